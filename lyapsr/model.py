@@ -1,0 +1,152 @@
+"""The result of a fit."""
+
+import os
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import sympy
+
+from . import printing
+from .checks import Array, point, real_array
+from .data import as_data, check_times
+from .derivatives import differentiate
+from .errors import InputError, LyapSRWarning
+from .expressions import numeric
+from .report import Report
+from .simulation import integrate, ode_function
+
+if TYPE_CHECKING:
+    from .proof.region import Region
+
+
+@dataclass(frozen=True, repr=False)
+class Model:
+    """Learned equations x' = f(x), with a Lyapunov function and the region in which they converge.
+
+    Attributes
+    ----------
+    states
+        The states, as SymPy symbols.
+    f
+        One expression per state.
+    V
+        The Lyapunov function, or None where there is none, as for a baseline.
+    equilibrium
+        The state at which the model rests, or None where none is known.
+    region
+        Where the model is proved to converge, or None; the summary then says why.
+    report
+        How the model was found.
+    labels
+        What the measured states were called at their source.
+    order
+        2 where only positions were measured. The second half of the states is then their rates.
+    """
+
+    states: tuple[sympy.Symbol, ...]
+    f: tuple[sympy.Expr, ...]
+    V: sympy.Expr | None
+    equilibrium: tuple[float, ...] | None
+    region: "Region | None"
+    report: Report
+    labels: tuple[str, ...] = ()
+    order: int = 1
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The states' names."""
+        return tuple(state.name for state in self.states)
+
+    def predict(self, x: Any) -> Any:
+        """The derivatives f(x), shaped like `x`.
+
+        Parameters
+        ----------
+        x
+            One state, an array `(samples, states)`, or a list of such arrays.
+        """
+        if isinstance(x, list | tuple) and x and getattr(x[0], "ndim", 0) == 2:
+            return [self.predict(run) for run in x]
+        if sorted(map(str, getattr(x, "columns", ()))) == sorted(self.names):
+            x = x[list(self.names)]
+        points, size = real_array(x, "x"), len(self.states)
+        if size > 1 and points.shape[-1:] != (size,) or points.ndim > 1 and points.shape[-1] != size:
+            raise InputError(
+                f"x has shape {points.shape}. Give one column for each of {', '.join(self.names)}."
+            )
+        return numeric(self.f, self.states)(points.reshape(-1, size)).reshape(points.shape)
+
+    def simulate(self, x0: Any, t: Any) -> Array:
+        """The trajectory `(times, states)`. If it diverges, a warning says when, and the rest is NaN.
+
+        Parameters
+        ----------
+        x0
+            The state at the first time.
+        t
+            Rising times.
+        """
+        start = point(x0, len(self.states), f"x0 ({', '.join(self.names)})")
+        x, failure = integrate(self.f, self.states, start, check_times(t, "t"))
+        if failure:
+            warnings.warn(f"The simulation {failure}. Later states are NaN.", LyapSRWarning, stacklevel=2)
+        return x
+
+    def score(self, x: Any, t: Any = None, *, x_dot: Any = None) -> float:
+        """R² of the predicted derivatives, averaged over the states, as in PySINDy.
+
+        Noise in `x` lowers the score of even the true model; compare `simulate` with such data instead.
+
+        Parameters
+        ----------
+        x, t
+            Trajectories, as for `fit`. A model of order 2 also takes positions alone.
+        x_dot
+            Their derivatives. By default they are differenced.
+        """
+        data = as_data(x, t, x_dot=x_dot)
+        runs, rates = list(data.x), data.x_dot
+        if self.order == 2 and 2 * len(data.names) == len(self.states):
+            speeds = rates or [differentiate(run, times) for run, times in zip(runs, data.t, strict=True)]
+            runs, rates = [np.hstack(pair) for pair in zip(runs, speeds, strict=True)], None
+        measured = np.vstack(
+            rates or [differentiate(r, times) for r, times in zip(runs, data.t, strict=True)]
+        )
+        error = np.mean((measured - self.predict(np.vstack(runs))) ** 2, axis=0)
+        spread = measured.var(axis=0)
+        return float(np.mean(1 - np.divide(error, spread, out=1.0 * (error > 0), where=spread > 0)))
+
+    def to_function(self) -> Callable[[float, Any], Array]:
+        """A plain `fun(t, x)` for `scipy.integrate.solve_ivp`."""
+        return ode_function(self.f, self.states)
+
+    def to_latex(self) -> str:
+        """The equations and V as a LaTeX `aligned` environment, for use in math mode."""
+        return printing.latex_equations(self.states, self.f, self.V)
+
+    def summary(self) -> str:
+        """The equations, what was proved, and how far to trust the fit."""
+        return "\n".join([str(self), *printing.report_lines(self.report)])
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model as JSON, for `lyapsr.load`.
+
+        Parameters
+        ----------
+        path
+            The file. It is replaced whole or not at all.
+        """
+        from .storage import save
+
+        save(self, path)
+
+    def __repr__(self) -> str:
+        lines = printing.equation_lines(self.states, self.f, self.V, self.equilibrium)
+        return "\n".join(lines + printing.verdict_lines(self.report, proved=self.region is not None))
+
+    def _repr_latex_(self) -> str:
+        remarks = printing.verdict_lines(self.report, proved=self.region is not None)
+        return f"$${printing.latex_equations(self.states, self.f, self.V, remarks)}$$"

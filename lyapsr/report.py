@@ -1,0 +1,95 @@
+"""How a model was found, and how far to trust it. Plain values only, so that a report saves as it is."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The coefficient of one term in the equation of one state."""
+
+    state: str
+    term: str
+    value: float
+    standard_error: float | None = None
+
+
+@dataclass(frozen=True)
+class Rival:
+    """Other terms that fit about as well. `excess` is their information criterion above the model's."""
+
+    equations: tuple[str, ...]
+    excess: float
+
+
+@dataclass(frozen=True)
+class Round:
+    """One round of repair: the candidate, the prover's verdict on it, and what was done about that."""
+
+    f: tuple[str, ...]
+    V: str
+    objective: float
+    verdict: str
+    counterexample: tuple[float, ...] | None
+    action: str
+
+
+@dataclass(frozen=True)
+class Report:
+    """How a model was found.
+
+    Attributes
+    ----------
+    method
+        The function or baseline that made the model.
+    status
+        "optimal" only where a solver proved it. Otherwise why the search ended.
+    objective, gap
+        The value minimised, and its relative distance from the best lower bound, where there is one.
+    solver, time
+        The solver used, and the seconds taken.
+    loss
+        The part of the objective that measures misfit.
+    library, lyapunov_library
+        The candidate terms of f and of V.
+    estimates
+        The coefficients of f.
+    sampled_decay_rate
+        The least -V̇/V over the samples. It is sampled, not proved.
+    coverage
+        The share of the samples that lie in the proved region.
+    stability_cost
+        How much the Lyapunov conditions raised the misfit, in the units of the objective.
+    noise
+        The standard deviation of each measured state's residuals.
+    starts
+        The fitted first state of each run.
+    rivals
+        Other term sets that fit about as well.
+    rounds
+        The history of a repair.
+    proof
+        What was proved, or why nothing was.
+    notes, warnings
+        Remarks on the fit, and reasons to doubt it.
+    """
+
+    method: str
+    status: str
+    objective: float | None = None
+    gap: float | None = None
+    solver: str = ""
+    time: float = 0.0
+    loss: float | None = None
+    library: str = ""
+    lyapunov_library: str = ""
+    estimates: tuple[Estimate, ...] = ()
+    sampled_decay_rate: float | None = None
+    coverage: float | None = None
+    stability_cost: float | None = None
+    noise: tuple[float, ...] = ()
+    starts: tuple[tuple[float, ...], ...] = ()
+    rivals: tuple[Rival, ...] = ()
+    rounds: tuple[Round, ...] = ()
+    proof: str = ""
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()

@@ -1,0 +1,52 @@
+"""One trajectory of a vector field, with a report instead of a hang when it diverges."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import sympy
+
+from .checks import Array
+from .expressions import States, compiled
+
+_ESCAPE_FACTOR = 1e9
+_MAX_STEPS = 300_000
+_MAX_STEPS_PER_SAMPLE = 20
+
+
+def ode_function(f: Sequence[sympy.Expr], states: States) -> Callable[[float, Any], Array]:
+    """`fun(t, x)`, as `scipy.integrate.solve_ivp` takes it."""
+    function = compiled(f, states)
+    return lambda t, x: np.array(np.broadcast_arrays(*function(*np.asarray(x, dtype=float))), dtype=float)
+
+
+def integrate(f: Sequence[sympy.Expr], states: States, x0: Array, t: Array) -> tuple[Array, str | None]:
+    """The states at the times `t`, and what went wrong. After a failure they are NaN."""
+    from scipy.integrate import LSODA
+
+    function = compiled(f, states)
+    x = np.full((len(t), len(x0)), np.nan)
+    x[0] = x0
+    if len(t) == 1:
+        return x, None
+    elapsed = t - t[0]
+    with np.errstate(all="ignore"):
+        # A state that starts at zero takes its scale from how fast it leaves.
+        push = np.nan_to_num(np.abs(np.array(function(*x0), dtype=float))) * elapsed[1]
+        scale = np.where(x0 != 0, np.abs(x0), push)
+        scale[scale == 0] = scale.max() or 1.0
+        escape = _ESCAPE_FACTOR * max(1.0, scale.max())
+        stepper = LSODA(lambda _, y: function(*y), 0.0, x0, elapsed[-1], rtol=1e-10, atol=1e-13 * scale)
+        done = 1
+        for _ in range(_MAX_STEPS + _MAX_STEPS_PER_SAMPLE * len(t)):
+            before = stepper.t
+            stepper.step()
+            if stepper.status == "failed" or stepper.t == before or not np.abs(stepper.y).max() < escape:
+                return x, f"diverges, or leaves the domain of its equations, near t = {t[0] + before:.6g}"
+            reached = int(np.searchsorted(elapsed, stepper.t, side="right"))
+            if reached > done:
+                x[done:reached] = stepper.dense_output()(elapsed[done:reached]).T
+                done = reached
+            if stepper.status == "finished":
+                return x, None
+    return x, f"diverges or changes too fast to follow near t = {t[0] + stepper.t:.6g}"

@@ -1,0 +1,17 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def measured():
+    """The folder of measured records, which are other people's and not part of the project."""
+    folder = os.environ.get("LYAPSR_DATA")
+    if not folder:
+        pytest.skip("LYAPSR_DATA is unset, so the measured records cannot be found")
+    return Path(folder)
