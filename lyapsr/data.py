@@ -115,7 +115,7 @@ def check_times(t: Any, what: str) -> Array:
         i = int(np.argmax(steps)) + 1
         raise InputError(
             f"{what} must rise, but {'repeats' if times[i] == times[i - 1] else 'runs backwards'} at sample "
-            f"{i} ({times[i - 1]:.9g}, then {times[i]:.9g}). Sort the samples, or pass separate runs as a list."
+            f"{i} ({times[i - 1]:.9g}, then {times[i]:.9g}). Sort the samples, or pass runs as a list."
         )
     return times
 

@@ -1,0 +1,1 @@
+"""Measurements behind the tables in docs/benchmarks. Run them with `make bench`."""

@@ -1,0 +1,33 @@
+"""Run benchmarks, and write their pages to docs/benchmarks."""
+
+import argparse
+import sys
+from importlib import import_module
+from pathlib import Path
+
+from .harness import hardware, timed
+
+TOPICS = ("program", "prover", "noise", "ablation", "odebench", "measured", "scaling", "studies")
+PAGES = Path(__file__).parents[1] / "docs" / "benchmarks"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("topics", nargs="*", metavar="topic", help=f"any of {', '.join(TOPICS)}; default all")
+    parser.add_argument("--quick", action="store_true", help="few seeds and small sizes; writes no page")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.topics) - set(TOPICS):
+        parser.error(f"no such topic: {', '.join(sorted(unknown))}")
+    for topic in arguments.topics or TOPICS:
+        print(f"Running {topic} ...", file=sys.stderr, flush=True)
+        module = import_module(f"benchmarks.{topic}")
+        text, seconds = timed(lambda module=module: module.run(quick=arguments.quick))
+        page = f"{text.strip()}\n\nMeasured by `python -m benchmarks {topic}` in {seconds:.0f} s on {hardware()}.\n"
+        print(page, flush=True)
+        if not arguments.quick:
+            PAGES.mkdir(exist_ok=True)
+            (PAGES / f"{topic}.md").write_text(page, encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main()
