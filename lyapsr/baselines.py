@@ -1,0 +1,237 @@
+"""Sparse regression without stability, by PySINDy's own optimisers, to compare with.
+
+Without options they run at PySINDy's defaults. The models have no V, no equilibrium and no region.
+"""
+
+import threading
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from .checks import Array, count, positive
+from .data import Data, as_data, require_motion
+from .errors import InputError, SolverError
+from .expressions import to_text
+from .library import as_library, combine, polynomial, term_values
+from .model import Model
+from .names import make_states
+from .report import Estimate, Report
+
+__all__ = ["miosr", "ssr"]
+
+_WEAK_WINDOWS = 400
+_SMOOTHING_SAMPLES = 11
+# PySINDy draws from NumPy's global generator and uses Gurobi's global environment. Both are swapped
+# for the length of a fit, so fits on threads take turns.
+_GLOBALS = threading.RLock()
+
+
+def ssr(
+    x: Any,
+    t: Any = None,
+    *,
+    names: Any = None,
+    library: Any = None,
+    x_dot: Any = None,
+    smooth: bool | int = False,
+    weak: bool | float = False,
+    ensemble: int = 0,
+    ridge: float | None = None,
+    seed: int = 0,
+) -> Model:
+    """Stepwise sparse regression: drop the smallest term, refit, and stop before the error jumps.
+
+    Parameters
+    ----------
+    x, t, names
+        Trajectories and the names of their states, as for `lyapsr.fit`.
+    library
+        The candidate terms; `polynomial(2)` by default.
+    x_dot
+        Derivatives. By default those that `x` carries, or else second-order differences.
+    smooth
+        Smooth the states with a Savitzky-Golay filter, and difference those in place of `x_dot`. True
+        filters over 11 samples, and a number over that many.
+    weak
+        Regress on integrals over 400 random windows a run, which needs no derivatives. True makes each
+        window a tenth of its run, and a number below 1 that share.
+    ensemble
+        Take the median coefficients of so many fits, each to a bootstrap sample.
+    ridge
+        The weight on the squared coefficients. By default PySINDy's, and none in the weak form, whose
+        integrals are so small that PySINDy's would swamp them.
+    seed
+        The same seed gives the same windows and bootstrap samples.
+    """
+    optimiser = _pysindy().SSR(**_ridge(ridge, weak))
+    return _regress(
+        "SSR", optimiser, as_data(x, t, names, x_dot=x_dot), library, smooth, weak, ensemble, seed
+    )
+
+
+def miosr(
+    x: Any,
+    t: Any = None,
+    *,
+    names: Any = None,
+    library: Any = None,
+    max_terms: int = 5,
+    x_dot: Any = None,
+    smooth: bool | int = False,
+    weak: bool | float = False,
+    ensemble: int = 0,
+    ridge: float | None = None,
+    seed: int = 0,
+    time_limit: float = 10.0,
+) -> Model:
+    """Mixed-integer sparse regression: least squares over every choice of terms. It needs Gurobi.
+
+    Parameters
+    ----------
+    x, t, names, library, x_dot, smooth, weak, ensemble, ridge, seed
+        As for `ssr`.
+    max_terms
+        The most terms in all equations together.
+    time_limit
+        Seconds for each regression.
+
+    Raises
+    ------
+    SolverError
+        Gurobi is missing, or its licence has expired or is too small. The message says which.
+    """
+    data = as_data(x, t, names, x_dot=x_dot)
+    with _quiet_gurobi():
+        optimiser = _pysindy().MIOSR(
+            target_sparsity=count(max_terms, "max_terms"),
+            regression_timeout=positive(time_limit, "time_limit"),
+            **_ridge(ridge, weak),
+        )
+        return _regress("MIOSR", optimiser, data, library, smooth, weak, ensemble, seed)
+
+
+def _pysindy() -> Any:
+    try:
+        import pysindy
+    except ImportError as error:
+        raise SolverError(
+            f"The baselines need PySINDy, which cannot be imported ({error}). Run `pip install pysindy`."
+        ) from None
+    return pysindy
+
+
+def _ridge(ridge: float | None, weak: bool | float) -> dict[str, float]:
+    if ridge is None:
+        return {"alpha": 0.0} if weak else {}
+    return {"alpha": positive(ridge, "ridge", zero=True)}
+
+
+@contextmanager
+def _quiet_gurobi() -> Iterator[None]:
+    """Give PySINDy an environment that prints no banner, and that repeats its results."""
+    absent = "MIOSR is absent: PySINDy solves it with Gurobi alone, and"
+    try:
+        import gurobipy
+    except ImportError:
+        raise SolverError(f"{absent} gurobipy is not installed. Run `pip install gurobipy`.") from None
+    module = _pysindy().optimizers.miosr
+    try:
+        with _GLOBALS, gurobipy.Env(params={"OutputFlag": 0, "Threads": 1}) as environment:
+            module.gp = SimpleNamespace(Model=partial(gurobipy.Model, env=environment), GRB=gurobipy.GRB)
+            try:
+                yield
+            finally:
+                module.gp = gurobipy
+    except gurobipy.GurobiError as error:
+        raise SolverError(f"{absent} Gurobi refused ({error}). Check its licence, or use ssr.") from None
+
+
+@contextmanager
+def _seeded(seed: int) -> Iterator[None]:
+    with _GLOBALS:
+        before = np.random.get_state()  # noqa: NPY002
+        np.random.seed(count(seed, "seed", least=0))  # noqa: NPY002
+        try:
+            yield
+        finally:
+            np.random.set_state(before)  # noqa: NPY002
+
+
+def _regress(
+    method: str,
+    optimiser: Any,
+    data: Data,
+    library: Any,
+    smooth: bool | int,
+    weak: bool | float,
+    ensemble: int,
+    seed: int,
+) -> Model:
+    began = time.perf_counter()
+    require_motion(data)
+    library = polynomial(2) if library is None else as_library(library)
+    states = make_states(data.names)
+    terms = library.terms(states)
+    outer = optimiser
+    if count(ensemble, "ensemble", least=0):
+        outer = _pysindy().EnsembleOptimizer(optimiser, bagging=True, n_models=ensemble)
+    features, targets = [], []
+    with _seeded(seed), warnings.catch_warnings():
+        # Libraries are often nearly collinear on one trajectory, and every step of SSR would say so.
+        warnings.filterwarnings("ignore", message=".*[Ii]ll-conditioned")
+        warnings.filterwarnings("ignore", message=".* axes labeled for array")
+        for i, (run, times) in enumerate(zip(data.x, data.t, strict=True)):
+            if smooth:
+                run, rates = _smoothed(run, times, _SMOOTHING_SAMPLES if smooth is True else smooth)
+            else:
+                rates = data.x_dot[i] if data.x_dot else _pysindy().FiniteDifference()(run, times)
+            values = term_values(terms, states, run)
+            if weak:
+                values, rates = _integrated(values, run, times, 0.1 if weak is True else weak)
+            features.append(np.asarray(values))
+            targets.append(np.asarray(rates))
+        found = np.asarray(outer.fit(np.vstack(features), np.vstack(targets)).coef_)
+    variants = {"smoothed": smooth, "weak form": weak, f"ensemble of {ensemble}": ensemble}
+    timed_out = method == "MIOSR" and optimiser.model.Runtime >= optimiser.regression_timeout
+    report = Report(
+        method=", ".join([method, *(name for name, used in variants.items() if used)]),
+        status="time limit" if timed_out else "finished",
+        solver="PySINDy",
+        time=time.perf_counter() - began,
+        library=repr(library),
+        estimates=tuple(
+            Estimate(data.names[i], to_text(terms[k]), float(found[i, k])) for i, k in np.argwhere(found)
+        ),
+        proof="Nothing is proved: this method takes no account of stability.",
+    )
+    return Model(states, tuple(combine(row, terms) for row in found), None, None, None, report, data.labels)
+
+
+def _smoothed(run: Array, times: Array, samples: int) -> tuple[Array, Array]:
+    if count(samples, "smooth", least=5) > len(run):
+        raise InputError(f"smooth spans {samples} samples, and a run has only {len(run)}. Lower it.")
+    method = _pysindy().SmoothedFiniteDifference(smoother_kws={"window_length": samples})
+    rates = method(run, times)
+    return np.asarray(method.smoothed_x_), rates
+
+
+def _integrated(values: Array, run: Array, times: Array, share: float) -> tuple[Array, Array]:
+    """The terms and the derivatives, each integrated against PySINDy's test functions."""
+    width = positive(share, "weak") * (times[-1] - times[0])
+    # PySINDy draws windows until each holds two samples, for ever if none can.
+    if share >= 1 or width <= 3 * np.median(np.diff(times)):
+        raise InputError(
+            f"weak={share} is the share of a run in each window. It must be below 1, and cover more than "
+            f"three of this run's {len(times)} samples."
+        )
+    pysindy = _pysindy()
+    form = pysindy.WeakPDELibrary(
+        function_library=pysindy.IdentityLibrary(), spatiotemporal_grid=times, K=_WEAK_WINDOWS, H_xt=width / 2
+    )
+    return form.fit_transform(values), form.convert_u_dot_integral(run)

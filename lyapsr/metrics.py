@@ -1,0 +1,125 @@
+"""How far a learned model is from a system that is known."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import sympy
+
+from .checks import Array, count, positive, real_array
+from .errors import InputError
+from .expressions import States, exact, numeric, parse_field
+from .model import Model
+from .systems import System
+
+__all__ = ["coefficient_error", "has_true_terms", "vector_field_error"]
+
+_MAX_GRID_POINTS = 5_000_000
+
+
+def vector_field_error(model: Model, truth: Any, box: Any, *, points: int = 50) -> Array:
+    """The length of the difference between the two vector fields, at each point of a grid.
+
+    Entry `[i, j]` belongs to the i-th value of the first state and the j-th of the second.
+
+    Parameters
+    ----------
+    model
+        The learned model.
+    truth
+        A `System` or `Model`, whose states are matched by position, or one expression per state.
+    box
+        One `(low, high)` per state.
+    points
+        Evenly spaced grid points per state, both ends included.
+    """
+    true_f = true_field(truth, _states(model))
+    nodes = grid(box, len(model.states), points)
+    difference = numeric(model.f, model.states)(nodes) - numeric(true_f, model.states)(nodes)
+    return np.linalg.norm(difference, axis=-1)
+
+
+def coefficient_error(model: Model, truth: Any) -> float:
+    """‖c − c_true‖ / ‖c_true‖ over all terms of either model, with brackets multiplied out.
+
+    Parameters
+    ----------
+    model
+        The learned model.
+    truth
+        A `System` or `Model`, whose states are matched by position, or one expression per state.
+    """
+    true = coefficients(true_field(truth, _states(model)), model.states)
+    found = coefficients(model.f, model.states)
+    if not true:
+        raise InputError("truth is zero everywhere, so an error relative to it has no meaning.")
+    differences = [found.get(place, 0.0) - true.get(place, 0.0) for place in found | true]
+    return math.hypot(*differences) / math.hypot(*true.values())
+
+
+def has_true_terms(model: Model, truth: Any, *, tolerance: float = 0.0) -> bool:
+    """Whether each equation has all of the true terms and no others, with brackets multiplied out.
+
+    Parameters
+    ----------
+    model
+        The learned model.
+    truth
+        A `System` or `Model`, whose states are matched by position, or one expression per state.
+    tolerance
+        Overlook extra terms whose coefficient is no larger than this.
+    """
+    tolerance = positive(tolerance, "tolerance", zero=True)
+    true = coefficients(true_field(truth, _states(model)), model.states)
+    found = coefficients(model.f, model.states)
+    return {place for place, c in found.items() if place in true or abs(c) > tolerance} == set(true)
+
+
+def coefficients(expressions: Sequence[sympy.Expr], states: States) -> dict[tuple[int, sympy.Expr], float]:
+    """The coefficients that are not zero, by the position of the expression and the term."""
+    sums: dict[tuple[int, sympy.Expr], sympy.Expr] = defaultdict(lambda: sympy.S.Zero)
+    for position, expression in enumerate(expressions):
+        # In fractions, terms that cancel leave no rounding error behind.
+        for part in sympy.Add.make_args(sympy.expand(exact(expression))):
+            factor, term = part.as_independent(*states, as_Add=False)
+            sums[position, term] += factor
+    return {place: float(total) for place, total in sums.items() if total != 0}
+
+
+def true_field(truth: Any, states: States) -> tuple[sympy.Expr, ...]:
+    """The right-hand sides of `truth`, in `states`."""
+    if not isinstance(truth, System | Model):
+        return parse_field(truth, states)
+    if len(truth.states) != len(states):
+        raise InputError(
+            f"truth has {len(truth.states)} states and the model {len(states)}. They must agree."
+        )
+    renamed = dict(zip(truth.states, states, strict=True))
+    return tuple(rate.xreplace(renamed) for rate in truth.f)
+
+
+def _states(model: Model) -> States:
+    if not isinstance(model, Model):
+        raise InputError(f"model must be a lyapsr Model, not {type(model).__name__}. The truth comes second.")
+    return model.states
+
+
+def limits(box: Any, size: int) -> Array:
+    """`box` as an array `(states, 2)`."""
+    ends = np.atleast_2d(real_array(box, "box"))
+    if ends.shape != (size, 2) or not np.isfinite(ends).all() or (ends[:, 0] >= ends[:, 1]).any():
+        raise InputError(f"box must hold {size} finite pairs (low, high), one per state, but is {box!r}.")
+    return ends
+
+
+def grid(box: Any, size: int, points: int) -> Array:
+    """Evenly spaced points of `box`, as an array `(points, …, points, states)`."""
+    if count(points, "points", least=2) ** size > _MAX_GRID_POINTS:
+        raise InputError(
+            f"A grid of {points} points in {size} states has over {_MAX_GRID_POINTS:,}. Lower points=."
+        )
+    return np.stack(
+        np.meshgrid(*(np.linspace(*ends, points) for ends in limits(box, size)), indexing="ij"), -1
+    )

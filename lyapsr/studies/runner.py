@@ -1,0 +1,106 @@
+"""Run independent fits through joblib, keeping every result as soon as it arrives."""
+
+import math
+import multiprocessing
+import os
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor
+from contextlib import closing
+from dataclasses import dataclass, replace
+
+from joblib import Parallel, delayed
+
+from ..budget import Budget
+from ..data import Data
+from ..errors import InfeasibleError, InputError, LyapSRError, LyapSRWarning, NotStableError
+from ..model import Model
+from .cache import Cache, key
+
+Method = Callable[[Data], Model]
+Task = tuple[Method, Data]
+
+
+@dataclass(frozen=True)
+class Answer:
+    """How one fit ended."""
+
+    outcome: str
+    model: Model | None = None
+    message: str = ""
+    cached: bool = False
+
+
+def run(tasks: Sequence[Task], cache: Cache, n_jobs: int, budget: Budget, *, bar: bool) -> list[Answer]:
+    """One answer per task. Equal tasks are solved once, and what is stopped early is "not run"."""
+    from tqdm.auto import tqdm
+
+    if not isinstance(n_jobs, int) or n_jobs == 0:
+        raise InputError(f"n_jobs must be a number of processes, or -1 for all cores, not {n_jobs!r}.")
+    keys = [key(*task) for task in tasks]
+    distinct = dict(zip(keys, tasks, strict=True))
+    answers = {name: replace(found, cached=True) for name in distinct if (found := cache.get(name))}
+    waiting = {name: task for name, task in distinct.items() if name not in answers}
+    # None shows the bar in Jupyter and on a terminal, and keeps it out of logs.
+    hidden = None if bar and not os.environ.get("TQDM_DISABLE") else True
+    with (
+        tqdm(total=len(distinct), initial=len(answers), unit="fit", leave=False, disable=hidden) as meter,
+        warnings.catch_warnings(),
+        closing(_solve_all(waiting, n_jobs, budget)) as arrivals,  # type: ignore[type-var]
+    ):
+        warnings.filterwarnings("ignore", module="joblib", message=r"\d+ tasks")
+        try:
+            while not budget.tell(f"{len(answers)} of {len(distinct)} fits done"):
+                name, answer = next(arrivals)
+                answers[name] = answer
+                # A failure may be the machine's fault, so the next run tries again.
+                if answer.outcome != "failed":
+                    cache.put(name, answer)
+                meter.update()
+        except (StopIteration, KeyboardInterrupt, TimeoutError, multiprocessing.TimeoutError):
+            pass
+    if len(answers) < len(distinct):
+        message = f"The study stopped after {len(answers)} of {len(distinct)} fits. The rest are 'not run'."
+        warnings.warn(message, LyapSRWarning, stacklevel=3)
+    return [answers.get(name, Answer("not run")) for name in keys]
+
+
+def _solve_all(waiting: dict[str, Task], n_jobs: int, budget: Budget) -> Iterator[tuple[str, Answer]]:
+    def solve(names: list[str]) -> Iterator[tuple[str, Answer]]:
+        timed = n_jobs != 1 and math.isfinite(budget.remaining)
+        pool = Parallel(
+            n_jobs, return_as="generator_unordered", batch_size=1, timeout=budget.remaining if timed else None
+        )
+        return pool(delayed(_solve_one)(name, *waiting[name]) for name in names)
+
+    left = list(waiting)
+    while left:
+        try:
+            for name, answer in solve(list(left)):
+                left.remove(name)
+                yield name, answer
+        except BrokenExecutor:
+            # A solver that crashes takes its whole pool along. Only alone does a fit show it was the one.
+            suspect = left.pop(0)
+            try:
+                yield from solve([suspect])
+            except BrokenExecutor:
+                yield suspect, Answer("failed", message="Its process crashed, or ran out of memory.")
+
+
+def _solve_one(name: str, method: Method, data: Data) -> tuple[str, Answer]:
+    try:
+        with warnings.catch_warnings():
+            # The model's report keeps them, and a study would repeat each one many times.
+            warnings.simplefilter("ignore", LyapSRWarning)
+            model = method(data)
+        if not isinstance(model, Model):
+            raise InputError(f"A method must return a lyapsr Model, not {type(model).__name__}.")
+        return name, Answer("fitted", model)
+    except InfeasibleError as error:
+        return name, Answer("infeasible", message=str(error))
+    except NotStableError as error:
+        return name, Answer("not stable", message=str(error))
+    except Exception as error:
+        kind = "" if isinstance(error, LyapSRError) else f"{type(error).__name__}: "
+        return name, Answer("failed", message=f"{kind}{error}")
