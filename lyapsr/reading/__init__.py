@@ -1,0 +1,1 @@
+"""Measured records from files, as instruments and people save them."""
