@@ -1,0 +1,1 @@
+"""Li and Mitrai's mixed-integer program: its statement, its decomposition, and the solvers behind it."""

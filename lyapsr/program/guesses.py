@@ -1,0 +1,120 @@
+"""Quick guesses, without a mixed-integer solver. They give the search a first model and a cutoff."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ..checks import Array
+from .formulation import balances
+from .statement import Form, Program, form_of
+from .steps import best_field, best_lyapunov
+
+_ALTERNATIONS = 8
+
+
+def sparse_form(program: Program, must_stop: Callable[[], bool]) -> Form:
+    """Good terms for f when V is ignored: stepwise least squares, judged by the program's own loss."""
+    loss = program.loss.thinned()
+    squares, units = loss.squared(), program.loss.units
+    lower, upper = program.lower.ravel(), program.upper.ravel()
+    fixed = np.where(lower == upper, lower, 0.0)
+    at_rest = balances(program) * units
+    at_rest *= 1e3 * np.abs(squares.matrix * units).max() / (np.abs(at_rest).max() or 1.0)
+    matrix = np.vstack([squares.matrix * units, at_rest])
+    target = np.append(squares.target, np.zeros(len(at_rest))) - matrix @ (fixed / units)
+    free = np.flatnonzero(lower < upper).tolist()
+    room = (program.max_terms or len(lower)) - np.count_nonzero(fixed)
+
+    def cost(terms: list[int]) -> float:
+        c = fixed.copy()
+        c[terms] = np.linalg.lstsq(matrix[:, terms], target)[0] * units[terms]
+        value = loss(c.reshape(program.lower.shape)) + program.term_penalty * len(terms)
+        return value if len(terms) <= room else math.inf
+
+    def extended(terms: list[int], barred: int | None = None) -> list[int]:
+        basis = np.linalg.qr(matrix[:, terms])[0]
+        rest = matrix - basis @ (basis.T @ matrix)
+        gains = np.abs(target @ rest) / (np.linalg.norm(rest, axis=0) + 1e-9 * np.abs(matrix).max())
+        others = [k for k in free if k not in terms and k != barred]
+        return sorted([*terms, max(others, key=lambda k: gains[k])]) if others else terms
+
+    terms = min((kept for kept in _eliminations(matrix, target, free) if len(kept) <= max(room, 0)), key=cost)
+    while not must_stop():
+        shorter = [[k for k in terms if k != dropped] for dropped in terms]
+        swapped = [extended(rest, dropped) for rest, dropped in zip(shorter, terms, strict=True)]
+        best = min([extended(terms), *shorter, *swapped], key=cost)
+        if not cost(best) < cost(terms):
+            break
+        terms = best
+    return tuple(sorted({*terms, *form_of(fixed)}))
+
+
+def shrinking_lyapunov(program: Program, c: Array) -> Iterator[tuple[Array, float]]:
+    """Ever shorter positive V, each with its margin along f. Those that decrease come first."""
+    found = best_lyapunov(program, c)
+    needed: set[int] = set()
+    must_decrease = True
+    while found is not None:
+        yield found
+        v, margin = found
+        shares, found = np.abs(program.shares(v)), None
+        for wish in (True, False) if must_decrease and margin >= 0 else (False,):
+            must_decrease = wish
+            for k in sorted(set(form_of(v)) - needed, key=lambda k: shares[k]):
+                trial = best_lyapunov(program, c, tuple(j for j in form_of(v) if j != k))
+                if trial is None:
+                    needed.add(k)
+                elif trial[1] >= 0 or not wish:
+                    found = trial
+                    break
+            if found is not None:
+                break
+
+
+def alternate(program: Program, form: Form, v: Array) -> tuple[Array, Array] | None:
+    """Improve c and v in turn on their terms. Each new v leaves f the most room."""
+    best, lyapunov_form = None, form_of(v)
+    for _ in range(_ALTERNATIONS):
+        c = best_field(program, form, v)
+        if c is None:
+            break
+        gain = math.inf if best is None else program.objective(*best) - program.objective(c, v)
+        if gain > 0:
+            best = c, v
+        step = best_lyapunov(program, c, lyapunov_form)
+        if step is None or gain < 1e-5 * program.objective(c, v):
+            break
+        v = step[0]
+    return best
+
+
+def prunings(program: Program, v: Array) -> Iterator[Array]:
+    """Ever shorter f along which this V decreases, from all terms down."""
+    c = best_field(program, tuple(range(program.lower.size)), v)
+    needed = set(form_of((program.lower > 0) | (program.upper < 0)))
+    while c is not None:
+        yield c
+        form, sizes, c = form_of(c), np.abs(c.ravel()) / program.loss.units, None
+        for k in sorted(set(form) - needed, key=lambda k: sizes[k]):
+            if (c := best_field(program, tuple(j for j in form if j != k), v)) is not None:
+                break
+            needed.add(k)
+
+
+def _eliminations(matrix: Array, target: Array, terms: list[int]) -> Iterator[list[int]]:
+    """Drop, one after another, the term whose loss raises the squared residual least."""
+    terms = list(terms)
+    columns = matrix[:, terms] / (np.linalg.norm(matrix[:, terms], axis=0) + 1e-300)
+    ridged = np.vstack([columns, 1e-10 * np.eye(len(terms))])
+    # The rows of `root` factor the coefficients' covariance, which is too ill-conditioned to update itself.
+    q, r = np.linalg.qr(ridged)
+    root, projected = np.linalg.inv(r), q[: len(target)].T @ target
+    while terms:
+        yield list(terms)
+        lengths = np.linalg.norm(root, axis=1) + 1e-300
+        k = int(np.argmin(np.abs(root @ projected) / lengths))
+        direction = root[k] / lengths[k]
+        root = np.delete(root - np.outer(root @ direction, direction), k, 0)
+        del terms[k]
+    yield []
