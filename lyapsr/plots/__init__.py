@@ -1,0 +1,17 @@
+"""Figures in one look. Each function returns a matplotlib `Figure`, and leaves pyplot alone."""
+
+from .comparison import complexity_map, error_maps, field_error, noise_errors, noise_maps
+from .portraits import phase_portrait, proof, rounds
+from .records import fit
+
+__all__ = [
+    "complexity_map",
+    "error_maps",
+    "field_error",
+    "fit",
+    "noise_errors",
+    "noise_maps",
+    "phase_portrait",
+    "proof",
+    "rounds",
+]

@@ -1,0 +1,58 @@
+"""Models to a few digits, for reading side by side."""
+
+from dataclasses import dataclass, replace
+
+import sympy
+
+from .. import printing
+from ..checks import count
+from ..expressions import rounded
+from ..model import Model
+
+
+@dataclass(frozen=True, repr=False)
+class Equations:
+    """Equations that show as LaTeX in Jupyter, and as plain text elsewhere."""
+
+    text: str
+    latex: str
+
+    def __repr__(self) -> str:
+        return self.text
+
+    def _repr_latex_(self) -> str:
+        return f"$${self.latex}$$"
+
+
+def equations(model: Model, *, digits: int = 3) -> Equations:
+    """A model's f and V, rounded for reading. A proof is about the digits that `print(model)` shows.
+
+    Parameters
+    ----------
+    model
+        The model.
+    digits
+        Significant digits of each coefficient.
+    """
+    short = shortened(model, count(digits, "digits"))
+    return Equations(
+        "\n".join(printing.equation_lines(short.states, short.f, short.V, None)),
+        printing.latex_equations(short.states, short.f, short.V),
+    )
+
+
+def shortened(model: Model, digits: int) -> Model:
+    """The model with rounded numbers, and so without its proof."""
+
+    def shorten(expression: sympy.Expr) -> sympy.Expr:
+        values = {number: rounded(float(number), digits) for number in expression.atoms(sympy.Float)}
+        # A factor of 1.0 reads better as none.
+        return expression.xreplace(
+            {
+                n: sympy.Integer(int(v)) if v.is_integer() and abs(v) < 1e6 else sympy.Float(v)
+                for n, v in values.items()
+            }
+        )
+
+    V = None if model.V is None else shorten(model.V)
+    return replace(model, f=tuple(map(shorten, model.f)), V=V, region=None)

@@ -1,0 +1,292 @@
+"""The panel: controls above, a result below, and a solve that never holds up the page."""
+
+import functools
+import html
+import threading
+import traceback
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import ipywidgets
+import joblib
+
+from ..budget import Progress
+from ..checks import choice
+from ..errors import LyapSRError
+from .controls import arrange
+from .result import Result, View, view
+from .worker import Job
+
+_CACHED_RESULTS = 64
+_CANCEL_SECONDS = 1.0
+# Killing costs a warm process, so a solve that newer settings have overtaken gets longer to notice.
+_OVERTAKEN_SECONDS = 5.0
+_STALE = "The settings have changed. Press Solve."
+_STYLE = """<style>
+.lyapsr-panel { border: 1px solid var(--jp-border-color2, #ddd); border-radius: 4px; padding: 8px 12px; }
+.lyapsr-panel p { margin: 0 0 4px; line-height: 1.4; }
+.lyapsr-panel pre { line-height: 1.4; white-space: pre-wrap; padding: 8px;
+  background: var(--jp-layout-color2, #eee); }
+.lyapsr-panel summary { cursor: pointer; }
+.lyapsr-panel .widget-readout { min-width: 60px; }
+.lyapsr-error { border-left: 4px solid #D55E00; padding-left: 8px; line-height: 1.4; }
+.lyapsr-stale { opacity: 0.35; }
+</style>"""
+
+
+class Panel(ipywidgets.VBox):
+    """Controls and a result, with progress, Cancel, a cache, and the Python call behind the result.
+
+    Parameters
+    ----------
+    solve
+        Called in another process as `solve(progress=…, **values)`, with each control's value under its
+        name. It returns a `Result`, and passes `progress` on to whatever takes long.
+    controls
+        Widgets that have a `value`, by name.
+    form
+        A widget that lays the controls out. By default they fill a grid.
+    on_result
+        Called in the kernel with the value of each result that is shown.
+    live
+        Whether "Solve on every change" starts ticked.
+    start
+        Whether to solve at once.
+
+    Attributes
+    ----------
+    state
+        "empty", "running", "done", "stale", "cancelled" or "failed".
+    value
+        The value of the result that is shown.
+    """
+
+    def __init__(
+        self,
+        solve: Callable[..., Result],
+        controls: Mapping[str, Any],
+        *,
+        form: Any = None,
+        on_result: Callable[[Any], None] | None = None,
+        live: bool = False,
+        start: bool = True,
+    ) -> None:
+        self.controls, self.state = dict(controls), "empty"
+        self._solve, self._on_result = solve, on_result
+        self._lock = threading.RLock()
+        self._idle = threading.Event()
+        self._idle.set()
+        self._views: dict[str, View] = {}
+        self._view = View()
+        self._job: Job | None = None
+        self._job_key, self._seconds = "", 0.0
+        self._again = self._cancelled = self._setting = False
+        self._error: Exception | None = None
+        self._fault: Exception | None = None
+        super().__init__(self._build(arrange(self.controls.values()) if form is None else form, live))
+        self.add_class("lyapsr-panel")
+        for control in self.controls.values():
+            control.observe(self.guard(self._changed), "value")
+        self._solve_button.on_click(self.guard(self._clicked))
+        self._cancel_button.on_click(self.guard(lambda _: self.cancel()))
+        self._enter("empty", "Press Solve.")
+        if start:
+            self._solve_button.click()
+
+    @property
+    def value(self) -> Any:
+        return self._view.value
+
+    def run(self, settings: Mapping[str, Any] | None = None) -> Any:
+        """Move controls, press Solve and `wait`, as a person would.
+
+        Parameters
+        ----------
+        settings
+            New values of controls, by name.
+        """
+        self._setting = True
+        try:
+            for name, value in (settings or {}).items():
+                self.controls[choice(name, list(self.controls), "A control")].value = value
+        finally:
+            self._setting = False
+        self._raise_fault()
+        self._solve_button.click()
+        return self.wait()
+
+    def wait(self, timeout: float | None = None) -> Any:
+        """The value, once the solve has ended. Whatever error the panel shows is raised here.
+
+        Parameters
+        ----------
+        timeout
+            Seconds after which to raise `TimeoutError`. The solve goes on.
+        """
+        if not self._idle.wait(timeout):
+            raise TimeoutError(f"The panel is still solving after {timeout} s.")
+        self._raise_fault()
+        if self._error is not None:
+            raise self._error
+        return self.value
+
+    def cancel(self) -> None:
+        """Stop the solve. If it hands in its best result within a second, that is shown."""
+        with self._lock:
+            if self._job is not None:
+                self._again, self._cancelled = False, True
+                self._job.stop(_CANCEL_SECONDS)
+                self._say("Stopping…")
+
+    def guard(self, callback: Callable[..., Any]) -> Callable[..., None]:
+        """Wrap a widget callback, so that its exception is shown and reaches `wait`, and is not swallowed.
+
+        Parameters
+        ----------
+        callback
+            A function for `observe` or `on_click`.
+        """
+
+        def guarded(*arguments: Any) -> None:
+            try:
+                callback(*arguments)
+            except Exception as error:
+                self._fault, self._fault_box.value = error, _describe(error)
+
+        return guarded
+
+    def close(self) -> None:
+        """Stop the solve, and remove the panel."""
+        self.cancel()
+        super().close()
+
+    def __repr__(self) -> str:
+        return "Interactive panel: run this notebook in JupyterLab to use it."
+
+    def _build(self, form: Any, live: bool) -> list[Any]:
+        self._solve_button = ipywidgets.Button(description="Solve", button_style="primary", icon="play")
+        self._cancel_button = ipywidgets.Button(description="Cancel", icon="stop")
+        self._live = ipywidgets.Checkbox(live, description="Solve on every change", indent=False)
+        self._status = ipywidgets.HTML().add_class("lyapsr-status")
+        self._error_box, self._fault_box, self._code = ipywidgets.HTML(), ipywidgets.HTML(), ipywidgets.HTML()
+        self._equations = ipywidgets.HTMLMath(layout={"flex": "0 1 auto", "margin": "0 24px 0 0"})
+        self._text = ipywidgets.HTML(layout={"flex": "1 1 320px"})
+        self._image = ipywidgets.Image(
+            format="png", layout={"max_width": "100%", "align_self": "center", "display": "none"}
+        )
+        wrapped = {"flex_flow": "row wrap", "align_items": "center", "margin": "6px 0 0 0"}
+        words = ipywidgets.Box([self._equations, self._text], layout=wrapped)
+        self._result_box = ipywidgets.VBox([words, self._image, self._code]).add_class("lyapsr-result")
+        return [
+            ipywidgets.HTML(_STYLE, layout={"display": "none"}),
+            form,
+            ipywidgets.Box([self._solve_button, self._cancel_button, self._live], layout=wrapped),
+            self._status,
+            self._fault_box,
+            self._error_box,
+            self._result_box,
+        ]
+
+    def _settings(self) -> tuple[str, dict[str, Any]]:
+        values = {name: control.value for name, control in self.controls.items()}
+        return joblib.hash(values), values
+
+    def _clicked(self, _: Any) -> None:
+        self._fault, self._fault_box.value = None, ""
+        self._request()
+
+    def _changed(self, _: Any) -> None:
+        with self._lock:
+            if not self._setting and (self._live.value or self._settings()[0] in self._views):
+                self._request()
+            elif self._job is None and self.state != "empty":
+                self._enter("stale", _STALE)
+
+    def _request(self) -> None:
+        with self._lock:
+            key, values = self._settings()
+            if self._job is not None:
+                if key != self._job_key or self._job.stopped:
+                    self._again = True
+                    self._job.stop(_OVERTAKEN_SECONDS)
+            elif key in self._views:
+                self._show(self._views[key], "done", "Done, from the cache.")
+            else:
+                work = functools.partial(view, self._solve, values)
+                self._job, self._job_key = Job(work, self._progress, self._ended), key
+                self._cancelled, self._seconds = False, 0.0
+                self._idle.clear()
+                self._enter("running", "Solving…")
+
+    def _progress(self, progress: Progress) -> None:
+        with self._lock:
+            self._seconds = progress.elapsed
+            if not self._cancelled:
+                self._say(f"Solving: {progress}")
+
+    def _ended(self, result: View | None, error: Exception | None) -> None:
+        with self._lock:
+            whole = self._job is not None and not self._job.stopped
+            self._job = None
+            self.guard(self._settle)(result, error, whole)
+            if self._job is None:
+                self._idle.set()
+
+    def _settle(self, result: View | None, error: Exception | None, whole: bool) -> None:
+        if whole and result is not None:
+            self._views[self._job_key] = result
+            if len(self._views) > _CACHED_RESULTS:
+                del self._views[next(iter(self._views))]
+        if self._again:
+            self._again = False
+            self._request()
+        elif result is None and whole:
+            self._enter("failed", "No result.", error)
+        elif result is None:
+            self._enter("cancelled", "Cancelled.")
+        elif self._settings()[0] != self._job_key:
+            self._show(result, "stale", _STALE)
+        elif whole:
+            self._show(result, "done", f"Done in {self._seconds:.1f} s.")
+        else:
+            self._show(result, "cancelled", "Cancelled. This is the best result so far.")
+
+    def _show(self, result: View, state: str, line: str) -> None:
+        self._view = result
+        self._equations.value, self._text.value, self._image.value = result.equations, result.text, result.png
+        self._image.layout.display = None if result.png else "none"
+        self._code.value = _folded("Python for this result", result.code) if result.code else ""
+        if self._on_result is not None:
+            self.guard(self._on_result)(result.value)
+        self._enter(state, line)
+        if state != "stale":
+            self._result_box.remove_class("lyapsr-stale")
+
+    def _enter(self, state: str, line: str, error: Exception | None = None) -> None:
+        """Every change of state dims the result, until `_show` knows it to be current."""
+        self.state, self._error = state, error
+        self._error_box.value = "" if error is None else _describe(error)
+        self._cancel_button.disabled = state != "running"
+        self._result_box.add_class("lyapsr-stale")
+        self._say(line)
+
+    def _say(self, line: str) -> None:
+        self._status.value = f'<span role="status">{html.escape(line)}</span>'
+
+    def _raise_fault(self) -> None:
+        fault, self._fault = self._fault, None
+        if fault is not None:
+            raise fault
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, LyapSRError):
+        body = html.escape(str(error))
+    else:
+        details = _folded("Traceback", "".join(traceback.format_exception(error)))
+        body = html.escape(f"{type(error).__name__}: {error}") + details
+    return f'<div class="lyapsr-error" role="alert">{body}</div>'
+
+
+def _folded(title: str, text: str) -> str:
+    return f"<details><summary>{title}</summary><pre>{html.escape(text)}</pre></details>"

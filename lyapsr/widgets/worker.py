@@ -1,0 +1,197 @@
+"""Solves run in another process, so that the kernel stays free to take a click on Cancel."""
+
+import math
+import os
+import pickle
+import queue
+import signal
+import subprocess
+import sys
+import threading
+import time
+import traceback
+from collections.abc import Callable
+from contextlib import suppress
+from importlib import import_module
+from typing import IO, Any
+
+import cloudpickle
+import psutil
+
+from ..budget import Callback, Progress
+from ..errors import LyapSRError, SolverError
+
+_TICK_SECONDS = 0.05
+_idle: list["_Worker"] = []
+_pool_lock = threading.Lock()
+
+
+class Job:
+    """Runs `work(progress)` in a warm process. Both callbacks are called on the job's own thread.
+
+    `on_end(value, error)` gets two Nones if the work had to be killed.
+    """
+
+    def __init__(
+        self,
+        work: Callable[[Callback], Any],
+        on_progress: Callable[[Progress], None],
+        on_end: Callable[[Any, Exception | None], None],
+    ) -> None:
+        self._request = (os.getcwd(), cloudpickle.dumps(work))
+        self._on_progress, self._on_end = on_progress, on_end
+        self._kill_at = math.inf
+        threading.Thread(target=self._follow, daemon=True).start()
+
+    @property
+    def stopped(self) -> bool:
+        return self._kill_at < math.inf
+
+    def stop(self, grace: float) -> None:
+        """Ask the work to hand in what it has, and kill it if that takes more than `grace` seconds."""
+        self._kill_at = min(self._kill_at, time.monotonic() + grace)
+
+    def _follow(self) -> None:
+        try:
+            outcome = self._wait()
+        except Exception as error:
+            outcome = None, error
+        self._on_end(*outcome)
+        warm_up()
+
+    def _wait(self) -> tuple[Any, Exception | None]:
+        with _pool_lock:
+            worker = _idle.pop() if _idle and _idle[-1].alive else _Worker()
+        worker.outbox.put(self._request)
+        began, asked, latest = time.monotonic(), False, Progress("working", 0.0)
+        while time.monotonic() < self._kill_at:
+            if self.stopped and not asked:
+                worker.outbox.put("stop")
+                asked = True
+            try:
+                message = worker.inbox.get(timeout=_TICK_SECONDS)
+            except queue.Empty:
+                message = latest
+            if message is None:
+                worker.kill()
+                raise SolverError("The solve's process crashed, or ran out of memory. Try smaller settings.")
+            if isinstance(message, bytes):
+                _release(worker)
+                return pickle.loads(message)
+            # The clock runs here, so that it moves while a solver is silent.
+            latest = message
+            self._on_progress(Progress(latest.stage, time.monotonic() - began, latest.best, latest.gap))
+        worker.kill()
+        return None, None
+
+
+def warm_up() -> None:
+    """Have one process ready, with its imports done, for whichever panel solves next."""
+    with _pool_lock:
+        if not any(worker.alive for worker in _idle):
+            _idle[:] = [_Worker()]
+
+
+def _release(worker: "_Worker") -> None:
+    with _pool_lock:
+        spare, _idle[:] = list(_idle), [worker]
+    for other in spare:
+        other.kill()
+
+
+class _Worker:
+    """A process running `serve`. Threads carry its messages, so that a full pipe never blocks a job."""
+
+    def __init__(self) -> None:
+        self._process = subprocess.Popen(
+            [sys.executable, "-c", f"from {__name__} import serve; serve()"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            env={**os.environ, "PYTHONPATH": os.pathsep.join(map(str, sys.path))},
+        )
+        self.inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self.outbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        threading.Thread(target=_receive, args=(self._process.stdout, self.inbox.put), daemon=True).start()
+        threading.Thread(target=_send, args=(self._process.stdin, self.outbox), daemon=True).start()
+
+    @property
+    def alive(self) -> bool:
+        return self._process.poll() is None
+
+    def kill(self) -> None:
+        if self.alive:
+            _kill_descendants(self._process.pid)
+        self._process.kill()
+        self._process.wait()
+        self.outbox.put(None)
+
+
+def _kill_descendants(pid: int) -> None:
+    with suppress(psutil.Error):
+        for child in psutil.Process(pid).children(recursive=True):
+            with suppress(psutil.Error):
+                # joblib's tracker removes the semaphores of the others, and then ends by itself.
+                if "resource_tracker" not in " ".join(child.cmdline()):
+                    child.kill()
+
+
+def _receive(pipe: IO[bytes], deliver: Callable[[Any], None]) -> None:
+    """Deliver each message, and None when the other side is gone."""
+    with suppress(EOFError, OSError, pickle.UnpicklingError), pipe:
+        while True:
+            deliver(pickle.load(pipe))
+    deliver(None)
+
+
+def _send(pipe: IO[bytes], messages: "queue.SimpleQueue[Any]") -> None:
+    with suppress(OSError), pipe:
+        while (message := messages.get()) is not None:
+            pickle.dump(message, pipe)
+            pipe.flush()
+
+
+def serve() -> None:
+    """The worker's side: run each request, until the kernel goes away."""
+    # The pipes move to descriptors of their own, where nothing that a solver prints can reach them.
+    source, sink = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    nowhere = os.open(os.devnull, os.O_RDWR)
+    os.dup2(nowhere, 0)
+    os.dup2(nowhere, 1)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    requests: queue.SimpleQueue[tuple[str, bytes]] = queue.SimpleQueue()
+    stop = threading.Event()
+
+    def take(message: Any) -> None:
+        if message is None:
+            _kill_descendants(os.getpid())
+            os._exit(0)
+        elif message == "stop":
+            stop.set()
+        else:
+            stop.clear()
+            requests.put(message)
+
+    def reply(message: Any) -> bool:
+        sink.write(pickle.dumps(message))
+        sink.flush()
+        return stop.is_set()
+
+    threading.Thread(target=_receive, args=(source, take), daemon=True).start()
+    for module in ("lyapsr.plots", "scipy.integrate"):
+        import_module(module)
+    while True:
+        reply(_answer(*requests.get(), reply))
+
+
+def _answer(folder: str, work: bytes, progress: Callback) -> bytes:
+    try:
+        os.chdir(folder)
+        return cloudpickle.dumps((pickle.loads(work)(progress), None))
+    except Exception as error:
+        if not isinstance(error, LyapSRError):
+            error.add_note(traceback.format_exc())
+        try:
+            return cloudpickle.dumps((None, pickle.loads(cloudpickle.dumps(error))))
+        except Exception:  # Not every exception can be rebuilt on the other side.
+            return pickle.dumps((None, RuntimeError(f"{type(error).__name__}: {error}")))
