@@ -17,9 +17,9 @@ def differentiate(x: Array, t: Array, method: str = "differenced") -> Array:
     return smooth(x, t)[1]
 
 
-def smooth(x: Array, t: Array) -> tuple[Array, Array]:
+def smooth(x: Array, t: Array, *, widest: float = np.inf) -> tuple[Array, Array]:
     """Values and slopes of local cubic fits, each state with the window that cross-validates best."""
-    windows = [window for window in _WINDOWS if window <= len(t)]
+    windows = [window for window in _WINDOWS if window <= max(min(len(t), widest), _WINDOWS[0])]
     probes = np.unique(np.linspace(0, len(t) - 1, min(len(t), _CHUNK)).astype(int))
     errors = []
     for window in windows:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import sympy
+from sympy.printing.numpy import NumPyPrinter
 from sympy.printing.str import StrPrinter
 
 from .checks import Array
@@ -101,7 +102,9 @@ def compiled(expressions: Sequence[sympy.Expr], states: States) -> Callable[...,
     # Generated code sees only these names, and never the user's.
     plain = {state: sympy.Symbol(f"s{i}") for i, state in enumerate(states)}
     bodies = [exact(sympy.sympify(e, strict=True)).xreplace(plain) for e in expressions]
-    return sympy.lambdify(list(plain.values()), bodies, modules=[np], docstring_limit=0)
+    modules = [{"whole_power": _whole_power}, "numpy"]
+    printer = _CodePrinter({"fully_qualified_modules": False, "inline": True})
+    return sympy.lambdify(list(plain.values()), bodies, modules, printer, docstring_limit=0)
 
 
 def numeric(expressions: Sequence[sympy.Expr], states: States) -> Callable[[Any], Array]:
@@ -245,6 +248,25 @@ class _Reader:
         if value.is_number and value.is_real and not np.isfinite(float(value)):
             raise OverflowError
         return value
+
+
+def _whole_power(base: Any, exponent: int) -> Any:
+    """Many times faster than NumPy's general power."""
+    result = base * base
+    for _ in range(exponent - 2):
+        result = result * base
+    return result
+
+
+class _CodePrinter(NumPyPrinter):
+    def _print_Pow(self, power: sympy.Pow, rational: bool = False) -> str:
+        if power.exp.is_Integer and 3 <= power.exp <= 12:
+            return f"whole_power({self._print(power.base)}, {power.exp})"
+        return str(super()._print_Pow(power, rational))
+
+    def _print_Integer(self, number: sympy.Integer) -> str:
+        # NumPy has no sine or root of an integer beyond 64 bits.
+        return str(number.p) if abs(number.p) < 2**53 else repr(float(number))
 
 
 class _TextPrinter(StrPrinter):

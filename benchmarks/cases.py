@@ -1,0 +1,67 @@
+"""Systems and records that benchmarks and tests share."""
+
+import numpy as np
+
+from lyapsr import polynomial
+from lyapsr.data import Data, as_data
+from lyapsr.systems import System, generate
+
+# A part of ODEBench (d'Ascoli et al.): equations, both starts, and a library that holds the terms.
+ODEBENCH = {
+    1: (["(0.7 - x/1.2)/2.31"], [10, 3.54], polynomial(3)),
+    3: (["0.79*x*(1 - x/74.3)"], [7.3, 21], polynomial(3)),
+    5: (["9.81 - 0.0021175*x**2"], [0.5, 73], polynomial(3)),
+    11: (["-x**3"], [3.4, 1.6], polynomial(3)),
+    16: (["0.1*x + 0.04*x**3 - 0.001*x**5"], [0.94, 1.65], polynomial(5)),
+    21: (["1.2 - 0.2*x - exp(-x)"], [0, 0.8], polynomial(3) + ["exp(-x)"]),
+    23: (["0.21 - sin(x)"], [-2.74, 1.65], polynomial(3) + ["sin(x)", "cos(x)"]),
+    25: (["y", "-4.5*x - 0.43*y"], [(0.12, 0.043), (0, -0.3)], polynomial(3)),
+    26: (["x*(3 - x - 2*y)", "y*(2 - x - y)"], [(5, 4.3), (2.3, 3.6)], polynomial(3)),
+    36: (
+        ["y", "-sin(x) - y - 0.07*y*cos(x)"],
+        [(0.45, 0.9), (1.34, -0.8)],
+        polynomial(2) + ["sin(x)", "cos(x)", "y*cos(x)", "y*sin(x)"],
+    ),
+    49: (["1 - 4.03*x + 3.1*x**2*y", "3.03*x - 3.1*x**2*y"], [(0.7, -1.4), (2.1, 1.3)], polynomial(3)),
+    54: (["5.1*(y - x)", "12*x - y - x*z", "x*y - 1.67*z"], [(2.3, 8.1, 12.4), (10, 20, 30)], polynomial(2)),
+}
+ODEBENCH_TIMES = np.linspace(0, 10, 150)
+
+UNSTABLE = {
+    "Van der Pol limit cycle": (["y", "-x + (1 - x**2)*y"], [(0.5, 0)], 30),
+    "undamped oscillator": (["y", "-x"], [(1, 0)], 30),
+    "exponential growth": (["0.3*x"], [1], 10),
+    "chaotic Lorenz": (["10*(y - x)", "28*x - y - x*z", "x*y - 8/3*z"], [(-8, 8, 27)], 15),
+    "two wells": (["x - x**3"], [0.2, -1.8], 10),
+}
+
+
+def system_of(f: list[str]) -> System:
+    return System(f, ["x", "y", "z"][: len(f)])
+
+
+def odebench(number: int, noise: float = 0.0, seed: int = 0) -> tuple[System, Data]:
+    """Noise multiplies each sample by 1 + noise * N(0, 1)."""
+    f, starts, _ = ODEBENCH[number]
+    system, random = system_of(f), np.random.default_rng(seed)
+    clean = generate(system, starts, ODEBENCH_TIMES)
+    runs = [run * (1 + noise * random.standard_normal(run.shape)) for run in clean.x]
+    return system, as_data(runs, ODEBENCH_TIMES, clean.names)
+
+
+def unstable(name: str, noise: float = 0.0, seed: int = 0) -> Data:
+    f, starts, duration = UNSTABLE[name]
+    return generate(system_of(f), starts, np.linspace(0, duration, 1000), noise=noise, seed=seed)
+
+
+def chain(masses: int, seed: int = 0, runs: int = 4) -> tuple[System, Data]:
+    """Damped Duffing oscillators, coupled by springs, with noise of 1% of each state's deviation."""
+    f = []
+    for i in range(masses):
+        springs = "".join(f" + 0.5*(q{j} - q{i})" for j in (i - 1, i + 1) if 0 <= j < masses)
+        f += [f"p{i}", f"-{1 + 0.3 * i:g}*q{i} - 0.5*q{i}**3 - 0.4*p{i}{springs}"]
+    system = System(f, [f"{kind}{i}" for i in range(masses) for kind in "qp"])
+    random, t = np.random.default_rng(seed), np.linspace(0, 20, 400)
+    clean = generate(system, random.uniform(-1.5, 1.5, (runs, 2 * masses)), t)
+    level = 0.01 * clean.samples.std(axis=0)
+    return system, as_data([x + level * random.standard_normal(x.shape) for x in clean.x], t, clean.names)

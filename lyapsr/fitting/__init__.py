@@ -1,0 +1,1 @@
+"""`lyapsr.fit`: trajectories fitted by shooting, with terms chosen from the data."""

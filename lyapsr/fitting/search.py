@@ -1,0 +1,152 @@
+"""The search for terms: linearise about the best fits, rank subsets there, refit the promising ones."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..budget import Budget
+from ..checks import Array
+from .basis import Basis, Support
+from .flow import Diverged
+from .noise import Structure, reweighted, structure
+from .record import Record
+from .shooting import Candidate, Problem, Regression, refine
+from .start import first_models
+from .subsets import best_subsets
+
+RIVAL_MARGIN = 6.0
+_LINEARISATIONS = 14
+_REFITS = 6
+_TYPICAL_TERM_COST = 10.0
+
+
+class Search:
+    """The term sets fitted so far, scored by an information criterion."""
+
+    def __init__(self, basis: Basis, record: Record, most: int | None, budget: Budget) -> None:
+        self.problem, self.budget = Problem.of(basis, record), budget
+        values = int(self.problem.observed.sum())
+        spare = values - int(record.first.sum()) * len(basis.states)
+        self.most = min(basis.size if most is None else most, max(basis.learned, spare // 3))
+        self.inflation = 1.0
+        self.fitted: dict[Support, Candidate | None] = {}
+
+    def score(self, candidate: Candidate) -> float:
+        """-2 log of the posterior probability, by Laplace's approximation, up to a constant."""
+        return candidate.misfit / self.inflation + self._complexity(candidate.support, candidate.information)
+
+    def _complexity(self, support: Support, information: Array) -> float:
+        # The second part is Occam's factor: how much of its prior range the data leave a coefficient.
+        return self.problem.basis.prior.cost(support) + float(np.log(3 + information / self.inflation).sum())
+
+    @property
+    def ranked(self) -> list[Candidate]:
+        return sorted((c for c in self.fitted.values() if c is not None), key=self.score)
+
+    @property
+    def best(self) -> Candidate:
+        return self.ranked[0]
+
+    def run(self) -> None:
+        """Search, then again with what the residuals showed about the noise. May find nothing."""
+        problem = self.problem
+        for c in first_models(problem.basis, problem.record, self.most):
+            if not (self.ranked and self.budget.spent):
+                self.refit(_support(c), c, problem.record.guess)
+        for _ in range(3):
+            if not self.ranked:
+                return
+            self._explore()
+            if self.budget.spent:
+                return
+            white = structure(self.problem, self.best.nodes).share < 0.3
+            weight = reweighted(self.problem, self.best.nodes, white=white)
+            if np.allclose(weight, self.problem.weight, rtol=0.3, atol=0):
+                return
+            self._reweigh(weight)
+
+    def linearise(self, candidate: Candidate, columns: np.ndarray | None = None) -> Regression:
+        columns = np.arange(self.problem.basis.size) if columns is None else columns
+        variance = self.problem.variance(candidate.nodes)
+        return Regression(self.problem, candidate.c, candidate.nodes, columns, variance)
+
+    def refit(
+        self, support: Support, c: Array, nodes: Array, variance: Array | None = None, ceiling: float = np.inf
+    ) -> None:
+        """Fit a term set once. The fit is dropped as soon as its score cannot come below `ceiling`."""
+        if self.fitted.get(support) is None and support:
+            limit = (ceiling - self.problem.basis.prior.cost(support) - 2 * len(support)) * self.inflation
+            self.fitted[support] = refine(self.problem, support, c, nodes, variance=variance, give_up_above=limit)
+            self.budget.tell(f"Choosing terms ({len(self.fitted)} sets fitted)")
+
+    def _reweigh(self, weight: Array) -> None:
+        leaders, before = self.ranked[:3], (self.problem, self.fitted)
+        self.problem, self.fitted = replace(self.problem, weight=weight), {}
+        for old in leaders:
+            self.refit(old.support, old.c, old.nodes, self.problem.variance(old.nodes))
+        if not self.ranked:
+            self.problem, self.fitted = before
+
+    def _explore(self) -> None:
+        explored: set[Support] = set()
+        for _ in range(_LINEARISATIONS):
+            self._weigh_evidence()
+            ranked = self.ranked
+            closest = min(ranked, key=lambda candidate: candidate.misfit)
+            # A longer model that follows the data better is the better place to linearise.
+            leads = [ranked[0], closest, *ranked[1:3]]
+            lead = next((candidate for candidate in leads if candidate.support not in explored), None)
+            if lead is None or self.budget.spent:
+                return
+            explored.add(lead.support)
+            try:
+                self._branch(lead)
+            except Diverged:
+                continue
+
+    def _branch(self, lead: Candidate) -> None:
+        regression, samples = self.linearise(lead), self.problem.observed.sum() / self.inflation
+        offset = lead.misfit / self.inflation - samples * np.log(regression.squares(lead.c))
+        occam = np.log(3 + lead.information / self.inflation).mean()
+        penalty = self.problem.basis.prior.each(self.best.support) + 0.6 * occam
+        options = {"penalty": penalty, "most": self.most, "seeds": [lead.support, self.best.support]}
+        arrays = regression.design, regression.target, regression.rest
+        fresh = sorted(
+            (
+                offset + score - penalty[list(support)].sum() + self._complexity(support, regression.information(support)),
+                support,
+            )
+            for score, support in best_subsets(*arrays, samples=samples, **options)
+            if support not in self.fitted
+        )[:_REFITS]
+        if self.inflation > 2:
+            # Residuals with structure hide how much more terms would help, until these are tried.
+            bolder = best_subsets(*arrays, samples=min(4, self.inflation) * samples, visits=6, **options)[0][1]
+            fresh.append((-np.inf, bolder))
+        variance = self.problem.variance(lead.nodes)
+        for place, (score, support) in enumerate(fresh):
+            ceiling = self.score(self.best) + RIVAL_MARGIN
+            # Far from the lead the linear forecast is rough, so its first choice is tried in any case.
+            if (score < ceiling or (place == 0 and score < self.score(lead))) and support not in self.fitted and not self.budget.spent:
+                c = regression.best(support)
+                move = regression.move(c)
+                nodes = lead.nodes + move * self.problem.record.scale * min(1, 0.3 / (np.abs(move).max() + 1e-300))
+                self.refit(support, c, nodes, variance, ceiling + 10 if np.isfinite(score) else np.inf)
+
+    def _weigh_evidence(self) -> None:
+        """Correlated residuals hold less evidence than their number suggests."""
+        closest = min(self.ranked, key=lambda candidate: candidate.misfit)
+        found = structure(self.problem, closest.nodes)
+        self.inflation = max(found.memory, self._worth_reading(found))
+
+    def _worth_reading(self, found: Structure) -> float:
+        """The inflation at which a term must remove a fair part of a systematic error to be kept.
+
+        That part is half where the error is below 0.1% of the range, and a tenth from 3% on.
+        """
+        part = np.interp(np.log10(found.size + 1e-300), [-3, -1.5], [0.5, 0.1])
+        return float(-self.problem.observed.sum() * np.log1p(-part * found.share) / _TYPICAL_TERM_COST)
+
+
+def _support(c: Array) -> Support:
+    return tuple(np.flatnonzero(c).tolist())
