@@ -117,7 +117,7 @@ def _variables(name: str, value: Any) -> Iterator[tuple[str, Runs]]:
             if field.dtype == object:
                 field = field.flat[0] if field.size == 1 else field.reshape(-1, 1)
             yield from _variables(f"{name}.{key}" if name else key, field)
-    elif value.dtype == object and all(getattr(cell, "dtype", value.dtype).names for cell in value.flat):
+    elif value.dtype == object and all(np.asarray(cell).dtype.names for cell in value.flat):
         if len({cell.dtype for cell in value.flat}) == 1:
             yield from _variables(name, np.concatenate([cell.ravel() for cell in value.flat]))
     elif runs := _runs(value):
@@ -153,7 +153,7 @@ def _cell_runs(cells: NDArray[Any]) -> Runs:
         grid = np.arange(cells.size).reshape(cells.shape)
         for rows in (grid, grid.T):
             runs = [[parts[i][0] for i in row] for row in rows]
-            if rows.shape[1] > 1 and all(_is_timed_run(run) for run in runs):
+            if len(runs[0]) > 1 and all(_is_timed_run(run) for run in runs):
                 return [np.hstack(run) for run in runs]
     return [run for part in parts for run in part] if cells.size == max(cells.shape) else []
 

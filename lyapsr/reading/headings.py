@@ -17,7 +17,7 @@ _UNIT_SPELLINGS = {
 }
 _TIME = re.compile(
     r"\b(\w*time|time\w*|date|datum|fecha|elapsed|clock|epoch|\w*zeit|zeitstempel|temps|tiempo|tempo|tijd|tid"
-    r"|czas|čas|aika|heure|hora|время)\b|時間|时间|時刻|시간"
+    r"|czas|čas|aika|heure|hora|dauer|время)\b|時間|时间|時刻|시간"
 )
 _INDEX = re.compile(r"|#|i|k|n|nr|no|id|idx|index|row|line|samples?|point|count|sequence|step|unnamed 0")
 _UNIT = re.compile(
@@ -31,7 +31,7 @@ def words(label: str) -> list[str]:
 
 
 def time_unit_named(text: str) -> str | None:
-    text = folded(text).strip("()[]. ")
+    text = folded(text).strip("()[]. ").removeprefix("in ")
     return next((unit for unit, spelling in _UNIT_SPELLINGS.items() if re.fullmatch(spelling, text)), None)
 
 

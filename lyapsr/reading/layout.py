@@ -77,7 +77,11 @@ def find_header(row: Callable[[int], Row], block: Block) -> Header | None:
         cells = [row(i)[c].strip() if c < len(row(i)) else "" for c in block.core]
         filled = sum(map(bool, cells))
         wide = len(row(i)) > block.core[-1] and (2 * filled > len(cells) or (filled and not cells[0]))
-        if wide and not any(kind_of(cell) in VALUES and cell != "1" for cell in cells):
+        wide = wide and not cells[0].endswith(":")
+        # Channels can be named by numbers, which shows when a row of units stands below them.
+        above_units = len(named) == 1 and _are_units(row(named[0])) and kind_of(cells[0]) is Kind.TEXT
+        is_text = not any(kind_of(cell) in VALUES and cell != "1" for cell in cells)
+        if wide and (is_text or (above_units and all(map(str.isdigit, cells[1:])) and len(cells) > 2)):
             named.append(i)
         elif named:
             break
@@ -90,7 +94,8 @@ def find_header(row: Callable[[int], Row], block: Block) -> Header | None:
     if not named:
         return None
     plain = [i for i in named if not _are_units(row(i))] or named[-1:]
-    names = next((i for i in plain[:3] if any(time_likeness(cell) > 1 for cell in row(i))), plain[0])
+    timed = [i for i in plain[:3] if any(time_likeness(c) > 1 and not time_unit_named(c) for c in row(i))]
+    names = (timed or plain)[0]
     labels = [" ".join(cell.split()) for cell in row(names)]
     below = [i for i in named if i > names][-1:]
     for column, unit in enumerate(row(below[0])[: len(labels)] if below else ()):
@@ -137,6 +142,4 @@ def _counts_columns(cells: Row, following: Row) -> bool:
 
 
 def _are_units(cells: Row) -> bool:
-    filled = [cell for cell in cells if cell.strip()]
-    short = all(len(cell.strip()) <= 12 for cell in filled)
-    return all(map(is_unit, filled)) or (short and time_unit_named(filled[0]) not in (None, "h", "d"))
+    return all(is_unit(cell) for cell in cells if cell.strip())

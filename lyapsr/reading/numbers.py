@@ -15,10 +15,11 @@ _OVERLOAD = (9.9e37, 9.91e37)
 
 def numbers(table: Table, position: int, options: Options) -> tuple[Array, str]:
     """The values, NaN where one is missing or infinite, and the unit that is typed beside them, if any."""
-    cells = table.columns[position].cells
-    values, unit = (
-        (cells.astype(float), "") if cells.dtype.kind in "iuf" else _parse(table, position, options)
-    )
+    column = table.columns[position]
+    if column.cells.dtype.kind in "iuf":
+        values, unit = column.cells.astype(float), ""
+    else:
+        values, unit = column.parsed = column.parsed or _parse(table, position, options)
     values[np.isinf(values) | np.isin(np.abs(values), _OVERLOAD)] = np.nan
     for marker in options.missing:
         with contextlib.suppress(ValueError):
@@ -32,9 +33,15 @@ def _parse(table: Table, position: int, options: Options) -> tuple[Array, str]:
     markers = {plain(marker).casefold() for marker in options.missing}
     written: dict[int, tuple[str, str, str, str]] = {}
     units: dict[str, int] = {}
+    usual = options.decimal or table.decimal or "."
+    ordinary = re.compile(rf"[-+]?[0-9]+\{usual}[0-9]+(?:[eE][-+]?[0-9]+)?")
+    settled = False
     for row, cell in enumerate(cells):
         if not isinstance(cell, str):
             values[row] = cell
+            continue
+        if settled and ordinary.fullmatch(cell):
+            values[row] = float(cell.replace(",", "."))
             continue
         text = plain(cell)
         if is_missing(text) or text.casefold() in markers:
@@ -47,6 +54,8 @@ def _parse(table: Table, position: int, options: Options) -> tuple[Array, str]:
             )
         written[row] = number["sign"], number["digits"], number["exponent"] or "0", marks
         units.setdefault(number["unit"] or "", row)
+        # Once a cell proves the usual mark, more cells like it need none of this care.
+        settled = settled or (marks == usual and not number["unit"])
     if len(units) > 1:
         first, second, *_ = units.values()
         raise table.error(

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..checks import Array
 from ..errors import InputError
 from ..names import names_from_labels
 from .cells import Kind, kind_of
@@ -36,6 +37,7 @@ class Column:
     label: str
     cells: NDArray[Any]
     variable: str = ""
+    parsed: tuple[Array, str] | None = None  # Kept by `numbers`, as text is slow to convert.
 
     @cached_property
     def kind(self) -> Kind:

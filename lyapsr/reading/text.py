@@ -21,6 +21,8 @@ _ONE_COLUMN = "\x1f"
 _COMMENT = re.compile(r"\s*((?!#N/?[AV]\b|#[\w/]+[!?]|###+[,;\t])#+|%+|//+|!+|```)")
 _TOKEN = re.compile(r'"[^"]*"|[^ \t]+')
 _WIDEST = 20_000
+# From 3.1 on, pandas rounds correctly by itself, and the option is deprecated.
+_EXACT_FLOATS = {"float_precision": "round_trip"} if pd.__version__.split(".")[:2] < ["3", "1"] else {}
 
 
 def read_text(raw: bytes, source: str, options: Options) -> Table:
@@ -131,9 +133,9 @@ def _header_cells(line: str, delimiter: str, sample: Row) -> Row:
     if delimiter == " ":
         if '"' not in line:  # A unit belongs to the name before it.
             ways.insert(0, re.split(r"(?<!/)\s+(?![(\[/\s])", line.strip()))
-        ways += [re.split(r"\s{2,}|\t", line.strip()), line.split(",")]
-    elif comment:
-        ways.append(line.split())
+        ways += [re.split(r"\s{2,}|\t", line.strip()), re.findall(r".*?[)\]]|.+", line.strip())]
+    if comment or (len(own) == 1 and any(map(time_likeness, re.split(r"[,;\s]", line)))):
+        ways += [line.split(","), line.split(";"), line.split()]
     for cells in ways:
         if len(cells) == len(sample):
             return cells
@@ -189,8 +191,8 @@ def _frame(table: Table, body: list[str], delimiter: str, decimal: str) -> pd.Da
             skipinitialspace=True,
             skip_blank_lines=False,
             keep_default_na=False,
-            na_values=["", "NaN", "nan", "NA"],
-            float_precision="round_trip",
+            na_values=["", "NaN", "nan", "NAN", "NA", "N/A", "n/a", "#N/A", "null", "-"],
+            **_EXACT_FLOATS,
             low_memory=False,
         )
     except pd.errors.ParserError:

@@ -76,7 +76,8 @@ def guess_time(table: Table, options: Options) -> int:
     if len(steady) == 1 and len(table.columns) > 1:
         return steady[0]
     # Without names, a count is the time only where the next column cannot be.
-    if not headed and not steady and counters == [0] and len(table.columns) > 1 + (1 in rising):
+    next_may_be = len(table.columns) > 2 and 1 in rising
+    if not headed and not steady and counters == [0] and len(table.columns) > 1 and not next_may_be:
         return 0
     raise table.unclear(f"It is unclear which column holds the time. {_CHOOSE}")
 
