@@ -1,0 +1,23 @@
+"""`make demo`: learn a model from noisy simulated data, print it, and save a figure."""
+
+from . import fit, plots, systems
+from .printing import equation_lines
+
+_NOISE = 0.03
+_FIGURE = "demo.png"
+
+
+def main() -> None:
+    system = systems.OSCILLATOR
+    data = systems.generate(system, noise=_NOISE)
+    print(f"Simulated {len(data.samples)} samples of this system, and added noise of {_NOISE}:")
+    print(*equation_lines(system.states, system.f, None, None), sep="\n")
+    print("\nLearned from the samples alone:", flush=True)
+    model = fit(data.x[0], data.t[0])
+    print(model.summary())
+    plots.fit(model, data).savefig(_FIGURE)
+    print(f"\nSaved {_FIGURE}: the simulation over the data, the residuals and the proved region.")
+
+
+if __name__ == "__main__":
+    main()
