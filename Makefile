@@ -1,0 +1,54 @@
+# Every target installs what it needs into .venv first. Set PYTHON to choose the interpreter.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+# Workers that each start a thread per core would only slow each other down.
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
+
+.PHONY: help demo lab test lint bench notebooks test-install
+.NOTPARALLEL:
+
+help:
+	@echo "make demo          learn a model, print it, and save demo.png"
+	@echo "make lab           open the notebooks in JupyterLab"
+	@echo "make test          run the tests and the notebooks (ARGS= goes to pytest)"
+	@echo "make lint          run ruff and mypy"
+	@echo "make bench         measure, and rewrite docs/benchmarks/ (ARGS=--quick only prints)"
+	@echo "make notebooks     run the notebooks, and store their outputs"
+	@echo "make test-install  check that a wheel and an install from git work without Gurobi"
+
+demo: $(VENV)/.has-core
+	@$(BIN)/python -m lyapsr.demo
+
+lab: $(VENV)/.has-all
+	$(BIN)/python -m jupyterlab $(if $(filter 0,$(shell id -u)),--allow-root) $(ARGS) notebooks
+
+# A notebook's cells share a kernel, so each file stays on one worker.
+test: $(VENV)/.has-all
+	$(ONE_THREAD) $(BIN)/python -m pytest --nbval -n auto --maxprocesses 4 --dist loadscope $(ARGS) notebooks tests
+
+lint: $(VENV)/.has-all
+	$(BIN)/python -m ruff check .
+	$(BIN)/python -m ruff format --check .
+	$(BIN)/python -m mypy
+
+bench: $(VENV)/.has-all
+	$(BIN)/python -m benchmarks $(ARGS)
+
+notebooks: $(VENV)/.has-all
+	$(ONE_THREAD) $(BIN)/python notebooks/refresh.py $(ARGS)
+
+test-install: $(VENV)/.has-all
+	$(ONE_THREAD) $(BIN)/python .ci/check_install.py
+
+$(VENV)/.has-core: pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
+	@touch $@
+
+$(VENV)/.has-all: pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[all]"
+	@touch $@ $(VENV)/.has-core
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "lyapsr needs Python 3.11 or later. Run make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)

@@ -1,0 +1,28 @@
+# For conda and Binder. From this folder: conda env create -f environment.yml
+name: lyapsr
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.11
+  - charset-normalizer>=3.3
+  - cloudpickle>=3
+  - ipywidgets>=8.1
+  - joblib>=1.4
+  - jupyterlab>=4.2
+  - matplotlib>=3.8
+  - numpy>=2.0
+  - openpyxl>=3.1
+  - pandas>=2.2
+  - psutil>=5.9
+  - scipy>=1.14
+  - sympy>=1.13
+  - tqdm>=4.66
+  - pip
+  - pip:
+      # The solvers and Arb come as the wheels that lyapsr is tested with.
+      - gurobipy>=12
+      - highspy>=1.9
+      - PySCIPOpt>=5.2
+      - pysindy>=2.0
+      - python-flint>=0.7
+      - --editable .
