@@ -1,0 +1,180 @@
+"""Regions of attraction of given equations: the best level of a V, or a search for a V with a large one."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import sympy
+
+from ..budget import Budget, Callback
+from ..checks import real_array
+from ..errors import InputError, NotProvedError
+from ..expressions import States, exact, parse, parse_field
+from ..names import make_states, names_from_labels
+from . import equilibria, sampling
+from .cover import MAX_STATES_TO_SEARCH, Prover, cover
+from .equilibria import Centre
+from .families import Basis
+from .levels import best_level, stable_centre
+from .problem import Box, as_box
+from .region import Region
+from .search import Search
+
+__all__ = ["region_of_attraction"]
+
+_BOXES = 400_000
+_HIGHEST_DEGREE = 10
+_MARGIN = 0.002
+# The gain in volume for which a longer V is taken.
+_WORTH_IT = 1.005
+
+
+def region_of_attraction(
+    f: Any,
+    names: Any = None,
+    box: Any = None,
+    V: Any = None,
+    equilibrium: Any = None,
+    *,
+    holding: Any = None,
+    time_limit: float | None = 60.0,
+    progress: Callback | None = None,
+) -> Region:
+    """A region of the box in which every state is proved to converge to an equilibrium of x' = f(x).
+
+    Parameters
+    ----------
+    f
+        One expression per state; or a fitted PySINDy model, or a lyapsr `Model`.
+    names
+        The states' names. By default a model's own, or x1, x2, …
+    box
+        One `(low, high)` per state. The region stays inside it.
+    V
+        The function whose highest provable level is wanted. By default a V with a large region is sought.
+    equilibrium
+        A point at or next to the equilibrium. By default a `Model`'s own, the origin if f vanishes there,
+        or else a stable equilibrium found in the box.
+    holding
+        States `(count, states)`. The search then ends on the shortest V whose region holds them all, or
+        failing that on the one that holds most, instead of the largest region. Check with `contains`.
+    time_limit
+        Seconds, after which the best region proved so far is returned.
+    progress
+        Called with a `Progress` now and then. It stops the work by returning True.
+
+    Raises
+    ------
+    NotProvedError
+        Where nothing can be proved. It says why.
+    """
+    field, states = _equations(f, names)
+    if box is None:
+        raise InputError(f"box is missing. Give one (low, high) for each of {', '.join(map(str, states))}.")
+    bounds = as_box(box, states)
+    candidate = None if V is None else parse(V, states, what="V", exactly=True)
+    equilibrium = getattr(f, "equilibrium", None) if equilibrium is None else equilibrium
+    with Budget(time_limit, progress) as budget:
+        if equilibrium is None:
+            near = equilibria.locate(field, states, bounds, candidate, edge=False)
+        else:
+            near = equilibria.as_equilibrium(equilibrium, states, bounds)
+        centre = stable_centre(field, states, near, bounds, candidate)
+        if candidate is not None:
+            return best_level(field, candidate, states, bounds, centre, budget, boxes=_BOXES)
+        if holding is not None:
+            return cover(field, states, centre, _points(holding, len(states)), budget, within=bounds)
+        return _largest(field, states, bounds, centre, budget)
+
+
+def _points(holding: Any, size: int) -> Any:
+    points = real_array(holding, "holding")
+    if not points.size or (size > 1 and points.shape[-1:] != (size,)) or not np.isfinite(points).all():
+        raise InputError(
+            f"holding must be finite states, shaped (count, {size}), but has shape {points.shape}."
+        )
+    return points
+
+
+def _largest(f: Sequence[sympy.Expr], states: States, box: Box, centre: Centre, budget: Budget) -> Region:
+    """Prove the linearisation's ellipsoid, then grow it through ever longer V while that pays."""
+    size = len(states)
+    basis = Basis(f, states, box, centre, degree=_HIGHEST_DEGREE)
+    problem = basis.problem
+    search = Search(basis, problem.box, np.ones((size, 1)), budget)
+    prover = Prover(search, problem.bounds, _BOXES)
+    candidate = search.ellipsoid(0.1 * sampling.directions(size, 8))
+    first = [*prover.level_of(candidate), *(() if search.decay else prover.sum_of_squares())]
+    best = max(first, key=lambda region: region.volume, default=None)
+    if best is not None:
+        # The box may be far larger than the basin, so the ellipsoid sets the scale.
+        ends = problem.to_z(np.array(best.box))
+        search.unit = np.abs(ends).max(axis=1, keepdims=True) / 1.3
+        candidate = search.ellipsoid(0.3 * search.unit * sampling.directions(size, 8))
+    idle = 0
+    for family in basis.families if size <= MAX_STATES_TO_SEARCH else ():
+        if budget.spent or idle == 3 or (best and best.volume > 0.97 * np.prod(np.ptp(box, axis=1))):
+            break
+        # Half of the time is kept for the proof.
+        search.budget = budget.part(budget.remaining / 2)
+        candidate = search.grown(candidate.over(family), None, 20, _MARGIN)
+        search.budget, idle = budget, idle + 1
+        promise = search.score(candidate, None) * np.prod(problem.scale)
+        if best is None or promise > _WORTH_IT * best.volume or size > 3:
+            for region in prover.holding(candidate, None):
+                if best is None or region.volume > _WORTH_IT * best.volume:
+                    best, idle = region, 0
+    if best is None:
+        raise (
+            NotProvedError("No region was proved before the work was stopped.")
+            if budget.spent
+            else prover.failure
+        )
+    return best
+
+
+def _equations(f: Any, names: Any) -> tuple[tuple[sympy.Expr, ...], States]:
+    if hasattr(f, "feature_library") and hasattr(f, "optimizer"):
+        return _from_pysindy(f, names)
+    if hasattr(f, "states") and hasattr(f, "f"):
+        states = make_states(f.states if names is None else names, len(f.states))
+        renamed = dict(zip(f.states, states, strict=True))
+        return tuple(exact(rate).xreplace(renamed) for rate in f.f), states
+    states = make_states(names, None if names is not None else np.array(f, dtype=object).size)
+    return parse_field(f, states, exactly=True), states
+
+
+def _from_pysindy(model: Any, names: Any) -> tuple[tuple[sympy.Expr, ...], States]:
+    """The model with every digit of its coefficients, read from its features' names."""
+    if getattr(model, "discrete_time", False) or "Discrete" in type(model).__name__:
+        raise InputError("This PySINDy model is in discrete time. Fit differential equations instead.")
+    try:
+        coefficients = np.atleast_2d(np.array(model.coefficients(), dtype=float))
+    except (AttributeError, ValueError, TypeError):
+        raise InputError("This PySINDy model is not fitted. Call its fit() first.") from None
+    size = len(coefficients)
+    if getattr(model, "n_control_features_", 0):
+        raise InputError("This PySINDy model has control inputs. Fit the closed loop, without u.")
+    if not np.isfinite(coefficients).all():
+        raise InputError("This PySINDy model has coefficients that are not finite. Fit it again.")
+    own = getattr(model, "feature_names", None) or [f"x{i}" for i in range(size)]
+    states = make_states(names_from_labels([str(name) for name in own]) if names is None else names, size)
+    # The user's names may hold anything, so the features are asked for in plain ones.
+    plain = make_states([f"s{i}_" for i in range(size)])
+    features = model.feature_library.get_feature_names([state.name for state in plain])
+    renamed = dict(zip(plain, states, strict=True))
+    terms = {}
+    for k in np.flatnonzero(coefficients.any(axis=0)):
+        # PySINDy writes a product as "x y", "sin(1 x)" or even "xy".
+        text = re.sub(r"(?<=[\w)])\s+(?=[\w(])|(?<=[_)])(?=[\w(])", "*", features[k].strip())
+        try:
+            terms[k] = parse(text, plain, exactly=True).xreplace(renamed)
+        except InputError:
+            shown = re.sub(r"s(\d+)_", lambda match: states[int(match[1])].name, features[k])
+            raise InputError(
+                f"The PySINDy feature {shown!r} cannot be read as mathematics. Give its library "
+                "function_names that spell out each term, or pass the equations as strings."
+            ) from None
+    rows = [equilibria.decimals(row) for row in coefficients]
+    return tuple(sympy.Add(*(row[k] * term for k, term in terms.items())) for row in rows), states

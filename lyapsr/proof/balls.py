@@ -1,0 +1,54 @@
+"""Rigorous values of SymPy expressions at single points, in Arb's ball arithmetic."""
+
+import math
+from collections.abc import Mapping
+
+import sympy
+from flint import arb, ctx, fmpq
+
+_BITS = 512
+
+
+def ball(expression: sympy.Expr, point: Mapping[sympy.Symbol, float] | None = None) -> arb:
+    """An enclosure of the value, which is not finite where the expression may be undefined."""
+    before, ctx.prec = ctx.prec, _BITS
+    try:
+        return _ball(expression, {state: arb(float(value)) for state, value in (point or {}).items()})
+    finally:
+        ctx.prec = before
+
+
+def is_zero(constant: sympy.Expr) -> bool:
+    """True only where the constant is shown to be exactly zero. A small value is not enough."""
+    if constant.is_Rational:
+        return bool(constant == 0)
+    value = ball(constant)
+    if not value.is_finite() or not value.contains(0):
+        return False
+    return bool(sympy.expand(constant) == 0 or sympy.simplify(constant) == 0)
+
+
+def _ball(node: sympy.Expr, point: Mapping[sympy.Symbol, arb]) -> arb:
+    if node.is_Rational:
+        return arb(fmpq(node.p, node.q))
+    if node.is_Symbol:
+        return point[node]
+    if node.is_Atom:
+        return arb.pi() if node is sympy.pi else arb(1).exp() if node is sympy.E else arb("nan")
+    values = [_ball(argument, point) for argument in node.args]
+    if not all(value.is_finite() for value in values):
+        return arb("nan")
+    if node.is_Add:
+        return sum(values, arb(0))
+    if node.is_Mul:
+        return math.prod(values, start=arb(1))
+    if node.is_Pow and node.exp.is_Integer:
+        product = math.prod([values[0]] * abs(int(node.exp)), start=arb(1))
+        return product if node.exp > 0 else 1 / product
+    if node.is_Pow:
+        return values[0] ** values[1]
+    name = type(node).__name__
+    if name in ("Abs", "sign"):
+        return abs(values[0]) if name == "Abs" else values[0].sgn()
+    known = name in ("sin", "cos", "tan", "exp", "log", "sinh", "cosh", "tanh", "atan")
+    return getattr(values[0], name)() if known else arb("nan")

@@ -1,0 +1,57 @@
+"""A small basin around an equilibrium that is no exact number, by Demidovich's contraction argument."""
+
+import numpy as np
+from flint import fmpq_mat
+from scipy.linalg import solve_continuous_lyapunov
+
+from ..checks import Array
+from . import intervals
+from .algebra import rational
+from .enclosure import Enclosure
+from .problem import Problem
+
+_RADII = 0.5 ** np.arange(0.0, 40)
+
+
+def decay(jacobian: Array) -> float:
+    """The slowest rate of the linearisation, or 0 where it does not decay."""
+    if not np.isfinite(jacobian).all():
+        return 0.0
+    values = np.linalg.eigvals(jacobian)
+    return float(-values.real.max()) if -values.real.max() > 1e-11 * np.abs(values).max() else 0.0
+
+
+def lyapunov_matrix(jacobian: Array, rate: float) -> Array:
+    """P, such that the length sqrt(z'Pz) decays faster than `rate` under the linearisation."""
+    shifted = jacobian + rate * np.eye(len(jacobian))
+    matrix = solve_continuous_lyapunov(shifted.T / np.abs(shifted).max(), -np.eye(len(jacobian)))
+    return (matrix + matrix.T) / np.abs(matrix).max()
+
+
+def core(problem: Problem) -> float:
+    """A half-width such that all of max|z| <= half-width converges to one equilibrium, or 0.
+
+    If PJ + J'P < -2 rate P for the Jacobian J all over a cube, trajectories in it approach each other. An
+    ellipsoid z'Pz <= R**2 in that cube is never left if also |f(0)|_P < rate * R.
+    """
+    space, size, jacobian = problem.space, problem.size, problem.linearisation()
+    if not (rate := decay(jacobian) / 4):
+        return 0.0
+    matrix = lyapunov_matrix(jacobian, 2 * rate)
+    if not intervals.positive_definite((matrix[None], matrix[None]))[0]:
+        return 0.0
+    P = [[rational(entry) for entry in row] for row in matrix.tolist()]
+    pushed = [sum((p * f for p, f in zip(row, problem.field, strict=True)), space.zero) for row in P]
+    slopes = [[space.diff(entry, axis) for axis in range(size)] for entry in pushed]
+    margins = [
+        -slopes[i][j] - slopes[j][i] - 2 * rational(rate) * P[i][j] for i in range(size) for j in range(size)
+    ]
+    cubes = np.tile(_RADII, (size, 1))
+    low, high = Enclosure(space, margins, problem.guards)(-cubes, cubes)
+    contracts = intervals.positive_definite((low.T.reshape(-1, size, size), high.T.reshape(-1, size, size)))
+    inverse = fmpq_mat(P).inv()
+    # Each float below errs by far less than the factor 0.99.
+    R = 0.99 * _RADII[contracts].max(initial=0.0) / np.sqrt(max(float(inverse[i, i]) for i in range(size)))
+    origin, total = np.zeros((size, 1)), np.sqrt(np.abs(matrix).sum())
+    residual = intervals.magnitude(Enclosure(space, problem.field)(origin, origin)).max()
+    return float(0.99 * R / total) if residual * total < 0.99 * rate * R else 0.0

@@ -1,0 +1,184 @@
+"""Bounds on a space's polynomials, over many boxes at once. Boxes are arrays `(states, boxes)`."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..checks import Array
+from ..errors import NotProvedError
+from . import intervals
+from .algebra import Poly, Space, terms, used
+from .intervals import ROUNDING, TINY, Interval
+
+_CHUNK_ENTRIES = 100_000
+
+
+class _Sums:
+    """Polynomials as one matrix of coefficients, times the monomials that they share."""
+
+    def __init__(self, polys: Sequence[Poly]) -> None:
+        self.generators = sorted({index for poly in polys for index in used(poly)})
+        columns: dict[tuple[int, ...], int] = {}
+        starts, places, values = [0], [], []
+        for poly in polys:
+            for powers, c in terms(poly):
+                places.append(columns.setdefault(powers, len(columns)))
+                try:
+                    values.append(int(c.p) / int(c.q))
+                except OverflowError:
+                    values.append(math.inf)
+                if not 1e-300 < abs(values[-1]) < 1e300:
+                    raise NotProvedError("A coefficient is too large or too small for floating point.")
+            starts.append(len(places))
+        self.matrix = csr_array(
+            (values, places, starts), shape=(len(polys), max(1, len(columns))), dtype=float
+        )
+        self.sizes = abs(self.matrix)
+        # Covers rounding the coefficients, and the products and sums in any order.
+        self.error = (max(np.diff(starts), default=0) + 4) * ROUNDING
+        count = len(self.generators)
+        factors = [
+            [1 + (powers[g] - 1) * count + k for k, g in enumerate(self.generators) if powers[g]]
+            for powers in columns
+        ] or [[]]
+        width = max(1, *map(len, factors))
+        # Each monomial is a product of rows of a table of powers, whose row 0 is all ones.
+        self.factors = np.array([row + [0] * (width - len(row)) for row in factors]).T
+        self.degree = max((max(powers, default=0) for powers in columns), default=0)
+
+    def enclose(self, known: dict[int, Interval], count: int) -> Interval:
+        low = high = np.ones((1, count))
+        if self.generators:
+            bases = np.array([known[index] for index in self.generators])
+            table = intervals.powers((bases[:, 0], bases[:, 1]), self.degree)
+            low, high = (np.concatenate([low, np.concatenate(side)]) for side in table)
+        product = low[self.factors[0]], high[self.factors[0]]
+        for rows in self.factors[1:]:
+            product = intervals.multiply(product, (low[rows], high[rows]))
+        middle, radius = intervals.midpoint_radius(product)
+        value = self.matrix @ middle
+        spread = (self.sizes @ (radius + self.error * np.abs(middle))) * (1 + self.error)
+        return intervals.widen(value - spread, value + spread)
+
+    def estimate(self, known: dict[int, Array], count: int) -> Array:
+        rows = [np.ones((1, count))]
+        if self.generators:
+            rows.append(np.array([known[index] for index in self.generators]))
+            for _ in range(1, self.degree):
+                rows.append(rows[-1] * rows[1])
+        table = np.concatenate(rows)
+        product = table[self.factors[0]]
+        for factor in self.factors[1:]:
+            product *= table[factor]
+        return self.matrix @ product
+
+
+class Enclosure:
+    """Encloses polynomials `(polys, boxes)`. All are NaN on a box where one of the `guards` may be undefined."""
+
+    def __init__(self, space: Space, polys: Sequence[Poly], guards: Iterable[int] = ()) -> None:
+        self._guards = {i for i in guards if space.atoms[i].kind in ("inverse", "log", "power", "sign")}
+        self._atoms = {i: space.atoms[i] for i in space.atoms_of(polys, self._guards)}
+        self._arguments = {i: _Sums(atom.arguments) for i, atom in self._atoms.items()}
+        self._sums = _Sums(polys)
+        self._chunk = max(64, _CHUNK_ENTRIES // self._sums.matrix.shape[1])
+
+    def __call__(self, low: Array, high: Array) -> Interval:
+        with np.errstate(all="ignore"):
+            parts = [self._enclose(low[:, part], high[:, part]) for part in self._parts(low)]
+        return np.hstack([part[0] for part in parts]), np.hstack([part[1] for part in parts])
+
+    def estimate(self, points: Array) -> Array:
+        """Plain floating-point values, which guide searches and prove nothing."""
+        with np.errstate(all="ignore"):
+            return np.hstack([self._estimate(points[:, part]) for part in self._parts(points)])
+
+    def _parts(self, points: Array) -> list[slice]:
+        return [slice(first, first + self._chunk) for first in range(0, points.shape[1] or 1, self._chunk)]
+
+    def _enclose(self, low: Array, high: Array) -> Interval:
+        count = low.shape[1]
+        known = dict(enumerate(zip(low, high, strict=True)))
+        defined = np.zeros(count)
+        for index, sums in self._arguments.items():
+            value = known[index] = self._apply(index, sums.enclose(known, count), count)
+            if index in self._guards:
+                jumps = self._atoms[index].kind == "sign"
+                defined += np.where(value[0] == value[1], 0.0, np.nan) if jumps else 0 * (value[0] + value[1])
+        bounds = self._sums.enclose(known, count)
+        return bounds[0] + defined, bounds[1] + defined
+
+    def _estimate(self, points: Array) -> Array:
+        count = points.shape[1]
+        known = dict(enumerate(points))
+        for index, sums in self._arguments.items():
+            arguments = sums.estimate(known, count)
+            known[index] = 0.5 * np.add(*self._apply(index, (arguments, arguments), count))
+        return self._sums.estimate(known, count) + sum(0 * known[index] for index in self._guards)
+
+    def _apply(self, index: int, arguments: Interval, count: int) -> Interval:
+        atom = self._atoms[index]
+        if atom.kind == "pi":
+            return intervals.widen(np.full(count, np.pi), np.full(count, np.pi))
+        low, high = arguments[0].min(axis=0), arguments[1].max(axis=0)
+        if atom.kind == "rest":
+            low, high = atom.detail(low[None], high[None])
+            return low[0], high[0]
+        if atom.kind == "power":
+            low = np.maximum(low, 0.0) if atom.nonnegative_argument else low
+            return intervals.power((low, high), int(atom.detail.p) / int(atom.detail.q))
+        return intervals.FUNCTIONS[atom.kind]((low, high))
+
+
+class Bound(NamedTuple):
+    """A lower bound on each box, an enclosure at its centre, and each axis's share of the doubt."""
+
+    lower: Array
+    centre: Array
+    at_centre: Interval
+    doubt: Array
+
+
+class LowerBound:
+    """The best of three bounds on a polynomial: term by term, and Taylor's of first and second order."""
+
+    def __init__(self, space: Space, poly: Poly, guards: Iterable[int] = ()) -> None:
+        self._axes = sorted(space.states_of(poly))
+        slopes = [space.diff(poly, axis) for axis in self._axes]
+        self._pairs = np.triu_indices(len(slopes))
+        curves = [space.diff(slopes[i], self._axes[j]) for i, j in zip(*self._pairs, strict=True)]
+        self._at_centre = Enclosure(space, [poly, *slopes], guards)
+        self._on_box = Enclosure(space, [poly, *slopes, *curves], guards)
+
+    def __call__(self, low: Array, high: Array) -> Bound:
+        centre, widths = intervals.midpoint_radius((low, high))
+        centre = np.clip(centre, low, high)
+        size, radius = len(self._axes), widths[self._axes]
+        point, box = self._at_centre(centre, centre), self._on_box(low, high)
+        rows, columns = self._pairs
+        with np.errstate(all="ignore"):
+            sizes = intervals.magnitude(box)
+            steep = sizes[1 : size + 1] * radius
+            bend = sizes[size + 1 :] * radius[rows] * radius[columns]
+            # Along each axis, the least of -fall * d + curve * d**2 for d in [0, 1].
+            fall = intervals.magnitude(point)[1:] * radius
+            curve = 0.5 * box[0][size + 1 :][rows == columns] * radius**2
+            dip = np.where(fall < 2 * curve, fall * (fall / (4 * curve)), fall - curve)
+            value, error = point[0][0], (len(rows) + 2 * size + 16) * ROUNDING
+            first = value - steep.sum(0) - error * (np.abs(value) + steep.sum(0))
+            second = value - dip.sum(0) - bend[rows != columns].sum(0)
+            second -= error * (np.abs(value) + fall.sum(0) + bend.sum(0))
+            # A derivative's bound says nothing where the function itself may be undefined.
+            taylor = np.where(np.isnan(box[0][0]), np.nan, np.fmax(first, second) - TINY)
+            lower = np.fmax(box[0][0], taylor)
+            shares = fall.copy()
+            np.add.at(shares, rows, bend)
+            np.add.at(shares, columns, bend)
+            doubt = np.zeros_like(low)
+            doubt[self._axes] = np.where(np.isfinite(shares).all(0), shares, steep)
+            doubt /= doubt.sum(0)
+            doubt = np.where(np.isfinite(doubt).all(0), doubt, widths / widths.sum(0))
+        return Bound(np.where(np.isnan(lower), -np.inf, lower), centre, (point[0][0], point[1][0]), doubt)

@@ -1,0 +1,174 @@
+"""Finding equilibria in floating point, and recognising those that are exact numbers."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+import sympy
+
+from ..checks import Array, point
+from ..errors import InputError, NotProvedError
+from ..expressions import States, exact, parse
+from .balls import ball, is_zero
+from .enclosure import Enclosure
+from .problem import Box, Problem, show
+from .sampling import spread
+
+Centre = tuple[sympy.Expr, ...]
+
+_NEWTON_STEPS = 100
+_MAX_GUESSES = 64
+
+
+def decimals(values: Any) -> Centre:
+    """The numbers that these floats print as."""
+    return tuple(sympy.Rational(repr(float(value))) for value in values)
+
+
+def as_equilibrium(equilibrium: Any, states: States, box: Box) -> Centre:
+    """A user's equilibrium, whose entries are numbers or constants such as "pi/3"."""
+    entries = np.atleast_1d(np.array(equilibrium, dtype=object)).tolist()
+    symbolic = [isinstance(entry, str | sympy.Expr) for entry in entries]
+    entries = [
+        parse(entry, states, what="The equilibrium", exactly=True) if written else entry
+        for entry, written in zip(entries, symbolic, strict=True)
+    ]
+    values = point(entries, len(states), "equilibrium")
+    if not all(low <= value <= high for value, (low, high) in zip(values, box, strict=True)):
+        raise InputError(f"The equilibrium {show(values)} lies outside the box. Widen the box to hold it.")
+    return tuple(
+        e if written else d for e, d, written in zip(entries, decimals(values), symbolic, strict=True)
+    )
+
+
+def vanishes(f: Sequence[sympy.Expr], states: States, centre: Centre) -> bool:
+    """Whether f is exactly zero there."""
+    at = dict(zip(states, centre, strict=True))
+    return all(is_zero(exact(rate.xreplace(at))) for rate in f)
+
+
+def recognise(
+    f: Sequence[sympy.Expr], states: States, near: Any, scale: Any, V: sympy.Expr | None = None
+) -> Centre | None:
+    """The exact zero of f that these floats stand for, such as pi or 1/3, if it is a simple number."""
+    written = {n for e in (*f, V) if e is not None for n in sympy.preorder_traversal(e) if n.is_number}
+    constants = sorted((n for n in written if not n.is_Rational), key=sympy.default_sort_key)
+    options = [
+        _guesses(float(value), float(size), constants) for value, size in zip(near, scale, strict=True)
+    ]
+    for centre in itertools.islice(itertools.product(*options), _MAX_GUESSES):
+        if vanishes(f, states, centre):
+            return centre
+    return None
+
+
+def _guesses(value: float, scale: float, constants: Sequence[sympy.Expr]) -> list[sympy.Expr]:
+    tolerance = 1e-13 * abs(value) + 1e-13 * scale
+    if abs(value) <= tolerance:
+        return list(dict.fromkeys([sympy.S.Zero, *decimals([value])]))
+
+    def fraction(number: float, largest: int) -> sympy.Expr:
+        return sympy.Rational(Fraction(number).limit_denominator(largest) if abs(number) < 1e30 else 0)
+
+    guesses = [
+        sympy.Rational(f"{value:.11e}"),
+        fraction(value / math.pi, 1_000) * sympy.pi,
+        fraction(value, 100_000),
+        *(side * constant for constant in constants for side in (1, -1)),
+    ]
+    square = fraction(value * value, 10_000)
+    if square < 10**6 and abs(math.sqrt(square) - abs(value)) <= tolerance:
+        guesses.append(sympy.sqrt(square) * (1 if value > 0 else -1))
+    close = [guess for guess in guesses if abs(float(ball(guess)) - value) <= tolerance]
+    return list(dict.fromkeys([*close, *decimals([value])]))
+
+
+def newton(problem: Problem, starts: Array) -> Array:
+    """The zeros `(states, zeros)` in z to which Newton's iteration leads from these starts, in their order."""
+    space, size = problem.space, problem.size
+    slopes = [space.diff(rate, axis) for rate in problem.field for axis in range(size)]
+    both = Enclosure(space, [*problem.field, *slopes])
+    sizes = np.abs(both.estimate(spread(problem.box, 64))[:size])
+    typical = np.where(np.isfinite(sizes), sizes, 0.0).mean(axis=1, keepdims=True) + 1e-300
+    z = starts.copy()
+    for _ in range(_NEWTON_STEPS):
+        values = np.nan_to_num(both.estimate(z), nan=0.0, posinf=0.0, neginf=0.0)
+        matrices = values[size:].T.reshape(-1, size, size) / typical
+        step = (np.linalg.pinv(matrices) @ (values[:size] / typical).T[:, :, None])[:, :, 0].T
+        length = np.abs(step).max(axis=0)
+        z -= step / np.maximum(1.0, 4 * length)
+        if not ((length > 1e-15) & (np.abs(z).max(axis=0) < 2)).any():
+            break
+    return z[:, (np.abs(both.estimate(z)[:size]) <= 1e-11 * typical).all(axis=0)]
+
+
+def zeros_in_box(problem: Problem) -> Array:
+    """The distinct equilibria `(states, zeros)` in z that a search finds. It may miss some."""
+    found = newton(problem, spread(problem.box, 24 * min(problem.size, 4)))
+    found = found[:, ((found >= problem.box[0] - 1e-12) & (found <= problem.box[1] + 1e-12)).all(axis=0)]
+    return found[:, np.sort(np.unique(found.round(5) + 0.0, axis=1, return_index=True)[1])]
+
+
+def refine(
+    f: Sequence[sympy.Expr], states: States, near: Centre, box: Box, V: sympy.Expr | None = None
+) -> Centre:
+    """The equilibrium next to `near`: exact where it can be recognised, else to about 16 digits."""
+    if vanishes(f, states, near):
+        return near
+    problem = Problem(f, sympy.S.Zero, states, box, near)
+    if (centre := recognise(f, states, problem.origin, problem.scale, V)) is not None:
+        return centre
+    found = newton(problem, np.zeros((problem.size, 1)))
+    if not found.size or np.abs(found).max() > 1:
+        raise NotProvedError(f"f does not vanish at {show(problem.origin)}, nor anywhere found near it.")
+    return _named(problem, f, found[:, 0], V)
+
+
+def locate(f: Sequence[sympy.Expr], states: States, box: Box, V: sympy.Expr | None, *, edge: bool) -> Centre:
+    """The origin if f vanishes there, else the equilibrium in the box with the least V, or the most central
+    stable one. `edge` says whether it may lie on the box's edge."""
+    origin = decimals([0] * len(states))
+    if all(low < 0 < high or (edge and low <= 0 <= high) for low, high in box) and vanishes(
+        f, states, origin
+    ):
+        at_origin = sympy.S.Zero if V is None else V.xreplace(dict(zip(states, origin, strict=True)))
+        if all(low < 0 < high for low, high in box) or is_zero(at_origin):
+            return origin
+    problem = Problem(f, sympy.S.Zero if V is None else V, states, box, decimals(np.mean(box, axis=1)))
+    found = zeros_in_box(problem)
+    found = found if edge else found[:, np.abs(found).max(axis=0, initial=0.0) < 1 - 1e-9]
+    if not found.size:
+        raise NotProvedError("No equilibrium was found inside the box. Widen the box, or pass equilibrium=.")
+    slopes = [problem.space.diff(rate, axis) for rate in problem.field for axis in range(problem.size)]
+    values = np.nan_to_num(Enclosure(problem.space, [problem.V, *slopes]).estimate(found), nan=1e300)
+    growth = np.linalg.eigvals(values[1:].T.reshape(-1, problem.size, problem.size)).real.max(axis=1)
+    unstable = growth > 1e-9 * np.abs(values[1:]).max()
+    keys = [np.abs(found).max(axis=0), values[0], unstable]
+    best = np.lexsort([*keys, np.abs(values[0]) > 1e-12 * np.abs(values[0]).max()] if edge else keys)[0]
+    return _named(problem, f, found[:, best], V)
+
+
+def _named(problem: Problem, f: Sequence[sympy.Expr], z: Array, V: sympy.Expr | None) -> Centre:
+    x, states = problem.to_x(z[:, None])[:, 0], problem.space.states
+    centre = recognise(f, states, x, problem.scale, V)
+    # Newton's iteration finds a multiple zero to a few digits only.
+    for digits in (8, 5, 3) if centre is None else ():
+        coarse = [round(v, digits - math.ceil(math.log10(s))) for v, s in zip(x, problem.scale, strict=True)]
+        if vanishes(f, states, decimals(coarse)):
+            return decimals(coarse)
+    return centre or decimals(x)
+
+
+def instability(jacobian: Array) -> str | None:
+    """A sentence on the linearisation's unstable eigenvalue, if it has one."""
+    if not np.isfinite(jacobian).all():
+        return None
+    values = np.linalg.eigvals(jacobian)
+    worst = values[values.real.argmax()]
+    if worst.real <= 1e-9 * np.abs(values).max():
+        return None
+    shown = f"{worst.real:.4g}" + (f" ± {abs(worst.imag):.4g}i" if worst.imag else "")
+    return f"is unstable: the linearisation has the eigenvalue {shown}, with a positive real part."

@@ -1,0 +1,65 @@
+"""Exact Taylor expansion of the atoms, with remainders, around the set where some states are zero."""
+
+import math
+from collections.abc import Collection
+from functools import lru_cache
+
+import sympy
+
+from ..errors import NotProvedError
+from .algebra import Atom, Poly, Space, atom_expression, used
+from .balls import is_zero
+from .enclosure import Enclosure
+
+_T = sympy.Symbol("t")
+
+
+def expand(space: Space, poly: Poly, small: Collection[int], order: int) -> Poly:
+    """The same function, with each atom g(p + q) written as a series in q, the part that is `small`.
+
+    The series ends on q**order times a "rest" atom, so it is an identity wherever that atom is finite.
+    """
+    images = list(space.generators)
+    kinks: list[int] = []
+    for index in space.atoms_of([poly]):
+        atom = space.atoms[index]
+        if atom.states.isdisjoint(small):
+            continue
+        argument = atom.arguments[0].compose(*images)
+        if atom.kind == "group":
+            images[index] = argument
+            continue
+        base = argument.subs(dict.fromkeys([*small, *kinks], 0))
+        at = space.to_sympy(base)
+        if atom.kind in ("Abs", "sign", "spike", "power") and (at.free_symbols or is_zero(at)):
+            # Not smooth there, so it stays as it is.
+            kinks += [] if at.free_symbols else [index]
+        else:
+            images[index] = _series(space, atom, base, argument - base, at, order)
+    if any(len(images[i]) ** min(int(poly.degrees()[i]), 8) > 1e7 for i in used(poly)):
+        raise NotProvedError("The series of f and V have too many terms for the prover.")
+    return poly.compose(*images) if space.atoms else poly
+
+
+def _series(space: Space, atom: Atom, base: Poly, step: Poly, at: sympy.Expr, order: int) -> Poly:
+    function = atom_expression(atom, _T)
+    total, power, k = space.zero, space.one, 0
+    while True:
+        derivative, enclosure = _taylor_term(function, k)
+        coefficient = derivative.xreplace({_T: at})
+        # A remainder that starts at zero would be enclosed loosely, so take one more term then.
+        if k > order or (k == order and coefficient != 0):
+            return total + power * space.atom("rest", base, atom.arguments[0], detail=enclosure)
+        total += space.convert(coefficient) * power
+        power, k = space.times(power, step), k + 1
+
+
+@lru_cache(maxsize=256)
+def _taylor_term(function: sympy.Expr, k: int) -> tuple[sympy.Expr, Enclosure]:
+    """The k-th derivative over k!."""
+    line = Space([_T], [function])
+    (poly,), guards = line.read([function])
+    for _ in range(k):
+        poly = line.diff(poly, 0)
+    poly /= math.factorial(k)
+    return line.to_sympy(poly), Enclosure(line, [poly], guards)

@@ -1,0 +1,148 @@
+"""Interval arithmetic on NumPy arrays, rounded outwards. NaN stands for "may be undefined".
+
+It trusts that + - * / are IEEE 754 doubles, and that NumPy's elementary functions are right to a relative
+2**-42. That is over a thousand units in the last place, where common libraries err by at most four.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..checks import Array
+
+Interval = tuple[Array, Array]
+Mask = NDArray[np.bool_]
+
+# Four times the error of one rounding, so that it also covers the rounding of the widening itself.
+ROUNDING = 2.0**-51
+LIBRARY_ERROR = 2.0**-40
+# Far above any underflow, and its square is no subnormal, which would be slow.
+TINY = 2.0**-500
+
+
+def widen(low: Array, high: Array, error: float = ROUNDING) -> Interval:
+    return low - (np.abs(low) * error + TINY), high + (np.abs(high) * error + TINY)
+
+
+def multiply(a: Interval, b: Interval) -> Interval:
+    p, q, r, s = a[0] * b[0], a[0] * b[1], a[1] * b[0], a[1] * b[1]
+    return widen(
+        np.minimum(np.minimum(p, q), np.minimum(r, s)), np.maximum(np.maximum(p, q), np.maximum(r, s))
+    )
+
+
+def midpoint_radius(a: Interval) -> Interval:
+    middle = 0.5 * a[0] + 0.5 * a[1]
+    return middle, np.maximum(a[1] - middle, middle - a[0]) * (1 + ROUNDING) + TINY
+
+
+def magnitude(a: Interval) -> Array:
+    return np.maximum(np.abs(a[0]), np.abs(a[1]))
+
+
+def powers(a: Interval, highest: int) -> Interval:
+    """The powers 1 to `highest`, along a new first axis."""
+    low, high = np.empty((2, highest, *a[0].shape))
+    low[0], high[0] = a
+    for k in range(1, highest):
+        low[k], high[k] = low[k - 1] * a[0], high[k - 1] * a[1]
+    first, second = low[1::2], high[1::2]
+    least = np.where((a[0] < 0) & (a[1] > 0), 0.0, np.minimum(first, second))
+    high[1::2], low[1::2] = np.maximum(first, second), least
+    return widen(low, high, highest * ROUNDING)
+
+
+def absolute(a: Interval) -> Interval:
+    return np.maximum(np.maximum(a[0], -a[1]), 0.0), magnitude(a)
+
+
+def sign(a: Interval) -> Interval:
+    """At zero it takes every slope that |x| has there."""
+    known = 0 * magnitude(a)
+    return np.where(a[0] > 0, 1.0, -1.0) + known, np.where(a[1] < 0, -1.0, 1.0) + known
+
+
+def spike(a: Interval) -> Interval:
+    """The derivative of the sign."""
+    value = np.where((a[0] > 0) | (a[1] < 0), 0.0, np.nan)
+    return value, value
+
+
+def inverse(a: Interval) -> Interval:
+    known = spike(a)[0]
+    return widen(1 / a[1] + known, 1 / a[0] + known)
+
+
+def log(a: Interval) -> Interval:
+    known = np.where(a[0] > 0, 0.0, np.nan)
+    return widen(np.log(a[0]) + known, np.log(a[1]) + known, LIBRARY_ERROR)
+
+
+def power(a: Interval, exponent: float) -> Interval:
+    """A fractional power. Rounding the exponent costs at most a relative 745 * 2**-53."""
+    known = np.where(a[0] >= 0 if exponent > 0 else a[0] > 0, 0.0, np.nan)
+    ends = np.power(a[0], exponent) + known, np.power(a[1], exponent) + known
+    low, high = widen(np.minimum(*ends), np.maximum(*ends), LIBRARY_ERROR)
+    return np.maximum(low, 0.0), high
+
+
+def _rising(function: Callable[[Array], Array], least: float) -> Callable[[Interval], Interval]:
+    def enclose(a: Interval) -> Interval:
+        low, high = widen(function(a[0]), function(a[1]), LIBRARY_ERROR)
+        return np.maximum(low, least), high
+
+    return enclose
+
+
+def _wave(function: Callable[[Array], Array], crest: float) -> Callable[[Interval], Interval]:
+    """`crest` is where the wave peaks, in turns."""
+
+    def enclose(a: Interval) -> Interval:
+        ends = function(a[0]), function(a[1])
+        low, high = widen(np.minimum(*ends), np.maximum(*ends), LIBRARY_ERROR)
+        slack = (magnitude(a) + 1) * LIBRARY_ERROR
+        first, last = a[0] / (2 * np.pi) - crest - slack, a[1] / (2 * np.pi) - crest + slack
+        high = np.where(np.ceil(first) <= last, 1.0, high + ROUNDING)
+        low = np.where(np.ceil(first - 0.5) <= last - 0.5, -1.0, low - ROUNDING)
+        return np.maximum(low, -1.0), np.minimum(high, 1.0)
+
+    return enclose
+
+
+FUNCTIONS: dict[str, Callable[[Interval], Interval]] = {
+    "sin": _wave(np.sin, 0.25),
+    "cos": _wave(np.cos, 0.0),
+    "exp": _rising(np.exp, 0.0),
+    "tanh": _rising(np.tanh, -1.0),
+    "atan": _rising(np.arctan, -2.0),
+    "log": log,
+    "Abs": absolute,
+    "sign": sign,
+    "spike": spike,
+    "inverse": inverse,
+    "group": lambda a: a,
+}
+
+
+def positive_definite(a: Interval) -> Mask:
+    """Whether every symmetric matrix between the bounds `(count, n, n)` is positive definite."""
+    size = a[0].shape[-1]
+    eye, error = np.eye(size), (2 * size + 4) * ROUNDING
+    with np.errstate(all="ignore"):
+        diagonal = np.einsum("kii->ki", a[0])
+        usable = (np.isfinite(a[0]) & np.isfinite(a[1])).all(axis=(1, 2)) & (diagonal > TINY).all(axis=1)
+        weight = 1 / np.sqrt(np.where(usable[:, None], diagonal, 1.0))
+        # A larger diagonal only helps, so its lower end stands for all of it.
+        middle, radius = midpoint_radius((a[0], np.where(eye > 0, a[0], a[1])))
+        # |x'Ex| <= sum of x_i**2 * radius_ij * weight_j / weight_i, for any positive weights.
+        loss = np.einsum("kij,kj->ki", radius, weight) / weight * (1 + error)
+        floor = middle - eye * (loss + error * np.abs(diagonal))[:, None, :]
+        scaled = floor * weight[:, :, None] * weight[:, None, :]
+        usable &= np.isfinite(scaled).all(axis=(1, 2))
+        # The eigenvectors are only a guess. The proof is that X'MX is diagonally dominant.
+        values, vectors = np.linalg.eigh(np.where(usable[:, None, None], scaled, eye))
+        basis = weight[:, :, None] * vectors / np.sqrt(np.abs(values))[:, None, :]
+        product = basis.mT @ floor @ basis
+        slack = error * (np.abs(basis).mT @ np.abs(floor) @ np.abs(basis))
+        return usable & ((np.abs(product - eye) + slack).sum(axis=2) < 0.9).all(axis=1)

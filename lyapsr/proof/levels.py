@@ -1,0 +1,262 @@
+"""The largest level of a given V. Samples propose a level, a box and holes; the certificate decides."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import sympy
+from scipy import ndimage
+
+from ..budget import Budget
+from ..checks import Array
+from ..errors import NotProvedError
+from ..expressions import States, exact
+from . import equilibria, sampling
+from .enclosure import Enclosure
+from .equilibria import Centre
+from .intervals import Interval, Mask
+from .problem import Box, Problem, as_box, show
+from .region import Region, establish, shortest
+from .subdivision import Work
+
+_GRID_SIDES = {1: 2001, 2: 141, 3: 35}
+_MARGIN = 1.3
+# Beyond this many states, boxes are too many to track a level down, so whole levels are tried in turn.
+MAX_STATES_TO_PAVE = 4
+
+
+def best_level(
+    f: Sequence[sympy.Expr],
+    V: sympy.Expr,
+    states: States,
+    box: Any,
+    equilibrium: Any,
+    budget: Budget,
+    *,
+    boxes: int = 150_000,
+) -> Region:
+    """The region of about the highest level of V that can be proved in the box, around the equilibrium
+    that lies next to `equilibrium`. `boxes` limits the work."""
+    f, V, box = [exact(rate) for rate in f], exact(V), as_box(box, states)
+    centre = stable_centre(f, states, equilibria.as_equilibrium(equilibrium, states, box), box, V)
+    survey = _Survey(Problem(f, V, states, box, centre))
+    work = Work(budget, boxes, "Proving a region")
+
+    def claim(level: float, frame: Box, holes: tuple[Box, ...] = ()) -> Region:
+        return Region(V, level, tuple(states), frame, tuple(survey.problem.origin.tolist()), holes)
+
+    if len(states) in _GRID_SIDES:
+        plain, level, frame, holes = survey.flood()
+        if holes:
+            try:
+                region = establish(f, claim(level, frame, holes), work)
+                if region.level >= plain:
+                    return region
+            except NotProvedError:
+                if plain <= survey.bottom:
+                    raise
+        return establish(f, claim(plain if holes else level, frame), work)
+    return _by_trial(f, survey, claim(survey.level, box), work)
+
+
+def stable_centre(
+    f: Sequence[sympy.Expr], states: States, near: Centre, box: Box, V: sympy.Expr | None = None
+) -> Centre:
+    """The equilibrium next to `near`, unless it is on the box's edge or its linearisation grows."""
+    centre = equilibria.refine(f, states, near, box, V)
+    if not all(low < float(value) < high for value, (low, high) in zip(centre, box, strict=True)):
+        raise NotProvedError(f"The equilibrium {show(centre)} is not strictly inside the box. Widen the box.")
+    reason = equilibria.instability(Problem(f, sympy.S.Zero, states, box, centre).linearisation())
+    if reason is not None:
+        raise NotProvedError(f"The equilibrium {show(centre)} {reason}")
+    return centre
+
+
+def short_box(problem: Problem, frame: Interval, limit: Array) -> Box:
+    """A frame in z as a box in x with few digits, no smaller, but within `limit`."""
+    low, high = problem.to_x(frame[0])[:, 0], problem.to_x(frame[1])[:, 0]
+    pads = 0.02 * np.minimum(problem.origin - low, high - problem.origin)
+    return tuple(
+        (max(shortest(a - pad, pad), least), min(shortest(b + pad, pad), most))
+        for a, b, pad, (least, most) in zip(low, high, pads, limit.tolist(), strict=True)
+    )
+
+
+def _by_trial(f: Sequence[sympy.Expr], survey: "_Survey", claim: Region, work: Work) -> Region:
+    """Shrink the level until it is proved, then bisect."""
+    paved = len(claim.states) <= MAX_STATES_TO_PAVE
+    best, failure = None, NotProvedError("No level of V could be proved.")
+    low, high, share = 0.0, 1.0, 0.98
+    for attempt in range(24):
+        level = survey.bottom + share * (survey.level - survey.bottom)
+        trial = replace(claim, level=level, box=survey.box_for(level, 1.04))
+        try:
+            region = establish(f, trial, work.limited_to(work.boxes // 4 if paved else 0), lower_it=paved)
+            reached = (region.level - survey.bottom) / (survey.level - survey.bottom)
+            best, low = (region, reached) if reached > low else (best, low)
+            high = high if reached > 0.99 * share else share
+        except NotProvedError as error:
+            failure, high = error, share
+        if low > (0.95 if attempt < 3 else 0.8) * high or work.budget.spent:
+            break
+        share = math.sqrt(low * high) if low else share * (0.6 if attempt < 2 else 0.15)
+    if best is None:
+        raise failure
+    return best
+
+
+class _Survey:
+    """V and W along rays from the equilibrium. They give a level above which no proof can succeed."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.curvatures = problem.curvature(problem.V), problem.curvature(problem.W)
+        rays = sampling.telling_rays(*self.curvatures, 96 if problem.size < 3 else 400)
+        self.edges = sampling.to_edge(rays, problem.box)
+        self.bottom = float(problem.values.estimate(np.zeros((problem.size, 1)))[0, 0])
+        radii = np.geomspace(1e-8, 1, 41)
+        V, W = problem.values.estimate(sampling.shells(self.edges, radii)).reshape(2, len(radii), -1)
+        with np.errstate(all="ignore"):
+            good = ((V > self.bottom) & (W >= -1e-9 * np.abs(W).max(axis=1, keepdims=True))).all(axis=1)
+        # Rounding, of the floats here or of V's centre, may spoil the innermost shells.
+        good = good[:-1] & good[1:]
+        if not good[:-5].any():
+            wrong = "is not above its value there" if not (V[20:25] > self.bottom).all() else "rises"
+            raise NotProvedError(
+                f"V is no Lyapunov function: it {wrong}, or is undefined, at points right next to the "
+                f"equilibrium {show(problem.origin)}."
+            )
+        first = int(good.argmax())
+        while not good[first : first + 3].all() and good[first + 1 :].any():
+            first += 1 + int(good[first + 1 :].argmax())
+        self.inner = float(radii[first + 1])
+        self.noise = 1e-12 * float(np.nan_to_num(np.abs(W[first : first + 20]), posinf=0.0).max())
+        reach = sampling.crossing(lambda z: self._falls(problem.values.estimate(z)), self.edges, self.inner)
+        along = problem.values.estimate(sampling.shells(self.edges * reach, np.linspace(0.1, 1, 10)))[0]
+        self.level = float(np.nanmax(along.reshape(10, -1), axis=0, initial=self.bottom).min())
+        self.level += 1e-3 * (self.level - self.bottom) * (problem.size in _GRID_SIDES)
+
+    def _falls(self, values: Array) -> Mask:
+        return np.asarray(values[1] >= -self.noise)
+
+    def box_for(self, level: float, margin: float) -> Box:
+        """A box around the equilibrium's part of V <= level."""
+        problem = self.problem
+        reach = sampling.crossing(lambda z: problem.values.estimate(z)[0] <= level, self.edges, self.inner)
+        points = self.edges * reach
+        low, high = points.min(axis=1, keepdims=True), points.max(axis=1, keepdims=True)
+        if problem.size not in _GRID_SIDES:
+            # The proof for the walls of many states sees a symmetric box, and mostly V's quadratic part.
+            shape = sampling.stretch(self.curvatures[0])
+            ellipsoid = np.linalg.norm(shape, axis=1, keepdims=True) * math.sqrt(level - self.bottom)
+            widest = np.maximum(-low, high)
+            high = np.clip(ellipsoid, widest, 3 * widest)
+            low = -high
+        return short_box(problem, (margin * low, margin * high), problem.bounds)
+
+    def flood(self) -> tuple[float, float, Box, tuple[Box, ...]]:
+        """On a grid: the level that needs no holes, the level with holes, the box, and those holes."""
+        problem, margin = self.problem, _MARGIN
+        while True:
+            box = self.box_for(self.level, margin)
+            grid = _Grid(self, box)
+            level = grid.highest(self.level)
+            if level > 0.99 * self.level + 0.01 * self.bottom or not grid.cramped(level) or margin > 8:
+                break
+            margin *= 1.7
+        plain = min(level, float(grid.V[grid.bad].min()))
+        needs_holes = plain - self.bottom < 0.98 * (level - self.bottom)
+        holes = grid.holes(level, np.array(box), problem) if needs_holes else ()
+        return plain, level, box, holes
+
+
+class _Grid:
+    """Which nodes of a lattice are connected to the equilibrium below a level, and which must not be."""
+
+    def __init__(self, survey: _Survey, box: Box) -> None:
+        problem, ends = survey.problem, np.array(box)
+        size, self.side, self.bottom = problem.size, _GRID_SIDES[problem.size], survey.bottom
+        frame = problem.to_z(ends[:, :1]), problem.to_z(ends[:, 1:])
+        z, shape = sampling.lattice(frame, self.side), (self.side,) * size
+        values = problem.values.estimate(z)
+        self.V = values[0].reshape(shape)
+        if np.isnan(self.V).any():
+            self.V = Enclosure(problem.space, [problem.V], problem.V_guards).estimate(z)[0].reshape(shape)
+        self.V[np.isnan(self.V)] = -np.inf
+        self.bad = ~survey._falls(values).reshape(shape)
+
+        def nodes(points: Array) -> Any:
+            places = np.rint((points - frame[0]) / (frame[1] - frame[0]) * (self.side - 1))
+            return tuple(places[:, ((places >= 0) & (places < self.side)).all(axis=0)].astype(int))
+
+        if not np.linalg.eigvalsh(np.nan_to_num(survey.curvatures[1]))[0] > 1e-9 * survey.curvatures[1].max():
+            # A weak V need not rise anywhere near another equilibrium.
+            self.bad[nodes(equilibria.zeros_in_box(problem))] = True
+        self.seed = tuple(int(place[0]) for place in nodes(np.zeros((size, 1))))
+        self.bad[tuple(slice(max(0, k - 1), k + 2) for k in self.seed)] = False
+        self.movable = np.zeros(shape, dtype=bool)
+        for axis in range(size):
+            for end in (0, -1):
+                face = (*[slice(None)] * axis, end)
+                self.bad[face] = True
+                self.movable[face] |= ends[axis, end] != problem.bounds[axis, end]
+
+    def own(self, level: float) -> Mask:
+        below = self.V <= level
+        below[self.seed] = True
+        labels = ndimage.label(below, np.ones((3,) * below.ndim))[0]
+        return np.asarray(labels == labels[self.seed])
+
+    def highest(self, level: float) -> float:
+        """The level, or the lower one at which the equilibrium's part first reaches a bad node."""
+        if not (self.own(level) & self.bad).any():
+            return level
+        low, high = self.bottom, level
+        for _ in range(14):
+            middle = (low + high) / 2
+            low, high = (low, middle) if (self.own(middle) & self.bad).any() else (middle, high)
+        self.spilled = self.own(high)
+        return low if low > self.bottom else high
+
+    def cramped(self, level: float) -> bool:
+        """Whether only the frame, and not the user's box or V itself, stops the level there."""
+        return bool(
+            (self.spilled & self.movable).any() and not (self.spilled & self.bad & ~self.movable).any()
+        )
+
+    def holes(self, level: float, ends: Array, problem: Problem) -> tuple[Box, ...]:
+        """Cut the lattice, where V is highest, until no block holds both own and foreign nodes."""
+        own = self.own(level)
+        foreign = (self.V <= level) & ~own
+        ticks = np.linspace(ends[:, 0], ends[:, 1], self.side, axis=1)
+        found, blocks = [], [[(0, self.side - 1)] * problem.size]
+        while blocks:
+            block = blocks.pop()
+            view = tuple(slice(a, b + 1) for a, b in block)
+            if not foreign[view].any():
+                continue
+            if not own[view].any():
+                found.append(
+                    tuple((float(t[a]), float(t[b])) for t, (a, b) in zip(ticks, block, strict=True))
+                )
+                continue
+            axis, cut = self._best_cut(own[view], foreign[view], self.V[view])
+            a, b = block[axis]
+            blocks += [[*block[:axis], part, *block[axis + 1 :]] for part in ((a, a + cut), (a + cut, b))]
+        return tuple(found)
+
+    @staticmethod
+    def _best_cut(own: Mask, foreign: Mask, V: Array) -> tuple[int, int]:
+        options = []
+        for axis, length in enumerate(V.shape):
+            others = tuple(i for i in range(V.ndim) if i != axis)
+            mine, theirs, lowest = own.any(axis=others), foreign.any(axis=others), V.min(axis=others)
+            first, last = np.flatnonzero(mine)[[0, -1]]
+            for cut in range(1, length - 1):
+                frees = (cut < first and theirs[:cut].any()) or (cut > last and theirs[cut:].any())
+                if frees and not theirs[cut]:
+                    options.append((lowest[cut], axis, cut))
+        longest = int(np.argmax(V.shape))
+        return max(options)[1:] if options else (longest, V.shape[longest] // 2)

@@ -1,0 +1,204 @@
+"""Positivity next to the equilibrium, where no box can be settled by its values alone."""
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+import sympy
+from flint import fmpq
+
+from ..checks import Array
+from . import intervals
+from .algebra import Poly, Space, terms, used
+from .enclosure import Enclosure, LowerBound
+from .expansion import expand
+from .intervals import Interval, Mask
+from .subdivision import Finding, Work, settles
+
+_RADII = 0.5 ** np.arange(0, 44, 0.5)
+_BLOW_UP_BOXES = 20_000
+
+
+class QuadraticForm:
+    """A polynomial as z'M(z)z in the `small` states. It is positive for z != 0 wherever M is definite.
+
+    With a `core` above zero, terms below second order are allowed, and the claim is for max|z| >= core.
+    """
+
+    def __init__(
+        self, space: Space, poly: Poly, guards: Collection[int], small: Sequence[int], core: float = 0.0
+    ) -> None:
+        series = expand(space, poly, small, 3)
+        series = series if core else space.clean(series)
+        self._size, self._core = len(small), core
+        entries: dict[tuple[int, ...], dict[tuple[int, ...], Any]] = defaultdict(dict)
+        for powers, c in terms(series):
+            # Sharing a term among its pairs of factors as the Hessian does keeps convex forms definite.
+            factors = [i for i in small for _ in range(powers[i])]
+            places = list(itertools.permutations(factors, min(2, len(factors))))
+            for place in set(places):
+                rest = tuple(k - place.count(i) for i, k in enumerate(powers))
+                entries[place][rest] = c * fmpq(places.count(place), len(places))
+        self.usable = bool(core) or all(len(place) == 2 for place in entries)
+        order = [*itertools.product(small, repeat=2), (), *((i,) for i in small)]
+        polys = [space.ring.from_dict(entries[place]) for place in order]
+        self._entries = Enclosure(space, polys, guards)
+        self._influence = np.zeros((space.size, 1))
+        for powers, c in (term for entry in polys for term in terms(entry)):
+            for index in (i for i, k in enumerate(powers) if k):
+                axes = list(space.atoms[index].states) if index in space.atoms else index
+                self._influence[axes] += abs(float(c)) * powers[index]
+
+    def definite(self, low: Array, high: Array) -> Mask:
+        size, count = self._size, low.shape[1]
+        bounds = self._entries(low, high)
+        least, most = (side[: size * size].T.reshape(count, size, size) for side in bounds)
+        if self._core:
+            with np.errstate(all="ignore"):
+                lesser = intervals.magnitude(bounds)[size * size :]
+                shift = (lesser[0] / self._core + lesser[1:].sum(0)) / self._core * (1 + 1e-12)
+                least = intervals.widen(least - shift[:, None, None] * np.eye(size), most)[0]
+        return intervals.positive_definite((least, most)) & self.usable
+
+    def radius(self, box: Interval, small: Sequence[int]) -> float:
+        """The largest half-width of the small states, within the box, on which M is definite in one piece."""
+        low, high = (np.repeat(side, len(_RADII), axis=1) for side in box)
+        low[small], high[small] = np.maximum(low[small], -_RADII), np.minimum(high[small], _RADII)
+        return float(_RADII[self.definite(low, high)].max(initial=0.0))
+
+    def examine(self, low: Array, high: Array) -> Finding:
+        """For `settles`. Only the states on which M depends are halved."""
+        count, centre = low.shape[1], 0.5 * (low + high)
+        good = self.definite(np.hstack([low, centre]), np.hstack([high, centre]))
+        doubt = (self._influence + 1e-9 * self._influence.max() + 1e-300) * (high - low)
+        return Finding(
+            np.where(good[:count], 1.0, -1.0), doubt, math.inf if good[count:].all() else -math.inf
+        )
+
+
+def neighbourhood(
+    space: Space, poly: Poly, guards: Collection[int], box: Interval, small: Sequence[int], work: Work
+) -> Array | None:
+    """Half-widths `(states, 1)` within which the polynomial is positive, unless all small states are zero."""
+    form = QuadraticForm(space, poly, guards, small)
+    radii = np.full((space.size, 1), np.inf)
+    radii[small] = form.radius(box, small)
+    if radii.min() > 0:
+        return radii
+    if len(small) < space.size:
+        # The other states range over the whole box, which may have to be cut up.
+        for radius in _RADII[4:44:8]:
+            radii[small] = radius
+            if settles(form.examine, within(box, radii), work.limited_to(2_000)):
+                return radii
+    for order in (3, 5, 9) if space.atoms_of([poly]) else (3,):
+        series = space.clean(expand(space, poly, small, order))
+        found = _blow_up(space, series, guards, box, small, work.limited_to(_BLOW_UP_BOXES))
+        if found is not None:
+            return found
+    return None
+
+
+def within(box: Interval, radii: Array) -> Interval:
+    return np.maximum(box[0], -radii), np.minimum(box[1], radii)
+
+
+def complete_squares(space: Space, poly: Poly, small: Sequence[int]) -> tuple[dict[int, Poly], Poly] | None:
+    """Write the part of second degree as a sum of squares with positive weights, if it is one.
+
+    Returns the linear form that each square puts in place of a state, and the terms of other degrees.
+    """
+    quadratic = space.ring.from_dict(
+        {powers: c for powers, c in terms(poly) if sum(powers) == 2 == sum(powers[i] for i in small)}
+    )
+    forms, left = {}, quadratic
+    for axis in small:
+        slope = left.derivative(axis)
+        curve = slope.derivative(axis)
+        if not curve.is_zero() and (weight := curve.leading_coefficient()) > 0:
+            forms[axis] = slope / weight
+            left -= weight / 2 * forms[axis] ** 2
+    return (forms, poly - quadratic) if left.is_zero() else None
+
+
+def _blow_up(
+    space: Space, series: Poly, guards: Collection[int], box: Interval, small: Sequence[int], work: Work
+) -> Array | None:
+    """Where the quadratic part is only semidefinite: put y_i = r**w_i * u_i with u on the unit cube's
+    surface, divide by the lowest power of r, and show that what is left is positive down to r = 0."""
+    forms = (complete_squares(space, series, small) or ({}, None))[0]
+    mixing = np.eye(space.size)
+    for axis, form in forms.items():
+        images = list(space.generators)
+        images[axis] = 2 * images[axis] - form
+        series = series.compose(*images)
+        for powers, c in terms(form):
+            mixing[axis, powers.index(1)] = abs(float(c))
+    unmixed = [i for i in small if np.count_nonzero(mixing[i]) == 1]
+    divided = _divided(space, series, small, unmixed)
+    if divided is None:
+        return None
+    bound, weights, others = divided
+    # On the box's edge, a state has one sign only.
+    ends = np.array([(box[0][i, 0] < 0, box[1][i, 0] > 0) if i in unmixed else (1, 1) for i in small], float)
+    cube = ends * [-1, 1]
+    faces = [(k, end) for k in range(len(small)) for end in cube[k] if end]
+    ranges = Enclosure(space, [space.one, *(space.generators[i] for i in others)], guards)
+
+    def examine(low: Array, high: Array) -> Finding:
+        found = bound(low, high)
+        return Finding(found.lower, found.doubt, math.inf if (found.at_centre[0] > 0).all() else -math.inf)
+
+    for reach in (1.0, 0.5, 0.25, 2.0**-4, 2.0**-8, 2.0**-16):
+        r = reach ** (1 / weights.min())
+        shares = np.full(space.size, np.inf)
+        shares[small] = r**weights * (1 - 1e-9) / np.count_nonzero(mixing[small], axis=1)
+        with np.errstate(divide="ignore"):
+            radii = (shares[:, None] / mixing).min(axis=0)[:, None]
+        least, most = ranges(*within(box, radii))
+        least[0], most[0] = 0 * least[0], 0 * most[0] + r
+        low = np.repeat(np.vstack([cube[:, :1], least]), len(faces), axis=1)
+        high = np.repeat(np.vstack([cube[:, 1:], most]), len(faces), axis=1)
+        for column, (k, end) in enumerate(faces):
+            low[k, column] = high[k, column] = end
+        if np.isfinite(high - low).all() and settles(examine, (low, high), work):
+            return radii
+    return None
+
+
+def _divided(
+    space: Space, series: Poly, small: Sequence[int], unmixed: Sequence[int]
+) -> tuple[LowerBound, Array, list[int]] | None:
+    """The blown-up polynomial in (u, r, the other generators), the weights, and those generators."""
+    sizes = {
+        index: axis
+        for index in used(series)
+        if index in space.atoms and space.atoms[index].kind == "Abs"
+        for axis in unmixed
+        if space.atoms[index].arguments[0] == space.generators[axis]
+    }
+    rows = [
+        ([powers[i] + sum(powers[k] for k in sizes if sizes[k] == i) for i in small], powers, c)
+        for powers, c in terms(series)
+    ]
+    lowest = [min((d[k] for d, _, _ in rows if 0 < d[k] == sum(d)), default=0) for k in range(len(small))]
+    if not all(lowest):
+        return None
+    degree = math.lcm(*lowest)
+    weights = np.array([degree // order for order in lowest])
+    if any(weights @ d < degree for d, _, _ in rows):
+        return None
+    others = [i for i in used(series) if i not in small and i not in sizes]
+    symbols = sympy.symbols(f"u:{len(small) + 1 + len(others)}")
+    absolutes = [sympy.Abs(symbols[small.index(axis)]) for axis in sizes.values()]
+    blown = Space(symbols, absolutes)
+    factors = [*blown.generators[: len(symbols)], *map(blown.convert, absolutes)]
+    total = blown.zero
+    for d, powers, c in rows:
+        exponents = [powers[i] for i in small] + [int(weights @ d) - degree]
+        exponents += [powers[i] for i in (*others, *sizes)]
+        total += c * math.prod(factor**k for factor, k in zip(factors, exponents, strict=True))
+    return LowerBound(blown, total), weights, others

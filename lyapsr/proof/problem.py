@@ -1,0 +1,110 @@
+"""A vector field and a candidate V on a box, in the prover's scaled coordinates."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import sympy
+
+from ..checks import Array, real_array
+from ..errors import InputError
+from ..expressions import States
+from . import intervals
+from .algebra import Poly, Space, rational
+from .enclosure import Enclosure
+from .intervals import Interval
+
+Box = tuple[tuple[float, float], ...]
+
+
+def as_box(box: Any, states: States, what: str = "box") -> Box:
+    """One finite `(low, high)` per state."""
+    bounds = real_array(box, what)
+    bounds = bounds[None] if bounds.shape == (2,) else bounds
+    if bounds.shape != (len(states), 2):
+        raise InputError(
+            f"{what} must hold one (low, high) for each of {', '.join(map(str, states))}, but is {box!r}."
+        )
+    for state, (low, high) in zip(states, bounds.tolist(), strict=True):
+        if not (low < high and np.isfinite(high - low)):
+            raise InputError(f"{what} gives {state} the range ({low:g}, {high:g}). Use finite low < high.")
+    return tuple((low, high) for low, high in bounds.tolist())
+
+
+def show(point: Any) -> str:
+    return f"({', '.join(f'{float(value) + 0.0:.6g}' for value in point)})"
+
+
+class Problem:
+    """f, V and W = -V' in z = (x - centre) / scale, where the box lies within [-1, 1] on each axis.
+
+    `more` are expressions that the caller will read into the same space.
+    """
+
+    def __init__(
+        self,
+        f: Sequence[sympy.Expr],
+        V: sympy.Expr,
+        states: States,
+        box: Box,
+        centre: Sequence[sympy.Expr],
+        more: Sequence[sympy.Expr] = (),
+    ) -> None:
+        self.bounds = np.array(box)
+        self.origin = np.array([float(c) for c in centre])
+        self.scale = np.abs(self.bounds - self.origin[:, None]).max(axis=1)
+        self.size = len(states)
+        nonnegative = [state for state, (low, _) in zip(states, box, strict=True) if low >= 0]
+        space = self.space = Space(states, [*f, V, *more], centre, self.scale, nonnegative)
+        (self.V,), self.V_guards = space.read([V])
+        rates, f_guards = space.read(f)
+        self.field = [rate / rational(scale) for rate, scale in zip(rates, space.scale, strict=False)]
+        slopes = [space.diff(self.V, axis) for axis in range(self.size)]
+        self.guards = f_guards | self.V_guards | set(space.atoms_of(slopes))
+        self._centre_error = np.array([0.0 if c.is_zero else intervals.ROUNDING for c in centre])
+        low, high = self.enclose(self.bounds[:, :1], self.bounds[:, 1:])
+        # An equilibrium on the box's edge stays there exactly.
+        self.box = (
+            np.where(self.bounds[:, :1] == self.origin[:, None], 0.0, low),
+            np.where(self.bounds[:, 1:] == self.origin[:, None], 0.0, high),
+        )
+
+    @cached_property
+    def W(self) -> Poly:
+        return -self.space.along(self.V, self.field)
+
+    @cached_property
+    def values(self) -> Enclosure:
+        """V and W."""
+        return Enclosure(self.space, [self.V, self.W], self.guards)
+
+    def enclose(self, low: Array, high: Array) -> Interval:
+        """The z of boxes `(states, boxes)` in x, whether their ends are read as binary or as decimal."""
+        origin, scale = self.origin[:, None], self.scale[:, None]
+        error = self._centre_error[:, None] * np.abs(origin)
+        with np.errstate(all="ignore"):
+            low, high = intervals.widen(low, high)
+            low, high = intervals.widen(low - origin, high - origin)
+            return intervals.widen((low - error) / scale, (high + error) / scale, 2 * intervals.ROUNDING)
+
+    def to_z(self, x: Array) -> Array:
+        """`(states, points)`, up to rounding."""
+        return (x - self.origin[:, None]) / self.scale[:, None]
+
+    def to_x(self, z: Array) -> Array:
+        return self.origin[:, None] + self.scale[:, None] * z
+
+    def linearisation(self) -> Array:
+        """The Jacobian of the scaled field at the centre."""
+        entries = [self.space.diff(rate, axis) for rate in self.field for axis in range(self.size)]
+        return self._at_centre(entries).reshape(self.size, self.size)
+
+    def curvature(self, poly: Poly) -> Array:
+        """Half the Hessian at the centre."""
+        slopes = [self.space.diff(poly, axis) for axis in range(self.size)]
+        entries = [self.space.diff(slope, axis) for slope in slopes for axis in range(self.size)]
+        return self._at_centre(entries).reshape(self.size, self.size) / 2
+
+    def _at_centre(self, polys: Sequence[Poly]) -> Array:
+        return Enclosure(self.space, polys).estimate(np.zeros((self.size, 1)))

@@ -1,0 +1,203 @@
+"""A proved region of attraction."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import sympy
+
+from ..budget import Budget
+from ..checks import Array, point, real_array
+from ..errors import InputError, NotProvedError
+from ..expressions import States, exact, parse, rounded, to_text
+from . import equilibria, sampling
+from .certificate import prove_level
+from .enclosure import Enclosure
+from .problem import Box, Problem, as_box, show
+from .subdivision import Work
+
+__all__ = ["Region"]
+
+_REPROOF_BOXES = 50_000_000
+_MAX_HOLES = 500
+
+
+@dataclass(frozen=True, repr=False)
+class Region:
+    """The states with V <= level around an equilibrium, every one of which is proved to converge to it.
+
+    The proof is about the model's equations, not the system that was measured.
+
+    Attributes
+    ----------
+    V
+        The Lyapunov function.
+    level
+        Its bound.
+    states
+        The states, as SymPy symbols.
+    box
+        One `(low, high)` per state. The region lies inside, and does not touch its edge.
+    equilibrium
+        Where the trajectories end, as floats.
+    holes
+        Boxes that are left out, because they hold other, unconnected parts of V <= level.
+    """
+
+    V: sympy.Expr
+    level: float
+    states: tuple[sympy.Symbol, ...]
+    box: Box
+    equilibrium: tuple[float, ...]
+    holes: tuple[Box, ...] = ()
+
+    def contains(self, points: Any) -> Any:
+        """Whether each point is proved to converge. Rounding can only turn a yes into a no.
+
+        Parameters
+        ----------
+        points
+            One state, or an array `(..., states)`. With a single state, also a flat list of its values.
+        """
+        names = [state.name for state in self.states]
+        if sorted(map(str, getattr(points, "columns", ()))) == sorted(names):
+            points = points[names]
+        x = real_array(points, "points")
+        x = x[..., None] if len(names) == 1 and (x.ndim < 2 or x.shape[-1] != 1) else x
+        if x.shape[-1:] != (len(names),):
+            raise InputError(f"points has shape {x.shape}. Give one column for each of {', '.join(names)}.")
+        flat = x.reshape(-1, len(names)).T
+        held = self._in_domain(flat)
+        if held.any():
+            problem, V = self._evaluator
+            held[held] = V(*problem.enclose(flat[:, held], flat[:, held]))[1][0] <= self.level
+        return held.reshape(x.shape[:-1]) if x.ndim > 1 else bool(held[0])
+
+    @cached_property
+    def volume(self) -> float:
+        """The length, area or volume. It is sampled, to about 0.1% in two states and a few percent in many."""
+        problem, V = self._evaluator
+        size, cell = problem.size, float(np.prod(problem.scale))
+
+        def held(z: Array) -> Any:
+            return self._in_domain(problem.to_x(z)) & (V.estimate(z)[0] <= self.level)
+
+        share = held(sampling.spread(problem.box, 100_000)).mean()
+        if share > 0.02:
+            return float(share * np.prod(np.ptp(self.box, axis=1)))
+        # A thin region, or one in many states, is measured along rays on which it is about round.
+        stretch = sampling.stretch(problem.curvature(problem.V))
+        rays = stretch @ sampling.directions(size, 4_000)
+        edges = sampling.to_edge(rays, problem.box)
+        radii = sampling.crossing(held, edges) * np.linalg.norm(edges, axis=0) / np.linalg.norm(rays, axis=0)
+        ball = math.pi ** (size / 2) / math.gamma(size / 2 + 1)
+        return float(ball * np.mean(radii**size) * abs(np.linalg.det(stretch)) * cell)
+
+    def to_record(self) -> dict[str, Any]:
+        """Plain JSON values, from which `from_record` makes an equal region."""
+        return {
+            "V": to_text(self.V),
+            "level": self.level,
+            "box": [list(side) for side in self.box],
+            "equilibrium": list(self.equilibrium),
+            "holes": [[list(side) for side in hole] for hole in self.holes],
+        }
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any], states: States) -> "Region":
+        """The region that a record describes. This checks its form, and does not prove it again.
+
+        Parameters
+        ----------
+        record
+            As `to_record` gives it.
+        states
+            The symbols in V.
+        """
+        if not isinstance(record, Mapping) or not {"V", "level", "box", "equilibrium"} <= set(record):
+            raise InputError("A region needs V, level, box and equilibrium.")
+        holes = record.get("holes", [])
+        if not isinstance(holes, list) or len(holes) > _MAX_HOLES:
+            raise InputError(f"The region's holes must be a list of at most {_MAX_HOLES} boxes.")
+        return cls(
+            in_decimals(parse(record["V"], states, what="The region's V", exactly=True)),
+            float(point(record["level"], 1, "The region's level")[0]),
+            tuple(states),
+            as_box(record["box"], states, "The region's box"),
+            tuple(point(record["equilibrium"], len(states), "The region's equilibrium").tolist()),
+            tuple(as_box(hole, states, "A hole of the region") for hole in holes),
+        )
+
+    def __repr__(self) -> str:
+        ranges = [f"{a!r} < {s} < {b!r}" for s, (a, b) in zip(self.states, self.box, strict=True)]
+        return (
+            f"Proved to converge to {show(self.equilibrium)}: V <= {self.level!r}, within {', '.join(ranges)}"
+            f"{' (the part connected to the equilibrium)' if self.holes else ''}\nV = {to_text(self.V)}\n"
+            "The proof is about the model's equations, not the system that was measured."
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @cached_property
+    def _evaluator(self) -> tuple[Problem, Enclosure]:
+        still = [sympy.S.Zero] * len(self.states)
+        problem = Problem(still, exact(self.V), self.states, self.box, equilibria.decimals(self.equilibrium))
+        return problem, Enclosure(problem.space, [problem.V], problem.V_guards)
+
+    def _in_domain(self, x: Array) -> Any:
+        def within(box: Box) -> Any:
+            return ((x >= np.array(box)[:, :1]) & (x <= np.array(box)[:, 1:])).all(axis=0)
+
+        held = within(self.box)
+        for hole in self.holes:
+            held &= ~within(hole)
+        return held
+
+
+def reprove(region: Region, f: Sequence[sympy.Expr], budget: Budget | None = None) -> None:
+    """Prove the region for x' = f(x) from nothing but its description, or raise NotProvedError."""
+    work = Work(budget or Budget(), _REPROOF_BOXES)
+    r = region
+    prove_level(f, r.V, r.states, r.box, r.holes, r.equilibrium, r.level, work, lower_it=False)
+
+
+def establish(f: Sequence[sympy.Expr], claim: Region, work: Work, *, lower_it: bool = True) -> Region:
+    """The claimed region, proved at its level or at the highest below it, which is then a short decimal."""
+    V = in_decimals(exact(claim.V))
+    c = claim
+    proved = prove_level(f, V, c.states, c.box, c.holes, c.equilibrium, c.level, work, lower_it=lower_it)
+    problem, values = claim._evaluator
+    rise = proved - values.estimate(np.zeros((problem.size, 1)))[0, 0]
+    # The small step back leaves a second proof room to cut its boxes differently.
+    region = Region(V, shortest(proved - 4e-4 * rise, 3e-4 * rise), c.states, c.box, c.equilibrium, c.holes)
+    if not np.all(region.contains(region.equilibrium)):
+        raise NotProvedError("The level that could be proved is within rounding of V at the equilibrium.")
+    return region
+
+
+def shortest(value: float, tolerance: float) -> float:
+    """The decimal with the fewest digits within `tolerance` of `value`."""
+    options = (0.0, *(rounded(value, digits) for digits in range(1, 17)))
+    return next((option for option in options if abs(option - value) <= tolerance), float(value))
+
+
+def in_decimals(expression: sympy.Expr) -> sympy.Expr:
+    """Fractions as floats, where the float prints as exactly that fraction and no arithmetic follows."""
+
+    def convert(node: sympy.Expr) -> sympy.Expr:
+        if node.is_Rational and not node.is_Integer and 1e-300 < abs(node) < 1e300:
+            return sympy.Float(float(node)) if sympy.Rational(repr(float(node))) == node else node
+        if node.is_Integer and 1e15 < abs(node) < 1e300 and sympy.Rational(repr(float(node))) == node:
+            return sympy.Float(float(node))
+        if not node.args or (node.is_number and not node.is_Mul):
+            return node
+        if node.is_Pow:
+            return convert(node.base) ** node.exp
+        return node.func(*map(convert, node.args))
+
+    result = convert(expression)
+    return result if exact(result) == expression else expression
