@@ -5,7 +5,7 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
-from .harness import hardware, timed
+from .harness import Unavailable, hardware, timed
 
 TOPICS = ("program", "prover", "noise", "ablation", "odebench", "measured", "scaling", "studies")
 PAGES = Path(__file__).parents[1] / "docs" / "benchmarks"
@@ -21,7 +21,11 @@ def main() -> None:
     for topic in arguments.topics or TOPICS:
         print(f"Running {topic} ...", file=sys.stderr, flush=True)
         module = import_module(f"benchmarks.{topic}")
-        text, seconds = timed(lambda module=module: module.run(quick=arguments.quick))
+        try:
+            text, seconds = timed(lambda module=module: module.run(quick=arguments.quick))
+        except Unavailable as reason:
+            print(f"Skipped: {reason}.", file=sys.stderr)
+            continue
         page = f"{text.strip()}\n\nMeasured by `python -m benchmarks {topic}` in {seconds:.0f} s on {hardware()}.\n"
         print(page, flush=True)
         if not arguments.quick:

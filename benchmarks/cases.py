@@ -1,8 +1,10 @@
 """Systems and records that benchmarks and tests share."""
 
+from contextlib import suppress
+
 import numpy as np
 
-from lyapsr import polynomial
+from lyapsr import InputError, Model, polynomial
 from lyapsr.data import Data, as_data
 from lyapsr.systems import System, generate
 
@@ -65,3 +67,29 @@ def chain(masses: int, seed: int = 0, runs: int = 4) -> tuple[System, Data]:
     clean = generate(system, random.uniform(-1.5, 1.5, (runs, 2 * masses)), t)
     level = 0.01 * clean.samples.std(axis=0)
     return system, as_data([x + level * random.standard_normal(x.shape) for x in clean.x], t, clean.names)
+
+
+def random_system(seed: int) -> System:
+    """A damped rotation with a few nonlinear terms, drawn until its run settles at the origin."""
+    random = np.random.default_rng(seed)
+    terms = ["x**2", "x*y", "y**2", "x**3", "x**2*y", "x*y**2", "y**3"]
+    while True:
+        damping, turning = random.uniform(0.3, 1, 2).round(2), random.uniform(0.5, 2, 2).round(2)
+        f = [f"-{damping[0]}*x + {turning[0]}*y", f"-{turning[1]}*x - {damping[1]}*y"]
+        for _ in range(random.integers(1, 4)):
+            f[random.integers(2)] += (
+                f" {random.choice(['+', '-'])} {random.uniform(0.3, 1):.2f}*{random.choice(terms)}"
+            )
+        start = random.uniform(0.8, 1.6, 2) * random.choice([-1, 1], 2)
+        system = System(f, ["x", "y"], start=start, step=0.025, samples=400)
+        with suppress(InputError):
+            run = generate(system).x[0]
+            if np.abs(run[-40:]).max() < 0.1 and np.abs(run).max() < 3:
+                return system
+
+
+def new_start_score(model: Model, system: System, data: Data) -> float:
+    """R² of a run from between the two starts, weighted by each state's variance."""
+    truth = generate(system, [0.6 * data.x[0][0] + 0.4 * data.x[1][0]], ODEBENCH_TIMES).x[0]
+    error = model.simulate(truth[0], ODEBENCH_TIMES) - truth
+    return float(np.nan_to_num(1 - np.mean(error**2, axis=0).sum() / truth.var(axis=0).sum(), nan=-np.inf))

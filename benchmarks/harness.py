@@ -3,12 +3,20 @@
 import os
 import platform
 import time
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any, TypeVar
 
+from joblib import Parallel, delayed
+from tqdm import tqdm
+
 Result = TypeVar("Result")
+
+
+class Unavailable(Exception):
+    """A benchmark cannot run on this machine. Its page stays as it is."""
 
 
 def timed(work: Callable[[], Result]) -> tuple[Result, float]:
@@ -41,3 +49,15 @@ def hardware() -> str:
         except PackageNotFoundError:
             packages.append(f"no {name}")
     return f"{os.cpu_count()} cores ({processor}), Python {platform.python_version()}, {', '.join(packages)}"
+
+
+def on_all_cores(work: Callable[..., Result], cases: Sequence[tuple[Any, ...]]) -> list[Result]:
+    """`work(*case)` for each case. A fit's doubts stand in its report, so warnings are not printed too."""
+
+    def quietly(case: tuple[Any, ...]) -> Result:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return work(*case)
+
+    results = Parallel(n_jobs=-1, return_as="generator")(delayed(quietly)(case) for case in cases)
+    return list(tqdm(results, total=len(cases), leave=False, disable=None))

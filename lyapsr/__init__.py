@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from .model import Model
     from .program.fit import fit_miqcp
     from .proof.attraction import region_of_attraction
+    from .proof.grid import check_grid
     from .proof.region import Region
     from .proof.verify import Verdict, verify
     from .reading.read import read
@@ -38,6 +39,7 @@ __all__ = [
     "Region",
     "SolverError",
     "Verdict",
+    "check_grid",
     "fit",
     "fit_miqcp",
     "load",
@@ -54,6 +56,7 @@ _HOMES = {
     "Model": "model",
     "Region": "proof.region",
     "Verdict": "proof.verify",
+    "check_grid": "proof.grid",
     "fit": "fitting.fit",
     "fit_miqcp": "program.fit",
     "load": "storage",

@@ -20,7 +20,9 @@ def ode_function(f: Sequence[sympy.Expr], states: States) -> Callable[[float, An
     return lambda t, x: np.array(np.broadcast_arrays(*function(*np.asarray(x, dtype=float))), dtype=float)
 
 
-def integrate(f: Sequence[sympy.Expr], states: States, x0: Array, t: Array) -> tuple[Array, str | None]:
+def integrate(
+    f: Sequence[sympy.Expr], states: States, x0: Array, t: Array, *, tolerance: float = 1e-10
+) -> tuple[Array, str | None]:
     """The states at the times `t`, and what went wrong. After a failure they are NaN."""
     from scipy.integrate import LSODA
 
@@ -36,7 +38,9 @@ def integrate(f: Sequence[sympy.Expr], states: States, x0: Array, t: Array) -> t
         scale = np.where(x0 != 0, np.abs(x0), push)
         scale[scale == 0] = scale.max() or 1.0
         escape = _ESCAPE_FACTOR * max(1.0, scale.max())
-        stepper = LSODA(lambda _, y: function(*y), 0.0, x0, elapsed[-1], rtol=1e-10, atol=1e-13 * scale)
+        stepper = LSODA(
+            lambda _, y: function(*y), 0.0, x0, elapsed[-1], rtol=tolerance, atol=1e-3 * tolerance * scale
+        )
         done = 1
         for _ in range(_MAX_STEPS + _MAX_STEPS_PER_SAMPLE * len(t)):
             before = stepper.t

@@ -23,7 +23,13 @@ class Diverged(Exception):
 
 
 def sensitivities(
-    basis: Basis, record: Record, c: Array, nodes: Array, columns: np.ndarray, natural: Array, tolerance: float
+    basis: Basis,
+    record: Record,
+    c: Array,
+    nodes: Array,
+    columns: np.ndarray,
+    natural: Array,
+    tolerance: float,
 ) -> Array:
     """`(nodes, states, 1 + states + columns)`, in units of each state's scale.
 

@@ -36,8 +36,8 @@ def structure(problem: Problem, nodes: Array) -> Structure:
     shared *= shared > chance / np.sqrt(len(early))
     excess = np.cumsum(correlation**2 - 2 / problem.observed, axis=0).max(axis=0)
     memory = 1 + 2 * np.maximum(excess, 0) * (shared > 0)
-    level = variance * problem.observed / problem.weight.sum(axis=0)
-    return Structure(float(memory.mean()), float(shared.mean()), float(np.sqrt((shared * level).max())))
+    size = np.sqrt(shared) * problem.relative_error(nodes)
+    return Structure(float(memory.mean()), float(shared.mean()), float(size.max()))
 
 
 def reweighted(problem: Problem, nodes: Array, *, white: bool) -> Array:
@@ -49,7 +49,9 @@ def reweighted(problem: Problem, nodes: Array, *, white: bool) -> Array:
         error = record.y[rows, i] - nodes[rows, i]
         residual = error * np.sqrt(record.count[rows, i])
         # An outlier stands alone; a stretch of large residuals is the model's fault.
-        alone = np.abs(error - median_filter(error, 7, mode="mirror")) > np.maximum(0.5 * np.abs(error), 1e-4 * scale)
+        alone = np.abs(error - median_filter(error, 7, mode="mirror")) > np.maximum(
+            0.5 * np.abs(error), 1e-4 * scale
+        )
         spread = np.ones(len(rows))
         if white:
             ordinary = ~alone | (np.abs(residual) <= 8 * robust_deviation(residual))
@@ -65,7 +67,8 @@ def _spread(residual: Array, value: Array, ordinary: np.ndarray) -> Array:
     size = value**2 / max(np.mean(value**2), 1e-300)
     options = [1 - share + share * size for share in (0.0, 0.3, 0.6, 0.9, 0.97, 0.99, 0.999)]
     misfits = [
-        ordinary.sum() * np.log(np.mean((residual**2 / spread)[ordinary]) + 1e-300) + np.log(spread[ordinary]).sum()
+        ordinary.sum() * np.log(np.mean((residual**2 / spread)[ordinary]) + 1e-300)
+        + np.log(spread[ordinary]).sum()
         for spread in options
     ]
     best = int(np.argmin(misfits))

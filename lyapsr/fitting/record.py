@@ -126,10 +126,14 @@ def _kept_length(y: Array, t: Array, noise: Array) -> int:
     return len(t) if len(t) - longest < 200 else int(longest)
 
 
-def _assemble(parts: list[tuple[Array, Array, Array]], order: int, noise: Array, pace: float, spikes: int) -> Record:
+def _assemble(
+    parts: list[tuple[Array, Array, Array]], order: int, noise: Array, pace: float, spikes: int
+) -> Record:
     t, y, count = (np.concatenate(column) for column in zip(*parts, strict=True))
     reach = (np.nanmax(y, axis=0) - np.nanmin(y, axis=0)) / 2
-    guess = np.vstack([_guess(values, times, counts, order, noise / reach, pace) for times, values, counts in parts])
+    guess = np.vstack(
+        [_guess(values, times, counts, order, noise / reach, pace) for times, values, counts in parts]
+    )
     first = np.concatenate([np.concatenate([[True], _long_gaps(times, pace)]) for times, _, _ in parts])
     return Record(
         t=t,
@@ -155,7 +159,10 @@ def _guess(y: Array, t: Array, count: Array, order: int, relative_noise: Array, 
     values, slopes = np.empty_like(y), np.empty_like(y)
     for i, level in enumerate(relative_noise):
         known, times = _present(y, t, i)
-        if level / np.sqrt(max(np.median(count[:, i]), 1)) > (0.01 if order == 1 else 1e-4) and len(times) >= 5:
+        if (
+            level / np.sqrt(max(np.median(count[:, i]), 1)) > (0.01 if order == 1 else 1e-4)
+            and len(times) >= 5
+        ):
             widest = _RADIANS_PER_WINDOW / (pace * np.median(np.diff(times)))
             known, slope = (column[:, 0] for column in smooth(known[:, None], times, widest=widest))
         else:

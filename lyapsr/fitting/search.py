@@ -17,27 +17,32 @@ from .subsets import best_subsets
 RIVAL_MARGIN = 6.0
 _LINEARISATIONS = 14
 _REFITS = 6
-_TYPICAL_TERM_COST = 10.0
+TYPICAL_TERM_COST = 10.0
 
 
 class Search:
     """The term sets fitted so far, scored by an information criterion."""
 
-    def __init__(self, basis: Basis, record: Record, most: int | None, budget: Budget) -> None:
+    def __init__(
+        self, basis: Basis, record: Record, most: int | None, budget: Budget, *, cut: bool = False
+    ) -> None:
+        self.cut = cut
         self.problem, self.budget = Problem.of(basis, record), budget
         values = int(self.problem.observed.sum())
         spare = values - int(record.first.sum()) * len(basis.states)
         self.most = min(basis.size if most is None else most, max(basis.learned, spare // 3))
-        self.inflation = 1.0
+        self.inflation = self._caution = 1.0
         self.fitted: dict[Support, Candidate | None] = {}
 
     def score(self, candidate: Candidate) -> float:
         """-2 log of the posterior probability, by Laplace's approximation, up to a constant."""
-        return candidate.misfit / self.inflation + self._complexity(candidate.support, candidate.information)
+        return candidate.misfit / self.inflation + self.complexity(candidate.support, candidate.information)
 
-    def _complexity(self, support: Support, information: Array) -> float:
+    def complexity(self, support: Support, information: Array) -> float:
         # The second part is Occam's factor: how much of its prior range the data leave a coefficient.
-        return self.problem.basis.prior.cost(support) + float(np.log(3 + information / self.inflation).sum())
+        return self._caution * self.problem.basis.prior.cost(support) + float(
+            np.log(3 + information / self.inflation).sum()
+        )
 
     @property
     def ranked(self) -> list[Candidate]:
@@ -65,6 +70,16 @@ class Search:
                 return
             self._reweigh(weight)
 
+    def extend(self, record: Record) -> None:
+        """Refit the leaders to a longer record."""
+        leaders = [(old, self.problem.variance(old.nodes)) for old in self.ranked[:3]]
+        self.problem, self.fitted = Problem.of(self.problem.basis, record), {}
+        for old, variance in leaders:
+            if not (self.ranked and self.budget.spent):
+                self.refit(old.support, old.c, record.guess, variance)
+        if self.ranked:
+            self._weigh_evidence()
+
     def linearise(self, candidate: Candidate, columns: np.ndarray | None = None) -> Regression:
         columns = np.arange(self.problem.basis.size) if columns is None else columns
         variance = self.problem.variance(candidate.nodes)
@@ -76,7 +91,9 @@ class Search:
         """Fit a term set once. The fit is dropped as soon as its score cannot come below `ceiling`."""
         if self.fitted.get(support) is None and support:
             limit = (ceiling - self.problem.basis.prior.cost(support) - 2 * len(support)) * self.inflation
-            self.fitted[support] = refine(self.problem, support, c, nodes, variance=variance, give_up_above=limit)
+            self.fitted[support] = refine(
+                self.problem, support, c, nodes, variance=variance, give_up_above=limit
+            )
             self.budget.tell(f"Choosing terms ({len(self.fitted)} sets fitted)")
 
     def _reweigh(self, weight: Array) -> None:
@@ -113,7 +130,10 @@ class Search:
         arrays = regression.design, regression.target, regression.rest
         fresh = sorted(
             (
-                offset + score - penalty[list(support)].sum() + self._complexity(support, regression.information(support)),
+                offset
+                + score
+                - penalty[list(support)].sum()
+                + self.complexity(support, regression.information(support)),
                 support,
             )
             for score, support in best_subsets(*arrays, samples=samples, **options)
@@ -121,16 +141,24 @@ class Search:
         )[:_REFITS]
         if self.inflation > 2:
             # Residuals with structure hide how much more terms would help, until these are tried.
-            bolder = best_subsets(*arrays, samples=min(4, self.inflation) * samples, visits=6, **options)[0][1]
+            bolder = best_subsets(*arrays, samples=min(4, self.inflation) * samples, visits=6, **options)[0][
+                1
+            ]
             fresh.append((-np.inf, bolder))
         variance = self.problem.variance(lead.nodes)
         for place, (score, support) in enumerate(fresh):
             ceiling = self.score(self.best) + RIVAL_MARGIN
             # Far from the lead the linear forecast is rough, so its first choice is tried in any case.
-            if (score < ceiling or (place == 0 and score < self.score(lead))) and support not in self.fitted and not self.budget.spent:
+            if (
+                (score < ceiling or (place == 0 and score < self.score(lead)))
+                and support not in self.fitted
+                and not self.budget.spent
+            ):
                 c = regression.best(support)
                 move = regression.move(c)
-                nodes = lead.nodes + move * self.problem.record.scale * min(1, 0.3 / (np.abs(move).max() + 1e-300))
+                nodes = lead.nodes + move * self.problem.record.scale * min(
+                    1, 0.3 / (np.abs(move).max() + 1e-300)
+                )
                 self.refit(support, c, nodes, variance, ceiling + 10 if np.isfinite(score) else np.inf)
 
     def _weigh_evidence(self) -> None:
@@ -138,6 +166,8 @@ class Search:
         closest = min(self.ranked, key=lambda candidate: candidate.misfit)
         found = structure(self.problem, closest.nodes)
         self.inflation = max(found.memory, self._worth_reading(found))
+        # Where every model is wrong, the likelihood deserves less trust, and simplicity more.
+        self._caution = 1 + found.share
 
     def _worth_reading(self, found: Structure) -> float:
         """The inflation at which a term must remove a fair part of a systematic error to be kept.
@@ -145,7 +175,7 @@ class Search:
         That part is half where the error is below 0.1% of the range, and a tenth from 3% on.
         """
         part = np.interp(np.log10(found.size + 1e-300), [-3, -1.5], [0.5, 0.1])
-        return float(-self.problem.observed.sum() * np.log1p(-part * found.share) / _TYPICAL_TERM_COST)
+        return float(-self.problem.observed.sum() * np.log1p(-part * found.share) / TYPICAL_TERM_COST)
 
 
 def _support(c: Array) -> Support:

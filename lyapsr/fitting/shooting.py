@@ -44,6 +44,10 @@ class Problem:
         floor = RESOLUTION**2 * self.weight.sum(axis=0)
         return ((self.residual(nodes) ** 2).sum(axis=0) + floor) / self.observed
 
+    def relative_error(self, nodes: Array) -> Array:
+        """The root mean square of each state's residuals, over its scale."""
+        return np.sqrt(self.variance(nodes) * self.observed / self.weight.sum(axis=0))
+
 
 @dataclass(frozen=True)
 class Candidate:
@@ -53,6 +57,7 @@ class Candidate:
     c: Array
     nodes: Array
     misfit: float
+    design: Array  # of the last regression, on the support
     information: Array  # the eigenvalues of Fisher's, for coefficients in their natural sizes
 
 
@@ -62,19 +67,28 @@ class Regression:
     The first states of the pieces are projected out, and the rows are in units of the noise.
     """
 
-    def __init__(self, problem: Problem, c: Array, nodes: Array, columns: np.ndarray, variance: Array) -> None:
+    def __init__(
+        self, problem: Problem, c: Array, nodes: Array, columns: np.ndarray, variance: Array
+    ) -> None:
         record, n, measured = problem.record, nodes.shape[1], len(variance)
         self.problem, self.c, self.nodes, self.columns = problem, c, nodes, columns
         typical = np.sqrt(variance * problem.observed / problem.weight.sum(axis=0)).min()
         tolerance = np.clip(1e-4 * typical, 1e-10, 1e-6)
-        self.flow = sensitivities(problem.basis, record, c, nodes, columns, problem.natural[columns], tolerance)
+        self.flow = sensitivities(
+            problem.basis, record, c, nodes, columns, problem.natural[columns], tolerance
+        )
         rows = self.flow[:, :measured] * np.sqrt(problem.weight / variance)[:, :, None]
         error = problem.residual(nodes) / np.sqrt(variance) - rows[:, :, 0]
-        by_start, table = rows[:, :, 1 : 1 + n], np.concatenate([rows[:, :, 1 + n :], error[:, :, None]], axis=2)
+        by_start, table = (
+            rows[:, :, 1 : 1 + n],
+            np.concatenate([rows[:, :, 1 + n :], error[:, :, None]], axis=2),
+        )
         self.piece = np.cumsum(record.first) - 1
         firsts = np.flatnonzero(record.first)
         gram = np.add.reduceat(by_start.mT @ by_start, firsts)
-        self.starts = np.linalg.pinv(gram, 1e-13, hermitian=True) @ np.add.reduceat(by_start.mT @ table, firsts)
+        self.starts = np.linalg.pinv(gram, 1e-13, hermitian=True) @ np.add.reduceat(
+            by_start.mT @ table, firsts
+        )
         table -= by_start @ self.starts[self.piece]
         table = table.reshape(-1, len(columns) + 1)
         factor = triangular_factor(table)
@@ -90,7 +104,9 @@ class Regression:
     def _rest_rows(self) -> Array:
         """f = 0 at a given equilibrium, as rows that outweigh the data."""
         basis, natural = self.problem.basis, self.problem.natural[self.columns]
-        rows = basis.at_rest[:, self.columns] / (self.problem.record.pace * self.problem.record.scale[basis.known :, None])
+        rows = basis.at_rest[:, self.columns] / (
+            self.problem.record.pace * self.problem.record.scale[basis.known :, None]
+        )
         rows *= 1e4 * (self.sizes * natural).max()
         return np.column_stack([rows, -rows @ self.c[self.columns]])
 
@@ -153,7 +169,9 @@ def refine(
         # What a step neglects is of second order, so a short one lands on a true trajectory.
         small = distance**2 < 0.01 * np.sqrt(variance.min() / problem.weight.max())
         if small and abs(misfit - last_misfit) < 0.05 + 1e-4 * problem.observed.sum() * (distance < 1e-4):
-            return Candidate(support, proposal, arrived, misfit, regression.information(support))
+            return Candidate(
+                support, proposal, arrived, misfit, regression.design, regression.information(support)
+            )
         if iteration >= 2 and misfit - 3 * abs(misfit - last_misfit) > give_up_above:
             return None
         # A move that turns back on the last one has overshot.

@@ -39,7 +39,9 @@ def first_models(basis: Basis, record: Record, most: int) -> list[Array]:
                 visits=6,
             )
             chosen = list(next((support for _, support in ranked if support), ()))
-            c[i, chosen] = np.linalg.lstsq(design[:, chosen] / sizes[chosen], column[:size])[0] / sizes[chosen]
+            c[i, chosen] = (
+                np.linalg.lstsq(design[:, chosen] / sizes[chosen], column[:size])[0] / sizes[chosen]
+            )
         models.append(c.ravel())
     simplest = np.flatnonzero([degree(term, basis.states) in (0, 1) for term in basis.terms])
     if 0 < len(simplest) * basis.learned <= most:

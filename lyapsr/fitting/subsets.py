@@ -72,7 +72,9 @@ def _neighbours(
     room = np.einsum("ij,ij->j", across, across) + share**2
     gain = np.where(room > 1e-22, (error @ across + share * freed) ** 2 / np.maximum(room, 1e-22), 0.0)
     left = np.maximum(squares + freed**2 - np.column_stack([gain, np.zeros(len(gain))]), 0.0)
-    table = samples * np.log(left + rest) + cost + np.append(penalty, 0) - np.append(penalty[chosen], 0)[:, None]
+    table = (
+        samples * np.log(left + rest) + cost + np.append(penalty, 0) - np.append(penalty[chosen], 0)[:, None]
+    )
     score = float(table[-1, -1])
     table[:, chosen] = table[-1, -1] = np.inf
     if len(chosen) >= most:

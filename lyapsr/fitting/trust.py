@@ -1,0 +1,56 @@
+"""How well the data determine a fit: its digits, standard errors and rivals."""
+
+import numpy as np
+
+from ..checks import Array
+from ..expressions import rounded, to_text
+from ..report import Estimate, Rival
+from .noise import structure
+from .search import RIVAL_MARGIN, Search
+from .shooting import Candidate
+
+_MOST_RIVALS = 5
+
+
+def rounded_coefficients(search: Search, candidate: Candidate) -> Array:
+    """As few digits, from four on, as move the fit by less than a tenth of a standard error."""
+    chosen = list(candidate.support)
+    for digits in range(4, 16):
+        c = np.array([rounded(value, digits) if value else 0.0 for value in candidate.c])
+        if np.sum((candidate.design @ (c - candidate.c)[chosen]) ** 2) <= 0.01 * search.inflation:
+            break
+    return c
+
+
+def estimates(search: Search, candidate: Candidate) -> tuple[Estimate, ...]:
+    """Standard errors given the terms, widened where the residuals are correlated."""
+    basis, sizes = search.problem.basis, np.linalg.norm(candidate.design, axis=0)
+    inverse = np.linalg.pinv(candidate.design / sizes, 1e-15)
+    errors = (
+        np.linalg.norm(inverse, axis=1) / sizes * np.sqrt(structure(search.problem, candidate.nodes).memory)
+    )
+    return tuple(
+        Estimate(
+            basis.states[basis.equation[index]].name,
+            to_text(basis.terms[basis.term[index]]),
+            float(candidate.c[index]),
+            float(error),
+        )
+        for index, error in zip(candidate.support, errors, strict=True)
+    )
+
+
+def rivals(search: Search, candidate: Candidate) -> tuple[Rival, ...]:
+    """Free fits of other terms that score about as well. One with more of the same terms is no rival."""
+    basis, score = search.problem.basis, search.score(candidate)
+    return tuple(
+        Rival(
+            tuple(
+                f"{s.name}' = {to_text(e, 4)}"
+                for s, e in zip(basis.states, basis.field(other.c), strict=True)
+            ),
+            search.score(other) - score,
+        )
+        for other in search.ranked
+        if search.score(other) < score + RIVAL_MARGIN and not set(other.support) >= set(candidate.support)
+    )[:_MOST_RIVALS]
