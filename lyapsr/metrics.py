@@ -3,18 +3,22 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sympy
 
 from .checks import Array, count, positive, real_array
 from .errors import InputError
-from .expressions import States, exact, numeric, parse_field
+from .expressions import States, exact, numeric, parse_field, to_text
+from .library import as_library
 from .model import Model
 from .systems import System
 
-__all__ = ["coefficient_error", "has_true_terms", "vector_field_error"]
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+__all__ = ["coefficient_error", "coefficient_table", "has_true_terms", "vector_field_error"]
 
 _MAX_GRID_POINTS = 5_000_000
 
@@ -77,6 +81,27 @@ def has_true_terms(model: Model, truth: Any, *, tolerance: float = 0.0) -> bool:
     return {place for place, c in found.items() if place in true or abs(c) > tolerance} == set(true)
 
 
+def coefficient_table(model: Model, *, library: Any = None) -> "DataFrame":
+    """A row for each term, and a column for each equation and for V, with brackets multiplied out.
+
+    Parameters
+    ----------
+    model
+        The model.
+    library
+        Terms to list first, whether the model uses them or not.
+    """
+    from pandas import DataFrame
+
+    states = _states(model)
+    columns = [f"{state.name}'" for state in states] + ["V"] * (model.V is not None)
+    found = coefficients([*model.f, model.V][: len(columns)], states)
+    listed = () if library is None else as_library(library).terms(states)
+    terms = dict.fromkeys([*listed, *sorted((term for _, term in found), key=sympy.default_sort_key)])
+    rows = [[found.get((i, term), 0.0) for i in range(len(columns))] for term in terms]
+    return DataFrame(rows, index=list(map(to_text, terms)), columns=columns)
+
+
 def coefficients(expressions: Sequence[sympy.Expr], states: States) -> dict[tuple[int, sympy.Expr], float]:
     """The coefficients that are not zero, by the position of the expression and the term."""
     sums: dict[tuple[int, sympy.Expr], sympy.Expr] = defaultdict(lambda: sympy.S.Zero)
@@ -120,6 +145,5 @@ def grid(box: Any, size: int, points: int) -> Array:
         raise InputError(
             f"A grid of {points} points in {size} states has over {_MAX_GRID_POINTS:,}. Lower points=."
         )
-    return np.stack(
-        np.meshgrid(*(np.linspace(*ends, points) for ends in limits(box, size)), indexing="ij"), -1
-    )
+    axes = [np.linspace(low, high, points) for low, high in limits(box, size)]
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)

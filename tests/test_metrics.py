@@ -45,3 +45,12 @@ def test_bad_input():
         metrics.vector_field_error(model, ["-x1"], [(1, 0)])
     with pytest.raises(InputError, match="Lower points"):
         metrics.vector_field_error(model, ["-x1"], [(0, 1)], points=10**8)
+
+
+def test_coefficient_table_lists_the_library_first():
+    table = metrics.coefficient_table(model_of(["2*x2", "-sin(x1)"]), library=["x1", "x2"])
+    assert table.to_dict("split") == {
+        "index": ["x1", "x2", "sin(x1)"],
+        "columns": ["x1'", "x2'"],
+        "data": [[0, 0], [2, 0], [0, -1]],
+    }

@@ -92,11 +92,15 @@ def test_an_exception_or_a_crash_loses_no_other_cell():
 def test_a_dask_cluster_gives_identical_results():
     distributed = pytest.importorskip("distributed")
     data = generate(System(["x2", "-x1 - x2"], start=(1, 0), step=0.1, samples=40), noise=0.002)
-    options = {"library": lyapsr.polynomial(1), "lyapunov_library": ["x1**2", "x1*x2", "x2**2"]}
+    options = {
+        "library": lyapsr.polynomial(1),
+        "lyapunov_library": ["x1**2", "x1*x2", "x2**2"],
+        "prove": False,
+    }
     sweep = partial(
         studies.complexity_sweep,
         data,
-        max_terms=[2, 3],
+        max_terms=[3, 4],
         max_lyapunov_terms=[1, 3],
         options=options,
         cache=None,

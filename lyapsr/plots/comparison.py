@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, to_rgba
@@ -62,7 +63,9 @@ def field_error(model: Model, truth: Any, data: Any = None, *, box: Any = None) 
     true = replace(scene, f=true_field(truth, model.states), V=None, region=None)
     legend(figure, draw(left, true, "True flow"))
     error = vector_field_error(model, truth, scene.box, points=_PIXELS)
-    _draw_maps(figure, [(dress(right, *scene.names, "Error of the learned flow"), error)], scene)
+    _draw_maps(
+        figure, [(dress(right, scene.names[0], scene.names[1], "Error of the learned flow"), error)], scene
+    )
     return figure
 
 
@@ -226,12 +229,13 @@ def _draw_maps(figure: Figure, maps: list[tuple[Axes, Array]], scene: Scene) -> 
     top = np.ceil(np.log10(values.max()))
     bottom = np.clip(np.floor(np.log10(max(np.quantile(values, 0.02), _ROUNDING))), top - _DECADES, top - 1)
     scale = LogNorm(10**bottom, 10**top, clip=True)
+    colours = colormaps[ERROR_COLOURS].resampled(3 * int(top - bottom))
     for axes, error in maps:
         shown = np.maximum(error.T, 10**bottom)
-        extent = tuple(scene.box.ravel())
-        axes.imshow(shown, ERROR_COLOURS, scale, aspect="auto", origin="lower", extent=extent)
+        extent: Any = tuple(scene.box.ravel())
+        axes.imshow(shown, colours, scale, aspect="auto", origin="lower", extent=extent)
         axes.plot(*scene.samples.T, ".", color="white", markersize=1.5, scalex=False, scaley=False)
     bar = figure.colorbar(
-        ScalarMappable(scale, ERROR_COLOURS), ax=[axes for axes, _ in maps], extend="min", aspect=30
+        ScalarMappable(scale, colours), ax=[axes for axes, _ in maps], extend="min", aspect=30
     )
     dress(bar.ax, "", "vector-field error")

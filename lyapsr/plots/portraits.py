@@ -23,9 +23,13 @@ from .style import BLUE, GREY, INK, ORANGE, PALE, PURPLE, RED, SKY, dress, legen
 _PIXELS = 161
 _MOST_SLICES = 6
 _MOST_ROUNDS = 6
-_PROVED = {"facecolor": to_rgba(SKY, 0.35), "edgecolor": BLUE, "label": "proved region (of the model)"}
-_RISING = {"facecolor": to_rgba(ORANGE, 0.55), "label": "dV/dt > 0 (sampled)"}
-_NEGATIVE = {"facecolor": to_rgba(PURPLE, 0.55), "label": "V < 0 (sampled)"}
+_PROVED: dict[str, Any] = {
+    "facecolor": to_rgba(SKY, 0.35),
+    "edgecolor": BLUE,
+    "label": "proved region (of the model)",
+}
+_RISING: dict[str, Any] = {"facecolor": to_rgba(ORANGE, 0.55), "label": "dV/dt > 0 (sampled)"}
+_NEGATIVE: dict[str, Any] = {"facecolor": to_rgba(PURPLE, 0.55), "label": "V < 0 (sampled)"}
 
 
 def phase_portrait(system: Model | System, data: Any = None, *, box: Any = None) -> Figure:
@@ -125,13 +129,13 @@ def draw(
         axes.contourf(across, up, depth, [0, np.inf], colors=[_PROVED["facecolor"]])
         if depth.min() < 0:
             axes.contour(across, up, depth, [0], colors=BLUE, linewidths=1.8)
-        handles.append(Patch(**_PROVED))  # type: ignore[arg-type]
+        handles.append(Patch(**_PROVED))
     if scene.V is not None:
         value, change = _lyapunov(scene, points, rates)
         for excess, look in ((change, _RISING), (-value, _NEGATIVE)):
             if (excess > 0).any():
                 axes.contourf(across, up, excess, [0, np.inf], colors=[look["facecolor"]])
-                handles.append(Patch(**look))  # type: ignore[arg-type]
+                handles.append(Patch(**look))
         if len(np.unique(finite := value[np.isfinite(value)])) > 1:
             levels = np.unique(np.quantile(finite, np.linspace(0.12, 0.92, 6) ** 2))
             axes.contour(across, up, value, levels, colors=GREY, linewidths=0.8, linestyles="dashed")

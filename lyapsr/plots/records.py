@@ -12,7 +12,7 @@ from ..model import Model
 from ..simulation import integrate
 from .portraits import draw
 from .scene import full_states, gather
-from .style import INK, PALE, RED, dress, legend, picture, thinned
+from .style import INK, MOST_POINTS, PALE, RED, dress, legend, picture, thinned
 
 _MOST_STATES = 8
 
@@ -50,17 +50,20 @@ def fit(model: Model, x: Any, t: Any = None, *, box: Any = None) -> Figure:
         below.axhline(0, color=PALE, linewidth=0.8)
         for clock, run, simulation in zip(clocks, data.x, simulated, strict=True):
             measured, computed = run[:, column], simulation[:, column]
-            handles += above.plot(*_series(clock, measured), ".", color=INK, markersize=3, label="data")
+            # A long record is thinned to its envelope, which only a line fills in.
+            look: dict[str, Any] = {"color": INK, "ms": 2.5, "lw": 0.6}
+            mark = "." if len(clock) <= MOST_POINTS else "-"
+            handles += above.plot(*_series(clock, measured), mark, label="data", **look)
             handles += above.plot(*_series(clock, computed), color=RED, linewidth=1.2, label="simulation")
-            below.plot(*_series(clock, measured - computed), ".", color=INK, markersize=2)
+            below.plot(*_series(clock, measured - computed), mark, **look)
             if clock is not clocks[0]:
                 for axes in (above, below):
                     axes.axvline(clock[0], color=PALE, linewidth=0.8)
         # A simulation that runs away must not flatten the data.
         low, high = np.nanmin(data.samples[:, column]), np.nanmax(data.samples[:, column])
         if high > low:
-            above.set_ylim(np.clip(above.get_ylim(), 2 * low - high, 2 * high - low))
-            below.set_ylim(np.clip(below.get_ylim(), 2 * (low - high), 2 * (high - low)))
+            above.set_ylim(*np.clip(above.get_ylim(), 2 * low - high, 2 * high - low))
+            below.set_ylim(*np.clip(below.get_ylim(), 2 * (low - high), 2 * (high - low)))
         failure = next((f"The simulation {text}" for text in failures if text), "")
         time = "time" if len(clocks) == 1 else "time, with the runs end to end"
         dress(above, "", scene.names[column], failure if column == 0 else "").tick_params(labelbottom=False)

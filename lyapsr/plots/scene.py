@@ -99,7 +99,11 @@ def full_states(subject: Model | System, run: Array, times: Array) -> tuple[Arra
     if len(run) < 5:
         return np.empty((0, size)), times[:0]
     step = -(-len(run) // _MOST_RATES)
-    return np.hstack(smooth(run[::step], times[::step])), times[::step]
+    # Means of neighbours shorten a long record and average its noise.
+    means = (
+        np.column_stack([times, run])[: len(run) // step * step].reshape(-1, step, 1 + size // 2).mean(axis=1)
+    )
+    return np.hstack(smooth(means[:, 1:], means[:, 0])), means[:, 0]
 
 
 def _samples(subject: Model | System, data: Any) -> Array:

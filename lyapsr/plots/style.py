@@ -19,7 +19,7 @@ MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 ERROR_COLOURS = "viridis"
 TEXT, SMALL = 10, 9
 
-_MOST_POINTS = 3000
+MOST_POINTS = 3000
 
 
 class Picture(Figure):
@@ -66,9 +66,9 @@ def legend(figure: Figure, handles: Iterable[Any], columns: int = 4) -> None:
 
 def thinned(values: Array) -> Any:
     """The indices worth drawing of a long series: the lowest and highest of each stretch."""
-    if len(values) <= _MOST_POINTS:
+    if len(values) <= MOST_POINTS:
         return np.arange(len(values))
-    stretch = -(-2 * len(values) // _MOST_POINTS)
+    stretch = -(-2 * len(values) // MOST_POINTS)
     blocks = np.pad(values, (0, -len(values) % stretch), mode="edge").reshape(-1, stretch)
     low = np.where(np.isnan(blocks), np.inf, blocks).argmin(axis=1)
     high = np.where(np.isnan(blocks), -np.inf, blocks).argmax(axis=1)
@@ -78,7 +78,7 @@ def thinned(values: Array) -> Any:
 
 def spaced(points: Array) -> Array:
     """Evenly chosen rows, few enough to draw."""
-    return points[:: max(1, len(points) // _MOST_POINTS)]
+    return points[:: max(1, len(points) // MOST_POINTS)]
 
 
 def axis_name(state: sympy.Symbol, label: str = "") -> str:

@@ -1,0 +1,253 @@
+"""The panels of the notebooks on the paper's two systems. Each is a table of controls and one solve."""
+
+import shutil
+import tempfile
+import weakref
+from functools import partial
+
+import lyapsr
+
+from .. import metrics, systems
+from ..budget import Callback
+from ..data import Data
+from ..errors import InputError, LyapSRError
+from ..library import polynomial, trigonometric
+from ..model import Model
+from .controls import menu, several, slider, steps
+from .panel import Panel
+from .result import Result
+from .script import Script
+
+__all__ = ["noise_panel", "oscillator_panel", "pendulum_panel", "sweep_panel"]
+
+_LIBRARIES = {
+    "degree 2, sin, cos": polynomial(2) + trigonometric(),
+    "degree 1, sin, cos": polynomial(1) + trigonometric(),
+    "degree 2": polynomial(2),
+    "degree 3": polynomial(3),
+    "degree 4": polynomial(4),
+}
+_PENALTIES = (0.0001, 0.001, 0.005, 0.02, 0.1, 0.5)
+_OSCILLATOR_BOX = [(-2.5, 2.5), (-2.5, 2.5)]
+_METHODS = {"fit_miqcp": "fit_miqcp", "fit": "fit", "SSR": "baselines.ssr", "MIOSR": "baselines.miosr"}
+
+
+def pendulum_panel() -> Panel:
+    """The paper's program on the damped pendulum."""
+    controls = {
+        "angle": slider("start: angle", -2.0, -3.0, 3.0, 0.25),
+        "rate": slider("start: rate", -1.5, -3.0, 3.0, 0.25),
+        "samples": slider("samples", 400, 20, 800, 20),
+        "library": menu("library of f", list(_LIBRARIES)),
+        "lyapunov_library": menu("library of V", list(_LIBRARIES)),
+        "solver": menu("solver", ["auto", "gurobi", "scip"]),
+        "term_penalty": steps("penalty ω₁ on f", 0.005, _PENALTIES),
+        "lyapunov_term_penalty": steps("penalty ω₂ on V", 0.005, _PENALTIES),
+        "min_growth": steps("growth α₁", 0.2, (0.01, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6)),
+    }
+    return Panel(_pendulum, controls)
+
+
+def _pendulum(
+    *,
+    progress: Callback,
+    angle: float,
+    rate: float,
+    samples: int,
+    library: str,
+    lyapunov_library: str,
+    solver: str,
+    term_penalty: float,
+    lyapunov_term_penalty: float,
+    min_growth: float,
+) -> Result:
+    script = Script(progress)
+    system = script.name("lyapsr.systems.PENDULUM", systems.PENDULUM)
+    times = _times(script, 0.05, samples)
+    data = script.call("data", "systems.generate", system, (angle, rate), times, derivatives="exact")
+    model = script.call(
+        "model",
+        "fit_miqcp",
+        data,
+        library=_LIBRARIES[library],
+        lyapunov_library=_LIBRARIES[lyapunov_library],
+        max_terms=5,
+        max_lyapunov_terms=5,
+        term_penalty=term_penalty,
+        lyapunov_term_penalty=lyapunov_term_penalty,
+        coefficient_bound=1.5,
+        min_growth=min_growth,
+        solver=solver,
+    )
+    return Result(model, lyapsr.plots.proof(model, data), _remarks(model, system), script.text)
+
+
+def oscillator_panel() -> Panel:
+    """Four methods on the cross-coupled oscillator, without noise."""
+    controls = {
+        "method": menu("method", list(_METHODS)),
+        "x1": slider("start: x1", 2.0, -2.5, 2.5, 0.25),
+        "x2": slider("start: x2", 1.5, -2.5, 2.5, 0.25),
+        "degree": slider("degree of f", 3, 1, 4),
+        "max_terms": slider("most terms in f", 6, 2, 10),
+        "lyapunov_degree": slider("degree of V", 4, 2, 6, 2),
+        "max_lyapunov_terms": slider("most terms in V", 5, 1, 6),
+    }
+    return Panel(_oscillator, controls)
+
+
+def _oscillator(
+    *,
+    progress: Callback,
+    method: str,
+    x1: float,
+    x2: float,
+    degree: int,
+    max_terms: int,
+    lyapunov_degree: int,
+    max_lyapunov_terms: int,
+) -> Result:
+    script = Script(progress)
+    system = script.name("lyapsr.systems.OSCILLATOR", systems.OSCILLATOR)
+    data = script.call("data", "systems.generate", system, (x1, x2))
+    limits = {"max_terms": max_terms, "max_lyapunov_terms": max_lyapunov_terms}
+    model = _fit(script, "model", method, data, degree, lyapunov_degree, limits)
+    figure = lyapsr.plots.field_error(model, system, data, box=_OSCILLATOR_BOX)
+    return Result(model, figure, _remarks(model, system), script.text)
+
+
+def noise_panel() -> Panel:
+    """One draw of noise on the oscillator, and what each method makes of it."""
+    controls = {
+        "noise": steps("noise σ", 0.03, (0.0, 0.003, 0.01, 0.03, 0.05, 0.1)),
+        "noise_on": menu("noise enters the", ["states", "derivatives"]),
+        "derivatives": menu("derivatives are", ["differenced", "smoothed", "exact"]),
+        "seed": slider("seed", 0, 0, 19),
+        "methods": several("methods", list(_METHODS), ["fit_miqcp", "fit"]),
+    }
+    return Panel(_noise, controls)
+
+
+def _noise(
+    *, progress: Callback, noise: float, noise_on: str, derivatives: str, seed: int, methods: tuple[str, ...]
+) -> Result:
+    if not methods:
+        raise InputError("No method is chosen. Click one, and Ctrl-click for more.")
+    script = Script(progress)
+    system = script.name("lyapsr.systems.OSCILLATOR", systems.OSCILLATOR)
+    data = script.call(
+        "data", "systems.generate", system, noise=noise, noise_on=noise_on, derivatives=derivatives, seed=seed
+    )
+    models, notes, refusal = {}, [], None
+    for method in methods:
+        try:
+            limits = {"max_terms": 6, "max_lyapunov_terms": 5} if method != "fit" else {}
+            models[method] = _fit(script, f"by_{method.lower()}", method, data, 3, 4, limits)
+            notes.append(f"{method}: {' '.join(_remarks(models[method], system))}")
+        except LyapSRError as error:
+            notes.append(f"{method}: {error}")
+            refusal = error
+    if refusal is not None and not models:
+        raise refusal
+    if "fit" in models and (noise_on == "derivatives" or derivatives != "differenced"):
+        notes.append("fit reads the states alone: nothing that is done to the derivatives reaches it.")
+    return Result(
+        models, lyapsr.plots.error_maps(models, system, data, box=_OSCILLATOR_BOX), notes, script.text
+    )
+
+
+def _fit(
+    script: Script,
+    name: str,
+    method: str,
+    data: Data,
+    degree: int,
+    lyapunov_degree: int,
+    limits: dict[str, int],
+) -> Model:
+    """Each method gets those of the settings that it has."""
+    solve = partial(script.call, name, _METHODS[method], data, library=polynomial(degree))
+    if method == "SSR":
+        return solve()
+    if method == "MIOSR":
+        return solve(max_terms=limits["max_terms"])
+    if method == "fit":
+        return solve(lyapunov_library=polynomial(lyapunov_degree), **limits)
+    paper = {"coefficient_bound": 5, "min_growth": 0.05}
+    return solve(lyapunov_library=polynomial(lyapunov_degree), **limits, **paper)
+
+
+def sweep_panel() -> Panel:
+    """The pendulum's map over both term limits, and the model of one cell."""
+    controls = {
+        "terms": slider("range for f", (3, 5), 1, 6),
+        "lyapunov_terms": slider("range for V", (1, 4), 1, 5),
+        "term_penalty": steps("penalty ω₁ on f", 0.005, _PENALTIES),
+        "lyapunov_term_penalty": steps("penalty ω₂ on V", 0.005, _PENALTIES),
+        "column": slider("cell: terms in f", 3, 1, 6),
+        "row": slider("cell: terms in V", 2, 1, 5),
+    }
+    folder = tempfile.mkdtemp(prefix="lyapsr-sweep-")
+    panel = Panel(partial(_sweep, folder), controls, live=True)
+    weakref.finalize(panel, shutil.rmtree, folder, ignore_errors=True)
+    return panel
+
+
+def _sweep(
+    folder: str,
+    *,
+    progress: Callback,
+    terms: tuple[int, int],
+    lyapunov_terms: tuple[int, int],
+    term_penalty: float,
+    lyapunov_term_penalty: float,
+    column: int,
+    row: int,
+) -> Result:
+    script = Script(progress)
+    system = script.name("lyapsr.systems.PENDULUM", systems.PENDULUM)
+    data = script.call("data", "systems.generate", system, t=_times(script, 0.2, 60), derivatives="exact")
+    options = {
+        "library": ["x1", "x2", "sin(x1)"],
+        "lyapunov_library": ["x1**2", "x1*x2", "x2**2", "1", "cos(x1)"],
+        "term_penalty": term_penalty,
+        "lyapunov_term_penalty": lyapunov_term_penalty,
+        "coefficient_bound": 1.5,
+        "min_growth": 0.2,
+        "prove": False,
+        "time_limit": 20,
+    }
+    sweep = script.call(
+        "sweep",
+        "studies.complexity_sweep",
+        data,
+        max_terms=range(terms[0], terms[1] + 1),
+        max_lyapunov_terms=range(lyapunov_terms[0], lyapunov_terms[1] + 1),
+        options=options,
+        truth=system,
+        # These cells solve faster than further processes start.
+        n_jobs=1,
+        cache=script.name("None", folder),
+    )
+    if not (terms[0] <= column <= terms[1] and lyapunov_terms[0] <= row <= lyapunov_terms[1]):
+        notes = [f"The cell ({column}, {row}) is off the map. Pick another, or widen the ranges."]
+        return Result(sweep, lyapsr.plots.complexity_map(sweep), notes, script.text)
+    cell = sweep[column, row]
+    notes = [f"Cell ({column}, {row}): {cell.outcome}. {cell.message}"]
+    notes += _remarks(cell.model, system) if cell.model else []
+    figure = lyapsr.plots.complexity_map(sweep, chosen=(column, row))
+    return Result(sweep, figure, notes, f"{script.text}\nmodel = sweep[{column}, {row}].model", cell.model)
+
+
+def _times(script: Script, step: float, samples: int) -> list[float]:
+    return script.name(f"[{step} * i for i in range({samples})]", [step * i for i in range(samples)])
+
+
+def _remarks(model: Model, truth: systems.System) -> list[str]:
+    """How the model compares with the truth, and how its solve ended."""
+    terms = "True" if metrics.has_true_terms(model, truth) else "Wrong"
+    lines = [f"{terms} terms, coefficient error {round(metrics.coefficient_error(model, truth), 6):.2g}."]
+    if model.report.method == "fit_miqcp":
+        report = model.report
+        lines.append(f"Objective {report.objective:.4g} ({report.status}, {report.solver}).")
+    return lines
