@@ -13,18 +13,20 @@ from ..errors import InputError, NotProvedError
 from ..expressions import States, exact, parse, parse_field
 from ..names import make_states, names_from_labels
 from . import equilibria, sampling
-from .cover import MAX_STATES_TO_SEARCH, Prover, cover
+from .cover import MAX_STATES_TO_SEARCH, cover
 from .equilibria import Centre
 from .families import Basis
 from .levels import best_level, stable_centre
 from .problem import Box, as_box
 from .region import Region
+from .rounding import Rounder
 from .search import Search
 
 __all__ = ["region_of_attraction"]
 
 _BOXES = 400_000
 _HIGHEST_DEGREE = 10
+_MAX_TERMS = 90
 _MARGIN = 0.002
 # The gain in volume for which a longer V is taken.
 _WORTH_IT = 1.005
@@ -100,12 +102,12 @@ def _points(holding: Any, size: int) -> Any:
 def _largest(f: Sequence[sympy.Expr], states: States, box: Box, centre: Centre, budget: Budget) -> Region:
     """Prove the linearisation's ellipsoid, then grow it through ever longer V while that pays."""
     size = len(states)
-    basis = Basis(f, states, box, centre, degree=_HIGHEST_DEGREE)
+    basis = Basis(f, states, box, centre, degree=_HIGHEST_DEGREE, most=_MAX_TERMS)
     problem = basis.problem
-    search = Search(basis, problem.box, np.ones((size, 1)), budget)
-    prover = Prover(search, problem.bounds, _BOXES)
+    search = Search(basis, problem.bounds, budget)
+    rounder = Rounder(search, _BOXES)
     candidate = search.ellipsoid(0.1 * sampling.directions(size, 8))
-    first = [*prover.level_of(candidate), *(() if search.decay else prover.sum_of_squares())]
+    first = rounder.linearised(candidate) if search.decay else rounder.conserved()
     best = max(first, key=lambda region: region.volume, default=None)
     if best is not None:
         # The box may be far larger than the basin, so the ellipsoid sets the scale.
@@ -116,20 +118,26 @@ def _largest(f: Sequence[sympy.Expr], states: States, box: Box, centre: Centre, 
     for family in basis.families if size <= MAX_STATES_TO_SEARCH else ():
         if budget.spent or idle == 3 or (best and best.volume > 0.97 * np.prod(np.ptp(box, axis=1))):
             break
-        # Half of the time is kept for the proof.
-        search.budget = budget.part(budget.remaining / 2)
-        candidate = search.grown(candidate.over(family), None, 20, _MARGIN)
-        search.budget, idle = budget, idle + 1
-        promise = search.score(candidate, None) * np.prod(problem.scale)
-        if best is None or promise > _WORTH_IT * best.volume or size > 3:
-            for region in prover.holding(candidate, None):
+        idle += 1
+        for rounds in (20, 3, 3):
+            # Half of the time is kept for the proof.
+            search.budget = budget.part(budget.remaining / 2)
+            candidate = search.grown(candidate.over(family), None, rounds, _MARGIN)
+            search.budget = budget
+            promise = search.score(candidate, None) * np.prod(problem.scale)
+            if best is not None and promise < _WORTH_IT * best.volume and size < 4:
+                break
+            for region in rounder.proved(candidate, None):
                 if best is None or region.volume > _WORTH_IT * best.volume:
                     best, idle = region, 0
+            # Otherwise the proof met points that the samples had missed, and the search now has them.
+            if size > 3 or (best is not None and best.volume > 0.99 * promise):
+                break
     if best is None:
         raise (
             NotProvedError("No region was proved before the work was stopped.")
             if budget.spent
-            else prover.failure
+            else rounder.failure
         )
     return best
 

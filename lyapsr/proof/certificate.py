@@ -86,7 +86,9 @@ class _Levels:
                 # Halve for whichever of the two claims holds at the centre.
                 doubt = V.doubt * (V.at_centre[0] > seen[0]) + found.doubt * ~failing + 0.1 * found.doubt
                 doubt = signs.towards(low, high, reach, doubt)
-            blocking = np.nan_to_num(V.at_centre[0][failing], nan=-np.inf).min(initial=np.inf)
+            heights = np.where(failing, np.nan_to_num(V.at_centre[0], nan=-np.inf), np.inf)
+            if (blocking := float(heights.min())) < seen[0]:
+                self.work.obstacles.append(problem.to_x(V.centre[:, [heights.argmin()]]))
             if self.floor < level and math.isfinite(blocking):
                 blocking -= _BACK_OFF * (blocking - self.bottom)
             seen[0] = min(seen[0], blocking)

@@ -14,15 +14,17 @@ from ..expressions import States, exact
 from . import contraction, equilibria, sampling
 from .families import Basis
 from .levels import MAX_STATES_TO_PAVE, best_level, short_box, stable_centre
-from .linear import MarginProgram
+from .linear import MarginProgram, orthonormal_units
 from .problem import Box, Problem
 from .region import Region, establish
-from .search import Candidate, Search
-from .subdivision import Work
+from .clouds import Candidate, Sampler
+from .rounding import Rounder
+from .search import Search
 
 _ROOM = 6.0
 _MAX_TARGETS = 240
 MAX_STATES_TO_SEARCH = 8
+_MARGIN = 0.004
 _BOXES = 60_000
 
 
@@ -51,11 +53,9 @@ def cover(
         return best_level(f, V, states, room, centre, budget, boxes=_BOXES)
     basis = Basis(f, states, box, centre, terms)
     problem = basis.problem
-    outer = problem.to_z(room[:, :1]), problem.to_z(room[:, 1:])
-    search = Search(basis, outer, np.ones((len(states), 1)), budget)
-    prover = Prover(search, room, _BOXES)
+    rounder = Rounder(Search(basis, room, budget), _BOXES)
     best, most = None, (-1, 0.0)
-    for region in _regions(prover, problem.to_z(x.T), max_terms, own_terms=terms is None):
+    for region in _regions(rounder, problem.to_z(x.T), max_terms, own_terms=terms is None):
         held = int(np.sum(region.contains(x)))
         if held == len(x):
             return region
@@ -63,7 +63,7 @@ def cover(
         if held > most[0] + 0.01 * len(x) * (len(sympy.Add.make_args(region.V)) > most[1]):
             best, most = region, (held, len(sympy.Add.make_args(region.V)))
     if best is None:
-        raise prover.failure
+        raise rounder.failure
     return best
 
 
@@ -84,19 +84,15 @@ def has_sampled_lyapunov(
     except NotProvedError:
         return False
     size, problem = len(states), basis.problem
-    search = Search(basis, problem.box, np.ones((size, 1)), Budget())
+    sampler, frame = Sampler(basis, problem.bounds), (2 * problem.box[0], 2 * problem.box[1])
     z = problem.to_z(x.T)[:, :: 1 + len(x) // 2_000]
-    z = np.hstack([z[:, np.linalg.norm(z, axis=0) > 0.01], 0.01 * sampling.directions(size, 16 * size)])
+    z = np.hstack([z[:, np.linalg.norm(z, axis=0) > 0.03], 0.03 * sampling.directions(size, 16 * size)])
     for family in basis.families:
-        cloud = search.at(
-            Candidate(tuple(family), np.zeros(len(family)), (2 * problem.box[0], 2 * problem.box[1])), z
-        )
-        norms = np.abs(cloud.terms).max(axis=1, initial=1e-300)
-        rows = (
-            np.vstack([(cloud.falls / cloud.sizes).T, (cloud.terms / cloud.sizes).T, -cloud.terms.T]) / norms
-        )
-        floors = np.repeat([0.0, 0.0, -1.0], len(cloud.sizes))
-        if MarginProgram(rows, floors, np.ones(len(family))).solve(1e-6)[1] > 1e-6:
+        cloud = sampler.at(Candidate(tuple(family), np.zeros(len(family)), frame), z)
+        rows = np.hstack([cloud.falls / cloud.sizes, cloud.terms / cloud.sizes, -cloud.terms]).T
+        program = MarginProgram(orthonormal_units(cloud.terms))
+        program.require(rows, np.repeat([0.0, 0.0, -1.0], len(cloud.sizes)), np.ones(len(family)))
+        if program.solve(1e-6)[1] > 1e-6:
             return True
     return False
 
@@ -121,44 +117,49 @@ def _around(centre: Array, x: Array, factor: float) -> Box:
     return tuple(zip((centre - reach).tolist(), (centre + reach).tolist(), strict=True))
 
 
-def _regions(prover: "Prover", z: Array, max_terms: int | None, *, own_terms: bool) -> Iterator[Region]:
+def _regions(rounder: Rounder, z: Array, max_terms: int | None, *, own_terms: bool) -> Iterator[Region]:
     """Proved regions, the most desirable attempt first."""
-    search = prover.search
-    basis, size = search.basis, search.size
-    targets = _outermost(z, search.outer)
+    search = rounder.search
+    size, most = search.size, max_terms or len(search.basis.terms)
+    families = search.basis.families if size <= MAX_STATES_TO_SEARCH else []
+    targets, rounds = _outermost(z, search.outer), 8 if size < 3 else 5
     start = search.ellipsoid(targets)
-    fits = own_terms and (max_terms is None or max_terms >= len(start.columns))
-    # This one is quick and sure, so it comes first where the search may not finish.
-    if fits and size > 3:
-        yield from prover.level_of(start)
-    if own_terms and not search.decay and (max_terms is None or max_terms >= size):
-        yield from prover.sum_of_squares()
-    tried = []
-    for family in basis.families if size <= MAX_STATES_TO_SEARCH else ():
-        found, holds = search.holding(start.over(family), targets, 8 if size < 3 else 5 * size)
-        tried.append(found)
-        if holds:
-            short = search.shortened(found, targets, max_terms)
-            short, agreed = search.holding(
-                replace(short, margin=-np.inf), targets, 4 if size < 3 else 3 * size
-            )
-            if agreed:
-                yield from prover.holding(short, targets)
-            if short.columns != found.columns and (max_terms is None or len(family) <= max_terms):
-                yield from prover.holding(found, targets)
-        if search.budget.spent:
+
+    def holding(start: Candidate) -> Iterator[Region]:
+        if (found := search.holding(start, targets, rounds)) is None:
             return
-    if fits and size <= 3:
-        yield from prover.level_of(start)
-    spaced = z[:, :: 1 + z.shape[1] // _MAX_TARGETS]
-    grown = start
-    for family in basis.families[: 4 if size < 3 else 2] if size <= MAX_STATES_TO_SEARCH else ():
-        grown = search.grown(grown.over(family), spaced, 8, 0.01)
-        held = spaced[:, search.V(grown, spaced) < 0.97]
-        held = held[:, ((held > grown.frame[0]) & (held < grown.frame[1])).all(axis=0)]
-        short = search.shortened(grown, held, max_terms) if held.size else grown
-        if max_terms is None or len(short.columns) <= max_terms:
-            yield from prover.holding(search.grown(short, spaced, 2, 0.01), None)
+        short = search.shortened(found, targets, max_terms)
+        if short.columns != found.columns and (again := search.holding(short, targets, 3)) is not None:
+            yield from rounder.proved(again, targets)
+        if len(found.columns) <= most:
+            yield from rounder.proved(found, targets)
+
+    if own_terms and not search.decay and size <= most:
+        yield from rounder.conserved()
+    # The ellipsoid is sure to be proved, so it comes before whatever may take long.
+    sure = own_terms and search.decay > 0 and len(start.columns) <= most
+    if sure and size > 3:
+        yield from rounder.linearised(start)
+    for family in families[: 3 if size < 4 else 2]:
+        yield from holding(start.over(family))
+    if sure and size <= 3:
+        yield from rounder.linearised(start)
+    # Aiming at all of the points at once has failed, so grow towards them from what is known to work.
+    counted = np.hstack([z[:, :: 1 + z.shape[1] // _MAX_TARGETS], targets[:, :: 1 + targets.shape[1] // 60]])
+    counted = counted[:, ((counted > search.outer[0]) & (counted < search.outer[1])).all(axis=0)]
+    grown, partial = start, [(0.0, start)]
+    for family in families[: None if size < 4 else 2] if counted.size else ():
+        grown = search.grown(grown.over(family), counted, rounds, _MARGIN)
+        share = search.score(grown, counted) / counted.shape[1] if grown.margin > 0 else 0.0
+        if share > 0.99:
+            yield from holding(grown)
+        if share > partial[-1][0] + 0.01:
+            partial.append((share, grown))
+    for share, grown in partial[:0:-1][:2]:
+        held = counted[:, grown.in_frame(counted) & (search.V(grown, counted) < 0.97)]
+        short = search.grown(search.shortened(grown, held, max_terms), counted, 3, _MARGIN)
+        keep = search.score(short, counted) > 0.98 * share * counted.shape[1] or len(grown.columns) > most
+        yield from rounder.proved(short if keep else grown, counted)
 
 
 def _outermost(z: Array, outer: tuple[Array, Array]) -> Array:
@@ -171,82 +172,3 @@ def _outermost(z: Array, outer: tuple[Array, Array]) -> Array:
         if len(chosen) <= 4 * _MAX_TARGETS:
             break
     return z[:, np.union1d(chosen, extremes)]
-
-
-class Prover:
-    """Rounds a search's candidates, and proves what is left. `failure` is why the last one gave nothing."""
-
-    def __init__(self, search: Search, room: Array, boxes: int) -> None:
-        self.search, self.room, self.boxes = search, room, boxes
-        self.failure = NotProvedError(
-            "No V was found that falls around the equilibrium"
-            + ("." if search.decay else ", where the linearisation does not decay.")
-        )
-
-    def holding(self, candidate: Candidate, targets: Array | None) -> Iterator[Region]:
-        """With the fewest digits that keep the targets, or nearly all of the region, inside."""
-        search, basis = self.search, self.search.basis
-        if not candidate.coefficients.any():
-            return
-        cloud = search.cloud(candidate, 3)
-        exact_V = candidate.coefficients @ cloud.terms
-        inner = exact_V < cloud.level(candidate.coefficients)
-        if not inner.any():
-            return
-        least_fall = 0.4 * max(0.0, min(0.1, candidate.margin))
-        wanted = None if targets is None else basis.sample(candidate.columns, targets)[0]
-        for digits in range(1, 13):
-            coefficients = basis.rounded(candidate.columns, candidate.coefficients, digits)
-            level = cloud.level(coefficients, least_fall / 2)
-            if wanted is not None:
-                if level > (coefficients @ wanted).max() * (1 + least_fall):
-                    break
-            elif np.mean((coefficients @ cloud.terms)[inner] < cloud.level(coefficients)) > 0.99:
-                break
-        V = basis.expression(candidate.columns, coefficients, digits)
-        if search.size > 3:
-            yield from self.best_level(V)
-            return
-        box = short_box(basis.problem, candidate.frame, self.room)
-        claim = Region(V, cloud.level(coefficients), basis.states, box, basis.equilibrium)
-        try:
-            yield establish(basis.f, claim, Work(search.budget, self.boxes, "Proving a region"))
-        except NotProvedError as error:
-            self.failure = error
-
-    def level_of(self, ellipsoid: Candidate) -> Iterator[Region]:
-        """The linearisation's V, with the fewest digits that keep half of its rate of fall."""
-        search, basis = self.search, self.search.basis
-        curvatures = basis.curvatures(ellipsoid.columns)
-
-        def rate(coefficients: Array) -> float:
-            matrix = np.tensordot(coefficients, curvatures, 1)
-            shape = sampling.stretch(matrix)
-            falling = -shape.T @ matrix @ search.jacobian @ shape
-            definite = np.linalg.eigvalsh(matrix)[0] > 0
-            return float(np.linalg.eigvalsh(falling + falling.T)[0]) if definite else -np.inf
-
-        shares = np.abs(ellipsoid.coefficients) * np.abs(curvatures).max(axis=(1, 2))
-        full = rate(ellipsoid.coefficients)
-        for digits in range(1, 16) if search.decay else ():
-            kept = np.where(shares > 0.1 ** (digits + 1) * shares.max(), ellipsoid.coefficients, 0.0)
-            coefficients = basis.rounded(ellipsoid.columns, kept, digits)
-            if rate(coefficients) > 0.7 * full:
-                yield from self.best_level(basis.expression(ellipsoid.columns, coefficients, digits))
-                return
-
-    def sum_of_squares(self) -> Iterator[Region]:
-        """Without a decaying linearisation V' needs exact cancellations, which plain weights often give."""
-        basis = self.search.basis
-        yield from self.best_level(
-            sympy.Add(*((s - c) ** 2 for s, c in zip(basis.states, basis.centre, strict=True)))
-        )
-
-    def best_level(self, V: sympy.Expr) -> Iterator[Region]:
-        basis = self.search.basis
-        try:
-            yield best_level(
-                basis.f, V, basis.states, self.room, basis.equilibrium, self.search.budget, boxes=self.boxes
-            )
-        except NotProvedError as error:
-            self.failure = error

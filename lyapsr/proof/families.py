@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import sympy
@@ -19,7 +19,6 @@ from .equilibria import Centre
 from .problem import Box, Problem
 from .region import shortest
 
-_MAX_TERMS = 90
 # Antiderivatives, of the functions in f whose energy often makes a short V.
 _POTENTIALS = {
     sympy.sin: lambda u: -sympy.cos(u),
@@ -44,7 +43,9 @@ class Basis:
         box: Box,
         equilibrium: Centre,
         library: Sequence[sympy.Expr] | None = None,
+        *,
         degree: int = 8,
+        most: int = 66,
     ) -> None:
         self.f, self.states = f, tuple(states)
         self.equilibrium = tuple(float(value) for value in equilibrium)
@@ -62,12 +63,13 @@ class Basis:
         self.terms = list(dict.fromkeys(term for term in special if term is not None))
         problem = self.problem = Problem(f, sympy.S.Zero, states, box, self.centre, self.terms)
         self.polys, self._guards = problem.space.read(self.terms)
-        self.families = self._own_families(degree) if library is None else self._library_families()
+        self.families = self._own_families(degree, most) if library is None else self._library_families()
         self._enclosures: dict[tuple[int, ...], Enclosure] = {}
+        self._values: dict[tuple[int, ...], Enclosure] = {}
         self._curvatures: dict[int, Array] = {}
         self._rates: dict[int, object] = {}
 
-    def _own_families(self, highest: int) -> list[list[int]]:
+    def _own_families(self, highest: int, most: int) -> list[list[int]]:
         problem, size = self.problem, len(self.states)
         potentials = list(range(len(self.terms)))
         columns: dict[tuple[int, ...], int] = {}
@@ -93,10 +95,10 @@ class Basis:
         }
         energies = sorted({tuple(sorted((*factors, i))) for factors in nonlinear for i in factors})
         families = [up_to(2)]
-        if len(families[0]) + len(potentials) + len(energies) <= 1.5 * _MAX_TERMS:
+        if len(families[0]) + len(potentials) + len(energies) <= 2 * most:
             families.append(families[0] + potentials + monomials(energies))
         for degree in range(4, highest + 1, 2):
-            if math.comb(size + degree, size) - size - 1 <= _MAX_TERMS:
+            if math.comb(size + degree, size) - size - 1 <= most:
                 families.append(list(dict.fromkeys(families[-1] + up_to(degree))))
         return [family for k, family in enumerate(families) if k == 0 or family != families[k - 1]]
 
@@ -144,6 +146,27 @@ class Basis:
         values = self._enclosures[key].estimate(z)
         return values[: len(key)], values[len(key) : 2 * len(key)], values[2 * len(key) :]
 
+    def value(self, columns: Sequence[int], coefficients: Array) -> Callable[[Array], Array]:
+        """V as a function of points."""
+        key = tuple(columns)
+        if key not in self._values:
+            self._values[key] = Enclosure(self.problem.space, [self.polys[k] for k in key])
+        return lambda z: coefficients @ self._values[key].estimate(z)
+
+    def energy(self) -> list[sympy.Expr]:
+        """For x' = a v and v' = force(x) + friction(x, v) in two states: a v**2 less twice the force's work."""
+        found = []
+        for i, j in ((0, 1), (1, 0)) if len(self.states) == 2 else ():
+            x, v, speed = self.states[i], self.states[j], self._deviations[j]
+            gain, force = sympy.cancel(self.f[i] / speed), sympy.expand(self.f[j].subs(v, self.centre[j]))
+            works = [_work(term, x) for term in sympy.Add.make_args(force)]
+            if gain.is_number and gain and None not in works:
+                work = sympy.Add(*works)
+                found.append(
+                    abs(gain) * speed**2 - 2 * sympy.sign(gain) * (work - work.subs(x, self.centre[i]))
+                )
+        return found
+
     def curvatures(self, columns: Sequence[int]) -> Array:
         """Half of each term's Hessian at the centre."""
         size = len(self.states)
@@ -188,6 +211,16 @@ def _short_centre(around: Problem, at_rest: bool) -> tuple[Centre, float]:
     centre = np.array(list(map(shortest, around.origin, tolerances)))
     offset = np.linalg.norm((centre - around.origin) / around.scale)
     return equilibria.decimals(centre), float(min(0.02, 100 * offset / max(ratio, 1e-9)))
+
+
+def _work(term: sympy.Expr, x: sympy.Symbol) -> sympy.Expr | None:
+    """An antiderivative of one term, where it is a power or one of the plain functions."""
+    factor, rest = term.as_independent(x, as_Add=False)
+    if rest.is_polynomial(x):
+        return sympy.Poly(term, x).integrate().as_expr()
+    if rest.func in _POTENTIALS and (slope := rest.args[0].diff(x)).is_number:
+        return factor * _POTENTIALS[rest.func](rest.args[0]) / slope
+    return None
 
 
 def _potentials(f: Sequence[sympy.Expr], states: States, equilibrium: Sequence[float]) -> list[sympy.Expr]:

@@ -1,41 +1,39 @@
 """The linear program behind each step of the search for V, on HiGHS, with rows added as they are violated."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import highspy
 import numpy as np
 
 from ..checks import Array
 
-_BOUND = 1e4
-_ROUNDS = 40
+_BOUND = 300.0
+_ROUNDS = 30
 _TOLERANCE = 1e-6
+_OPTIONS = {
+    "output_flag": False,
+    "presolve": "off",
+    "simplex_iteration_limit": 3_000,
+    "simplex_scale_strategy": 0,
+    "simplex_dual_edge_weight_strategy": 1,
+}
 
 
 class MarginProgram:
-    """Maximise t such that `rows @ v >= floors + t`.
+    """Maximise t such that `rows @ v >= floors + t`, for v = `units` @ y with y of moderate size.
 
     With `wishes`, t need only reach `enough`, and then `wishes @ v` exceeds `wished` by the least in sum.
     """
 
     def __init__(
-        self,
-        rows: Array,
-        floors: Array,
-        guess: Array,
-        wishes: Array | None = None,
-        *,
-        wished: float = 1.0,
-        enough: float = 0.5,
+        self, units: Array, wishes: Array | None = None, wished: Array | None = None, *, enough: float = 0.5
     ) -> None:
-        self._rows, self._floors, self._size = rows, floors, rows.shape[1]
-        self._added = np.zeros(len(rows), dtype=bool)
+        self._units, self._size = units, units.shape[1]
+        self._rows, self._floors = np.empty((0, self._size)), np.empty(0)
+        self._added = np.empty(0, dtype=bool)
         self._highs = highs = highspy.Highs()
-        for option, value in (
-            ("output_flag", False),
-            ("presolve", "off"),
-            ("simplex_iteration_limit", 20_000),
-        ):
+        for option, value in _OPTIONS.items():
             highs.setOptionValue(option, value)
         size, count = self._size, 0 if wishes is None else len(wishes)
         lower = np.concatenate([np.full(size, -_BOUND), [-highspy.kHighsInf], np.zeros(count)])
@@ -43,45 +41,62 @@ class MarginProgram:
         highs.addVars(len(lower), lower, upper)
         costs = np.concatenate([np.zeros(size), [-100.0 * max(count, 0.01)], np.ones(count)])
         highs.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs)
-        if wishes is not None:
-            self._append(-wishes, size + 1 + np.arange(count), 1.0, np.full(count, -wished))
-        tightest = np.argsort(rows @ guess - floors, kind="stable")[: 3 * size]
-        self._add(np.union1d(tightest, np.linspace(0, len(rows) - 1, 4 * size + 10).astype(int)))
+        if wishes is not None and wished is not None:
+            self._append(-wishes @ units, size + 1 + np.arange(count), 1.0, -wished)
+
+    def require(self, rows: Array, floors: Array, guess: Array) -> None:
+        """More conditions. Those tightest at `guess` reach the solver at once, and the rest when violated."""
+        first, evenly = len(self._floors), np.linspace(0, len(rows) - 1, 2 * self._size + 10).astype(int)
+        self._rows = np.vstack([self._rows, rows @ self._units])
+        self._floors = np.concatenate([self._floors, floors])
+        self._added = np.concatenate([self._added, np.zeros(len(rows), dtype=bool)])
+        tightest = self._sample(np.argsort(rows @ guess - floors, kind="stable"))
+        self._add(first + (tightest if first else np.union1d(tightest, evenly)))
 
     def solve(self, needed: float = -np.inf) -> tuple[Array, float]:
         """The coefficients and their margin. It stops, with minus infinity, once that is below `needed`."""
-        v, margin = np.zeros(self._size), -np.inf
+        y, margin = np.zeros(self._size), -np.inf
         for _ in range(_ROUNDS):
             self._highs.run()
             if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
                 break
             solution = np.array(self._highs.getSolution().col_value)
-            v, promised = solution[: self._size], solution[self._size]
+            y, promised = solution[: self._size], solution[self._size]
             if promised < needed:
-                return v, -np.inf
-            margins = self._rows @ v - self._floors
+                return self._units @ y, -np.inf
+            margins = self._rows @ y - self._floors
             margin = float(margins.min())
-            short = np.flatnonzero((margins < promised - 0.05 * abs(promised) - _TOLERANCE) & ~self._added)
+            short = np.flatnonzero((margins < promised - 0.1 * abs(promised) - _TOLERANCE) & ~self._added)
             if not short.size:
                 break
-            # The worst rows are mostly neighbours, so some of the others come along.
-            ranked = short[np.argsort(margins[short], kind="stable")]
-            self._add(ranked[np.unique(np.geomspace(1, len(ranked), self._size + 20).astype(int)) - 1])
-        return v, margin
+            self._add(self._sample(short[np.argsort(margins[short], kind="stable")]))
+        return self._units @ y, margin
 
     def allow(self, columns: Sequence[int], allowed: bool) -> None:
-        """Free these coefficients, or fix them at zero."""
+        """Free these entries of y, or fix them at zero."""
         for column in columns:
             self._highs.changeColBounds(int(column), -_BOUND * allowed, _BOUND * allowed)
 
-    def _add(self, indices: Array) -> None:
+    def _sample(self, ranked: Any) -> Any:
+        """The worst rows are mostly neighbours, so some of the others come along."""
+        return ranked[np.unique(np.geomspace(1, len(ranked), self._size + 20).astype(int)) - 1]
+
+    def _add(self, indices: Any) -> None:
         self._added[indices] = True
         self._append(self._rows[indices], np.full(len(indices), self._size), -1.0, self._floors[indices])
 
-    def _append(self, rows: Array, extra_columns: Array, extra_value: float, floors: Array) -> None:
+    def _append(self, rows: Array, extra_columns: Any, extra_value: float, floors: Array) -> None:
         count, width = len(rows), self._size + 1
         values = np.column_stack([rows, np.full(count, extra_value)]).ravel()
         places = np.column_stack([np.tile(np.arange(self._size), (count, 1)), extra_columns]).ravel()
         starts = np.arange(count, dtype=np.int32) * width
         ceilings = np.full(count, highspy.kHighsInf)
         self._highs.addRows(count, floors, ceilings, len(values), starts, places.astype(np.int32), values)
+
+
+def orthonormal_units(terms: Array) -> Array:
+    """Combinations of the terms `(terms, points)` that are uncorrelated, and of size 1, at those points."""
+    norms = np.sqrt(np.mean(terms**2, axis=1, keepdims=True)) + 1e-300
+    values, vectors = np.linalg.eigh((terms / norms) @ (terms / norms).T / terms.shape[1])
+    kept = values > 1e-13 * values[-1]
+    return np.asarray(vectors[:, kept] / np.sqrt(values[kept]) / norms)

@@ -9,12 +9,12 @@ from ..checks import Array
 from .intervals import Interval, Mask
 
 
-def spread(box: Interval, count: int) -> Array:
+def spread(box: Interval, count: int, first: int = 1) -> Array:
     """Points of a Kronecker sequence, whose steps are the powers of a generalised golden ratio."""
     size, ratio = len(box[0]), 1.5
     for _ in range(40):
         ratio = (1 + ratio) ** (1 / (size + 1))
-    unit = (0.5 + np.outer(ratio ** -np.arange(1.0, size + 1), np.arange(1, count + 1))) % 1
+    unit = (0.5 + np.outer(ratio ** -np.arange(1.0, size + 1), np.arange(first, first + count))) % 1
     return box[0] + (box[1] - box[0]) * unit
 
 
@@ -72,7 +72,9 @@ def telling_rays(V_curvature: Array, W_curvature: Array, count: int) -> Array:
     return shape @ np.hstack([directions(len(shape), count), furthest, -furthest, slowest])
 
 
-def crossing(holds: Callable[[Array], Mask], rays: Array, least: float = 1e-6, steps: int = 24) -> Array:
+def crossing(
+    holds: Callable[[Array], Mask], rays: Array, least: float = 1e-6, steps: int = 24, halvings: int = 10
+) -> Array:
     """The share of each ray, from `least` on, up to which a condition holds without a break."""
     shares = np.concatenate(
         [np.geomspace(least, 0.2, steps // 3, endpoint=False), np.linspace(0.2, 1, steps)]
@@ -80,7 +82,7 @@ def crossing(holds: Callable[[Array], Mask], rays: Array, least: float = 1e-6, s
     good = holds(shells(rays, shares)).reshape(len(shares), -1)
     first = np.where(good.all(axis=0), len(shares), good.argmin(axis=0))
     low, high = shares[np.maximum(first - 1, 0)], shares[np.minimum(first, len(shares) - 1)]
-    for _ in range(10):
+    for _ in range(halvings):
         middle = np.sqrt(low * high)
         passed = holds(rays * middle)
         low, high = np.where(passed, middle, low), np.where(passed, high, middle)

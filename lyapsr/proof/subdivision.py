@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -26,14 +26,18 @@ class Finding(NamedTuple):
 
 @dataclass
 class Work:
-    """The boxes that one search may examine. The count makes results repeat; the clock is a safety net."""
+    """The boxes that one search may examine. The count makes results repeat; the clock is a safety net.
+
+    A region's proof leaves in `obstacles` the states at which it had to lower the level.
+    """
 
     budget: Budget
     boxes: int
     stage: str = "Proving"
+    obstacles: list[Array] = field(default_factory=list)
 
     def limited_to(self, boxes: int) -> "Work":
-        return Work(self.budget, boxes, self.stage)
+        return Work(self.budget, boxes, self.stage, self.obstacles)
 
 
 def subdivide(

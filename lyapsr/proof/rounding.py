@@ -1,0 +1,96 @@
+"""From a search's candidate to a proved region: round V first, and prove what is left."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import sympy
+
+from ..checks import Array
+from ..errors import NotProvedError
+from . import sampling
+from .clouds import Candidate
+from .levels import best_level
+from .region import Region, establish, shortest
+from .search import Search
+from .subdivision import Work
+
+
+class Rounder:
+    """Each method yields one region, or none; `failure` then says why."""
+
+    def __init__(self, search: Search, boxes: int) -> None:
+        self.search, self.basis, self.room, self.boxes = search, search.basis, search.room, boxes
+        self.failure = NotProvedError(
+            "No V was found that falls around the equilibrium"
+            + ("." if search.decay else ", where the linearisation does not decay.")
+        )
+
+    def proved(self, candidate: Candidate, targets: Array | None) -> Iterator[Region]:
+        """With the fewest digits that keep the targets, or without them nearly all of the volume."""
+        search, basis = self.search, self.basis
+        cloud = search.cloud(candidate, 4)
+        if not (score := search.score(search.levelled(candidate, cloud), targets)):
+            return
+        least_fall = 0.2 * max(0.0, min(0.1, candidate.margin))
+        for digits in range(1, 13):
+            coefficients = basis.rounded(candidate.columns, candidate.coefficients, digits)
+            level = cloud.level(coefficients, least_fall) / (1 + least_fall)
+            if 0 < level < np.inf:
+                kept = search.score(replace(candidate, coefficients=coefficients / level), targets)
+                if kept >= (0.995 * score if targets is None else int(score)) or digits > 6:
+                    break
+        V = basis.expression(candidate.columns, coefficients, digits)
+        if search.size > 3:
+            yield from self.best_level(V)
+            return
+        ends, widths = basis.problem.to_x(np.hstack(candidate.frame)), 1e-9 * basis.problem.scale
+        box = tuple(
+            (max(shortest(a, width), low), min(shortest(b, width), high))
+            for (a, b), width, (low, high) in zip(ends, widths, self.room.tolist(), strict=True)
+        )
+        work = Work(search.budget, self.boxes, "Proving a region")
+        claim = Region(V, cloud.level(coefficients), basis.states, box, basis.equilibrium)
+        try:
+            yield establish(basis.f, claim, work)
+        except NotProvedError as error:
+            self.failure = error
+        # What the samples missed, the next step of the search will know.
+        for obstacle in work.obstacles:
+            search.remember(basis.problem.to_z(obstacle))
+
+    def linearised(self, ellipsoid: Candidate) -> Iterator[Region]:
+        """The linearisation's V, with the fewest digits that keep most of its rate of fall."""
+        search, basis = self.search, self.basis
+        curvatures = basis.curvatures(ellipsoid.columns)
+
+        def rate(coefficients: Array) -> float:
+            matrix = np.tensordot(coefficients, curvatures, 1)
+            shape = sampling.stretch(matrix)
+            falling = -shape.T @ matrix @ search.jacobian @ shape
+            definite = np.linalg.eigvalsh(matrix)[0] > 0
+            return float(np.linalg.eigvalsh(falling + falling.T)[0]) if definite else -np.inf
+
+        shares = np.abs(ellipsoid.coefficients) * np.abs(curvatures).max(axis=(1, 2))
+        full = rate(ellipsoid.coefficients)
+        for digits in range(1, 16):
+            kept = np.where(shares > 0.1 ** (digits + 1) * shares.max(), ellipsoid.coefficients, 0.0)
+            coefficients = basis.rounded(ellipsoid.columns, kept, digits)
+            if rate(coefficients) > 0.7 * full:
+                yield from self.best_level(basis.expression(ellipsoid.columns, coefficients, digits))
+                return
+
+    def conserved(self) -> Iterator[Region]:
+        """Without a decaying linearisation V' needs exact cancellations, which rounding would spoil. So try
+        the energy of a mechanical system, and the plain sum of squares."""
+        basis = self.basis
+        squares = sympy.Add(*((s - c) ** 2 for s, c in zip(basis.states, basis.centre, strict=True)))
+        for V in dict.fromkeys([*basis.energy(), squares]):
+            yield from self.best_level(V)
+
+    def best_level(self, V: sympy.Expr) -> Iterator[Region]:
+        basis, budget = self.basis, self.search.budget
+        try:
+            yield best_level(basis.f, V, basis.states, self.room, basis.equilibrium, budget, boxes=self.boxes)
+        except NotProvedError as error:
+            self.failure = error
