@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import re
 import secrets
 import shutil
 import warnings
@@ -50,6 +51,10 @@ class _Contents:
 
 def save(model: Model, path: PathLike) -> None:
     """Write the model. The file is replaced whole or not at all."""
+    _write(to_json(model), _path(path))
+
+
+def to_json(model: Model) -> bytes:
     contents = _Contents(
         FORMAT,
         VERSION,
@@ -69,7 +74,10 @@ def save(model: Model, path: PathLike) -> None:
         own = model.region.to_record()
         record["region"] = {key: value for key, value in own.items() if value != record.get(key)}
     record["checksum"] = _checksum(record)
-    _write(json.dumps(record, indent=2, ensure_ascii=False, allow_nan=False) + "\n", _path(path))
+    text = json.dumps(record, indent=2, ensure_ascii=False, allow_nan=False)
+    # A list of numbers reads better on one line. No string holds a line break, so none is touched.
+    text = re.sub(r"\[\n[-+.,e\d\s]+\]", lambda found: json.dumps(json.loads(found[0])), text)
+    return f"{text}\n".encode(errors="backslashreplace")
 
 
 def load(
@@ -186,7 +194,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return record
 
 
-def _write(text: str, path: Path) -> None:
+def _write(content: bytes, path: Path) -> None:
     target = path.resolve()
     if target.exists() and not target.is_file():
         raise InputError(f"{path} is a folder or a device. Name a file.")
@@ -195,7 +203,7 @@ def _write(text: str, path: Path) -> None:
         file = draft.open("xb")
         try:
             with file:
-                file.write(text.encode(errors="backslashreplace"))
+                file.write(content)
                 file.flush()
                 os.fsync(file.fileno())
             if target.exists():

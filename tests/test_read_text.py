@@ -1,63 +1,35 @@
 """One small record, spelled as people and instruments spell it, must always give the same numbers."""
 
-import datetime
 import re
+from functools import partial
 
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from small_record import (
+    CLEAN,
+    HEADER,
+    ROWS,
+    T,
+    X,
+    assert_same,
+    comma,
+    inserted,
+    read_as_file,
+    text,
+    with_cell,
+    with_times,
+)
 
-import lyapsr
 from lyapsr import InputError
-
-T = np.arange(12) * 0.25
-X = np.round(np.column_stack([1500.5 * np.exp(-T) * np.cos(3 * T), 20.5 + 5 * np.exp(-T)]), 4)
-HEADER = ["Time (s)", "Angle (°)", "Température"]
-ROWS = [[str(value) for value in (t, *x)] for t, x in zip(T, X, strict=True)]
-
-
-def text(rows=ROWS, header=HEADER, sep=",", number=str):
-    lines = [header] * (header is not None) + [[number(cell) for cell in row] for row in rows]
-    return "".join(sep.join(line) + "\n" for line in lines)
-
-
-def comma(cell):
-    return cell.replace(".", ",")
-
-
-def with_times(times, header="Time", sep=","):
-    return text([[time, *row[1:]] for time, row in zip(times, ROWS, strict=True)], [header, "a", "b"], sep)
-
-
-def with_cell(row, column, cell):
-    rows = [list(cells) for cells in ROWS]
-    rows[row][column] = cell
-    return rows
-
-
-def inserted(line, at=4, into=None):
-    lines = (into or CLEAN).splitlines(keepends=True)
-    return "".join([*lines[:at], line, *lines[at:]])
 
 
 @pytest.fixture
 def read(tmp_path):
-    def write_and_read(content, **options):
-        path = tmp_path / "record.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return lyapsr.read(path, **options)
-
-    return write_and_read
+    return partial(read_as_file, tmp_path)
 
 
-def assert_same(data, t=T, x=X):
-    assert len(data.x) == 1
-    np.testing.assert_allclose(data.t[0], t, rtol=1e-12, atol=1e-12)
-    np.testing.assert_array_equal(data.x[0], x)
-
-
-CLEAN = text()
 PLAIN = ["time", "Angle", "Température"]
 SPELLINGS = {
     "clean": CLEAN,
@@ -183,76 +155,6 @@ def test_legacy_code_pages(read, encoding, name):
     assert read(content, columns=name).labels == read(content, encoding=encoding).labels[1:] == (name,)
 
 
-START = datetime.datetime(2024, 1, 31, 23, 59, 59)
-MOMENTS = [START + datetime.timedelta(seconds=t) for t in T]
-
-
-@pytest.mark.parametrize(
-    "form",
-    [
-        "%Y-%m-%d %H:%M:%S.%f",
-        "%Y-%m-%dT%H:%M:%S.%fZ",
-        "%Y/%m/%d %H:%M:%S.%f+01:00",
-        "%d.%m.%Y %H:%M:%S,%f",
-        "%d/%m/%Y %H:%M:%S.%f",
-        "%m/%d/%y  %I:%M:%S.%f %p",
-        "%d %b %Y %H:%M:%S.%f",
-        "%b %d, %Y %H:%M:%S.%f",
-        "%H:%M:%S.%f",
-        "%M:%S.%f",
-    ],
-)
-def test_dates_and_clock_readings_across_midnight(read, form):
-    assert_same(read(with_times([moment.strftime(form) for moment in MOMENTS], "when", ";")))
-
-
-@pytest.mark.parametrize(("sep", "header"), [(",", "Date,Time"), (" ", "Date Time"), (" ", "timestamp")])
-def test_date_and_clock_in_two_columns(read, sep, header):
-    assert_same(read(with_times([m.strftime(f"%Y-%m-%d{sep}%H:%M:%S.%f") for m in MOMENTS], header, sep)))
-
-
-def test_a_change_of_time_zone_is_no_jump(read):
-    times = [f"2024-10-27 02:59:5{i}+02:00" for i in range(4, 10)]
-    times += [f"2024-10-27 02:00:0{i}+01:00" for i in range(6)]
-    assert_same(read(with_times(times)), t=4 * T)
-
-
-@pytest.mark.parametrize(
-    ("header", "times"),
-    [
-        ("t (ms)", T * 1000),
-        ("time_us", T * 1e6),
-        ("Zeit t / min", T / 60),
-        ("hours", T / 3600),
-        ("timestamp", (T * 1000).astype(int) + 1_700_000_000_000),
-        ("timestamp", (T * 1e9).astype(int) + 1_700_000_000_000_000_001),
-    ],
-)
-def test_times_become_seconds(read, header, times):
-    data = read(with_times(map(str, times), header))
-    assert_same(data)
-    assert "to seconds" in data.notes[0]
-
-
-def test_a_coarse_clock_is_spread(read):
-    data = read(with_times([f"10:00:0{int(t + 0.5)}" for t in T]))
-    np.testing.assert_allclose(data.t[0] - data.t[0][0], T, atol=1e-12)
-    np.testing.assert_array_equal(data.x[0], X)
-
-
-def test_a_coarse_clock_keeps_its_pauses(read):
-    data = read(with_times([f"10:00:{second:02}" for second in (0, 1, 2, 30, 31, 32) for _ in range(2)]))
-    assert_same(data, t=2 * T + 27 * (T > 1.4))
-
-
-def test_repeated_times(read):
-    data = read(text([*ROWS[:4], [ROWS[3][0], "7", "7"], *ROWS[4:]]))
-    assert_same(data)
-    assert "line 6" in data.notes[0]
-    means = read(with_times([str(i // 2) for i in range(12)]), repeats="mean")
-    np.testing.assert_allclose(means.x[0], (X[::2] + X[1::2]) / 2)
-
-
 AMBIGUOUS = {
     "day or month": (
         with_times([f"{i + 1:02}/03/2024" for i in range(12)]),
@@ -266,6 +168,11 @@ AMBIGUOUS = {
         "t;x\n" + "".join(f"{i};1,{500 - i}\n" for i in range(12)),
         {"decimal": "."},
         (T * 4, 1500 - 4 * T[:, None]),
+    ),
+    "thousands points alone": (
+        "t;x\n" + "".join(f"{i};{1500 - 100 * i:,}\n".replace(",", ".") for i in range(12)),
+        {"decimal": ","},
+        (T * 4, 1500 - 400 * T[:, None]),
     ),
     "no time": (text([row[1:] for row in ROWS], ["a", "b"]), {"step": 0.25}, (T, X)),
     "only an index": (with_times(map(str, range(12)), "index"), {"step": 0.25}, (T, X)),
@@ -341,6 +248,8 @@ def test_columns_that_end_early(read, column, options):
         (text(sep=";", number=comma).replace("1500,5", "1.500"), "'1.500' .* ambiguous"),
         (text(with_cell(4, 0, "0.1")), "runs backwards on line 6"),
         (text(with_cell(4, 1, ""), sep=" ").replace("  ", " "), "line 6 has 2 cells"),
+        (with_times([f"12{s // 60:02}{s % 60:02}" for s in range(55, 67)]), "without separators"),
+        (with_times([f"202401{day + 1:02}" for day in range(12)]), "without separators"),
         (with_times(["10:00:00"] * 12), "clock hardly moves"),
         (with_times([f"2024-02-{i + 20}" for i in range(12)]), "not all valid"),
         (text([[t, "1", "2"] for t, *_ in ROWS]), "constant"),

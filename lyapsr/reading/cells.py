@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import defaultdict
 from enum import Enum
 from typing import Any
 
@@ -79,8 +80,17 @@ def decimal_marks(digits: str) -> str:
     return marks
 
 
-def shown_decimal(cells: Any) -> str | None:
-    """The decimal mark that these cells prove, if they prove just one."""
-    numbers = (NUMBER.fullmatch(plain(cell)) for cell in cells if isinstance(cell, str))
-    proved = {decimal_marks(number["digits"]) for number in numbers if number} & {".", ","}
-    return proved.pop() if len(proved) == 1 else None
+def shown_decimal(rows: Any) -> str | None:
+    """The decimal mark that these rows prove, or else suggest."""
+    columns: defaultdict[int, list[str]] = defaultdict(list)
+    for row in rows:
+        for position, cell in enumerate(row):
+            if isinstance(cell, str) and (number := NUMBER.fullmatch(plain(cell))):
+                columns[position].append(number["digits"])
+    if proved := {decimal_marks(digits) for column in columns.values() for digits in column} & {".", ","}:
+        return proved.pop() if len(proved) == 1 else None
+    # In 1.250 above 980, the point is likely to set thousands apart.
+    for column in columns.values():
+        if any("." in digits for digits in column) and any(len(digits) == 3 for digits in column):
+            return ","
+    return None

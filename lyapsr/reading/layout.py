@@ -112,12 +112,11 @@ def margin_notes(
     for where, span in (("above", range(block.first)), ("below", range(block.stop, count))):
         skipped = [i for i in span if "".join(row(i)).strip() and not (header and i in header.rows)]
         if skipped:
-            nearest = skipped[-1] if where == "above" else skipped[0]
-            sample = " ".join(cell.strip() for cell in row(nearest) if cell.strip())
-            notes.append(
-                f"Skipped {places(word, [i + 1 for i in skipped])} {where} the samples "
-                f"({'up to ' * (where == 'above' and len(skipped) > 1)}{shown(sample)})."
-            )
+            # The nearest row is quoted if it holds numbers, as it could be a damaged sample.
+            nearest = [cell.strip() for cell in row(skipped[-1] if where == "above" else skipped[0])]
+            doubtful = any(kind_of(cell) is Kind.NUMBER for cell in nearest)
+            quoted = f" (the nearest: {shown(' '.join(nearest))})" * doubtful
+            notes.append(f"Skipped {places(word, [i + 1 for i in skipped])} {where} the samples{quoted}.")
     if header and any(kind_of(row(header.rows[0])[c]) in VALUES for c in block.core):
         notes.append(f"Took {word} {header.rows[0] + 1} as the header, although it holds numbers.")
     return notes

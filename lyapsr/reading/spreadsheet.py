@@ -73,7 +73,7 @@ def _table(sheet: Any, source: str) -> Table | None:
         np.array(kept) + 1,
         "row",
         margin_notes(row, len(grid), block, header, "row"),
-        shown_decimal(cells[:500].flat),
+        shown_decimal(cells[:500]),
     )
 
 

@@ -52,7 +52,7 @@ def read_text(raw: bytes, source: str, options: Options) -> Table:
     kept = _body(lines, block, header, delimiter, notes)
     if len(kept) > 1 and kept[-1] == len(lines) - 1 and len(sample(kept[-1])) < len(sample(kept[-2])):
         notes.append(f"Dropped line {kept.pop() + 1}, where the file breaks off.")
-    decimal = shown_decimal(cell for i in kept[:: len(kept) // 500 + 1] for cell in sample(i))
+    decimal = shown_decimal([sample(i) for i in kept[:: len(kept) // 500 + 1]])
     table = Table(source, [], np.array(kept) + 1, "line", notes, decimal)
     if header is None:
         _refuse_mismatched_header(table, lines, block, delimiter, first)

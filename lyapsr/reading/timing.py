@@ -184,8 +184,26 @@ def _unstated_unit(table: Table, position: int, values: Array, stated: str) -> s
                 f"The times in {title}, such as {values[0]:.10g}, are ambiguous. Pass time_unit='d' if they "
                 "are a spreadsheet's day numbers, or time_unit='s' if they are seconds."
             )
+    if _is_packed(values):
+        raise table.unclear(
+            f"The times in {title}, such as {values[0]:.0f}, look like clock readings or dates without "
+            "separators. Write them as 12:00:59 or 2024-01-31, or pass time_unit='s' if they are seconds."
+        )
     if stated and not column.variable and stated not in "-–1":
         table.notes.append(
             f"{shown(stated)} is no unit of time that lyapsr knows, so times are left as written."
         )
     return "s"
+
+
+def _is_packed(values: Array) -> bool:
+    """Whether numbers count as 120059, 120100 or as 20240131, 20240201 do."""
+    if len(values) < 2 or (values % 1).any():
+        return False
+    last, middle = values % 100, values // 100 % 100
+    if values.min() > 19_900_000 and values.max() < 21_000_000:
+        return bool(((last >= 1) & (last <= 31) & (middle >= 1) & (middle <= 12)).all())
+    steps = np.diff(values)
+    leaps = np.diff(values // 100) > 0
+    is_clock = values.min() >= 10_000 and last.max() < 60 and middle.max() < 60 and leaps.any()
+    return bool(is_clock and steps.min() > 0 and np.isin(steps[leaps] - 40, steps[~leaps]).any())

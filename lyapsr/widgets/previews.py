@@ -1,0 +1,73 @@
+"""A first look at a record: its rows as they were understood, and its course in time."""
+
+import html
+from typing import Any
+
+import numpy as np
+
+from ..checks import positive
+from ..data import Data, as_data
+from ..reading.table import Table
+
+_ROWS, _COLUMNS, _STATES, _RUNS = 4, 12, 4, 30
+
+
+def preview(data: Data, *, start: float | None = None, stop: float | None = None) -> Any:
+    """A figure of the first four states against the time since each run's first sample.
+
+    Parameters
+    ----------
+    data
+        As `lyapsr.read` returns it.
+    start, stop
+        A crop to try out. What it would cut off is shaded.
+    """
+    from ..plots.style import BLUE, PALE, SERIES, dress, picture, thinned
+
+    data = as_data(data, missing=True)
+    labels = data.labels[:_STATES]
+    length = max(t[-1] - t[0] for t in data.t)
+    first = 0.0 if start is None else positive(start, "start", zero=True)
+    last = length if stop is None else positive(stop, "stop", zero=True)
+    figure = picture("the record against time", 10, 0.5 + 1.5 * len(labels))
+    rows = figure.subplots(len(labels), sharex=True, squeeze=False)[:, 0]
+    for column, (axes, label) in enumerate(zip(rows, labels, strict=True)):
+        for run, (t, x) in enumerate(zip(data.t[:_RUNS], data.x, strict=False)):
+            shown = thinned(x[:, column])
+            colour = BLUE if len(data.x) == 1 else SERIES[run % len(SERIES)]
+            axes.plot(t[shown] - t[0], x[shown, column], ".-", color=colour, linewidth=0.6, markersize=2.5)
+        for low, high in ((0, min(first, length)), (last, length)):
+            if high > low:
+                axes.axvspan(low, high, color=PALE, alpha=0.6, linewidth=0)
+        cut = "; grey is cropped" * bool(first > 0 or last < length)
+        dress(axes, f"seconds from the first sample{cut}" * (axes is rows[-1]), _short(label, 18))
+    return figure
+
+
+def first_rows(table: Table) -> str:
+    """An HTML table, in which all of the file's text stays text."""
+    columns = table.columns[:_COLUMNS]
+    head = [table.row_word, *(column_title(table, i) for i in range(len(columns)))]
+    rows = [
+        [str(table.rows[i]), *(_cell(column.cells[i]) for column in columns)]
+        for i in range(min(_ROWS, len(table.rows)))
+    ]
+    markup = [
+        "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+        for tag, cells in [("th", head), *(("td", row) for row in rows)]
+    ]
+    return f'<table class="lyapsr-rows">{"".join(markup)}</table>'
+
+
+def column_title(table: Table, position: int) -> str:
+    return f"{position}: {_short(table.columns[position].label or 'no name', 40)}"
+
+
+def _cell(cell: Any) -> str:
+    if isinstance(cell, float | np.floating):
+        return "" if np.isnan(cell) else f"{cell:.10g}"
+    return _short(str(cell), 40)
+
+
+def _short(text: str, length: int) -> str:
+    return text if len(text) <= length else text[: length - 1] + "…"

@@ -1,0 +1,87 @@
+"""The file panel's form. The way from an upload to a download is driven in a browser."""
+
+import datetime
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.io import savemat
+
+import lyapsr
+from lyapsr import InputError
+from lyapsr.widgets import file_panel
+
+T = np.arange(60) * 0.1
+NOISE = np.random.default_rng(0).normal(0, 1e-3, len(T))
+
+
+@pytest.fixture(autouse=True)
+def empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def decay(name, rate):
+    np.savetxt(name, np.column_stack([T, np.exp(-rate * T) + NOISE]), delimiter=",", header="t,x")
+
+
+def upload(panel, name, content):
+    when = datetime.datetime.now(datetime.UTC)
+    entry = {"name": name, "type": "", "size": len(content), "content": memoryview(content)}
+    panel._upload.value = (entry | {"last_modified": when},)
+
+
+def test_the_code_reproduces_the_result_and_a_changed_file_is_read_again():
+    decay("a.csv", 1)
+    panel = file_panel("a.csv", columns=1, start=0.5)
+    model = panel.wait()
+    assert model.predict([0.5]) == pytest.approx([-0.5], rel=0.02)
+    names = {}
+    exec(panel._view.code, names)
+    assert names["model"].f == model.f
+    assert names["data"].t[0][0] == 0.5
+    decay("a.csv", 2)
+    assert panel.run().predict([0.5]) == pytest.approx([-1], rel=0.02)
+
+
+def test_a_new_file_resets_the_form_and_its_text_stays_text():
+    decay("a.csv", 1)
+    panel = file_panel()
+    with pytest.raises(InputError, match="No file is chosen"):
+        panel.run()
+    panel.controls["file"].value = "a.csv"
+    panel.controls["start"].value = "0,5"
+    assert panel.controls["columns"].value == ("x",)
+    label = "<img src=x> $\\oops$"
+    upload(panel, "../b.csv", Path("a.csv").read_bytes().replace(b"t,x", f"t,{label}".encode()))
+    assert (panel.controls["columns"].value, panel.controls["start"].value) == ((label,), "")
+    assert "&lt;img" in panel._rows.value
+    assert "<img" not in panel._rows.value + panel._remarks.value
+    assert Path(panel.controls["file"].value).parent.parent == Path(panel._uploads.name)
+    panel._raise_fault()
+
+
+@pytest.mark.parametrize(
+    ("name", "message", "control", "value"),
+    [("a.csv", "ambiguous", "decimal", ","), ("a.mat", "several records", "variable", "short")],
+)
+def test_an_ambiguous_file_opens_the_reading_options(name, message, control, value):
+    Path("a.csv").write_text("t;x\n" + "".join(f"{i};1,{999 - i}\n" for i in range(9)))
+    savemat("a.mat", {"t": T, "long": -T, "time": T[:9], "short": np.exp(-T[:9])})
+    panel = file_panel()
+    panel.controls["file"].value = name
+    assert message in panel._remarks.value
+    assert panel._more.selected_index == 0
+    panel.controls[control].value = value
+    assert "9 samples" in panel._remarks.value
+    panel.controls["stop"].value = "soon"
+    assert "in figures" in panel._remarks.value
+    panel.controls["stop"].value = ""
+    assert "9 samples" in panel._remarks.value
+    panel._raise_fault()
+
+
+def test_the_preview_shades_what_is_cropped():
+    decay("a.csv", 1)
+    [axes] = lyapsr.widgets.preview(lyapsr.read("a.csv"), start=1, stop=4).axes
+    spans = [(patch.get_x(), patch.get_x() + patch.get_width()) for patch in axes.patches]
+    np.testing.assert_allclose(spans, [(0, 1), (4, 5.9)])
