@@ -77,6 +77,7 @@ class Space:
         self.generators = self.ring.gens()
         self.zero, self.one = self.ring.constant(0), self.ring.constant(1)
         self.atoms: dict[int, Atom] = {}
+        self.linear_states: frozenset[int] = frozenset()
         self._indices: dict[Any, int] = {}
         self._nonnegative = set(nonnegative)
         self._met: set[int] = set()

@@ -9,14 +9,15 @@ import sympy
 
 from ..budget import Budget, Callback
 from ..checks import real_array
-from ..errors import InputError, NotProvedError
+from ..errors import InputError
 from ..expressions import States, exact, parse, parse_field
 from ..names import make_states, names_from_labels
 from . import equilibria, sampling
 from .cover import MAX_STATES_TO_SEARCH, cover
 from .equilibria import Centre
 from .families import Basis
-from .levels import best_level, stable_centre
+from .forms import FormSearch
+from .levels import MAX_STATES_TO_PAVE, best_level, stable_centre
 from .problem import Box, as_box
 from .region import Region
 from .rounding import Rounder
@@ -114,8 +115,15 @@ def _largest(f: Sequence[sympy.Expr], states: States, box: Box, centre: Centre, 
         ends = problem.to_z(np.array(best.box))
         search.unit = np.abs(ends).max(axis=1, keepdims=True) / 1.3
         candidate = search.ellipsoid(0.3 * search.unit * sampling.directions(size, 8))
+    if 3 < size <= MAX_STATES_TO_SEARCH and best is not None and search.decay:
+        forms, rim = FormSearch(search, basis.families[:2][-1]), search.unit * sampling.directions(size, 200)
+        for share in (1.0, 1.4, 2.0, 3.0, 5.0):
+            region = next(rounder.by_form(forms, share * rim, len(basis.terms), highest=True), None)
+            if region is None or region.volume < (_WORTH_IT if share > 1 else 0) * best.volume:
+                break
+            best = max(best, region, key=lambda option: option.volume)
     idle = 0
-    for family in basis.families if size <= MAX_STATES_TO_SEARCH else ():
+    for family in basis.families[: None if size < 4 else 2] if size <= MAX_STATES_TO_PAVE else ():
         if budget.spent or idle == 3 or (best and best.volume > 0.97 * np.prod(np.ptp(box, axis=1))):
             break
         idle += 1
@@ -134,11 +142,7 @@ def _largest(f: Sequence[sympy.Expr], states: States, box: Box, centre: Centre, 
             if size > 3 or (best is not None and best.volume > 0.99 * promise):
                 break
     if best is None:
-        raise (
-            NotProvedError("No region was proved before the work was stopped.")
-            if budget.spent
-            else rounder.failure
-        )
+        raise rounder.why_not()
     return best
 
 

@@ -24,7 +24,7 @@ from .subdivision import Finding, Work, settles, subdivide
 # A polynomial that must be positive in the set, and the half-widths within which that is already known.
 Duty = tuple[Poly, Array | None]
 
-_FORM_BOXES = 1_500
+_FORM_BOXES = 4_000
 _BACK_OFF = 5e-4
 
 

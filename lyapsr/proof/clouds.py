@@ -112,6 +112,8 @@ class Sampler:
         wall = sampling.to_edge(np.hstack([rim, even[:, : 3 * count]]), frame)
         z = np.hstack([even, sampling.shells(rim, _RAY_SHARES), wall, self._remembered])
         cloud = self.at(candidate, z[:, candidate.in_frame(z, 1.000001)])
+        if not cloud.wall.size:
+            return cloud
         ranks = np.unique(np.geomspace(1, min(600 * density, len(cloud.wall)), 30 * density).astype(int)) - 1
         slack = cloud.slack(candidate.coefficients)
         chosen = np.argsort(slack, kind="stable")[ranks]

@@ -1,7 +1,7 @@
 """A short V whose proved region holds given points, such as a fitted model's trajectories."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,14 @@ from ..budget import Budget
 from ..checks import Array
 from ..errors import NotProvedError
 from ..expressions import States, exact
-from . import contraction, equilibria, sampling
-from .families import Basis
-from .levels import MAX_STATES_TO_PAVE, best_level, short_box, stable_centre
-from .linear import MarginProgram, orthonormal_units
-from .problem import Box, Problem
-from .region import Region, establish
+from . import equilibria, sampling
 from .clouds import Candidate, Sampler
+from .families import Basis
+from .forms import FormSearch
+from .levels import MAX_STATES_TO_PAVE, best_level, stable_centre
+from .linear import MarginProgram, orthonormal_units
+from .problem import Box
+from .region import Region
 from .rounding import Rounder
 from .search import Search
 
@@ -25,7 +26,9 @@ _ROOM = 6.0
 _MAX_TARGETS = 240
 MAX_STATES_TO_SEARCH = 8
 _MARGIN = 0.004
-_BOXES = 60_000
+_BOXES_PER_STATE = 20_000
+# The search's work, in columns of linear programs times states.
+_EFFORT = 2_400
 
 
 def cover(
@@ -49,22 +52,24 @@ def cover(
     x, box, centre = _setting(f, states, equilibrium, points)
     room = np.array(box).mean(axis=1, keepdims=True) + _ROOM * np.ptp(box, axis=1)[:, None] * [-0.5, 0.5]
     room = room if within is None else np.array(within)
+    boxes = _BOXES_PER_STATE * len(states)
     if V is not None:
-        return best_level(f, V, states, room, centre, budget, boxes=_BOXES)
+        return best_level(f, V, states, room, centre, budget, boxes=boxes)
     basis = Basis(f, states, box, centre, terms)
-    problem = basis.problem
-    rounder = Rounder(Search(basis, room, budget), _BOXES)
-    best, most = None, (-1, 0.0)
-    for region in _regions(rounder, problem.to_z(x.T), max_terms, own_terms=terms is None):
-        held = int(np.sum(region.contains(x)))
-        if held == len(x):
-            return region
-        # A longer V must earn its length.
-        if held > most[0] + 0.01 * len(x) * (len(sympy.Add.make_args(region.V)) > most[1]):
-            best, most = region, (held, len(sympy.Add.make_args(region.V)))
-    if best is None:
-        raise rounder.failure
-    return best
+    rounder = Rounder(Search(basis, room, budget), boxes)
+    attempts = _Attempts(rounder, basis.problem.to_z(x.T), max_terms, own_terms=terms is None)
+    best, most = None, -1.0
+    for regions in (attempts, attempts.last_resorts()):
+        for region in regions:
+            held = float(np.mean(region.contains(x)))
+            if held == 1:
+                return region
+            # A longer V must earn its length.
+            if best is None or held > most + 0.01 * (_length(region) > _length(best)):
+                best, most = region, held
+        if best is not None:
+            return best
+    raise rounder.why_not()
 
 
 def has_sampled_lyapunov(
@@ -117,49 +122,101 @@ def _around(centre: Array, x: Array, factor: float) -> Box:
     return tuple(zip((centre - reach).tolist(), (centre + reach).tolist(), strict=True))
 
 
-def _regions(rounder: Rounder, z: Array, max_terms: int | None, *, own_terms: bool) -> Iterator[Region]:
-    """Proved regions, the most desirable attempt first."""
-    search = rounder.search
-    size, most = search.size, max_terms or len(search.basis.terms)
-    families = search.basis.families if size <= MAX_STATES_TO_SEARCH else []
-    targets, rounds = _outermost(z, search.outer), 8 if size < 3 else 5
-    start = search.ellipsoid(targets)
+class _Attempts:
+    """Proved regions for the points `z`, the most desirable first."""
 
-    def holding(start: Candidate) -> Iterator[Region]:
-        if (found := search.holding(start, targets, rounds)) is None:
+    def __init__(self, rounder: Rounder, z: Array, max_terms: int | None, *, own_terms: bool) -> None:
+        self.rounder, self.z, self.own_terms = rounder, z, own_terms
+        search = self.search = rounder.search
+        self.most = max_terms or len(search.basis.terms)
+        self.families = search.basis.families if search.size <= MAX_STATES_TO_SEARCH else []
+        self.targets, self.rounds = _outermost(z, search.outer), 8 if search.size < 3 else 5
+        self.start = search.ellipsoid(self.targets)
+
+    def __iter__(self) -> Iterator[Region]:
+        rounder, search, size = self.rounder, self.search, self.search.size
+        if self.own_terms and not search.decay and size <= self.most:
+            yield from (region for region in rounder.conserved() if _length(region) <= self.most)
+        # The ellipsoid is sure to be proved, so it comes before whatever may take long.
+        sure = self.own_terms and search.decay > 0 and len(self.start.columns) <= self.most
+        ellipsoid = rounder.linearised(self.start) if sure else iter(())
+        if size > 3:
+            for share in (1.0,) if size <= MAX_STATES_TO_PAVE else (1.0, 0.7, 0.45):
+                if found := list(self._by_form(share)):
+                    yield from found
+                    break
+            yield from ellipsoid
+        if size > MAX_STATES_TO_PAVE:
             return
-        short = search.shortened(found, targets, max_terms)
-        if short.columns != found.columns and (again := search.holding(short, targets, 3)) is not None:
-            yield from rounder.proved(again, targets)
-        if len(found.columns) <= most:
-            yield from rounder.proved(found, targets)
+        search.effort = _EFFORT
+        for family in self.families[: 3 if size < 4 else 2]:
+            yield from self._holding(self.start.over(family), self.targets)
+        yield from ellipsoid
+        search.effort = _EFFORT * min(size, 3) / 2
+        yield from self._grown()
 
-    if own_terms and not search.decay and size <= most:
-        yield from rounder.conserved()
-    # The ellipsoid is sure to be proved, so it comes before whatever may take long.
-    sure = own_terms and search.decay > 0 and len(start.columns) <= most
-    if sure and size > 3:
-        yield from rounder.linearised(start)
-    for family in families[: 3 if size < 4 else 2]:
-        yield from holding(start.over(family))
-    if sure and size <= 3:
-        yield from rounder.linearised(start)
-    # Aiming at all of the points at once has failed, so grow towards them from what is known to work.
-    counted = np.hstack([z[:, :: 1 + z.shape[1] // _MAX_TARGETS], targets[:, :: 1 + targets.shape[1] // 60]])
-    counted = counted[:, ((counted > search.outer[0]) & (counted < search.outer[1])).all(axis=0)]
-    grown, partial = start, [(0.0, start)]
-    for family in families[: None if size < 4 else 2] if counted.size else ():
-        grown = search.grown(grown.over(family), counted, rounds, _MARGIN)
-        share = search.score(grown, counted) / counted.shape[1] if grown.margin > 0 else 0.0
-        if share > 0.99:
-            yield from holding(grown)
-        if share > partial[-1][0] + 0.01:
-            partial.append((share, grown))
-    for share, grown in partial[:0:-1][:2]:
-        held = counted[:, grown.in_frame(counted) & (search.V(grown, counted) < 0.97)]
-        short = search.grown(search.shortened(grown, held, max_terms), counted, 3, _MARGIN)
-        keep = search.score(short, counted) > 0.98 * share * counted.shape[1] or len(grown.columns) > most
-        yield from rounder.proved(short if keep else grown, counted)
+    def last_resorts(self) -> Iterator[Region]:
+        """Where the user's limits rule out the ellipsoid: a weak V, or any V for a small region."""
+        if self.own_terms and self.search.size <= self.most:
+            yield from (region for region in self.rounder.conserved() if _length(region) <= self.most)
+        for share in (0.2, 0.02):
+            self.search.effort, targets = _EFFORT / 8, share * self.targets
+            if self.search.size > MAX_STATES_TO_PAVE:
+                yield from self._by_form(share)
+            else:
+                yield from self._holding(self.search.ellipsoid(targets), targets)
+
+    def _by_form(self, share: float) -> Iterator[Region]:
+        if self.families and self.search.decay and not self.search.budget.spent:
+            yield from self.rounder.by_form(self._forms, share * self.targets, self.most)
+
+    @cached_property
+    def _forms(self) -> FormSearch:
+        return FormSearch(self.search, self.families[:2][-1])
+
+    def _holding(self, start: Candidate, targets: Array) -> Iterator[Region]:
+        if (found := self.search.holding(start, targets, self.rounds)) is None:
+            return
+        short = self.search.shortened(found, targets, self.most)
+        if short.columns != found.columns:
+            self.search.effort = max(self.search.effort, _EFFORT / 8)
+            if (again := self.search.holding(short, targets, 3)) is not None:
+                yield from self.rounder.proved(again, targets)
+        if len(found.columns) <= self.most:
+            yield from self.rounder.proved(found, targets)
+
+    def _grown(self) -> Iterator[Region]:
+        """Aiming at all of the points at once has failed, so grow towards them from what is known to work."""
+        search, z, targets = self.search, self.z, self.targets
+        counted = np.hstack(
+            [z[:, :: 1 + z.shape[1] // _MAX_TARGETS], targets[:, :: 1 + targets.shape[1] // 60]]
+        )
+        counted = counted[:, ((counted > search.outer[0]) & (counted < search.outer[1])).all(axis=0)]
+        grown, partial = self.start, [(0.0, self.start)]
+        for family in self.families[: None if search.size < 4 else 2] if counted.size else ():
+            if search.effort <= 0 or (len(family) > 5 * self.most and len(partial) > 1):
+                break
+            grown = search.grown(grown.over(family), counted, self.rounds, _MARGIN)
+            share = search.score(grown, counted) / counted.shape[1] if grown.margin > 0 else 0.0
+            if share > 0.99:
+                yield from self._holding(grown, targets)
+            if share > partial[-1][0] + 0.01:
+                partial.append((share, grown))
+        for share, grown in partial[:0:-1][:2]:
+            search.effort = _EFFORT / 3
+            held = counted[:, grown.in_frame(counted) & (search.V(grown, counted) < 0.97)]
+            short = search.grown(search.shortened(grown, held, self.most), counted, 3, _MARGIN)
+            keep = search.score(short, counted) > 0.98 * share * counted.shape[1]
+            for region in self.rounder.proved(
+                short if keep or len(grown.columns) > self.most else grown, counted
+            ):
+                yield region
+                if np.mean(region.contains(search.basis.problem.to_x(counted).T)) > 0.96 * share:
+                    return
+
+
+def _length(region: Region) -> int:
+    return sum(not term.is_number for term in sympy.Add.make_args(region.V))
 
 
 def _outermost(z: Array, outer: tuple[Array, Array]) -> Array:

@@ -12,6 +12,7 @@ from ..checks import Array
 from ..errors import NotProvedError
 from ..expressions import States, exact, jacobian, rounded
 from . import contraction, equilibria
+from .algebra import Poly
 from .algebra import terms as poly_terms
 from .balls import ball
 from .enclosure import Enclosure
@@ -67,7 +68,7 @@ class Basis:
         self._enclosures: dict[tuple[int, ...], Enclosure] = {}
         self._values: dict[tuple[int, ...], Enclosure] = {}
         self._curvatures: dict[int, Array] = {}
-        self._rates: dict[int, object] = {}
+        self._falls: dict[int, Poly] = {}
 
     def _own_families(self, highest: int, most: int) -> list[list[int]]:
         problem, size = self.problem, len(self.states)
@@ -132,16 +133,17 @@ class Basis:
         )
         return None if affine or rest.is_number else rest
 
-    def _rate(self, column: int) -> object:
-        if column not in self._rates:
-            self._rates[column] = -self.problem.space.along(self.polys[column], self.problem.field)
-        return self._rates[column]
+    def fall(self, column: int) -> Poly:
+        """Minus the term's rate of change."""
+        if column not in self._falls:
+            self._falls[column] = -self.problem.space.along(self.polys[column], self.problem.field)
+        return self._falls[column]
 
     def sample(self, columns: Sequence[int], z: Array) -> tuple[Array, Array, Array]:
         """The terms and minus their rates of change `(terms, points)`, and the field."""
         key = tuple(columns)
         if key not in self._enclosures:
-            polys = [*(self.polys[k] for k in key), *map(self._rate, key), *self.problem.field]
+            polys = [*(self.polys[k] for k in key), *map(self.fall, key), *self.problem.field]
             self._enclosures[key] = Enclosure(self.problem.space, polys)
         values = self._enclosures[key].estimate(z)
         return values[: len(key)], values[len(key) : 2 * len(key)], values[2 * len(key) :]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -36,9 +37,10 @@ def best_level(
     budget: Budget,
     *,
     boxes: int = 150_000,
+    enough: float | None = None,
 ) -> Region:
     """The region of about the highest level of V that can be proved in the box, around the equilibrium
-    that lies next to `equilibrium`. `boxes` limits the work."""
+    that lies next to `equilibrium`. `boxes` limits the work. In many states, a level that is `enough` is tried first."""
     f, V, box = [exact(rate) for rate in f], exact(V), as_box(box, states)
     centre = stable_centre(f, states, equilibria.as_equilibrium(equilibrium, states, box), box, V)
     survey = _Survey(Problem(f, V, states, box, centre))
@@ -58,6 +60,12 @@ def best_level(
                 if plain <= survey.bottom:
                     raise
         return establish(f, claim(plain if holes else level, frame), work)
+    if enough is not None and survey.bottom < enough < survey.level:
+        with suppress(NotProvedError):
+            return establish(
+                f, claim(enough, survey.box_for(enough, 1.03)), work.limited_to(0), lower_it=False
+            )
+        survey.level = enough if len(states) > MAX_STATES_TO_PAVE else survey.level
     return _by_trial(f, survey, claim(survey.level, box), work)
 
 

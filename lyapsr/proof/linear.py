@@ -1,15 +1,17 @@
 """The linear program behind each step of the search for V, on HiGHS, with rows added as they are violated."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import highspy
 import numpy as np
 
+from ..budget import Budget
 from ..checks import Array
 
 _BOUND = 300.0
 _ROUNDS = 30
+_MAX_REFUSALS = 10
 _TOLERANCE = 1e-6
 _OPTIONS = {
     "output_flag": False,
@@ -24,13 +26,21 @@ class MarginProgram:
     """Maximise t such that `rows @ v >= floors + t`, for v = `units` @ y with y of moderate size.
 
     With `wishes`, t need only reach `enough`, and then `wishes @ v` exceeds `wished` by the least in sum.
+    `separate` gives further rows and floors, among them those that a solution meets least.
     """
 
     def __init__(
-        self, units: Array, wishes: Array | None = None, wished: Array | None = None, *, enough: float = 0.5
+        self,
+        units: Array,
+        wishes: Array | None = None,
+        wished: Array | None = None,
+        *,
+        enough: float = 0.5,
+        separate: Callable[[Array], tuple[Array, Array]] | None = None,
     ) -> None:
         self._units, self._size = units, units.shape[1]
         self._rows, self._floors = np.empty((0, self._size)), np.empty(0)
+        self._separate = separate
         self._added = np.empty(0, dtype=bool)
         self._highs = highs = highspy.Highs()
         for option, value in _OPTIONS.items():
@@ -47,16 +57,14 @@ class MarginProgram:
     def require(self, rows: Array, floors: Array, guess: Array) -> None:
         """More conditions. Those tightest at `guess` reach the solver at once, and the rest when violated."""
         first, evenly = len(self._floors), np.linspace(0, len(rows) - 1, 2 * self._size + 10).astype(int)
-        self._rows = np.vstack([self._rows, rows @ self._units])
-        self._floors = np.concatenate([self._floors, floors])
-        self._added = np.concatenate([self._added, np.zeros(len(rows), dtype=bool)])
+        self._store(rows, floors)
         tightest = self._sample(np.argsort(rows @ guess - floors, kind="stable"))
         self._add(first + (tightest if first else np.union1d(tightest, evenly)))
 
-    def solve(self, needed: float = -np.inf) -> tuple[Array, float]:
+    def solve(self, needed: float = -np.inf, rounds: int = _ROUNDS) -> tuple[Array, float]:
         """The coefficients and their margin. It stops, with minus infinity, once that is below `needed`."""
         y, margin = np.zeros(self._size), -np.inf
-        for _ in range(_ROUNDS):
+        for _ in range(rounds):
             self._highs.run()
             if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
                 break
@@ -64,15 +72,59 @@ class MarginProgram:
             y, promised = solution[: self._size], solution[self._size]
             if promised < needed:
                 return self._units @ y, -np.inf
+            if self._separate is not None:
+                self._store(*self._separate(self._units @ y))
             margins = self._rows @ y - self._floors
             margin = float(margins.min())
-            short = np.flatnonzero((margins < promised - 0.1 * abs(promised) - _TOLERANCE) & ~self._added)
+            short = np.flatnonzero(
+                (margins < promised - (0.3 if self._separate else 0.1) * abs(promised) - _TOLERANCE)
+                & ~self._added
+            )
             if not short.size:
                 break
             self._add(self._sample(short[np.argsort(margins[short], kind="stable")]))
         return self._units @ y, margin
 
-    def allow(self, columns: Sequence[int], allowed: bool) -> None:
+    def pruned(
+        self, sizes: Array, most: int | None, budget: Budget, share: float = 0.3
+    ) -> tuple[Array, list[int]]:
+        """Drop the entries that are least, times `sizes`, while a `share` of the margin stays; and beyond
+        that, down to `most`. Returns the solution and the entries left. The units must be diagonal."""
+        v, margin = self.solve()
+        needed = share * min(margin, 0.07) if margin > 0 else np.inf
+        free, count = set(range(len(v))), max(1, len(v) // 4)
+        kept: set[int] = set()
+
+        def least(columns: set[int]) -> list[int]:
+            return sorted(columns, key=lambda k: (abs(v[k]) * sizes[k], k))
+
+        while free - kept and len(free) > 1 and len(kept) < _MAX_REFUSALS and not budget.tell("Shortening V"):
+            dropped = least(free - kept)[: min(count, len(free) - 1)]
+            self._allow(dropped, False)
+            trial, reached = self.solve(needed)
+            if reached >= needed:
+                free, v = free - set(dropped), trial
+            else:
+                self._allow(dropped, True)
+                kept |= set(dropped) if count == 1 else set()
+                count = max(1, count // 2)
+        while most is not None and len(free) > most:
+            trials = []
+            for k in least(free)[: 5 if len(free) < most + 4 else 1]:
+                self._allow([k], False)
+                trials.append((*self.solve(), k))
+                self._allow([k], True)
+            v, _, k = max(trials, key=lambda trial: trial[1])
+            self._allow([k], False)
+            free.remove(k)
+        return v, sorted(free)
+
+    def _store(self, rows: Array, floors: Array) -> None:
+        self._rows = np.vstack([self._rows, rows @ self._units])
+        self._floors = np.concatenate([self._floors, floors])
+        self._added = np.concatenate([self._added, np.zeros(len(rows), dtype=bool)])
+
+    def _allow(self, columns: Sequence[int], allowed: bool) -> None:
         """Free these entries of y, or fix them at zero."""
         for column in columns:
             self._highs.changeColBounds(int(column), -_BOUND * allowed, _BOUND * allowed)

@@ -39,6 +39,9 @@ class QuadraticForm:
             # Sharing a term among its pairs of factors as the Hessian does keeps convex forms definite.
             factors = [i for i in small for _ in range(powers[i])]
             places = list(itertools.permutations(factors, min(2, len(factors))))
+            # States in which f is linear are kept out of M, which then has fewer axes to halve.
+            counts = [sum(i in space.linear_states for i in place) for place in places]
+            places = [place for place, count in zip(places, counts, strict=True) if count == max(counts)]
             for place in set(places):
                 rest = tuple(k - place.count(i) for i, k in enumerate(powers))
                 entries[place][rest] = c * fmpq(places.count(place), len(places))
@@ -62,6 +65,10 @@ class QuadraticForm:
                 shift = (lesser[0] / self._core + lesser[1:].sum(0)) / self._core * (1 + 1e-12)
                 least = intervals.widen(least - shift[:, None, None] * np.eye(size), most)[0]
         return intervals.positive_definite((least, most)) & self.usable
+
+    def estimate(self, points: Array) -> Array:
+        """M at these points, in plain floating point."""
+        return self._entries.estimate(points)[: self._size**2].T.reshape(-1, self._size, self._size)
 
     def radius(self, box: Interval, small: Sequence[int]) -> float:
         """The largest half-width of the small states, within the box, on which M is definite in one piece."""

@@ -11,7 +11,7 @@ from ..checks import Array, real_array
 from ..errors import InputError
 from ..expressions import States
 from . import intervals
-from .algebra import Poly, Space, rational
+from .algebra import Poly, Space, rational, terms
 from .enclosure import Enclosure
 from .intervals import Interval
 
@@ -60,6 +60,13 @@ class Problem:
         (self.V,), self.V_guards = space.read([V])
         rates, f_guards = space.read(f)
         self.field = [rate / rational(scale) for rate, scale in zip(rates, space.scale, strict=False)]
+        bent = [
+            space.ring.from_dict({k: 1})
+            for rate in rates
+            for k, _ in terms(rate)
+            if sum(k) > 1 or any(k[self.size :])
+        ]
+        space.linear_states = frozenset(range(self.size)).difference(*map(space.states_of, bent))
         slopes = [space.diff(self.V, axis) for axis in range(self.size)]
         self.guards = f_guards | self.V_guards | set(space.atoms_of(slopes))
         self._centre_error = np.array([0.0 if c.is_zero else intervals.ROUNDING for c in centre])

@@ -10,6 +10,7 @@ from ..checks import Array
 from ..errors import NotProvedError
 from . import sampling
 from .clouds import Candidate
+from .forms import FormSearch
 from .levels import best_level
 from .region import Region, establish, shortest
 from .search import Search
@@ -17,7 +18,7 @@ from .subdivision import Work
 
 
 class Rounder:
-    """Each method yields one region, or none; `failure` then says why."""
+    """Each method yields one region, or none; `why_not` then says why."""
 
     def __init__(self, search: Search, boxes: int) -> None:
         self.search, self.basis, self.room, self.boxes = search, search.basis, search.room, boxes
@@ -25,6 +26,10 @@ class Rounder:
             "No V was found that falls around the equilibrium"
             + ("." if search.decay else ", where the linearisation does not decay.")
         )
+
+    def why_not(self) -> NotProvedError:
+        stopped = NotProvedError("No region was proved before the work was stopped.")
+        return stopped if self.search.budget.spent else self.failure
 
     def proved(self, candidate: Candidate, targets: Array | None) -> Iterator[Region]:
         """With the fewest digits that keep the targets, or without them nearly all of the volume."""
@@ -59,6 +64,15 @@ class Rounder:
         for obstacle in work.obstacles:
             search.remember(basis.problem.to_z(obstacle))
 
+    def by_form(
+        self, forms: FormSearch, targets: Array, most: int, *, highest: bool = False
+    ) -> Iterator[Region]:
+        """A V made for the matrix test, at a level that holds the targets, or at its `highest`."""
+        if (candidate := forms.holding(targets, most)) is not None:
+            coefficients, digits, level = forms.rounded(candidate, targets)
+            V = self.basis.expression(candidate.columns, coefficients, digits)
+            yield from self.best_level(V, None if highest else level)
+
     def linearised(self, ellipsoid: Candidate) -> Iterator[Region]:
         """The linearisation's V, with the fewest digits that keep most of its rate of fall."""
         search, basis = self.search, self.basis
@@ -88,9 +102,18 @@ class Rounder:
         for V in dict.fromkeys([*basis.energy(), squares]):
             yield from self.best_level(V)
 
-    def best_level(self, V: sympy.Expr) -> Iterator[Region]:
+    def best_level(self, V: sympy.Expr, enough: float | None = None) -> Iterator[Region]:
         basis, budget = self.basis, self.search.budget
         try:
-            yield best_level(basis.f, V, basis.states, self.room, basis.equilibrium, budget, boxes=self.boxes)
+            yield best_level(
+                basis.f,
+                V,
+                basis.states,
+                self.room,
+                basis.equilibrium,
+                budget,
+                boxes=self.boxes,
+                enough=enough,
+            )
         except NotProvedError as error:
             self.failure = error

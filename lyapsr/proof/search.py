@@ -17,19 +17,16 @@ from .intervals import Interval
 from .linear import MarginProgram, orthonormal_units
 
 _WISHES = 300
-import os
-
-PULL = float(os.environ.get("PULL", 1))
-WISH = float(os.environ.get("WISH", 4))
-BAL = float(os.environ.get("BAL", 3))
+# What a linear program costs beside its columns, in columns.
+_OVERHEAD = 15
 
 
 class Search(Sampler):
-    """Improves candidates, one linear program at a time."""
+    """Improves candidates, one linear program at a time, while there is `effort` left."""
 
     def __init__(self, basis: Basis, room: Array, budget: Budget) -> None:
         super().__init__(basis, room)
-        self.budget = budget
+        self.budget, self.effort = budget, np.inf
         self._nothing = np.empty((self.size, 0))
 
     def ellipsoid(self, targets: Array) -> Candidate:
@@ -91,38 +88,14 @@ class Search(Sampler):
 
     def shortened(self, candidate: Candidate, targets: Array, most: int | None = None) -> Candidate:
         """Drop terms, the least first, while a good share of the margin stays; and beyond that down to `most`."""
-        cloud = self.cloud(candidate, 2)
+        if not (cloud := self.cloud(candidate, 2)).wall.size:
+            return candidate
         norms = np.abs(self._inner_terms(candidate, cloud)).max(axis=1) + 1e-300
         program = MarginProgram(np.diag(1 / norms))
         program.require(*self._conditions(candidate, cloud, targets), candidate.coefficients)
-        v, margin = program.solve()
-        needed = min(0.3 * margin, 0.02) if margin > 0 else np.inf
-        free, count = set(range(len(v))), max(1, len(v) // 4)
-        kept: set[int] = set()
-
-        def least(columns: set[int]) -> list[int]:
-            return sorted(columns, key=lambda k: (abs(v[k]) * norms[k], k))
-
-        while free - kept and len(free) > 1 and len(kept) < 12 and not self.budget.tell("Shortening V"):
-            dropped = least(free - kept)[: min(count, len(free) - 1)]
-            program.allow(dropped, False)
-            trial, reached = program.solve(needed)
-            if reached >= needed:
-                free, v = free - set(dropped), trial
-            else:
-                program.allow(dropped, True)
-                kept |= set(dropped) if count == 1 else set()
-                count = max(1, count // 2)
-        while most is not None and len(free) > most:
-            trials = []
-            for k in least(free)[: 6 if len(free) < most + 6 else 1]:
-                program.allow([k], False)
-                trials.append((*program.solve(), k))
-                program.allow([k], True)
-            v, _, k = max(trials, key=lambda trial: trial[1])
-            program.allow([k], False)
-            free.remove(k)
-        return replace(candidate, coefficients=v).over([candidate.columns[k] for k in sorted(free)])
+        self.effort -= 2 * (len(norms) + _OVERHEAD) * self.size
+        v, kept = program.pruned(norms, most, self.budget)
+        return replace(candidate, coefficients=v).over([candidate.columns[k] for k in kept])
 
     def _step(
         self,
@@ -133,6 +106,8 @@ class Search(Sampler):
         enough: float = 0.5,
     ) -> tuple[Candidate, Cloud] | None:
         """Solve with the old V's weights in a new frame, adding fresh samples while they contradict the result."""
+        if self.effort <= 0:
+            return None
         candidate = replace(old, frame=frame)
         density = (1 if wishes is None else 2) + (len(old.columns) > 20)
         cloud = self.cloud(candidate, density)
@@ -144,10 +119,11 @@ class Search(Sampler):
             # Far targets count for less, or the furthest alone would decide.
             weights = 1 / wishes[1].clip(1)
             rows = (self.basis.sample(old.columns, wishes[0])[0] * weights).T
-            program = MarginProgram(units, rows, (1 - WISH * enough) * weights, enough=enough)
+            program = MarginProgram(units, rows, (1 - 4 * enough) * weights, enough=enough)
         for _ in range(3 if self.size < 3 else 2 * self.size):
             if self.budget.tell("Searching for V"):
                 return None
+            self.effort -= (len(old.columns) + _OVERHEAD) * self.size
             rows, floors = self._conditions(old, cloud, held)
             program.require(rows, floors, candidate.coefficients)
             v, margin = program.solve()
@@ -159,7 +135,7 @@ class Search(Sampler):
             if margin <= 0:
                 break
             cloud = self.cloud(candidate, density)
-            if cloud.slack(v).min() > margin / 3:
+            if cloud.slack(v).min(initial=np.inf) > margin / 3:
                 break
         return candidate, cloud
 
@@ -171,10 +147,10 @@ class Search(Sampler):
         """Each weight keeps its sample satisfied if it is so now, and is otherwise as in Zubov's equation."""
         V, W = old.coefficients @ cloud.terms, old.coefficients @ cloud.falls
         with np.errstate(all="ignore"):
-            usual = PULL * np.clip(V, 0, 3) ** 2 * cloud.sizes
+            usual = np.clip(V, 0, 3) ** 2 * cloud.sizes
             balance = np.nan_to_num(W / (1 - V))
-            inside = np.where(W > 0, np.minimum(usual, balance / BAL), usual)
-            weights = np.where(V >= 1, np.clip(BAL * balance, usual, 1e6), inside)
+            inside = np.where(W > 0, np.minimum(usual, balance / 3), usual)
+            weights = np.where(V >= 1, np.clip(3 * balance, usual, 1e6), inside)
         # Beyond the old frame V was free, and where it dips there is no part of the region.
         share = np.where(cloud.wall | (~old.in_frame(cloud.z) & (V < 1)), 1.0, weights / (1 + weights))
         sizes = np.maximum(cloud.sizes, share)

@@ -1,0 +1,93 @@
+"""The search for V in many states, where samples are too sparse and only the matrix test gives a proof.
+
+So it asks for just what that test needs: -V' = z'M(z)z with M definite all over a box. M is linear in V, and
+each eigenvector that fails becomes a row of a linear program.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..checks import Array
+from . import sampling
+from .clouds import Candidate
+from .linear import MarginProgram
+from .local import QuadraticForm
+from .search import Search
+
+_CUTS = 60
+_ROUNDS = 60
+
+
+class FormSearch:
+    """Looks for V in some columns of the search's basis."""
+
+    def __init__(self, search: Search, columns: list[int]) -> None:
+        self.search, self.columns, self.size = search, columns, search.size
+        basis, every = search.basis, list(range(search.size))
+        self._forms = [QuadraticForm(basis.problem.space, basis.fall(k), (), every, 1.0) for k in columns]
+        self._curvatures = basis.curvatures(columns)
+        cube = -np.ones((self.size, 1)), np.ones((self.size, 1))
+        inner = sampling.spread(cube, 160)
+        self._places = np.hstack([0 * cube[0], np.sign(inner), np.rint(inner[:, :60]), inner[:, :30]])
+
+    def holding(self, targets: Array, most: int) -> Candidate | None:
+        """A V of at most `most` terms that has the targets in V < 1, and passes the test around them."""
+        search = self.search
+        held = np.nan_to_num(search.basis.sample(self.columns, targets)[0])
+        extent = np.abs(targets).max(axis=1, keepdims=True).clip(0.05 * np.abs(targets).max())
+        norms = np.abs(search.basis.sample(self.columns, extent * self._places)[0]).max(axis=1) + 1e-300
+        self._move_to(1.2 * extent)
+        program = MarginProgram(np.diag(1 / np.nan_to_num(norms, nan=1.0)), separate=self._cuts)
+        v = search.ellipsoid(targets).over(self.columns).coefficients
+        program.require(-held.T, -np.ones(held.shape[1]), v)
+        program.require(*self._cuts(v), v)
+        for _ in range(4):
+            v, margin = program.solve(1e-4, _ROUNDS)
+            if margin <= 0 or search.budget.tell("Searching for V"):
+                return None
+            if ((needed := self._reach(v, held)) <= self._frame).all():
+                break
+            self._move_to(np.maximum(self._frame, np.minimum(1.08 * needed, 2 * self._frame)))
+        candidate = Candidate(tuple(self.columns), v, (-self._frame, self._frame), margin)
+        short, kept = program.pruned(norms, most, search.budget, share=0.5)
+        if len(candidate.columns) <= most and self.margin(short, held) <= 0:
+            return candidate
+        return replace(candidate, coefficients=short).over([self.columns[k] for k in kept])
+
+    def rounded(self, candidate: Candidate, targets: Array) -> tuple[Array, int, float]:
+        """The fewest digits that keep half of the margin, with the coefficients and the level needed."""
+        basis = self.search.basis
+        held = np.nan_to_num(basis.sample(self.columns, targets)[0])
+        full = self.margin(candidate.over(self.columns).coefficients, held)
+        for digits in range(1, 9):
+            short = basis.rounded(candidate.columns, candidate.coefficients, digits)
+            v = replace(candidate, coefficients=short).over(self.columns).coefficients
+            if self.margin(v, held) > 0.5 * full:
+                break
+        return short, digits, 1.05 * float((v @ held).max())
+
+    def margin(self, v: Array, held: Array) -> float:
+        """M's least eigenvalue in the box that V needs, with V scaled to 1 at the furthest target."""
+        before = self._frame, self._matrices
+        self._move_to(self._reach(v, held))
+        least = np.linalg.eigvalsh(np.tensordot(v, self._matrices, 1))[:, 0].min() / (v @ held).max()
+        self._frame, self._matrices = before
+        return float(least)
+
+    def _reach(self, v: Array, held: Array) -> Array:
+        """The half-widths of the box that the test of the walls needs."""
+        shape = sampling.stretch(np.tensordot(v, self._curvatures, 1))
+        return np.asarray(1.1 * np.linalg.norm(shape, axis=1, keepdims=True) * np.sqrt(abs((v @ held).max())))
+
+    def _move_to(self, frame: Array) -> None:
+        self._frame = frame
+        matrices = np.array([form.estimate(frame * self._places) for form in self._forms])
+        self._matrices = np.nan_to_num(matrices) * (frame * frame.T) / (2 * self.search.decay)
+
+    def _cuts(self, v: Array) -> tuple[Array, Array]:
+        values, vectors = np.linalg.eigh(np.tensordot(v, self._matrices, 1))
+        ranked = np.argsort(values[:, :3], axis=None, kind="stable")
+        place, which = np.divmod(ranked[np.unique(np.geomspace(1, len(ranked), _CUTS).astype(int)) - 1], 3)
+        u = vectors[place, :, which]
+        return np.einsum("ci,kcij,cj->ck", u, self._matrices[:, place], u), np.zeros(len(u))
