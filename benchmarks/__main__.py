@@ -26,7 +26,8 @@ def main() -> None:
         except Unavailable as reason:
             print(f"Skipped: {reason}.", file=sys.stderr)
             continue
-        page = f"{text.strip()}\n\nMeasured by `python -m benchmarks {topic}` in {seconds:.0f} s on {hardware()}.\n"
+        origin = f"Measured by `python -m benchmarks {topic}` in {seconds:.0f} s on {hardware()}."
+        page = f"{text.strip()}\n\n{origin}\n"
         print(page, flush=True)
         if not arguments.quick:
             PAGES.mkdir(exist_ok=True)

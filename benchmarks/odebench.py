@@ -50,6 +50,7 @@ def run(quick: bool = False) -> str:
         [name, *(int(np.sum(row == kind)) for kind in ("error", "warning", "silent"))]
         for name, row in zip(UNSTABLE, answers, strict=True)
     ]
+    clean, worst = results[:, 0, 0].sum(), results[:, 1:, 1].sum(axis=0).min()
     return f"""# ODEBench, and data that do not settle
 
 Twelve systems of ODEBench (d'Ascoli et al.), each from two starts with 150 samples over ten time units,
@@ -60,8 +61,8 @@ samples in that region.
 
 {table(headers, rows)}
 
-Without noise, {results[:, 0, 0].sum():.0f} of 12 give the true terms. In the worst seed, {results[:, 1:, 1].sum(axis=0).min():.0f} of 12 predict and are
-proved. The target for both is 11.
+Without noise, {clean:.0f} of 12 give the true terms. In the worst seed, {worst:.0f} of 12 predict and are proved.
+The target for both is 11.
 
 Five systems with no single stable equilibrium, with the default library, once clean and {seeds} times with
 added noise of 0.01:

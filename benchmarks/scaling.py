@@ -90,7 +90,7 @@ growth, and a million samples in under 60 s and 2 GB). Memory is the peak of the
 Chains of damped Duffing oscillators, four runs of 400 samples, 1% noise and the full cubic library (target:
 six states in under two minutes, with a proved region):
 
-{table(["States", "Seconds", "True terms found", "False terms", "Samples in the proved region", "Status"], chains)}
+{table(["States", "Seconds", "True terms found", "False terms", "Samples covered", "Status"], chains)}
 
 Imports (target: `import lyapsr` in under 1 s):
 

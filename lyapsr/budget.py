@@ -87,7 +87,7 @@ class Budget:
     def tell(self, stage: str, best: float | None = None, gap: float | None = None) -> bool:
         """Report progress, at most ten times a second. Returns whether the work must stop."""
         root, elapsed = self._root, self.elapsed
-        if elapsed - root._told >= _REFRESH_SECONDS:
+        if elapsed - root._told >= _REFRESH_SECONDS and not self.cancelled:
             root._told = elapsed
             progress = Progress(stage, elapsed, best, gap)
             if root._callback is not None:

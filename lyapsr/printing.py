@@ -80,7 +80,7 @@ def report_lines(report: Report) -> list[str]:
 
 def latex(expression: sympy.Expr) -> str:
     """One expression, for math mode."""
-    return str(_Latex().doprint(expression))
+    return str(_Latex({"mul_symbol": r"\,"}).doprint(expression))
 
 
 def latex_text(text: str) -> str:

@@ -12,6 +12,7 @@ from .expressions import States, compiled
 _ESCAPE_FACTOR = 1e9
 _MAX_STEPS = 300_000
 _MAX_STEPS_PER_SAMPLE = 20
+_STEPS_PER_CHECK = 1_000
 
 
 def ode_function(f: Sequence[sympy.Expr], states: States) -> Callable[[float, Any], Array]:
@@ -24,7 +25,7 @@ def integrate(
     f: Sequence[sympy.Expr], states: States, x0: Array, t: Array, *, tolerance: float = 1e-10
 ) -> tuple[Array, str | None]:
     """The states at the times `t`, and what went wrong. After a failure they are NaN."""
-    from scipy.integrate import LSODA
+    from scipy.integrate import LSODA, Radau
 
     function = compiled(f, states)
     x = np.full((len(t), len(x0)), np.nan)
@@ -38,11 +39,15 @@ def integrate(
         scale = np.where(x0 != 0, np.abs(x0), push)
         scale[scale == 0] = scale.max() or 1.0
         escape = _ESCAPE_FACTOR * max(1.0, scale.max())
-        stepper = LSODA(
-            lambda _, y: function(*y), 0.0, x0, elapsed[-1], rtol=tolerance, atol=1e-3 * tolerance * scale
-        )
-        done = 1
-        for _ in range(_MAX_STEPS + _MAX_STEPS_PER_SAMPLE * len(t)):
+        settings = {"t_bound": elapsed[-1], "rtol": tolerance, "atol": 1e-3 * tolerance * scale}
+        stepper = LSODA(lambda _, y: function(*y), 0.0, x0, **settings)
+        done, earlier = 1, x0
+        for step in range(1, _MAX_STEPS + _MAX_STEPS_PER_SAMPLE * len(t)):
+            if step % _STEPS_PER_CHECK == 0:
+                # At rest, LSODA can miss that its short explicit steps are no longer needed.
+                if isinstance(stepper, LSODA) and np.allclose(stepper.y / scale, earlier / scale, 1e-7, 1e-7):
+                    stepper = Radau(lambda _, y: function(*y), stepper.t, stepper.y, **settings)
+                earlier = stepper.y.copy()
             before = stepper.t
             stepper.step()
             if stepper.status == "failed" or stepper.t == before or not np.abs(stepper.y).max() < escape:

@@ -95,7 +95,7 @@ def generate(
         raise InputError("This system has no default start. Pass starts=.")
     firsts = real_array(system.start if starts is None else starts, "starts")
     firsts = firsts.reshape(-1, 1) if len(system.states) == 1 else np.atleast_2d(firsts)
-    times = np.arange(system.samples) * system.step if t is None else check_times(t, "t")
+    times = check_times(np.arange(system.samples) * system.step if t is None else t, "t")
     clean = []
     for first in firsts:
         run, failure = integrate(system.f, system.states, point(first, len(system.states), "A start"), times)

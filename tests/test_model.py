@@ -39,6 +39,11 @@ def test_a_stiff_model_simulates():
     np.testing.assert_allclose(x[1], np.exp(-1), rtol=1e-5)
 
 
+def test_a_long_rest_is_not_taken_for_divergence():
+    model = model_of(System(["-2.047*x1 - 4.044*x2**3", "0.9327*x1**3 - 4.726*x1**2"]))
+    np.testing.assert_allclose(model.predict(model.simulate([2, 1.5], [0, 1e9])[-1]), 0, atol=1e-7)
+
+
 def test_wrong_shapes_are_refused():
     with pytest.raises(lyapsr.InputError, match="x1, x2"):
         model_of(PENDULUM).predict(np.zeros((4, 3)))
@@ -54,7 +59,7 @@ def test_a_model_is_immutable():
 def test_printing_shows_every_digit():
     model = model_of(System(["-1.23456789e-7*theta_1*my_name", "-my_name"], ["theta_1", "my_name"]))
     assert str(model).splitlines()[0] == "theta_1' = -1.23456789e-07*my_name*theta_1"
-    assert r"1.23456789 \cdot 10^{-7} \mathrm{my\_name} {\theta}_{1}" in model.to_latex()
+    assert r"1.23456789 \cdot 10^{-7}\,\mathrm{my\_name}\,{\theta}_{1}" in model.to_latex()
 
 
 def test_text_stays_text_in_latex():

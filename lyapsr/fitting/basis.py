@@ -54,7 +54,7 @@ class Basis:
         """Rows `(learned, size)` whose product with c is f at the given equilibrium; none without one."""
         if self.equilibrium is None:
             return np.zeros((0, self.size))
-        return np.kron(np.eye(self.learned), self.values(self.equilibrium))
+        return np.kron(np.eye(self.learned), self.values(self.equilibrium)).astype(float)
 
     def field(self, c: Array) -> tuple[sympy.Expr, ...]:
         rows = c.reshape(self.learned, -1)

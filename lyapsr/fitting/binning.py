@@ -33,7 +33,7 @@ def bin_run(y: Array, t: Array, width: int, noise: Array) -> tuple[Array, Array,
         slope = np.gradient(mean, centres, edge_order=2)
         bend = np.gradient(slope, centres, edge_order=2) * (spread - 2 * lead**2) / 2
         bias = 0.5 * np.abs(np.gradient(np.gradient(bend)))
-        averaged = (bias <= noise[column] / np.sqrt(count[full])) | (counts[full, column] == 0)
+        averaged = (bias < noise[column] / np.sqrt(count[full])) | (counts[full, column] == 0)
         values[full[averaged], column] = (mean - slope * lead - bend)[averaged]
         counts[full[averaged], column] = count[full][averaged]
     return t[middles], values, counts

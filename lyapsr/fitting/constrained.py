@@ -25,6 +25,7 @@ _TRAJECTORY_POINTS = 60
 _ROUNDS = 4
 _NODES = 60
 _BOUND = 30.0
+_TERM_PENALTY = 0.7 * TYPICAL_TERM_COST
 
 
 class Constrained:
@@ -47,26 +48,36 @@ class Constrained:
         self.width = len(self.basis.terms) + self.basis.known
         self.solver_name = ""
 
-    def solve(self, solver: str, budget: Budget) -> Candidate | None:
-        """A fit whose V decreases along the data, and over the level set that holds them, at sampled points."""
+    def solve(self, solver: str, budget: Budget, allowed: float) -> list[Candidate]:
+        """Fits with a V that decreases at sampled points, and that cost about `allowed` or less.
+
+        The first V decreases along the data. Rounds of counterexamples extend that to the level set that
+        holds the data, for as long as the fit can afford it.
+        """
         try:
             regression = self.search.linearise(self.lead, self._columns())
         except Diverged:
-            return None
-        points, found = self._first_points(), None
+            return []
+        points, found = self._first_points(), []
+        before = np.sum(regression.pull**2) / self.search.inflation + _TERM_PENALTY * (
+            len(self.lead.support) + self.basis.known
+        )
         for _ in range(_ROUNDS):
             program = self._program(regression, points)
             try:
                 solution = solve(program, solver, budget, gap=0.02, node_limit=_NODES)
             except (InfeasibleError, SolverError):
                 break
+            if solution.objective > before + 2 * allowed + 3 * _TERM_PENALTY:
+                break
             self.solver_name = solution.solver
-            found = program, solution.c, solution.v
+            found.append((program, solution.c, solution.v))
             counterexamples = self._counterexamples(regression, solution.c, solution.v)
             if not len(counterexamples) or budget.spent:
                 break
             points = np.vstack([points, counterexamples])
-        return None if found is None else self._polish(regression, *found)
+        polished = (self._polish(*solution) for solution in (found[:1] + found[1:][-1:]))
+        return [candidate for candidate in polished if candidate is not None]
 
     def _columns(self) -> np.ndarray:
         """The lead's terms, those of its rivals, and the cheapest others: the program's time grows fast."""
@@ -130,7 +141,7 @@ class Constrained:
             upper=upper,
             min_growth=1e-3,
             min_decay=min(0.02, 0.2 / duration),
-            term_penalty=0.7 * TYPICAL_TERM_COST,
+            term_penalty=_TERM_PENALTY,
             lyapunov_term_penalty=0.0,
             max_terms=self.search.most + basis.known,
             max_lyapunov_terms=self.most,
@@ -166,7 +177,7 @@ class Constrained:
         bad = np.flatnonzero((program.lyapunov_terms @ v <= level) & (excess > 0))
         return points[bad[:: max(1, len(bad) // 25)]]
 
-    def _polish(self, regression: Regression, program: Program, c: Array, v: Array) -> Candidate | None:
+    def _polish(self, program: Program, c: Array, v: Array) -> Candidate | None:
         """Gauss-Newton on the chosen terms, with V still decreasing at every step."""
         form = form_of(c)
 

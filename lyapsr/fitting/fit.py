@@ -17,7 +17,7 @@ from ..names import make_states
 from ..program.search import interruptible
 from .outcome import make_model
 from .record import make_record
-from .selection import select
+from .selection import require_signal, select
 from .settling import ending
 from .stability import Stabiliser, not_stable
 
@@ -114,6 +114,7 @@ def fit(
                     "pass order=2 if only positions were measured, or sample fast motion more densely."
                 )
             )
+        require_signal(search)
         hurried = share.spent
         stabiliser = Stabiliser(
             search, end, terms_of_V, most_in_V, "scip" if solver == "auto" else solver, budget

@@ -62,7 +62,7 @@ class _Variational:
     def __init__(self, basis: Basis, c: Array, columns: np.ndarray, scale: Array) -> None:
         self.basis, self.scale, self.columns = basis, scale, columns
         self.weights = c.reshape(basis.learned, -1) / scale[basis.known :, None]
-        self.active = np.flatnonzero(self.weights.any(axis=0))
+        self.active = np.flatnonzero(self.weights.any(axis=0)).tolist()
         self.all_terms = not np.isin(basis.term[columns], self.active).all()
 
     def parts(self, z: Array) -> tuple[Array, Array, Array]:
@@ -76,7 +76,7 @@ class _Variational:
         for k in self.active:
             function, by = basis.with_gradient(k)
             values[k], *gradient = function(*x)
-            for i in np.flatnonzero(self.weights[:, k]):
+            for i in np.flatnonzero(self.weights[:, k]).tolist():
                 for j, derivative in zip(by, gradient, strict=True):
                     slope[known + i, j] += self.weights[i, k] * scale[j] * derivative
         rate[known:] = self.weights[:, self.active] @ values[self.active]

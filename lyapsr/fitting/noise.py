@@ -64,7 +64,7 @@ def reweighted(problem: Problem, nodes: Array, *, white: bool) -> Array:
 
 def _spread(residual: Array, value: Array, ordinary: np.ndarray) -> Array:
     """Relative variances a + b value², with b = 0 unless the residuals clearly call for it."""
-    size = value**2 / max(np.mean(value**2), 1e-300)
+    size = value**2 / (np.mean(value**2) + 1e-300)
     options = [1 - share + share * size for share in (0.0, 0.3, 0.6, 0.9, 0.97, 0.99, 0.999)]
     misfits = [
         ordinary.sum() * np.log(np.mean((residual**2 / spread)[ordinary]) + 1e-300)

@@ -18,6 +18,7 @@ from .stability import Assessed
 from .trust import estimates, rivals
 
 _CHUNK = 100_000
+_CLOSE_RIVAL = 2.0
 
 
 def make_model(
@@ -118,6 +119,8 @@ def _doubts(search: Search, free: Assessed, chosen: Assessed, ending: Ending, st
     if fault := free.destination.fault:
         imposed = " Stability was imposed, and the data do not show it." if chosen is not free else ""
         yield f"The model that fits best {fault}.{imposed}"
+    elif chosen is not free and free.region is None:
+        yield "The model that fits best has no proved region, so stability was imposed."
     elif chosen.region is None:
         yield "No region of attraction was proved, so the model may not be stable."
     if ending.doubt and not ending.fading:
@@ -125,11 +128,15 @@ def _doubts(search: Search, free: Assessed, chosen: Assessed, ending: Ending, st
     elif chosen.region is not None:
         V = numeric([chosen.region.V], chosen.region.states)
         if all(V(nodes[rows[-1]]) > 0.8 * V(nodes[rows[0]]) for rows in record.runs):
-            yield "The motion hardly decays within the record, so stability rests on little. Record for longer."
+            yield "The motion hardly decays within the record, so stability rests on little evidence."
     if (rest := chosen.destination.equilibrium) is not None:
         outside = np.maximum(nodes.min(axis=0) - rest, rest - nodes.max(axis=0)) / record.scale
         if outside.max() > 2:
-            yield f"The equilibrium {shown(rest)} lies far outside the data, and is an extrapolation."
+            yield f"The equilibrium {shown(rest)} lies far outside the data, and is extrapolated."
+    if sum(rival.excess < _CLOSE_RIVAL for rival in rivals(search, chosen.candidate)) >= 3:
+        yield "The data do not determine the terms: summary() lists others that fit as well."
+    if len(record.scale) == 1 and ending.reverses:
+        yield "The record oscillates, which one state cannot do. If it is a position, pass order=2."
     found = structure(search.problem, nodes)
     if found.share > 0.05 and found.size > 1e-5:
         yield (

@@ -66,7 +66,7 @@ class Record:
 def make_record(data: Data, order: int) -> Record:
     """Drop spikes, pool long rests, bin dense samples, and guess the state at every node."""
     measured = range(len(data.names))
-    runs = [(np.array(y[rows]), t[rows]) for y, t, rows in _with_values(data)]
+    runs = _with_values(data)
     noise = np.array(
         [
             signal.robust_deviation(np.concatenate([signal.roughness(*_present(y, t, i)) for y, t in runs]))
@@ -99,7 +99,8 @@ def make_record(data: Data, order: int) -> Record:
     return _assemble(parts, order, noise, pace, spikes)
 
 
-def _with_values(data: Data) -> list[tuple[Array, Array, Mask]]:
+def _with_values(data: Data) -> list[tuple[Array, Array]]:
+    """Copies of the runs, without the rows in which everything is missing."""
     runs = []
     for index, (y, t) in enumerate(zip(data.x, data.t, strict=True)):
         present = np.isfinite(y)
@@ -108,7 +109,8 @@ def _with_values(data: Data) -> list[tuple[Array, Array, Mask]]:
                 f"Run {index} has {sizes.min()} values of {data.names[sizes.argmin()]}, and needs at least "
                 f"{MIN_SAMPLES}. Leave that run out."
             )
-        runs.append((y, t, present.any(axis=1)))
+        rows = present.any(axis=1)
+        runs.append((y[rows], t[rows]))
     return runs
 
 

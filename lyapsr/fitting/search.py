@@ -17,6 +17,7 @@ from .subsets import best_subsets
 RIVAL_MARGIN = 6.0
 _LINEARISATIONS = 14
 _REFITS = 6
+_PLAUSIBLE_STRENGTH = 3.0
 TYPICAL_TERM_COST = 10.0
 
 
@@ -36,13 +37,13 @@ class Search:
 
     def score(self, candidate: Candidate) -> float:
         """-2 log of the posterior probability, by Laplace's approximation, up to a constant."""
-        return candidate.misfit / self.inflation + self.complexity(candidate.support, candidate.information)
+        return candidate.misfit / self.inflation + self.complexity(candidate.c, candidate.information)
 
-    def complexity(self, support: Support, information: Array) -> float:
-        # The second part is Occam's factor: how much of its prior range the data leave a coefficient.
-        return self._caution * self.problem.basis.prior.cost(support) + float(
-            np.log(3 + information / self.inflation).sum()
-        )
+    def complexity(self, c: Array, information: Array) -> float:
+        """The terms' prior, Occam's factor, and a charge on terms so strong that they must cancel."""
+        occam = np.log(3 + information / self.inflation).sum()
+        cancelling = 4 * np.log(np.maximum(1, np.abs(c) * self.problem.strength / _PLAUSIBLE_STRENGTH)).sum()
+        return float(self._caution * self.problem.basis.prior.cost(_support(c)) + occam + cancelling)
 
     @property
     def ranked(self) -> list[Candidate]:
@@ -133,7 +134,7 @@ class Search:
                 offset
                 + score
                 - penalty[list(support)].sum()
-                + self.complexity(support, regression.information(support)),
+                + self.complexity(regression.best(support), regression.information(support)),
                 support,
             )
             for score, support in best_subsets(*arrays, samples=samples, **options)

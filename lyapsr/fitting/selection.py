@@ -53,6 +53,18 @@ def select(
     return second if second is not None and _beats(second, first) else first
 
 
+def require_signal(search: Search) -> None:
+    """Refuse data that no model explains better than a constant does."""
+    problem = search.problem
+    flat = np.average(problem.record.y, axis=0, weights=problem.weight) * np.ones_like(problem.record.y)
+    unexplained = problem.variance(search.best.nodes) / problem.variance(flat)
+    if -problem.observed @ np.log(unexplained) < 4 * TYPICAL_TERM_COST and unexplained.min() > 0.7:
+        raise InputError(
+            "The data show no motion that stands out from the noise. Record the system after a larger "
+            "disturbance, sample it faster, or pass order=2 if only positions were measured."
+        )
+
+
 def _off_zero(place: Array, record: Record) -> Array:
     return np.where(np.abs(place) > 0.05 * record.scale, place, 0.0)
 
@@ -65,7 +77,7 @@ def _beats(challenger: Search, holder: Search) -> bool:
     misfits = [
         holder.problem.observed @ np.log(holder.problem.variance(s.best.nodes)) for s in (challenger, holder)
     ]
-    costs = [s.complexity(s.best.support, s.best.information) for s in (challenger, holder)]
+    costs = [s.complexity(s.best.c, s.best.information) for s in (challenger, holder)]
     return bool((misfits[0] - misfits[1]) / inflation + costs[0] - costs[1] < -TYPICAL_TERM_COST)
 
 

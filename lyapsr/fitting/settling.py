@@ -12,6 +12,7 @@ from ..expressions import States, numeric, numeric_jacobian
 from ..simulation import integrate
 from .record import Record
 
+_BALANCED = 1e-5  # of a typical rate; the prover has the last word
 _RUNS_FOLLOWED = 8
 _RADIANS_FOLLOWED = 150.0
 
@@ -24,6 +25,7 @@ class Ending:
     at_rest: bool
     doubt: str | None
     fading: bool  # every run shrinks steadily, however slowly
+    reverses: bool  # some run's first state both rises and falls
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class Destination:
 
 def ending(record: Record) -> Ending:
     measured = record.y.shape[1]
-    places, resting, lasting, fading = [], [], [], []
+    places, resting, lasting, fading, reverses = [], [], [], [], False
     for rows in record.runs:
         t, z = record.t[rows], record.guess[rows] / record.scale
         noise = (
@@ -48,8 +50,12 @@ def ending(record: Record) -> Ending:
         early, middle, late = (np.sqrt(part[:, :measured].var(axis=0).sum()) for part in thirds)
         floor = 1.5 * np.sqrt(noise) + 0.02
         places.append(thirds[-1].mean(axis=0))
+        rise, fall = (np.max(side - np.minimum.accumulate(side)) for side in (z[:, 0], -z[:, 0]))
+        reverses |= bool(min(rise, fall) > 4 * floor)
         fading.append(floor < late < 0.98 * middle and middle < 0.98 * early)
-        resting.append(late < floor)
+        halves = [half[:, :measured].mean(axis=0) for half in np.array_split(z[len(z) // 2 :], 2)]
+        drift = np.linalg.norm(halves[1] - halves[0])
+        resting.append(late < floor and drift < 0.03 + 3 * np.sqrt(8 * noise / len(z)) < 0.1)
         lasting.append(late > floor and late > 0.9 * middle and late > 0.1 * early)
     still = np.array(places)[resting]
     doubt = None
@@ -58,7 +64,7 @@ def ending(record: Record) -> Ending:
     elif np.mean(lasting) >= 0.5:
         doubt = "the motion in the last third of the record is no smaller than before"
     place = np.median(still if len(still) else places, axis=0) * record.scale
-    return Ending(place, doubt is None and all(resting), doubt, all(fading))
+    return Ending(place, doubt is None and all(resting), doubt, all(fading), reverses)
 
 
 def destination(
@@ -85,9 +91,13 @@ def destination(
         )
         # Newton's method only creeps up on a zero that is not simple, so try the exact one too.
         snapped = np.where(np.abs(found.x) < 1e-4, 0.0, found.x) * scale
-        if np.abs(field(snapped) / scale / record.pace).max() <= max(np.abs(found.fun).max(), 1e-14) < 1e-9:
+        if (
+            np.abs(field(snapped) / scale / record.pace).max()
+            <= max(np.abs(found.fun).max(), 1e-14)
+            < _BALANCED
+        ):
             rests.append(snapped)
-        elif np.abs(found.fun).max() < 1e-9:
+        elif np.abs(found.fun).max() < _BALANCED:
             rests.append(found.x * scale)
         else:
             fault = fault or "has no equilibrium where the runs lead"

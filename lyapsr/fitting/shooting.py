@@ -24,12 +24,13 @@ class Problem:
     record: Record
     weight: Array
     natural: Array  # for each coefficient, the size at which its term alone would set the pace
+    strength: Array  # per unit coefficient, how much its term varies, over the pace
 
     @classmethod
     def of(cls, basis: Basis, record: Record) -> "Problem":
-        reach = np.abs(basis.values(record.guess)).max(axis=0)[basis.term]
-        natural = record.pace * 2 * record.scale[basis.equation] / np.where(reach > 0, reach, 1.0)
-        return cls(basis, record, record.count, natural)
+        values, rate = basis.values(record.guess), 2 * record.pace * record.scale[basis.equation]
+        reach, variation = np.abs(values).max(axis=0)[basis.term], np.ptp(values, axis=0)[basis.term]
+        return cls(basis, record, record.count, rate / np.where(reach > 0, reach, 1.0), variation / rate)
 
     @property
     def observed(self) -> Array:

@@ -23,6 +23,7 @@ from .trust import rounded_coefficients
 # In the criterion's units, -2 log odds: the data then favour an unstable model by millions to one.
 _CONTRADICTION = 30.0
 _POINTS_TO_COVER = 2_000
+_RIVALS_TRIED = 20
 _POOR_FIT = 0.05
 
 
@@ -111,23 +112,25 @@ class Stabiliser:
         return len(problem.basis.states) <= 4 and problem.relative_error(free.candidate.nodes).max() > 1e-4
 
     def _alternatives(self, free: Assessed, ceiling: float) -> list[tuple[Candidate, str]]:
-        """The program's choices and the free rivals that converge, best fit first."""
+        """The program's choices and the free fits that converge, best first, each with its solver."""
         search, basis, record = self.search, self.search.problem.basis, self.search.problem.record
-        options = []
-        for rival in search.ranked[1:8]:
+        leads = [(free.candidate, place) for place in self._places_of_rest(free)]
+        options: list[tuple[Candidate, str]] = []
+        for rival in search.ranked[1:_RIVALS_TRIED]:
             if search.score(rival) <= ceiling and len(options) < 3:
                 goal = destination(basis.field(rival.c), basis.states, rival.nodes, record, basis.equilibrium)
-                options += [] if goal.fault else [(rival, "")]
+                if not goal.fault and goal.equilibrium is not None:
+                    options.append((rival, ""))
+                    if free.destination.fault and len(options) == 1:
+                        leads.append((rival, goal.equilibrium))
         share = self.budget.part(self.budget.remaining / 2)
-        for rest in self._places_of_rest(free):
+        for lead, rest in leads:
             if share.spent:
                 break
-            program = Constrained(
-                search, free.candidate, rest, self._lyapunov_terms(rest), self.max_lyapunov_terms
-            )
-            candidate = program.solve(self.solver, share)
-            if candidate is not None and search.score(candidate) <= ceiling:
-                options.append((candidate, program.solver_name))
+            program = Constrained(search, lead, rest, self._lyapunov_terms(rest), self.max_lyapunov_terms)
+            for candidate in program.solve(self.solver, share, ceiling - search.score(lead)):
+                if search.score(candidate) <= ceiling:
+                    options.append((candidate, program.solver_name))
         return sorted(options, key=lambda option: search.score(option[0]))
 
     def _places_of_rest(self, free: Assessed) -> Iterator[Array]:
@@ -138,11 +141,10 @@ class Stabiliser:
         ):
             yield goal.equilibrium
             return
+        reach = 0.1 if self.ending.at_rest else 5.0
         tried: list[Array] = []
         for place in (np.zeros(len(record.scale)), goal.equilibrium, self.ending.place):
-            if place is None or np.abs((place - self.ending.place) / record.scale).max() > (
-                0.1 if self.ending.at_rest else 3
-            ):
+            if place is None or np.abs((place - self.ending.place) / record.scale).max() > reach:
                 continue
             if all(np.abs((place - other) / record.scale).max() > 0.02 for other in tried):
                 tried.append(place)
