@@ -190,6 +190,14 @@ def test_sizes_past_the_limit_are_refused(tmp_path, monkeypatch):
         lyapsr.read(tmp_path / "a.npz")
 
 
+def test_a_stray_cell_does_not_fill_the_memory(tmp_path):
+    book = openpyxl.load_workbook(workbook(tmp_path / "a.xlsx", data=ROWS))
+    book["data"]["XFD10000"] = "oops"
+    book.save(tmp_path / "a.xlsx")
+    with pytest.raises(InputError, match="10,000 rows and 16,384 columns"):
+        lyapsr.read(tmp_path / "a.xlsx")
+
+
 def test_several_files_are_matched_by_name(tmp_path):
     first = csv(tmp_path / "a.csv")
     second = csv(tmp_path / "b.csv", [[-b, -a, t] for t, a, b in ROWS[:8]], ["LEVEL", "angle", "time"])

@@ -12,7 +12,7 @@ from ..data import MIN_SAMPLES
 from ..errors import InputError
 from .cells import shown_decimal
 from .layout import Row, find_block, find_header, margin_notes
-from .table import Column, Options, Table, folded, shown
+from .table import Column, Options, Table, check_cells, folded, shown
 
 
 def read_spreadsheet(path: Path, source: str, options: Options) -> Table:
@@ -55,6 +55,7 @@ def _table(sheet: Any, source: str) -> Table | None:
     if not used:
         return None
     span = range(min(used), max(used) + 1)
+    check_cells(source, len(grid), len(span))
     grid = [[cells[i] if i < len(cells) else "" for i in span] for cells in grid]
 
     def row(i: int) -> Row:

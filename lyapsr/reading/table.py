@@ -12,10 +12,12 @@ from numpy.typing import NDArray
 
 from ..checks import Array
 from ..errors import InputError
+from ..limits import MAX_FILE_BYTES
 from ..names import names_from_labels
 from .cells import Kind, kind_of
 
 _LISTED_COLUMNS = 40
+_MAX_CELLS = MAX_FILE_BYTES // 8
 
 
 @dataclass(frozen=True)
@@ -112,6 +114,15 @@ class Table:
                 if found:
                     return found
         return []
+
+
+def check_cells(source: str, rows: int, columns: int) -> None:
+    """One stray cell far to the right makes a small file a huge table."""
+    if rows * columns > _MAX_CELLS:
+        raise InputError(
+            f"{source} spans {rows:,} rows and {columns:,} columns, and lyapsr reads up to {_MAX_CELLS:,} "
+            "cells. Look for stray cells, or save a part of it."
+        )
 
 
 def tidy(text: str) -> str:

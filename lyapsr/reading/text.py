@@ -13,7 +13,7 @@ from .cells import STAMP, VALUES, Kind, kind_of, shown_decimal
 from .decoding import decode
 from .headings import time_likeness
 from .layout import HEAD_ROWS, Block, Header, Row, find_block, find_header, margin_notes
-from .table import Column, Options, Table, places, shown
+from .table import Column, Options, Table, check_cells, places, shown
 
 # In order of trust: a comma or a space can also stand inside a cell.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
@@ -179,6 +179,7 @@ def _frame(table: Table, body: list[str], delimiter: str, decimal: str) -> pd.Da
             f"{table.place(widths.argmax())} has {widths.max():,} cells. Each row must be one sample, so "
             "transpose the table."
         )
+    check_cells(table.source, len(body), int(widths.max()))
     if delimiter == " " and np.ptp(widths):
         body, delimiter = _by_alignment(table, body, widths), "\t"
     try:

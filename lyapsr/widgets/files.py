@@ -147,7 +147,9 @@ class _FilePanel(Panel):
             action()
         except InputError as error:
             self._record, self._picture.layout.display = None, "none"
-            self._remarks.value = f'<div class="lyapsr-error" role="alert">{html.escape(str(error))}</div>'
+            path = self.controls["file"].value or ""
+            message = html.escape(str(error).replace(path, Path(path).name))
+            self._remarks.value = f'<div class="lyapsr-error" role="alert">{message}</div>'
             if any(f"{name}=" in str(error) for name in self._spelling) or "several records" in str(error):
                 self._more.selected_index = 0
         finally:
