@@ -10,7 +10,7 @@ import sympy
 
 from ..checks import Array
 from ..errors import InputError
-from ..expressions import States, exact, numeric, to_text
+from ..expressions import States, exact, jacobian, numeric, to_text
 from ..library import Library, polynomial, term_gradients, term_values
 from .losses import AbsoluteLoss
 from .statement import Program
@@ -49,23 +49,35 @@ class Basis:
             "sizes": (points - self.equilibrium) ** 2 @ self.size_weights,
         }
 
-    def with_points(self, program: Program, points: Array) -> Program:
+    def with_points(self, program: Program, points: Array, margin: float = 0.0) -> Program:
         """The program with the Lyapunov conditions at more points. They need no measurement."""
         rows = self.at(self.away(points))
         grown = {name: np.concatenate([getattr(program, name), more]) for name, more in rows.items()}
-        return replace(program, **grown)  # type: ignore[arg-type]
+        margins = program.margins + (margin,) * len(rows["sizes"])
+        return replace(program, margins=margins, **grown)  # type: ignore[arg-type]
 
-    def field(self, c: Array) -> tuple[sympy.Expr, ...]:
-        return tuple(self._vanishing(coefficients, self.terms) for coefficients in c)
+    def flat_at_rest(self, program: Program) -> Program:
+        """The program with V's gradient zero at the equilibrium, as it is for every V that can be proved."""
+        place = dict(zip(self.states, self.rest, strict=True))
+        slopes = [
+            [slope.xreplace(place) for slope in gradient]
+            for gradient in jacobian([exact(term) for term in self.lyapunov_terms], self.states)
+        ]
+        values = [[float(slope) if slope.is_real else 0.0 for slope in gradient] for gradient in slopes]
+        return replace(program, lyapunov_slopes_at_rest=np.array(values))
 
-    def lyapunov(self, v: Array) -> sympy.Expr:
-        return self._vanishing(v, self.lyapunov_terms)
+    def field(self, c: Array, *, exactly: bool = False) -> tuple[sympy.Expr, ...]:
+        return tuple(self._vanishing(coefficients, self.terms, exactly) for coefficients in c)
 
-    def _vanishing(self, coefficients: Array, terms: Sequence[sympy.Expr]) -> sympy.Expr:
-        """The sum of the terms, with one coefficient worked out so that it is exactly zero at rest."""
-        values = {
-            terms[k]: sympy.Rational(repr(float(coefficients[k]))) for k in np.flatnonzero(coefficients)
-        }
+    def lyapunov(self, v: Array, *, exactly: bool = False) -> sympy.Expr:
+        return self._vanishing(v, self.lyapunov_terms, exactly)
+
+    def _vanishing(self, coefficients: Array, terms: Sequence[sympy.Expr], exactly: bool) -> sympy.Expr:
+        """The sum of the terms, with one coefficient worked out so that the sum is zero at rest.
+
+        Where that takes an unwieldy number, only `exactly` keeps it. Otherwise it becomes a float.
+        """
+        values = {terms[k]: _decimal(coefficients[k]) for k in np.flatnonzero(coefficients)}
         place = dict(zip(self.states, self.rest, strict=True))
         at_rest = {term: exact(term).xreplace(place) for term in values}
         balancing = [term for term in values if at_rest[term] != 0]
@@ -73,8 +85,11 @@ class Basis:
             # The same choice as in `rounding`, which leaves that coefficient unrounded.
             pivot = balancing[balancing_term(np.array([float(at_rest[term]) for term in balancing]))]
             others = sympy.Add(*(values[term] * at_rest[term] for term in balancing if term != pivot))
-            values[pivot] = -others / at_rest[pivot]
-        return sympy.Add(*(_times(value, term) for term, value in values.items()))
+            value = -others / at_rest[pivot]
+            plain = value.has(sympy.pi) and not value.atoms(sympy.Function)
+            values[pivot] = value if exactly or plain else _decimal(float(value))
+        # Multiplied in fractions, since SymPy spreads a factor over a sum and would round the products.
+        return _readable(sympy.Add(*(value * exact(term) for term, value in values.items())))
 
 
 def balancing_term(at_rest: Array) -> int:
@@ -187,15 +202,20 @@ def _exact_number(value: float) -> sympy.Expr:
     turns = Fraction(value / math.pi).limit_denominator(12)
     if turns and abs(turns) < 100 and math.isclose(value, turns * math.pi, rel_tol=1e-15):
         return sympy.Rational(turns) * sympy.pi
+    return _decimal(value)
+
+
+def _decimal(value: float) -> sympy.Expr:
     return sympy.Rational(repr(float(value)))
 
 
 def _readable(value: sympy.Expr) -> sympy.Expr:
     """Fractions become decimals wherever that loses nothing."""
-    decimals = {n: sympy.Float(float(n)) for n in value.atoms(sympy.Rational) if not n.is_Integer}
-    return value.xreplace({n: decimal for n, decimal in decimals.items() if exact(decimal) == n})
-
-
-def _times(coefficient: sympy.Expr, term: sympy.Expr) -> sympy.Expr:
-    """Multiplied in fractions, since SymPy spreads a factor over a sum and would round the products."""
-    return _readable(coefficient * exact(term))
+    if value.is_Rational and not value.is_Integer:
+        decimal = sympy.Float(float(value))
+        return decimal if exact(decimal) == value else value
+    if value.is_Atom or (value.is_number and not (value.is_Add or value.is_Mul)):
+        return value
+    if value.is_Pow:
+        return _readable(value.base) ** value.exp
+    return value.func(*map(_readable, value.args))

@@ -5,10 +5,13 @@ from dataclasses import replace
 from typing import Any
 
 from ..budget import Budget, Callback
+from ..checks import choice, count
 from ..errors import LyapSRWarning
 from ..model import Model
-from .outcome import solve_task, with_region
-from .search import OPTIMAL_GAP, interruptible
+from .outcome import solve_task, verdict_on, with_region, with_verdict
+from .rounds import STRATEGIES, checked_box, repaired
+from .search import interruptible
+from .statement import OPTIMAL_GAP
 from .task import prepare
 
 __all__ = ["fit_miqcp"]
@@ -108,6 +111,8 @@ def fit_miqcp(
     SolverError
         The chosen solver cannot run, or the search ended before it had any model.
     """
+    choice(repair, (None, *STRATEGIES), "repair")
+    count(max_rounds, "max_rounds")
     with Budget(time_limit, progress) as budget:
         task = prepare(
             x,
@@ -130,8 +135,14 @@ def fit_miqcp(
             gap=gap,
             node_limit=node_limit,
         )
+        bounds = None if box is None and repair is None else checked_box(task, box)
         with interruptible(budget):
-            model = solve_task(task, task.program, budget)[0]
+            if bounds is not None and repair is not None:
+                model = repaired(task, bounds, repair, max_rounds, budget)
+            else:
+                model = solve_task(task, task.program, budget, exactly=bounds is not None)[0]
+                if bounds is not None:
+                    model = with_verdict(model, verdict_on(model, task, bounds, budget), bounds)
             if prove:
                 model = with_region(model, task, budget)
     for doubt in model.report.warnings:

@@ -1,16 +1,23 @@
 """The parts of the program as variables and rows. Every subproblem is assembled from these."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from ..checks import Array
-from .problem import Columns, Problem, Row, other_than, row
+from .problem import ROUGH_TOLERANCE, Columns, Problem, Row, other_than, row
 from .statement import Form, Program
 
 _FIRST_POINTS = 12
 _STRETCHES = 6
+_POSITIVE_SHARE = 0.05
+_COARSE_POINTS = 1_000
+
+# How far x breaks the row of each point, and the row of one point.
+_PointRows = tuple[Callable[[Array], Array], Callable[[int], Row]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +62,7 @@ def add_field(
     switches = columns[:0]
     if choose:
         switches = _add_switches(problem, columns, low, high, program.term_penalty, priority=2)
+        _add_partners(problem, switches, balances(program)[:, live])
         if program.max_terms is not None:
             problem.rows.append(row(switches, np.ones(len(live)), upper=program.max_terms))
     c = Coefficients(live, columns, units, switches, len(lower))
@@ -96,10 +104,13 @@ def add_lyapunov(
     *,
     terms: tuple[int, int] | None = None,
     ranges: tuple[Array, Array] | None = None,
+    excluded: Sequence[Array] | None = None,
+    clearance: float = 0.0,
 ) -> Coefficients:
     """v on a form, or on all terms, with V = 0 at rest and V positive. `ranges` bound `program.shares(v)`.
 
     With `terms`, binaries choose between so many terms, and carry the penalty and the integer cuts.
+    `excluded` replaces the program's exclusions, and `clearance` shrinks V's bound by that share.
 
     Multiples of V decrease alike, so the variables are the shares, and V/size has mean 1. Some multiple
     meets both min_growth and the bound exactly if V/size ≥ floor and |v| ≤ floor·bound/min_growth.
@@ -107,24 +118,28 @@ def add_lyapunov(
     size = len(program.term_sizes)
     live = np.arange(size) if form is None else np.array(form, dtype=np.intp)
     units = 1 / program.term_sizes[live]
-    reach = program.lyapunov_bound / program.min_growth / units
+    reach = (1 - clearance) * program.lyapunov_bound / program.min_growth / units
     low, high = (-reach, reach) if ranges is None else (ranges[0][live], ranges[1][live])
     columns = problem.add(low, high, priority=1)
     (floor,) = problem.add(0.0, 1.0)
     for column, limit in zip(columns, reach, strict=True):
         problem.rows += [row([column, floor], [sign, -limit], upper=0) for sign in (1, -1)]
     problem.rows.append(row(columns, program.mean_growth[live] * units, 1, 1))
-    _add_equality(problem, columns, program.lyapunov_terms_at_rest[live] * units)
-    growth = np.column_stack([-program.growth_rows[:, live] * units, np.ones(len(program.sizes))])
-    add_point_rows(problem, np.append(columns, floor), growth)
+    for balance in program.rest_rows[:, live] * units:
+        _add_equality(problem, columns, balance)
+    for rows, share in ((program.growth_rows, 1.0), (program.positive_rows, _POSITIVE_SHARE)):
+        if rows is not None:
+            growth = np.column_stack([-rows[:, live] * units, np.full(len(rows), share)])
+            add_point_rows(problem, np.append(columns, floor), growth)
     switches = columns[:0]
     if terms is not None:
         switches = _add_switches(problem, columns, low, high, program.lyapunov_term_penalty, priority=3)
         problem.rows.append(row(switches, np.ones(len(live)), *terms))
+        _add_partners(problem, switches, program.rest_rows[:, live])
         for cut in program.cut_forms:
             if set(cut) <= set(live.tolist()):
                 problem.rows.append(other_than(switches, np.searchsorted(live, cut)))
-    for centre in map(program.shares, program.excluded):
+    for centre in map(program.shares, program.excluded if excluded is None else excluded):
         if np.all(np.abs(np.delete(centre, live)) < program.exclusion_radius):
             _add_exclusion(problem, columns, low, high, centre[live], program.exclusion_radius)
     return Coefficients(live, columns, units, switches, size)
@@ -148,25 +163,27 @@ def add_decrease(problem: Problem, program: Program, c: Coefficients, v: Coeffic
     for column, own in zip(c.columns[moving_c], products.T, strict=True):
         problem.rows.append(row([*own, column], [*mean, -1], 0, 0))
 
-    gradients = program.lyapunov_gradients[:, v.live[moving_v]] * v.units[moving_v, None]
-    gradients = np.ascontiguousarray(gradients.transpose(2, 1, 0))
-    flows = (program.flow_rows[:, terms[moving_c]] * c.units[moving_c]).T.copy()
-    decay = program.min_decay * (program.growth_rows[:, v.live] * v.units)
-    owners = states[moving_c]
-    parts = [(gradients[i], owners == i, flows[owners == i]) for i in np.unique(owners)]
-    columns = np.concatenate([products.ravel(), v.columns])
+    owners, columns = states[moving_c], np.concatenate([products.ravel(), v.columns])
 
-    def point_row(p: int) -> Row:
-        return row(columns, np.append(gradients[owners, :, p].T * flows[:, p], decay[p]), upper=0)
+    def at(points: slice) -> _PointRows:
+        gradients = program.lyapunov_gradients[points, v.live[moving_v]] * v.units[moving_v, None]
+        gradients = np.ascontiguousarray(gradients.transpose(2, 1, 0))
+        flows = (program.flow_rows[points, terms[moving_c]] * c.units[moving_c]).T.copy()
+        decay = program.decay_rows[points, v.live] * v.units
+        parts = [(gradients[i], owners == i, flows[owners == i]) for i in np.unique(owners)]
 
-    def separate(x: Array, tolerance: float) -> list[Row]:
-        excess, w = decay @ x[v.columns], x[products]
-        for gradient, own, flow in parts:
-            excess += np.einsum("kp,kp->p", gradient, w[:, own] @ flow)
-        return [point_row(p) for p in _worst(excess, tolerance)]
+        def excess(x: Array) -> Array:
+            total, w = decay @ x[v.columns], x[products]
+            for gradient, own, flow in parts:
+                total += np.einsum("kp,kp->p", gradient, w[:, own] @ flow)
+            return total
 
-    problem.rows += [point_row(p) for p in _spread(len(decay))]
-    problem.separators.append(separate)
+        def point_row(p: int) -> Row:
+            return row(columns, np.append(gradients[owners, :, p].T * flows[:, p], decay[p]), upper=0)
+
+        return excess, point_row
+
+    _add_lazily(problem, len(program.sizes), at)
 
 
 def add_decrease_in_v(problem: Problem, program: Program, c: Array, v: Coefficients) -> None:
@@ -178,12 +195,12 @@ def add_decrease_in_v(problem: Problem, program: Program, c: Array, v: Coefficie
 def add_point_rows(problem: Problem, columns: Columns, matrix: Array, limits: Array | None = None) -> None:
     """`matrix @ x[columns] <= limits`, one row a point. Most are added only once they are broken."""
     ends = np.zeros(len(matrix)) if limits is None else limits
-    problem.rows += [row(columns, matrix[p], upper=ends[p]) for p in _spread(len(matrix))]
-    problem.separators.append(
-        lambda x, tolerance: [
-            row(columns, matrix[p], upper=ends[p]) for p in _worst(matrix @ x[columns] - ends, tolerance)
-        ]
-    )
+
+    def at(points: slice) -> _PointRows:
+        own, own_ends = np.ascontiguousarray(matrix[points]), ends[points]
+        return lambda x: own @ x[columns] - own_ends, lambda p: row(columns, own[p], upper=own_ends[p])
+
+    _add_lazily(problem, len(matrix), at)
 
 
 def balances(program: Program) -> Array:
@@ -205,6 +222,13 @@ def _add_switches(
     return switches
 
 
+def _add_partners(problem: Problem, switches: Columns, equalities: Array) -> None:
+    """A term that does not vanish at rest is of no use without another to balance it."""
+    for equality in equalities:
+        involved = switches[equality != 0]
+        problem.rows += [row(involved, np.where(involved == own, -1, 1), lower=0) for own in involved]
+
+
 def _add_exclusion(
     problem: Problem, columns: Columns, low: Array, high: Array, centre: Array, radius: float
 ) -> None:
@@ -216,8 +240,22 @@ def _add_exclusion(
     problem.rows.append(row([*above, *below], np.ones(2 * len(columns)), lower=1))
 
 
-def _spread(points: int) -> list[int]:
-    return sorted({p * points // _FIRST_POINTS for p in range(_FIRST_POINTS)})
+def _add_lazily(problem: Problem, points: int, at: Callable[[slice], _PointRows]) -> None:
+    """A few rows now, and the rest when broken. All points are scanned only if a subset finds nothing."""
+    step = max(1, points // _COARSE_POINTS)
+    coarse, everywhere = at(slice(0, points, step)), cache(lambda: at(slice(None)))
+    first = {p * (points // step) // _FIRST_POINTS for p in range(_FIRST_POINTS)}
+    problem.rows += map(coarse[1], sorted(first))
+
+    def separate(x: Array, tolerance: float) -> list[Row]:
+        excess, point_row = coarse
+        worst = _worst(excess(x), tolerance)
+        if not worst and step > 1 and tolerance < ROUGH_TOLERANCE:
+            excess, point_row = everywhere()
+            worst = _worst(excess(x), tolerance)
+        return list(map(point_row, worst))
+
+    problem.separators.append(separate)
 
 
 def _worst(excess: Array, tolerance: float) -> list[int]:

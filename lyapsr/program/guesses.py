@@ -8,9 +8,12 @@ import numpy as np
 from ..checks import Array
 from .formulation import balances
 from .statement import Form, Program, form_of
-from .steps import best_field, best_lyapunov
+from .steps import best_field, best_lyapunov, joint_step
 
-_ALTERNATIONS = 8
+_ALTERNATIONS = 4
+_JOINT_STEPS = 12
+_FIRST_RADIUS = 0.05
+_SMALLEST_GAIN = 1e-5
 
 
 def sparse_form(program: Program, must_stop: Callable[[], bool]) -> Form:
@@ -24,7 +27,7 @@ def sparse_form(program: Program, must_stop: Callable[[], bool]) -> Form:
     matrix = np.vstack([squares.matrix * units, at_rest])
     target = np.append(squares.target, np.zeros(len(at_rest))) - matrix @ (fixed / units)
     free = np.flatnonzero(lower < upper).tolist()
-    room = (program.max_terms or len(lower)) - np.count_nonzero(fixed)
+    room = (len(lower) if program.max_terms is None else program.max_terms) - np.count_nonzero(fixed)
 
     def cost(terms: list[int]) -> float:
         c = fixed.copy()
@@ -50,7 +53,9 @@ def sparse_form(program: Program, must_stop: Callable[[], bool]) -> Form:
     return tuple(sorted({*terms, *form_of(fixed)}))
 
 
-def shrinking_lyapunov(program: Program, c: Array) -> Iterator[tuple[Array, float]]:
+def shrinking_lyapunov(
+    program: Program, c: Array, must_stop: Callable[[], bool]
+) -> Iterator[tuple[Array, float]]:
     """Ever shorter positive V, each with its margin along f. Those that decrease come first."""
     found = best_lyapunov(program, c)
     needed: set[int] = set()
@@ -62,6 +67,8 @@ def shrinking_lyapunov(program: Program, c: Array) -> Iterator[tuple[Array, floa
         for wish in (True, False) if must_decrease and margin >= 0 else (False,):
             must_decrease = wish
             for k in sorted(set(form_of(v)) - needed, key=lambda k: shares[k]):
+                if must_stop():
+                    return
                 trial = best_lyapunov(program, c, tuple(j for j in form_of(v) if j != k))
                 if trial is None:
                     needed.add(k)
@@ -83,13 +90,28 @@ def alternate(program: Program, form: Form, v: Array) -> tuple[Array, Array] | N
         if gain > 0:
             best = c, v
         step = best_lyapunov(program, c, lyapunov_form)
-        if step is None or gain < 1e-5 * program.objective(c, v):
+        if step is None or gain < _SMALLEST_GAIN * program.objective(c, v):
             break
         v = step[0]
     return best
 
 
-def prunings(program: Program, v: Array) -> Iterator[Array]:
+def descend(program: Program, c: Array, v: Array, must_stop: Callable[[], bool]) -> tuple[Array, Array]:
+    """Move c and v together. Taking turns stalls where each is best for the other but the pair is not."""
+    radius, value = _FIRST_RADIUS, program.objective(c, v)
+    for _ in range(_JOINT_STEPS):
+        step = None if must_stop() else joint_step(program, c, v, radius)
+        if step is None or program.loss(c) - step[1] < _SMALLEST_GAIN * value:
+            break
+        trial = best_field(program, form_of(c), step[0])
+        if trial is None or program.objective(trial, step[0]) >= value or program.violation(trial, step[0]):
+            radius /= 4
+        else:
+            c, v, value = trial, step[0], program.objective(trial, step[0])
+    return c, v
+
+
+def prunings(program: Program, v: Array, must_stop: Callable[[], bool]) -> Iterator[Array]:
     """Ever shorter f along which this V decreases, from all terms down."""
     c = best_field(program, tuple(range(program.lower.size)), v)
     needed = set(form_of((program.lower > 0) | (program.upper < 0)))
@@ -97,6 +119,8 @@ def prunings(program: Program, v: Array) -> Iterator[Array]:
         yield c
         form, sizes, c = form_of(c), np.abs(c.ravel()) / program.loss.units, None
         for k in sorted(set(form) - needed, key=lambda k: sizes[k]):
+            if must_stop():
+                return
             if (c := best_field(program, tuple(j for j in form if j != k), v)) is not None:
                 break
             needed.add(k)

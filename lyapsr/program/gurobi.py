@@ -8,7 +8,7 @@ import numpy as np
 from gurobipy import GRB
 
 from ..errors import SolverError
-from .problem import TOLERANCE, Limits, Outcome, Problem, Row
+from .problem import ROUGH_TOLERANCE, TOLERANCE, Limits, Outcome, Problem, Row
 
 _SETTINGS = {
     # One thread, so that a node limit repeats exactly.
@@ -78,7 +78,7 @@ def _solve(model: Any, problem: Problem, limits: Limits) -> Outcome:
             if where == GRB.Callback.MIPSOL:
                 add(problem.refusals(np.array(model.cbGetSolution(x))), model.cbLazy)
             elif where == GRB.Callback.MIPNODE and model.cbGet(GRB.Callback.MIPNODE_STATUS) == GRB.OPTIMAL:
-                add(problem.broken_rows(np.array(model.cbGetNodeRel(x)), 1e4 * TOLERANCE), model.cbLazy)
+                add(problem.broken_rows(np.array(model.cbGetNodeRel(x)), ROUGH_TOLERANCE), model.cbLazy)
             if limits.must_stop():
                 stopped = True
                 model.terminate()

@@ -16,7 +16,10 @@ _OPTIONS = {
     "primal_feasibility_tolerance": _TOLERANCE,
     "dual_feasibility_tolerance": _TOLERANCE,
     "mip_feasibility_tolerance": _TOLERANCE,
-    "mip_rel_gap": 1e-9,
+    "mip_rel_gap": 1e-6,
+    "mip_max_nodes": 2_000,
+    "mip_heuristic_effort": 0.0,
+    "simplex_iteration_limit": 50_000,
     "small_matrix_value": 1e-12,
 }
 

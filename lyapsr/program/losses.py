@@ -31,20 +31,20 @@ class AbsoluteLoss:
 
     @cached_property
     def weights(self) -> Array:
-        blocks, length, _ = self._blocks[0].shape
-        return np.tile(self._scales * length / len(self.rates), blocks)
+        blocks = len(self._blocks[0])
+        return np.tile(self._scales / blocks, blocks)
 
     def tangents(self, c: Array, ceiling: float) -> tuple[Array, Array]:
         """`(slopes, offsets)`: block b is at least `slopes[b] @ c + offsets[b]`, with equality at this c."""
-        design, rates = self._blocks
-        blocks, length, terms = design.shape
-        states = len(self._scales)
-        signs = np.sign(rates - c.reshape(states, terms) @ design.mT)
-        share = 1 / (length * self._scales)
-        slopes = np.zeros((blocks, states, states, terms))
-        slopes[:, range(states), range(states)] = -(signs @ design) * share[:, None]
-        offsets = np.einsum("bsj,bsj->bs", signs, rates) * share
-        return slopes.reshape(blocks * states, -1), offsets.ravel()
+        spans, design, rates = self._blocks
+        states, samples = rates.shape
+        signs = np.sign(rates - c.reshape(states, -1) @ design.T)
+        share = len(spans) / (samples * self._scales)
+        slopes = np.zeros((len(spans), states, states, design.shape[1]))
+        sums = np.array([signs[:, span] @ design[span] for span in spans])
+        slopes[:, range(states), range(states)] = -sums * share[:, None]
+        offsets = np.add.reduceat(signs * rates, [span.start for span in spans], axis=1).T * share
+        return slopes.reshape(offsets.size, -1), offsets.ravel()
 
     def thinned(self) -> "AbsoluteLoss":
         """About the same loss from a few thousand samples."""
@@ -61,13 +61,11 @@ class AbsoluteLoss:
         return _typical(self.rates)
 
     @cached_property
-    def _blocks(self) -> tuple[Array, Array]:
-        """Consecutive samples, padded with zeros: `(blocks, length, terms)`, `(blocks, states, length)`."""
-        samples, states = self.rates.shape
-        blocks = min(samples, max(4, _BLOCKS // states))
-        padding = ((0, -samples % blocks), (0, 0))
-        design = np.pad(self.design, padding).reshape(blocks, -1, self.design.shape[1])
-        return design, np.pad(self.rates, padding).reshape(blocks, -1, states).mT.copy()
+    def _blocks(self) -> tuple[list[slice], Array, Array]:
+        """Where each block lies in the reordered design and (transposed) rates, and those two."""
+        groups = _alike(self.design, max(4, _BLOCKS // max(2, self.rates.shape[1])))
+        order, ends = np.concatenate(groups), np.cumsum([0, *map(len, groups)]).tolist()
+        return list(map(slice, ends, ends[1:])), self.design[order], self.rates[order].T.copy()
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,3 +102,28 @@ class SquaredLoss:
 def _typical(columns: Array) -> Array:
     sizes = np.abs(columns).mean(axis=0)
     return np.where(sizes > 0, sizes, 1.0)
+
+
+def _alike(design: Array, count: int) -> list[np.ndarray]:
+    """Groups of samples whose rows point in nearly one direction.
+
+    The loss of such a group is nearly a function of one number, which a few tangents describe.
+    """
+    moving = design[:, np.ptp(design, axis=0) > 0] if np.ptp(design, axis=0).any() else design
+    directions, strengths, _ = np.linalg.svd(moving / _typical(moving), full_matrices=False)
+    rows = (directions * np.sqrt(strengths))[:, :_BLOCKS]
+    rows = np.pad(rows, ((0, 0), (0, 2)))
+
+    def scatter(group: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        own = rows[group]
+        axes = np.linalg.eigh(own.T @ own)[1]
+        along, across = own @ axes[:, -1], own @ axes[:, -2]
+        off = np.linalg.norm(own - np.outer(along, axes[:, -1]), axis=1).sum()
+        side = along * across > 0
+        return (off if 0 < side.sum() < len(side) else 0.0), group[side], group[~side]
+
+    groups = [scatter(np.arange(len(rows)))]
+    while len(groups) < count and max(off for off, *_ in groups) > 0:
+        _, *halves = groups.pop(int(np.argmax([off for off, *_ in groups])))
+        groups += map(scatter, halves)
+    return [np.sort(np.concatenate(halves)) for _, *halves in groups]

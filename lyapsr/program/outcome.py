@@ -1,6 +1,5 @@
 """From a task to a checked, rounded model with its report and its proved region."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +9,10 @@ from ..checks import Array
 from ..errors import NotProvedError, SolverError
 from ..expressions import to_text
 from ..model import Model
+from ..proof.cover import cover
+from ..proof.problem import Box
+from ..proof.region import Region
+from ..proof.verify import Verdict, decide
 from ..report import Estimate, Report
 from .search import solve
 from .statement import Program, Solution
@@ -18,13 +21,18 @@ from .ties import settle
 
 _ON_BOUND = 1e-6
 _PROOF_SECONDS = 10.0
-# A search that ran out of time still gets this long to tidy and prove its model.
+# A search that ran out of time still gets this long to prove its model.
 _GRACE_SECONDS = 1.0
+_ONLY_SAMPLED = "Nothing was proved: V is only known to decrease at the samples."
 
 
-def solve_task(task: Task, program: Program, budget: Budget) -> tuple[Model, Array]:
-    """The model that solves `program`, the task's own or a repaired one, and its v. Nothing is proved yet."""
-    solution = solve(program, task.solver, budget, gap=task.gap, node_limit=task.node_limit)
+def solve_task(task: Task, program: Program, budget: Budget, *, exactly: bool) -> tuple[Model, Array, Array]:
+    """The model that solves `program`, the task's own or a repaired one, with its c and v. It is unproved.
+
+    A verdict on a box needs f and V to vanish `exactly` at rest, even at the price of a long fraction.
+    """
+    searching = budget.part(max(0.9 * budget.remaining, budget.remaining - _PROOF_SECONDS))
+    solution = solve(program, task.solver, searching, gap=task.gap, node_limit=task.node_limit)
     basis = task.basis
     c, v = settle(basis, program, solution, task.samples, budget)
     if (broken := program.violation(c, v)) is not None:
@@ -42,18 +50,61 @@ def solve_task(task: Task, program: Program, budget: Budget) -> tuple[Model, Arr
         estimates=tuple(
             Estimate(basis.states[i].name, to_text(basis.terms[k]), float(c[i, k])) for i, k in np.argwhere(c)
         ),
-        sampled_decay_rate=program.decay_rate(c, v),
-        proof="Nothing was proved: V is only known to decrease at the samples.",
+        sampled_decay_rate=float(program.decay_rates(c, v)[: program.samples].min()),
+        proof=_ONLY_SAMPLED,
         notes=task.notes + solution.notes,
         warnings=_doubts(task, program, solution, c, v),
     )
-    return Model(
-        basis.states, basis.field(c), basis.lyapunov(v), basis.equilibrium, None, report, task.labels
-    ), v
+    f, V = basis.field(c, exactly=exactly), basis.lyapunov(v, exactly=exactly)
+    return Model(basis.states, f, V, basis.equilibrium, None, report, task.labels), c, v
+
+
+def verdict_on(model: Model, task: Task, box: Box, budget: Budget) -> Verdict:
+    """Whether the model's V is a Lyapunov function on the whole box."""
+    return decide(model.f, model.V, model.states, box, task.basis.rest, _for_proof(budget))
+
+
+def with_verdict(model: Model, verdict: Verdict, box: Box) -> Model:
+    sides = " × ".join(f"[{low:g}, {high:g}]" for low, high in box)
+    proof = f"On the box {sides}, V is {verdict.status}: {verdict.reason}"
+    return replace(model, report=replace(model.report, proof=proof))
 
 
 def with_region(model: Model, task: Task, budget: Budget) -> Model:
-    return model
+    """The model with a proved region: from its own V if possible, or else from another."""
+    said = "" if model.report.proof == _ONLY_SAMPLED else model.report.proof + " "
+    try:
+        if budget.cancelled:
+            raise NotProvedError("The work was interrupted.")
+        region, proof = _region(model, task, _for_proof(budget))
+    except NotProvedError as error:
+        proof = f"{said}No region of attraction was proved. {error}"
+        return replace(model, report=replace(model.report, proof=proof))
+    coverage = float(np.mean(region.contains(task.samples)))
+    return replace(model, region=region, report=replace(model.report, proof=said + proof, coverage=coverage))
+
+
+def _region(model: Model, task: Task, budget: Budget) -> tuple[Region, str]:
+    setting = model.f, model.states, task.basis.rest, task.samples
+    try:
+        region = cover(*setting, budget.part(budget.remaining / 2), V=model.V)
+        return (
+            region,
+            f"Proved: every start in the region V <= {region.level:g} converges to the equilibrium.",
+        )
+    except NotProvedError:
+        region = cover(*setting, budget)
+    return region, (
+        "This V holds at the samples, but no region could be proved with it. Proved with another function, "
+        f"W = {to_text(region.V)}: every start in the region W <= {region.level:g} converges "
+        "to the equilibrium."
+    )
+
+
+def _for_proof(budget: Budget) -> Budget:
+    if budget.remaining < _GRACE_SECONDS and not budget.cancelled:
+        return Budget(_GRACE_SECONDS)
+    return budget.part(_PROOF_SECONDS)
 
 
 def _doubts(task: Task, program: Program, solution: Solution, c: Array, v: Array) -> tuple[str, ...]:

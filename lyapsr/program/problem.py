@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,9 @@ Columns = NDArray[np.intp]
 
 TOLERANCE = 1e-7
 """The feasibility tolerance of the mixed-integer solvers."""
+
+ROUGH_TOLERANCE = 1e-4
+"""At a point that is no candidate yet, rows that are broken by less are not worth adding."""
 
 
 class Row(NamedTuple):
@@ -67,13 +70,25 @@ class Problem:
         self.priority += [priority] * len(lower)
         return np.arange(first, len(self.lower))
 
+    def relaxed(self, column: int, sign: int) -> "Problem":
+        """Minimise `sign * x[column]` over the points below the cutoff, with the binaries made continuous."""
+        size, scale = len(self.cost), max(self.cost)
+        return replace(
+            self,
+            cost=[float(sign * (k == column)) for k in range(size)],
+            binary=[False] * size,
+            priority=[0 if binary else rank for rank, binary in zip(self.priority, self.binary, strict=True)],
+            rows=[*self.rows, row(range(size), np.array(self.cost) / scale, upper=self.cutoff / scale)],
+            cutoff=math.inf,
+        )
+
     def broken_rows(self, x: Array, tolerance: float) -> list[Row]:
         return [broken for separate in self.separators for broken in separate(x, tolerance)]
 
-    def refusals(self, x: Array) -> list[Row]:
-        """The rows that rule out a solver's candidate. None do if it is a solution."""
+    def refusals(self, x: Array, *, lenient: bool = False) -> list[Row]:
+        """The rows that rule out a solver's candidate. `lenient` overlooks the lazy ones."""
         # Looser than the solver, so that a row which it already holds is never handed to it again.
-        rows = self.broken_rows(x, 3 * TOLERANCE)
+        rows = [] if lenient else self.broken_rows(x, 3 * TOLERANCE)
         return rows if rows or self.on_candidate is None else self.on_candidate(x)
 
     @property

@@ -4,8 +4,8 @@ import numpy as np
 
 from ..checks import Array
 from ..expressions import rounded
-from .statement import Program
 from .basis import balancing_term
+from .statement import Program
 
 _LOSS_SHARE = 1e-5
 _MARGIN_KEPT = 0.9
@@ -23,10 +23,10 @@ def round_field(program: Program, c: Array, v: Array) -> Array:
 
 def round_lyapunov(program: Program, c: Array, v: Array) -> Array:
     """v to the fewest digits, from three on, that keep most of its rate of decay."""
-    wanted = _MARGIN_KEPT * program.decay_rate(c, v)
+    wanted = _MARGIN_KEPT * program.decay_rates(c, v).min()
     for digits in (3, 4, 6, 8, 10, 12):
         short = _to_digits(v, program.lyapunov_terms_at_rest, digits)
-        if program.violation(c, short) is None and program.decay_rate(c, short) >= wanted:
+        if program.violation(c, short) is None and program.decay_rates(c, short).min() >= wanted:
             return short
     return v
 

@@ -1,7 +1,8 @@
 """Choose a solver, and keep one search within its time and its nodes."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from importlib import import_module
 
 import numpy as np
@@ -24,11 +25,22 @@ class Solver:
         self.notes: list[str] = []
         self.budget = budget
         self.nodes_left = math.inf if node_limit is None else node_limit
+        self.cut_short = self.refused = False
         self.must_stop: Callable[[], bool] = lambda: budget.tell("Choosing the terms of V")
 
     @property
     def spent(self) -> bool:
         return self.nodes_left <= 0 or self.must_stop()
+
+    @contextmanager
+    def sharing(self, share: float) -> Iterator[None]:
+        """Hold back all but this share of the nodes that are left."""
+        held = 0 if self.nodes_left == math.inf else int(self.nodes_left * (1 - share))
+        self.nodes_left -= held
+        try:
+            yield
+        finally:
+            self.nodes_left += held
 
     def run(
         self,
@@ -50,6 +62,7 @@ class Solver:
         )
         outcome = self._translate(problem, limits)
         self.nodes_left -= max(1, outcome.nodes)
+        self.cut_short |= self.nodes_left <= 0
         return outcome
 
     def choices(
@@ -74,6 +87,7 @@ class Solver:
             except (ImportError, SolverError) as error:
                 reason = "gurobipy is not installed" if isinstance(error, ImportError) else str(error)
             if not self._automatic:
+                self.refused = True
                 raise SolverError(f"Gurobi was asked for, but {reason}. Pass solver='scip' or 'auto'.")
             self.name = "scip"
             self.notes.append(f"SCIP was used because {reason}.")

@@ -11,7 +11,7 @@ from .formulation import Coefficients, add_field, add_lyapunov, add_point_rows, 
 from .highs import LinearProgram
 from .losses import SquaredLoss
 from .problem import Problem
-from .statement import Form, Program
+from .statement import Form, Program, form_of
 
 # Kept clear of each limit, so that neither a solver's tolerance nor rounding carries a solution over it.
 _CLEARANCE = 2e-8
@@ -46,21 +46,44 @@ def best_lyapunov(program: Program, c: Array, form: Form | None = None) -> tuple
     The margin is the least of -(V̇ + min_decay·V)/size, for a V/size of mean 1. It is negative where
     no V on these terms decreases. None means that none is even positive.
     """
+    if form == ():
+        return None
+    # Each exclusion costs binaries, so it joins only once it is broken.
+    excluded: list[Array] = []
+    for _ in range(len(program.excluded) + 1):
+        found = _widest_margin(program, c, form, excluded)
+        if found is None or not (broken := program.exclusions_broken(found[0])):
+            return found
+        excluded += broken
+    return None
+
+
+def _widest_margin(
+    program: Program, c: Array, form: Form | None, excluded: list[Array]
+) -> tuple[Array, float] | None:
     problem = Problem()
-    v = add_lyapunov(problem, program, form)
-    # The floor follows the shares. Keeping it off its limit leaves room to round v.
-    for k, entry in enumerate(problem.rows[: 2 * len(v.live)]):
-        problem.rows[k] = entry._replace(values=[entry.values[0], entry.values[1] * (1 - 1e-6)])
+    v = add_lyapunov(problem, program, form, excluded=excluded, clearance=1e-6)
     rows = program.rows_in_v(c)[:, v.live] * v.units
     rate = float(np.abs(rows).mean()) or 1.0
     margin = problem.add(-math.inf, math.inf, cost=-1.0)
     add_point_rows(problem, np.append(v.columns, margin), np.column_stack([rows / rate, np.ones(len(rows))]))
     x = LinearProgram(problem).minimise()
-    if x is None:
-        return None
-    x[v.columns[np.abs(x[v.columns]) < 1e-12]] = 0
-    values = _balanced(v.read(x)[None], program.lyapunov_terms_at_rest)[0]
-    return values * (program.lyapunov_bound / np.abs(values).max()), float(x[margin[0]] * rate)
+    return None if x is None else (_read_lyapunov(program, v, x), float(x[margin[0]] * rate))
+
+
+def joint_step(program: Program, c: Array, v: Array, radius: float) -> tuple[Array, float] | None:
+    """The v near this one that allows the least loss, to first order, and that loss."""
+    problem, shares = Problem(), program.shares(v)
+    field = add_field(problem, program, *bounds_on(program, form_of(c)), choose=False, near=c)
+    ranges = shares - radius, shares + radius
+    lyapunov = add_lyapunov(problem, program, form_of(v), ranges=ranges, excluded=(), clearance=1e-6)
+    in_c, in_v = program.rows_in_c(shares / program.term_sizes)[0], program.rows_in_v(c)
+    rows = np.hstack([in_c[:, field.live] * field.units, in_v[:, lyapunov.live] * lyapunov.units])
+    sizes = np.abs(rows).mean(axis=1) + 1e-300
+    columns = np.append(field.columns, lyapunov.columns)
+    add_point_rows(problem, columns, rows / sizes[:, None], in_c @ c.ravel() / sizes)
+    x = LinearProgram(problem).minimise()
+    return None if x is None else (_read_lyapunov(program, lyapunov, x), float(problem.cost @ x))
 
 
 def bounds_on(program: Program, form: Form) -> tuple[Array, Array]:
@@ -81,6 +104,11 @@ def _decrease_in_c(program: Program, v: Array, live: np.ndarray) -> tuple[Array,
     sizes = np.abs(rows) @ program.loss.units[live] / max(1, len(live)) + np.abs(limits)
     sizes[sizes == 0] = 1
     return rows / sizes[:, None], limits / sizes - _CLEARANCE * rows.any(axis=1)
+
+
+def _read_lyapunov(program: Program, v: Coefficients, x: Array) -> Array:
+    values = _balanced(v.read(np.where(np.abs(x) < 1e-12, 0.0, x))[None], program.lyapunov_terms_at_rest)[0]
+    return values * (program.lyapunov_bound / np.abs(values).max())
 
 
 def _balanced(values: Array, at_rest: Array) -> Array:

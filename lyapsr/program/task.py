@@ -12,9 +12,8 @@ from ..errors import InputError
 from ..library import as_library, polynomial
 from ..names import make_states
 from .basis import Basis, energy_library, make_basis, make_program
-from .search import OPTIMAL_GAP
 from .solvers import SOLVERS
-from .statement import Program
+from .statement import OPTIMAL_GAP, Program
 
 # The program's arrays hold about this many numbers at most.
 _MAX_ENTRIES = 300_000_000

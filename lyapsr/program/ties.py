@@ -1,7 +1,5 @@
 """Among solutions with the same objective, pick one by rules that do not depend on the solver."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..budget import Budget
@@ -62,8 +60,7 @@ def _with_inner_points(basis: Basis, program: Program, samples: Array) -> Progra
     around *= _NEAR_REST * basis.extent / np.linalg.norm(around, axis=1, keepdims=True)
     try:
         points = rest + np.vstack([around, *(share * rays for share in (0.25, 0.5, 0.75))])
-        # Exclusions are measured at the program's own points, so `settle` checks them there.
-        return replace(basis.with_points(program, points), excluded=())
+        return basis.with_points(basis.flat_at_rest(program), points)
     except InputError:
         # A term is undefined between the samples and the equilibrium.
         return program
