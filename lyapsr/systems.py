@@ -15,6 +15,8 @@ from .expressions import numeric, parse_field
 from .names import make_states
 from .simulation import integrate
 
+__all__ = ["OSCILLATOR", "PENDULUM", "System", "generate"]
+
 
 @dataclass(frozen=True, init=False)
 class System:

@@ -1,6 +1,7 @@
 """The search for terms: linearise about the best fits, rank subsets there, refit the promising ones."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -16,7 +17,9 @@ from .subsets import best_subsets
 
 RIVAL_MARGIN = 6.0
 _LINEARISATIONS = 14
+_LARGE_BASIS = 200
 _REFITS = 6
+_FIRST_MOVE = 0.3
 _PLAUSIBLE_STRENGTH = 3.0
 TYPICAL_TERM_COST = 10.0
 
@@ -113,6 +116,9 @@ class Search:
             closest = min(ranked, key=lambda candidate: candidate.misfit)
             # A longer model that follows the data better is the better place to linearise.
             leads = [ranked[0], closest, *ranked[1:3]]
+            if self.problem.basis.size > _LARGE_BASIS and self.inflation < 1.5:
+                # Each linearisation is dear, and white residuals leave little for another to find.
+                leads = leads[:1]
             lead = next((candidate for candidate in leads if candidate.support not in explored), None)
             if lead is None or self.budget.spent:
                 return
@@ -123,44 +129,52 @@ class Search:
                 continue
 
     def _branch(self, lead: Candidate) -> None:
-        regression, samples = self.linearise(lead), self.problem.observed.sum() / self.inflation
+        """Refit the term sets that look best from the lead's trajectory."""
+        regression = self.linearise(lead)
+        forecasts, bolder = self._forecast(lead, regression)
+        for place, (score, support) in enumerate(forecasts[:_REFITS]):
+            ceiling = self.score(self.best) + RIVAL_MARGIN
+            # Far from the lead the forecast is rough, so its first choice is tried in any case.
+            if score < ceiling or (place == 0 and score < self.score(lead)):
+                self._refit_from(regression, support, ceiling + TYPICAL_TERM_COST)
+        if bolder is not None:
+            self._refit_from(regression, bolder, np.inf)
+
+    def _forecast(
+        self, lead: Candidate, regression: Regression
+    ) -> tuple[list[tuple[float, Support]], Support | None]:
+        """Untried term sets by their linearised score, and perhaps a longer one that is worth a look."""
+        samples = self.problem.observed.sum() / self.inflation
         offset = lead.misfit / self.inflation - samples * np.log(regression.squares(lead.c))
+        # The walk needs a cost for each term alone. A lenient one keeps the good sets among its finds.
         occam = np.log(3 + lead.information / self.inflation).mean()
         penalty = self.problem.basis.prior.each(self.best.support) + 0.6 * occam
-        options = {"penalty": penalty, "most": self.most, "seeds": [lead.support, self.best.support]}
-        arrays = regression.design, regression.target, regression.rest
-        fresh = sorted(
-            (
-                offset
-                + score
-                - penalty[list(support)].sum()
-                + self.complexity(regression.best(support), regression.information(support)),
-                support,
-            )
-            for score, support in best_subsets(*arrays, samples=samples, **options)
-            if support not in self.fitted
-        )[:_REFITS]
-        if self.inflation > 2:
-            # Residuals with structure hide how much more terms would help, until these are tried.
-            bolder = best_subsets(*arrays, samples=min(4, self.inflation) * samples, visits=6, **options)[0][
-                1
-            ]
-            fresh.append((-np.inf, bolder))
-        variance = self.problem.variance(lead.nodes)
-        for place, (score, support) in enumerate(fresh):
-            ceiling = self.score(self.best) + RIVAL_MARGIN
-            # Far from the lead the linear forecast is rough, so its first choice is tried in any case.
-            if (
-                (score < ceiling or (place == 0 and score < self.score(lead)))
-                and support not in self.fitted
-                and not self.budget.spent
-            ):
-                c = regression.best(support)
-                move = regression.move(c)
-                nodes = lead.nodes + move * self.problem.record.scale * min(
-                    1, 0.3 / (np.abs(move).max() + 1e-300)
-                )
-                self.refit(support, c, nodes, variance, ceiling + 10 if np.isfinite(score) else np.inf)
+        walk = partial(
+            best_subsets,
+            regression.design,
+            regression.target,
+            regression.rest,
+            penalty=penalty,
+            most=self.most,
+            seeds=[lead.support, self.best.support],
+        )
+        forecasts = []
+        for score, support in walk(samples=samples):
+            if support not in self.fitted:
+                cost = self.complexity(regression.best(support), regression.information(support))
+                forecasts.append((offset + score - penalty[list(support)].sum() + cost, support))
+        if self.inflation <= 2:
+            return sorted(forecasts), None
+        # Residuals with structure hide how much more terms would help, until these are tried.
+        return sorted(forecasts), walk(samples=min(4, self.inflation) * samples, visits=6)[0][1]
+
+    def _refit_from(self, regression: Regression, support: Support, ceiling: float) -> None:
+        if support not in self.fitted and not self.budget.spent:
+            c = regression.best(support)
+            move = regression.move(c)
+            move *= _FIRST_MOVE / max(np.abs(move).max(), _FIRST_MOVE)
+            nodes = regression.nodes + move * self.problem.record.scale
+            self.refit(support, c, nodes, self.problem.variance(regression.nodes), ceiling)
 
     def _weigh_evidence(self) -> None:
         """Correlated residuals hold less evidence than their number suggests."""
@@ -168,7 +182,7 @@ class Search:
         found = structure(self.problem, closest.nodes)
         self.inflation = max(found.memory, self._worth_reading(found))
         # Where every model is wrong, the likelihood deserves less trust, and simplicity more.
-        self._caution = 1 + found.share
+        self._caution = 1 + 2 * found.share
 
     def _worth_reading(self, found: Structure) -> float:
         """The inflation at which a term must remove a fair part of a systematic error to be kept.

@@ -1,0 +1,61 @@
+"""The docs stay true: examples run, links lead somewhere, and every public argument is described."""
+
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import lyapsr
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MODULES = [lyapsr, *(getattr(lyapsr, name) for name in lyapsr._PUBLIC_MODULES)]
+
+
+def examples(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(compile("\n".join(examples(page)), page.name, "exec"), {"__name__": "example"})
+
+
+def test_the_readme_shows_what_its_example_prints(capsys):
+    exec(examples(PAGES[0])[0], {})
+    assert capsys.readouterr().out in PAGES[0].read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files(page):
+    links = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+@pytest.mark.parametrize("module", MODULES, ids=lambda module: module.__name__)
+def test_public_names_are_listed_and_their_arguments_described(module):
+    listing = (ROOT / "docs" / "interface.md").read_text(encoding="utf-8")
+    assert [name for name in module.__all__ if not re.search(rf"`{name}\b", listing)] == []
+    public = [getattr(module, name) for name in module.__all__]
+    methods = [
+        member
+        for owner in filter(inspect.isclass, public)
+        for name, member in vars(owner).items()
+        if not name.startswith("_")
+    ]
+    for function in filter(inspect.isfunction, public + methods):
+        headings = re.findall(r"^(\w+(?:, \w+)*)(?: :.*)?$", inspect.getdoc(function) or "", re.MULTILINE)
+        described = {"self", *", ".join(headings).split(", ")}
+        assert set(inspect.signature(function).parameters) <= described, function.__qualname__
+
+
+def test_importing_loads_no_solver_and_no_jupyter():
+    script = "import sys; from lyapsr import Model, fit, verify; print(*sys.modules)"
+    loaded = set(subprocess.check_output([sys.executable, "-c", script], text=True).split())
+    assert "lyapsr.model" in loaded
+    assert not loaded & {"gurobipy", "pyscipopt", "pysindy", "IPython", "ipywidgets", "matplotlib"}
