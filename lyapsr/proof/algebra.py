@@ -18,6 +18,7 @@ from .balls import is_zero
 Poly = Any  # flint.fmpq_mpoly
 
 _MAX_TERMS = 50_000
+_MAX_TERMS_TO_FACTOR = 12
 _ATOMS_PER_FUNCTION = 20
 _NAMED = ("sin", "cos", "exp", "log", "tanh", "atan")
 
@@ -186,16 +187,23 @@ class Space:
         return result
 
     def _inverse(self, poly: Poly) -> Poly:
-        lead = fmpq(1) if poly.is_zero() else poly.leading_coefficient()
-        return self.atom("inverse", poly / lead) / lead
+        """Factor by factor, so that each can cancel on its own."""
+        content, factors = poly.factor() if 0 < len(poly) <= _MAX_TERMS_TO_FACTOR else (1, [(poly, 1)])
+        return math.prod(
+            (self.atom("inverse", factor) ** k for factor, k in factors), start=self.one / content
+        )
 
     def reduce(self, poly: Poly) -> Poly:
-        """Use p sign(p) = |p|, and where they shorten it, p / p = 1 and sin**2 + cos**2 = 1."""
+        """Use identities: those of |p| and sign(p), and where shorter, p / p = sin**2 + cos**2 = 1."""
         for index in (i for i in used(poly) if i in self.atoms):
             atom, generator = self.atoms[index], self.generators[index]
-            if atom.kind == "sign":
+            if atom.kind == "Abs":
+                while (parts := divmod(poly, generator**2))[0]:
+                    poly = self.times(parts[0], atom.arguments[0] ** 2) + parts[1]
+            elif atom.kind == "sign":
                 size = self.atom("Abs", *atom.arguments)
-                poly = poly % (generator * atom.arguments[0] - size) % (generator * size - atom.arguments[0])
+                quotient, rest = divmod(poly % (generator * atom.arguments[0] - size), generator * size)
+                poly = quotient * atom.arguments[0] + rest
             elif atom.kind == "inverse":
                 poly = min(poly, poly % (generator * atom.arguments[0] - 1), key=len)
             elif atom.kind == "sin":

@@ -1,7 +1,7 @@
 """Regions of attraction of given equations: the best level of a V, or a search for a V with a large one."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -30,7 +30,7 @@ _HIGHEST_DEGREE = 10
 _MAX_TERMS = 90
 _MARGIN = 0.002
 # The gain in volume for which a longer V is taken.
-_WORTH_IT = 1.005
+_WORTH_IT = 1.01
 
 
 def region_of_attraction(
@@ -63,7 +63,7 @@ def region_of_attraction(
         States `(count, states)`. The search then ends on the shortest V whose region holds them all, or
         failing that on the one that holds most, instead of the largest region. Check with `contains`.
     time_limit
-        Seconds, after which the best region proved so far is returned.
+        Seconds, after which the best region proved so far is returned. So it is after Ctrl-C.
     progress
         Called with a `Progress` now and then. It stops the work by returning True.
 
@@ -88,7 +88,7 @@ def region_of_attraction(
             return best_level(field, candidate, states, bounds, centre, budget, boxes=_BOXES)
         if holding is not None:
             return cover(field, states, centre, _points(holding, len(states)), budget, within=bounds)
-        return _largest(field, states, bounds, centre, budget)
+        return _Growth(field, states, bounds, centre, budget).largest()
 
 
 def _points(holding: Any, size: int) -> Any:
@@ -100,50 +100,75 @@ def _points(holding: Any, size: int) -> Any:
     return points
 
 
-def _largest(f: Sequence[sympy.Expr], states: States, box: Box, centre: Centre, budget: Budget) -> Region:
-    """Prove the linearisation's ellipsoid, then grow it through ever longer V while that pays."""
-    size = len(states)
-    basis = Basis(f, states, box, centre, degree=_HIGHEST_DEGREE, most=_MAX_TERMS)
-    problem = basis.problem
-    search = Search(basis, problem.bounds, budget)
-    rounder = Rounder(search, _BOXES)
-    candidate = search.ellipsoid(0.1 * sampling.directions(size, 8))
-    first = rounder.linearised(candidate) if search.decay else rounder.conserved()
-    best = max(first, key=lambda region: region.volume, default=None)
-    if best is not None:
-        # The box may be far larger than the basin, so the ellipsoid sets the scale.
-        ends = problem.to_z(np.array(best.box))
-        search.unit = np.abs(ends).max(axis=1, keepdims=True) / 1.3
-        candidate = search.ellipsoid(0.3 * search.unit * sampling.directions(size, 8))
-    if 3 < size <= MAX_STATES_TO_SEARCH and best is not None and search.decay:
-        forms, rim = FormSearch(search, basis.families[:2][-1]), search.unit * sampling.directions(size, 200)
-        for share in (1.0, 1.4, 2.0, 3.0, 5.0):
-            region = next(rounder.by_form(forms, share * rim, len(basis.terms), highest=True), None)
-            if region is None or region.volume < (_WORTH_IT if share > 1 else 0) * best.volume:
-                break
-            best = max(best, region, key=lambda option: option.volume)
-    idle = 0
-    for family in basis.families[: None if size < 4 else 2] if size <= MAX_STATES_TO_PAVE else ():
-        if budget.spent or idle == 3 or (best and best.volume > 0.97 * np.prod(np.ptp(box, axis=1))):
-            break
-        idle += 1
-        for rounds in (20, 3, 3):
-            # Half of the time is kept for the proof.
-            search.budget = budget.part(budget.remaining / 2)
-            candidate = search.grown(candidate.over(family), None, rounds, _MARGIN)
-            search.budget = budget
-            promise = search.score(candidate, None) * np.prod(problem.scale)
-            if best is not None and promise < _WORTH_IT * best.volume and size < 4:
-                break
-            for region in rounder.proved(candidate, None):
-                if best is None or region.volume > _WORTH_IT * best.volume:
-                    best, idle = region, 0
-            # Otherwise the proof met points that the samples had missed, and the search now has them.
-            if size > 3 or (best is not None and best.volume > 0.99 * promise):
-                break
-    if best is None:
-        raise rounder.why_not()
-    return best
+class _Growth:
+    """Proves the linearisation's ellipsoid, then ever larger regions while that pays."""
+
+    def __init__(
+        self, f: Sequence[sympy.Expr], states: States, box: Box, centre: Centre, budget: Budget
+    ) -> None:
+        self.basis = Basis(f, states, box, centre, degree=_HIGHEST_DEGREE, most=_MAX_TERMS)
+        self.search, self.budget = Search(self.basis, np.array(box), budget), budget
+        self.rounder = Rounder(self.search, _BOXES)
+        self.best: Region | None = None
+
+    def largest(self) -> Region:
+        search, size = self.search, self.search.size
+        start = search.ellipsoid(0.1 * sampling.directions(size, 8))
+        self._consider(self.rounder.linearised(start) if search.decay else self.rounder.cancelling())
+        try:
+            if self.best is not None:
+                # The box may be far larger than the basin, so the ellipsoid sets the scale.
+                ends = self.basis.problem.to_z(np.array(self.best.box))
+                search.unit = np.abs(ends).max(axis=1, keepdims=True) / 1.3
+            if 3 < size <= MAX_STATES_TO_SEARCH and search.decay:
+                self._by_forms()
+            if size <= MAX_STATES_TO_PAVE:
+                self._by_samples()
+        except KeyboardInterrupt:
+            if self.best is None:
+                raise
+            self.budget.cancel()
+        if self.best is None:
+            raise self.rounder.why_not()
+        return self.best
+
+    @property
+    def _to_beat(self) -> float:
+        return 0.0 if self.best is None else _WORTH_IT * self.best.volume
+
+    def _consider(self, regions: Iterable[Region]) -> bool:
+        before = self.best
+        for region in regions:
+            self.best = region if region.volume >= self._to_beat else self.best
+        return self.best is not before
+
+    def _by_forms(self) -> None:
+        search = self.search
+        forms = FormSearch(search, self.basis.families[:2][-1])
+        rim = search.unit * sampling.directions(search.size, 200)
+        for share in (1.0, 1.5, 2.5, 4.0):
+            regions = self.rounder.by_form(forms, share * rim, len(self.basis.terms), highest=True)
+            if self.budget.spent or (not self._consider(regions) and share > 1):
+                return
+
+    def _by_samples(self) -> None:
+        search, budget, idle = self.search, self.budget, 0
+        candidate = search.ellipsoid(0.3 * search.unit * sampling.directions(search.size, 8))
+        for family in self.basis.families[: None if search.size < 4 else 2]:
+            if budget.spent or idle == 3 or self._to_beat > 0.98 * np.prod(np.ptp(search.room, axis=1)):
+                return
+            idle += 1
+            for rounds in (20, 3, 3) if search.size < 3 else (10, 2)[: 5 - search.size]:
+                # Half of the time is kept for the proof.
+                search.budget = budget.part(budget.remaining / 2)
+                candidate = search.grown(candidate.over(family), None, rounds, _MARGIN)
+                search.budget = budget
+                promise = search.score(candidate, None) * np.prod(self.basis.problem.scale)
+                if promise > self._to_beat and self._consider(self.rounder.proved(candidate, None)):
+                    idle = 0
+                # Otherwise the proof met points that the samples had missed, and the search now has them.
+                if self._to_beat > promise:
+                    break
 
 
 def _equations(f: Any, names: Any) -> tuple[tuple[sympy.Expr, ...], States]:

@@ -24,7 +24,7 @@ from .subdivision import Finding, Work, settles, subdivide
 # A polynomial that must be positive in the set, and the half-widths within which that is already known.
 Duty = tuple[Poly, Array | None]
 
-_FORM_BOXES = 4_000
+_FORM_BOXES = 8_000
 _BACK_OFF = 5e-4
 
 
@@ -126,7 +126,7 @@ def _duties(problem: Problem, work: Work, *, at_rest: bool) -> list[Duty]:
             "linearisation could be proved next to it."
         )
     curvature = problem.curvature(problem.W)
-    if not (np.isfinite(curvature).all() and np.linalg.eigvalsh(curvature)[0] > 0):
+    if np.isfinite(curvature).all() and np.linalg.eigvalsh(curvature)[0] <= 0:
         raise NotProvedError(
             f"V does not fall in every direction from the equilibrium {show(problem.origin)}."
         )
@@ -156,7 +156,7 @@ def _lasalle(problem: Problem, work: Work) -> list[Duty] | None:
 
 
 def _walled_in(problem: Problem, bottom: float, level: float, work: Work) -> bool:
-    """V > level on the box's edge, without cutting up its faces: V - level * (z_i / wall_i)**2 is positive."""
+    """V > level on the box's edge, with no face cut up: V - level * (z_i / wall_i)**2 is positive."""
     space, every = problem.space, list(range(problem.size))
     low, high = problem.enclose(problem.bounds, problem.bounds)
     nearest = np.minimum(-high[:, 0], low[:, 1]).tolist()

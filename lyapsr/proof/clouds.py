@@ -9,7 +9,7 @@ from ..checks import Array
 from . import contraction, sampling
 from .families import Basis
 from .intervals import Interval, Mask
-from .levels import short_box
+from .levels import domain, short_box
 
 _RAY_SHARES = np.array([0.02, 0.1, 0.3, 0.5, 0.7, 0.85, 0.95, 1.0, 1.06])
 _MAX_REMEMBERED = 1_500
@@ -65,9 +65,10 @@ class Cloud:
 
 
 class Sampler:
-    """Samples V in a basis, inside `room`, which is `outer` in z. `unit` is the size of the region hoped for."""
+    """Samples V in a basis, inside `room` (`outer` in z). `unit` is the size of the region hoped for."""
 
     def __init__(self, basis: Basis, room: Array) -> None:
+        room = domain(basis.problem, basis.guards, room)
         self.basis, self.room, self.size = basis, room, len(basis.states)
         self.outer = basis.problem.to_z(room[:, :1]), basis.problem.to_z(room[:, 1:])
         self._remembered = np.empty((self.size, 0))

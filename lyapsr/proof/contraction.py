@@ -11,6 +11,8 @@ from .enclosure import Enclosure
 from .problem import Problem
 
 _RADII = 0.5 ** np.arange(0.0, 40)
+# The equilibrium that a region names must be the one that it converges to, to this share of its box.
+_NEAR = 1e-6
 
 
 def decay(jacobian: Array) -> float:
@@ -46,12 +48,16 @@ def core(problem: Problem) -> float:
     margins = [
         -slopes[i][j] - slopes[j][i] - 2 * rational(rate) * P[i][j] for i in range(size) for j in range(size)
     ]
-    cubes = np.tile(_RADII, (size, 1))
+    radii = _RADII * np.abs(problem.box).min()
+    cubes = np.tile(radii, (size, 1))
     low, high = Enclosure(space, margins, problem.guards)(-cubes, cubes)
     contracts = intervals.positive_definite((low.T.reshape(-1, size, size), high.T.reshape(-1, size, size)))
     inverse = fmpq_mat(P).inv()
     # Each float below errs by far less than the factor 0.99.
-    R = 0.99 * _RADII[contracts].max(initial=0.0) / np.sqrt(max(float(inverse[i, i]) for i in range(size)))
+    R = 0.99 * radii[contracts].max(initial=0.0) / np.sqrt(max(float(inverse[i, i]) for i in range(size)))
     origin, total = np.zeros((size, 1)), np.sqrt(np.abs(matrix).sum())
     residual = intervals.magnitude(Enclosure(space, problem.field)(origin, origin)).max()
+    step = np.linalg.solve(jacobian, Enclosure(space, problem.field).estimate(origin))
+    if np.abs(step).max() > _NEAR:
+        return 0.0
     return float(0.99 * R / total) if residual * total < 0.99 * rate * R else 0.0

@@ -1,5 +1,6 @@
 """A short V whose proved region holds given points, such as a fitted model's trajectories."""
 
+import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
@@ -60,7 +61,7 @@ def cover(
     attempts = _Attempts(rounder, basis.problem.to_z(x.T), max_terms, own_terms=terms is None)
     best, most = None, -1.0
     for regions in (attempts, attempts.last_resorts()):
-        for region in regions:
+        for region in (region for region in regions if _length(region) <= (max_terms or math.inf)):
             held = float(np.mean(region.contains(x)))
             if held == 1:
                 return region
@@ -69,7 +70,10 @@ def cover(
                 best, most = region, held
         if best is not None:
             return best
-    raise rounder.why_not()
+    if (max_terms is None and terms is None) or budget.spent:
+        raise rounder.why_not()
+    limits = f" of at most {max_terms} terms" * bool(max_terms) + " from the Lyapunov library" * bool(terms)
+    raise NotProvedError(f"No V{limits} could be proved, even near the equilibrium. Allow more terms.")
 
 
 def has_sampled_lyapunov(
@@ -136,7 +140,7 @@ class _Attempts:
     def __iter__(self) -> Iterator[Region]:
         rounder, search, size = self.rounder, self.search, self.search.size
         if self.own_terms and not search.decay and size <= self.most:
-            yield from (region for region in rounder.conserved() if _length(region) <= self.most)
+            yield from rounder.cancelling()
         # The ellipsoid is sure to be proved, so it comes before whatever may take long.
         sure = self.own_terms and search.decay > 0 and len(self.start.columns) <= self.most
         ellipsoid = rounder.linearised(self.start) if sure else iter(())
@@ -158,7 +162,7 @@ class _Attempts:
     def last_resorts(self) -> Iterator[Region]:
         """Where the user's limits rule out the ellipsoid: a weak V, or any V for a small region."""
         if self.own_terms and self.search.size <= self.most:
-            yield from (region for region in self.rounder.conserved() if _length(region) <= self.most)
+            yield from self.rounder.cancelling()
         for share in (0.2, 0.02):
             self.search.effort, targets = _EFFORT / 8, share * self.targets
             if self.search.size > MAX_STATES_TO_PAVE:

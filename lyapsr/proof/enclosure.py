@@ -77,7 +77,7 @@ class _Sums:
 
 
 class Enclosure:
-    """Encloses polynomials `(polys, boxes)`. All are NaN on a box where one of the `guards` may be undefined."""
+    """Encloses polynomials `(polys, boxes)`. They are NaN where one of the `guards` may be undefined."""
 
     def __init__(self, space: Space, polys: Sequence[Poly], guards: Iterable[int] = ()) -> None:
         self._guards = {i for i in guards if space.atoms[i].kind in ("inverse", "log", "power", "sign")}
@@ -116,7 +116,8 @@ class Enclosure:
         known = dict(enumerate(points))
         for index, sums in self._arguments.items():
             arguments = sums.estimate(known, count)
-            known[index] = 0.5 * np.add(*self._apply(index, (arguments, arguments), count))
+            value = 0.5 * np.add(*self._apply(index, (arguments, arguments), count))
+            known[index] = np.zeros(count) if self._atoms[index].kind == "spike" else value
         return self._sums.estimate(known, count) + sum(0 * known[index] for index in self._guards)
 
     def _apply(self, index: int, arguments: Interval, count: int) -> Interval:

@@ -87,7 +87,7 @@ def _guesses(value: float, scale: float, constants: Sequence[sympy.Expr]) -> lis
 
 
 def newton(problem: Problem, starts: Array) -> Array:
-    """The zeros `(states, zeros)` in z to which Newton's iteration leads from these starts, in their order."""
+    """The zeros `(states, zeros)` in z to which Newton's iteration leads from these starts."""
     space, size = problem.space, problem.size
     slopes = [space.diff(rate, axis) for rate in problem.field for axis in range(size)]
     both = Enclosure(space, [*problem.field, *slopes])
@@ -153,6 +153,7 @@ def locate(f: Sequence[sympy.Expr], states: States, box: Box, V: sympy.Expr | No
 
 def _named(problem: Problem, f: Sequence[sympy.Expr], z: Array, V: sympy.Expr | None) -> Centre:
     x, states = problem.to_x(z[:, None])[:, 0], problem.space.states
+    x[np.abs(x) < 1e-15 * problem.scale] = 0.0
     centre = recognise(f, states, x, problem.scale, V)
     # Newton's iteration finds a multiple zero to a few digits only.
     for digits in (8, 5, 3) if centre is None else ():

@@ -2,17 +2,16 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import sympy
-from flint import fmpq
 
 from ..checks import Array
 from ..errors import NotProvedError
 from ..expressions import States, exact, jacobian, rounded
-from . import contraction, equilibria
-from .algebra import Poly
+from . import contraction, equilibria, sampling
+from .algebra import Poly, rational
 from .algebra import terms as poly_terms
 from .balls import ball
 from .enclosure import Enclosure
@@ -21,7 +20,7 @@ from .problem import Box, Problem
 from .region import shortest
 
 # Antiderivatives, of the functions in f whose energy often makes a short V.
-_POTENTIALS = {
+POTENTIALS = {
     sympy.sin: lambda u: -sympy.cos(u),
     sympy.cos: sympy.sin,
     sympy.exp: sympy.exp,
@@ -52,69 +51,81 @@ class Basis:
         self.equilibrium = tuple(float(value) for value in equilibrium)
         around = Problem(f, sympy.S.Zero, states, box, equilibrium)
         self.centre, self.blur = _short_centre(around, equilibria.vanishes(f, states, equilibrium))
-        self._deviations = [state - c for state, c in zip(states, self.centre, strict=True)]
-        self._scale = around.scale
+        self.deviations = [state - c for state, c in zip(states, self.centre, strict=True)]
+        self._monomials: dict[tuple[int, ...], int] = {}
+        products = {term: _factors(exact(term), states) for term in library or ()}
+        others = (
+            _potentials(f, states, self.centre)
+            if library is None
+            else [t for t in library if products[t] is None]
+        )
+        linear = library is None or all((i,) in products.values() for i in range(len(states)))
+        flattened = (self._flattened(exact(term), linear=linear) for term in others)
+        self.terms = list(dict.fromkeys(term for term in flattened if term is not None))
+        self.problem = Problem(f, sympy.S.Zero, states, box, self.centre, self.terms)
+        self.polys, self.guards = self.problem.space.read(self.terms)
         if library is None:
-            special = [
-                self._flattened(term, linear=True) for term in _potentials(f, states, self.equilibrium)
-            ]
+            families = self._own_families(degree, most)
         else:
-            linear = all(any((exact(term) - s).is_number for term in library) for s in states)
-            special = [self._flattened(exact(term), linear=linear) for term in library]
-        self.terms = list(dict.fromkeys(term for term in special if term is not None))
-        problem = self.problem = Problem(f, sympy.S.Zero, states, box, self.centre, self.terms)
-        self.polys, self._guards = problem.space.read(self.terms)
-        self.families = self._own_families(degree, most) if library is None else self._library_families()
+            families = self._library_families([p for p in products.values() if p and len(p) > 1])
+        self.families = [family for k, family in enumerate(families) if family and family not in families[:k]]
+        if not self.families:
+            raise NotProvedError(
+                "No term of the Lyapunov library has a minimum at the equilibrium. Add squares."
+            )
         self._enclosures: dict[tuple[int, ...], Enclosure] = {}
         self._values: dict[tuple[int, ...], Enclosure] = {}
         self._curvatures: dict[int, Array] = {}
         self._falls: dict[int, Poly] = {}
 
+    def columns(self, products: Iterable[tuple[int, ...]]) -> list[int]:
+        """The columns of these products of deviations, which are added where they are new."""
+        space, products = self.problem.space, list(products)
+        for factors in products:
+            if factors not in self._monomials:
+                self._monomials[factors] = len(self.terms)
+                self.terms.append(sympy.Mul(*(self.deviations[i] for i in factors)))
+                self.polys.append(math.prod(space.generators[i] * rational(space.scale[i]) for i in factors))
+        return [self._monomials[factors] for factors in products]
+
     def _own_families(self, highest: int, most: int) -> list[list[int]]:
-        problem, size = self.problem, len(self.states)
-        potentials = list(range(len(self.terms)))
-        columns: dict[tuple[int, ...], int] = {}
+        """Squares; then the energies of f's nonlinear terms too; then all monomials up to even degrees."""
+        size, potentials = len(self.states), list(range(len(self.terms)))
 
-        def monomials(factor_lists: Sequence[tuple[int, ...]]) -> list[int]:
-            for factors in factor_lists:
-                if factors not in columns:
-                    columns[factors] = len(self.terms)
-                    self.terms.append(sympy.Mul(*(self._deviations[i] for i in factors)))
-                    scaled = (problem.space.generators[i] * fmpq(*self._scale_of(i)) for i in factors)
-                    self.polys.append(math.prod(scaled))
-            return [columns[factors] for factors in factor_lists]
+        # The basin of an odd field is symmetric, so odd terms would add nothing.
+        z, field = (
+            0.5 * sampling.spread(self.problem.box, 16),
+            Enclosure(self.problem.space, self.problem.field),
+        )
+        stride = 2 if np.allclose(field.estimate(z), -field.estimate(-z), rtol=1e-9, atol=0) else 1
 
-        def up_to(degree: int) -> list[int]:
-            sets = (itertools.combinations_with_replacement(range(size), d) for d in range(2, degree + 1))
-            return monomials(list(itertools.chain(*sets)))
+        def up_to(top: int) -> list[int]:
+            sets = (
+                itertools.combinations_with_replacement(range(size), d) for d in range(2, top + 1, stride)
+            )
+            return self.columns(itertools.chain(*sets))
 
         nonlinear = {
             tuple(i for i in range(size) for _ in range(powers[i]))
-            for rate in problem.field
+            for rate in self.problem.field
             for powers, _ in poly_terms(rate)
             if sum(powers) == sum(powers[:size]) > 1
         }
         energies = sorted({tuple(sorted((*factors, i))) for factors in nonlinear for i in factors})
         families = [up_to(2)]
-        if len(families[0]) + len(potentials) + len(energies) <= 2 * most:
-            families.append(families[0] + potentials + monomials(energies))
+        if len(families[0]) + len(potentials) + len(energies) <= 1.5 * most:
+            families.append(families[0] + potentials + self.columns(energies))
         for degree in range(4, highest + 1, 2):
-            if math.comb(size + degree, size) - size - 1 <= most:
+            if sum(math.comb(size + d - 1, d) for d in range(2, degree + 1, stride)) <= most:
                 families.append(list(dict.fromkeys(families[-1] + up_to(degree))))
-        return [family for k, family in enumerate(families) if k == 0 or family != families[k - 1]]
+        return families
 
-    def _scale_of(self, axis: int) -> tuple[int, int]:
-        return float(self.problem.scale[axis]).as_integer_ratio()
-
-    def _library_families(self) -> list[list[int]]:
-        if not self.terms:
-            raise NotProvedError(
-                "No term of the Lyapunov library has a minimum at the equilibrium. Add squares."
-            )
-        size = len(self.states)
-        degrees = [int(poly.total_degree()) if not any(poly.degrees()[size:]) else 3 for poly in self.polys]
-        tops = sorted({degree if degree < 4 else degree + degree % 2 for degree in degrees})
-        return [[k for k, degree in enumerate(degrees) if degree <= top] for top in tops]
+    def _library_families(self, products: list[tuple[int, ...]]) -> list[list[int]]:
+        others = list(range(len(self.terms)))
+        tops = sorted({2, *(len(factors) + len(factors) % 2 for factors in products)})
+        columns = [self.columns(dict.fromkeys(p for p in products if len(p) <= top)) for top in tops]
+        complete = len(columns[0]) == math.comb(len(self.states) + 1, 2)
+        return [columns[0] if complete else [], *(monomials + others for monomials in columns)]
 
     def _flattened(self, term: sympy.Expr, *, linear: bool) -> sympy.Expr | None:
         """The term less its tangent, if that leaves anything and linear terms are allowed where needed."""
@@ -127,7 +138,7 @@ class Basis:
         )
         if any(slopes) and not linear:
             return None
-        rest = term - value - sympy.Add(*(s * d for s, d in zip(slopes, self._deviations, strict=True)))
+        rest = term - value - sympy.Add(*(s * d for s, d in zip(slopes, self.deviations, strict=True)))
         affine = term.is_polynomial(*self.states) and all(
             slope.is_number for slope in jacobian([term], self.states)[0]
         )
@@ -154,20 +165,6 @@ class Basis:
         if key not in self._values:
             self._values[key] = Enclosure(self.problem.space, [self.polys[k] for k in key])
         return lambda z: coefficients @ self._values[key].estimate(z)
-
-    def energy(self) -> list[sympy.Expr]:
-        """For x' = a v and v' = force(x) + friction(x, v) in two states: a v**2 less twice the force's work."""
-        found = []
-        for i, j in ((0, 1), (1, 0)) if len(self.states) == 2 else ():
-            x, v, speed = self.states[i], self.states[j], self._deviations[j]
-            gain, force = sympy.cancel(self.f[i] / speed), sympy.expand(self.f[j].subs(v, self.centre[j]))
-            works = [_work(term, x) for term in sympy.Add.make_args(force)]
-            if gain.is_number and gain and None not in works:
-                work = sympy.Add(*works)
-                found.append(
-                    abs(gain) * speed**2 - 2 * sympy.sign(gain) * (work - work.subs(x, self.centre[i]))
-                )
-        return found
 
     def curvatures(self, columns: Sequence[int]) -> Array:
         """Half of each term's Hessian at the centre."""
@@ -209,26 +206,39 @@ def _short_centre(around: Problem, at_rest: bool) -> tuple[Centre, float]:
     parts = (c.as_coeff_Mul() for c in around.space.centre)
     if at_rest and (not ratio or all(c.q <= 100 and rest in (1, sympy.pi) for c, rest in parts)):
         return around.space.centre, 0.0
-    tolerances = max(1e-4 * ratio**2, 1e-15) * np.abs(around.bounds - around.origin[:, None]).min(axis=1)
+    tolerances = max((1e-4 if around.size > 1 else 1e-6) * ratio**2, 1e-15) * np.abs(
+        around.bounds - around.origin[:, None]
+    ).min(axis=1)
     centre = np.array(list(map(shortest, around.origin, tolerances)))
     offset = np.linalg.norm((centre - around.origin) / around.scale)
     return equilibria.decimals(centre), float(min(0.02, 100 * offset / max(ratio, 1e-9)))
 
 
-def _work(term: sympy.Expr, x: sympy.Symbol) -> sympy.Expr | None:
-    """An antiderivative of one term, where it is a power or one of the plain functions."""
-    factor, rest = term.as_independent(x, as_Add=False)
-    if rest.is_polynomial(x):
-        return sympy.Poly(term, x).integrate().as_expr()
-    if rest.func in _POTENTIALS and (slope := rest.args[0].diff(x)).is_number:
-        return factor * _POTENTIALS[rest.func](rest.args[0]) / slope
-    return None
+def _factors(term: sympy.Expr, states: States) -> tuple[int, ...] | None:
+    """The states in a monomial, around whichever centre it is written; None for any other term."""
+    factors: list[int] = []
+    for factor in sympy.Mul.make_args(term):
+        base, exponent = factor.as_base_exp()
+        if not factor.is_number:
+            shifted = [i for i, state in enumerate(states) if (base - state).is_number]
+            if not (shifted and exponent.is_Integer and exponent > 0):
+                return None
+            factors += shifted * int(exponent)
+    return tuple(sorted(factors))
 
 
-def _potentials(f: Sequence[sympy.Expr], states: States, equilibrium: Sequence[float]) -> list[sympy.Expr]:
+def _potentials(f: Sequence[sympy.Expr], states: States, centre: Centre) -> list[sympy.Expr]:
+    """Terms for V that f suggests."""
     found = []
     for node in sorted(set().union(*(rate.atoms(sympy.Function) for rate in f)), key=sympy.default_sort_key):
         u = node.args[0]
-        if node.func in _POTENTIALS and u.free_symbols and all(d.is_number for d in jacobian([u], states)[0]):
-            found.append(_POTENTIALS[node.func](u))
+        if node.func in POTENTIALS and u.free_symbols and all(d.is_number for d in jacobian([u], states)[0]):
+            found.append(POTENTIALS[node.func](u))
+    # A logarithm walls off a pole, or an axis that a population never crosses.
+    poles = {p.base for rate in f for p in rate.atoms(sympy.Pow) if p.exp == -1}
+    axes = {state for state, rate in zip(states, f, strict=True) if rate.xreplace({state: sympy.S.Zero}) == 0}
+    for u in sorted(poles | axes, key=sympy.default_sort_key):
+        if len(u.free_symbols) == 1 and u.is_polynomial() and sympy.degree(u) == 1:
+            value = ball(u.xreplace(dict(zip(states, centre, strict=True))))
+            found += [sympy.log(u if value > 0 else -u)] if value > 0 or value < 0 else []
     return found

@@ -16,6 +16,7 @@ from .local import QuadraticForm
 from .search import Search
 
 _CUTS = 60
+_PLACES = 300
 _ROUNDS = 60
 
 
@@ -28,16 +29,22 @@ class FormSearch:
         self._forms = [QuadraticForm(basis.problem.space, basis.fall(k), (), every, 1.0) for k in columns]
         self._curvatures = basis.curvatures(columns)
         cube = -np.ones((self.size, 1)), np.ones((self.size, 1))
-        inner = sampling.spread(cube, 160)
-        self._places = np.hstack([0 * cube[0], np.sign(inner), np.rint(inner[:, :60]), inner[:, :30]])
+        inner, eye = sampling.spread(cube, 400), np.eye(self.size)
+        self._frame, self._matrices, self._walled = cube[1], np.empty(0), False
+        self._corners = np.sign(inner[:, :100])
+        places = np.hstack([0 * cube[0], eye, -eye, self._corners, np.rint(inner), inner[:, :40]])
+        # M hardly depends on the states in which f is linear.
+        places[sorted(basis.problem.space.linear_states)] = 0.0
+        self._places = places[:, np.sort(np.unique(places + 0.0, axis=1, return_index=True)[1])[:_PLACES]]
 
     def holding(self, targets: Array, most: int) -> Candidate | None:
         """A V of at most `most` terms that has the targets in V < 1, and passes the test around them."""
         search = self.search
         held = np.nan_to_num(search.basis.sample(self.columns, targets)[0])
         extent = np.abs(targets).max(axis=1, keepdims=True).clip(0.05 * np.abs(targets).max())
-        norms = np.abs(search.basis.sample(self.columns, extent * self._places)[0]).max(axis=1) + 1e-300
+        norms = np.abs(search.basis.sample(self.columns, extent * self._corners)[0]).max(axis=1) + 1e-300
         self._move_to(1.2 * extent)
+        self._walled = False
         program = MarginProgram(np.diag(1 / np.nan_to_num(norms, nan=1.0)), separate=self._cuts)
         v = search.ellipsoid(targets).over(self.columns).coefficients
         program.require(-held.T, -np.ones(held.shape[1]), v)
@@ -50,20 +57,22 @@ class FormSearch:
                 break
             self._move_to(np.maximum(self._frame, np.minimum(1.08 * needed, 2 * self._frame)))
         candidate = Candidate(tuple(self.columns), v, (-self._frame, self._frame), margin)
-        short, kept = program.pruned(norms, most, search.budget, share=0.5)
+        # From here on the box is fixed, and a shorter V must keep its ellipsoid inside.
+        self._walled = True
+        short, kept = program.pruned(norms, most, search.budget, share=0.65, ample=0.5)
         if len(candidate.columns) <= most and self.margin(short, held) <= 0:
             return candidate
         return replace(candidate, coefficients=short).over([self.columns[k] for k in kept])
 
     def rounded(self, candidate: Candidate, targets: Array) -> tuple[Array, int, float]:
-        """The fewest digits that keep half of the margin, with the coefficients and the level needed."""
+        """The fewest digits that keep most of the margin, with the coefficients and the level needed."""
         basis = self.search.basis
         held = np.nan_to_num(basis.sample(self.columns, targets)[0])
         full = self.margin(candidate.over(self.columns).coefficients, held)
         for digits in range(1, 9):
             short = basis.rounded(candidate.columns, candidate.coefficients, digits)
             v = replace(candidate, coefficients=short).over(self.columns).coefficients
-            if self.margin(v, held) > 0.5 * full:
+            if self.margin(v, held) > 0.8 * full:
                 break
         return short, digits, 1.05 * float((v @ held).max())
 
@@ -90,4 +99,11 @@ class FormSearch:
         ranked = np.argsort(values[:, :3], axis=None, kind="stable")
         place, which = np.divmod(ranked[np.unique(np.geomspace(1, len(ranked), _CUTS).astype(int)) - 1], 3)
         u = vectors[place, :, which]
-        return np.einsum("ci,kcij,cj->ck", u, self._matrices[:, place], u), np.zeros(len(u))
+        rows, floors = np.einsum("ci,kcij,cj->ck", u, self._matrices[:, place], u), np.zeros(len(u))
+        if not self._walled:
+            return rows, floors
+        squares, eye = self._curvatures * (self._frame * self._frame.T), np.eye(self.size)
+        u = np.linalg.eigh(np.tensordot(v, squares, 1) - eye[:, :, None] * eye[:, None, :])[1][:, :, 0]
+        return np.vstack([rows, np.einsum("ci,kij,cj->ck", u, squares, u)]), np.append(
+            floors, u.diagonal() ** 2
+        )

@@ -1,7 +1,7 @@
 """The largest level of a given V. Samples propose a level, a box and holes; the certificate decides."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -40,7 +40,10 @@ def best_level(
     enough: float | None = None,
 ) -> Region:
     """The region of about the highest level of V that can be proved in the box, around the equilibrium
-    that lies next to `equilibrium`. `boxes` limits the work. In many states, a level that is `enough` is tried first."""
+    that lies next to `equilibrium`. `boxes` limits the work.
+
+    In many states, a level that is `enough` is tried first.
+    """
     f, V, box = [exact(rate) for rate in f], exact(V), as_box(box, states)
     centre = stable_centre(f, states, equilibria.as_equilibrium(equilibrium, states, box), box, V)
     survey = _Survey(Problem(f, V, states, box, centre))
@@ -115,6 +118,19 @@ def _by_trial(f: Sequence[sympy.Expr], survey: "_Survey", claim: Region, work: W
     return best
 
 
+def domain(problem: Problem, guards: Iterable[int], room: Array) -> Array:
+    """`room`, drawn in on each side where an atom such as log(x) ceases to be defined along that axis."""
+    one, size = Enclosure(problem.space, [problem.space.one], guards), problem.size
+    ends = problem.to_z(room)
+    axes = np.hstack([np.diag(ends[:, 0]), np.diag(ends[:, 1])])
+    shares = (
+        sampling.crossing(lambda z: np.isfinite(one.estimate(z)[0]), axes, halvings=16).reshape(2, size).T
+    )
+    reach = shares * (room - problem.origin[:, None])
+    drawn = np.vectorize(shortest)(problem.origin[:, None] + 0.9995 * reach, 3e-4 * np.abs(reach))
+    return np.where(shares < 1, drawn, room)
+
+
 class _Survey:
     """V and W along rays from the equilibrium. They give a level above which no proof can succeed."""
 
@@ -123,11 +139,12 @@ class _Survey:
         self.curvatures = problem.curvature(problem.V), problem.curvature(problem.W)
         rays = sampling.telling_rays(*self.curvatures, 96 if problem.size < 3 else 400)
         self.edges = sampling.to_edge(rays, problem.box)
+        self.limit = domain(problem, problem.V_guards, problem.bounds)
         self.bottom = float(problem.values.estimate(np.zeros((problem.size, 1)))[0, 0])
         radii = np.geomspace(1e-8, 1, 41)
         V, W = problem.values.estimate(sampling.shells(self.edges, radii)).reshape(2, len(radii), -1)
         with np.errstate(all="ignore"):
-            good = ((V > self.bottom) & (W >= -1e-9 * np.abs(W).max(axis=1, keepdims=True))).all(axis=1)
+            good = ((self.bottom < V) & (-1e-9 * np.abs(W).max(axis=1, keepdims=True) <= W)).all(axis=1)
         # Rounding, of the floats here or of V's centre, may spoil the innermost shells.
         good = good[:-1] & good[1:]
         if not good[:-5].any():
@@ -141,12 +158,12 @@ class _Survey:
             first += 1 + int(good[first + 1 :].argmax())
         self.inner = float(radii[first + 1])
         self.noise = 1e-12 * float(np.nan_to_num(np.abs(W[first : first + 20]), posinf=0.0).max())
-        reach = sampling.crossing(lambda z: self._falls(problem.values.estimate(z)), self.edges, self.inner)
+        reach = sampling.crossing(lambda z: self.falls(problem.values.estimate(z)), self.edges, self.inner)
         along = problem.values.estimate(sampling.shells(self.edges * reach, np.linspace(0.1, 1, 10)))[0]
         self.level = float(np.nanmax(along.reshape(10, -1), axis=0, initial=self.bottom).min())
         self.level += 1e-3 * (self.level - self.bottom) * (problem.size in _GRID_SIDES)
 
-    def _falls(self, values: Array) -> Mask:
+    def falls(self, values: Array) -> Mask:
         return np.asarray(values[1] >= -self.noise)
 
     def box_for(self, level: float, margin: float) -> Box:
@@ -162,7 +179,11 @@ class _Survey:
             widest = np.maximum(-low, high)
             high = np.clip(ellipsoid, widest, 3 * widest)
             low = -high
-        return short_box(problem, (margin * low, margin * high), problem.bounds)
+        # Bounds are loose next to where V is undefined, so the box stops half way there.
+        halfway = (self.limit + problem.to_x(np.hstack([low, high]))) / 2
+        halfway = np.vectorize(shortest)(halfway, 0.3 * np.abs(halfway - self.limit))
+        limit = np.where(self.limit == problem.bounds, self.limit, halfway)
+        return short_box(problem, (margin * low, margin * high), limit)
 
     def flood(self) -> tuple[float, float, Box, tuple[Box, ...]]:
         """On a grid: the level that needs no holes, the level with holes, the box, and those holes."""
@@ -193,7 +214,7 @@ class _Grid:
         if np.isnan(self.V).any():
             self.V = Enclosure(problem.space, [problem.V], problem.V_guards).estimate(z)[0].reshape(shape)
         self.V[np.isnan(self.V)] = -np.inf
-        self.bad = ~survey._falls(values).reshape(shape)
+        self.bad = ~survey.falls(values).reshape(shape)
 
         def nodes(points: Array) -> Any:
             places = np.rint((points - frame[0]) / (frame[1] - frame[0]) * (self.side - 1))
@@ -203,16 +224,17 @@ class _Grid:
             # A weak V need not rise anywhere near another equilibrium.
             self.bad[nodes(equilibria.zeros_in_box(problem))] = True
         self.seed = tuple(int(place[0]) for place in nodes(np.zeros((size, 1))))
+        self._spilled = np.zeros(shape, dtype=bool)
         self.bad[tuple(slice(max(0, k - 1), k + 2) for k in self.seed)] = False
         self.movable = np.zeros(shape, dtype=bool)
         for axis in range(size):
             for end in (0, -1):
                 face = (*[slice(None)] * axis, end)
                 self.bad[face] = True
-                self.movable[face] |= ends[axis, end] != problem.bounds[axis, end]
+                self.movable[face] |= ends[axis, end] != survey.limit[axis, end]
 
     def own(self, level: float) -> Mask:
-        below = self.V <= level
+        below = level >= self.V
         below[self.seed] = True
         labels = ndimage.label(below, np.ones((3,) * below.ndim))[0]
         return np.asarray(labels == labels[self.seed])
@@ -225,19 +247,19 @@ class _Grid:
         for _ in range(14):
             middle = (low + high) / 2
             low, high = (low, middle) if (self.own(middle) & self.bad).any() else (middle, high)
-        self.spilled = self.own(high)
+        self._spilled = self.own(high)
         return low if low > self.bottom else high
 
     def cramped(self, level: float) -> bool:
         """Whether only the frame, and not the user's box or V itself, stops the level there."""
         return bool(
-            (self.spilled & self.movable).any() and not (self.spilled & self.bad & ~self.movable).any()
+            (self._spilled & self.movable).any() and not (self._spilled & self.bad & ~self.movable).any()
         )
 
     def holes(self, level: float, ends: Array, problem: Problem) -> tuple[Box, ...]:
         """Cut the lattice, where V is highest, until no block holds both own and foreign nodes."""
         own = self.own(level)
-        foreign = (self.V <= level) & ~own
+        foreign = (level >= self.V) & ~own
         ticks = np.linspace(ends[:, 0], ends[:, 1], self.side, axis=1)
         found, blocks = [], [[(0, self.side - 1)] * problem.size]
         while blocks:
@@ -260,7 +282,8 @@ class _Grid:
         options = []
         for axis, length in enumerate(V.shape):
             others = tuple(i for i in range(V.ndim) if i != axis)
-            mine, theirs, lowest = own.any(axis=others), foreign.any(axis=others), V.min(axis=others)
+            mine, theirs = np.asarray(own.any(axis=others)), np.asarray(foreign.any(axis=others))
+            lowest = V.min(axis=others)
             first, last = np.flatnonzero(mine)[[0, -1]]
             for cut in range(1, length - 1):
                 frees = (cut < first and theirs[:cut].any()) or (cut > last and theirs[cut:].any())

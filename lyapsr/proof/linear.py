@@ -13,7 +13,7 @@ _BOUND = 300.0
 _ROUNDS = 30
 _MAX_REFUSALS = 10
 _TOLERANCE = 1e-6
-_OPTIONS = {
+_OPTIONS: dict[str, bool | int | str] = {
     "output_flag": False,
     "presolve": "off",
     "simplex_iteration_limit": 3_000,
@@ -86,12 +86,15 @@ class MarginProgram:
         return self._units @ y, margin
 
     def pruned(
-        self, sizes: Array, most: int | None, budget: Budget, share: float = 0.3
+        self, sizes: Array, most: int | None, budget: Budget, *, share: float, ample: float
     ) -> tuple[Array, list[int]]:
-        """Drop the entries that are least, times `sizes`, while a `share` of the margin stays; and beyond
-        that, down to `most`. Returns the solution and the entries left. The units must be diagonal."""
+        """Drop the entries that are least, times `sizes`, while a `share` of the margin (or of an `ample`
+        one) stays; and beyond that, down to `most`. Returns the solution and the entries left.
+
+        The units must be diagonal.
+        """
         v, margin = self.solve()
-        needed = share * min(margin, 0.07) if margin > 0 else np.inf
+        needed = share * min(margin, ample) if margin > 0 else np.inf
         free, count = set(range(len(v))), max(1, len(v) // 4)
         kept: set[int] = set()
 

@@ -159,20 +159,23 @@ def _blow_up(
         found = bound(low, high)
         return Finding(found.lower, found.doubt, math.inf if (found.at_centre[0] > 0).all() else -math.inf)
 
-    for reach in (1.0, 0.5, 0.25, 2.0**-4, 2.0**-8, 2.0**-16):
+    # The lowest terms alone come first: where they fail, no neighbourhood is small enough.
+    for reach in (0.0, 1.0, 0.5, 0.25, 2.0**-4, 2.0**-8, 2.0**-16):
         r = reach ** (1 / weights.min())
         shares = np.full(space.size, np.inf)
         shares[small] = r**weights * (1 - 1e-9) / np.count_nonzero(mixing[small], axis=1)
-        with np.errstate(divide="ignore"):
-            radii = (shares[:, None] / mixing).min(axis=0)[:, None]
+        radii = np.divide(shares[:, None], mixing, np.full_like(mixing, np.inf), where=mixing > 0).min(0)[
+            :, None
+        ]
         least, most = ranges(*within(box, radii))
         least[0], most[0] = 0 * least[0], 0 * most[0] + r
         low = np.repeat(np.vstack([cube[:, :1], least]), len(faces), axis=1)
         high = np.repeat(np.vstack([cube[:, 1:], most]), len(faces), axis=1)
         for column, (k, end) in enumerate(faces):
             low[k, column] = high[k, column] = end
-        if np.isfinite(high - low).all() and settles(examine, (low, high), work):
-            return radii
+        holds = bool(np.isfinite(high - low).all()) and settles(examine, (low, high), work)
+        if holds == bool(reach):
+            return radii if holds else None
     return None
 
 

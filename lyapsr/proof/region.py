@@ -78,7 +78,7 @@ class Region:
 
     @cached_property
     def volume(self) -> float:
-        """The length, area or volume. It is sampled, to about 0.1% in two states and a few percent in many."""
+        """The length, area or volume. Sampled: to about 0.1% in two states, and some percent in many."""
         problem, V = self._evaluator
         size, cell = problem.size, float(np.prod(problem.scale))
 

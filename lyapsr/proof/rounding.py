@@ -8,10 +8,11 @@ import sympy
 
 from ..checks import Array
 from ..errors import NotProvedError
-from . import sampling
+from . import cancelling, sampling
 from .clouds import Candidate
 from .forms import FormSearch
 from .levels import best_level
+from .problem import show
 from .region import Region, establish, shortest
 from .search import Search
 from .subdivision import Work
@@ -22,14 +23,19 @@ class Rounder:
 
     def __init__(self, search: Search, boxes: int) -> None:
         self.search, self.basis, self.room, self.boxes = search, search.basis, search.room, boxes
-        self.failure = NotProvedError(
-            "No V was found that falls around the equilibrium"
-            + ("." if search.decay else ", where the linearisation does not decay.")
-        )
+        self._failure = ""
 
     def why_not(self) -> NotProvedError:
-        stopped = NotProvedError("No region was proved before the work was stopped.")
-        return stopped if self.search.budget.spent else self.failure
+        if self.search.budget.spent:
+            return NotProvedError("No region was proved before the work was stopped.")
+        start = f"No V could be proved around the equilibrium {show(self.basis.equilibrium)}"
+        if not self.search.decay:
+            return NotProvedError(
+                f"{start}, where the linearisation does not decay. If you know a V, pass it."
+            )
+        return NotProvedError(
+            f"{start}. {self._failure and 'With the last one tried: '}{self._failure}".strip()
+        )
 
     def proved(self, candidate: Candidate, targets: Array | None) -> Iterator[Region]:
         """With the fewest digits that keep the targets, or without them nearly all of the volume."""
@@ -59,7 +65,7 @@ class Rounder:
         try:
             yield establish(basis.f, claim, work)
         except NotProvedError as error:
-            self.failure = error
+            self._failure = str(error)
         # What the samples missed, the next step of the search will know.
         for obstacle in work.obstacles:
             search.remember(basis.problem.to_z(obstacle))
@@ -94,12 +100,9 @@ class Rounder:
                 yield from self.best_level(basis.expression(ellipsoid.columns, coefficients, digits))
                 return
 
-    def conserved(self) -> Iterator[Region]:
-        """Without a decaying linearisation V' needs exact cancellations, which rounding would spoil. So try
-        the energy of a mechanical system, and the plain sum of squares."""
-        basis = self.basis
-        squares = sympy.Add(*((s - c) ** 2 for s, c in zip(basis.states, basis.centre, strict=True)))
-        for V in dict.fromkeys([*basis.energy(), squares]):
+    def cancelling(self) -> Iterator[Region]:
+        """The regions of those V that need no rounding, and may be weak."""
+        for V in cancelling.candidates(self.basis):
             yield from self.best_level(V)
 
     def best_level(self, V: sympy.Expr, enough: float | None = None) -> Iterator[Region]:
@@ -116,4 +119,4 @@ class Rounder:
                 enough=enough,
             )
         except NotProvedError as error:
-            self.failure = error
+            self._failure = str(error)

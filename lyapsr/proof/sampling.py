@@ -65,7 +65,7 @@ def stretch(curvature: Array) -> Array:
 
 
 def telling_rays(V_curvature: Array, W_curvature: Array, count: int) -> Array:
-    """Even directions on V's ellipsoid, those in which it reaches furthest, and those in which V falls least."""
+    """Even directions on V's ellipsoid, those where it reaches furthest, and those where V falls least."""
     shape = stretch(V_curvature)
     furthest = shape.T / np.linalg.norm(shape, axis=1)
     slowest = principal_axes(shape.T @ W_curvature @ shape)

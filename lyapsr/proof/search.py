@@ -87,14 +87,14 @@ class Search(Sampler):
         return replace(best, margin=margin) if best else start
 
     def shortened(self, candidate: Candidate, targets: Array, most: int | None = None) -> Candidate:
-        """Drop terms, the least first, while a good share of the margin stays; and beyond that down to `most`."""
+        """Drop terms while a good share of the margin stays; and beyond that, down to `most`."""
         if not (cloud := self.cloud(candidate, 2)).wall.size:
             return candidate
         norms = np.abs(self._inner_terms(candidate, cloud)).max(axis=1) + 1e-300
         program = MarginProgram(np.diag(1 / norms))
         program.require(*self._conditions(candidate, cloud, targets), candidate.coefficients)
         self.effort -= 2 * (len(norms) + _OVERHEAD) * self.size
-        v, kept = program.pruned(norms, most, self.budget)
+        v, kept = program.pruned(norms, most, self.budget, share=0.3, ample=0.07)
         return replace(candidate, coefficients=v).over([candidate.columns[k] for k in kept])
 
     def _step(
@@ -105,7 +105,7 @@ class Search(Sampler):
         wishes: tuple[Array, Array] | None = None,
         enough: float = 0.5,
     ) -> tuple[Candidate, Cloud] | None:
-        """Solve with the old V's weights in a new frame, adding fresh samples while they contradict the result."""
+        """Solve with the old V's weights in a new frame, adding fresh samples while they disagree."""
         if self.effort <= 0:
             return None
         candidate = replace(old, frame=frame)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -72,7 +73,9 @@ class Verdict:
         lines = [f"{self.status}: {self.reason}"]
         for name, (low, high) in (("Least V", self.V_min), ("Greatest V'", self.Vdot_max)):
             if (low, high) != _UNBOUNDED:
-                lines.append(f"{name}: " + (f"{low:g}" if low == high else f"from {low:.4g} to {high:.4g}"))
+                lines.append(
+                    f"{name}: " + (f"{low:g}" if low == high else f"from {low + 0.0:.4g} to {high + 0.0:.4g}")
+                )
         if self.decay_rate is not None:
             lines.append(f"Proved decay rate: V' <= -{self.decay_rate:g} V")
         if self.status in (Status.PROVED, Status.WEAK):
@@ -164,7 +167,7 @@ class _Trial:
         rays += [sampling.principal_axes(problem.curvature(poly)) for poly in (problem.V, problem.W)]
         self.edges = sampling.to_edge(np.hstack(rays), problem.box)
         self.samples = np.hstack(
-            [sampling.spread(problem.box, 2_000), sampling.shells(self.edges, 0.5 ** np.arange(16))]
+            [sampling.spread(problem.box, 2_000), sampling.shells(self.edges, np.geomspace(1, 2.0**-15, 16))]
         )
         self.values = problem.values.estimate(self.samples)
 
@@ -185,6 +188,10 @@ class _Trial:
             reason = f"V is {float(self.V_at_centre):.6g} at the equilibrium, and must be 0. Subtract that."
             rest = tuple(problem.origin.tolist())
             return replace(bounds, status=Status.REFUTED, reason=reason, counterexample=rest)
+        if flaw is None and (others := self._other_equilibria()).size:
+            flaw = (
+                f"f seems to vanish at {show(others[:, 0])} too, where V' cannot be negative. Shrink the box."
+            )
         if flaw is None:
             patient = Work(self.budget, _ALL_BOXES)
             V_proved = V_proved or signs.positive(problem, problem.V, patient)
@@ -198,17 +205,19 @@ class _Trial:
             )
         return replace(bounds, reason=flaw)
 
+    def _other_equilibria(self) -> Array:
+        zeros = equilibria.zeros_in_box(self.problem)
+        return self.problem.to_x(zeros[:, np.abs(zeros).max(axis=0, initial=0.0) > 0.02])
+
     def _flaw(self, work: Work) -> str | None:
         """What rules out a proof from the start."""
         if not self.at_rest:
             return (
-                f"f is not exactly zero at {show(self.problem.origin)}, so that is no equilibrium. Where it is "
-                "only rounded, write it exactly, or use region_of_attraction, which allows for rounding."
+                f"f is not exactly zero at {show(self.problem.origin)}, so that is no equilibrium. Where "
+                "it is only rounded, write it exactly, or use region_of_attraction, which allows for that."
             )
         if not signs.defined(self.problem, work):
-            return (
-                "f, V or the gradient of V could not be shown to be defined and continuous on the whole box."
-            )
+            return "f, V or its gradient could not be shown to be defined and continuous on the whole box."
         return None if is_zero(self.V_at_centre) else "V must be exactly 0 at the equilibrium."
 
     def _decrease(self, work: Work) -> Verdict | None:
@@ -263,27 +272,31 @@ class _Trial:
         return (lower, min(best, 0.0) if zero_at_centre else best), where
 
     def _suspects(self, lowest: Array, steepest: Array) -> list[tuple[float, ...]]:
-        """Points in x, the worst first. A violation next to the equilibrium is too faint for floats to show."""
+        """Points in x, the worst first. Next to the equilibrium, floats alone may miss a violation."""
         problem, size = self.problem, self.problem.size
         near = sampling.shells(self.edges, 0.1 ** np.arange(0, 16, 0.5))
         with np.errstate(all="ignore"):
             low, high = problem.values(near, near)
             faintest = np.nan_to_num(high / (high - low), nan=np.inf).min(axis=0).argsort()[:8]
-        principal = sampling.shells(self.edges[:, -4 * size :], 0.1 ** np.array([0, 3, 6, 9, 12, 15, 30, 60]))
+        principal = sampling.shells(
+            self.edges[:, -4 * size :], 0.1 ** np.array([0, 2, 4, 6, 8, 10, 13, 30, 60])
+        )
         axes = sampling.to_edge(np.hstack([np.eye(size), -np.eye(size)]), problem.box)
         diagonals = [pair for i in range(min(size, 4)) for j in range(i) for pair in ((i, j, 1), (i, j, -1))]
         skew = [(np.eye(size)[i] + side * np.eye(size)[j]) / problem.scale for i, j, side in diagonals]
         skew = [ray[:, None] * 2.0 ** math.floor(math.log2(problem.scale.min() / 2)) for ray in skew]
-        z = np.hstack([steepest, lowest, near[:, faintest], axes, *skew, principal])
+        z = np.hstack([steepest, lowest, axes, *skew, principal, near[:, faintest]])
         x = np.clip(problem.to_x(z), problem.bounds[:, :1], problem.bounds[:, 1:])
         return list(dict.fromkeys(tuple(p) for p in x.T.tolist() if p != problem.origin.tolist()))
+
+    @cached_property
+    def _Vdot(self) -> sympy.Expr:
+        slopes = jacobian([self.V], self.states)[0]
+        return sympy.Add(*(slope * rate for slope, rate in zip(slopes, self.f, strict=True)))
 
     def _violation(self, x: tuple[float, ...]) -> str | None:
         """Checked by Arb on the expressions as given, so independently of the enclosures."""
         at = dict(zip(self.states, x, strict=True))
-        if not hasattr(self, "_Vdot"):
-            slopes = jacobian([self.V], self.states)[0]
-            self._Vdot = sympy.Add(*(slope * rate for slope, rate in zip(slopes, self.f, strict=True)))
         value, rate = ball(self.V, at), ball(self._Vdot, at)
         if rate > 0 and value.is_finite():
             return f"V' = {float(rate):.4g} > 0"
