@@ -107,10 +107,27 @@ def coefficients(expressions: Sequence[sympy.Expr], states: States) -> dict[tupl
     sums: dict[tuple[int, sympy.Expr], sympy.Expr] = defaultdict(lambda: sympy.S.Zero)
     for position, expression in enumerate(expressions):
         # In fractions, terms that cancel leave no rounding error behind.
-        for part in sympy.Add.make_args(sympy.expand(exact(expression))):
+        for part in _summands(exact(expression)):
             factor, term = part.as_independent(*states, as_Add=False)
             sums[position, term] += factor
     return {place: float(total) for place, total in sums.items() if total != 0}
+
+
+def _summands(expression: sympy.Expr) -> list[sympy.Expr]:
+    """Denominators and roots stay whole, or SymPy would multiply a coefficient into them."""
+    stand_ins: dict[sympy.Expr, sympy.Dummy] = defaultdict(sympy.Dummy)
+
+    def hide(power: sympy.Pow) -> sympy.Expr:
+        content, base = sympy.expand(power.base).as_content_primitive()
+        return content**power.exp * stand_ins[base**power.exp]
+
+    whole = {
+        p: hide(p)
+        for p in expression.atoms(sympy.Pow)
+        if p.base.is_Add and not (p.exp.is_Integer and p.exp > 0)
+    }
+    back = {dummy: power for power, dummy in stand_ins.items()}
+    return [part.xreplace(back) for part in sympy.Add.make_args(sympy.expand(expression.xreplace(whole)))]
 
 
 def true_field(truth: Any, states: States) -> tuple[sympy.Expr, ...]:

@@ -24,6 +24,13 @@ def test_brackets_do_not_matter():
     assert metrics.coefficient_error(model, truth) < 1e-14
 
 
+def test_coefficients_stay_out_of_denominators():
+    model = model_of(["1.998/(x1**2 + 1) - 0.3*(x1 - 1)/(2*x1 + 4)"])
+    truth = ["2/(1 + x1**2) - 0.15*x1/(x1 + 2) + 0.15/(x1 + 2)"]
+    assert metrics.has_true_terms(model, truth)
+    assert metrics.coefficient_error(model, truth) == pytest.approx(0.002 / np.sqrt(4.045))
+
+
 def test_tolerance_overlooks_only_extra_terms():
     assert metrics.has_true_terms(model_of(["1e-9 - 1e-7*x1"]), ["-x1"], tolerance=1e-6)
     assert not metrics.has_true_terms(model_of(["1e-9 - x1"]), ["-x1"])

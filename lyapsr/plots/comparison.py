@@ -22,7 +22,6 @@ from .scene import Scene, gather
 from .style import (
     BLUE,
     ERROR_COLOURS,
-    GREEN,
     INK,
     MARKERS,
     ORANGE,
@@ -41,8 +40,9 @@ if TYPE_CHECKING:
 
 _PIXELS = 60
 _DECADES = 6
-_ROUNDING = 1e-16
-_OUTCOMES = {"true": SKY, "fitted": GREEN, "wrong": ORANGE, "infeasible": PALE}
+_ROUNDING = 1e-12
+_LEAST_ERROR = 1e-4
+_OUTCOMES = {"true": SKY, "fitted": SKY, "wrong": ORANGE, "infeasible": PALE}
 
 
 def field_error(model: Model, truth: Any, data: Any = None, *, box: Any = None) -> Figure:
@@ -64,7 +64,19 @@ def field_error(model: Model, truth: Any, data: Any = None, *, box: Any = None) 
     legend(figure, draw(left, true, "True flow"))
     error = vector_field_error(model, truth, scene.box, points=_PIXELS)
     _draw_maps(
-        figure, [(dress(right, scene.names[0], scene.names[1], "Error of the learned flow"), error)], scene
+        figure,
+        [
+            (
+                dress(
+                    right,
+                    scene.names[0],
+                    scene.names[1],
+                    f"Error of the learned flow (up to {np.nanmax(error):.2g})",
+                ),
+                error,
+            )
+        ],
+        scene,
     )
     return figure
 
@@ -136,22 +148,23 @@ def noise_errors(study: "NoiseStudy") -> Figure:
     """
     groups, levels = _groups(study), study.values("noise")
     figure = picture("coefficient error by method and noise", 7, 4)
-    axes = dress(
-        figure.subplots(), "noise σ", "relative coefficient error", "Filled: true terms. Hollow: wrong."
+    least = min(cell.error for cell in study.cells if np.isfinite(cell.error))
+    title = "Filled: true terms. Hollow: wrong terms." + f" Cut off at {_LEAST_ERROR:g}." * (
+        least < _LEAST_ERROR
     )
+    axes = dress(figure.subplots(), "noise σ", "relative coefficient error", title)
     handles = []
     for i, (method, by_level) in enumerate(groups.items()):
         colour, marker = SERIES[i % len(SERIES)], MARKERS[i % len(MARKERS)]
         places = np.arange(len(levels)) + 0.4 * ((i + 0.5) / len(groups) - 0.5)
         medians = [np.median([c.error for c in fits]) if fits else np.nan for fits in by_level.values()]
-        axes.plot(places, np.where(np.greater(medians, 0), medians, np.nan), color=colour)
+        axes.plot(places, np.maximum(medians, _LEAST_ERROR), color=colour)
         handles += axes.plot([], [], color=colour, marker=marker, label=method)
         for place, fits in zip(places, by_level.values(), strict=True):
             for cell in fits:
                 fill = colour if cell.outcome == "true" else "white"
-                axes.plot(place, cell.error or np.nan, marker=marker, color=colour, mfc=fill, ms=6)
-    if any(cell.error > 0 for cell in study.cells):
-        axes.set_yscale("log")
+                axes.plot(place, max(cell.error, _LEAST_ERROR), marker=marker, color=colour, mfc=fill, ms=6)
+    axes.set_yscale("log")
     axes.set_xticks(range(len(levels)), [f"{level:g}" for level in levels])
     axes.grid(axis="y", color=PALE, linewidth=0.5)
     legend(figure, handles, 5)
@@ -179,12 +192,13 @@ def complexity_map(sweep: "ComplexitySweep", *, chosen: tuple[int, int] | None =
         left.add_patch(Rectangle((x - 0.5, y - 0.5), 1, 1, facecolor=colour, edgecolor="white", linewidth=2))
         if limits == chosen:
             left.add_patch(Rectangle((x - 0.47, y - 0.47), 0.94, 0.94, fill=False, linewidth=2.5, zorder=3))
-        unfinished = (
-            cell.model is not None and cell.model.report.gap and cell.model.report.status != "optimal"
-        )
-        left.text(x, y, cell.outcome + "*" * bool(unfinished), ha="center", va="center", fontsize=SMALL - 1)
-        if unfinished:
-            handles.append(Patch(color="none", label="* best found, not proved optimal"))
+        words = cell.outcome
+        if cell.model is not None and (report := cell.model.report).loss is not None:
+            unfinished = bool(report.gap) and report.status != "optimal"
+            words += f"{'*' * unfinished}\nloss {report.loss:.2g}"
+            if unfinished:
+                handles.append(Patch(color="none", label="* best found, not proved optimal"))
+        left.text(x, y, words, ha="center", va="center", fontsize=SMALL - 1)
     dress(left, "most terms in f", "most terms in V", "Outcome")
     left.set(xlim=(-0.5, len(columns) - 0.5), ylim=(-0.5, len(rows) - 0.5))
     left.set_xticks(range(len(columns)), map(str, columns))

@@ -18,7 +18,7 @@ from ..metrics import grid
 from ..model import Model
 from ..systems import System
 from .scene import Scene, gather
-from .style import BLUE, GREY, INK, ORANGE, PALE, PURPLE, RED, SKY, dress, legend, picture
+from .style import BLUE, FLOW, GREY, INK, ORANGE, PALE, PURPLE, RED, SKY, dress, legend, picture
 
 _PIXELS = 161
 _MOST_SLICES = 6
@@ -69,7 +69,7 @@ def proof(
     data, box
         As for `phase_portrait`. Without either, the picture spans the region's box.
     V, region, equilibrium
-        By default the model's own. A region brings its V and its equilibrium.
+        By default the model's own. A region brings its equilibrium, and the V that proves it.
     counterexamples
         Points to mark, such as `verdict.counterexample`.
     """
@@ -124,7 +124,7 @@ def draw(
     handles: list[Any] = []
     if flow:
         u, v = (np.ma.masked_invalid(rates[..., i]) for i in pair)
-        axes.streamplot(across, up, u, v, color=PALE, density=0.6, linewidth=0.7, arrowsize=0.8, zorder=1.5)
+        axes.streamplot(across, up, u, v, color=FLOW, density=0.6, linewidth=0.7, arrowsize=0.8, zorder=1.5)
     if scene.region is not None and (depth := _depth(scene, points)).max() > 0:
         axes.contourf(across, up, depth, [0, np.inf], colors=[_PROVED["facecolor"]])
         if depth.min() < 0:
@@ -159,7 +159,7 @@ def _portrait(description: str, scene: Scene) -> Figure:
 def _cells(description: str, number: int) -> tuple[Figure, list[Axes]]:
     columns = 2 if number == 4 else min(number, 3)
     rows = -(-number // columns)
-    width, height = (6.2, 4.8) if number == 1 else (max(3.1 * columns, 7.4), 2.8 * rows + 0.6)
+    width, height = (6.0, 4.6) if number == 1 else (max(3.1 * columns, 7.4), 2.8 * rows + 0.6)
     figure = picture(description, width, height)
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(number)]
 

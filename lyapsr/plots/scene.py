@@ -17,6 +17,7 @@ from ..systems import System
 from .style import axis_name, spaced
 
 _MARGIN = 0.2
+_MOST_ZOOM = 4
 _MOST_RATES = 20_000
 
 
@@ -56,7 +57,9 @@ def gather(
         labels = subject.labels
         equilibrium = subject.equilibrium if equilibrium is None else equilibrium
         if V is None and region is None:
-            V, region = subject.V, subject.region
+            # A region may rest on another function than the model's V, and is drawn with that one.
+            region = subject.region
+            V = subject.V if region is None else None
     if V is None and region is not None:
         V = region.V
     if equilibrium is None and region is not None:
@@ -70,6 +73,10 @@ def gather(
     if box is None:
         if len(samples):
             box = _around(np.vstack([samples, crosses, *([] if rest is None else [rest])]))
+            if region is not None:
+                # Show the region's edge too, unless the data would shrink to a speck.
+                edges = _around(np.vstack([samples, crosses, np.transpose(region.box)]), _MARGIN / 4)
+                box = edges if (np.ptp(edges, axis=1) < _MOST_ZOOM * np.ptp(box, axis=1)).all() else box
         elif region is not None:
             box = region.box
         else:
@@ -116,7 +123,7 @@ def _samples(subject: Model | System, data: Any) -> Array:
     return np.vstack([full_states(subject, run, t)[0] for run, t in zip(data.x, data.t, strict=True)])
 
 
-def _around(points: Array) -> Array:
+def _around(points: Array, share: float = _MARGIN) -> Array:
     low, high = points.min(axis=0), points.max(axis=0)
-    margin = _MARGIN * np.where(high > low, high - low, np.maximum(np.abs(high), 1.0))
+    margin = share * np.where(high > low, high - low, np.maximum(np.abs(high), 1.0))
     return np.column_stack([low - margin, high + margin])

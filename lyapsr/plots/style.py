@@ -13,7 +13,7 @@ from ..checks import Array
 
 # Okabe and Ito's palette, which stays distinct under the common forms of colour blindness.
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"
-INK, GREY, PALE = "#222222", "#777777", "#CCCCCC"
+INK, GREY, FLOW, PALE = "#222222", "#777777", "#B0B0B0", "#CCCCCC"
 SERIES = (ORANGE, GREEN, PURPLE, BLUE, RED, SKY, INK)
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 ERROR_COLOURS = "viridis"

@@ -4,21 +4,24 @@ import shutil
 import tempfile
 import weakref
 from functools import partial
+from typing import Any
+
+import ipywidgets
 
 import lyapsr
 
 from .. import metrics, systems
 from ..budget import Callback
-from ..data import Data
-from ..errors import InputError, LyapSRError
+from ..errors import InfeasibleError, InputError, LyapSRError
 from ..library import polynomial, trigonometric
 from ..model import Model
-from .controls import menu, several, slider, steps
+from .brief import equations
+from .controls import arrange, menu, several, slider, steps
 from .panel import Panel
 from .result import Result
 from .script import Script
 
-__all__ = ["noise_panel", "oscillator_panel", "pendulum_panel", "sweep_panel"]
+__all__ = ["noise_panel", "oscillator_panel", "pendulum_panel", "repair_panel", "sweep_panel"]
 
 _LIBRARIES = {
     "degree 2, sin, cos": polynomial(2) + trigonometric(),
@@ -28,7 +31,9 @@ _LIBRARIES = {
     "degree 4": polynomial(4),
 }
 _PENALTIES = (0.0001, 0.001, 0.005, 0.02, 0.1, 0.5)
+_PENDULUM_BOX = [(-5, 5), (-5, 5)]
 _OSCILLATOR_BOX = [(-2.5, 2.5), (-2.5, 2.5)]
+_PAPER = {"coefficient_bound": 5, "min_growth": 0.05}
 _METHODS = {"fit_miqcp": "fit_miqcp", "fit": "fit", "SSR": "baselines.ssr", "MIOSR": "baselines.miosr"}
 
 
@@ -38,9 +43,9 @@ def pendulum_panel() -> Panel:
         "angle": slider("start: angle", -2.0, -3.0, 3.0, 0.25),
         "rate": slider("start: rate", -1.5, -3.0, 3.0, 0.25),
         "samples": slider("samples", 400, 20, 800, 20),
+        "solver": menu("solver", ["auto", "gurobi", "scip"]),
         "library": menu("library of f", list(_LIBRARIES)),
         "lyapunov_library": menu("library of V", list(_LIBRARIES)),
-        "solver": menu("solver", ["auto", "gurobi", "scip"]),
         "term_penalty": steps("penalty ω₁ on f", 0.005, _PENALTIES),
         "lyapunov_term_penalty": steps("penalty ω₂ on V", 0.005, _PENALTIES),
         "min_growth": steps("growth α₁", 0.2, (0.01, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6)),
@@ -79,19 +84,21 @@ def _pendulum(
         min_growth=min_growth,
         solver=solver,
     )
-    return Result(model, lyapsr.plots.proof(model, data), _remarks(model, system), script.text)
+    return Result(
+        model, lyapsr.plots.proof(model, data, box=_PENDULUM_BOX), _remarks(model, system), script.text
+    )
 
 
 def oscillator_panel() -> Panel:
     """Four methods on the cross-coupled oscillator, without noise."""
     controls = {
-        "method": menu("method", list(_METHODS)),
         "x1": slider("start: x1", 2.0, -2.5, 2.5, 0.25),
         "x2": slider("start: x2", 1.5, -2.5, 2.5, 0.25),
         "degree": slider("degree of f", 3, 1, 4),
         "max_terms": slider("most terms in f", 6, 2, 10),
         "lyapunov_degree": slider("degree of V", 4, 2, 6, 2),
         "max_lyapunov_terms": slider("most terms in V", 5, 1, 6),
+        "method": menu("method", list(_METHODS)),
     }
     return Panel(_oscillator, controls)
 
@@ -110,8 +117,13 @@ def _oscillator(
     script = Script(progress)
     system = script.name("lyapsr.systems.OSCILLATOR", systems.OSCILLATOR)
     data = script.call("data", "systems.generate", system, (x1, x2))
-    limits = {"max_terms": max_terms, "max_lyapunov_terms": max_lyapunov_terms}
-    model = _fit(script, "model", method, data, degree, lyapunov_degree, limits)
+    # Each method gets those of the settings that it has.
+    options: dict[str, Any] = {} if method == "SSR" else {"max_terms": max_terms}
+    if method.startswith("fit"):
+        options |= {"lyapunov_library": polynomial(lyapunov_degree), "max_lyapunov_terms": max_lyapunov_terms}
+    if method == "fit_miqcp":
+        options |= _PAPER
+    model = script.call("model", _METHODS[method], data, library=polynomial(degree), **options)
     figure = lyapsr.plots.field_error(model, system, data, box=_OSCILLATOR_BOX)
     return Result(model, figure, _remarks(model, system), script.text)
 
@@ -138,12 +150,30 @@ def _noise(
     data = script.call(
         "data", "systems.generate", system, noise=noise, noise_on=noise_on, derivatives=derivatives, seed=seed
     )
+    options: dict[str, dict[str, Any]] = {
+        "fit_miqcp": {
+            **_PAPER,
+            "lyapunov_library": polynomial(4),
+            "max_terms": 6,
+            "max_lyapunov_terms": 5,
+            "prove": False,
+        },
+        "MIOSR": {"max_terms": 6},
+    }
     models, notes, refusal = {}, [], None
     for method in methods:
         try:
-            limits = {"max_terms": 6, "max_lyapunov_terms": 5} if method != "fit" else {}
-            models[method] = _fit(script, f"by_{method.lower()}", method, data, 3, 4, limits)
-            notes.append(f"{method}: {' '.join(_remarks(models[method], system))}")
+            models[method] = model = script.call(
+                f"by_{method.lower()}",
+                _METHODS[method],
+                data,
+                library=polynomial(3),
+                **options.get(method, {}),
+            )
+            rates = "; ".join(repr(equations(model)).splitlines()[:2])
+            notes.append(
+                " ".join([f"{method}:", *_remarks(model, system), f"{rates}.", *model.report.warnings])
+            )
         except LyapSRError as error:
             notes.append(f"{method}: {error}")
             refusal = error
@@ -154,27 +184,6 @@ def _noise(
     return Result(
         models, lyapsr.plots.error_maps(models, system, data, box=_OSCILLATOR_BOX), notes, script.text
     )
-
-
-def _fit(
-    script: Script,
-    name: str,
-    method: str,
-    data: Data,
-    degree: int,
-    lyapunov_degree: int,
-    limits: dict[str, int],
-) -> Model:
-    """Each method gets those of the settings that it has."""
-    solve = partial(script.call, name, _METHODS[method], data, library=polynomial(degree))
-    if method == "SSR":
-        return solve()
-    if method == "MIOSR":
-        return solve(max_terms=limits["max_terms"])
-    if method == "fit":
-        return solve(lyapunov_library=polynomial(lyapunov_degree), **limits)
-    paper = {"coefficient_bound": 5, "min_growth": 0.05}
-    return solve(lyapunov_library=polynomial(lyapunov_degree), **limits, **paper)
 
 
 def sweep_panel() -> Panel:
@@ -237,6 +246,58 @@ def _sweep(
     notes += _remarks(cell.model, system) if cell.model else []
     figure = lyapsr.plots.complexity_map(sweep, chosen=(column, row))
     return Result(sweep, figure, notes, f"{script.text}\nmodel = sweep[{column}, {row}].model", cell.model)
+
+
+def repair_panel() -> Panel:
+    """The repair of a V from a short swing of the pendulum, one round at a time."""
+    controls = {
+        "strategy": menu("strategy", ["cuts", "counterexamples", "exclusion"]),
+        "half_width": slider("box: half-width", 2.0, 0.5, 3.5, 0.25),
+        "round": slider("round", 1, 1, 12),
+    }
+    step = ipywidgets.Button(description="Next round", icon="step-forward")
+
+    def offer_next(model: Model) -> None:
+        step.disabled = model.report.rounds[-1].verdict == "proved"
+
+    def advance(_: object) -> None:
+        controls["round"].value += 1
+        panel.solve()
+
+    panel = Panel(
+        _repair, controls, form=arrange([*controls.values(), step]), on_result=offer_next, live=True
+    )
+    step.on_click(panel.guard(advance))
+    return panel
+
+
+def _repair(*, progress: Callback, strategy: str, half_width: float, round: int) -> Result:
+    script = Script(progress)
+    system = script.name("lyapsr.systems.PENDULUM", systems.PENDULUM)
+    data = script.call(
+        "data", "systems.generate", system, (-1.5, 2), _times(script, 0.05, 30), derivatives="exact"
+    )
+    libraries = {"library": polynomial(1) + trigonometric(), "lyapunov_library": polynomial(2)}
+    task = script.call("task", "repair.prepare", data, **libraries, coefficient_bound=1.5, min_growth=0.2)
+    box = [(-half_width, half_width)] * 2
+    history = script.call("history", "repair.rounds", task, box, strategy=strategy, max_rounds=round)
+    models, ending = [], []
+    try:
+        for model in history:
+            models.append(model)
+    except InfeasibleError:
+        ending = ["No V is left to try. Change the strategy, or shrink the box."]
+    model, rounds = models[-1], models[-1].report.rounds
+    notes = [f"Round {i}: V = {r.V} is {r.verdict}. {r.action}" for i, r in enumerate(rounds, start=1)]
+    if rounds[-1].verdict == "proved":
+        ending = ["The proof is about the learned model, not the pendulum that was measured."]
+    figure = lyapsr.plots.proof(model, data, box=box, counterexamples=rounds[-1].counterexample)
+    return Result(
+        model,
+        figure,
+        notes + ending,
+        f"{script.text}\nfor _ in range({len(rounds)}):\n    model = next(history)",
+    )
 
 
 def _times(script: Script, step: float, samples: int) -> list[float]:

@@ -27,6 +27,7 @@ _STYLE = """<style>
 .lyapsr-panel p { margin: 0 0 4px; line-height: 1.4; }
 .lyapsr-panel pre { line-height: 1.4; white-space: pre-wrap; padding: 8px;
   background: var(--jp-layout-color2, #eee); }
+.lyapsr-panel .widget-checkbox { margin-left: 12px; }
 .lyapsr-panel summary { cursor: pointer; }
 .lyapsr-panel .widget-readout { min-width: 60px; }
 .lyapsr-error { border-left: 4px solid #D55E00; padding-left: 8px; line-height: 1.4; }
@@ -91,7 +92,7 @@ class Panel(ipywidgets.VBox):
         self._cancel_button.on_click(self.guard(lambda _: self.cancel()))
         self._enter("empty", "Press Solve.")
         if start:
-            self._solve_button.click()
+            self.solve()
 
     @property
     def value(self) -> Any:
@@ -112,8 +113,12 @@ class Panel(ipywidgets.VBox):
         finally:
             self._setting = False
         self._raise_fault()
-        self._solve_button.click()
+        self.solve()
         return self.wait()
+
+    def solve(self) -> None:
+        """Press Solve, and return at once."""
+        self._solve_button.click()
 
     def wait(self, timeout: float | None = None) -> Any:
         """The value, once the solve has ended. Whatever error the panel shows is raised here.
@@ -169,18 +174,22 @@ class Panel(ipywidgets.VBox):
         self._live = ipywidgets.Checkbox(live, description="Solve on every change", indent=False)
         self._status = ipywidgets.HTML().add_class("lyapsr-status")
         self._error_box, self._fault_box, self._code = ipywidgets.HTML(), ipywidgets.HTML(), ipywidgets.HTML()
-        self._equations = ipywidgets.HTMLMath(layout={"flex": "0 1 auto", "margin": "0 24px 0 0"})
-        self._text = ipywidgets.HTML(layout={"flex": "1 1 320px"})
-        self._image = ipywidgets.Image(
-            format="png", layout={"max_width": "100%", "align_self": "center", "display": "none"}
+        self._equations = ipywidgets.HTMLMath(layout={"flex": "0 0 auto", "margin": "0 24px 0 0"})
+        self._text = ipywidgets.HTML(layout={"flex": "1 1 240px"})
+        self._image = ipywidgets.Image(format="png", layout={"max_width": "100%", "display": "none"})
+        # Words stand beside a narrow figure and above a wide one, so that the panel fits a screen.
+        wrapped = {"flex_flow": "row wrap", "align_items": "center", "align_content": "center"}
+        words = ipywidgets.Box(
+            [self._equations, self._text], layout={**wrapped, "flex": "1 1 240px", "min_width": "min-content"}
         )
-        wrapped = {"flex_flow": "row wrap", "align_items": "center", "margin": "6px 0 0 0"}
-        words = ipywidgets.Box([self._equations, self._text], layout=wrapped)
-        self._result_box = ipywidgets.VBox([words, self._image, self._code]).add_class("lyapsr-result")
+        shown = ipywidgets.Box([words, self._image], layout={**wrapped, "justify_content": "center"})
+        self._result_box = ipywidgets.VBox([shown, self._code]).add_class("lyapsr-result")
         return [
             ipywidgets.HTML(_STYLE, layout={"display": "none"}),
             form,
-            ipywidgets.Box([self._solve_button, self._cancel_button, self._live], layout=wrapped),
+            ipywidgets.Box(
+                [self._solve_button, self._cancel_button, self._live], layout={**wrapped, "margin": "6px 0 0"}
+            ),
             self._status,
             self._fault_box,
             self._error_box,

@@ -69,7 +69,8 @@ def view(solve: Callable[..., Result], settings: dict[str, Any], progress: Callb
         latex = printing.latex_equations(shown.states, shown.f, shown.V)
         equations = html.escape(f"$${latex}$$")
         lines = printing.verdict_lines(model.report, proved=model.region is not None) + lines
-    lines += [f"Warning: {each.message}" for each in caught if issubclass(each.category, LyapSRWarning)]
+    doubts = [str(each.message) for each in caught if issubclass(each.category, LyapSRWarning)]
+    lines += [f"Warning: {doubt}" for doubt in doubts if not any(doubt in line for line in lines)]
     text = "".join(f"<p>{html.escape(line)}</p>" for line in dict.fromkeys(lines))
     drawn = View(result.value, equations, text, code=result.code)
     return drawn if result.figure is None else replace(drawn, png=png(result.figure))

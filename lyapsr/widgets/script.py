@@ -39,4 +39,6 @@ class Script:
         return self.name(name, value)
 
     def _write(self, value: Any) -> str:
+        if isinstance(value, dict):
+            return "{" + "".join(f"\n        {key!r}: {item!r}," for key, item in value.items()) + "\n    }"
         return next((source for source, named in self._named if named is value), None) or repr(value)

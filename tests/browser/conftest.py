@@ -76,6 +76,7 @@ class Server:
             "JUPYTERLAB_SETTINGS_DIR": "settings",
             "JUPYTERLAB_WORKSPACES_DIR": "workspaces",
             "IPYTHONDIR": "ipython",
+            "PYTHONPATH": "hidden",
         }
         options = {
             "ServerApp.ip": "127.0.0.1",
@@ -88,6 +89,9 @@ class Server:
             "LabApp.extension_manager": "readonly",
             "LabApp.check_for_updates_class": "jupyterlab.NeverCheckForUpdate",
         }
+        # Its kernels are those of a reader who has no Gurobi.
+        (home / "hidden").mkdir()
+        (home / "hidden" / "gurobipy.py").write_text("raise ModuleNotFoundError(name='gurobipy')")
         self.log = home / "server.log"
         with self.log.open("w") as log:
             self.process = subprocess.Popen(

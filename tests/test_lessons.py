@@ -1,0 +1,44 @@
+"""The Python that each panel shows gives that panel's result."""
+
+import html
+import re
+
+import pytest
+
+from lyapsr import systems, widgets
+from lyapsr.widgets import lessons
+
+DATA = systems.generate(systems.System(["-2*x"], ["x"], start=[1], step=0.05, samples=60), noise=0.001)
+
+
+def shown_code(widget):
+    found = re.search("<pre>(.*)</pre>", str(getattr(widget, "value", "")), re.DOTALL)
+    return html.unescape(found[1]) if found else "".join(map(shown_code, getattr(widget, "children", ())))
+
+
+@pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")
+@pytest.mark.parametrize(
+    ("make", "settings", "name", "pick"),
+    [
+        (lessons.pendulum_panel, {"angle": 1.0, "samples": 100}, "model", None),
+        (lessons.oscillator_panel, {"x2": -1.0}, "model", None),
+        (lessons.noise_panel, {"methods": ("fit",), "seed": 3}, "by_fit", "fit"),
+        (lessons.sweep_panel, {"terms": (3, 3), "lyapunov_terms": (2, 2)}, "model", (3, 2)),
+        (lessons.repair_panel, {"round": 2}, "model", None),
+        (lambda: widgets.fit_panel(DATA), {"degree": 1, "extra": "exp(-x), tanh(x)"}, "model", None),
+    ],
+    ids=["pendulum", "oscillator", "noise", "sweep", "repair", "own data"],
+)
+def test_the_code_shown_reproduces_the_result(make, settings, name, pick):
+    panel = make()
+    value = panel.run(settings)
+    value = value if pick is None else value[pick]
+    model = getattr(value, "model", value)
+    namespace = {"data": DATA}
+    exec(shown_code(panel), namespace)
+    assert (namespace[name].f, namespace[name].V) == (model.f, model.V)
+
+
+def test_equations_are_rounded_for_reading():
+    model = widgets.fit_panel(DATA).wait()
+    assert repr(widgets.equations(model, digits=2)).startswith("x' = -2*x\nV = ")
