@@ -6,6 +6,7 @@ import pytest
 import sympy
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.optimize import brentq
 
 from lyapsr import InputError, check_grid, verify
 from lyapsr.expressions import parse, parse_field
@@ -170,6 +171,22 @@ def test_floats_stand_for_simple_equilibria():
     assert verdict.status == "proved"
     assert "read as pi" in verdict.reason
     assert check(["cos(x)"], "(x - pi/2)**2", 1.6, equilibrium=["pi/2"]).equilibrium == (math.pi / 2,)
+
+
+@pytest.mark.parametrize(
+    ("f", "V", "equilibrium", "status"),
+    [
+        (["0.21 - sin(x)"], "(x - {0})**2", [math.asin(0.21)], "proved"),
+        (["y", "1 - sqrt(2 + x)*exp(x) - y"], "(x - {0})**2 + (x - {0})*y + y**2", None, "proved"),
+        (["sin(x) - 0.21"], "(x - {0})**2", [math.asin(0.21)], "refuted"),
+        (["0.21 - sin(x)"], "(x - {0})**2", [math.asin(0.21) + 1e-10], "refuted"),
+    ],
+)
+def test_all_the_digits_of_an_equilibrium_stand_for_it(f, V, equilibrium, status):
+    equilibrium = equilibrium or [brentq(lambda x: 1 - math.sqrt(2 + x) * math.exp(x), -1, 0, xtol=1e-16), 0]
+    verdict = check(f, V.format(equilibrium[0]), 0.5, equilibrium=equilibrium)
+    assert verdict.status == status
+    assert status != "proved" or "read as the exact equilibrium" in verdict.reason
 
 
 @pytest.mark.parametrize("equilibrium", [None, [0.21157]])

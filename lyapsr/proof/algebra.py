@@ -13,7 +13,7 @@ from flint import fmpq, fmpq_mpoly_ctx
 
 from ..errors import NotProvedError
 from ..expressions import States
-from .balls import is_zero
+from .balls import Enclosed, is_zero
 
 Poly = Any  # flint.fmpq_mpoly
 
@@ -71,7 +71,7 @@ class Space:
         nodes = {
             node
             for expression in (*expressions, *self.centre)
-            for node in expression.atoms(sympy.Function, sympy.Pow, sympy.NumberSymbol)
+            for node in expression.atoms(sympy.Function, sympy.Pow, sympy.NumberSymbol, Enclosed)
             if not (node.is_Pow and node.exp.is_Integer and node.exp > 0)
         }
         self.ring = fmpq_mpoly_ctx.get(("g", self.size + _ATOMS_PER_FUNCTION * len(nodes)), "lex")
@@ -131,6 +131,8 @@ class Space:
         """Inside a function (`inner`), powers of sums stay unexpanded, which keeps narrow bumps narrow."""
         if node.is_Rational:
             return self.ring.constant(rational(node))
+        if isinstance(node, Enclosed):
+            return self.atom("enclosed", detail=node)
         if node.is_Symbol:
             return self._x[node]
         if node.is_Add:
@@ -265,8 +267,8 @@ class Space:
         if index < self.size:
             return (self.states[index] - self.centre[index]) / self.scale[index]
         atom = self.atoms[index]
-        if atom.kind in ("pi", "spike"):
-            return sympy.pi if atom.kind == "pi" else sympy.S.Zero
+        if atom.kind in ("pi", "spike", "enclosed"):
+            return {"pi": sympy.pi, "spike": sympy.S.Zero}.get(atom.kind, atom.detail)
         return atom_expression(atom, self.to_sympy(atom.arguments[0]))
 
     def clean(self, poly: Poly) -> Poly:

@@ -27,7 +27,6 @@ __all__ = ["region_of_attraction"]
 
 _BOXES = 400_000
 _HIGHEST_DEGREE = 10
-_MAX_TERMS = 90
 _MARGIN = 0.002
 # The gain in volume for which a longer V is taken.
 _WORTH_IT = 1.01
@@ -106,7 +105,7 @@ class _Growth:
     def __init__(
         self, f: Sequence[sympy.Expr], states: States, box: Box, centre: Centre, budget: Budget
     ) -> None:
-        self.basis = Basis(f, states, box, centre, degree=_HIGHEST_DEGREE, most=_MAX_TERMS)
+        self.basis = Basis(f, states, box, centre, degree=_HIGHEST_DEGREE)
         self.search, self.budget = Search(self.basis, np.array(box), budget), budget
         self.rounder = Rounder(self.search, _BOXES)
         self.best: Region | None = None

@@ -9,6 +9,22 @@ from flint import arb, ctx, fmpq
 _BITS = 512
 
 
+class Enclosed(sympy.Dummy):
+    """A real constant of which only this is known: it lies within `radius` of `middle`."""
+
+    middle: float
+    radius: float
+
+    @classmethod
+    def around(cls, middle: float, radius: float) -> "Enclosed":
+        constant = cls("equilibrium", real=True)
+        constant.middle, constant.radius = middle, radius
+        return constant
+
+    def __float__(self) -> float:
+        return self.middle
+
+
 def ball(expression: sympy.Expr, point: Mapping[sympy.Symbol, float] | None = None) -> arb:
     """An enclosure of the value, which is not finite where the expression may be undefined."""
     before, ctx.prec = ctx.prec, _BITS
@@ -32,7 +48,9 @@ def _ball(node: sympy.Expr, point: Mapping[sympy.Symbol, arb]) -> arb:
     if node.is_Rational:
         return arb(fmpq(node.p, node.q))
     if node.is_Symbol:
-        return point[node]
+        return (
+            arb(node.middle, node.radius) if isinstance(node, Enclosed) and node not in point else point[node]
+        )
     if node.is_Atom:
         return arb.pi() if node is sympy.pi else arb(1).exp() if node is sympy.E else arb("nan")
     values = [_ball(argument, point) for argument in node.args]

@@ -124,6 +124,9 @@ class Enclosure:
         atom = self._atoms[index]
         if atom.kind == "pi":
             return intervals.widen(np.full(count, np.pi), np.full(count, np.pi))
+        if atom.kind == "enclosed":
+            middle = np.full(count, atom.detail.middle)
+            return intervals.widen(middle - atom.detail.radius, middle + atom.detail.radius)
         low, high = arguments[0].min(axis=0), arguments[1].max(axis=0)
         if atom.kind == "rest":
             low, high = atom.detail(low[None], high[None])

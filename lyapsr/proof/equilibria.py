@@ -20,6 +20,8 @@ from .sampling import spread
 Centre = tuple[sympy.Expr, ...]
 
 _NEWTON_STEPS = 100
+# How far from a given point its equilibrium may be, as a share of the box.
+_NEAR = 0.1
 _MAX_GUESSES = 64
 
 
@@ -122,7 +124,7 @@ def refine(
     if (centre := recognise(f, states, problem.origin, problem.scale, V)) is not None:
         return centre
     found = newton(problem, np.zeros((problem.size, 1)))
-    if not found.size or np.abs(found).max() > 1:
+    if not found.size or np.abs(found).max() > _NEAR:
         raise NotProvedError(f"f does not vanish at {show(problem.origin)}, nor anywhere found near it.")
     return _named(problem, f, found[:, 0], V)
 

@@ -30,10 +30,10 @@ def expand(space: Space, poly: Poly, small: Collection[int], order: int) -> Poly
             images[index] = argument
             continue
         base = argument.subs(dict.fromkeys([*small, *kinks], 0))
-        at = space.to_sympy(base)
-        if atom.kind in ("Abs", "sign", "spike", "power") and (at.free_symbols or is_zero(at)):
+        at, varying = space.to_sympy(base), space.states_of(base)
+        if atom.kind in ("Abs", "sign", "spike", "power") and (varying or is_zero(at)):
             # Not smooth there, so it stays as it is.
-            kinks += [] if at.free_symbols else [index]
+            kinks += [] if varying else [index]
         else:
             images[index] = _series(space, atom, base, argument - base, at, order)
     if any(len(images[i]) ** min(int(poly.degrees()[i]), 8) > 1e7 for i in used(poly)):

@@ -19,6 +19,7 @@ from .equilibria import Centre
 from .problem import Box, Problem
 from .region import shortest
 
+_MAX_TERMS = 66
 # Antiderivatives, of the functions in f whose energy often makes a short V.
 POTENTIALS = {
     sympy.sin: lambda u: -sympy.cos(u),
@@ -45,7 +46,6 @@ class Basis:
         library: Sequence[sympy.Expr] | None = None,
         *,
         degree: int = 8,
-        most: int = 66,
     ) -> None:
         self.f, self.states = f, tuple(states)
         self.equilibrium = tuple(float(value) for value in equilibrium)
@@ -65,7 +65,7 @@ class Basis:
         self.problem = Problem(f, sympy.S.Zero, states, box, self.centre, self.terms)
         self.polys, self.guards = self.problem.space.read(self.terms)
         if library is None:
-            families = self._own_families(degree, most)
+            families = self._own_families(degree)
         else:
             families = self._library_families([p for p in products.values() if p and len(p) > 1])
         self.families = [family for k, family in enumerate(families) if family and family not in families[:k]]
@@ -88,7 +88,7 @@ class Basis:
                 self.polys.append(math.prod(space.generators[i] * rational(space.scale[i]) for i in factors))
         return [self._monomials[factors] for factors in products]
 
-    def _own_families(self, highest: int, most: int) -> list[list[int]]:
+    def _own_families(self, highest: int) -> list[list[int]]:
         """Squares; then the energies of f's nonlinear terms too; then all monomials up to even degrees."""
         size, potentials = len(self.states), list(range(len(self.terms)))
 
@@ -113,10 +113,10 @@ class Basis:
         }
         energies = sorted({tuple(sorted((*factors, i))) for factors in nonlinear for i in factors})
         families = [up_to(2)]
-        if len(families[0]) + len(potentials) + len(energies) <= 1.5 * most:
+        if len(families[0]) + len(potentials) + len(energies) <= 1.5 * _MAX_TERMS:
             families.append(families[0] + potentials + self.columns(energies))
         for degree in range(4, highest + 1, 2):
-            if sum(math.comb(size + d - 1, d) for d in range(2, degree + 1, stride)) <= most:
+            if sum(math.comb(size + d - 1, d) for d in range(2, degree + 1, stride)) <= _MAX_TERMS:
                 families.append(list(dict.fromkeys(families[-1] + up_to(degree))))
         return families
 

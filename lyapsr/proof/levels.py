@@ -138,8 +138,9 @@ class _Survey:
         self.problem = problem
         self.curvatures = problem.curvature(problem.V), problem.curvature(problem.W)
         rays = sampling.telling_rays(*self.curvatures, 96 if problem.size < 3 else 400)
-        self.edges = sampling.to_edge(rays, problem.box)
         self.limit = domain(problem, problem.V_guards, problem.bounds)
+        ends = problem.to_z(self.limit)
+        self.edges = sampling.to_edge(rays, (ends[:, :1], ends[:, 1:]))
         self.bottom = float(problem.values.estimate(np.zeros((problem.size, 1)))[0, 0])
         radii = np.geomspace(1e-8, 1, 41)
         V, W = problem.values.estimate(sampling.shells(self.edges, radii)).reshape(2, len(radii), -1)

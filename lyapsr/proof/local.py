@@ -18,7 +18,7 @@ from .expansion import expand
 from .intervals import Interval, Mask
 from .subdivision import Finding, Work, settles
 
-_RADII = 0.5 ** np.arange(0, 44, 0.5)
+_RADII = 0.5 ** np.arange(-0.5, 44, 0.5)
 _BLOW_UP_BOXES = 20_000
 
 
@@ -160,7 +160,7 @@ def _blow_up(
         return Finding(found.lower, found.doubt, math.inf if (found.at_centre[0] > 0).all() else -math.inf)
 
     # The lowest terms alone come first: where they fail, no neighbourhood is small enough.
-    for reach in (0.0, 1.0, 0.5, 0.25, 2.0**-4, 2.0**-8, 2.0**-16):
+    for reach in (0.0, 1.01, 0.5, 0.25, 2.0**-4, 2.0**-8, 2.0**-16):
         r = reach ** (1 / weights.min())
         shares = np.full(space.size, np.inf)
         shares[small] = r**weights * (1 - 1e-9) / np.count_nonzero(mixing[small], axis=1)

@@ -69,7 +69,8 @@ class Problem:
         space.linear_states = frozenset(range(self.size)).difference(*map(space.states_of, bent))
         slopes = [space.diff(self.V, axis) for axis in range(self.size)]
         self.guards = f_guards | self.V_guards | set(space.atoms_of(slopes))
-        self._centre_error = np.array([0.0 if c.is_zero else intervals.ROUNDING for c in centre])
+        radii = [getattr(c, "radius", 0.0) for c in centre]
+        self._centre_error = 2 * (intervals.ROUNDING * np.abs(self.origin) + radii)[:, None]
         low, high = self.enclose(self.bounds[:, :1], self.bounds[:, 1:])
         # An equilibrium on the box's edge stays there exactly.
         self.box = (
@@ -89,7 +90,7 @@ class Problem:
     def enclose(self, low: Array, high: Array) -> Interval:
         """The z of boxes `(states, boxes)` in x, whether their ends are read as binary or as decimal."""
         origin, scale = self.origin[:, None], self.scale[:, None]
-        error = self._centre_error[:, None] * np.abs(origin)
+        error = self._centre_error
         with np.errstate(all="ignore"):
             low, high = intervals.widen(low, high)
             low, high = intervals.widen(low - origin, high - origin)

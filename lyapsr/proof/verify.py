@@ -20,6 +20,7 @@ from .algebra import Poly, rational
 from .balls import ball, is_zero
 from .enclosure import LowerBound
 from .equilibria import Centre
+from .implicit import enclosed_equilibrium
 from .problem import Box, Problem, as_box, show
 from .subdivision import Finding, Work, subdivide
 
@@ -140,6 +141,8 @@ def decide(
             centre = equilibria.as_equilibrium(equilibrium, states, box)
             if not equilibria.vanishes(f, states, centre):
                 centre = equilibria.recognise(f, states, centre, np.ptp(box, axis=1), V) or centre
+        if not equilibria.vanishes(f, states, centre):
+            f, centre = _at_the_true_equilibrium(f, V, states, centre)
         V, remark = _spelled_out(V, centre)
         verdict = _Trial(f, V, states, box, centre, budget).verdict()
     except NotProvedError as error:
@@ -147,11 +150,25 @@ def decide(
     return replace(verdict, reason=verdict.reason + remark, equilibrium=tuple(map(float, centre)))
 
 
+def _at_the_true_equilibrium(
+    f: list[sympy.Expr], V: sympy.Expr, states: States, near: Centre
+) -> tuple[list[sympy.Expr], Centre]:
+    """Where V is centred on all the digits of an equilibrium without a closed form, it means that one."""
+    if (centre := enclosed_equilibrium(f, states, near)) is None:
+        return f, near
+    at = dict(zip(states, centre, strict=True))
+    if not is_zero(_spelled_out(V, centre)[0].xreplace(at)):
+        return f, near
+    # What is subtracted is zero, but only in this form does the algebra know it.
+    return [rate - rate.xreplace(at) for rate in f], centre
+
+
 def _spelled_out(V: sympy.Expr, centre: Centre) -> tuple[sympy.Expr, str]:
     """Where V repeats the float of an equilibrium such as pi, it means pi."""
     meanings = {d: c for d, c in zip(equilibria.decimals(centre), centre, strict=True) if d != c}
     meanings = {d: c for d, c in meanings.items() if V.has(d) or V.has(-d)}
-    remark = "".join(f" In V, {float(d)!r} was read as {c}." for d, c in meanings.items())
+    names = {d: "the exact equilibrium" if c.is_Symbol else c for d, c in meanings.items()}
+    remark = "".join(f" In V, {float(d)!r} was read as {name}." for d, name in names.items())
     return V.xreplace({**meanings, **{-d: -c for d, c in meanings.items()}}), remark
 
 
@@ -206,7 +223,7 @@ class _Trial:
         return replace(bounds, reason=flaw)
 
     def _other_equilibria(self) -> Array:
-        zeros = equilibria.zeros_in_box(self.problem)
+        zeros = equilibria.zeros_in_box(self.problem).round(12)
         return self.problem.to_x(zeros[:, np.abs(zeros).max(axis=0, initial=0.0) > 0.02])
 
     def _flaw(self, work: Work) -> str | None:
