@@ -13,12 +13,12 @@ from ..errors import InputError
 from ..expressions import States, exact, jacobian, numeric, to_text
 from ..library import Library, polynomial, term_gradients, term_values
 from .losses import AbsoluteLoss
-from .statement import Program
+from .statement import Program, form_of
 
 # Closer than this share of the data's extent, a sample is the equilibrium: 1 - cos x has no digits left.
 _AT_REST = 1e-6
 _HEADROOM = 100.0
-_GROWTH_SHARE = 1e-3
+_GROWTH_SHARE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +77,7 @@ class Basis:
 
         Where that takes an unwieldy number, only `exactly` keeps it. Otherwise it becomes a float.
         """
-        values = {terms[k]: _decimal(coefficients[k]) for k in np.flatnonzero(coefficients)}
+        values = {terms[k]: _decimal(coefficients[k]) for k in form_of(coefficients)}
         place = dict(zip(self.states, self.rest, strict=True))
         at_rest = {term: exact(term).xreplace(place) for term in values}
         balancing = [term for term in values if at_rest[term] != 0]

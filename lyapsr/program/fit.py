@@ -80,7 +80,7 @@ def fit_miqcp(
     lyapunov_bound
         The largest size of a coefficient of V.
     min_growth
-        α₁: V is at least this times the squared distance from the equilibrium. By default a thousandth
+        α₁: V is at least this times the squared distance from the equilibrium. By default a hundredth
         of `lyapunov_bound`, with wider-ranging states shrunk to the range of the narrowest.
     min_decay
         α₂: V̇ is at most minus this times V.

@@ -149,8 +149,8 @@ def add_decrease(problem: Problem, program: Program, c: Coefficients, v: Coeffic
     """V̇ ≤ -min_decay·V with both c and v free: linear rows in the products of their coefficients."""
     states, terms = np.divmod(c.live, program.terms.shape[1])
     # A constant adds nothing to V̇, so it needs no products.
-    moving_c = np.flatnonzero(program.flow_rows.any(axis=0)[terms])
-    moving_v = np.flatnonzero(program.growth_rows.any(axis=0)[v.live])
+    moving_c = np.flatnonzero(program.flow_rows[:, terms].any(axis=0))
+    moving_v = np.flatnonzero(program.growth_rows[:, v.live].any(axis=0))
     lower, upper = np.array(problem.lower), np.array(problem.upper)
     products = np.empty((len(moving_v), len(moving_c)), dtype=np.intp)
     for k, a in enumerate(v.columns[moving_v]):
@@ -205,7 +205,7 @@ def add_point_rows(problem: Problem, columns: Columns, matrix: Array, limits: Ar
 
 def balances(program: Program) -> Array:
     """f vanishes at the equilibrium where `balances @ c.ravel() == 0`."""
-    return np.kron(np.eye(len(program.lower)), program.terms_at_rest)
+    return np.kron(np.eye(len(program.lower)), program.terms_at_rest).astype(float)
 
 
 def _add_equality(problem: Problem, columns: Columns, values: Array) -> None:

@@ -27,7 +27,7 @@ def sparse_form(program: Program, must_stop: Callable[[], bool]) -> Form:
     matrix = np.vstack([squares.matrix * units, at_rest])
     target = np.append(squares.target, np.zeros(len(at_rest))) - matrix @ (fixed / units)
     free = np.flatnonzero(lower < upper).tolist()
-    room = (len(lower) if program.max_terms is None else program.max_terms) - np.count_nonzero(fixed)
+    room = (len(lower) if program.max_terms is None else program.max_terms) - len(form_of(fixed))
 
     def cost(terms: list[int]) -> float:
         c = fixed.copy()

@@ -1,6 +1,7 @@
 """The continuous steps run on HiGHS whichever solver was chosen, so that both end on the same numbers."""
 
 import itertools
+from collections.abc import Callable
 
 import highspy
 import numpy as np
@@ -10,7 +11,7 @@ from .problem import Columns, Problem, Row
 
 _TOLERANCE = 1e-9
 _ROUNDS = 300
-_OPTIONS = {
+_OPTIONS: dict[str, bool | float | str] = {
     "output_flag": False,
     "presolve": "off",
     "primal_feasibility_tolerance": _TOLERANCE,
@@ -59,11 +60,13 @@ class LinearProgram:
             self._add(rows)
         return x
 
-    def ranges(self, columns: Columns, rounds: int) -> tuple[Array, Array] | None:
+    def ranges(
+        self, columns: Columns, rounds: int, must_stop: Callable[[], bool]
+    ) -> tuple[Array, Array] | None:
         """Bounds that these variables keep at every feasible point, or None if there is no such point."""
         lower, upper = np.array(self._problem.lower), np.array(self._problem.upper)
         for column, sign in itertools.product(columns, (1.0, -1.0)):
-            if lower[column] == upper[column]:
+            if lower[column] == upper[column] or must_stop():
                 continue
             x = self.minimise(sign * (self._all == column), rounds)
             if x is None and self.infeasible:

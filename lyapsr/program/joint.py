@@ -22,6 +22,7 @@ from .steps import add_decrease_in_c, best_field, best_lyapunov, bounds_on
 
 _FEW_LYAPUNOV_FORMS = 3
 _MOST_LYAPUNOV_FORMS = 400
+_FEW_FIELD_FORMS = 20
 _MOST_FIELD_FORMS = 150
 # With the other variables, this fits the 200 that Gurobi's free licence allows.
 _MOST_PRODUCTS = 120
@@ -45,6 +46,8 @@ class _Piece:
     near: Array
     bound: float
     ranges: Bounds | None = None
+    nodes: float = 0
+    finished: bool = False
 
 
 class JointSearch:
@@ -72,12 +75,15 @@ class JointSearch:
                 self._try_longer(size)
             if self._opening(size) >= record.cutoff:
                 return
+            elsewhere = min(settled, self._opening(size + 1) if size < longest else math.inf)
             many = len(pieces) > _FEW_LYAPUNOV_FORMS or any(piece.lyapunov is None for piece in pieces)
-            if many and (by_field := self._by_field_form(size)) is not None:
+            if not many:
+                self._sweep(pieces, elsewhere, _FIRST_NODES)
+            most = _MOST_FIELD_FORMS if many else _FEW_FIELD_FORMS
+            if self._open(pieces) and (by_field := self._by_field_form(size, most)) is not None:
                 self._work_through(by_field, min(settled, record.cutoff))
                 return
-            later = self._opening(size + 1) if size < longest else math.inf
-            settled = min(settled, self._work_through(pieces, min(settled, later)))
+            settled = min(settled, self._work_through(pieces, elsewhere))
         record.bound = settled
 
     def _all_sizes(self, shortest: int, longest: int) -> None:
@@ -90,7 +96,7 @@ class JointSearch:
         if not record.done:
             form = everything if longest == len(everything) and not program.cut_forms else None
             whole = _Piece(None, form, (shortest, longest), self.bounds, self.near, record.bound)
-            cutoff, by_field = record.cutoff, self._by_field_form(shortest)
+            cutoff, by_field = record.cutoff, self._by_field_form(shortest, _MOST_FIELD_FORMS)
             self._work_through([whole] if by_field is None else by_field, cutoff)
 
     def _opening(self, size: int) -> float:
@@ -119,12 +125,12 @@ class JointSearch:
             _Piece(None, form, (size, size), self.bounds, self.near, self._opening(size)) for form in ordered
         ]
 
-    def _by_field_form(self, size: int) -> list[_Piece] | None:
+    def _by_field_form(self, size: int, most: int) -> list[_Piece] | None:
         """A piece for each form of f that could still win with so long a V, if there are few enough."""
         program, problem = self.program, Problem()
         problem.cutoff = self.record.cutoff - self.penalty * size
         c = self._add_free_field(problem, problem.cutoff)
-        choices, complete = self.solver.choices(problem, c.switches, _MOST_FIELD_FORMS)
+        choices, complete = self.solver.choices(problem, c.switches, most)
         if not complete or max(map(len, choices), default=0) * len(program.term_sizes) > _MOST_PRODUCTS:
             return None
         pieces = []
@@ -143,21 +149,26 @@ class JointSearch:
 
     def _work_through(self, pieces: list[_Piece], elsewhere: float) -> float:
         """The pieces' lower bound. Each gets a few nodes first, so that a hard one hides no good model."""
-        unfinished = pieces
-        for nodes in (_FIRST_NODES, 10 * _FIRST_NODES, math.inf):
-            waiting, unfinished = unfinished, []
-            for piece in waiting:
-                if piece.bound >= self.record.cutoff or self.solver.spent:
-                    continue
-                if nodes == 10 * _FIRST_NODES:
-                    self._narrow(piece)
-                alone = nodes > _FIRST_NODES and piece is waiting[-1] and not unfinished
-                if piece.bound < self.record.cutoff and not self._solve(piece, math.inf if alone else nodes):
-                    unfinished.append(piece)
-                self.record.bound = min(elsewhere, *(piece.bound for piece in pieces))
+        self._sweep(pieces, elsewhere, _FIRST_NODES)
+        for piece in self._open(pieces):
+            self._narrow(piece)
+        if len(self._open(pieces)) > 1:
+            self._sweep(pieces, elsewhere, 10 * _FIRST_NODES)
+        self._sweep(pieces, elsewhere, math.inf)
         bound = min((piece.bound for piece in pieces), default=math.inf)
-        self.record.bound = min(elsewhere, bound)
+        self.record.bound = max(self.record.bound, min(elsewhere, bound))
         return bound
+
+    def _sweep(self, pieces: list[_Piece], elsewhere: float, nodes: float) -> None:
+        """Search each open piece with so many nodes, unless it has had them."""
+        for piece in pieces:
+            if piece.nodes < nodes and self._open([piece]):
+                piece.finished, piece.nodes = self._solve(piece, nodes), nodes
+                self.record.bound = max(self.record.bound, min(elsewhere, *(each.bound for each in pieces)))
+
+    def _open(self, pieces: list[_Piece]) -> list[_Piece]:
+        cutoff = -math.inf if self.solver.spent else self.record.cutoff
+        return [piece for piece in pieces if not piece.finished and piece.bound < cutoff]
 
     def _solve(self, piece: _Piece, nodes: float) -> bool:
         """Raise the piece's bound, and offer its best solution. Returns whether it is finished."""
@@ -185,7 +196,7 @@ class JointSearch:
         A solver would find this out anew under each choice of f's terms.
         """
         value = self.record.value
-        if piece.lyapunov is None or piece.ranges is None or value == math.inf:
+        if piece.lyapunov is None or piece.ranges is None or value == math.inf or self.solver.spent:
             return
         bounds = self._tightened(None, value - self._paid(piece), piece.near)
         if bounds is None:
@@ -242,7 +253,7 @@ class JointSearch:
         path = [v for v, _ in shrinking_lyapunov(program, self.near, record.tell)]
         longer = [v for v in reversed(path) if np.count_nonzero(v) > size]
         for v in longer[:_LONGER_TRIES]:
-            if promising(np.count_nonzero(v)):
+            if promising(len(form_of(v))):
                 self._refit(v)
         if record.best is not None and np.count_nonzero(record.best[1]) > size:
             c = record.best[0]
@@ -265,7 +276,7 @@ class JointSearch:
         """Bounds on the shares of every positive V on this form."""
         if form not in self._ranges:
             problem = Problem()
-            self._ranges[form] = _ranges(
+            self._ranges[form] = self._reach(
                 problem, add_lyapunov(problem, self.program, form, excluded=()), 1.0, rounds=4
             )
         return self._ranges[form]
@@ -276,14 +287,15 @@ class JointSearch:
         if ceiling < math.inf and (form, ceiling) not in self._tight:
             problem = Problem()
             c = add_field(problem, self.program, *bounds, choose=False, ceiling=ceiling, near=near)
-            self._tight[form, ceiling] = _ranges(problem, c, c.units, rounds=2 if form is None else 4)
+            self._tight[form, ceiling] = self._reach(problem, c, c.units, rounds=2 if form is None else 4)
         return self._tight.get((form, ceiling), bounds)
 
-
-def _ranges(problem: Problem, variables: Coefficients, units: Array | float, rounds: int) -> Bounds | None:
-    ranges = LinearProgram(problem).ranges(variables.columns, rounds)
-    if ranges is None:
-        return None
-    lower, upper = np.zeros((2, variables.size))
-    lower[variables.live], upper[variables.live] = ranges[0] * units, ranges[1] * units
-    return lower, upper
+    def _reach(
+        self, problem: Problem, variables: Coefficients, units: Array | float, rounds: int
+    ) -> Bounds | None:
+        ranges = LinearProgram(problem).ranges(variables.columns, rounds, self.record.tell)
+        if ranges is None:
+            return None
+        lower, upper = np.zeros((2, variables.size))
+        lower[variables.live], upper[variables.live] = ranges[0] * units, ranges[1] * units
+        return lower, upper

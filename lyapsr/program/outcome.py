@@ -7,7 +7,7 @@ import numpy as np
 from ..budget import Budget
 from ..checks import Array
 from ..errors import NotProvedError, SolverError
-from ..expressions import to_text
+from ..expressions import numeric_jacobian, to_text
 from ..model import Model
 from ..proof.cover import cover
 from ..proof.problem import Box
@@ -124,5 +124,13 @@ def _doubts(task: Task, program: Program, solution: Solution, c: Array, v: Array
         doubts.append(
             "A coefficient of V ended on its bound, with V as small as min_growth allows. "
             "Raise lyapunov_bound or lower min_growth to free it."
+        )
+    slopes = c @ numeric_jacobian(basis.terms, basis.states)(basis.equilibrium)
+    growth = np.linalg.eigvals(slopes).real.max() if np.isfinite(slopes).all() else 0.0
+    if growth > 1e-9 * np.abs(slopes).max():
+        doubts.append(
+            f"The equilibrium is unstable (an eigenvalue has the real part {growth:.3g}), although V "
+            "decreases at every sample. Check equilibrium= and that the data settle, or pass "
+            "repair='counterexamples'."
         )
     return tuple(doubts)

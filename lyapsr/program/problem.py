@@ -122,4 +122,4 @@ def other_than(switches: Columns, chosen: Iterable[int]) -> Row:
     """The integer cut that rules out exactly this choice among the binaries."""
     signs = np.ones(len(switches))
     signs[list(chosen)] = -1
-    return row(switches, signs, lower=1 - np.sum(signs < 0))
+    return row(switches, signs, lower=1 - int(np.sum(signs < 0)))

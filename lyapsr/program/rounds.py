@@ -140,7 +140,8 @@ def _counterexamples(task: Task, model: Model, verdict: Verdict, box: Box) -> Ar
 
 
 def _scattered(box: Box) -> Array:
-    return np.random.default_rng(0).uniform(*np.array(box).T, (_SCANNED_POINTS, len(box)))
+    low, high = np.array(box).T
+    return np.random.default_rng(0).uniform(low, high, (_SCANNED_POINTS, len(box)))
 
 
 def _usable(task: Task, points: Array) -> Array:

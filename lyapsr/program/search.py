@@ -103,7 +103,7 @@ def _guess(record: Record) -> tuple[Array, Array | None]:
     fields = [c for form in dict.fromkeys(forms) if (c := best_field(program, form)) is not None]
     fields = sorted(fields, key=program.field_cost) or [np.clip(0.0, program.lower, program.upper)]
     must_stop = _overtime(record)
-    for c in fields:
+    for c in fields if program.start is None else [*fields, program.start]:
         failing = []
         for short, margin in shrinking_lyapunov(program, c, must_stop):
             if margin >= 0:
@@ -149,19 +149,24 @@ def _shortest_lyapunov(program: Program, solver: Solver) -> int:
     for switch in v.switches:
         problem.cost[switch] = 1.0
     bound = solver.run(problem, gap=0.9).bound
+    shortest = math.inf if bound == math.inf else math.ceil(max(bound, 1) - 1e-3)
+    if shortest > program.longest_lyapunov and (program.cut_forms or program.excluded or program.margins):
+        raise InfeasibleError(
+            "The repair has ruled out every positive V. Add terms to lyapunov_library, raise "
+            "max_lyapunov_terms, or shrink the box."
+        )
     if bound == math.inf:
         raise InfeasibleError(
             "No V from lyapunov_library is zero at the equilibrium and large enough at every sample. Add "
             "terms to it (the square of each state will do), lower min_growth, or raise lyapunov_bound."
         )
-    shortest = math.ceil(max(bound, 1) - 1e-3)
     if shortest > program.longest_lyapunov:
         raise InfeasibleError(
             f"V needs at least {shortest} terms to be positive at every sample, and max_lyapunov_terms is "
             f"{program.max_lyapunov_terms}. Raise max_lyapunov_terms, lower min_growth, or raise "
             "lyapunov_bound."
         )
-    return shortest
+    return int(shortest)
 
 
 def _certify(record: Record, c: Array, shortest: int) -> None:
@@ -205,5 +210,5 @@ def _solution(record: Record) -> Solution:
         )
     raise SolverError(
         f"The search ended ({status}) before it found any model. Raise time_limit or node_limit, allow more "
-        "terms, or use smaller libraries."
+        "terms, lower min_decay, or use smaller libraries."
     )

@@ -188,6 +188,6 @@ class Solution:
     notes: tuple[str, ...] = ()
 
 
-def form_of(values: Array) -> Form:
+def form_of(values: np.ndarray) -> Form:
     """The terms that these coefficients use."""
     return tuple(np.flatnonzero(values).tolist())

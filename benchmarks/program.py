@@ -1,0 +1,158 @@
+"""`fit_miqcp` against the paper's program written literally, and on larger and harder programs."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+import lyapsr
+from lyapsr.budget import Budget
+from lyapsr.program.regression import regress
+from lyapsr.program.search import solve
+from lyapsr.program.solvers import Solver
+from lyapsr.program.statement import OPTIMAL_GAP, Program
+from lyapsr.repair import prepare
+from lyapsr.systems import OSCILLATOR, PENDULUM, generate
+
+from .harness import table, timed
+from .literal import solve_literally
+
+_WAVES = lyapsr.polynomial(2) + lyapsr.trigonometric()
+PENDULUM_SETTINGS = {
+    "library": _WAVES,
+    "lyapunov_library": _WAVES,
+    "coefficient_bound": 1,
+    "min_growth": 0.2,
+    "max_terms": 5,
+    "max_lyapunov_terms": 5,
+}
+OSCILLATOR_SETTINGS = {
+    "library": lyapsr.polynomial(3),
+    "lyapunov_library": lyapsr.polynomial(4),
+    "coefficient_bound": 5,
+    "min_growth": 0.05,
+    "max_terms": 6,
+    "max_lyapunov_terms": 5,
+}
+_BASELINE_SECONDS = 120.0
+
+
+def small_program(seed: int, **changes: Any) -> Program:
+    """Fourteen samples of a random field, which is often unstable, so that V has to change f."""
+    random = np.random.default_rng(seed)
+    x = random.uniform(-1.5, 1.5, (14, 2))
+    linear = random.normal(size=(2, 2)) - 0.5 * np.eye(2)
+    x_dot = (
+        x @ linear.T + 0.5 * random.normal(size=2) * x[:, :1] * x[:, 1:] + 0.05 * random.normal(size=x.shape)
+    )
+    settings = {
+        "library": ["x1", "x2", "x1*x2"],
+        "lyapunov_library": ["x1**2", "x1*x2", "x2**2"],
+        "coefficient_bound": 3,
+        "min_growth": 0.1,
+        "min_decay": 0.05,
+        "term_penalty": 0.02,
+        "lyapunov_term_penalty": 0.02,
+        "max_terms": int(random.integers(2, 6)),
+        "max_lyapunov_terms": int(random.integers(2, 4)),
+    }
+    return prepare(x, 1.0, x_dot=x_dot, **settings | changes).program
+
+
+def changes_f(program: Program, c: np.ndarray) -> bool:
+    """Whether this solution's f fits worse than the best f that ignores V."""
+    return program.field_cost(c) > 1.001 * regress(program, Solver("scip", Budget()), OPTIMAL_GAP).bound
+
+
+def usable_solvers() -> list[str]:
+    return ["scip", "gurobi"] if solve(small_program(0), "auto", Budget()).solver == "gurobi" else ["scip"]
+
+
+def run(quick: bool = False) -> str:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", lyapsr.LyapSRWarning)
+        solvers = usable_solvers()
+        sections = [_paper(solvers, quick), _agreement(solvers, quick), _harder(solvers, quick)]
+    return "\n\n".join(["# The exact program", *sections])
+
+
+def _paper(solvers: list[str], quick: bool) -> str:
+    limit = 2.0 if quick else _BASELINE_SECONDS
+    cases = {
+        "pendulum": (generate(PENDULUM, derivatives="exact"), PENDULUM_SETTINGS),
+        "oscillator": (generate(OSCILLATOR), OSCILLATOR_SETTINGS),
+    }
+    rows = []
+    for name, (data, settings) in cases.items():
+        ending, baseline = timed(lambda d=data, s=settings: solve_literally(prepare(d, **s).program, limit))
+        closed = ending.status in ("optimal", "gaplimit")
+        baseline = baseline if closed else limit
+        objective = "none" if ending.objective is None else f"{ending.objective:.5f}"
+        rows.append([name, "literal, scip", "optimal" if closed else "time limit", objective, baseline, 1])
+        for solver in solvers:
+            # The first call imports the solver and the prover.
+            runs = [_fit(data, settings, solver) for _ in range(1 if quick else 4)][-3:]
+            report, seconds = runs[0][0], float(np.median([seconds for _, seconds in runs]))
+            objective = f"{report.objective:.5f}"
+            rows.append([name, f"fit_miqcp, {solver}", report.status, objective, seconds, baseline / seconds])
+    return (
+        "## The paper's two cases\n\n"
+        f"The literal program (`benchmarks/literal.py`) counts as {limit:g} s where SCIP has not closed it "
+        "by then. The time of `fit_miqcp` is the median of three whole calls, each with its proof."
+        f"\n\n{table(['Case', 'Method', 'Status', 'Objective', 'Seconds', 'Speed-up'], rows)}"
+    )
+
+
+def _agreement(solvers: list[str], quick: bool) -> str:
+    programs = [small_program(seed) for seed in range(3 if quick else 16)]
+    endings = [solve_literally(program, 5.0) for program in programs]
+    rows = []
+    for solver in solvers:
+        solutions = [solve(program, solver, Budget(20)) for program in programs]
+        within = [
+            ending.bound * (1 - 2e-4) <= solution.objective <= (ending.objective or np.inf) * (1 + 2e-4)
+            for ending, solution in zip(endings, solutions, strict=True)
+        ]
+        changed = sum(changes_f(program, s.c) for program, s in zip(programs, solutions, strict=True))
+        rows.append(
+            [solver, len(programs), changed, sum(s.status == "optimal" for s in solutions), sum(within)]
+        )
+    closed = sum(ending.status in ("optimal", "gaplimit") for ending in endings)
+    return (
+        "## Agreement with the literal program\n\n"
+        "Seeded random programs with 6 coefficients in f and 3 in V. An objective agrees if it lies between "
+        f"the literal program's two bounds, to 2e-4. The literal program closed {closed} of them in 5 s each."
+        f"\n\n{table(['Solver', 'Programs', 'V changes f', 'Optimal', 'Agree'], rows)}"
+    )
+
+
+def _harder(solvers: list[str], quick: bool) -> str:
+    pendulum, samples = generate(PENDULUM, derivatives="exact"), 10_000 if quick else 100_000
+    long = generate(PENDULUM, t=np.linspace(0, 20, samples), noise=0.05, noise_on="derivatives")
+    cases = {
+        f"pendulum, {samples:,} samples, noise 0.05 on ẋ": (
+            long,
+            PENDULUM_SETTINGS | {"coefficient_bound": 2},
+        ),
+        "pendulum, at most 2 terms in V": (pendulum, PENDULUM_SETTINGS | {"max_lyapunov_terms": 2}),
+        "pendulum, at most 2 terms in f": (pendulum, PENDULUM_SETTINGS | {"max_terms": 2}),
+    }
+    for noise in (0.03, 0.05, 0.1):
+        cases[f"oscillator, noise {noise} on x"] = generate(OSCILLATOR, noise=noise), OSCILLATOR_SETTINGS
+    limit = 1.5 if quick else 10.0
+    rows = []
+    for name, (data, settings) in cases.items():
+        for solver in solvers:
+            report, seconds = _fit(data, settings | {"time_limit": limit, "prove": False}, solver)
+            rows.append(
+                [name, solver, report.status, f"{report.objective:.5f}", f"{report.gap:.2%}", seconds]
+            )
+    return (
+        "## Larger and harder programs\n\n"
+        f"The paper's settings with one change each, `time_limit={limit:g}` and `prove=False`."
+        f"\n\n{table(['Case', 'Solver', 'Status', 'Objective', 'Gap', 'Seconds'], rows)}"
+    )
+
+
+def _fit(data: lyapsr.Data, settings: dict[str, Any], solver: str) -> tuple[Any, float]:
+    return timed(lambda: lyapsr.fit_miqcp(data, solver=solver, **settings).report)

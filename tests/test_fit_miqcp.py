@@ -1,0 +1,274 @@
+"""`fit_miqcp` as a user calls it: the paper's cases, the solvers, the endings, and bad input."""
+
+import signal
+import sys
+from functools import cache
+
+import numpy as np
+import pytest
+import sympy
+from scipy.io import loadmat
+
+import lyapsr
+from benchmarks.program import OSCILLATOR_SETTINGS, PENDULUM_SETTINGS, usable_solvers
+from lyapsr import InfeasibleError, InputError, LyapSRWarning, SolverError, fit_miqcp, metrics
+from lyapsr.expressions import exact, numeric, numeric_jacobian
+from lyapsr.systems import OSCILLATOR, PENDULUM, System, generate
+
+pytestmark = pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")
+
+SWING = generate(PENDULUM, derivatives="exact")
+CLEAN = generate(OSCILLATOR)
+DECAY = generate(System(["-x1 - x1**3"], start=[2], step=0.05, samples=60), derivatives="exact")
+# With too few terms for the true f, this takes minutes to close.
+HARD = PENDULUM_SETTINGS | {"max_terms": 2, "prove": False}
+usable = cache(usable_solvers)
+
+
+@pytest.fixture(params=["scip", "gurobi"])
+def solver(request):
+    if request.param not in usable():
+        pytest.skip("Gurobi is missing, or its licence does not serve")
+    return request.param
+
+
+@cache
+def paper_models(solver):
+    return [
+        fit_miqcp(SWING, solver=solver, **PENDULUM_SETTINGS),
+        fit_miqcp(CLEAN, solver=solver, **OSCILLATOR_SETTINGS),
+    ]
+
+
+def assert_meets_the_program(model, data, min_growth):
+    """From the printed expressions alone."""
+    x, report = data.samples, model.report
+    values = numeric([model.V], model.states)(x)[:, 0]
+    changes = np.sum(numeric_jacobian([model.V], model.states)(x)[:, 0] * model.predict(x), axis=1)
+    assert np.all(values >= min_growth * np.sum((x - model.equilibrium) ** 2, axis=1) * (1 - 1e-6))
+    assert np.min(-changes / values) >= 0.999e-5
+    assert report.sampled_decay_rate == pytest.approx(np.min(-changes / values), rel=1e-3)
+    loss = np.abs(model.predict(x) - np.concatenate(data.x_dot)).sum() / len(x)
+    terms = len(report.estimates) + len(sympy.Add.make_args(model.V))
+    assert (report.loss, report.objective) == pytest.approx((loss, loss + 0.005 * terms), abs=1e-9)
+
+
+def test_the_pendulum_gives_the_true_equations(solver):
+    model = paper_models(solver)[0]
+    assert (model.report.status, model.report.solver) == ("optimal", solver)
+    assert model.report.objective == pytest.approx(0.03, abs=1e-7)
+    assert metrics.has_true_terms(model, PENDULUM)
+    assert metrics.vector_field_error(model, PENDULUM, [(-3, 3)] * 2).max() < 1e-4
+    assert_meets_the_program(model, SWING, 0.2)
+    assert exact(model.region.V) == exact(model.V)
+    assert model.report.coverage == np.mean(model.region.contains(SWING.samples)) > 0.9
+    assert "Proved" in model.summary()
+
+
+def test_the_oscillator_gives_the_true_terms(solver):
+    model = paper_models(solver)[1]
+    x1, x2 = model.states
+    assert model.report.status == "optimal"
+    assert model.report.objective == pytest.approx(0.04204, abs=1e-5)
+    assert metrics.has_true_terms(model, OSCILLATOR)
+    assert metrics.coefficient_error(model, OSCILLATOR) < 1e-2
+    assert set(model.V.as_coefficients_dict()) == {x1**2, x2**2}
+    assert_meets_the_program(model, CLEAN, 0.05)
+    assert (model.report.coverage, model.report.warnings) == (1, ())
+
+
+def test_both_solvers_break_ties_alike(solver):
+    for model, reference in zip(paper_models(solver), paper_models("scip"), strict=True):
+        assert (model.f, model.V) == (reference.f, reference.V)
+
+
+def test_one_term_in_v_is_infeasible(solver):
+    with pytest.raises(InfeasibleError, match="at least 2 terms.*max_lyapunov_terms"):
+        fit_miqcp(SWING, solver=solver, **PENDULUM_SETTINGS | {"max_lyapunov_terms": 1})
+
+
+def test_two_terms_in_v_force_a_wrong_f(solver):
+    settings = PENDULUM_SETTINGS | {"max_lyapunov_terms": 2}
+    model = fit_miqcp(SWING, solver=solver, time_limit=None, prove=False, **settings)
+    assert model.report.status == "optimal"
+    assert model.report.objective == pytest.approx(0.05493, abs=1e-5)
+    assert not metrics.has_true_terms(model, PENDULUM)
+    assert_meets_the_program(model, SWING, 0.2)
+
+
+@pytest.mark.parametrize(("solver_name", "with_x_dot"), [("scip", False), ("auto", True)])
+def test_the_measured_pendulum(measured, solver_name, with_x_dot):
+    record = loadmat(measured / "pendulum_multiarm" / "SinglePendulumDataForParameterEstimation.mat")
+    x, t = [run.T for run in record["Y_id"].ravel()], [times.ravel() for times in record["Time_id"].ravel()]
+    rates = [np.column_stack([run[:, 1], np.gradient(run[:, 1], s)]) for run, s in zip(x, t, strict=True)]
+    model = fit_miqcp(
+        x,
+        t,
+        names=["theta", "omega"],
+        library=lyapsr.polynomial(1) + lyapsr.trigonometric(),
+        equilibrium=(np.pi, 0),
+        x_dot=rates if with_x_dot else None,
+        solver=solver_name,
+    )
+    assert sum(map(len, x)) == 36_668
+    assert float(model.f[1].coeff(sympy.sin(model.states[0]))) == pytest.approx(64.2, rel=0.01)
+    assert np.linalg.eigvals(numeric_jacobian(model.f, model.states)([np.pi, 0])).real.max() < 0
+    assert model.region is not None
+
+
+def test_a_hundred_thousand_samples():
+    data = generate(OSCILLATOR, t=np.linspace(0, 6, 100_000))
+    model = fit_miqcp(data, solver="scip", prove=False, **OSCILLATOR_SETTINGS)
+    assert model.report.status == "optimal"
+    assert metrics.coefficient_error(model, OSCILLATOR) < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("f", "start", "rest", "library"),
+    [
+        ("0.79*x*(1 - x/74.3)", 7.3, 74.3, lyapsr.polynomial(3)),
+        ("0.3*(pi - x) + sin(x)", 1, np.pi, ["1", "x", "sin(x)", "cos(x)"]),
+        ("0.21 - sin(x)", 1.65, np.arcsin(0.21), ["1", "x", "sin(x)"]),
+    ],
+)
+def test_the_equilibrium_may_be_anywhere(f, start, rest, library):
+    system = System([f], ["x"], start=[start], step=0.05, samples=150)
+    data, box = generate(system, derivatives="exact"), [(rest - 0.5, rest + 0.5)]
+    for verified in (None, box):
+        model = fit_miqcp(data, library=library, equilibrium=[rest], box=verified, term_penalty=1e-4)
+        assert model.predict(data.samples) == pytest.approx(data.x_dot[0], abs=1e-4)
+        assert abs(model.predict([rest])[0]) < 1e-13
+        assert model.region.contains([rest + 0.1])
+    assert "V is proved" in model.report.proof
+
+
+def test_samples_at_the_equilibrium_do_no_harm():
+    x = np.append(DECAY.x[0], [0, 0, 1e-13])
+    assert str(fit_miqcp(x, 0.05, x_dot=-x - x**3).f[0]) == "-x1**3 - x1"
+
+
+def test_a_coefficient_on_its_bound_warns():
+    with pytest.warns(LyapSRWarning, match=r"on its bound.* in x1' \(-0.5\).*coefficient_bound"):
+        fit_miqcp(DECAY, coefficient_bound=0.5)
+    with pytest.warns(LyapSRWarning, match="lyapunov_bound"):
+        fit_miqcp(DECAY, min_growth=0.9995, lyapunov_library=["x1**2"])
+    steep = fit_miqcp(DECAY.x[0], 0.05, x_dot=1e4 * DECAY.x_dot[0])
+    assert ([e.value for e in steep.report.estimates], steep.report.warnings) == ([-1e4, -1e4], ())
+
+
+def test_an_unstable_model_warns_and_has_no_region():
+    saddle = generate(System(["-x1", "0.2*x2"], start=(3, 0.5), step=0.02, samples=50), derivatives="exact")
+    with pytest.warns(LyapSRWarning, match="unstable"):
+        model = fit_miqcp(saddle, library=["x1", "x2"])
+    assert model.region is None
+    assert "No region" in str(model)
+
+
+def test_another_v_proves_the_region_where_the_programs_cannot():
+    data = generate(
+        System(["x2", "-x1 - 3*x2"], start=(1.5, -2), step=0.05, samples=100), derivatives="exact"
+    )
+    model = fit_miqcp(data, library=["x1", "x2"], lyapunov_library=["x1**2"])
+    assert model.region.V != model.V
+    assert "another function" in model.summary()
+
+
+def test_a_node_limit_and_a_gap_repeat(solver):
+    for stop, status in (({"node_limit": 150}, "node limit"), ({"gap": 0.7}, "gap limit")):
+        first, second = (fit_miqcp(SWING, solver=solver, **HARD, **stop) for _ in range(2))
+        assert first.report.status == status
+        assert 1e-4 < first.report.gap < 1
+        assert (first.f, first.V, first.report.gap) == (second.f, second.V, second.report.gap)
+        assert_meets_the_program(first, SWING, 0.2)
+
+
+def test_a_time_limit_returns_the_best_model_so_far(solver):
+    settings = PENDULUM_SETTINGS | {"max_lyapunov_terms": 2}
+    with pytest.warns(LyapSRWarning, match=r"\(time limit\).*gap"):
+        model = fit_miqcp(SWING, solver=solver, time_limit=1e-3, prove=False, **settings)
+    assert model.report.status == "time limit"
+    assert model.report.gap > 1e-4
+    assert_meets_the_program(model, SWING, 0.2)
+
+
+@pytest.mark.parametrize("by_signal", [False, True])
+def test_cancel_and_ctrl_c_return_the_best_model_so_far(solver, by_signal):
+    told = []
+
+    def progress(state):
+        if state.best is None or "together" not in state.stage or told:
+            return False
+        told.append(state)
+        return signal.raise_signal(signal.SIGINT) if by_signal else True
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        model = fit_miqcp(SWING, solver=solver, progress=progress, **HARD)
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert model.report.status == "interrupted"
+    assert model.report.objective <= told[0].best * (1 + 1e-4)
+    assert 0 < model.report.gap <= told[0].gap
+    assert_meets_the_program(model, SWING, 0.2)
+
+
+def test_an_error_in_the_progress_function_is_not_swallowed(solver):
+    def progress(state):
+        if "together" in state.stage:
+            raise ZeroDivisionError
+
+    with pytest.raises(ZeroDivisionError):
+        fit_miqcp(SWING, solver=solver, progress=progress, **HARD)
+
+
+def test_without_gurobipy_scip_serves_and_says_so(monkeypatch):
+    monkeypatch.setitem(sys.modules, "gurobipy", None)
+    monkeypatch.delitem(sys.modules, "lyapsr.program.gurobi", raising=False)
+    model = fit_miqcp(DECAY)
+    assert model.report.solver == "scip"
+    assert "gurobipy is not installed" in model.summary()
+    with pytest.raises(SolverError, match="solver='scip'"):
+        fit_miqcp(DECAY, solver="gurobi")
+
+
+@pytest.mark.parametrize(("code", "words"), [(10009, "License expired"), (10010, "too large")])
+def test_a_licence_that_does_not_serve_leads_to_scip(monkeypatch, code, words):
+    gurobipy = pytest.importorskip("gurobipy")
+
+    def refuse(**_):
+        raise gurobipy.GurobiError(code, "License expired")
+
+    monkeypatch.setattr(gurobipy, "Env", refuse)
+    model = fit_miqcp(DECAY)
+    assert (model.report.solver, model.report.status) == ("scip", "optimal")
+    assert words in model.summary()
+
+
+def test_nothing_is_printed(solver, capfd):
+    fit_miqcp(SWING, solver=solver, **PENDULUM_SETTINGS)
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"library": ["x1", "y"]}, "unknown name 'y'"),
+        ({"library": ["log(x1 - 1)"]}, "undefined at x1"),
+        ({"library": ["1/x1"]}, "undefined at the equilibrium"),
+        ({"library": ["__import__('os')"]}, "unknown name"),
+        ({"equilibrium": (0, 0)}, "equilibrium must hold 1"),
+        ({"x_dot": np.ones(7)}, "x_dot has the shapes"),
+        ({"max_terms": 0}, "max_terms"),
+        ({"term_penalty": -1}, "term_penalty"),
+        ({"min_growth": 0}, "min_growth"),
+        ({"gap": 5}, "1% is 0.01"),
+        ({"solver": "cplex"}, "solver must be one of"),
+        ({"repair": "all"}, "repair must be one of"),
+        ({"box": [(1, 2)]}, "box must hold the equilibrium"),
+        ({"time_limit": 0}, "time_limit"),
+    ],
+)
+def test_bad_arguments_are_named(arguments, words):
+    with pytest.raises(InputError, match=words):
+        fit_miqcp(DECAY, **arguments)

@@ -1,0 +1,205 @@
+"""The decomposition reaches the optimum of the program as the paper writes it, on both solvers."""
+
+import itertools
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+from scipy.optimize import linprog, minimize
+
+from benchmarks.literal import solve_literally
+from benchmarks.program import changes_f, small_program, usable_solvers
+from lyapsr import InfeasibleError
+from lyapsr.budget import Budget
+from lyapsr.program.losses import SquaredLoss
+from lyapsr.program.search import solve
+from lyapsr.program.statement import form_of
+from lyapsr.program.steps import best_field
+
+SEEDS = range(10)
+usable = cache(usable_solvers)
+
+
+@pytest.fixture(params=["scip", "gurobi"])
+def solver(request):
+    if request.param not in usable():
+        pytest.skip("Gurobi is missing, or its licence does not serve")
+    return request.param
+
+
+@cache
+def literal_objective(seed):
+    ending = solve_literally(small_program(seed), 200)
+    assert ending.status in ("optimal", "gaplimit")
+    return ending.objective
+
+
+def test_the_optimum_is_that_of_the_literal_program(solver):
+    changed = 0
+    for seed in SEEDS:
+        program = small_program(seed)
+        solution = solve(program, solver, Budget())
+        assert (solution.status, solution.solver) == ("optimal", solver)
+        assert solution.objective == pytest.approx(literal_objective(seed), rel=2e-4), seed
+        changed += changes_f(program, solution.c)
+    assert changed >= 3
+
+
+def linear_program(seed):
+    return small_program(seed, library=["x1", "x2"], max_lyapunov_terms=2)
+
+
+def least_loss(program, used, v=None):
+    """One linear program over all samples, written without any of the package's rows."""
+    design, rates = np.kron(np.eye(2), program.loss.design), program.loss.rates.T.ravel()
+    slack, decrease = np.eye(len(rates)), {}
+    if v is not None:
+        slopes = np.einsum("pki,k->pi", program.lyapunov_gradients, v)
+        rows = np.hstack([slopes[:, [i]] * program.terms for i in range(2)])
+        decrease = {
+            "A_ub": np.pad(rows, ((0, 0), (0, 2 * len(rates)))),
+            "b_ub": -program.min_decay * program.lyapunov_terms @ v,
+        }
+    result = linprog(
+        np.append(np.zeros(4), np.full(2 * len(rates), 1 / len(program.sizes))),
+        A_eq=np.hstack([design, slack, -slack]),
+        b_eq=rates,
+        bounds=[(-3, 3) if k in used else (0, 0) for k in range(4)] + [(0, None)] * 2 * len(rates),
+        **decrease,
+    )
+    return result.fun if result.success else np.inf
+
+
+@cache
+def brute_force(seed):
+    """Every choice of terms. A V with two terms is one angle, which is scanned ever more finely."""
+    program = linear_program(seed)
+
+    def candidates(pair, angles):
+        v = np.zeros((len(angles), 3))
+        v[:, pair] = np.column_stack([np.cos(angles), np.sin(angles)])
+        v /= np.abs(v).max(axis=1, keepdims=True)
+        return v, np.all(v @ program.lyapunov_terms.T >= program.min_growth * program.sizes, axis=1)
+
+    def over_angles(used, pair):
+        angles = np.linspace(-np.pi, np.pi, 100_001)
+        angles = angles[candidates(pair, angles)[1]]
+        best = np.inf
+        while len(angles) > 1:
+            picks = np.unique(np.linspace(0, len(angles) - 1, 9 if best < np.inf else 25).astype(int))
+            losses = [least_loss(program, used, v) for v in candidates(pair, angles[picks])[0]]
+            k, best = int(np.argmin(losses)), min(best, *losses)
+            if best == np.inf or len(picks) == len(angles):
+                break
+            angles = angles[picks[max(k - 1, 0)] : picks[min(k + 1, len(picks) - 1)] + 1]
+        return best
+
+    forms = [used for n in range(1, program.max_terms + 1) for used in itertools.combinations(range(4), n)]
+    singles = [
+        v for v in np.eye(3) if np.all(program.lyapunov_terms @ v >= program.min_growth * program.sizes)
+    ]
+    best = np.inf
+    for floor, used in sorted((least_loss(program, used) + 0.02 * len(used), used) for used in forms):
+        if floor + 0.02 * (1 if singles else 2) < best:
+            costs = [least_loss(program, used, v) + 0.02 for v in singles]
+            costs += [over_angles(used, pair) + 0.04 for pair in itertools.combinations(range(3), 2)]
+            best = min(best, min(costs) + 0.02 * len(used))
+    return best
+
+
+def test_the_optimum_is_that_of_brute_force(solver):
+    changed = 0
+    for seed in range(7):
+        program = linear_program(seed)
+        solution = solve(program, solver, Budget())
+        assert solution.status == "optimal"
+        assert solution.objective == pytest.approx(brute_force(seed), rel=3e-4), seed
+        changed += changes_f(program, solution.c)
+    assert changed >= 2
+
+
+def test_free_terms_in_v_give_the_literal_optimum_too(solver):
+    for seed in (3, 4):
+        program = small_program(seed, lyapunov_term_penalty=0, library=["x1", "x2"])
+        expected = solve_literally(program, 200).objective
+        assert solve(program, solver, Budget()).objective == pytest.approx(expected, rel=2e-4)
+
+
+def test_no_f_within_the_bounds_is_infeasible(solver):
+    program = small_program(0, min_decay=100)
+    assert solve_literally(program, 200).status == "infeasible"
+    with pytest.raises(InfeasibleError, match="min_decay"):
+        solve(program, solver, Budget())
+
+
+def test_the_check_catches_each_broken_condition():
+    program = small_program(0, library=["x1", "x2", "1", "cos(x1)"], max_terms=3, max_lyapunov_terms=2)
+    c, v = np.array([[-1.0, 0, 0, 0], [0, -1.0, 0, 0]]), np.array([1.0, 0, 1.0])
+    assert program.violation(c, v) is None
+    wrong = {
+        "f does not vanish": (c + [[0, 0, 1e-6, 0], [0, 0, 0, 0]], v),
+        "f is out of bounds": (4 * c, v),
+        "V is out of bounds": (c, 2 * v),
+        "f has too many": (c + [[0, 0.1, 0, 0], [0.1, 0, 0, 0]], v),
+        "V has too many": (c, v + [0, 0.1, 0]),
+        "too small": (c, 0.05 * v),
+        "does not decrease": (0.02 * c, v),
+    }
+    for words, pair in wrong.items():
+        assert words in program.violation(*pair)
+    assert "cut" in replace(program, cut_forms=((0, 2),)).violation(c, v)
+    assert "excluded" in replace(program, excluded=(np.array([0.5, 0, 0.45]),)).violation(c, v)
+
+
+def coupled_program(seed):
+    """A dense squared loss around an unstable f, with one coefficient fixed at 1 and one at 0."""
+    random = np.random.default_rng(seed)
+    program = small_program(
+        seed, max_terms=None, max_lyapunov_terms=2, term_penalty=7, lyapunov_term_penalty=1
+    )
+    matrix = 10 * random.normal(size=(6, 6))
+    lower, upper = program.lower.copy(), program.upper.copy()
+    lower[0, 1:] = upper[0, 1:] = 1, 0
+    loss = SquaredLoss(matrix, matrix @ [0.9, 1, 0, -1, -0.5, 0.3])
+    return replace(program, loss=loss, lower=lower, upper=upper)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_squared_step_agrees_with_a_general_optimiser(seed):
+    program, v = replace(coupled_program(seed), max_lyapunov_terms=3), np.array([1, 0.3, 1])
+    c = best_field(program, tuple(range(6)), v)
+    rows, limits = program.rows_in_c(v)
+    reference = minimize(
+        lambda c: program.loss(c) / 100,
+        np.zeros(6),
+        method="SLSQP",
+        bounds=list(zip(program.lower.ravel(), program.upper.ravel(), strict=True)),
+        constraints={"type": "ineq", "fun": lambda c: limits - rows @ c},
+        options={"ftol": 1e-12},
+    )
+    assert program.loss(c) > 1
+    assert program.loss(c) == pytest.approx(100 * reference.fun, rel=1e-5)
+    assert program.violation(c, v) is None
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_squared_loss_is_solved_to_its_optimum(seed, solver):
+    program = coupled_program(seed)
+    solution = solve(program, solver, Budget(), gap=1e-3, node_limit=20_000)
+    assert solution.gap <= 1e-3
+    assert solution.c[0, 1:].tolist() == [1, 0]
+    forms = [(1, *more) for n in range(5) for more in itertools.combinations((0, 3, 4, 5), n)]
+    grid = [np.array([a, 0, 1]) / max(a, 1) for a in np.geomspace(0.02, 50, 80)]
+    pairs = [(c, v) for form in forms for v in grid if (c := best_field(program, form, v)) is not None]
+    sampled = min(program.objective(c, v) for c, v in pairs if program.violation(c, v) is None)
+    assert solution.objective * (1 - solution.gap) <= sampled
+    assert solution.objective <= sampled * 1.001
+
+
+def test_a_start_is_never_made_worse():
+    program = coupled_program(0)
+    best = solve(program, "scip", Budget(), gap=1e-3)
+    started = solve(replace(program, start=best.c), "scip", Budget(), node_limit=1)
+    assert form_of(started.c) == form_of(best.c)
+    assert started.objective <= 1.001 * best.objective
