@@ -20,9 +20,9 @@ def shown_code(widget):
 @pytest.mark.parametrize(
     ("make", "settings", "name", "pick"),
     [
-        (lessons.pendulum_panel, {"angle": 1.0, "samples": 100}, "model", None),
-        (lessons.oscillator_panel, {"x2": -1.0}, "model", None),
-        (lessons.noise_panel, {"methods": ("fit",), "seed": 3}, "by_fit", "fit"),
+        (lessons.pendulum_panel, {"samples": 200}, "model", None),
+        (lessons.oscillator_panel, {"x2": -2.0}, "model", None),
+        (lessons.noise_panel, {"methods": ("fit",), "noise": 0.01}, "by_fit", "fit"),
         (lessons.sweep_panel, {"terms": (3, 3), "lyapunov_terms": (2, 2)}, "model", (3, 2)),
         (lessons.repair_panel, {"round": 2}, "model", None),
         (lambda: widgets.fit_panel(DATA), {"degree": 1, "extra": "exp(-x), tanh(x)"}, "model", None),

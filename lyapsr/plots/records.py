@@ -51,11 +51,11 @@ def fit(model: Model, x: Any, t: Any = None, *, box: Any = None) -> Figure:
         for clock, run, simulation in zip(clocks, data.x, simulated, strict=True):
             measured, computed = run[:, column], simulation[:, column]
             # A long record is thinned to its envelope, which only a line fills in.
-            look: dict[str, Any] = {"color": INK, "ms": 2.5, "lw": 0.6}
+            look: dict[str, Any] = {"color": INK, "ms": 2.5}
             mark = "." if len(clock) <= MOST_POINTS else "-"
-            handles += above.plot(*_series(clock, measured), mark, label="data", **look)
+            handles += above.plot(*_series(clock, measured), mark, label="data", lw=2.2, **look)
             handles += above.plot(*_series(clock, computed), color=RED, linewidth=1.2, label="simulation")
-            below.plot(*_series(clock, measured - computed), mark, **look)
+            below.plot(*_series(clock, measured - computed), mark, lw=0.6, **look)
             if clock is not clocks[0]:
                 for axes in (above, below):
                     axes.axvline(clock[0], color=PALE, linewidth=0.8)
@@ -72,7 +72,7 @@ def fit(model: Model, x: Any, t: Any = None, *, box: Any = None) -> Figure:
     # With positions alone, a position and its own rate make the natural plane.
     pair = (0, len(model.states) // 2 if model.order == 2 else 1)
     handles += draw(figure.add_subplot(layout[: min(2 * rows, 4), 1]), scene, title, pair)
-    legend(figure, handles, 6)
+    legend(figure, handles, 7)
     return figure
 
 

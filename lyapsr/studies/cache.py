@@ -92,8 +92,9 @@ def _describe(value: Any, seen: tuple[Any, ...]) -> Any:
 def _describe_function(function: types.FunctionType, seen: tuple[Any, ...]) -> Any:
     package = (function.__module__ or "").partition(".")[0]
     version = getattr(sys.modules.get(package), "__version__", None)
-    if version is not None or function in seen:
-        return [function.__module__, function.__qualname__, version]
+    # A versioned package is not followed further, or one function would lead through all of NumPy.
+    if (version is not None and package != "__main__") or function in seen:
+        return [function.__module__, function.__qualname__, version, function.__code__.co_code]
     read = {
         name: function.__globals__[name] for name in _names(function.__code__) & set(function.__globals__)
     }

@@ -67,11 +67,14 @@ def run(tasks: Sequence[Task], cache: Cache, n_jobs: int, budget: Budget, *, bar
 
 def _solve_all(waiting: dict[str, Task], n_jobs: int, budget: Budget) -> Iterator[tuple[str, Answer]]:
     def solve(names: list[str]) -> Iterator[tuple[str, Answer]]:
-        timed = n_jobs != 1 and math.isfinite(budget.remaining)
-        pool = Parallel(
-            n_jobs, return_as="generator_unordered", batch_size=1, timeout=budget.remaining if timed else None
-        )
-        return pool(delayed(_solve_one)(name, *waiting[name]) for name in names)
+        pool = Parallel(n_jobs, return_as="generator_unordered", batch_size=1)
+        arrivals = pool(delayed(_solve_one)(name, *waiting[name]) for name in names)
+        for _ in names:
+            # joblib's timeout holds for each wait, and the budget for them all.
+            pool.timeout = budget.remaining if math.isfinite(budget.remaining) else None
+            yield next(arrivals)
+        # Left unfinished, the generator would kill the warm workers.
+        yield from arrivals
 
     left = list(waiting)
     while left:

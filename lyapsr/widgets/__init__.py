@@ -1,5 +1,10 @@
 """Panels for Jupyter, and the parts to build your own."""
 
+try:
+    import ipywidgets  # noqa: F401
+except ImportError as error:
+    raise ImportError("Panels need Jupyter. Install lyapsr with its `notebooks` extra.") from error
+
 from .brief import equations
 from .files import file_panel
 from .own_data import fit_panel

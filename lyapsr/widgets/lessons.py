@@ -156,6 +156,7 @@ def _noise(
             "lyapunov_library": polynomial(4),
             "max_terms": 6,
             "max_lyapunov_terms": 5,
+            "node_limit": 100,
             "prove": False,
         },
         "MIOSR": {"max_terms": 6},
