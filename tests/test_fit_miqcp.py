@@ -7,10 +7,11 @@ from functools import cache
 import numpy as np
 import pytest
 import sympy
+from both_solvers import each_solver, usable  # noqa: F401
 from scipy.io import loadmat
 
 import lyapsr
-from benchmarks.program import OSCILLATOR_SETTINGS, PENDULUM_SETTINGS, usable_solvers
+from benchmarks.program import OSCILLATOR_SETTINGS, PENDULUM_SETTINGS
 from lyapsr import InfeasibleError, InputError, LyapSRWarning, SolverError, fit_miqcp, metrics
 from lyapsr.expressions import exact, numeric, numeric_jacobian
 from lyapsr.systems import OSCILLATOR, PENDULUM, System, generate
@@ -22,14 +23,6 @@ CLEAN = generate(OSCILLATOR)
 DECAY = generate(System(["-x1 - x1**3"], start=[2], step=0.05, samples=60), derivatives="exact")
 # With too few terms for the true f, this takes minutes to close.
 HARD = PENDULUM_SETTINGS | {"max_terms": 2, "prove": False}
-usable = cache(usable_solvers)
-
-
-@pytest.fixture(params=["scip", "gurobi"])
-def solver(request):
-    if request.param not in usable():
-        pytest.skip("Gurobi is missing, or its licence does not serve")
-    return request.param
 
 
 @cache
@@ -109,6 +102,7 @@ def test_the_measured_pendulum(measured, solver_name, with_x_dot):
         equilibrium=(np.pi, 0),
         x_dot=rates if with_x_dot else None,
         solver=solver_name,
+        time_limit=110,
     )
     assert sum(map(len, x)) == 36_668
     assert float(model.f[1].coeff(sympy.sin(model.states[0]))) == pytest.approx(64.2, rel=0.01)
@@ -243,6 +237,34 @@ def test_a_licence_that_does_not_serve_leads_to_scip(monkeypatch, code, words):
     model = fit_miqcp(DECAY)
     assert (model.report.solver, model.report.status) == ("scip", "optimal")
     assert words in model.summary()
+
+
+def test_a_solver_that_fails_is_not_believed(monkeypatch):
+    def fail(*_):
+        raise Exception("SCIP: error in LP solver!")
+
+    monkeypatch.setattr("lyapsr.program.scip._solve", fail)
+    with pytest.warns(LyapSRWarning, match="numerical limit"):
+        model = fit_miqcp(SWING, solver="scip", prove=False, **PENDULUM_SETTINGS)
+    assert model.report.gap > 0.1
+    assert_meets_the_program(model, SWING, 0.2)
+
+
+def test_a_piece_too_large_for_gurobi_keeps_the_model_so_far(monkeypatch):
+    if "gurobi" not in usable():
+        pytest.skip("Gurobi is missing, or its licence does not serve")
+    from lyapsr.program import gurobi
+
+    def only_linear(problem, limits, solve=gurobi.solve):
+        if problem.products:
+            raise SolverError("the problem is too large for Gurobi's licence")
+        return solve(problem, limits)
+
+    monkeypatch.setattr(gurobi, "solve", only_linear)
+    for name, ending in (("gurobi", ("solver limit", "gurobi")), ("auto", ("optimal", "scip"))):
+        model = fit_miqcp(SWING, solver=name, prove=False, **PENDULUM_SETTINGS)
+        assert (model.report.status, model.report.solver) == ending
+        assert "too large" in model.summary()
 
 
 def test_nothing_is_printed(solver, capfd):

@@ -6,10 +6,11 @@ from functools import cache
 
 import numpy as np
 import pytest
+from both_solvers import each_solver  # noqa: F401
 from scipy.optimize import linprog, minimize
 
 from benchmarks.literal import solve_literally
-from benchmarks.program import changes_f, small_program, usable_solvers
+from benchmarks.program import changes_f, small_program
 from lyapsr import InfeasibleError
 from lyapsr.budget import Budget
 from lyapsr.program.losses import SquaredLoss
@@ -18,14 +19,6 @@ from lyapsr.program.statement import form_of
 from lyapsr.program.steps import best_field
 
 SEEDS = range(10)
-usable = cache(usable_solvers)
-
-
-@pytest.fixture(params=["scip", "gurobi"])
-def solver(request):
-    if request.param not in usable():
-        pytest.skip("Gurobi is missing, or its licence does not serve")
-    return request.param
 
 
 @cache

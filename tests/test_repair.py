@@ -1,5 +1,7 @@
 """A V that passes at the samples and fails between them ends up proved, in each of the three ways."""
 
+import inspect
+
 import numpy as np
 import pytest
 import sympy
@@ -93,6 +95,11 @@ def test_the_best_forms_are_distinct_ordered_and_judged():
     assert np.all(np.diff([entry.objective for entry in forms]) > -1e-5)
     assert [entry.verdict for entry in forms] == [lyapsr.verify(e.f, e.V, STATES, BOX).status for e in forms]
     assert {"proved", "refuted"} <= {entry.verdict for entry in forms}
+
+
+def test_prepare_has_the_defaults_of_fit_miqcp():
+    own, others = (inspect.signature(function).parameters for function in (repair.prepare, fit_miqcp))
+    assert [name for name in own if own[name].default != others[name].default] == []
 
 
 def test_bad_arguments_are_named_at_once():

@@ -10,6 +10,7 @@ from .formulation import balances
 from .statement import Form, Program, form_of
 from .steps import best_field, best_lyapunov, joint_step
 
+_QUICK_TERMS = 50
 _ALTERNATIONS = 4
 _JOINT_STEPS = 12
 _FIRST_RADIUS = 0.05
@@ -42,7 +43,17 @@ def sparse_form(program: Program, must_stop: Callable[[], bool]) -> Form:
         others = [k for k in free if k not in terms and k != barred]
         return sorted([*terms, max(others, key=lambda k: gains[k])]) if others else terms
 
-    terms = min((kept for kept in _eliminations(matrix, target, free) if len(kept) <= max(room, 0)), key=cost)
+    # From short to long, since long lists are slow to fit and soon cost more in penalties alone.
+    terms: list[int] = []
+    least = math.inf
+    for kept in reversed(list(_eliminations(matrix, target, free))):
+        if (
+            len(kept) > room
+            or program.term_penalty * len(kept) >= least
+            or (len(kept) > _QUICK_TERMS and must_stop())
+        ):
+            break
+        terms, least = min((terms, least), (kept, cost(kept)), key=lambda pair: pair[1])
     while not must_stop():
         shorter = [[k for k in terms if k != dropped] for dropped in terms]
         swapped = [extended(rest, dropped) for rest, dropped in zip(shorter, terms, strict=True)]

@@ -94,5 +94,5 @@ def _solve(model: Any, problem: Problem, limits: Limits) -> Outcome:
     if model.Status in (GRB.INFEASIBLE, GRB.INF_OR_UNBD, GRB.CUTOFF):
         return Outcome(None, problem.cutoff, True, int(model.NodeCount))
     best = np.array(model.getAttr("X", x)) if model.SolCount else None
-    bound = min(model.ObjBound / scale, problem.cutoff)
+    bound = min(getattr(model, "ObjBound", -math.inf) / scale, problem.cutoff)
     return Outcome(best, bound, model.Status == GRB.OPTIMAL, int(model.NodeCount))

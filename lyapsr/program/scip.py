@@ -3,8 +3,9 @@
 import io
 import math
 import sys
+import threading
 from collections.abc import Callable
-from contextlib import redirect_stderr
+from contextlib import nullcontext, redirect_stderr
 from typing import Any
 
 import numpy as np
@@ -43,13 +44,16 @@ _FORGIVING = {
 
 
 def solve(problem: Problem, limits: Limits) -> Outcome:
+    """Where an LP fails, try again with fewer checks on it. A second failure leaves the problem open."""
+    # sys.stderr belongs to all threads, so only one may replace it.
+    in_main_thread = threading.current_thread() is threading.main_thread()
     for settings in (_SETTINGS, _SETTINGS | _FORGIVING):
         model = pyscipopt.Model()
         # SCIP reports a failed LP on stderr. Here the ending says so instead.
         model.redirectOutput()
         model.hideOutput()
         try:
-            with redirect_stderr(_WithoutErrors(sys.stderr)):
+            with redirect_stderr(_WithoutErrors(sys.stderr)) if in_main_thread else nullcontext():
                 return _solve(model, settings, problem, limits)
         except Exception as error:
             # PySCIPOpt raises plain Exceptions.
