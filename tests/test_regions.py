@@ -135,6 +135,7 @@ def test_the_search_finds_the_equilibrium_and_a_lopsided_basin():
         (["y", "-x"], "x**2 + y**2", "does not decay"),
         (["y + x**3", "-x"], None, "equilibrium"),
         (PENDULUM, "x**2 + 5*y**2", "no Lyapunov function"),
+        (["-x*(1 - cos(y))", "-y*exp(x) + y**3"], "1 - cos(x) + y**2", "equilibrium"),
         (["1 + x**2", "-y"], None, "No equilibrium"),
         (["y + x*(1e-8 - x**2)", "-x - y**3"], "x**2 + y**2", "unstable"),
     ],

@@ -25,6 +25,7 @@ from .subdivision import Finding, Work, settles, subdivide
 Duty = tuple[Poly, Array | None]
 
 _FORM_BOXES = 8_000
+_MAX_WITNESS_TERMS = 100
 _BACK_OFF = 5e-4
 
 
@@ -149,6 +150,8 @@ def _lasalle(problem: Problem, work: Work) -> list[Duty] | None:
         sizes = np.nan_to_num(np.abs(Enclosure(space, layer).estimate(samples)), posinf=0.0).max(axis=1)
         for poly, size in zip(layer, sizes, strict=True):
             total += space.times(poly, poly) * rational(2.0 ** (-2 * math.frexp(size)[1]))
+        if len(total) > (_MAX_WITNESS_TERMS if space.atoms_of([total]) else 20 * _MAX_WITNESS_TERMS):
+            break
         if (radii := neighbourhood(space, total, problem.guards, problem.box, every, work)) is not None:
             return [(weak.condition, None), (total, radii)]
         layer = [space.along(poly, problem.field) for poly in layer]

@@ -7,10 +7,11 @@ from functools import lru_cache
 import sympy
 
 from ..errors import NotProvedError
-from .algebra import Atom, Poly, Space, atom_expression, used
+from .algebra import Atom, Poly, Space, atom_expression, terms
 from .balls import is_zero
 from .enclosure import Enclosure
 
+_MAX_TERMS = 50_000
 _T = sympy.Symbol("t")
 
 
@@ -36,7 +37,11 @@ def expand(space: Space, poly: Poly, small: Collection[int], order: int) -> Poly
             kinks += [] if varying else [index]
         else:
             images[index] = _series(space, atom, base, argument - base, at, order)
-    if any(len(images[i]) ** min(int(poly.degrees()[i]), 8) > 1e7 for i in used(poly)):
+    # The count of products of so many terms, which the series can only fall short of.
+    sizes = (
+        math.prod(math.comb(len(images[i]) + k - 1, k) for i, k in enumerate(p) if k) for p, _ in terms(poly)
+    )
+    if sum(sizes) > _MAX_TERMS:
         raise NotProvedError("The series of f and V have too many terms for the prover.")
     return poly.compose(*images) if space.atoms else poly
 

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import sympy
 from flint import fmpq
 
 from ..checks import Array
+from ..errors import NotProvedError
 from . import intervals
 from .algebra import Poly, Space, terms, used
 from .enclosure import Enclosure, LowerBound
@@ -19,6 +21,7 @@ from .intervals import Interval, Mask
 from .subdivision import Finding, Work, settles
 
 _RADII = 0.5 ** np.arange(-0.5, 44, 0.5)
+_BLOW_UP_TERMS = 600
 _BLOW_UP_BOXES = 20_000
 
 
@@ -36,15 +39,8 @@ class QuadraticForm:
         self._size, self._core = len(small), core
         entries: dict[tuple[int, ...], dict[tuple[int, ...], Any]] = defaultdict(dict)
         for powers, c in terms(series):
-            # Sharing a term among its pairs of factors as the Hessian does keeps convex forms definite.
-            factors = [i for i in small for _ in range(powers[i])]
-            places = list(itertools.permutations(factors, min(2, len(factors))))
-            # States in which f is linear are kept out of M, which then has fewer axes to halve.
-            counts = [sum(i in space.linear_states for i in place) for place in places]
-            places = [place for place, count in zip(places, counts, strict=True) if count == max(counts)]
-            for place in set(places):
-                rest = tuple(k - place.count(i) for i, k in enumerate(powers))
-                entries[place][rest] = c * fmpq(places.count(place), len(places))
+            for place, share in _places(powers, small, space.linear_states).items():
+                entries[place][tuple(k - place.count(i) for i, k in enumerate(powers))] = c * share
         self.usable = bool(core) or all(len(place) == 2 for place in entries)
         order = [*itertools.product(small, repeat=2), (), *((i,) for i in small)]
         polys = [space.ring.from_dict(entries[place]) for place in order]
@@ -86,6 +82,20 @@ class QuadraticForm:
         )
 
 
+def _places(
+    powers: Sequence[int], small: Sequence[int], linear: Collection[int]
+) -> dict[tuple[int, ...], fmpq]:
+    """The entries of M among which a term is shared: as in the Hessian, which keeps convex forms definite."""
+    present = [i for i in small if powers[i]]
+    ways = {(i, j): count for i in present for j in present if (count := powers[i] * (powers[j] - (i == j)))}
+    if not ways:
+        return {tuple(present): fmpq(1)}
+    # States in which f is linear are kept out of M, which then has fewer axes to halve.
+    most = max((i in linear) + (j in linear) for i, j in ways)
+    ways = {(i, j): count for (i, j), count in ways.items() if (i in linear) + (j in linear) == most}
+    return {place: fmpq(count, sum(ways.values())) for place, count in ways.items()}
+
+
 def neighbourhood(
     space: Space, poly: Poly, guards: Collection[int], box: Interval, small: Sequence[int], work: Work
 ) -> Array | None:
@@ -101,11 +111,14 @@ def neighbourhood(
             radii[small] = radius
             if settles(form.examine, within(box, radii), work.limited_to(2_000)):
                 return radii
-    for order in (3, 5, 9) if space.atoms_of([poly]) else (3,):
-        series = space.clean(expand(space, poly, small, order))
-        found = _blow_up(space, series, guards, box, small, work.limited_to(_BLOW_UP_BOXES))
-        if found is not None:
-            return found
+    # A series that is too long to bound is one more way of not finding a neighbourhood.
+    with suppress(NotProvedError):
+        for order in (3, 5, 9) if space.atoms_of([poly]) else (3,):
+            if work.budget.spent or len(series := expand(space, poly, small, order)) > _BLOW_UP_TERMS:
+                break
+            found = _blow_up(space, space.clean(series), guards, box, small, work.limited_to(_BLOW_UP_BOXES))
+            if found is not None:
+                return found
     return None
 
 
