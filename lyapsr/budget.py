@@ -1,9 +1,12 @@
 """How long work learns that it must stop, and tells how far it is."""
 
 import math
+import signal
 import sys
+import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 from .checks import positive
@@ -97,3 +100,22 @@ class Budget:
                 print(f"\r\x1b[K{progress}", end="", file=sys.stderr, flush=True)
                 root._drawn = True
         return self.spent
+
+
+@contextmanager
+def interruptible(budget: Budget) -> Iterator[None]:
+    """Turn the first Ctrl-C into a cancelled budget, so that the work ends in order. A second one raises."""
+    ours = threading.current_thread() is threading.main_thread()
+    ours = ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+    def cancel(*_: object) -> None:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        budget.cancel()
+
+    if ours:
+        signal.signal(signal.SIGINT, cancel)
+    try:
+        yield
+    finally:
+        if ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)

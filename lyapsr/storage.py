@@ -16,6 +16,7 @@ from .budget import Budget, Callback
 from .checks import choice, point
 from .errors import InputError, LyapSRWarning, NotProvedError
 from .expressions import parse, parse_field, to_text
+from .limits import MAX_MODEL_BYTES
 from .model import Model
 from .names import make_states
 from .proof.region import Region, reprove
@@ -26,7 +27,6 @@ __all__ = ["load"]
 
 FORMAT = "lyapsr model"
 VERSION = 1
-MAX_MODEL_BYTES = 50_000_000
 _EDITED = "The file was edited after it was saved. Its report describes the model as it was fitted."
 
 PathLike = str | os.PathLike[str]

@@ -14,7 +14,7 @@ from lyapsr import InputError, NotProvedError, Region, polynomial, region_of_att
 from lyapsr.budget import Budget
 from lyapsr.expressions import numeric, parse, parse_field
 from lyapsr.names import make_states
-from lyapsr.proof.cover import cover, has_sampled_lyapunov
+from lyapsr.proof.cover import cover
 from lyapsr.proof.region import reprove
 from lyapsr.simulation import integrate
 
@@ -287,10 +287,3 @@ def test_many_states_get_an_ellipsoid():
     region = cover(parse_field(f, states), states, [0] * 12, np.eye(12) / 10, Budget())
     assert region.volume > 0
     assert_sound(region, f, 30)
-
-
-def test_the_sampled_check_tells_a_spiral_from_a_cycle():
-    field, states, x = trajectories(VAN_DER_POL, [(1.5, 0)], 20)
-    assert has_sampled_lyapunov(field, states, (0, 0), x)
-    cycle = trajectories(["y", "-x + (1 - x**2)*y"], [(2, 0)], 20)[2]
-    assert not has_sampled_lyapunov(field, states, (0, 0), np.vstack([x, cycle]))

@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 import sympy
 
-from ..budget import Budget, Callback
+from ..budget import Budget, Callback, interruptible
 from ..checks import Array, choice, count, point, real_array
 from ..data import Data, as_data, require_motion
 from ..errors import LyapSRWarning, SolverError
 from ..library import Library, as_library, term_values
 from ..model import Model
 from ..names import make_states
-from ..program.search import interruptible
 from .outcome import make_model
 from .record import make_record
 from .selection import require_signal, select

@@ -4,13 +4,12 @@ import warnings
 from dataclasses import replace
 from typing import Any
 
-from ..budget import Budget, Callback
+from ..budget import Budget, Callback, interruptible
 from ..checks import choice, count
 from ..errors import LyapSRWarning
 from ..model import Model
 from .outcome import solve_task, verdict_on, with_region, with_verdict
 from .rounds import STRATEGIES, checked_box, repaired
-from .search import interruptible
 from .statement import OPTIMAL_GAP
 from .task import prepare
 

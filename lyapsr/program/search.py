@@ -1,14 +1,11 @@
 """Solve the program by decomposition. docs/program.md argues why the result is still the global optimum."""
 
 import math
-import signal
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 
 import numpy as np
 
-from ..budget import Budget
+from ..budget import Budget, interruptible
 from ..checks import Array
 from ..errors import InfeasibleError, SolverError
 from .formulation import add_decrease_in_v, add_lyapunov
@@ -48,25 +45,6 @@ def solve(
             # Gurobi takes Ctrl-C for itself, and its adapter passes it on.
             budget.cancel()
     return _solution(record)
-
-
-@contextmanager
-def interruptible(budget: Budget) -> Iterator[None]:
-    """Turn the first Ctrl-C into a cancelled budget, so that the work ends in order. A second one raises."""
-    ours = threading.current_thread() is threading.main_thread()
-    ours = ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-
-    def cancel(*_: object) -> None:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-        budget.cancel()
-
-    if ours:
-        signal.signal(signal.SIGINT, cancel)
-    try:
-        yield
-    finally:
-        if ours:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def _search(record: Record) -> None:

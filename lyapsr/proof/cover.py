@@ -13,11 +13,10 @@ from ..checks import Array
 from ..errors import NotProvedError
 from ..expressions import States, exact
 from . import equilibria, sampling
-from .clouds import Candidate, Sampler
+from .clouds import Candidate
 from .families import Basis
 from .forms import FormSearch
 from .levels import MAX_STATES_TO_PAVE, best_level, stable_centre
-from .linear import MarginProgram, orthonormal_units
 from .problem import Box
 from .region import Region
 from .rounding import Rounder
@@ -74,36 +73,6 @@ def cover(
         raise rounder.why_not()
     limits = f" of at most {max_terms} terms" * bool(max_terms) + " from the Lyapunov library" * bool(terms)
     raise NotProvedError(f"No V{limits} could be proved, even near the equilibrium. Allow more terms.")
-
-
-def has_sampled_lyapunov(
-    f: Sequence[sympy.Expr],
-    states: States,
-    equilibrium: Any,
-    points: Any,
-    *,
-    terms: Sequence[sympy.Expr] | None = None,
-) -> bool:
-    """Whether some V in `cover`'s families is positive and falls at these points, and around the
-    equilibrium. This is sampled, and no proof."""
-    f = [exact(rate) for rate in f]
-    try:
-        x, box, centre = _setting(f, states, equilibrium, points)
-        basis = Basis(f, states, box, centre, terms, degree=6)
-    except NotProvedError:
-        return False
-    size, problem = len(states), basis.problem
-    sampler, frame = Sampler(basis, problem.bounds), (2 * problem.box[0], 2 * problem.box[1])
-    z = problem.to_z(x.T)[:, :: 1 + len(x) // 2_000]
-    z = np.hstack([z[:, np.linalg.norm(z, axis=0) > 0.03], 0.03 * sampling.directions(size, 16 * size)])
-    for family in basis.families:
-        cloud = sampler.at(Candidate(tuple(family), np.zeros(len(family)), frame), z)
-        rows = np.hstack([cloud.falls / cloud.sizes, cloud.terms / cloud.sizes, -cloud.terms]).T
-        program = MarginProgram(orthonormal_units(cloud.terms))
-        program.require(rows, np.repeat([0.0, 0.0, -1.0], len(cloud.sizes)), np.ones(len(family)))
-        if program.solve(1e-6)[1] > 1e-6:
-            return True
-    return False
 
 
 def _setting(
