@@ -70,7 +70,12 @@ def parse_field(f: Any, states: States, *, exactly: bool = False) -> tuple[sympy
 
 def exact(expression: sympy.Expr) -> sympy.Expr:
     """Replace each float by the decimal that it prints as, so that what is printed is what is proved."""
-    return expression.xreplace({n: sympy.Rational(repr(float(n))) for n in expression.atoms(sympy.Float)})
+    return expression.xreplace({n: sympy.Rational(_decimal(n)) for n in expression.atoms(sympy.Float)})
+
+
+def _decimal(number: sympy.Float) -> str:
+    """A SymPy float may hold more digits than a double."""
+    return str(number) if number._prec > 53 else repr(float(number))
 
 
 def rounded(value: float, digits: int) -> float:
@@ -136,6 +141,9 @@ def _shorten(source: Any) -> str:
 def _in_states(expression: sympy.Expr, states: States, shown: str) -> sympy.Expr:
     """Match symbols to states by name, and refuse everything that is not plain real mathematics."""
     by_name = {state.name: state for state in states}
+    if expression.has(sympy.re, sympy.im):
+        # SymPy allows for complex states, and so writes abs(exp(x)) as exp(re(x)).
+        expression = expression.replace(sympy.im, lambda _: sympy.S.Zero).replace(sympy.re, lambda a: a)
     for node in sympy.preorder_traversal(expression):
         if isinstance(node, sympy.Symbol):
             if node.name not in by_name:
@@ -275,7 +283,7 @@ class _TextPrinter(StrPrinter):
         self.digits = digits
 
     def _print_Float(self, number: sympy.Float) -> str:
-        return repr(float(number)) if self.digits is None else f"{float(number):.{self.digits}g}"
+        return _decimal(number) if self.digits is None else f"{float(number):.{self.digits}g}"
 
     def _print_Exp1(self, _: sympy.Expr) -> str:
         return "exp(1)"

@@ -120,3 +120,14 @@ def test_bad_names_are_refused(names):
 @given(st.lists(st.text(max_size=12), min_size=1, max_size=5))
 def test_any_headers_become_valid_names(labels):
     assert len(set(make_states(names_from_labels(labels)))) == len(labels)
+
+
+def test_a_long_sympy_float_keeps_its_digits():
+    digits = "1.00000000000000000000000001"
+    term = sympy.Float(digits) * x
+    assert exact(term) == sympy.Rational(digits) * x == parse(to_text(term), STATES, exactly=True)
+
+
+def test_states_are_real_under_abs():
+    assert parse("abs(exp(x))", STATES) == sympy.exp(x)
+    assert parse("abs(y*2**(x*y))", STATES) == sympy.Abs(y) * 2 ** (x * y)
