@@ -11,15 +11,17 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import sympy
+
 from . import __version__
 from .budget import Budget, Callback
 from .checks import choice, point
 from .errors import InputError, LyapSRWarning, NotProvedError
-from .expressions import parse, parse_field, to_text
+from .expressions import exact, parse, parse_field, to_text
 from .limits import MAX_MODEL_BYTES
 from .model import Model
 from .names import make_states
-from .proof.region import Region, reprove
+from .proof.region import Region, in_decimals, reprove
 from .records import from_record, to_record
 from .report import Report
 
@@ -151,13 +153,20 @@ def _model(contents: _Contents) -> Model:
             raise InputError("Each of report.starts must hold one number per state.")
     if not 0 <= (contents.report.coverage or 0) <= 1:
         raise InputError("report.coverage must lie between 0 and 1.")
-    V = None if contents.V is None else parse(contents.V, states, what="V")
+    V = None
+    if contents.V is not None:
+        V = _unrounded(*(parse(contents.V, states, what="V", exactly=way) for way in (False, True)))
     region = None
     if contents.region is not None:
         shared = {"V": contents.V, "equilibrium": contents.equilibrium}
         region = Region.from_record(shared | contents.region, states)
-    f = parse_field(contents.f, states)
+    f = tuple(map(_unrounded, parse_field(contents.f, states), parse_field(contents.f, states, exactly=True)))
     return Model(states, f, V, contents.equilibrium, region, contents.report, contents.labels, contents.order)
+
+
+def _unrounded(in_floats: sympy.Expr, spelled: sympy.Expr) -> sympy.Expr:
+    """What the text spells. Its floats stay as they were written, unless arithmetic on them has rounded."""
+    return in_floats if exact(in_floats) == spelled else in_decimals(spelled)
 
 
 def _checksum(record: dict[str, Any]) -> str:

@@ -264,3 +264,11 @@ def test_places_that_cannot_be_used(model, tmp_path):
             model.save(place)
         with pytest.raises(InputError):
             lyapsr.load(place)
+
+
+def test_an_edited_equation_is_not_rounded_into_a_stable_one(path):
+    region = {"level": 1, "box": [[-2, 2]]}
+    edit(path, lambda r: r.update(f=["0.3*x - 0.1*x - 0.2*x"], V="x**2", equilibrium=[0], region=region))
+    with pytest.warns(LyapSRWarning):
+        loaded = lyapsr.load(path)
+    assert (loaded.f, loaded.region) == ((0,), None)
