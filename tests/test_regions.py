@@ -287,3 +287,29 @@ def test_many_states_get_an_ellipsoid():
     region = cover(parse_field(f, states), states, [0] * 12, np.eye(12) / 10, Budget())
     assert region.volume > 0
     assert_sound(region, f, 30)
+
+
+@pytest.mark.parametrize(
+    ("f", "V", "level", "width", "named"),
+    [
+        ("-x", "(x - 5)**2", 1, 1e7, 5),
+        ("-x", "x**2", 100, 1e14, 5),
+        ("1e14 - x", "(x - 1e14)**2", 100, 2e14, 1e14 + 5),
+        ("0.21 - sin(x)", "(x - 0.2116)**2", 0.01, 1e4, 0.2116),
+    ],
+)
+def test_a_wide_box_does_not_excuse_a_false_equilibrium(f, V, level, width, named):
+    states = make_states(["x"])
+    record = {"V": V, "level": level, "box": [[-width, width]], "equilibrium": [named]}
+    with pytest.raises(NotProvedError):
+        reprove(Region.from_record(record, states), parse_field([f], states))
+
+
+def test_a_wide_box_keeps_the_equilibrium_that_was_asked_for():
+    region = attraction(["-x*(x - 1)*(x + 0.1*x**2 - 2)"], [(-5000, 5000)], equilibrium=1.7)
+    assert region.equilibrium == pytest.approx([3 * math.sqrt(5) - 5], rel=1e-14)
+
+
+def test_a_jump_outside_the_box_does_no_harm():
+    f = [f"{rate}*(2 + sign(x - 2))" for rate in ("y", "(z - x)", "-z - y")]
+    assert attraction(f, [(-1, 1)] * 3, "x**2 + y**2 + z**2").level > 0.9

@@ -234,3 +234,58 @@ def test_the_grid_check_says_that_it_is_sampled():
     assert values_at(PENDULUM, SQUARES, bad.worst)[1] == pytest.approx(bad.Vdot_max)
     assert "Sampled" in repr(good)
     assert "proved" not in repr(good)
+
+
+@pytest.mark.parametrize(
+    ("f", "V", "box", "equilibrium"),
+    [
+        ("x*(2 - x - 0.1*x**2)", "(x + 5 - 3*sqrt(5))**2", (0.5, 5000), 3 * math.sqrt(5) - 5),
+        ("x*(exp(-x) - x)", "(x - 0.5671432904097838)**2", (0.1, 2), 0.5671432904097838),
+        ("x*(exp(-x) - x)", "(x - 0.567143290409784)**2", (0.1, 1000), 0.5671432904097838),
+        ("x*(1 - x**2 - x)", "(x - (sqrt(5) - 1)/2)**2", (0.1, 2), (math.sqrt(5) - 1) / 2),
+        ("-(x - 1/3)**3", "(x - 1/3)**2", (-1, 2), 1 / 3),
+        ("-(x - pi)**3", "(x - pi)**2", (1, 5), math.pi),
+    ],
+)
+def test_the_equilibrium_is_found_to_all_its_digits(f, V, box, equilibrium):
+    verdict = check([f], V, [box])
+    assert verdict.status == "proved"
+    assert verdict.equilibrium == pytest.approx([equilibrium], rel=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("box", "equilibrium"), [((1, 1e14), None), ((1, 1e14), 1), ((5e307, 1.7e308), None)]
+)
+def test_an_equilibrium_outside_the_box_gives_unknown(box, equilibrium):
+    assert check(["-x"], "x**2", [box], equilibrium=equilibrium).status == "unknown"
+
+
+def test_the_extremes_are_witnessed_inside_the_box():
+    low, high = check(["x - 300"], "(x - 300)**2", [(299.875, 300.125)]).Vdot_max
+    assert 0.031 < low <= 0.03125 <= high
+
+
+def test_an_exact_V_is_left_as_it_is():
+    verdict = check(["1 + exp(-40) - x"], "(x - 1 - exp(-40))**2", [(0, 4)], equilibrium="1 + exp(-40)")
+    assert verdict.status == "proved"
+    assert "read as" not in verdict.reason
+
+
+def test_neither_the_edge_nor_the_true_equilibrium_is_a_counterexample():
+    assert check(["x*(x - 0.1)"], "x**2", 0.1, time_limit=5).status == "unknown"
+    verdict = check(["1 - x"], "(x - 1)**2", [(0, 1)], equilibrium=0.999)
+    assert (verdict.status, "no equilibrium" in verdict.reason) == ("unknown", True)
+
+
+def test_tanh_cancels_against_its_energy():
+    assert check(["y", "-tanh(x) - y"], "log(cosh(x)) + y**2/2").status == "weak"
+
+
+def test_only_a_true_second_equilibrium_is_named():
+    assert "vanish" not in check(["1 - (x + 1)**200"], "x**2", 0.5, time_limit=2).reason
+    assert "vanish at (1.5708)" in check(["-x*(1 - sin(x))"], "x**2", time_limit=20).reason
+
+
+def test_long_series_are_stopped_while_they_are_built():
+    f, V = ["-x - (x + y + z + w)**31", "-y", "-z", "-w"], "x**2 + y**2 + z**2 + w**2"
+    assert "stopped on the long series" in check(f, V, 0.1, progress=lambda _: True).reason

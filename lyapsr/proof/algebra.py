@@ -4,22 +4,25 @@ Terms that cancel do so here, in rational numbers, before any interval is formed
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import sympy
 from flint import fmpq, fmpq_mpoly_ctx
 
+from ..budget import Budget
 from ..errors import NotProvedError
 from ..expressions import States
 from .balls import Enclosed, is_zero
 
 Poly = Any  # flint.fmpq_mpoly
+Item = TypeVar("Item")
 
 _MAX_TERMS = 50_000
 _MAX_TERMS_TO_FACTOR = 12
 _ATOMS_PER_FUNCTION = 20
+_TERMS_PER_LOOK = 1_000
 _NAMED = ("sin", "cos", "exp", "log", "tanh", "atan")
 
 
@@ -43,8 +46,8 @@ def rational(value: Any) -> fmpq:
     return fmpq(value.p, value.q) if isinstance(value, sympy.Rational) else fmpq(*value.as_integer_ratio())
 
 
-def terms(poly: Poly) -> list[tuple[tuple[int, ...], fmpq]]:
-    return [(tuple(map(int, powers)), c) for powers, c in zip(poly.monoms(), poly.coeffs(), strict=True)]
+def terms(poly: Poly) -> Iterator[tuple[tuple[int, ...], fmpq]]:
+    return ((tuple(map(int, poly.monomial(i))), poly.coefficient(i)) for i in range(len(poly)))
 
 
 def used(poly: Poly) -> list[int]:
@@ -55,6 +58,7 @@ class Space:
     """Polynomials in z = (x - centre) / scale, whose generators are the z and then the atoms.
 
     `expressions` only tells how many atoms to make room for. The `nonnegative` states are never below zero.
+    Work on long polynomials ends with NotProvedError once the `budget` is spent.
     """
 
     def __init__(
@@ -64,8 +68,9 @@ class Space:
         centre: Sequence[sympy.Expr] | None = None,
         scale: Sequence[float] | None = None,
         nonnegative: States = (),
+        budget: Budget | None = None,
     ) -> None:
-        self.states, self.size = tuple(states), len(states)
+        self.states, self.size, self._budget = tuple(states), len(states), budget
         self.centre = tuple(centre or [sympy.S.Zero] * self.size)
         self.scale = [sympy.Rational(float(s)) for s in ([1] * self.size if scale is None else scale)]
         nodes = {
@@ -73,6 +78,11 @@ class Space:
             for expression in (*expressions, *self.centre)
             for node in expression.atoms(sympy.Function, sympy.Pow, sympy.NumberSymbol, Enclosed)
             if not (node.is_Pow and node.exp.is_Integer and node.exp > 0)
+        }
+        self._log_cosh = {
+            node.args[0].args[0]
+            for node in nodes
+            if isinstance(node, sympy.log) and isinstance(node.args[0], sympy.cosh)
         }
         self.ring = fmpq_mpoly_ctx.get(("g", self.size + _ATOMS_PER_FUNCTION * len(nodes)), "lex")
         self.generators = self.ring.gens()
@@ -87,6 +97,14 @@ class Space:
             state: self.convert(self.centre[i]) + rational(self.scale[i]) * self.generators[i]
             for i, state in enumerate(self.states)
         }
+
+    def timed(self, items: Iterable[Item], every: int = _TERMS_PER_LOOK) -> Iterator[Item]:
+        """The items, with a look at the budget after `every` so many."""
+        for count, item in enumerate(items, 1):
+            if count % every == 0 and self._budget is not None and self._budget.tell("Proving"):
+                remedy = "" if self._budget.cancelled else " Raise time_limit, or simplify f and V."
+                raise NotProvedError(f"The work was stopped on the long series of f and V.{remedy}")
+            yield item
 
     def atom(self, kind: str, *arguments: Poly, detail: Any = None, nonnegative: bool = False) -> Poly:
         key = (kind, tuple(map(str, arguments)), detail)
@@ -156,6 +174,10 @@ class Space:
             return self.atom("sin", argument) * self._inverse(self.atom("cos", argument))
         if name in ("sinh", "cosh"):
             return (self.atom("exp", argument) + (-1) ** (name == "sinh") * self.atom("exp", -argument)) / 2
+        if name == "tanh" and node.args[0] in self._log_cosh:
+            # Only in this form does it cancel against the slope of log(cosh).
+            rising, falling = self.atom("exp", argument), self.atom("exp", -argument)
+            return (rising - falling) * self._inverse(rising + falling)
         if name in _NAMED:
             return self.atom(name, argument)
         if argument.is_zero():

@@ -1,10 +1,11 @@
 """Rigorous values of SymPy expressions at single points, in Arb's ball arithmetic."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 
 import sympy
-from flint import arb, ctx, fmpq
+from flint import arb, arb_mat, ctx, fmpq
 
 _BITS = 512
 
@@ -25,13 +26,29 @@ class Enclosed(sympy.Dummy):
         return self.middle
 
 
-def ball(expression: sympy.Expr, point: Mapping[sympy.Symbol, float] | None = None) -> arb:
-    """An enclosure of the value, which is not finite where the expression may be undefined."""
+@contextmanager
+def _precisely() -> Iterator[None]:
     before, ctx.prec = ctx.prec, _BITS
     try:
-        return _ball(expression, {state: arb(float(value)) for state, value in (point or {}).items()})
+        yield
     finally:
         ctx.prec = before
+
+
+def ball(expression: sympy.Expr, point: Mapping[sympy.Symbol, float] | None = None) -> arb:
+    """An enclosure of the value, which is not finite where the expression may be undefined."""
+    with _precisely():
+        return _ball(expression, {state: arb(float(value)) for state, value in (point or {}).items()})
+
+
+def newton_step(
+    f: Sequence[sympy.Expr], slopes: Sequence[Sequence[sympy.Expr]], point: Mapping[sympy.Symbol, float]
+) -> list[float]:
+    """What Newton's iteration subtracts at this point; NaN where the Jacobian is singular or undefined."""
+    matrix = arb_mat([[ball(entry, point) for entry in row] for row in slopes])
+    with _precisely():
+        step = matrix.solve(arb_mat([[ball(rate, point)] for rate in f]), nonstop=True)
+    return [float(entry) if entry.is_finite() else math.nan for entry in step.entries()]
 
 
 def is_zero(constant: sympy.Expr) -> bool:

@@ -27,6 +27,8 @@ Duty = tuple[Poly, Array | None]
 _FORM_BOXES = 8_000
 _MAX_WITNESS_TERMS = 100
 _BACK_OFF = 5e-4
+# The equilibrium that a region names must be the one that it converges to, to this share of its extent.
+_NEAR = 1e-6
 
 
 def prove_level(
@@ -46,21 +48,29 @@ def prove_level(
     cells, walls = _partition(box, holes)
     if not _holds(box, equilibrium, strictly=True) or any(_holds(hole, equilibrium) for hole in holes):
         raise NotProvedError(f"The equilibrium {show(equilibrium)} is not inside the region's box.")
-    known = equilibria.recognise(f, states, equilibrium, np.ptp(box, axis=1), V)
-    problem = Problem(f, V, states, box, known or equilibria.decimals(equilibrium))
+    known = equilibria.recognise(f, states, equilibrium, np.zeros(len(states)), V)
+    problem = Problem(f, V, states, box, known or equilibria.decimals(equilibrium), budget=work.budget)
     if (reason := equilibria.instability(problem.linearisation())) is not None:
         raise NotProvedError(f"The equilibrium {show(equilibrium)} {reason}")
     origin = np.zeros((problem.size, 1))
-    bottom = float(Enclosure(problem.space, [problem.V], problem.V_guards)(origin, origin)[1][0, 0])
+    heights = Enclosure(problem.space, [problem.V], problem.V_guards)
+    bottom = float(heights(origin, origin)[1][0, 0])
     if not bottom < level:
         raise NotProvedError(f"V is not below the level at the equilibrium {show(equilibrium)}.")
     search = _Levels(problem, bottom, bottom + 1e-12 * (level - bottom) if lower_it else level, work)
-    duties = _duties(problem, work, at_rest=known is not None)
+    duties, offset = _duties(problem, work, at_rest=known is not None)
     if holes or problem.size < 4 or not _walled_in(problem, bottom, level, work):
         level = search.highest(None, None, _in_z(problem, walls), level, "V > level on the edge of the box")
     for poly, radii in duties:
         level = search.highest(
             poly, radii, _in_z(problem, cells), level, "that V falls throughout the region"
+        )
+    # A box around the centre on which V <= level crosses no wall, so it lies in the region.
+    reach = (offset + np.abs(problem.to_z(np.array(equilibrium)[:, None]))) / _NEAR
+    if not heights(-reach, reach)[1][0, 0] <= level:
+        raise NotProvedError(
+            f"The equilibrium could not be proved to lie at {show(equilibrium)}, to a millionth of the "
+            "region's extent."
         )
     return level
 
@@ -102,8 +112,9 @@ class _Levels:
         return proved
 
 
-def _duties(problem: Problem, work: Work, *, at_rest: bool) -> list[Duty]:
-    """What remains to be shown away from the equilibrium, once its neighbourhood is dealt with."""
+def _duties(problem: Problem, work: Work, *, at_rest: bool) -> tuple[list[Duty], Array]:
+    """What remains to be shown away from the equilibrium, once its neighbourhood is dealt with; and bounds
+    on the equilibrium's |z|."""
     space, every = problem.space, list(range(problem.size))
 
     def everywhere(form: QuadraticForm) -> bool:
@@ -113,12 +124,12 @@ def _duties(problem: Problem, work: Work, *, at_rest: bool) -> list[Duty]:
     low, high = Enclosure(space, [space.diff(problem.V, axis) for axis in every])(origin, origin)
     if at_rest and not ((low > 0) | (high < 0)).any():
         if problem.size > 2 and everywhere(QuadraticForm(space, problem.W, problem.guards, every)):
-            return []
+            return [], origin
         if (radii := neighbourhood(space, problem.W, problem.guards, problem.box, every, work)) is not None:
-            return [(problem.W, radii)]
+            return [(problem.W, radii)], origin
         if (duties := _lasalle(problem, work.limited_to(20_000))) is not None:
-            return duties
-    if not (core := min(contraction.core(problem), 1 / 32)):
+            return duties, origin
+    if (basin := contraction.core(problem)) is None:
         raise NotProvedError(
             f"V could not be shown to fall around the equilibrium {show(problem.origin)}, and the "
             "linearisation there does not decay."
@@ -126,6 +137,7 @@ def _duties(problem: Problem, work: Work, *, at_rest: bool) -> list[Duty]:
             else f"f is not exactly zero at {show(problem.origin)}, and no equilibrium with a decaying "
             "linearisation could be proved next to it."
         )
+    core, offset = min(basin[0], 1 / 32), origin if at_rest else basin[1]
     curvature = problem.curvature(problem.W)
     if np.isfinite(curvature).all() and np.linalg.eigvalsh(curvature)[0] <= 0:
         raise NotProvedError(
@@ -133,8 +145,8 @@ def _duties(problem: Problem, work: Work, *, at_rest: bool) -> list[Duty]:
         )
     form = QuadraticForm(space, problem.W, problem.guards, every, core)
     if everywhere(form):
-        return []
-    return [(problem.W, np.full((problem.size, 1), max(core, form.radius(problem.box, every))))]
+        return [], offset
+    return [(problem.W, np.full((problem.size, 1), max(core, form.radius(problem.box, every))))], offset
 
 
 def _lasalle(problem: Problem, work: Work) -> list[Duty] | None:

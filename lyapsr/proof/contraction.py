@@ -11,8 +11,6 @@ from .enclosure import Enclosure
 from .problem import Problem
 
 _RADII = 0.5 ** np.arange(0.0, 40)
-# The equilibrium that a region names must be the one that it converges to, to this share of its box.
-_NEAR = 1e-6
 
 
 def decay(jacobian: Array) -> float:
@@ -30,18 +28,19 @@ def lyapunov_matrix(jacobian: Array, rate: float) -> Array:
     return (matrix + matrix.T) / np.abs(matrix).max()
 
 
-def core(problem: Problem) -> float:
-    """A half-width such that all of max|z| <= half-width converges to one equilibrium, or 0.
+def core(problem: Problem) -> tuple[float, Array] | None:
+    """A half-width such that all of max|z| <= half-width converges to one equilibrium, and bounds
+    `(states, 1)` on that equilibrium's |z|.
 
     If PJ + J'P < -2 rate P for the Jacobian J all over a cube, trajectories in it approach each other. An
     ellipsoid z'Pz <= R**2 in that cube is never left if also |f(0)|_P < rate * R.
     """
     space, size, jacobian = problem.space, problem.size, problem.linearisation()
     if not (rate := decay(jacobian) / 4):
-        return 0.0
+        return None
     matrix = lyapunov_matrix(jacobian, 2 * rate)
     if not intervals.positive_definite((matrix[None], matrix[None]))[0]:
-        return 0.0
+        return None
     P = [[rational(entry) for entry in row] for row in matrix.tolist()]
     pushed = [sum((p * f for p, f in zip(row, problem.field, strict=True)), space.zero) for row in P]
     slopes = [[space.diff(entry, axis) for axis in range(size)] for entry in pushed]
@@ -54,10 +53,27 @@ def core(problem: Problem) -> float:
     contracts = intervals.positive_definite((low.T.reshape(-1, size, size), high.T.reshape(-1, size, size)))
     inverse = fmpq_mat(P).inv()
     # Each float below errs by far less than the factor 0.99.
-    R = 0.99 * radii[contracts].max(initial=0.0) / np.sqrt(max(float(inverse[i, i]) for i in range(size)))
+    widest = np.sqrt(max(float(inverse[i, i]) for i in range(size)))
+    R = 0.99 * radii[contracts].max(initial=0.0) / widest
     origin, total = np.zeros((size, 1)), np.sqrt(np.abs(matrix).sum())
     residual = intervals.magnitude(Enclosure(space, problem.field)(origin, origin)).max()
-    step = np.linalg.solve(jacobian, Enclosure(space, problem.field).estimate(origin))
-    if np.abs(step).max() > _NEAR:
-        return 0.0
-    return float(0.99 * R / total) if residual * total < 0.99 * rate * R else 0.0
+    if not residual * total < 0.99 * rate * R:
+        return None
+    # The least of these ellipsoids holds the equilibrium too.
+    offset = np.full((size, 1), residual * total / rate * widest / 0.99)
+    return float(0.99 * R / total), _narrowed(problem, jacobian, offset)
+
+
+def _narrowed(problem: Problem, jacobian: Array, offset: Array) -> Array:
+    """Tighter bounds on a zero of f. It is a fixed point of g = z - Yf, so |z| <= |g(0)| + |g'| |z|."""
+    space, size, origin = problem.space, problem.size, 0 * offset
+    g = [
+        z - sum((rational(y) * f for y, f in zip(row, problem.field, strict=True)), space.zero)
+        for z, row in zip(space.generators, np.linalg.inv(jacobian).tolist(), strict=False)
+    ]
+    first = intervals.magnitude(Enclosure(space, g)(origin, origin))
+    slopes = Enclosure(space, [space.diff(entry, axis) for entry in g for axis in range(size)])
+    for _ in range(3):
+        steepest = intervals.magnitude(slopes(-offset, offset)).reshape(size, size)
+        offset = np.fmin(offset, (first + steepest @ offset) / 0.99)
+    return offset

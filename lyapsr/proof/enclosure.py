@@ -14,17 +14,19 @@ from .algebra import Poly, Space, terms, used
 from .intervals import ROUNDING, TINY, Interval
 
 _CHUNK_ENTRIES = 100_000
+# With more monomials than this, a single evaluation may outlast a time limit.
+_LONG = 2_000
 
 
 class _Sums:
     """Polynomials as one matrix of coefficients, times the monomials that they share."""
 
-    def __init__(self, polys: Sequence[Poly]) -> None:
+    def __init__(self, space: Space, polys: Sequence[Poly]) -> None:
         self.generators = sorted({index for poly in polys for index in used(poly)})
         columns: dict[tuple[int, ...], int] = {}
         starts, places, values = [0], [], []
         for poly in polys:
-            for powers, c in terms(poly):
+            for powers, c in space.timed(terms(poly)):
                 places.append(columns.setdefault(powers, len(columns)))
                 try:
                     values.append(int(c.p) / int(c.q))
@@ -42,7 +44,7 @@ class _Sums:
         count = len(self.generators)
         factors = [
             [1 + (powers[g] - 1) * count + k for k, g in enumerate(self.generators) if powers[g]]
-            for powers in columns
+            for powers in space.timed(columns)
         ] or [[]]
         width = max(1, *map(len, factors))
         # Each monomial is a product of rows of a table of powers, whose row 0 is all ones.
@@ -82,8 +84,8 @@ class Enclosure:
     def __init__(self, space: Space, polys: Sequence[Poly], guards: Iterable[int] = ()) -> None:
         self._guards = {i for i in guards if space.atoms[i].kind in ("inverse", "log", "power", "sign")}
         self._atoms = {i: space.atoms[i] for i in space.atoms_of(polys, self._guards)}
-        self._arguments = {i: _Sums(atom.arguments) for i, atom in self._atoms.items()}
-        self._sums = _Sums(polys)
+        self._arguments = {i: _Sums(space, atom.arguments) for i, atom in self._atoms.items()}
+        self._space, self._sums = space, _Sums(space, polys)
         self._chunk = max(64, _CHUNK_ENTRIES // self._sums.matrix.shape[1])
 
     def __call__(self, low: Array, high: Array) -> Interval:
@@ -96,8 +98,9 @@ class Enclosure:
         with np.errstate(all="ignore"):
             return np.hstack([self._estimate(points[:, part]) for part in self._parts(points)])
 
-    def _parts(self, points: Array) -> list[slice]:
-        return [slice(first, first + self._chunk) for first in range(0, points.shape[1] or 1, self._chunk)]
+    def _parts(self, points: Array) -> Iterable[slice]:
+        parts = [slice(first, first + self._chunk) for first in range(0, points.shape[1] or 1, self._chunk)]
+        return self._space.timed(parts, 1) if self._sums.matrix.shape[1] > _LONG else parts
 
     def _enclose(self, low: Array, high: Array) -> Interval:
         count = low.shape[1]

@@ -11,8 +11,8 @@ import sympy
 
 from ..checks import Array, point
 from ..errors import InputError, NotProvedError
-from ..expressions import States, exact, parse
-from .balls import ball, is_zero
+from ..expressions import States, exact, jacobian, parse
+from .balls import ball, is_zero, newton_step
 from .enclosure import Enclosure
 from .problem import Box, Problem, show
 from .sampling import spread
@@ -20,6 +20,9 @@ from .sampling import spread
 Centre = tuple[sympy.Expr, ...]
 
 _NEWTON_STEPS = 100
+# Towards a multiple zero, each step gains only a fraction of a digit.
+_POLISHING_STEPS = 400
+_MAX_CANDIDATES = 8
 # How far from a given point its equilibrium may be, as a share of the box.
 _NEAR = 0.1
 _MAX_GUESSES = 64
@@ -28,6 +31,10 @@ _MAX_GUESSES = 64
 def decimals(values: Any) -> Centre:
     """The numbers that these floats print as."""
     return tuple(sympy.Rational(repr(float(value))) for value in values)
+
+
+def in_box(x: Any, box: Any) -> bool:
+    return all(low <= float(value) <= high for value, (low, high) in zip(x, box, strict=True))
 
 
 def as_equilibrium(equilibrium: Any, states: States, box: Box) -> Centre:
@@ -39,7 +46,7 @@ def as_equilibrium(equilibrium: Any, states: States, box: Box) -> Centre:
         for entry, written in zip(entries, symbolic, strict=True)
     ]
     values = point(entries, len(states), "equilibrium")
-    if not all(low <= value <= high for value, (low, high) in zip(values, box, strict=True)):
+    if not in_box(values, box):
         raise InputError(f"The equilibrium {show(values)} lies outside the box. Widen the box to hold it.")
     return tuple(
         e if written else d for e, d, written in zip(entries, decimals(values), symbolic, strict=True)
@@ -56,7 +63,9 @@ def recognise(
     f: Sequence[sympy.Expr], states: States, near: Any, scale: Any, V: sympy.Expr | None = None
 ) -> Centre | None:
     """The exact zero of f that these floats stand for, such as pi or 1/3, if it is a simple number."""
-    written = {n for e in (*f, V) if e is not None for n in sympy.preorder_traversal(e) if n.is_number}
+    nodes = {n for e in (*f, V) if e is not None for n in sympy.preorder_traversal(e)}
+    written = {n for n in nodes if n.is_number}
+    written |= {sympy.Add(*(term for term in n.args if term.is_number)) for n in nodes if n.is_Add}
     constants = sorted((n for n in written if not n.is_Rational), key=sympy.default_sort_key)
     options = [
         _guesses(float(value), float(size), constants) for value, size in zip(near, scale, strict=True)
@@ -124,9 +133,10 @@ def refine(
     if (centre := recognise(f, states, problem.origin, problem.scale, V)) is not None:
         return centre
     found = newton(problem, np.zeros((problem.size, 1)))
-    if not found.size or np.abs(found).max() > _NEAR:
+    close = found.size and np.abs(found).max() <= _NEAR
+    if not close or (centre := named(problem, f, found[:, 0], V)) is None:
         raise NotProvedError(f"f does not vanish at {show(problem.origin)}, nor anywhere found near it.")
-    return _named(problem, f, found[:, 0], V)
+    return centre
 
 
 def locate(f: Sequence[sympy.Expr], states: States, box: Box, V: sympy.Expr | None, *, edge: bool) -> Centre:
@@ -139,30 +149,48 @@ def locate(f: Sequence[sympy.Expr], states: States, box: Box, V: sympy.Expr | No
         at_origin = sympy.S.Zero if V is None else V.xreplace(dict(zip(states, origin, strict=True)))
         if all(low < 0 < high for low, high in box) or is_zero(at_origin):
             return origin
-    problem = Problem(f, sympy.S.Zero if V is None else V, states, box, decimals(np.mean(box, axis=1)))
+    middle = decimals([low / 2 + high / 2 for low, high in box])
+    problem = Problem(f, sympy.S.Zero if V is None else V, states, box, middle)
     found = zeros_in_box(problem)
     found = found if edge else found[:, np.abs(found).max(axis=0, initial=0.0) < 1 - 1e-9]
-    if not found.size:
-        raise NotProvedError("No equilibrium was found inside the box. Widen the box, or pass equilibrium=.")
+    for z in _ranked(problem, found, edge=edge).T[:_MAX_CANDIDATES] if found.size else ():
+        if (centre := named(problem, f, z, V)) is not None and in_box(centre, box):
+            return centre
+    raise NotProvedError("No equilibrium was found inside the box. Widen the box, or pass equilibrium=.")
+
+
+def _ranked(problem: Problem, found: Array, *, edge: bool) -> Array:
     slopes = [problem.space.diff(rate, axis) for rate in problem.field for axis in range(problem.size)]
     values = np.nan_to_num(Enclosure(problem.space, [problem.V, *slopes]).estimate(found), nan=1e300)
     growth = np.linalg.eigvals(values[1:].T.reshape(-1, problem.size, problem.size)).real.max(axis=1)
     unstable = growth > 1e-9 * np.abs(values[1:]).max()
     keys = [np.abs(found).max(axis=0), values[0], unstable]
-    best = np.lexsort([*keys, np.abs(values[0]) > 1e-12 * np.abs(values[0]).max()] if edge else keys)[0]
-    return _named(problem, f, found[:, best], V)
+    keys += [np.abs(values[0]) > 1e-12 * np.abs(values[0]).max()] if edge else []
+    return found[:, np.lexsort(keys)]
 
 
-def _named(problem: Problem, f: Sequence[sympy.Expr], z: Array, V: sympy.Expr | None) -> Centre:
-    x, states = problem.to_x(z[:, None])[:, 0], problem.space.states
-    x[np.abs(x) < 1e-15 * problem.scale] = 0.0
-    centre = recognise(f, states, x, problem.scale, V)
-    # Newton's iteration finds a multiple zero to a few digits only.
-    for digits in (8, 5, 3) if centre is None else ():
-        coarse = [round(v, digits - math.ceil(math.log10(s))) for v, s in zip(x, problem.scale, strict=True)]
-        if vanishes(f, states, decimals(coarse)):
-            return decimals(coarse)
-    return centre or decimals(x)
+def named(problem: Problem, f: Sequence[sympy.Expr], z: Array, V: sympy.Expr | None = None) -> Centre | None:
+    """The zero of f that Newton's iteration found at z, or None where it was an artefact of rounding."""
+    rough, states = problem.to_x(z[:, None])[:, 0], problem.space.states
+    if (x := _polished(f, states, rough, problem.scale)) is None:
+        return recognise(f, states, rough, problem.scale, V)
+    x = np.where(np.abs(x) < 1e-15 * problem.scale, 0.0, x)
+    return recognise(f, states, x, problem.scale, V) or decimals(x)
+
+
+def _polished(f: Sequence[sympy.Expr], states: States, start: Array, scale: Array) -> Array | None:
+    """Newton's iteration in Arb. Floats find a multiple zero, or one in a wide box, to a few digits only."""
+    slopes, x = jacobian(f, states), start
+    for _ in range(_POLISHING_STEPS):
+        step = np.array(newton_step(f, slopes, dict(zip(states, x, strict=True))))
+        if np.isnan(step).any():
+            return x
+        x = x - step
+        if (np.abs(x - start) > _NEAR * scale).any():
+            return None
+        if (np.abs(step) <= 1e-15 * np.abs(x) + 1e-18 * scale).all():
+            return x
+    return None
 
 
 def instability(jacobian: Array) -> str | None:

@@ -32,14 +32,15 @@ def expand(space: Space, poly: Poly, small: Collection[int], order: int) -> Poly
             continue
         base = argument.subs(dict.fromkeys([*small, *kinks], 0))
         at, varying = space.to_sympy(base), space.states_of(base)
-        if atom.kind in ("Abs", "sign", "spike", "power") and (varying or is_zero(at)):
+        if atom.kind == "spike" or (atom.kind in ("Abs", "sign", "power") and (varying or is_zero(at))):
             # Not smooth there, so it stays as it is.
             kinks += [] if varying else [index]
         else:
             images[index] = _series(space, atom, base, argument - base, at, order)
     # The count of products of so many terms, which the series can only fall short of.
     sizes = (
-        math.prod(math.comb(len(images[i]) + k - 1, k) for i, k in enumerate(p) if k) for p, _ in terms(poly)
+        math.prod(math.comb(len(images[i]) + k - 1, k) for i, k in enumerate(p) if k)
+        for p, _ in space.timed(terms(poly))
     )
     if sum(sizes) > _MAX_TERMS:
         raise NotProvedError("The series of f and V have too many terms for the prover.")

@@ -46,7 +46,7 @@ def best_level(
     """
     f, V, box = [exact(rate) for rate in f], exact(V), as_box(box, states)
     centre = stable_centre(f, states, equilibria.as_equilibrium(equilibrium, states, box), box, V)
-    survey = _Survey(Problem(f, V, states, box, centre))
+    survey = _Survey(Problem(f, V, states, box, centre, budget=budget))
     work = Work(budget, boxes, "Proving a region")
 
     def claim(level: float, frame: Box, holes: tuple[Box, ...] = ()) -> Region:

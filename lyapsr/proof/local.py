@@ -38,7 +38,7 @@ class QuadraticForm:
         series = series if core else space.clean(series)
         self._size, self._core = len(small), core
         entries: dict[tuple[int, ...], dict[tuple[int, ...], Any]] = defaultdict(dict)
-        for powers, c in terms(series):
+        for powers, c in space.timed(terms(series)):
             for place, share in _places(powers, small, space.linear_states).items():
                 entries[place][tuple(k - place.count(i) for i, k in enumerate(powers))] = c * share
         self.usable = bool(core) or all(len(place) == 2 for place in entries)
@@ -46,7 +46,7 @@ class QuadraticForm:
         polys = [space.ring.from_dict(entries[place]) for place in order]
         self._entries = Enclosure(space, polys, guards)
         self._influence = np.zeros((space.size, 1))
-        for powers, c in (term for entry in polys for term in terms(entry)):
+        for powers, c in space.timed(term for entry in polys for term in terms(entry)):
             for index in (i for i, k in enumerate(powers) if k):
                 axes = list(space.atoms[index].states) if index in space.atoms else index
                 self._influence[axes] += abs(float(c)) * powers[index]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import sympy
 
+from ..budget import Budget
 from ..checks import Array, real_array
 from ..errors import InputError
 from ..expressions import States
@@ -39,7 +40,8 @@ def show(point: Any) -> str:
 class Problem:
     """f, V and W = -V' in z = (x - centre) / scale, where the box lies within [-1, 1] on each axis.
 
-    `more` are expressions that the caller will read into the same space.
+    `more` are expressions that the caller will read into the same space. Long work on it ends with the
+    `budget`.
     """
 
     def __init__(
@@ -50,20 +52,22 @@ class Problem:
         box: Box,
         centre: Sequence[sympy.Expr],
         more: Sequence[sympy.Expr] = (),
+        *,
+        budget: Budget | None = None,
     ) -> None:
         self.bounds = np.array(box)
         self.origin = np.array([float(c) for c in centre])
         self.scale = np.abs(self.bounds - self.origin[:, None]).max(axis=1)
         self.size = len(states)
         nonnegative = [state for state, (low, _) in zip(states, box, strict=True) if low >= 0]
-        space = self.space = Space(states, [*f, V, *more], centre, self.scale, nonnegative)
+        space = self.space = Space(states, [*f, V, *more], centre, self.scale, nonnegative, budget)
         (self.V,), self.V_guards = space.read([V])
         rates, f_guards = space.read(f)
         self.field = [rate / rational(scale) for rate, scale in zip(rates, space.scale, strict=False)]
         bent = [
             space.ring.from_dict({k: 1})
             for rate in rates
-            for k, _ in terms(rate)
+            for k, _ in space.timed(terms(rate))
             if sum(k) > 1 or any(k[self.size :])
         ]
         space.linear_states = frozenset(range(self.size)).difference(*map(space.states_of, bent))
@@ -77,6 +81,12 @@ class Problem:
             np.where(self.bounds[:, :1] == self.origin[:, None], 0.0, low),
             np.where(self.bounds[:, 1:] == self.origin[:, None], 0.0, high),
         )
+
+    @cached_property
+    def inner_box(self) -> Interval:
+        """The box in z, rounded inwards. It may be empty."""
+        low, high = self.enclose(self.bounds, self.bounds)
+        return high[:, :1], low[:, 1:]
 
     @cached_property
     def W(self) -> Poly:

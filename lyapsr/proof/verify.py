@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from enum import StrEnum
+from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
@@ -18,7 +20,7 @@ from ..names import make_states
 from . import equilibria, sampling, signs
 from .algebra import Poly, rational
 from .balls import ball, is_zero
-from .enclosure import LowerBound
+from .enclosure import Bound, LowerBound
 from .equilibria import Centre
 from .implicit import enclosed_equilibrium
 from .problem import Box, Problem, as_box, show
@@ -141,9 +143,11 @@ def decide(
             centre = equilibria.as_equilibrium(equilibrium, states, box)
             if not equilibria.vanishes(f, states, centre):
                 centre = equilibria.recognise(f, states, centre, np.ptp(box, axis=1), V) or centre
+        if not equilibria.in_box(centre, box):
+            raise NotProvedError(f"The equilibrium {show(centre)} lies outside the box. Widen the box.")
         if not equilibria.vanishes(f, states, centre):
             f, centre = _at_the_true_equilibrium(f, V, states, centre)
-        V, remark = _spelled_out(V, centre)
+        V, remark = _spelled_out(V, states, centre)
         verdict = _Trial(f, V, states, box, centre, budget).verdict()
     except NotProvedError as error:
         return Verdict(Status.UNKNOWN, str(error))
@@ -154,22 +158,36 @@ def _at_the_true_equilibrium(
     f: list[sympy.Expr], V: sympy.Expr, states: States, near: Centre
 ) -> tuple[list[sympy.Expr], Centre]:
     """Where V is centred on all the digits of an equilibrium without a closed form, it means that one."""
-    if (centre := enclosed_equilibrium(f, states, near)) is None:
+    written = sorted(side * n for n in V.atoms(sympy.Rational) if _is_long(n) for side in (1, -1))
+    as_in_V = tuple(next((n for n in written if math.isclose(n, c, rel_tol=1e-13)), c) for c in near)
+    if (centre := enclosed_equilibrium(f, states, as_in_V)) is None:
         return f, near
     at = dict(zip(states, centre, strict=True))
-    if not is_zero(_spelled_out(V, centre)[0].xreplace(at)):
+    if not is_zero(_spelled_out(V, states, centre)[0].xreplace(at)):
         return f, near
     # What is subtracted is zero, but only in this form does the algebra know it.
     return [rate - rate.xreplace(at) for rate in f], centre
 
 
-def _spelled_out(V: sympy.Expr, centre: Centre) -> tuple[sympy.Expr, str]:
+def _is_long(number: sympy.Expr) -> bool:
+    return rounded(float(number), 12) != float(number)
+
+
+def _spelled_out(V: sympy.Expr, states: States, centre: Centre) -> tuple[sympy.Expr, str]:
     """Where V repeats the float of an equilibrium such as pi, it means pi."""
+    if is_zero(V.xreplace(dict(zip(states, centre, strict=True)))):
+        return V, ""
     meanings = {d: c for d, c in zip(equilibria.decimals(centre), centre, strict=True) if d != c}
-    meanings = {d: c for d, c in meanings.items() if V.has(d) or V.has(-d)}
+    meanings = {d: c for d, c in meanings.items() if _is_long(d) and (V.has(d) or V.has(-d))}
     names = {d: "the exact equilibrium" if c.is_Symbol else c for d, c in meanings.items()}
     remark = "".join(f" In V, {float(d)!r} was read as {name}." for d, name in names.items())
     return V.xreplace({**meanings, **{-d: -c for d, c in meanings.items()}}), remark
+
+
+def _inwards(end: float, other: float) -> float:
+    """A box's end, or the next float inwards where it lies beyond the decimal that it spells."""
+    beyond = (Fraction(end) - Fraction(repr(end))) * (1 if end > other else -1) > 0
+    return math.nextafter(end, other) if beyond else end
 
 
 class _Trial:
@@ -177,7 +195,7 @@ class _Trial:
         self, f: Sequence[sympy.Expr], V: sympy.Expr, states: States, box: Box, centre: Centre, budget: Budget
     ) -> None:
         self.f, self.V, self.states, self.budget = f, V, states, budget
-        problem = self.problem = Problem(f, V, states, box, centre)
+        problem = self.problem = Problem(f, V, states, box, centre, budget=budget)
         self.at_rest = equilibria.vanishes(f, states, centre)
         self.V_at_centre = V.xreplace(dict(zip(states, centre, strict=True)))
         rays = [sampling.directions(problem.size, 64)]
@@ -205,10 +223,8 @@ class _Trial:
             reason = f"V is {float(self.V_at_centre):.6g} at the equilibrium, and must be 0. Subtract that."
             rest = tuple(problem.origin.tolist())
             return replace(bounds, status=Status.REFUTED, reason=reason, counterexample=rest)
-        if flaw is None and (others := self._other_equilibria()).size:
-            flaw = (
-                f"f seems to vanish at {show(others[:, 0])} too, where V' cannot be negative. Shrink the box."
-            )
+        if flaw is None and (other := self._other_equilibrium()) is not None:
+            flaw = f"f seems to vanish at {show(other)} too, where V' cannot be negative. Shrink the box."
         if flaw is None:
             patient = Work(self.budget, _ALL_BOXES)
             V_proved = V_proved or signs.positive(problem, problem.V, patient)
@@ -222,9 +238,15 @@ class _Trial:
             )
         return replace(bounds, reason=flaw)
 
-    def _other_equilibria(self) -> Array:
-        zeros = equilibria.zeros_in_box(self.problem).round(12)
-        return self.problem.to_x(zeros[:, np.abs(zeros).max(axis=0, initial=0.0) > 0.02])
+    def _other_equilibrium(self) -> Centre | None:
+        problem, zeros = self.problem, equilibria.zeros_in_box(self.problem)
+        for z in zeros[:, np.abs(zeros).max(axis=0, initial=0.0) > 0.02].T[:8]:
+            other = None if self.budget.spent else equilibria.named(problem, self.f, z)
+            if other is None or not equilibria.in_box(other, problem.bounds):
+                continue
+            if np.abs(problem.to_z(np.array(other, dtype=float)[:, None])).max() > 0.02:
+                return other
+        return None
 
     def _flaw(self, work: Work) -> str | None:
         """What rules out a proof from the start."""
@@ -261,22 +283,31 @@ class _Trial:
         for share in (0.95, 0.7, 0.3, 0.03):
             rate = rounded(share * least, 2)
             margin = problem.W - rational(sympy.Rational(repr(rate))) * problem.V
-            if signs.positive(problem, margin, Work(self.budget, _BOUND_BOXES, "Proving a decay rate")):
-                return rate
+            # Running out of time here must not cost the verdict.
+            with suppress(NotProvedError):
+                if signs.positive(problem, margin, Work(self.budget, _BOUND_BOXES, "Proving a decay rate")):
+                    return rate
         return None
 
     def _least(self, poly: Poly, row: int) -> tuple[tuple[float, float], Array]:
         """Bounds on the minimum over the box, and the lowest point seen."""
         bound = LowerBound(self.problem.space, poly, self.problem.guards)
         values = np.nan_to_num(self.values[row], nan=np.inf)
-        where = self.samples[:, [values.argmin()]] * (1 - 1e-12)
-        best = float(np.nan_to_num(bound(where, where).at_centre[1][0], nan=np.inf, posinf=np.inf))
+        least, most = self.problem.inner_box
+
+        def witnessed(found: Bound) -> Array:
+            """Upper bounds at the centres. Only a point that is truly in the box bounds its minimum."""
+            within = ((least <= found.centre) & (found.centre <= most)).all(axis=0)
+            return np.where(within & ~np.isnan(found.at_centre[1]), found.at_centre[1], np.inf)
+
+        where = np.clip(self.samples[:, [values.argmin()]] * (1 - 1e-12), least, most)
+        best = float(witnessed(bound(where, where))[0])
         slack = 1e-12 * float(np.abs(values[np.abs(values) < 1e300]).max(initial=0.0))
 
         def examine(low: Array, high: Array) -> Finding:
             nonlocal best, where
             found = bound(low, high)
-            tops = np.where(np.isnan(found.at_centre[1]), np.inf, found.at_centre[1])
+            tops = witnessed(found)
             if tops.min() < best:
                 best, where = float(tops.min()), found.centre[:, [tops.argmin()]]
             return Finding(
@@ -303,7 +334,8 @@ class _Trial:
         skew = [(np.eye(size)[i] + side * np.eye(size)[j]) / problem.scale for i, j, side in diagonals]
         skew = [ray[:, None] * 2.0 ** math.floor(math.log2(problem.scale.min() / 2)) for ray in skew]
         z = np.hstack([steepest, lowest, axes, *skew, principal, near[:, faintest]])
-        x = np.clip(problem.to_x(z), problem.bounds[:, :1], problem.bounds[:, 1:])
+        ends = np.array([(_inwards(a, b), _inwards(b, a)) for a, b in problem.bounds.tolist()])
+        x = np.clip(problem.to_x(z), ends[:, :1], ends[:, 1:])
         return list(dict.fromkeys(tuple(p) for p in x.T.tolist() if p != problem.origin.tolist()))
 
     @cached_property
@@ -317,7 +349,10 @@ class _Trial:
         value, rate = ball(self.V, at), ball(self._Vdot, at)
         if rate > 0 and value.is_finite():
             return f"V' = {float(rate):.4g} > 0"
-        if value.is_finite() and value.contains(0) and not value <= 0:
-            exactly = self.V.xreplace({state: sympy.Rational(v) for state, v in at.items()})
-            return "V = 0" if is_zero(exactly) else None
+        if value.is_finite() and value.contains(0):
+            point = tuple(map(sympy.Rational, x))
+            # Where the centre is no equilibrium, V may well be zero at the true one.
+            if not self.at_rest and equilibria.vanishes(self.f, self.states, point):
+                return None
+            return "V = 0" if is_zero(self.V.xreplace(dict(zip(self.states, point, strict=True)))) else None
         return f"V = {float(value):.4g} <= 0" if value <= 0 else None
