@@ -178,6 +178,10 @@ def test_limits_on_terms_hold():
     assert len(fitted.V.as_ordered_terms()) == 2
 
 
+def test_a_limit_that_just_holds_the_true_terms_finds_them():
+    assert has_true_terms(lyapsr.fit(generate(PENDULUM, noise=0.005), max_terms=3), PENDULUM)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -34,7 +34,8 @@ class Search:
         self.problem, self.budget = Problem.of(basis, record), budget
         values = int(self.problem.observed.sum())
         spare = values - int(record.first.sum()) * len(basis.states)
-        self.most = min(basis.size if most is None else most, max(basis.learned, spare // 3))
+        self._supported = min(basis.size, max(basis.learned, spare // 3))
+        self.most = self._supported if most is None else min(most, self._supported)
         self.inflation = self._caution = 1.0
         self.fitted: dict[Support, Candidate | None] = {}
 
@@ -50,7 +51,15 @@ class Search:
 
     @property
     def ranked(self) -> list[Candidate]:
-        return sorted((c for c in self.fitted.values() if c is not None), key=self.score)
+        return [candidate for candidate in self._leading if len(candidate.support) <= self.most]
+
+    @property
+    def _leading(self) -> list[Candidate]:
+        """First models may be longer than the user allows. They come last, and only serve to linearise."""
+        found = (candidate for candidate in self.fitted.values() if candidate is not None)
+        return sorted(
+            found, key=lambda candidate: (len(candidate.support) > self.most, self.score(candidate))
+        )
 
     @property
     def best(self) -> Candidate:
@@ -59,14 +68,13 @@ class Search:
     def run(self) -> None:
         """Search, then again with what the residuals showed about the noise. May find nothing."""
         problem = self.problem
-        for c in first_models(problem.basis, problem.record, self.most):
+        for c in first_models(problem.basis, problem.record, self._supported):
             if not (self.ranked and self.budget.spent):
                 self.refit(_support(c), c, problem.record.guess)
         for _ in range(3):
-            if not self.ranked:
-                return
-            self._explore()
-            if self.budget.spent:
+            if self._leading:
+                self._explore()
+            if self.budget.spent or not self.ranked:
                 return
             white = structure(self.problem, self.best.nodes).share < 0.3
             weight = reweighted(self.problem, self.best.nodes, white=white)
@@ -112,7 +120,7 @@ class Search:
         explored: set[Support] = set()
         for _ in range(_LINEARISATIONS):
             self._weigh_evidence()
-            ranked = self.ranked
+            ranked = self._leading
             closest = min(ranked, key=lambda candidate: candidate.misfit)
             # A longer model that follows the data better is the better place to linearise.
             leads = [ranked[0], closest, *ranked[1:3]]
@@ -133,7 +141,7 @@ class Search:
         regression = self.linearise(lead)
         forecasts, bolder = self._forecast(lead, regression)
         for place, (score, support) in enumerate(forecasts[:_REFITS]):
-            ceiling = self.score(self.best) + RIVAL_MARGIN
+            ceiling = min(map(self.score, self.ranked), default=np.inf) + RIVAL_MARGIN
             # Far from the lead the forecast is rough, so its first choice is tried in any case.
             if score < ceiling or (place == 0 and score < self.score(lead)):
                 self._refit_from(regression, support, ceiling + TYPICAL_TERM_COST)
@@ -144,11 +152,11 @@ class Search:
         self, lead: Candidate, regression: Regression
     ) -> tuple[list[tuple[float, Support]], Support | None]:
         """Untried term sets by their linearised score, and perhaps a longer one that is worth a look."""
-        samples = self.problem.observed.sum() / self.inflation
+        best, samples = self._leading[0], self.problem.observed.sum() / self.inflation
         offset = lead.misfit / self.inflation - samples * np.log(regression.squares(lead.c))
         # The walk needs a cost for each term alone. A lenient one keeps the good sets among its finds.
         occam = np.log(3 + lead.information / self.inflation).mean()
-        penalty = self.problem.basis.prior.each(self.best.support) + 0.6 * occam
+        penalty = self.problem.basis.prior.each(best.support) + 0.6 * occam
         walk = partial(
             best_subsets,
             regression.design,
@@ -156,7 +164,7 @@ class Search:
             regression.rest,
             penalty=penalty,
             most=self.most,
-            seeds=[lead.support, self.best.support],
+            seeds=[lead.support, best.support],
         )
         forecasts = []
         for score, support in walk(samples=samples):
@@ -178,7 +186,7 @@ class Search:
 
     def _weigh_evidence(self) -> None:
         """Correlated residuals hold less evidence than their number suggests."""
-        closest = min(self.ranked, key=lambda candidate: candidate.misfit)
+        closest = min(self._leading, key=lambda candidate: candidate.misfit)
         found = structure(self.problem, closest.nodes)
         self.inflation = max(found.memory, self._worth_reading(found))
         # Where every model is wrong, the likelihood deserves less trust, and simplicity more.
