@@ -313,3 +313,10 @@ def test_a_wide_box_keeps_the_equilibrium_that_was_asked_for():
 def test_a_jump_outside_the_box_does_no_harm():
     f = [f"{rate}*(2 + sign(x - 2))" for rate in ("y", "(z - x)", "-z - y")]
     assert attraction(f, [(-1, 1)] * 3, "x**2 + y**2 + z**2").level > 0.9
+
+
+@pytest.mark.parametrize("holding", [None, [[0.01] * 4]])
+def test_the_search_is_stopped_on_long_series(holding):
+    f = ["-x - (x + y + z + w)**20", "-y", "-z", "-w"]
+    with pytest.raises(NotProvedError, match="stopped on the long series"):
+        attraction(f, [(-0.1, 0.1)] * 4, holding=holding, progress=lambda _: True)

@@ -9,7 +9,7 @@ import sympy
 
 from ..budget import Budget, Callback
 from ..checks import real_array
-from ..errors import InputError
+from ..errors import InputError, NotProvedError
 from ..expressions import States, exact, parse, parse_field
 from ..names import make_states, names_from_labels
 from . import equilibria, sampling
@@ -105,7 +105,7 @@ class _Growth:
     def __init__(
         self, f: Sequence[sympy.Expr], states: States, box: Box, centre: Centre, budget: Budget
     ) -> None:
-        self.basis = Basis(f, states, box, centre, degree=_HIGHEST_DEGREE)
+        self.basis = Basis(f, states, box, centre, degree=_HIGHEST_DEGREE, budget=budget)
         self.search, self.budget = Search(self.basis, np.array(box), budget), budget
         self.rounder = Rounder(self.search, _BOXES)
         self.best: Region | None = None
@@ -127,6 +127,9 @@ class _Growth:
             if self.best is None:
                 raise
             self.budget.cancel()
+        except NotProvedError:
+            if self.best is None:
+                raise
         if self.best is None:
             raise self.rounder.why_not()
         return self.best

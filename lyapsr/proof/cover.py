@@ -55,18 +55,22 @@ def cover(
     boxes = _BOXES_PER_STATE * len(states)
     if V is not None:
         return best_level(f, V, states, room, centre, budget, boxes=boxes)
-    basis = Basis(f, states, box, centre, terms)
+    basis = Basis(f, states, box, centre, terms, budget=budget)
     rounder = Rounder(Search(basis, room, budget), boxes)
     attempts = _Attempts(rounder, basis.problem.to_z(x.T), max_terms, own_terms=terms is None)
     best, most = None, -1.0
     for regions in (attempts, attempts.last_resorts()):
-        for region in (region for region in regions if _length(region) <= (max_terms or math.inf)):
-            held = float(np.mean(region.contains(x)))
-            if held == 1:
-                return region
-            # A longer V must earn its length.
-            if best is None or held > most + 0.01 * (_length(region) > _length(best)):
-                best, most = region, held
+        try:
+            for region in (region for region in regions if _length(region) <= (max_terms or math.inf)):
+                held = float(np.mean(region.contains(x)))
+                if held == 1:
+                    return region
+                # A longer V must earn its length.
+                if best is None or held > most + 0.01 * (_length(region) > _length(best)):
+                    best, most = region, held
+        except NotProvedError:
+            if best is None:
+                raise
         if best is not None:
             return best
     if (max_terms is None and terms is None) or budget.spent:

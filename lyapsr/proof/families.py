@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 import sympy
 
+from ..budget import Budget
 from ..checks import Array
 from ..errors import NotProvedError
 from ..expressions import States, exact, jacobian, rounded
@@ -46,10 +47,11 @@ class Basis:
         library: Sequence[sympy.Expr] | None = None,
         *,
         degree: int = 8,
+        budget: Budget | None = None,
     ) -> None:
         self.f, self.states = f, tuple(states)
         self.equilibrium = tuple(float(value) for value in equilibrium)
-        around = Problem(f, sympy.S.Zero, states, box, equilibrium)
+        around = Problem(f, sympy.S.Zero, states, box, equilibrium, budget=budget)
         self.centre, self.blur = _short_centre(around, equilibria.vanishes(f, states, equilibrium))
         self.deviations = [state - c for state, c in zip(states, self.centre, strict=True)]
         self._monomials: dict[tuple[int, ...], int] = {}
@@ -62,7 +64,7 @@ class Basis:
         linear = library is None or all((i,) in products.values() for i in range(len(states)))
         flattened = (self._flattened(exact(term), linear=linear) for term in others)
         self.terms = list(dict.fromkeys(term for term in flattened if term is not None))
-        self.problem = Problem(f, sympy.S.Zero, states, box, self.centre, self.terms)
+        self.problem = Problem(f, sympy.S.Zero, states, box, self.centre, self.terms, budget=budget)
         self.polys, self.guards = self.problem.space.read(self.terms)
         if library is None:
             families = self._own_families(degree)
