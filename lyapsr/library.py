@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,7 @@ import sympy
 
 from .checks import Array, count
 from .errors import InputError
-from .expressions import States, numeric, numeric_jacobian, parse, to_text
+from .expressions import States, exact, numeric, numeric_jacobian, parse, to_text
 from .limits import MAX_LIBRARY_TERMS
 
 
@@ -116,10 +117,13 @@ def term_gradients(terms: Sequence[sympy.Expr], states: States, points: Array) -
 
 
 def combine(coefficients: Iterable[float], terms: Sequence[sympy.Expr]) -> sympy.Expr:
-    """The sum of the terms whose coefficient is not zero."""
-    return sympy.Add(
-        *(sympy.Float(float(c)) * term for c, term in zip(coefficients, terms, strict=True) if c)
-    )
+    """The sum of the terms whose coefficient is not zero. Brackets are multiplied out without rounding."""
+    sums: dict[sympy.Expr, sympy.Expr] = defaultdict(lambda: sympy.S.Zero)
+    for c, term in zip(coefficients, terms, strict=True):
+        for part in sympy.Add.make_args(term) if c else ():
+            factor, rest = part.as_coeff_Mul()
+            sums[rest] += sympy.Rational(repr(float(c))) * exact(factor)
+    return sympy.Add(*(sympy.Float(float(total)) * rest for rest, total in sums.items() if total))
 
 
 def _require_finite(

@@ -70,9 +70,7 @@ class Model:
         """
         if isinstance(x, list | tuple) and x and getattr(x[0], "ndim", 0) == 2:
             return [self.predict(run) for run in x]
-        if sorted(map(str, getattr(x, "columns", ()))) == sorted(self.names):
-            x = x[list(self.names)]
-        points, size = real_array(x, "x"), len(self.states)
+        points, size = real_array(self._in_order(x), "x"), len(self.states)
         if size > 1 and points.shape[-1:] != (size,) or points.ndim > 1 and points.shape[-1] != size:
             raise InputError(
                 f"x has shape {points.shape}. Give one column for each of {', '.join(self.names)}."
@@ -89,7 +87,7 @@ class Model:
         t
             Rising times.
         """
-        start = point(x0, len(self.states), f"x0 ({', '.join(self.names)})")
+        start = point(self._in_order(x0), len(self.states), f"x0 ({', '.join(self.names)})")
         x, failure = integrate(self.f, self.states, start, check_times(t, "t"))
         if failure:
             warnings.warn(f"The simulation {failure}. Later states are NaN.", LyapSRWarning, stacklevel=2)
@@ -107,7 +105,7 @@ class Model:
         x_dot
             Their derivatives. By default they are differenced.
         """
-        data = as_data(x, t, x_dot=x_dot)
+        data = as_data(self._in_order(x), t, x_dot=self._in_order(x_dot))
         runs, rates = list(data.x), data.x_dot
         if self.order == 2 and 2 * len(data.names) == len(self.states):
             speeds = rates or [differentiate(run, times) for run, times in zip(runs, data.t, strict=True)]
@@ -142,6 +140,17 @@ class Model:
         from .storage import save
 
         save(self, path)
+
+    def _in_order(self, x: Any) -> Any:
+        """A DataFrame or Series that bears the states' names or labels, in the states' order."""
+        if isinstance(x, list | tuple) and x and hasattr(x[0], "columns"):
+            return [self._in_order(run) for run in x]
+        if hasattr(x, "axes"):
+            keys = list(x.axes[-1])
+            for wanted in (self.names, self.labels):
+                if wanted and len(set(wanted)) == len(wanted) and set(wanted) <= set(keys):
+                    return x[[*wanted, *(key for key in keys if key not in wanted)]]
+        return x
 
     def __repr__(self) -> str:
         lines = printing.equation_lines(self.states, self.f, self.V, self.equilibrium)

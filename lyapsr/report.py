@@ -1,6 +1,6 @@
 """How a model was found, and how far to trust it. Plain values only, so that a report saves as it is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class Report:
     objective: float | None = None
     gap: float | None = None
     solver: str = ""
-    time: float = 0.0
+    time: float = field(default=0.0, compare=False)
     loss: float | None = None
     library: str = ""
     lyapunov_library: str = ""

@@ -294,3 +294,9 @@ def test_nothing_is_printed(solver, capfd):
 def test_bad_arguments_are_named(arguments, words):
     with pytest.raises(InputError, match=words):
         fit_miqcp(DECAY, **arguments)
+
+
+def test_stability_forced_on_growing_data_warns():
+    t = np.linspace(0, 15, 100)
+    with pytest.warns(lyapsr.LyapSRWarning, match="may not settle"):
+        lyapsr.fit_miqcp(np.exp(t / 10), t, library=lyapsr.polynomial(1))

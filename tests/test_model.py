@@ -2,6 +2,7 @@ import dataclasses
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.integrate import solve_ivp
 
@@ -67,3 +68,11 @@ def test_text_stays_text_in_latex():
     assert r"\input" not in latex
     assert "<b" not in latex
     assert not re.search(r"(?<!\\)[$%]", latex)
+
+
+def test_frames_are_matched_by_name():
+    model, data = model_of(PENDULUM), generate(PENDULUM)
+    frame = pd.DataFrame(data.x[0], columns=["x1", "x2"])[["x2", "x1"]]
+    np.testing.assert_array_equal(model.predict(frame), model.predict(data.x[0]))
+    np.testing.assert_array_equal(model.simulate(frame.iloc[0], [0, 1])[0], data.x[0][0])
+    assert model.score(frame, 0.05) > 0.9999

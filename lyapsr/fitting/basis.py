@@ -30,6 +30,7 @@ class Basis:
         name: str,
         guessed: Sequence[sympy.Expr] = (),
         equilibrium: Array | None = None,
+        centred: bool = False,
     ) -> None:
         self.terms, self.states, self.name, self.equilibrium = tuple(terms), tuple(states), name, equilibrium
         self.known = len(states) // 2 if order == 2 else 0
@@ -37,6 +38,9 @@ class Basis:
         self.size = self.learned * len(terms)
         self.equation = self.known + np.arange(self.size) // len(terms)
         self.term = np.arange(self.size) % len(terms)
+        # A centre that was taken from the data does the work of the constants, and is as uncertain.
+        constants = np.flatnonzero([self.terms[k].is_number for k in self.term])
+        self.implied = constants if centred and equilibrium is None else constants[:0]
         self.prior = Prior(self.terms, self.states, self.states[self.known :], guessed)
         self.values = numeric(self.terms, self.states)
         self._compiled: dict[int, tuple[Callable[..., list[Any]], list[int]]] = {}

@@ -76,7 +76,7 @@ class Constrained:
             if not len(counterexamples) or budget.spent:
                 break
             points = np.vstack([points, counterexamples])
-        polished = (self._polish(*solution) for solution in (found[:1] + found[1:][-1:]))
+        polished = (self._polish(*solution, budget) for solution in (found[:1] + found[1:][-1:]))
         return [candidate for candidate in polished if candidate is not None]
 
     def _columns(self) -> np.ndarray:
@@ -177,7 +177,7 @@ class Constrained:
         bad = np.flatnonzero((program.lyapunov_terms @ v <= level) & (excess > 0))
         return points[bad[:: max(1, len(bad) // 25)]]
 
-    def _polish(self, program: Program, c: Array, v: Array) -> Candidate | None:
+    def _polish(self, program: Program, c: Array, v: Array, budget: Budget) -> Candidate | None:
         """Gauss-Newton on the chosen terms, with V still decreasing at every step."""
         form = form_of(c)
 
@@ -193,4 +193,12 @@ class Constrained:
         if not support:
             return None
         variance = self.problem.variance(self.lead.nodes)
-        return refine(self.problem, support, start, self.lead.nodes, variance=variance, step=step)
+        return refine(
+            self.problem,
+            support,
+            start,
+            self.lead.nodes,
+            variance=variance,
+            step=step,
+            must_stop=lambda: budget.spent,
+        )

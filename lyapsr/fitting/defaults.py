@@ -35,7 +35,15 @@ def default_basis(
     if waves:
         name += f" + {[to_text(wave) for wave in waves]}"
     terms = [*library.terms(states, shifts), *waves]
-    return Basis(terms, states, order, name=f"{name} (the default)", guessed=waves, equilibrium=equilibrium)
+    return Basis(
+        terms,
+        states,
+        order,
+        name=f"{name} (the default)",
+        guessed=waves,
+        equilibrium=equilibrium,
+        centred=centre is not None,
+    )
 
 
 def far_from_zero(record: Record) -> bool:

@@ -10,13 +10,13 @@ import sympy
 from ..budget import Budget, Callback, interruptible
 from ..checks import Array, choice, count, point, real_array
 from ..data import Data, as_data, require_motion
-from ..errors import LyapSRWarning, SolverError
+from ..errors import InputError, LyapSRWarning, SolverError
 from ..library import Library, as_library, term_values
 from ..model import Model
 from ..names import make_states
 from .outcome import make_model
 from .record import make_record
-from .selection import require_signal, select
+from .selection import require_fit, select
 from .settling import ending
 from .stability import Stabiliser, not_stable
 
@@ -89,6 +89,7 @@ def fit(
     """
     with Budget(time_limit, progress) as budget, interruptible(budget):
         choice(order, (1, 2), "order")
+        choice(constrain, (True, False), "constrain")
         choice(solver, ("auto", "gurobi", "scip"), "solver")
         data, states = _data_and_states(x, t, names, order)
         rest = None if equilibrium is None else _equilibrium(equilibrium, len(states), order)
@@ -98,22 +99,21 @@ def fit(
         terms_of_V = None if lyapunov_library is None else _checked(lyapunov_library, data, states)
 
         record = make_record(data, order)
+        if rest is not None and np.any(np.abs(rest - record.guess[-1]) > 1e6 * record.scale):
+            raise InputError(f"equilibrium={equilibrium!r} is nowhere near the data. Check its units.")
         end = ending(record)
         share = budget.part(_SEARCH_SHARE * budget.remaining)
         search = select(record, end, states, order, terms, rest, most, share)
         if search is None:
             if end.doubt:
                 raise not_stable(f"{end.doubt}, and no model follows it")
+            if share.spent:
+                raise SolverError("The work was stopped before any model was fitted. Allow more time.")
             raise SolverError(
-                "No model could be fitted to these data"
-                + (
-                    " before the work was stopped. Allow more time."
-                    if share.spent
-                    else ". Try another library, "
-                    "pass order=2 if only positions were measured, or sample fast motion more densely."
-                )
+                "No model could be fitted to these data. Try another library, pass order=2 if only "
+                "positions were measured, or sample fast motion more densely."
             )
-        require_signal(search)
+        require_fit(search)
         hurried = share.spent
         stabiliser = Stabiliser(
             search, end, terms_of_V, most_in_V, "scip" if solver == "auto" else solver, budget

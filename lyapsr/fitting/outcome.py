@@ -1,4 +1,4 @@
-"""The Model that `fit` returns, with its report and its doubts."""
+"""The Model that `fit` returns, with its report."""
 
 from collections.abc import Iterator
 
@@ -11,14 +11,13 @@ from ..expressions import numeric, to_text
 from ..model import Model
 from ..report import Report
 from ..simulation import integrate
-from .noise import structure
+from .doubts import doubts
 from .search import Search
-from .settling import Ending, shown
+from .settling import Ending
 from .stability import Assessed
 from .trust import estimates, rivals
 
 _CHUNK = 100_000
-_CLOSE_RIVAL = 2.0
 
 
 def make_model(
@@ -34,6 +33,7 @@ def make_model(
         proof = (
             f"Proved: every start in the region V <= {region.level!r} around the equilibrium converges to it."
         )
+    coverage = None if region is None else _coverage(data, search, chosen)
     report = Report(
         method="fit",
         status=status,
@@ -42,14 +42,14 @@ def make_model(
         loss=candidate.misfit / search.inflation,
         library=basis.name,
         estimates=estimates(search, candidate),
-        coverage=None if region is None else _coverage(data, search, chosen),
+        coverage=coverage,
         stability_cost=max(cost, 0.0),
         noise=tuple(_residual_deviations(data, search, chosen).tolist()),
         starts=tuple(_starts(data, search, chosen)),
         rivals=rivals(search, candidate),
         proof=proof,
         notes=(*data.notes, *_notes(search, free, chosen)),
-        warnings=tuple(_doubts(search, free, chosen, ending, status)),
+        warnings=tuple(doubts(search, free, chosen, ending, status, coverage)),
     )
     return Model(
         states=basis.states,
@@ -110,39 +110,3 @@ def _notes(search: Search, free: Assessed, chosen: Assessed) -> Iterator[str]:
             f"{s.name}' = {to_text(e, 4)}" for s, e in zip(basis.states, free.f, strict=True)
         )
         yield f"The Lyapunov conditions changed the model. Without them it would be {equations}."
-
-
-def _doubts(search: Search, free: Assessed, chosen: Assessed, ending: Ending, status: str) -> Iterator[str]:
-    record, nodes = search.problem.record, chosen.candidate.nodes
-    if status != "converged":
-        yield f"The fit was cut short ({status}), so better terms or a larger region may exist."
-    if fault := free.destination.fault:
-        imposed = " Stability was imposed, and the data do not show it." if chosen is not free else ""
-        yield f"The model that fits best {fault}.{imposed}"
-    elif chosen is not free and free.region is None:
-        yield "The model that fits best has no proved region, so stability was imposed."
-    elif chosen.region is None:
-        yield "No region of attraction was proved, so the model may not be stable."
-    if ending.doubt and not ending.fading:
-        yield f"The data may not settle to one equilibrium: {ending.doubt}. Record for longer."
-    elif chosen.region is not None:
-        V = numeric([chosen.region.V], chosen.region.states)
-        if all(V(nodes[rows[-1]]) > 0.8 * V(nodes[rows[0]]) for rows in record.runs):
-            yield "The motion hardly decays within the record, so stability rests on little evidence."
-    if (rest := chosen.destination.equilibrium) is not None:
-        outside = np.maximum(nodes.min(axis=0) - rest, rest - nodes.max(axis=0)) / record.scale
-        if outside.max() > 2:
-            yield f"The equilibrium {shown(rest)} lies far outside the data, and is extrapolated."
-    if sum(rival.excess < _CLOSE_RIVAL for rival in rivals(search, chosen.candidate)) >= 3:
-        yield "The data do not determine the terms: summary() lists others that fit as well."
-    if len(record.scale) == 1 and ending.reverses:
-        yield "The record oscillates, which one state cannot do. If it is a position, pass order=2."
-    found = structure(search.problem, nodes)
-    if found.share > 0.05 and found.size > 1e-5:
-        yield (
-            f"The residuals are not noise: a systematic error of about {100 * found.size / 2:.2g}% of the "
-            "range is left. The library may lack a term, a state may be unmeasured, or the noise may be "
-            "correlated. Try another library."
-        )
-    if search.cut:
-        yield "No model followed whole runs, so they were fitted in pieces. Long simulations will drift."

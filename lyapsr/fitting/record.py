@@ -6,11 +6,11 @@ import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from ..checks import Array
-from ..data import MIN_SAMPLES, Data
+from ..data import Data
 from ..derivatives import smooth
-from ..errors import InputError
 from . import signal
 from .binning import bin_run
+from .cleaning import clean, present
 from .signal import Mask
 
 _NODES_BEFORE_BINNING = 1_500
@@ -31,6 +31,7 @@ class Record:
     first: Mask  # where a piece begins
     scale: Array  # (states,): half of each state's range
     noise: Array  # (measured states,): of one sample, judged without a model
+    digit: Array  # (measured states,): the least step between two values, where many repeat
     pace: float
     spikes: int
 
@@ -66,23 +67,11 @@ class Record:
 def make_record(data: Data, order: int) -> Record:
     """Drop spikes, pool long rests, bin dense samples, and guess the state at every node."""
     measured = range(len(data.names))
-    runs = _with_values(data)
-    noise = np.array(
-        [
-            signal.robust_deviation(np.concatenate([signal.roughness(*_present(y, t, i)) for y, t in runs]))
-            for i in measured
-        ]
-    )
-    spikes = 0
-    for y, _ in runs:
-        for i in measured:
-            rows = np.flatnonzero(np.isfinite(y[:, i]))
-            found = rows[signal.spikes(y[rows, i], noise[i])]
-            y[found, i] = np.nan
-            spikes += len(found)
+    runs, noise, spikes = clean(data)
+    digit = np.array([signal.last_digit(present(*runs[0], i)[0]) for i in measured])
     lengths = [_kept_length(y, t, noise) for y, t in runs]
     moving = [(y[:length], t[:length]) for (y, t), length in zip(runs, lengths, strict=True)]
-    pace = max(signal.pace([_present(y, t, i) for y, t in moving], noise[i]) for i in measured)
+    pace = max(signal.pace([present(y, t, i) for y, t in moving], noise[i]) for i in measured)
     pace = max(pace, 1 / max(t[-1] - t[0] for _, t in moving))
     most = sum(lengths) // _NODES_BEFORE_BINNING
     parts = []
@@ -96,27 +85,7 @@ def make_record(data: Data, order: int) -> Record:
             values = np.vstack([values, np.nansum(y[length:], axis=0) / np.maximum(rest, 1)])
             count = np.vstack([count, rest])
         parts.append((times, np.where(count > 0, values, np.nan), count))
-    return _assemble(parts, order, noise, pace, spikes)
-
-
-def _with_values(data: Data) -> list[tuple[Array, Array]]:
-    """Copies of the runs, without the rows in which everything is missing."""
-    runs = []
-    for index, (y, t) in enumerate(zip(data.x, data.t, strict=True)):
-        present = np.isfinite(y)
-        if (sizes := present.sum(axis=0)).min() < MIN_SAMPLES:
-            raise InputError(
-                f"Run {index} has {sizes.min()} values of {data.names[sizes.argmin()]}, and needs at least "
-                f"{MIN_SAMPLES}. Leave that run out."
-            )
-        rows = present.any(axis=1)
-        runs.append((y[rows], t[rows]))
-    return runs
-
-
-def _present(y: Array, t: Array, column: int) -> tuple[Array, Array]:
-    rows = np.isfinite(y[:, column])
-    return y[rows, column], t[rows]
+    return _assemble(parts, order, noise, digit, pace, spikes)
 
 
 def _kept_length(y: Array, t: Array, noise: Array) -> int:
@@ -129,7 +98,7 @@ def _kept_length(y: Array, t: Array, noise: Array) -> int:
 
 
 def _assemble(
-    parts: list[tuple[Array, Array, Array]], order: int, noise: Array, pace: float, spikes: int
+    parts: list[tuple[Array, Array, Array]], order: int, noise: Array, digit: Array, pace: float, spikes: int
 ) -> Record:
     t, y, count = (np.concatenate(column) for column in zip(*parts, strict=True))
     reach = (np.nanmax(y, axis=0) - np.nanmin(y, axis=0)) / 2
@@ -146,6 +115,7 @@ def _assemble(
         first=first,
         scale=np.ptp(guess, axis=0) / 2,
         noise=noise,
+        digit=digit,
         pace=pace,
         spikes=spikes,
     )
@@ -160,12 +130,11 @@ def _guess(y: Array, t: Array, count: Array, order: int, relative_noise: Array, 
     """Smoothed values, then their slopes for order 2, with missing ones filled in."""
     values, slopes = np.empty_like(y), np.empty_like(y)
     for i, level in enumerate(relative_noise):
-        known, times = _present(y, t, i)
-        if (
-            level / np.sqrt(max(np.median(count[:, i]), 1)) > (0.01 if order == 1 else 1e-4)
-            and len(times) >= 5
-        ):
-            widest = _RADIANS_PER_WINDOW / (pace * np.median(np.diff(times)))
+        known, times = present(y, t, i)
+        widest = _RADIANS_PER_WINDOW / (pace * np.median(np.diff(times)))
+        noisy = level / np.sqrt(max(np.median(count[:, i]), 1)) > (0.01 if order == 1 else 1e-4)
+        # Smoothing would flatten motion that only a few samples resolve.
+        if noisy and widest > 2 and len(times) >= 5:
             known, slope = (column[:, 0] for column in smooth(known[:, None], times, widest=widest))
         else:
             slope = CubicSpline(times, known)(times, 1)

@@ -19,6 +19,7 @@ RIVAL_MARGIN = 6.0
 _LINEARISATIONS = 14
 _LARGE_BASIS = 200
 _REFITS = 6
+_OVERTIME_SECONDS = 2.0
 _FIRST_MOVE = 0.3
 _PLAUSIBLE_STRENGTH = 3.0
 TYPICAL_TERM_COST = 10.0
@@ -37,6 +38,7 @@ class Search:
         self._supported = min(basis.size, max(basis.learned, spare // 3))
         self.most = self._supported if most is None else min(most, self._supported)
         self.inflation = self._caution = 1.0
+        self._overtime_ends = np.inf
         self.fitted: dict[Support, Candidate | None] = {}
 
     def score(self, candidate: Candidate) -> float:
@@ -69,8 +71,7 @@ class Search:
         """Search, then again with what the residuals showed about the noise. May find nothing."""
         problem = self.problem
         for c in first_models(problem.basis, problem.record, self._supported):
-            if not (self.ranked and self.budget.spent):
-                self.refit(_support(c), c, problem.record.guess)
+            self.refit(_support(c), c, problem.record.guess)
         for _ in range(3):
             if self._leading:
                 self._explore()
@@ -85,10 +86,11 @@ class Search:
     def extend(self, record: Record) -> None:
         """Refit the leaders to a longer record."""
         leaders = [(old, self.problem.variance(old.nodes)) for old in self.ranked[:3]]
+        # Without this fit there is no model, so it may take as long again as the search did.
+        self._overtime_ends = 2 * self.budget.elapsed + _OVERTIME_SECONDS if self.budget.spent else np.inf
         self.problem, self.fitted = Problem.of(self.problem.basis, record), {}
         for old, variance in leaders:
-            if not (self.ranked and self.budget.spent):
-                self.refit(old.support, old.c, record.guess, variance)
+            self.refit(old.support, old.c, record.guess, variance)
         if self.ranked:
             self._weigh_evidence()
 
@@ -104,9 +106,21 @@ class Search:
         if self.fitted.get(support) is None and support:
             limit = (ceiling - self.problem.basis.prior.cost(support) - 2 * len(support)) * self.inflation
             self.fitted[support] = refine(
-                self.problem, support, c, nodes, variance=variance, give_up_above=limit
+                self.problem,
+                support,
+                c,
+                nodes,
+                variance=variance,
+                give_up_above=limit,
+                must_stop=self._must_stop,
             )
-            self.budget.tell(f"Choosing terms ({len(self.fitted)} sets fitted)")
+
+    def _must_stop(self) -> bool:
+        """While there is no model at all, the work goes on a little past its budget."""
+        if not self.budget.tell(f"Choosing terms ({len(self.fitted)} sets fitted)"):
+            return False
+        self._overtime_ends = min(self._overtime_ends, self.budget.elapsed + _OVERTIME_SECONDS)
+        return bool(self.ranked) or self.budget.elapsed > self._overtime_ends
 
     def _reweigh(self, weight: Array) -> None:
         leaders, before = self.ranked[:3], (self.problem, self.fitted)

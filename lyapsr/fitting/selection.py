@@ -53,15 +53,15 @@ def select(
     return second if second is not None and _beats(second, first) else first
 
 
-def require_signal(search: Search) -> None:
+def require_fit(search: Search) -> None:
     """Refuse data that no model explains better than a constant does."""
     problem = search.problem
     flat = np.average(problem.record.y, axis=0, weights=problem.weight) * np.ones_like(problem.record.y)
     unexplained = problem.variance(search.best.nodes) / problem.variance(flat)
     if -problem.observed @ np.log(unexplained) < 4 * TYPICAL_TERM_COST and unexplained.min() > 0.7:
         raise InputError(
-            "The data show no motion that stands out from the noise. Record the system after a larger "
-            "disturbance, sample it faster, or pass order=2 if only positions were measured."
+            "No model from the library explains the data better than a constant does. Crop any part before "
+            "the release, pass order=2 if only positions were measured, or try another library."
         )
 
 

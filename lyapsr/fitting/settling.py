@@ -9,11 +9,12 @@ from scipy.optimize import root
 
 from ..checks import Array
 from ..expressions import States, numeric, numeric_jacobian
-from ..simulation import integrate
+from ..simulation import ESCAPES, integrate
 from .record import Record
 
 _BALANCED = 1e-5  # of a typical rate; the prover has the last word
 _RUNS_FOLLOWED = 8
+_STEPS_FOLLOWED = 4_000
 _RADIANS_FOLLOWED = 150.0
 
 
@@ -25,6 +26,7 @@ class Ending:
     at_rest: bool
     doubt: str | None
     fading: bool  # every run shrinks steadily, however slowly
+    dying: bool  # every run has lost most of its motion
     reverses: bool  # some run's first state both rises and falls
 
 
@@ -35,11 +37,12 @@ class Destination:
     equilibrium: Array | None
     onward: Array  # states on the way there, after the runs end
     fault: str | None
+    parted: bool = False  # the runs lead to different equilibria
 
 
 def ending(record: Record) -> Ending:
     measured = record.y.shape[1]
-    places, resting, lasting, fading, reverses = [], [], [], [], False
+    places, resting, lasting, fading, dying, reverses = [], [], [], [], [], False
     for rows in record.runs:
         t, z = record.t[rows], record.guess[rows] / record.scale
         noise = (
@@ -55,7 +58,10 @@ def ending(record: Record) -> Ending:
         fading.append(floor < late < 0.98 * middle and middle < 0.98 * early)
         halves = [half[:, :measured].mean(axis=0) for half in np.array_split(z[len(z) // 2 :], 2)]
         drift = np.linalg.norm(halves[1] - halves[0])
-        resting.append(late < floor and drift < 0.03 + 3 * np.sqrt(8 * noise / len(z)) < 0.1)
+        dying.append(late < max(0.4 * early, floor))
+        # A run that is merely too short to move far is not at rest.
+        watched = (t[-1] - t[0]) * record.pace > 3 or late < 0.2 * early
+        resting.append(watched and late < floor and drift < 0.03 + 3 * np.sqrt(8 * noise / len(z)) < 0.1)
         lasting.append(late > floor and late > 0.9 * middle and late > 0.1 * early)
     still = np.array(places)[resting]
     doubt = None
@@ -64,7 +70,7 @@ def ending(record: Record) -> Ending:
     elif np.mean(lasting) >= 0.5:
         doubt = "the motion in the last third of the record is no smaller than before"
     place = np.median(still if len(still) else places, axis=0) * record.scale
-    return Ending(place, doubt is None and all(resting), doubt, all(fading), reverses)
+    return Ending(place, doubt is None and all(resting), doubt, all(fading), all(dying), reverses)
 
 
 def destination(
@@ -79,9 +85,10 @@ def destination(
     paths, rests, fault = [], [], None
     for i in list(chosen)[:_RUNS_FOLLOWED]:
         t = np.linspace(0, 1, 80) ** 2 * _RADIANS_FOLLOWED / record.pace
-        path, failure = integrate(f, states, ends[i], t, tolerance=1e-6)
+        path, failure = integrate(f, states, ends[i], t, tolerance=1e-6, steps=_STEPS_FOLLOWED)
         if failure:
-            fault, path = "diverges", ends[i : i + 1]
+            fault = "diverges" if failure.cause == ESCAPES else fault or failure.cause.split(",")[0]
+            path = ends[i : i + 1]
         paths.append(path)
         found = root(
             lambda z: field(z * scale) / scale / record.pace,
@@ -104,7 +111,7 @@ def destination(
     onward = np.vstack(paths)
     if not rests:
         return Destination(given, onward, fault)
-    if np.ptp(np.array(rests) / scale, axis=0).max() > 1e-3:
+    if parted := bool(np.ptp(np.array(rests) / scale, axis=0).max() > 1e-3):
         fault = fault or f"takes the runs to different equilibria, such as {_farthest_pair(rests, scale)}"
     elif given is not None and np.abs((rests[0] - given) / scale).max() > 1e-2:
         fault = fault or f"settles at {shown(rests[0])}, and not at the equilibrium given"
@@ -117,7 +124,7 @@ def destination(
         fault = fault or "is undamped"
     elif leading.real < -0.1 * record.pace and not all(_closes_in(path, rest, scale) for path in paths):
         fault = fault or "keeps moving, as on a limit cycle"
-    return Destination(rest, onward, fault)
+    return Destination(rest, onward, fault, parted)
 
 
 def shown(state: Array) -> str:

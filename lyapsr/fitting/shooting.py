@@ -145,6 +145,7 @@ def refine(
     variance: Array | None = None,
     give_up_above: float = np.inf,
     step: Callable[[Regression], Array] | None = None,
+    must_stop: Callable[[], bool] = lambda: False,
 ) -> Candidate | None:
     """Gauss-Newton steps from `c` and `nodes`; None if they do not settle, or cannot reach the misfit asked.
 
@@ -155,6 +156,8 @@ def refine(
     damping, last_move, last_misfit = 1.0, np.zeros_like(nodes), np.inf
     retreat: tuple[Array, Array] | None = None
     for iteration in range(_MAX_ITERATIONS):
+        if must_stop():
+            return None
         try:
             regression = Regression(problem, c, nodes, columns, variance)
         except Diverged:

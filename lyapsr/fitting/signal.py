@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.fft import rfft
 from scipy.ndimage import median_filter
 
 from ..checks import Array
@@ -21,7 +22,20 @@ def robust_deviation(values: Array) -> float:
     return float(np.sqrt(np.mean(kept**2)))
 
 
-def roughness(y: Array, t: Array) -> Array:
+def noise_level(runs: list[tuple[Array, Array]]) -> float:
+    """The standard deviation of one sample's noise, from (values, times) of each run."""
+    rough = robust_deviation(np.concatenate([_roughness(y, t) for y, t in runs]))
+    # A swing of only a few samples looks rough too, but it leaves most of the spectrum alone.
+    powers = []
+    for y, _ in runs:
+        if len(y) >= 40:
+            window = np.hanning(len(y))
+            powers.append(np.abs(rfft((y - y.mean()) * window)) ** 2 / (window @ window))
+    floor = float(np.sqrt(np.median(np.concatenate(powers)) / np.log(2))) if powers else rough
+    return floor if floor < 0.5 * rough else rough
+
+
+def _roughness(y: Array, t: Array) -> Array:
     """Each inner sample's distance from the cubic through its four neighbours, scaled to equal the noise."""
     if len(y) < 5:
         return np.zeros(0)
@@ -43,11 +57,21 @@ def spikes(y: Array, noise: float) -> Mask:
     jump = np.abs(y - median_filter(y, 5, mode="nearest"))
     steps = np.abs(np.diff(y, append=y[-2]))
     found = jump > 6 * noise + 5 * median_filter(steps, 11, mode="mirror")
+    # A burst, such as a logger's error code, is flat within, and far from all around it.
+    moves = np.maximum(median_filter(steps, 5, mode="mirror"), median_filter(steps, 21, mode="mirror"))
+    course = median_filter(y, 21, mode="nearest")
+    found |= np.abs(y - course) > 25 * (noise + moves) + 0.02 * np.ptp(course)
     # An end has neighbours on one side only, where a fast transient looks like a spike too.
     for end, inward in ((0, slice(1, 5)), (-1, slice(-2, -6, -1))):
         near = y[inward]
         found[end] = abs(y[end] - near[0]) > 8 * noise + 10 * np.abs(np.diff(near)).max()
     return found
+
+
+def last_digit(y: Array) -> float:
+    """The step to which the values were rounded, or 0 if they show none."""
+    levels = np.unique(y)
+    return float(np.diff(levels).min()) if 8 <= len(levels) < 0.7 * len(y) else 0.0
 
 
 def moving_length(y: Array, noise: float) -> int:

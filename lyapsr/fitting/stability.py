@@ -88,21 +88,22 @@ class Stabiliser:
         if free.held == 1 or (free.region is not None and not self._has_room(free)):
             return free
         # A model that converges is given up only for one that the data cannot tell from it.
-        allowed = (
-            RIVAL_MARGIN
-            if free.region is not None
-            else np.inf
-            if self.ending.at_rest and fault
-            else _CONTRADICTION
-        )
+        allowed = RIVAL_MARGIN if free.region is not None else _CONTRADICTION
+        if self.ending.at_rest and fault:
+            allowed = np.inf
         best, floor = free, self.search.score(free.candidate)
         for candidate, solver in self._alternatives(free, floor + allowed):
             if self.budget.spent or best.held == 1:
                 break
             other = replace(self.assess(candidate), solver=solver)
-            if other.region is not None and (best.region is None or other.held > best.held + 0.002):
+            # A proof that misses the data is worth a worse fit only where the free one is unstable.
+            if other.region is not None and (
+                other.held > best.held + 0.002 or (fault and best.region is None)
+            ):
                 best = other
-        if best is free and fault and not self.ending.at_rest and not self.budget.spent:
+        # Where the runs plainly die down together, the fault is the model's and not the data's.
+        settles = self.ending.at_rest or (self.ending.dying and not free.destination.parted)
+        if best is free and fault and not settles and not self.budget.spent:
             raise not_stable(f"the best model {fault}, and no stable one was found that fits nearly as well")
         return best
 

@@ -24,10 +24,14 @@ def rounded_coefficients(search: Search, candidate: Candidate) -> Array:
 
 def estimates(search: Search, candidate: Candidate) -> tuple[Estimate, ...]:
     """Standard errors given the terms, widened where the residuals are correlated."""
-    basis, sizes = search.problem.basis, np.linalg.norm(candidate.design, axis=0)
-    inverse = np.linalg.pinv(candidate.design / sizes, 1e-15)
-    errors = (
-        np.linalg.norm(inverse, axis=1) / sizes * np.sqrt(structure(search.problem, candidate.nodes).memory)
+    basis, design = search.problem.basis, candidate.design
+    columns = np.union1d(candidate.support, basis.implied)
+    if len(columns) > len(candidate.support):
+        design = search.linearise(candidate, columns).design
+    sizes = np.linalg.norm(design, axis=0)
+    spread = np.linalg.norm(np.linalg.pinv(design / sizes, 1e-15), axis=1) / sizes
+    errors = spread[np.isin(columns, candidate.support)] * np.sqrt(
+        structure(search.problem, candidate.nodes).memory
     )
     return tuple(
         Estimate(

@@ -102,7 +102,7 @@ def _simulate(model: Model, data: Data, index: int) -> tuple[Array, str | None]:
         if _misfit(fitted[first:][:200], run[first:][:200]) <= 4 * _misfit(other, run[first:][:200]):
             return fitted, None if np.isfinite(fitted).all() else "diverges"
     simulation[first:], failure = integrate(model.f, model.states, start, times[first:])
-    return simulation, failure
+    return simulation, None if failure is None else str(failure)
 
 
 def _misfit(simulation: Array, run: Array) -> float:

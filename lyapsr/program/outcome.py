@@ -20,6 +20,7 @@ from .task import Task
 from .ties import settle
 
 _ON_BOUND = 1e-6
+_MUCH_OF_THE_LOSS = 0.25
 _PROOF_SECONDS = 10.0
 # A search that ran out of time still gets this long to prove its model.
 _GRACE_SECONDS = 1.0
@@ -124,6 +125,14 @@ def _doubts(task: Task, program: Program, solution: Solution, c: Array, v: Array
         doubts.append(
             "A coefficient of V ended on its bound, with V as small as min_growth allows. "
             "Raise lyapunov_bound or lower min_growth to free it."
+        )
+    squares = program.loss.squared()
+    units = program.loss.units
+    free = (np.linalg.lstsq(squares.matrix * units, squares.target)[0] * units).reshape(c.shape)
+    if (lost := (program.loss(c) - program.loss(free)) / program.loss(0 * c)) > _MUCH_OF_THE_LOSS:
+        doubts.append(
+            f"The model misses {lost:.0%} of the derivatives that the library could explain. The data may "
+            "not settle at this equilibrium, or the penalties or term limits may be too strict."
         )
     slopes = c @ numeric_jacobian(basis.terms, basis.states)(basis.equilibrium)
     growth = np.linalg.eigvals(slopes).real.max() if np.isfinite(slopes).all() else 0.0

@@ -64,7 +64,7 @@ def _widest_margin(
     problem = Problem()
     v = add_lyapunov(problem, program, form, excluded=excluded, clearance=1e-6)
     rows = program.rows_in_v(c)[:, v.live] * v.units
-    rate = float(np.abs(rows).mean()) or 1.0
+    rate = float(np.abs(rows).mean()) if rows.any() else 1.0
     margin = problem.add(-math.inf, math.inf, cost=-1.0)
     add_point_rows(problem, np.append(v.columns, margin), np.column_stack([rows / rate, np.ones(len(rows))]))
     x = LinearProgram(problem).minimise()
