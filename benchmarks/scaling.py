@@ -1,11 +1,12 @@
 """How the time and memory of `fit` grow with samples and states, and what an import costs."""
 
-import resource
+import re
 import subprocess
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from pathlib import Path
 
 import numpy as np
 
@@ -27,8 +28,14 @@ def fitted(data, library):
     fit = lyapsr.fit
     warnings.simplefilter("ignore", lyapsr.LyapSRWarning)
     model, seconds = timed(lambda: fit(data, library=library))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
-    return model, seconds, peak
+    return model, seconds, peak_megabytes()
+
+
+def peak_megabytes():
+    """From Linux's own count. `getrusage` would give the parent's peak, which a new process inherits."""
+    status = Path("/proc/self/status")
+    found = re.search(r"VmHWM:\s*(\d+) kB", status.read_text()) if status.exists() else None
+    return int(found[1]) * 1024 / 1e6 if found else np.nan
 
 
 def with_samples(samples):

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import sympy
-from scipy.stats import qmc
 
 from ..budget import Budget
 from ..checks import Array
@@ -15,6 +14,7 @@ from ..program.losses import SquaredLoss
 from ..program.search import solve
 from ..program.statement import Program, form_of
 from ..program.steps import best_field
+from ..proof.sampling import spread
 from .basis import Support
 from .flow import Diverged
 from .search import TYPICAL_TERM_COST, Search
@@ -88,7 +88,8 @@ class Constrained:
 
     def _cloud(self, count: int) -> Array:
         """Evenly spread points in [-1, 1] for every state, the same each time."""
-        return 2 * qmc.Halton(len(self.rest), scramble=False).random(count + 2)[2:] - 1
+        corner = np.ones((len(self.rest), 1))
+        return spread((-corner, corner), count).T
 
     def _first_points(self) -> Array:
         """Along the trajectories, on the way from them to rest, and all around rest."""
