@@ -23,9 +23,9 @@ demo: $(VENV)/.has-core
 lab: $(VENV)/.has-all
 	$(BIN)/python -m jupyterlab $(if $(filter 0,$(shell id -u)),--allow-root) $(ARGS) notebooks
 
-# A notebook's cells share a kernel, so each file stays on one worker.
+# A notebook's cells share a kernel, so each file stays on one worker. The slow files come first.
 test: $(VENV)/.has-all
-	$(ONE_THREAD) $(BIN)/python -m pytest --nbval -n auto --maxprocesses 4 --dist loadscope $(ARGS) notebooks tests
+	$(ONE_THREAD) $(BIN)/python -m pytest --nbval -n auto --maxprocesses 4 --dist loadscope --no-loadscope-reorder $(ARGS) notebooks tests
 
 lint: $(VENV)/.has-all
 	$(BIN)/python -m ruff check .

@@ -97,7 +97,7 @@ def latex_equations(
     sides = [(rf"\frac{{d{latex(state)}}}{{dt}}", rate) for state, rate in zip(states, f, strict=True)]
     rows = [f"{left} &= {_broken(right)}" for left, right in sides + ([] if V is None else [("V", V)])]
     rows += [f"&{latex_text(line)}" for remark in remarks for line in textwrap.wrap(remark, 90)]
-    return "\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}"
+    return "\\begin{aligned}\n" + " \\\\[0.8ex]\n".join(rows) + "\n\\end{aligned}"
 
 
 def _broken(expression: sympy.Expr, per_line: int = 5) -> str:
