@@ -18,7 +18,7 @@ from lyapsr.expressions import parse
 from lyapsr.library import combine
 from lyapsr.report import Estimate, Report, Rival, Round
 
-SAVED = Path(__file__).parent / "saved"
+SAVED = Path(__file__).parent / "released"
 STATES = sympy.symbols("θ E")
 TERMS = [
     parse(term, STATES)
