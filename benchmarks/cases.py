@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from lyapsr import InputError, Model, polynomial
-from lyapsr.data import Data, as_data
+from lyapsr.core.data import Data, as_data
 from lyapsr.systems import System, generate
 
 # A part of ODEBench (d'Ascoli et al.): equations, both starts, and a library that holds the terms.

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from pyscipopt import Model, quicksum
 
-from lyapsr.program.statement import Program
+from lyapsr.miqcp.statement import Program
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import sympy
 from scipy.optimize import least_squares
 
 import lyapsr
-from lyapsr.expressions import numeric_jacobian
+from lyapsr.core.expressions import numeric_jacobian
 
 from .harness import Unavailable, table, timed
 

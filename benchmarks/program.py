@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 import lyapsr
-from lyapsr.budget import Budget
-from lyapsr.program.regression import regress
-from lyapsr.program.search import solve
-from lyapsr.program.solvers import Solver
-from lyapsr.program.statement import OPTIMAL_GAP, Program
+from lyapsr.core.budget import Budget
+from lyapsr.miqcp.regression import regress
+from lyapsr.miqcp.search import solve
+from lyapsr.miqcp.solvers import Solver
+from lyapsr.miqcp.statement import OPTIMAL_GAP, Program
 from lyapsr.repair import prepare
 from lyapsr.systems import OSCILLATOR, PENDULUM, generate
 

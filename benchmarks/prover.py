@@ -7,7 +7,7 @@ import sympy
 from scipy.integrate import solve_ivp
 
 from lyapsr import region_of_attraction, verify
-from lyapsr.expressions import numeric, parse_field, to_text
+from lyapsr.core.expressions import numeric, parse_field, to_text
 
 from .harness import table, timed
 

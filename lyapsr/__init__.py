@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from . import _moved  # noqa: F401
 from .errors import (
     InfeasibleError,
     InputError,
@@ -14,17 +15,17 @@ from .errors import (
 )
 
 if TYPE_CHECKING:
-    from .data import Data
-    from .fitting.fit import fit
-    from .library import polynomial, trigonometric
+    from .core.data import Data
+    from .core.library import polynomial, trigonometric
+    from .estimation.fit import fit
+    from .io.reading.read import read
+    from .io.storage import load
+    from .miqcp.fit import fit_miqcp
     from .model import Model
-    from .program.fit import fit_miqcp
     from .proof.attraction import region_of_attraction
     from .proof.grid import check_grid
     from .proof.region import Region
     from .proof.verify import Verdict, verify
-    from .reading.read import read
-    from .storage import load
 
 __version__ = "0.1.0"
 __all__ = [
@@ -52,18 +53,18 @@ __all__ = [
 
 # Each name is imported on first use, so that `import lyapsr` and `lyapsr --help` are immediate.
 _HOMES = {
-    "Data": "data",
+    "Data": "core.data",
     "Model": "model",
     "Region": "proof.region",
     "Verdict": "proof.verify",
     "check_grid": "proof.grid",
-    "fit": "fitting.fit",
-    "fit_miqcp": "program.fit",
-    "load": "storage",
-    "polynomial": "library",
-    "read": "reading.read",
+    "fit": "estimation.fit",
+    "fit_miqcp": "miqcp.fit",
+    "load": "io.storage",
+    "polynomial": "core.library",
+    "read": "io.reading.read",
     "region_of_attraction": "proof.attraction",
-    "trigonometric": "library",
+    "trigonometric": "core.library",
     "verify": "proof.verify",
 }
 _PUBLIC_MODULES = ("baselines", "metrics", "plots", "repair", "studies", "systems", "widgets")

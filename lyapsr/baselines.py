@@ -14,13 +14,13 @@ from typing import Any
 
 import numpy as np
 
-from .checks import Array, count, positive
-from .data import Data, as_data, require_motion
+from .core.checks import Array, count, positive
+from .core.data import Data, as_data, require_motion
+from .core.expressions import to_text
+from .core.library import as_library, combine, polynomial, term_values
+from .core.names import make_states
 from .errors import InputError, SolverError
-from .expressions import to_text
-from .library import as_library, combine, polynomial, term_values
 from .model import Model
-from .names import make_states
 from .report import Estimate, Report
 
 __all__ = ["miosr", "ssr"]

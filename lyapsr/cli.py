@@ -155,7 +155,7 @@ def _given(arguments: argparse.Namespace, names: Any) -> dict[str, Any]:
 
 def _fit(arguments: argparse.Namespace) -> Exit:
     from . import fit, read
-    from .library import Library, polynomial
+    from .core.library import Library, polynomial
 
     _check_outputs(arguments)
     options = _given(arguments, _MODEL)
@@ -204,10 +204,10 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
 
 
 def _verify(arguments: argparse.Namespace) -> Exit:
-    from .budget import Budget
+    from .core.budget import Budget
+    from .io.storage import read_claim
     from .printing import equation_lines
     from .proof.region import reprove
-    from .storage import read_claim
 
     model, edited = read_claim(arguments.model)
     if edited:

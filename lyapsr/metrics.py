@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import sympy
 
-from .checks import Array, count, positive, real_array
+from .core.checks import Array, count, positive, real_array
+from .core.expressions import States, exact, numeric, parse_field, to_text
+from .core.library import as_library
 from .errors import InputError
-from .expressions import States, exact, numeric, parse_field, to_text
-from .library import as_library
 from .model import Model
 from .systems import System
 

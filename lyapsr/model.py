@@ -10,13 +10,13 @@ import numpy as np
 import sympy
 
 from . import printing
-from .checks import Array, point, real_array
-from .data import as_data, check_times
-from .derivatives import differentiate
+from .core.checks import Array, point, real_array
+from .core.data import as_data, check_times
+from .core.derivatives import differentiate
+from .core.expressions import numeric
+from .core.simulation import integrate, ode_function
 from .errors import InputError, LyapSRWarning
-from .expressions import numeric
 from .report import Report
-from .simulation import integrate, ode_function
 
 if TYPE_CHECKING:
     from .proof.region import Region
@@ -137,7 +137,7 @@ class Model:
         path
             The file. It is replaced whole or not at all.
         """
-        from .storage import save
+        from .io.storage import save
 
         save(self, path)
 

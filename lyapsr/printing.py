@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import sympy
 from sympy.printing.latex import LatexPrinter, greek_letters_set, tex_greek_dictionary
 
-from .expressions import States, to_text
+from .core.expressions import States, to_text
 from .report import Report
 
 _MODEL_NOT_PLANT = "The proof is about the learned model, not the system that was measured."

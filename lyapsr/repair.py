@@ -8,12 +8,12 @@ from dataclasses import replace
 from itertools import islice
 from typing import Any
 
-from .budget import Budget, Callback
-from .checks import choice, count, positive
+from .core.budget import Budget, Callback
+from .core.checks import choice, count, positive
 from .errors import InfeasibleError, InputError, SolverError
+from .miqcp.rounds import STRATEGIES, checked_box, history
+from .miqcp.task import Task, prepare
 from .model import Model
-from .program.rounds import STRATEGIES, checked_box, history
-from .program.task import Task, prepare
 from .report import Round
 
 __all__ = ["best_forms", "prepare", "rounds"]

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import sympy
 
-from .checks import choice, count, point, positive, real_array
-from .data import Data, as_data, check_times
-from .derivatives import METHODS, differentiate
+from .core.checks import choice, count, point, positive, real_array
+from .core.data import Data, as_data, check_times
+from .core.derivatives import METHODS, differentiate
+from .core.expressions import numeric, parse_field
+from .core.names import make_states
+from .core.simulation import integrate
 from .errors import InputError
-from .expressions import numeric, parse_field
-from .names import make_states
-from .simulation import integrate
 
 __all__ = ["OSCILLATOR", "PENDULUM", "System", "generate"]
 

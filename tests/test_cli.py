@@ -69,7 +69,7 @@ def test_growth_is_reported_as_not_stable(capsys):
 
 
 def test_a_model_without_a_proof_is_saved_and_exits_with_1(monkeypatch):
-    monkeypatch.setattr("lyapsr.fitting.fit.fit", lambda *_, **__: lyapsr.load(SAVED, prove=False))
+    monkeypatch.setattr("lyapsr.estimation.fit.fit", lambda *_, **__: lyapsr.load(SAVED, prove=False))
     assert main(["fit", EXAMPLE, "--out", "model.json"]) == 1
     assert lyapsr.load("model.json").region is None
 
@@ -133,7 +133,7 @@ def test_the_real_program_on_an_ascii_terminal():
 
 
 def test_progress_shows_on_a_terminal_only(capsys, monkeypatch):
-    monkeypatch.setattr("lyapsr.budget._QUIET_SECONDS", 0)
+    monkeypatch.setattr("lyapsr.core.budget._QUIET_SECONDS", 0)
     for terminal in (False, True):
         monkeypatch.setattr(sys.stderr, "isatty", lambda answer=terminal: answer)
         assert main(["fit", record("a.csv", np.exp(-T))]) == 0

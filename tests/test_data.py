@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 import lyapsr
-from lyapsr.data import as_data, require_motion
-from lyapsr.derivatives import differentiate
+from lyapsr.core.data import as_data, require_motion
+from lyapsr.core.derivatives import differentiate
 from lyapsr.systems import OSCILLATOR, PENDULUM, System, generate
 
 T = np.linspace(0, 1, 40)

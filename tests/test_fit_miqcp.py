@@ -13,7 +13,7 @@ from scipy.io import loadmat
 import lyapsr
 from benchmarks.program import OSCILLATOR_SETTINGS, PENDULUM_SETTINGS
 from lyapsr import InfeasibleError, InputError, LyapSRWarning, SolverError, fit_miqcp, metrics
-from lyapsr.expressions import exact, numeric, numeric_jacobian
+from lyapsr.core.expressions import exact, numeric, numeric_jacobian
 from lyapsr.systems import OSCILLATOR, PENDULUM, System, generate
 
 pytestmark = pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")
@@ -218,7 +218,7 @@ def test_an_error_in_the_progress_function_is_not_swallowed(solver):
 
 def test_without_gurobipy_scip_serves_and_says_so(monkeypatch):
     monkeypatch.setitem(sys.modules, "gurobipy", None)
-    monkeypatch.delitem(sys.modules, "lyapsr.program.gurobi", raising=False)
+    monkeypatch.delitem(sys.modules, "lyapsr.miqcp.gurobi", raising=False)
     model = fit_miqcp(DECAY)
     assert model.report.solver == "scip"
     assert "gurobipy is not installed" in model.summary()
@@ -243,7 +243,7 @@ def test_a_solver_that_fails_is_not_believed(monkeypatch):
     def fail(*_):
         raise Exception("SCIP: error in LP solver!")
 
-    monkeypatch.setattr("lyapsr.program.scip._solve", fail)
+    monkeypatch.setattr("lyapsr.miqcp.scip._solve", fail)
     with pytest.warns(LyapSRWarning, match="numerical limit"):
         model = fit_miqcp(SWING, solver="scip", prove=False, **PENDULUM_SETTINGS)
     assert model.report.gap > 0.1
@@ -253,7 +253,7 @@ def test_a_solver_that_fails_is_not_believed(monkeypatch):
 def test_a_piece_too_large_for_gurobi_keeps_the_model_so_far(monkeypatch):
     if "gurobi" not in usable():
         pytest.skip("Gurobi is missing, or its licence does not serve")
-    from lyapsr.program import gurobi
+    from lyapsr.miqcp import gurobi
 
     def only_linear(problem, limits, solve=gurobi.solve):
         if problem.products:

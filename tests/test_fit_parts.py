@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 import lyapsr
-from lyapsr.fitting.basis import Basis
-from lyapsr.fitting.binning import bin_run
-from lyapsr.fitting.flow import sensitivities
-from lyapsr.fitting.record import make_record
-from lyapsr.fitting.subsets import best_subsets
-from lyapsr.simulation import integrate
+from lyapsr.core.simulation import integrate
+from lyapsr.estimation.basis import Basis
+from lyapsr.estimation.binning import bin_run
+from lyapsr.estimation.flow import sensitivities
+from lyapsr.estimation.record import make_record
+from lyapsr.estimation.subsets import best_subsets
 from lyapsr.systems import PENDULUM, generate
 
 

@@ -5,12 +5,12 @@ import pytest
 
 import lyapsr
 from benchmarks.cases import UNSTABLE, unstable
-from lyapsr.budget import Budget
-from lyapsr.expressions import numeric_jacobian
-from lyapsr.fitting.basis import Basis
-from lyapsr.fitting.constrained import Constrained
-from lyapsr.fitting.record import make_record
-from lyapsr.fitting.search import Search
+from lyapsr.core.budget import Budget
+from lyapsr.core.expressions import numeric_jacobian
+from lyapsr.estimation.basis import Basis
+from lyapsr.estimation.constrained import Constrained
+from lyapsr.estimation.record import make_record
+from lyapsr.estimation.search import Search
 from lyapsr.systems import OSCILLATOR, PENDULUM, System, generate
 
 tolerant = pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")

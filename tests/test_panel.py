@@ -6,7 +6,7 @@ import pytest
 from ipywidgets import Dropdown, IntSlider
 
 from lyapsr import InfeasibleError, SolverError
-from lyapsr.budget import Budget
+from lyapsr.core.budget import Budget
 from lyapsr.widgets import Panel, Result
 
 

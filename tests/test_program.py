@@ -12,11 +12,11 @@ from scipy.optimize import linprog, minimize
 from benchmarks.literal import solve_literally
 from benchmarks.program import changes_f, small_program
 from lyapsr import InfeasibleError
-from lyapsr.budget import Budget
-from lyapsr.program.losses import SquaredLoss
-from lyapsr.program.search import solve
-from lyapsr.program.statement import form_of
-from lyapsr.program.steps import best_field
+from lyapsr.core.budget import Budget
+from lyapsr.miqcp.losses import SquaredLoss
+from lyapsr.miqcp.search import solve
+from lyapsr.miqcp.statement import form_of
+from lyapsr.miqcp.steps import best_field
 
 SEEDS = range(10)
 

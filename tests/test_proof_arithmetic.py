@@ -9,8 +9,8 @@ from flint import arb, ctx, fmpq, fmpq_mat
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lyapsr.expressions import parse
-from lyapsr.names import make_states
+from lyapsr.core.expressions import parse
+from lyapsr.core.names import make_states
 from lyapsr.proof import intervals
 from lyapsr.proof.algebra import Space
 from lyapsr.proof.balls import ball, is_zero

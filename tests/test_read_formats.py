@@ -181,7 +181,7 @@ def test_damaged_and_unsupported_files(tmp_path):
 
 
 def test_sizes_past_the_limit_are_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr("lyapsr.reading.formats.MAX_FILE_BYTES", 300)
+    monkeypatch.setattr("lyapsr.io.reading.formats.MAX_FILE_BYTES", 300)
     with pytest.raises(InputError, match="reads up to 300"):
         lyapsr.read(csv(tmp_path / "a.csv", ROWS * 2))
     with zipfile.ZipFile(tmp_path / "a.npz", "w", zipfile.ZIP_DEFLATED) as archive:

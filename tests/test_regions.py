@@ -11,12 +11,12 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 from lyapsr import InputError, NotProvedError, Region, polynomial, region_of_attraction, trigonometric
-from lyapsr.budget import Budget
-from lyapsr.expressions import numeric, parse, parse_field
-from lyapsr.names import make_states
+from lyapsr.core.budget import Budget
+from lyapsr.core.expressions import numeric, parse, parse_field
+from lyapsr.core.names import make_states
+from lyapsr.core.simulation import integrate
 from lyapsr.proof.cover import cover
 from lyapsr.proof.region import reprove
-from lyapsr.simulation import integrate
 
 PENDULUM, ENERGY = ["y", "-sin(x) - y"], "1 - cos(x) + y**2/2"
 VAN_DER_POL, VAN_DER_POL_BOX, BASIN = ["-y", "x - (1 - x**2)*y"], [(-2.5, 2.5), (-3.5, 3.5)], 13.722

@@ -8,8 +8,8 @@ import sympy
 
 import lyapsr
 from lyapsr import InfeasibleError, InputError, LyapSRWarning, fit_miqcp, repair
-from lyapsr.expressions import parse
-from lyapsr.names import make_states
+from lyapsr.core.expressions import parse
+from lyapsr.core.names import make_states
 from lyapsr.systems import System, generate
 
 # The run creeps to rest from one side, so the samples say little about the rest of the box.

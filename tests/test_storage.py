@@ -13,9 +13,10 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 import lyapsr
-from lyapsr import InputError, LyapSRWarning, Model, storage, systems
-from lyapsr.expressions import parse
-from lyapsr.library import combine
+from lyapsr import InputError, LyapSRWarning, Model, systems
+from lyapsr.core.expressions import parse
+from lyapsr.core.library import combine
+from lyapsr.io import storage
 from lyapsr.report import Estimate, Report, Rival, Round
 
 SAVED = Path(__file__).parent / "released"

@@ -7,8 +7,8 @@ import pytest
 
 import lyapsr
 from lyapsr import studies
-from lyapsr.library import combine
-from lyapsr.names import make_states
+from lyapsr.core.library import combine
+from lyapsr.core.names import make_states
 from lyapsr.report import Report
 from lyapsr.systems import System, generate
 

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq
 
 from lyapsr import InputError, check_grid, verify
-from lyapsr.expressions import parse, parse_field
-from lyapsr.names import make_states
+from lyapsr.core.expressions import parse, parse_field
+from lyapsr.core.names import make_states
 
 PENDULUM = ["y", "-sin(x) - y"]
 OSCILLATOR = ["-x + y - 2*x**3", "-3*x - y - 2*y**3"]

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import MaxNLocator
 
-from ..checks import Array
+from ..core.checks import Array
 from ..errors import InputError
 from ..metrics import true_field, vector_field_error
 from ..model import Model

@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from ..checks import Array
+from ..core.checks import Array
+from ..core.expressions import numeric, numeric_jacobian, parse, parse_field
 from ..errors import InputError
-from ..expressions import numeric, numeric_jacobian, parse, parse_field
 from ..metrics import grid
 from ..model import Model
 from ..systems import System

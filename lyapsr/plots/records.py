@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..checks import Array
-from ..data import Data, as_data
+from ..core.checks import Array
+from ..core.data import Data, as_data
+from ..core.simulation import integrate
 from ..errors import InputError
 from ..model import Model
-from ..simulation import integrate
 from .portraits import draw
 from .scene import full_states, gather
 from .style import INK, MOST_POINTS, PALE, RED, dress, legend, picture, thinned

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import sympy
 
-from ..checks import Array, point, real_array
-from ..data import Data, as_data
-from ..derivatives import smooth
+from ..core.checks import Array, point, real_array
+from ..core.data import Data, as_data
+from ..core.derivatives import smooth
+from ..core.expressions import parse
 from ..errors import InputError
-from ..expressions import parse
 from ..metrics import limits
 from ..model import Model
 from ..systems import System

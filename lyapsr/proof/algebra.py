@@ -11,9 +11,9 @@ from typing import Any, TypeVar
 import sympy
 from flint import fmpq, fmpq_mpoly_ctx
 
-from ..budget import Budget
+from ..core.budget import Budget
+from ..core.expressions import States
 from ..errors import NotProvedError
-from ..expressions import States
 from .balls import Enclosed, is_zero
 
 Poly = Any  # flint.fmpq_mpoly

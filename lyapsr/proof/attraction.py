@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import sympy
 
-from ..budget import Budget, Callback
-from ..checks import real_array
+from ..core.budget import Budget, Callback
+from ..core.checks import real_array
+from ..core.expressions import States, exact, parse, parse_field
+from ..core.names import make_states, names_from_labels
 from ..errors import InputError, NotProvedError
-from ..expressions import States, exact, parse, parse_field
-from ..names import make_states, names_from_labels
 from . import equilibria, sampling
 from .cover import MAX_STATES_TO_SEARCH, cover
 from .equilibria import Centre

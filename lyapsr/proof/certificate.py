@@ -10,9 +10,9 @@ from collections.abc import Sequence
 import numpy as np
 import sympy
 
-from ..checks import Array
+from ..core.checks import Array
+from ..core.expressions import States, exact
 from ..errors import NotProvedError
-from ..expressions import States, exact
 from . import contraction, equilibria, sampling, signs
 from .algebra import Poly, rational
 from .enclosure import Enclosure, LowerBound

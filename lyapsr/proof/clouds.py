@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..checks import Array
+from ..core.checks import Array
 from . import contraction, sampling
 from .families import Basis
 from .intervals import Interval, Mask

@@ -4,7 +4,7 @@ import numpy as np
 from flint import fmpq_mat
 from scipy.linalg import solve_continuous_lyapunov
 
-from ..checks import Array
+from ..core.checks import Array
 from . import intervals
 from .algebra import rational
 from .enclosure import Enclosure

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import sympy
 
-from ..budget import Budget
-from ..checks import Array
+from ..core.budget import Budget
+from ..core.checks import Array
+from ..core.expressions import States, exact
 from ..errors import NotProvedError
-from ..expressions import States, exact
 from . import equilibria, sampling
 from .clouds import Candidate
 from .families import Basis

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..checks import Array
+from ..core.checks import Array
 from ..errors import NotProvedError
 from . import intervals
 from .algebra import Poly, Space, terms, used

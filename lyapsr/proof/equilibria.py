@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import sympy
 
-from ..checks import Array, point
+from ..core.checks import Array, point
+from ..core.expressions import States, exact, jacobian, parse
 from ..errors import InputError, NotProvedError
-from ..expressions import States, exact, jacobian, parse
 from .balls import ball, is_zero, newton_step
 from .enclosure import Enclosure
 from .problem import Box, Problem, show

@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 import sympy
 
-from ..budget import Budget
-from ..checks import Array
+from ..core.budget import Budget
+from ..core.checks import Array
+from ..core.expressions import States, exact, jacobian, rounded
 from ..errors import NotProvedError
-from ..expressions import States, exact, jacobian, rounded
 from . import contraction, equilibria, sampling
 from .algebra import Poly, rational
 from .algebra import terms as poly_terms

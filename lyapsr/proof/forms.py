@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..checks import Array
+from ..core.checks import Array
 from . import sampling
 from .clouds import Candidate
 from .linear import MarginProgram

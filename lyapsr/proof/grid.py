@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import count
+from ..core.checks import count
 from ..errors import InputError, NotProvedError
 from . import equilibria, sampling
 from .problem import Problem, show

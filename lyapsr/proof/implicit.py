@@ -6,7 +6,7 @@ import numpy as np
 import sympy
 from flint import arb, arb_mat
 
-from ..expressions import States, jacobian, rounded
+from ..core.expressions import States, jacobian, rounded
 from .balls import Enclosed, ball, is_zero
 from .equilibria import Centre
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from ..checks import Array
+from ..core.checks import Array
 
 Interval = tuple[Array, Array]
 Mask = NDArray[np.bool_]

@@ -10,10 +10,10 @@ import numpy as np
 import sympy
 from scipy import ndimage
 
-from ..budget import Budget
-from ..checks import Array
+from ..core.budget import Budget
+from ..core.checks import Array
+from ..core.expressions import States, exact
 from ..errors import NotProvedError
-from ..expressions import States, exact
 from . import equilibria, sampling
 from .enclosure import Enclosure
 from .equilibria import Centre

@@ -6,8 +6,8 @@ from typing import Any
 import highspy
 import numpy as np
 
-from ..budget import Budget
-from ..checks import Array
+from ..core.budget import Budget
+from ..core.checks import Array
 
 _BOUND = 300.0
 _ROUNDS = 30

@@ -11,7 +11,7 @@ import numpy as np
 import sympy
 from flint import fmpq
 
-from ..checks import Array
+from ..core.checks import Array
 from ..errors import NotProvedError
 from . import intervals
 from .algebra import Poly, Space, terms, used

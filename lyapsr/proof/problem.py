@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import sympy
 
-from ..budget import Budget
-from ..checks import Array, real_array
+from ..core.budget import Budget
+from ..core.checks import Array, real_array
+from ..core.expressions import States
 from ..errors import InputError
-from ..expressions import States
 from . import intervals
 from .algebra import Poly, Space, rational, terms
 from .enclosure import Enclosure

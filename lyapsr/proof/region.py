@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import sympy
 
-from ..budget import Budget
-from ..checks import Array, point, real_array
+from ..core.budget import Budget
+from ..core.checks import Array, point, real_array
+from ..core.expressions import States, exact, parse, rounded, to_text
 from ..errors import InputError, NotProvedError
-from ..expressions import States, exact, parse, rounded, to_text
 from . import equilibria, sampling
 from .certificate import prove_level
 from .enclosure import Enclosure

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import sympy
 
-from ..checks import Array
+from ..core.checks import Array
 from ..errors import NotProvedError
 from . import cancelling, sampling
 from .clouds import Candidate

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..checks import Array
+from ..core.checks import Array
 from .intervals import Interval, Mask
 
 

@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..budget import Budget
-from ..checks import Array
+from ..core.budget import Budget
+from ..core.checks import Array
 from . import contraction, sampling
 from .clouds import Candidate, Cloud, Sampler
 from .families import Basis

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from flint import fmpq_mat
 
-from ..checks import Array
+from ..core.checks import Array
 from .algebra import Poly, Space, terms, used
 from .enclosure import Enclosure, LowerBound
 from .expansion import expand

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..budget import Budget
-from ..checks import Array
+from ..core.budget import Budget
+from ..core.checks import Array
 from .intervals import Interval
 
 _BATCH = 1024

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 import sympy
 
-from ..budget import Budget, Callback
-from ..checks import Array
+from ..core.budget import Budget, Callback
+from ..core.checks import Array
+from ..core.expressions import States, exact, jacobian, parse, parse_field, rounded
+from ..core.names import make_states
 from ..errors import NotProvedError
-from ..expressions import States, exact, jacobian, parse, parse_field, rounded
-from ..names import make_states
 from . import equilibria, sampling, signs
 from .algebra import Poly, rational
 from .balls import ball, is_zero

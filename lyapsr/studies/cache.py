@@ -13,8 +13,8 @@ from typing import Any
 
 import joblib
 
+from ..core.library import Library
 from ..errors import InputError, LyapSRWarning
-from ..library import Library
 
 
 class Cache:

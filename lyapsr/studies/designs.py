@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from ..budget import Budget, Callback
-from ..checks import choice, count, positive
-from ..data import Data, as_data
-from ..derivatives import METHODS, differentiate
+from ..core.budget import Budget, Callback
+from ..core.checks import choice, count, positive
+from ..core.data import Data, as_data
+from ..core.derivatives import METHODS, differentiate
+from ..core.names import make_states
 from ..errors import InputError
 from ..metrics import true_field
 from ..model import Model
-from ..names import make_states
 from ..systems import System, generate
 from .cache import Cache
 from .results import ComplexitySweep, NoiseStudy, judged

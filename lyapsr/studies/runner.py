@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 
 from joblib import Parallel, delayed
 
-from ..budget import Budget
-from ..data import Data
+from ..core.budget import Budget
+from ..core.data import Data
 from ..errors import InfeasibleError, InputError, LyapSRError, LyapSRWarning, NotStableError
 from ..model import Model
 from .cache import Cache, key

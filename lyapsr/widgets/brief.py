@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import sympy
 
 from .. import printing
-from ..checks import count
-from ..expressions import rounded
+from ..core.checks import count
+from ..core.expressions import rounded
 from ..model import Model
 
 

@@ -12,16 +12,16 @@ from typing import Any
 
 import ipywidgets
 
-from ..budget import Callback
-from ..checks import choice
-from ..data import Data
+from ..core.budget import Callback
+from ..core.checks import choice
+from ..core.data import Data
 from ..errors import InputError
+from ..io.reading.formats import read_tables
+from ..io.reading.headings import SECONDS
+from ..io.reading.read import read
+from ..io.reading.table import Options, Table
+from ..io.storage import to_json
 from ..model import Model
-from ..reading.formats import read_tables
-from ..reading.headings import SECONDS
-from ..reading.read import read
-from ..reading.table import Options, Table
-from ..storage import to_json
 from .controls import arrange, menu, several, text
 from .own_data import fit_controls, solve_fit
 from .panel import Panel

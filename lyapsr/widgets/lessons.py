@@ -11,9 +11,9 @@ import ipywidgets
 import lyapsr
 
 from .. import metrics, systems
-from ..budget import Callback
+from ..core.budget import Callback
+from ..core.library import polynomial, trigonometric
 from ..errors import InfeasibleError, InputError, LyapSRError
-from ..library import polynomial, trigonometric
 from ..model import Model
 from .brief import equations
 from .controls import arrange, menu, several, slider, steps

@@ -3,10 +3,10 @@
 from functools import partial
 from typing import Any
 
-from ..budget import Callback
-from ..checks import choice
-from ..data import Data, as_data
-from ..library import Library
+from ..core.budget import Callback
+from ..core.checks import choice
+from ..core.data import Data, as_data
+from ..core.library import Library
 from .controls import menu, steps, text
 from .panel import Panel
 from .result import IMPORTS, Result, call

@@ -10,8 +10,8 @@ from typing import Any
 import ipywidgets
 import joblib
 
-from ..budget import Progress
-from ..checks import choice
+from ..core.budget import Progress
+from ..core.checks import choice
 from ..errors import LyapSRError
 from .controls import arrange
 from .result import Result, View, view

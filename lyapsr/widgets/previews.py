@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import positive
-from ..data import Data, as_data
-from ..reading.table import Table
+from ..core.checks import positive
+from ..core.data import Data, as_data
+from ..io.reading.table import Table
 
 _ROWS, _COLUMNS, _STATES, _RUNS = 4, 12, 4, 30
 

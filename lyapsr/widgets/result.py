@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from .. import printing
-from ..budget import Callback
+from ..core.budget import Callback
 from ..errors import InputError, LyapSRWarning
 from ..model import Model
 from .brief import shortened

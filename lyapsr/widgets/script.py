@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import lyapsr
 
-from ..budget import Callback
+from ..core.budget import Callback
 from .result import IMPORTS, call
 
 Value = TypeVar("Value")

@@ -18,7 +18,7 @@ from typing import IO, Any
 import cloudpickle
 import psutil
 
-from ..budget import Callback, Progress
+from ..core.budget import Callback, Progress
 from ..errors import LyapSRError, SolverError
 
 _TICK_SECONDS = 0.05

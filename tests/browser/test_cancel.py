@@ -6,7 +6,7 @@ import nbformat
 STUBBORN = """
 import time
 from ipywidgets import IntSlider
-from lyapsr.budget import Progress
+from lyapsr.core.budget import Progress
 from lyapsr.widgets import Panel, Result
 
 def solve(progress, seconds):

@@ -1,0 +1,23 @@
+"""Pickles name the module in which each class stood when they were written. This keeps those names alive."""
+
+import sys
+from functools import partial
+from importlib import import_module
+from types import ModuleType
+
+# The module of a release: its classes, and where they are now.
+_MOVED = {
+    "lyapsr.data": {"Data": "lyapsr.core.data"},
+    "lyapsr.library": {"Library": "lyapsr.core.library"},
+}
+
+
+def _find(homes: dict[str, str], name: str) -> object:
+    if name not in homes:
+        raise AttributeError(name)
+    return getattr(import_module(homes[name]), name)
+
+
+for _name, _homes in _MOVED.items():
+    sys.modules[_name] = ModuleType(_name)
+    vars(sys.modules[_name])["__getattr__"] = partial(_find, _homes)

@@ -1,0 +1,1 @@
+"""Expressions, libraries, data, and the dynamics with their simulation. Everything else builds on these."""

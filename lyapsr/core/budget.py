@@ -1,0 +1,121 @@
+"""How long work learns that it must stop, and tells how far it is."""
+
+import math
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from ..errors import InputError
+from .checks import positive
+
+_QUIET_SECONDS = 2.0
+_REFRESH_SECONDS = 0.1
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What a `progress` callback is told: the stage, the seconds so far, the best objective and its gap."""
+
+    stage: str
+    elapsed: float
+    best: float | None = None
+    gap: float | None = None
+
+    def __str__(self) -> str:
+        parts = [self.stage]
+        if self.best is not None:
+            parts.append(f"best {self.best:.5g}")
+        if self.gap is not None and math.isfinite(self.gap):
+            parts.append(f"gap {self.gap:.2%}")
+        return ", ".join([*parts, f"{self.elapsed:.1f} s"])
+
+
+Callback = Callable[[Progress], bool | None]
+
+
+class Budget:
+    """A deadline and a progress callback. The callback stops the work by returning True.
+
+    Without a callback, long work shows one line on a terminal; `with Budget(...)` wipes it afterwards.
+    """
+
+    def __init__(self, time_limit: float | None = None, progress: Callback | None = None) -> None:
+        if progress is not None and not callable(progress):
+            raise InputError(f"progress must be a function that takes a Progress, not {progress!r}.")
+        unlimited = time_limit is None or time_limit == math.inf
+        self._began = time.monotonic()
+        self._deadline = math.inf if unlimited else self._began + positive(time_limit, "time_limit")
+        self._callback = progress
+        self._root = self
+        self._cancelled = self._drawn = False
+        self._told = -math.inf
+
+    def __enter__(self) -> "Budget":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._drawn:
+            print("\r\x1b[K", end="", file=sys.stderr, flush=True)
+
+    @property
+    def elapsed(self) -> float:
+        return time.monotonic() - self._root._began
+
+    @property
+    def cancelled(self) -> bool:
+        """Whether the user, and not the clock, asked to stop."""
+        return self._root._cancelled
+
+    @property
+    def remaining(self) -> float:
+        return 0.0 if self.cancelled else max(0.0, self._deadline - time.monotonic())
+
+    @property
+    def spent(self) -> bool:
+        return self.remaining <= 0
+
+    def cancel(self) -> None:
+        self._root._cancelled = True
+
+    def part(self, seconds: float) -> "Budget":
+        """A budget for one stage, which ends after `seconds` or with this one."""
+        part = Budget()
+        part._root, part._deadline = self._root, min(self._deadline, part._began + seconds)
+        return part
+
+    def tell(self, stage: str, best: float | None = None, gap: float | None = None) -> bool:
+        """Report progress, at most ten times a second. Returns whether the work must stop."""
+        root, elapsed = self._root, self.elapsed
+        if elapsed - root._told >= _REFRESH_SECONDS and not self.cancelled:
+            root._told = elapsed
+            progress = Progress(stage, elapsed, best, gap)
+            if root._callback is not None:
+                if root._callback(progress) is True:
+                    self.cancel()
+            elif elapsed > _QUIET_SECONDS and sys.stderr is not None and sys.stderr.isatty():
+                print(f"\r\x1b[K{progress}", end="", file=sys.stderr, flush=True)
+                root._drawn = True
+        return self.spent
+
+
+@contextmanager
+def interruptible(budget: Budget) -> Iterator[None]:
+    """Turn the first Ctrl-C into a cancelled budget, so that the work ends in order. A second one raises."""
+    ours = threading.current_thread() is threading.main_thread()
+    ours = ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+    def cancel(*_: object) -> None:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        budget.cancel()
+
+    if ours:
+        signal.signal(signal.SIGINT, cancel)
+    try:
+        yield
+    finally:
+        if ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -1,0 +1,138 @@
+"""Libraries: the candidate terms from which f and V are built."""
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy
+
+from ..errors import InputError
+from .checks import Array, count
+from .expressions import States, exact, numeric, numeric_jacobian, parse, to_text
+from .limits import MAX_LIBRARY_TERMS
+
+
+@dataclass(frozen=True)
+class Library:
+    """Candidate terms, not yet tied to state names. Libraries and lists of expressions add up."""
+
+    degree: int | None = None
+    trigonometric: bool = False
+    expressions: tuple[Any, ...] = ()
+
+    def __add__(self, other: Any) -> "Library":
+        other = as_library(other)
+        return Library(
+            max((part.degree for part in (self, other) if part.degree is not None), default=None),
+            self.trigonometric or other.trigonometric,
+            self.expressions + other.expressions,
+        )
+
+    def __radd__(self, other: Any) -> "Library":
+        # sum() starts from 0.
+        return self if isinstance(other, int) and other == 0 else as_library(other) + self
+
+    def __repr__(self) -> str:
+        parts = [] if self.degree is None else [f"polynomial({self.degree})"]
+        if self.trigonometric:
+            parts.append("trigonometric()")
+        if self.expressions:
+            parts.append(repr([str(expression) for expression in self.expressions]))
+        return " + ".join(parts) or "[]"
+
+    def terms(self, states: States, centre: Sequence[Any] | None = None) -> tuple[sympy.Expr, ...]:
+        """The distinct terms: monomials by degree, sine and cosine of each state, then the user's own.
+
+        With a `centre`, the monomials are in the deviations from it. The other terms stay as written.
+        """
+        size = len(self.expressions) + 2 * len(states) * self.trigonometric
+        if self.degree is not None:
+            size += math.comb(len(states) + self.degree, len(states))
+        if not 1 <= size <= MAX_LIBRARY_TERMS:
+            raise InputError(
+                f"The library has {size:,} terms in {len(states)} states, and lyapsr takes 1 to "
+                f"{MAX_LIBRARY_TERMS:,}. Change the degree, or list the terms that you expect."
+            )
+        bases = list(states) if centre is None else [s - c for s, c in zip(states, centre, strict=True)]
+        terms = [
+            sympy.Mul(*factors)
+            for degree in range(0 if self.degree is None else self.degree + 1)
+            for factors in itertools.combinations_with_replacement(bases, degree)
+        ]
+        if self.trigonometric:
+            terms += [wave(state) for state in states for wave in (sympy.sin, sympy.cos)]
+        terms += [parse(source, states, what="The term") for source in self.expressions]
+        if any(term.is_zero for term in terms):
+            raise InputError("The library holds a term that is zero everywhere. Remove it.")
+        return tuple(dict.fromkeys(terms))
+
+
+def polynomial(degree: int) -> Library:
+    """All monomials of the states up to a degree, the constant included.
+
+    Parameters
+    ----------
+    degree
+        The highest total degree.
+    """
+    return Library(degree=count(degree, "degree", least=0))
+
+
+def trigonometric() -> Library:
+    """The sine and cosine of each state."""
+    return Library(trigonometric=True)
+
+
+def as_library(source: Any) -> Library:
+    """A library from a library, an expression, or a list of either."""
+    if isinstance(source, Library):
+        return source
+    if isinstance(source, str | sympy.Expr):
+        return Library(expressions=(source,))
+    if not isinstance(source, Iterable):
+        raise InputError(
+            f"{source!r} is no library. Use polynomial(degree), trigonometric(), a list of terms such as "
+            "['x1', 'exp(-x1)'], or a sum of these."
+        )
+    parts = (item if isinstance(item, Library) else Library(expressions=(item,)) for item in source)
+    return sum(parts, Library())
+
+
+def term_values(terms: Sequence[sympy.Expr], states: States, points: Array) -> Array:
+    """`(points, terms)`. Refuses a term that is undefined at one of the points."""
+    values = numeric(terms, states)(points)
+    _require_finite(np.isfinite(values), "The term", terms, states, points)
+    return values
+
+
+def term_gradients(terms: Sequence[sympy.Expr], states: States, points: Array) -> Array:
+    """`(points, terms, states)`. Refuses a term that has no gradient at one of the points."""
+    gradients = numeric_jacobian(terms, states)(points)
+    _require_finite(np.isfinite(gradients).all(axis=-1), "The gradient of the term", terms, states, points)
+    return gradients
+
+
+def combine(coefficients: Iterable[float], terms: Sequence[sympy.Expr]) -> sympy.Expr:
+    """The sum of the terms whose coefficient is not zero. Brackets are multiplied out without rounding."""
+    sums: dict[sympy.Expr, sympy.Expr] = defaultdict(lambda: sympy.S.Zero)
+    for c, term in zip(coefficients, terms, strict=True):
+        for part in sympy.Add.make_args(term) if c else ():
+            factor, rest = part.as_coeff_Mul()
+            sums[rest] += sympy.Rational(repr(float(c))) * exact(factor)
+    return sympy.Add(*(sympy.Float(float(total)) * rest for rest, total in sums.items() if total))
+
+
+def _require_finite(
+    finite: Any, what: str, terms: Sequence[sympy.Expr], states: States, points: Array
+) -> None:
+    if not finite.all():
+        row, column = np.argwhere(~finite)[0]
+        where = ", ".join(f"{state} = {value:.6g}" for state, value in zip(states, points[row], strict=True))
+        raise InputError(
+            f"{what} {to_text(terms[column])} is undefined at {where} (sample {row}). "
+            "Remove it from the library, or keep to data on which it is defined."
+        )

@@ -1,0 +1,58 @@
+"""State names: which are valid, and how a column header becomes one."""
+
+import keyword
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import sympy
+
+from ..errors import InputError
+from .expressions import RESERVED
+from .limits import MAX_STATES
+
+
+def make_states(names: Any, size: int | None = None) -> tuple[sympy.Symbol, ...]:
+    """Symbols for `names` (strings or symbols), or x1, x2, … when there are none."""
+    if names is None:
+        names = [f"x{i + 1}" for i in range(size or 0)]
+    elif isinstance(names, str):
+        names = names.replace(",", " ").split()
+    elif not isinstance(names, Iterable):
+        names = [names]
+    texts = [name.name if isinstance(name, sympy.Symbol) else name for name in names]
+    if size is not None and len(texts) != size:
+        raise InputError(f"names has {len(texts)} entries for {size} states. Give one name per state.")
+    if not 1 <= len(texts) <= MAX_STATES:
+        raise InputError(f"There are {len(texts)} states, and lyapsr takes 1 to {MAX_STATES}. Choose others.")
+    for text in texts:
+        if not isinstance(text, str) or not re.fullmatch(r"\w+", text) or not text.isidentifier():
+            raise InputError(
+                f"{text!r} cannot name a state: use letters, digits and underscores, and start with a "
+                f"letter, as in {names_from_labels([str(text)])[0]!r}."
+            )
+        if text in RESERVED:
+            raise InputError(f"{text!r} cannot name a state, because it has a meaning in terms. Rename it.")
+        if texts.count(text) > 1:
+            raise InputError(f"The name {text!r} is given to two states. Rename one of them.")
+    return tuple(sympy.Symbol(str(text)) for text in texts)
+
+
+def names_from_labels(labels: Sequence[str]) -> tuple[str, ...]:
+    """Distinct valid names for column headers, without their units: 'Angle (rad)' becomes 'Angle'."""
+    names: list[str] = []
+    for position, label in enumerate(labels, start=1):
+        text = unicodedata.normalize("NFKC", label)
+        bare = re.sub(r"\(.*?\)|\[.*?\]|\s/\s.*", " ", text).strip() or text
+        stem = "_".join(re.findall(r"[^\W_]+", bare))
+        if not stem or stem.isdigit() or not f"x{stem}".isidentifier():
+            stem = f"x{position}"
+        elif not stem.isidentifier() or stem in RESERVED or keyword.iskeyword(stem):
+            stem = f"x_{stem}"
+        name, repeat = stem, 1
+        while name in names:
+            repeat += 1
+            name = f"{stem}_{repeat}"
+        names.append(name)
+    return tuple(names)

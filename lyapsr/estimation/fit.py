@@ -1,0 +1,170 @@
+"""The call that needs no tuning."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import sympy
+
+from ..core.budget import Budget, Callback, interruptible
+from ..core.checks import Array, choice, count, point, real_array
+from ..core.data import Data, as_data, require_motion
+from ..core.library import Library, as_library, term_values
+from ..core.names import make_states
+from ..errors import InputError, LyapSRWarning, SolverError
+from ..model import Model
+from .outcome import make_model
+from .record import make_record
+from .selection import require_fit, select
+from .settling import ending
+from .stability import Stabiliser, not_stable
+
+__all__ = ["fit"]
+
+_SEARCH_SHARE = 0.7
+_DEFAULT_LYAPUNOV_LIBRARY = "quadratics, then longer forms as needed (the default)"
+
+
+def fit(
+    x: Any,
+    t: Any = None,
+    *,
+    names: Any = None,
+    library: Any = None,
+    lyapunov_library: Any = None,
+    equilibrium: Any = None,
+    order: int = 1,
+    max_terms: int | None = None,
+    max_lyapunov_terms: int | None = None,
+    constrain: bool = True,
+    solver: str = "auto",
+    time_limit: float | None = 120.0,
+    progress: Callback | None = None,
+) -> Model:
+    """Learn short equations from trajectories, with a Lyapunov function and a proved region.
+
+    Simulated trajectories are fitted to the measured ones, so noise is never differenced. The data
+    choose the number of terms. The same input gives the same model, unless the time limit ends the work.
+
+    Parameters
+    ----------
+    x
+        An array `(samples, states)`, a 1-D array, a DataFrame, a list of such runs, or a `Data`.
+        NaN marks a missing value.
+    t
+        The time step, the sample times, a list of these with one for each run, or a DataFrame's column.
+    names
+        The states' names; x1, x2, … by default. With `order=2` the rates are named x1_dot, x2_dot, …
+        unless their names follow those of the positions.
+    library
+        The candidate terms of f. By default polynomials, with the sine and cosine of each state whose
+        range could be that of an angle. The summary names the library used.
+    lyapunov_library
+        The candidate terms of V, with monomials in deviations from the equilibrium. By default
+        quadratics, and longer forms only where these cannot cover the data.
+    equilibrium
+        The state at which f must vanish. By default it is found from the data.
+    order
+        2 if only positions were measured. Their rates then become states too.
+    max_terms, max_lyapunov_terms
+        The most learned terms in all of f together, and the most terms in V. No limit by default.
+    constrain
+        Whether the Lyapunov conditions may change the model. With False, the best free model comes
+        back even where it is unstable, with a warning in place of `NotStableError`.
+    solver
+        "scip" or "gurobi", for the constrained program where that is needed. "auto" takes SCIP, so that
+        the model does not depend on a licence.
+    time_limit
+        Seconds, or None for no limit. Then, or on Ctrl-C, the best model so far returns with a warning.
+    progress
+        A function that is called with a `Progress`, and stops the work by returning True.
+
+    Raises
+    ------
+    NotStableError
+        The data contradict a single stable equilibrium.
+    SolverError
+        No model could be fitted at all.
+    """
+    with Budget(time_limit, progress) as budget, interruptible(budget):
+        choice(order, (1, 2), "order")
+        choice(constrain, (True, False), "constrain")
+        choice(solver, ("auto", "gurobi", "scip"), "solver")
+        data, states = _data_and_states(x, t, names, order)
+        rest = None if equilibrium is None else _equilibrium(equilibrium, len(states), order)
+        most = None if max_terms is None else count(max_terms, "max_terms", least=len(data.names))
+        most_in_V = None if max_lyapunov_terms is None else count(max_lyapunov_terms, "max_lyapunov_terms")
+        terms = None if library is None else _checked(library, data, states)
+        terms_of_V = None if lyapunov_library is None else _checked(lyapunov_library, data, states)
+
+        record = make_record(data, order)
+        if rest is not None and np.any(np.abs(rest - record.guess[-1]) > 1e6 * record.scale):
+            raise InputError(f"equilibrium={equilibrium!r} is nowhere near the data. Check its units.")
+        end = ending(record)
+        share = budget.part(_SEARCH_SHARE * budget.remaining)
+        search = select(record, end, states, order, terms, rest, most, share)
+        if search is None:
+            if end.doubt:
+                raise not_stable(f"{end.doubt}, and no model follows it")
+            if share.spent:
+                raise SolverError("The work was stopped before any model was fitted. Allow more time.")
+            raise SolverError(
+                "No model could be fitted to these data. Try another library, pass order=2 if only "
+                "positions were measured, or sample fast motion more densely."
+            )
+        require_fit(search)
+        hurried = share.spent
+        stabiliser = Stabiliser(
+            search, end, terms_of_V, most_in_V, "scip" if solver == "auto" else solver, budget
+        )
+        free = stabiliser.assess(search.best)
+        chosen = stabiliser.impose(free) if constrain else free
+        status = (
+            "interrupted" if budget.cancelled else "time limit" if hurried or budget.spent else "converged"
+        )
+        model = make_model(data, search, free, chosen, end, status)
+    for doubt in model.report.warnings:
+        warnings.warn(doubt, LyapSRWarning, stacklevel=2)
+    named = _DEFAULT_LYAPUNOV_LIBRARY if terms_of_V is None else repr(terms_of_V)
+    return replace(model, report=replace(model.report, lyapunov_library=named, time=budget.elapsed))
+
+
+def _data_and_states(x: Any, t: Any, names: Any, order: int) -> tuple[Data, tuple[sympy.Symbol, ...]]:
+    data = as_data(x, t, missing=True)
+    measured = len(data.names)
+    given = [state.name for state in make_states(data.names if names is None else names)]
+    if order == 2 and len(given) == measured:
+        for name in given[:measured]:
+            rate = f"{name}_dot"
+            while rate in given:
+                rate += "_"
+            given.append(rate)
+    states = make_states(given, order * measured)
+    own = tuple(given[:measured])
+    data = replace(data, names=own, labels=own if data.labels == data.names else data.labels)
+    require_motion(data)
+    return data, states
+
+
+def _equilibrium(given: Any, size: int, order: int) -> Array:
+    """For order 2 the positions are enough: the rates are zero."""
+    values = np.atleast_1d(real_array(given, "equilibrium"))
+    if order == 2 and values.shape == (size // 2,):
+        given = [*values.tolist(), *[0.0] * len(values)]
+    return point(given, size, "equilibrium")
+
+
+def _checked(source: Any, data: Data, states: tuple[sympy.Symbol, ...]) -> Library:
+    """A library whose terms can be read, and are defined at every sample."""
+    library = as_library(source)
+    measured = states[: len(data.names)]
+    risky = [
+        term
+        for term in library.terms(states)
+        if not term.is_polynomial(*states) and term.free_symbols <= set(measured)
+    ]
+    if risky:
+        samples = data.samples
+        term_values(risky, measured, np.where(np.isnan(samples), np.nanmedian(samples, axis=0), samples))
+    return library

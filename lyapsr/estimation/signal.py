@@ -1,0 +1,103 @@
+"""What one measured signal shows without any model: its noise, spikes, pace and rest."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.fft import rfft
+from scipy.ndimage import median_filter
+
+from ..core.checks import Array
+
+Mask = NDArray[np.bool_]
+
+# No residual counts as smaller than this share of a state's range: past it lies integration error.
+RESOLUTION = 1e-7
+
+
+def robust_deviation(values: Array) -> float:
+    """The standard deviation about zero, deaf to a few outliers but not fooled by quantised values."""
+    if not len(values):
+        return 0.0
+    size = np.abs(values)
+    kept = size[size <= 4 * np.quantile(size, 0.9) / 1.645]
+    return float(np.sqrt(np.mean(kept**2)))
+
+
+def noise_level(runs: list[tuple[Array, Array]]) -> float:
+    """The standard deviation of one sample's noise, from (values, times) of each run."""
+    rough = robust_deviation(np.concatenate([_roughness(y, t) for y, t in runs]))
+    # A swing of only a few samples looks rough too, but it leaves most of the spectrum alone.
+    powers = []
+    for y, _ in runs:
+        if len(y) >= 40:
+            window = np.hanning(len(y))
+            powers.append(np.abs(rfft((y - y.mean()) * window)) ** 2 / (window @ window))
+    floor = float(np.sqrt(np.median(np.concatenate(powers)) / np.log(2))) if powers else rough
+    return floor if floor < 0.5 * rough else rough
+
+
+def _roughness(y: Array, t: Array) -> Array:
+    """Each inner sample's distance from the cubic through its four neighbours, scaled to equal the noise."""
+    if len(y) < 5:
+        return np.zeros(0)
+    shifted = [slice(k, len(y) - 4 + k) for k in range(5)]
+    total, norm = y[shifted[2]].copy(), np.ones(len(y) - 4)
+    for k in (0, 1, 3, 4):
+        weight = np.ones(len(y) - 4)
+        for other in {0, 1, 3, 4} - {k}:
+            weight *= (t[shifted[2]] - t[shifted[other]]) / (t[shifted[k]] - t[shifted[other]])
+        total -= weight * y[shifted[k]]
+        norm += weight**2
+    return total / np.sqrt(norm)
+
+
+def spikes(y: Array, noise: float) -> Mask:
+    """Samples that jump away from their neighbours by far more than the signal moves there."""
+    if len(y) < 9:
+        return np.zeros(len(y), dtype=bool)
+    jump = np.abs(y - median_filter(y, 5, mode="nearest"))
+    steps = np.abs(np.diff(y, append=y[-2]))
+    found = jump > 6 * noise + 5 * median_filter(steps, 11, mode="mirror")
+    # A burst, such as a logger's error code, is flat within, and far from all around it.
+    moves = np.maximum(median_filter(steps, 5, mode="mirror"), median_filter(steps, 21, mode="mirror"))
+    course = median_filter(y, 21, mode="nearest")
+    found |= np.abs(y - course) > 25 * (noise + moves) + 0.02 * np.ptp(course)
+    # An end has neighbours on one side only, where a fast transient looks like a spike too.
+    for end, inward in ((0, slice(1, 5)), (-1, slice(-2, -6, -1))):
+        near = y[inward]
+        found[end] = abs(y[end] - near[0]) > 8 * noise + 10 * np.abs(np.diff(near)).max()
+    return found
+
+
+def last_digit(y: Array) -> float:
+    """The step to which the values were rounded, or 0 if they show none."""
+    levels = np.unique(y)
+    return float(np.diff(levels).min()) if 8 <= len(levels) < 0.7 * len(y) else 0.0
+
+
+def moving_length(y: Array, noise: float) -> int:
+    """How many samples pass before the signal, averaged over any length, is within noise of its end."""
+    deviation = y - y[len(y) // 2 :].mean()
+    floor = RESOLUTION * np.ptp(y)
+    sums = np.concatenate([[0.0], np.cumsum(deviation)])
+    last, width = 0, 1
+    while width <= len(y) // 4:
+        away = np.abs(sums[width:] - sums[:-width]) / width > 6 * noise / np.sqrt(width) + floor
+        if away.any():
+            last = max(last, int(np.flatnonzero(away)[-1]) + width)
+        width *= 4
+    return last
+
+
+def pace(runs: list[tuple[Array, Array]], noise: float) -> float:
+    """A typical rate of change, as an angular frequency, from (values, times) of each run."""
+    variance = np.concatenate([y for y, _ in runs]).var()
+    signal = max(variance - noise**2, 0.1 * variance)
+    lag, rate = 1, 0.0
+    while usable := [(y, t) for y, t in runs if len(y) > lag]:
+        change = np.mean(np.concatenate([y[lag:] - y[:-lag] for y, _ in usable]) ** 2) - 2 * noise**2
+        span = np.mean(np.concatenate([t[lag:] - t[:-lag] for _, t in usable]))
+        rate = float(np.sqrt(max(change, 0.0) / signal) / span)
+        if change > 0.25 * signal:
+            break
+        lag = int(lag * 1.5) + 1
+    return rate

@@ -1,0 +1,1 @@
+"""Files: measurements in, and saved models in and out."""

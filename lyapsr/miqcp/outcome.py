@@ -1,0 +1,145 @@
+"""From a task to a checked, rounded model with its report and its proved region."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..core.budget import Budget
+from ..core.checks import Array
+from ..core.expressions import numeric_jacobian, to_text
+from ..errors import NotProvedError, SolverError
+from ..model import Model
+from ..proof.cover import cover
+from ..proof.problem import Box
+from ..proof.region import Region
+from ..proof.verify import Verdict, decide
+from ..report import Estimate, Report
+from .search import solve
+from .statement import Program, Solution
+from .task import Task
+from .ties import settle
+
+_ON_BOUND = 1e-6
+_MUCH_OF_THE_LOSS = 0.25
+_PROOF_SECONDS = 10.0
+# A search that ran out of time still gets this long to prove its model.
+_GRACE_SECONDS = 1.0
+_ONLY_SAMPLED = "Nothing was proved: V is only known to decrease at the samples."
+
+
+def solve_task(task: Task, program: Program, budget: Budget, *, exactly: bool) -> tuple[Model, Array, Array]:
+    """The model that solves `program`, the task's own or a repaired one, with its c and v. It is unproved.
+
+    A verdict on a box needs f and V to vanish `exactly` at rest, even at the price of a long fraction.
+    """
+    searching = budget.part(max(0.9 * budget.remaining, budget.remaining - _PROOF_SECONDS))
+    solution = solve(program, task.solver, searching, gap=task.gap, node_limit=task.node_limit)
+    basis = task.basis
+    c, v = settle(basis, program, solution, task.samples, budget)
+    if (broken := program.violation(c, v)) is not None:
+        raise SolverError(f"The solution fails its check: {broken}. Rescale the data, or change solver.")
+    report = Report(
+        method="fit_miqcp",
+        status=solution.status,
+        objective=program.objective(c, v),
+        gap=solution.gap,
+        solver=solution.solver,
+        time=budget.elapsed,
+        loss=program.loss(c),
+        library=task.library,
+        lyapunov_library=task.lyapunov_library,
+        estimates=tuple(
+            Estimate(basis.states[i].name, to_text(basis.terms[k]), float(c[i, k])) for i, k in np.argwhere(c)
+        ),
+        sampled_decay_rate=float(program.decay_rates(c, v)[: program.samples].min()),
+        proof=_ONLY_SAMPLED,
+        notes=task.notes + solution.notes,
+        warnings=_doubts(task, program, solution, c, v),
+    )
+    f, V = basis.field(c, exactly=exactly), basis.lyapunov(v, exactly=exactly)
+    return Model(basis.states, f, V, basis.equilibrium, None, report, task.labels), c, v
+
+
+def verdict_on(model: Model, task: Task, box: Box, budget: Budget) -> Verdict:
+    """Whether the model's V is a Lyapunov function on the whole box."""
+    return decide(model.f, model.V, model.states, box, task.basis.rest, _for_proof(budget))
+
+
+def with_verdict(model: Model, verdict: Verdict, box: Box) -> Model:
+    sides = " × ".join(f"[{low:g}, {high:g}]" for low, high in box)
+    proof = f"On the box {sides}, V is {verdict.status}: {verdict.reason}"
+    return replace(model, report=replace(model.report, proof=proof))
+
+
+def with_region(model: Model, task: Task, budget: Budget) -> Model:
+    """The model with a proved region: from its own V if possible, or else from another."""
+    said = "" if model.report.proof == _ONLY_SAMPLED else model.report.proof + " "
+    try:
+        if budget.cancelled:
+            raise NotProvedError("The work was interrupted.")
+        region, proof = _region(model, task, _for_proof(budget))
+    except NotProvedError as error:
+        proof = f"{said}No region of attraction was proved. {error}"
+        return replace(model, report=replace(model.report, proof=proof))
+    coverage = float(np.mean(region.contains(task.samples)))
+    return replace(model, region=region, report=replace(model.report, proof=said + proof, coverage=coverage))
+
+
+def _region(model: Model, task: Task, budget: Budget) -> tuple[Region, str]:
+    setting = model.f, model.states, task.basis.rest, task.samples
+    try:
+        region = cover(*setting, budget.part(budget.remaining / 2), V=model.V)
+        return (
+            region,
+            f"Proved: every start in the region V <= {region.level:g} converges to the equilibrium.",
+        )
+    except NotProvedError:
+        region = cover(*setting, budget)
+    return region, (
+        "This V holds at the samples, but no region could be proved with it. Proved with another function, "
+        f"W = {to_text(region.V)}: every start in the region W <= {region.level:g} converges "
+        "to the equilibrium."
+    )
+
+
+def _for_proof(budget: Budget) -> Budget:
+    if budget.remaining < _GRACE_SECONDS and not budget.cancelled:
+        return Budget(_GRACE_SECONDS)
+    return budget.part(_PROOF_SECONDS)
+
+
+def _doubts(task: Task, program: Program, solution: Solution, c: Array, v: Array) -> tuple[str, ...]:
+    basis, doubts = task.basis, []
+    if solution.status not in ("optimal", "gap limit"):
+        doubts.append(
+            f"The search ended early ({solution.status}), so this model is not known to be the best: "
+            f"the gap is {solution.gap:.2%}."
+        )
+    if len(clipped := np.argwhere((c != 0) & (np.abs(c) >= program.upper * (1 - _ON_BOUND)))):
+        places = ", ".join(
+            f"{to_text(basis.terms[k])} in {basis.states[i].name}' ({c[i, k]:.6g})" for i, k in clipped
+        )
+        doubts.append(f"A coefficient ended on its bound: {places}. Raise coefficient_bound to free it.")
+    # V's scale is free, so its bound binds only where V cannot be made any smaller.
+    if np.min(program.growth_rows @ v) <= program.min_growth * (1 + 1e-3):
+        doubts.append(
+            "A coefficient of V ended on its bound, with V as small as min_growth allows. "
+            "Raise lyapunov_bound or lower min_growth to free it."
+        )
+    squares = program.loss.squared()
+    units = program.loss.units
+    free = (np.linalg.lstsq(squares.matrix * units, squares.target)[0] * units).reshape(c.shape)
+    if (lost := (program.loss(c) - program.loss(free)) / program.loss(0 * c)) > _MUCH_OF_THE_LOSS:
+        doubts.append(
+            f"The model misses {lost:.0%} of the derivatives that the library could explain. The data may "
+            "not settle at this equilibrium, or the penalties or term limits may be too strict."
+        )
+    slopes = c @ numeric_jacobian(basis.terms, basis.states)(basis.equilibrium)
+    growth = np.linalg.eigvals(slopes).real.max() if np.isfinite(slopes).all() else 0.0
+    if growth > 1e-9 * np.abs(slopes).max():
+        doubts.append(
+            f"The equilibrium is unstable (an eigenvalue has the real part {growth:.3g}), although V "
+            "decreases at every sample. Check equilibrium= and that the data settle, or pass "
+            "repair='counterexamples'."
+        )
+    return tuple(doubts)
