@@ -6,6 +6,7 @@ dependencies:
   - python>=3.11
   - charset-normalizer>=3.3
   - cloudpickle>=3
+  - h5py>=3.11
   - ipywidgets>=8.1
   - joblib>=1.4
   - jupyterlab>=4.2
@@ -17,11 +18,13 @@ dependencies:
   - scipy>=1.14
   - sympy>=1.13
   - tqdm>=4.66
+  - xlrd>=2.0.1
   - pip
   - pip:
       # The solvers and Arb come as the wheels that lyapsr is tested with.
       - gurobipy>=12
       - highspy>=1.9
+      - npTDMS>=1.9
       - PySCIPOpt>=5.2
       - pysindy>=2.0
       - python-flint>=0.7

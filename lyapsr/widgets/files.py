@@ -28,7 +28,7 @@ from .panel import Panel
 from .previews import column_title, first_rows, preview
 from .result import Result, call
 
-_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".lvm", ".xlsx", ".mat", ".npy", ".npz")
+_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".lvm", ".xls", ".xlsx", ".mat", ".npy", ".npz", ".tdms")
 _UPLOADS = "lyapsr-uploads-"
 _AUTOMATIC = {"automatic": None}
 # A larger message would make Jupyter's server drop the connection.
