@@ -8,9 +8,10 @@ from dataclasses import replace
 from itertools import islice
 from typing import Any
 
-from .core.budget import Budget, Callback
+from .core.budget import Callback
 from .core.checks import choice, count, positive
 from .errors import InfeasibleError, InputError, SolverError
+from .miqcp.callbacks import guarded_budget
 from .miqcp.rounds import STRATEGIES, checked_box, history
 from .miqcp.task import Task, prepare
 from .model import Model
@@ -55,7 +56,7 @@ def rounds(
     bounds = checked_box(_checked(task), box)
     choice(strategy, STRATEGIES, "strategy")
     task = replace(task, program=replace(task.program, exclusion_radius=positive(radius, "radius")))
-    models = history(task, bounds, strategy, lambda: Budget(time_limit, progress))
+    models = history(task, bounds, strategy, lambda: guarded_budget(time_limit, progress))
     return islice(models, count(max_rounds, "max_rounds"))
 
 
@@ -85,19 +86,22 @@ def best_forms(
     progress
         A function that is called with a `Progress`, and stops the work by returning True.
     """
-    bounds, budget = checked_box(_checked(task), box), Budget(time_limit, progress)
+    bounds = checked_box(_checked(task), box)
     found: tuple[Round, ...] = ()
-    try:
-        for model in islice(history(task, bounds, "cuts", lambda: budget, past_proof=True), count(k, "k")):
-            if model.report.status in ("time limit", "interrupted"):
-                break
-            found = model.report.rounds
-    except InfeasibleError:
-        if not found:
-            raise
-    except SolverError:
-        if not (found and budget.spent):
-            raise
+    with guarded_budget(time_limit, progress) as budget:
+        try:
+            for model in islice(
+                history(task, bounds, "cuts", lambda: budget, past_proof=True), count(k, "k")
+            ):
+                if model.report.status in ("time limit", "interrupted"):
+                    break
+                found = model.report.rounds
+        except InfeasibleError:
+            if not found:
+                raise
+        except SolverError:
+            if not (found and budget.spent):
+                raise
     return tuple(replace(entry, action="") for entry in found)
 
 

@@ -1,16 +1,15 @@
 """Runs a test on SCIP, and on Gurobi where its licence serves."""
 
-from functools import cache
-
 import pytest
-
-from benchmarks.program import usable_solvers
-
-usable = cache(usable_solvers)
 
 
 @pytest.fixture(name="solver", params=["scip", "gurobi"])
 def each_solver(request):
-    if request.param not in usable():
-        pytest.skip("Gurobi is missing, or its licence does not serve")
+    # Gurobi itself is asked. If lyapsr were, a broken adapter would only skip its own tests.
+    if request.param == "gurobi":
+        gurobipy = pytest.importorskip("gurobipy")
+        try:
+            gurobipy.Env(params={"OutputFlag": 0}).dispose()
+        except gurobipy.GurobiError:
+            pytest.skip("Gurobi's licence does not serve")
     return request.param

@@ -2,18 +2,22 @@
 
 import signal
 import sys
+import traceback
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
 import sympy
-from both_solvers import each_solver, usable  # noqa: F401
+from both_solvers import each_solver  # noqa: F401
 from scipy.io import loadmat
 
 import lyapsr
 from benchmarks.program import OSCILLATOR_SETTINGS, PENDULUM_SETTINGS
-from lyapsr import InfeasibleError, InputError, LyapSRWarning, SolverError, fit_miqcp, metrics
+from lyapsr import InfeasibleError, InputError, LyapSRWarning, SolverError, fit_miqcp, metrics, repair
+from lyapsr.core.budget import Budget
 from lyapsr.core.expressions import exact, numeric, numeric_jacobian
+from lyapsr.miqcp.search import solve
 from lyapsr.systems import OSCILLATOR, PENDULUM, System, generate
 
 pytestmark = pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")
@@ -55,7 +59,7 @@ def test_the_pendulum_gives_the_true_equations(solver):
     assert_meets_the_program(model, SWING, 0.2)
     assert exact(model.region.V) == exact(model.V)
     assert model.report.coverage == np.mean(model.region.contains(SWING.samples)) > 0.9
-    assert "Proved" in model.summary()
+    assert model.report.proof.startswith("Proved")
 
 
 def test_the_oscillator_gives_the_true_terms(solver):
@@ -70,8 +74,10 @@ def test_the_oscillator_gives_the_true_terms(solver):
     assert (model.report.coverage, model.report.warnings) == (1, ())
 
 
+@pytest.mark.parametrize("solver", ["gurobi"], indirect=True)
 def test_both_solvers_break_ties_alike(solver):
     for model, reference in zip(paper_models(solver), paper_models("scip"), strict=True):
+        assert (model.report.solver, reference.report.solver) == ("gurobi", "scip")
         assert (model.f, model.V) == (reference.f, reference.V)
 
 
@@ -207,13 +213,63 @@ def test_cancel_and_ctrl_c_return_the_best_model_so_far(solver, by_signal):
     assert_meets_the_program(model, SWING, 0.2)
 
 
-def test_an_error_in_the_progress_function_is_not_swallowed(solver):
-    def progress(state):
-        if "together" in state.stage:
-            raise ZeroDivisionError
+def raising(error, when):
+    """A progress function that raises once, so that a retry would hide it, and the list of later calls."""
+    calls = []
 
-    with pytest.raises(ZeroDivisionError):
-        fit_miqcp(SWING, solver=solver, progress=progress, **HARD)
+    def progress(state):
+        if calls or when(state):
+            calls.append(state)
+            if len(calls) == 1:
+                raise error
+
+    return progress, calls
+
+
+def inside_a_solver(_):
+    frames = (frame for frame, _ in traceback.walk_stack(None))
+    return any(Path(frame.f_code.co_filename).name in ("scip.py", "gurobi.py") for frame in frames)
+
+
+@pytest.fixture
+def told_always(monkeypatch):
+    monkeypatch.setattr("lyapsr.core.budget._REFRESH_SECONDS", 0)
+
+
+# Each is a type that the package handles when a solver or the prover raises it.
+HANDLED = [Exception, ImportError, SolverError, InfeasibleError, lyapsr.NotProvedError]
+
+
+@pytest.mark.usefixtures("told_always")
+@pytest.mark.parametrize("kind", HANDLED)
+def test_an_error_in_progress_leaves_the_solver_at_once(solver, kind):
+    """Through `solve`, which `fit` calls too, and with "auto", which must not turn to SCIP."""
+    progress, calls = raising(kind("mine"), inside_a_solver)
+    program = repair.prepare(SWING, **PENDULUM_SETTINGS).program
+    with pytest.raises(kind, match="^mine$"):
+        solve(program, "scip" if solver == "scip" else "auto", Budget(None, progress))
+    assert len(calls) == 1
+
+
+@pytest.mark.usefixtures("told_always")
+@pytest.mark.parametrize("kind", HANDLED)
+def test_an_error_in_progress_reaches_the_caller_from_every_stage(solver, kind):
+    settings, stages = {"solver": solver, "repair": "cuts", "library": ["x1", "x1**3"]}, []
+    fit_miqcp(DECAY, progress=lambda state: stages.append(state.stage), **settings)
+    assert len(set(stages)) >= 4
+    for stage in dict.fromkeys(stages):
+        progress, calls = raising(kind("mine"), lambda state, stage=stage: state.stage == stage)
+        with pytest.raises(kind, match="^mine$"):
+            fit_miqcp(DECAY, progress=progress, **settings)
+        assert len(calls) == 1
+
+
+@pytest.mark.usefixtures("told_always")
+@pytest.mark.parametrize("run", [repair.rounds, repair.best_forms])
+def test_an_error_in_progress_ends_a_repair(solver, run):
+    progress, _ = raising(InfeasibleError("mine"), inside_a_solver)
+    with pytest.raises(InfeasibleError, match="^mine$"):
+        list(run(repair.prepare(DECAY, solver=solver), progress=progress))
 
 
 def test_without_gurobipy_scip_serves_and_says_so(monkeypatch):
@@ -250,9 +306,8 @@ def test_a_solver_that_fails_is_not_believed(monkeypatch):
     assert_meets_the_program(model, SWING, 0.2)
 
 
-def test_a_piece_too_large_for_gurobi_keeps_the_model_so_far(monkeypatch):
-    if "gurobi" not in usable():
-        pytest.skip("Gurobi is missing, or its licence does not serve")
+@pytest.mark.parametrize("solver", ["gurobi"], indirect=True)
+def test_a_piece_too_large_for_gurobi_keeps_the_model_so_far(solver, monkeypatch):
     from lyapsr.miqcp import gurobi
 
     def only_linear(problem, limits, solve=gurobi.solve):

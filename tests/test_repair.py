@@ -5,6 +5,7 @@ import inspect
 import numpy as np
 import pytest
 import sympy
+from both_solvers import each_solver  # noqa: F401
 
 import lyapsr
 from lyapsr import InfeasibleError, InputError, LyapSRWarning, fit_miqcp, repair
@@ -32,7 +33,6 @@ def test_the_default_is_the_papers_program_and_is_refuted():
     assert "V is refuted" in model.report.proof
 
 
-@pytest.mark.parametrize("solver", ["scip", "auto"])
 @pytest.mark.parametrize("strategy", ["counterexamples", "cuts", "exclusion"])
 def test_each_repair_ends_with_a_proved_v(strategy, solver):
     model = fit_miqcp(DATA, repair=strategy, box=BOX, solver=solver, time_limit=None, **SETTINGS)
@@ -41,6 +41,7 @@ def test_each_repair_ends_with_a_proved_v(strategy, solver):
     assert failed[0].counterexample is not None
     assert all(entry.action for entry in failed)
     assert (last.verdict, last.action, model.report.status) == ("proved", "", "optimal")
+    assert model.report.solver == solver
     assert lyapsr.verify(model.f, model.V, model.names, BOX).status == "proved"
     assert model.f == SYSTEM.f
     assert model.region is not None
@@ -54,6 +55,7 @@ def test_each_repair_ends_with_a_proved_v(strategy, solver):
 def test_a_counterexample_holds_in_all_later_rounds():
     *_, model = repair.rounds(repair.prepare(DATA, **SETTINGS), BOX)
     rounds = model.report.rounds
+    assert len(rounds) > 1
     for number, entry in enumerate(rounds[:-1]):
         for later in rounds[number + 1 :]:
             V, place = parse(later.V, STATES), dict(zip(STATES, entry.counterexample, strict=True))
@@ -99,6 +101,7 @@ def test_the_best_forms_are_distinct_ordered_and_judged():
 
 def test_prepare_has_the_defaults_of_fit_miqcp():
     own, others = (inspect.signature(function).parameters for function in (repair.prepare, fit_miqcp))
+    assert set(others) - set(own) == {"repair", "box", "max_rounds", "prove", "time_limit", "progress"}
     assert [name for name in own if own[name].default != others[name].default] == []
 
 

@@ -4,10 +4,11 @@ import warnings
 from dataclasses import replace
 from typing import Any
 
-from ..core.budget import Budget, Callback, interruptible
+from ..core.budget import Callback, interruptible
 from ..core.checks import choice, count
 from ..errors import LyapSRWarning
 from ..model import Model
+from .callbacks import guarded_budget
 from .outcome import solve_task, verdict_on, with_region, with_verdict
 from .rounds import STRATEGIES, checked_box, repaired
 from .statement import OPTIMAL_GAP
@@ -112,7 +113,7 @@ def fit_miqcp(
     """
     choice(repair, (None, *STRATEGIES), "repair")
     count(max_rounds, "max_rounds")
-    with Budget(time_limit, progress) as budget:
+    with guarded_budget(time_limit, progress) as budget:
         task = prepare(
             x,
             t,

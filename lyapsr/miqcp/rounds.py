@@ -1,6 +1,7 @@
 """The loop around the program: solve, verify, and rule out what failed."""
 
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
 
@@ -43,7 +44,12 @@ def checked_box(task: Task, box: Any) -> Box:
 
 
 def history(
-    task: Task, box: Box, strategy: str, budget: Callable[[], Budget], *, past_proof: bool = False
+    task: Task,
+    box: Box,
+    strategy: str,
+    budget: Callable[[], AbstractContextManager[Budget]],
+    *,
+    past_proof: bool = False,
 ) -> Iterator[Model]:
     """One model a round, until one is proved. Each round asks `budget` for its time."""
     program = task.program

@@ -13,6 +13,7 @@ import pyscipopt
 from pyscipopt import SCIP_PARAMSETTING, SCIP_RESULT
 
 from ..core.checks import Array
+from .callbacks import DeferredError
 from .problem import ROUGH_TOLERANCE, TOLERANCE, Limits, Outcome, Problem, Row
 
 _SETTINGS = {
@@ -52,19 +53,24 @@ def solve(problem: Problem, limits: Limits) -> Outcome:
         # SCIP reports a failed LP on stderr. Here the ending says so instead.
         model.redirectOutput()
         model.hideOutput()
-        try:
-            with redirect_stderr(_WithoutErrors(sys.stderr)) if in_main_thread else nullcontext():
-                return _solve(model, settings, problem, limits)
-        except Exception as error:
-            # PySCIPOpt raises plain Exceptions.
-            if type(error) is not Exception:
-                raise
-        finally:
-            model.freeProb()
+        with DeferredError() as deferred:
+            try:
+                with redirect_stderr(_WithoutErrors(sys.stderr)) if in_main_thread else nullcontext():
+                    return _solve(model, settings, problem, limits, deferred)
+            except Exception as error:
+                # PySCIPOpt raises plain Exceptions.
+                if type(error) is not Exception:
+                    raise
+            finally:
+                model.freeProb()
+        if limits.must_stop():
+            break
     return Outcome(None, -math.inf, False, 0)
 
 
-def _solve(model: Any, settings: dict[str, Any], problem: Problem, limits: Limits) -> Outcome:
+def _solve(
+    model: Any, settings: dict[str, Any], problem: Problem, limits: Limits, deferred: DeferredError
+) -> Outcome:
     model.setHeuristics(SCIP_PARAMSETTING.OFF)
     model.setSeparating(SCIP_PARAMSETTING.OFF)
     model.setPresolve(SCIP_PARAMSETTING.OFF)
@@ -88,13 +94,11 @@ def _solve(model: Any, settings: dict[str, Any], problem: Problem, limits: Limit
         model.addCons(x[w] == x[a] * x[b])
     if math.isfinite(problem.cutoff):
         model.setObjlimit(problem.cutoff * scale)
-    lazy = _LazyRows(problem, x, limits.must_stop)
+    lazy = _LazyRows(problem, x, limits.must_stop, deferred)
     model.includeConshdlr(
         lazy, "lazy", "", enfopriority=-5_000_000, chckpriority=-5_000_000, sepafreq=1, needscons=False
     )
     model.optimize()
-    if lazy.error is not None:
-        raise lazy.error
     found = model.getNSols() > 0 and model.getSolObjVal(model.getBestSol()) <= problem.cutoff * scale
     best = np.array([model.getVal(variable) for variable in x]) if found else None
     bound = model.getDualbound()
@@ -126,9 +130,11 @@ class _WithoutErrors(io.StringIO):
 
 
 class _LazyRows(pyscipopt.Conshdlr):
-    def __init__(self, problem: Problem, x: list[Any], must_stop: Callable[[], bool]) -> None:
+    def __init__(
+        self, problem: Problem, x: list[Any], must_stop: Callable[[], bool], deferred: DeferredError
+    ) -> None:
         self.problem, self.x, self.must_stop = problem, x, must_stop
-        self.error: BaseException | None = None
+        self.deferred = deferred
         self.last_cut_off: Array | None = None
         self.repeats = 0
 
@@ -178,12 +184,7 @@ class _LazyRows(pyscipopt.Conshdlr):
         return SCIP_RESULT.SEPARATED if rows else None
 
     def _ask(self, separate: Callable[[Array], list[Row]], point: Array) -> list[Row]:
-        """An exception cannot cross SCIP's C code, so it waits until SCIP has stopped."""
-        try:
-            if self.must_stop():
-                self.model.interruptSolve()
-            return separate(point)
-        except BaseException as error:
-            self.error = error
+        rows = self.deferred.guard(separate, [])(point)
+        if self.deferred.error is not None or self.must_stop():
             self.model.interruptSolve()
-            return []
+        return rows

@@ -65,7 +65,7 @@ def _search(record: Record) -> None:
         try:
             JointSearch(record, regression, c).run(shortest)
         except SolverError as error:
-            if record.best is None:
+            if record.best is None or not record.solver.refused:
                 raise
             record.solver.notes.append(str(error))
     if record.best is None and record.bound < math.inf and short is not None:

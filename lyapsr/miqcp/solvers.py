@@ -10,6 +10,7 @@ import numpy as np
 from ..core.budget import Budget
 from ..core.checks import Array, choice
 from ..errors import SolverError
+from .callbacks import DeferredError
 from .problem import Columns, Limits, Outcome, Problem, Row, other_than
 from .statement import Form, form_of
 
@@ -54,13 +55,14 @@ class Solver:
         if self.spent:
             return Outcome(None, -math.inf, False, 0)
         nodes = min(nodes, self.nodes_left)
-        limits = Limits(
-            gap,
-            None if nodes == math.inf else math.ceil(nodes),
-            self.budget.remaining,
-            lambda: enough() or self.must_stop(),
-        )
-        outcome = self._translate(problem, limits)
+        with DeferredError() as deferred:
+            limits = Limits(
+                gap,
+                None if nodes == math.inf else math.ceil(nodes),
+                self.budget.remaining,
+                deferred.guard(lambda: enough() or self.must_stop(), True),
+            )
+            outcome = self._translate(problem, limits)
         self.nodes_left -= max(1, outcome.nodes)
         self.cut_short |= self.nodes_left <= 0
         return outcome
