@@ -1,12 +1,18 @@
-"""Workbooks, MATLAB and NumPy files, several files, the arguments of `read`, and the measured records."""
+"""Workbooks, MATLAB, NumPy and TDMS files, several files, `read`'s arguments, and measured records."""
 
 import datetime
+import io
+import struct
+import sys
 import zipfile
 
+import h5py
 import numpy as np
 import openpyxl
 import pytest
-from scipy.io import savemat
+import xlwt
+from nptdms import ChannelObject, TdmsWriter
+from scipy.io import loadmat, savemat
 
 import lyapsr
 from lyapsr import InputError
@@ -20,18 +26,71 @@ ROWS = np.column_stack([T, X]).tolist()
 def assert_runs(data, *runs):
     assert len(data.x) == len(runs)
     for t, x, (wanted_t, wanted_x) in zip(data.t, data.x, runs, strict=True):
-        np.testing.assert_allclose(t, wanted_t, atol=1e-9)
+        np.testing.assert_allclose(t, wanted_t, rtol=0, atol=1e-9)
         np.testing.assert_array_equal(x, wanted_x)
 
 
-def workbook(path, **sheets):
-    book = openpyxl.Workbook()
-    book.remove(book.active)
+def workbook(path, form=None, **sheets):
+    """`form` is the number format of the first column."""
+    is_old = path.suffix == ".xls"
+    book = xlwt.Workbook() if is_old else openpyxl.Workbook()
+    if not is_old:
+        book.remove(book.active)
     for title, rows in sheets.items():
-        sheet = book.create_sheet(title)
-        for row in rows:
-            sheet.append(row)
+        sheet = book.add_sheet(title) if is_old else book.create_sheet(title)
+        for i, row in enumerate(rows):
+            for k, value in enumerate(row):
+                own = form if k == 0 else None
+                if is_old:
+                    sheet.write(i, k, value, xlwt.easyxf(num_format_str=own))
+                else:
+                    cell = sheet.cell(i + 1, k + 1, value)
+                    cell.number_format = own or cell.number_format
     book.save(path)
+    return path
+
+
+def save_compressed(path, variables):
+    savemat(path, variables, do_compression=True)
+    return path
+
+
+def save_hdf5(path, variables):
+    """A version 7.3 MAT file."""
+
+    def write(group, name, value):
+        if isinstance(value, dict):
+            node, kind = group.create_group(name), "struct"
+            for key, field in value.items():
+                write(node, key, field)
+        elif isinstance(value, str):
+            node, kind = group.create_dataset(name, data=np.uint16([[ord(c)] for c in value])), "char"
+        elif np.size(value) == 0:
+            node, kind = group.create_dataset(name, data=np.uint64([0, 0])), "double"
+            node.attrs["MATLAB_empty"] = np.uint8(1)
+        elif (array := np.atleast_2d(value).T).dtype == object:
+            node, kind = group.create_dataset(name, array.shape, h5py.ref_dtype), "cell"
+            store = group.file.require_group("#refs#")
+            for index, cell in np.ndenumerate(array):
+                node[index] = write(store, str(len(store)), cell).ref
+        else:
+            node, kind = group.create_dataset(name, data=array), "double"
+        node.attrs["MATLAB_class"] = np.bytes_(kind)
+        return node
+
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, value in variables.items():
+            write(file, name, value)
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+    return path
+
+
+def tdms(path, **groups):
+    """Each group maps its channels' names to their values and properties."""
+    with TdmsWriter(str(path)) as writer:
+        for group, channels in groups.items():
+            writer.write_segment([ChannelObject(group, name, *channel) for name, channel in channels.items()])
     return path
 
 
@@ -67,12 +126,14 @@ SHEETS = {
     "totals": [HEADER, *ROWS, ["Total", 1, 2]],
     "a row twice": [HEADER, *ROWS[:4], *ROWS[3:]],
     "a remark beside": [HEADER, [*ROWS[0], None, "released"], *ROWS[1:]],
+    "settings beside": [[*HEADER, None, "Rig", 2], [*ROWS[0], None, "Mass", 0.2, "kg"], *ROWS[1:]],
 }
 
 
+@pytest.mark.parametrize("name", ["a.XLSX", "a.xls"])
 @pytest.mark.parametrize("rows", SHEETS.values(), ids=SHEETS)
-def test_sheets_give_the_same_numbers(tmp_path, rows):
-    data = lyapsr.read(workbook(tmp_path / "a.XLSX", notes=[["Rig", 2]], data=rows))
+def test_sheets_give_the_same_numbers(tmp_path, rows, name):
+    data = lyapsr.read(workbook(tmp_path / name, notes=[["Rig", 2]], data=rows))
     assert_runs(data, (T, X))
     assert data.names == (("x1", "x2") if rows is ROWS else ("angle", "level"))
 
@@ -84,6 +145,46 @@ def test_dates_clock_readings_and_durations_in_a_sheet(tmp_path, form):
     moments = [datetime.datetime(2024, 1, 1, 23, 59, 59) + datetime.timedelta(seconds=t - 2) for t in T]
     rows = [[form(moment), *row[1:]] for moment, row in zip(moments, ROWS, strict=True)]
     assert_runs(lyapsr.read(workbook(tmp_path / "a.xlsx", data=[HEADER, *rows])), (T - 2, X))
+
+
+@pytest.mark.parametrize("name", ["a.xlsx", "a.xls"])
+@pytest.mark.parametrize(
+    ("form", "first_day", "step"),
+    [
+        ("h:mm:ss.000", 0, 0.0025),
+        ("mm:ss.0", 0.5, 1 / 48_000),
+        ("[h]:mm:ss.000", 0, 0.0025),
+        ("yyyy-mm-dd hh:mm:ss.000", 45_352.5, 0.0025),
+        ("h:mm:ss", 45_352.5, 0.0025),
+        ("h:mm:ss", 0, 3 * 3600),
+        ("h:mm", 0, 10 * 86_400),
+        ("yyyy-mm-dd", 9_995, 86_400),
+    ],
+)
+def test_time_cells_give_their_stored_values(tmp_path, name, form, first_day, step):
+    rows = [[first_day + i * step / 86_400, *x] for i, x in enumerate(X.tolist())]
+    data = lyapsr.read(workbook(tmp_path / name, form, data=[HEADER, *rows]))
+    assert_runs(data, (step * np.arange(12), X))
+
+
+def test_errors_and_flags_in_an_old_workbook_are_no_numbers(tmp_path):
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("data")
+    for i, (t, x, _) in enumerate(ROWS):
+        sheet.write(i, 0, t)
+        sheet.write(i, 2, i % 2 == 0)
+        if i == 3:
+            sheet.row(i).set_cell_error(1, "#DIV/0!")
+        else:
+            sheet.write(i, 1, x)
+    book.save(tmp_path / "a.xls")
+    assert_runs(lyapsr.read(tmp_path / "a.xls"), (np.delete(T, 3), np.delete(X[:, :1], 3, axis=0)))
+
+
+def test_runs_side_by_side_under_merged_cells(tmp_path):
+    rows = [[*row, None, *([row[0], -row[1], -row[2]] if i < 8 else [])] for i, row in enumerate(ROWS)]
+    head = [["Cold", None, None, None, "Warm"], [*HEADER, None, *HEADER]]
+    assert_runs(lyapsr.read(workbook(tmp_path / "a.xlsx", data=head + rows)), *TWO)
 
 
 def test_two_sheets_of_numbers_need_a_choice(tmp_path):
@@ -112,14 +213,102 @@ MATLAB = {
     "nested cells": ({"runs": cells([cells([T, X]), cells([T[:8], -X[:8]])])}, TWO),
     "cells of structures": ({"runs": cells([{"t": T, "x": X}, {"t": T[:8], "x": -X[:8]}])}, TWO),
     "pages": ({"x": np.dstack([X, -X]), "t": T}, TWINS),
+    "a stored rate": ({"x": X, "Fs": 10.0}, [(T - 2, X)]),
+    "a stored step beside a ramp": ({"a": X[:, 0], "b": 3 * T, "Ts": 0.1}, [(T - 2, np.c_[X[:, 0], 3 * T])]),
+    "parameters beside": ({"t": T, "x": X, "gains": np.arange(7.0), "A": np.eye(6)}, ONE),
+    "rows with parameters": ({"runs": cells([T, X, 64.2, "cold"], [T[:8], -X[:8], 51.7, "warm"])}, TWO),
+    "columns with parameters": ({"runs": cells([1.0, 2.0], [T, T[:8]], [X, -X[:8]])}, TWO),
+    "a row of titles": ({"runs": cells(["t", "x"], [T, X], [T[:8], -X[:8]])}, TWO),
+    "an unused row": ({"runs": cells([T, X], [T[:8], -X[:8]], [T[:0], T[:0]])}, TWO),
     "a rising state": ({"runs": cells([T, X[:, 1]])}, [(T, X[:, 1:])]),
 }
 
 
+@pytest.mark.parametrize("save", [save_compressed, save_hdf5])
 @pytest.mark.parametrize(("variables", "runs"), MATLAB.values(), ids=MATLAB)
-def test_matlab(tmp_path, variables, runs):
-    savemat(tmp_path / "a.mat", variables, do_compression=True)
-    assert_runs(lyapsr.read(tmp_path / "a.mat"), *runs)
+def test_matlab(tmp_path, save, variables, runs):
+    assert_runs(lyapsr.read(save(tmp_path / "a.mat", variables)), *runs)
+
+
+def test_matlab_version_4(tmp_path):
+    savemat(tmp_path / "a.mat", {"t": T, "x": X}, format="4")
+    assert_runs(lyapsr.read(tmp_path / "a.mat"), *ONE)
+
+
+def matlab_object(name, kind):
+    """An object as MATLAB stores it: no shape, three names, and a pointer into its own storage."""
+
+    def element(code, content):
+        return struct.pack("<II", code, len(content)) + content + bytes(-len(content) % 8)
+
+    pointer = io.BytesIO()
+    savemat(pointer, {"p": np.uint32([[0xDD000000, 2, 1, 1, 1, 1]]).T})
+    names = b"".join(element(1, text.encode()) for text in (name, "MCOS", kind))
+    return element(14, element(6, struct.pack("<II", 17, 0)) + names + pointer.getvalue()[128:])
+
+
+def test_matlab_objects_are_left_out_by_name(tmp_path):
+    objects = {"operator": "string", "started": "datetime", "results": "table"}
+    stored = b"".join(matlab_object(*pair) for pair in objects.items())
+    old = save_compressed(tmp_path / "old.mat", {"t": T, "x": X})
+    old.write_bytes(old.read_bytes() + stored)
+    new = save_hdf5(tmp_path / "new.mat", {"t": T, "x": X} | dict.fromkeys(objects, np.arange(12)))
+    with h5py.File(new, "r+") as file:
+        for name, kind in objects.items():
+            file[name].attrs["MATLAB_class"] = np.bytes_(kind)
+    for path in (old, new):
+        data = lyapsr.read(path)
+        assert_runs(data, *ONE)
+        assert all(repr(name) in data.notes[0] for name in objects)
+    old.write_bytes(old.read_bytes()[:128] + stored)
+    with pytest.raises(InputError, match="MATLAB table.*save its columns as arrays"):
+        lyapsr.read(old)
+
+
+WAVEFORM = {"wf_increment": 0.1, "wf_start_offset": 2.0, "unit_string": "V"}
+
+
+def test_tdms_waveforms(tmp_path):
+    def channels(x):
+        return {"a": (x[:, 0].copy(), WAVEFORM), "b": (x[:, 1].copy(), WAVEFORM)}
+
+    path = tdms(tmp_path / "a.tdms", cold=channels(X), warm=channels(-X[:8]), rig={"gain": (T[:1],)})
+    data = lyapsr.read(path)
+    assert_runs(data, *TWO)
+    assert data.labels == ("a (V)", "b (V)")
+    assert_runs(lyapsr.read(path, sheet="warm"), TWO[1])
+    path = tdms(tmp_path / "b.tdms", cold=channels(X))
+    path.write_bytes(path.read_bytes()[:-16])
+    assert any("breaks off" in note for note in lyapsr.read(path).notes)
+
+
+def test_tdms_with_a_channel_of_times(tmp_path):
+    stamps = np.datetime64("2024-03-01") + np.arange(12) * np.timedelta64(125_000, "us")
+    for times, seconds in [(T, T), (stamps, np.arange(12) / 8)]:
+        path = tdms(tmp_path / "a.tdms", log={"Time": (times,), "a": (X[:, 0].copy(),)})
+        assert_runs(lyapsr.read(path), (seconds, X[:, :1]))
+
+
+@pytest.mark.parametrize("other", [{"wf_increment": 0.5}, {"wf_start_time": np.datetime64("2024-03-02")}])
+def test_tdms_channels_that_were_sampled_apart_need_a_choice(tmp_path, other):
+    own = WAVEFORM | {"wf_start_time": np.datetime64("2024-03-01")}
+    path = tdms(tmp_path / "a.tdms", log={"a": (X[:, 0].copy(), own), "b": (X[:, 1].copy(), own | other)})
+    with pytest.raises(InputError, match="'a', 'b' were sampled at different times"):
+        lyapsr.read(path)
+    assert_runs(lyapsr.read(path, columns="a"), (T, X[:, :1]))
+
+
+@pytest.mark.parametrize("library", ["h5py", "nptdms", "xlrd"])
+def test_a_missing_library_is_named_with_its_remedy(tmp_path, monkeypatch, library):
+    files = {
+        "h5py": save_hdf5(tmp_path / "a.mat", {"t": T, "x": X}),
+        "nptdms": tdms(tmp_path / "a.tdms", log={"a": (T, WAVEFORM)}),
+        "xlrd": workbook(tmp_path / "a.xls", data=ROWS),
+    }
+    monkeypatch.setitem(sys.modules, library, None)
+    monkeypatch.delitem(sys.modules, "lyapsr.io.reading.tdms", raising=False)
+    with pytest.raises(InputError, match=f"pip install {library}"):
+        lyapsr.read(files[library])
 
 
 def test_several_records_in_one_file_need_a_choice(tmp_path):
@@ -167,13 +356,11 @@ def test_nothing_is_unpickled(tmp_path):
 def test_damaged_and_unsupported_files(tmp_path):
     savemat(tmp_path / "a.mat", {"t": T, "x": X})
     np.save(tmp_path / "a.npy", X)
-    for path in (tmp_path / "a.mat", tmp_path / "a.npy", workbook(tmp_path / "a.xlsx", data=ROWS)):
+    hdf5 = save_hdf5(tmp_path / "new.mat", {"t": T, "x": X})
+    for path in (tmp_path / "a.mat", hdf5, tmp_path / "a.npy", workbook(tmp_path / "a.xlsx", data=ROWS)):
         path.write_bytes(path.read_bytes()[:-60])
         with pytest.raises(InputError, match="is damaged"):
             lyapsr.read(path)
-    (tmp_path / "new.mat").write_bytes(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM" + bytes(400))
-    with pytest.raises(InputError, match="'-v7'"):
-        lyapsr.read(tmp_path / "new.mat")
     with pytest.raises(InputError, match="does not exist"):
         lyapsr.read(tmp_path / "absent.csv")
     with pytest.raises(InputError, match="is a folder"):
@@ -181,13 +368,15 @@ def test_damaged_and_unsupported_files(tmp_path):
 
 
 def test_sizes_past_the_limit_are_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr("lyapsr.io.reading.formats.MAX_FILE_BYTES", 300)
+    monkeypatch.setattr("lyapsr.io.reading.table.MAX_FILE_BYTES", 300)
     with pytest.raises(InputError, match="reads up to 300"):
         lyapsr.read(csv(tmp_path / "a.csv", ROWS * 2))
     with zipfile.ZipFile(tmp_path / "a.npz", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("x.npy", bytes(5000))
     with pytest.raises(InputError, match="unpacks to 5,000 bytes"):
         lyapsr.read(tmp_path / "a.npz")
+    with pytest.raises(InputError, match="unpacks to 8,000 bytes"):
+        lyapsr.read(save_compressed(tmp_path / "a.mat", {"x": np.zeros(1000)}))
 
 
 def test_a_stray_cell_does_not_fill_the_memory(tmp_path):
@@ -249,6 +438,8 @@ def test_bad_arguments(tmp_path, options, message):
         ("torsion_pohl/*.csv", {"columns": "Weg &b_A1 / rad"}, 1, (709, 1), 0.1),
         ("rlc/*.csv", {"columns": "V_C", "start": 2e-6}, 1, (799, 1), 2e-6),
         ("sloshing/*.mat", {"runs": [0, 2]}, 2, (4_794, 1), 0.033),
+        ("two_mode_beam/*.mat", {}, 12, (188_628, 1), 1.953e-4),
+        ("cascaded_tanks/*.csv", {"columns": "yEst"}, 1, (1_024, 1), 4),
         ("flag/*.mat", {}, 21, (25_201, 1), 0.034),
     ],
 )
@@ -257,3 +448,8 @@ def test_measured_records_read_unchanged(measured, file, options, runs, shape, s
     assert (len(data.x), data.samples.shape) == (runs, shape)
     assert np.isfinite(data.samples).all()
     assert np.median(np.diff(data.t[0])) == pytest.approx(step, rel=0.03)
+
+
+def test_the_measured_beam_gives_the_values_in_its_cells(measured):
+    [path] = measured.glob("two_mode_beam/*.mat")
+    assert_runs(lyapsr.read(path), *((t[0], x.T) for t, x, *_ in loadmat(path)["xData"]))

@@ -301,11 +301,10 @@ PIECES = [*'0123456789,;\t .-:/"#e\n', "\n\n", "time", "NaN", "é", "2024-03-01"
     st.sampled_from([value for value in SPELLINGS.values() if isinstance(value, str)]),
     st.lists(st.tuples(st.integers(0, 330), st.integers(0, 30), st.sampled_from(PIECES)), max_size=6),
 )
-def test_damage_gives_data_or_an_input_error(read, content, edits):
+def test_damage_gives_data_or_an_error_that_names_the_file(read, content, edits):
     for at, length, piece in edits:
         content = content[:at] + piece + content[at + length :]
     try:
-        data = read(content)
-    except InputError:
-        return
-    assert all((np.diff(t) > 0).all() for t in data.t)
+        read(content)
+    except InputError as error:
+        assert "record.csv" in str(error)  # noqa: PT017

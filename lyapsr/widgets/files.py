@@ -17,7 +17,7 @@ from ..core.checks import choice
 from ..core.data import Data
 from ..errors import InputError
 from ..io.reading.formats import read_tables
-from ..io.reading.headings import SECONDS
+from ..io.reading.labels import SECONDS
 from ..io.reading.read import read
 from ..io.reading.table import Options, Table
 from ..io.storage import to_json

@@ -3,18 +3,23 @@
 import re
 import unicodedata
 from collections import defaultdict
+from collections.abc import Sequence
 from enum import Enum
-from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Cells = Sequence[str]
 
 
-class Kind(Enum):
+class CellKind(Enum):
     BLANK = "blank"
     NUMBER = "numbers"
-    STAMP = "dates or clock readings"
+    TIMESTAMP = "dates or clock readings"
     TEXT = "text"
 
 
-VALUES = (Kind.NUMBER, Kind.STAMP)
+VALUES = (CellKind.NUMBER, CellKind.TIMESTAMP)
 
 # The last alternative is a spreadsheet's error, in any language: #N/A, #DIV/0!, #WERT!, ####.
 _MISSING = re.compile(
@@ -39,12 +44,13 @@ _CLOCK = (
     r"(?:(?:[.,]|:(?=[0-9]{3}))(?P<fraction>[0-9]+))? ?(?:(?P<half>[ap])\.?m\.?)?"
     r" ?(?:Z|UTC|GMT)?(?P<zone>[-+][0-9]{2}(?::?[0-9]{2})?)?"
 )
-STAMP = re.compile(rf"(?=.)(?P<date>{_DATE})?(?:(?(date)[ T_,]+){_CLOCK})?", re.I)
+TIMESTAMP = re.compile(rf"(?=.)(?P<date>{_DATE})?(?:(?(date)[ T_,]+){_CLOCK})?", re.I)
 _GROUPED = {mark: re.compile(rf"[1-9][0-9]{{0,2}}(?:\{mark}[0-9]{{3}})+") for mark in ".,"}
-_LONGEST_VALUE = 400
+_LONGEST_VALUE = 400  # The largest float has 309 digits. Longer cells would only slow the patterns down.
+PROBED_ROWS = 500  # A look at this many rows, spread over a table, shows how it is written.
 
 
-def plain(cell: str) -> str:
+def cell_text(cell: str) -> str:
     """A cell with ordinary digits, spaces and minus signs."""
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell).replace("−", "-").replace("–", "-")
@@ -55,19 +61,19 @@ def is_missing(text: str) -> bool:
     return _MISSING.fullmatch(text) is not None
 
 
-def kind_of(cell: Any) -> Kind:
+def kind_of(cell: object) -> CellKind:
     if not isinstance(cell, str):
-        return Kind.NUMBER if cell == cell else Kind.BLANK
-    text = plain(cell)
+        return CellKind.NUMBER if cell == cell else CellKind.BLANK
+    text = cell_text(cell)
     if is_missing(text):
-        return Kind.BLANK
+        return CellKind.BLANK
     if len(text) > _LONGEST_VALUE:
-        return Kind.TEXT
-    if STAMP.fullmatch(text):
-        return Kind.STAMP
+        return CellKind.TEXT
+    if TIMESTAMP.fullmatch(text):
+        return CellKind.TIMESTAMP
     if (number := NUMBER.fullmatch(text)) and decimal_marks(number["digits"]) or _ACCOUNTING.fullmatch(text):
-        return Kind.NUMBER
-    return Kind.TEXT
+        return CellKind.NUMBER
+    return CellKind.TEXT
 
 
 def decimal_marks(digits: str) -> str:
@@ -80,12 +86,12 @@ def decimal_marks(digits: str) -> str:
     return marks
 
 
-def shown_decimal(rows: Any) -> str | None:
+def infer_decimal_mark(rows: Sequence[Cells] | NDArray[np.object_]) -> str | None:
     """The decimal mark that these rows prove, or else suggest."""
     columns: defaultdict[int, list[str]] = defaultdict(list)
-    for row in rows:
+    for row in rows[:: len(rows) // PROBED_ROWS + 1]:
         for position, cell in enumerate(row):
-            if isinstance(cell, str) and (number := NUMBER.fullmatch(plain(cell))):
+            if isinstance(cell, str) and (number := NUMBER.fullmatch(cell_text(cell))):
                 columns[position].append(number["digits"])
     if proved := {decimal_marks(digits) for column in columns.values() for digits in column} & {".", ","}:
         return proved.pop() if len(proved) == 1 else None

@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from numbers import Integral
-from typing import Any
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -12,16 +12,18 @@ from ...core.checks import Array, choice, positive
 from ...core.data import Data, as_data
 from ...errors import InputError
 from .formats import read_tables
-from .headings import SECONDS
-from .numbers import numbers
+from .labels import SECONDS
+from .numbers import column_values
 from .runs import Run, crop, split_runs
+from .side_by_side import split_side_by_side
 from .states import chosen_states, guess_states, in_order_of, names_and_labels
-from .table import Options, Table, folded, shown
-from .timing import Clock, read_times
+from .table import Key, Options, Table, caseless, quoted
+from .timing import read_times
 
 __all__ = ["read"]
 
 PathLike = str | os.PathLike[str]
+_Item = TypeVar("_Item")
 
 
 def read(
@@ -42,47 +44,89 @@ def read(
     encoding: str | None = None,
     sheet: str | int | None = None,
 ) -> Data:
-    """Read measurements from CSV, TSV or whitespace text, xlsx, .mat, .npy or .npz files.
+    """Read measurements from text (such as CSV), xlsx, xls, MAT, npy, npz or TDMS files.
 
-    Times come back in seconds, and missing values as NaN. The result's `notes` say what was dropped or
-    assumed. Where a file can be read in two ways, an `InputError` names the option that settles it.
+    Most files need no options. Where one can be read in two ways, the error names the option that settles it.
 
     Parameters
     ----------
-    path
+    path : str or path-like, or a list of them
         A file, or several. Each gives one run or more.
-    time
+    time : str or int, optional
         The time column, by name or by position from 0. By default it is recognised.
-    columns
-        The states, by name or by position from 0. In .mat and .npz files, a variable's name stands for all
+    columns : str or int, or a list of them, optional
+        The states, by name or by position from 0. In MAT and npz files, a variable's name stands for all
         of its columns. By default, every column of measurements.
-    start, stop
+    start, stop : float, optional
         The part of each run to keep, in seconds from its first sample, both ends included.
-    runs
+    runs : int or list of int, optional
         The runs to keep, by position from 0. By default all.
-    step
+    step : float, optional
         The time between samples, for a file without times.
-    time_unit
-        "ps", "ns", "us", "ms", "s", "min", "h" or "d". By default the header's unit, or else seconds.
-    day_first
+    time_unit : {"ps", "ns", "us", "ms", "s", "min", "h", "d"}, optional
+        The unit of the file's times, or of `step`. By default the one that the file states, or else seconds.
+    day_first : bool, optional
         Whether 01/02/2024 is the first of February.
-    repeats
-        What to do where a time repeats: keep the "first" values, take their "mean", or "spread" the samples
+    repeats : {"first", "mean", "spread"}, optional
+        What to do where a time repeats: keep the first values, take their mean, or spread the samples
         evenly between the ticks of a coarse clock.
-    missing
+    missing : str or float, or a list of them, optional
         More ways in which the file marks a missing value, such as "OVER" or -9999.
-    decimal
-        The decimal mark, "." or ",". The other one then sets thousands apart.
-    delimiter
+    decimal : {".", ","}, optional
+        The decimal mark. The other one then sets thousands apart.
+    delimiter : str, optional
         The character between cells. " " stands for any run of spaces and tabs.
-    encoding
+    encoding : str, optional
         The text encoding, such as "cp1251".
-    sheet
-        The sheet of a workbook, by name or by position from 0.
+    sheet : str or int, optional
+        The sheet of a workbook or the group of a TDMS file, by name or by position from 0.
+
+    Returns
+    -------
+    Data
+        Times and states for each run, with NaN for missing values. Times are in seconds, except that
+        years, months, weeks and generations stay as written. Its `notes` say what was dropped or assumed.
+
+    Raises
+    ------
+    InputError
+        If a file is missing, damaged or ambiguous, or needs a library of the extra `formats`.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import lyapsr
+    >>> rows = ["Time (min);Tea (°C)", "0;81,0", "1;73,9", "2;67,7", "3;62,2", "4;57,4"]
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "tea.csv")
+    ...     _ = path.write_text("\\n".join(rows), encoding="utf-8")
+    ...     data = lyapsr.read(path)
+    >>> data
+    Data: 5 samples of Tea in 1 run
+      Converted the times in column 'Time (min)' from min to seconds.
+    >>> data.t[0]
+    array([  0.,  60., 120., 180., 240.])
     """
-    keys = None if columns is None else _listed(columns)
-    clock = _clock(time, step, time_unit, day_first)
-    options = _options(encoding, delimiter, decimal, sheet, missing, [time, *(keys or ())])
+    keys: list[Key] | None = None if columns is None else _listed(columns)
+    markers: list[object] = _listed(missing)
+    if time is not None and step is not None:
+        raise InputError("Pass time= or step=, not both.")
+    if not isinstance(encoding, str | None):
+        raise InputError(f"encoding must be a name such as 'cp1252', not {encoding!r}.")
+    if delimiter is not None and not _can_delimit(delimiter):
+        raise InputError(f"delimiter must be one character such as ';' or '\\t', not {delimiter!r}.")
+    options = Options(
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=choice(decimal, (None, ".", ","), "decimal"),
+        sheet=sheet,
+        missing=tuple(map(str, markers)),
+        wanted=tuple(key for key in (time, *(keys or ())) if isinstance(key, str)),
+        time=time,
+        step=None if step is None else positive(step, "step"),
+        time_unit=choice(time_unit, (None, *SECONDS), "time_unit"),
+        day_first=choice(day_first, (None, True, False), "day_first"),
+    )
     choice(repeats, (None, "first", "mean", "spread"), "repeats")
     start = None if start is None else positive(start, "start", zero=True)
     stop = None if stop is None or stop == np.inf else positive(stop, "stop")
@@ -90,71 +134,60 @@ def read(
         raise InputError(f"stop={stop:g} must come after start={start:g}.")
 
     tables = [table for file in _paths(path) for table in read_tables(file, options)]
-    found: list[tuple[Table, Run]] = []
-    states: list[list[int]] = []
-    for table in tables:
-        t, used, stamped = read_times(table, clock, options)
-        own = guess_states(table, used, options) if keys is None else chosen_states(table, keys, used)
-        if states and (keys is None or len(own) != len(states[0])):
-            own = in_order_of(tables[0], states[0], table, own)
-        elif states:
-            _note_other_labels(tables[0], states[0], table, own)
-        states.append(own)
-        found += [
-            (table, run) for run in split_runs(table, t, _values(table, own, options), stamped, repeats)
-        ]
+    parts = [part for table in tables for part in split_side_by_side(table, keys, options)]
+    states, found = _read_runs(parts, keys, repeats)
     found = found if runs is None else _picked(found, _listed(runs))
     t_runs, x_runs = zip(*(crop(table, run, start, stop) for table, run in found), strict=True)
-    moving = list(range(len(states[0]))) if keys is not None else _moving(tables[0], states[0], x_runs)
-    names, labels = names_and_labels(tables[0], [states[0][k] for k in moving])
-    data = as_data([x[:, moving] for x in x_runs], list(t_runs), names, missing=True)
-    return replace(data, labels=labels, notes=_notes(tables))
+    first = parts[0][0]
+    varying = list(range(len(states))) if keys is not None else _varying(first, states, x_runs)
+    names, labels = names_and_labels(first, [states[k] for k in varying])
+    data = as_data([x[:, varying] for x in x_runs], list(t_runs), names, missing=True)
+    return replace(data, labels=labels, notes=_notes([table for table, _ in parts]))
 
 
-def _listed(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, Iterable) and not isinstance(value, str | bytes) else [value]
+def _listed(value: _Item | Iterable[_Item]) -> list[_Item]:
+    if isinstance(value, Iterable) and not isinstance(value, str | bytes):
+        return list(value)
+    return [cast(_Item, value)]
 
 
-def _paths(path: Any) -> list[PathLike]:
-    paths = [] if hasattr(path, "read") else _listed(path)
+def _paths(path: PathLike | Iterable[PathLike]) -> list[PathLike]:
+    paths: list[PathLike] = [] if hasattr(path, "read") else _listed(path)
     if not paths or not all(isinstance(entry, str | os.PathLike) for entry in paths):
-        raise InputError(f"path must be the name of a file, or a list of names, not {shown(path)}.")
+        raise InputError(f"path must be the name of a file, or a list of names, not {quoted(path)}.")
     return paths
 
 
-def _clock(time: Any, step: Any, unit: Any, day_first: Any) -> Clock:
-    if time is not None and step is not None:
-        raise InputError("Pass time= or step=, not both.")
-    return Clock(
-        time,
-        None if step is None else positive(step, "step"),
-        choice(unit, (None, *SECONDS), "time_unit"),
-        choice(day_first, (None, True, False), "day_first"),
-    )
+def _can_delimit(delimiter: object) -> bool:
+    is_character = isinstance(delimiter, str) and len(delimiter) == 1 and delimiter.isascii()
+    return is_character and not str(delimiter).isalnum() and delimiter not in ('"', "\r", "\n", "\0")
 
 
-def _options(
-    encoding: Any, delimiter: Any, decimal: Any, sheet: Any, missing: Any, keys: list[Any]
-) -> Options:
-    if not isinstance(encoding, str | None):
-        raise InputError(f"encoding must be a name such as 'cp1252', not {encoding!r}.")
-    usable = isinstance(delimiter, str) and len(delimiter) == 1 and delimiter.isascii()
-    if delimiter is not None and (not usable or delimiter.isalnum() or delimiter in '"\r\n\0'):
-        raise InputError(f"delimiter must be one character such as ';' or '\\t', not {delimiter!r}.")
-    return Options(
-        encoding,
-        delimiter,
-        choice(decimal, (None, ".", ","), "decimal"),
-        sheet,
-        tuple(str(marker) for marker in _listed(missing)),
-        tuple(key for key in keys if isinstance(key, str)),
-    )
+def _read_runs(
+    parts: list[tuple[Table, Options]], keys: list[Key] | None, repeats: str | None
+) -> tuple[list[int], list[tuple[Table, Run]]]:
+    """The positions of the first table's states, and all runs with their states in that order."""
+    first = parts[0][0]
+    states: list[int] = []
+    runs = []
+    for table, options in parts:
+        t, used, from_timestamps = read_times(table, options)
+        own = guess_states(table, used, options) if keys is None else chosen_states(table, keys, used)
+        if table is first:
+            states = own
+        elif keys is None or len(own) != len(states):
+            own = in_order_of(first, states, table, own)
+        else:
+            _note_other_labels(first, states, table, own)
+        x = _values(table, own, options)
+        runs += [(table, run) for run in split_runs(table, t, x, from_timestamps, repeats)]
+    return states, runs
 
 
 def _values(table: Table, positions: list[int], options: Options) -> Array:
     columns = []
     for position in positions:
-        values, unit = numbers(table, position, options)
+        values, unit = column_values(table, position, options)
         if unit:
             table.notes.append(f"Read {table.title(position)} without the unit {unit!r} in its cells.")
         if len(gaps := np.flatnonzero(np.isnan(values))):
@@ -167,28 +200,28 @@ def _values(table: Table, positions: list[int], options: Options) -> Array:
 
 def _note_other_labels(first: Table, wanted: list[int], table: Table, positions: list[int]) -> None:
     for i, k in zip(wanted, positions, strict=True):
-        if folded(first.columns[i].label) != folded(table.columns[k].label):
+        if caseless(first.columns[i].label) != caseless(table.columns[k].label):
             table.notes.append(f"Took {table.title(k)} for {first.title(i)} of {first.source}.")
 
 
-def _picked(found: list[tuple[Table, Run]], picks: list[Any]) -> list[tuple[Table, Run]]:
+def _picked(found: list[tuple[Table, Run]], picks: list[int]) -> list[tuple[Table, Run]]:
     if not picks or not all(isinstance(i, Integral) and -len(found) <= int(i) < len(found) for i in picks):
         raise InputError(f"runs must be positions from 0 to {len(found) - 1}, not {picks}.")
     return [found[i] for i in picks]
 
 
-def _moving(table: Table, positions: list[int], runs: Sequence[Array]) -> list[int]:
+def _varying(table: Table, positions: list[int], runs: Sequence[Array]) -> list[int]:
     """A setting or a run number is constant within each run, and is no state."""
-    moving = []
+    varying = []
     for k, position in enumerate(positions):
         filled = [run[np.isfinite(run[:, k]), k] for run in runs]
         if any(len(values) and np.ptp(values) for values in filled):
-            moving.append(k)
+            varying.append(k)
         else:
             table.notes.append(f"Left out {table.title(position)}, which is constant.")
-    if not moving:
-        raise table.unclear("Every column is constant, so the record shows no dynamics.")
-    return moving
+    if not varying:
+        raise table.column_error("Every column is constant, so the record shows no dynamics.")
+    return varying
 
 
 def _notes(tables: list[Table]) -> tuple[str, ...]:

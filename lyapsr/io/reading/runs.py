@@ -7,10 +7,14 @@ from ...core.checks import Array
 from ...core.data import MIN_SAMPLES
 from .table import Table
 
-Run = tuple[Array, Array]
+Run = tuple[Array, Array]  # Times, and states of shape (samples, states).
+
+# A few repeated times are slips. More than this share come from a coarse clock, or are replicates.
+_MAX_SLIPS = 0.2
+_CROP_TOLERANCE = 1e-6  # In steps. It keeps a sample at either end although 0.3 - 0.1 < 0.2 in floats.
 
 
-def split_runs(table: Table, t: Array, x: Array, stamped: bool, repeats: str | None) -> list[Run]:
+def split_runs(table: Table, t: Array, x: Array, from_timestamps: bool, repeats: str | None) -> list[Run]:
     """Runs with strictly rising times."""
     rows = np.flatnonzero(np.isfinite(t))
     if len(lost := np.flatnonzero(~np.isfinite(t) & np.isfinite(x).any(axis=1))):
@@ -19,18 +23,18 @@ def split_runs(table: Table, t: Array, x: Array, stamped: bool, repeats: str | N
     if (steps <= 0).all() and (steps < 0).any():
         table.notes.append("The rows run from the last sample to the first. Reversed them.")
         rows, steps = rows[::-1], -steps[::-1]
-    falls = np.flatnonzero(steps < 0) + 1
-    pieces = np.split(rows, falls)
-    for fall, before, piece in zip(falls, pieces, pieces[1:], strict=False):
-        if t[piece[0]] != t[rows[0]] or min(len(before), len(piece)) < MIN_SAMPLES:
-            raise table.unclear(
-                f"Time runs backwards on {table.place(rows[fall])} ({t[before[-1]]:.9g} s, then "
-                f"{t[piece[0]]:.9g} s). Sort the rows, put each run in its own file, or choose another "
+    restarts = np.flatnonzero(steps < 0) + 1
+    runs = np.split(rows, restarts)
+    for restart, before, run in zip(restarts, runs, runs[1:], strict=False):
+        if t[run[0]] != t[rows[0]] or min(len(before), len(run)) < MIN_SAMPLES:
+            raise table.column_error(
+                f"Time runs backwards on {table.place(rows[restart])} ({t[before[-1]]:.9g} s, then "
+                f"{t[run[0]]:.9g} s). Sort the rows, put each run in its own file, or choose another "
                 "column with time=."
             )
-    if len(falls):
-        table.notes.append(f"Time starts again on {table.place(rows[falls])}. Read {len(pieces)} runs.")
-    return [_without_repeats(table, piece, t[piece], x[piece], stamped, repeats) for piece in pieces]
+    if len(restarts):
+        table.notes.append(f"Time starts again on {table.place(rows[restarts])}. Read {len(runs)} runs.")
+    return [_without_repeats(table, run, t[run], x[run], from_timestamps, repeats) for run in runs]
 
 
 def crop(table: Table, run: Run, start: float | None, stop: float | None) -> Run:
@@ -39,7 +43,7 @@ def crop(table: Table, run: Run, start: float | None, stop: float | None) -> Run
     keep = np.ones(len(t), dtype=bool)
     if len(t) > 1 and (start is not None or stop is not None):
         elapsed = t - t[0]
-        slack = 1e-6 * np.median(np.diff(t)) + 2 * np.spacing(np.abs(t).max())  # 0.3 - 0.1 < 0.2
+        slack = _CROP_TOLERANCE * np.median(np.diff(t)) + 2 * np.spacing(np.abs(t).max())
         keep = (elapsed >= (start or 0) - slack) & (elapsed <= (np.inf if stop is None else stop) + slack)
         if keep.sum() < MIN_SAMPLES <= len(t):
             raise table.error(
@@ -55,12 +59,14 @@ def crop(table: Table, run: Run, start: float | None, stop: float | None) -> Run
         )
         keep &= ~empty
     if keep.sum() < MIN_SAMPLES:
-        raise table.unclear(f"There are {keep.sum()} samples with values, and a run needs {MIN_SAMPLES}.")
+        raise table.column_error(
+            f"There are {keep.sum()} samples with values, and a run needs {MIN_SAMPLES}."
+        )
     return t[keep], x[keep]
 
 
 def _without_repeats(
-    table: Table, rows: np.ndarray, t: Array, x: Array, stamped: bool, how: str | None
+    table: Table, rows: np.ndarray, t: Array, x: Array, from_timestamps: bool, how: str | None
 ) -> Run:
     repeated = np.flatnonzero(np.diff(t) == 0) + 1
     if not len(repeated):
@@ -69,13 +75,13 @@ def _without_repeats(
     groups = pd.DataFrame(x).groupby(t)
     differ = bool((groups.max() > groups.min()).any(axis=None))
     if how is None:
-        # Many repeats come from a clock that is too coarse, or are replicates. A few are slips.
-        if differ and len(repeated) > 0.2 * len(t) and not stamped:
-            raise table.unclear(
+        is_systematic = differ and len(repeated) > _MAX_SLIPS * len(t)
+        if is_systematic and not from_timestamps:
+            raise table.column_error(
                 f"Times repeat with different values, on {where}. Pass repeats='spread' if the clock is "
                 "coarser than the sampling, repeats='mean' for replicates, or another time=."
             )
-        how = "spread" if differ and len(repeated) > 0.2 * len(t) else "first"
+        how = "spread" if is_systematic else "first"
     if how == "spread":
         table.notes.append(f"Times repeat on {where}. Spread the samples evenly between the clock's ticks.")
         return _spread(table, t), x
@@ -89,7 +95,7 @@ def _spread(table: Table, t: Array) -> Array:
     """Each tick is the time of the first sample that shows it. The first tick may have begun earlier."""
     ticks = np.flatnonzero(np.diff(t) > 0) + 1
     if len(ticks) < 2:
-        raise table.unclear("The clock hardly moves. Give the time between samples with step=.")
+        raise table.column_error("The clock hardly moves. Give the time between samples with step=.")
     index = np.arange(len(t))
     step, offset = np.polyfit(ticks, t[ticks] - t[0], 1)
     even = t[0] + offset + step * index

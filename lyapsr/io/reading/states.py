@@ -2,20 +2,19 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from ...core.data import MIN_SAMPLES
 from ...core.limits import MAX_STATES
 from ...core.names import names_from_labels
-from .cells import Kind
-from .numbers import numbers
-from .table import Options, Table, folded, without_unit
+from .cells import CellKind
+from .numbers import column_values
+from .table import Key, Options, Table, caseless, without_unit
 from .timing import is_time_like
 
 
-def chosen_states(table: Table, keys: Sequence[Any], time: list[int]) -> list[int]:
+def chosen_states(table: Table, keys: Sequence[Key], time: list[int]) -> list[int]:
     """The columns that the user named. Naming a whole array leaves out its time column."""
     positions: list[int] = []
     for key in keys:
@@ -25,11 +24,15 @@ def chosen_states(table: Table, keys: Sequence[Any], time: list[int]) -> list[in
     for position in positions:
         title, kind = table.title(position), table.columns[position].kind
         if position in time:
-            raise table.unclear(f"{title} is the time, and cannot be a state too. Positions count from 0.")
+            raise table.column_error(
+                f"{title} is the time, and cannot be a state too. Positions count from 0."
+            )
         if positions.count(position) > 1:
-            raise table.unclear(f"{title} is chosen twice.")
-        if kind in (Kind.BLANK, Kind.STAMP):
-            raise table.unclear(f"{title} holds {'no values' if kind is Kind.BLANK else kind.value}.")
+            raise table.column_error(f"{title} is chosen twice.")
+        if kind in (CellKind.BLANK, CellKind.TIMESTAMP):
+            raise table.column_error(
+                f"{title} holds {'no values' if kind is CellKind.BLANK else kind.value}."
+            )
     return positions
 
 
@@ -38,22 +41,22 @@ def guess_states(table: Table, time: list[int], options: Options) -> list[int]:
     candidates = [i for i in range(len(table.columns)) if i not in time]
     arrays = Counter(table.columns[i].variable for i in candidates if table.columns[i].variable)
     if len(arrays) > 1 and max(arrays.values()) > 1:
-        raise table.unclear("Several arrays could hold the states. Choose with columns=.")
+        raise table.column_error("Several arrays could hold the states. Choose with columns=.")
     positions = []
     for position in candidates:
         column, reason = table.columns[position], ""
-        if column.kind is Kind.BLANK:
+        if column.kind is CellKind.BLANK:
             if not column.label:
                 continue
             reason = "is empty"
-        elif column.kind is not Kind.NUMBER:
+        elif column.kind is not CellKind.NUMBER:
             reason = f"holds {column.kind.value}"
         else:
-            values = numbers(table, position, options)[0]
+            values = column_values(table, position, options)[0]
             values = values[np.isfinite(values)]
             if len(values) < min(MIN_SAMPLES, len(table.rows)):
                 reason = f"has only {len(values)} values"
-            elif is_time_like(table, position, values):
+            elif is_time_like(table, position, values) or any(column.equals(table.columns[i]) for i in time):
                 reason = "counts rows or time"
         if reason:
             table.notes.append(f"Left out {table.title(position)}, which {reason}.")
@@ -65,14 +68,16 @@ def guess_states(table: Table, time: list[int], options: Options) -> list[int]:
 
 def in_order_of(first: Table, wanted: list[int], table: Table, positions: list[int]) -> list[int]:
     """Another table's states, in the order of the first table's."""
-    labels = [folded(first.columns[i].label) for i in wanted]
-    own = [folded(table.columns[i].label) for i in positions]
+    labels = [caseless(first.columns[i].label) for i in wanted]
+    own = [caseless(table.columns[i].label) for i in positions]
     if own == labels or (len(own) == len(labels) and not (any(own) and any(labels))):
         return positions
     if sorted(own) == sorted(labels) and len(set(own)) == len(own):
         return [positions[own.index(label)] for label in labels]
     titles = ", ".join(first.title(i) for i in wanted)
-    raise table.unclear(f"Its states differ from those of {first.source} ({titles}). Choose with columns=.")
+    raise table.column_error(
+        f"Its states differ from those of {first.source} ({titles}). Choose with columns=."
+    )
 
 
 def names_and_labels(table: Table, positions: list[int]) -> tuple[tuple[str, ...], tuple[str, ...]]:
@@ -93,9 +98,9 @@ def names_and_labels(table: Table, positions: list[int]) -> tuple[tuple[str, ...
 
 def _check_count(table: Table, positions: list[int]) -> None:
     if not positions:
-        raise table.unclear("No column of measurements is left beside the time. Choose with columns=.")
+        raise table.column_error("No column of measurements is left beside the time. Choose with columns=.")
     if len(positions) > MAX_STATES:
-        raise table.unclear(
+        raise table.column_error(
             f"There are {len(positions):,} states, and lyapsr takes up to {MAX_STATES}. Choose some with "
             "columns=, or transpose the table if its rows are states."
         )

@@ -1,0 +1,219 @@
+"""The layouts of oscilloscopes and of lab software must read with no options."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+from small_record import ROWS, T, X, assert_same, read_as_file, text, with_times
+
+from lyapsr import InputError
+
+
+@pytest.fixture
+def read(tmp_path):
+    return partial(read_as_file, tmp_path)
+
+
+def lines(*rows):
+    return "".join(f"{row}\n" for row in rows)
+
+
+def beside(*blocks, sep=","):
+    """Blocks of rows side by side. Those that end early leave blank cells."""
+    height = max(map(len, blocks))
+    padded = [[*block, *[[""] * len(block[0])] * (height - len(block))] for block in blocks]
+    return text([sum(rows, []) for rows in zip(*padded, strict=True)], None, sep)
+
+
+A, B = [[t, a] for t, a, _ in ROWS], [[t, b] for t, _, b in ROWS]
+VALUES = [row[1:] for row in ROWS]
+SETTINGS = [
+    ["Record Length", "12", "Points"],
+    ["Sample Interval", "2.5e-01", "s"],
+    ["Trigger Point", "0", "Samples"],
+    ["", "", ""],
+    ["Source", "CH1", ""],
+    ["Firmware Version", "FV:v22.01", ""],
+]
+GAP = [[""]]
+COUNTED = [f"{i},{a},{b}," for i, (a, b) in enumerate(VALUES)]
+SCOPES = {
+    "settings left": (beside([["Points", "200", ""], ["Channel", "A", ""]], ROWS, GAP), ("x1", "x2")),
+    "settings with units": (beside(SETTINGS, ROWS), ("x1", "x2")),
+    "settings right": (beside(ROWS, GAP, SETTINGS), ("x1", "x2")),
+    "settings for each channel": (beside(SETTINGS, A, GAP, SETTINGS, B), ("x1", "x2")),
+    "settings beside the header": (
+        beside(
+            [
+                ["Record Length", "12", ""],
+                ["Sample Interval", "CH1:0.25", ""],
+                ["Vertical Unit", "CH1:V", ""],
+            ],
+            [["Source", "CH1", "CH2"], ["Second", "Volt", "Volt"], *ROWS],
+        ),
+        ("CH1", "CH2"),
+    ),
+    "settings above": (
+        lines("Record Length,Analog:12", "Sample Rate,4000.0", "Source,CH1,CH2", "Second,Volt,Volt")
+        + text(header=None),
+        ("CH1", "CH2"),
+    ),
+    "start and increment": (
+        lines("X,CH1,CH2,Start,Increment,", "Sequence,Volt,Volt,0,2.5e-01", *COUNTED),
+        ("CH1", "CH2"),
+    ),
+    "start and increment in the header's cells": (
+        lines("CH1V,CH2V,t0 =0.000e+00, tInc = 2.500e-01,", *(f"{a},{b},," for a, b in VALUES)),
+        ("CH1V", "CH2V"),
+    ),
+    "a step in a column of its own": (beside([["a", "b"], *VALUES], [["Ts"], ["0.25"]]), ("a", "b")),
+    "a time for each channel": (
+        lines("X(CH1),CH1,X(CH2),CH2", "Second,Volt,Second,Volt") + beside(A, B),
+        ("CH1", "CH2"),
+    ),
+    "channels above equal names": (
+        lines("CH1,,CH2,", "Time,Volt,Time,Volt") + beside(A, B),
+        ("CH1_Volt", "CH2_Volt"),
+    ),
+    "a first row without values": (
+        lines("x-axis,1,2", "second,Volt,Volt", "-0.25,,") + text(header=None),
+        ("x1", "x2"),
+    ),
+}
+
+
+@pytest.mark.parametrize(("content", "names"), SCOPES.values(), ids=SCOPES)
+def test_oscilloscopes(read, content, names):
+    data = read(content)
+    assert_same(data)
+    assert data.names == names
+
+
+def test_columns_beside_settings_keep_their_positions(read):
+    data = read(beside(SETTINGS, ROWS), time=3, columns=4)
+    assert_same(data, x=X[:, :1])
+    assert data.notes == ("Skipped the settings in columns 0, 1, 2.",)
+
+
+@pytest.mark.parametrize("options", [{}, {"time": 0}, {"time": "X", "columns": "CH1"}])
+def test_a_count_of_samples_is_scaled_by_the_increment(read, options):
+    ramp = 0.3 * np.arange(22, 34)
+    rows = [f"{i},{value}," for i, value in enumerate(ramp, start=22)]
+    data = read(lines("X,CH1,Start,Increment,", "Sequence,Volt,-1e-3,1e-5", *rows), **options)
+    assert_same(data, -1e-3 + 1e-5 * np.arange(22, 34), ramp[:, None])
+    assert data.labels == ("CH1 (Volt)",)
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        "XInc:,2.5E-01\nXOrg:,0\nYInc:,7",
+        "Sample Interval,250,ms",
+        "Sampling period (ms),250",
+        "# dt = 0.25 s",
+        "Sample rate: 4 Hz",
+        "Sampling frequency,0.004,kHz",
+        "Sample Rate,1GSa/s\nSample Interval,0.25",
+    ],
+)
+def test_a_step_above_the_samples(read, setting):
+    content = f"{setting}\n{text(VALUES, ['a', 'b'])}"
+    assert_same(read(content))
+    assert any("stored time step" in note for note in read(content).notes)
+    assert_same(read(content, step=0.5), t=2 * T)
+
+
+@pytest.mark.parametrize("setting", ["Sample Interval,3,ticks", "Y increment,2", "fs: 1,000 Hz", "dt,0"])
+def test_a_doubtful_step_is_not_used(read, setting):
+    with pytest.raises(InputError, match="step="):
+        read(f"{setting}\n{text(VALUES, ['a', 'b'])}")
+
+
+SHORT = [[str(2 * float(t)), b] for t, b in B[:7]]
+RUN_HEADERS = {
+    "repeated": "Time (s),T (C),Time (s),T (C)",
+    "under runs": "Run #1,Run #1,Run #2,Run #2\nTime (s),T (C),Time (s),T (C)",
+    "under merged cells": "Hot,,Cold,\nTime,T,Time,T\ns,C,s,C",
+    "under a title": "Cooling, 3 March\nTime (s),T (C),Time (s),T (C)",
+    "PASCO": "Time (s) Run #1,T (C) Run #1,Time (s) Run #3,T (C) Run #3",
+    "PASCO, renamed": "Time (s) Hot,T (C) Hot,Time (s) Cold,T (C) Cold",
+    "Vernier": '"Run 1: Time (s)","Run 1: T (C)","Latest: Time (s)","Latest: T (C)"',
+    "Vernier, renamed": "Hot:Time (s),Hot:T (C),Cold:Time (s),Cold:T (C)",
+}
+
+
+def assert_runs(data, *blocks):
+    assert len(data.x) == len(blocks)
+    for t, x, block in zip(data.t, data.x, blocks, strict=True):
+        np.testing.assert_array_equal(np.column_stack([t, x]), np.array(block, dtype=float))
+
+
+@pytest.mark.parametrize("blocks", [(A, B), (A, SHORT), (SHORT, A)], ids=["equal", "shorter", "longer"])
+@pytest.mark.parametrize("header", RUN_HEADERS.values(), ids=RUN_HEADERS)
+def test_runs_side_by_side(read, header, blocks):
+    content = f"{header}\n{beside(*blocks)}"
+    for options in ({}, {"time": 0}, {"time": "time", "columns": "T"}):
+        data = read(content, **options)
+        assert_runs(data, *blocks)
+        assert data.labels == ("T (C)",)
+        assert "2 runs side by side" in data.notes[-1]
+    assert_runs(read(content, runs=1), blocks[1])
+    assert_runs(read(content, columns=3), blocks[1])
+    assert_runs(read(content, time=2, columns=3), blocks[1])
+
+
+def test_runs_side_by_side_that_pandas_has_renamed(read):
+    assert_runs(read("Time (s),T (C),Time (s).1,T (C).1\n" + beside(A, SHORT)), A, SHORT)
+
+
+def test_positions_make_one_run_of_columns_side_by_side(read):
+    assert_same(read("t,x,t,x\n" + beside(A, B), columns=[1, 3]))
+
+
+def test_runs_that_share_their_times(read):
+    for header in ("t,Trial 1,Trial 2", "t,x_run1,x_run2", ",Run 1,Run 2\nt,x,x"):
+        assert_runs(read(f"{header}\n{text(header=None)}"), A, B)
+    assert_same(read("t,Left: x,Right: x\n" + text(header=None)))
+
+
+def test_an_aborted_run_is_left_out(read):
+    data = read("t,x,t,x,t,x\n" + beside(A, B[:2], SHORT))
+    assert_runs(data, A, SHORT)
+    assert "Left out 1 with fewer than 5 samples" in data.notes[0]
+
+
+def test_runs_with_other_sensors_need_a_choice(read):
+    content = "t Run 1,x Run 1,y Run 1,t Run 2,x Run 2\n" + beside(ROWS, SHORT)
+    with pytest.raises(InputError, match="states differ.*columns="):
+        read(content)
+    assert_runs(read(content, columns="x"), A, SHORT)
+
+
+def test_runs_below_each_other_under_their_own_headings(read):
+    def run(name, rows):
+        return lines("Vernier Format 2", name, "Time\tForce", "t\tF", "s\tN", "") + text(rows, None, "\t")
+
+    assert_runs(read(run("Run 1", A) + "\n" + run("Latest", SHORT)), A, SHORT)
+
+
+def test_without_a_header_the_first_of_several_rising_columns_is_the_time(read):
+    t = np.round(16 * np.arange(30) + np.random.default_rng(0).uniform(0, 0.4, 30), 2)
+    x = np.round(np.column_stack([20 + 0.01 * t, 3 + 0.2 * t]), 3)
+    data = read(text(np.column_stack([t, x]).tolist(), None))
+    assert_same(data, t, x)
+    assert data.notes == ("Took column 0 as the time.",)
+
+
+def test_without_a_header_two_equal_clocks_need_a_choice(read):
+    with pytest.raises(InputError, match="unclear which column"):
+        read(beside(A, B))
+
+
+@pytest.mark.parametrize(
+    ("label", "unit"), [("Year", "year"), ("Jahr", "year"), ("Age (months)", "month"), ("time_weeks", "week")]
+)
+def test_calendar_units_stay_as_written(read, label, unit):
+    times = 1900 + np.cumsum([0, 1, 1, 2, 1, 5, 1, 1, 10, 10, 10, 10])
+    data = read(with_times(map(str, times), label))
+    assert_same(data, t=times)
+    assert f"rates are per {unit}" in data.notes[-1]
