@@ -87,6 +87,12 @@ def test_oscilloscopes(read, content, names):
     data = read(content)
     assert_same(data)
     assert data.names == names
+    assert_same(read(content.replace("\n", "\r\r\n")))  # As Python's csv module can write it on Windows.
+
+
+def test_one_column_below_its_settings(read):
+    head = lines("Points:,12", "XInc:,2.5E-01", "XOrg:,-1.0", "YInc:,1E-5", "Time:,10:11:12", "Data:,")
+    assert_same(read(head + lines(*X[:, 0])), T - 1, X[:, :1])
 
 
 def test_columns_beside_settings_keep_their_positions(read):
@@ -182,6 +188,10 @@ def test_an_aborted_run_is_left_out(read):
     assert "Left out 1 with fewer than 5 samples" in data.notes[0]
 
 
+def test_a_run_with_times_alone_is_left_out(read):
+    assert_runs(read("t,x,t,x,t,x\n" + beside(A, [[t, ""] for t, _ in B], SHORT)), A, SHORT)
+
+
 def test_runs_with_other_sensors_need_a_choice(read):
     content = "t Run 1,x Run 1,y Run 1,t Run 2,x Run 2\n" + beside(ROWS, SHORT)
     with pytest.raises(InputError, match="states differ.*columns="):
@@ -202,6 +212,18 @@ def test_without_a_header_the_first_of_several_rising_columns_is_the_time(read):
     data = read(text(np.column_stack([t, x]).tolist(), None))
     assert_same(data, t, x)
     assert data.notes == ("Took column 0 as the time.",)
+
+
+def test_without_a_header_times_taken_by_hand_come_before_a_ramp(read):
+    t = np.cumsum([0, 15, 15, 18, 17, 17, 14, 16, 15, 17])
+    x = 20 + np.arange(10)[:, None] / 4
+    assert_same(read(text(np.column_stack([t, x]).tolist(), None)), t, x)
+
+
+def test_a_population_called_n_is_no_index(read):
+    counts = np.cumsum([120, 31, 29, 30, 32, 28, 30, 31, 30, 29])
+    data = read(text([[1900 + i, 10 * i, n] for i, n in enumerate(counts)], ["Year", "sample", "N"]))
+    assert_same(data, 1900 + np.arange(10), counts[:, None])
 
 
 def test_without_a_header_two_equal_clocks_need_a_choice(read):

@@ -9,7 +9,7 @@ from .table import Options, Table, check_bytes
 from .text import read_text
 
 _ZIP, _NUMPY, _XLS, _TDMS = b"PK\x03\x04", b"\x93NUMPY", b"\xd0\xcf\x11\xe0", b"TDSm"
-_MATLAB = (b"MATLAB 5.0", b"MATLAB 7.3")
+_MATLAB = (b"MATLAB 5.0", b"MATLAB 7.0", b"MATLAB 7.3")
 _REFUSED = {
     b"\x89HDF": "an HDF5 file, but no MAT file. Export it as CSV",
     b"TDSh": "the index of a TDMS file. Name the .tdms file itself",

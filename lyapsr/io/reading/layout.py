@@ -106,14 +106,15 @@ def _header(row: Callable[[int], Cells], block: Block) -> tuple[list[str], list[
         i for i in worded[:_HEADER_DEPTH] if any(names_time(c) and not time_unit_named(c) for c in row(i))
     ]
     names = (timed or worded)[0]
-    labels, rows = [" ".join(cell.split()) for cell in row(names)], [names]
+    labels = [" ".join(cell.split()) for cell in row(names)]
     if units := [i for i in candidates if i > names][-1:]:
         for column, unit in enumerate(row(units[0])[: len(labels)]):
             if unit := unit.strip().strip("()[]").strip("-– "):
                 labels[column] = f"{labels[column]} ({unit})".strip()
-    if names and (with_runs := _with_run_names(labels, row(names - 1))):
-        return with_runs, [*rows, *units, names - 1]
-    return labels, rows + units
+    above = next((i for i in reversed(range(names)) if "".join(row(i)).strip()), None)
+    if above is not None and (with_runs := _with_run_names(labels, row(above))):
+        return with_runs, [names, *units, above]
+    return labels, [names, *units]
 
 
 def _header_candidates(row: Callable[[int], Cells], block: Block) -> list[int]:
@@ -125,9 +126,8 @@ def _header_candidates(row: Callable[[int], Cells], block: Block) -> list[int]:
         cells = [row(i)[c].strip() if c < len(row(i)) else "" for c in block.value_columns]
         filled = sum(map(bool, cells))
         is_long = len(row(i)) > block.value_columns[-1]
-        spans = (
-            is_long and (2 * filled > len(cells) or (filled and not cells[0])) and not cells[0].endswith(":")
-        )
+        is_setting = re.search(r":\s*([,;]|$)", cells[0]) is not None  # As in 'Date:,12 March'.
+        spans = is_long and not is_setting and (2 * filled > len(cells) or (filled and not cells[0]))
         # Channels can be named by numbers, which shows when a row of units stands below them.
         above_units = len(worded) == 1 and _are_units(row(worded[0])) and kind_of(cells[0]) is CellKind.TEXT
         is_text = not any(kind_of(cell) in VALUES and cell != "1" for cell in cells)

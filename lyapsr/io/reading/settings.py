@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable
+from itertools import pairwise
 
 from .cells import CellKind, Cells, cell_text, kind_of
 from .labels import time_unit_named
@@ -15,13 +16,14 @@ _NAMES = {
     "rate": r"fs|sampl(?:e|ing).?(?:rate|freq(?:uency)?)",
     "origin": r"t0|(?:t.?)?start|x.?org|x.?origin",
 }
+# A file with one column is not split, so commas and semicolons can end a cell too.
 # A name at the start of a cell, then its value, as in 'tInc = 1e-6', 'dt (ms)<tab>5' or 'fs: 2<tab>kHz'.
 # In '1,000' the comma could mean two things, so that is no value, even if it was split into two cells.
 _SETTING = re.compile(
-    rf"(?:^|\t) *(?:{'|'.join(f'(?P<{key}>{names})' for key, names in _NAMES.items())})"
-    r" *(?:[(\[](?P<unit>[^\t)\]]*)[)\]])?[\s:=]+"
+    rf"(?:^|[\t,;]) *(?:{'|'.join(f'(?P<{key}>{names})' for key, names in _NAMES.items())})"
+    r" *(?:[(\[](?P<unit>[^\t)\]]*)[)\]])?[\s:=,;]+"
     r"(?![1-9][0-9]{0,2},[0-9]{3}\b|[0-9]+\t[0-9])(?P<value>[-+]?[0-9]*[.,]?[0-9]+(?:e[-+]?[0-9]+)?)"
-    r"(?:[ \t]?(?P<suffix>[^\W\d][^\t=:]*))?(?=\t|$)",
+    r"(?:[ \t,;]?(?P<suffix>[^\W\d][^\t=:,;]*))?(?=\t|$|[,;](?![0-9]))",
     re.I,
 )
 _RATE_UNIT = re.compile(r"(?:([kKMG]?)(?i:hz|sa?/s|sps))?")
@@ -62,14 +64,15 @@ def find_settings(
         return {i for i in (*range(samples.start, top.stop), *below) if cell(i, column)}
 
     columns: list[int] = []
-    lines = ["\t".join(map(cell_text, row(i))) for i in range(top.start, samples.start)]
-    header = range(max(samples.start - 2, 0), samples.start)  # A row of names, and one of units.
-    for c in sorted(set(range(max(len(row(i)) for i in (*header, samples.start)))) - set(value_columns)):
+    above = [i for i in range(top.start, samples.start) if "".join(row(i)).strip()]
+    header = [*above[-2:], samples.start]  # Names, units, and the first sample.
+    lines = ["\t".join(map(cell_text, row(i))) for i in above]
+    for c in sorted(set(range(max(len(row(i)) for i in header))) - set(value_columns)):
         rows = filled(c)
         if c in columns or rows.intersection(below):
             continue
         # Rigol: the header of an otherwise empty column is a setting, or the name of one above its value.
-        pairs = [text for i in header for text in (cell(i, c), f"{cell(i, c)}\t{cell(i + 1, c)}")]
+        pairs = [text for i, k in pairwise(header) for text in (cell(i, c), f"{cell(i, c)}\t{cell(k, c)}")]
         if rows <= {samples.start} and (pairs := list(filter(_SETTING.fullmatch, pairs))):
             columns.append(c)
             lines += pairs

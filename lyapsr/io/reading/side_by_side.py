@@ -84,7 +84,7 @@ def _split_label(label: str) -> tuple[str, str]:
 
 
 def _positions(table: Table, keys: Sequence[Key]) -> list[int]:
-    """None if a key, such as a name that every run has, singles out no column."""
+    """Empty if a key, such as a name that every run has, singles out no column."""
     try:
         return [position for key in keys for position in table.find(key)]
     except InputError:
@@ -92,8 +92,11 @@ def _positions(table: Table, keys: Sequence[Key]) -> list[int]:
 
 
 def _select(table: Table, positions: list[int], labels: list[str]) -> Table:
-    """The rows in which these columns have cells. The other columns are blanked."""
+    """These columns, up to the last row in which a state has a cell. The other columns are blanked."""
+    measured = [table.columns[i].filled for i in positions if not names_time(labels[i])]
     rows = np.any([table.columns[i].filled for i in positions], axis=0)
+    if measured:
+        rows[np.flatnonzero(np.any(measured, axis=0)).max(initial=-1) + 1 :] = False
     columns = [Column.blank(int(rows.sum()))] * len(labels)
     for i in positions:
         columns[i] = Column(labels[i], table.columns[i].cells[rows])

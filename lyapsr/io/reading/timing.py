@@ -60,8 +60,13 @@ def read_times(table: Table, options: Options) -> Times:
 def is_time_like(table: Table, position: int, values: Array) -> bool:
     """Whether a column of numbers is a second clock or an index, and so no state."""
     label = table.columns[position].label
-    named = names_time(label) or (bool(label) and is_index(label) and (values % 1 == 0).all())
-    return _is_counter(values) or bool(named and _is_uniform(values))
+    if _is_counter(values):
+        return True
+    if not _is_uniform(values):
+        return False
+    # Every tenth sample's number is still an index. A population N that grows about evenly is none.
+    is_strided = (values % 1 == 0).all() and np.mean(np.diff(values) == _usual_step(values)) > _MAJORITY
+    return names_time(label) or bool(label and is_index(label) and is_strided)
 
 
 def _guess_time(table: Table, options: Options) -> int | None:
@@ -143,8 +148,9 @@ def _is_uniform(values: Array) -> bool:
     steps = steps[steps != 0]
     if len(steps) < 3 or not _is_ordered(values):
         return False
-    medians = [np.median(third) for third in np.array_split(steps, 3)]
-    return bool(np.ptp(medians) <= STEP_TOLERANCE * abs(medians[1]))
+    # The median is not moved by pauses and restarts, and the mean hardly by jitter.
+    averages = [[average(third) for third in np.array_split(steps, 3)] for average in (np.median, np.mean)]
+    return any(np.ptp(thirds) <= STEP_TOLERANCE * abs(thirds[1]) for thirds in averages)
 
 
 def _usual_step(values: Array) -> float:
