@@ -11,7 +11,7 @@ from lyapsr.miqcp.regression import regress
 from lyapsr.miqcp.search import solve
 from lyapsr.miqcp.solvers import Solver
 from lyapsr.miqcp.statement import OPTIMAL_GAP, Program
-from lyapsr.repair import prepare
+from lyapsr.miqcp.task import prepare
 from lyapsr.systems import OSCILLATOR, PENDULUM, generate
 
 from .harness import table, timed

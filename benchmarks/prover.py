@@ -7,7 +7,8 @@ import sympy
 from scipy.integrate import solve_ivp
 
 from lyapsr import region_of_attraction, verify
-from lyapsr.core.expressions import numeric, parse_field, to_text
+from lyapsr.core.expressions import numeric, to_text
+from lyapsr.core.parsing import parse_field
 
 from .harness import table, timed
 

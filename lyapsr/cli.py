@@ -57,6 +57,7 @@ _MODEL: dict[str, dict[str, Any]] = {
     "names": {"metavar": "NAME", "nargs": "+", "help": "names for the states (default: from the header)"},
     "equilibrium": {"metavar": "X", "type": float, "nargs": "+", "help": "the rest state (default: found)"},
     "max_terms": {"metavar": "N", "type": int, "help": "the most terms in all equations together"},
+    "constrain": {"action": argparse.BooleanOptionalAction, "help": "keep the model stable (the default)"},
     "time_limit": {"metavar": "S", "type": float, "help": "stop after S seconds, with the best model so far"},
 }
 _SPELLING: dict[str, dict[str, Any]] = {
@@ -114,7 +115,9 @@ def _parser() -> argparse.ArgumentParser:
         return own
 
     fit = command("fit", _fit, "learn equations, a Lyapunov function and a proved region from files")
-    fit.add_argument("files", metavar="FILE", nargs="+", help="CSV, TSV, text, xlsx, .mat, .npy or .npz")
+    fit.add_argument(
+        "files", metavar="FILE", nargs="+", help="CSV or other text, xlsx, xls, MAT, TDMS, npy or npz"
+    )
     fit.add_argument("--out", metavar="model.json", type=Path, help="save the model")
     fit.add_argument("--plot", metavar="fit.png", type=Path, help="save a figure of the fit and the region")
     groups = {"the record": _RECORD, "the model": _MODEL, "where a file is ambiguous": _SPELLING}
@@ -142,7 +145,9 @@ def _flag(name: str) -> str:
 
 def _with_flags(message: str) -> str:
     """Messages name Python's keywords, and here the user needs the flags."""
-    message = message.replace("day_first=True", "--day-first").replace("day_first=False", "--no-day-first")
+    for switch in ("day_first", "constrain"):
+        message = message.replace(f"{switch}=True", _flag(switch))
+        message = message.replace(f"{switch}=False", _flag(f"no_{switch}"))
     message = message.replace("library=", "--degree, --trigonometric or --terms")
     keywords = "|".join([*_RECORD, *_MODEL, *_SPELLING])
     pattern = rf"(?<![\w'])({keywords})=(?=(['\"\d-])?)"
@@ -217,10 +222,10 @@ def _verify(arguments: argparse.Namespace) -> Exit:
         raise NotProvedError("Not proved: the file claims no region of attraction.")
     try:
         with Budget(arguments.time_limit) as budget:
-            reprove(model.region, model.f, budget)
+            region = reprove(model.region, model.f, budget)
     except NotProvedError as error:
         raise NotProvedError(f"Not proved: {error}") from None
-    print(model.region)
+    print(region)
     return Exit.OK
 
 

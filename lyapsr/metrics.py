@@ -9,8 +9,11 @@ import numpy as np
 import sympy
 
 from .core.checks import Array, count, positive, real_array
-from .core.expressions import States, exact, numeric, parse_field, to_text
+from .core.decimals import exact
+from .core.expressions import numeric, to_text
 from .core.library import as_library
+from .core.parsing import parse_field
+from .core.symbolic import States
 from .errors import InputError
 from .model import Model
 from .systems import System

@@ -3,23 +3,22 @@
 import os
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import sympy
+from numpy.typing import ArrayLike
 
 from . import printing
-from .core.checks import Array, point, real_array
+from .core.checks import Array, by_name, point, real_array
 from .core.data import as_data, check_times
 from .core.derivatives import differentiate
 from .core.expressions import numeric
 from .core.simulation import integrate, ode_function
 from .errors import InputError, LyapSRWarning
+from .proof.region import Region, is_proved
 from .report import Report
-
-if TYPE_CHECKING:
-    from .proof.region import Region
 
 
 @dataclass(frozen=True, repr=False)
@@ -50,10 +49,11 @@ class Model:
     f: tuple[sympy.Expr, ...]
     V: sympy.Expr | None
     equilibrium: tuple[float, ...] | None
-    region: "Region | None"
+    region: Region | None
     report: Report
     labels: tuple[str, ...] = ()
     order: int = 1
+    _loaded: bool = field(default=False, compare=False, kw_only=True)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -87,7 +87,7 @@ class Model:
         t
             Rising times.
         """
-        start = point(self._in_order(x0), len(self.states), f"x0 ({', '.join(self.names)})")
+        start = point(self._in_order(x0), self.states, f"x0 ({', '.join(self.names)})")
         x, failure = integrate(self.f, self.states, start, check_times(t, "t"))
         if failure:
             warnings.warn(f"The simulation {failure}. Later states are NaN.", LyapSRWarning, stacklevel=2)
@@ -127,7 +127,7 @@ class Model:
 
     def summary(self) -> str:
         """The equations, what was proved, and how far to trust the fit."""
-        return "\n".join([str(self), *printing.report_lines(self.report)])
+        return "\n".join([str(self), *printing.report_lines(self.report, loaded=self._loaded)])
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as JSON, for `lyapsr.load`.
@@ -145,17 +145,17 @@ class Model:
         """A DataFrame or Series that bears the states' names or labels, in the states' order."""
         if isinstance(x, list | tuple) and x and hasattr(x[0], "columns"):
             return [self._in_order(run) for run in x]
-        if hasattr(x, "axes"):
-            keys = list(x.axes[-1])
-            for wanted in (self.names, self.labels):
-                if wanted and len(set(wanted)) == len(wanted) and set(wanted) <= set(keys):
-                    return x[[*wanted, *(key for key in keys if key not in wanted)]]
-        return x
+        return by_name(x, self.names, "x", self.labels) if hasattr(x, "axes") else x
+
+    def _verdict(self) -> list[str]:
+        return printing.verdict_lines(self.report, proved=is_proved(self.region, self.f))
 
     def __repr__(self) -> str:
-        lines = printing.equation_lines(self.states, self.f, self.V, self.equilibrium)
-        return "\n".join(lines + printing.verdict_lines(self.report, proved=self.region is not None))
+        box: ArrayLike | None = self.region.box if self.region else None
+        if box is None and self.equilibrium and self.report.starts:
+            box = np.sort([self.equilibrium, self.report.starts[0]], axis=0).T
+        lines = printing.equation_lines(self.states, self.f, self.V, self.equilibrium, box)
+        return "\n".join(lines + self._verdict())
 
     def _repr_latex_(self) -> str:
-        remarks = printing.verdict_lines(self.report, proved=self.region is not None)
-        return f"$${printing.latex_equations(self.states, self.f, self.V, remarks)}$$"
+        return f"$${printing.latex_equations(self.states, self.f, self.V, self._verdict())}$$"

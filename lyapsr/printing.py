@@ -5,9 +5,11 @@ import textwrap
 from collections.abc import Sequence
 
 import sympy
+from numpy.typing import ArrayLike
 from sympy.printing.latex import LatexPrinter, greek_letters_set, tex_greek_dictionary
 
-from .core.expressions import States, to_text
+from .core.expressions import show, to_text
+from .core.symbolic import States
 from .report import Report
 
 _MODEL_NOT_PLANT = "The proof is about the learned model, not the system that was measured."
@@ -22,29 +24,62 @@ _LATEX_ESCAPES = {
 
 
 def equation_lines(
-    states: States, f: Sequence[sympy.Expr], V: sympy.Expr | None, equilibrium: Sequence[float] | None
+    states: States,
+    f: Sequence[sympy.Expr],
+    V: sympy.Expr | None,
+    equilibrium: Sequence[float] | None,
+    box: ArrayLike | None = None,
 ) -> list[str]:
     """Every digit is shown, so that the model printed is the model proved."""
     lines = [f"{state.name}' = {to_text(rate)}" for state, rate in zip(states, f, strict=True)]
     if V is not None:
         lines.append(f"V = {to_text(V)}")
     if equilibrium is not None:
-        lines.append(f"Equilibrium: ({', '.join(f'{value + 0.0:.6g}' for value in equilibrium)})")
+        lines.append(f"Equilibrium: {show(equilibrium, box)}")
     return lines
+
+
+def region_sentence(method: str, level: float, other_V: sympy.Expr | None) -> str:
+    """What a model's region says. `other_V` is the region's function, where that is not the model's own."""
+    if method == "fit" and other_V is None:
+        return f"Proved: every start in the region V <= {level!r} around the equilibrium converges to it."
+    claim = f"<= {level!r}".removesuffix(".0") + " converges to the equilibrium."
+    if other_V is None:
+        return f"Proved: every start in the region V {claim}"
+    return f"Proved with another function, W = {to_text(other_V)}: every start in the region W {claim}"
+
+
+def as_claim(text: str) -> str:
+    """Free text, such as a file's, with "claimed" wherever it would say that something is proved.
+
+    Like an escape for HTML, this only changes how text shows. Nothing is decided by it.
+    """
+
+    def clause(found: re.Match[str]) -> str:
+        if re.search(r"(?i)\b(no|not|nothing)\b.*\bproved", found[0]):
+            return _without_the_word(found[0])
+        return _without_the_word(found[0]).replace("proved", "claimed")
+
+    return re.sub(r"[^.:;!\n]+", clause, text)
+
+
+def _without_the_word(text: str) -> str:
+    """Only the sentence of `region_sentence` opens with "Proved"."""
+    return re.sub("Proved|PROVED", "Claimed", text)
 
 
 def verdict_lines(report: Report, *, proved: bool) -> list[str]:
     """What must stand beside the equations wherever they are shown."""
-    lines = [report.proof] if report.proof else []
+    lines = [report.proof if proved else _without_the_word(report.proof)] if report.proof else []
     if proved:
         if report.coverage is not None:
             # Round down: 99.96% is not all of them.
             lines.append(f"The region holds {int(report.coverage * 1000 + 1e-9) / 10:g}% of the samples.")
         lines.append(_MODEL_NOT_PLANT)
-    return lines + [f"Warning: {warning}" for warning in report.warnings]
+    return lines + [f"Warning: {_without_the_word(warning)}" for warning in report.warnings]
 
 
-def report_lines(report: Report) -> list[str]:
+def report_lines(report: Report, *, loaded: bool) -> list[str]:
     """The details that `Model.summary` adds."""
     facts = [f"{report.method}: {report.status}"]
     if report.objective is not None:
@@ -73,9 +108,11 @@ def report_lines(report: Report) -> list[str]:
     if report.rivals:
         lines.append("Other terms that fit about as well (information criterion above this model's):")
         lines += [f"  {rival.excess:+.1f}: {'; '.join(rival.equations)}" for rival in report.rivals]
+    if report.rounds and loaded:
+        lines.append("These verdicts are as the file gives them, and were not checked again:")
     for number, step in enumerate(report.rounds, start=1):
         lines.append(f"Round {number}: V = {step.V} is {step.verdict}. {step.action}".rstrip())
-    return lines + list(report.notes)
+    return [_without_the_word(line) for line in (*lines, *report.notes)]
 
 
 def latex(expression: sympy.Expr) -> str:

@@ -90,6 +90,6 @@ class Report:
     starts: tuple[tuple[float, ...], ...] = ()
     rivals: tuple[Rival, ...] = ()
     rounds: tuple[Round, ...] = ()
-    proof: str = ""
+    proof: str = field(default="", compare=False)
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()

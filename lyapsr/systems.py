@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import sympy
 
-from .core.checks import choice, count, point, positive, real_array
+from .core.checks import by_name, choice, count, point, positive, real_array
 from .core.data import Data, as_data, check_times
 from .core.derivatives import METHODS, differentiate
-from .core.expressions import numeric, parse_field
-from .core.names import make_states
+from .core.expressions import numeric
+from .core.names import states_of
+from .core.parsing import parse_field
 from .core.simulation import integrate
 from .errors import InputError
 
@@ -47,11 +48,11 @@ class System:
         step: float = 0.01,
         samples: int = 1000,
     ) -> None:
-        states = make_states(names, 1 if isinstance(f, str | sympy.Expr) else len(f))
+        states = states_of(f, names)
         vars(self).update(
             f=parse_field(f, states),
             states=states,
-            start=None if start is None else tuple(point(start, len(states), "start").tolist()),
+            start=None if start is None else tuple(point(start, states, "start").tolist()),
             step=positive(step, "step"),
             samples=count(samples, "samples"),
         )
@@ -95,12 +96,14 @@ def generate(
     choice(derivatives, ("exact", *METHODS), "derivatives")
     if starts is None and system.start is None:
         raise InputError("This system has no default start. Pass starts=.")
-    firsts = real_array(system.start if starts is None else starts, "starts")
+    firsts = real_array(
+        system.start if starts is None else by_name(starts, system.states, "starts"), "starts"
+    )
     firsts = firsts.reshape(-1, 1) if len(system.states) == 1 else np.atleast_2d(firsts)
     times = check_times(np.arange(system.samples) * system.step if t is None else t, "t")
     clean = []
     for first in firsts:
-        run, failure = integrate(system.f, system.states, point(first, len(system.states), "A start"), times)
+        run, failure = integrate(system.f, system.states, point(first, system.states, "A start"), times)
         if failure:
             raise InputError(f"The run from {first.tolist()} {failure}. Start elsewhere, or stop earlier.")
         clean.append(run)

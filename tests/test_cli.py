@@ -64,8 +64,10 @@ def test_verify_trusts_no_stored_verdict(capsys):
 
 def test_growth_is_reported_as_not_stable(capsys):
     assert main(["fit", record("a.csv", np.exp(T / 2)), "--out", "model.json"]) == 3
-    assert "lyapsr: " in capsys.readouterr().err
+    assert "pass --no-constrain." in capsys.readouterr().err
     assert not Path("model.json").exists()
+    assert main(["fit", "a.csv", "--no-constrain", "--out", "model.json"]) == 1
+    assert lyapsr.load("model.json").predict([2.0]) == pytest.approx([1.0], rel=1e-3)
 
 
 def test_a_model_without_a_proof_is_saved_and_exits_with_1(monkeypatch):

@@ -5,9 +5,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lyapsr
-from lyapsr.core.expressions import exact, numeric, numeric_jacobian, parse, to_text
+from lyapsr.core.decimals import exact
+from lyapsr.core.expressions import numeric, numeric_jacobian, to_text
 from lyapsr.core.library import as_library, term_gradients, term_values
 from lyapsr.core.names import make_states, names_from_labels
+from lyapsr.core.parsing import parse
 
 x, y = STATES = make_states("x y")
 

@@ -16,7 +16,8 @@ import lyapsr
 from benchmarks.program import OSCILLATOR_SETTINGS, PENDULUM_SETTINGS
 from lyapsr import InfeasibleError, InputError, LyapSRWarning, SolverError, fit_miqcp, metrics, repair
 from lyapsr.core.budget import Budget
-from lyapsr.core.expressions import exact, numeric, numeric_jacobian
+from lyapsr.core.decimals import exact
+from lyapsr.core.expressions import numeric, numeric_jacobian
 from lyapsr.miqcp.search import solve
 from lyapsr.systems import OSCILLATOR, PENDULUM, System, generate
 

@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
+from both_solvers import each_solver  # noqa: F401
 
 import lyapsr
 from benchmarks.cases import UNSTABLE, unstable
 from lyapsr.core.budget import Budget
 from lyapsr.core.expressions import numeric_jacobian
+from lyapsr.estimation import constrained
 from lyapsr.estimation.basis import Basis
 from lyapsr.estimation.constrained import Constrained
 from lyapsr.estimation.record import make_record
@@ -87,3 +89,30 @@ def test_slight_decay_is_not_passed_off_as_certain():
     data = generate(System(["x2", "-x1 - 0.002*x2"]), [(1, 0)], np.linspace(0, 30, 600))
     with pytest.warns(lyapsr.LyapSRWarning, match="may not settle|hardly decays"):
         lyapsr.fit(data, library=lyapsr.polynomial(1))
+
+
+@pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")
+def test_the_free_model_of_a_coarsely_sampled_chaotic_record_comes_back():
+    rossler = System(["5*(-y - z)", "5*(x + 0.2*y)", "5*(0.2 + z*(x - 5.7))"], "x y z")
+    t = np.linspace(0, 10, 150)
+    x = generate(rossler, (2.3, 1.1, 0.8), t).x[0] * (
+        1 + 0.01 * np.random.default_rng(0).standard_normal((150, 3))
+    )
+    model = lyapsr.fit(x, t, library=lyapsr.polynomial(2), constrain=False)
+    assert lyapsr.metrics.coefficient_error(model, rossler) < 0.02
+    assert model.region is None
+
+
+@tolerant
+def test_the_chosen_solver_runs_the_program_inside_fit(solver, monkeypatch):
+    solve, used = constrained.solve, []
+
+    def watched(*arguments, **options):
+        solution = solve(*arguments, **options)
+        used.append(solution.solver)
+        return solution
+
+    monkeypatch.setattr(constrained, "solve", watched)
+    data = generate(OSCILLATOR, t=np.arange(60) * 0.01, noise=0.05)
+    assert lyapsr.fit(data, library=lyapsr.polynomial(3), solver=solver).region is not None
+    assert set(used) == {solver}

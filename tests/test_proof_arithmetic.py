@@ -9,11 +9,12 @@ from flint import arb, ctx, fmpq, fmpq_mat
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lyapsr.core.expressions import parse
+from lyapsr.core.balls import ball
 from lyapsr.core.names import make_states
+from lyapsr.core.parsing import parse
+from lyapsr.core.symbolic import is_zero
 from lyapsr.proof import intervals
 from lyapsr.proof.algebra import Space
-from lyapsr.proof.balls import ball, is_zero
 from lyapsr.proof.enclosure import Enclosure, LowerBound
 from lyapsr.proof.expansion import expand
 

@@ -12,8 +12,9 @@ from scipy.integrate import solve_ivp
 
 from lyapsr import InputError, NotProvedError, Region, polynomial, region_of_attraction, trigonometric
 from lyapsr.core.budget import Budget
-from lyapsr.core.expressions import numeric, parse, parse_field
+from lyapsr.core.expressions import numeric
 from lyapsr.core.names import make_states
+from lyapsr.core.parsing import parse, parse_field
 from lyapsr.core.simulation import integrate
 from lyapsr.proof.cover import cover
 from lyapsr.proof.region import reprove

@@ -9,8 +9,8 @@ from both_solvers import each_solver  # noqa: F401
 
 import lyapsr
 from lyapsr import InfeasibleError, InputError, LyapSRWarning, fit_miqcp, repair
-from lyapsr.core.expressions import parse
 from lyapsr.core.names import make_states
+from lyapsr.core.parsing import parse
 from lyapsr.systems import System, generate
 
 # The run creeps to rest from one side, so the samples say little about the rest of the box.

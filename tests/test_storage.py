@@ -14,8 +14,8 @@ from scipy.integrate import solve_ivp
 
 import lyapsr
 from lyapsr import InputError, LyapSRWarning, Model, systems
-from lyapsr.core.expressions import parse
 from lyapsr.core.library import combine
+from lyapsr.core.parsing import parse
 from lyapsr.io import storage
 from lyapsr.report import Estimate, Report, Rival, Round
 

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq
 
 from lyapsr import InputError, check_grid, verify
-from lyapsr.core.expressions import parse, parse_field
 from lyapsr.core.names import make_states
+from lyapsr.core.parsing import parse, parse_field
 
 PENDULUM = ["y", "-sin(x) - y"]
 OSCILLATOR = ["-x + y - 2*x**3", "-3*x - y - 2*y**3"]
@@ -37,6 +37,7 @@ def values_at(f, V, point):
 def assert_not_proved(f, V):
     verdict = check(f, V, time_limit=20)
     assert verdict.status in ("refuted", "unknown")
+    assert "time_limit" not in verdict.reason
     if verdict.status == "refuted":
         value, rate = values_at(f, V, verdict.counterexample)
         assert value <= 0 or rate > 0
@@ -136,7 +137,9 @@ def test_a_tiny_unstable_ball_is_found(digits, polynomial):
 @given(places, places)
 def test_a_second_equilibrium_is_never_proved(a, b):
     gap = f"((x - {a})**2 + (y - {b})**2)"
-    assert check([f"-x*{gap}", f"-y*{gap}"], SQUARES, time_limit=20).status != "proved"
+    verdict = check([f"-x*{gap}", f"-y*{gap}"], SQUARES, time_limit=20)
+    assert verdict.status in ("weak", "unknown")
+    assert "time_limit" not in verdict.reason
 
 
 @settings(max_examples=8)
@@ -272,7 +275,8 @@ def test_an_exact_V_is_left_as_it_is():
 
 
 def test_neither_the_edge_nor_the_true_equilibrium_is_a_counterexample():
-    assert check(["x*(x - 0.1)"], "x**2", 0.1, time_limit=5).status == "unknown"
+    verdict = check(["x*(x - 0.1)"], "x**2", 0.1)
+    assert (verdict.status, "time_limit" in verdict.reason) == ("unknown", False)
     verdict = check(["1 - x"], "(x - 1)**2", [(0, 1)], equilibrium=0.999)
     assert (verdict.status, "no equilibrium" in verdict.reason) == ("unknown", True)
 
@@ -282,7 +286,9 @@ def test_tanh_cancels_against_its_energy():
 
 
 def test_only_a_true_second_equilibrium_is_named():
-    assert "vanish" not in check(["1 - (x + 1)**200"], "x**2", 0.5, time_limit=2).reason
+    reason = check(["1 - (x + 1)**200"], "x**2", 0.5, time_limit=20).reason
+    assert "vanish" not in reason
+    assert "time_limit" not in reason
     assert "vanish at (1.5708)" in check(["-x*(1 - sin(x))"], "x**2", time_limit=20).reason
 
 

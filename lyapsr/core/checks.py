@@ -1,16 +1,54 @@
 """Checks on plain arguments, shared by the entry points."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError
 
 Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+Indices = NDArray[np.intp]
+Box = tuple[tuple[float, float], ...]
+PerState = ArrayLike | Sequence[object] | Mapping[str, object]
+"""One entry per state, by position or by name."""
+Option = TypeVar("Option")
+
+
+def require_order(values: object, what: str) -> None:
+    if isinstance(values, set | frozenset):
+        raise InputError(f"{what} is a set, which has no order. Pass a list.")
+
+
+def by_name(values: Any, states: Iterable[object], what: str, labels: Sequence[str] = ()) -> Any:
+    """A dict, Series or DataFrame in the order of the states, if it bears their names or `labels`.
+
+    Anything else comes back as it is, and counts by position.
+    """
+    require_order(values, what)
+    names, is_dict = list(map(str, states)), isinstance(values, Mapping)
+    if not (is_dict or hasattr(values, "axes")):
+        return values
+    given = list(values if is_dict else values.axes[-1])
+    keys = {str(key): key for key in given}
+    for wanted in (names, labels):
+        if (
+            wanted
+            and len(set(wanted)) == len(wanted)
+            and set(wanted) <= set(keys)
+            and len(keys) == len(given)
+        ):
+            order = [keys[name] for name in dict.fromkeys([*wanted, *keys])]
+            return [values[key] for key in order] if is_dict else values[order]
+    if is_dict or any(key in names and names.index(key) != place for place, key in enumerate(keys)):
+        raise InputError(
+            f"{what} names {', '.join(keys)}, but the states are {', '.join(names)}. They must agree."
+        )
+    return values
 
 
 def real_array(values: Any, what: str) -> Array:
@@ -29,15 +67,34 @@ def real_array(values: Any, what: str) -> Array:
         raise InputError(f"{what} must be a rectangular array of numbers ({error}).") from None
 
 
-def point(values: Any, size: int, what: str) -> Array:
+def point(values: PerState, names: Sequence[object], what: str) -> Array:
     """One finite number per state."""
-    result = np.atleast_1d(real_array(values, what))
-    if result.shape != (size,) or not np.isfinite(result).all():
-        raise InputError(f"{what} must hold {size} finite numbers, one per state, but is {values!r}.")
+    result = np.atleast_1d(real_array(by_name(values, names, what), what))
+    if result.shape != (len(names),) or not np.isfinite(result).all():
+        raise InputError(f"{what} must hold {len(names)} finite numbers, one per state, but is {values!r}.")
     return result
 
 
-def positive(value: Any, what: str, *, zero: bool = False) -> float:
+def as_box(box: PerState, names: Sequence[object], what: str = "box") -> Box:
+    """One finite `(low, high)` per state."""
+    given: Any = box
+    if hasattr(given, "columns"):  # The states may name its columns, or else its rows.
+        across = set(map(str, given.columns)) == set(map(str, names))
+        given = by_name(given if across else given.T, names, what).T
+    else:
+        given = by_name(given, names, what)
+    bounds = np.atleast_2d(real_array(given, what))
+    if bounds.shape != (len(names), 2):
+        raise InputError(
+            f"{what} must hold one (low, high) for each of {', '.join(map(str, names))}, but is {box!r}."
+        )
+    for name, (low, high) in zip(names, bounds.tolist(), strict=True):
+        if not (low < high and np.isfinite(high - low)):
+            raise InputError(f"{what} gives {name} the range ({low:g}, {high:g}). Use finite low < high.")
+    return tuple((low, high) for low, high in bounds.tolist())
+
+
+def positive(value: object, what: str, *, zero: bool = False) -> float:
     """A finite number above zero, or from zero on."""
     if isinstance(value, Real) and not isinstance(value, bool):
         number = float(value)
@@ -48,14 +105,14 @@ def positive(value: Any, what: str, *, zero: bool = False) -> float:
     )
 
 
-def count(value: Any, what: str, *, least: int = 1) -> int:
+def count(value: object, what: str, *, least: int = 1) -> int:
     """A whole number of at least `least`."""
     if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least:
         return int(value)
     raise InputError(f"{what} must be a whole number of {least} or more, not {value!r}.")
 
 
-def choice(value: Any, options: Sequence[Any], what: str) -> Any:
+def choice(value: Option, options: Sequence[object], what: str) -> Option:
     """One of a few options."""
     if not isinstance(value, str | Integral | None) or value not in options:
         raise InputError(f"{what} must be one of {', '.join(map(repr, options))}, not {value!r}.")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from .checks import Array, positive, real_array
+from .checks import Array, by_name, positive, real_array
 from .limits import MAX_STATES
 from .names import make_states, names_from_labels
 
@@ -76,7 +76,7 @@ def as_data(x: Any, t: Any = None, names: Any = None, *, x_dot: Any = None, miss
     for i, run in enumerate(runs):
         _require_finite(run, _place("x", i, runs), names, missing)
     times = _times(t, runs)
-    derivatives = None if x_dot is None else _derivatives(x_dot, runs, names)
+    derivatives = None if x_dot is None else _derivatives(x_dot, runs, names, labels or ())
     for array in (*runs, *times, *(derivatives or ())):
         array.setflags(write=False)
     return Data(tuple(runs), tuple(times), names, labels or names, derivatives, notes)
@@ -205,8 +205,10 @@ def _times(t: Any, runs: list[Array]) -> list[Array]:
     return times
 
 
-def _derivatives(x_dot: Any, runs: list[Array], names: tuple[str, ...]) -> tuple[Array, ...]:
-    tables = _runs(x_dot)
+def _derivatives(
+    x_dot: Any, runs: list[Array], names: tuple[str, ...], labels: tuple[str, ...]
+) -> tuple[Array, ...]:
+    tables = [by_name(table, labels or names, "x_dot", names) for table in _runs(x_dot)]
     rates = [_states_array(table, _place("x_dot", i, tables)) for i, table in enumerate(tables)]
     if (shapes := [rate.shape for rate in rates]) != (wanted := [run.shape for run in runs]):
         raise InputError(f"x_dot has the shapes {shapes}, but x has {wanted}. They must agree.")

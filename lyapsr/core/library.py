@@ -12,8 +12,11 @@ import sympy
 
 from ..errors import InputError
 from .checks import Array, count
-from .expressions import States, exact, numeric, numeric_jacobian, parse, to_text
+from .decimals import exact
+from .expressions import numeric, numeric_jacobian, to_text
 from .limits import MAX_LIBRARY_TERMS
+from .parsing import parse
+from .symbolic import States
 
 
 @dataclass(frozen=True)
@@ -98,6 +101,7 @@ def as_library(source: Any) -> Library:
             f"{source!r} is no library. Use polynomial(degree), trigonometric(), a list of terms such as "
             "['x1', 'exp(-x1)'], or a sum of these."
         )
+    source = sorted(source, key=str) if isinstance(source, set | frozenset) else source
     parts = (item if isinstance(item, Library) else Library(expressions=(item,)) for item in source)
     return sum(parts, Library())
 

@@ -3,18 +3,22 @@
 import keyword
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TypeAlias
 
 import sympy
 
 from ..errors import InputError
-from .expressions import RESERVED
+from .checks import require_order
 from .limits import MAX_STATES
+from .parsing import RESERVED, FieldLike, right_hand_sides
+
+NamesLike: TypeAlias = str | sympy.Symbol | Iterable[str | sympy.Symbol] | None
 
 
-def make_states(names: Any, size: int | None = None) -> tuple[sympy.Symbol, ...]:
+def make_states(names: NamesLike, size: int | None = None) -> tuple[sympy.Symbol, ...]:
     """Symbols for `names` (strings or symbols), or x1, x2, … when there are none."""
+    require_order(names, "names")
     if names is None:
         names = [f"x{i + 1}" for i in range(size or 0)]
     elif isinstance(names, str):
@@ -37,6 +41,13 @@ def make_states(names: Any, size: int | None = None) -> tuple[sympy.Symbol, ...]
         if texts.count(text) > 1:
             raise InputError(f"The name {text!r} is given to two states. Rename one of them.")
     return tuple(sympy.Symbol(str(text)) for text in texts)
+
+
+def states_of(f: FieldLike, names: NamesLike) -> tuple[sympy.Symbol, ...]:
+    """The states of these equations: as named, or a dict's keys, or x1, x2, …"""
+    if names is None:
+        return make_states(f if isinstance(f, Mapping) else None, len(right_hand_sides(f)))
+    return make_states(names)
 
 
 def names_from_labels(labels: Sequence[str]) -> tuple[str, ...]:

@@ -8,7 +8,8 @@ import numpy as np
 import sympy
 
 from .checks import Array
-from .expressions import States, compiled
+from .expressions import compiled
+from .symbolic import States
 
 ESCAPES = "diverges"
 _ESCAPE_FACTOR = 1e9

@@ -8,8 +8,9 @@ import numpy as np
 import sympy
 
 from ..core.checks import Array
-from ..core.expressions import States, compiled, jacobian, numeric
+from ..core.expressions import compiled, numeric
 from ..core.library import combine
+from ..core.symbolic import States, jacobian
 from .prior import Prior
 
 Support = tuple[int, ...]

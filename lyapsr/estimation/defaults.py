@@ -4,8 +4,9 @@ import numpy as np
 import sympy
 
 from ..core.checks import Array
-from ..core.expressions import States, to_text
+from ..core.expressions import to_text
 from ..core.library import polynomial
+from ..core.symbolic import States
 from .basis import Basis
 from .record import Record
 

@@ -1,6 +1,7 @@
 """The call that needs no tuning."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 import sympy
 
 from ..core.budget import Budget, Callback, interruptible
-from ..core.checks import Array, choice, count, point, real_array
+from ..core.checks import Array, choice, count, point
 from ..core.data import Data, as_data, require_motion
 from ..core.library import Library, as_library, term_values
 from ..core.names import make_states
@@ -92,7 +93,7 @@ def fit(
         choice(constrain, (True, False), "constrain")
         choice(solver, ("auto", "gurobi", "scip"), "solver")
         data, states = _data_and_states(x, t, names, order)
-        rest = None if equilibrium is None else _equilibrium(equilibrium, len(states), order)
+        rest = None if equilibrium is None else _equilibrium(equilibrium, states, order)
         most = None if max_terms is None else count(max_terms, "max_terms", least=len(data.names))
         most_in_V = None if max_lyapunov_terms is None else count(max_lyapunov_terms, "max_lyapunov_terms")
         terms = None if library is None else _checked(library, data, states)
@@ -105,7 +106,7 @@ def fit(
         share = budget.part(_SEARCH_SHARE * budget.remaining)
         search = select(record, end, states, order, terms, rest, most, share)
         if search is None:
-            if end.doubt:
+            if end.doubt and constrain:
                 raise not_stable(f"{end.doubt}, and no model follows it")
             if share.spent:
                 raise SolverError("The work was stopped before any model was fitted. Allow more time.")
@@ -147,12 +148,12 @@ def _data_and_states(x: Any, t: Any, names: Any, order: int) -> tuple[Data, tupl
     return data, states
 
 
-def _equilibrium(given: Any, size: int, order: int) -> Array:
+def _equilibrium(given: Any, states: tuple[sympy.Symbol, ...], order: int) -> Array:
     """For order 2 the positions are enough: the rates are zero."""
-    values = np.atleast_1d(real_array(given, "equilibrium"))
-    if order == 2 and values.shape == (size // 2,):
-        given = [*values.tolist(), *[0.0] * len(values)]
-    return point(given, size, "equilibrium")
+    positions = states[: len(states) // order]
+    if (len(given) if isinstance(given, Mapping) else np.size(given)) == len(positions):
+        return np.pad(point(given, positions, "equilibrium"), (0, len(states) - len(positions)))
+    return point(given, states, "equilibrium")
 
 
 def _checked(source: Any, data: Data, states: tuple[sympy.Symbol, ...]) -> Library:

@@ -10,6 +10,7 @@ from ..core.data import Data
 from ..core.expressions import numeric, to_text
 from ..core.simulation import integrate
 from ..model import Model
+from ..printing import region_sentence
 from ..report import Report
 from .doubts import doubts
 from .search import Search
@@ -30,9 +31,7 @@ def make_model(
     if region is None:
         proof = f"Nothing is proved: {chosen.reason}"
     else:
-        proof = (
-            f"Proved: every start in the region V <= {region.level!r} around the equilibrium converges to it."
-        )
+        proof = region_sentence("fit", region.level, None)
     coverage = None if region is None else _coverage(data, search, chosen)
     report = Report(
         method="fit",

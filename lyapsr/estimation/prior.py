@@ -6,7 +6,7 @@ import numpy as np
 import sympy
 
 from ..core.checks import Array
-from ..core.expressions import States
+from ..core.symbolic import States
 
 
 def degree(term: sympy.Expr, states: States) -> int | None:

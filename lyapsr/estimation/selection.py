@@ -4,9 +4,9 @@ import numpy as np
 
 from ..core.budget import Budget
 from ..core.checks import Array
-from ..core.expressions import States
 from ..core.library import Library, term_values
 from ..core.limits import MAX_COEFFICIENTS
+from ..core.symbolic import States
 from ..errors import InputError
 from .basis import Basis
 from .defaults import default_basis, far_from_zero
@@ -19,6 +19,8 @@ from .settling import Ending, destination
 _SEARCH_NODES = 6_000
 _SEARCH_VALUES = 30_000_000
 _RADIANS_PER_PIECE = 6.0
+# Tried while no model at all converges: shorter pieces forgive a poorer first guess.
+_SHORT_PIECES = (8, 4)
 _POOR_FIT = 0.15
 
 
@@ -95,12 +97,16 @@ def _search(basis: Basis, record: Record, most: int | None, budget: Budget) -> S
     if _error(search) > _POOR_FIT and not budget.spent:
         # Chaos, or disturbances, keep any model from following a whole run.
         steps = np.diff(record.t)[~record.first[1:]]
-        cut = record.cut(max(20, int(_RADIANS_PER_PIECE / (record.pace * np.median(steps)))))
-        if cut.first.sum() > record.first.sum():
-            pieces = Search(basis, cut.at_most(nodes), most, budget, cut=True)
-            pieces.run()
-            if _error(pieces) < _error(search) / 3:
-                search, record = pieces, cut
+        usual = max(20, int(_RADIANS_PER_PIECE / (record.pace * np.median(steps))))
+        for length in (usual, *_SHORT_PIECES):
+            cut = record.cut(length)
+            if cut.first.sum() > record.first.sum() and not budget.spent:
+                pieces = Search(basis, cut.at_most(nodes), most, budget, cut=True)
+                pieces.run()
+                if _error(pieces) < _error(search) / 3:
+                    search, record = pieces, cut
+            if search.ranked:
+                break
     if len(record.t) > nodes:
         search.extend(record)
     return search if search.ranked else None

@@ -8,8 +8,9 @@ import sympy
 from scipy.optimize import root
 
 from ..core.checks import Array
-from ..core.expressions import States, numeric, numeric_jacobian
+from ..core.expressions import numeric, numeric_jacobian
 from ..core.simulation import ESCAPES, integrate
+from ..core.symbolic import States
 from .record import Record
 
 _BALANCED = 1e-5  # of a typical rate; the prover has the last word

@@ -3,7 +3,8 @@
 import numpy as np
 
 from ..core.checks import Array
-from ..core.expressions import rounded, to_text
+from ..core.decimals import rounded
+from ..core.expressions import to_text
 from ..report import Estimate, Rival
 from .noise import structure
 from .search import RIVAL_MARGIN, Search

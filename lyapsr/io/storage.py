@@ -16,12 +16,15 @@ import sympy
 from .. import __version__
 from ..core.budget import Budget, Callback
 from ..core.checks import choice, point
-from ..core.expressions import exact, parse, parse_field, to_text
+from ..core.decimals import exact, in_decimals
+from ..core.expressions import show, to_text
 from ..core.limits import MAX_MODEL_BYTES
 from ..core.names import make_states
+from ..core.parsing import parse, parse_field
 from ..errors import InputError, LyapSRWarning, NotProvedError
 from ..model import Model
-from ..proof.region import Region, in_decimals, reprove
+from ..printing import as_claim, region_sentence
+from ..proof.region import Region, reprove
 from ..report import Report
 from .records import from_record, to_record
 
@@ -104,17 +107,22 @@ def load(
     model, edited = read_claim(path)
     report, region = model.report, model.region
     doubts = [_EDITED] if edited else []
-    if edited:
-        proof = "Nothing is proved." if region is None else repr(region).splitlines()[0]
-        if region is not None and region.V != model.V:
-            proof += f", where V = {to_text(region.V)}"
-        report = replace(report, proof=proof, coverage=None)
-    if region is not None:
+    report = replace(report, coverage=None) if edited or region is None else report
+    if region is None:
+        report = replace(report, proof="Nothing is proved." if edited else as_claim(report.proof))
+    else:
         try:
             if not prove:
                 raise NotProvedError("it was loaded with prove=False.")
             with Budget(time_limit, progress) as budget:
-                reprove(region, model.f, budget)
+                region = reprove(region, model.f, budget)
+            if not _same_place(model.equilibrium, region):
+                model = replace(model, equilibrium=region.equilibrium)
+            same_V = model.V is not None and exact(model.V) == exact(region.V)
+            sentence = region_sentence(report.method, region.level, None if same_V else region.V)
+            # The file may have said more than that, such as a verdict on a box.
+            more = report.proof.removesuffix(sentence) if report.proof.endswith(sentence) else ""
+            report = replace(report, proof=as_claim(more) + sentence)
         except NotProvedError as error:
             region, report = None, replace(report, proof=f"Nothing is proved: {error}", coverage=None)
             doubts += [f"The saved region could not be proved again: {error}"] * bool(prove)
@@ -122,7 +130,12 @@ def load(
         warnings.warn(doubt, LyapSRWarning, stacklevel=2)
     if edited and _EDITED not in report.warnings:
         report = replace(report, warnings=(*report.warnings, _EDITED))
-    return replace(model, region=region, report=report)
+    return replace(model, region=region, report=report, _loaded=True)
+
+
+def _same_place(equilibrium: tuple[float, ...] | None, region: Region) -> bool:
+    """The proof is about the region's equilibrium, and the model's is the one that is printed."""
+    return equilibrium is not None and show(equilibrium, region.box) == show(region.equilibrium, region.box)
 
 
 def read_claim(path: PathLike) -> tuple[Model, bool]:
@@ -147,7 +160,7 @@ def _model(contents: _Contents) -> Model:
     states = make_states(contents.states)
     choice(contents.order, (1, 2) if len(states) % 2 == 0 else (1,), "order")
     if contents.equilibrium is not None:
-        point(contents.equilibrium, len(states), "equilibrium")
+        point(contents.equilibrium, states, "equilibrium")
     for start in contents.report.starts:
         if len(start) != len(states):
             raise InputError("Each of report.starts must hold one number per state.")

@@ -9,8 +9,10 @@ import numpy as np
 import sympy
 
 from ..core.checks import Array
-from ..core.expressions import States, exact, jacobian, numeric, to_text
+from ..core.decimals import exact
+from ..core.expressions import numeric, to_text
 from ..core.library import Library, polynomial, term_gradients, term_values
+from ..core.symbolic import States, jacobian
 from ..errors import InputError
 from .losses import AbsoluteLoss
 from .statement import Program, form_of

@@ -5,12 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.budget import Budget
-from ..core.checks import Array
+from ..core.checks import Array, Box
 from ..core.expressions import numeric_jacobian, to_text
 from ..errors import NotProvedError, SolverError
 from ..model import Model
 from ..proof.cover import cover
-from ..proof.problem import Box
 from ..proof.region import Region
 from ..proof.verify import Verdict, decide
 from ..report import Estimate, Report

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..core.checks import Array
-from ..core.expressions import rounded
+from ..core.decimals import rounded
 from .basis import balancing_term
 from .statement import Program
 

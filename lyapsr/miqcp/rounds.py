@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..core.budget import Budget
-from ..core.checks import Array
+from ..core.checks import Array, Box, as_box
 from ..core.expressions import numeric, numeric_jacobian, to_text
 from ..errors import InfeasibleError, InputError, SolverError
 from ..model import Model
-from ..proof.problem import Box, as_box
 from ..proof.verify import Status, Verdict
 from ..report import Round
 from .outcome import solve_task, verdict_on, with_verdict

@@ -78,7 +78,7 @@ def prepare(
     data = as_data(x, t, names, x_dot=x_dot)
     require_motion(data)
     states, samples = make_states(data.names), data.samples
-    rest = np.zeros(len(states)) if equilibrium is None else point(equilibrium, len(states), "equilibrium")
+    rest = np.zeros(len(states)) if equilibrium is None else point(equilibrium, states, "equilibrium")
     library = polynomial(3) if library is None else as_library(library)
     if lyapunov_library is None:
         lyapunov_library = energy_library(library, states, rest)

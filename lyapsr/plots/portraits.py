@@ -12,7 +12,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from ..core.checks import Array
-from ..core.expressions import numeric, numeric_jacobian, parse, parse_field
+from ..core.expressions import numeric, numeric_jacobian
+from ..core.parsing import parse, parse_field
 from ..errors import InputError
 from ..metrics import grid
 from ..model import Model

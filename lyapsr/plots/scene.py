@@ -9,7 +9,7 @@ import sympy
 from ..core.checks import Array, point, real_array
 from ..core.data import Data, as_data
 from ..core.derivatives import smooth
-from ..core.expressions import parse
+from ..core.parsing import parse
 from ..errors import InputError
 from ..metrics import limits
 from ..model import Model
@@ -64,7 +64,7 @@ def gather(
         V = region.V
     if equilibrium is None and region is not None:
         equilibrium = region.equilibrium
-    rest = None if equilibrium is None else point(equilibrium, size, "equilibrium")
+    rest = None if equilibrium is None else point(equilibrium, states, "equilibrium")
     samples = _samples(subject, data)
     crosses = real_array([] if counterexamples is None else counterexamples, "counterexamples")
     if crosses.size % size:

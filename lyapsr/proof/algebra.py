@@ -11,10 +11,10 @@ from typing import Any, TypeVar
 import sympy
 from flint import fmpq, fmpq_mpoly_ctx
 
+from ..core.balls import Constant, Enclosed
 from ..core.budget import Budget
-from ..core.expressions import States
+from ..core.symbolic import States, apply, is_zero, power
 from ..errors import NotProvedError
-from .balls import Enclosed, is_zero
 
 Poly = Any  # flint.fmpq_mpoly
 Item = TypeVar("Item")
@@ -40,6 +40,11 @@ class Atom:
     states: frozenset[int]
     nonnegative_argument: bool = False
 
+    @property
+    def is_constant(self) -> bool:
+        """Whether it is one number wherever it is defined."""
+        return not self.states and self.kind in ("pi", "enclosed", *_NAMED)
+
 
 def rational(value: Any) -> fmpq:
     """A float or a SymPy fraction, exactly."""
@@ -52,6 +57,14 @@ def terms(poly: Poly) -> Iterator[tuple[tuple[int, ...], fmpq]]:
 
 def used(poly: Poly) -> list[int]:
     return [index for index, degree in enumerate(poly.degrees()) if degree > 0]
+
+
+def _non_polynomial(expression: sympy.Expr) -> Iterator[sympy.Expr]:
+    for node in expression.atoms(sympy.Function, sympy.Pow, sympy.NumberSymbol, Enclosed, Constant):
+        if isinstance(node, Constant):
+            yield from _non_polynomial(node.definition)
+        elif not (node.is_Pow and node.exp.is_Integer and node.exp > 0):
+            yield node
 
 
 class Space:
@@ -73,12 +86,7 @@ class Space:
         self.states, self.size, self._budget = tuple(states), len(states), budget
         self.centre = tuple(centre or [sympy.S.Zero] * self.size)
         self.scale = [sympy.Rational(float(s)) for s in ([1] * self.size if scale is None else scale)]
-        nodes = {
-            node
-            for expression in (*expressions, *self.centre)
-            for node in expression.atoms(sympy.Function, sympy.Pow, sympy.NumberSymbol, Enclosed)
-            if not (node.is_Pow and node.exp.is_Integer and node.exp > 0)
-        }
+        nodes = {node for expression in (*expressions, *self.centre) for node in _non_polynomial(expression)}
         self._log_cosh = {
             node.args[0].args[0]
             for node in nodes
@@ -149,6 +157,8 @@ class Space:
         """Inside a function (`inner`), powers of sums stay unexpanded, which keeps narrow bumps narrow."""
         if node.is_Rational:
             return self.ring.constant(rational(node))
+        if isinstance(node, Constant):
+            return self.convert(node.definition)
         if isinstance(node, Enclosed):
             return self.atom("enclosed", detail=node)
         if node.is_Symbol:
@@ -310,7 +320,7 @@ class Space:
 def atom_expression(atom: Atom, argument: sympy.Expr) -> sympy.Expr:
     """The atom's function, applied to a SymPy argument."""
     if atom.kind == "power":
-        return argument ** sympy.Rational(int(atom.detail.p), int(atom.detail.q))
+        return power(argument, sympy.Rational(int(atom.detail.p), int(atom.detail.q)))
     if atom.kind in ("inverse", "group"):
         return argument ** (-1 if atom.kind == "inverse" else 1)
-    return getattr(sympy, atom.kind)(argument)
+    return apply(getattr(sympy, atom.kind), argument)

@@ -1,6 +1,5 @@
 """Regions of attraction of given equations: the best level of a V, or a search for a V with a large one."""
 
-import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -8,17 +7,17 @@ import numpy as np
 import sympy
 
 from ..core.budget import Budget, Callback
-from ..core.checks import real_array
-from ..core.expressions import States, exact, parse, parse_field
-from ..core.names import make_states, names_from_labels
+from ..core.checks import Box, as_box, by_name, real_array
+from ..core.names import make_states, states_of
+from ..core.parsing import parse, parse_field
+from ..core.symbolic import States, substitute
 from ..errors import InputError, NotProvedError
-from . import equilibria, sampling
+from . import equilibria, pysindy, sampling
 from .cover import MAX_STATES_TO_SEARCH, cover
 from .equilibria import Centre
 from .families import Basis
 from .forms import FormSearch
 from .levels import MAX_STATES_TO_PAVE, best_level, stable_centre
-from .problem import Box, as_box
 from .region import Region
 from .rounding import Rounder
 from .search import Search
@@ -71,10 +70,7 @@ def region_of_attraction(
     NotProvedError
         Where nothing can be proved. It says why.
     """
-    field, states = _equations(f, names)
-    if box is None:
-        raise InputError(f"box is missing. Give one (low, high) for each of {', '.join(map(str, states))}.")
-    bounds = as_box(box, states)
+    field, states, bounds = _equations(f, names, box)
     candidate = None if V is None else parse(V, states, what="V", exactly=True)
     equilibrium = getattr(f, "equilibrium", None) if equilibrium is None else equilibrium
     with Budget(time_limit, progress) as budget:
@@ -86,7 +82,14 @@ def region_of_attraction(
         if candidate is not None:
             return best_level(field, candidate, states, bounds, centre, budget, boxes=_BOXES)
         if holding is not None:
-            return cover(field, states, centre, _points(holding, len(states)), budget, within=bounds)
+            return cover(
+                field,
+                states,
+                centre,
+                _points(by_name(holding, states, "holding"), len(states)),
+                budget,
+                within=bounds,
+            )
         return _Growth(field, states, bounds, centre, budget).largest()
 
 
@@ -173,47 +176,15 @@ class _Growth:
                     break
 
 
-def _equations(f: Any, names: Any) -> tuple[tuple[sympy.Expr, ...], States]:
-    if hasattr(f, "feature_library") and hasattr(f, "optimizer"):
-        return _from_pysindy(f, names)
-    if hasattr(f, "states") and hasattr(f, "f"):
-        states = make_states(f.states if names is None else names, len(f.states))
-        renamed = dict(zip(f.states, states, strict=True))
-        return tuple(exact(rate).xreplace(renamed) for rate in f.f), states
-    states = make_states(names, None if names is not None else np.array(f, dtype=object).size)
-    return parse_field(f, states, exactly=True), states
-
-
-def _from_pysindy(model: Any, names: Any) -> tuple[tuple[sympy.Expr, ...], States]:
-    """The model with every digit of its coefficients, read from its features' names."""
-    if getattr(model, "discrete_time", False) or "Discrete" in type(model).__name__:
-        raise InputError("This PySINDy model is in discrete time. Fit differential equations instead.")
-    try:
-        coefficients = np.atleast_2d(np.array(model.coefficients(), dtype=float))
-    except (AttributeError, ValueError, TypeError):
-        raise InputError("This PySINDy model is not fitted. Call its fit() first.") from None
-    size = len(coefficients)
-    if getattr(model, "n_control_features_", 0):
-        raise InputError("This PySINDy model has control inputs. Fit the closed loop, without u.")
-    if not np.isfinite(coefficients).all():
-        raise InputError("This PySINDy model has coefficients that are not finite. Fit it again.")
-    own = getattr(model, "feature_names", None) or [f"x{i}" for i in range(size)]
-    states = make_states(names_from_labels([str(name) for name in own]) if names is None else names, size)
-    # The user's names may hold anything, so the features are asked for in plain ones.
-    plain = make_states([f"s{i}_" for i in range(size)])
-    features = model.feature_library.get_feature_names([state.name for state in plain])
-    renamed = dict(zip(plain, states, strict=True))
-    terms = {}
-    for k in np.flatnonzero(coefficients.any(axis=0)):
-        # PySINDy writes a product as "x y", "sin(1 x)" or even "xy".
-        text = re.sub(r"(?<=[\w)])\s+(?=[\w(])|(?<=[_)])(?=[\w(])", "*", features[k].strip())
-        try:
-            terms[k] = parse(text, plain, exactly=True).xreplace(renamed)
-        except InputError:
-            shown = re.sub(r"s(\d+)_", lambda match: states[int(match[1])].name, features[k])
-            raise InputError(
-                f"The PySINDy feature {shown!r} cannot be read as mathematics. Give its library "
-                "function_names that spell out each term, or pass the equations as strings."
-            ) from None
-    rows = [equilibria.decimals(row) for row in coefficients]
-    return tuple(sympy.Add(*(row[k] * term for k, term in terms.items())) for row in rows), states
+def _equations(f: Any, names: Any, box: Any) -> tuple[tuple[sympy.Expr, ...], States, Box]:
+    own = f.states if hasattr(f, "states") else pysindy.state_names(f) if pysindy.is_pysindy(f) else None
+    states = states_of(f, names) if own is None else make_states(own if names is None else names, len(own))
+    if box is None:
+        raise InputError(f"box is missing. Give one (low, high) for each of {', '.join(map(str, states))}.")
+    bounds = as_box(box, states)
+    if own is None:
+        return parse_field(f, states, exactly=True), states, bounds
+    if pysindy.is_pysindy(f):
+        return pysindy.equations(f, states, bounds), states, bounds
+    renamed = dict(zip(own, states, strict=True))
+    return tuple(substitute(rate, renamed) for rate in parse_field(f.f, own, exactly=True)), states, bounds

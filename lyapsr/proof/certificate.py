@@ -10,15 +10,17 @@ from collections.abc import Sequence
 import numpy as np
 import sympy
 
-from ..core.checks import Array
-from ..core.expressions import States, exact
+from ..core.checks import Array, Box
+from ..core.decimals import decimals, exact
+from ..core.expressions import show
+from ..core.symbolic import States
 from ..errors import NotProvedError
 from . import contraction, equilibria, sampling, signs
 from .algebra import Poly, rational
 from .enclosure import Enclosure, LowerBound
 from .intervals import Interval
 from .local import QuadraticForm, neighbourhood
-from .problem import Box, Problem, show
+from .problem import Problem
 from .subdivision import Finding, Work, settles, subdivide
 
 # A polynomial that must be positive in the set, and the half-widths within which that is already known.
@@ -49,7 +51,7 @@ def prove_level(
     if not _holds(box, equilibrium, strictly=True) or any(_holds(hole, equilibrium) for hole in holes):
         raise NotProvedError(f"The equilibrium {show(equilibrium)} is not inside the region's box.")
     known = equilibria.recognise(f, states, equilibrium, np.zeros(len(states)), V)
-    problem = Problem(f, V, states, box, known or equilibria.decimals(equilibrium), budget=work.budget)
+    problem = Problem(f, V, states, box, known or decimals(equilibrium), budget=work.budget)
     if (reason := equilibria.instability(problem.linearisation())) is not None:
         raise NotProvedError(f"The equilibrium {show(equilibrium)} {reason}")
     origin = np.zeros((problem.size, 1))

@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 import sympy
 
+from ..core.balls import to_float
 from ..core.budget import Budget
-from ..core.checks import Array
-from ..core.expressions import States, exact
+from ..core.checks import Array, Box
+from ..core.decimals import decimals, exact
+from ..core.symbolic import States
 from ..errors import NotProvedError
 from . import equilibria, sampling
 from .clouds import Candidate
 from .families import Basis
 from .forms import FormSearch
 from .levels import MAX_STATES_TO_PAVE, best_level, stable_centre
-from .problem import Box
 from .region import Region
 from .rounding import Rounder
 from .search import Search
@@ -83,12 +84,12 @@ def _setting(
     f: Sequence[sympy.Expr], states: States, equilibrium: Any, points: Any
 ) -> tuple[Array, Box, equilibria.Centre]:
     """The finite points, a box around the equilibrium that just holds them, and that equilibrium."""
-    near = np.array([float(value) for value in np.atleast_1d(np.array(equilibrium, dtype=object))])
+    near = np.array([to_float(value) for value in np.atleast_1d(np.array(equilibrium, dtype=object))])
     x = np.array(points, dtype=float).reshape(-1, len(states))
     x = x[np.isfinite(x).all(axis=1)]
     x = x if len(x) else near[None]
-    centre = stable_centre(f, states, equilibria.decimals(near), _around(near, x, 2.0))
-    return x, _around(np.array([float(value) for value in centre]), x, 1.0), centre
+    centre = stable_centre(f, states, decimals(near), _around(near, x, 2.0))
+    return x, _around(np.array([to_float(value) for value in centre]), x, 1.0), centre
 
 
 def _around(centre: Array, x: Array, factor: float) -> Box:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from ..core.balls import ball
 from ..core.checks import Array
 from ..errors import NotProvedError
 from . import intervals
@@ -85,6 +86,7 @@ class Enclosure:
         self._guards = {i for i in guards if space.atoms[i].kind in ("inverse", "log", "power", "sign")}
         self._atoms = {i: space.atoms[i] for i in space.atoms_of(polys, self._guards)}
         self._arguments = {i: _Sums(space, atom.arguments) for i, atom in self._atoms.items()}
+        self._constants = {i: _constant(space, i) for i, atom in self._atoms.items() if atom.is_constant}
         self._space, self._sums = space, _Sums(space, polys)
         self._chunk = max(64, _CHUNK_ENTRIES // self._sums.matrix.shape[1])
 
@@ -125,11 +127,8 @@ class Enclosure:
 
     def _apply(self, index: int, arguments: Interval, count: int) -> Interval:
         atom = self._atoms[index]
-        if atom.kind == "pi":
-            return intervals.widen(np.full(count, np.pi), np.full(count, np.pi))
-        if atom.kind == "enclosed":
-            middle = np.full(count, atom.detail.middle)
-            return intervals.widen(middle - atom.detail.radius, middle + atom.detail.radius)
+        if index in self._constants:
+            return np.full(count, self._constants[index][0]), np.full(count, self._constants[index][1])
         low, high = arguments[0].min(axis=0), arguments[1].max(axis=0)
         if atom.kind == "rest":
             low, high = atom.detail(low[None], high[None])
@@ -138,6 +137,14 @@ class Enclosure:
             low = np.maximum(low, 0.0) if atom.nonnegative_argument else low
             return intervals.power((low, high), int(atom.detail.p) / int(atom.detail.q))
         return intervals.FUNCTIONS[atom.kind]((low, high))
+
+
+def _constant(space: Space, index: int) -> Interval:
+    """From Arb, since doubles leave nothing of a constant such as log(cosh(1e-20))."""
+    value = ball(space.to_sympy(space.generators[index]))
+    ends = (value.lower(), value.upper()) if value.is_finite() else (math.nan, math.nan)
+    with np.errstate(all="ignore"):
+        return intervals.widen(*np.array(ends, dtype=float))
 
 
 class Bound(NamedTuple):

@@ -8,13 +8,17 @@ from typing import Any
 
 import numpy as np
 import sympy
+from flint import arb_mat
 
-from ..core.checks import Array, point
-from ..core.expressions import States, exact, jacobian, parse
+from ..core.balls import ball, precision, to_float
+from ..core.checks import Array, Box, by_name, point
+from ..core.decimals import decimals, exact
+from ..core.expressions import show
+from ..core.parsing import parse
+from ..core.symbolic import States, is_zero, jacobian, substitute
 from ..errors import InputError, NotProvedError
-from .balls import ball, is_zero, newton_step
 from .enclosure import Enclosure
-from .problem import Box, Problem, show
+from .problem import Problem
 from .sampling import spread
 
 Centre = tuple[sympy.Expr, ...]
@@ -28,24 +32,25 @@ _NEAR = 0.1
 _MAX_GUESSES = 64
 
 
-def decimals(values: Any) -> Centre:
-    """The numbers that these floats print as."""
-    return tuple(sympy.Rational(repr(float(value))) for value in values)
-
-
 def in_box(x: Any, box: Any) -> bool:
-    return all(low <= float(value) <= high for value, (low, high) in zip(x, box, strict=True))
+    return all(low <= to_float(value) <= high for value, (low, high) in zip(x, box, strict=True))
 
 
 def as_equilibrium(equilibrium: Any, states: States, box: Box) -> Centre:
     """A user's equilibrium, whose entries are numbers or constants such as "pi/3"."""
-    entries = np.atleast_1d(np.array(equilibrium, dtype=object)).tolist()
+    entries = np.atleast_1d(np.array(by_name(equilibrium, states, "equilibrium"), dtype=object)).tolist()
     symbolic = [isinstance(entry, str | sympy.Expr) for entry in entries]
     entries = [
         parse(entry, states, what="The equilibrium", exactly=True) if written else entry
         for entry, written in zip(entries, symbolic, strict=True)
     ]
-    values = point(entries, len(states), "equilibrium")
+    if any(getattr(entry, "free_symbols", None) for entry in entries):
+        raise InputError(f"equilibrium must hold numbers or constants, not states, but is {equilibrium!r}.")
+    values = point(
+        [to_float(e) if written else e for e, written in zip(entries, symbolic, strict=True)],
+        states,
+        "equilibrium",
+    )
     if not in_box(values, box):
         raise InputError(f"The equilibrium {show(values)} lies outside the box. Widen the box to hold it.")
     return tuple(
@@ -56,7 +61,7 @@ def as_equilibrium(equilibrium: Any, states: States, box: Box) -> Centre:
 def vanishes(f: Sequence[sympy.Expr], states: States, centre: Centre) -> bool:
     """Whether f is exactly zero there."""
     at = dict(zip(states, centre, strict=True))
-    return all(is_zero(exact(rate.xreplace(at))) for rate in f)
+    return all(is_zero(substitute(exact(rate), at)) for rate in f)
 
 
 def recognise(
@@ -64,11 +69,11 @@ def recognise(
 ) -> Centre | None:
     """The exact zero of f that these floats stand for, such as pi or 1/3, if it is a simple number."""
     nodes = {n for e in (*f, V) if e is not None for n in sympy.preorder_traversal(e)}
-    written = {n for n in nodes if n.is_number}
-    written |= {sympy.Add(*(term for term in n.args if term.is_number)) for n in nodes if n.is_Add}
+    written = {n for n in nodes if not n.free_symbols}
+    written |= {sympy.Add(*(term for term in n.args if not term.free_symbols)) for n in nodes if n.is_Add}
     constants = sorted((n for n in written if not n.is_Rational), key=sympy.default_sort_key)
     options = [
-        _guesses(float(value), float(size), constants) for value, size in zip(near, scale, strict=True)
+        _guesses(to_float(value), float(size), constants) for value, size in zip(near, scale, strict=True)
     ]
     for centre in itertools.islice(itertools.product(*options), _MAX_GUESSES):
         if vanishes(f, states, centre):
@@ -93,7 +98,7 @@ def _guesses(value: float, scale: float, constants: Sequence[sympy.Expr]) -> lis
     square = fraction(value * value, 10_000)
     if square < 10**6 and abs(math.sqrt(square) - abs(value)) <= tolerance:
         guesses.append(sympy.sqrt(square) * (1 if value > 0 else -1))
-    close = [guess for guess in guesses if abs(float(ball(guess)) - value) <= tolerance]
+    close = [guess for guess in guesses if abs(to_float(guess) - value) <= tolerance]
     return list(dict.fromkeys([*close, *decimals([value])]))
 
 
@@ -146,7 +151,7 @@ def locate(f: Sequence[sympy.Expr], states: States, box: Box, V: sympy.Expr | No
     if all(low < 0 < high or (edge and low <= 0 <= high) for low, high in box) and vanishes(
         f, states, origin
     ):
-        at_origin = sympy.S.Zero if V is None else V.xreplace(dict(zip(states, origin, strict=True)))
+        at_origin = sympy.S.Zero if V is None else substitute(V, dict(zip(states, origin, strict=True)))
         if all(low < 0 < high for low, high in box) or is_zero(at_origin):
             return origin
     middle = decimals([low / 2 + high / 2 for low, high in box])
@@ -182,9 +187,13 @@ def _polished(f: Sequence[sympy.Expr], states: States, start: Array, scale: Arra
     """Newton's iteration in Arb. Floats find a multiple zero, or one in a wide box, to a few digits only."""
     slopes, x = jacobian(f, states), start
     for _ in range(_POLISHING_STEPS):
-        step = np.array(newton_step(f, slopes, dict(zip(states, x, strict=True))))
-        if np.isnan(step).any():
+        at = dict(zip(states, x, strict=True))
+        matrix = arb_mat([[ball(entry, at) for entry in row] for row in slopes])
+        with precision():
+            solved = matrix.solve(arb_mat([[ball(rate, at)] for rate in f]), nonstop=True).entries()
+        if not all(entry.is_finite() for entry in solved):
             return x
+        step = np.array(solved, dtype=float)
         x = x - step
         if (np.abs(x - start) > _NEAR * scale).any():
             return None

@@ -6,9 +6,9 @@ from functools import lru_cache
 
 import sympy
 
+from ..core.symbolic import is_zero, substitute
 from ..errors import NotProvedError
 from .algebra import Atom, Poly, Space, atom_expression, terms
-from .balls import is_zero
 from .enclosure import Enclosure
 
 _MAX_TERMS = 50_000
@@ -52,7 +52,7 @@ def _series(space: Space, atom: Atom, base: Poly, step: Poly, at: sympy.Expr, or
     total, power, k = space.zero, space.one, 0
     while True:
         derivative, enclosure = _taylor_term(function, k)
-        coefficient = derivative.xreplace({_T: at})
+        coefficient = substitute(derivative, {_T: at})
         # A remainder that starts at zero would be enclosed loosely, so take one more term then.
         if k > order or (k == order and coefficient != 0):
             return total + power * space.atom("rest", base, atom.arguments[0], detail=enclosure)

@@ -7,18 +7,18 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 import sympy
 
+from ..core.balls import ball, to_float
 from ..core.budget import Budget
-from ..core.checks import Array
-from ..core.expressions import States, exact, jacobian, rounded
+from ..core.checks import Array, Box
+from ..core.decimals import decimals, exact, rounded, shortest
+from ..core.symbolic import States, jacobian, substitute
 from ..errors import NotProvedError
 from . import contraction, equilibria, sampling
 from .algebra import Poly, rational
 from .algebra import terms as poly_terms
-from .balls import ball
 from .enclosure import Enclosure
 from .equilibria import Centre
-from .problem import Box, Problem
-from .region import shortest
+from .problem import Problem
 
 _MAX_TERMS = 66
 # Antiderivatives, of the functions in f whose energy often makes a short V.
@@ -50,7 +50,7 @@ class Basis:
         budget: Budget | None = None,
     ) -> None:
         self.f, self.states = f, tuple(states)
-        self.equilibrium = tuple(float(value) for value in equilibrium)
+        self.equilibrium = tuple(map(to_float, equilibrium))
         around = Problem(f, sympy.S.Zero, states, box, equilibrium, budget=budget)
         self.centre, self.blur = _short_centre(around, equilibria.vanishes(f, states, equilibrium))
         self.deviations = [state - c for state, c in zip(states, self.centre, strict=True)]
@@ -132,11 +132,11 @@ class Basis:
     def _flattened(self, term: sympy.Expr, *, linear: bool) -> sympy.Expr | None:
         """The term less its tangent, if that leaves anything and linear terms are allowed where needed."""
         at = dict(zip(self.states, self.centre, strict=True))
-        value, *slopes = (part.xreplace(at) for part in (term, *jacobian([term], self.states)[0]))
+        value, *slopes = (substitute(part, at) for part in (term, *jacobian([term], self.states)[0]))
         if not all(ball(part).is_finite() for part in (value, *slopes)):
             return None
         value, *slopes = (
-            p if p.is_Rational else sympy.Rational(f"{float(p):.14e}") for p in (value, *slopes)
+            p if p.is_Rational else sympy.Rational(f"{to_float(p):.14e}") for p in (value, *slopes)
         )
         if any(slopes) and not linear:
             return None
@@ -185,7 +185,7 @@ class Basis:
 
     def expression(self, columns: Sequence[int], coefficients: Array, digits: int) -> sympy.Expr:
         """V. The constant and linear parts that tangents leave are cut a little later than the rest."""
-        parts = zip(equilibria.decimals(coefficients), columns, strict=True)
+        parts = zip(decimals(coefficients), columns, strict=True)
         V = sympy.Add(*(c * self.terms[k] for c, k in parts))
         if not any(term.is_Add for term in (self.terms[k] for k in columns)):
             return V
@@ -213,7 +213,7 @@ def _short_centre(around: Problem, at_rest: bool) -> tuple[Centre, float]:
     ).min(axis=1)
     centre = np.array(list(map(shortest, around.origin, tolerances)))
     offset = np.linalg.norm((centre - around.origin) / around.scale)
-    return equilibria.decimals(centre), float(min(0.02, 100 * offset / max(ratio, 1e-9)))
+    return decimals(centre), float(min(0.02, 100 * offset / max(ratio, 1e-9)))
 
 
 def _factors(term: sympy.Expr, states: States) -> tuple[int, ...] | None:

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..core.checks import count
+from ..core.expressions import show
 from ..errors import InputError, NotProvedError
 from . import equilibria, sampling
-from .problem import Problem, show
+from .problem import Problem
 from .verify import read_conditions
 
 __all__ = ["GridCheck", "check_grid"]

@@ -6,8 +6,9 @@ import numpy as np
 import sympy
 from flint import arb, arb_mat
 
-from ..core.expressions import States, jacobian, rounded
-from .balls import Enclosed, ball, is_zero
+from ..core.balls import Enclosed, ball
+from ..core.decimals import rounded
+from ..core.symbolic import States, is_zero, jacobian, substitute
 from .equilibria import Centre
 
 _RELATIVE_RADIUS = 1e-12
@@ -19,7 +20,7 @@ def enclosed_equilibrium(f: Sequence[sympy.Expr], states: States, near: Centre) 
     unknowns = {c: Enclosed.around(float(c), _RELATIVE_RADIUS * abs(float(c))) for c in long}
     centre, symbols = tuple(unknowns.get(c, c) for c in near), list(unknowns.values())
     at = dict(zip(states, centre, strict=True))
-    equations = [value for rate in f if not is_zero(value := rate.xreplace(at))]
+    equations = [value for rate in f if not is_zero(value := substitute(rate, at))]
     if not symbols or len(equations) != len(symbols):
         return None
     slopes = [[ball(entry) for entry in row] for row in jacobian(equations, symbols)]

@@ -10,16 +10,19 @@ import numpy as np
 import sympy
 from scipy import ndimage
 
+from ..core.balls import to_float
 from ..core.budget import Budget
-from ..core.checks import Array
-from ..core.expressions import States, exact
+from ..core.checks import Array, Box, as_box
+from ..core.decimals import exact, shortest
+from ..core.expressions import show
+from ..core.symbolic import States
 from ..errors import NotProvedError
 from . import equilibria, sampling
 from .enclosure import Enclosure
 from .equilibria import Centre
 from .intervals import Interval, Mask
-from .problem import Box, Problem, as_box, show
-from .region import Region, establish, shortest
+from .problem import Problem
+from .region import Region, establish
 from .subdivision import Work
 
 _GRID_SIDES = {1: 2001, 2: 141, 3: 35}
@@ -77,7 +80,7 @@ def stable_centre(
 ) -> Centre:
     """The equilibrium next to `near`, unless it is on the box's edge or its linearisation grows."""
     centre = equilibria.refine(f, states, near, box, V)
-    if not all(low < float(value) < high for value, (low, high) in zip(centre, box, strict=True)):
+    if not all(low < to_float(value) < high for value, (low, high) in zip(centre, box, strict=True)):
         raise NotProvedError(f"The equilibrium {show(centre)} is not strictly inside the box. Widen the box.")
     reason = equilibria.instability(Problem(f, sympy.S.Zero, states, box, centre).linearisation())
     if reason is not None:

@@ -2,39 +2,20 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import sympy
 
+from ..core.balls import ball, to_float
 from ..core.budget import Budget
-from ..core.checks import Array, real_array
-from ..core.expressions import States
-from ..errors import InputError
+from ..core.checks import Array, Box
+from ..core.decimals import decimal
+from ..core.symbolic import States, is_zero
+from ..errors import NotProvedError
 from . import intervals
 from .algebra import Poly, Space, rational, terms
 from .enclosure import Enclosure
 from .intervals import Interval
-
-Box = tuple[tuple[float, float], ...]
-
-
-def as_box(box: Any, states: States, what: str = "box") -> Box:
-    """One finite `(low, high)` per state."""
-    bounds = real_array(box, what)
-    bounds = bounds[None] if bounds.shape == (2,) else bounds
-    if bounds.shape != (len(states), 2):
-        raise InputError(
-            f"{what} must hold one (low, high) for each of {', '.join(map(str, states))}, but is {box!r}."
-        )
-    for state, (low, high) in zip(states, bounds.tolist(), strict=True):
-        if not (low < high and np.isfinite(high - low)):
-            raise InputError(f"{what} gives {state} the range ({low:g}, {high:g}). Use finite low < high.")
-    return tuple((low, high) for low, high in bounds.tolist())
-
-
-def show(point: Any) -> str:
-    return f"({', '.join(f'{float(value) + 0.0:.6g}' for value in point)})"
 
 
 class Problem:
@@ -56,7 +37,9 @@ class Problem:
         budget: Budget | None = None,
     ) -> None:
         self.bounds = np.array(box)
-        self.origin = np.array([float(c) for c in centre])
+        self.origin = np.array([to_float(c) for c in centre])
+        if not np.isfinite(self.origin).all():
+            raise NotProvedError("The equilibrium is undefined, or too large for floating point.")
         self.scale = np.abs(self.bounds - self.origin[:, None]).max(axis=1)
         self.size = len(states)
         nonnegative = [state for state, (low, _) in zip(states, box, strict=True) if low >= 0]
@@ -73,14 +56,14 @@ class Problem:
         space.linear_states = frozenset(range(self.size)).difference(*map(space.states_of, bent))
         slopes = [space.diff(self.V, axis) for axis in range(self.size)]
         self.guards = f_guards | self.V_guards | set(space.atoms_of(slopes))
-        radii = [getattr(c, "radius", 0.0) for c in centre]
+        radii = [float(ball(c).rad()) for c in centre]
         self._centre_error = 2 * (intervals.ROUNDING * np.abs(self.origin) + radii)[:, None]
         low, high = self.enclose(self.bounds[:, :1], self.bounds[:, 1:])
-        # An equilibrium on the box's edge stays there exactly.
-        self.box = (
-            np.where(self.bounds[:, :1] == self.origin[:, None], 0.0, low),
-            np.where(self.bounds[:, 1:] == self.origin[:, None], 0.0, high),
+        # An edge that is exactly the centre stays there. One that merely rounds to it may lie beyond.
+        on_edge = np.array(
+            [[is_zero(c - decimal(end)) for end in ends] for c, ends in zip(centre, box, strict=True)]
         )
+        self.box = np.where(on_edge[:, :1], 0.0, low), np.where(on_edge[:, 1:], 0.0, high)
 
     @cached_property
     def inner_box(self) -> Interval:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,13 +10,16 @@ import numpy as np
 import sympy
 
 from ..core.budget import Budget
-from ..core.checks import Array, point, real_array
-from ..core.expressions import States, exact, parse, rounded, to_text
+from ..core.checks import Array, Box, as_box, by_name, point, real_array
+from ..core.decimals import decimals, exact, in_decimals, shortest
+from ..core.expressions import show, to_text
+from ..core.parsing import parse
+from ..core.symbolic import States
 from ..errors import InputError, NotProvedError
-from . import equilibria, sampling
+from . import sampling
 from .certificate import prove_level
 from .enclosure import Enclosure
-from .problem import Box, Problem, as_box, show
+from .problem import Problem
 from .subdivision import Work
 
 __all__ = ["Region"]
@@ -29,7 +32,8 @@ _MAX_HOLES = 500
 class Region:
     """The states with V <= level around an equilibrium, every one of which is proved to converge to it.
 
-    The proof is about the model's equations, not the system that was measured.
+    The proof is about the model's equations, not the system that was measured. A region that you build
+    yourself, or with `from_record`, is only a claim, and prints as one.
 
     Attributes
     ----------
@@ -53,6 +57,8 @@ class Region:
     box: Box
     equilibrium: tuple[float, ...]
     holes: tuple[Box, ...] = ()
+    # The equations for which it was proved. Only a proof sets this, and `replace` does not copy it.
+    _proved_for: tuple[sympy.Expr, ...] | None = field(default=None, init=False, compare=False)
 
     def contains(self, points: Any) -> Any:
         """Whether each point is proved to converge. Rounding can only turn a yes into a no.
@@ -63,9 +69,8 @@ class Region:
             One state, or an array `(..., states)`. With a single state, also a flat list of its values.
         """
         names = [state.name for state in self.states]
-        if sorted(map(str, getattr(points, "columns", ()))) == sorted(names):
-            points = points[names]
-        x = real_array(points, "points")
+        x = real_array(by_name(points, names, "points"), "points")
+        x = np.moveaxis(x, 0, -1) if isinstance(points, Mapping) else x
         x = x[..., None] if len(names) == 1 and (x.ndim < 2 or x.shape[-1] != 1) else x
         if x.shape[-1:] != (len(names),):
             raise InputError(f"points has shape {x.shape}. Give one column for each of {', '.join(names)}.")
@@ -124,28 +129,38 @@ class Region:
             raise InputError(f"The region's holes must be a list of at most {_MAX_HOLES} boxes.")
         return cls(
             in_decimals(parse(record["V"], states, what="The region's V", exactly=True)),
-            float(point(record["level"], 1, "The region's level")[0]),
+            float(point(record["level"], ["level"], "The region's level")[0]),
             tuple(states),
             as_box(record["box"], states, "The region's box"),
-            tuple(point(record["equilibrium"], len(states), "The region's equilibrium").tolist()),
+            tuple(point(record["equilibrium"], states, "The region's equilibrium").tolist()),
             tuple(as_box(hole, states, "A hole of the region") for hole in holes),
         )
 
     def __repr__(self) -> str:
         ranges = [f"{a!r} < {s} < {b!r}" for s, (a, b) in zip(self.states, self.box, strict=True)]
+        word, remark = "Proved", "The proof is about the model's equations, not the system that was measured."
+        if not is_proved(self):
+            word, remark = (
+                "Claimed",
+                "This is unchecked. For a proof, pass its V to region_of_attraction.",
+            )
         return (
-            f"Proved to converge to {show(self.equilibrium)}: V <= {self.level!r}, within {', '.join(ranges)}"
-            f"{' (the part connected to the equilibrium)' if self.holes else ''}\nV = {to_text(self.V)}\n"
-            "The proof is about the model's equations, not the system that was measured."
+            f"{word} to converge to {show(self.equilibrium, self.box)}: V <= {self.level!r}, within "
+            f"{', '.join(ranges)}{' (the part connected to the equilibrium)' if self.holes else ''}\n"
+            f"V = {to_text(self.V)}\n{remark}"
         )
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle is trusted. Those of version 0.1 do not name the equations.
+        vars(self).update({"_proved_for": ()} | state)
+
     @cached_property
     def _evaluator(self) -> tuple[Problem, Enclosure]:
         still = [sympy.S.Zero] * len(self.states)
-        problem = Problem(still, exact(self.V), self.states, self.box, equilibria.decimals(self.equilibrium))
+        problem = Problem(still, exact(self.V), self.states, self.box, decimals(self.equilibrium))
         return problem, Enclosure(problem.space, [problem.V], problem.V_guards)
 
     def _in_domain(self, x: Array) -> Any:
@@ -158,11 +173,24 @@ class Region:
         return held
 
 
-def reprove(region: Region, f: Sequence[sympy.Expr], budget: Budget | None = None) -> None:
+def is_proved(region: Region | None, f: Sequence[sympy.Expr] | None = None) -> bool:
+    """Whether a proof made this region; given f, a proof about those very equations."""
+    if region is None or region._proved_for is None:
+        return False
+    return f is None or region._proved_for in ((), tuple(map(exact, f)))
+
+
+def _marked(region: Region, f: Sequence[sympy.Expr]) -> Region:
+    vars(region)["_proved_for"] = tuple(map(exact, f))
+    return region
+
+
+def reprove(region: Region, f: Sequence[sympy.Expr], budget: Budget | None = None) -> Region:
     """Prove the region for x' = f(x) from nothing but its description, or raise NotProvedError."""
     work = Work(budget or Budget(), _REPROOF_BOXES)
     r = region
     prove_level(f, r.V, r.states, r.box, r.holes, r.equilibrium, r.level, work, lower_it=False)
+    return _marked(replace(region), f)
 
 
 def establish(f: Sequence[sympy.Expr], claim: Region, work: Work, *, lower_it: bool = True) -> Region:
@@ -176,28 +204,4 @@ def establish(f: Sequence[sympy.Expr], claim: Region, work: Work, *, lower_it: b
     region = Region(V, shortest(proved - 4e-4 * rise, 3e-4 * rise), c.states, c.box, c.equilibrium, c.holes)
     if not np.all(region.contains(region.equilibrium)):
         raise NotProvedError("The level that could be proved is within rounding of V at the equilibrium.")
-    return region
-
-
-def shortest(value: float, tolerance: float) -> float:
-    """The decimal with the fewest digits within `tolerance` of `value`."""
-    options = (0.0, *(rounded(value, digits) for digits in range(1, 17)))
-    return next((option for option in options if abs(option - value) <= tolerance), float(value))
-
-
-def in_decimals(expression: sympy.Expr) -> sympy.Expr:
-    """Fractions as floats, where the float prints as exactly that fraction and no arithmetic follows."""
-
-    def convert(node: sympy.Expr) -> sympy.Expr:
-        if node.is_Rational and not node.is_Integer and 1e-300 < abs(node) < 1e300:
-            return sympy.Float(float(node)) if sympy.Rational(repr(float(node))) == node else node
-        if node.is_Integer and 1e15 < abs(node) < 1e300 and sympy.Rational(repr(float(node))) == node:
-            return sympy.Float(float(node))
-        if not node.args or (node.is_number and not node.is_Mul):
-            return node
-        if node.is_Pow:
-            return convert(node.base) ** node.exp
-        return node.func(*map(convert, node.args))
-
-    result = convert(expression)
-    return result if exact(result) == expression else expression
+    return _marked(region, f)

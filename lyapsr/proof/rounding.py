@@ -7,13 +7,14 @@ import numpy as np
 import sympy
 
 from ..core.checks import Array
+from ..core.decimals import shortest
+from ..core.expressions import show
 from ..errors import NotProvedError
 from . import cancelling, sampling
 from .clouds import Candidate
 from .forms import FormSearch
 from .levels import best_level
-from .problem import show
-from .region import Region, establish, shortest
+from .region import Region, establish
 from .search import Search
 from .subdivision import Work
 

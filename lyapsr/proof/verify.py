@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from enum import StrEnum
 from fractions import Fraction
 from functools import cached_property
@@ -12,18 +13,21 @@ from typing import Any
 import numpy as np
 import sympy
 
+from ..core.balls import ball, to_float
 from ..core.budget import Budget, Callback
-from ..core.checks import Array
-from ..core.expressions import States, exact, jacobian, parse, parse_field, rounded
-from ..core.names import make_states
+from ..core.checks import Array, Box, as_box
+from ..core.decimals import decimals, exact, rounded
+from ..core.expressions import show
+from ..core.names import states_of
+from ..core.parsing import parse, parse_field
+from ..core.symbolic import States, is_zero, jacobian, substitute
 from ..errors import NotProvedError
 from . import equilibria, sampling, signs
 from .algebra import Poly, rational
-from .balls import ball, is_zero
 from .enclosure import Bound, LowerBound
 from .equilibria import Centre
 from .implicit import enclosed_equilibrium
-from .problem import Box, Problem, as_box, show
+from .problem import Problem
 from .subdivision import Finding, Work, subdivide
 
 __all__ = ["Status", "Verdict", "verify"]
@@ -77,13 +81,23 @@ class Verdict:
         for name, (low, high) in (("Least V", self.V_min), ("Greatest V'", self.Vdot_max)):
             if (low, high) != _UNBOUNDED:
                 lines.append(
-                    f"{name}: " + (f"{low:g}" if low == high else f"from {low + 0.0:.4g} to {high + 0.0:.4g}")
+                    f"{name}: "
+                    + (
+                        "0"
+                        if low == high == 0
+                        else f"from {_outwards(low, ROUND_FLOOR)} to {_outwards(high, ROUND_CEILING)}"
+                    )
                 )
         if self.decay_rate is not None:
             lines.append(f"Proved decay rate: V' <= -{self.decay_rate:g} V")
         if self.status in (Status.PROVED, Status.WEAK):
             lines.append("The proof is about these equations, not the system that they model.")
         return "\n".join(lines)
+
+
+def _outwards(bound: float, rounding: str) -> str:
+    """Four digits that are still a bound."""
+    return f"{float(Context(4, rounding).create_decimal(repr(bound))) + 0.0:.4g}"
 
 
 def verify(
@@ -125,7 +139,7 @@ def read_conditions(
     f: Any, V: Any, names: Any, box: Any, equilibrium: Any
 ) -> tuple[tuple[sympy.Expr, ...], sympy.Expr, States, Box, Centre | None]:
     """The user's arguments, checked and exact."""
-    states = make_states(names, None if names is not None else len(np.atleast_1d(np.array(f, dtype=object))))
+    states = states_of(f, names)
     field, bounds = parse_field(f, states, exactly=True), as_box(box, states)
     centre = None if equilibrium is None else equilibria.as_equilibrium(equilibrium, states, bounds)
     return field, parse(V, states, what="V", exactly=True), states, bounds, centre
@@ -151,7 +165,7 @@ def decide(
         verdict = _Trial(f, V, states, box, centre, budget).verdict()
     except NotProvedError as error:
         return Verdict(Status.UNKNOWN, str(error))
-    return replace(verdict, reason=verdict.reason + remark, equilibrium=tuple(map(float, centre)))
+    return replace(verdict, reason=verdict.reason + remark, equilibrium=tuple(map(to_float, centre)))
 
 
 def _at_the_true_equilibrium(
@@ -159,14 +173,16 @@ def _at_the_true_equilibrium(
 ) -> tuple[list[sympy.Expr], Centre]:
     """Where V is centred on all the digits of an equilibrium without a closed form, it means that one."""
     written = sorted(side * n for n in V.atoms(sympy.Rational) if _is_long(n) for side in (1, -1))
-    as_in_V = tuple(next((n for n in written if math.isclose(n, c, rel_tol=1e-13)), c) for c in near)
+    as_in_V = tuple(
+        next((n for n in written if math.isclose(n, to_float(c), rel_tol=1e-13)), c) for c in near
+    )
     if (centre := enclosed_equilibrium(f, states, as_in_V)) is None:
         return f, near
     at = dict(zip(states, centre, strict=True))
-    if not is_zero(_spelled_out(V, states, centre)[0].xreplace(at)):
+    if not is_zero(substitute(_spelled_out(V, states, centre)[0], at)):
         return f, near
     # What is subtracted is zero, but only in this form does the algebra know it.
-    return [rate - rate.xreplace(at) for rate in f], centre
+    return [rate - substitute(rate, at) for rate in f], centre
 
 
 def _is_long(number: sympy.Expr) -> bool:
@@ -175,13 +191,13 @@ def _is_long(number: sympy.Expr) -> bool:
 
 def _spelled_out(V: sympy.Expr, states: States, centre: Centre) -> tuple[sympy.Expr, str]:
     """Where V repeats the float of an equilibrium such as pi, it means pi."""
-    if is_zero(V.xreplace(dict(zip(states, centre, strict=True)))):
+    if is_zero(substitute(V, dict(zip(states, centre, strict=True)))):
         return V, ""
-    meanings = {d: c for d, c in zip(equilibria.decimals(centre), centre, strict=True) if d != c}
+    meanings = {d: c for d, c in zip(decimals(map(to_float, centre)), centre, strict=True) if d != c}
     meanings = {d: c for d, c in meanings.items() if _is_long(d) and (V.has(d) or V.has(-d))}
     names = {d: "the exact equilibrium" if c.is_Symbol else c for d, c in meanings.items()}
     remark = "".join(f" In V, {float(d)!r} was read as {name}." for d, name in names.items())
-    return V.xreplace({**meanings, **{-d: -c for d, c in meanings.items()}}), remark
+    return substitute(V, {**meanings, **{-d: -c for d, c in meanings.items()}}), remark
 
 
 def _inwards(end: float, other: float) -> float:
@@ -197,7 +213,7 @@ class _Trial:
         self.f, self.V, self.states, self.budget = f, V, states, budget
         problem = self.problem = Problem(f, V, states, box, centre, budget=budget)
         self.at_rest = equilibria.vanishes(f, states, centre)
-        self.V_at_centre = V.xreplace(dict(zip(states, centre, strict=True)))
+        self.V_at_centre = substitute(V, dict(zip(states, centre, strict=True)))
         rays = [sampling.directions(problem.size, 64)]
         rays += [sampling.principal_axes(problem.curvature(poly)) for poly in (problem.V, problem.W)]
         self.edges = sampling.to_edge(np.hstack(rays), problem.box)
@@ -217,14 +233,17 @@ class _Trial:
         bounds = Verdict(Status.UNKNOWN, "", None, (0.0, 0.0) if V_proved else V_min, (-W_min[1], -W_min[0]))
         for candidate in self._suspects(lowest, steepest):
             if (violation := self._violation(candidate)) is not None:
-                reason = f"{violation} at {show(candidate)}. {flaw or ''}".rstrip()
+                reason = f"{violation} at {show(candidate, problem.bounds)}. {flaw or ''}".rstrip()
                 return replace(bounds, status=Status.REFUTED, reason=reason, counterexample=candidate)
         if self.at_rest and (ball(self.V_at_centre) > 0 or ball(self.V_at_centre) < 0):
-            reason = f"V is {float(self.V_at_centre):.6g} at the equilibrium, and must be 0. Subtract that."
+            reason = (
+                f"V is {to_float(self.V_at_centre):.6g} at the equilibrium, and must be 0. Subtract that."
+            )
             rest = tuple(problem.origin.tolist())
             return replace(bounds, status=Status.REFUTED, reason=reason, counterexample=rest)
         if flaw is None and (other := self._other_equilibrium()) is not None:
-            flaw = f"f seems to vanish at {show(other)} too, where V' cannot be negative. Shrink the box."
+            place = show(other, problem.bounds)
+            flaw = f"f seems to vanish at {place} too, where V' cannot be negative. Shrink the box."
         if flaw is None:
             patient = Work(self.budget, _ALL_BOXES)
             V_proved = V_proved or signs.positive(problem, problem.V, patient)
@@ -252,8 +271,9 @@ class _Trial:
         """What rules out a proof from the start."""
         if not self.at_rest:
             return (
-                f"f is not exactly zero at {show(self.problem.origin)}, so that is no equilibrium. Where "
-                "it is only rounded, write it exactly, or use region_of_attraction, which allows for that."
+                f"f is not exactly zero at {show(self.problem.origin, self.problem.bounds)}, so that is no "
+                "equilibrium. Where it is only rounded, write it exactly, or use region_of_attraction, "
+                "which allows for that."
             )
         if not signs.defined(self.problem, work):
             return "f, V or its gradient could not be shown to be defined and continuous on the whole box."
@@ -261,17 +281,27 @@ class _Trial:
 
     def _decrease(self, work: Work) -> Verdict | None:
         problem, zero = self.problem, (0.0, 0.0)
+        equilibrium, (low, high) = (
+            f"the equilibrium {show(problem.origin, problem.bounds)}",
+            problem.inner_box,
+        )
+        surrounded = bool((low < 0).all() and (high > 0).all())
+        one_sided = "It lies on the box's edge, so nothing follows about states beyond, or stability."
         if signs.positive(problem, problem.W, work):
-            reason = f"V > 0 and V' < 0 on the whole box, apart from the equilibrium {show(problem.origin)}."
+            reason = f"V > 0 and V' < 0 on the whole box, apart from {equilibrium}."
+            reason += "" if surrounded else f" {one_sided}"
             return Verdict(Status.PROVED, reason, None, zero, zero, self._decay_rate())
         weak = signs.semidefinite(problem, problem.W, work)
-        if weak is not None and signs.positive_outside(problem, weak.condition, None, work):
+        if weak is None or not signs.positive_outside(problem, weak.condition, None, work):
+            return None
+        if not surrounded:
+            reason = f"V > 0 and V' <= 0 on the whole box, apart from {equilibrium}. {one_sided}"
+        else:
             reason = (
-                f"V > 0 and V' <= 0 on the whole box, so the equilibrium {show(problem.origin)} is stable. "
+                f"V > 0 and V' <= 0 on the whole box, so {equilibrium} is stable. "
                 "V' < 0 is not shown, so convergence needs more: see region_of_attraction."
             )
-            return Verdict(Status.WEAK, reason, None, zero, zero)
-        return None
+        return Verdict(Status.WEAK, reason, None, zero, zero)
 
     def _decay_rate(self) -> float | None:
         problem = self.problem
@@ -354,5 +384,7 @@ class _Trial:
             # Where the centre is no equilibrium, V may well be zero at the true one.
             if not self.at_rest and equilibria.vanishes(self.f, self.states, point):
                 return None
-            return "V = 0" if is_zero(self.V.xreplace(dict(zip(self.states, point, strict=True)))) else None
+            return (
+                "V = 0" if is_zero(substitute(self.V, dict(zip(self.states, point, strict=True)))) else None
+            )
         return f"V = {float(value):.4g} <= 0" if value <= 0 else None

@@ -6,7 +6,7 @@ import sympy
 
 from .. import printing
 from ..core.checks import count
-from ..core.expressions import rounded
+from ..core.decimals import rounded
 from ..model import Model
 
 

@@ -68,7 +68,7 @@ def view(solve: Callable[..., Result], settings: dict[str, Any], progress: Callb
         shown = model if model.region is not None else shortened(model, _BASELINE_DIGITS)
         latex = printing.latex_equations(shown.states, shown.f, shown.V)
         equations = html.escape(f"$${latex}$$")
-        lines = printing.verdict_lines(model.report, proved=model.region is not None) + lines
+        lines = model._verdict() + lines
     doubts = [str(each.message) for each in caught if issubclass(each.category, LyapSRWarning)]
     lines += [f"Warning: {doubt}" for doubt in doubts if not any(doubt in line for line in lines)]
     text = "".join(f"<p>{html.escape(line)}</p>" for line in dict.fromkeys(lines))

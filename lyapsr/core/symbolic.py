@@ -1,0 +1,163 @@
+"""Building, substituting into and differentiating expressions by exact rules. Proofs trust this file.
+
+SymPy simplifies a function or a root as it builds it, and asks floating point for the signs that this needs.
+So each argument is shielded first: any constant in it whose sign is not plain becomes a `Constant`.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+
+import sympy
+
+from .balls import Constant, ball
+from .decimals import exact
+
+States = Sequence[sympy.Symbol]
+Function = Callable[[sympy.Expr], sympy.Expr]
+
+# A constant with more terms than this is not multiplied out, since that cannot be interrupted.
+_MAX_EXPANSION = 2_000
+
+
+def apply(function: Function, argument: sympy.Expr) -> sympy.Expr:
+    """`function(argument)`, for an elementary function."""
+    if not argument.free_symbols and not _is_plain(argument):
+        argument = _expanded(exact(argument))
+        factor, inner = argument.as_coeff_Mul()
+        # Shielding would hide that these two undo each other.
+        if function is sympy.exp and isinstance(inner, sympy.log) and ball(inner).is_finite():
+            return power(inner.args[0], factor)
+        if function is sympy.log and isinstance(argument, sympy.exp):
+            return argument.args[0]
+    return function(_shielded(argument))
+
+
+def power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
+    return base**exponent if exponent.is_Integer else _shielded(base) ** _shielded(exponent)
+
+
+def substitute(node: sympy.Expr, values: Mapping[sympy.Expr, sympy.Expr]) -> sympy.Expr:
+    """The expression built anew, with these values in place of some of its atoms."""
+    if not node.args:
+        return values.get(node, node)
+    arguments = [substitute(argument, values) for argument in node.args]
+    if node.is_Add or node.is_Mul:
+        return node.func(*arguments)
+    return power(*arguments) if node.is_Pow else apply(node.func, *arguments)
+
+
+def is_zero(constant: sympy.Expr) -> bool:
+    """True only where the constant cancels exactly when it is multiplied out. A small value is not enough."""
+    if constant.is_Rational:
+        return bool(constant == 0)
+    value = ball(constant)
+    if not value.is_finite() or not value.contains(0):
+        return False
+    constant = _unfolded(constant)
+    constant = constant.xreplace({n: _IDENTITIES[n.func](*n.args) for n in constant.atoms(*_IDENTITIES)})
+    numerator = _expanded(constant.as_numer_denom()[0])
+    # sin² + cos² = 1
+    sines = {
+        n: (1 - apply(sympy.cos, *n.base.args) ** 2) ** (n.exp // 2) * n.base ** (n.exp % 2)
+        for n in numerator.atoms(sympy.Pow)
+        if n.base.func is sympy.sin and n.exp.is_Integer and n.exp > 1
+    }
+    return bool(_expanded(numerator.xreplace(sines)) == 0)
+
+
+_IDENTITIES: dict[Function, Function] = {
+    sympy.tan: lambda u: apply(sympy.sin, u) / apply(sympy.cos, u),
+    sympy.sinh: lambda u: (apply(sympy.exp, u) - apply(sympy.exp, -u)) / 2,
+    sympy.cosh: lambda u: (apply(sympy.exp, u) + apply(sympy.exp, -u)) / 2,
+    sympy.tanh: lambda u: 1 - 2 / (apply(sympy.exp, 2 * u) + 1),
+}
+
+
+def jacobian(expressions: Sequence[sympy.Expr], states: States) -> list[list[sympy.Expr]]:
+    """Exact derivatives, one row per expression, for real states."""
+    return [[_derivative(sympy.sympify(e, strict=True), state) for state in states] for e in expressions]
+
+
+_DERIVATIVES: dict[Function, Function] = {
+    sympy.sin: lambda u: apply(sympy.cos, u),
+    sympy.cos: lambda u: -apply(sympy.sin, u),
+    sympy.tan: lambda u: 1 + apply(sympy.tan, u) ** 2,
+    sympy.exp: lambda u: apply(sympy.exp, u),
+    sympy.log: lambda u: 1 / u,
+    sympy.sinh: lambda u: apply(sympy.cosh, u),
+    sympy.cosh: lambda u: apply(sympy.sinh, u),
+    sympy.tanh: lambda u: 1 - apply(sympy.tanh, u) ** 2,
+    sympy.atan: lambda u: 1 / (1 + u**2),
+    sympy.Abs: lambda u: apply(sympy.sign, u),
+    sympy.sign: lambda _: sympy.S.Zero,  # wherever it has a derivative at all
+}
+FUNCTIONS = tuple(_DERIVATIVES)
+
+
+def _derivative(node: sympy.Expr, x: sympy.Symbol) -> sympy.Expr:
+    """SymPy's own chain rule drops an inner derivative that floating point takes for zero."""
+    if node == x or x not in node.free_symbols:
+        return sympy.Integer(node == x)
+    inner = [_derivative(argument, x) for argument in node.args]
+    if node.is_Add:
+        return sympy.Add(*inner)
+    if node.is_Mul:
+        return sympy.Add(*(sympy.Mul(*node.args[:i], d, *node.args[i + 1 :]) for i, d in enumerate(inner)))
+    if node.is_Pow:
+        by_exponent = 0 if inner[1] == 0 else node * apply(sympy.log, node.base) * inner[1]
+        return sympy.Mul(node.exp, power(node.base, node.exp - 1), inner[0]) + by_exponent
+    return _DERIVATIVES[node.func](node.args[0]) * inner[0]
+
+
+def _is_plain(node: sympy.Expr) -> bool:
+    """A fraction times powers of pi, e and whole numbers. The fraction alone has the sign."""
+    return all(
+        factor.is_Number
+        or factor in (sympy.pi, sympy.E)
+        or (factor.is_Pow and factor.exp.is_Rational and (factor.base.is_Integer or factor.base is sympy.pi))
+        for factor in sympy.Mul.make_args(node)
+    )
+
+
+def _shielded(node: sympy.Expr) -> sympy.Expr:
+    if _is_plain(node):
+        return node
+    if not node.free_symbols:
+        if _is_plain(node := _expanded(exact(node))):
+            return node
+        # One spelling for all multiples of a constant, so that they still cancel.
+        factor, primitive = node.primitive()
+        side = -1 if primitive.could_extract_minus_sign() else 1
+        return side * factor * Constant(side * primitive)
+    if node.is_Add or node.is_Mul:
+        constant = node.func(*(argument for argument in node.args if not argument.free_symbols))
+        varying = [argument for argument in node.args if argument.free_symbols]
+        return node.func(*map(_shielded, [constant, *varying]))
+    return _shielded(node.base) ** node.exp if node.is_Pow and node.exp.is_Integer else node
+
+
+def _expanded(constant: sympy.Expr) -> sympy.Expr:
+    """Multiplied out, with the definition of each `Constant` that is not inside a function or a root."""
+    unfolded = _unfolded(constant)
+    if _size(unfolded) > _MAX_EXPANSION:
+        return unfolded
+    expanded = sympy.expand(unfolded)
+    # Two roots of a constant may have given it back.
+    return expanded if _unfolded(expanded) == expanded else _expanded(expanded)
+
+
+def _unfolded(node: sympy.Expr) -> sympy.Expr:
+    if isinstance(node, Constant):
+        return _unfolded(node.definition)
+    if node.is_Add or node.is_Mul or (node.is_Pow and node.exp.is_Integer):
+        return node.func(*map(_unfolded, node.args))
+    return node
+
+
+def _size(node: sympy.Expr) -> int:
+    """At most so many terms arise when it is multiplied out."""
+    sizes = [min(_size(argument), _MAX_EXPANSION + 1) for argument in node.args]
+    if node.is_Pow and node.exp.is_Rational:
+        whole = math.ceil(abs(node.exp))
+        return math.comb(sizes[0] + whole - 1, whole)
+    return sum(sizes) if node.is_Add else math.prod(sizes)

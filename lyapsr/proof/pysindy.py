@@ -1,0 +1,115 @@
+"""The equations of a fitted PySINDy model, read from its features' names and checked against the model."""
+
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+import sympy
+
+from ..core.checks import Array, Box
+from ..core.decimals import decimals
+from ..core.expressions import numeric, show
+from ..core.names import make_states, names_from_labels
+from ..core.parsing import parse
+from ..core.symbolic import States, substitute
+from ..errors import InputError
+
+_CHECKED_POINTS = 300
+# Of the sum of the terms' sizes: far above rounding, and far below any misreading.
+_AGREEMENT = 1e-9
+_REMEDY = "Give its library function_names that spell out each term, or pass the equations as strings."
+
+
+def is_pysindy(model: object) -> bool:
+    return hasattr(model, "feature_library") and hasattr(model, "optimizer")
+
+
+def state_names(model: Any) -> tuple[str, ...]:
+    size = len(_coefficients(model))
+    own = getattr(model, "feature_names", None)
+    return names_from_labels([f"x{i}" for i in range(size)] if own is None else list(map(str, own))[:size])
+
+
+def equations(model: Any, states: States, box: Box) -> tuple[sympy.Expr, ...]:
+    """With every digit of the coefficients. They agree with the model at points all over the box."""
+    coefficients = _coefficients(model)
+    used = np.flatnonzero(coefficients[:, :-1].any(axis=0))
+    # The user's names may hold anything, so the features are asked for in plain ones.
+    features = model.feature_library.get_feature_names([f"s{i}_" for i in range(len(states))])
+    terms = [*(_term(features[k], states) for k in used), sympy.S.One]
+    coefficients = coefficients[:, [*used, -1]]
+    _require_agreement(model, coefficients, terms, states, box)
+    return tuple(
+        sympy.Add(*(c * term for c, term in zip(decimals(row), terms, strict=True))) for row in coefficients
+    )
+
+
+def _coefficients(model: Any) -> Array:
+    """`(states, features + 1)`. The last column is the optimizer's intercept."""
+    if getattr(model, "discrete_time", False) or "Discrete" in type(model).__name__:
+        raise InputError("This PySINDy model is in discrete time. Fit differential equations instead.")
+    try:
+        coefficients = np.atleast_2d(np.array(model.coefficients(), dtype=float))
+    except (AttributeError, ValueError, TypeError):
+        raise InputError("This PySINDy model is not fitted. Call its fit() first.") from None
+    if getattr(model, "n_control_features_", 0):
+        raise InputError("This PySINDy model has control inputs. Fit the closed loop, without u.")
+    intercept = np.broadcast_to(np.ravel(getattr(model.optimizer, "intercept_", 0.0)), len(coefficients))
+    coefficients = np.column_stack([coefficients, intercept])
+    if not np.isfinite(coefficients).all():
+        raise InputError("This PySINDy model has coefficients that are not finite. Fit it again.")
+    return coefficients
+
+
+def _term(feature: str, states: States) -> sympy.Expr:
+    plain = make_states([f"s{i}_" for i in range(len(states))])
+    # PySINDy writes a product as "x y", "sin(1 x)" or even "xy".
+    text = re.sub(r"(?<=[\w)])\s+(?=[\w(])|(?<=[_)])(?=[\w(])", "*", feature.strip())
+    try:
+        return substitute(parse(text, plain, exactly=True), dict(zip(plain, states, strict=True)))
+    except InputError:
+        shown = re.sub(r"s(\d+)_", lambda match: states[int(match[1])].name, feature)
+        raise InputError(f"The PySINDy feature {shown!r} cannot be read as mathematics. {_REMEDY}") from None
+
+
+def _require_agreement(
+    model: Any, coefficients: Array, terms: list[sympy.Expr], states: States, box: Box
+) -> None:
+    """A name need not say what its function does, and PySINDy joins names without brackets."""
+    random, (low, high) = np.random.default_rng(0), np.array(box).T
+    points = random.uniform(low, high, (_CHECKED_POINTS, len(states)))
+    # The box may be far wider than the region, so half of the points crowd towards its most central zero.
+    centre = np.clip(0.0, low, high)
+    points = np.vstack([points, centre + (points - centre) * np.geomspace(1e-6, 1, len(points))[:, None]])
+    values = numeric(terms, states)(points)
+    defined = np.isfinite(values).all(axis=1)
+    points, values = points[defined], values[defined]
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            predicted = np.asarray(_predict(model, points), dtype=float).reshape(points.shape)
+    except Exception as error:  # A library may hold any function of the user's.
+        raise InputError(
+            f"This PySINDy model cannot be evaluated all over the box ({error}), so its equations cannot be "
+            "checked. Shrink the box, or pass the equations as strings."
+        ) from error
+    read = values @ coefficients.T
+    agree = np.abs(read - predicted) <= _AGREEMENT * (np.abs(values) @ np.abs(coefficients.T))
+    if not agree.all():
+        row, i = np.argwhere(~agree)[0]
+        raise InputError(
+            "The names of this PySINDy model's features do not say what it computes. At "
+            f"{show(points[row], box)} they give {states[i]}' = {read[row, i]:.12g}, and the model gives "
+            f"{predicted[row, i]:.12g}. {_REMEDY}"
+        )
+
+
+def _predict(model: Any, points: Array) -> Array:
+    library = model.feature_library
+    if not hasattr(library, "convert_u_dot_integral"):
+        return model.predict(points)
+    # A weak-form model predicts integrals over its own windows, so its functions are called directly.
+    features = np.asarray(library.function_library.transform(points))
+    ones = np.ones((len(points), int(library.include_bias)))
+    return model.optimizer.predict(np.hstack([ones, features]))
