@@ -7,9 +7,12 @@ import numpy as np
 from scipy.linalg import qr
 
 from ..core.checks import Array
+from ..core.elimination import backward_elimination
 from .basis import Support
 
 _NEIGHBOURS = 12
+# Its square is above rounding error, so collinear columns still have coefficients.
+_RIDGE = 1e-7
 
 
 def triangular_factor(table: Array) -> Array:
@@ -91,23 +94,14 @@ def _neighbours(
 
 
 def _pruned(design: Array, target: Array, rest: float, samples: float, penalty: Array, most: int) -> Support:
-    """Backward elimination, which finds terms that help only together."""
-    ridge = 1e-7
-    _, values, right = np.linalg.svd(design)
-    values = np.append(values, np.zeros(len(right) - len(values)))
-    covariance = right.T / (values**2 + ridge**2) @ right
-    c = np.linalg.lstsq(np.vstack([design, ridge * np.eye(len(right))]), np.append(target, 0 * values))[0]
-    squares = rest + np.sum((design @ c - target) ** 2)
-    alive = np.arange(len(c))
-    best: tuple[float, Support] = (np.inf, ())
-    while len(alive):
-        if len(alive) <= most:
-            best = min(best, (samples * np.log(squares) + penalty[alive].sum(), tuple(alive.tolist())))
-        pivots = np.maximum(np.diag(covariance), 1.0)
-        i = int(np.argmin(samples * np.log(squares + c**2 / pivots) - penalty[alive]))
-        squares += c[i] ** 2 / pivots[i]
-        keep = np.arange(len(alive)) != i
-        column = covariance[keep, i] / pivots[i]
-        c, alive = c[keep] - column * c[i], alive[keep]
-        covariance = covariance[keep][:, keep] - np.outer(column, covariance[i, keep])
-    return best[1]
+    """The best subset of at most `most` columns on the way down from all of them."""
+
+    def criterion(squares: Array, kept: list[int]) -> Array:
+        return samples * np.log(rest + squares) - penalty[kept]
+
+    scored = [
+        (samples * np.log(rest + squares) + penalty[kept].sum(), tuple(kept))
+        for kept, squares in backward_elimination(design, target, ridge=_RIDGE, criterion=criterion)
+        if 0 < len(kept) <= most
+    ]
+    return min(scored, default=(np.inf, ()))[1]

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..core.checks import Array
+from ..core.elimination import backward_elimination
 from .formulation import balances
 from .statement import Form, Program, form_of
 from .steps import best_field, best_lyapunov, joint_step
@@ -46,7 +47,8 @@ def sparse_form(program: Program, must_stop: Callable[[], bool]) -> Form:
     # From short to long, since long lists are slow to fit and soon cost more in penalties alone.
     terms: list[int] = []
     least = math.inf
-    for kept in reversed(list(_eliminations(matrix, target, free))):
+    for columns, _ in reversed(list(backward_elimination(matrix[:, free], target, ridge=1e-10))):
+        kept = [free[k] for k in columns]
         if (
             len(kept) > room
             or program.term_penalty * len(kept) >= least
@@ -135,21 +137,3 @@ def prunings(program: Program, v: Array, must_stop: Callable[[], bool]) -> Itera
             if (c := best_field(program, tuple(j for j in form if j != k), v)) is not None:
                 break
             needed.add(k)
-
-
-def _eliminations(matrix: Array, target: Array, terms: list[int]) -> Iterator[list[int]]:
-    """Drop, one after another, the term whose loss raises the squared residual least."""
-    terms = list(terms)
-    columns = matrix[:, terms] / (np.linalg.norm(matrix[:, terms], axis=0) + 1e-300)
-    ridged = np.vstack([columns, 1e-10 * np.eye(len(terms))])
-    # The rows of `root` factor the coefficients' covariance, which is too ill-conditioned to update itself.
-    q, r = np.linalg.qr(ridged)
-    root, projected = np.linalg.inv(r), q[: len(target)].T @ target
-    while terms:
-        yield list(terms)
-        lengths = np.linalg.norm(root, axis=1) + 1e-300
-        k = int(np.argmin(np.abs(root @ projected) / lengths))
-        direction = root[k] / lengths[k]
-        root = np.delete(root - np.outer(root @ direction, direction), k, 0)
-        del terms[k]
-    yield []

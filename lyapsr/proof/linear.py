@@ -1,21 +1,18 @@
 """The linear program behind each step of the search for V, on HiGHS, with rows added as they are violated."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
-import highspy
 import numpy as np
 
 from ..core.budget import Budget
-from ..core.checks import Array
+from ..core.checks import Array, Indices
+from ..core.linear_program import LazyLinearProgram, LinearRow
 
 _BOUND = 300.0
 _ROUNDS = 30
 _MAX_REFUSALS = 10
 _TOLERANCE = 1e-6
-_OPTIONS: dict[str, bool | int | str] = {
-    "output_flag": False,
-    "presolve": "off",
+_OPTIONS = {
     "simplex_iteration_limit": 3_000,
     "simplex_scale_strategy": 0,
     "simplex_dual_edge_weight_strategy": 1,
@@ -42,36 +39,31 @@ class MarginProgram:
         self._rows, self._floors = np.empty((0, self._size)), np.empty(0)
         self._separate = separate
         self._added = np.empty(0, dtype=bool)
-        self._highs = highs = highspy.Highs()
-        for option, value in _OPTIONS.items():
-            highs.setOptionValue(option, value)
         size, count = self._size, 0 if wishes is None else len(wishes)
-        lower = np.concatenate([np.full(size, -_BOUND), [-highspy.kHighsInf], np.zeros(count)])
-        upper = np.concatenate([np.full(size, _BOUND), [enough], np.full(count, highspy.kHighsInf)])
-        highs.addVars(len(lower), lower, upper)
-        costs = np.concatenate([np.zeros(size), [-100.0 * max(count, 0.01)], np.ones(count)])
-        highs.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs)
+        lower = np.concatenate([np.full(size, -_BOUND), [-np.inf], np.zeros(count)])
+        upper = np.concatenate([np.full(size, _BOUND), [enough], np.full(count, np.inf)])
+        self._lp = LazyLinearProgram(lower, upper, _OPTIONS)
+        self._lp.set_cost(np.concatenate([np.zeros(size), [-100.0 * max(count, 0.01)], np.ones(count)]))
         if wishes is not None and wished is not None:
-            self._append(-wishes @ units, size + 1 + np.arange(count), 1.0, -wished)
+            self._lp.add_rows(self._with_extra(-wishes @ units, size + 1 + np.arange(count), 1.0, -wished))
 
     def require(self, rows: Array, floors: Array, guess: Array) -> None:
         """More conditions. Those tightest at `guess` reach the solver at once, and the rest when violated."""
         first, evenly = len(self._floors), np.linspace(0, len(rows) - 1, 2 * self._size + 10).astype(int)
         self._store(rows, floors)
         tightest = self._sample(np.argsort(rows @ guess - floors, kind="stable"))
-        self._add(first + (tightest if first else np.union1d(tightest, evenly)))
+        self._lp.add_rows(self._take(first + (tightest if first else np.union1d(tightest, evenly))))
 
     def solve(self, needed: float = -np.inf, rounds: int = _ROUNDS) -> tuple[Array, float]:
         """The coefficients and their margin. It stops, with minus infinity, once that is below `needed`."""
         y, margin = np.zeros(self._size), -np.inf
-        for _ in range(rounds):
-            self._highs.run()
-            if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-                break
-            solution = np.array(self._highs.getSolution().col_value)
+
+        def violated(solution: Array) -> list[LinearRow]:
+            nonlocal y, margin
             y, promised = solution[: self._size], solution[self._size]
             if promised < needed:
-                return self._units @ y, -np.inf
+                margin = -np.inf
+                return []
             if self._separate is not None:
                 self._store(*self._separate(self._units @ y))
             margins = self._rows @ y - self._floors
@@ -80,9 +72,10 @@ class MarginProgram:
                 (margins < promised - (0.3 if self._separate else 0.1) * abs(promised) - _TOLERANCE)
                 & ~self._added
             )
-            if not short.size:
-                break
-            self._add(self._sample(short[np.argsort(margins[short], kind="stable")]))
+            worst_first = short[np.argsort(margins[short], kind="stable")]
+            return self._take(self._sample(worst_first)) if short.size else []
+
+        self._lp.solve(violated, rounds)
         return self._units @ y, margin
 
     def pruned(
@@ -130,23 +123,24 @@ class MarginProgram:
     def _allow(self, columns: Sequence[int], allowed: bool) -> None:
         """Free these entries of y, or fix them at zero."""
         for column in columns:
-            self._highs.changeColBounds(int(column), -_BOUND * allowed, _BOUND * allowed)
+            self._lp.set_bounds(column, -_BOUND * allowed, _BOUND * allowed)
 
-    def _sample(self, ranked: Any) -> Any:
+    def _sample(self, ranked: Indices) -> Indices:
         """The worst rows are mostly neighbours, so some of the others come along."""
         return ranked[np.unique(np.geomspace(1, len(ranked), self._size + 20).astype(int)) - 1]
 
-    def _add(self, indices: Any) -> None:
+    def _take(self, indices: Indices) -> list[LinearRow]:
+        """These stored rows, less the margin t, which are now marked as handed to the solver."""
         self._added[indices] = True
-        self._append(self._rows[indices], np.full(len(indices), self._size), -1.0, self._floors[indices])
+        margin = np.full(len(indices), self._size)
+        return self._with_extra(self._rows[indices], margin, -1.0, self._floors[indices])
 
-    def _append(self, rows: Array, extra_columns: Any, extra_value: float, floors: Array) -> None:
-        count, width = len(rows), self._size + 1
-        values = np.column_stack([rows, np.full(count, extra_value)]).ravel()
-        places = np.column_stack([np.tile(np.arange(self._size), (count, 1)), extra_columns]).ravel()
-        starts = np.arange(count, dtype=np.int32) * width
-        ceilings = np.full(count, highspy.kHighsInf)
-        self._highs.addRows(count, floors, ceilings, len(values), starts, places.astype(np.int32), values)
+    def _with_extra(self, rows: Array, extras: Indices, sign: float, floors: Array) -> list[LinearRow]:
+        """`row @ y + sign * x[extra] >= floor`, for each row."""
+        return [
+            LinearRow([*range(self._size), extra], [*row, sign], floor, np.inf)
+            for row, extra, floor in zip(rows.tolist(), extras.tolist(), floors.tolist(), strict=True)
+        ]
 
 
 def orthonormal_units(terms: Array) -> Array:

@@ -1,0 +1,38 @@
+"""Backward elimination for least squares. Unlike forward selection, it finds terms that help in pairs."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from .checks import Array
+
+
+def backward_elimination(
+    design: Array,
+    target: Array,
+    *,
+    ridge: float,
+    criterion: Callable[[Array, list[int]], Array] = lambda squares, _: squares,
+) -> Iterator[tuple[list[int], float]]:
+    """Ever fewer columns of `design`, from all to none, each list with its residual sum of squares.
+
+    `criterion(squares, kept)` scores the removal of each kept column, given the sum of squares without it.
+    The column of least score goes. `ridge` is relative to the columns' lengths, and lets them be collinear.
+    """
+    lengths = np.linalg.norm(design, axis=0)
+    design = design / np.where(lengths > 0, lengths, 1.0)
+    kept = list(range(design.shape[1]))
+    q, r = np.linalg.qr(np.vstack([design, ridge * np.eye(len(kept))]))
+    # The coefficients are root @ projected. Their covariance root @ root.T is too ill-conditioned to use.
+    root, projected = np.linalg.inv(r), q[: len(target)].T @ target
+    squares = float(np.sum((design @ (root @ projected) - target) ** 2))
+    while kept:
+        yield list(kept), squares
+        directions = root / np.linalg.norm(root, axis=1, keepdims=True)
+        # Holding coefficient k at zero raises the sum of squares by c_k² / var(c_k).
+        rises = (directions @ projected) ** 2
+        k = int(np.argmin(criterion(rises + squares, kept)))
+        squares += float(rises[k])
+        root = np.delete(root - np.outer(root @ directions[k], directions[k]), k, axis=0)
+        del kept[k]
+    yield [], squares
