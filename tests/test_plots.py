@@ -1,12 +1,16 @@
+import itertools
 import subprocess
 import sys
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from matplotlib.text import Text
+from scipy.spatial import KDTree
 
 import lyapsr
 from lyapsr import InputError, Model, plots
+from lyapsr.core.data import as_data
 from lyapsr.report import Report
 from lyapsr.systems import PENDULUM, System, generate
 
@@ -74,6 +78,50 @@ def test_fit_does_not_use_the_starts_of_other_runs(pendulum):
     model = replace(pendulum, report=Report("written", "finished", starts=(PENDULUM.start,)))
     figure = plots.fit(model, generate(PENDULUM, (1, 0)))
     assert np.allclose(lines(figure.axes[0], "simulation")[0][0], (0, 1))
+
+
+@pytest.mark.parametrize(
+    ("stiffness", "start", "seconds"),
+    [(28, (1.2, 0), 20), (28, (0, 4), 20), (28.8, (1.2, 0), 60)],
+    ids=["the fitted run", "another run", "a long run that drifts out of phase"],
+)
+def test_rates_are_fitted_to_a_coarse_encoder(stiffness, start, seconds):
+    t, step = np.arange(0, seconds, 0.01), 0.06
+    system = System(["x2", "-28*sin(x1) - 0.02*x2"])
+    report = Report("written", "finished", starts=((1.2, 0),), noise=(step / np.sqrt(12),))
+    model = Model(system.states, system.f, None, (0, 0), None, report, order=2)
+    true = generate(System(["x2", f"-{stiffness}*sin(x1) - 0.02*x2"]), start, t).x[0]
+    data = as_data(step * np.round(true[:, 0] / step), t)
+    for figure in (plots.fit(model, data), plots.phase_portrait(model, data)):
+        [drawn] = lines(figure.axes[-1], "data")
+        assert len(drawn) > 1000
+        # Differences would miss by a step a sample, which is the whole swing of the rate.
+        distances, _ = KDTree(true / true.max(axis=0)).query(drawn / true.max(axis=0))
+        assert distances.max() < 0.08
+
+
+@pytest.mark.parametrize("size", [1, 2, 3])
+def test_long_names_are_not_cut_off(size):
+    words = "temperature at the outlet of the second heat exchanger"
+    names = [f"{words} {i}".replace(" ", "_") for i in range(size)]
+    system = System([f"-{name}" for name in names], names, start=[1] * size, samples=30)
+    labels = tuple(f"{words} {i} (°C)" for i in range(size))
+    model = Model(
+        system.states,
+        system.f,
+        system.states[0] ** 2,
+        (0,) * size,
+        None,
+        Report("written", "finished"),
+        labels,
+    )
+    for figure in (plots.fit(model, generate(system)), plots.proof(model, generate(system))):
+        figure.draw_without_rendering()
+        texts = [text for axes in figure.axes for text in (axes.xaxis.label, axes.yaxis.label, axes.title)]
+        boxes = [artist.get_window_extent() for artist in (*figure.legends, *filter(Text.get_text, texts))]
+        assert all(figure.bbox.contains(*corner) for box in boxes for corner in box.get_points())
+        assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+        assert labels[0] in {" ".join(text.get_text().split()) for text in texts}
 
 
 def test_fit_reports_a_simulation_that_diverges():

@@ -33,6 +33,7 @@ from .style import (
     dress,
     legend,
     picture,
+    shortened,
 )
 
 if TYPE_CHECKING:
@@ -159,7 +160,7 @@ def noise_errors(study: "NoiseStudy") -> Figure:
         places = np.arange(len(levels)) + 0.4 * ((i + 0.5) / len(groups) - 0.5)
         medians = [np.median([c.error for c in fits]) if fits else np.nan for fits in by_level.values()]
         axes.plot(places, np.maximum(medians, _LEAST_ERROR), color=colour)
-        handles += axes.plot([], [], color=colour, marker=marker, label=method)
+        handles += axes.plot([], [], color=colour, marker=marker, label=shortened(method))
         for place, fits in zip(places, by_level.values(), strict=True):
             for cell in fits:
                 fill = colour if cell.outcome == "true" else "white"
@@ -167,7 +168,7 @@ def noise_errors(study: "NoiseStudy") -> Figure:
     axes.set_yscale("log")
     axes.set_xticks(range(len(levels)), [f"{level:g}" for level in levels])
     axes.grid(axis="y", color=PALE, linewidth=0.5)
-    legend(figure, handles, 5)
+    legend(figure, handles)
     return figure
 
 

@@ -106,7 +106,7 @@ def rounds(model: Model, data: Any = None, *, box: Any = None) -> Figure:
             counterexamples=np.reshape(step.counterexample or (), (-1, len(model.states))),
         )
         handles += draw(axes, scene, f"Round {index + 1}: {step.verdict}", flow=False)
-    legend(figure, handles, 5 if len(shown) > 1 else 2)
+    legend(figure, handles)
     return figure
 
 
@@ -153,7 +153,7 @@ def _portrait(description: str, scene: Scene) -> Figure:
     pairs = sorted(itertools.combinations(range(max(2, len(scene.states))), 2), key=lambda p: p[1] - p[0])
     figure, cells = _cells(description, min(len(pairs), _MOST_SLICES))
     handles = [h for axes, pair in zip(cells, pairs, strict=False) for h in draw(axes, scene, pair=pair)]
-    legend(figure, handles, 4 if len(cells) > 1 else 3)
+    legend(figure, handles)
     return figure
 
 
@@ -209,8 +209,9 @@ def _draw_points(axes: Axes, scene: Scene, place: Any) -> list[Any]:
 def _draw_line(axes: Axes, scene: Scene, title: str) -> list[Any]:
     points = grid(scene.box, 1, 801)
     x, rates = points[:, 0], numeric(scene.f, scene.states)(points)
+    rate = f"d{scene.states[0]}/dt"
     axes.axhline(0, color=PALE, linewidth=0.8)
-    handles: list[Any] = [*axes.plot(x, rates, color=INK, label=f"d{scene.states[0]}/dt")]
+    handles: list[Any] = [*axes.plot(x, rates, color=INK, label=rate)]
     bands = [] if scene.region is None else [(_depth(scene, points) > 0, _PROVED)]
     if scene.V is not None:
         value, change = _lyapunov(scene, points, rates)
@@ -223,5 +224,5 @@ def _draw_line(axes: Axes, scene: Scene, title: str) -> list[Any]:
     for where, band in bands:
         if where.any():
             handles.append(axes.fill_between(x, 0, 1, where, transform=axes.get_xaxis_transform(), **band))
-    dress(axes, scene.names[0], f"d{scene.states[0]}/dt", title).set_xlim(*scene.box[0])
+    dress(axes, scene.names[0], rate, title).set_xlim(*scene.box[0])
     return handles + _draw_points(axes, scene, lambda rows: (rows[:, 0], np.zeros(len(rows))))

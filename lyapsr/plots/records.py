@@ -1,18 +1,19 @@
 """A model's simulation over the record that it was fitted to."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from ..core.checks import Array
-from ..core.data import Data, as_data
-from ..core.simulation import integrate
+from ..core.data import as_data
 from ..errors import InputError
 from ..model import Model
 from .portraits import draw
-from .scene import full_states, gather
+from .scene import gather, require_states
 from .style import INK, MOST_POINTS, PALE, RED, dress, legend, picture, thinned
+from .trajectories import full_states, simulate_run
 
 _MOST_STATES = 8
 
@@ -35,8 +36,10 @@ def fit(model: Model, x: Any, t: Any = None, *, box: Any = None) -> Figure:
     if not isinstance(model, Model):
         raise InputError(f"model must be a lyapsr Model, not {type(model).__name__}. The data come second.")
     data = as_data(x, t, missing=True)
-    scene = gather(model, data, box)
-    simulated, failures = zip(*(_simulate(model, data, i) for i in range(len(data.x))), strict=True)
+    require_states(model, data)
+    simulated, failures = zip(*(simulate_run(model, data, i) for i in range(len(data.x))), strict=True)
+    states = tuple(full_states(model, *run) for run in zip(data.x, data.t, simulated, strict=True))
+    scene = gather(model, replace(data, x=states, names=model.names), box)
     clocks = _end_to_end(data.t)
     rows = min(len(data.names), _MOST_STATES)
     figure = picture("simulation, residuals and proved region", 10, max(4.4, 2.2 * rows + 0.6))
@@ -66,13 +69,16 @@ def fit(model: Model, x: Any, t: Any = None, *, box: Any = None) -> Figure:
             below.set_ylim(*np.clip(below.get_ylim(), 2 * (low - high), 2 * (high - low)))
         failure = next((f"The simulation {text}" for text in failures if text), "")
         time = "time" if len(clocks) == 1 else "time, with the runs end to end"
-        dress(above, "", scene.names[column], failure if column == 0 else "").tick_params(labelbottom=False)
+        dress(above, "", scene.names[column], failure if column == 0 else "")
+        above.tick_params(labelbottom=False)
         dress(below, time * (column == rows - 1), "residual").tick_params(labelbottom=column == rows - 1)
     title = "No region is proved" if model.region is None else "Proved for the model, not the plant"
     # With positions alone, a position and its own rate make the natural plane.
     pair = (0, len(model.states) // 2 if model.order == 2 else 1)
+    estimated = tuple(f"{name} (fitted)" for name in scene.names[len(data.names) :])
+    scene = replace(scene, names=scene.names[: len(data.names)] + estimated)
     handles += draw(figure.add_subplot(layout[: min(2 * rows, 4), 1]), scene, title, pair)
-    legend(figure, handles, 7)
+    legend(figure, handles)
     return figure
 
 
@@ -86,25 +92,3 @@ def _end_to_end(times: tuple[Array, ...]) -> list[Array]:
     for later in times[1:]:
         clocks.append(later - later[0] + clocks[-1][-1])
     return clocks
-
-
-def _simulate(model: Model, data: Data, index: int) -> tuple[Array, str | None]:
-    run, times = data.x[index], data.t[index]
-    simulation = np.full((len(times), len(model.states)), np.nan)
-    states, when = full_states(model, run, times)
-    if not len(states):
-        return simulation, f"has no complete sample to start from in run {index + 1}"
-    first, start = int(np.searchsorted(times, when[0])), states[0]
-    if len(model.report.starts) == len(data.x):
-        fitted, _ = integrate(model.f, model.states, np.array(model.report.starts[index]), times)
-        other, _ = integrate(model.f, model.states, start, times[first:][:200])
-        # These may be other runs than those fitted. The start that follows the data better tells.
-        if _misfit(fitted[first:][:200], run[first:][:200]) <= 4 * _misfit(other, run[first:][:200]):
-            return fitted, None if np.isfinite(fitted).all() else "diverges"
-    simulation[first:], failure = integrate(model.f, model.states, start, times[first:])
-    return simulation, None if failure is None else str(failure)
-
-
-def _misfit(simulation: Array, run: Array) -> float:
-    errors = np.nan_to_num(simulation[:, : run.shape[1]], nan=np.inf) - run
-    return float(np.nanmean(np.abs(errors) / (np.nanstd(run, axis=0) + 1e-300)))

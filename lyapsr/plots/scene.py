@@ -1,24 +1,25 @@
 """What a picture of state space shows, gathered from a model or a system and checked."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import sympy
+from numpy.typing import ArrayLike
 
 from ..core.checks import Array, point, real_array
 from ..core.data import Data, as_data
-from ..core.derivatives import smooth
 from ..core.parsing import parse
 from ..errors import InputError
 from ..metrics import limits
 from ..model import Model
 from ..systems import System
-from .style import axis_name, spaced
+from .style import shortened, subsample
+from .trajectories import full_states, simulate_run
 
 _MARGIN = 0.2
 _MOST_ZOOM = 4
-_MOST_RATES = 20_000
 
 
 @dataclass(frozen=True)
@@ -83,44 +84,45 @@ def gather(
             raise InputError("There are no data and no region to set the axes by. Pass box=.")
     return Scene(
         states,
-        tuple(axis_name(state, label) for state, label in zip(states, labels + ("",) * size, strict=False)),
+        tuple(_axis_name(state, label) for state, label in zip(states, labels + ("",) * size, strict=False)),
         subject.f,
         None if V is None else parse(V, states, what="V"),
         region,
         rest,
         limits(box, size),
-        spaced(samples),
+        subsample(samples),
         crosses,
     )
 
 
-def full_states(subject: Model | System, run: Array, times: Array) -> tuple[Array, Array]:
-    """The complete samples of a run and their times, with estimated rates where it holds only positions."""
-    size = len(subject.states)
-    complete = np.isfinite(run).all(axis=1)
-    run, times = run[complete], times[complete]
-    if run.shape[1] == size:
-        return run, times
-    if getattr(subject, "order", 1) != 2 or 2 * run.shape[1] != size:
-        raise InputError(f"The data have {run.shape[1]} states and the model has {size}. They must agree.")
-    if len(run) < 5:
-        return np.empty((0, size)), times[:0]
-    step = -(-len(run) // _MOST_RATES)
-    # Means of neighbours shorten a long record and average its noise.
-    means = (
-        np.column_stack([times, run])[: len(run) // step * step].reshape(-1, step, 1 + size // 2).mean(axis=1)
-    )
-    return np.hstack(smooth(means[:, 1:], means[:, 0])), means[:, 0]
+def require_states(subject: Model | System, data: Data) -> None:
+    """The data must hold every state, or the positions of a model of order 2."""
+    measured, size = len(data.names), len(subject.states)
+    if measured not in (size, size // getattr(subject, "order", 1)):
+        raise InputError(f"The data have {measured} states and the model has {size}. They must agree.")
 
 
-def _samples(subject: Model | System, data: Any) -> Array:
-    if data is None:
+def _samples(subject: Model | System, source: Data | ArrayLike | None) -> Array:
+    if source is None:
         return np.empty((0, len(subject.states)))
-    if not isinstance(data, Data):
-        data = as_data(data, 1.0, missing=True)
-        if len(data.names) < len(subject.states) and getattr(subject, "order", 1) == 2:
+    data = source if isinstance(source, Data) else as_data(source, 1.0, missing=True)
+    require_states(subject, data)
+    runs = list(data.x)
+    if isinstance(subject, Model) and len(data.names) < len(subject.states):
+        if data is not source:
             raise InputError("Positions alone need their times. Pass a Data object, or use plots.fit.")
-    return np.vstack([full_states(subject, run, t)[0] for run, t in zip(data.x, data.t, strict=True)])
+        runs = [
+            full_states(subject, data.x[i], t, simulate_run(subject, data, i)[0])
+            for i, t in enumerate(data.t)
+        ]
+    samples = np.vstack(runs)
+    return samples[np.isfinite(samples).all(axis=1)]
+
+
+def _axis_name(state: sympy.Symbol, label: str) -> str:
+    """The state as the equations call it, with its source's label where that says more."""
+    spelt_out = re.sub(r"[\W_]", "", label).startswith(state.name.replace("_", ""))
+    return shortened(label if spelt_out else f"{state.name}: {label}" if label else state.name)
 
 
 def _around(points: Array, share: float = _MARGIN) -> Array:

@@ -1,13 +1,16 @@
 """The one look. It is set on each axes, so that matplotlib's global settings stay the user's."""
 
 import io
+import math
+import re
 from collections.abc import Iterable
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
-import sympy
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
 from ..core.checks import Array
 
@@ -19,7 +22,16 @@ MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 ERROR_COLOURS = "viridis"
 TEXT, SMALL = 10, 9
 
+# More than this cannot be told apart at the figures' width.
 MOST_POINTS = 3000
+_CHARACTERS_PER_INCH = 12
+# A title may be this much wider than its axes.
+_TITLE_OVERHANG = 1.2
+# Beyond this, a name's lines would leave no room for the axes.
+_LONGEST_NAME = 80
+
+Indices = NDArray[np.intp]
+Scalar = TypeVar("Scalar", bound=np.generic)
 
 
 class Picture(Figure):
@@ -44,27 +56,40 @@ def png(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
-def dress(axes: Axes, x: Any = "", y: Any = "", title: str = "") -> Axes:
-    """Label an axes. The labels may be the user's, so they are never read as TeX."""
-    plain: dict[str, Any] = {"fontsize": TEXT, "color": INK, "parse_math": False, "usetex": False}
-    axes.set_xlabel(str(x), **plain)
-    axes.set_ylabel(str(y), **plain)
-    axes.set_title(title, **plain)
+def dress(axes: Axes, x: str = "", y: str = "", title: str = "") -> Axes:
+    """Label an axes, in lines that fit it. The labels may be the user's, so they are never read as TeX."""
+    width, height = (side / axes.figure.dpi for side in axes.bbox.size)
+    for text in (
+        axes.set_xlabel(_wrapped(x, width)),
+        axes.set_ylabel(_wrapped(y, height)),
+        axes.set_title(_wrapped(title, _TITLE_OVERHANG * width)),
+    ):
+        text.set(fontsize=TEXT, color=INK, parse_math=False, usetex=False)
     axes.tick_params(labelsize=SMALL, color=GREY, length=3)
     axes.spines[:].set_color(GREY)
     return axes
 
 
-def legend(figure: Figure, handles: Iterable[Any], columns: int = 4) -> None:
-    """One legend below the whole figure, with each label once."""
-    distinct = {handle.get_label(): handle for handle in handles}
-    if distinct:
-        options = {"frameon": False, "fontsize": SMALL, "ncols": columns, "loc": "outside lower center"}
-        for text in figure.legend(distinct.values(), distinct, **options).get_texts():  # type: ignore[call-overload]
+def legend(figure: Figure, handles: Iterable[Artist]) -> None:
+    """One legend below the whole figure, with each label once, in as many columns as fit."""
+    distinct = {str(handle.get_label()): handle for handle in handles}
+    for columns in range(len(distinct), 0, -1):
+        figure.legends.clear()
+        box = figure.legend(
+            distinct.values(),
+            distinct,
+            frameon=False,
+            fontsize=SMALL,
+            ncols=columns,
+            loc="outside lower center",
+        )
+        for text in box.get_texts():
             text.set_parse_math(False)
+        if box.get_window_extent().width < figure.bbox.width:
+            break
 
 
-def thinned(values: Array) -> Any:
+def thinned(values: Array) -> Indices:
     """The indices worth drawing of a long series: the lowest and highest of each stretch."""
     if len(values) <= MOST_POINTS:
         return np.arange(len(values))
@@ -76,13 +101,17 @@ def thinned(values: Array) -> Any:
     return np.unique(np.minimum(np.concatenate([firsts + low, firsts + high]), len(values) - 1))
 
 
-def spaced(points: Array) -> Array:
-    """Evenly chosen rows, few enough to draw."""
-    return points[:: max(1, len(points) // MOST_POINTS)]
+def subsample(rows: NDArray[Scalar], most: int = MOST_POINTS) -> NDArray[Scalar]:
+    """Every n-th row, so that at most `most` remain."""
+    return rows[:: max(1, math.ceil(len(rows) / most))]
 
 
-def axis_name(state: sympy.Symbol, label: str = "") -> str:
-    """The state as the equations call it, with its source's label where that says more."""
-    if not label or label.startswith(state.name):
-        return label or str(state.name)
-    return f"{state.name}: {label if len(label) <= 30 else label[:29] + '…'}"
+def _wrapped(text: str, inches: float) -> str:
+    """Lines of about that length, but at least an inch. They also break after an underscore."""
+    width = math.ceil(_CHARACTERS_PER_INCH * max(inches, 1))
+    lines = re.findall(rf".{{1,{width}}}(?:[ _]|$)|.{{{width}}}", text, re.MULTILINE)
+    return "\n".join(map(str.strip, lines))
+
+
+def shortened(text: str, length: int = _LONGEST_NAME) -> str:
+    return text if len(text) <= length else text[: length - 1] + "…"

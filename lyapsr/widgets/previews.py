@@ -8,6 +8,7 @@ import numpy as np
 from ..core.checks import positive
 from ..core.data import Data, as_data
 from ..io.reading.table import Table
+from ..plots.style import BLUE, PALE, SERIES, dress, picture, shortened, thinned
 
 _ROWS, _COLUMNS, _STATES, _RUNS = 4, 12, 4, 30
 
@@ -22,8 +23,6 @@ def preview(data: Data, *, start: float | None = None, stop: float | None = None
     start, stop
         A crop to try out. What it would cut off is shaded.
     """
-    from ..plots.style import BLUE, PALE, SERIES, dress, picture, thinned
-
     data = as_data(data, missing=True)
     labels = data.labels[:_STATES]
     length = max(t[-1] - t[0] for t in data.t)
@@ -40,7 +39,11 @@ def preview(data: Data, *, start: float | None = None, stop: float | None = None
             if high > low:
                 axes.axvspan(low, high, color=PALE, alpha=0.6, linewidth=0)
         cut = "; grey is cropped" * bool(first > 0 or last < length)
-        dress(axes, f"seconds from the first sample{cut}" * (axes is rows[-1]), _short(label, 18))
+        dress(
+            axes,
+            f"seconds from the first sample{cut}" * (axes is rows[-1]),
+            shortened(label),
+        )
     return figure
 
 
@@ -60,14 +63,10 @@ def first_rows(table: Table) -> str:
 
 
 def column_title(table: Table, position: int) -> str:
-    return f"{position}: {_short(table.columns[position].label or 'no name', 40)}"
+    return f"{position}: {shortened(table.columns[position].label or 'no name', 40)}"
 
 
 def _cell(cell: Any) -> str:
     if isinstance(cell, float | np.floating):
         return "" if np.isnan(cell) else f"{cell:.10g}"
-    return _short(str(cell), 40)
-
-
-def _short(text: str, length: int) -> str:
-    return text if len(text) <= length else text[: length - 1] + "…"
+    return shortened(str(cell), 40)
