@@ -1,18 +1,25 @@
+import importlib
 import os
-from functools import partial
+import signal
+from functools import partial, wraps
+from types import SimpleNamespace
 
 import joblib
 import numpy as np
 import pytest
+import sympy
 
 import lyapsr
 from lyapsr import studies
+from lyapsr.core.budget import Budget
 from lyapsr.core.library import combine
 from lyapsr.core.names import make_states
 from lyapsr.report import Report
+from lyapsr.studies import cache
 from lyapsr.systems import System, generate
 
 DECAY = System(["-2*x1"], start=[1.0], step=0.02, samples=100)
+LINEAR_FIT = partial(lyapsr.fit, library=lyapsr.polynomial(1))
 
 
 def method(scale=1.0, crash_above=np.inf):
@@ -48,22 +55,30 @@ def test_own_data_are_compared_with_their_own_clean_fit():
     assert 0 < study["plain", 0.05, 0].error < 0.5
 
 
-def test_an_interrupted_study_resumes(tmp_path):
-    def interrupted(data):
-        if not (tmp_path / "calm").exists() and len(list(tmp_path.glob("*.pickle"))) == 2:
-            raise KeyboardInterrupt
-        return method()(data)
+def test_an_interrupted_study_resumes(tmp_path, monkeypatch):
+    run = partial(noise_study, DECAY, methods={"fit": LINEAR_FIT}, cache=tmp_path)
+    real_tell = Budget.tell
 
-    run = partial(noise_study, DECAY, methods={"plain": interrupted}, cache=tmp_path)
+    def press_ctrl_c_in_the_third_fit(budget, *arguments, **keywords):
+        fitting = signal.getsignal(signal.SIGINT) is not signal.default_int_handler
+        if fitting and not budget.cancelled and len(list(tmp_path.glob("*.pickle"))) == 2:
+            signal.raise_signal(signal.SIGINT)
+        return real_tell(budget, *arguments, **keywords)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    monkeypatch.setattr(Budget, "tell", press_ctrl_c_in_the_third_fit)
     with pytest.warns(lyapsr.LyapSRWarning, match="2 of 5 fits"):
-        assert [cell.outcome for cell in run().cells] == ["true"] * 3 + ["not run"] * 3
-    (tmp_path / "calm").touch()
+        stopped = run()
+    monkeypatch.undo()
+    signal.signal(signal.SIGINT, before)
+    assert [cell.outcome for cell in stopped.cells] == ["true"] * 3 + ["not run"] * 3
     resumed = run()
     assert [cell.cached for cell in resumed.cells] == [True] * 3 + [False] * 3
-    assert resumed.table().equals(run(cache=None).table())
     for entry in tmp_path.glob("*.pickle"):
         entry.write_bytes(b"damaged")
-    assert run().table().equals(resumed.table())
+    afresh = run()
+    assert not any(cell.cached for cell in afresh.cells)
+    assert afresh.table().equals(resumed.table())
 
 
 def test_progress_stops_a_study():
@@ -72,13 +87,51 @@ def test_progress_stops_a_study():
     assert {cell.outcome for cell in study.cells} == {"not run"}
 
 
-def test_the_cache_notices_a_changed_method(tmp_path):
-    def cells(scale):
-        return noise_study(DECAY, methods={"same name": method(scale)}, cache=tmp_path).cells
+class Settings:
+    scale = 1.0
 
-    cells(1.0)
-    assert not any(cell.cached for cell in cells(2.0))
-    assert all(cell.cached for cell in cells(1.0))
+    def __call__(self, data):
+        return method(self.scale)(data)
+
+
+@wraps(lyapsr.fit)
+def disguised(data):
+    return method(Settings.scale)(data)
+
+
+@pytest.mark.parametrize(
+    "own",
+    [
+        lambda data: method(Settings.scale)(data),
+        lambda data: importlib.import_module(__name__).Settings()(data),
+        Settings(),
+        Settings().__call__,
+        partial(Settings.__call__, Settings),
+        disguised,
+    ],
+    ids=["class attribute", "other module", "object", "bound method", "partial", "wrapper"],
+)
+def test_a_changed_method_of_ones_own_is_never_answered_from_the_cache(own, tmp_path, monkeypatch):
+    run = partial(noise_study, DECAY, noise=[0], seeds=1, methods={"own": own}, cache=tmp_path)
+    assert run().cells[0].error < 1e-2
+    monkeypatch.setattr(Settings, "scale", 2.0)
+    assert run().cells[0].error == pytest.approx(1, abs=1e-2)
+
+
+def test_the_cache_notices_other_options_data_and_versions(tmp_path, monkeypatch):
+    def cached(noise=0.01, **options):
+        methods = {"fit": partial(LINEAR_FIT, **options)}
+        [cell] = noise_study(DECAY, noise=[noise], seeds=1, methods=methods, cache=tmp_path).cells
+        assert cell.outcome == "true"
+        return cell.cached
+
+    x1 = sympy.Symbol("x1")
+    for change in ({}, {"noise": 0.02}, {"library": [x1]}, {"equilibrium": np.zeros(1)}):
+        assert [cached(**change), cached(**change)] == [False, True]
+    assert [cached(progress=id), cached(progress=id)] == [False, False]
+    monkeypatch.setattr(cache, "distributions", lambda: [SimpleNamespace(name="scipy", version="99")])
+    monkeypatch.setattr(cache, "_installation", cache._installation.__wrapped__)
+    assert not cached()
 
 
 def test_an_exception_or_a_crash_loses_no_other_cell():

@@ -1,19 +1,20 @@
-"""Finished cells on disk, under a key that changes whenever the answer could."""
+"""Finished fits on disk, under a key that covers all that they depend on."""
 
+import dataclasses
 import functools
-import hashlib
 import os
 import pickle
 import sys
 import tempfile
-import types
 import warnings
+from importlib.metadata import distributions
 from pathlib import Path
-from typing import Any
+from types import FunctionType, NoneType
 
 import joblib
+import numpy as np
+import sympy
 
-from ..core.library import Library
 from ..errors import InputError, LyapSRWarning
 
 
@@ -30,78 +31,64 @@ class Cache:
                     f"cache={folder!r} is no usable folder ({error}). Pass another, or None."
                 ) from None
 
-    def get(self, key: str) -> Any:
+    def get(self, key: str) -> object:
         """The stored result, or None."""
         if self._folder is None:
             return None
         try:
-            return pickle.loads((self._folder / f"{key}.pickle").read_bytes())
+            return pickle.loads((self._folder / _file_name(key)).read_bytes())
         except Exception:  # An entry that is missing or damaged is computed again.
             return None
 
-    def put(self, key: str, result: Any) -> None:
+    def put(self, key: str, result: object) -> None:
         if self._folder is None:
             return
         try:
             with tempfile.NamedTemporaryFile(dir=self._folder, suffix=".part", delete=False) as file:
                 pickle.dump(result, file)
-            os.replace(file.name, self._folder / f"{key}.pickle")
+            os.replace(file.name, self._folder / _file_name(key))
         except OSError as error:
             message = f"The cache cannot be written ({error}), so this study will not resume."
             warnings.warn(message, LyapSRWarning, stacklevel=2)
             self._folder = None
 
 
-def key(*parts: Any) -> str:
-    """A digest of data and functions, and of lyapsr's own code."""
-    return str(joblib.hash((_own_code(), _describe(parts, ()))))
+def is_cacheable(value: object) -> bool:
+    """Whether `value` is made of plain data and lyapsr's own functions, so that its hash fixes what it does.
+
+    Anyone else's function can read a class attribute, another module or a file, which no hash covers.
+    The types are compared exactly, because a subclass can bring such code too.
+    """
+    kind = type(value)
+    if isinstance(value, FunctionType):
+        # Not `__module__`, which `functools.wraps` copies to a wrapper.
+        return _package(value.__globals__.get("__name__")) == "lyapsr" and value.__closure__ is None
+    if type(value) is functools.partial:
+        return is_cacheable((value.func, value.args, value.keywords))
+    if type(value) is dict:
+        return is_cacheable(list(value.items()))
+    if type(value) is list or type(value) is tuple:
+        return all(map(is_cacheable, value))
+    if type(value) is np.ndarray or isinstance(value, np.number):
+        return not value.dtype.hasobject
+    if isinstance(value, sympy.Basic):
+        return _package(kind.__module__) == "sympy" and is_cacheable(value.args)
+    if dataclasses.is_dataclass(kind):
+        return _package(kind.__module__) == "lyapsr" and is_cacheable(vars(value))
+    return kind in (NoneType, bool, int, float, str)
+
+
+def _package(module: str | None) -> str:
+    return (module or "").partition(".")[0]
+
+
+def _file_name(key: str) -> str:
+    return f"{joblib.hash((_installation(), key))}.pickle"
 
 
 @functools.cache
-def _own_code() -> str:
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
-
-
-def _describe(value: Any, seen: tuple[Any, ...]) -> Any:
-    """Plain values in place of functions.
-
-    joblib alone knows a function by its name, and would serve old results after a notebook redefines
-    it or a variable that it reads.
-    """
-    if isinstance(value, functools.partial):
-        return _describe((value.func, value.args, value.keywords), seen)
-    if isinstance(value, list | tuple):
-        return [_describe(item, seen) for item in value]
-    if isinstance(value, dict):
-        return {repr(name): _describe(item, seen) for name, item in value.items()}
-    if isinstance(value, Library):
-        return repr(value)
-    if isinstance(value, types.ModuleType):
-        return value.__name__
-    if isinstance(value, types.CodeType):
-        return [value.co_code, value.co_names, _describe(value.co_consts, seen)]
-    if isinstance(value, types.FunctionType):
-        return _describe_function(value, seen)
-    try:
-        return joblib.hash(value)
-    except Exception:  # What cannot be hashed is never taken for something else.
-        return os.urandom(16)
-
-
-def _describe_function(function: types.FunctionType, seen: tuple[Any, ...]) -> Any:
-    package = (function.__module__ or "").partition(".")[0]
-    version = getattr(sys.modules.get(package), "__version__", None)
-    # A versioned package is not followed further, or one function would lead through all of NumPy.
-    if (version is not None and package != "__main__") or function in seen:
-        return [function.__module__, function.__qualname__, version, function.__code__.co_code]
-    read = {
-        name: function.__globals__[name] for name in _names(function.__code__) & set(function.__globals__)
-    }
-    enclosed = [cell.cell_contents for cell in function.__closure__ or ()]
-    parts = (function.__code__, function.__defaults__, function.__kwdefaults__, enclosed, read)
-    return _describe(parts, (*seen, function))
-
-
-def _names(code: types.CodeType) -> set[str]:
-    return set(code.co_names).union(*(_names(c) for c in code.co_consts if isinstance(c, types.CodeType)))
+def _installation() -> str:
+    """A hash of lyapsr's source, and of the versions of Python and of every installed package."""
+    sources = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
+    versions = sorted({f"{package.name} {package.version}" for package in distributions()})
+    return str(joblib.hash((sources, sys.version, versions)))

@@ -9,13 +9,13 @@ from concurrent.futures import BrokenExecutor
 from contextlib import closing
 from dataclasses import dataclass, replace
 
-from joblib import Parallel, delayed
+import joblib
 
 from ..core.budget import Budget
 from ..core.data import Data
 from ..errors import InfeasibleError, InputError, LyapSRError, LyapSRWarning, NotStableError
 from ..model import Model
-from .cache import Cache, key
+from .cache import Cache, is_cacheable
 
 Method = Callable[[Data], Model]
 Task = tuple[Method, Data]
@@ -37,9 +37,13 @@ def run(tasks: Sequence[Task], cache: Cache, n_jobs: int, budget: Budget, *, bar
 
     if not isinstance(n_jobs, int) or n_jobs == 0:
         raise InputError(f"n_jobs must be a number of processes, or -1 for all cores, not {n_jobs!r}.")
-    keys = [key(*task) for task in tasks]
+    # A method that cannot be cached is known by its identity, which holds for this call alone.
+    keys = [joblib.hash((method if is_cacheable(method) else id(method), data)) for method, data in tasks]
     distinct = dict(zip(keys, tasks, strict=True))
-    answers = {name: replace(found, cached=True) for name in distinct if (found := cache.get(name))}
+    stored = {name: cache.get(name) for name, (method, _) in distinct.items() if is_cacheable(method)}
+    answers = {
+        name: replace(found, cached=True) for name, found in stored.items() if isinstance(found, Answer)
+    }
     waiting = {name: task for name, task in distinct.items() if name not in answers}
     # None shows the bar in Jupyter and on a terminal, and keeps it out of logs.
     hidden = None if bar and not os.environ.get("TQDM_DISABLE") else True
@@ -48,13 +52,16 @@ def run(tasks: Sequence[Task], cache: Cache, n_jobs: int, budget: Budget, *, bar
         warnings.catch_warnings(),
         closing(_solve_all(waiting, n_jobs, budget)) as arrivals,  # type: ignore[type-var]
     ):
-        warnings.filterwarnings("ignore", module="joblib", message=r"\d+ tasks")
+        # joblib warns of the tasks that are left when a study stops early.
+        warnings.filterwarnings("ignore", category=UserWarning, module="joblib.parallel")
         try:
             while not budget.tell(f"{len(answers)} of {len(distinct)} fits done"):
                 name, answer = next(arrivals)
+                if name in stored and answer.model and answer.model.report.status == "interrupted":
+                    break  # The fit took the Ctrl-C that was meant for the study, and is unfinished.
                 answers[name] = answer
                 # A failure may be the machine's fault, so the next run tries again.
-                if answer.outcome != "failed":
+                if name in stored and answer.outcome != "failed":
                     cache.put(name, answer)
                 meter.update()
         except (StopIteration, KeyboardInterrupt, TimeoutError, multiprocessing.TimeoutError):
@@ -67,8 +74,8 @@ def run(tasks: Sequence[Task], cache: Cache, n_jobs: int, budget: Budget, *, bar
 
 def _solve_all(waiting: dict[str, Task], n_jobs: int, budget: Budget) -> Iterator[tuple[str, Answer]]:
     def solve(names: list[str]) -> Iterator[tuple[str, Answer]]:
-        pool = Parallel(n_jobs, return_as="generator_unordered", batch_size=1)
-        arrivals = pool(delayed(_solve_one)(name, *waiting[name]) for name in names)
+        pool = joblib.Parallel(n_jobs, return_as="generator_unordered", batch_size=1)
+        arrivals = pool(joblib.delayed(_solve_one)(name, *waiting[name]) for name in names)
         for _ in names:
             # joblib's timeout holds for each wait, and the budget for them all.
             pool.timeout = budget.remaining if math.isfinite(budget.remaining) else None
