@@ -1,6 +1,6 @@
 """Sparse regression without stability, by PySINDy's own optimisers, to compare with.
 
-Without options they run at PySINDy's defaults. The models have no V, no equilibrium and no region.
+They keep PySINDy's defaults where those are no handicap. The models have no V, no equilibrium and no region.
 """
 
 import threading
@@ -8,11 +8,12 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
+from dataclasses import replace
 from types import SimpleNamespace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.linalg import LinAlgWarning
 
 from .core.checks import Array, count, positive
 from .core.data import Data, as_data, require_motion
@@ -22,6 +23,9 @@ from .core.names import make_states
 from .errors import InputError, SolverError
 from .model import Model
 from .report import Estimate, Report
+
+if TYPE_CHECKING:
+    import gurobipy
 
 __all__ = ["miosr", "ssr"]
 
@@ -69,7 +73,20 @@ def ssr(
     seed
         The same seed gives the same windows and bootstrap samples.
     """
-    optimiser = _pysindy().SSR(**_ridge(ridge, weak))
+
+    class CompleteSSR(_pysindy().SSR):  # type: ignore[misc]
+        def _reduce(self, x: Array, y: Array) -> None:
+            # PySINDy's default stops after 20 terms are dropped, however many remain.
+            self.max_iter = x.shape[1]
+            super()._reduce(x, y)
+            # PySINDy takes the model before the error's largest jump. If that is the full one, it returns
+            # the last one by mistake, which is right only where dropping that too would jump further.
+            errors = np.array([*self.err_history_, np.sum(y**2)])
+            with np.errstate(all="ignore"):
+                if np.nanargmax(errors[1:] / errors[:-1]) == 0:
+                    self.coef_ = self._regress(x, y)
+
+    optimiser = CompleteSSR(**_ridge(ridge, weak))
     return _regress(
         "SSR", optimiser, as_data(x, t, names, x_dot=x_dot), library, smooth, weak, ensemble, seed
     )
@@ -107,13 +124,27 @@ def miosr(
         Gurobi is missing, or its licence has expired or is too small. The message says which.
     """
     data = as_data(x, t, names, x_dot=x_dot)
-    with _quiet_gurobi():
+    with _quiet_gurobi() as programs:
         optimiser = _pysindy().MIOSR(
             target_sparsity=count(max_terms, "max_terms"),
             regression_timeout=positive(time_limit, "time_limit"),
             **_ridge(ridge, weak),
         )
-        return _regress("MIOSR", optimiser, data, library, smooth, weak, ensemble, seed)
+        model = _regress("MIOSR", optimiser, data, library, smooth, weak, ensemble, seed)
+        return replace(model, report=replace(model.report, status=_status(programs)))
+
+
+def _status(programs: list["gurobipy.Model"]) -> str:
+    from gurobipy import GRB
+
+    endings = {program.Status for program in programs}
+    return (
+        "finished"
+        if endings == {GRB.OPTIMAL}
+        else "interrupted"
+        if GRB.INTERRUPTED in endings
+        else "time limit"
+    )
 
 
 def _pysindy() -> Any:
@@ -133,22 +164,30 @@ def _ridge(ridge: float | None, weak: bool | float) -> dict[str, float]:
 
 
 @contextmanager
-def _quiet_gurobi() -> Iterator[None]:
-    """Give PySINDy an environment that prints no banner, and that repeats its results."""
+def _quiet_gurobi() -> Iterator[list["gurobipy.Model"]]:
+    """Give PySINDy an environment that prints no banner and repeats its results. Lists what it solves."""
     absent = "MIOSR is absent: PySINDy solves it with Gurobi alone, and"
     try:
         import gurobipy
     except ImportError:
         raise SolverError(f"{absent} gurobipy is not installed. Run `pip install gurobipy`.") from None
     module = _pysindy().optimizers.miosr
+    programs: list[gurobipy.Model] = []
     try:
         with _GLOBALS, gurobipy.Env(params={"OutputFlag": 0, "Threads": 1}) as environment:
-            module.gp = SimpleNamespace(Model=partial(gurobipy.Model, env=environment), GRB=gurobipy.GRB)
+
+            def new_program() -> gurobipy.Model:
+                programs.append(gurobipy.Model(env=environment))
+                return programs[-1]
+
+            module.gp = SimpleNamespace(Model=new_program, GRB=gurobipy.GRB)
             try:
-                yield
+                yield programs
             finally:
                 module.gp = gurobipy
     except gurobipy.GurobiError as error:
+        if programs and error.errno == gurobipy.GRB.Error.DATA_NOT_AVAILABLE:
+            raise SolverError("MIOSR stopped before it had any model. Raise time_limit.") from None
         raise SolverError(f"{absent} Gurobi refused ({error}). Check its licence, or use ssr.") from None
 
 
@@ -184,8 +223,8 @@ def _regress(
     features, targets = [], []
     with _seeded(seed), warnings.catch_warnings():
         # Libraries are often nearly collinear on one trajectory, and every step of SSR would say so.
-        warnings.filterwarnings("ignore", message=".*[Ii]ll-conditioned")
-        warnings.filterwarnings("ignore", message=".* axes labeled for array")
+        warnings.simplefilter("ignore", LinAlgWarning)
+        warnings.simplefilter("ignore", _pysindy().utils._axes.AxesWarning)
         for i, (run, times) in enumerate(zip(data.x, data.t, strict=True)):
             if smooth:
                 run, rates = _smoothed(run, times, _SMOOTHING_SAMPLES if smooth is True else smooth)
@@ -198,10 +237,9 @@ def _regress(
             targets.append(np.asarray(rates))
         found = np.asarray(outer.fit(np.vstack(features), np.vstack(targets)).coef_)
     variants = {"smoothed": smooth, "weak form": weak, f"ensemble of {ensemble}": ensemble}
-    timed_out = method == "MIOSR" and optimiser.model.Runtime >= optimiser.regression_timeout
     report = Report(
         method=", ".join([method, *(name for name, used in variants.items() if used)]),
-        status="time limit" if timed_out else "finished",
+        status="finished",
         solver="PySINDy",
         time=time.perf_counter() - began,
         library=repr(library),

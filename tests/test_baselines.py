@@ -6,7 +6,7 @@ import pytest
 
 import lyapsr
 from lyapsr import baselines, metrics
-from lyapsr.systems import OSCILLATOR, PENDULUM, generate
+from lyapsr.systems import OSCILLATOR, PENDULUM, System, generate
 
 CUBIC = lyapsr.polynomial(3)
 
@@ -48,12 +48,58 @@ def test_the_weak_form_is_exact_on_clean_data():
     assert metrics.coefficient_error(model, OSCILLATOR) < 1e-3
 
 
-def test_miosr_needs_six_terms_for_the_oscillator_and_prints_nothing(capfd):
-    data = generate(OSCILLATOR)
+@pytest.fixture
+def gurobi():
+    """Asks Gurobi itself, so that no fault of lyapsr's can pass for a missing licence."""
+    gurobipy = pytest.importorskip("gurobipy")
     try:
-        five = baselines.miosr(data, library=CUBIC)
-    except lyapsr.SolverError as error:
-        pytest.skip(str(error))
+        gurobipy.Env(params={"OutputFlag": 0}).dispose()
+    except gurobipy.GurobiError as error:
+        pytest.skip(f"Gurobi's licence does not serve: {error}")
+
+
+@pytest.mark.parametrize("options", [{}, {"ensemble": 3}, {"weak": True}], ids=str)
+def test_ssr_goes_through_a_large_library(options):
+    system = System(["-x + 2*y", "-2*x - y", "-z + x*y"], "x y z", step=0.01, samples=300)
+    data = generate(system, np.random.default_rng(0).uniform(-2, 2, (6, 3)))
+    model = baselines.ssr(data, library=lyapsr.polynomial(4), **options)
+    assert metrics.has_true_terms(model, system)
+
+
+@pytest.mark.parametrize("ensemble", [0, 3])
+@pytest.mark.parametrize(
+    ("f", "library"),
+    [
+        (["-x + 2*y", "-3*x - y"], ["x", "y"]),
+        (["-2*x"], ["x"]),
+        (["1 - 2*x"], ["1", "x"]),
+        (["-2*x"], ["1", "x"]),
+    ],
+)
+def test_ssr_keeps_a_whole_library_only_if_every_term_is_needed(f, library, ensemble):
+    system = System(f, ["x", "y"][: len(f)], start=[1] * len(f), samples=300)
+    model = baselines.ssr(generate(system), library=library, ensemble=ensemble)
+    assert metrics.has_true_terms(model, system)
+
+
+def test_miosr_says_when_any_fit_of_an_ensemble_ran_out_of_time(gurobi, noisy, monkeypatch):
+    build, limits = pysindy.MIOSR._make_model, iter([1, 10**6])
+
+    def with_limit(self, *arguments):
+        program, coefficients = build(self, *arguments)
+        program.params.SolutionLimit = next(limits)  # Unlike the clock, this repeats.
+        return program, coefficients
+
+    with pytest.raises(lyapsr.SolverError, match="Raise time_limit"):
+        baselines.miosr(noisy, library=CUBIC, time_limit=1e-9)
+    monkeypatch.setattr(pysindy.MIOSR, "_make_model", with_limit)
+    assert baselines.miosr(noisy, library=CUBIC, ensemble=2).report.status == "time limit"
+
+
+def test_miosr_needs_six_terms_for_the_oscillator_and_prints_nothing(gurobi, capfd):
+    data = generate(OSCILLATOR)
+    five = baselines.miosr(data, library=CUBIC)
+    assert five.report.status == "finished"
     assert len(five.report.estimates) == 5
     assert metrics.has_true_terms(baselines.miosr(data, library=CUBIC, max_terms=6), OSCILLATOR)
     assert capfd.readouterr() == ("", "")
