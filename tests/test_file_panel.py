@@ -1,6 +1,5 @@
 """The file panel's form. The way from an upload to a download is driven in a browser."""
 
-import datetime
 from pathlib import Path
 
 import numpy as np
@@ -25,9 +24,27 @@ def decay(name, rate):
 
 
 def upload(panel, name, content):
-    when = datetime.datetime.now(datetime.UTC)
-    entry = {"name": name, "type": "", "size": len(content), "content": memoryview(content)}
-    panel._upload.value = (entry | {"last_modified": when},)
+    """Send what the browser sends to the installed ipywidgets. CI has version 7 among its lowest versions."""
+    control, about = panel._upload, {"name": name, "type": "", "size": len(content)}
+    if control.has_trait("_counter"):
+        control.set_state(
+            {"metadata": [about], "data": [memoryview(content)], "_counter": control._counter + 1}
+        )
+    else:
+        control.set_state({"value": [about | {"content": memoryview(content), "last_modified": 0}]})
+
+
+def test_the_same_file_can_be_uploaded_twice():
+    decay("a.csv", 1)
+    panel = file_panel()
+    assert (panel._more.get_title(0), panel._more.selected_index) == ("Reading options", None)
+    paths = set()
+    for _ in range(2):
+        upload(panel, "b.csv", Path("a.csv").read_bytes())
+        panel._raise_fault()
+        assert "60 samples" in panel._remarks.value
+        paths.add(panel.controls["file"].value)
+    assert len(paths) == 2
 
 
 def test_the_code_reproduces_the_result_and_a_changed_file_is_read_again():
@@ -73,8 +90,10 @@ def test_an_ambiguous_file_opens_the_reading_options(name, message, control, val
     assert panel._more.selected_index == 0
     panel.controls[control].value = value
     assert "9 samples" in panel._remarks.value
+    panel._more.selected_index = None
     panel.controls["stop"].value = "soon"
     assert "in figures" in panel._remarks.value
+    assert panel._more.selected_index is None
     panel.controls["stop"].value = ""
     assert "9 samples" in panel._remarks.value
     panel._raise_fault()

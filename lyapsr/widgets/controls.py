@@ -10,6 +10,11 @@ def _look(label: str) -> dict[str, Any]:
     return {"description": label, "style": {"description_width": "120px"}, "layout": {"width": "auto"}}
 
 
+def _listed(options: Sequence[object] | Mapping[str, object]) -> list[object]:
+    """Not every release of ipywidgets takes a mapping."""
+    return list(options.items() if isinstance(options, Mapping) else options)
+
+
 def slider(label: str, value: Any, low: float, high: float, step: float = 1) -> Any:
     """Whole numbers where `step` is one. A pair as `value` gives a range."""
     kind = f"{'Int' if isinstance(step, int) else 'Float'}{'Range' * isinstance(value, tuple)}Slider"
@@ -20,12 +25,16 @@ def slider(label: str, value: Any, low: float, high: float, step: float = 1) -> 
 
 def steps(label: str, value: Any, options: Sequence[Any] | Mapping[str, Any]) -> Any:
     """A slider over listed values."""
-    return ipywidgets.SelectionSlider(options=options, value=value, continuous_update=False, **_look(label))
+    return ipywidgets.SelectionSlider(
+        options=_listed(options), value=value, continuous_update=False, **_look(label)
+    )
 
 
 def menu(label: str, options: Sequence[Any] | Mapping[str, Any], value: Any = None) -> Any:
     """One of `options`; by default the first."""
-    return ipywidgets.Dropdown(options=options, **({} if value is None else {"value": value}), **_look(label))
+    return ipywidgets.Dropdown(
+        options=_listed(options), **({} if value is None else {"value": value}), **_look(label)
+    )
 
 
 def several(label: str, options: Sequence[Any], value: Sequence[Any]) -> Any:

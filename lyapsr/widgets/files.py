@@ -22,6 +22,7 @@ from ..io.reading.read import read
 from ..io.reading.table import Options, Table
 from ..io.storage import to_json
 from ..model import Model
+from ..plots.style import png
 from .controls import arrange, menu, several, text
 from .own_data import fit_controls, solve_fit
 from .panel import Panel
@@ -88,7 +89,8 @@ class _FilePanel(Panel):
             layout={"max_width": "100%", "align_self": "center", "display": "none"}
         )
         self._download = ipywidgets.HTML().add_class("lyapsr-download")
-        self._more = ipywidgets.Accordion([arrange(self._spelling.values())], titles=["Reading options"])
+        self._more = ipywidgets.Accordion([arrange(self._spelling.values())], selected_index=None)
+        self._more.set_title(0, "Reading options")
         form = [
             ipywidgets.HTML(_STYLE, layout={"display": "none"}),
             _step("1. Pick a file, or upload one"),
@@ -146,22 +148,26 @@ class _FilePanel(Panel):
         try:
             action()
         except InputError as error:
+            if self._record is None:  # The file is at fault, not the crop.
+                self._more.selected_index = 0
             self._record, self._picture.layout.display = None, "none"
             path = self.controls["file"].value or ""
             message = html.escape(str(error).replace(path, Path(path).name))
             self._remarks.value = f'<div class="lyapsr-error" role="alert">{message}</div>'
-            if any(f"{name}=" in str(error) for name in self._spelling) or "several records" in str(error):
-                self._more.selected_index = 0
         finally:
             self._filling = False
 
-    def _uploaded(self, _: Any) -> None:
-        for upload in self._upload.value:
-            name = Path(upload["name"].replace("\\", "/")).name.lstrip(".") or "upload"
+    def _uploaded(self, _: object) -> None:
+        uploads = self._upload.value
+        # ipywidgets 7, which Colab has, gives a read-only dict by name, and ipywidgets 8 a tuple.
+        named = uploads.items() if isinstance(uploads, dict) else [(each["name"], each) for each in uploads]
+        for sent_name, upload in named:
+            name = Path(sent_name.replace("\\", "/")).name.lstrip(".") or "upload"
             path = Path(tempfile.mkdtemp(dir=self._uploads.name), name)
             path.write_bytes(upload["content"])
             self._add(f"{name} (uploaded)", str(path))
-        self._upload.value = ()
+        # Emptied, the control also takes the same file a second time.
+        self._upload.set_trait("value", type(uploads)())
 
     def _add(self, title: str, path: str) -> None:
         self._files[title] = path
@@ -213,7 +219,7 @@ class _FilePanel(Panel):
     def _read(self) -> None:
         if self._table is None:
             return
-        values = self._settings()[1]
+        values, self._record = self._settings()[1], None
         self._record = record = read(values["file"], **_read_options(values | {"start": "", "stop": ""}))
         self.controls["extra"].placeholder = f"such as tanh({record.names[0]})"
         columns = self.controls["columns"]
@@ -222,8 +228,6 @@ class _FilePanel(Panel):
         self._draw()
 
     def _draw(self) -> None:
-        from ..plots.style import png
-
         if self._record is None:
             self._read()
             return
