@@ -58,4 +58,4 @@ def test_importing_loads_no_solver_and_no_jupyter():
     script = "import sys; from lyapsr import Model, fit, verify; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", script], text=True).split())
     assert "lyapsr.model" in loaded
-    assert not loaded & {"gurobipy", "pyscipopt", "pysindy", "IPython", "ipywidgets", "matplotlib"}
+    assert not loaded & {"gurobipy", "highspy", "pyscipopt", "pysindy", "IPython", "ipywidgets", "matplotlib"}
