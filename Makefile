@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # Workers that each start a thread per core would only slow each other down.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-.PHONY: help demo lab test lint bench notebooks test-install
+.PHONY: help demo lab test lint bench notebooks test-install test-lowest
 .NOTPARALLEL:
 
 help:
@@ -16,6 +16,7 @@ help:
 	@echo "make bench         measure, and rewrite docs/benchmarks/ (ARGS=--quick only prints)"
 	@echo "make notebooks     run the notebooks, and store their outputs"
 	@echo "make test-install  check that a wheel and an install from git work without Gurobi"
+	@echo "make test-lowest   check the lowest versions that pyproject.toml declares"
 
 demo: $(VENV)/.has-core
 	@$(BIN)/python -m lyapsr.demo
@@ -40,6 +41,9 @@ notebooks: $(VENV)/.has-all
 
 test-install: $(VENV)/.has-all
 	$(ONE_THREAD) $(BIN)/python .ci/check_install.py
+
+test-lowest: | $(BIN)/pip
+	$(ONE_THREAD) $(BIN)/python .ci/check_lowest.py
 
 $(VENV)/.has-core: pyproject.toml | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
