@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Callable
 
-import highspy
 import numpy as np
 
 from ..core.checks import Array
@@ -29,6 +28,9 @@ class LinearProgram:
     """A `Problem` without products. Lazy rows are added between solves, and stay."""
 
     def __init__(self, problem: Problem) -> None:
+        import highspy
+
+        self._statuses = highspy.HighsModelStatus
         self._problem, self._highs = problem, highspy.Highs()
         self._all = np.arange(len(problem.cost), dtype=np.int32)
         for name, value in _OPTIONS.items():
@@ -41,7 +43,7 @@ class LinearProgram:
     @property
     def infeasible(self) -> bool:
         """Whether the last solve showed that there is no point, rather than fail to find one."""
-        return bool(self._highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible)
+        return bool(self._highs.getModelStatus() == self._statuses.kInfeasible)
 
     def minimise(self, cost: Array | None = None, rounds: int = _ROUNDS) -> Array | None:
         """The best point. After few rounds it may still break lazy rows, but its cost is a lower bound."""
@@ -51,7 +53,7 @@ class LinearProgram:
         x = None
         for _ in range(rounds):
             self._highs.run()
-            if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            if self._highs.getModelStatus() != self._statuses.kOptimal:
                 return None
             x, previous = np.array(self._highs.getSolution().col_value), x
             rows = self._problem.broken_rows(x, 3 * _TOLERANCE)
