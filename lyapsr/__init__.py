@@ -23,9 +23,10 @@ if TYPE_CHECKING:
     from .miqcp.fit import fit_miqcp
     from .model import Model
     from .proof.attraction import region_of_attraction
+    from .proof.check.conditions import Verdict
+    from .proof.check.region import Region
     from .proof.grid import check_grid
-    from .proof.region import Region
-    from .proof.verify import Verdict, verify
+    from .proof.verify import verify
 
 __version__ = "0.1.0"
 __all__ = [
@@ -55,7 +56,7 @@ __all__ = [
 _HOMES = {
     "Data": "core.data",
     "Model": "model",
-    "Region": "proof.region",
+    "Region": "proof.check.region",
     "Verdict": "proof.verify",
     "check_grid": "proof.grid",
     "fit": "estimation.fit",

@@ -9,6 +9,7 @@ from types import ModuleType
 _MOVED = {
     "lyapsr.data": {"Data": "lyapsr.core.data"},
     "lyapsr.library": {"Library": "lyapsr.core.library"},
+    "lyapsr.proof.region": {"Region": "lyapsr.proof.check.region"},
 }
 
 

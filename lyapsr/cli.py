@@ -212,7 +212,7 @@ def _verify(arguments: argparse.Namespace) -> Exit:
     from .core.budget import Budget
     from .io.storage import read_claim
     from .printing import equation_lines
-    from .proof.region import reprove
+    from .proof.attraction import reprove
 
     model, edited = read_claim(arguments.model)
     if edited:

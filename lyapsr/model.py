@@ -17,7 +17,7 @@ from .core.derivatives import differentiate
 from .core.expressions import numeric
 from .core.simulation import integrate, ode_function
 from .errors import InputError, LyapSRWarning
-from .proof.region import Region, is_proved
+from .proof.check.region import Region, is_proved
 from .report import Report
 
 

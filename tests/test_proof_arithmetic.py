@@ -13,10 +13,10 @@ from lyapsr.core.balls import ball
 from lyapsr.core.names import make_states
 from lyapsr.core.parsing import parse
 from lyapsr.core.symbolic import is_zero
-from lyapsr.proof import intervals
-from lyapsr.proof.algebra import Space
-from lyapsr.proof.enclosure import Enclosure, LowerBound
-from lyapsr.proof.expansion import expand
+from lyapsr.proof.check import intervals
+from lyapsr.proof.check.algebra import Algebra
+from lyapsr.proof.check.enclosure import Enclosure, LowerBound
+from lyapsr.proof.check.taylor import expand
 
 STATES = make_states("x y")
 REFERENCES = {
@@ -89,12 +89,12 @@ def test_functions_enclose_every_point_of_an_interval(name):
 
 @given(sums, st.integers(0, 2**32))
 def test_bounds_hold_at_points_of_their_boxes(expression, seed):
-    random, space = np.random.default_rng(seed), Space(STATES, [expression])
-    (poly,), guards = space.read([expression])
+    random, algebra = np.random.default_rng(seed), Algebra(STATES, [expression])
+    (poly,), guards = algebra.read([expression])
     low = random.uniform(-1.5, 1.5, (2, 12))
     high = low + 10 ** random.uniform(-6, 0, low.shape)
-    least, most = Enclosure(space, [poly], guards)(low, high)
-    lower = LowerBound(space, poly, guards)(low, high).lower
+    least, most = Enclosure(algebra, [poly], guards)(low, high)
+    lower = LowerBound(algebra, poly, guards)(low, high).lower
     for share in (0, 1, np.array([[0], [1]]), np.array([[1], [0]]), random.random(low.shape)):
         points = np.clip(low + share * (high - low), low, high)
         for k, point in enumerate(points.T):
@@ -105,10 +105,10 @@ def test_bounds_hold_at_points_of_their_boxes(expression, seed):
 
 @given(sums, st.sampled_from([[0], [0, 1]]), st.integers(0, 2**32))
 def test_a_series_with_its_remainder_encloses_the_function(expression, small, seed):
-    space = Space(STATES, [expression])
-    series = expand(space, space.read([expression])[0][0], small, 3)
+    algebra = Algebra(STATES, [expression])
+    series = expand(algebra, algebra.read([expression])[0][0], small, 3)
     points = np.random.default_rng(seed).uniform(-0.15, 0.15, (2, 10))
-    least, most = Enclosure(space, [series])(points, points)
+    least, most = Enclosure(algebra, [series])(points, points)
     assert np.isfinite(most - least).all()
     for k, point in enumerate(points.T):
         value = ball(expression, dict(zip(STATES, point, strict=True)))
@@ -117,10 +117,12 @@ def test_a_series_with_its_remainder_encloses_the_function(expression, small, se
 
 def test_a_pole_is_seen_even_where_it_cancels():
     expression = parse("(1 + y)/x - y/x - 1/x + 1", STATES, exactly=True)
-    space = Space(STATES, [expression])
-    polys, guards = space.read([expression])
+    algebra = Algebra(STATES, [expression])
+    polys, guards = algebra.read([expression])
     assert polys[0].is_constant()
-    low, _ = Enclosure(space, polys, guards)(np.array([[-1.0, 1.0], [0, 0]]), np.array([[1.0, 2.0], [1, 1]]))
+    low, _ = Enclosure(algebra, polys, guards)(
+        np.array([[-1.0, 1.0], [0, 0]]), np.array([[1.0, 2.0], [1, 1]])
+    )
     assert np.isnan(low[0, 0])
     assert low[0, 1] == pytest.approx(1)
 

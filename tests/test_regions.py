@@ -10,18 +10,29 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
+import lyapsr.proof.attraction
 from lyapsr import InputError, NotProvedError, Region, polynomial, region_of_attraction, trigonometric
 from lyapsr.core.budget import Budget
+from lyapsr.core.decimals import decimals
 from lyapsr.core.expressions import numeric
 from lyapsr.core.names import make_states
 from lyapsr.core.parsing import parse, parse_field
 from lyapsr.core.simulation import integrate
-from lyapsr.proof.cover import cover
-from lyapsr.proof.region import reprove
+from lyapsr.proof.search.regions import find_region
 
 PENDULUM, ENERGY = ["y", "-sin(x) - y"], "1 - cos(x) + y**2/2"
 VAN_DER_POL, VAN_DER_POL_BOX, BASIN = ["-y", "x - (1 - x**2)*y"], [(-2.5, 2.5), (-3.5, 3.5)], 13.722
 NAMES = list("xyzwabcd")
+
+
+def cover(f, states, equilibrium, points, **options):
+    return find_region(
+        f, states, decimals(equilibrium), Budget(), holding=np.reshape(points, (-1, len(f))), **options
+    )
+
+
+def reprove(claim, f):
+    return lyapsr.proof.attraction.reprove(claim, f, Budget())
 
 
 def attraction(f, box, V=None, equilibrium=None, **options):
@@ -230,7 +241,7 @@ def test_pysindy_models_are_read_with_all_digits():
 )
 def test_a_short_V_covers_the_trajectories(f, starts, equilibrium, horizon, terms, shrink):
     field, states, x = trajectories(f, starts, min(horizon, 10))
-    region = cover(field, states, equilibrium, x, Budget())
+    region = cover(field, states, equilibrium, x)
     assert region.contains(x).all()
     assert len(sympy.Add.make_args(region.V)) <= terms
     assert_sound(region, f, horizon, shrink)
@@ -238,17 +249,17 @@ def test_a_short_V_covers_the_trajectories(f, starts, equilibrium, horizon, term
 
 def test_cover_is_the_same_in_other_units_and_on_a_second_call():
     field, states, x = trajectories(PENDULUM, [(-2, -1.5)], 20)
-    region = cover(field, states, (0, 0), x, Budget())
-    assert region == cover(field, states, (0, 0), x, Budget())
+    region = cover(field, states, (0, 0), x)
+    assert region == cover(field, states, (0, 0), x)
     scaled = parse_field(["1e-10*y", "-0.1*sin(1000*x) - 0.0001*y"], states)
-    other = cover(scaled, states, (0, 0), x * [1e-3, 1e3], Budget())
+    other = cover(scaled, states, (0, 0), x * [1e-3, 1e3])
     heights = [numeric([r.V / r.level], states)(p) for r, p in ((region, x), (other, x * [1e-3, 1e3]))]
     assert heights[1] == pytest.approx(heights[0], rel=0.01)
 
 
 def test_cover_holds_what_it_can_of_points_beyond_the_basin():
     field, states, x = trajectories(VAN_DER_POL, [(1.5, 0)], 10)
-    region = cover(field, states, (0, 0), np.vstack([x, [(2.2, 0), (0, 3)]]), Budget())
+    region = cover(field, states, (0, 0), np.vstack([x, [(2.2, 0), (0, 3)]]))
     assert region.contains(x).mean() > 0.97
     assert_sound(region, VAN_DER_POL, 60)
 
@@ -256,13 +267,13 @@ def test_cover_holds_what_it_can_of_points_beyond_the_basin():
 def test_cover_keeps_to_the_users_V_terms_and_limit():
     field, states, x = trajectories(PENDULUM, [(-2, 0)], 20)
     energy = parse(ENERGY, states)
-    assert sympy.expand(cover(field, states, (0, 0), x, Budget(), V=energy).V - energy) == 0
+    assert sympy.expand(cover(field, states, (0, 0), x, V=energy).V - energy) == 0
     library = (polynomial(2) + trigonometric()).terms(states)
-    region = cover(field, states, (0, 0), x, Budget(), terms=library, max_terms=3)
+    region = cover(field, states, (0, 0), x, terms=library, max_terms=3)
     assert {term.as_coeff_Mul()[1] for term in region.V.args} <= set(library)
-    assert cover(field, states, (0, 0), x, Budget(), max_terms=2).contains(x).all()
+    assert cover(field, states, (0, 0), x, max_terms=2).contains(x).all()
     with pytest.raises(NotProvedError, match="at most 1 terms"):
-        cover(field, states, (0, 0), x, Budget(), max_terms=1)
+        cover(field, states, (0, 0), x, max_terms=1)
 
 
 @pytest.mark.parametrize(
@@ -270,13 +281,13 @@ def test_cover_keeps_to_the_users_V_terms_and_limit():
 )
 def test_cover_gives_a_region_for_useless_points(points):
     states = make_states("x y")
-    region = cover(parse_field(VAN_DER_POL, states), states, (0, 0), points, Budget())
+    region = cover(parse_field(VAN_DER_POL, states), states, (0, 0), points)
     assert region.contains((0, 0))
 
 
 def test_eight_states_get_a_quartic_V_that_holds_most_of_a_run():
     field, states, x = trajectories(chain(4), [(1, 0, -1, 0.5, 0, 1, 0.3, 0)], 10)
-    region = cover(field, states, [0] * 8, x, Budget())
+    region = cover(field, states, [0] * 8, x)
     assert region.contains(x).mean() > 0.75
     assert sympy.total_degree(region.V) == 4
     assert_sound(region, chain(4), 60)
@@ -285,7 +296,7 @@ def test_eight_states_get_a_quartic_V_that_holds_most_of_a_run():
 def test_many_states_get_an_ellipsoid():
     states = make_states(None, 12)
     f = [f"-x{i + 1} + x{(i + 1) % 12 + 1}**2 + 0.001" for i in range(12)]
-    region = cover(parse_field(f, states), states, [0] * 12, np.eye(12) / 10, Budget())
+    region = cover(parse_field(f, states), states, [0] * 12, np.eye(12) / 10)
     assert region.volume > 0
     assert_sound(region, f, 30)
 

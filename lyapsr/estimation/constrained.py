@@ -9,12 +9,12 @@ import sympy
 from ..core.budget import Budget
 from ..core.checks import Array
 from ..core.expressions import numeric, numeric_jacobian
+from ..core.sampling import sobol
 from ..errors import InfeasibleError, SolverError
 from ..miqcp.losses import SquaredLoss
 from ..miqcp.search import solve
 from ..miqcp.statement import Program, form_of
 from ..miqcp.steps import best_field
-from ..proof.sampling import spread
 from .basis import Support
 from .flow import Diverged
 from .search import TYPICAL_TERM_COST, Search
@@ -89,7 +89,7 @@ class Constrained:
     def _cloud(self, count: int) -> Array:
         """Evenly spread points in [-1, 1] for every state, the same each time."""
         corner = np.ones((len(self.rest), 1))
-        return spread((-corner, corner), count).T
+        return sobol((-corner, corner), count).T
 
     def _first_points(self) -> Array:
         """Along the trajectories, on the way from them to rest, and all around rest."""

@@ -78,7 +78,7 @@ def _coverage(data: Data, search: Search, chosen: Assessed) -> float:
     inside = 0
     for x, states in _fitted(data, search, chosen):
         np.copyto(states[:, : x.shape[1]], x, where=np.isfinite(x))
-        inside += int(chosen.region.contains(states).sum())
+        inside += int(np.sum(chosen.region.contains(states)))
     return inside / sum(map(len, data.x))
 
 

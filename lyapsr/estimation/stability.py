@@ -8,11 +8,12 @@ import sympy
 
 from ..core.budget import Budget
 from ..core.checks import Array
+from ..core.decimals import decimals
 from ..core.library import Library
 from ..errors import NotProvedError, NotStableError
 from ..miqcp.basis import energy_library
-from ..proof.cover import cover
-from ..proof.region import Region
+from ..proof.check.region import Region
+from ..proof.search.regions import find_region
 from .constrained import Constrained
 from .noise import structure
 from .search import RIVAL_MARGIN, Search
@@ -61,12 +62,12 @@ class Stabiliser:
         points = np.vstack([candidate.nodes[::stride], candidate.nodes[record.first][:200], goal.onward])
         terms = None if self.lyapunov_library is None else self._lyapunov_terms(goal.equilibrium)
         try:
-            region = cover(
+            region = find_region(
                 f,
                 basis.states,
-                goal.equilibrium,
-                points,
+                decimals(goal.equilibrium),
                 self.budget,
+                holding=points,
                 terms=terms,
                 max_terms=self.max_lyapunov_terms,
             )

@@ -24,7 +24,8 @@ from ..core.parsing import parse, parse_field
 from ..errors import InputError, LyapSRWarning, NotProvedError
 from ..model import Model
 from ..printing import as_claim, region_sentence
-from ..proof.region import Region, reprove
+from ..proof.attraction import reprove
+from ..proof.check.region import Region
 from ..report import Report
 from .records import from_record, to_record
 

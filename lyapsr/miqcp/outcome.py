@@ -9,9 +9,10 @@ from ..core.checks import Array, Box
 from ..core.expressions import numeric_jacobian, to_text
 from ..errors import NotProvedError, SolverError
 from ..model import Model
-from ..proof.cover import cover
-from ..proof.region import Region
-from ..proof.verify import Verdict, decide
+from ..proof.check.conditions import Verdict
+from ..proof.check.region import Region
+from ..proof.search.regions import find_region
+from ..proof.verify import decide
 from ..report import Estimate, Report
 from .search import solve
 from .statement import Program, Solution
@@ -85,15 +86,15 @@ def with_region(model: Model, task: Task, budget: Budget) -> Model:
 
 
 def _region(model: Model, task: Task, budget: Budget) -> tuple[Region, str]:
-    setting = model.f, model.states, task.basis.rest, task.samples
+    setting = model.f, model.states, task.basis.rest
     try:
-        region = cover(*setting, budget.part(budget.remaining / 2), V=model.V)
+        region = find_region(*setting, budget.part(budget.remaining / 2), holding=task.samples, V=model.V)
         return (
             region,
             f"Proved: every start in the region V <= {region.level:g} converges to the equilibrium.",
         )
     except NotProvedError:
-        region = cover(*setting, budget)
+        region = find_region(*setting, budget, holding=task.samples)
     return region, (
         "This V holds at the samples, but no region could be proved with it. Proved with another function, "
         f"W = {to_text(region.V)}: every start in the region W <= {region.level:g} converges "

@@ -12,7 +12,7 @@ from ..core.checks import Array, Box, as_box
 from ..core.expressions import numeric, numeric_jacobian, to_text
 from ..errors import InfeasibleError, InputError, SolverError
 from ..model import Model
-from ..proof.verify import Status, Verdict
+from ..proof.check.conditions import Status, Verdict
 from ..report import Round
 from .outcome import solve_task, verdict_on, with_verdict
 from .statement import Program, form_of

@@ -1,16 +1,18 @@
 """The quick check of the Lyapunov conditions on a grid. It is sampled, and proves nothing."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from ..core.checks import count
+from ..core import sampling
+from ..core.checks import PerState, count
 from ..core.expressions import show
+from ..core.names import NamesLike
+from ..core.parsing import ExpressionLike
 from ..errors import InputError, NotProvedError
-from . import equilibria, sampling
-from .problem import Problem
-from .verify import read_conditions
+from .arguments import EquationsLike, read_arguments
+from .check.scaled import ScaledSystem
+from .search import equilibria
 
 __all__ = ["GridCheck", "check_grid"]
 
@@ -23,13 +25,13 @@ class GridCheck:
 
     Attributes
     ----------
-    passed
+    passed : bool
         Whether V > 0 and V' <= 0, up to rounding, at every sample but the equilibrium.
-    V_min, Vdot_max
+    V_min, Vdot_max : float
         The least V and the greatest V' at those samples.
-    worst
+    worst : tuple of float or None
         The sample that fails most, or None.
-    samples
+    samples : int
         How many there were.
     """
 
@@ -48,7 +50,13 @@ class GridCheck:
 
 
 def check_grid(
-    f: Any, V: Any, names: Any, box: Any, *, equilibrium: Any = None, samples: int = 10_000
+    f: EquationsLike,
+    V: ExpressionLike,
+    names: NamesLike,
+    box: PerState,
+    *,
+    equilibrium: PerState | None = None,
+    samples: int = 10_000,
 ) -> GridCheck:
     """Sample the Lyapunov conditions on a grid. Use `verify` for a proof.
 
@@ -56,26 +64,39 @@ def check_grid(
     ----------
     f, V, names, box, equilibrium
         As for `verify`.
-    samples
+    samples : int, default 10000
         About how many grid points to take. Where that leaves under five an axis, they are spread evenly.
+
+    Returns
+    -------
+    GridCheck
+        With `passed`, the least sampled `V_min`, the greatest `Vdot_max`, and the `worst` failing sample.
+
+    Examples
+    --------
+    >>> import lyapsr
+    >>> lyapsr.check_grid(["x**3 - x"], "x**2", ["x"], [(-2, 2)]).worst
+    (-2.0,)
     """
-    field, candidate, states, bounds, centre = read_conditions(f, V, names, box, equilibrium)
+    field, candidate, states, bounds, centre = read_arguments(
+        f, "" if V is None else V, names, box, equilibrium
+    )
     if count(samples, "samples", least=2) > _MAX_SAMPLES:
         raise InputError(f"samples is {samples:,}. Use at most {_MAX_SAMPLES:,}.")
     try:
         centre = centre or equilibria.locate(field, states, bounds, candidate, edge=True)
-        problem = Problem(field, candidate, states, bounds, centre)
+        system = ScaledSystem(field, candidate, states, bounds, centre)
     except NotProvedError as error:
         raise InputError(str(error)) from None
     side = round(samples ** (1 / len(states)))
-    ends = problem.to_z(problem.bounds[:, :1]), problem.to_z(problem.bounds[:, 1:])
-    z = sampling.lattice(ends, side) if side >= 5 else sampling.spread(ends, samples)
+    ends = system.to_z(system.bounds[:, :1]), system.to_z(system.bounds[:, 1:])
+    z = sampling.lattice(ends, side) if side >= 5 else sampling.sobol(ends, samples)
     z = z[:, np.abs(z).max(axis=0) > 1e-9]
-    values = problem.values.estimate(z)
+    values = system.values.estimate(z)
     sizes = np.nanmax(np.abs(values), axis=1, initial=1e-300)[:, None]
     shortfall = np.nan_to_num(values / sizes, nan=-np.inf)
     failing = (shortfall[0] <= 0) | (shortfall[1] < -1e-12)
-    worst = problem.to_x(z)[:, np.where(failing, shortfall.min(axis=0), np.inf).argmin()]
+    worst = system.to_x(z)[:, np.where(failing, shortfall.min(axis=0), np.inf).argmin()]
     V_min, W_min = np.nanmin(values, axis=1, initial=np.inf).tolist()
     passed = not failing.any()
     return GridCheck(passed, V_min, -W_min, None if passed else tuple(worst.tolist()), z.shape[1])

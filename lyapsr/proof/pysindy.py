@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import sympy
@@ -21,17 +21,25 @@ _AGREEMENT = 1e-9
 _REMEDY = "Give its library function_names that spell out each term, or pass the equations as strings."
 
 
-def is_pysindy(model: object) -> bool:
-    return hasattr(model, "feature_library") and hasattr(model, "optimizer")
+@runtime_checkable
+class SINDy(Protocol):
+    """What marks a `pysindy.SINDy`, without importing that package."""
+
+    feature_library: Any
+    optimizer: Any
+
+    def coefficients(self) -> Array: ...
+
+    def predict(self, x: Array) -> Array: ...
 
 
-def state_names(model: Any) -> tuple[str, ...]:
+def state_names(model: SINDy) -> tuple[str, ...]:
     size = len(_coefficients(model))
     own = getattr(model, "feature_names", None)
     return names_from_labels([f"x{i}" for i in range(size)] if own is None else list(map(str, own))[:size])
 
 
-def equations(model: Any, states: States, box: Box) -> tuple[sympy.Expr, ...]:
+def equations(model: SINDy, states: States, box: Box) -> tuple[sympy.Expr, ...]:
     """With every digit of the coefficients. They agree with the model at points all over the box."""
     coefficients = _coefficients(model)
     used = np.flatnonzero(coefficients[:, :-1].any(axis=0))
@@ -45,7 +53,7 @@ def equations(model: Any, states: States, box: Box) -> tuple[sympy.Expr, ...]:
     )
 
 
-def _coefficients(model: Any) -> Array:
+def _coefficients(model: SINDy) -> Array:
     """`(states, features + 1)`. The last column is the optimizer's intercept."""
     if getattr(model, "discrete_time", False) or "Discrete" in type(model).__name__:
         raise InputError("This PySINDy model is in discrete time. Fit differential equations instead.")
@@ -74,7 +82,7 @@ def _term(feature: str, states: States) -> sympy.Expr:
 
 
 def _require_agreement(
-    model: Any, coefficients: Array, terms: list[sympy.Expr], states: States, box: Box
+    model: SINDy, coefficients: Array, terms: list[sympy.Expr], states: States, box: Box
 ) -> None:
     """A name need not say what its function does, and PySINDy joins names without brackets."""
     random, (low, high) = np.random.default_rng(0), np.array(box).T
@@ -105,7 +113,7 @@ def _require_agreement(
         )
 
 
-def _predict(model: Any, points: Array) -> Array:
+def _predict(model: SINDy, points: Array) -> Array:
     library = model.feature_library
     if not hasattr(library, "convert_u_dot_integral"):
         return model.predict(points)

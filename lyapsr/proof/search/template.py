@@ -1,4 +1,4 @@
-"""The terms from which a V is built, from the fewest and plainest to the most."""
+"""The template of V: the terms from which it is built, in nested families from short to long."""
 
 import itertools
 import math
@@ -7,35 +7,30 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 import sympy
 
-from ..core.balls import ball, to_float
-from ..core.budget import Budget
-from ..core.checks import Array, Box
-from ..core.decimals import decimals, exact, rounded, shortest
-from ..core.symbolic import States, jacobian, substitute
-from ..errors import NotProvedError
-from . import contraction, equilibria, sampling
-from .algebra import Poly, rational
-from .algebra import terms as poly_terms
-from .enclosure import Enclosure
-from .equilibria import Centre
-from .problem import Problem
+from ...core import sampling
+from ...core.balls import ball, to_float
+from ...core.budget import Budget
+from ...core.checks import Array, Box
+from ...core.decimals import decimal, decimals, exact, rounded, shortest
+from ...core.potentials import potential
+from ...core.symbolic import States, jacobian, substitute
+from ...errors import NotProvedError
+from ..check import contraction
+from ..check.algebra import Poly, rational
+from ..check.algebra import terms as poly_terms
+from ..check.enclosure import Enclosure
+from ..check.equilibrium import Centre, vanishes
+from ..check.scaled import ScaledSystem
 
+# All monomials of two states up to degree 10. Longer V are slow to find and to prove.
 _MAX_TERMS = 66
-# Antiderivatives, of the functions in f whose energy often makes a short V.
-POTENTIALS = {
-    sympy.sin: lambda u: -sympy.cos(u),
-    sympy.cos: sympy.sin,
-    sympy.exp: sympy.exp,
-    sympy.sinh: sympy.cosh,
-    sympy.tanh: lambda u: sympy.log(sympy.cosh(u)),
-}
 
 
-class Basis:
+class Template:
     """Terms that vanish to second order at a short decimal next to the equilibrium.
 
     `families` lists growing sets of their columns. `library` replaces the default terms with the user's.
-    Within `blur` of the centre, in z, its rounding may decide the sign of V'.
+    Within `dead_zone` of the centre, in z, the centre's rounding may decide the sign of V'.
     """
 
     def __init__(
@@ -46,13 +41,13 @@ class Basis:
         equilibrium: Centre,
         library: Sequence[sympy.Expr] | None = None,
         *,
-        degree: int = 8,
-        budget: Budget | None = None,
+        degree: int,
+        budget: Budget,
     ) -> None:
         self.f, self.states = f, tuple(states)
-        self.equilibrium = tuple(map(to_float, equilibrium))
-        around = Problem(f, sympy.S.Zero, states, box, equilibrium, budget=budget)
-        self.centre, self.blur = _short_centre(around, equilibria.vanishes(f, states, equilibrium))
+        self.equilibrium, self.is_default = equilibrium, library is None
+        around = ScaledSystem(f, sympy.S.Zero, states, box, equilibrium, budget=budget)
+        self.centre, self.dead_zone = _short_centre(around, vanishes(f, states, equilibrium))
         self.deviations = [state - c for state, c in zip(states, self.centre, strict=True)]
         self._monomials: dict[tuple[int, ...], int] = {}
         products = {term: _factors(exact(term), states) for term in library or ()}
@@ -62,12 +57,12 @@ class Basis:
             else [t for t in library if products[t] is None]
         )
         linear = library is None or all((i,) in products.values() for i in range(len(states)))
-        flattened = (self._flattened(exact(term), linear=linear) for term in others)
+        flattened = (self._without_tangent(exact(term), linear=linear) for term in others)
         self.terms = list(dict.fromkeys(term for term in flattened if term is not None))
-        self.problem = Problem(f, sympy.S.Zero, states, box, self.centre, self.terms, budget=budget)
-        self.polys, self.guards = self.problem.space.read(self.terms)
+        self.system = ScaledSystem(f, sympy.S.Zero, states, box, self.centre, self.terms, budget=budget)
+        self.polys, self.guards = self.system.algebra.read(self.terms)
         if library is None:
-            families = self._own_families(degree)
+            families = self._default_families(degree)
         else:
             families = self._library_families([p for p in products.values() if p and len(p) > 1])
         self.families = [family for k, family in enumerate(families) if family and family not in families[:k]]
@@ -78,26 +73,31 @@ class Basis:
         self._enclosures: dict[tuple[int, ...], Enclosure] = {}
         self._values: dict[tuple[int, ...], Enclosure] = {}
         self._curvatures: dict[int, Array] = {}
-        self._falls: dict[int, Poly] = {}
+        self._decrease: dict[int, Poly] = {}
 
     def columns(self, products: Iterable[tuple[int, ...]]) -> list[int]:
         """The columns of these products of deviations, which are added where they are new."""
-        space, products = self.problem.space, list(products)
+        algebra, products = self.system.algebra, list(products)
         for factors in products:
             if factors not in self._monomials:
                 self._monomials[factors] = len(self.terms)
                 self.terms.append(sympy.Mul(*(self.deviations[i] for i in factors)))
-                self.polys.append(math.prod(space.generators[i] * rational(space.scale[i]) for i in factors))
+                self.polys.append(
+                    math.prod(
+                        (algebra.generators[i] * rational(algebra.scale[i]) for i in factors),
+                        start=algebra.one,
+                    )
+                )
         return [self._monomials[factors] for factors in products]
 
-    def _own_families(self, highest: int) -> list[list[int]]:
+    def _default_families(self, highest: int) -> list[list[int]]:
         """Squares; then the energies of f's nonlinear terms too; then all monomials up to even degrees."""
         size, potentials = len(self.states), list(range(len(self.terms)))
 
         # The basin of an odd field is symmetric, so odd terms would add nothing.
         z, field = (
-            0.5 * sampling.spread(self.problem.box, 16),
-            Enclosure(self.problem.space, self.problem.field),
+            0.5 * sampling.sobol(self.system.box, 16),
+            Enclosure(self.system.algebra, self.system.field),
         )
         stride = 2 if np.allclose(field.estimate(z), -field.estimate(-z), rtol=1e-9, atol=0) else 1
 
@@ -109,7 +109,7 @@ class Basis:
 
         nonlinear = {
             tuple(i for i in range(size) for _ in range(powers[i]))
-            for rate in self.problem.field
+            for rate in self.system.field
             for powers, _ in poly_terms(rate)
             if sum(powers) == sum(powers[:size]) > 1
         }
@@ -129,7 +129,7 @@ class Basis:
         complete = len(columns[0]) == math.comb(len(self.states) + 1, 2)
         return [columns[0] if complete else [], *(monomials + others for monomials in columns)]
 
-    def _flattened(self, term: sympy.Expr, *, linear: bool) -> sympy.Expr | None:
+    def _without_tangent(self, term: sympy.Expr, *, linear: bool) -> sympy.Expr | None:
         """The term less its tangent, if that leaves anything and linear terms are allowed where needed."""
         at = dict(zip(self.states, self.centre, strict=True))
         value, *slopes = (substitute(part, at) for part in (term, *jacobian([term], self.states)[0]))
@@ -140,24 +140,24 @@ class Basis:
         )
         if any(slopes) and not linear:
             return None
-        rest = term - value - sympy.Add(*(s * d for s, d in zip(slopes, self.deviations, strict=True)))
+        curved = term - value - sympy.Add(*(s * d for s, d in zip(slopes, self.deviations, strict=True)))
         affine = term.is_polynomial(*self.states) and all(
             slope.is_number for slope in jacobian([term], self.states)[0]
         )
-        return None if affine or rest.is_number else rest
+        return None if affine or not curved.free_symbols else curved
 
-    def fall(self, column: int) -> Poly:
+    def decrease(self, column: int) -> Poly:
         """Minus the term's rate of change."""
-        if column not in self._falls:
-            self._falls[column] = -self.problem.space.along(self.polys[column], self.problem.field)
-        return self._falls[column]
+        if column not in self._decrease:
+            self._decrease[column] = -self.system.algebra.along(self.polys[column], self.system.field)
+        return self._decrease[column]
 
     def sample(self, columns: Sequence[int], z: Array) -> tuple[Array, Array, Array]:
         """The terms and minus their rates of change `(terms, points)`, and the field."""
         key = tuple(columns)
         if key not in self._enclosures:
-            polys = [*(self.polys[k] for k in key), *map(self.fall, key), *self.problem.field]
-            self._enclosures[key] = Enclosure(self.problem.space, polys)
+            polys = [*(self.polys[k] for k in key), *map(self.decrease, key), *self.system.field]
+            self._enclosures[key] = Enclosure(self.system.algebra, polys)
         values = self._enclosures[key].estimate(z)
         return values[: len(key)], values[len(key) : 2 * len(key)], values[2 * len(key) :]
 
@@ -165,7 +165,7 @@ class Basis:
         """V as a function of points."""
         key = tuple(columns)
         if key not in self._values:
-            self._values[key] = Enclosure(self.problem.space, [self.polys[k] for k in key])
+            self._values[key] = Enclosure(self.system.algebra, [self.polys[k] for k in key])
         return lambda z: coefficients @ self._values[key].estimate(z)
 
     def curvatures(self, columns: Sequence[int]) -> Array:
@@ -173,7 +173,7 @@ class Basis:
         size = len(self.states)
         for k in set(columns) - set(self._curvatures):
             flat = all(sum(powers[:size]) > 2 for powers, _ in poly_terms(self.polys[k]))
-            self._curvatures[k] = np.zeros((size, size)) if flat else self.problem.curvature(self.polys[k])
+            self._curvatures[k] = np.zeros((size, size)) if flat else self.system.curvature(self.polys[k])
         return np.nan_to_num(np.array([self._curvatures[k] for k in columns]))
 
     def rounded(self, columns: Sequence[int], coefficients: Array, digits: int) -> Array:
@@ -184,30 +184,27 @@ class Basis:
         return np.array([rounded(c / unit, digits) for c in coefficients])
 
     def expression(self, columns: Sequence[int], coefficients: Array, digits: int) -> sympy.Expr:
-        """V. The constant and linear parts that tangents leave are cut a little later than the rest."""
+        """V. The constant and linear parts that tangents leave keep four more digits."""
         parts = zip(decimals(coefficients), columns, strict=True)
         V = sympy.Add(*(c * self.terms[k] for c, k in parts))
         if not any(term.is_Add for term in (self.terms[k] for k in columns)):
             return V
         kept = []
         for part in sympy.Add.make_args(V):
-            c, rest = part.as_coeff_Mul()
-            tangent = rest == 1 or rest in self.states
-            kept.append(
-                sympy.Rational(repr(shortest(float(c), abs(float(c)) * 0.1 ** (digits + 4)))) * rest
-                if tangent
-                else part
-            )
+            c, factor = part.as_coeff_Mul()
+            tangent = factor == 1 or factor in self.states
+            short = decimal(shortest(float(c), abs(float(c)) * 0.1 ** (digits + 4)))
+            kept.append(short * factor if tangent else part)
         return sympy.Add(*kept)
 
 
-def _short_centre(around: Problem, at_rest: bool) -> tuple[Centre, float]:
-    """V's centre, and its blur. The more lightly damped the equilibrium, the closer to it V is centred."""
+def _short_centre(around: ScaledSystem, at_equilibrium: bool) -> tuple[Centre, float]:
+    """V's centre, and its dead zone. The less damped the equilibrium, the closer to it V is centred."""
     jacobian = around.linearisation()
-    ratio = contraction.decay(jacobian) / np.linalg.norm(np.nan_to_num(jacobian), 2).clip(1e-300)
-    parts = (c.as_coeff_Mul() for c in around.space.centre)
-    if at_rest and (not ratio or all(c.q <= 100 and rest in (1, sympy.pi) for c, rest in parts)):
-        return around.space.centre, 0.0
+    ratio = contraction.decay_rate(jacobian) / np.linalg.norm(np.nan_to_num(jacobian), 2).clip(1e-300)
+    parts = (c.as_coeff_Mul() for c in around.algebra.centre)
+    if at_equilibrium and (not ratio or all(c.q <= 100 and factor in (1, sympy.pi) for c, factor in parts)):
+        return around.algebra.centre, 0.0
     tolerances = max((1e-4 if around.size > 1 else 1e-6) * ratio**2, 1e-15) * np.abs(
         around.bounds - around.origin[:, None]
     ).min(axis=1)
@@ -233,10 +230,11 @@ def _potentials(f: Sequence[sympy.Expr], states: States, centre: Centre) -> list
     """Terms for V that f suggests."""
     found = []
     for node in sorted(set().union(*(rate.atoms(sympy.Function) for rate in f)), key=sympy.default_sort_key):
-        u = node.args[0]
-        if node.func in POTENTIALS and u.free_symbols and all(d.is_number for d in jacobian([u], states)[0]):
-            found.append(POTENTIALS[node.func](u))
-    # A logarithm walls off a pole, or an axis that a population never crosses.
+        if (energy := potential(node)) is not None and not any(
+            slope.free_symbols for slope in jacobian(node.args, states)[0]
+        ):
+            found.append(energy)
+    # A logarithmic barrier for each pole, and for each axis that a population never crosses.
     poles = {p.base for rate in f for p in rate.atoms(sympy.Pow) if p.exp == -1}
     axes = {state for state, rate in zip(states, f, strict=True) if rate.xreplace({state: sympy.S.Zero}) == 0}
     for u in sorted(poles | axes, key=sympy.default_sort_key):

@@ -1,4 +1,4 @@
-"""A proved region of attraction."""
+"""A region of attraction: the claim, which points it holds, and the only way to mark it as proved."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -9,22 +9,19 @@ from typing import Any
 import numpy as np
 import sympy
 
-from ..core.budget import Budget
-from ..core.checks import Array, Box, as_box, by_name, point, real_array
-from ..core.decimals import decimals, exact, in_decimals, shortest
-from ..core.expressions import show, to_text
-from ..core.parsing import parse
-from ..core.symbolic import States
-from ..errors import InputError, NotProvedError
-from . import sampling
+from ...core import sampling
+from ...core.checks import Array, Box, Mask, PerState, as_box, by_name, point, real_array
+from ...core.decimals import decimals, exact, in_decimals, shortest
+from ...core.expressions import show, to_text
+from ...core.parsing import parse
+from ...core.symbolic import States
+from ...errors import InputError, NotProvedError
+from .branch_and_bound import BoxBudget
 from .certificate import prove_level
 from .enclosure import Enclosure
-from .problem import Problem
-from .subdivision import Work
+from .equilibrium import Centre
+from .scaled import ScaledSystem
 
-__all__ = ["Region"]
-
-_REPROOF_BOXES = 50_000_000
 _MAX_HOLES = 500
 
 
@@ -37,18 +34,25 @@ class Region:
 
     Attributes
     ----------
-    V
+    V : sympy.Expr
         The Lyapunov function.
-    level
+    level : float
         Its bound.
-    states
+    states : tuple of sympy.Symbol
         The states, as SymPy symbols.
-    box
+    box : tuple
         One `(low, high)` per state. The region lies inside, and does not touch its edge.
-    equilibrium
+    equilibrium : tuple of float
         Where the trajectories end, as floats.
-    holes
+    holes : tuple
         Boxes that are left out, because they hold other, unconnected parts of V <= level.
+
+    Examples
+    --------
+    >>> import lyapsr
+    >>> region = lyapsr.region_of_attraction(["-x", "-y"], "x y", [(-1, 1)] * 2, V="x**2 + y**2")
+    >>> region.contains([0.5, 0.5]), round(region.volume, 1)
+    (True, 3.1)
     """
 
     V: sympy.Expr
@@ -60,13 +64,18 @@ class Region:
     # The equations for which it was proved. Only a proof sets this, and `replace` does not copy it.
     _proved_for: tuple[sympy.Expr, ...] | None = field(default=None, init=False, compare=False)
 
-    def contains(self, points: Any) -> Any:
+    def contains(self, points: PerState) -> Mask | bool:
         """Whether each point is proved to converge. Rounding can only turn a yes into a no.
 
         Parameters
         ----------
-        points
+        points : array_like, pandas.DataFrame or dict
             One state, or an array `(..., states)`. With a single state, also a flat list of its values.
+
+        Returns
+        -------
+        bool or numpy.ndarray
+            One answer per point.
         """
         names = [state.name for state in self.states]
         x = real_array(by_name(points, names, "points"), "points")
@@ -77,32 +86,38 @@ class Region:
         flat = x.reshape(-1, len(names)).T
         held = self._in_domain(flat)
         if held.any():
-            problem, V = self._evaluator
-            held[held] = V(*problem.enclose(flat[:, held], flat[:, held]))[1][0] <= self.level
+            system, V = self._evaluator
+            held[held] = V(*system.enclose(flat[:, held], flat[:, held]))[1][0] <= self.level
         return held.reshape(x.shape[:-1]) if x.ndim > 1 else bool(held[0])
 
     @cached_property
     def volume(self) -> float:
         """The length, area or volume. Sampled: to about 0.1% in two states, and some percent in many."""
-        problem, V = self._evaluator
-        size, cell = problem.size, float(np.prod(problem.scale))
+        system, V = self._evaluator
+        size, cell = system.size, float(np.prod(system.scale))
 
-        def held(z: Array) -> Any:
-            return self._in_domain(problem.to_x(z)) & (V.estimate(z)[0] <= self.level)
+        def held(z: Array) -> Mask:
+            return self._in_domain(system.to_x(z)) & (V.estimate(z)[0] <= self.level)
 
-        share = held(sampling.spread(problem.box, 100_000)).mean()
+        share = held(sampling.sobol(system.box, 100_000)).mean()
         if share > 0.02:
             return float(share * np.prod(np.ptp(self.box, axis=1)))
         # A thin region, or one in many states, is measured along rays on which it is about round.
-        stretch = sampling.stretch(problem.curvature(problem.V))
+        stretch = sampling.stretch(system.curvature(system.V))
         rays = stretch @ sampling.directions(size, 4_000)
-        edges = sampling.to_edge(rays, problem.box)
+        edges = sampling.to_edge(rays, system.box)
         radii = sampling.crossing(held, edges) * np.linalg.norm(edges, axis=0) / np.linalg.norm(rays, axis=0)
         ball = math.pi ** (size / 2) / math.gamma(size / 2 + 1)
         return float(ball * np.mean(radii**size) * abs(np.linalg.det(stretch)) * cell)
 
     def to_record(self) -> dict[str, Any]:
-        """Plain JSON values, from which `from_record` makes an equal region."""
+        """Plain JSON values, from which `from_record` makes an equal region.
+
+        Returns
+        -------
+        dict
+            V as text, and the level, box, equilibrium and holes.
+        """
         return {
             "V": to_text(self.V),
             "level": self.level,
@@ -117,10 +132,15 @@ class Region:
 
         Parameters
         ----------
-        record
+        record : dict
             As `to_record` gives it.
-        states
+        states : sequence of sympy.Symbol
             The symbols in V.
+
+        Returns
+        -------
+        Region
+            A claim, which prints as one.
         """
         if not isinstance(record, Mapping) or not {"V", "level", "box", "equilibrium"} <= set(record):
             raise InputError("A region needs V, level, box and equilibrium.")
@@ -140,10 +160,7 @@ class Region:
         ranges = [f"{a!r} < {s} < {b!r}" for s, (a, b) in zip(self.states, self.box, strict=True)]
         word, remark = "Proved", "The proof is about the model's equations, not the system that was measured."
         if not is_proved(self):
-            word, remark = (
-                "Claimed",
-                "This is unchecked. For a proof, pass its V to region_of_attraction.",
-            )
+            word, remark = "Claimed", "For a proof, pass its V to region_of_attraction."
         return (
             f"{word} to converge to {show(self.equilibrium, self.box)}: V <= {self.level!r}, within "
             f"{', '.join(ranges)}{' (the part connected to the equilibrium)' if self.holes else ''}\n"
@@ -158,14 +175,14 @@ class Region:
         vars(self).update({"_proved_for": ()} | state)
 
     @cached_property
-    def _evaluator(self) -> tuple[Problem, Enclosure]:
+    def _evaluator(self) -> tuple[ScaledSystem, Enclosure]:
         still = [sympy.S.Zero] * len(self.states)
-        problem = Problem(still, exact(self.V), self.states, self.box, decimals(self.equilibrium))
-        return problem, Enclosure(problem.space, [problem.V], problem.V_guards)
+        system = ScaledSystem(still, exact(self.V), self.states, self.box, decimals(self.equilibrium))
+        return system, Enclosure(system.algebra, [system.V], system.V_guards)
 
-    def _in_domain(self, x: Array) -> Any:
-        def within(box: Box) -> Any:
-            return ((x >= np.array(box)[:, :1]) & (x <= np.array(box)[:, 1:])).all(axis=0)
+    def _in_domain(self, x: Array) -> Mask:
+        def within(box: Box) -> Mask:
+            return np.asarray(((x >= np.array(box)[:, :1]) & (x <= np.array(box)[:, 1:])).all(axis=0))
 
         held = within(self.box)
         for hole in self.holes:
@@ -180,28 +197,28 @@ def is_proved(region: Region | None, f: Sequence[sympy.Expr] | None = None) -> b
     return f is None or region._proved_for in ((), tuple(map(exact, f)))
 
 
-def _marked(region: Region, f: Sequence[sympy.Expr]) -> Region:
-    vars(region)["_proved_for"] = tuple(map(exact, f))
-    return region
-
-
-def reprove(region: Region, f: Sequence[sympy.Expr], budget: Budget | None = None) -> Region:
-    """Prove the region for x' = f(x) from nothing but its description, or raise NotProvedError."""
-    work = Work(budget or Budget(), _REPROOF_BOXES)
-    r = region
-    prove_level(f, r.V, r.states, r.box, r.holes, r.equilibrium, r.level, work, lower_it=False)
-    return _marked(replace(region), f)
-
-
-def establish(f: Sequence[sympy.Expr], claim: Region, work: Work, *, lower_it: bool = True) -> Region:
-    """The claimed region, proved at its level or at the highest below it, which is then a short decimal."""
-    V = in_decimals(exact(claim.V))
+def prove_region(
+    claim: Region, f: Sequence[sympy.Expr], centre: Centre, work: BoxBudget, *, lower_it: bool
+) -> Region:
+    """The claim, proved for x' = f(x): at its own level or, with `lower_it`, at the highest below that."""
     c = claim
-    proved = prove_level(f, V, c.states, c.box, c.holes, c.equilibrium, c.level, work, lower_it=lower_it)
-    problem, values = claim._evaluator
-    rise = proved - values.estimate(np.zeros((problem.size, 1)))[0, 0]
-    # The small step back leaves a second proof room to cut its boxes differently.
-    region = Region(V, shortest(proved - 4e-4 * rise, 3e-4 * rise), c.states, c.box, c.equilibrium, c.holes)
-    if not np.all(region.contains(region.equilibrium)):
+    level = prove_level(
+        f, c.V, c.states, c.box, c.holes, c.equilibrium, centre, c.level, work, lower_it=lower_it
+    )
+    return _proved(replace(claim, level=level), tuple(map(exact, f)))
+
+
+def with_short_level(region: Region) -> Region:
+    """A slightly lower level with few digits. That also leaves a second proof room to cut other boxes."""
+    system, V = region._evaluator
+    rise = abs(region.level - V.estimate(np.zeros((system.size, 1)))[0, 0])
+    level = min(region.level, shortest(region.level - 4e-4 * rise, 3e-4 * rise))
+    lower = _proved(replace(region, level=level), region._proved_for)
+    if not lower.contains(lower.equilibrium):
         raise NotProvedError("The level that could be proved is within rounding of V at the equilibrium.")
-    return _marked(region, f)
+    return lower
+
+
+def _proved(region: Region, f: tuple[sympy.Expr, ...] | None) -> Region:
+    vars(region)["_proved_for"] = f
+    return region

@@ -5,17 +5,30 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..core.checks import Array
-from .intervals import Interval, Mask
+from .checks import Array, Mask
+
+Bounds = tuple[Array, Array]
+"""The low and the high corner of a box, each `(states, 1)`."""
 
 
-def spread(box: Interval, count: int, first: int = 1) -> Array:
-    """Points of a Kronecker sequence, whose steps are the powers of a generalised golden ratio."""
-    size, ratio = len(box[0]), 1.5
-    for _ in range(40):
-        ratio = (1 + ratio) ** (1 / (size + 1))
-    unit = (0.5 + np.outer(ratio ** -np.arange(1.0, size + 1), np.arange(first, first + count))) % 1
-    return box[0] + (box[1] - box[0]) * unit
+def sobol(box: Bounds, count: int, seed: int = 0) -> Array:
+    """Points of Sobol's sequence. Each seed shifts them all by one random step (Cranley and Patterson)."""
+    size = len(box[0])
+    unit = _sobol_cube(size, (count - 1).bit_length())[:, :count] + np.random.default_rng(seed).random(
+        (size, 1)
+    )
+    return box[0] + (box[1] - box[0]) * (unit % 1)
+
+
+@lru_cache(maxsize=32)
+def _sobol_cube(size: int, doublings: int) -> Array:
+    from scipy.stats import qmc  # It is slow to load, and only proofs need it.
+
+    return np.ascontiguousarray(qmc.Sobol(size, scramble=False).random_base2(doublings).T)
+
+
+def inside(points: Array, box: Bounds) -> Mask:
+    return np.asarray(((points > box[0]) & (points < box[1])).all(axis=0))
 
 
 @lru_cache(maxsize=32)
@@ -30,7 +43,7 @@ def directions(size: int, count: int) -> Array:
     return rays / np.linalg.norm(rays, axis=0)
 
 
-def to_edge(rays: Array, box: Interval) -> Array:
+def to_edge(rays: Array, box: Bounds) -> Array:
     """The rays, each scaled to end on the box's edge."""
     with np.errstate(all="ignore"):
         lengths = np.where(rays > 0, box[1] / rays, np.where(rays < 0, box[0] / rays, np.inf))
@@ -42,7 +55,7 @@ def shells(rays: Array, radii: Array) -> Array:
     return (rays[:, None, :] * radii[:, None]).reshape(len(rays), -1)
 
 
-def lattice(box: Interval, side: int) -> Array:
+def lattice(box: Bounds, side: int) -> Array:
     axes = np.linspace(box[0][:, 0], box[1][:, 0], side, axis=1)
     return np.array(np.meshgrid(*axes, indexing="ij")).reshape(len(axes), -1)
 
@@ -64,8 +77,8 @@ def stretch(curvature: Array) -> Array:
     return np.eye(len(curvature))
 
 
-def telling_rays(V_curvature: Array, W_curvature: Array, count: int) -> Array:
-    """Even directions on V's ellipsoid, those where it reaches furthest, and those where V falls least."""
+def critical_directions(V_curvature: Array, W_curvature: Array, count: int) -> Array:
+    """Even directions on V's ellipsoid, those where it reaches furthest, and those of least -V'."""
     shape = stretch(V_curvature)
     furthest = shape.T / np.linalg.norm(shape, axis=1)
     slowest = principal_axes(shape.T @ W_curvature @ shape)

@@ -1,4 +1,4 @@
-"""Bounds on a space's polynomials, over many boxes at once. Boxes are arrays `(states, boxes)`."""
+"""Bounds on a algebra's polynomials, over many boxes at once. Boxes are arrays `(states, boxes)`."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..core.balls import ball
-from ..core.checks import Array
-from ..errors import NotProvedError
+from ...core.balls import ball
+from ...core.checks import Array
+from ...errors import NotProvedError
 from . import intervals
-from .algebra import Poly, Space, terms, used
+from .algebra import Algebra, Poly, terms, used
 from .intervals import ROUNDING, TINY, Interval
 
 _CHUNK_ENTRIES = 100_000
@@ -22,12 +22,12 @@ _LONG = 2_000
 class _Sums:
     """Polynomials as one matrix of coefficients, times the monomials that they share."""
 
-    def __init__(self, space: Space, polys: Sequence[Poly]) -> None:
+    def __init__(self, algebra: Algebra, polys: Sequence[Poly]) -> None:
         self.generators = sorted({index for poly in polys for index in used(poly)})
         columns: dict[tuple[int, ...], int] = {}
         starts, places, values = [0], [], []
         for poly in polys:
-            for powers, c in space.timed(terms(poly)):
+            for powers, c in algebra.timed(terms(poly)):
                 places.append(columns.setdefault(powers, len(columns)))
                 try:
                     values.append(int(c.p) / int(c.q))
@@ -45,7 +45,7 @@ class _Sums:
         count = len(self.generators)
         factors = [
             [1 + (powers[g] - 1) * count + k for k, g in enumerate(self.generators) if powers[g]]
-            for powers in space.timed(columns)
+            for powers in algebra.timed(columns)
         ] or [[]]
         width = max(1, *map(len, factors))
         # Each monomial is a product of rows of a table of powers, whose row 0 is all ones.
@@ -82,12 +82,12 @@ class _Sums:
 class Enclosure:
     """Encloses polynomials `(polys, boxes)`. They are NaN where one of the `guards` may be undefined."""
 
-    def __init__(self, space: Space, polys: Sequence[Poly], guards: Iterable[int] = ()) -> None:
-        self._guards = {i for i in guards if space.atoms[i].kind in ("inverse", "log", "power", "sign")}
-        self._atoms = {i: space.atoms[i] for i in space.atoms_of(polys, self._guards)}
-        self._arguments = {i: _Sums(space, atom.arguments) for i, atom in self._atoms.items()}
-        self._constants = {i: _constant(space, i) for i, atom in self._atoms.items() if atom.is_constant}
-        self._space, self._sums = space, _Sums(space, polys)
+    def __init__(self, algebra: Algebra, polys: Sequence[Poly], guards: Iterable[int] = ()) -> None:
+        self._guards = {i for i in guards if algebra.atoms[i].kind in ("inverse", "log", "power", "sign")}
+        self._atoms = {i: algebra.atoms[i] for i in algebra.atoms_of(polys, self._guards)}
+        self._arguments = {i: _Sums(algebra, atom.arguments) for i, atom in self._atoms.items()}
+        self._constants = {i: _constant(algebra, i) for i, atom in self._atoms.items() if atom.is_constant}
+        self._algebra, self._sums = algebra, _Sums(algebra, polys)
         self._chunk = max(64, _CHUNK_ENTRIES // self._sums.matrix.shape[1])
 
     def __call__(self, low: Array, high: Array) -> Interval:
@@ -102,7 +102,7 @@ class Enclosure:
 
     def _parts(self, points: Array) -> Iterable[slice]:
         parts = [slice(first, first + self._chunk) for first in range(0, points.shape[1] or 1, self._chunk)]
-        return self._space.timed(parts, 1) if self._sums.matrix.shape[1] > _LONG else parts
+        return self._algebra.timed(parts, 1) if self._sums.matrix.shape[1] > _LONG else parts
 
     def _enclose(self, low: Array, high: Array) -> Interval:
         count = low.shape[1]
@@ -122,7 +122,7 @@ class Enclosure:
         for index, sums in self._arguments.items():
             arguments = sums.estimate(known, count)
             value = 0.5 * np.add(*self._apply(index, (arguments, arguments), count))
-            known[index] = np.zeros(count) if self._atoms[index].kind == "spike" else value
+            known[index] = np.zeros(count) if self._atoms[index].kind == "dirac" else value
         return self._sums.estimate(known, count) + sum(0 * known[index] for index in self._guards)
 
     def _apply(self, index: int, arguments: Interval, count: int) -> Interval:
@@ -130,7 +130,7 @@ class Enclosure:
         if index in self._constants:
             return np.full(count, self._constants[index][0]), np.full(count, self._constants[index][1])
         low, high = arguments[0].min(axis=0), arguments[1].max(axis=0)
-        if atom.kind == "rest":
+        if atom.kind == "remainder":
             low, high = atom.detail(low[None], high[None])
             return low[0], high[0]
         if atom.kind == "power":
@@ -139,33 +139,33 @@ class Enclosure:
         return intervals.FUNCTIONS[atom.kind]((low, high))
 
 
-def _constant(space: Space, index: int) -> Interval:
+def _constant(algebra: Algebra, index: int) -> Interval:
     """From Arb, since doubles leave nothing of a constant such as log(cosh(1e-20))."""
-    value = ball(space.to_sympy(space.generators[index]))
+    value = ball(algebra.to_sympy(algebra.generators[index]))
     ends = (value.lower(), value.upper()) if value.is_finite() else (math.nan, math.nan)
     with np.errstate(all="ignore"):
         return intervals.widen(*np.array(ends, dtype=float))
 
 
 class Bound(NamedTuple):
-    """A lower bound on each box, an enclosure at its centre, and each axis's share of the doubt."""
+    """A lower bound on each box, an enclosure at its centre, and each axis's share of the bound's width."""
 
     lower: Array
     centre: Array
     at_centre: Interval
-    doubt: Array
+    smear: Array
 
 
 class LowerBound:
     """The best of three bounds on a polynomial: term by term, and Taylor's of first and second order."""
 
-    def __init__(self, space: Space, poly: Poly, guards: Iterable[int] = ()) -> None:
-        self._axes = sorted(space.states_of(poly))
-        slopes = [space.diff(poly, axis) for axis in self._axes]
+    def __init__(self, algebra: Algebra, poly: Poly, guards: Iterable[int] = ()) -> None:
+        self._axes = sorted(algebra.states_of(poly))
+        slopes = [algebra.diff(poly, axis) for axis in self._axes]
         self._pairs = np.triu_indices(len(slopes))
-        curves = [space.diff(slopes[i], self._axes[j]) for i, j in zip(*self._pairs, strict=True)]
-        self._at_centre = Enclosure(space, [poly, *slopes], guards)
-        self._on_box = Enclosure(space, [poly, *slopes, *curves], guards)
+        curves = [algebra.diff(slopes[i], self._axes[j]) for i, j in zip(*self._pairs, strict=True)]
+        self._at_centre = Enclosure(algebra, [poly, *slopes], guards)
+        self._on_box = Enclosure(algebra, [poly, *slopes, *curves], guards)
 
     def __call__(self, low: Array, high: Array) -> Bound:
         centre, widths = intervals.midpoint_radius((low, high))
@@ -175,24 +175,24 @@ class LowerBound:
         rows, columns = self._pairs
         with np.errstate(all="ignore"):
             sizes = intervals.magnitude(box)
-            steep = sizes[1 : size + 1] * radius
-            bend = sizes[size + 1 :] * radius[rows] * radius[columns]
-            # Along each axis, the least of -fall * d + curve * d**2 for d in [0, 1].
-            fall = intervals.magnitude(point)[1:] * radius
+            first_order = sizes[1 : size + 1] * radius
+            second_order = sizes[size + 1 :] * radius[rows] * radius[columns]
+            # Along each axis, the least of -slope * d + curve * d**2 for d in [0, 1].
+            slope = intervals.magnitude(point)[1:] * radius
             curve = 0.5 * box[0][size + 1 :][rows == columns] * radius**2
-            dip = np.where(fall < 2 * curve, fall * (fall / (4 * curve)), fall - curve)
+            least_change = np.where(slope < 2 * curve, slope * (slope / (4 * curve)), slope - curve)
             value, error = point[0][0], (len(rows) + 2 * size + 16) * ROUNDING
-            first = value - steep.sum(0) - error * (np.abs(value) + steep.sum(0))
-            second = value - dip.sum(0) - bend[rows != columns].sum(0)
-            second -= error * (np.abs(value) + fall.sum(0) + bend.sum(0))
+            first = value - first_order.sum(0) - error * (np.abs(value) + first_order.sum(0))
+            second = value - least_change.sum(0) - second_order[rows != columns].sum(0)
+            second -= error * (np.abs(value) + slope.sum(0) + second_order.sum(0))
             # A derivative's bound says nothing where the function itself may be undefined.
             taylor = np.where(np.isnan(box[0][0]), np.nan, np.fmax(first, second) - TINY)
             lower = np.fmax(box[0][0], taylor)
-            shares = fall.copy()
-            np.add.at(shares, rows, bend)
-            np.add.at(shares, columns, bend)
-            doubt = np.zeros_like(low)
-            doubt[self._axes] = np.where(np.isfinite(shares).all(0), shares, steep)
-            doubt /= doubt.sum(0)
-            doubt = np.where(np.isfinite(doubt).all(0), doubt, widths / widths.sum(0))
-        return Bound(np.where(np.isnan(lower), -np.inf, lower), centre, (point[0][0], point[1][0]), doubt)
+            shares = slope.copy()
+            np.add.at(shares, rows, second_order)
+            np.add.at(shares, columns, second_order)
+            smear = np.zeros_like(low)
+            smear[self._axes] = np.where(np.isfinite(shares).all(0), shares, first_order)
+            smear /= smear.sum(0)
+            smear = np.where(np.isfinite(smear).all(0), smear, widths / widths.sum(0))
+        return Bound(np.where(np.isnan(lower), -np.inf, lower), centre, (point[0][0], point[1][0]), smear)

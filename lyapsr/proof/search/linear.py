@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..core.budget import Budget
-from ..core.checks import Array, Indices
-from ..core.linear_program import LazyLinearProgram, LinearRow
+from ...core.budget import Budget
+from ...core.checks import Array, Indices
+from ...core.linear_program import LazyLinearProgram, LinearRow
 
 _BOUND = 300.0
 _ROUNDS = 30

@@ -4,111 +4,104 @@ import math
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import sympy
 from scipy import ndimage
 
-from ..core.balls import to_float
-from ..core.budget import Budget
-from ..core.checks import Array, Box, as_box
-from ..core.decimals import exact, shortest
-from ..core.expressions import show
-from ..core.symbolic import States
-from ..errors import NotProvedError
-from . import equilibria, sampling
-from .enclosure import Enclosure
-from .equilibria import Centre
-from .intervals import Interval, Mask
-from .problem import Problem
-from .region import Region, establish
-from .subdivision import Work
+from ...core import sampling
+from ...core.budget import Budget
+from ...core.checks import Array, Box, Indices, Mask
+from ...core.decimals import exact, in_decimals, shortest
+from ...core.expressions import show
+from ...core.symbolic import States
+from ...errors import NotProvedError
+from ..check.branch_and_bound import BoxBudget
+from ..check.enclosure import Enclosure
+from ..check.equilibrium import Centre
+from ..check.intervals import Interval
+from ..check.region import Region, prove_region, with_short_level
+from ..check.scaled import ScaledSystem
+from . import equilibria
 
+# Nodes a side for the flood fill, by the number of states.
 _GRID_SIDES = {1: 2001, 2: 141, 3: 35}
-_MARGIN = 1.3
+# A region's box is this much wider than the region.
+FRAME_MARGIN = 1.3
 # Beyond this many states, boxes are too many to track a level down, so whole levels are tried in turn.
-MAX_STATES_TO_PAVE = 4
+MAX_STATES_TO_SUBDIVIDE = 4
 
 
 def best_level(
     f: Sequence[sympy.Expr],
     V: sympy.Expr,
     states: States,
-    box: Any,
-    equilibrium: Any,
+    box: Box,
+    centre: Centre,
     budget: Budget,
     *,
-    boxes: int = 150_000,
+    boxes: int,
     enough: float | None = None,
 ) -> Region:
-    """The region of about the highest level of V that can be proved in the box, around the equilibrium
-    that lies next to `equilibrium`. `boxes` limits the work.
+    """The region of about the highest level of V that can be proved in the box. `boxes` limits the work.
 
     In many states, a level that is `enough` is tried first.
     """
-    f, V, box = [exact(rate) for rate in f], exact(V), as_box(box, states)
-    centre = stable_centre(f, states, equilibria.as_equilibrium(equilibrium, states, box), box, V)
-    survey = _Survey(Problem(f, V, states, box, centre, budget=budget))
-    work = Work(budget, boxes, "Proving a region")
+    rays = _RaySamples(ScaledSystem(f, V, states, box, centre, budget=budget))
+    work = BoxBudget(budget, boxes, "Proving a region")
 
     def claim(level: float, frame: Box, holes: tuple[Box, ...] = ()) -> Region:
-        return Region(V, level, tuple(states), frame, tuple(survey.problem.origin.tolist()), holes)
+        return Region(V, level, tuple(states), frame, tuple(rays.system.origin.tolist()), holes)
 
     if len(states) in _GRID_SIDES:
-        plain, level, frame, holes = survey.flood()
+        plain, level, frame, holes = rays.flood_fill()
         if holes:
             try:
                 region = establish(f, claim(level, frame, holes), work)
                 if region.level >= plain:
                     return region
             except NotProvedError:
-                if plain <= survey.bottom:
+                if plain <= rays.V_centre:
                     raise
         return establish(f, claim(plain if holes else level, frame), work)
-    if enough is not None and survey.bottom < enough < survey.level:
+    if enough is not None and rays.V_centre < enough < rays.level:
         with suppress(NotProvedError):
-            return establish(
-                f, claim(enough, survey.box_for(enough, 1.03)), work.limited_to(0), lower_it=False
-            )
-        survey.level = enough if len(states) > MAX_STATES_TO_PAVE else survey.level
-    return _by_trial(f, survey, claim(survey.level, box), work)
+            return establish(f, claim(enough, rays.box_for(enough, 1.03)), work.limited_to(0), lower_it=False)
+        rays.level = enough if len(states) > MAX_STATES_TO_SUBDIVIDE else rays.level
+    return _by_bisection(f, rays, claim(rays.level, box), work)
 
 
-def stable_centre(
-    f: Sequence[sympy.Expr], states: States, near: Centre, box: Box, V: sympy.Expr | None = None
-) -> Centre:
-    """The equilibrium next to `near`, unless it is on the box's edge or its linearisation grows."""
-    centre = equilibria.refine(f, states, near, box, V)
-    if not all(low < to_float(value) < high for value, (low, high) in zip(centre, box, strict=True)):
-        raise NotProvedError(f"The equilibrium {show(centre)} is not strictly inside the box. Widen the box.")
-    reason = equilibria.instability(Problem(f, sympy.S.Zero, states, box, centre).linearisation())
-    if reason is not None:
-        raise NotProvedError(f"The equilibrium {show(centre)} {reason}")
-    return centre
+def establish(f: Sequence[sympy.Expr], claim: Region, work: BoxBudget, *, lower_it: bool = True) -> Region:
+    """The claim with short numbers, proved at its level or at the highest below it."""
+    claim = replace(claim, V=in_decimals(exact(claim.V)))
+    return with_short_level(
+        prove_region(claim, f, equilibria.exact_centre(f, claim), work, lower_it=lower_it)
+    )
 
 
-def short_box(problem: Problem, frame: Interval, limit: Array) -> Box:
+def short_box(system: ScaledSystem, frame: Interval, limit: Array) -> Box:
     """A frame in z as a box in x with few digits, no smaller, but within `limit`."""
-    low, high = problem.to_x(frame[0])[:, 0], problem.to_x(frame[1])[:, 0]
-    pads = 0.02 * np.minimum(problem.origin - low, high - problem.origin)
+    low, high = system.to_x(frame[0])[:, 0], system.to_x(frame[1])[:, 0]
+    pads = 0.02 * np.minimum(system.origin - low, high - system.origin)
     return tuple(
         (max(shortest(a - pad, pad), least), min(shortest(b + pad, pad), most))
         for a, b, pad, (least, most) in zip(low, high, pads, limit.tolist(), strict=True)
     )
 
 
-def _by_trial(f: Sequence[sympy.Expr], survey: "_Survey", claim: Region, work: Work) -> Region:
+def _by_bisection(f: Sequence[sympy.Expr], rays: "_RaySamples", claim: Region, work: BoxBudget) -> Region:
     """Shrink the level until it is proved, then bisect."""
-    paved = len(claim.states) <= MAX_STATES_TO_PAVE
+    subdivided = len(claim.states) <= MAX_STATES_TO_SUBDIVIDE
     best, failure = None, NotProvedError("No level of V could be proved.")
     low, high, share = 0.0, 1.0, 0.98
     for attempt in range(24):
-        level = survey.bottom + share * (survey.level - survey.bottom)
-        trial = replace(claim, level=level, box=survey.box_for(level, 1.04))
+        level = rays.V_centre + share * (rays.level - rays.V_centre)
+        trial = replace(claim, level=level, box=rays.box_for(level, 1.04))
         try:
-            region = establish(f, trial, work.limited_to(work.boxes // 4 if paved else 0), lower_it=paved)
-            reached = (region.level - survey.bottom) / (survey.level - survey.bottom)
+            region = establish(
+                f, trial, work.limited_to(work.boxes // 4 if subdivided else 0), lower_it=subdivided
+            )
+            reached = (region.level - rays.V_centre) / (rays.level - rays.V_centre)
             best, low = (region, reached) if reached > low else (best, low)
             high = high if reached > 0.99 * share else share
         except NotProvedError as error:
@@ -121,112 +114,116 @@ def _by_trial(f: Sequence[sympy.Expr], survey: "_Survey", claim: Region, work: W
     return best
 
 
-def domain(problem: Problem, guards: Iterable[int], room: Array) -> Array:
-    """`room`, drawn in on each side where an atom such as log(x) ceases to be defined along that axis."""
-    one, size = Enclosure(problem.space, [problem.space.one], guards), problem.size
-    ends = problem.to_z(room)
+def where_defined(system: ScaledSystem, guards: Iterable[int], domain: Array) -> Array:
+    """`domain`, drawn in on each side where an atom such as log(x) ceases to be defined along that axis."""
+    one, size = Enclosure(system.algebra, [system.algebra.one], guards), system.size
+    ends = system.to_z(domain)
     axes = np.hstack([np.diag(ends[:, 0]), np.diag(ends[:, 1])])
     shares = (
         sampling.crossing(lambda z: np.isfinite(one.estimate(z)[0]), axes, halvings=16).reshape(2, size).T
     )
-    reach = shares * (room - problem.origin[:, None])
-    drawn = np.vectorize(shortest)(problem.origin[:, None] + 0.9995 * reach, 3e-4 * np.abs(reach))
-    return np.where(shares < 1, drawn, room)
+    reach = shares * (domain - system.origin[:, None])
+    drawn = np.vectorize(shortest)(system.origin[:, None] + 0.9995 * reach, 3e-4 * np.abs(reach))
+    return np.where(shares < 1, drawn, domain)
 
 
-class _Survey:
+class _RaySamples:
     """V and W along rays from the equilibrium. They give a level above which no proof can succeed."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self.curvatures = problem.curvature(problem.V), problem.curvature(problem.W)
-        rays = sampling.telling_rays(*self.curvatures, 96 if problem.size < 3 else 400)
-        self.limit = domain(problem, problem.V_guards, problem.bounds)
-        ends = problem.to_z(self.limit)
-        self.edges = sampling.to_edge(rays, (ends[:, :1], ends[:, 1:]))
-        self.bottom = float(problem.values.estimate(np.zeros((problem.size, 1)))[0, 0])
+    def __init__(self, system: ScaledSystem) -> None:
+        self.system = system
+        self.curvatures = system.curvature(system.V), system.curvature(system.W)
+        directions = sampling.critical_directions(*self.curvatures, 96 if system.size < 3 else 400)
+        self.limit = where_defined(system, system.V_guards, system.bounds)
+        ends = system.to_z(self.limit)
+        self.edges = sampling.to_edge(directions, (ends[:, :1], ends[:, 1:]))
+        self.V_centre = float(system.values.estimate(np.zeros((system.size, 1)))[0, 0])
         radii = np.geomspace(1e-8, 1, 41)
-        V, W = problem.values.estimate(sampling.shells(self.edges, radii)).reshape(2, len(radii), -1)
+        V, W = system.values.estimate(sampling.shells(self.edges, radii)).reshape(2, len(radii), -1)
         with np.errstate(all="ignore"):
-            good = ((self.bottom < V) & (-1e-9 * np.abs(W).max(axis=1, keepdims=True) <= W)).all(axis=1)
+            good = ((self.V_centre < V) & (-1e-9 * np.abs(W).max(axis=1, keepdims=True) <= W)).all(axis=1)
         # Rounding, of the floats here or of V's centre, may spoil the innermost shells.
         good = good[:-1] & good[1:]
         if not good[:-5].any():
-            wrong = "is not above its value there" if not (V[20:25] > self.bottom).all() else "rises"
+            wrong = "is not above its value there" if not (V[20:25] > self.V_centre).all() else "rises"
             raise NotProvedError(
                 f"V is no Lyapunov function: it {wrong}, or is undefined, at points right next to the "
-                f"equilibrium {show(problem.origin)}."
+                f"equilibrium {show(system.origin)}."
             )
         first = int(good.argmax())
         while not good[first : first + 3].all() and good[first + 1 :].any():
             first += 1 + int(good[first + 1 :].argmax())
         self.inner = float(radii[first + 1])
         self.noise = 1e-12 * float(np.nan_to_num(np.abs(W[first : first + 20]), posinf=0.0).max())
-        reach = sampling.crossing(lambda z: self.falls(problem.values.estimate(z)), self.edges, self.inner)
-        along = problem.values.estimate(sampling.shells(self.edges * reach, np.linspace(0.1, 1, 10)))[0]
-        self.level = float(np.nanmax(along.reshape(10, -1), axis=0, initial=self.bottom).min())
-        self.level += 1e-3 * (self.level - self.bottom) * (problem.size in _GRID_SIDES)
+        reach = sampling.crossing(lambda z: self.decreases(system.values.estimate(z)), self.edges, self.inner)
+        along = system.values.estimate(sampling.shells(self.edges * reach, np.linspace(0.1, 1, 10)))[0]
+        self.level = float(np.nanmax(along.reshape(10, -1), axis=0, initial=self.V_centre).min())
+        self.level += 1e-3 * (self.level - self.V_centre) * (system.size in _GRID_SIDES)
 
-    def falls(self, values: Array) -> Mask:
+    def decreases(self, values: Array) -> Mask:
         return np.asarray(values[1] >= -self.noise)
 
     def box_for(self, level: float, margin: float) -> Box:
         """A box around the equilibrium's part of V <= level."""
-        problem = self.problem
-        reach = sampling.crossing(lambda z: problem.values.estimate(z)[0] <= level, self.edges, self.inner)
+        system = self.system
+        reach = sampling.crossing(lambda z: system.values.estimate(z)[0] <= level, self.edges, self.inner)
         points = self.edges * reach
         low, high = points.min(axis=1, keepdims=True), points.max(axis=1, keepdims=True)
-        if problem.size not in _GRID_SIDES:
-            # The proof for the walls of many states sees a symmetric box, and mostly V's quadratic part.
+        if system.size not in _GRID_SIDES:
+            # The proof for the faces of many states sees a symmetric box, and mostly V's quadratic part.
             shape = sampling.stretch(self.curvatures[0])
-            ellipsoid = np.linalg.norm(shape, axis=1, keepdims=True) * math.sqrt(level - self.bottom)
+            ellipsoid = np.linalg.norm(shape, axis=1, keepdims=True) * math.sqrt(level - self.V_centre)
             widest = np.maximum(-low, high)
             high = np.clip(ellipsoid, widest, 3 * widest)
             low = -high
         # Bounds are loose next to where V is undefined, so the box stops half way there.
-        halfway = (self.limit + problem.to_x(np.hstack([low, high]))) / 2
+        halfway = (self.limit + system.to_x(np.hstack([low, high]))) / 2
         halfway = np.vectorize(shortest)(halfway, 0.3 * np.abs(halfway - self.limit))
-        limit = np.where(self.limit == problem.bounds, self.limit, halfway)
-        return short_box(problem, (margin * low, margin * high), limit)
+        limit = np.where(self.limit == system.bounds, self.limit, halfway)
+        return short_box(system, (margin * low, margin * high), limit)
 
-    def flood(self) -> tuple[float, float, Box, tuple[Box, ...]]:
+    def flood_fill(self) -> tuple[float, float, Box, tuple[Box, ...]]:
         """On a grid: the level that needs no holes, the level with holes, the box, and those holes."""
-        problem, margin = self.problem, _MARGIN
+        system, margin = self.system, FRAME_MARGIN
         while True:
             box = self.box_for(self.level, margin)
-            grid = _Grid(self, box)
+            grid = _FloodFill(self, box)
             level = grid.highest(self.level)
-            if level > 0.99 * self.level + 0.01 * self.bottom or not grid.cramped(level) or margin > 8:
+            if (
+                level > 0.99 * self.level + 0.01 * self.V_centre
+                or not grid.limited_by_frame(level)
+                or margin > 8
+            ):
                 break
             margin *= 1.7
         plain = min(level, float(grid.V[grid.bad].min()))
-        needs_holes = plain - self.bottom < 0.98 * (level - self.bottom)
-        holes = grid.holes(level, np.array(box), problem) if needs_holes else ()
+        needs_holes = plain - self.V_centre < 0.98 * (level - self.V_centre)
+        holes = grid.holes(level, np.array(box), system) if needs_holes else ()
         return plain, level, box, holes
 
 
-class _Grid:
+class _FloodFill:
     """Which nodes of a lattice are connected to the equilibrium below a level, and which must not be."""
 
-    def __init__(self, survey: _Survey, box: Box) -> None:
-        problem, ends = survey.problem, np.array(box)
-        size, self.side, self.bottom = problem.size, _GRID_SIDES[problem.size], survey.bottom
-        frame = problem.to_z(ends[:, :1]), problem.to_z(ends[:, 1:])
+    def __init__(self, rays: _RaySamples, box: Box) -> None:
+        system, ends = rays.system, np.array(box)
+        size, self.side, self.V_centre = system.size, _GRID_SIDES[system.size], rays.V_centre
+        frame = system.to_z(ends[:, :1]), system.to_z(ends[:, 1:])
         z, shape = sampling.lattice(frame, self.side), (self.side,) * size
-        values = problem.values.estimate(z)
+        values = system.values.estimate(z)
         self.V = values[0].reshape(shape)
         if np.isnan(self.V).any():
-            self.V = Enclosure(problem.space, [problem.V], problem.V_guards).estimate(z)[0].reshape(shape)
+            self.V = Enclosure(system.algebra, [system.V], system.V_guards).estimate(z)[0].reshape(shape)
         self.V[np.isnan(self.V)] = -np.inf
-        self.bad = ~survey.falls(values).reshape(shape)
+        self.bad = ~rays.decreases(values).reshape(shape)
 
-        def nodes(points: Array) -> Any:
+        def nodes(points: Array) -> tuple[Indices, ...]:
             places = np.rint((points - frame[0]) / (frame[1] - frame[0]) * (self.side - 1))
             return tuple(places[:, ((places >= 0) & (places < self.side)).all(axis=0)].astype(int))
 
-        if not np.linalg.eigvalsh(np.nan_to_num(survey.curvatures[1]))[0] > 1e-9 * survey.curvatures[1].max():
+        if not np.linalg.eigvalsh(np.nan_to_num(rays.curvatures[1]))[0] > 1e-9 * rays.curvatures[1].max():
             # A weak V need not rise anywhere near another equilibrium.
-            self.bad[nodes(equilibria.zeros_in_box(problem))] = True
+            self.bad[nodes(equilibria.zeros_in_box(system))] = True
         self.seed = tuple(int(place[0]) for place in nodes(np.zeros((size, 1))))
         self._spilled = np.zeros(shape, dtype=bool)
         self.bad[tuple(slice(max(0, k - 1), k + 2) for k in self.seed)] = False
@@ -235,7 +232,7 @@ class _Grid:
             for end in (0, -1):
                 face = (*[slice(None)] * axis, end)
                 self.bad[face] = True
-                self.movable[face] |= ends[axis, end] != survey.limit[axis, end]
+                self.movable[face] |= ends[axis, end] != rays.limit[axis, end]
 
     def own(self, level: float) -> Mask:
         below = level >= self.V
@@ -247,25 +244,25 @@ class _Grid:
         """The level, or the lower one at which the equilibrium's part first reaches a bad node."""
         if not (self.own(level) & self.bad).any():
             return level
-        low, high = self.bottom, level
+        low, high = self.V_centre, level
         for _ in range(14):
             middle = (low + high) / 2
             low, high = (low, middle) if (self.own(middle) & self.bad).any() else (middle, high)
         self._spilled = self.own(high)
-        return low if low > self.bottom else high
+        return low if low > self.V_centre else high
 
-    def cramped(self, level: float) -> bool:
+    def limited_by_frame(self, level: float) -> bool:
         """Whether only the frame, and not the user's box or V itself, stops the level there."""
         return bool(
             (self._spilled & self.movable).any() and not (self._spilled & self.bad & ~self.movable).any()
         )
 
-    def holes(self, level: float, ends: Array, problem: Problem) -> tuple[Box, ...]:
+    def holes(self, level: float, ends: Array, system: ScaledSystem) -> tuple[Box, ...]:
         """Cut the lattice, where V is highest, until no block holds both own and foreign nodes."""
         own = self.own(level)
         foreign = (level >= self.V) & ~own
         ticks = np.linspace(ends[:, 0], ends[:, 1], self.side, axis=1)
-        found, blocks = [], [[(0, self.side - 1)] * problem.size]
+        found, blocks = [], [[(0, self.side - 1)] * system.size]
         while blocks:
             block = blocks.pop()
             view = tuple(slice(a, b + 1) for a, b in block)

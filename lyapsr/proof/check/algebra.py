@@ -6,20 +6,21 @@ Terms that cancel do so here, in rational numbers, before any interval is formed
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import sympy
-from flint import fmpq, fmpq_mpoly_ctx
+from flint import fmpq, fmpq_mpoly, fmpq_mpoly_ctx
 
-from ..core.balls import Constant, Enclosed
-from ..core.budget import Budget
-from ..core.symbolic import States, apply, is_zero, power
-from ..errors import NotProvedError
+from ...core.balls import Constant, Enclosed
+from ...core.budget import Budget
+from ...core.symbolic import States, apply, is_zero, power
+from ...errors import NotProvedError
 
-Poly = Any  # flint.fmpq_mpoly
+Poly: TypeAlias = fmpq_mpoly
 Item = TypeVar("Item")
 
-_MAX_TERMS = 50_000
+# Limits on work: a product or a factorisation cannot be interrupted.
+MAX_TERMS = 50_000
 _MAX_TERMS_TO_FACTOR = 12
 _ATOMS_PER_FUNCTION = 20
 _TERMS_PER_LOOK = 1_000
@@ -30,7 +31,8 @@ _NAMED = ("sin", "cos", "exp", "log", "tanh", "atan")
 class Atom:
     """A function of a polynomial in the states and in earlier atoms.
 
-    A "group" is its argument, left unexpanded. A "rest" is the last factor of a Taylor remainder: the
+    A "group" is its argument, left unexpanded, and "dirac" is the derivative of sign.
+    A "remainder" is the last factor of a Taylor remainder: the
     `detail` polynomial of one variable, somewhere between the two arguments.
     """
 
@@ -46,7 +48,7 @@ class Atom:
         return not self.states and self.kind in ("pi", "enclosed", *_NAMED)
 
 
-def rational(value: Any) -> fmpq:
+def rational(value: float | sympy.Rational) -> fmpq:
     """A float or a SymPy fraction, exactly."""
     return fmpq(value.p, value.q) if isinstance(value, sympy.Rational) else fmpq(*value.as_integer_ratio())
 
@@ -67,7 +69,7 @@ def _non_polynomial(expression: sympy.Expr) -> Iterator[sympy.Expr]:
             yield node
 
 
-class Space:
+class Algebra:
     """Polynomials in z = (x - centre) / scale, whose generators are the z and then the atoms.
 
     `expressions` only tells how many atoms to make room for. The `nonnegative` states are never below zero.
@@ -197,8 +199,8 @@ class Space:
         return abs(lead) * size if name == "Abs" else lead / abs(lead) * self.atom("sign", argument / lead)
 
     def times(self, a: Poly, b: Poly) -> Poly:
-        if len(a) * len(b) > 100 * _MAX_TERMS or len(product := a * b) > _MAX_TERMS:
-            raise NotProvedError(f"f and V expand to over {_MAX_TERMS:,} terms, too many for the prover.")
+        if len(a) * len(b) > 100 * MAX_TERMS or len(product := a * b) > MAX_TERMS:
+            raise NotProvedError(f"f and V expand to over {MAX_TERMS:,} terms, too many for the prover.")
         return product
 
     def _power(self, base: sympy.Expr, exponent: sympy.Expr, inner: bool) -> Poly:
@@ -212,11 +214,8 @@ class Space:
             poly = self._inverse(poly)
         elif inner and len(poly) > 1:
             poly = self.atom("group", poly)
-        return math.prod([poly] * abs(int(exponent))) if len(poly) < 2 else self._raised(poly, int(exponent))
-
-    def _raised(self, poly: Poly, exponent: int) -> Poly:
         result = self.one
-        for _ in range(exponent):
+        for _ in range(abs(int(exponent))):
             result = self.times(result, poly)
         return result
 
@@ -236,8 +235,8 @@ class Space:
                     poly = self.times(parts[0], atom.arguments[0] ** 2) + parts[1]
             elif atom.kind == "sign":
                 size = self.atom("Abs", *atom.arguments)
-                quotient, rest = divmod(poly % (generator * atom.arguments[0] - size), generator * size)
-                poly = quotient * atom.arguments[0] + rest
+                quotient, remainder = divmod(poly % (generator * atom.arguments[0] - size), generator * size)
+                poly = quotient * atom.arguments[0] + remainder
             elif atom.kind == "inverse":
                 poly = min(poly, poly % (generator * atom.arguments[0] - 1), key=len)
             elif atom.kind == "sin":
@@ -279,7 +278,7 @@ class Space:
                 return self.atom("sign", p)
             case "group":
                 return self.one
-        return self.atom("spike", p)
+        return self.atom("dirac", p)
 
     def along(self, poly: Poly, field: Sequence[Poly]) -> Poly:
         """The rate of change along z' = field."""
@@ -299,8 +298,8 @@ class Space:
         if index < self.size:
             return (self.states[index] - self.centre[index]) / self.scale[index]
         atom = self.atoms[index]
-        if atom.kind in ("pi", "spike", "enclosed"):
-            return {"pi": sympy.pi, "spike": sympy.S.Zero}.get(atom.kind, atom.detail)
+        if atom.kind in ("pi", "dirac", "enclosed"):
+            return {"pi": sympy.pi, "dirac": sympy.S.Zero}.get(atom.kind, atom.detail)
         return atom_expression(atom, self.to_sympy(atom.arguments[0]))
 
     def clean(self, poly: Poly) -> Poly:

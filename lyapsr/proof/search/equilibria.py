@@ -1,27 +1,25 @@
-"""Finding equilibria in floating point, and recognising those that are exact numbers."""
+"""BoxBounds equilibria in floating point, and recognising those that are exact numbers."""
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 import sympy
 from flint import arb_mat
 
-from ..core.balls import ball, precision, to_float
-from ..core.checks import Array, Box, by_name, point
-from ..core.decimals import decimals, exact
-from ..core.expressions import show
-from ..core.parsing import parse
-from ..core.symbolic import States, is_zero, jacobian, substitute
-from ..errors import InputError, NotProvedError
-from .enclosure import Enclosure
-from .problem import Problem
-from .sampling import spread
-
-Centre = tuple[sympy.Expr, ...]
+from ...core.balls import ball, precision, to_float
+from ...core.checks import Array, Box
+from ...core.decimals import decimals, exact
+from ...core.expressions import show
+from ...core.sampling import sobol
+from ...core.symbolic import States, is_zero, jacobian, substitute
+from ...errors import NotProvedError
+from ..check.enclosure import Enclosure
+from ..check.equilibrium import Centre, in_box, instability, vanishes
+from ..check.region import Region
+from ..check.scaled import ScaledSystem
 
 _NEWTON_STEPS = 100
 # Towards a multiple zero, each step gains only a fraction of a digit.
@@ -32,40 +30,12 @@ _NEAR = 0.1
 _MAX_GUESSES = 64
 
 
-def in_box(x: Any, box: Any) -> bool:
-    return all(low <= to_float(value) <= high for value, (low, high) in zip(x, box, strict=True))
-
-
-def as_equilibrium(equilibrium: Any, states: States, box: Box) -> Centre:
-    """A user's equilibrium, whose entries are numbers or constants such as "pi/3"."""
-    entries = np.atleast_1d(np.array(by_name(equilibrium, states, "equilibrium"), dtype=object)).tolist()
-    symbolic = [isinstance(entry, str | sympy.Expr) for entry in entries]
-    entries = [
-        parse(entry, states, what="The equilibrium", exactly=True) if written else entry
-        for entry, written in zip(entries, symbolic, strict=True)
-    ]
-    if any(getattr(entry, "free_symbols", None) for entry in entries):
-        raise InputError(f"equilibrium must hold numbers or constants, not states, but is {equilibrium!r}.")
-    values = point(
-        [to_float(e) if written else e for e, written in zip(entries, symbolic, strict=True)],
-        states,
-        "equilibrium",
-    )
-    if not in_box(values, box):
-        raise InputError(f"The equilibrium {show(values)} lies outside the box. Widen the box to hold it.")
-    return tuple(
-        e if written else d for e, d, written in zip(entries, decimals(values), symbolic, strict=True)
-    )
-
-
-def vanishes(f: Sequence[sympy.Expr], states: States, centre: Centre) -> bool:
-    """Whether f is exactly zero there."""
-    at = dict(zip(states, centre, strict=True))
-    return all(is_zero(substitute(exact(rate), at)) for rate in f)
-
-
 def recognise(
-    f: Sequence[sympy.Expr], states: States, near: Any, scale: Any, V: sympy.Expr | None = None
+    f: Sequence[sympy.Expr],
+    states: States,
+    near: Iterable[sympy.Expr | float],
+    scale: Iterable[float],
+    V: sympy.Expr | None = None,
 ) -> Centre | None:
     """The exact zero of f that these floats stand for, such as pi or 1/3, if it is a simple number."""
     nodes = {n for e in (*f, V) if e is not None for n in sympy.preorder_traversal(e)}
@@ -79,6 +49,12 @@ def recognise(
         if vanishes(f, states, centre):
             return centre
     return None
+
+
+def exact_centre(f: Sequence[sympy.Expr], claim: Region) -> Centre:
+    """The exact number that a region's equilibrium stands for, or else the decimals that it spells."""
+    f, near = [exact(rate) for rate in f], claim.equilibrium
+    return recognise(f, claim.states, near, np.zeros(len(near)), exact(claim.V)) or decimals(near)
 
 
 def _guesses(value: float, scale: float, constants: Sequence[sympy.Expr]) -> list[sympy.Expr]:
@@ -102,12 +78,12 @@ def _guesses(value: float, scale: float, constants: Sequence[sympy.Expr]) -> lis
     return list(dict.fromkeys([*close, *decimals([value])]))
 
 
-def newton(problem: Problem, starts: Array) -> Array:
+def newton(system: ScaledSystem, starts: Array) -> Array:
     """The zeros `(states, zeros)` in z to which Newton's iteration leads from these starts."""
-    space, size = problem.space, problem.size
-    slopes = [space.diff(rate, axis) for rate in problem.field for axis in range(size)]
-    both = Enclosure(space, [*problem.field, *slopes])
-    sizes = np.abs(both.estimate(spread(problem.box, 64))[:size])
+    algebra, size = system.algebra, system.size
+    slopes = [algebra.diff(rate, axis) for rate in system.field for axis in range(size)]
+    both = Enclosure(algebra, [*system.field, *slopes])
+    sizes = np.abs(both.estimate(sobol(system.box, 64))[:size])
     typical = np.where(np.isfinite(sizes), sizes, 0.0).mean(axis=1, keepdims=True) + 1e-300
     z = starts.copy()
     for _ in range(_NEWTON_STEPS):
@@ -121,26 +97,38 @@ def newton(problem: Problem, starts: Array) -> Array:
     return z[:, (np.abs(both.estimate(z)[:size]) <= 1e-11 * typical).all(axis=0)]
 
 
-def zeros_in_box(problem: Problem) -> Array:
+def zeros_in_box(system: ScaledSystem) -> Array:
     """The distinct equilibria `(states, zeros)` in z that a search finds. It may miss some."""
-    found = newton(problem, spread(problem.box, 24 * min(problem.size, 4)))
-    found = found[:, ((found >= problem.box[0] - 1e-12) & (found <= problem.box[1] + 1e-12)).all(axis=0)]
+    found = newton(system, sobol(system.box, 24 * min(system.size, 4)))
+    found = found[:, ((found >= system.box[0] - 1e-12) & (found <= system.box[1] + 1e-12)).all(axis=0)]
     return found[:, np.sort(np.unique(found.round(5) + 0.0, axis=1, return_index=True)[1])]
 
 
-def refine(
+def _refined(
     f: Sequence[sympy.Expr], states: States, near: Centre, box: Box, V: sympy.Expr | None = None
 ) -> Centre:
     """The equilibrium next to `near`: exact where it can be recognised, else to about 16 digits."""
     if vanishes(f, states, near):
         return near
-    problem = Problem(f, sympy.S.Zero, states, box, near)
-    if (centre := recognise(f, states, problem.origin, problem.scale, V)) is not None:
+    system = ScaledSystem(f, sympy.S.Zero, states, box, near)
+    if (centre := recognise(f, states, system.origin, system.scale, V)) is not None:
         return centre
-    found = newton(problem, np.zeros((problem.size, 1)))
+    found = newton(system, np.zeros((system.size, 1)))
     close = found.size and np.abs(found).max() <= _NEAR
-    if not close or (centre := named(problem, f, found[:, 0], V)) is None:
-        raise NotProvedError(f"f does not vanish at {show(problem.origin)}, nor anywhere found near it.")
+    if not close or (centre := polish(system, f, found[:, 0], V)) is None:
+        raise NotProvedError(f"f does not vanish at {show(system.origin)}, nor anywhere found near it.")
+    return centre
+
+
+def stable_centre(
+    f: Sequence[sympy.Expr], states: States, near: Centre, box: Box, V: sympy.Expr | None = None
+) -> Centre:
+    """The equilibrium next to `near`, unless it is on the box's edge or its linearisation grows."""
+    centre = _refined(f, states, near, box, V)
+    if not all(low < to_float(value) < high for value, (low, high) in zip(centre, box, strict=True)):
+        raise NotProvedError(f"The equilibrium {show(centre)} is not strictly inside the box. Widen the box.")
+    if reason := instability(ScaledSystem(f, sympy.S.Zero, states, box, centre).linearisation()):
+        raise NotProvedError(f"The equilibrium {show(centre)} {reason}")
     return centre
 
 
@@ -155,35 +143,37 @@ def locate(f: Sequence[sympy.Expr], states: States, box: Box, V: sympy.Expr | No
         if all(low < 0 < high for low, high in box) or is_zero(at_origin):
             return origin
     middle = decimals([low / 2 + high / 2 for low, high in box])
-    problem = Problem(f, sympy.S.Zero if V is None else V, states, box, middle)
-    found = zeros_in_box(problem)
+    system = ScaledSystem(f, sympy.S.Zero if V is None else V, states, box, middle)
+    found = zeros_in_box(system)
     found = found if edge else found[:, np.abs(found).max(axis=0, initial=0.0) < 1 - 1e-9]
-    for z in _ranked(problem, found, edge=edge).T[:_MAX_CANDIDATES] if found.size else ():
-        if (centre := named(problem, f, z, V)) is not None and in_box(centre, box):
+    for z in _ranked(system, found, edge=edge).T[:_MAX_CANDIDATES] if found.size else ():
+        if (centre := polish(system, f, z, V)) is not None and in_box(centre, box):
             return centre
     raise NotProvedError("No equilibrium was found inside the box. Widen the box, or pass equilibrium=.")
 
 
-def _ranked(problem: Problem, found: Array, *, edge: bool) -> Array:
-    slopes = [problem.space.diff(rate, axis) for rate in problem.field for axis in range(problem.size)]
-    values = np.nan_to_num(Enclosure(problem.space, [problem.V, *slopes]).estimate(found), nan=1e300)
-    growth = np.linalg.eigvals(values[1:].T.reshape(-1, problem.size, problem.size)).real.max(axis=1)
+def _ranked(system: ScaledSystem, found: Array, *, edge: bool) -> Array:
+    slopes = [system.algebra.diff(rate, axis) for rate in system.field for axis in range(system.size)]
+    values = np.nan_to_num(Enclosure(system.algebra, [system.V, *slopes]).estimate(found), nan=1e300)
+    growth = np.linalg.eigvals(values[1:].T.reshape(-1, system.size, system.size)).real.max(axis=1)
     unstable = growth > 1e-9 * np.abs(values[1:]).max()
     keys = [np.abs(found).max(axis=0), values[0], unstable]
     keys += [np.abs(values[0]) > 1e-12 * np.abs(values[0]).max()] if edge else []
     return found[:, np.lexsort(keys)]
 
 
-def named(problem: Problem, f: Sequence[sympy.Expr], z: Array, V: sympy.Expr | None = None) -> Centre | None:
+def polish(
+    system: ScaledSystem, f: Sequence[sympy.Expr], z: Array, V: sympy.Expr | None = None
+) -> Centre | None:
     """The zero of f that Newton's iteration found at z, or None where it was an artefact of rounding."""
-    rough, states = problem.to_x(z[:, None])[:, 0], problem.space.states
-    if (x := _polished(f, states, rough, problem.scale)) is None:
-        return recognise(f, states, rough, problem.scale, V)
-    x = np.where(np.abs(x) < 1e-15 * problem.scale, 0.0, x)
-    return recognise(f, states, x, problem.scale, V) or decimals(x)
+    rough, states = system.to_x(z[:, None])[:, 0], system.algebra.states
+    if (x := _newton_in_arb(f, states, rough, system.scale)) is None:
+        return recognise(f, states, rough, system.scale, V)
+    x = np.where(np.abs(x) < 1e-15 * system.scale, 0.0, x)
+    return recognise(f, states, x, system.scale, V) or decimals(x)
 
 
-def _polished(f: Sequence[sympy.Expr], states: States, start: Array, scale: Array) -> Array | None:
+def _newton_in_arb(f: Sequence[sympy.Expr], states: States, start: Array, scale: Array) -> Array | None:
     """Newton's iteration in Arb. Floats find a multiple zero, or one in a wide box, to a few digits only."""
     slopes, x = jacobian(f, states), start
     for _ in range(_POLISHING_STEPS):
@@ -200,15 +190,3 @@ def _polished(f: Sequence[sympy.Expr], states: States, start: Array, scale: Arra
         if (np.abs(step) <= 1e-15 * np.abs(x) + 1e-18 * scale).all():
             return x
     return None
-
-
-def instability(jacobian: Array) -> str | None:
-    """A sentence on the linearisation's unstable eigenvalue, if it has one."""
-    if not np.isfinite(jacobian).all():
-        return None
-    values = np.linalg.eigvals(jacobian)
-    worst = values[values.real.argmax()]
-    if worst.real <= 1e-9 * np.abs(values).max():
-        return None
-    shown = f"{worst.real:.4g}" + (f" ± {abs(worst.imag):.4g}i" if worst.imag else "")
-    return f"is unstable: the linearisation has the eigenvalue {shown}, with a positive real part."

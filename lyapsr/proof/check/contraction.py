@@ -4,16 +4,16 @@ import numpy as np
 from flint import fmpq_mat
 from scipy.linalg import solve_continuous_lyapunov
 
-from ..core.checks import Array
+from ...core.checks import Array
 from . import intervals
 from .algebra import rational
 from .enclosure import Enclosure
-from .problem import Problem
+from .scaled import ScaledSystem
 
 _RADII = 0.5 ** np.arange(0.0, 40)
 
 
-def decay(jacobian: Array) -> float:
+def decay_rate(jacobian: Array) -> float:
     """The slowest rate of the linearisation, or 0 where it does not decay."""
     if not np.isfinite(jacobian).all():
         return 0.0
@@ -28,51 +28,51 @@ def lyapunov_matrix(jacobian: Array, rate: float) -> Array:
     return (matrix + matrix.T) / np.abs(matrix).max()
 
 
-def core(problem: Problem) -> tuple[float, Array] | None:
+def basin(system: ScaledSystem) -> tuple[float, Array] | None:
     """A half-width such that all of max|z| <= half-width converges to one equilibrium, and bounds
     `(states, 1)` on that equilibrium's |z|.
 
     If PJ + J'P < -2 rate P for the Jacobian J all over a cube, trajectories in it approach each other. An
     ellipsoid z'Pz <= R**2 in that cube is never left if also |f(0)|_P < rate * R.
     """
-    space, size, jacobian = problem.space, problem.size, problem.linearisation()
-    if not (rate := decay(jacobian) / 4):
+    algebra, size, jacobian = system.algebra, system.size, system.linearisation()
+    if not (rate := decay_rate(jacobian) / 4):
         return None
     matrix = lyapunov_matrix(jacobian, 2 * rate)
     if not intervals.positive_definite((matrix[None], matrix[None]))[0]:
         return None
     P = [[rational(entry) for entry in row] for row in matrix.tolist()]
-    pushed = [sum((p * f for p, f in zip(row, problem.field, strict=True)), space.zero) for row in P]
-    slopes = [[space.diff(entry, axis) for axis in range(size)] for entry in pushed]
+    pushed = [sum((p * f for p, f in zip(row, system.field, strict=True)), algebra.zero) for row in P]
+    slopes = [[algebra.diff(entry, axis) for axis in range(size)] for entry in pushed]
     margins = [
         -slopes[i][j] - slopes[j][i] - 2 * rational(rate) * P[i][j] for i in range(size) for j in range(size)
     ]
-    radii = _RADII * np.abs(problem.box).min()
+    radii = _RADII * np.abs(system.box).min()
     cubes = np.tile(radii, (size, 1))
-    low, high = Enclosure(space, margins, problem.guards)(-cubes, cubes)
+    low, high = Enclosure(algebra, margins, system.guards)(-cubes, cubes)
     contracts = intervals.positive_definite((low.T.reshape(-1, size, size), high.T.reshape(-1, size, size)))
     inverse = fmpq_mat(P).inv()
     # Each float below errs by far less than the factor 0.99.
     widest = np.sqrt(max(float(inverse[i, i]) for i in range(size)))
     R = 0.99 * radii[contracts].max(initial=0.0) / widest
     origin, total = np.zeros((size, 1)), np.sqrt(np.abs(matrix).sum())
-    residual = intervals.magnitude(Enclosure(space, problem.field)(origin, origin)).max()
+    residual = intervals.magnitude(Enclosure(algebra, system.field)(origin, origin)).max()
     if not residual * total < 0.99 * rate * R:
         return None
     # The least of these ellipsoids holds the equilibrium too.
     offset = np.full((size, 1), residual * total / rate * widest / 0.99)
-    return float(0.99 * R / total), _narrowed(problem, jacobian, offset)
+    return float(0.99 * R / total), _narrowed(system, jacobian, offset)
 
 
-def _narrowed(problem: Problem, jacobian: Array, offset: Array) -> Array:
+def _narrowed(system: ScaledSystem, jacobian: Array, offset: Array) -> Array:
     """Tighter bounds on a zero of f. It is a fixed point of g = z - Yf, so |z| <= |g(0)| + |g'| |z|."""
-    space, size, origin = problem.space, problem.size, 0 * offset
+    algebra, size, origin = system.algebra, system.size, 0 * offset
     g = [
-        z - sum((rational(y) * f for y, f in zip(row, problem.field, strict=True)), space.zero)
-        for z, row in zip(space.generators, np.linalg.inv(jacobian).tolist(), strict=False)
+        z - sum((rational(y) * f for y, f in zip(row, system.field, strict=True)), algebra.zero)
+        for z, row in zip(algebra.generators, np.linalg.inv(jacobian).tolist(), strict=False)
     ]
-    first = intervals.magnitude(Enclosure(space, g)(origin, origin))
-    slopes = Enclosure(space, [space.diff(entry, axis) for entry in g for axis in range(size)])
+    first = intervals.magnitude(Enclosure(algebra, g)(origin, origin))
+    slopes = Enclosure(algebra, [algebra.diff(entry, axis) for entry in g for axis in range(size)])
     for _ in range(3):
         steepest = intervals.magnitude(slopes(-offset, offset)).reshape(size, size)
         offset = np.fmin(offset, (first + steepest @ offset) / 0.99)

@@ -5,20 +5,19 @@ import math
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import sympy
 from flint import fmpq
 
-from ..core.checks import Array
-from ..errors import NotProvedError
+from ...core.checks import Array, Mask
+from ...errors import NotProvedError
 from . import intervals
-from .algebra import Poly, Space, terms, used
+from .algebra import Algebra, Poly, terms, used
+from .branch_and_bound import BoxBounds, BoxBudget, all_positive
 from .enclosure import Enclosure, LowerBound
-from .expansion import expand
-from .intervals import Interval, Mask
-from .subdivision import Finding, Work, settles
+from .intervals import Interval
+from .taylor import expand
 
 _RADII = 0.5 ** np.arange(-0.5, 44, 0.5)
 _BLOW_UP_TERMS = 600
@@ -32,23 +31,23 @@ class QuadraticForm:
     """
 
     def __init__(
-        self, space: Space, poly: Poly, guards: Collection[int], small: Sequence[int], core: float = 0.0
+        self, algebra: Algebra, poly: Poly, guards: Collection[int], small: Sequence[int], core: float = 0.0
     ) -> None:
-        series = expand(space, poly, small, 3)
-        series = series if core else space.clean(series)
+        series = expand(algebra, poly, small, 3)
+        series = series if core else algebra.clean(series)
         self._size, self._core = len(small), core
-        entries: dict[tuple[int, ...], dict[tuple[int, ...], Any]] = defaultdict(dict)
-        for powers, c in space.timed(terms(series)):
-            for place, share in _places(powers, small, space.linear_states).items():
+        entries: dict[tuple[int, ...], dict[tuple[int, ...], fmpq]] = defaultdict(dict)
+        for powers, c in algebra.timed(terms(series)):
+            for place, share in _places(powers, small, algebra.linear_states).items():
                 entries[place][tuple(k - place.count(i) for i, k in enumerate(powers))] = c * share
         self.usable = bool(core) or all(len(place) == 2 for place in entries)
         order = [*itertools.product(small, repeat=2), (), *((i,) for i in small)]
-        polys = [space.ring.from_dict(entries[place]) for place in order]
-        self._entries = Enclosure(space, polys, guards)
-        self._influence = np.zeros((space.size, 1))
-        for powers, c in space.timed(term for entry in polys for term in terms(entry)):
+        polys = [algebra.ring.from_dict(entries[place]) for place in order]
+        self._entries = Enclosure(algebra, polys, guards)
+        self._influence = np.zeros((algebra.size, 1))
+        for powers, c in algebra.timed(term for entry in polys for term in terms(entry)):
             for index in (i for i, k in enumerate(powers) if k):
-                axes = list(space.atoms[index].states) if index in space.atoms else index
+                axes = list(algebra.atoms[index].states) if index in algebra.atoms else index
                 self._influence[axes] += abs(float(c)) * powers[index]
 
     def definite(self, low: Array, high: Array) -> Mask:
@@ -72,13 +71,13 @@ class QuadraticForm:
         low[small], high[small] = np.maximum(low[small], -_RADII), np.minimum(high[small], _RADII)
         return float(_RADII[self.definite(low, high)].max(initial=0.0))
 
-    def examine(self, low: Array, high: Array) -> Finding:
-        """For `settles`. Only the states on which M depends are halved."""
+    def bound_boxes(self, low: Array, high: Array) -> BoxBounds:
+        """For `all_positive`. Only the states on which M depends are halved."""
         count, centre = low.shape[1], 0.5 * (low + high)
         good = self.definite(np.hstack([low, centre]), np.hstack([high, centre]))
-        doubt = (self._influence + 1e-9 * self._influence.max() + 1e-300) * (high - low)
-        return Finding(
-            np.where(good[:count], 1.0, -1.0), doubt, math.inf if good[count:].all() else -math.inf
+        smear = (self._influence + 1e-9 * self._influence.max() + 1e-300) * (high - low)
+        return BoxBounds(
+            np.where(good[:count], 1.0, -1.0), smear, math.inf if good[count:].all() else -math.inf
         )
 
 
@@ -97,26 +96,33 @@ def _places(
 
 
 def neighbourhood(
-    space: Space, poly: Poly, guards: Collection[int], box: Interval, small: Sequence[int], work: Work
+    algebra: Algebra,
+    poly: Poly,
+    guards: Collection[int],
+    box: Interval,
+    small: Sequence[int],
+    work: BoxBudget,
 ) -> Array | None:
     """Half-widths `(states, 1)` within which the polynomial is positive, unless all small states are zero."""
-    form = QuadraticForm(space, poly, guards, small)
-    radii = np.full((space.size, 1), np.inf)
+    form = QuadraticForm(algebra, poly, guards, small)
+    radii = np.full((algebra.size, 1), np.inf)
     radii[small] = form.radius(box, small)
     if radii.min() > 0:
         return radii
-    if len(small) < space.size:
+    if len(small) < algebra.size:
         # The other states range over the whole box, which may have to be cut up.
         for radius in _RADII[4:44:8]:
             radii[small] = radius
-            if settles(form.examine, within(box, radii), work.limited_to(2_000)):
+            if all_positive(form.bound_boxes, within(box, radii), work.limited_to(2_000)):
                 return radii
     # A series that is too long to bound is one more way of not finding a neighbourhood.
     with suppress(NotProvedError):
-        for order in (3, 5, 9) if space.atoms_of([poly]) else (3,):
-            if work.budget.spent or len(series := expand(space, poly, small, order)) > _BLOW_UP_TERMS:
+        for order in (3, 5, 9) if algebra.atoms_of([poly]) else (3,):
+            if work.budget.spent or len(series := expand(algebra, poly, small, order)) > _BLOW_UP_TERMS:
                 break
-            found = _blow_up(space, space.clean(series), guards, box, small, work.limited_to(_BLOW_UP_BOXES))
+            found = _blow_up(
+                algebra, algebra.clean(series), guards, box, small, work.limited_to(_BLOW_UP_BOXES)
+            )
             if found is not None:
                 return found
     return None
@@ -126,12 +132,14 @@ def within(box: Interval, radii: Array) -> Interval:
     return np.maximum(box[0], -radii), np.minimum(box[1], radii)
 
 
-def complete_squares(space: Space, poly: Poly, small: Sequence[int]) -> tuple[dict[int, Poly], Poly] | None:
+def complete_squares(
+    algebra: Algebra, poly: Poly, small: Sequence[int]
+) -> tuple[dict[int, Poly], Poly] | None:
     """Write the part of second degree as a sum of squares with positive weights, if it is one.
 
     Returns the linear form that each square puts in place of a state, and the terms of other degrees.
     """
-    quadratic = space.ring.from_dict(
+    quadratic = algebra.ring.from_dict(
         {powers: c for powers, c in terms(poly) if sum(powers) == 2 == sum(powers[i] for i in small)}
     )
     forms, left = {}, quadratic
@@ -145,20 +153,25 @@ def complete_squares(space: Space, poly: Poly, small: Sequence[int]) -> tuple[di
 
 
 def _blow_up(
-    space: Space, series: Poly, guards: Collection[int], box: Interval, small: Sequence[int], work: Work
+    algebra: Algebra,
+    series: Poly,
+    guards: Collection[int],
+    box: Interval,
+    small: Sequence[int],
+    work: BoxBudget,
 ) -> Array | None:
     """Where the quadratic part is only semidefinite: put y_i = r**w_i * u_i with u on the unit cube's
     surface, divide by the lowest power of r, and show that what is left is positive down to r = 0."""
-    forms = (complete_squares(space, series, small) or ({}, None))[0]
-    mixing = np.eye(space.size)
+    forms = (complete_squares(algebra, series, small) or ({}, None))[0]
+    mixing = np.eye(algebra.size)
     for axis, form in forms.items():
-        images = list(space.generators)
+        images = list(algebra.generators)
         images[axis] = 2 * images[axis] - form
         series = series.compose(*images)
         for powers, c in terms(form):
             mixing[axis, powers.index(1)] = abs(float(c))
     unmixed = [i for i in small if np.count_nonzero(mixing[i]) == 1]
-    divided = _divided(space, series, small, unmixed)
+    divided = _divided(algebra, series, small, unmixed)
     if divided is None:
         return None
     bound, weights, others = divided
@@ -166,16 +179,16 @@ def _blow_up(
     ends = np.array([(box[0][i, 0] < 0, box[1][i, 0] > 0) if i in unmixed else (1, 1) for i in small], float)
     cube = ends * [-1, 1]
     faces = [(k, end) for k in range(len(small)) for end in cube[k] if end]
-    ranges = Enclosure(space, [space.one, *(space.generators[i] for i in others)], guards)
+    ranges = Enclosure(algebra, [algebra.one, *(algebra.generators[i] for i in others)], guards)
 
-    def examine(low: Array, high: Array) -> Finding:
+    def bound_boxes(low: Array, high: Array) -> BoxBounds:
         found = bound(low, high)
-        return Finding(found.lower, found.doubt, math.inf if (found.at_centre[0] > 0).all() else -math.inf)
+        return BoxBounds(found.lower, found.smear, math.inf if (found.at_centre[0] > 0).all() else -math.inf)
 
     # The lowest terms alone come first: where they fail, no neighbourhood is small enough.
     for reach in (0.0, 1.01, 0.5, 0.25, 2.0**-4, 2.0**-8, 2.0**-16):
         r = reach ** (1 / weights.min())
-        shares = np.full(space.size, np.inf)
+        shares = np.full(algebra.size, np.inf)
         shares[small] = r**weights * (1 - 1e-9) / np.count_nonzero(mixing[small], axis=1)
         radii = np.divide(shares[:, None], mixing, np.full_like(mixing, np.inf), where=mixing > 0).min(0)[
             :, None
@@ -186,22 +199,22 @@ def _blow_up(
         high = np.repeat(np.vstack([cube[:, 1:], most]), len(faces), axis=1)
         for column, (k, end) in enumerate(faces):
             low[k, column] = high[k, column] = end
-        holds = bool(np.isfinite(high - low).all()) and settles(examine, (low, high), work)
+        holds = bool(np.isfinite(high - low).all()) and all_positive(bound_boxes, (low, high), work)
         if holds == bool(reach):
             return radii if holds else None
     return None
 
 
 def _divided(
-    space: Space, series: Poly, small: Sequence[int], unmixed: Sequence[int]
+    algebra: Algebra, series: Poly, small: Sequence[int], unmixed: Sequence[int]
 ) -> tuple[LowerBound, Array, list[int]] | None:
     """The blown-up polynomial in (u, r, the other generators), the weights, and those generators."""
     sizes = {
         index: axis
         for index in used(series)
-        if index in space.atoms and space.atoms[index].kind == "Abs"
+        if index in algebra.atoms and algebra.atoms[index].kind == "Abs"
         for axis in unmixed
-        if space.atoms[index].arguments[0] == space.generators[axis]
+        if algebra.atoms[index].arguments[0] == algebra.generators[axis]
     }
     rows = [
         ([powers[i] + sum(powers[k] for k in sizes if sizes[k] == i) for i in small], powers, c)
@@ -217,7 +230,7 @@ def _divided(
     others = [i for i in used(series) if i not in small and i not in sizes]
     symbols = sympy.symbols(f"u:{len(small) + 1 + len(others)}")
     absolutes = [sympy.Abs(symbols[small.index(axis)]) for axis in sizes.values()]
-    blown = Space(symbols, absolutes)
+    blown = Algebra(symbols, absolutes)
     factors = [*blown.generators[: len(symbols)], *map(blown.convert, absolutes)]
     total = blown.zero
     for d, powers, c in rows:

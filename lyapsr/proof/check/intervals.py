@@ -7,12 +7,10 @@ It trusts that + - * / are IEEE 754 doubles, and that NumPy's elementary functio
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..core.checks import Array
+from ...core.checks import Array, Mask
 
 Interval = tuple[Array, Array]
-Mask = NDArray[np.bool_]
 
 # Four times the error of one rounding, so that it also covers the rounding of the widening itself.
 ROUNDING = 2.0**-51
@@ -63,14 +61,14 @@ def sign(a: Interval) -> Interval:
     return np.where(a[0] > 0, 1.0, -1.0) + known, np.where(a[1] < 0, -1.0, 1.0) + known
 
 
-def spike(a: Interval) -> Interval:
+def dirac(a: Interval) -> Interval:
     """The derivative of the sign."""
     value = np.where((a[0] > 0) | (a[1] < 0), 0.0, np.nan)
     return value, value
 
 
 def inverse(a: Interval) -> Interval:
-    known = spike(a)[0]
+    known = dirac(a)[0]
     return widen(1 / a[1] + known, 1 / a[0] + known)
 
 
@@ -87,7 +85,7 @@ def power(a: Interval, exponent: float) -> Interval:
     return np.maximum(low, 0.0), high
 
 
-def _rising(function: Callable[[Array], Array], least: float) -> Callable[[Interval], Interval]:
+def _increasing(function: Callable[[Array], Array], least: float) -> Callable[[Interval], Interval]:
     def enclose(a: Interval) -> Interval:
         low, high = widen(function(a[0]), function(a[1]), LIBRARY_ERROR)
         return np.maximum(low, least), high
@@ -95,8 +93,8 @@ def _rising(function: Callable[[Array], Array], least: float) -> Callable[[Inter
     return enclose
 
 
-def _wave(function: Callable[[Array], Array], crest: float) -> Callable[[Interval], Interval]:
-    """`crest` is where the wave peaks, in turns."""
+def _sinusoid(function: Callable[[Array], Array], crest: float) -> Callable[[Interval], Interval]:
+    """`crest` is where it peaks, in turns."""
 
     def enclose(a: Interval) -> Interval:
         ends = function(a[0]), function(a[1])
@@ -111,15 +109,15 @@ def _wave(function: Callable[[Array], Array], crest: float) -> Callable[[Interva
 
 
 FUNCTIONS: dict[str, Callable[[Interval], Interval]] = {
-    "sin": _wave(np.sin, 0.25),
-    "cos": _wave(np.cos, 0.0),
-    "exp": _rising(np.exp, 0.0),
-    "tanh": _rising(np.tanh, -1.0),
-    "atan": _rising(np.arctan, -2.0),
+    "sin": _sinusoid(np.sin, 0.25),
+    "cos": _sinusoid(np.cos, 0.0),
+    "exp": _increasing(np.exp, 0.0),
+    "tanh": _increasing(np.tanh, -1.0),
+    "atan": _increasing(np.arctan, -2.0),
     "log": log,
     "Abs": absolute,
     "sign": sign,
-    "spike": spike,
+    "dirac": dirac,
     "inverse": inverse,
     "group": lambda a: a,
 }

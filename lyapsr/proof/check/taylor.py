@@ -6,24 +6,23 @@ from functools import lru_cache
 
 import sympy
 
-from ..core.symbolic import is_zero, substitute
-from ..errors import NotProvedError
-from .algebra import Atom, Poly, Space, atom_expression, terms
+from ...core.symbolic import is_zero, substitute
+from ...errors import NotProvedError
+from .algebra import MAX_TERMS, Algebra, Atom, Poly, atom_expression, terms
 from .enclosure import Enclosure
 
-_MAX_TERMS = 50_000
 _T = sympy.Symbol("t")
 
 
-def expand(space: Space, poly: Poly, small: Collection[int], order: int) -> Poly:
+def expand(algebra: Algebra, poly: Poly, small: Collection[int], order: int) -> Poly:
     """The same function, with each atom g(p + q) written as a series in q, the part that is `small`.
 
-    The series ends on q**order times a "rest" atom, so it is an identity wherever that atom is finite.
+    The series ends on q**order times a "remainder" atom, so it is an identity wherever that atom is finite.
     """
-    images = list(space.generators)
+    images = list(algebra.generators)
     kinks: list[int] = []
-    for index in space.atoms_of([poly]):
-        atom = space.atoms[index]
+    for index in algebra.atoms_of([poly]):
+        atom = algebra.atoms[index]
         if atom.states.isdisjoint(small):
             continue
         argument = atom.arguments[0].compose(*images)
@@ -31,39 +30,39 @@ def expand(space: Space, poly: Poly, small: Collection[int], order: int) -> Poly
             images[index] = argument
             continue
         base = argument.subs(dict.fromkeys([*small, *kinks], 0))
-        at, varying = space.to_sympy(base), space.states_of(base)
-        if atom.kind == "spike" or (atom.kind in ("Abs", "sign", "power") and (varying or is_zero(at))):
+        at, varying = algebra.to_sympy(base), algebra.states_of(base)
+        if atom.kind == "dirac" or (atom.kind in ("Abs", "sign", "power") and (varying or is_zero(at))):
             # Not smooth there, so it stays as it is.
             kinks += [] if varying else [index]
         else:
-            images[index] = _series(space, atom, base, argument - base, at, order)
+            images[index] = _series(algebra, atom, base, argument - base, at, order)
     # The count of products of so many terms, which the series can only fall short of.
     sizes = (
         math.prod(math.comb(len(images[i]) + k - 1, k) for i, k in enumerate(p) if k)
-        for p, _ in space.timed(terms(poly))
+        for p, _ in algebra.timed(terms(poly))
     )
-    if sum(sizes) > _MAX_TERMS:
+    if sum(sizes) > MAX_TERMS:
         raise NotProvedError("The series of f and V have too many terms for the prover.")
-    return poly.compose(*images) if space.atoms else poly
+    return poly.compose(*images) if algebra.atoms else poly
 
 
-def _series(space: Space, atom: Atom, base: Poly, step: Poly, at: sympy.Expr, order: int) -> Poly:
+def _series(algebra: Algebra, atom: Atom, base: Poly, step: Poly, at: sympy.Expr, order: int) -> Poly:
     function = atom_expression(atom, _T)
-    total, power, k = space.zero, space.one, 0
+    total, power, k = algebra.zero, algebra.one, 0
     while True:
         derivative, enclosure = _taylor_term(function, k)
         coefficient = substitute(derivative, {_T: at})
         # A remainder that starts at zero would be enclosed loosely, so take one more term then.
         if k > order or (k == order and coefficient != 0):
-            return total + power * space.atom("rest", base, atom.arguments[0], detail=enclosure)
-        total += space.convert(coefficient) * power
-        power, k = space.times(power, step), k + 1
+            return total + power * algebra.atom("remainder", base, atom.arguments[0], detail=enclosure)
+        total += algebra.convert(coefficient) * power
+        power, k = algebra.times(power, step), k + 1
 
 
 @lru_cache(maxsize=256)
 def _taylor_term(function: sympy.Expr, k: int) -> tuple[sympy.Expr, Enclosure]:
     """The k-th derivative over k!."""
-    line = Space([_T], [function])
+    line = Algebra([_T], [function])
     (poly,), guards = line.read([function])
     for _ in range(k):
         poly = line.diff(poly, 0)

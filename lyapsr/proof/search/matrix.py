@@ -1,52 +1,54 @@
 """The search for V in many states, where samples are too sparse and only the matrix test gives a proof.
 
-So it asks for just what that test needs: -V' = z'M(z)z with M definite all over a box. M is linear in V, and
-each eigenvector that fails becomes a row of a linear program.
+So it asks for just what that test needs: -V' = z'M(z)z with M definite all over a box. M is linear in V, so
+this is a linear matrix inequality. Kelley's cutting planes solve it: each failing eigenvector gives a row.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from ..core.checks import Array
-from . import sampling
-from .clouds import Candidate
+from ...core import sampling
+from ...core.checks import Array
+from ..check.local import QuadraticForm
 from .linear import MarginProgram
-from .local import QuadraticForm
-from .search import Search
+from .sampler import Candidate
+from .synthesis import SampledSearch
 
 _CUTS = 60
-_PLACES = 300
+_MAX_POINTS = 300
 _ROUNDS = 60
 
 
-class FormSearch:
-    """Looks for V in some columns of the search's basis."""
+class MatrixSearch:
+    """Looks for V in some columns of the search's template."""
 
-    def __init__(self, search: Search, columns: list[int]) -> None:
+    def __init__(self, search: SampledSearch, columns: list[int]) -> None:
         self.search, self.columns, self.size = search, columns, search.size
-        basis, every = search.basis, list(range(search.size))
-        self._forms = [QuadraticForm(basis.problem.space, basis.fall(k), (), every, 1.0) for k in columns]
-        self._curvatures = basis.curvatures(columns)
+        template, every = search.template, list(range(search.size))
+        self._forms = [
+            QuadraticForm(template.system.algebra, template.decrease(k), (), every, 1.0) for k in columns
+        ]
+        self._curvatures = template.curvatures(columns)
         cube = -np.ones((self.size, 1)), np.ones((self.size, 1))
-        inner, eye = sampling.spread(cube, 400), np.eye(self.size)
-        self._frame, self._matrices, self._walled = cube[1], np.empty(0), False
+        inner, eye = sampling.sobol(cube, 400), np.eye(self.size)
+        self._frame, self._matrices, self._fixed_frame = cube[1], np.empty(0), False
         self._corners = np.sign(inner[:, :100])
-        places = np.hstack([0 * cube[0], eye, -eye, self._corners, np.rint(inner), inner[:, :40]])
+        points = np.hstack([0 * cube[0], eye, -eye, self._corners, np.rint(inner), inner[:, :40]])
         # M hardly depends on the states in which f is linear.
-        places[sorted(basis.problem.space.linear_states)] = 0.0
-        self._places = places[:, np.sort(np.unique(places + 0.0, axis=1, return_index=True)[1])[:_PLACES]]
+        points[sorted(template.system.algebra.linear_states)] = 0.0
+        self._points = points[:, np.sort(np.unique(points + 0.0, axis=1, return_index=True)[1])[:_MAX_POINTS]]
 
     def holding(self, targets: Array, most: int) -> Candidate | None:
         """A V of at most `most` terms that has the targets in V < 1, and passes the test around them."""
         search = self.search
-        held = np.nan_to_num(search.basis.sample(self.columns, targets)[0])
+        held = np.nan_to_num(search.template.sample(self.columns, targets)[0])
         extent = np.abs(targets).max(axis=1, keepdims=True).clip(0.05 * np.abs(targets).max())
-        norms = np.abs(search.basis.sample(self.columns, extent * self._corners)[0]).max(axis=1) + 1e-300
+        norms = np.abs(search.template.sample(self.columns, extent * self._corners)[0]).max(axis=1) + 1e-300
         self._move_to(1.2 * extent)
-        self._walled = False
+        self._fixed_frame = False
         program = MarginProgram(np.diag(1 / np.nan_to_num(norms, nan=1.0)), separate=self._cuts)
-        v = search.ellipsoid(targets).over(self.columns).coefficients
+        v = search.start(targets).over(self.columns).coefficients
         program.require(-held.T, -np.ones(held.shape[1]), v)
         program.require(*self._cuts(v), v)
         for _ in range(4):
@@ -58,7 +60,7 @@ class FormSearch:
             self._move_to(np.maximum(self._frame, np.minimum(1.08 * needed, 2 * self._frame)))
         candidate = Candidate(tuple(self.columns), v, (-self._frame, self._frame), margin)
         # From here on the box is fixed, and a shorter V must keep its ellipsoid inside.
-        self._walled = True
+        self._fixed_frame = True
         short, kept = program.pruned(norms, most, search.budget, share=0.65, ample=0.5)
         if len(candidate.columns) <= most and self.margin(short, held) <= 0:
             return candidate
@@ -66,11 +68,11 @@ class FormSearch:
 
     def rounded(self, candidate: Candidate, targets: Array) -> tuple[Array, int, float]:
         """The fewest digits that keep most of the margin, with the coefficients and the level needed."""
-        basis = self.search.basis
-        held = np.nan_to_num(basis.sample(self.columns, targets)[0])
+        template = self.search.template
+        held = np.nan_to_num(template.sample(self.columns, targets)[0])
         full = self.margin(candidate.over(self.columns).coefficients, held)
         for digits in range(1, 9):
-            short = basis.rounded(candidate.columns, candidate.coefficients, digits)
+            short = template.rounded(candidate.columns, candidate.coefficients, digits)
             v = replace(candidate, coefficients=short).over(self.columns).coefficients
             if self.margin(v, held) > 0.8 * full:
                 break
@@ -85,22 +87,22 @@ class FormSearch:
         return float(least)
 
     def _reach(self, v: Array, held: Array) -> Array:
-        """The half-widths of the box that the test of the walls needs."""
+        """The half-widths of the box that the test of the faces needs."""
         shape = sampling.stretch(np.tensordot(v, self._curvatures, 1))
         return np.asarray(1.1 * np.linalg.norm(shape, axis=1, keepdims=True) * np.sqrt(abs((v @ held).max())))
 
     def _move_to(self, frame: Array) -> None:
         self._frame = frame
-        matrices = np.array([form.estimate(frame * self._places) for form in self._forms])
+        matrices = np.array([form.estimate(frame * self._points) for form in self._forms])
         self._matrices = np.nan_to_num(matrices) * (frame * frame.T) / (2 * self.search.decay)
 
     def _cuts(self, v: Array) -> tuple[Array, Array]:
         values, vectors = np.linalg.eigh(np.tensordot(v, self._matrices, 1))
         ranked = np.argsort(values[:, :3], axis=None, kind="stable")
-        place, which = np.divmod(ranked[np.unique(np.geomspace(1, len(ranked), _CUTS).astype(int)) - 1], 3)
-        u = vectors[place, :, which]
-        rows, floors = np.einsum("ci,kcij,cj->ck", u, self._matrices[:, place], u), np.zeros(len(u))
-        if not self._walled:
+        point, which = np.divmod(ranked[np.unique(np.geomspace(1, len(ranked), _CUTS).astype(int)) - 1], 3)
+        u = vectors[point, :, which]
+        rows, floors = np.einsum("ci,kcij,cj->ck", u, self._matrices[:, point], u), np.zeros(len(u))
+        if not self._fixed_frame:
             return rows, floors
         squares, eye = self._curvatures * (self._frame * self._frame.T), np.eye(self.size)
         u = np.linalg.eigh(np.tensordot(v, squares, 1) - eye[:, :, None] * eye[:, None, :])[1][:, :, 0]

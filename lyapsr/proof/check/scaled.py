@@ -6,22 +6,22 @@ from functools import cached_property
 import numpy as np
 import sympy
 
-from ..core.balls import ball, to_float
-from ..core.budget import Budget
-from ..core.checks import Array, Box
-from ..core.decimals import decimal
-from ..core.symbolic import States, is_zero
-from ..errors import NotProvedError
+from ...core.balls import ball, to_float
+from ...core.budget import Budget
+from ...core.checks import Array, Box
+from ...core.decimals import decimal
+from ...core.symbolic import States, is_zero
+from ...errors import NotProvedError
 from . import intervals
-from .algebra import Poly, Space, rational, terms
+from .algebra import Algebra, Poly, rational, terms
 from .enclosure import Enclosure
 from .intervals import Interval
 
 
-class Problem:
+class ScaledSystem:
     """f, V and W = -V' in z = (x - centre) / scale, where the box lies within [-1, 1] on each axis.
 
-    `more` are expressions that the caller will read into the same space. Long work on it ends with the
+    `more` are expressions that the caller will read into the same algebra. Long work on it ends with the
     `budget`.
     """
 
@@ -43,19 +43,19 @@ class Problem:
         self.scale = np.abs(self.bounds - self.origin[:, None]).max(axis=1)
         self.size = len(states)
         nonnegative = [state for state, (low, _) in zip(states, box, strict=True) if low >= 0]
-        space = self.space = Space(states, [*f, V, *more], centre, self.scale, nonnegative, budget)
-        (self.V,), self.V_guards = space.read([V])
-        rates, f_guards = space.read(f)
-        self.field = [rate / rational(scale) for rate, scale in zip(rates, space.scale, strict=False)]
+        algebra = self.algebra = Algebra(states, [*f, V, *more], centre, self.scale, nonnegative, budget)
+        (self.V,), self.V_guards = algebra.read([V])
+        rates, f_guards = algebra.read(f)
+        self.field = [rate / rational(scale) for rate, scale in zip(rates, algebra.scale, strict=False)]
         bent = [
-            space.ring.from_dict({k: 1})
+            algebra.ring.from_dict({k: 1})
             for rate in rates
-            for k, _ in space.timed(terms(rate))
+            for k, _ in algebra.timed(terms(rate))
             if sum(k) > 1 or any(k[self.size :])
         ]
-        space.linear_states = frozenset(range(self.size)).difference(*map(space.states_of, bent))
-        slopes = [space.diff(self.V, axis) for axis in range(self.size)]
-        self.guards = f_guards | self.V_guards | set(space.atoms_of(slopes))
+        algebra.linear_states = frozenset(range(self.size)).difference(*map(algebra.states_of, bent))
+        slopes = [algebra.diff(self.V, axis) for axis in range(self.size)]
+        self.guards = f_guards | self.V_guards | set(algebra.atoms_of(slopes))
         radii = [float(ball(c).rad()) for c in centre]
         self._centre_error = 2 * (intervals.ROUNDING * np.abs(self.origin) + radii)[:, None]
         low, high = self.enclose(self.bounds[:, :1], self.bounds[:, 1:])
@@ -73,12 +73,12 @@ class Problem:
 
     @cached_property
     def W(self) -> Poly:
-        return -self.space.along(self.V, self.field)
+        return -self.algebra.along(self.V, self.field)
 
     @cached_property
     def values(self) -> Enclosure:
         """V and W."""
-        return Enclosure(self.space, [self.V, self.W], self.guards)
+        return Enclosure(self.algebra, [self.V, self.W], self.guards)
 
     def enclose(self, low: Array, high: Array) -> Interval:
         """The z of boxes `(states, boxes)` in x, whether their ends are read as binary or as decimal."""
@@ -98,14 +98,14 @@ class Problem:
 
     def linearisation(self) -> Array:
         """The Jacobian of the scaled field at the centre."""
-        entries = [self.space.diff(rate, axis) for rate in self.field for axis in range(self.size)]
+        entries = [self.algebra.diff(rate, axis) for rate in self.field for axis in range(self.size)]
         return self._at_centre(entries).reshape(self.size, self.size)
 
     def curvature(self, poly: Poly) -> Array:
         """Half the Hessian at the centre."""
-        slopes = [self.space.diff(poly, axis) for axis in range(self.size)]
-        entries = [self.space.diff(slope, axis) for slope in slopes for axis in range(self.size)]
+        slopes = [self.algebra.diff(poly, axis) for axis in range(self.size)]
+        entries = [self.algebra.diff(slope, axis) for slope in slopes for axis in range(self.size)]
         return self._at_centre(entries).reshape(self.size, self.size) / 2
 
     def _at_centre(self, polys: Sequence[Poly]) -> Array:
-        return Enclosure(self.space, polys).estimate(np.zeros((self.size, 1)))
+        return Enclosure(self.algebra, polys).estimate(np.zeros((self.size, 1)))

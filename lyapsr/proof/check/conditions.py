@@ -1,0 +1,234 @@
+"""The Lyapunov conditions on a whole box: their proof, their refutation, and bounds on V and V'."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from enum import StrEnum
+from functools import cached_property
+
+import numpy as np
+import sympy
+
+from ...core.balls import ball, to_float
+from ...core.budget import Budget
+from ...core.checks import Array, Box
+from ...core.decimals import decimal
+from ...core.expressions import show
+from ...core.symbolic import States, is_zero, jacobian, substitute
+from ...errors import NotProvedError
+from . import positivity
+from .algebra import Poly, rational
+from .branch_and_bound import BoxBounds, BoxBudget, branch_and_bound
+from .enclosure import Bound, LowerBound
+from .equilibrium import Centre, in_box, vanishes
+from .scaled import ScaledSystem
+
+# For what only adds to a verdict: the bounds on V and V', and the decay rate.
+_EXTRA_BOXES = 15_000
+# The bounds on a minimum are tightened to this share of it.
+_MINIMUM_TOLERANCE = 1e-3
+_UNBOUNDED = (-math.inf, math.inf)
+
+
+class Status(StrEnum):
+    """The four answers of `verify`. Each equals its lower-case name."""
+
+    PROVED = "proved"
+    WEAK = "weak"
+    REFUTED = "refuted"
+    UNKNOWN = "unknown"
+
+
+@dataclass(frozen=True, repr=False)
+class Verdict:
+    """What `verify` found. It is about the equations given, not about any system that they model.
+
+    Attributes
+    ----------
+    status : str
+        "proved": V > 0 and V' < 0 on the box, the equilibrium aside. "weak": V > 0 and V' <= 0.
+        "refuted": there is a counterexample. "unknown": none of these could be shown.
+    reason : str
+        The same in words.
+    counterexample : tuple of float or None
+        If refuted, a point with V' > 0 or V <= 0, or the equilibrium where V is not zero there.
+    V_min, Vdot_max : tuple of float
+        Proved `(lower, upper)` bounds on the least V, and on the greatest V', in the box.
+    decay_rate : float or None
+        A rate for which V' <= -rate * V is proved on the box.
+    equilibrium : tuple of float or None
+        The equilibrium that the answer is about, where one was found.
+
+    Examples
+    --------
+    >>> import lyapsr
+    >>> verdict = lyapsr.verify(["x**3 - x"], "x**2", ["x"], [(-2, 2)])
+    >>> print(verdict.status, abs(verdict.counterexample[0]) > 1)
+    refuted True
+    """
+
+    status: Status
+    reason: str
+    counterexample: tuple[float, ...] | None = None
+    V_min: tuple[float, float] = _UNBOUNDED
+    Vdot_max: tuple[float, float] = _UNBOUNDED
+    decay_rate: float | None = None
+    equilibrium: tuple[float, ...] | None = None
+
+    def __repr__(self) -> str:
+        lines = [f"{self.status}: {self.reason}"]
+        for name, (low, high) in (("Least V", self.V_min), ("Greatest V'", self.Vdot_max)):
+            if low == high == 0:
+                lines.append(f"{name}: 0")
+            elif (low, high) != _UNBOUNDED:
+                lines.append(
+                    f"{name}: from {_outwards(low, ROUND_FLOOR)} to {_outwards(high, ROUND_CEILING)}"
+                )
+        if self.decay_rate is not None:
+            lines.append(f"Proved decay rate: V' <= -{self.decay_rate:g} V")
+        if self.status in (Status.PROVED, Status.WEAK):
+            lines.append("The proof is about these equations, not the system that they model.")
+        return "\n".join(lines)
+
+
+def _outwards(bound: float, rounding: str) -> str:
+    """Four digits that are still a bound."""
+    return f"{float(Context(4, rounding).create_decimal(repr(float(bound)))) + 0.0:.4g}"
+
+
+class LyapunovConditions:
+    """f(centre) = 0 and V(centre) = 0, and elsewhere in the box V > 0 and V' < 0. All are exact."""
+
+    def __init__(
+        self, f: Sequence[sympy.Expr], V: sympy.Expr, states: States, box: Box, centre: Centre, budget: Budget
+    ) -> None:
+        if not in_box(centre, box):
+            raise NotProvedError(f"The equilibrium {show(centre)} lies outside the box. Widen the box.")
+        self.f, self.V, self.states, self.box, self.budget = f, V, states, box, budget
+        self.system = ScaledSystem(f, V, states, box, centre, budget=budget)
+        self.at_equilibrium = vanishes(f, states, centre)
+        self.V_at_centre = substitute(V, dict(zip(states, centre, strict=True)))
+        self.V_is_positive = False
+
+    @cached_property
+    def obstacle(self) -> str | None:
+        """What rules out a proof from the start, if anything does."""
+        if not self.at_equilibrium:
+            return (
+                f"f is not exactly zero at {show(self.system.origin, self.box)}, so that is no equilibrium. "
+                "Where it is only rounded, write it exactly, or use region_of_attraction, which allows for "
+                "that."
+            )
+        if not positivity.defined(self.system, self.budget):
+            return "f, V or its gradient could not be shown to be defined and continuous on the whole box."
+        return None if is_zero(self.V_at_centre) else "V must be exactly 0 at the equilibrium."
+
+    def prove(self, work: BoxBudget) -> Verdict | None:
+        """The verdict "proved" or "weak", if either can be shown with this much work."""
+        system, zero = self.system, (0.0, 0.0)
+        if self.obstacle is None and not self.V_is_positive:
+            self.V_is_positive = positivity.positive(system, system.V, work)
+        if not self.V_is_positive:
+            return None
+        equilibrium, (low, high) = f"the equilibrium {show(system.origin, self.box)}", system.inner_box
+        edge = " It lies on the box's edge, so nothing follows about states beyond, or stability."
+        edge *= not ((low < 0).all() and (high > 0).all())
+        if positivity.positive(system, system.W, work):
+            reason = f"V > 0 and V' < 0 on the whole box, apart from {equilibrium}.{edge}"
+            return Verdict(Status.PROVED, reason, None, zero, zero)
+        weak = positivity.semidefinite(system, system.W, work)
+        if weak is None or not positivity.positive_outside(system, weak.condition, None, work):
+            return None
+        if edge:
+            reason = f"V > 0 and V' <= 0 on the whole box, apart from {equilibrium}.{edge}"
+        else:
+            reason = (
+                f"V > 0 and V' <= 0 on the whole box, so {equilibrium} is stable. "
+                "V' < 0 is not shown, so convergence needs more: see region_of_attraction."
+            )
+        return Verdict(Status.WEAK, reason, None, zero, zero)
+
+    def decays_at(self, rate: float) -> bool:
+        """Whether V' <= -rate * V is shown on the box."""
+        system, work = self.system, BoxBudget(self.budget, _EXTRA_BOXES, "Proving a decay rate")
+        # Running out of time here must not cost the verdict.
+        with suppress(NotProvedError):
+            margin = system.W - rational(decimal(rate)) * system.V
+            return self.obstacle is None and positivity.positive(system, margin, work)
+        return False
+
+    def refute(self, x: tuple[float, ...]) -> Verdict | None:
+        """The verdict "refuted", if this point of the box is a counterexample.
+
+        Arb decides that on the expressions as given, and so independently of the enclosures.
+        """
+        at, exactly = dict(zip(self.states, x, strict=True)), tuple(map(sympy.Rational, x))
+        if not all(
+            decimal(a) <= value <= decimal(b) for value, (a, b) in zip(exactly, self.box, strict=True)
+        ):
+            return None
+        value, rate = ball(self.V, at), ball(self._Vdot, at)
+        if rate > 0 and value.is_finite():
+            violation = f"V' = {float(rate):.4g} > 0"
+        elif value < 0:
+            violation = f"V = {float(value):.4g} <= 0"
+        elif value.contains(0) and self._is_another_zero_of_V(exactly):
+            violation = "V = 0"
+        else:
+            return None
+        return Verdict(
+            Status.REFUTED, f"{violation} at {show(x, self.box)}. {self.obstacle or ''}".rstrip(), x
+        )
+
+    def refute_at_centre(self) -> Verdict | None:
+        """The verdict "refuted", if V is not zero at the equilibrium."""
+        value = ball(self.V_at_centre)
+        if not (self.at_equilibrium and (value > 0 or value < 0)):
+            return None
+        reason = f"V is {to_float(self.V_at_centre):.6g} at the equilibrium, and must be 0. Subtract that."
+        return Verdict(Status.REFUTED, reason, tuple(self.system.origin.tolist()))
+
+    def minimum(self, poly: Poly, start: Array, scale: float) -> tuple[tuple[float, float], Array]:
+        """Bounds on the least V or W in the box, and the lowest point seen.
+
+        `start` is a guess at that point, in z. Differences far below `scale` are not resolved.
+        """
+        system = self.system
+        bound, (least, most) = LowerBound(system.algebra, poly, system.guards), system.inner_box
+
+        def upper_bounds(found: Bound) -> Array:
+            """Only a point that is truly in the box bounds its minimum from above."""
+            within = ((least <= found.centre) & (found.centre <= most)).all(axis=0)
+            return np.where(within & ~np.isnan(found.at_centre[1]), found.at_centre[1], np.inf)
+
+        where = np.clip(start * (1 - 1e-12), least, most)
+        upper = float(upper_bounds(bound(where, where))[0])
+
+        def bound_boxes(low: Array, high: Array) -> BoxBounds:
+            nonlocal upper, where
+            found = bound(low, high)
+            values = upper_bounds(found)
+            if values.min() < upper:
+                upper, where = float(values.min()), found.centre[:, [values.argmin()]]
+            goal = upper - _MINIMUM_TOLERANCE * abs(upper) - 1e-12 * scale if upper < np.inf else upper
+            return BoxBounds(found.lower, found.smear, goal)
+
+        work = BoxBudget(self.budget, _EXTRA_BOXES, "Looking for a counterexample")
+        lower = branch_and_bound(bound_boxes, system.box, math.inf, work, floor=-math.inf)
+        zero_at_centre = is_zero(self.V_at_centre) if poly is system.V else self.at_equilibrium
+        return (lower, min(upper, 0.0) if zero_at_centre else upper), where
+
+    @cached_property
+    def _Vdot(self) -> sympy.Expr:
+        gradient = jacobian([self.V], self.states)[0]
+        return sympy.Add(*(slope * rate for slope, rate in zip(gradient, self.f, strict=True)))
+
+    def _is_another_zero_of_V(self, x: Centre) -> bool:
+        # Where the centre is no equilibrium, V may well be zero at the true one.
+        if not self.at_equilibrium and vanishes(self.f, self.states, x):
+            return False
+        differences = [ball(value - c) for value, c in zip(x, self.system.algebra.centre, strict=True)]
+        apart = any(difference > 0 or difference < 0 for difference in differences)
+        return apart and is_zero(substitute(self.V, dict(zip(self.states, x, strict=True))))

@@ -1,0 +1,155 @@
+"""Proofs that a polynomial of a `ScaledSystem` is positive, or not negative, on its whole box."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from flint import fmpq_mat
+
+from ...core.budget import Budget
+from ...core.checks import Array, Mask
+from .algebra import Algebra, Poly, terms, used
+from .branch_and_bound import BoxBounds, BoxBudget, all_positive
+from .enclosure import Enclosure, LowerBound
+from .local import QuadraticForm, complete_squares, neighbourhood
+from .scaled import ScaledSystem
+from .taylor import expand
+
+# Limits on work. Beyond them the answer is that nothing was shown.
+_DOMAIN_BOXES, _FORM_BOXES = 100_000, 4_000
+_MAX_TERMS_TO_FACTOR = 400
+
+
+class Semidefinite(NamedTuple):
+    """A polynomial is not negative wherever `condition` is positive, and is zero only where all of the
+    `witnesses` are."""
+
+    condition: Poly
+    witnesses: list[Poly]
+
+
+def inside(low: Array, high: Array, radii: Array) -> Mask:
+    return np.asarray(((low >= -radii) & (high <= radii)).all(axis=0))
+
+
+def defined(system: ScaledSystem, budget: Budget) -> bool:
+    """Whether f, V and V's gradient have a value everywhere in the box. The other proofs here assume so."""
+    check = Enclosure(system.algebra, [system.algebra.one], system.guards)
+
+    def bound_boxes(low: Array, high: Array) -> BoxBounds:
+        centre = 0.5 * (low + high)
+        reachable = math.inf if (check(centre, centre)[0] > 0).all() else -math.inf
+        # Wide boxes get the higher score and wait, so a pole is tracked down and not paved.
+        score = -1 / (high - low).max(axis=0)
+        return BoxBounds(np.where(check(low, high)[0][0] > 0, 1.0, score), high - low, reachable)
+
+    return all_positive(bound_boxes, system.box, BoxBudget(budget, _DOMAIN_BOXES))
+
+
+def positive(system: ScaledSystem, poly: Poly, work: BoxBudget) -> bool:
+    """Whether it is above zero on the box, the centre aside."""
+    algebra, every = system.algebra, list(range(system.size))
+    witnesses = _sum_of_squares(algebra, poly)
+    if witnesses is not None and _rank(algebra, witnesses) == system.size:
+        return True
+    if system.size > 2:
+        form = QuadraticForm(algebra, poly, system.guards, every)
+        if all_positive(form.bound_boxes, system.box, work.limited_to(_FORM_BOXES)):
+            return True
+    radii = neighbourhood(algebra, poly, system.guards, system.box, every, work)
+    return radii is not None and positive_outside(system, poly, radii, work)
+
+
+def positive_outside(system: ScaledSystem, poly: Poly, radii: Array | None, work: BoxBudget) -> bool:
+    """Whether it is above zero on the box, apart from the part within `radii` of the centre."""
+    bound = LowerBound(system.algebra, poly, system.guards)
+    reach = np.full((system.size, 1), -1.0) if radii is None else radii
+
+    def bound_boxes(low: Array, high: Array) -> BoxBounds:
+        found = bound(low, high)
+        fine = (found.at_centre[0] > 0) | inside(found.centre, found.centre, reach)
+        lower = np.where(inside(low, high, reach), np.inf, found.lower)
+        return BoxBounds(lower, towards(low, high, reach, found.smear), math.inf if fine.all() else -math.inf)
+
+    return all_positive(bound_boxes, system.box, work)
+
+
+def towards(low: Array, high: Array, radii: Array, smear: Array) -> Array:
+    """A box that holds the centre is settled only by fitting within `radii`, so halve what sticks out."""
+    excess = np.maximum(-low, high) / np.abs(radii)
+    central = (((low <= 0) & (high >= 0)) | np.isinf(radii)).all(axis=0) & (radii.min() > 0)
+    return np.where(central & (excess.max(axis=0) > 1), excess, smear)
+
+
+def semidefinite(system: ScaledSystem, poly: Poly, work: BoxBudget) -> Semidefinite | None:
+    """Show that it is not negative: as a sum of squares, or by taking out square factors, or as a form in
+    only some of the states."""
+    algebra = system.algebra
+    poly = algebra.clean(poly)
+    if (witnesses := _sum_of_squares(algebra, poly)) is not None:
+        return Semidefinite(algebra.one, witnesses)
+    root, cofactor = _square_factors(algebra, poly)
+    origin = np.zeros((system.size, 1))
+    if Enclosure(algebra, [cofactor])(origin, origin)[0][0, 0] > 0:
+        return Semidefinite(cofactor, [root])
+    if (witnesses := _sum_of_squares(algebra, cofactor)) is not None:
+        return Semidefinite(algebra.one, [root * witness for witness in witnesses])
+    small = list(range(system.size))
+    for axis in range(system.size):
+        fewer = [i for i in small if i != axis]
+        if algebra.clean(expand(algebra, cofactor, fewer, 1).subs(dict.fromkeys(fewer, 0))).is_zero():
+            small = fewer
+    if not small or (root.is_constant() and len(small) == system.size):
+        return None
+    radii = neighbourhood(algebra, cofactor, system.guards, system.box, small, work)
+    if radii is None or not positive_outside(system, cofactor, radii, work):
+        return None
+    return Semidefinite(algebra.one, [root * algebra.generators[axis] for axis in small])
+
+
+def _sum_of_squares(algebra: Algebra, poly: Poly) -> list[Poly] | None:
+    """The witnesses, if it is a semidefinite quadratic plus terms that are never negative."""
+    squares = complete_squares(algebra, poly, range(algebra.size))
+    if squares is None or not algebra.plainly_nonnegative(squares[1]):
+        return None
+    monomials = {tuple(i for i, k in enumerate(powers) if k) for powers, _ in terms(squares[1])}
+    products = [
+        _common_zeros(algebra, [algebra.generators[i] for i in indices]) for indices in sorted(monomials)
+    ]
+    return [*squares[0].values(), *products]
+
+
+def _common_zeros(algebra: Algebra, factors: list[Poly]) -> Poly:
+    """A simpler product that is zero wherever one of the factors is."""
+    kept: list[Poly] = []
+    for factor in factors:
+        atom = algebra.atoms.get(used(factor)[0]) if len(factor) == 1 else None
+        if atom is not None and atom.kind in ("exp", "pi", "inverse"):
+            continue
+        if atom is not None and atom.kind in ("Abs", "power", "group"):
+            factor = atom.arguments[0]
+        if factor not in kept:
+            kept.append(factor)
+    return math.prod(kept, start=algebra.one)
+
+
+def _square_factors(algebra: Algebra, poly: Poly) -> tuple[Poly, Poly]:
+    """The zeros of the factors that are never negative, and the product of the other factors."""
+    if len(poly) > _MAX_TERMS_TO_FACTOR:
+        return algebra.one, poly
+    content, factors = poly.factor()
+    cofactor, removed = algebra.one * content, []
+    for factor, count in factors:
+        harmless = len(factor) == 1 and algebra.never_negative(used(factor)[0])
+        if harmless or count > 1:
+            removed.append(factor)
+        if count % 2 and not harmless:
+            cofactor *= factor
+    return _common_zeros(algebra, removed), cofactor
+
+
+def _rank(algebra: Algebra, polys: list[Poly]) -> int:
+    """Of those that are linear forms in the states."""
+    linear = [p for p in polys if all(sum(k) == 1 == sum(k[: algebra.size]) for k, _ in terms(p))]
+    units = [generator.monoms()[0] for generator in algebra.generators[: algebra.size]]
+    return fmpq_mat([[p[unit] for unit in units] for p in linear]).rank() if linear else 0

@@ -1,0 +1,264 @@
+"""The one search for a region: propose V from cheap to dear, prove each, and keep the best.
+
+With points to hold, the best is the shortest V that holds them all. Without, it is the largest region.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+import sympy
+
+from ...core import sampling
+from ...core.balls import to_float
+from ...core.budget import Budget
+from ...core.checks import Array, Box
+from ...core.decimals import exact
+from ...core.symbolic import States
+from ...errors import NotProvedError
+from ..check.equilibrium import Centre
+from ..check.region import Region
+from .equilibria import stable_centre
+from .levels import MAX_STATES_TO_SUBDIVIDE, best_level
+from .matrix import MatrixSearch
+from .rounding import Certifier
+from .sampler import Candidate
+from .synthesis import SampledSearch
+from .template import Template
+
+# Beyond this many states, even the linear programs are too large, and V is the linearisation's.
+_MAX_STATES_TO_SEARCH = 8
+# Without a box, a region may reach so many times as far as the points that it is to hold.
+_REACH = 6.0
+# A longer V must hold this much more of the points, or of the volume.
+_WORTH_A_LONGER_V = 0.01
+_MAX_TARGETS = 240
+# The work allowed for holding points, in columns of linear programs times states.
+_EFFORT = 2_400
+# For holding points, and for the largest region: boxes per proof, V's degree, and the sampled margin.
+_BOXES_PER_STATE, _DEGREE, _MARGIN = 20_000, 8, 0.004
+_LARGEST_BOXES, _LARGEST_DEGREE, _LARGEST_MARGIN = 400_000, 10, 0.002
+
+
+def find_region(
+    f: Sequence[sympy.Expr],
+    states: States,
+    near: Centre,
+    budget: Budget,
+    *,
+    box: Box | None = None,
+    holding: Array | None = None,
+    V: sympy.Expr | None = None,
+    guess: sympy.Expr | None = None,
+    terms: Sequence[sympy.Expr] | None = None,
+    max_terms: int | None = None,
+) -> Region:
+    """A proved region around the equilibrium next to `near`, in the box, or around the points `holding`.
+
+    With `V`, its best level. A `guess` at V only starts the search. `terms` replace the default terms of V,
+    and `max_terms` limits their number.
+    """
+    f = [exact(rate) for rate in f]
+    if holding is not None:
+        holding = holding[np.isfinite(holding).all(axis=1)]
+        holding = holding if len(holding) else np.array([[to_float(value) for value in near]])
+    centre = stable_centre(f, states, near, box or _around(near, holding, 2.0), V)
+    domain = box or _around(centre, holding, _REACH)
+    boxes = _LARGEST_BOXES if holding is None else _BOXES_PER_STATE * len(states)
+    if V is not None:
+        return best_level(f, exact(V), states, domain, centre, budget, boxes=boxes)
+    extent, degree = (
+        (domain, _LARGEST_DEGREE) if holding is None else (_around(centre, holding, 1.0), _DEGREE)
+    )
+    template = Template(f, states, extent, centre, terms, degree=degree, budget=budget)
+    certifier = Certifier(SampledSearch(template, np.array(domain), budget), boxes)
+    if (region := _Proposals(certifier, holding, guess, max_terms).best_region()) is not None:
+        return region
+    if (max_terms is None and terms is None) or budget.spent:
+        raise certifier.why_not()
+    limits = f" of at most {max_terms} terms" * bool(max_terms) + " from the Lyapunov library" * bool(terms)
+    raise NotProvedError(f"No V{limits} could be proved, even near the equilibrium. Allow more terms.")
+
+
+class _Proposals:
+    """Each generator yields proved regions, and may look at the `best` so far to choose its next step."""
+
+    def __init__(
+        self, certifier: Certifier, points: Array | None, guess: sympy.Expr | None, max_terms: int | None
+    ) -> None:
+        self.certifier, self.points, self.guess = certifier, points, guess
+        search = self.search = certifier.search
+        self.size, self.max_terms = search.size, max_terms or math.inf
+        self.most = max_terms or len(search.template.terms)
+        self.families = search.template.families if self.size <= _MAX_STATES_TO_SEARCH else []
+        # In four states, samples are too sparse for more than quadratics and energies.
+        self.sampled_families = self.families[: None if self.size < 4 else 2 * (self.size == 4)]
+        self.rounds = 8 if self.size < 3 else 5
+        self.best: Region | None = None
+        self.merit = 0.0
+
+    def best_region(self) -> Region | None:
+        try:
+            for region in self._largest() if self.points is None else self._covering(self.points):
+                if _length(region) > self.max_terms:
+                    continue
+                if self.points is None:
+                    merit, needed = region.volume, self._volume_to_beat
+                elif (merit := float(np.mean(region.contains(self.points)))) == 1:
+                    return region
+                else:
+                    longer = self.best is not None and _length(region) > _length(self.best)
+                    needed = self.merit + _WORTH_A_LONGER_V * longer
+                if self.best is None or merit > needed:
+                    self.best, self.merit = region, merit
+        except NotProvedError:
+            if self.best is None:
+                raise
+        return self.best
+
+    @property
+    def _volume_to_beat(self) -> float:
+        return (1 + _WORTH_A_LONGER_V) * self.merit
+
+    def _largest(self) -> Iterator[Region]:
+        """The linearisation's ellipsoid, then ever larger regions while that pays."""
+        search, certifier, rays = self.search, self.certifier, sampling.directions(self.size, 8)
+        yield from certifier.linearised(search.start(0.1 * rays)) if search.decay else certifier.energies()
+        if self.best is not None:
+            # The box may be far larger than the basin, so the first region sets the scale.
+            search.set_unit(self.best.box)
+        if self.size > 3 and self.families and search.decay:
+            for share in (1.0, 1.5, 2.5, 4.0):
+                before = self.best
+                yield from self._by_matrix(share * (search.unit * sampling.directions(self.size, 200)))
+                if self.best is before and share > 1:
+                    break
+        candidate, budget, idle = search.start(0.3 * search.unit * rays), search.budget, 0
+        for family in self.sampled_families:
+            if (
+                budget.spent
+                or idle == 3
+                or self._volume_to_beat > 0.98 * np.prod(np.ptp(search.domain, axis=1))
+            ):
+                return
+            before = self.best
+            for rounds in (20, 3, 3) if self.size < 3 else (10, 2)[: 5 - self.size]:
+                # Half of the time is kept for the proof.
+                search.budget = budget.part(budget.remaining / 2)
+                candidate = search.grown(candidate.over(family), None, rounds, _LARGEST_MARGIN)
+                search.budget = budget
+                sampled_volume = search.score(candidate, None) * np.prod(search.template.system.scale)
+                if sampled_volume > self._volume_to_beat:
+                    yield from certifier.rounded(candidate, None)
+                # Otherwise the proof found counterexamples, which the next round's samples include.
+                if self._volume_to_beat > sampled_volume:
+                    break
+            idle = idle + 1 if self.best is before else 0
+
+    def _covering(self, points: Array) -> Iterator[Region]:
+        """Regions for the points, the most desirable first."""
+        search, certifier = self.search, self.certifier
+        z = search.template.system.to_z(points.T)
+        targets = _thinned(z, search.outer)
+        start, own_terms = search.start(targets), search.template.is_default and self.size <= self.most
+        if own_terms and not search.decay:
+            yield from certifier.energies()
+        # The ellipsoid is sure to be proved, so it comes before whatever may take long. It is yielded once.
+        sure = own_terms and search.decay and len(start.columns) <= self.most
+        ellipsoid = certifier.linearised(start) if sure else iter(())
+        if self.size > 3:
+            shares = (1.0,) if self.size <= MAX_STATES_TO_SUBDIVIDE else (1.0, 0.7, 0.45)
+            yield from next(filter(None, (list(self._by_matrix(share * targets)) for share in shares)), ())
+            yield from ellipsoid
+        search.effort = _EFFORT
+        for family in self.sampled_families[:3]:
+            first = start.over(family) if self.guess is None else search.start(targets, self.guess, family)
+            yield from self._holding(first, targets)
+        yield from ellipsoid
+        search.effort = _EFFORT * min(self.size, 3) / 2
+        yield from self._growing(start, z, targets)
+        if self.best is None:
+            # The user's limits rule out the ellipsoid: try a weak V, and any V for a small region.
+            yield from certifier.energies() if own_terms else ()
+            for share in (0.2, 0.02):
+                search.effort = _EFFORT / 8
+                if self.size > MAX_STATES_TO_SUBDIVIDE:
+                    yield from self._by_matrix(share * targets)
+                else:
+                    yield from self._holding(search.start(share * targets), share * targets)
+
+    def _by_matrix(self, targets: Array) -> Iterator[Region]:
+        if self.families and self.search.decay and not self.search.budget.spent:
+            yield from self.certifier.by_matrix(self._matrix_search, targets, self.most, self.points is None)
+
+    @cached_property
+    def _matrix_search(self) -> MatrixSearch:
+        return MatrixSearch(self.search, self.families[:2][-1])
+
+    def _holding(self, start: Candidate, targets: Array) -> Iterator[Region]:
+        """Aim at all of the targets at once. The V without its needless terms comes first."""
+        if (found := self.search.holding(start, targets, self.rounds)) is None:
+            return
+        short = self.search.shortened(found, targets, self.most)
+        if short.columns != found.columns:
+            self.search.effort = max(self.search.effort, _EFFORT / 8)
+            if (again := self.search.holding(short, targets, 3)) is not None:
+                yield from self.certifier.rounded(again, targets)
+        if len(found.columns) <= self.most:
+            yield from self.certifier.rounded(found, targets)
+
+    def _growing(self, candidate: Candidate, z: Array, targets: Array) -> Iterator[Region]:
+        """Grow from the ellipsoid towards the points, and settle for the two V that hold most."""
+        search = self.search
+        counted = np.hstack(
+            [z[:, :: 1 + z.shape[1] // _MAX_TARGETS], targets[:, :: 1 + targets.shape[1] // 60]]
+        )
+        counted = counted[:, sampling.inside(counted, search.outer)]
+        partial = [(0.0, candidate)]
+        for family in self.sampled_families if counted.size else ():
+            if search.effort <= 0 or (len(family) > 5 * self.most and len(partial) > 1):
+                break
+            candidate = search.grown(candidate.over(family), counted, self.rounds, _MARGIN)
+            share = search.score(candidate, counted) / counted.shape[1] if candidate.margin > 0 else 0.0
+            if share > 0.99:
+                yield from self._holding(candidate, targets)
+            if share > partial[-1][0] + _WORTH_A_LONGER_V:
+                partial.append((share, candidate))
+        for share, candidate in partial[:0:-1][:2]:
+            search.effort = _EFFORT / 3
+            held = counted[:, candidate.in_frame(counted) & (search.V(candidate, counted) < 0.97)]
+            short = search.grown(search.shortened(candidate, held, self.most), counted, 3, _MARGIN)
+            as_good = search.score(short, counted) > 0.98 * share * counted.shape[1]
+            chosen = short if as_good or len(candidate.columns) > self.most else candidate
+            for region in self.certifier.rounded(chosen, counted):
+                yield region
+                if np.mean(region.contains(search.template.system.to_x(counted).T)) > 0.96 * share:
+                    return
+
+
+def _around(centre: Centre, points: Array | None, factor: float) -> Box:
+    """The box around the centre that just holds the points `(count, states)`, enlarged by a factor."""
+    assert points is not None
+    middle = np.array([to_float(value) for value in centre])
+    reach = np.abs(points - middle).max(axis=0)
+    # A state that never moves gives no scale of its own.
+    fallback = np.where(middle != 0, 0.1 * np.abs(middle), reach.max() or 1.0)
+    reach = factor * np.where(reach > 1e-12 * np.abs(middle), reach, fallback)
+    return tuple(zip((middle - reach).tolist(), (middle + reach).tolist(), strict=True))
+
+
+def _length(region: Region) -> int:
+    return sum(bool(term.free_symbols) for term in sympy.Add.make_args(region.V))
+
+
+def _thinned(z: Array, outer: sampling.Bounds) -> Array:
+    """A few of the points that stand for all: one in each cell of a fine grid, and the extreme ones."""
+    z = z[:, sampling.inside(z, outer)]
+    z = z if np.abs(z).max(initial=0.0) > 0.1 else 0.1 * sampling.directions(len(z), 16)
+    extremes = (sampling.directions(len(z), 128).T @ z).argmax(axis=1)
+    for cells in (400, 150, 60, 25, 10, 4):
+        chosen = np.unique(np.rint(z * cells), axis=1, return_index=True)[1]
+        if len(chosen) <= 4 * _MAX_TARGETS:
+            break
+    return z[:, np.union1d(chosen, extremes)]
