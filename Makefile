@@ -5,14 +5,15 @@ BIN := $(VENV)/bin
 # Workers that each start a thread per core would only slow each other down.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-.PHONY: help demo lab test lint bench notebooks test-install test-lowest
+.PHONY: help demo lab test lint docs bench notebooks test-install test-lowest
 .NOTPARALLEL:
 
 help:
 	@echo "make demo          learn a model, print it, and save demo.png"
 	@echo "make lab           open the notebooks in JupyterLab"
-	@echo "make test          run the tests and the notebooks (ARGS= goes to pytest)"
-	@echo "make lint          run ruff and mypy"
+	@echo "make test          run the tests, the examples and the notebooks (ARGS= goes to pytest)"
+	@echo "make lint          run ruff, mypy and import-linter"
+	@echo "make docs          build the site into build/docs"
 	@echo "make bench         measure, and rewrite docs/benchmarks/ (ARGS=--quick only prints)"
 	@echo "make notebooks     run the notebooks, and store their outputs"
 	@echo "make test-install  check that a wheel and an install from git work without Gurobi"
@@ -32,6 +33,13 @@ lint: $(VENV)/.has-all
 	$(BIN)/python -m ruff check .
 	$(BIN)/python -m ruff format --check .
 	$(BIN)/python -m mypy
+	$(BIN)/lint-imports --no-cache --no-logo
+
+# Always afresh, as Sphinx warns only of the pages that it reads.
+docs: $(VENV)/.has-all
+	rm -rf build/docs
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --conf-dir docs/site . build/docs
+	@echo "Open build/docs/index.html"
 
 bench: $(VENV)/.has-all
 	$(BIN)/python -m benchmarks $(ARGS)

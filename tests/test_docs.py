@@ -1,6 +1,9 @@
 """The docs stay true: examples run, links lead somewhere, and every public argument is described."""
 
+import doctest
+import importlib
 import inspect
+import pkgutil
 import re
 import subprocess
 import sys
@@ -24,6 +27,22 @@ def examples(page):
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(examples(page)), page.name, "exec"), {"__name__": "example"})
+
+
+def docstrings_with_examples():
+    names = [found.name for found in pkgutil.walk_packages(lyapsr.__path__, "lyapsr.")]
+    modules = [importlib.import_module(name) for name in ["lyapsr", *names] if name != "lyapsr.__main__"]
+    # An example starts from no names, as it does for a reader who pastes it.
+    found = [test for module in modules for test in doctest.DocTestFinder().find(module, globs={})]
+    return [test for test in found if test.examples]
+
+
+@pytest.mark.parametrize("test", docstrings_with_examples(), ids=lambda test: test.name)
+def test_docstring_examples_print_what_they_show(test, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runner = doctest.DocTestRunner(verbose=False, optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
+    report = []
+    assert not runner.run(test, out=report.append).failed, "".join(report)
 
 
 def test_the_readme_shows_what_its_example_prints(capsys):
