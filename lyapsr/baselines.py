@@ -6,43 +6,47 @@ They keep PySINDy's defaults where those are no handicap. The models have no V, 
 import threading
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any
+from types import ModuleType, SimpleNamespace
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import LinAlgWarning
 
 from .core.checks import Array, count, positive
 from .core.data import Data, as_data, require_motion
 from .core.expressions import to_text
-from .core.library import as_library, combine, polynomial, term_values
-from .core.names import make_states
+from .core.library import Library, as_library, combine, polynomial, term_values
+from .core.names import NamesLike, make_states
+from .core.parsing import ExpressionLike
 from .errors import InputError, SolverError
 from .model import Model
 from .report import Estimate, Report
 
 if TYPE_CHECKING:
     import gurobipy
+    from pysindy import BaseOptimizer
 
 __all__ = ["miosr", "ssr"]
 
-_WEAK_WINDOWS = 400
-_SMOOTHING_SAMPLES = 11
+# Far more windows than a library has terms, each long enough to average the noise.
+_WEAK_WINDOWS, _WEAK_SHARE = 400, 0.1
+_SMOOTHING_SAMPLES = 11  # PySINDy's default
 # PySINDy draws from NumPy's global generator and uses Gurobi's global environment. Both are swapped
 # for the length of a fit, so fits on threads take turns.
 _GLOBALS = threading.RLock()
 
 
 def ssr(
-    x: Any,
-    t: Any = None,
+    x: Data | ArrayLike,
+    t: ArrayLike | None = None,
     *,
-    names: Any = None,
-    library: Any = None,
-    x_dot: Any = None,
+    names: NamesLike = None,
+    library: Library | Iterable[ExpressionLike] | None = None,
+    x_dot: ArrayLike | None = None,
     smooth: bool | int = False,
     weak: bool | float = False,
     ensemble: int = 0,
@@ -53,25 +57,42 @@ def ssr(
 
     Parameters
     ----------
-    x, t, names
+    x, t, names : array_like
         Trajectories and the names of their states, as for `lyapsr.fit`.
-    library
-        The candidate terms; `polynomial(2)` by default.
-    x_dot
+    library : library or list of str, optional
+        The candidate terms; ``polynomial(2)`` by default.
+    x_dot : array_like, optional
         Derivatives. By default those that `x` carries, or else second-order differences.
-    smooth
+    smooth : bool or int, default False
         Smooth the states with a Savitzky-Golay filter, and difference those in place of `x_dot`. True
         filters over 11 samples, and a number over that many.
-    weak
+    weak : bool or float, default False
         Regress on integrals over 400 random windows a run, which needs no derivatives. True makes each
         window a tenth of its run, and a number below 1 that share.
-    ensemble
+    ensemble : int, default 0
         Take the median coefficients of so many fits, each to a bootstrap sample.
-    ridge
+    ridge : float, optional
         The weight on the squared coefficients. By default PySINDy's, and none in the weak form, whose
         integrals are so small that PySINDy's would swamp them.
-    seed
+    seed : int, default 0
         The same seed gives the same windows and bootstrap samples.
+
+    Returns
+    -------
+    Model
+        Equations without V, equilibrium or region.
+
+    References
+    ----------
+    Boninsegna, Nüske and Clementi, "Sparse learning of stochastic dynamical equations", Journal of
+    Chemical Physics 148, 241723 (2018).
+
+    Examples
+    --------
+    >>> from lyapsr import baselines, metrics, polynomial, systems
+    >>> model = baselines.ssr(systems.generate(systems.OSCILLATOR), library=polynomial(3))
+    >>> metrics.has_true_terms(model, systems.OSCILLATOR)
+    True
     """
 
     class CompleteSSR(_pysindy().SSR):  # type: ignore[misc]
@@ -93,13 +114,13 @@ def ssr(
 
 
 def miosr(
-    x: Any,
-    t: Any = None,
+    x: Data | ArrayLike,
+    t: ArrayLike | None = None,
     *,
-    names: Any = None,
-    library: Any = None,
+    names: NamesLike = None,
+    library: Library | Iterable[ExpressionLike] | None = None,
     max_terms: int = 5,
-    x_dot: Any = None,
+    x_dot: ArrayLike | None = None,
     smooth: bool | int = False,
     weak: bool | float = False,
     ensemble: int = 0,
@@ -113,15 +134,32 @@ def miosr(
     ----------
     x, t, names, library, x_dot, smooth, weak, ensemble, ridge, seed
         As for `ssr`.
-    max_terms
+    max_terms : int, default 5
         The most terms in all equations together.
-    time_limit
+    time_limit : float, default 10
         Seconds for each regression.
+
+    Returns
+    -------
+    Model
+        Equations without V, equilibrium or region.
 
     Raises
     ------
     SolverError
         Gurobi is missing, or its licence has expired or is too small. The message says which.
+
+    References
+    ----------
+    Bertsimas and Gurnee, "Learning sparse nonlinear dynamics via mixed-integer optimization",
+    arXiv:2206.00176 (2022).
+
+    Examples
+    --------
+    >>> from lyapsr import baselines, metrics, polynomial, systems
+    >>> model = baselines.miosr(systems.generate(systems.OSCILLATOR), library=polynomial(3), max_terms=6)
+    >>> metrics.has_true_terms(model, systems.OSCILLATOR)
+    True
     """
     data = as_data(x, t, names, x_dot=x_dot)
     with _quiet_gurobi() as programs:
@@ -147,7 +185,7 @@ def _status(programs: list["gurobipy.Model"]) -> str:
     )
 
 
-def _pysindy() -> Any:
+def _pysindy() -> ModuleType:
     try:
         import pysindy
     except ImportError as error:
@@ -204,9 +242,9 @@ def _seeded(seed: int) -> Iterator[None]:
 
 def _regress(
     method: str,
-    optimiser: Any,
+    optimiser: "BaseOptimizer",
     data: Data,
-    library: Any,
+    library: Library | Iterable[ExpressionLike] | None,
     smooth: bool | int,
     weak: bool | float,
     ensemble: int,
@@ -232,7 +270,7 @@ def _regress(
                 rates = data.x_dot[i] if data.x_dot else _pysindy().FiniteDifference()(run, times)
             values = term_values(terms, states, run)
             if weak:
-                values, rates = _integrated(values, run, times, 0.1 if weak is True else weak)
+                values, rates = _integrated(values, run, times, _WEAK_SHARE if weak is True else weak)
             features.append(np.asarray(values))
             targets.append(np.asarray(rates))
         found = np.asarray(outer.fit(np.vstack(features), np.vstack(targets)).coef_)

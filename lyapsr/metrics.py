@@ -2,17 +2,18 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sympy
+from numpy.typing import ArrayLike
 
 from .core.checks import Array, count, positive, real_array
 from .core.decimals import exact
 from .core.expressions import numeric, to_text
-from .core.library import as_library
-from .core.parsing import parse_field
+from .core.library import Library, as_library
+from .core.parsing import ExpressionLike, FieldLike, parse_field
 from .core.symbolic import States
 from .errors import InputError
 from .model import Model
@@ -23,24 +24,38 @@ if TYPE_CHECKING:
 
 __all__ = ["coefficient_error", "coefficient_table", "has_true_terms", "vector_field_error"]
 
+# The truth is a system or model, whose states are matched by position, or one expression per state.
+Truth = System | Model | FieldLike
+
+# More would take gigabytes to evaluate.
 _MAX_GRID_POINTS = 5_000_000
 
 
-def vector_field_error(model: Model, truth: Any, box: Any, *, points: int = 50) -> Array:
+def vector_field_error(model: Model, truth: Truth, box: ArrayLike, *, points: int = 50) -> Array:
     """The length of the difference between the two vector fields, at each point of a grid.
-
-    Entry `[i, j]` belongs to the i-th value of the first state and the j-th of the second.
 
     Parameters
     ----------
-    model
+    model : Model
         The learned model.
-    truth
-        A `System` or `Model`, whose states are matched by position, or one expression per state.
-    box
-        One `(low, high)` per state.
-    points
+    truth : System, Model or list of str
+        One expression per state, or a system or model whose states are matched by position.
+    box : array_like
+        One ``(low, high)`` per state.
+    points : int, default 50
         Evenly spaced grid points per state, both ends included.
+
+    Returns
+    -------
+    ndarray
+        One axis per state: entry ``[i, j]`` is at the first state's i-th value and the second's j-th.
+
+    Examples
+    --------
+    >>> from lyapsr import fit, metrics, systems
+    >>> model = fit(systems.generate(systems.System(["-2*x1"], start=[1], samples=50)))
+    >>> metrics.vector_field_error(model, ["-3*x1"], [(0, 2)], points=3).round(2)
+    array([0., 1., 2.])
     """
     true_f = true_field(truth, _states(model))
     nodes = grid(box, len(model.states), points)
@@ -48,15 +63,27 @@ def vector_field_error(model: Model, truth: Any, box: Any, *, points: int = 50) 
     return np.linalg.norm(difference, axis=-1)
 
 
-def coefficient_error(model: Model, truth: Any) -> float:
-    """‖c − c_true‖ / ‖c_true‖ over all terms of either model, with brackets multiplied out.
+def coefficient_error(model: Model, truth: Truth) -> float:
+    """The relative error of the coefficients, with brackets multiplied out.
 
     Parameters
     ----------
-    model
+    model : Model
         The learned model.
-    truth
-        A `System` or `Model`, whose states are matched by position, or one expression per state.
+    truth : System, Model or list of str
+        One expression per state, or a system or model whose states are matched by position.
+
+    Returns
+    -------
+    float
+        ‖c − c_true‖ / ‖c_true‖, over the terms of both.
+
+    Examples
+    --------
+    >>> from lyapsr import fit, metrics, systems
+    >>> model = fit(systems.generate(systems.System(["-2*x1"], start=[1], samples=50)))
+    >>> round(metrics.coefficient_error(model, ["-2.5*x1"]), 2)
+    0.2
     """
     true = coefficients(true_field(truth, _states(model)), model.states)
     found = coefficients(model.f, model.states)
@@ -66,17 +93,29 @@ def coefficient_error(model: Model, truth: Any) -> float:
     return math.hypot(*differences) / math.hypot(*true.values())
 
 
-def has_true_terms(model: Model, truth: Any, *, tolerance: float = 0.0) -> bool:
+def has_true_terms(model: Model, truth: Truth, *, tolerance: float = 0.0) -> bool:
     """Whether each equation has all of the true terms and no others, with brackets multiplied out.
 
     Parameters
     ----------
-    model
+    model : Model
         The learned model.
-    truth
-        A `System` or `Model`, whose states are matched by position, or one expression per state.
-    tolerance
+    truth : System, Model or list of str
+        One expression per state, or a system or model whose states are matched by position.
+    tolerance : float, default 0
         Overlook extra terms whose coefficient is no larger than this.
+
+    Returns
+    -------
+    bool
+        Whether the terms agree, whatever their coefficients.
+
+    Examples
+    --------
+    >>> from lyapsr import fit, metrics, systems
+    >>> model = fit(systems.generate(systems.System(["-2*x1"], start=[1], samples=50)))
+    >>> metrics.has_true_terms(model, ["-x1"]), metrics.has_true_terms(model, ["1 - x1"])
+    (True, False)
     """
     tolerance = positive(tolerance, "tolerance", zero=True)
     true = coefficients(true_field(truth, _states(model)), model.states)
@@ -84,15 +123,29 @@ def has_true_terms(model: Model, truth: Any, *, tolerance: float = 0.0) -> bool:
     return {place for place, c in found.items() if place in true or abs(c) > tolerance} == set(true)
 
 
-def coefficient_table(model: Model, *, library: Any = None) -> "DataFrame":
-    """A row for each term, and a column for each equation and for V, with brackets multiplied out.
+def coefficient_table(
+    model: Model, *, library: Library | Iterable[ExpressionLike] | None = None
+) -> "DataFrame":
+    """The coefficients of f and V, with brackets multiplied out.
 
     Parameters
     ----------
-    model
+    model : Model
         The model.
-    library
+    library : library or list of str, optional
         Terms to list first, whether the model uses them or not.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each term, and a column for each equation and for V.
+
+    Examples
+    --------
+    >>> from lyapsr import fit, metrics, systems
+    >>> model = fit(systems.generate(systems.System(["-2*x1"], start=[1], samples=50)))
+    >>> metrics.coefficient_table(model, library=["1"])["x1'"].round(2).to_dict()
+    {'1': 0.0, 'x1': -2.0, 'x1**2': 0.0}
     """
     from pandas import DataFrame
 
@@ -133,7 +186,7 @@ def _summands(expression: sympy.Expr) -> list[sympy.Expr]:
     return [part.xreplace(back) for part in sympy.Add.make_args(sympy.expand(expression.xreplace(whole)))]
 
 
-def true_field(truth: Any, states: States) -> tuple[sympy.Expr, ...]:
+def true_field(truth: Truth, states: States) -> tuple[sympy.Expr, ...]:
     """The right-hand sides of `truth`, in `states`."""
     if not isinstance(truth, System | Model):
         return parse_field(truth, states)
@@ -159,7 +212,7 @@ def limits(box: Any, size: int) -> Array:
     return ends
 
 
-def grid(box: Any, size: int, points: int) -> Array:
+def grid(box: ArrayLike, size: int, points: int) -> Array:
     """Evenly spaced points of `box`, as an array `(points, …, points, states)`."""
     if count(points, "points", least=2) ** size > _MAX_GRID_POINTS:
         raise InputError(

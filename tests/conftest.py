@@ -15,3 +15,13 @@ def measured():
     if not folder:
         pytest.skip("LYAPSR_DATA is unset, so the measured records cannot be found")
     return Path(folder)
+
+
+@pytest.fixture
+def gurobi():
+    """Asks Gurobi itself, so that no fault of lyapsr's can pass for a missing licence."""
+    gurobipy = pytest.importorskip("gurobipy")
+    try:
+        gurobipy.Env(params={"OutputFlag": 0}).dispose()
+    except gurobipy.GurobiError as error:
+        pytest.skip(f"Gurobi's licence does not serve: {error}")

@@ -48,16 +48,6 @@ def test_the_weak_form_is_exact_on_clean_data():
     assert metrics.coefficient_error(model, OSCILLATOR) < 1e-3
 
 
-@pytest.fixture
-def gurobi():
-    """Asks Gurobi itself, so that no fault of lyapsr's can pass for a missing licence."""
-    gurobipy = pytest.importorskip("gurobipy")
-    try:
-        gurobipy.Env(params={"OutputFlag": 0}).dispose()
-    except gurobipy.GurobiError as error:
-        pytest.skip(f"Gurobi's licence does not serve: {error}")
-
-
 @pytest.mark.parametrize("options", [{}, {"ensemble": 3}, {"weak": True}], ids=str)
 def test_ssr_goes_through_a_large_library(options):
     system = System(["-x + 2*y", "-2*x - y", "-z + x*y"], "x y z", step=0.01, samples=300)

@@ -38,7 +38,9 @@ def docstrings_with_examples():
 
 
 @pytest.mark.parametrize("test", docstrings_with_examples(), ids=lambda test: test.name)
-def test_docstring_examples_print_what_they_show(test, tmp_path, monkeypatch):
+def test_docstring_examples_print_what_they_show(test, tmp_path, monkeypatch, request):
+    if test.name == "lyapsr.baselines.miosr":
+        request.getfixturevalue("gurobi")
     monkeypatch.chdir(tmp_path)
     runner = doctest.DocTestRunner(verbose=False, optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
     report = []
@@ -47,7 +49,7 @@ def test_docstring_examples_print_what_they_show(test, tmp_path, monkeypatch):
 
 def test_the_readme_shows_what_its_example_prints(capsys):
     exec(examples(PAGES[0])[0], {})
-    assert capsys.readouterr().out in PAGES[0].read_text(encoding="utf-8")
+    assert f"```text\n{capsys.readouterr().out}```" in PAGES[0].read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -41,7 +41,7 @@ def test_the_same_file_can_be_uploaded_twice():
     paths = set()
     for _ in range(2):
         upload(panel, "b.csv", Path("a.csv").read_bytes())
-        panel._raise_fault()
+        panel._raise_callback_error()
         assert "60 samples" in panel._remarks.value
         paths.add(panel.controls["file"].value)
     assert len(paths) == 2
@@ -74,7 +74,7 @@ def test_a_new_file_resets_the_form_and_its_text_stays_text():
     assert "&lt;img" in panel._rows.value
     assert "<img" not in panel._rows.value + panel._remarks.value
     assert Path(panel.controls["file"].value).parent.parent == Path(panel._uploads.name)
-    panel._raise_fault()
+    panel._raise_callback_error()
 
 
 @pytest.mark.parametrize(
@@ -96,7 +96,7 @@ def test_an_ambiguous_file_opens_the_reading_options(name, message, control, val
     assert panel._more.selected_index is None
     panel.controls["stop"].value = ""
     assert "9 samples" in panel._remarks.value
-    panel._raise_fault()
+    panel._raise_callback_error()
 
 
 def test_the_preview_shades_what_is_cropped():

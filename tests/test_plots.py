@@ -44,6 +44,13 @@ def test_failures_are_shaded_only_where_there_are_any(pendulum):
     assert lines(far.axes[0], "counterexample")[0].tolist() == [[1, 2]]
 
 
+def test_a_region_of_other_equations_is_not_called_proved(pendulum):
+    assert "proved region (of the model)" in entries(plots.proof(PENDULUM, region=pendulum.region))
+    other = replace(pendulum, f=System(["x2", "x1"]).f)
+    assert "region (not proved)" in entries(plots.proof(other))
+    assert plots.fit(other, generate(PENDULUM)).axes[-1].get_title() == "No region is proved"
+
+
 def test_a_weak_function_is_not_shaded_for_rounding():
     figure = plots.proof(PENDULUM, box=[(-3, 3), (-3, 3)], V="1 - cos(x1) + x2**2/2")
     assert entries(figure) == {"level sets of V"}

@@ -172,7 +172,17 @@ def test_a_dask_cluster_gives_identical_results():
     assert remote.table().equals(local.table())
     for here, there in zip(local.cells, remote.cells, strict=True):
         assert here.model is None or (here.model.f, here.model.V) == (there.model.f, there.model.V)
-    assert local.front()["loss"].is_monotonic_decreasing
+
+
+def test_the_front_keeps_only_what_no_smaller_model_matches():
+    def cell(terms, loss):
+        f = (sum(DECAY.states[0] ** (k + 1) for k in range(terms)),)
+        model = lyapsr.Model(DECAY.states, f, None, None, None, Report("written", "finished", loss=loss))
+        return studies.Cell({"max_terms": terms}, "fitted", model)
+
+    losses = {1: 1.0, 2: 0.5, 3: 0.5 - 1e-9, 4: 0.7, 5: 0.1}
+    cells = (studies.Cell({"max_terms": 0}, "infeasible"), *map(cell, losses, losses.values()))
+    assert studies.ComplexitySweep(cells).front()["size"].tolist() == [1, 2, 5]
 
 
 @pytest.mark.parametrize(

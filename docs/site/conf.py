@@ -44,6 +44,8 @@ def complete_source(app, name, source):
             *(f"lyapsr.{part}" for part in (*lyapsr._PUBLIC_MODULES, "widgets.lessons")),
         ]:
             source[0] += f"\n{module}\n{'-' * len(module)}\n\n.. automodule:: {module}\n"
+            if module == "lyapsr.studies":  # Both results have their tables from a private base.
+                source[0] += "   :inherited-members:\n"
     # GitHub lists a folder's files. The site has no such page.
     source[0] = re.sub(r"\[([^][]+)\]\(([\w./-]{1,200})\)", unlink_folder, source[0])
     # Jupyter keeps a heading's capitals in its anchor, and MyST does not.

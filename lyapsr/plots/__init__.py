@@ -2,7 +2,7 @@
 
 from .comparison import complexity_map, error_maps, field_error, noise_errors, noise_maps
 from .portraits import phase_portrait, proof, rounds
-from .records import fit
+from .simulations import fit
 
 __all__ = [
     "complexity_map",

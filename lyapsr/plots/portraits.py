@@ -1,99 +1,164 @@
 """Pictures of state space: the flow, the level sets of V, the sign of V̇, and what was proved."""
 
 import itertools
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import sympy
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from numpy.typing import ArrayLike
 
-from ..core.checks import Array
+from ..core.checks import Array, PerState
+from ..core.data import Data
 from ..core.expressions import numeric, numeric_jacobian
-from ..core.parsing import parse, parse_field
+from ..core.parsing import ExpressionLike, parse, parse_field
+from ..core.symbolic import States
 from ..errors import InputError
 from ..metrics import grid
 from ..model import Model
+from ..proof.check.region import Region
 from ..systems import System
-from .scene import Scene, gather
-from .style import BLUE, FLOW, GREY, INK, ORANGE, PALE, PURPLE, RED, SKY, dress, legend, picture
+from .scene import Scene, make_scene
+from .style import (
+    BLUE,
+    FLOW,
+    GREY,
+    INK,
+    MAX_POINTS,
+    ORANGE,
+    PALE,
+    PURPLE,
+    RED,
+    SKY,
+    label_axes,
+    legend,
+    new_figure,
+)
 
-_PIXELS = 161
-_MOST_SLICES = 6
-_MOST_ROUNDS = 6
+# Odd, so that the middle of the box is a grid point.
+_PIXELS, _LINE_POINTS = 161, 801
+# Two rows of three fill a page's width.
+_MAX_CELLS = 6
+# Rounding error relative to a sum's terms, and a floor for where they all vanish.
+_ROUNDING, _FLOOR = 1e-12, 1e-20
+# Quantiles of V for its contours. Squared, they are evenly spaced for a quadratic V.
+_LEVELS = np.linspace(0.12, 0.92, 6) ** 2
 _PROVED: dict[str, Any] = {
     "facecolor": to_rgba(SKY, 0.35),
     "edgecolor": BLUE,
     "label": "proved region (of the model)",
 }
+_UNPROVED = _PROVED | {"facecolor": to_rgba(PALE, 0.35), "edgecolor": GREY, "label": "region (not proved)"}
 _RISING: dict[str, Any] = {"facecolor": to_rgba(ORANGE, 0.55), "label": "dV/dt > 0 (sampled)"}
 _NEGATIVE: dict[str, Any] = {"facecolor": to_rgba(PURPLE, 0.55), "label": "V < 0 (sampled)"}
 
 
-def phase_portrait(system: Model | System, data: Any = None, *, box: Any = None) -> Figure:
+def phase_portrait(
+    system: Model | System, data: Data | ArrayLike | None = None, *, box: ArrayLike | None = None
+) -> Figure:
     """The flow, with the data over it.
 
     Parameters
     ----------
-    system
-        A `Model` or a `System`.
-    data
-        A `Data` object, or the states as an array or a list of arrays.
-    box
-        One `(low, high)` per state. By default a little more than the data cover.
+    system : Model or System
+        The equations.
+    data : Data or array_like, optional
+        Trajectories, or their states as an array or a list of arrays.
+    box : array_like, optional
+        One ``(low, high)`` per state. By default a little more than the data cover.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A line for one state, a plane for two, and up to six slices for more.
+
+    Examples
+    --------
+    >>> from lyapsr import plots, systems
+    >>> plots.phase_portrait(systems.PENDULUM, box=[(-3, 3), (-3, 3)])
+    <Figure: phase portrait>
     """
-    return _portrait("phase portrait", replace(gather(system, data, box), V=None, region=None))
+    return _portrait("phase portrait", replace(make_scene(system, data, box), V=None, region=None))
 
 
 def proof(
     model: Model | System,
-    data: Any = None,
+    data: Data | ArrayLike | None = None,
     *,
-    box: Any = None,
-    V: Any = None,
-    region: Any = None,
-    equilibrium: Any = None,
-    counterexamples: Any = None,
+    box: ArrayLike | None = None,
+    V: ExpressionLike | None = None,
+    region: Region | None = None,
+    equilibrium: PerState | None = None,
+    counterexamples: ArrayLike | None = None,
 ) -> Figure:
     """The level sets of V, where the Lyapunov conditions fail, and the proved region, over the flow.
 
-    One state gives a line plot. Three or more give up to six slices through the equilibrium, on which
-    data and counterexamples are projected.
-
     Parameters
     ----------
-    model
-        A `Model`, or a `System` for equations that were not learned.
-    data, box
+    model : Model or System
+        A model, or a system for equations that were not learned.
+    data, box : array_like, optional
         As for `phase_portrait`. Without either, the picture spans the region's box.
-    V, region, equilibrium
-        By default the model's own. A region brings its equilibrium, and the V that proves it.
-    counterexamples
-        Points to mark, such as `verdict.counterexample`.
+    V : str or sympy.Expr, optional
+        By default the model's own, or the one that proves `region`.
+    region : Region, optional
+        By default the model's own, unless `V` is given.
+    equilibrium : array_like, optional
+        By default the model's or the region's.
+    counterexamples : array_like, optional
+        Points to mark, such as ``verdict.counterexample``.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        As for `phase_portrait`. Slices pass through the equilibrium, and points are projected on them.
+
+    Examples
+    --------
+    >>> from lyapsr import plots, systems
+    >>> plots.proof(systems.PENDULUM, box=[(-3, 3), (-3, 3)], V="x1**2 + x2**2")
+    <Figure: Lyapunov conditions over the phase portrait>
     """
-    scene = gather(
+    scene = make_scene(
         model, data, box, V=V, region=region, equilibrium=equilibrium, counterexamples=counterexamples
     )
     return _portrait("Lyapunov conditions over the phase portrait", scene)
 
 
-def rounds(model: Model, data: Any = None, *, box: Any = None) -> Figure:
-    """The history of a repair: each candidate with its verdict. Of more than six, six are spread evenly.
+def rounds(model: Model, data: Data | ArrayLike | None = None, *, box: ArrayLike | None = None) -> Figure:
+    """The history of a repair: each candidate with its verdict.
 
     Parameters
     ----------
-    model
+    model : Model
         A model that was fitted with repair.
-    data, box
+    data, box : array_like, optional
         As for `phase_portrait`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        One axes for each round. Of more than six, six are spread evenly.
+
+    Examples
+    --------
+    >>> from lyapsr import fit_miqcp, plots, systems
+    >>> data = systems.generate(systems.System(["-x1"], start=[1], samples=20), derivatives="exact")
+    >>> model = fit_miqcp(data, library=["x1"], repair="counterexamples", box=[(-2, 2)])
+    >>> plots.rounds(model, data)
+    <Figure: rounds of a repair>
     """
-    base, history = gather(model, data, box), model.report.rounds
+    base, history = make_scene(model, data, box), model.report.rounds
     if not history:
         raise InputError("This model has no rounds to show. Fit it with repair.")
-    shown = np.unique(np.linspace(0, len(history) - 1, _MOST_ROUNDS).round().astype(int))
+    shown = np.unique(np.linspace(0, len(history) - 1, _MAX_CELLS).round().astype(int))
     figure, cells = _cells("rounds of a repair", len(shown))
     handles = []
     for axes, index in zip(cells, shown, strict=True):
@@ -112,7 +177,7 @@ def rounds(model: Model, data: Any = None, *, box: Any = None) -> Figure:
 
 def draw(
     axes: Axes, scene: Scene, title: str = "", pair: tuple[int, int] = (0, 1), *, flow: bool = True
-) -> list[Any]:
+) -> list[Artist]:
     """Draw the plane of two states, or the line of one. Returns the legend's entries."""
     if len(scene.states) == 1:
         return _draw_line(axes, scene, title)
@@ -122,36 +187,37 @@ def draw(
     points[..., shown] = grid(scene.box[shown], 2, _PIXELS).transpose(1, 0, 2)
     across, up = points[0, :, pair[0]], points[:, 0, pair[1]]
     rates = numeric(scene.f, scene.states)(points)
-    handles: list[Any] = []
+    handles: list[Artist] = []
     if flow:
         u, v = (np.ma.masked_invalid(rates[..., i]) for i in pair)
         axes.streamplot(across, up, u, v, color=FLOW, density=0.6, linewidth=0.7, arrowsize=0.8, zorder=1.5)
-    if scene.region is not None and (depth := _depth(scene, points)).max() > 0:
-        axes.contourf(across, up, depth, [0, np.inf], colors=[_PROVED["facecolor"]])
-        if depth.min() < 0:
-            axes.contour(across, up, depth, [0], colors=BLUE, linewidths=1.8)
-        handles.append(Patch(**_PROVED))
+    if scene.region is not None and (margin := _level_margin(scene.region, scene.states, points)).max() > 0:
+        look = _PROVED if scene.proved else _UNPROVED
+        axes.contourf(across, up, margin, [0, np.inf], colors=[look["facecolor"]])
+        if margin.min() < 0:
+            axes.contour(across, up, margin, [0], colors=look["edgecolor"], linewidths=1.8)
+        handles.append(Patch(**look))
     if scene.V is not None:
-        value, change = _lyapunov(scene, points, rates)
-        for excess, look in ((change, _RISING), (-value, _NEGATIVE)):
+        value, V_dot = _lyapunov(scene.V, scene.states, points, rates)
+        for excess, look in ((V_dot, _RISING), (-value, _NEGATIVE)):
             if (excess > 0).any():
                 axes.contourf(across, up, excess, [0, np.inf], colors=[look["facecolor"]])
                 handles.append(Patch(**look))
         if len(np.unique(finite := value[np.isfinite(value)])) > 1:
-            levels = np.unique(np.quantile(finite, np.linspace(0.12, 0.92, 6) ** 2))
+            levels = np.unique(np.quantile(finite, _LEVELS))
             axes.contour(across, up, value, levels, colors=GREY, linewidths=0.8, linestyles="dashed")
             handles.append(Line2D([], [], color=GREY, linewidth=0.8, linestyle="--", label="level sets of V"))
     if len(scene.states) > 2:
         through = "middle" if scene.equilibrium is None else "equilibrium"
         title = f"{title}\nslice through the {through}".strip()
-    dress(axes, scene.names[pair[0]], scene.names[pair[1]], title)
+    label_axes(axes, scene.names[pair[0]], scene.names[pair[1]], title)
     axes.set(xlim=scene.box[pair[0]], ylim=scene.box[pair[1]])
     return handles + _draw_points(axes, scene, lambda rows: rows[:, shown].T)
 
 
 def _portrait(description: str, scene: Scene) -> Figure:
     pairs = sorted(itertools.combinations(range(max(2, len(scene.states))), 2), key=lambda p: p[1] - p[0])
-    figure, cells = _cells(description, min(len(pairs), _MOST_SLICES))
+    figure, cells = _cells(description, min(len(pairs), _MAX_CELLS))
     handles = [h for axes, pair in zip(cells, pairs, strict=False) for h in draw(axes, scene, pair=pair)]
     legend(figure, handles)
     return figure
@@ -161,17 +227,17 @@ def _cells(description: str, number: int) -> tuple[Figure, list[Axes]]:
     columns = 2 if number == 4 else min(number, 3)
     rows = -(-number // columns)
     width, height = (6.0, 4.6) if number == 1 else (max(3.1 * columns, 7.4), 2.8 * rows + 0.6)
-    figure = picture(description, width, height)
+    figure = new_figure(description, width, height)
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(number)]
 
 
-def _lyapunov(scene: Scene, points: Array, rates: Array) -> tuple[Array, Array]:
+def _lyapunov(V: sympy.Expr, states: States, points: Array, rates: Array) -> tuple[Array, Array]:
     """V and V̇. What is zero but for rounding becomes slightly safe, so that it is not drawn as a failure."""
-    value = numeric([scene.V], scene.states)(points)[..., 0]
+    value = numeric([V], states)(points)[..., 0]
     with np.errstate(all="ignore"):
-        parts = numeric_jacobian([scene.V], scene.states)(points)[..., 0, :] * rates
-        change = parts.sum(axis=-1) - 1e-12 * np.abs(parts).sum(axis=-1) - 1e-20 * _typical(parts)
-    return value + 1e-12 * _typical(value), change
+        parts = numeric_jacobian([V], states)(points)[..., 0, :] * rates
+        V_dot = parts.sum(axis=-1) - _ROUNDING * np.abs(parts).sum(axis=-1) - _FLOOR * _typical(parts)
+    return value + _ROUNDING * _typical(value), V_dot
 
 
 def _typical(values: Array) -> float:
@@ -179,20 +245,23 @@ def _typical(values: Array) -> float:
     return float(np.median(finite)) if len(finite) else 0.0
 
 
-def _depth(scene: Scene, points: Array) -> Array:
+def _level_margin(region: Region, states: States, points: Array) -> Array:
     """Positive exactly inside the region, and smooth across its edge."""
-    region = scene.region
-    inside = np.reshape(region.contains(points.reshape(-1, len(scene.states))), points.shape[:-1])
-    distance = np.abs(region.level - numeric([region.V], scene.states)(points)[..., 0])
+    inside = np.reshape(region.contains(points.reshape(-1, points.shape[-1])), points.shape[:-1])
+    distance = np.abs(region.level - numeric([region.V], states)(points)[..., 0])
     return np.where(inside, 1, -1) * np.nan_to_num(distance, nan=region.level, posinf=region.level)
 
 
-def _draw_points(axes: Axes, scene: Scene, place: Any) -> list[Any]:
+def _draw_points(axes: Axes, scene: Scene, place: Callable[[Array], Iterable[Array]]) -> list[Artist]:
     projected = " (projected)" * (len(scene.states) > 2)
-    rest = np.empty((0, len(scene.states))) if scene.equilibrium is None else scene.equilibrium[None]
+    centre = np.empty((0, len(scene.states))) if scene.equilibrium is None else scene.equilibrium[None]
     kinds: list[tuple[Array, str, dict[str, Any]]] = [
-        (scene.samples, f"data{projected}", {"marker": ".", "ms": 3 if len(scene.samples) < 1500 else 1.5}),
-        (rest, "equilibrium", {"marker": "o", "ms": 6, "mfc": "white"}),
+        (
+            scene.samples,
+            f"data{projected}",
+            {"marker": ".", "ms": 3 if len(scene.samples) < MAX_POINTS / 2 else 1.5},
+        ),
+        (centre, "equilibrium", {"marker": "o", "ms": 6, "mfc": "white"}),
         (
             scene.counterexamples,
             f"counterexample{projected}",
@@ -206,23 +275,26 @@ def _draw_points(axes: Axes, scene: Scene, place: Any) -> list[Any]:
     ]
 
 
-def _draw_line(axes: Axes, scene: Scene, title: str) -> list[Any]:
-    points = grid(scene.box, 1, 801)
+def _draw_line(axes: Axes, scene: Scene, title: str) -> list[Artist]:
+    points = grid(scene.box, 1, _LINE_POINTS)
     x, rates = points[:, 0], numeric(scene.f, scene.states)(points)
     rate = f"d{scene.states[0]}/dt"
     axes.axhline(0, color=PALE, linewidth=0.8)
-    handles: list[Any] = [*axes.plot(x, rates, color=INK, label=rate)]
-    bands = [] if scene.region is None else [(_depth(scene, points) > 0, _PROVED)]
+    handles: list[Artist] = [*axes.plot(x, rates, color=INK, label=rate)]
+    bands = []
+    if scene.region is not None:
+        inside = _level_margin(scene.region, scene.states, points) > 0
+        bands.append((inside, _PROVED if scene.proved else _UNPROVED))
     if scene.V is not None:
-        value, change = _lyapunov(scene, points, rates)
-        bands += [(change > 0, _RISING), (value < 0, _NEGATIVE)]
+        value, V_dot = _lyapunov(scene.V, scene.states, points, rates)
+        bands += [(V_dot > 0, _RISING), (value < 0, _NEGATIVE)]
         # V and its rate have units of their own, so they are scaled to the height of f.
         height = np.abs(rates[np.isfinite(rates)]).max(initial=0.0) or 1.0
-        for curve, name, look in ((value, "V", (GREY, "--")), (change, "dV/dt", (RED, "-."))):
+        for curve, name, look in ((value, "V", (GREY, "--")), (V_dot, "dV/dt", (RED, "-."))):
             scale = height / (np.abs(curve[np.isfinite(curve)]).max(initial=0.0) or 1.0)
             handles += axes.plot(x, scale * curve, color=look[0], linestyle=look[1], label=f"{name} (scaled)")
     for where, band in bands:
         if where.any():
             handles.append(axes.fill_between(x, 0, 1, where, transform=axes.get_xaxis_transform(), **band))
-    dress(axes, scene.names[0], rate, title).set_xlim(*scene.box[0])
+    label_axes(axes, scene.names[0], rate, title).set_xlim(*scene.box[0])
     return handles + _draw_points(axes, scene, lambda rows: (rows[:, 0], np.zeros(len(rows))))

@@ -1,25 +1,27 @@
-"""What a picture of state space shows, gathered from a model or a system and checked."""
+"""What a picture of state space shows, taken from a model or a system and checked."""
 
 import re
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
-from ..core.checks import Array, point, real_array
+from ..core.checks import Array, PerState, point, real_array
 from ..core.data import Data, as_data
-from ..core.parsing import parse
+from ..core.parsing import ExpressionLike, parse
 from ..errors import InputError
 from ..metrics import limits
 from ..model import Model
+from ..proof.check.region import Region, is_proved
 from ..systems import System
-from .style import shortened, subsample
+from .style import subsample, truncated
 from .trajectories import full_states, simulate_run
 
+# The space around the data, as a share of their range.
 _MARGIN = 0.2
-_MOST_ZOOM = 4
+# A box that is this many times wider than the data shrinks them to a speck.
+_MAX_ZOOM = 4
 
 
 @dataclass(frozen=True)
@@ -30,22 +32,27 @@ class Scene:
     names: tuple[str, ...]
     f: tuple[sympy.Expr, ...]
     V: sympy.Expr | None
-    region: Any
+    region: Region | None
     equilibrium: Array | None
     box: Array
     samples: Array
     counterexamples: Array
 
+    @property
+    def proved(self) -> bool:
+        """A region can also be written down, or belong to other equations."""
+        return is_proved(self.region, self.f)
 
-def gather(
+
+def make_scene(
     subject: Model | System,
-    data: Any = None,
-    box: Any = None,
+    data: Data | ArrayLike | None = None,
+    box: ArrayLike | None = None,
     *,
-    V: Any = None,
-    region: Any = None,
-    equilibrium: Any = None,
-    counterexamples: Any = None,
+    V: ExpressionLike | None = None,
+    region: Region | None = None,
+    equilibrium: PerState | None = None,
+    counterexamples: ArrayLike | None = None,
 ) -> Scene:
     """A model supplies whatever is left out. Its region is not shown with another V."""
     if not isinstance(subject, Model | System):
@@ -65,19 +72,19 @@ def gather(
         V = region.V
     if equilibrium is None and region is not None:
         equilibrium = region.equilibrium
-    rest = None if equilibrium is None else point(equilibrium, states, "equilibrium")
+    centre = None if equilibrium is None else point(equilibrium, states, "equilibrium")
     samples = _samples(subject, data)
-    crosses = real_array([] if counterexamples is None else counterexamples, "counterexamples")
-    if crosses.size % size:
-        raise InputError(f"counterexamples has shape {crosses.shape}. Give {size} numbers for each.")
-    crosses = crosses.reshape(-1, size)
+    marked = real_array([] if counterexamples is None else counterexamples, "counterexamples")
+    if marked.size % size:
+        raise InputError(f"counterexamples has shape {marked.shape}. Give {size} numbers for each.")
+    marked = marked.reshape(-1, size)
     if box is None:
         if len(samples):
-            box = _around(np.vstack([samples, crosses, *([] if rest is None else [rest])]))
+            box = _around(np.vstack([samples, marked, *([] if centre is None else [centre])]))
             if region is not None:
-                # Show the region's edge too, unless the data would shrink to a speck.
-                edges = _around(np.vstack([samples, crosses, np.transpose(region.box)]), _MARGIN / 4)
-                box = edges if (np.ptp(edges, axis=1) < _MOST_ZOOM * np.ptp(box, axis=1)).all() else box
+                # Show the region's edge too, if the data stay visible.
+                edges = _around(np.vstack([samples, marked, np.transpose(region.box)]), _MARGIN / 4)
+                box = edges if (np.ptp(edges, axis=1) < _MAX_ZOOM * np.ptp(box, axis=1)).all() else box
         elif region is not None:
             box = region.box
         else:
@@ -88,10 +95,10 @@ def gather(
         subject.f,
         None if V is None else parse(V, states, what="V"),
         region,
-        rest,
+        centre,
         limits(box, size),
         subsample(samples),
-        crosses,
+        marked,
     )
 
 
@@ -122,7 +129,7 @@ def _samples(subject: Model | System, source: Data | ArrayLike | None) -> Array:
 def _axis_name(state: sympy.Symbol, label: str) -> str:
     """The state as the equations call it, with its source's label where that says more."""
     spelt_out = re.sub(r"[\W_]", "", label).startswith(state.name.replace("_", ""))
-    return shortened(label if spelt_out else f"{state.name}: {label}" if label else state.name)
+    return truncated(label if spelt_out else f"{state.name}: {label}" if label else state.name)
 
 
 def _around(points: Array, share: float = _MARGIN) -> Array:

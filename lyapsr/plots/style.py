@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from ..core.checks import Array
+from ..core.checks import Array, Indices
 
 # Okabe and Ito's palette, which stays distinct under the common forms of colour blindness.
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"
@@ -23,14 +23,13 @@ ERROR_COLOURS = "viridis"
 TEXT, SMALL = 10, 9
 
 # More than this cannot be told apart at the figures' width.
-MOST_POINTS = 3000
+MAX_POINTS = 3000
 _CHARACTERS_PER_INCH = 12
 # A title may be this much wider than its axes.
 _TITLE_OVERHANG = 1.2
 # Beyond this, a name's lines would leave no room for the axes.
 _LONGEST_NAME = 80
 
-Indices = NDArray[np.intp]
 Scalar = TypeVar("Scalar", bound=np.generic)
 
 
@@ -44,7 +43,7 @@ class Picture(Figure):
         return f"<Figure: {self.get_label()}>"
 
 
-def picture(description: str, width: float, height: float) -> Picture:
+def new_figure(description: str, width: float, height: float) -> Picture:
     figure = Picture(figsize=(width, height), dpi=90, layout="constrained", facecolor="white")
     figure.set_label(description)
     return figure
@@ -56,7 +55,7 @@ def png(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
-def dress(axes: Axes, x: str = "", y: str = "", title: str = "") -> Axes:
+def label_axes(axes: Axes, x: str = "", y: str = "", title: str = "") -> Axes:
     """Label an axes, in lines that fit it. The labels may be the user's, so they are never read as TeX."""
     width, height = (side / axes.figure.dpi for side in axes.bbox.size)
     for text in (
@@ -89,11 +88,11 @@ def legend(figure: Figure, handles: Iterable[Artist]) -> None:
             break
 
 
-def thinned(values: Array) -> Indices:
+def envelope(values: Array) -> Indices:
     """The indices worth drawing of a long series: the lowest and highest of each stretch."""
-    if len(values) <= MOST_POINTS:
+    if len(values) <= MAX_POINTS:
         return np.arange(len(values))
-    stretch = -(-2 * len(values) // MOST_POINTS)
+    stretch = -(-2 * len(values) // MAX_POINTS)
     blocks = np.pad(values, (0, -len(values) % stretch), mode="edge").reshape(-1, stretch)
     low = np.where(np.isnan(blocks), np.inf, blocks).argmin(axis=1)
     high = np.where(np.isnan(blocks), -np.inf, blocks).argmax(axis=1)
@@ -101,7 +100,7 @@ def thinned(values: Array) -> Indices:
     return np.unique(np.minimum(np.concatenate([firsts + low, firsts + high]), len(values) - 1))
 
 
-def subsample(rows: NDArray[Scalar], most: int = MOST_POINTS) -> NDArray[Scalar]:
+def subsample(rows: NDArray[Scalar], most: int = MAX_POINTS) -> NDArray[Scalar]:
     """Every n-th row, so that at most `most` remain."""
     return rows[:: max(1, math.ceil(len(rows) / most))]
 
@@ -113,5 +112,5 @@ def _wrapped(text: str, inches: float) -> str:
     return "\n".join(map(str.strip, lines))
 
 
-def shortened(text: str, length: int = _LONGEST_NAME) -> str:
+def truncated(text: str, length: int = _LONGEST_NAME) -> str:
     return text if len(text) <= length else text[: length - 1] + "…"

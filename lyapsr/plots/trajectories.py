@@ -3,12 +3,12 @@
 import numpy as np
 from scipy.optimize import least_squares
 
-from ..core.checks import Array
+from ..core.checks import Array, Indices
 from ..core.data import MIN_SAMPLES, Data
 from ..core.expressions import numeric_jacobian
 from ..core.simulation import Failure, integrate
 from ..model import Model
-from .style import Indices, subsample
+from .style import subsample
 
 # A first sample follows its own noise, so it must do clearly better to displace the fitted start.
 _CLEARLY_BETTER = 4

@@ -7,38 +7,43 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..core.budget import Budget, Callback
 from ..core.checks import choice, count, positive
 from ..core.data import Data, as_data
 from ..core.derivatives import METHODS, differentiate
+from ..core.library import Library
 from ..core.names import make_states
+from ..core.parsing import ExpressionLike
 from ..errors import InputError
-from ..metrics import true_field
+from ..metrics import Truth, true_field
 from ..model import Model
 from ..systems import System, generate
 from .cache import Cache
-from .results import ComplexitySweep, NoiseStudy, judged
-from .runner import run
+from .results import ComplexitySweep, NoiseStudy, Setting, scored
+from .runner import Method, run
 
 DEFAULT_CACHE = ".lyapsr-cache"
 
+Number = TypeVar("Number", int, float)
+
 
 def noise_study(
-    x: Any,
-    t: Any = None,
+    x: System | Data | ArrayLike,
+    t: ArrayLike | None = None,
     *,
     noise: Iterable[float],
     seeds: int | Iterable[int] = 5,
     methods: Mapping[str, Callable[..., Model]] | None = None,
-    library: Any = None,
+    library: Library | Iterable[ExpressionLike] | None = None,
     noise_on: str = "states",
     derivatives: str = "differenced",
-    starts: Any = None,
-    truth: Any = None,
+    starts: ArrayLike | None = None,
+    truth: Truth | None = None,
     n_jobs: int = -1,
     cache: str | os.PathLike[str] | None = DEFAULT_CACHE,
     time_limit: float | None = None,
@@ -48,73 +53,83 @@ def noise_study(
 
     Parameters
     ----------
-    x, t
-        A `System` and, if not its own, the sample times. Or trajectories, as for `fit`, to add noise to.
-    noise
+    x, t : System, Data or array_like
+        A system and, if not its own, the sample times. Or trajectories, as for `lyapsr.fit`, to add noise to.
+    noise : list of float
         Standard deviations of the Gaussian noise.
-    seeds
+    seeds : int or list of int, default 5
         How many draws of the noise, or their seeds.
-    methods
-        Functions from `Data` to `Model`, by name. By default `fit`, SSR and MIOSR.
-    library
-        If given, it is passed to every method as `library=`.
+    methods : dict, optional
+        Functions from `Data` to `Model`, by name. By default `lyapsr.fit`, SSR and MIOSR.
+    library : library or list of str, optional
+        If given, it is passed to every method as ``library=``.
     noise_on, derivatives, starts
-        As for `systems.generate`. "exact" derivatives of trajectories are those that they carry.
-    truth
-        What the models are compared with: by default the `System`, or for trajectories each method's own
+        As for `lyapsr.systems.generate`. "exact" derivatives of trajectories are those that they carry.
+    truth : System, Model or list of str, optional
+        What the models are compared with: by default the system, or for trajectories each method's own
         model of them without added noise.
-    n_jobs
+    n_jobs : int, default -1
         The number of processes; -1 uses all cores.
-    cache
-        The folder that keeps finished fits, or None to keep none.
-    time_limit
+    cache : str, path-like or None, default ".lyapsr-cache"
+        The folder that keeps finished fits, or None to keep none. It keeps those of lyapsr's own methods,
+        also under `functools.partial`. A function of yours runs again every time.
+    time_limit : float, optional
         Seconds after which the study ends with the fits that are done.
-    progress
-        Called with a `Progress` as fits finish, in place of the bar. It stops the study by returning True.
+    progress : callable, optional
+        Called with the progress as fits finish, in place of the bar. It stops the study by returning True.
+
+    Returns
+    -------
+    NoiseStudy
+        One cell for each method, noise level and seed.
+
+    Examples
+    --------
+    >>> from lyapsr import fit, studies, systems
+    >>> decay = systems.System(["-2*x1"], start=[1], samples=50)
+    >>> study = studies.noise_study(decay, noise=[0.001], seeds=2, methods={"fit": fit}, n_jobs=1, cache=None)
+    >>> study
+    2 cells: 2 true
     """
     budget = Budget(time_limit, progress)
-    levels = _distinct(noise, "noise", lambda value: positive(value, "noise", zero=True))
+    levels = _distinct(noise, "noise", partial(positive, zero=True))
     seeds = range(count(seeds, "seeds")) if isinstance(seeds, Integral | int) else seeds
-    seeds = _distinct(seeds, "seeds", lambda value: count(value, "A seed", least=0))
+    seeds = _distinct(seeds, "seeds", partial(count, least=0))
     methods = _methods(methods, library)
-    measure: Callable[..., Data]
     if isinstance(x, System):
-        measure, truth = partial(generate, x, starts, t), x if truth is None else truth
+        clean, truth = generate(x, starts, t, derivatives="exact"), x if truth is None else truth
     else:
         if starts is not None:
             raise InputError("starts applies to a System, and x holds trajectories. Leave starts out.")
-        measure = partial(_with_noise, as_data(x, t, missing=True))
+        clean = as_data(x, t, missing=True)
         if truth is None and 0 not in levels:
             levels.insert(0, 0.0)
     data = {
-        (level, seed): measure(noise=level, noise_on=noise_on, derivatives=derivatives, seed=seed)
+        (level, seed): _with_noise(clean, level, noise_on, derivatives, seed)
         for level, seed in itertools.product(levels, seeds)
     }
-    _check_truth(truth, data[levels[0], seeds[0]])
+    _check_truth(truth, clean)
     places = list(itertools.product(methods, levels, seeds))
     tasks = [(methods[name], data[level, seed]) for name, level, seed in places]
-    answers = dict(zip(places, run(tasks, Cache(cache), n_jobs, budget, bar=progress is None), strict=True))
-    return NoiseStudy(
-        tuple(
-            judged(
-                {"method": name, "noise": level, "seed": seed},
-                answer,
-                answers[name, 0.0, seed].model if truth is None else truth,
-            )
-            for (name, level, seed), answer in answers.items()
+    fits = dict(zip(places, run(tasks, Cache(cache), n_jobs, budget, bar=progress is None), strict=True))
+    cells = []
+    for (name, level, seed), cell in fits.items():
+        reference = fits[name, 0.0, seed].model if truth is None else truth
+        cells.append(
+            scored(replace(cell, settings={"method": name, "noise": level, "seed": seed}), reference)
         )
-    )
+    return NoiseStudy(tuple(cells))
 
 
 def complexity_sweep(
-    x: Any,
-    t: Any = None,
+    x: Data | ArrayLike,
+    t: ArrayLike | None = None,
     *,
     max_terms: Iterable[int],
     max_lyapunov_terms: Iterable[int],
     options: Mapping[str, Any] | None = None,
     method: Callable[..., Model] | None = None,
-    truth: Any = None,
+    truth: Truth | None = None,
     n_jobs: int = -1,
     cache: str | os.PathLike[str] | None = DEFAULT_CACHE,
     time_limit: float | None = None,
@@ -124,18 +139,35 @@ def complexity_sweep(
 
     Parameters
     ----------
-    x, t
-        Trajectories, as for `fit`.
-    max_terms, max_lyapunov_terms
+    x, t : Data or array_like
+        Trajectories, as for `lyapsr.fit`.
+    max_terms, max_lyapunov_terms : list of int
         The limits to try.
-    options
+    options : dict, optional
         The method's other keywords, such as its libraries and its own `time_limit`.
-    method
-        `fit_miqcp` by default. It may be `fit`, or any function of `Data` that takes both limits.
-    truth
-        A `System`, a `Model` or expressions. With it, cells are told apart as "true" and "wrong".
+    method : callable, optional
+        `lyapsr.fit_miqcp` by default. It may be any function of `Data` that takes both limits.
+    truth : System, Model or list of str, optional
+        With it, cells are told apart as "true" and "wrong".
     n_jobs, cache, time_limit, progress
         As for `noise_study`.
+
+    Returns
+    -------
+    ComplexitySweep
+        One cell for each pair of limits.
+
+    Examples
+    --------
+    >>> from lyapsr import studies, systems
+    >>> cubic = systems.System(["-x1 - x1**3"], start=[2], samples=40)
+    >>> data = systems.generate(cubic, derivatives="exact")
+    >>> options = {"library": ["x1", "x1**3"], "prove": False}
+    >>> sweep = studies.complexity_sweep(
+    ...     data, max_terms=[1, 2], max_lyapunov_terms=[1], options=options, truth=cubic, n_jobs=1, cache=None
+    ... )
+    >>> sweep
+    2 cells: 1 true, 1 wrong
     """
     budget = Budget(time_limit, progress)
     if method is None:
@@ -145,26 +177,25 @@ def complexity_sweep(
     options = dict(options or {})
     data = as_data(x, t, options.get("names"), missing=True)
     _check_truth(truth, data)
-    limits = [
-        {"max_terms": terms, "max_lyapunov_terms": lyapunov_terms}
-        for terms in sorted(_distinct(max_terms, "max_terms", partial(count, what="max_terms")))
-        for lyapunov_terms in sorted(
-            _distinct(max_lyapunov_terms, "max_lyapunov_terms", partial(count, what="max_lyapunov_terms"))
-        )
+    rows = sorted(_distinct(max_terms, "max_terms", count))
+    columns = sorted(_distinct(max_lyapunov_terms, "max_lyapunov_terms", count))
+    limits: list[dict[str, Setting]] = [
+        {"max_terms": i, "max_lyapunov_terms": j} for i in rows for j in columns
     ]
     tasks = [(_bound(method, options | limit, "method"), data) for limit in limits]
-    answers = run(tasks, Cache(cache), n_jobs, budget, bar=progress is None)
-    return ComplexitySweep(tuple(judged(*pair, truth) for pair in zip(limits, answers, strict=True)))
+    fits = run(tasks, Cache(cache), n_jobs, budget, bar=progress is None)
+    cells = [replace(cell, settings=limit) for cell, limit in zip(fits, limits, strict=True)]
+    return ComplexitySweep(tuple(scored(cell, truth) for cell in cells))
 
 
-def _distinct(values: Any, what: str, check: Callable[[Any], Any]) -> list[Any]:
-    found = list(dict.fromkeys(map(check, values if isinstance(values, Iterable) else [values])))
+def _distinct(values: object, what: str, check: Callable[[object, str], Number]) -> list[Number]:
+    found = [check(value, what) for value in (values if isinstance(values, Iterable) else [values])]
     if not found:
         raise InputError(f"{what} is empty. Give at least one value.")
-    return found
+    return list(dict.fromkeys(found))
 
 
-def _methods(methods: Any, library: Any) -> dict[str, Callable[[Data], Model]]:
+def _methods(methods: Mapping[str, Callable[..., Model]] | None, library: object) -> dict[str, Method]:
     if methods is None:
         from .. import baselines, fit
 
@@ -177,7 +208,7 @@ def _methods(methods: Any, library: Any) -> dict[str, Callable[[Data], Model]]:
     return {str(name): _bound(method, options, f"The method {name!r}") for name, method in methods.items()}
 
 
-def _bound(method: Any, options: dict[str, Any], what: str) -> Callable[[Data], Model]:
+def _bound(method: Callable[..., Model], options: Mapping[str, object], what: str) -> Method:
     """A misspelt option is refused here, and not once in every cell."""
     try:
         inspect.signature(method).bind(None, **options)
@@ -187,13 +218,13 @@ def _bound(method: Any, options: dict[str, Any], what: str) -> Callable[[Data], 
     return partial(method, **options)
 
 
-def _check_truth(truth: Any, data: Data) -> None:
+def _check_truth(truth: Truth | None, data: Data) -> None:
     # A fit of order 2 doubles the states.
     if truth is not None and not (isinstance(truth, System | Model) and len(truth.f) == 2 * len(data.names)):
         true_field(truth, make_states(data.names))
 
 
-def _with_noise(data: Data, *, noise: float, noise_on: str, derivatives: str, seed: int) -> Data:
+def _with_noise(data: Data, noise: float, noise_on: str, derivatives: str, seed: int) -> Data:
     on_states = choice(noise_on, ("states", "derivatives"), "noise_on") == "states"
     if choice(derivatives, ("exact", *METHODS), "derivatives") == "exact" and data.x_dot is None:
         raise InputError("These trajectories carry no exact derivatives. Use 'differenced' or 'smoothed'.")

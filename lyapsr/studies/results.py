@@ -2,16 +2,21 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 from ..errors import InputError
-from ..metrics import coefficient_error, coefficients, has_true_terms
+from ..metrics import Truth, coefficient_error, coefficients, has_true_terms
 from ..model import Model
-from .runner import Answer
+from ..proof.check.region import is_proved
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+Setting = str | float
+
+# Losses closer than this share of the largest differ by the solver's tolerance alone.
+_TIE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -20,37 +25,46 @@ class Cell:
 
     Attributes
     ----------
-    settings
+    settings : dict
         What sets this fit apart from the others, by name.
-    outcome
+    outcome : str
         "true" or "wrong" terms, or "fitted" where the truth is not known. Without a model: "infeasible",
         "not stable", "failed" or "not run".
-    model, message
-        The model, or why there is none.
-    truth
-        What the model is compared with, if anything.
-    error
+    model : Model or None
+        The model.
+    message : str
+        Why there is no model.
+    truth : System, Model, list of str or None
+        What the model is compared with.
+    error : float
         Its relative coefficient error, or NaN.
-    cached
+    cached : bool
         Whether the fit came from the disk cache.
+
+    Examples
+    --------
+    >>> from lyapsr import fit, studies, systems
+    >>> decay = systems.System(["-2*x1"], start=[1], samples=50)
+    >>> study = studies.noise_study(decay, noise=[0.001], seeds=2, methods={"fit": fit}, n_jobs=1, cache=None)
+    >>> study.cells[1].settings, study.cells[1].outcome
+    ({'method': 'fit', 'noise': 0.001, 'seed': 1}, 'true')
     """
 
-    settings: dict[str, Any]
+    settings: dict[str, Setting]
     outcome: str
-    model: Model | None
-    message: str
-    truth: Any
-    error: float
-    cached: bool
+    model: Model | None = None
+    message: str = ""
+    truth: Truth | None = None
+    error: float = math.nan
+    cached: bool = False
 
 
-def judged(settings: dict[str, Any], answer: Answer, truth: Any) -> Cell:
-    """A cell, with its model compared with the truth."""
-    outcome, error = answer.outcome, math.nan
-    if answer.model is not None and truth is not None:
-        outcome = "true" if has_true_terms(answer.model, truth) else "wrong"
-        error = coefficient_error(answer.model, truth)
-    return Cell(settings, outcome, answer.model, answer.message, truth, error, answer.cached)
+def scored(cell: Cell, truth: Truth | None) -> Cell:
+    """The cell, with its model compared with the truth."""
+    if cell.model is None or truth is None:
+        return replace(cell, truth=truth)
+    outcome = "true" if has_true_terms(cell.model, truth) else "wrong"
+    return replace(cell, outcome=outcome, truth=truth, error=coefficient_error(cell.model, truth))
 
 
 @dataclass(frozen=True, repr=False)
@@ -59,7 +73,7 @@ class Study:
 
     cells: tuple[Cell, ...]
 
-    def __getitem__(self, settings: tuple[Any, ...]) -> Cell:
+    def __getitem__(self, settings: tuple[Setting, ...]) -> Cell:
         for cell in self.cells:
             if tuple(cell.settings.values()) == settings:
                 return cell
@@ -67,18 +81,29 @@ class Study:
             f"The study has no cell {settings!r}. Index it by {', '.join(self.cells[0].settings)}."
         )
 
-    def values(self, setting: str) -> list[Any]:
+    def values(self, setting: str) -> list[Setting]:
         """The values that one setting takes.
 
         Parameters
         ----------
-        setting
+        setting : str
             Its name, as in `Cell.settings`.
+
+        Returns
+        -------
+        list
+            Each value once, in the order of the cells.
         """
         return list(dict.fromkeys(cell.settings[setting] for cell in self.cells))
 
     def table(self) -> "DataFrame":
-        """One row per cell: settings, outcome, error, loss, terms in f and V, and whether it has a region."""
+        """The cells as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per cell: settings, outcome, error, loss, terms in f and V, and whether it has a region.
+        """
         from pandas import DataFrame
 
         return DataFrame([_row(cell) for cell in self.cells])
@@ -93,10 +118,25 @@ class Study:
 
 
 class NoiseStudy(Study):
-    """The result of `noise_study`. `study[method, noise, seed]` is one `Cell`, and `cells` holds all."""
+    """The result of `noise_study`. ``study[method, noise, seed]`` is one `Cell`, and `cells` holds all.
+
+    Examples
+    --------
+    >>> from lyapsr import fit, studies, systems
+    >>> decay = systems.System(["-2*x1"], start=[1], samples=50)
+    >>> study = studies.noise_study(decay, noise=[0.001], seeds=2, methods={"fit": fit}, n_jobs=1, cache=None)
+    >>> study["fit", 0.001, 0].outcome, study.summary()["true_terms"].tolist()
+    ('true', [2])
+    """
 
     def summary(self) -> "DataFrame":
-        """By method and noise: the median error, and how many fits gave a model, the true terms, a region."""
+        """The results over the seeds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By method and noise: the median error, and how many fits gave a model, the true terms, a region.
+        """
         table = self.table().assign(true=lambda rows: rows["outcome"] == "true")
         return table.groupby(["method", "noise"], sort=False).agg(
             median_error=("error", "median"),
@@ -107,14 +147,33 @@ class NoiseStudy(Study):
 
 
 class ComplexitySweep(Study):
-    """The result of `complexity_sweep`. `study[max_terms, max_lyapunov_terms]` is one `Cell`."""
+    """The result of `complexity_sweep`. ``sweep[max_terms, max_lyapunov_terms]`` is one `Cell`.
+
+    Examples
+    --------
+    >>> from lyapsr import studies, systems
+    >>> cubic = systems.System(["-x1 - x1**3"], start=[2], samples=40)
+    >>> data = systems.generate(cubic, derivatives="exact")
+    >>> options = {"library": ["x1", "x1**3"], "prove": False}
+    >>> sweep = studies.complexity_sweep(
+    ...     data, max_terms=[1, 2], max_lyapunov_terms=[1], options=options, truth=cubic, n_jobs=1, cache=None
+    ... )
+    >>> sweep[2, 1].outcome, sweep.front()["size"].tolist()
+    ('true', [2, 3])
+    """
 
     def front(self) -> "DataFrame":
-        """The rows of `table` that no model beats with as few terms, in f and V together."""
+        """The Pareto front of loss against size.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The rows of `table` that no model beats with as few terms, in f and V together.
+        """
         table = self.table().dropna(subset="loss")
         table = table.assign(size=table["terms"] + table["lyapunov_terms"])
-        # Losses that differ by rounding alone are ties, which the cell with the tightest limits wins.
-        tie = 1e-4 * table["loss"].max()
+        # The cell with the tightest limits wins a tie.
+        tie = _TIE * table["loss"].max()
         kept, best = [], math.inf
         for _, rows in table.groupby("size"):
             if (least := rows["loss"].min()) < best - tie:
@@ -123,12 +182,12 @@ class ComplexitySweep(Study):
         return table.loc[kept]
 
 
-def _row(cell: Cell) -> dict[str, Any]:
-    row = {**cell.settings, "outcome": cell.outcome, "error": cell.error}
+def _row(cell: Cell) -> dict[str, object]:
+    row: dict[str, object] = {**cell.settings, "outcome": cell.outcome, "error": cell.error}
     row |= {"loss": math.nan, "terms": math.nan, "lyapunov_terms": math.nan, "proved": False}
     if (model := cell.model) is not None:
         row["loss"] = math.nan if model.report.loss is None else model.report.loss
         row["terms"] = len(model.report.estimates or coefficients(model.f, model.states))
         row["lyapunov_terms"] = 0 if model.V is None else len(model.V.as_ordered_terms())
-        row["proved"] = model.region is not None
+        row["proved"] = is_proved(model.region, model.f)
     return row | {"message": cell.message}

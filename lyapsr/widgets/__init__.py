@@ -5,11 +5,11 @@ try:
 except ImportError as error:
     raise ImportError("Panels need Jupyter. Install lyapsr with its `notebooks` extra.") from error
 
-from .brief import equations
 from .files import file_panel
-from .own_data import fit_panel
+from .fitting import fit_panel
 from .panel import Panel
 from .previews import preview
 from .result import Result
+from .rounding import equations
 
 __all__ = ["Panel", "Result", "equations", "file_panel", "fit_panel", "preview"]

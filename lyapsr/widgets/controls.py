@@ -1,21 +1,24 @@
 """Controls in one style. None of them reports a value while it is still being dragged or typed."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import ipywidgets
 
+Options = Sequence[object] | Mapping[str, object]
 
-def _look(label: str) -> dict[str, Any]:
+
+def _look(label: str) -> dict[str, object]:
     return {"description": label, "style": {"description_width": "120px"}, "layout": {"width": "auto"}}
 
 
-def _listed(options: Sequence[object] | Mapping[str, object]) -> list[object]:
+def _listed(options: Options) -> list[object]:
     """Not every release of ipywidgets takes a mapping."""
     return list(options.items() if isinstance(options, Mapping) else options)
 
 
-def slider(label: str, value: Any, low: float, high: float, step: float = 1) -> Any:
+def slider(
+    label: str, value: float | tuple[float, float], low: float, high: float, step: float = 1
+) -> ipywidgets.ValueWidget:
     """Whole numbers where `step` is one. A pair as `value` gives a range."""
     kind = f"{'Int' if isinstance(step, int) else 'Float'}{'Range' * isinstance(value, tuple)}Slider"
     return getattr(ipywidgets, kind)(
@@ -23,30 +26,30 @@ def slider(label: str, value: Any, low: float, high: float, step: float = 1) -> 
     )
 
 
-def steps(label: str, value: Any, options: Sequence[Any] | Mapping[str, Any]) -> Any:
+def steps(label: str, value: object, options: Options) -> ipywidgets.ValueWidget:
     """A slider over listed values."""
     return ipywidgets.SelectionSlider(
         options=_listed(options), value=value, continuous_update=False, **_look(label)
     )
 
 
-def menu(label: str, options: Sequence[Any] | Mapping[str, Any], value: Any = None) -> Any:
+def menu(label: str, options: Options, value: object = None) -> ipywidgets.ValueWidget:
     """One of `options`; by default the first."""
     return ipywidgets.Dropdown(
         options=_listed(options), **({} if value is None else {"value": value}), **_look(label)
     )
 
 
-def several(label: str, options: Sequence[Any], value: Sequence[Any]) -> Any:
+def several(label: str, options: Sequence[object], value: Sequence[object]) -> ipywidgets.ValueWidget:
     """Any of `options`."""
     return ipywidgets.SelectMultiple(options=options, value=value, rows=min(len(options), 6), **_look(label))
 
 
-def text(label: str, placeholder: str = "") -> Any:
+def text(label: str, placeholder: str = "") -> ipywidgets.ValueWidget:
     return ipywidgets.Text(placeholder=placeholder, continuous_update=False, **_look(label))
 
 
-def arrange(controls: Iterable[Any]) -> Any:
+def arrange(controls: Iterable[ipywidgets.Widget]) -> ipywidgets.GridBox:
     """As many columns as the page has room for."""
     columns = "repeat(auto-fill, minmax(min(320px, 100%), 1fr))"
     return ipywidgets.GridBox(list(controls), layout={"grid_template_columns": columns, "grid_gap": "0 12px"})

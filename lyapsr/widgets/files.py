@@ -5,7 +5,7 @@ import html
 import inspect
 import os
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -24,13 +24,16 @@ from ..io.storage import to_json
 from ..model import Model
 from ..plots.style import png
 from .controls import arrange, menu, several, text
-from .own_data import fit_controls, solve_fit
+from .fitting import fit_controls, solve_fit
 from .panel import Panel
 from .previews import column_title, first_rows, preview
-from .result import Result, call
+from .result import Result
+from .script import Script
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".lvm", ".xls", ".xlsx", ".mat", ".npy", ".npz", ".tdms")
 _UPLOADS = "lyapsr-uploads-"
+# Longer lists make the page slow, and nobody reads them.
+_MAX_COLUMNS, _MAX_NOTES = 500, 12
 _AUTOMATIC = {"automatic": None}
 # A larger message would make Jupyter's server drop the connection.
 _UPLOAD_HINT = "For a file over 10 MB, drag it into JupyterLab's file list, and press Look again."
@@ -55,12 +58,23 @@ def file_panel(
 
     Parameters
     ----------
-    path
+    path : str or path-like, optional
         A file to open and fit at once. The list also offers the data files in the working folder.
     columns, start, stop
         For that file, as for `lyapsr.read`.
-    order
+    order : {1, 2}, default 1
         As for `lyapsr.fit`.
+
+    Returns
+    -------
+    Panel
+        Its value is the model.
+
+    Examples
+    --------
+    >>> from lyapsr import widgets
+    >>> widgets.file_panel().state
+    'empty'
     """
     panel = _FilePanel(choice(order, (1, 2), "order"))
     if path is not None:
@@ -78,7 +92,7 @@ class _FilePanel(Panel):
         file = menu("file", {"none chosen": None})
         choices = {"time": menu("time", _AUTOMATIC), "columns": several("states", [], [])}
         crop = {"start": text("from (s)", "the first sample"), "stop": text("to (s)", "the last sample")}
-        self._spelling = _spelling_controls()
+        self._reading = _reading_controls()
         fitting = fit_controls(order)
         # The cache must not answer for a file that has changed since.
         revision = ipywidgets.Text()
@@ -89,7 +103,7 @@ class _FilePanel(Panel):
             layout={"max_width": "100%", "align_self": "center", "display": "none"}
         )
         self._download = ipywidgets.HTML().add_class("lyapsr-download")
-        self._more = ipywidgets.Accordion([arrange(self._spelling.values())], selected_index=None)
+        self._more = ipywidgets.Accordion([arrange(self._reading.values())], selected_index=None)
         self._more.set_title(0, "Reading options")
         form = [
             ipywidgets.HTML(_STYLE, layout={"display": "none"}),
@@ -105,45 +119,52 @@ class _FilePanel(Panel):
             _step("3. Fit. For a ring-down without its rate, choose positions only"),
             arrange(fitting.values()),
         ]
-        controls = {"file": file, "revision": revision, **self._spelling, **choices, **crop, **fitting}
+        controls = {"file": file, "revision": revision, **self._reading, **choices, **crop, **fitting}
         solve = partial(_solve, tuple(fitting))
         super().__init__(solve, controls, form=ipywidgets.VBox(form), on_result=self._offer, start=False)
         self._result_box.children = (*self._result_box.children, self._download)
         self._follow_ups = {
             file: self._load_new,
-            **dict.fromkeys(self._spelling.values(), self._load),
+            **dict.fromkeys(self._reading.values(), self._load),
             **dict.fromkeys(choices.values(), self._read),
             **dict.fromkeys(crop.values(), self._draw),
         }
         self._upload.observe(self.guard(self._uploaded), "value")
-        rescan.on_click(self.guard(lambda _: self._quietly(self._rescan)))
-        self._quietly(self._rescan)
+        rescan.on_click(self.guard(lambda _: self._fill_form(self._rescan)))
+        self._fill_form(self._rescan)
 
-    def begin_with(self, path: Any, columns: Any, start: float | None, stop: float | None) -> None:
+    def begin_with(
+        self,
+        path: str | os.PathLike[str],
+        columns: Sequence[str | int] | str | int | None,
+        start: float | None,
+        stop: float | None,
+    ) -> None:
         read(path, None, columns, start, stop)  # Bad arguments are the caller's to see.
         self._add(os.fspath(path), os.fspath(path))
         assert self._table is not None
-        settings: dict[str, Any] = {"start": "" if start is None else str(start)}
-        settings["stop"] = "" if stop is None else str(stop)
+        for name, value in (("start", start), ("stop", stop)):
+            self.controls[name].value = "" if value is None else str(value)
         if columns is not None:
             keys = [columns] if isinstance(columns, str | int) else columns
-            settings["columns"] = [_key(self._table, i) for key in keys for i in self._table.find(key)]
-        for name, value in settings.items():
-            self.controls[name].value = value
-        self._solve_button.click()
+            self.controls["columns"].value = [
+                _key(self._table, i) for key in keys for i in self._table.find(key)
+            ]
+        self.solve()
 
-    def _changed(self, change: Any) -> None:
+    def _changed(self, change: Mapping[str, object]) -> None:
         """Bring the form up to date first, so that no solve starts on settings that are half filled in."""
         if not self._filling:
             if follow_up := self._follow_ups.get(change["owner"]):
-                self._quietly(follow_up)
+                self._fill_form(follow_up)
             super()._changed(change)
 
-    def _clicked(self, click: Any) -> None:
-        self._quietly(self._note_revision)
+    def _clicked(self, click: object) -> None:
+        self._fill_form(self._note_revision)
         super()._clicked(click)
 
-    def _quietly(self, action: Any) -> None:
+    def _fill_form(self, action: Callable[[], None]) -> None:
+        """Let `action` move controls without starting a solve, and show its error in the form."""
         self._filling = True
         try:
             action()
@@ -171,7 +192,7 @@ class _FilePanel(Panel):
 
     def _add(self, title: str, path: str) -> None:
         self._files[title] = path
-        self._quietly(self._list_files)
+        self._fill_form(self._list_files)
         self.controls["file"].value = path
 
     def _list_files(self) -> None:
@@ -188,7 +209,7 @@ class _FilePanel(Panel):
         self.controls["revision"].value = f"{status.st_mtime_ns} {status.st_size}" if status else ""
 
     def _load_new(self) -> None:
-        for control in (*self._spelling.values(), self.controls["start"], self.controls["stop"]):
+        for control in (*self._reading.values(), self.controls["start"], self.controls["stop"]):
             control.value = "" if isinstance(control, ipywidgets.Text) else None
         self.controls["time"].value, self.controls["columns"].value = None, ()
         self._load()
@@ -200,7 +221,7 @@ class _FilePanel(Panel):
         self._table = self._record = None
         self._rows.value = self._remarks.value = ""
         self._picture.layout.display = "none"
-        titles: dict[str, Any] = {}
+        titles: dict[str, str | int] = {}
         try:
             if path is not None:
                 written: dict[str, Any] = {
@@ -208,7 +229,10 @@ class _FilePanel(Panel):
                 }
                 wanted = (values["variable"],) if values["variable"] else ()
                 self._table = table = read_tables(path, Options(**written, wanted=wanted))[0]
-                titles = {column_title(table, i): _key(table, i) for i in range(min(len(table.columns), 500))}
+                titles = {
+                    column_title(table, i): _key(table, i)
+                    for i in range(min(len(table.columns), _MAX_COLUMNS))
+                }
                 self._rows.value = first_rows(table)
         finally:
             _set_options(self.controls["time"], _AUTOMATIC | titles)
@@ -235,7 +259,7 @@ class _FilePanel(Panel):
         self._picture.value = png(preview(self._record, start=options.get("start"), stop=options.get("stop")))
         self._picture.layout.display = None
         lines = repr(self._record).split("\n  ")
-        self._remarks.value = "".join(f"<p>{html.escape(line)}</p>" for line in lines[:12])
+        self._remarks.value = "".join(f"<p>{html.escape(line)}</p>" for line in lines[:_MAX_NOTES])
 
     def _offer(self, model: Model) -> None:
         content = base64.b64encode(to_json(model)).decode()
@@ -246,7 +270,7 @@ class _FilePanel(Panel):
         )
 
 
-def _spelling_controls() -> dict[str, Any]:
+def _reading_controls() -> dict[str, ipywidgets.ValueWidget]:
     return {
         "decimal": menu("decimal mark", _AUTOMATIC | {"point": ".", "comma": ","}),
         "delimiter": menu(
@@ -264,11 +288,13 @@ def _spelling_controls() -> dict[str, Any]:
     }
 
 
-def _step(title: str) -> Any:
+def _step(title: str) -> ipywidgets.HTML:
     return ipywidgets.HTML(title).add_class("lyapsr-step")
 
 
-def _set_options(control: Any, options: dict[str, Any]) -> None:
+def _set_options(
+    control: ipywidgets.Dropdown | ipywidgets.SelectMultiple, options: Mapping[str, object]
+) -> None:
     """Replace a list's entries, and keep what was chosen where it is still there."""
     before = control.value
     control.options = list(options.items())
@@ -301,11 +327,10 @@ def _read_options(values: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
-def _solve(of_fit: tuple[str, ...], *, progress: Callback, file: str | None, **values: Any) -> Result:
+def _solve(fit_settings: tuple[str, ...], *, progress: Callback, file: str | None, **values: Any) -> Result:
     if file is None:
         raise InputError("No file is chosen. Pick one from the list, or upload one.")
-    options = _read_options(values)
+    script = Script(progress)
     shown = Path(file).name if Path(file).parent.parent.name.startswith(_UPLOADS) else file
-    setup = f"data = {call('lyapsr.read', repr(shown), options=options)}"
-    fitting = {name: values[name] for name in of_fit}
-    return solve_fit(read(file, **options), ["data"], setup, progress=progress, **fitting)
+    data = script.call("data", "read", script.name(repr(shown), file), **_read_options(values))
+    return solve_fit(script, data, **{name: values[name] for name in fit_settings})

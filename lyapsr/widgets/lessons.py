@@ -2,23 +2,24 @@
 
 import shutil
 import tempfile
+import warnings
 import weakref
 from functools import partial
-from typing import Any
 
 import ipywidgets
 
 import lyapsr
 
-from .. import metrics, systems
+from .. import metrics
 from ..core.budget import Callback
 from ..core.library import polynomial, trigonometric
-from ..errors import InfeasibleError, InputError, LyapSRError
+from ..errors import InfeasibleError, InputError, LyapSRError, LyapSRWarning
 from ..model import Model
-from .brief import equations
+from ..systems import OSCILLATOR, PENDULUM, System
 from .controls import arrange, menu, several, slider, steps
 from .panel import Panel
 from .result import Result
+from .rounding import equations
 from .script import Script
 
 __all__ = ["noise_panel", "oscillator_panel", "pendulum_panel", "repair_panel", "sweep_panel"]
@@ -38,7 +39,21 @@ _METHODS = {"fit_miqcp": "fit_miqcp", "fit": "fit", "SSR": "baselines.ssr", "MIO
 
 
 def pendulum_panel() -> Panel:
-    """The paper's program on the damped pendulum."""
+    """The paper's program on the damped pendulum.
+
+    Returns
+    -------
+    Panel
+        Its value is the model.
+
+    Examples
+    --------
+    >>> from lyapsr.widgets import lessons
+    >>> panel = lessons.pendulum_panel()
+    >>> panel.controls["samples"].value
+    400
+    >>> panel.close()
+    """
     controls = {
         "angle": slider("start: angle", -2.0, -3.0, 3.0, 0.25),
         "rate": slider("start: rate", -1.5, -3.0, 3.0, 0.25),
@@ -61,15 +76,11 @@ def _pendulum(
     samples: int,
     library: str,
     lyapunov_library: str,
-    solver: str,
-    term_penalty: float,
-    lyapunov_term_penalty: float,
-    min_growth: float,
+    **options: object,
 ) -> Result:
     script = Script(progress)
-    system = script.name("lyapsr.systems.PENDULUM", systems.PENDULUM)
     times = _times(script, 0.05, samples)
-    data = script.call("data", "systems.generate", system, (angle, rate), times, derivatives="exact")
+    data = script.call("data", "systems.generate", PENDULUM, (angle, rate), times, derivatives="exact")
     model = script.call(
         "model",
         "fit_miqcp",
@@ -78,19 +89,30 @@ def _pendulum(
         lyapunov_library=_LIBRARIES[lyapunov_library],
         max_terms=5,
         max_lyapunov_terms=5,
-        term_penalty=term_penalty,
-        lyapunov_term_penalty=lyapunov_term_penalty,
         coefficient_bound=1.5,
-        min_growth=min_growth,
-        solver=solver,
+        **options,
     )
     return Result(
-        model, lyapsr.plots.proof(model, data, box=_PENDULUM_BOX), _remarks(model, system), script.text
+        model, lyapsr.plots.proof(model, data, box=_PENDULUM_BOX), _remarks(model, PENDULUM), script.text
     )
 
 
 def oscillator_panel() -> Panel:
-    """Four methods on the cross-coupled oscillator, without noise."""
+    """Four methods on the cross-coupled oscillator, without noise.
+
+    Returns
+    -------
+    Panel
+        Its value is the model.
+
+    Examples
+    --------
+    >>> from lyapsr.widgets import lessons
+    >>> panel = lessons.oscillator_panel()
+    >>> panel.controls["method"].value
+    'fit_miqcp'
+    >>> panel.close()
+    """
     controls = {
         "x1": slider("start: x1", 2.0, -2.5, 2.5, 0.25),
         "x2": slider("start: x2", 1.5, -2.5, 2.5, 0.25),
@@ -115,21 +137,34 @@ def _oscillator(
     max_lyapunov_terms: int,
 ) -> Result:
     script = Script(progress)
-    system = script.name("lyapsr.systems.OSCILLATOR", systems.OSCILLATOR)
-    data = script.call("data", "systems.generate", system, (x1, x2))
+    data = script.call("data", "systems.generate", OSCILLATOR, (x1, x2))
     # Each method gets those of the settings that it has.
-    options: dict[str, Any] = {} if method == "SSR" else {"max_terms": max_terms}
+    options: dict[str, object] = {} if method == "SSR" else {"max_terms": max_terms}
     if method.startswith("fit"):
         options |= {"lyapunov_library": polynomial(lyapunov_degree), "max_lyapunov_terms": max_lyapunov_terms}
     if method == "fit_miqcp":
         options |= _PAPER
     model = script.call("model", _METHODS[method], data, library=polynomial(degree), **options)
-    figure = lyapsr.plots.field_error(model, system, data, box=_OSCILLATOR_BOX)
-    return Result(model, figure, _remarks(model, system), script.text)
+    figure = lyapsr.plots.field_error(model, OSCILLATOR, data, box=_OSCILLATOR_BOX)
+    return Result(model, figure, _remarks(model, OSCILLATOR), script.text)
 
 
 def noise_panel() -> Panel:
-    """One draw of noise on the oscillator, and what each method makes of it."""
+    """One draw of noise on the oscillator, and what each method makes of it.
+
+    Returns
+    -------
+    Panel
+        Its value is the models, by method.
+
+    Examples
+    --------
+    >>> from lyapsr.widgets import lessons
+    >>> panel = lessons.noise_panel()
+    >>> panel.controls["noise"].value
+    0.03
+    >>> panel.close()
+    """
     controls = {
         "noise": steps("noise σ", 0.03, (0.0, 0.003, 0.01, 0.03, 0.05, 0.1)),
         "noise_on": menu("noise enters the", ["states", "derivatives"]),
@@ -146,11 +181,16 @@ def _noise(
     if not methods:
         raise InputError("No method is chosen. Click one, and Ctrl-click for more.")
     script = Script(progress)
-    system = script.name("lyapsr.systems.OSCILLATOR", systems.OSCILLATOR)
     data = script.call(
-        "data", "systems.generate", system, noise=noise, noise_on=noise_on, derivatives=derivatives, seed=seed
+        "data",
+        "systems.generate",
+        OSCILLATOR,
+        noise=noise,
+        noise_on=noise_on,
+        derivatives=derivatives,
+        seed=seed,
     )
-    options: dict[str, dict[str, Any]] = {
+    options: dict[str, dict[str, object]] = {
         "fit_miqcp": {
             **_PAPER,
             "lyapunov_library": polynomial(4),
@@ -161,34 +201,47 @@ def _noise(
         },
         "MIOSR": {"max_terms": 6},
     }
-    models, notes, refusal = {}, [], None
+    models, notes, failure = {}, [], None
     for method in methods:
         try:
-            models[method] = model = script.call(
-                f"by_{method.lower()}",
-                _METHODS[method],
-                data,
-                library=polynomial(3),
-                **options.get(method, {}),
-            )
+            # Its warnings stand in its own note.
+            with warnings.catch_warnings(action="ignore", category=LyapSRWarning):
+                settings = {"library": polynomial(3), **options.get(method, {})}
+                models[method] = model = script.call(
+                    f"by_{method.lower()}", _METHODS[method], data, **settings
+                )
             rates = "; ".join(repr(equations(model)).splitlines()[:2])
             notes.append(
-                " ".join([f"{method}:", *_remarks(model, system), f"{rates}.", *model.report.warnings])
+                " ".join([f"{method}:", *_remarks(model, OSCILLATOR), f"{rates}.", *model.report.warnings])
             )
         except LyapSRError as error:
             notes.append(f"{method}: {error}")
-            refusal = error
-    if refusal is not None and not models:
-        raise refusal
+            failure = error
+    if failure is not None and not models:
+        raise failure
     if "fit" in models and (noise_on == "derivatives" or derivatives != "differenced"):
         notes.append("fit reads the states alone: nothing that is done to the derivatives reaches it.")
     return Result(
-        models, lyapsr.plots.error_maps(models, system, data, box=_OSCILLATOR_BOX), notes, script.text
+        models, lyapsr.plots.error_maps(models, OSCILLATOR, data, box=_OSCILLATOR_BOX), notes, script.text
     )
 
 
 def sweep_panel() -> Panel:
-    """The pendulum's map over both term limits, and the model of one cell."""
+    """The pendulum's map over both term limits, and the model of one cell.
+
+    Returns
+    -------
+    Panel
+        Its value is the sweep.
+
+    Examples
+    --------
+    >>> from lyapsr.widgets import lessons
+    >>> panel = lessons.sweep_panel()
+    >>> panel.controls["terms"].value
+    (3, 5)
+    >>> panel.close()
+    """
     controls = {
         "terms": slider("range for f", (3, 5), 1, 6),
         "lyapunov_terms": slider("range for V", (1, 4), 1, 5),
@@ -209,19 +262,16 @@ def _sweep(
     progress: Callback,
     terms: tuple[int, int],
     lyapunov_terms: tuple[int, int],
-    term_penalty: float,
-    lyapunov_term_penalty: float,
     column: int,
     row: int,
+    **penalties: float,
 ) -> Result:
     script = Script(progress)
-    system = script.name("lyapsr.systems.PENDULUM", systems.PENDULUM)
-    data = script.call("data", "systems.generate", system, t=_times(script, 0.2, 60), derivatives="exact")
+    data = script.call("data", "systems.generate", PENDULUM, t=_times(script, 0.2, 60), derivatives="exact")
     options = {
         "library": ["x1", "x2", "sin(x1)"],
         "lyapunov_library": ["x1**2", "x1*x2", "x2**2", "1", "cos(x1)"],
-        "term_penalty": term_penalty,
-        "lyapunov_term_penalty": lyapunov_term_penalty,
+        **penalties,
         "coefficient_bound": 1.5,
         "min_growth": 0.2,
         "prove": False,
@@ -234,7 +284,7 @@ def _sweep(
         max_terms=range(terms[0], terms[1] + 1),
         max_lyapunov_terms=range(lyapunov_terms[0], lyapunov_terms[1] + 1),
         options=options,
-        truth=system,
+        truth=PENDULUM,
         # These cells solve faster than further processes start.
         n_jobs=1,
         cache=script.name("None", folder),
@@ -244,13 +294,27 @@ def _sweep(
         return Result(sweep, lyapsr.plots.complexity_map(sweep), notes, script.text)
     cell = sweep[column, row]
     notes = [f"Cell ({column}, {row}): {cell.outcome}. {cell.message}"]
-    notes += _remarks(cell.model, system) if cell.model else []
+    notes += _remarks(cell.model, PENDULUM) if cell.model else []
     figure = lyapsr.plots.complexity_map(sweep, chosen=(column, row))
     return Result(sweep, figure, notes, f"{script.text}\nmodel = sweep[{column}, {row}].model", cell.model)
 
 
 def repair_panel() -> Panel:
-    """The repair of a V from a short swing of the pendulum, one round at a time."""
+    """The repair of a V from a short swing of the pendulum, one round at a time.
+
+    Returns
+    -------
+    Panel
+        Its value is the last round's model.
+
+    Examples
+    --------
+    >>> from lyapsr.widgets import lessons
+    >>> panel = lessons.repair_panel()
+    >>> panel.controls["strategy"].value
+    'cuts'
+    >>> panel.close()
+    """
     controls = {
         "strategy": menu("strategy", ["cuts", "counterexamples", "exclusion"]),
         "half_width": slider("box: half-width", 2.0, 0.5, 3.5, 0.25),
@@ -274,9 +338,8 @@ def repair_panel() -> Panel:
 
 def _repair(*, progress: Callback, strategy: str, half_width: float, round: int) -> Result:
     script = Script(progress)
-    system = script.name("lyapsr.systems.PENDULUM", systems.PENDULUM)
     data = script.call(
-        "data", "systems.generate", system, (-1.5, 2), _times(script, 0.05, 30), derivatives="exact"
+        "data", "systems.generate", PENDULUM, (-1.5, 2), _times(script, 0.05, 30), derivatives="exact"
     )
     libraries = {"library": polynomial(1) + trigonometric(), "lyapunov_library": polynomial(2)}
     task = script.call("task", "repair.prepare", data, **libraries, coefficient_bound=1.5, min_growth=0.2)
@@ -305,7 +368,7 @@ def _times(script: Script, step: float, samples: int) -> list[float]:
     return script.name(f"[{step} * i for i in range({samples})]", [step * i for i in range(samples)])
 
 
-def _remarks(model: Model, truth: systems.System) -> list[str]:
+def _remarks(model: Model, truth: System) -> list[str]:
     """How the model compares with the truth, and how its solve ended."""
     terms = "True" if metrics.has_true_terms(model, truth) else "Wrong"
     lines = [f"{terms} terms, coefficient error {round(metrics.coefficient_error(model, truth), 6):.2g}."]

@@ -17,7 +17,9 @@ from .controls import arrange
 from .result import Result, View, view
 from .worker import Job
 
+# Each holds a picture, so the cache is bounded.
 _CACHED_RESULTS = 64
+# Long enough to hand in a result, and short enough for Cancel to feel immediate.
 _CANCEL_SECONDS = 1.0
 # Killing costs a warm process, so a solve that newer settings have overtaken gets longer to notice.
 _OVERTAKEN_SECONDS = 5.0
@@ -40,34 +42,40 @@ class Panel(ipywidgets.VBox):
 
     Parameters
     ----------
-    solve
-        Called in another process as `solve(progress=…, **values)`, with each control's value under its
+    solve : callable
+        Called in another process as ``solve(progress=…, **values)``, with each control's value under its
         name. It returns a `Result`, and passes `progress` on to whatever takes long.
-    controls
+    controls : dict
         Widgets that have a `value`, by name.
-    form
+    form : ipywidgets.Widget, optional
         A widget that lays the controls out. By default they fill a grid.
-    on_result
+    on_result : callable, optional
         Called in the kernel with the value of each result that is shown.
-    live
+    live : bool, default False
         Whether "Solve on every change" starts ticked.
-    start
+    start : bool, default True
         Whether to solve at once.
 
     Attributes
     ----------
-    state
+    state : str
         "empty", "running", "done", "stale", "cancelled" or "failed".
-    value
-        The value of the result that is shown.
+
+    Examples
+    --------
+    >>> from ipywidgets import IntSlider
+    >>> from lyapsr.widgets import Panel, Result
+    >>> panel = Panel(lambda progress, n: Result(n**2), {"n": IntSlider(3)})
+    >>> panel.wait(), panel.run({"n": 4}), panel.state
+    (9, 16, 'done')
     """
 
     def __init__(
         self,
         solve: Callable[..., Result],
-        controls: Mapping[str, Any],
+        controls: Mapping[str, ipywidgets.ValueWidget],
         *,
-        form: Any = None,
+        form: ipywidgets.Widget | None = None,
         on_result: Callable[[Any], None] | None = None,
         live: bool = False,
         start: bool = True,
@@ -81,9 +89,9 @@ class Panel(ipywidgets.VBox):
         self._view = View()
         self._job: Job | None = None
         self._job_key, self._seconds = "", 0.0
-        self._again = self._cancelled = self._setting = False
+        self._solve_again = self._cancelled = self._setting = False
         self._error: Exception | None = None
-        self._fault: Exception | None = None
+        self._callback_error: Exception | None = None
         super().__init__(self._build(arrange(self.controls.values()) if form is None else form, live))
         self.add_class("lyapsr-panel")
         for control in self.controls.values():
@@ -96,15 +104,21 @@ class Panel(ipywidgets.VBox):
 
     @property
     def value(self) -> Any:
+        """The value of the result that is shown."""
         return self._view.value
 
-    def run(self, settings: Mapping[str, Any] | None = None) -> Any:
+    def run(self, settings: Mapping[str, object] | None = None) -> Any:
         """Move controls, press Solve and `wait`, as a person would.
 
         Parameters
         ----------
-        settings
+        settings : dict, optional
             New values of controls, by name.
+
+        Returns
+        -------
+        object
+            The value of the result.
         """
         self._setting = True
         try:
@@ -112,7 +126,7 @@ class Panel(ipywidgets.VBox):
                 self.controls[choice(name, list(self.controls), "A control")].value = value
         finally:
             self._setting = False
-        self._raise_fault()
+        self._raise_callback_error()
         self.solve()
         return self.wait()
 
@@ -121,16 +135,21 @@ class Panel(ipywidgets.VBox):
         self._solve_button.click()
 
     def wait(self, timeout: float | None = None) -> Any:
-        """The value, once the solve has ended. Whatever error the panel shows is raised here.
+        """Wait for the solve to end. Whatever error the panel shows is raised here.
 
         Parameters
         ----------
-        timeout
+        timeout : float, optional
             Seconds after which to raise `TimeoutError`. The solve goes on.
+
+        Returns
+        -------
+        object
+            The value of the result.
         """
         if not self._idle.wait(timeout):
             raise TimeoutError(f"The panel is still solving after {timeout} s.")
-        self._raise_fault()
+        self._raise_callback_error()
         if self._error is not None:
             raise self._error
         return self.value
@@ -139,24 +158,29 @@ class Panel(ipywidgets.VBox):
         """Stop the solve. If it hands in its best result within a second, that is shown."""
         with self._lock:
             if self._job is not None:
-                self._again, self._cancelled = False, True
+                self._solve_again, self._cancelled = False, True
                 self._job.stop(_CANCEL_SECONDS)
                 self._say("Stopping…")
 
-    def guard(self, callback: Callable[..., Any]) -> Callable[..., None]:
-        """Wrap a widget callback, so that its exception is shown and reaches `wait`, and is not swallowed.
+    def guard(self, callback: Callable[..., object]) -> Callable[..., None]:
+        """Wrap a widget callback, whose exceptions ipywidgets would swallow.
 
         Parameters
         ----------
-        callback
+        callback : callable
             A function for `observe` or `on_click`.
+
+        Returns
+        -------
+        callable
+            The same function, but that its exception is shown in the panel and raised by `wait`.
         """
 
-        def guarded(*arguments: Any) -> None:
+        def guarded(*arguments: object) -> None:
             try:
                 callback(*arguments)
             except Exception as error:
-                self._fault, self._fault_box.value = error, _describe(error)
+                self._callback_error, self._callback_box.value = error, _describe(error)
 
         return guarded
 
@@ -168,12 +192,16 @@ class Panel(ipywidgets.VBox):
     def __repr__(self) -> str:
         return "Interactive panel: run this notebook in JupyterLab to use it."
 
-    def _build(self, form: Any, live: bool) -> list[Any]:
+    def _build(self, form: ipywidgets.Widget, live: bool) -> list[ipywidgets.Widget]:
         self._solve_button = ipywidgets.Button(description="Solve", button_style="primary", icon="play")
         self._cancel_button = ipywidgets.Button(description="Cancel", icon="stop")
         self._live = ipywidgets.Checkbox(live, description="Solve on every change", indent=False)
         self._status = ipywidgets.HTML().add_class("lyapsr-status")
-        self._error_box, self._fault_box, self._code = ipywidgets.HTML(), ipywidgets.HTML(), ipywidgets.HTML()
+        self._error_box, self._callback_box, self._code = (
+            ipywidgets.HTML(),
+            ipywidgets.HTML(),
+            ipywidgets.HTML(),
+        )
         self._equations = ipywidgets.HTMLMath(layout={"flex": "0 0 auto", "margin": "0 24px 0 0"})
         self._text = ipywidgets.HTML(layout={"flex": "1 1 240px"})
         self._image = ipywidgets.Image(format="png", layout={"max_width": "100%", "display": "none"})
@@ -191,7 +219,7 @@ class Panel(ipywidgets.VBox):
                 [self._solve_button, self._cancel_button, self._live], layout={**wrapped, "margin": "6px 0 0"}
             ),
             self._status,
-            self._fault_box,
+            self._callback_box,
             self._error_box,
             self._result_box,
         ]
@@ -200,11 +228,11 @@ class Panel(ipywidgets.VBox):
         values = {name: control.value for name, control in self.controls.items()}
         return joblib.hash(values), values
 
-    def _clicked(self, _: Any) -> None:
-        self._fault, self._fault_box.value = None, ""
+    def _clicked(self, _: object) -> None:
+        self._callback_error, self._callback_box.value = None, ""
         self._request()
 
-    def _changed(self, _: Any) -> None:
+    def _changed(self, change: Mapping[str, object]) -> None:
         with self._lock:
             if not self._setting and (self._live.value or self._settings()[0] in self._views):
                 self._request()
@@ -216,7 +244,7 @@ class Panel(ipywidgets.VBox):
             key, values = self._settings()
             if self._job is not None:
                 if key != self._job_key or self._job.stopped:
-                    self._again = True
+                    self._solve_again = True
                     self._job.stop(_OVERTAKEN_SECONDS)
             elif key in self._views:
                 self._show(self._views[key], "done", "Done, from the cache.")
@@ -235,27 +263,27 @@ class Panel(ipywidgets.VBox):
 
     def _ended(self, result: View | None, error: Exception | None) -> None:
         with self._lock:
-            whole = self._job is not None and not self._job.stopped
+            finished = self._job is not None and not self._job.stopped
             self._job = None
-            self.guard(self._settle)(result, error, whole)
+            self.guard(self._settle)(result, error, finished)
             if self._job is None:
                 self._idle.set()
 
-    def _settle(self, result: View | None, error: Exception | None, whole: bool) -> None:
-        if whole and result is not None:
+    def _settle(self, result: View | None, error: Exception | None, finished: bool) -> None:
+        if finished and result is not None:
             self._views[self._job_key] = result
             if len(self._views) > _CACHED_RESULTS:
                 del self._views[next(iter(self._views))]
-        if self._again:
-            self._again = False
+        if self._solve_again:
+            self._solve_again = False
             self._request()
-        elif result is None and whole:
+        elif result is None and finished:
             self._enter("failed", "No result.", error)
         elif result is None:
             self._enter("cancelled", "Cancelled.")
         elif self._settings()[0] != self._job_key:
             self._show(result, "stale", _STALE)
-        elif whole:
+        elif finished:
             self._show(result, "done", f"Done in {self._seconds:.1f} s.")
         else:
             self._show(result, "cancelled", "Cancelled. This is the best result so far.")
@@ -282,10 +310,10 @@ class Panel(ipywidgets.VBox):
     def _say(self, line: str) -> None:
         self._status.value = f'<span role="status">{html.escape(line)}</span>'
 
-    def _raise_fault(self) -> None:
-        fault, self._fault = self._fault, None
-        if fault is not None:
-            raise fault
+    def _raise_callback_error(self) -> None:
+        error, self._callback_error = self._callback_error, None
+        if error is not None:
+            raise error
 
 
 def _describe(error: Exception) -> str:

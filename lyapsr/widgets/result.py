@@ -3,16 +3,18 @@
 import html
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
+
+from matplotlib.figure import Figure
 
 from .. import printing
 from ..core.budget import Callback
 from ..errors import InputError, LyapSRWarning
 from ..model import Model
-from .brief import shortened
+from ..plots.style import png
+from .rounding import rounded_model
 
-IMPORTS = "import lyapsr\nfrom lyapsr import polynomial, trigonometric\n"
 _BASELINE_DIGITS = 4
 
 
@@ -22,20 +24,26 @@ class Result:
 
     Parameters
     ----------
-    value
+    value : object
         What `Panel.wait` returns. A `Model` is shown with its equations and its verdict.
-    figure
-        A matplotlib figure.
-    notes
+    figure : matplotlib.figure.Figure, optional
+        A picture to show.
+    notes : list of str, optional
         Lines of plain text.
-    code
+    code : str, optional
         Python that reproduces the value. It is shown, and never run.
-    model
+    model : Model, optional
         A model to show where the value is something else.
+
+    Examples
+    --------
+    >>> from lyapsr.widgets import Result
+    >>> Result(4, notes=["The square of 2"], code="2**2").value
+    4
     """
 
     value: Any
-    figure: Any = None
+    figure: Figure | None = None
     notes: Sequence[str] = ()
     code: str = ""
     model: Model | None = None
@@ -52,10 +60,8 @@ class View:
     code: str = ""
 
 
-def view(solve: Callable[..., Result], settings: dict[str, Any], progress: Callback) -> View:
+def view(solve: Callable[..., Result], settings: dict[str, object], progress: Callback) -> View:
     """Solve and draw. Both are slow, so this runs in the worker."""
-    from ..plots.style import png
-
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", LyapSRWarning)
         result = solve(progress=progress, **settings)
@@ -65,19 +71,12 @@ def view(solve: Callable[..., Result], settings: dict[str, Any], progress: Callb
     equations, lines = "", list(result.notes)
     if model is not None:
         # Where there is a proof, every digit belongs to it.
-        shown = model if model.region is not None else shortened(model, _BASELINE_DIGITS)
+        shown = model if model.region is not None else rounded_model(model, _BASELINE_DIGITS)
         latex = printing.latex_equations(shown.states, shown.f, shown.V)
         equations = html.escape(f"$${latex}$$")
         lines = model._verdict() + lines
-    doubts = [str(each.message) for each in caught if issubclass(each.category, LyapSRWarning)]
-    lines += [f"Warning: {doubt}" for doubt in doubts if not any(doubt in line for line in lines)]
+    lines += [f"Warning: {each.message}" for each in caught if issubclass(each.category, LyapSRWarning)]
     text = "".join(f"<p>{html.escape(line)}</p>" for line in dict.fromkeys(lines))
-    drawn = View(result.value, equations, text, code=result.code)
-    return drawn if result.figure is None else replace(drawn, png=png(result.figure))
-
-
-def call(function: str, *arguments: str, options: dict[str, Any] | None = None) -> str:
-    """The text of a call. `arguments` are written as they are, and `options` as their `repr`."""
-    parts = [*arguments, *(f"{name}={value!r}" for name, value in (options or {}).items())]
-    line = f"{function}({', '.join(parts)})"
-    return line if len(line) <= 90 else "\n    ".join([f"{function}(", *(f"{p}," for p in parts)]) + "\n)"
+    return View(
+        result.value, equations, text, b"" if result.figure is None else png(result.figure), result.code
+    )

@@ -1,4 +1,4 @@
-"""Calls that write themselves down, so that the code a panel shows cannot drift from what it did."""
+"""Calls that record themselves, so that the code a panel shows cannot drift from what it did."""
 
 import inspect
 from operator import attrgetter
@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 import lyapsr
 
 from ..core.budget import Callback
-from .result import IMPORTS, call
 
 Value = TypeVar("Value")
+_LINE_LENGTH = 90
 
 
 class Script:
@@ -17,28 +17,29 @@ class Script:
 
     def __init__(self, progress: Callback) -> None:
         self._progress = progress
-        self._lines = [IMPORTS]
-        self._named: list[tuple[str, Any]] = []
-
-    @property
-    def text(self) -> str:
-        return "\n".join(self._lines)
+        self.text = "import lyapsr\nfrom lyapsr import polynomial, trigonometric\n"
+        self._named = [
+            (f"lyapsr.systems.{name}", getattr(lyapsr.systems, name)) for name in lyapsr.systems.__all__
+        ]
 
     def name(self, source: str, value: Value) -> Value:
         """Write `source`, and not the `repr`, wherever `value` is passed."""
         self._named.append((source, value))
         return value
 
-    def call(self, name: str, function: str, /, *arguments: Any, **options: Any) -> Any:
+    def call(self, name: str, function: str, /, *arguments: object, **options: object) -> Any:
         """`name = lyapsr.function(…)`. A function that reports progress is given the panel's."""
         target = attrgetter(function)(lyapsr)
         reports = {"progress": self._progress} if "progress" in inspect.signature(target).parameters else {}
         value = target(*arguments, **options, **reports)
-        written = [*map(self._write, arguments), *(f"{key}={self._write(v)}" for key, v in options.items())]
-        self._lines.append(f"{name} = {call(f'lyapsr.{function}', *written)}")
+        parts = [*map(self._write, arguments), *(f"{key}={self._write(v)}" for key, v in options.items())]
+        inside = ", ".join(parts)
+        if len(function) + len(inside) > _LINE_LENGTH:
+            inside = "".join(f"\n    {part}," for part in parts) + "\n"
+        self.text += f"\n{name} = lyapsr.{function}({inside})"
         return self.name(name, value)
 
-    def _write(self, value: Any) -> str:
+    def _write(self, value: object) -> str:
         if isinstance(value, dict):
             return "{" + "".join(f"\n        {key!r}: {item!r}," for key, item in value.items()) + "\n    }"
         return next((source for source, named in self._named if named is value), None) or repr(value)

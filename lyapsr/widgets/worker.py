@@ -21,7 +21,7 @@ import psutil
 from ..core.budget import Callback, Progress
 from ..errors import LyapSRError, SolverError
 
-_TICK_SECONDS = 0.05
+_POLL_SECONDS = 0.05
 _idle: list["_Worker"] = []
 _pool_lock = threading.Lock()
 
@@ -34,7 +34,7 @@ class Job:
 
     def __init__(
         self,
-        work: Callable[[Callback], Any],
+        work: Callable[[Callback], object],
         on_progress: Callable[[Progress], None],
         on_end: Callable[[Any, Exception | None], None],
     ) -> None:
@@ -69,7 +69,7 @@ class Job:
                 worker.outbox.put("stop")
                 asked = True
             try:
-                message = worker.inbox.get(timeout=_TICK_SECONDS)
+                message = worker.inbox.get(timeout=_POLL_SECONDS)
             except queue.Empty:
                 message = latest
             if message is None:
@@ -111,7 +111,7 @@ class _Worker:
             env={**os.environ, "PYTHONPATH": os.pathsep.join(map(str, sys.path))},
         )
         self.inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        self.outbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self.outbox: queue.SimpleQueue[object] = queue.SimpleQueue()
         threading.Thread(target=_receive, args=(self._process.stdout, self.inbox.put), daemon=True).start()
         threading.Thread(target=_send, args=(self._process.stdin, self.outbox), daemon=True).start()
 
@@ -144,7 +144,7 @@ def _receive(pipe: IO[bytes], deliver: Callable[[Any], None]) -> None:
     deliver(None)
 
 
-def _send(pipe: IO[bytes], messages: "queue.SimpleQueue[Any]") -> None:
+def _send(pipe: IO[bytes], messages: "queue.SimpleQueue[object]") -> None:
     with suppress(OSError), pipe:
         while (message := messages.get()) is not None:
             pickle.dump(message, pipe)
@@ -172,14 +172,13 @@ def serve() -> None:
             stop.clear()
             requests.put(message)
 
-    def reply(message: Any) -> bool:
+    def reply(message: object) -> bool:
         sink.write(pickle.dumps(message))
         sink.flush()
         return stop.is_set()
 
     threading.Thread(target=_receive, args=(source, take), daemon=True).start()
-    for module in ("lyapsr.plots", "scipy.integrate"):
-        import_module(module)
+    import_module("scipy.integrate")  # While idle, so that the first solve need not.
     while True:
         reply(_answer(*requests.get(), reply))
 

@@ -9,6 +9,9 @@ from ..core.checks import count
 from ..core.decimals import rounded
 from ..model import Model
 
+# Beyond this, an exponent reads better than a row of zeros.
+_LONGEST_INTEGER = 1e6
+
 
 @dataclass(frozen=True, repr=False)
 class Equations:
@@ -25,23 +28,36 @@ class Equations:
 
 
 def equations(model: Model, *, digits: int = 3) -> Equations:
-    """A model's f and V, rounded for reading. A proof is about the digits that `print(model)` shows.
+    """A model's f and V, rounded for reading. A proof is about the digits that ``print(model)`` shows.
 
     Parameters
     ----------
-    model
+    model : Model
         The model.
-    digits
+    digits : int, default 3
         Significant digits of each coefficient.
+
+    Returns
+    -------
+    object
+        It shows as LaTeX in Jupyter, and as plain text elsewhere.
+
+    Examples
+    --------
+    >>> from lyapsr import fit, systems, widgets
+    >>> model = fit(systems.generate(systems.System(["-2.34*x"], ["x"], start=[1], samples=50)))
+    >>> widgets.equations(model, digits=2)
+    x' = -2.3*x
+    V = ...
     """
-    short = shortened(model, count(digits, "digits"))
+    short = rounded_model(model, count(digits, "digits"))
     return Equations(
         "\n".join(printing.equation_lines(short.states, short.f, short.V, None)),
         printing.latex_equations(short.states, short.f, short.V),
     )
 
 
-def shortened(model: Model, digits: int) -> Model:
+def rounded_model(model: Model, digits: int) -> Model:
     """The model with rounded numbers, and so without its proof."""
 
     def shorten(expression: sympy.Expr) -> sympy.Expr:
@@ -49,7 +65,7 @@ def shortened(model: Model, digits: int) -> Model:
         # A factor of 1.0 reads better as none.
         return expression.xreplace(
             {
-                n: sympy.Integer(int(v)) if v.is_integer() and abs(v) < 1e6 else sympy.Float(v)
+                n: sympy.Integer(int(v)) if v.is_integer() and abs(v) < _LONGEST_INTEGER else sympy.Float(v)
                 for n, v in values.items()
             }
         )
