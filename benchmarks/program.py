@@ -1,4 +1,4 @@
-"""`fit_miqcp` against the paper's program written literally, and on larger and harder programs."""
+"""The decomposition against the paper's program in one piece, and on larger and harder programs."""
 
 import warnings
 from typing import Any
@@ -7,15 +7,15 @@ import numpy as np
 
 import lyapsr
 from lyapsr.core.budget import Budget
-from lyapsr.miqcp.regression import regress
-from lyapsr.miqcp.search import solve
-from lyapsr.miqcp.solvers import Solver
-from lyapsr.miqcp.statement import OPTIMAL_GAP, Program
+from lyapsr.miqcp.program import OPTIMAL_GAP, Program
+from lyapsr.miqcp.regression import best_subset_regression
+from lyapsr.miqcp.solve import solve
+from lyapsr.miqcp.solvers import MixedIntegerSolver
 from lyapsr.miqcp.task import prepare
+from lyapsr.report import Report
 from lyapsr.systems import OSCILLATOR, PENDULUM, generate
 
 from .harness import table, timed
-from .literal import solve_literally
 
 _WAVES = lyapsr.polynomial(2) + lyapsr.trigonometric()
 PENDULUM_SETTINGS = {
@@ -61,7 +61,8 @@ def small_program(seed: int, **changes: Any) -> Program:
 
 def changes_f(program: Program, c: np.ndarray) -> bool:
     """Whether this solution's f fits worse than the best f that ignores V."""
-    return program.field_cost(c) > 1.001 * regress(program, Solver("scip", Budget()), OPTIMAL_GAP).bound
+    _, bound = best_subset_regression(program, MixedIntegerSolver("scip", Budget()), OPTIMAL_GAP)
+    return program.field_cost(c) > 1.001 * bound
 
 
 def usable_solvers() -> list[str]:
@@ -84,44 +85,54 @@ def _paper(solvers: list[str], quick: bool) -> str:
     }
     rows = []
     for name, (data, settings) in cases.items():
-        ending, baseline = timed(lambda d=data, s=settings: solve_literally(prepare(d, **s).program, limit))
-        closed = ending.status in ("optimal", "gaplimit")
-        baseline = baseline if closed else limit
-        objective = "none" if ending.objective is None else f"{ending.objective:.5f}"
-        rows.append([name, "literal, scip", "optimal" if closed else "time limit", objective, baseline, 1])
+        program = prepare(data, **settings).program
+        (status, objective), baseline = timed(lambda program=program: _direct(program, limit))
+        rows.append([name, "direct, scip", status, objective, baseline, 1])
         for solver in solvers:
             # The first call imports the solver and the prover.
             runs = [_fit(data, settings, solver) for _ in range(1 if quick else 4)][-3:]
             report, seconds = runs[0][0], float(np.median([seconds for _, seconds in runs]))
             objective = f"{report.objective:.5f}"
-            rows.append([name, f"fit_miqcp, {solver}", report.status, objective, seconds, baseline / seconds])
+            rows.append(
+                [name, f"decomposed, {solver}", report.status, objective, seconds, baseline / seconds]
+            )
     return (
         "## The paper's two cases\n\n"
-        f"The literal program (`benchmarks/literal.py`) counts as {limit:g} s where SCIP has not closed it "
-        "by then. The time of `fit_miqcp` is the median of three whole calls, each with its proof."
+        f"The direct method gets {limit:g} s, on SCIP, since these cases are too large for Gurobi's free "
+        "licence. The time of the decomposition is the median of three whole calls, each with its proof."
         f"\n\n{table(['Case', 'Method', 'Status', 'Objective', 'Seconds', 'Speed-up'], rows)}"
     )
 
 
+def _direct(program: Program, seconds: float) -> tuple[str, str]:
+    """The status and the objective."""
+    budget = Budget(seconds)
+    try:
+        solution = solve(program, "scip", budget, method="direct")
+    except lyapsr.SolverError:
+        return "time limit" if budget.spent else "failed", "none"
+    return solution.status, f"{solution.objective:.5f}"
+
+
 def _agreement(solvers: list[str], quick: bool) -> str:
     programs = [small_program(seed) for seed in range(3 if quick else 16)]
-    endings = [solve_literally(program, 5.0) for program in programs]
+    references = [solve(program, "auto", Budget(20), method="direct") for program in programs]
     rows = []
     for solver in solvers:
         solutions = [solve(program, solver, Budget(20)) for program in programs]
         within = [
-            ending.bound * (1 - 2e-4) <= solution.objective <= (ending.objective or np.inf) * (1 + 2e-4)
-            for ending, solution in zip(endings, solutions, strict=True)
+            direct.bound * (1 - 2e-4) <= solution.objective <= direct.objective * (1 + 2e-4)
+            for direct, solution in zip(references, solutions, strict=True)
         ]
         changed = sum(changes_f(program, s.c) for program, s in zip(programs, solutions, strict=True))
         rows.append(
             [solver, len(programs), changed, sum(s.status == "optimal" for s in solutions), sum(within)]
         )
-    closed = sum(ending.status in ("optimal", "gaplimit") for ending in endings)
+    closed = sum(direct.status == "optimal" for direct in references)
     return (
-        "## Agreement with the literal program\n\n"
+        "## Agreement with the direct method\n\n"
         "Seeded random programs with 6 coefficients in f and 3 in V. An objective agrees if it lies between "
-        f"the literal program's two bounds, to 2e-4. The literal program closed {closed} of them in 5 s each."
+        f"the direct method's two bounds, to 2e-4. The direct method closed {closed} of them in 20 s each."
         f"\n\n{table(['Solver', 'Programs', 'V changes f', 'Optimal', 'Agree'], rows)}"
     )
 
@@ -154,5 +165,5 @@ def _harder(solvers: list[str], quick: bool) -> str:
     )
 
 
-def _fit(data: lyapsr.Data, settings: dict[str, Any], solver: str) -> tuple[Any, float]:
+def _fit(data: lyapsr.Data, settings: dict[str, Any], solver: str) -> tuple[Report, float]:
     return timed(lambda: lyapsr.fit_miqcp(data, solver=solver, **settings).report)

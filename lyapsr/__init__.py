@@ -15,12 +15,12 @@ from .errors import (
 )
 
 if TYPE_CHECKING:
+    from ._fit_miqcp import fit_miqcp
     from .core.data import Data
     from .core.library import polynomial, trigonometric
     from .estimation.fit import fit
     from .io.reading.read import read
     from .io.storage import load
-    from .miqcp.fit import fit_miqcp
     from .model import Model
     from .proof.attraction import region_of_attraction
     from .proof.check.conditions import Verdict
@@ -60,7 +60,7 @@ _HOMES = {
     "Verdict": "proof.verify",
     "check_grid": "proof.grid",
     "fit": "estimation.fit",
-    "fit_miqcp": "miqcp.fit",
+    "fit_miqcp": "_fit_miqcp",
     "load": "io.storage",
     "polynomial": "core.library",
     "read": "io.reading.read",

@@ -3,26 +3,29 @@
 `fit_miqcp(..., repair=...)` runs the same loop to its end.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from itertools import islice
-from typing import Any
 
-from .core.budget import Callback
-from .core.checks import choice, count, positive
+from ._miqcp_model import solved_model, verdict_on, with_verdict
+from .core.budget import Budget, Callback
+from .core.checks import Box, PerState, choice, count, positive
+from .core.expressions import to_text
 from .errors import InfeasibleError, InputError, SolverError
 from .miqcp.callbacks import guarded_budget
-from .miqcp.rounds import STRATEGIES, checked_box, history
-from .miqcp.task import Task, prepare
+from .miqcp.refinement import STRATEGIES, positive_on, ruled_out
+from .miqcp.task import ProgramTask, prepare
 from .model import Model
+from .proof.check.conditions import Status
 from .report import Round
 
 __all__ = ["best_forms", "prepare", "rounds"]
 
 
 def rounds(
-    task: Task,
-    box: Any = None,
+    task: ProgramTask,
+    box: PerState | None = None,
     *,
     strategy: str = "counterexamples",
     radius: float = 0.25,
@@ -32,37 +35,53 @@ def rounds(
 ) -> Iterator[Model]:
     """Yield one model a round, until its V is proved on the box. Each is solved when it is asked for.
 
-    A model's `report.rounds` is the history so far. It has no `region`. Where a round leaves no model,
-    the next raises `InfeasibleError`.
-
     Parameters
     ----------
-    task
+    task : ProgramTask
         The program, from `prepare`.
-    box
+    box : list of (float, float), optional
         One `(low, high)` per state. By default the data's extent.
-    strategy
+    strategy : {"counterexamples", "cuts", "exclusion"}
         How a failed V is ruled out. "counterexamples" imposes the Lyapunov conditions where it failed,
         "cuts" forbids its set of terms, and "exclusion" forbids a neighbourhood of its coefficients.
-    radius
+    radius : float
         The size of that neighbourhood: some term's share of V must change by so much.
-    max_rounds
+    max_rounds : int
         The most rounds.
-    time_limit
+    time_limit : float or None
         Seconds for each round.
-    progress
+    progress : callable, optional
         A function that is called with a `Progress`, and stops the work by returning True.
+
+    Returns
+    -------
+    iterator of Model
+        Each has the history so far in `report.rounds`, and no `region`. Where a round leaves no model,
+        the next raises `InfeasibleError`.
+
+    References
+    ----------
+    Z. Li and I. Mitrai, "Learning interpretable and stable dynamical models via mixed-integer
+    Lyapunov-constrained optimization", Remark 3.
+
+    Examples
+    --------
+    >>> from lyapsr.systems import PENDULUM, generate
+    >>> data = generate(PENDULUM, (-1.5, 2), [k / 20 for k in range(30)], derivatives="exact")
+    >>> task = prepare(data, library=["x1", "x2", "sin(x1)"], min_growth=0.2)
+    >>> [model.report.rounds[-1].verdict for model in rounds(task, [(-2, 2), (-2, 2)])]
+    ['refuted', 'refuted', 'proved']
     """
-    bounds = checked_box(_checked(task), box)
+    bounds = _checked(task).checked_box(box)
     choice(strategy, STRATEGIES, "strategy")
     task = replace(task, program=replace(task.program, exclusion_radius=positive(radius, "radius")))
-    models = history(task, bounds, strategy, lambda: guarded_budget(time_limit, progress))
+    models = _history(task, bounds, strategy, lambda: guarded_budget(time_limit, progress))
     return islice(models, count(max_rounds, "max_rounds"))
 
 
 def best_forms(
-    task: Task,
-    box: Any = None,
+    task: ProgramTask,
+    box: PerState | None = None,
     *,
     k: int = 5,
     time_limit: float | None = 60.0,
@@ -70,28 +89,39 @@ def best_forms(
 ) -> tuple[Round, ...]:
     """The k best solutions whose V have distinct terms, best first, each with its verdict on the box.
 
-    Fewer return where there are no more, or where the work was stopped: the list holds only solves that
-    reached their gap or their node limit.
-
     Parameters
     ----------
-    task
+    task : ProgramTask
         The program, from `prepare`.
-    box
+    box : list of (float, float), optional
         One `(low, high)` per state. By default the data's extent.
-    k
-        How many forms.
-    time_limit
+    k : int
+        How many solutions.
+    time_limit : float or None
         Seconds for them all.
-    progress
+    progress : callable, optional
         A function that is called with a `Progress`, and stops the work by returning True.
+
+    Returns
+    -------
+    tuple of Round
+        Fewer than k where there are no more, or where the work was stopped: only solves that reached
+        their gap or their node limit count.
+
+    Examples
+    --------
+    >>> from lyapsr.systems import System, generate
+    >>> data = generate(System(["-x1"], start=[1], step=0.1, samples=20), derivatives="exact")
+    >>> task = prepare(data, library=["x1"], lyapunov_library=["x1**2"])
+    >>> [(entry.V, entry.verdict) for entry in best_forms(task)]
+    [('x1**2', 'proved')]
     """
-    bounds = checked_box(_checked(task), box)
+    bounds = _checked(task).checked_box(box)
     found: tuple[Round, ...] = ()
     with guarded_budget(time_limit, progress) as budget:
         try:
             for model in islice(
-                history(task, bounds, "cuts", lambda: budget, past_proof=True), count(k, "k")
+                _history(task, bounds, "cuts", lambda: budget, past_proof=True), count(k, "k")
             ):
                 if model.report.status in ("time limit", "interrupted"):
                     break
@@ -105,7 +135,56 @@ def best_forms(
     return tuple(replace(entry, action="") for entry in found)
 
 
-def _checked(task: Any) -> Task:
-    if not isinstance(task, Task):
+def repaired(task: ProgramTask, box: Box, strategy: str, max_rounds: int, budget: Budget) -> Model:
+    """For `fit_miqcp`: the last model of the history, with a warning if it is not proved."""
+    models = _history(task, box, strategy, lambda: budget)
+    model = next(models)
+    while model.report.rounds[-1].verdict != Status.PROVED:
+        try:
+            if budget.spent:
+                why = "it was interrupted" if budget.cancelled else "the time ran out (raise time_limit)"
+            elif len(model.report.rounds) >= max_rounds:
+                why = "the rounds ran out (raise max_rounds)"
+            else:
+                model = next(models)
+                continue
+        except InfeasibleError:
+            why = "no model is left (allow V more terms, or shrink the box)"
+        except SolverError as error:
+            why = f"a round failed: {str(error).rstrip('.')}"
+        doubt = f"The repair ended before V was proved on the box, because {why}."
+        return replace(model, report=replace(model.report, warnings=(*model.report.warnings, doubt)))
+    return model
+
+
+def _history(
+    task: ProgramTask,
+    box: Box,
+    strategy: str,
+    budget: Callable[[], AbstractContextManager[Budget]],
+    past_proof: bool = False,
+) -> Iterator[Model]:
+    """Counterexample-guided synthesis: solve, verify, rule out. Each round asks `budget` for its time."""
+    basis, program = task.basis, task.program
+    history: tuple[Round, ...] = ()
+    while True:
+        with budget() as allowed:
+            model, c, v = solved_model(task, program, allowed, "decomposed", exactly=True)
+            verdict = verdict_on(model, task, box, allowed)
+        finished, action = verdict.status == Status.PROVED and not past_proof, ""
+        if not finished:
+            if not history:
+                program = basis.flat_at_equilibrium(program)
+                program = program if past_proof else positive_on(box, basis, program)
+            program, action = ruled_out(basis, program, c, v, strategy, verdict.counterexample, box)
+        f, V, objective = tuple(map(to_text, model.f)), to_text(model.V), model.report.objective or 0.0
+        history += (Round(f, V, objective, str(verdict.status), verdict.counterexample, action),)
+        yield with_verdict(replace(model, report=replace(model.report, rounds=history)), verdict, box)
+        if finished or allowed.cancelled:
+            return
+
+
+def _checked(task: object) -> ProgramTask:
+    if not isinstance(task, ProgramTask):
         raise InputError(f"task must come from repair.prepare(x, t, ...), but is a {type(task).__name__}.")
     return task

@@ -18,7 +18,7 @@ from lyapsr import InfeasibleError, InputError, LyapSRWarning, SolverError, fit_
 from lyapsr.core.budget import Budget
 from lyapsr.core.decimals import exact
 from lyapsr.core.expressions import numeric, numeric_jacobian
-from lyapsr.miqcp.search import solve
+from lyapsr.miqcp.solve import solve
 from lyapsr.systems import OSCILLATOR, PENDULUM, System, generate
 
 pytestmark = pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")
@@ -26,6 +26,14 @@ pytestmark = pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")
 SWING = generate(PENDULUM, derivatives="exact")
 CLEAN = generate(OSCILLATOR)
 DECAY = generate(System(["-x1 - x1**3"], start=[2], step=0.05, samples=60), derivatives="exact")
+# Small enough for the direct method on Gurobi's free licence.
+SHORT = generate(PENDULUM, t=0.4 * np.arange(20), derivatives="exact")
+SHORT_SETTINGS = {
+    "library": ["x1", "x2", "sin(x1)"],
+    "lyapunov_library": ["x1**2", "x1*x2", "x2**2"],
+    "coefficient_bound": 1.5,
+    "min_growth": 0.2,
+}
 # With too few terms for the true f, this takes minutes to close.
 HARD = PENDULUM_SETTINGS | {"max_terms": 2, "prove": False}
 
@@ -80,6 +88,54 @@ def test_both_solvers_break_ties_alike(solver):
     for model, reference in zip(paper_models(solver), paper_models("scip"), strict=True):
         assert (model.report.solver, reference.report.solver) == ("gurobi", "scip")
         assert (model.f, model.V) == (reference.f, reference.V)
+
+
+def test_the_direct_method_gives_the_same_model(solver, capfd):
+    direct = fit_miqcp(SHORT, method="direct", solver=solver, **SHORT_SETTINGS)
+    assert capfd.readouterr() == ("", "")
+    assert (direct.report.status, direct.report.solver) == ("optimal", solver)
+    assert_meets_the_program(direct, SHORT, 0.2)
+    decomposed = fit_miqcp(SHORT, solver=solver, **SHORT_SETTINGS)
+    assert direct.region is not None
+    assert (direct.f, direct.V, direct.region) == (decomposed.f, decomposed.V, decomposed.region)
+
+
+@pytest.mark.usefixtures("told_always")
+def test_the_direct_method_stops_early_with_a_true_gap(solver):
+    settings = SHORT_SETTINGS | {"solver": solver, "max_terms": 2, "prove": False}
+    optimum = fit_miqcp(SHORT, **settings).report.objective
+    stops = {
+        "node limit": {"node_limit": 5},
+        "gap limit": {"gap": 0.95},
+        "interrupted": {"progress": lambda state: state.best is not None},
+    }
+    for status, stop in stops.items():
+        model = fit_miqcp(SHORT, method="direct", **settings, **stop)
+        assert (model.report.status, model.report.gap > 1e-4) == (status, True)
+        assert model.report.objective * (1 - model.report.gap) <= optimum <= model.report.objective * 1.0001
+        assert_meets_the_program(model, SHORT, 0.2)
+        assert model.report == fit_miqcp(SHORT, method="direct", **settings, **stop).report
+
+
+@pytest.mark.usefixtures("told_always")
+def test_the_direct_method_can_stop_before_the_program_is_stated(solver):
+    with pytest.raises(SolverError, match=r"\(interrupted\) before it found any model"):
+        fit_miqcp(SWING, method="direct", solver=solver, progress=inside_a_solver)
+    with pytest.raises(SolverError, match=r"\(time limit\) before it found any model"):
+        fit_miqcp(SWING, method="direct", solver=solver, time_limit=1e-3)
+
+
+@pytest.mark.usefixtures("told_always")
+def test_progress_may_write_to_stderr_from_inside_a_solver(solver, capsys):
+    told = []
+
+    def progress(state):
+        told.append(state)
+        print(".", end="", file=sys.stderr)
+
+    for method in ("decomposed", "direct"):
+        fit_miqcp(SHORT, method=method, solver=solver, progress=progress, prove=False, **SHORT_SETTINGS)
+    assert capsys.readouterr().err == "." * len(told) != ""
 
 
 def test_one_term_in_v_is_infeasible(solver):
@@ -243,12 +299,13 @@ HANDLED = [Exception, ImportError, SolverError, InfeasibleError, lyapsr.NotProve
 
 @pytest.mark.usefixtures("told_always")
 @pytest.mark.parametrize("kind", HANDLED)
-def test_an_error_in_progress_leaves_the_solver_at_once(solver, kind):
+@pytest.mark.parametrize("method", ["decomposed", "direct"])
+def test_an_error_in_progress_leaves_the_solver_at_once(solver, kind, method):
     """Through `solve`, which `fit` calls too, and with "auto", which must not turn to SCIP."""
     progress, calls = raising(kind("mine"), inside_a_solver)
-    program = repair.prepare(SWING, **PENDULUM_SETTINGS).program
+    program = repair.prepare(SHORT, **SHORT_SETTINGS).program
     with pytest.raises(kind, match="^mine$"):
-        solve(program, "scip" if solver == "scip" else "auto", Budget(None, progress))
+        solve(program, "scip" if solver == "scip" else "auto", Budget(None, progress), method=method)
     assert len(calls) == 1
 
 
@@ -300,7 +357,7 @@ def test_a_solver_that_fails_is_not_believed(monkeypatch):
     def fail(*_):
         raise Exception("SCIP: error in LP solver!")
 
-    monkeypatch.setattr("lyapsr.miqcp.scip._solve", fail)
+    monkeypatch.setattr("lyapsr.miqcp.scip._optimise", fail)
     with pytest.warns(LyapSRWarning, match="numerical limit"):
         model = fit_miqcp(SWING, solver="scip", prove=False, **PENDULUM_SETTINGS)
     assert model.report.gap > 0.1
@@ -342,6 +399,8 @@ def test_nothing_is_printed(solver, capfd):
         ({"min_growth": 0}, "min_growth"),
         ({"gap": 5}, "1% is 0.01"),
         ({"solver": "cplex"}, "solver must be one of"),
+        ({"method": "literal"}, "method must be one of"),
+        ({"method": "direct", "repair": "cuts"}, "leave method out"),
         ({"repair": "all"}, "repair must be one of"),
         ({"box": [(1, 2)]}, "box must hold the equilibrium"),
         ({"time_limit": 0}, "time_limit"),

@@ -9,34 +9,40 @@ import pytest
 from both_solvers import each_solver  # noqa: F401
 from scipy.optimize import linprog, minimize
 
-from benchmarks.literal import solve_literally
 from benchmarks.program import changes_f, small_program
-from lyapsr import InfeasibleError
+from lyapsr import InfeasibleError, repair
 from lyapsr.core.budget import Budget
+from lyapsr.miqcp.convex_steps import best_field
 from lyapsr.miqcp.losses import SquaredLoss
-from lyapsr.miqcp.search import solve
-from lyapsr.miqcp.statement import form_of
-from lyapsr.miqcp.steps import best_field
+from lyapsr.miqcp.solve import solve
 
 SEEDS = range(10)
 
 
-@cache
-def literal_objective(seed):
-    ending = solve_literally(small_program(seed), 200)
-    assert ending.status in ("optimal", "gaplimit")
-    return ending.objective
-
-
-def test_the_optimum_is_that_of_the_literal_program(solver):
-    changed = 0
-    for seed in SEEDS:
-        program = small_program(seed)
-        solution = solve(program, solver, Budget())
+def assert_same_optimum(program, solver):
+    """Each method's bound holds for the other's solution, so neither has a constraint too many or few."""
+    direct, decomposed = (solve(program, solver, Budget(), method=name) for name in ("direct", "decomposed"))
+    for solution in (direct, decomposed):
         assert (solution.status, solution.solver) == ("optimal", solver)
-        assert solution.objective == pytest.approx(literal_objective(seed), rel=2e-4), seed
-        changed += changes_f(program, solution.c)
-    assert changed >= 3
+        assert program.violation(solution.c, solution.v) is None
+    assert direct.bound == pytest.approx(decomposed.objective, rel=2e-4)
+    assert decomposed.bound == pytest.approx(direct.objective, rel=2e-4)
+    return decomposed
+
+
+def test_the_optimum_is_that_of_the_papers_program(solver):
+    programs = [small_program(seed) for seed in SEEDS]
+    assert sum(changes_f(program, assert_same_optimum(program, solver).c) for program in programs) >= 3
+
+
+def test_both_methods_cancel_terms_at_the_equilibrium(solver):
+    """(13) and (15): the data want a constant in f, and V could do without the 1 in 1 - cos x."""
+    x = np.linspace(-1, 2, 8)
+    libraries = {"library": ["1", "x1", "cos(x1)"], "lyapunov_library": ["1", "cos(x1)"]}
+    task = repair.prepare(x, 1.0, x_dot=0.4 - x - 0.3 * np.cos(x), coefficient_bound=2, **libraries)
+    solution = assert_same_optimum(task.program, solver)
+    assert solution.v.tolist() == [1, -1]
+    assert solution.c[0, 0] == -solution.c[0, 2] != 0
 
 
 def linear_program(seed):
@@ -48,14 +54,14 @@ def least_loss(program, used, v=None):
     design, rates = np.kron(np.eye(2), program.loss.design), program.loss.rates.T.ravel()
     slack, decrease = np.eye(len(rates)), {}
     if v is not None:
-        slopes = np.einsum("pki,k->pi", program.lyapunov_gradients, v)
-        rows = np.hstack([slopes[:, [i]] * program.terms for i in range(2)])
+        slopes = np.einsum("pki,k->pi", program.points.lyapunov_gradients, v)
+        rows = np.hstack([slopes[:, [i]] * program.points.terms for i in range(2)])
         decrease = {
             "A_ub": np.pad(rows, ((0, 0), (0, 2 * len(rates)))),
-            "b_ub": -program.min_decay * program.lyapunov_terms @ v,
+            "b_ub": -program.min_decay * program.points.lyapunov_terms @ v,
         }
     result = linprog(
-        np.append(np.zeros(4), np.full(2 * len(rates), 1 / len(program.sizes))),
+        np.append(np.zeros(4), np.full(2 * len(rates), 1 / len(program.points.squared_distances))),
         A_eq=np.hstack([design, slack, -slack]),
         b_eq=rates,
         bounds=[(-3, 3) if k in used else (0, 0) for k in range(4)] + [(0, None)] * 2 * len(rates),
@@ -73,7 +79,10 @@ def brute_force(seed):
         v = np.zeros((len(angles), 3))
         v[:, pair] = np.column_stack([np.cos(angles), np.sin(angles)])
         v /= np.abs(v).max(axis=1, keepdims=True)
-        return v, np.all(v @ program.lyapunov_terms.T >= program.min_growth * program.sizes, axis=1)
+        return v, np.all(
+            v @ program.points.lyapunov_terms.T >= program.min_growth * program.points.squared_distances,
+            axis=1,
+        )
 
     def over_angles(used, pair):
         angles = np.linspace(-np.pi, np.pi, 100_001)
@@ -88,12 +97,14 @@ def brute_force(seed):
             angles = angles[picks[max(k - 1, 0)] : picks[min(k + 1, len(picks) - 1)] + 1]
         return best
 
-    forms = [used for n in range(1, program.max_terms + 1) for used in itertools.combinations(range(4), n)]
+    supports = [used for n in range(1, program.max_terms + 1) for used in itertools.combinations(range(4), n)]
     singles = [
-        v for v in np.eye(3) if np.all(program.lyapunov_terms @ v >= program.min_growth * program.sizes)
+        v
+        for v in np.eye(3)
+        if np.all(program.points.lyapunov_terms @ v >= program.min_growth * program.points.squared_distances)
     ]
     best = np.inf
-    for floor, used in sorted((least_loss(program, used) + 0.02 * len(used), used) for used in forms):
+    for floor, used in sorted((least_loss(program, used) + 0.02 * len(used), used) for used in supports):
         if floor + 0.02 * (1 if singles else 2) < best:
             costs = [least_loss(program, used, v) + 0.02 for v in singles]
             costs += [over_angles(used, pair) + 0.04 for pair in itertools.combinations(range(3), 2)]
@@ -112,18 +123,31 @@ def test_the_optimum_is_that_of_brute_force(solver):
     assert changed >= 2
 
 
-def test_free_terms_in_v_give_the_literal_optimum_too(solver):
+def test_free_terms_in_v_give_the_same_optimum_too(solver):
     for seed in (3, 4):
-        program = small_program(seed, lyapunov_term_penalty=0, library=["x1", "x2"])
-        expected = solve_literally(program, 200).objective
-        assert solve(program, solver, Budget()).objective == pytest.approx(expected, rel=2e-4)
+        assert_same_optimum(small_program(seed, lyapunov_term_penalty=0, library=["x1", "x2"]), solver)
 
 
-def test_no_f_within_the_bounds_is_infeasible(solver):
-    program = small_program(0, min_decay=100)
-    assert solve_literally(program, 200).status == "infeasible"
+@pytest.mark.parametrize("method", ["decomposed", "direct"])
+def test_an_infeasible_program_names_the_limit_to_blame(solver, method):
     with pytest.raises(InfeasibleError, match="min_decay"):
-        solve(program, solver, Budget())
+        solve(small_program(0, min_decay=100), solver, Budget(), method=method)
+    with pytest.raises(InfeasibleError, match="at least 2 terms"):
+        solve(small_program(0, max_lyapunov_terms=1, min_growth=0.3), solver, Budget(), method=method)
+
+
+def test_counterexamples_are_found_and_then_excluded():
+    x = np.linspace(0.1, 0.5, 9)
+    task = repair.prepare(x, 1.0, x_dot=x**3 - x, library=["x1", "x1**3"], lyapunov_library=["x1**2"])
+    program, points = task.program, task.basis.at(np.array([[-1.5], [-0.7], [0.9], [1.2]]))
+    first = solve(program, "scip", Budget())
+    violated = program.violated_at(points, first.c, first.v)
+    assert violated.tolist() == [True, False, False, True]
+    second = solve(program.with_points(points.where(violated)), "scip", Budget())
+    assert not program.violated_at(points, second.c, second.v).any()
+    assert second.objective > first.objective
+    points.lyapunov_gradients[1] = np.nan
+    assert points.defined.tolist() == [True, False, True, True]
 
 
 def test_the_check_catches_each_broken_condition():
@@ -141,7 +165,7 @@ def test_the_check_catches_each_broken_condition():
     }
     for words, pair in wrong.items():
         assert words in program.violation(*pair)
-    assert "cut" in replace(program, cut_forms=((0, 2),)).violation(c, v)
+    assert "cut" in replace(program, cut_supports=((0, 2),)).violation(c, v)
     assert "excluded" in replace(program, excluded=(np.array([0.5, 0, 0.45]),)).violation(c, v)
 
 
@@ -182,17 +206,11 @@ def test_a_squared_loss_is_solved_to_its_optimum(seed, solver):
     solution = solve(program, solver, Budget(), gap=1e-3, node_limit=20_000)
     assert solution.gap <= 1e-3
     assert solution.c[0, 1:].tolist() == [1, 0]
-    forms = [(1, *more) for n in range(5) for more in itertools.combinations((0, 3, 4, 5), n)]
+    supports = [(1, *more) for n in range(5) for more in itertools.combinations((0, 3, 4, 5), n)]
     grid = [np.array([a, 0, 1]) / max(a, 1) for a in np.geomspace(0.02, 50, 80)]
-    pairs = [(c, v) for form in forms for v in grid if (c := best_field(program, form, v)) is not None]
+    pairs = [
+        (c, v) for support in supports for v in grid if (c := best_field(program, support, v)) is not None
+    ]
     sampled = min(program.objective(c, v) for c, v in pairs if program.violation(c, v) is None)
     assert solution.objective * (1 - solution.gap) <= sampled
     assert solution.objective <= sampled * 1.001
-
-
-def test_a_start_is_never_made_worse():
-    program = coupled_program(0)
-    best = solve(program, "scip", Budget(), gap=1e-3)
-    started = solve(replace(program, start=best.c), "scip", Budget(), node_limit=1)
-    assert form_of(started.c) == form_of(best.c)
-    assert started.objective <= 1.001 * best.objective

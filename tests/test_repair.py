@@ -101,7 +101,15 @@ def test_the_best_forms_are_distinct_ordered_and_judged():
 
 def test_prepare_has_the_defaults_of_fit_miqcp():
     own, others = (inspect.signature(function).parameters for function in (repair.prepare, fit_miqcp))
-    assert set(others) - set(own) == {"repair", "box", "max_rounds", "prove", "time_limit", "progress"}
+    assert set(others) - set(own) == {
+        "method",
+        "repair",
+        "box",
+        "max_rounds",
+        "prove",
+        "time_limit",
+        "progress",
+    }
     assert [name for name in own if own[name].default != others[name].default] == []
 
 

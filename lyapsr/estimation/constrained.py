@@ -1,7 +1,6 @@
 """The paper's program on the linearised trajectory fit: terms and coefficients under Lyapunov constraints."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import sympy
@@ -11,10 +10,10 @@ from ..core.checks import Array
 from ..core.expressions import numeric, numeric_jacobian
 from ..core.sampling import sobol
 from ..errors import InfeasibleError, SolverError
+from ..miqcp.convex_steps import best_field
 from ..miqcp.losses import SquaredLoss
-from ..miqcp.search import solve
-from ..miqcp.statement import Program, form_of
-from ..miqcp.steps import best_field
+from ..miqcp.program import ConstraintPoints, Program, support_of
+from ..miqcp.solve import solve
 from .basis import Support
 from .flow import Diverged
 from .search import TYPICAL_TERM_COST, Search
@@ -58,12 +57,11 @@ class Constrained:
             regression = self.search.linearise(self.lead, self._columns())
         except Diverged:
             return []
-        points, found = self._first_points(), []
+        program, found = self._program(regression, self._first_points()), []
         before = np.sum(regression.pull**2) / self.search.inflation + _TERM_PENALTY * (
             len(self.lead.support) + self.basis.known
         )
         for _ in range(_ROUNDS):
-            program = self._program(regression, points)
             try:
                 solution = solve(program, solver, budget, gap=0.02, node_limit=_NODES)
             except (InfeasibleError, SolverError):
@@ -72,10 +70,10 @@ class Constrained:
                 break
             self.solver_name = solution.solver
             found.append((program, solution.c, solution.v))
-            counterexamples = self._counterexamples(regression, solution.c, solution.v)
+            counterexamples = self._counterexamples(program, solution.c, solution.v)
             if not len(counterexamples) or budget.spent:
                 break
-            points = np.vstack([points, counterexamples])
+            program = program.with_points(self._at(counterexamples))
         polished = (self._polish(*solution, budget) for solution in (found[:1] + found[1:][-1:]))
         return [candidate for candidate in polished if candidate is not None]
 
@@ -136,8 +134,9 @@ class Constrained:
         duration = max(np.ptp(self.record.t[rows]) for rows in self.record.runs) * self.record.pace
         return Program(
             loss=self._loss(regression),
-            terms_at_rest=np.where(np.abs(at_rest := self._terms(self.rest)) < 1e-12, 0.0, at_rest),
-            lyapunov_terms_at_rest=np.zeros(self.psi_used.sum()),
+            points=(rows := self._at(points)).where(rows.defined),
+            terms_at_equilibrium=np.where(np.abs(at_rest := self._terms(self.rest)) < 1e-12, 0.0, at_rest),
+            lyapunov_terms_at_equilibrium=np.zeros(self.psi_used.sum()),
             lower=lower,
             upper=upper,
             min_growth=1e-3,
@@ -146,51 +145,41 @@ class Constrained:
             lyapunov_term_penalty=0.0,
             max_terms=self.search.most + basis.known,
             max_lyapunov_terms=self.most,
-            **self._rows(points),
         )
 
-    def _rows(self, points: Array) -> dict[str, Any]:
-        values, gradients = self._lyapunov_rows(points)
-        terms, used = self._terms(points), self.psi_used
-        ok = (
-            np.isfinite(terms).all(axis=1)
-            & np.isfinite(gradients).all(axis=(1, 2))
-            & np.isfinite(values).all(axis=1)
+    def _at(self, points: Array) -> ConstraintPoints:
+        (values, gradients), used = self._lyapunov_rows(points), self.psi_used
+        return ConstraintPoints(
+            self._terms(points),
+            values[:, used] / self.psi_size[used],
+            gradients[:, used] / self.psi_size[used, None],
+            (((points - self.rest) / self.record.scale) ** 2).sum(axis=1),
         )
-        return {
-            "terms": terms[ok],
-            "lyapunov_terms": values[ok][:, used] / self.psi_size[used],
-            "lyapunov_gradients": gradients[ok][:, used] / self.psi_size[used, None],
-            "sizes": (((points[ok] - self.rest) / self.record.scale) ** 2).sum(axis=1),
-        }
 
-    def _counterexamples(self, regression: Regression, c: Array, v: Array) -> Array:
+    def _counterexamples(self, program: Program, c: Array, v: Array) -> Array:
         """Points of the level set that holds the data where V is not positive, or does not decrease."""
         reach = np.abs(self.lead.nodes - self.rest).max(axis=0)
         cloud = self._cloud(3000)
         points = self.rest + np.vstack([1.5 * cloud, 0.3 * cloud[:500]]) * reach
-        points = points[
-            np.isfinite(self._terms(points)).all(axis=1) & np.isfinite(self.psi(points)).all(axis=1)
-        ]
-        program = self._program(regression, points)
-        level = 1.2 * (self._rows(self.lead.nodes)["lyapunov_terms"] @ v).max()
-        excess = np.maximum(program.rows_in_v(c) @ v, program.min_growth - program.growth_rows @ v)
-        bad = np.flatnonzero((program.lyapunov_terms @ v <= level) & (excess > 0))
+        rows = self._at(points)
+        points, rows = points[rows.defined], rows.where(rows.defined)
+        level = 1.2 * np.nanmax(self._at(self.lead.nodes).lyapunov_terms @ v)
+        bad = np.flatnonzero((rows.lyapunov_terms @ v <= level) & program.violated_at(rows, c, v))
         return points[bad[:: max(1, len(bad) // 25)]]
 
     def _polish(self, program: Program, c: Array, v: Array, budget: Budget) -> Candidate | None:
         """Gauss-Newton on the chosen terms, with V still decreasing at every step."""
-        form = form_of(c)
+        chosen = support_of(c)
 
         def unscaled(scaled: Array) -> Array:
             return scaled[self.basis.known :, : len(self.basis.terms)].ravel() * self.problem.natural
 
         def step(local: Regression) -> Array:
-            best = best_field(replace(program, loss=self._loss(local)), form, v)
+            best = best_field(replace(program, loss=self._loss(local)), chosen, v)
             return local.c if best is None else unscaled(best)
 
         start = unscaled(c)
-        support: Support = form_of(start)
+        support: Support = support_of(start)
         if not support:
             return None
         variance = self.problem.variance(self.lead.nodes)

@@ -1,1 +1,1 @@
-"""Li and Mitrai's mixed-integer program: its statement, its decomposition, and the solvers behind it."""
+"""Li and Mitrai's mixed-integer program. Start at `paper.py`, and see docs/program.md for the other files."""

@@ -1,61 +1,62 @@
-"""Translate a `Problem` for Gurobi."""
+"""The adapter for Gurobi."""
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import gurobipy
 import numpy as np
 from gurobipy import GRB
 
+from ..core.linear_program import LinearRow
 from ..errors import SolverError
-from .problem import ROUGH_TOLERANCE, TOLERANCE, Limits, Outcome, Problem, Row
+from .subproblem import FRACTIONAL_TOLERANCE, TOLERANCE, SolverLimits, SolverResult, Subproblem, WholeProgram
 
-_SETTINGS = {
-    # One thread, so that a node limit repeats exactly.
-    "Threads": 1,
-    "LazyConstraints": 1,
-    "NonConvex": 2,
-    "FeasibilityTol": TOLERANCE,
-    "IntFeasTol": TOLERANCE,
-    "MIPGap": 0,
-    "Heuristics": 0,
-    "Cuts": 0,
-}
+# One thread, so that a node limit repeats exactly.
+_SETTINGS = {"Threads": 1, "NonConvex": 2, "MIPGap": 0, "FeasibilityTol": TOLERANCE, "IntFeasTol": TOLERANCE}
+# Subproblems are small and many, so Gurobi's own heuristics and cuts do not pay.
+_SUBPROBLEM_SETTINGS = {"LazyConstraints": 1, "Heuristics": 0, "Cuts": 0}
 
 
-def solve(problem: Problem, limits: Limits) -> Outcome:
+def solve(problem: Subproblem | WholeProgram, limits: SolverLimits) -> SolverResult:
+    settings = _SETTINGS | (_SUBPROBLEM_SETTINGS if isinstance(problem, Subproblem) else {})
     try:
-        # Set before the start, which would print the licence banner.
-        with gurobipy.Env(params={"OutputFlag": 0}) as env, gurobipy.Model(env=env) as model:
-            return _solve(model, problem, limits)
+        # The output is switched off before the start, which would print the licence banner.
+        with gurobipy.Env(params={"OutputFlag": 0} | settings) as env, gurobipy.Model(env=env) as model:
+            if isinstance(problem, Subproblem):
+                return _solve_subproblem(model, problem, limits)
+            return _solve_whole(model, problem, limits)
     except gurobipy.GurobiError as error:
         if error.errno == GRB.Error.SIZE_LIMIT_EXCEEDED:
             raise SolverError("the problem is too large for Gurobi's licence") from None
         raise SolverError(f"Gurobi cannot run ({str(error).rstrip('.')})") from None
 
 
-def _solve(model: Any, problem: Problem, limits: Limits) -> Outcome:
+def _solve_whole(model: gurobipy.Model, whole: WholeProgram, limits: SolverLimits) -> SolverResult:
+    objective, x = whole.state(model.addVar, limits.stoppable(model.addConstr), gurobipy.quicksum)
+    model.setObjective(objective)
+
+    def watch(where: int) -> None:
+        if where == GRB.Callback.MIPSOL:
+            whole.on_solution(np.array(model.cbGetSolution(x)))
+        elif where == GRB.Callback.MIP:
+            whole.on_bound(model.cbGet(GRB.Callback.MIP_OBJBND))
+
+    return _optimise(model, watch, limits, 1.0, math.inf)
+
+
+def _solve_subproblem(model: gurobipy.Model, problem: Subproblem, limits: SolverLimits) -> SolverResult:
     scale = problem.cost_scale
-    settings = {
-        "MIPGapAbs": limits.gap * scale,
-        "TimeLimit": limits.seconds,
-        "Cutoff": problem.cutoff * scale,
-    }
-    for name, value in (_SETTINGS | settings).items():
-        model.setParam(name, value)
-    if limits.nodes is not None:
-        model.setParam("NodeLimit", limits.nodes)
     x = [
         model.addVar(low, high, cost * scale, GRB.BINARY if binary else GRB.CONTINUOUS)
         for low, high, cost, binary in zip(
             problem.lower, problem.upper, problem.cost, problem.binary, strict=True
         )
     ]
-    # Gurobi asks for lazy rows only where there is a binary.
+    # Gurobi asks for lazy constraints only where there is a binary.
     model.addVar(vtype=GRB.BINARY)
     model.setAttr("BranchPriority", x, problem.priority)
 
-    def add(rows: list[Row], method: Any) -> None:
+    def add(rows: list[LinearRow], method: Callable[..., object]) -> None:
         for columns, values, lower, upper in rows:
             total = gurobipy.LinExpr(values, [x[k] for k in columns])
             if lower == upper:
@@ -66,33 +67,40 @@ def _solve(model: Any, problem: Problem, limits: Limits) -> Outcome:
             if upper < math.inf:
                 method(total, GRB.LESS_EQUAL, upper)
 
+    def add_lazy_constraints(where: int) -> None:
+        if where == GRB.Callback.MIPSOL:
+            add(problem.reject(np.array(model.cbGetSolution(x))), model.cbLazy)
+        elif where == GRB.Callback.MIPNODE and model.cbGet(GRB.Callback.MIPNODE_STATUS) == GRB.OPTIMAL:
+            add(problem.separate(np.array(model.cbGetNodeRel(x)), FRACTIONAL_TOLERANCE), model.cbLazy)
+
     add(problem.rows, model.addLConstr)
     for w, a, b in problem.products:
         model.addQConstr(x[w] == x[a] * x[b])
-    errors: list[BaseException] = []
-    stopped = False
+    result = _optimise(model, add_lazy_constraints, limits, scale, problem.cutoff)
+    return result._replace(x=np.array(model.getAttr("X", x))) if model.SolCount else result
 
-    def callback(model: Any, where: int) -> None:
+
+def _optimise(
+    model: gurobipy.Model, watch: Callable[[int], None], limits: SolverLimits, scale: float, cutoff: float
+) -> SolverResult:
+    """The result, without its point. The model's objective is `scale` times the caller's."""
+    model.Params.MIPGapAbs, model.Params.Cutoff = limits.absolute_gap * scale, cutoff * scale
+    model.Params.TimeLimit = limits.budget.remaining
+    if limits.nodes is not None:
+        model.Params.NodeLimit = limits.nodes
+    watch, stopped = limits.guard(watch, None), False
+
+    def callback(model: gurobipy.Model, where: int) -> None:
         nonlocal stopped
-        try:
-            if where == GRB.Callback.MIPSOL:
-                add(problem.refusals(np.array(model.cbGetSolution(x))), model.cbLazy)
-            elif where == GRB.Callback.MIPNODE and model.cbGet(GRB.Callback.MIPNODE_STATUS) == GRB.OPTIMAL:
-                add(problem.broken_rows(np.array(model.cbGetNodeRel(x)), ROUGH_TOLERANCE), model.cbLazy)
-            if limits.must_stop():
-                stopped = True
-                model.terminate()
-        except BaseException as error:
-            errors.append(error)
+        watch(where)
+        if limits.must_stop():
+            stopped = True
             model.terminate()
 
     model.optimize(callback)
-    if errors:
-        raise errors[0]
     if model.Status == GRB.INTERRUPTED and not stopped:
-        raise KeyboardInterrupt
+        raise KeyboardInterrupt  # Gurobi takes Ctrl-C for itself.
     if model.Status in (GRB.INFEASIBLE, GRB.INF_OR_UNBD, GRB.CUTOFF):
-        return Outcome(None, problem.cutoff, True, int(model.NodeCount))
-    best = np.array(model.getAttr("X", x)) if model.SolCount else None
-    bound = min(getattr(model, "ObjBound", -math.inf) / scale, problem.cutoff)
-    return Outcome(best, bound, model.Status == GRB.OPTIMAL, int(model.NodeCount))
+        return SolverResult(None, cutoff, True, int(model.NodeCount))
+    bound = min(getattr(model, "ObjBound", -math.inf) / scale, cutoff)
+    return SolverResult(None, bound, model.Status == GRB.OPTIMAL, int(model.NodeCount))

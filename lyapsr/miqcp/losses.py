@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..core.checks import Array
+from ..core.checks import Array, Indices
 
 # More blocks need fewer tangents, but Gurobi's free licence counts each as a variable.
-_BLOCKS = 32
+_BLOCKS, _FEWEST_PER_EQUATION = 32, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,19 +38,16 @@ class AbsoluteLoss:
         """`(slopes, offsets)`: block b is at least `slopes[b] @ c + offsets[b]`, with equality at this c."""
         spans, design, rates = self._blocks
         states, samples = rates.shape
+        # With s the residuals' signs at c, a block Σ|ẋ - φ·c| is at least Σ s·ẋ - (Σ s·φ)·c.
         signs = np.sign(rates - c.reshape(states, -1) @ design.T)
         share = len(spans) / (samples * self._scales)
-        slopes = np.zeros((len(spans), states, states, design.shape[1]))
+        slopes = np.zeros((len(spans), states, states, design.shape[1]))  # (group, equation, *c.shape)
         sums = np.array([signs[:, span] @ design[span] for span in spans])
         slopes[:, range(states), range(states)] = -sums * share[:, None]
         offsets = np.add.reduceat(signs * rates, [span.start for span in spans], axis=1).T * share
         return slopes.reshape(offsets.size, -1), offsets.ravel()
 
-    def thinned(self) -> "AbsoluteLoss":
-        """About the same loss from a few thousand samples."""
-        step = -(-len(self.rates) // 2_000)
-        return AbsoluteLoss(self.design[::step], self.rates[::step])
-
+    @cached_property
     def squared(self) -> "SquaredLoss":
         """Least squares on the same samples, up to a constant."""
         q, r = np.linalg.qr(self.design)
@@ -63,7 +60,9 @@ class AbsoluteLoss:
     @cached_property
     def _blocks(self) -> tuple[list[slice], Array, Array]:
         """Where each block lies in the reordered design and (transposed) rates, and those two."""
-        groups = _alike(self.design, max(4, _BLOCKS // max(2, self.rates.shape[1])))
+        groups = _parallel_groups(
+            self.design, max(_FEWEST_PER_EQUATION, _BLOCKS // max(2, self.rates.shape[1]))
+        )
         order, ends = np.concatenate(groups), np.cumsum([0, *map(len, groups)]).tolist()
         return list(map(slice, ends, ends[1:])), self.design[order], self.rates[order].T.copy()
 
@@ -92,9 +91,7 @@ class SquaredLoss:
         residuals = np.clip(self.matrix @ c.ravel() - self.target, -reach, reach)
         return 2 * residuals[:, None] * self.matrix, -residuals * (2 * self.target + residuals)
 
-    def thinned(self) -> "SquaredLoss":
-        return self
-
+    @property
     def squared(self) -> "SquaredLoss":
         return self
 
@@ -104,17 +101,18 @@ def _typical(columns: Array) -> Array:
     return np.where(sizes > 0, sizes, 1.0)
 
 
-def _alike(design: Array, count: int) -> list[np.ndarray]:
-    """Groups of samples whose rows point in nearly one direction.
+def _parallel_groups(design: Array, count: int) -> list[Indices]:
+    """Groups of samples whose rows point in nearly one direction, by divisive clustering.
 
     The loss of such a group is nearly a function of one number, which a few tangents describe.
     """
     moving = design[:, np.ptp(design, axis=0) > 0] if np.ptp(design, axis=0).any() else design
     directions, strengths, _ = np.linalg.svd(moving / _typical(moving), full_matrices=False)
     rows = (directions * np.sqrt(strengths))[:, :_BLOCKS]
-    rows = np.pad(rows, ((0, 0), (0, 2)))
+    rows = np.pad(rows, ((0, 0), (0, 2)))  # So that there are two axes, even for one term.
 
-    def scatter(group: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    def split(group: Indices) -> tuple[float, Indices, Indices]:
+        """How far the group lies off its principal axis, and its halves on either side of that axis."""
         own = rows[group]
         axes = np.linalg.eigh(own.T @ own)[1]
         along, across = own @ axes[:, -1], own @ axes[:, -2]
@@ -122,8 +120,8 @@ def _alike(design: Array, count: int) -> list[np.ndarray]:
         side = along * across > 0
         return (off if 0 < side.sum() < len(side) else 0.0), group[side], group[~side]
 
-    groups = [scatter(np.arange(len(rows)))]
+    groups = [split(np.arange(len(rows)))]
     while len(groups) < count and max(off for off, *_ in groups) > 0:
         _, *halves = groups.pop(int(np.argmax([off for off, *_ in groups])))
-        groups += map(scatter, halves)
+        groups += map(split, halves)
     return [np.sort(np.concatenate(halves)) for _, *halves in groups]

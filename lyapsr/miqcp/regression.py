@@ -1,32 +1,35 @@
-"""The program without V: a sparse regression, whose optimum bounds f's part of the objective from below."""
+"""The program without V is best-subset regression. Its optimum bounds f's part of the objective."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Container
+from dataclasses import replace
 
 import numpy as np
 
 from ..core.checks import Array
+from .convex_steps import best_field
 from .formulation import add_field
-from .guesses import sparse_form
+from .heuristics import stepwise_support
 from .losses import AbsoluteLoss
-from .problem import Problem, other_than
-from .solvers import Solver
-from .statement import OPTIMAL_GAP, Program
-from .steps import best_field
+from .program import OPTIMAL_GAP, Program
+from .solvers import MixedIntegerSolver
+from .subproblem import Subproblem, no_good_cut
 
-_RETRIES = 5
-
-
-@dataclass(frozen=True, eq=False)
-class Regression:
-    """The best c found, if any, and a lower bound on the cost of every c."""
-
-    c: Array | None
-    bound: float
+RETRIES = 5
+"""So many supports may be cut off that won only by the solver's tolerance."""
+# The share of the wanted gap that the regression may use up. The later stages need the remainder.
+_GAP_SHARE = 0.3
+# Terms that cost less than so many gaps are nearly free: countless supports then tie within the gap.
+_NEARLY_FREE = 10
 
 
-def regress(program: Program, solver: Solver, gap: float) -> Regression:
-    """The paper's loss is a sum over the equations, so only `max_terms` ties their regressions together."""
+def best_subset_regression(
+    program: Program, solver: MixedIntegerSolver, gap: float
+) -> tuple[Array | None, float]:
+    """The best c found, if any, and a lower bound on `program.field_cost` of every c.
+
+    The paper's loss is a sum over the equations, so only `max_terms` ties their regressions together.
+    """
     loss, (states, terms) = program.loss, program.lower.shape
     if not isinstance(loss, AbsoluteLoss):
         return _solve(program, solver, gap)
@@ -45,24 +48,22 @@ def regress(program: Program, solver: Solver, gap: float) -> Regression:
     floors = np.zeros((states, longest + 1))
     solved: dict[tuple[int, int], Array | None] = {}
     limits = [longest] * states
-    # Share out the terms by the floors so far, and solve what that asks for, until it asks for nothing new.
+    # Allocate the terms by the floors so far, and solve what that asks for, until it asks for nothing new.
     while missing := [(i, k) for i, k in enumerate(limits) if (i, k) not in solved]:
         for i, k in missing:
-            found = _solve(replace(equations[i], max_terms=k), solver, gap)
-            floors[i, : k + 1] = np.maximum(floors[i, : k + 1], found.bound)
-            used = k if found.c is None else np.count_nonzero(found.c)
-            solved |= {(i, limit): found.c for limit in range(used, k + 1)}
-        bound, limits = _share_out(floors, room, solved)
+            c, floor = _solve(replace(equations[i], max_terms=k), solver, gap)
+            floors[i, : k + 1] = np.maximum(floors[i, : k + 1], floor)
+            solved |= {(i, limit): c for limit in range(k if c is None else np.count_nonzero(c), k + 1)}
+        bound, limits = _allocate(floors, room, solved)
         if solver.spent:
             break
     parts = [c for i, k in enumerate(limits) if (c := solved.get((i, k))) is not None]
-    return Regression(np.vstack(parts) if len(parts) == states else None, bound)
+    return np.vstack(parts) if len(parts) == states else None, bound
 
 
-def _share_out(
-    floors: Array, room: int, solved: dict[tuple[int, int], Array | None]
-) -> tuple[float, list[int]]:
-    """The term limits of least total floor. Among equals, those with least left to solve, then most room."""
+def _allocate(floors: Array, room: int, solved: Container[tuple[int, int]]) -> tuple[float, list[int]]:
+    """The least total floor and its term limits: a multiple-choice knapsack, by dynamic programming."""
+    # For each number of terms used: the total, then to break ties the solves missing and -used; the limits.
     best: dict[int, tuple[float, int, int, list[int]]] = {0: (0.0, 0, 0, [])}
     for i, floor in enumerate(floors):
         grown: dict[int, tuple[float, int, int, list[int]]] = {}
@@ -75,28 +76,28 @@ def _share_out(
     return total, limits
 
 
-def _solve(program: Program, solver: Solver, gap: float) -> Regression:
-    """The solver only names terms. Their cost is worked out again, free of its tolerances."""
-    form = sparse_form(program, solver.must_stop)
+def _solve(program: Program, solver: MixedIntegerSolver, gap: float) -> tuple[Array | None, float]:
+    """The solver only names supports. Their cost is worked out again, free of its tolerances."""
+    support = stepwise_support(program, solver.must_stop)
     best, value, bound = None, math.inf, 0.0
-    problem = Problem()
-    for attempt in range(_RETRIES):
-        allowed = program.max_terms is None or len(form) <= program.max_terms
-        if allowed and (trial := best_field(program, form)) is not None and program.field_cost(trial) < value:
+    problem = Subproblem()
+    for attempt in range(RETRIES):
+        allowed = program.max_terms is None or len(support) <= program.max_terms
+        trial = best_field(program, support) if allowed else None
+        if trial is not None and program.field_cost(trial) < value:
             best, value = trial, program.field_cost(trial)
-        if bound >= value * (1 - 0.5 * gap) or solver.spent:
+        if bound >= value * (1 - gap / 2) or solver.spent:
             break
         if attempt == 0:
-            bounds = program.lower.ravel(), program.upper.ravel()
-            c = add_field(problem, program, *bounds, choose=True, ceiling=value, near=best)
-        problem.rows.append(other_than(c.switches, np.flatnonzero(np.isin(c.live, form))))
-        # Closing the gap fully costs little, unless the user asked for less or extra terms are nearly free.
-        loose = best is not None and (gap > OPTIMAL_GAP or program.term_penalty < 10 * gap * value)
-        slack = 0.3 * gap * value if loose else 0.0
+            c = add_field(problem, program, choose=True, ceiling=value, near=best)
+        problem.rows.append(no_good_cut(c.indicators, np.flatnonzero(np.isin(c.live, support))))
+        # Closing the gap fully costs little, unless the user asked for less or terms are nearly free.
+        loose = best is not None and (gap > OPTIMAL_GAP or program.term_penalty < _NEARLY_FREE * gap * value)
+        slack = _GAP_SHARE * gap * value if loose else 0.0
         problem.cutoff = value - slack
-        outcome = solver.run(problem, gap=slack)
-        bound = max(bound, min(outcome.bound, value))
-        if outcome.x is None:
+        result = solver.run(problem, gap=slack)
+        bound = max(bound, min(result.bound, value))
+        if result.x is None:
             break
-        form = c.chosen(outcome.x)
-    return Regression(best, min(bound, value))
+        support = c.support(result.x)
+    return best, min(bound, value)

@@ -1,4 +1,4 @@
-"""Translate a `Problem` for SCIP."""
+"""The adapter for SCIP."""
 
 import io
 import math
@@ -6,26 +6,24 @@ import sys
 import threading
 from collections.abc import Callable
 from contextlib import nullcontext, redirect_stderr
-from typing import Any
 
 import numpy as np
 import pyscipopt
-from pyscipopt import SCIP_PARAMSETTING, SCIP_RESULT
+from pyscipopt import SCIP_EVENTTYPE, SCIP_PARAMSETTING, SCIP_RESULT
 
 from ..core.checks import Array
-from .callbacks import DeferredError
-from .problem import ROUGH_TOLERANCE, TOLERANCE, Limits, Outcome, Problem, Row
+from ..core.linear_program import LinearRow
+from .subproblem import FRACTIONAL_TOLERANCE, TOLERANCE, SolverLimits, SolverResult, Subproblem, WholeProgram
 
-_SETTINGS = {
-    "numerics/feastol": TOLERANCE,
-    "misc/catchctrlc": False,
-    # These reason from the rows that SCIP can see, and the lazy ones are hidden.
+_SETTINGS = {"numerics/feastol": TOLERANCE, "misc/catchctrlc": False}
+_SUBPROBLEM_SETTINGS = {
+    # These reason from the rows that SCIP can see, and the lazy constraints are hidden.
     "misc/usesymmetry": 0,
     "misc/allowstrongdualreds": False,
     "misc/allowweakdualreds": False,
     "constraints/components/maxprerounds": 0,
     "constraints/components/propfreq": -1,
-    # The problems are small and many, so whatever costs time at the root does not pay.
+    # Subproblems are small and many, so whatever costs time at the root does not pay.
     "presolving/maxrestarts": 0,
     "propagating/obbt/freq": -1,
     "nlp/disable": True,
@@ -36,48 +34,74 @@ _SETTINGS = {
     "separating/maxrounds": 1,
     "separating/maxroundsroot": 10,
 }
-_FORGIVING = {
+_FEWER_LP_CHECKS = {
     "lp/scaling": 2,
     "lp/checkprimfeas": False,
     "lp/checkdualfeas": False,
     "lp/checkstability": False,
 }
+# Below that of each of SCIP's own constraint handlers, so that they have all accepted a point before ours.
+_LAST_PRIORITY = -5_000_000
+# A point that returns more often than this after its rows were added meets them within the LP's tolerance.
+_MOST_REPEATS = 2
 
 
-def solve(problem: Problem, limits: Limits) -> Outcome:
+def solve(problem: Subproblem | WholeProgram, limits: SolverLimits) -> SolverResult:
     """Where an LP fails, try again with fewer checks on it. A second failure leaves the problem open."""
+    stderr, guard = _MutedStderr(), limits.guard
+    limits = limits._replace(
+        must_stop=stderr.unmuted(limits.must_stop),
+        guard=lambda callback, otherwise: guard(stderr.unmuted(callback), otherwise),
+    )
     # sys.stderr belongs to all threads, so only one may replace it.
     in_main_thread = threading.current_thread() is threading.main_thread()
-    for settings in (_SETTINGS, _SETTINGS | _FORGIVING):
+    for settings in (_SETTINGS, _SETTINGS | _FEWER_LP_CHECKS):
         model = pyscipopt.Model()
-        # SCIP reports a failed LP on stderr. Here the ending says so instead.
+        # SCIP reports a failed LP on stderr. Here the status says so instead.
         model.redirectOutput()
         model.hideOutput()
-        with DeferredError() as deferred:
-            try:
-                with redirect_stderr(_WithoutErrors(sys.stderr)) if in_main_thread else nullcontext():
-                    return _solve(model, settings, problem, limits, deferred)
-            except Exception as error:
-                # PySCIPOpt raises plain Exceptions.
-                if type(error) is not Exception:
-                    raise
-            finally:
-                model.freeProb()
+        model.setParams(settings)
+        try:
+            with redirect_stderr(stderr) if in_main_thread else nullcontext():
+                if isinstance(problem, Subproblem):
+                    return _solve_subproblem(model, problem, limits)
+                return _solve_whole(model, problem, limits)
+        except Exception as error:
+            # PySCIPOpt raises plain Exceptions. Those of callbacks are deferred, and never get here.
+            if type(error) is not Exception:
+                raise
+        finally:
+            model.freeProb()
         if limits.must_stop():
             break
-    return Outcome(None, -math.inf, False, 0)
+    return SolverResult()
 
 
-def _solve(
-    model: Any, settings: dict[str, Any], problem: Problem, limits: Limits, deferred: DeferredError
-) -> Outcome:
+def _solve_whole(model: pyscipopt.Model, whole: WholeProgram, limits: SolverLimits) -> SolverResult:
+    objective, x = whole.state(model.addVar, limits.stoppable(model.addCons), pyscipopt.quicksum)
+    model.setObjective(objective)
+
+    def watch(_: pyscipopt.Model, event: pyscipopt.scip.Event) -> None:
+        if event.getType() == SCIP_EVENTTYPE.BESTSOLFOUND:
+            values = [model.getSolVal(model.getBestSol(), variable) for variable in x]
+            limits.guard(whole.on_solution, None)(np.array(values))
+        elif event.getType() & SCIP_EVENTTYPE.NODESOLVED:
+            whole.on_bound(model.getDualbound())
+        if limits.must_stop():
+            model.interruptSolve()
+
+    # The root node can take long, so each new row is also an occasion to stop.
+    events = SCIP_EVENTTYPE.BESTSOLFOUND, SCIP_EVENTTYPE.NODESOLVED, SCIP_EVENTTYPE.ROWADDEDLP
+    model.attachEventHandlerCallback(watch, events)
+    return _optimise(model, limits, 1.0, math.inf)
+
+
+def _solve_subproblem(model: pyscipopt.Model, problem: Subproblem, limits: SolverLimits) -> SolverResult:
     model.setHeuristics(SCIP_PARAMSETTING.OFF)
     model.setSeparating(SCIP_PARAMSETTING.OFF)
     model.setPresolve(SCIP_PARAMSETTING.OFF)
+    model.setParams(_SUBPROBLEM_SETTINGS)
     scale = problem.cost_scale
-    model.setParams(settings | {"limits/absgap": limits.gap * scale, "limits/time": min(limits.seconds, 1e9)})
-    if limits.nodes is not None:
-        model.setParam("limits/totalnodes", limits.nodes)
     x = [
         model.addVar(vtype="B" if binary else "C", lb=_finite(low), ub=_finite(high), obj=cost * scale)
         for low, high, cost, binary in zip(
@@ -92,84 +116,97 @@ def _solve(
         model.addCons(pyscipopt.ExprCons(total, _finite(lower), _finite(upper)))
     for w, a, b in problem.products:
         model.addCons(x[w] == x[a] * x[b])
-    if math.isfinite(problem.cutoff):
-        model.setObjlimit(problem.cutoff * scale)
-    lazy = _LazyRows(problem, x, limits.must_stop, deferred)
-    model.includeConshdlr(
-        lazy, "lazy", "", enfopriority=-5_000_000, chckpriority=-5_000_000, sepafreq=1, needscons=False
-    )
-    model.optimize()
+    lazy, last = _LazyConstraints(problem, x, limits), _LAST_PRIORITY
+    model.includeConshdlr(lazy, "lazy", "", enfopriority=last, chckpriority=last, sepafreq=1, needscons=False)
+    result = _optimise(model, limits, scale, problem.cutoff)
     found = model.getNSols() > 0 and model.getSolObjVal(model.getBestSol()) <= problem.cutoff * scale
-    best = np.array([model.getVal(variable) for variable in x]) if found else None
+    return result._replace(x=np.array([model.getVal(variable) for variable in x])) if found else result
+
+
+def _optimise(model: pyscipopt.Model, limits: SolverLimits, scale: float, cutoff: float) -> SolverResult:
+    """The result, without its point. The model's objective is `scale` times the caller's."""
+    model.setParam("limits/absgap", limits.absolute_gap * scale)
+    model.setParam("limits/time", min(limits.budget.remaining, model.infinity()))
+    if limits.nodes is not None:
+        model.setParam("limits/totalnodes", limits.nodes)
+    if math.isfinite(cutoff):
+        model.setObjlimit(cutoff * scale)
+    model.optimize()
     bound = model.getDualbound()
     bound = math.copysign(math.inf, bound) if model.isInfinity(abs(bound)) else bound / scale
     finished = model.getStatus() in ("optimal", "infeasible", "gaplimit")
-    return Outcome(best, min(bound, problem.cutoff), finished, model.getNTotalNodes())
+    return SolverResult(None, min(bound, cutoff), finished, model.getNTotalNodes())
 
 
 def _finite(bound: float) -> float | None:
     return bound if math.isfinite(bound) else None
 
 
-class _WithoutErrors(io.StringIO):
-    """Passes on all text but SCIP's error lines, which arrive as a heading and then a message."""
+class _MutedStderr(io.StringIO):
+    """Drops what SCIP writes, and passes on what callbacks and other threads write."""
 
-    def __init__(self, stream: Any) -> None:
-        self.stream, self.in_error = stream, False
+    def __init__(self) -> None:
+        self.stream, self.muted = sys.stderr, True
+
+    def unmuted(self, callback: Callable) -> Callable:
+        def call(*arguments: object) -> object:
+            self.muted = False
+            try:
+                return callback(*arguments)
+            finally:
+                self.muted = True
+
+        return call
 
     def write(self, text: str) -> int:
-        heading = text.endswith("] ERROR: ")
-        if not (heading or self.in_error or self.stream is None):
-            self.stream.write(text)
-            self.stream.flush()
-        self.in_error = heading
+        if self.stream and not (self.muted and threading.current_thread() is threading.main_thread()):
+            print(text, end="", file=self.stream, flush=True)
         return len(text)
 
     def isatty(self) -> bool:
-        return self.stream is not None and bool(self.stream.isatty())
+        return self.stream is not None and self.stream.isatty()
 
 
-class _LazyRows(pyscipopt.Conshdlr):
-    def __init__(
-        self, problem: Problem, x: list[Any], must_stop: Callable[[], bool], deferred: DeferredError
-    ) -> None:
-        self.problem, self.x, self.must_stop = problem, x, must_stop
-        self.deferred = deferred
+class _LazyConstraints(pyscipopt.Conshdlr):
+    """A constraint handler. SCIP fixes the names of its methods."""
+
+    def __init__(self, problem: Subproblem, x: list[pyscipopt.Variable], limits: SolverLimits) -> None:
+        self.problem, self.x, self.limits = problem, x, limits
         self.last_cut_off: Array | None = None
         self.repeats = 0
 
-    def conscheck(self, constraints: Any, solution: Any, *_: Any) -> dict[str, Any]:
+    def conscheck(self, constraints: object, solution: pyscipopt.scip.Solution | None, *_: object) -> dict:
         point = np.array([self.model.getSolVal(solution, variable) for variable in self.x])
-        broken = self._ask(self._refusals, point)
-        return {"result": SCIP_RESULT.INFEASIBLE if broken else SCIP_RESULT.FEASIBLE}
+        return {"result": SCIP_RESULT.INFEASIBLE if self._ask(self._reject, point) else SCIP_RESULT.FEASIBLE}
 
-    def consenfolp(self, *_: Any) -> dict[str, Any]:
-        point = self._point()
+    def consenfolp(self, *_: object) -> dict:
+        point = self._lp_solution()
         again = self.last_cut_off is not None and np.array_equal(point, self.last_cut_off)
         self.last_cut_off, self.repeats = point, again * (self.repeats + 1)
-        return {"result": self._cut(self._ask(self._refusals, point)) or SCIP_RESULT.FEASIBLE}
+        return {"result": self._add(self._ask(self._reject, point)) or SCIP_RESULT.FEASIBLE}
 
-    def conssepalp(self, *_: Any) -> dict[str, Any]:
-        rows = self._ask(lambda point: self.problem.broken_rows(point, ROUGH_TOLERANCE), self._point())
-        return {"result": self._cut(rows) or SCIP_RESULT.DIDNOTFIND}
+    def conssepalp(self, *_: object) -> dict:
+        rows = self._ask(lambda x: self.problem.separate(x, FRACTIONAL_TOLERANCE), self._lp_solution())
+        return {"result": self._add(rows) or SCIP_RESULT.DIDNOTFIND}
 
-    def consenfops(self, *_: Any) -> dict[str, Any]:
+    def consenfops(self, *_: object) -> dict:
         # Reached where an LP has failed. Calling the point infeasible makes SCIP branch and try again.
         return self.conscheck(None, None)
 
-    def conslock(self, constraint: Any, kind: Any, up: int, down: int) -> None:
+    def conslock(self, constraint: object, kind: int, up: int, down: int) -> None:
         for variable in self.x:
             self.model.addVarLocksType(self.model.getTransformedVar(variable), kind, up + down, up + down)
 
-    def _point(self) -> Array:
+    def _lp_solution(self) -> Array:
         return np.array([variable.getLPSol() for variable in self.x])
 
-    def _refusals(self, point: Array) -> list[Row]:
+    def _reject(self, point: Array) -> list[LinearRow]:
         """Where its rows do not move the LP's point, let it pass. The bound stays valid."""
-        stuck = self.repeats > 2 and self.last_cut_off is not None and np.allclose(point, self.last_cut_off)
-        return self.problem.refusals(point, lenient=stuck)
+        last = self.last_cut_off
+        stuck = self.repeats > _MOST_REPEATS and last is not None and np.allclose(point, last)
+        return self.problem.reject(point, separate=not stuck)
 
-    def _cut(self, rows: list[Row]) -> Any:
+    def _add(self, rows: list[LinearRow]) -> int | None:
         model, x = self.model, self.x
         for columns, values, lower, upper in rows:
             cut = model.createEmptyRowUnspec(lhs=_finite(lower), rhs=_finite(upper), local=False)
@@ -183,8 +220,8 @@ class _LazyRows(pyscipopt.Conshdlr):
                 return SCIP_RESULT.CUTOFF
         return SCIP_RESULT.SEPARATED if rows else None
 
-    def _ask(self, separate: Callable[[Array], list[Row]], point: Array) -> list[Row]:
-        rows = self.deferred.guard(separate, [])(point)
-        if self.deferred.error is not None or self.must_stop():
+    def _ask(self, separate: Callable[[Array], list[LinearRow]], point: Array) -> list[LinearRow]:
+        rows = self.limits.guard(separate, [])(point)
+        if self.limits.must_stop():
             self.model.interruptSolve()
         return rows

@@ -8,16 +8,17 @@ from importlib import import_module
 import numpy as np
 
 from ..core.budget import Budget
-from ..core.checks import Array, choice
+from ..core.checks import Array, Indices, choice
+from ..core.linear_program import LinearRow
 from ..errors import SolverError
 from .callbacks import DeferredError
-from .problem import Columns, Limits, Outcome, Problem, Row, other_than
-from .statement import Form, form_of
+from .program import Support, support_of
+from .subproblem import SolverLimits, SolverResult, Subproblem, WholeProgram, no_good_cut
 
 SOLVERS = ("auto", "gurobi", "scip")
 
 
-class Solver:
+class MixedIntegerSolver:
     """Gurobi or SCIP. With "auto", Gurobi serves until it cannot, and SCIP from then on."""
 
     def __init__(self, name: str, budget: Budget, node_limit: int | None = None) -> None:
@@ -26,7 +27,7 @@ class Solver:
         self.notes: list[str] = []
         self.budget = budget
         self.nodes_left = math.inf if node_limit is None else node_limit
-        self.cut_short = self.refused = False
+        self.out_of_nodes = self.refused = False
         self.must_stop: Callable[[], bool] = lambda: budget.tell("Choosing the terms of V")
 
     @property
@@ -45,44 +46,40 @@ class Solver:
 
     def run(
         self,
-        problem: Problem,
+        problem: Subproblem | WholeProgram,
         *,
         gap: float = 0.0,
         nodes: float = math.inf,
         enough: Callable[[], bool] = lambda: False,
-    ) -> Outcome:
+    ) -> SolverResult:
         """Solve to an absolute gap, in at most so many nodes, or until the caller has `enough`."""
         if self.spent:
-            return Outcome(None, -math.inf, False, 0)
+            return SolverResult()
         nodes = min(nodes, self.nodes_left)
         with DeferredError() as deferred:
-            limits = Limits(
-                gap,
-                None if nodes == math.inf else math.ceil(nodes),
-                self.budget.remaining,
-                deferred.guard(lambda: enough() or self.must_stop(), True),
-            )
-            outcome = self._translate(problem, limits)
-        self.nodes_left -= max(1, outcome.nodes)
-        self.cut_short |= self.nodes_left <= 0
-        return outcome
+            must_stop = deferred.guard(lambda: enough() or self.must_stop(), True)
+            most = None if nodes == math.inf else math.ceil(nodes)
+            result = self._dispatch(problem, SolverLimits(gap, most, self.budget, must_stop, deferred.guard))
+        self.nodes_left -= max(1, result.nodes)
+        self.out_of_nodes |= self.nodes_left <= 0
+        return result
 
-    def choices(
-        self, problem: Problem, switches: Columns, most: int, *, nodes: float = math.inf
-    ) -> tuple[list[Form], bool]:
-        """The settings of these binaries that the problem allows, sorted, and whether that is all of them."""
-        found: set[Form] = set()
+    def supports(
+        self, problem: Subproblem, indicators: Indices, most: int, *, nodes: float = math.inf
+    ) -> tuple[list[Support], bool]:
+        """Enumerate the feasible settings of these indicators by no-good cuts. Also says if that is all."""
+        found: set[Support] = set()
 
-        def refuse(x: Array) -> list[Row]:
-            chosen = form_of(np.round(x[switches]))
+        def cut_off(x: Array) -> list[LinearRow]:
+            chosen = support_of(np.round(x[indicators]))
             found.add(chosen)
-            return [other_than(switches, chosen)]
+            return [no_good_cut(indicators, chosen)]
 
-        problem.on_candidate = refuse
-        outcome = self.run(problem, nodes=nodes, enough=lambda: len(found) > most)
-        return sorted(found), outcome.finished
+        problem.on_solution = cut_off
+        result = self.run(problem, nodes=nodes, enough=lambda: len(found) > most)
+        return sorted(found), result.finished
 
-    def _translate(self, problem: Problem, limits: Limits) -> Outcome:
+    def _dispatch(self, problem: Subproblem | WholeProgram, limits: SolverLimits) -> SolverResult:
         if self.name == "gurobi":
             try:
                 return import_module(".gurobi", __package__).solve(problem, limits)

@@ -1,41 +1,46 @@
-"""From a task to a checked, rounded model with its report and its proved region."""
+"""From a program's solution to a `Model`, with its report and its proved region."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from ..core.budget import Budget
-from ..core.checks import Array, Box
-from ..core.expressions import numeric_jacobian, to_text
-from ..errors import NotProvedError, SolverError
-from ..model import Model
-from ..proof.check.conditions import Verdict
-from ..proof.check.region import Region
-from ..proof.search.regions import find_region
-from ..proof.verify import decide
-from ..report import Estimate, Report
-from .search import solve
-from .statement import Program, Solution
-from .task import Task
-from .ties import settle
+from .core.budget import Budget
+from .core.checks import Array, Box
+from .core.expressions import numeric_jacobian, to_text
+from .errors import NotProvedError, SolverError
+from .miqcp.basis import BasisFunctions
+from .miqcp.program import Program
+from .miqcp.solve import ProgramSolution, solve
+from .miqcp.task import ProgramTask
+from .miqcp.tie_breaking import break_ties
+from .model import Model
+from .proof.check.conditions import Verdict
+from .proof.check.region import Region
+from .proof.search.regions import find_region
+from .proof.verify import decide
+from .report import Estimate, Report
 
-_ON_BOUND = 1e-6
+# The proof gets a tenth of the time, and at most this long. After a time-out it still gets the grace.
+_PROOF_SHARE, _PROOF_SECONDS, _GRACE_SECONDS = 0.1, 10.0, 1.0
+# Rounded to six digits (f) or three (V), a value on its bound stays within these shares of it.
+_ON_FIELD_BOUND, _ON_LYAPUNOV_BOUND = 1e-6, 1e-3
+# Sparsity alone seldom costs this share of what the whole library could explain.
 _MUCH_OF_THE_LOSS = 0.25
-_PROOF_SECONDS = 10.0
-# A search that ran out of time still gets this long to prove its model.
-_GRACE_SECONDS = 1.0
-_ONLY_SAMPLED = "Nothing was proved: V is only known to decrease at the samples."
+# An eigenvalue's real part below this share of the Jacobian's size may be rounding error.
+_NO_GROWTH = 1e-9
 
 
-def solve_task(task: Task, program: Program, budget: Budget, *, exactly: bool) -> tuple[Model, Array, Array]:
-    """The model that solves `program`, the task's own or a repaired one, with its c and v. It is unproved.
+def solved_model(
+    task: ProgramTask, program: Program, budget: Budget, method: str, *, exactly: bool
+) -> tuple[Model, Array, Array]:
+    """The model that solves `program`, the task's own or a refined one, with its c and v. It is unproved.
 
-    A verdict on a box needs f and V to vanish `exactly` at rest, even at the price of a long fraction.
+    A verdict on a box needs f and V to vanish `exactly` at the equilibrium, even with a long fraction.
     """
-    searching = budget.part(max(0.9 * budget.remaining, budget.remaining - _PROOF_SECONDS))
-    solution = solve(program, task.solver, searching, gap=task.gap, node_limit=task.node_limit)
+    searching = budget.part(max((1 - _PROOF_SHARE) * budget.remaining, budget.remaining - _PROOF_SECONDS))
+    solution = solve(program, task.solver, searching, method=method, gap=task.gap, node_limit=task.node_limit)
     basis = task.basis
-    c, v = settle(basis, program, solution, task.samples, budget)
+    c, v = break_ties(basis, program, solution.c, solution.v, task.data.samples, budget)
     if (broken := program.violation(c, v)) is not None:
         raise SolverError(f"The solution fails its check: {broken}. Rescale the data, or change solver.")
     report = Report(
@@ -46,23 +51,24 @@ def solve_task(task: Task, program: Program, budget: Budget, *, exactly: bool) -
         solver=solution.solver,
         time=budget.elapsed,
         loss=program.loss(c),
-        library=task.library,
-        lyapunov_library=task.lyapunov_library,
+        library=repr(task.libraries[0]),
+        lyapunov_library=repr(task.libraries[1]),
         estimates=tuple(
             Estimate(basis.states[i].name, to_text(basis.terms[k]), float(c[i, k])) for i, k in np.argwhere(c)
         ),
         sampled_decay_rate=float(program.decay_rates(c, v)[: program.samples].min()),
-        proof=_ONLY_SAMPLED,
+        proof="Nothing was proved: V is only known to decrease at the samples.",
         notes=task.notes + solution.notes,
-        warnings=_doubts(task, program, solution, c, v),
+        warnings=_diagnostics(basis, program, solution, c, v),
     )
-    f, V = basis.field(c, exactly=exactly), basis.lyapunov(v, exactly=exactly)
-    return Model(basis.states, f, V, basis.equilibrium, None, report, task.labels), c, v
+    f = tuple(basis.vanishing_sum(own, basis.terms, exactly=exactly) for own in c)
+    V = basis.vanishing_sum(v, basis.lyapunov_terms, exactly=exactly)
+    return Model(basis.states, f, V, basis.equilibrium, None, report, task.data.labels), c, v
 
 
-def verdict_on(model: Model, task: Task, box: Box, budget: Budget) -> Verdict:
+def verdict_on(model: Model, task: ProgramTask, box: Box, budget: Budget) -> Verdict:
     """Whether the model's V is a Lyapunov function on the whole box."""
-    return decide(model.f, model.V, model.states, box, task.basis.rest, _for_proof(budget))
+    return decide(model.f, model.V, model.states, box, task.basis.exact_equilibrium, _for_proof(budget))
 
 
 def with_verdict(model: Model, verdict: Verdict, box: Box) -> Model:
@@ -71,9 +77,9 @@ def with_verdict(model: Model, verdict: Verdict, box: Box) -> Model:
     return replace(model, report=replace(model.report, proof=proof))
 
 
-def with_region(model: Model, task: Task, budget: Budget) -> Model:
+def with_region(model: Model, task: ProgramTask, budget: Budget, *, keep_verdict: bool) -> Model:
     """The model with a proved region: from its own V if possible, or else from another."""
-    said = "" if model.report.proof == _ONLY_SAMPLED else model.report.proof + " "
+    said = model.report.proof + " " if keep_verdict else ""
     try:
         if budget.cancelled:
             raise NotProvedError("The work was interrupted.")
@@ -81,20 +87,22 @@ def with_region(model: Model, task: Task, budget: Budget) -> Model:
     except NotProvedError as error:
         proof = f"{said}No region of attraction was proved. {error}"
         return replace(model, report=replace(model.report, proof=proof))
-    coverage = float(np.mean(region.contains(task.samples)))
+    coverage = float(np.mean(region.contains(task.data.samples)))
     return replace(model, region=region, report=replace(model.report, proof=said + proof, coverage=coverage))
 
 
-def _region(model: Model, task: Task, budget: Budget) -> tuple[Region, str]:
-    setting = model.f, model.states, task.basis.rest
+def _region(model: Model, task: ProgramTask, budget: Budget) -> tuple[Region, str]:
+    setting = model.f, model.states, task.basis.exact_equilibrium
     try:
-        region = find_region(*setting, budget.part(budget.remaining / 2), holding=task.samples, V=model.V)
+        region = find_region(
+            *setting, budget.part(budget.remaining / 2), holding=task.data.samples, V=model.V
+        )
         return (
             region,
             f"Proved: every start in the region V <= {region.level:g} converges to the equilibrium.",
         )
     except NotProvedError:
-        region = find_region(*setting, budget, holding=task.samples)
+        region = find_region(*setting, budget, holding=task.data.samples)
     return region, (
         "This V holds at the samples, but no region could be proved with it. Proved with another function, "
         f"W = {to_text(region.V)}: every start in the region W <= {region.level:g} converges "
@@ -108,35 +116,36 @@ def _for_proof(budget: Budget) -> Budget:
     return budget.part(_PROOF_SECONDS)
 
 
-def _doubts(task: Task, program: Program, solution: Solution, c: Array, v: Array) -> tuple[str, ...]:
-    basis, doubts = task.basis, []
+def _diagnostics(
+    basis: BasisFunctions, program: Program, solution: ProgramSolution, c: Array, v: Array
+) -> tuple[str, ...]:
+    doubts = []
     if solution.status not in ("optimal", "gap limit"):
         doubts.append(
             f"The search ended early ({solution.status}), so this model is not known to be the best: "
             f"the gap is {solution.gap:.2%}."
         )
-    if len(clipped := np.argwhere((c != 0) & (np.abs(c) >= program.upper * (1 - _ON_BOUND)))):
+    if len(clipped := np.argwhere((c != 0) & (np.abs(c) >= program.upper * (1 - _ON_FIELD_BOUND)))):
         places = ", ".join(
             f"{to_text(basis.terms[k])} in {basis.states[i].name}' ({c[i, k]:.6g})" for i, k in clipped
         )
         doubts.append(f"A coefficient ended on its bound: {places}. Raise coefficient_bound to free it.")
     # V's scale is free, so its bound binds only where V cannot be made any smaller.
-    if np.min(program.growth_rows @ v) <= program.min_growth * (1 + 1e-3):
+    if np.min(program.growth_rows @ v) <= program.min_growth * (1 + _ON_LYAPUNOV_BOUND):
         doubts.append(
             "A coefficient of V ended on its bound, with V as small as min_growth allows. "
             "Raise lyapunov_bound or lower min_growth to free it."
         )
-    squares = program.loss.squared()
-    units = program.loss.units
+    squares, units = program.loss.squared, program.loss.units
     free = (np.linalg.lstsq(squares.matrix * units, squares.target)[0] * units).reshape(c.shape)
     if (lost := (program.loss(c) - program.loss(free)) / program.loss(0 * c)) > _MUCH_OF_THE_LOSS:
         doubts.append(
             f"The model misses {lost:.0%} of the derivatives that the library could explain. The data may "
             "not settle at this equilibrium, or the penalties or term limits may be too strict."
         )
-    slopes = c @ numeric_jacobian(basis.terms, basis.states)(basis.equilibrium)
-    growth = np.linalg.eigvals(slopes).real.max() if np.isfinite(slopes).all() else 0.0
-    if growth > 1e-9 * np.abs(slopes).max():
+    jacobian = c @ numeric_jacobian(basis.terms, basis.states)(basis.equilibrium)
+    growth = np.linalg.eigvals(jacobian).real.max() if np.isfinite(jacobian).all() else 0.0
+    if growth > _NO_GROWTH * np.abs(jacobian).max():
         doubts.append(
             f"The equilibrium is unstable (an eigenvalue has the real part {growth:.3g}), although V "
             "decreases at every sample. Check equilibrium= and that the data settle, or pass "

@@ -2,30 +2,31 @@
 
 import warnings
 from dataclasses import replace
-from typing import Any
 
-from ..core.budget import Callback, interruptible
-from ..core.checks import choice, count
-from ..errors import LyapSRWarning
-from ..model import Model
-from .callbacks import guarded_budget
-from .outcome import solve_task, verdict_on, with_region, with_verdict
-from .rounds import STRATEGIES, checked_box, repaired
-from .statement import OPTIMAL_GAP
-from .task import prepare
-
-__all__ = ["fit_miqcp"]
+from ._miqcp_model import solved_model, verdict_on, with_region, with_verdict
+from .core.budget import Callback, interruptible
+from .core.checks import PerState, choice, count
+from .core.data import Data
+from .core.names import NamesLike
+from .errors import InputError, LyapSRWarning
+from .miqcp.callbacks import guarded_budget
+from .miqcp.program import OPTIMAL_GAP
+from .miqcp.refinement import STRATEGIES
+from .miqcp.solve import METHODS
+from .miqcp.task import LibraryLike, RunsLike, prepare
+from .model import Model
+from .repair import repaired
 
 
 def fit_miqcp(
-    x: Any,
-    t: Any = None,
+    x: Data | RunsLike,
+    t: RunsLike | None = None,
     *,
-    names: Any = None,
-    library: Any = None,
-    lyapunov_library: Any = None,
-    equilibrium: Any = None,
-    x_dot: Any = None,
+    names: NamesLike = None,
+    library: LibraryLike | None = None,
+    lyapunov_library: LibraryLike | None = None,
+    equilibrium: PerState | None = None,
+    x_dot: RunsLike | None = None,
     derivatives: str = "differenced",
     max_terms: int | None = None,
     max_lyapunov_terms: int | None = None,
@@ -35,11 +36,12 @@ def fit_miqcp(
     lyapunov_bound: float = 1.0,
     min_growth: float | None = None,
     min_decay: float = 1e-5,
+    method: str = "decomposed",
     solver: str = "auto",
     gap: float = OPTIMAL_GAP,
     node_limit: int | None = None,
     repair: str | None = None,
-    box: Any = None,
+    box: PerState | None = None,
     max_rounds: int = 20,
     prove: bool = True,
     time_limit: float | None = 60.0,
@@ -53,56 +55,63 @@ def fit_miqcp(
 
     Parameters
     ----------
-    x
-        An array `(samples, states)`, a list of such runs, a DataFrame or a `Data`.
-    t
+    x : array_like, list of array_like, DataFrame or Data
+        One run `(samples, states)`, or several.
+    t : float, array_like or list, optional
         The time step, the sample times, or a list of these with one for each run.
-    names
+    names : list of str, optional
         The states' names; x1, x2, … by default.
-    library
+    library : Library or list of str, optional
         The candidate terms of f, as written. By default `polynomial(3)`.
-    lyapunov_library
+    lyapunov_library : Library or list of str, optional
         The candidate terms of V. Its monomials are in deviations from the equilibrium. By default
         `polynomial(2)` and the potentials of f's terms, such as cos x for sin x and x⁴ for x³.
-    equilibrium
+    equilibrium : array_like, optional
         Where f and V vanish; the origin by default.
-    x_dot
+    x_dot : array_like or list of array_like, optional
         The derivatives, shaped like `x`. By default those of a `Data`, or else estimates.
-    derivatives
-        How to estimate them: "differenced" or "smoothed".
-    max_terms, max_lyapunov_terms
+    derivatives : {"differenced", "smoothed"}
+        How to estimate them.
+    max_terms, max_lyapunov_terms : int, optional
         The most terms in all of f together, and in V. No limit by default.
-    term_penalty, lyapunov_term_penalty
+    term_penalty, lyapunov_term_penalty : float
         The cost of each term of f (ω₁) and of V (ω₂).
-    coefficient_bound
+    coefficient_bound : float, optional
         The largest size of a coefficient of f. By default each term may be 100 times the size of
         the derivative that it explains. A coefficient that ends on its bound warns.
-    lyapunov_bound
+    lyapunov_bound : float
         The largest size of a coefficient of V.
-    min_growth
+    min_growth : float, optional
         α₁: V is at least this times the squared distance from the equilibrium. By default a hundredth
         of `lyapunov_bound`, with wider-ranging states shrunk to the range of the narrowest.
-    min_decay
+    min_decay : float
         α₂: V̇ is at most minus this times V.
-    solver
-        "gurobi", "scip", or "auto", which takes Gurobi where its licence serves and SCIP otherwise.
-    gap
+    method : {"decomposed", "direct"}
+        "direct" hands the program to the solver in one piece, as the paper prints it. "decomposed"
+        reaches the same optimum in stages, and far sooner. Only that one can `repair`.
+    solver : {"auto", "gurobi", "scip"}
+        "auto" takes Gurobi where its licence serves and SCIP otherwise.
+    gap : float
         Stop when the objective is within this share of its lower bound. "Optimal" means within 1e-4.
-    node_limit
+    node_limit : int, optional
         Stop after so many branch-and-bound nodes in all. Like `gap`, and unlike the clock, it repeats.
-    repair
-        What to do while V is not proved on `box`: "counterexamples", "cuts" or "exclusion".
-        By default nothing, as in the paper. `report.rounds` holds the history.
-    box
+    repair : {"counterexamples", "cuts", "exclusion"}, optional
+        What to do while V is not proved on `box`; by default nothing. `report.rounds` holds the history.
+    box : list of (float, float), optional
         One `(low, high)` per state, on which V is verified. A repair takes the data's extent by default.
-    max_rounds
+    max_rounds : int
         The most solves in a repair.
-    prove
+    prove : bool
         Whether to look for a proved region. Without it, `region` is None.
-    time_limit
+    time_limit : float or None
         Seconds, or None for no limit. Then, or on Ctrl-C, the best model so far returns with its gap.
-    progress
+    progress : callable, optional
         A function that is called with a `Progress`, and stops the work by returning True.
+
+    Returns
+    -------
+    Model
+        f, V and the proved region. `report.status` and `report.gap` say how the search ended.
 
     Raises
     ------
@@ -110,9 +119,23 @@ def fit_miqcp(
         No model meets the conditions within the limits.
     SolverError
         The chosen solver cannot run, or the search ended before it had any model.
+
+    References
+    ----------
+    Z. Li and I. Mitrai, "Learning interpretable and stable dynamical models via mixed-integer
+    Lyapunov-constrained optimization".
+
+    Examples
+    --------
+    >>> from lyapsr.systems import PENDULUM, generate
+    >>> model = fit_miqcp(generate(PENDULUM, derivatives="exact"), library=["x1", "x2", "sin(x1)"])
+    >>> model.f, model.report.status
+    ((x2, -x2 - sin(x1)), 'optimal')
     """
     choice(repair, (None, *STRATEGIES), "repair")
     count(max_rounds, "max_rounds")
+    if choice(method, tuple(METHODS), "method") == "direct" and repair is not None:
+        raise InputError("method='direct' is the paper's program alone. For a repair, leave method out.")
     with guarded_budget(time_limit, progress) as budget:
         task = prepare(
             x,
@@ -135,16 +158,16 @@ def fit_miqcp(
             gap=gap,
             node_limit=node_limit,
         )
-        bounds = None if box is None and repair is None else checked_box(task, box)
+        bounds = None if box is None and repair is None else task.checked_box(box)
         with interruptible(budget):
             if bounds is not None and repair is not None:
                 model = repaired(task, bounds, repair, max_rounds, budget)
             else:
-                model = solve_task(task, task.program, budget, exactly=bounds is not None)[0]
+                model = solved_model(task, task.program, budget, method, exactly=bounds is not None)[0]
                 if bounds is not None:
                     model = with_verdict(model, verdict_on(model, task, bounds, budget), bounds)
             if prove:
-                model = with_region(model, task, budget)
+                model = with_region(model, task, budget, keep_verdict=bounds is not None)
     for doubt in model.report.warnings:
         warnings.warn(doubt, LyapSRWarning, stacklevel=2)
     return replace(model, report=replace(model.report, time=budget.elapsed))

@@ -1,0 +1,141 @@
+"""Solve the program in stages. docs/program.md argues why the result is still the global optimum."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..core.checks import Array
+from ..errors import InfeasibleError, SolverError
+from .bilinear import BilinearSearch
+from .convex_steps import best_field, best_lyapunov
+from .formulation import add_decrease_in_v, add_lyapunov
+from .heuristics import shrinking_field, shrinking_lyapunov, stepwise_support
+from .incumbent import Incumbent
+from .losses import SquaredLoss
+from .program import Program, support_of
+from .regression import RETRIES, best_subset_regression
+from .solvers import MixedIntegerSolver
+from .subproblem import Subproblem, no_good_cut
+
+# Finding V for the regression's f is a short cut, so it gets no more nodes than this.
+_LYAPUNOV_NODES = 2_000
+# Each costs many convex steps, so only so many of the shortest V get an f, and so many f get refined.
+_LYAPUNOV_TRIALS, _FIELD_TRIALS = 3, 2
+# So long may the work go on after its budget, when it would otherwise end with no model at all.
+_OVERTIME_SECONDS = 0.5
+
+
+def solve_decomposed(incumbent: Incumbent) -> None:
+    program, solver = incumbent.program, incumbent.solver
+    c, short_v = _run_heuristics(incumbent)
+    # Without (14) the program falls into a part for V and a part for f, whose optima add up to a bound.
+    fewest = fewest_lyapunov_terms(program, solver)
+    incumbent.bound = program.lyapunov_term_penalty * fewest
+    incumbent.stage = "Choosing the terms of f"
+    # A coupled loss makes the regression as hard as all that follows, so it must leave half the nodes over.
+    with solver.sharing(0.5):
+        regressed, field_bound = best_subset_regression(program, solver, incumbent.wanted_gap)
+    incumbent.bound += field_bound
+    if regressed is not None and not incumbent.done:
+        incumbent.stage, c = "Looking for V", regressed
+        _offer_lyapunov_for(incumbent, c, fewest)
+    if not incumbent.done:
+        incumbent.stage = "Searching f and V together"
+        try:
+            BilinearSearch(incumbent, field_bound, c).run(fewest)
+        except SolverError as error:
+            if incumbent.best is None or not solver.refused:
+                raise
+            solver.notes.append(str(error))
+    if incumbent.best is None and incumbent.bound < math.inf and short_v is not None:
+        _offer_field_for(incumbent, short_v)
+
+
+def fewest_lyapunov_terms(program: Program, solver: MixedIntegerSolver) -> int:
+    """No V with fewer terms is positive at the points. Raises `InfeasibleError` if they are too many."""
+    problem = Subproblem()
+    v = add_lyapunov(problem, program, terms=(1, len(program.term_sizes)))
+    for indicator in v.indicators:
+        problem.cost[indicator] = 1.0
+    # The count is whole, so any gap below 1 settles it, and the bound rounds up unless it is just above one.
+    bound = solver.run(problem, gap=0.9).bound
+    fewest = math.inf if bound == math.inf else math.ceil(max(bound, 1) - 1e-3)
+    if fewest > program.longest_lyapunov and (program.cut_supports or program.excluded or program.margins):
+        raise InfeasibleError(
+            "The repair has ruled out every positive V. Add terms to lyapunov_library, raise "
+            "max_lyapunov_terms, or shrink the box."
+        )
+    if bound == math.inf:
+        raise InfeasibleError(
+            "No V from lyapunov_library is zero at the equilibrium and large enough at every sample. Add "
+            "terms to it (the square of each state will do), lower min_growth, or raise lyapunov_bound."
+        )
+    if fewest > program.longest_lyapunov:
+        raise InfeasibleError(
+            f"V needs at least {fewest} terms to be positive at every sample, and max_lyapunov_terms is "
+            f"{program.max_lyapunov_terms}. Raise max_lyapunov_terms, lower min_growth, or raise "
+            "lyapunov_bound."
+        )
+    return int(fewest)
+
+
+def _run_heuristics(incumbent: Incumbent) -> tuple[Array, Array | None]:
+    """Offer first models. Returns a good c that ignores V, and the shortest positive V that was seen."""
+    program, must_stop = incumbent.program, _with_overtime(incumbent)
+    c = best_field(program, stepwise_support(program, incumbent.tell))
+    if c is None:
+        c = np.clip(0.0, program.lower, program.upper)
+    failing, shortest = [], None
+    for shortest, margin in shrinking_lyapunov(program, c, must_stop):
+        if margin >= 0:
+            incumbent.offer(c, shortest)
+        elif np.count_nonzero(shortest) <= program.longest_lyapunov:
+            failing.append(shortest)
+    for rank, v in enumerate(reversed(failing)):
+        if program.objective(c, v) < incumbent.cutoff and not must_stop():
+            incumbent.offer_support(support_of(c), v)
+            # Only least squares makes these steps cheap enough to try before the solver.
+            if isinstance(program.loss, SquaredLoss) and rank < _LYAPUNOV_TRIALS:
+                _offer_field_for(incumbent, v)
+    return c, shortest
+
+
+def _offer_field_for(incumbent: Incumbent, v: Array) -> None:
+    """Offer the best of the ever shorter f along which this V decreases."""
+    program = incumbent.program
+    fields = shrinking_field(program, v, _with_overtime(incumbent))
+    allowed = [c for c in fields if np.count_nonzero(c) <= (program.max_terms or c.size)]
+    for c in sorted(allowed, key=program.field_cost)[:_FIELD_TRIALS]:
+        incumbent.offer_support(support_of(c), v)
+
+
+def _offer_lyapunov_for(incumbent: Incumbent, c: Array, fewest: int) -> None:
+    """With c fixed, the shortest V that decreases is a small mixed-integer linear program."""
+    program = incumbent.program
+    problem = Subproblem(cutoff=incumbent.cutoff - program.field_cost(c))
+    v = add_lyapunov(problem, program, terms=(fewest, program.longest_lyapunov))
+    add_decrease_in_v(problem, program, c, v)
+    for _ in range(RETRIES):
+        x = incumbent.solver.run(problem, nodes=_LYAPUNOV_NODES).x
+        if x is None:
+            return
+        found = best_lyapunov(program, c, v.support(x))
+        if found is not None and found[1] >= 0 and program.violation(c, found[0]) is None:
+            incumbent.offer(c, found[0])
+            return
+        problem.rows.append(no_good_cut(v.indicators, v.support(x)))
+
+
+def _with_overtime(incumbent: Incumbent) -> Callable[[], bool]:
+    """Like `incumbent.tell`, but while there is no model it says stop only a little after the budget does."""
+    budget, deadline = incumbent.solver.budget, math.inf
+
+    def must_stop() -> bool:
+        nonlocal deadline
+        if not incumbent.tell():
+            return False
+        deadline = min(deadline, budget.elapsed + _OVERTIME_SECONDS)
+        return incumbent.best is not None or budget.elapsed >= deadline
+
+    return must_stop
