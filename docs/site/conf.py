@@ -1,6 +1,7 @@
 """Sphinx's settings for `make docs`. The sources are read where they stand, so GitHub's links hold."""
 
 import re
+from importlib import import_module
 from pathlib import Path
 
 import lyapsr
@@ -18,6 +19,7 @@ myst_enable_extensions = ["dollarmath"]
 myst_fence_as_directive = ["math"]
 myst_heading_anchors = 4
 nb_execution_mode = "off"
+smartquotes = False  # The mark in x' is a derivative.
 
 default_role = "py:obj"
 autodoc_default_options = {"members": True, "member-order": "bysource"}
@@ -30,6 +32,19 @@ html_extra_path = ["index.html"]
 html_show_copyright = html_copy_source = False
 
 
+def reference(name):
+    """One module's section of the API reference."""
+    text = f"\n{name}\n{'-' * len(name)}\n\n.. automodule:: {name}\n"
+    if name == "lyapsr.studies":  # Both results have their tables from a private base.
+        text += "   :inherited-members:\n"
+    module = import_module(name)
+    for member in module.__all__:
+        # autodoc passes over constants, which have no docstring of their own.
+        if not callable(value := getattr(module, member)):
+            text += f"\n.. py:data:: {member}\n\n   ``{value!r}``\n"
+    return text
+
+
 def complete_source(app, name, source):
     """Add the contents to the README and the public modules to the reference, and adapt links."""
 
@@ -39,13 +54,8 @@ def complete_source(app, name, source):
     if name == "README":
         source[0] += "\n" + (HERE / "contents.md").read_text(encoding="utf-8")
     if name == "docs/site/api":
-        for module in [
-            "lyapsr",
-            *(f"lyapsr.{part}" for part in (*lyapsr._PUBLIC_MODULES, "widgets.lessons")),
-        ]:
-            source[0] += f"\n{module}\n{'-' * len(module)}\n\n.. automodule:: {module}\n"
-            if module == "lyapsr.studies":  # Both results have their tables from a private base.
-                source[0] += "   :inherited-members:\n"
+        parts = (*lyapsr._PUBLIC_MODULES, "widgets.lessons")
+        source[0] += "".join(map(reference, ["lyapsr", *(f"lyapsr.{part}" for part in parts)]))
     # GitHub lists a folder's files. The site has no such page.
     source[0] = re.sub(r"\[([^][]+)\]\(([\w./-]{1,200})\)", unlink_folder, source[0])
     # Jupyter keeps a heading's capitals in its anchor, and MyST does not.
