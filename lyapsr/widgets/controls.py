@@ -11,11 +11,6 @@ def _look(label: str) -> dict[str, object]:
     return {"description": label, "style": {"description_width": "120px"}, "layout": {"width": "auto"}}
 
 
-def _listed(options: Options) -> list[object]:
-    """Not every release of ipywidgets takes a mapping."""
-    return list(options.items() if isinstance(options, Mapping) else options)
-
-
 def slider(
     label: str, value: float | tuple[float, float], low: float, high: float, step: float = 1
 ) -> ipywidgets.ValueWidget:
@@ -28,16 +23,12 @@ def slider(
 
 def steps(label: str, value: object, options: Options) -> ipywidgets.ValueWidget:
     """A slider over listed values."""
-    return ipywidgets.SelectionSlider(
-        options=_listed(options), value=value, continuous_update=False, **_look(label)
-    )
+    return ipywidgets.SelectionSlider(options=options, value=value, continuous_update=False, **_look(label))
 
 
 def menu(label: str, options: Options, value: object = None) -> ipywidgets.ValueWidget:
     """One of `options`; by default the first."""
-    return ipywidgets.Dropdown(
-        options=_listed(options), **({} if value is None else {"value": value}), **_look(label)
-    )
+    return ipywidgets.Dropdown(options=options, **({} if value is None else {"value": value}), **_look(label))
 
 
 def several(label: str, options: Sequence[object], value: Sequence[object]) -> ipywidgets.ValueWidget:
