@@ -3,7 +3,6 @@
 import doctest
 import importlib
 import inspect
-import pkgutil
 import re
 import subprocess
 import sys
@@ -30,8 +29,10 @@ def test_examples_run(page, tmp_path, monkeypatch):
 
 
 def docstrings_with_examples():
-    names = [found.name for found in pkgutil.walk_packages(lyapsr.__path__, "lyapsr.")]
-    modules = [importlib.import_module(name) for name in ["lyapsr", *names] if name != "lyapsr.__main__"]
+    # Other modules are not imported, as some need an optional solver.
+    paths = [path for path in sorted((ROOT / "lyapsr").rglob("*.py")) if b">>>" in path.read_bytes()]
+    names = [".".join(path.relative_to(ROOT).with_suffix("").parts) for path in paths]
+    modules = [importlib.import_module(name.removesuffix(".__init__")) for name in names]
     # An example starts from no names, as it does for a reader who pastes it.
     found = [test for module in modules for test in doctest.DocTestFinder().find(module, globs={})]
     return [test for test in found if test.examples]
