@@ -13,7 +13,7 @@ project, release = "lyapsr", lyapsr.__version__
 extensions = ["myst_nb", "numpydoc", "sphinx.ext.autodoc"]
 root_doc = "README"
 include_patterns = ["README.md", "docs/**.md", "docs/site/api.rst", "notebooks/*.ipynb"]
-exclude_patterns = ["docs/site/contents.md", "**/.ipynb_checkpoints"]
+exclude_patterns = [".*", "build", "docs/site/contents.md", "**/.ipynb_checkpoints"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_fence_as_directive = ["math"]
