@@ -14,6 +14,7 @@ from lyapsr import InfeasibleError, repair
 from lyapsr.core.budget import Budget
 from lyapsr.miqcp.convex_steps import best_field
 from lyapsr.miqcp.losses import SquaredLoss
+from lyapsr.miqcp.paper import miqcp
 from lyapsr.miqcp.solve import solve
 
 SEEDS = range(10)
@@ -35,11 +36,29 @@ def test_the_optimum_is_that_of_the_papers_program(solver):
     assert sum(changes_f(program, assert_same_optimum(program, solver).c) for program in programs) >= 3
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1e-4, 1e6])
+def test_the_optimum_does_not_depend_on_the_unit_of_time(solver, unit):
+    x = np.append(np.geomspace(2, 1e-5, 20), 0)
+    penalties = {"term_penalty": 0.005 * unit, "lyapunov_term_penalty": 0.005 * unit, "min_decay": 0.1 * unit}
+    task = repair.prepare(x, 1.0, x_dot=-(x + x**3) * unit, **penalties)
+    assert assert_same_optimum(task.program, solver).objective == pytest.approx(0.015 * unit)
+
+
+def test_a_bound_that_a_checked_solution_refutes_is_not_believed(solver, monkeypatch):
+    def too_high(*arguments):
+        objective, variables = miqcp(*arguments)
+        return 2 * objective, variables
+
+    monkeypatch.setattr("lyapsr.miqcp.direct.miqcp", too_high)
+    solution = solve(linear_program(0), solver, Budget(), method="direct")
+    assert (solution.status, solution.bound) == ("numerical limit", 0)
+
+
 def test_both_methods_cancel_terms_at_the_equilibrium(solver):
     """(13) and (15): the data want a constant in f, and V could do without the 1 in 1 - cos x."""
-    x = np.linspace(-1, 2, 8)
+    x = np.linspace(1.8, 3, 8)
     libraries = {"library": ["1", "x1", "cos(x1)"], "lyapunov_library": ["1", "cos(x1)"]}
-    task = repair.prepare(x, 1.0, x_dot=0.4 - x - 0.3 * np.cos(x), coefficient_bound=2, **libraries)
+    task = repair.prepare(x, 1.0, x_dot=0.4 - x - 0.9 * np.cos(x), coefficient_bound=2, **libraries)
     solution = assert_same_optimum(task.program, solver)
     assert solution.v.tolist() == [1, -1]
     assert solution.c[0, 0] == -solution.c[0, 2] != 0

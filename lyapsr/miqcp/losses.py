@@ -27,7 +27,7 @@ class AbsoluteLoss:
     @cached_property
     def units(self) -> Array:
         """For each coefficient, flattened, the size at which its term alone is as large as the rate."""
-        return np.outer(self._scales, 1 / _typical(self.design)).ravel()
+        return np.outer(self._scales, 1 / typical_sizes(self.design)).ravel()
 
     @cached_property
     def weights(self) -> Array:
@@ -55,7 +55,7 @@ class AbsoluteLoss:
 
     @cached_property
     def _scales(self) -> Array:
-        return _typical(self.rates)
+        return typical_sizes(self.rates)
 
     @cached_property
     def _blocks(self) -> tuple[list[slice], Array, Array]:
@@ -96,7 +96,7 @@ class SquaredLoss:
         return self
 
 
-def _typical(columns: Array) -> Array:
+def typical_sizes(columns: Array) -> Array:
     sizes = np.abs(columns).mean(axis=0)
     return np.where(sizes > 0, sizes, 1.0)
 
@@ -107,7 +107,7 @@ def _parallel_groups(design: Array, count: int) -> list[Indices]:
     The loss of such a group is nearly a function of one number, which a few tangents describe.
     """
     moving = design[:, np.ptp(design, axis=0) > 0] if np.ptp(design, axis=0).any() else design
-    directions, strengths, _ = np.linalg.svd(moving / _typical(moving), full_matrices=False)
+    directions, strengths, _ = np.linalg.svd(moving / typical_sizes(moving), full_matrices=False)
     rows = (directions * np.sqrt(strengths))[:, :_BLOCKS]
     rows = np.pad(rows, ((0, 0), (0, 2)))  # So that there are two axes, even for one term.
 

@@ -1,7 +1,7 @@
 """The MIQCP of Li and Mitrai, with the equation numbers and symbols of their paper.
 
 Z. Li and I. Mitrai, "Learning interpretable and stable dynamical models via mixed-integer
-Lyapunov-constrained optimization", section II. Comments that start with ≠ mark where lyapsr departs from it.
+Lyapunov-constrained optimization", section II. A comment with ≠ marks a departure from it.
 """
 
 from collections.abc import Callable
@@ -19,9 +19,9 @@ def miqcp(
     """State problem (21) with a solver's own functions. Returns its objective, then c, z_f and z_V."""
     assert isinstance(p.loss, AbsoluteLoss)
 
-    # Data, indexed [j][i], [j][k] and [j][k][i]: for the loss, at every sample...
+    # Data: j counts samples, i states and k terms. For the loss, ẋ[j][i] and f's terms Φ[j][k].
     x_dot, Φ = p.loss.rates.tolist(), p.loss.design.tolist()
-    # ...for the Lyapunov conditions, at the samples that are not the equilibrium, and at the equilibrium.
+    # For the Lyapunov conditions, the terms at the samples off the equilibrium, and then at it.
     φ_f, φ_V, dφ_V, norm_squared = (array.tolist() for array in p.points)
     φ_f_0, φ_V_0 = p.terms_at_equilibrium.tolist(), p.lyapunov_terms_at_equilibrium.tolist()
 
@@ -54,7 +54,7 @@ def miqcp(
         subject_to(v[k] <= v_ub * z_V[k])  # (9)
         subject_to(v[k] >= v_lb * z_V[k])  # (9)
 
-    # The Lyapunov conditions
+    # The Lyapunov conditions. α_2 is fixed, which the paper allows.
     for j in J_off_equilibrium:
         # ≠ The norm is squared: a smooth V is flat at its minimum, and cannot stay above a cone.
         subject_to(V(φ_V[j]) >= α_1 * norm_squared[j])  # (12)

@@ -29,6 +29,11 @@ def row(
     return LinearRow(np.asarray(columns)[used].tolist(), values[used].tolist(), float(lower), float(upper))
 
 
+def geometric_mean(costs: Iterable[float]) -> float:
+    """Of the sizes that are not zero."""
+    return float(np.exp(np.log(np.abs([cost for cost in costs if cost] or [1.0])).mean()))
+
+
 def no_good_cut(indicators: Indices, chosen: Iterable[int]) -> LinearRow:
     """The row that rules out exactly this choice among the indicator variables."""
     signs = np.ones(len(indicators))
@@ -87,8 +92,7 @@ class Subproblem:
     @property
     def cost_scale(self) -> float:
         """The factor that brings the costs' geometric mean to 1."""
-        sizes = np.abs([cost for cost in self.cost if cost] or [1.0])
-        return float(np.exp(-np.log(sizes).mean()))
+        return 1 / geometric_mean(self.cost)
 
 
 class WholeProgram(NamedTuple):
