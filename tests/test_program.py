@@ -58,7 +58,7 @@ def test_both_methods_cancel_terms_at_the_equilibrium(solver):
     """(13) and (15): the data want a constant in f, and V could do without the 1 in 1 - cos x."""
     x = np.linspace(1.8, 3, 8)
     libraries = {"library": ["1", "x1", "cos(x1)"], "lyapunov_library": ["1", "cos(x1)"]}
-    task = repair.prepare(x, 1.0, x_dot=0.4 - x - 0.9 * np.cos(x), coefficient_bound=2, **libraries)
+    task = repair.prepare(x, 1.0, x_dot=0.9 * np.cos(x) - 0.8 - x, coefficient_bound=2, **libraries)
     solution = assert_same_optimum(task.program, solver)
     assert solution.v.tolist() == [1, -1]
     assert solution.c[0, 0] == -solution.c[0, 2] != 0

@@ -60,7 +60,7 @@ class Program:
     lyapunov_term_penalty: float
     max_terms: int | None = None
     max_lyapunov_terms: int | None = None
-    # The rest is not in the paper's program. Repairs and tie-breaking add it.
+    # These are not in the paper's program. Repairs and tie-breaking add them.
     margins: tuple[float, ...] = ()  # For each point that was added: how much faster V must decay there.
     gradients_at_equilibrium: Array | None = None  # ∇ψ (terms of V, states). If given, ∇V must be zero.
     positive_rows: Array | None = None  # Like `growth_rows`, for points where V need only be positive.
