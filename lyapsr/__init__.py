@@ -15,12 +15,12 @@ from .errors import (
 )
 
 if TYPE_CHECKING:
+    from ._fit import fit
     from ._fit_miqcp import fit_miqcp
+    from ._load import load
     from .core.data import Data
     from .core.library import polynomial, trigonometric
-    from .estimation.fit import fit
     from .io.reading.read import read
-    from .io.storage import load
     from .model import Model
     from .proof.attraction import region_of_attraction
     from .proof.check.conditions import Verdict
@@ -59,9 +59,9 @@ _HOMES = {
     "Region": "proof.check.region",
     "Verdict": "proof.verify",
     "check_grid": "proof.grid",
-    "fit": "estimation.fit",
+    "fit": "_fit",
     "fit_miqcp": "_fit_miqcp",
-    "load": "io.storage",
+    "load": "_load",
     "polynomial": "core.library",
     "read": "io.reading.read",
     "region_of_attraction": "proof.attraction",

@@ -4,16 +4,16 @@ import warnings
 from dataclasses import replace
 
 from ._miqcp_model import solved_model, verdict_on, with_region, with_verdict
-from .core.budget import Callback, interruptible
+from .core.budget import Budget, Callback, interruptible
 from .core.checks import PerState, choice, count
-from .core.data import Data
+from .core.data import Data, RunsLike
+from .core.library import LibraryLike
 from .core.names import NamesLike
 from .errors import InputError, LyapSRWarning
-from .miqcp.callbacks import guarded_budget
 from .miqcp.program import OPTIMAL_GAP
 from .miqcp.refinement import STRATEGIES
 from .miqcp.solve import METHODS
-from .miqcp.task import LibraryLike, RunsLike, prepare
+from .miqcp.task import prepare
 from .model import Model
 from .repair import repaired
 
@@ -136,7 +136,7 @@ def fit_miqcp(
     count(max_rounds, "max_rounds")
     if choice(method, tuple(METHODS), "method") == "direct" and repair is not None:
         raise InputError("method='direct' is the paper's program alone. For a repair, leave method out.")
-    with guarded_budget(time_limit, progress) as budget:
+    with Budget(time_limit, progress) as budget:
         task = prepare(
             x,
             t,

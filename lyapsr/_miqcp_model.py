@@ -14,6 +14,7 @@ from .miqcp.solve import ProgramSolution, solve
 from .miqcp.task import ProgramTask
 from .miqcp.tie_breaking import break_ties
 from .model import Model
+from .printing import in_full, region_sentence
 from .proof.check.conditions import Verdict
 from .proof.check.region import Region
 from .proof.search.regions import find_region
@@ -72,7 +73,7 @@ def verdict_on(model: Model, task: ProgramTask, box: Box, budget: Budget) -> Ver
 
 
 def with_verdict(model: Model, verdict: Verdict, box: Box) -> Model:
-    sides = " × ".join(f"[{low:g}, {high:g}]" for low, high in box)
+    sides = " × ".join(f"[{in_full(low)}, {in_full(high)}]" for low, high in box)
     proof = f"On the box {sides}, V is {verdict.status}: {verdict.reason}"
     return replace(model, report=replace(model.report, proof=proof))
 
@@ -97,17 +98,11 @@ def _region(model: Model, task: ProgramTask, budget: Budget) -> tuple[Region, st
         region = find_region(
             *setting, budget.part(budget.remaining / 2), holding=task.data.samples, V=model.V
         )
-        return (
-            region,
-            f"Proved: every start in the region V <= {region.level:g} converges to the equilibrium.",
-        )
+        return region, region_sentence("fit_miqcp", region.level, None)
     except NotProvedError:
         region = find_region(*setting, budget, holding=task.data.samples)
-    return region, (
-        "This V holds at the samples, but no region could be proved with it. Proved with another function, "
-        f"W = {to_text(region.V)}: every start in the region W <= {region.level:g} converges "
-        "to the equilibrium."
-    )
+    sentence = region_sentence("fit_miqcp", region.level, region.V)
+    return region, f"This V holds at the samples, but no region could be proved with it. {sentence}"
 
 
 def _for_proof(budget: Budget) -> Budget:

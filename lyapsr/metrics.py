@@ -3,13 +3,13 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
-from .core.checks import Array, count, positive, real_array
+from .core.checks import Array, as_box, count, positive
 from .core.decimals import exact
 from .core.expressions import numeric, to_text
 from .core.library import Library, as_library
@@ -58,7 +58,7 @@ def vector_field_error(model: Model, truth: Truth, box: ArrayLike, *, points: in
     array([0., 1., 2.])
     """
     true_f = true_field(truth, _states(model))
-    nodes = grid(box, len(model.states), points)
+    nodes = grid(as_box(box, model.states), points)
     difference = numeric(model.f, model.states)(nodes) - numeric(true_f, model.states)(nodes)
     return np.linalg.norm(difference, axis=-1)
 
@@ -204,19 +204,13 @@ def _states(model: Model) -> States:
     return model.states
 
 
-def limits(box: Any, size: int) -> Array:
-    """`box` as an array `(states, 2)`."""
-    ends = np.atleast_2d(real_array(box, "box"))
-    if ends.shape != (size, 2) or not np.isfinite(ends).all() or (ends[:, 0] >= ends[:, 1]).any():
-        raise InputError(f"box must hold {size} finite pairs (low, high), one per state, but is {box!r}.")
-    return ends
-
-
-def grid(box: ArrayLike, size: int, points: int) -> Array:
+def grid(box: ArrayLike, points: int) -> Array:
     """Evenly spaced points of `box`, as an array `(points, …, points, states)`."""
+    ends = np.array(box)
+    size = len(ends)
     if count(points, "points", least=2) ** size > _MAX_GRID_POINTS:
         raise InputError(
             f"A grid of {points} points in {size} states has over {_MAX_GRID_POINTS:,}. Lower points=."
         )
-    axes = [np.linspace(low, high, points) for low, high in limits(box, size)]
+    axes = [np.linspace(low, high, points) for low, high in ends]
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)

@@ -1,6 +1,5 @@
 """The result of a fit."""
 
-import os
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -11,12 +10,14 @@ import sympy
 from numpy.typing import ArrayLike
 
 from . import printing
-from .core.checks import Array, by_name, point, real_array
-from .core.data import as_data, check_times
+from .core.checks import Array, PathLike, PerState, by_name, point, real_array
+from .core.data import Data, RunsLike, as_data, check_times
 from .core.derivatives import differentiate
-from .core.expressions import numeric
-from .core.simulation import integrate, ode_function
+from .core.dynamics import Dynamics
+from .core.expressions import compiled, numeric
+from .core.simulation import simulate
 from .errors import InputError, LyapSRWarning
+from .io import storage
 from .proof.check.region import Region, is_proved
 from .report import Report
 
@@ -27,22 +28,32 @@ class Model:
 
     Attributes
     ----------
-    states
+    states : tuple of sympy.Symbol
         The states, as SymPy symbols.
-    f
+    f : tuple of sympy.Expr
         One expression per state.
-    V
+    V : sympy.Expr or None
         The Lyapunov function, or None where there is none, as for a baseline.
-    equilibrium
-        The state at which the model rests, or None where none is known.
-    region
+    equilibrium : tuple of float or None
+        Where f vanishes, or None where that is not known.
+    region : Region or None
         Where the model is proved to converge, or None; the summary then says why.
-    report
+    report : Report
         How the model was found.
-    labels
+    labels : tuple of str
         What the measured states were called at their source.
-    order
+    order : int
         2 where only positions were measured. The second half of the states is then their rates.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lyapsr
+    >>> model = lyapsr.fit(np.exp(-np.arange(50) / 10), 0.1, names=["x"])
+    >>> model.predict([2.0]).tolist()
+    [-2.0]
+    >>> model.simulate([1.0], [0, 1])[-1].round(3).tolist()
+    [0.368]
     """
 
     states: tuple[sympy.Symbol, ...]
@@ -60,16 +71,21 @@ class Model:
         """The states' names."""
         return tuple(state.name for state in self.states)
 
-    def predict(self, x: Any) -> Any:
-        """The derivatives f(x), shaped like `x`.
+    def predict(self, x: RunsLike) -> Array | list[Array]:
+        """The derivatives f(x).
 
         Parameters
         ----------
-        x
+        x : array_like, pandas.DataFrame or list of these
             One state, an array `(samples, states)`, or a list of such arrays.
+
+        Returns
+        -------
+        numpy.ndarray or list of numpy.ndarray
+            Shaped like `x`.
         """
         if isinstance(x, list | tuple) and x and getattr(x[0], "ndim", 0) == 2:
-            return [self.predict(run) for run in x]
+            return [np.asarray(self.predict(run)) for run in x]
         points, size = real_array(self._in_order(x), "x"), len(self.states)
         if size > 1 and points.shape[-1:] != (size,) or points.ndim > 1 and points.shape[-1] != size:
             raise InputError(
@@ -77,37 +93,47 @@ class Model:
             )
         return numeric(self.f, self.states)(points.reshape(-1, size)).reshape(points.shape)
 
-    def simulate(self, x0: Any, t: Any) -> Array:
-        """The trajectory `(times, states)`. If it diverges, a warning says when, and the rest is NaN.
+    def simulate(self, x0: PerState, t: ArrayLike) -> Array:
+        """The trajectory from a first state. If it diverges, a warning says when, and later states are NaN.
 
         Parameters
         ----------
-        x0
+        x0 : array_like or dict
             The state at the first time.
-        t
+        t : array_like
             Rising times.
+
+        Returns
+        -------
+        numpy.ndarray
+            The states `(times, states)`.
         """
         start = point(self._in_order(x0), self.states, f"x0 ({', '.join(self.names)})")
-        x, failure = integrate(self.f, self.states, start, check_times(t, "t"))
+        x, failure = simulate(self._dynamics, start, check_times(t, "t"))
         if failure:
             warnings.warn(f"The simulation {failure}. Later states are NaN.", LyapSRWarning, stacklevel=2)
         return x
 
-    def score(self, x: Any, t: Any = None, *, x_dot: Any = None) -> float:
+    def score(self, x: Data | RunsLike, t: RunsLike | None = None, *, x_dot: RunsLike | None = None) -> float:
         """R² of the predicted derivatives, averaged over the states, as in PySINDy.
 
         Noise in `x` lowers the score of even the true model; compare `simulate` with such data instead.
 
         Parameters
         ----------
-        x, t
+        x, t : array_like or Data
             Trajectories, as for `fit`. A model of order 2 also takes positions alone.
-        x_dot
+        x_dot : array_like, optional
             Their derivatives. By default they are differenced.
+
+        Returns
+        -------
+        float
+            1 for a perfect prediction, and 0 for one that is no better than the mean.
         """
         data = as_data(self._in_order(x), t, x_dot=self._in_order(x_dot))
         runs, rates = list(data.x), data.x_dot
-        if self.order == 2 and 2 * len(data.names) == len(self.states):
+        if len(data.names) == len(self._dynamics.outputs) < len(self.states):
             speeds = rates or [differentiate(run, times) for run, times in zip(runs, data.t, strict=True)]
             runs, rates = [np.hstack(pair) for pair in zip(runs, speeds, strict=True)], None
         measured = np.vstack(
@@ -117,29 +143,55 @@ class Model:
         spread = measured.var(axis=0)
         return float(np.mean(1 - np.divide(error, spread, out=1.0 * (error > 0), where=spread > 0)))
 
-    def to_function(self) -> Callable[[float, Any], Array]:
-        """A plain `fun(t, x)` for `scipy.integrate.solve_ivp`."""
-        return ode_function(self.f, self.states)
+    def to_function(self) -> Callable[[float, ArrayLike], Array]:
+        """The equations as a plain function.
+
+        Returns
+        -------
+        callable
+            `fun(t, x)`, as `scipy.integrate.solve_ivp` takes it.
+        """
+        function = compiled(self.f, self.states)
+        return lambda t, x: np.array(np.broadcast_arrays(*function(*np.asarray(x, dtype=float))), dtype=float)
 
     def to_latex(self) -> str:
-        """The equations and V as a LaTeX `aligned` environment, for use in math mode."""
+        """The equations and V as LaTeX.
+
+        Returns
+        -------
+        str
+            An `aligned` environment, for use in math mode.
+        """
         return printing.latex_equations(self.states, self.f, self.V)
 
     def summary(self) -> str:
-        """The equations, what was proved, and how far to trust the fit."""
+        """The equations, what was proved, and how far to trust the fit.
+
+        Returns
+        -------
+        str
+            Several lines of plain text.
+        """
         return "\n".join([str(self), *printing.report_lines(self.report, loaded=self._loaded)])
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: PathLike) -> None:
         """Write the model as JSON, for `lyapsr.load`.
 
         Parameters
         ----------
-        path
+        path : str or os.PathLike
             The file. It is replaced whole or not at all.
         """
-        from .io.storage import save
+        storage.write(self._to_json(), path)
 
-        save(self, path)
+    def _to_json(self) -> bytes:
+        return storage.to_json(
+            storage.ModelFields(*(getattr(self, name) for name in storage.ModelFields._fields))
+        )
+
+    @property
+    def _dynamics(self) -> Dynamics:
+        return Dynamics(self.states, self.f, outputs=self.states[: len(self.states) // self.order])
 
     def _in_order(self, x: Any) -> Any:
         """A DataFrame or Series that bears the states' names or labels, in the states' order."""

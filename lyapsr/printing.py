@@ -39,11 +39,16 @@ def equation_lines(
     return lines
 
 
+def in_full(number: float) -> str:
+    """A number in a claim keeps every digit, since rounding it could claim more."""
+    return repr(float(number)).removesuffix(".0")
+
+
 def region_sentence(method: str, level: float, other_V: sympy.Expr | None) -> str:
     """What a model's region says. `other_V` is the region's function, where that is not the model's own."""
     if method == "fit" and other_V is None:
         return f"Proved: every start in the region V <= {level!r} around the equilibrium converges to it."
-    claim = f"<= {level!r}".removesuffix(".0") + " converges to the equilibrium."
+    claim = f"<= {in_full(level)} converges to the equilibrium."
     if other_V is None:
         return f"Proved: every start in the region V {claim}"
     return f"Proved with another function, W = {to_text(other_V)}: every start in the region W {claim}"

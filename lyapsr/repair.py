@@ -13,7 +13,6 @@ from .core.budget import Budget, Callback
 from .core.checks import Box, PerState, choice, count, positive
 from .core.expressions import to_text
 from .errors import InfeasibleError, InputError, SolverError
-from .miqcp.callbacks import guarded_budget
 from .miqcp.refinement import STRATEGIES, positive_on, ruled_out
 from .miqcp.task import ProgramTask, prepare
 from .model import Model
@@ -75,7 +74,7 @@ def rounds(
     bounds = _checked(task).checked_box(box)
     choice(strategy, STRATEGIES, "strategy")
     task = replace(task, program=replace(task.program, exclusion_radius=positive(radius, "radius")))
-    models = _history(task, bounds, strategy, lambda: guarded_budget(time_limit, progress))
+    models = _history(task, bounds, strategy, lambda: Budget(time_limit, progress))
     return islice(models, count(max_rounds, "max_rounds"))
 
 
@@ -118,7 +117,7 @@ def best_forms(
     """
     bounds = _checked(task).checked_box(box)
     found: tuple[Round, ...] = ()
-    with guarded_budget(time_limit, progress) as budget:
+    with Budget(time_limit, progress) as budget:
         try:
             for model in islice(
                 _history(task, bounds, "cuts", lambda: budget, past_proof=True), count(k, "k")

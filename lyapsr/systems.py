@@ -1,19 +1,19 @@
 """Known systems, and simulated data from them."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy
+from numpy.typing import ArrayLike
 
-from .core.checks import by_name, choice, count, point, positive, real_array
+from .core.checks import PerState, by_name, choice, count, point, positive, real_array
 from .core.data import Data, as_data, check_times
 from .core.derivatives import METHODS, differentiate
+from .core.dynamics import Dynamics
 from .core.expressions import numeric
-from .core.names import states_of
-from .core.parsing import parse_field
-from .core.simulation import integrate
+from .core.names import NamesLike, states_of
+from .core.parsing import FieldLike, parse_field
+from .core.simulation import simulate
 from .errors import InputError
 
 __all__ = ["OSCILLATOR", "PENDULUM", "System", "generate"]
@@ -25,12 +25,22 @@ class System:
 
     Parameters
     ----------
-    f
+    f : sequence or dict of str or sympy.Expr
         One expression per state.
-    names
+    names : sequence of str, optional
         The states' names; x1, x2, … by default.
-    start, step, samples
-        The default first state, time step and number of samples.
+    start : array_like or dict, optional
+        The default first state.
+    step : float, default 0.01
+        The default time step.
+    samples : int, default 1000
+        The default number of samples.
+
+    Examples
+    --------
+    >>> from lyapsr.systems import System
+    >>> System(["v", "-4*x - 0.2*v"], ["x", "v"], start=(1, 0)).f
+    (v, -0.2*v - 4*x)
     """
 
     f: tuple[sympy.Expr, ...]
@@ -41,10 +51,10 @@ class System:
 
     def __init__(
         self,
-        f: Sequence[Any],
-        names: Any = None,
+        f: FieldLike,
+        names: NamesLike = None,
         *,
-        start: Sequence[float] | None = None,
+        start: PerState | None = None,
         step: float = 0.01,
         samples: int = 1000,
     ) -> None:
@@ -64,8 +74,8 @@ OSCILLATOR = System(["-x1 + x2 - 2*x1**3", "-3*x1 - x2 - 2*x2**3"], start=(2, 1.
 
 def generate(
     system: System,
-    starts: Any = None,
-    t: Any = None,
+    starts: PerState | None = None,
+    t: ArrayLike | None = None,
     *,
     noise: float = 0.0,
     noise_on: str = "states",
@@ -76,24 +86,33 @@ def generate(
 
     Parameters
     ----------
-    system
+    system : System
         `PENDULUM`, `OSCILLATOR`, or your own `System`.
-    starts
+    starts : array_like, optional
         A first state, or a list of them for several runs. By default the system's own.
-    t
+    t : array_like, optional
         The sample times of every run, even or not. By default the system's own.
-    noise
+    noise : float, default 0
         The standard deviation of added Gaussian noise.
-    noise_on
+    noise_on : {"states", "derivatives"}, default "states"
         "states" adds it before derivatives are estimated, "derivatives" adds it to them alone.
-    derivatives
+    derivatives : {"differenced", "smoothed", "exact"}, default "differenced"
         "exact" (of the noise-free run), "differenced" or "smoothed".
-    seed
+    seed : int, default 0
         The same seed gives the same noise.
+
+    Returns
+    -------
+    Data
+        One run for each start, with its derivatives.
+
+    Examples
+    --------
+    >>> from lyapsr.systems import System, generate
+    >>> generate(System(["-x"], ["x"]), starts=[1, 2], t=range(20), noise=0.01)
+    Data: 40 samples of x in 2 runs
     """
     noise = positive(noise, "noise", zero=True)
-    choice(noise_on, ("states", "derivatives"), "noise_on")
-    choice(derivatives, ("exact", *METHODS), "derivatives")
     if starts is None and system.start is None:
         raise InputError("This system has no default start. Pass starts=.")
     firsts = real_array(
@@ -101,19 +120,31 @@ def generate(
     )
     firsts = firsts.reshape(-1, 1) if len(system.states) == 1 else np.atleast_2d(firsts)
     times = check_times(np.arange(system.samples) * system.step if t is None else t, "t")
-    clean = []
+    dynamics, clean = Dynamics(system.states, system.f), []
     for first in firsts:
-        run, failure = integrate(system.f, system.states, point(first, system.states, "A start"), times)
+        run, failure = simulate(dynamics, point(first, system.states, "A start"), times)
         if failure:
             raise InputError(f"The run from {first.tolist()} {failure}. Start elsewhere, or stop earlier.")
         clean.append(run)
-    random = np.random.default_rng(count(seed, "seed", least=0))
-    field = numeric(system.f, system.states)
-    runs, rates = [], []
-    for run in as_data(clean, times).x:
-        error = noise * random.standard_normal(run.shape)
-        measured = run + error if noise_on == "states" else run
-        rate = field(run) if derivatives == "exact" else differentiate(measured, times, derivatives)
-        runs.append(measured)
-        rates.append(rate + error if noise_on == "derivatives" else rate)
-    return as_data(runs, times, system.states, x_dot=rates)
+    exact = as_data(clean, times, system.states, x_dot=list(map(numeric(system.f, system.states), clean)))
+    return as_data(with_noise(exact, noise, noise_on, derivatives, count(seed, "seed", least=0)))
+
+
+def with_noise(data: Data, noise: float, noise_on: str, derivatives: str, seed: int) -> Data:
+    """The same runs with Gaussian noise. The arguments are those of `generate`."""
+    on_states = choice(noise_on, ("states", "derivatives"), "noise_on") == "states"
+    if choice(derivatives, ("exact", *METHODS), "derivatives") == "exact" and data.x_dot is None:
+        raise InputError("These trajectories carry no exact derivatives. Use 'differenced' or 'smoothed'.")
+    random = np.random.default_rng(seed)
+    errors = [noise * random.standard_normal(run.shape) for run in data.x]
+    runs = tuple(run + on_states * error for run, error in zip(data.x, errors, strict=True))
+    if np.isnan(data.samples).any():
+        if not on_states:
+            raise InputError("Trajectories with missing values have no derivatives. Use noise_on='states'.")
+        return replace(data, x=runs, x_dot=None)
+    rates = data.x_dot or ()
+    if derivatives != "exact":
+        rates = tuple(differentiate(run, times, derivatives) for run, times in zip(runs, data.t, strict=True))
+    return replace(
+        data, x=runs, x_dot=tuple(r + (not on_states) * e for r, e in zip(rates, errors, strict=True))
+    )

@@ -71,7 +71,7 @@ def test_growth_is_reported_as_not_stable(capsys):
 
 
 def test_a_model_without_a_proof_is_saved_and_exits_with_1(monkeypatch):
-    monkeypatch.setattr("lyapsr.estimation.fit.fit", lambda *_, **__: lyapsr.load(SAVED, prove=False))
+    monkeypatch.setattr("lyapsr._fit.fit", lambda *_, **__: lyapsr.load(SAVED, prove=False))
     assert main(["fit", EXAMPLE, "--out", "model.json"]) == 1
     assert lyapsr.load("model.json").region is None
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from lyapsr.core.elimination import backward_elimination
 from lyapsr.core.linear_program import LazyLinearProgram, LinearRow
+from lyapsr.miqcp.elimination import backward_elimination
 
 
 def test_backward_elimination_agrees_with_refitting_at_every_step():
@@ -16,18 +16,16 @@ def test_backward_elimination_agrees_with_refitting_at_every_step():
         return np.sum((design[:, columns] @ np.linalg.lstsq(design[:, columns], target)[0] - target) ** 2)
 
     steps = list(backward_elimination(design, target, ridge=1e-10))
-    assert [len(kept) for kept, _ in steps] == list(range(7, -1, -1))
-    for (before, _), (kept, reported) in zip(steps, steps[1:], strict=False):
+    assert [len(kept) for kept in steps] == list(range(7, -1, -1))
+    for before, kept in zip(steps, steps[1:], strict=False):
         assert kept == min(([k for k in before if k != dropped] for dropped in before), key=squares)
-        assert reported == pytest.approx(squares(kept))
 
 
 def test_backward_elimination_takes_equal_and_zero_columns():
     x = np.linspace(1, 2, 9)
     design = np.column_stack([x, 0 * x, x, x**2])
-    *_, (kept, squares), _ = backward_elimination(design, 3 * x, ridge=1e-10)
+    *_, kept, _ = backward_elimination(design, 3 * x, ridge=1e-10)
     assert kept in ([0], [2])
-    assert squares < 1e-12
 
 
 def test_constraint_generation_reaches_the_optimum_with_few_of_the_rows():

@@ -213,3 +213,14 @@ def test_a_fit_can_be_stopped():
     assert len(stages) == 1
     assert fitted.report.status == "interrupted"
     assert "cut short" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("error", [Exception, lyapsr.SolverError, lyapsr.NotProvedError])
+def test_an_error_in_progress_reaches_the_caller(error):
+    def progress(_):
+        raise error("from the callback")
+
+    with pytest.raises(error, match="from the callback"):
+        lyapsr.fit(X, T, progress=progress)
+    with pytest.raises(error, match="from the callback"):
+        lyapsr.verify(["y", "-sin(x) - y"], "x**2 + x*y + y**2", "x y", [(-1, 1)] * 2, progress=progress)

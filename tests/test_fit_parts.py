@@ -5,12 +5,12 @@ import itertools
 import numpy as np
 import pytest
 
-import lyapsr
-from lyapsr.core.simulation import integrate
-from lyapsr.estimation.basis import Basis
+from lyapsr.core.dynamics import Dynamics
+from lyapsr.core.library import as_library
+from lyapsr.core.simulation import simulate
 from lyapsr.estimation.binning import bin_run
-from lyapsr.estimation.flow import sensitivities
-from lyapsr.estimation.record import make_record
+from lyapsr.estimation.preprocessing import make_grid
+from lyapsr.estimation.sensitivity import sensitivities
 from lyapsr.estimation.subsets import best_subsets
 from lyapsr.systems import PENDULUM, generate
 
@@ -18,13 +18,13 @@ from lyapsr.systems import PENDULUM, generate
 def test_sensitivities_agree_with_differences():
     t = np.cumsum(np.random.default_rng(0).uniform(0.02, 0.4, 40))
     data = generate(PENDULUM, t=t)
-    record, states = make_record(data, order=1), PENDULUM.states
-    basis = Basis(lyapsr.library.as_library(["x2", "sin(x1)", "x1*x2"]).terms(states), states, 1, name="")
+    grid, states = make_grid(data, order=1), PENDULUM.states
+    dynamics = Dynamics.from_library(as_library(["x2", "sin(x1)", "x1*x2"]).terms(states), states, 1)
     c, nodes = np.array([1.0, 0, 0, -1, -1, 0]), data.x[0]
-    flow = sensitivities(basis, record, c, nodes, np.arange(6), np.ones(6), 1e-10) * record.scale[:, None]
+    flow = sensitivities(dynamics, grid, c, nodes, np.arange(6), np.ones(6), 1e-10) * grid.scale[:, None]
 
     def run(change):
-        return integrate(basis.field(c + change[2:]), states, nodes[0] + change[:2] * record.scale, t)[0]
+        return simulate(dynamics, nodes[0] + change[:2] * grid.scale, t, c + change[2:])[0]
 
     differences = np.stack([(run(h) - run(-h)) / 2e-4 for h in 1e-4 * np.eye(8)], axis=-1)
     np.testing.assert_allclose(flow[:, :, 0], 0, atol=1e-8)

@@ -7,12 +7,12 @@ from both_solvers import each_solver  # noqa: F401
 import lyapsr
 from benchmarks.cases import UNSTABLE, unstable
 from lyapsr.core.budget import Budget
+from lyapsr.core.dynamics import Dynamics
 from lyapsr.core.expressions import numeric_jacobian
 from lyapsr.estimation import constrained
-from lyapsr.estimation.basis import Basis
-from lyapsr.estimation.constrained import Constrained
-from lyapsr.estimation.record import make_record
-from lyapsr.estimation.search import Search
+from lyapsr.estimation.preprocessing import make_grid
+from lyapsr.estimation.structure import ModelStructure
+from lyapsr.estimation.term_selection import TermSearch
 from lyapsr.systems import OSCILLATOR, PENDULUM, System, generate
 
 tolerant = pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")
@@ -36,19 +36,20 @@ def test_the_free_model_can_still_be_seen():
 def test_the_program_makes_an_unstable_fit_stable_at_least_cost():
     """Slight growth: the nearest stable model keeps the frequency, and has just enough damping."""
     system = System(["x2", "-x1 + 0.004*x2"])
-    record = make_record(generate(system, [(1, 0)], np.linspace(0, 30, 600), noise=0.02), order=1)
+    grid = make_grid(generate(system, [(1, 0)], np.linspace(0, 30, 600), noise=0.02), order=1)
     states = system.states
-    search = Search(Basis(lyapsr.polynomial(2).terms(states), states, 1, name=""), record, None, Budget())
+    dynamics = Dynamics.from_library(lyapsr.polynomial(2).terms(states), states, 1)
+    search = TermSearch(ModelStructure(dynamics, ""), grid, None, Budget())
     search.run()
 
     def rates(candidate):
-        return np.linalg.eigvals(
-            numeric_jacobian(search.problem.basis.field(candidate.c), states)(np.zeros(2))
-        )
+        return np.linalg.eigvals(numeric_jacobian(dynamics.equations(candidate.c), states)(np.zeros(2)))
 
     assert rates(search.best).real.max() > 0
-    program = Constrained(search, search.best, np.zeros(2), lyapsr.polynomial(2).terms(states), None)
-    stable = program.solve("scip", Budget(60), np.inf)[0]
+    program = constrained.ConstrainedFit(
+        search, search.best, np.zeros(2), lyapsr.polynomial(2).terms(states), None
+    )
+    stable = program.solve("scip", Budget(60), np.inf)[0].fit
     assert -0.01 < rates(stable).real.max() < 0
     assert rates(stable).imag.max() == pytest.approx(1, rel=0.01)
     assert stable.misfit > search.best.misfit

@@ -14,10 +14,11 @@ import lyapsr.proof.attraction
 from lyapsr import InputError, NotProvedError, Region, polynomial, region_of_attraction, trigonometric
 from lyapsr.core.budget import Budget
 from lyapsr.core.decimals import decimals
+from lyapsr.core.dynamics import Dynamics
 from lyapsr.core.expressions import numeric
 from lyapsr.core.names import make_states
 from lyapsr.core.parsing import parse, parse_field
-from lyapsr.core.simulation import integrate
+from lyapsr.core.simulation import simulate
 from lyapsr.proof.search.regions import find_region
 
 PENDULUM, ENERGY = ["y", "-sin(x) - y"], "1 - cos(x) + y**2/2"
@@ -68,7 +69,11 @@ def assert_sound(region, f, horizon, shrink=1e-3):
 def trajectories(f, starts, horizon):
     states = make_states(NAMES[: len(f)])
     field, t = parse_field(f, states), np.linspace(0, horizon, 300)
-    return field, states, np.vstack([integrate(field, states, np.array(s, float), t)[0] for s in starts])
+    return (
+        field,
+        states,
+        np.vstack([simulate(Dynamics(states, field), np.array(s, float), t)[0] for s in starts]),
+    )
 
 
 def chain(masses):

@@ -83,7 +83,7 @@ def test_a_proved_model_comes_back_equal(model, path):
     assert loaded.region is not None
     assert loaded == model
     assert loaded.summary() == model.summary()
-    assert storage.to_json(loaded) == path.read_bytes()
+    assert loaded._to_json() == path.read_bytes()
 
 
 def test_a_model_of_the_program_comes_back_equal(tmp_path):
@@ -233,7 +233,7 @@ def test_any_entry_of_the_wrong_kind_gives_an_input_error_or_a_printable_model(p
             inner[key] = wrong
             path.write_text(json.dumps(record))
             try:
-                assert storage.read_claim(path)[0].summary()
+                assert Model(*storage.read_claim(path)[0]).summary()
             except InputError:
                 refused += 1
     assert refused > 200

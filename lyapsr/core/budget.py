@@ -40,6 +40,8 @@ Callback = Callable[[Progress], bool | None]
 class Budget:
     """A deadline and a progress callback. The callback stops the work by returning True.
 
+    An exception in the callback stops the work too, and is raised when `with Budget(...)` ends. On its way
+    up it would cross a solver's C code, or a handler that took it for the solver's.
     Without a callback, long work shows one line on a terminal; `with Budget(...)` wipes it afterwards.
     """
 
@@ -53,6 +55,7 @@ class Budget:
         self._root = self
         self._cancelled = self._drawn = False
         self._told = -math.inf
+        self._error: Exception | None = None
 
     def __enter__(self) -> "Budget":
         return self
@@ -60,6 +63,8 @@ class Budget:
     def __exit__(self, *_: object) -> None:
         if self._drawn:
             print("\r\x1b[K", end="", file=sys.stderr, flush=True)
+        if self._error is not None:
+            raise self._error from self._error.__cause__
 
     @property
     def elapsed(self) -> float:
@@ -94,8 +99,11 @@ class Budget:
             root._told = elapsed
             progress = Progress(stage, elapsed, best, gap)
             if root._callback is not None:
-                if root._callback(progress) is True:
-                    self.cancel()
+                try:
+                    if root._callback(progress) is True:
+                        self.cancel()
+                except Exception as error:
+                    root._cancelled, root._error = True, error
             elif elapsed > _QUIET_SECONDS and sys.stderr is not None and sys.stderr.isatty():
                 print(f"\r\x1b[K{progress}", end="", file=sys.stderr, flush=True)
                 root._drawn = True

@@ -1,6 +1,7 @@
 """Checks on plain arguments, shared by the entry points."""
 
 import math
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any, TypeVar
@@ -16,6 +17,7 @@ Indices = NDArray[np.intp]
 Box = tuple[tuple[float, float], ...]
 PerState = ArrayLike | Sequence[object] | Mapping[str, object]
 """One entry per state, by position or by name."""
+PathLike = str | os.PathLike[str]
 Option = TypeVar("Option")
 
 

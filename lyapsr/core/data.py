@@ -1,15 +1,21 @@
 """Trajectories in every shape that users pass, checked and brought to one form."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from .checks import Array, by_name, positive, real_array
 from .limits import MAX_STATES
-from .names import make_states, names_from_labels
+from .names import NamesLike, make_states, names_from_labels
 
+RunsLike: TypeAlias = ArrayLike | Sequence[ArrayLike]
+"""An array or a DataFrame, or one for each run."""
+
+# A local cubic, which judges the noise and smooths, needs four neighbours.
 MIN_SAMPLES = 5
 
 
@@ -19,18 +25,24 @@ class Data:
 
     Attributes
     ----------
-    x
+    x : tuple of numpy.ndarray
         One `(samples, states)` array per run. NaN marks a missing value.
-    t
+    t : tuple of numpy.ndarray
         One array of rising times per run.
-    names
+    names : tuple of str
         A valid symbol name per state.
-    labels
+    labels : tuple of str
         What each state was called at its source, such as a column header.
-    x_dot
+    x_dot : tuple of numpy.ndarray or None
         Derivatives, shaped like `x`, where they are known.
-    notes
+    notes : tuple of str
         What was dropped or assumed while the data were read.
+
+    Examples
+    --------
+    >>> from lyapsr.systems import PENDULUM, generate
+    >>> generate(PENDULUM)
+    Data: 400 samples of x1, x2 in 1 run
     """
 
     x: tuple[Array, ...]
@@ -51,7 +63,14 @@ class Data:
         return "\n  ".join([head, *self.notes])
 
 
-def as_data(x: Any, t: Any = None, names: Any = None, *, x_dot: Any = None, missing: bool = False) -> Data:
+def as_data(
+    x: Data | RunsLike,
+    t: RunsLike | None = None,
+    names: NamesLike = None,
+    *,
+    x_dot: RunsLike | None = None,
+    missing: bool = False,
+) -> Data:
     """Check the arguments of a fit. With `missing`, NaN is allowed in `x`."""
     labels: tuple[str, ...] | None = None
     notes: tuple[str, ...] = ()
@@ -59,7 +78,7 @@ def as_data(x: Any, t: Any = None, names: Any = None, *, x_dot: Any = None, miss
         if t is not None:
             raise InputError("x is a Data object, which holds its own times. Leave t out.")
         names, x_dot = x.names if names is None else names, x.x_dot if x_dot is None else x_dot
-        x, t, labels, notes = list(x.x), list(x.t), x.labels, x.notes
+        t, labels, notes, x = list(x.t), x.labels, x.notes, list(x.x)
     tables = _runs(x)
     if tables and all(hasattr(table, "columns") for table in tables):
         tables, t, labels = _from_frames(tables, t)
@@ -120,7 +139,7 @@ def check_times(t: Any, what: str) -> Array:
     return times
 
 
-def _place(what: str, index: int, runs: list[Any]) -> str:
+def _place(what: str, index: int, runs: Sequence[object]) -> str:
     return what if len(runs) == 1 else f"{what}[{index}]"
 
 
@@ -157,7 +176,7 @@ def _from_frames(frames: list[Any], t: Any) -> tuple[list[Any], Any, tuple[str, 
     return frames, t, tuple(map(str, frames[0].columns))
 
 
-def _states_array(table: Any, what: str) -> Array:
+def _states_array(table: ArrayLike, what: str) -> Array:
     run = real_array(table, what)
     if run.ndim == 1:
         run = run[:, None]
@@ -206,7 +225,7 @@ def _times(t: Any, runs: list[Array]) -> list[Array]:
 
 
 def _derivatives(
-    x_dot: Any, runs: list[Array], names: tuple[str, ...], labels: tuple[str, ...]
+    x_dot: RunsLike, runs: list[Array], names: tuple[str, ...], labels: tuple[str, ...]
 ) -> tuple[Array, ...]:
     tables = [by_name(table, labels or names, "x_dot", names) for table in _runs(x_dot)]
     rates = [_states_array(table, _place("x_dot", i, tables)) for i, table in enumerate(tables)]

@@ -1,7 +1,6 @@
 """Expressions as text, and as functions on arrays."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
 
 import numpy as np
 import sympy
@@ -23,19 +22,19 @@ def to_text(expression: sympy.Expr, digits: int | None = None) -> str:
     return str(_TextPrinter(digits).doprint(expression))
 
 
-def show(point: Iterable[float | sympy.Expr], box: ArrayLike | None = None) -> str:
-    """A point with six digits, or with as many more as place it within the box that it is shown with."""
+def show(point: Iterable[float | sympy.Expr], box: ArrayLike | None = None, digits: int = 6) -> str:
+    """A point with so many digits, or with as many more as place it within the box that it is shown with."""
     values = [to_float(value) + 0.0 for value in point]
     widths = np.full(len(values), np.inf) if box is None else np.ptp(box, axis=1)
 
     def text(value: float, width: float) -> str:
-        options = (f"{value:.{digits}g}" for digits in range(6, 17))
+        options = (f"{value:.{more}g}" for more in range(digits, 17))
         return next((o for o in options if abs(float(o) - value) <= _RESOLUTION * width), repr(value))
 
     return f"({', '.join(map(text, values, widths))})"
 
 
-def compiled(expressions: Sequence[sympy.Expr], states: States) -> Callable[..., list[Any]]:
+def compiled(expressions: Sequence[sympy.Expr], states: States) -> Callable[..., list[Array]]:
     """A NumPy function with one argument per state, and one result per expression."""
     # Generated code sees only these names, and never the user's.
     plain = {state: sympy.Symbol(f"s{i}") for i, state in enumerate(states)}
@@ -45,11 +44,11 @@ def compiled(expressions: Sequence[sympy.Expr], states: States) -> Callable[...,
     return sympy.lambdify(list(plain.values()), bodies, modules, printer, docstring_limit=0)
 
 
-def numeric(expressions: Sequence[sympy.Expr], states: States) -> Callable[[Any], Array]:
+def numeric(expressions: Sequence[sympy.Expr], states: States) -> Callable[[ArrayLike], Array]:
     """A function from points `(..., states)` to values `(..., expressions)`; NaN where undefined."""
     function = compiled(expressions, states)
 
-    def evaluate(points: Any) -> Array:
+    def evaluate(points: ArrayLike) -> Array:
         points = np.asarray(points, dtype=float)
         values = np.empty((*points.shape[:-1], len(expressions)))
         with np.errstate(all="ignore"):
@@ -60,13 +59,13 @@ def numeric(expressions: Sequence[sympy.Expr], states: States) -> Callable[[Any]
     return evaluate
 
 
-def numeric_jacobian(expressions: Sequence[sympy.Expr], states: States) -> Callable[[Any], Array]:
+def numeric_jacobian(expressions: Sequence[sympy.Expr], states: States) -> Callable[[ArrayLike], Array]:
     """A function from points `(..., states)` to derivatives `(..., expressions, states)`."""
     flat = numeric([entry for row in jacobian(expressions, states) for entry in row], states)
     return lambda points: flat(points).reshape(*np.shape(points)[:-1], len(expressions), len(states))
 
 
-def _whole_power(base: Any, exponent: int) -> Any:
+def _whole_power(base: Array, exponent: int) -> Array:
     """Many times faster than NumPy's general power."""
     result = base * base
     for _ in range(exponent - 2):

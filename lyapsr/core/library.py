@@ -5,17 +5,17 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import sympy
 
 from ..errors import InputError
-from .checks import Array, count
-from .decimals import exact
+from .checks import Array, Mask, count
+from .decimals import decimal, exact
 from .expressions import numeric, numeric_jacobian, to_text
 from .limits import MAX_LIBRARY_TERMS
-from .parsing import parse
+from .parsing import ExpressionLike, parse
 from .symbolic import States
 
 
@@ -25,9 +25,9 @@ class Library:
 
     degree: int | None = None
     trigonometric: bool = False
-    expressions: tuple[Any, ...] = ()
+    expressions: tuple[ExpressionLike, ...] = ()
 
-    def __add__(self, other: Any) -> "Library":
+    def __add__(self, other: "LibraryLike") -> "Library":
         other = as_library(other)
         return Library(
             max((part.degree for part in (self, other) if part.degree is not None), default=None),
@@ -35,7 +35,7 @@ class Library:
             self.expressions + other.expressions,
         )
 
-    def __radd__(self, other: Any) -> "Library":
+    def __radd__(self, other: "LibraryLike") -> "Library":
         # sum() starts from 0.
         return self if isinstance(other, int) and other == 0 else as_library(other) + self
 
@@ -47,7 +47,9 @@ class Library:
             parts.append(repr([str(expression) for expression in self.expressions]))
         return " + ".join(parts) or "[]"
 
-    def terms(self, states: States, centre: Sequence[Any] | None = None) -> tuple[sympy.Expr, ...]:
+    def terms(
+        self, states: States, centre: Sequence[sympy.Expr | float] | None = None
+    ) -> tuple[sympy.Expr, ...]:
         """The distinct terms: monomials by degree, sine and cosine of each state, then the user's own.
 
         With a `centre`, the monomials are in the deviations from it. The other terms stay as written.
@@ -67,11 +69,14 @@ class Library:
             for factors in itertools.combinations_with_replacement(bases, degree)
         ]
         if self.trigonometric:
-            terms += [wave(state) for state in states for wave in (sympy.sin, sympy.cos)]
+            terms += [function(state) for state in states for function in (sympy.sin, sympy.cos)]
         terms += [parse(source, states, what="The term") for source in self.expressions]
         if any(term.is_zero for term in terms):
             raise InputError("The library holds a term that is zero everywhere. Remove it.")
         return tuple(dict.fromkeys(terms))
+
+
+LibraryLike: TypeAlias = Library | ExpressionLike | Iterable[Library | ExpressionLike]
 
 
 def polynomial(degree: int) -> Library:
@@ -79,18 +84,41 @@ def polynomial(degree: int) -> Library:
 
     Parameters
     ----------
-    degree
+    degree : int
         The highest total degree.
+
+    Returns
+    -------
+    Library
+        It can be added to other libraries, and to lists of terms.
+
+    Examples
+    --------
+    >>> import lyapsr
+    >>> lyapsr.polynomial(2) + ["sqrt(h)"]
+    polynomial(2) + ['sqrt(h)']
     """
     return Library(degree=count(degree, "degree", least=0))
 
 
 def trigonometric() -> Library:
-    """The sine and cosine of each state."""
+    """The sine and cosine of each state.
+
+    Returns
+    -------
+    Library
+        It can be added to other libraries, and to lists of terms.
+
+    Examples
+    --------
+    >>> import lyapsr
+    >>> lyapsr.trigonometric() + lyapsr.polynomial(1)
+    polynomial(1) + trigonometric()
+    """
     return Library(trigonometric=True)
 
 
-def as_library(source: Any) -> Library:
+def as_library(source: LibraryLike) -> Library:
     """A library from a library, an expression, or a list of either."""
     if isinstance(source, Library):
         return source
@@ -116,7 +144,7 @@ def term_values(terms: Sequence[sympy.Expr], states: States, points: Array) -> A
 def term_gradients(terms: Sequence[sympy.Expr], states: States, points: Array) -> Array:
     """`(points, terms, states)`. Refuses a term that has no gradient at one of the points."""
     gradients = numeric_jacobian(terms, states)(points)
-    _require_finite(np.isfinite(gradients).all(axis=-1), "The gradient of the term", terms, states, points)
+    _require_finite(np.isfinite(gradients.sum(axis=-1)), "The gradient of the term", terms, states, points)
     return gradients
 
 
@@ -125,13 +153,13 @@ def combine(coefficients: Iterable[float], terms: Sequence[sympy.Expr]) -> sympy
     sums: dict[sympy.Expr, sympy.Expr] = defaultdict(lambda: sympy.S.Zero)
     for c, term in zip(coefficients, terms, strict=True):
         for part in sympy.Add.make_args(term) if c else ():
-            factor, rest = part.as_coeff_Mul()
-            sums[rest] += sympy.Rational(repr(float(c))) * exact(factor)
-    return sympy.Add(*(sympy.Float(float(total)) * rest for rest, total in sums.items() if total))
+            factor, function = part.as_coeff_Mul()
+            sums[function] += decimal(c) * exact(factor)
+    return sympy.Add(*(sympy.Float(float(total)) * function for function, total in sums.items() if total))
 
 
 def _require_finite(
-    finite: Any, what: str, terms: Sequence[sympy.Expr], states: States, points: Array
+    finite: Mask, what: str, terms: Sequence[sympy.Expr], states: States, points: Array
 ) -> None:
     if not finite.all():
         row, column = np.argwhere(~finite)[0]

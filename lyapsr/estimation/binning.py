@@ -2,7 +2,10 @@
 
 import numpy as np
 
-from ..core.checks import Array
+from ..core.checks import Array, Indices
+
+# A run with fewer bins is left as it is. At its start, a bin grows by one in so many samples.
+_LEAST_BINS, _GROWTH = 12, 8
 
 
 def bin_run(y: Array, t: Array, width: int, noise: Array) -> tuple[Array, Array, Array]:
@@ -12,7 +15,7 @@ def bin_run(y: Array, t: Array, width: int, noise: Array) -> tuple[Array, Array,
     Where that would still bias it by more than its noise, the bin's middle sample stands alone.
     """
     present = np.isfinite(y)
-    if width < 2 or len(t) < 12 * width:
+    if width < 2 or len(t) < _LEAST_BINS * width:
         return t, y, present.astype(float)
     firsts = _bin_starts(t, width)
     sizes = np.diff(firsts, append=len(t))
@@ -31,18 +34,18 @@ def bin_run(y: Array, t: Array, width: int, noise: Array) -> tuple[Array, Array,
         )
         centres = t[middles[full]] + lead
         slope = np.gradient(mean, centres, edge_order=2)
-        bend = np.gradient(slope, centres, edge_order=2) * (spread - 2 * lead**2) / 2
-        bias = 0.5 * np.abs(np.gradient(np.gradient(bend)))
+        curvature_shift = np.gradient(slope, centres, edge_order=2) * (spread - 2 * lead**2) / 2
+        bias = 0.5 * np.abs(np.gradient(np.gradient(curvature_shift)))
         averaged = (bias < noise[column] / np.sqrt(count[full])) | (counts[full, column] == 0)
-        values[full[averaged], column] = (mean - slope * lead - bend)[averaged]
+        values[full[averaged], column] = (mean - slope * lead - curvature_shift)[averaged]
         counts[full[averaged], column] = count[full][averaged]
     return t[middles], values, counts
 
 
-def _bin_starts(t: Array, width: int) -> np.ndarray:
+def _bin_starts(t: Array, width: int) -> Indices:
     """Bins grow from one sample, since runs often open with their fastest motion, and span no gap."""
     starts = [0]
-    while (size := 1 + starts[-1] // 8) < width:
+    while (size := 1 + starts[-1] // _GROWTH) < width:
         starts.append(starts[-1] + size)
     steps = np.diff(t)
     gaps = np.flatnonzero(steps > width * np.median(steps)) + 1

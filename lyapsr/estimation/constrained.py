@@ -1,194 +1,202 @@
 """The paper's program on the linearised trajectory fit: terms and coefficients under Lyapunov constraints."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import sympy
 
 from ..core.budget import Budget
-from ..core.checks import Array
+from ..core.checks import Array, Indices
+from ..core.dynamics import support_of
 from ..core.expressions import numeric, numeric_jacobian
 from ..core.sampling import sobol
+from ..core.simulation import Diverged
 from ..errors import InfeasibleError, SolverError
 from ..miqcp.convex_steps import best_field
 from ..miqcp.losses import SquaredLoss
-from ..miqcp.program import ConstraintPoints, Program, support_of
-from ..miqcp.solve import solve
-from .basis import Support
-from .flow import Diverged
-from .search import TYPICAL_TERM_COST, Search
-from .shooting import Candidate, Regression, refine
+from ..miqcp.program import ConstraintPoints, Program
+from ..miqcp.solve import ProgramSolution, solve
+from .shooting import LinearisedFit, TrajectoryFit, gauss_newton
+from .term_selection import TYPICAL_TERM_COST, TermSearch
 
-_SPARE_COLUMNS = 14
-_TRAJECTORY_POINTS = 60
-_ROUNDS = 4
-_NODES = 60
-_BOUND = 30.0
+# The program's time grows fast, so it gets the lead's terms, those of so many rivals, and cheap ones to fill.
+_SPARE_COLUMNS, _RIVALS = 14, 6
+# It stops on counts, so that its result repeats. The choice is refitted and scored in full afterwards.
+_ROUNDS, _NODE_LIMIT, _GAP = 4, 60, 0.02
+# The regression has no Occam factor, so a term costs about what its prior does.
 _TERM_PENALTY = 0.7 * TYPICAL_TERM_COST
+# The bound on a coefficient, in units of `c_scale`, unless the lead's own is near that.
+_BOUND = 30.0
+# The paper's α₁; and its α₂, which asks a long record for no more than so much decay over its length.
+_MIN_GROWTH, _MIN_DECAY, _DECAY_OVER_RECORD = 1e-3, 0.02, 0.2
+# The first constraint points: along the data, and for each state in a cube of this size at the equilibrium.
+_TRAJECTORY_POINTS, _NEAR_POINTS, _NEAR = 60, 12, 0.02
+# Counterexamples are sought in cubes of these sizes over the data's, up to this multiple of V on the data.
+_SCANS, _LEVEL_MARGIN, _COUNTEREXAMPLES = ((1.5, 3_000), (0.3, 500)), 1.2, 25
 
 
-class Constrained:
-    """The program about one candidate, in scaled states and time, with coefficients in natural sizes."""
+class StableFit(NamedTuple):
+    """A fit, and the V that decreases along it at sampled points, where the program found one."""
+
+    fit: TrajectoryFit
+    V: sympy.Expr | None = None
+    solver: str = ""
+
+
+class ConstrainedFit:
+    """The program about one fit, in scaled states and time, and with coefficients in units of `c_scale`."""
 
     def __init__(
         self,
-        search: Search,
-        lead: Candidate,
+        search: TermSearch,
+        lead: TrajectoryFit,
         equilibrium: Array,
-        lyapunov_terms: tuple[sympy.Expr, ...],
-        most: int | None,
+        lyapunov_terms: Sequence[sympy.Expr],
+        max_lyapunov_terms: int | None,
     ) -> None:
-        self.search, self.lead, self.rest, self.most = search, lead, equilibrium, most
-        self.problem, self.basis, self.record = search.problem, search.problem.basis, search.problem.record
-        self.psi = numeric(lyapunov_terms, self.basis.states)
-        self.psi_slope = numeric_jacobian(lyapunov_terms, self.basis.states)
-        self.psi_size = np.abs(self._lyapunov_rows(lead.nodes)[0]).max(axis=0)
-        self.psi_used = self.psi_size > 1e-9 * np.abs(self.psi(lead.nodes)).max(axis=0)
-        self.width = len(self.basis.terms) + self.basis.known
-        self.solver_name = ""
+        self.search, self.lead, self.equilibrium, self.most = search, lead, equilibrium, max_lyapunov_terms
+        self.problem, self.dynamics, self.grid = search.problem, search.problem.dynamics, search.problem.grid
+        states = self.dynamics.states
+        # No positive V has a slope at the equilibrium, so each term loses its tangent plane there.
+        values, slopes = numeric(lyapunov_terms, states), numeric_jacobian(lyapunov_terms, states)
+        curved = [
+            term - value - sympy.Add(*(slope * (np.array(states) - equilibrium)))
+            for term, value, slope in zip(
+                lyapunov_terms, values(equilibrium), slopes(equilibrium), strict=True
+            )
+        ]
+        sizes = np.abs(numeric(curved, states)(lead.nodes)).max(axis=0)
+        kept = np.flatnonzero(sizes > 1e-9 * np.abs(values(lead.nodes)).max(axis=0))
+        self.psi = [curved[k] / sizes[k] for k in kept]
+        self._psi, self._psi_gradient = numeric(self.psi, states), numeric_jacobian(self.psi, states)
+        # A known right-hand side is one more term, whose coefficient is fixed at 1 in its own equation.
+        self.known = [i for i, rate in enumerate(self.dynamics.known) if rate != 0]
+        self._known = numeric([self.dynamics.known[i] for i in self.known], states)
+        self.shape = len(states), len(self.dynamics.terms) + len(self.known)
+        self.place = np.ravel_multi_index((self.dynamics.equation_of, self.dynamics.term_of), self.shape)
 
-    def solve(self, solver: str, budget: Budget, allowed: float) -> list[Candidate]:
-        """Fits with a V that decreases at sampled points, and that cost about `allowed` or less.
+    def solve(self, solver: str, budget: Budget, allowed: float) -> list[StableFit]:
+        """The fits of the first and the last round, of those that cost about `allowed` or less.
 
         The first V decreases along the data. Rounds of counterexamples extend that to the level set that
         holds the data, for as long as the fit can afford it.
         """
         try:
-            regression = self.search.linearise(self.lead, self._columns())
+            local = self.search.linearise(self.lead, self._columns())
         except Diverged:
             return []
-        program, found = self._program(regression, self._first_points()), []
-        before = np.sum(regression.pull**2) / self.search.inflation + _TERM_PENALTY * (
-            len(self.lead.support) + self.basis.known
+        program, found = self._program(local), []
+        terms = len(self.lead.support) + len(self.known)
+        # The objective only approximates the score, so the limit is generous: twice, and three more terms.
+        limit = (
+            local.residual @ local.residual / self.search.inflation
+            + 2 * allowed
+            + (terms + 3) * _TERM_PENALTY
         )
         for _ in range(_ROUNDS):
             try:
-                solution = solve(program, solver, budget, gap=0.02, node_limit=_NODES)
+                solution = solve(program, solver, budget, gap=_GAP, node_limit=_NODE_LIMIT)
             except (InfeasibleError, SolverError):
                 break
-            if solution.objective > before + 2 * allowed + 3 * _TERM_PENALTY:
+            if solution.objective > limit:
                 break
-            self.solver_name = solution.solver
-            found.append((program, solution.c, solution.v))
-            counterexamples = self._counterexamples(program, solution.c, solution.v)
+            found.append((program, solution))
+            counterexamples = self._counterexamples(program, solution)
             if not len(counterexamples) or budget.spent:
                 break
             program = program.with_points(self._at(counterexamples))
-        polished = (self._polish(*solution, budget) for solution in (found[:1] + found[1:][-1:]))
-        return [candidate for candidate in polished if candidate is not None]
+        return list(filter(None, (self._refitted(*each, budget) for each in found[:1] + found[1:][-1:])))
 
-    def _columns(self) -> np.ndarray:
-        """The lead's terms, those of its rivals, and the cheapest others: the program's time grows fast."""
-        rivals = [index for candidate in self.search.ranked[:6] for index in candidate.support]
-        cheap = np.argsort(self.basis.prior.each(self.lead.support), kind="stable").tolist()
-        order = list(dict.fromkeys([*self.lead.support, *rivals, *cheap]))
+    def _columns(self) -> Indices:
+        rivals = [index for fit in self.search.ranked[:_RIVALS] for index in fit.support]
+        cheap = np.argsort(self.problem.structure.prior.marginal_costs(self.lead.support), kind="stable")
+        order = list(dict.fromkeys([*self.lead.support, *rivals, *cheap.tolist()]))
         return np.sort(order[: len(self.lead.support) + _SPARE_COLUMNS])
 
-    def _cloud(self, count: int) -> Array:
-        """Evenly spread points in [-1, 1] for every state, the same each time."""
-        corner = np.ones((len(self.rest), 1))
+    def _cube(self, count: int) -> Array:
+        corner = np.ones((len(self.equilibrium), 1))
         return sobol((-corner, corner), count).T
 
     def _first_points(self) -> Array:
-        """Along the trajectories, on the way from them to rest, and all around rest."""
-        z = (self.lead.nodes - self.rest) / self.record.scale
-        travelled = np.cumsum(np.linalg.norm(np.diff(z, axis=0, prepend=z[:1]), axis=1) * ~self.record.first)
-        along = z[
-            np.searchsorted(travelled, np.linspace(0, travelled[-1], _TRAJECTORY_POINTS)).clip(0, len(z) - 1)
-        ]
-        z = np.vstack([along, 0.5 * along[::3], 0.02 * self._cloud(12 * len(self.rest))])
-        return self.rest + z[np.abs(z).max(axis=1) > 1e-3] * self.record.scale
-
-    def _lyapunov_rows(self, points: Array) -> tuple[Array, Array]:
-        """V's terms less their tangent planes at rest, which no positive V can have, and their gradients."""
-        tangent = self.psi_slope(self.rest)
-        values = self.psi(points) - self.psi(self.rest) - (points - self.rest) @ tangent.T
-        return values, (self.psi_slope(points) - tangent) * self.record.scale
-
-    def _terms(self, points: Array) -> Array:
-        """f's terms for coefficients of natural size, then the rates that order 2 fixes."""
-        basis, record = self.basis, self.record
-        unit = self.problem.natural[: len(basis.terms)] / (record.pace * record.scale[basis.known])
-        rates = points[..., len(self.rest) - basis.known :] / (record.pace * record.scale[: basis.known])
-        return np.concatenate([basis.values(points) * unit, rates], axis=-1)
-
-    def _positions(self, columns: np.ndarray) -> np.ndarray:
-        return self.basis.equation[columns] * self.width + self.basis.term[columns]
-
-    def _loss(self, regression: Regression) -> SquaredLoss:
-        matrix = np.zeros((len(regression.design), len(self.rest) * self.width))
-        matrix[:, self._positions(regression.columns)] = (
-            regression.design * self.problem.natural[regression.columns]
+        """Evenly along the trajectories, half way from them to the equilibrium, and all around that."""
+        z = (self.lead.nodes - self.equilibrium) / self.grid.scale
+        length = np.cumsum(
+            np.linalg.norm(np.diff(z, axis=0, prepend=z[:1]), axis=1) * ~self.grid.segment_start
         )
-        return SquaredLoss(
-            matrix / np.sqrt(self.search.inflation), regression.target / np.sqrt(self.search.inflation)
-        )
+        along = z[np.searchsorted(length, np.linspace(0, length[-1], _TRAJECTORY_POINTS)).clip(0, len(z) - 1)]
+        z = np.vstack([along, 0.5 * along[::3], _NEAR * self._cube(_NEAR_POINTS * z.shape[1])])
+        return self.equilibrium + z[np.abs(z).max(axis=1) > _NEAR / 20] * self.grid.scale
 
-    def _program(self, regression: Regression, points: Array) -> Program:
-        basis, columns = self.basis, regression.columns
-        upper = np.zeros((len(self.rest), self.width))
-        sizes = np.abs(self.lead.c / self.problem.natural)[columns]
-        upper.flat[self._positions(columns)] = np.maximum(_BOUND, 3 * sizes)
-        lower, known = -upper, np.arange(basis.known)
-        lower[known, len(basis.terms) + known] = upper[known, len(basis.terms) + known] = 1.0
-        duration = max(np.ptp(self.record.t[rows]) for rows in self.record.runs) * self.record.pace
+    def _phi(self, points: Array) -> Array:
+        """The library's terms in scaled units, which are the same in each equation; then the known ones."""
+        rate, terms = self.grid.frequency * self.grid.scale, len(self.dynamics.terms)
+        learned = (
+            self.dynamics.term_values(points) * self.problem.c_scale[:terms] / rate[self.dynamics.learned[0]]
+        )
+        return np.concatenate([learned, self._known(points) / rate[self.known]], axis=-1)
+
+    def _at(self, points: Array) -> ConstraintPoints:
+        distances = (((points - self.equilibrium) / self.grid.scale) ** 2).sum(axis=1)
+        gradients = self._psi_gradient(points) * self.grid.scale
+        return ConstraintPoints(self._phi(points), self._psi(points), gradients, distances)
+
+    def _loss(self, local: LinearisedFit) -> SquaredLoss:
+        matrix, deviation = np.zeros((len(local.design), np.prod(self.shape))), np.sqrt(self.search.inflation)
+        matrix[:, self.place[local.columns]] = local.design * self.problem.c_scale[local.columns]
+        return SquaredLoss(matrix / deviation, local.target / deviation)
+
+    def _program(self, local: LinearisedFit) -> Program:
+        upper, own = np.zeros(self.shape), np.abs(self.lead.c / self.problem.c_scale)[local.columns]
+        upper.flat[self.place[local.columns]] = np.maximum(_BOUND, 3 * own)
+        lower, fixed = -upper, (self.known, len(self.dynamics.terms) + np.arange(len(self.known)))
+        lower[fixed] = upper[fixed] = 1.0
+        points, at_equilibrium = self._at(self._first_points()), self._phi(self.equilibrium)
+        duration = max(np.ptp(self.grid.t[rows]) for rows in self.grid.runs) * self.grid.frequency
         return Program(
-            loss=self._loss(regression),
-            points=(rows := self._at(points)).where(rows.defined),
-            terms_at_equilibrium=np.where(np.abs(at_rest := self._terms(self.rest)) < 1e-12, 0.0, at_rest),
-            lyapunov_terms_at_equilibrium=np.zeros(self.psi_used.sum()),
+            loss=self._loss(local),
+            points=points.where(points.defined),
+            terms_at_equilibrium=np.where(np.abs(at_equilibrium) < 1e-12, 0.0, at_equilibrium),
+            lyapunov_terms_at_equilibrium=np.zeros(len(self.psi)),
             lower=lower,
             upper=upper,
-            min_growth=1e-3,
-            min_decay=min(0.02, 0.2 / duration),
+            min_growth=_MIN_GROWTH,
+            min_decay=min(_MIN_DECAY, _DECAY_OVER_RECORD / duration),
             term_penalty=_TERM_PENALTY,
             lyapunov_term_penalty=0.0,
-            max_terms=self.search.most + basis.known,
+            max_terms=self.search.most + len(self.known),
             max_lyapunov_terms=self.most,
         )
 
-    def _at(self, points: Array) -> ConstraintPoints:
-        (values, gradients), used = self._lyapunov_rows(points), self.psi_used
-        return ConstraintPoints(
-            self._terms(points),
-            values[:, used] / self.psi_size[used],
-            gradients[:, used] / self.psi_size[used, None],
-            (((points - self.rest) / self.record.scale) ** 2).sum(axis=1),
-        )
-
-    def _counterexamples(self, program: Program, c: Array, v: Array) -> Array:
+    def _counterexamples(self, program: Program, solution: ProgramSolution) -> Array:
         """Points of the level set that holds the data where V is not positive, or does not decrease."""
-        reach = np.abs(self.lead.nodes - self.rest).max(axis=0)
-        cloud = self._cloud(3000)
-        points = self.rest + np.vstack([1.5 * cloud, 0.3 * cloud[:500]]) * reach
+        extent = np.abs(self.lead.nodes - self.equilibrium).max(axis=0)
+        points = self.equilibrium + np.vstack([size * self._cube(count) for size, count in _SCANS]) * extent
         rows = self._at(points)
         points, rows = points[rows.defined], rows.where(rows.defined)
-        level = 1.2 * np.nanmax(self._at(self.lead.nodes).lyapunov_terms @ v)
-        bad = np.flatnonzero((rows.lyapunov_terms @ v <= level) & program.violated_at(rows, c, v))
-        return points[bad[:: max(1, len(bad) // 25)]]
+        inside = rows.lyapunov_terms @ solution.v <= _LEVEL_MARGIN * np.nanmax(
+            self._psi(self.lead.nodes) @ solution.v
+        )
+        failing = points[inside & program.violated_at(rows, solution.c, solution.v)]
+        return failing[:: max(1, len(failing) // _COUNTEREXAMPLES)]
 
-    def _polish(self, program: Program, c: Array, v: Array, budget: Budget) -> Candidate | None:
+    def _refitted(self, program: Program, solution: ProgramSolution, budget: Budget) -> StableFit | None:
         """Gauss-Newton on the chosen terms, with V still decreasing at every step."""
-        chosen = support_of(c)
 
-        def unscaled(scaled: Array) -> Array:
-            return scaled[self.basis.known :, : len(self.basis.terms)].ravel() * self.problem.natural
+        def step(local: LinearisedFit) -> Array:
+            best = best_field(replace(program, loss=self._loss(local)), support_of(solution.c), solution.v)
+            return local.c if best is None else best.flat[self.place] * self.problem.c_scale
 
-        def step(local: Regression) -> Array:
-            best = best_field(replace(program, loss=self._loss(local)), chosen, v)
-            return local.c if best is None else unscaled(best)
-
-        start = unscaled(c)
-        support: Support = support_of(start)
-        if not support:
+        c, nodes = solution.c.flat[self.place] * self.problem.c_scale, self.lead.nodes
+        if not c.any():
             return None
-        variance = self.problem.variance(self.lead.nodes)
-        return refine(
-            self.problem,
-            support,
-            start,
-            self.lead.nodes,
-            variance=variance,
-            step=step,
-            must_stop=lambda: budget.spent,
+        variance = self.problem.variance(nodes)
+        fit = gauss_newton(
+            self.problem, support_of(c), c, nodes, lambda: budget.spent, variance=variance, step=step
+        )
+        return (
+            None
+            if fit is None
+            else StableFit(fit, sympy.Add(*(solution.v * np.array(self.psi))), solution.solver)
         )

@@ -7,12 +7,10 @@ import numpy as np
 from scipy.linalg import qr
 
 from ..core.checks import Array
-from ..core.elimination import backward_elimination
-from .basis import Support
+from ..core.dynamics import Support
 
+# So many of a subset's best neighbours join the queue.
 _NEIGHBOURS = 12
-# Its square is above rounding error, so collinear columns still have coefficients.
-_RIDGE = 1e-7
 
 
 def triangular_factor(table: Array) -> Array:
@@ -25,7 +23,7 @@ def triangular_factor(table: Array) -> Array:
 def best_subsets(
     design: Array,
     target: Array,
-    rest: float,
+    unexplained: float,
     *,
     samples: float,
     penalty: Array,
@@ -35,13 +33,13 @@ def best_subsets(
 ) -> list[tuple[float, Support]]:
     """Subsets of at most `most` columns, best first by samples * log(squares) + their penalties.
 
-    A best-first walk adds, drops or swaps one column at a time. It starts from the seeds, from nothing,
-    and from the best subset on the way down from all columns. It is a heuristic, and proves nothing.
+    A best-first walk adds, drops or swaps one column at a time. It starts from each seed, and from nothing.
+    It is a heuristic, and proves nothing. `unexplained` is the part of the squares that no column can reach.
     """
     sizes = np.linalg.norm(design, axis=0)
     design = design / np.where(sizes > 0, sizes, 1.0)
     scores: dict[Support, float] = {}
-    starts = dict.fromkeys([*seeds, _pruned(design, target, rest, samples, penalty, most), ()])
+    starts = dict.fromkeys([*seeds, ()])
     for start in starts:
         queue: list[tuple[float, Support]] = [(0.0, start)]
         left = visits // len(starts) + 1
@@ -49,16 +47,24 @@ def best_subsets(
             _, support = heapq.heappop(queue)
             if support in scores:
                 continue
-            scores[support], around = _neighbours(design, target, rest, support, samples, penalty, most)
+            scores[support], neighbours = _neighbours(
+                design, target, unexplained, support, samples, penalty, most
+            )
             # Going downhill is free, so that a long way to a large subset is not cut short.
-            left -= not around or around[0][0] >= scores[support] or around[0][1] in scores
-            for entry in around:
+            left -= not neighbours or neighbours[0][0] >= scores[support] or neighbours[0][1] in scores
+            for entry in neighbours:
                 heapq.heappush(queue, entry)
     return sorted((score, support) for support, score in scores.items() if len(support) <= most)
 
 
 def _neighbours(
-    design: Array, target: Array, rest: float, support: Support, samples: float, penalty: Array, most: int
+    design: Array,
+    target: Array,
+    unexplained: float,
+    support: Support,
+    samples: float,
+    penalty: Array,
+    most: int,
 ) -> tuple[float, list[tuple[float, Support]]]:
     """A subset's score, and its best neighbours, all scored from one factorisation."""
     chosen = list(support)
@@ -76,7 +82,10 @@ def _neighbours(
     gain = np.where(room > 1e-22, (error @ across + share * freed) ** 2 / np.maximum(room, 1e-22), 0.0)
     left = np.maximum(squares + freed**2 - np.column_stack([gain, np.zeros(len(gain))]), 0.0)
     table = (
-        samples * np.log(left + rest) + cost + np.append(penalty, 0) - np.append(penalty[chosen], 0)[:, None]
+        samples * np.log(left + unexplained)
+        + cost
+        + np.append(penalty, 0)
+        - np.append(penalty[chosen], 0)[:, None]
     )
     score = float(table[-1, -1])
     table[:, chosen] = table[-1, -1] = np.inf
@@ -84,24 +93,10 @@ def _neighbours(
         table[-1] = np.inf
     if len(chosen) > most:
         table[:, :-1] = np.inf
-    around = []
+    neighbours = []
     for flat in np.argsort(table, axis=None, kind="stable")[:_NEIGHBOURS]:
         i, j = divmod(int(flat), table.shape[1])
         if np.isfinite(table[i, j]):
             kept = chosen[:i] + chosen[i + 1 :] + [j] * (j < len(penalty))
-            around.append((float(table[i, j]), tuple(sorted(kept))))
-    return score, around
-
-
-def _pruned(design: Array, target: Array, rest: float, samples: float, penalty: Array, most: int) -> Support:
-    """The best subset of at most `most` columns on the way down from all of them."""
-
-    def criterion(squares: Array, kept: list[int]) -> Array:
-        return samples * np.log(rest + squares) - penalty[kept]
-
-    scored = [
-        (samples * np.log(rest + squares) + penalty[kept].sum(), tuple(kept))
-        for kept, squares in backward_elimination(design, target, ridge=_RIDGE, criterion=criterion)
-        if 0 < len(kept) <= most
-    ]
-    return min(scored, default=(np.inf, ()))[1]
+            neighbours.append((float(table[i, j]), tuple(sorted(kept))))
+    return score, neighbours

@@ -1,4 +1,4 @@
-"""Models as JSON files. A file is only a claim: its region counts once it has been proved again."""
+"""Models as JSON files. What a file says is only a claim, and `lyapsr.load` proves it again."""
 
 import hashlib
 import json
@@ -6,36 +6,26 @@ import os
 import re
 import secrets
 import shutil
-import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import sympy
 
 from .. import __version__
-from ..core.budget import Budget, Callback
-from ..core.checks import choice, point
+from ..core.checks import PathLike, choice, point
 from ..core.decimals import exact, in_decimals
-from ..core.expressions import show, to_text
+from ..core.expressions import to_text
 from ..core.limits import MAX_MODEL_BYTES
 from ..core.names import make_states
 from ..core.parsing import parse, parse_field
-from ..errors import InputError, LyapSRWarning, NotProvedError
-from ..model import Model
-from ..printing import as_claim, region_sentence
-from ..proof.attraction import reprove
+from ..errors import InputError
 from ..proof.check.region import Region
 from ..report import Report
 from .records import from_record, to_record
 
-__all__ = ["load"]
-
 FORMAT = "lyapsr model"
 VERSION = 1
-_EDITED = "The file was edited after it was saved. Its report describes the model as it was fitted."
-
-PathLike = str | os.PathLike[str]
 
 
 @dataclass(frozen=True)
@@ -55,17 +45,25 @@ class _Contents:
     report: Report
 
 
-def save(model: Model, path: PathLike) -> None:
-    """Write the model. The file is replaced whole or not at all."""
-    _write(to_json(model), _path(path))
+class ModelFields(NamedTuple):
+    """What a `Model` is made of, in its order."""
+
+    states: tuple[sympy.Symbol, ...]
+    f: tuple[sympy.Expr, ...]
+    V: sympy.Expr | None
+    equilibrium: tuple[float, ...] | None
+    region: Region | None
+    report: Report
+    labels: tuple[str, ...]
+    order: int
 
 
-def to_json(model: Model) -> bytes:
+def to_json(model: ModelFields) -> bytes:
     contents = _Contents(
         FORMAT,
         VERSION,
         f"lyapsr {__version__}",
-        model.names,
+        tuple(state.name for state in model.states),
         tuple(map(to_text, model.f)),
         None if model.V is None else to_text(model.V),
         model.equilibrium,
@@ -86,60 +84,7 @@ def to_json(model: Model) -> bytes:
     return f"{text}\n".encode(errors="backslashreplace")
 
 
-def load(
-    path: PathLike, *, prove: bool = True, time_limit: float | None = None, progress: Callback | None = None
-) -> Model:
-    """Read a model that `Model.save` wrote. Nothing in the file is run as code.
-
-    Its region is proved again. If that fails, as it may after an edit, a warning says why, and the model
-    comes back without a region.
-
-    Parameters
-    ----------
-    path
-        The file.
-    prove
-        With False, the proof is skipped, and the model has no region.
-    time_limit
-        Seconds for the proof. No limit by default.
-    progress
-        A function that is called with a `Progress`, and stops the proof by returning True.
-    """
-    model, edited = read_claim(path)
-    report, region = model.report, model.region
-    doubts = [_EDITED] if edited else []
-    report = replace(report, coverage=None) if edited or region is None else report
-    if region is None:
-        report = replace(report, proof="Nothing is proved." if edited else as_claim(report.proof))
-    else:
-        try:
-            if not prove:
-                raise NotProvedError("it was loaded with prove=False.")
-            with Budget(time_limit, progress) as budget:
-                region = reprove(region, model.f, budget)
-            if not _same_place(model.equilibrium, region):
-                model = replace(model, equilibrium=region.equilibrium)
-            same_V = model.V is not None and exact(model.V) == exact(region.V)
-            sentence = region_sentence(report.method, region.level, None if same_V else region.V)
-            # The file may have said more than that, such as a verdict on a box.
-            more = report.proof.removesuffix(sentence) if report.proof.endswith(sentence) else ""
-            report = replace(report, proof=as_claim(more) + sentence)
-        except NotProvedError as error:
-            region, report = None, replace(report, proof=f"Nothing is proved: {error}", coverage=None)
-            doubts += [f"The saved region could not be proved again: {error}"] * bool(prove)
-    for doubt in doubts:
-        warnings.warn(doubt, LyapSRWarning, stacklevel=2)
-    if edited and _EDITED not in report.warnings:
-        report = replace(report, warnings=(*report.warnings, _EDITED))
-    return replace(model, region=region, report=report, _loaded=True)
-
-
-def _same_place(equilibrium: tuple[float, ...] | None, region: Region) -> bool:
-    """The proof is about the region's equilibrium, and the model's is the one that is printed."""
-    return equilibrium is not None and show(equilibrium, region.box) == show(region.equilibrium, region.box)
-
-
-def read_claim(path: PathLike) -> tuple[Model, bool]:
+def read_claim(path: PathLike) -> tuple[ModelFields, bool]:
     """The model as the file states it, with its region not yet proved, and whether the file was edited."""
     record = _read(_path(path))
     if not isinstance(record, dict) or record.get("format") != FORMAT:
@@ -156,7 +101,7 @@ def read_claim(path: PathLike) -> tuple[Model, bool]:
         raise InputError(f"{path} is damaged: {error} Restore it, or save the model again.") from None
 
 
-def _model(contents: _Contents) -> Model:
+def _model(contents: _Contents) -> ModelFields:
     choice(contents.version, range(1, VERSION + 1), "version")
     states = make_states(contents.states)
     choice(contents.order, (1, 2) if len(states) % 2 == 0 else (1,), "order")
@@ -175,7 +120,9 @@ def _model(contents: _Contents) -> Model:
         shared = {"V": contents.V, "equilibrium": contents.equilibrium}
         region = Region.from_record(shared | contents.region, states)
     f = tuple(map(_unrounded, parse_field(contents.f, states), parse_field(contents.f, states, exactly=True)))
-    return Model(states, f, V, contents.equilibrium, region, contents.report, contents.labels, contents.order)
+    return ModelFields(
+        states, f, V, contents.equilibrium, region, contents.report, contents.labels, contents.order
+    )
 
 
 def _unrounded(in_floats: sympy.Expr, spelled: sympy.Expr) -> sympy.Expr:
@@ -188,7 +135,7 @@ def _checksum(record: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(record, sort_keys=True).encode()).hexdigest()[:16]
 
 
-def _path(path: Any) -> Path:
+def _path(path: object) -> Path:
     if not isinstance(path, str | os.PathLike) or "\0" in os.fspath(path):
         raise InputError(f"path must be the name of a file, not {path!r}.")
     return Path(path).expanduser()
@@ -217,8 +164,9 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return record
 
 
-def _write(content: bytes, path: Path) -> None:
-    target = path.resolve()
+def write(content: bytes, path: PathLike) -> None:
+    """The file is replaced whole or not at all."""
+    target = _path(path).resolve()
     if target.exists() and not target.is_file():
         raise InputError(f"{path} is a folder or a device. Name a file.")
     draft = target.with_name(f".lyapsr-{secrets.token_hex(8)}.tmp")

@@ -8,13 +8,16 @@ from fractions import Fraction
 import numpy as np
 import sympy
 
+from ..core.balls import to_float
 from ..core.checks import Array
-from ..core.decimals import exact
+from ..core.decimals import decimal, exact, in_decimals
+from ..core.dynamics import support_of
 from ..core.expressions import numeric, numeric_jacobian, to_text
 from ..core.library import Library, polynomial, term_gradients, term_values
-from ..core.symbolic import States, jacobian
+from ..core.potentials import potential
+from ..core.symbolic import States, jacobian, substitute
 from ..errors import InputError
-from .program import ConstraintPoints, Program, support_of
+from .program import ConstraintPoints, Program
 
 # Closer than this share of the data's extent, a sample is the equilibrium: 1 - cos x has no digits left.
 _AT_EQUILIBRIUM = 1e-6
@@ -72,7 +75,7 @@ class BasisFunctions:
         """The program with V's gradient zero at the equilibrium, as it is for every V that can be proved."""
         gradients = jacobian([exact(term) for term in self.lyapunov_terms], self.states)
         slopes = [map(self._substituted, gradient) for gradient in gradients]
-        values = [[float(slope) if slope.is_real else 0.0 for slope in gradient] for gradient in slopes]
+        values = [[to_float(slope) if slope.is_real else 0.0 for slope in gradient] for gradient in slopes]
         return replace(program, gradients_at_equilibrium=np.array(values))
 
     def vanishing_sum(self, coefficients: Array, terms: Sequence[sympy.Expr], *, exactly: bool) -> sympy.Expr:
@@ -80,22 +83,24 @@ class BasisFunctions:
 
         Where that takes an unwieldy number, only `exactly` keeps it. Otherwise it becomes a float.
         """
-        values = {terms[k]: _decimal(coefficients[k]) for k in support_of(coefficients)}
+        values = {terms[k]: decimal(coefficients[k]) for k in support_of(coefficients)}
         nonzero = {term: value for term in values if (value := self._substituted(term)) != 0}
         if len(nonzero) > 1:
-            dependent = list(nonzero)[dependent_term(np.array([float(value) for value in nonzero.values()]))]
+            dependent = list(nonzero)[
+                dependent_term(np.array([to_float(value) for value in nonzero.values()]))
+            ]
             others = sympy.Add(*(values[term] * nonzero[term] for term in nonzero if term != dependent))
             value = -others / nonzero[dependent]
             plain = value.has(sympy.pi) and not value.atoms(sympy.Function)
-            values[dependent] = value if exactly or plain else _decimal(float(value))
+            values[dependent] = value if exactly or plain else decimal(to_float(value))
         # Multiplied in fractions, since SymPy spreads a factor over a sum and would round the products.
-        return _readable(sympy.Add(*(value * exact(term) for term, value in values.items())))
+        return in_decimals(sympy.Add(*(value * exact(term) for term, value in values.items())))
 
     def _off_equilibrium(self, points: Array) -> Array:
         return points[np.abs((points - self.equilibrium) / self.extent).max(axis=1) > _AT_EQUILIBRIUM]
 
     def _substituted(self, term: sympy.Expr) -> sympy.Expr:
-        return exact(term).xreplace(dict(zip(self.states, self.exact_equilibrium, strict=True)))
+        return substitute(exact(term), dict(zip(self.states, self.exact_equilibrium, strict=True)))
 
 
 def dependent_term(at_equilibrium: Array) -> int:
@@ -116,18 +121,17 @@ def make_basis(
     centre = tuple(map(_exact_number, equilibrium))
     extent = np.abs(samples - equilibrium).max(axis=0)
     weights = (extent.min() / extent) ** 2 if scaled else np.ones(len(states))
-    lyapunov_terms = lyapunov_library.terms(states, [_readable(value) for value in centre])
+    lyapunov_terms = lyapunov_library.terms(states, [in_decimals(value) for value in centre])
     return BasisFunctions(tuple(states), centre, library.terms(states), lyapunov_terms, weights, extent)
 
 
 def energy_library(library: Library, states: States, equilibrium: Array) -> Library:
-    """Quadratic terms, and the potential of each of f's terms that is a power, wave or exponential."""
-    centre = {s: _readable(_exact_number(value)) for s, value in zip(states, equilibrium, strict=True)}
-    waves = {sympy.sin: sympy.cos, sympy.cos: sympy.sin, sympy.exp: sympy.exp}
+    """Quadratic terms, and the potential of each of f's terms that has one."""
+    centre = {s: in_decimals(_exact_number(value)) for s, value in zip(states, equilibrium, strict=True)}
     potentials = []
     for term in library.terms(states):
-        if term.func in waves:
-            potentials.append(waves[term.func](*term.args))
+        if (energy := potential(term)) is not None:
+            potentials.append(energy.as_coeff_Mul()[1])
         elif term.is_Pow and term.base in centre and term.exp.is_Integer and term.exp > 1:
             potentials.append((term.base - centre[term.base]) ** (term.exp + 1))
     return polynomial(2) + potentials
@@ -138,20 +142,4 @@ def _exact_number(value: float) -> sympy.Expr:
     turns = Fraction(value / math.pi).limit_denominator(_LARGEST_DENOMINATOR)
     if turns and abs(turns) < _LARGEST_MULTIPLE and math.isclose(value, turns * math.pi, rel_tol=1e-15):
         return sympy.Rational(turns) * sympy.pi
-    return _decimal(value)
-
-
-def _decimal(value: float) -> sympy.Expr:
-    return sympy.Rational(repr(float(value)))
-
-
-def _readable(value: sympy.Expr) -> sympy.Expr:
-    """Fractions become decimals wherever that loses nothing."""
-    if value.is_Rational and not value.is_Integer:
-        decimal = sympy.Float(float(value))
-        return decimal if exact(decimal) == value else value
-    if value.is_Atom or (value.is_number and not (value.is_Add or value.is_Mul)):
-        return value
-    if value.is_Pow:
-        return _readable(value.base) ** value.exp
-    return value.func(*map(_readable, value.args))
+    return decimal(value)

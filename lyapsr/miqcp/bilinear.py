@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..core.checks import Array
+from ..core.dynamics import Support, support_of
 from .convex_steps import (
     BOUND_CLEARANCE,
     add_decrease_in_c,
@@ -22,7 +23,7 @@ from .convex_steps import (
 from .formulation import Bounds, CoefficientVariables, add_decrease, add_field, add_lyapunov
 from .heuristics import shrinking_lyapunov
 from .incumbent import Incumbent
-from .program import OPTIMAL_GAP, Support, support_of
+from .program import OPTIMAL_GAP
 from .subproblem import Subproblem, row
 
 # Few supports of V are tried before those of f are listed, and then give way only to few supports of f.

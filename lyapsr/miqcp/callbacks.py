@@ -1,10 +1,7 @@
 """Carry an exception from a callback to the caller."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import ParamSpec, Self, TypeVar
-
-from ..core.budget import Budget, Callback
 
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
@@ -36,12 +33,3 @@ class DeferredError:
     def __exit__(self, *_: object) -> None:
         if self.error is not None:
             raise self.error from self.error.__cause__
-
-
-@contextmanager
-def guarded_budget(time_limit: float | None, progress: Callback | None) -> Iterator[Budget]:
-    """A budget that an exception in `progress` cancels. The exception is raised once the work has stopped."""
-    with DeferredError() as deferred:
-        callback = deferred.guard(progress, True) if callable(progress) else progress
-        with Budget(time_limit, callback) as budget:
-            yield budget

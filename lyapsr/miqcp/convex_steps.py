@@ -12,10 +12,11 @@ from scipy.linalg import null_space, solve_triangular
 from scipy.optimize import nnls
 
 from ..core.checks import Array, Indices
+from ..core.dynamics import Support, support_of
 from ..core.linear_program import LazyLinearProgram, LinearRow
 from .formulation import Bounds, CoefficientVariables, add_field, add_lyapunov, add_point_rows
 from .losses import SquaredLoss
-from .program import EQUALITY_TOLERANCE, Program, Support, support_of
+from .program import EQUALITY_TOLERANCE, Program
 from .subproblem import Subproblem
 
 # Tighter than the mixed-integer solvers', since these solutions go to the program's check.

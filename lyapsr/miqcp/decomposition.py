@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..core.checks import Array
+from ..core.dynamics import support_of
 from ..errors import InfeasibleError, SolverError
 from .bilinear import BilinearSearch
 from .convex_steps import best_field, best_lyapunov
@@ -13,7 +14,7 @@ from .formulation import add_decrease_in_v, add_lyapunov
 from .heuristics import shrinking_field, shrinking_lyapunov, stepwise_support
 from .incumbent import Incumbent
 from .losses import SquaredLoss
-from .program import Program, support_of
+from .program import Program
 from .regression import RETRIES, best_subset_regression
 from .solvers import MixedIntegerSolver
 from .subproblem import Subproblem, no_good_cut

@@ -7,10 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.checks import Array
+from ..core.dynamics import support_of
 from .incumbent import Incumbent
 from .losses import AbsoluteLoss, typical_sizes
 from .paper import miqcp
-from .program import OPTIMAL_GAP, ConstraintPoints, Program, support_of
+from .program import OPTIMAL_GAP, ConstraintPoints, Program
 from .subproblem import Expression, StatingStopped, WholeProgram, geometric_mean
 
 

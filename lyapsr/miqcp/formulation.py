@@ -11,8 +11,9 @@ from functools import cache
 import numpy as np
 
 from ..core.checks import Array, Indices
+from ..core.dynamics import Support
 from ..core.linear_program import LinearRow
-from .program import Program, Support
+from .program import Program
 from .subproblem import FRACTIONAL_TOLERANCE, Subproblem, no_good_cut, row
 
 # So many points' rows are stated at once, so that the first relaxation is not far off.

@@ -6,9 +6,10 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..core.checks import Array
-from ..core.elimination import backward_elimination
+from ..core.dynamics import Support, support_of
 from .convex_steps import best_field, best_lyapunov, linearised_step
-from .program import Program, Support, support_of
+from .elimination import backward_elimination
+from .program import Program
 
 # Supports up to this size are fitted even when the time is up: that is quick, and some model must return.
 _QUICK_TERMS = 50
@@ -53,7 +54,7 @@ def stepwise_support(program: Program, must_stop: Callable[[], bool]) -> Support
     # From short to long, since long lists are slow to fit and soon cost more in penalties alone.
     terms: list[int] = []
     least = math.inf
-    for columns, _ in reversed(list(backward_elimination(matrix[:, free], target, ridge=_DEPENDENT / 10))):
+    for columns in reversed(list(backward_elimination(matrix[:, free], target, ridge=_DEPENDENT / 10))):
         kept, size = [free[k] for k in columns], len(columns)
         if size > room or program.term_penalty * size >= least or (size > _QUICK_TERMS and must_stop()):
             break

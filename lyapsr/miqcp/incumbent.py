@@ -3,9 +3,10 @@
 import math
 
 from ..core.checks import Array
+from ..core.dynamics import Support
 from .convex_steps import best_lyapunov
 from .heuristics import alternate, descend
-from .program import Program, Support
+from .program import Program
 from .solvers import MixedIntegerSolver
 
 # Descent seldom gains more than a few per cent, so only solutions this close to the best get it.

@@ -7,10 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.checks import Array, Mask
+from ..core.dynamics import Support, support_of
 from .losses import AbsoluteLoss, SquaredLoss
-
-Support = tuple[int, ...]
-"""The positions of the terms in use, in rising order. Those of f count through `c.ravel()`."""
 
 OPTIMAL_GAP = 1e-4
 """The relative gap within which a solution is called optimal. It is Gurobi's default."""
@@ -20,10 +18,6 @@ EQUALITY_TOLERANCE = 1e-9
 _ROUNDING = 1e-12
 # An exclusion holds at this share of its radius, so that rounding v to three digits does not break it.
 _RADIUS_KEPT = 0.99
-
-
-def support_of(values: Array | Mask) -> Support:
-    return tuple(np.flatnonzero(values).tolist())
 
 
 class ConstraintPoints(NamedTuple):

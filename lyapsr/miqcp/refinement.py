@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.checks import Array, Box
+from ..core.dynamics import support_of
 from ..core.expressions import to_text
 from .basis import BasisFunctions
-from .program import Program, support_of
+from .program import Program
 
 STRATEGIES = ("counterexamples", "cuts", "exclusion")
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from ..core.budget import Budget
 from ..core.checks import Array, Indices, choice
+from ..core.dynamics import Support, support_of
 from ..core.linear_program import LinearRow
 from ..errors import SolverError
 from .callbacks import DeferredError
-from .program import Support, support_of
 from .subproblem import SolverLimits, SolverResult, Subproblem, WholeProgram, no_good_cut
 
 SOLVERS = ("auto", "gurobi", "scip")

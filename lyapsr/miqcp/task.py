@@ -1,26 +1,19 @@
 """The arguments of `fit_miqcp`, checked and turned into a program."""
 
-from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ..core.checks import Array, Box, PerState, as_box, choice, count, point, positive
-from ..core.data import Data, as_data, require_motion
+from ..core.data import Data, RunsLike, as_data, require_motion
 from ..core.derivatives import METHODS, differentiate
-from ..core.library import Library, as_library, polynomial, term_values
+from ..core.library import Library, LibraryLike, as_library, polynomial, term_values
 from ..core.names import NamesLike, make_states
-from ..core.parsing import ExpressionLike
 from ..errors import InputError
 from .basis import BasisFunctions, energy_library, make_basis
 from .losses import AbsoluteLoss
 from .program import OPTIMAL_GAP, Program
 from .solvers import SOLVERS
-
-RunsLike: TypeAlias = ArrayLike | Sequence[ArrayLike]
-LibraryLike: TypeAlias = Library | ExpressionLike | Iterable[Library | ExpressionLike]
 
 # Beyond so many numbers in its arrays, or coefficients in f, the program outgrows a laptop's memory.
 _MAX_ENTRIES, _MAX_COEFFICIENTS = 300_000_000, 2_000

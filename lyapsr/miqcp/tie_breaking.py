@@ -7,11 +7,12 @@ import numpy as np
 from ..core.budget import Budget
 from ..core.checks import Array
 from ..core.decimals import rounded
+from ..core.dynamics import Support, support_of
 from ..errors import InputError
 from .basis import BasisFunctions, dependent_term
 from .convex_steps import best_field, best_lyapunov
 from .formulation import add_decrease_in_v, add_lyapunov
-from .program import Program, Support, support_of
+from .program import Program
 from .solvers import MixedIntegerSolver
 from .subproblem import Subproblem
 

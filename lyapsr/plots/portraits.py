@@ -184,7 +184,7 @@ def draw(
     shown = list(pair)
     centre = scene.box.mean(axis=1) if scene.equilibrium is None else scene.equilibrium
     points = np.tile(centre, (_PIXELS, _PIXELS, 1))
-    points[..., shown] = grid(scene.box[shown], 2, _PIXELS).transpose(1, 0, 2)
+    points[..., shown] = grid(scene.box[shown], _PIXELS).transpose(1, 0, 2)
     across, up = points[0, :, pair[0]], points[:, 0, pair[1]]
     rates = numeric(scene.f, scene.states)(points)
     handles: list[Artist] = []
@@ -276,7 +276,7 @@ def _draw_points(axes: Axes, scene: Scene, place: Callable[[Array], Iterable[Arr
 
 
 def _draw_line(axes: Axes, scene: Scene, title: str) -> list[Artist]:
-    points = grid(scene.box, 1, _LINE_POINTS)
+    points = grid(scene.box, _LINE_POINTS)
     x, rates = points[:, 0], numeric(scene.f, scene.states)(points)
     rate = f"d{scene.states[0]}/dt"
     axes.axhline(0, color=PALE, linewidth=0.8)

@@ -7,11 +7,10 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
-from ..core.checks import Array, PerState, point, real_array
+from ..core.checks import Array, PerState, as_box, point, real_array
 from ..core.data import Data, as_data
 from ..core.parsing import ExpressionLike, parse
 from ..errors import InputError
-from ..metrics import limits
 from ..model import Model
 from ..proof.check.region import Region, is_proved
 from ..systems import System
@@ -96,7 +95,7 @@ def make_scene(
         None if V is None else parse(V, states, what="V"),
         region,
         centre,
-        limits(box, size),
+        np.array(as_box(box, states)),
         subsample(samples),
         marked,
     )

@@ -6,7 +6,7 @@ from scipy.optimize import least_squares
 from ..core.checks import Array, Indices
 from ..core.data import MIN_SAMPLES, Data
 from ..core.expressions import numeric_jacobian
-from ..core.simulation import Failure, integrate
+from ..core.simulation import Failure, simulate
 from ..model import Model
 from .style import subsample
 
@@ -32,12 +32,12 @@ def simulate_run(model: Model, data: Data, index: int) -> tuple[Array, Failure |
     first, start = rows[0], _initial_state(model, run[rows], times[rows])
     if len(model.report.starts) == len(data.x):
         # These may be other runs than those fitted. The start that follows the data better tells.
-        fitted, failure = integrate(model.f, model.states, np.array(model.report.starts[index]), times)
-        other, _ = integrate(model.f, model.states, start, times[rows])
+        fitted, failure = simulate(model._dynamics, np.array(model.report.starts[index]), times)
+        other, _ = simulate(model._dynamics, start, times[rows])
         misfits = [np.abs(_residuals(path, run[rows])).mean() for path in (fitted[rows], other)]
         if misfits[0] <= _CLEARLY_BETTER * misfits[1]:
             return fitted, failure
-    simulation[first:], failure = integrate(model.f, model.states, start, times[first:])
+    simulation[first:], failure = simulate(model._dynamics, start, times[first:])
     return simulation, failure
 
 
@@ -62,7 +62,7 @@ def full_states(model: Model, run: Array, times: Array, simulation: Array) -> Ar
     for index in subsample(np.arange(len(drifted)), _MAX_SEGMENTS):
         rows = subsample(drifted[index], _SEGMENT_SAMPLES)
         start = _initial_state(model, run[rows], times[rows])
-        states[rows, measured:] = integrate(model.f, model.states, start, times[rows])[0][:, measured:]
+        states[rows, measured:] = simulate(model._dynamics, start, times[rows])[0][:, measured:]
     return states
 
 
@@ -89,7 +89,7 @@ def _initial_state(model: Model, run: Array, times: Array) -> Array:
     guess = np.concatenate([position, slope])
 
     def residuals(z: Array) -> Array:
-        path, _ = integrate(model.f, model.states, guess + (z - 1) * scale, times, tolerance=_TOLERANCE)
+        path, _ = simulate(model._dynamics, guess + (z - 1) * scale, times, tolerance=_TOLERANCE)
         return _residuals(path, run).ravel()
 
     # SciPy's steps are relative to z, so it starts from one.

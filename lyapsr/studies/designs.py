@@ -9,20 +9,18 @@ from functools import partial
 from numbers import Integral
 from typing import Any, TypeVar
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core.budget import Budget, Callback
-from ..core.checks import choice, count, positive
+from ..core.checks import count, positive
 from ..core.data import Data, as_data
-from ..core.derivatives import METHODS, differentiate
 from ..core.library import Library
 from ..core.names import make_states
 from ..core.parsing import ExpressionLike
 from ..errors import InputError
 from ..metrics import Truth, true_field
 from ..model import Model
-from ..systems import System, generate
+from ..systems import System, generate, with_noise
 from .cache import Cache
 from .results import ComplexitySweep, NoiseStudy, Setting, scored
 from .runner import Method, run
@@ -105,7 +103,7 @@ def noise_study(
         if truth is None and 0 not in levels:
             levels.insert(0, 0.0)
     data = {
-        (level, seed): _with_noise(clean, level, noise_on, derivatives, seed)
+        (level, seed): with_noise(clean, level, noise_on, derivatives, seed)
         for level, seed in itertools.product(levels, seeds)
     }
     _check_truth(truth, clean)
@@ -222,22 +220,3 @@ def _check_truth(truth: Truth | None, data: Data) -> None:
     # A fit of order 2 doubles the states.
     if truth is not None and not (isinstance(truth, System | Model) and len(truth.f) == 2 * len(data.names)):
         true_field(truth, make_states(data.names))
-
-
-def _with_noise(data: Data, noise: float, noise_on: str, derivatives: str, seed: int) -> Data:
-    on_states = choice(noise_on, ("states", "derivatives"), "noise_on") == "states"
-    if choice(derivatives, ("exact", *METHODS), "derivatives") == "exact" and data.x_dot is None:
-        raise InputError("These trajectories carry no exact derivatives. Use 'differenced' or 'smoothed'.")
-    random = np.random.default_rng(seed)
-    errors = [noise * random.standard_normal(run.shape) for run in data.x]
-    runs = tuple(run + on_states * error for run, error in zip(data.x, errors, strict=True))
-    if np.isnan(data.samples).any():
-        if not on_states:
-            raise InputError("Trajectories with missing values have no derivatives. Use noise_on='states'.")
-        return replace(data, x=runs, x_dot=None)
-    rates = data.x_dot or ()
-    if derivatives != "exact":
-        rates = tuple(differentiate(run, times, derivatives) for run, times in zip(runs, data.t, strict=True))
-    return replace(
-        data, x=runs, x_dot=tuple(r + (not on_states) * e for r, e in zip(rates, errors, strict=True))
-    )

@@ -39,6 +39,7 @@ def run(tasks: Sequence[Task], cache: Cache, n_jobs: int, budget: Budget, *, bar
     with (
         tqdm(total=len(distinct), initial=len(cells), unit="fit", leave=False, disable=hidden) as meter,
         warnings.catch_warnings(),
+        budget,
         closing(_solve_all(waiting, n_jobs, budget)) as arrivals,  # type: ignore[type-var]
     ):
         # joblib warns of the tasks that are left when a study stops early.

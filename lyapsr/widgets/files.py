@@ -20,7 +20,6 @@ from ..io.reading.formats import read_tables
 from ..io.reading.labels import SECONDS
 from ..io.reading.read import read
 from ..io.reading.table import Options, Table
-from ..io.storage import to_json
 from ..model import Model
 from ..plots.style import png
 from .controls import arrange, menu, several, text
@@ -262,7 +261,7 @@ class _FilePanel(Panel):
         self._remarks.value = "".join(f"<p>{html.escape(line)}</p>" for line in lines[:_MAX_NOTES])
 
     def _offer(self, model: Model) -> None:
-        content = base64.b64encode(to_json(model)).decode()
+        content = base64.b64encode(model._to_json()).decode()
         self._download.value = (
             f'<p><b><a download="model.json" href="data:application/json;base64,{content}">Download this '
             "model</a></b>. Check it with <code>lyapsr verify model.json</code>, or open it with "

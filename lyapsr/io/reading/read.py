@@ -8,7 +8,7 @@ from typing import TypeVar, cast
 
 import numpy as np
 
-from ...core.checks import Array, choice, positive
+from ...core.checks import Array, PathLike, choice, positive
 from ...core.data import Data, as_data
 from ...errors import InputError
 from .formats import read_tables
@@ -22,7 +22,6 @@ from .timing import read_times
 
 __all__ = ["read"]
 
-PathLike = str | os.PathLike[str]
 _Item = TypeVar("_Item")
 
 

@@ -1,16 +1,28 @@
-"""What one measured signal shows without any model: its noise, spikes, pace and rest."""
+"""What one signal shows without a model: its noise, spikes, characteristic frequency and settling."""
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.fft import rfft
 from scipy.ndimage import median_filter
 
-from ..core.checks import Array
+from ..core.checks import Array, Mask
 
-Mask = NDArray[np.bool_]
+Run = tuple[Array, Array]
+"""Values, and their times."""
 
 # No residual counts as smaller than this share of a state's range: past it lies integration error.
 RESOLUTION = 1e-7
+# Gaussian noise passes so many deviations less than once in a hundred million samples.
+_SIGMAS = 6.0
+# A spike also exceeds so many of the signal's own steps; at a run's end, and in a burst, so many.
+_SPIKE_STEPS, _END_SIGMAS, _END_STEPS, _BURST_STEPS = 5.0, 8.0, 10.0, 25.0
+# A median over this window ignores a burst of up to ten samples, which must be this share of the range.
+_BURST_WINDOW, _LEAST_BURST = 21, 0.02
+# A spectrum of fewer samples has no median to speak of.
+_SAMPLES_FOR_SPECTRUM = 40
+# Values are quantised if they take at least so many levels, and fewer than this share of them differ.
+_LEAST_LEVELS, _DISTINCT_SHARE = 8, 0.7
+# The frequency is read at the lag where the mean squared change is this share of the variance: half a radian.
+_CHANGE_SHARE = 0.25
 
 
 def robust_deviation(values: Array) -> float:
@@ -18,19 +30,21 @@ def robust_deviation(values: Array) -> float:
     if not len(values):
         return 0.0
     size = np.abs(values)
+    # Nine in ten Gaussian values lie within 1.645 deviations. Those beyond four are left out.
     kept = size[size <= 4 * np.quantile(size, 0.9) / 1.645]
     return float(np.sqrt(np.mean(kept**2)))
 
 
-def noise_level(runs: list[tuple[Array, Array]]) -> float:
-    """The standard deviation of one sample's noise, from (values, times) of each run."""
+def noise_level(runs: list[Run]) -> float:
+    """The standard deviation of one sample's noise."""
     rough = robust_deviation(np.concatenate([_roughness(y, t) for y, t in runs]))
     # A swing of only a few samples looks rough too, but it leaves most of the spectrum alone.
     powers = []
     for y, _ in runs:
-        if len(y) >= 40:
+        if len(y) >= _SAMPLES_FOR_SPECTRUM:
             window = np.hanning(len(y))
             powers.append(np.abs(rfft((y - y.mean()) * window)) ** 2 / (window @ window))
+    # White noise has exponentially distributed powers, whose median is log 2 times their mean.
     floor = float(np.sqrt(np.median(np.concatenate(powers)) / np.log(2))) if powers else rough
     return floor if floor < 0.5 * rough else rough
 
@@ -56,40 +70,42 @@ def spikes(y: Array, noise: float) -> Mask:
         return np.zeros(len(y), dtype=bool)
     jump = np.abs(y - median_filter(y, 5, mode="nearest"))
     steps = np.abs(np.diff(y, append=y[-2]))
-    found = jump > 6 * noise + 5 * median_filter(steps, 11, mode="mirror")
+    found = jump > _SIGMAS * noise + _SPIKE_STEPS * median_filter(steps, 11, mode="mirror")
     # A burst, such as a logger's error code, is flat within, and far from all around it.
-    moves = np.maximum(median_filter(steps, 5, mode="mirror"), median_filter(steps, 21, mode="mirror"))
-    course = median_filter(y, 21, mode="nearest")
-    found |= np.abs(y - course) > 25 * (noise + moves) + 0.02 * np.ptp(course)
+    moves = np.maximum(
+        median_filter(steps, 5, mode="mirror"), median_filter(steps, _BURST_WINDOW, mode="mirror")
+    )
+    trend = median_filter(y, _BURST_WINDOW, mode="nearest")
+    found |= np.abs(y - trend) > _BURST_STEPS * (noise + moves) + _LEAST_BURST * np.ptp(trend)
     # An end has neighbours on one side only, where a fast transient looks like a spike too.
     for end, inward in ((0, slice(1, 5)), (-1, slice(-2, -6, -1))):
         near = y[inward]
-        found[end] = abs(y[end] - near[0]) > 8 * noise + 10 * np.abs(np.diff(near)).max()
+        found[end] = abs(y[end] - near[0]) > _END_SIGMAS * noise + _END_STEPS * np.abs(np.diff(near)).max()
     return found
 
 
-def last_digit(y: Array) -> float:
+def quantisation_step(y: Array) -> float:
     """The step to which the values were rounded, or 0 if they show none."""
     levels = np.unique(y)
-    return float(np.diff(levels).min()) if 8 <= len(levels) < 0.7 * len(y) else 0.0
+    return float(np.diff(levels).min()) if _LEAST_LEVELS <= len(levels) < _DISTINCT_SHARE * len(y) else 0.0
 
 
-def moving_length(y: Array, noise: float) -> int:
+def settling_index(y: Array, noise: float) -> int:
     """How many samples pass before the signal, averaged over any length, is within noise of its end."""
     deviation = y - y[len(y) // 2 :].mean()
     floor = RESOLUTION * np.ptp(y)
     sums = np.concatenate([[0.0], np.cumsum(deviation)])
     last, width = 0, 1
     while width <= len(y) // 4:
-        away = np.abs(sums[width:] - sums[:-width]) / width > 6 * noise / np.sqrt(width) + floor
+        away = np.abs(sums[width:] - sums[:-width]) / width > _SIGMAS * noise / np.sqrt(width) + floor
         if away.any():
             last = max(last, int(np.flatnonzero(away)[-1]) + width)
         width *= 4
     return last
 
 
-def pace(runs: list[tuple[Array, Array]], noise: float) -> float:
-    """A typical rate of change, as an angular frequency, from (values, times) of each run."""
+def characteristic_frequency(runs: list[Run], noise: float) -> float:
+    """A typical rate of change over the signal's deviation, from its variogram. For a sine, it is ω."""
     variance = np.concatenate([y for y, _ in runs]).var()
     signal = max(variance - noise**2, 0.1 * variance)
     lag, rate = 1, 0.0
@@ -97,7 +113,7 @@ def pace(runs: list[tuple[Array, Array]], noise: float) -> float:
         change = np.mean(np.concatenate([y[lag:] - y[:-lag] for y, _ in usable]) ** 2) - 2 * noise**2
         span = np.mean(np.concatenate([t[lag:] - t[:-lag] for _, t in usable]))
         rate = float(np.sqrt(max(change, 0.0) / signal) / span)
-        if change > 0.25 * signal:
+        if change > _CHANGE_SHARE * signal:
             break
         lag = int(lag * 1.5) + 1
     return rate

@@ -1,0 +1,78 @@
+"""What the residuals say about the measurements: autocorrelation, outliers, and noise that grows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.fft import irfft, next_fast_len, rfft
+from scipy.ndimage import median_filter
+
+from ..core.checks import Array, Mask
+from .shooting import ShootingProblem
+from .signals import robust_deviation
+
+# An autocorrelation counts from so many of its standard errors. The first lags are also tested together.
+_SIGNIFICANT, _FIRST_LAGS = 3.5, 5
+# Of a million Gaussian values, fewer than one lies so many deviations out.
+_OUTLIER_DEVIATIONS = 5.0
+# Before the variances are known, only far wilder values are left out.
+_WILD_DEVIATIONS = 8.0
+# An outlier stands apart from the median of so many neighbours, by half its size and this share of the scale.
+_NEIGHBOURS, _LEAST_OUTLIER = 7, 1e-4
+# The shares of the variance that may grow with the signal, and the gain in -2 log-likelihood that shows so.
+_GROWING_SHARES, _EVIDENCE_FOR_GROWTH = (0.0, 0.3, 0.6, 0.9, 0.97, 0.99, 0.999), 15.0
+
+
+@dataclass(frozen=True)
+class Autocorrelation:
+    """How far the residuals are from white noise."""
+
+    time: float  # the integrated autocorrelation time: so many residuals tell as much as an independent one
+    share: float  # of their variance, the part that neighbours have in common
+    systematic_error: float  # that part's root mean square, over the outputs' scale
+
+
+def autocorrelation(problem: ShootingProblem, nodes: Array) -> Autocorrelation:
+    """The time is Bartlett's 1 + 2 Σ ρ², over the lags at which ρ exceeds chance."""
+    residual, variance = problem.residual(nodes), problem.variance(nodes)
+    length = next_fast_len(2 * len(residual))
+    # `(lags, outputs)`, from lag 1 to a quarter of the record.
+    rho = irfft(np.abs(rfft(residual, length, axis=0)) ** 2, length, axis=0)[1 : max(3, len(residual) // 4)]
+    rho /= variance * problem.observed
+    chance, first = _SIGNIFICANT / np.sqrt(problem.observed), rho[:_FIRST_LAGS]
+    share = np.maximum(rho[0] * (rho[0] > chance), first.mean(axis=0))
+    share *= share > chance / np.sqrt(len(first))
+    excess = np.cumsum(rho**2 - 2 / problem.observed, axis=0).max(axis=0)
+    time = 1 + 2 * np.maximum(excess, 0) * (share > 0)
+    size = np.sqrt(share) * problem.relative_error(nodes)
+    return Autocorrelation(float(time.mean()), float(share.mean()), float(size.max()))
+
+
+def reweighted(problem: ShootingProblem, nodes: Array) -> Array:
+    """New weights: none for outliers, and less where the noise grows with the size of the signal."""
+    grid, fitted = problem.grid, problem.dynamics.observe(nodes)
+    weight = grid.count.copy()
+    for i, scale in enumerate(grid.y_scale):
+        rows = np.flatnonzero(grid.count[:, i] > 0)
+        error = grid.y[rows, i] - fitted[rows, i]
+        residual = np.abs(error) * np.sqrt(grid.count[rows, i])
+        # An outlier stands alone; a stretch of large residuals is the model's fault.
+        apart = np.abs(error - median_filter(error, _NEIGHBOURS, mode="mirror"))
+        alone = apart > np.maximum(0.5 * np.abs(error), _LEAST_OUTLIER * scale)
+        ordinary = ~alone | (residual <= _WILD_DEVIATIONS * robust_deviation(residual))
+        variance = _relative_variance(residual, fitted[rows, i], ordinary)
+        standard = residual / np.sqrt(variance)
+        outlier = alone & (standard > _OUTLIER_DEVIATIONS * robust_deviation(standard))
+        weight[rows, i] *= ~outlier / variance
+    return weight
+
+
+def _relative_variance(residual: Array, value: Array, used: Mask) -> Array:
+    """a + b value², with b = 0 unless a likelihood-ratio test on the `used` residuals calls for it."""
+    size = value**2 / (np.mean(value**2) + 1e-300)
+    options = [1 - share + share * size for share in _GROWING_SHARES]
+    misfits = [
+        used.sum() * np.log(np.mean((residual**2 / variance)[used]) + 1e-300) + np.log(variance[used]).sum()
+        for variance in options
+    ]
+    best = int(np.argmin(misfits))
+    return options[best if misfits[best] < misfits[0] - _EVIDENCE_FOR_GROWTH else 0]

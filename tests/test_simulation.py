@@ -1,0 +1,84 @@
+"""The description of dynamics and its simulator, against differences and closed forms."""
+
+import numpy as np
+import pytest
+import sympy
+
+from lyapsr.core.dynamics import Dynamics
+from lyapsr.core.simulation import Diverged, shoot, simulate
+
+x, v, u, k, a = sympy.symbols("x v u k a")
+STARTS, TIMES = (
+    np.array([[1.0, -0.5], [0.2, 0.8], [-1.0, 0.1]]),
+    (np.array([0, 1, 5.0]), np.array([0.3, 2, 5.1])),
+)
+SCALE = np.array([2.0, 0.5])
+
+
+def drive(t):
+    return np.sin(3 * t)[None]
+
+
+def assert_sensitivities_agree_with_differences(dynamics, p, wrt, **given):
+    flow = shoot(
+        dynamics, STARTS, TIMES, p, wrt, **given, scale=SCALE, p_scale=abs(p[wrt]) + 1, tolerance=1e-9
+    )
+    units = np.append(SCALE, abs(p[wrt]) + 1)
+    for start, *span, found in zip(STARTS, *TIMES, flow, strict=True):
+
+        def end(change, start=start, span=span):
+            moved = p.copy()
+            moved[wrt] += change[2:]
+            return simulate(dynamics, start + change[:2], np.array(span), moved, **given)[0][-1] / SCALE
+
+        differences = np.column_stack([(end(h) - end(-h)) / 2e-4 for h in 1e-4 * np.diag(units)])
+        np.testing.assert_allclose(found[:, 0], end(0 * units), atol=1e-7)
+        np.testing.assert_allclose(found[:, 1:] * np.append([1, 1], units[2:]), differences, atol=1e-4)
+
+
+@pytest.mark.parametrize("wrt", [[0, 1, 2, 3, 4], [4, 2], [3]])
+def test_sensitivities_to_coefficients_and_to_parameters_that_enter_in_any_way(wrt):
+    dynamics = Dynamics(
+        (x, v),
+        known=(v, u * k - sympy.sin(k * x)),
+        terms=(sympy.tanh(a * v), x * u, x**3),
+        learned=(1,),
+        inputs=(u,),
+        parameters=(k, a),
+    )
+    assert_sensitivities_agree_with_differences(
+        dynamics, np.array([-0.7, 0, -0.2, 1.5, 2]), np.array(wrt), u=drive
+    )
+
+
+def test_sensitivities_of_a_stiff_model():
+    dynamics = Dynamics((x, v), known=(-k * (x - a * v**2), x / 2 - v), parameters=(k, a))
+    assert_sensitivities_agree_with_differences(dynamics, np.array([1e6, 0.8]), np.arange(2))
+
+
+def test_an_input_acts_at_the_true_times():
+    t = np.linspace(2, 4, 9)
+    states, failure = simulate(Dynamics((x,), (u,), inputs=(u,)), np.zeros(1), t, u=drive)
+    assert failure is None
+    np.testing.assert_allclose(states[:, 0], (np.cos(6) - np.cos(3 * t)) / 3, atol=1e-8)
+
+
+def test_second_order_is_a_way_to_build_dynamics():
+    dynamics = Dynamics.from_library([x, v], (x, v), order=2)
+    assert dynamics.equations(np.array([-4.0, 0])) == (v, -4.0 * x)
+    assert dynamics.observe(STARTS).tolist() == STARTS[:, :1].tolist()
+
+
+@pytest.mark.parametrize("rate", [10 * x**2, sympy.sqrt(x)])
+def test_an_interval_that_cannot_be_crossed_is_reported(rate):
+    with pytest.raises(Diverged):
+        shoot(
+            Dynamics((x, v), (rate, -v)),
+            STARTS,
+            TIMES,
+            np.empty(0),
+            np.arange(0),
+            scale=SCALE,
+            p_scale=np.empty(0),
+            tolerance=1e-6,
+        )
