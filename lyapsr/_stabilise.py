@@ -122,16 +122,20 @@ class Stabiliser:
         search = self.search
         options: list[StableFit] = []
         ceiling = search.score(free.fit) + allowed
+        leads = [(free.fit, equilibrium) for equilibrium in self._equilibria(free)]
         for rival in search.ranked[1:_RIVALS_TRIED]:
-            affordable = len(options) < _RIVALS_KEPT and search.score(rival) <= ceiling
-            if affordable and not long_run(search.problem, rival).fault:
-                options.append(StableFit(rival))
+            if len(options) < _RIVALS_KEPT and search.score(rival) <= ceiling:
+                end = long_run(search.problem, rival)
+                if not end.fault and end.equilibrium is not None:
+                    # An unstable fit is a poor place to linearise, so the best stable rival is a second one.
+                    leads += [(rival, end.equilibrium)] if free.long_run.fault and not options else []
+                    options.append(StableFit(rival))
         share = self.budget.part(self.budget.remaining / 2)
-        for equilibrium in self._equilibria(free):
+        for lead, equilibrium in leads:
             if not share.spent:
                 terms = self._lyapunov_terms(equilibrium)
-                program = ConstrainedFit(search, free.fit, equilibrium, terms, self.max_lyapunov_terms)
-                options += program.solve(self.solver, share, allowed)
+                program = ConstrainedFit(search, lead, equilibrium, terms, self.max_lyapunov_terms)
+                options += program.solve(self.solver, share, ceiling - search.score(lead))
         options.sort(key=lambda option: search.score(option.fit))
         return [option for option in options if search.score(option.fit) <= ceiling]
 
