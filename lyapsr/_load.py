@@ -3,14 +3,14 @@
 import warnings
 from dataclasses import replace
 
+import numpy as np
+
 from .core.budget import Budget, Callback
 from .core.checks import PathLike
-from .core.decimals import exact
-from .core.expressions import show
 from .errors import LyapSRWarning, NotProvedError
 from .io.storage import read_claim
 from .model import Model
-from .printing import as_claim, region_sentence
+from .printing import as_claim
 from .proof.attraction import reprove
 from .proof.check.region import Region
 
@@ -81,10 +81,9 @@ def _without_region(model: Model, proof: str) -> Model:
 def _with_region(model: Model, region: Region) -> Model:
     """What the model prints must be what was proved just now, whatever the file says."""
     report, equilibrium = model.report, model.equilibrium
-    if equilibrium is None or show(equilibrium, region.box) != show(region.equilibrium, region.box):
+    if equilibrium is None or not region._is_at(np.array(equilibrium)):
         equilibrium = region.equilibrium
-    same_V = model.V is not None and exact(model.V) == exact(region.V)
-    sentence = region_sentence(report.method, region.level, None if same_V else region.V)
+    sentence = model._sentence(region)
     # The file may have said more than that, such as a verdict on a box.
     more = report.proof.removesuffix(sentence) if report.proof.endswith(sentence) else ""
     return replace(

@@ -217,7 +217,7 @@ def _verify(arguments: argparse.Namespace) -> Exit:
     model, edited = read_claim(arguments.model)
     if edited:
         print(f"{arguments.model} was edited after it was saved.", file=sys.stderr)
-    print(*equation_lines(model.states, model.f, None, None), sep="\n", flush=True)
+    print(*equation_lines(model.states, model.f), sep="\n", flush=True)
     if model.region is None:
         raise NotProvedError("Not proved: the file claims no region of attraction.")
     try:

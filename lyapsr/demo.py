@@ -11,7 +11,7 @@ def main() -> None:
     system = systems.OSCILLATOR
     data = systems.generate(system, noise=_NOISE)
     print(f"Simulated {len(data.samples)} samples of this system, and added noise of {_NOISE}:")
-    print(*equation_lines(system.states, system.f, None, None), sep="\n")
+    print(*equation_lines(system.states, system.f), sep="\n")
     print("\nLearned from the samples alone:", flush=True)
     model = fit(data.x[0], data.t[0])
     print(model.summary())

@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 from . import printing
 from .core.checks import Array, PathLike, PerState, by_name, point, real_array
 from .core.data import Data, RunsLike, as_data, check_times
+from .core.decimals import exact
 from .core.derivatives import differentiate
 from .core.dynamics import Dynamics
-from .core.expressions import compiled, numeric
+from .core.expressions import compiled, numeric, show
 from .core.simulation import simulate
 from .errors import InputError, LyapSRWarning
 from .io import storage
@@ -199,14 +200,28 @@ class Model:
             return [self._in_order(run) for run in x]
         return by_name(x, self.names, "x", self.labels) if hasattr(x, "axes") else x
 
+    @property
+    def _proved_region(self) -> Region | None:
+        return self.region if is_proved(self.region, self.f) else None
+
+    def _sentence(self, region: Region) -> str:
+        same_V = self.V is not None and exact(self.V) == exact(region.V)
+        return printing.region_sentence(self.report.method, region.level, None if same_V else region.V)
+
     def _verdict(self) -> list[str]:
-        return printing.verdict_lines(self.report, proved=is_proved(self.region, self.f))
+        region = self._proved_region
+        return printing.verdict_lines(
+            self.report, None if region is None else self._sentence(region), loaded=self._loaded
+        )
 
     def __repr__(self) -> str:
-        box: ArrayLike | None = self.region.box if self.region else None
-        if box is None and self.equilibrium and self.report.starts:
-            box = np.sort([self.equilibrium, self.report.starts[0]], axis=0).T
-        lines = printing.equation_lines(self.states, self.f, self.V, self.equilibrium, box)
+        lines = printing.equation_lines(self.states, self.f, self.V)
+        if region := self._proved_region:
+            lines.append(f"Equilibrium: {region._shown_equilibrium}")
+        elif self.equilibrium is not None:
+            # The way from the first start sets the scale, and so the digits.
+            way = np.sort([self.equilibrium, *self.report.starts[:1]], axis=0).T
+            lines.append(f"Equilibrium: {show(self.equilibrium, way if self.report.starts else None)}")
         return "\n".join(lines + self._verdict())
 
     def _repr_latex_(self) -> str:

@@ -5,14 +5,18 @@ import textwrap
 from collections.abc import Sequence
 
 import sympy
-from numpy.typing import ArrayLike
 from sympy.printing.latex import LatexPrinter, greek_letters_set, tex_greek_dictionary
 
-from .core.expressions import show, to_text
+from .core.expressions import to_text
 from .core.symbolic import States
 from .report import Report
 
 _MODEL_NOT_PLANT = "The proof is about the learned model, not the system that was measured."
+# The word, after any of the phrases with which lyapsr denies a proof or only refers to one.
+_PROVED = re.compile(
+    r"(?i)(\b(?:nothing (?:is|was)|no region (?:of attraction was|could be|was)|not|not be|no|outside the) )?"
+    r"(proved)"
+)
 _LATEX_ESCAPES = {
     **{character: rf"\{character}" for character in "#$%&_{}"},
     "\\": r"\backslash ",
@@ -23,20 +27,10 @@ _LATEX_ESCAPES = {
 }
 
 
-def equation_lines(
-    states: States,
-    f: Sequence[sympy.Expr],
-    V: sympy.Expr | None,
-    equilibrium: Sequence[float] | None,
-    box: ArrayLike | None = None,
-) -> list[str]:
+def equation_lines(states: States, f: Sequence[sympy.Expr], V: sympy.Expr | None = None) -> list[str]:
     """Every digit is shown, so that the model printed is the model proved."""
     lines = [f"{state.name}' = {to_text(rate)}" for state, rate in zip(states, f, strict=True)]
-    if V is not None:
-        lines.append(f"V = {to_text(V)}")
-    if equilibrium is not None:
-        lines.append(f"Equilibrium: {show(equilibrium, box)}")
-    return lines
+    return lines if V is None else [*lines, f"V = {to_text(V)}"]
 
 
 def in_full(number: float) -> str:
@@ -55,33 +49,28 @@ def region_sentence(method: str, level: float, other_V: sympy.Expr | None) -> st
 
 
 def as_claim(text: str) -> str:
-    """Free text, such as a file's, with "claimed" wherever it would say that something is proved.
+    """Text that no proof in this process stands behind, with "claimed" for "proved" unless it is denied.
 
     Like an escape for HTML, this only changes how text shows. Nothing is decided by it.
     """
-
-    def clause(found: re.Match[str]) -> str:
-        if re.search(r"(?i)\b(no|not|nothing)\b.*\bproved", found[0]):
-            return _without_the_word(found[0])
-        return _without_the_word(found[0]).replace("proved", "claimed")
-
-    return re.sub(r"[^.:;!\n]+", clause, text)
+    return _PROVED.sub(
+        lambda found: found[0] if found[1] else "Claimed" if found[2][0] == "P" else "claimed", text
+    )
 
 
-def _without_the_word(text: str) -> str:
-    """Only the sentence of `region_sentence` opens with "Proved"."""
-    return re.sub("Proved|PROVED", "Claimed", text)
-
-
-def verdict_lines(report: Report, *, proved: bool) -> list[str]:
-    """What must stand beside the equations wherever they are shown."""
-    lines = [report.proof if proved else _without_the_word(report.proof)] if report.proof else []
-    if proved:
+def verdict_lines(report: Report, sentence: str | None, *, loaded: bool) -> list[str]:
+    """What must stand beside the equations. `sentence` is the region's, if that is proved for them."""
+    if sentence is None:
+        # A verdict on a box stays. A sentence on a region that is gone, or that is another model's, does not.
+        lines = [report.proof.replace("Proved", "Claimed")] if report.proof else []
+    else:
+        lines = [report.proof if report.proof.endswith(sentence) else sentence]
+    if sentence is not None:
         if report.coverage is not None:
             # Round down: 99.96% is not all of them.
             lines.append(f"The region holds {int(report.coverage * 1000 + 1e-9) / 10:g}% of the samples.")
         lines.append(_MODEL_NOT_PLANT)
-    return lines + [f"Warning: {_without_the_word(warning)}" for warning in report.warnings]
+    return lines + [f"Warning: {as_claim(warning) if loaded else warning}" for warning in report.warnings]
 
 
 def report_lines(report: Report, *, loaded: bool) -> list[str]:
@@ -113,11 +102,9 @@ def report_lines(report: Report, *, loaded: bool) -> list[str]:
     if report.rivals:
         lines.append("Other terms that fit about as well (information criterion above this model's):")
         lines += [f"  {rival.excess:+.1f}: {'; '.join(rival.equations)}" for rival in report.rivals]
-    if report.rounds and loaded:
-        lines.append("These verdicts are as the file gives them, and were not checked again:")
     for number, step in enumerate(report.rounds, start=1):
         lines.append(f"Round {number}: V = {step.V} is {step.verdict}. {step.action}".rstrip())
-    return [_without_the_word(line) for line in (*lines, *report.notes)]
+    return [as_claim(line) if loaded else line for line in (*lines, *report.notes)]
 
 
 def latex(expression: sympy.Expr) -> str:

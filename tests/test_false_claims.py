@@ -168,7 +168,7 @@ def test_constants_that_floats_get_wrong_never_move_an_equilibrium(one, shift):
     assert region.equilibrium == pytest.approx([true], abs=1e-6)
 
 
-def test_shielded_constants_are_still_ordinary_sympy():
+def test_constants_that_sympy_judges_rightly_stay_ordinary_sympy():
     [x] = states = make_states("x")
     term = parse("cos(x - atan(1/2)) + exp(x*log(2))", states)
     true = math.cos(1 - math.atan(0.5)) + 2
@@ -176,8 +176,63 @@ def test_shielded_constants_are_still_ordinary_sympy():
     assert float(term.subs(x, 1)) == pytest.approx(true)
     assert sympy.lambdify(x, term)(1.0) == pytest.approx(true)
     assert parse(str(term), states) == term
+    assert sympy.lambdify(x, term, "mpmath")(1.0) == pytest.approx(true)
+    assert term == sympy.cos(x - sympy.atan(sympy.S.Half)) + sympy.exp(x * sympy.log(2))
     assert r"\log" in sympy.latex(term)
     assert verify(["2 - exp(x)"], "(x - log(2))**2", "x", LINE, equilibrium=["log(2)"]).status == "proved"
+
+
+@pytest.mark.parametrize(
+    ("rate", "equilibrium"),
+    [
+        ("1.5-exp(x)", "log(1.5)"),
+        ("6-exp(x)", "log(2)+log(3)"),
+        ("3-2**x", "log(3)/log(2)"),
+        ("0.5-tan(x)", "atan(1/2)"),
+        ("2*cos(x)-sin(x)", "atan(2)"),
+        ("1/sqrt(5)-sin(x+atan(1/2))", "0"),
+        ("1-atan(x)", "tan(1)"),
+        ("x*(log(2)-3-log(x))", "2*exp(-3)"),
+        ("exp(1)-sqrt(x)", "exp(2)"),
+    ],
+)
+def test_exact_rules_recognise_closed_forms(rate, equilibrium):
+    near = value_of(equilibrium)
+    box = [(near - 0.05, near + 0.05)]
+    assert verify([rate], f"(x-({equilibrium}))**2", "x", box, equilibrium=[equilibrium]).status == "proved"
+    shifted = f"{equilibrium}+1e-30"
+    assert verify([rate], f"(x-({shifted}))**2", "x", box, equilibrium=[shifted]).status != "proved"
+
+
+@pytest.mark.parametrize(
+    ("rate", "box", "equilibrium"),
+    [
+        ("5-24**x", (0, 1), math.log(5, 24)),
+        ("1e10+2**(-x)-x", (9e9, 2e10), 1e10),
+        ("54**0.731234567-x", (0, 30), 54**0.731234567),
+    ],
+)
+def test_powers_with_many_digits_are_not_worked_out(rate, box, equilibrium):
+    assert region_of_attraction([rate], "x", [box]).equilibrium == pytest.approx([equilibrium])
+
+
+@pytest.mark.parametrize("rate", ["-x+1/(1/0)", "tanh(" * 14 + "x" + ")" * 14])
+def test_text_that_is_undefined_or_endless_is_refused(rate):
+    with pytest.raises(InputError, match="division by zero|too deeply nested"):
+        verify([rate], "x**2", "x", LINE)
+
+
+def test_a_root_that_cancels_only_for_real_states_must_still_be_defined():
+    assert verify(["-x*sqrt(abs(exp(x))-2)/sqrt(exp(x)-2)"], "x**2", "x", LINE).status == "unknown"
+
+
+def test_a_kink_that_cancels_is_no_counterexample():
+    f = ["(-2.5*x-1.5*y)*(1-sin(3*y))", "(0.5*y+1.5*x)*(1-sin(3*y))"]
+    assert verify(f, "(sign(x)*abs(x)+y)**2+y**2", "x y", PLANE).status != "refuted"
+
+
+def test_an_equilibrium_just_outside_the_box_is_not_its_minimum():
+    assert verify(["1/3-x"], "(x-1/3)**2", "x", [(0, 1 / 3)]).V_min[1] > 0
 
 
 # Other tools' models
@@ -225,12 +280,22 @@ def everything_shown(model):
 
 
 @pytest.mark.parametrize(
-    "words", ["Proved: all converges.", "It is proved to converge.", "No doubt, PROVED."]
+    "words",
+    [
+        "Proved: all converges.",
+        "It is proved to converge.",
+        "It is not assumed but proved.",
+        "No doubt, PROVED.",
+    ],
 )
 def test_a_file_without_a_region_cannot_say_proved(tmp_path, words):
     def change(record):
         record["region"] = None
-        record["report"] |= {"proof": words, "notes": ["Proved too."], "warnings": ["Proved again."]}
+        record["report"] |= {
+            "proof": words,
+            "notes": ["Global stability is proved."],
+            "warnings": ["Proved again."],
+        }
 
     model = lyapsr.load(forged(tmp_path, change))
     assert "proved" not in everything_shown(model).replace("(sampled, not proved)", "")
@@ -262,14 +327,26 @@ def test_only_a_proof_makes_a_region_proved():
         assert "Proved" not in replace(model, region=claim).summary()
     assert "Proved" not in replace(model, f=tuple(-rate for rate in model.f)).summary()
     assert "Proved" not in replace(model, region=None).summary()
+    assert "Proved with another function, W = 0.695" in str(replace(model, V=model.V / 100))
+    assert "Equilibrium: (0, 0)" in str(replace(model, equilibrium=(1.0, 0.0)))
 
 
 def test_an_equilibrium_is_printed_with_enough_digits():
     region = region_of_attraction(["101325.4 - p"], "p", [(101325.27, 101325.53)])
     assert "converge to (101325.4)" in repr(region)
     assert "(101325.4)" in verify(["101325.4 - p"], "(p - 101325.4)**2", "p", region.box).reason
-    model = replace(lyapsr.load(RELEASED / "own_terms.json"), region=region, equilibrium=region.equilibrium)
-    assert "Equilibrium: (101325.4)" in str(model)
+
+
+def test_the_digits_of_an_equilibrium_follow_the_region_and_not_its_box(tmp_path):
+    def change(record):
+        one_state("(x-101325.4)**3-0.0169*(x-101325.4)")(record)
+        record.update(V="(x-101325.4)**2", equilibrium=[101325.0])
+        record["region"] = {"level": 0.016, "box": [[9e4, 11e4]], "holes": [], "equilibrium": [101325.4]}
+
+    model = lyapsr.load(forged(tmp_path, change))
+    assert model.equilibrium == (101325.4,)
+    assert "(101325.4)" in repr(model.region)
+    assert "Equilibrium: (101325.4)" in repr(model)
 
 
 def test_printed_bounds_are_rounded_outwards():
@@ -288,6 +365,8 @@ def test_labelled_arguments_are_read_by_label():
     assert region.contains(row) is region.contains(dict(row)) is True
     assert not region.contains(row.to_numpy())
     assert region.contains(row.to_frame().T).tolist() == [True]
+    assert not region.contains(pd.DataFrame({"y (m/s)": [4.0], "x (m)": [0.1]})).any()
+    assert region_of_attraction(f, "x y", box, holding={"x": [4, 3], "y": [0, 0.1]}).contains([4, 0])
     assert System(f).states == make_states("y x")
     for table in (pd.DataFrame(box), pd.DataFrame(box).T):
         assert verify(f, "(x-1)**2 + y**2", "x y", table).equilibrium == (1, 0)

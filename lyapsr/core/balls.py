@@ -9,6 +9,8 @@ import sympy
 from flint import arb, ctx, fmpq
 from sympy.printing.printer import Printer
 
+from .limits import MAX_EXPONENT
+
 # Each is tried in turn while cancellation leaves fewer bits than a double has.
 _PRECISIONS = (512, 4_096, 32_768)
 _DOUBLE_BITS = 60
@@ -63,7 +65,7 @@ class Constant(sympy.AtomicExpr):
     def _numpycode(self, _: Printer) -> str:
         return f"({float(self._value)!r})"
 
-    _pythoncode = _numpycode
+    _pythoncode = _mpmathcode = _ccode = _numpycode
 
 
 class Enclosed(sympy.Dummy):
@@ -125,7 +127,7 @@ def _ball(node: sympy.Expr, point: Mapping[sympy.Symbol, arb]) -> arb:
         return sum(values, arb(0))
     if node.is_Mul:
         return math.prod(values, start=arb(1))
-    if node.is_Pow and node.exp.is_Integer:
+    if node.is_Pow and node.exp.is_Integer and abs(node.exp) <= MAX_EXPONENT:
         product = math.prod([values[0]] * abs(int(node.exp)), start=arb(1))
         return product if node.exp > 0 else 1 / product
     if node.is_Pow:

@@ -65,7 +65,7 @@ def real_array(values: Any, what: str) -> Array:
         return np.array(values, dtype=float)
     except InputError:
         raise
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{what} must be a rectangular array of numbers ({error}).") from None
 
 

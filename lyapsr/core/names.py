@@ -6,10 +6,11 @@ import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeAlias
 
+import numpy as np
 import sympy
 
 from ..errors import InputError
-from .checks import require_order
+from .checks import Array, PerState, by_name, real_array, require_order
 from .limits import MAX_STATES
 from .parsing import RESERVED, FieldLike, right_hand_sides
 
@@ -67,3 +68,19 @@ def names_from_labels(labels: Sequence[str]) -> tuple[str, ...]:
             name = f"{stem}_{repeat}"
         names.append(name)
     return tuple(names)
+
+
+def as_points(points: PerState, states: Sequence[sympy.Symbol], what: str) -> Array:
+    """`(..., states)`. Columns count by name, or by the name that their header would give, or by position."""
+    names, size = [state.name for state in states], len(states)
+    headers = list(map(str, getattr(points, "axes", [()])[-1]))
+    by_header = dict(zip(names_from_labels(headers), headers, strict=True))
+    labels = [by_header[name] for name in names] if set(names) <= set(by_header) else []
+    x = real_array(by_name(points, names, what, labels), what)
+    if isinstance(points, Mapping):
+        x = np.moveaxis(x, 0, -1)
+    elif size == 1 and not hasattr(points, "columns") and (x.ndim < 2 or x.shape[-1] != 1):
+        x = x[..., None]
+    if x.shape[-1:] != (size,):
+        raise InputError(f"{what} has shape {x.shape}. Give one column for each of {', '.join(names)}.")
+    return x

@@ -16,7 +16,7 @@ from .balls import Constant, ball
 from .checks import by_name
 from .decimals import exact
 from .limits import MAX_EXPONENT, MAX_EXPRESSION_LENGTH
-from .symbolic import FUNCTIONS, Function, States, apply, power, substitute
+from .symbolic import FUNCTIONS, Function, States, apply, as_real, power, substitute, unshielded
 
 ExpressionLike: TypeAlias = str | sympy.Expr | float
 FieldLike: TypeAlias = ExpressionLike | Sequence[ExpressionLike] | Mapping[str, ExpressionLike]
@@ -31,6 +31,8 @@ _TOKEN = re.compile(
 )
 _MAX_NUMBER_BITS = 20_000
 _MAX_DIGITS = 400
+# SymPy's time to build a function doubles with each one inside it.
+_MAX_NESTING = 8
 
 
 def parse(
@@ -84,9 +86,7 @@ def _shorten(source: object) -> str:
 def _in_states(expression: sympy.Expr, states: States, shown: str) -> sympy.Expr:
     """Match symbols to states by name, and refuse everything that is not plain real mathematics."""
     named = {state.name: state for state in states}
-    if expression.has(sympy.re, sympy.im):
-        # SymPy allows for complex states, and so writes abs(exp(x)) as exp(re(x)).
-        expression = expression.replace(sympy.im, lambda _: sympy.S.Zero).replace(sympy.re, lambda a: a)
+    expression = as_real(expression)
     for node in sympy.preorder_traversal(expression):
         if isinstance(node, sympy.Symbol):
             if node.name not in named:
@@ -98,7 +98,9 @@ def _in_states(expression: sympy.Expr, states: States, shown: str) -> sympy.Expr
             raise _unknown_name(type(node).__name__, states, shown)
         elif node.is_Pow and node.exp.is_Number and abs(node.exp) > MAX_EXPONENT:
             raise InputError(f"{shown} has a power above {MAX_EXPONENT}. Use a smaller one.")
-    return substitute(expression, {symbol: named[symbol.name] for symbol in expression.free_symbols})
+    return unshielded(
+        substitute(expression, {symbol: named[symbol.name] for symbol in expression.free_symbols})
+    )
 
 
 def _unknown_name(name: str, states: States, shown: str) -> InputError:
@@ -116,6 +118,10 @@ def _domain(node: sympy.Expr) -> set[tuple[sympy.Expr, str]]:
         return {(node.args[0], "no pole")}
     needs = {"not negative": node.exp.q > 1, "not zero": node.exp < 0} if node.is_Pow else {}
     return {(node.base, need) for need, needed in needs.items() if needed}
+
+
+def _nesting(node: ast.AST) -> int:
+    return isinstance(node, ast.Call) + max(map(_nesting, ast.iter_child_nodes(node)), default=0)
 
 
 class _Parser:
@@ -180,6 +186,8 @@ class _Parser:
             case ast.Call(func=ast.Name(id=name), args=[inner], keywords=[]) if function := _NAMED.get(
                 self.tokens[int(name[1:])]
             ):
+                if _nesting(node) > _MAX_NESTING:
+                    raise RecursionError
                 argument = self._build(inner, exactly)
                 if not (exactly or argument.free_symbols):
                     argument = self._build(inner, True)  # A function would magnify any rounding.
@@ -206,8 +214,7 @@ class _Parser:
             case ast.BinOp(op=ast.Mult(), left=left, right=right):
                 return self._factors(left, exactly) + self._factors(right, exactly)
             case ast.BinOp(op=ast.Div(), left=left, right=right):
-                inverses = [1 / factor for factor in self._factors(right, exactly)]
-                self.operations += inverses
+                inverses = [self._checked(1 / factor) for factor in self._factors(right, exactly)]
                 return self._factors(left, exactly) + inverses
             case ast.UnaryOp(op=ast.USub(), operand=operand):
                 return [sympy.S.NegativeOne, *self._factors(operand, exactly)]

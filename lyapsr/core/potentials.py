@@ -2,7 +2,7 @@
 
 import sympy
 
-from .symbolic import Function, apply
+from .symbolic import Function, apply, shield
 
 _ANTIDERIVATIVES: dict[Function, Function] = {
     sympy.sin: lambda u: -apply(sympy.cos, u),
@@ -16,4 +16,4 @@ _ANTIDERIVATIVES: dict[Function, Function] = {
 def potential(term: sympy.Expr) -> sympy.Expr | None:
     """The integral of g(u) over u, where the term is one of the usual functions g, or else None."""
     known = term.func in _ANTIDERIVATIVES and term.free_symbols
-    return _ANTIDERIVATIVES[term.func](term.args[0]) if known else None
+    return _ANTIDERIVATIVES[term.func](shield(term.args[0])) if known else None

@@ -11,6 +11,7 @@ import sympy
 
 from .balls import Constant, ball
 from .decimals import exact
+from .limits import MAX_EXPONENT
 
 States = Sequence[sympy.Symbol]
 Function = Callable[[sympy.Expr], sympy.Expr]
@@ -21,29 +22,62 @@ _MAX_EXPANSION = 2_000
 
 def apply(function: Function, argument: sympy.Expr) -> sympy.Expr:
     """`function(argument)`, for an elementary function."""
+    if function is sympy.sqrt:
+        return power(argument, sympy.S.Half)
     if not argument.free_symbols and not _is_plain(argument):
         argument = _expanded(exact(argument))
-        factor, inner = argument.as_coeff_Mul()
-        # Shielding would hide that these two undo each other.
-        if function is sympy.exp and isinstance(inner, sympy.log) and ball(inner).is_finite():
-            return power(inner.args[0], factor)
-        if function is sympy.log and isinstance(argument, sympy.exp):
-            return argument.args[0]
-    return function(_shielded(argument))
+        if ball(argument).is_finite() and (undone := _inverse_rule(function, argument)) is not None:
+            return undone
+    return as_real(function(_hidden(argument)))
 
 
 def power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
-    return base**exponent if exponent.is_Integer else _shielded(base) ** _shielded(exponent)
+    factor, other = base.as_coeff_Mul()
+    unwieldy = exponent.is_Rational and max(exponent.q, abs(exponent)) > MAX_EXPONENT
+    if unwieldy and factor.is_Rational and abs(factor) not in (0, 1):
+        # SymPy would work out every digit, or factorise a number that has millions.
+        size = sympy.exp(_hidden(exponent * sympy.log(abs(factor))))
+        return size * power(sympy.sign(factor) * other, exponent)
+    if exponent.is_Integer:
+        return base**exponent
+    positive = not (base.free_symbols or exponent.free_symbols) and ball(exact(base)) > 0
+    if positive and (isinstance(base, sympy.exp) or not _is_plain(exponent)):
+        return apply(sympy.exp, exponent * apply(sympy.log, base))
+    return _hidden(base) ** _hidden(exponent)
+
+
+def as_real(node: sympy.Expr) -> sympy.Expr:
+    """SymPy allows for complex states, and so writes abs(exp(x)) as exp(re(x))."""
+    if not node.has(sympy.re, sympy.im):
+        return node
+    return node.replace(sympy.im, lambda _: sympy.S.Zero).replace(sympy.re, lambda argument: argument)
+
+
+def unshielded(node: sympy.Expr) -> sympy.Expr:
+    """Ordinary SymPy, if SymPy misjudges nothing in it: shielding that must give `node` back."""
+    exponents = (term for each in node.atoms(sympy.exp) for term in sympy.Add.make_args(each.args[0]))
+    if any(term.has(Constant) and not term.free_symbols for term in exponents):
+        return node  # It may be a power that `power` kept SymPy from working out.
+    plain = node
+    while constants := plain.atoms(Constant):
+        plain = plain.xreplace({constant: constant.definition for constant in constants})
+    ordinary = plain is node or all(f.func in FUNCTIONS for f in plain.atoms(sympy.Function))
+    return plain if plain is node or (ordinary and shield(plain) == node) else node
 
 
 def substitute(node: sympy.Expr, values: Mapping[sympy.Expr, sympy.Expr]) -> sympy.Expr:
     """The expression built anew, with these values in place of some of its atoms."""
     if not node.args:
-        return values.get(node, node)
+        return shield(values[node]) if node in values else node
     arguments = [substitute(argument, values) for argument in node.args]
     if node.is_Add or node.is_Mul:
         return node.func(*arguments)
     return power(*arguments) if node.is_Pow else apply(node.func, *arguments)
+
+
+def shield(node: sympy.Expr) -> sympy.Expr:
+    """The same expression, safe to compute with. `apply` and `power` take only such arguments."""
+    return substitute(node, {})
 
 
 def is_zero(constant: sympy.Expr) -> bool:
@@ -53,7 +87,7 @@ def is_zero(constant: sympy.Expr) -> bool:
     value = ball(constant)
     if not value.is_finite() or not value.contains(0):
         return False
-    constant = _unfolded(constant)
+    constant = _unfolded(shield(constant))
     constant = constant.xreplace({n: _IDENTITIES[n.func](*n.args) for n in constant.atoms(*_IDENTITIES)})
     numerator = _expanded(constant.as_numer_denom()[0])
     # sin² + cos² = 1
@@ -75,7 +109,8 @@ _IDENTITIES: dict[Function, Function] = {
 
 def jacobian(expressions: Sequence[sympy.Expr], states: States) -> list[list[sympy.Expr]]:
     """Exact derivatives, one row per expression, for real states."""
-    return [[_derivative(sympy.sympify(e, strict=True), state) for state in states] for e in expressions]
+    shielded = (shield(sympy.sympify(expression, strict=True)) for expression in expressions)
+    return [[_derivative(expression, state) for state in states] for expression in shielded]
 
 
 _DERIVATIVES: dict[Function, Function] = {
@@ -109,6 +144,28 @@ def _derivative(node: sympy.Expr, x: sympy.Symbol) -> sympy.Expr:
     return _DERIVATIVES[node.func](node.args[0]) * inner[0]
 
 
+def _inverse_rule(function: Function, argument: sympy.Expr) -> sympy.Expr | None:
+    """Where a function undoes another inside a constant. Shielding would hide that."""
+    factor, inner = argument.as_coeff_Mul()
+    if function is sympy.exp:
+        logs = [t for t in sympy.Add.make_args(argument) if isinstance(t.as_coeff_Mul()[1], sympy.log)]
+        powers = [power(log.args[0], c) for c, log in (term.as_coeff_Mul() for term in logs)]
+        return sympy.Mul(*powers, apply(sympy.exp, argument - sympy.Add(*logs))) if logs else None
+    if function is sympy.log and isinstance(argument, sympy.exp):
+        return argument.args[0]
+    if function is sympy.log and argument.is_Mul and all(ball(part) > 0 for part in argument.args):
+        return sympy.Add(*(apply(sympy.log, part) for part in argument.args))
+    if function in (sympy.sin, sympy.cos, sympy.tan) and isinstance(inner, sympy.atan) and abs(factor) == 1:
+        tangent = factor * inner.args[0]
+        cosine = power(1 + tangent**2, -sympy.S.Half)
+        return {sympy.sin: tangent * cosine, sympy.cos: cosine, sympy.tan: tangent}[function]
+    for node in argument.atoms(sympy.sin, sympy.tan) if function is sympy.atan else ():
+        for angle in (node.args[0], -node.args[0]):
+            if ball(sympy.pi**2 / 4 - angle**2) > 0 and is_zero(argument - apply(sympy.tan, angle)):
+                return angle
+    return None
+
+
 def _is_plain(node: sympy.Expr) -> bool:
     """A fraction times powers of pi, e and whole numbers. The fraction alone has the sign."""
     return all(
@@ -119,7 +176,8 @@ def _is_plain(node: sympy.Expr) -> bool:
     )
 
 
-def _shielded(node: sympy.Expr) -> sympy.Expr:
+def _hidden(node: sympy.Expr) -> sympy.Expr:
+    """An argument, with each constant that is not plain as a `Constant`."""
     if _is_plain(node):
         return node
     if not node.free_symbols:
@@ -132,8 +190,8 @@ def _shielded(node: sympy.Expr) -> sympy.Expr:
     if node.is_Add or node.is_Mul:
         constant = node.func(*(argument for argument in node.args if not argument.free_symbols))
         varying = [argument for argument in node.args if argument.free_symbols]
-        return node.func(*map(_shielded, [constant, *varying]))
-    return _shielded(node.base) ** node.exp if node.is_Pow and node.exp.is_Integer else node
+        return node.func(*map(_hidden, [constant, *varying]))
+    return _hidden(node.base) ** node.exp if node.is_Pow and node.exp.is_Integer else node
 
 
 def _expanded(constant: sympy.Expr) -> sympy.Expr:

@@ -4,11 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 import sympy
-from numpy.typing import ArrayLike
 
 from ..core.budget import Budget, Callback, interruptible
-from ..core.checks import Array, PerState, by_name, real_array
-from ..core.names import NamesLike
+from ..core.checks import Array, PerState
+from ..core.names import NamesLike, as_points
 from ..core.parsing import ExpressionLike
 from ..core.symbolic import States
 from ..errors import InputError
@@ -29,7 +28,7 @@ def region_of_attraction(
     V: ExpressionLike | None = None,
     equilibrium: PerState | None = None,
     *,
-    holding: ArrayLike | None = None,
+    holding: PerState | None = None,
     time_limit: float | None = 60.0,
     progress: Callback | None = None,
 ) -> Region:
@@ -93,10 +92,8 @@ def reprove(claim: Region, f: Sequence[sympy.Expr], budget: Budget) -> Region:
     return prove_region(claim, f, centre, BoxBudget(budget, _REPROOF_BOXES), lower_it=False)
 
 
-def _points(holding: ArrayLike, states: States) -> Array:
-    points, size = real_array(by_name(holding, states, "holding"), "holding"), len(states)
-    if not points.size or (size > 1 and points.shape[-1:] != (size,)) or not np.isfinite(points).all():
-        raise InputError(
-            f"holding must be finite states, shaped (count, {size}), but has shape {points.shape}."
-        )
-    return points.reshape(-1, size)
+def _points(holding: PerState, states: States) -> Array:
+    points = as_points(holding, states, "holding").reshape(-1, len(states))
+    if not points.size or not np.isfinite(points).all():
+        raise InputError("holding must be one or more finite states. Leave out any that are missing.")
+    return points

@@ -116,7 +116,7 @@ def _verdict(conditions: LyapunovConditions) -> Verdict:
         return verdict
     V_min, lowest_V = conditions.minimum(system.V, samples.lowest(0), samples.scales[0])
     W_min, lowest_W = conditions.minimum(system.W, samples.lowest(1), samples.scales[1])
-    V_min, Vdot_max = (0.0, 0.0) if conditions.V_is_positive else V_min, (-W_min[1], -W_min[0])
+    V_min, Vdot_max = conditions.zero_minimum if conditions.V_is_positive else V_min, (-W_min[1], -W_min[0])
     refutations = filter(None, map(conditions.refute, samples.suspects(np.hstack([lowest_W, lowest_V]))))
     if verdict := next(refutations, None) or conditions.refute_at_centre():
         return replace(verdict, V_min=V_min, Vdot_max=Vdot_max)

@@ -52,7 +52,7 @@ def equations(model: Model, *, digits: int = 3) -> Equations:
     """
     short = rounded_model(model, count(digits, "digits"))
     return Equations(
-        "\n".join(printing.equation_lines(short.states, short.f, short.V, None)),
+        "\n".join(printing.equation_lines(short.states, short.f, short.V)),
         printing.latex_equations(short.states, short.f, short.V),
     )
 

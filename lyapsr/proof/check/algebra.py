@@ -13,7 +13,7 @@ from flint import fmpq, fmpq_mpoly, fmpq_mpoly_ctx
 
 from ...core.balls import Constant, Enclosed
 from ...core.budget import Budget
-from ...core.symbolic import States, apply, is_zero, power
+from ...core.symbolic import States, apply, is_zero, power, shield
 from ...errors import NotProvedError
 
 Poly: TypeAlias = fmpq_mpoly
@@ -86,7 +86,7 @@ class Algebra:
         budget: Budget | None = None,
     ) -> None:
         self.states, self.size, self._budget = tuple(states), len(states), budget
-        self.centre = tuple(centre or [sympy.S.Zero] * self.size)
+        self.centre = tuple(map(shield, centre or [sympy.S.Zero] * self.size))
         self.scale = [sympy.Rational(float(s)) for s in ([1] * self.size if scale is None else scale)]
         nodes = {node for expression in (*expressions, *self.centre) for node in _non_polynomial(expression)}
         self._log_cosh = {

@@ -111,15 +111,19 @@ class LyapunovConditions:
         self.at_equilibrium = vanishes(f, states, centre)
         self.V_at_centre = substitute(V, dict(zip(states, centre, strict=True)))
         self.V_is_positive = False
+        # An edge that only rounds to the centre may stop just short of it. The extremes are then not zero.
+        margins = [m for c, (a, b) in zip(centre, box, strict=True) for m in (c - decimal(a), decimal(b) - c)]
+        self._holds_centre = all(ball(margin) > 0 or is_zero(margin) for margin in margins)
+        self.zero_minimum = (0.0, 0.0 if self._holds_centre else math.inf)
 
     @cached_property
     def obstacle(self) -> str | None:
         """What rules out a proof from the start, if anything does."""
         if not self.at_equilibrium:
             return (
-                f"f is not exactly zero at {show(self.system.origin, self.box)}, so that is no equilibrium. "
-                "Where it is only rounded, write it exactly, or use region_of_attraction, which allows for "
-                "that."
+                f"f was not shown to be exactly zero at {show(self.system.origin, self.box)}, so that may "
+                "be no equilibrium. Where it is only rounded, write it exactly, or use region_of_attraction, "
+                "which allows for that."
             )
         if not positivity.defined(self.system, self.budget):
             return "f, V or its gradient could not be shown to be defined and continuous on the whole box."
@@ -127,7 +131,7 @@ class LyapunovConditions:
 
     def prove(self, work: BoxBudget) -> Verdict | None:
         """The verdict "proved" or "weak", if either can be shown with this much work."""
-        system, zero = self.system, (0.0, 0.0)
+        system, extremes = self.system, (self.zero_minimum, (0.0 - self.zero_minimum[1], 0.0))
         if self.obstacle is None and not self.V_is_positive:
             self.V_is_positive = positivity.positive(system, system.V, work)
         if not self.V_is_positive:
@@ -137,7 +141,7 @@ class LyapunovConditions:
         edge *= not ((low < 0).all() and (high > 0).all())
         if positivity.positive(system, system.W, work):
             reason = f"V > 0 and V' < 0 on the whole box, apart from {equilibrium}.{edge}"
-            return Verdict(Status.PROVED, reason, None, zero, zero)
+            return Verdict(Status.PROVED, reason, None, *extremes)
         weak = positivity.semidefinite(system, system.W, work)
         if weak is None or not positivity.positive_outside(system, weak.condition, None, work):
             return None
@@ -148,7 +152,7 @@ class LyapunovConditions:
                 f"V > 0 and V' <= 0 on the whole box, so {equilibrium} is stable. "
                 "V' < 0 is not shown, so convergence needs more: see region_of_attraction."
             )
-        return Verdict(Status.WEAK, reason, None, zero, zero)
+        return Verdict(Status.WEAK, reason, None, *extremes)
 
     def decays_at(self, rate: float) -> bool:
         """Whether V' <= -rate * V is shown on the box."""
@@ -170,7 +174,9 @@ class LyapunovConditions:
         ):
             return None
         value, rate = ball(self.V, at), ball(self._Vdot, at)
-        if rate > 0 and value.is_finite():
+        # Where abs has its kink, the formula for V' need not be V's true rate.
+        kinked = any(ball(node.args[0], at).contains(0) for node in self.V.atoms(sympy.Abs, sympy.sign))
+        if rate > 0 and value.is_finite() and not kinked:
             violation = f"V' = {float(rate):.4g} > 0"
         elif value < 0:
             violation = f"V = {float(value):.4g} <= 0"
@@ -218,7 +224,7 @@ class LyapunovConditions:
         work = BoxBudget(self.budget, _EXTRA_BOXES, "Looking for a counterexample")
         lower = branch_and_bound(bound_boxes, system.box, math.inf, work, floor=-math.inf)
         zero_at_centre = is_zero(self.V_at_centre) if poly is system.V else self.at_equilibrium
-        return (lower, min(upper, 0.0) if zero_at_centre else upper), where
+        return (lower, min(upper, 0.0) if zero_at_centre and self._holds_centre else upper), where
 
     @cached_property
     def _Vdot(self) -> sympy.Expr:

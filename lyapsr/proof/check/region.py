@@ -10,9 +10,10 @@ import numpy as np
 import sympy
 
 from ...core import sampling
-from ...core.checks import Array, Box, Mask, PerState, as_box, by_name, point, real_array
-from ...core.decimals import decimals, exact, in_decimals, shortest
+from ...core.checks import Array, Box, Mask, PerState, as_box, point
+from ...core.decimals import decimals, exact, in_decimals, rounded, shortest
 from ...core.expressions import show, to_text
+from ...core.names import as_points
 from ...core.parsing import parse
 from ...core.symbolic import States
 from ...errors import InputError, NotProvedError
@@ -77,13 +78,8 @@ class Region:
         bool or numpy.ndarray
             One answer per point.
         """
-        names = [state.name for state in self.states]
-        x = real_array(by_name(points, names, "points"), "points")
-        x = np.moveaxis(x, 0, -1) if isinstance(points, Mapping) else x
-        x = x[..., None] if len(names) == 1 and (x.ndim < 2 or x.shape[-1] != 1) else x
-        if x.shape[-1:] != (len(names),):
-            raise InputError(f"points has shape {x.shape}. Give one column for each of {', '.join(names)}.")
-        flat = x.reshape(-1, len(names)).T
+        x = as_points(points, self.states, "points")
+        flat = x.reshape(-1, len(self.states)).T
         held = self._in_domain(flat)
         if held.any():
             system, V = self._evaluator
@@ -162,7 +158,7 @@ class Region:
         if not is_proved(self):
             word, remark = "Claimed", "For a proof, pass its V to region_of_attraction."
         return (
-            f"{word} to converge to {show(self.equilibrium, self.box)}: V <= {self.level!r}, within "
+            f"{word} to converge to {self._shown_equilibrium}: V <= {self.level!r}, within "
             f"{', '.join(ranges)}{' (the part connected to the equilibrium)' if self.holes else ''}\n"
             f"V = {to_text(self.V)}\n{remark}"
         )
@@ -173,6 +169,19 @@ class Region:
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A pickle is trusted. Those of version 0.1 do not name the equations.
         vars(self).update({"_proved_for": ()} | state)
+
+    @cached_property
+    def _shown_equilibrium(self) -> str:
+        """With digits enough for the region itself, which may be far smaller than its box."""
+        x = np.array(self.equilibrium)
+        for digits in range(6, 17) if is_proved(self) else ():
+            if self._is_at(np.array([rounded(value, digits) for value in x])):
+                return show(x, self.box, digits)
+        return show(x, self.box, 17 if is_proved(self) else 6)
+
+    def _is_at(self, x: Array) -> bool:
+        """Whether x is the equilibrium, to a thousandth of the region's extent in its direction."""
+        return bool(np.all(self.contains(self.equilibrium + 1e3 * (x - self.equilibrium))))
 
     @cached_property
     def _evaluator(self) -> tuple[ScaledSystem, Enclosure]:
