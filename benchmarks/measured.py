@@ -68,18 +68,16 @@ def flag(folder):
     return lyapsr.fit(lyapsr.read(folder / "flag" / "xData.mat"), order=2)
 
 
+# Each figure's name, and its reference value.
 FIGURES = {
     pendulum: [
-        ("sin θ coefficient", "64.219", "within 1% of 64.2"),
-        ("error on the first later piece", "0.043", "at most 0.05"),
-        ("error on the second later piece", "0.090", "at most 0.14"),
+        ("sin θ coefficient", "64.219"),
+        ("error on the first later piece", "0.043"),
+        ("error on the second later piece", "0.090"),
     ],
-    torsion: [("frequency, rad/s", "3.259", "within 1%"), ("error", "", "under 0.1")],
-    rlc: [("ω₀, rad/s", "56,983", "within 1%"), ("γ, 1/s", "13,502", "within 3%")],
-    sloshing: [
-        ("frequency, rad/s", "7.814", "within 1%"),
-        ("mean error on run 2, over its peak", "0.0171", "lower"),
-    ],
+    torsion: [("frequency, rad/s", "3.259"), ("error", "")],
+    rlc: [("ω₀, rad/s", "56,983"), ("γ, 1/s", "13,502")],
+    sloshing: [("frequency, rad/s", "7.814"), ("mean error on run 2, over its peak", "0.0171")],
 }
 
 
@@ -92,8 +90,8 @@ def run(quick: bool = False) -> str:
         for case, figures in FIGURES.items():
             (model, values), seconds = timed(lambda case=case: case(folder))
             rows += [
-                [case.__name__, name, f"{v:.5g}", *rest]
-                for (name, *rest), v in zip(figures, values, strict=True)
+                [case.__name__, name, f"{v:.5g}", reference]
+                for (name, reference), v in zip(figures, values, strict=True)
             ]
             equations = "; ".join(f"`{line}`" for line in str(model).splitlines()[: len(model.f)])
             models.append([case.__name__, equations, f"{model.report.coverage or 0:.1%}", seconds])
@@ -110,7 +108,7 @@ others are fitted with `order=2` and nothing else: a torsion wheel (martin8ner/P
 on runs 1 and 3 and started on run 2 from its first second. An error is the root mean square over the
 signal's standard deviation, unless stated.
 
-{table(["Record", "Figure", "`fit`", "Reference", "Target"], rows)}
+{table(["Record", "Figure", "`fit`", "Reference"], rows)}
 
 {table(["Record", "Model", "Samples in the proved region", "Seconds"], models)}
 

@@ -71,10 +71,10 @@ def run(quick: bool = False) -> str:
         ]
         rows.append([method, *cells])
     own = [
-        ["error over the limit's", *(errors[1] / errors[0]), "at most 1.25, 1.5; error below 0.4"],
-        ["true terms", *(f"{n / seeds:.0%}" for n in counts[1, :, 1]), "at least 90%, 70%"],
-        ["proved region", *(f"{n / seeds:.0%}" for n in counts[1, :, 2]), "all"],
-        ["median seconds", *np.nanmedian(results[1, :, :, 3], axis=1), ""],
+        ["error over the limit's", *(errors[1] / errors[0])],
+        ["true terms", *(f"{n / seeds:.0%}" for n in counts[1, :, 1])],
+        ["proved region", *(f"{n / seeds:.0%}" for n in counts[1, :, 2])],
+        ["median seconds", *np.nanmedian(results[1, :, :, 3], axis=1)],
     ]
     headers = [f"σ = {noise}" for noise in levels]
     return f"""# Noise
@@ -86,7 +86,7 @@ no method can be expected to beat. SSR and MIOSR are PySINDy's; `fit` is given n
 
 {table(["Method", *headers], rows)}
 
-{table(["`fit`", *headers, "Target"], own)}
+{table(["`fit`", *headers], own)}
 
 The prior of `fit` was developed on other seeds of this system, among other data. [ODEBench](odebench.md)
 and the random systems of the [ablation](ablation.md) show it elsewhere.

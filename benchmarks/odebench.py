@@ -62,7 +62,7 @@ samples in that region.
 {table(headers, rows)}
 
 Without noise, {clean:.0f} of 12 give the true terms. In the worst seed, {worst:.0f} of 12 predict and are
-proved. The target for both is 11.
+proved.
 
 Five systems with no single stable equilibrium, with the default library, once clean and {seeds} times with
 added noise of 0.01:

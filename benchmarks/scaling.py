@@ -85,21 +85,19 @@ def run(quick: bool = False) -> str:
 
 Each fit runs in a new process, and its time includes the proof.
 
-The paper's two cases, without noise (target: under 5 s each):
+The paper's two cases, without noise:
 
 {table(["Case", "Seconds", "Coefficient error", "Samples in the proved region"], paper)}
 
-The oscillator over six time units with σ = 0.03, sampled ever more densely (target: no faster than linear
-growth, and a million samples in under 60 s and 2 GB). Memory is the peak of the whole process:
+The oscillator over six time units with σ = 0.03, sampled ever more densely. Memory is the peak of the whole process:
 
 {table(["Samples", "Seconds", "MB", "Coefficient error", "Time ratio", "Memory ratio"], sizes)}
 
-Chains of damped Duffing oscillators, four runs of 400 samples, 1% noise and the full cubic library (target:
-six states in under two minutes, with a proved region):
+Chains of damped Duffing oscillators, four runs of 400 samples, 1% noise and the full cubic library:
 
 {table(["States", "Seconds", "True terms found", "False terms", "Samples covered", "Status"], chains)}
 
-Imports (target: `import lyapsr` in under 1 s):
+Imports:
 
 {table(["Statement", "Seconds"], imports)}
 """
