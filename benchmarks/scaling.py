@@ -89,7 +89,8 @@ The paper's two cases, without noise:
 
 {table(["Case", "Seconds", "Coefficient error", "Samples in the proved region"], paper)}
 
-The oscillator over six time units with σ = 0.03, sampled ever more densely. Memory is the peak of the whole process:
+The oscillator over six time units with σ = 0.03, sampled ever more densely. Memory is the peak of the
+whole process:
 
 {table(["Samples", "Seconds", "MB", "Coefficient error", "Time ratio", "Memory ratio"], sizes)}
 

@@ -11,20 +11,16 @@ Bounds = tuple[Array, Array]
 """The low and the high corner of a box, each `(states, 1)`."""
 
 
-def sobol(box: Bounds, count: int, seed: int = 0) -> Array:
-    """Points of Sobol's sequence. Each seed shifts them all by one random step (Cranley and Patterson)."""
-    size = len(box[0])
-    unit = _sobol_cube(size, (count - 1).bit_length())[:, :count] + np.random.default_rng(seed).random(
-        (size, 1)
-    )
-    return box[0] + (box[1] - box[0]) * (unit % 1)
+def kronecker(box: Bounds, count: int, first: int = 1) -> Array:
+    """Points of a low-discrepancy sequence, whose steps are the powers of a generalised golden ratio.
 
-
-@lru_cache(maxsize=32)
-def _sobol_cube(size: int, doublings: int) -> Array:
-    from scipy.stats import qmc  # It is slow to load, and only proofs need it.
-
-    return np.ascontiguousarray(qmc.Sobol(size, scramble=False).random_base2(doublings).T)
+    `scipy.stats.qmc` would serve as well, but loading it takes half as long as a whole fit.
+    """
+    size, ratio = len(box[0]), 1.5
+    for _ in range(40):
+        ratio = (1 + ratio) ** (1 / (size + 1))
+    unit = (0.5 + np.outer(ratio ** -np.arange(1.0, size + 1), np.arange(first, first + count))) % 1
+    return box[0] + (box[1] - box[0]) * unit
 
 
 def inside(points: Array, box: Bounds) -> Mask:

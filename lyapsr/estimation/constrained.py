@@ -11,7 +11,7 @@ from ..core.budget import Budget
 from ..core.checks import Array, Indices
 from ..core.dynamics import support_of
 from ..core.expressions import numeric, numeric_jacobian
-from ..core.sampling import sobol
+from ..core.sampling import kronecker
 from ..core.simulation import Diverged
 from ..errors import InfeasibleError, SolverError
 from ..miqcp.convex_steps import best_field
@@ -117,7 +117,7 @@ class ConstrainedFit:
 
     def _cube(self, count: int) -> Array:
         corner = np.ones((len(self.equilibrium), 1))
-        return sobol((-corner, corner), count).T
+        return kronecker((-corner, corner), count).T
 
     def _first_points(self) -> Array:
         """Evenly along the trajectories, half way from them to the equilibrium, and all around that."""

@@ -90,7 +90,7 @@ def check_grid(
         raise InputError(str(error)) from None
     side = round(samples ** (1 / len(states)))
     ends = system.to_z(system.bounds[:, :1]), system.to_z(system.bounds[:, 1:])
-    z = sampling.lattice(ends, side) if side >= 5 else sampling.sobol(ends, samples)
+    z = sampling.lattice(ends, side) if side >= 5 else sampling.kronecker(ends, samples)
     z = z[:, np.abs(z).max(axis=0) > 1e-9]
     values = system.values.estimate(z)
     sizes = np.nanmax(np.abs(values), axis=1, initial=1e-300)[:, None]

@@ -169,7 +169,7 @@ def _lasalle(system: ScaledSystem, work: BoxBudget) -> list[Obligation] | None:
     weak = positivity.semidefinite(system, system.W, work)
     if weak is None or not weak.witnesses:
         return None
-    samples = 0.3 * sampling.sobol(system.box, 64)
+    samples = 0.3 * sampling.kronecker(system.box, 64)
     total, layer = algebra.zero, weak.witnesses
     for _ in range(2 * system.size + 1):
         sizes = np.nan_to_num(np.abs(Enclosure(algebra, layer).estimate(samples)), posinf=0.0).max(axis=1)

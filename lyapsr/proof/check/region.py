@@ -95,7 +95,7 @@ class Region:
         def held(z: Array) -> Mask:
             return self._in_domain(system.to_x(z)) & (V.estimate(z)[0] <= self.level)
 
-        share = held(sampling.sobol(system.box, 100_000)).mean()
+        share = held(sampling.kronecker(system.box, 100_000)).mean()
         if share > 0.02:
             return float(share * np.prod(np.ptp(self.box, axis=1)))
         # A thin region, or one in many states, is measured along rays on which it is about round.

@@ -33,7 +33,7 @@ class BoxSamples:
         rays += [sampling.principal_axes(system.curvature(poly)) for poly in (system.V, system.W)]
         self.rays = sampling.to_edge(np.hstack(rays), system.box)
         inwards = sampling.shells(self.rays, np.geomspace(1, 2.0**-15, 16))
-        self.z = np.hstack([sampling.sobol(system.box, 2_000), inwards])
+        self.z = np.hstack([sampling.kronecker(system.box, 2_000), inwards])
         self.values = system.values.estimate(self.z)
         self.scales = np.where(np.abs(self.values) < 1e300, np.abs(self.values), 0.0).max(axis=1)
 

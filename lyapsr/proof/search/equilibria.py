@@ -13,7 +13,7 @@ from ...core.balls import ball, precision, to_float
 from ...core.checks import Array, Box
 from ...core.decimals import decimals, exact
 from ...core.expressions import show
-from ...core.sampling import sobol
+from ...core.sampling import kronecker
 from ...core.symbolic import States, is_zero, jacobian, substitute
 from ...errors import NotProvedError
 from ..check.enclosure import Enclosure
@@ -83,7 +83,7 @@ def newton(system: ScaledSystem, starts: Array) -> Array:
     algebra, size = system.algebra, system.size
     slopes = [algebra.diff(rate, axis) for rate in system.field for axis in range(size)]
     both = Enclosure(algebra, [*system.field, *slopes])
-    sizes = np.abs(both.estimate(sobol(system.box, 64))[:size])
+    sizes = np.abs(both.estimate(kronecker(system.box, 64))[:size])
     typical = np.where(np.isfinite(sizes), sizes, 0.0).mean(axis=1, keepdims=True) + 1e-300
     z = starts.copy()
     for _ in range(_NEWTON_STEPS):
@@ -99,7 +99,7 @@ def newton(system: ScaledSystem, starts: Array) -> Array:
 
 def zeros_in_box(system: ScaledSystem) -> Array:
     """The distinct equilibria `(states, zeros)` in z that a search finds. It may miss some."""
-    found = newton(system, sobol(system.box, 24 * min(system.size, 4)))
+    found = newton(system, kronecker(system.box, 24 * min(system.size, 4)))
     found = found[:, ((found >= system.box[0] - 1e-12) & (found <= system.box[1] + 1e-12)).all(axis=0)]
     return found[:, np.sort(np.unique(found.round(5) + 0.0, axis=1, return_index=True)[1])]
 

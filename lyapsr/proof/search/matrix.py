@@ -31,7 +31,7 @@ class MatrixSearch:
         ]
         self._curvatures = template.curvatures(columns)
         cube = -np.ones((self.size, 1)), np.ones((self.size, 1))
-        inner, eye = sampling.sobol(cube, 400), np.eye(self.size)
+        inner, eye = sampling.kronecker(cube, 400), np.eye(self.size)
         self._frame, self._matrices, self._fixed_frame = cube[1], np.empty(0), False
         self._corners = np.sign(inner[:, :100])
         points = np.hstack([0 * cube[0], eye, -eye, self._corners, np.rint(inner), inner[:, :40]])

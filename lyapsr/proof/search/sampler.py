@@ -87,7 +87,7 @@ class Sampler:
         return self.template.value(candidate.columns, candidate.coefficients)(z)
 
     def level_set(self, candidate: Candidate, count: int) -> Array:
-        """Where rays from the equilibrium seed reach V = 1, or the frame."""
+        """Where rays from the equilibrium first reach V = 1, or the frame."""
         curvature = np.tensordot(candidate.coefficients, self.template.curvatures(candidate.columns), 1)
         decrease_rate = -curvature @ self.jacobian
         rays = sampling.critical_directions(curvature, decrease_rate + decrease_rate.T, count)
@@ -114,8 +114,8 @@ class Sampler:
     def samples(self, candidate: Candidate, density: int) -> Samples:
         """Fresh samples all over the frame, along rays in the region, on the edge, and where V fails most."""
         frame, count = candidate.frame, density * (48 if self.size < 3 else 60 * min(self.size, 5))
-        level_set, seed = self.level_set(candidate, count), int(self._random.integers(1_000_000))
-        even = sampling.sobol(frame, density * {1: 200, 2: 1_000}.get(self.size, 2_000), seed)
+        level_set, first = self.level_set(candidate, count), int(self._random.integers(1_000_000))
+        even = sampling.kronecker(frame, density * {1: 200, 2: 1_000}.get(self.size, 2_000), first)
         boundary = sampling.to_edge(np.hstack([level_set, even[:, : 3 * count]]), frame)
         z = np.hstack([even, sampling.shells(level_set, _RAY_SHARES), boundary, self._remembered])
         samples = self.at(candidate, z[:, candidate.in_frame(z, 1.000001)])
@@ -175,7 +175,9 @@ class Sampler:
         if candidate is None:
             return 0.0
         low, high = candidate.frame
-        inside = self.V(candidate, sampling.sobol(candidate.frame, 20_000 if targets is None else 2_000)) <= 1
+        inside = (
+            self.V(candidate, sampling.kronecker(candidate.frame, 20_000 if targets is None else 2_000)) <= 1
+        )
         volume = float(inside.mean() * np.prod(high - low))
         if targets is None:
             return volume

@@ -44,7 +44,7 @@ class SampledSearch(Sampler):
                 P = contraction.lyapunov_matrix(self.jacobian * self.unit.T / self.unit, self.decay / 4)
             z, wanted = 0.1 * self.unit * rays, np.einsum("ik,ij,jk->k", rays, P, rays)
         else:
-            z = np.hstack([targets, 0.5 * sampling.sobol(system.box, 8 * len(columns))])
+            z = np.hstack([targets, 0.5 * sampling.kronecker(system.box, 8 * len(columns))])
             wanted = np.nan_to_num(numeric([guess], self.template.states)(system.to_x(z).T)[:, 0])
         terms = np.nan_to_num(self.template.sample(columns, z)[0])
         norms = np.abs(terms).max(axis=1) + 1e-300
@@ -78,7 +78,7 @@ class SampledSearch(Sampler):
         candidate = start if best is None or start.margin > 0 else best
         for _ in range(rounds):
             frame = self.frame(candidate, self._nothing if targets is None else targets)
-            soft = sampling.sobol(frame, 10 * _SOFT_POINTS) if targets is None else targets
+            soft = sampling.kronecker(frame, 10 * _SOFT_POINTS) if targets is None else targets
             values = np.where(
                 candidate.in_frame(soft), self.V(candidate, soft), self.V(candidate, soft).clip(1)
             )

@@ -96,7 +96,7 @@ class Template:
 
         # The basin of an odd field is symmetric, so odd terms would add nothing.
         z, field = (
-            0.5 * sampling.sobol(self.system.box, 16),
+            0.5 * sampling.kronecker(self.system.box, 16),
             Enclosure(self.system.algebra, self.system.field),
         )
         stride = 2 if np.allclose(field.estimate(z), -field.estimate(-z), rtol=1e-9, atol=0) else 1
