@@ -14,6 +14,8 @@ from ..errors import InputError
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 Indices = NDArray[np.intp]
+Interval = tuple[Array, Array]
+"""Lower and upper bounds, in two arrays of one shape."""
 Box = tuple[tuple[float, float], ...]
 PerState = ArrayLike | Sequence[object] | Mapping[str, object]
 """One entry per state, by position or by name."""

@@ -5,13 +5,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from .checks import Array, Mask
-
-Bounds = tuple[Array, Array]
-"""The low and the high corner of a box, each `(states, 1)`."""
+from .checks import Array, Interval, Mask
 
 
-def kronecker(box: Bounds, count: int, first: int = 1) -> Array:
+def kronecker(box: Interval, count: int, first: int = 1) -> Array:
     """Points of a low-discrepancy sequence, whose steps are the powers of a generalised golden ratio.
 
     `scipy.stats.qmc` would serve as well, but loading it takes half as long as a whole fit.
@@ -23,7 +20,7 @@ def kronecker(box: Bounds, count: int, first: int = 1) -> Array:
     return box[0] + (box[1] - box[0]) * unit
 
 
-def inside(points: Array, box: Bounds) -> Mask:
+def inside(points: Array, box: Interval) -> Mask:
     return np.asarray(((points > box[0]) & (points < box[1])).all(axis=0))
 
 
@@ -39,7 +36,7 @@ def directions(size: int, count: int) -> Array:
     return rays / np.linalg.norm(rays, axis=0)
 
 
-def to_edge(rays: Array, box: Bounds) -> Array:
+def to_edge(rays: Array, box: Interval) -> Array:
     """The rays, each scaled to end on the box's edge."""
     with np.errstate(all="ignore"):
         lengths = np.where(rays > 0, box[1] / rays, np.where(rays < 0, box[0] / rays, np.inf))
@@ -51,7 +48,7 @@ def shells(rays: Array, radii: Array) -> Array:
     return (rays[:, None, :] * radii[:, None]).reshape(len(rays), -1)
 
 
-def lattice(box: Bounds, side: int) -> Array:
+def lattice(box: Interval, side: int) -> Array:
     axes = np.linspace(box[0][:, 0], box[1][:, 0], side, axis=1)
     return np.array(np.meshgrid(*axes, indexing="ij")).reshape(len(axes), -1)
 

@@ -15,7 +15,7 @@ from .expressions import compiled
 Input = Callable[[Array], Array]
 """From times `(points,)` to the inputs `(inputs, points)`."""
 
-# In units of the first state: a trajectory has diverged at the one, or where it fails past the other.
+# A trajectory has diverged above 1e9 times its first state, or if the solver fails above 1e3 times that.
 _DIVERGED, _FAR = 1e9, 1e3
 # Limits on work, so that a hopeless model ends in a report and not in a hang.
 _MAX_STEPS, _MAX_STEPS_PER_SAMPLE = 300_000, 20

@@ -23,6 +23,10 @@ _FIRST_VARIANCE = 1e-4
 _ERROR_SHARE, _TOLERANCES = 1e-4, (1e-10, 1e-6)
 # A change in -2 log-likelihood that no choice of terms depends on.
 _CONVERGED = 0.05
+# What a last step neglects stays below this share of the noise.
+_NEGLECTED = 0.01
+# A fit is given up if so many more steps like its last one would not reach the misfit asked for.
+_STEPS_AHEAD = 3
 # Rows that impose a given equilibrium outweigh the data by this factor.
 _CONSTRAINT_WEIGHT = 1e4
 # Singular values below this share of the largest are rounding.
@@ -96,10 +100,12 @@ class LinearisedFit:
         self.problem, self.c, self.nodes, self.columns = problem, c, nodes, columns
         least_error = np.sqrt(variance * problem.observed / problem.weight.sum(axis=0)).min()
         tolerance = np.clip(_ERROR_SHARE * least_error, *_TOLERANCES)
-        self._flow = sensitivities(dynamics, grid, c, nodes, columns, problem.c_scale[columns], tolerance)
-        # rows = (∂y/∂x) flow / σ is `(nodes, outputs, 1 + states + columns)`.
+        self._sensitivities = sensitivities(
+            dynamics, grid, c, nodes, columns, problem.c_scale[columns], tolerance
+        )
+        # rows = (∂y/∂x) sensitivities / σ is `(nodes, outputs, 1 + states + columns)`.
         by_state = dynamics.output_jacobian(nodes) * grid.scale / grid.y_scale[:, None]
-        rows = (by_state * np.sqrt(problem.weight / variance)[:, :, None]) @ self._flow
+        rows = (by_state * np.sqrt(problem.weight / variance)[:, :, None]) @ self._sensitivities
         error = problem.residual(nodes) / np.sqrt(variance) - rows[:, :, 0]
         by_start, table = (
             rows[:, :, 1 : 1 + n],
@@ -155,8 +161,8 @@ class LinearisedFit:
         """How far each node goes with these coefficients, in units of the states' scales."""
         change, n = (c - self.c)[self.columns], self.nodes.shape[1]
         start = self._starts[:, :, -1] - self._starts[:, :, :-1] @ change
-        by_start = np.einsum("jik,jk->ji", self._flow[:, :, 1 : 1 + n], start[self._segment])
-        return self._flow[:, :, 0] + by_start + self._flow[:, :, 1 + n :] @ change
+        by_start = np.einsum("jik,jk->ji", self._sensitivities[:, :, 1 : 1 + n], start[self._segment])
+        return self._sensitivities[:, :, 0] + by_start + self._sensitivities[:, :, 1 + n :] @ change
 
 
 def gauss_newton(
@@ -192,12 +198,12 @@ def gauss_newton(
         change = abs(misfit - last_misfit)
         # What a step neglects is of second order. Where that is far below the noise, it lands on a true
         # trajectory. On exact data the misfit goes on changing with the integrator's own error.
-        short = distance**2 < 0.01 * np.sqrt(variance.min() / problem.weight.max())
+        short = distance**2 < _NEGLECTED * np.sqrt(variance.min() / problem.weight.max())
         if short and change < _CONVERGED + _ERROR_SHARE * problem.observed.sum() * (distance < _ERROR_SHARE):
             return TrajectoryFit(support, proposal, arrived, misfit, local.design, local.information(support))
-        # Three more steps like the last one would not be enough.
-        if iteration >= 2 and misfit - 3 * change > give_up_above:
+        if iteration >= 2 and misfit - _STEPS_AHEAD * change > give_up_above:
             return None
+        # A step that takes back half of the last one shows an overshoot, and halves the step length.
         overshot = np.vdot(move, last_move) < -0.5 * np.vdot(last_move, last_move)
         damping = damping / 2 if overshot else min(1.0, 1.5 * damping)
         share = min(damping, _LARGEST_MOVE / max(distance, 1e-300))

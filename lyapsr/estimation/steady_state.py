@@ -18,12 +18,14 @@ from .shooting import ShootingProblem, TrajectoryFit
 _NOISE_MULTIPLE, _LEAST_MOTION = 1.5, 0.02
 # A turn back counts from so many times that least motion.
 _REVERSAL = 4.0
-# Motion fades if each third keeps less than the first share, and is sustained if the last keeps the second
-# share of the middle one's and the third share of the first one's.
-_FADING, _SUSTAINED, _SUSTAINED_OF_FIRST = 0.98, 0.9, 0.1
-# It has died down with less than the first share left. A run that is shorter than so many radians may be
-# still only for want of time, unless less than the second share is left.
-_DIED_DOWN, _SETTLED, _RADIANS_TO_JUDGE = 0.4, 0.2, 3.0
+# Fading: middle < 0.98 early, and late < 0.98 middle.
+_FADING = 0.98
+# Sustained: late > 0.9 middle, and late > 0.1 early.
+_SUSTAINED, _SUSTAINED_OF_FIRST = 0.9, 0.1
+# Died down: late < 0.4 early.
+_DIED_DOWN = 0.4
+# A run of under three radians may be still only for want of time, unless late < 0.2 early.
+_RADIANS_TO_JUDGE, _SETTLED = 3.0, 0.2
 # A steady state drifts less than this plus three standard errors, which must together stay below the limit.
 _DRIFT, _DRIFT_LIMIT = 0.03, 0.1
 # Steady states that are further apart are different ones, whatever the noise.

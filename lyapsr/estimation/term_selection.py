@@ -40,6 +40,10 @@ _LARGE_LIBRARY, _WHITE = 200, 1.5
 _CORRELATED, _MOST_DEFLATION = 2.0, 4.0
 # Subsets are ranked with this share of the Occam factor, so that none that scores well in full is missed.
 _OCCAM_SHARE = 0.6
+# A term that the data support has an Occam factor of about this much or more.
+_LEAST_OCCAM = 2.0
+# Where every model is wrong, the likelihood deserves less trust, and the prior up to so many times as much.
+_MOST_PRIOR_WEIGHT = 3.0
 _OVERTIME_SECONDS = 2.0
 
 
@@ -171,9 +175,11 @@ class TermSearch:
     def _fit(
         self, support: Support, c: Array, nodes: Array, variance: Array | None = None, ceiling: float = np.inf
     ) -> None:
-        """Fit a support once. The fit is dropped as soon as its score cannot come below `ceiling`."""
+        """Fit a support once. The fit is dropped as soon as its score is unlikely to come below `ceiling`."""
         if self._fits.get(support) is None and support:
-            limit = (ceiling - self.problem.structure.prior.cost(support) - 2 * len(support)) * self.inflation
+            limit = (
+                ceiling - self.problem.structure.prior.cost(support) - _LEAST_OCCAM * len(support)
+            ) * self.inflation
             self._fits[support] = gauss_newton(
                 self.problem, support, c, nodes, self._must_stop, variance=variance, give_up_above=limit
             )
@@ -192,5 +198,4 @@ class TermSearch:
         needed = np.interp(np.log10(found.systematic_error + 1e-300), _LOG_ERRORS, _SHARES_TO_REMOVE)
         practical = -self.problem.observed.sum() * np.log1p(-needed * found.share) / TYPICAL_TERM_COST
         self.inflation = max(found.time, float(practical))
-        # Where every model is wrong, the likelihood deserves less trust, and the prior up to thrice as much.
-        self._prior_weight = 1 + 2 * found.share
+        self._prior_weight = 1 + (_MOST_PRIOR_WEIGHT - 1) * found.share

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core.checks import Array
+from ..core.checks import Array, Interval
 from ..core.dynamics import Support, support_of
 from .convex_steps import (
     BOUND_CLEARANCE,
@@ -20,7 +20,7 @@ from .convex_steps import (
     bounds_on,
     tightened_bounds,
 )
-from .formulation import Bounds, CoefficientVariables, add_decrease, add_field, add_lyapunov
+from .formulation import CoefficientVariables, add_decrease, add_field, add_lyapunov
 from .heuristics import shrinking_lyapunov
 from .incumbent import Incumbent
 from .program import OPTIMAL_GAP
@@ -49,10 +49,10 @@ class _Branch:
     field: Support | None
     lyapunov: Support | None
     sizes: tuple[int, int]
-    bounds: Bounds  # on c
+    bounds: Interval  # on c
     near: Array  # a c at which the loss gets its first tangents
     bound: float  # on the objective
-    ranges: Bounds | None = None  # of V's shares
+    ranges: Interval | None = None  # of V's shares
     nodes: float = 0
     finished: bool = False
 
@@ -65,8 +65,8 @@ class BilinearSearch:
         self.field_bound, self.near = field_bound, near
         self.penalty = self.program.lyapunov_term_penalty
         self.bounds = self.program.lower.ravel(), self.program.upper.ravel()
-        self._field_bounds: dict[tuple[Support | None, float], Bounds | None] = {}
-        self._share_ranges: dict[Support | None, Bounds | None] = {}
+        self._field_bounds: dict[tuple[Support | None, float], Interval | None] = {}
+        self._share_ranges: dict[Support | None, Interval | None] = {}
 
     def run(self, fewest: int) -> None:
         """Go through the sizes of V, from the fewest terms, until their penalty alone rules them out."""
@@ -267,16 +267,16 @@ class BilinearSearch:
             end = sign * (result.bound - BOUND_CLEARANCE)
             (lower if sign > 0 else upper)[k] = np.clip(end, lower[k], upper[k])
 
-    def _positive_shares(self, support: Support | None) -> Bounds | None:
-        """Bounds on the shares of every positive V on this support."""
+    def _positive_shares(self, support: Support | None) -> Interval | None:
+        """Interval on the shares of every positive V on this support."""
         if support not in self._share_ranges:
             problem = Subproblem()
             v = add_lyapunov(problem, self.program, support, excluded=())
             self._share_ranges[support] = self._ranges(problem, v, 1.0, _TIGHTENING_ROUNDS)
         return self._share_ranges[support]
 
-    def _tighten_field(self, support: Support | None, ceiling: float, near: Array) -> Bounds | None:
-        """Bounds on every c on this support whose loss is below the ceiling."""
+    def _tighten_field(self, support: Support | None, ceiling: float, near: Array) -> Interval | None:
+        """Interval on every c on this support whose loss is below the ceiling."""
         bounds = self.bounds if support is None else bounds_on(self.program, support)
         if ceiling < math.inf and (support, ceiling) not in self._field_bounds:
             problem = Subproblem()
@@ -287,7 +287,7 @@ class BilinearSearch:
 
     def _ranges(
         self, problem: Subproblem, of: CoefficientVariables, units: Array | float, rounds: int
-    ) -> Bounds | None:
+    ) -> Interval | None:
         if (ranges := tightened_bounds(problem, of.columns, rounds, self.incumbent.tell)) is None:
             return None
         lower, upper = np.zeros((2, of.size))

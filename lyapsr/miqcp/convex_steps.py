@@ -11,10 +11,10 @@ import numpy as np
 from scipy.linalg import null_space, solve_triangular
 from scipy.optimize import nnls
 
-from ..core.checks import Array, Indices
+from ..core.checks import Array, Indices, Interval
 from ..core.dynamics import Support, support_of
 from ..core.linear_program import LazyLinearProgram, LinearRow
-from .formulation import Bounds, CoefficientVariables, add_field, add_lyapunov, add_point_rows
+from .formulation import CoefficientVariables, add_field, add_lyapunov, add_point_rows
 from .losses import SquaredLoss
 from .program import EQUALITY_TOLERANCE, Program
 from .subproblem import Subproblem
@@ -104,7 +104,7 @@ def linearised_step(program: Program, c: Array, v: Array, radius: float) -> tupl
 
 def tightened_bounds(
     problem: Subproblem, columns: Indices, rounds: int, must_stop: Callable[[], bool]
-) -> Bounds | None:
+) -> Interval | None:
     """Optimisation-based bound tightening: minimise and maximise each variable. None if infeasible."""
     linear, lower, upper = _linear_program(problem), np.array(problem.lower), np.array(problem.upper)
     for column, sign in itertools.product(columns, (1.0, -1.0)):
@@ -120,7 +120,7 @@ def tightened_bounds(
     return lower[columns], upper[columns]
 
 
-def bounds_on(program: Program, support: Support) -> Bounds:
+def bounds_on(program: Program, support: Support) -> Interval:
     """Flattened bounds that keep c to this support. They cross if a term that must be there is left out."""
     used = np.isin(np.arange(program.lower.size), support)
     lower, upper = program.lower.ravel(), program.upper.ravel()

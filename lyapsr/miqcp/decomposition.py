@@ -1,4 +1,7 @@
-"""Solve the program in stages. docs/program.md argues why the result is still the global optimum."""
+"""Solve the program in stages. docs/program.md argues why the result is still the global optimum.
+
+The constraints themselves are in `formulation.py`.
+"""
 
 import math
 from collections.abc import Callable

@@ -10,7 +10,7 @@ from functools import cache
 
 import numpy as np
 
-from ..core.checks import Array, Indices
+from ..core.checks import Array, Indices, Interval
 from ..core.dynamics import Support
 from ..core.linear_program import LinearRow
 from .program import Program
@@ -29,7 +29,6 @@ _V_INDICATORS, _F_INDICATORS, _V_COEFFICIENTS = 3, 2, 1
 
 # For some points: how far x violates the row of each, and the row of one of them.
 _PointRows = tuple[Callable[[Array], Array], Callable[[int], LinearRow]]
-Bounds = tuple[Array, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +53,7 @@ class CoefficientVariables:
 def add_field(
     problem: Subproblem,
     program: Program,
-    bounds: Bounds | None = None,
+    bounds: Interval | None = None,
     *,
     ceiling: float = math.inf,
     near: Array | None = None,
@@ -77,7 +76,7 @@ def add_field(
         if program.max_terms is not None:
             problem.rows.append(row(indicators, np.ones(len(live)), upper=program.max_terms))
     c = CoefficientVariables(live, columns, units, indicators, len(lower))
-    _add_equalities(problem, columns, program.field_equalities[:, live] * units)
+    _add_equalities(problem, columns, program.field_equalities[:, live] * units)  # (15)
     blocks = problem.add(np.zeros(len(loss.weights)), math.inf, cost=loss.weights)
     if math.isfinite(ceiling):
         heaviest = loss.weights.max()
@@ -111,7 +110,7 @@ def add_lyapunov(
     support: Support | None = None,
     *,
     terms: tuple[int, int] | None = None,
-    ranges: Bounds | None = None,
+    ranges: Interval | None = None,
     excluded: Sequence[Array] | None = None,
     clearance: float = 0.0,
 ) -> CoefficientVariables:

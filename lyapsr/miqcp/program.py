@@ -155,19 +155,19 @@ class Program:
         """The first condition that (c, v) breaks, if any. It uses every point, and no solver."""
         for name, rows, x in (("f", self.field_equalities, c.ravel()), ("V", self.lyapunov_equalities, v)):
             if np.any(np.abs(rows @ x) > EQUALITY_TOLERANCE * (np.abs(rows) @ np.abs(x))):
-                return f"{name} does not vanish at the equilibrium"
+                return f"{name} does not vanish at the equilibrium"  # (13), (15)
         slack = _ROUNDING * np.abs(c)
         if np.any(c < self.lower - slack) or np.any(c > self.upper + slack):
-            return "a coefficient of f is out of bounds"
+            return "a coefficient of f is out of bounds"  # (6)
         if np.abs(v).max() > self.lyapunov_bound * (1 + _ROUNDING):
-            return "a coefficient of V is out of bounds"
+            return "a coefficient of V is out of bounds"  # (9)
         for name, values, limit in (("f", c, self.max_terms), ("V", v, self.max_lyapunov_terms)):
             if limit is not None and np.count_nonzero(values) > limit:
-                return f"{name} has too many terms"
+                return f"{name} has too many terms"  # (16), (17)
         if self._too_small(v).any():
-            return "V is too small at a point"
+            return "V is too small at a point"  # (12)
         if self._too_slow(c, v).any():
-            return "V does not decrease fast enough at a point"
+            return "V does not decrease fast enough at a point"  # (14)
         if support_of(v) in self.cut_supports:
             return "V has a set of terms that was cut"
         if self.exclusions_violated(v):

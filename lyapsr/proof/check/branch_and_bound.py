@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.budget import Budget
-from ...core.checks import Array
-from .intervals import Interval
+from ...core.checks import Array, Interval
 
 _BATCH = 1024
 _FEW = 24

@@ -11,25 +11,23 @@ import numpy as np
 import sympy
 
 from ...core import sampling
-from ...core.checks import Array, Box
+from ...core.checks import Array, Box, Interval
 from ...core.decimals import exact
 from ...core.expressions import show
 from ...core.symbolic import States
 from ...errors import NotProvedError
 from . import contraction, positivity
 from .algebra import Poly, rational
-from .branch_and_bound import BoxBounds, BoxBudget, all_positive, branch_and_bound
+from .branch_and_bound import BoxBounds, BoxBudget, branch_and_bound
 from .enclosure import Enclosure, LowerBound
 from .equilibrium import Centre, instability, vanishes
-from .intervals import Interval
 from .local import QuadraticForm, neighbourhood
 from .scaled import ScaledSystem
 
 # A polynomial that must be positive in the set, and the half-widths within which that is already known.
 Obligation = tuple[Poly, Array | None]
 
-# Limits on work, for one matrix test and for LaSalle's principle.
-_FORM_BOXES = 8_000
+# Limits on the work for LaSalle's principle.
 _LASALLE_BOXES, _MAX_WITNESS_TERMS = 20_000, 100
 # A level stays this share below a counterexample, or the boxes next to that would never settle.
 _BACK_OFF = 5e-4
@@ -56,7 +54,7 @@ def prove_level(
     """
     f, V = [exact(rate) for rate in f], exact(V)
     cells, faces = _partition(box, holes)
-    if not _holds(box, equilibrium, strictly=True) or any(_holds(hole, equilibrium) for hole in holes):
+    if not _contains(box, equilibrium, strictly=True) or any(_contains(hole, equilibrium) for hole in holes):
         raise NotProvedError(f"The equilibrium {show(equilibrium)} is not inside the region's box.")
     system = ScaledSystem(f, V, states, box, centre, budget=work.budget)
     if (reason := instability(system.linearisation())) is not None:
@@ -94,9 +92,10 @@ class _LevelProof:
         system = self.system
         bound = None if poly is None else LowerBound(system.algebra, poly, system.guards)
         reach = np.full((system.size, 1), -1.0) if radii is None else radii
-        seen = [level]
+        level_bound = level  # from the counterexamples seen so far
 
         def bound_boxes(low: Array, high: Array) -> BoxBounds:
+            nonlocal level_bound
             V = self.V(low, high)
             lower, smear, failing = V.lower, V.smear, np.ones(low.shape[1], dtype=bool)
             if bound is not None:
@@ -104,14 +103,14 @@ class _LevelProof:
                 lower = np.where((found.lower > 0) | positivity.inside(low, high, reach), np.inf, lower)
                 failing = ~((found.at_centre[0] > 0) | positivity.inside(V.centre, V.centre, reach))
                 # Halve for whichever of the two claims holds at the centre.
-                smear = V.smear * (V.at_centre[0] > seen[0]) + found.smear * ~failing + 0.1 * found.smear
-                smear = positivity.towards(low, high, reach, smear)
+                smear = V.smear * (V.at_centre[0] > level_bound) + found.smear * ~failing + 0.1 * found.smear
+                smear = positivity.split_scores(low, high, reach, smear)
             V_values = np.where(failing, np.nan_to_num(V.at_centre[0], nan=-np.inf), np.inf)
-            if (limit := float(V_values.min())) < seen[0]:
+            if (limit := float(V_values.min())) < level_bound:
                 self.work.counterexamples.append(system.to_x(V.centre[:, [V_values.argmin()]]))
             if self.floor < level and math.isfinite(limit):
                 limit -= _BACK_OFF * (limit - self.V_centre)
-            seen[0] = min(seen[0], limit)
+            level_bound = min(level_bound, limit)
             return BoxBounds(lower, smear, limit)
 
         proved = branch_and_bound(bound_boxes, boxes, level, self.work, floor=self.floor)
@@ -130,13 +129,10 @@ def _obligations(
     """
     algebra, every = system.algebra, list(range(system.size))
 
-    def everywhere(form: QuadraticForm) -> bool:
-        return system.size > 2 and all_positive(form.bound_boxes, system.box, work.limited_to(_FORM_BOXES))
-
     origin = np.zeros((system.size, 1))
     low, high = Enclosure(algebra, [algebra.diff(system.V, axis) for axis in every])(origin, origin)
     if at_equilibrium and not ((low > 0) | (high < 0)).any():
-        if system.size > 2 and everywhere(QuadraticForm(algebra, system.W, system.guards, every)):
+        if positivity.definite_throughout(system, system.W, work):
             return [], origin
         if (radii := neighbourhood(algebra, system.W, system.guards, system.box, every, work)) is not None:
             return [(system.W, radii)], origin
@@ -157,7 +153,7 @@ def _obligations(
             f"V does not fall in every direction from the equilibrium {show(system.origin)}."
         )
     form = QuadraticForm(algebra, system.W, system.guards, every, core)
-    if everywhere(form):
+    if system.size > 2 and positivity.passes_matrix_test(system, form, work):
         return [], offset
     return [(system.W, np.full((system.size, 1), max(core, form.radius(system.box, every))))], offset
 
@@ -194,12 +190,12 @@ def _exceeds_level_on_boundary(system: ScaledSystem, V_centre: float, level: flo
     for axis, distance in enumerate(nearest):
         poly = system.V - base - rise * (algebra.generators[axis] / rational(distance)) ** 2
         form = QuadraticForm(algebra, poly, system.V_guards, every, min(nearest))
-        if not all_positive(form.bound_boxes, system.box, work.limited_to(_FORM_BOXES)):
+        if not positivity.passes_matrix_test(system, form, work):
             return False
     return True
 
 
-def _holds(box: Box, x: Sequence[float], *, strictly: bool = False) -> bool:
+def _contains(box: Box, x: Sequence[float], *, strictly: bool = False) -> bool:
     return all(a < v < b if strictly else a <= v <= b for v, (a, b) in zip(x, box, strict=True))
 
 

@@ -8,11 +8,11 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ...core.balls import ball
-from ...core.checks import Array
+from ...core.checks import Array, Interval
 from ...errors import NotProvedError
 from . import intervals
 from .algebra import Algebra, Poly, terms, used
-from .intervals import ROUNDING, TINY, Interval
+from .intervals import ROUNDING, TINY
 
 _CHUNK_ENTRIES = 100_000
 # With more monomials than this, a single evaluation may outlast a time limit.

@@ -8,9 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...core.checks import Array, Mask
-
-Interval = tuple[Array, Array]
+from ...core.checks import Array, Interval, Mask
 
 # Four times the error of one rounding, so that it also covers the rounding of the widening itself.
 ROUNDING = 2.0**-51

@@ -10,13 +10,12 @@ import numpy as np
 import sympy
 from flint import fmpq
 
-from ...core.checks import Array, Mask
+from ...core.checks import Array, Interval, Mask
 from ...errors import NotProvedError
 from . import intervals
 from .algebra import Algebra, Poly, terms, used
 from .branch_and_bound import BoxBounds, BoxBudget, all_positive
 from .enclosure import Enclosure, LowerBound
-from .intervals import Interval
 from .taylor import expand
 
 _RADII = 0.5 ** np.arange(-0.5, 44, 0.5)
@@ -25,23 +24,28 @@ _BLOW_UP_BOXES = 20_000
 
 
 class QuadraticForm:
-    """A polynomial as z'M(z)z in the `small` states. It is positive for z != 0 wherever M is definite.
+    """A polynomial as z'M(z)z in the local states. It is positive for z != 0 wherever M is definite.
 
     With a `core` above zero, terms below second order are allowed, and the claim is for max|z| >= core.
     """
 
     def __init__(
-        self, algebra: Algebra, poly: Poly, guards: Collection[int], small: Sequence[int], core: float = 0.0
+        self,
+        algebra: Algebra,
+        poly: Poly,
+        guards: Collection[int],
+        local_axes: Sequence[int],
+        core: float = 0.0,
     ) -> None:
-        series = expand(algebra, poly, small, 3)
+        series = expand(algebra, poly, local_axes, 3)
         series = series if core else algebra.clean(series)
-        self._size, self._core = len(small), core
+        self._size, self._core = len(local_axes), core
         entries: dict[tuple[int, ...], dict[tuple[int, ...], fmpq]] = defaultdict(dict)
         for powers, c in algebra.timed(terms(series)):
-            for place, share in _places(powers, small, algebra.linear_states).items():
+            for place, share in _places(powers, local_axes, algebra.linear_states).items():
                 entries[place][tuple(k - place.count(i) for i, k in enumerate(powers))] = c * share
         self.usable = bool(core) or all(len(place) == 2 for place in entries)
-        order = [*itertools.product(small, repeat=2), (), *((i,) for i in small)]
+        order = [*itertools.product(local_axes, repeat=2), (), *((i,) for i in local_axes)]
         polys = [algebra.ring.from_dict(entries[place]) for place in order]
         self._entries = Enclosure(algebra, polys, guards)
         self._influence = np.zeros((algebra.size, 1))
@@ -65,10 +69,13 @@ class QuadraticForm:
         """M at these points, in plain floating point."""
         return self._entries.estimate(points)[: self._size**2].T.reshape(-1, self._size, self._size)
 
-    def radius(self, box: Interval, small: Sequence[int]) -> float:
-        """The largest half-width of the small states, within the box, on which M is definite in one piece."""
+    def radius(self, box: Interval, local_axes: Sequence[int]) -> float:
+        """The largest half-width of the local states, within the box, on which M is definite in one piece."""
         low, high = (np.repeat(side, len(_RADII), axis=1) for side in box)
-        low[small], high[small] = np.maximum(low[small], -_RADII), np.minimum(high[small], _RADII)
+        low[local_axes], high[local_axes] = (
+            np.maximum(low[local_axes], -_RADII),
+            np.minimum(high[local_axes], _RADII),
+        )
         return float(_RADII[self.definite(low, high)].max(initial=0.0))
 
     def bound_boxes(self, low: Array, high: Array) -> BoxBounds:
@@ -82,10 +89,10 @@ class QuadraticForm:
 
 
 def _places(
-    powers: Sequence[int], small: Sequence[int], linear: Collection[int]
+    powers: Sequence[int], local_axes: Sequence[int], linear: Collection[int]
 ) -> dict[tuple[int, ...], fmpq]:
     """The entries of M among which a term is shared: as in the Hessian, which keeps convex forms definite."""
-    present = [i for i in small if powers[i]]
+    present = [i for i in local_axes if powers[i]]
     ways = {(i, j): count for i in present for j in present if (count := powers[i] * (powers[j] - (i == j)))}
     if not ways:
         return {tuple(present): fmpq(1)}
@@ -100,28 +107,28 @@ def neighbourhood(
     poly: Poly,
     guards: Collection[int],
     box: Interval,
-    small: Sequence[int],
+    local_axes: Sequence[int],
     work: BoxBudget,
 ) -> Array | None:
-    """Half-widths `(states, 1)` within which the polynomial is positive, unless all small states are zero."""
-    form = QuadraticForm(algebra, poly, guards, small)
+    """Half-widths `(states, 1)` within which the polynomial is positive, unless all local states are zero."""
+    form = QuadraticForm(algebra, poly, guards, local_axes)
     radii = np.full((algebra.size, 1), np.inf)
-    radii[small] = form.radius(box, small)
+    radii[local_axes] = form.radius(box, local_axes)
     if radii.min() > 0:
         return radii
-    if len(small) < algebra.size:
+    if len(local_axes) < algebra.size:
         # The other states range over the whole box, which may have to be cut up.
         for radius in _RADII[4:44:8]:
-            radii[small] = radius
+            radii[local_axes] = radius
             if all_positive(form.bound_boxes, within(box, radii), work.limited_to(2_000)):
                 return radii
     # A series that is too long to bound is one more way of not finding a neighbourhood.
     with suppress(NotProvedError):
         for order in (3, 5, 9) if algebra.atoms_of([poly]) else (3,):
-            if work.budget.spent or len(series := expand(algebra, poly, small, order)) > _BLOW_UP_TERMS:
+            if work.budget.spent or len(series := expand(algebra, poly, local_axes, order)) > _BLOW_UP_TERMS:
                 break
             found = _blow_up(
-                algebra, algebra.clean(series), guards, box, small, work.limited_to(_BLOW_UP_BOXES)
+                algebra, algebra.clean(series), guards, box, local_axes, work.limited_to(_BLOW_UP_BOXES)
             )
             if found is not None:
                 return found
@@ -133,17 +140,17 @@ def within(box: Interval, radii: Array) -> Interval:
 
 
 def complete_squares(
-    algebra: Algebra, poly: Poly, small: Sequence[int]
+    algebra: Algebra, poly: Poly, local_axes: Sequence[int]
 ) -> tuple[dict[int, Poly], Poly] | None:
     """Write the part of second degree as a sum of squares with positive weights, if it is one.
 
     Returns the linear form that each square puts in place of a state, and the terms of other degrees.
     """
     quadratic = algebra.ring.from_dict(
-        {powers: c for powers, c in terms(poly) if sum(powers) == 2 == sum(powers[i] for i in small)}
+        {powers: c for powers, c in terms(poly) if sum(powers) == 2 == sum(powers[i] for i in local_axes)}
     )
     forms, left = {}, quadratic
-    for axis in small:
+    for axis in local_axes:
         slope = left.derivative(axis)
         curve = slope.derivative(axis)
         if not curve.is_zero() and (weight := curve.leading_coefficient()) > 0:
@@ -157,12 +164,12 @@ def _blow_up(
     series: Poly,
     guards: Collection[int],
     box: Interval,
-    small: Sequence[int],
+    local_axes: Sequence[int],
     work: BoxBudget,
 ) -> Array | None:
     """Where the quadratic part is only semidefinite: put y_i = r**w_i * u_i with u on the unit cube's
     surface, divide by the lowest power of r, and show that what is left is positive down to r = 0."""
-    forms = (complete_squares(algebra, series, small) or ({}, None))[0]
+    forms = (complete_squares(algebra, series, local_axes) or ({}, None))[0]
     mixing = np.eye(algebra.size)
     for axis, form in forms.items():
         images = list(algebra.generators)
@@ -170,15 +177,17 @@ def _blow_up(
         series = series.compose(*images)
         for powers, c in terms(form):
             mixing[axis, powers.index(1)] = abs(float(c))
-    unmixed = [i for i in small if np.count_nonzero(mixing[i]) == 1]
-    divided = _divided(algebra, series, small, unmixed)
+    unmixed = [i for i in local_axes if np.count_nonzero(mixing[i]) == 1]
+    divided = _divided(algebra, series, local_axes, unmixed)
     if divided is None:
         return None
     bound, weights, others = divided
     # On the box's edge, a state has one sign only.
-    ends = np.array([(box[0][i, 0] < 0, box[1][i, 0] > 0) if i in unmixed else (1, 1) for i in small], float)
+    ends = np.array(
+        [(box[0][i, 0] < 0, box[1][i, 0] > 0) if i in unmixed else (1, 1) for i in local_axes], float
+    )
     cube = ends * [-1, 1]
-    faces = [(k, end) for k in range(len(small)) for end in cube[k] if end]
+    faces = [(k, end) for k in range(len(local_axes)) for end in cube[k] if end]
     ranges = Enclosure(algebra, [algebra.one, *(algebra.generators[i] for i in others)], guards)
 
     def bound_boxes(low: Array, high: Array) -> BoxBounds:
@@ -189,7 +198,7 @@ def _blow_up(
     for reach in (0.0, 1.01, 0.5, 0.25, 2.0**-4, 2.0**-8, 2.0**-16):
         r = reach ** (1 / weights.min())
         shares = np.full(algebra.size, np.inf)
-        shares[small] = r**weights * (1 - 1e-9) / np.count_nonzero(mixing[small], axis=1)
+        shares[local_axes] = r**weights * (1 - 1e-9) / np.count_nonzero(mixing[local_axes], axis=1)
         radii = np.divide(shares[:, None], mixing, np.full_like(mixing, np.inf), where=mixing > 0).min(0)[
             :, None
         ]
@@ -206,10 +215,10 @@ def _blow_up(
 
 
 def _divided(
-    algebra: Algebra, series: Poly, small: Sequence[int], unmixed: Sequence[int]
+    algebra: Algebra, series: Poly, local_axes: Sequence[int], unmixed: Sequence[int]
 ) -> tuple[LowerBound, Array, list[int]] | None:
     """The blown-up polynomial in (u, r, the other generators), the weights, and those generators."""
-    sizes = {
+    abs_axes = {
         index: axis
         for index in used(series)
         if index in algebra.atoms and algebra.atoms[index].kind == "Abs"
@@ -217,24 +226,26 @@ def _divided(
         if algebra.atoms[index].arguments[0] == algebra.generators[axis]
     }
     rows = [
-        ([powers[i] + sum(powers[k] for k in sizes if sizes[k] == i) for i in small], powers, c)
+        ([powers[i] + sum(powers[k] for k in abs_axes if abs_axes[k] == i) for i in local_axes], powers, c)
         for powers, c in terms(series)
     ]
-    lowest = [min((d[k] for d, _, _ in rows if 0 < d[k] == sum(d)), default=0) for k in range(len(small))]
+    lowest = [
+        min((d[k] for d, _, _ in rows if 0 < d[k] == sum(d)), default=0) for k in range(len(local_axes))
+    ]
     if not all(lowest):
         return None
     degree = math.lcm(*lowest)
     weights = np.array([degree // order for order in lowest])
     if any(weights @ d < degree for d, _, _ in rows):
         return None
-    others = [i for i in used(series) if i not in small and i not in sizes]
-    symbols = sympy.symbols(f"u:{len(small) + 1 + len(others)}")
-    absolutes = [sympy.Abs(symbols[small.index(axis)]) for axis in sizes.values()]
+    others = [i for i in used(series) if i not in local_axes and i not in abs_axes]
+    symbols = sympy.symbols(f"u:{len(local_axes) + 1 + len(others)}")
+    absolutes = [sympy.Abs(symbols[local_axes.index(axis)]) for axis in abs_axes.values()]
     blown = Algebra(symbols, absolutes)
     factors = [*blown.generators[: len(symbols)], *map(blown.convert, absolutes)]
     total = blown.zero
     for d, powers, c in rows:
-        exponents = [powers[i] for i in small] + [int(weights @ d) - degree]
-        exponents += [powers[i] for i in (*others, *sizes)]
+        exponents = [powers[i] for i in local_axes] + [int(weights @ d) - degree]
+        exponents += [powers[i] for i in (*others, *abs_axes)]
         total += c * math.prod(factor**k for factor, k in zip(factors, exponents, strict=True))
     return LowerBound(blown, total), weights, others

@@ -16,7 +16,7 @@ from .scaled import ScaledSystem
 from .taylor import expand
 
 # Limits on work. Beyond them the answer is that nothing was shown.
-_DOMAIN_BOXES, _FORM_BOXES = 100_000, 4_000
+_DOMAIN_BOXES, _FORM_BOXES = 100_000, 8_000
 _MAX_TERMS_TO_FACTOR = 400
 
 
@@ -52,12 +52,22 @@ def positive(system: ScaledSystem, poly: Poly, work: BoxBudget) -> bool:
     witnesses = _sum_of_squares(algebra, poly)
     if witnesses is not None and _rank(algebra, witnesses) == system.size:
         return True
-    if system.size > 2:
-        form = QuadraticForm(algebra, poly, system.guards, every)
-        if all_positive(form.bound_boxes, system.box, work.limited_to(_FORM_BOXES)):
-            return True
+    if definite_throughout(system, poly, work):
+        return True
     radii = neighbourhood(algebra, poly, system.guards, system.box, every, work)
     return radii is not None and positive_outside(system, poly, radii, work)
+
+
+def definite_throughout(system: ScaledSystem, poly: Poly, work: BoxBudget) -> bool:
+    """Whether it is z'M(z)z with M definite on the whole box. In two states, plain bounds are quicker."""
+    every = list(range(system.size))
+    return system.size > 2 and passes_matrix_test(
+        system, QuadraticForm(system.algebra, poly, system.guards, every), work
+    )
+
+
+def passes_matrix_test(system: ScaledSystem, form: QuadraticForm, work: BoxBudget) -> bool:
+    return all_positive(form.bound_boxes, system.box, work.limited_to(_FORM_BOXES))
 
 
 def positive_outside(system: ScaledSystem, poly: Poly, radii: Array | None, work: BoxBudget) -> bool:
@@ -69,12 +79,14 @@ def positive_outside(system: ScaledSystem, poly: Poly, radii: Array | None, work
         found = bound(low, high)
         fine = (found.at_centre[0] > 0) | inside(found.centre, found.centre, reach)
         lower = np.where(inside(low, high, reach), np.inf, found.lower)
-        return BoxBounds(lower, towards(low, high, reach, found.smear), math.inf if fine.all() else -math.inf)
+        return BoxBounds(
+            lower, split_scores(low, high, reach, found.smear), math.inf if fine.all() else -math.inf
+        )
 
     return all_positive(bound_boxes, system.box, work)
 
 
-def towards(low: Array, high: Array, radii: Array, smear: Array) -> Array:
+def split_scores(low: Array, high: Array, radii: Array, smear: Array) -> Array:
     """A box that holds the centre is settled only by fitting within `radii`, so halve what sticks out."""
     excess = np.maximum(-low, high) / np.abs(radii)
     central = (((low <= 0) & (high >= 0)) | np.isinf(radii)).all(axis=0) & (radii.min() > 0)
@@ -94,17 +106,17 @@ def semidefinite(system: ScaledSystem, poly: Poly, work: BoxBudget) -> Semidefin
         return Semidefinite(cofactor, [root])
     if (witnesses := _sum_of_squares(algebra, cofactor)) is not None:
         return Semidefinite(algebra.one, [root * witness for witness in witnesses])
-    small = list(range(system.size))
+    local_axes = list(range(system.size))
     for axis in range(system.size):
-        fewer = [i for i in small if i != axis]
+        fewer = [i for i in local_axes if i != axis]
         if algebra.clean(expand(algebra, cofactor, fewer, 1).subs(dict.fromkeys(fewer, 0))).is_zero():
-            small = fewer
-    if not small or (root.is_constant() and len(small) == system.size):
+            local_axes = fewer
+    if not local_axes or (root.is_constant() and len(local_axes) == system.size):
         return None
-    radii = neighbourhood(algebra, cofactor, system.guards, system.box, small, work)
+    radii = neighbourhood(algebra, cofactor, system.guards, system.box, local_axes, work)
     if radii is None or not positive_outside(system, cofactor, radii, work):
         return None
-    return Semidefinite(algebra.one, [root * algebra.generators[axis] for axis in small])
+    return Semidefinite(algebra.one, [root * algebra.generators[axis] for axis in local_axes])
 
 
 def _sum_of_squares(algebra: Algebra, poly: Poly) -> list[Poly] | None:
@@ -114,12 +126,12 @@ def _sum_of_squares(algebra: Algebra, poly: Poly) -> list[Poly] | None:
         return None
     monomials = {tuple(i for i, k in enumerate(powers) if k) for powers, _ in terms(squares[1])}
     products = [
-        _common_zeros(algebra, [algebra.generators[i] for i in indices]) for indices in sorted(monomials)
+        _reduced_product(algebra, [algebra.generators[i] for i in indices]) for indices in sorted(monomials)
     ]
     return [*squares[0].values(), *products]
 
 
-def _common_zeros(algebra: Algebra, factors: list[Poly]) -> Poly:
+def _reduced_product(algebra: Algebra, factors: list[Poly]) -> Poly:
     """A simpler product that is zero wherever one of the factors is."""
     kept: list[Poly] = []
     for factor in factors:
@@ -145,7 +157,7 @@ def _square_factors(algebra: Algebra, poly: Poly) -> tuple[Poly, Poly]:
             removed.append(factor)
         if count % 2 and not harmless:
             cofactor *= factor
-    return _common_zeros(algebra, removed), cofactor
+    return _reduced_product(algebra, removed), cofactor
 
 
 def _rank(algebra: Algebra, polys: list[Poly]) -> int:

@@ -8,14 +8,13 @@ import sympy
 
 from ...core.balls import ball, to_float
 from ...core.budget import Budget
-from ...core.checks import Array, Box
+from ...core.checks import Array, Box, Interval
 from ...core.decimals import decimal
 from ...core.symbolic import States, is_zero
 from ...errors import NotProvedError
 from . import intervals
 from .algebra import Algebra, Poly, rational, terms
 from .enclosure import Enclosure
-from .intervals import Interval
 
 
 class ScaledSystem:

@@ -14,8 +14,8 @@ from .enclosure import Enclosure
 _T = sympy.Symbol("t")
 
 
-def expand(algebra: Algebra, poly: Poly, small: Collection[int], order: int) -> Poly:
-    """The same function, with each atom g(p + q) written as a series in q, the part that is `small`.
+def expand(algebra: Algebra, poly: Poly, local_axes: Collection[int], order: int) -> Poly:
+    """The same function, with each atom g(p + q) written as a series in q, the part in `local_axes`.
 
     The series ends on q**order times a "remainder" atom, so it is an identity wherever that atom is finite.
     """
@@ -23,13 +23,13 @@ def expand(algebra: Algebra, poly: Poly, small: Collection[int], order: int) -> 
     kinks: list[int] = []
     for index in algebra.atoms_of([poly]):
         atom = algebra.atoms[index]
-        if atom.states.isdisjoint(small):
+        if atom.states.isdisjoint(local_axes):
             continue
         argument = atom.arguments[0].compose(*images)
         if atom.kind == "group":
             images[index] = argument
             continue
-        base = argument.subs(dict.fromkeys([*small, *kinks], 0))
+        base = argument.subs(dict.fromkeys([*local_axes, *kinks], 0))
         at, varying = algebra.to_sympy(base), algebra.states_of(base)
         if atom.kind == "dirac" or (atom.kind in ("Abs", "sign", "power") and (varying or is_zero(at))):
             # Not smooth there, so it stays as it is.

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from ...core import sampling
 from ...core.budget import Budget
-from ...core.checks import Array, Box, Indices, Mask
+from ...core.checks import Array, Box, Indices, Interval, Mask
 from ...core.decimals import exact, in_decimals, shortest
 from ...core.expressions import show
 from ...core.symbolic import States
@@ -19,7 +19,6 @@ from ...errors import NotProvedError
 from ..check.branch_and_bound import BoxBudget
 from ..check.enclosure import Enclosure
 from ..check.equilibrium import Centre
-from ..check.intervals import Interval
 from ..check.region import Region, prove_region, with_short_level
 from ..check.scaled import ScaledSystem
 from . import equilibria
@@ -27,7 +26,7 @@ from . import equilibria
 # Nodes a side for the flood fill, by the number of states.
 _GRID_SIDES = {1: 2001, 2: 141, 3: 35}
 # A region's box is this much wider than the region.
-FRAME_MARGIN = 1.3
+BOX_MARGIN = 1.3
 # Beyond this many states, boxes are too many to track a level down, so whole levels are tried in turn.
 MAX_STATES_TO_SUBDIVIDE = 4
 
@@ -50,20 +49,20 @@ def best_level(
     rays = _RaySamples(ScaledSystem(f, V, states, box, centre, budget=budget))
     work = BoxBudget(budget, boxes, "Proving a region")
 
-    def claim(level: float, frame: Box, holes: tuple[Box, ...] = ()) -> Region:
-        return Region(V, level, tuple(states), frame, tuple(rays.system.origin.tolist()), holes)
+    def claim(level: float, bounding_box: Box, holes: tuple[Box, ...] = ()) -> Region:
+        return Region(V, level, tuple(states), bounding_box, tuple(rays.system.origin.tolist()), holes)
 
     if len(states) in _GRID_SIDES:
-        plain, level, frame, holes = rays.flood_fill()
+        level_without_holes, level, bounding_box, holes = rays.flood_fill()
         if holes:
             try:
-                region = establish(f, claim(level, frame, holes), work)
-                if region.level >= plain:
+                region = establish(f, claim(level, bounding_box, holes), work)
+                if region.level >= level_without_holes:
                     return region
             except NotProvedError:
-                if plain <= rays.V_centre:
+                if level_without_holes <= rays.V_centre:
                     raise
-        return establish(f, claim(plain if holes else level, frame), work)
+        return establish(f, claim(level_without_holes if holes else level, bounding_box), work)
     if enough is not None and rays.V_centre < enough < rays.level:
         with suppress(NotProvedError):
             return establish(f, claim(enough, rays.box_for(enough, 1.03)), work.limited_to(0), lower_it=False)
@@ -79,9 +78,9 @@ def establish(f: Sequence[sympy.Expr], claim: Region, work: BoxBudget, *, lower_
     )
 
 
-def short_box(system: ScaledSystem, frame: Interval, limit: Array) -> Box:
-    """A frame in z as a box in x with few digits, no smaller, but within `limit`."""
-    low, high = system.to_x(frame[0])[:, 0], system.to_x(frame[1])[:, 0]
+def short_box(system: ScaledSystem, bounding_box: Interval, limit: Array) -> Box:
+    """A box in z as a box in x with few digits, no smaller, but within `limit`."""
+    low, high = system.to_x(bounding_box[0])[:, 0], system.to_x(bounding_box[1])[:, 0]
     pads = 0.02 * np.minimum(system.origin - low, high - system.origin)
     return tuple(
         (max(shortest(a - pad, pad), least), min(shortest(b + pad, pad), most))
@@ -184,22 +183,18 @@ class _RaySamples:
 
     def flood_fill(self) -> tuple[float, float, Box, tuple[Box, ...]]:
         """On a grid: the level that needs no holes, the level with holes, the box, and those holes."""
-        system, margin = self.system, FRAME_MARGIN
+        system, margin = self.system, BOX_MARGIN
         while True:
             box = self.box_for(self.level, margin)
             grid = _FloodFill(self, box)
             level = grid.highest(self.level)
-            if (
-                level > 0.99 * self.level + 0.01 * self.V_centre
-                or not grid.limited_by_frame(level)
-                or margin > 8
-            ):
+            if level > 0.99 * self.level + 0.01 * self.V_centre or not grid.limited_by_box() or margin > 8:
                 break
             margin *= 1.7
-        plain = min(level, float(grid.V[grid.bad].min()))
-        needs_holes = plain - self.V_centre < 0.98 * (level - self.V_centre)
+        level_without_holes = min(level, float(grid.V[grid.bad].min()))
+        needs_holes = level_without_holes - self.V_centre < 0.98 * (level - self.V_centre)
         holes = grid.holes(level, np.array(box), system) if needs_holes else ()
-        return plain, level, box, holes
+        return level_without_holes, level, box, holes
 
 
 class _FloodFill:
@@ -208,8 +203,8 @@ class _FloodFill:
     def __init__(self, rays: _RaySamples, box: Box) -> None:
         system, ends = rays.system, np.array(box)
         size, self.side, self.V_centre = system.size, _GRID_SIDES[system.size], rays.V_centre
-        frame = system.to_z(ends[:, :1]), system.to_z(ends[:, 1:])
-        z, shape = sampling.lattice(frame, self.side), (self.side,) * size
+        bounding_box = system.to_z(ends[:, :1]), system.to_z(ends[:, 1:])
+        z, shape = sampling.lattice(bounding_box, self.side), (self.side,) * size
         values = system.values.estimate(z)
         self.V = values[0].reshape(shape)
         if np.isnan(self.V).any():
@@ -218,7 +213,9 @@ class _FloodFill:
         self.bad = ~rays.decreases(values).reshape(shape)
 
         def nodes(points: Array) -> tuple[Indices, ...]:
-            places = np.rint((points - frame[0]) / (frame[1] - frame[0]) * (self.side - 1))
+            places = np.rint(
+                (points - bounding_box[0]) / (bounding_box[1] - bounding_box[0]) * (self.side - 1)
+            )
             return tuple(places[:, ((places >= 0) & (places < self.side)).all(axis=0)].astype(int))
 
         if not np.linalg.eigvalsh(np.nan_to_num(rays.curvatures[1]))[0] > 1e-9 * rays.curvatures[1].max():
@@ -251,8 +248,8 @@ class _FloodFill:
         self._spilled = self.own(high)
         return low if low > self.V_centre else high
 
-    def limited_by_frame(self, level: float) -> bool:
-        """Whether only the frame, and not the user's box or V itself, stops the level there."""
+    def limited_by_box(self) -> bool:
+        """Whether only the lattice's box, and not the user's or V itself, stopped the level."""
         return bool(
             (self._spilled & self.movable).any() and not (self._spilled & self.bad & ~self.movable).any()
         )

@@ -8,9 +8,11 @@ from ...core.budget import Budget
 from ...core.checks import Array, Indices
 from ...core.linear_program import LazyLinearProgram, LinearRow
 
+# On each entry of y. It only keeps a program with few rows bounded.
 _BOUND = 300.0
+# Limits on work.
 _ROUNDS = 30
-_MAX_REFUSALS = 10
+_MAX_FAILED_DROPS = 10
 _TOLERANCE = 1e-6
 _OPTIONS = {
     "simplex_iteration_limit": 3_000,
@@ -20,32 +22,34 @@ _OPTIONS = {
 
 
 class MarginProgram:
-    """Maximise t such that `rows @ v >= floors + t`, for v = `units` @ y with y of moderate size.
+    """Maximise t such that `rows @ v >= floors + t`, for v = `basis` @ y with y of moderate size.
 
-    With `wishes`, t need only reach `enough`, and then `wishes @ v` exceeds `wished` by the least in sum.
+    With soft constraints, t need only reach `target_margin`, and their total violation is minimised.
     `separate` gives further rows and floors, among them those that a solution meets least.
     """
 
     def __init__(
         self,
-        units: Array,
-        wishes: Array | None = None,
-        wished: Array | None = None,
+        basis: Array,
+        soft_rows: Array | None = None,
+        soft_limits: Array | None = None,
         *,
-        enough: float = 0.5,
+        target_margin: float = 0.5,
         separate: Callable[[Array], tuple[Array, Array]] | None = None,
     ) -> None:
-        self._units, self._size = units, units.shape[1]
+        self._basis, self._size = basis, basis.shape[1]
         self._rows, self._floors = np.empty((0, self._size)), np.empty(0)
         self._separate = separate
         self._added = np.empty(0, dtype=bool)
-        size, count = self._size, 0 if wishes is None else len(wishes)
+        size, count = self._size, 0 if soft_rows is None else len(soft_rows)
         lower = np.concatenate([np.full(size, -_BOUND), [-np.inf], np.zeros(count)])
-        upper = np.concatenate([np.full(size, _BOUND), [enough], np.full(count, np.inf)])
+        upper = np.concatenate([np.full(size, _BOUND), [target_margin], np.full(count, np.inf)])
         self._lp = LazyLinearProgram(lower, upper, _OPTIONS)
         self._lp.set_cost(np.concatenate([np.zeros(size), [-100.0 * max(count, 0.01)], np.ones(count)]))
-        if wishes is not None and wished is not None:
-            self._lp.add_rows(self._with_extra(-wishes @ units, size + 1 + np.arange(count), 1.0, -wished))
+        if soft_rows is not None and soft_limits is not None:
+            self._lp.add_rows(
+                self._with_extra(-soft_rows @ basis, size + 1 + np.arange(count), 1.0, -soft_limits)
+            )
 
     def require(self, rows: Array, floors: Array, guess: Array) -> None:
         """More conditions. Those tightest at `guess` reach the solver at once, and the rest when violated."""
@@ -60,41 +64,49 @@ class MarginProgram:
 
         def violated(solution: Array) -> list[LinearRow]:
             nonlocal y, margin
-            y, promised = solution[: self._size], solution[self._size]
-            if promised < needed:
+            y, relaxed_margin = solution[: self._size], solution[self._size]
+            if relaxed_margin < needed:
                 margin = -np.inf
                 return []
             if self._separate is not None:
-                self._store(*self._separate(self._units @ y))
+                self._store(*self._separate(self._basis @ y))
             margins = self._rows @ y - self._floors
             margin = float(margins.min())
             short = np.flatnonzero(
-                (margins < promised - (0.3 if self._separate else 0.1) * abs(promised) - _TOLERANCE)
+                (
+                    margins
+                    < relaxed_margin - (0.3 if self._separate else 0.1) * abs(relaxed_margin) - _TOLERANCE
+                )
                 & ~self._added
             )
             worst_first = short[np.argsort(margins[short], kind="stable")]
             return self._take(self._sample(worst_first)) if short.size else []
 
         self._lp.solve(violated, rounds)
-        return self._units @ y, margin
+        return self._basis @ y, margin
 
     def pruned(
-        self, sizes: Array, most: int | None, budget: Budget, *, share: float, ample: float
+        self, sizes: Array, most: int | None, budget: Budget, *, share: float, ample_margin: float
     ) -> tuple[Array, list[int]]:
-        """Drop the entries that are least, times `sizes`, while a `share` of the margin (or of an `ample`
-        one) stays; and beyond that, down to `most`. Returns the solution and the entries left.
+        """Backward elimination, of the entries that are least when multiplied by `sizes`.
 
-        The units must be diagonal.
+        It goes on while a `share` of the margin stays, or of `ample_margin` if that is less; and beyond
+        that, down to `most` entries. Returns the solution and the entries left. The basis must be diagonal.
         """
         v, margin = self.solve()
-        needed = share * min(margin, ample) if margin > 0 else np.inf
+        needed = share * min(margin, ample_margin) if margin > 0 else np.inf
         free, count = set(range(len(v))), max(1, len(v) // 4)
         kept: set[int] = set()
 
         def least(columns: set[int]) -> list[int]:
             return sorted(columns, key=lambda k: (abs(v[k]) * sizes[k], k))
 
-        while free - kept and len(free) > 1 and len(kept) < _MAX_REFUSALS and not budget.tell("Shortening V"):
+        while (
+            free - kept
+            and len(free) > 1
+            and len(kept) < _MAX_FAILED_DROPS
+            and not budget.tell("Shortening V")
+        ):
             dropped = least(free - kept)[: min(count, len(free) - 1)]
             self._allow(dropped, False)
             trial, reached = self.solve(needed)
@@ -116,7 +128,7 @@ class MarginProgram:
         return v, sorted(free)
 
     def _store(self, rows: Array, floors: Array) -> None:
-        self._rows = np.vstack([self._rows, rows @ self._units])
+        self._rows = np.vstack([self._rows, rows @ self._basis])
         self._floors = np.concatenate([self._floors, floors])
         self._added = np.concatenate([self._added, np.zeros(len(rows), dtype=bool)])
 
@@ -143,7 +155,7 @@ class MarginProgram:
         ]
 
 
-def orthonormal_units(terms: Array) -> Array:
+def orthonormal_basis(terms: Array) -> Array:
     """Combinations of the terms `(terms, points)` that are uncorrelated, and of size 1, at those points."""
     norms = np.sqrt(np.mean(terms**2, axis=1, keepdims=True)) + 1e-300
     values, vectors = np.linalg.eigh((terms / norms) @ (terms / norms).T / terms.shape[1])

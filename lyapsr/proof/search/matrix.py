@@ -32,21 +32,21 @@ class MatrixSearch:
         self._curvatures = template.curvatures(columns)
         cube = -np.ones((self.size, 1)), np.ones((self.size, 1))
         inner, eye = sampling.kronecker(cube, 400), np.eye(self.size)
-        self._frame, self._matrices, self._fixed_frame = cube[1], np.empty(0), False
+        self._half_widths, self._matrices, self._box_is_fixed = cube[1], np.empty(0), False
         self._corners = np.sign(inner[:, :100])
         points = np.hstack([0 * cube[0], eye, -eye, self._corners, np.rint(inner), inner[:, :40]])
         # M hardly depends on the states in which f is linear.
         points[sorted(template.system.algebra.linear_states)] = 0.0
         self._points = points[:, np.sort(np.unique(points + 0.0, axis=1, return_index=True)[1])[:_MAX_POINTS]]
 
-    def holding(self, targets: Array, most: int) -> Candidate | None:
+    def enclosing(self, targets: Array, most: int) -> Candidate | None:
         """A V of at most `most` terms that has the targets in V < 1, and passes the test around them."""
         search = self.search
         held = np.nan_to_num(search.template.sample(self.columns, targets)[0])
         extent = np.abs(targets).max(axis=1, keepdims=True).clip(0.05 * np.abs(targets).max())
         norms = np.abs(search.template.sample(self.columns, extent * self._corners)[0]).max(axis=1) + 1e-300
         self._move_to(1.2 * extent)
-        self._fixed_frame = False
+        self._box_is_fixed = False
         program = MarginProgram(np.diag(1 / np.nan_to_num(norms, nan=1.0)), separate=self._cuts)
         v = search.start(targets).over(self.columns).coefficients
         program.require(-held.T, -np.ones(held.shape[1]), v)
@@ -55,13 +55,13 @@ class MatrixSearch:
             v, margin = program.solve(1e-4, _ROUNDS)
             if margin <= 0 or search.budget.tell("Searching for V"):
                 return None
-            if ((needed := self._reach(v, held)) <= self._frame).all():
+            if ((needed := self._reach(v, held)) <= self._half_widths).all():
                 break
-            self._move_to(np.maximum(self._frame, np.minimum(1.08 * needed, 2 * self._frame)))
-        candidate = Candidate(tuple(self.columns), v, (-self._frame, self._frame), margin)
+            self._move_to(np.maximum(self._half_widths, np.minimum(1.08 * needed, 2 * self._half_widths)))
+        candidate = Candidate(tuple(self.columns), v, (-self._half_widths, self._half_widths), margin)
         # From here on the box is fixed, and a shorter V must keep its ellipsoid inside.
-        self._fixed_frame = True
-        short, kept = program.pruned(norms, most, search.budget, share=0.65, ample=0.5)
+        self._box_is_fixed = True
+        short, kept = program.pruned(norms, most, search.budget, share=0.65, ample_margin=0.5)
         if len(candidate.columns) <= most and self.margin(short, held) <= 0:
             return candidate
         return replace(candidate, coefficients=short).over([self.columns[k] for k in kept])
@@ -80,10 +80,10 @@ class MatrixSearch:
 
     def margin(self, v: Array, held: Array) -> float:
         """M's least eigenvalue in the box that V needs, with V scaled to 1 at the furthest target."""
-        before = self._frame, self._matrices
+        before = self._half_widths, self._matrices
         self._move_to(self._reach(v, held))
         least = np.linalg.eigvalsh(np.tensordot(v, self._matrices, 1))[:, 0].min() / (v @ held).max()
-        self._frame, self._matrices = before
+        self._half_widths, self._matrices = before
         return float(least)
 
     def _reach(self, v: Array, held: Array) -> Array:
@@ -91,10 +91,10 @@ class MatrixSearch:
         shape = sampling.stretch(np.tensordot(v, self._curvatures, 1))
         return np.asarray(1.1 * np.linalg.norm(shape, axis=1, keepdims=True) * np.sqrt(abs((v @ held).max())))
 
-    def _move_to(self, frame: Array) -> None:
-        self._frame = frame
-        matrices = np.array([form.estimate(frame * self._points) for form in self._forms])
-        self._matrices = np.nan_to_num(matrices) * (frame * frame.T) / (2 * self.search.decay)
+    def _move_to(self, half_widths: Array) -> None:
+        self._half_widths = half_widths
+        matrices = np.array([form.estimate(half_widths * self._points) for form in self._forms])
+        self._matrices = np.nan_to_num(matrices) * (half_widths * half_widths.T) / (2 * self.search.decay)
 
     def _cuts(self, v: Array) -> tuple[Array, Array]:
         values, vectors = np.linalg.eigh(np.tensordot(v, self._matrices, 1))
@@ -102,9 +102,9 @@ class MatrixSearch:
         point, which = np.divmod(ranked[np.unique(np.geomspace(1, len(ranked), _CUTS).astype(int)) - 1], 3)
         u = vectors[point, :, which]
         rows, floors = np.einsum("ci,kcij,cj->ck", u, self._matrices[:, point], u), np.zeros(len(u))
-        if not self._fixed_frame:
+        if not self._box_is_fixed:
             return rows, floors
-        squares, eye = self._curvatures * (self._frame * self._frame.T), np.eye(self.size)
+        squares, eye = self._curvatures * (self._half_widths * self._half_widths.T), np.eye(self.size)
         u = np.linalg.eigh(np.tensordot(v, squares, 1) - eye[:, :, None] * eye[:, None, :])[1][:, :, 0]
         return np.vstack([rows, np.einsum("ci,kij,cj->ck", u, squares, u)]), np.append(
             floors, u.diagonal() ** 2

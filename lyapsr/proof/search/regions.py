@@ -13,7 +13,7 @@ import sympy
 from ...core import sampling
 from ...core.balls import to_float
 from ...core.budget import Budget
-from ...core.checks import Array, Box
+from ...core.checks import Array, Box, Interval
 from ...core.decimals import exact
 from ...core.symbolic import States
 from ...errors import NotProvedError
@@ -92,8 +92,10 @@ class _Proposals:
         self.size, self.max_terms = search.size, max_terms or math.inf
         self.most = max_terms or len(search.template.terms)
         self.families = search.template.families if self.size <= _MAX_STATES_TO_SEARCH else []
-        # In four states, samples are too sparse for more than quadratics and energies.
-        self.sampled_families = self.families[: None if self.size < 4 else 2 * (self.size == 4)]
+        # Samples thin out as states are added: four states get quadratics and energies, and more get none.
+        self.sampled_families = (
+            self.families if self.size < 4 else self.families[:2] if self.size == 4 else []
+        )
         self.rounds = 8 if self.size < 3 else 5
         self.best: Region | None = None
         self.merit = 0.0
@@ -164,7 +166,7 @@ class _Proposals:
         start, own_terms = search.start(targets), search.template.is_default and self.size <= self.most
         if own_terms and not search.decay:
             yield from certifier.energies()
-        # The ellipsoid is sure to be proved, so it comes before whatever may take long. It is yielded once.
+        # The ellipsoid is the fallback that is sure to be proved. This generator yields it at most once.
         sure = own_terms and search.decay and len(start.columns) <= self.most
         ellipsoid = certifier.linearised(start) if sure else iter(())
         if self.size > 3:
@@ -174,7 +176,7 @@ class _Proposals:
         search.effort = _EFFORT
         for family in self.sampled_families[:3]:
             first = start.over(family) if self.guess is None else search.start(targets, self.guess, family)
-            yield from self._holding(first, targets)
+            yield from self._enclosing(first, targets)
         yield from ellipsoid
         search.effort = _EFFORT * min(self.size, 3) / 2
         yield from self._growing(start, z, targets)
@@ -186,7 +188,7 @@ class _Proposals:
                 if self.size > MAX_STATES_TO_SUBDIVIDE:
                     yield from self._by_matrix(share * targets)
                 else:
-                    yield from self._holding(search.start(share * targets), share * targets)
+                    yield from self._enclosing(search.start(share * targets), share * targets)
 
     def _by_matrix(self, targets: Array) -> Iterator[Region]:
         if self.families and self.search.decay and not self.search.budget.spent:
@@ -196,14 +198,14 @@ class _Proposals:
     def _matrix_search(self) -> MatrixSearch:
         return MatrixSearch(self.search, self.families[:2][-1])
 
-    def _holding(self, start: Candidate, targets: Array) -> Iterator[Region]:
+    def _enclosing(self, start: Candidate, targets: Array) -> Iterator[Region]:
         """Aim at all of the targets at once. The V without its needless terms comes first."""
-        if (found := self.search.holding(start, targets, self.rounds)) is None:
+        if (found := self.search.enclosing(start, targets, self.rounds)) is None:
             return
         short = self.search.shortened(found, targets, self.most)
         if short.columns != found.columns:
             self.search.effort = max(self.search.effort, _EFFORT / 8)
-            if (again := self.search.holding(short, targets, 3)) is not None:
+            if (again := self.search.enclosing(short, targets, 3)) is not None:
                 yield from self.certifier.rounded(again, targets)
         if len(found.columns) <= self.most:
             yield from self.certifier.rounded(found, targets)
@@ -222,12 +224,12 @@ class _Proposals:
             candidate = search.grown(candidate.over(family), counted, self.rounds, _MARGIN)
             share = search.score(candidate, counted) / counted.shape[1] if candidate.margin > 0 else 0.0
             if share > 0.99:
-                yield from self._holding(candidate, targets)
+                yield from self._enclosing(candidate, targets)
             if share > partial[-1][0] + _WORTH_A_LONGER_V:
                 partial.append((share, candidate))
         for share, candidate in partial[:0:-1][:2]:
             search.effort = _EFFORT / 3
-            held = counted[:, candidate.in_frame(counted) & (search.V(candidate, counted) < 0.97)]
+            held = counted[:, candidate.in_box(counted) & (search.V(candidate, counted) < 0.97)]
             short = search.grown(search.shortened(candidate, held, self.most), counted, 3, _MARGIN)
             as_good = search.score(short, counted) > 0.98 * share * counted.shape[1]
             chosen = short if as_good or len(candidate.columns) > self.most else candidate
@@ -252,7 +254,7 @@ def _length(region: Region) -> int:
     return sum(bool(term.free_symbols) for term in sympy.Add.make_args(region.V))
 
 
-def _thinned(z: Array, outer: sampling.Bounds) -> Array:
+def _thinned(z: Array, outer: Interval) -> Array:
     """A few of the points that stand for all: one in each cell of a fine grid, and the extreme ones."""
     z = z[:, sampling.inside(z, outer)]
     z = z if np.abs(z).max(initial=0.0) > 0.1 else 0.1 * sampling.directions(len(z), 16)

@@ -58,7 +58,7 @@ class Certifier:
         if search.size > 3:
             yield from self.best_level(V)
             return
-        ends, widths = template.system.to_x(np.hstack(candidate.frame)), 1e-9 * template.system.scale
+        ends, widths = template.system.to_x(np.hstack(candidate.bounding_box)), 1e-9 * template.system.scale
         box = tuple(
             (max(shortest(a, width), low), min(shortest(b, width), high))
             for (a, b), width, (low, high) in zip(ends, widths, self.domain.tolist(), strict=True)
@@ -79,7 +79,7 @@ class Certifier:
         self, matrix_search: MatrixSearch, targets: Array, most: int, highest: bool
     ) -> Iterator[Region]:
         """A V made for the matrix test, at a level that holds the targets, or at its `highest`."""
-        if (candidate := matrix_search.holding(targets, most)) is not None:
+        if (candidate := matrix_search.enclosing(targets, most)) is not None:
             coefficients, digits, level = matrix_search.rounded(candidate, targets)
             V = self.template.expression(candidate.columns, coefficients, digits)
             yield from self.best_level(V, None if highest else level)

@@ -6,10 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...core import sampling
-from ...core.checks import Array, Box, Mask
+from ...core.checks import Array, Box, Interval, Mask
 from ..check import contraction
-from ..check.intervals import Interval
-from .levels import FRAME_MARGIN, short_box, where_defined
+from .levels import BOX_MARGIN, short_box, where_defined
 from .template import Template
 
 # Where each ray to the level set V = 1 is sampled, as shares of its length.
@@ -19,11 +18,11 @@ _MAX_REMEMBERED = 1_500
 
 @dataclass(frozen=True)
 class Candidate:
-    """V's coefficients in some columns of a template, and the frame whose edge should have V > 1."""
+    """V's coefficients in some columns of a template, and the bounding box whose edge should have V > 1."""
 
     columns: tuple[int, ...]
     coefficients: Array
-    frame: Interval
+    bounding_box: Interval
     margin: float = -np.inf
 
     def over(self, columns: Sequence[int]) -> "Candidate":
@@ -33,8 +32,8 @@ class Candidate:
             self, columns=tuple(columns), coefficients=np.array([known.get(k, 0.0) for k in columns])
         )
 
-    def in_frame(self, z: Array, slack: float = 1.0) -> Mask:
-        return sampling.inside(z, (slack * self.frame[0], slack * self.frame[1]))
+    def in_box(self, z: Array, slack: float = 1.0) -> Mask:
+        return sampling.inside(z, (slack * self.bounding_box[0], slack * self.bounding_box[1]))
 
 
 @dataclass(frozen=True)
@@ -81,27 +80,27 @@ class Sampler:
     def set_unit(self, box: Box) -> None:
         """Take the size of the region to be that of one which was proved in this box."""
         ends = self.template.system.to_z(np.array(box))
-        self.unit = np.abs(ends).max(axis=1, keepdims=True) / FRAME_MARGIN
+        self.unit = np.abs(ends).max(axis=1, keepdims=True) / BOX_MARGIN
 
     def V(self, candidate: Candidate, z: Array) -> Array:
         return self.template.value(candidate.columns, candidate.coefficients)(z)
 
     def level_set(self, candidate: Candidate, count: int) -> Array:
-        """Where rays from the equilibrium first reach V = 1, or the frame."""
+        """Where rays from the equilibrium first reach V = 1, or the bounding box."""
         curvature = np.tensordot(candidate.coefficients, self.template.curvatures(candidate.columns), 1)
         decrease_rate = -curvature @ self.jacobian
         rays = sampling.critical_directions(curvature, decrease_rate + decrease_rate.T, count)
         if self.size == 2:
             rays = np.hstack([rays, self.unit * sampling.directions(2, count // 2)])
         edges, V = (
-            sampling.to_edge(rays, candidate.frame),
+            sampling.to_edge(rays, candidate.bounding_box),
             self.template.value(candidate.columns, candidate.coefficients),
         )
         return edges * sampling.crossing(lambda z: V(z) <= 1, edges, 1e-3, 12, 6)
 
-    def frame(self, candidate: Candidate, targets: Array) -> Interval:
+    def bounding_box(self, candidate: Candidate, targets: Array) -> Interval:
         """A box that leaves room around the region and the targets."""
-        points = FRAME_MARGIN * np.hstack([self.level_set(candidate, 32 * min(self.size, 4)), targets])
+        points = BOX_MARGIN * np.hstack([self.level_set(candidate, 32 * min(self.size, 4)), targets])
         low, high = points.min(axis=1, keepdims=True), points.max(axis=1, keepdims=True)
         low, high = np.minimum(low, -0.15 * high), np.maximum(high, -0.15 * low)
         ends = self.template.system.to_z(np.array(short_box(self.template.system, (low, high), self.domain)))
@@ -112,13 +111,16 @@ class Sampler:
         self._remembered = np.hstack([self._remembered, z])[:, -_MAX_REMEMBERED:]
 
     def samples(self, candidate: Candidate, density: int) -> Samples:
-        """Fresh samples all over the frame, along rays in the region, on the edge, and where V fails most."""
-        frame, count = candidate.frame, density * (48 if self.size < 3 else 60 * min(self.size, 5))
+        """Fresh samples all over the box, along rays in the region, on the edge, and where V fails most."""
+        bounding_box, count = (
+            candidate.bounding_box,
+            density * (48 if self.size < 3 else 60 * min(self.size, 5)),
+        )
         level_set, first = self.level_set(candidate, count), int(self._random.integers(1_000_000))
-        even = sampling.kronecker(frame, density * {1: 200, 2: 1_000}.get(self.size, 2_000), first)
-        boundary = sampling.to_edge(np.hstack([level_set, even[:, : 3 * count]]), frame)
+        even = sampling.kronecker(bounding_box, density * {1: 200, 2: 1_000}.get(self.size, 2_000), first)
+        boundary = sampling.to_edge(np.hstack([level_set, even[:, : 3 * count]]), bounding_box)
         z = np.hstack([even, sampling.shells(level_set, _RAY_SHARES), boundary, self._remembered])
-        samples = self.at(candidate, z[:, candidate.in_frame(z, 1.000001)])
+        samples = self.at(candidate, z[:, candidate.in_box(z, 1.000001)])
         if not samples.boundary.size:
             return samples
         ranks = (
@@ -132,7 +134,9 @@ class Sampler:
         for step in (0.2, 0.1, 0.05, 0.02, 0.007)[2 * (self.size < 3) :]:
             trials = np.tile(worst, 4 * self.size)
             noise = self._random.standard_normal(trials.shape) * self.unit
-            trials = np.clip(trials + step * np.linalg.norm(trials / self.unit, axis=0) * noise, *frame)
+            trials = np.clip(
+                trials + step * np.linalg.norm(trials / self.unit, axis=0) * noise, *bounding_box
+            )
             near, usable = self._evaluate(candidate, trials)
             scores = np.where(usable, near.slack(candidate.coefficients), np.inf).reshape(-1, len(slack))
             best = scores.argmin(axis=0) * len(slack) + np.arange(len(slack))
@@ -155,7 +159,7 @@ class Sampler:
             fastest = np.linalg.norm(self.jacobian * self.unit.T / self.unit, 2)
             rate = 2 * self.decay * np.maximum(1, speed / fastest) if self.decay else speed
             decrease = decrease / np.where(rate > 0, rate, np.inf)
-        boundary = ~(candidate.in_frame(z, 0.999999) & np.isfinite(decrease.sum(axis=0) + speed))
+        boundary = ~(candidate.in_box(z, 0.999999) & np.isfinite(decrease.sum(axis=0) + speed))
         decrease[:, boundary] = 0.0
         usable = (
             np.isfinite(terms.sum(axis=0))
@@ -171,15 +175,18 @@ class Sampler:
         return replace(candidate, coefficients=candidate.coefficients / level) if 0 < level < np.inf else None
 
     def score(self, candidate: Candidate | None, targets: Array | None) -> float:
-        """The volume in z of V <= 1 in the frame; or the targets in it, with volume to break ties."""
+        """The volume in z of V <= 1 in the bounding box; or the targets in it, with volume to break ties."""
         if candidate is None:
             return 0.0
-        low, high = candidate.frame
+        low, high = candidate.bounding_box
         inside = (
-            self.V(candidate, sampling.kronecker(candidate.frame, 20_000 if targets is None else 2_000)) <= 1
+            self.V(
+                candidate, sampling.kronecker(candidate.bounding_box, 20_000 if targets is None else 2_000)
+            )
+            <= 1
         )
         volume = float(inside.mean() * np.prod(high - low))
         if targets is None:
             return volume
-        held = candidate.in_frame(targets) & (self.V(candidate, targets) <= 1)
+        held = candidate.in_box(targets) & (self.V(candidate, targets) <= 1)
         return float(held.sum() + volume / np.prod(self.outer[1] - self.outer[0]))

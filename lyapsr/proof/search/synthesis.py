@@ -11,11 +11,10 @@ import sympy
 
 from ...core import sampling
 from ...core.budget import Budget
-from ...core.checks import Array
+from ...core.checks import Array, Interval
 from ...core.expressions import numeric
 from ..check import contraction
-from ..check.intervals import Interval
-from .linear import MarginProgram, orthonormal_units
+from .linear import MarginProgram, orthonormal_basis
 from .sampler import Candidate, Sampler, Samples
 from .template import Template
 
@@ -51,13 +50,13 @@ class SampledSearch(Sampler):
         coefficients = np.linalg.lstsq(terms.T / norms, wanted, rcond=1e-9)[0] / norms
         top = np.nanmax(coefficients @ self.template.sample(columns, targets)[0], initial=1e-30)
         candidate = Candidate(tuple(columns), coefficients * 0.8 / top, self.outer)
-        return replace(candidate, frame=self.frame(candidate, targets))
+        return replace(candidate, bounding_box=self.bounding_box(candidate, targets))
 
-    def holding(self, start: Candidate, targets: Array, rounds: int) -> Candidate | None:
+    def enclosing(self, start: Candidate, targets: Array, rounds: int) -> Candidate | None:
         """A V in the same columns with the targets in V < 1, on which fresh samples agree."""
         candidate, best, reached = start, None, -np.inf
         for remaining in reversed(range(rounds)):
-            stepped = self._step(candidate, self.frame(candidate, targets), targets)
+            stepped = self._step(candidate, self.bounding_box(candidate, targets), targets)
             if stepped is None:
                 break
             candidate, samples = stepped
@@ -73,26 +72,28 @@ class SampledSearch(Sampler):
     def grown(self, start: Candidate, targets: Array | None, rounds: int, margin: float) -> Candidate:
         """A V in the same columns whose region holds more of the targets, or without them, more volume."""
         best = self.levelled(start, self.samples(start, 2))
-        most, stalled = self.score(best, targets), 0
+        best_score, stalled = self.score(best, targets), 0
         # A V that an earlier step accepted is mended, and not shrunk, where new samples contradict it.
         candidate = start if best is None or start.margin > 0 else best
         for _ in range(rounds):
-            frame = self.frame(candidate, self._nothing if targets is None else targets)
-            soft = sampling.kronecker(frame, 10 * _SOFT_POINTS) if targets is None else targets
+            bounding_box = self.bounding_box(candidate, self._nothing if targets is None else targets)
+            soft = sampling.kronecker(bounding_box, 10 * _SOFT_POINTS) if targets is None else targets
             values = np.where(
-                candidate.in_frame(soft), self.V(candidate, soft), self.V(candidate, soft).clip(1)
+                candidate.in_box(soft), self.V(candidate, soft), self.V(candidate, soft).clip(1)
             )
             order = np.argsort(np.abs(np.log(values.clip(1e-9))), kind="stable")[: np.isfinite(values).sum()]
             order = order[: 3 * _SOFT_POINTS : 3] if targets is None else order[:_SOFT_POINTS]
-            stepped = self._step(candidate, frame, self._nothing, (soft[:, order], values[order]), margin)
+            stepped = self._step(
+                candidate, bounding_box, self._nothing, (soft[:, order], values[order]), margin
+            )
             if stepped is None:
                 break
             levelled = self.levelled(*stepped)
             score = self.score(levelled, targets)
-            stalled = 0 if score > 1.001 * most else stalled + 1
-            best, most = (levelled, score) if score > most else (best, most)
-            candidate = levelled if levelled is not None and score > 0.9 * most else candidate
-            if stalled == 3 or (targets is not None and most >= targets.shape[1]):
+            stalled = 0 if score > 1.001 * best_score else stalled + 1
+            best, best_score = (levelled, score) if score > best_score else (best, best_score)
+            candidate = levelled if levelled is not None and score > 0.9 * best_score else candidate
+            if stalled == 3 or (targets is not None and best_score >= targets.shape[1]):
                 break
         return replace(best, margin=margin) if best else start
 
@@ -104,35 +105,37 @@ class SampledSearch(Sampler):
         program = MarginProgram(np.diag(1 / norms))
         program.require(*self._conditions(candidate, samples, targets), candidate.coefficients)
         self.effort -= 2 * (len(norms) + _OVERHEAD) * self.size
-        v, kept = program.pruned(norms, most, self.budget, share=0.3, ample=0.07)
+        v, kept = program.pruned(norms, most, self.budget, share=0.3, ample_margin=0.07)
         return replace(candidate, coefficients=v).over([candidate.columns[k] for k in kept])
 
     def _step(
         self,
         old: Candidate,
-        frame: Interval,
+        bounding_box: Interval,
         held: Array,
         soft: tuple[Array, Array] | None = None,
-        enough: float = 0.5,
+        target_margin: float = 0.5,
     ) -> tuple[Candidate, Samples] | None:
-        """Solve with the old V's multipliers in a new frame, adding fresh samples while they disagree."""
+        """Solve with the old V's multipliers in a new box, adding fresh samples while they disagree."""
         if self.effort <= 0:
             return None
-        candidate = replace(old, frame=frame)
+        candidate = replace(old, bounding_box=bounding_box)
         density = (1 if soft is None else 2) + (len(old.columns) > 20)
         samples = self.samples(candidate, density)
         if (
             not samples.boundary.size
-            or not (units := orthonormal_units(self._inner_terms(old, samples))).size
+            or not (basis := orthonormal_basis(self._inner_terms(old, samples))).size
         ):
             return None
         if soft is None:
-            program = MarginProgram(units)
+            program = MarginProgram(basis)
         else:
             # Far targets count for less, or the furthest alone would decide.
             weights = 1 / soft[1].clip(1)
             rows = (self.template.sample(old.columns, soft[0])[0] * weights).T
-            program = MarginProgram(units, rows, (1 - 4 * enough) * weights, enough=enough)
+            program = MarginProgram(
+                basis, rows, (1 - 4 * target_margin) * weights, target_margin=target_margin
+            )
         for _ in range(3 if self.size < 3 else 2 * self.size):
             if self.budget.tell("Searching for V"):
                 return None
@@ -164,9 +167,9 @@ class SampledSearch(Sampler):
             balance = np.nan_to_num(W / (1 - V))  # with this multiplier, a row is just met
             inside = np.where(W > 0, np.minimum(zubov, balance / 3), zubov)
             multipliers = np.where(V >= 1, np.clip(3 * balance, zubov, 1e6), inside)
-        # Beyond the old frame V was free, and where it dips there is no part of the region.
+        # Beyond the old bounding box V was free, and where it dips there is no part of the region.
         share = np.where(
-            samples.boundary | (~old.in_frame(samples.z) & (V < 1)), 1.0, multipliers / (1 + multipliers)
+            samples.boundary | (~old.in_box(samples.z) & (V < 1)), 1.0, multipliers / (1 + multipliers)
         )
         sizes = np.maximum(samples.sizes, share)
         s_procedure = (samples.decrease * (1 - share) + samples.terms * share) / sizes
