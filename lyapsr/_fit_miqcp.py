@@ -127,6 +127,7 @@ def fit_miqcp(
 
     Examples
     --------
+    >>> from lyapsr import fit_miqcp
     >>> from lyapsr.systems import PENDULUM, generate
     >>> model = fit_miqcp(generate(PENDULUM, derivatives="exact"), library=["x1", "x2", "sin(x1)"])
     >>> model.f, model.report.status

@@ -65,6 +65,7 @@ def rounds(
 
     Examples
     --------
+    >>> from lyapsr.repair import prepare, rounds
     >>> from lyapsr.systems import PENDULUM, generate
     >>> data = generate(PENDULUM, (-1.5, 2), [k / 20 for k in range(30)], derivatives="exact")
     >>> task = prepare(data, library=["x1", "x2", "sin(x1)"], min_growth=0.2)
@@ -109,6 +110,7 @@ def best_forms(
 
     Examples
     --------
+    >>> from lyapsr.repair import best_forms, prepare
     >>> from lyapsr.systems import System, generate
     >>> data = generate(System(["-x1"], start=[1], step=0.1, samples=20), derivatives="exact")
     >>> task = prepare(data, library=["x1"], lyapunov_library=["x1**2"])

@@ -304,8 +304,8 @@ def test_an_error_in_progress_leaves_the_solver_at_once(solver, kind, method):
     """Through `solve`, which `fit` calls too, and with "auto", which must not turn to SCIP."""
     progress, calls = raising(kind("mine"), inside_a_solver)
     program = repair.prepare(SHORT, **SHORT_SETTINGS).program
-    with pytest.raises(kind, match="^mine$"):
-        solve(program, "scip" if solver == "scip" else "auto", Budget(None, progress), method=method)
+    with pytest.raises(kind, match="^mine$"), Budget(None, progress) as budget:
+        solve(program, "scip" if solver == "scip" else "auto", budget, method=method)
     assert len(calls) == 1
 
 

@@ -19,6 +19,8 @@ _EFFECTIVE_SAMPLES = (8, 25, 80, 400)
 # What a term costs beside its prior, in place of the Occam factor; and the most terms in an equation.
 _TERM_COST, _MAX_TERMS = 3.0, 15
 _VISITS = 6
+# An interval counts half at this quadrature error, or at so many times the median one if that is more.
+_RESOLVED, _RESOLVED_MEDIANS = 0.003, 5.0
 
 
 def first_models(structure: ModelStructure, grid: ShootingGrid, most: int) -> list[Array]:
@@ -55,12 +57,20 @@ def first_models(structure: ModelStructure, grid: ShootingGrid, most: int) -> li
 def _integrated(dynamics: Dynamics, grid: ShootingGrid) -> Array:
     """Columns ∫term dt, then the learned states, each less its moving mean, which removes the constant."""
     values, blocks = dynamics.term_values(grid.guess), []
+    usual = np.abs(values).max(axis=0) / grid.frequency + 1e-300
     for segment in grid.segments:
-        t = grid.t[segment]
-        if len(t) >= 4:
-            integrals = CubicSpline(t, values[segment]).antiderivative()(t)
-            block = np.hstack([integrals, grid.guess[segment, dynamics.learned]])
-            width = _RADIANS_PER_WINDOW / (grid.frequency * np.median(np.diff(t)))
-            window = int(np.clip(width, 5, max(5, len(t) // 3))) | 1
-            blocks.append(block - uniform_filter1d(block, window, axis=0, mode="mirror"))
+        t, terms = grid.t[segment], values[segment]
+        if len(t) < 4:
+            continue
+        integrals, steps = np.diff(CubicSpline(t, terms).antiderivative()(t), axis=0), np.diff(t)
+        # An interval that the samples do not resolve would spoil every window that holds it. The trapezoidal
+        # rule disagrees with the spline there, and the interval gets a Cauchy weight.
+        error = (np.abs(integrals - (terms[1:] + terms[:-1]) / 2 * steps[:, None]) / usual).max(axis=1)
+        weight = 1 / (1 + (error / max(_RESOLVED, _RESOLVED_MEDIANS * np.median(error))) ** 2)
+        increments = np.hstack([integrals, np.diff(grid.guess[segment, dynamics.learned], axis=0)])
+        block = np.vstack([0 * increments[:1], np.cumsum(increments * weight[:, None], axis=0)])
+        window = int(
+            np.clip(_RADIANS_PER_WINDOW / (grid.frequency * np.median(steps)), 5, max(5, len(t) // 3))
+        )
+        blocks.append(block - uniform_filter1d(block, window | 1, axis=0, mode="mirror"))
     return np.vstack(blocks)
