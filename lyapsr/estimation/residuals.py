@@ -20,6 +20,8 @@ _WILD_DEVIATIONS = 8.0
 _NEIGHBOURS, _LEAST_OUTLIER = 7, 1e-4
 # The shares of the variance that may grow with the signal, and the gain in -2 log-likelihood that shows so.
 _GROWING_SHARES, _EVIDENCE_FOR_GROWTH = (0.0, 0.3, 0.6, 0.9, 0.97, 0.99, 0.999), 15.0
+# With more of their variance in common, residuals show the model's error and not the noise.
+_WHITE_SHARE = 0.3
 
 
 @dataclass(frozen=True)
@@ -48,9 +50,9 @@ def autocorrelation(problem: ShootingProblem, nodes: Array) -> Autocorrelation:
 
 
 def reweighted(problem: ShootingProblem, nodes: Array) -> Array:
-    """New weights: none for outliers, and less where the noise grows with the size of the signal."""
+    """New weights: none for outliers, and less where white noise grows with the size of the signal."""
     grid, fitted = problem.grid, problem.dynamics.observe(nodes)
-    weight = grid.count.copy()
+    weight, white = grid.count.copy(), autocorrelation(problem, nodes).share < _WHITE_SHARE
     for i, scale in enumerate(grid.y_scale):
         rows = np.flatnonzero(grid.count[:, i] > 0)
         error = grid.y[rows, i] - fitted[rows, i]
@@ -59,7 +61,7 @@ def reweighted(problem: ShootingProblem, nodes: Array) -> Array:
         apart = np.abs(error - median_filter(error, _NEIGHBOURS, mode="mirror"))
         alone = apart > np.maximum(0.5 * np.abs(error), _LEAST_OUTLIER * scale)
         ordinary = ~alone | (residual <= _WILD_DEVIATIONS * robust_deviation(residual))
-        variance = _relative_variance(residual, fitted[rows, i], ordinary)
+        variance = _relative_variance(residual, fitted[rows, i], ordinary) if white else np.ones(len(rows))
         standard = residual / np.sqrt(variance)
         outlier = alone & (standard > _OUTLIER_DEVIATIONS * robust_deviation(standard))
         weight[rows, i] *= ~outlier / variance
