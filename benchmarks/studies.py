@@ -58,7 +58,8 @@ def speed(quick: bool) -> str:
     ]
     method = (
         f"A noise study of `fit` on the oscillator, with {2 * seeds} fits. Each time includes starting the "
-        "workers."
+        "workers. They run linear algebra on one thread each, which is faster for these small matrices, so "
+        "the speed-up can exceed the number of cores."
     )
     return f"## Speed\n\n{method}\n\n{table(['Run', 'Seconds', 'Speed-up', 'Same f and V'], rows)}"
 

@@ -42,3 +42,11 @@ def test_the_code_shown_reproduces_the_result(make, settings, name, pick):
 def test_equations_are_rounded_for_reading():
     model = widgets.fit_panel(DATA).wait()
     assert repr(widgets.equations(model, digits=2)).startswith("x' = -2*x\nV = ")
+
+
+@pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")
+def test_the_advice_for_unstable_data_can_be_followed_in_the_panel():
+    growth = systems.generate(systems.System(["x"], ["x"], start=[1], step=0.05, samples=60), noise=0.001)
+    panel = widgets.fit_panel(growth)
+    assert panel.run({"constrain": False}).predict([1.0]) == pytest.approx([1.0], rel=1e-3)
+    assert "constrain=False" in shown_code(panel)

@@ -62,16 +62,26 @@ def fit_controls(order: int, name: str = "x") -> dict[str, ValueWidget]:
         "extra": text("more terms", f"exp(-{name}), tanh({name})"),
         "max_terms": steps("most terms in f", 0, _AUTOMATIC | {str(n): n for n in range(1, 31)}),
         "max_lyapunov_terms": steps("most terms in V", 0, _AUTOMATIC | {str(n): n for n in range(1, 16)}),
+        "constrain": menu("constrain", {"True": True, "False": False}),
     }
 
 
 def solve_fit(
-    script: Script, data: Data, *, order: int, degree: int, waves: bool, extra: str, **limits: int
+    script: Script,
+    data: Data,
+    *,
+    order: int,
+    degree: int,
+    waves: bool,
+    extra: str,
+    constrain: bool,
+    **limits: int,
 ) -> Result:
     """Fit with the values of `fit_controls`. What is left on "auto" stays out of the code that is shown."""
     terms = tuple(term.strip() for term in extra.split(",") if term.strip())
     # Further terms need a polynomial to join, and a cubic is the usual one.
     library = Library(degree or 3, waves, terms) if degree or waves or terms else None
     options = {"library": library, "order": order if order > 1 else None, **limits}
-    model = script.call("model", "fit", data, **{name: value for name, value in options.items() if value})
+    given = {name: value for name, value in options.items() if value}
+    model = script.call("model", "fit", data, **given, **({} if constrain else {"constrain": False}))
     return Result(model, plots.fit(model, data), [f"Library: {model.report.library}"], script.text)
