@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 import sympy
@@ -5,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lyapsr
+from lyapsr.core.balls import Constant
 from lyapsr.core.decimals import exact
 from lyapsr.core.expressions import numeric, numeric_jacobian, to_text
 from lyapsr.core.library import as_library, term_gradients, term_values
@@ -133,3 +136,19 @@ def test_a_long_sympy_float_keeps_its_digits():
 def test_states_are_real_under_abs():
     assert parse("abs(exp(x))", STATES) == sympy.exp(x)
     assert parse("abs(y*2**(x*y))", STATES) == sympy.Abs(y) * 2 ** (x * y)
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        ("sqrt(x)*sqrt(x)", 2.0),
+        ("x*54**0.731234567", 2 * 54**0.731234567),
+    ],
+)
+def test_a_constant_that_stays_shielded_still_pickles_prints_and_evaluates(text, value):
+    [x] = states = make_states("x")
+    term = parse(text, states, exactly=True)
+    assert term.has(Constant)
+    assert pickle.loads(pickle.dumps(term)) == term == parse(to_text(term), states, exactly=True)
+    assert numeric([term], states)([2.0])[0] == pytest.approx(value)
+    assert float(term.subs(x, 2)) == pytest.approx(value)

@@ -337,3 +337,16 @@ def test_the_search_is_stopped_on_long_series(holding):
     f = ["-x - (x + y + z + w)**20", "-y", "-z", "-w"]
     with pytest.raises(NotProvedError, match="stopped on the long series"):
         attraction(f, [(-0.1, 0.1)] * 4, holding=holding, progress=lambda _: True)
+
+
+def test_the_largest_region_in_five_states_converges():
+    loop = ["1/(1 + a**2) - x", "x - y", "y - z", "z - w", "w - a"]
+    region = attraction(loop, [(0, 2)] * 5)
+    starts = np.random.default_rng(0).uniform(*np.array(region.box).T, (20_000, 5))
+    starts = starts[region.contains(starts)][:5]
+    assert len(starts) == 5
+    dynamics = Dynamics(region.states, parse_field(loop, region.states))
+    for start in starts:
+        assert simulate(dynamics, start, np.array([0, 300.0]))[0][-1] == pytest.approx(
+            region.equilibrium, abs=1e-6
+        )
