@@ -219,9 +219,9 @@ class Model:
         if region := self._proved_region:
             lines.append(f"Equilibrium: {region._shown_equilibrium}")
         elif self.equilibrium is not None:
-            # The way from the first start sets the scale, and so the digits.
-            way = np.sort([self.equilibrium, *self.report.starts[:1]], axis=0).T
-            lines.append(f"Equilibrium: {show(self.equilibrium, way if self.report.starts else None)}")
+            # Without a region, the box from the first start to the equilibrium sets the digits.
+            box = np.sort([self.equilibrium, *self.report.starts[:1]], axis=0).T
+            lines.append(f"Equilibrium: {show(self.equilibrium, box if self.report.starts else None)}")
         return "\n".join(lines + self._verdict())
 
     def _repr_latex_(self) -> str:

@@ -65,7 +65,6 @@ def verdict_lines(report: Report, sentence: str | None, *, loaded: bool) -> list
         lines = [report.proof.replace("Proved", "Claimed")] if report.proof else []
     else:
         lines = [report.proof if report.proof.endswith(sentence) else sentence]
-    if sentence is not None:
         if report.coverage is not None:
             # Round down: 99.96% is not all of them.
             lines.append(f"The region holds {int(report.coverage * 1000 + 1e-9) / 10:g}% of the samples.")

@@ -43,12 +43,12 @@ def _parse(table: Table, position: int, options: Options) -> tuple[Array, str]:
     units: dict[str, int] = {}
     usual = options.decimal or table.decimal or "."
     ordinary = re.compile(rf"[-+]?[0-9]+\{usual}[0-9]+(?:[eE][-+]?[0-9]+)?")
-    is_proved = False
+    marks_confirmed = False
     for row, cell in enumerate(cells):
         if not isinstance(cell, str):
             values[row] = cell
             continue
-        if is_proved and ordinary.fullmatch(cell):
+        if marks_confirmed and ordinary.fullmatch(cell):
             values[row] = float(cell.replace(",", "."))
             continue
         text = cell_text(cell)
@@ -63,7 +63,7 @@ def _parse(table: Table, position: int, options: Options) -> tuple[Array, str]:
         numerals[row] = _Numeral(number["sign"], number["digits"], number["exponent"] or "0", marks)
         units.setdefault(number["unit"] or "", row)
         # Once a cell proves the usual mark, more cells like it need none of this care.
-        is_proved = is_proved or (marks == usual and not number["unit"])
+        marks_confirmed = marks_confirmed or (marks == usual and not number["unit"])
     if len(units) > 1:
         first, second, *_ = units.values()
         raise table.error(
