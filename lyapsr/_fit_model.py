@@ -6,6 +6,7 @@ import numpy as np
 from scipy.interpolate import CubicHermiteSpline
 
 from ._stabilise import AssessedFit
+from .claims import region_sentence
 from .core.checks import Array
 from .core.data import Data
 from .core.dynamics import Dynamics
@@ -15,9 +16,8 @@ from .estimation import diagnostics
 from .estimation.model_selection import Selection
 from .estimation.shooting import ShootingProblem
 from .estimation.steady_state import Settling
-from .estimation.uncertainty import estimates, rivals, short_equations
+from .estimation.uncertainty import covariance, estimates, rivals, short_equations
 from .model import Model
-from .printing import region_sentence
 from .report import Report
 
 _SAMPLES_PER_BLOCK = 100_000
@@ -31,6 +31,7 @@ def make_model(
         (None, chosen.long_run.equilibrium) if region is None else (region.V, np.array(region.equilibrium))
     )
     (noise, coverage), others = _noise_and_coverage(data, problem, chosen), rivals(search, fit)
+    joint = covariance(search, fit)
     cut_short = f"The fit was cut short ({status}), so better terms or a larger region may exist."
     report = Report(
         method="fit",
@@ -39,7 +40,9 @@ def make_model(
         solver=chosen.solver or "none needed",
         loss=fit.misfit / search.inflation,
         library=problem.structure.description,
-        estimates=estimates(search, fit),
+        estimates=estimates(search, fit, joint),
+        covariance=joint,
+        extent=tuple(zip(fit.nodes.min(axis=0).tolist(), fit.nodes.max(axis=0).tolist(), strict=True)),
         coverage=coverage,
         stability_cost=max(search.score(fit) - search.score(free.fit), 0.0),
         noise=tuple(noise.tolist()),
@@ -47,7 +50,7 @@ def make_model(
         rivals=others,
         proof=f"Nothing is proved: {chosen.reason}"
         if region is None
-        else region_sentence("fit", region.level, None),
+        else region_sentence("fit", region, None),
         notes=(*data.notes, *_notes(problem, free, chosen)),
         warnings=(
             *([] if status == "converged" else [cut_short]),

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from .claims import as_claim
 from .core.budget import Budget, Callback
 from .core.checks import PathLike
 from .errors import LyapSRWarning, NotProvedError
 from .io.storage import read_claim
 from .model import Model
-from .printing import as_claim
 from .proof.attraction import reprove
 from .proof.check.region import Region
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .claims import in_full, region_sentence
 from .core.budget import Budget
 from .core.checks import Array, Box
 from .core.expressions import numeric_jacobian, to_text
@@ -14,7 +15,6 @@ from .miqcp.solve import ProgramSolution, solve
 from .miqcp.task import ProgramTask
 from .miqcp.tie_breaking import break_ties
 from .model import Model
-from .printing import in_full, region_sentence
 from .proof.check.conditions import Verdict
 from .proof.check.region import Region
 from .proof.search.regions import find_region
@@ -98,10 +98,10 @@ def _region(model: Model, task: ProgramTask, budget: Budget) -> tuple[Region, st
         region = find_region(
             *setting, budget.part(budget.remaining / 2), holding=task.data.samples, V=model.V
         )
-        return region, region_sentence("fit_miqcp", region.level, None)
+        return region, region_sentence("fit_miqcp", region, None)
     except NotProvedError:
         region = find_region(*setting, budget, holding=task.data.samples)
-    sentence = region_sentence("fit_miqcp", region.level, region.V)
+    sentence = region_sentence("fit_miqcp", region, region.V)
     return region, f"This V holds at the samples, but no region could be proved with it. {sentence}"
 
 

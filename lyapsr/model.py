@@ -9,7 +9,7 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
-from . import printing
+from . import claims, printing
 from .core.checks import Array, PathLike, PerState, by_name, point, real_array
 from .core.data import Data, RunsLike, as_data, check_times
 from .core.decimals import exact
@@ -206,11 +206,11 @@ class Model:
 
     def _sentence(self, region: Region) -> str:
         same_V = self.V is not None and exact(self.V) == exact(region.V)
-        return printing.region_sentence(self.report.method, region.level, None if same_V else region.V)
+        return claims.region_sentence(self.report.method, region, None if same_V else region.V)
 
     def _verdict(self) -> list[str]:
         region = self._proved_region
-        return printing.verdict_lines(
+        return claims.verdict_lines(
             self.report, None if region is None else self._sentence(region), loaded=self._loaded
         )
 

@@ -14,6 +14,22 @@ class Estimate:
 
 
 @dataclass(frozen=True)
+class Covariance:
+    """The joint uncertainty of the fitted numbers, given the terms and the noise model.
+
+    `f` is the model with one of `names` in place of each such number, and `values` give the model back.
+    `labels` say what each number is, and `freedom` counts the independent residuals behind `matrix`.
+    """
+
+    f: tuple[str, ...]
+    names: tuple[str, ...]
+    labels: tuple[str, ...]
+    values: tuple[float, ...]
+    matrix: tuple[tuple[float, ...], ...]
+    freedom: float
+
+
+@dataclass(frozen=True)
 class Rival:
     """Other terms that fit about as well. `excess` is their information criterion above the model's."""
 
@@ -71,6 +87,10 @@ class Report:
         What was proved, or why nothing was.
     notes, warnings
         Remarks on the fit, and reasons to doubt it.
+    covariance
+        The joint uncertainty of the fitted numbers.
+    extent
+        The `(low, high)` of each state along the fitted trajectories.
     """
 
     method: str
@@ -93,3 +113,5 @@ class Report:
     proof: str = field(default="", compare=False)
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    covariance: Covariance | None = None
+    extent: tuple[tuple[float, ...], ...] = ()

@@ -1,12 +1,13 @@
 """How well the data determine a fit: its digits, standard errors and rivals."""
 
 import numpy as np
+import sympy
 
 from ..core.checks import Array
 from ..core.decimals import rounded
 from ..core.dynamics import Dynamics
 from ..core.expressions import to_text
-from ..report import Estimate, Rival
+from ..report import Covariance, Estimate, Rival
 from .residuals import autocorrelation
 from .shooting import TrajectoryFit
 from .term_selection import RIVAL_MARGIN, TermSearch
@@ -26,24 +27,43 @@ def rounded_coefficients(search: TermSearch, fit: TrajectoryFit) -> Array:
     return c
 
 
-def estimates(search: TermSearch, fit: TrajectoryFit) -> tuple[Estimate, ...]:
-    """Standard errors given the terms, widened where the residuals are correlated."""
-    dynamics, design = search.problem.dynamics, fit.design
-    columns = np.union1d(fit.support, search.problem.structure.implied_constants)
-    if len(columns) > len(fit.support):
+def covariance(search: TermSearch, fit: TrajectoryFit) -> Covariance:
+    """Given the terms, and widened where the residuals are correlated. The support comes first."""
+    problem, dynamics, design = search.problem, search.problem.dynamics, fit.design
+    implied = np.setdiff1d(problem.structure.implied_constants, fit.support)
+    columns = np.concatenate([fit.support, implied]).astype(np.intp)
+    if len(implied):
         design = search.linearise(fit, columns).design
-    # The covariance is (D'D)⁻¹, so each error is the length of a row of D's pseudo-inverse.
-    norms = np.linalg.norm(design, axis=0)
-    errors = np.linalg.norm(np.linalg.pinv(design / norms, 1e-15), axis=1) / norms
-    errors = errors[np.isin(columns, fit.support)] * np.sqrt(autocorrelation(search.problem, fit.nodes).time)
+    norms, time = np.linalg.norm(design, axis=0), autocorrelation(problem, fit.nodes).time
+    root = np.linalg.pinv(design / norms, 1e-15) / norms[:, None]
+    taken, prefix = [state.name for state in dynamics.states], "c"
+    while any(name.startswith(prefix) and name[len(prefix) :].isdigit() for name in taken):
+        prefix += "_"
+    names, f, labels = [f"{prefix}{k + 1}" for k in range(len(columns))], list(dynamics.known), []
+    for name, i, k in zip(names, dynamics.equation_of[columns], dynamics.term_of[columns], strict=True):
+        f[i] += sympy.Symbol(name) * dynamics.terms[k]
+        labels.append(f"{dynamics.states[i].name}': {to_text(dynamics.terms[k])}")
+    spare = problem.observed.sum() - problem.grid.segment_start.sum() * len(f) - len(columns)
+    return Covariance(
+        tuple(map(to_text, f)),
+        tuple(names),
+        tuple(labels),
+        tuple(fit.c[columns].tolist()),
+        tuple(map(tuple, (time * root @ root.T).tolist())),
+        max(float(spare / time), 1.0),
+    )
+
+
+def estimates(search: TermSearch, fit: TrajectoryFit, joint: Covariance) -> tuple[Estimate, ...]:
+    dynamics = search.problem.dynamics
     return tuple(
         Estimate(
             dynamics.states[dynamics.equation_of[index]].name,
             to_text(dynamics.terms[dynamics.term_of[index]]),
             float(fit.c[index]),
-            float(error),
+            float(np.sqrt(joint.matrix[k][k])),
         )
-        for index, error in zip(fit.support, errors, strict=True)
+        for k, index in enumerate(fit.support)
     )
 
 

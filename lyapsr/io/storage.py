@@ -25,7 +25,7 @@ from ..report import Report
 from .records import from_record, to_record
 
 FORMAT = "lyapsr model"
-VERSION = 1
+VERSION = 2
 
 
 @dataclass(frozen=True)

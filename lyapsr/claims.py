@@ -1,0 +1,56 @@
+"""What was proved of a model, in words."""
+
+import re
+
+import sympy
+
+from .core.expressions import to_text
+from .proof.check.region import Region
+from .report import Report
+
+_MODEL_NOT_PLANT = "The proof is about the learned model, not the system that was measured."
+# The word, after any of the phrases with which lyapsr denies a proof or only refers to one.
+_PROVED = re.compile(
+    r"(?i)(\b(?:nothing (?:is|was)|no region (?:of attraction was|could be|was)|not|not be|no|outside the) )?"
+    r"(proved)"
+)
+
+
+def in_full(number: float) -> str:
+    """A number in a claim keeps every digit, since rounding it could claim more."""
+    return repr(float(number)).removesuffix(".0")
+
+
+def region_sentence(method: str, region: Region, other_V: sympy.Expr | None) -> str:
+    """What a model's region says. `other_V` is the region's function, where that is not the model's own."""
+    level = region.level
+    if method == "fit" and other_V is None:
+        return f"Proved: every start in the region V <= {level!r} around the equilibrium converges to it."
+    claim = f"<= {in_full(level)} converges to the equilibrium."
+    if other_V is None:
+        return f"Proved: every start in the region V {claim}"
+    return f"Proved with another function, W = {to_text(other_V)}: every start in the region W {claim}"
+
+
+def as_claim(text: str) -> str:
+    """Text that no proof in this process stands behind, with "claimed" for "proved" unless it is denied.
+
+    Like an escape for HTML, this only changes how text shows. Nothing is decided by it.
+    """
+    return _PROVED.sub(
+        lambda found: found[0] if found[1] else "Claimed" if found[2][0] == "P" else "claimed", text
+    )
+
+
+def verdict_lines(report: Report, sentence: str | None, *, loaded: bool) -> list[str]:
+    """What must stand beside the equations. `sentence` is the region's, if that is proved for them."""
+    if sentence is None:
+        # A verdict on a box stays. A sentence on a region that is gone, or that is another model's, does not.
+        lines = [report.proof.replace("Proved", "Claimed")] if report.proof else []
+    else:
+        lines = [report.proof if report.proof.endswith(sentence) else sentence]
+        if report.coverage is not None:
+            # Round down: 99.96% is not all of them.
+            lines.append(f"The region holds {int(report.coverage * 1000 + 1e-9) / 10:g}% of the samples.")
+        lines.append(_MODEL_NOT_PLANT)
+    return lines + [f"Warning: {as_claim(warning) if loaded else warning}" for warning in report.warnings]
