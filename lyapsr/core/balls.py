@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, reduce
 
 import sympy
 from flint import arb, ctx, fmpq
@@ -133,6 +133,8 @@ def _ball(node: sympy.Expr, point: Mapping[sympy.Symbol, arb]) -> arb:
     if node.is_Pow:
         return values[0] ** values[1]
     name = type(node).__name__
+    if name in ("Min", "Max"):
+        return reduce(arb.min if name == "Min" else arb.max, values)
     if name in ("Abs", "sign"):
         return abs(values[0]) if name == "Abs" else values[0].sgn()
     return getattr(values[0], name)() if name in _ARB_FUNCTIONS else arb("nan")

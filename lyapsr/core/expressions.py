@@ -1,6 +1,7 @@
 """Expressions as text, and as functions on arrays."""
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import reduce
 
 import numpy as np
 import sympy
@@ -39,7 +40,7 @@ def compiled(expressions: Sequence[sympy.Expr], states: States) -> Callable[...,
     # Generated code sees only these names, and never the user's.
     plain = {state: sympy.Symbol(f"s{i}") for i, state in enumerate(states)}
     bodies = [exact(sympy.sympify(e, strict=True)).xreplace(plain) for e in expressions]
-    modules = [{"whole_power": _whole_power}, "numpy"]
+    modules = [{"whole_power": _whole_power, "minimum": np.minimum, "maximum": np.maximum}, "numpy"]
     printer = _CodePrinter({"fully_qualified_modules": False, "inline": True})
     return sympy.lambdify(list(plain.values()), bodies, modules, printer, docstring_limit=0)
 
@@ -85,6 +86,12 @@ class _CodePrinter(NumPyPrinter):
             return f"whole_power({self._print(power.base)}, {power.exp})"
         return str(super()._print_Pow(power, rational))
 
+    def _print_Min(self, node: sympy.Expr) -> str:
+        name = f"{type(node).__name__.lower()}imum"
+        return reduce(lambda first, second: f"{name}({first}, {second})", map(self._print, node.args))
+
+    _print_Max = _print_Min
+
     def _print_Integer(self, number: sympy.Integer) -> str:
         # NumPy has no sine or root of an integer beyond 64 bits.
         return str(number.p) if abs(number.p) < 2**53 else repr(float(number))
@@ -97,6 +104,11 @@ class _TextPrinter(StrPrinter):
 
     def _print_Float(self, number: sympy.Float) -> str:
         return digits_of(number) if self.digits is None else f"{float(number):.{self.digits}g}"
+
+    def _print_Min(self, node: sympy.Expr) -> str:
+        return f"{type(node).__name__.lower()}({', '.join(map(self._print, node.args))})"
+
+    _print_Max = _print_Min
 
     def _print_Exp1(self, _: sympy.Expr) -> str:
         return "exp(1)"

@@ -16,7 +16,19 @@ from .balls import Constant, ball
 from .checks import by_name
 from .decimals import exact
 from .limits import MAX_EXPONENT, MAX_EXPRESSION_LENGTH
-from .symbolic import FUNCTIONS, Function, States, apply, as_real, power, substitute, unshielded
+from .symbolic import (
+    EXTREMA,
+    FUNCTIONS,
+    Function,
+    Max,
+    Min,
+    States,
+    apply,
+    as_real,
+    power,
+    substitute,
+    unshielded,
+)
 
 ExpressionLike: TypeAlias = str | sympy.Expr | float
 FieldLike: TypeAlias = ExpressionLike | Sequence[ExpressionLike] | Mapping[str, ExpressionLike]
@@ -24,10 +36,12 @@ FieldLike: TypeAlias = ExpressionLike | Sequence[ExpressionLike] | Mapping[str, 
 _NAMED: dict[str, Function] = {function.__name__: function for function in FUNCTIONS}
 _NAMED |= {"abs": sympy.Abs, "ln": sympy.log, "sqrt": sympy.sqrt}
 RESERVED = frozenset({*_NAMED, "pi"})
+# These are functions only before a bracket, so they may also name states.
+_EXTREMA = {"min": Min, "max": Max, "Min": Min, "Max": Max}
 
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)"
-    r"|(?P<operator>\*\*|[-+*/^()])|(?P<other>\S)"
+    r"|(?P<operator>\*\*|[-+*/^(),])|(?P<other>\S)"
 )
 _MAX_NUMBER_BITS = 20_000
 _MAX_DIGITS = 400
@@ -94,7 +108,7 @@ def _in_states(expression: sympy.Expr, states: States, shown: str) -> sympy.Expr
         elif node.is_Atom:
             if not node.is_real:
                 raise InputError(f"{shown} is not a finite real value. Look for a division by zero.")
-        elif type(node) not in (sympy.Add, sympy.Mul, sympy.Pow, *FUNCTIONS):
+        elif type(node) not in (sympy.Add, sympy.Mul, sympy.Pow, *FUNCTIONS, *EXTREMA):
             raise _unknown_name(type(node).__name__, states, shown)
         elif node.is_Pow and node.exp.is_Number and abs(node.exp) > MAX_EXPONENT:
             raise InputError(f"{shown} has a power above {MAX_EXPONENT}. Use a smaller one.")
@@ -104,9 +118,10 @@ def _in_states(expression: sympy.Expr, states: States, shown: str) -> sympy.Expr
 
 
 def _unknown_name(name: str, states: States, shown: str) -> InputError:
+    functions = sorted(RESERVED - {"Abs"} | {"min(a, b)", "max(a, b)"})
     return InputError(
         f"{shown} uses the unknown name {name!r}. The states are {', '.join(s.name for s in states)} "
-        f"(set them with names=), and terms may also use {', '.join(sorted(RESERVED - {'Abs'}))}."
+        f"(set them with names=), and terms may also use {', '.join(functions)}."
     )
 
 
@@ -166,7 +181,9 @@ class _Parser:
             return "**" if token == "^" else token
         if match.lastgroup == "other":
             raise self._not_mathematics()
-        if match.lastgroup == "name" and token not in self.symbols and token not in _NAMED:
+        if match.lastgroup == "name" and not any(
+            token in known for known in (self.symbols, _NAMED, _EXTREMA)
+        ):
             raise _unknown_name(token, self.states, self.shown)
         self.tokens.append(token)
         return f"t{len(self.tokens) - 1}"
@@ -174,6 +191,8 @@ class _Parser:
     def _atom(self, token: str, exactly: bool) -> sympy.Expr:
         if token in self.symbols:
             return self.symbols[token]
+        if token in _EXTREMA:
+            raise _unknown_name(token, self.states, self.shown)
         exponent = int(token.lower().partition("e")[2][:_MAX_DIGITS] or 0)
         if max(len(token), abs(exponent)) > _MAX_DIGITS or math.isinf(float(token)):
             raise OverflowError
@@ -192,6 +211,14 @@ class _Parser:
                 if not (exactly or argument.free_symbols):
                     argument = self._build(inner, True)  # A function would magnify any rounding.
                 return self._checked(apply(function, argument))
+            case ast.Call(func=ast.Name(id=name), args=inners, keywords=[]) if extremum := _EXTREMA.get(
+                self.tokens[int(name[1:])]
+            ):
+                if len(inners) < 2:
+                    raise InputError(f"{self.shown} needs two or more arguments in min and max: 'max(x, 0)'.")
+                if _nesting(node) > _MAX_NESTING:
+                    raise RecursionError
+                return self._checked(extremum(*(self._build(inner, exactly) for inner in inners)))
             case ast.BinOp(op=ast.Add() | ast.Sub()):
                 terms = []
                 while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):

@@ -20,6 +20,39 @@ Function = Callable[[sympy.Expr], sympy.Expr]
 _MAX_EXPANSION = 2_000
 
 
+class Extremum(sympy.Function):
+    """The least or the greatest of two or more arguments.
+
+    SymPy's own `Min` and `Max` compare their arguments in floating point, and drop those that seem to lose.
+    The subclasses bear their names, so that its printers know them.
+    """
+
+    side: int
+
+    @classmethod
+    def eval(cls, *arguments: sympy.Expr) -> sympy.Expr | None:
+        if len(arguments) == 1 or all(argument.is_Number and argument.is_finite for argument in arguments):
+            return arguments[0] if len(arguments) == 1 else max(arguments, key=lambda a: cls.side * exact(a))
+        if any(argument.free_symbols for argument in arguments):
+            return None
+        first, others = shield(exact(arguments[0])), shield(exact(cls(*arguments[1:])))
+        return _expanded((first + others + cls.side * apply(sympy.Abs, first - others)) / 2)
+
+    def _eval_derivative(self, x: sympy.Symbol) -> sympy.Expr:
+        return _derivative(self, x)
+
+
+class Min(Extremum):
+    side = -1
+
+
+class Max(Extremum):
+    side = 1
+
+
+EXTREMA: dict[type, type[Extremum]] = {Min: Min, Max: Max, sympy.Min: Min, sympy.Max: Max}
+
+
 def apply(function: Function, argument: sympy.Expr) -> sympy.Expr:
     """`function(argument)`, for an elementary function."""
     if function is sympy.sqrt:
@@ -61,7 +94,7 @@ def unshielded(node: sympy.Expr) -> sympy.Expr:
     plain = node
     while constants := plain.atoms(Constant):
         plain = plain.xreplace({constant: constant.definition for constant in constants})
-    ordinary = plain is node or all(f.func in FUNCTIONS for f in plain.atoms(sympy.Function))
+    ordinary = plain is node or all(f.func in (*FUNCTIONS, Min, Max) for f in plain.atoms(sympy.Function))
     return plain if plain is node or (ordinary and shield(plain) == node) else node
 
 
@@ -72,6 +105,8 @@ def substitute(node: sympy.Expr, values: Mapping[sympy.Expr, sympy.Expr]) -> sym
     arguments = [substitute(argument, values) for argument in node.args]
     if node.is_Add or node.is_Mul:
         return node.func(*arguments)
+    if node.func in EXTREMA:
+        return EXTREMA[node.func](*arguments)
     return power(*arguments) if node.is_Pow else apply(node.func, *arguments)
 
 
@@ -133,6 +168,10 @@ def _derivative(node: sympy.Expr, x: sympy.Symbol) -> sympy.Expr:
     """SymPy's own chain rule drops an inner derivative that floating point takes for zero."""
     if node == x or x not in node.free_symbols:
         return sympy.Integer(node == x)
+    if isinstance(node, Extremum):
+        first, others = node.args[0], node.func(*node.args[1:])
+        leads = node.side * apply(sympy.sign, first - others)
+        return ((1 + leads) * _derivative(first, x) + (1 - leads) * _derivative(others, x)) / 2
     inner = [_derivative(argument, x) for argument in node.args]
     if node.is_Add:
         return sympy.Add(*inner)

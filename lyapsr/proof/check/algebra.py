@@ -13,7 +13,7 @@ from flint import fmpq, fmpq_mpoly, fmpq_mpoly_ctx
 
 from ...core.balls import Constant, Enclosed
 from ...core.budget import Budget
-from ...core.symbolic import States, apply, is_zero, power, shield
+from ...core.symbolic import Extremum, States, apply, is_zero, power, shield
 from ...errors import NotProvedError
 
 Poly: TypeAlias = fmpq_mpoly
@@ -94,7 +94,8 @@ class Algebra:
             for node in nodes
             if isinstance(node, sympy.log) and isinstance(node.args[0], sympy.cosh)
         }
-        self.ring = fmpq_mpoly_ctx.get(("g", self.size + _ATOMS_PER_FUNCTION * len(nodes)), "lex")
+        functions = sum(max(1, len(node.args) - 1) for node in nodes)
+        self.ring = fmpq_mpoly_ctx.get(("g", self.size + _ATOMS_PER_FUNCTION * functions), "lex")
         self.generators = self.ring.gens()
         self.zero, self.one = self.ring.constant(0), self.ring.constant(1)
         self.atoms: dict[int, Atom] = {}
@@ -178,6 +179,11 @@ class Algebra:
             return self.atom("pi")
         if node is sympy.E:
             return self.atom("exp", self.one)
+        if isinstance(node, Extremum):
+            first, *others = (self.convert(argument, inner) for argument in node.args)
+            for other in others:
+                first = (first + other + node.side * self._kink("Abs", self.reduce(first - other))) / 2
+            return first
         name = type(node).__name__
         if name not in (*_NAMED, "tan", "sinh", "cosh", "Abs", "sign"):
             raise NotProvedError(f"The prover cannot bound {node}.")
@@ -190,8 +196,10 @@ class Algebra:
             # Only in this form does it cancel against the slope of log(cosh).
             rising, falling = self.atom("exp", argument), self.atom("exp", -argument)
             return (rising - falling) * self._inverse(rising + falling)
-        if name in _NAMED:
-            return self.atom(name, argument)
+        return self.atom(name, argument) if name in _NAMED else self._kink(name, argument)
+
+    def _kink(self, name: str, argument: Poly) -> Poly:
+        """Abs or sign, with one atom for all multiples of an argument."""
         if argument.is_zero():
             return argument
         lead = argument.leading_coefficient()

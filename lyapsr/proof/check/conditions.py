@@ -174,8 +174,9 @@ class LyapunovConditions:
         ):
             return None
         value, rate = ball(self.V, at), ball(self._Vdot, at)
-        # Where abs has its kink, the formula for V' need not be V's true rate.
-        kinked = any(ball(node.args[0], at).contains(0) for node in self.V.atoms(sympy.Abs, sympy.sign))
+        # Where abs, min or max has its kink, the formula for V' need not be V's true rate.
+        kinks = sympy.Tuple(self.V, *self._gradient).atoms(sympy.Abs, sympy.sign)
+        kinked = any(ball(node.args[0], at).contains(0) for node in kinks)
         if rate > 0 and value.is_finite() and not kinked:
             violation = f"V' = {float(rate):.4g} > 0"
         elif value < 0:
@@ -227,9 +228,12 @@ class LyapunovConditions:
         return (lower, min(upper, 0.0) if zero_at_centre and self._holds_centre else upper), where
 
     @cached_property
+    def _gradient(self) -> list[sympy.Expr]:
+        return jacobian([self.V], self.states)[0]
+
+    @cached_property
     def _Vdot(self) -> sympy.Expr:
-        gradient = jacobian([self.V], self.states)[0]
-        return sympy.Add(*(slope * rate for slope, rate in zip(gradient, self.f, strict=True)))
+        return sympy.Add(*(slope * rate for slope, rate in zip(self._gradient, self.f, strict=True)))
 
     def _is_another_zero_of_V(self, x: Centre) -> bool:
         # Where the centre is no equilibrium, V may well be zero at the true one.
