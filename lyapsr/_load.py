@@ -65,6 +65,8 @@ def load(
     else:
         with Budget(time_limit, progress) as budget:
             try:
+                if fields.region.covariance not in (None, model.report.covariance):
+                    raise NotProvedError("Its confidence ellipsoid is not that of the model's report.")
                 model = _with_region(model, reprove(fields.region, model.f, budget))
             except NotProvedError as error:
                 model = _without_region(model, f"Nothing is proved: {error}")
@@ -83,9 +85,11 @@ def _with_region(model: Model, region: Region) -> Model:
     report, equilibrium = model.report, model.equilibrium
     if equilibrium is None or not region._is_at(np.array(equilibrium)):
         equilibrium = region.equilibrium
-    sentence = model._sentence(region)
-    # The file may have said more than that, such as a verdict on a box.
-    more = report.proof.removesuffix(sentence) if report.proof.endswith(sentence) else ""
-    return replace(
-        model, equilibrium=equilibrium, region=region, report=replace(report, proof=as_claim(more) + sentence)
-    )
+    proof = sentence = model._sentence(region)
+    if report.proof.endswith(sentence):
+        # The file may have said more than that, such as a verdict on a box.
+        proof = as_claim(report.proof.removesuffix(sentence)) + sentence
+    elif report.coverage is not None:
+        # The report is of the region that the model was fitted with, and its coverage is not this one's.
+        proof = as_claim(report.proof)
+    return replace(model, equilibrium=equilibrium, region=region, report=replace(report, proof=proof))

@@ -1,14 +1,16 @@
 """What was proved of a model, in words."""
 
 import re
+from collections.abc import Sequence
 
 import sympy
 
+from .core.decimals import exact
 from .core.expressions import to_text
+from .proof.check import wording
 from .proof.check.region import Region
 from .report import Report
 
-_MODEL_NOT_PLANT = "The proof is about the learned model, not the system that was measured."
 # The word, after any of the phrases with which lyapsr denies a proof or only refers to one.
 _PROVED = re.compile(
     r"(?i)(\b(?:nothing (?:is|was)|no region (?:of attraction was|could be|was)|not|not be|no|outside the) )?"
@@ -21,15 +23,25 @@ def in_full(number: float) -> str:
     return repr(float(number)).removesuffix(".0")
 
 
-def region_sentence(method: str, region: Region, other_V: sympy.Expr | None) -> str:
-    """What a model's region says. `other_V` is the region's function, where that is not the model's own."""
-    level = region.level
-    if method == "fit" and other_V is None:
-        return f"Proved: every start in the region V <= {level!r} around the equilibrium converges to it."
-    claim = f"<= {in_full(level)} converges to the equilibrium."
-    if other_V is None:
-        return f"Proved: every start in the region V {claim}"
-    return f"Proved with another function, W = {to_text(other_V)}: every start in the region W {claim}"
+def region_sentence(
+    method: str, region: Region, other_V: sympy.Expr | None, f: Sequence[sympy.Expr] | None = None
+) -> str:
+    """What a model's region says. `other_V` is the region's function, where that is not the model's own.
+
+    The region's equations are spelt out where they are not the model's `f`, as with an added disturbance.
+    """
+    level = in_full(region.level)
+    if region._wide_target is not None:
+        claim = f"<= {level} stays in it, and approaches the target."
+    elif method == "fit" and other_V is None:
+        claim = f"<= {region.level!r} around the equilibrium converges to it."
+    else:
+        claim = f"<= {level} converges to the equilibrium."
+    start = "Proved: every start in the region V"
+    if other_V is not None:
+        start = f"Proved with another function, W = {to_text(other_V)}: every start in the region W"
+    own = f is None or list(map(exact, f)) == list(map(exact, region.equations or ()))
+    return " ".join([start, claim, *region._details(None if own else region.equations)])
 
 
 def as_claim(text: str) -> str:
@@ -42,15 +54,17 @@ def as_claim(text: str) -> str:
     )
 
 
-def verdict_lines(report: Report, sentence: str | None, *, loaded: bool) -> list[str]:
+def verdict_lines(report: Report, sentence: str | None, region: Region | None, *, loaded: bool) -> list[str]:
     """What must stand beside the equations. `sentence` is the region's, if that is proved for them."""
-    if sentence is None:
+    if sentence is None or region is None:
         # A verdict on a box stays. A sentence on a region that is gone, or that is another model's, does not.
         lines = [report.proof.replace("Proved", "Claimed")] if report.proof else []
     else:
-        lines = [report.proof if report.proof.endswith(sentence) else sentence]
-        if report.coverage is not None:
+        # The report may be of the region that the model was fitted with, and not of this one.
+        is_reported = report.proof.endswith(sentence)
+        lines = [report.proof if is_reported else sentence]
+        if report.coverage is not None and is_reported:
             # Round down: 99.96% is not all of them.
             lines.append(f"The region holds {int(report.coverage * 1000 + 1e-9) / 10:g}% of the samples.")
-        lines.append(_MODEL_NOT_PLANT)
+        lines.append(wording.scope(region._uncertainty, "the learned model"))
     return lines + [f"Warning: {as_claim(warning) if loaded else warning}" for warning in report.warnings]

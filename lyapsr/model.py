@@ -206,12 +206,12 @@ class Model:
 
     def _sentence(self, region: Region) -> str:
         same_V = self.V is not None and exact(self.V) == exact(region.V)
-        return claims.region_sentence(self.report.method, region, None if same_V else region.V)
+        return claims.region_sentence(self.report.method, region, None if same_V else region.V, self.f)
 
     def _verdict(self) -> list[str]:
         region = self._proved_region
         return claims.verdict_lines(
-            self.report, None if region is None else self._sentence(region), loaded=self._loaded
+            self.report, None if region is None else self._sentence(region), region, loaded=self._loaded
         )
 
     def __repr__(self) -> str:

@@ -81,13 +81,15 @@ def right_hand_sides(f: FieldLike, states: States | None = None) -> list[Express
         raise InputError(f"f must be a list of expressions, one per state, not {_shorten(f)}.") from None
 
 
-def parse_field(f: FieldLike, states: States, *, exactly: bool = False) -> tuple[sympy.Expr, ...]:
-    """One right-hand side per state."""
+def parse_field(
+    f: FieldLike, states: States, *, others: States = (), exactly: bool = False
+) -> tuple[sympy.Expr, ...]:
+    """One right-hand side per state. `others` are further symbols that they may use, such as inputs."""
     sources = right_hand_sides(f, states)
     if len(sources) != len(states):
         raise InputError(f"f has {len(sources)} equations for {len(states)} states. Give one per state.")
     return tuple(
-        parse(source, states, what=f"The equation for {state}", exactly=exactly)
+        parse(source, (*states, *others), what=f"The equation for {state}", exactly=exactly)
         for source, state in zip(sources, states, strict=True)
     )
 

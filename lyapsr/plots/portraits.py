@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.patches import Patch
+from matplotlib.patches import Patch, Rectangle
 from numpy.typing import ArrayLike
 
 from ..core.checks import Array, PerState
@@ -29,6 +29,7 @@ from .scene import Scene, make_scene
 from .style import (
     BLUE,
     FLOW,
+    GREEN,
     GREY,
     INK,
     MAX_POINTS,
@@ -56,6 +57,15 @@ _PROVED: dict[str, Any] = {
     "label": "proved region (of the model)",
 }
 _UNPROVED = _PROVED | {"facecolor": to_rgba(PALE, 0.35), "edgecolor": GREY, "label": "region (not proved)"}
+_TARGET: dict[str, Any] = {
+    "facecolor": "none",
+    "edgecolor": GREEN,
+    "linewidth": 2.0,
+    "label": "target",
+    "zorder": 3,
+}
+# A target that spans less than this share of the axes would hide under the equilibrium, and gets a marker.
+_VISIBLE = 0.04
 _RISING: dict[str, Any] = {"facecolor": to_rgba(ORANGE, 0.55), "label": "dV/dt > 0 (sampled)"}
 _NEGATIVE: dict[str, Any] = {"facecolor": to_rgba(PURPLE, 0.55), "label": "V < 0 (sampled)"}
 
@@ -99,6 +109,8 @@ def proof(
     counterexamples: ArrayLike | None = None,
 ) -> Figure:
     """The level sets of V, where the Lyapunov conditions fail, and the proved region, over the flow.
+
+    A region's target is outlined. Uncertain signals are at the middles of their ranges in the flow and in V̇.
 
     Parameters
     ----------
@@ -212,7 +224,23 @@ def draw(
         title = f"{title}\nslice through the {through}".strip()
     label_axes(axes, scene.names[pair[0]], scene.names[pair[1]], title)
     axes.set(xlim=scene.box[pair[0]], ylim=scene.box[pair[1]])
+    handles += _draw_target(axes, scene, shown)
     return handles + _draw_points(axes, scene, lambda rows: rows[:, shown].T)
+
+
+def _draw_target(axes: Axes, scene: Scene, shown: list[int]) -> list[Artist]:
+    """A rectangle in the plane of two states, or a band on the line of one."""
+    if scene.region is None or scene.region.target is None:
+        return []
+    target = np.array(scene.region.target)[shown]
+    widths = np.ptp(target, axis=1)
+    if (widths < _VISIBLE * np.ptp(scene.box[shown], axis=1)).all():
+        x, y = [*target.mean(axis=1), 0.0][:2]
+        look: dict[str, Any] = {"mfc": "none", "mec": GREEN, "mew": 2.0, "zorder": 3}
+        return [*axes.plot(x, y, "s", ms=12, label="target (smaller than its marker)", **look)]
+    if len(shown) == 1:
+        return [axes.axvspan(*target[0], **_TARGET)]
+    return [axes.add_patch(Rectangle(tuple(target[:, 0]), *widths, **_TARGET))]
 
 
 def _portrait(description: str, scene: Scene) -> Figure:
@@ -297,4 +325,5 @@ def _draw_line(axes: Axes, scene: Scene, title: str) -> list[Artist]:
         if where.any():
             handles.append(axes.fill_between(x, 0, 1, where, transform=axes.get_xaxis_transform(), **band))
     label_axes(axes, scene.names[0], rate, title).set_xlim(*scene.box[0])
+    handles += _draw_target(axes, scene, [0])
     return handles + _draw_points(axes, scene, lambda rows: (rows[:, 0], np.zeros(len(rows))))

@@ -1,6 +1,7 @@
 """What a picture of state space shows, taken from a model or a system and checked."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,9 +10,12 @@ from numpy.typing import ArrayLike
 
 from ..core.checks import Array, PerState, as_box, point, real_array
 from ..core.data import Data, as_data
+from ..core.decimals import decimal
 from ..core.parsing import ExpressionLike, parse
+from ..core.symbolic import States, substitute
 from ..errors import InputError
 from ..model import Model
+from ..proof.arguments import with_parameters
 from ..proof.check.region import Region, is_proved
 from ..systems import System
 from .style import subsample, truncated
@@ -36,11 +40,8 @@ class Scene:
     box: Array
     samples: Array
     counterexamples: Array
-
-    @property
-    def proved(self) -> bool:
-        """A region can also be written down, or belong to other equations."""
-        return is_proved(self.region, self.f)
+    # A region can also be written down, or belong to other equations.
+    proved: bool
 
 
 def make_scene(
@@ -88,17 +89,29 @@ def make_scene(
             box = region.box
         else:
             raise InputError("There are no data and no region to set the axes by. Pass box=.")
+    ranges = {} if region is None else region.uncertain
+    f = with_parameters(subject, ranges) if getattr(subject, "parameters", None) else subject.f
     return Scene(
         states,
         tuple(_axis_name(state, label) for state, label in zip(states, labels + ("",) * size, strict=False)),
-        subject.f,
+        _at_middles(f, states, ranges),
         None if V is None else parse(V, states, what="V"),
         region,
         centre,
         np.array(as_box(box, states)),
         subsample(samples),
         marked,
+        is_proved(region, f),
     )
+
+
+def _at_middles(
+    f: tuple[sympy.Expr, ...], states: States, ranges: Mapping[str, tuple[float, float]]
+) -> tuple[sympy.Expr, ...]:
+    """The flow is drawn with each signal at the middle of its range, or at zero if it has none."""
+    signals = sympy.Tuple(*f).free_symbols - set(states)
+    middles = {signal: decimal(sum(ranges.get(signal.name, (0, 0))) / 2) for signal in signals}
+    return tuple(substitute(rate, middles) for rate in f) if signals else f
 
 
 def require_states(subject: Model | System, data: Data) -> None:

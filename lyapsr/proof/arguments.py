@@ -1,6 +1,6 @@
 """The arguments that the prover's public functions share, checked and made exact."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
@@ -46,23 +46,26 @@ def read_arguments(
     names: NamesLike,
     box: PerState | None,
     equilibrium: PerState | None,
+    signals: Collection[str] = (),
 ) -> Arguments:
-    if isinstance(f, pysindy.SINDy | HasEquations):
-        own = f.states if isinstance(f, HasEquations) else pysindy.state_names(f)
-        states = make_states(own if names is None else names, len(own))
-    else:
-        states = states_of(f, names)
+    """`signals` are names that f may use besides the states. Other parameters take their values."""
+    states, others = read_states(f, names), tuple(map(sympy.Symbol, signals))
     if box is None:
         raise InputError(f"box is missing. Give one (low, high) for each of {', '.join(map(str, states))}.")
     bounds = as_box(box, states)
     if isinstance(f, HasEquations):
         renamed = dict(zip(f.states, states, strict=True))
-        field = tuple(substitute(rate, renamed) for rate in parse_field(f.f, f.states, exactly=True))
+        field = tuple(substitute(rate, renamed) for rate in with_parameters(f, signals))
+        if free := sorted(map(str, sympy.Tuple(*field).free_symbols - {*states, *others})):
+            raise InputError(
+                f"The input {free[0]} has no range. Call region_of_attraction with "
+                f"uncertain={{{free[0]!r}: (low, high)}}."
+            )
         equilibrium = getattr(f, "equilibrium", None) if equilibrium is None else equilibrium
     elif isinstance(f, pysindy.SINDy):
         field = pysindy.equations(f, states, bounds)
     else:
-        field = parse_field(f, states, exactly=True)
+        field = parse_field(f, states, others=others, exactly=True)
     return Arguments(
         field,
         None if V is None else parse(V, states, what="V", exactly=True),
@@ -70,6 +73,22 @@ def read_arguments(
         bounds,
         None if equilibrium is None else _centre(equilibrium, states, bounds),
     )
+
+
+def read_states(f: EquationsLike, names: NamesLike) -> States:
+    if not isinstance(f, pysindy.SINDy | HasEquations):
+        return states_of(f, names)
+    own = f.states if isinstance(f, HasEquations) else pysindy.state_names(f)
+    return make_states(own if names is None else names, len(own))
+
+
+def with_parameters(system: HasEquations, but: Collection[str] = ()) -> tuple[sympy.Expr, ...]:
+    """Its exact equations, with the values of its parameters in them, `but` for these."""
+    parameters = {str(name): value for name, value in getattr(system, "parameters", {}).items()}
+    names = dict.fromkeys([*map(str, getattr(system, "inputs", ())), *parameters])
+    f = parse_field(system.f, system.states, others=tuple(map(sympy.Symbol, names)), exactly=True)
+    values = {sympy.Symbol(name): decimal(value) for name, value in parameters.items() if name not in but}
+    return tuple(substitute(rate, values) for rate in f) if values else f
 
 
 def _centre(equilibrium: PerState, states: States, box: Box) -> Centre:

@@ -3,7 +3,6 @@
 Terms that cancel do so here, in rational numbers, before any interval is formed.
 """
 
-import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias, TypeVar
@@ -72,7 +71,7 @@ def _non_polynomial(expression: sympy.Expr) -> Iterator[sympy.Expr]:
 class Algebra:
     """Polynomials in z = (x - centre) / scale, whose generators are the z and then the atoms.
 
-    `expressions` only tells how many atoms to make room for. The `nonnegative` states are never below zero.
+    `expressions` only tells how many atoms to make room for. `nonnegative` expressions are never below zero.
     Work on long polynomials ends with NotProvedError once the `budget` is spent.
     """
 
@@ -82,7 +81,7 @@ class Algebra:
         expressions: Iterable[sympy.Expr] = (),
         centre: Sequence[sympy.Expr] | None = None,
         scale: Sequence[float] | None = None,
-        nonnegative: States = (),
+        nonnegative: Iterable[sympy.Expr] = (),
         budget: Budget | None = None,
     ) -> None:
         self.states, self.size, self._budget = tuple(states), len(states), budget
@@ -230,9 +229,14 @@ class Algebra:
     def _inverse(self, poly: Poly) -> Poly:
         """Factor by factor, so that each can cancel on its own."""
         content, factors = poly.factor() if 0 < len(poly) <= _MAX_TERMS_TO_FACTOR else (1, [(poly, 1)])
-        return math.prod(
-            (self.atom("inverse", factor) ** k for factor, k in factors), start=self.one / content
-        )
+        result = self.one / content
+        for factor, k in factors:
+            # FLINT's factors have whole coefficients, which may be so long that their powers overflow.
+            size = fmpq(2) ** max(
+                (int(c.p).bit_length() - int(c.q).bit_length() for c in factor.coeffs()), default=0
+            )
+            result *= (self.atom("inverse", factor / size) / size) ** k
+        return result
 
     def reduce(self, poly: Poly) -> Poly:
         """Use identities: those of |p| and sign(p), and where shorter, p / p = sin**2 + cos**2 = 1."""

@@ -29,7 +29,7 @@ class BoxBounds(NamedTuple):
 
 @dataclass
 class BoxBudget:
-    """The boxes that one search may bound_boxes. The count makes results repeat; the clock is a safety net.
+    """The boxes that one search may examine. The count makes results repeat; the clock is a safety net.
 
     A region's proof leaves in `counterexamples` the states at which it had to lower the level.
     """

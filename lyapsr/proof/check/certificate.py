@@ -1,31 +1,33 @@
-"""The proof that every point of a box, outside its holes, with V <= level converges to the equilibrium.
+"""The proof of a region S: the points of a box, outside its holes, with V <= level.
 
-V exceeds the level on the boundary, so the set is invariant while V' <= 0. And V' < 0 everywhere in it,
-but for the equilibrium or a small basin around it; or else LaSalle's principle applies.
+1. Nothing leaves S. V exceeds the level on the boundary, except where f itself bars the way.
+2. V falls, for all signals, everywhere in S outside a core.
+3. The core is a lower level set of V that lies in the target. For convergence to the equilibrium it is that
+   point, or a small basin around it; or else LaSalle's principle applies.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import sympy
 
 from ...core import sampling
-from ...core.checks import Array, Box, Interval
-from ...core.decimals import exact
+from ...core.checks import Array, Box, Interval, Mask
+from ...core.decimals import decimal, decimals
 from ...core.expressions import show
-from ...core.symbolic import States
+from ...core.symbolic import substitute
 from ...errors import NotProvedError
-from . import contraction, positivity
+from . import contraction, invariance, positivity
 from .algebra import Poly, rational
 from .branch_and_bound import BoxBounds, BoxBudget, branch_and_bound
 from .enclosure import Enclosure, LowerBound
 from .equilibrium import Centre, instability, vanishes
+from .inclusion import Inclusion
 from .local import QuadraticForm, neighbourhood
 from .scaled import ScaledSystem
-
-# A polynomial that must be positive in the set, and the half-widths within which that is already known.
-Obligation = tuple[Poly, Array | None]
+from .worst_case import Modes
 
 # Limits on the work for LaSalle's principle.
 _LASALLE_BOXES, _MAX_WITNESS_TERMS = 20_000, 100
@@ -35,109 +37,202 @@ _BACK_OFF = 5e-4
 _NEAR = 1e-6
 
 
-def prove_level(
-    f: Sequence[sympy.Expr],
-    V: sympy.Expr,
-    states: States,
-    box: Box,
-    holes: Sequence[Box],
-    equilibrium: Sequence[float],
-    centre: Centre,
-    level: float,
-    work: BoxBudget,
-    *,
-    lower_it: bool,
-) -> float:
-    """`level` if it can be proved; else, with `lower_it`, about the highest level that can.
+class Claim(NamedTuple):
+    """As in `Region`, with exact expressions. Without a `target`, the goal is the equilibrium."""
 
-    `centre` is a guess at the exact number that the floats of `equilibrium` stand for.
+    V: sympy.Expr
+    level: float
+    box: Box
+    holes: Sequence[Box]
+    equilibrium: Sequence[float]
+    target: Box | None
+    conserved: Mapping[sympy.Expr, tuple[float, float]]
+
+
+class Obligation(NamedTuple):
+    """A polynomial that must be positive in S, and the atoms that must be defined there.
+
+    Both are already known within the half-widths `radii`. Where V < `inner`, only the second is asked.
     """
-    f, V = [exact(rate) for rate in f], exact(V)
-    cells, faces = _partition(box, holes)
-    if not _contains(box, equilibrium, strictly=True) or any(_contains(hole, equilibrium) for hole in holes):
+
+    poly: Poly
+    guards: Collection[int]
+    radii: Array | None = None
+    inner: float | None = None
+
+
+def prove_level(
+    inclusion: Inclusion, claim: Claim, centre: Centre, work: BoxBudget, *, lower_it: bool
+) -> float:
+    """The claim's level if it can be proved; else, with `lower_it`, about the highest level that can.
+
+    `centre` is a guess at the exact number that the floats of the equilibrium stand for.
+    """
+    box, holes, equilibrium, level = claim.box, claim.holes, claim.equilibrium, claim.level
+    if not _contains(box, equilibrium) or any(_contains(hole, equilibrium) for hole in holes):
         raise NotProvedError(f"The equilibrium {show(equilibrium)} is not inside the region's box.")
-    system = ScaledSystem(f, V, states, box, centre, budget=work.budget)
-    if (reason := instability(system.linearisation())) is not None:
+    system = inclusion.scaled(claim.V, box, centre, budget=work.budget)
+    is_plain = not inclusion.signals and claim.target is None and _contains(box, equilibrium, strictly=True)
+    if is_plain and (reason := instability(system.linearisation())) is not None:
         raise NotProvedError(f"The equilibrium {show(equilibrium)} {reason}")
-    origin = np.zeros((system.size, 1))
+    origin, named = np.zeros((system.size, 1)), _in_z(system, [tuple((x, x) for x in equilibrium)])
     V_values = Enclosure(system.algebra, [system.V], system.V_guards)
-    V_centre = float(V_values(origin, origin)[1][0, 0])
+    V_centre = float(V_values(*((origin, origin) if claim.target is None else named))[1][0, 0])
     if not V_centre < level:
         raise NotProvedError(f"V is not below the level at the equilibrium {show(equilibrium)}.")
-    proof = _LevelProof(system, V_centre, V_centre + 1e-12 * (level - V_centre) if lower_it else level, work)
-    obligations, offset = _obligations(system, work, at_equilibrium=vanishes(f, states, centre))
-    if holes or system.size < 4 or not _exceeds_level_on_boundary(system, V_centre, level, work):
-        level = proof.highest(None, None, _in_z(system, faces), level, "V > level on the edge of the box")
-    for poly, radii in obligations:
-        level = proof.highest(poly, radii, _in_z(system, cells), level, "that V falls throughout the region")
-    # A box around the centre on which V <= level crosses no boundary, so it lies in the region.
-    reach = (offset + np.abs(system.to_z(np.array(equilibrium)[:, None]))) / _NEAR
-    if not V_values(-reach, reach)[1][0, 0] <= level:
-        raise NotProvedError(
-            f"The equilibrium could not be proved to lie at {show(equilibrium)}, to a millionth of the "
-            "region's extent."
-        )
+    _check_sums(system, inclusion, claim)
+    proof = _LevelProof(system, inclusion, invariance.slab(system, claim.conserved), V_centre, work)
+    lowest = V_centre + 1e-12 * (level - V_centre)
+
+    if claim.target is None:
+        obligations, offset = _obligations(system, inclusion, centre, work, is_plain=is_plain)
+    else:
+        # This becomes the core's level. V exceeds it outside the target, but not at the equilibrium.
+        outside = _partition(box, [*holes, claim.target])[0]
+        lowest = proof.highest(None, outside, level, lowest, "that the target holds a level set of V")
+        obligations = [Obligation(system.W, system.domain, inner=lowest)]
+    floor = lowest if lower_it else level
+    cells, faces = _partition(box, holes, () if is_plain else invariance.barriers(inclusion, box))
+    at_once = is_plain and not holes and system.size > 3
+    if not (at_once and _exceeds_level_on_boundary(system, V_centre, level, work)):
+        level = proof.highest(None, faces, level, floor, "V > level on the edge of the box")
+    falls = "that V falls throughout the region" + ", outside the target" * (claim.target is not None)
+    for obligation in obligations:
+        level = proof.highest(obligation, cells, level, floor, falls)
+
+    if claim.target is None:
+        # A box around the centre on which V <= level crosses no boundary, so it lies in the region.
+        place = np.array([*equilibrium, *[0.0] * len(inclusion.signals)])[:, None]
+        reach = (offset + np.abs(system.to_z(place))) / _NEAR
+        if not V_values(-reach, reach)[1][0, 0] <= level:
+            raise NotProvedError(
+                f"The equilibrium could not be proved to lie at {show(equilibrium)}, to a millionth of the "
+                "region's extent."
+            )
+    elif claim.conserved and not inclusion.signals:
+        weights = invariance.sum_weights(list(claim.conserved), inclusion.states)
+        if not contraction.contracts_at_fixed_sums(system, weights, _in_z(system, [claim.target]), work):
+            raise NotProvedError("It could not be proved that each conserved value has one equilibrium.")
     return level
 
 
 class _LevelProof:
-    def __init__(self, system: ScaledSystem, V_centre: float, floor: float, work: BoxBudget) -> None:
-        self.system, self.V_centre, self.floor, self.work = system, V_centre, floor, work
+    """Branch and bound over S. Only points at which the polynomials of `slab` are not negative count."""
+
+    def __init__(
+        self, system: ScaledSystem, inclusion: Inclusion, slab: list[Poly], V_centre: float, work: BoxBudget
+    ) -> None:
+        self.system, self.balls, self.V_centre, self.work = system, inclusion.ball_axes, V_centre, work
         self.V = LowerBound(system.algebra, system.V, system.V_guards)
+        self.beyond = [LowerBound(system.algebra, -poly) for poly in slab]
 
     def highest(
-        self, poly: Poly | None, radii: Array | None, boxes: Interval, level: float, claim: str
+        self, obligation: Obligation | None, boxes: Sequence[Box], level: float, floor: float, claim: str
     ) -> float:
-        """A level that V exceeds wherever, in these boxes, the polynomial is not known to be positive."""
-        system = self.system
-        bound = None if poly is None else LowerBound(system.algebra, poly, system.guards)
-        reach = np.full((system.size, 1), -1.0) if radii is None else radii
+        """A level, from `floor` up, that V exceeds wherever in the boxes the obligation is not shown met."""
+        system, (low, high) = self.system, _in_z(self.system, boxes)
+        meets = None if obligation is None else _Meets(system, self.balls, obligation)
+        if meets is not None:
+            low[meets.halved_signals], high[meets.halved_signals] = -1.0, 1.0
         level_bound = level  # from the counterexamples seen so far
 
         def bound_boxes(low: Array, high: Array) -> BoxBounds:
             nonlocal level_bound
             V = self.V(low, high)
             lower, smear, failing = V.lower, V.smear, np.ones(low.shape[1], dtype=bool)
-            if bound is not None:
-                found = bound(low, high)
-                lower = np.where((found.lower > 0) | positivity.inside(low, high, reach), np.inf, lower)
-                failing = ~((found.at_centre[0] > 0) | positivity.inside(V.centre, V.centre, reach))
-                # Halve for whichever of the two claims holds at the centre.
-                smear = V.smear * (V.at_centre[0] > level_bound) + found.smear * ~failing + 0.1 * found.smear
-                smear = positivity.split_scores(low, high, reach, smear)
+            if meets is not None:
+                # Halve for whichever of the claims holds at the centre.
+                met, failing, smear = meets(low, high, V.smear * (V.at_centre[0] > level_bound))
+                lower = np.where(met, np.inf, lower)
+            for beyond in (bound(low, high) for bound in self.beyond):
+                lower = np.where(beyond.lower > 0, np.inf, lower)
+                failing, smear = (
+                    failing & ~(beyond.at_centre[0] > 0),
+                    smear + beyond.smear * (beyond.at_centre[0] > 0),
+                )
             V_values = np.where(failing, np.nan_to_num(V.at_centre[0], nan=-np.inf), np.inf)
             if (limit := float(V_values.min())) < level_bound:
                 self.work.counterexamples.append(system.to_x(V.centre[:, [V_values.argmin()]]))
-            if self.floor < level and math.isfinite(limit):
+            if floor < level and math.isfinite(limit):
                 limit -= _BACK_OFF * (limit - self.V_centre)
             level_bound = min(level_bound, limit)
             return BoxBounds(lower, smear, limit)
 
-        proved = branch_and_bound(bound_boxes, boxes, level, self.work, floor=self.floor)
-        if proved < self.floor:
+        proved = branch_and_bound(bound_boxes, (low, high), level, self.work, floor=floor)
+        if proved < floor:
             stopped = " before the work was stopped" if self.work.budget.spent else ""
             raise NotProvedError(f"It could not be proved {claim}{stopped}.")
         return proved
 
 
+class _Meets:
+    """Which boxes meet an obligation, for all signals in the balls."""
+
+    def __init__(self, system: ScaledSystem, balls: list[list[int]], obligation: Obligation) -> None:
+        poly, guards, radii, self.inner = obligation
+        self.bound = Modes(system.algebra, poly, guards, balls)
+        self.halved_signals = [axis for ball in balls for axis in ball if axis not in self.bound.affine]
+        self.reach = np.full((system.size, 1), -1.0) if radii is None else radii
+        # With the guards, since f must be defined inside the target too.
+        self.minus_V = None if self.inner is None else LowerBound(system.algebra, -system.V, guards)
+
+    def __call__(self, low: Array, high: Array, smear: Array) -> tuple[Mask, Mask, Array]:
+        """The boxes that do; those whose centre does not; and `smear`, with the halving that helps."""
+        found = self.bound(low, high)
+        met = (found.lower > 0) | positivity.inside(low, high, self.reach)
+        fine = (found.at_centre[0] > 0) | positivity.inside(found.centre, found.centre, self.reach)
+        smear = smear + found.smear * fine + 0.1 * found.smear
+        if self.minus_V is not None and self.inner is not None:
+            minus_V = self.minus_V(low, high)
+            in_core = -minus_V.at_centre[0] < self.inner
+            met, fine, smear = (
+                met | (-minus_V.lower < self.inner),
+                fine | in_core,
+                smear + minus_V.smear * in_core,
+            )
+        return met, ~fine, positivity.split_scores(low, high, self.reach, smear)
+
+
+def _check_sums(system: ScaledSystem, inclusion: Inclusion, claim: Claim) -> None:
+    """The sums must be linear and conserved, and the equilibrium must be among the states that they allow."""
+    at = dict(zip(inclusion.states, decimals(claim.equilibrium), strict=True))
+    if claim.conserved:
+        invariance.sum_weights(list(claim.conserved), inclusion.states)
+        if claim.target is None:
+            raise NotProvedError("A region with conserved sums needs a target that holds their equilibria.")
+    for total, (low, high) in claim.conserved.items():
+        if not invariance.conserves(system, total):
+            raise NotProvedError(f"The equations do not conserve {total}.")
+        if not decimal(low) <= substitute(total, at) <= decimal(high):
+            raise NotProvedError(
+                f"At the equilibrium {show(claim.equilibrium)}, {total} is out of its range."
+            )
+
+
 def _obligations(
-    system: ScaledSystem, work: BoxBudget, *, at_equilibrium: bool
+    system: ScaledSystem, inclusion: Inclusion, centre: Centre, work: BoxBudget, *, is_plain: bool
 ) -> tuple[list[Obligation], Array]:
     """Settle a neighbourhood of the equilibrium. Returns what remains to be shown, and bounds on its |z|.
 
-    At an exact equilibrium, try W > 0 and then LaSalle's principle. Otherwise contraction gives a basin.
+    At an exact equilibrium, try W > 0. For plain equations, LaSalle's principle and contraction follow.
     """
-    algebra, every = system.algebra, list(range(system.size))
+    algebra, every = system.algebra, list(range(len(inclusion.states)))
+    at_equilibrium = vanishes(inclusion.nominal, inclusion.states, centre)
 
     origin = np.zeros((system.size, 1))
     low, high = Enclosure(algebra, [algebra.diff(system.V, axis) for axis in every])(origin, origin)
-    if at_equilibrium and not ((low > 0) | (high < 0)).any():
-        if positivity.definite_throughout(system, system.W, work):
+    is_stationary = at_equilibrium and not ((low > 0) | (high < 0)).any()
+    if is_stationary:
+        if is_plain and positivity.definite_throughout(system, system.W, work):
             return [], origin
-        if (radii := neighbourhood(algebra, system.W, system.guards, system.box, every, work)) is not None:
-            return [(system.W, radii)], origin
-        if (obligations := _lasalle(system, work.limited_to(_LASALLE_BOXES))) is not None:
-            return obligations, origin
+        if (radii := neighbourhood(algebra, system.W, system.domain, system.box, every, work)) is not None:
+            return [Obligation(system.W, system.domain, radii)], origin
+    if at_equilibrium and positivity.term_by_term(system, system.W, every):
+        return [Obligation(algebra.one, system.domain)], origin
+    if not is_plain:
+        raise NotProvedError("V could not be shown to fall all the way to the equilibrium.")
+    if is_stationary and (obligations := _lasalle(system, work.limited_to(_LASALLE_BOXES))) is not None:
+        return obligations, origin
     if (basin := contraction.basin(system)) is None:
         raise NotProvedError(
             f"V could not be shown to fall around the equilibrium {show(system.origin)}, and the "
@@ -155,7 +250,8 @@ def _obligations(
     form = QuadraticForm(algebra, system.W, system.guards, every, core)
     if system.size > 2 and positivity.passes_matrix_test(system, form, work):
         return [], offset
-    return [(system.W, np.full((system.size, 1), max(core, form.radius(system.box, every))))], offset
+    radii = np.full((system.size, 1), max(core, form.radius(system.box, every)))
+    return [Obligation(system.W, system.domain, radii)], offset
 
 
 def _lasalle(system: ScaledSystem, work: BoxBudget) -> list[Obligation] | None:
@@ -174,7 +270,7 @@ def _lasalle(system: ScaledSystem, work: BoxBudget) -> list[Obligation] | None:
         if len(total) > (_MAX_WITNESS_TERMS if algebra.atoms_of([total]) else 20 * _MAX_WITNESS_TERMS):
             break
         if (radii := neighbourhood(algebra, total, system.guards, system.box, every, work)) is not None:
-            return [(weak.condition, None), (total, radii)]
+            return [Obligation(weak.condition, system.guards), Obligation(total, system.guards, radii)]
         layer = [algebra.along(poly, system.field) for poly in layer]
     return None
 
@@ -199,12 +295,15 @@ def _contains(box: Box, x: Sequence[float], *, strictly: bool = False) -> bool:
     return all(a < v < b if strictly else a <= v <= b for v, (a, b) in zip(x, box, strict=True))
 
 
-def _partition(box: Box, holes: Sequence[Box]) -> tuple[list[Box], list[Box]]:
-    """Boxes that make up what the holes leave, and flat boxes that hold all of its boundary."""
+def _partition(
+    box: Box, holes: Sequence[Box], barriers: Collection[invariance.Face] = ()
+) -> tuple[list[Box], list[Box]]:
+    """Boxes that make up what the holes leave, and flat boxes that hold its boundary but for `barriers`."""
     cells = [box]
     for hole in holes:
         cells = [piece for cell in cells for piece in _without(cell, hole)]
-    faces = [(*box[:i], (end, end), *box[i + 1 :]) for i in range(len(box)) for end in box[i]]
+    ends = [(i, box[i][end]) for i in range(len(box)) for end in (0, 1) if (i, end) not in barriers]
+    faces = [(*box[:i], (end, end), *box[i + 1 :]) for i, end in ends]
     meetings = (_overlap(cell, other) for cell in cells for other in (*faces, *holes))
     return cells, [face for face in meetings if all(a <= b for a, b in face)]
 
@@ -226,6 +325,10 @@ def _without(cell: Box, hole: Box) -> list[Box]:
 
 
 def _in_z(system: ScaledSystem, boxes: Sequence[Box]) -> Interval:
-    ends = np.array(boxes)
-    low, high = system.enclose(ends[:, :, 0].T, ends[:, :, 1].T)
+    """Boxes of states as `(axes, boxes)`, with the signals at zero."""
+    size = len(boxes[0]) if boxes else 0
+    ends = np.zeros((2, system.size, len(boxes)))
+    ends[:, :size] = np.reshape(boxes, (len(boxes), size, 2)).T
+    low, high = system.enclose(*ends)
+    low[size:] = high[size:] = 0.0
     return low, high

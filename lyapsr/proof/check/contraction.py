@@ -1,12 +1,16 @@
-"""A small basin around an equilibrium that is no exact number, by Demidovich's contraction argument."""
+"""Demidovich's contraction argument, for equilibria that are no exact numbers."""
+
+import math
 
 import numpy as np
+import sympy
 from flint import fmpq_mat
 from scipy.linalg import solve_continuous_lyapunov
 
-from ...core.checks import Array
+from ...core.checks import Array, Interval, Mask
 from . import intervals
 from .algebra import rational
+from .branch_and_bound import BoxBounds, BoxBudget, all_positive
 from .enclosure import Enclosure
 from .scaled import ScaledSystem
 
@@ -62,6 +66,42 @@ def basin(system: ScaledSystem) -> tuple[float, Array] | None:
     # The least of these ellipsoids holds the equilibrium too.
     offset = np.full((size, 1), residual * total / rate * widest / 0.99)
     return float(0.99 * R / total), _narrowed(system, jacobian, offset)
+
+
+def contracts_at_fixed_sums(
+    system: ScaledSystem, weights: sympy.Matrix, box: Interval, work: BoxBudget
+) -> bool:
+    """Whether trajectories with equal conserved sums approach each other, while both are in the box.
+
+    Their difference is N d, where N spans the null space of the weights and d is its free entries. So d obeys
+    the Jacobian J = (∂f/∂z)[free] N, and PJ + J'P must be negative definite.
+    """
+    algebra, in_z = system.algebra, weights @ sympy.diag(*system.algebra.scale)
+    free, basis = sorted(set(range(system.size)) - set(in_z.rref()[1])), in_z.nullspace()
+    columns = [[algebra.one * rational(entry) for entry in column] for column in basis]
+    J, size = [[algebra.along(system.field[i], column) for column in columns] for i in free], len(free)
+    entries = Enclosure(algebra, [entry for row in J for entry in row])
+    at_centre = entries.estimate(np.zeros((system.size, 1))).reshape(size, size)
+    if not free or not (rate := decay_rate(at_centre)):
+        return False
+    matrix = lyapunov_matrix(at_centre, rate / 2)
+    P, places = [[rational(entry) for entry in row] for row in matrix.tolist()], range(size)
+    pushed = [[sum((P[i][k] * J[k][j] for k in places), algebra.zero) for j in places] for i in places]
+    margins = Enclosure(
+        algebra, [-pushed[i][j] - pushed[j][i] for i in places for j in places], system.guards
+    )
+
+    def definite(low: Array, high: Array) -> Mask:
+        least, most = (side.T.reshape(-1, size, size) for side in margins(low, high))
+        return intervals.positive_definite((least, most))
+
+    def bound_boxes(low: Array, high: Array) -> BoxBounds:
+        reachable = math.inf if definite(0.5 * (low + high), 0.5 * (low + high)).all() else -math.inf
+        return BoxBounds(np.where(definite(low, high), 1.0, -1.0), high - low, reachable)
+
+    return intervals.positive_definite((matrix[None], matrix[None]))[0] and all_positive(
+        bound_boxes, box, work
+    )
 
 
 def _narrowed(system: ScaledSystem, jacobian: Array, offset: Array) -> Array:

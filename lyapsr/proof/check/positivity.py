@@ -1,6 +1,7 @@
 """Proofs that a polynomial of a `ScaledSystem` is positive, or not negative, on its whole box."""
 
 import math
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -56,6 +57,31 @@ def positive(system: ScaledSystem, poly: Poly, work: BoxBudget) -> bool:
         return True
     radii = neighbourhood(algebra, poly, system.guards, system.box, every, work)
     return radii is not None and positive_outside(system, poly, radii, work)
+
+
+def term_by_term(system: ScaledSystem, poly: Poly, axes: Iterable[int]) -> bool:
+    """Whether, where it is defined, no term is negative and each axis has one that is zero only with it.
+
+    This needs no series, so it also serves for a root at the centre, such as h*sqrt(h) on h >= 0.
+    """
+    algebra, rows = system.algebra, [powers for powers, _ in terms(poly)]
+    one_sided = {axis for axis in range(system.size) if system.box[0][axis, 0] >= 0}
+    odd = {index for powers in rows for index, k in enumerate(powers) if k % 2}
+    if min(poly.coeffs(), default=0) <= 0 or not all(map(algebra.never_negative, odd - one_sided)):
+        return False
+
+    def zeros(powers: Sequence[int]) -> set[int]:
+        """Generators of which one is zero wherever this monomial is."""
+        found = set()
+        for index in (i for i, k in enumerate(powers) if k):
+            atom = algebra.atoms.get(index)
+            if atom is not None and atom.kind in ("Abs", "power") and len(atom.arguments[0]) == 1:
+                found |= zeros(atom.arguments[0].monomial(0))
+            else:
+                found.add(index)
+        return found
+
+    return all({axis} in map(zeros, rows) for axis in axes)
 
 
 def definite_throughout(system: ScaledSystem, poly: Poly, work: BoxBudget) -> bool:

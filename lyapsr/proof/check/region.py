@@ -1,8 +1,9 @@
 """A region of attraction: the claim, which points it holds, and the only way to mark it as proved."""
 
+import json
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import KW_ONLY, asdict, dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,13 +15,17 @@ from ...core.checks import Array, Box, Mask, PerState, as_box, point
 from ...core.decimals import decimals, exact, in_decimals, rounded, shortest
 from ...core.expressions import show, to_text
 from ...core.names import as_points
-from ...core.parsing import parse
+from ...core.parsing import parse, parse_field
 from ...core.symbolic import States
 from ...errors import InputError, NotProvedError
+from ...report import Covariance
+from . import records, wording
 from .branch_and_bound import BoxBudget
-from .certificate import prove_level
+from .certificate import Claim, prove_level
 from .enclosure import Enclosure
 from .equilibrium import Centre
+from .inclusion import Uncertainty
+from .invariance import slab
 from .scaled import ScaledSystem
 
 _MAX_HOLES = 500
@@ -28,10 +33,14 @@ _MAX_HOLES = 500
 
 @dataclass(frozen=True, repr=False)
 class Region:
-    """The states with V <= level around an equilibrium, every one of which is proved to converge to it.
+    """The states with V <= level around an equilibrium, every one of which is proved to converge.
 
-    The proof is about the model's equations, not the system that was measured. A region that you build
-    yourself, or with `from_record`, is only a claim, and prints as one.
+    For every signal within the `uncertain` ranges, however it varies in time, a trajectory from the region
+    stays in it and approaches `target`, and one from the equilibrium never leaves `target`. Without a target,
+    it converges to the equilibrium.
+
+    The proof is about equations, not the system that was measured. A region that you build yourself, or with
+    `from_record`, is only a claim, and prints as one.
 
     Attributes
     ----------
@@ -42,11 +51,24 @@ class Region:
     states : tuple of sympy.Symbol
         The states, as SymPy symbols.
     box : tuple
-        One `(low, high)` per state. The region lies inside, and does not touch its edge.
+        One `(low, high)` per state. The region lies inside, and touches only faces that f never crosses.
     equilibrium : tuple of float
-        Where the trajectories end, as floats.
+        Where the trajectories end, as floats. With a target, a point that is only proved to stay in that.
     holes : tuple
         Boxes that are left out, because they hold other, unconnected parts of V <= level.
+    target : tuple or None
+        One `(low, high)` per state. It has no width where all trajectories converge to the equilibrium. It is
+        None where nothing is uncertain, nothing sticks and no sum is conserved.
+    uncertain : dict
+        The `(low, high)` of each input, disturbance or parameter, by name.
+    equations : tuple of sympy.Expr or None
+        The right-hand sides in which those names stand, unless `covariance` has them.
+    confidence, covariance
+        The claim holds for all fitted numbers in the joint confidence ellipsoid with this probability, of
+        this `report.covariance`. Otherwise None.
+    conserved : dict
+        Sums of states that never change, each with the `(low, high)` that it has in the region. Where nothing
+        is uncertain, each start converges to the region's one equilibrium with the same sums.
 
     Examples
     --------
@@ -62,11 +84,18 @@ class Region:
     box: Box
     equilibrium: tuple[float, ...]
     holes: tuple[Box, ...] = ()
+    _: KW_ONLY
+    target: Box | None = None
+    uncertain: dict[str, tuple[float, float]] = field(default_factory=dict, hash=False)
+    equations: tuple[sympy.Expr, ...] | None = None
+    confidence: float | None = None
+    covariance: Covariance | None = None
+    conserved: dict[sympy.Expr, tuple[float, float]] = field(default_factory=dict, hash=False)
     # The equations for which it was proved. Only a proof sets this, and `replace` does not copy it.
     _proved_for: tuple[sympy.Expr, ...] | None = field(default=None, init=False, compare=False)
 
     def contains(self, points: PerState) -> Mask | bool:
-        """Whether each point is proved to converge. Rounding can only turn a yes into a no.
+        """Whether each point is in the region. Rounding can only turn a yes into a no.
 
         Parameters
         ----------
@@ -84,6 +113,7 @@ class Region:
         if held.any():
             system, V = self._evaluator
             held[held] = V(*system.enclose(flat[:, held], flat[:, held]))[1][0] <= self.level
+            held[held] = self._in_slab(flat[:, held])
         return held.reshape(x.shape[:-1]) if x.ndim > 1 else bool(held[0])
 
     @cached_property
@@ -93,10 +123,11 @@ class Region:
         size, cell = system.size, float(np.prod(system.scale))
 
         def held(z: Array) -> Mask:
-            return self._in_domain(system.to_x(z)) & (V.estimate(z)[0] <= self.level)
+            x = system.to_x(z)
+            return self._in_domain(x) & (V.estimate(z)[0] <= self.level) & self._in_slab(x)
 
         share = held(sampling.kronecker(system.box, 100_000)).mean()
-        if share > 0.02:
+        if share > 0.02 or self.conserved:
             return float(share * np.prod(np.ptp(self.box, axis=1)))
         # A thin region, or one in many states, is measured along rays on which it is about round.
         stretch = sampling.stretch(system.curvature(system.V))
@@ -112,14 +143,23 @@ class Region:
         Returns
         -------
         dict
-            V as text, and the level, box, equilibrium and holes.
+            V as text; the level, box, equilibrium and holes; and whichever of the others are set.
         """
+        optional = {
+            "target": self.target and [list(side) for side in self.target],
+            "uncertain": {name: list(ends) for name, ends in self.uncertain.items()},
+            "f": self.equations and list(map(to_text, self.equations)),
+            "confidence": self.confidence,
+            "covariance": self.covariance and json.loads(json.dumps(asdict(self.covariance))),
+            "conserved": {to_text(total): list(ends) for total, ends in self.conserved.items()},
+        }
         return {
             "V": to_text(self.V),
             "level": self.level,
             "box": [list(side) for side in self.box],
             "equilibrium": list(self.equilibrium),
             "holes": [[list(side) for side in hole] for hole in self.holes],
+            **{key: value for key, value in optional.items() if value},
         }
 
     @classmethod
@@ -143,6 +183,11 @@ class Region:
         holes = record.get("holes", [])
         if not isinstance(holes, list) or len(holes) > _MAX_HOLES:
             raise InputError(f"The region's holes must be a list of at most {_MAX_HOLES} boxes.")
+        target, f = record.get("target"), record.get("f")
+        uncertain = records.signal_ranges(record.get("uncertain", {}), states)
+        confidence, covariance = records.ellipsoid(record.get("confidence"), record.get("covariance"))
+        if f is not None:
+            f = parse_field(f, states, others=tuple(map(sympy.Symbol, uncertain)), exactly=True)
         return cls(
             in_decimals(parse(record["V"], states, what="The region's V", exactly=True)),
             float(point(record["level"], ["level"], "The region's level")[0]),
@@ -150,25 +195,60 @@ class Region:
             as_box(record["box"], states, "The region's box"),
             tuple(point(record["equilibrium"], states, "The region's equilibrium").tolist()),
             tuple(as_box(hole, states, "A hole of the region") for hole in holes),
+            target=None if target is None else records.target(target, states),
+            uncertain=uncertain,
+            equations=f and tuple(map(in_decimals, f)),
+            confidence=confidence,
+            covariance=covariance,
+            conserved=records.conserved(record.get("conserved", {}), states),
         )
 
     def __repr__(self) -> str:
-        ranges = [f"{a!r} < {s} < {b!r}" for s, (a, b) in zip(self.states, self.box, strict=True)]
-        word, remark = "Proved", "The proof is about the model's equations, not the system that was measured."
+        edge = "<" if self.target is None and self._is_inside_box else "<="
+        ranges = [f"{a!r} {edge} {s} {edge} {b!r}" for s, (a, b) in zip(self.states, self.box, strict=True)]
+        word, remark = "Proved", wording.scope(self._uncertainty, "the model's equations")
         if not is_proved(self):
             word, remark = "Claimed", "For a proof, pass its V to region_of_attraction."
-        return (
-            f"{word} to converge to {self._shown_equilibrium}: V <= {self.level!r}, within "
-            f"{', '.join(ranges)}{' (the part connected to the equilibrium)' if self.holes else ''}\n"
-            f"V = {to_text(self.V)}\n{remark}"
+        goal = f"converge to {self._shown_equilibrium}"
+        if self._wide_target is not None:
+            goal = "stay in the region and approach the target"
+        claim = (
+            f"{word} to {goal}: V <= {self.level!r}, within "
+            f"{', '.join(ranges)}{' (the part connected to the equilibrium)' if self.holes else ''}"
         )
+        details = [*self._details(self.equations), *wording.fitted_ranges(self._uncertainty)]
+        return "\n".join([claim, f"V = {to_text(self.V)}", *details, remark])
+
+    def _details(self, equations: Sequence[sympy.Expr] | None) -> list[str]:
+        """Sentences on the target, the conserved sums and what is uncertain; in `equations`, if given."""
+        return [
+            *wording.target(self.states, self._wide_target, self._shown_equilibrium),
+            *wording.conserved(self.conserved, self._uncertainty),
+            *wording.uncertainty(self._uncertainty, self.states, equations),
+        ]
+
+    @property
+    def _uncertainty(self) -> Uncertainty:
+        return Uncertainty(self.uncertain, self.confidence, self.covariance)
+
+    @property
+    def _wide_target(self) -> Box | None:
+        """The target, unless that is the equilibrium itself."""
+        is_point = self.target is None or np.array_equal(np.transpose(self.target), [self.equilibrium] * 2)
+        return None if is_point else self.target
+
+    @property
+    def _is_inside_box(self) -> bool:
+        """Whether the region is sure to keep off the box's edge."""
+        sides = zip(self.equilibrium, self.box, strict=True)
+        return not self._uncertainty and all(low < x < high for x, (low, high) in sides)
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # A pickle is trusted. Those of version 0.1 do not name the equations.
-        vars(self).update({"_proved_for": ()} | state)
+        # A pickle is trusted. Those of version 0.1 do not name the equations, and have nothing uncertain.
+        vars(self).update({"_proved_for": (), "uncertain": {}, "conserved": {}} | state)
 
     @cached_property
     def _shown_equilibrium(self) -> str:
@@ -181,7 +261,9 @@ class Region:
 
     def _is_at(self, x: Array) -> bool:
         """Whether x is the equilibrium, to a thousandth of the region's extent in its direction."""
-        return bool(np.all(self.contains(self.equilibrium + 1e3 * (x - self.equilibrium))))
+        far = self.equilibrium + 1e3 * (x - self.equilibrium)
+        in_target = self._wide_target is None or _within(far[:, None], self._wide_target)[0]
+        return bool(in_target and np.all(self.contains(far)))
 
     @cached_property
     def _evaluator(self) -> tuple[ScaledSystem, Enclosure]:
@@ -190,42 +272,69 @@ class Region:
         return system, Enclosure(system.algebra, [system.V], system.V_guards)
 
     def _in_domain(self, x: Array) -> Mask:
-        def within(box: Box) -> Mask:
-            return np.asarray(((x >= np.array(box)[:, :1]) & (x <= np.array(box)[:, 1:])).all(axis=0))
-
-        held = within(self.box)
+        held = _within(x, self.box)
         for hole in self.holes:
-            held &= ~within(hole)
+            held &= ~_within(x, hole)
         return held
+
+    def _in_slab(self, x: Array) -> Mask:
+        """Whether the conserved sums are surely within their ranges."""
+        if not self.conserved:
+            return np.ones(x.shape[1], dtype=bool)
+        system = self._evaluator[0]
+        margins = Enclosure(system.algebra, slab(system, self.conserved))
+        return np.asarray((margins(*system.enclose(x, x))[0] >= 0).all(axis=0))
+
+
+def _within(x: Array, box: Box) -> Mask:
+    return np.asarray(((x >= np.array(box)[:, :1]) & (x <= np.array(box)[:, 1:])).all(axis=0))
 
 
 def is_proved(region: Region | None, f: Sequence[sympy.Expr] | None = None) -> bool:
-    """Whether a proof made this region; given f, a proof about those very equations."""
+    """Whether a proof made this region; given f, a proof that covers those very equations."""
     if region is None or region._proved_for is None:
         return False
-    return f is None or region._proved_for in ((), tuple(map(exact, f)))
+    if f is None or region._proved_for in ((), tuple(map(exact, f))):
+        return True
+    uncertainty = region._uncertainty
+    return bool(uncertainty) and uncertainty.admits(f, region.equations or region._proved_for, region.states)
 
 
 def prove_region(
     claim: Region, f: Sequence[sympy.Expr], centre: Centre, work: BoxBudget, *, lower_it: bool
 ) -> Region:
     """The claim, proved for x' = f(x): at its own level or, with `lower_it`, at the highest below that."""
-    c = claim
+    c, uncertainty, equations = claim, claim._uncertainty, None
+    if c.uncertain and c.covariance is None:
+        equations = tuple(in_decimals(exact(rate)) for rate in c.equations or f)
+    if uncertainty and not uncertainty.admits(f, equations or f, c.states):
+        raise NotProvedError("The region is about other equations than the model's.")
+    exactly = Claim(exact(c.V), c.level, c.box, c.holes, c.equilibrium, c._wide_target, c.conserved)
     level = prove_level(
-        f, c.V, c.states, c.box, c.holes, c.equilibrium, centre, c.level, work, lower_it=lower_it
+        uncertainty.inclusion(equations or f, c.states), exactly, centre, work, lower_it=lower_it
     )
-    return _proved(replace(claim, level=level), tuple(map(exact, f)))
+    return _proved(replace(claim, level=level, equations=equations), tuple(map(exact, f)))
 
 
 def with_short_level(region: Region) -> Region:
-    """A slightly lower level with few digits. That also leaves a second proof room to cut other boxes."""
+    """A slightly lower level and wider target, with few digits. That also leaves a second proof room."""
     system, V = region._evaluator
     rise = abs(region.level - V.estimate(np.zeros((system.size, 1)))[0, 0])
     level = min(region.level, shortest(region.level - 4e-4 * rise, 3e-4 * rise))
-    lower = _proved(replace(region, level=level), region._proved_for)
+    target = region.target
+    if target is not None and region._wide_target is not None:
+        target = tuple(map(_widened, target, region.box))
+    lower = _proved(replace(region, level=level, target=target), region._proved_for)
     if not lower.contains(lower.equilibrium):
         raise NotProvedError("The level that could be proved is within rounding of V at the equilibrium.")
     return lower
+
+
+def _widened(side: tuple[float, float], limits: tuple[float, float]) -> tuple[float, float]:
+    """Outwards to short decimals, but not beyond the box."""
+    (low, high), pad = side, 2e-3 * (side[1] - side[0])
+    wider = max(shortest(low - pad, pad / 2), limits[0]), min(shortest(high + pad, pad / 2), limits[1])
+    return min(low, wider[0]), max(high, wider[1])
 
 
 def _proved(region: Region, f: tuple[sympy.Expr, ...] | None) -> Region:

@@ -15,13 +15,14 @@ from ...errors import NotProvedError
 from . import intervals
 from .algebra import Algebra, Poly, rational, terms
 from .enclosure import Enclosure
+from .ranges import exact_range, ranges_of, roots
 
 
 class ScaledSystem:
     """f, V and W = -V' in z = (x - centre) / scale, where the box lies within [-1, 1] on each axis.
 
     `more` are expressions that the caller will read into the same algebra. Long work on it ends with the
-    `budget`.
+    `budget`. Where the `guards` are defined, f is continuous and V is smooth. The `domain` lets f jump.
     """
 
     def __init__(
@@ -41,7 +42,8 @@ class ScaledSystem:
             raise NotProvedError("The equilibrium is undefined, or too large for floating point.")
         self.scale = np.abs(self.bounds - self.origin[:, None]).max(axis=1)
         self.size = len(states)
-        nonnegative = [state for state, (low, _) in zip(states, box, strict=True) if low >= 0]
+        bases = (root.base for root in roots([*f, V, *more]))
+        nonnegative = [base for base in bases if exact_range(base, ranges_of(states, box))[0] >= 0]
         algebra = self.algebra = Algebra(states, [*f, V, *more], centre, self.scale, nonnegative, budget)
         (self.V,), self.V_guards = algebra.read([V])
         rates, f_guards = algebra.read(f)
@@ -54,7 +56,9 @@ class ScaledSystem:
         ]
         algebra.linear_states = frozenset(range(self.size)).difference(*map(algebra.states_of, bent))
         slopes = [algebra.diff(self.V, axis) for axis in range(self.size)]
-        self.guards = f_guards | self.V_guards | set(algebra.atoms_of(slopes))
+        smooth_V = self.V_guards | set(algebra.atoms_of(slopes))
+        self.guards = f_guards | smooth_V
+        self.domain = {index for index in f_guards if algebra.atoms[index].kind != "sign"} | smooth_V
         radii = [float(ball(c).rad()) for c in centre]
         self._centre_error = 2 * (intervals.ROUNDING * np.abs(self.origin) + radii)[:, None]
         low, high = self.enclose(self.bounds[:, :1], self.bounds[:, 1:])

@@ -1,4 +1,4 @@
-"""BoxBounds equilibria in floating point, and recognising those that are exact numbers."""
+"""Finding equilibria in floating point, and recognising those that are exact numbers."""
 
 import itertools
 import math
@@ -53,7 +53,7 @@ def recognise(
 
 def exact_centre(f: Sequence[sympy.Expr], claim: Region) -> Centre:
     """The exact number that a region's equilibrium stands for, or else the decimals that it spells."""
-    f, near = [exact(rate) for rate in f], claim.equilibrium
+    f, near = claim._uncertainty.inclusion(claim.equations or f, claim.states).nominal, claim.equilibrium
     return recognise(f, claim.states, near, np.zeros(len(near)), exact(claim.V)) or decimals(near)
 
 

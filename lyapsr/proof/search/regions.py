@@ -1,10 +1,11 @@
 """The one search for a region: propose V from cheap to dear, prove each, and keep the best.
 
 With points to hold, the best is the shortest V that holds them all. Without, it is the largest region.
+Equations that call for a target go to `targets`.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -14,23 +15,29 @@ from ...core import sampling
 from ...core.balls import to_float
 from ...core.budget import Budget
 from ...core.checks import Array, Box, Interval
-from ...core.decimals import exact
+from ...core.decimals import decimals, exact
 from ...core.symbolic import States
 from ...errors import NotProvedError
+from ...report import Covariance
+from ..check import records
 from ..check.equilibrium import Centre
+from ..check.inclusion import Uncertainty
+from ..check.ranges import roots
 from ..check.region import Region
-from .equilibria import stable_centre
+from . import obstacles
+from .equilibria import locate, stable_centre
 from .levels import MAX_STATES_TO_SUBDIVIDE, best_level
 from .matrix import MatrixSearch
+from .request import REACH, Request
 from .rounding import Certifier
 from .sampler import Candidate
+from .setting import conserved_sums, find_rest, switches, within_roots
 from .synthesis import SampledSearch
+from .targets import region_with_target
 from .template import Template
 
 # Beyond this many states, even the linear programs are too large, and V is the linearisation's.
 _MAX_STATES_TO_SEARCH = 8
-# Without a box, a region may reach so many times as far as the points that it is to hold.
-_REACH = 6.0
 # A longer V must hold this much more of the points, or of the volume.
 _WORTH_A_LONGER_V = 0.01
 _MAX_TARGETS = 240
@@ -44,7 +51,7 @@ _LARGEST_BOXES, _LARGEST_DEGREE, _LARGEST_MARGIN = 400_000, 10, 0.002
 def find_region(
     f: Sequence[sympy.Expr],
     states: States,
-    near: Centre,
+    near: Centre | None,
     budget: Budget,
     *,
     box: Box | None = None,
@@ -53,28 +60,61 @@ def find_region(
     guess: sympy.Expr | None = None,
     terms: Sequence[sympy.Expr] | None = None,
     max_terms: int | None = None,
+    uncertain: Mapping[str, tuple[float, float]] | None = None,
+    confidence: float | None = None,
+    covariance: Covariance | None = None,
 ) -> Region:
     """A proved region around the equilibrium next to `near`, in the box, or around the points `holding`.
 
     With `V`, its best level. A `guess` at V only starts the search. `terms` replace the default terms of V,
-    and `max_terms` limits their number.
+    and `max_terms` limits their number. `uncertain`, `confidence` and `covariance` are as in `Region`.
+    `near` may be left out where there is a box.
     """
-    f = [exact(rate) for rate in f]
     if holding is not None:
         holding = holding[np.isfinite(holding).all(axis=1)]
-        holding = holding if len(holding) else np.array([[to_float(value) for value in near]])
-    centre = stable_centre(f, states, near, box or _around(near, holding, 2.0), V)
-    domain = box or _around(centre, holding, _REACH)
+        holding = holding if len(holding) else np.array([[to_float(value) for value in near or ()]])
+    uncertainty = Uncertainty(records.signal_ranges(uncertain or {}, states), confidence, covariance)
+    f, V = [exact(rate) for rate in f], None if V is None else exact(V)
+    request = Request(f, states, uncertainty, box, holding, V, guess, terms, max_terms)
+    sums = conserved_sums(request.inclusion)
+    if not (uncertainty or sums or switches(f) or roots(f)):
+        return _to_equilibrium(request, near, budget)
+    try:
+        defined = within_roots(request.inclusion, box or request.around(near, 2.0))
+        if near is None and sums and holding is not None:
+            near = decimals(holding.mean(axis=0))
+        rest = find_rest(request.inclusion, sums, near, defined)
+        near, on_edge = near or rest.centre, rest.is_on_edge(defined)
+        if not (uncertainty or sums or rest.sticks or on_edge):
+            try:
+                return _to_equilibrium(request, rest.centre if switches(f) else near, budget)
+            except NotProvedError:
+                if not rest.is_rough:
+                    raise
+        return region_with_target(request, rest, sums, budget)
+    except NotProvedError as error:
+        if not uncertainty.ranges or covariance is not None or budget.spent:
+            raise
+        not_shown = f"{error} That does not show that no bounded region exists."
+        raise NotProvedError(obstacles.escape(request, near, budget) or not_shown) from None
+
+
+def _to_equilibrium(request: Request, near: Centre | None, budget: Budget) -> Region:
+    """For equations that are certain, and smooth around an isolated equilibrium."""
+    f, states, box, holding, V = request.f, request.states, request.box, request.holding, request.V
+    terms, max_terms, scene = request.terms, request.max_terms, box or request.around(near, 2.0)
+    centre = stable_centre(f, states, near or locate(f, states, scene, V, edge=False), scene, V)
+    domain = box or request.around(centre, REACH)
     boxes = _LARGEST_BOXES if holding is None else _BOXES_PER_STATE * len(states)
     if V is not None:
-        return best_level(f, exact(V), states, domain, centre, budget, boxes=boxes)
-    extent, degree = (
-        (domain, _LARGEST_DEGREE) if holding is None else (_around(centre, holding, 1.0), _DEGREE)
-    )
-    template = Template(f, states, extent, centre, terms, degree=degree, budget=budget)
+        return best_level(f, V, states, domain, centre, budget, boxes=boxes)
+    degree = _LARGEST_DEGREE if holding is None else _DEGREE
+    template = Template(f, states, request.extent(centre), centre, terms, degree=degree, budget=budget)
     certifier = Certifier(SampledSearch(template, np.array(domain), budget), boxes)
-    if (region := _Proposals(certifier, holding, guess, max_terms).best_region()) is not None:
+    if (region := _Proposals(certifier, holding, request.guess, max_terms).best_region()) is not None:
         return region
+    if not budget.spent and (reason := obstacles.continuum(f, states, centre, scene)):
+        raise NotProvedError(reason)
     if (max_terms is None and terms is None) or budget.spent:
         raise certifier.why_not()
     limits = f" of at most {max_terms} terms" * bool(max_terms) + " from the Lyapunov library" * bool(terms)
@@ -237,17 +277,6 @@ class _Proposals:
                 yield region
                 if np.mean(region.contains(search.template.system.to_x(counted).T)) > 0.96 * share:
                     return
-
-
-def _around(centre: Centre, points: Array | None, factor: float) -> Box:
-    """The box around the centre that just holds the points `(count, states)`, enlarged by a factor."""
-    assert points is not None
-    middle = np.array([to_float(value) for value in centre])
-    reach = np.abs(points - middle).max(axis=0)
-    # A state that never moves gives no scale of its own.
-    fallback = np.where(middle != 0, 0.1 * np.abs(middle), reach.max() or 1.0)
-    reach = factor * np.where(reach > 1e-12 * np.abs(middle), reach, fallback)
-    return tuple(zip((middle - reach).tolist(), (middle + reach).tolist(), strict=True))
 
 
 def _length(region: Region) -> int:
