@@ -65,9 +65,7 @@ def load(
     else:
         with Budget(time_limit, progress) as budget:
             try:
-                if fields.region.covariance not in (None, model.report.covariance):
-                    raise NotProvedError("Its confidence ellipsoid is not that of the model's report.")
-                model = _with_region(model, reprove(fields.region, model.f, budget))
+                model = _with_region(model, reprove(fields.region, model.f, budget, model.report))
             except NotProvedError as error:
                 model = _without_region(model, f"Nothing is proved: {error}")
                 doubts.append(f"The saved region could not be proved again: {error}")
@@ -83,7 +81,7 @@ def _without_region(model: Model, proof: str) -> Model:
 def _with_region(model: Model, region: Region) -> Model:
     """What the model prints must be what was proved just now, whatever the file says."""
     report, equilibrium = model.report, model.equilibrium
-    if equilibrium is None or not region._is_at(np.array(equilibrium)):
+    if equilibrium is None or not region._agrees_with(np.array(equilibrium)):
         equilibrium = region.equilibrium
     proof = sentence = model._sentence(region)
     if report.proof.endswith(sentence):

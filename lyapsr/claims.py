@@ -31,8 +31,12 @@ def region_sentence(
     The region's equations are spelt out where they are not the model's `f`, as with an added disturbance.
     """
     level = in_full(region.level)
-    if region._wide_target is not None:
-        claim = f"<= {level} stays in it, and approaches the target."
+    if region._may_touch_box:
+        # The level set may go on beyond the box, as below an empty tank, where nothing is claimed.
+        goal = (
+            "stays in it and approaches the target" if region._wide_target else "converges to the equilibrium"
+        )
+        claim = f"<= {level}, within {region._shown_box}, {goal}."
     elif method == "fit" and other_V is None:
         claim = f"<= {region.level!r} around the equilibrium converges to it."
     else:

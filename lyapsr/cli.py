@@ -222,7 +222,7 @@ def _verify(arguments: argparse.Namespace) -> Exit:
         raise NotProvedError("Not proved: the file claims no region of attraction.")
     try:
         with Budget(arguments.time_limit) as budget:
-            region = reprove(model.region, model.f, budget)
+            region = reprove(model.region, model.f, budget, model.report)
     except NotProvedError as error:
         raise NotProvedError(f"Not proved: {error}") from None
     print(region)

@@ -216,7 +216,7 @@ class Model:
 
     def __repr__(self) -> str:
         lines = printing.equation_lines(self.states, self.f, self.V)
-        if region := self._proved_region:
+        if (region := self._proved_region) and region._wide_target is None:
             lines.append(f"Equilibrium: {region._shown_equilibrium}")
         elif self.equilibrium is not None:
             # Without a region, the box from the first start to the equilibrium sets the digits.

@@ -6,8 +6,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import sympy
 
+from ..core.balls import to_float
 from ..core.budget import Budget, Callback, interruptible
-from ..core.checks import Array, PerState
+from ..core.checks import Array, Box, PerState
 from ..core.decimals import shortest
 from ..core.names import NamesLike, as_points
 from ..core.parsing import ExpressionLike
@@ -17,15 +18,17 @@ from ..report import Report
 from .arguments import EquationsLike, read_arguments, read_states
 from .check import records
 from .check.branch_and_bound import BoxBudget
-from .check.inclusion import Uncertainty
+from .check.equilibrium import Centre
+from .check.inclusion import Inclusion, Uncertainty
 from .check.region import Region, prove_region
 from .search import equilibria, obstacles
 from .search.regions import find_region
+from .search.setting import conserved_sums
 
 # A second proof cuts its boxes differently, and must not fail for want of them.
 _REPROOF_BOXES = 50_000_000
-# A fitted model's default box reaches so many times as far from the equilibrium as its data.
-_BOX_REACH = 3.0
+# A fitted model's default box reaches beyond its data by so many times their range.
+_BOX_MARGIN = 1.5
 # Its region is to reach a little beyond the first states, since the samples there are noisy.
 _BEYOND_STARTS = 1.05
 # A region for error bars that holds less than this share of what the model's own holds gets a warning.
@@ -108,15 +111,16 @@ def region_of_attraction(
     [-0.3, 0.3]
     """
     states, report = read_states(f, names), getattr(f, "report", None)
-    uncertainty, is_own_box = _uncertainty(f, states, uncertain, confidence), box is not None
-    if box is None and uncertainty and report is not None and report.extent:
-        box, around_data = _around_data(f, report)
-        holding = around_data if holding is None else holding
+    uncertainty = _uncertainty(f, states, uncertain, confidence)
+    data = report if box is None and uncertainty and report is not None and report.extent else None
+    box = box if data is None else _around_data(data)
     field, candidate, states, bounds, near = read_arguments(f, V, names, box, equilibrium, uncertainty.ranges)
     _check_belonging(uncertainty, field, states)
+    if data is not None and holding is None and near is not None:
+        holding = _like_data(data, near, uncertainty.inclusion(field, states))
     points = None if holding is None or candidate is not None else _points(holding, states)
-    # The worst inputs may drive a model far beyond its data, so the search then sizes the box.
-    is_open = not is_own_box and uncertainty.ranges and near is not None and points is not None
+    # The worst inputs may drive a model far beyond its data, so the search sizes the box where it can.
+    is_open = data is not None and near is not None and points is not None
     own = getattr(f, "region", None)
     with Budget(time_limit, progress) as budget, interruptible(budget):
         try:
@@ -149,8 +153,13 @@ def region_of_attraction(
     return region
 
 
-def reprove(claim: Region, f: Sequence[sympy.Expr], budget: Budget) -> Region:
-    """Prove a region for x' = f(x) from nothing but its description, or raise NotProvedError."""
+def reprove(claim: Region, f: Sequence[sympy.Expr], budget: Budget, report: Report | None = None) -> Region:
+    """Prove a region for x' = f(x) from nothing but its description, or raise NotProvedError.
+
+    A smaller ellipsoid than that of the model's `report` could be proved, but would not have its confidence.
+    """
+    if report is not None and claim.covariance not in (None, report.covariance):
+        raise NotProvedError("The region's confidence ellipsoid is not that of the model's report.")
     centre = equilibria.exact_centre(f, claim)
     return prove_region(claim, f, centre, BoxBudget(budget, _REPROOF_BOXES), lower_it=False)
 
@@ -184,22 +193,25 @@ def _check_belonging(uncertainty: Uncertainty, f: Sequence[sympy.Expr], states: 
         raise InputError("The model's equations were changed, so its covariance is not theirs. Fit it again.")
 
 
-def _around_data(model: EquationsLike, report: Report) -> tuple[Array, Array]:
-    """A box around a fit's data, and points `(count, states)` that stand for them.
+def _around_data(report: Report) -> Box:
+    low, high = np.transpose(report.extent)
+    width = np.where(high > low, high - low, (high - low).max() or 1.0)
+    sides = zip(low - _BOX_MARGIN * width, high + _BOX_MARGIN * width, width / 20, strict=True)
+    return tuple((shortest(a, tolerance), shortest(b, tolerance)) for a, b, tolerance in sides)
+
+
+def _like_data(report: Report, near: Centre, inclusion: Inclusion) -> Array:
+    """Points `(count, states)` that stand for a fit's data.
 
     A region that holds a run's first state holds the run. The other points count where it cannot.
     """
-    extent, equilibrium = np.array(report.extent), getattr(model, "equilibrium", None)
-    centre = extent.mean(axis=1) if equilibrium is None else np.array(equilibrium)
-    reach = np.abs(extent - centre[:, None]).max(axis=1)
-    reach = np.where(reach > 0, reach, reach.max() or 1.0)
-    box = np.vectorize(shortest)(
-        centre[:, None] + _BOX_REACH * reach[:, None] * [-1, 1], 0.1 * reach[:, None]
-    )
+    centre = np.array([to_float(value) for value in near])
     starts = np.reshape(report.starts, (-1, len(centre))) - centre
-    along_axes = np.vstack([np.diag(end - centre) for end in extent.T])
-    offsets = [share * starts for share in (_BEYOND_STARTS, 1.0, 0.8, 0.6, 0.4)] + [0.7 * along_axes]
-    return box, centre + np.vstack(offsets)
+    offsets = [share * starts for share in (_BEYOND_STARTS, 1.0, 0.8, 0.6, 0.4)]
+    # Points on the axes give each state its scale, but would not keep a conserved sum.
+    if not (len(starts) and conserved_sums(inclusion)):
+        offsets += [0.7 * np.diag(end - centre) for end in np.transpose(report.extent)]
+    return centre + np.vstack(offsets)
 
 
 def _points(holding: PerState, states: States) -> Array:

@@ -61,11 +61,12 @@ class Obligation(NamedTuple):
     inner: float | None = None
 
 
-def prove_level(
+def prove_levels(
     inclusion: Inclusion, claim: Claim, centre: Centre, work: BoxBudget, *, lower_it: bool
-) -> float:
-    """The claim's level if it can be proved; else, with `lower_it`, about the highest level that can.
+) -> tuple[float, float]:
+    """Two levels between which the claim holds for every level.
 
+    The upper is the claim's own if that can be proved; else, with `lower_it`, about the highest that can.
     `centre` is a guess at the exact number that the floats of the equilibrium stand for.
     """
     box, holes, equilibrium, level = claim.box, claim.holes, claim.equilibrium, claim.level
@@ -101,19 +102,12 @@ def prove_level(
         level = proof.highest(obligation, cells, level, floor, falls)
 
     if claim.target is None:
-        # A box around the centre on which V <= level crosses no boundary, so it lies in the region.
-        place = np.array([*equilibrium, *[0.0] * len(inclusion.signals)])[:, None]
-        reach = (offset + np.abs(system.to_z(place))) / _NEAR
-        if not V_values(-reach, reach)[1][0, 0] <= level:
-            raise NotProvedError(
-                f"The equilibrium could not be proved to lie at {show(equilibrium)}, to a millionth of the "
-                "region's extent."
-            )
+        _check_place(system, V_values, equilibrium, offset, level)
     elif claim.conserved and not inclusion.signals:
         weights = invariance.sum_weights(list(claim.conserved), inclusion.states)
         if not contraction.contracts_at_fixed_sums(system, weights, _in_z(system, [claim.target]), work):
             raise NotProvedError("It could not be proved that each conserved value has one equilibrium.")
-    return level
+    return (-math.inf if claim.target is None else lowest), level
 
 
 class _LevelProof:
@@ -145,11 +139,9 @@ class _LevelProof:
                 met, failing, smear = meets(low, high, V.smear * (V.at_centre[0] > level_bound))
                 lower = np.where(met, np.inf, lower)
             for beyond in (bound(low, high) for bound in self.beyond):
+                centre_is_out = beyond.at_centre[0] > 0
                 lower = np.where(beyond.lower > 0, np.inf, lower)
-                failing, smear = (
-                    failing & ~(beyond.at_centre[0] > 0),
-                    smear + beyond.smear * (beyond.at_centre[0] > 0),
-                )
+                failing, smear = failing & ~centre_is_out, smear + beyond.smear * centre_is_out
             V_values = np.where(failing, np.nan_to_num(V.at_centre[0], nan=-np.inf), np.inf)
             if (limit := float(V_values.min())) < level_bound:
                 self.work.counterexamples.append(system.to_x(V.centre[:, [V_values.argmin()]]))
@@ -185,12 +177,23 @@ class _Meets:
         if self.minus_V is not None and self.inner is not None:
             minus_V = self.minus_V(low, high)
             in_core = -minus_V.at_centre[0] < self.inner
-            met, fine, smear = (
-                met | (-minus_V.lower < self.inner),
-                fine | in_core,
-                smear + minus_V.smear * in_core,
-            )
+            met |= -minus_V.lower < self.inner
+            fine, smear = fine | in_core, smear + minus_V.smear * in_core
         return met, ~fine, positivity.split_scores(low, high, self.reach, smear)
+
+
+def _check_place(
+    system: ScaledSystem, V: Enclosure, named: Sequence[float], offset: Array, level: float
+) -> None:
+    """The true equilibrium is within `offset` of the centre, in z. It must be next to the `named` one."""
+    place = np.append(named, np.zeros(system.size - len(named)))[:, None]
+    reach = (offset + np.abs(system.to_z(place))) / _NEAR
+    # A box around the centre on which V <= level crosses no boundary, so it lies in the region.
+    if not V(-reach, reach)[1][0, 0] <= level:
+        raise NotProvedError(
+            f"The equilibrium could not be proved to lie at {show(named)}, to a millionth of the region's "
+            "extent."
+        )
 
 
 def _check_sums(system: ScaledSystem, inclusion: Inclusion, claim: Claim) -> None:

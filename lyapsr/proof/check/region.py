@@ -21,7 +21,7 @@ from ...errors import InputError, NotProvedError
 from ...report import Covariance
 from . import records, wording
 from .branch_and_bound import BoxBudget
-from .certificate import Claim, prove_level
+from .certificate import Claim, prove_levels
 from .enclosure import Enclosure
 from .equilibrium import Centre
 from .inclusion import Uncertainty
@@ -93,6 +93,8 @@ class Region:
     conserved: dict[sympy.Expr, tuple[float, float]] = field(default_factory=dict, hash=False)
     # The equations for which it was proved. Only a proof sets this, and `replace` does not copy it.
     _proved_for: tuple[sympy.Expr, ...] | None = field(default=None, init=False, compare=False)
+    # And the ranges as they were then, since a dict can be changed.
+    _proved_ranges: tuple[object, ...] = field(default=(), init=False, compare=False)
 
     def contains(self, points: PerState) -> Mask | bool:
         """Whether each point is in the region. Rounding can only turn a yes into a no.
@@ -186,6 +188,7 @@ class Region:
         target, f = record.get("target"), record.get("f")
         uncertain = records.signal_ranges(record.get("uncertain", {}), states)
         confidence, covariance = records.ellipsoid(record.get("confidence"), record.get("covariance"))
+        Uncertainty(uncertain, confidence, covariance).equations((), states)  # Its text must be readable.
         if f is not None:
             f = parse_field(f, states, others=tuple(map(sympy.Symbol, uncertain)), exactly=True)
         return cls(
@@ -204,8 +207,6 @@ class Region:
         )
 
     def __repr__(self) -> str:
-        edge = "<" if self.target is None and self._is_inside_box else "<="
-        ranges = [f"{a!r} {edge} {s} {edge} {b!r}" for s, (a, b) in zip(self.states, self.box, strict=True)]
         word, remark = "Proved", wording.scope(self._uncertainty, "the model's equations")
         if not is_proved(self):
             word, remark = "Claimed", "For a proof, pass its V to region_of_attraction."
@@ -214,7 +215,7 @@ class Region:
             goal = "stay in the region and approach the target"
         claim = (
             f"{word} to {goal}: V <= {self.level!r}, within "
-            f"{', '.join(ranges)}{' (the part connected to the equilibrium)' if self.holes else ''}"
+            f"{self._shown_box}{' (the part connected to the equilibrium)' if self.holes else ''}"
         )
         details = [*self._details(self.equations), *wording.fitted_ranges(self._uncertainty)]
         return "\n".join([claim, f"V = {to_text(self.V)}", *details, remark])
@@ -232,16 +233,24 @@ class Region:
         return Uncertainty(self.uncertain, self.confidence, self.covariance)
 
     @property
+    def _ranges(self) -> tuple[object, ...]:
+        return (*self.uncertain.items(), *self.conserved.items())
+
+    @property
     def _wide_target(self) -> Box | None:
         """The target, unless that is the equilibrium itself."""
         is_point = self.target is None or np.array_equal(np.transpose(self.target), [self.equilibrium] * 2)
         return None if is_point else self.target
 
     @property
-    def _is_inside_box(self) -> bool:
-        """Whether the region is sure to keep off the box's edge."""
+    def _may_touch_box(self) -> bool:
         sides = zip(self.equilibrium, self.box, strict=True)
-        return not self._uncertainty and all(low < x < high for x, (low, high) in sides)
+        return bool(self.target or self._uncertainty or not all(low < x < high for x, (low, high) in sides))
+
+    @property
+    def _shown_box(self) -> str:
+        edge, sides = "<=" if self._may_touch_box else "<", zip(self.states, self.box, strict=True)
+        return ", ".join(f"{low!r} {edge} {state} {edge} {high!r}" for state, (low, high) in sides)
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -258,6 +267,12 @@ class Region:
             if self._is_at(np.array([rounded(value, digits) for value in x])):
                 return show(x, self.box, digits)
         return show(x, self.box, 17 if is_proved(self) else 6)
+
+    def _agrees_with(self, x: Array) -> bool:
+        """Whether a model with this region can have its equilibrium at x."""
+        return (
+            self._is_at(x) if self._wide_target is None else bool(_within(x[:, None], self._wide_target)[0])
+        )
 
     def _is_at(self, x: Array) -> bool:
         """Whether x is the equilibrium, to a thousandth of the region's extent in its direction."""
@@ -292,7 +307,7 @@ def _within(x: Array, box: Box) -> Mask:
 
 def is_proved(region: Region | None, f: Sequence[sympy.Expr] | None = None) -> bool:
     """Whether a proof made this region; given f, a proof that covers those very equations."""
-    if region is None or region._proved_for is None:
+    if region is None or region._proved_for is None or region._proved_ranges != region._ranges:
         return False
     if f is None or region._proved_for in ((), tuple(map(exact, f))):
         return True
@@ -301,30 +316,44 @@ def is_proved(region: Region | None, f: Sequence[sympy.Expr] | None = None) -> b
 
 
 def prove_region(
-    claim: Region, f: Sequence[sympy.Expr], centre: Centre, work: BoxBudget, *, lower_it: bool
+    claim: Region,
+    f: Sequence[sympy.Expr],
+    centre: Centre,
+    work: BoxBudget,
+    *,
+    lower_it: bool,
+    shorten: bool = False,
 ) -> Region:
-    """The claim, proved for x' = f(x): at its own level or, with `lower_it`, at the highest below that."""
+    """The claim, proved for x' = f(x): at its own level or, with `lower_it`, at the highest below that.
+
+    With `shorten`, a little of the result is given up for short numbers.
+    """
     c, uncertainty, equations = claim, claim._uncertainty, None
     if c.uncertain and c.covariance is None:
         equations = tuple(in_decimals(exact(rate)) for rate in c.equations or f)
     if uncertainty and not uncertainty.admits(f, equations or f, c.states):
         raise NotProvedError("The region is about other equations than the model's.")
+    inclusion = uncertainty.inclusion(equations or f, c.states)
     exactly = Claim(exact(c.V), c.level, c.box, c.holes, c.equilibrium, c._wide_target, c.conserved)
-    level = prove_level(
-        uncertainty.inclusion(equations or f, c.states), exactly, centre, work, lower_it=lower_it
-    )
-    return _proved(replace(claim, level=level, equations=equations), tuple(map(exact, f)))
+    least, level = prove_levels(inclusion, exactly, centre, work, lower_it=lower_it)
+    region = replace(claim, level=level, equations=equations)
+    region = _shortened(region, least) if shorten else region
+    vars(region).update(_proved_for=tuple(map(exact, f)), _proved_ranges=region._ranges)
+    return region
 
 
-def with_short_level(region: Region) -> Region:
-    """A slightly lower level and wider target, with few digits. That also leaves a second proof room."""
+def _shortened(region: Region, least: float) -> Region:
+    """A slightly lower level, not below `least`, and a slightly wider target. Both claim less.
+
+    That also leaves a second proof room to cut other boxes.
+    """
     system, V = region._evaluator
     rise = abs(region.level - V.estimate(np.zeros((system.size, 1)))[0, 0])
-    level = min(region.level, shortest(region.level - 4e-4 * rise, 3e-4 * rise))
-    target = region.target
-    if target is not None and region._wide_target is not None:
-        target = tuple(map(_widened, target, region.box))
-    lower = _proved(replace(region, level=level, target=target), region._proved_for)
+    level = min(region.level, max(least, shortest(region.level - 4e-4 * rise, 3e-4 * rise)))
+    wide = region._wide_target
+    lower = replace(
+        region, level=level, target=tuple(map(_widened, wide, region.box)) if wide else region.target
+    )
     if not lower.contains(lower.equilibrium):
         raise NotProvedError("The level that could be proved is within rounding of V at the equilibrium.")
     return lower
@@ -335,8 +364,3 @@ def _widened(side: tuple[float, float], limits: tuple[float, float]) -> tuple[fl
     (low, high), pad = side, 2e-3 * (side[1] - side[0])
     wider = max(shortest(low - pad, pad / 2), limits[0]), min(shortest(high + pad, pad / 2), limits[1])
     return min(low, wider[0]), max(high, wider[1])
-
-
-def _proved(region: Region, f: tuple[sympy.Expr, ...] | None) -> Region:
-    vars(region)["_proved_for"] = f
-    return region

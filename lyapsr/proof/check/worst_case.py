@@ -30,7 +30,10 @@ def affine_axes(algebra: Algebra, polys: Sequence[Poly], signals: Iterable[int])
 
 
 class WorstCase:
-    """Like `LowerBound`. A box's extent along the `affine` axes is ignored, and should be zero."""
+    """Like `LowerBound`. A box's extent along the `affine` axes is ignored, and should be zero.
+
+    Like `Modes`, it bounds the value at a box's centre from below only.
+    """
 
     def __init__(
         self,
@@ -51,6 +54,7 @@ class WorstCase:
         self._at_centre = Enclosure(algebra, parts, guards)
         self._on_box = Enclosure(algebra, [*parts, *slopes], guards)
         self._corners = np.array(list(itertools.product((-1.0, 1.0), repeat=len(self._axes))))
+        # Covers the rounding of a sum over the axes or over the signals.
         self._error = (len(self._axes) + algebra.size + 8) * ROUNDING
 
     def __call__(self, low: Array, high: Array) -> Bound:
@@ -60,19 +64,15 @@ class WorstCase:
             at, at_error = intervals.midpoint_radius(self._at_centre(centre, centre))
             middle, spread = intervals.midpoint_radius(self._on_box(low, high))
             shape = (count, len(self._axes), low.shape[1])
-            slope, slope_error = (
-                middle[count:].reshape(shape) * radius,
-                spread[count:].reshape(shape) * radius,
-            )
+            slope = middle[count:].reshape(shape) * radius
+            slope_error = spread[count:].reshape(shape) * radius
             # By the mean value theorem, each part is within `error` of at + slope · d, for a d in [-1, 1]ⁿ.
             error = at_error + slope_error.sum(axis=1) + self._error * np.abs(slope).sum(axis=1)
             corners = at + np.einsum("ca,pab->cpb", self._corners, slope)  # (corners, parts, boxes)
             # A part that may jump, or has no bounded slope, is taken by its range alone.
             smooth = np.isfinite(error)
-            corners, error = (
-                np.where(smooth, corners, middle[:count]),
-                np.where(smooth, error, spread[:count]),
-            )
+            corners = np.where(smooth, corners, middle[:count])
+            error = np.where(smooth, error, spread[:count])
             # The worst case of affine parts is concave in d, so it is least at a corner.
             by_slopes = self._least(corners, error + self._error * np.abs(at), low, high).min(axis=0)
             by_ranges = self._least(middle[None, :count], spread[:count], low, high)[0]
@@ -107,9 +107,9 @@ class Modes:
     def __init__(
         self, algebra: Algebra, poly: Poly, guards: Collection[int], balls: Sequence[Sequence[int]]
     ) -> None:
-        signs = [i for i, atom in algebra.atoms.items() if atom.kind == "sign" and poly.degrees()[i] == 1][
-            :_MAX_SIGNS
-        ]
+        degrees = poly.degrees()
+        signs = [i for i, atom in algebra.atoms.items() if atom.kind == "sign" and degrees[i] == 1]
+        signs = signs[:_MAX_SIGNS]
         self._signs = Enclosure(algebra, [algebra.generators[index] for index in signs]) if signs else None
         self._sides = np.array(list(itertools.product((-1, 1), repeat=len(signs))))[:, :, None]
         self._bounds: list[WorstCase | LowerBound] = []
@@ -118,10 +118,8 @@ class Modes:
             images = list(algebra.generators)
             for index, side in zip(signs, sides, strict=True):
                 (argument,) = algebra.atoms[index].arguments
-                images[index], images[used(algebra.atom("Abs", argument))[0]] = (
-                    side * algebra.one,
-                    side * argument,
-                )
+                (size,) = used(algebra.atom("Abs", argument))
+                images[index], images[size] = side * algebra.one, side * argument
             smooth = poly.compose(*images) if signs else poly
             self._bounds.append(
                 WorstCase(algebra, smooth, guards, balls, self.affine)
@@ -140,9 +138,8 @@ class Modes:
                 found = bound(low[:, in_box], high[:, in_box])
                 smear[:, in_box] = np.where(found.lower <= lower[in_box], found.smear, smear[:, in_box])
                 lower[in_box] = np.minimum(lower[in_box], found.lower)
-                at_centre[in_box] = np.minimum(
-                    at_centre[in_box], np.where(in_centre[in_box], found.at_centre[0], np.inf)
-                )
+                there = np.where(in_centre[in_box], found.at_centre[0], np.inf)
+                at_centre[in_box] = np.minimum(at_centre[in_box], there)
         return Bound(lower, centre, (at_centre, np.full_like(at_centre, np.inf)), smear)
 
     def _possible(self, low: Array, high: Array) -> Mask:

@@ -1,9 +1,9 @@
 """The search for a V with a target: find one that works, grow its region, and then tighten its target."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 import sympy
@@ -16,6 +16,7 @@ from ..check import contraction
 from ..check.inclusion import Inclusion
 from ..check.scaled import ScaledSystem
 from .dissipation import ShellProgram
+from .setting import switches
 from .shells import LEAST_LEVEL, Shell, ShellSampler, within
 from .template import Template
 
@@ -53,7 +54,12 @@ class Linearisation:
         field = numeric(inclusion.f, (*inclusion.states, *inclusion.signals))
         pushes = field(np.hstack([np.tile(system.origin, (len(signals), 1)), signals])) / system.scale
         push = float(self.norm(np.nan_to_num(pushes).T).max())
-        self.reach, self.has_one_rest = push / self.decay if self.decay else 0.0, push <= 1e-9 * self.speed
+        self.has_one_rest = push <= 1e-9 * self.speed
+        # Friction holds the state as far out as a constant force of its size would push it.
+        pulled = [rate.xreplace(dict.fromkeys(switches([rate]), sympy.S.One)) for rate in inclusion.nominal]
+        force = np.nan_to_num(numeric(pulled, inclusion.states)(system.origin)) / system.scale
+        band = float(self.norm(np.linalg.pinv(jacobian) @ force[:, None])[0]) if system.size > 1 else 0.0
+        self.reach = max(push / self.decay if self.decay else 0.0, band)
 
     def norm(self, z: Array) -> Array:
         return np.sqrt(np.einsum("ip,ij,jp->p", z, self.P, z))
@@ -89,18 +95,19 @@ class ShellSearch:
         for radius in dict.fromkeys(self._radii(linear)):
             ellipsoid = self._ellipsoid(linear.P / radius**2)
             rates = self._rates(ellipsoid, linear, sticks)
-            cores = [LEAST_LEVEL] * (has_one_rest and not sticks) + [
-                np.clip((linear.reach / radius) ** 2, *_FIRST_CORES)
-            ]
-            for core in cores if rates else ():
-                guess = replace(ellipsoid, inner=core, rate=rates[0])
-                program = cache(
-                    lambda k, old=guess: ShellProgram(self.sampler, old, self.families[k], is_valid=False)
-                )
-                for rate, k in itertools.product(rates, range(len(self.families[:3]))):
+            # The next longer V comes after a rate that is a fifth as high.
+            options = itertools.product(rates, range(len(self.families[:3])))
+            ranked = sorted((abs(math.log(rate / rates[0], 5)) + k, rate, k) for rate, k in options)
+            likely_core = np.clip((linear.reach / radius) ** 2, *_FIRST_CORES)
+            for core in [LEAST_LEVEL, likely_core] if has_one_rest and not sticks else [likely_core]:
+                programs: dict[int, ShellProgram] = {}
+                for _, rate, k in ranked:
                     if self.budget.tell("Searching for V"):
                         return
-                    if shell := self._measured(program(k).holding(self._wanted(guess, 0.95), rate)):
+                    guess = replace(ellipsoid, inner=core, rate=rates[0])
+                    if k not in programs:
+                        programs[k] = ShellProgram(self.sampler, guess, self.families[k], is_valid=False)
+                    if shell := self._measured(programs[k].holding(self._wanted(guess, 0.95), rate)):
                         yield shell
 
     def _radii(self, linear: Linearisation) -> list[float]:
@@ -127,10 +134,8 @@ class ShellSearch:
     def _rates(self, ellipsoid: Shell, linear: Linearisation, sticks: bool) -> list[float]:
         """The linearisation's rate, the mean rate at which the flow enters the ellipsoid, and lower ones."""
         cloud = self.sampler.at(ellipsoid, ellipsoid.columns, self.sampler.level_set(ellipsoid, 0.6))
-        V, slope = (
-            ellipsoid.coefficients @ cloud.terms,
-            np.tensordot(ellipsoid.coefficients, cloud.gradients, 1),
-        )
+        V = ellipsoid.coefficients @ cloud.terms
+        slope = np.tensordot(ellipsoid.coefficients, cloud.gradients, 1)
         inside = (V > 0.5) & ~cloud.boundary
         rises = (slope * cloud.base.mean(axis=0)).sum(axis=0)[inside] / V[inside]
         flux = max(-rises.mean() / 2, 1e-4 * np.abs(rises).mean()) if inside.any() else 0.0
@@ -172,23 +177,24 @@ class ShellSearch:
         for family in self._longer(best):
             shell = best
             for _ in range(_GROWING_STEPS):
-                if self.held(shell) == 1 or self.budget.tell("Searching for V"):
+                if self.held(shell) == 1 or (larger := self._growing_step(shell, family)) is None:
                     break
-                old = self.sampler.boxed(shell, _ROOM * _GROWTH)
-                program = ShellProgram(self.sampler, old, family, is_valid=True)
-                trials = (
-                    self._measured(program.holding(self._wanted(old, _GROWTH), old.rate / k)) for k in (1, 3)
-                )
-                if (
-                    better := next((t for t in trials if t and self._gains(t, shell, _WORTH_A_STEP)), None)
-                ) is None:
-                    break
-                shell = better
-            if self.held(shell) > self.held(best) or (
-                self.points is None and self._gains(shell, best, _WORTH_A_LONGER_V)
-            ):
-                best = shell
+                shell = larger
+            is_larger = self.points is None and self._gains(shell, best, _WORTH_A_LONGER_V)
+            best = shell if is_larger or self.held(shell) > self.held(best) else best
         return best
+
+    def _growing_step(self, shell: Shell, family: list[int]) -> Shell | None:
+        """A larger region at the same rate, or else at a lower one."""
+        if self.budget.tell("Searching for V"):
+            return None
+        old = self.sampler.boxed(shell, _ROOM * _GROWTH)
+        program = ShellProgram(self.sampler, old, family, is_valid=True)
+        for rate in (old.rate, old.rate / 3):
+            trial = self._measured(program.holding(self._wanted(old, _GROWTH), rate))
+            if trial and self._gains(trial, shell, _WORTH_A_STEP):
+                return trial
+        return None
 
     def _gains(self, new: Shell, old: Shell, share: float) -> bool:
         if self.held(new) != self.held(old):
@@ -203,19 +209,13 @@ class ShellSearch:
         for family in self._longer(best):
             shell, factor, failures = best, 1.0, 0
             for _ in range(_TIGHTENING_STEPS):
-                if (
-                    shell.inner < 4 * LEAST_LEVEL
-                    or failures == 3
-                    or self.budget.tell("Tightening the target")
-                ):
+                is_done = shell.inner < 4 * LEAST_LEVEL or failures == 3
+                if is_done or self.budget.tell("Tightening the target"):
                     break
                 program = ShellProgram(self.sampler, shell, family, is_valid=True)
                 trial = self._measured(program.tightening(kept, factor * shell.rate))
-                ratio = (
-                    self._narrowing(trial, shell)
-                    if trial and self.held(trial) >= self.held(shell)
-                    else np.inf
-                )
+                trial = trial if trial and self.held(trial) >= self.held(shell) else None
+                ratio = self._narrowing(trial, shell) if trial else np.inf
                 shell = trial if trial and ratio < 1 else shell
                 failures = 0 if ratio < 1 - _WORTH_A_STEP else failures + 1
                 factor = factor if not failures else 1.5 if factor <= 1 else 1 / 1.5
@@ -238,16 +238,14 @@ class ShellSearch:
         z = sampling.shells(self.sampler.level_set(shell, 1.0), np.array([shell.inner**0.5, 1.0]))
         terms = np.abs(self.sampler.terms(shell.columns, z)) / self.sampler.V(shell, z).clip(shell.inner)
         shares = np.abs(shell.coefficients) * np.nan_to_num(terms).max(axis=1)
-        largest, volume = shares.argmax(), self.volume(shell)
+        largest, enough = shares.argmax(), (1 - _WORTH_A_LONGER_V) * self.volume(shell)
         for digits in range(1, 11):
             kept = np.where(shares > 0.1 ** (digits + 0.5), shell.coefficients, 0.0)
             short = self.template.rounded(shell.columns, kept, digits)
             scaled = short * shell.coefficients[largest] / short[largest]
             if (trial := self.sampler.measured(replace(shell, coefficients=scaled))) is None:
                 continue
-            as_large = (
-                self.held(trial) >= self.held(shell) and self.volume(trial) > (1 - _WORTH_A_LONGER_V) * volume
-            )
+            as_large = self.held(trial) >= self.held(shell) and self.volume(trial) > enough
             as_tight = trial.inner < 4 * LEAST_LEVEL or self._narrowing(trial, shell) < 1 + 2 * _WORTH_A_STEP
             if (as_large and as_tight) or digits > 6:
                 V = self.template.expression(shell.columns, short, digits)

@@ -52,6 +52,8 @@ class ShellProgram:
         self.basis = orthonormal_basis(
             np.hstack([(part / self.sizes)[:, near] for part in (cloud.terms, rates)])
         )
+        like_old = np.linalg.lstsq((cloud.terms / self.sizes).T @ self.basis, self.heights / self.sizes)[0]
+        self.bound = _BOUND * max(1.0, np.abs(like_old).max(initial=0.0))
 
     def holding(self, points: Array, rate: float) -> Shell | None:
         """The V that comes nearest to holding the points, and then has the lowest core."""
@@ -107,11 +109,8 @@ class ShellProgram:
         cloud, basis, inner, width = self.cloud, self.basis, self.old.inner, self.basis.shape[1]
         a, b = self._multipliers(rate)
         # On the boundary only V >= L is left of a row.
-        a, b, on_W = (
-            np.where(cloud.boundary, 0.0, a),
-            np.where(cloud.boundary, 1.0, b),
-            ~cloud.boundary / rate,
-        )
+        a, b = np.where(cloud.boundary, 0.0, a), np.where(cloud.boundary, 1.0, b)
+        on_W = ~cloud.boundary / rate
         scale, terms = 1 / (np.maximum(b, 1) * self.sizes.clip(max=1)), cloud.terms.T @ basis
         fixed = np.column_stack([(b - a)[:, None] * terms, a * inner, -b]) * scale[:, None]
         positive = (terms / self.sizes[:, None])[::5]
@@ -128,7 +127,7 @@ class ShellProgram:
                 rows[others], floors[others]
             )
 
-        lower, upper = np.transpose([*[(-_BOUND, _BOUND)] * width, *bounds])
+        lower, upper = np.transpose([*[(-self.bound, self.bound)] * width, *bounds])
         program = LazyLinearProgram(lower, upper, _OPTIONS)
         program.set_cost(np.concatenate([np.zeros(width), cost]))
         if (x := program.solve(violated, _ROUNDS)) is None:

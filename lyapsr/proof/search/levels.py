@@ -19,7 +19,7 @@ from ...errors import NotProvedError
 from ..check.branch_and_bound import BoxBudget
 from ..check.enclosure import Enclosure
 from ..check.equilibrium import Centre
-from ..check.region import Region, prove_region, with_short_level
+from ..check.region import Region, prove_region
 from ..check.scaled import ScaledSystem
 from . import equilibria
 
@@ -73,9 +73,7 @@ def best_level(
 def establish(f: Sequence[sympy.Expr], claim: Region, work: BoxBudget, *, lower_it: bool = True) -> Region:
     """The claim with short numbers, proved at its level or at the highest below it."""
     claim = replace(claim, V=in_decimals(exact(claim.V)))
-    return with_short_level(
-        prove_region(claim, f, equilibria.exact_centre(f, claim), work, lower_it=lower_it)
-    )
+    return prove_region(claim, f, equilibria.exact_centre(f, claim), work, lower_it=lower_it, shorten=True)
 
 
 def short_box(system: ScaledSystem, bounding_box: Interval, limit: Array) -> Box:

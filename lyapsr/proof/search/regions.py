@@ -6,6 +6,7 @@ Equations that call for a target go to `targets`.
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -31,7 +32,7 @@ from .matrix import MatrixSearch
 from .request import REACH, Request
 from .rounding import Certifier
 from .sampler import Candidate
-from .setting import conserved_sums, find_rest, switches, within_roots
+from .setting import Rest, conserved_sums, find_rest, switches, within_roots
 from .synthesis import SampledSearch
 from .targets import region_with_target
 from .template import Template
@@ -41,6 +42,8 @@ _MAX_STATES_TO_SEARCH = 8
 # A longer V must hold this much more of the points, or of the volume.
 _WORTH_A_LONGER_V = 0.01
 _MAX_TARGETS = 240
+# Convergence to a point is given up for a target only if that makes the region hold this share of the points.
+_MOST = 0.8
 # The work allowed for holding points, in columns of linear programs times states.
 _EFFORT = 2_400
 # For holding points, and for the largest region: boxes per proof, V's degree, and the sampled margin.
@@ -84,19 +87,32 @@ def find_region(
         if near is None and sums and holding is not None:
             near = decimals(holding.mean(axis=0))
         rest = find_rest(request.inclusion, sums, near, defined)
-        near, on_edge = near or rest.centre, rest.is_on_edge(defined)
-        if not (uncertainty or sums or rest.sticks or on_edge):
-            try:
-                return _to_equilibrium(request, rest.centre if switches(f) else near, budget)
-            except NotProvedError:
-                if not rest.is_rough:
-                    raise
-        return region_with_target(request, rest, sums, budget)
+        near = near or rest.centre
+        if uncertainty or sums or rest.sticks or rest.is_on_edge(defined):
+            return region_with_target(request, rest, sums, budget)
+        return _past_roots_and_jumps(request, rest, rest.centre if switches(f) else near, budget)
     except NotProvedError as error:
         if not uncertainty.ranges or covariance is not None or budget.spent:
             raise
         not_shown = f"{error} That does not show that no bounded region exists."
         raise NotProvedError(obstacles.escape(request, near, budget) or not_shown) from None
+
+
+def _past_roots_and_jumps(request: Request, rest: Rest, near: Centre, budget: Budget) -> Region:
+    """Convergence to the equilibrium itself, unless a root or a sign at or next to it gets in the way."""
+    try:
+        region = _to_equilibrium(request, near, budget)
+    except NotProvedError:
+        if not rest.is_rough:
+            raise
+        return region_with_target(request, rest, (), budget)
+    points = request.holding if request.V is None and roots(request.f) else None
+    if points is not None and np.mean(region.contains(points)) < _MOST:
+        with suppress(NotProvedError):
+            other = region_with_target(request, rest, (), budget)
+            if np.mean(other.contains(points)) >= _MOST:
+                return other
+    return region
 
 
 def _to_equilibrium(request: Request, near: Centre | None, budget: Budget) -> Region:

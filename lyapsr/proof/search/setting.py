@@ -28,6 +28,8 @@ from . import equilibria
 _ZERO = 1e-7
 # Least squares creeps towards a root's edge, so within this share of the box the edge itself is tried.
 _SNAP = 1e-3
+# A region keeps off a pole by this share of the distance from it to the equilibrium or the nearest point.
+_POLE_SHARE = 0.3
 
 
 @dataclass(frozen=True)
@@ -70,26 +72,47 @@ def conserved_sums(inclusion: Inclusion) -> list[sympy.Expr]:
 
 def within_roots(inclusion: Inclusion, box: Box) -> Box:
     """The box, cut off where a root of one state ends: at h = 5 for sqrt(h - 5)."""
-    sides, ranges = [list(side) for side in box], inclusion.ranges(box)
+    sides = [list(side) for side in box]
     for root in roots(inclusion.f):
         continued = isinstance(root.base, Max) and len(root.base.args) == 2 and 0 in root.base.args
-        base = sympy.Add(*root.base.args) if continued else root.base
-        slopes = jacobian([base], inclusion.states)[0]
-        axes = [axis for axis, slope in enumerate(slopes) if slope != 0]
-        if len(axes) != 1 or not (slope := slopes[axes[0]]).is_Rational:
+        if (zero := _zero(inclusion, box, sympy.Add(*root.base.args) if continued else root.base)) is None:
             continue
-        state, is_upper = inclusion.states[axes[0]], bool(slope < 0)
-        edge = sympy.expand(state - base / slope)
-        low, high = exact_range(edge, ranges)
+        axis, is_upper, low, high = zero
         # Where the root is continued by zero, its edge may be a weir in mid-range, and not a floor.
-        is_weir = continued and low == high != 0 and substitute(inclusion.nominal[axes[0]], {state: low}) != 0
-        if low.is_finite and high.is_finite and not is_weir:
+        at_edge = substitute(inclusion.nominal[axis], {inclusion.states[axis]: low})
+        if not (continued and low == high != 0 and at_edge != 0):
             outwards = 1 if is_upper == continued else -1
             end = _decimal_beyond(high if outwards > 0 else low, outwards, 0.01 * float(high - low))
-            sides[axes[0]][is_upper] = (min if is_upper else max)(sides[axes[0]][is_upper], end)
+            sides[axis][is_upper] = (min if is_upper else max)(sides[axis][is_upper], end)
     if not all(low < high for low, high in sides):
         raise NotProvedError("A root in f is undefined all over the box. Move the box.")
     return tuple((low, high) for low, high in sides)
+
+
+def short_of_poles(inclusion: Inclusion, box: Box, centre: Array, points: Array | None) -> Box:
+    """The box, cut off before each pole or logarithm's zero in one state, but beyond the points there."""
+    sides, nodes = [list(side) for side in box], sympy.Tuple(*inclusion.f).atoms(sympy.Pow, sympy.log)
+    for node in (node for node in nodes if not node.is_Pow or node.exp.is_negative):
+        if (zero := _zero(inclusion, box, node.args[0])) is not None:
+            axis, is_upper = zero[0], bool(centre[zero[0]] < zero[2])
+            edge = float(zero[2] if is_upper else zero[3])
+            gaps = np.append([] if points is None else points[:, axis], centre[axis]) - edge
+            gap = min(gaps[gaps * gaps[-1] > 0], key=abs, default=0.0)
+            end = shortest(edge + _POLE_SHARE * gap, 0.1 * _POLE_SHARE * abs(gap))
+            sides[axis][is_upper] = (min if is_upper else max)(sides[axis][is_upper], end)
+    return tuple((low, high) for low, high in sides)
+
+
+def _zero(
+    inclusion: Inclusion, box: Box, node: sympy.Expr
+) -> tuple[int, bool, sympy.Expr, sympy.Expr] | None:
+    """If it is affine in one state: that axis, whether it falls along it, and bounds on where it is zero."""
+    slopes = jacobian([node], inclusion.states)[0]
+    axes = [axis for axis, slope in enumerate(slopes) if slope != 0]
+    if len(axes) != 1 or not (slope := slopes[axes[0]]).is_Rational:
+        return None
+    low, high = exact_range(sympy.expand(inclusion.states[axes[0]] - node / slope), inclusion.ranges(box))
+    return (axes[0], bool(slope < 0), low, high) if low.is_finite and high.is_finite else None
 
 
 def _decimal_beyond(value: sympy.Rational, side: int, pad: float) -> float:
@@ -107,7 +130,10 @@ def find_rest(inclusion: Inclusion, sums: Sequence[sympy.Expr], near: Centre | N
     found = balance.solve(x)
     if near is not None and inclusion.signals:
         found = found if balance.stayed(found) else _first(balance.solve(signals | signs), found)
-    if (found := found if found is not None else balance.solve(x | signs)) is None:
+    # A sign that starts inside its range stays there, so both ends are tried too.
+    for side in (0.0, 1.0, -1.0):
+        found = balance.solve(x | signs, side) if found is None else found
+    if found is None:
         raise NotProvedError(f"No equilibrium was found near {show(balance.start)}. Pass equilibrium=.")
     place, scale = balance.place(found), np.ptp(box, axis=1)
     place = np.where(np.abs(place) < 1e-13 * scale, 0.0, place)
@@ -143,9 +169,9 @@ class _Balance:
         self.function = numeric([part.xreplace(values) for part in parts], unknowns)
         self.weights = np.array(sum_weights(sums, inclusion.states) if sums else [], dtype=float)
         self.weights = self.weights.reshape(len(sums), len(self.start)) * self.scale
-        self.bounds = np.vstack(
-            [(self.ends - self.start[:, None]) / self.scale[:, None], *[[-1, 1]] * sum(sizes[1:])]
-        )
+        # The signs' own equation bounds them, and least squares is slow to reach a bound.
+        others = [[-1, 1]] * len(inclusion.signals) + [[-2, 2]] * len(signs)
+        self.bounds = np.vstack([(self.ends - self.start[:, None]) / self.scale[:, None], *others])
         samples = sampling.kronecker((self.bounds[:, :1], self.bounds[:, 1:]), 64).T
         self.typical = np.nan_to_num(np.abs(self._values(samples)), posinf=0.0).mean(axis=0) + 1e-300
 
@@ -157,9 +183,9 @@ class _Balance:
     def stayed(self, y: Array | None) -> bool:
         return y is not None and bool(np.abs(y).max() < _ZERO)
 
-    def solve(self, free: Mask) -> Array | None:
-        """A zero in which only these unknowns differ from 0."""
-        y = np.zeros(len(free))
+    def solve(self, free: Mask, side: float = 0.0) -> Array | None:
+        """A zero in which only these unknowns have moved. The signs start at `side`, and the others at 0."""
+        y = side * self.groups[2].astype(float)
 
         def residual(values: Array) -> Array:
             y[free] = values

@@ -21,9 +21,9 @@ from ..check.invariance import barriers
 from ..check.region import Region
 from ..check.scaled import ScaledSystem
 from .boundedness import Linearisation, ShellSearch
-from .levels import establish, where_defined
+from .levels import MAX_STATES_TO_SUBDIVIDE, establish, where_defined
 from .request import REACH, Request
-from .setting import Reduction, Rest, within_roots
+from .setting import Reduction, Rest, short_of_poles, within_roots
 from .shells import LEAST_LEVEL, Shell, ShellSampler
 from .template import Template
 
@@ -33,6 +33,8 @@ _BOXES_PER_STATE, _LARGEST_BOXES = 80_000, 800_000
 # How far above its sampled level the core is placed, in turn, until the proof has room enough. From four
 # states on, a thin margin takes too many boxes.
 _SLACKS, _SLACKS_IN_MANY_STATES = (0.02, 0.15, 0.6), (0.3, 1.0)
+# The proofs tried before giving up.
+_TRIES, _TRIES_IN_MANY_STATES = 10, 2
 # A proof that keeps less than this share of the sampled shell is tried again with a higher core.
 _KEPT = 0.7
 # A conserved sum may differ by this share of the states' extent, to allow for noisy samples; or else that.
@@ -45,9 +47,8 @@ def region_with_target(request: Request, rest: Rest, sums: Sequence[sympy.Expr],
         prover = _Prover(
             request, rest, {total: _sum_range(request, rest, total, share) for total in sums}, budget
         )
-        if (
-            region := next(prover.searched() if request.V is None else prover.given(request.V), None)
-        ) is not None:
+        regions = prover.searched() if request.V is None else prover.given(request.V)
+        if (region := next(regions, None)) is not None:
             return region
         failure = prover.failure and f" With the last V tried: {prover.failure}"
     if budget.spent:
@@ -75,6 +76,7 @@ class _Prover:
     ) -> None:
         self.request, self.rest, self.conserved, self.budget = request, rest, conserved, budget
         self.reduction, self.failure = Reduction.of(request.inclusion, conserved), ""
+        self.tries_left = _TRIES if len(request.states) <= MAX_STATES_TO_SUBDIVIDE else _TRIES_IN_MANY_STATES
         self.inclusion, kept = self.reduction.inclusion, self.reduction.kept
         self.centre = tuple(rest.centre[axis] for axis in kept)
         self.extent = tuple(request.extent(rest.centre)[axis] for axis in kept)
@@ -82,7 +84,7 @@ class _Prover:
             self.inclusion.nominal, sympy.S.Zero, self.inclusion.states, self.extent, self.centre
         )
         self.linear = Linearisation(self.inclusion, system)
-        self.limits = within_roots(request.inclusion, request.box or self._default_box(system))
+        self.limits = self._where_defined(request.box or self._default_box(system))
 
     def searched(self) -> Iterator[Region]:
         request, f, states = self.request, self.inclusion.nominal, self.inclusion.states
@@ -138,6 +140,10 @@ class _Prover:
             shell = measured
         yield from self._proved(sampler, shell, V, (lowest, lowest + 1 / shell.coefficients[0]))
 
+    def _where_defined(self, box: Box) -> Box:
+        whole = self.request.inclusion
+        return short_of_poles(whole, within_roots(whole, box), self.rest.place, self.request.holding)
+
     def _default_box(self, system: ScaledSystem) -> Box:
         """Around the points, and around the linearisation's response to the signals."""
         assert self.request.holding is not None
@@ -158,12 +164,12 @@ class _Prover:
         return ShellSampler(self.inclusion, system, polys, domain, barred)
 
     def _barriers(self, domain: Array) -> Mask:
-        """Only where a state runs out: at zero, at a root's edge, or at the equilibrium.
+        """Only where a state runs out: at zero, at the edge of f's domain, or at the equilibrium.
 
         Elsewhere V is left to guard the face, which gives its level a meaning.
         """
         whole, kept = self.request.inclusion, self.reduction.kept
-        wide = within_roots(whole, tuple((2 * low - high, 2 * high - low) for low, high in self.limits))
+        wide = self._where_defined(tuple((2 * low - high, 2 * high - low) for low, high in self.limits))
         barred = np.zeros((len(kept), 2), dtype=bool)
         for axis, end in barriers(whole, self.limits):
             if axis in kept:
@@ -189,7 +195,8 @@ class _Prover:
         )
         boxes = _LARGEST_BOXES if request.holding is None else _BOXES_PER_STATE * len(request.states)
         enough, thin = level - (1 - _KEPT) * (1 - shell.inner) * (level - lowest), []
-        for target in self._targets(sampler, shell):
+        for target in itertools.islice(self._targets(sampler, shell), self.tries_left):
+            self.tries_left -= 1
             try:
                 region = establish(
                     request.f,
@@ -199,9 +206,8 @@ class _Prover:
             except NotProvedError as error:
                 self.failure = str(error)
                 continue
-            if region.level > enough or (
-                request.holding is not None and np.all(region.contains(request.holding))
-            ):
+            holds_all = request.holding is not None and np.all(region.contains(request.holding))
+            if holds_all or region.level > enough:
                 yield region
             thin.append(region)
         yield from sorted(thin, key=lambda region: -region.level)
