@@ -10,13 +10,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lyapsr.core.balls import ball
+from lyapsr.core.decimals import decimals
+from lyapsr.core.expressions import numeric
 from lyapsr.core.names import make_states
-from lyapsr.core.parsing import parse
+from lyapsr.core.parsing import parse, parse_field
 from lyapsr.core.symbolic import is_zero
 from lyapsr.proof.check import intervals
 from lyapsr.proof.check.algebra import Algebra
 from lyapsr.proof.check.enclosure import Enclosure, LowerBound
+from lyapsr.proof.check.inclusion import Inclusion
+from lyapsr.proof.check.invariance import barriers
 from lyapsr.proof.check.taylor import expand
+from lyapsr.proof.check.worst_case import Modes
 
 STATES = make_states("x y")
 REFERENCES = {
@@ -151,3 +156,45 @@ def test_definiteness_covers_the_whole_interval():
 def test_zero_means_exactly_zero():
     assert is_zero(sympy.sin(1) ** 2 + sympy.cos(1) ** 2 - 1)
     assert not is_zero(sympy.cos(sympy.Rational(1, 10**200)) - 1)
+
+
+def test_the_worst_case_is_a_lower_bound_on_every_box():
+    (x, y), signals = make_states("x y"), sympy.symbols("a b c d")
+    rate = parse("a*x*y + (b - c)*sin(3*x) + exp(d*y)*b + c*sign(x - y) + abs(x - y)*a - x", (x, y, *signals))
+    inclusion = Inclusion((rate, -y), (x, y), (signals[:1], signals[1:]))
+    system = inclusion.scaled(x**2 + x * y, ((-1.0, 1.0),) * 2, decimals([0, 0]))
+    bound, W = (
+        Modes(system.algebra, system.W, system.domain, inclusion.ball_axes),
+        -(2 * x + y) * rate + x * y,
+    )
+    assert sorted(bound.affine) == [2, 3, 4]
+    random = np.random.default_rng(0)
+    points = random.uniform(-1, 1, (6, 300, 400))
+    points[2], points[3:] = np.sign(points[2]), points[3:] / np.linalg.norm(points[3:], axis=0)
+    centres, widths = random.uniform(-0.7, 0.7, (6, 300)), 0.3 * 10 ** random.uniform(-3, 0, 300)
+    points[[0, 1, 5]] = centres[[0, 1, 5], :, None] + widths[:, None] * random.uniform(-1, 1, (3, 300, 400))
+    points[3:5] *= np.sqrt(1 - points[5] ** 2) / np.linalg.norm(points[3:5], axis=0)
+    least = numeric([W], (x, y, *signals))(np.moveaxis(points, 0, -1))[..., 0].min(axis=1)
+    lower = bound(centres - widths, centres + widths).lower
+    assert (lower <= least).all()
+    assert np.median((least - lower)[widths < 1e-3]) < 0.01
+
+
+@pytest.mark.parametrize(
+    ("rate", "is_barred"),
+    [
+        ("-sqrt(x)", True),
+        ("-sqrt(max(x, 0))", True),
+        ("-x + y", True),
+        ("-1e-30 - sqrt(x)", False),
+        ("y - 1e-30 - x", False),
+        # Each is zero on the face, and yet a solution leaves through it.
+        ("-sqrt(abs(x))", False),
+        ("sign(x)", False),
+        ("sign(x*y) - x", False),
+    ],
+)
+def test_a_face_is_a_barrier_only_if_no_solution_crosses_it(rate, is_barred):
+    states = make_states("x y")
+    inclusion = Inclusion(parse_field([rate, "-y"], states, exactly=True), states)
+    assert ((0, 0) in barriers(inclusion, ((0.0, 1.0), (0.0, 1.0)))) == is_barred
