@@ -7,7 +7,7 @@ from pathlib import Path
 
 from .harness import Unavailable, hardware, timed
 
-TOPICS = ("program", "prover", "noise", "ablation", "odebench", "measured", "scaling", "studies")
+TOPICS = ("program", "prover", "targets", "noise", "ablation", "odebench", "measured", "scaling", "studies")
 PAGES = Path(__file__).parents[1] / "docs" / "benchmarks"
 
 
