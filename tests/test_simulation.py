@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 import sympy
 
+from lyapsr.core.batch_simulation import Diverged, shoot
 from lyapsr.core.dynamics import Dynamics
-from lyapsr.core.simulation import Diverged, shoot, simulate
+from lyapsr.core.simulation import Cause, simulate
 
 x, v, u, k, a = sympy.symbols("x v u k a")
 STARTS, TIMES = (
@@ -56,6 +57,41 @@ def test_sensitivities_of_a_stiff_model():
     assert_sensitivities_agree_with_differences(dynamics, np.array([1e6, 0.8]), np.arange(2))
 
 
+@pytest.mark.parametrize("friction", [0.3, 1.5], ids=["crosses", "sticks"])
+def test_sensitivities_jump_where_a_sign_does(friction):
+    dynamics = Dynamics((x, v), (v, -2 * x), (v, sympy.sign(v - a)), (1,), parameters=(a,))
+    assert_sensitivities_agree_with_differences(dynamics, np.array([-0.1, -friction, 0.01]), np.arange(3))
+
+
+def test_sensitivities_where_a_growing_force_breaks_friction_loose():
+    dynamics = Dynamics((x, v), (a, -x - k * sympy.sign(v)), parameters=(k, a))
+    assert_sensitivities_agree_with_differences(dynamics, np.array([1.5, 2.0]), np.arange(2))
+
+
+def test_dry_friction_loses_the_same_amplitude_in_each_swing_and_then_sticks():
+    dynamics = Dynamics((x, v), (v, -x - 0.15 * sympy.sign(v)))
+    states, failure = simulate(dynamics, np.array([1.0, 0]), np.append(np.arange(5) * np.pi, 1e6))
+    assert failure is None
+    np.testing.assert_allclose(states[:, 0], [1, -0.7, 0.4, -0.1, -0.1, -0.1], atol=1e-7)
+    assert abs(states[-1, 1]) < 1e-12
+
+
+def test_two_frictions_hold_at_once():
+    dynamics = Dynamics((x, v), (v / 2 - sympy.sign(x), -sympy.sign(v) + sympy.sign(x) / 2))
+    states, failure = simulate(dynamics, np.array([0.5, 1.0]), np.array([0, 50.0]))
+    assert failure is None
+    np.testing.assert_allclose(states[-1], 0, atol=1e-9)
+
+
+def test_a_tank_runs_dry_and_stays_so():
+    t = np.linspace(0, 3_000, 31)
+    states, failure = simulate(Dynamics((x,), (-0.01 * sympy.sqrt(x - 5),)), np.array([30.0]), t)
+    assert failure is None
+    np.testing.assert_allclose(states[:, 0], 5 + 25 * np.maximum(1 - t / 1_000, 0) ** 2, atol=1e-6)
+    _, failure = simulate(Dynamics((x,), (-1 - sympy.sqrt(x),)), np.array([1.0]), t)
+    assert failure.cause == Cause.UNDEFINED
+
+
 def test_an_input_acts_at_the_true_times():
     t = np.linspace(2, 4, 9)
     states, failure = simulate(Dynamics((x,), (u,), inputs=(u,)), np.zeros(1), t, u=drive)
@@ -69,7 +105,7 @@ def test_second_order_is_a_way_to_build_dynamics():
     assert dynamics.observe(STARTS).tolist() == STARTS[:, :1].tolist()
 
 
-@pytest.mark.parametrize("rate", [10 * x**2, sympy.sqrt(x)])
+@pytest.mark.parametrize("rate", [10 * x**2, sympy.sqrt(x**3)])
 def test_an_interval_that_cannot_be_crossed_is_reported(rate):
     with pytest.raises(Diverged):
         shoot(

@@ -71,6 +71,11 @@ def real_array(values: Any, what: str) -> Array:
         raise InputError(f"{what} must be a rectangular array of numbers ({error}).") from None
 
 
+def length(values: PerState) -> int:
+    """The number of entries, whatever they are."""
+    return len(values) if isinstance(values, Mapping) else np.size(np.array(values, dtype=object))
+
+
 def point(values: PerState, names: Sequence[object], what: str) -> Array:
     """One finite number per state."""
     result = np.atleast_1d(real_array(by_name(values, names, what), what))

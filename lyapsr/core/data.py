@@ -1,7 +1,7 @@
 """Trajectories in every shape that users pass, checked and brought to one form."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -37,6 +37,8 @@ class Data:
         Derivatives, shaped like `x`, where they are known.
     notes : tuple of str
         What was dropped or assumed while the data were read.
+    has_start : bool
+        Whether you chose where the runs begin. `fit` then looks for no later release.
 
     Examples
     --------
@@ -51,6 +53,7 @@ class Data:
     labels: tuple[str, ...]
     x_dot: tuple[Array, ...] | None = None
     notes: tuple[str, ...] = ()
+    has_start: bool = field(default=False, kw_only=True)
 
     @property
     def samples(self) -> Array:
@@ -74,6 +77,7 @@ def as_data(
     """Check the arguments of a fit. With `missing`, NaN is allowed in `x`."""
     labels: tuple[str, ...] | None = None
     notes: tuple[str, ...] = ()
+    has_start = isinstance(x, Data) and x.has_start
     if isinstance(x, Data):
         if t is not None:
             raise InputError("x is a Data object, which holds its own times. Leave t out.")
@@ -98,7 +102,7 @@ def as_data(
     derivatives = None if x_dot is None else _derivatives(x_dot, runs, names, labels or ())
     for array in (*runs, *times, *(derivatives or ())):
         array.setflags(write=False)
-    return Data(tuple(runs), tuple(times), names, labels or names, derivatives, notes)
+    return Data(tuple(runs), tuple(times), names, labels or names, derivatives, notes, has_start=has_start)
 
 
 def require_motion(data: Data) -> None:

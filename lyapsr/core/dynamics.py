@@ -1,24 +1,29 @@
 """The one description of a model: states, inputs, parameters, right-hand sides and outputs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 import sympy
 
+from .balls import to_float
 from .checks import Array, Indices, Mask
-from .decimals import decimal
+from .decimals import decimal, exact, rounded
 from .expressions import compiled, numeric, numeric_jacobian
 from .library import combine
-from .symbolic import States, jacobian, substitute
+from .pieces import Pieces, Symbols, in_pieces
+from .symbolic import States, shield, substitute, unshielded
 
-Symbols = tuple[sympy.Symbol, ...]
 Support = tuple[int, ...]
 """The positions of the coefficients that are not zero, in rising order."""
 
 NO_PARAMETERS: Array = np.empty(0)
+# A width that softens no value. Only derivatives need a real one.
+NO_WIDTH = 1e-100
+# A number that is worked out from parameters has so many digits more than the longest of them, unless it
+# ends within the second number more.
+_MORE_DIGITS, _EXACT_DIGITS = 1, 5
 
 
 def support_of(coefficients: Array | Mask) -> Support:
@@ -27,10 +32,13 @@ def support_of(coefficients: Array | Mask) -> Support:
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """x' = known(x, u, θ) + C terms(x, u, θ), and y = outputs(x).
+    """x' = known(x, u, θ) + Dᵀ C terms(x, u, θ), and y = outputs(x, θ).
 
     A `System` or a `Model` has only a known part. A library adds `terms`, each with a coefficient in each
-    of the `learned` equations. The vector p of all that can be estimated is C, row by row, and then θ.
+    row of C. A row acts on the equation of one `learned` state. With `flows`, which are then the rows of D,
+    it acts on several, so that a sum of the states is conserved.
+
+    The vector p of all that can be estimated is C, row by row, and then θ.
     """
 
     states: Symbols
@@ -40,6 +48,7 @@ class Dynamics:
     inputs: Symbols = ()
     parameters: Symbols = ()
     outputs: tuple[sympy.Expr, ...] = ()
+    flows: Array | None = None
 
     @classmethod
     def from_library(cls, terms: Sequence[sympy.Expr], states: States, order: int) -> "Dynamics":
@@ -54,99 +63,146 @@ class Dynamics:
         return len(self.learned) * len(self.terms)
 
     @cached_property
+    def directions(self) -> Array:
+        """D, as `(rows, states)`."""
+        return np.eye(len(self.states))[list(self.learned)] if self.flows is None else self.flows
+
+    @cached_property
+    def row_of(self) -> Indices:
+        """For each coefficient, its row of C."""
+        return np.repeat(np.arange(len(self.learned)), len(self.terms))
+
+    @cached_property
     def equation_of(self) -> Indices:
-        """For each coefficient, the state in whose equation it stands."""
-        return np.repeat(np.array(self.learned, dtype=np.intp), len(self.terms))
+        """For each coefficient, the state in whose equation it stands as it is."""
+        return np.array(self.learned, dtype=np.intp)[self.row_of]
 
     @cached_property
     def term_of(self) -> Indices:
         """For each coefficient, the term that it multiplies."""
         return np.tile(np.arange(len(self.terms)), len(self.learned))
 
-    def equations(self, p: Array = NO_PARAMETERS) -> tuple[sympy.Expr, ...]:
-        """The right-hand sides, with these numbers for the coefficients and parameters."""
-        f = list(self.known)
-        for i, row in zip(self.learned, self._coefficients(p), strict=True):
-            f[i] += combine(row, self.terms)
-        values = dict(zip(self.parameters, map(decimal, p[self.coefficient_count :]), strict=True))
-        return tuple(substitute(rate, values) if values else rate for rate in f)
-
-    @cached_property
-    def term_values(self) -> Callable[[Array], Array]:
-        """From the values of x, u and θ side by side `(..., arguments)` to `(..., terms)`."""
-        return numeric(self.terms, self._arguments)
-
-    @cached_property
-    def observe(self) -> Callable[[Array], Array]:
-        """From `(..., states)` to `(..., outputs)`."""
-        return numeric(self.outputs, self.states)
-
-    @cached_property
-    def output_jacobian(self) -> Callable[[Array], Array]:
-        """From `(..., states)` to `(..., outputs, states)`."""
-        return numeric_jacobian(self.outputs, self.states)
-
-    def linearisation(self, p: Array, wrt: Indices) -> Callable[[Array, Array], "Linearisation"]:
-        """A function from x `(states, points)` and u `(inputs, points)` to f and its derivatives there.
-
-        `wrt` are the positions in p by which f is differentiated. Of a large library, only the terms in use
-        are differentiated by x.
-        """
-        size, theta = len(self.states), p[self.coefficient_count :]
-        # A known right-hand side is one more term, with the coefficient 1 in its own equation.
-        parts = (*self.terms, *self.known)
-        weights = np.hstack([np.zeros((size, len(self.terms))), np.diag([float(e != 0) for e in self.known])])
-        weights[list(self.learned), : len(self.terms)] = self._coefficients(p)
-        used = np.flatnonzero(weights.any(axis=0)).tolist()
-        functions = [_with_gradient(parts[k], self._arguments, len(self.inputs), size) for k in used]
-        linear = np.flatnonzero(wrt < self.coefficient_count)
-        named = np.flatnonzero(wrt >= self.coefficient_count)
-        terms = self.term_of[wrt[linear]]
-        needs_all_terms = not np.isin(terms, used).all()
-        # ∂f/∂p is sparse: a coefficient acts on one equation, and a named parameter may act on all.
-        rows = np.concatenate([self.equation_of[wrt[linear]], np.repeat(np.arange(size), len(named))])
-        columns = np.concatenate([linear, np.tile(named, size)])
-
-        def linearise(x: Array, u: Array) -> Linearisation:
-            count = x.shape[1]
-            arguments = np.vstack([x, u, np.repeat(theta[:, None], count, axis=1)])
-            values, slopes = np.zeros((len(parts), count)), np.zeros((size, size + len(theta), count))
-            if needs_all_terms:
-                values[: len(self.terms)] = self.term_values(arguments.T).T
-            for k, (function, by) in zip(used, functions, strict=True):
-                values[k], *gradient = function(*arguments)
-                for i in np.flatnonzero(weights[:, k]).tolist():
-                    for j, derivative in zip(by, gradient, strict=True):
-                        slopes[i, j] += weights[i, k] * derivative
-            by_theta = slopes[:, size + wrt[named] - self.coefficient_count].reshape(-1, count)
-            by_p = np.vstack([values[terms], by_theta])
-            return Linearisation(weights[:, used] @ values[used], slopes[:, :size], by_p, rows, columns)
-
-        return linearise
-
-    @property
-    def _arguments(self) -> Symbols:
-        return (*self.states, *self.inputs, *self.parameters)
-
-    def _coefficients(self, p: Array) -> Array:
+    def coefficients(self, p: Array) -> Array:
+        """C."""
         return p[: self.coefficient_count].reshape(len(self.learned), len(self.terms))
 
+    def theta(self, p: Array) -> Array:
+        return p[self.coefficient_count :]
 
-class Linearisation(NamedTuple):
-    """The last axis of each array runs over the points. ∂f[rows]/∂p[wrt[columns]] is `by_p`, or else 0."""
+    def with_numbers(self, expressions: Sequence[sympy.Expr], p: Array) -> tuple[sympy.Expr, ...]:
+        """The expressions, with p's values in place of the parameters."""
+        values = dict(zip(self.parameters, self.theta(p).tolist(), strict=True))
+        return tuple(with_numbers(expression, values) for expression in expressions)
 
-    f: Array
-    by_x: Array
-    by_p: Array
-    rows: Indices
-    columns: Indices
+    def equations(self, p: Array = NO_PARAMETERS) -> tuple[sympy.Expr, ...]:
+        """The right-hand sides, with these numbers for the coefficients and parameters."""
+        f, used = list(self.with_numbers(self.known, p)), np.flatnonzero(p[: self.coefficient_count])
+        terms = self.with_numbers([self.terms[k] for k in self.term_of[used]], p)
+        for i, weights in enumerate(self.directions[self.row_of[used]].T):
+            parts = [(c, w, term) for c, w, term in zip(p[used], weights, terms, strict=True) if w]
+            if parts:
+                learned = [term if w == 1 else decimal(w) * exact(term) for _, w, term in parts]
+                f[i] = combine([1.0, *(c for c, _, _ in parts)], [f[i], *learned])
+        return tuple(f)
+
+    @cached_property
+    def pieces(self) -> Pieces:
+        """Of the terms, and then of the known right-hand sides."""
+        return in_pieces((*self.terms, *self.known), self.states, self.inputs)
+
+    @property
+    def arguments(self) -> Symbols:
+        """Those of the smooth pieces."""
+        return (*self.states, *self.parameters, *self.pieces.modes, *self.pieces.widths, *self.inputs)
+
+    @cached_property
+    def all_pieces(self) -> Callable[..., list[Array]]:
+        return compiled(self.pieces.smooth, self.arguments)
+
+    def part_values(self, x: Array, p: Array) -> Array:
+        """From `(..., states)` to the terms and then the known right-hand sides. Roots go on past an edge."""
+        modes, widths = np.sign(self.surfaces(x, p)), [NO_WIDTH] * len(self.pieces.widths)
+        values = np.empty((*np.shape(x)[:-1], len(self.pieces.smooth)))
+        with np.errstate(all="ignore"):
+            columns = self.all_pieces(
+                *np.moveaxis(x, -1, 0), *self.theta(p), *np.moveaxis(modes, -1, 0), *widths
+            )
+        for k, column in enumerate(columns):
+            values[..., k] = column
+        return values
+
+    def term_values(self, x: Array, p: Array) -> Array:
+        """From `(..., states)` to `(..., terms)`."""
+        return self.part_values(x, p)[..., : len(self.terms)]
+
+    @cached_property
+    def surfaces(self) -> "StateFunction":
+        return StateFunction(self, self.pieces.surfaces)
+
+    @cached_property
+    def edges(self) -> "StateFunction":
+        return StateFunction(self, self.pieces.edges)
+
+    @cached_property
+    def observe(self) -> "StateFunction":
+        return StateFunction(self, self.outputs)
 
 
-@lru_cache(maxsize=4_096)
-def _with_gradient(
-    term: sympy.Expr, arguments: Symbols, inputs: int, states: int
-) -> tuple[Callable[..., list[Array]], list[int]]:
-    """A function that gives the term and then its derivatives, and their positions among x and θ."""
-    gradient = jacobian([term], (*arguments[:states], *arguments[states + inputs :]))[0]
-    by = [j for j, entry in enumerate(gradient) if entry != 0]
-    return compiled([term, *(gradient[j] for j in by)], arguments), by
+class StateFunction:
+    """Expressions in the states and parameters, as a function of x `(..., states)` and p."""
+
+    def __init__(self, dynamics: Dynamics, expressions: Sequence[sympy.Expr]) -> None:
+        self._expressions, self._first = expressions, dynamics.coefficient_count
+        self._variables = (*dynamics.states, *dynamics.parameters, *dynamics.inputs)
+        self._inputs = len(dynamics.inputs)
+
+    def __call__(self, x: Array, p: Array = NO_PARAMETERS) -> Array:
+        """`(..., expressions)`."""
+        if not self._expressions:
+            return np.empty((*np.shape(x)[:-1], 0))
+        return self._values(self._points(x, p))
+
+    def jacobian(self, x: Array, p: Array = NO_PARAMETERS) -> Array:
+        """`(..., expressions, states + parameters)`."""
+        return self._jacobian(self._points(x, p))[..., : len(self._variables) - self._inputs]
+
+    @cached_property
+    def _values(self) -> Callable[[Array], Array]:
+        return numeric(self._expressions, self._variables)
+
+    @cached_property
+    def _jacobian(self) -> Callable[[Array], Array]:
+        return numeric_jacobian(self._expressions, self._variables)
+
+    def _points(self, x: Array, p: Array) -> Array:
+        if np.shape(x)[-1] == len(self._variables):
+            return x
+        others = np.append(p[self._first :], np.zeros(self._inputs))
+        return np.concatenate([x, np.broadcast_to(others, (*np.shape(x)[:-1], len(others)))], axis=-1)
+
+
+def with_numbers(expression: sympy.Expr, values: Mapping[sympy.Symbol, float]) -> sympy.Expr:
+    """Symbols replaced by decimals. Arithmetic on them is exact, and a result that has no end is rounded."""
+    used = {symbol: value for symbol, value in values.items() if symbol in expression.free_symbols}
+    if not used:
+        return expression
+    longest = max(next(n for n in range(1, 18) if rounded(v, n) == v) for v in used.values())
+
+    def number(constant: sympy.Expr) -> sympy.Expr:
+        value = rounded(to_float(constant), min(longest + _EXACT_DIGITS, 17))
+        return sympy.Float(
+            value if decimal(value) == constant else rounded(value, min(longest + _MORE_DIGITS, 17))
+        )
+
+    def in_floats(node: sympy.Expr) -> sympy.Expr:
+        if not node.free_symbols:
+            return node if node.is_Integer and abs(node) <= 1 else number(node)
+        if node.is_Add or node.is_Mul:
+            constant, rest = node.as_independent(*node.free_symbols, as_Add=node.is_Add)
+            return node.func(in_floats(constant), *map(in_floats, node.func.make_args(rest)))
+        if node.is_Pow and node.exp.is_Rational and node.exp.q <= 2:
+            return in_floats(node.base) ** node.exp
+        return node.func(*map(in_floats, node.args)) if node.args else node
+
+    numbers = {symbol: decimal(value) for symbol, value in used.items()}
+    return in_floats(unshielded(substitute(shield(exact(expression)), numbers)))

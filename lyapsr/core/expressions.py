@@ -1,5 +1,6 @@
 """Expressions as text, and as functions on arrays."""
 
+import re
 from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
 
@@ -21,6 +22,15 @@ _RESOLUTION = 1e-4
 def to_text(expression: sympy.Expr, digits: int | None = None) -> str:
     """Text that `parse` reads back as the same expression, unless `digits` shortens its floats."""
     return str(_TextPrinter(digits).doprint(expression))
+
+
+def to_display(expression: sympy.Expr) -> str:
+    """The same text, but with an exponent where a row of zeros would look like digits that are known."""
+    return re.sub(
+        r"(?<![\w.])(\d+0{4})\.0\b",
+        lambda found: np.format_float_scientific(float(found[1]), trim="-"),
+        to_text(expression),
+    )
 
 
 def show(point: Iterable[float | sympy.Expr], box: ArrayLike | None = None, digits: int = 6) -> str:

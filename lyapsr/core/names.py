@@ -16,8 +16,11 @@ from .parsing import RESERVED, FieldLike, right_hand_sides
 
 NamesLike: TypeAlias = str | sympy.Symbol | Iterable[str | sympy.Symbol] | None
 
+# A header with more characters prints as one letter, with a legend.
+_LONG_NAME = 10
 
-def make_states(names: NamesLike, size: int | None = None) -> tuple[sympy.Symbol, ...]:
+
+def make_states(names: NamesLike, size: int | None = None, what: str = "state") -> tuple[sympy.Symbol, ...]:
     """Symbols for `names` (strings or symbols), or x1, x2, … when there are none."""
     require_order(names, "names")
     if names is None:
@@ -34,14 +37,22 @@ def make_states(names: NamesLike, size: int | None = None) -> tuple[sympy.Symbol
     for text in texts:
         if not isinstance(text, str) or not re.fullmatch(r"\w+", text) or not text.isidentifier():
             raise InputError(
-                f"{text!r} cannot name a state: use letters, digits and underscores, and start with a "
+                f"{text!r} cannot name a {what}: use letters, digits and underscores, and start with a "
                 f"letter, as in {names_from_labels([str(text)])[0]!r}."
             )
         if text in RESERVED:
-            raise InputError(f"{text!r} cannot name a state, because it has a meaning in terms. Rename it.")
+            raise InputError(f"{text!r} cannot name a {what}, because it has a meaning in terms. Rename it.")
         if texts.count(text) > 1:
             raise InputError(f"The name {text!r} is given to two states. Rename one of them.")
     return tuple(sympy.Symbol(str(text)) for text in texts)
+
+
+def unused(name: str, taken: Iterable[str]) -> str:
+    """The name, with as many underscores after it as make it a new one."""
+    taken = set(taken)
+    while name in taken:
+        name += "_"
+    return name
 
 
 def states_of(f: FieldLike, names: NamesLike) -> tuple[sympy.Symbol, ...]:
@@ -68,6 +79,22 @@ def names_from_labels(labels: Sequence[str]) -> tuple[str, ...]:
             name = f"{stem}_{repeat}"
         names.append(name)
     return tuple(names)
+
+
+def short_names(states: Sequence[str], signals: Sequence[str]) -> tuple[str, ...]:
+    """A letter for each signal whose name is long, also within its rates' names. Nothing where none is."""
+    short = list(states)
+    for signal in sorted((s for s in signals if len(s) > _LONG_NAME and s in states), key=len, reverse=True):
+        # t is the time, V the Lyapunov function, and d, e, l and o are easily misread.
+        letters = (letter for letter in (signal[0], *"xyzpqr") if letter not in "tVdeloIO")
+        letter = next(
+            (each for each in letters if not any(name.split("_")[0] == each for name in short)), signal
+        )
+        short = [
+            letter + name[len(signal) :] if re.fullmatch(rf"{signal}(_d+ot_*)?", name) else name
+            for name in short
+        ]
+    return () if short == list(states) else tuple(short)
 
 
 def as_points(points: PerState, states: Sequence[sympy.Symbol], what: str) -> Array:

@@ -1,16 +1,22 @@
-"""The one simulator. SciPy steps a `Dynamics`: one long trajectory, or many short ones with sensitivities."""
+"""One long trajectory of a `Dynamics`, stepped by SciPy, from one switch of its modes to the next."""
 
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
+from functools import lru_cache
+from itertools import islice
 
 import numpy as np
-from scipy import sparse
-from scipy.integrate import DOP853, LSODA, RK45, OdeSolver, Radau
+import sympy
+from scipy.integrate import LSODA, OdeSolver, Radau
+from scipy.optimize import brentq
 
-from .checks import Array, Indices
+from .checks import Array
 from .dynamics import NO_PARAMETERS, Dynamics
 from .expressions import compiled
+from .pieces import Clamped, Symbols
+from .vector_field import VectorField
 
 Input = Callable[[Array], Array]
 """From times `(points,)` to the inputs `(inputs, points)`."""
@@ -19,11 +25,8 @@ Input = Callable[[Array], Array]
 _DIVERGED, _FAR = 1e9, 1e3
 # Limits on work, so that a hopeless model ends in a report and not in a hang.
 _MAX_STEPS, _MAX_STEPS_PER_SAMPLE = 300_000, 20
-_MAX_STEPS_PER_INTERVAL = 250
-# In units of the states' scales. No model that is near the data moves so far between two samples.
-_MAX_MOVE_PER_INTERVAL = 10.0
-# Gauss-Newton needs the states accurately, and their derivatives only roughly.
-_SENSITIVITY_TOLERANCE = 1e-4
+# A state has left the domain of a root once it is past the edge by so many times the tolerance.
+_PAST_THE_EDGE = 1e3
 
 
 class Cause(StrEnum):
@@ -44,11 +47,7 @@ class Failure:
         return f"{self.cause}{also} near t = {self.time:.6g}"
 
 
-class Diverged(Exception):
-    """The model cannot be followed across some interval."""
-
-
-def _no_input(t: Array) -> Array:
+def no_input(t: Array) -> Array:
     return np.empty((0, len(t)))
 
 
@@ -57,132 +56,156 @@ def simulate(
     x0: Array,
     t: Array,
     p: Array = NO_PARAMETERS,
-    u: Input = _no_input,
+    u: Input = no_input,
     *,
     tolerance: float = 1e-10,
     max_steps: int = _MAX_STEPS,
 ) -> tuple[Array, Failure | None]:
     """The states `(times, states)`, and what went wrong. After a failure they are NaN."""
-    function = compiled(dynamics.equations(p), (*dynamics.states, *dynamics.inputs))
     x, elapsed = np.full((len(t), len(x0)), np.nan), t - t[0]
     x[0] = x0
     if len(t) == 1:
         return x, None
-
-    def rates(time: float, state: Array) -> list[Array]:
-        return function(*state, *u(t[:1] + time)[:, 0]) if dynamics.inputs else function(*state)
-
-    with np.errstate(all="ignore"):
-        # A state that starts at zero takes its scale from how fast it leaves.
-        push = np.nan_to_num(np.abs(np.array(rates(0.0, x0), dtype=float))) * elapsed[1]
-        scale = np.where(x0 != 0, np.abs(x0), push)
-        scale[scale == 0] = scale.max() or 1.0
-        checked = last = x0
-
-        def at_equilibrium(solver: OdeSolver) -> bool:
-            """LSODA copes with stiffness, but there it can miss that short steps are no longer needed."""
-            nonlocal checked
-            earlier, checked = checked, solver.y.copy()
-            return np.allclose(checked / scale, earlier / scale, 1e-7, 1e-7)
-
-        settings = {"t_bound": elapsed[-1], "rtol": tolerance, "atol": 1e-3 * tolerance * scale}
-        steps = _steps(
-            LSODA(rates, 0.0, x0, **settings),
-            max_steps + _MAX_STEPS_PER_SAMPLE * len(t),
-            lambda solver: Radau(rates, solver.t, solver.y, **settings) if at_equilibrium(solver) else None,
-            every=1_000,
-        )
-        done, now, limit = 1, 0.0, _DIVERGED * max(1.0, scale.max())
-        for solver in steps:
-            if solver.status == "failed" or solver.t == now or not np.abs(solver.y).max() < limit:
-                far = np.abs(last).max() > _FAR * scale.max()
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "lsoda")  # Its failure is reported below.
+        equations = _Equations.of(dynamics.equations(p), dynamics.states, dynamics.inputs)
+        motion = _Motion(equations, x0, elapsed, lambda time: u(t[:1] + time), tolerance)
+        done, now, last, limit = 1, 0.0, x0, _DIVERGED * max(1.0, motion.scale.max())
+        for solver, time in islice(motion.steps(), max_steps + _MAX_STEPS_PER_SAMPLE * len(t)):
+            failed = solver.status == "failed" or solver.t == now or not np.abs(solver.y).max() < limit
+            if failed or (time == solver.t and motion.has_left_domain(time, solver.y)):
+                far = np.abs(last).max() > _FAR * motion.scale.max()
                 return x, Failure(Cause.DIVERGES if far else Cause.UNDEFINED, t[0] + now)
-            now, last = solver.t, solver.y.copy()
+            now, last = time, solver.y.copy()
             if (reached := int(np.searchsorted(elapsed, now, side="right"))) > done:
-                x[done:reached], done = solver.dense_output()(elapsed[done:reached]).T, reached
+                x[done:reached] = equations.rates.within(solver.dense_output()(elapsed[done:reached]).T)
+                done = reached
     return x, None if done == len(t) else Failure(Cause.TOO_FAST, t[0] + now)
 
 
-def shoot(
-    dynamics: Dynamics,
-    starts: Array,
-    times: tuple[Array, Array],
-    p: Array,
-    wrt: Indices,
-    u: Input = _no_input,
-    *,
-    scale: Array,
-    p_scale: Array,
-    tolerance: float,
-) -> Array:
-    """Integrate many intervals at once, each from its own start, with the forward sensitivity equations.
+@dataclass(frozen=True)
+class _Equations:
+    """Compiled for single states. `rates` takes x, u and the modes, and `edges` takes x and u."""
 
-    With z = x / scale, the result `(intervals, states, 1 + states + wrt)` holds z at each interval's end,
-    its derivatives by z at the start, and those by p[wrt]. `p_scale` is the usual size of each of those.
-    """
-    (count, size), spans = starts.shape, times[1] - times[0]
-    linearise, z0 = dynamics.linearisation(p, wrt), (starts / scale).T
-    # Each interval runs from s = 0 to 1. The intervals are the last axis, so that NumPy's loops are long.
-    first = np.zeros((size, 1 + size + len(wrt), count))
-    first[:, 0] = z0
-    first[np.arange(size), 1 + np.arange(size)] = 1.0
-    rescale = (scale / scale[:, None])[:, :, None]
+    rates: Clamped
+    edges: Callable[..., list[Array]] | None
+    field: VectorField | None  # where something switches
 
-    def rates(s: float, flat: Array) -> Array:
-        """z' = f and S' = (∂f/∂x) S + ∂f/∂p, all scaled."""
-        state = flat.reshape(first.shape)
-        local = linearise(state[:, 0] * scale[:, None], u(times[0] + s * spans))
-        change = np.einsum("ijb,jcb->icb", local.by_x * rescale, state)
-        change[:, 0] = local.f / scale[:, None]
-        change[local.rows, 1 + size + local.columns] += local.by_p / scale[local.rows, None]
-        change *= spans
-        return change.ravel()
-
-    def jacobians(s: float, flat: Array) -> Array:
-        x = flat.reshape(first.shape)[:, 0] * scale[:, None]
-        return linearise(x, u(times[0] + s * spans)).by_x * rescale * spans
-
-    def newton_matrix(s: float, flat: Array) -> sparse.csc_array:
-        """∂f/∂x for every column alike, as in the simultaneous corrector of Maly and Petzold."""
-        blocks = np.tile(jacobians(s, flat), first.shape[1])
-        return sparse.block_array([[sparse.diags_array(d) for d in row] for row in blocks], format="csc")
-
-    def implicit_if_stiff(solver: OdeSolver) -> OdeSolver | None:
-        """Stiff: the steps would run out, and it is a fast decay that keeps them short."""
-        if 1 - solver.t < _MAX_STEPS_PER_INTERVAL * solver.step_size:
-            return None
-        decay = -np.linalg.eigvals(np.nan_to_num(jacobians(solver.t, solver.y).T)).real.min()
-        stiff = decay * solver.step_size > 1
-        return Radau(rates, solver.t, solver.y, jac=newton_matrix, **settings) if stiff else None
-
-    # The integrator's error norm is a mean over all components, which dilutes the states' share.
-    rough = _SENSITIVITY_TOLERANCE * np.append(np.ones(size), 1 / p_scale)
-    atol = np.broadcast_to(np.append(tolerance / np.sqrt(first.shape[1]), rough)[:, None], first.shape)
-    settings = {"t_bound": 1.0, "rtol": 1e-13, "atol": atol.ravel()}
-    with np.errstate(all="ignore"):
-        # An explicit method crosses most intervals in one step.
-        explicit = (RK45 if tolerance > 1e-8 else DOP853)(
-            rates, 0.0, first.ravel(), first_step=1.0, **settings
-        )
-        limit = _MAX_STEPS_PER_INTERVAL if np.isfinite(explicit.f).all() else 0
-        for solver in _steps(explicit, limit, implicit_if_stiff, every=50):
-            state = solver.y.reshape(first.shape)
-            if solver.status == "finished":
-                return state.transpose(2, 0, 1)
-            if not np.abs(state[:, 0] - z0).max() < _MAX_MOVE_PER_INTERVAL:
-                break
-    raise Diverged
+    @staticmethod
+    @lru_cache(maxsize=32)
+    def of(f: tuple[sympy.Expr, ...], states: Symbols, inputs: Symbols) -> "_Equations":
+        field, modes = None, {}
+        if any(rate.has(sympy.sign) for rate in f):
+            field = VectorField(Dynamics(states, f, inputs=inputs), NO_PARAMETERS)
+            pieces = field.dynamics.pieces
+            modes = {
+                sympy.sign(s, evaluate=False): m for s, m in zip(pieces.surfaces, pieces.modes, strict=True)
+            }
+        rates = Clamped([rate.xreplace(modes) for rate in f], states, (*inputs, *modes.values()))
+        edges = compiled(rates.edges, (*states, *inputs)) if rates.edges else None
+        return _Equations(rates, edges, field if modes else None)
 
 
-def _steps(
-    solver: OdeSolver, limit: int, implicit: Callable[[OdeSolver], OdeSolver | None], *, every: int
+class _Motion:
+    """The integrator's steps, in the time since the start."""
+
+    def __init__(
+        self, equations: _Equations, x0: Array, elapsed: Array, u: Callable[[float], Array], tolerance: float
+    ) -> None:
+        self.equations, self.field, self.x0, self.u = equations, equations.field, x0, u
+        self.end, self.tolerance, self.is_driven = elapsed[-1], tolerance, bool(len(u(0.0)))
+        self.modes = np.empty((0, 1))
+        if self.field is not None:
+            self.modes = self.field.first_modes(x0[:, None], u(0.0), np.abs(x0))
+        # A state that starts at zero takes its scale from how fast it leaves.
+        push = np.nan_to_num(np.abs(np.array(self._rates()(0.0, x0), dtype=float))) * elapsed[1]
+        self.scale = np.where(x0 != 0, np.abs(x0), push)
+        self.scale[self.scale == 0] = self.scale.max() or 1.0
+
+    def steps(self) -> Iterator[tuple[OdeSolver, float]]:
+        """The solver after each step, and the time up to which that step holds."""
+        time, x, largest = 0.0, self.x0, self.scale
+        while time < self.end:
+            before = self._margins(time, x)
+            for solver in self._steps_in_one_mode(time, x, largest):
+                if self.field is not None and solver.status != "failed":
+                    # A speed that began near zero is zero again at each switch, and needs a true scale.
+                    after, largest = self._margins(solver.t, solver.y), np.maximum(largest, np.abs(solver.y))
+                    if len(ended := np.flatnonzero(after < np.minimum(before, 0))):
+                        time, x = self._switch(self.field, solver, ended.tolist())
+                        yield solver, time
+                        break
+                    before = after
+                yield solver, solver.t
+            else:
+                return
+
+    def has_left_domain(self, time: float, x: Array) -> bool:
+        """Whether the state is past an edge, and so are all states near it."""
+        if self.equations.edges is None:
+            return False
+        slack = _PAST_THE_EDGE * self.tolerance * np.diag(self.scale)
+        near = self.equations.edges(*(x[:, None] + np.hstack([slack, -slack])), *self.u(time))
+        return any(np.max(edge) < 0 for edge in near)
+
+    def _rates(self) -> Callable[[float, Array], Sequence[Array] | Array]:
+        function, field, modes, u = self.equations.rates, self.field, self.modes, self.u
+        if field is not None and not modes.all():
+            return lambda time, x: field(x[:, None], u(time), modes).f[:, 0]
+        sides = modes[:, 0].tolist()
+        if self.is_driven:
+            return lambda time, x: function(x, *u(time)[:, 0], *sides)
+        return lambda time, x: function(x, *sides)
+
+    def _margins(self, time: float, x: Array) -> Array:
+        if self.field is None:
+            return np.empty(0)
+        return self.field.margins(x[:, None], self.u(time), self.modes)[:, 0]
+
+    def _switch(self, field: VectorField, solver: OdeSolver, ended: list[int]) -> tuple[float, Array]:
+        """Take up the next modes, where the first margin ran out within the last step."""
+        path = solver.dense_output()
+
+        def root(k: int) -> float:
+            def margin(time: float) -> float:
+                return float(self._margins(time, path(time))[k])
+
+            if not margin(solver.t_old) > 0 > margin(solver.t):
+                return float(solver.t)
+            return float(brentq(margin, solver.t_old, solver.t, xtol=self.tolerance * solver.step_size))
+
+        time, hit = min((root(k), k) for k in ended)
+        crossing = field.cross(path(time)[:, None], self.u(time), self.modes, np.array([hit]))
+        self.modes = crossing.modes
+        return time, path(time) + crossing.saltation[:, 0] * crossing.surface
+
+    def _steps_in_one_mode(self, time: float, x: Array, scale: Array) -> Iterator[OdeSolver]:
+        rates, checked = self._rates(), x
+        settings = {"t_bound": self.end, "rtol": self.tolerance, "atol": 1e-3 * self.tolerance * scale}
+
+        def implicit_at_equilibrium(solver: OdeSolver) -> OdeSolver | None:
+            """LSODA copes with stiffness, but there it can miss that short steps are no longer needed."""
+            nonlocal checked
+            earlier, checked = checked, solver.y.copy()
+            at_rest = np.allclose(checked / scale, earlier / scale, 1e-7, 1e-7)
+            return Radau(rates, solver.t, solver.y, **settings) if at_rest else None
+
+        return steps(LSODA(rates, time, x, **settings), implicit_at_equilibrium, every=1_000)
+
+
+def within_domain(dynamics: Dynamics, x: Array) -> Array:
+    """States `(..., states)` that rounding has left past the edge of a root, moved back to it."""
+    return _Equations.of(dynamics.equations(), dynamics.states, dynamics.inputs).rates.within(x)
+
+
+def steps(
+    solver: OdeSolver, implicit: Callable[[OdeSolver], OdeSolver | None], *, every: int
 ) -> Iterator[OdeSolver]:
     """The solver after each step. After `every` so many, `implicit` may hand the rest to a stiff solver."""
-    first = solver
-    for step in range(1, limit + 1):
+    first, taken = solver, 0
+    while solver.status == "running":
         solver.step()
         yield solver
-        if solver.status != "running":
-            return
-        if solver is first and step % every == 0:
+        taken += 1
+        if solver is first and solver.status == "running" and taken % every == 0:
             solver = implicit(solver) or solver
