@@ -1,24 +1,25 @@
 """`fit`: it joins the estimation from trajectories to the Lyapunov constraints and the proof."""
 
 import warnings
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
-import sympy
 
+from ._fit_arguments import Order, checked_library, specify
 from ._fit_model import make_model
 from ._stabilise import Stabiliser, not_stable
 from .core.budget import Budget, Callback, interruptible
-from .core.checks import Array, PerState, choice, count, point
-from .core.data import Data, RunsLike, as_data, require_motion
-from .core.library import Library, LibraryLike, as_library, term_values
-from .core.names import NamesLike, make_states
+from .core.checks import PerState, choice, count
+from .core.data import Data, RunsLike, as_data
+from .core.library import LibraryLike
+from .core.names import NamesLike, short_names
 from .errors import InputError, LyapSRWarning, SolverError
-from .estimation.model_selection import require_fit, select
-from .estimation.preprocessing import make_grid
-from .estimation.steady_state import settling
+from .estimation.model_selection import Selection, Selector, require_fit
+from .estimation.order_selection import OrderSelection, select_order
+from .estimation.record import Record
+from .estimation.release import select_free_motion
 from .model import Model
+from .systems import System
 
 # Of the time limit. The remainder is kept for stability and its proof.
 _SEARCH_SHARE = 0.7
@@ -35,7 +36,9 @@ def fit(
     library: LibraryLike | None = None,
     lyapunov_library: LibraryLike | None = None,
     equilibrium: PerState | None = None,
-    order: int = 1,
+    order: Order = None,
+    system: System | None = None,
+    find_release: bool = True,
     max_terms: int | None = None,
     max_lyapunov_terms: int | None = None,
     constrain: bool = True,
@@ -56,18 +59,26 @@ def fit(
     t : float, array_like, list of these, or str, optional
         The time step, the sample times, a list of these with one for each run, or a DataFrame's column.
     names : sequence of str, optional
-        The states' names; x1, x2, … by default. With `order=2` the rates are named x1_dot, x2_dot, …
-        unless their names follow those of the positions.
+        The signals' names; x1, x2, … by default. Their rates are named x1_dot, x1_ddot, … unless names
+        for them follow.
     library : Library or list of str, optional
-        The candidate terms of f. By default polynomials, with the sine and cosine of each state whose
-        range could be that of an angle. The summary names the library used.
+        The candidate terms of f. By default polynomials, and the laws that each signal could obey, such
+        as friction, drag, outflow, saturation and sines. The summary names the library used.
     lyapunov_library : Library or list of str, optional
         The candidate terms of V, with monomials in deviations from the equilibrium. By default
         quadratics, and longer forms only where these cannot cover the data.
     equilibrium : array_like or dict, optional
-        The state at which f must vanish. By default it is found from the data.
-    order : {1, 2}, default 1
-        2 if only positions were measured. Their rates then become states too.
+        The state at which f must vanish. By default it is found from the data. Where runs end in different
+        basins, it says which is wanted.
+    order : {"auto", 1, 2, 3, 4}, optional
+        The states for each measured signal, such as 2 for a position and its rate. "auto" lets the data
+        choose. Left out, it is 1 wherever that can follow the record, and else chosen.
+    system : System, optional
+        Equations that you know, whose parameters are then estimated. With `library`, terms that they lack
+        are found too.
+    find_release : bool, default True
+        Whether to leave out a wait, hold or push before the free motion. `report.fitted` has the times
+        that were used. Data that were read with `start` are always fitted from there.
     max_terms, max_lyapunov_terms : int, optional
         The most learned terms in all of f together, and the most terms in V. No limit by default.
     constrain : bool, default True
@@ -110,85 +121,72 @@ def fit(
     [True]
     """
     with Budget(time_limit, progress) as budget, interruptible(budget):
-        choice(order, (1, 2), "order")
         choice(constrain, (True, False), "constrain")
+        choice(find_release, (True, False), "find_release")
         choice(solver, ("auto", "gurobi", "scip"), "solver")
-        data, states = _data_and_states(x, t, names, order)
-        given = None if equilibrium is None else _equilibrium(equilibrium, states, order)
-        most = None if max_terms is None else count(max_terms, "max_terms", least=len(data.names))
+        data, wanted = specify(
+            as_data(x, t, missing=True), names, order, library, system, equilibrium, max_terms
+        )
         most_in_V = None if max_lyapunov_terms is None else count(max_lyapunov_terms, "max_lyapunov_terms")
-        terms = None if library is None else _checked(library, data, states)
-        terms_of_V = None if lyapunov_library is None else _checked(lyapunov_library, data, states)
+        terms_of_V = None
+        if lyapunov_library is not None:
+            frame = wanted.frame()
+            terms_of_V = checked_library(lyapunov_library, data, frame.states, frame.outputs)
 
-        grid = make_grid(data, order)
-        if given is not None and np.any(np.abs(given - grid.guess[-1]) > _NOWHERE_NEAR * grid.scale):
-            raise InputError(f"equilibrium={equilibrium!r} is nowhere near the data. Check its units.")
-        ending, share = settling(grid), budget.part(_SEARCH_SHARE * budget.remaining)
-        selection = select(grid, ending, states, order, terms, given, most, share)
-        if selection is None:
-            if ending.objection and constrain:
-                raise not_stable(f"{ending.objection}, and no model follows it")
-            if share.spent:
-                raise SolverError("The work was stopped before any model was fitted. Allow more time.")
-            raise SolverError(
-                "No model could be fitted to these data. Try another library, pass order=2 if only "
-                "positions were measured, or sample fast motion more densely."
-            )
-        require_fit(selection.search)
-        hurried, solver = share.spent, "scip" if solver == "auto" else solver
+        selector = Selector(Record(data), wanted, budget.part(_SEARCH_SHARE * budget.remaining))
+        orders, selection = _select(selector, order, find_release and not data.has_start, constrain)
+        hurried, solver = selector.budget.spent, "scip" if solver == "auto" else solver
 
-        stabiliser = Stabiliser(selection.search, ending, terms_of_V, most_in_V, solver, budget)
+        settling = orders.selector.record.settling
+        stabiliser = Stabiliser(selection.search, settling, terms_of_V, most_in_V, solver, budget)
         free = stabiliser.assess(selection.search.best)
         chosen = stabiliser.impose(free) if constrain else free
         status = (
             "interrupted" if budget.cancelled else "time limit" if hurried or budget.spent else "converged"
         )
-        model = make_model(data, selection, free, chosen, ending, status)
+        model = make_model(data, orders, selection, free, chosen, status)
     for doubt in model.report.warnings:
         warnings.warn(doubt, LyapSRWarning, stacklevel=2)
     named = _DEFAULT_LYAPUNOV_LIBRARY if terms_of_V is None else repr(terms_of_V)
-    return replace(model, report=replace(model.report, lyapunov_library=named, time=budget.elapsed))
+    symbols = short_names(model.names, data.names) if names is None and system is None else ()
+    return replace(
+        model, report=replace(model.report, lyapunov_library=named, symbols=symbols, time=budget.elapsed)
+    )
 
 
-def _data_and_states(
-    x: Data | RunsLike, t: RunsLike | None, names: NamesLike, order: int
-) -> tuple[Data, tuple[sympy.Symbol, ...]]:
-    data = as_data(x, t, missing=True)
-    measured = len(data.names)
-    given = [state.name for state in make_states(data.names if names is None else names)]
-    if order == 2 and len(given) == measured:
-        for name in given[:measured]:
-            rate = f"{name}_dot"
-            while rate in given:
-                rate += "_"
-            given.append(rate)
-    states = make_states(given, order * measured)
-    own = tuple(given[:measured])
-    data = replace(data, names=own, labels=own if data.labels == data.names else data.labels)
-    require_motion(data)
-    return data, states
-
-
-def _equilibrium(given: PerState, states: tuple[sympy.Symbol, ...], order: int) -> Array:
-    """For order 2 the positions are enough: the rates are zero."""
-    positions = states[: len(states) // order]
-    if (len(given) if isinstance(given, Mapping) else np.size(np.array(given, dtype=object))) == len(
-        positions
-    ):
-        return np.pad(point(given, positions, "equilibrium"), (0, len(states) - len(positions)))
-    return point(given, states, "equilibrium")
-
-
-def _checked(source: LibraryLike, data: Data, states: tuple[sympy.Symbol, ...]) -> Library:
-    """A library whose terms can be read, and are defined at every sample."""
-    library = as_library(source)
-    measured = states[: len(data.names)]
-    risky = [
-        term
-        for term in library.terms(states)
-        if not term.is_polynomial(*states) and term.free_symbols <= set(measured)
-    ]
-    if risky:
-        samples = data.samples
-        term_values(risky, measured, np.where(np.isnan(samples), np.nanmedian(samples, axis=0), samples))
-    return library
+def _select(
+    selector: Selector, order: Order, find_release: bool, constrain: bool
+) -> tuple[OrderSelection, Selection]:
+    """The choice among the orders, and the search whose model is wanted, on the whole of its record."""
+    record, given, signals = (
+        selector.record,
+        selector.specification.equilibrium,
+        selector.specification.signals,
+    )
+    if given is not None and selector.specification.equations is None:
+        distances = np.abs(given[:signals] - record.grid.signals[-1]) / record.grid.y_scale
+        if distances.max() > _NOWHERE_NEAR:
+            raise InputError(f"equilibrium={given.tolist()} is nowhere near the data. Check its units.")
+    orders = select_free_motion(selector) if find_release else select_order(selector)
+    if orders is not None:
+        wanted = (
+            orders.first_order if order is None and orders.first_order is not None else orders.completed()
+        )
+        wanted.search.validate()
+        if (selection := wanted.extended()) is not None:
+            if selector.specification.equations is None:
+                require_fit(selection.search)
+            return orders, selection
+    if record.settling.objection and constrain:
+        raise not_stable(f"{record.settling.objection}, and no model follows it")
+    if selector.budget.spent:
+        raise SolverError("The work was stopped before any model was fitted. Allow more time.")
+    if selector.specification.equations is not None:
+        raise SolverError(
+            "The system's equations could not be fitted from their guesses. Give nearer guesses or bounds "
+            "for the parameters, and a start for the states that were not measured."
+        )
+    raise SolverError(
+        "No model could be fitted to these data. Try another library, pass order='auto' if some states "
+        "were not measured, or sample fast motion more densely."
+    )

@@ -1,37 +1,60 @@
 """The `Model` that `fit` returns, with its report."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicHermiteSpline
 
 from ._stabilise import AssessedFit
 from .claims import region_sentence
 from .core.checks import Array
 from .core.data import Data
+from .core.decimals import exact, in_decimals
 from .core.dynamics import Dynamics
-from .core.expressions import numeric
-from .core.simulation import simulate
+from .core.expressions import numeric, to_text
+from .core.simulation import simulate, within_domain
 from .estimation import diagnostics
 from .estimation.model_selection import Selection
+from .estimation.order_selection import OrderSelection
 from .estimation.shooting import ShootingProblem
-from .estimation.steady_state import Settling
-from .estimation.uncertainty import covariance, estimates, rivals, short_equations
+from .estimation.uncertainty import covariance, estimates, parameter_estimates, rivals, short_equations
 from .model import Model
+from .proof.check.inclusion import Uncertainty
+from .proof.search.setting import conserved_sums
 from .report import Report
 
 _SAMPLES_PER_BLOCK = 100_000
+_LARGEST_WHOLE_WEIGHT = 12
+# The free simulation is accurate to this share of the residuals, within these limits.
+_ERROR_SHARE, _TOLERANCES = 1e-5, (1e-10, 1e-7)
+
+
+class _Simulated(NamedTuple):
+    """Over all samples of the fitted stretches."""
+
+    noise: Array  # the residuals' root mean square
+    error: Array  # that, over the signal's standard deviation
+    coverage: float | None  # the share of the samples in the region
 
 
 def make_model(
-    data: Data, selection: Selection, free: AssessedFit, chosen: AssessedFit, settling: Settling, status: str
+    whole: Data,
+    choice: OrderSelection,
+    selection: Selection,
+    free: AssessedFit,
+    chosen: AssessedFit,
+    status: str,
 ) -> Model:
+    """`whole` has all samples, of which `choice` may have fitted only the last."""
     search, problem, fit, region = selection.search, selection.search.problem, chosen.fit, chosen.region
-    V, equilibrium = (
-        (None, chosen.long_run.equilibrium) if region is None else (region.V, np.array(region.equilibrium))
-    )
-    (noise, coverage), others = _noise_and_coverage(data, problem, chosen), rivals(search, fit)
+    record, dynamics, end = choice.selector.record, problem.dynamics, chosen.long_run
+    V, equilibrium = (None, end.equilibrium) if region is None else (region.V, np.array(region.equilibrium))
+    outputs = dynamics.with_numbers(dynamics.outputs, fit.p)
+    model = Dynamics(dynamics.states, chosen.f, outputs=outputs)
+    starts = tuple(_starts(record.data, problem, chosen))
+    simulated, others = _simulated(record.data, problem, chosen, model, starts), rivals(search, fit)
     joint = covariance(search, fit)
+    parameters = parameter_estimates(search, fit, joint)
     cut_short = f"The fit was cut short ({status}), so better terms or a larger region may exist."
     report = Report(
         method="fit",
@@ -41,45 +64,71 @@ def make_model(
         loss=fit.misfit / search.inflation,
         library=problem.structure.description,
         estimates=estimates(search, fit, joint),
+        parameters=parameters,
         covariance=joint,
         extent=tuple(zip(fit.nodes.min(axis=0).tolist(), fit.nodes.max(axis=0).tolist(), strict=True)),
-        coverage=coverage,
+        coverage=simulated.coverage,
         stability_cost=max(search.score(fit) - search.score(free.fit), 0.0),
-        noise=tuple(noise.tolist()),
-        starts=tuple(_starts(data, problem, chosen)),
+        noise=tuple(simulated.noise.tolist()),
+        error=tuple(simulated.error.tolist()),
+        starts=starts,
+        fitted=tuple((float(t[0]), float(t[-1])) for t in record.data.t),
         rivals=others,
         proof=f"Nothing is proved: {chosen.reason}"
         if region is None
         else region_sentence("fit", region, None),
-        notes=(*data.notes, *_notes(problem, free, chosen)),
+        findings=(*_stretches(whole, record.data), *_rests(problem, chosen, starts)),
+        notes=(*whole.notes, *_notes(problem, free, chosen)),
         warnings=(
             *([] if status == "converged" else [cut_short]),
-            *_stability_warnings(free, chosen, coverage),
-            *diagnostics.of_the_record(problem, fit, settling, V, chosen.long_run.equilibrium),
-            *diagnostics.of_the_terms(selection, fit, others),
+            *_stability_warnings(free, chosen, simulated.coverage),
+            *diagnostics.of_the_record(problem, fit, record.settling, V, end),
+            *diagnostics.of_the_parameters(search, fit, joint),
+            *diagnostics.of_the_terms(choice, selection, fit, others),
         ),
     )
-    states, place = problem.dynamics.states, None if equilibrium is None else tuple(equilibrium.tolist())
-    return Model(states, chosen.f, V, place, region, report, data.labels, len(states) // len(data.names))
+    return Model(
+        dynamics.states,
+        chosen.f,
+        V,
+        None if equilibrium is None else tuple(equilibrium.tolist()),
+        region,
+        report,
+        whole.labels,
+        selection.order,
+        outputs=outputs,
+        parameters={each.term: each.value for each in parameters if problem.structure.stands_alone},
+    )
 
 
-def _noise_and_coverage(
-    data: Data, problem: ShootingProblem, chosen: AssessedFit
-) -> tuple[Array, float | None]:
-    """The residuals' standard deviations, and the share of the samples in the region, over all samples."""
-    f, squares, inside = numeric(chosen.f, problem.dynamics.states), np.zeros(len(data.names)), 0
-    for rows, run, t in zip(problem.grid.runs, data.x, data.t, strict=True):
-        nodes, times = chosen.fit.nodes[rows], problem.grid.t[rows]
-        path = CubicHermiteSpline(times, nodes, f(nodes))
+def _simulated(
+    data: Data,
+    problem: ShootingProblem,
+    chosen: AssessedFit,
+    model: Dynamics,
+    starts: tuple[tuple[float, ...], ...],
+) -> _Simulated:
+    """Each run in one piece. Where that fails, its error is infinite."""
+    squares, inside, region = np.zeros(len(data.names)), 0, chosen.region
+    tolerance = np.clip(_ERROR_SHARE * problem.relative_error(chosen.fit.y).min(), *_TOLERANCES)
+    measured = [
+        (k, model.states.index(output)) for k, output in enumerate(model.outputs) if output in model.states
+    ]
+    for start, run, t in zip(starts, data.x, data.t, strict=True):
+        path = simulate(model, np.array(start), t, tolerance=float(tolerance))[0]
         for first in range(0, len(t), _SAMPLES_PER_BLOCK):
-            block = slice(first, first + _SAMPLES_PER_BLOCK)
-            y, states = run[block], path(t[block].clip(times[0], times[-1]))
-            squares += np.nansum((y - problem.dynamics.observe(states)) ** 2, axis=0)
-            # What was not measured is taken from the fit.
-            np.copyto(states[:, : y.shape[1]], y, where=np.isfinite(y))
-            inside += 0 if chosen.region is None else int(np.sum(chosen.region.contains(states)))
-    noise = np.sqrt(squares / sum(np.isfinite(run).sum(axis=0) for run in data.x))
-    return noise, None if chosen.region is None else inside / sum(map(len, data.x))
+            y, states = (part[first : first + _SAMPLES_PER_BLOCK] for part in (run, path))
+            errors = np.nan_to_num((y - model.observe(states)) ** 2, nan=np.inf)
+            squares += errors.sum(axis=0, where=np.isfinite(y))
+            # What was not measured is taken from the simulation.
+            for k, i in measured:
+                np.copyto(states[:, i], y[:, k], where=np.isfinite(y[:, k]))
+            inside += 0 if region is None else int(np.sum(region.contains(states)))
+    samples = data.samples
+    noise = np.sqrt(squares / np.isfinite(samples).sum(axis=0))
+    return _Simulated(
+        noise, noise / np.nanstd(samples, axis=0), None if region is None else inside / len(samples)
+    )
 
 
 def _starts(data: Data, problem: ShootingProblem, chosen: AssessedFit) -> Iterator[tuple[float, ...]]:
@@ -90,27 +139,60 @@ def _starts(data: Data, problem: ShootingProblem, chosen: AssessedFit) -> Iterat
         if (missing := problem.grid.t[rows[0]] - t[0]) > 0:
             path, failure = simulate(backwards, start, np.array([0, missing]))
             start = start if failure else path[-1]
-        yield tuple(start.tolist())
+        yield tuple(within_domain(backwards, start).tolist())
+
+
+def _stretches(whole: Data, fitted: Data) -> Iterator[str]:
+    """Times count from each run's first sample, as `start` does."""
+    releases = {i: t[0] - whole.t[i][0] for i, t in enumerate(fitted.t) if t[0] > whole.t[i][0]}
+    if releases:
+        times = ", ".join(f"{time:.4g}" + f" (run {i})" * (len(whole.t) > 1) for i, time in releases.items())
+        yield f"The free motion begins {times} after the first sample. What comes before was not fitted."
+
+
+def _rests(
+    problem: ShootingProblem, chosen: AssessedFit, starts: tuple[tuple[float, ...], ...]
+) -> Iterator[str]:
+    states, end = problem.dynamics.states, chosen.long_run
+    sums = (
+        conserved_sums(Uncertainty().inclusion(list(map(exact, chosen.f)), states))
+        if end.is_continuum
+        else []
+    )
+    for whole in sums:
+        largest = max(map(abs, whole.as_coefficients_dict().values()))
+        total = whole if largest <= _LARGEST_WHOLE_WEIGHT else in_decimals(whole / largest)
+        values = numeric([total], states)(starts)[:, 0]
+        shown = ", ".join(dict.fromkeys(f"{value:.4g}" for value in values))
+        yield f"{to_text(total)} is conserved, at {shown}."
+    if (places := diagnostics.resting_places(states, end, problem.grid.scale)) and not end.fault:
+        yield f"The model has a line of equilibria: it rests {places}, depending on its start."
 
 
 def _notes(problem: ShootingProblem, free: AssessedFit, chosen: AssessedFit) -> Iterator[str]:
-    grid = problem.grid
+    grid, dynamics, equilibrium = problem.grid, problem.dynamics, chosen.long_run.equilibrium
+    if len(dynamics.states) > len(dynamics.outputs) and equilibrium is not None and not chosen.long_run.fault:
+        yield from filter(None, [diagnostics.time_scales(chosen.f, dynamics.states, equilibrium)])
     if outliers := grid.spikes + int(np.sum((problem.weight == 0) & (grid.count > 0))):
         yield f"Values left out as outliers: {outliers}."
     if grid.count.max() > 1:
         yield f"Dense or resting samples were averaged, to {len(grid.t):,} points."
     if chosen is not free:
-        equations = "; ".join(short_equations(problem.dynamics, free.fit.c))
+        equations = "; ".join(short_equations(dynamics, free.fit.p))
         yield f"The Lyapunov conditions changed the model. Without them it would be {equations}."
 
 
 def _stability_warnings(free: AssessedFit, chosen: AssessedFit, coverage: float | None) -> Iterator[str]:
+    longer = "Record until the motion has died down."
     if fault := free.long_run.fault:
         imposed = " Stability was imposed, and the data do not show it." if chosen is not free else ""
-        yield f"The model that fits best {fault}.{imposed}"
+        yield f"The model that fits best {fault}.{imposed} {longer}"
     elif chosen is not free and free.region is None:
-        yield "The model that fits best has no proved region, so stability was imposed."
-    elif chosen.region is None:
-        yield "No region of attraction was proved, so the model may not be stable."
-    if coverage is not None and coverage < 0.5:
-        yield "Most samples lie outside the proved region, and nothing is proved about them."
+        yield f"The model that fits best has no proved region, so stability was imposed. {longer}"
+    elif chosen.region is None and not chosen.long_run.is_continuum:
+        yield "No region of attraction was proved, so the model may not be stable. Simulate it before use."
+    if coverage is not None and coverage < 0.5 and not chosen.long_run.others:
+        yield (
+            "Most samples lie outside the proved region, and nothing is proved about them. "
+            "region_of_attraction searches longer."
+        )

@@ -51,7 +51,7 @@ def load(
     True
     """
     fields, edited = read_claim(path)
-    model, doubts = Model(*fields, _loaded=True), [_EDITED] if edited else []
+    model, doubts = Model(**fields._asdict(), _loaded=True), [_EDITED] if edited else []
     if edited:
         known = model.report.warnings
         report = replace(

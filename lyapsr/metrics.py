@@ -195,7 +195,7 @@ def true_field(truth: Truth, states: States) -> tuple[sympy.Expr, ...]:
             f"truth has {len(truth.states)} states and the model {len(states)}. They must agree."
         )
     renamed = dict(zip(truth.states, states, strict=True))
-    return tuple(rate.xreplace(renamed) for rate in truth.f)
+    return tuple(rate.xreplace(renamed) for rate in truth._dynamics.known)
 
 
 def _states(model: Model) -> States:

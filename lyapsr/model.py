@@ -10,14 +10,17 @@ import sympy
 from numpy.typing import ArrayLike
 
 from . import claims, printing
-from .core.checks import Array, PathLike, PerState, by_name, point, real_array
+from .core.checks import Array, PathLike, PerState, by_name, length, point, real_array
 from .core.data import Data, RunsLike, as_data, check_times
 from .core.decimals import exact
 from .core.derivatives import differentiate
 from .core.dynamics import Dynamics
-from .core.expressions import compiled, numeric, show
+from .core.expressions import numeric, show
+from .core.names import as_points, names_from_labels
+from .core.pieces import Clamped
 from .core.simulation import simulate
 from .errors import InputError, LyapSRWarning
+from .estimation.initial_state import initial_state, released_from_rest
 from .io import storage
 from .proof.check.region import Region, is_proved
 from .report import Report
@@ -42,9 +45,13 @@ class Model:
     report : Report
         How the model was found.
     labels : tuple of str
-        What the measured states were called at their source.
+        What the measured signals were called at their source.
     order : int
-        2 where only positions were measured. The second half of the states is then their rates.
+        The states for each measured signal. With 2, the second half of the states is the signals' rates.
+    outputs : tuple of sympy.Expr
+        The measured signals, in terms of the states.
+    parameters : dict
+        The fitted value of each parameter of a `System`, by name. `f` and `outputs` hold these numbers.
 
     Examples
     --------
@@ -65,7 +72,16 @@ class Model:
     report: Report
     labels: tuple[str, ...] = ()
     order: int = 1
+    outputs: tuple[sympy.Expr, ...] = field(default=(), kw_only=True)
+    parameters: dict[str, float] = field(default_factory=dict, hash=False, kw_only=True)
     _loaded: bool = field(default=False, compare=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        vars(self)["outputs"] = self.outputs or self.states[: len(self.states) // self.order]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"parameters": {}} | state)
+        self.__post_init__()
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -100,7 +116,7 @@ class Model:
         Parameters
         ----------
         x0 : array_like or dict
-            The state at the first time.
+            The state at the first time. Or the measured signals alone, for a release from rest.
         t : array_like
             Rising times.
 
@@ -109,11 +125,59 @@ class Model:
         numpy.ndarray
             The states `(times, states)`.
         """
-        start = point(self._in_order(x0), self.states, f"x0 ({', '.join(self.names)})")
-        x, failure = simulate(self._dynamics, start, check_times(t, "t"))
+        x, failure = simulate(self._dynamics, self._start(x0), check_times(t, "t"))
         if failure:
             warnings.warn(f"The simulation {failure}. Later states are NaN.", LyapSRWarning, stacklevel=2)
         return x
+
+    def observe(self, x: ArrayLike) -> Array:
+        """The measured signals that states give.
+
+        Parameters
+        ----------
+        x : array_like or pandas.DataFrame
+            One state, or states `(samples, states)` as `simulate` returns them.
+
+        Returns
+        -------
+        numpy.ndarray
+            `(outputs,)` or `(samples, outputs)`.
+        """
+        points = as_points(self._in_order(x), self.states, "x")
+        is_one = np.ndim(x) < 2 and points.size == len(self.states)
+        return self._dynamics.observe(points.ravel() if is_one else points)
+
+    def initial_state(self, y: Data | ArrayLike, t: ArrayLike | None = None) -> Array:
+        """The state at the first time whose simulation follows these measurements best.
+
+        Parameters
+        ----------
+        y : array_like, pandas.DataFrame or Data
+            One run of the measured signals, of five samples or more. NaN marks a missing value.
+        t : float or array_like, optional
+            The time step or the sample times, as for `fit`.
+
+        Returns
+        -------
+        numpy.ndarray
+            One number per state, hidden states included.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import lyapsr
+        >>> t = np.linspace(0, 20, 200)
+        >>> model = lyapsr.fit(np.exp(-t / 10) * np.cos(2 * t), t)
+        >>> model.initial_state(np.exp(-t / 10) * np.sin(2 * t), t).round(3) + 0
+        array([0., 2.])
+        """
+        data = as_data(self._signals_in_order(y), t, missing=True)
+        if len(data.x) > 1 or len(data.names) != len(self.outputs):
+            raise InputError(
+                f"y has {len(data.x)} runs of {len(data.names)} signals. Give one run, with a column for "
+                f"each of {', '.join(self._signals)}."
+            )
+        return initial_state(self._dynamics, data.x[0], data.t[0], self._extent)
 
     def score(self, x: Data | RunsLike, t: RunsLike | None = None, *, x_dot: RunsLike | None = None) -> float:
         """R² of the predicted derivatives, averaged over the states, as in PySINDy.
@@ -123,7 +187,7 @@ class Model:
         Parameters
         ----------
         x, t : array_like or Data
-            Trajectories, as for `fit`. A model of order 2 also takes positions alone.
+            Trajectories, as for `fit`. A model whose hidden states are rates also takes the signals alone.
         x_dot : array_like, optional
             Their derivatives. By default they are differenced.
 
@@ -134,9 +198,16 @@ class Model:
         """
         data = as_data(self._in_order(x), t, x_dot=self._in_order(x_dot))
         runs, rates = list(data.x), data.x_dot
-        if len(data.names) == len(self._dynamics.outputs) < len(self.states):
-            speeds = rates or [differentiate(run, times) for run, times in zip(runs, data.t, strict=True)]
-            runs, rates = [np.hstack(pair) for pair in zip(runs, speeds, strict=True)], None
+        if len(data.names) == (signals := len(self.outputs)) < len(self.states):
+            if (*self.outputs, *self.f[:-signals]) != self.states:
+                raise InputError(
+                    "x lacks this model's hidden states. Compare observe(simulate(...)) with it instead."
+                )
+            while runs[0].shape[1] < len(self.states):
+                speeds = rates or [
+                    differentiate(run[:, -signals:], times) for run, times in zip(runs, data.t, strict=True)
+                ]
+                runs, rates = [np.hstack(pair) for pair in zip(runs, speeds, strict=True)], None
         measured = np.vstack(
             rates or [differentiate(r, times) for r, times in zip(runs, data.t, strict=True)]
         )
@@ -150,10 +221,11 @@ class Model:
         Returns
         -------
         callable
-            `fun(t, x)`, as `scipy.integrate.solve_ivp` takes it.
+            `fun(t, x)`, as `scipy.integrate.solve_ivp` takes it. A root is zero past its edge, so that a tank
+            can run dry. Dry friction needs `simulate`, which sticks.
         """
-        function = compiled(self.f, self.states)
-        return lambda t, x: np.array(np.broadcast_arrays(*function(*np.asarray(x, dtype=float))), dtype=float)
+        function = Clamped(self.f, self.states)
+        return lambda t, x: np.array(np.broadcast_arrays(*function(np.asarray(x, dtype=float))), dtype=float)
 
     def to_latex(self) -> str:
         """The equations and V as LaTeX.
@@ -163,17 +235,18 @@ class Model:
         str
             An `aligned` environment, for use in math mode.
         """
-        return printing.latex_equations(self.states, self.f, self.V)
+        return self._printed.latex()
 
     def summary(self) -> str:
-        """The equations, what was proved, and how far to trust the fit.
+        """The error of a free simulation, the equations, what was proved, and how far to trust the fit.
 
         Returns
         -------
         str
             Several lines of plain text.
         """
-        return "\n".join([str(self), *printing.report_lines(self.report, loaded=self._loaded)])
+        lead = printing.error_lines(self.report, self._signals)
+        return "\n".join([*lead, str(self), *printing.report_lines(self.report, loaded=self._loaded)])
 
     def save(self, path: PathLike) -> None:
         """Write the model as JSON, for `lyapsr.load`.
@@ -192,7 +265,42 @@ class Model:
 
     @property
     def _dynamics(self) -> Dynamics:
-        return Dynamics(self.states, self.f, outputs=self.states[: len(self.states) // self.order])
+        return Dynamics(self.states, self.f, outputs=self.outputs)
+
+    @property
+    def _signals(self) -> tuple[str, ...]:
+        """What to call the outputs."""
+        own = (
+            self.labels
+            if len(self.labels) == len(self.outputs)
+            else [f"y{k + 1}" for k in range(len(self.outputs))]
+        )
+        return tuple(
+            y.name if y in self.states else name
+            for y, name in zip(self.outputs, names_from_labels(own), strict=True)
+        )
+
+    @property
+    def _extent(self) -> Array | None:
+        return np.array(self.report.extent) if len(self.report.extent) == len(self.states) else None
+
+    @property
+    def _printed(self) -> printing.Equations:
+        measured = {
+            name: y for name, y in zip(self._signals, self.outputs, strict=True) if y not in self.states
+        }
+        return printing.Equations(
+            self.states, self.f, self.V, measured, self.report.symbols, self.equilibrium
+        )
+
+    def _start(self, x0: PerState) -> Array:
+        if length(x0) == len(self.outputs) < len(self.states):
+            y = point(self._signals_in_order(x0), self._signals, "x0")
+            return released_from_rest(self._dynamics, y, self._extent)
+        return point(self._in_order(x0), self.states, f"x0 ({', '.join(self.names)})")
+
+    def _signals_in_order(self, y: Any) -> Any:
+        return by_name(y, self._signals, "y", self.labels) if hasattr(y, "axes") else y
 
     def _in_order(self, x: Any) -> Any:
         """A DataFrame or Series that bears the states' names or labels, in the states' order."""
@@ -210,12 +318,12 @@ class Model:
 
     def _verdict(self) -> list[str]:
         region = self._proved_region
-        return claims.verdict_lines(
-            self.report, None if region is None else self._sentence(region), region, loaded=self._loaded
-        )
+        findings = [claims.as_claim(line) if self._loaded else line for line in self.report.findings]
+        sentence = None if region is None else self._sentence(region)
+        return findings + claims.verdict_lines(self.report, sentence, region, loaded=self._loaded)
 
     def __repr__(self) -> str:
-        lines = printing.equation_lines(self.states, self.f, self.V)
+        lines = self._printed.lines()
         if (region := self._proved_region) and region._wide_target is None:
             lines.append(f"Equilibrium: {region._shown_equilibrium}")
         elif self.equilibrium is not None:
@@ -225,4 +333,4 @@ class Model:
         return "\n".join(lines + self._verdict())
 
     def _repr_latex_(self) -> str:
-        return f"$${printing.latex_equations(self.states, self.f, self.V, self._verdict())}$$"
+        return f"$${self._printed.latex(self._verdict())}$$"

@@ -2,16 +2,20 @@
 
 import re
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import sympy
 from sympy.printing.latex import LatexPrinter, greek_letters_set, tex_greek_dictionary
 
 from .claims import as_claim
-from .core.expressions import to_text
+from .core.decimals import exact, in_decimals, rounded
+from .core.expressions import to_display, to_text
 from .core.symbolic import States
 from .report import Report
 
+# A constant is long beyond the first number of digits. An equilibrium is found to more than the second.
+_LONG, _CENTRE_DIGITS = 6, 11
 _LATEX_ESCAPES = {
     **{character: rf"\{character}" for character in "#$%&_{}"},
     "\\": r"\backslash ",
@@ -22,10 +26,99 @@ _LATEX_ESCAPES = {
 }
 
 
+@dataclass(frozen=True)
+class Equations:
+    """A model's equations for reading. Every digit is shown, so that the model printed is the model proved.
+
+    `outputs` are the signals that are no states, by name. `symbols` are short names for the states.
+    """
+
+    states: States
+    f: Sequence[sympy.Expr]
+    V: sympy.Expr | None = None
+    outputs: Mapping[str, sympy.Expr] = field(default_factory=dict)
+    symbols: Sequence[str] = ()
+    equilibrium: Sequence[float] | None = None
+
+    def lines(self) -> list[str]:
+        rates = [f"{state.name}' = {to_display(rate)}" for state, rate in self._rates()]
+        return [*rates, *(f"{name} = {to_display(side)}" for name, side in self._others()), *self._legend()]
+
+    def latex(self, remarks: Sequence[str] = ()) -> str:
+        """An `aligned` environment, with long sums and remarks broken into lines."""
+        sides = [(rf"\frac{{d{latex(state)}}}{{dt}}", rate) for state, rate in self._rates()]
+        sides += [(latex(name), side) for name, side in self._others()]
+        rows = [f"{left} &= {_broken(right)}" for left, right in sides]
+        remarks = [*self._legend(), *remarks]
+        rows += [f"&{latex_text(line)}" for remark in remarks for line in textwrap.wrap(remark, 90)]
+        return "\\begin{aligned}\n" + " \\\\[0.8ex]\n".join(rows) + "\n\\end{aligned}"
+
+    @property
+    def _short(self) -> dict[sympy.Symbol, sympy.Symbol]:
+        pairs = zip(self.states, self.symbols, strict=False)
+        return {state: sympy.Symbol(symbol) for state, symbol in pairs if symbol != state.name}
+
+    def _rates(self) -> list[tuple[sympy.Symbol, sympy.Expr]]:
+        short = self._short
+        rates = in_deviations(
+            [rate.xreplace(short) for rate in self.f],
+            {short.get(x, x): c for x, c in zip(self.states, self.equilibrium or (), strict=False)},
+        )
+        return [(short.get(state, state), rate) for state, rate in zip(self.states, rates, strict=True)]
+
+    def _others(self) -> list[tuple[sympy.Symbol, sympy.Expr]]:
+        sides = [*self.outputs.items(), *([] if self.V is None else [("V", self.V)])]
+        return [(sympy.Symbol(name), side.xreplace(self._short)) for name, side in sides]
+
+    def _legend(self) -> list[str]:
+        pairs = [f"{short} is {state}" for state, short in self._short.items()]
+        return [f"Here {', '.join(pairs)}."] if pairs else []
+
+
 def equation_lines(states: States, f: Sequence[sympy.Expr], V: sympy.Expr | None = None) -> list[str]:
-    """Every digit is shown, so that the model printed is the model proved."""
-    lines = [f"{state.name}' = {to_text(rate)}" for state, rate in zip(states, f, strict=True)]
-    return lines if V is None else [*lines, f"V = {to_text(V)}"]
+    return Equations(states, f, V).lines()
+
+
+def latex_equations(states: States, f: Sequence[sympy.Expr], V: sympy.Expr | None) -> str:
+    return Equations(states, f, V).latex()
+
+
+def in_deviations(f: Sequence[sympy.Expr], equilibrium: Mapping[sympy.Symbol, float]) -> list[sympy.Expr]:
+    """The same sums with a*(x - c) for a*x, where other terms hold x - c. SymPy would multiply that out.
+
+    A long constant that is only a*c, for the equilibrium c, is written so too.
+    """
+    sums = set().union(*(rate.atoms(sympy.Add) - {rate} for rate in f))
+    centres = {x: -c for c, x in sorted((node.as_coeff_Add() for node in sums), key=str) if x.is_Symbol}
+    rests = {x: sympy.Float(rounded(c, _CENTRE_DIGITS)) for x, c in equilibrium.items() if c}
+    is_long = [rounded(constant := float(rate.as_coeff_Add()[0]), _LONG) != constant for rate in f]
+    return [
+        _regrouped(rate, centres or (rests if long else {})) for rate, long in zip(f, is_long, strict=True)
+    ]
+
+
+def _regrouped(rate: sympy.Expr, centres: Mapping[sympy.Expr, sympy.Expr]) -> sympy.Expr:
+    constant, rest = rate.as_coeff_Add()
+    left, terms = exact(constant), []
+    for term in sympy.Add.make_args(rest):
+        factor, x = term.as_coeff_Mul()
+        if x in centres:
+            left += exact(factor) * exact(centres[x])
+            term = sympy.Mul(factor, x - centres[x], evaluate=False)
+        terms.append(term)
+    # Only the constant's own digits are worth saving.
+    if left == exact(constant) or len(to_text(in_decimals(left))) >= len(to_text(constant)):
+        return rate
+    return sympy.Add(*terms, *([in_decimals(left)] if left else []), evaluate=False)
+
+
+def error_lines(report: Report, signals: Sequence[str]) -> list[str]:
+    errors = [f"{100 * error:.2g}%" if error < 0.995 else "over 100%" for error in report.error]
+    if len(errors) > 1:
+        errors = [f"{error} in {signal}" for error, signal in zip(errors, signals, strict=False)]
+    return [
+        f"Error of a free simulation: {', '.join(errors)} (root mean square, over the standard deviation)"
+    ] * bool(errors)
 
 
 def report_lines(report: Report, *, loaded: bool) -> list[str]:
@@ -48,9 +141,11 @@ def report_lines(report: Report, *, loaded: bool) -> list[str]:
         lines.append(f"Residual standard deviation: {', '.join(f'{value:.3g}' for value in report.noise)}")
     if report.stability_cost is not None:
         lines.append(f"Cost in fit of imposing stability: {report.stability_cost:.3g}")
-    if estimates := [e for e in report.estimates if e.standard_error is not None]:
-        lines.append("Coefficients and their standard errors:")
-        places = [f"{e.state}': {e.term}" for e in estimates]
+    if estimates := [e for e in (*report.parameters, *report.estimates) if e.standard_error is not None]:
+        lines.append(
+            f"{'Fitted numbers' if report.parameters else 'Coefficients'} and their standard errors:"
+        )
+        places = [f"{e.state}': {e.term}" if e.state else e.term for e in estimates]
         width = max(map(len, places))
         for place, e in zip(places, estimates, strict=True):
             lines.append(f"  {place:<{width}}  {e.value:>12.6g} +/- {e.standard_error:.2g}")
@@ -74,16 +169,6 @@ def latex_text(text: str) -> str:
     return "".join(_LATEX_ESCAPES.get(piece) or rf"\text{{{piece}}}" for piece in pieces if piece)
 
 
-def latex_equations(
-    states: States, f: Sequence[sympy.Expr], V: sympy.Expr | None, remarks: Sequence[str] = ()
-) -> str:
-    """An `aligned` environment, with long sums and remarks broken into lines."""
-    sides = [(rf"\frac{{d{latex(state)}}}{{dt}}", rate) for state, rate in zip(states, f, strict=True)]
-    rows = [f"{left} &= {_broken(right)}" for left, right in sides + ([] if V is None else [("V", V)])]
-    rows += [f"&{latex_text(line)}" for remark in remarks for line in textwrap.wrap(remark, 90)]
-    return "\\begin{aligned}\n" + " \\\\[0.8ex]\n".join(rows) + "\n\\end{aligned}"
-
-
 def _broken(expression: sympy.Expr, per_line: int = 5) -> str:
     terms = [latex(term) for term in expression.as_ordered_terms()]
     signed = [terms[0], *(term if term.startswith("-") else f"+ {term}" for term in terms[1:])]
@@ -92,7 +177,7 @@ def _broken(expression: sympy.Expr, per_line: int = 5) -> str:
 
 class _Latex(LatexPrinter):
     def _print_Float(self, number: sympy.Float) -> str:
-        mantissa, _, exponent = repr(float(number)).partition("e")
+        mantissa, _, exponent = to_display(number).partition("e")
         return mantissa + (rf" \cdot 10^{{{int(exponent)}}}" if exponent else "")
 
     def _print_Symbol(self, symbol: sympy.Symbol, style: str = "plain") -> str:

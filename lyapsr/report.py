@@ -78,7 +78,7 @@ class Report:
     noise
         The standard deviation of each measured state's residuals.
     starts
-        The fitted first state of each run.
+        The fitted state of each run, at the first time that was used.
     rivals
         Other term sets that fit about as well.
     rounds
@@ -91,6 +91,17 @@ class Report:
         The joint uncertainty of the fitted numbers.
     extent
         The `(low, high)` of each state along the fitted trajectories.
+    parameters
+        The fitted numbers that are no coefficients, such as those of a `System`. Each `term` is a name.
+    error
+        For each signal, the root mean square error of a free simulation of the fitted stretches, over its
+        standard deviation.
+    fitted
+        The first and the last time of each run that was used.
+    findings
+        What the fit found besides the equations: a release, a conserved sum or a line of equilibria.
+    symbols
+        Short names under which the states print, where their headers are long.
     """
 
     method: str
@@ -115,3 +126,8 @@ class Report:
     warnings: tuple[str, ...] = ()
     covariance: Covariance | None = None
     extent: tuple[tuple[float, ...], ...] = ()
+    parameters: tuple[Estimate, ...] = ()
+    error: tuple[float, ...] = ()
+    fitted: tuple[tuple[float, ...], ...] = ()
+    findings: tuple[str, ...] = ()
+    symbols: tuple[str, ...] = ()

@@ -1,6 +1,7 @@
 """Known systems, and simulated data from them."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Container, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import sympy
@@ -9,11 +10,12 @@ from numpy.typing import ArrayLike
 from .core.checks import PerState, by_name, choice, count, point, positive, real_array
 from .core.data import Data, as_data, check_times
 from .core.derivatives import METHODS, differentiate
-from .core.dynamics import Dynamics
+from .core.dynamics import Dynamics, with_numbers
 from .core.expressions import numeric
-from .core.names import NamesLike, states_of
-from .core.parsing import FieldLike, parse_field
+from .core.names import NamesLike, make_states, states_of
+from .core.parsing import FieldLike, parse, right_hand_sides
 from .core.simulation import simulate
+from .core.symbolic import States
 from .errors import InputError
 
 __all__ = ["OSCILLATOR", "PENDULUM", "System", "generate"]
@@ -35,12 +37,19 @@ class System:
         The default time step.
     samples : int, default 1000
         The default number of samples.
+    parameters : dict, optional
+        Names in the equations that `fit` is to estimate. Each has a guess, or `(guess, low, high)`.
+        Elsewhere, as in `generate`, the guess is its value.
+    outputs : sequence of str or sympy.Expr, optional
+        What is measured, in terms of the states and parameters. By default the states.
 
     Examples
     --------
     >>> from lyapsr.systems import System
     >>> System(["v", "-4*x - 0.2*v"], ["x", "v"], start=(1, 0)).f
     (v, -0.2*v - 4*x)
+    >>> System(["-a*sqrt(h)"], ["h"], parameters={"a": (0.1, 0, 1)}).parameters
+    {'a': 0.1}
     """
 
     f: tuple[sympy.Expr, ...]
@@ -48,6 +57,9 @@ class System:
     start: tuple[float, ...] | None
     step: float
     samples: int
+    outputs: tuple[sympy.Expr, ...]
+    parameters: dict[str, float] = field(hash=False)
+    bounds: dict[str, tuple[float, float]] = field(hash=False, repr=False)
 
     def __init__(
         self,
@@ -57,15 +69,72 @@ class System:
         start: PerState | None = None,
         step: float = 0.01,
         samples: int = 1000,
+        parameters: Mapping[str, float | Sequence[float]] | None = None,
+        outputs: FieldLike | None = None,
     ) -> None:
         states = states_of(f, names)
+        given = _parameters({} if parameters is None else parameters, states)
+        symbols = (*states, *map(sympy.Symbol, given))
+        if len(rates := right_hand_sides(f, states)) != len(states):
+            raise InputError(f"f has {len(rates)} equations for {len(states)} states. Give one per state.")
+        measured = states if outputs is None else right_hand_sides(outputs)
         vars(self).update(
-            f=parse_field(f, states),
+            f=tuple(
+                parse(rate, symbols, what=f"The equation for {x}")
+                for rate, x in zip(rates, states, strict=True)
+            ),
             states=states,
             start=None if start is None else tuple(point(start, states, "start").tolist()),
             step=positive(step, "step"),
             samples=count(samples, "samples"),
+            outputs=tuple(parse(output, symbols, what="The output") for output in measured),
+            parameters={name: guess for name, (guess, _, _) in given.items()},
+            bounds={name: (low, high) for name, (_, low, high) in given.items()},
         )
+        if not self.outputs or not all(output.has(*states) for output in self.outputs):
+            raise InputError("outputs must be one or more expressions, each of which holds a state.")
+        for symbol in symbols[len(states) :]:
+            if not any(each.has(symbol) for each in (*self.f, *self.outputs)):
+                raise InputError(f"The parameter {symbol} is in no equation and no output. Leave it out.")
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({"outputs": state["states"], "parameters": {}, "bounds": {}} | state)
+
+    def _with_numbers(
+        self, expressions: Sequence[sympy.Expr], but: Container[sympy.Symbol] = ()
+    ) -> tuple[sympy.Expr, ...]:
+        values = {sympy.Symbol(name): value for name, value in self.parameters.items()}
+        values = {symbol: value for symbol, value in values.items() if symbol not in but}
+        return tuple(with_numbers(expression, values) for expression in expressions)
+
+    @property
+    def _dynamics(self) -> Dynamics:
+        """With the guesses as the parameters' values."""
+        return Dynamics(self.states, self._with_numbers(self.f), outputs=self._with_numbers(self.outputs))
+
+
+def _parameters(
+    given: Mapping[str, float | Sequence[float]], states: States
+) -> dict[str, tuple[float, float, float]]:
+    """`(guess, low, high)` by name."""
+    if not isinstance(given, Mapping):
+        raise InputError(
+            "parameters must be a dict from names to guesses, such as {'k': 0.5, 'm': (1, 0, 10)}."
+        )
+    result = {}
+    for key, value in given.items():
+        [symbol] = make_states([key], what="parameter")
+        if symbol in states or symbol.name in result:
+            raise InputError(f"The name {symbol} is given to a parameter and to something else. Rename one.")
+        numbers = real_array(value, f"The parameter {symbol}")
+        guess, low, high = numbers if numbers.shape == (3,) else (numbers.sum(), -np.inf, np.inf)
+        if numbers.shape not in ((), (3,)) or not (np.isfinite(guess) and low <= guess <= high):
+            raise InputError(
+                f"The parameter {symbol} is {value!r}. Give a finite guess, or (guess, low, high) with the "
+                "guess between the two."
+            )
+        result[symbol.name] = (float(guess), float(low), float(high))
+    return result
 
 
 PENDULUM = System(["x2", "-sin(x1) - x2"], start=(-2, -1.5), step=0.05, samples=400)
@@ -104,7 +173,7 @@ def generate(
     Returns
     -------
     Data
-        One run for each start, with its derivatives.
+        One run of the outputs for each start, with their derivatives.
 
     Examples
     --------
@@ -120,13 +189,16 @@ def generate(
     )
     firsts = firsts.reshape(-1, 1) if len(system.states) == 1 else np.atleast_2d(firsts)
     times = check_times(np.arange(system.samples) * system.step if t is None else t, "t")
-    dynamics, clean = Dynamics(system.states, system.f), []
+    dynamics, clean = system._dynamics, []
     for first in firsts:
         run, failure = simulate(dynamics, point(first, system.states, "A start"), times)
         if failure:
             raise InputError(f"The run from {first.tolist()} {failure}. Start elsewhere, or stop earlier.")
         clean.append(run)
-    exact = as_data(clean, times, system.states, x_dot=list(map(numeric(system.f, system.states), clean)))
+    f, observe = numeric(dynamics.known, system.states), dynamics.observe
+    rates = [np.einsum("tij,tj->ti", observe.jacobian(run), np.nan_to_num(f(run))) for run in clean]
+    names = [y if y in system.states else f"y{k + 1}" for k, y in enumerate(system.outputs)]
+    exact = as_data(list(map(observe, clean)), times, names, x_dot=rates)
     return as_data(with_noise(exact, noise, noise_on, derivatives, count(seed, "seed", least=0)))
 
 

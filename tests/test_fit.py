@@ -185,7 +185,7 @@ def test_a_limit_that_just_holds_the_true_terms_finds_them():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"order": 3}, "order must be"),
+        ({"order": 5}, "order must be"),
         ({"solver": "cplex"}, "solver must be"),
         ({"max_terms": 1}, "max_terms must be"),
         ({"time_limit": -1}, "time_limit must be"),

@@ -78,7 +78,8 @@ def test_slow_growth_does_not_pass_for_settling():
     assert any("only extrapolated" in str(warning.message) for warning in caught)
 
 
-def test_a_tank_that_runs_dry_is_not_called_unstable():
-    with pytest.warns(lyapsr.LyapSRWarning, match="leaves the domain"):
-        model = lyapsr.fit(noisy((1.4 - T / 83) ** 2, 0.005), T, library=["1", "x1", "sqrt(x1)"])
-    assert model.predict([1.0]) == pytest.approx([-2 / 83], rel=0.01)
+def test_a_tank_that_runs_dry_is_proved_to():
+    level = noisy(np.maximum(1.4 - T / 60, 0) ** 2, 0.005)
+    model = lyapsr.fit(level, T, library=["1", "x1", "sqrt(x1)"])
+    assert model.predict([1.0]) == pytest.approx([-2 / 60], rel=0.01)
+    assert model.region.contains([0.0, 1.9]).all()

@@ -43,7 +43,7 @@ def test_the_program_makes_an_unstable_fit_stable_at_least_cost():
     search.run()
 
     def rates(candidate):
-        return np.linalg.eigvals(numeric_jacobian(dynamics.equations(candidate.c), states)(np.zeros(2)))
+        return np.linalg.eigvals(numeric_jacobian(dynamics.equations(candidate.p), states)(np.zeros(2)))
 
     assert rates(search.best).real.max() > 0
     program = constrained.ConstrainedFit(
@@ -82,7 +82,7 @@ def test_a_library_that_lacks_a_term_warns():
 def test_one_oscillating_state_suggests_order_two():
     t = np.linspace(0, 20, 300)
     with pytest.warns(lyapsr.LyapSRWarning) as caught:
-        lyapsr.fit(np.exp(-0.3 * t) * np.cos(2 * t), t, library=lyapsr.polynomial(1))
+        lyapsr.fit(np.exp(-0.3 * t) * np.cos(2 * t), t, library=lyapsr.polynomial(1), order=1)
     assert any("order=2" in str(warning.message) for warning in caught)
 
 

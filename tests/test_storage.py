@@ -233,7 +233,7 @@ def test_any_entry_of_the_wrong_kind_gives_an_input_error_or_a_printable_model(p
             inner[key] = wrong
             path.write_text(json.dumps(record))
             try:
-                assert Model(*storage.read_claim(path)[0]).summary()
+                assert Model(**storage.read_claim(path)[0]._asdict()).summary()
             except InputError:
                 refused += 1
     assert refused > 200

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
+from ..core.batch_simulation import Diverged
 from ..core.budget import Budget
 from ..core.checks import Array, Indices
 from ..core.dynamics import support_of
 from ..core.expressions import numeric, numeric_jacobian
 from ..core.sampling import kronecker
-from ..core.simulation import Diverged
 from ..errors import InfeasibleError, SolverError
 from ..miqcp.convex_steps import best_field
 from ..miqcp.losses import SquaredLoss
@@ -58,7 +58,9 @@ class ConstrainedFit:
     ) -> None:
         self.search, self.lead, self.equilibrium, self.most = search, lead, equilibrium, max_lyapunov_terms
         self.problem, self.dynamics, self.grid = search.problem, search.problem.dynamics, search.problem.grid
-        states = self.dynamics.states
+        # The parameters stay at the lead's values.
+        states, self.count = self.dynamics.states, self.dynamics.coefficient_count
+        self.c_scale = self.problem.p_scale(lead.p)[: self.count]
         # No positive V has a slope at the equilibrium, so each term loses its tangent plane there.
         values, slopes = numeric(lyapunov_terms, states), numeric_jacobian(lyapunov_terms, states)
         curved = [
@@ -73,7 +75,6 @@ class ConstrainedFit:
         self._psi, self._psi_gradient = numeric(self.psi, states), numeric_jacobian(self.psi, states)
         # A known right-hand side is one more term, whose coefficient is fixed at 1 in its own equation.
         self.known = [i for i, rate in enumerate(self.dynamics.known) if rate != 0]
-        self._known = numeric([self.dynamics.known[i] for i in self.known], states)
         self.shape = len(states), len(self.dynamics.terms) + len(self.known)
         self.place = np.ravel_multi_index((self.dynamics.equation_of, self.dynamics.term_of), self.shape)
 
@@ -113,6 +114,7 @@ class ConstrainedFit:
         rivals = [index for fit in self.search.ranked[:_RIVALS] for index in fit.support]
         cheap = np.argsort(self.problem.structure.prior.marginal_costs(self.lead.support), kind="stable")
         order = list(dict.fromkeys([*self.lead.support, *rivals, *cheap.tolist()]))
+        order = [index for index in order if self.problem.structure.allowed[index]]
         return np.sort(order[: len(self.lead.support) + _SPARE_COLUMNS])
 
     def _cube(self, count: int) -> Array:
@@ -132,10 +134,9 @@ class ConstrainedFit:
     def _phi(self, points: Array) -> Array:
         """The library's terms in scaled units, which are the same in each equation; then the known ones."""
         rate, terms = self.grid.frequency * self.grid.scale, len(self.dynamics.terms)
-        learned = (
-            self.dynamics.term_values(points) * self.problem.c_scale[:terms] / rate[self.dynamics.learned[0]]
-        )
-        return np.concatenate([learned, self._known(points) / rate[self.known]], axis=-1)
+        parts = self.dynamics.part_values(points, self.lead.p)
+        learned = parts[..., :terms] * self.c_scale[:terms] / rate[self.dynamics.learned[0]]
+        return np.concatenate([learned, parts[..., terms:][..., self.known] / rate[self.known]], axis=-1)
 
     def _at(self, points: Array) -> ConstraintPoints:
         distances = (((points - self.equilibrium) / self.grid.scale) ** 2).sum(axis=1)
@@ -144,11 +145,12 @@ class ConstrainedFit:
 
     def _loss(self, local: LinearisedFit) -> SquaredLoss:
         matrix, deviation = np.zeros((len(local.design), np.prod(self.shape))), np.sqrt(self.search.inflation)
-        matrix[:, self.place[local.columns]] = local.design * self.problem.c_scale[local.columns]
+        columns = local.columns[local.columns < self.count]
+        matrix[:, self.place[columns]] = local.design[:, : len(columns)] * self.c_scale[columns]
         return SquaredLoss(matrix / deviation, local.target / deviation)
 
     def _program(self, local: LinearisedFit) -> Program:
-        upper, own = np.zeros(self.shape), np.abs(self.lead.c / self.problem.c_scale)[local.columns]
+        upper, own = np.zeros(self.shape), np.abs(self.lead.p[: self.count] / self.c_scale)[local.columns]
         upper.flat[self.place[local.columns]] = np.maximum(_BOUND, 3 * own)
         lower, fixed = -upper, (self.known, len(self.dynamics.terms) + np.arange(len(self.known)))
         lower[fixed] = upper[fixed] = 1.0
@@ -181,19 +183,22 @@ class ConstrainedFit:
         failing = points[inside & program.violated_at(rows, solution.c, solution.v)]
         return failing[:: max(1, len(failing) // _COUNTEREXAMPLES)]
 
+    def _numbers(self, c: Array) -> Array:
+        """p, from the program's coefficients."""
+        return np.append(c.flat[self.place] * self.c_scale, self.dynamics.theta(self.lead.p))
+
     def _refitted(self, program: Program, solution: ProgramSolution, budget: Budget) -> StableFit | None:
         """Gauss-Newton on the chosen terms, with V still decreasing at every step."""
 
         def step(local: LinearisedFit) -> Array:
             best = best_field(replace(program, loss=self._loss(local)), support_of(solution.c), solution.v)
-            return local.c if best is None else best.flat[self.place] * self.problem.c_scale
+            return local.p if best is None else self._numbers(best)
 
-        c, nodes = solution.c.flat[self.place] * self.problem.c_scale, self.lead.nodes
-        if not c.any():
+        p, variance = self._numbers(solution.c), self.problem.variance(self.lead.y)
+        if not (support := self.problem.structure.support(p)):
             return None
-        variance = self.problem.variance(nodes)
         fit = gauss_newton(
-            self.problem, support_of(c), c, nodes, lambda: budget.spent, variance=variance, step=step
+            self.problem, support, p, self.lead.nodes, lambda: budget.spent, variance=variance, step=step
         )
         return (
             None

@@ -1,18 +1,26 @@
-"""Reasons to doubt a fit that lie in the record or in the terms, in words."""
+"""What a user should know of a fit, in words: doubts, each with a remedy, and remarks."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import sympy
 
 from ..core.checks import Array
-from ..core.expressions import numeric
-from ..report import Rival
-from .model_selection import Selection
+from ..core.expressions import numeric, numeric_jacobian
+from ..core.library import polynomial
+from ..core.symbolic import States
+from ..report import Covariance, Rival
+from .long_run import LongRun, briefly
+from .model_selection import Selection, advantage
+from .order_selection import OrderSelection
 from .prior import degree
-from .residuals import autocorrelation
+from .residuals import MATTERS, visible_error
 from .shooting import ShootingProblem, TrajectoryFit
-from .steady_state import Settling, briefly
+from .steady_state import Settling
+from .term_selection import TYPICAL_TERM_COST, TermSearch
+from .uncertainty import confounded
 
 # With a smaller relative error, the data are exact.
 _EXACT = 1e-5
@@ -23,48 +31,134 @@ _HARDLY_DECAYS = 0.8
 _EXTRAPOLATION, _LINEAR_EXTRAPOLATION = 0.3, 2.0
 # So many rivals within odds of e to 1 leave the terms open.
 _MANY_RIVALS, _CLOSE_RIVAL = 3, 2.0
-# Residuals are not noise once neighbours have this share of their variance in common.
-_CORRELATED_SHARE = 0.05
+# So many terms in one state trace any smooth curve.
+_TRACING_TERMS = 4
+# A state is constant along a line of equilibria if it has less than this share in its direction.
+_NO_SHARE = 1e-6
 
 
 def of_the_record(
-    problem: ShootingProblem,
-    fit: TrajectoryFit,
-    settling: Settling,
-    V: sympy.Expr | None,
-    equilibrium: Array | None,
+    problem: ShootingProblem, fit: TrajectoryFit, settling: Settling, V: sympy.Expr | None, end: LongRun
 ) -> Iterator[str]:
     """`V` is None where the fit has no proved region."""
     dynamics, grid, nodes = problem.dynamics, problem.grid, fit.nodes
-    if settling.objection and not settling.is_fading:
+    if settling.objection and not settling.is_fading and not (settling.is_scattered and end.has_many_rests):
         yield f"The data may not settle to one equilibrium: {settling.objection}. Record for longer."
-    elif V is not None:
+    elif V is not None and not end.has_many_rests:
         first, last = numeric([V], dynamics.states)(nodes[[rows[[0, -1]] for rows in grid.runs]])[:, :, 0].T
         if (last > _HARDLY_DECAYS * first).all():
-            yield "The motion hardly decays within the record, so stability rests on little evidence."
-    if equilibrium is not None and V is not None:
+            yield "The motion hardly decays, so stability rests on little evidence. Record for longer."
+    if (equilibrium := end.equilibrium) is not None and V is not None:
         outside = np.maximum(nodes.min(axis=0) - equilibrium, equilibrium - nodes.max(axis=0)) / grid.scale
-        linear = all(degree(rate, dynamics.states) in (0, 1) for rate in dynamics.equations(fit.c))
-        exact = problem.relative_error(nodes).max() < _EXACT
-        if outside.max() > (_LINEAR_EXTRAPOLATION if linear or exact else _EXTRAPOLATION):
-            yield f"The equilibrium {briefly(equilibrium)} lies outside the data, so it is only extrapolated."
-    if len(dynamics.states) == 1 and settling.reverses:
-        yield "The record rises and falls, which one state cannot do. If it is a position, pass order=2."
-    elif len(dynamics.states) > len(dynamics.outputs) and not settling.reverses and V is None:
-        yield "The record never turns back, so order=1 may describe it."
+        linear = all(degree(rate, dynamics.states) in (0, 1) for rate in dynamics.equations(fit.p))
+        trusted = linear or problem.structure.stands_alone or problem.relative_error(fit.y).max() < _EXACT
+        if outside.max() > (_LINEAR_EXTRAPOLATION if trusted else _EXTRAPOLATION):
+            yield (
+                f"The equilibrium {briefly(equilibrium)} lies outside the data, so it is only extrapolated. "
+                "Record for longer, or pass equilibrium=."
+            )
 
 
-def of_the_terms(selection: Selection, fit: TrajectoryFit, rivals: Sequence[Rival]) -> Iterator[str]:
-    if sum(rival.excess < _CLOSE_RIVAL for rival in rivals) >= _MANY_RIVALS:
-        yield "The data do not determine the terms: summary() lists others that fit as well."
-    grid, found = selection.search.problem.grid, autocorrelation(selection.search.problem, fit.nodes)
-    # Quantisation leaves steps in the residuals, of about a third of its own, which no term can mend.
-    rounding = (grid.quantum / grid.y_scale).max() / 3
-    if found.share > _CORRELATED_SHARE and found.systematic_error > max(_EXACT, rounding):
-        yield (
-            f"The residuals are not noise: a systematic error of about {50 * found.systematic_error:.2g}% of "
-            "the range is left. The library may lack a term, a state may be unmeasured, the record may "
-            "begin before the release, or the noise may be correlated."
+def of_the_terms(
+    choice: OrderSelection, selection: Selection, fit: TrajectoryFit, rivals: Sequence[Rival]
+) -> Iterator[str]:
+    """One doubt at most: the first one explains the others."""
+    problem, wanted = selection.search.problem, choice.selector.specification
+    error, dynamics = visible_error(problem, fit), problem.dynamics
+    own = Counter(
+        (row, *symbols)
+        for row, k in zip(
+            dynamics.row_of[list(fit.support)], dynamics.term_of[list(fit.support)], strict=True
         )
-    if selection.is_split:
-        yield "No model followed whole runs, so they were fitted in pieces. Long simulations will drift."
+        if len(symbols := dynamics.terms[k].free_symbols & set(dynamics.states) or dynamics.states) == 1
+    )
+    if selection.order < choice.best.order and choice.is_decisive:
+        yield (
+            f"{choice.best.order} states for each signal fit decisively better than one, so some were not "
+            f"measured. Pass order={choice.best.order}."
+        )
+    elif len(dynamics.states) == 1 and choice.selector.record.settling.reverses and error > MATTERS:
+        yield "The record rises and falls, which one state cannot do. Pass order=2, or order='auto'."
+    elif error > MATTERS:
+        yield (
+            f"The residuals are not noise: a systematic error of {100 * error:.2g}% of the signal's standard "
+            f"deviation is left. {_remedy(choice, selection)}"
+        )
+    elif selection.is_split:
+        yield "No model followed whole runs, so they were fitted in pieces. Simulate only short stretches."
+    elif max(own.values(), default=0) >= _TRACING_TERMS and problem.relative_error(fit.y).max() > _EXACT:
+        yield (
+            "So many terms in one state can trace any curve, and say nothing beyond the data. Pass the law "
+            "that you expect as system=."
+        )
+    elif sum(rival.excess < _CLOSE_RIVAL for rival in rivals) >= _MANY_RIVALS:
+        remedy = "Add a run from another start." if wanted.equations is None else "Pass a smaller library."
+        yield f"The data do not determine the terms: summary() lists others that fit as well. {remedy}"
+
+
+def _remedy(choice: OrderSelection, selection: Selection) -> str:
+    """Each change of a setting is tried before it is advised."""
+    selector, wanted = replace(choice.selector, split=False), choice.selector.specification
+
+    def helps(other: Selection | None) -> bool:
+        return other is not None and advantage(other, selection) > TYPICAL_TERM_COST
+
+    if wanted.equations is not None:
+        more = replace(selector, specification=replace(wanted, library=polynomial(2)))
+        if wanted.library is None and helps(more.of_equations(wanted.equations)):
+            return "The equations lack a term. Pass library=polynomial(2) to find it."
+        return "Check the equations, and give guesses for the parameters that are nearer."
+    if wanted.max_terms is not None and len(selection.search.best.support) >= wanted.max_terms:
+        return "Allow more terms with max_terms=."
+    if wanted.library is not None and helps(selector.of_order(selection.order, None)):
+        return "The library may lack a term, since the default one fits better. Leave out library=."
+    if wanted.order is not None and wanted.signals == 1:
+        linear = (selector.of_order(order, polynomial(1)) for order in range(selection.order + 1, 5))
+        if any(map(helps, linear)):
+            return "Some states were not measured. Pass order='auto'."
+    return "If that is no fault of the sensor, and nothing drives the system, pass its equations as system=."
+
+
+def of_the_parameters(search: TermSearch, fit: TrajectoryFit, joint: Covariance) -> Iterator[str]:
+    structure = search.problem.structure
+    for group in confounded(search, fit, joint):
+        if len(group) == 1:
+            yield f"The data do not determine {group[0]}. Write a number in its place."
+        else:
+            listed = f"{', '.join(group[:-1])} and {group[-1]}"
+            yield f"The data cannot tell {listed} apart. Write a number in place of one of them."
+    values = structure.dynamics.theta(fit.p).tolist() if structure.stands_alone else []
+    for symbol, parameter, value in zip(
+        structure.dynamics.parameters, structure.parameters, values, strict=False
+    ):
+        if value in (parameter.low, parameter.high):
+            yield f"{symbol} has ended on its bound of {value:g}. Widen that, or write it as a number."
+
+
+def time_scales(f: Sequence[sympy.Expr], states: States, equilibrium: Array) -> str | None:
+    """The modes and lags of the linearisation, where it has any."""
+    jacobian = numeric_jacobian(f, states)(equilibrium)
+    if not np.isfinite(jacobian).all():
+        return None
+    poles = sorted(np.linalg.eigvals(jacobian), key=abs)
+    parts = [
+        f"a mode at {pole.imag / (2 * np.pi):.4g} cycles ({pole.imag:.4g} rad) per unit of time, with a "
+        f"damping ratio of {abs(pole.real) / abs(pole):.2g}"
+        if pole.imag
+        else f"a time constant of {-1 / pole.real:.3g}"
+        for pole in poles
+        if pole.imag > 0 or (pole.imag == 0 and pole.real < -_NO_SHARE * abs(poles[-1]))
+    ]
+    return f"Near the equilibrium: {'; '.join(parts)}." if parts else None
+
+
+def resting_places(states: States, end: LongRun, scale: Array) -> str | None:
+    """Where a model with a line of equilibria rests."""
+    if end.line is None or end.equilibrium is None:
+        return None
+    fixed = np.flatnonzero(np.abs(end.line / scale).max(axis=0) < _NO_SHARE)
+    if len(fixed) + len(end.line) == len(states) and len(fixed):
+        return "anywhere on " + ", ".join(
+            f"{states[i]} = {end.equilibrium[i] + 0:.4g}" for i in fixed.tolist()
+        )
+    return f"anywhere on a {'line' if len(end.line) == 1 else 'surface'} through {briefly(end.equilibrium)}"

@@ -1,73 +1,241 @@
-"""Which searches for terms to run: over which library, on how much of the record, and in what segments."""
+"""The best model of one order: which libraries to search, on how much of the record, in what segments."""
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+import sympy
 
 from ..core.budget import Budget
 from ..core.checks import Array
 from ..core.dynamics import Dynamics
-from ..core.library import Library, term_values
+from ..core.library import Library, polynomial
 from ..core.limits import MAX_COEFFICIENTS
-from ..core.symbolic import States
 from ..errors import InputError
+from . import modes
+from .conservation import flows
 from .grid import ShootingGrid
+from .laws import default_polynomial, default_structure
+from .long_run import long_run
+from .observer import state_guesses
 from .prior import degree
-from .residuals import autocorrelation
-from .steady_state import Settling, long_run
-from .structure import ModelStructure, default_structure
-from .term_selection import TYPICAL_TERM_COST, TermSearch
+from .record import Record
+from .residuals import Autocorrelation, autocorrelation
+from .specification import KnownEquations, Specification
+from .structure import ModelStructure
+from .term_selection import RIVAL_MARGIN, TYPICAL_TERM_COST, TermSearch
 
 # The search sees at most so many nodes, and fewer where its sensitivities would exceed so many values.
 _SEARCH_NODES, _LEAST_SEARCH_NODES, _SEARCH_VALUES = 6_000, 500, 30_000_000
 # In units of the states' scales. Beyond the first, plain powers are too alike over the data to be told
 # apart. Within the second, a centre is as good as zero.
 _FAR_FROM_ZERO, _NEAR_ZERO = 10.0, 0.05
+# A centre that is not fitted is written to so many digits of its state's scale.
+_CENTRE_DIGITS = 3
 # With a larger systematic error, runs are split into segments, which stay if they cut it by this factor.
-_POOR_FIT, _WORTH_SPLITTING = 0.15, 3.0
+POOR_FIT, _WORTH_SPLITTING = 0.15, 3.0
 # A segment is about a period long. Shorter ones, in nodes, are tried while no model converges at all.
 _RADIANS_PER_SEGMENT, _LEAST_SEGMENT, _SHORT_SEGMENTS = 6.0, 20, (8, 4)
 # A model explains nothing if it leaves this share of every variance, and gains less than so many terms cost.
 _UNEXPLAINED, _LEAST_GAIN = 0.7, 4 * TYPICAL_TERM_COST
+# With more states, there are too many flows for cubic terms.
+_MAX_STATES_FOR_CUBIC_FLOWS = 3
 
 
-class Selection(NamedTuple):
+@dataclass(frozen=True)
+class Selection:
+    """A finished search that found a model. It may have seen only a part of `grid`."""
+
     search: TermSearch
+    grid: ShootingGrid
     is_split: bool  # whether the runs had to be fitted in segments
 
+    @cached_property
+    def residuals(self) -> Autocorrelation:
+        return autocorrelation(self.search.problem, self.search.best)
 
-def select(
-    grid: ShootingGrid,
-    settling: Settling,
-    states: States,
-    order: int,
-    library: Library | None,
-    equilibrium: Array | None,
-    most: int | None,
-    budget: Budget,
-) -> Selection | None:
-    """The finished search that found the best model, or None if no model could be fitted."""
-    if library is not None:
-        dynamics = Dynamics.from_library(library.terms(states), states, order)
-        term_values(dynamics.terms, states, grid.guess)
-        return _search(ModelStructure(dynamics, repr(library), equilibrium), grid, most, budget)
-    centre = None
-    if np.any(np.abs(grid.guess).min(axis=0) > _FAR_FROM_ZERO * grid.scale):
-        centre = _off_zero(settling.final_state if equilibrium is None else equilibrium, grid)
-    first = _search(default_structure(states, order, grid, equilibrium, centre), grid, most, budget)
-    if first is None or budget.spent:
-        return first
-    # Powers of the states suit mass action, and powers of the deviations suit a spring with an offset.
-    dynamics, best = first.search.problem.dynamics, first.search.best
-    if centre is None and all(
-        degree(dynamics.terms[dynamics.term_of[i]], states) in (0, 1) for i in best.support
-    ):
-        return first
-    end = long_run(first.search.problem, best)
-    if end.fault or end.equilibrium is None or not (centre := _off_zero(end.equilibrium, grid)).any():
-        return first
-    second = _search(default_structure(states, order, grid, equilibrium, centre), grid, most, budget)
-    return second if second is not None and _beats(second, first) else first
+    @property
+    def order(self) -> int:
+        return -(-len(self.grid.scale) // len(self.grid.y_scale))
+
+    @property
+    def nonlinear_terms(self) -> list[sympy.Expr]:
+        dynamics = self.search.problem.dynamics
+        used = (dynamics.terms[k] for k in dynamics.term_of[list(self.search.best.support)])
+        return [term for term in used if degree(term, dynamics.states) not in (0, 1)]
+
+    def complexity(self, judge: TermSearch) -> float:
+        """By another search's criterion. Models with other states differ in their first states too."""
+        criterion, best = judge.criterion, self.search.best
+        own = criterion.complexity(self.search.problem, best.p, best.information)
+        # Many runs add little evidence where the error is systematic, and so they add little to the cost.
+        segments = self.search.problem.grid.segment_start.sum()
+        return own + float(criterion.occam(best.start_information).sum()) / min(segments, criterion.inflation)
+
+    def extended(self) -> "Selection | None":
+        """With the leaders refitted to the whole record."""
+        if len(self.grid.t) > len(self.search.problem.grid.t):
+            # Correlated residuals tell no more for being sampled densely.
+            self.search.extend(self.grid.thinned(self.search.inflation))
+        return replace(self, grid=self.search.problem.grid) if self.search.ranked else None
+
+
+def advantage(second: Selection, first: Selection | None) -> float:
+    """How much better the second scores. The one that follows the data more closely judges both."""
+    if first is None:
+        return np.inf
+    if second.is_split != first.is_split:
+        whole, split = (first, second) if second.is_split else (second, first)
+        worth_it = _WORTH_SPLITTING * split.residuals.systematic_error < whole.residuals.systematic_error
+        return np.inf if worth_it == second.is_split else -np.inf
+
+    def misfit(search: TermSearch, judge: TermSearch) -> float:
+        own = judge if judge.problem.weight.shape == search.problem.weight.shape else search
+        variance = replace(search.problem, weight=own.problem.weight).variance(search.best.y)
+        return float(judge.problem.observed @ np.log(variance * search.problem.grid.y_scale**2))
+
+    judge = min(first.search, second.search, key=lambda search: misfit(search, first.search))
+    scores = [
+        misfit(each.search, judge) / judge.inflation + each.complexity(judge) for each in (first, second)
+    ]
+    return scores[0] - scores[1]
+
+
+def better(first: Selection | None, second: Selection | None, handicap: float = 0.0) -> Selection | None:
+    return second if second is not None and advantage(second, first) > handicap else first
+
+
+@dataclass(frozen=True)
+class Selector:
+    """Searches on one record. With `split`, runs that no model follows are cut into segments."""
+
+    record: Record
+    specification: Specification
+    budget: Budget
+    split: bool = True
+
+    def of_equations(self, equations: KnownEquations) -> Selection | None:
+        """From each guess at the states in turn, until only noise is left."""
+        wanted, best = self.specification, None
+        for guess in state_guesses(equations.dynamics, equations.guess, self.record.grid, equations.start):
+            if best is None or best.residuals.share > 0:
+                grid = self.record.grid.with_guess(guess)
+                best = better(
+                    best, self._search(equations.structure(grid, wanted.library, wanted.equilibrium), grid)
+                )
+        return best
+
+    def of_order(self, order: int, library: Library | None) -> Selection | None:
+        """With so many states for each signal. No library means the default."""
+        frame = self.specification.frame(order)
+        if order > 2:
+            return self._from_poles(frame, library)
+        grid = self.record.grid if order == 1 else self.record.grid_with_rates
+        if order > 1 or not len(sums := self.record.conserved_sums):
+            return self._in_frame(frame, grid, library)
+        directions = flows(sums)
+        balanced = replace(frame, flows=directions, learned=tuple((directions != 0).argmax(axis=1).tolist()))
+        fewer = polynomial(2) if len(frame.states) > _MAX_STATES_FOR_CUBIC_FLOWS else None
+        conserving = self._in_frame(balanced, grid, library or fewer)
+        if conserving is not None and conserving.residuals.share == 0:
+            return conserving
+        return better(conserving, self._in_frame(frame, grid, library))
+
+    def _from_poles(self, frame: Dynamics, library: Library | None) -> Selection | None:
+        """Third rates are too noisy to guess by differences, so a linear model guesses the states."""
+        grid, wanted, size = self.record.grid, self.specification, len(frame.states)
+        if (found := modes.poles_and_gains(grid, size)) is None:
+            return None
+        poles, gains = found
+        level = (
+            self.record.settling.final_state
+            if wanted.equilibrium is None
+            else wanted.equilibrium[: wanted.signals]
+        )
+        names_rates = len(wanted.names) > wanted.signals or (library is not None and library.expressions)
+        if names_rates or not modes.has_modes(poles, wanted.signals):
+            guess = modes.states_in_windows(
+                grid, modes.companion_matrix(poles, gains), np.eye(size)[: len(level)], level
+            )
+            guess[:, : len(level)] += level
+            return self._in_frame(frame, grid.with_guess(guess), library)
+        offset = level if wanted.equilibrium is not None else _short(_off_zero(level, grid), grid)
+        frame, matrix = modes.modal_frame(poles, offset[0], wanted.names)
+        outputs = frame.observe.jacobian(np.zeros(size))
+        grid = grid.with_guess(modes.states_in_windows(grid, matrix, outputs, level))
+        library = library or default_polynomial(size)
+        dynamics, excluded = modes.uncoupled(frame, library.terms(frame.states))
+        equilibrium = None if wanted.equilibrium is None else np.zeros(size)
+        return self._search(ModelStructure(dynamics, repr(library), equilibrium, excluded=excluded), grid)
+
+    def _in_frame(self, frame: Dynamics, grid: ShootingGrid, library: Library | None) -> Selection | None:
+        states, equilibrium = frame.states, self.specification.equilibrium_of(len(frame.states))
+        if library is not None:
+            terms = library.terms(states)
+            if self.specification.order is None:
+                # The user could not name the rates that the data have called for.
+                terms = tuple(dict.fromkeys([*terms, *states[len(frame.outputs) :]]))
+            return self._search(ModelStructure(replace(frame, terms=terms), repr(library), equilibrium), grid)
+
+        def search(centre: Array | None, *, fit_centre: bool = False) -> Selection | None:
+            labels = self.record.data.labels
+            return self._search(
+                default_structure(frame, grid, labels, equilibrium, centre, fit_centre=fit_centre), grid
+            )
+
+        if frame.flows is not None:
+            return search(None)  # A centre could lie anywhere on the line of equilibria.
+        is_far = np.any(np.abs(grid.guess).min(axis=0) > _FAR_FROM_ZERO * grid.scale)
+        if is_far and equilibrium is not None:
+            return search(equilibrium)
+        final = np.pad(self.record.settling.final_state, (0, len(states) - len(frame.outputs)))
+        first = search(_short(_off_zero(final, grid), grid) if is_far else None)
+        if first is None or self.budget.spent:
+            return first
+        structure = first.search.problem.structure
+        if not is_far and set(first.nonlinear_terms) <= set(structure.laws) - set(structure.unrequested):
+            return first
+        # Powers of the states suit mass action, and powers of the deviations suit a spring with an offset.
+        end = long_run(first.search.problem, first.search.best)
+        if end.fault or end.equilibrium is None or end.is_continuum:
+            return first
+        if not (centre := _off_zero(end.equilibrium, grid)).any():
+            return first
+        # A centre that was only read off the data hides a number that the fit should pay for.
+        handicap = -TYPICAL_TERM_COST - RIVAL_MARGIN if is_far else 0.0
+        return better(first, search(centre, fit_centre=equilibrium is None), handicap)
+
+    def _search(self, structure: ModelStructure, grid: ShootingGrid) -> Selection | None:
+        """On a bounded part of the record."""
+        count, size = structure.dynamics.coefficient_count, len(structure.dynamics.states)
+        if count > MAX_COEFFICIENTS:
+            raise InputError(
+                f"The library gives {count:,} coefficients, and fit takes {MAX_COEFFICIENTS:,}. "
+                "Lower its degree, or list the terms that you expect."
+            )
+        nodes = min(_SEARCH_NODES, max(_LEAST_SEARCH_NODES, _SEARCH_VALUES // ((count + size) * size)))
+
+        def run(on: ShootingGrid) -> Selection | None:
+            search = TermSearch(structure, on.at_most(nodes), self.specification.max_terms, self.budget)
+            search.run()
+            return Selection(search, on, on is not grid) if search.ranked else None
+
+        best = run(grid)
+        if not self.split or follows(best):
+            return best
+        usual = max(_LEAST_SEGMENT, int(_RADIANS_PER_SEGMENT / grid.radians_per_step))
+        # Chaos, or disturbances, keep any model from following a whole run.
+        for length in (usual, *_SHORT_SEGMENTS):
+            split = grid.split(length)
+            if split.segment_start.sum() > grid.segment_start.sum() and not self.budget.spent:
+                best = better(best, run(split))
+            if best is not None:
+                break
+        return best
+
+
+def follows(selection: Selection | None) -> bool:
+    return selection is not None and selection.residuals.systematic_error <= POOR_FIT
 
 
 def require_fit(search: TermSearch) -> None:
@@ -75,11 +243,11 @@ def require_fit(search: TermSearch) -> None:
     problem, grid = search.problem, search.problem.grid
     deviations = (grid.y - np.average(grid.y, axis=0, weights=problem.weight)) / grid.y_scale
     about_mean = (problem.weight * deviations**2).sum(axis=0) / problem.observed
-    unexplained = problem.variance(search.best.nodes) / about_mean
+    unexplained = problem.variance(search.best.y) / about_mean
     if -problem.observed @ np.log(unexplained) < _LEAST_GAIN and unexplained.min() > _UNEXPLAINED:
         raise InputError(
-            "No model from the library explains the data better than a constant does. Crop any part before "
-            "the release, pass order=2 if only positions were measured, or try another library."
+            "No model explains the data better than a constant does. Crop any part that is driven, pass "
+            "order='auto' if some states were not measured, or try another library."
         )
 
 
@@ -87,50 +255,6 @@ def _off_zero(state: Array, grid: ShootingGrid) -> Array:
     return np.where(np.abs(state) > _NEAR_ZERO * grid.scale, state, 0.0)
 
 
-def _beats(second: Selection, first: Selection) -> bool:
-    """Both are scored with the first one's weights, and the second pays for its centre as for a term."""
-    if second.is_split != first.is_split:
-        return first.is_split
-    problem, inflation = first.search.problem, max(second.search.inflation, first.search.inflation)
-
-    def score(search: TermSearch) -> float:
-        misfit = problem.observed @ np.log(problem.variance(search.best.nodes))
-        return float(misfit / inflation + search.complexity(search.best.c, search.best.information))
-
-    return score(second.search) + TYPICAL_TERM_COST < score(first.search)
-
-
-def _search(
-    structure: ModelStructure, grid: ShootingGrid, most: int | None, budget: Budget
-) -> Selection | None:
-    """Search on a bounded part of the record, then refit the leaders to all of it."""
-    count, size = structure.dynamics.coefficient_count, len(structure.dynamics.states)
-    if count > MAX_COEFFICIENTS:
-        raise InputError(
-            f"The library gives {count:,} coefficients, and fit takes {MAX_COEFFICIENTS:,}. "
-            "Lower its degree, or list the terms that you expect."
-        )
-    nodes = min(_SEARCH_NODES, max(_LEAST_SEARCH_NODES, _SEARCH_VALUES // ((count + size) * size)))
-
-    def run(on: ShootingGrid) -> tuple[TermSearch, float]:
-        search = TermSearch(structure, on.at_most(nodes), most, budget)
-        search.run()
-        if not search.ranked:
-            return search, np.inf
-        return search, autocorrelation(search.problem, search.best.nodes).systematic_error
-
-    (search, error), used = run(grid), grid
-    step = np.median(np.diff(grid.t)[~grid.segment_start[1:]])
-    usual = max(_LEAST_SEGMENT, int(_RADIANS_PER_SEGMENT / (grid.frequency * step)))
-    # Chaos, or disturbances, keep any model from following a whole run.
-    for length in (usual, *_SHORT_SEGMENTS) if error > _POOR_FIT else ():
-        split = grid.split(length)
-        if split.segment_start.sum() > grid.segment_start.sum() and not budget.spent:
-            other, other_error = run(split)
-            if other_error < error / _WORTH_SPLITTING:
-                search, used = other, split
-        if search.ranked:
-            break
-    if len(used.t) > nodes:
-        search.extend(used)
-    return Selection(search, used is not grid) if search.ranked else None
+def _short(state: Array, grid: ShootingGrid) -> Array:
+    places = (_CENTRE_DIGITS - np.floor(np.log10(grid.scale))).astype(int).tolist()
+    return np.array([round(value, place) for value, place in zip(state.tolist(), places, strict=True)])

@@ -55,6 +55,7 @@ def make_grid(data: Data, order: int) -> ShootingGrid:
         y=np.where(count > 0, y, guess[:, outputs]),
         count=count,
         guess=guess,
+        signals=guess[:, outputs],
         run=np.repeat(np.arange(len(parts)), [len(times) for times, _, _ in parts]),
         segment_start=np.concatenate([np.append(True, _gaps(times, frequency)) for times, _, _ in parts]),
         scale=scale,
@@ -63,6 +64,34 @@ def make_grid(data: Data, order: int) -> ShootingGrid:
         quantum=np.array([signals.quantisation_step(_present(*runs[0], i)[0]) for i in outputs]),
         frequency=frequency,
         spikes=spikes,
+    )
+
+
+def plain_grid(y: Array, t: Array) -> ShootingGrid:
+    """One run with a node at each sample. It may be short, and need not move."""
+    if (sizes := np.isfinite(y).sum(axis=0)).min() < MIN_SAMPLES:
+        raise InputError(f"A signal has {sizes.min()} values, and needs {MIN_SAMPLES}. Pass more samples.")
+    runs, count = [[_present(y, t, i)] for i in range(y.shape[1])], np.isfinite(y).astype(float)
+    noise = np.array(list(map(signals.noise_level, runs)))
+    spread, size = (np.nanmax(y, axis=0) - np.nanmin(y, axis=0)) / 2, np.nanmax(np.abs(y), axis=0)
+    moving = [(run, level) for run, level, half in zip(runs, noise, spread, strict=True) if half]
+    frequency = max([1 / (t[-1] - t[0]), *(signals.characteristic_frequency(*each) for each in moving)])
+    scale = np.where(spread > 0, spread, np.where(size > 0, size, 1.0))
+    guess, first = _guess(t, y, count, 1, noise / scale, frequency), np.arange(len(t)) == 0
+    return ShootingGrid(
+        t,
+        np.where(count > 0, y, guess),
+        count,
+        guess,
+        guess,
+        np.zeros(len(t), np.intp),
+        first,
+        scale,
+        scale,
+        noise,
+        0 * noise,
+        frequency,
+        0,
     )
 
 

@@ -8,38 +8,49 @@ runs over time.
 import numpy as np
 from scipy.linalg.lapack import dtbtrs
 
+from ..core.batch_simulation import Diverged, shoot
 from ..core.checks import Array, Indices, Mask
 from ..core.dynamics import Dynamics
-from ..core.simulation import Diverged, shoot
 from .grid import ShootingGrid
 
 # So many values of one batch of intervals stay in the processor's cache.
 _VALUES_PER_BATCH = 100_000
 # A segment that magnifies a change of its first state so much leaves the regression no digits.
 _MAX_GROWTH = 1e8
+# In radians between nodes.
+_COARSE = 0.4
 
 
 def sensitivities(
     dynamics: Dynamics,
     grid: ShootingGrid,
-    c: Array,
+    p: Array,
     nodes: Array,
     wrt: Indices,
-    c_scale: Array,
+    p_scale: Array,
     tolerance: float,
 ) -> Array:
     """`(nodes, states, 1 + states + wrt)`, in units of each state's scale.
 
     The last axis holds the shift that closes the gaps between intervals, then the derivatives by the first
-    state of the node's segment, then those by the coefficients c[wrt].
+    state of the node's segment, then those by p[wrt].
     """
     size, n = nodes.shape
     steps, ends = np.zeros((size, n, 1 + n + len(wrt))), np.flatnonzero(~grid.segment_start)
+    is_coarse = grid.radians_per_step > _COARSE
     per_batch = max(8, _VALUES_PER_BATCH // steps[0].size)
     for batch in np.split(ends, range(per_batch, len(ends), per_batch)):
         starts, times = nodes[batch - 1], (grid.t[batch - 1], grid.t[batch])
         steps[batch] = shoot(
-            dynamics, starts, times, c, wrt, scale=grid.scale, p_scale=c_scale, tolerance=tolerance
+            dynamics,
+            starts,
+            times,
+            p,
+            wrt,
+            scale=grid.scale,
+            p_scale=p_scale,
+            tolerance=tolerance,
+            is_coarse=is_coarse,
         )
     steps[ends, :, 0] -= nodes[ends] / grid.scale
     return _chain(steps, grid.segment_start)

@@ -1,26 +1,33 @@
-"""The model structure: the dynamics whose coefficients are estimated, and what is believed of them."""
+"""The model structure: the dynamics whose numbers are estimated, and what is believed of them."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import sympy
 
-from ..core.checks import Array, Indices
-from ..core.dynamics import Dynamics
-from ..core.expressions import to_text
-from ..core.library import polynomial
-from ..core.symbolic import States
-from .grid import ShootingGrid
+from ..core.checks import Array, Indices, Mask
+from ..core.dynamics import Dynamics, Support
 from .prior import TermPrior
 
-# A signal could be an angle in radians if it swings enough for its sine to bend, and stays within four turns.
-_LEAST_ANGLE_SCALE, _LARGEST_ANGLE = 0.25, 8 * np.pi
-# With more states, default sines and then cubic terms are too many to tell apart.
-_MAX_STATES_FOR_SINES, _MAX_STATES_FOR_CUBICS = 4, 6
-# A centre is written to so many digits of its state's scale.
-_CENTRE_DIGITS = 4
+
+@dataclass(frozen=True)
+class Parameter:
+    """A number that may enter the equations in any way.
+
+    It is estimated as φ = asinh(θ / unit), so it moves evenly within a `unit` of zero, and by factors
+    beyond. That straightens valleys such as the one of k and E in k exp(-E/T). A level or an exponent
+    `is_even` everywhere, with φ = θ / unit.
+    """
+
+    guess: float
+    unit: float
+    low: float = -np.inf
+    high: float = np.inf
+    trials: tuple[float, ...] = ()  # other guesses, of which the data pick one to start from
+    is_even: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,40 +37,94 @@ class ModelStructure:
     dynamics: Dynamics
     description: str
     equilibrium: Array | None = None
+    parameters: tuple[Parameter, ...] = ()
+    laws: Sequence[sympy.Expr] = ()  # terms that may each stand for many powers, and get a start of their own
     unrequested: Sequence[sympy.Expr] = ()  # terms that were only guessed at, and so cost more
-    is_centred: bool = False  # whether the monomials are about a point other than the origin
+    excluded: Mask | None = None  # (rows, terms): coefficients that stay zero
+    stands_alone: bool = (
+        False  # whether the known part is a model without any term, as a user's equations are
+    )
 
     @cached_property
     def prior(self) -> TermPrior:
-        return TermPrior(self.dynamics, self.unrequested)
+        return TermPrior(self.dynamics, self.unrequested, self.allowed)
+
+    @cached_property
+    def allowed(self) -> Mask:
+        """For each coefficient."""
+        return (
+            np.ones(self.dynamics.coefficient_count, bool)
+            if self.excluded is None
+            else ~self.excluded.ravel()
+        )
 
     @property
-    def implied_constants(self) -> Indices:
-        """A centre that was taken from the data does the work of these coefficients, and is as uncertain."""
-        constant = np.array([not term.free_symbols for term in self.dynamics.terms])[self.dynamics.term_of]
-        return np.flatnonzero(constant & (self.is_centred and self.equilibrium is None))
+    def guess(self) -> Array:
+        """p, without any term."""
+        return np.append(np.zeros(self.dynamics.coefficient_count), self._of_each("guess"))
 
+    @cached_property
+    def parameters_in_terms(self) -> Mask:
+        """`(parameters, terms)`."""
+        dynamics = self.dynamics
+        found = [[term.has(symbol) for term in dynamics.terms] for symbol in dynamics.parameters]
+        return np.array(found, dtype=bool).reshape(len(dynamics.parameters), len(dynamics.terms))
 
-def default_structure(
-    states: States, order: int, grid: ShootingGrid, equilibrium: Array | None, centre: Array | None
-) -> ModelStructure:
-    """Polynomials, about `centre` if there is one, and the sine and cosine of what could be an angle."""
-    library = polynomial(5 if len(states) == 1 else 3 if len(states) <= _MAX_STATES_FOR_CUBICS else 2)
-    description, shifts = repr(library), None
-    if centre is not None:
-        places = (_CENTRE_DIGITS - np.floor(np.log10(grid.scale))).astype(int).tolist()
-        shifts = [sympy.Float(round(c, p)) if c else 0 for c, p in zip(centre.tolist(), places, strict=True)]
-        description += f" about ({', '.join(f'{float(shift):.12g}' for shift in shifts)})"
-    largest = np.abs(grid.guess).max(axis=0)
-    angles = [
-        states[i]
-        for i, scale in enumerate(grid.y_scale if len(states) <= _MAX_STATES_FOR_SINES else ())
-        if _LEAST_ANGLE_SCALE <= scale <= _LARGEST_ANGLE / 2 and largest[i] <= _LARGEST_ANGLE
-    ]
-    trigonometric = [function(angle) for angle in angles for function in (sympy.sin, sympy.cos)]
-    if trigonometric:
-        description += f" + {list(map(to_text, trigonometric))}"
-    dynamics = Dynamics.from_library([*library.terms(states, shifts), *trigonometric], states, order)
-    return ModelStructure(
-        dynamics, f"{description} (the default)", equilibrium, trigonometric, centre is not None
-    )
+    @cached_property
+    def _always_estimated(self) -> Mask:
+        given = (*self.dynamics.known, *self.dynamics.outputs)
+        return np.array(
+            [any(e.has(symbol) for e in given) for symbol in self.dynamics.parameters], dtype=bool
+        )
+
+    def columns(self, support: Support | Indices) -> Indices:
+        """What is estimated with this support: its coefficients, and the parameters that then act."""
+        chosen = np.array(support, dtype=np.intp)
+        acting = self._always_estimated | self.parameters_in_terms[:, self.dynamics.term_of[chosen]].any(
+            axis=1
+        )
+        return np.append(chosen, self.dynamics.coefficient_count + np.flatnonzero(acting))
+
+    def support(self, p: Array) -> Support:
+        return tuple(np.flatnonzero(p[: self.dynamics.coefficient_count]).tolist())
+
+    def trials(self, p: Array) -> Iterator[Array]:
+        """p with other guesses at the parameters. No two laws share one, so each p tries a value for all."""
+        for values in itertools.zip_longest(*(parameter.trials for parameter in self.parameters)):
+            tried = [
+                old if new is None else new for new, old in zip(values, self.dynamics.theta(p), strict=True)
+            ]
+            yield np.append(p[: self.dynamics.coefficient_count], tried)
+
+    def sizes(self, p: Array) -> Array:
+        """dθ/dφ."""
+        return np.hypot(self._of_each("unit"), np.where(self._of_each("is_even"), 0, self.dynamics.theta(p)))
+
+    def limits(self, p: Array) -> tuple[Array, Array]:
+        """How far each φ may go down and up."""
+        now = self._phi(self.dynamics.theta(p))
+        return self._phi(self._of_each("low")) - now, self._phi(self._of_each("high")) - now
+
+    def moved(self, p: Array, step: Array) -> Array:
+        """p + step, to first order. The parameters go along φ."""
+        result, theta = p + step, self.dynamics.theta
+        phi = self._phi(theta(p)) + theta(step) / self.sizes(p)
+        along = self._of_each("unit") * np.sinh(phi, out=phi, where=self._of_each("is_even") == 0)
+        theta(result)[:] = np.where(theta(step) == 0, theta(p), self.within_bounds(along))
+        return result
+
+    def step_between(self, p: Array, other: Array) -> Array:
+        """The inverse of `moved`."""
+        step, theta = other - p, self.dynamics.theta
+        theta(step)[:] = (self._phi(theta(other)) - self._phi(theta(p))) * self.sizes(p)
+        return step
+
+    def within_bounds(self, theta: Array) -> Array:
+        return np.clip(theta, self._of_each("low"), self._of_each("high"))
+
+    def _phi(self, theta: Array) -> Array:
+        units = theta / self._of_each("unit")
+        return np.where(self._of_each("is_even"), units, np.arcsinh(units))
+
+    def _of_each(self, name: str) -> Array:
+        return np.array([getattr(parameter, name) for parameter in self.parameters], dtype=float)

@@ -4,21 +4,22 @@
 """
 
 from contextlib import suppress
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from ..core.batch_simulation import Diverged
 from ..core.budget import Budget
 from ..core.checks import Array, Indices
-from ..core.dynamics import Support, support_of
-from ..core.simulation import Diverged
+from ..core.dynamics import Support
 from .grid import ShootingGrid
 from .initialisation import first_models
-from .residuals import autocorrelation, reweighted
+from .residuals import MATTERS, autocorrelation, reweighted, visible_error
 from .shooting import LinearisedFit, ShootingProblem, TrajectoryFit, gauss_newton
 from .structure import ModelStructure
 from .subsets import best_subsets
+from .validation import best_on_held_out
 
 # Scores are -2 log odds. Fits within 20 to 1 of each other are rivals, and a term costs about so much.
 RIVAL_MARGIN, TYPICAL_TERM_COST = 6.0, 10.0
@@ -44,7 +45,35 @@ _OCCAM_SHARE = 0.6
 _LEAST_OCCAM = 2.0
 # Where every model is wrong, the likelihood deserves less trust, and the prior up to so many times as much.
 _MOST_PRIOR_WEIGHT = 3.0
+# Cross-validation adds so many terms at most.
+_ADDITIONS = 5
 _OVERTIME_SECONDS = 2.0
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """Scores are -2 log of the posterior probability, by Laplace's approximation, up to a constant."""
+
+    inflation: float = 1.0  # of the variance, since correlated residuals hold less evidence
+    prior_weight: float = 1.0
+
+    @classmethod
+    def of(cls, problem: ShootingProblem, closest: TrajectoryFit) -> "Criterion":
+        """From the residuals of the fit that follows the data most closely."""
+        found = autocorrelation(problem, closest)
+        # At this inflation, a term just pays for itself by removing `needed` of the systematic error.
+        needed = np.interp(np.log10(found.systematic_error + 1e-300), _LOG_ERRORS, _SHARES_TO_REMOVE)
+        practical = -problem.observed.sum() * np.log1p(-needed * found.share) / TYPICAL_TERM_COST
+        return cls(max(found.time, float(practical)), 1 + (_MOST_PRIOR_WEIGHT - 1) * found.share)
+
+    def complexity(self, problem: ShootingProblem, p: Array, information: Array) -> float:
+        """The support's prior, the Occam factor, and a charge on terms so strong that they must cancel."""
+        prior = self.prior_weight * problem.structure.prior.cost(problem.structure.support(p))
+        excess = np.maximum(1, problem.strengths(p) / _PLAUSIBLE_VARIATION)
+        return float(prior + self.occam(information).sum() + _CANCELLATION_COST * np.log(excess).sum())
+
+    def occam(self, information: Array) -> Array:
+        return np.log(_LEAST_INFORMATION + information / self.inflation)
 
 
 class TermSearch:
@@ -53,29 +82,24 @@ class TermSearch:
     def __init__(
         self, structure: ModelStructure, grid: ShootingGrid, most: int | None, budget: Budget
     ) -> None:
-        self.problem, self.budget, dynamics = ShootingProblem.of(structure, grid), budget, structure.dynamics
-        spare = int(self.problem.observed.sum()) - int(grid.segment_start.sum()) * len(dynamics.states)
+        self.budget, dynamics = budget, structure.dynamics
+        spare = int((grid.count > 0).sum()) - int(grid.segment_start.sum()) * len(dynamics.states)
         self._supported = min(
-            dynamics.coefficient_count, max(len(dynamics.learned), spare // _VALUES_PER_TERM)
+            dynamics.coefficient_count, max(len(dynamics.outputs), spare // _VALUES_PER_TERM)
         )
         self.most = self._supported if most is None else min(most, self._supported)
-        self.inflation = 1.0  # of the variance, since correlated residuals hold less evidence
-        self._prior_weight = 1.0
+        self.problem = ShootingProblem(structure, grid, grid.count)
+        self.criterion = Criterion()
+        self._validated: Support | None = None
         self._overtime_ends = np.inf
         self._fits: dict[Support, TrajectoryFit | None] = {}
 
+    @property
+    def inflation(self) -> float:
+        return self.criterion.inflation
+
     def score(self, fit: TrajectoryFit) -> float:
-        """-2 log of the posterior probability, by Laplace's approximation, up to a constant."""
-        return fit.misfit / self.inflation + self.complexity(fit.c, fit.information)
-
-    def complexity(self, c: Array, information: Array) -> float:
-        """The support's prior, the Occam factor, and a charge on terms so strong that they must cancel."""
-        prior = self._prior_weight * self.problem.structure.prior.cost(support_of(c))
-        excess = np.maximum(1, np.abs(c) * self.problem.variation / _PLAUSIBLE_VARIATION)
-        return float(prior + self._occam(information).sum() + _CANCELLATION_COST * np.log(excess).sum())
-
-    def _occam(self, information: Array) -> Array:
-        return np.log(_LEAST_INFORMATION + information / self.inflation)
+        return fit.misfit / self.inflation + self.criterion.complexity(self.problem, fit.p, fit.information)
 
     @property
     def ranked(self) -> list[TrajectoryFit]:
@@ -85,7 +109,8 @@ class TermSearch:
     def _all_ranked(self) -> list[TrajectoryFit]:
         """First models may be longer than the user allows. They come last, and only serve to linearise."""
         return sorted(
-            filter(None, self._fits.values()), key=lambda f: (len(f.support) > self.most, self.score(f))
+            filter(None, self._fits.values()),
+            key=lambda f: (len(f.support) > self.most, f.support != self._validated, self.score(f)),
         )
 
     @property
@@ -94,37 +119,91 @@ class TermSearch:
 
     def run(self) -> None:
         """Search, then again with what the residuals showed about the noise. It may find nothing."""
-        grid = self.problem.grid
-        for c in first_models(self.problem.structure, grid, self._supported):
-            self._fit(support_of(c), c, grid.guess)
+        for p in first_models(self.problem.structure, self.problem.grid, self._supported):
+            self._fit(self.problem.structure.support(p), p, self.problem.grid.guess)
         for _ in range(_REWEIGHINGS):
             if self._all_ranked:
                 self._explore()
             if self.budget.spent or not self.ranked:
                 return
-            weight, before = reweighted(self.problem, self.best.nodes), (self.problem, self._fits)
+            weight, before = reweighted(self.problem, self.best), (self.problem, self._fits)
             if np.allclose(weight, self.problem.weight, rtol=_SAME_WEIGHT, atol=0):
                 return
             leaders = self.ranked[:_LEADERS]
             self.problem, self._fits = replace(self.problem, weight=weight), {}
             for old in leaders:
-                self._fit(old.support, old.c, old.nodes, self.problem.variance(old.nodes))
+                self._fit(old.support, old.p, old.nodes, self.problem.variance(old.y))
             if not self.ranked:
                 self.problem, self._fits = before
 
+    def validate(self) -> None:
+        """Where the residuals are not noise, stretches that are left out of the fit have the last word.
+
+        They decide among the close fits, and then admit one term after another while the error shows.
+        """
+        if self.inflation <= _CORRELATED:
+            return
+        ceiling = self.score(self.best) + TYPICAL_TERM_COST
+        challengers = [fit for fit in self.ranked[1:_REFITS] if self.score(fit) < ceiling]
+        if challengers and not self.budget.spent:
+            self._validated = best_on_held_out(self.problem, [self.best, *challengers]).support
+        for _ in range(min(_ADDITIONS, self.most - len(self.best.support))):
+            best = self.best
+            if visible_error(self.problem, best) < MATTERS or not (challengers := self._with_one_more(best)):
+                return
+            self._validated = best_on_held_out(self.problem, [best, *challengers]).support
+            if self.best is best:
+                return
+
+    def _with_one_more(self, fit: TrajectoryFit) -> list[TrajectoryFit]:
+        """Fits with each of the terms that promise most, for what they cost."""
+        structure = self.problem.structure
+        try:
+            local = self.linearise(fit, self._all_columns(fit))
+        except Diverged:
+            return []
+        costs, samples = (
+            structure.prior.marginal_costs(fit.support),
+            self.problem.observed.sum() / self.inflation,
+        )
+        supports = {
+            k: tuple(sorted((*fit.support, k)))
+            for k in np.flatnonzero(structure.allowed).tolist()
+            if k not in fit.support
+        }
+        promise = {
+            k: samples * np.log(local.squares(local.best(support))) + costs[k]
+            for k, support in supports.items()
+        }
+        chosen = [supports[k] for k in sorted(promise, key=promise.__getitem__)[:_LEADERS]]
+        for support in chosen:
+            if self._fits.get(support) is None:
+                self._fits.pop(support, None)  # It may have been given up for its score alone.
+                self._fit_from(local, support, np.inf)
+        return list(filter(None, map(self._fits.get, chosen)))
+
+    def _all_columns(self, fit: TrajectoryFit) -> Indices:
+        """Every coefficient, and the fit's parameters."""
+        structure = self.problem.structure
+        return np.append(
+            np.flatnonzero(structure.allowed), structure.columns(fit.support)[len(fit.support) :]
+        )
+
     def extend(self, grid: ShootingGrid) -> None:
         """Refit the leaders to a longer record."""
-        leaders = [(old, self.problem.variance(old.nodes)) for old in self.ranked[:_LEADERS]]
+        leaders = [(old, self.problem.variance(old.y)) for old in self.ranked[:_LEADERS]]
         # Without this fit there is no model, so it may take as long again as the search did.
         self._overtime_ends = 2 * self.budget.elapsed + _OVERTIME_SECONDS if self.budget.spent else np.inf
-        self.problem, self._fits = ShootingProblem.of(self.problem.structure, grid), {}
+        self.problem, self._fits = ShootingProblem(self.problem.structure, grid, grid.count), {}
         for old, variance in leaders:
-            self._fit(old.support, old.c, grid.guess, variance)
+            # More of a systematic error would decide nothing more.
+            if not self.ranked or self.inflation <= _CORRELATED:
+                self._fit(old.support, old.p, grid.guess, variance)
         if self.ranked:
             self._update_inflation()
 
     def linearise(self, fit: TrajectoryFit, columns: Indices) -> LinearisedFit:
-        return LinearisedFit(self.problem, fit.c, fit.nodes, columns, self.problem.variance(fit.nodes))
+        return LinearisedFit(self.problem, fit.p, fit.nodes, columns, self.problem.variance(fit.y))
 
     def _explore(self) -> None:
         """Linearise about each leading fit in turn, until none is new."""
@@ -134,7 +213,7 @@ class TermSearch:
             dear = self.problem.dynamics.coefficient_count > _LARGE_LIBRARY and self.inflation < _WHITE
             leaders = self._all_ranked[: 1 if dear else _LEADERS]
             lead = next((fit for fit in leaders if fit.support not in explored), None)
-            if lead is None or self.budget.spent:
+            if lead is None or self.budget.spent or not self.most:
                 return
             explored.add(lead.support)
             with suppress(Diverged):
@@ -142,46 +221,64 @@ class TermSearch:
 
     def _try_subsets(self, lead: TrajectoryFit) -> None:
         """Rank the subsets of the whole library on the regression about `lead`, and refit the best."""
-        local, best = self.linearise(lead, np.arange(len(lead.c))), self._all_ranked[0]
-        samples = self.problem.observed.sum() / self.inflation
-        penalty = self.problem.structure.prior.marginal_costs(best.support)
-        penalty += _OCCAM_SHARE * self._occam(lead.information).mean()
-        regression, seeds = (local.design, local.target, local.unexplained), [lead.support, best.support]
-        rank = partial(best_subsets, *regression, penalty=penalty, most=self.most, seeds=seeds)
-        # The regression knows a subset's misfit only relative to the lead's.
-        offset = lead.misfit / self.inflation - samples * np.log(
-            local.residual @ local.residual + local.unexplained
-        )
+        structure, best = self.problem.structure, self._all_ranked[0]
+        columns = self._all_columns(lead)
+        acting = columns[structure.allowed.sum() :]
+        local, samples = self.linearise(lead, columns), self.problem.observed.sum() / self.inflation
+        # In the walk, the lead's parameters are columns like any other.
+        penalty = np.append(structure.prior.marginal_costs(best.support)[structure.allowed], 0.0 * acting)
+        penalty += _OCCAM_SHARE * self.criterion.occam(lead.information).sum() / max(len(lead.information), 1)
+        seeds = [
+            tuple(np.flatnonzero(np.isin(columns, structure.columns(f.support))).tolist())
+            for f in (lead, best)
+        ]
+
+        def ranking(**options: Any) -> list[Support]:
+            regression, most = (local.design, local.target, local.unexplained), self.most + len(acting)
+            ranked = best_subsets(*regression, penalty=penalty, most=most, seeds=seeds, **options)
+            supports = (tuple(np.setdiff1d(columns[list(chosen)], acting).tolist()) for _, chosen in ranked)
+            return [support for support in dict.fromkeys(supports) if len(support) <= self.most]
+
         forecasts = []
-        for score, support in rank(samples=samples):
+        for support in ranking(samples=samples):
             if support not in self._fits:
-                cost = self.complexity(local.best(support), local.information(support))
-                forecasts.append((offset + score - penalty[list(support)].sum() + cost, support))
+                # The regression knows a subset's misfit only relative to the lead's.
+                p = local.best(support)
+                gain = samples * np.log(local.squares(p) / local.squares(lead.p))
+                cost = self.criterion.complexity(self.problem, p, local.information(support))
+                forecasts.append((lead.misfit / self.inflation + gain + cost, support))
         for score, support in sorted(forecasts)[:_REFITS]:
             ceiling = min(map(self.score, self.ranked), default=np.inf) + RIVAL_MARGIN
             if score < ceiling:
                 self._fit_from(local, support, ceiling + TYPICAL_TERM_COST)
         if self.inflation > _CORRELATED:
             # A missing term inflates the variance, which hides how much that term would help.
-            _, longer = rank(samples=min(_MOST_DEFLATION, self.inflation) * samples, visits=_REFITS)[0]
-            self._fit_from(local, longer, np.inf)
+            for longer in ranking(samples=min(_MOST_DEFLATION, self.inflation) * samples, visits=_REFITS)[:1]:
+                self._fit_from(local, longer, np.inf)
 
     def _fit_from(self, local: LinearisedFit, support: Support, ceiling: float) -> None:
         if support not in self._fits and not self.budget.spent:
-            c = local.best(support)
-            nodes = local.nodes + local.move(c) * self.problem.grid.scale
-            self._fit(support, c, nodes, self.problem.variance(local.nodes), ceiling)
+            p, y = local.best(support), self.problem.dynamics.observe(local.nodes, local.p)
+            nodes = local.nodes + local.move(p) * self.problem.grid.scale
+            self._fit(support, p, nodes, self.problem.variance(y), ceiling)
 
     def _fit(
-        self, support: Support, c: Array, nodes: Array, variance: Array | None = None, ceiling: float = np.inf
+        self, support: Support, p: Array, nodes: Array, variance: Array | None = None, ceiling: float = np.inf
     ) -> None:
         """Fit a support once. The fit is dropped as soon as its score is unlikely to come below `ceiling`."""
-        if self._fits.get(support) is None and support:
+        if self._fits.get(support) is None and (support or self.problem.structure.stands_alone):
             limit = (
                 ceiling - self.problem.structure.prior.cost(support) - _LEAST_OCCAM * len(support)
             ) * self.inflation
             self._fits[support] = gauss_newton(
-                self.problem, support, c, nodes, self._must_stop, variance=variance, give_up_above=limit
+                self.problem,
+                support,
+                p,
+                nodes,
+                self._must_stop,
+                variance=variance,
+                inflation=self.inflation,
+                give_up_above=limit,
             )
 
     def _must_stop(self) -> bool:
@@ -192,10 +289,4 @@ class TermSearch:
         return bool(self.ranked) or self.budget.elapsed > self._overtime_ends
 
     def _update_inflation(self) -> None:
-        """From the residuals of the fit that follows the data most closely."""
-        found = autocorrelation(self.problem, min(self._all_ranked, key=lambda fit: fit.misfit).nodes)
-        # At this inflation, a term just pays for itself by removing `needed` of the systematic error.
-        needed = np.interp(np.log10(found.systematic_error + 1e-300), _LOG_ERRORS, _SHARES_TO_REMOVE)
-        practical = -self.problem.observed.sum() * np.log1p(-needed * found.share) / TYPICAL_TERM_COST
-        self.inflation = max(found.time, float(practical))
-        self._prior_weight = 1 + (_MOST_PRIOR_WEIGHT - 1) * found.share
+        self.criterion = Criterion.of(self.problem, min(self._all_ranked, key=lambda fit: fit.misfit))

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import os
 import re
 import secrets
@@ -43,6 +44,8 @@ class _Contents:
     order: int
     labels: tuple[str, ...]
     report: Report
+    outputs: tuple[str, ...] = ()
+    parameters: dict | None = None
 
 
 class ModelFields(NamedTuple):
@@ -56,6 +59,8 @@ class ModelFields(NamedTuple):
     report: Report
     labels: tuple[str, ...]
     order: int
+    outputs: tuple[sympy.Expr, ...]
+    parameters: dict[str, float]
 
 
 def to_json(model: ModelFields) -> bytes:
@@ -71,6 +76,8 @@ def to_json(model: ModelFields) -> bytes:
         model.order,
         model.labels,
         model.report,
+        tuple(map(to_text, model.outputs)),
+        model.parameters,
     )
     record = to_record(contents)
     if model.region is not None:
@@ -104,7 +111,25 @@ def read_claim(path: PathLike) -> tuple[ModelFields, bool]:
 def _model(contents: _Contents) -> ModelFields:
     choice(contents.version, range(1, VERSION + 1), "version")
     states = make_states(contents.states)
-    choice(contents.order, (1, 2) if len(states) % 2 == 0 else (1,), "order")
+    # Format 1 has no outputs: they are the states, or the first half of them.
+    orders = (
+        [math.ceil(len(states) / len(contents.outputs))]
+        if contents.outputs
+        else [1, 2][: 2 - len(states) % 2]
+    )
+    choice(contents.order, orders, "order")
+    outputs = tuple(parse(output, states, what="The output") for output in contents.outputs)
+    parameters = {
+        name: from_record(value, float, f"parameters[{name[:60]!r}]")
+        for name, value in (contents.parameters or {}).items()
+    }
+    if contents.report.symbols:
+        make_states(contents.report.symbols, len(states))
+    for what, pairs in (("fitted", contents.report.fitted), ("extent", contents.report.extent)):
+        if any(len(pair) != 2 for pair in pairs):
+            raise InputError(f"Each of report.{what} must hold two numbers.")
+    if len(contents.report.extent) not in (0, len(states)):
+        raise InputError("report.extent must hold one range per state.")
     if contents.equilibrium is not None:
         point(contents.equilibrium, states, "equilibrium")
     for start in contents.report.starts:
@@ -121,7 +146,16 @@ def _model(contents: _Contents) -> ModelFields:
         region = Region.from_record(shared | contents.region, states)
     f = tuple(map(_unrounded, parse_field(contents.f, states), parse_field(contents.f, states, exactly=True)))
     return ModelFields(
-        states, f, V, contents.equilibrium, region, contents.report, contents.labels, contents.order
+        states,
+        f,
+        V,
+        contents.equilibrium,
+        region,
+        contents.report,
+        contents.labels,
+        contents.order,
+        outputs,
+        parameters,
     )
 
 

@@ -141,7 +141,8 @@ def read(
     varying = list(range(len(states))) if keys is not None else _varying(first, states, x_runs)
     names, labels = names_and_labels(first, [states[k] for k in varying])
     data = as_data([x[:, varying] for x in x_runs], list(t_runs), names, missing=True)
-    return replace(data, labels=labels, notes=_notes([table for table, _ in parts]))
+    notes = _notes([table for table, _ in parts])
+    return replace(data, labels=labels, notes=notes, has_start=start is not None)
 
 
 def _listed(value: _Item | Iterable[_Item]) -> list[_Item]:

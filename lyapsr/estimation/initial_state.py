@@ -1,0 +1,50 @@
+"""The whole state of a given model, from its outputs."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..core.checks import Array
+from ..core.dynamics import NO_PARAMETERS, Dynamics
+from ..errors import InputError
+from .observer import rates_needed, state_guesses, states_with_rates
+from .preprocessing import plain_grid
+from .shooting import ShootingProblem, gauss_newton
+from .structure import ModelStructure
+
+# Of the outputs: what Newton's method may leave, where a state exists.
+_REACHED = 1e-8
+
+
+def initial_state(model: Dynamics, y: Array, t: Array, extent: Array | None) -> Array:
+    """By the same shooting as a fit, with nothing else to estimate. `extent` has the states' usual ranges."""
+    grid, structure, fits = plain_grid(y, t), ModelStructure(model, ""), []
+    for guess in state_guesses(model, NO_PARAMETERS, grid, None if extent is None else _usual(extent)):
+        own = grid.with_guess(guess)
+        # A short record shows little of each state's range.
+        own = own if extent is None else replace(own, scale=np.maximum(own.scale, np.ptp(extent, axis=1) / 2))
+        problem = ShootingProblem(structure, own, own.count)
+        if fit := gauss_newton(problem, (), NO_PARAMETERS, guess, lambda: False):
+            fits.append(fit)
+    if not fits:
+        raise InputError(
+            "No trajectory of the model follows these samples. Check their units, or pass fewer of them."
+        )
+    return min(fits, key=lambda fit: fit.misfit).nodes[0]
+
+
+def released_from_rest(model: Dynamics, y: Array, extent: Array | None) -> Array:
+    """The state at which the outputs are y, and as many of their rates are zero as that takes."""
+    rates = np.pad(y, (0, len(y) * (rates_needed(model) - 1)))[None]
+    near = np.ones(len(model.states)) if extent is None else _usual(extent)
+    state = states_with_rates(model, NO_PARAMETERS, rates, near, np.ones(rates.shape[1]))[0]
+    if not np.allclose(
+        model.observe(state), y, rtol=_REACHED, atol=_REACHED * np.abs(model.observe(near)).max()
+    ):
+        raise InputError(f"No state at rest gives the signals {y.tolist()}. Pass one number for each state.")
+    return np.where(np.abs(state) < 1e-12 * np.abs(near), 0.0, state)
+
+
+def _usual(extent: Array) -> Array:
+    """Within the ranges, and off their middle, where a symmetric output has no slope."""
+    return extent @ [0.4, 0.6]

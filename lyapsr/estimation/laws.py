@@ -1,0 +1,209 @@
+"""The default library: polynomials, and the laws of physics that each signal could obey."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import sympy
+from scipy.integrate import cumulative_trapezoid
+
+from ..core.checks import Array
+from ..core.dynamics import Dynamics
+from ..core.expressions import to_text
+from ..core.library import Library, polynomial
+from ..core.names import unused
+from .grid import ShootingGrid
+from .structure import ModelStructure, Parameter
+
+# An angle swings enough for its sine to bend, and stays within four turns. In radians.
+_LEAST_ANGLE_SCALE, _LARGEST_ANGLE = 0.25, 8 * np.pi
+# With more states, there are too many of these terms to tell apart.
+_MAX_STATES_FOR_SINES, _MAX_STATES_FOR_CUBICS, _MAX_STATES_FOR_LEVELS = 4, 6, 3
+# In a signal's scale: so far noise may carry it past a bound that it never crosses.
+_OVERSHOOT = 0.08
+# A signal is another's rate if its integral explains this share of the other's changes over one radian.
+_EXPLAINED = 0.98
+# Trial constants. Levels lie so many scales beyond the signal's end, and the others are in its largest value.
+_LEVELS = (0.0, -0.04, 0.04, 0.2, 0.8, 3.0)
+_HALF_SATURATIONS, _SATURATION_LIMITS = (0.3, 0.03, 0.06, 0.12, 0.6, 2.0), (0.01, 30.0)
+_CAPACITIES = (1.0, 0.02, 0.1, 0.4, 2.0, 5.0)
+# Trial exponents, as e-foldings over the signal's scale; and the most of them over its largest value.
+_E_FOLDINGS, _MOST_E_FOLDINGS = (1.0, -1.0, 2.0, -2.0, 3.5, -3.5, 6.0, -6.0), 40.0
+_UNIT = re.compile(r"[(\[]\s*([^()\[\]\d][^()\[\]]*?)\s*[)\]]\s*$|\s/\s+(\S+)\s*$")
+_ANGLE_NAME = re.compile(r"(?i)angle|theta|phi|psi|phase|roll|pitch|yaw|[θφψ]")
+_RADIANS, _DEGREES = re.compile(r"(?i)rad(ians?)?"), re.compile(r"(?i)deg(rees?)?|°|grad")
+
+
+def default_polynomial(states: int) -> Library:
+    return polynomial(5 if states == 1 else 3 if states <= _MAX_STATES_FOR_CUBICS else 2)
+
+
+@dataclass
+class _Offer:
+    """The laws on offer so far."""
+
+    taken: list[str]
+    terms: list[sympy.Expr] = field(default_factory=list)
+    unrequested: list[sympy.Expr] = field(default_factory=list)
+    only_for: dict[sympy.Expr, int] = field(default_factory=dict)  # friction acts on its own speed alone
+    constants: dict[sympy.Symbol, Parameter] = field(default_factory=dict)
+
+    def constant(self, name: str, parameter: Parameter) -> sympy.Symbol:
+        self.taken.append(unused(name, self.taken))
+        self.constants[symbol := sympy.Symbol(self.taken[-1])] = parameter
+        return symbol
+
+    def add_unrequested(self, *terms: sympy.Expr) -> None:
+        """For functions that fit much else besides their own law."""
+        self.terms += terms
+        self.unrequested += terms
+
+
+def default_structure(
+    frame: Dynamics,
+    grid: ShootingGrid,
+    labels: Sequence[str],
+    equilibrium: Array | None,
+    centre: Array | None = None,
+    *,
+    fit_centre: bool = False,
+) -> ModelStructure:
+    """`frame` has the states and the rows to be learned, and no terms yet.
+
+    The monomials are in the deviations from `centre`, where there is one. With `fit_centre`, its entries
+    that are not zero are estimated, and take the place of the constant term.
+    """
+    states, offer = frame.states, _Offer([state.name for state in frame.states])
+    library, shifts = default_polynomial(len(states)), [sympy.S.Zero] * len(states)
+    for i, value in enumerate([] if centre is None else centre.tolist()):
+        if value and fit_centre:
+            shifts[i] = offer.constant(f"{states[i].name}_0", Parameter(value, grid.scale[i], is_even=True))
+        elif value:
+            shifts[i] = sympy.Float(value)
+    powers = [
+        term
+        for term in library.terms(states, shifts)
+        if term != 1 or not (fit_centre or frame.flows is not None)
+    ]
+    rates = _rates(grid, len(states))
+    for i, label in enumerate(labels):
+        if i not in rates.values() and len(states) <= _MAX_STATES_FOR_SINES:
+            _add_sines(offer, states[i], grid.signals[:, i], label, i in rates)
+        if i not in (*rates, *rates.values()) and len(states) <= _MAX_STATES_FOR_LEVELS:
+            _add_levels(offer, states[i], shifts[i], grid, i, plain=centre is None)
+    if len(labels) == 1 and len(states) <= 2 and centre is None:
+        _add_curves(offer, states, grid)
+    for i in rates.values() if len(states) > 1 else (0,):
+        if shifts[i] == 0:
+            _add_friction(offer, states[i], grid, i)
+
+    terms = (*powers, *offer.terms)
+    dynamics = replace(frame, terms=terms, parameters=tuple(offer.constants))
+    excluded = np.array(
+        [
+            [term in offer.only_for and not row[offer.only_for[term]] for term in terms]
+            for row in frame.directions
+        ]
+    )
+    description = repr(library) + (
+        "" if centre is None else f" about ({', '.join(to_text(shift, 12) for shift in shifts)})"
+    )
+    description += f" + {list(map(to_text, offer.terms))}" * bool(offer.terms) + " (the default)"
+    parameters = tuple(offer.constants.values())
+    return ModelStructure(
+        dynamics, description, equilibrium, parameters, offer.terms, offer.unrequested, excluded
+    )
+
+
+def _rates(grid: ShootingGrid, size: int) -> dict[int, int]:
+    """For each signal whose rate is a state too, that state. Measured rates may be in any unit."""
+    signals = len(grid.y_scale)
+    if size > signals:
+        return {i: i + signals for i in range(signals)}
+    changes, integrals = [], []
+    for segment in grid.segments:
+        t, y = grid.t[segment], grid.signals[segment]
+        later = np.minimum(np.searchsorted(t, t + 1 / grid.frequency), len(t) - 1)
+        integral = cumulative_trapezoid(y, t, axis=0, initial=0)
+        changes.append(y[later] - y)
+        integrals.append(integral[later] - integral)
+    unit = [a / (np.linalg.norm(a, axis=0) + 1e-300) for a in (np.vstack(changes), np.vstack(integrals))]
+    match = unit[0].T @ unit[1] * ~np.eye(signals, dtype=bool)
+    # A level that feeds another is no speed: a speed takes both signs.
+    match *= [_takes_both_signs(column) for column in grid.signals.T]
+    return {i: int(row.argmax()) for i, row in enumerate(match) if row.max() > np.sqrt(_EXPLAINED)}
+
+
+def _takes_both_signs(values: Array) -> bool:
+    return bool(min(values.max(), -values.min()) > _OVERSHOOT * np.ptp(values) / 2)
+
+
+def _add_sines(offer: _Offer, x: sympy.Symbol, values: Array, label: str, has_rate: bool) -> None:
+    """A header's unit decides what is an angle. Without one, a name, a rate or both signs allow it."""
+    found = _UNIT.search(label)
+    unit = found and (found[1] or found[2])
+    if not (unit or has_rate or _ANGLE_NAME.search(label) or _takes_both_signs(values)):
+        return
+    for pattern, radians in ((_RADIANS, sympy.S.One), (_DEGREES, sympy.pi / 180)):
+        angle = values * float(radians)
+        fits = np.ptp(angle) / 2 >= _LEAST_ANGLE_SCALE and np.abs(angle).max() <= _LARGEST_ANGLE
+        if fits and (not unit or pattern.fullmatch(unit)):
+            offer.add_unrequested(sympy.sin(radians * x), sympy.cos(radians * x))
+
+
+def _add_levels(
+    offer: _Offer, x: sympy.Symbol, shift: sympy.Expr, grid: ShootingGrid, i: int, plain: bool
+) -> None:
+    """Torricelli's outflow; and for amounts, Michaelis and Menten's saturation and Gompertz's growth."""
+    if len(grid.scale) > len(grid.y_scale):
+        return
+    values, scale = grid.signals[:, i], grid.scale[i]
+    largest, last = values.max(), np.median(values[[rows[-1] for rows in grid.runs]])
+    side = 1 if largest - last > last - values.min() else -1
+    end = values.min() if side > 0 else largest
+    if side * (last - end) < _OVERSHOOT * scale and (plain or shift.is_Symbol or shift.is_Float):
+        trials = tuple(end - side * scale * beyond for beyond in _LEVELS)
+        level = (
+            shift
+            if shift.is_Symbol
+            else offer.constant(f"{x.name}_0", Parameter(end, scale, trials=trials, is_even=True))
+        )
+        offer.terms.append(sympy.sqrt(side * (x - level)))
+    if plain and values.min() > -_OVERSHOOT * scale:
+        low, high = (largest * limit for limit in _SATURATION_LIMITS)
+        half = offer.constant("K", _positive(largest * np.array(_HALF_SATURATIONS), low, high))
+        capacity = offer.constant(
+            "K", _positive(largest * np.array(_CAPACITIES), 1e-6 * largest, 1e6 * largest)
+        )
+        offer.terms += [sympy.sqrt(x), x / (half + x), x * sympy.log(capacity / x)]
+
+
+def _add_curves(offer: _Offer, states: Sequence[sympy.Symbol], grid: ShootingGrid) -> None:
+    """For one signal: a saturation on both sides of zero, and an exponential."""
+    x, values, scale = states[0], grid.signals[:, 0], grid.scale[0]
+    largest = np.abs(values).max()
+    if _takes_both_signs(values):
+        high, low = (1 / (largest * limit) for limit in _SATURATION_LIMITS)
+        slope = offer.constant("k", _positive(1 / (largest * np.array(_HALF_SATURATIONS)), low, high))
+        offer.add_unrequested(sympy.tanh(slope * x))
+    if len(states) == 1:
+        most = _MOST_E_FOLDINGS / largest
+        trials = tuple(np.clip(np.array(_E_FOLDINGS) / scale, -most, most).tolist())
+        rate = offer.constant("k", Parameter(trials[0], 0.5 / largest, -most, most, trials, is_even=True))
+        offer.add_unrequested(sympy.exp(rate * x))
+
+
+def _add_friction(offer: _Offer, v: sympy.Symbol, grid: ShootingGrid, i: int) -> None:
+    """Coulomb's friction on a speed that reaches zero. Quadratic drag is a plain power unless it turns."""
+    values, terms = grid.guess[:, i], []
+    if _takes_both_signs(values):
+        terms.append(v * sympy.Abs(v))
+    if terms or np.abs(values).min() < _OVERSHOOT * grid.scale[i]:
+        terms.append(sympy.sign(v))
+    offer.terms += terms
+    offer.only_for |= dict.fromkeys(terms, i)
+
+
+def _positive(trials: Array, low: float, high: float) -> Parameter:
+    return Parameter(trials[0], low, low, high, tuple(trials.tolist()))

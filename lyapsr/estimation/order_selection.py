@@ -1,0 +1,100 @@
+"""How many states each signal needs."""
+
+import itertools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..core.library import polynomial
+from ..core.vector_field import VectorField
+from .model_selection import Selection, Selector, advantage, better, follows
+from .term_selection import TYPICAL_TERM_COST
+
+MAX_ORDER = 4
+# No record fixes more states than this without their equations.
+_MAX_STATES = 8
+# A smaller systematic error, over the signal's scale, is the integrator's.
+_EXACT = 1e-5
+# A state is idle if it changes by less than this share of itself over the whole record.
+_IDLE = 1e-3
+
+
+@dataclass(frozen=True)
+class OrderSelection:
+    """The best model of any order, and that of order 1 where it follows the record."""
+
+    selector: Selector
+    best: Selection
+    first_order: Selection | None = None
+    is_only_linear: bool = False  # whether the library has yet to be searched at the best order
+
+    def completed(self) -> Selection:
+        if not self.is_only_linear:
+            return self.best
+        library = self.selector.specification.library
+        full = replace(self.selector, split=False).of_order(self.best.order, library)
+        return full or self.best
+
+    @property
+    def is_decisive(self) -> bool:
+        """Whether the best order beats order 1 by odds of 150 to 1."""
+        return (
+            self.best is not self.first_order and advantage(self.best, self.first_order) > TYPICAL_TERM_COST
+        )
+
+
+def select_order(selector: Selector) -> OrderSelection | None:
+    """Go up while there is something to gain. A linear model, which is cheap, speaks for each order."""
+    wanted = selector.specification
+    if wanted.equations is not None or wanted.order is not None:
+        found = (
+            selector.of_equations(wanted.equations)
+            if wanted.equations is not None
+            else selector.of_order(wanted.order or 1, wanted.library)
+        )
+        return None if found is None else OrderSelection(selector, found)
+    is_single = wanted.signals == 1
+    # One state cannot turn back.
+    lowest = 2 if is_single and selector.record.settling.reverses else 1
+    best = selector.of_order(lowest, wanted.library)
+    first_order = best if lowest == 1 and follows(best) else None
+    higher, is_only_linear, misses = replace(selector, split=False), False, 0
+    for order in range(lowest + 1, min(MAX_ORDER, _MAX_STATES // wanted.signals) + 1):
+        leaves_error = best is None or _leaves_error(best)
+        # Nonlinear terms in one signal may only mimic a state that is missing. A mode takes two states.
+        may_mimic = is_single and best is not None and bool(best.nonlinear_terms)
+        if selector.budget.spent or not (leaves_error or may_mimic) or misses > is_single * leaves_error:
+            break
+        chosen = better(best, _needing_all(higher.of_order(order, polynomial(1))))
+        if chosen is not best:
+            is_only_linear = True
+        if order == 2 and is_single and (leaves_error or is_only_linear):
+            # Two states are cheap enough to search in full.
+            chosen, is_only_linear = better(best, _needing_all(higher.of_order(2, wanted.library))), False
+        best, misses = chosen, (misses + 1) * (chosen is best)
+    return None if best is None else OrderSelection(selector, best, first_order, is_only_linear)
+
+
+def _needing_all(selection: Selection | None) -> Selection | None:
+    """None where a state only makes up for something else.
+
+    A state that never moves is an offset. And two modes so close that the record shows no beat can mimic
+    one whose frequency or damping depends on its amplitude, unless they leave nothing but noise.
+    """
+    if selection is None:
+        return None
+    problem, fit = selection.search.problem, selection.search.best
+    grid, x = problem.grid, fit.nodes[:1].T
+    field = VectorField(problem.dynamics, fit.p)
+    poles = np.linalg.eigvals(np.nan_to_num(field.with_modes(x, x[:0], field.sides(x)).by_x[:, :, 0]))
+    duration, upper = max(np.ptp(grid.t[rows]) for rows in grid.runs), poles[poles.imag > 0]
+    gaps = [(abs(a.imag - b.imag), abs(a.real + b.real)) for a, b in itertools.combinations(upper, 2)]
+    overlap = any(gap < max(width, 2 * np.pi / duration) for gap, width in gaps)
+    is_idle = np.abs(poles).min() < _IDLE / duration and not len(field.switches)
+    return None if is_idle or (overlap and _leaves_error(selection)) else selection
+
+
+def _leaves_error(selection: Selection) -> bool:
+    grid = selection.grid
+    # Quantisation leaves steps in the residuals, of about a third of its own, which no model can mend.
+    return selection.residuals.systematic_error > max(_EXACT, (grid.quantum / grid.y_scale).max() / 3)
