@@ -23,6 +23,7 @@ dependencies:
   - pip
   - pip:
       # The solvers and Arb come as the wheels that lyapsr is tested with.
+      - clarabel>=0.11
       - gurobipy>=13
       - highspy>=1.9
       - npTDMS>=1.9

@@ -20,6 +20,7 @@ TESTS = (
     "tests/test_plots.py",
     "tests/test_proof_arithmetic.py",
     "tests/test_released.py",
+    "tests/test_squares.py",
     "tests/test_studies.py::test_a_dask_cluster_gives_identical_results",
     *(str(path) for path in sorted(ROOT.glob("tests/test_read_*.py"))),
 )

@@ -43,7 +43,7 @@ def hardware() -> str:
         models = [line for line in cpuinfo.read_text().splitlines() if line.startswith("model name")]
         processor = models[0].partition(":")[2].strip() if models else processor
     packages = []
-    for name in ("numpy", "scipy", "highspy", "PySCIPOpt", "gurobipy", "pysindy"):
+    for name in ("numpy", "scipy", "highspy", "clarabel", "PySCIPOpt", "gurobipy", "pysindy"):
         try:
             packages.append(f"{name} {version(name)}")
         except PackageNotFoundError:

@@ -7,8 +7,10 @@ import sympy
 from scipy.integrate import solve_ivp
 
 from lyapsr import region_of_attraction, verify
+from lyapsr.core.budget import Budget
 from lyapsr.core.expressions import numeric, to_text
 from lyapsr.core.parsing import parse_field
+from lyapsr.proof.attraction import reprove
 
 from .harness import table, timed
 
@@ -38,6 +40,51 @@ BASINS = [
 ]
 # With the radius, and FOSSIL's published seconds.
 FOSSIL = [("NonPoly0", NON_POLY_0, 1, 0.16), ("NonPoly2", NON_POLY_2, 3, 0.45), ("Poly2", POLY_2, 5, 5.64)]
+SPIN = "(a*p + b*q + c*r)"
+# With the states' names, and the range of each.
+MANY_STATES = [
+    ("Goodwin's loop", ["1/(1 + e**2) - a", "a - b", "b - c", "c - d", "d - e"], "a b c d e", (0, 2)),
+    (
+        "Attitude control",
+        [
+            f"(p + b*r - c*q + a*{SPIN})/2",
+            f"(q + c*p - a*r + b*{SPIN})/2",
+            f"(r + a*q - b*p + c*{SPIN})/2",
+            *("-q*r - a - p", "(2*p*r - b - q)/2", "(-p*q - c - r)/3"),
+        ],
+        "a b c p q r",
+        (-1, 1),
+    ),
+    (
+        "Five species",
+        [f"x{i}*(1.3 - x{i} - 0.6*x{(i + 1) % 5} + 0.3*x{(i + 3) % 5})" for i in range(5)],
+        "x0 x1 x2 x3 x4",
+        (0, 2.5),
+    ),
+    (
+        "Repressilator",
+        [*(f"2/(1 + p{(i + 2) % 3}**2) - m{i}" for i in range(3)), *(f"(m{i} - p{i})/2" for i in range(3))],
+        "m0 m1 m2 p0 p1 p2",
+        (0, 2.5),
+    ),
+    (
+        "Three machines",
+        [
+            *"uvw",
+            "0.2 - sin(a) - sin(a - b)/2 - 0.6*u",
+            "-sin(b) - sin(b - a)/2 - sin(b - c)/2 - 0.5*v",
+            "-0.1 - sin(c) - sin(c - b)/2 - 0.7*w",
+        ],
+        "a b c u v w",
+        (-2, 2),
+    ),
+    (
+        "Lorenz 96, with a square",
+        [f"(x{(i + 1) % 8} - x{(i - 2) % 8})*x{(i - 1) % 8} - x{i} + 0.5 + 0.1*x{i}**2" for i in range(8)],
+        "x0 x1 x2 x3 x4 x5 x6 x7",
+        (-1, 2),
+    ),
+]
 
 
 def basin_area(f: list[str], states: tuple[sympy.Symbol, ...], box: list, side: int) -> float:
@@ -65,6 +112,13 @@ def basin_row(name: str, f: list[str], box: list, share: float, replay: int, sid
     region, seconds = timed(lambda: region_of_attraction(f, NAMES[:2], box))
     area, terms = basin_area(f, region.states, box, side), len(sympy.Add.make_args(region.V))
     return [name, f"{area:.2f}", f"{region.volume / area:.1%}", terms, seconds, f"{share:.2%}", replay]
+
+
+def many_states_row(name: str, f: list[str], names: str, side: tuple[float, float]) -> list:
+    region, seconds = timed(lambda: region_of_attraction(f, names, [side] * len(f)))
+    _, again = timed(lambda: reprove(region, parse_field(f, region.states), Budget()))
+    share = region.volume / (side[1] - side[0]) ** len(f)
+    return [name, len(f), f"{side[0]} to {side[1]}", f"{share:.2%}", seconds, again]
 
 
 def fossil_row(name: str, f: list[str], radius: int, published: float) -> list:
@@ -96,6 +150,14 @@ def run(quick: bool = False) -> str:
         "figures are its published ones, for a neural V; its replay ran on an H100.",
         table(
             ["System", "Basin area", "Share proved", "Terms in V", "Seconds", "LyZNet", "Its seconds"], basins
+        ),
+        "## Five and more states",
+        "`region_of_attraction` with no V given. The region is proved, and its share of the box is sampled. "
+        "No ellipsoid fills more than 16% of a box in five states, 8.1% in six or 1.6% in eight. The last "
+        "column is the proof alone, as `load` repeats it. The equations are in `benchmarks/prover.py`.",
+        table(
+            ["System", "States", "Each from", "Share of the box", "Seconds", "Seconds to prove again"],
+            [many_states_row(*case) for case in MANY_STATES[: 2 if quick else None]],
         ),
         "## Finding and proving a V",
         "`region_of_attraction(..., holding=...)` finds V, and `verify` then proves it on the cube around "

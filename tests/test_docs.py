@@ -80,4 +80,5 @@ def test_importing_loads_no_solver_and_no_jupyter():
     script = "import sys; from lyapsr import Model, fit, verify; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", script], text=True).split())
     assert "lyapsr.model" in loaded
-    assert not loaded & {"gurobipy", "highspy", "pyscipopt", "pysindy", "IPython", "ipywidgets", "matplotlib"}
+    assert not loaded & {"clarabel", "gurobipy", "highspy", "pyscipopt"}
+    assert not loaded & {"pysindy", "IPython", "ipywidgets", "matplotlib"}

@@ -292,7 +292,7 @@ def test_cover_gives_a_region_for_useless_points(points):
 
 def test_eight_states_get_a_quartic_V_that_holds_most_of_a_run():
     field, states, x = trajectories(chain(4), [(1, 0, -1, 0.5, 0, 1, 0.3, 0)], 10)
-    region = cover(field, states, [0] * 8, x)
+    region = cover(field, states, [0] * 8, x, max_terms=35)  # One too few for a full ellipsoid.
     assert region.contains(x).mean() > 0.75
     assert sympy.total_degree(region.V) == 4
     assert_sound(region, chain(4), 60)

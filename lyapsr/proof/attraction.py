@@ -23,6 +23,7 @@ from .check.inclusion import Inclusion, Uncertainty
 from .check.region import Region, prove_region
 from .search import equilibria, obstacles
 from .search.regions import find_region
+from .search.semidefinite import squares_for
 from .search.setting import conserved_sums
 
 # A second proof cuts its boxes differently, and must not fail for want of them.
@@ -161,7 +162,8 @@ def reprove(claim: Region, f: Sequence[sympy.Expr], budget: Budget, report: Repo
     if report is not None and claim.covariance not in (None, report.covariance):
         raise NotProvedError("The region's confidence ellipsoid is not that of the model's report.")
     centre = equilibria.exact_centre(f, claim)
-    return prove_region(claim, f, centre, BoxBudget(budget, _REPROOF_BOXES), lower_it=False)
+    work = BoxBudget(budget, _REPROOF_BOXES, find_squares=squares_for(len(claim.states)))
+    return prove_region(claim, f, centre, work, lower_it=False)
 
 
 def _uncertainty(

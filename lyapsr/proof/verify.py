@@ -21,6 +21,7 @@ from .check.conditions import LyapunovConditions, Status, Verdict
 from .check.equilibrium import Centre, centred_on_V, vanishes, with_exact_centre
 from .search import equilibria
 from .search.counterexamples import BoxSamples, other_equilibrium
+from .search.semidefinite import squares_for
 
 __all__ = ["Status", "Verdict", "verify"]
 
@@ -104,13 +105,14 @@ def decide(
 
 def _verdict(conditions: LyapunovConditions) -> Verdict:
     system, budget = conditions.system, conditions.budget
-    samples = BoxSamples(system)
+    samples, find_squares = BoxSamples(system), squares_for(system.size)
 
     def prove(boxes: int) -> Verdict | None:
-        verdict = conditions.prove(BoxBudget(budget, boxes))
+        verdict = conditions.prove(BoxBudget(budget, boxes, find_squares=find_squares))
         if verdict is None or verdict.status == Status.WEAK:
             return verdict
-        return replace(verdict, decay_rate=next(filter(conditions.decays_at, samples.decay_rates()), None))
+        proved = (rate for rate in samples.decay_rates() if conditions.decays_at(rate, find_squares))
+        return replace(verdict, decay_rate=next(proved, None))
 
     if samples.passed and (verdict := prove(_QUICK_BOXES)):
         return verdict

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ...core.budget import Budget
 from ...core.checks import Array, Interval
+from .gram import FindSquares
 
 _BATCH = 1024
 _FEW = 24
@@ -32,15 +33,17 @@ class BoxBudget:
     """The boxes that one search may examine. The count makes results repeat; the clock is a safety net.
 
     A region's proof leaves in `counterexamples` the states at which it had to lower the level.
+    With `find_squares`, sums of squares are tried too. Its answers are guesses.
     """
 
     budget: Budget
     boxes: int
     stage: str = "Proving"
     counterexamples: list[Array] = field(default_factory=list)
+    find_squares: FindSquares | None = None
 
     def limited_to(self, boxes: int) -> "BoxBudget":
-        return BoxBudget(self.budget, boxes, self.stage, self.counterexamples)
+        return replace(self, boxes=boxes)
 
 
 def branch_and_bound(

@@ -19,7 +19,7 @@ from ...core.decimals import decimal, decimals
 from ...core.expressions import show
 from ...core.symbolic import substitute
 from ...errors import NotProvedError
-from . import contraction, invariance, positivity
+from . import contraction, invariance, positivity, squares
 from .algebra import Poly, rational
 from .branch_and_bound import BoxBounds, BoxBudget, branch_and_bound
 from .enclosure import Enclosure, LowerBound
@@ -86,7 +86,7 @@ def prove_levels(
     lowest = V_centre + 1e-12 * (level - V_centre)
 
     if claim.target is None:
-        obligations, offset = _obligations(system, inclusion, centre, work, is_plain=is_plain)
+        obligations, offset = _obligations(system, inclusion, centre, level, work, is_plain=is_plain)
     else:
         # This becomes the core's level. V exceeds it outside the target, but not at the equilibrium.
         outside = _partition(box, [*holes, claim.target])[0]
@@ -213,7 +213,13 @@ def _check_sums(system: ScaledSystem, inclusion: Inclusion, claim: Claim) -> Non
 
 
 def _obligations(
-    system: ScaledSystem, inclusion: Inclusion, centre: Centre, work: BoxBudget, *, is_plain: bool
+    system: ScaledSystem,
+    inclusion: Inclusion,
+    centre: Centre,
+    level: float,
+    work: BoxBudget,
+    *,
+    is_plain: bool,
 ) -> tuple[list[Obligation], Array]:
     """Settle a neighbourhood of the equilibrium. Returns what remains to be shown, and bounds on its |z|.
 
@@ -222,11 +228,16 @@ def _obligations(
     algebra, every = system.algebra, list(range(len(inclusion.states)))
     at_equilibrium = vanishes(inclusion.nominal, inclusion.states, centre)
 
+    def falls_by_squares(core: float = 0.0) -> bool:
+        return _may_use_squares(system, work) and squares.positive(
+            system, system.W_products, work, level, core
+        )
+
     origin = np.zeros((system.size, 1))
     low, high = Enclosure(algebra, [algebra.diff(system.V, axis) for axis in every])(origin, origin)
     is_stationary = at_equilibrium and not ((low > 0) | (high < 0)).any()
     if is_stationary:
-        if is_plain and positivity.definite_throughout(system, system.W, work):
+        if is_plain and (positivity.definite_throughout(system, system.W, work) or falls_by_squares()):
             return [], origin
         if (radii := neighbourhood(algebra, system.W, system.domain, system.box, every, work)) is not None:
             return [Obligation(system.W, system.domain, radii)], origin
@@ -251,7 +262,7 @@ def _obligations(
             f"V does not fall in every direction from the equilibrium {show(system.origin)}."
         )
     form = QuadraticForm(algebra, system.W, system.guards, every, core)
-    if system.size > 2 and positivity.passes_matrix_test(system, form, work):
+    if system.size > 2 and (positivity.passes_matrix_test(system, form, work) or falls_by_squares(core)):
         return [], offset
     radii = np.full((system.size, 1), max(core, form.radius(system.box, every)))
     return [Obligation(system.W, system.domain, radii)], offset
@@ -279,7 +290,10 @@ def _lasalle(system: ScaledSystem, work: BoxBudget) -> list[Obligation] | None:
 
 
 def _exceeds_level_on_boundary(system: ScaledSystem, V_centre: float, level: float, work: BoxBudget) -> bool:
-    """V > level on the box's edge, with no face cut up: V - level * (z_i / distance_i)**2 is positive."""
+    """V > level on the box's edge, with no face cut up.
+
+    Either V - level * (z_i / distance_i)**2 passes the matrix test, or sums of squares show it.
+    """
     algebra, every = system.algebra, list(range(system.size))
     low, high = system.enclose(system.bounds, system.bounds)
     nearest = np.minimum(-high[:, 0], low[:, 1]).tolist()
@@ -290,8 +304,12 @@ def _exceeds_level_on_boundary(system: ScaledSystem, V_centre: float, level: flo
         poly = system.V - base - rise * (algebra.generators[axis] / rational(distance)) ** 2
         form = QuadraticForm(algebra, poly, system.V_guards, every, min(nearest))
         if not positivity.passes_matrix_test(system, form, work):
-            return False
+            return _may_use_squares(system, work) and squares.exceeds_on_faces(system, level, work)
     return True
+
+
+def _may_use_squares(system: ScaledSystem, work: BoxBudget) -> bool:
+    return work.find_squares is not None and positivity.defined(system, work.budget)
 
 
 def _contains(box: Box, x: Sequence[float], *, strictly: bool = False) -> bool:

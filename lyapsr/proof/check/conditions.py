@@ -23,6 +23,7 @@ from .algebra import Poly, rational
 from .branch_and_bound import BoxBounds, BoxBudget, branch_and_bound
 from .enclosure import Bound, LowerBound
 from .equilibrium import Centre, in_box, vanishes
+from .gram import FindSquares
 from .scaled import ScaledSystem
 
 # For what only adds to a verdict: the bounds on V and V', and the decay rate.
@@ -139,7 +140,7 @@ class LyapunovConditions:
         equilibrium, (low, high) = f"the equilibrium {show(system.origin, self.box)}", system.inner_box
         edge = " It lies on the box's edge, so nothing follows about states beyond, or stability."
         edge *= not ((low < 0).all() and (high > 0).all())
-        if positivity.positive(system, system.W, work):
+        if positivity.positive(system, system.W, work, system.W_products):
             reason = f"V > 0 and V' < 0 on the whole box, apart from {equilibrium}.{edge}"
             return Verdict(Status.PROVED, reason, None, *extremes)
         weak = positivity.semidefinite(system, system.W, work)
@@ -154,13 +155,14 @@ class LyapunovConditions:
             )
         return Verdict(Status.WEAK, reason, None, *extremes)
 
-    def decays_at(self, rate: float) -> bool:
+    def decays_at(self, rate: float, find_squares: FindSquares | None = None) -> bool:
         """Whether V' <= -rate * V is shown on the box."""
-        system, work = self.system, BoxBudget(self.budget, _EXTRA_BOXES, "Proving a decay rate")
+        system, factor = self.system, -rational(decimal(rate)) * self.system.algebra.one
+        work = BoxBudget(self.budget, _EXTRA_BOXES, "Proving a decay rate", find_squares=find_squares)
         # Running out of time here must not cost the verdict.
         with suppress(NotProvedError):
-            margin = system.W - rational(decimal(rate)) * system.V
-            return self.obstacle is None and positivity.positive(system, margin, work)
+            margin, products = system.W + factor * system.V, [*system.W_products, (factor, system.V)]
+            return self.obstacle is None and positivity.positive(system, margin, work, products)
         return False
 
     def refute(self, x: tuple[float, ...]) -> Verdict | None:

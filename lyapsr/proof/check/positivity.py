@@ -9,11 +9,12 @@ from flint import fmpq_mat
 
 from ...core.budget import Budget
 from ...core.checks import Array, Mask
+from . import squares
 from .algebra import Algebra, Poly, terms, used
 from .branch_and_bound import BoxBounds, BoxBudget, all_positive
 from .enclosure import Enclosure, LowerBound
 from .local import QuadraticForm, complete_squares, neighbourhood
-from .scaled import ScaledSystem
+from .scaled import Products, ScaledSystem
 from .taylor import expand
 
 # Limits on work. Beyond them the answer is that nothing was shown.
@@ -47,13 +48,15 @@ def defined(system: ScaledSystem, budget: Budget) -> bool:
     return all_positive(bound_boxes, system.box, BoxBudget(budget, _DOMAIN_BOXES))
 
 
-def positive(system: ScaledSystem, poly: Poly, work: BoxBudget) -> bool:
-    """Whether it is above zero on the box, the centre aside."""
+def positive(system: ScaledSystem, poly: Poly, work: BoxBudget, products: Products = ()) -> bool:
+    """Whether it is above zero on the box, the centre aside. `products` may give the same in factors."""
     algebra, every = system.algebra, list(range(system.size))
     witnesses = _sum_of_squares(algebra, poly)
     if witnesses is not None and _rank(algebra, witnesses) == system.size:
         return True
     if definite_throughout(system, poly, work):
+        return True
+    if squares.positive(system, products or [(poly, algebra.one)], work):
         return True
     radii = neighbourhood(algebra, poly, system.guards, system.box, every, work)
     return radii is not None and positive_outside(system, poly, radii, work)
@@ -147,14 +150,14 @@ def semidefinite(system: ScaledSystem, poly: Poly, work: BoxBudget) -> Semidefin
 
 def _sum_of_squares(algebra: Algebra, poly: Poly) -> list[Poly] | None:
     """The witnesses, if it is a semidefinite quadratic plus terms that are never negative."""
-    squares = complete_squares(algebra, poly, range(algebra.size))
-    if squares is None or not algebra.plainly_nonnegative(squares[1]):
+    completed = complete_squares(algebra, poly, range(algebra.size))
+    if completed is None or not algebra.plainly_nonnegative(completed[1]):
         return None
-    monomials = {tuple(i for i, k in enumerate(powers) if k) for powers, _ in terms(squares[1])}
+    monomials = {tuple(i for i, k in enumerate(powers) if k) for powers, _ in terms(completed[1])}
     products = [
         _reduced_product(algebra, [algebra.generators[i] for i in indices]) for indices in sorted(monomials)
     ]
-    return [*squares[0].values(), *products]
+    return [*completed[0].values(), *products]
 
 
 def _reduced_product(algebra: Algebra, factors: list[Poly]) -> Poly:

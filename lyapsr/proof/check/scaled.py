@@ -17,6 +17,9 @@ from .algebra import Algebra, Poly, rational, terms
 from .enclosure import Enclosure
 from .ranges import exact_range, ranges_of, roots
 
+Products = Sequence[tuple[Poly, Poly]]
+"""A polynomial, as a sum of products of two."""
+
 
 class ScaledSystem:
     """f, V and W = -V' in z = (x - centre) / scale, where the box lies within [-1, 1] on each axis.
@@ -77,6 +80,10 @@ class ScaledSystem:
     @cached_property
     def W(self) -> Poly:
         return -self.algebra.along(self.V, self.field)
+
+    @property
+    def W_products(self) -> Products:
+        return [(-self.algebra.diff(self.V, axis), rate) for axis, rate in enumerate(self.field)]
 
     @cached_property
     def values(self) -> Enclosure:

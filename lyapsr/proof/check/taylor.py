@@ -11,7 +11,7 @@ from ...errors import NotProvedError
 from .algebra import MAX_TERMS, Algebra, Atom, Poly, atom_expression, terms
 from .enclosure import Enclosure
 
-_T = sympy.Symbol("t")
+T = sympy.Symbol("t")
 
 
 def expand(algebra: Algebra, poly: Poly, local_axes: Collection[int], order: int) -> Poly:
@@ -47,11 +47,11 @@ def expand(algebra: Algebra, poly: Poly, local_axes: Collection[int], order: int
 
 
 def _series(algebra: Algebra, atom: Atom, base: Poly, step: Poly, at: sympy.Expr, order: int) -> Poly:
-    function = atom_expression(atom, _T)
+    function = atom_expression(atom, T)
     total, power, k = algebra.zero, algebra.one, 0
     while True:
-        derivative, enclosure = _taylor_term(function, k)
-        coefficient = substitute(derivative, {_T: at})
+        derivative, enclosure = taylor_term(function, k)
+        coefficient = substitute(derivative, {T: at})
         # A remainder that starts at zero would be enclosed loosely, so take one more term then.
         if k > order or (k == order and coefficient != 0):
             return total + power * algebra.atom("remainder", base, atom.arguments[0], detail=enclosure)
@@ -60,9 +60,9 @@ def _series(algebra: Algebra, atom: Atom, base: Poly, step: Poly, at: sympy.Expr
 
 
 @lru_cache(maxsize=256)
-def _taylor_term(function: sympy.Expr, k: int) -> tuple[sympy.Expr, Enclosure]:
-    """The k-th derivative over k!."""
-    line = Algebra([_T], [function])
+def taylor_term(function: sympy.Expr, k: int) -> tuple[sympy.Expr, Enclosure]:
+    """The k-th derivative over k!, of a function of T."""
+    line = Algebra([T], [function])
     (poly,), guards = line.read([function])
     for _ in range(k):
         poly = line.diff(poly, 0)

@@ -22,13 +22,12 @@ from ..check.equilibrium import Centre
 from ..check.region import Region, prove_region
 from ..check.scaled import ScaledSystem
 from . import equilibria
+from .semidefinite import MAX_STATES_TO_SUBDIVIDE, squares_for
 
 # Nodes a side for the flood fill, by the number of states.
 _GRID_SIDES = {1: 2001, 2: 141, 3: 35}
 # A region's box is this much wider than the region.
 BOX_MARGIN = 1.3
-# Beyond this many states, boxes are too many to track a level down, so whole levels are tried in turn.
-MAX_STATES_TO_SUBDIVIDE = 4
 
 
 def best_level(
@@ -41,13 +40,16 @@ def best_level(
     *,
     boxes: int,
     enough: float | None = None,
+    squares: bool = True,
 ) -> Region:
     """The region of about the highest level of V that can be proved in the box. `boxes` limits the work.
 
-    In many states, a level that is `enough` is tried first.
+    In many states, a level that is `enough` is tried first, and sums of `squares` may be used.
     """
     rays = _RaySamples(ScaledSystem(f, V, states, box, centre, budget=budget))
-    work = BoxBudget(budget, boxes, "Proving a region")
+    work = BoxBudget(
+        budget, boxes, "Proving a region", find_squares=squares_for(len(states)) if squares else None
+    )
 
     def claim(level: float, bounding_box: Box, holes: tuple[Box, ...] = ()) -> Region:
         return Region(V, level, tuple(states), bounding_box, tuple(rays.system.origin.tolist()), holes)

@@ -42,6 +42,8 @@ _MAX_STATES_TO_SEARCH = 8
 # A longer V must hold this much more of the points, or of the volume.
 _WORTH_A_LONGER_V = 0.01
 _MAX_TARGETS = 240
+# Once this share of the points is held, no V is sought for a shrunken copy of them.
+_NEARLY_ALL = 0.95
 # Convergence to a point is given up for a target only if that makes the region hold this share of the points.
 _MOST = 0.8
 # The work allowed for holding points, in columns of linear programs times states.
@@ -49,6 +51,8 @@ _EFFORT = 2_400
 # For holding points, and for the largest region: boxes per proof, V's degree, and the sampled margin.
 _BOXES_PER_STATE, _DEGREE, _MARGIN = 20_000, 8, 0.004
 _LARGEST_BOXES, _LARGEST_DEGREE, _LARGEST_MARGIN = 400_000, 10, 0.002
+# And the semidefinite programs that may be solved for an ellipsoid.
+_STEPS, _LARGEST_STEPS = 8, 24
 
 
 def find_region(
@@ -186,11 +190,15 @@ class _Proposals:
         if self.best is not None:
             # The box may be far larger than the basin, so the first region sets the scale.
             search.set_unit(self.best.box)
-        if self.size > 3 and self.families and search.decay:
+        linearised, largest = self.best, self.merit
+        yield from self._by_squares(search.start(search.unit * rays), None)
+        # After squares, the matrix test can only gain by a V that is not quadratic.
+        if self.size > 3 and (self.best is linearised or len(self.families) > 1):
             for share in (1.0, 1.5, 2.5, 4.0):
-                before = self.best
-                yield from self._by_matrix(share * (search.unit * sampling.directions(self.size, 200)))
-                if self.best is before and share > 1:
+                regions = list(self._by_matrix(share * (search.unit * sampling.directions(self.size, 200))))
+                yield from regions
+                previous, largest = largest, max([largest, *(region.volume for region in regions)])
+                if largest <= (1 + _WORTH_A_LONGER_V) * previous and share > 1:
                     break
         candidate, budget, idle = search.start(0.3 * search.unit * rays), search.budget, 0
         for family in self.sampled_families:
@@ -226,8 +234,10 @@ class _Proposals:
         sure = own_terms and search.decay and len(start.columns) <= self.most
         ellipsoid = certifier.linearised(start) if sure else iter(())
         if self.size > 3:
-            shares = (1.0,) if self.size <= MAX_STATES_TO_SUBDIVIDE else (1.0, 0.7, 0.45)
-            yield from next(filter(None, (list(self._by_matrix(share * targets)) for share in shares)), ())
+            yield from (regions := list(self._by_matrix(targets)))
+            yield from self._by_squares(start, targets)
+            if self.size > MAX_STATES_TO_SUBDIVIDE and not regions and self.merit < _NEARLY_ALL:
+                yield from next(filter(None, (list(self._by_matrix(s * targets)) for s in (0.7, 0.45))), ())
             yield from ellipsoid
         search.effort = _EFFORT
         for family in self.sampled_families[:3]:
@@ -249,6 +259,14 @@ class _Proposals:
     def _by_matrix(self, targets: Array) -> Iterator[Region]:
         if self.families and self.search.decay and not self.search.budget.spent:
             yield from self.certifier.by_matrix(self._matrix_search, targets, self.most, self.points is None)
+
+    def _by_squares(self, ellipsoid: Candidate, targets: Array | None) -> Iterator[Region]:
+        quadratics = math.comb(self.size + 1, 2)
+        has_them = self.search.template.is_default and quadratics <= self.most
+        if self.size > MAX_STATES_TO_SUBDIVIDE and has_them and self.families and self.search.decay:
+            yield from self.certifier.by_squares(
+                ellipsoid, targets, _LARGEST_STEPS if targets is None else _STEPS
+            )
 
     @cached_property
     def _matrix_search(self) -> MatrixSearch:

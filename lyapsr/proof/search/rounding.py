@@ -1,6 +1,6 @@
 """From a search's candidate to a proved region: round V first, and prove what is left."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,10 +15,14 @@ from ...errors import NotProvedError
 from ..check.branch_and_bound import BoxBudget
 from ..check.region import Region
 from . import energies
+from .ellipsoids import grown_ellipsoid
 from .levels import best_level, establish
 from .matrix import MatrixSearch
 from .sampler import Candidate
 from .synthesis import SampledSearch
+
+# Rounding an ellipsoid's V may change it, and lessen -V' next to the equilibrium, by these shares.
+_V_CHANGE, _W_CHANGE = 0.02, 0.2
 
 
 class Certifier:
@@ -86,34 +90,71 @@ class Certifier:
 
     def linearised(self, ellipsoid: Candidate) -> Iterator[Region]:
         """The linearisation's V, with the fewest digits that keep most of its decay rate."""
-        search, template = self.search, self.template
+        template = self.template
         curvatures = template.curvatures(ellipsoid.columns)
 
         def rate(coefficients: Array) -> float:
             matrix = np.tensordot(coefficients, curvatures, 1)
             shape = sampling.stretch(matrix)
-            decrease = -shape.T @ matrix @ search.jacobian @ shape
+            decrease = shape.T @ self._decrease(matrix) @ shape
             definite = np.linalg.eigvalsh(matrix)[0] > 0
-            return float(np.linalg.eigvalsh(decrease + decrease.T)[0]) if definite else -np.inf
+            return float(np.linalg.eigvalsh(decrease)[0]) if definite else -np.inf
 
-        shares = np.abs(ellipsoid.coefficients) * np.abs(curvatures).max(axis=(1, 2))
         full = rate(ellipsoid.coefficients)
-        for digits in range(1, 16):
-            kept = np.where(shares > 0.1 ** (digits + 1) * shares.max(), ellipsoid.coefficients, 0.0)
-            coefficients = template.rounded(ellipsoid.columns, kept, digits)
+        for coefficients, digits in self._roundings(ellipsoid.columns, ellipsoid.coefficients):
             if rate(coefficients) > 0.7 * full:
                 yield from self.best_level(template.expression(ellipsoid.columns, coefficients, digits))
                 return
+
+    def by_squares(self, ellipsoid: Candidate, targets: Array | None, steps: int) -> Iterator[Region]:
+        """A quadratic V made for sums of squares, grown from the linearisation's in so many steps."""
+        search, columns = self.search, ellipsoid.columns
+        curvatures = self.template.curvatures(columns)
+        if (start := search.levelled(ellipsoid, search.samples(ellipsoid, 1))) is None:
+            return
+        if (
+            P := grown_ellipsoid(search, np.tensordot(start.coefficients, curvatures, 1), targets, steps)
+        ) is None:
+            return
+        found = np.linalg.lstsq(curvatures.reshape(len(columns), -1).T, P.ravel())[0].astype(float)
+        for coefficients, digits in self._roundings(columns, found):
+            rounded = np.tensordot(coefficients, curvatures, 1)
+            # The eigenvalues of the rounded V, and of its -V', in units of those that were found.
+            V, W = (
+                np.linalg.eigvalsh(sampling.stretch(before).T @ after @ sampling.stretch(before))
+                for before, after in ((P, rounded), (self._decrease(P), self._decrease(rounded)))
+            )
+            if V[-1] < (1 + _V_CHANGE) * V[0] and W[0] > (1 - _W_CHANGE) * V[0]:
+                held = None if targets is None else np.einsum("ik,ij,jk->k", targets, rounded, targets).max()
+                enough = 1.03 * float(held) if held is not None and held < V[0] else None
+                V_short = self.template.expression(columns, coefficients, digits)
+                yield from self.best_level(V_short, enough, squares=True)
+                return
+
+    def _decrease(self, P: Array) -> Array:
+        """The matrix of -V' under the linearisation."""
+        return -P @ self.search.jacobian - self.search.jacobian.T @ P
+
+    def _roundings(self, columns: Sequence[int], coefficients: Array) -> Iterator[tuple[Array, int]]:
+        """A quadratic V with ever more digits, and without the terms that are small at that precision."""
+        shares = np.abs(coefficients) * np.abs(self.template.curvatures(columns)).max(axis=(1, 2))
+        for digits in range(1, 16):
+            kept = np.where(shares > 0.1 ** (digits + 1) * shares.max(), coefficients, 0.0)
+            yield self.template.rounded(columns, kept, digits), digits
 
     def energies(self) -> Iterator[Region]:
         """The regions of those V that need no rounding, and may be weak."""
         for V in energies.candidates(self.template):
             yield from self.best_level(V)
 
-    def best_level(self, V: sympy.Expr, enough: float | None = None) -> Iterator[Region]:
+    def best_level(
+        self, V: sympy.Expr, enough: float | None = None, *, squares: bool = False
+    ) -> Iterator[Region]:
         template, budget, box = self.template, self.search.budget, tuple(map(tuple, self.domain.tolist()))
         try:
             f, states, centre = template.f, template.states, template.equilibrium
-            yield best_level(f, exact(V), states, box, centre, budget, boxes=self.boxes, enough=enough)
+            yield best_level(
+                f, exact(V), states, box, centre, budget, boxes=self.boxes, enough=enough, squares=squares
+            )
         except NotProvedError as error:
             self._failure = str(error)

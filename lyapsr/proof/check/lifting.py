@@ -1,0 +1,191 @@
+"""A system as polynomials alone: each atom becomes a variable, tied to the states by polynomial facts.
+
+The variables y are the z, and for each atom its scaled deviation from its value at the centre. So y = 0 at
+the centre, and |y| is about 1 or less on the box.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import sympy
+from flint import fmpq, fmpq_mpoly_ctx
+
+from ...core.checks import Array, Interval
+from ...core.symbolic import substitute
+from ...errors import NotProvedError
+from . import intervals
+from .algebra import Poly, atom_expression, rational, terms, used
+from .enclosure import Enclosure
+from .gram import Ball, Monomial
+from .scaled import ScaledSystem
+from .taylor import T, taylor_term
+
+# An atom's argument is cut into so many cells for its bounds. A power of two keeps the weights exact.
+_CELLS = 64
+# A smaller radius would only lengthen the fractions.
+_LEAST_RADIUS = 2.0**-70
+
+
+class Lifting:
+    """The atoms of `polys`, with facts that hold on the system's whole box. They must be defined there.
+
+    A lifted polynomial is still one of the system's algebra, but an atom's generator stands for its y. Atoms
+    that are constants stay as they are, until `ball` encloses them.
+    """
+
+    def __init__(self, system: ScaledSystem, polys: Sequence[Poly]) -> None:
+        algebra = self._algebra = system.algebra
+        self._box, self._origin = system.box, np.zeros((system.size, 1))
+        if any(algebra.atoms[i].kind in ("sign", "dirac", "remainder") for i in algebra.atoms_of(polys)):
+            raise NotProvedError("Sums of squares need continuous functions.")
+        self._images, self.variables = list(algebra.generators), list(range(system.size))
+        self._seen: set[int] = set()
+        self.nonnegative = [
+            _between(rational(low), z, rational(high))
+            for z, (low, high) in zip(algebra.generators, np.hstack(system.box).tolist(), strict=False)
+        ]
+        for poly in polys:
+            self._add_atoms(poly)
+        self.zero = [self._deviation(self.lift(poly)) for poly in self._identities() if self._has(poly)]
+        self._ring = fmpq_mpoly_ctx.get(("y", len(self.variables)), "lex")
+        self.states = [next(terms(y))[0] for y in self._ring.gens()[: system.size]]
+
+    def lift(self, poly: Poly) -> Poly:
+        return poly.compose(*self._images) if self._seen else poly
+
+    def split(self, lifted: Poly, degree: int) -> tuple[Poly, Poly]:
+        """The terms below this degree in y, and the others."""
+        low = {powers: c for powers, c in terms(lifted) if sum(powers[i] for i in self.variables) < degree}
+        below = self._algebra.ring.from_dict(low)
+        return below, lifted - below
+
+    def bounds(self, lifted: Poly) -> tuple[list[Monomial], Interval]:
+        """The monomials in y, and bounds on their coefficients."""
+        groups: dict[Monomial, dict[Monomial, fmpq]] = defaultdict(dict)
+        for powers, c in self._algebra.timed(terms(lifted)):
+            constants = tuple(0 if i in self.variables else k for i, k in enumerate(powers))
+            groups[tuple(powers[i] for i in self.variables)][constants] = c
+        low, high = self._at_centre([self._algebra.ring.from_dict(group) for group in groups.values()])
+        return list(groups), (low, high)
+
+    def ball(self, lifted: Poly) -> Ball:
+        """A positive multiple of it, with coefficients up to 1."""
+        monomials, bounds = self.bounds(lifted)
+        middle, radius = intervals.midpoint_radius(bounds)
+        size = _power_of_two(np.abs(middle).max(initial=0.0))
+        radius = np.maximum(radius, _LEAST_RADIUS * float(size))
+        middles, radii = (
+            self._ring.from_dict(dict(zip(monomials, map(rational, side.tolist()), strict=True)))
+            for side in (middle, radius)
+        )
+        return Ball(middles / size, radii / size)
+
+    def _add_atoms(self, poly: Poly) -> None:
+        algebra = self._algebra
+        for index in used(poly):
+            atom = algebra.atoms.get(index)
+            if atom is None or not atom.states or index in self._seen:
+                continue
+            self._seen.add(index)
+            if atom.kind == "group":
+                self._add_atoms(atom.arguments[0])
+                self._images[index] = self.lift(atom.arguments[0])
+            elif len(atom.states) == 1:
+                # As a function of its one state, it needs no variables for the atoms inside it.
+                (axis,) = atom.states
+                x = {algebra.states[axis]: algebra.centre[axis] + algebra.scale[axis] * T}
+                function = substitute(algebra.to_sympy(algebra.generators[index]), x)
+                self._add_function(index, function, algebra.generators[axis])
+            else:
+                self._add_atoms(atom.arguments[0])
+                self._add_function(index, atom_expression(atom, T), atom.arguments[0])
+
+    def _add_function(self, index: int, function: sympy.Expr, argument: Poly) -> None:
+        """A variable for g(p + q) - g(p), with its range, its sector in q, and its parabolas in q."""
+        algebra = self._algebra
+        base, q = self.split(self.lift(argument), 1)
+        at, p = {T: algebra.to_sympy(base)}, self._at_centre([base])
+        reach = Enclosure(algebra, [argument - base])(*self._box)
+        knots = np.linspace(min(reach[0].item(), 0.0), max(reach[1].item(), 0.0), _CELLS + 1)
+        value = algebra.convert(substitute(function, at))
+        ranges, sector, parabolas = (_remainder(function, order, p, knots) for order in range(3))
+        if ranges is None or sector is None:
+            raise NotProvedError("Sums of squares need functions with a bounded slope.")
+        size = _power_of_two(float(ranges[1] - ranges[0]) / 2)
+        change = size * algebra.generators[index]
+        self.variables.append(index)
+        self._images[index] = value + change
+        self.nonnegative += [
+            _between(ranges[0], value + change, ranges[1]),
+            _between(sector[0] * q, change, sector[1] * q),
+        ]
+        if parabolas is not None:
+            bend = change - algebra.convert(substitute(taylor_term(function, 1)[0], at)) * q
+            below, above = bend - parabolas[0] * q**2, parabolas[1] * q**2 - bend
+            self.nonnegative += [below, above, below * above]
+
+    def _identities(self) -> Iterator[Poly]:
+        """Polynomials in the states and the atoms that are zero."""
+        atoms, generators = self._algebra.atoms, self._algebra.generators
+        lifted = self.variables[self._algebra.size :]
+        for index in lifted:
+            atom, value = atoms[index], generators[index]
+            (argument,) = atom.arguments
+            if atom.kind == "inverse":
+                yield value * argument - 1
+            elif atom.kind == "Abs":
+                yield value**2 - argument**2
+            elif atom.kind == "power" and atom.detail == fmpq(1, 2):
+                yield value**2 - argument
+            elif atom.kind == "sin":
+                for other in lifted:
+                    if atoms[other].kind == "cos" and atoms[other].arguments == atom.arguments:
+                        yield value**2 + generators[other] ** 2 - 1
+
+    def _has(self, poly: Poly) -> bool:
+        """Whether it can be lifted with no further variables. If so, its groups are multiplied out."""
+        atoms = self._algebra.atoms
+        new = [i for i in used(poly) if i in atoms and atoms[i].states and i not in self._seen]
+        if not all(atoms[i].kind == "group" and self._has(atoms[i].arguments[0]) for i in new):
+            return False
+        self._add_atoms(poly)
+        return True
+
+    def _deviation(self, lifted: Poly) -> Poly:
+        """Less its value at the centre."""
+        return self.split(lifted, 1)[1]
+
+    def _at_centre(self, constants: Sequence[Poly]) -> Interval:
+        if not constants:
+            return np.empty(0), np.empty(0)
+        low, high = Enclosure(self._algebra, constants)(self._origin, self._origin)
+        if not np.isfinite([low, high]).all():
+            raise NotProvedError("A constant is undefined, or too large for floating point.")
+        return low[:, 0], high[:, 0]
+
+
+def _between(low: Poly | fmpq, value: Poly, high: Poly | fmpq) -> Poly:
+    """Not negative where the value lies between the two, in either order."""
+    return (value - low) * (high - value)
+
+
+def _power_of_two(size: float) -> fmpq:
+    return fmpq(2) ** math.frexp(size)[1]
+
+
+def _remainder(function: sympy.Expr, order: int, p: Interval, knots: Array) -> tuple[fmpq, fmpq] | None:
+    """Bounds on r in g(p + q) = (Taylor's terms below this order) + r q**order, for q within the knots.
+
+    In the integral form, r is the mean of g⁽ᵏ⁾(p + tq) / k! over t in [0, 1], with weight k (1 - t)**(k - 1).
+    """
+    t = np.arange(_CELLS + 1.0)[:, None] / _CELLS if order else np.ones((2, 1))
+    weights = -np.diff((1 - t[:, 0]) ** order) if order else np.ones(1)
+    with np.errstate(all="ignore"):
+        steps = intervals.multiply((t[:-1], t[1:]), (knots[:-1], knots[1:]))  # (cells of t, cells of q)
+        cells = intervals.widen(p[0] + steps[0].reshape(1, -1), p[1] + steps[1].reshape(1, -1))
+        low, high = (side.reshape(len(weights), -1) for side in taylor_term(function, order)[1](*cells))
+        error = (_CELLS + 4) * intervals.ROUNDING * intervals.magnitude((low, high)).max() + intervals.TINY
+        ends = float((weights @ low).min() - error), float((weights @ high).max() + error)
+    return (rational(ends[0]), rational(ends[1])) if math.isfinite(ends[1] - ends[0]) else None

@@ -1,0 +1,209 @@
+"""The search for a sum-of-squares certificate: its monomials, and one semidefinite program on Clarabel.
+
+The program is Lasserre's, over moments L(monomial): minimise L(p), with the moment matrix semidefinite and of
+trace 1, each L(g m m') semidefinite and each L(h m) zero. Its dual variables are the certificate whose Gram
+matrix has the greatest least eigenvalue, which is the room that rounding needs.
+"""
+
+import itertools
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ...core.budget import Budget, interruptible
+from ...core.checks import Array
+from ...errors import NotProvedError
+from ..check.algebra import terms
+from ..check.gram import MAX_MONOMIALS, Ball, Certificate, FindSquares, Monomial, Question, Weights, times
+
+# Up to this many states, halving boxes proves more, and sooner.
+MAX_STATES_TO_SUBDIVIDE = 4
+# The solver stops once the sign of the optimum is clear: its residuals are below this share of it.
+_CLEAR = 1e-3
+_MAX_ITERATIONS = 50
+# Added to a multiplier's diagonal, so that it stays semidefinite when it is rounded.
+_LIFT = 1e-12
+
+Coefficients = dict[Monomial, float]
+
+
+class Cones(NamedTuple):
+    """So many rows that are zero, so many that are not negative, and packed matrices of these sizes."""
+
+    zero: int
+    nonnegative: int
+    semidefinite: Sequence[int]
+
+
+def squares_for(states: int) -> FindSquares | None:
+    """The search that a proof in so many states should be given."""
+    return find_squares if states > MAX_STATES_TO_SUBDIVIDE else None
+
+
+def find_squares(question: Question, budget: Budget) -> Certificate | None:
+    """A certificate in floats, if one is found with few enough monomials."""
+    claim = coefficients(question.positive)
+    module = QuadraticModule.making(claim, *question[1:])
+    if module is None or budget.spent:
+        return None
+
+    def is_clear(info: Any) -> bool:
+        least, most = sorted((info.cost_dual, info.cost_primal))
+        residual = max(info.res_primal, info.res_dual)
+        return bool((residual < _CLEAR * least and least > most / 4) or residual < -_CLEAR * most)
+
+    trace = module.vector({times(m, m): 1.0 for m in module.bases[0]})
+    A = -sparse.vstack([sparse.csr_array(trace[None]), module.rows], format="csc")
+    cones = Cones(1 + module.free, 0, module.sizes)
+    duals = np.array(solve(module.vector(claim), A, -np.eye(1, A.shape[0])[0], cones, budget, is_clear).z)
+    return module.certificate(duals[1:], margin=duals[0]) if duals[0] > 0 else None
+
+
+class QuadraticModule:
+    """The polynomials m'Gm + Σ (m_i'G_i m_i) g_i + Σ λ_j h_j, whose coefficients are `rows.T @ u`.
+
+    u holds the `free` coefficients of the λ_j, and then the matrices, packed, which have these `sizes`.
+    """
+
+    def __init__(
+        self, basis: list[Monomial], facts: Sequence[Coefficients], identities: Sequence[Coefficients]
+    ) -> None:
+        products, one = sorted({times(a, b) for a in basis for b in basis}), (0,) * len(basis[0])
+        columns = self._columns = {monomial: k for k, monomial in enumerate(products)}
+        candidates = list(dict.fromkeys([one, *basis]))
+        self.bases = [basis, *(_multiplier_basis(fact, candidates, columns) for fact in facts)]
+        self._shifts = [[m for m in candidates if _fits(m, fact, columns)] for fact in identities]
+        blocks = [_rows(*pair, columns) for pair in zip(self._shifts, identities, strict=True)]
+        blocks += [
+            _matrix_rows(*pair, columns) for pair in zip(self.bases, [{one: 1.0}, *facts], strict=True)
+        ]
+        self._ends = np.cumsum([block.shape[0] for block in blocks])[:-1]
+        self.rows, self.free = sparse.vstack(blocks, format="csr"), sum(map(len, self._shifts))
+        self.sizes = [len(monomials) for monomials in self.bases if monomials]
+
+    @classmethod
+    def making(
+        cls,
+        claim: Collection[Monomial],
+        facts: Sequence[Ball],
+        zero: Sequence[Ball],
+        needed: Sequence[Monomial],
+    ) -> "QuadraticModule | None":
+        """One that has the claim's monomials, unless it would be too large."""
+        if len(basis := _basis(claim, needed)) > MAX_MONOMIALS:
+            return None
+        return cls(basis, list(map(coefficients, facts)), list(map(coefficients, zero)))
+
+    def vector(self, poly: Coefficients) -> Array:
+        values = np.zeros(len(self._columns))
+        values[[self._columns[monomial] for monomial in poly]] = list(poly.values())
+        return values
+
+    def certificate(self, u: Array, margin: float = 0.0) -> Certificate:
+        """With the margin added to the Gram matrix's diagonal."""
+        parts, lifts = np.split(u, self._ends), [margin, *[_LIFT] * (len(self.bases) - 1)]
+        gram, *multipliers = (
+            Weights(monomials, unpacked(part, len(monomials)) + lift * np.eye(len(monomials)))
+            for monomials, part, lift in zip(self.bases, parts[len(self._shifts) :], lifts, strict=True)
+        )
+        return Certificate(gram, multipliers, list(map(Weights, self._shifts, parts)))
+
+
+def solve(
+    cost: Array,
+    A: sparse.csc_array,
+    b: Array,
+    cones: Cones,
+    budget: Budget,
+    is_enough: Callable[[Any], bool],
+) -> Any:
+    """Clarabel's solution of: minimise cost'x with b - Ax in the cones. It may stop at any iteration."""
+    import clarabel
+
+    kinds = [clarabel.ZeroConeT(cones.zero), clarabel.NonnegativeConeT(cones.nonnegative)]
+    kinds += map(clarabel.PSDTriangleConeT, cones.semidefinite)
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.max_iter = False, _MAX_ITERATIONS
+    # One thread, so that the result repeats. The matrices are dense, so there is nothing to decompose.
+    settings.direct_solve_method, settings.max_threads = "faer", 1
+    settings.chordal_decomposition_enable = False
+    solver = clarabel.DefaultSolver(sparse.csc_array((len(cost), len(cost))), cost, A, b, kinds, settings)
+    solver.set_termination_callback(lambda info: budget.tell("Seeking sums of squares") or is_enough(info))
+    try:
+        # Ctrl-C would be raised in the callback, where Clarabel swallows it.
+        with interruptible(budget):
+            return solver.solve()
+    except BaseException as error:
+        # A numerical breakdown in Rust comes as a class that cannot be imported, and is no Exception.
+        if type(error).__name__ != "PanicException":
+            raise
+        raise NotProvedError(f"Clarabel broke down: {error}") from None
+
+
+def coefficients(ball: Ball) -> Coefficients:
+    """Its middle, in floats, with every monomial that it may have."""
+    return {powers: float(ball.middle[powers]) for powers, _ in terms(ball.radius)}
+
+
+def packed(matrices: Array) -> Array:
+    """Symmetric matrices `(..., n, n)` as Clarabel packs them: a triangle, with √2 off the diagonal."""
+    i, j = np.tril_indices(matrices.shape[-1])
+    return np.asarray(matrices[..., i, j] * np.where(i == j, 1.0, np.sqrt(2)))
+
+
+def unpacked(triangle: Array, size: int) -> Array:
+    matrix, (i, j) = np.zeros((size, size)), np.tril_indices(size)
+    matrix[i, j] = matrix[j, i] = triangle / packed(np.ones((size, size)))
+    return matrix
+
+
+def _basis(claim: Collection[Monomial], needed: Sequence[Monomial]) -> list[Monomial]:
+    """Each variable, the products of two states, and what else it takes to make the claim's monomials.
+
+    Every divisor of a monomial is there too. The multipliers of the ranges can then make its square.
+    """
+    units = [tuple(row) for row in np.eye(len(needed[0]), dtype=int).tolist()]
+    states = [m for m in needed if any(m)]
+    pairs = itertools.combinations_with_replacement(states, 2)
+    basis = dict.fromkeys([*needed, *units, *itertools.starmap(times, pairs)])
+    made = {times(a, b) for a in basis for b in basis}
+    for monomial in sorted(claim, key=lambda m: (-sum(m), m)):
+        if monomial not in made and len(basis) <= MAX_MONOMIALS:
+            factors = [unit for unit, k in zip(units, monomial, strict=True) for _ in range(k)]
+            for half in (factors[::2], factors[1::2]):
+                powers = np.sum(half, axis=0).tolist()
+                basis |= dict.fromkeys(filter(any, itertools.product(*(range(k + 1) for k in powers))))
+            made = {times(a, b) for a in basis for b in basis}
+    return sorted(basis, key=sum)
+
+
+def _multiplier_basis(
+    fact: Coefficients, candidates: Sequence[Monomial], made: Collection[Monomial]
+) -> list[Monomial]:
+    """Monomials whose products with each other and the fact can be made by the Gram matrix."""
+    chosen: list[Monomial] = []
+    for m in candidates:
+        if all(_fits(times(m, other), fact, made) for other in (m, *chosen)):
+            chosen.append(m)
+    return chosen
+
+
+def _fits(shift: Monomial, fact: Coefficients, made: Collection[Monomial]) -> bool:
+    return all(times(shift, powers) in made for powers in fact)
+
+
+def _rows(shifts: Sequence[Monomial], poly: Coefficients, columns: dict[Monomial, int]) -> sparse.csr_array:
+    """L(shift · poly) for each shift, as rows over the moments."""
+    places = np.array([columns[times(shift, powers)] for shift in shifts for powers in poly], dtype=int)
+    values, starts = np.tile(list(poly.values()), len(shifts)), len(poly) * np.arange(len(shifts) + 1)
+    return sparse.csr_array((values, places, starts), shape=(len(shifts), len(columns)))
+
+
+def _matrix_rows(
+    basis: Sequence[Monomial], poly: Coefficients, columns: dict[Monomial, int]
+) -> sparse.csr_array:
+    """The matrix L(poly m m'), packed."""
+    rows = _rows([times(a, b) for i, a in enumerate(basis) for b in basis[: i + 1]], poly, columns)
+    return sparse.csr_array(rows * packed(np.ones((len(basis),) * 2))[:, None])
