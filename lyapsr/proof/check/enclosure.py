@@ -122,7 +122,9 @@ class Enclosure:
         for index, sums in self._arguments.items():
             arguments = sums.estimate(known, count)
             value = 0.5 * np.add(*self._apply(index, (arguments, arguments), count))
-            known[index] = np.zeros(count) if self._atoms[index].kind == "dirac" else value
+            # A root of zero is enclosed by [0, TINY]. Its middle would pass for a slope, or a rate of decay.
+            is_zero = (np.abs(value) <= TINY) | (self._atoms[index].kind == "dirac")
+            known[index] = np.where(is_zero, 0.0, value)
         return self._sums.estimate(known, count) + sum(0 * known[index] for index in self._guards)
 
     def _apply(self, index: int, arguments: Interval, count: int) -> Interval:

@@ -157,7 +157,8 @@ class MarginProgram:
 
 def orthonormal_basis(terms: Array) -> Array:
     """Combinations of the terms `(terms, points)` that are uncorrelated, and of size 1, at those points."""
-    norms = np.sqrt(np.mean(terms**2, axis=1, keepdims=True)) + 1e-300
+    # Unlike a sum of squares, hypot neither overflows nor underflows.
+    norms = np.hypot.reduce(terms, axis=1, keepdims=True) / np.sqrt(terms.shape[1]) + 1e-300
     values, vectors = np.linalg.eigh((terms / norms) @ (terms / norms).T / terms.shape[1])
     kept = values > 1e-13 * values[-1]
     return np.asarray(vectors[:, kept] / np.sqrt(values[kept]) / norms)
