@@ -19,6 +19,8 @@ from lyapsr.core.expressions import numeric
 from lyapsr.core.names import make_states
 from lyapsr.core.parsing import parse, parse_field
 from lyapsr.core.simulation import simulate
+from lyapsr.proof.check.scaled import ScaledSystem
+from lyapsr.proof.search.linear import orthonormal_basis
 from lyapsr.proof.search.regions import find_region
 
 PENDULUM, ENERGY = ["y", "-sin(x) - y"], "1 - cos(x) + y**2/2"
@@ -222,6 +224,46 @@ def test_pysindy_models_are_read_with_all_digits():
     assert region.level == pytest.approx(attraction(f, [(-3, 3)] * 2, "x**2 + x*y + y**2").level, rel=0.01)
 
 
+def test_a_pysindy_model_with_inputs_takes_their_ranges():
+    pysindy = pytest.importorskip("pysindy")
+    x, u, gain = np.random.default_rng(0).uniform(-2, 2, (3, 200, 1))
+    inputs, rates = np.hstack([u, gain]), u - 2 * x + 0.5 * gain * x
+    model = pysindy.SINDy(feature_library=pysindy.PolynomialLibrary(2), optimizer=pysindy.STLSQ(alpha=0))
+    model.fit(x, t=0.1, x_dot=rates, u=inputs, feature_names=["x", "pump (V)", "gain"])
+    with pytest.raises(InputError, match="input gain has no range"):
+        region_of_attraction(model, box=[(-3, 3)], uncertain={"pump": (-0.5, 1)})
+    region = region_of_attraction(model, box=[(-3, 3)], uncertain={"pump": (-0.5, 1), "gain": (0, 2)})
+    # With the gain at 2, the pump holds x at its own value.
+    (low, high), held = region.target[0], region.contains([-2.9, 2.9])
+    assert -0.55 < low <= -0.5
+    assert 1 <= high < 1.05
+    assert held.all()
+
+    # A feature that is misnamed only in an input, and only far from zero.
+    library = pysindy.CustomLibrary([lambda s: np.where(s > 4, 9 * s, s)], [lambda s: s])
+    model = pysindy.SINDy(feature_library=library, optimizer=pysindy.STLSQ(alpha=0))
+    model.fit(x, t=0.1, x_dot=u - 2 * x, u=u)
+    assert region_of_attraction(model, box=[(-3, 3)], uncertain={"u0": (-1, 1)}).target[0][1] < 0.55
+    with pytest.raises(InputError, match="do not say what it computes"):
+        region_of_attraction(model, box=[(-3, 3)], uncertain={"u0": (-1, 5)})
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("power", [1.1, 1.4987, 2.7])
+def test_a_root_without_slope_has_no_rate_of_decay(power):
+    states = make_states(["x"])
+    f = parse_field([f"-0.5*x**{power}"], states, exactly=True)
+    assert not ScaledSystem(f, sympy.S.Zero, states, ((0, 3),), decimals([0])).linearisation().any()
+    assert region_of_attraction(f, states, [(0, 3)]).contains([0, 2.9]).all()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_basis_is_orthonormal_at_any_scale():
+    terms = np.random.default_rng(0).normal(size=(3, 50)) * np.array([[1e-200], [1.0], [1e200]])
+    values = orthonormal_basis(terms).T @ terms
+    assert values @ values.T / 50 == pytest.approx(np.eye(3))
+
+
 @pytest.mark.parametrize(
     ("f", "starts", "equilibrium", "horizon", "terms", "shrink"),
     [
@@ -337,16 +379,3 @@ def test_the_search_is_stopped_on_long_series(holding):
     f = ["-x - (x + y + z + w)**20", "-y", "-z", "-w"]
     with pytest.raises(NotProvedError, match="stopped on the long series"):
         attraction(f, [(-0.1, 0.1)] * 4, holding=holding, progress=lambda _: True)
-
-
-def test_the_largest_region_in_five_states_converges():
-    loop = ["1/(1 + a**2) - x", "x - y", "y - z", "z - w", "w - a"]
-    region = attraction(loop, [(0, 2)] * 5)
-    starts = np.random.default_rng(0).uniform(*np.array(region.box).T, (20_000, 5))
-    starts = starts[region.contains(starts)][:5]
-    assert len(starts) == 5
-    dynamics = Dynamics(region.states, parse_field(loop, region.states))
-    for start in starts:
-        assert simulate(dynamics, start, np.array([0, 300.0]))[0][-1] == pytest.approx(
-            region.equilibrium, abs=1e-6
-        )

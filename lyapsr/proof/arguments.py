@@ -1,6 +1,6 @@
 """The arguments that the prover's public functions share, checked and made exact."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
@@ -46,9 +46,10 @@ def read_arguments(
     names: NamesLike,
     box: PerState | None,
     equilibrium: PerState | None,
-    signals: Collection[str] = (),
+    signals: Mapping[str, tuple[float, float]] | None = None,
 ) -> Arguments:
-    """`signals` are names that f may use besides the states. Other parameters take their values."""
+    """`signals` are ranges for names that f uses besides the states. Other parameters take their values."""
+    signals = signals or {}
     states, others = read_states(f, names), tuple(map(sympy.Symbol, signals))
     if box is None:
         raise InputError(f"box is missing. Give one (low, high) for each of {', '.join(map(str, states))}.")
@@ -56,14 +57,11 @@ def read_arguments(
     if isinstance(f, HasEquations):
         renamed = dict(zip(f.states, states, strict=True))
         field = tuple(substitute(rate, renamed) for rate in with_parameters(f, signals))
-        if free := sorted(map(str, sympy.Tuple(*field).free_symbols - {*states, *others})):
-            raise InputError(
-                f"The input {free[0]} has no range. Call region_of_attraction with "
-                f"uncertain={{{free[0]!r}: (low, high)}}."
-            )
+        _require_ranges(sorted(map(str, sympy.Tuple(*field).free_symbols - set(states))), signals)
         equilibrium = getattr(f, "equilibrium", None) if equilibrium is None else equilibrium
     elif isinstance(f, pysindy.SINDy):
-        field = pysindy.equations(f, states, bounds)
+        _require_ranges(pysindy.input_names(f), signals)
+        field = pysindy.equations(f, states, bounds, signals)
     else:
         field = parse_field(f, states, others=others, exactly=True)
     return Arguments(
@@ -89,6 +87,14 @@ def with_parameters(system: HasEquations, but: Collection[str] = ()) -> tuple[sy
     f = parse_field(system.f, system.states, others=tuple(map(sympy.Symbol, names)), exactly=True)
     values = {sympy.Symbol(name): decimal(value) for name, value in parameters.items() if name not in but}
     return tuple(substitute(rate, values) for rate in f) if values else f
+
+
+def _require_ranges(inputs: Iterable[str], signals: Collection[str]) -> None:
+    if free := [name for name in inputs if name not in signals]:
+        raise InputError(
+            f"The input {free[0]} has no range. Call region_of_attraction with "
+            f"uncertain={{{free[0]!r}: (low, high)}}."
+        )
 
 
 def _centre(equilibrium: PerState, states: States, box: Box) -> Centre:

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Mapping
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -30,27 +31,46 @@ class SINDy(Protocol):
 
     def coefficients(self) -> Array: ...
 
-    def predict(self, x: Array) -> Array: ...
+    def predict(self, x: Array, u: Array | None = None) -> Array: ...
 
 
 def state_names(model: SINDy) -> tuple[str, ...]:
-    size = len(_coefficients(model))
-    own = getattr(model, "feature_names", None)
-    return names_from_labels([f"x{i}" for i in range(size)] if own is None else list(map(str, own))[:size])
+    return _names(model)[: len(_coefficients(model))]
 
 
-def equations(model: SINDy, states: States, box: Box) -> tuple[sympy.Expr, ...]:
-    """With every digit of the coefficients. They agree with the model at points all over the box."""
-    coefficients = _coefficients(model)
+def input_names(model: SINDy) -> tuple[str, ...]:
+    return _names(model)[len(_coefficients(model)) :]
+
+
+def equations(
+    model: SINDy, states: States, box: Box, ranges: Mapping[str, tuple[float, float]]
+) -> tuple[sympy.Expr, ...]:
+    """With every digit of the coefficients, in the states and the inputs.
+
+    They agree with the model at points all over the box and the inputs' `ranges`.
+    """
+    coefficients, inputs = _coefficients(model), input_names(model)
+    variables, box = (*states, *map(sympy.Symbol, inputs)), (*box, *(ranges[name] for name in inputs))
     used = np.flatnonzero(coefficients[:, :-1].any(axis=0))
     # The user's names may hold anything, so the features are asked for in plain ones.
-    features = model.feature_library.get_feature_names([f"s{i}_" for i in range(len(states))])
-    terms = [*(_term(features[k], states) for k in used), sympy.S.One]
+    features = model.feature_library.get_feature_names([f"s{i}_" for i in range(len(variables))])
+    terms = [*(_term(features[k], variables) for k in used), sympy.S.One]
     coefficients = coefficients[:, [*used, -1]]
-    _require_agreement(model, coefficients, terms, states, box)
+    _require_agreement(model, coefficients, terms, variables, box)
     return tuple(
         sympy.Add(*(c * term for c, term in zip(decimals(row), terms, strict=True))) for row in coefficients
     )
+
+
+def _names(model: SINDy) -> tuple[str, ...]:
+    """The states' and then the inputs'. Those that the model lacks are as PySINDy would give them."""
+    size, inputs = len(_coefficients(model)), getattr(model, "n_control_features_", 0) or 0
+    usual, own = (
+        [f"x{i}" for i in range(size)] + [f"u{i}" for i in range(inputs)],
+        getattr(model, "feature_names", None),
+    )
+    labels = [] if own is None else list(map(str, own))[: len(usual)]
+    return names_from_labels(labels + usual[len(labels) :])
 
 
 def _coefficients(model: SINDy) -> Array:
@@ -61,8 +81,6 @@ def _coefficients(model: SINDy) -> Array:
         coefficients = np.atleast_2d(np.array(model.coefficients(), dtype=float))
     except (AttributeError, ValueError, TypeError):
         raise InputError("This PySINDy model is not fitted. Call its fit() first.") from None
-    if getattr(model, "n_control_features_", 0):
-        raise InputError("This PySINDy model has control inputs. Fit the closed loop, without u.")
     intercept = np.broadcast_to(np.ravel(getattr(model.optimizer, "intercept_", 0.0)), len(coefficients))
     coefficients = np.column_stack([coefficients, intercept])
     if not np.isfinite(coefficients).all():
@@ -85,7 +103,7 @@ def _require_agreement(
     model: SINDy, coefficients: Array, terms: list[sympy.Expr], states: States, box: Box
 ) -> None:
     """A name need not say what its function does, and PySINDy joins names without brackets."""
-    random, (low, high) = np.random.default_rng(0), np.array(box).T
+    random, (low, high), size = np.random.default_rng(0), np.array(box).T, len(coefficients)
     points = random.uniform(low, high, (_CHECKED_POINTS, len(states)))
     # The box may be far wider than the region, so half of the points crowd towards its most central zero.
     centre = np.clip(0.0, low, high)
@@ -96,7 +114,7 @@ def _require_agreement(
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
-            predicted = np.asarray(_predict(model, points), dtype=float).reshape(points.shape)
+            predicted = np.asarray(_predict(model, points, size), dtype=float).reshape(len(points), size)
     except Exception as error:  # A library may hold any function of the user's.
         raise InputError(
             f"This PySINDy model cannot be evaluated all over the box ({error}), so its equations cannot be "
@@ -113,10 +131,11 @@ def _require_agreement(
         )
 
 
-def _predict(model: SINDy, points: Array) -> Array:
+def _predict(model: SINDy, points: Array, size: int) -> Array:
+    """The points hold `size` states, and then the inputs."""
     library = model.feature_library
     if not hasattr(library, "convert_u_dot_integral"):
-        return model.predict(points)
+        return model.predict(points[:, :size], u=points[:, size:] if points.shape[1] > size else None)
     # A weak-form model predicts integrals over its own windows, so its functions are called directly.
     features = np.asarray(library.function_library.transform(points))
     ones = np.ones((len(points), int(library.include_bias)))
