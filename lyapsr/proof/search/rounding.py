@@ -8,7 +8,7 @@ import sympy
 
 from ...core import sampling
 from ...core.balls import to_float
-from ...core.checks import Array
+from ...core.checks import Array, Box
 from ...core.decimals import exact, shortest
 from ...core.expressions import show
 from ...errors import NotProvedError
@@ -31,6 +31,7 @@ class Certifier:
     def __init__(self, search: SampledSearch, boxes: int) -> None:
         self.search, self.template, self.domain, self.boxes = search, search.template, search.domain, boxes
         self._failure = ""
+        self._tried: set[tuple[sympy.Expr, Box]] = set()
 
     def why_not(self) -> NotProvedError:
         if self.search.budget.spent:
@@ -71,6 +72,10 @@ class Certifier:
         claim = Region(
             V, samples.level(coefficients), template.states, box, tuple(map(to_float, template.equilibrium))
         )
+        # A search that has stalled proposes the same again, and its proof would end as before.
+        if (V, box) in self._tried:
+            return
+        self._tried.add((V, box))
         try:
             yield establish(template.f, claim, work)
         except NotProvedError as error:
