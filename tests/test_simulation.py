@@ -6,6 +6,7 @@ import sympy
 
 from lyapsr.core.batch_simulation import Diverged, shoot
 from lyapsr.core.dynamics import Dynamics
+from lyapsr.core.inputs import NO_INPUTS, Inputs
 from lyapsr.core.simulation import Cause, simulate
 
 x, v, u, k, a = sympy.symbols("x v u k a")
@@ -16,13 +17,10 @@ STARTS, TIMES = (
 SCALE = np.array([2.0, 0.5])
 
 
-def drive(t):
-    return np.sin(3 * t)[None]
-
-
-def assert_sensitivities_agree_with_differences(dynamics, p, wrt, **given):
+def assert_sensitivities_agree_with_differences(dynamics, p, wrt, inputs=NO_INPUTS):
+    on_axis = tuple(map(inputs.axis, TIMES))
     flow = shoot(
-        dynamics, STARTS, TIMES, p, wrt, **given, scale=SCALE, p_scale=abs(p[wrt]) + 1, tolerance=1e-9
+        dynamics, STARTS, on_axis, p, wrt, inputs, scale=SCALE, p_scale=abs(p[wrt]) + 1, tolerance=1e-9
     )
     units = np.append(SCALE, abs(p[wrt]) + 1)
     for start, *span, found in zip(STARTS, *TIMES, flow, strict=True):
@@ -30,15 +28,17 @@ def assert_sensitivities_agree_with_differences(dynamics, p, wrt, **given):
         def end(change, start=start, span=span):
             moved = p.copy()
             moved[wrt] += change[2:]
-            return simulate(dynamics, start + change[:2], np.array(span), moved, **given)[0][-1] / SCALE
+            return simulate(dynamics, start + change[:2], np.array(span), moved, inputs)[0][-1] / SCALE
 
         differences = np.column_stack([(end(h) - end(-h)) / 2e-4 for h in 1e-4 * np.diag(units)])
         np.testing.assert_allclose(found[:, 0], end(0 * units), atol=1e-7)
         np.testing.assert_allclose(found[:, 1:] * np.append([1, 1], units[2:]), differences, atol=1e-4)
 
 
-@pytest.mark.parametrize("wrt", [[0, 1, 2, 3, 4], [4, 2], [3]])
-def test_sensitivities_to_coefficients_and_to_parameters_that_enter_in_any_way(wrt):
+@pytest.mark.parametrize(("wrt", "hold"), [([0, 1, 2, 3, 4], "smooth"), ([4, 2], "linear"), ([3], "step")])
+def test_sensitivities_to_coefficients_and_to_parameters_that_enter_in_any_way(wrt, hold):
+    t = np.linspace(0, 6, 25)
+    inputs = Inputs.from_samples([np.sin(3 * t)[:, None]], [t], hold).delayed(np.array([0.07]))
     dynamics = Dynamics(
         (x, v),
         known=(v, u * k - sympy.sin(k * x)),
@@ -48,7 +48,7 @@ def test_sensitivities_to_coefficients_and_to_parameters_that_enter_in_any_way(w
         parameters=(k, a),
     )
     assert_sensitivities_agree_with_differences(
-        dynamics, np.array([-0.7, 0, -0.2, 1.5, 2]), np.array(wrt), u=drive
+        dynamics, np.array([-0.7, 0, -0.2, 1.5, 2]), np.array(wrt), inputs
     )
 
 
@@ -94,7 +94,9 @@ def test_a_tank_runs_dry_and_stays_so():
 
 def test_an_input_acts_at_the_true_times():
     t = np.linspace(2, 4, 9)
-    states, failure = simulate(Dynamics((x,), (u,), inputs=(u,)), np.zeros(1), t, u=drive)
+    states, failure = simulate(
+        Dynamics((x,), (u,), inputs=(u,)), np.zeros(1), t, u=lambda t: np.sin(3 * t)[None]
+    )
     assert failure is None
     np.testing.assert_allclose(states[:, 0], (np.cos(6) - np.cos(3 * t)) / 3, atol=1e-8)
 

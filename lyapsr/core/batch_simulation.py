@@ -2,17 +2,19 @@
 
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.integrate import DOP853, RK45, OdeSolver, Radau
+from scipy.linalg.lapack import dtbtrs
 
-from .checks import Array, Indices
+from .checks import Array, Indices, Mask
 from .dynamics import Dynamics
-from .simulation import Input, no_input, steps
+from .inputs import NO_INPUTS, Inputs, Polynomials
+from .simulation import steps
 from .vector_field import VectorField, edge_sizes
 
 # Limits on work, so that a hopeless model ends in a report and not in a hang.
@@ -47,7 +49,7 @@ def shoot(
     times: tuple[Array, Array],
     p: Array,
     wrt: Indices,
-    u: Input = no_input,
+    inputs: Inputs = NO_INPUTS,
     *,
     scale: Array,
     p_scale: Array,
@@ -67,14 +69,29 @@ def shoot(
     state = np.zeros((size, 1 + size + len(wrt), count))
     state[:, 0] = (starts / scale).T
     state[np.arange(size), 1 + np.arange(size)] = 1.0
-    batch = _Batch(
-        field, wrt, u, scale, p_scale, tolerance, DOP853 if is_coarse or tolerance <= _FINE else RK45
-    )
+    method = DOP853 if is_coarse or tolerance <= _FINE else RK45
     with np.errstate(all="ignore"):
         try:
-            return batch.across(state, *times).transpose(2, 0, 1)
+            for rows, begin, end, u in inputs.stages(*times):
+                batch = _Batch(field, wrt, u, scale, p_scale, tolerance, method)
+                own = slice(None) if len(rows) == count else rows
+                state[:, :, own] = batch.across(state[:, :, own], begin, end)
         except np.linalg.LinAlgError:
             raise Diverged from None
+    return state.transpose(2, 0, 1)
+
+
+def chain(steps: Array, segment_start: Mask) -> Array:
+    """Join the results of `shoot`: s[j] = transition[j] s[j - 1] + steps[j], a triangular band system."""
+    size, n, _ = steps.shape
+    band = np.zeros((size, n, 2 * n))
+    for i in range(n):
+        for j in range(n):
+            band[:-1, j, n + i - j] = -steps[1:, i, 1 + j]
+    steps[:, :, 1 : 1 + n] = 0.0
+    steps[segment_start, :, 1 : 1 + n] = np.eye(n)
+    chained, _ = dtbtrs(band.reshape(-1, 2 * n).T, steps.reshape(size * n, -1), uplo="L", diag="U")
+    return np.ascontiguousarray(chained).reshape(steps.shape)
 
 
 @dataclass(frozen=True)
@@ -83,7 +100,7 @@ class _Batch:
 
     field: VectorField
     wrt: Indices
-    u: Input
+    u: Polynomials
     scale: Array
     p_scale: Array
     tolerance: float
@@ -100,17 +117,21 @@ class _Batch:
                 arriving = modes[:, sliding]
                 arriving[self.field.switches[k]] = 1.0
                 hit = np.full(sliding.sum(), k)
-                state[:, :, sliding] = self._cross(state[:, :, sliding], begin[sliding], arriving, hit)[0]
-        result, pending = np.empty_like(state), np.arange(len(begin))
+                crossed = self._only(sliding)._cross(state[:, :, sliding], begin[sliding], arriving, hit)
+                state[:, :, sliding] = crossed[0]
+        result, pending, batch = np.empty_like(state), np.arange(len(begin)), self
         for _ in range(_MAX_SWITCHES):
-            result[:, :, pending], ending = self._watch(state, begin, end, modes)
+            result[:, :, pending], ending = batch._watch(state, begin, end, modes)
             if not (ends := ending.hit >= 0).any():
                 return result
-            pending, end, modes = pending[ends], end[ends], modes[:, ends]
+            pending, end, modes, batch = pending[ends], end[ends], modes[:, ends], batch._only(ends)
             ending = _Ending(ending.hit[ends], ending.time[ends], ending.slope[ends])
-            state, begin = self._reach(state[:, :, ends], begin[ends], end, modes, ending)
-            state, modes = self._cross(state, begin, modes, ending.hit)
+            state, begin = batch._reach(state[:, :, ends], begin[ends], end, modes, ending)
+            state, modes = batch._cross(state, begin, modes, ending.hit)
         raise Diverged
+
+    def _only(self, kept: Mask) -> "_Batch":
+        return replace(self, u=self.u.only(kept))
 
     def _x(self, state: Array) -> Array:
         return state[:, 0] * self.scale[:, None]

@@ -1,7 +1,7 @@
 """Trajectories in every shape that users pass, checked and brought to one form."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -39,6 +39,10 @@ class Data:
         What was dropped or assumed while the data were read.
     has_start : bool
         Whether you chose where the runs begin. `fit` then looks for no later release.
+    u : tuple of numpy.ndarray or None
+        One `(samples, inputs)` array per run, where the system was driven.
+    input_names, input_labels : tuple of str
+        Like `names` and `labels`, for the inputs.
 
     Examples
     --------
@@ -53,7 +57,11 @@ class Data:
     labels: tuple[str, ...]
     x_dot: tuple[Array, ...] | None = None
     notes: tuple[str, ...] = ()
-    has_start: bool = field(default=False, kw_only=True)
+    _: KW_ONLY
+    has_start: bool = False
+    u: tuple[Array, ...] | None = None
+    input_names: tuple[str, ...] = ()
+    input_labels: tuple[str, ...] = ()
 
     @property
     def samples(self) -> Array:
@@ -63,7 +71,8 @@ class Data:
     def __repr__(self) -> str:
         runs = f"{len(self.x)} run{'s' * (len(self.x) > 1)}"
         head = f"Data: {sum(map(len, self.x)):,} samples of {', '.join(self.names)} in {runs}"
-        return "\n  ".join([head, *self.notes])
+        driven = f", driven by {', '.join(self.input_names)}" if self.u else ""
+        return "\n  ".join([head + driven, *self.notes])
 
 
 def as_data(
@@ -74,7 +83,12 @@ def as_data(
     x_dot: RunsLike | None = None,
     missing: bool = False,
 ) -> Data:
-    """Check the arguments of a fit. With `missing`, NaN is allowed in `x`."""
+    """Check the arguments of a fit. With `missing`, NaN is allowed in `x`. Inputs need `as_driven_data`."""
+    if isinstance(x, Data) and x.u:
+        raise InputError(
+            f"These data are driven by {', '.join(x.input_names)}, and this takes free motion only. Use "
+            "lyapsr.fit, or read them without inputs."
+        )
     labels: tuple[str, ...] | None = None
     notes: tuple[str, ...] = ()
     has_start = isinstance(x, Data) and x.has_start
@@ -87,7 +101,7 @@ def as_data(
     if tables and all(hasattr(table, "columns") for table in tables):
         tables, t, labels = _from_frames(tables, t)
         names = names_from_labels(labels) if names is None else names
-    runs = [_states_array(table, _place("x", i, tables)) for i, table in enumerate(tables)]
+    runs = [_states_array(table, run_name("x", i, tables)) for i, table in enumerate(tables)]
     if not runs:
         raise InputError("x holds no runs. Pass an array of shape (samples, states), or a list of them.")
     for i, run in enumerate(runs):
@@ -97,7 +111,7 @@ def as_data(
             )
     names = tuple(state.name for state in make_states(names, runs[0].shape[1]))
     for i, run in enumerate(runs):
-        _require_finite(run, _place("x", i, runs), names, missing)
+        _require_finite(run, run_name("x", i, runs), names, missing)
     times = _times(t, runs)
     derivatives = None if x_dot is None else _derivatives(x_dot, runs, names, labels or ())
     for array in (*runs, *times, *(derivatives or ())):
@@ -143,7 +157,7 @@ def check_times(t: Any, what: str) -> Array:
     return times
 
 
-def _place(what: str, index: int, runs: Sequence[object]) -> str:
+def run_name(what: str, index: int, runs: Sequence[object]) -> str:
     return what if len(runs) == 1 else f"{what}[{index}]"
 
 
@@ -216,13 +230,13 @@ def _times(t: Any, runs: list[Array]) -> list[Array]:
         raise InputError(f"t has {len(given)} entries for {len(runs)} runs. Give one per run.")
     times = []
     for i, (entry, run) in enumerate(zip(given, runs, strict=True)):
-        what = _place("t", i, runs)
+        what = run_name("t", i, runs)
         if np.ndim(entry) == 0:
             entry = np.arange(len(run)) * positive(np.asarray(entry).item(), f"The time step {what}")
         times.append(check_times(entry, what))
         if len(times[-1]) != len(run):
             raise InputError(
-                f"{what} has {len(times[-1])} times, but {_place('x', i, runs)} has {len(run)} samples. "
+                f"{what} has {len(times[-1])} times, but {run_name('x', i, runs)} has {len(run)} samples. "
                 "Give one time per row of x."
             )
     return times
@@ -232,9 +246,9 @@ def _derivatives(
     x_dot: RunsLike, runs: list[Array], names: tuple[str, ...], labels: tuple[str, ...]
 ) -> tuple[Array, ...]:
     tables = [by_name(table, labels or names, "x_dot", names) for table in _runs(x_dot)]
-    rates = [_states_array(table, _place("x_dot", i, tables)) for i, table in enumerate(tables)]
+    rates = [_states_array(table, run_name("x_dot", i, tables)) for i, table in enumerate(tables)]
     if (shapes := [rate.shape for rate in rates]) != (wanted := [run.shape for run in runs]):
         raise InputError(f"x_dot has the shapes {shapes}, but x has {wanted}. They must agree.")
     for i, rate in enumerate(rates):
-        _require_finite(rate, _place("x_dot", i, rates), names, missing=False)
+        _require_finite(rate, run_name("x_dot", i, rates), names, missing=False)
     return tuple(rates)

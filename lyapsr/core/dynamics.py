@@ -9,7 +9,7 @@ import sympy
 
 from .balls import to_float
 from .checks import Array, Indices, Mask
-from .decimals import decimal, exact, rounded
+from .decimals import decimal, exact, in_decimals, rounded
 from .expressions import compiled, numeric, numeric_jacobian
 from .library import combine
 from .pieces import Pieces, Symbols, in_pieces
@@ -38,7 +38,8 @@ class Dynamics:
     row of C. A row acts on the equation of one `learned` state. With `flows`, which are then the rows of D,
     it acts on several, so that a sum of the states is conserved.
 
-    The vector p of all that can be estimated is C, row by row, and then θ.
+    The vector p of all that can be estimated is C, row by row, and then θ. With `has_delays`, the last
+    parameters are the inputs' dead times, which stand in no expression.
     """
 
     states: Symbols
@@ -49,6 +50,7 @@ class Dynamics:
     parameters: Symbols = ()
     outputs: tuple[sympy.Expr, ...] = ()
     flows: Array | None = None
+    has_delays: bool = False
 
     @classmethod
     def from_library(cls, terms: Sequence[sympy.Expr], states: States, order: int) -> "Dynamics":
@@ -61,6 +63,17 @@ class Dynamics:
     @property
     def coefficient_count(self) -> int:
         return len(self.learned) * len(self.terms)
+
+    @property
+    def variables(self) -> Symbols:
+        """What a term may depend on. A point holds a value for each."""
+        return (*self.states, *self.inputs)
+
+    @property
+    def delay_columns(self) -> Indices:
+        """Their positions in p."""
+        end = self.coefficient_count + len(self.parameters)
+        return np.arange(end - len(self.inputs) * self.has_delays, end)
 
     @cached_property
     def directions(self) -> Array:
@@ -105,6 +118,15 @@ class Dynamics:
                 f[i] = combine([1.0, *(c for c, _, _ in parts)], [f[i], *learned])
         return tuple(f)
 
+    def fixed(self, p: Array, u: Array | None = None) -> "Dynamics":
+        """With these numbers in the equations; and with constant inputs, if they are given."""
+        f, outputs = self.equations(p), self.with_numbers(self.outputs, p)
+        if u is None:
+            return Dynamics(self.states, f, inputs=self.inputs, outputs=outputs)
+        values = dict(zip(self.inputs, map(decimal, u), strict=True))
+        held = tuple(in_decimals(substitute(exact(rate), values)) for rate in f) if values else f
+        return Dynamics(self.states, held, outputs=outputs)
+
     @cached_property
     def pieces(self) -> Pieces:
         """Of the terms, and then of the known right-hand sides."""
@@ -119,21 +141,20 @@ class Dynamics:
     def all_pieces(self) -> Callable[..., list[Array]]:
         return compiled(self.pieces.smooth, self.arguments)
 
-    def part_values(self, x: Array, p: Array) -> Array:
-        """From `(..., states)` to the terms and then the known right-hand sides. Roots go on past an edge."""
-        modes, widths = np.sign(self.surfaces(x, p)), [NO_WIDTH] * len(self.pieces.widths)
-        values = np.empty((*np.shape(x)[:-1], len(self.pieces.smooth)))
+    def part_values(self, points: Array, p: Array) -> Array:
+        """From `(..., variables)` to the terms and the known right-hand sides. Roots go on past an edge."""
+        modes, widths = np.sign(self.surfaces(points, p)), [NO_WIDTH] * len(self.pieces.widths)
+        values = np.empty((*np.shape(points)[:-1], len(self.pieces.smooth)))
+        x, u = np.split(np.moveaxis(points, -1, 0), [len(self.states)])
         with np.errstate(all="ignore"):
-            columns = self.all_pieces(
-                *np.moveaxis(x, -1, 0), *self.theta(p), *np.moveaxis(modes, -1, 0), *widths
-            )
+            columns = self.all_pieces(*x, *self.theta(p), *np.moveaxis(modes, -1, 0), *widths, *u)
         for k, column in enumerate(columns):
             values[..., k] = column
         return values
 
-    def term_values(self, x: Array, p: Array) -> Array:
-        """From `(..., states)` to `(..., terms)`."""
-        return self.part_values(x, p)[..., : len(self.terms)]
+    def term_values(self, points: Array, p: Array) -> Array:
+        """From `(..., variables)` to `(..., terms)`."""
+        return self.part_values(points, p)[..., : len(self.terms)]
 
     @cached_property
     def surfaces(self) -> "StateFunction":
@@ -149,12 +170,12 @@ class Dynamics:
 
 
 class StateFunction:
-    """Expressions in the states and parameters, as a function of x `(..., states)` and p."""
+    """Expressions as a function of p and of x `(..., variables)`. Inputs that are left out count as zero."""
 
     def __init__(self, dynamics: Dynamics, expressions: Sequence[sympy.Expr]) -> None:
         self._expressions, self._first = expressions, dynamics.coefficient_count
         self._variables = (*dynamics.states, *dynamics.parameters, *dynamics.inputs)
-        self._inputs = len(dynamics.inputs)
+        self._states, self._inputs = len(dynamics.states), len(dynamics.inputs)
 
     def __call__(self, x: Array, p: Array = NO_PARAMETERS) -> Array:
         """`(..., expressions)`."""
@@ -175,10 +196,11 @@ class StateFunction:
         return numeric_jacobian(self._expressions, self._variables)
 
     def _points(self, x: Array, p: Array) -> Array:
-        if np.shape(x)[-1] == len(self._variables):
+        if len(self._variables) == self._states:
             return x
-        others = np.append(p[self._first :], np.zeros(self._inputs))
-        return np.concatenate([x, np.broadcast_to(others, (*np.shape(x)[:-1], len(others)))], axis=-1)
+        (x, u), shape, theta = np.split(x, [self._states], axis=-1), np.shape(x)[:-1], p[self._first :]
+        u = u if u.shape[-1] else np.zeros((*shape, self._inputs))
+        return np.concatenate([x, np.broadcast_to(theta, (*shape, len(theta))), u], axis=-1)
 
 
 def with_numbers(expression: sympy.Expr, values: Mapping[sympy.Symbol, float]) -> sympy.Expr:

@@ -15,11 +15,9 @@ from scipy.optimize import brentq
 from .checks import Array
 from .dynamics import NO_PARAMETERS, Dynamics
 from .expressions import compiled
+from .inputs import Input, no_input
 from .pieces import Clamped, Symbols
 from .vector_field import VectorField
-
-Input = Callable[[Array], Array]
-"""From times `(points,)` to the inputs `(inputs, points)`."""
 
 # A trajectory has diverged above 1e9 times its first state, or if the solver fails above 1e3 times that.
 _DIVERGED, _FAR = 1e9, 1e3
@@ -47,10 +45,6 @@ class Failure:
         return f"{self.cause}{also} near t = {self.time:.6g}"
 
 
-def no_input(t: Array) -> Array:
-    return np.empty((0, len(t)))
-
-
 def simulate(
     dynamics: Dynamics,
     x0: Array,
@@ -60,8 +54,12 @@ def simulate(
     *,
     tolerance: float = 1e-10,
     max_steps: int = _MAX_STEPS,
+    longest_step: float = np.inf,
 ) -> tuple[Array, Failure | None]:
-    """The states `(times, states)`, and what went wrong. After a failure they are NaN."""
+    """The states `(times, states)`, and what went wrong. After a failure they are NaN.
+
+    With a `longest_step`, no pulse of the input that lasts so long is stepped over.
+    """
     x, elapsed = np.full((len(t), len(x0)), np.nan), t - t[0]
     x[0] = x0
     if len(t) == 1:
@@ -69,7 +67,7 @@ def simulate(
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "lsoda")  # Its failure is reported below.
         equations = _Equations.of(dynamics.equations(p), dynamics.states, dynamics.inputs)
-        motion = _Motion(equations, x0, elapsed, lambda time: u(t[:1] + time), tolerance)
+        motion = _Motion(equations, x0, elapsed, lambda time: u(t[:1] + time), tolerance, longest_step)
         done, now, last, limit = 1, 0.0, x0, _DIVERGED * max(1.0, motion.scale.max())
         for solver, time in islice(motion.steps(), max_steps + _MAX_STEPS_PER_SAMPLE * len(t)):
             failed = solver.status == "failed" or solver.t == now or not np.abs(solver.y).max() < limit
@@ -110,8 +108,15 @@ class _Motion:
     """The integrator's steps, in the time since the start."""
 
     def __init__(
-        self, equations: _Equations, x0: Array, elapsed: Array, u: Callable[[float], Array], tolerance: float
+        self,
+        equations: _Equations,
+        x0: Array,
+        elapsed: Array,
+        u: Callable[[float], Array],
+        tolerance: float,
+        longest_step: float,
     ) -> None:
+        self.longest_step = longest_step
         self.equations, self.field, self.x0, self.u = equations, equations.field, x0, u
         self.end, self.tolerance, self.is_driven = elapsed[-1], tolerance, bool(len(u(0.0)))
         self.modes = np.empty((0, 1))
@@ -182,6 +187,7 @@ class _Motion:
     def _steps_in_one_mode(self, time: float, x: Array, scale: Array) -> Iterator[OdeSolver]:
         rates, checked = self._rates(), x
         settings = {"t_bound": self.end, "rtol": self.tolerance, "atol": 1e-3 * self.tolerance * scale}
+        settings["max_step"] = self.longest_step
 
         def implicit_at_equilibrium(solver: OdeSolver) -> OdeSolver | None:
             """LSODA copes with stiffness, but there it can miss that short steps are no longer needed."""

@@ -1,0 +1,162 @@
+"""Inputs between their samples: held, joined by lines or by a spline, and delayed."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import CubicSpline, PPoly
+
+from .checks import Array, Indices, Mask
+
+Input = Callable[[Array], Array]
+"""From times `(points,)` to the inputs `(inputs, points)`."""
+
+_DEGREES = {"step": 0, "linear": 1, "smooth": 3}
+HOLDS = tuple(_DEGREES)
+# Times that differ by less than this share of an interval, or by rounding, are one.
+_SAME_TIME, _ROUNDING = 1e-7, 8 * np.finfo(float).eps
+
+
+def no_input(t: Array) -> Array:
+    return np.empty((0, len(t)))
+
+
+@dataclass(frozen=True)
+class Polynomials:
+    """Each input on some intervals: coefficients `(powers, intervals)`, highest first, and their origins."""
+
+    parts: tuple[tuple[Array, Array], ...]
+
+    def __call__(self, t: Array) -> Array:
+        """`(inputs, intervals)`, at one time in each."""
+        values = np.empty((len(self.parts), len(t)))
+        for row, (coefficients, origin) in zip(values, self.parts, strict=True):
+            row[:], elapsed = coefficients[0], t - origin
+            for coefficient in coefficients[1:]:
+                row *= elapsed
+                row += coefficient
+        return values
+
+    def only(self, kept: Mask) -> "Polynomials":
+        return Polynomials(tuple((c[:, kept], origin[kept]) for c, origin in self.parts))
+
+
+class Stage(NamedTuple):
+    """A part of each of the intervals `rows`, on which every input is one polynomial."""
+
+    rows: Indices
+    begin: Array
+    end: Array
+    u: Polynomials
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """One piecewise polynomial for each input. The runs follow each other on one axis of time.
+
+    Before a run and after it, an input keeps its first and its last value.
+    """
+
+    pieces: tuple[PPoly, ...]
+    delays: Array
+    firsts: Array  # each run's first time
+    origins: Array  # where that lies on the axis
+    hold: str = ""
+    step: float = 0.0  # the usual time between samples
+    duration: float = 0.0  # of the longest run
+
+    @classmethod
+    def from_samples(cls, u: Sequence[Array], t: Sequence[Array], hold: str) -> "Inputs":
+        """From one `(samples, inputs)` array for each run. NaN marks a missing value."""
+        spans = np.array([times[-1] - times[0] for times in t])
+        gap = spans.max() or 1.0
+        origins = np.cumsum(spans + 2 * gap) - spans - 2 * gap
+        pieces = []
+        for j in range(u[0].shape[1]):
+            runs = zip(u, t, origins, strict=True)
+            parts = [_held(run[:, j], times - times[0] + origin, hold, gap) for run, times, origin in runs]
+            knots, coefficients = (np.hstack(each) for each in zip(*parts, strict=True))
+            pieces.append(PPoly.construct_fast(coefficients, np.append(knots, knots[-1] + gap)))
+        firsts, steps = np.array([times[0] for times in t]), np.concatenate([np.diff(times) for times in t])
+        step = float(np.median(steps)) if len(steps) else 0.0
+        return cls(tuple(pieces), np.zeros(len(pieces)), firsts, origins, hold, step, float(gap))
+
+    @property
+    def size(self) -> int:
+        """The most pieces that an input has."""
+        return max((len(each.x) for each in self.pieces), default=0)
+
+    def delayed(self, delays: Array) -> "Inputs":
+        other = replace(self, delays=delays)
+        if "_integrals" in vars(self):
+            vars(other)["_integrals"] = self._integrals
+        return other
+
+    def axis(self, t: Array, run: Indices | int = 0) -> Array:
+        """Where these times of these runs lie on the axis. All other methods take such times."""
+        return t - self.firsts[run] + self.origins[run] if self.pieces else t
+
+    def __call__(self, t: Array) -> Array:
+        values = [each(t - delay) for each, delay in zip(self.pieces, self.delays, strict=True)]
+        return np.reshape(values, (len(values), len(t)))
+
+    def means(self, begin: Array, end: Array) -> Array:
+        """`(inputs, intervals)`."""
+        changes = [f(end - d) - f(begin - d) for f, d in zip(self._integrals, self.delays, strict=True)]
+        return np.reshape(changes, (len(changes), len(begin))) / (end - begin)
+
+    def stages(self, begin: Array, end: Array) -> Iterator[Stage]:
+        """The intervals, cut at each knot, since no integrator should step across a jump."""
+        rows, slack = np.arange(len(begin)), _SAME_TIME * (end - begin) + _ROUNDING * np.abs(end)
+        while len(rows):
+            stop, parts = end, []
+            for each, delay in zip(self.pieces, self.delays, strict=True):
+                k = (np.searchsorted(each.x, begin - delay + slack, "right") - 1).clip(0, len(each.x) - 2)
+                parts.append((each.c[:, k], each.x[k] + delay))
+                stop = np.minimum(stop, np.where(k < len(each.x) - 2, each.x[k + 1] + delay, np.inf))
+            goes_on = end - stop > slack
+            yield Stage(rows, begin, np.where(goes_on, stop, end), Polynomials(tuple(parts)))
+            rows, begin, end, slack = rows[goes_on], stop[goes_on], end[goes_on], slack[goes_on]
+
+    def coarsened(self, t: Array) -> "Inputs":
+        """With knots at these rising times alone. Each new line has the same mean and first moment."""
+        t = np.union1d(t, self.origins - self.duration)
+        pieces, widths = [], np.diff(t)
+        for each, integral in zip(self.pieces, self._integrals, strict=True):
+            if len(each.x) <= len(t):
+                pieces.append(each)
+                continue
+            once = integral(t)
+            # The moment ∫ (t - middle) u dt, by parts.
+            twice = np.diff(integral.antiderivative()(t))
+            slopes = 12 * ((once[1:] + once[:-1]) / 2 - twice / widths) / widths**2
+            lines = np.array([slopes, np.diff(once) / widths - slopes * widths / 2])
+            pieces.append(PPoly.construct_fast(lines, t))
+        return replace(self, pieces=tuple(pieces))
+
+    @cached_property
+    def _integrals(self) -> list[PPoly]:
+        return [each.antiderivative() for each in self.pieces]
+
+
+NO_INPUTS = Inputs((), np.empty(0), np.zeros(1), np.zeros(1))
+
+
+def _held(values: Array, t: Array, hold: str, lead: float) -> tuple[Array, Array]:
+    """The knots and coefficients of one input in one run, with a constant piece at either end."""
+    there = np.isfinite(values)
+    first, values, t = t[0] - lead, values[there], t[there]
+    if hold == "step" or len(t) < 2:
+        inner = np.pad(values[None, :-1], ((_DEGREES[hold], 0), (0, 0)))
+    elif hold == "linear":
+        inner = np.array([np.diff(values) / np.diff(t), values[:-1]])
+    else:
+        inner = CubicSpline(t, values).c
+    coefficients = np.pad(inner, ((0, 0), (1, 1)))
+    coefficients[-1, [0, -1]] = values[[0, -1]]
+    # A constant that only goes on needs no knot.
+    is_constant = np.count_nonzero(coefficients[:-1], axis=0) == 0
+    repeats = np.append(False, is_constant[1:] & is_constant[:-1] & (np.diff(coefficients[-1]) == 0))
+    return np.append(first, t)[~repeats], coefficients[:, ~repeats]
