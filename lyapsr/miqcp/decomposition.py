@@ -16,6 +16,7 @@ from .convex_steps import best_field, best_lyapunov
 from .formulation import add_decrease_in_v, add_lyapunov
 from .heuristics import shrinking_field, shrinking_lyapunov, stepwise_support
 from .incumbent import Incumbent
+from .local_search import walk
 from .losses import SquaredLoss
 from .program import Program
 from .regression import RETRIES, best_subset_regression
@@ -102,6 +103,9 @@ def _run_heuristics(incumbent: Incumbent) -> tuple[Array, Array | None]:
             # Only least squares makes these steps cheap enough to try before the solver.
             if isinstance(program.loss, SquaredLoss) and rank < _LYAPUNOV_TRIALS:
                 _offer_field_for(incumbent, v)
+    if failing and isinstance(program.loss, SquaredLoss) and program.field_cost(c) < incumbent.cutoff:
+        for pair in walk(program, failing[:1], must_stop):
+            incumbent.offer(*pair)
     return c, shortest
 
 
