@@ -5,15 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from ._fit_arguments import Order, checked_library, specify
+from ._assess import Assessor
+from ._fit_arguments import Delay, Order, checked_delays, checked_library, operating_range, specify
 from ._fit_model import make_model
 from ._stabilise import Stabiliser, not_stable
 from .core.budget import Budget, Callback, interruptible
 from .core.checks import PerState, choice, count
-from .core.data import Data, RunsLike, as_data
+from .core.data import Data, RunsLike
+from .core.driven_data import as_driven_data
 from .core.library import LibraryLike
 from .core.names import NamesLike, short_names
 from .errors import InputError, LyapSRWarning, SolverError
+from .estimation.excitation import input_ranges
 from .estimation.model_selection import Selection, Selector, require_fit
 from .estimation.order_selection import OrderSelection, select_order
 from .estimation.record import Record
@@ -33,11 +36,16 @@ def fit(
     t: RunsLike | None = None,
     *,
     names: NamesLike = None,
+    u: RunsLike | None = None,
+    input_names: NamesLike = None,
+    hold: str = "auto",
+    delay: Delay = "auto",
     library: LibraryLike | None = None,
     lyapunov_library: LibraryLike | None = None,
     equilibrium: PerState | None = None,
     order: Order = None,
     system: System | None = None,
+    stable_on: PerState | None = None,
     find_release: bool = True,
     max_terms: int | None = None,
     max_lyapunov_terms: int | None = None,
@@ -61,6 +69,14 @@ def fit(
     names : sequence of str, optional
         The signals' names; x1, x2, … by default. Their rates are named x1_dot, x1_ddot, … unless names
         for them follow.
+    u : array_like, pandas.DataFrame, list of these, or str, optional
+        The inputs at the same times, shaped like `x`; or the names of a DataFrame's columns.
+    input_names : sequence of str, optional
+        By default a DataFrame's or a `System`'s, or else u, or u1, u2, …
+    hold : {"auto", "step", "linear", "smooth"}, default "auto"
+        How the inputs behave between samples: held, on a line, or on a cubic spline.
+    delay : float, sequence or dict, default "auto"
+        The dead time of all inputs, or of each, in units of time. "auto" finds it.
     library : Library or list of str, optional
         The candidate terms of f. By default polynomials, and the laws that each signal could obey, such
         as friction, drag, outflow, saturation and sines. The summary names the library used.
@@ -72,10 +88,13 @@ def fit(
         basins, it says which is wanted.
     order : {"auto", 1, 2, 3, 4}, optional
         The states for each measured signal, such as 2 for a position and its rate. "auto" lets the data
-        choose. Left out, it is 1 wherever that can follow the record, and else chosen.
+        choose. Left out, it is 1 wherever that can follow a record without inputs, and else chosen.
     system : System, optional
         Equations that you know, whose parameters are then estimated. With `library`, terms that they lack
         are found too.
+    stable_on : array_like or dict, optional
+        A `(low, high)` for each state, or for each signal and releases from rest. The model is chosen so
+        that the proved region holds this box. A warning says how much, if that is not all.
     find_release : bool, default True
         Whether to leave out a wait, hold or push before the free motion. `report.fitted` has the times
         that were used. Data that were read with `start` are always fitted from there.
@@ -100,7 +119,7 @@ def fit(
     Raises
     ------
     NotStableError
-        The data contradict a single stable equilibrium.
+        The data contradict a single stable equilibrium, or `stable_on`.
     SolverError
         No model could be fitted at all.
 
@@ -124,27 +143,41 @@ def fit(
         choice(constrain, (True, False), "constrain")
         choice(find_release, (True, False), "find_release")
         choice(solver, ("auto", "gurobi", "scip"), "solver")
-        data, wanted = specify(
-            as_data(x, t, missing=True), names, order, library, system, equilibrium, max_terms
-        )
+        if stable_on is not None and not constrain:
+            raise InputError("stable_on needs the constraints. Leave out constrain=False.")
+        data = as_driven_data(x, t, u, input_names)
+        data, wanted = specify(data, names, order, library, system, equilibrium, max_terms, stable_on)
+        record = Record(data, hold, checked_delays(data, hold, delay))
         most_in_V = None if max_lyapunov_terms is None else count(max_lyapunov_terms, "max_lyapunov_terms")
         terms_of_V = None
         if lyapunov_library is not None:
             frame = wanted.frame()
             terms_of_V = checked_library(lyapunov_library, data, frame.states, frame.outputs)
 
-        selector = Selector(Record(data), wanted, budget.part(_SEARCH_SHARE * budget.remaining))
-        orders, selection = _select(selector, order, find_release and not data.has_start, constrain)
+        selector = Selector(record, wanted, budget.part(_SEARCH_SHARE * budget.remaining))
+        orders, selection = _select(
+            selector, order, find_release and not (data.has_start or data.u), constrain
+        )
         hurried, solver = selector.budget.spent, "scip" if solver == "auto" else solver
 
-        settling = orders.selector.record.settling
-        stabiliser = Stabiliser(selection.search, settling, terms_of_V, most_in_V, solver, budget)
-        free = stabiliser.assess(selection.search.best)
-        chosen = stabiliser.impose(free) if constrain else free
+        search, box = selection.search, None
+        if stable_on is not None:
+            best, extent = (
+                search.best,
+                np.transpose([search.best.nodes.min(axis=0), search.best.nodes.max(axis=0)]),
+            )
+            box = operating_range(
+                stable_on, search.problem.dynamics.fixed(best.p, record.grid.u_mean), data, extent
+            )
+        assessor = Assessor(search, terms_of_V, most_in_V, box, input_ranges(data), budget)
+        free = assessor.proved(assessor.simulated(search.best))
+        chosen = (
+            Stabiliser(assessor, orders.selector.record.settling, solver).impose(free) if constrain else free
+        )
         status = (
             "interrupted" if budget.cancelled else "time limit" if hurried or budget.spent else "converged"
         )
-        model = make_model(data, orders, selection, free, chosen, status)
+        model = make_model(data, orders, selection, assessor, free, chosen, status)
     for doubt in model.report.warnings:
         warnings.warn(doubt, LyapSRWarning, stacklevel=2)
     named = _DEFAULT_LYAPUNOV_LIBRARY if terms_of_V is None else repr(terms_of_V)

@@ -1,22 +1,28 @@
 """The arguments of `fit` that describe the model, checked against the data."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 import sympy
 
-from .core.checks import Array, PerState, choice, count, length, point
+from .core.checks import Array, Box, PerState, as_box, by_name, choice, count, length, point, positive
 from .core.data import Data, require_motion
 from .core.dynamics import Dynamics
+from .core.inputs import HOLDS
 from .core.library import Library, LibraryLike, as_library, term_values
 from .core.names import NamesLike, make_states
 from .errors import InputError
+from .estimation.excitation import require_excitation
+from .estimation.initial_state import released_from_rest
+from .estimation.operating_range import OperatingRange
 from .estimation.order_selection import MAX_ORDER
 from .estimation.specification import KnownEquations, Specification, companion_states
 from .systems import System
 
 Order = int | Literal["auto"] | None
+Delay = float | str | Sequence[float | str] | Mapping[str, float | str]
 # Noise may carry a sample past the edge of a root's or a logarithm's domain, by this share of the range.
 _PAST_THE_EDGE = 0.05
 
@@ -29,6 +35,7 @@ def specify(
     system: System | None,
     equilibrium: PerState | None,
     max_terms: int | None,
+    stable_on: PerState | None,
 ) -> tuple[Data, Specification]:
     """The data with the signals' names, and what is wanted of them."""
     choice(order, (None, "auto", *range(1, MAX_ORDER + 1)), "order")
@@ -42,19 +49,27 @@ def specify(
     labels = given[:signals] if data.labels == data.names else data.labels
     data = replace(data, names=given[:signals], labels=labels)
     require_motion(data)
+    data = _with_inputs_of(system, data)
+    require_excitation(data)
+    inputs = tuple(map(sympy.Symbol, data.input_names))
     equations = None
     if system is None:
-        # So does an equilibrium with the rates, and a library that holds them.
-        places = signals if equilibrium is None else length(equilibrium)
-        fixed = fixed or (places // signals if signals < places <= MAX_ORDER * signals else None)
-        fixed = fixed or (None if library is None else _order_named_by(as_library(library), given))
-        states, measured = companion_states(given, signals, fixed or 1), make_states(data.names)
+        # So do an equilibrium or a box with the rates, and a library that holds them.
+        for places in (0 if equilibrium is None else length(equilibrium), _ranges_in(stable_on)):
+            fixed = fixed or (places // signals if signals < places <= MAX_ORDER * signals else None)
+        fixed = fixed or (None if library is None else _order_named_by(as_library(library), given, inputs))
+        states = companion_states(given, signals, fixed or 1, data.input_names)
+        measured = make_states(data.names)
     else:
         if fixed is not None:
             raise InputError("system has its own states. Leave out order=, and name only the signals.")
         data, equations = _match(data, system)
         states, measured = system.states, equations.dynamics.outputs
-    terms = None if library is None else checked_library(library, data, states, measured)
+    if shared := sorted(set(data.input_names) & {state.name for state in states}):
+        raise InputError(f"The name {shared[0]} is given to a state and to an input. Rename one.")
+    if stable_on is not None:
+        _box(stable_on, states, data)
+    terms = None if library is None else checked_library(library, data, (*states, *inputs), measured)
     most = (
         None if max_terms is None else count(max_terms, "max_terms", least=signals if system is None else 1)
     )
@@ -63,7 +78,58 @@ def specify(
         if equilibrium is None
         else _equilibrium(equilibrium, states, signals if system is None else None)
     )
-    return data, Specification(given, signals, fixed, terms, equations, rest, most)
+    return data, Specification(given, signals, fixed, terms, equations, rest, most, inputs)
+
+
+def checked_delays(data: Data, hold: str, delay: Delay) -> Array:
+    """One for each input, and NaN where it is to be found."""
+    choice(hold, ("auto", *HOLDS), "hold")
+    given = by_name(delay, data.input_names, "delay", data.input_labels)
+    entries = np.atleast_1d(np.array(given, dtype=object)).tolist()
+    if not data.u and (hold != "auto" or entries != ["auto"]):
+        raise InputError("hold and delay describe inputs, but there are none. Pass their samples as u=.")
+    if len(entries) not in (1, len(data.input_names)):
+        raise InputError(f"delay must be 'auto', a time, or one for each of {', '.join(data.input_names)}.")
+    delays = np.array([np.nan if d == "auto" else positive(d, "delay", zero=True) for d in entries])
+    if np.any(delays >= max(t[-1] - t[0] for t in data.t)):
+        raise InputError(f"delay={delay!r} is longer than the record. Give it in the units of t.")
+    return np.resize(delays, len(data.input_names))
+
+
+def operating_range(stable_on: PerState, model: Dynamics, data: Data, extent: Array) -> OperatingRange:
+    """In the states. Ranges of the signals stand for releases from rest, with the inputs at their mean."""
+    wanted = OperatingRange(*np.transpose(_box(stable_on, model.states, data)))
+    if len(wanted.low) < len(model.states):
+        starts = np.array([released_from_rest(model, y, extent) for y in wanted.starts])
+        return OperatingRange(starts.min(axis=0), starts.max(axis=0))
+    return wanted
+
+
+def _box(stable_on: PerState, states: tuple[sympy.Symbol, ...], data: Data) -> Box:
+    is_of_signals = _ranges_in(stable_on) == len(data.names) < len(states)
+    return as_box(stable_on, data.names if is_of_signals else states, "stable_on")
+
+
+def _ranges_in(box: PerState | None) -> int:
+    return 0 if box is None else len(box) if isinstance(box, Mapping) else length(box) // 2
+
+
+def _with_inputs_of(system: System | None, data: Data) -> Data:
+    """Columns that bear the names of a system's inputs are those. Others count by position."""
+    if not isinstance(system, System):
+        return data
+    names = tuple(u.name for u in system.inputs)
+    if len(names) != len(data.input_names):
+        raise InputError(
+            f"The system has {len(names)} inputs, and the data have {len(data.input_names)}. Name them with "
+            "System(..., inputs=[...]), and pass a column for each as u=."
+        )
+    own = data.input_names if set(data.input_names) == set(names) else names
+    order = [own.index(name) for name in names]
+    labels = tuple(data.input_labels[j] for j in order)
+    return replace(
+        data, u=data.u and tuple(u[:, order] for u in data.u), input_names=names, input_labels=labels
+    )
 
 
 def checked_library(
@@ -85,11 +151,13 @@ def checked_library(
     return library
 
 
-def _order_named_by(library: Library, signals: tuple[str, ...]) -> int | None:
+def _order_named_by(
+    library: Library, signals: tuple[str, ...], inputs: tuple[sympy.Symbol, ...]
+) -> int | None:
     """Where the terms hold rates, the least order that has them all."""
     for order in range(1, MAX_ORDER + 1):
         try:
-            library.terms(companion_states(signals, len(signals), order))
+            library.terms((*companion_states(signals, len(signals), order), *inputs))
         except InputError:
             continue
         return order if order > 1 else None
@@ -122,7 +190,7 @@ def _match(data: Data, system: System) -> tuple[Data, KnownEquations]:
         if system.bounds[name][0] < system.bounds[name][1]
     }
     f, outputs = (system._with_numbers(part, but=free) for part in (system.f, outputs))
-    dynamics = Dynamics(system.states, f, parameters=tuple(free), outputs=outputs)
+    dynamics = Dynamics(system.states, f, inputs=system.inputs, parameters=tuple(free), outputs=outputs)
     if data.labels == data.names and set(outputs) <= set(system.states):
         data = replace(data, labels=tuple(map(str, outputs)))
     return data, KnownEquations(dynamics, free, None if system.start is None else np.array(system.start))

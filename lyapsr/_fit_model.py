@@ -5,13 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._stabilise import AssessedFit
+from ._assess import AssessedFit, Assessor
+from ._fit_stability import reach, stability_findings, stability_warnings
 from .claims import region_sentence
 from .core.checks import Array
 from .core.data import Data
 from .core.decimals import exact, in_decimals
+from .core.driven_simulation import simulate_driven
 from .core.dynamics import Dynamics
 from .core.expressions import numeric, to_text
+from .core.inputs import NO_INPUTS, Inputs
 from .core.simulation import simulate, within_domain
 from .estimation import diagnostics
 from .estimation.model_selection import Selection
@@ -41,6 +44,7 @@ def make_model(
     whole: Data,
     choice: OrderSelection,
     selection: Selection,
+    assessor: Assessor,
     free: AssessedFit,
     chosen: AssessedFit,
     status: str,
@@ -48,11 +52,15 @@ def make_model(
     """`whole` has all samples, of which `choice` may have fitted only the last."""
     search, problem, fit, region = selection.search, selection.search.problem, chosen.fit, chosen.region
     record, dynamics, end = choice.selector.record, problem.dynamics, chosen.long_run
-    V, equilibrium = (None, end.equilibrium) if region is None else (region.V, np.array(region.equilibrium))
-    outputs = dynamics.with_numbers(dynamics.outputs, fit.p)
-    model = Dynamics(dynamics.states, chosen.f, outputs=outputs)
-    starts = tuple(_starts(record.data, problem, chosen))
-    simulated, others = _simulated(record.data, problem, chosen, model, starts), rivals(search, fit)
+    V, grid = None if region is None else region.V, problem.grid
+    # With a target, the region's own point is only one within that.
+    equilibrium = end.equilibrium if region is None or grid.is_driven else np.array(region.equilibrium)
+    model, delays = dynamics.fixed(fit.p), fit.p[dynamics.delay_columns]
+    inputs = record.inputs[grid.inputs.hold].delayed(delays) if grid.is_driven else NO_INPUTS
+    # No input is known before a run, so a driven one cannot be followed back from its first value.
+    data = record.since(grid.t[[rows[0] for rows in grid.runs]]).data if grid.is_driven else record.data
+    starts = tuple(_starts(data, problem, chosen))
+    simulated, others = _simulated(data, problem, chosen, model, inputs, starts), rivals(search, fit)
     joint = covariance(search, fit)
     parameters = parameter_estimates(search, fit, joint)
     cut_short = f"The fit was cut short ({status}), so better terms or a larger region may exist."
@@ -72,21 +80,33 @@ def make_model(
         noise=tuple(simulated.noise.tolist()),
         error=tuple(simulated.error.tolist()),
         starts=starts,
-        fitted=tuple((float(t[0]), float(t[-1])) for t in record.data.t),
+        fitted=tuple((float(t[0]), float(t[-1])) for t in data.t),
         rivals=others,
         proof=f"Nothing is proved: {chosen.reason}"
         if region is None
         else region_sentence("fit", region, None),
-        findings=(*_stretches(whole, record.data), *_rests(problem, chosen, starts)),
+        findings=(
+            *_stretches(whole, record.data),
+            *_rests(problem, chosen, starts),
+            *stability_findings(chosen),
+        ),
+        reach=reach(chosen),
+        stable_on=() if assessor.stable_on is None else assessor.stable_on.box,
+        input_ranges=tuple(assessor.input_ranges.values()),
+        input_means=tuple(grid.u_mean.tolist()),
+        input_labels=whole.input_labels,
         notes=(*whole.notes, *_notes(problem, free, chosen)),
         warnings=(
             *([] if status == "converged" else [cut_short]),
-            *_stability_warnings(free, chosen, simulated.coverage),
+            *stability_warnings(free, chosen, assessor.stable_on, simulated.coverage),
+            *diagnostics.of_the_inputs(whole, chosen.f),
             *diagnostics.of_the_record(problem, fit, record.settling, V, end),
             *diagnostics.of_the_parameters(search, fit, joint),
             *diagnostics.of_the_terms(choice, selection, fit, others),
         ),
     )
+    own = dynamics.parameters[: len(dynamics.parameters) - len(delays)]
+    named = {symbol.name: value for symbol, value in zip(own, dynamics.theta(fit.p).tolist(), strict=False)}
     return Model(
         dynamics.states,
         chosen.f,
@@ -96,8 +116,11 @@ def make_model(
         report,
         whole.labels,
         selection.order,
-        outputs=outputs,
-        parameters={each.term: each.value for each in parameters if problem.structure.stands_alone},
+        outputs=model.outputs,
+        parameters=named if problem.structure.stands_alone else {},
+        inputs=dynamics.inputs,
+        hold=grid.inputs.hold or None,
+        delays=tuple(delays.tolist()),
     )
 
 
@@ -106,6 +129,7 @@ def _simulated(
     problem: ShootingProblem,
     chosen: AssessedFit,
     model: Dynamics,
+    inputs: Inputs,
     starts: tuple[tuple[float, ...], ...],
 ) -> _Simulated:
     """Each run in one piece. Where that fails, its error is infinite."""
@@ -114,8 +138,13 @@ def _simulated(
     measured = [
         (k, model.states.index(output)) for k, output in enumerate(model.outputs) if output in model.states
     ]
-    for start, run, t in zip(starts, data.x, data.t, strict=True):
-        path = simulate(model, np.array(start), t, tolerance=float(tolerance))[0]
+    for number, (start, run, t, rows) in enumerate(
+        zip(starts, data.x, data.t, problem.grid.runs, strict=True)
+    ):
+        guess = chosen.fit.nodes[rows] if np.array_equal(problem.grid.t[rows], t) else None
+        path = simulate_driven(
+            model, np.array(start), t, inputs, number, tolerance=float(tolerance), guess=guess
+        )[0]
         for first in range(0, len(t), _SAMPLES_PER_BLOCK):
             y, states = (part[first : first + _SAMPLES_PER_BLOCK] for part in (run, path))
             errors = np.nan_to_num((y - model.observe(states)) ** 2, nan=np.inf)
@@ -133,7 +162,9 @@ def _simulated(
 
 def _starts(data: Data, problem: ShootingProblem, chosen: AssessedFit) -> Iterator[tuple[float, ...]]:
     """At each run's first time, even where its first values are missing."""
-    backwards = Dynamics(problem.dynamics.states, tuple(-rate for rate in chosen.f))
+    backwards = Dynamics(
+        problem.dynamics.states, tuple(-rate for rate in chosen.f), inputs=problem.dynamics.inputs
+    )
     for rows, t in zip(problem.grid.runs, data.t, strict=True):
         start = chosen.fit.nodes[rows[0]]
         if (missing := problem.grid.t[rows[0]] - t[0]) > 0:
@@ -156,7 +187,7 @@ def _rests(
     states, end = problem.dynamics.states, chosen.long_run
     sums = (
         conserved_sums(Uncertainty().inclusion(list(map(exact, chosen.f)), states))
-        if end.is_continuum
+        if end.is_continuum and not end.is_driven
         else []
     )
     for whole in sums:
@@ -171,8 +202,11 @@ def _rests(
 
 def _notes(problem: ShootingProblem, free: AssessedFit, chosen: AssessedFit) -> Iterator[str]:
     grid, dynamics, equilibrium = problem.grid, problem.dynamics, chosen.long_run.equilibrium
-    if len(dynamics.states) > len(dynamics.outputs) and equilibrium is not None and not chosen.long_run.fault:
-        yield from filter(None, [diagnostics.time_scales(chosen.f, dynamics.states, equilibrium)])
+    has_hidden = len(dynamics.states) > len(dynamics.outputs)
+    if (has_hidden or grid.is_driven) and equilibrium is not None and not chosen.long_run.fault:
+        yield from filter(
+            None, [diagnostics.time_scales(dynamics.fixed(chosen.fit.p, grid.u_mean), equilibrium)]
+        )
     if outliers := grid.spikes + int(np.sum((problem.weight == 0) & (grid.count > 0))):
         yield f"Values left out as outliers: {outliers}."
     if grid.count.max() > 1:
@@ -180,19 +214,3 @@ def _notes(problem: ShootingProblem, free: AssessedFit, chosen: AssessedFit) -> 
     if chosen is not free:
         equations = "; ".join(short_equations(dynamics, free.fit.p))
         yield f"The Lyapunov conditions changed the model. Without them it would be {equations}."
-
-
-def _stability_warnings(free: AssessedFit, chosen: AssessedFit, coverage: float | None) -> Iterator[str]:
-    longer = "Record until the motion has died down."
-    if fault := free.long_run.fault:
-        imposed = " Stability was imposed, and the data do not show it." if chosen is not free else ""
-        yield f"The model that fits best {fault}.{imposed} {longer}"
-    elif chosen is not free and free.region is None:
-        yield f"The model that fits best has no proved region, so stability was imposed. {longer}"
-    elif chosen.region is None and not chosen.long_run.is_continuum:
-        yield "No region of attraction was proved, so the model may not be stable. Simulate it before use."
-    if coverage is not None and coverage < 0.5 and not chosen.long_run.others:
-        yield (
-            "Most samples lie outside the proved region, and nothing is proved about them. "
-            "region_of_attraction searches longer."
-        )

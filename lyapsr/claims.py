@@ -5,9 +5,11 @@ from collections.abc import Sequence
 
 import sympy
 
+from .core.checks import Box
 from .core.decimals import exact
 from .core.expressions import to_text
 from .proof.check import wording
+from .proof.check.containment import holds_box
 from .proof.check.region import Region
 from .report import Report
 
@@ -48,6 +50,11 @@ def region_sentence(
     return " ".join([start, claim, *region._details(None if own else region.equations)])
 
 
+def output_sentence(names: Sequence[str], bounds: Box) -> str:
+    sides = (f"{low!r} <= {name} <= {high!r}" for name, (low, high) in zip(names, bounds, strict=True))
+    return f"Within the target, {', '.join(sides)}."
+
+
 def as_claim(text: str) -> str:
     """Text that no proof in this process stands behind, with "claimed" for "proved" unless it is denied.
 
@@ -70,5 +77,15 @@ def verdict_lines(report: Report, sentence: str | None, region: Region | None, *
         if report.coverage is not None and is_reported:
             # Round down: 99.96% is not all of them.
             lines.append(f"The region holds {int(report.coverage * 1000 + 1e-9) / 10:g}% of the samples.")
+        if report.reach is not None and report.reach > 1 and is_reported:
+            lines.append(f"It reaches {report.reach:g} times as far from the equilibrium as the data.")
+        # The report only says which box was asked for. That the region holds it is proved here.
+        if len(box := report.stable_on) == len(region.states) and holds_box(
+            region, tuple((a, b) for a, b in box)
+        ):
+            sides = (
+                f"{in_full(a)} <= {x} <= {in_full(b)}" for x, (a, b) in zip(region.states, box, strict=True)
+            )
+            lines.append(f"Proved: the region holds all of {', '.join(sides)}.")
         lines.append(wording.scope(region._uncertainty, "the learned model"))
     return lines + [f"Warning: {as_claim(warning) if loaded else warning}" for warning in report.warnings]

@@ -3,32 +3,38 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
 from . import claims, printing
-from .core.checks import Array, PathLike, PerState, by_name, length, point, real_array
-from .core.data import Data, RunsLike, as_data, check_times
+from .core.checks import Array, Box, PathLike, PerState, by_name, length, point, real_array
+from .core.data import Data, RunsLike, check_times
 from .core.decimals import exact
-from .core.derivatives import differentiate
-from .core.dynamics import Dynamics
+from .core.drive import Drive
+from .core.driven_data import InputLike, as_driven_data
+from .core.dynamics import NO_PARAMETERS, Dynamics
 from .core.expressions import numeric, show
-from .core.names import as_points, names_from_labels
+from .core.names import as_points, names_from_labels, unused
 from .core.pieces import Clamped
-from .core.simulation import simulate
 from .errors import InputError, LyapSRWarning
 from .estimation.initial_state import initial_state, released_from_rest
+from .estimation.linearisation import equilibrium_at, matrices
+from .estimation.scoring import derivative_score
 from .io import storage
+from .proof.check.containment import bounds_on_target
 from .proof.check.region import Region, is_proved
 from .report import Report
+
+if TYPE_CHECKING:
+    from scipy.signal import StateSpace
 
 
 @dataclass(frozen=True, repr=False)
 class Model:
-    """Learned equations x' = f(x), with a Lyapunov function and the region in which they converge.
+    """Learned equations x' = f(x, u), with a Lyapunov function and the region in which they converge.
 
     Attributes
     ----------
@@ -39,7 +45,7 @@ class Model:
     V : sympy.Expr or None
         The Lyapunov function, or None where there is none, as for a baseline.
     equilibrium : tuple of float or None
-        Where f vanishes, or None where that is not known.
+        Where f vanishes, with any inputs at their mean; or None where that is not known.
     region : Region or None
         Where the model is proved to converge, or None; the summary then says why.
     report : Report
@@ -52,6 +58,12 @@ class Model:
         The measured signals, in terms of the states.
     parameters : dict
         The fitted value of each parameter of a `System`, by name. `f` and `outputs` hold these numbers.
+    inputs : tuple of sympy.Symbol
+        The signals from outside that f holds.
+    hold : {"step", "linear", "smooth"} or None
+        How they behave between samples.
+    delays : tuple of float
+        Their dead times.
 
     Examples
     --------
@@ -74,6 +86,9 @@ class Model:
     order: int = 1
     outputs: tuple[sympy.Expr, ...] = field(default=(), kw_only=True)
     parameters: dict[str, float] = field(default_factory=dict, hash=False, kw_only=True)
+    inputs: tuple[sympy.Symbol, ...] = field(default=(), kw_only=True)
+    hold: str | None = field(default=None, kw_only=True)
+    delays: tuple[float, ...] = field(default=(), kw_only=True)
     _loaded: bool = field(default=False, compare=False, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -88,13 +103,21 @@ class Model:
         """The states' names."""
         return tuple(state.name for state in self.states)
 
-    def predict(self, x: RunsLike) -> Array | list[Array]:
-        """The derivatives f(x).
+    @property
+    def output_bounds(self) -> Box | None:
+        """Each output's `(low, high)` in the region's target, or None where no target is proved."""
+        region = self._proved_region
+        return None if region is None else bounds_on_target(region, self.outputs)
+
+    def predict(self, x: RunsLike, u: Any = None) -> Array | list[Array]:
+        """The derivatives f(x, u).
 
         Parameters
         ----------
         x : array_like, pandas.DataFrame or list of these
             One state, an array `(samples, states)`, or a list of such arrays.
+        u : array_like, pandas.DataFrame or list of these, optional
+            The inputs that act on those states, after any dead time; or a constant for each.
 
         Returns
         -------
@@ -102,15 +125,19 @@ class Model:
             Shaped like `x`.
         """
         if isinstance(x, list | tuple) and x and getattr(x[0], "ndim", 0) == 2:
-            return [np.asarray(self.predict(run)) for run in x]
+            each = u if isinstance(u, list | tuple) and len(u) == len(x) and np.ndim(u[0]) else [u] * len(x)
+            return [np.asarray(self.predict(*run)) for run in zip(x, each, strict=True)]
         points, size = real_array(self._in_order(x), "x"), len(self.states)
         if size > 1 and points.shape[-1:] != (size,) or points.ndim > 1 and points.shape[-1] != size:
             raise InputError(
                 f"x has shape {points.shape}. Give one column for each of {', '.join(self.names)}."
             )
-        return numeric(self.f, self.states)(points.reshape(-1, size)).reshape(points.shape)
+        rows = points.reshape(-1, size)
+        if self.inputs or u is not None:
+            rows = np.hstack([rows, self._drive(u, np.arange(len(rows), dtype=float)).samples])
+        return numeric(self.f, self._dynamics.variables)(rows).reshape(points.shape)
 
-    def simulate(self, x0: PerState, t: ArrayLike) -> Array:
+    def simulate(self, x0: PerState, t: ArrayLike, u: InputLike | None = None) -> Array:
         """The trajectory from a first state. If it diverges, a warning says when, and later states are NaN.
 
         Parameters
@@ -119,13 +146,19 @@ class Model:
             The state at the first time. Or the measured signals alone, for a release from rest.
         t : array_like
             Rising times.
+        u : array_like, dict or callable, optional
+            The inputs: a sample for each time, constants, or a function of time. The model's `hold` and
+            `delays` apply. Before the first time, each input has its first value.
 
         Returns
         -------
         numpy.ndarray
             The states `(times, states)`.
         """
-        x, failure = simulate(self._dynamics, self._start(x0), check_times(t, "t"))
+        drive = self._drive(u, check_times(t, "t"))
+        for doubt in printing.outside_lines(self.inputs, drive.samples, self.report.input_ranges):
+            warnings.warn(doubt, LyapSRWarning, stacklevel=2)
+        x, failure = drive.simulate(self._dynamics, self._start(x0, drive))
         if failure:
             warnings.warn(f"The simulation {failure}. Later states are NaN.", LyapSRWarning, stacklevel=2)
         return x
@@ -147,7 +180,9 @@ class Model:
         is_one = np.ndim(x) < 2 and points.size == len(self.states)
         return self._dynamics.observe(points.ravel() if is_one else points)
 
-    def initial_state(self, y: Data | ArrayLike, t: ArrayLike | None = None) -> Array:
+    def initial_state(
+        self, y: Data | ArrayLike, t: ArrayLike | None = None, u: InputLike | None = None
+    ) -> Array:
         """The state at the first time whose simulation follows these measurements best.
 
         Parameters
@@ -156,6 +191,8 @@ class Model:
             One run of the measured signals, of five samples or more. NaN marks a missing value.
         t : float or array_like, optional
             The time step or the sample times, as for `fit`.
+        u : array_like, dict or callable, optional
+            The inputs, as for `simulate`. By default those that `y` holds.
 
         Returns
         -------
@@ -171,15 +208,55 @@ class Model:
         >>> model.initial_state(np.exp(-t / 10) * np.sin(2 * t), t).round(3) + 0
         array([0., 2.])
         """
-        data = as_data(self._signals_in_order(y), t, missing=True)
+        data = as_driven_data(self._signals_in_order(y), t)
         if len(data.x) > 1 or len(data.names) != len(self.outputs):
             raise InputError(
                 f"y has {len(data.x)} runs of {len(data.names)} signals. Give one run, with a column for "
                 f"each of {', '.join(self._signals)}."
             )
-        return initial_state(self._dynamics, data.x[0], data.t[0], self._extent)
+        inputs = self._drive(self._inputs_of(data)[0] if u is None else u, data.t[0]).inputs
+        return initial_state(self._dynamics, data.x[0], data.t[0], inputs, self._extent, self.report.noise)
 
-    def score(self, x: Data | RunsLike, t: RunsLike | None = None, *, x_dot: RunsLike | None = None) -> float:
+    def linearize(self, u: PerState | None = None) -> "StateSpace":
+        """The linear model in deviations from an equilibrium. It leaves out the `delays` and dry friction.
+
+        Parameters
+        ----------
+        u : array_like or dict, optional
+            The constant inputs under which that equilibrium holds. By default their mean in the data.
+
+        Returns
+        -------
+        scipy.signal.StateSpace
+            For python-control, pass its matrices to `control.ss`. Without inputs, B is one column of zeros.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import lyapsr
+        >>> lyapsr.fit(np.exp(-np.arange(50) / 10), 0.1).linearize().A.tolist()
+        [[-1.0]]
+        """
+        from scipy.signal import StateSpace
+
+        mean = np.array(self.report.input_means or [0.0] * len(self.inputs))
+        wanted = mean if u is None else self._drive(u, np.zeros(1)).samples[0]
+        if self.equilibrium is not None:
+            x = equilibrium_at(self._dynamics, wanted, np.array(self.equilibrium), mean)
+        elif self._extent is not None and self.inputs:
+            x = self._extent.mean(axis=1)  # A plant that integrates has no one equilibrium.
+        else:
+            raise InputError("This model has no known equilibrium. Give it one with dataclasses.replace.")
+        return StateSpace(*matrices(self._dynamics, x, wanted))
+
+    def score(
+        self,
+        x: Data | RunsLike,
+        t: RunsLike | None = None,
+        *,
+        x_dot: RunsLike | None = None,
+        u: RunsLike | None = None,
+    ) -> float:
         """R² of the predicted derivatives, averaged over the states, as in PySINDy.
 
         Noise in `x` lowers the score of even the true model; compare `simulate` with such data instead.
@@ -190,42 +267,34 @@ class Model:
             Trajectories, as for `fit`. A model whose hidden states are rates also takes the signals alone.
         x_dot : array_like, optional
             Their derivatives. By default they are differenced.
+        u : array_like, optional
+            Their inputs, as for `fit`.
 
         Returns
         -------
         float
             1 for a perfect prediction, and 0 for one that is no better than the mean.
         """
-        data = as_data(self._in_order(x), t, x_dot=self._in_order(x_dot))
-        runs, rates = list(data.x), data.x_dot
-        if len(data.names) == (signals := len(self.outputs)) < len(self.states):
-            if (*self.outputs, *self.f[:-signals]) != self.states:
-                raise InputError(
-                    "x lacks this model's hidden states. Compare observe(simulate(...)) with it instead."
-                )
-            while runs[0].shape[1] < len(self.states):
-                speeds = rates or [
-                    differentiate(run[:, -signals:], times) for run, times in zip(runs, data.t, strict=True)
-                ]
-                runs, rates = [np.hstack(pair) for pair in zip(runs, speeds, strict=True)], None
-        measured = np.vstack(
-            rates or [differentiate(r, times) for r, times in zip(runs, data.t, strict=True)]
-        )
-        error = np.mean((measured - self.predict(np.vstack(runs))) ** 2, axis=0)
-        spread = measured.var(axis=0)
-        return float(np.mean(1 - np.divide(error, spread, out=1.0 * (error > 0), where=spread > 0)))
+        data = as_driven_data(self._in_order(x), t, u, x_dot=self._in_order(x_dot), missing=False)
+        inputs = [self._drive(*run).inputs for run in zip(self._inputs_of(data), data.t, strict=True)]
+        return derivative_score(self._dynamics, data, inputs)
 
-    def to_function(self) -> Callable[[float, ArrayLike], Array]:
+    def to_function(self) -> Callable[..., Array]:
         """The equations as a plain function.
 
         Returns
         -------
         callable
-            `fun(t, x)`, as `scipy.integrate.solve_ivp` takes it. A root is zero past its edge, so that a tank
-            can run dry. Dry friction needs `simulate`, which sticks.
+            `fun(t, x)`, as `scipy.integrate.solve_ivp` takes it; with inputs, `fun(t, x, u)`. A root is zero
+            past its edge, so that a tank can run dry. Dry friction needs `simulate`, which sticks.
         """
-        function = Clamped(self.f, self.states)
-        return lambda t, x: np.array(np.broadcast_arrays(*function(np.asarray(x, dtype=float))), dtype=float)
+        function = Clamped(self.f, self.states, self.inputs)
+
+        def fun(t: float, x: ArrayLike, u: ArrayLike = ()) -> Array:
+            rates = function(np.asarray(x, dtype=float), *np.atleast_1d(u))
+            return np.array(np.broadcast_arrays(*rates), dtype=float)
+
+        return fun
 
     def to_latex(self) -> str:
         """The equations and V as LaTeX.
@@ -265,7 +334,7 @@ class Model:
 
     @property
     def _dynamics(self) -> Dynamics:
-        return Dynamics(self.states, self.f, outputs=self.outputs)
+        return Dynamics(self.states, self.f, inputs=self.inputs, outputs=self.outputs)
 
     @property
     def _signals(self) -> tuple[str, ...]:
@@ -276,7 +345,11 @@ class Model:
             else [f"y{k + 1}" for k in range(len(self.outputs))]
         )
         return tuple(
-            y.name if y in self.states else name
+            y.name
+            if y in self.states
+            else name
+            if name not in self.names
+            else unused(f"{name}_measured", self.names)
             for y, name in zip(self.outputs, names_from_labels(own), strict=True)
         )
 
@@ -293,10 +366,24 @@ class Model:
             self.states, self.f, self.V, measured, self.report.symbols, self.equilibrium
         )
 
-    def _start(self, x0: PerState) -> Array:
+    def _drive(self, u: InputLike | None, t: Array) -> Drive:
+        delays = np.array(self.delays or [0.0] * len(self.inputs))
+        return Drive.of(u, t, self.inputs, self.report.input_labels, self.hold or "step", delays)
+
+    def _inputs_of(self, data: Data) -> list[Any]:
+        """For each run, by name where the data have this model's names."""
+        for own in (tuple(map(str, self.inputs)), self.report.input_labels):
+            for theirs in (data.input_names, data.input_labels):
+                if data.u and own and sorted(own) == sorted(theirs):
+                    return [run[:, list(map(theirs.index, own))] for run in data.u]
+        return list(data.u or [None] * len(data.x))
+
+    def _start(self, x0: PerState, drive: Drive) -> Array:
         if length(x0) == len(self.outputs) < len(self.states):
             y = point(self._signals_in_order(x0), self._signals, "x0")
-            return released_from_rest(self._dynamics, y, self._extent)
+            return released_from_rest(
+                self._dynamics.fixed(NO_PARAMETERS, drive.inputs(np.zeros(1))[:, 0]), y, self._extent
+            )
         return point(self._in_order(x0), self.states, f"x0 ({', '.join(self.names)})")
 
     def _signals_in_order(self, y: Any) -> Any:
@@ -318,8 +405,11 @@ class Model:
 
     def _verdict(self) -> list[str]:
         region = self._proved_region
-        findings = [claims.as_claim(line) if self._loaded else line for line in self.report.findings]
+        findings = printing.input_lines(self.inputs, self.hold, self.delays, self.report.input_means)
+        findings += [claims.as_claim(line) if self._loaded else line for line in self.report.findings]
         sentence = None if region is None else self._sentence(region)
+        if sentence is not None and self.inputs and self._printed.outputs and (bounds := self.output_bounds):
+            findings.append(claims.output_sentence(self._signals, bounds))
         return findings + claims.verdict_lines(self.report, sentence, region, loaded=self._loaded)
 
     def __repr__(self) -> str:

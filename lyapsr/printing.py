@@ -5,10 +5,12 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
 import sympy
 from sympy.printing.latex import LatexPrinter, greek_letters_set, tex_greek_dictionary
 
 from .claims import as_claim
+from .core.checks import Array
 from .core.decimals import exact, in_decimals, rounded
 from .core.expressions import to_display, to_text
 from .core.symbolic import States
@@ -119,6 +121,31 @@ def error_lines(report: Report, signals: Sequence[str]) -> list[str]:
     return [
         f"Error of a free simulation: {', '.join(errors)} (root mean square, over the standard deviation)"
     ] * bool(errors)
+
+
+def input_lines(
+    inputs: States, hold: str | None, delays: Sequence[float], means: Sequence[float]
+) -> list[str]:
+    if not inputs:
+        return []
+    parts = [f"{u} acts after a dead time of {d:.12g}." for u, d in zip(inputs, delays, strict=False) if d]
+    between = {"linear": "a line", "smooth": "a cubic spline"}.get(hold or "", "constant")
+    parts.append(
+        f"Between samples, {' and '.join(map(str, inputs))} {'are' if inputs[1:] else 'is'} {between}."
+    )
+    mean = ", ".join(f"{u} = {value:.6g}" for u, value in zip(inputs, means, strict=False))
+    return [" ".join(parts + [f"The mean input is {mean}."] * bool(mean))]
+
+
+def outside_lines(inputs: States, samples: Array, ranges: Sequence[Sequence[float]]) -> list[str]:
+    """For each input that leaves the range in which it was fitted."""
+    return [
+        f"The input {u} spans {np.nanmin(values):.4g} to {np.nanmax(values):.4g}, and was fitted from "
+        f"{low:g} to {high:g}. Outside that, the model is extrapolated and nothing is proved. Fit a record "
+        "that covers it."
+        for u, values, (low, high) in zip(inputs, samples.T, ranges, strict=False)
+        if np.nanmin(values) < low or np.nanmax(values) > high
+    ]
 
 
 def report_lines(report: Report, *, loaded: bool) -> list[str]:

@@ -102,6 +102,12 @@ class Report:
         What the fit found besides the equations: a release, a conserved sum or a line of equilibria.
     symbols
         Short names under which the states print, where their headers are long.
+    reach
+        How many times as far from the equilibrium as the data the region reaches. It is sampled.
+    stable_on
+        The `(low, high)` of each state that the region was asked to hold.
+    input_ranges, input_means, input_labels
+        Each input's `(low, high)` and mean in the data, and what it was called at its source.
     """
 
     method: str
@@ -131,3 +137,8 @@ class Report:
     fitted: tuple[tuple[float, ...], ...] = ()
     findings: tuple[str, ...] = ()
     symbols: tuple[str, ...] = ()
+    reach: float | None = None
+    stable_on: tuple[tuple[float, ...], ...] = ()
+    input_ranges: tuple[tuple[float, ...], ...] = ()
+    input_means: tuple[float, ...] = ()
+    input_labels: tuple[str, ...] = ()

@@ -10,11 +10,13 @@ from numpy.typing import ArrayLike
 from .core.checks import PerState, by_name, choice, count, point, positive, real_array
 from .core.data import Data, as_data, check_times
 from .core.derivatives import METHODS, differentiate
+from .core.drive import Drive
+from .core.driven_data import InputLike, as_driven_data
 from .core.dynamics import Dynamics, with_numbers
 from .core.expressions import numeric
+from .core.inputs import HOLDS
 from .core.names import NamesLike, make_states, states_of
 from .core.parsing import FieldLike, parse, right_hand_sides
-from .core.simulation import simulate
 from .core.symbolic import States
 from .errors import InputError
 
@@ -42,6 +44,8 @@ class System:
         Elsewhere, as in `generate`, the guess is its value.
     outputs : sequence of str or sympy.Expr, optional
         What is measured, in terms of the states and parameters. By default the states.
+    inputs : sequence of str, optional
+        Names in the equations that stand for signals from outside.
 
     Examples
     --------
@@ -60,6 +64,7 @@ class System:
     outputs: tuple[sympy.Expr, ...]
     parameters: dict[str, float] = field(hash=False)
     bounds: dict[str, tuple[float, float]] = field(hash=False, repr=False)
+    inputs: tuple[sympy.Symbol, ...]
 
     def __init__(
         self,
@@ -71,10 +76,18 @@ class System:
         samples: int = 1000,
         parameters: Mapping[str, float | Sequence[float]] | None = None,
         outputs: FieldLike | None = None,
+        inputs: NamesLike = None,
     ) -> None:
         states = states_of(f, names)
-        given = _parameters({} if parameters is None else parameters, states)
-        symbols = (*states, *map(sympy.Symbol, given))
+        drivers = (
+            ()
+            if inputs is None or (isinstance(inputs, list | tuple) and not inputs)
+            else make_states(inputs, what="signal")
+        )
+        if shared := set(states) & set(drivers):
+            raise InputError(f"The name {shared.pop()} is given to a state and to an input. Rename one.")
+        given = _parameters({} if parameters is None else parameters, (*states, *drivers))
+        symbols = (*states, *drivers, *map(sympy.Symbol, given))
         if len(rates := right_hand_sides(f, states)) != len(states):
             raise InputError(f"f has {len(rates)} equations for {len(states)} states. Give one per state.")
         measured = states if outputs is None else right_hand_sides(outputs)
@@ -90,15 +103,19 @@ class System:
             outputs=tuple(parse(output, symbols, what="The output") for output in measured),
             parameters={name: guess for name, (guess, _, _) in given.items()},
             bounds={name: (low, high) for name, (_, low, high) in given.items()},
+            inputs=drivers,
         )
+        if any(output.has(*drivers) for output in self.outputs):
+            raise InputError("An output cannot hold an input. Give the sensor a state with a short lag.")
         if not self.outputs or not all(output.has(*states) for output in self.outputs):
             raise InputError("outputs must be one or more expressions, each of which holds a state.")
         for symbol in symbols[len(states) :]:
             if not any(each.has(symbol) for each in (*self.f, *self.outputs)):
-                raise InputError(f"The parameter {symbol} is in no equation and no output. Leave it out.")
+                kind = "input" if symbol in drivers else "parameter"
+                raise InputError(f"The {kind} {symbol} is in no equation and no output. Leave it out.")
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update({"outputs": state["states"], "parameters": {}, "bounds": {}} | state)
+        vars(self).update({"outputs": state["states"], "parameters": {}, "bounds": {}, "inputs": ()} | state)
 
     def _with_numbers(
         self, expressions: Sequence[sympy.Expr], but: Container[sympy.Symbol] = ()
@@ -110,7 +127,8 @@ class System:
     @property
     def _dynamics(self) -> Dynamics:
         """With the guesses as the parameters' values."""
-        return Dynamics(self.states, self._with_numbers(self.f), outputs=self._with_numbers(self.outputs))
+        f, outputs = self._with_numbers(self.f), self._with_numbers(self.outputs)
+        return Dynamics(self.states, f, inputs=self.inputs, outputs=outputs)
 
 
 def _parameters(
@@ -146,6 +164,8 @@ def generate(
     starts: PerState | None = None,
     t: ArrayLike | None = None,
     *,
+    u: InputLike | None = None,
+    hold: str = "step",
     noise: float = 0.0,
     noise_on: str = "states",
     derivatives: str = "differenced",
@@ -161,6 +181,10 @@ def generate(
         A first state, or a list of them for several runs. By default the system's own.
     t : array_like, optional
         The sample times of every run, even or not. By default the system's own.
+    u : array_like, dict or callable, optional
+        The inputs of every run, where the system has any: as for `Model.simulate`.
+    hold : {"step", "linear", "smooth"}, default "step"
+        How samples of the inputs are joined.
     noise : float, default 0
         The standard deviation of added Gaussian noise.
     noise_on : {"states", "derivatives"}, default "states"
@@ -190,16 +214,23 @@ def generate(
     firsts = firsts.reshape(-1, 1) if len(system.states) == 1 else np.atleast_2d(firsts)
     times = check_times(np.arange(system.samples) * system.step if t is None else t, "t")
     dynamics, clean = system._dynamics, []
+    drive = Drive.of(u, times, system.inputs, (), choice(hold, HOLDS, "hold"), np.zeros(len(system.inputs)))
     for first in firsts:
-        run, failure = simulate(dynamics, point(first, system.states, "A start"), times)
+        run, failure = drive.simulate(dynamics, point(first, system.states, "A start"))
         if failure:
             raise InputError(f"The run from {first.tolist()} {failure}. Start elsewhere, or stop earlier.")
         clean.append(run)
-    f, observe = numeric(dynamics.known, system.states), dynamics.observe
-    rates = [np.einsum("tij,tj->ti", observe.jacobian(run), np.nan_to_num(f(run))) for run in clean]
+    f, observe = numeric(dynamics.known, dynamics.variables), dynamics.observe
+    rates = [
+        np.einsum("tij,tj->ti", observe.jacobian(run), np.nan_to_num(f(np.hstack([run, drive.samples]))))
+        for run in clean
+    ]
     names = [y if y in system.states else f"y{k + 1}" for k, y in enumerate(system.outputs)]
     exact = as_data(list(map(observe, clean)), times, names, x_dot=rates)
-    return as_data(with_noise(exact, noise, noise_on, derivatives, count(seed, "seed", least=0)))
+    data = with_noise(exact, noise, noise_on, derivatives, count(seed, "seed", least=0))
+    return as_driven_data(
+        data, None, *([[drive.samples] * len(clean), system.inputs] if system.inputs else [])
+    )
 
 
 def with_noise(data: Data, noise: float, noise_on: str, derivatives: str, seed: int) -> Data:

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -58,7 +59,9 @@ def test_accuracy_is_near_the_statistical_limit(noise, ratio, least_true):
 @pytest.mark.parametrize("number", [3, 11, 16, 21, 36, 49])
 def test_odebench_gives_the_true_terms_without_noise(number):
     system, data = odebench(number)
-    assert has_true_terms(lyapsr.fit(data, library=ODEBENCH[number][2]), system)
+    # Number 21 itself diverges from -6.
+    with pytest.warns(lyapsr.LyapSRWarning, match="diverges from") if number == 21 else nullcontext():
+        assert has_true_terms(lyapsr.fit(data, library=ODEBENCH[number][2]), system)
 
 
 @pytest.mark.parametrize("number", [1, 5, 11, 23, 25])

@@ -47,9 +47,9 @@ def test_the_program_makes_an_unstable_fit_stable_at_least_cost():
 
     assert rates(search.best).real.max() > 0
     program = constrained.ConstrainedFit(
-        search, search.best, np.zeros(2), lyapsr.polynomial(2).terms(states), None
+        search, search.best, np.zeros(2), lyapsr.polynomial(2).terms(states), None, None, np.empty((0, 2))
     )
-    stable = program.solve("scip", Budget(60), np.inf)[0].fit
+    stable = program.solve("scip", Budget(60), np.inf, None)[0].fit
     assert -0.01 < rates(stable).real.max() < 0
     assert rates(stable).imag.max() == pytest.approx(1, rel=0.01)
     assert stable.misfit > search.best.misfit

@@ -1,7 +1,9 @@
 """The paper's program on the linearised trajectory fit: terms and coefficients under Lyapunov constraints."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,29 +14,40 @@ from ..core.budget import Budget
 from ..core.checks import Array, Indices
 from ..core.dynamics import support_of
 from ..core.expressions import numeric, numeric_jacobian
-from ..core.sampling import kronecker
+from ..core.sampling import directions, kronecker
 from ..errors import InfeasibleError, SolverError
-from ..miqcp.convex_steps import best_field
+from ..miqcp.convex_steps import best_field, best_lyapunov
 from ..miqcp.losses import SquaredLoss
 from ..miqcp.program import ConstraintPoints, Program
-from ..miqcp.solve import ProgramSolution, solve
+from ..miqcp.solve import solve
+from .operating_range import OperatingRange
+from .prior import degree
 from .shooting import LinearisedFit, TrajectoryFit, gauss_newton
 from .term_selection import TYPICAL_TERM_COST, TermSearch
 
 # The program's time grows fast, so it gets the lead's terms, those of so many rivals, and cheap ones to fill.
 _SPARE_COLUMNS, _RIVALS = 14, 6
 # It stops on counts, so that its result repeats. The choice is refitted and scored in full afterwards.
-_ROUNDS, _NODE_LIMIT, _GAP = 4, 60, 0.02
+_ROUNDS, _CUTS, _NODE_LIMIT, _GAP = 4, 12, 60, 0.02
 # The regression has no Occam factor, so a term costs about what its prior does.
 _TERM_PENALTY = 0.7 * TYPICAL_TERM_COST
 # The bound on a coefficient, in units of `c_scale`, unless the lead's own is near that.
 _BOUND = 30.0
+# At that bound a coefficient costs the square of this, in place of the score's charge on terms that cancel.
+_RIDGE = 3.0
 # The paper's α₁; and its α₂, which asks a long record for no more than so much decay over its length.
 _MIN_GROWTH, _MIN_DECAY, _DECAY_OVER_RECORD = 1e-3, 0.02, 0.2
 # The first constraint points: along the data, and for each state in a cube of this size at the equilibrium.
 _TRAJECTORY_POINTS, _NEAR_POINTS, _NEAR = 60, 12, 0.02
-# Counterexamples are sought in cubes of these sizes over the data's, up to this multiple of V on the data.
-_SCANS, _LEVEL_MARGIN, _COUNTEREXAMPLES = ((1.5, 3_000), (0.3, 500)), 1.2, 25
+# And so many within an operating range.
+_RANGE_POINTS = 150
+# Counterexamples are sought in cubes of these sizes over what is to be held, up to this multiple of V there.
+_SCANS, _LEVEL_MARGIN, _COUNTEREXAMPLES = ((3.0, 2_000), (1.5, 3_000), (0.3, 500)), 1.2, 25
+# V cannot fall within a target, so then only a shell counts: from this share of the level on. The worst
+# inputs drive a model further than the data show, so with them it lies so many times as far out.
+_SHELL, _DRIVEN_ROOM = 0.6, 1.5
+# Where the prover has failed, V must fall faster, by this multiple of α₂.
+_PROVER_MARGIN = 3.0
 
 
 class StableFit(NamedTuple):
@@ -46,7 +59,10 @@ class StableFit(NamedTuple):
 
 
 class ConstrainedFit:
-    """The program about one fit, in scaled states and time, and with coefficients in units of `c_scale`."""
+    """The program about one fit, in scaled states and time, and with coefficients in units of `c_scale`.
+
+    V's level set is to hold the data and the `wanted` range, for all inputs within their `(low, high)`.
+    """
 
     def __init__(
         self,
@@ -55,7 +71,11 @@ class ConstrainedFit:
         equilibrium: Array,
         lyapunov_terms: Sequence[sympy.Expr],
         max_lyapunov_terms: int | None,
+        wanted: OperatingRange | None,
+        input_ranges: Array,
     ) -> None:
+        self.wanted = wanted
+        self.extreme_inputs = np.array(list(itertools.product(*input_ranges)))
         self.search, self.lead, self.equilibrium, self.most = search, lead, equilibrium, max_lyapunov_terms
         self.problem, self.dynamics, self.grid = search.problem, search.problem.dynamics, search.problem.grid
         # The parameters stay at the lead's values.
@@ -77,44 +97,77 @@ class ConstrainedFit:
         self.known = [i for i, rate in enumerate(self.dynamics.known) if rate != 0]
         self.shape = len(states), len(self.dynamics.terms) + len(self.known)
         self.place = np.ravel_multi_index((self.dynamics.equation_of, self.dynamics.term_of), self.shape)
+        sticks = any(rate.has(sympy.sign) for rate in self.dynamics.equations(lead.p))
+        self.has_target = sticks or self.grid.is_driven
+        held = np.vstack([lead.nodes[:: 1 + len(lead.nodes) // 2_000], *([wanted.surface] if wanted else [])])
+        self.held = equilibrium + (_DRIVEN_ROOM if self.grid.is_driven else 1.0) * (held - equilibrium)
 
-    def solve(self, solver: str, budget: Budget, allowed: float) -> list[StableFit]:
-        """The fits of the first and the last round, of those that cost about `allowed` or less.
+    def solve(self, solver: str, budget: Budget, allowed: float, failures: Array | None) -> list[StableFit]:
+        """Fits that cost about `allowed` or less. `failures` are counterexamples from the prover.
 
-        The first V decreases along the data. Rounds of counterexamples extend that to the level set that
-        holds the data, for as long as the fit can afford it.
+        Each round's terms are kept through sampled counterexamples for as long as that is cheap. Without a
+        range, the first round's own fit counts too, whose V decreases only along the data.
         """
         try:
             local = self.search.linearise(self.lead, self._columns())
         except Diverged:
             return []
         program, found = self._program(local), []
+        if failures is not None and len(failures):
+            rows = self._at(failures)
+            program = program.with_points(rows.where(rows.defined), _PROVER_MARGIN * program.min_decay)
         terms = len(self.lead.support) + len(self.known)
         # The objective only approximates the score, so the limit is generous: twice, and three more terms.
-        limit = (
-            local.residual @ local.residual / self.search.inflation
-            + 2 * allowed
-            + (terms + 3) * _TERM_PENALTY
-        )
-        for _ in range(_ROUNDS):
+        misfit = local.residual @ local.residual / self.search.inflation
+        limit = misfit + 2 * allowed + (terms + 3) * _TERM_PENALTY
+        for number in range(_ROUNDS):
             try:
                 solution = solve(program, solver, budget, gap=_GAP, node_limit=_NODE_LIMIT)
             except (InfeasibleError, SolverError):
                 break
             if solution.objective > limit:
                 break
-            found.append((program, solution))
-            counterexamples = self._counterexamples(program, solution)
-            if not len(counterexamples) or budget.spent:
+            if number == 0 and self.wanted is None:
+                found.append(self._refitted(program, solution.c, solution.v, solution.solver, budget, 0))
+            points = len(program.margins)
+            program, c, v = self._cut(program, solution.c, solution.v, _CUTS, move_v=True)
+            is_new = len(program.margins) > points or not found
+            if c is not None and is_new and program.objective(c, v) <= limit:
+                found.append(self._refitted(program, c, v, solution.solver, budget, _CUTS))
+            if budget.spent or (
+                c is not None and program.objective(c, v) < solution.objective + _TERM_PENALTY
+            ):
                 break
-            program = program.with_points(self._at(counterexamples))
-        return list(filter(None, (self._refitted(*each, budget) for each in found[:1] + found[1:][-1:])))
+        return list(filter(None, found))
+
+    def _cut(
+        self, program: Program, c: Array, v: Array, cuts: int, *, move_v: bool
+    ) -> tuple[Program, Array | None, Array]:
+        """Add counterexamples, and mend V or else the coefficients. No c means that these terms fail."""
+        support = support_of(c)
+        for _ in range(cuts):
+            if not len((rows := self._counterexamples(program, c, v)).terms):
+                break
+            program = program.with_points(rows, program.min_decay)
+            other = best_lyapunov(program, c, support_of(v) if self.most else None) if move_v else None
+            if other is not None and other[1] > 0:
+                v = other[0]
+                continue
+            mended = [(best_field(program, support, each), each) for each in (v, *(other or ())[:1])]
+            if not (feasible := [(c, v) for c, v in mended if c is not None]):
+                return program, None, v
+            c, v = min(feasible, key=lambda pair: program.loss(pair[0]))
+        return program, c, v
 
     def _columns(self) -> Indices:
+        """Far from the data only odd powers can hold a state back, so they come before other spare terms."""
+        dynamics, structure = self.dynamics, self.problem.structure
         rivals = [index for fit in self.search.ranked[:_RIVALS] for index in fit.support]
-        cheap = np.argsort(self.problem.structure.prior.marginal_costs(self.lead.support), kind="stable")
+        is_odd = np.array([(degree(term, dynamics.states) or 0) % 2 == 1 for term in dynamics.terms])
+        late = ~is_odd[dynamics.term_of] * (self.wanted is not None)
+        cheap = np.lexsort([structure.prior.marginal_costs(self.lead.support), late])
         order = list(dict.fromkeys([*self.lead.support, *rivals, *cheap.tolist()]))
-        order = [index for index in order if self.problem.structure.allowed[index]]
+        order = [index for index in order if structure.allowed[index]]
         return np.sort(order[: len(self.lead.support) + _SPARE_COLUMNS])
 
     def _cube(self, count: int) -> Array:
@@ -122,13 +175,19 @@ class ConstrainedFit:
         return kronecker((-corner, corner), count).T
 
     def _first_points(self) -> Array:
-        """Evenly along the trajectories, half way from them to the equilibrium, and all around that."""
+        """Along the trajectories, half way from them to the equilibrium, around that, and in the range."""
+        if self.has_target:
+            z = (self.held - self.equilibrium) / self.grid.scale
+            return self.held[np.unique((z @ directions(z.shape[1], _TRAJECTORY_POINTS)).argmax(axis=0))]
         z = (self.lead.nodes - self.equilibrium) / self.grid.scale
         length = np.cumsum(
             np.linalg.norm(np.diff(z, axis=0, prepend=z[:1]), axis=1) * ~self.grid.segment_start
         )
         along = z[np.searchsorted(length, np.linspace(0, length[-1], _TRAJECTORY_POINTS)).clip(0, len(z) - 1)]
         z = np.vstack([along, 0.5 * along[::3], _NEAR * self._cube(_NEAR_POINTS * z.shape[1])])
+        if self.wanted is not None:
+            inner = np.vstack([self.wanted.surface[::4], self.wanted.filled(_RANGE_POINTS)])
+            z = np.vstack([z, (inner - self.equilibrium) / self.grid.scale])
         return self.equilibrium + z[np.abs(z).max(axis=1) > _NEAR / 20] * self.grid.scale
 
     def _phi(self, points: Array) -> Array:
@@ -138,23 +197,32 @@ class ConstrainedFit:
         learned = parts[..., :terms] * self.c_scale[:terms] / rate[self.dynamics.learned[0]]
         return np.concatenate([learned, parts[..., terms:][..., self.known] / rate[self.known]], axis=-1)
 
-    def _at(self, points: Array) -> ConstraintPoints:
-        distances = (((points - self.equilibrium) / self.grid.scale) ** 2).sum(axis=1)
-        gradients = self._psi_gradient(points) * self.grid.scale
-        return ConstraintPoints(self._phi(points), self._psi(points), gradients, distances)
+    def _at(self, x: Array) -> ConstraintPoints:
+        """Each state with each combination of extreme inputs."""
+        u, x = np.tile(self.extreme_inputs, (len(x), 1)), np.repeat(x, len(self.extreme_inputs), axis=0)
+        distances = (((x - self.equilibrium) / self.grid.scale) ** 2).sum(axis=1)
+        gradients = self._psi_gradient(x) * self.grid.scale
+        return ConstraintPoints(self._phi(np.hstack([x, u])), self._psi(x), gradients, distances)
 
     def _loss(self, local: LinearisedFit) -> SquaredLoss:
         matrix, deviation = np.zeros((len(local.design), np.prod(self.shape))), np.sqrt(self.search.inflation)
         columns = local.columns[local.columns < self.count]
         matrix[:, self.place[columns]] = local.design[:, : len(columns)] * self.c_scale[columns]
-        return SquaredLoss(matrix / deviation, local.target / deviation)
+        ridge = np.zeros((len(columns), matrix.shape[1]))
+        ridge[np.arange(len(columns)), self.place[columns]] = _RIDGE / self._bounds(columns)
+        target = np.append(local.target / deviation, np.zeros(len(columns)))
+        return SquaredLoss(np.vstack([matrix / deviation, ridge]), target)
+
+    def _bounds(self, columns: Indices) -> Array:
+        return np.maximum(_BOUND, 3 * np.abs(self.lead.p[: self.count] / self.c_scale)[columns])
 
     def _program(self, local: LinearisedFit) -> Program:
-        upper, own = np.zeros(self.shape), np.abs(self.lead.p[: self.count] / self.c_scale)[local.columns]
-        upper.flat[self.place[local.columns]] = np.maximum(_BOUND, 3 * own)
+        upper = np.zeros(self.shape)
+        upper.flat[self.place[local.columns]] = self._bounds(local.columns)
         lower, fixed = -upper, (self.known, len(self.dynamics.terms) + np.arange(len(self.known)))
         lower[fixed] = upper[fixed] = 1.0
-        points, at_equilibrium = self._at(self._first_points()), self._phi(self.equilibrium)
+        points = self._at(self._first_points())
+        at_equilibrium = self._phi(np.append(self.equilibrium, self.grid.u_mean))
         duration = max(np.ptp(self.grid.t[rows]) for rows in self.grid.runs) * self.grid.frequency
         return Program(
             loss=self._loss(local),
@@ -171,37 +239,43 @@ class ConstrainedFit:
             max_lyapunov_terms=self.most,
         )
 
-    def _counterexamples(self, program: Program, solution: ProgramSolution) -> Array:
-        """Points of the level set that holds the data where V is not positive, or does not decrease."""
-        extent = np.abs(self.lead.nodes - self.equilibrium).max(axis=0)
-        points = self.equilibrium + np.vstack([size * self._cube(count) for size, count in _SCANS]) * extent
-        rows = self._at(points)
-        points, rows = points[rows.defined], rows.where(rows.defined)
-        inside = rows.lyapunov_terms @ solution.v <= _LEVEL_MARGIN * np.nanmax(
-            self._psi(self.lead.nodes) @ solution.v
+    @cached_property
+    def _scan(self) -> ConstraintPoints:
+        extent = np.maximum(np.abs(self.held - self.equilibrium).max(axis=0), _NEAR * self.grid.scale)
+        rows = self._at(self.equilibrium + np.vstack([size * self._cube(n) for size, n in _SCANS]) * extent)
+        return rows.where(rows.defined)
+
+    def _counterexamples(self, program: Program, c: Array, v: Array) -> ConstraintPoints:
+        """Points of the level set that is wanted where V is not positive, or does not decrease."""
+        share = self._scan.lyapunov_terms @ v / np.nanmax(self._psi(self.held) @ v)
+        rows = self._scan.where(
+            (share <= _LEVEL_MARGIN) & ((share > _SHELL) | (share < 0) | ~np.bool_(self.has_target))
         )
-        failing = points[inside & program.violated_at(rows, solution.c, solution.v)]
-        return failing[:: max(1, len(failing) // _COUNTEREXAMPLES)]
+        failing = np.flatnonzero(program.violated_at(rows, c, v))
+        return rows.where(
+            np.isin(np.arange(len(rows.terms)), failing[:: max(1, len(failing) // _COUNTEREXAMPLES)])
+        )
 
     def _numbers(self, c: Array) -> Array:
         """p, from the program's coefficients."""
         return np.append(c.flat[self.place] * self.c_scale, self.dynamics.theta(self.lead.p))
 
-    def _refitted(self, program: Program, solution: ProgramSolution, budget: Budget) -> StableFit | None:
+    def _refitted(
+        self, program: Program, c: Array, v: Array, solver: str, budget: Budget, cuts: int
+    ) -> StableFit | None:
         """Gauss-Newton on the chosen terms, with V still decreasing at every step."""
 
         def step(local: LinearisedFit) -> Array:
-            best = best_field(replace(program, loss=self._loss(local)), support_of(solution.c), solution.v)
+            nonlocal program
+            program = replace(program, loss=self._loss(local))
+            if (best := best_field(program, support_of(c), v)) is not None:
+                program, best, _ = self._cut(program, best, v, cuts, move_v=False)
             return local.p if best is None else self._numbers(best)
 
-        p, variance = self._numbers(solution.c), self.problem.variance(self.lead.y)
+        p, variance = self._numbers(c), self.problem.variance(self.lead.y)
         if not (support := self.problem.structure.support(p)):
             return None
         fit = gauss_newton(
             self.problem, support, p, self.lead.nodes, lambda: budget.spent, variance=variance, step=step
         )
-        return (
-            None
-            if fit is None
-            else StableFit(fit, sympy.Add(*(solution.v * np.array(self.psi))), solution.solver)
-        )
+        return None if fit is None else StableFit(fit, sympy.Add(*(v * np.array(self.psi))), solver)

@@ -8,10 +8,13 @@ import numpy as np
 import sympy
 
 from ..core.checks import Array
+from ..core.data import Data
+from ..core.dynamics import Dynamics
 from ..core.expressions import numeric, numeric_jacobian
 from ..core.library import polynomial
 from ..core.symbolic import States
 from ..report import Covariance, Rival
+from .excitation import moving_together
 from .long_run import LongRun, briefly
 from .model_selection import Selection, advantage
 from .order_selection import OrderSelection
@@ -35,6 +38,8 @@ _MANY_RIVALS, _CLOSE_RIVAL = 3, 2.0
 _TRACING_TERMS = 4
 # A state is constant along a line of equilibria if it has less than this share in its direction.
 _NO_SHARE = 1e-6
+# Inputs move almost together if the others leave less than this share of one's variance (a VIF of 50).
+_NEARLY_TOGETHER = 0.02
 
 
 def of_the_record(
@@ -42,6 +47,8 @@ def of_the_record(
 ) -> Iterator[str]:
     """`V` is None where the fit has no proved region."""
     dynamics, grid, nodes = problem.dynamics, problem.grid, fit.nodes
+    if grid.is_driven:
+        return
     if settling.objection and not settling.is_fading and not (settling.is_scattered and end.has_many_rests):
         yield f"The data may not settle to one equilibrium: {settling.objection}. Record for longer."
     elif V is not None and not end.has_many_rests:
@@ -70,7 +77,7 @@ def of_the_terms(
         for row, k in zip(
             dynamics.row_of[list(fit.support)], dynamics.term_of[list(fit.support)], strict=True
         )
-        if len(symbols := dynamics.terms[k].free_symbols & set(dynamics.states) or dynamics.states) == 1
+        if len(symbols := dynamics.terms[k].free_symbols & set(dynamics.variables) or dynamics.variables) == 1
     )
     if selection.order < choice.best.order and choice.is_decisive:
         yield (
@@ -116,7 +123,16 @@ def _remedy(choice: OrderSelection, selection: Selection) -> str:
         linear = (selector.of_order(order, polynomial(1)) for order in range(selection.order + 1, 5))
         if any(map(helps, linear)):
             return "Some states were not measured. Pass order='auto'."
-    return "If that is no fault of the sensor, and nothing drives the system, pass its equations as system=."
+    drive = "no input is missing" if wanted.inputs else "nothing drives the system"
+    return f"If that is no fault of the sensor, and {drive}, pass its equations as system=."
+
+
+def of_the_inputs(data: Data, f: Sequence[sympy.Expr]) -> Iterator[str]:
+    if names := moving_together(data, _NEARLY_TOGETHER):
+        yield f"{names} move almost together, so their effects may be mixed up. Vary each on its own."
+    for name in data.input_names:
+        if not any(rate.has(sympy.Symbol(name)) for rate in f):
+            yield f"The input {name} has no effect that the data show. Vary it more, or leave it out."
 
 
 def of_the_parameters(search: TermSearch, fit: TrajectoryFit, joint: Covariance) -> Iterator[str]:
@@ -131,13 +147,13 @@ def of_the_parameters(search: TermSearch, fit: TrajectoryFit, joint: Covariance)
     for symbol, parameter, value in zip(
         structure.dynamics.parameters, structure.parameters, values, strict=False
     ):
-        if value in (parameter.low, parameter.high):
+        if value in (parameter.low, parameter.high) and not parameter.is_even:
             yield f"{symbol} has ended on its bound of {value:g}. Widen that, or write it as a number."
 
 
-def time_scales(f: Sequence[sympy.Expr], states: States, equilibrium: Array) -> str | None:
+def time_scales(model: Dynamics, equilibrium: Array) -> str | None:
     """The modes and lags of the linearisation, where it has any."""
-    jacobian = numeric_jacobian(f, states)(equilibrium)
+    jacobian = numeric_jacobian(model.known, model.states)(equilibrium)
     if not np.isfinite(jacobian).all():
         return None
     poles = sorted(np.linalg.eigvals(jacobian), key=abs)

@@ -1,16 +1,19 @@
 """All runs as one table of shooting nodes, at which the fit tracks the state."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..core.checks import Array, Indices, Mask
+from ..core.inputs import NO_INPUTS, Inputs
 
 # A part of a large record keeps at least so many of its runs.
 _LEAST_RUNS = 3
-# Thinning leaves at most so much motion between two nodes.
-_RADIANS_PER_NODE = 1.0
+# Thinning leaves at most so much motion between two nodes, or the second where the inputs are thinned too.
+_RADIANS_PER_NODE, _RADIANS_PER_DRIVEN_NODE = 1.0, 0.3
+# A part of a driven record has so many stretches.
+_STRETCHES = 4
 # A range below this share of the values is rounding.
 _STILL = 1e-12
 
@@ -32,6 +35,28 @@ class ShootingGrid:
     quantum: Array  # (outputs,): the step to which the values were rounded, or 0
     frequency: float  # the characteristic angular frequency, which is the unit of rates
     spikes: int
+    inputs: Inputs = NO_INPUTS  # with a guess at their dead times
+    u_mean: Array = field(default_factory=lambda: np.empty(0))
+    input_levels: tuple[int, ...] = ()  # how many different values each input takes
+
+    @property
+    def is_driven(self) -> bool:
+        return bool(self.inputs.pieces)
+
+    @cached_property
+    def axis(self) -> Array:
+        """The nodes' times on the inputs' axis."""
+        return self.inputs.axis(self.t, self.run)
+
+    def points(self, x: Array) -> Array:
+        """The nodes' states, with the inputs beside them."""
+        return np.hstack([x, self._u]) if self.is_driven else x
+
+    @cached_property
+    def _u(self) -> Array:
+        """Means over a step, since an input may jump at a node."""
+        half = self.radians_per_step / self.frequency / 2
+        return self.inputs.means(self.axis - half, self.axis + half).T
 
     @property
     def segments(self) -> list[slice]:
@@ -66,19 +91,36 @@ class ShootingGrid:
 
     def thinned(self, most: float) -> "ShootingGrid":
         """One node in up to `most`, but enough to resolve the motion. A last node may stand for many."""
-        if (stride := int(min(most, _RADIANS_PER_NODE / self.radians_per_step))) < 2:
+        radians = _RADIANS_PER_DRIVEN_NODE if self.is_driven else _RADIANS_PER_NODE
+        if (stride := int(min(most, radians / self.radians_per_step))) < 2:
             return self
-        return self.only(np.concatenate([np.append(rows[:-1:stride], rows[-1]) for rows in self.runs]))
+        grid = self.only(np.concatenate([np.append(rows[:-1:stride], rows[-1]) for rows in self.runs]))
+        return replace(grid, inputs=self.inputs.coarsened(grid.axis)) if self.is_driven else grid
 
     def at_most(self, nodes: int) -> "ShootingGrid":
         """No more than so many nodes: thinned, and then of evenly chosen runs, or of their openings."""
         if len(self.t) <= nodes:
             return self
         grid = self.thinned(np.ceil(len(self.t) / nodes))
+        if self.is_driven:
+            return grid._stretches(nodes // _STRETCHES)
         runs = grid.runs
         wanted = max(min(len(runs), _LEAST_RUNS), len(runs) * nodes // len(grid.t))
         chosen = np.unique(np.linspace(0, len(runs) - 1, wanted).round().astype(int))
         return grid.only(np.concatenate([runs[i][: nodes // len(chosen)] for i in chosen]))
+
+    def _stretches(self, length: int) -> "ShootingGrid":
+        """The first, the last, and those with the extremes of a signal, where nonlinear terms show best."""
+        firsts, z = np.arange(0, len(self.t) - length + 1, length), self.signals / self.y_scale
+        if len(firsts) <= _STRETCHES:
+            return self
+        extremes = np.array([z.argmax(axis=0), z.argmin(axis=0)]).T.ravel() // length
+        evenly = np.linspace(0, len(firsts) - 1, _STRETCHES).round().astype(int)
+        blocks = list(dict.fromkeys([*extremes[:2].clip(0, len(firsts) - 1), *evenly]))[:_STRETCHES]
+        rows = (np.sort(firsts[blocks])[:, None] + np.arange(length)).ravel()
+        starts = self.segment_start.copy()
+        starts[rows[np.diff(rows, prepend=-2) > 1]] = True
+        return replace(self, segment_start=starts).only(rows)
 
     def only(self, rows: Indices) -> "ShootingGrid":
         """These nodes alone."""

@@ -1,11 +1,13 @@
 """The whole state of a given model, from its outputs."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ..core.checks import Array
 from ..core.dynamics import NO_PARAMETERS, Dynamics
+from ..core.inputs import Inputs
 from ..errors import InputError
 from .observer import rates_needed, state_guesses, states_with_rates
 from .preprocessing import plain_grid
@@ -16,14 +18,22 @@ from .structure import ModelStructure
 _REACHED = 1e-8
 
 
-def initial_state(model: Dynamics, y: Array, t: Array, extent: Array | None) -> Array:
-    """By the same shooting as a fit, with nothing else to estimate. `extent` has the states' usual ranges."""
-    grid, structure, fits = plain_grid(y, t), ModelStructure(model, ""), []
+def initial_state(
+    model: Dynamics, y: Array, t: Array, inputs: Inputs, extent: Array | None, noise: Sequence[float]
+) -> Array:
+    """By the same shooting as a fit, with nothing else to estimate. `extent` has the states' usual ranges.
+
+    A driven state stays within those, so they are a prior for what a few noisy samples leave open.
+    """
+    grid, structure, fits = replace(plain_grid(y, t), inputs=inputs), ModelStructure(model, ""), []
     for guess in state_guesses(model, NO_PARAMETERS, grid, None if extent is None else _usual(extent)):
         own = grid.with_guess(guess)
         # A short record shows little of each state's range.
         own = own if extent is None else replace(own, scale=np.maximum(own.scale, np.ptp(extent, axis=1) / 2))
         problem = ShootingProblem(structure, own, own.count)
+        if model.inputs and extent is not None and len(noise) and np.isfinite(noise).all():
+            spread = np.maximum(np.ptp(extent, axis=1) / 2, 1e-6 * own.scale)
+            problem = replace(problem, resolution=noise / own.y_scale, start=(extent.mean(axis=1), spread))
         if fit := gauss_newton(problem, (), NO_PARAMETERS, guess, lambda: False):
             fits.append(fit)
     if not fits:

@@ -72,7 +72,8 @@ class _WeakForm:
         self.dynamics, self.grid = structure.dynamics, grid
         self.segments = [segment for segment in grid.segments if segment.stop - segment.start >= 4]
         judged = [term not in structure.laws or term in structure.unrequested for term in self.dynamics.terms]
-        values = np.hstack([self.dynamics.term_values(grid.guess, structure.guess)[:, judged], grid.guess])
+        self.points = grid.points(grid.guess)
+        values = np.hstack([self.dynamics.term_values(self.points, structure.guess)[:, judged], grid.guess])
         usual, self._weights = np.abs(values).max(axis=0) / grid.frequency + 1e-300, []
         for segment in self.segments:
             # An interval that the samples do not resolve would spoil every window that holds it. The
@@ -92,7 +93,7 @@ class _WeakForm:
     def table(self, p: Array) -> tuple[Array, Array]:
         """The terms' columns, and what the known part leaves of each state."""
         columns, terms = (
-            self.integrated(self.dynamics.part_values(self.grid.guess, p)),
+            self.integrated(self.dynamics.part_values(self.points, p)),
             len(self.dynamics.terms),
         )
         return columns[:, :terms], self.states - columns[:, terms:]
@@ -116,7 +117,16 @@ def _integrals(t: Array, values: Array) -> Array:
 class _Regression:
     """One equation, or all that flows tie together, on the coefficients `columns`."""
 
-    def __init__(self, table: Array, columns: Indices, penalty: Array, longest: int, rows: int) -> None:
+    def __init__(
+        self,
+        table: Array,
+        columns: Indices,
+        penalty: Array,
+        longest: int,
+        rows: int,
+        is_optional: bool = False,
+    ) -> None:
+        self.is_optional = is_optional
         factor = triangular_factor(table)
         self.design, self.target = factor[:-1, :-1], factor[:-1, -1]
         self.unexplained = factor[-1, -1] ** 2 + 1e-14 * (factor[:, -1] ** 2).sum() + 1e-300
@@ -138,7 +148,8 @@ class _Regression:
             seeds=[tuple(held)] * len(held),
             visits=_VISITS,
         )
-        score, chosen = next(((s, c) for s, c in ranked if c and set(held) <= set(c)), (np.inf, ()))
+        usual = ((s, c) for s, c in ranked if (c or self.is_optional) and set(held) <= set(c))
+        score, chosen = next(usual, (np.inf, ()))
         return score + refund, self.columns[usable[list(chosen)]]
 
     def coefficients(self, chosen: Indices) -> Array:
@@ -167,7 +178,9 @@ def _regressions(structure: ModelStructure, weak: _WeakForm, p: Array, most: int
     for row, state in enumerate(dynamics.learned):
         columns = np.flatnonzero(structure.allowed & (dynamics.row_of == row))
         table = np.column_stack([terms[:, dynamics.term_of[columns]], targets[:, state]])
-        regressions.append(_Regression(table, columns, penalty, longest, rows))
+        # An equation that names a rate is whole without a term.
+        is_optional = dynamics.known[state] in dynamics.states
+        regressions.append(_Regression(table, columns, penalty, longest, rows, is_optional))
     return regressions
 
 
@@ -185,7 +198,7 @@ def _companions(structure: ModelStructure, column: int) -> Mask:
 
 def _is_linear(dynamics: Dynamics) -> Mask:
     """For each coefficient."""
-    return np.array([degree(term, dynamics.states) in (0, 1) for term in dynamics.terms])[dynamics.term_of]
+    return np.array([degree(term, dynamics.variables) in (0, 1) for term in dynamics.terms])[dynamics.term_of]
 
 
 def _best_trials(structure: ModelStructure, weak: _WeakForm, p: Array, laws: list[int], most: int) -> Array:
@@ -210,15 +223,19 @@ def _fitted_parameters(structure: ModelStructure, weak: _WeakForm) -> Array:
     guess, count = structure.guess, structure.dynamics.coefficient_count
     sizes, size = structure.sizes(guess), np.linalg.norm(weak.states, axis=0) + 1e-300
 
+    # The weak form has its dead times built in.
+    own = len(sizes) - len(structure.dynamics.delay_columns)
+
     def at(phi: Array) -> Array:
-        return structure.moved(guess, np.append(np.zeros(count), phi * sizes))
+        return structure.moved(guess, np.pad(phi * sizes[:own], (count, len(sizes) - own)))
 
     def residuals(phi: Array) -> Array:
         return np.append((weak.table(at(phi))[1] / size).ravel(), _PULL_TO_GUESS * phi)
 
-    if not len(sizes):
+    if not own:
         return guess
     with np.errstate(all="ignore"):
         # Each step is then of about one in φ.
-        found = least_squares(residuals, 0 * sizes, bounds=structure.limits(guess), max_nfev=_MAX_EVALUATIONS)
+        bounds = tuple(limit[:own] for limit in structure.limits(guess))
+        found = least_squares(residuals, np.zeros(own), bounds=bounds, max_nfev=_MAX_EVALUATIONS)
     return at(found.x)

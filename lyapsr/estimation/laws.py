@@ -14,6 +14,7 @@ from ..core.expressions import to_text
 from ..core.library import Library, polynomial
 from ..core.names import unused
 from .grid import ShootingGrid
+from .input_terms import input_products, with_inputs
 from .structure import ModelStructure, Parameter
 
 # An angle swings enough for its sine to bend, and stays within four turns. In radians.
@@ -30,6 +31,8 @@ _HALF_SATURATIONS, _SATURATION_LIMITS = (0.3, 0.03, 0.06, 0.12, 0.6, 2.0), (0.01
 _CAPACITIES = (1.0, 0.02, 0.1, 0.4, 2.0, 5.0)
 # Trial exponents, as e-foldings over the signal's scale; and the most of them over its largest value.
 _E_FOLDINGS, _MOST_E_FOLDINGS = (1.0, -1.0, 2.0, -2.0, 3.5, -3.5, 6.0, -6.0), 40.0
+# An input shows a curve with more than so many levels. A driven speed sticks for over this share of the time.
+_LEVELS_FOR_A_CURVE, _TIME_AT_REST = 4, 0.1
 _UNIT = re.compile(r"[(\[]\s*([^()\[\]\d][^()\[\]]*?)\s*[)\]]\s*$|\s/\s+(\S+)\s*$")
 _ANGLE_NAME = re.compile(r"(?i)angle|theta|phi|psi|phase|roll|pitch|yaw|[θφψ]")
 _RADIANS, _DEGREES = re.compile(r"(?i)rad(ians?)?"), re.compile(r"(?i)deg(rees?)?|°|grad")
@@ -74,7 +77,7 @@ def default_structure(
     The monomials are in the deviations from `centre`, where there is one. With `fit_centre`, its entries
     that are not zero are estimated, and take the place of the constant term.
     """
-    states, offer = frame.states, _Offer([state.name for state in frame.states])
+    states, offer = frame.states, _Offer([symbol.name for symbol in frame.variables])
     library, shifts = default_polynomial(len(states)), [sympy.S.Zero] * len(states)
     for i, value in enumerate([] if centre is None else centre.tolist()):
         if value and fit_centre:
@@ -98,7 +101,11 @@ def default_structure(
         if shifts[i] == 0:
             _add_friction(offer, states[i], grid, i)
 
-    terms = (*powers, *offer.terms)
+    products = input_products(frame, grid, shifts)
+    for j, u in enumerate(frame.inputs):
+        _add_actuator(offer, u, grid.points(grid.guess)[:, len(states) + j], grid.input_levels[j])
+
+    terms = (*powers, *products, *offer.terms)
     dynamics = replace(frame, terms=terms, parameters=tuple(offer.constants))
     excluded = np.array(
         [
@@ -109,10 +116,13 @@ def default_structure(
     description = repr(library) + (
         "" if centre is None else f" about ({', '.join(to_text(shift, 12) for shift in shifts)})"
     )
-    description += f" + {list(map(to_text, offer.terms))}" * bool(offer.terms) + " (the default)"
+    others = [*products, *offer.terms]
+    description += f" + {list(map(to_text, others))}" * bool(others) + " (the default)"
     parameters = tuple(offer.constants.values())
-    return ModelStructure(
-        dynamics, description, equilibrium, parameters, offer.terms, offer.unrequested, excluded
+    return with_inputs(
+        ModelStructure(
+            dynamics, description, equilibrium, parameters, offer.terms, offer.unrequested, excluded
+        )
     )
 
 
@@ -160,6 +170,8 @@ def _add_levels(
         return
     values, scale = grid.signals[:, i], grid.scale[i]
     largest, last = values.max(), np.median(values[[rows[-1] for rows in grid.runs]])
+    # A driven level ends anywhere, and drains towards a hole below it.
+    last = values.min() if grid.is_driven else last
     side = 1 if largest - last > last - values.min() else -1
     end = values.min() if side > 0 else largest
     if side * (last - end) < _OVERSHOOT * scale and (plain or shift.is_Symbol or shift.is_Float):
@@ -194,12 +206,22 @@ def _add_curves(offer: _Offer, states: Sequence[sympy.Symbol], grid: ShootingGri
         offer.add_unrequested(sympy.exp(rate * x))
 
 
+def _add_actuator(offer: _Offer, u: sympy.Symbol, values: Array, levels: int) -> None:
+    """An actuator may saturate on both sides. Few levels of its input cannot show that."""
+    if _takes_both_signs(values) and levels > _LEVELS_FOR_A_CURVE:
+        largest = np.abs(values).max()
+        high, low = (1 / (largest * limit) for limit in _SATURATION_LIMITS)
+        slope = offer.constant("k", _positive(1 / (largest * np.array(_HALF_SATURATIONS)), low, high))
+        offer.add_unrequested(sympy.tanh(slope * u))
+
+
 def _add_friction(offer: _Offer, v: sympy.Symbol, grid: ShootingGrid, i: int) -> None:
     """Coulomb's friction on a speed that reaches zero. Quadratic drag is a plain power unless it turns."""
     values, terms = grid.guess[:, i], []
     if _takes_both_signs(values):
         terms.append(v * sympy.Abs(v))
-    if terms or np.abs(values).min() < _OVERSHOOT * grid.scale[i]:
+    # A driven speed that only touches zero cannot tell friction from a constant.
+    if terms or np.mean(np.abs(values) < _OVERSHOOT * grid.scale[i]) > _TIME_AT_REST * grid.is_driven:
         terms.append(sympy.sign(v))
     offer.terms += terms
     offer.only_for |= dict.fromkeys(terms, i)

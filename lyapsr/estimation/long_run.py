@@ -7,7 +7,7 @@ from scipy.optimize import root
 
 from ..core.checks import Array, Indices, Mask
 from ..core.dynamics import NO_PARAMETERS, Dynamics
-from ..core.expressions import show
+from ..core.expressions import numeric_jacobian, show
 from ..core.simulation import Cause, simulate, within_domain
 from ..core.vector_field import VectorField, edge_sizes
 from .grid import ShootingGrid
@@ -24,8 +24,6 @@ _SAME, _AS_GIVEN = 1e-3, 1e-2
 _NEUTRAL, _WELL_DAMPED = 1e-9, 0.1
 # A path approaches once it is within this share of its earlier distance.
 _CLOSER = 0.9
-# Beyond the data is so many times as far from the equilibrium.
-_BEYOND = 2.0
 # A line of equilibria is followed for this distance.
 _ALONG_THE_LINE = 0.1
 # Newton's method: its steps, the singular values that count, and how much less than a state a mode moves.
@@ -42,6 +40,8 @@ class LongRun:
     line: Array | None = None  # (directions, states): along these there are more equilibria
     sticks: bool = False
     runs: Mask | None = None  # those that go to the equilibrium, where others do not
+    is_driven: bool = False  # then all of this is with the inputs at their mean
+    integrates: bool = False
 
     @property
     def is_continuum(self) -> bool:
@@ -56,7 +56,10 @@ class LongRun:
 def long_run(problem: ShootingProblem, fit: TrajectoryFit) -> LongRun:
     """Follow the runs past their ends, and look for one stable equilibrium there."""
     grid, given, scale = problem.grid, problem.structure.equilibrium, problem.grid.scale
-    model = Dynamics(problem.dynamics.states, problem.dynamics.equations(fit.p))
+    if grid.is_driven and (drifting := _integrating(problem, fit)):
+        why = f"integrates its input: nothing pulls {drifting} back, so a constant input leaves any bound"
+        return LongRun(None, fit.nodes[:0], why, is_driven=True, integrates=True)
+    model = problem.dynamics.fixed(fit.p, grid.u_mean)
     ends = within_domain(model, fit.nodes[[rows[-1] for rows in grid.runs]])
     field = _ScaledField(model, grid, ends[0])
     # The runs that end farthest out in each state are the likeliest to part ways.
@@ -74,7 +77,7 @@ def long_run(problem: ShootingProblem, fit: TrajectoryFit) -> LongRun:
         fault = fault or (None if rests[-1] else "has no equilibrium where the runs lead")
     found = [(rest, path) for rest, path in zip(rests, paths, strict=True) if rest]
     if not found:
-        return LongRun(given, np.vstack(paths) * scale, fault)
+        return LongRun(given, np.vstack(paths) * scale, fault, is_driven=grid.is_driven)
     rest = (
         found[0][0] if given is None else min((r for r, _ in found), key=lambda r: _apart(r.z, given / scale))
     )
@@ -100,21 +103,22 @@ def long_run(problem: ShootingProblem, fit: TrajectoryFit) -> LongRun:
         rest.line * scale if rest.is_on_line else None,
         bool(len(rest.held)),
         distances.argmin(axis=0) == 0 if others else None,
+        grid.is_driven,
     )
 
 
-def share_escaping(problem: ShootingProblem, fit: TrajectoryFit, equilibrium: Array) -> float:
-    """Of starts twice as far out as the data, and as far on the other side: how many do not come back."""
-    grid, model = problem.grid, Dynamics(problem.dynamics.states, problem.dynamics.equations(fit.p))
-    deviations = fit.nodes - equilibrium
-    farthest = np.unique(np.abs(deviations).argmax(axis=0))
-    starts = equilibrium + _BEYOND * np.vstack([deviations[farthest], -deviations[farthest]])
-    t, escaping = np.array([0, _RADIANS_FOLLOWED / grid.frequency]), 0
-    for start in starts:
-        path, failure = simulate(model, start, t, tolerance=1e-4, max_steps=_STEPS_FOLLOWED)
-        first, last = np.linalg.norm((path - equilibrium) / grid.scale, axis=1)
-        escaping += failure is not None or last > first / _CLOSER
-    return escaping / len(starts)
+def _integrating(problem: ShootingProblem, fit: TrajectoryFit) -> str | None:
+    """Which states nothing pulls back, where an input moves them. ∂f/∂x is then singular all along."""
+    grid, model = problem.grid, problem.dynamics.fixed(fit.p)
+    points, size = grid.points(fit.nodes)[:: 1 + len(fit.nodes) // _POINTS_FOLLOWED], len(model.states)
+    slopes = np.nan_to_num(numeric_jacobian(model.known, model.variables)(points), posinf=0, neginf=0)
+    slopes *= np.append(grid.scale, np.ptp(points[:, size:], axis=0)) / grid.scale[:, None] / grid.frequency
+    left, values, right = np.linalg.svd(slopes[:, :, :size])
+    driven = np.abs(np.einsum("pi,pij->pj", left[:, :, -1], slopes[:, :, size:]))
+    if values[:, -1].max() > _NEUTRAL or driven.max() < _VANISHING:
+        return None
+    drifting = np.abs(right[:, -1]).max(axis=0) > _SAME
+    return " and ".join(state.name for state, drifts in zip(model.states, drifting, strict=True) if drifts)
 
 
 def briefly(state: Array) -> str:

@@ -15,6 +15,8 @@ from ..errors import InputError
 from . import modes
 from .conservation import flows
 from .grid import ShootingGrid
+from .input_terms import clipped, with_inputs
+from .input_timing import Timings, with_delays
 from .laws import default_polynomial, default_structure
 from .long_run import long_run
 from .observer import state_guesses
@@ -62,7 +64,7 @@ class Selection:
     def nonlinear_terms(self) -> list[sympy.Expr]:
         dynamics = self.search.problem.dynamics
         used = (dynamics.terms[k] for k in dynamics.term_of[list(self.search.best.support)])
-        return [term for term in used if degree(term, dynamics.states) not in (0, 1)]
+        return [term for term in used if degree(term, dynamics.variables) not in (0, 1)]
 
     def complexity(self, judge: TermSearch) -> float:
         """By another search's criterion. Models with other states differ in their first states too."""
@@ -117,9 +119,10 @@ class Selector:
     def of_equations(self, equations: KnownEquations) -> Selection | None:
         """From each guess at the states in turn, until only noise is left."""
         wanted, best = self.specification, None
-        for guess in state_guesses(equations.dynamics, equations.guess, self.record.grid, equations.start):
+        plain = self.record.driven_grid(len(equations.dynamics.states)) if wanted.inputs else self.record.grid
+        for guess in state_guesses(equations.dynamics, equations.guess, plain, equations.start):
             if best is None or best.residuals.share > 0:
-                grid = self.record.grid.with_guess(guess)
+                grid = plain.with_guess(guess)
                 best = better(
                     best, self._search(equations.structure(grid, wanted.library, wanted.equilibrium), grid)
                 )
@@ -128,9 +131,14 @@ class Selector:
     def of_order(self, order: int, library: Library | None) -> Selection | None:
         """With so many states for each signal. No library means the default."""
         frame = self.specification.frame(order)
-        if order > 2:
+        if frame.inputs:
+            frame, grid = clipped(frame, self.record.grid), self.record.driven_grid(len(frame.states))
+            if order > 1:
+                grid = grid.with_guess(self.record.linear_response(len(frame.states)).states(order))
+        elif order > 2:
             return self._from_poles(frame, library)
-        grid = self.record.grid if order == 1 else self.record.grid_with_rates
+        else:
+            grid = self.record.grid if order == 1 else self.record.grid_with_rates
         if order > 1 or not len(sums := self.record.conserved_sums):
             return self._in_frame(frame, grid, library)
         directions = flows(sums)
@@ -171,11 +179,12 @@ class Selector:
     def _in_frame(self, frame: Dynamics, grid: ShootingGrid, library: Library | None) -> Selection | None:
         states, equilibrium = frame.states, self.specification.equilibrium_of(len(frame.states))
         if library is not None:
-            terms = library.terms(states)
+            terms = library.terms(frame.variables)
             if self.specification.order is None:
                 # The user could not name the rates that the data have called for.
                 terms = tuple(dict.fromkeys([*terms, *states[len(frame.outputs) :]]))
-            return self._search(ModelStructure(replace(frame, terms=terms), repr(library), equilibrium), grid)
+            structure = ModelStructure(replace(frame, terms=terms), repr(library), equilibrium)
+            return self._search(with_inputs(structure), grid)
 
         def search(centre: Array | None, *, fit_centre: bool = False) -> Selection | None:
             labels = self.record.data.labels
@@ -190,7 +199,7 @@ class Selector:
             return search(equilibrium)
         final = np.pad(self.record.settling.final_state, (0, len(states) - len(frame.outputs)))
         first = search(_short(_off_zero(final, grid), grid) if is_far else None)
-        if first is None or self.budget.spent:
+        if first is None or self.budget.spent or frame.inputs:
             return first
         structure = first.search.problem.structure
         if not is_far and set(first.nonlinear_terms) <= set(structure.laws) - set(structure.unrequested):
@@ -207,7 +216,7 @@ class Selector:
 
     def _search(self, structure: ModelStructure, grid: ShootingGrid) -> Selection | None:
         """On a bounded part of the record."""
-        count, size = structure.dynamics.coefficient_count, len(structure.dynamics.states)
+        count, size = int(structure.allowed.sum()), len(structure.dynamics.states)
         if count > MAX_COEFFICIENTS:
             raise InputError(
                 f"The library gives {count:,} coefficients, and fit takes {MAX_COEFFICIENTS:,}. "
@@ -215,13 +224,25 @@ class Selector:
             )
         nodes = min(_SEARCH_NODES, max(_LEAST_SEARCH_NODES, _SEARCH_VALUES // ((count + size) * size)))
 
-        def run(on: ShootingGrid) -> Selection | None:
-            search = TermSearch(structure, on.at_most(nodes), self.specification.max_terms, self.budget)
-            search.run()
-            return Selection(search, on, on is not grid) if search.ranked else None
+        structure = with_delays(structure, grid, self.record.delays) if grid.is_driven else structure
 
+        def run(on: ShootingGrid) -> Selection | None:
+            wholes = {hold: replace(on, inputs=inputs.delayed(on.inputs.delays)) for hold, inputs in holds}
+            parts = {hold: whole.at_most(nodes) for hold, whole in wholes.items()}
+            # A spline may overshoot into values of the input at which the equations are undefined.
+            for part in parts.values():
+                search = TermSearch(structure, part, self.specification.max_terms, self.budget)
+                search.run(Timings(parts, self.record.delays) if grid.is_driven else None)
+                if search.ranked:
+                    return Selection(search, wholes[search.problem.grid.inputs.hold], on is not grid)
+                if not structure.stands_alone:
+                    break
+            return None
+
+        holds = list(self.record.inputs.items()) if grid.is_driven else [("", grid.inputs)]
         best = run(grid)
-        if not self.split or follows(best):
+        # A driven motion forgets its start, so pieces of it are no easier to follow.
+        if not self.split or follows(best) or (best is not None and grid.is_driven):
             return best
         usual = max(_LEAST_SEGMENT, int(_RADIANS_PER_SEGMENT / grid.radians_per_step))
         # Chaos, or disturbances, keep any model from following a whole run.

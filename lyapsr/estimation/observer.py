@@ -9,8 +9,8 @@ from scipy.interpolate import CubicSpline
 
 from ..core.checks import Array
 from ..core.derivatives import smooth
+from ..core.driven_simulation import simulate_driven
 from ..core.dynamics import NO_WIDTH, Dynamics, StateFunction
-from ..core.simulation import simulate
 from ..core.symbolic import jacobian
 from .grid import ShootingGrid
 
@@ -25,10 +25,13 @@ def rates_needed(dynamics: Dynamics) -> int:
     return math.ceil(len(dynamics.states) / len(dynamics.outputs))
 
 
-def states_with_rates(dynamics: Dynamics, p: Array, rates: Array, near: Array, units: Array) -> Array:
+def states_with_rates(
+    dynamics: Dynamics, p: Array, rates: Array, near: Array, units: Array, u: Array | None = None
+) -> Array:
     """`(points, states)` at which y, y', … are `rates`, side by side and each of about the size `units`.
 
     This inverts the observability map, the outputs' Lie derivatives, by Newton's method from `near`.
+    The inputs `u` `(points, inputs)` count as constant.
     """
     pieces, size = dynamics.pieces, len(dynamics.states)
     plain = {mode: sympy.sign(surface) for mode, surface in zip(pieces.modes, pieces.surfaces, strict=True)}
@@ -38,14 +41,25 @@ def states_with_rates(dynamics: Dynamics, p: Array, rates: Array, near: Array, u
         slopes = jacobian(derivatives[-len(dynamics.outputs) :], dynamics.states)
         derivatives += [sympy.Add(*(a * b for a, b in zip(row, f, strict=True))) for row in slopes]
     function, x = StateFunction(dynamics, derivatives), np.array(np.broadcast_to(near, (len(rates), size)))
+    inputs = np.empty((len(x), 0)) if u is None else u
+
+    def at(states: Array) -> Array:
+        return np.concatenate(
+            [states, np.broadcast_to(inputs, (*states.shape[:-1], inputs.shape[1]))], axis=-1
+        )
+
     with np.errstate(all="ignore"):
         for _ in range(_STEPS):
-            slope = np.nan_to_num(function.jacobian(x, p)[:, :, :size] / units[:, None], posinf=0, neginf=0)
+            slope = np.nan_to_num(
+                function.jacobian(at(x), p)[:, :, :size] / units[:, None], posinf=0, neginf=0
+            )
             norms = np.linalg.norm(slope, axis=1, keepdims=True) + 1e-300
-            error = np.nan_to_num((rates - function(x, p)) / units, posinf=0, neginf=0)
+            error = np.nan_to_num((rates - function(at(x), p)) / units, posinf=0, neginf=0)
             step = (np.linalg.pinv(slope / norms, _RANK_TOLERANCE) @ error[:, :, None])[:, :, 0] / norms[:, 0]
             trials = x + np.array([0.0, *_SHARES])[:, None, None] * step
-            misfits = np.nan_to_num((((rates - function(trials, p)) / units) ** 2).sum(axis=2), nan=np.inf)
+            misfits = np.nan_to_num(
+                (((rates - function(at(trials), p)) / units) ** 2).sum(axis=2), nan=np.inf
+            )
             if not (best := misfits.argmin(axis=0)).any():
                 break
             x = trials[best, np.arange(len(x))]
@@ -59,13 +73,15 @@ def state_guesses(dynamics: Dynamics, p: Array, grid: ShootingGrid, start: Array
     units = np.concatenate([grid.y_scale * grid.frequency**k for k in range(levels)])
     near = np.full(len(dynamics.states), np.abs(grid.signals).mean()) if start is None else start
     near = states_with_rates(dynamics, p, grid.signals, near, grid.y_scale)
-    guess = states_with_rates(dynamics, p, rates, near, units) if levels > 1 else near
+    u = grid.points(grid.signals)[:, signals:]
+    guess = states_with_rates(dynamics, p, rates, near, units, u) if levels > 1 else near
     yield guess
     if levels > 1:
-        paths = []
+        paths, model = [], dynamics.fixed(p)
         for segment in grid.segments:
             first = guess[segment.start] if start is None else start
-            paths.append(simulate(dynamics, first, grid.t[segment], p, tolerance=1e-6)[0])
+            run = int(grid.run[segment.start])
+            paths.append(simulate_driven(model, first, grid.t[segment], grid.inputs, run, tolerance=1e-6)[0])
         if np.isfinite(simulated := np.vstack(paths)).all():
             yield states_with_rates(dynamics, p, rates[:, :signals], simulated, grid.y_scale)
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..core.library import polynomial
 from ..core.vector_field import VectorField
-from .model_selection import Selection, Selector, advantage, better, follows
+from .model_selection import POOR_FIT, Selection, Selector, advantage, better, follows
+from .record import Record
 from .term_selection import TYPICAL_TERM_COST
 
 MAX_ORDER = 4
@@ -17,6 +18,8 @@ _MAX_STATES = 8
 _EXACT = 1e-5
 # A state is idle if it changes by less than this share of itself over the whole record.
 _IDLE = 1e-3
+# One more state in a linear model: it plainly cuts the error by the first factor, and helps by the second.
+_PLAINLY, _HELPS = 2.0, 0.9
 
 
 @dataclass(frozen=True)
@@ -55,9 +58,9 @@ def select_order(selector: Selector) -> OrderSelection | None:
         return None if found is None else OrderSelection(selector, found)
     is_single = wanted.signals == 1
     # One state cannot turn back.
-    lowest = 2 if is_single and selector.record.settling.reverses else 1
+    lowest = 2 if is_single and (selector.record.settling.reverses or _swings(selector.record)) else 1
     best = selector.of_order(lowest, wanted.library)
-    first_order = best if lowest == 1 and follows(best) else None
+    first_order = best if lowest == 1 and follows(best) and not wanted.inputs else None
     higher, is_only_linear, misses = replace(selector, split=False), False, 0
     for order in range(lowest + 1, min(MAX_ORDER, _MAX_STATES // wanted.signals) + 1):
         leaves_error = best is None or _leaves_error(best)
@@ -68,29 +71,47 @@ def select_order(selector: Selector) -> OrderSelection | None:
         chosen = better(best, _needing_all(higher.of_order(order, polynomial(1))))
         if chosen is not best:
             is_only_linear = True
-        if order == 2 and is_single and (leaves_error or is_only_linear):
-            # Two states are cheap enough to search in full.
-            chosen, is_only_linear = better(best, _needing_all(higher.of_order(2, wanted.library))), False
+        # Two states are cheap enough to search in full. So are more, where a linear model calls for them.
+        is_promising = (order == 2 and is_single) or _helps_linear_model(selector.record, order)
+        if is_promising and (leaves_error or is_only_linear):
+            full = better(best, _needing_all(higher.of_order(order, wanted.library)))
+            if full is not best or order == 2:
+                chosen, is_only_linear = full, False
         best, misses = chosen, (misses + 1) * (chosen is best)
     return None if best is None else OrderSelection(selector, best, first_order, is_only_linear)
+
+
+def _swings(record: Record) -> bool:
+    """Whether a driven record needs two states so plainly that one is not worth a search."""
+    if not record.data.u:
+        return False
+    one, two = (record.linear_response(states).errors.max() for states in (1, 2))
+    return bool(one > max(POOR_FIT, _PLAINLY * two))
+
+
+def _helps_linear_model(record: Record, order: int) -> bool:
+    if not record.data.u:
+        return False
+    fewer, more = (record.linear_response(k * len(record.data.names)).errors for k in (order - 1, order))
+    return bool(np.any(more < _HELPS * fewer))
 
 
 def _needing_all(selection: Selection | None) -> Selection | None:
     """None where a state only makes up for something else.
 
-    A state that never moves is an offset. And two modes so close that the record shows no beat can mimic
-    one whose frequency or damping depends on its amplitude, unless they leave nothing but noise.
+    An undriven state that never moves is an offset. And two modes so close that the record shows no beat can
+    mimic one whose frequency or damping depends on its amplitude, unless they leave nothing but noise.
     """
     if selection is None:
         return None
     problem, fit = selection.search.problem, selection.search.best
-    grid, x = problem.grid, fit.nodes[:1].T
+    grid, x, u = problem.grid, fit.nodes[:1].T, problem.grid.u_mean[:, None]
     field = VectorField(problem.dynamics, fit.p)
-    poles = np.linalg.eigvals(np.nan_to_num(field.with_modes(x, x[:0], field.sides(x)).by_x[:, :, 0]))
+    poles = np.linalg.eigvals(np.nan_to_num(field.with_modes(x, u, field.sides(x)).by_x[:, :, 0]))
     duration, upper = max(np.ptp(grid.t[rows]) for rows in grid.runs), poles[poles.imag > 0]
     gaps = [(abs(a.imag - b.imag), abs(a.real + b.real)) for a, b in itertools.combinations(upper, 2)]
     overlap = any(gap < max(width, 2 * np.pi / duration) for gap, width in gaps)
-    is_idle = np.abs(poles).min() < _IDLE / duration and not len(field.switches)
+    is_idle = np.abs(poles).min() < _IDLE / duration and not len(field.switches) and not grid.is_driven
     return None if is_idle or (overlap and _leaves_error(selection)) else selection
 
 

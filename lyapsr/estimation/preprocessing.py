@@ -30,10 +30,13 @@ _NOISY, _NOISY_FOR_RATES = 1e-2, 1e-4
 
 
 def make_grid(data: Data, order: int) -> ShootingGrid:
-    """With order 2, the guess at the states also holds the signals' rates."""
+    """With order 2, the guess at the states also holds the signals' rates.
+
+    A driven record has no steady state to pool, and its inputs would bend the motion within a bin.
+    """
     outputs = range(len(data.names))
     runs, noise, spikes = _without_spikes(data)
-    lengths = [_moving_length(y, t, noise) for y, t in runs]
+    lengths = [len(t) if data.u else _moving_length(y, t, noise) for y, t in runs]
     moving = [(y[:length], t[:length]) for (y, t), length in zip(runs, lengths, strict=True)]
     frequency = max(
         1 / max(t[-1] - t[0] for _, t in moving),
@@ -42,7 +45,7 @@ def make_grid(data: Data, order: int) -> ShootingGrid:
             for i in outputs
         ),
     )
-    widest = sum(lengths) // _NODES_BEFORE_BINNING
+    widest = 0 if data.u else sum(lengths) // _NODES_BEFORE_BINNING
     parts = [
         _nodes(*run, length, widest, frequency, noise) for run, length in zip(runs, lengths, strict=True)
     ]

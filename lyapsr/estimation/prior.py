@@ -29,21 +29,26 @@ def _degree(term: sympy.Expr, states: tuple[sympy.Symbol, ...]) -> int | None:
 class TermPrior:
     """A beta-binomial prior for each kind of term, which corrects for multiplicity (Scott and Berger).
 
-    A kind is a degree, a number of states mixed, whether one of them is the equation's own, and whether the
-    term jumps. So the first term of a kind is dear, the more so the more there are to choose from, and the
-    next is cheaper.
+    A kind is a degree, a number of variables mixed, whether one is the equation's own, whether one is an
+    input, and whether the term jumps. So the first term of a kind is dear, the more so the more there are to
+    choose from, and the next is cheaper.
     """
 
     def __init__(self, dynamics: Dynamics, unrequested: Sequence[sympy.Expr], allowed: Mask) -> None:
-        states = dynamics.states
+        states, variables = dynamics.states, dynamics.variables
         shapes = [
-            (degree(term, states), term.free_symbols & set(states), term in unrequested, term.has(sympy.sign))
+            (
+                degree(term, variables),
+                term.free_symbols & set(variables),
+                term in unrequested,
+                (term.has(sympy.sign), term.has(*dynamics.inputs)),
+            )
             for term in dynamics.terms
         ]
         keys = [
-            (power, len(used), any(states[i] in used for i in np.flatnonzero(direction)), guessed, jumps)
+            (power, len(used), any(states[i] in used for i in np.flatnonzero(direction)), guessed, other)
             for direction in dynamics.directions
-            for power, used, guessed, jumps in shapes
+            for power, used, guessed, other in shapes
         ]
         kinds = list(dict.fromkeys(keys))
         self._kind = np.array([kinds.index(key) for key in keys], dtype=np.intp)

@@ -5,12 +5,14 @@ node, and one banded solve chains them. So a poor model never drifts away from t
 runs over time.
 """
 
-import numpy as np
-from scipy.linalg.lapack import dtbtrs
+from functools import partial
 
-from ..core.batch_simulation import Diverged, shoot
-from ..core.checks import Array, Indices, Mask
+import numpy as np
+
+from ..core.batch_simulation import Diverged, chain, shoot
+from ..core.checks import Array, Indices
 from ..core.dynamics import Dynamics
+from ..core.vector_field import NOTHING
 from .grid import ShootingGrid
 
 # So many values of one batch of intervals stay in the processor's cache.
@@ -19,6 +21,8 @@ _VALUES_PER_BATCH = 100_000
 _MAX_GROWTH = 1e8
 # In radians between nodes.
 _COARSE = 0.4
+# A dead time stands in no equation, so it is differenced, over this share of the inputs' step.
+_DIFFERENCE = 0.02
 
 
 def sensitivities(
@@ -38,34 +42,18 @@ def sensitivities(
     size, n = nodes.shape
     steps, ends = np.zeros((size, n, 1 + n + len(wrt))), np.flatnonzero(~grid.segment_start)
     is_coarse = grid.radians_per_step > _COARSE
-    per_batch = max(8, _VALUES_PER_BATCH // steps[0].size)
+    across = partial(shoot, dynamics, scale=grid.scale, tolerance=tolerance, is_coarse=is_coarse)
+    inputs = grid.inputs.delayed(p[dynamics.delay_columns]) if dynamics.has_delays else grid.inputs
+    per_batch, difference = max(8, _VALUES_PER_BATCH // steps[0].size), _DIFFERENCE * inputs.step
     for batch in np.split(ends, range(per_batch, len(ends), per_batch)):
-        starts, times = nodes[batch - 1], (grid.t[batch - 1], grid.t[batch])
-        steps[batch] = shoot(
-            dynamics,
-            starts,
-            times,
-            p,
-            wrt,
-            scale=grid.scale,
-            p_scale=p_scale,
-            tolerance=tolerance,
-            is_coarse=is_coarse,
-        )
+        starts, times = nodes[batch - 1], (grid.axis[batch - 1], grid.axis[batch])
+        steps[batch] = across(starts, times, p, wrt, inputs, p_scale=p_scale)
+        for k in np.flatnonzero(np.isin(wrt, dynamics.delay_columns)):
+            later = inputs.delayed(inputs.delays + difference * (dynamics.delay_columns == wrt[k]))
+            moved = across(starts, times, p, NOTHING, later, p_scale=p_scale[:0])
+            steps[batch, :, 1 + n + k] = (moved[:, :, 0] - steps[batch, :, 0]) / difference
     steps[ends, :, 0] -= nodes[ends] / grid.scale
-    return _chain(steps, grid.segment_start)
-
-
-def _chain(steps: Array, segment_start: Mask) -> Array:
-    """Solve s[j] = transition[j] s[j - 1] + steps[j], a unit lower triangular band system."""
-    size, n, _ = steps.shape
-    band = np.zeros((size, n, 2 * n))
-    for i in range(n):
-        for j in range(n):
-            band[:-1, j, n + i - j] = -steps[1:, i, 1 + j]
-    steps[:, :, 1 : 1 + n] = 0.0
-    steps[segment_start, :, 1 : 1 + n] = np.eye(n)
-    chained, _ = dtbtrs(band.reshape(-1, 2 * n).T, steps.reshape(size * n, -1), uplo="L", diag="U")
-    if not (np.isfinite(chained).all() and np.abs(chained[:, : 1 + n]).max() < _MAX_GROWTH):
+    chained = chain(steps, grid.segment_start)
+    if not (np.isfinite(chained).all() and np.abs(chained[:, :, : 1 + n]).max() < _MAX_GROWTH):
         raise Diverged
-    return np.ascontiguousarray(chained).reshape(steps.shape)
+    return chained

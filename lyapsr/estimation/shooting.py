@@ -17,11 +17,13 @@ from .signals import RESOLUTION
 from .structure import ModelStructure
 from .subsets import triangular_factor
 
-_MAX_ITERATIONS = 25
+_MAX_ITERATIONS, _POINTS_FOR_SIZES = 25, 20_000
 # The trust region: in one step, no node moves further than this share of its state's scale.
 _LARGEST_MOVE = 0.5
 # Shares of a step, to fall back on from last to first.
 _RETREATS = (0.05, 0.25, 1.0)
+# A law that nobody asked for is given up after so many of those, since each failure is slow.
+_RETREATS_FOR_A_LAW = 3
 # Before there are residuals, the noise is taken to be 1% of each output's scale.
 _FIRST_VARIANCE = 1e-4
 # The integrator's tolerance is this share of the residuals, within these limits.
@@ -53,6 +55,8 @@ class ShootingProblem:
     structure: ModelStructure
     grid: ShootingGrid
     weight: Array
+    resolution: Array | float = RESOLUTION  # no residual counts as smaller, over its output's scale
+    start: tuple[Array, Array] | None = None  # the mean and deviation of a prior on the first states
 
     def p_scale(self, p: Array) -> Array:
         """The size at which each term alone would give the observed rates; and each parameter's own."""
@@ -69,12 +73,12 @@ class ShootingProblem:
         dynamics, grid = self.dynamics, self.grid
         weight = np.abs(dynamics.directions[dynamics.row_of, dynamics.equation_of])
         rate = 2 * grid.frequency * grid.scale[dynamics.equation_of] / weight
+        points = grid.points(grid.guess)[:: 1 + len(grid.t) // _POINTS_FOR_SIZES]
 
         @cache
         def at(theta: tuple[float, ...]) -> tuple[Array, Array]:
-            values = np.nan_to_num(
-                dynamics.term_values(grid.guess, np.append(0 * rate, theta)), posinf=0, neginf=0
-            )
+            values = dynamics.term_values(points, np.append(0 * rate, theta))
+            values = np.nan_to_num(values, posinf=0, neginf=0)
             largest, spread = (
                 np.abs(values).max(axis=0)[dynamics.term_of],
                 np.ptp(values, axis=0)[dynamics.term_of],
@@ -97,7 +101,7 @@ class ShootingProblem:
         return (self.grid.y - y) / self.grid.y_scale * np.sqrt(self.weight)
 
     def variance(self, y: Array) -> Array:
-        floor = RESOLUTION**2 * self.weight.sum(axis=0)
+        floor = self.resolution**2 * self.weight.sum(axis=0)
         return ((self.residual(y) ** 2).sum(axis=0) + floor) / self.observed
 
     def relative_error(self, y: Array) -> Array:
@@ -160,8 +164,12 @@ class LinearisedFit:
         # In each segment, regress the table's columns on the first state, and keep what is left.
         self._segment, firsts = np.cumsum(grid.segment_start) - 1, np.flatnonzero(grid.segment_start)
         self.start_precision = np.add.reduceat(by_start.mT @ by_start, firsts)
-        inverse = np.linalg.pinv(self.start_precision, _RANK_TOLERANCE, hermitian=True)
-        self._starts = inverse @ np.add.reduceat(by_start.mT @ table, firsts)
+        products = np.add.reduceat(by_start.mT @ table, firsts)
+        if problem.start is not None:
+            mean, deviation = problem.start
+            self.start_precision += np.diag((grid.scale / deviation) ** 2)
+            products[:, :, -1] += (mean - nodes[firsts]) * grid.scale / deviation**2
+        self._starts = np.linalg.pinv(self.start_precision, _RANK_TOLERANCE, hermitian=True) @ products
         table -= by_start @ self._starts[self._segment]
         self.table = table.reshape(-1, len(columns) + 1)
         factor = triangular_factor(self.table)
@@ -175,15 +183,15 @@ class LinearisedFit:
         self.design, self.residual = factor[:-1, :-1], factor[:-1, -1]
         # The regression on the coefficients themselves, and on the parameters' steps.
         self.target = self.residual + self.design @ np.where(self._is_named, 0.0, p[columns])
-        floor = float((RESOLUTION**2 * problem.weight.sum(axis=0) / variance).sum())
+        floor = float((problem.resolution**2 * problem.weight.sum(axis=0) / variance).sum())
         self.unexplained = factor[-1, -1] ** 2 + floor
 
     def _equilibrium_rows(self, equilibrium: Array) -> Array:
-        """f = 0 there, as one heavy row for each equation."""
+        """f = 0 there, at the inputs' mean, as one heavy row for each equation."""
         dynamics, grid, x = self.problem.dynamics, self.problem.grid, equilibrium[:, None]
         widths = _SOFTENING * edge_sizes(dynamics, self.p, equilibrium, grid.scale)
         field = VectorField(dynamics, self.p, self.columns, widths)
-        local = field.with_modes(x, np.empty((0, 1)), field.sides(x))
+        local = field.with_modes(x, grid.u_mean[:, None], field.sides(x))
         rows = np.column_stack([np.zeros((len(x), len(self.columns))), -local.f])
         rows[field.rows, field.columns] = local.by_p[:, 0]
         weight = _CONSTRAINT_WEIGHT * (self._norms * self._p_scale).max()
@@ -250,6 +258,7 @@ def gauss_newton(
     variance = np.full(problem.weight.shape[1], _FIRST_VARIANCE) if variance is None else variance
     damping, last_move, last_misfit, stalled = 1.0, np.zeros_like(nodes), np.inf, False
     retreats: list[tuple[Array, Array]] = []
+    retreats_left = _MAX_ITERATIONS if structure.stands_alone else _RETREATS_FOR_A_LAW
     # The parameters' first guesses may be far off, and each step multiplies them by e at most.
     for iteration in range(_MAX_ITERATIONS * (1 + (len(columns) > len(support)))):
         if must_stop() or np.any(problem.strengths(p) > _RUNAWAY):
@@ -258,7 +267,7 @@ def gauss_newton(
             local = LinearisedFit(problem, p, nodes, columns, variance)
         except Diverged:
             # A step of the parameters can do far more than its linearisation says.
-            if not retreats:
+            if not retreats or (retreats_left := retreats_left - 1) < 0:
                 return None
             p, nodes = retreats.pop()
             continue
@@ -304,4 +313,5 @@ def _is_defined(problem: ShootingProblem, p: Array, nodes: Array) -> bool:
     if not dynamics.pieces.edges:
         return True
     slack = _PAST_THE_EDGE * edge_sizes(dynamics, p, nodes[0], problem.grid.scale)
-    return bool(np.all((dynamics.edges(nodes, p).min(axis=0) > -slack)[VectorField(dynamics, p).edges]))
+    lowest = dynamics.edges(problem.grid.points(nodes), p).min(axis=0)
+    return bool(np.all((lowest > -slack)[VectorField(dynamics, p).edges]))

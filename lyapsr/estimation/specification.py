@@ -42,16 +42,17 @@ class KnownEquations:
         ]
         if library is not None:
             learned = tuple(i for i, rate in enumerate(dynamics.known) if rate not in dynamics.states)
-            dynamics = replace(dynamics, terms=library.terms(dynamics.states), learned=learned)
+            dynamics = replace(dynamics, terms=library.terms(dynamics.variables), learned=learned)
             description += f" + {library!r}"
         return ModelStructure(dynamics, description, equilibrium, tuple(parameters), stands_alone=True)
 
     def _units(self, grid: ShootingGrid) -> Array:
         """For a guess of zero: the size at which the parameter would change a rate or an output in full."""
-        x, wrt, size = grid.guess.T, np.arange(len(self.parameters)), len(grid.scale)
+        wrt, size = np.arange(len(self.parameters)), len(grid.scale)
+        x, u = np.split(grid.points(grid.guess).T, [size])
         field, effect = VectorField(self.dynamics, self.guess, wrt), np.zeros(len(wrt))
         with np.errstate(all="ignore"):
-            by_p = field.with_modes(x, x[:0], field.sides(x)).by_p / (
+            by_p = field.with_modes(x, u, field.sides(x)).by_p / (
                 grid.frequency * grid.scale[field.rows, None]
             )
         np.maximum.at(effect, field.columns, np.abs(np.nan_to_num(by_p, posinf=0, neginf=0)).max(axis=1))
@@ -71,13 +72,15 @@ class Specification:
     equations: KnownEquations | None = None
     equilibrium: Array | None = None  # of the first states; the others rest at zero
     max_terms: int | None = None
+    inputs: tuple[sympy.Symbol, ...] = ()
 
     def frame(self, order: int | None = None) -> Dynamics:
         """The states and the outputs, without any term: a user's, or else the signals and their rates."""
         if self.equations is not None:
             return self.equations.dynamics
         order = order or self.order or 1
-        return Dynamics.from_library((), companion_states(self.names, self.signals, order), order)
+        states = companion_states(self.names, self.signals, order, [u.name for u in self.inputs])
+        return replace(Dynamics.from_library((), states, order), inputs=self.inputs)
 
     def equilibrium_of(self, size: int) -> Array | None:
         return (
@@ -85,8 +88,10 @@ class Specification:
         )
 
 
-def companion_states(names: Sequence[str], signals: int, order: int) -> tuple[sympy.Symbol, ...]:
+def companion_states(
+    names: Sequence[str], signals: int, order: int, taken: Sequence[str] = ()
+) -> tuple[sympy.Symbol, ...]:
     names = list(names)
     for k in range(len(names), order * signals):
-        names.append(unused(names[k % signals] + _RATES[k // signals - 1], names))
+        names.append(unused(names[k % signals] + _RATES[k // signals - 1], [*names, *taken]))
     return make_states(names, order * signals)

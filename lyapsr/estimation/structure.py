@@ -72,10 +72,11 @@ class ModelStructure:
 
     @cached_property
     def _always_estimated(self) -> Mask:
-        given = (*self.dynamics.known, *self.dynamics.outputs)
-        return np.array(
-            [any(e.has(symbol) for e in given) for symbol in self.dynamics.parameters], dtype=bool
-        )
+        dynamics = self.dynamics
+        given = (*dynamics.known, *dynamics.outputs)
+        acts = np.array([any(e.has(symbol) for e in given) for symbol in dynamics.parameters], dtype=bool)
+        acts[dynamics.delay_columns - dynamics.coefficient_count] = True
+        return acts & (self._of_each("low") < self._of_each("high"))
 
     def columns(self, support: Support | Indices) -> Indices:
         """What is estimated with this support: its coefficients, and the parameters that then act."""

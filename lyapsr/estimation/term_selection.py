@@ -15,6 +15,7 @@ from ..core.checks import Array, Indices
 from ..core.dynamics import Support
 from .grid import ShootingGrid
 from .initialisation import first_models
+from .input_timing import Timings, best_timing
 from .residuals import MATTERS, autocorrelation, reweighted, visible_error
 from .shooting import LinearisedFit, ShootingProblem, TrajectoryFit, gauss_newton
 from .structure import ModelStructure
@@ -31,8 +32,8 @@ _PLAUSIBLE_VARIATION, _CANCELLATION_COST = 3.0, 4.0
 _LOG_ERRORS, _SHARES_TO_REMOVE = (-3.0, -1.5), (0.5, 0.1)
 # A model may have one coefficient for so many values.
 _VALUES_PER_TERM = 3
-# Limits on work: searches with new weights, the leading fits kept, linearisations, and refits for each.
-_REWEIGHINGS, _LEADERS, _LINEARISATIONS, _REFITS = 3, 3, 14, 6
+# Limits on work: searches with new weights or inputs, the leaders kept, linearisations, and their refits.
+_REWEIGHINGS, _RETIMINGS, _LEADERS, _LINEARISATIONS, _REFITS = 3, 3, 3, 14, 6
 # Weights that change by less than this share are not worth another search.
 _SAME_WEIGHT = 0.3
 # With more coefficients, and an inflation that shows white residuals, only the best fit is linearised about.
@@ -93,13 +94,17 @@ class TermSearch:
         self._validated: Support | None = None
         self._overtime_ends = np.inf
         self._fits: dict[Support, TrajectoryFit | None] = {}
+        self._explored: set[Support] = set()
 
     @property
     def inflation(self) -> float:
         return self.criterion.inflation
 
     def score(self, fit: TrajectoryFit) -> float:
-        return fit.misfit / self.inflation + self.criterion.complexity(self.problem, fit.p, fit.information)
+        return self._score(self.problem, fit)
+
+    def _score(self, problem: ShootingProblem, fit: TrajectoryFit) -> float:
+        return fit.misfit / self.inflation + self.criterion.complexity(problem, fit.p, fit.information)
 
     @property
     def ranked(self) -> list[TrajectoryFit]:
@@ -117,24 +122,50 @@ class TermSearch:
     def best(self) -> TrajectoryFit:
         return self.ranked[0]
 
-    def run(self) -> None:
-        """Search, then again with what the residuals showed about the noise. It may find nothing."""
+    def run(self, timings: Timings | None = None) -> None:
+        """Search, then again with what the fits showed of the inputs and the noise. It may find nothing."""
         for p in first_models(self.problem.structure, self.problem.grid, self._supported):
             self._fit(self.problem.structure.support(p), p, self.problem.grid.guess)
+        for _ in range(_RETIMINGS if timings else 0):
+            if self._all_ranked:
+                self._explore()
+            if not (timings and self.ranked and self._retime(timings)):
+                break
         for _ in range(_REWEIGHINGS):
             if self._all_ranked:
                 self._explore()
             if self.budget.spent or not self.ranked:
                 return
-            weight, before = reweighted(self.problem, self.best), (self.problem, self._fits)
+            weight = reweighted(self.problem, self.best)
             if np.allclose(weight, self.problem.weight, rtol=_SAME_WEIGHT, atol=0):
                 return
-            leaders = self.ranked[:_LEADERS]
-            self.problem, self._fits = replace(self.problem, weight=weight), {}
-            for old in leaders:
-                self._fit(old.support, old.p, old.nodes, self.problem.variance(old.y))
-            if not self.ranked:
-                self.problem, self._fits = before
+            self._restart(replace(self.problem, weight=weight), self.ranked[:_LEADERS])
+
+    def _restart(self, problem: ShootingProblem, leaders: list[TrajectoryFit]) -> None:
+        """With these fits as the first models of another problem, unless none of them converges there."""
+        before = self.problem, self._fits, self._explored
+        self.problem, self._fits, self._explored = problem, {}, set()
+        for old in leaders:
+            self._fit(old.support, old.p, old.nodes, problem.variance(old.y))
+        if not self.ranked:
+            self.problem, self._fits, self._explored = before
+
+    def _retime(self, timings: Timings) -> bool:
+        """Whether another hold, or other dead times, suit the best terms better."""
+        best, variance = self.best, self.problem.variance(self.best.y)
+
+        def refit(problem: ShootingProblem, p: Array, ceiling: float) -> tuple[float, TrajectoryFit] | None:
+            limit = (ceiling - self.criterion.complexity(problem, p, best.information[:-1])) * self.inflation
+            fit = self._gauss_newton(problem, best.support, p, best.nodes, variance, limit)
+            return None if fit is None else (self._score(problem, fit), fit)
+
+        if (found := best_timing(self.problem, best.p, self.score(best), timings, refit)) is None:
+            return False
+        problem, fit = found
+        first = problem.dynamics.delay_columns[0]
+        others = [replace(old, p=np.append(old.p[:first], fit.p[first:])) for old in self.ranked[1:_LEADERS]]
+        self._restart(problem, [fit, *others])
+        return True
 
     def validate(self) -> None:
         """Where the residuals are not noise, stretches that are left out of the fit have the last word.
@@ -149,7 +180,9 @@ class TermSearch:
             self._validated = best_on_held_out(self.problem, [self.best, *challengers]).support
         for _ in range(min(_ADDITIONS, self.most - len(self.best.support))):
             best = self.best
-            if visible_error(self.problem, best) < MATTERS or not (challengers := self._with_one_more(best)):
+            # Each stretch of a driven record is a new experiment, so there even a small error can tell.
+            is_done = not self.problem.grid.is_driven and visible_error(self.problem, best) < MATTERS
+            if is_done or self.budget.spent or not (challengers := self._with_one_more(best)):
                 return
             self._validated = best_on_held_out(self.problem, [best, *challengers]).support
             if self.best is best:
@@ -207,15 +240,14 @@ class TermSearch:
 
     def _explore(self) -> None:
         """Linearise about each leading fit in turn, until none is new."""
-        explored: set[Support] = set()
         for _ in range(_LINEARISATIONS):
             self._update_inflation()
-            dear = self.problem.dynamics.coefficient_count > _LARGE_LIBRARY and self.inflation < _WHITE
+            dear = self.problem.structure.allowed.sum() > _LARGE_LIBRARY and self.inflation < _WHITE
             leaders = self._all_ranked[: 1 if dear else _LEADERS]
-            lead = next((fit for fit in leaders if fit.support not in explored), None)
+            lead = next((fit for fit in leaders if fit.support not in self._explored), None)
             if lead is None or self.budget.spent or not self.most:
                 return
-            explored.add(lead.support)
+            self._explored.add(lead.support)
             with suppress(Diverged):
                 self._try_subsets(lead)
 
@@ -270,16 +302,27 @@ class TermSearch:
             limit = (
                 ceiling - self.problem.structure.prior.cost(support) - _LEAST_OCCAM * len(support)
             ) * self.inflation
-            self._fits[support] = gauss_newton(
-                self.problem,
-                support,
-                p,
-                nodes,
-                self._must_stop,
-                variance=variance,
-                inflation=self.inflation,
-                give_up_above=limit,
-            )
+            self._fits[support] = self._gauss_newton(self.problem, support, p, nodes, variance, limit)
+
+    def _gauss_newton(
+        self,
+        problem: ShootingProblem,
+        support: Support,
+        p: Array,
+        nodes: Array,
+        variance: Array | None,
+        limit: float,
+    ) -> TrajectoryFit | None:
+        return gauss_newton(
+            problem,
+            support,
+            p,
+            nodes,
+            self._must_stop,
+            variance=variance,
+            inflation=self.inflation,
+            give_up_above=limit,
+        )
 
     def _must_stop(self) -> bool:
         """While there is no model at all, the work goes on a little past its budget."""

@@ -74,7 +74,7 @@ def covariance(search: TermSearch, fit: TrajectoryFit) -> Covariance:
     problem, dynamics = search.problem, search.problem.dynamics
     columns, time = problem.structure.columns(fit.support), autocorrelation(problem, fit).time
     parameters = [dynamics.parameters[k - dynamics.coefficient_count] for k in columns[len(fit.support) :]]
-    names = [symbol.name for symbol in (*dynamics.states, *parameters)]
+    names = [symbol.name for symbol in (*dynamics.variables, *parameters)]
     f, labels = list(dynamics.known), []
     for number, index in enumerate(fit.support, start=1):
         names.append(unused(f"c{number}", names))

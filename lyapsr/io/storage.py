@@ -14,9 +14,10 @@ from typing import Any, NamedTuple
 import sympy
 
 from .. import __version__
-from ..core.checks import PathLike, choice, point
+from ..core.checks import PathLike, choice, point, positive
 from ..core.decimals import exact, in_decimals
 from ..core.expressions import to_text
+from ..core.inputs import HOLDS
 from ..core.limits import MAX_MODEL_BYTES
 from ..core.names import make_states
 from ..core.parsing import parse, parse_field
@@ -46,6 +47,9 @@ class _Contents:
     report: Report
     outputs: tuple[str, ...] = ()
     parameters: dict | None = None
+    inputs: tuple[str, ...] = ()
+    hold: str | None = None
+    delays: tuple[float, ...] = ()
 
 
 class ModelFields(NamedTuple):
@@ -61,6 +65,9 @@ class ModelFields(NamedTuple):
     order: int
     outputs: tuple[sympy.Expr, ...]
     parameters: dict[str, float]
+    inputs: tuple[sympy.Symbol, ...]
+    hold: str | None
+    delays: tuple[float, ...]
 
 
 def to_json(model: ModelFields) -> bytes:
@@ -78,6 +85,9 @@ def to_json(model: ModelFields) -> bytes:
         model.report,
         tuple(map(to_text, model.outputs)),
         model.parameters,
+        tuple(u.name for u in model.inputs),
+        model.hold,
+        model.delays,
     )
     record = to_record(contents)
     if model.region is not None:
@@ -125,11 +135,13 @@ def _model(contents: _Contents) -> ModelFields:
     }
     if contents.report.symbols:
         make_states(contents.report.symbols, len(states))
-    for what, pairs in (("fitted", contents.report.fitted), ("extent", contents.report.extent)):
-        if any(len(pair) != 2 for pair in pairs):
+    inputs = _inputs(contents, states)
+    for what in ("fitted", "extent", "stable_on", "input_ranges"):
+        if any(len(pair) != 2 for pair in getattr(contents.report, what)):
             raise InputError(f"Each of report.{what} must hold two numbers.")
-    if len(contents.report.extent) not in (0, len(states)):
-        raise InputError("report.extent must hold one range per state.")
+    for what in ("extent", "stable_on"):
+        if len(getattr(contents.report, what)) not in (0, len(states)):
+            raise InputError(f"report.{what} must hold one range per state.")
     if contents.equilibrium is not None:
         point(contents.equilibrium, states, "equilibrium")
     for start in contents.report.starts:
@@ -144,7 +156,12 @@ def _model(contents: _Contents) -> ModelFields:
     if contents.region is not None:
         shared = {"V": contents.V, "equilibrium": contents.equilibrium}
         region = Region.from_record(shared | contents.region, states)
-    f = tuple(map(_unrounded, parse_field(contents.f, states), parse_field(contents.f, states, exactly=True)))
+    f = tuple(
+        map(
+            _unrounded,
+            *(parse_field(contents.f, states, others=inputs, exactly=way) for way in (False, True)),
+        )
+    )
     return ModelFields(
         states,
         f,
@@ -156,7 +173,23 @@ def _model(contents: _Contents) -> ModelFields:
         contents.order,
         outputs,
         parameters,
+        inputs,
+        contents.hold,
+        contents.delays,
     )
+
+
+def _inputs(contents: _Contents, states: tuple[sympy.Symbol, ...]) -> tuple[sympy.Symbol, ...]:
+    inputs = make_states(contents.inputs, what="signal") if contents.inputs else ()
+    choice(contents.hold, HOLDS if inputs else [None], "hold")
+    if set(inputs) & set(states):
+        raise InputError("An input has the name of a state.")
+    if len([positive(delay, "Each of delays", zero=True) for delay in contents.delays]) != len(inputs):
+        raise InputError("delays must hold one number per input.")
+    for what in ("input_ranges", "input_means", "input_labels"):
+        if len(getattr(contents.report, what)) not in (0, len(inputs)):
+            raise InputError(f"report.{what} must hold one entry per input.")
+    return inputs
 
 
 def _unrounded(in_floats: sympy.Expr, spelled: sympy.Expr) -> sympy.Expr:

@@ -193,9 +193,11 @@ class _Balance:
 
         if np.abs(self._residual(y)).max() > 1e-14:
             low, high = self.bounds[free].T
-            values = least_squares(
-                residual, y[free], bounds=(low, high), xtol=1e-15, ftol=1e-15, gtol=None, max_nfev=200
-            ).x
+            # With more unknowns than equations, the trust region divides by singular values of zero.
+            with np.errstate(all="ignore"):
+                values = least_squares(
+                    residual, y[free], bounds=(low, high), xtol=1e-15, ftol=1e-15, gtol=None, max_nfev=200
+                ).x
             snapped = np.select([values - low < _SNAP, high - values < _SNAP], [low, high], values)
             y[free] = min(snapped, values, key=lambda option: np.abs(residual(option)).max())
         return y if np.abs(self._residual(y)).max() < _ZERO else None
