@@ -120,6 +120,14 @@ def tightened_bounds(
     return lower[columns], upper[columns]
 
 
+def least_cost(problem: Subproblem, rounds: int) -> float:
+    """A lower bound on the cost, after so many rounds of lazy constraints. It is -∞ if the solver fails."""
+    linear = _linear_program(problem)
+    linear.set_cost(np.array(problem.cost))
+    x = linear.solve(_separator(problem), rounds)
+    return -math.inf if x is None else float(problem.cost @ x)
+
+
 def bounds_on(program: Program, support: Support) -> Interval:
     """Flattened bounds that keep c to this support. They cross if a term that must be there is left out."""
     used = np.isin(np.arange(program.lower.size), support)

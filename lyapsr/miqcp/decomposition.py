@@ -12,21 +12,20 @@ from ..core.checks import Array
 from ..core.dynamics import support_of
 from ..errors import InfeasibleError, SolverError
 from .bilinear import BilinearSearch
-from .convex_steps import best_field, best_lyapunov
-from .formulation import add_decrease_in_v, add_lyapunov
-from .heuristics import shrinking_field, shrinking_lyapunov, stepwise_support
+from .convex_steps import best_field
+from .fixing import offer_field_for, offer_lyapunov_for
+from .formulation import add_lyapunov
+from .heuristics import shrinking_lyapunov, stepwise_support
 from .incumbent import Incumbent
 from .local_search import walk
 from .losses import SquaredLoss
 from .program import Program
-from .regression import RETRIES, best_subset_regression
+from .regression import best_subset_regression
 from .solvers import MixedIntegerSolver
-from .subproblem import Subproblem, no_good_cut
+from .subproblem import Subproblem
 
-# Finding V for the regression's f is a short cut, so it gets no more nodes than this.
-_LYAPUNOV_NODES = 2_000
-# Each costs many convex steps, so only so many of the shortest V get an f, and so many f get refined.
-_LYAPUNOV_TRIALS, _FIELD_TRIALS = 3, 2
+# Each costs many convex steps, so only so many of the shortest V get an f.
+_LYAPUNOV_TRIALS = 3
 # So long may the work go on after its budget, when it would otherwise end with no model at all.
 _OVERTIME_SECONDS = 0.5
 
@@ -44,7 +43,7 @@ def solve_decomposed(incumbent: Incumbent) -> None:
     incumbent.bound += field_bound
     if regressed is not None and not incumbent.done:
         incumbent.stage, c = "Looking for V", regressed
-        _offer_lyapunov_for(incumbent, c, fewest)
+        offer_lyapunov_for(incumbent, c, fewest)
     if not incumbent.done:
         incumbent.stage = "Searching f and V together"
         try:
@@ -54,7 +53,7 @@ def solve_decomposed(incumbent: Incumbent) -> None:
                 raise
             solver.notes.append(str(error))
     if incumbent.best is None and incumbent.bound < math.inf and short_v is not None:
-        _offer_field_for(incumbent, short_v)
+        offer_field_for(incumbent, short_v, _with_overtime(incumbent))
 
 
 def fewest_lyapunov_terms(program: Program, solver: MixedIntegerSolver) -> int:
@@ -102,37 +101,11 @@ def _run_heuristics(incumbent: Incumbent) -> tuple[Array, Array | None]:
             incumbent.offer_support(support_of(c), v)
             # Only least squares makes these steps cheap enough to try before the solver.
             if isinstance(program.loss, SquaredLoss) and rank < _LYAPUNOV_TRIALS:
-                _offer_field_for(incumbent, v)
+                offer_field_for(incumbent, v, _with_overtime(incumbent))
     if failing and isinstance(program.loss, SquaredLoss) and program.field_cost(c) < incumbent.cutoff:
         for pair in walk(program, failing[:1], must_stop):
             incumbent.offer(*pair)
     return c, shortest
-
-
-def _offer_field_for(incumbent: Incumbent, v: Array) -> None:
-    """Offer the best of the ever shorter f along which this V decreases."""
-    program = incumbent.program
-    fields = shrinking_field(program, v, _with_overtime(incumbent))
-    allowed = [c for c in fields if np.count_nonzero(c) <= (program.max_terms or c.size)]
-    for c in sorted(allowed, key=program.field_cost)[:_FIELD_TRIALS]:
-        incumbent.offer_support(support_of(c), v)
-
-
-def _offer_lyapunov_for(incumbent: Incumbent, c: Array, fewest: int) -> None:
-    """With c fixed, the shortest V that decreases is a small mixed-integer linear program."""
-    program = incumbent.program
-    problem = Subproblem(cutoff=incumbent.cutoff - program.field_cost(c))
-    v = add_lyapunov(problem, program, terms=(fewest, program.longest_lyapunov))
-    add_decrease_in_v(problem, program, c, v)
-    for _ in range(RETRIES):
-        x = incumbent.solver.run(problem, nodes=_LYAPUNOV_NODES).x
-        if x is None:
-            return
-        found = best_lyapunov(program, c, v.support(x))
-        if found is not None and found[1] >= 0 and program.violation(c, found[0]) is None:
-            incumbent.offer(c, found[0])
-            return
-        problem.rows.append(no_good_cut(v.indicators, v.support(x)))
 
 
 def _with_overtime(incumbent: Incumbent) -> Callable[[], bool]:

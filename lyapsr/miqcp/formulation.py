@@ -21,14 +21,14 @@ _FIRST_POINTS = 12
 # Neighbouring points give nearly the same row, so a round adds the worst of each of so many stretches.
 _STRETCHES = 6
 # Separation scans about so many points, and all of them only where these show no violation.
-_COARSE_POINTS = 1_000
+COARSE_POINTS = 1_000
 # Where V need only be positive, it keeps this share of its least size at the samples, clear of tolerances.
 _POSITIVE_SHARE = 0.05
-# Branching priorities. The terms of V settle most, and splitting a range of v tightens all of its products.
-_V_INDICATORS, _F_INDICATORS, _V_COEFFICIENTS = 3, 2, 1
+# Branching priorities. The terms of V settle most. Both come before the splitting of ranges.
+_V_INDICATORS, _F_INDICATORS = 3, 2
 
 # For some points: how far x violates the row of each, and the row of one of them.
-_PointRows = tuple[Callable[[Array], Array], Callable[[int], LinearRow]]
+PointRows = tuple[Callable[[Array], Array], Callable[[int], LinearRow]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +40,7 @@ class CoefficientVariables:
     units: Array
     indicators: Indices
     size: int
+    blocks: Indices  # The variables of the loss. V has none.
 
     def read(self, x: Array) -> Array:
         values = np.zeros(self.size)
@@ -75,9 +76,9 @@ def add_field(
         _add_partners(problem, indicators, program.field_equalities[:, live])
         if program.max_terms is not None:
             problem.rows.append(row(indicators, np.ones(len(live)), upper=program.max_terms))
-    c = CoefficientVariables(live, columns, units, indicators, len(lower))
-    _add_equalities(problem, columns, program.field_equalities[:, live] * units)  # (15)
+    add_equalities(problem, columns, program.field_equalities[:, live] * units)  # (15)
     blocks = problem.add(np.zeros(len(loss.weights)), math.inf, cost=loss.weights)
+    c = CoefficientVariables(live, columns, units, indicators, len(lower), blocks)
     if math.isfinite(ceiling):
         heaviest = loss.weights.max()
         problem.rows.append(row(blocks, loss.weights / heaviest, upper=ceiling / heaviest))
@@ -127,12 +128,12 @@ def add_lyapunov(
     units = 1 / program.term_sizes[live]
     reach = (1 - clearance) * program.lyapunov_bound / program.min_growth / units
     low, high = (-reach, reach) if ranges is None else (ranges[0][live], ranges[1][live])
-    columns = problem.add(low, high, priority=_V_COEFFICIENTS)
+    columns = problem.add(low, high)
     (floor,) = problem.add(0.0, 1.0)
     for column, limit in zip(columns, reach, strict=True):
         problem.rows += [row([column, floor], [sign, -limit], upper=0) for sign in (1, -1)]
     problem.rows.append(row(columns, program.mean_growth[live] * units, 1, 1))
-    _add_equalities(problem, columns, program.lyapunov_equalities[:, live] * units)
+    add_equalities(problem, columns, program.lyapunov_equalities[:, live] * units)
     for rows, share in ((program.growth_rows, 1.0), (program.positive_rows, _POSITIVE_SHARE)):
         if rows is not None:
             growth = np.column_stack([-rows[:, live] * units, np.full(len(rows), share)])
@@ -150,51 +151,7 @@ def add_lyapunov(
     for centre in map(program.shares, program.excluded if excluded is None else excluded):
         if np.all(np.abs(np.delete(centre, live)) < program.exclusion_radius):
             _add_exclusion(problem, columns, low, high, centre[live], program.exclusion_radius)
-    return CoefficientVariables(live, columns, units, indicators, size)
-
-
-def add_decrease(
-    problem: Subproblem, program: Program, c: CoefficientVariables, v: CoefficientVariables
-) -> None:
-    """V̇ ≤ -α₂V (14) with both c and v free. It is linear in w_km = v_k·c_m, which all points share."""
-    states, terms = np.divmod(c.live, program.lower.shape[1])
-    # A constant adds nothing to V̇, so it needs no products.
-    moving_c = np.flatnonzero(program.field_rows[:, terms].any(axis=0))
-    moving_v = np.flatnonzero(program.growth_rows[:, v.live].any(axis=0))
-    lower, upper = np.array(problem.lower), np.array(problem.upper)
-    products = np.empty((len(moving_v), len(moving_c)), dtype=np.intp)
-    for k, a in enumerate(v.columns[moving_v]):
-        b = c.columns[moving_c]
-        corners = [end[a] * other[b] for end in (lower, upper) for other in (lower, upper)]
-        products[k] = problem.add(np.min(corners, axis=0), np.max(corners, axis=0))
-        problem.products += [(int(w), int(a), int(other)) for w, other in zip(products[k], b, strict=True)]
-    # Sherali and Adams' reformulation-linearisation: mean(V/r²) = 1, times each c_m, tightens the relaxation.
-    mean = (program.mean_growth[v.live] * v.units)[moving_v]
-    for column, own in zip(c.columns[moving_c], products.T, strict=True):
-        problem.rows.append(row([*own, column], [*mean, -1], 0, 0))
-
-    equation, columns = states[moving_c], np.concatenate([products.ravel(), v.columns])
-
-    def at(points: slice) -> _PointRows:
-        """At point p: Σ_km gradients[equation of m, k, p]·fields[m, p]·w_km + decay[p] @ v ≤ 0."""
-        gradients = program.points.lyapunov_gradients[points, v.live[moving_v]] * v.units[moving_v, None]
-        gradients = np.ascontiguousarray(gradients.transpose(2, 1, 0))
-        fields = (program.field_rows[points, terms[moving_c]] * c.units[moving_c]).T.copy()
-        decay = program.decay_rows[points, v.live] * v.units
-        parts = [(gradients[i], equation == i, fields[equation == i]) for i in np.unique(equation)]
-
-        def excess(x: Array) -> Array:
-            total, w = decay @ x[v.columns], x[products]
-            for gradient, own, field in parts:
-                total += np.einsum("kp,kp->p", gradient, w[:, own] @ field)
-            return total
-
-        def point_row(p: int) -> LinearRow:
-            return row(columns, np.append(gradients[equation, :, p].T * fields[:, p], decay[p]), upper=0)
-
-        return excess, point_row
-
-    _add_lazily(problem, len(program.points.terms), at)
+    return CoefficientVariables(live, columns, units, indicators, size, columns[:0])
 
 
 def add_decrease_in_v(problem: Subproblem, program: Program, c: Array, v: CoefficientVariables) -> None:
@@ -207,14 +164,14 @@ def add_point_rows(problem: Subproblem, columns: Indices, matrix: Array, limits:
     """`matrix @ x[columns] <= limits`, one row a point, as lazy constraints."""
     ends = np.zeros(len(matrix)) if limits is None else limits
 
-    def at(points: slice) -> _PointRows:
+    def at(points: slice) -> PointRows:
         own, own_ends = np.ascontiguousarray(matrix[points]), ends[points]
         return lambda x: own @ x[columns] - own_ends, lambda p: row(columns, own[p], upper=own_ends[p])
 
-    _add_lazily(problem, len(matrix), at)
+    add_lazily(problem, len(matrix), at)
 
 
-def _add_equalities(problem: Subproblem, columns: Indices, matrix: Array) -> None:
+def add_equalities(problem: Subproblem, columns: Indices, matrix: Array) -> None:
     problem.rows += [row(columns, values / np.abs(values).max(), 0, 0) for values in matrix if values.any()]
 
 
@@ -246,25 +203,25 @@ def _add_exclusion(
     problem.rows.append(row([*above, *below], np.ones(2 * len(columns)), lower=1))
 
 
-def _add_lazily(problem: Subproblem, points: int, at: Callable[[slice], _PointRows]) -> None:
+def add_lazily(problem: Subproblem, points: int, at: Callable[[slice], PointRows]) -> None:
     """A few of the points' rows now, and the others once they are violated."""
-    step = max(1, points // _COARSE_POINTS)
+    step = max(1, points // COARSE_POINTS)
     coarse, everywhere = at(slice(0, points, step)), cache(lambda: at(slice(None)))
     first = {p * (points // step) // _FIRST_POINTS for p in range(_FIRST_POINTS)}
     problem.rows += map(coarse[1], sorted(first))
 
     def separate(x: Array, tolerance: float) -> list[LinearRow]:
         excess, point_row = coarse
-        worst = _worst_of_each_stretch(excess(x), tolerance)
+        worst = worst_of_each_stretch(excess(x), tolerance)
         if not worst and step > 1 and tolerance < FRACTIONAL_TOLERANCE:
             excess, point_row = everywhere()
-            worst = _worst_of_each_stretch(excess(x), tolerance)
+            worst = worst_of_each_stretch(excess(x), tolerance)
         return list(map(point_row, worst))
 
     problem.separators.append(separate)
 
 
-def _worst_of_each_stretch(excess: Array, tolerance: float) -> list[int]:
+def worst_of_each_stretch(excess: Array, tolerance: float) -> list[int]:
     length = math.ceil(len(excess) / _STRETCHES)
     peaks = (first + int(excess[first : first + length].argmax()) for first in range(0, len(excess), length))
     return [p for p in peaks if excess[p] > tolerance]

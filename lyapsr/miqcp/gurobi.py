@@ -56,6 +56,8 @@ def _solve_subproblem(model: gurobipy.Model, problem: Subproblem, limits: Solver
     model.addVar(vtype=GRB.BINARY)
     model.setAttr("BranchPriority", x, problem.priority)
 
+    bounds = np.array(problem.lower), np.array(problem.upper)
+
     def add(rows: list[LinearRow], method: Callable[..., object]) -> None:
         for columns, values, lower, upper in rows:
             total = gurobipy.LinExpr(values, [x[k] for k in columns])
@@ -71,7 +73,10 @@ def _solve_subproblem(model: gurobipy.Model, problem: Subproblem, limits: Solver
         if where == GRB.Callback.MIPSOL:
             add(problem.reject(np.array(model.cbGetSolution(x))), model.cbLazy)
         elif where == GRB.Callback.MIPNODE and model.cbGet(GRB.Callback.MIPNODE_STATUS) == GRB.OPTIMAL:
-            add(problem.separate(np.array(model.cbGetNodeRel(x)), FRACTIONAL_TOLERANCE), model.cbLazy)
+            point = np.array(model.cbGetNodeRel(x))
+            add(problem.separate(point, FRACTIONAL_TOLERANCE), model.cbLazy)
+            # Gurobi does not tell a node's bounds, so the cuts are those of the whole subproblem.
+            add(problem.cuts(point, *bounds), model.cbLazy)
 
     add(problem.rows, model.addLConstr)
     for w, a, b in problem.products:

@@ -34,6 +34,11 @@ class AbsoluteLoss:
         blocks = len(self._blocks[0])
         return np.tile(self._scales / blocks, blocks)
 
+    @cached_property
+    def parts(self) -> Indices:
+        """A label for each block. Blocks with different labels share no coefficient."""
+        return np.arange(len(self.weights)) % self.rates.shape[1]
+
     def tangents(self, c: Array, ceiling: float) -> tuple[Array, Array]:
         """`(slopes, offsets)`: block b is at least `slopes[b] @ c + offsets[b]`, with equality at this c."""
         spans, design, rates = self._blocks
@@ -84,6 +89,10 @@ class SquaredLoss:
     @cached_property
     def weights(self) -> Array:
         return np.ones(len(self.target))
+
+    @cached_property
+    def parts(self) -> Indices:
+        return np.zeros(len(self.target), dtype=np.intp)
 
     def tangents(self, c: Array, ceiling: float) -> tuple[Array, Array]:
         """As for `AbsoluteLoss`. Far above `ceiling` a flatter tangent rules c out too, and is safer."""

@@ -6,6 +6,7 @@ import sys
 import threading
 from collections.abc import Callable
 from contextlib import nullcontext, redirect_stderr
+from functools import cached_property
 
 import numpy as np
 import pyscipopt
@@ -31,6 +32,8 @@ _SUBPROBLEM_SETTINGS = {
     "branching/pscost/priority": 100_000,
     "constraints/nonlinear/tightenlpfeastol": False,
     "constraints/nonlinear/sepafreq": 1,
+    # Otherwise spatial branching ignores the variables' priorities.
+    "constraints/nonlinear/branching/external": True,
     "separating/maxrounds": 1,
     "separating/maxroundsroot": 10,
 }
@@ -186,8 +189,11 @@ class _LazyConstraints(pyscipopt.Conshdlr):
         return {"result": self._add(self._ask(self._reject, point)) or SCIP_RESULT.FEASIBLE}
 
     def conssepalp(self, *_: object) -> dict:
-        rows = self._ask(lambda x: self.problem.separate(x, FRACTIONAL_TOLERANCE), self._lp_solution())
-        return {"result": self._add(rows) or SCIP_RESULT.DIDNOTFIND}
+        point = self._lp_solution()
+        result = self._add(self._ask(lambda x: self.problem.separate(x, FRACTIONAL_TOLERANCE), point))
+        if self.problem.cut_generators and result != SCIP_RESULT.CUTOFF:
+            result = self._add(self._ask(self._local_cuts, point), local=True) or result
+        return {"result": result or SCIP_RESULT.DIDNOTFIND}
 
     def consenfops(self, *_: object) -> dict:
         # Reached where an LP has failed. Calling the point infeasible makes SCIP branch and try again.
@@ -200,16 +206,25 @@ class _LazyConstraints(pyscipopt.Conshdlr):
     def _lp_solution(self) -> Array:
         return np.array([variable.getLPSol() for variable in self.x])
 
+    @cached_property
+    def _transformed(self) -> list[pyscipopt.Variable]:
+        return [self.model.getTransformedVar(variable) for variable in self.x]
+
+    def _local_cuts(self, point: Array) -> list[LinearRow]:
+        """Cuts for this node's bounds, which hold in its subtree only."""
+        bounds = np.array([(variable.getLbLocal(), variable.getUbLocal()) for variable in self._transformed])
+        return self.problem.cuts(point, *bounds.T)
+
     def _reject(self, point: Array) -> list[LinearRow]:
         """Where its rows do not move the LP's point, let it pass. The bound stays valid."""
         last = self.last_cut_off
         stuck = self.repeats > _MOST_REPEATS and last is not None and np.allclose(point, last)
         return self.problem.reject(point, separate=not stuck)
 
-    def _add(self, rows: list[LinearRow]) -> int | None:
+    def _add(self, rows: list[LinearRow], *, local: bool = False) -> int | None:
         model, x = self.model, self.x
         for columns, values, lower, upper in rows:
-            cut = model.createEmptyRowUnspec(lhs=_finite(lower), rhs=_finite(upper), local=False)
+            cut = model.createEmptyRowUnspec(lhs=_finite(lower), rhs=_finite(upper), local=local)
             model.cacheRowExtensions(cut)
             for k, value in zip(columns, values, strict=True):
                 model.addVarToRow(cut, x[k], value)

@@ -47,7 +47,9 @@ class Subproblem:
 
     `products` holds triples (w, a, b) that mean x[w] = x[a]·x[b]; the solver relaxes them by McCormick
     envelopes. A separator takes a point and a tolerance, and gives some lazy constraints that it violates.
-    `on_solution` sees each point that passes all else, and may reject it with more rows.
+    A cut generator takes a point and bounds, and gives violated rows that hold between those bounds. They
+    only tighten the relaxation. `on_solution` sees each point that passes all else, and may reject it
+    with more rows.
     """
 
     lower: list[float] = field(default_factory=list)
@@ -58,6 +60,7 @@ class Subproblem:
     rows: list[LinearRow] = field(default_factory=list)
     products: list[tuple[int, int, int]] = field(default_factory=list)
     separators: list[Callable[[Array, float], list[LinearRow]]] = field(default_factory=list)
+    cut_generators: list[Callable[[Array, Array, Array], list[LinearRow]]] = field(default_factory=list)
     on_solution: Callable[[Array], list[LinearRow]] | None = None
     cutoff: float = math.inf
 
@@ -82,6 +85,9 @@ class Subproblem:
 
     def separate(self, x: Array, tolerance: float) -> list[LinearRow]:
         return [violated for separator in self.separators for violated in separator(x, tolerance)]
+
+    def cuts(self, x: Array, lower: Array, upper: Array) -> list[LinearRow]:
+        return [cut for generator in self.cut_generators for cut in generator(x, lower, upper)]
 
     def reject(self, x: Array, *, separate: bool = True) -> list[LinearRow]:
         """The lazy constraints that rule out a solver's would-be solution, if any."""

@@ -1,0 +1,105 @@
+"""No cut of the bilinear search removes a solution, and each removes what it is there for."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from both_solvers import each_solver  # noqa: F401
+
+from benchmarks.program import small_program
+from lyapsr import repair
+from lyapsr.core.budget import Budget
+from lyapsr.miqcp.convex_steps import best_lyapunov
+from lyapsr.miqcp.formulation import add_field, add_lyapunov
+from lyapsr.miqcp.losses import SquaredLoss
+from lyapsr.miqcp.products import add_decrease
+from lyapsr.miqcp.ratios import no_lyapunov_function, ratio_cuts
+from lyapsr.miqcp.solve import solve
+from lyapsr.miqcp.subproblem import Subproblem
+from lyapsr.systems import PENDULUM, generate
+
+
+def excess(cut, x):
+    value = np.dot(cut.values, x[cut.columns])
+    return max(value - cut.upper, cut.lower - value)
+
+
+@pytest.mark.parametrize("squared", [False, True])
+@pytest.mark.parametrize("generator", [0, 1], ids=["loss", "positivity"])
+def test_cuts_on_the_products_hold_for_every_solution_within_their_bounds(squared, generator):
+    random, program = np.random.default_rng(0), small_program(0)
+    if squared:
+        program = replace(program, loss=SquaredLoss(random.normal(size=(6, 6)), random.normal(size=6)))
+    problem = Subproblem()
+    c, v = add_field(problem, program), add_lyapunov(problem, program)
+    add_decrease(problem, program, c, v, np.inf)
+    w, first, second = np.array(problem.products).T
+
+    def solution():
+        """Any f, and a V near the edge of the positive ones, with exact products and an exact loss."""
+        x, field = np.zeros(len(problem.cost)), random.uniform(-3, 3, 6)
+        while np.min(program.growth_rows @ (lyapunov := random.uniform(-1, 1, 3))) < program.min_growth:
+            pass
+        slopes, offsets = program.loss.tangents(field, np.inf)
+        x[c.columns], x[c.blocks] = field / c.units, slopes @ field + offsets
+        x[v.columns] = program.shares(lyapunov)
+        x[w] = x[first] * x[second]
+        assert problem.cost @ x == pytest.approx(program.loss(field.reshape(2, 3)))
+        return x
+
+    found = 0
+    for _ in range(40):
+        solutions = np.array([solution() for _ in range(4)])
+        bounds, relaxed = (solutions.min(axis=0), solutions.max(axis=0)), solutions.mean(axis=0)
+        relaxed[w] += 3 * random.normal(size=len(w))
+        cuts = problem.cut_generators[generator](relaxed, *bounds)
+        assert all(excess(cut, relaxed) > 0 for cut in cuts)
+        assert all(excess(cut, x) < 1e-9 for cut in cuts for x in solutions)
+        found += len(cuts)
+    assert found >= 30
+
+
+def swing(**changes):
+    data = generate(PENDULUM, t=0.2 * np.arange(60), derivatives="exact")
+    terms = {
+        "library": ["x1", "x2", "sin(x1)"],
+        "lyapunov_library": ["x1**2", "x1*x2", "x2**2", "1", "cos(x1)"],
+    }
+    return repair.prepare(data, **terms | {"coefficient_bound": 1.5, "min_growth": 0.2} | changes).program
+
+
+def test_a_range_of_undamped_oscillators_is_refuted_by_min_decay_alone():
+    # x1' = x2 and x2' = -k*x1 - d*x2, with k from 0.5 to 1.
+    undamped = np.array([[0, 1, 0, -0.5, 0, 0], [0, 0, 0, -0.5, 0, 0]])
+    assert no_lyapunov_function(swing(), undamped)
+    assert not no_lyapunov_function(swing(min_decay=0), undamped)
+    assert not no_lyapunov_function(swing(), undamped - [[0, 0, 0, 0, 1e-4, 0], [0] * 6])
+
+
+def test_cuts_on_the_ratios_keep_every_f_that_has_a_v():
+    random, outcomes = np.random.default_rng(0), []
+    for seed in range(40):
+        # A large α₂ makes the size of f count as well as its ratios.
+        program = small_program(seed, min_decay=[0.05, 0.5][seed % 2])
+        used = np.isin(range(6), [0, 4, *random.choice([1, 2, 3, 5], seed % 3 // 2)])
+        centre, radius = random.uniform(-1.5, 0.5, 6) * used, random.uniform(0.1, 0.9, 6) * used
+        cuts = ratio_cuts(program, (centre - radius, centre + radius), lambda: False)
+        # Corners are where a ratio or a size is extreme.
+        for c in centre + radius * np.clip(random.uniform(-2, 2, (16, 6)), -1, 1):
+            removed = cuts is None or bool(np.any(cuts @ c > 1e-12))
+            has_v = best_lyapunov(program, c.reshape(2, 3))[1] >= 0
+            assert not (removed and has_v), seed
+            outcomes.append("has a V" if has_v else "refuted" if cuts is None else "cut" if removed else "")
+    assert min(map(outcomes.count, ["has a V", "refuted", "cut"])) >= 10
+
+
+def test_a_stop_refutes_nothing():
+    c = np.array([1.0, 0, 0, 0, 1, 0])
+    assert ratio_cuts(small_program(0), (c, 2 * c), lambda: False) is None
+    assert np.all(ratio_cuts(small_program(0), (c, 2 * c), lambda: True) @ c <= 0)
+
+
+def test_too_few_terms_in_f_close_in_few_nodes(solver):
+    solution = solve(swing(max_terms=2), solver, Budget(), node_limit=1_500)
+    assert solution.status == "optimal"
+    assert solution.objective == pytest.approx(0.37061, abs=1e-5)
