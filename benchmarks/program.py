@@ -1,6 +1,7 @@
 """The decomposition against the paper's program in one piece, and on larger and harder programs."""
 
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from lyapsr.miqcp.solve import solve
 from lyapsr.miqcp.solvers import MixedIntegerSolver
 from lyapsr.miqcp.task import prepare
 from lyapsr.report import Report
-from lyapsr.systems import OSCILLATOR, PENDULUM, generate
+from lyapsr.systems import OSCILLATOR, PENDULUM, System, generate
 
 from .harness import table, timed
 
@@ -73,7 +74,12 @@ def run(quick: bool = False) -> str:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", lyapsr.LyapSRWarning)
         solvers = usable_solvers()
-        sections = [_paper(solvers, quick), _agreement(solvers, quick), _harder(solvers, quick)]
+        sections = [
+            _paper(solvers, quick),
+            _agreement(solvers, quick),
+            _harder(solvers, quick),
+            _too_short(solvers, quick),
+        ]
     return "\n\n".join(["# The exact program", *sections])
 
 
@@ -148,6 +154,11 @@ def _harder(solvers: list[str], quick: bool) -> str:
         "pendulum, at most 2 terms in V": (pendulum, PENDULUM_SETTINGS | {"max_lyapunov_terms": 2}),
         "pendulum, at most 2 terms in f": (pendulum, PENDULUM_SETTINGS | {"max_terms": 2}),
     }
+    for terms in (2, 3, 4):
+        cases[f"oscillator, at most {terms} terms in f"] = (
+            generate(OSCILLATOR),
+            OSCILLATOR_SETTINGS | {"max_terms": terms},
+        )
     for noise in (0.03, 0.05, 0.1):
         cases[f"oscillator, noise {noise} on x"] = generate(OSCILLATOR, noise=noise), OSCILLATOR_SETTINGS
     limit = 1.5 if quick else 10.0
@@ -162,6 +173,37 @@ def _harder(solvers: list[str], quick: bool) -> str:
         "## Larger and harder programs\n\n"
         f"The paper's settings with one change each, `time_limit={limit:g}` and `prove=False`."
         f"\n\n{table(['Case', 'Solver', 'Status', 'Objective', 'Gap', 'Seconds'], rows)}"
+    )
+
+
+def _damped_spring(seed: int) -> Program:
+    """A random spring of four terms, of which f may have two."""
+    random = np.random.default_rng(seed)
+    stiffness, damping, cubic = random.uniform([0.5, 0.2, 0], [2, 1.2, 0.5])
+    force = f"-{stiffness:.2f}*{['x1', 'sin(x1)'][seed % 2]} - {damping:.2f}*x2 - {cubic:.2f}*x1**3"
+    system = System(["x2", force], start=tuple(random.uniform(1, 1.8, 2)), step=0.2, samples=60)
+    return prepare(
+        generate(system, derivatives="exact"),
+        library=["1", "x1", "x2", "x1**3", "sin(x1)", "cos(x1)"],
+        lyapunov_library=["1", "x1**2", "x1*x2", "x2**2", "x1**4", "cos(x1)"],
+        max_terms=2,
+        max_lyapunov_terms=4,
+        min_growth=0.1,
+    ).program
+
+
+def _too_short(solvers: list[str], quick: bool) -> str:
+    programs, limit = [_damped_spring(100 + k) for k in range(1 if quick else 6)], 1.5 if quick else 10.0
+    rows = []
+    for solver in solvers:
+        runs = [timed(partial(solve, program, solver, Budget(limit))) for program in programs]
+        closed, worst = sum(s.status == "optimal" for s, _ in runs), max(s.gap for s, _ in runs)
+        rows.append([solver, len(runs), closed, f"{worst:.2%}", float(np.median([t for _, t in runs]))])
+    return (
+        "## Random systems with too few terms\n\n"
+        "Seeded damped springs with four true terms, of which f may have two, and up to four terms in V. The "
+        f"bounds on f are the default ones, and each program gets {limit:g} s."
+        f"\n\n{table(['Solver', 'Programs', 'Optimal', 'Largest gap', 'Median seconds'], rows)}"
     )
 
 

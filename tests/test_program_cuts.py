@@ -13,7 +13,7 @@ from lyapsr.miqcp.convex_steps import best_lyapunov
 from lyapsr.miqcp.formulation import add_field, add_lyapunov
 from lyapsr.miqcp.losses import SquaredLoss
 from lyapsr.miqcp.products import add_decrease
-from lyapsr.miqcp.ratios import no_lyapunov_function, ratio_cuts
+from lyapsr.miqcp.ratios import no_lyapunov_function, promising_cones
 from lyapsr.miqcp.solve import solve
 from lyapsr.miqcp.subproblem import Subproblem
 from lyapsr.systems import PENDULUM, generate
@@ -32,12 +32,14 @@ def test_cuts_on_the_products_hold_for_every_solution_within_their_bounds(square
         program = replace(program, loss=SquaredLoss(random.normal(size=(6, 6)), random.normal(size=6)))
     problem = Subproblem()
     c, v = add_field(problem, program), add_lyapunov(problem, program)
-    add_decrease(problem, program, c, v, np.inf)
+    cone = np.array([[1.0, -1, 0, 0, 0.5, 0]])
+    add_decrease(problem, program, c, v, np.inf, cone)
     w, first, second = np.array(problem.products).T
 
     def solution():
-        """Any f, and a V near the edge of the positive ones, with exact products and an exact loss."""
+        """Any f in the cone and any positive V, with exact products and an exact loss."""
         x, field = np.zeros(len(problem.cost)), random.uniform(-3, 3, 6)
+        field *= -np.sign(cone @ (field / c.units))
         while np.min(program.growth_rows @ (lyapunov := random.uniform(-1, 1, 3))) < program.min_growth:
             pass
         slopes, offsets = program.loss.tangents(field, np.inf)
@@ -76,27 +78,55 @@ def test_a_range_of_undamped_oscillators_is_refuted_by_min_decay_alone():
     assert not no_lyapunov_function(swing(), undamped - [[0, 0, 0, 0, 1e-4, 0], [0] * 6])
 
 
-def test_cuts_on_the_ratios_keep_every_f_that_has_a_v():
+def never(*_):
+    return False
+
+
+def inside(cones, c):
+    return any(np.all(cuts @ c <= 1e-12) for cuts in cones)
+
+
+def test_the_promising_cones_hold_every_f_that_has_a_v():
     random, outcomes = np.random.default_rng(0), []
-    for seed in range(40):
-        # A large α₂ makes the size of f count as well as its ratios.
+    for seed in range(24):
+        # A large α₂ makes the size of f count as well as its ratios. Many of the boxes hold f = 0.
         program = small_program(seed, min_decay=[0.05, 0.5][seed % 2])
         used = np.isin(range(6), [0, 4, *random.choice([1, 2, 3, 5], seed % 3 // 2)])
         centre, radius = random.uniform(-1.5, 0.5, 6) * used, random.uniform(0.1, 0.9, 6) * used
-        cuts = ratio_cuts(program, (centre - radius, centre + radius), lambda: False)
-        # Corners are where a ratio or a size is extreme.
+        cones = promising_cones(program, (centre - radius, centre + radius), never, never)
+        # Half of the coefficients lie on a bound, where a ratio or a size is extreme.
         for c in centre + radius * np.clip(random.uniform(-2, 2, (16, 6)), -1, 1):
-            removed = cuts is None or bool(np.any(cuts @ c > 1e-12))
             has_v = best_lyapunov(program, c.reshape(2, 3))[1] >= 0
-            assert not (removed and has_v), seed
-            outcomes.append("has a V" if has_v else "refuted" if cuts is None else "cut" if removed else "")
+            assert inside(cones, c) or not has_v, seed
+            outcomes.append("has a V" if has_v else "" if inside(cones, c) else "cut" if cones else "refuted")
     assert min(map(outcomes.count, ["has a V", "refuted", "cut"])) >= 10
 
 
 def test_a_stop_refutes_nothing():
     c = np.array([1.0, 0, 0, 0, 1, 0])
-    assert ratio_cuts(small_program(0), (c, 2 * c), lambda: False) is None
-    assert np.all(ratio_cuts(small_program(0), (c, 2 * c), lambda: True) @ c <= 0)
+    assert promising_cones(small_program(0), (c, 2 * c), never, never) == []
+    assert inside(promising_cones(small_program(0), (c, 2 * c), never, lambda: True), c)
+
+
+def test_tightening_every_branch_keeps_the_optimum(monkeypatch):
+    """So small a program seldom has a hard branch, unless the first try gets a single node."""
+    programs = [small_program(seed, max_terms=2, max_lyapunov_terms=3) for seed in range(8)]
+    usual, tightened = [solve(program, "scip", Budget()) for program in programs], []
+
+    def counted(*arguments):
+        tightened.append(promising_cones(*arguments))
+        return tightened[-1]
+
+    monkeypatch.setattr("lyapsr.miqcp.branches.promising_cones", counted)
+    monkeypatch.setattr("lyapsr.miqcp.bilinear._FIRST_NODES", 1)
+    # Without the heuristics, the optimum has to be found within the cones.
+    for name in ("offer_alternation", "offer_regression", "offer_lyapunov_for"):
+        monkeypatch.setattr(f"lyapsr.miqcp.bilinear.{name}", never)
+    for program, reference in zip(programs, usual, strict=True):
+        solution = solve(program, "scip", Budget())
+        assert (solution.status, reference.status) == ("optimal", "optimal")
+        assert solution.objective == pytest.approx(reference.objective, rel=2e-4)
+    assert sum(map(bool, tightened)) >= 3
 
 
 def test_too_few_terms_in_f_close_in_few_nodes(solver):

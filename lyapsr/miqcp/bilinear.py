@@ -6,6 +6,7 @@ two variables in each, and so a small problem whose McCormick relaxation is tigh
 
 import itertools
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,11 +14,12 @@ from ..core.checks import Array
 from ..core.dynamics import support_of
 from .branches import Branch, BranchProblems
 from .convex_steps import best_field, best_lyapunov, bounds_on
-from .fixing import offer_lyapunov_for, offer_regression
+from .fixing import offer_alternation, offer_lyapunov_for, offer_regression
 from .formulation import add_field, add_lyapunov
 from .heuristics import shrinking_lyapunov
 from .incumbent import Incumbent
 from .program import OPTIMAL_GAP
+from .ratios import few_ratios
 from .subproblem import Subproblem
 
 # Few supports of V are tried before those of f are listed, and then give way only to few supports of f.
@@ -62,7 +64,9 @@ class BilinearSearch:
             many = len(branches) > _FEW_LYAPUNOV_SUPPORTS or any(b.lyapunov is None for b in branches)
             if not many:
                 self._sweep(branches, elsewhere, _FIRST_NODES)
-            most = _MOST_FIELD_SUPPORTS if many else _FEW_FIELD_SUPPORTS
+            # The supports of a short f close quickly, since its ratios can be tightened.
+            short = few_ratios(self.program, self.program.max_terms or self.program.lower.size)
+            most = _MOST_FIELD_SUPPORTS if many or short else _FEW_FIELD_SUPPORTS
             if self._open(branches) and (by_field := self._by_field_support(size, most)) is not None:
                 self._search(by_field, min(searched, incumbent.cutoff))
                 return
@@ -129,20 +133,31 @@ class BilinearSearch:
     def _search(self, branches: list[Branch], elsewhere: float) -> float:
         """The branches' lower bound, by iterative deepening. `elsewhere` bounds all other solutions."""
         self._sweep(branches, elsewhere, _FIRST_NODES)
-        for branch in self._open(branches):
-            self.problems.tighten(branch)
-        if len(self._open(branches)) > 1:
-            self._sweep(branches, elsewhere, 10 * _FIRST_NODES)
+        for branch in branches:
+            if branch.field is not None and self._open([branch]):
+                offer_alternation(self.incumbent, branch.field, branch.near)
+        branches = self._tightened(branches)
+        self._sweep(branches, elsewhere, 10 * _FIRST_NODES)
         self._sweep(branches, elsewhere, math.inf)
         bound = min((branch.bound for branch in branches), default=math.inf)
         self.incumbent.raise_bound(min(elsewhere, bound))
         return bound
 
+    def _tightened(self, branches: list[Branch]) -> list[Branch]:
+        """Each open branch gives way to its parts that could still win."""
+        parts = []
+        for branch in branches:
+            narrowed = self.problems.tighten(branch) if self._open([branch]) else [branch]
+            parts += narrowed or [replace(branch, bound=self.incumbent.value)]
+        return parts
+
     def _sweep(self, branches: list[Branch], elsewhere: float, nodes: float) -> None:
         """Search each open branch with so many nodes, unless it has had them."""
         for branch in branches:
             if branch.nodes < nodes and self._open([branch]):
-                branch.finished, branch.nodes = self._solve(branch, nodes), nodes
+                # The last open branch hides no other, so its second try is not cut short.
+                branch.nodes = math.inf if branch.nodes and len(self._open(branches)) == 1 else nodes
+                branch.finished = self._solve(branch, branch.nodes)
                 self.incumbent.raise_bound(min(elsewhere, *(each.bound for each in branches)))
 
     def _open(self, branches: list[Branch]) -> list[Branch]:

@@ -8,11 +8,11 @@ import numpy as np
 
 from ..core.checks import Array, Interval
 from ..core.dynamics import Support
-from .convex_steps import BOUND_CLEARANCE, tightened_bounds
+from .convex_steps import BOUND_CLEARANCE, least_cost, tightened_bounds
 from .formulation import CoefficientVariables, add_field, add_lyapunov
 from .incumbent import Incumbent
 from .products import add_decrease
-from .ratios import ratio_cuts
+from .ratios import promising_cones
 from .subproblem import Subproblem, row
 
 # A bound need not be exact: a few rounds of lazy constraints, or nodes, or a share of the range, will do.
@@ -64,32 +64,37 @@ class BranchProblems:
         if branch.ranges is None or bounds is None:
             return None
         c = add_field(problem, program, bounds, choose=choose, ceiling=ceiling, near=branch.near)
-        _add_cuts(problem, c, branch.cuts)
+        cone = _add_cuts(problem, c, branch.cuts)
         sizes = branch.sizes if branch.lyapunov is None else None
         v = add_lyapunov(problem, program, branch.lyapunov, terms=sizes, ranges=branch.ranges)
-        add_decrease(problem, program, c, v, ceiling)
+        add_decrease(problem, program, c, v, ceiling, cone)
         return problem, c, v
 
-    def tighten(self, branch: Branch) -> None:
-        """Narrow a hard branch on the side whose support it fixes, and close it if nothing is left.
+    def tighten(self, branch: Branch) -> list[Branch]:
+        """The parts of a hard branch that could beat the incumbent, narrowed on the side that it fixes.
 
         A solver would find this out anew under each support of the other side.
         """
         value = self.incumbent.value
         if self.solver.spent:
-            return
+            return [branch]
         if branch.field is not None:
-            left = self._tighten_ratios(branch, value)
-        else:
-            left = branch.lyapunov is None or value == math.inf or self._tighten_shares(branch, value)
-        if not left:
-            branch.bound = value
+            return self._tighten_ratios(branch, self._ceiling(branch, value))
+        left = branch.lyapunov is None or value == math.inf or self._tighten_shares(branch, value)
+        return [branch] if left else []
 
-    def _tighten_ratios(self, branch: Branch, value: float) -> bool:
-        """Cut c down to where some V, sparse or not, could decrease. Returns whether any c is left."""
-        bounds = self._field_bounds(branch, self._ceiling(branch, value), _TIGHTENING_ROUNDS)
-        branch.cuts = None if bounds is None else ratio_cuts(self.program, bounds, self.incumbent.tell)
-        return branch.cuts is not None
+    def _tighten_ratios(self, branch: Branch, ceiling: float) -> list[Branch]:
+        """Cut c down to where the loss is below the ceiling and some V, sparse or not, could decrease."""
+        if (bounds := self._field_bounds(branch, ceiling, _TIGHTENING_ROUNDS)) is None:
+            return []
+
+        def too_costly(cuts: Array) -> bool:
+            problem = Subproblem()
+            _add_cuts(problem, add_field(problem, self.program, bounds, near=branch.near), cuts)
+            return least_cost(problem, _TIGHTENING_ROUNDS) > ceiling * (1 + BOUND_CLEARANCE)
+
+        cones = promising_cones(self.program, bounds, too_costly, self.incumbent.tell)
+        return [replace(branch, bounds=bounds, cuts=cuts) for cuts in cones]
 
     def _tighten_shares(self, branch: Branch, value: float) -> bool:
         """Cut v down to where some f, sparse or not, could beat the value. Returns whether any v is left."""
@@ -147,9 +152,12 @@ class BranchProblems:
         return lower, upper
 
 
-def _add_cuts(problem: Subproblem, c: CoefficientVariables, cuts: Array | None) -> None:
-    for cut in () if cuts is None else cuts[:, c.live] * c.units:
-        problem.rows.append(row(c.columns, cut / np.abs(cut).max(), upper=0))
+def _add_cuts(problem: Subproblem, c: CoefficientVariables, cuts: Array | None) -> Array:
+    """`cuts @ c.ravel() <= 0`. Returns the rows as they were scaled for c's variables."""
+    rows = np.empty((0, len(c.live))) if cuts is None else cuts[:, c.live] * c.units
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    problem.rows += [row(c.columns, values, upper=0) for values in rows]
+    return rows
 
 
 def _bounding_problem(problem: Subproblem, column: int, sign: int) -> Subproblem:

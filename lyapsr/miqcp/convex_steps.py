@@ -123,9 +123,10 @@ def tightened_bounds(
 def least_cost(problem: Subproblem, rounds: int) -> float:
     """A lower bound on the cost, after so many rounds of lazy constraints. It is -∞ if the solver fails."""
     linear = _linear_program(problem)
-    linear.set_cost(np.array(problem.cost))
-    x = linear.solve(_separator(problem), rounds)
-    return -math.inf if x is None else float(problem.cost @ x)
+    linear.set_cost(np.array(problem.cost) * problem.cost_scale)
+    if (x := linear.solve(_separator(problem), rounds)) is None:
+        return math.inf if linear.infeasible else -math.inf
+    return float(problem.cost @ x)
 
 
 def bounds_on(program: Program, support: Support) -> Interval:

@@ -5,18 +5,18 @@ from collections.abc import Callable
 import numpy as np
 
 from ..core.checks import Array
-from ..core.dynamics import support_of
+from ..core.dynamics import Support, support_of
 from .convex_steps import add_decrease_in_c, best_lyapunov
 from .formulation import add_decrease_in_v, add_field, add_lyapunov
-from .heuristics import shrinking_field
+from .heuristics import shrinking_field, shrinking_lyapunov
 from .incumbent import Incumbent
 from .regression import RETRIES
 from .subproblem import Subproblem, no_good_cut
 
 # These are short cuts, so the choice of V's terms, and that of f's, get no more nodes than this.
 _LYAPUNOV_NODES, _FIELD_NODES = 2_000, 100
-# Each costs many convex steps, so only so many f get refined.
-_FIELD_TRIALS = 2
+# Each costs many convex steps, so only so many f, and so many V, get refined.
+_FIELD_TRIALS, _LYAPUNOV_TRIALS = 2, 3
 
 
 def offer_lyapunov_for(incumbent: Incumbent, c: Array, fewest: int) -> None:
@@ -34,6 +34,20 @@ def offer_lyapunov_for(incumbent: Incumbent, c: Array, fewest: int) -> None:
             incumbent.offer(c, found[0])
             return
         problem.rows.append(no_good_cut(v.indicators, v.support(x)))
+
+
+def offer_alternation(incumbent: Incumbent, support: Support, c: Array) -> None:
+    """Alternate on these terms of f, from the short V that come closest to decreasing along c.
+
+    The solutions may be a thin sliver, which a solver's branching would take long to hit.
+    """
+    program = incumbent.program
+    path = [v for v, _ in shrinking_lyapunov(program, c, incumbent.tell)]
+    for v in [v for v in reversed(path) if np.count_nonzero(v) <= program.longest_lyapunov][
+        :_LYAPUNOV_TRIALS
+    ]:
+        if program.objective(c, v) < incumbent.cutoff and not incumbent.tell():
+            incumbent.offer_support(support, v)
 
 
 def offer_regression(incumbent: Incumbent, v: Array, near: Array) -> None:

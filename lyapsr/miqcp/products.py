@@ -16,16 +16,24 @@ from .formulation import COARSE_POINTS, CoefficientVariables, PointRows, add_equ
 from .program import Program
 from .subproblem import FRACTIONAL_TOLERANCE, Subproblem, row
 
-# Splitting a range of v tightens all of its products, so it comes before any of c.
+# Splitting a range of v tightens all of its products, so it comes first, unless c has only a few ratios.
 _V_COEFFICIENTS = 1
 # Each cut is dense, so a round adds only the most violated of those that keep V positive.
 _POSITIVITY_CUTS = 8
 
 
 def add_decrease(
-    problem: Subproblem, program: Program, c: CoefficientVariables, v: CoefficientVariables, ceiling: float
+    problem: Subproblem,
+    program: Program,
+    c: CoefficientVariables,
+    v: CoefficientVariables,
+    ceiling: float,
+    cone: Array,
 ) -> None:
-    """V̇ ≤ -α₂V at every point, and its cuts. The loss is of no interest above `ceiling`."""
+    """V̇ ≤ -α₂V at every point, and its cuts.
+
+    The loss is of no interest above `ceiling`, and the problem's rows already say `cone @ x[c.columns] <= 0`.
+    """
     # A constant adds nothing to V̇, so V's needs no products.
     moving = np.flatnonzero(program.growth_rows[:, v.live].any(axis=0))
     ends = np.array([problem.lower, problem.upper])
@@ -34,14 +42,14 @@ def add_decrease(
     w = w.reshape(len(moving), len(c.live))
     for own, factor in zip(w, v.columns[moving].tolist(), strict=True):
         problem.products += [(k, factor, m) for k, m in zip(own.tolist(), c.columns.tolist(), strict=True)]
-        problem.priority[factor] = _V_COEFFICIENTS
+        problem.priority[factor] = 0 if len(cone) else _V_COEFFICIENTS
         # f = 0 at the equilibrium, times v_k.
         add_equalities(problem, own, program.field_equalities[:, c.live] * c.units)
     mean = (program.mean_growth[v.live] * v.units)[moving]
     for own, factor in zip(w.T, c.columns, strict=True):
         # mean(V/r²) = 1, times c_m.
         problem.rows.append(row([*own, factor], [*mean, -1], 0, 0))
-    products = _Products(program, c, v, moving, w, ceiling)
+    products = _Products(program, c, v, moving, w, ceiling, cone)
     add_lazily(problem, len(program.points.terms), products.decrease_rows)
     problem.cut_generators.append(products.loss_cuts)
     # While f's terms are open, the ranges of c are too wide to be worth multiplying by.
@@ -59,6 +67,7 @@ class _Products:
     moving: Indices
     w: Indices
     ceiling: float
+    cone: Array
 
     def decrease_rows(self, points: slice) -> PointRows:
         """At point p: Σ_km gradients[equation of m, k, p]·fields[m, p]·w_km + decay[p] @ v ≤ 0."""
@@ -117,27 +126,26 @@ class _Products:
         ]
 
     def positivity_cuts(self, x: Array, lower: Array, upper: Array) -> list[LinearRow]:
-        """For l ≤ c_m ≤ u, both (c_m - l)·V and (u - c_m)·V are multiples of V, and so positive like it.
+        """Where a·c + b ≥ 0, as for a bound on c, (a·c + b)·V is a multiple of V and so positive like it.
 
-        That is, each meets |v_k|·α₁/bound ≤ V/r² for every term k and every point, as in `add_lyapunov`.
+        That is, it meets |v_k|·α₁/bound ≤ V/r² for every term k and every point, as in `add_lyapunov`.
         """
-        (growth, weights), factors, count = self._cone, self.v.columns[self.moving], len(self.c.live)
-        ends, signs = np.append(lower[self.c.columns], upper[self.c.columns]), np.repeat([1.0, -1.0], count)
-        multiples = signs * (np.tile(x[self.w], 2) - np.outer(x[factors], ends))  # (k, ends)
+        (growth, weights), unit = self._positivity, np.eye(len(self.c.live))
+        offsets = np.concatenate([-lower[self.c.columns], upper[self.c.columns], np.zeros(len(self.cone))])
+        factors = np.column_stack([np.vstack([unit, -unit, -self.cone]), offsets])  # Each row is (a, b).
+        columns = np.column_stack([self.w, self.v.columns[self.moving]])  # Row k is v_k·(c, 1).
+        multiples = x[columns] @ factors.T
         values, sizes = growth @ multiples, weights[:, None] * np.abs(multiples)
         excess, rows = sizes.max(axis=0) - values.min(axis=0), []
-        for j in np.argsort(-excess)[
-            : min(_POSITIVITY_CUTS, np.count_nonzero(excess > FRACTIONAL_TOLERANCE))
-        ]:
-            k, cone = sizes[:, j].argmax(), growth[values[:, j].argmin()].copy()
-            cone[k] -= np.sign(multiples[k, j]) * weights[k]
-            rows.append(
-                row([*self.w[:, j % count], *factors], signs[j] * np.append(cone, -ends[j] * cone), lower=0)
-            )
+        for j in np.argsort(-excess)[:_POSITIVITY_CUTS]:
+            if excess[j] > FRACTIONAL_TOLERANCE:
+                k, normal = sizes[:, j].argmax(), growth[values[:, j].argmin()].copy()
+                normal[k] -= np.sign(multiples[k, j]) * weights[k]
+                rows.append(row(columns.ravel(), np.outer(normal, factors[j]).ravel(), lower=0))
         return rows
 
     @cached_property
-    def _cone(self) -> tuple[Array, Array]:
+    def _positivity(self) -> tuple[Array, Array]:
         """V/r² at some of the points, and α₁/bound, both for the variables of the moving terms."""
         program, units = self.program, self.v.units[self.moving]
         growth = program.growth_rows[:: max(1, len(program.growth_rows) // COARSE_POINTS)]

@@ -13,7 +13,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import null_space
 
-from ..core.checks import Array, Interval
+from ..core.checks import Array, Indices, Interval
 from ..core.linear_program import LinearRow
 from .convex_steps import least_cost
 from .formulation import COARSE_POINTS, worst_of_each_stretch
@@ -24,56 +24,85 @@ from .subproblem import FRACTIONAL_TOLERANCE, TOLERANCE, Subproblem, row
 _MOST_WORK = 100
 # A refutation that takes more rounds of lazy constraints is given up.
 _ROUNDS = 30
-# Each range is shaved in whole slices, of which it has so many.
-_SLICES = 16
+# A face is shaved in whole cells, of which it has so many.
+_CELLS = 256
+# A coefficient that keeps this share of its greatest size serves as the denominator of all ratios.
+_STEADY = 0.25
 
 
-def ratio_cuts(program: Program, bounds: Interval, must_stop: Callable[[], bool]) -> Array | None:
-    """`cuts @ c.ravel() <= 0` for every c within the flattened bounds that has a V. None if no c has one."""
-    lower, upper = bounds
-    sizes = np.maximum(-lower, upper)
-    moving = np.flatnonzero((sizes > 0) & np.tile(program.field_rows.any(axis=0), len(program.lower)))
-    # Each coefficient's least size over its greatest. It is positive only if the sign is settled.
-    steadiness = np.maximum(lower, -upper)[moving] / sizes[moving]
-    variables = math.comb(len(moving) + 1, 2) * len(program.term_sizes)
-    if variables * (len(moving) - 1) > _MOST_WORK or not np.any(steadiness > 0):
-        return np.empty((0, len(sizes)))
-    pivot = moving[steadiness.argmax()]
-    others, unit = moving[moving != pivot], np.eye(len(sizes))
-    along = np.sign(upper[pivot]) * unit[pivot]  # along @ c is |c_pivot|, the ratios' denominator.
-    corners = np.array([top[others] / abs(bottom[pivot]) for top in bounds for bottom in bounds])
-    start, step = corners.min(axis=0), np.ptp(corners, axis=0) / _SLICES
+def few_ratios(program: Program, terms: int) -> bool:
+    """Whether `promising_cones` pays for an f of so many terms."""
+    return (terms - 1) * math.comb(terms + 1, 2) * len(program.term_sizes) <= _MOST_WORK
 
-    def refuted(slices: Array) -> bool:
-        low, high = start + step * slices
-        # Of all multiples of an f, the largest decreases V fastest, so it stands for them all.
-        edges = np.vstack([along + low @ unit[others], (high - low)[:, None] * unit[others]])
-        return not must_stop() and no_lyapunov_function(program, sizes[pivot] * edges)
 
-    if (slices := _shaved(len(others), refuted)) is None:
+def promising_cones(
+    program: Program, bounds: Interval, too_costly: Callable[[Array], bool], must_stop: Callable[[], bool]
+) -> list[Array]:
+    """Cones that hold every f ≠ 0 within the flattened bounds that has a V, and is not too costly.
+
+    A cone is a matrix of cuts, `cuts @ c.ravel() <= 0`. `too_costly` is asked about a whole cone.
+    """
+    unit = np.eye(program.lower.size)
+    varies = np.tile(program.field_rows.any(axis=0), len(program.lower))
+    moving = np.flatnonzero(varies & np.any(bounds, axis=0))
+    if not len(moving) or not few_ratios(program, len(moving)):
+        return [unit[:0]]
+
+    def shaved_cone(pivot: int, end: float, face: Array) -> Array | None:
+        others = unit[moving[moving != pivot]]
+
+        def cone(part: Array) -> Array:
+            scale = unit[pivot] / end  # c is `scale @ c` times a point of the face.
+            return np.vstack([-scale, np.outer(part[0], scale) - others, others - np.outer(part[1], scale)])
+
+        def refuted(part: Array) -> bool:
+            # Of all multiples of an f, the largest decreases V fastest. So the face stands for its cone.
+            edges = np.vstack([end * unit[pivot] + part[0] @ others, np.ptp(part, axis=0)[:, None] * others])
+            return not must_stop() and (too_costly(cone(part)) or no_lyapunov_function(program, edges))
+
+        left = _shaved(face @ others.T, refuted)
+        return None if left is None else cone(left)
+
+    cones = itertools.starmap(shaved_cone, _far_faces(np.array(bounds), moving))
+    return [cone for cone in cones if cone is not None]
+
+
+def _far_faces(box: Array, moving: Indices) -> list[tuple[int, float, Array]]:
+    """Faces that the box's c meet when scaled up: the fixed coefficient, its value, and a box."""
+    sizes = np.abs(box).max(axis=0)
+    steadiness = np.maximum(box[0], -box[1])[moving] / sizes[moving]
+    if steadiness.max() < _STEADY:
+        ends = [(m, sign, box[side, m]) for m in moving.tolist() for side, sign in enumerate((-1, 1))]
+        return [(m, end, box) for m, sign, end in ends if sign * end > 0]
+    # One face, made wide enough, keeps the branch in one piece.
+    pivot = int(moving[steadiness.argmax()])
+    corners = np.vstack([box, box / steadiness.max()])
+    face = np.array([corners.min(axis=0), corners.max(axis=0)])
+    return [(pivot, math.copysign(sizes[pivot], box[0, pivot]), face)]
+
+
+def _shaved(face: Array, refuted: Callable[[Array], bool]) -> Array | None:
+    """Shaving: drop slices from each side of a face `(2, ratios)` while they are refuted. None if all are."""
+    if refuted(face):
         return None
-    low, high = start + step * slices
-    return np.vstack([np.outer(low, along) - unit[others], unit[others] - np.outer(high, along)])
-
-
-def _shaved(ratios: int, refuted: Callable[[Array], bool]) -> Array | None:
-    """Shaving: drop slices from both ends of each range while they are refuted. Returns what is left."""
-    left = np.outer([0, _SLICES], np.ones(ratios))  # (lower and upper end, ratios)
-    if refuted(left):
-        return None
-    for ratio, (end, inwards) in itertools.product(range(ratios), enumerate((1, -1))):
-        count = 1
+    ratios = face.shape[1]
+    slices = round(_CELLS ** (1 / max(1, ratios)))
+    left, step = np.outer([0, slices], np.ones(ratios, dtype=int)), np.ptp(face, axis=0) / slices
+    for ratio, (side, inwards) in itertools.product(range(ratios), enumerate((1, -1))):
+        # The thinnest slice goes first, as it shows at once that a side will not give. Then bisection.
+        count, first = 1, True
         while count:
-            width, piece = int(np.ptp(left[:, ratio])), left.copy()
+            width, part = np.ptp(left[:, ratio]), left.copy()
             count = min(count, width)
-            piece[1 - end, ratio] = left[end, ratio] + inwards * count
-            if not refuted(piece):
-                count //= 4
+            part[1 - side, ratio] = left[side, ratio] + inwards * count
+            if not refuted(face[0] + step * part):
+                count //= 2
             elif count == width:
                 return None
             else:
-                left[end, ratio], count = piece[1 - end, ratio], 4 * count
-    return left
+                left[side, ratio] = part[1 - side, ratio]
+                count, first = slices // 2 if first else count, False
+    return face[0] + step * left
 
 
 def no_lyapunov_function(program: Program, edges: Array) -> bool:
@@ -129,4 +158,5 @@ def no_lyapunov_function(program: Program, edges: Array) -> bool:
         return rows
 
     problem.separators.append(separate)
-    return least_cost(problem, _ROUNDS) > TOLERANCE
+    # Any positive V makes this feasible, so a verdict of infeasible is not believed.
+    return TOLERANCE < least_cost(problem, _ROUNDS) < math.inf

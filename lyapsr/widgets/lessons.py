@@ -239,11 +239,11 @@ def sweep_panel() -> Panel:
     >>> from lyapsr.widgets import lessons
     >>> panel = lessons.sweep_panel()
     >>> panel.controls["terms"].value
-    (3, 5)
+    (2, 4)
     >>> panel.close()
     """
     controls = {
-        "terms": slider("range for f", (3, 5), 1, 6),
+        "terms": slider("range for f", (2, 4), 1, 6),
         "lyapunov_terms": slider("range for V", (1, 4), 1, 5),
         "term_penalty": steps("penalty ω₁ on f", 0.005, _PENALTIES),
         "lyapunov_term_penalty": steps("penalty ω₂ on V", 0.005, _PENALTIES),
@@ -275,7 +275,8 @@ def _sweep(
         "coefficient_bound": 1.5,
         "min_growth": 0.2,
         "prove": False,
-        "time_limit": 20,
+        # A count, unlike the clock, gives the same map on every machine.
+        "node_limit": 10_000,
     }
     sweep = script.call(
         "sweep",
