@@ -239,12 +239,12 @@ def sweep_panel() -> Panel:
     >>> from lyapsr.widgets import lessons
     >>> panel = lessons.sweep_panel()
     >>> panel.controls["terms"].value
-    (2, 4)
+    (1, 4)
     >>> panel.close()
     """
     controls = {
-        "terms": slider("range for f", (2, 4), 1, 6),
-        "lyapunov_terms": slider("range for V", (1, 4), 1, 5),
+        "terms": slider("range for f", (1, 4), 1, 6),
+        "lyapunov_terms": slider("range for V", (1, 3), 1, 5),
         "term_penalty": steps("penalty ω₁ on f", 0.005, _PENALTIES),
         "lyapunov_term_penalty": steps("penalty ω₂ on V", 0.005, _PENALTIES),
         "column": slider("cell: terms in f", 3, 1, 6),
@@ -277,6 +277,7 @@ def _sweep(
         "prove": False,
         # A count, unlike the clock, gives the same map on every machine.
         "node_limit": 10_000,
+        "time_limit": None,
     }
     sweep = script.call(
         "sweep",
