@@ -1,6 +1,7 @@
 """Sparse regression without stability, by PySINDy's own optimisers, to compare with.
 
 They keep PySINDy's defaults where those are no handicap. The models have no V, no equilibrium and no region.
+They take free motion in which every state was measured.
 """
 
 import threading

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 __all__ = ["coefficient_error", "coefficient_table", "has_true_terms", "vector_field_error"]
 
-# The truth is a system or model, whose states are matched by position, or one expression per state.
+# A system or model, whose states and inputs are matched by position, or one expression per state.
 Truth = System | Model | FieldLike
 
 # More would take gigabytes to evaluate.
@@ -33,6 +33,8 @@ _MAX_GRID_POINTS = 5_000_000
 
 def vector_field_error(model: Model, truth: Truth, box: ArrayLike, *, points: int = 50) -> Array:
     """The length of the difference between the two vector fields, at each point of a grid.
+
+    Any inputs are at their mean in the model's data.
 
     Parameters
     ----------
@@ -57,9 +59,10 @@ def vector_field_error(model: Model, truth: Truth, box: ArrayLike, *, points: in
     >>> metrics.vector_field_error(model, ["-3*x1"], [(0, 2)], points=3).round(2)
     array([0., 1., 2.])
     """
-    true_f = true_field(truth, _states(model))
-    nodes = grid(as_box(box, model.states), points)
-    difference = numeric(model.f, model.states)(nodes) - numeric(true_f, model.states)(nodes)
+    true_f, nodes = _comparable(model, truth), grid(as_box(box, model.states), points)
+    means = model.report.input_means or np.zeros(len(model.inputs))
+    nodes = np.concatenate([nodes, np.broadcast_to(means, (*nodes.shape[:-1], len(means)))], axis=-1)
+    difference = numeric(model.f, _variables(model))(nodes) - numeric(true_f, _variables(model))(nodes)
     return np.linalg.norm(difference, axis=-1)
 
 
@@ -85,8 +88,8 @@ def coefficient_error(model: Model, truth: Truth) -> float:
     >>> round(metrics.coefficient_error(model, ["-2.5*x1"]), 2)
     0.2
     """
-    true = coefficients(true_field(truth, _states(model)), model.states)
-    found = coefficients(model.f, model.states)
+    true = coefficients(_comparable(model, truth), _variables(model))
+    found = coefficients(model.f, _variables(model))
     if not true:
         raise InputError("truth is zero everywhere, so an error relative to it has no meaning.")
     differences = [found.get(place, 0.0) - true.get(place, 0.0) for place in found | true]
@@ -118,8 +121,8 @@ def has_true_terms(model: Model, truth: Truth, *, tolerance: float = 0.0) -> boo
     (True, False)
     """
     tolerance = positive(tolerance, "tolerance", zero=True)
-    true = coefficients(true_field(truth, _states(model)), model.states)
-    found = coefficients(model.f, model.states)
+    true = coefficients(_comparable(model, truth), _variables(model))
+    found = coefficients(model.f, _variables(model))
     return {place for place, c in found.items() if place in true or abs(c) > tolerance} == set(true)
 
 
@@ -149,10 +152,10 @@ def coefficient_table(
     """
     from pandas import DataFrame
 
-    states = _states(model)
-    columns = [f"{state.name}'" for state in states] + ["V"] * (model.V is not None)
-    found = coefficients([*model.f, model.V][: len(columns)], states)
-    listed = () if library is None else as_library(library).terms(states)
+    variables = _variables(model)
+    columns = [f"{state.name}'" for state in model.states] + ["V"] * (model.V is not None)
+    found = coefficients([*model.f, model.V][: len(columns)], variables)
+    listed = () if library is None else as_library(library).terms(variables)
     terms = dict.fromkeys([*listed, *sorted((term for _, term in found), key=sympy.default_sort_key)])
     rows = [[found.get((i, term), 0.0) for i in range(len(columns))] for term in terms]
     return DataFrame(rows, index=list(map(to_text, terms)), columns=columns)
@@ -186,22 +189,37 @@ def _summands(expression: sympy.Expr) -> list[sympy.Expr]:
     return [part.xreplace(back) for part in sympy.Add.make_args(sympy.expand(expression.xreplace(whole)))]
 
 
-def true_field(truth: Truth, states: States) -> tuple[sympy.Expr, ...]:
-    """The right-hand sides of `truth`, in `states`."""
+def true_field(truth: Truth, states: States, inputs: States = ()) -> tuple[sympy.Expr, ...]:
+    """The right-hand sides of `truth`, in these states and inputs."""
     if not isinstance(truth, System | Model):
-        return parse_field(truth, states)
-    if len(truth.states) != len(states):
-        raise InputError(
-            f"truth has {len(truth.states)} states and the model {len(states)}. They must agree."
-        )
-    renamed = dict(zip(truth.states, states, strict=True))
+        return parse_field(truth, states, others=inputs)
+    for what, true, own in (("states", truth.states, states), ("inputs", truth.inputs, inputs)):
+        if len(true) != len(own):
+            raise InputError(f"truth has {len(true)} {what} and the model {len(own)}. They must agree.")
+    # Inputs that have the same names are the same, in whatever order.
+    drivers = truth.inputs if set(truth.inputs) == set(inputs) else inputs
+    renamed = dict(zip((*truth.states, *truth.inputs), (*states, *drivers), strict=True))
     return tuple(rate.xreplace(renamed) for rate in truth._dynamics.known)
 
 
-def _states(model: Model) -> States:
+def _comparable(model: Model, truth: Truth) -> tuple[sympy.Expr, ...]:
+    """The true field. Hidden states can be chosen in many ways, and only like ones compare term by term."""
+    _variables(model)
+    f = true_field(truth, model.states, model.inputs)
+    if isinstance(truth, System | Model) and model.outputs != model.states:
+        own, true = ({tuple(y.has(x) for x in each.states) for y in each.outputs} for each in (model, truth))
+        if not own <= true:
+            raise InputError(
+                f"The model measures {', '.join(map(to_text, model.outputs))}, so its states are not "
+                "those of truth. Write truth in the model's states, or compare their simulations."
+            )
+    return f
+
+
+def _variables(model: Model) -> States:
     if not isinstance(model, Model):
         raise InputError(f"model must be a lyapsr Model, not {type(model).__name__}. The truth comes second.")
-    return model.states
+    return (*model.states, *model.inputs)
 
 
 def grid(box: ArrayLike, points: int) -> Array:

@@ -81,10 +81,6 @@ def equation_lines(states: States, f: Sequence[sympy.Expr], V: sympy.Expr | None
     return Equations(states, f, V).lines()
 
 
-def latex_equations(states: States, f: Sequence[sympy.Expr], V: sympy.Expr | None) -> str:
-    return Equations(states, f, V).latex()
-
-
 def in_deviations(f: Sequence[sympy.Expr], equilibrium: Mapping[sympy.Symbol, float]) -> list[sympy.Expr]:
     """The same sums with a*(x - c) for a*x, where other terms hold x - c. SymPy would multiply that out.
 
@@ -114,8 +110,12 @@ def _regrouped(rate: sympy.Expr, centres: Mapping[sympy.Expr, sympy.Expr]) -> sy
     return sympy.Add(*terms, *([in_decimals(left)] if left else []), evaluate=False)
 
 
+def percentage(error: float) -> str:
+    return f"{100 * error:.2g}%" if error < 0.995 else "over 100%"
+
+
 def error_lines(report: Report, signals: Sequence[str]) -> list[str]:
-    errors = [f"{100 * error:.2g}%" if error < 0.995 else "over 100%" for error in report.error]
+    errors = list(map(percentage, report.error))
     if len(errors) > 1:
         errors = [f"{error} in {signal}" for error, signal in zip(errors, signals, strict=False)]
     return [

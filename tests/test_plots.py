@@ -77,7 +77,7 @@ def test_fit_takes_long_gappy_positions_and_keeps_their_peaks(pendulum):
     drawn = lines(figure.axes[0], "data")[0]
     assert len(drawn) < 5000
     assert np.nanmax(drawn[:, 1]) == 3
-    assert np.nanmedian(np.abs(figure.axes[1].lines[-1].get_ydata())) < 1e-6
+    assert np.nanmedian(np.abs(lines(figure.axes[1], "residual")[0][:, 1])) < 1e-6
     assert figure._repr_png_().startswith(b"\x89PNG")
 
 

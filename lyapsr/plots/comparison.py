@@ -21,7 +21,7 @@ from ..errors import InputError
 from ..metrics import Truth, true_field, vector_field_error
 from ..model import Model
 from .portraits import draw
-from .scene import Scene, make_scene
+from .scene import Scene, make_scene, with_held
 from .style import (
     BLUE,
     ERROR_COLOURS,
@@ -82,9 +82,9 @@ def field_error(
     scene = _plane(model, data, box)
     figure = new_figure("true flow and vector-field error", 9, 3.9)
     left, right = figure.subplots(1, 2)
-    true = replace(scene, f=true_field(truth, model.states), V=None, region=None)
-    legend(figure, draw(left, true, "True flow"))
     error = vector_field_error(model, truth, scene.box, points=_PIXELS)
+    f = with_held(true_field(truth, model.states, model.inputs), scene.held)
+    legend(figure, draw(left, replace(scene, f=f, V=None, region=None, stable_on=None), "True flow"))
     label_axes(
         right, scene.names[0], scene.names[1], f"Error of the learned flow (up to {np.nanmax(error):.2g})"
     )

@@ -15,7 +15,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Rectangle
 from numpy.typing import ArrayLike
 
-from ..core.checks import Array, PerState
+from ..core.checks import Array, Mask, PerState
 from ..core.data import Data
 from ..core.expressions import numeric, numeric_jacobian
 from ..core.parsing import ExpressionLike, parse, parse_field
@@ -41,12 +41,15 @@ from .style import (
     label_axes,
     legend,
     new_figure,
+    truncated,
 )
 
 # Odd, so that the middle of the box is a grid point.
 _PIXELS, _LINE_POINTS = 161, 801
 # Two rows of three fill a page's width.
 _MAX_CELLS = 6
+# Characters of a title that may go to the inputs' values.
+_LONGEST_VALUES = 60
 # Rounding error relative to a sum's terms, and a floor for where they all vanish.
 _ROUNDING, _FLOOR = 1e-12, 1e-20
 # Quantiles of V for its contours. Squared, they are evenly spaced for a quadratic V.
@@ -64,6 +67,7 @@ _TARGET: dict[str, Any] = {
     "label": "target",
     "zorder": 3,
 }
+_STABLE_ON: dict[str, Any] = _TARGET | {"edgecolor": PURPLE, "linestyle": "--", "label": "stable_on"}
 # A target that spans less than this share of the axes would hide under the equilibrium, and gets a marker.
 _VISIBLE = 0.04
 _RISING: dict[str, Any] = {"facecolor": to_rgba(ORANGE, 0.55), "label": "dV/dt > 0 (sampled)"}
@@ -110,7 +114,8 @@ def proof(
 ) -> Figure:
     """The level sets of V, where the Lyapunov conditions fail, and the proved region, over the flow.
 
-    A region's target is outlined. Uncertain signals are at the middles of their ranges in the flow and in V̇.
+    A region's target and a model's `stable_on` are outlined. In the flow and in V̇, a model's inputs are at
+    their mean, and other uncertain signals at the middles of their ranges.
 
     Parameters
     ----------
@@ -167,7 +172,7 @@ def rounds(model: Model, data: Data | ArrayLike | None = None, *, box: ArrayLike
     >>> plots.rounds(model, data)
     <Figure: rounds of a repair>
     """
-    base, history = make_scene(model, data, box), model.report.rounds
+    base, history = make_scene(model, data, box), model.report.rounds if isinstance(model, Model) else ()
     if not history:
         raise InputError("This model has no rounds to show. Fit it with repair.")
     shown = np.unique(np.linspace(0, len(history) - 1, _MAX_CELLS).round().astype(int))
@@ -212,6 +217,7 @@ def draw(
     if scene.V is not None:
         value, V_dot = _lyapunov(scene.V, scene.states, points, rates)
         for excess, look in ((V_dot, _RISING), (-value, _NEGATIVE)):
+            excess = np.where(_in_target(scene, points), -np.abs(excess), excess)
             if (excess > 0).any():
                 axes.contourf(across, up, excess, [0, np.inf], colors=[look["facecolor"]])
                 handles.append(Patch(**look))
@@ -222,25 +228,35 @@ def draw(
     if len(scene.states) > 2:
         through = "middle" if scene.equilibrium is None else "equilibrium"
         title = f"{title}\nslice through the {through}".strip()
-    label_axes(axes, scene.names[pair[0]], scene.names[pair[1]], title)
+    label_axes(axes, scene.names[pair[0]], scene.names[pair[1]], _with_held(title, scene))
     axes.set(xlim=scene.box[pair[0]], ylim=scene.box[pair[1]])
-    handles += _draw_target(axes, scene, shown)
+    handles += _draw_boxes(axes, scene, shown)
     return handles + _draw_points(axes, scene, lambda rows: rows[:, shown].T)
 
 
-def _draw_target(axes: Axes, scene: Scene, shown: list[int]) -> list[Artist]:
-    """A rectangle in the plane of two states, or a band on the line of one."""
+def _with_held(title: str, scene: Scene) -> str:
+    values = ", ".join(f"{signal} = {value:.3g}" for signal, value in scene.held.items())
+    return f"{title}\nwith {truncated(values, _LONGEST_VALUES)}".strip() if values else title
+
+
+def _draw_boxes(axes: Axes, scene: Scene, shown: list[int]) -> list[Artist]:
+    """The box that was asked for, and the target."""
+    handles = [] if scene.stable_on is None else [_draw_box(axes, scene.stable_on[shown], _STABLE_ON)]
     if scene.region is None or scene.region.target is None:
-        return []
+        return handles
     target = np.array(scene.region.target)[shown]
-    widths = np.ptp(target, axis=1)
-    if (widths < _VISIBLE * np.ptp(scene.box[shown], axis=1)).all():
+    if (np.ptp(target, axis=1) < _VISIBLE * np.ptp(scene.box[shown], axis=1)).all():
         x, y = [*target.mean(axis=1), 0.0][:2]
         look: dict[str, Any] = {"mfc": "none", "mec": GREEN, "mew": 2.0, "zorder": 3}
-        return [*axes.plot(x, y, "s", ms=12, label="target (smaller than its marker)", **look)]
-    if len(shown) == 1:
-        return [axes.axvspan(*target[0], **_TARGET)]
-    return [axes.add_patch(Rectangle(tuple(target[:, 0]), *widths, **_TARGET))]
+        return [*handles, *axes.plot(x, y, "s", ms=12, label="target (smaller than its marker)", **look)]
+    return [*handles, _draw_box(axes, target, _TARGET)]
+
+
+def _draw_box(axes: Axes, box: Array, look: dict[str, Any]) -> Artist:
+    """A rectangle in the plane of two states, or a band on the line of one."""
+    if len(box) == 1:
+        return axes.axvspan(*box[0], **look)
+    return axes.add_patch(Rectangle(tuple(box[:, 0]), *np.ptp(box, axis=1), **look))
 
 
 def _portrait(description: str, scene: Scene) -> Figure:
@@ -266,6 +282,14 @@ def _lyapunov(V: sympy.Expr, states: States, points: Array, rates: Array) -> tup
         parts = numeric_jacobian([V], states)(points)[..., 0, :] * rates
         V_dot = parts.sum(axis=-1) - _ROUNDING * np.abs(parts).sum(axis=-1) - _FLOOR * _typical(parts)
     return value + _ROUNDING * _typical(value), V_dot
+
+
+def _in_target(scene: Scene, points: Array) -> Mask:
+    """There the proof asks nothing of V, so nothing fails."""
+    if scene.region is None or scene.region.target is None:
+        return np.zeros(points.shape[:-1], dtype=bool)
+    low, high = np.transpose(scene.region.target)
+    return np.asarray(((low <= points) & (points <= high)).all(axis=-1))
 
 
 def _typical(values: Array) -> float:
@@ -315,7 +339,8 @@ def _draw_line(axes: Axes, scene: Scene, title: str) -> list[Artist]:
         bands.append((inside, _PROVED if scene.proved else _UNPROVED))
     if scene.V is not None:
         value, V_dot = _lyapunov(scene.V, scene.states, points, rates)
-        bands += [(V_dot > 0, _RISING), (value < 0, _NEGATIVE)]
+        outside = ~_in_target(scene, points)
+        bands += [(outside & (V_dot > 0), _RISING), (outside & (value < 0), _NEGATIVE)]
         # V and its rate have units of their own, so they are scaled to the height of f.
         height = np.abs(rates[np.isfinite(rates)]).max(initial=0.0) or 1.0
         for curve, name, look in ((value, "V", (GREY, "--")), (V_dot, "dV/dt", (RED, "-."))):
@@ -324,6 +349,6 @@ def _draw_line(axes: Axes, scene: Scene, title: str) -> list[Artist]:
     for where, band in bands:
         if where.any():
             handles.append(axes.fill_between(x, 0, 1, where, transform=axes.get_xaxis_transform(), **band))
-    label_axes(axes, scene.names[0], rate, title).set_xlim(*scene.box[0])
-    handles += _draw_target(axes, scene, [0])
+    label_axes(axes, scene.names[0], rate, _with_held(title, scene)).set_xlim(*scene.box[0])
+    handles += _draw_boxes(axes, scene, [0])
     return handles + _draw_points(axes, scene, lambda rows: (rows[:, 0], np.zeros(len(rows))))

@@ -1,47 +1,59 @@
 """A model's simulation over measured data."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from ..core.checks import Array
-from ..core.data import Data, as_data
+from ..core.data import Data, RunsLike
+from ..core.driven_data import as_driven_data
 from ..errors import InputError
 from ..model import Model
+from ..printing import percentage
 from .portraits import draw
-from .scene import make_scene, require_states
-from .style import INK, MAX_POINTS, PALE, RED, envelope, label_axes, legend, new_figure
-from .trajectories import full_states, simulate_run
+from .scene import axis_name, make_scene, signal_names
+from .style import BLUE, GREY, INK, MAX_POINTS, PALE, RED, envelope, label_axes, legend, new_figure
+from .trajectories import SimulatedRun, full_states, measuring, observed, simulate_runs, simulation_errors
 
 # More would not fit a page.
-_MAX_STATES = 8
+_MAX_SIGNALS, _MAX_INPUTS = 8, 4
+# The heights of a signal's axes, of its residuals' and of an input's; and the inches in one unit of them.
+_SIGNAL, _RESIDUAL, _INPUT, _INCHES = 5, 2, 2.5, 0.315
 
 
 def fit(
-    model: Model, x: Data | ArrayLike, t: ArrayLike | None = None, *, box: ArrayLike | None = None
+    model: Model,
+    x: Data | ArrayLike,
+    t: ArrayLike | None = None,
+    *,
+    u: RunsLike | None = None,
+    box: ArrayLike | None = None,
 ) -> Figure:
-    """The simulation over the data, the residuals, and the proved region.
+    """The simulation over the data, the residuals, the inputs, and the proved region.
 
-    Runs stand one after another, each simulated in one piece from its fitted first state. A run to which
-    the model was not fitted starts from its first sample. Rates that were not measured are fitted.
+    Runs stand one after another, each simulated in one piece from its fitted first state. What the fit left
+    out is grey. A run to which the model was not fitted starts from the state that its first samples give,
+    and the title has the error on the others. States that were not measured are the model's estimates.
 
     Parameters
     ----------
     model : Model
         The model.
-    x, t : Data or array_like
-        Trajectories, as for `lyapsr.fit`. A model of order 2 takes positions alone.
+    x, t, u : Data or array_like
+        The measured signals, their times and any inputs, as for `lyapsr.fit`.
     box : array_like, optional
         One ``(low, high)`` per state of the model, for the picture of the region.
 
     Returns
     -------
     matplotlib.figure.Figure
-        A row for each of the first eight measured states, beside the region.
+        A row for each of the first eight signals and four inputs, beside the region.
 
     Examples
     --------
@@ -54,51 +66,109 @@ def fit(
     """
     if not isinstance(model, Model):
         raise InputError(f"model must be a lyapsr Model, not {type(model).__name__}. The data come second.")
-    data = as_data(x, t, missing=True)
-    require_states(model, data)
-    simulated, failures = zip(*(simulate_run(model, data, i) for i in range(len(data.x))), strict=True)
-    states = tuple(full_states(model, *run) for run in zip(data.x, data.t, simulated, strict=True))
-    scene = make_scene(model, replace(data, x=states, names=model.names), box)
-    clocks = _end_to_end(data.t)
-    rows = min(len(data.names), _MAX_STATES)
-    figure = new_figure("simulation, residuals and proved region", 10, max(4.4, 2.2 * rows + 0.6))
-    layout = figure.add_gridspec(2 * rows, 2, width_ratios=[3, 2], height_ratios=[5, 2] * rows)
+    data = as_driven_data(x, t, u)
+    model = measuring(model, data)
+    return draw_runs(model, simulate_runs(model, data), box)
+
+
+def draw_runs(model: Model, runs: Sequence[SimulatedRun], box: ArrayLike | None = None) -> Figure:
+    scene = make_scene(model, box=box, samples=full_states(model, runs))
+    signals, inputs = min(len(model.outputs), _MAX_SIGNALS), min(len(model.inputs), _MAX_INPUTS)
+    heights = [_SIGNAL, _RESIDUAL] * signals + [_INPUT] * inputs
+    figure = new_figure("simulation, residuals and proved region", 10, max(4.4, _INCHES * sum(heights) + 0.6))
+    layout = figure.add_gridspec(len(heights), 2, width_ratios=[3, 2], height_ratios=heights)
+    rows = [figure.add_subplot(layout[0, 0])]
+    rows += [figure.add_subplot(layout[i, 0], sharex=rows[0]) for i in range(1, len(heights))]
+    clocks, simulated = _end_to_end([run.t for run in runs]), [observed(model, run.x) for run in runs]
     handles: list[Artist] = []
-    first = None
-    for column in range(rows):
-        above = figure.add_subplot(layout[2 * column, 0], sharex=first)
-        first = first or above
-        below = figure.add_subplot(layout[2 * column + 1, 0], sharex=first)
-        below.axhline(0, color=PALE, linewidth=0.8)
-        for clock, run, simulation in zip(clocks, data.x, simulated, strict=True):
-            measured, computed = run[:, column], simulation[:, column]
-            # A long record is thinned to its envelope, which only a line fills in.
-            look: dict[str, Any] = {"color": INK, "ms": 2.5}
-            mark = "." if len(clock) <= MAX_POINTS else "-"
-            handles += above.plot(*_series(clock, measured), mark, label="data", lw=2.2, **look)
-            handles += above.plot(*_series(clock, computed), color=RED, linewidth=1.2, label="simulation")
-            below.plot(*_series(clock, measured - computed), mark, lw=0.6, **look)
-            if clock is not clocks[0]:
-                for axes in (above, below):
-                    axes.axvline(clock[0], color=PALE, linewidth=0.8)
-        # A simulation that runs away must not flatten the data.
-        low, high = np.nanmin(data.samples[:, column]), np.nanmax(data.samples[:, column])
-        if high > low:
-            above.set_ylim(*np.clip(above.get_ylim(), 2 * low - high, 2 * high - low))
-            below.set_ylim(*np.clip(below.get_ylim(), 2 * (low - high), 2 * (high - low)))
-        failure = next((f"The simulation {text}" for text in failures if text), "")
-        time = "time" if len(clocks) == 1 else "time, with the runs end to end"
-        label_axes(above, "", scene.names[column], failure if column == 0 else "")
-        above.tick_params(labelbottom=False)
-        label_axes(below, time * (column == rows - 1), "residual").tick_params(labelbottom=column == rows - 1)
+    for k in range(signals):
+        pairs = [(run.y[:, k], y[:, k]) for run, y in zip(runs, simulated, strict=True)]
+        handles += _draw_signal(rows[2 * k], rows[2 * k + 1], clocks, pairs)
+    for j in range(inputs):
+        handles += _draw_input(rows[2 * signals + j], clocks, runs, model, j)
+    labels = model.report.input_labels or ("",) * inputs
+    names = [text for name in signal_names(model)[:signals] for text in (name, "residual")]
+    names += [axis_name(u.name, label) for u, label in zip(model.inputs[:inputs], labels, strict=False)]
+    time = "time" if len(clocks) == 1 else "time, with the runs end to end"
+    for axes, name in zip(rows, names, strict=True):
+        handles += _mark_stretches(axes, clocks, runs)
+        label_axes(axes, time * (axes is rows[-1]), name, _title(model, runs) if axes is rows[0] else "")
+        axes.tick_params(labelbottom=axes is rows[-1])
     title = "Proved for the model, not the plant" if scene.proved else "No region is proved"
-    # With positions alone, a position and its own rate make the natural plane.
-    pair = (0, len(model.states) // 2 if model.order == 2 else 1)
-    estimated = tuple(f"{name} (fitted)" for name in scene.names[len(data.names) :])
-    scene = replace(scene, names=scene.names[: len(data.names)] + estimated)
-    handles += draw(figure.add_subplot(layout[: min(2 * rows, 4), 1]), scene, title, pair)
+    estimated = [" (fitted)" * (state not in model.outputs) for state in model.states]
+    scene = replace(scene, names=tuple(map(str.__add__, scene.names, estimated)))
+    handles += draw(figure.add_subplot(layout[:4, 1]), scene, title, _natural_plane(model))
     legend(figure, handles)
     return figure
+
+
+def _draw_signal(
+    above: Axes, below: Axes, clocks: list[Array], pairs: list[tuple[Array, Array]]
+) -> list[Artist]:
+    """`pairs` are the measured and the simulated values of each run."""
+    handles: list[Artist] = []
+    for clock, (measured, computed) in zip(clocks, pairs, strict=True):
+        # A long record is thinned to its envelope, which only a line fills in.
+        look: dict[str, Any] = {"color": INK, "ms": 2.5}
+        mark = "." if len(clock) <= MAX_POINTS else "-"
+        handles += above.plot(*_series(clock, measured), mark, label="data", lw=2.2, **look)
+        handles += above.plot(*_series(clock, computed), color=RED, linewidth=1.2, label="simulation")
+        below.plot(*_series(clock, measured - computed), mark, label="residual", lw=0.6, **look)
+    below.axhline(0, color=PALE, linewidth=0.8, zorder=1)
+    # A simulation that runs away must not flatten the data.
+    values = np.concatenate([measured[np.isfinite(measured)] for measured, _ in pairs])
+    if len(values) and (high := values.max()) > (low := values.min()):
+        above.set_ylim(*np.clip(above.get_ylim(), 2 * low - high, 2 * high - low))
+        below.set_ylim(*np.clip(below.get_ylim(), 2 * (low - high), 2 * (high - low)))
+    return handles
+
+
+def _draw_input(
+    axes: Axes, clocks: list[Array], runs: Sequence[SimulatedRun], model: Model, j: int
+) -> list[Artist]:
+    """As it was measured, before its dead time. The fitted range shows where the input leaves it."""
+    handles: list[Artist] = []
+    style = "steps-post" if model.hold == "step" else "default"
+    low, high = model.report.input_ranges[j] if model.report.input_ranges else (-np.inf, np.inf)
+    for clock, run in zip(clocks, runs, strict=True):
+        assert run.u is not None
+        u = run.u[:, j]
+        handles += axes.plot(*_series(clock, u), color=BLUE, linewidth=1.0, drawstyle=style, label="input")
+        for end in [low] * bool(np.nanmin(u) < low) + [high] * bool(np.nanmax(u) > high):
+            handles.append(axes.axhline(end, color=RED, lw=1.0, ls="--", label="end of the fitted range"))
+    return handles
+
+
+def _mark_stretches(axes: Axes, clocks: list[Array], runs: Sequence[SimulatedRun]) -> list[Artist]:
+    handles: list[Artist] = []
+    for clock, run in zip(clocks, runs, strict=True):
+        if clock is not clocks[0]:
+            axes.axvline(clock[0], color=PALE, linewidth=0.8)
+        first, last = clock[run.used.start], clock[max(run.used.stop - 1, 0)]
+        if not run.is_fitted:
+            handles.append(axes.axvline(last, color=GREY, lw=1.0, ls=":", label="prediction begins"))
+            continue
+        for begin, end in ((clock[0], first), (last, clock[-1])):
+            if end > begin:
+                handles.append(axes.axvspan(begin, end, color=PALE, alpha=0.6, lw=0, label="not fitted"))
+    return handles
+
+
+def _title(model: Model, runs: Sequence[SimulatedRun]) -> str:
+    if failure := next((run.failure for run in runs if run.failure), ""):
+        return failure
+    predicted = [run for run in runs if not run.is_fitted and len(run.t[run.judged])]
+    if not predicted or np.isnan(errors := simulation_errors(model, predicted)[1]).any():
+        return ""
+    return f"Error of the prediction: {', '.join(map(percentage, errors[:_MAX_SIGNALS]))}"
+
+
+def _natural_plane(model: Model) -> tuple[int, int]:
+    """The first measured state, with its rate if that is a state, or else with the first other."""
+    first = next((model.states.index(y) for y in model.outputs if y in model.states), 0)
+    if model.f[first] in set(model.states) - {model.states[first]}:
+        return first, model.states.index(model.f[first])
+    return 0, first or 1
 
 
 def _series(clock: Array, values: Array) -> tuple[Array, Array]:
@@ -106,7 +176,7 @@ def _series(clock: Array, values: Array) -> tuple[Array, Array]:
     return clock[shown], values[shown]
 
 
-def _end_to_end(times: tuple[Array, ...]) -> list[Array]:
+def _end_to_end(times: Sequence[Array]) -> list[Array]:
     clocks = [times[0]]
     for later in times[1:]:
         clocks.append(later - later[0] + clocks[-1][-1])

@@ -1,111 +1,207 @@
-"""A model's trajectory beside a measured run, and the states that the run did not measure."""
+"""A model's free simulation beside measured runs, and the states that the runs did not measure."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import least_squares
 
 from ..core.checks import Array, Indices
 from ..core.data import MIN_SAMPLES, Data
 from ..core.expressions import numeric_jacobian
-from ..core.simulation import Failure, simulate
+from ..errors import InputError, LyapSRWarning
 from ..model import Model
 from .style import subsample
 
-# A first sample follows its own noise, so it must do clearly better to displace the fitted start.
+# A start from a few samples follows their noise, so it must do clearly better to displace the fitted one.
 _CLEARLY_BETTER = 4
 # Bounds on the cost of a long record. A picture could not show more.
 _MAX_SEGMENTS, _SEGMENT_SAMPLES = 16, 200
-_MAX_ITERATIONS = 15
-# Finite differences need a step well above the integrator's error.
-_TOLERANCE, _DIFFERENCE_STEP = 1e-8, 1e-4
-# In units of the measured range. It stands for the residual of a simulation that has diverged.
-_DIVERGED = 1e3
+# At most this share of a run sets its first state, so that the remainder is a prediction.
+_LEADING_SHARE = 0.1
+# Two simulations of the same runs differ by less: relative to their residuals, and to the signal.
+_SAME_RESIDUALS, _INTEGRATION_ERROR = 0.01, 1e-5
 
 
-def simulate_run(model: Model, data: Data, index: int) -> tuple[Array, Failure | str | None]:
-    """One run, simulated in one piece, as `(samples, states)`, and why the simulation ended early."""
-    run, times = data.x[index], data.t[index]
-    simulation = np.full((len(times), len(model.states)), np.nan)
-    segments = _segments(model, run, times)
-    if not segments:
-        return simulation, f"has too few complete samples to start from in run {index + 1}"
-    rows = subsample(segments[0], _SEGMENT_SAMPLES)
-    first, start = rows[0], _initial_state(model, run[rows], times[rows])
-    if len(model.report.starts) == len(data.x):
-        # These may be other runs than those fitted. The start that follows the data better tells.
-        fitted, failure = simulate(model._dynamics, np.array(model.report.starts[index]), times)
-        other, _ = simulate(model._dynamics, start, times[rows])
-        misfits = [np.abs(_residuals(path, run[rows])).mean() for path in (fitted[rows], other)]
-        if misfits[0] <= _CLEARLY_BETTER * misfits[1]:
-            return fitted, failure
-    simulation[first:], failure = simulate(model._dynamics, start, times[first:])
-    return simulation, failure
+@dataclass(frozen=True)
+class SimulatedRun:
+    """Measured signals `y` and inputs `u`, and simulated states `x`, which are NaN where there are none.
+
+    The rows `used` are those that the model was fitted to, or else those that set the first state.
+    """
+
+    t: Array
+    y: Array
+    u: Array | None
+    x: Array
+    used: slice
+    is_fitted: bool
+    doubts: tuple[str, ...] = ()
+    failure: str = ""
+
+    @property
+    def judged(self) -> slice:
+        """The rows on which the simulation's error is taken."""
+        return self.used if self.is_fitted else slice(self.used.stop, None)
 
 
-def full_states(model: Model, run: Array, times: Array, simulation: Array) -> Array:
+def measuring(model: Model, data: Data) -> Model:
+    """The model with the data's columns as its outputs. They may also be all states, or all but the rates."""
+    signals, size = len(data.names), len(model.states)
+    if len(data.input_names) != len(model.inputs):
+        own = ", ".join(map(str, model.inputs)) or "none"
+        raise InputError(
+            f"The data have {len(data.input_names)} inputs and the model has {own}. They must agree. Name "
+            "the inputs' columns with read(inputs=...), or pass their samples to plots.fit as u=."
+        )
+    if signals == len(model.outputs):
+        return model
+    if signals not in (size, size / model.order):
+        raise InputError(
+            f"The data have {signals} states and the model has {size}. Give a column for each of "
+            f"{', '.join(model._signals)}."
+        )
+    return replace(model, outputs=model.states[:signals], labels=(), report=replace(model.report, noise=()))
+
+
+def simulate_runs(model: Model, data: Data) -> list[SimulatedRun]:
+    """Each in one piece: from its fitted first state if it has one, and else as `predict_runs` does."""
+    report, runs = model.report, list(_from_fitted_starts(model, data))
+    if len(runs) < len(data.x):
+        return predict_runs(model, data)
+    # These may be other runs than those fitted. Only those give the report's residuals again.
+    if report.fitted and report.noise:
+        slack = _INTEGRATION_ERROR * np.nanstd(data.samples, axis=0)
+        is_own = np.isclose(simulation_errors(model, runs)[0], report.noise, _SAME_RESIDUALS, slack).all()
+        return runs if is_own else predict_runs(model, data)
+    return [_likelier(model, *pair) for pair in zip(runs, predict_runs(model, data), strict=True)]
+
+
+def predict_runs(model: Model, data: Data, samples: int | None = None) -> list[SimulatedRun]:
+    """Each from the state that its first `samples` give. By default they span a period, or a tenth of it."""
+    runs = zip(data.t, data.x, model._inputs_of(data), strict=True)
+    return [_predicted(model, t, y, u, samples) for t, y, u in runs]
+
+
+def simulation_errors(model: Model, runs: Sequence[SimulatedRun]) -> tuple[Array, Array]:
+    """For each output, the root mean square error, and that over the standard deviation."""
+    y = np.vstack([run.y[run.judged] for run in runs])
+    simulated = np.vstack([observed(model, run.x[run.judged]) for run in runs])
+    measured = np.ma.masked_invalid(y)
+    squares = np.nan_to_num((y - simulated) ** 2, nan=np.inf, posinf=np.inf)
+    with np.errstate(all="ignore"):
+        error = np.sqrt(squares.sum(axis=0, where=np.isfinite(y)) / measured.count(axis=0))
+        return error, error / np.ma.filled(measured.std(axis=0), np.nan)
+
+
+def observed(model: Model, x: Array) -> Array:
+    """The outputs, and NaN where there is no state. An output such as min(x, 10) could hide that."""
+    y, known = np.full((len(x), len(model.outputs)), np.nan), np.isfinite(x).all(axis=1)
+    if known.any():
+        y[known] = model.observe(x[known])
+    return y
+
+
+def full_states(model: Model, runs: Sequence[SimulatedRun]) -> Array:
     """The measured states beside the model's estimate of the others, which is NaN where there is none.
 
-    Differences of a coarse or noisy signal scatter widely, so the estimate is the simulation. Over many
-    periods that drifts out of phase, and there each segment is fitted from a start of its own.
+    Differences of a coarse or noisy signal scatter widely, so the estimate is the simulation.
     """
-    measured = run.shape[1]
-    if measured == len(model.states):
-        return run
-    states = np.hstack([run, simulation[:, measured:]])
-    errors = np.abs(run - simulation[:, :measured])
+    parts, is_measured = [], set(model.states) <= set(model.outputs)
+    for run in runs:
+        most = max(_MAX_SEGMENTS // len(runs), 1)
+        # Inputs keep a driven simulation in phase.
+        x = run.x.copy() if is_measured or model.inputs else _in_phase(model, run, most)
+        for k, output in enumerate(model.outputs):
+            if output in model.states:
+                x[:, model.states.index(output)] = run.y[:, k]
+        parts.append(x[run.used] if run.is_fitted else x)
+    return np.vstack(parts)
+
+
+def _in_phase(model: Model, run: SimulatedRun, most: int) -> Array:
+    """Over many periods a simulation drifts. There up to `most` segments get first states of their own."""
+    x, errors = run.x.copy(), np.abs(run.y - observed(model, run.x))
+    rows = _complete(run.y)
+    rows = rows[rows >= run.used.start]
+    segments = _segments(model, run.t, rows) if len(rows) >= MIN_SAMPLES else []
     drifted = [
-        rows
-        for rows in _segments(model, run, times)
-        if not np.all(np.median(errors[rows], axis=0) <= (model.report.noise or 0))
+        rows for rows in segments if not np.all(np.median(errors[rows], axis=0) <= (model.report.noise or 0))
     ]
     for rows in drifted:
-        states[rows, measured:] = np.nan
-    for index in subsample(np.arange(len(drifted)), _MAX_SEGMENTS):
+        x[rows] = np.nan
+    for index in subsample(np.arange(len(drifted)), most):
         rows = subsample(drifted[index], _SEGMENT_SAMPLES)
-        start = _initial_state(model, run[rows], times[rows])
-        states[rows, measured:] = simulate(model._dynamics, start, times[rows])[0][:, measured:]
-    return states
+        with suppress(InputError):
+            x[rows] = _quietly(model, model.initial_state(run.y[rows], run.t[rows]), run.t[rows], None)[0]
+    return x
 
 
-def _segments(model: Model, run: Array, times: Array) -> list[Indices]:
-    """The rows of the complete samples, in stretches of about one period of the slowest mode."""
-    rows = np.flatnonzero(np.isfinite(run).all(axis=1))
-    if len(rows) < MIN_SAMPLES:
-        return []
-    centre = model.equilibrium or np.pad(run[rows].mean(axis=0), (0, len(model.states) - run.shape[1]))
-    jacobian = numeric_jacobian(model.f, model.states)(np.array(centre))
-    frequency = np.abs(np.linalg.eigvals(np.nan_to_num(jacobian, posinf=0, neginf=0))).min()
-    periods = frequency * (times[-1] - times[0]) / (2 * np.pi)
-    return np.array_split(rows, int(np.clip(periods, 1, len(rows) // MIN_SAMPLES)))
+def _from_fitted_starts(model: Model, data: Data) -> Iterator[SimulatedRun]:
+    """The runs that have a sample at the time of their fitted first state."""
+    report = model.report
+    if len(report.starts) == len(data.x):
+        for i, (t, y, u) in enumerate(zip(data.t, data.x, model._inputs_of(data), strict=True)):
+            first, last = report.fitted[i] if len(report.fitted) == len(data.x) else (t[0], t[-1])
+            if first in t:
+                used = slice(np.searchsorted(t, first), np.searchsorted(t, last, "right"))
+                yield _simulated(model, t, y, u, np.array(report.starts[i]), used, is_fitted=True)
 
 
-def _initial_state(model: Model, run: Array, times: Array) -> Array:
-    """The first sample or, where that holds only positions, the start that single shooting fits."""
-    if run.shape[1] == len(model.states):
-        return run[0]
-    # The unknowns are scaled corrections to a straight line through the first eighth of the segment.
-    early = max(len(run) // 8, 2)
-    slope, position = np.polyfit(times[:early] - times[0], run[:early], 1)
-    scale = np.concatenate([_range(run), _range(run) / (times[-1] - times[0])])
-    guess = np.concatenate([position, slope])
-
-    def residuals(z: Array) -> Array:
-        path, _ = simulate(model._dynamics, guess + (z - 1) * scale, times, tolerance=_TOLERANCE)
-        return _residuals(path, run).ravel()
-
-    # SciPy's steps are relative to z, so it starts from one.
-    found = least_squares(
-        residuals,
-        np.ones(len(guess)),
-        diff_step=_DIFFERENCE_STEP,
-        ftol=_DIFFERENCE_STEP,
-        max_nfev=_MAX_ITERATIONS,
+def _likelier(model: Model, fitted: SimulatedRun, predicted: SimulatedRun) -> SimulatedRun:
+    """Where the report cannot tell, the start that follows the first samples better does."""
+    own, rival = (
+        simulation_errors(model, [replace(run, used=predicted.used, is_fitted=True)])[1].mean()
+        for run in (fitted, predicted)
     )
-    return guess + (found.x - 1) * scale
+    return predicted if own > _CLEARLY_BETTER * max(rival, _INTEGRATION_ERROR) else fitted
 
 
-def _residuals(simulation: Array, run: Array) -> Array:
-    return np.nan_to_num((simulation[:, : run.shape[1]] - run) / _range(run), nan=_DIVERGED)
+def _predicted(model: Model, t: Array, y: Array, u: Array | None, samples: int | None) -> SimulatedRun:
+    rows, nothing = np.flatnonzero(np.isfinite(y).any(axis=1)), np.full((len(t), len(model.states)), np.nan)
+    if len(rows) < MIN_SAMPLES:
+        failure = "A run has too few values to start a simulation from."
+        return SimulatedRun(t, y, u, nothing, slice(0, 0), False, (failure,), failure)
+    if samples is None:
+        samples = min(len(_segments(model, t, rows)[0]), int(_LEADING_SHARE * len(rows)))
+        samples = max(samples, MIN_SAMPLES, 2 * model.order)
+    used = slice(rows[0], rows[:samples][-1] + 1)
+    try:
+        start = model.initial_state(y[used], t[used], None if u is None else u[used])
+    except InputError as error:
+        if model.outputs != model.states or not np.isfinite(y[rows[0]]).all():
+            return SimulatedRun(t, y, u, nothing, used, False, (str(error),), str(error))
+        start = y[rows[0]]
+    return _simulated(model, t, y, u, start, used, is_fitted=False)
 
 
-def _range(run: Array) -> Array:
-    return np.where((spread := np.ptp(run, axis=0)) > 0, spread, 1.0)
+def _simulated(
+    model: Model, t: Array, y: Array, u: Array | None, start: Array, used: slice, *, is_fitted: bool
+) -> SimulatedRun:
+    x, rows = np.full((len(t), len(model.states)), np.nan), slice(used.start, None)
+    x[rows], doubts = _quietly(model, start, t[rows], None if u is None else u[rows])
+    failure = doubts[-1] if doubts and np.isnan(x[-1]).any() else ""
+    return SimulatedRun(t, y, u, x, used, is_fitted, doubts, failure)
+
+
+def _quietly(model: Model, start: Array, t: Array, u: Array | None) -> tuple[Array, tuple[str, ...]]:
+    """The simulation, and its warnings as text."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", LyapSRWarning)
+        x = model.simulate(start, t, u)
+    return x, tuple(str(each.message) for each in caught if issubclass(each.category, LyapSRWarning))
+
+
+def _complete(y: Array) -> Indices:
+    return np.flatnonzero(np.isfinite(y).all(axis=1))
+
+
+def _segments(model: Model, t: Array, rows: Indices) -> list[Indices]:
+    """These rows, in stretches of about one period of the slowest mode."""
+    extent, inputs = model._extent, model.report.input_means or np.zeros(len(model.inputs))
+    centre = model.equilibrium or (np.zeros(len(model.states)) if extent is None else extent.mean(axis=1))
+    jacobian = numeric_jacobian(model.f, (*model.states, *model.inputs))(np.append(centre, inputs))
+    jacobian = np.nan_to_num(jacobian[:, : len(model.states)], posinf=0, neginf=0)
+    periods = np.abs(np.linalg.eigvals(jacobian)).min() * (t[rows[-1]] - t[rows[0]]) / (2 * np.pi)
+    return np.array_split(rows, int(np.clip(periods, 1, len(rows) // MIN_SAMPLES)))

@@ -14,10 +14,12 @@ from numpy.typing import ArrayLike
 from ..core.budget import Budget, Callback
 from ..core.checks import count, positive
 from ..core.data import Data, as_data
+from ..core.driven_data import as_driven_data
 from ..core.library import Library
 from ..core.names import make_states
 from ..core.parsing import ExpressionLike
 from ..errors import InputError
+from ..estimation.order_selection import MAX_ORDER
 from ..metrics import Truth, true_field
 from ..model import Model
 from ..systems import System, generate, with_noise
@@ -95,11 +97,15 @@ def noise_study(
     seeds = _distinct(seeds, "seeds", partial(count, least=0))
     methods = _methods(methods, library)
     if isinstance(x, System):
+        if x.inputs:
+            raise InputError(
+                "This system has inputs. Pass systems.generate(system, u=...) in its place, and it as truth=."
+            )
         clean, truth = generate(x, starts, t, derivatives="exact"), x if truth is None else truth
     else:
         if starts is not None:
             raise InputError("starts applies to a System, and x holds trajectories. Leave starts out.")
-        clean = as_data(x, t, missing=True)
+        clean = as_driven_data(x, t)
         if truth is None and 0 not in levels:
             levels.insert(0, 0.0)
     data = {
@@ -168,12 +174,14 @@ def complexity_sweep(
     2 cells: 1 true, 1 wrong
     """
     budget = Budget(time_limit, progress)
+    options = dict(options or {})
+    # The default method refuses inputs, which is said here and not in every cell.
+    is_driven = isinstance(x, Data) and x.u and method is not None
+    data = as_driven_data(x, t) if is_driven else as_data(x, t, options.get("names"), missing=True)
     if method is None:
         from .. import fit_miqcp
 
         method = fit_miqcp
-    options = dict(options or {})
-    data = as_data(x, t, options.get("names"), missing=True)
     _check_truth(truth, data)
     rows = sorted(_distinct(max_terms, "max_terms", count))
     columns = sorted(_distinct(max_lyapunov_terms, "max_lyapunov_terms", count))
@@ -217,6 +225,12 @@ def _bound(method: Callable[..., Model], options: Mapping[str, object], what: st
 
 
 def _check_truth(truth: Truth | None, data: Data) -> None:
-    # A fit of order 2 doubles the states.
-    if truth is not None and not (isinstance(truth, System | Model) and len(truth.f) == 2 * len(data.names)):
-        true_field(truth, make_states(data.names))
+    if truth is None:
+        return
+    states = make_states(data.names)
+    # A fit may add hidden states.
+    if isinstance(truth, System | Model):
+        order, remainder = divmod(len(truth.states), len(states))
+        if len(truth.outputs) == len(states) or (not remainder and order <= MAX_ORDER):
+            states = truth.states
+    true_field(truth, states, make_states(data.input_names) if data.u else ())

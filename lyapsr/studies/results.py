@@ -63,7 +63,10 @@ def scored(cell: Cell, truth: Truth | None) -> Cell:
     """The cell, with its model compared with the truth."""
     if cell.model is None or truth is None:
         return replace(cell, truth=truth)
-    outcome = "true" if has_true_terms(cell.model, truth) else "wrong"
+    try:
+        outcome = "true" if has_true_terms(cell.model, truth) else "wrong"
+    except InputError as error:  # The fit chose other states, which must not cost the study its other cells.
+        return replace(cell, outcome="wrong", truth=truth, message=str(error))
     return replace(cell, outcome=outcome, truth=truth, error=coefficient_error(cell.model, truth))
 
 
@@ -187,7 +190,7 @@ def _row(cell: Cell) -> dict[str, object]:
     row |= {"loss": math.nan, "terms": math.nan, "lyapunov_terms": math.nan, "proved": False}
     if (model := cell.model) is not None:
         row["loss"] = math.nan if model.report.loss is None else model.report.loss
-        row["terms"] = len(model.report.estimates or coefficients(model.f, model.states))
+        row["terms"] = len(model.report.estimates or coefficients(model.f, (*model.states, *model.inputs)))
         row["lyapunov_terms"] = 0 if model.V is None else len(model.V.as_ordered_terms())
         row["proved"] = is_proved(model.region, model.f)
     return row | {"message": cell.message}

@@ -72,9 +72,8 @@ def view(solve: Callable[..., Result], settings: dict[str, object], progress: Ca
     if model is not None:
         # Where there is a proof, every digit belongs to it.
         shown = model if model.region is not None else rounded_model(model, _BASELINE_DIGITS)
-        latex = printing.latex_equations(shown.states, shown.f, shown.V)
-        equations = html.escape(f"$${latex}$$")
-        lines = model._verdict() + lines
+        equations = html.escape(f"$${shown.to_latex()}$$")
+        lines = printing.error_lines(model.report, model._signals) + model._verdict() + lines
     lines += [f"Warning: {each.message}" for each in caught if issubclass(each.category, LyapSRWarning)]
     text = "".join(f"<p>{html.escape(line)}</p>" for line in dict.fromkeys(lines))
     return View(

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import sympy
 
-from .. import printing
 from ..core.checks import count
 from ..core.decimals import rounded
+from ..errors import InputError
 from ..model import Model
 
 # Beyond this, an exponent reads better than a row of zeros.
@@ -28,7 +28,7 @@ class Equations:
 
 
 def equations(model: Model, *, digits: int = 3) -> Equations:
-    """A model's f and V, rounded for reading. A proof is about the digits that ``print(model)`` shows.
+    """A model's equations, rounded for reading. A proof is about the digits that ``print(model)`` shows.
 
     Parameters
     ----------
@@ -50,11 +50,10 @@ def equations(model: Model, *, digits: int = 3) -> Equations:
     x' = -2.3*x
     V = ...
     """
-    short = rounded_model(model, count(digits, "digits"))
-    return Equations(
-        "\n".join(printing.equation_lines(short.states, short.f, short.V)),
-        printing.latex_equations(short.states, short.f, short.V),
-    )
+    if not isinstance(model, Model):
+        raise InputError(f"model must be a lyapsr Model, not {type(model).__name__}.")
+    short = rounded_model(model, count(digits, "digits"))._printed
+    return Equations("\n".join(short.lines()), short.latex())
 
 
 def rounded_model(model: Model, digits: int) -> Model:
@@ -71,4 +70,5 @@ def rounded_model(model: Model, digits: int) -> Model:
         )
 
     V = None if model.V is None else shorten(model.V)
-    return replace(model, f=tuple(map(shorten, model.f)), V=V, region=None)
+    f, outputs = (tuple(map(shorten, part)) for part in (model.f, model.outputs))
+    return replace(model, f=f, outputs=outputs, V=V, region=None)
