@@ -156,7 +156,15 @@ class _Motion:
     def _rates(self) -> Callable[[float, Array], Sequence[Array] | Array]:
         function, field, modes, u = self.equations.rates, self.field, self.modes, self.u
         if field is not None and not modes.all():
-            return lambda time, x: field(x[:, None], u(time), modes).f[:, 0]
+
+            def sliding(time: float, x: Array) -> Array:
+                """Projected, since rounding across the surface would look like a rough motion."""
+                local = field(x[:, None], u(time), modes)
+                return (
+                    local.f[:, 0] if local.projection is None else local.projection[:, :, 0] @ local.f[:, 0]
+                )
+
+            return sliding
         sides = modes[:, 0].tolist()
         if self.is_driven:
             return lambda time, x: function(x, *u(time)[:, 0], *sides)

@@ -38,6 +38,7 @@ _MANY_RIVALS, _CLOSE_RIVAL = 3, 2.0
 _TRACING_TERMS = 4
 # A state is constant along a line of equilibria if it has less than this share in its direction.
 _NO_SHARE = 1e-6
+_SECONDS_FOR_A_REMEDY = 5.0
 # Inputs move almost together if the others leave less than this share of one's variance (a VIF of 50).
 _NEARLY_TOGETHER = 0.02
 
@@ -105,7 +106,8 @@ def of_the_terms(
 
 def _remedy(choice: OrderSelection, selection: Selection) -> str:
     """Each change of a setting is tried before it is advised."""
-    selector, wanted = replace(choice.selector, split=False), choice.selector.specification
+    budget, wanted = choice.selector.budget, choice.selector.specification
+    selector = replace(choice.selector, split=False, budget=budget.part(_SECONDS_FOR_A_REMEDY))
 
     def helps(other: Selection | None) -> bool:
         return other is not None and advantage(other, selection) > TYPICAL_TERM_COST

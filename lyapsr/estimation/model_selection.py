@@ -22,7 +22,7 @@ from .long_run import long_run
 from .observer import state_guesses
 from .prior import degree
 from .record import Record
-from .residuals import Autocorrelation, autocorrelation
+from .residuals import POOR_FIT, Autocorrelation, autocorrelation
 from .specification import KnownEquations, Specification
 from .structure import ModelStructure
 from .term_selection import RIVAL_MARGIN, TYPICAL_TERM_COST, TermSearch
@@ -34,8 +34,8 @@ _SEARCH_NODES, _LEAST_SEARCH_NODES, _SEARCH_VALUES = 6_000, 500, 30_000_000
 _FAR_FROM_ZERO, _NEAR_ZERO = 10.0, 0.05
 # A centre that is not fitted is written to so many digits of its state's scale.
 _CENTRE_DIGITS = 3
-# With a larger systematic error, runs are split into segments, which stay if they cut it by this factor.
-POOR_FIT, _WORTH_SPLITTING = 0.15, 3.0
+# Runs that no model follows are split into segments, which stay if they cut the error by this factor.
+_WORTH_SPLITTING = 3.0
 # A segment is about a period long. Shorter ones, in nodes, are tried while no model converges at all.
 _RADIANS_PER_SEGMENT, _LEAST_SEGMENT, _SHORT_SEGMENTS = 6.0, 20, (8, 4)
 # A model explains nothing if it leaves this share of every variance, and gains less than so many terms cost.
@@ -117,11 +117,11 @@ class Selector:
     split: bool = True
 
     def of_equations(self, equations: KnownEquations) -> Selection | None:
-        """From each guess at the states in turn, until only noise is left."""
+        """From each guess at the states in turn, until only noise is left, or a driven record is followed."""
         wanted, best = self.specification, None
         plain = self.record.driven_grid(len(equations.dynamics.states)) if wanted.inputs else self.record.grid
         for guess in state_guesses(equations.dynamics, equations.guess, plain, equations.start):
-            if best is None or best.residuals.share > 0:
+            if best is None or (not follows(best) if wanted.inputs else best.residuals.share > 0):
                 grid = plain.with_guess(guess)
                 best = better(
                     best, self._search(equations.structure(grid, wanted.library, wanted.equilibrium), grid)
@@ -229,13 +229,15 @@ class Selector:
         def run(on: ShootingGrid) -> Selection | None:
             wholes = {hold: replace(on, inputs=inputs.delayed(on.inputs.delays)) for hold, inputs in holds}
             parts = {hold: whole.at_most(nodes) for hold, whole in wholes.items()}
-            # A spline may overshoot into values of the input at which the equations are undefined.
             for part in parts.values():
                 search = TermSearch(structure, part, self.specification.max_terms, self.budget)
                 search.run(Timings(parts, self.record.delays) if grid.is_driven else None)
                 if search.ranked:
                     return Selection(search, wholes[search.problem.grid.inputs.hold], on is not grid)
-                if not structure.stands_alone:
+                # A spline may overshoot into values of the input at which the equations are undefined.
+                if np.isfinite(
+                    structure.dynamics.part_values(part.points(part.guess), structure.guess)
+                ).all():
                     break
             return None
 

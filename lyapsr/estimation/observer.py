@@ -67,7 +67,10 @@ def states_with_rates(
 
 
 def state_guesses(dynamics: Dynamics, p: Array, grid: ShootingGrid, start: Array | None) -> Iterator[Array]:
-    """`(nodes, states)`: from the smoothed rates; then, where states are hidden, by simulation."""
+    """`(nodes, states)`: from the smoothed rates, and by simulation where states are hidden.
+
+    Inputs pull a simulation towards the true motion, so with them it comes first.
+    """
     levels, signals = rates_needed(dynamics), len(dynamics.outputs)
     rates = np.vstack([_rates(grid.t[s], grid.signals[s], levels, grid.frequency) for s in grid.segments])
     units = np.concatenate([grid.y_scale * grid.frequency**k for k in range(levels)])
@@ -75,15 +78,18 @@ def state_guesses(dynamics: Dynamics, p: Array, grid: ShootingGrid, start: Array
     near = states_with_rates(dynamics, p, grid.signals, near, grid.y_scale)
     u = grid.points(grid.signals)[:, signals:]
     guess = states_with_rates(dynamics, p, rates, near, units, u) if levels > 1 else near
-    yield guess
+    if levels == 1 or not grid.is_driven:
+        yield guess
     if levels > 1:
         paths, model = [], dynamics.fixed(p)
         for segment in grid.segments:
-            first = guess[segment.start] if start is None else start
+            first = start if start is not None else (near if grid.is_driven else guess)[segment.start]
             run = int(grid.run[segment.start])
             paths.append(simulate_driven(model, first, grid.t[segment], grid.inputs, run, tolerance=1e-6)[0])
         if np.isfinite(simulated := np.vstack(paths)).all():
             yield states_with_rates(dynamics, p, rates[:, :signals], simulated, grid.y_scale)
+        if grid.is_driven:
+            yield guess
 
 
 def _rates(t: Array, y: Array, levels: int, frequency: float) -> Array:

@@ -9,7 +9,7 @@ import sympy
 from ..core import sampling
 from ..core.checks import Array
 from ..core.dynamics import Dynamics
-from ..core.expressions import numeric
+from ..core.expressions import numeric, show
 from ..core.simulation import Cause, simulate, within_domain
 from .grid import ShootingGrid
 from .long_run import LongRun, briefly
@@ -24,6 +24,8 @@ _RADIANS, _STEPS, _LOOKS = 200.0, 3_000, 800
 # Its distance from the equilibrium, over the data's: below the first it is back. It is on its way while
 # each quarter of the time leaves less than the second share, and at rest where it moves less than the third.
 _BACK, _ON_ITS_WAY, _AT_REST = 0.5, 0.995, 1e-3
+# It also comes to rest elsewhere if each quarter leaves less than this share of a small motion.
+_DYING = 0.5
 
 
 @dataclass(frozen=True)
@@ -45,11 +47,16 @@ class OperatingRange:
 
     @classmethod
     def beyond(cls, nodes: Array, equilibrium: Array, model: Dynamics) -> "OperatingRange":
-        """Around the data. An amount that cannot pass zero stays positive."""
+        """Around the data. An amount that cannot pass zero stays positive, and friction acts both ways."""
         least, most = np.minimum(nodes.min(axis=0), equilibrium), np.maximum(nodes.max(axis=0), equilibrium)
         low, high = (equilibrium + BEYOND * (end - equilibrium) for end in (least, most))
         at_zero = np.diagonal(numeric(model.known, model.states)(most * (1 - np.eye(len(most)))))
         low = np.where((least >= 0) & ~(np.abs(at_zero) > 0), np.maximum(low, least / BEYOND), low)
+        is_speed = np.array([state in model.pieces.surfaces for state in model.states])
+        low, high = (
+            np.where(is_speed, np.minimum(low, -high), low),
+            np.where(is_speed, np.maximum(high, -low), high),
+        )
         return cls(*within_domain(model, np.array([low, high])))
 
     @property
@@ -95,17 +102,17 @@ class OperatingRange:
             if len(z) < _LOOKS // 10:
                 continue
             _, _, earlier, last = np.array_split(z, 4)
-            is_at_rest, distance = np.ptp(last, axis=0).max() < _AT_REST, np.abs(last).max()
-            if distance < max(_BACK, _ON_ITS_WAY * np.abs(earlier).max()) or (
-                is_at_rest and end.is_continuum
-            ):
+            distance, place = np.abs(last).max(), last.mean(axis=0)
+            motion, earlier_motion = (np.ptp(part, axis=0).max() for part in (last, earlier))
+            is_at_rest = motion < max(_AT_REST, min(_DYING * earlier_motion, _BACK * np.abs(place).max()))
+            is_on_its_way = distance < _ON_ITS_WAY * np.abs(earlier).max() and not is_at_rest
+            if distance < _BACK or is_on_its_way or (is_at_rest and end.is_continuum):
                 continue
             if not is_at_rest:
                 return Escape(start, "does not settle")
-            is_a_turn = bool(np.all(np.abs(z[-1, ~is_angle]) < _BACK))
-            found = Escape(
-                start, f"settles at {briefly(equilibrium + z[-1].round(3) * grid.scale)}", is_a_turn
-            )
+            is_a_turn = bool(np.all(np.abs(place[~is_angle]) < _BACK))
+            shown = show(np.where(np.abs(place) < _BACK / 10, 0, place) * grid.scale + equilibrium, digits=3)
+            found = Escape(start, f"settles near {shown}", is_a_turn)
             if not found.is_a_turn:
                 return found
             turn = turn or found

@@ -7,8 +7,9 @@ import numpy as np
 
 from ..core.library import polynomial
 from ..core.vector_field import VectorField
-from .model_selection import POOR_FIT, Selection, Selector, advantage, better, follows
+from .model_selection import Selection, Selector, advantage, better, follows
 from .record import Record
+from .residuals import POOR_FIT
 from .term_selection import TYPICAL_TERM_COST
 
 MAX_ORDER = 4

@@ -26,6 +26,8 @@ _GROWING_SHARES, _EVIDENCE_FOR_GROWTH = (0.0, 0.3, 0.6, 0.9, 0.97, 0.99, 0.999),
 _WHITE_SHARE = 0.3
 # A systematic error matters from this share of the signal's standard deviation on, where it shows in a plot.
 MATTERS = 0.03
+# With a larger one, over the signal's scale, a model does not follow the record.
+POOR_FIT = 0.15
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,10 @@ def autocorrelation(problem: ShootingProblem, fit: TrajectoryFit) -> Autocorrela
     time = 1 + 2 * np.maximum(excess, 0) * (share > 0)
     size = np.sqrt(share) * problem.relative_error(fit.y)
     return Autocorrelation(float(time.mean()), float(share.mean()), size)
+
+
+def follows(problem: ShootingProblem, fit: TrajectoryFit) -> bool:
+    return autocorrelation(problem, fit).systematic_error <= POOR_FIT
 
 
 def visible_error(problem: ShootingProblem, fit: TrajectoryFit) -> float:

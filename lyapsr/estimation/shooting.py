@@ -132,6 +132,20 @@ def _information(scaled_design: Array) -> Array:
     return np.linalg.svd(scaled_design, compute_uv=False) ** 2
 
 
+def output_sensitivities(
+    problem: ShootingProblem, p: Array, nodes: Array, columns: Indices, variance: Array, tolerance: float
+) -> tuple[Array, Array]:
+    """((∂y/∂x) S + ∂y/∂θ) / σ as `(nodes, outputs, 1 + states + columns)`, and the states' own S."""
+    grid, dynamics, n = problem.grid, problem.dynamics, nodes.shape[1]
+    of_states = sensitivities(dynamics, grid, p, nodes, columns, problem.p_scale(p)[columns], tolerance)
+    slopes = dynamics.observe.jacobian(nodes, p)
+    slopes *= (np.sqrt(problem.weight / variance) / grid.y_scale)[:, :, None]
+    rows = (slopes[:, :, :n] * grid.scale) @ of_states
+    named = np.flatnonzero(columns >= dynamics.coefficient_count)
+    rows[:, :, 1 + n + named] += slopes[:, :, n + columns[named] - dynamics.coefficient_count]
+    return rows, of_states
+
+
 class LinearisedFit:
     """The fit about a trajectory, as a regression: minimise |design step[columns] - residual|² + unexplained.
 
@@ -147,13 +161,7 @@ class LinearisedFit:
         self._is_named = columns >= dynamics.coefficient_count
         least_error = np.sqrt(variance * problem.observed / problem.weight.sum(axis=0)).min()
         tolerance = np.clip(_ERROR_SHARE * least_error, *_TOLERANCES)
-        self._sensitivities = sensitivities(dynamics, grid, p, nodes, columns, self._p_scale, tolerance)
-        # rows = ((∂y/∂x) sensitivities + ∂y/∂θ) / σ is `(nodes, outputs, 1 + states + columns)`.
-        slopes = dynamics.observe.jacobian(nodes, p)
-        slopes *= (np.sqrt(problem.weight / variance) / grid.y_scale)[:, :, None]
-        rows = (slopes[:, :, :n] * grid.scale) @ self._sensitivities
-        named = np.flatnonzero(self._is_named)
-        rows[:, :, 1 + n + named] += slopes[:, :, n + columns[named] - dynamics.coefficient_count]
+        rows, self._sensitivities = output_sensitivities(problem, p, nodes, columns, variance, tolerance)
         error = problem.residual(dynamics.observe(nodes, p)) / np.sqrt(variance) - rows[:, :, 0]
         by_start, table = (
             rows[:, :, 1 : 1 + n],
@@ -287,11 +295,10 @@ def gauss_newton(
         # Parameters that the data hardly fix go on drifting, so a last step is made without them.
         stalled = bool(distance < short and gain < negligible)
         if stalled and np.all(np.abs(dynamics.theta(change)) < short * structure.sizes(p)):
-            if not _is_defined(problem, proposal, arrived):
-                return None
-            starts = np.linalg.eigvalsh(local.start_precision).ravel().clip(0)
-            return TrajectoryFit(
-                support, proposal, arrived, y, misfit, local.design, local.scaled_design, starts
+            return (
+                _result(local, support, proposal, arrived, y)
+                if _is_defined(problem, proposal, arrived)
+                else None
             )
         if iteration >= 2 and misfit - _STEPS_AHEAD * gain > give_up_above:
             return None
@@ -305,6 +312,22 @@ def gauss_newton(
         ]
         last_move, last_misfit = move, misfit
     return None
+
+
+def fit_at(problem: ShootingProblem, p: Array, nodes: Array) -> TrajectoryFit | None:
+    """The known equations alone, on a trajectory that another method has fitted."""
+    y = problem.dynamics.observe(nodes, p)
+    try:
+        local = LinearisedFit(problem, p, nodes, problem.structure.columns(()), problem.variance(y))
+    except Diverged:
+        return None
+    return _result(local, (), p, nodes, y)
+
+
+def _result(local: LinearisedFit, support: Support, p: Array, nodes: Array, y: Array) -> TrajectoryFit:
+    misfit = float(local.problem.observed @ np.log(local.problem.variance(y)))
+    starts = np.linalg.eigvalsh(local.start_precision).ravel().clip(0)
+    return TrajectoryFit(support, p, nodes, y, misfit, local.design, local.scaled_design, starts)
 
 
 def _is_defined(problem: ShootingProblem, p: Array, nodes: Array) -> bool:

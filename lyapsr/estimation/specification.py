@@ -55,9 +55,9 @@ class KnownEquations:
             by_p = field.with_modes(x, u, field.sides(x)).by_p / (
                 grid.frequency * grid.scale[field.rows, None]
             )
-        np.maximum.at(effect, field.columns, np.abs(np.nan_to_num(by_p, posinf=0, neginf=0)).max(axis=1))
+        np.maximum.at(effect, field.columns, np.abs(np.nan_to_num(by_p, posinf=0, neginf=0)).mean(axis=1))
         seen = self.dynamics.observe.jacobian(grid.guess, self.guess)[:, :, size:] / grid.y_scale[:, None]
-        effect = np.maximum(effect, np.abs(np.nan_to_num(seen)).max(axis=(0, 1)))
+        effect = np.maximum(effect, np.abs(np.nan_to_num(seen)).mean(axis=0).max(axis=0))
         return 1 / np.where(effect > 0, effect, 1.0)
 
 

@@ -16,8 +16,9 @@ from ..core.dynamics import Support
 from .grid import ShootingGrid
 from .initialisation import first_models
 from .input_timing import Timings, best_timing
-from .residuals import MATTERS, autocorrelation, reweighted, visible_error
-from .shooting import LinearisedFit, ShootingProblem, TrajectoryFit, gauss_newton
+from .output_error import OutputError
+from .residuals import MATTERS, autocorrelation, follows, reweighted, visible_error
+from .shooting import LinearisedFit, ShootingProblem, TrajectoryFit, fit_at, gauss_newton
 from .structure import ModelStructure
 from .subsets import best_subsets
 from .validation import best_on_held_out
@@ -126,6 +127,8 @@ class TermSearch:
         """Search, then again with what the fits showed of the inputs and the noise. It may find nothing."""
         for p in first_models(self.problem.structure, self.problem.grid, self._supported):
             self._fit(self.problem.structure.support(p), p, self.problem.grid.guess)
+        if self.problem.structure.stands_alone and timings:
+            self._by_output_error()
         for _ in range(_RETIMINGS if timings else 0):
             if self._all_ranked:
                 self._explore()
@@ -140,6 +143,15 @@ class TermSearch:
             if np.allclose(weight, self.problem.weight, rtol=_SAME_WEIGHT, atol=0):
                 return
             self._restart(replace(self.problem, weight=weight), self.ranked[:_LEADERS])
+
+    def _by_output_error(self) -> None:
+        """While the equations do not follow the record: from the user's guesses, and then from others."""
+        for elsewhere in (False, True):
+            known = self._fits.get(())
+            if (known is None or not follows(self.problem, known)) and not self.budget.spent:
+                found = OutputError(self.problem, self._must_stop).minimum(elsewhere=elsewhere)
+                fits = filter(None, [known, found and fit_at(self.problem, *found)])
+                self._fits[()] = min(fits, key=lambda fit: fit.misfit, default=None)
 
     def _restart(self, problem: ShootingProblem, leaders: list[TrajectoryFit]) -> None:
         """With these fits as the first models of another problem, unless none of them converges there."""

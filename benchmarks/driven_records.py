@@ -1,0 +1,107 @@
+"""Other people's measurements of driven plants, on their official splits, and the physics of two of them."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.io import loadmat
+
+import lyapsr
+from lyapsr.systems import System
+
+
+@dataclass(frozen=True)
+class Record:
+    """`train` and `tests` hold `(y, u)` pairs. A model sees the first `known` outputs of a test."""
+
+    step: float
+    train: list
+    tests: list
+    known: int
+    unit: str = "V"
+    factor: float = 1.0
+    options: dict = field(default_factory=dict)
+
+    def fit(self, **options):
+        y, u = map(list, zip(*self.train, strict=True))
+        return lyapsr.fit(y, self.step, u=u, **self.options | options)
+
+    def error(self, simulated, y):
+        return self.factor * float(np.sqrt(np.mean((np.ravel(simulated) - y)[self.known :] ** 2)))
+
+    def errors(self, model):
+        errors = []
+        for y, u in self.tests:
+            t, n = self.step * np.arange(len(y)), self.known or len(y)
+            start = model.initial_state(y[:n], t[:n], u=u[:n])
+            errors.append(self.error(model.observe(model.simulate(start, t, u=u)), y))
+        return errors
+
+
+def silverbox(folder: Path) -> Record:
+    file = loadmat(folder / "silverbox" / "SNLS80mV.mat")
+    y, u = file["V2"].ravel(), file["V1"].ravel()
+    train, *tests = (
+        (y[a:b], u[a:b]) for a, b in [(40650, 105712), (105712, 127400), (100, 40575), (100, 32100)]
+    )
+    return Record(1 / 610.35, [train], tests, 50, "mV", 1e3, {"order": "auto"})
+
+
+def cascaded_tanks(folder: Path) -> Record:
+    table = pd.read_csv(folder / "cascaded_tanks" / "dataBenchmark.csv")
+    train, test = ((table[f"y{part}"].to_numpy(), table[f"u{part}"].to_numpy()) for part in ("Est", "Val"))
+    return Record(4.0, [train], [test], 50)
+
+
+def electric_drives(folder: Path) -> Record:
+    table = pd.read_csv(folder / "electric_drives" / "DATAUNIF.csv")
+    runs = [(table[f"z{k}"].to_numpy(), table[f"u{k}"].to_numpy()) for k in (11, 12)]
+    return Record(0.02, [(y[:400], u[:400]) for y, u in runs], [(y[400:], u[400:]) for y, u in runs], 10)
+
+
+def heater(folder: Path) -> Record:
+    """It has no official split, so the error is in sample."""
+    table = pd.read_csv(next((folder / "heater").glob("*.csv")))
+    run = table["T1"].to_numpy(), table["Q1"].to_numpy()
+    return Record(1.0, [run], [run], 0, "°C")
+
+
+# Each tank drains by a power of its level, and overflows. Some of the upper spill lands in the lower tank.
+# The pump has a dead zone, and the sensor an offset.
+TANKS = System(
+    [
+        "b*max(u - u0, 0) - a*h1**n - 0.5*max(h1 - 10, 0)",
+        "g*h1**n + 0.5*spill*max(h1 - 10, 0) - c*h2**m - 0.5*max(h2 + y0 - 10, 0)",
+    ],
+    ["h1", "h2"],
+    inputs=["u"],
+    outputs=["min(h2 + y0, 10)"],
+    parameters={"a": 0.05, "b": 0.04, "c": 0.05, "g": 0.05, "spill": (0.5, 0, 5), "u0": 0, "y0": 0}
+    | dict.fromkeys("nm", (0.5, 0.2, 2)),
+)
+# A motor whose friction levels off, a belt whose damping grows with its speed, and a filtered sensor that
+# reads the speed's size along a curve.
+DRIVES = System(
+    [
+        "k*u - a*w - friction*tanh(w/w0)",
+        "v",
+        "omega**2*(w - s) - (d + d1*abs(s))*v",
+        "b*(abs(s) + q*s**2 - z)",
+    ],
+    ["w", "s", "v", "z"],
+    inputs=["u"],
+    outputs=["z + z0"],
+    parameters={
+        "k": 4,
+        "a": 2,
+        "friction": 2,
+        "w0": 0.5,
+        "omega": 25,
+        "d": 5,
+        "d1": 0,
+        "b": 40,
+        "q": 0,
+        "z0": 0,
+    },
+)
