@@ -312,7 +312,7 @@ def _key(table: Table, position: int) -> str | int:
 def _read_options(values: dict[str, Any]) -> dict[str, Any]:
     """The controls' values as arguments of `read`."""
     names = list(inspect.signature(read).parameters)[1:]
-    options = {name: values[name] for name in names if values[name] not in (None, "", ())}
+    options = {name: values[name] for name in names if values.get(name) not in (None, "", ())}
     if "columns" in options or values["variable"]:
         options["columns"] = list(values["columns"]) or values["variable"]
     if "missing" in options:

@@ -10,13 +10,14 @@ import numpy as np
 
 from ...core.checks import Array, PathLike, choice, positive
 from ...core.data import Data, as_data
+from ...core.driven_data import as_driven_data
 from ...errors import InputError
 from .formats import read_tables
 from .labels import SECONDS
 from .numbers import column_values
 from .runs import Run, crop, split_runs
 from .side_by_side import split_side_by_side
-from .states import chosen_states, guess_states, in_order_of, names_and_labels
+from .states import chosen_inputs, chosen_states, guess_states, in_order_of, names_and_labels, without_inputs
 from .table import Key, Options, Table, caseless, quoted
 from .timing import read_times
 
@@ -32,6 +33,7 @@ def read(
     start: float | None = None,
     stop: float | None = None,
     *,
+    inputs: str | int | Sequence[str | int] | None = None,
     runs: int | Sequence[int] | None = None,
     step: float | None = None,
     time_unit: str | None = None,
@@ -55,9 +57,11 @@ def read(
         The time column, by name or by position from 0. By default it is recognised.
     columns : str or int, or a list of them, optional
         The states, by name or by position from 0. In MAT and npz files, a variable's name stands for all
-        of its columns. By default, every column of measurements.
+        of its columns. By default, every column of measurements that is no input.
     start, stop : float, optional
         The part of each run to keep, in seconds from its first sample, both ends included.
+    inputs : str or int, or a list of them, optional
+        The columns that drive the system, chosen as `columns` are. By default there are none.
     runs : int or list of int, optional
         The runs to keep, by position from 0. By default all.
     step : float, optional
@@ -83,7 +87,7 @@ def read(
     Returns
     -------
     Data
-        Times and states for each run, with NaN for missing values. Times are in seconds, except that
+        Times, states and inputs for each run, with NaN for missing values. Times are in seconds, but
         years, months, weeks and generations stay as written. Its `notes` say what was dropped or assumed.
 
     Raises
@@ -107,6 +111,7 @@ def read(
     array([  0.,  60., 120., 180., 240.])
     """
     keys: list[Key] | None = None if columns is None else _listed(columns)
+    input_keys: list[Key] = [] if inputs is None else _listed(inputs)
     markers: list[object] = _listed(missing)
     if time is not None and step is not None:
         raise InputError("Pass time= or step=, not both.")
@@ -120,7 +125,7 @@ def read(
         decimal=choice(decimal, (None, ".", ","), "decimal"),
         sheet=sheet,
         missing=tuple(map(str, markers)),
-        wanted=tuple(key for key in (time, *(keys or ())) if isinstance(key, str)),
+        wanted=tuple(key for key in (time, *(keys or ()), *input_keys) if isinstance(key, str)),
         time=time,
         step=None if step is None else positive(step, "step"),
         time_unit=choice(time_unit, (None, *SECONDS), "time_unit"),
@@ -133,16 +138,21 @@ def read(
         raise InputError(f"stop={stop:g} must come after start={start:g}.")
 
     tables = [table for file in _paths(path) for table in read_tables(file, options)]
-    parts = [part for table in tables for part in split_side_by_side(table, keys, options)]
-    states, found = _read_runs(parts, keys, repeats)
+    parts = [part for table in tables for part in split_side_by_side(table, keys, input_keys, options)]
+    states, drivers, found = _read_runs(parts, keys, input_keys, repeats)
     found = found if runs is None else _picked(found, _listed(runs))
-    t_runs, x_runs = zip(*(crop(table, run, start, stop) for table, run in found), strict=True)
+    t_runs, x_runs = zip(*(crop(table, run, start, stop, len(states)) for table, run in found), strict=True)
     first = parts[0][0]
     varying = list(range(len(states))) if keys is not None else _varying(first, states, x_runs)
-    names, labels = names_and_labels(first, [states[k] for k in varying])
-    data = as_data([x[:, varying] for x in x_runs], list(t_runs), names, missing=True)
+    names, labels = names_and_labels(first, [states[k] for k in varying], drivers)
+    size = len(varying)
+    data = as_data([x[:, varying] for x in x_runs], list(t_runs), names[:size], missing=True)
+    if drivers:
+        data = as_driven_data(data, None, [x[:, len(states) :] for x in x_runs], names[size:])
     notes = _notes([table for table, _ in parts])
-    return replace(data, labels=labels, notes=notes, has_start=start is not None)
+    return replace(
+        data, labels=labels[:size], input_labels=labels[size:], notes=notes, has_start=start is not None
+    )
 
 
 def _listed(value: _Item | Iterable[_Item]) -> list[_Item]:
@@ -164,24 +174,34 @@ def _can_delimit(delimiter: object) -> bool:
 
 
 def _read_runs(
-    parts: list[tuple[Table, Options]], keys: list[Key] | None, repeats: str | None
-) -> tuple[list[int], list[tuple[Table, Run]]]:
-    """The positions of the first table's states, and all runs with their states in that order."""
+    parts: list[tuple[Table, Options]], keys: list[Key] | None, input_keys: list[Key], repeats: str | None
+) -> tuple[list[int], list[int], list[tuple[Table, Run]]]:
+    """The positions of the first table's states and inputs, and all runs with their values in that order."""
     first = parts[0][0]
     states: list[int] = []
+    inputs: list[int] = []
     runs = []
     for table, options in parts:
-        t, used, from_timestamps = read_times(table, options)
-        own = guess_states(table, used, options) if keys is None else chosen_states(table, keys, used)
+        timed = without_inputs(table, input_keys) if options.time is None else table
+        t, used, from_timestamps = read_times(timed, options)
+        drivers = chosen_inputs(table, input_keys, used)
+        own = (
+            guess_states(table, used, drivers, options)
+            if keys is None
+            else chosen_states(table, keys, used, drivers)
+        )
         if table is first:
-            states = own
+            states, inputs = own, drivers
         elif keys is None or len(own) != len(states):
             own = in_order_of(first, states, table, own)
         else:
             _note_other_labels(first, states, table, own)
-        x = _values(table, own, options)
+        if len(drivers) != len(inputs):
+            raise table.column_error(f"It has {len(drivers)} inputs, and {first.source} has {len(inputs)}.")
+        _note_other_labels(first, inputs, table, drivers)
+        x = _values(table, own + drivers, options)
         runs += [(table, run) for run in split_runs(table, t, x, from_timestamps, repeats)]
-    return states, runs
+    return states, inputs, runs
 
 
 def _values(table: Table, positions: list[int], options: Options) -> Array:

@@ -7,7 +7,7 @@ from ...core.checks import Array
 from ...core.data import MIN_SAMPLES
 from .table import Table
 
-Run = tuple[Array, Array]  # Times, and states of shape (samples, states).
+Run = tuple[Array, Array]  # Times, and values with a column for each state and then each input.
 
 # A few repeated times are slips. More than this share come from a coarse clock, or are replicates.
 _MAX_SLIPS = 0.2
@@ -37,8 +37,8 @@ def split_runs(table: Table, t: Array, x: Array, from_timestamps: bool, repeats:
     return [_without_repeats(table, run, t[run], x[run], from_timestamps, repeats) for run in runs]
 
 
-def crop(table: Table, run: Run, start: float | None, stop: float | None) -> Run:
-    """The samples from `start` to `stop` that hold a value."""
+def crop(table: Table, run: Run, start: float | None, stop: float | None, states: int) -> Run:
+    """The samples from `start` to `stop` that hold a value. An input's counts, as it acts on later states."""
     t, x = run
     keep = np.ones(len(t), dtype=bool)
     if len(t) > 1 and (start is not None or stop is not None):
@@ -58,10 +58,10 @@ def crop(table: Table, run: Run, start: float | None, stop: float | None) -> Run
             f"(the first at t = {t[empty][0]:.9g})."
         )
         keep &= ~empty
-    if keep.sum() < MIN_SAMPLES:
-        raise table.column_error(
-            f"There are {keep.sum()} samples with values, and a run needs {MIN_SAMPLES}."
-        )
+    if (measured := np.isfinite(x[keep, :states]).any(axis=1).sum()) < MIN_SAMPLES:
+        raise table.column_error(f"There are {measured} samples with values, and a run needs {MIN_SAMPLES}.")
+    if not np.isfinite(x[keep, states:]).any(axis=0).all():
+        raise table.column_error("An input has no value in the rows that are kept. Choose other inputs=.")
     return t[keep], x[keep]
 
 

@@ -20,13 +20,15 @@ _CHANNEL = re.compile(r"(ch|channel|kanal|sensor|probe|input|ai|c)[ _#]*([0-9]+|
 
 
 def split_side_by_side(
-    table: Table, keys: Sequence[Key] | None, options: Options
+    table: Table, keys: Sequence[Key] | None, inputs: Sequence[Key], options: Options
 ) -> list[tuple[Table, Options]]:
     """A table per run, with the options to read it. Columns keep the positions that they have in the file."""
     labels, runs = _find_runs(table)
     if not runs:
         return [(table, options)]
-    if chosen := _positions(table, keys or ()):
+    # An input that all runs share singles out none of them.
+    own_inputs = [i for i in _positions(table, inputs) if not all(i in run for run in runs)]
+    if chosen := _positions(table, keys or ()) + own_inputs:
         # Particular columns were asked for. They take their own run's time, unless that is given too.
         owners = [run for run in runs if set(chosen) <= set(run)]
         if len(owners) == 1 and options.time is None:
