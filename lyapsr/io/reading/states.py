@@ -27,7 +27,7 @@ def chosen_inputs(table: Table, keys: Sequence[Key], time: list[int]) -> list[in
     positions = _chosen(table, keys, time, [], "an input")
     if len(positions) > MAX_STATES:
         raise table.column_error(
-            f"There are {len(positions):,} inputs, and lyapsr takes up to {MAX_STATES}. Name fewer in inputs=."
+            f"There are {len(positions):,} inputs, and lyapsr takes up to {MAX_STATES}. Name fewer."
         )
     return positions
 

@@ -1,0 +1,83 @@
+"""The `lyapsr` command. Heavy modules are imported by the command that needs them, so help is immediate."""
+
+import argparse
+import io
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from .. import __version__
+from ..errors import InfeasibleError, InputError, LyapSRError, NotProvedError, NotStableError
+from .exits import EXIT_CODES, Exit
+from .flags import GROUPS, flag, with_flags
+
+_EXAMPLES = """examples:
+  lyapsr fit cooling.csv
+  lyapsr fit swing.xlsx --columns angle --stable-on -2 2 --out model.json --plot fit.png
+  lyapsr fit monday.csv --columns level --inputs pump --validate tuesday.csv
+  lyapsr fit tank.csv --equations "h' = -a*sqrt(h)" --parameters a=0.1,0,1
+  lyapsr verify model.json"""
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit code."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # A header can hold what the terminal cannot.
+    arguments = _parser().parse_args(argv)
+    try:
+        code = import_module(f".{arguments.module}", __name__).run(arguments)
+        sys.stdout.flush()
+        return int(code)
+    except LyapSRError as error:
+        print(f"lyapsr: {with_flags(str(error))}", file=sys.stderr)
+        if isinstance(error, NotStableError | InfeasibleError):
+            return Exit.NOT_STABLE
+        if isinstance(error, NotProvedError):
+            return Exit.NOT_PROVED
+        return Exit.BAD_INPUT if isinstance(error, InputError) else Exit.FAILED
+    except KeyboardInterrupt:
+        print("\nlyapsr: interrupted", file=sys.stderr)
+        return Exit.INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Or the last flush fails too.
+        return Exit.INTERRUPTED
+    except OSError as error:
+        print(f"lyapsr: {error}", file=sys.stderr)
+        return Exit.BAD_INPUT
+
+
+def _parser() -> argparse.ArgumentParser:
+    style: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter}
+    style["epilog"] = f"{_EXAMPLES}\n\n{EXIT_CODES}"
+    summary = "Learn short differential equations from measurements, and prove where they converge."
+    parser = argparse.ArgumentParser(prog="lyapsr", description=summary, **style)
+    parser.add_argument("--version", action="version", version=f"lyapsr {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+    def command(name: str, module: str, text: str) -> argparse.ArgumentParser:
+        own = commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.", **style)
+        own.set_defaults(module=module)
+        return own
+
+    fit = command("fit", "fitting", "learn equations, a Lyapunov function and a proved region from files")
+    fit.add_argument(
+        "files", metavar="FILE", nargs="+", help="CSV or other text, xlsx, xls, MAT, TDMS, npy or npz"
+    )
+    fit.add_argument("--out", metavar="model.json", type=Path, help="save the model")
+    fit.add_argument("--plot", metavar="fit.png", type=Path, help="save a figure of the fit and the region")
+    for title, options in GROUPS.items():
+        group = fit.add_argument_group(title)
+        for name, settings in options.items():
+            group.add_argument(flag(name), **settings)
+
+    verify = command("verify", "verifying", "prove a saved model's region again, trusting no stored verdict")
+    verify.add_argument("model", metavar="model.json", help="a file saved by lyapsr")
+    verify.add_argument("--time-limit", metavar="S", type=float, help="give up after S seconds")
+
+    notebooks = command("notebooks", "notebooks", "copy the notebooks into a folder, overwriting nothing")
+    notebooks.add_argument("folder", metavar="DIR", type=Path, help="made if it does not exist")
+    return parser

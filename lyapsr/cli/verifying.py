@@ -1,0 +1,39 @@
+"""`lyapsr verify`: a saved model's region, proved again from the file alone."""
+
+import argparse
+import sys
+from dataclasses import replace
+
+from ..claims import output_sentence
+from ..core.budget import Budget
+from ..errors import NotProvedError
+from ..io.storage import read_claim
+from ..model import Model
+from ..proof.attraction import reprove
+from ..proof.check.containment import holds_box
+from .exits import Exit
+
+
+def run(arguments: argparse.Namespace) -> Exit:
+    fields, edited = read_claim(arguments.model)
+    model = Model(**fields._asdict())
+    if edited:
+        print(f"{arguments.model} was edited after it was saved.", file=sys.stderr)
+    # The states keep their full names, as they do in the region.
+    print(*replace(model._printed, V=None, symbols=(), equilibrium=None).lines(), sep="\n", flush=True)
+    if model.region is None:
+        raise NotProvedError("Not proved: the file claims no region of attraction.")
+    try:
+        with Budget(arguments.time_limit) as budget:
+            region = reprove(model.region, model.f, budget, model.report)
+    except NotProvedError as error:
+        raise NotProvedError(f"Not proved: {error}") from None
+    print(region)
+    if model.inputs and (bounds := replace(model, region=region).output_bounds):
+        print(output_sentence(model._signals, bounds))
+    if box := tuple((low, high) for low, high in model.report.stable_on):
+        sides = ", ".join(
+            f"{low!r} <= {x} <= {high!r}" for x, (low, high) in zip(model.states, box, strict=True)
+        )
+        print(f"The region is {'proved' if holds_box(region, box) else 'not shown'} to hold {sides}.")
+    return Exit.OK
