@@ -8,6 +8,7 @@ from scipy.io import savemat
 
 import lyapsr
 from lyapsr import InputError
+from lyapsr.systems import System, generate
 from lyapsr.widgets import file_panel
 
 T = np.arange(60) * 0.1
@@ -104,3 +105,40 @@ def test_the_preview_shades_what_is_cropped():
     [axes] = lyapsr.widgets.preview(lyapsr.read("a.csv"), start=1, stop=4).axes
     spans = [(patch.get_x(), patch.get_x() + patch.get_width()) for patch in axes.patches]
     np.testing.assert_allclose(spans, [(0, 1), (4, 5.9)])
+
+
+def test_inputs_and_known_equations_reach_the_fit_and_the_code():
+    u = np.repeat([1.0, 0.0, 2.0], 20)
+    lag = System(["2*q - 3*x"], ["x"], inputs=["q"], start=[0])
+    table = np.column_stack([T, generate(lag, t=T, u=u).x[0][:, 0] + NOISE, u])
+    np.savetxt("a.csv", table, delimiter=",", header="t,x,q")
+    panel = file_panel()
+    controls = panel.controls
+    controls["file"].value = "a.csv"
+    assert (controls["columns"].value, controls["order"].value) == (("x", "q"), "auto")
+    assert controls["hold"].layout.display == "none"
+    controls["inputs"].value = ["q"]
+    assert (controls["columns"].value, controls["hold"].layout.display) == (("x",), None)
+    assert "driven by q" in panel._remarks.value
+    assert [axes.get_ylabel() for axes in lyapsr.widgets.preview(panel._record).axes] == ["x", "input q"]
+    known = {"equations": "dx/dt = b*q - a*x", "parameters": "a = 1, 0, 10\nb = 1"}
+    model = panel.run(known | {"hold": "step", "delay": "0", "stable_on": "-1 2"})
+    assert model.parameters == pytest.approx({"a": 3, "b": 2}, rel=0.01)
+    assert (model.hold, model.delays, model.report.stable_on) == ("step", (0,), ((-1, 2),))
+    assert "a = " in panel._view.text
+    names = {}
+    exec(panel._view.code, names)
+    assert names["model"].f == model.f
+    with pytest.raises(InputError, match="must give one rate"):
+        panel.run({"equations": "<b>x</b>"})
+    assert "<b>" not in panel._error_box.value
+
+
+def test_the_code_of_a_fit_panel_names_its_arrays_and_options():
+    u = np.repeat([1.0, 0.0, 2.0], 20)
+    x = generate(System(["u - x"], ["x"], inputs=["u"], start=[0]), t=T, u=u).x[0] + NOISE[:, None]
+    panel = lyapsr.widgets.fit_panel(x, T, names=["h"], u=u, input_names=["q"])
+    model = panel.run({"degree": 1, "find_release": False})
+    assert model.predict([0.0], u=1) == pytest.approx([1], rel=0.01)
+    for part in ("x, t, u=u, names=['h'], input_names=['q']", "order='auto'", "find_release=False"):
+        assert part in panel._view.code

@@ -40,6 +40,18 @@ def text(label: str, placeholder: str = "") -> ipywidgets.ValueWidget:
     return ipywidgets.Text(placeholder=placeholder, continuous_update=False, **_look(label))
 
 
+def lines(label: str, placeholder: str) -> ipywidgets.ValueWidget:
+    """Text of several lines."""
+    return ipywidgets.Textarea(placeholder=placeholder, rows=3, continuous_update=False, **_look(label))
+
+
+def folded(title: str, *parts: ipywidgets.Widget) -> ipywidgets.Accordion:
+    """Closed until its title is clicked."""
+    section = ipywidgets.Accordion([ipywidgets.VBox(parts)], selected_index=None)
+    section.set_title(0, title)
+    return section
+
+
 def arrange(controls: Iterable[ipywidgets.Widget]) -> ipywidgets.GridBox:
     """As many columns as the page has room for."""
     columns = "repeat(auto-fill, minmax(min(320px, 100%), 1fr))"

@@ -13,7 +13,6 @@ from typing import Any
 import ipywidgets
 
 from ..core.budget import Callback
-from ..core.checks import choice
 from ..core.data import Data
 from ..errors import InputError
 from ..io.reading.formats import read_tables
@@ -22,12 +21,14 @@ from ..io.reading.read import read
 from ..io.reading.table import Options, Table
 from ..model import Model
 from ..plots.style import png
-from .controls import arrange, menu, several, text
-from .fitting import fit_controls, solve_fit
+from .controls import arrange, folded, menu, several, text
+from .fitting import Order, fit_controls, fit_form, solve_fit, suit
 from .panel import Panel
 from .previews import column_title, first_rows, preview
 from .result import Result
 from .script import Script
+
+Keys = Sequence[str | int] | str | int | None
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".lvm", ".xls", ".xlsx", ".mat", ".npy", ".npz", ".tdms")
 _UPLOADS = "lyapsr-uploads-"
@@ -49,19 +50,20 @@ def file_panel(
     path: str | os.PathLike[str] | None = None,
     *,
     columns: Sequence[str | int] | str | int | None = None,
+    inputs: Sequence[str | int] | str | int | None = None,
     start: float | None = None,
     stop: float | None = None,
-    order: int = 1,
+    order: Order = "auto",
 ) -> Panel:
-    """A panel to upload or pick a file, preview it, choose columns, crop, fit and download the model.
+    """A panel to upload or pick a file, preview it, choose columns and inputs, fit and download the model.
 
     Parameters
     ----------
     path : str or path-like, optional
         A file to open and fit at once. The list also offers the data files in the working folder.
-    columns, start, stop
+    columns, inputs, start, stop
         For that file, as for `lyapsr.read`.
-    order : {1, 2}, default 1
+    order : {"auto", 1, 2, 3, 4}, default "auto"
         As for `lyapsr.fit`.
 
     Returns
@@ -75,21 +77,22 @@ def file_panel(
     >>> widgets.file_panel().state
     'empty'
     """
-    panel = _FilePanel(choice(order, (1, 2), "order"))
+    panel = _FilePanel(order)
     if path is not None:
-        panel.begin_with(path, columns, start, stop)
+        panel.begin_with(path, columns, inputs, start, stop)
     return panel
 
 
 class _FilePanel(Panel):
-    def __init__(self, order: int) -> None:
+    def __init__(self, order: Order) -> None:
         self._uploads = tempfile.TemporaryDirectory(prefix=_UPLOADS)
         self._files: dict[str, str] = {}
         self._table: Table | None = None
         self._record: Data | None = None
         self._filling = False
         file = menu("file", {"none chosen": None})
-        choices = {"time": menu("time", _AUTOMATIC), "columns": several("states", [], [])}
+        lists = {"columns": several("measured", [], []), "inputs": several("inputs, if any", [], [])}
+        time = menu("time", _AUTOMATIC)
         crop = {"start": text("from (s)", "the first sample"), "stop": text("to (s)", "the last sample")}
         self._reading = _reading_controls()
         fitting = fit_controls(order)
@@ -102,30 +105,32 @@ class _FilePanel(Panel):
             layout={"max_width": "100%", "align_self": "center", "display": "none"}
         )
         self._download = ipywidgets.HTML().add_class("lyapsr-download")
-        self._more = ipywidgets.Accordion([arrange(self._reading.values())], selected_index=None)
-        self._more.set_title(0, "Reading options")
+        self._more = folded("Reading options", arrange([time, *crop.values(), *self._reading.values()]))
         form = [
             ipywidgets.HTML(_STYLE, layout={"display": "none"}),
             _step("1. Pick a file, or upload one"),
             arrange([file, ipywidgets.HBox([self._upload, rescan])]),
             ipywidgets.HTML(f"<p><small>{_UPLOAD_HINT}</small></p>"),
             self._rows,
-            _step("2. Choose the columns (Ctrl-click for several states), and crop to the free motion"),
-            arrange([choices["columns"], ipywidgets.VBox([choices["time"], *crop.values()])]),
+            _step("2. Choose the columns (Ctrl-click adds or removes one)"),
+            arrange(lists.values()),
             self._picture,
             self._remarks.add_class("lyapsr-remarks"),
             self._more,
-            _step("3. Fit. For a ring-down without its rate, choose positions only"),
-            arrange(fitting.values()),
+            _step("3. Fit"),
+            fit_form(fitting),
         ]
-        controls = {"file": file, "revision": revision, **self._reading, **choices, **crop, **fitting}
+        controls = {"file": file, "revision": revision, "time": time}
+        controls |= {**self._reading, **lists, **crop, **fitting}
         solve = partial(_solve, tuple(fitting))
         super().__init__(solve, controls, form=ipywidgets.VBox(form), on_result=self._offer, start=False)
         self._result_box.children = (*self._result_box.children, self._download)
-        self._follow_ups = {
+        self._follow_ups: dict[object, Callable[[], None]] = {
             file: self._load_new,
             **dict.fromkeys(self._reading.values(), self._load),
-            **dict.fromkeys(choices.values(), self._read),
+            time: self._read,
+            lists["columns"]: partial(self._move, "columns", "inputs"),
+            lists["inputs"]: partial(self._move, "inputs", "columns"),
             **dict.fromkeys(crop.values(), self._draw),
         }
         self._upload.observe(self.guard(self._uploaded), "value")
@@ -135,20 +140,24 @@ class _FilePanel(Panel):
     def begin_with(
         self,
         path: str | os.PathLike[str],
-        columns: Sequence[str | int] | str | int | None,
+        columns: Keys,
+        inputs: Keys,
         start: float | None,
         stop: float | None,
     ) -> None:
-        read(path, None, columns, start, stop)  # Bad arguments are the caller's to see.
+        read(path, None, columns, start, stop, inputs=inputs)  # Bad arguments are the caller's to see.
         self._add(os.fspath(path), os.fspath(path))
         assert self._table is not None
         for name, value in (("start", start), ("stop", stop)):
             self.controls[name].value = "" if value is None else str(value)
-        if columns is not None:
-            keys = [columns] if isinstance(columns, str | int) else columns
-            self.controls["columns"].value = [
-                _key(self._table, i) for key in keys for i in self._table.find(key)
-            ]
+        for name, given in (("columns", columns), ("inputs", inputs)):
+            if given is not None:
+                keys = [given] if isinstance(given, str | int) else given
+                self.controls[name].value = [
+                    _key(self._table, i) for key in keys for i in self._table.find(key)
+                ]
+        if start is not None or stop is not None:
+            self._more.selected_index = 0
         self.solve()
 
     def _changed(self, change: Mapping[str, object]) -> None:
@@ -210,7 +219,8 @@ class _FilePanel(Panel):
     def _load_new(self) -> None:
         for control in (*self._reading.values(), self.controls["start"], self.controls["stop"]):
             control.value = "" if isinstance(control, ipywidgets.Text) else None
-        self.controls["time"].value, self.controls["columns"].value = None, ()
+        self.controls["time"].value = None
+        self.controls["columns"].value = self.controls["inputs"].value = ()
         self._load()
 
     def _load(self) -> None:
@@ -235,8 +245,15 @@ class _FilePanel(Panel):
                 self._rows.value = first_rows(table)
         finally:
             _set_options(self.controls["time"], _AUTOMATIC | titles)
-            _set_options(self.controls["columns"], titles)
-            self.controls["columns"].rows = min(max(len(titles), 4), 7)
+            for name in ("columns", "inputs"):
+                _set_options(self.controls[name], titles)
+                self.controls[name].rows = min(max(len(titles), 4), 7)
+        self._read()
+
+    def _move(self, chosen: str, other: str) -> None:
+        """A column is measured or an input, and the later choice counts."""
+        taken = self.controls[chosen].value
+        self.controls[other].value = [key for key in self.controls[other].value if key not in taken]
         self._read()
 
     def _read(self) -> None:
@@ -244,7 +261,7 @@ class _FilePanel(Panel):
             return
         values, self._record = self._settings()[1], None
         self._record = record = read(values["file"], **_read_options(values | {"start": "", "stop": ""}))
-        self.controls["extra"].placeholder = f"such as tanh({record.names[0]})"
+        suit(self.controls, record)
         columns = self.controls["columns"]
         if not columns.value and set(record.labels) <= {key for _, key in columns.options}:
             columns.value = record.labels
@@ -312,9 +329,11 @@ def _key(table: Table, position: int) -> str | int:
 def _read_options(values: dict[str, Any]) -> dict[str, Any]:
     """The controls' values as arguments of `read`."""
     names = list(inspect.signature(read).parameters)[1:]
-    options = {name: values[name] for name in names if values.get(name) not in (None, "", ())}
+    options = {name: values[name] for name in names if values[name] not in (None, "", ())}
     if "columns" in options or values["variable"]:
         options["columns"] = list(values["columns"]) or values["variable"]
+    if "inputs" in options:
+        options["inputs"] = list(options["inputs"])
     if "missing" in options:
         options["missing"] = options["missing"].split()
     for name in {"start", "stop", "step", "runs"} & set(options):

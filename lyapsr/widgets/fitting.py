@@ -1,33 +1,58 @@
 """A panel for any trajectories."""
 
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Literal
 
-from ipywidgets import ValueWidget
+import ipywidgets
 from numpy.typing import ArrayLike
 
 from .. import plots
 from ..core.budget import Callback
 from ..core.checks import choice
-from ..core.data import Data, as_data
+from ..core.data import Data, RunsLike
+from ..core.driven_data import as_driven_data
 from ..core.library import Library
-from ..core.names import NamesLike
-from .controls import menu, steps, text
+from ..core.names import NamesLike, make_states
+from ..io import typed
+from .controls import arrange, folded, lines, menu, steps, text
 from .panel import Panel
 from .result import Result
 from .script import Script
 
+Order = int | Literal["auto"]
+Controls = Mapping[str, ipywidgets.ValueWidget]
+
 _AUTOMATIC = {"auto": 0}
+_ORDERS = {"automatic": "auto", "1: all states measured": 1, "2: positions only": 2, "3": 3, "4": 4}
+_HOLDS = {"automatic": "auto", "held": "step", "a line": "linear", "a spline": "smooth"}
+_FIRST_VIEW = ("order", "degree")
+_TIMING = ("hold", "delay")
+_KNOWN = ("equations", "parameters", "outputs", "first_state")
+_KNOWN_HINT = (
+    "<p><small>One equation to a line. Each parameter has a guess, or a guess and two bounds. Outputs say "
+    "what each column measures, unless it is named like a state. Set a degree or more terms to have missing "
+    "terms found.</small></p>"
+)
 
 
 def fit_panel(
-    x: Data | ArrayLike, t: ArrayLike | None = None, *, names: NamesLike = None, order: int = 1
+    x: Data | ArrayLike,
+    t: ArrayLike | None = None,
+    *,
+    names: NamesLike = None,
+    order: Order = "auto",
+    u: RunsLike | None = None,
+    input_names: NamesLike = None,
 ) -> Panel:
-    """A panel that runs `lyapsr.fit` on your data, with controls for the library and the term limits.
+    """A panel that runs `lyapsr.fit` on your data, with controls for its options and for known equations.
 
     Parameters
     ----------
-    x, t, names, order
+    x, t, names, u, input_names
         As for `lyapsr.fit`.
+    order : {"auto", 1, 2, 3, 4}, default "auto"
+        The states for each measured signal.
 
     Returns
     -------
@@ -41,47 +66,96 @@ def fit_panel(
     >>> widgets.fit_panel(data).run({"degree": 1}).report.library
     'polynomial(1)'
     """
-    data = as_data(x, t, names, missing=True)
-    source = "data" if isinstance(x, Data) else "x" if t is None else "x, t"
+    data = as_driven_data(x, t, u, input_names)
+    source = ("data" if isinstance(x, Data) else "x" if t is None else "x, t") + ", u=u" * (u is not None)
     if names is not None:
-        source += f", names={list(data.names)!r}"
+        own = tuple(state.name for state in make_states(names, len(data.names)))
+        data = replace(data, names=own, labels=own if data.labels == data.names else data.labels)
+        source += f", names={list(own)!r}"
+    if input_names is not None:
+        source += f", input_names={list(data.input_names)!r}"
 
     def solve(progress: Callback, **settings: Any) -> Result:
         script = Script(progress)
         return solve_fit(script, script.name(source, data), **settings)
 
-    return Panel(solve, fit_controls(order, data.names[0]))
+    controls = fit_controls(order)
+    suit(controls, data)
+    return Panel(solve, controls, form=fit_form(controls))
 
 
-def fit_controls(order: int, name: str = "x") -> dict[str, ValueWidget]:
-    """The controls that `solve_fit` reads. `name` is the state in the example of further terms."""
+def fit_controls(order: Order) -> dict[str, ipywidgets.ValueWidget]:
+    """The controls that `solve_fit` reads."""
     return {
-        "order": menu("measured", {"all states": 1, "positions only": 2}, choice(order, (1, 2), "order")),
+        "order": menu("order", _ORDERS, choice(order, list(_ORDERS.values()), "order")),
         "degree": steps("degree of f", 0, _AUTOMATIC | {str(n): n for n in range(1, 8)}),
+        "find_release": menu("release", {"find it": True, "fit from the first sample": False}),
+        "stable_on": text("stable on", "a range for each state: -3 3, 0 10"),
+        "hold": menu("between samples", _HOLDS),
+        "delay": text("dead time", "automatic"),
         "waves": menu("sin and cos", {"no": False, "yes": True}),
-        "extra": text("more terms", f"exp(-{name}), tanh({name})"),
+        "extra": text("more terms"),
         "max_terms": steps("most terms in f", 0, _AUTOMATIC | {str(n): n for n in range(1, 31)}),
         "max_lyapunov_terms": steps("most terms in V", 0, _AUTOMATIC | {str(n): n for n in range(1, 16)}),
         "constrain": menu("constrain", {"True": True, "False": False}),
+        "equations": lines("equations", "x' = v\nv' = -k*x - c*v"),
+        "parameters": lines("parameters", "k = 40\nc = 1, 0, 10"),
+        "outputs": text("outputs", "such as min(x, 10)"),
+        "first_state": text("first state", "a guess, if states are hidden"),
     }
 
 
-def solve_fit(
-    script: Script,
-    data: Data,
-    *,
-    order: int,
-    degree: int,
-    waves: bool,
-    extra: str,
-    constrain: bool,
-    **limits: int,
-) -> Result:
-    """Fit with the values of `fit_controls`. What is left on "auto" stays out of the code that is shown."""
-    terms = tuple(term.strip() for term in extra.split(",") if term.strip())
-    # Further terms need a polynomial to join, and a cubic is the usual one.
-    library = Library(degree or 3, waves, terms) if degree or waves or terms else None
-    options = {"library": library, "order": order if order > 1 else None, **limits}
+def fit_form(controls: Controls) -> ipywidgets.Widget:
+    """Most records need none of the controls, so all but two are folded away."""
+    others = [control for name, control in controls.items() if name not in _FIRST_VIEW + _KNOWN]
+    known = arrange(controls[name] for name in _KNOWN)
+    return ipywidgets.VBox(
+        [
+            arrange(controls[name] for name in _FIRST_VIEW),
+            folded("Fitting options", arrange(others)),
+            folded("Equations that you know", known, ipywidgets.HTML(_KNOWN_HINT)),
+        ]
+    )
+
+
+def suit(controls: Controls, data: Data) -> None:
+    """Put the data's names in the examples, and show only the controls that apply to them."""
+    x = data.names[0]
+    controls["extra"].placeholder = f"such as exp(-{x}), tanh({x})"
+    driven = "".join(f" + b*{u}" for u in data.input_names[:1])
+    controls["equations"].placeholder = f"{x}' = v\nv' = -k*{x} - c*v{driven}"
+    for name in _TIMING:
+        controls[name].layout.display = None if data.u else "none"
+    controls["find_release"].layout.display = "none" if data.u else None
+
+
+def solve_fit(script: Script, data: Data, **values: Any) -> Result:
+    """Fit with the values of `fit_controls`. `fit`'s own defaults stay out of the code that is shown."""
+    known = typed.system_arguments(**{name: values[name] for name in _KNOWN}, inputs=data.input_names)
+    options = {
+        "order": None if known and values["order"] == "auto" else values["order"],
+        "system": known and script.call("system", "systems.System", **known),
+        "library": _library(values["degree"], values["waves"], values["extra"], bool(known)),
+        "stable_on": typed.ranges(typed.numbers(values["stable_on"], "stable_on")),
+        **{name: values[name] for name in ("max_terms", "max_lyapunov_terms")},
+    }
     given = {name: value for name, value in options.items() if value}
-    model = script.call("model", "fit", data, **given, **({} if constrain else {"constrain": False}))
-    return Result(model, plots.fit(model, data), [f"Library: {model.report.library}"], script.text)
+    given |= {name: False for name in ("find_release", "constrain") if not values[name]}
+    if data.u:
+        timing = {"hold": values["hold"], "delay": typed.delays(values["delay"])}
+        given |= {name: value for name, value in timing.items() if value != "auto"}
+    model = script.call("model", "fit", data, **given)
+    notes = [f"Library: {model.report.library}"] * bool(model.report.library)
+    notes += [
+        f"{e.term} = {e.value:.6g}" + f" ± {e.standard_error or 0:.2g}" * (e.standard_error is not None)
+        for e in model.report.parameters
+        if e.term in model.parameters
+    ]
+    return Result(model, plots.fit(model, data), notes, script.text)
+
+
+def _library(degree: int, waves: bool, extra: str, has_equations: bool) -> Library | None:
+    if not (terms := tuple(typed.entries(extra))) and not degree and not waves:
+        return None
+    # Further terms need something to join: known equations, or else the usual cubic.
+    return Library(degree or (None if has_equations else 3), waves, terms)

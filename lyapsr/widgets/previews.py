@@ -6,16 +6,17 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..core.checks import positive
-from ..core.data import Data, as_data
+from ..core.data import Data
+from ..core.driven_data import as_driven_data
 from ..io.reading.table import Table
 from ..plots.style import BLUE, PALE, SERIES, envelope, label_axes, new_figure, truncated
 
 # As much as leaves the panel on one screen.
-_ROWS, _COLUMNS, _STATES, _RUNS = 4, 12, 4, 30
+_ROWS, _COLUMNS, _STATES, _INPUTS, _RUNS = 4, 12, 4, 2, 30
 
 
 def preview(data: Data, *, start: float | None = None, stop: float | None = None) -> Figure:
-    """The first four states against the time since each run's first sample.
+    """The first four states and two inputs against the time since each run's first sample.
 
     Parameters
     ----------
@@ -27,7 +28,7 @@ def preview(data: Data, *, start: float | None = None, stop: float | None = None
     Returns
     -------
     matplotlib.figure.Figure
-        One axes for each state.
+        One axes for each.
 
     Examples
     --------
@@ -35,15 +36,17 @@ def preview(data: Data, *, start: float | None = None, stop: float | None = None
     >>> widgets.preview(systems.generate(systems.PENDULUM), stop=10)
     <Figure: the record against time>
     """
-    data = as_data(data, missing=True)
-    labels = data.labels[:_STATES]
+    data = as_driven_data(data)
+    labels = [*data.labels[:_STATES], *(f"input {label}" for label in data.input_labels[:_INPUTS])]
+    runs = [x[:, :_STATES] for x in data.x[:_RUNS]]
+    runs = [np.hstack(pair) for pair in zip(runs, data.u, strict=False)] if data.u else runs
     length = max(t[-1] - t[0] for t in data.t)
     first = 0.0 if start is None else positive(start, "start", zero=True)
     last = length if stop is None else positive(stop, "stop", zero=True)
     figure = new_figure("the record against time", 10, 0.5 + 1.5 * len(labels))
     rows = figure.subplots(len(labels), sharex=True, squeeze=False)[:, 0]
     for column, (axes, label) in enumerate(zip(rows, labels, strict=True)):
-        for run, (t, x) in enumerate(zip(data.t[:_RUNS], data.x, strict=False)):
+        for run, (t, x) in enumerate(zip(data.t, runs, strict=False)):
             shown = envelope(x[:, column])
             colour = BLUE if len(data.x) == 1 else SERIES[run % len(SERIES)]
             axes.plot(t[shown] - t[0], x[shown, column], ".-", color=colour, linewidth=0.6, markersize=2.5)

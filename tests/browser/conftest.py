@@ -161,6 +161,12 @@ class Lab:
     def choose(self, label, option):
         self.control(label).locator("select").select_option(label=option)
 
+    def type(self, label, text):
+        """Replace a field's text, and leave the field."""
+        field = self.control(label).locator("input, textarea")
+        field.fill(text)
+        field.blur()
+
     def slide(self, label, notches):
         """Move a slider's last handle with the arrow keys."""
         for _ in range(abs(notches)):

@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 
@@ -17,11 +18,24 @@ def test_from_the_example_to_an_upload_and_a_model_that_verifies(lab, tmp_path):
     lab.run_all()
     lab.settled()
     lab.expect(lab.result).to_contain_text("(the default)")
+    lab.expect(lab.result).to_contain_text("The free motion begins")
+    lab.expect(lab.control("stable on")).to_be_hidden()
     lab.slide("degree of f", 1)
     lab.expect(lab.status).to_contain_text("settings have changed")
     lab.press("Solve")
     lab.expect(lab.result).to_contain_text("Library: polynomial(1)")
     lab.settled()
+
+    lab.slide("degree of f", -1)
+    lab.panel.get_by_text("Equations that you know").click()
+    lab.type("equations", "x' = v\nv' = -k*x - c*v - d*x^3")
+    lab.type("parameters", "k = 30\nc = 1, 0, 10\nd = 0.1")
+    lab.type("outputs", "x")
+    lab.press("Solve")
+    lab.expect(lab.result).to_contain_text(re.compile(r"k = (39\.9|40\.0)"))
+    lab.settled()
+    for label in ("equations", "parameters", "outputs"):
+        lab.type(label, "")
 
     minutes = np.arange(120) * 0.25
     degrees = 21.5 + 60 * np.exp(-minutes / 8) + np.random.default_rng(0).normal(0, 0.05, len(minutes))
@@ -33,7 +47,6 @@ def test_from_the_example_to_an_upload_and_a_model_that_verifies(lab, tmp_path):
         lab.press("Upload a file")
     chooser.value.set_files(tmp_path / "tea.csv")
     lab.expect(lab.panel.locator(".lyapsr-rows")).to_contain_text("Tee <b>1</b> / °C")
-    lab.choose("measured", "all states")
     lab.press("Solve")
     lab.expect(lab.result).to_contain_text("tea.csv")
     lab.settled()
