@@ -94,7 +94,7 @@ class BranchProblems:
             return least_cost(problem, _TIGHTENING_ROUNDS) > ceiling * (1 + BOUND_CLEARANCE)
 
         cones = promising_cones(self.program, bounds, too_costly, self.incumbent.tell)
-        return [replace(branch, bounds=bounds, cuts=cuts) for cuts in cones]
+        return [replace(branch, bounds=bounds, cuts=_not_implied(cuts, bounds)) for cuts in cones]
 
     def _tighten_shares(self, branch: Branch, value: float) -> bool:
         """Cut v down to where some f, sparse or not, could beat the value. Returns whether any v is left."""
@@ -150,6 +150,12 @@ class BranchProblems:
         lower, upper = np.zeros((2, of.size))
         lower[of.live], upper[of.live] = ranges[0] * units, ranges[1] * units
         return lower, upper
+
+
+def _not_implied(cuts: Array, bounds: Interval) -> Array:
+    """The cuts that remove part of the box. The others would only slow the solver."""
+    corners = np.maximum(cuts * bounds[0], cuts * bounds[1])
+    return cuts[corners.sum(axis=1) > BOUND_CLEARANCE * np.abs(corners).sum(axis=1)]
 
 
 def _add_cuts(problem: Subproblem, c: CoefficientVariables, cuts: Array | None) -> Array:

@@ -16,7 +16,7 @@ from .formulation import COARSE_POINTS, CoefficientVariables, PointRows, add_equ
 from .program import Program
 from .subproblem import FRACTIONAL_TOLERANCE, Subproblem, row
 
-# Splitting a range of v tightens all of its products, so it comes first, unless c has only a few ratios.
+# Splitting a range of v tightens all of its products, so it comes first, unless c was cut down to a cone.
 _V_COEFFICIENTS = 1
 # Each cut is dense, so a round adds only the most violated of those that keep V positive.
 _POSITIVITY_CUTS = 8
