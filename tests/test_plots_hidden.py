@@ -116,3 +116,8 @@ def test_a_study_takes_driven_data_and_keeps_a_model_with_other_states():
 def test_what_cannot_be_done_is_said(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+def test_a_pole_beside_the_data_does_not_flatten_the_line():
+    [axes] = plots.phase_portrait(System(["-x/(x + 0.1)"], ["x"]), box=[(-1.0001, 9)]).axes
+    assert -5 < axes.get_ylim()[0] < -1

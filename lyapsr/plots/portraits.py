@@ -52,6 +52,8 @@ _MAX_CELLS = 6
 _LONGEST_VALUES = 60
 # Rounding error relative to a sum's terms, and a floor for where they all vanish.
 _ROUNDING, _FLOOR = 1e-12, 1e-20
+# On this share of a line, a curve is taken to be far from any pole.
+_BELOW_POLES = 0.95
 # Quantiles of V for its contours. Squared, they are evenly spaced for a quadratic V.
 _LEVELS = np.linspace(0.12, 0.92, 6) ** 2
 _PROVED: dict[str, Any] = {
@@ -327,10 +329,16 @@ def _draw_points(axes: Axes, scene: Scene, place: Callable[[Array], Iterable[Arr
     ]
 
 
+def _height(curve: Array) -> float:
+    """Its largest size, but for a pole, which would flatten all else."""
+    sizes = np.abs(curve[np.isfinite(curve)])
+    return (min(sizes.max(), 2 * np.quantile(sizes, _BELOW_POLES)) if len(sizes) else 0.0) or 1.0
+
+
 def _draw_line(axes: Axes, scene: Scene, title: str) -> list[Artist]:
     points = grid(scene.box, _LINE_POINTS)
     x, rates = points[:, 0], numeric(scene.f, scene.states)(points)
-    rate = f"d{scene.states[0]}/dt"
+    rate, height = f"d{scene.states[0]}/dt", _height(rates)
     axes.axhline(0, color=PALE, linewidth=0.8)
     handles: list[Artist] = [*axes.plot(x, rates, color=INK, label=rate)]
     bands = []
@@ -342,13 +350,13 @@ def _draw_line(axes: Axes, scene: Scene, title: str) -> list[Artist]:
         outside = ~_in_target(scene, points)
         bands += [(outside & (V_dot > 0), _RISING), (outside & (value < 0), _NEGATIVE)]
         # V and its rate have units of their own, so they are scaled to the height of f.
-        height = np.abs(rates[np.isfinite(rates)]).max(initial=0.0) or 1.0
         for curve, name, look in ((value, "V", (GREY, "--")), (V_dot, "dV/dt", (RED, "-."))):
-            scale = height / (np.abs(curve[np.isfinite(curve)]).max(initial=0.0) or 1.0)
+            scale = height / _height(curve)
             handles += axes.plot(x, scale * curve, color=look[0], linestyle=look[1], label=f"{name} (scaled)")
     for where, band in bands:
         if where.any():
             handles.append(axes.fill_between(x, 0, 1, where, transform=axes.get_xaxis_transform(), **band))
     label_axes(axes, scene.names[0], rate, _with_held(title, scene)).set_xlim(*scene.box[0])
+    axes.set_ylim(*np.clip(axes.get_ylim(), -1.1 * height, 1.1 * height))
     handles += _draw_boxes(axes, scene, [0])
     return handles + _draw_points(axes, scene, lambda rows: (rows[:, 0], np.zeros(len(rows))))

@@ -40,9 +40,9 @@ def text(label: str, placeholder: str = "") -> ipywidgets.ValueWidget:
     return ipywidgets.Text(placeholder=placeholder, continuous_update=False, **_look(label))
 
 
-def lines(label: str, placeholder: str) -> ipywidgets.ValueWidget:
+def lines(label: str) -> ipywidgets.ValueWidget:
     """Text of several lines."""
-    return ipywidgets.Textarea(placeholder=placeholder, rows=3, continuous_update=False, **_look(label))
+    return ipywidgets.Textarea(rows=3, continuous_update=False, **_look(label))
 
 
 def folded(title: str, *parts: ipywidgets.Widget) -> ipywidgets.Accordion:

@@ -98,8 +98,8 @@ def fit_controls(order: Order) -> dict[str, ipywidgets.ValueWidget]:
         "max_terms": steps("most terms in f", 0, _AUTOMATIC | {str(n): n for n in range(1, 31)}),
         "max_lyapunov_terms": steps("most terms in V", 0, _AUTOMATIC | {str(n): n for n in range(1, 16)}),
         "constrain": menu("constrain", {"True": True, "False": False}),
-        "equations": lines("equations", "x' = v\nv' = -k*x - c*v"),
-        "parameters": lines("parameters", "k = 40\nc = 1, 0, 10"),
+        "equations": lines("equations"),
+        "parameters": lines("parameters"),
         "outputs": text("outputs", "such as min(x, 10)"),
         "first_state": text("first state", "a guess, if states are hidden"),
     }
@@ -124,6 +124,7 @@ def suit(controls: Controls, data: Data) -> None:
     controls["extra"].placeholder = f"such as exp(-{x}), tanh({x})"
     driven = "".join(f" + b*{u}" for u in data.input_names[:1])
     controls["equations"].placeholder = f"{x}' = v\nv' = -k*{x} - c*v{driven}"
+    controls["parameters"].placeholder = "k = 40\nc = 1, 0, 10" + "\nb = 1" * bool(driven)
     for name in _TIMING:
         controls[name].layout.display = None if data.u else "none"
     controls["find_release"].layout.display = "none" if data.u else None

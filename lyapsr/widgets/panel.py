@@ -23,6 +23,8 @@ _CACHED_RESULTS = 64
 _CANCEL_SECONDS = 1.0
 # Killing costs a warm process, so a solve that newer settings have overtaken gets longer to notice.
 _OVERTAKEN_SECONDS = 5.0
+# More characters than this, as in the claim of a driven model, need a wider column.
+_LONG_TEXT = 700
 _STALE = "The settings have changed. Press Solve."
 _STYLE = """<style>
 .lyapsr-panel { border: 1px solid var(--jp-border-color2, #ddd); border-radius: 4px; padding: 8px 12px; }
@@ -202,7 +204,9 @@ class Panel(ipywidgets.VBox):
             ipywidgets.HTML(),
             ipywidgets.HTML(),
         )
-        self._equations = ipywidgets.HTMLMath(layout={"flex": "0 0 auto", "margin": "0 24px 0 0"})
+        self._equations = ipywidgets.HTMLMath(
+            layout={"flex": "0 0 auto", "margin": "0 24px 0 0", "max_width": "100%"}
+        )
         self._text = ipywidgets.HTML(layout={"flex": "1 1 240px"})
         self._image = ipywidgets.Image(format="png", layout={"max_width": "100%", "display": "none"})
         # Words stand beside a narrow figure and above a wide one, so that the panel fits a screen.
@@ -291,6 +295,7 @@ class Panel(ipywidgets.VBox):
     def _show(self, result: View, state: str, line: str) -> None:
         self._view = result
         self._equations.value, self._text.value, self._image.value = result.equations, result.text, result.png
+        self._text.layout.flex = "1 1 480px" if len(result.text) > _LONG_TEXT else "1 1 240px"
         self._image.layout.display = None if result.png else "none"
         self._code.value = _folded("Python for this result", result.code) if result.code else ""
         if self._on_result is not None:
