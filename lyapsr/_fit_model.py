@@ -82,9 +82,7 @@ def make_model(
         starts=starts,
         fitted=tuple((float(t[0]), float(t[-1])) for t in data.t),
         rivals=others,
-        proof=f"Nothing is proved: {chosen.reason}"
-        if region is None
-        else region_sentence("fit", region, None),
+        proof=f"Nothing is proved: {chosen.reason}" if region is None else region_sentence(region, None),
         findings=(
             *_stretches(whole, record.data),
             *_rests(problem, chosen, starts),

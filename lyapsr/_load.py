@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .claims import as_claim
+from .claims import as_claim, before_sentence
 from .core.budget import Budget, Callback
 from .core.checks import PathLike
 from .errors import LyapSRWarning, NotProvedError
@@ -84,9 +84,9 @@ def _with_region(model: Model, region: Region) -> Model:
     if equilibrium is None or not region._agrees_with(np.array(equilibrium)):
         equilibrium = region.equilibrium
     proof = sentence = model._sentence(region)
-    if report.proof.endswith(sentence):
+    if (before := before_sentence(report, sentence)) is not None:
         # The file may have said more than that, such as a verdict on a box.
-        proof = as_claim(report.proof.removesuffix(sentence)) + sentence
+        proof = as_claim(before) + sentence
     elif report.coverage is not None:
         # The report is of the region that the model was fitted with, and its coverage is not this one's.
         proof = as_claim(report.proof)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .claims import in_full, region_sentence
+from .claims import region_sentence
 from .core.budget import Budget
 from .core.checks import Array, Box
 from .core.expressions import numeric_jacobian, to_text
@@ -17,6 +17,7 @@ from .miqcp.tie_breaking import break_ties
 from .model import Model
 from .proof.check.conditions import Verdict
 from .proof.check.region import Region
+from .proof.check.wording import in_full
 from .proof.search.regions import find_region
 from .proof.verify import decide
 from .report import Estimate, Report
@@ -98,10 +99,10 @@ def _region(model: Model, task: ProgramTask, budget: Budget) -> tuple[Region, st
         region = find_region(
             *setting, budget.part(budget.remaining / 2), holding=task.data.samples, V=model.V
         )
-        return region, region_sentence("fit_miqcp", region, None)
+        return region, region_sentence(region, None)
     except NotProvedError:
         region = find_region(*setting, budget, holding=task.data.samples)
-    sentence = region_sentence("fit_miqcp", region, region.V)
+    sentence = region_sentence(region, region.V)
     return region, f"This V holds at the samples, but no region could be proved with it. {sentence}"
 
 

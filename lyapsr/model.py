@@ -25,7 +25,7 @@ from .estimation.linearisation import equilibrium_at, matrices
 from .estimation.scoring import derivative_score
 from .io import storage
 from .proof.check.containment import bounds_on_target
-from .proof.check.region import Region, is_proved
+from .proof.check.region import Region, is_proved_for, name_equations
 from .report import Report
 
 if TYPE_CHECKING:
@@ -89,13 +89,21 @@ class Model:
     inputs: tuple[sympy.Symbol, ...] = field(default=(), kw_only=True)
     hold: str | None = field(default=None, kw_only=True)
     delays: tuple[float, ...] = field(default=(), kw_only=True)
+    # Whether no proof in this process stands behind the report's text.
     _loaded: bool = field(default=False, compare=False, kw_only=True)
+    # The report's verdict and what that is about. `replace` copies it, which shows a change.
+    _subject: tuple[object, ...] = field(default=(), compare=False, kw_only=True)
 
     def __post_init__(self) -> None:
         vars(self)["outputs"] = self.outputs or self.states[: len(self.states) // self.order]
+        subject = (tuple(self.states), tuple(self.f), self.V)
+        if self._subject[:1] == (self.report.proof,) and self._subject[1:] != subject:
+            vars(self).update(report=claims.outdated(self.report), _loaded=True)
+        vars(self)["_subject"] = (self.report.proof, *subject)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"parameters": {}} | state)
+        name_equations(self.region, self.f)
         self.__post_init__()
 
     @property
@@ -397,19 +405,19 @@ class Model:
 
     @property
     def _proved_region(self) -> Region | None:
-        return self.region if is_proved(self.region, self.f) else None
+        return self.region if is_proved_for(self.region, self.f, self.states) else None
 
     def _sentence(self, region: Region) -> str:
         same_V = self.V is not None and exact(self.V) == exact(region.V)
-        return claims.region_sentence(self.report.method, region, None if same_V else region.V, self.f)
+        return claims.region_sentence(region, None if same_V else region.V, self.f)
 
     def _verdict(self) -> list[str]:
         region = self._proved_region
         findings = printing.input_lines(self.inputs, self.hold, self.delays, self.report.input_means)
         findings += [claims.as_claim(line) if self._loaded else line for line in self.report.findings]
         sentence = None if region is None else self._sentence(region)
-        if sentence is not None and self.inputs and self._printed.outputs and (bounds := self.output_bounds):
-            findings.append(claims.output_sentence(self._signals, bounds))
+        if region is not None and self.inputs and self._printed.outputs and (bounds := self.output_bounds):
+            findings.append(claims.output_sentence(self._signals, bounds, region))
         return findings + claims.verdict_lines(self.report, sentence, region, loaded=self._loaded)
 
     def __repr__(self) -> str:

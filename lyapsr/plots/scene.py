@@ -16,7 +16,7 @@ from ..core.symbolic import substitute
 from ..errors import InputError
 from ..model import Model
 from ..proof.arguments import with_parameters
-from ..proof.check.region import Region, is_proved
+from ..proof.check.region import Region, is_proved_for
 from ..report import Report
 from ..systems import System
 from .style import subsample, truncated
@@ -121,7 +121,7 @@ def make_scene(
         np.array(as_box(box, states)),
         subsample(samples),
         marked,
-        is_proved(region, f),
+        is_proved_for(region, f, states),
         stable_on,
         held,
     )

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from ..errors import InputError
 from ..metrics import Truth, coefficient_error, coefficients, has_true_terms
 from ..model import Model
-from ..proof.check.region import is_proved
+from ..proof.check.region import is_proved_for
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -192,5 +192,5 @@ def _row(cell: Cell) -> dict[str, object]:
         row["loss"] = math.nan if model.report.loss is None else model.report.loss
         row["terms"] = len(model.report.estimates or coefficients(model.f, (*model.states, *model.inputs)))
         row["lyapunov_terms"] = 0 if model.V is None else len(model.V.as_ordered_terms())
-        row["proved"] = is_proved(model.region, model.f)
+        row["proved"] = is_proved_for(model.region, model.f, model.states)
     return row | {"message": cell.message}

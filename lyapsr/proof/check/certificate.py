@@ -84,9 +84,11 @@ def prove_levels(
     _check_sums(system, inclusion, claim)
     proof = _LevelProof(system, inclusion, invariance.slab(system, claim.conserved), V_centre, work)
     lowest = V_centre + 1e-12 * (level - V_centre)
+    # The level prints as a decimal, which may lie just above the float. Exact arithmetic would notice.
+    above = math.nextafter(level, math.inf)
 
     if claim.target is None:
-        obligations, offset = _obligations(system, inclusion, centre, level, work, is_plain=is_plain)
+        obligations, offset = _obligations(system, inclusion, centre, above, work, is_plain=is_plain)
     else:
         # This becomes the core's level. V exceeds it outside the target, but not at the equilibrium.
         outside = _partition(box, [*holes, claim.target])[0]
@@ -95,7 +97,7 @@ def prove_levels(
     floor = lowest if lower_it else level
     cells, faces = _partition(box, holes, () if is_plain else invariance.barriers(inclusion, box))
     at_once = is_plain and not holes and system.size > 3
-    if not (at_once and _exceeds_level_on_boundary(system, V_centre, level, work)):
+    if not (at_once and _exceeds_level_on_boundary(system, V_centre, above, work)):
         level = proof.highest(None, faces, level, floor, "V > level on the edge of the box")
     falls = "that V falls throughout the region" + ", outside the target" * (claim.target is not None)
     for obligation in obligations:

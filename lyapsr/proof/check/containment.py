@@ -8,6 +8,7 @@ import sympy
 from ...core.budget import Budget
 from ...core.checks import Array, Box
 from ...core.decimals import decimal, decimals, exact, shortest
+from ...errors import NotProvedError
 from .algebra import rational
 from .branch_and_bound import BoxBounds, BoxBudget, all_positive
 from .enclosure import Enclosure, LowerBound
@@ -47,24 +48,31 @@ def holds_box(region: Region, box: Box) -> bool:
 
 
 def bounds_on_target(region: Region, outputs: Sequence[sympy.Expr]) -> Box | None:
-    """Each output's `(low, high)` while the state is in the target. None where one may be undefined."""
+    """Each output's `(low, high)` at the region's states in the target. None where one cannot be bounded."""
     if region.target is None:
         return None
-    bounds, still = [], [sympy.S.Zero] * len(region.states)
-    for output in outputs:
-        if output in region.states:
-            bounds.append(region.target[region.states.index(output)])
-            continue
-        system = ScaledSystem(still, exact(output), region.states, region.box, decimals(region.equilibrium))
-        box = system.enclose(*np.transpose(region.target)[:, :, None])
-        low, high = (float(end[0, 0]) for end in Enclosure(system.algebra, [system.V], system.V_guards)(*box))
-        # That reads min and max through abs, and so misses their limits.
-        least, most = exact_range(exact(output), ranges_of(region.states, region.target))
-        if not np.isfinite(pad := _OUTWARDS * (high - low)):
-            return None
-        low, high = min(low, shortest(low - pad, pad / 2)), max(high, shortest(high + pad, pad / 2))
-        bounds.append((_if_decimal(least, low, max), _if_decimal(most, high, min)))
-    return tuple(bounds)
+    try:
+        return tuple(_bounds(region, region.target, exact(output)) for output in outputs)
+    except NotProvedError:
+        return None
+
+
+def _bounds(region: Region, target: Box, output: sympy.Expr) -> tuple[float, float]:
+    states = region.states
+    if output in states:
+        return target[states.index(output)]
+    if not output.free_symbols <= set(states):
+        raise NotProvedError(f"{output} depends on more than the states.")
+    still = [sympy.S.Zero] * len(states)
+    system = ScaledSystem(still, output, states, region.box, decimals(region.equilibrium))
+    box = system.enclose(*np.transpose(target)[:, :, None])
+    low, high = (float(end[0, 0]) for end in Enclosure(system.algebra, [system.V], system.V_guards)(*box))
+    if not np.isfinite(pad := _OUTWARDS * (high - low)):
+        raise NotProvedError(f"{output} may be undefined in the target.")
+    low, high = min(low, shortest(low - pad, pad / 2)), max(high, shortest(high + pad, pad / 2))
+    # The enclosure reads min and max through abs, and so misses their limits.
+    least, most = exact_range(output, ranges_of(states, target))
+    return _if_decimal(least, low, max), _if_decimal(most, high, min)
 
 
 def _if_decimal(bound: sympy.Expr, other: float, tighter: Callable[[float, float], float]) -> float:

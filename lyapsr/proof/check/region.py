@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import KW_ONLY, asdict, dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
@@ -213,17 +214,14 @@ class Region:
         goal = f"converge to {self._shown_equilibrium}"
         if self._wide_target is not None:
             goal = "stay in the region and approach the target"
-        claim = (
-            f"{word} to {goal}: V <= {self.level!r}, within "
-            f"{self._shown_box}{' (the part connected to the equilibrium)' if self.holes else ''}"
-        )
+        claim = f"{word} to {goal}: V <= {self.level!r}, within {self._shown_domain}"
         details = [*self._details(self.equations), *wording.fitted_ranges(self._uncertainty)]
         return "\n".join([claim, f"V = {to_text(self.V)}", *details, remark])
 
     def _details(self, equations: Sequence[sympy.Expr] | None) -> list[str]:
         """Sentences on the target, the conserved sums and what is uncertain; in `equations`, if given."""
         return [
-            *wording.target(self.states, self._wide_target, self._shown_equilibrium),
+            *wording.target(self.states, self._wide_target, self.equilibrium),
             *wording.conserved(self.conserved, self._uncertainty),
             *wording.uncertainty(self._uncertainty, self.states, equations),
         ]
@@ -248,9 +246,10 @@ class Region:
         return bool(self.target or self._uncertainty or not all(low < x < high for x, (low, high) in sides))
 
     @property
-    def _shown_box(self) -> str:
+    def _shown_domain(self) -> str:
         edge, sides = "<=" if self._may_touch_box else "<", zip(self.states, self.box, strict=True)
-        return ", ".join(f"{low!r} {edge} {state} {edge} {high!r}" for state, (low, high) in sides)
+        box = ", ".join(f"{low!r} {edge} {state} {edge} {high!r}" for state, (low, high) in sides)
+        return box + " (the part connected to the equilibrium)" * bool(self.holes)
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -277,8 +276,7 @@ class Region:
     def _is_at(self, x: Array) -> bool:
         """Whether x is the equilibrium, to a thousandth of the region's extent in its direction."""
         far = self.equilibrium + 1e3 * (x - self.equilibrium)
-        in_target = self._wide_target is None or _within(far[:, None], self._wide_target)[0]
-        return bool(in_target and np.all(self.contains(far)))
+        return bool(np.all(self.contains(far)))
 
     @cached_property
     def _evaluator(self) -> tuple[ScaledSystem, Enclosure]:
@@ -305,14 +303,28 @@ def _within(x: Array, box: Box) -> Mask:
     return np.asarray(((x >= np.array(box)[:, :1]) & (x <= np.array(box)[:, 1:])).all(axis=0))
 
 
-def is_proved(region: Region | None, f: Sequence[sympy.Expr] | None = None) -> bool:
-    """Whether a proof made this region; given f, a proof that covers those very equations."""
-    if region is None or region._proved_for is None or region._proved_ranges != region._ranges:
+def is_proved(region: Region) -> bool:
+    """Whether a proof made this region."""
+    return region._proved_for is not None and region._proved_ranges == region._ranges
+
+
+def is_proved_for(region: Region | None, f: Sequence[sympy.Expr], states: States) -> bool:
+    """Whether that proof covers these very equations, as the rates of these states in this order."""
+    if region is None or not (region._proved_for and is_proved(region) and region.states == tuple(states)):
         return False
-    if f is None or region._proved_for in ((), tuple(map(exact, f))):
+    if region._proved_for == tuple(map(exact, f)):
         return True
     uncertainty = region._uncertainty
-    return bool(uncertainty) and uncertainty.admits(f, region.equations or region._proved_for, region.states)
+    # What the prover cannot read, it has not proved.
+    with suppress(NotProvedError):
+        return bool(uncertainty) and uncertainty.admits(f, region.equations or region._proved_for, states)
+    return False
+
+
+def name_equations(region: Region | None, f: Sequence[sympy.Expr]) -> None:
+    """A region in a pickle of version 0.1 was proved for the equations that were pickled with it."""
+    if region is not None and region._proved_for == ():
+        vars(region)["_proved_for"] = tuple(map(exact, f))
 
 
 def prove_region(

@@ -1,6 +1,7 @@
 """The sentences in which a region's claim is printed. Each number in them is the one that was proved."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from decimal import Decimal
 
 import sympy
 
@@ -11,10 +12,16 @@ from .inclusion import Uncertainty, half_widths
 from .ranges import roots
 
 
-def target(states: States, box: Box | None, equilibrium: str) -> Iterator[str]:
+def in_full(number: float) -> str:
+    """A number in a claim keeps every digit, since rounding it could claim more."""
+    return repr(float(number) + 0.0).removesuffix(".0")
+
+
+def target(states: States, box: Box | None, start: Sequence[float]) -> Iterator[str]:
+    """`start` is only proved to lie in the core. It may be no equilibrium, and rounded it may lie outside."""
     if box is not None:
         sides = _listed(dict(zip(map(str, states), box, strict=True)))
-        yield f"The target is {sides}. A start at the equilibrium {equilibrium} never leaves it."
+        yield f"The target is {sides}. A start at ({', '.join(map(in_full, start))}) never leaves it."
 
 
 def conserved(sums: Mapping[sympy.Expr, tuple[float, float]], unknowns: Uncertainty) -> Iterator[str]:
@@ -34,7 +41,7 @@ def uncertainty(
         ranges = _listed(unknowns.ranges)
         yield f"This holds for all signals with {ranges}, however they vary in time{within}."
     if unknowns.covariance is not None and unknowns.confidence is not None:
-        percent = f"{100 * unknowns.confidence:.12g}%"
+        percent = f"{Decimal(in_full(unknowns.confidence)).scaleb(2):f}%"
         yield f"This holds for every model in the {percent} confidence ellipsoid of the fitted numbers."
         fitted = set(map(sympy.Symbol, unknowns.covariance.names))
         if any(root.free_symbols & fitted for root in roots(unknowns.equations((), states))):
