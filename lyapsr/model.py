@@ -12,20 +12,19 @@ from numpy.typing import ArrayLike
 from . import claims, printing
 from .core.checks import Array, Box, PathLike, PerState, by_name, length, point, real_array
 from .core.data import Data, RunsLike, check_times
-from .core.decimals import exact
 from .core.drive import Drive
 from .core.driven_data import InputLike, as_driven_data
 from .core.dynamics import NO_PARAMETERS, Dynamics
-from .core.expressions import numeric, show
-from .core.names import as_points, names_from_labels, unused
+from .core.expressions import numeric
+from .core.names import as_points
 from .core.pieces import Clamped
 from .errors import InputError, LyapSRWarning
 from .estimation.initial_state import initial_state, released_from_rest
 from .estimation.linearisation import equilibrium_at, matrices
 from .estimation.scoring import derivative_score
 from .io import storage
-from .proof.check.containment import bounds_on_target
-from .proof.check.region import Region, is_proved_for, name_equations
+from .model_text import ModelText
+from .proof.check.region import Region, name_equations
 from .report import Report
 
 if TYPE_CHECKING:
@@ -33,7 +32,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, repr=False)
-class Model:
+class Model(ModelText):
     """Learned equations x' = f(x, u), with a Lyapunov function and the region in which they converge.
 
     Attributes
@@ -114,8 +113,7 @@ class Model:
     @property
     def output_bounds(self) -> Box | None:
         """Each output's `(low, high)` in the region's target, or None where no target is proved."""
-        region = self._proved_region
-        return None if region is None else bounds_on_target(region, self.outputs)
+        return self._output_bounds
 
     def predict(self, x: RunsLike, u: Any = None) -> Array | list[Array]:
         """The derivatives f(x, u).
@@ -345,34 +343,8 @@ class Model:
         return Dynamics(self.states, self.f, inputs=self.inputs, outputs=self.outputs)
 
     @property
-    def _signals(self) -> tuple[str, ...]:
-        """What to call the outputs."""
-        own = (
-            self.labels
-            if len(self.labels) == len(self.outputs)
-            else [f"y{k + 1}" for k in range(len(self.outputs))]
-        )
-        return tuple(
-            y.name
-            if y in self.states
-            else name
-            if name not in self.names
-            else unused(f"{name}_measured", self.names)
-            for y, name in zip(self.outputs, names_from_labels(own), strict=True)
-        )
-
-    @property
     def _extent(self) -> Array | None:
         return np.array(self.report.extent) if len(self.report.extent) == len(self.states) else None
-
-    @property
-    def _printed(self) -> printing.Equations:
-        measured = {
-            name: y for name, y in zip(self._signals, self.outputs, strict=True) if y not in self.states
-        }
-        return printing.Equations(
-            self.states, self.f, self.V, measured, self.report.symbols, self.equilibrium
-        )
 
     def _drive(self, u: InputLike | None, t: Array) -> Drive:
         delays = np.array(self.delays or [0.0] * len(self.inputs))
@@ -402,33 +374,3 @@ class Model:
         if isinstance(x, list | tuple) and x and hasattr(x[0], "columns"):
             return [self._in_order(run) for run in x]
         return by_name(x, self.names, "x", self.labels) if hasattr(x, "axes") else x
-
-    @property
-    def _proved_region(self) -> Region | None:
-        return self.region if is_proved_for(self.region, self.f, self.states) else None
-
-    def _sentence(self, region: Region) -> str:
-        same_V = self.V is not None and exact(self.V) == exact(region.V)
-        return claims.region_sentence(region, None if same_V else region.V, self.f)
-
-    def _verdict(self) -> list[str]:
-        region = self._proved_region
-        findings = printing.input_lines(self.inputs, self.hold, self.delays, self.report.input_means)
-        findings += [claims.as_claim(line) if self._loaded else line for line in self.report.findings]
-        sentence = None if region is None else self._sentence(region)
-        if region is not None and self.inputs and self._printed.outputs and (bounds := self.output_bounds):
-            findings.append(claims.output_sentence(self._signals, bounds, region))
-        return findings + claims.verdict_lines(self.report, sentence, region, loaded=self._loaded)
-
-    def __repr__(self) -> str:
-        lines = self._printed.lines()
-        if (region := self._proved_region) and region._wide_target is None:
-            lines.append(f"Equilibrium: {region._shown_equilibrium}")
-        elif self.equilibrium is not None:
-            # Without a region, the box from the first start to the equilibrium sets the digits.
-            box = np.sort([self.equilibrium, *self.report.starts[:1]], axis=0).T
-            lines.append(f"Equilibrium: {show(self.equilibrium, box if self.report.starts else None)}")
-        return "\n".join(lines + self._verdict())
-
-    def _repr_latex_(self) -> str:
-        return f"$${self._printed.latex(self._verdict())}$$"

@@ -30,7 +30,7 @@ def run(arguments: argparse.Namespace) -> Exit:
         raise NotProvedError(f"Not proved: {error}") from None
     print(region)
     if model.inputs and (bounds := replace(model, region=region).output_bounds):
-        print(output_sentence(model._signals, bounds))
+        print(output_sentence(model._signals, bounds, region))
     if box := tuple((low, high) for low, high in model.report.stable_on):
         sides = ", ".join(
             f"{low!r} <= {x} <= {high!r}" for x, (low, high) in zip(model.states, box, strict=True)
