@@ -33,8 +33,8 @@ MAX_STATES_TO_IMPROVE = 4
 _ROUNDING, _ROUNDING_IF_CONSTRAINED = 0.02, 1e-4
 # A box is aimed at with this much room, since V may bulge between the points on its faces.
 _ROOM = 1.01
-# So many step responses are followed for so many radians, and give so many points each.
-_MOST_STEPS, _STEP_RADIANS, _STEP_POINTS = 16, 100.0, 40
+# At most so many step responses are followed. Any path is, for so many radians and with so many points.
+_MOST_STEPS, _PATH_RADIANS, _PATH_POINTS = 16, 100.0, 40
 _NOT_ISOLATED = "no equilibrium attracts its neighbours, since those are equilibria too."
 
 
@@ -87,7 +87,9 @@ class Assessor:
             return fit
         data = np.vstack([self._to_hold(fit), end.paths, *self._step_responses(fit.fit, end.equilibrium)])
         both = np.vstack([data, self._roomy(wanted, end.equilibrium)])
-        is_asked = self.stable_on is not None and fit.escape is None
+        if is_asked := self.stable_on is not None and fit.escape is None:
+            # A box may be flat, and the motion from it shows how far the region must reach across that.
+            both = np.vstack([both, *self._paths(self.at_mean_input(fit.fit), wanted.starts)])
         try:
             best = self._with_region(fit, both if is_asked else data, guess=V)
         except NotProvedError as error:
@@ -153,11 +155,13 @@ class Assessor:
     def _step_responses(self, fit: TrajectoryFit, equilibrium: Array) -> Iterator[Array]:
         """To extreme inputs. Any region must hold them, and they may go far beyond the data."""
         problem, ranges = self.search.problem, self.input_ranges.values()
-        t = np.linspace(0, 1, _STEP_POINTS) ** 2 * _STEP_RADIANS / problem.grid.frequency
         for u in itertools.islice(itertools.product(*ranges), _MOST_STEPS) if ranges else ():
-            path, failure = simulate(
-                problem.dynamics.fixed(fit.p, np.array(u)), equilibrium, t, tolerance=1e-4
-            )
+            yield from self._paths(problem.dynamics.fixed(fit.p, np.array(u)), equilibrium[None])
+
+    def _paths(self, model: Dynamics, starts: Array) -> Iterator[Array]:
+        t = np.linspace(0, 1, _PATH_POINTS) ** 3 * _PATH_RADIANS / self.search.problem.grid.frequency
+        for start in starts:
+            path, failure = simulate(model, start, t, tolerance=1e-4)
             yield path[: 0 if failure else None]
 
     def _roomy(self, wanted: OperatingRange, equilibrium: Array) -> Array:

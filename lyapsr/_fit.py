@@ -20,7 +20,7 @@ from .estimation.excitation import input_ranges
 from .estimation.model_selection import Selection, Selector, require_fit
 from .estimation.order_selection import OrderSelection, select_order
 from .estimation.record import Record
-from .estimation.release import select_free_motion
+from .estimation.release import is_pushed_again_and_again, select_free_motion
 from .model import Model
 from .systems import System
 
@@ -209,6 +209,10 @@ def _select(
         if (selection := wanted.extended()) is not None:
             if selector.specification.equations is None:
                 require_fit(selection.search)
+            # Pieces would hide the pushes in their first states.
+            is_free = not record.data.u and constrain
+            if is_free and selection.is_split and is_pushed_again_and_again(record.grid):
+                raise not_stable("the motion is renewed again and again, and no model follows that")
             return orders, selection
     if record.settling.objection and constrain:
         raise not_stable(f"{record.settling.objection}, and no model follows it")

@@ -19,6 +19,7 @@ from .core.simulation import simulate, within_domain
 from .estimation import diagnostics
 from .estimation.model_selection import Selection
 from .estimation.order_selection import OrderSelection
+from .estimation.preprocessing import without_outliers
 from .estimation.shooting import ShootingProblem
 from .estimation.uncertainty import covariance, estimates, parameter_estimates, rivals, short_equations
 from .model import Model
@@ -33,7 +34,7 @@ _ERROR_SHARE, _TOLERANCES = 1e-5, (1e-10, 1e-7)
 
 
 class _Simulated(NamedTuple):
-    """Over all samples of the fitted stretches."""
+    """Over the samples of the fitted stretches, without their outliers."""
 
     noise: Array  # the residuals' root mean square
     error: Array  # that, over the signal's standard deviation
@@ -59,6 +60,7 @@ def make_model(
     inputs = record.inputs[grid.inputs.hold].delayed(delays) if grid.is_driven else NO_INPUTS
     # No input is known before a run, so a driven one cannot be followed back from its first value.
     data = record.since(grid.t[[rows[0] for rows in grid.runs]]).data if grid.is_driven else record.data
+    data = without_outliers(data, grid, problem.weight)
     starts = tuple(_starts(data, problem, chosen))
     simulated, others = _simulated(data, problem, chosen, model, inputs, starts), rivals(search, fit)
     joint = covariance(search, fit)
@@ -176,7 +178,7 @@ def _stretches(whole: Data, fitted: Data) -> Iterator[str]:
     releases = {i: t[0] - whole.t[i][0] for i, t in enumerate(fitted.t) if t[0] > whole.t[i][0]}
     if releases:
         times = ", ".join(f"{time:.4g}" + f" (run {i})" * (len(whole.t) > 1) for i, time in releases.items())
-        yield f"The free motion begins {times} after the first sample. What comes before was not fitted."
+        yield f"The free motion begins at time {times}, counted from the first sample. Only that was fitted."
 
 
 def _rests(

@@ -31,6 +31,8 @@ _EXACT = 1e-4
 # In the states' scales: how far from the runs' end an equilibrium may be imposed, where they have settled
 # and where not; and within what distance two places are one.
 _REACH_IF_STEADY, _REACH, _SAME_PLACE = 0.1, 5.0, 0.05
+# An equilibrium is seen if a run comes so near to it, in the states' scales.
+_SEEN = 0.3
 # For the user's range, the program is solved again so often with the prover's counterexamples.
 _REPAIRS = 3
 
@@ -185,8 +187,14 @@ class Stabiliser:
         final = np.pad(self.settling.final_state, (0, len(free.f) - len(problem.grid.y_scale)))
         if problem.dynamics.outputs != problem.dynamics.states[: len(problem.grid.y_scale)]:
             final = nodes.mean(axis=0) if problem.grid.is_driven else nodes[-1]
-        is_seen = not end.fault and (self.settling.has_died_down or problem.grid.is_driven or end.sticks)
-        if end.equilibrium is not None and (is_seen or problem.structure.equilibrium is not None):
+        nearest = (
+            np.inf if end.equilibrium is None else np.abs((nodes - end.equilibrium) / problem.grid.scale)
+        )
+        is_seen = not end.fault and np.min(np.atleast_2d(nearest).max(axis=1)) < _SEEN
+        is_known = (
+            is_seen or problem.structure.equilibrium is not None or (problem.grid.is_driven and not end.fault)
+        )
+        if end.equilibrium is not None and is_known:
             yield end.equilibrium
             return
         reach, scale = _REACH_IF_STEADY if self.settling.is_steady else _REACH, problem.grid.scale
@@ -218,6 +226,6 @@ def _several_equilibria(end: LongRun) -> NotStableError:
 def not_stable(reason: str) -> NotStableError:
     return NotStableError(
         f"The data do not settle to one stable equilibrium: {reason}. If the system does settle, record "
-        "it for longer, crop any driven part, or fit each basin on its own. To see the best model "
-        "regardless, pass constrain=False."
+        "it for longer, crop any driven part or pass its input as u=, or fit each basin on its own. To see "
+        "the best model regardless, pass constrain=False."
     )

@@ -39,7 +39,9 @@ _RIDGE = 3.0
 _MIN_GROWTH, _MIN_DECAY, _DECAY_OVER_RECORD = 1e-3, 0.02, 0.2
 # The first constraint points: along the data, and for each state in a cube of this size at the equilibrium.
 _TRAJECTORY_POINTS, _NEAR_POINTS, _NEAR = 60, 12, 0.02
-# And so many within an operating range.
+# Next to the equilibrium, f is linear.
+_NEXT_TO = 1e-3
+# So many points lie within an operating range.
 _RANGE_POINTS = 150
 # Counterexamples are sought in cubes of these sizes over what is to be held, up to this multiple of V there.
 _SCANS, _LEVEL_MARGIN, _COUNTEREXAMPLES = ((3.0, 2_000), (1.5, 3_000), (0.3, 500)), 1.2, 25
@@ -251,10 +253,20 @@ class ConstrainedFit:
         rows = self._scan.where(
             (share <= _LEVEL_MARGIN) & ((share > _SHELL) | (share < 0) | ~np.bool_(self.has_target))
         )
+        if not self.has_target and (slow := self._slowest_modes(c)).defined.all():
+            rows = ConstraintPoints(*map(np.concatenate, zip(slow, rows, strict=True)))
         failing = np.flatnonzero(program.violated_at(rows, c, v))
         return rows.where(
             np.isin(np.arange(len(rows.terms)), failing[:: max(1, len(failing) // _COUNTEREXAMPLES)])
         )
+
+    def _slowest_modes(self, c: Array) -> ConstraintPoints:
+        """Next to the equilibrium. A lopsided V may fail only along a mode that does not decay."""
+        steps = _NEXT_TO * np.diag(self.grid.scale)
+        slopes = np.nan_to_num(self._phi(self.equilibrium + steps) - self._phi(self.equilibrium - steps))
+        rates, modes = np.linalg.eig(c @ slopes.T)
+        turns = (modes[:, rates.real.argmax()] * np.exp(1j * np.pi * np.arange(8) / 4)[:, None]).real
+        return self._at(self.equilibrium + turns[np.abs(turns).max(axis=1) > _NEAR] @ steps)
 
     def _numbers(self, c: Array) -> Array:
         """p, from the program's coefficients."""

@@ -87,13 +87,13 @@ def of_the_terms(
         )
     elif len(dynamics.states) == 1 and choice.selector.record.settling.reverses and error > MATTERS:
         yield "The record rises and falls, which one state cannot do. Pass order=2, or order='auto'."
+    elif selection.is_split:
+        yield "No model followed whole runs, so they were fitted in pieces. Simulate only short stretches."
     elif error > MATTERS:
         yield (
             f"The residuals are not noise: a systematic error of {100 * error:.2g}% of the signal's standard "
             f"deviation is left. {_remedy(choice, selection)}"
         )
-    elif selection.is_split:
-        yield "No model followed whole runs, so they were fitted in pieces. Simulate only short stretches."
     elif max(own.values(), default=0) >= _TRACING_TERMS and problem.relative_error(fit.y).max() > _EXACT:
         yield (
             "So many terms in one state can trace any curve, and say nothing beyond the data. Pass the law "

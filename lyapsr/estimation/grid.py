@@ -77,6 +77,14 @@ class ShootingGrid:
         ends = np.vstack([np.logical_and.accumulate(each[::-1])[::-1] for each in same])
         return ends & np.vstack([ends[:1] & False, ends[:-1] & ~self.segment_start[1:, None]])
 
+    def after(self, dead_time: float, most: float) -> "ShootingGrid":
+        """Without the values that unknown inputs from before each run cause, up to this share of the run."""
+        count = self.count.copy()
+        for rows in self.runs:
+            t = self.t[rows]
+            count[rows[t < t[0] + min(dead_time, most * (t[-1] - t[0]))]] = 0.0
+        return replace(self, count=count)
+
     def split(self, length: int) -> "ShootingGrid":
         """The same nodes, in segments of about `length`."""
         starts = self.segment_start.copy()

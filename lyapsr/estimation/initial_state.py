@@ -16,6 +16,8 @@ from .structure import ModelStructure
 
 # Of the outputs: what Newton's method may leave, where a state exists.
 _REACHED = 1e-8
+# Samples within a dead time of the first are left out, up to this share of them.
+_MOST_LEFT_OUT = 0.5
 
 
 def initial_state(
@@ -26,6 +28,7 @@ def initial_state(
     A driven state stays within those, so they are a prior for what a few noisy samples leave open.
     """
     grid, structure, fits = replace(plain_grid(y, t), inputs=inputs), ModelStructure(model, ""), []
+    grid = grid.after(inputs.delays.max(initial=0.0), _MOST_LEFT_OUT)
     for guess in state_guesses(model, NO_PARAMETERS, grid, None if extent is None else _usual(extent)):
         own = grid.with_guess(guess)
         # A short record shows little of each state's range.

@@ -98,6 +98,22 @@ def plain_grid(y: Array, t: Array) -> ShootingGrid:
     )
 
 
+def without_outliers(data: Data, grid: ShootingGrid, weight: Array) -> Data:
+    """With NaN for the spikes, and for the samples at nodes that the fit gave no weight."""
+    if not grid.spikes and weight[grid.count > 0].all():
+        return data
+    runs = [run.copy() for run in data.x]
+    for y, t, nodes in zip(runs, data.t, grid.runs, strict=True):
+        for i, noise in enumerate(grid.noise):
+            rows, is_dropped = (
+                np.flatnonzero(np.isfinite(y[:, i])),
+                (weight[nodes, i] == 0) & (grid.count[nodes, i] > 0),
+            )
+            y[rows[signals.spikes(y[rows, i], noise)], i] = np.nan
+            y[np.isin(t, grid.t[nodes[is_dropped]]), i] = np.nan
+    return replace(data, x=tuple(runs))
+
+
 def _without_spikes(data: Data) -> tuple[list[Run], Array, int]:
     """Each run's values and times, the noise of each signal, and the number of spikes that became NaN."""
     runs = [_with_values(data, index) for index in range(len(data.x))]

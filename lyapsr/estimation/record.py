@@ -15,6 +15,9 @@ from .linear_response import LinearResponse
 from .preprocessing import make_grid
 from .steady_state import Settling, settling
 
+# A run's opening is left out for so many times a guess at the dead time, up to this share of the run.
+_DELAY_MARGIN, _MOST_LEFT_OUT = 1.2, 0.1
+
 
 @dataclass(frozen=True)
 class Record:
@@ -48,7 +51,10 @@ class Record:
 
     def driven_grid(self, states: int) -> ShootingGrid:
         """With the dead times that suit a model of so many states."""
-        return replace(self.grid, inputs=self.grid.inputs.delayed(self.linear_response(states).delays))
+        # All orders must fit the same values. One state alone would take a lag for a dead time.
+        dead_time = min(self.linear_response(k * len(self.data.names)).delays.max() for k in (1, 2))
+        grid = self.grid.after(_DELAY_MARGIN * dead_time, _MOST_LEFT_OUT)
+        return replace(grid, inputs=grid.inputs.delayed(self.linear_response(states).delays))
 
     @cached_property
     def grid_with_rates(self) -> ShootingGrid:

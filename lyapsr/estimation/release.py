@@ -87,8 +87,21 @@ class _Opening(NamedTuple):
     lingers: bool  # whether the motion is slower to begin dying down than to go on with it
 
 
-def _opening(grid: ShootingGrid, rows: Indices) -> _Opening | None:
-    """Judged without a model. None if nothing dies down after the last push."""
+class _Pushes(NamedTuple):
+    """A run's distance from its end, in the signals' scales."""
+
+    distance: Array
+    envelope: Array
+    late: Array  # the signals in the last third
+    peak: float  # the largest distance since the last push
+    is_periodic: bool
+
+
+def is_pushed_again_and_again(grid: ShootingGrid) -> bool:
+    return any(_pushes(grid, rows).is_periodic for rows in grid.runs)
+
+
+def _pushes(grid: ShootingGrid, rows: Indices) -> _Pushes:
     t, z = grid.t[rows], grid.signals[rows] / grid.y_scale
     late = z[t >= t[-1] - (t[-1] - t[0]) / 3]
     end = np.median(late[-len(late) // 10 - 1 :], axis=0) if is_monotone(late) else late.mean(axis=0)
@@ -100,10 +113,16 @@ def _opening(grid: ShootingGrid, rows: Indices) -> _Opening | None:
     to_come = np.maximum.accumulate(distance[::-1])[::-1]
     before_push = np.flatnonzero(to_come > _RISE * envelope + _LEAST_RISE * distance.max())
     peak = to_come[before_push[-1] if len(before_push) else 0]
-    left = 0.0 if is_monotone(late) else min(envelope[-1], distance[-len(late) :].max())
-    first, second = (int(np.flatnonzero(distance >= peak - k * _LOST * (peak - left))[-1]) for k in (1, 2))
     pushes = t[np.diff(envelope > peak / 2, prepend=False) & (envelope > peak / 2)]
     is_periodic = len(pushes) >= _PERIODIC and t[-1] - pushes[-1] < _OUTLASTS * np.diff(pushes).max()
+    return _Pushes(distance, envelope, late, peak, bool(is_periodic))
+
+
+def _opening(grid: ShootingGrid, rows: Indices) -> _Opening | None:
+    """Judged without a model. None if nothing dies down after the last push."""
+    t, (distance, envelope, late, peak, is_periodic) = grid.t[rows], _pushes(grid, rows)
+    left = 0.0 if is_monotone(late) else min(envelope[-1], distance[-len(late) :].max())
+    first, second = (int(np.flatnonzero(distance >= peak - k * _LOST * (peak - left))[-1]) for k in (1, 2))
     # The last swing of a sustained motion may be a little smaller by chance.
     is_brief = (t[-1] - t[first]) * grid.frequency < _RADIANS_OF_DECAY and left > _LOST * peak
     keeps_going = is_periodic or is_brief or left > (1 - _LEAST_LOSS) * peak

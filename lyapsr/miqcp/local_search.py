@@ -18,6 +18,7 @@ from .program import Program
 
 # So many term sets are expanded. So many neighbours of each get a fit, and so many a V of their own.
 _EXPANSIONS, _FITS, _OWN_LYAPUNOV = 10, 40, 3
+_ROUNDING = 1e-9
 
 
 def walk(
@@ -77,8 +78,9 @@ def _roomiest(program: Program, c: Array, v: Array) -> Array:
 
 
 def _roundest(program: Program) -> Iterator[Array]:
-    v: Array = np.linalg.lstsq(program.growth_rows, np.ones(len(program.growth_rows)))[0]
-    v = np.where(np.abs(v) > 1e-9 * np.abs(v).max(), v * program.lyapunov_bound / np.abs(v).max(), 0.0)
+    fitted = np.linalg.lstsq(program.growth_rows, np.ones(len(program.growth_rows)))[0]
+    shares = np.array(fitted / np.abs(fitted).max(), dtype=float)
+    v = np.where(np.abs(shares) > _ROUNDING, shares * program.lyapunov_bound, 0.0)
     if (program.growth_rows @ v).min() > 0:
         yield v
 
