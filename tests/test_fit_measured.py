@@ -1,19 +1,25 @@
 """`fit` on other people's measurements, against their published figures."""
 
 import pytest
+import sympy
 
 import lyapsr
 from benchmarks import measured as cases
+from benchmarks.driven_records import cascaded_tanks
 
 pytestmark = pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")
 
 
-@pytest.mark.parametrize("library", [cases.PENDULUM_LIBRARY, None], ids=["given", "default"])
-def test_pendulum(measured, library):
+@pytest.mark.parametrize(
+    ("library", "limits"),
+    [(cases.PENDULUM_LIBRARY, (0.05, 0.14)), (None, (0.025, 0.08))],
+    ids=["given", "default"],
+)
+def test_pendulum(measured, library, limits):
     model, (stiffness, first, second) = cases.pendulum(measured, library)
     assert stiffness == pytest.approx(64.2, rel=0.01)
-    assert first <= 0.05
-    assert second <= 0.14
+    assert first <= limits[0]
+    assert second <= limits[1]
     assert model.report.coverage >= 0.95
 
 
@@ -36,6 +42,31 @@ def test_sloshing(measured):
     assert frequency == pytest.approx(7.814, rel=0.01)
     assert error < 0.0171
     assert model.region is not None
+
+
+def test_a_ship_waits_is_pushed_and_rolls(measured):
+    _, (release, error) = cases.ship(measured)
+    assert 24 < release < 29
+    assert error < 0.01
+
+
+def test_a_motor_coasts_against_dry_friction(measured):
+    model, (_, error) = cases.motor(measured)
+    assert error < 0.065
+    assert model.f[0].has(sympy.sign)
+
+
+def test_a_tank_is_filled_and_drains(measured):
+    _, (_, level, error) = cases.tank(measured)
+    assert error < 0.06
+    assert level == pytest.approx(508, abs=5)
+
+
+def test_cascaded_tanks_with_no_settings(measured):
+    record = cascaded_tanks(measured)
+    model = record.fit()
+    assert record.errors(model)[0] < 0.55
+    assert model.output_bounds[0][1] == 10
 
 
 def test_the_flag_does_not_settle(measured):
