@@ -7,7 +7,19 @@ from pathlib import Path
 
 from .harness import Unavailable, hardware, timed
 
-TOPICS = ("program", "prover", "targets", "noise", "ablation", "odebench", "measured", "scaling", "studies")
+TOPICS = (
+    "program",
+    "prover",
+    "targets",
+    "noise",
+    "ablation",
+    "odebench",
+    "lab_records",
+    "measured",
+    "inputs",
+    "scaling",
+    "studies",
+)
 PAGES = Path(__file__).parents[1] / "docs" / "benchmarks"
 
 

@@ -1,5 +1,6 @@
 """Systems and records that benchmarks and tests share."""
 
+import itertools
 from contextlib import suppress
 
 import numpy as np
@@ -93,3 +94,22 @@ def new_start_score(model: Model, system: System, data: Data) -> float:
     truth = generate(system, [0.6 * data.x[0][0] + 0.4 * data.x[1][0]], ODEBENCH_TIMES).x[0]
     error = model.simulate(truth[0], ODEBENCH_TIMES) - truth
     return float(np.nan_to_num(1 - np.mean(error**2, axis=0).sum() / truth.var(axis=0).sum(), nan=-np.inf))
+
+
+def comes_back(model: Model) -> bool:
+    """Whether it comes to rest by its equilibrium, from each corner of twice its data's extent."""
+    rest, (low, high) = np.array(model.equilibrium), np.transpose(model.report.extent)
+    least = np.where((low > 0) & (rest > 2 * low), low / 2, -np.inf)
+    box = (
+        np.maximum(rest + 2 * (np.minimum(low, rest) - rest), least),
+        rest + 2 * (np.maximum(high, rest) - rest),
+    )
+    duration = max(stop - start for start, stop in model.report.fitted)
+    for corner in itertools.product(*zip(*box, strict=True)):
+        end = model.simulate(corner, duration * np.array([0, 4, 5]))[1:]
+        is_near, is_still = (
+            np.all(np.abs(end[1] - at) < (high - low) / k) for at, k in ((rest, 4), (end[0], 1e3))
+        )
+        if not (is_near or (is_still and "line of equilibria" in str(model))):
+            return False
+    return True

@@ -1,5 +1,6 @@
 """Simulated records with the habits of a laboratory, each with the test of a right answer."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -9,6 +10,9 @@ import sympy
 import lyapsr
 from lyapsr.core.expressions import numeric_jacobian
 from lyapsr.systems import System, generate
+
+from .cases import comes_back
+from .harness import on_all_cores, table, timed
 
 SAMPLES = 600
 
@@ -214,3 +218,106 @@ CASES = {
     ),
 }
 TWO_WELLS = simulated(["v", "x - x**3 - 0.4*v"], "x v", [(1.6, 0), (-0.3, -0.2)], 25)
+# The same laws with other constants, which were chosen before any of them was fitted.
+OTHER_CONSTANTS = {
+    "a wait of 5": Case(
+        curve(lambda t: 3 + np.exp(-0.2 * (s := np.maximum(t - 8, 0))) * np.sin(7 * s), 25, 0.005, 1_200),
+        has_poles([-0.2 - 7j, -0.2 + 7j], 0.02, (8, 0.3)),
+    ),
+    "dry friction": Case(
+        simulated(["v", "-25*x - 0.1*v - 0.8*sign(v)"], "x v", [(-1, 0)], 12),
+        has_law(["sign"], lambda x, v: -25 * x - 0.1 * v - 0.8 * np.sign(v), GRID, 0.003, 3),
+    ),
+    "quadratic drag": Case(
+        simulated(["v", "-x - 0.1*v - 0.6*v*abs(v)"], "x v", [(1.5, 0)], 35),
+        has_law(["Abs"], lambda x, v: -x - 0.1 * v - 0.6 * v * np.abs(v), GRID, 0.02, 3),
+    ),
+    "a tank drains": Case(
+        curve(lambda t: -2 + 9 * np.maximum(1 - t / 40, 0) ** 2, 50, 0.05),
+        has_law(["power 1/2"], lambda h: -0.15 * np.sqrt(h + 2), [-1, 2, 7], 0.02, 1),
+    ),
+    "saturation": Case(
+        simulated(["-0.7*x/(4 + x)"], "x", [12], 45),
+        has_law(["power -1"], lambda x: -0.7 * x / (4 + x), [0.5, 4, 12], 0.02, 1),
+    ),
+    "Gompertz growth": Case(
+        simulated(["0.1*x*log(300/x)"], "x", [6], 70),
+        has_law(["log"], lambda x: 0.1 * x * np.log(300 / x), [10, 100, 280], 0.02, 1),
+    ),
+    "two time constants": Case(
+        curve(lambda t: 40 + 10 * np.exp(-t / 2) + 15 * np.exp(-t / 14), 60, 0.1),
+        has_poles([-0.5, -1 / 14], 0.1),
+    ),
+    "two modes": Case(
+        curve(lambda t: np.exp(-0.05 * t) * np.sin(t) - 0.3 * np.exp(-0.08 * t) * np.cos(1.9 * t), 60, 0.005),
+        has_poles([-0.05 - 1j, -0.05 + 1j, -0.08 - 1.9j, -0.08 + 1.9j], 0.03),
+    ),
+}
+# Factors on the signal and on time.
+OTHER_UNITS = [(1e3, 1e-3), (0.02, 60.0)]
+
+
+def fits_each_well(seed):
+    """Whether the runs are refused together, and the error's own advice then gives a region for each well."""
+    y, t = TWO_WELLS(np.random.default_rng(seed))
+    try:
+        lyapsr.fit(y, t, order="auto")
+    except lyapsr.NotStableError as error:
+        places = [
+            tuple(map(float, found.split(","))) for found in re.findall(r"equilibrium=\((.*?)\)", str(error))
+        ]
+        regions = [lyapsr.fit(y, t, order="auto", equilibrium=place).region for place in places]
+        return all(regions) and sorted(round(region.equilibrium[0], 1) for region in regions) == [-1, 1]
+    return False
+
+
+def measure(is_other, name, seed, size, time):
+    """Right, with a region if it should have one; comes back; warns of that; seconds."""
+    if name is None:
+        is_right, seconds = timed(lambda: fits_each_well(seed))
+        return is_right, np.nan, np.nan, seconds / 3
+    case = (OTHER_CONSTANTS if is_other else CASES)[name]
+    try:
+        model, seconds = timed(lambda: case.fit(seed, size, time))
+    except lyapsr.LyapSRError:
+        return False, np.nan, np.nan, np.nan
+    is_right = case.is_right(model, size, time) and (model.region is not None) == case.has_region
+    returns = comes_back(model) if seed == 0 else np.nan
+    return is_right, returns, "twice the data" in str(model) or "Whole turns" in str(model), seconds
+
+
+def run(quick: bool = False) -> str:
+    seeds, rows, names = range(1 if quick else 10), [], [*CASES, None]
+    cases = [(False, name, seed, 1.0, 1.0) for name in names for seed in seeds]
+    cases += [
+        (False, name, 10, *units) for name, case in CASES.items() if case.takes_units for units in OTHER_UNITS
+    ]
+    cases += [(True, name, seed, 1.0, 1.0) for name in OTHER_CONSTANTS for seed in seeds[:2]]
+    results = list(zip(cases, on_all_cores(measure, cases), strict=True))
+    for name in names:
+        own, in_units, others = (
+            np.reshape([result for (o, n, seed, *_), result in results if (o, n, seed == 10) == key], (-1, 4))
+            for key in [(False, name, False), (False, name, True), (True, name, False)]
+        )
+        counts = [
+            f"{each[:, 0].sum():.0f} of {len(each)}" if len(each) else "" for each in (own, in_units, others)
+        ]
+        beyond = (
+            "" if np.isnan(own[0, 1]) else "yes" if own[0, 1] else "no, and says so" if own[0, 2] else "no"
+        )
+        rows.append([name or "two wells, one at a time", *counts, beyond, np.nanmax(own[:, 3])])
+    units = ", or by ".join(f"{size:g} and {time:g}" for size, time in OTHER_UNITS)
+    headers = ["Record", "Right", "In other units", "With other constants", "Comes back", "Most seconds"]
+    return f"""# Records from a laboratory
+
+Simulated records with a wait, friction, hidden states and other habits of real ones, from
+`benchmarks/lab_records.py`. `fit` gets `order="auto"` and nothing else, apart from `order=2` for the dose
+and the equations of the stirred tank. A model is right if it has the true form and about the true
+constants, the release where it was, and a proved region where one exists. Seeds are 0 to {seeds[-1]}. Other
+units scale the signal and the time by {units}.
+
+"Comes back" is for seed 0: whether the model comes to rest at its equilibrium, or on its line of them, from
+every corner of the box that reaches twice as far from it as the data. An amount stays positive in that box.
+
+{table(headers, rows)}
+"""
