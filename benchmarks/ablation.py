@@ -28,7 +28,7 @@ RECORDS = [
     ("quadratic", 60, 0.05, 2),
     ("random", 100, 0.04, 3),
 ]
-SEEDS = 20
+SEEDS = {"oscillator": 20, "quadratic": 6, "random": 6}
 
 
 def trapping(data, library):
@@ -50,7 +50,6 @@ METHODS = {
     "default": lyapsr.fit,
     "`stable_on`": partial(lyapsr.fit, stable_on=BOX),
     "MIOSR": partial(miosr, max_terms=6, weak=True),
-    "MIOSR, ensemble": partial(miosr, max_terms=6, weak=True, ensemble=10),
     "TrappingSR3": trapping,
 }
 
@@ -113,34 +112,33 @@ def _polynomial(powers, coefficients, x):
 
 
 def run(quick: bool = False) -> str:
-    seeds = 2 if quick else SEEDS
     groups = [(*record, method) for record in RECORDS for method in METHODS if applies(record[0], method)]
-    results = on_all_cores(measure, [(*group, seed) for group in groups for seed in range(seeds)])
+    seeds = [range(1 if quick else SEEDS[group[0]]) for group in groups]
+    cases = [(*group, seed) for group, own in zip(groups, seeds, strict=True) for seed in own]
+    blocks = np.split(np.array(on_all_cores(measure, cases), float), np.cumsum(list(map(len, seeds)))[:-1])
     rows = []
-    for (name, samples, noise, _, method), fits in zip(
-        groups, np.reshape(results, (-1, seeds, 5)), strict=True
-    ):
+    for (name, samples, noise, _, method), fits in zip(groups, blocks, strict=True):
         kept = fits[~np.isnan(fits[:, 0])]
         errors = [np.median(kept[:, 0]), kept[:, 0].max()] if len(kept) else ["", ""]
-        counts = [*kept[:, 1:4].sum(axis=0).astype(int).tolist(), seeds - len(kept)]
+        counts = [len(fits), *kept[:, 1:4].sum(axis=0).astype(int).tolist(), len(fits) - len(kept)]
         rows.append(
             [f"{name}, {samples} samples, σ = {noise}", method, *errors, *counts, np.median(kept[:, 4])]
         )
-    headers = ["Record", "Fit", "Median error", "Worst error", "Diverge", "Proved on the box"]
+    headers = ["Record", "Fit", "Median error", "Worst error", "Seeds", "Diverge", "Proved on the box"]
     quadratic = ", ".join(
         f"`{x}' = {to_text(f)}`" for x, f in zip(QUADRATIC.states, QUADRATIC.f, strict=True)
     )
     headers += ["Program's choice", "No model", "Median seconds"]
     return f"""# With and without the Lyapunov constraints
 
-Seeds 0 to {seeds - 1} of each record, with a cubic library, or a quadratic one for the quadratic system. The
-oscillator's 60 samples hold a sixth of one swing. The box is ±3 in both states. A random system is a damped
-rotation with one to three random quadratic or cubic terms, drawn anew for each seed. Its true basin need not
-hold that box, so its box is the one around its data, and it gets no `stable_on`.
+Seeds count from 0. The library is cubic, or quadratic for the quadratic system. The oscillator's 60 samples
+hold a sixth of one swing. The box is ±3 in both states. A random system is a damped rotation with one to
+three random quadratic or cubic terms, drawn anew for each seed. Its true basin need not hold that box, so its
+box is the one around its data, and it gets no `stable_on`.
 
-"Free" is `fit` with `constrain=False`. The MIOSR rows are PySINDy's best in [the noise
-benchmark](noise.md): the weak form, told that there are six terms. PySINDy's `TrappingSR3` applies only
-where the quadratic terms keep the energy, as in {quadratic}.
+"Free" is `fit` with `constrain=False`. MIOSR is in the weak form and told that there are six terms, which is
+PySINDy's best at σ = 0.05 in [the noise benchmark](noise.md). Its `TrappingSR3` applies only where the
+quadratic terms keep the energy, as in the quadratic system: {quadratic}.
 
 The error is the root mean square of the vector field's error on the box, over that of the true field. A model
 diverges if SciPy's LSODA leaves ±1,000 from a corner or the middle of a side. "Program's choice" counts the
