@@ -2,9 +2,11 @@
 
 from .comparison import complexity_map, error_maps, field_error, noise_errors, noise_maps
 from .portraits import phase_portrait, proof, rounds
+from .responses import bounds, releases
 from .simulations import fit
 
 __all__ = [
+    "bounds",
     "complexity_map",
     "error_maps",
     "field_error",
@@ -13,5 +15,6 @@ __all__ = [
     "noise_maps",
     "phase_portrait",
     "proof",
+    "releases",
     "rounds",
 ]

@@ -1,7 +1,7 @@
 """Pictures of state space: the flow, the level sets of V, the sign of V̇, and what was proved."""
 
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -26,6 +26,7 @@ from ..model import Model
 from ..proof.check.region import Region
 from ..systems import System
 from .scene import Scene, make_scene
+from .slices import slice_through
 from .style import (
     BLUE,
     FLOW,
@@ -48,7 +49,7 @@ from .style import (
 _PIXELS, _LINE_POINTS = 161, 801
 # Two rows of three fill a page's width.
 _MAX_CELLS = 6
-# Characters of a title that may go to the inputs' values.
+# Characters of a title that may go to a list of values.
 _LONGEST_VALUES = 60
 # Rounding error relative to a sum's terms, and a floor for where they all vanish.
 _ROUNDING, _FLOOR = 1e-12, 1e-20
@@ -56,6 +57,8 @@ _ROUNDING, _FLOOR = 1e-12, 1e-20
 _BELOW_POLES = 0.95
 # Quantiles of V for its contours. Squared, they are evenly spaced for a quadratic V.
 _LEVELS = np.linspace(0.12, 0.92, 6) ** 2
+# The order of drawing. Data crowd around the equilibrium, and would hide a target below them.
+_DATA, _ABOVE_DATA = 4, 5
 _PROVED: dict[str, Any] = {
     "facecolor": to_rgba(SKY, 0.35),
     "edgecolor": BLUE,
@@ -67,12 +70,12 @@ _TARGET: dict[str, Any] = {
     "edgecolor": GREEN,
     "linewidth": 2.0,
     "label": "target",
-    "zorder": 3,
+    "zorder": _ABOVE_DATA,
 }
 _STABLE_ON: dict[str, Any] = _TARGET | {"edgecolor": PURPLE, "linestyle": "--", "label": "stable_on"}
 # A target that spans less than this share of the axes would hide under the equilibrium, and gets a marker.
 _VISIBLE = 0.04
-_RISING: dict[str, Any] = {"facecolor": to_rgba(ORANGE, 0.55), "label": "dV/dt > 0 (sampled)"}
+_RISING: dict[str, Any] = {"facecolor": to_rgba(ORANGE, 0.55)}
 _NEGATIVE: dict[str, Any] = {"facecolor": to_rgba(PURPLE, 0.55), "label": "V < 0 (sampled)"}
 
 
@@ -117,7 +120,7 @@ def proof(
     """The level sets of V, where the Lyapunov conditions fail, and the proved region, over the flow.
 
     A region's target and a model's `stable_on` are outlined. In the flow and in V̇, a model's inputs are at
-    their mean, and other uncertain signals at the middles of their ranges.
+    their mean if the region's ranges hold that. Otherwise uncertain signals are at their middles.
 
     Parameters
     ----------
@@ -137,7 +140,8 @@ def proof(
     Returns
     -------
     matplotlib.figure.Figure
-        As for `phase_portrait`. Slices pass through the equilibrium, and points are projected on them.
+        As for `phase_portrait`. Slices pass through the equilibrium and keep any conserved sums. Points are
+        projected on them.
 
     Examples
     --------
@@ -178,7 +182,7 @@ def rounds(model: Model, data: Data | ArrayLike | None = None, *, box: ArrayLike
     if not history:
         raise InputError("This model has no rounds to show. Fit it with repair.")
     shown = np.unique(np.linspace(0, len(history) - 1, _MAX_CELLS).round().astype(int))
-    figure, cells = _cells("rounds of a repair", len(shown))
+    figure, cells = new_cells("rounds of a repair", len(shown))
     handles = []
     for axes, index in zip(cells, shown, strict=True):
         step = history[index]
@@ -201,9 +205,7 @@ def draw(
     if len(scene.states) == 1:
         return _draw_line(axes, scene, title)
     shown = list(pair)
-    centre = scene.box.mean(axis=1) if scene.equilibrium is None else scene.equilibrium
-    points = np.tile(centre, (_PIXELS, _PIXELS, 1))
-    points[..., shown] = grid(scene.box[shown], _PIXELS).transpose(1, 0, 2)
+    points, constant = slice_through(scene, pair, _PIXELS)
     across, up = points[0, :, pair[0]], points[:, 0, pair[1]]
     rates = numeric(scene.f, scene.states)(points)
     handles: list[Artist] = []
@@ -218,7 +220,7 @@ def draw(
         handles.append(Patch(**look))
     if scene.V is not None:
         value, V_dot = _lyapunov(scene.V, scene.states, points, rates)
-        for excess, look in ((V_dot, _RISING), (-value, _NEGATIVE)):
+        for excess, look in ((V_dot, _rising(scene)), (-value, _NEGATIVE)):
             excess = np.where(_in_target(scene, points), -np.abs(excess), excess)
             if (excess > 0).any():
                 axes.contourf(across, up, excess, [0, np.inf], colors=[look["facecolor"]])
@@ -227,18 +229,24 @@ def draw(
             levels = np.unique(np.quantile(finite, _LEVELS))
             axes.contour(across, up, value, levels, colors=GREY, linewidths=0.8, linestyles="dashed")
             handles.append(Line2D([], [], color=GREY, linewidth=0.8, linestyle="--", label="level sets of V"))
-    if len(scene.states) > 2:
-        through = "middle" if scene.equilibrium is None else "equilibrium"
-        title = f"{title}\nslice through the {through}".strip()
-    label_axes(axes, scene.names[pair[0]], scene.names[pair[1]], _with_held(title, scene))
+    title = _with_values(title, "slice at", constant)
+    label_axes(axes, scene.names[pair[0]], scene.names[pair[1]], _with_values(title, "with", scene.held))
     axes.set(xlim=scene.box[pair[0]], ylim=scene.box[pair[1]])
     handles += _draw_boxes(axes, scene, shown)
     return handles + _draw_points(axes, scene, lambda rows: rows[:, shown].T)
 
 
-def _with_held(title: str, scene: Scene) -> str:
-    values = ", ".join(f"{signal} = {value:.3g}" for signal, value in scene.held.items())
-    return f"{title}\nwith {truncated(values, _LONGEST_VALUES)}".strip() if values else title
+def _with_values(title: str, lead: str, values: Mapping[Any, float]) -> str:
+    text = ", ".join(f"{name} = {value:.3g}" for name, value in values.items())
+    return f"{title}\n{lead} {truncated(text, _LONGEST_VALUES)}".strip() if text else title
+
+
+def _rising(scene: Scene) -> dict[str, Any]:
+    """The look of V̇ > 0, with a label that says where it was sought, and under which signals."""
+    label = _with_values("dV/dt > 0", "at", scene.held).replace("\n", " ") + " (sampled)"
+    if scene.region is not None and scene.region._wide_target is not None:
+        label += ";\nexpected in the target, unshaded"
+    return _RISING | {"label": label}
 
 
 def _draw_boxes(axes: Axes, scene: Scene, shown: list[int]) -> list[Artist]:
@@ -249,7 +257,7 @@ def _draw_boxes(axes: Axes, scene: Scene, shown: list[int]) -> list[Artist]:
     target = np.array(scene.region.target)[shown]
     if (np.ptp(target, axis=1) < _VISIBLE * np.ptp(scene.box[shown], axis=1)).all():
         x, y = [*target.mean(axis=1), 0.0][:2]
-        look: dict[str, Any] = {"mfc": "none", "mec": GREEN, "mew": 2.0, "zorder": 3}
+        look: dict[str, Any] = {"mfc": "none", "mec": GREEN, "mew": 2.0, "zorder": _ABOVE_DATA}
         return [*handles, *axes.plot(x, y, "s", ms=12, label="target (smaller than its marker)", **look)]
     return [*handles, _draw_box(axes, target, _TARGET)]
 
@@ -263,13 +271,13 @@ def _draw_box(axes: Axes, box: Array, look: dict[str, Any]) -> Artist:
 
 def _portrait(description: str, scene: Scene) -> Figure:
     pairs = sorted(itertools.combinations(range(max(2, len(scene.states))), 2), key=lambda p: p[1] - p[0])
-    figure, cells = _cells(description, min(len(pairs), _MAX_CELLS))
+    figure, cells = new_cells(description, min(len(pairs), _MAX_CELLS))
     handles = [h for axes, pair in zip(cells, pairs, strict=False) for h in draw(axes, scene, pair=pair)]
     legend(figure, handles)
     return figure
 
 
-def _cells(description: str, number: int) -> tuple[Figure, list[Axes]]:
+def new_cells(description: str, number: int) -> tuple[Figure, list[Axes]]:
     columns = 2 if number == 4 else min(number, 3)
     rows = -(-number // columns)
     width, height = (6.0, 4.6) if number == 1 else (max(3.1 * columns, 7.4), 2.8 * rows + 0.6)
@@ -323,7 +331,7 @@ def _draw_points(axes: Axes, scene: Scene, place: Callable[[Array], Iterable[Arr
         ),
     ]
     return [
-        axes.plot(*place(rows), linestyle="", color=INK, label=label, zorder=4, **look)[0]
+        axes.plot(*place(rows), linestyle="", color=INK, label=label, zorder=_DATA, **look)[0]
         for rows, label, look in kinds
         if len(rows)
     ]
@@ -348,7 +356,7 @@ def _draw_line(axes: Axes, scene: Scene, title: str) -> list[Artist]:
     if scene.V is not None:
         value, V_dot = _lyapunov(scene.V, scene.states, points, rates)
         outside = ~_in_target(scene, points)
-        bands += [(outside & (V_dot > 0), _RISING), (outside & (value < 0), _NEGATIVE)]
+        bands += [(outside & (V_dot > 0), _rising(scene)), (outside & (value < 0), _NEGATIVE)]
         # V and its rate have units of their own, so they are scaled to the height of f.
         for curve, name, look in ((value, "V", (GREY, "--")), (V_dot, "dV/dt", (RED, "-."))):
             scale = height / _height(curve)
@@ -356,7 +364,7 @@ def _draw_line(axes: Axes, scene: Scene, title: str) -> list[Artist]:
     for where, band in bands:
         if where.any():
             handles.append(axes.fill_between(x, 0, 1, where, transform=axes.get_xaxis_transform(), **band))
-    label_axes(axes, scene.names[0], rate, _with_held(title, scene)).set_xlim(*scene.box[0])
+    label_axes(axes, scene.names[0], rate, _with_values(title, "with", scene.held)).set_xlim(*scene.box[0])
     axes.set_ylim(*np.clip(axes.get_ylim(), -1.1 * height, 1.1 * height))
     handles += _draw_boxes(axes, scene, [0])
     return handles + _draw_points(axes, scene, lambda rows: (rows[:, 0], np.zeros(len(rows))))

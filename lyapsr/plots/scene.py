@@ -74,11 +74,12 @@ def make_scene(
     if isinstance(subject, Model):
         labels = dict(zip(subject.outputs, subject.labels, strict=False))
         stable_on = np.array(subject.report.stable_on) if subject.report.stable_on else None
-        equilibrium = subject.equilibrium if equilibrium is None else equilibrium
         if V is None and region is None:
             # A region may rest on another function than the model's V, and is drawn with that one.
             region = subject.region
             V = subject.V if region is None else None
+        if equilibrium is None and (region is None or _holds_means(region.uncertain, subject)):
+            equilibrium = subject.equilibrium
     if V is None and region is not None:
         V = region.V
     if equilibrium is None and region is not None:
@@ -95,17 +96,17 @@ def make_scene(
         claimed = [np.transpose(each) for each in (stable_on, target) if each is not None]
         points = np.vstack([samples, marked, *claimed, *([] if centre is None else [centre])])
         if len(samples):
-            box = _around(points)
+            box = around(points)
             if region is not None:
                 # Show the region's edge too, if the data stay visible.
-                edges = _around(np.vstack([points, np.transpose(region.box)]), _MARGIN / 4)
+                edges = around(np.vstack([points, np.transpose(region.box)]), _MARGIN / 4)
                 box = edges if (np.ptp(edges, axis=1) < _MAX_ZOOM * np.ptp(box, axis=1)).all() else box
         elif region is not None:
             box = (
-                region.box if stable_on is None else _around(np.vstack([points, np.transpose(region.box)]), 0)
+                region.box if stable_on is None else around(np.vstack([points, np.transpose(region.box)]), 0)
             )
         elif isinstance(subject, Model) and subject._extent is not None:
-            box = _around(np.vstack([points, subject._extent.T]))
+            box = around(np.vstack([points, subject._extent.T]))
         else:
             raise InputError("There are no data and no region to set the axes by. Pass box=.")
     ranges = {} if region is None else region.uncertain
@@ -135,16 +136,22 @@ def with_held(f: Sequence[sympy.Expr], held: Mapping[sympy.Symbol, float]) -> tu
 def _held(
     subject: Model | System, f: Sequence[sympy.Expr], data: object, ranges: Mapping[str, tuple[float, float]]
 ) -> dict[sympy.Symbol, float]:
-    """A model's inputs at their mean, like its equilibrium. Others at the middle of their range, or zero."""
+    """A model's inputs at their mean, like its equilibrium. Else the middles of the ranges, or zero."""
     values: dict[str, float] = {}
     if isinstance(data, Data) and data.u:
         means = np.nanmean(np.vstack(data.u), axis=0).tolist()
         values |= zip(map(str, subject.inputs), means, strict=False)
     values |= {name: (low + high) / 2 for name, (low, high) in ranges.items()}
-    if isinstance(subject, Model):
+    if isinstance(subject, Model) and _holds_means(ranges, subject):
         values |= zip(map(str, subject.inputs), subject.report.input_means, strict=False)
     signals = sympy.Tuple(*f, *subject.inputs).free_symbols - set(subject.states)
     return {signal: values.get(signal.name, 0.0) for signal in sorted(signals, key=str)}
+
+
+def _holds_means(ranges: Mapping[str, tuple[float, float]], model: Model) -> bool:
+    """If not, a region for these ranges says nothing of the flow under the model's mean inputs."""
+    means = zip(map(str, model.inputs), model.report.input_means, strict=False)
+    return all(ranges[name][0] <= mean <= ranges[name][1] for name, mean in means if name in ranges)
 
 
 def _samples(subject: Model | System, source: Data | ArrayLike | None) -> Array:
@@ -191,7 +198,7 @@ def axis_name(name: str, label: str) -> str:
     return truncated(label if spelt_out else f"{name}: {label}" if label else name)
 
 
-def _around(points: Array, share: float = _MARGIN) -> Array:
+def around(points: Array, share: float = _MARGIN) -> Array:
     low, high = points.min(axis=0), points.max(axis=0)
     margin = share * np.where(high > low, high - low, np.maximum(np.abs(high), 1.0))
     return np.column_stack([low - margin, high + margin])

@@ -97,7 +97,7 @@ def draw_runs(model: Model, runs: Sequence[SimulatedRun], box: ArrayLike | None 
     title = "Proved for the model, not the plant" if scene.proved else "No region is proved"
     estimated = [" (fitted)" * (state not in model.outputs) for state in model.states]
     scene = replace(scene, names=tuple(map(str.__add__, scene.names, estimated)))
-    handles += draw(figure.add_subplot(layout[:4, 1]), scene, title, _natural_plane(model))
+    handles += draw(figure.add_subplot(layout[:4, 1]), scene, title, natural_plane(model))
     legend(figure, handles)
     return figure
 
@@ -163,7 +163,7 @@ def _title(model: Model, runs: Sequence[SimulatedRun]) -> str:
     return f"Error of the prediction: {', '.join(map(percentage, errors[:_MAX_SIGNALS]))}"
 
 
-def _natural_plane(model: Model) -> tuple[int, int]:
+def natural_plane(model: Model) -> tuple[int, int]:
     """The first measured state, with its rate if that is a state, or else with the first other."""
     first = next((model.states.index(y) for y in model.outputs if y in model.states), 0)
     if model.f[first] in set(model.states) - {model.states[first]}:

@@ -134,7 +134,9 @@ def _in_phase(model: Model, run: SimulatedRun, most: int) -> Array:
     for index in subsample(np.arange(len(drifted)), most):
         rows = subsample(drifted[index], _SEGMENT_SAMPLES)
         with suppress(InputError):
-            x[rows] = _quietly(model, model.initial_state(run.y[rows], run.t[rows]), run.t[rows], None)[0]
+            x[rows] = simulate_quietly(
+                model, model.initial_state(run.y[rows], run.t[rows]), run.t[rows], None
+            )[0]
     return x
 
 
@@ -180,12 +182,12 @@ def _simulated(
     model: Model, t: Array, y: Array, u: Array | None, start: Array, used: slice, *, is_fitted: bool
 ) -> SimulatedRun:
     x, rows = np.full((len(t), len(model.states)), np.nan), slice(used.start, None)
-    x[rows], doubts = _quietly(model, start, t[rows], None if u is None else u[rows])
+    x[rows], doubts = simulate_quietly(model, start, t[rows], None if u is None else u[rows])
     failure = doubts[-1] if doubts and np.isnan(x[-1]).any() else ""
     return SimulatedRun(t, y, u, x, used, is_fitted, doubts, failure)
 
 
-def _quietly(model: Model, start: Array, t: Array, u: Array | None) -> tuple[Array, tuple[str, ...]]:
+def simulate_quietly(model: Model, start: Array, t: Array, u: Array | None) -> tuple[Array, tuple[str, ...]]:
     """The simulation, and its warnings as text."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", LyapSRWarning)
