@@ -1,4 +1,4 @@
-"""The panels of the notebooks on the paper's two systems. Each is a table of controls and one solve."""
+"""The panels of the notebooks. Each is a table of controls and one solve."""
 
 import shutil
 import tempfile
@@ -16,13 +16,23 @@ from ..core.library import polynomial, trigonometric
 from ..errors import InfeasibleError, InputError, LyapSRError, LyapSRWarning
 from ..model import Model
 from ..systems import OSCILLATOR, PENDULUM, System
+from .bounds import bound_panel
 from .controls import arrange, menu, several, slider, steps
+from .extrapolation import extrapolation_panel
 from .panel import Panel
 from .result import Result
 from .rounding import equations
 from .script import Script
 
-__all__ = ["noise_panel", "oscillator_panel", "pendulum_panel", "repair_panel", "sweep_panel"]
+__all__ = [
+    "bound_panel",
+    "extrapolation_panel",
+    "noise_panel",
+    "oscillator_panel",
+    "pendulum_panel",
+    "repair_panel",
+    "sweep_panel",
+]
 
 _LIBRARIES = {
     "degree 2, sin, cos": polynomial(2) + trigonometric(),
@@ -79,7 +89,7 @@ def _pendulum(
     **options: object,
 ) -> Result:
     script = Script(progress)
-    times = _times(script, 0.05, samples)
+    times = script.times(0.05, samples)
     data = script.call("data", "systems.generate", PENDULUM, (angle, rate), times, derivatives="exact")
     model = script.call(
         "model",
@@ -267,7 +277,7 @@ def _sweep(
     **penalties: float,
 ) -> Result:
     script = Script(progress)
-    data = script.call("data", "systems.generate", PENDULUM, t=_times(script, 0.2, 60), derivatives="exact")
+    data = script.call("data", "systems.generate", PENDULUM, t=script.times(0.2, 60), derivatives="exact")
     options = {
         "library": ["x1", "x2", "sin(x1)"],
         "lyapunov_library": ["x1**2", "x1*x2", "x2**2", "1", "cos(x1)"],
@@ -341,7 +351,7 @@ def repair_panel() -> Panel:
 def _repair(*, progress: Callback, strategy: str, half_width: float, round: int) -> Result:
     script = Script(progress)
     data = script.call(
-        "data", "systems.generate", PENDULUM, (-1.5, 2), _times(script, 0.05, 30), derivatives="exact"
+        "data", "systems.generate", PENDULUM, (-1.5, 2), script.times(0.05, 30), derivatives="exact"
     )
     libraries = {"library": polynomial(1) + trigonometric(), "lyapunov_library": polynomial(2)}
     task = script.call("task", "repair.prepare", data, **libraries, coefficient_bound=1.5, min_growth=0.2)
@@ -364,10 +374,6 @@ def _repair(*, progress: Callback, strategy: str, half_width: float, round: int)
         notes + ending,
         f"{script.text}\nfor _ in range({len(rounds)}):\n    model = next(history)",
     )
-
-
-def _times(script: Script, step: float, samples: int) -> list[float]:
-    return script.name(f"[{step} * i for i in range({samples})]", [step * i for i in range(samples)])
 
 
 def _remarks(model: Model, truth: System) -> list[str]:

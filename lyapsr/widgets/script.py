@@ -27,6 +27,10 @@ class Script:
         self._named.append((source, value))
         return value
 
+    def times(self, step: float, samples: int) -> list[float]:
+        """Even times from zero, which are written as a rule and not one by one."""
+        return self.name(f"[{step} * i for i in range({samples})]", [step * i for i in range(samples)])
+
     def call(self, name: str, function: str, /, *arguments: object, **options: object) -> Any:
         """`name = lyapsr.function(…)`. A function that reports progress is given the panel's."""
         target = attrgetter(function)(lyapsr)
@@ -40,6 +44,6 @@ class Script:
         return self.name(name, value)
 
     def _write(self, value: object) -> str:
-        if isinstance(value, dict):
+        if isinstance(value, dict) and len(repr(value)) > _LINE_LENGTH / 2:
             return "{" + "".join(f"\n        {key!r}: {item!r}," for key, item in value.items()) + "\n    }"
         return next((source for source, named in self._named if named is value), None) or repr(value)
