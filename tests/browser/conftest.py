@@ -12,6 +12,7 @@ import time
 import urllib.request
 from pathlib import Path
 
+import nbformat
 import pytest
 
 NOTEBOOKS = Path(__file__).parents[2] / "notebooks"
@@ -76,7 +77,6 @@ class Server:
             "JUPYTERLAB_SETTINGS_DIR": "settings",
             "JUPYTERLAB_WORKSPACES_DIR": "workspaces",
             "IPYTHONDIR": "ipython",
-            "PYTHONPATH": "hidden",
         }
         options = {
             "ServerApp.ip": "127.0.0.1",
@@ -104,6 +104,8 @@ class Server:
                 env={
                     **os.environ,
                     "JUPYTER_TOKEN": self.token,
+                    # The lyapsr of this checkout, whichever is installed.
+                    "PYTHONPATH": os.pathsep.join(map(str, [home / "hidden", NOTEBOOKS.parent])),
                     **{k: str(home / v) for k, v in folders.items()},
                 },
                 stdin=subprocess.DEVNULL,
@@ -143,6 +145,22 @@ class Lab:
         self.page.wait_for_function(
             f"{kernel}?.status === 'idle' && {kernel}.connectionStatus === 'connected'"
         )
+
+    def open_empty(self, name):
+        notebook = nbformat.v4.new_notebook()
+        notebook.metadata.kernelspec = {"name": "python3", "display_name": "Python 3"}
+        nbformat.write(notebook, self.root / name)
+        self.open(name)
+
+    def write_cells(self, sources):
+        """Replace all cells of the open notebook by these code cells."""
+        script = """sources => {
+            const notebook = window.jupyterapp.shell.currentWidget.model.sharedModel;
+            const old = notebook.cells.length;
+            notebook.insertCells(old, sources.map(source => ({cell_type: "code", source, metadata: {}})));
+            notebook.deleteCellRange(0, old);
+        }"""
+        self.page.evaluate(script, sources)
 
     def run_all(self):
         """Run every cell of the open notebook, and require that each ran and none raised."""

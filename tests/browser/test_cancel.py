@@ -1,8 +1,6 @@
 import re
 import time
 
-import nbformat
-
 STUBBORN = """
 import time
 from ipywidgets import IntSlider
@@ -19,10 +17,8 @@ Panel(solve, {"seconds": IntSlider(600, min=0, max=600, step=600, description="s
 
 
 def test_cancel_ends_a_solve_that_does_not_listen_within_two_seconds(lab):
-    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(STUBBORN)])
-    notebook.metadata.kernelspec = {"name": "python3", "display_name": "Python 3"}
-    nbformat.write(notebook, lab.root / "stubborn.ipynb")
-    lab.open("stubborn.ipynb")
+    lab.open_empty("stubborn.ipynb")
+    lab.write_cells([STUBBORN])
     lab.run_all()
     lab.expect(lab.status).to_have_text(re.compile(r"searching, best 1.25, gap 50.00%, \d+\.\d s"))
     lab.press("Cancel")
