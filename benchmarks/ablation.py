@@ -5,7 +5,7 @@ from functools import partial, partialmethod
 from unittest.mock import patch
 
 import numpy as np
-from scipy.integrate import solve_ivp
+from scipy.integrate import LSODA
 
 import lyapsr
 from lyapsr.baselines import miosr
@@ -28,6 +28,8 @@ RECORDS = [
     ("quadratic", 60, 0.05, 2),
     ("random", 100, 0.04, 3),
 ]
+# Far out, a polynomial can spin ever faster, and the solver would never end.
+MOST_CALLS = 200_000
 SEEDS = {"oscillator": 20, "quadratic": 6, "random": 6}
 
 
@@ -63,15 +65,13 @@ def applies(name, method):
 
 def diverges(field, box):
     """From a corner or the middle of a side, under SciPy's own solver."""
-
-    def far(_, x):
-        return 1e3 - np.abs(x).max()
-
-    far.terminal = True
-    starts = np.delete(grid(box, 3).reshape(-1, 2), 4, axis=0)
-    return any(
-        solve_ivp(lambda _, x: field(x), (0, 40), x, "LSODA", events=far, rtol=1e-5).status for x in starts
-    )
+    for start in np.delete(grid(box, 3).reshape(-1, 2), 4, axis=0):
+        solver = LSODA(lambda _, x: field(x), 0, start, 40, rtol=1e-5)
+        while solver.status == "running" and np.abs(solver.y).max() < 1e3 and solver.nfev < MOST_CALLS:
+            solver.step()
+        if solver.status != "finished":
+            return True
+    return False
 
 
 def measure(name, samples, noise, degree, method, seed):
@@ -141,8 +141,8 @@ PySINDy's best at σ = 0.05 in [the noise benchmark](noise.md). Its `TrappingSR3
 quadratic terms keep the energy, as in the quadratic system: {quadratic}.
 
 The error is the root mean square of the vector field's error on the box, over that of the true field. A model
-diverges if SciPy's LSODA leaves ±1,000 from a corner or the middle of a side. "Program's choice" counts the
-models that the mixed-integer program made, as against a free fit or a free rival.
+diverges if SciPy's LSODA leaves ±1,000 or stalls, from a corner or the middle of a side. "Program's choice"
+counts the models that the mixed-integer program made, as against a free fit or a free rival.
 
 {table(headers, rows)}
 """

@@ -141,8 +141,7 @@ def outside_lines(inputs: States, samples: Array, ranges: Sequence[Sequence[floa
     """For each input that leaves the range in which it was fitted."""
     return [
         f"The input {u} spans {np.nanmin(values):.4g} to {np.nanmax(values):.4g}, and was fitted from "
-        f"{low:g} to {high:g}. Outside that, the model is extrapolated and nothing is proved. Fit a record "
-        "that covers it."
+        f"{low:g} to {high:g}. Outside that, the model is extrapolated. Fit a record that covers it."
         for u, values, (low, high) in zip(inputs, samples.T, ranges, strict=False)
         if np.nanmin(values) < low or np.nanmax(values) > high
     ]

@@ -101,6 +101,16 @@ def test_a_system_with_a_hidden_level_is_fitted_from_rough_guesses():
     assert model.output_bounds[0][1] > (0.3 * u.max() / 0.15) ** 2 * 0.98
 
 
+def test_a_first_state_is_found_where_the_best_one_is_an_empty_tank(lag):
+    layout = {"names": "a h", "inputs": "u", "outputs": ["h"]}
+    plant = System(["0.5*u - 0.5*sqrt(a)", "0.5*sqrt(a) - 0.3*sqrt(h) - 0.05*h"], **layout)
+    wrong = System(["0.2986*u - 0.67*sqrt(a)", "0.67*sqrt(a) - 0.259*sqrt(h)"], **layout)
+    report = replace(lag.report, extent=((0.2, 1.8), (1.4, 9.3)), noise=(0.3,))
+    model = replace(lag, states=wrong.states, f=wrong.f, outputs=wrong.outputs, delays=(0,), report=report)
+    data = generate(plant, (2, 7), range(20), u=1.9)
+    assert model.initial_state(data) == pytest.approx([0, 6.6], abs=0.2)
+
+
 def test_stable_on_is_proved_for_all_inputs(record):
     y, t, u = record
     model = lyapsr.fit(y, t, u=u, library=lyapsr.polynomial(3), stable_on=[(-20, 30)], delay=3.2)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..core.checks import Array, Indices, Mask
+from ..core.dynamics import Dynamics
 from ..core.inputs import NO_INPUTS, Inputs
 
 # A part of a large record keeps at least so many of its runs.
@@ -47,6 +48,10 @@ class ShootingGrid:
     def axis(self) -> Array:
         """The nodes' times on the inputs' axis."""
         return self.inputs.axis(self.t, self.run)
+
+    def inputs_for(self, dynamics: Dynamics, p: Array) -> Inputs:
+        """With p's dead times, where it has any."""
+        return self.inputs.delayed(p[dynamics.delay_columns]) if dynamics.has_delays else self.inputs
 
     def points(self, x: Array) -> Array:
         """The nodes' states, with the inputs beside them."""

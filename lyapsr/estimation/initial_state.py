@@ -10,8 +10,9 @@ from ..core.dynamics import NO_PARAMETERS, Dynamics
 from ..core.inputs import Inputs
 from ..errors import InputError
 from .observer import rates_needed, state_guesses, states_with_rates
+from .output_error import OutputError
 from .preprocessing import plain_grid
-from .shooting import ShootingProblem, gauss_newton
+from .shooting import ShootingProblem, fit_at, gauss_newton
 from .structure import ModelStructure
 
 # Of the outputs: what Newton's method may leave, where a state exists.
@@ -39,6 +40,8 @@ def initial_state(
             problem = replace(problem, resolution=noise / own.y_scale, start=(extent.mean(axis=1), spread))
         if fit := gauss_newton(problem, (), NO_PARAMETERS, guess, lambda: False):
             fits.append(fit)
+        elif model.inputs and (found := OutputError(problem, lambda: False).minimum()):
+            fits += filter(None, [fit_at(problem, *found)])
     if not fits:
         raise InputError(
             "No trajectory of the model follows these samples. Check their units, or pass fewer of them."

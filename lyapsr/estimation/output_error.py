@@ -73,7 +73,7 @@ class OutputError:
         if self._last[0] != z.tobytes():
             dynamics, grid, p = self.problem.dynamics, self.problem.grid, self._numbers(z)
             starts = z[len(self.columns) :].reshape(-1, len(grid.scale)) * grid.scale
-            inputs, paths = grid.inputs.delayed(p[dynamics.delay_columns]), []
+            inputs, paths = grid.inputs_for(dynamics, p), []
             for start, rows in zip(starts, grid.segments, strict=True):
                 at = dynamics, start, grid.t[rows], inputs, int(grid.run[rows.start]), p
                 paths.append(simulate_driven(*at, tolerance=_TOLERANCE, guess=self.nodes[rows])[0])

@@ -43,7 +43,7 @@ def sensitivities(
     steps, ends = np.zeros((size, n, 1 + n + len(wrt))), np.flatnonzero(~grid.segment_start)
     is_coarse = grid.radians_per_step > _COARSE
     across = partial(shoot, dynamics, scale=grid.scale, tolerance=tolerance, is_coarse=is_coarse)
-    inputs = grid.inputs.delayed(p[dynamics.delay_columns]) if dynamics.has_delays else grid.inputs
+    inputs = grid.inputs_for(dynamics, p)
     per_batch, difference = max(8, _VALUES_PER_BATCH // steps[0].size), _DIFFERENCE * inputs.step
     for batch in np.split(ends, range(per_batch, len(ends), per_batch)):
         starts, times = nodes[batch - 1], (grid.axis[batch - 1], grid.axis[batch])
