@@ -120,3 +120,12 @@ def test_an_interval_that_cannot_be_crossed_is_reported(rate):
             p_scale=np.empty(0),
             tolerance=1e-6,
         )
+
+
+def test_a_start_at_an_equilibrium_takes_few_steps():
+    dynamics = Dynamics((x, v), (v, 1.6427 - 1.64 * x - 2.9275 * v))
+    for rest in 1.6427 / 1.64 + 2.2e-16 * np.arange(-4, 5):
+        start, t = np.array([rest, 0]), np.array([0, 0.157, 125])
+        states, failure = simulate(dynamics, start, t, tolerance=1e-4, max_steps=900)
+        assert failure is None
+        np.testing.assert_allclose(states[-1], start, atol=1e-4)

@@ -25,6 +25,7 @@ _DIVERGED, _FAR = 1e9, 1e3
 _MAX_STEPS, _MAX_STEPS_PER_SAMPLE = 300_000, 20
 # A state has left the domain of a root once it is past the edge by so many times the tolerance.
 _PAST_THE_EDGE = 1e3
+_NEARBY = 1.001
 
 
 class Cause(StrEnum):
@@ -122,8 +123,10 @@ class _Motion:
         self.modes = np.empty((0, 1))
         if self.field is not None:
             self.modes = self.field.first_modes(x0[:, None], u(0.0), np.abs(x0))
-        # A state that starts at zero takes its scale from how fast it leaves.
-        push = np.nan_to_num(np.abs(np.array(self._rates()(0.0, x0), dtype=float))) * elapsed[1]
+        # A state that starts at zero takes its scale from how fast it leaves. At an equilibrium that is only
+        # rounding, so a start next to this one counts too.
+        rates = [np.array(self._rates()(0.0, x), dtype=float) for x in (x0, _NEARBY * x0)]
+        push = np.nan_to_num(np.abs(rates)).max(axis=0) * elapsed[1]
         self.scale = np.where(x0 != 0, np.abs(x0), push)
         self.scale[self.scale == 0] = self.scale.max() or 1.0
 
