@@ -63,7 +63,8 @@ FULL_REPORT = Report(
 def model():
     """Custom terms, and an equilibrium that is no exact number."""
     system = systems.System(["1.2 - 0.2*x - exp(-x)"], ["x"], step=0.2, samples=150)
-    return lyapsr.fit(systems.generate(system, [[0.0], [9.0]]), library=["1", "x", "exp(-x)"])
+    with pytest.warns(lyapsr.LyapSRWarning, match="diverges from"):
+        return lyapsr.fit(systems.generate(system, [[0.0], [9.0]]), library=["1", "x", "exp(-x)"])
 
 
 @pytest.fixture
@@ -273,3 +274,12 @@ def test_an_edited_equation_is_not_rounded_into_a_stable_one(path):
     with pytest.warns(LyapSRWarning):
         loaded = lyapsr.load(path)
     assert (loaded.f, loaded.region) == ((0,), None)
+
+
+def test_a_driven_model_in_format_2_still_loads():
+    model = lyapsr.load(SAVED / "format_2_driven.json")
+    assert (model.inputs[0].name, model.hold) == ("pump", "step")
+    assert (*model.delays, *model.parameters.values()) == pytest.approx((3.2, 0.2, 0.4), rel=0.01)
+    assert model.observe([1.0]).tolist() == [3]
+    assert model.output_bounds[0] == pytest.approx((1, 5), abs=0.2)
+    assert "holds all of -3 <= h <= 5" in str(model)
