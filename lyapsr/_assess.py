@@ -86,7 +86,7 @@ class Assessor:
         if fit.reason or end.equilibrium is None or wanted is None:
             return fit
         data = np.vstack([self._to_hold(fit), end.paths, *self._step_responses(fit.fit, end.equilibrium)])
-        both = np.vstack([data, self._roomy(wanted, end.equilibrium)])
+        both = np.vstack([data, end.equilibrium + _ROOM * (wanted.surface - end.equilibrium)])
         if is_asked := self.stable_on is not None and fit.escape is None:
             # A box may be flat, and the motion from it shows how far the region must reach across that.
             both = np.vstack([both, *self._paths(self.at_mean_input(fit.fit), wanted.starts)])
@@ -126,7 +126,9 @@ class Assessor:
                     return other
         return fit
 
-    def _with_region(self, fit: AssessedFit, holding: Array, **given: sympy.Expr | None) -> AssessedFit:
+    def _with_region(
+        self, fit: AssessedFit, holding: Array, V: sympy.Expr | None = None, guess: sympy.Expr | None = None
+    ) -> AssessedFit:
         equilibrium, wanted, dynamics = (
             fit.long_run.equilibrium,
             fit.operating_range,
@@ -141,8 +143,8 @@ class Assessor:
             decimals(equilibrium),
             self.budget,
             holding=holding,
-            V=given.get("V"),
-            guess=given.get("guess"),
+            V=V,
+            guess=guess,
             terms=None if self.lyapunov_library is None else self.lyapunov_terms(equilibrium),
             max_terms=self.max_lyapunov_terms,
             uncertain={name: ends for name, ends in self.input_ranges.items() if name in used},
@@ -163,9 +165,6 @@ class Assessor:
         for start in starts:
             path, failure = simulate(model, start, t, tolerance=1e-4)
             yield path[: 0 if failure else None]
-
-    def _roomy(self, wanted: OperatingRange, equilibrium: Array) -> Array:
-        return equilibrium + _ROOM * (wanted.surface - equilibrium)
 
     def _own_nodes(self, fit: TrajectoryFit, end: LongRun) -> Array:
         """Those of the runs that go to the equilibrium."""

@@ -149,7 +149,7 @@ def of_the_parameters(search: TermSearch, fit: TrajectoryFit, joint: Covariance)
     for symbol, parameter, value in zip(
         structure.dynamics.parameters, structure.parameters, values, strict=False
     ):
-        if value in (parameter.low, parameter.high) and not parameter.is_even:
+        if value in (parameter.low, parameter.high) and not parameter.is_additive:
             yield f"{symbol} has ended on its bound of {value:g}. Widen that, or write it as a number."
 
 

@@ -97,6 +97,6 @@ def _is_free(problem: ShootingProblem) -> Mask:
 def _parameters(grid: ShootingGrid, delays: Array, free: Mask) -> list[Parameter]:
     unit, longest = _RADIANS_PER_MOVE / grid.frequency, _LONGEST * grid.inputs.duration
     return [
-        Parameter(delay, unit, 0.0 if is_free else delay, longest if is_free else delay, is_even=True)
+        Parameter(delay, unit, 0.0 if is_free else delay, longest if is_free else delay, is_additive=True)
         for delay, is_free in zip(delays.tolist(), free, strict=True)
     ]

@@ -81,7 +81,9 @@ def default_structure(
     library, shifts = default_polynomial(len(states)), [sympy.S.Zero] * len(states)
     for i, value in enumerate([] if centre is None else centre.tolist()):
         if value and fit_centre:
-            shifts[i] = offer.constant(f"{states[i].name}_0", Parameter(value, grid.scale[i], is_even=True))
+            shifts[i] = offer.constant(
+                f"{states[i].name}_0", Parameter(value, grid.scale[i], is_additive=True)
+            )
         elif value:
             shifts[i] = sympy.Float(value)
     powers = [
@@ -179,7 +181,7 @@ def _add_levels(
         level = (
             shift
             if shift.is_Symbol
-            else offer.constant(f"{x.name}_0", Parameter(end, scale, trials=trials, is_even=True))
+            else offer.constant(f"{x.name}_0", Parameter(end, scale, trials=trials, is_additive=True))
         )
         offer.terms.append(sympy.sqrt(side * (x - level)))
     if plain and values.min() > -_OVERSHOOT * scale:
@@ -202,7 +204,7 @@ def _add_curves(offer: _Offer, states: Sequence[sympy.Symbol], grid: ShootingGri
     if len(states) == 1:
         most = _MOST_E_FOLDINGS / largest
         trials = tuple(np.clip(np.array(_E_FOLDINGS) / scale, -most, most).tolist())
-        rate = offer.constant("k", Parameter(trials[0], 0.5 / largest, -most, most, trials, is_even=True))
+        rate = offer.constant("k", Parameter(trials[0], 0.5 / largest, -most, most, trials, is_additive=True))
         offer.add_unrequested(sympy.exp(rate * x))
 
 

@@ -19,8 +19,8 @@ BEYOND = 2.0
 
 # Starts: at most so many corners, besides the middles of the faces. The region is to hold so many points.
 _CORNERS, _POINTS = 8, 240
-# A start is followed for so many radians and integration steps, and looked at so often.
-_RADIANS, _STEPS, _LOOKS = 200.0, 3_000, 800
+# A start is followed for so many radians and integration steps, and sampled so often.
+_RADIANS, _STEPS, _SAMPLES = 200.0, 3_000, 800
 # Its distance from the equilibrium, over the data's: below the first it is back. It is on its way while
 # each quarter of the time leaves less than the second share, and at rest where it moves less than the third.
 _BACK, _ON_ITS_WAY, _AT_REST = 0.5, 0.995, 1e-3
@@ -90,7 +90,7 @@ class OperatingRange:
         """The first start from which the simulation does not come back. A turn counts last."""
         if (equilibrium := end.equilibrium) is None:
             return None
-        t, turn = np.linspace(0, _RADIANS / grid.frequency, _LOOKS), None
+        t, turn = np.linspace(0, _RADIANS / grid.frequency, _SAMPLES), None
         angles = set().union(*(n.free_symbols for f in model.known for n in f.atoms(sympy.sin, sympy.cos)))
         is_angle = np.array([state in angles for state in model.states])
         for start in self.starts:
@@ -99,7 +99,7 @@ class OperatingRange:
                 # An exponential blows up too fast for the integrator to see it far out.
                 return Escape(start, str(failure.cause if _has_domain(model) else Cause.DIVERGES))
             z = (path[np.isfinite(path).all(axis=1)] - equilibrium) / grid.scale
-            if len(z) < _LOOKS // 10:
+            if len(z) < _SAMPLES // 10:
                 continue
             _, _, earlier, last = np.array_split(z, 4)
             distance, place = np.abs(last).max(), last.mean(axis=0)

@@ -19,7 +19,7 @@ class Parameter:
 
     It is estimated as φ = asinh(θ / unit), so it moves evenly within a `unit` of zero, and by factors
     beyond. That straightens valleys such as the one of k and E in k exp(-E/T). A level or an exponent
-    `is_even` everywhere, with φ = θ / unit.
+    `is_additive`: it moves evenly everywhere, with φ = θ / unit.
     """
 
     guess: float
@@ -27,7 +27,7 @@ class Parameter:
     low: float = -np.inf
     high: float = np.inf
     trials: tuple[float, ...] = ()  # other guesses, of which the data pick one to start from
-    is_even: bool = False
+    is_additive: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +99,9 @@ class ModelStructure:
 
     def sizes(self, p: Array) -> Array:
         """dθ/dφ."""
-        return np.hypot(self._of_each("unit"), np.where(self._of_each("is_even"), 0, self.dynamics.theta(p)))
+        return np.hypot(
+            self._of_each("unit"), np.where(self._of_each("is_additive"), 0, self.dynamics.theta(p))
+        )
 
     def limits(self, p: Array) -> tuple[Array, Array]:
         """How far each φ may go down and up."""
@@ -110,7 +112,7 @@ class ModelStructure:
         """p + step, to first order. The parameters go along φ."""
         result, theta = p + step, self.dynamics.theta
         phi = self._phi(theta(p)) + theta(step) / self.sizes(p)
-        along = self._of_each("unit") * np.sinh(phi, out=phi, where=self._of_each("is_even") == 0)
+        along = self._of_each("unit") * np.sinh(phi, out=phi, where=self._of_each("is_additive") == 0)
         theta(result)[:] = np.where(theta(step) == 0, theta(p), self.within_bounds(along))
         return result
 
@@ -125,7 +127,7 @@ class ModelStructure:
 
     def _phi(self, theta: Array) -> Array:
         units = theta / self._of_each("unit")
-        return np.where(self._of_each("is_even"), units, np.arcsinh(units))
+        return np.where(self._of_each("is_additive"), units, np.arcsinh(units))
 
     def _of_each(self, name: str) -> Array:
         return np.array([getattr(parameter, name) for parameter in self.parameters], dtype=float)
