@@ -1,4 +1,4 @@
-"""Claims with a target, attacked with the worst signals under an integrator of the tests' own."""
+"""Claims with a target, attacked with the worst signals under an integrator that is not the package's."""
 
 import math
 from dataclasses import replace
@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import sympy
 
+from benchmarks.plants import runge_kutta
 from lyapsr import InputError, NotProvedError, Region, region_of_attraction
 from lyapsr.core.budget import Budget
 from lyapsr.core.decimals import decimals
@@ -48,13 +49,10 @@ def edge_starts(region, count=40):
     return np.vstack([region.equilibrium, points[np.argsort(heights)[-count:]]])
 
 
-def runge_kutta(rate, x, step, steps):
+def trajectories(rate, x, step, steps):
     path = [x]
     for _ in range(steps):
-        a = rate(x)
-        b = rate(x + step / 2 * a)
-        c = rate(x + step / 2 * b)
-        path.append(x := x + step / 6 * (a + 2 * b + 2 * c + rate(x + step * c)))
+        path.append(runge_kutta(lambda x, _: rate(x), path[-1], step))
     return np.array(path)
 
 
@@ -83,7 +81,7 @@ def worst_paths(region, f, step, steps):
         fields = function(pairs)
         return fields[(fields * slope(x)[:, 0]).sum(axis=2).argmax(axis=0), np.arange(len(x))]
 
-    return runge_kutta(rate, edge_starts(region), step, steps)
+    return trajectories(rate, edge_starts(region), step, steps)
 
 
 @pytest.fixture(scope="module")
@@ -287,7 +285,7 @@ def test_noisy_starts_converge_at_their_own_sums(f, start, near):
     assert region.contains(starts).all()
     assert not region.contains(np.add(near, [0, 0, 0.2]))
     rate = numeric(*field(f, "x y z"))
-    paths = runge_kutta(rate, np.vstack([edge_starts(region, 20), starts]), 0.1, 600)
+    paths = trajectories(rate, np.vstack([edge_starts(region, 20), starts]), 0.1, 600)
     assert_obeyed(region, paths)
     assert np.abs(rate(paths[-1])).max() < 1e-8
     assert "one equilibrium with the same conserved value" in repr(region)
@@ -323,7 +321,7 @@ def test_arrhenius_terms_in_kelvin():
     f = [f"1 - c - {rate}", f"350 - T + 209*{rate} + 2.092*(290 - T)"]
     region = region_of_attraction(f, "c T", [(0, 1.2), (280, 380)], holding=[[0.8, 320], [1, 300]])
     assert region.contains([[0.8, 320], [1, 300]]).all()
-    ends = runge_kutta(numeric(*field(f, "c T")), edge_starts(region), 0.02, 1_000)[-1]
+    ends = trajectories(numeric(*field(f, "c T")), edge_starts(region), 0.02, 1_000)[-1]
     assert ends == pytest.approx(np.tile(region.equilibrium, (len(ends), 1)), rel=1e-5)
 
 
@@ -355,3 +353,17 @@ def test_a_system_s_parameters_take_their_values_unless_they_are_uncertain():
 def test_bad_ranges_are_refused(uncertain, message):
     with pytest.raises(InputError, match=message):
         region_of_attraction(["u - x"], "x", LINE, uncertain=uncertain)
+
+
+def test_a_state_may_cross_a_zero_at_which_it_rests_under_the_middle_signal():
+    """Zero is no edge, as it is for a population."""
+    region = cover(["0.3*u - 0.3*x - 2*x**3"], "x", [0.130483], [-2, 2], u=(-2, 2))
+    assert region.contains([-2, 2]).all()
+    assert region.target[0] == pytest.approx((-0.595, 0.595), abs=0.05)
+
+
+def test_a_bound_is_found_between_the_points_and_the_linearisations_reach():
+    """A stop keeps x below 11.5, while it diverges from below -10.6."""
+    f = ["0.00269*u*x + 0.0087*u - 0.01218*x - 0.082*max(x - 10, 0)"]
+    region = cover(f, "x", [5.240963855], [0.31, 11.42], u=(0.4, 6.48))
+    assert 11.4 < region.target[0][1] < 15

@@ -37,7 +37,8 @@ _MOST_POINTS, _GROWING_STEPS, _TIGHTENING_STEPS = 100, 6, 7
 class Linearisation:
     """The first ellipsoid z'Pz <= 1 with its half-`widths`, and the `reach` of the signals in its norm.
 
-    `system` has the nominal equations. `has_one_rest` says that no signal moves their equilibrium.
+    `system` has the nominal equations. Constant signals move their equilibrium by up to `offset`, and
+    `has_one_rest` says that none does.
     """
 
     def __init__(self, inclusion: Inclusion, system: ScaledSystem) -> None:
@@ -54,6 +55,7 @@ class Linearisation:
         field = numeric(inclusion.f, (*inclusion.states, *inclusion.signals))
         pushes = field(np.hstack([np.tile(system.origin, (len(signals), 1)), signals])) / system.scale
         push = float(self.norm(np.nan_to_num(pushes).T).max())
+        self.offset = float(self.norm(np.linalg.pinv(jacobian) @ np.nan_to_num(pushes).T).max())
         self.has_one_rest = push <= 1e-9 * self.speed
         # Friction holds the state as far out as a constant force of its size would push it.
         pulled = [rate.xreplace(dict.fromkeys(switches([rate]), sympy.S.One)) for rate in inclusion.nominal]
@@ -119,8 +121,11 @@ class ShellSearch:
             radius = 0.9 * float((room / linear.widths).min())
             return [radius, 0.5 * radius, 0.9 * widest, 0.2 * radius, 0.05 * radius]
         radius = 1.05 * float(linear.norm(self.points).max()) or 0.1 * widest
-        larger = [1.5 * linear.reach, 4 * linear.reach] if linear.reach > radius / 2 else [2.5 * radius]
-        return [min(r, widest) for r in (radius, *larger, 0.5 * radius, 0.2 * radius, 0.05 * radius)]
+        # Where the model stiffens, the signals reach less far than its linearisation says.
+        far = [2 * radius] * (linear.reach > 2 * radius) + [1.5 * linear.reach, 4 * linear.reach]
+        larger = far if linear.reach > radius / 2 else [2.5 * radius]
+        smaller = [share * radius for share in (0.5, 0.2, 0.05) if share * radius > linear.offset / 2]
+        return [min(r, widest) for r in (radius, *larger, *smaller)]
 
     def _ellipsoid(self, P: Array) -> Shell:
         pairs = list(itertools.combinations_with_replacement(range(self.size), 2))

@@ -90,7 +90,14 @@ class _Prover:
         request, f, states = self.request, self.inclusion.nominal, self.inclusion.states
         degree = (_LARGEST_DEGREE if request.holding is None else _DEGREE).get(len(states), 2)
         template = Template(
-            f, states, self.extent, self.centre, request.terms, degree=degree, budget=self.budget
+            f,
+            states,
+            self.extent,
+            self.centre,
+            request.terms,
+            degree=degree,
+            budget=self.budget,
+            with_signals=self.inclusion.f,
         )
         sampler = self._sampler(template.system, template.polys, template.guards)
         points = (

@@ -43,7 +43,9 @@ class Template:
         *,
         degree: int,
         budget: Budget,
+        with_signals: Sequence[sympy.Expr] = (),
     ) -> None:
+        """`with_signals` are the equations of which f is the nominal case."""
         self.f, self.states = f, tuple(states)
         self.equilibrium, self.is_default = equilibrium, library is None
         around = ScaledSystem(f, sympy.S.Zero, states, box, equilibrium, budget=budget)
@@ -52,7 +54,7 @@ class Template:
         self._monomials: dict[tuple[int, ...], int] = {}
         products = {term: _factors(exact(term), states) for term in library or ()}
         others = (
-            _potentials(f, states, self.centre)
+            _potentials(f, with_signals or f, states, self.centre)
             if library is None
             else [t for t in library if products[t] is None]
         )
@@ -226,7 +228,9 @@ def _factors(term: sympy.Expr, states: States) -> tuple[int, ...] | None:
     return tuple(sorted(factors))
 
 
-def _potentials(f: Sequence[sympy.Expr], states: States, centre: Centre) -> list[sympy.Expr]:
+def _potentials(
+    f: Sequence[sympy.Expr], with_signals: Sequence[sympy.Expr], states: States, centre: Centre
+) -> list[sympy.Expr]:
     """Terms for V that f suggests."""
     found = []
     for node in sorted(set().union(*(rate.atoms(sympy.Function) for rate in f)), key=sympy.default_sort_key):
@@ -234,9 +238,13 @@ def _potentials(f: Sequence[sympy.Expr], states: States, centre: Centre) -> list
             slope.free_symbols for slope in jacobian(node.args, states)[0]
         ):
             found.append(energy)
-    # A logarithmic barrier for each pole, and for each axis that a population never crosses.
+    # A logarithmic barrier for each pole, and for each axis that no signal makes a population cross.
     poles = {p.base for rate in f for p in rate.atoms(sympy.Pow) if p.exp == -1}
-    axes = {state for state, rate in zip(states, f, strict=True) if rate.xreplace({state: sympy.S.Zero}) == 0}
+    axes = {
+        state
+        for state, rate in zip(states, with_signals, strict=True)
+        if rate.xreplace({state: sympy.S.Zero}) == 0
+    }
     for u in sorted(poles | axes, key=sympy.default_sort_key):
         if len(u.free_symbols) == 1 and u.is_polynomial() and sympy.degree(u) == 1:
             value = ball(u.xreplace(dict(zip(states, centre, strict=True))))
