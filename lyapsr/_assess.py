@@ -35,6 +35,8 @@ _ROUNDING, _ROUNDING_IF_CONSTRAINED = 0.02, 1e-4
 _ROOM = 1.01
 # At most so many step responses are followed. Any path is, for so many radians and with so many points.
 _MOST_STEPS, _PATH_RADIANS, _PATH_POINTS = 16, 100.0, 40
+# A tank that has run dry takes the integrator endless steps. Such a path is left out after so many.
+_PATH_STEPS = 3_000
 _NOT_ISOLATED = "no equilibrium attracts its neighbours, since those are equilibria too."
 
 
@@ -163,7 +165,7 @@ class Assessor:
     def _paths(self, model: Dynamics, starts: Array) -> Iterator[Array]:
         t = np.linspace(0, 1, _PATH_POINTS) ** 3 * _PATH_RADIANS / self.search.problem.grid.frequency
         for start in starts:
-            path, failure = simulate(model, start, t, tolerance=1e-4)
+            path, failure = simulate(model, start, t, tolerance=1e-4, max_steps=_PATH_STEPS)
             yield path[: 0 if failure else None]
 
     def _own_nodes(self, fit: TrajectoryFit, end: LongRun) -> Array:

@@ -1,8 +1,7 @@
 """Inputs between their samples: held, joined by lines or by a spline, and delayed."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -66,6 +65,7 @@ class Inputs:
     hold: str = ""
     step: float = 0.0  # the usual time between samples
     duration: float = 0.0  # of the longest run
+    _shared_integrals: list[PPoly] = field(default_factory=list)  # with the copies of other dead times
 
     @classmethod
     def from_samples(cls, u: Sequence[Array], t: Sequence[Array], hold: str) -> "Inputs":
@@ -89,10 +89,7 @@ class Inputs:
         return max((len(each.x) for each in self.pieces), default=0)
 
     def delayed(self, delays: Array) -> "Inputs":
-        other = replace(self, delays=delays)
-        if "_integrals" in vars(self):
-            vars(other)["_integrals"] = self._integrals
-        return other
+        return replace(self, delays=delays)
 
     def axis(self, t: Array, run: Indices | int = 0) -> Array:
         """Where these times of these runs lie on the axis. All other methods take such times."""
@@ -134,11 +131,13 @@ class Inputs:
             slopes = 12 * ((once[1:] + once[:-1]) / 2 - twice / widths) / widths**2
             lines = np.array([slopes, np.diff(once) / widths - slopes * widths / 2])
             pieces.append(PPoly.construct_fast(lines, t))
-        return replace(self, pieces=tuple(pieces))
+        return replace(self, pieces=tuple(pieces), _shared_integrals=[])
 
-    @cached_property
+    @property
     def _integrals(self) -> list[PPoly]:
-        return [each.antiderivative() for each in self.pieces]
+        if not self._shared_integrals:
+            self._shared_integrals.extend(each.antiderivative() for each in self.pieces)
+        return self._shared_integrals
 
 
 NO_INPUTS = Inputs((), np.empty(0), np.zeros(1), np.zeros(1))

@@ -12,7 +12,8 @@ import numpy as np
 from ..core.batch_simulation import Diverged, chain, shoot
 from ..core.checks import Array, Indices
 from ..core.dynamics import Dynamics
-from ..core.vector_field import NOTHING
+from ..core.inputs import Inputs
+from ..core.vector_field import NOTHING, VectorField
 from .grid import ShootingGrid
 
 # So many values of one batch of intervals stay in the processor's cache.
@@ -21,7 +22,7 @@ _VALUES_PER_BATCH = 100_000
 _MAX_GROWTH = 1e8
 # In radians between nodes.
 _COARSE = 0.4
-# A dead time stands in no equation, so it is differenced, over this share of the inputs' step.
+# A dead time stands in no equation. It is differenced over this share of the inputs' step.
 _DIFFERENCE = 0.02
 
 
@@ -49,6 +50,17 @@ def sensitivities(
         starts, times = nodes[batch - 1], (grid.axis[batch - 1], grid.axis[batch])
         steps[batch] = across(starts, times, p, wrt, inputs, p_scale=p_scale)
         for k in np.flatnonzero(np.isin(wrt, dynamics.delay_columns)):
+            if len(dynamics.inputs) == 1:
+                ends_at = steps[batch, :, 0] * grid.scale
+                first, last = (
+                    _rates(dynamics, p, x, t, inputs, grid.scale)
+                    for x, t in zip((starts, ends_at), times, strict=True)
+                )
+                # Delaying the only input is shifting time: ∂x₁/∂delay = (∂x₁/∂x₀) f₀ - f₁.
+                steps[batch, :, 1 + n + k] = (
+                    np.einsum("bij,jb->bi", steps[batch, :, 1 : 1 + n], first) - last.T
+                )
+                continue
             later = inputs.delayed(inputs.delays + difference * (dynamics.delay_columns == wrt[k]))
             moved = across(starts, times, p, NOTHING, later, p_scale=p_scale[:0])
             steps[batch, :, 1 + n + k] = (moved[:, :, 0] - steps[batch, :, 0]) / difference
@@ -57,3 +69,10 @@ def sensitivities(
     if not (np.isfinite(chained).all() and np.abs(chained[:, :, : 1 + n]).max() < _MAX_GROWTH):
         raise Diverged
     return chained
+
+
+def _rates(dynamics: Dynamics, p: Array, x: Array, t: Array, inputs: Inputs, scale: Array) -> Array:
+    """f over the scales, as `(states, points)`. An input may jump at t, and then its earlier value counts."""
+    field, u = VectorField(dynamics, p), inputs.means(t - _DIFFERENCE * inputs.step, t)
+    with np.errstate(all="ignore"):
+        return field(x.T, u, field.first_modes(x.T, u, scale)).f / scale[:, None]
