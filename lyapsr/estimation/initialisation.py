@@ -24,6 +24,8 @@ _VISITS = 6
 _SAMPLES_FOR_LAWS, _LAWS_STARTED, _HOPELESS = 25, 4, 12.0
 # An interval counts half at this quadrature error, or at so many times the median one if that is more.
 _RESOLVED, _RESOLVED_MEDIANS = 0.003, 5.0
+# A state that was simulated from an unknown start is not trusted for this share of a segment.
+_OPENING = 0.1
 # The parameters stay near their guesses where the regression says nothing: one step of φ costs this share.
 _PULL_TO_GUESS = 1e-3
 _MAX_EVALUATIONS = 60
@@ -32,7 +34,7 @@ _MAX_EVALUATIONS = 60
 def first_models(structure: ModelStructure, grid: ShootingGrid, most: int) -> list[Array]:
     """The p of a few sparse models, then of the linear one, and of the best that each likely law gives."""
     dynamics, weak = structure.dynamics, _WeakForm(structure, grid)
-    if not weak.segments:
+    if not weak.segments or (structure.simulated and structure.simulated == dynamics.learned):
         return [structure.guess]
     models = []
     p = structure.guess
@@ -62,7 +64,7 @@ def first_models(structure: ModelStructure, grid: ShootingGrid, most: int) -> li
         models.append(p.copy())
         for each, chosen in zip(regressions, choice, strict=True):
             models[-1][chosen] = each.coefficients(chosen)
-    return models
+    return list({model.tobytes(): model for model in models}.values())
 
 
 class _WeakForm:
@@ -84,6 +86,8 @@ class _WeakForm:
             self._weights.append(
                 1 / (1 + (error / max(_RESOLVED, _RESOLVED_MEDIANS * np.median(error))) ** 2)
             )
+            if structure.simulated:
+                self._weights[-1][: int(_OPENING * len(t))] = 0.0
         self.states = self._windowed([np.diff(grid.guess[segment], axis=0) for segment in self.segments])
 
     def integrated(self, values: Array) -> Array:
@@ -101,12 +105,16 @@ class _WeakForm:
     def _windowed(self, increments: list[Array]) -> Array:
         blocks = []
         for segment, steps, weight in zip(self.segments, increments, self._weights, strict=True):
-            t = self.grid.t[segment]
             block = np.vstack([0 * steps[:1], np.cumsum(steps * weight[:, None], axis=0)])
-            radians = self.grid.frequency * np.median(np.diff(t))
-            window = int(np.clip(_RADIANS_PER_WINDOW / radians, 5, max(5, len(t) // 3)))
-            blocks.append(block - uniform_filter1d(block, window | 1, axis=0, mode="mirror"))
+            window = window_length(self.grid.t[segment], self.grid)
+            blocks.append(block - uniform_filter1d(block, window, axis=0, mode="mirror"))
         return np.vstack(blocks) if blocks else np.empty((0, 0))
+
+
+def window_length(t: Array, grid: ShootingGrid) -> int:
+    """An odd number of these times."""
+    radians = grid.frequency * np.median(np.diff(t))
+    return int(np.clip(_RADIANS_PER_WINDOW / radians, 5, max(5, len(t) // 3))) | 1
 
 
 def _integrals(t: Array, values: Array) -> Array:
@@ -164,7 +172,7 @@ def _regressions(structure: ModelStructure, weak: _WeakForm, p: Array, most: int
     penalty, rows, equations = (
         structure.prior.marginal_costs(()) + _TERM_COST,
         len(terms),
-        len(dynamics.learned),
+        len(dynamics.learned) - len(structure.simulated),
     )
     if dynamics.flows is not None:
         # All states at once, each in its own scale. The triangular factor stands for the many rows.
@@ -176,6 +184,8 @@ def _regressions(structure: ModelStructure, weak: _WeakForm, p: Array, most: int
         return [_Regression(table, np.flatnonzero(structure.allowed), penalty, min(most, _MAX_TERMS), rows)]
     longest, regressions = max(1, min(most // equations, rows // 4, _MAX_TERMS)), []
     for row, state in enumerate(dynamics.learned):
+        if state in structure.simulated:
+            continue
         columns = np.flatnonzero(structure.allowed & (dynamics.row_of == row))
         table = np.column_stack([terms[:, dynamics.term_of[columns]], targets[:, state]])
         # An equation that names a rate is whole without a term.

@@ -13,8 +13,9 @@ from ..core.dynamics import Dynamics
 from ..core.expressions import to_text
 from ..core.library import Library, polynomial
 from ..core.names import unused
+from ..core.symbolic import Max, Min
 from .grid import ShootingGrid
-from .input_terms import input_products, with_inputs
+from .input_terms import input_products
 from .structure import ModelStructure, Parameter
 
 # An angle swings enough for its sine to bend, and stays within four turns. In radians.
@@ -33,6 +34,8 @@ _CAPACITIES = (1.0, 0.02, 0.1, 0.4, 2.0, 5.0)
 _E_FOLDINGS, _MOST_E_FOLDINGS = (1.0, -1.0, 2.0, -2.0, 3.5, -3.5, 6.0, -6.0), 40.0
 # An input shows a curve with more than so many levels. A driven speed sticks for over this share of the time.
 _LEVELS_FOR_A_CURVE, _TIME_AT_REST = 4, 0.1
+# A stop acts no faster than so many times in a step.
+_STIFFEST_STOP = 2.0
 _UNIT = re.compile(r"[(\[]\s*([^()\[\]\d][^()\[\]]*?)\s*[)\]]\s*$|\s/\s+(\S+)\s*$")
 _ANGLE_NAME = re.compile(r"(?i)angle|theta|phi|psi|phase|roll|pitch|yaw|[θφψ]")
 _RADIANS, _DEGREES = re.compile(r"(?i)rad(ians?)?"), re.compile(r"(?i)deg(rees?)?|°|grad")
@@ -50,6 +53,7 @@ class _Offer:
     terms: list[sympy.Expr] = field(default_factory=list)
     unrequested: list[sympy.Expr] = field(default_factory=list)
     only_for: dict[sympy.Expr, int] = field(default_factory=dict)  # friction acts on its own speed alone
+    bounds: dict[sympy.Expr, tuple[float, float]] = field(default_factory=dict)
     constants: dict[sympy.Symbol, Parameter] = field(default_factory=dict)
 
     def constant(self, name: str, parameter: Parameter) -> sympy.Symbol:
@@ -91,17 +95,20 @@ def default_structure(
         for term in library.terms(states, shifts)
         if term != 1 or not (fit_centre or frame.flows is not None)
     ]
-    rates = _rates(grid, len(states))
+    rates, signals = _rates(frame, grid), len(labels)
     for i, label in enumerate(labels):
         if i not in rates.values() and len(states) <= _MAX_STATES_FOR_SINES:
             _add_sines(offer, states[i], grid.signals[:, i], label, i in rates)
-        if i not in (*rates, *rates.values()) and len(states) <= _MAX_STATES_FOR_LEVELS:
+        if i not in (*rates, *rates.values()) and signals <= _MAX_STATES_FOR_LEVELS:
             _add_levels(offer, states[i], shifts[i], grid, i, plain=centre is None)
     if len(labels) == 1 and len(states) <= 2 and centre is None:
         _add_curves(offer, states, grid)
-    for i in rates.values() if len(states) > 1 else (0,):
+    for i in (*rates.values(), *[0] * (signals == 1 and 0 not in rates)):
         if shifts[i] == 0:
             _add_friction(offer, states[i], grid, i)
+
+    for i, output in enumerate(frame.outputs):
+        _add_stops(offer, output, grid, i, rates.get(i, i))
 
     products = input_products(frame, grid, shifts)
     for j, u in enumerate(frame.inputs):
@@ -121,18 +128,24 @@ def default_structure(
     others = [*products, *offer.terms]
     description += f" + {list(map(to_text, others))}" * bool(others) + " (the default)"
     parameters = tuple(offer.constants.values())
-    return with_inputs(
-        ModelStructure(
-            dynamics, description, equilibrium, parameters, offer.terms, offer.unrequested, excluded
-        )
+    return ModelStructure(
+        dynamics,
+        description,
+        equilibrium,
+        parameters,
+        offer.terms,
+        offer.unrequested,
+        excluded,
+        bounds=offer.bounds,
     )
 
 
-def _rates(grid: ShootingGrid, size: int) -> dict[int, int]:
-    """For each signal whose rate is a state too, that state. Measured rates may be in any unit."""
-    signals = len(grid.y_scale)
-    if size > signals:
-        return {i: i + signals for i in range(signals)}
+def _rates(frame: Dynamics, grid: ShootingGrid) -> dict[int, int]:
+    """For each signal or mode whose rate is a state too, that state. Measured rates may be in any unit."""
+    signals, states = len(grid.y_scale), frame.states
+    named = {i: states.index(rate) for i, rate in enumerate(frame.known) if rate != 0}
+    if 0 in named:
+        return {i: named[i] for i in range(signals)}
     changes, integrals = [], []
     for segment in grid.segments:
         t, y = grid.t[segment], grid.signals[segment]
@@ -143,11 +156,11 @@ def _rates(grid: ShootingGrid, size: int) -> dict[int, int]:
     unit = [a / (np.linalg.norm(a, axis=0) + 1e-300) for a in (np.vstack(changes), np.vstack(integrals))]
     match = unit[0].T @ unit[1] * ~np.eye(signals, dtype=bool)
     # A level that feeds another is no speed: a speed takes both signs.
-    match *= [_takes_both_signs(column) for column in grid.signals.T]
-    return {i: int(row.argmax()) for i, row in enumerate(match) if row.max() > np.sqrt(_EXPLAINED)}
+    match *= [takes_both_signs(column) for column in grid.signals.T]
+    return named | {i: int(row.argmax()) for i, row in enumerate(match) if row.max() > np.sqrt(_EXPLAINED)}
 
 
-def _takes_both_signs(values: Array) -> bool:
+def takes_both_signs(values: Array) -> bool:
     return bool(min(values.max(), -values.min()) > _OVERSHOOT * np.ptp(values) / 2)
 
 
@@ -155,7 +168,7 @@ def _add_sines(offer: _Offer, x: sympy.Symbol, values: Array, label: str, has_ra
     """A header's unit decides what is an angle. Without one, a name, a rate or both signs allow it."""
     found = _UNIT.search(label)
     unit = found and (found[1] or found[2])
-    if not (unit or has_rate or _ANGLE_NAME.search(label) or _takes_both_signs(values)):
+    if not (unit or has_rate or _ANGLE_NAME.search(label) or takes_both_signs(values)):
         return
     for pattern, radians in ((_RADIANS, sympy.S.One), (_DEGREES, sympy.pi / 180)):
         angle = values * float(radians)
@@ -168,8 +181,6 @@ def _add_levels(
     offer: _Offer, x: sympy.Symbol, shift: sympy.Expr, grid: ShootingGrid, i: int, plain: bool
 ) -> None:
     """Torricelli's outflow; and for amounts, Michaelis and Menten's saturation and Gompertz's growth."""
-    if len(grid.scale) > len(grid.y_scale):
-        return
     values, scale = grid.signals[:, i], grid.scale[i]
     largest, last = values.max(), np.median(values[[rows[-1] for rows in grid.runs]])
     # A driven level ends anywhere, and drains towards a hole below it.
@@ -197,7 +208,7 @@ def _add_curves(offer: _Offer, states: Sequence[sympy.Symbol], grid: ShootingGri
     """For one signal: a saturation on both sides of zero, and an exponential."""
     x, values, scale = states[0], grid.signals[:, 0], grid.scale[0]
     largest = np.abs(values).max()
-    if _takes_both_signs(values):
+    if takes_both_signs(values):
         high, low = (1 / (largest * limit) for limit in _SATURATION_LIMITS)
         slope = offer.constant("k", _positive(1 / (largest * np.array(_HALF_SATURATIONS)), low, high))
         offer.add_unrequested(sympy.tanh(slope * x))
@@ -208,9 +219,20 @@ def _add_curves(offer: _Offer, states: Sequence[sympy.Symbol], grid: ShootingGri
         offer.add_unrequested(sympy.exp(rate * x))
 
 
+def _add_stops(offer: _Offer, output: sympy.Expr, grid: ShootingGrid, i: int, pushed: int) -> None:
+    """Where a signal is cut off, its state may be too: by an overflow, an end stop or a clamp."""
+    for limited in sorted(output.atoms(Min, Max), key=str):
+        [x], [limit] = output.free_symbols, (side for side in limited.args if side.is_Number)
+        # A hard stop has no best stiffness, and the samples cannot show more than this.
+        most = (_STIFFEST_STOP / grid.inputs.step) ** (1 + (pushed != i))
+        excess, bounds = (x - limit, (-most, 0.0)) if limited.func is Min else (limit - x, (0.0, most))
+        offer.terms.append(stop := Max(excess, 0))
+        offer.only_for[stop], offer.bounds[stop] = pushed, bounds
+
+
 def _add_actuator(offer: _Offer, u: sympy.Symbol, values: Array, levels: int) -> None:
     """An actuator may saturate on both sides. Few levels of its input cannot show that."""
-    if _takes_both_signs(values) and levels > _LEVELS_FOR_A_CURVE:
+    if takes_both_signs(values) and levels > _LEVELS_FOR_A_CURVE:
         largest = np.abs(values).max()
         high, low = (1 / (largest * limit) for limit in _SATURATION_LIMITS)
         slope = offer.constant("k", _positive(1 / (largest * np.array(_HALF_SATURATIONS)), low, high))
@@ -220,7 +242,7 @@ def _add_actuator(offer: _Offer, u: sympy.Symbol, values: Array, levels: int) ->
 def _add_friction(offer: _Offer, v: sympy.Symbol, grid: ShootingGrid, i: int) -> None:
     """Coulomb's friction on a speed that reaches zero. Quadratic drag is a plain power unless it turns."""
     values, terms = grid.guess[:, i], []
-    if _takes_both_signs(values):
+    if takes_both_signs(values):
         terms.append(v * sympy.Abs(v))
     # A driven speed that only touches zero cannot tell friction from a constant.
     if terms or np.mean(np.abs(values) < _OVERSHOOT * grid.scale[i]) > _TIME_AT_REST * grid.is_driven:

@@ -12,7 +12,11 @@ from scipy.linalg import block_diag
 
 from ..core.checks import Array
 from ..core.derivatives import smooth
+from .filtering import Stretch, even_stretches, filtered
 from .grid import ShootingGrid
+
+HELPS = 0.9
+"""One more state helps a first guess if it leaves less than this share of the error."""
 
 _NODES, _MAX_POLES = 2_000, 6
 # Relocations of the poles: from the first guess, and at each trial dead time.
@@ -25,13 +29,6 @@ _WORTH_A_DELAY = 0.8
 _SLOWEST, _FASTEST = 0.02, 2.5
 # What a nonlinear record adds to the linear model's rate is smoothed over so many radians.
 _RADIANS_PER_WINDOW = 1.0
-
-
-class _Stretch(NamedTuple):
-    """A segment at even times of the inputs' axis."""
-
-    t: Array
-    y: Array  # (times, outputs), over their scales
 
 
 class _Response(NamedTuple):
@@ -55,11 +52,11 @@ class LinearResponse:
     def of(cls, grid: ShootingGrid, states: int, delays: Array) -> "LinearResponse":
         """`delays` are NaN where they are to be found."""
         part, size = grid.at_most(_NODES), min(states, _MAX_POLES)
-        stretches, found = _stretches(part), np.nan_to_num(delays)
+        stretches, found = even_stretches(part), np.nan_to_num(delays)
         first: Array = -grid.frequency * np.geomspace(0.3, 3, size)
 
         def fitted(trial: Array, poles: list[Array], relocations: int) -> tuple[float, list[_Response]]:
-            u = _inputs(part, stretches, trial)
+            u = [stretch.inputs(part, trial) for stretch in stretches]
             each = [_relocated(stretches, u, i, own, relocations) for i, own in enumerate(poles)]
             return float(np.mean([np.log(response.variance) for response in each])), each
 
@@ -81,9 +78,9 @@ class LinearResponse:
         """`(nodes, order × outputs)`: the signals, then their rates without what the inputs add directly."""
         grid = self.grid
         guess = np.zeros((len(grid.t), order, len(self.outputs)))
-        for segment, stretch in zip(grid.segments, _stretches(grid, least=1), strict=True):
+        for segment, stretch in zip(grid.segments, even_stretches(grid, least=1), strict=True):
             if len(stretch.t) > 1:
-                [u] = _inputs(grid, [stretch], self.delays)
+                u = stretch.inputs(grid, self.delays)
                 for i, response in enumerate(self.outputs):
                     rates = self._rates(stretch, u, i, response, order).T
                     guess[segment, :, i] = np.transpose(
@@ -93,9 +90,9 @@ class LinearResponse:
         guess[:, 0] = grid.signals
         return guess.reshape(len(grid.t), -1)
 
-    def _rates(self, stretch: _Stretch, u: Array, i: int, response: _Response, order: int) -> Array:
-        poles, step = response.poles, stretch.t[1] - stretch.t[0]
-        modes = np.einsum("tkj,kj->tk", _filtered(u, poles, step), response.residues)
+    def _rates(self, stretch: Stretch, u: Array, i: int, response: _Response, order: int) -> Array:
+        poles, step = response.poles, stretch.step
+        modes = np.einsum("tkj,kj->tk", filtered(u, poles, step), response.residues)
         free, left = _free(stretch, poles), stretch.y[:, i] - response.constant - modes.sum(axis=1)
         modes += free * np.linalg.lstsq(free, left, rcond=1e-6)[0]
         powers = poles[:, None] ** np.arange(order)
@@ -108,23 +105,7 @@ class LinearResponse:
         return rates
 
 
-def _stretches(grid: ShootingGrid, least: int = 3) -> list[_Stretch]:
-    found = []
-    for segment in grid.segments:
-        if len(t := grid.axis[segment]) >= least:
-            even = np.linspace(t[0], t[-1], len(t))
-            y = [np.interp(even, t, column) for column in (grid.y[segment] / grid.y_scale).T]
-            found.append(_Stretch(even, np.transpose(y)))
-    return found
-
-
-def _inputs(grid: ShootingGrid, stretches: list[_Stretch], delays: Array) -> list[Array]:
-    """`(intervals, inputs)` for each stretch."""
-    inputs = grid.inputs.delayed(delays)
-    return [inputs.means(t[:-1], t[1:]).T - grid.u_mean for t, _ in stretches]
-
-
-def _trial_delays(grid: ShootingGrid, stretches: list[_Stretch]) -> Array:
+def _trial_delays(grid: ShootingGrid, stretches: list[Stretch]) -> Array:
     """Further apart as they grow."""
     longest = _LONGEST_DELAY * max(t[-1] - t[0] for t, _ in stretches)
     first = max(grid.radians_per_step, _RADIANS_PER_DELAY) / grid.frequency
@@ -133,28 +114,19 @@ def _trial_delays(grid: ShootingGrid, stretches: list[_Stretch]) -> Array:
     return delays[delays < longest]
 
 
-def _filtered(means: Array, poles: Array, step: float) -> Array:
-    """From `(intervals, signals)` to `(times, poles, signals)`: z' = pole z + signal, from z = 0."""
-    from scipy.signal import lfilter  # Loading it takes as long as a whole fit without inputs.
-
-    padded = np.vstack([0 * means[:1], means])
-    gains, factors = np.expm1(poles * step) / poles, np.exp(poles * step)
-    return np.stack([lfilter([g], [1, -a], padded, axis=0) for g, a in zip(gains, factors, strict=True)], 1)
-
-
-def _free(stretch: _Stretch, poles: Array) -> Array:
+def _free(stretch: Stretch, poles: Array) -> Array:
     return np.exp(np.outer(stretch.t - stretch.t[0], poles))
 
 
-def _relocated(stretches: list[_Stretch], u: list[Array], i: int, poles: Array, times: int) -> _Response:
+def _relocated(stretches: list[Stretch], u: list[Array], i: int, poles: Array, times: int) -> _Response:
     y = np.concatenate([stretch.y[:, i] for stretch in stretches])
     step, duration = min(t[1] - t[0] for t, _ in stretches), max(t[-1] - t[0] for t, _ in stretches)
     for left in range(times, -1, -1):
         blocks = []
         for stretch, means in zip(stretches, u, strict=True):
             own = (stretch.y[1:, i] + stretch.y[:-1, i]) / 2
-            filtered = _filtered(np.column_stack([means, -own]), poles, stretch.t[1] - stretch.t[0])
-            blocks.append(filtered[:, :, : None if left else -1])
+            modes = filtered(np.column_stack([means, -own]), poles, stretch.step)
+            blocks.append(modes[:, :, : None if left else -1])
         forced = np.concatenate(blocks)
         starts = block_diag(*(_free(stretch, poles) for stretch in stretches))
         design = np.column_stack([forced.reshape(len(y), -1), starts, np.ones(len(y))])

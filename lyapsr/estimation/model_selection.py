@@ -1,5 +1,6 @@
 """The best model of one order: which libraries to search, on how much of the record, in what segments."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,6 +14,8 @@ from ..core.library import Library, polynomial
 from ..core.limits import MAX_COEFFICIENTS
 from ..errors import InputError
 from . import modes
+from .cascade import CascadeForm
+from .cascade_search import likely_cascade
 from .conservation import flows
 from .grid import ShootingGrid
 from .input_terms import clipped, with_inputs
@@ -40,6 +43,8 @@ _WORTH_SPLITTING = 3.0
 _RADIANS_PER_SEGMENT, _LEAST_SEGMENT, _SHORT_SEGMENTS = 6.0, 20, (8, 4)
 # A model explains nothing if it leaves this share of every variance, and gains less than so many terms cost.
 _UNEXPLAINED, _LEAST_GAIN = 0.7, 4 * TYPICAL_TERM_COST
+# A driven search is given up if each of its first models errs so many times as much as a known model.
+_HOPELESS = 3.0
 # With more states, there are too many flows for cubic terms.
 _MAX_STATES_FOR_CUBIC_FLOWS = 3
 
@@ -55,6 +60,11 @@ class Selection:
     @cached_property
     def residuals(self) -> Autocorrelation:
         return autocorrelation(self.search.problem, self.search.best)
+
+    @property
+    def errors(self) -> Array:
+        """Over the signals' scales."""
+        return self.search.problem.relative_error(self.search.best.y)
 
     @property
     def order(self) -> int:
@@ -115,8 +125,24 @@ class Selector:
     specification: Specification
     budget: Budget
     split: bool = True
+    hopeless: Array | float = np.inf  # errors, over the signals' scales, from which no search recovers
+
+    def challenging(self, best: Selection | None) -> "Selector":
+        """For models with more states, which are of use only if they beat this one."""
+        if best is None or not best.grid.is_driven:
+            return replace(self, split=False)
+        return replace(self, split=False, hopeless=_HOPELESS * best.errors)
 
     def of_equations(self, equations: KnownEquations) -> Selection | None:
+        """With the library's terms, if any. Small ones show only once the equations themselves are fitted."""
+        library = self.specification.library
+        best = self.from_guesses(equations, library)
+        if library is None or self.budget.spent or (best is not None and best.residuals.share == 0):
+            return best
+        alone = self.from_guesses(equations, None)
+        return better(best, alone and self.with_terms(equations, alone, library))
+
+    def from_guesses(self, equations: KnownEquations, library: Library | None) -> Selection | None:
         """From each guess at the states in turn, until only noise is left, or a driven record is followed."""
         wanted, best = self.specification, None
         plain = self.record.driven_grid(len(equations.dynamics.states)) if wanted.inputs else self.record.grid
@@ -124,9 +150,19 @@ class Selector:
             if best is None or (not follows(best) if wanted.inputs else best.residuals.share > 0):
                 grid = plain.with_guess(guess)
                 best = better(
-                    best, self._search(equations.structure(grid, wanted.library, wanted.equilibrium), grid)
+                    best, self._search(equations.structure(grid, library, wanted.equilibrium), grid)
                 )
         return best
+
+    def with_terms(self, equations: KnownEquations, found: Selection, library: Library) -> Selection | None:
+        """With a library's terms added, from the parameters, states and timing that were found without."""
+        problem, fit = found.search.problem, found.search.best
+        inputs = problem.grid.inputs_for(problem.dynamics, fit.p)
+        grid = replace(problem.grid, inputs=inputs).with_guess(fit.nodes)
+        fitted = equations.guessing(problem.dynamics.theta(fit.p))
+        selector = replace(self, record=replace(self.record, hold=inputs.hold or "auto"))
+        structure = fitted.structure(grid, library, self.specification.equilibrium)
+        return selector._search(replace(structure, simulated=structure.dynamics.learned), grid)
 
     def of_order(self, order: int, library: Library | None) -> Selection | None:
         """With so many states for each signal. No library means the default."""
@@ -148,6 +184,17 @@ class Selector:
         if conserving is not None and conserving.residuals.share == 0:
             return conserving
         return better(conserving, self._in_frame(frame, grid, library))
+
+    def of_cascade(self) -> Selection | None:
+        """With hidden stages between an input and the signals, where the record hints at any."""
+        wanted, grid = self.specification, self.record.driven_grid(self.specification.signals)
+        if (cascade := likely_cascade(grid, self.record.delays)) is None:
+            return None
+        form = CascadeForm(clipped(wanted.frame(1), grid), cascade, cascade.first_grid(grid))
+        if wanted.equilibrium is not None:
+            wanted = replace(wanted, equilibrium=form.at_rest(wanted.equilibrium))
+        selector = replace(self, specification=wanted)
+        return selector._in_frame(form.frame, form.grid, wanted.library, form.connected)
 
     def _from_poles(self, frame: Dynamics, library: Library | None) -> Selection | None:
         """Third rates are too noisy to guess by differences, so a linear model guesses the states."""
@@ -176,7 +223,14 @@ class Selector:
         equilibrium = None if wanted.equilibrium is None else np.zeros(size)
         return self._search(ModelStructure(dynamics, repr(library), equilibrium, excluded=excluded), grid)
 
-    def _in_frame(self, frame: Dynamics, grid: ShootingGrid, library: Library | None) -> Selection | None:
+    def _in_frame(
+        self,
+        frame: Dynamics,
+        grid: ShootingGrid,
+        library: Library | None,
+        connected: Callable[[ModelStructure], ModelStructure] = with_inputs,
+    ) -> Selection | None:
+        """`connected` says in which equations the inputs and the library's terms may stand."""
         states, equilibrium = frame.states, self.specification.equilibrium_of(len(frame.states))
         if library is not None:
             terms = library.terms(frame.variables)
@@ -184,13 +238,12 @@ class Selector:
                 # The user could not name the rates that the data have called for.
                 terms = tuple(dict.fromkeys([*terms, *states[len(frame.outputs) :]]))
             structure = ModelStructure(replace(frame, terms=terms), repr(library), equilibrium)
-            return self._search(with_inputs(structure), grid)
+            return self._search(connected(structure), grid)
 
         def search(centre: Array | None, *, fit_centre: bool = False) -> Selection | None:
             labels = self.record.data.labels
-            return self._search(
-                default_structure(frame, grid, labels, equilibrium, centre, fit_centre=fit_centre), grid
-            )
+            structure = default_structure(frame, grid, labels, equilibrium, centre, fit_centre=fit_centre)
+            return self._search(connected(structure), grid)
 
         if frame.flows is not None:
             return search(None)  # A centre could lie anywhere on the line of equilibria.
@@ -231,7 +284,7 @@ class Selector:
             parts = {hold: whole.at_most(nodes) for hold, whole in wholes.items()}
             for part in parts.values():
                 search = TermSearch(structure, part, self.specification.max_terms, self.budget)
-                search.run(Timings(parts, self.record.delays) if grid.is_driven else None)
+                search.run(Timings(parts, self.record.delays) if grid.is_driven else None, self.hopeless)
                 if search.ranked:
                     return Selection(search, wholes[search.problem.grid.inputs.hold], on is not grid)
                 # A spline may overshoot into values of the input at which the equations are undefined.

@@ -50,8 +50,11 @@ class OperatingRange:
         """Around the data. An amount that cannot pass zero stays positive, and friction acts both ways."""
         least, most = np.minimum(nodes.min(axis=0), equilibrium), np.maximum(nodes.max(axis=0), equilibrium)
         low, high = (equilibrium + BEYOND * (end - equilibrium) for end in (least, most))
-        at_zero = np.diagonal(numeric(model.known, model.states)(most * (1 - np.eye(len(most)))))
-        low = np.where((least >= 0) & ~(np.abs(at_zero) > 0), np.maximum(low, least / BEYOND), low)
+        f, off_axis = numeric(model.known, model.states), 1 - np.eye(len(most))
+        at_zero = np.array([np.diagonal(f(others * off_axis)) for others in (most, least)])
+        # Below zero, the flow that a lag passes on would drain a tank out of its domain.
+        is_amount = ~(np.abs(at_zero[0]) > 0) | (_has_domain(model) & ~(at_zero < 0).any(axis=0))
+        low = np.where((least >= 0) & is_amount, np.maximum(low, least / BEYOND), low)
         is_speed = np.array([state in model.pieces.surfaces for state in model.states])
         low, high = (
             np.where(is_speed, np.minimum(low, -high), low),

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..core.library import polynomial
 from ..core.vector_field import VectorField
+from .linear_response import HELPS
 from .model_selection import Selection, Selector, advantage, better, follows
 from .record import Record
 from .residuals import POOR_FIT
@@ -19,8 +20,8 @@ _MAX_STATES = 8
 _EXACT = 1e-5
 # A state is idle if it changes by less than this share of itself over the whole record.
 _IDLE = 1e-3
-# One more state in a linear model: it plainly cuts the error by the first factor, and helps by the second.
-_PLAINLY, _HELPS = 2.0, 0.9
+# A second state is plainly needed if it cuts a linear model's error by this factor.
+_PLAINLY = 2.0
 
 
 @dataclass(frozen=True)
@@ -62,23 +63,36 @@ def select_order(selector: Selector) -> OrderSelection | None:
     lowest = 2 if is_single and (selector.record.settling.reverses or _swings(selector.record)) else 1
     best = selector.of_order(lowest, wanted.library)
     first_order = best if lowest == 1 and follows(best) and not wanted.inputs else None
-    higher, is_only_linear, misses = replace(selector, split=False), False, 0
+    is_only_linear, misses, may_be_cascade = False, 0, bool(wanted.inputs)
     for order in range(lowest + 1, min(MAX_ORDER, _MAX_STATES // wanted.signals) + 1):
         leaves_error = best is None or _leaves_error(best)
         # Nonlinear terms in one signal may only mimic a state that is missing. A mode takes two states.
         may_mimic = is_single and best is not None and bool(best.nonlinear_terms)
         if selector.budget.spent or not (leaves_error or may_mimic) or misses > is_single * leaves_error:
             break
-        chosen = better(best, _needing_all(higher.of_order(order, polynomial(1))))
+        chosen, helps = best, _helps_linear_model(selector.record, order, best)
+        if order == 2 or helps or not _is_ruled_out(selector.record, order, best):
+            chosen = better(best, _needing_all(selector.challenging(best).of_order(order, polynomial(1))))
         if chosen is not best:
             is_only_linear = True
+        elif may_be_cascade and leaves_error and (best is None or best.nonlinear_terms):
+            best = chosen = better(best, selector.challenging(best).of_cascade())
+            may_be_cascade, leaves_error = False, best is None or _leaves_error(best)
         # Two states are cheap enough to search in full. So are more, where a linear model calls for them.
-        is_promising = (order == 2 and is_single) or _helps_linear_model(selector.record, order)
-        if is_promising and (leaves_error or is_only_linear):
-            full = better(best, _needing_all(higher.of_order(order, wanted.library)))
+        if ((order == 2 and is_single) or helps) and (leaves_error or is_only_linear):
+            full = better(best, _needing_all(selector.challenging(best).of_order(order, wanted.library)))
             if full is not best or order == 2:
                 chosen, is_only_linear = full, False
         best, misses = chosen, (misses + 1) * (chosen is best)
+    # The rates may only be a cascade's long form.
+    if (
+        may_be_cascade
+        and best is not None
+        and best.order > lowest
+        and (best.nonlinear_terms or not is_single)
+    ):
+        chosen = better(best, selector.challenging(best).of_cascade())
+        best, is_only_linear = chosen, is_only_linear and chosen is best
     return None if best is None else OrderSelection(selector, best, first_order, is_only_linear)
 
 
@@ -90,11 +104,24 @@ def _swings(record: Record) -> bool:
     return bool(one > max(POOR_FIT, _PLAINLY * two))
 
 
-def _helps_linear_model(record: Record, order: int) -> bool:
+def _helps_linear_model(record: Record, order: int, best: Selection | None) -> bool:
     if not record.data.u:
         return False
     fewer, more = (record.linear_response(k * len(record.data.names)).errors for k in (order - 1, order))
-    return bool(np.any(more < _HELPS * fewer))
+    if best is not None and not best.nonlinear_terms:
+        fewer = np.minimum(fewer, best.errors)
+    return bool(np.any(more < HELPS * fewer))
+
+
+def _is_ruled_out(record: Record, order: int, best: Selection | None) -> bool:
+    """Whether a linear response that does not help has the last word.
+
+    One that errs more than a linear model with fewer states is too rough for that.
+    """
+    if not record.data.u or best is None:
+        return False
+    errors = record.linear_response(order * len(record.data.names)).errors
+    return bool(best.nonlinear_terms or np.all(errors <= best.errors))
 
 
 def _needing_all(selection: Selection | None) -> Selection | None:

@@ -27,7 +27,7 @@ _RETREATS_FOR_A_LAW = 3
 # Before there are residuals, the noise is taken to be 1% of each output's scale.
 _FIRST_VARIANCE = 1e-4
 # The integrator's tolerance is this share of the residuals, within these limits.
-_ERROR_SHARE, _TOLERANCES = 1e-4, (1e-10, 1e-6)
+_ERROR_SHARE, _TOLERANCES = 1e-4, (1e-10, 1e-5)
 # A change in -2 log-likelihood that no choice of terms depends on.
 _CONVERGED = 0.05
 # After so many steps that allowance doubles with each, since the optimum may lie on a kink.
@@ -60,16 +60,20 @@ class ShootingProblem:
 
     def p_scale(self, p: Array) -> Array:
         """The size at which each term alone would give the observed rates; and each parameter's own."""
-        return np.append(self._term_sizes(tuple(self.dynamics.theta(p)))[0], self.structure.sizes(p))
+        return np.append(self._term_sizes(p)[0], self.structure.sizes(p))
 
     def strengths(self, p: Array) -> Array:
         """How much each term varies with its coefficient, over the observed rates."""
-        return (
-            np.abs(p[: self.dynamics.coefficient_count]) * self._term_sizes(tuple(self.dynamics.theta(p)))[1]
+        return np.abs(p[: self.dynamics.coefficient_count]) * self._term_sizes(p)[1]
+
+    def _term_sizes(self, p: Array) -> tuple[Array, Array]:
+        """A parameter that stands in no term, such as a dead time, does not spoil the cache."""
+        return self._term_sizes_at(
+            tuple(self.dynamics.theta(p) * self.structure.parameters_in_terms.any(axis=1))
         )
 
     @cached_property
-    def _term_sizes(self) -> Callable[[tuple[float, ...]], tuple[Array, Array]]:
+    def _term_sizes_at(self) -> Callable[[tuple[float, ...]], tuple[Array, Array]]:
         dynamics, grid = self.dynamics, self.grid
         weight = np.abs(dynamics.directions[dynamics.row_of, dynamics.equation_of])
         rate = 2 * grid.frequency * grid.scale[dynamics.equation_of] / weight
@@ -214,6 +218,8 @@ class LinearisedFit:
         norms, named = self._norms[chosen], self._is_named[chosen]
         design, residual = self.design[:, chosen] / norms, self.residual - self.design @ step[self.columns]
         low, high = np.full(len(norms), -np.inf), np.full(len(norms), np.inf)
+        linear = self.columns[chosen][~named]
+        low[~named], high[~named] = (structure.coefficient_bounds[:, linear] - self.p[linear]) * norms[~named]
         if named.any():
             which = self.columns[chosen][named] - count
             unit, (down, up) = structure.sizes(self.p)[which] * norms[named], structure.limits(self.p)

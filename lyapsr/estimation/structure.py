@@ -1,8 +1,8 @@
 """The model structure: the dynamics whose numbers are estimated, and what is believed of them."""
 
 import itertools
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -41,9 +41,11 @@ class ModelStructure:
     laws: Sequence[sympy.Expr] = ()  # terms that may each stand for many powers, and get a start of their own
     unrequested: Sequence[sympy.Expr] = ()  # terms that were only guessed at, and so cost more
     excluded: Mask | None = None  # (rows, terms): coefficients that stay zero
-    stands_alone: bool = (
-        False  # whether the known part is a model without any term, as a user's equations are
-    )
+    stands_alone: bool = False  # whether the known part is a model without any term, as a user's is
+    simulated: tuple[
+        int, ...
+    ] = ()  # states that were guessed by their known equations, and so hint at no term
+    bounds: Mapping[sympy.Expr, tuple[float, float]] = field(default_factory=dict)  # on terms' coefficients
 
     @cached_property
     def prior(self) -> TermPrior:
@@ -57,6 +59,12 @@ class ModelStructure:
             if self.excluded is None
             else ~self.excluded.ravel()
         )
+
+    @cached_property
+    def coefficient_bounds(self) -> Array:
+        """`(2, coefficients)`."""
+        each = [self.bounds.get(term, (-np.inf, np.inf)) for term in self.dynamics.terms]
+        return np.reshape(each, (-1, 2)).T[:, self.dynamics.term_of]
 
     @property
     def guess(self) -> Array:

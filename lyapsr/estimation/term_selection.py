@@ -123,10 +123,17 @@ class TermSearch:
     def best(self) -> TrajectoryFit:
         return self.ranked[0]
 
-    def run(self, timings: Timings | None = None) -> None:
-        """Search, then again with what the fits showed of the inputs and the noise. It may find nothing."""
-        for p in first_models(self.problem.structure, self.problem.grid, self._supported):
-            self._fit(self.problem.structure.support(p), p, self.problem.grid.guess)
+    def run(self, timings: Timings | None = None, hopeless: Array | float = np.inf) -> None:
+        """Search, then again with what the fits showed of the inputs and the noise. It may find nothing.
+
+        A first model is given up if its errors, over the outputs' scales, stay above `hopeless`.
+        """
+        problem = self.problem
+        ceiling = float(
+            problem.observed @ np.log(hopeless**2 * problem.weight.sum(axis=0) / problem.observed)
+        )
+        for p in first_models(problem.structure, problem.grid, self._supported):
+            self._fit(problem.structure.support(p), p, problem.grid.guess, ceiling=ceiling)
         if self.problem.structure.stands_alone and timings:
             self._by_output_error()
         for _ in range(_RETIMINGS if timings else 0):
