@@ -80,28 +80,18 @@ TANKS = System(
     parameters={"a": 0.05, "b": 0.04, "c": 0.05, "g": 0.05, "spill": (0.5, 0, 5), "u0": 0, "y0": 0}
     | dict.fromkeys("nm", (0.5, 0.2, 2)),
 )
-# A motor whose friction levels off, a belt whose damping grows with its speed, and a filtered sensor that
-# reads the speed's size along a curve.
+# A motor with dry friction, whose gain changes with its speed. The belt's stiffness and damping do too. A
+# filtered sensor reads the speed's size along a curve, and not quite alike in both directions.
 DRIVES = System(
     [
-        "k*u - a*w - friction*tanh(w/w0)",
+        "(k + k1*w)*u - a*w - friction*sign(w)",
         "v",
-        "omega**2*(w - s) - (d + d1*abs(s))*v",
-        "b*(abs(s) + q*s**2 - z)",
+        "(omega**2 + c1*w)*(w - s) - (d + d1*abs(s) + d2*s)*v",
+        "b*(abs(s) + q1*s + q2*s**2 - z)",
     ],
     ["w", "s", "v", "z"],
     inputs=["u"],
-    outputs=["z + z0"],
-    parameters={
-        "k": 4,
-        "a": 2,
-        "friction": 2,
-        "w0": 0.5,
-        "omega": 25,
-        "d": 5,
-        "d1": 0,
-        "b": 40,
-        "q": 0,
-        "z0": 0,
-    },
+    outputs=["z"],
+    parameters={"k": 4, "a": 5, "friction": 0.5, "omega": 25, "d": 5, "b": 40}
+    | dict.fromkeys(["k1", "c1", "d1", "d2", "q1", "q2"], 0),
 )
