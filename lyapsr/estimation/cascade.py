@@ -109,6 +109,7 @@ class CascadeForm:
             # A tachometer or a rectifier shows only the size of what feeds it.
             direct.append(sympy.Abs(feeds[-1]))
         rows, constants = [direct] * len(self.plant.learned), dict[sympy.Symbol, Parameter]()
+        bounds = dict(structure.bounds)
         for feed, stage, pole in zip(feeds, self.stages, self.cascade.poles, strict=False):
             law, guesses = _linear_law(feed, stage, pole, [s.name for s in dynamics.arguments])
             known[dynamics.states.index(stage[-1])] = law
@@ -117,8 +118,9 @@ class CascadeForm:
             own = self._within(dynamics, {feed, *stage})
             rows.append([term for term in own if degree(term, dynamics.variables) not in (0, 1)])
             if len(stage) == 1 and self._guess(stage[0]).min() > 0:
-                # Torricelli's tank, written in its outflow.
-                rows[-1].append((feed - stage[0]) / stage[0])
+                # Torricelli's tank, written in its outflow. With the other sign, a small flow would run away.
+                rows[-1].append(tank := (feed - stage[0]) / stage[0])
+                bounds[tank] = 0.0, np.inf
         terms, allowed = (
             tuple(dict.fromkeys(itertools.chain(*rows))),
             structure.allowed.reshape(len(rows), -1),
@@ -133,6 +135,7 @@ class CascadeForm:
             description=f"{structure.description}, in a cascade",
             parameters=(*structure.parameters, *constants.values()),
             excluded=np.array(excluded),
+            bounds=bounds,
             simulated=dynamics.learned[len(self.plant.learned) :],
         )
 
