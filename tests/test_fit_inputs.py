@@ -154,6 +154,13 @@ def test_friction_sticks_and_slips_under_a_smooth_input():
     np.testing.assert_allclose(w, (late**3 - 8**0.5) / 6 - (late - 2**0.5), atol=1e-6)
 
 
+@pytest.mark.parametrize("start", [0, -4e-34, 1e-17])
+def test_a_speed_that_rounding_left_off_zero_sticks_under_a_changing_input(start):
+    system, t = System(["1.99944*u - 0.4994*w - 0.3999*sign(w)"], "w", inputs="u"), np.linspace(0, 1, 11)
+    w = generate(system, [start], t, u=0.1 * t**2 - 0.139, hold="smooth").x[0]
+    assert np.abs(w).max() < 1e-15
+
+
 def test_a_driven_simulation_says_when_it_diverges():
     system, t = System(["u + x**2"], "x", inputs="u"), np.linspace(0, 3, 300)
     drive = Drive.of(1 + 1e-9 * (np.arange(300) % 2), t, system.inputs, (), "step", np.zeros(1))

@@ -129,6 +129,10 @@ class _Motion:
         push = np.nan_to_num(np.abs(rates)).max(axis=0) * elapsed[1]
         self.scale = np.where(x0 != 0, np.abs(x0), push)
         self.scale[self.scale == 0] = self.scale.max() or 1.0
+        if self.field is not None:
+            # A speed that sticks is zero only up to rounding, and no tolerance can be relative to that.
+            friction = np.abs(self.field.with_modes(x0[:, None], u(0.0), self.modes).by_mode).max(axis=(1, 2))
+            self.scale = np.fmax(self.scale, tolerance * friction * elapsed[1])
 
     def steps(self) -> Iterator[tuple[OdeSolver, float]]:
         """The solver after each step, and the time up to which that step holds."""
