@@ -21,6 +21,7 @@ MEASURED = [
     ("Silverbox", records.silverbox, None, "SUBNET: 0.36, 1.4, 0.32. Best: 0.289, 0.334, 0.257"),
     ("Cascaded tanks", records.cascaded_tanks, None, "Linear: 0.697. Polynomial NARX: 0.416"),
     ("Cascaded tanks", records.cascaded_tanks, records.TANKS, "Continuous SUBNET: 0.306. Best: 0.221"),
+    ("Electric drives", records.electric_drives, None, "Linear: 0.433, 0.179"),
     (
         "Electric drives",
         records.electric_drives,
@@ -96,7 +97,7 @@ simulation of a test record, which `initial_state` starts from its first 50 samp
 Published figures are the leaderboard's of July 2026. [Other tools](peers.md) have a page of their own.
 
 `fit` gets no settings, or else a `System` from `benchmarks/driven_records.py`. Those equations were chosen on
-the training records alone, among about 6 forms for the tanks and 17 for the drives.
+the training records alone, among about 6 forms for the tanks and 39 for the drives.
 
 {table(["Record", "Test errors", "Published", "Terms", "Seconds"], errors)}
 

@@ -70,72 +70,65 @@ class Plant:
 
 
 PLANTS = {
-    "RC circuit with a diode": Plant(
-        ["u - v - 0.01*(exp(4*v) - 1)"], "v", ["v"], (0,), {"u": (-1, 3)}, 0.05, 15, is_smooth=True
-    ),
-    "DC motor with a fan, current hidden": Plant(
-        ["(u - 2*i - 0.05*w)/0.04", "(0.05*i - 2e-4*w - 4e-6*w*abs(w))/2e-4"],
-        "i w",
-        ["w"],
-        (0, 0),
-        {"u": (-12, 12)},
-        0.005,
+    "Room with a radiator, and the weather": Plant(
+        ["(r - T)/40 + (out - T)/90", "0.6*heat - (r - T)/15"],
+        "T r",
+        ["T"],
+        (18, 26),
+        {"heat": (0, 1.6), "out": (-5, 10)},
+        4.0,
         25,
     ),
-    "Heat exchanger: flow, steam, dead time": Plant(
-        ["q*(15 - T)/20 + 0.02*(steam - T)"],
-        "T",
-        ["T"],
-        (50,),
-        {"q": (0.3, 1.5), "steam": (100, 140)},
-        2.0,
-        20,
-        delay=34,
+    "Gas vessel, filled through a valve": Plant(
+        ["0.4*u*sqrt(8 - p) - 0.12*p"], "p", ["p"], (3,), {"u": (0.1, 1.2)}, 0.5, 25, delay=18
     ),
-    "Chemostat with Monod growth": Plant(
-        ["(0.6*s/(1 + s) - D)*b", "D*(8 - s) - 1.2*s/(1 + s)*b"],
-        "b s",
-        ["b", "s"],
-        (3.5, 0.8),
-        {"D": (0.1, 0.45)},
-        0.25,
-        40,
-    ),
-    "Oscillator with nonlinear damping": Plant(
-        ["v", "9*(u - x) - (0.4 + 1.5*x**2)*v"],
+    "Mixer with a pH probe": Plant(["(u - c)/6"], "c", ["7 + 3*tanh(1.2*c)"], (0,), {"u": (-1, 1)}, 0.6, 20),
+    "Seat with a hard spring and a turbulent damper": Plant(
+        ["v", "30*u - 25*x - 40*x**3 - 1.5*v - 0.8*v*abs(v)"],
         "x v",
         ["x"],
         (0, 0),
         {"u": (-0.8, 0.8)},
-        0.08,
-        8,
+        0.04,
+        10,
         is_smooth=True,
     ),
-    "Ship's yaw rate, with a rudder servo": Plant(
-        ["(u - d)/3", "(0.08*d - r - 0.3*r**3)/18"], "d r", ["r"], (0, 0), {"u": (-30, 30)}, 1.0, 30
-    ),
-    "Car with drag, on a slope": Plant(
-        ["2.2*pedal - 9.81*slope - 0.12 - 0.0016*v**2"],
-        "v",
-        ["v"],
-        (20,),
-        {"pedal": (0.3, 1), "slope": (-0.04, 0.04)},
-        0.5,
-        40,
-        delay=7,
-    ),
-    "Drug in two compartments": Plant(
-        ["u - 3*c/(4 + c) - 0.8*c + 0.3*p", "0.8*c - 0.3*p"],
-        "c p",
-        ["c"],
-        (1, 2.5),
-        {"u": (0, 2.2)},
-        0.25,
+    "Exothermic reactor with a cooling jacket": Plant(
+        ["1 - c - 0.3*c*exp(T/2)", "1.2*c*exp(T/2) - T - 1.5*(T - u)"],
+        "c T",
+        ["c", "T"],
+        (0.7, 0.5),
+        {"u": (-2, 2)},
+        0.08,
         30,
     ),
-    "Conical tank": Plant(["(u - 0.5*sqrt(h))/(0.5 + h)**2"], "h", ["h"], (1.5,), {"u": (0.3, 0.9)}, 1.0, 25),
-    "Servo whose amplifier saturates": Plant(
-        ["v", "20*tanh(1.5*u) - 16*x - 3*v"], "x v", ["x"], (0, 0), {"u": (-2, 2)}, 0.04, 20, delay=15
+    "Flywheel with dry friction, behind a slow drive": Plant(
+        ["(m - 0.2*w - 0.15*sign(w))/1.5", "(u - m)/0.8"], "w m", ["w"], (0, 0), {"u": (-1, 1)}, 0.2, 25
+    ),
+    "Boost converter, averaged": Plant(
+        ["(12 - 0.4*i - (1 - d)*v)/0.5", "(1 - d)*i - v/8"],
+        "i v",
+        ["i", "v"],
+        (3.5, 17),
+        {"d": (0.2, 0.55)},
+        0.15,
+        40,
+    ),
+    "Fish stock under a changing effort": Plant(
+        ["0.5*n*(1 - n/100) - effort*n"], "n", ["n"], (60,), {"effort": (0, 0.4)}, 0.4, 25, delay=25
+    ),
+    "Rotor in the wind, with a brake": Plant(
+        ["(0.5*wind**2 - 0.3*wind*w - brake*w)/20"],
+        "w",
+        ["w"],
+        (9,),
+        {"wind": (6, 12), "brake": (0.5, 3)},
+        0.5,
+        12,
+        is_smooth=True,
+    ),
+    "Glucose under an insulin infusion": Plant(
+        ["3.6 - (0.02 + a)*G", "0.0008*u - 0.03*a"], "G a", ["G"], (110, 0.012), {"u": (0, 1.2)}, 4.0, 25
     ),
 }
 
