@@ -34,7 +34,7 @@ def test_a_driven_fit_shows_inputs_hidden_states_the_target_and_the_box():
     np.testing.assert_allclose(drawn(plane, "data").get_xydata(), STATES.x[0], atol=1e-7)
     np.testing.assert_allclose(drawn(plane, "target").get_bbox().get_points().T, region.target)
     np.testing.assert_allclose(drawn(plane, "stable_on").get_bbox().get_points().T, [(-1, 2), (-2, 6)])
-    assert plane.get_title().endswith("with u = 0.6")
+    assert plane.get_title().endswith("flow for u = 0.6")
     assert not labels(figure) & {"not fitted", "prediction begins", "end of the fitted range"}
 
 

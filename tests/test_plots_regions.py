@@ -36,7 +36,7 @@ def above_the_mean():
 def test_the_flow_is_drawn_for_an_input_that_the_region_covers(above_the_mean):
     figure = plots.proof(above_the_mean, box=above_the_mean.region.box)
     [axes] = figure.axes
-    assert axes.get_title() == "with u = 1.5"
+    assert axes.get_title() == "flow for u = 1.5"
     np.testing.assert_allclose(
         drawn(axes, "equilibrium")[0].get_xydata()[0], above_the_mean.region.equilibrium
     )

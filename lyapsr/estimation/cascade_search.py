@@ -19,8 +19,8 @@ from .initialisation import window_length
 from .linear_response import HELPS
 
 _NODES = 2_000
-# A cascade is sought among so many states and inputs at most, as the regression holds all their products.
-_MAX_VARIABLES = 6
+# A cascade is sought among so many signals and inputs at most, as the regression holds all their products.
+_MAX_VARIABLES = 5
 # Poles lie between this share of the characteristic frequency, and so many times one over the step.
 _SLOWEST, _FASTEST = 0.1, 1.5
 # Trial poles are so many times apart. A mode must be hit more closely, and is tried with this damping ratio.
@@ -33,10 +33,11 @@ _RIDGE = 1e-10
 
 def likely_cascade(grid: ShootingGrid, delays: Array) -> Cascade | None:
     """`delays` are NaN where they are to be found. None where a dead time or a linear model does as well."""
-    if len(grid.y_scale) + len(delays) >= _MAX_VARIABLES or not even_stretches(grid):
+    if len(grid.y_scale) + len(delays) > _MAX_VARIABLES or not even_stretches(grid):
         return None
     fit = _EquationError(grid.at_most(_NODES), delays)
     found = itertools.chain(*map(fit.candidates, range(len(delays))))
+    # Each state must help.
     error, best = min(found, key=lambda each: each[0] / HELPS ** each[1].size)
     # One signal of a linear plant cannot tell which stage comes first, and its rates serve as well.
     is_linear = len(grid.y_scale) == 1 and error > HELPS * np.linalg.norm(fit.residuals(best, is_linear=True))

@@ -103,7 +103,8 @@ def default_structure(
             _add_levels(offer, states[i], shifts[i], grid, i, plain=centre is None)
     if len(labels) == 1 and len(states) <= 2 and centre is None:
         _add_curves(offer, states, grid)
-    for i in (*rates.values(), *[0] * (signals == 1 and 0 not in rates)):
+    # A single signal may itself be a speed.
+    for i in (*rates.values(), 0) if signals == 1 and 0 not in rates else rates.values():
         if shifts[i] == 0:
             _add_friction(offer, states[i], grid, i)
 

@@ -162,7 +162,9 @@ class Selector:
         fitted = equations.guessing(problem.dynamics.theta(fit.p))
         selector = replace(self, record=replace(self.record, hold=inputs.hold or "auto"))
         structure = fitted.structure(grid, library, self.specification.equilibrium)
-        return selector._search(replace(structure, simulated=structure.dynamics.learned), grid)
+        more = selector._search(replace(structure, simulated=structure.dynamics.learned), grid)
+        # That search saw only the part of the record, and the segments, that the first one did.
+        return more and replace(more, grid=found.grid, is_split=more.is_split or found.is_split)
 
     def of_order(self, order: int, library: Library | None) -> Selection | None:
         """With so many states for each signal. No library means the default."""

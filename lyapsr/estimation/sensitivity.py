@@ -51,15 +51,10 @@ def sensitivities(
         steps[batch] = across(starts, times, p, wrt, inputs, p_scale=p_scale)
         for k in np.flatnonzero(np.isin(wrt, dynamics.delay_columns)):
             if len(dynamics.inputs) == 1:
-                ends_at = steps[batch, :, 0] * grid.scale
-                first, last = (
-                    _rates(dynamics, p, x, t, inputs, grid.scale)
-                    for x, t in zip((starts, ends_at), times, strict=True)
-                )
                 # Delaying the only input is shifting time: ∂x₁/∂delay = (∂x₁/∂x₀) f₀ - f₁.
-                steps[batch, :, 1 + n + k] = (
-                    np.einsum("bij,jb->bi", steps[batch, :, 1 : 1 + n], first) - last.T
-                )
+                first = _rates(dynamics, p, starts, times[0], inputs, grid.scale)
+                last = _rates(dynamics, p, steps[batch, :, 0] * grid.scale, times[1], inputs, grid.scale)
+                steps[batch, :, 1 + n + k] = (steps[batch, :, 1 : 1 + n] @ first[:, :, None])[:, :, 0] - last
                 continue
             later = inputs.delayed(inputs.delays + difference * (dynamics.delay_columns == wrt[k]))
             moved = across(starts, times, p, NOTHING, later, p_scale=p_scale[:0])
@@ -72,7 +67,7 @@ def sensitivities(
 
 
 def _rates(dynamics: Dynamics, p: Array, x: Array, t: Array, inputs: Inputs, scale: Array) -> Array:
-    """f over the scales, as `(states, points)`. An input may jump at t, and then its earlier value counts."""
+    """f over the scales, as `(points, states)`. An input may jump at t, and then its earlier value counts."""
     field, u = VectorField(dynamics, p), inputs.means(t - _DIFFERENCE * inputs.step, t)
     with np.errstate(all="ignore"):
-        return field(x.T, u, field.first_modes(x.T, u, scale)).f / scale[:, None]
+        return field(x.T, u, field.first_modes(x.T, u, scale)).f.T / scale

@@ -230,7 +230,7 @@ def draw(
             axes.contour(across, up, value, levels, colors=GREY, linewidths=0.8, linestyles="dashed")
             handles.append(Line2D([], [], color=GREY, linewidth=0.8, linestyle="--", label="level sets of V"))
     title = _with_values(title, "slice at", constant)
-    label_axes(axes, scene.names[pair[0]], scene.names[pair[1]], _with_values(title, "with", scene.held))
+    label_axes(axes, scene.names[pair[0]], scene.names[pair[1]], _with_values(title, "flow for", scene.held))
     axes.set(xlim=scene.box[pair[0]], ylim=scene.box[pair[1]])
     handles += _draw_boxes(axes, scene, shown)
     return handles + _draw_points(axes, scene, lambda rows: rows[:, shown].T)
@@ -364,7 +364,9 @@ def _draw_line(axes: Axes, scene: Scene, title: str) -> list[Artist]:
     for where, band in bands:
         if where.any():
             handles.append(axes.fill_between(x, 0, 1, where, transform=axes.get_xaxis_transform(), **band))
-    label_axes(axes, scene.names[0], rate, _with_values(title, "with", scene.held)).set_xlim(*scene.box[0])
+    label_axes(axes, scene.names[0], rate, _with_values(title, "flow for", scene.held)).set_xlim(
+        *scene.box[0]
+    )
     axes.set_ylim(*np.clip(axes.get_ylim(), -1.1 * height, 1.1 * height))
     handles += _draw_boxes(axes, scene, [0])
     return handles + _draw_points(axes, scene, lambda rows: (rows[:, 0], np.zeros(len(rows))))
