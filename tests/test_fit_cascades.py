@@ -68,7 +68,7 @@ def test_a_cascade_takes_several_runs_a_library_an_equilibrium_and_a_box():
 def test_a_square_behind_a_mode_is_found_with_its_dead_time():
     """The output has no linear part, so no linear model hints at the mode."""
     y, t, u, _ = SHAFT.record(0, 500)
-    model = lyapsr.fit(y, t, u=u, names=["x"])
+    model = lyapsr.fit(y, t, u=u, names=["x"], hold="step", lyapunov_library=lyapsr.polynomial(2))
     f = ["(u_mode**2 - x)/0.7", "u_mode_dot", "4*(u - u_mode) - 0.9*u_mode_dot"]
     assert has_true_terms(model, System(f, "x u_mode u_mode_dot", inputs="u"))
     assert model.delays == pytest.approx((0.3,), abs=0.01)
