@@ -21,8 +21,8 @@ from .vector_field import VectorField, edge_sizes
 _MAX_STEPS, _MAX_SWITCHES, _MAX_CHORDS = 250, 12, 4
 # In units of the states' scales. No model that is near the data moves so far between two samples.
 _MAX_MOVE = 10.0
-# Gauss-Newton needs the states accurately, and their derivatives only roughly: to this, or to so many times
-# the states' tolerance if that is more. The derivatives jump at each kink, which takes many short steps.
+# Gauss-Newton needs the states accurately, and their derivatives only roughly. These jump at each kink, which
+# a driven state passes again and again, so there they may also err so many times as much as the states.
 _SENSITIVITY_TOLERANCE, _ROUGHER = 1e-4, 300.0
 # From this tolerance on, a method of higher order is faster.
 _FINE = 1e-8
@@ -214,9 +214,8 @@ class _Batch:
             return Radau(rates, solver.t, solver.y, jac=newton_matrix, **settings) if stiff else None
 
         # The integrator's error norm is a mean over all components, which dilutes the states' share.
-        rough = max(_SENSITIVITY_TOLERANCE, _ROUGHER * self.tolerance) * np.append(
-            np.ones(size), 1 / self.p_scale
-        )
+        slack = _ROUGHER * self.tolerance if self.u.parts else 0.0
+        rough = max(_SENSITIVITY_TOLERANCE, slack) * np.append(np.ones(size), 1 / self.p_scale)
         atol = np.append(self.tolerance / np.sqrt(first.shape[1]), rough)[:, None]
         settings = {"t_bound": 1.0, "rtol": 1e-13, "atol": np.broadcast_to(atol, first.shape).ravel()}
         # An explicit method crosses most intervals in one step.

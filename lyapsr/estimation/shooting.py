@@ -27,7 +27,9 @@ _RETREATS_FOR_A_LAW = 3
 # Before there are residuals, the noise is taken to be 1% of each output's scale.
 _FIRST_VARIANCE = 1e-4
 # The integrator's tolerance is this share of the residuals, within these limits.
-_ERROR_SHARE, _TOLERANCES = 1e-4, (1e-10, 1e-5)
+_ERROR_SHARE, _LEAST_TOLERANCE, _MOST_TOLERANCE = 1e-4, 1e-10, 1e-6
+# A driven record passes each kink again and again, at a cost. It never ends on one, where the error tells.
+_MOST_DRIVEN_TOLERANCE = 1e-5
 # A change in -2 log-likelihood that no choice of terms depends on.
 _CONVERGED = 0.05
 # After so many steps that allowance doubles with each, since the optimum may lie on a kink.
@@ -164,7 +166,8 @@ class LinearisedFit:
         self._p_scale = problem.p_scale(p)[columns]
         self._is_named = columns >= dynamics.coefficient_count
         least_error = np.sqrt(variance * problem.observed / problem.weight.sum(axis=0)).min()
-        tolerance = np.clip(_ERROR_SHARE * least_error, *_TOLERANCES)
+        most = _MOST_DRIVEN_TOLERANCE if grid.is_driven else _MOST_TOLERANCE
+        tolerance = np.clip(_ERROR_SHARE * least_error, _LEAST_TOLERANCE, most)
         rows, self._sensitivities = output_sensitivities(problem, p, nodes, columns, variance, tolerance)
         error = problem.residual(dynamics.observe(nodes, p)) / np.sqrt(variance) - rows[:, :, 0]
         by_start, table = (
