@@ -71,9 +71,12 @@ class Stabiliser:
         on_a_line = free.long_run.is_continuum and not fault
         is_final = (on_a_line and settling.has_died_down) or (problem.structure.stands_alone and not fault)
         # A bound in so many states is seldom found, and each rival would take as long to fail.
-        if problem.grid.is_driven and len(free.f) >= MAX_STATES_TO_IMPROVE and not (fault or free.escape):
-            return free
-        if is_final or (free.region is not None and not improvable):
+        is_too_large = problem.grid.is_driven and len(free.f) >= MAX_STATES_TO_IMPROVE
+        if (
+            is_final
+            or (is_too_large and not (fault or free.escape))
+            or (free.region is not None and not improvable)
+        ):
             return free
         best = free if free.held == 1 else self._over_the_data(free)
         # Where the runs plainly die down together, the fault is the model's and not the data's.

@@ -136,7 +136,7 @@ class CascadeForm:
             parameters=(*structure.parameters, *constants.values()),
             excluded=np.array(excluded),
             bounds=bounds,
-            simulated=dynamics.learned[len(self.plant.learned) :],
+            simulated_states=dynamics.learned[len(self.plant.learned) :],
         )
 
     def _guess(self, state: sympy.Symbol) -> Array:

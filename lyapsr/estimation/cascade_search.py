@@ -13,10 +13,10 @@ from scipy.optimize import least_squares
 
 from ..core.checks import Array
 from .cascade import Cascade
-from .filtering import even_stretches
+from .filtering import Stretch, even_stretches
 from .grid import ShootingGrid
 from .initialisation import window_length
-from .linear_response import HELPS
+from .linear_response import ERROR_RATIO_PER_STATE
 
 _NODES = 2_000
 # A cascade is sought among so many signals and inputs at most, as the regression holds all their products.
@@ -33,22 +33,27 @@ _RIDGE = 1e-10
 
 def likely_cascade(grid: ShootingGrid, delays: Array) -> Cascade | None:
     """`delays` are NaN where they are to be found. None where a dead time or a linear model does as well."""
-    if len(grid.y_scale) + len(delays) > _MAX_VARIABLES or not even_stretches(grid):
+    if len(grid.y_scale) + len(delays) > _MAX_VARIABLES:
         return None
-    fit = _EquationError(grid.at_most(_NODES), delays)
+    part = grid.at_most(_NODES)
+    if not (stretches := even_stretches(part)):
+        return None
+    fit = _EquationError(part, stretches, delays)
     found = itertools.chain(*map(fit.candidates, range(len(delays))))
     # Each state must help.
-    error, best = min(found, key=lambda each: each[0] / HELPS ** each[1].size)
+    error, best = min(found, key=lambda each: each[0] / ERROR_RATIO_PER_STATE ** each[1].size)
     # One signal of a linear plant cannot tell which stage comes first, and its rates serve as well.
-    is_linear = len(grid.y_scale) == 1 and error > HELPS * np.linalg.norm(fit.residuals(best, is_linear=True))
+    is_linear = len(grid.y_scale) == 1 and error > ERROR_RATIO_PER_STATE * np.linalg.norm(
+        fit.residuals(best, is_linear=True)
+    )
     return best if best.poles and not is_linear else None
 
 
 class _EquationError:
     """What polynomials in the signals and a cascade's response leave of the signals' changes."""
 
-    def __init__(self, grid: ShootingGrid, delays: Array) -> None:
-        self.grid, self.is_free, self.stretches = grid, np.isnan(delays), even_stretches(grid)
+    def __init__(self, grid: ShootingGrid, stretches: list[Stretch], delays: Array) -> None:
+        self.grid, self.is_free, self.stretches = grid, np.isnan(delays), stretches
         self.step = max(stretch.step for stretch in self.stretches)
         self.limits = _SLOWEST * min(grid.frequency, 1 / self.step), _FASTEST / self.step
         self.windows = [window_length(stretch.t, grid) for stretch in self.stretches]
@@ -89,7 +94,7 @@ class _EquationError:
         linear = np.vstack([np.ones(x.shape[1]), x])
         table = self._windowed(np.vstack([self.changes, linear, squares, cubes]), cascade.poles, linear)
         changes, columns = np.split(table, [len(self.changes)])
-        return _left_by(columns, changes).ravel()
+        return _regression_residuals(columns, changes).ravel()
 
     def _windowed(self, rates: Array, poles: tuple[complex, ...], factors: Array) -> Array:
         """From `(columns, intervals)` to their integrals, each less its moving mean.
@@ -97,12 +102,13 @@ class _EquationError:
         The stages' first states are unknown, so their free motion times the `factors` is projected out.
         """
         blocks, first = [], 0
-        for (t, _), window in zip(self.stretches, self.windows, strict=True):
-            own, free = slice(first, first := first + len(t) - 1), np.exp(np.outer(poles, t[:-1] - t[0]))
+        for stretch, window in zip(self.stretches, self.windows, strict=True):
+            free = stretch.free_response(np.array(poles))[:-1].T
+            own = slice(first, first := first + free.shape[1])
             free = np.vstack([free.real, free.imag[np.iscomplex(poles)]])[:, None] * factors[:, own]
             sums = np.cumsum(np.vstack([rates[:, own], *free]), axis=1)
             sums -= uniform_filter1d(sums, window, mode="mirror")
-            blocks.append(_left_by(sums[len(rates) :], sums[: len(rates)]))
+            blocks.append(_regression_residuals(sums[len(rates) :], sums[: len(rates)]))
         return np.hstack(blocks)
 
     def _best(self, trials: list[Cascade]) -> tuple[float, Cascade]:
@@ -145,7 +151,7 @@ class _EquationError:
         return float(np.linalg.norm(found.fun)), at(found.x)
 
 
-def _left_by(regressors: Array, targets: Array) -> Array:
+def _regression_residuals(regressors: Array, targets: Array) -> Array:
     """The residuals of least squares, with one row for each variable."""
     gram = regressors @ regressors.T
     gram += (_RIDGE * np.trace(gram) + 1e-300) * np.eye(len(gram))

@@ -16,12 +16,11 @@ from ..core.symbolic import States
 from ..report import Covariance, Rival
 from .excitation import moving_together
 from .long_run import LongRun, briefly
-from .model_selection import Selection, Selector, advantage
+from .model_selection import Selection, advantage
 from .order_selection import OrderSelection
 from .prior import degree
 from .residuals import MATTERS, visible_error
 from .shooting import ShootingProblem, TrajectoryFit
-from .specification import KnownEquations
 from .steady_state import Settling
 from .term_selection import TYPICAL_TERM_COST, TermSearch
 from .uncertainty import confounded
@@ -111,10 +110,16 @@ def _remedy(choice: OrderSelection, selection: Selection) -> str:
     selector = replace(choice.selector, split=False, budget=budget.part(_SECONDS_FOR_A_REMEDY))
 
     def helps(other: Selection | None) -> bool:
-        return other is not None and advantage(other, selection) > TYPICAL_TERM_COST
+        """A user's equations that were only fitted again, with no new term, are no remedy."""
+        if other is None or not other.search.best.support:
+            return False
+        return advantage(other, selection) > TYPICAL_TERM_COST
 
-    if wanted.equations is not None:
-        if wanted.library is None and _lacks_a_term(selector, wanted.equations, selection):
+    if (equations := wanted.equations) is not None:
+        if wanted.library is None and (
+            helps(selector.with_terms(equations, selection, polynomial(2)))
+            or (not selector.budget.spent and helps(selector.from_guesses(equations, polynomial(2))))
+        ):
             return "The equations lack a term. Pass library=polynomial(2) to find it."
         return "Check the equations, and give guesses for the parameters that are nearer."
     if wanted.max_terms is not None and len(selection.search.best.support) >= wanted.max_terms:
@@ -127,18 +132,6 @@ def _remedy(choice: OrderSelection, selection: Selection) -> str:
             return "Some states were not measured. Pass order='auto'."
     drive = "no input is missing" if wanted.inputs else "nothing drives the system"
     return f"If that is no fault of the sensor, and {drive}, pass its equations as system=."
-
-
-def _lacks_a_term(selector: Selector, equations: KnownEquations, selection: Selection) -> bool:
-    def helps(other: Selection | None) -> bool:
-        if other is None or not other.search.best.support:
-            return False
-        return advantage(other, selection) > TYPICAL_TERM_COST
-
-    library = polynomial(2)
-    if helps(selector.with_terms(equations, selection, library)):
-        return True
-    return not selector.budget.spent and helps(selector.from_guesses(equations, library))
 
 
 def of_the_inputs(data: Data, f: Sequence[sympy.Expr]) -> Iterator[str]:

@@ -18,6 +18,10 @@ class Stretch(NamedTuple):
     def step(self) -> float:
         return float(self.t[1] - self.t[0])
 
+    def free_response(self, poles: Array) -> Array:
+        """`(times, poles)`: exp(pole t), from the first time."""
+        return np.exp(np.outer(self.t - self.t[0], poles))
+
     def inputs(self, grid: ShootingGrid, delays: Array) -> Array:
         """`(intervals, inputs)`: their means, less those of the whole record."""
         return grid.inputs.delayed(delays).means(self.t[:-1], self.t[1:]).T - grid.u_mean

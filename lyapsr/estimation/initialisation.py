@@ -34,7 +34,7 @@ _MAX_EVALUATIONS = 60
 def first_models(structure: ModelStructure, grid: ShootingGrid, most: int) -> list[Array]:
     """The p of a few sparse models, then of the linear one, and of the best that each likely law gives."""
     dynamics, weak = structure.dynamics, _WeakForm(structure, grid)
-    if not weak.segments or (structure.simulated and structure.simulated == dynamics.learned):
+    if not weak.segments or (structure.simulated_states and structure.simulated_states == dynamics.learned):
         return [structure.guess]
     models = []
     p = structure.guess
@@ -86,7 +86,7 @@ class _WeakForm:
             self._weights.append(
                 1 / (1 + (error / max(_RESOLVED, _RESOLVED_MEDIANS * np.median(error))) ** 2)
             )
-            if structure.simulated:
+            if structure.simulated_states:
                 self._weights[-1][: int(_OPENING * len(t))] = 0.0
         self.states = self._windowed([np.diff(grid.guess[segment], axis=0) for segment in self.segments])
 
@@ -172,7 +172,7 @@ def _regressions(structure: ModelStructure, weak: _WeakForm, p: Array, most: int
     penalty, rows, equations = (
         structure.prior.marginal_costs(()) + _TERM_COST,
         len(terms),
-        len(dynamics.learned) - len(structure.simulated),
+        len(dynamics.learned) - len(structure.simulated_states),
     )
     if dynamics.flows is not None:
         # All states at once, each in its own scale. The triangular factor stands for the many rows.
@@ -184,7 +184,7 @@ def _regressions(structure: ModelStructure, weak: _WeakForm, p: Array, most: int
         return [_Regression(table, np.flatnonzero(structure.allowed), penalty, min(most, _MAX_TERMS), rows)]
     longest, regressions = max(1, min(most // equations, rows // 4, _MAX_TERMS)), []
     for row, state in enumerate(dynamics.learned):
-        if state in structure.simulated:
+        if state in structure.simulated_states:
             continue
         columns = np.flatnonzero(structure.allowed & (dynamics.row_of == row))
         table = np.column_stack([terms[:, dynamics.term_of[columns]], targets[:, state]])

@@ -15,7 +15,7 @@ from ..core.derivatives import smooth
 from .filtering import Stretch, even_stretches, filtered
 from .grid import ShootingGrid
 
-HELPS = 0.9
+ERROR_RATIO_PER_STATE = 0.9
 """One more state helps a first guess if it leaves less than this share of the error."""
 
 _NODES, _MAX_POLES = 2_000, 6
@@ -93,7 +93,7 @@ class LinearResponse:
     def _rates(self, stretch: Stretch, u: Array, i: int, response: _Response, order: int) -> Array:
         poles, step = response.poles, stretch.step
         modes = np.einsum("tkj,kj->tk", filtered(u, poles, step), response.residues)
-        free, left = _free(stretch, poles), stretch.y[:, i] - response.constant - modes.sum(axis=1)
+        free, left = stretch.free_response(poles), stretch.y[:, i] - response.constant - modes.sum(axis=1)
         modes += free * np.linalg.lstsq(free, left, rcond=1e-6)[0]
         powers = poles[:, None] ** np.arange(order)
         rates = (modes @ powers).real
@@ -114,13 +114,9 @@ def _trial_delays(grid: ShootingGrid, stretches: list[Stretch]) -> Array:
     return delays[delays < longest]
 
 
-def _free(stretch: Stretch, poles: Array) -> Array:
-    return np.exp(np.outer(stretch.t - stretch.t[0], poles))
-
-
 def _relocated(stretches: list[Stretch], u: list[Array], i: int, poles: Array, times: int) -> _Response:
     y = np.concatenate([stretch.y[:, i] for stretch in stretches])
-    step, duration = min(t[1] - t[0] for t, _ in stretches), max(t[-1] - t[0] for t, _ in stretches)
+    step, duration = min(stretch.step for stretch in stretches), max(t[-1] - t[0] for t, _ in stretches)
     for left in range(times, -1, -1):
         blocks = []
         for stretch, means in zip(stretches, u, strict=True):
@@ -128,7 +124,7 @@ def _relocated(stretches: list[Stretch], u: list[Array], i: int, poles: Array, t
             modes = filtered(np.column_stack([means, -own]), poles, stretch.step)
             blocks.append(modes[:, :, : None if left else -1])
         forced = np.concatenate(blocks)
-        starts = block_diag(*(_free(stretch, poles) for stretch in stretches))
+        starts = block_diag(*(stretch.free_response(poles) for stretch in stretches))
         design = np.column_stack([forced.reshape(len(y), -1), starts, np.ones(len(y))])
         norms = np.linalg.norm(design, axis=0) + 1e-300
         solution = np.linalg.lstsq(design / norms, y, rcond=1e-10)[0] / norms

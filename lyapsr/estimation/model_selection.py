@@ -44,7 +44,7 @@ _RADIANS_PER_SEGMENT, _LEAST_SEGMENT, _SHORT_SEGMENTS = 6.0, 20, (8, 4)
 # A model explains nothing if it leaves this share of every variance, and gains less than so many terms cost.
 _UNEXPLAINED, _LEAST_GAIN = 0.7, 4 * TYPICAL_TERM_COST
 # A driven search is given up if each of its first models errs so many times as much as a known model.
-_HOPELESS = 3.0
+_MAX_ERROR_RATIO = 3.0
 # With more states, there are too many flows for cubic terms.
 _MAX_STATES_FOR_CUBIC_FLOWS = 3
 
@@ -125,13 +125,13 @@ class Selector:
     specification: Specification
     budget: Budget
     split: bool = True
-    hopeless: Array | float = np.inf  # errors, over the signals' scales, from which no search recovers
+    max_errors: Array | float = np.inf  # errors, over the signals' scales, from which no search recovers
 
-    def challenging(self, best: Selection | None) -> "Selector":
+    def for_more_states(self, best: Selection | None) -> "Selector":
         """For models with more states, which are of use only if they beat this one."""
         if best is None or not best.grid.is_driven:
             return replace(self, split=False)
-        return replace(self, split=False, hopeless=_HOPELESS * best.errors)
+        return replace(self, split=False, max_errors=_MAX_ERROR_RATIO * best.errors)
 
     def of_equations(self, equations: KnownEquations) -> Selection | None:
         """With the library's terms, if any. Small ones show only once the equations themselves are fitted."""
@@ -159,10 +159,10 @@ class Selector:
         problem, fit = found.search.problem, found.search.best
         inputs = problem.grid.inputs_for(problem.dynamics, fit.p)
         grid = replace(problem.grid, inputs=inputs).with_guess(fit.nodes)
-        fitted = equations.guessing(problem.dynamics.theta(fit.p))
+        fitted = equations.with_guesses(problem.dynamics.theta(fit.p))
         selector = replace(self, record=replace(self.record, hold=inputs.hold or "auto"))
         structure = fitted.structure(grid, library, self.specification.equilibrium)
-        more = selector._search(replace(structure, simulated=structure.dynamics.learned), grid)
+        more = selector._search(replace(structure, simulated_states=structure.dynamics.learned), grid)
         # That search saw only the part of the record, and the segments, that the first one did.
         return more and replace(more, grid=found.grid, is_split=more.is_split or found.is_split)
 
@@ -286,7 +286,7 @@ class Selector:
             parts = {hold: whole.at_most(nodes) for hold, whole in wholes.items()}
             for part in parts.values():
                 search = TermSearch(structure, part, self.specification.max_terms, self.budget)
-                search.run(Timings(parts, self.record.delays) if grid.is_driven else None, self.hopeless)
+                search.run(Timings(parts, self.record.delays) if grid.is_driven else None, self.max_errors)
                 if search.ranked:
                     return Selection(search, wholes[search.problem.grid.inputs.hold], on is not grid)
                 # A spline may overshoot into values of the input at which the equations are undefined.

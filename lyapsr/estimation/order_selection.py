@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core.library import polynomial
 from ..core.vector_field import VectorField
-from .linear_response import HELPS
+from .linear_response import ERROR_RATIO_PER_STATE
 from .model_selection import Selection, Selector, advantage, better, follows
 from .record import Record
 from .residuals import POOR_FIT
@@ -72,15 +72,15 @@ def select_order(selector: Selector) -> OrderSelection | None:
             break
         chosen, helps = best, _helps_linear_model(selector.record, order, best)
         if order == 2 or helps or not _is_ruled_out(selector.record, order, best):
-            chosen = better(best, _needing_all(selector.challenging(best).of_order(order, polynomial(1))))
+            chosen = better(best, _needing_all(selector.for_more_states(best).of_order(order, polynomial(1))))
         if chosen is not best:
             is_only_linear = True
         elif may_be_cascade and leaves_error and (best is None or best.nonlinear_terms):
-            best = chosen = better(best, selector.challenging(best).of_cascade())
+            best = chosen = better(best, selector.for_more_states(best).of_cascade())
             may_be_cascade, leaves_error = False, best is None or _leaves_error(best)
         # Two states are cheap enough to search in full. So are more, where a linear model calls for them.
         if ((order == 2 and is_single) or helps) and (leaves_error or is_only_linear):
-            full = better(best, _needing_all(selector.challenging(best).of_order(order, wanted.library)))
+            full = better(best, _needing_all(selector.for_more_states(best).of_order(order, wanted.library)))
             if full is not best or order == 2:
                 chosen, is_only_linear = full, False
         best, misses = chosen, (misses + 1) * (chosen is best)
@@ -91,7 +91,7 @@ def select_order(selector: Selector) -> OrderSelection | None:
         and best.order > lowest
         and (best.nonlinear_terms or not is_single)
     ):
-        chosen = better(best, selector.challenging(best).of_cascade())
+        chosen = better(best, selector.for_more_states(best).of_cascade())
         best, is_only_linear = chosen, is_only_linear and chosen is best
     return None if best is None else OrderSelection(selector, best, first_order, is_only_linear)
 
@@ -110,7 +110,7 @@ def _helps_linear_model(record: Record, order: int, best: Selection | None) -> b
     fewer, more = (record.linear_response(k * len(record.data.names)).errors for k in (order - 1, order))
     if best is not None and not best.nonlinear_terms:
         fewer = np.minimum(fewer, best.errors)
-    return bool(np.any(more < HELPS * fewer))
+    return bool(np.any(more < ERROR_RATIO_PER_STATE * fewer))
 
 
 def _is_ruled_out(record: Record, order: int, best: Selection | None) -> bool:

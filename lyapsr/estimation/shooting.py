@@ -28,7 +28,8 @@ _RETREATS_FOR_A_LAW = 3
 _FIRST_VARIANCE = 1e-4
 # The integrator's tolerance is this share of the residuals, within these limits.
 _ERROR_SHARE, _LEAST_TOLERANCE, _MOST_TOLERANCE = 1e-4, 1e-10, 1e-6
-# A driven record passes each kink again and again, which is slow. In free decays this changed the laws found.
+# A driven record passes each kink again and again, which is slow.
+# A free decay needs the finer tolerance to tell dry friction from a saturation.
 _MOST_DRIVEN_TOLERANCE = 1e-5
 # A change in -2 log-likelihood that no choice of terms depends on.
 _CONVERGED = 0.05

@@ -31,7 +31,7 @@ class KnownEquations:
     def guess(self) -> Array:
         return np.array([guess for guess, _, _ in self.parameters.values()])
 
-    def guessing(self, values: Array) -> "KnownEquations":
+    def with_guesses(self, values: Array) -> "KnownEquations":
         """With other guesses. Values beyond the parameters, such as dead times, are ignored."""
         pairs = zip(self.parameters.items(), values.tolist(), strict=False)
         return replace(self, parameters={name: (value, low, high) for (name, (_, low, high)), value in pairs})

@@ -42,9 +42,8 @@ class ModelStructure:
     unrequested: Sequence[sympy.Expr] = ()  # terms that were only guessed at, and so cost more
     excluded: Mask | None = None  # (rows, terms): coefficients that stay zero
     stands_alone: bool = False  # whether the known part is a model without any term, as a user's is
-    simulated: tuple[
-        int, ...
-    ] = ()  # states that were guessed by their known equations, and so hint at no term
+    # These were guessed by their known equations, and so hint at no term.
+    simulated_states: tuple[int, ...] = ()
     bounds: Mapping[sympy.Expr, tuple[float, float]] = field(default_factory=dict)  # on terms' coefficients
 
     @cached_property

@@ -123,14 +123,14 @@ class TermSearch:
     def best(self) -> TrajectoryFit:
         return self.ranked[0]
 
-    def run(self, timings: Timings | None = None, hopeless: Array | float = np.inf) -> None:
+    def run(self, timings: Timings | None = None, max_errors: Array | float = np.inf) -> None:
         """Search, then again with what the fits showed of the inputs and the noise. It may find nothing.
 
-        A first model is given up if its errors, over the outputs' scales, stay above `hopeless`.
+        A first model is given up if its errors, over the outputs' scales, stay above `max_errors`.
         """
         problem = self.problem
         ceiling = float(
-            problem.observed @ np.log(hopeless**2 * problem.weight.sum(axis=0) / problem.observed)
+            problem.observed @ np.log(max_errors**2 * problem.weight.sum(axis=0) / problem.observed)
         )
         for p in first_models(problem.structure, problem.grid, self._supported):
             self._fit(problem.structure.support(p), p, problem.grid.guess, ceiling=ceiling)
