@@ -17,6 +17,7 @@ TOPICS = (
     "lab_records",
     "measured",
     "inputs",
+    "scoreboard",
     "peers",
     "scaling",
     "studies",

@@ -11,6 +11,13 @@ import lyapsr
 from lyapsr.systems import System
 
 
+def observe(model, states, u):
+    """The model's outputs. The inputs are passed on only where an output holds one."""
+    if any(output.free_symbols & set(model.inputs) for output in model.outputs):
+        return model.observe(states, u=u)
+    return model.observe(states)
+
+
 @dataclass(frozen=True)
 class Record:
     """`train` and `tests` hold `(y, u)` pairs. A model sees the first `known` outputs of a test."""
@@ -35,7 +42,7 @@ class Record:
         for y, u in self.tests:
             t, n = self.step * np.arange(len(y)), self.known or len(y)
             start = model.initial_state(y[:n], t[:n], u=u[:n])
-            errors.append(self.error(model.observe(model.simulate(start, t, u=u)), y))
+            errors.append(self.error(observe(model, model.simulate(start, t, u=u), u), y))
         return errors
 
 
@@ -65,6 +72,42 @@ def heater(folder: Path) -> Record:
     table = pd.read_csv(next((folder / "heater").glob("*.csv")))
     run = table["T1"].to_numpy(), table["Q1"].to_numpy()
     return Record(1.0, [run], [run], 0, "°C")
+
+
+def unbalanced_disc(folder: Path) -> Record:
+    u, y = np.loadtxt(folder / "unbalanced_disc" / "training-val-test-data.csv", delimiter=",", unpack=True)
+    return Record(0.025, [(y[:10000], u[:10000])], [(y[25000:], u[25000:])], 50, "rad")
+
+
+def emps(folder: Path) -> Record:
+    """The reference `qg` is left out, because both runs follow it and it would give the answer away."""
+    runs = []
+    for name in ("DATA_EMPS", "DATA_EMPS_PULSES"):
+        file = loadmat(folder / "emps" / f"{name}.mat")
+        runs.append((file["qm"].ravel(), file["vir"].ravel()))
+    return Record(0.001, runs[:1], runs[1:], 20, "mm", 1e3)
+
+
+def heater_runs(folder: Path) -> Record:
+    runs = []
+    for name in ("sin_5_50", "step_50", "sin_2_50"):
+        table = pd.read_csv(folder / "heater_runs" / f"validation_experiment_env_2_{name}_run_2.csv")
+        runs.append((table["T1"].to_numpy(), table["Q1"].to_numpy()))
+    return Record(1.0, runs[:2], runs[2:], 90, "°C")
+
+
+def battery(folder: Path) -> tuple:
+    """The voltage, the times and the current of one cycle. It has no split, and its times are uneven."""
+    table = pd.read_csv(folder / "battery" / "cell-low-current-hppc-25c-2.csv")
+    cycle = table[table["Time(s)"].between(15_400, 20_200)]
+    return tuple(cycle[name].to_numpy() for name in ("Voltage(V)", "Time(s)", "Current(A)"))
+
+
+def house(folder: Path) -> tuple:
+    """The inner temperature, the times and the three inputs. It has no split, and its last sample is wild."""
+    table = pd.read_csv(folder / "house" / "armadillo_data_H2.csv")
+    inputs = table[["T_ext", "P_hea", "I_sol"]]
+    return table["T_int"].to_numpy(), table["Time"].to_numpy(), inputs.to_numpy()
 
 
 # Each tank drains by a power of its level, and overflows. Some of the upper spill lands in the lower tank.
