@@ -15,6 +15,7 @@ from ...core.expressions import numeric
 from ..check import contraction
 from ..check.inclusion import Inclusion
 from ..check.scaled import ScaledSystem
+from . import ties
 from .dissipation import ShellProgram
 from .setting import switches
 from .shells import LEAST_LEVEL, Shell, ShellSampler, within
@@ -159,7 +160,7 @@ class ShellSearch:
             edge = np.clip(growth * self.sampler.level_set(shell, 1.0), *(0.99 * end for end in shell.box))
             return edge[:, :: 1 + edge.shape[1] // (_MOST_POINTS * self.size // 2)]
         points = self.points[:, self.sampler.holds(shell, self.points, np.inf)]
-        order = np.argsort(-self.sampler.V(shell, points), kind="stable")[: 4 * _MOST_POINTS]
+        order = ties.ranking(-self.sampler.V(shell, points))[: 4 * _MOST_POINTS]
         return points[:, order[:: 1 + len(order) // _MOST_POINTS]]
 
     def held(self, shell: Shell) -> float:
@@ -221,7 +222,7 @@ class ShellSearch:
                 trial = self._measured(program.tightening(kept, factor * shell.rate))
                 trial = trial if trial and self.held(trial) >= self.held(shell) else None
                 ratio = self._narrowing(trial, shell) if trial else np.inf
-                shell = trial if trial and ratio < 1 else shell
+                shell = trial if trial and ratio < 1 - ties.TIE_WIDTH else shell
                 failures = 0 if ratio < 1 - _WORTH_A_STEP else failures + 1
                 factor = factor if not failures else 1.5 if factor <= 1 else 1 / 1.5
             is_better = self._narrowing(shell, best) < 1 - worth * (shell.columns != best.columns)
@@ -243,7 +244,9 @@ class ShellSearch:
         z = sampling.shells(self.sampler.level_set(shell, 1.0), np.array([shell.inner**0.5, 1.0]))
         terms = np.abs(self.sampler.terms(shell.columns, z)) / self.sampler.V(shell, z).clip(shell.inner)
         shares = np.abs(shell.coefficients) * np.nan_to_num(terms).max(axis=1)
-        largest, enough = shares.argmax(), (1 - _WORTH_A_LONGER_V) * self.volume(shell)
+        # On an ellipse, both squares have the same share.
+        largest = ties.ranking(-shares)[0]
+        enough = (1 - _WORTH_A_LONGER_V) * self.volume(shell)
         for digits in range(1, 11):
             kept = np.where(shares > 0.1 ** (digits + 0.5), shell.coefficients, 0.0)
             short = self.template.rounded(shell.columns, kept, digits)

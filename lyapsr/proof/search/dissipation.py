@@ -15,6 +15,7 @@ import numpy as np
 
 from ...core.checks import Array, Indices
 from ...core.linear_program import LazyLinearProgram, LinearRow
+from . import ties
 from .linear import orthonormal_basis
 from .shells import Shell, ShellSampler
 
@@ -147,7 +148,7 @@ def _worst(slack: Array, tolerance: float) -> Indices:
     """Violated rows. The worst are mostly neighbours, so some of the others come along."""
     short = np.flatnonzero(slack < -tolerance)
     ranks = np.unique(np.geomspace(1, max(len(short), 1), _ROWS_PER_ROUND).astype(int))[: len(short)] - 1
-    return short[np.argsort(slack[short])[ranks]]
+    return short[ties.ranking(slack[short])[ranks]]
 
 
 def _linear_rows(rows: Array, floors: Array) -> list[LinearRow]:

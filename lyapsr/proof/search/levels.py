@@ -21,7 +21,7 @@ from ..check.enclosure import Enclosure
 from ..check.equilibrium import Centre
 from ..check.region import Region, prove_region
 from ..check.scaled import ScaledSystem
-from . import equilibria
+from . import equilibria, ties
 from .semidefinite import MAX_STATES_TO_SUBDIVIDE, squares_for
 
 # Nodes a side for the flood fill, by the number of states.
@@ -132,7 +132,7 @@ class _RaySamples:
     def __init__(self, system: ScaledSystem) -> None:
         self.system = system
         self.curvatures = system.curvature(system.V), system.curvature(system.W)
-        directions = sampling.critical_directions(*self.curvatures, 96 if system.size < 3 else 400)
+        directions = ties.critical_directions(*self.curvatures, 96 if system.size < 3 else 400)
         self.limit = where_defined(system, system.V_guards, system.bounds)
         ends = system.to_z(self.limit)
         self.edges = sampling.to_edge(directions, (ends[:, :1], ends[:, 1:]))

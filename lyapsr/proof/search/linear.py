@@ -7,6 +7,7 @@ import numpy as np
 from ...core.budget import Budget
 from ...core.checks import Array, Indices
 from ...core.linear_program import LazyLinearProgram, LinearRow
+from . import ties
 
 # On each entry of y. It only keeps a program with few rows bounded.
 _BOUND = 300.0
@@ -55,7 +56,7 @@ class MarginProgram:
         """More conditions. Those tightest at `guess` reach the solver at once, and the rest when violated."""
         first, evenly = len(self._floors), np.linspace(0, len(rows) - 1, 2 * self._size + 10).astype(int)
         self._store(rows, floors)
-        tightest = self._sample(np.argsort(rows @ guess - floors, kind="stable"))
+        tightest = self._sample(ties.ranking(rows @ guess - floors))
         self._lp.add_rows(self._take(first + (tightest if first else np.union1d(tightest, evenly))))
 
     def solve(self, needed: float = -np.inf, rounds: int = _ROUNDS) -> tuple[Array, float]:
@@ -79,7 +80,7 @@ class MarginProgram:
                 )
                 & ~self._added
             )
-            worst_first = short[np.argsort(margins[short], kind="stable")]
+            worst_first = short[ties.ranking(margins[short])]
             return self._take(self._sample(worst_first)) if short.size else []
 
         self._lp.solve(violated, rounds)
@@ -159,6 +160,6 @@ def orthonormal_basis(terms: Array) -> Array:
     """Combinations of the terms `(terms, points)` that are uncorrelated, and of size 1, at those points."""
     # Unlike a sum of squares, hypot neither overflows nor underflows.
     norms = np.hypot.reduce(terms, axis=1, keepdims=True) / np.sqrt(terms.shape[1]) + 1e-300
-    values, vectors = np.linalg.eigh((terms / norms) @ (terms / norms).T / terms.shape[1])
+    values, vectors = ties.eigenvectors((terms / norms) @ (terms / norms).T / terms.shape[1])
     kept = values > 1e-13 * values[-1]
     return np.asarray(vectors[:, kept] / np.sqrt(values[kept]) / norms)

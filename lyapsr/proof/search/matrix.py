@@ -11,6 +11,7 @@ import numpy as np
 from ...core import sampling
 from ...core.checks import Array
 from ..check.local import QuadraticForm
+from . import ties
 from .linear import MarginProgram
 from .sampler import Candidate
 from .synthesis import SampledSearch
@@ -98,7 +99,7 @@ class MatrixSearch:
 
     def _cuts(self, v: Array) -> tuple[Array, Array]:
         values, vectors = np.linalg.eigh(np.tensordot(v, self._matrices, 1))
-        ranked = np.argsort(values[:, :3], axis=None, kind="stable")
+        ranked = ties.ranking(values[:, :3].ravel())
         point, which = np.divmod(ranked[np.unique(np.geomspace(1, len(ranked), _CUTS).astype(int)) - 1], 3)
         u = vectors[point, :, which]
         rows, floors = np.einsum("ci,kcij,cj->ck", u, self._matrices[:, point], u), np.zeros(len(u))

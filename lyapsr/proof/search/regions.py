@@ -25,7 +25,7 @@ from ..check.equilibrium import Centre
 from ..check.inclusion import Uncertainty
 from ..check.ranges import roots
 from ..check.region import Region
-from . import obstacles
+from . import obstacles, ties
 from .equilibria import locate, stable_centre
 from .levels import MAX_STATES_TO_SUBDIVIDE, best_level
 from .matrix import MatrixSearch
@@ -225,7 +225,7 @@ class _Proposals:
     def _covering(self, points: Array) -> Iterator[Region]:
         """Regions for the points, the most desirable first."""
         search, certifier = self.search, self.certifier
-        z = search.template.system.to_z(points.T)
+        z = ties.snapped(search.template.system.to_z(points.T))
         targets = _thinned(z, search.outer)
         start, own_terms = search.start(targets), search.template.is_default and self.size <= self.most
         if own_terms and not search.decay:
@@ -321,7 +321,7 @@ def _thinned(z: Array, outer: Interval) -> Array:
     """A few of the points that stand for all: one in each cell of a fine grid, and the extreme ones."""
     z = z[:, sampling.inside(z, outer)]
     z = z if np.abs(z).max(initial=0.0) > 0.1 else 0.1 * sampling.directions(len(z), 16)
-    extremes = (sampling.directions(len(z), 128).T @ z).argmax(axis=1)
+    extremes = ties.first_least(-z.T @ sampling.directions(len(z), 128))
     for cells in (400, 150, 60, 25, 10, 4):
         chosen = np.unique(np.rint(z * cells), axis=1, return_index=True)[1]
         if len(chosen) <= 4 * _MAX_TARGETS:

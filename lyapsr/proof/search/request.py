@@ -12,6 +12,7 @@ from ...core.checks import Array, Box
 from ...core.symbolic import States
 from ..check.equilibrium import Centre
 from ..check.inclusion import Inclusion, Uncertainty
+from . import ties
 
 # Without a box, a region may reach so many times as far as the points that it is to hold.
 REACH = 6.0
@@ -43,7 +44,9 @@ class Request:
         reach = np.abs(self.holding - middle).max(axis=0)
         # A state that never moves gives no scale of its own.
         fallback = np.where(middle != 0, 0.1 * np.abs(middle), reach.max() or 1.0)
-        reach = factor * np.where(reach > 1e-12 * np.abs(middle), reach, fallback)
+        mantissas, exponents = np.frexp(np.where(reach > 1e-12 * np.abs(middle), reach, fallback))
+        # The box places every sample of the search, so it must not follow the last digits of the points.
+        reach = factor * np.ldexp(ties.snapped(mantissas), exponents)
         return tuple(zip((middle - reach).tolist(), (middle + reach).tolist(), strict=True))
 
     def extent(self, centre: Centre) -> Box:

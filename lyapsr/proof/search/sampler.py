@@ -8,6 +8,7 @@ import numpy as np
 from ...core import sampling
 from ...core.checks import Array, Box, Interval, Mask
 from ..check import contraction
+from . import ties
 from .levels import BOX_MARGIN, short_box, where_defined
 from .template import Template
 
@@ -89,14 +90,15 @@ class Sampler:
         """Where rays from the equilibrium first reach V = 1, or the bounding box."""
         curvature = np.tensordot(candidate.coefficients, self.template.curvatures(candidate.columns), 1)
         decrease_rate = -curvature @ self.jacobian
-        rays = sampling.critical_directions(curvature, decrease_rate + decrease_rate.T, count)
+        rays = ties.critical_directions(curvature, decrease_rate + decrease_rate.T, count)
         if self.size == 2:
             rays = np.hstack([rays, self.unit * sampling.directions(2, count // 2)])
         edges, V = (
             sampling.to_edge(rays, candidate.bounding_box),
             self.template.value(candidate.columns, candidate.coefficients),
         )
-        return edges * sampling.crossing(lambda z: V(z) <= 1, edges, 1e-3, 12, 6)
+        # A levelled V is exactly 1 at one sample, which may be among the points that are tried here.
+        return edges * sampling.crossing(lambda z: V(z) <= 1 + ties.TIE_WIDTH, edges, 1e-3, 12, 6)
 
     def bounding_box(self, candidate: Candidate, targets: Array) -> Interval:
         """A box that leaves room around the region and the targets."""
@@ -128,7 +130,7 @@ class Sampler:
             - 1
         )
         slack = samples.slack(candidate.coefficients)
-        chosen = np.argsort(slack, kind="stable")[ranks]
+        chosen = ties.ranking(slack)[ranks]
         worst, slack = samples.z[:, chosen], slack[chosen]
         # A random local search then moves the worst samples to where V fails more.
         for step in (0.2, 0.1, 0.05, 0.02, 0.007)[2 * (self.size < 3) :]:
@@ -139,9 +141,9 @@ class Sampler:
             )
             near, usable = self._evaluate(candidate, trials)
             scores = np.where(usable, near.slack(candidate.coefficients), np.inf).reshape(-1, len(slack))
-            best = scores.argmin(axis=0) * len(slack) + np.arange(len(slack))
+            best = ties.first_least(scores) * len(slack) + np.arange(len(slack))
             worst, slack = (
-                np.where(scores.min(0) < slack, trials[:, best], worst),
+                np.where(scores.min(0) < slack - ties.TIE_WIDTH, trials[:, best], worst),
                 np.fmin(slack, scores.min(0)),
             )
         return samples + self.at(candidate, worst)

@@ -15,6 +15,7 @@ from ..check.enclosure import Enclosure
 from ..check.inclusion import Inclusion
 from ..check.scaled import ScaledSystem
 from ..check.worst_case import affine_axes
+from . import ties
 from .setting import switches
 
 # The least target that is sought, as a share of the region's width, and its level for a quadratic V.
@@ -157,12 +158,14 @@ class ShellSampler:
             if (gap := _gap(V, slack <= 0)) is None:
                 return None
             low, high = gap
+            # A core may be far lower than the width of a tie, so levels are compared by their ratios.
+            log_V = np.log(V.clip(1e-300))
             keys = [
-                np.where((slack <= 0) & (low >= V), -V, np.inf),
-                np.where((slack <= 0) & (high <= V), V, np.inf),
+                np.where((slack <= 0) & (low >= V), -log_V, np.inf),
+                np.where((slack <= 0) & (high <= V), log_V, np.inf),
                 np.where((low < V) & (high > V), slack, np.inf),
             ]
-            critical = z[:, np.argsort(keys, axis=1)[:, : 8 * self.size].ravel()]
+            critical = z[:, np.concatenate([ties.ranking(key)[: 8 * self.size] for key in keys])]
             if step:
                 trials, shape = np.tile(critical, 6 * self.size), self._shape(shell)
                 lengths = np.linalg.norm(np.linalg.solve(shape, trials), axis=0)
@@ -219,7 +222,7 @@ class ShellSampler:
             1:
         ]
         curvature = steps @ (slopes[:, : self.size] - slopes[:, self.size :])
-        return steps @ sampling.stretch(curvature + curvature.T)
+        return steps @ ties.stretch(curvature + curvature.T)
 
     def _rays(self, shell: Shell) -> Array:
         """Rays to the box's edge. They pass through a barrier, so that clipping them samples that face."""
@@ -232,7 +235,8 @@ class ShellSampler:
 
     def _crossing(self, shell: Shell, rays: Array, level: float) -> Array:
         def below(z: Array) -> Mask:
-            return self.V(shell, np.clip(z, *shell.box)) <= level
+            # A measured level is V at one sample, which may be among the points that are tried here.
+            return self.V(shell, np.clip(z, *shell.box)) <= level * (1 + ties.TIE_WIDTH)
 
         return sampling.crossing(below, rays, LEAST_RADIUS / 10, 12, 11)
 

@@ -14,6 +14,7 @@ from ...core.budget import Budget
 from ...core.checks import Array, Interval
 from ...core.expressions import numeric
 from ..check import contraction
+from . import ties
 from .linear import MarginProgram, orthonormal_basis
 from .sampler import Candidate, Sampler, Samples
 from .template import Template
@@ -81,7 +82,7 @@ class SampledSearch(Sampler):
             values = np.where(
                 candidate.in_box(soft), self.V(candidate, soft), self.V(candidate, soft).clip(1)
             )
-            order = np.argsort(np.abs(np.log(values.clip(1e-9))), kind="stable")[: np.isfinite(values).sum()]
+            order = ties.ranking(np.abs(np.log(values.clip(1e-9))))[: np.isfinite(values).sum()]
             order = order[: 3 * _SOFT_POINTS : 3] if targets is None else order[:_SOFT_POINTS]
             stepped = self._step(
                 candidate, bounding_box, self._nothing, (soft[:, order], values[order]), margin
@@ -145,7 +146,7 @@ class SampledSearch(Sampler):
             v, margin = program.solve()
             if not (np.isfinite(margin) and v.any()):
                 return None
-            tight = np.argsort((rows @ v - floors)[: samples.boundary.size], kind="stable")[: len(v)]
+            tight = ties.ranking((rows @ v - floors)[: samples.boundary.size])[: len(v)]
             self.remember(samples.z[:, tight])
             candidate = replace(candidate, coefficients=v, margin=margin)
             if margin <= 0:
@@ -162,15 +163,17 @@ class SampledSearch(Sampler):
     def _conditions(self, old: Candidate, samples: Samples, held: Array) -> tuple[Array, Array]:
         """A multiplier keeps its sample satisfied if it is so now, and otherwise follows Zubov's equation."""
         V, W = old.coefficients @ samples.terms, old.coefficients @ samples.decrease
+        # Levelling puts one sample at exactly V = 1, and rounding must not decide on which side it lies.
+        is_outside = V > 1 + ties.TIE_WIDTH
         with np.errstate(all="ignore"):
             zubov = np.clip(V, 0, 3) ** 2 * samples.sizes
-            balance = np.nan_to_num(W / (1 - V))  # with this multiplier, a row is just met
+            distance = np.where(is_outside, 1 - V, np.maximum(1 - V, ties.TIE_WIDTH))
+            balance = np.nan_to_num(W / distance)  # with this multiplier, a row is just met
             inside = np.where(W > 0, np.minimum(zubov, balance / 3), zubov)
-            multipliers = np.where(V >= 1, np.clip(3 * balance, zubov, 1e6), inside)
+            multipliers = ties.coarsened(np.where(is_outside, np.clip(3 * balance, zubov, 1e6), inside))
         # Beyond the old bounding box V was free, and where it dips there is no part of the region.
-        share = np.where(
-            samples.boundary | (~old.in_box(samples.z) & (V < 1)), 1.0, multipliers / (1 + multipliers)
-        )
+        is_dip = ~old.in_box(samples.z, 1 - ties.TIE_WIDTH) & ~is_outside
+        share = np.where(samples.boundary | is_dip, 1.0, multipliers / (1 + multipliers))
         sizes = np.maximum(samples.sizes, share)
         s_procedure = (samples.decrease * (1 - share) + samples.terms * share) / sizes
         # V > 0 follows from V' < 0. These rows only condition the program.

@@ -20,11 +20,12 @@ from ..check.equilibrium import vanishes
 from ..check.invariance import barriers
 from ..check.region import Region
 from ..check.scaled import ScaledSystem
+from . import ties
 from .boundedness import Linearisation, ShellSearch
 from .levels import MAX_STATES_TO_SUBDIVIDE, establish, where_defined
 from .request import REACH, Request
 from .setting import Reduction, Rest, short_of_poles, within_roots
-from .shells import LEAST_LEVEL, Shell, ShellSampler
+from .shells import LEAST_LEVEL, Shell, ShellSampler, within
 from .template import Template
 
 # V's degree by the number of states, and the boxes per proof: for holding points, and for the largest region.
@@ -100,9 +101,12 @@ class _Prover:
             with_signals=self.inclusion.f,
         )
         sampler = self._sampler(template.system, template.polys, template.guards)
-        points = (
-            None if request.holding is None else template.system.to_z(request.holding.T[self.reduction.kept])
-        )
+        points = None
+        if request.holding is not None:
+            z = template.system.to_z(request.holding.T[self.reduction.kept])
+            # A point on a barrier, such as an empty tank, must not be rounded to the other side of it.
+            points = ties.snapped(z)
+            points = np.where(within(z, sampler.outer), np.clip(points, *sampler.outer), points)
         attempts = [(template.families[: 2 if len(states) > 3 else None], self.linear.has_one_rest)]
         if template.is_default and len(states) > 1 and not sampler.outer[0].any() and self.rest.is_rough:
             # Where tanks drain into each other, a weighted sum of their levels falls term by term.
