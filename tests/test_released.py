@@ -6,13 +6,17 @@ import inspect
 import json
 import pickle
 import pkgutil
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
+import sympy
 
 import lyapsr
 from lyapsr import cli
+from lyapsr.core.budget import Budget
+from lyapsr.proof.attraction import reprove
 from lyapsr.systems import PENDULUM, generate
 
 FOLDER = Path(__file__).parent / "released"
@@ -20,8 +24,12 @@ NAMES = json.loads((FOLDER / "names.json").read_bytes())
 FLAGS = json.loads((FOLDER / "flags.json").read_bytes())
 MODELS = ["own_terms", "program", "second_order"]
 
+C624A6C = FOLDER / "c624a6c"
+C624A6C_NAMES = json.loads((C624A6C / "names.json").read_bytes())
+C624A6C_MODELS = ["conserved", "dead_time", "error_bars", "friction", "known_equations"]
 
-def breaks(name):
+
+def breaks(name, names=NAMES):
     """The ways in which a program that uses this released name would now fail."""
     home, _, attribute = name.rpartition(".")
     found = getattr(pkgutil.resolve_name(home), attribute, None)
@@ -30,11 +38,11 @@ def breaks(name):
     fields = {field.name for field in dataclasses.fields(found)} if dataclasses.is_dataclass(found) else ()
     faults = [
         f"{name}.{member} is gone"
-        for member in NAMES[name].get("members", ())
+        for member in names[name].get("members", ())
         if member not in fields and not hasattr(found, member)
     ]
-    if "parameters" in NAMES[name]:
-        released, now = dict(NAMES[name]["parameters"]), inspect.signature(found).parameters
+    if "parameters" in names[name]:
+        released, now = dict(names[name]["parameters"]), inspect.signature(found).parameters
         positional = [key for key, kind in released.items() if kind == "POSITIONAL_OR_KEYWORD"]
         faults += [f"{name} has no {key}=" for key in released if key not in now]
         if [key for key, p in now.items() if p.kind == p.POSITIONAL_OR_KEYWORD] != positional:
@@ -47,17 +55,48 @@ def breaks(name):
     return faults
 
 
-def flag_breaks(parser):
+def flags_in_usage(usage):
+    """The arguments that argparse's usage text shows, in the form of `flags.json`."""
+    commands = {}
+    for text in usage.split("usage: lyapsr ")[1:]:
+        command, *words = text.split()
+        arguments = " ".join(words)
+        # An option is in square brackets, and its values may be in one more pair.
+        option = r"\[(-(?:[^][]|\[[^][]*\])*)\]"
+        flags = {}
+        for group in re.findall(option, arguments):
+            for alternative in group.split(" | "):
+                flag, _, values = alternative.partition(" ")
+                choices = values.strip("{}").split(",") if values.startswith("{") else None
+                flags[flag] = {"spellings": [flag], "nargs": nargs_in_usage(values), "choices": choices}
+        positional = re.sub(option, "", arguments).strip()
+        flags[positional.split()[0]] = {"spellings": [], "nargs": nargs_in_usage(positional), "choices": None}
+        commands[command] = flags
+    return commands
+
+
+def nargs_in_usage(values):
+    if not values:
+        return 0
+    return "+" if values.endswith("...]") else None
+
+
+def accepts_choices(action, choices):
+    """Choices are compared as they are typed, since a usage text does not tell 1 from "1"."""
+    return action.choices is None or set(map(str, choices or [None])) <= set(map(str, action.choices))
+
+
+def flag_breaks(parser, released_flags=FLAGS):
     [commands] = [a.choices for a in parser._actions if isinstance(a, argparse._SubParsersAction)]
     faults = []
-    for command, flags in FLAGS.items():
+    for command, flags in released_flags.items():
         actions = (commands[command] if command else parser)._actions
         for flag, released in flags.items():
             if not any(
-                flag in (action.option_strings or [action.dest])
+                flag in (action.option_strings or [action.dest, action.metavar])
                 and set(released["spellings"]) <= set(action.option_strings)
                 and action.nargs == released["nargs"]
-                and (action.choices is None or set(released["choices"] or [None]) <= set(action.choices))
+                and accepts_choices(action, released["choices"])
                 for action in actions
             ):
                 faults.append(f"{command} {flag}")
@@ -126,3 +165,107 @@ def test_other_released_objects_unpickle():
     assert kept["study"].cells[0].model.region.contains([1.0, 1.0])
     assert len(kept["study"].summary()) == 1
     assert isinstance(kept["error"], lyapsr.NotStableError)
+
+
+def test_every_name_of_c624a6c_is_kept():
+    assert [fault for name in C624A6C_NAMES for fault in breaks(name, C624A6C_NAMES)] == []
+
+
+def test_every_flag_of_c624a6c_is_kept_and_a_removed_one_is_noticed():
+    usage = (C624A6C / "flags.txt").read_text(encoding="utf-8")
+    released = flags_in_usage(usage)
+    read = {flag for flags in released.values() for flag in flags}
+    assert read == {*re.findall(r"(?<=[\[ ])--?[a-z][a-z-]*", usage), "FILE", "model.json", "DIR"}
+    parser = cli._parser()
+    assert flag_breaks(parser, released) == []
+    [commands] = [a.choices for a in parser._actions if isinstance(a, argparse._SubParsersAction)]
+    actions = commands["fit"]._actions
+    actions[:] = [action for action in actions if "--delay" not in action.option_strings]
+    assert flag_breaks(parser, released) == ["fit --delay"]
+
+
+def open_c624a6c(name, suffix):
+    path = C624A6C / f"{name}.{suffix}"
+    return lyapsr.load(path) if suffix == "json" else pickle.loads(path.read_bytes())
+
+
+def assert_keeps(now, stored, place="model"):
+    """Everything that was stored is still there. A later release may add fields, at any depth."""
+    if isinstance(stored, dict):
+        for key, value in stored.items():
+            assert key in now, f"{place}.{key} is gone"
+            assert_keeps(now[key], value, f"{place}.{key}")
+    elif isinstance(stored, list):
+        assert len(now) == len(stored), place
+        for index, value in enumerate(stored):
+            assert_keeps(now[index], value, f"{place}[{index}]")
+    else:
+        assert now == stored, place
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("suffix", ["json", "pickle"])
+@pytest.mark.parametrize("name", C624A6C_MODELS)
+def test_a_model_of_c624a6c_opens_whole(name, suffix, tmp_path):
+    stored = json.loads((C624A6C / f"{name}.json").read_bytes())
+    model = open_c624a6c(name, suffix)
+
+    symbols = {symbol.name: symbol for symbol in (*model.states, *model.inputs)}
+    assert list(model.f) == [sympy.sympify(rate, locals=symbols) for rate in stored["f"]]
+    assert sympy.expand(model.V - sympy.sympify(stored["V"], locals=symbols)) == 0
+    assert list(model.names) == stored["states"]
+    for key in ("inputs", "outputs"):
+        assert list(map(str, getattr(model, key))) == stored[key]
+    for key in ("equilibrium", "order", "labels", "parameters", "hold", "delays"):
+        assert_keeps(getattr(model, key), stored[key], key)
+
+    # The sentence about the proof is written anew, from the proof that has just been made.
+    del stored["report"]["proof"]
+    assert_keeps(dataclasses.asdict(model.report), stored["report"], "report")
+
+    assert_keeps(model.region.to_record(), stored["region"], "region")
+    assert reprove(model.region, model.f, Budget(), model.report).level == stored["region"]["level"]
+    assert model.region.contains(model.equilibrium)
+    assert "Proved" in str(model.region)
+    assert "Proved" in model.summary()
+
+    model.save(tmp_path / "again.json")
+    for key in ("version", "written_by", "checksum"):
+        del stored[key]
+    assert_keeps(json.loads((tmp_path / "again.json").read_bytes()), stored)
+    assert lyapsr.load(tmp_path / "again.json") == model
+
+
+@pytest.mark.parametrize("name", C624A6C_MODELS)
+def test_a_model_of_c624a6c_equals_its_pickle_and_is_verified(name):
+    assert open_c624a6c(name, "json") == open_c624a6c(name, "pickle")
+    assert cli.main(["verify", str(C624A6C / f"{name}.json")]) == 0
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("suffix", ["json", "pickle"])
+@pytest.mark.parametrize(
+    ("name", "start", "end", "tolerance"),
+    [
+        ("conserved", [1.0, 0.0, 0.0], [0.0, 0.0, 1.0], 1e-6),
+        ("error_bars", [1.0, 0.0], [0.0, 0.0], 1e-6),
+        ("known_equations", [1.0, 0.0], [0.0, 0.0], 1e-6),
+        # Friction holds the mass wherever the spring's force is below 0.1996.
+        ("friction", [0.5, 0.0], [0.0, 0.0], 0.05),
+    ],
+)
+def test_a_model_of_c624a6c_simulates(name, start, end, tolerance, suffix):
+    assert open_c624a6c(name, suffix).simulate(start, [0, 60])[-1] == pytest.approx(end, abs=tolerance)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("suffix", ["json", "pickle"])
+def test_a_driven_model_of_c624a6c_answers_a_step_after_its_dead_time(suffix):
+    t = np.arange(200.0)
+    pump = np.where(t < 10, 0.1, 0.5)
+    gain = 0.0599 / 0.019967
+    level = open_c624a6c("dead_time", suffix).simulate([0.1 * gain, 0.0], t, pump)[:, 0]
+    # The step comes at 10, and the dead time is 5.99.
+    assert level[:16] == pytest.approx(0.1 * gain, abs=1e-6)
+    assert level[17] > 0.1 * gain + 0.005
+    assert level[-1] == pytest.approx(0.5 * gain, rel=1e-4)
