@@ -5,10 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ._assess import Assessor
 from ._fit_arguments import Delay, Order, checked_delays, checked_library, operating_range, specify
 from ._fit_model import make_model
-from ._stabilise import Stabiliser, not_stable
 from .core.budget import Budget, Callback, interruptible
 from .core.checks import PerState, choice, count
 from .core.data import Data, RunsLike
@@ -16,11 +14,14 @@ from .core.driven_data import as_driven_data
 from .core.library import LibraryLike
 from .core.names import NamesLike, short_names
 from .errors import InputError, LyapSRWarning, SolverError
-from .estimation.excitation import input_ranges
-from .estimation.model_selection import Selection, Selector, require_fit
-from .estimation.order_selection import OrderSelection, select_order
-from .estimation.record import Record
-from .estimation.release import is_pushed_again_and_again, select_free_motion
+from .fitting.excitation import input_ranges
+from .fitting.preprocessing import make_record
+from .fitting.refinement import systematic_error
+from .fitting.settling import is_pushed_again_and_again, settling
+from .fitting.shortlist import POOR_FIT, Shortlist, require_explanation, shortlist
+from .fitting.stability.assess import Assessor
+from .fitting.stability.stabilise import Stabiliser, not_stable
+from .fitting.task import Task
 from .model import Model
 from .systems import System
 
@@ -126,7 +127,8 @@ def fit(
     References
     ----------
     Z. Li and I. Mitrai, *Learning interpretable and stable dynamical models via mixed-integer
-    Lyapunov-constrained optimization*, for the constraints. The fit is H. G. Bock's multiple shooting.
+    Lyapunov-constrained optimization*, for the constraints. The fit is the prediction-error method
+    of L. Ljung's *System Identification*.
 
     Examples
     --------
@@ -147,37 +149,30 @@ def fit(
             raise InputError("stable_on needs the constraints. Leave out constrain=False.")
         data = as_driven_data(x, t, u, input_names)
         data, wanted = specify(data, names, order, library, system, equilibrium, max_terms, stable_on)
-        record = Record(data, hold, checked_delays(data, hold, delay))
+        may_wait = find_release and not (data.has_start or data.u)
+        wanted = replace(wanted, delays=checked_delays(data, hold, delay), find_release=may_wait)
         most_in_V = None if max_lyapunov_terms is None else count(max_lyapunov_terms, "max_lyapunov_terms")
         terms_of_V = None
         if lyapunov_library is not None:
             frame = wanted.frame()
             terms_of_V = checked_library(lyapunov_library, data, frame.states, frame.outputs)
 
-        selector = Selector(record, wanted, budget.part(_SEARCH_SHARE * budget.remaining))
-        orders, selection = _select(
-            selector, order, find_release and not (data.has_start or data.u), constrain
-        )
-        hurried, solver = selector.budget.spent, "scip" if solver == "auto" else solver
-
-        search, box = selection.search, None
+        task = Task(make_record(data, hold), wanted, budget.part(_SEARCH_SHARE * budget.remaining))
+        found = _searched(task, order, constrain)
+        hurried, best, box = task.budget.spent, found.best, None
+        # From here on, the rest of the time is for stability and its proof.
+        found = replace(found, whole=replace(task, budget=budget))
         if stable_on is not None:
-            best, extent = (
-                search.best,
-                np.transpose([search.best.nodes.min(axis=0), search.best.nodes.max(axis=0)]),
-            )
-            box = operating_range(
-                stable_on, search.problem.dynamics.fixed(best.p, record.grid.u_mean), data, extent
-            )
-        assessor = Assessor(search, terms_of_V, most_in_V, box, input_ranges(data), budget)
-        free = assessor.proved(assessor.simulated(search.best))
-        chosen = (
-            Stabiliser(assessor, orders.selector.record.settling, solver).impose(free) if constrain else free
-        )
+            extent = np.transpose([best.states.min(axis=0), best.states.max(axis=0)])
+            box = operating_range(stable_on, best.dynamics.fixed(best.p, best.record.u_mean), data, extent)
+        assessor = Assessor(best, terms_of_V, most_in_V, box, input_ranges(data), budget)
+        chosen = free = assessor.proved(assessor.simulated(best))
+        if constrain:
+            chosen = Stabiliser(assessor, found, "scip" if solver == "auto" else solver).impose(free)
         status = (
             "interrupted" if budget.cancelled else "time limit" if hurried or budget.spent else "converged"
         )
-        model = make_model(data, orders, selection, assessor, free, chosen, status)
+        model = make_model(data, found, assessor, free, chosen, status)
     for doubt in model.report.warnings:
         warnings.warn(doubt, LyapSRWarning, stacklevel=2)
     named = _DEFAULT_LYAPUNOV_LIBRARY if terms_of_V is None else repr(terms_of_V)
@@ -187,38 +182,30 @@ def fit(
     )
 
 
-def _select(
-    selector: Selector, order: Order, find_release: bool, constrain: bool
-) -> tuple[OrderSelection, Selection]:
-    """The choice among the orders, and the search whose model is wanted, on the whole of its record."""
-    record, given, signals = (
-        selector.record,
-        selector.specification.equilibrium,
-        selector.specification.signals,
-    )
-    if given is not None and selector.specification.equations is None:
-        distances = np.abs(given[:signals] - record.grid.signals[-1]) / record.grid.y_scale
+def _searched(task: Task, order: Order, constrain: bool) -> Shortlist:
+    """The best fit and its rivals, or an error that says why there is none."""
+    record, wanted = task.record, task.wanted
+    if wanted.equilibrium is not None and wanted.equations is None:
+        distances = np.abs(wanted.equilibrium[: wanted.signals] - record.smooth[-1]) / record.y_scale
         if distances.max() > _NOWHERE_NEAR:
-            raise InputError(f"equilibrium={given.tolist()} is nowhere near the data. Check its units.")
-    orders = select_free_motion(selector) if find_release else select_order(selector)
-    if orders is not None:
-        wanted = (
-            orders.first_order if order is None and orders.first_order is not None else orders.completed()
-        )
-        wanted.search.validate()
-        if (selection := wanted.extended()) is not None:
-            if selector.specification.equations is None:
-                require_fit(selection.search)
-            # Pieces would hide the pushes in their first states.
-            is_free = not record.data.u and constrain
-            if is_free and selection.is_split and is_pushed_again_and_again(record.grid):
+            raise InputError(
+                f"equilibrium={wanted.equilibrium.tolist()} is nowhere near the data. Check its units."
+            )
+    if (found := shortlist(task, prefer_one_state=order is None)) is not None:
+        best = found.best
+        if wanted.equations is None:
+            require_explanation(best)
+        # Process noise would hide the pushes.
+        if constrain and not record.is_driven and is_pushed_again_and_again(best.record):
+            errors = systematic_error(best.fit, best.likeliest, with_steady=True)
+            if (errors / record.y_scale).max() > POOR_FIT:
                 raise not_stable("the motion is renewed again and again, and no model follows that")
-            return orders, selection
-    if record.settling.objection and constrain:
-        raise not_stable(f"{record.settling.objection}, and no model follows it")
-    if selector.budget.spent:
+        return found
+    if (objection := settling(record).objection) and constrain:
+        raise not_stable(f"{objection}, and no model follows it")
+    if task.budget.spent:
         raise SolverError("The work was stopped before any model was fitted. Allow more time.")
-    if selector.specification.equations is not None:
+    if wanted.equations is not None:
         raise SolverError(
             "The system's equations could not be fitted from their guesses. Give nearer guesses or bounds "
             "for the parameters, and a start for the states that were not measured."

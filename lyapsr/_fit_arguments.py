@@ -14,11 +14,10 @@ from .core.inputs import HOLDS
 from .core.library import Library, LibraryLike, as_library, term_values
 from .core.names import NamesLike, make_states
 from .errors import InputError
-from .estimation.excitation import require_excitation
-from .estimation.initial_state import released_from_rest
-from .estimation.operating_range import OperatingRange
-from .estimation.order_selection import MAX_ORDER
-from .estimation.specification import KnownEquations, Specification, companion_states
+from .fitting.excitation import require_excitation
+from .fitting.initial_state import released_from_rest
+from .fitting.specification import MAX_ORDER, KnownEquations, Specification, companion_states
+from .fitting.stability.operating_range import OperatingRange
 from .systems import System
 
 Order = int | Literal["auto"] | None
@@ -78,7 +77,7 @@ def specify(
         if equilibrium is None
         else _equilibrium(equilibrium, states, signals if system is None else None)
     )
-    return data, Specification(given, signals, fixed, terms, equations, rest, most, inputs)
+    return data, Specification(given, signals, fixed, terms, equations, rest, most, inputs, data.labels)
 
 
 def checked_delays(data: Data, hold: str, delay: Delay) -> Array:

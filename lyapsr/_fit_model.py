@@ -1,12 +1,11 @@
 """The `Model` that `fit` returns, with its report."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ._assess import AssessedFit, Assessor
-from ._fit_stability import reach, stability_findings, stability_warnings
 from .claims import region_sentence
 from .core.checks import Array
 from .core.data import Data
@@ -14,14 +13,15 @@ from .core.decimals import exact, in_decimals
 from .core.driven_simulation import simulate_driven
 from .core.dynamics import Dynamics
 from .core.expressions import numeric, to_text
-from .core.inputs import NO_INPUTS, Inputs
 from .core.simulation import simulate, within_domain
-from .estimation import diagnostics
-from .estimation.model_selection import Selection
-from .estimation.order_selection import OrderSelection
-from .estimation.preprocessing import without_outliers
-from .estimation.shooting import ShootingProblem
-from .estimation.uncertainty import covariance, estimates, parameter_estimates, rivals, short_equations
+from .fitting.preprocessing import without_outliers
+from .fitting.record import Record
+from .fitting.reporting import diagnostics
+from .fitting.reporting.stability import reach, stability_findings, stability_warnings
+from .fitting.reporting.uncertainty import covariance, estimates, parameter_estimates, rivals, short_equations
+from .fitting.score import evidence_weight
+from .fitting.shortlist import Shortlist
+from .fitting.stability.assess import AssessedFit, Assessor
 from .model import Model
 from .proof.check.inclusion import Uncertainty
 from .proof.search.setting import conserved_sums
@@ -30,7 +30,8 @@ from .report import Report
 _SAMPLES_PER_BLOCK = 100_000
 _LARGEST_WHOLE_WEIGHT = 12
 # The free simulation is accurate to this share of the residuals, within these limits.
-_ERROR_SHARE, _TOLERANCES = 1e-5, (1e-10, 1e-7)
+_ERROR_SHARE = 1e-5
+_TOLERANCES = (1e-10, 1e-7)
 
 
 class _Simulated(NamedTuple):
@@ -42,43 +43,34 @@ class _Simulated(NamedTuple):
 
 
 def make_model(
-    whole: Data,
-    choice: OrderSelection,
-    selection: Selection,
-    assessor: Assessor,
-    free: AssessedFit,
-    chosen: AssessedFit,
-    status: str,
+    whole: Data, shortlist: Shortlist, assessor: Assessor, free: AssessedFit, chosen: AssessedFit, status: str
 ) -> Model:
-    """`whole` has all samples, of which `choice` may have fitted only the last."""
-    search, problem, fit, region = selection.search, selection.search.problem, chosen.fit, chosen.region
-    record, dynamics, end = choice.selector.record, problem.dynamics, chosen.long_run
-    V, grid = None if region is None else region.V, problem.grid
+    """`whole` has all samples, of which only the free motion may have been fitted."""
+    fit, region, end = chosen.fit, chosen.region, chosen.long_run
+    record, dynamics, V = fit.record, fit.dynamics, None if region is None else region.V
     # With a target, the region's own point is only one within that.
-    equilibrium = end.equilibrium if region is None or grid.is_driven else np.array(region.equilibrium)
-    model, delays = dynamics.fixed(fit.p), fit.p[dynamics.delay_columns]
-    inputs = record.inputs[grid.inputs.hold].delayed(delays) if grid.is_driven else NO_INPUTS
-    # No input is known before a run, so a driven one cannot be followed back from its first value.
-    data = record.since(grid.t[[rows[0] for rows in grid.runs]]).data if grid.is_driven else record.data
-    data = without_outliers(data, grid, problem.weight)
-    starts = tuple(_starts(data, problem, chosen))
-    simulated, others = _simulated(data, problem, chosen, model, inputs, starts), rivals(search, fit)
-    joint = covariance(search, fit)
-    parameters = parameter_estimates(search, fit, joint)
+    equilibrium = end.equilibrium if region is None or record.is_driven else np.array(region.equilibrium)
+    model, delays = dynamics.fixed(fit.p), fit.structure.delays
+    data = _fitted_part(whole, shortlist.whole.record, record)
+    data = without_outliers(data, record, fit.structure.is_outlier)
+    starts = tuple(_starts(data, chosen))
+    simulated, others = _simulated(data, chosen, model, starts), rivals(shortlist, fit)
+    joint = covariance(fit)
+    parameters = parameter_estimates(fit, joint)
     cut_short = f"The fit was cut short ({status}), so better terms or a larger region may exist."
     report = Report(
         method="fit",
         status=status,
-        objective=search.score(fit),
+        objective=fit.score,
         solver=chosen.solver or "none needed",
-        loss=fit.misfit / search.inflation,
-        library=problem.structure.description,
-        estimates=estimates(search, fit, joint),
+        loss=fit.likeliest.misfit * evidence_weight(record),
+        library=fit.form.description,
+        estimates=estimates(fit, joint),
         parameters=parameters,
         covariance=joint,
-        extent=tuple(zip(fit.nodes.min(axis=0).tolist(), fit.nodes.max(axis=0).tolist(), strict=True)),
+        extent=tuple(zip(fit.states.min(axis=0).tolist(), fit.states.max(axis=0).tolist(), strict=True)),
         coverage=simulated.coverage,
-        stability_cost=max(search.score(fit) - search.score(free.fit), 0.0),
+        stability_cost=max(fit.score - free.fit.score, 0.0),
         noise=tuple(simulated.noise.tolist()),
         error=tuple(simulated.error.tolist()),
         starts=starts,
@@ -86,23 +78,24 @@ def make_model(
         rivals=others,
         proof=f"Nothing is proved: {chosen.reason}" if region is None else region_sentence(region, None),
         findings=(
-            *_stretches(whole, record.data),
-            *_rests(problem, chosen, starts),
+            *_stretches(whole, data),
+            *diagnostics.disturbances_found(fit, whole.names),
+            *_rests(chosen, starts),
             *stability_findings(chosen),
         ),
         reach=reach(chosen),
         stable_on=() if assessor.stable_on is None else assessor.stable_on.box,
         input_ranges=tuple(assessor.input_ranges.values()),
-        input_means=tuple(grid.u_mean.tolist()),
+        input_means=tuple(record.u_mean.tolist()),
         input_labels=whole.input_labels,
-        notes=(*whole.notes, *_notes(problem, free, chosen)),
+        notes=(*whole.notes, *_notes(free, chosen)),
         warnings=(
             *([] if status == "converged" else [cut_short]),
             *stability_warnings(free, chosen, assessor.stable_on, simulated.coverage),
             *diagnostics.of_the_inputs(whole, chosen.f),
-            *diagnostics.of_the_record(problem, fit, record.settling, V, end),
-            *diagnostics.of_the_parameters(search, fit, joint),
-            *diagnostics.of_the_terms(choice, selection, fit, others),
+            *diagnostics.of_the_record(fit, V, end),
+            *diagnostics.of_the_parameters(fit, joint),
+            *diagnostics.of_the_terms(shortlist, fit, others),
         ),
     )
     own = dynamics.parameters[: len(dynamics.parameters) - len(delays)]
@@ -115,36 +108,42 @@ def make_model(
         region,
         report,
         whole.labels,
-        selection.order,
+        fit.form.order,
         outputs=model.outputs,
-        parameters=named if problem.structure.stands_alone else {},
+        parameters=named if fit.form.is_given else {},
         inputs=dynamics.inputs,
-        hold=grid.inputs.hold or None,
+        hold=fit.structure.hold or None,
         delays=tuple(delays.tolist()),
     )
 
 
+def _fitted_part(whole: Data, all_nodes: Record, fitted: Record) -> Data:
+    """Each run without the stretches before its release and after its free motion."""
+    runs = []
+    for t, every, own in zip(whole.t, all_nodes.runs, fitted.runs, strict=True):
+        first, last = fitted.t[own[[0, -1]]]
+        begin = 0 if first == all_nodes.t[every[0]] else np.searchsorted(t, first)
+        end = None if last == all_nodes.t[every[-1]] else np.searchsorted(t, last, "right")
+        runs.append(slice(begin, end))
+    x, t = (tuple(run[rows] for run, rows in zip(part, runs, strict=True)) for part in (whole.x, whole.t))
+    return replace(whole, x=x, t=t, x_dot=None)
+
+
 def _simulated(
     data: Data,
-    problem: ShootingProblem,
     chosen: AssessedFit,
     model: Dynamics,
-    inputs: Inputs,
     starts: tuple[tuple[float, ...], ...],
 ) -> _Simulated:
     """Each run in one piece. Where that fails, its error is infinite."""
     squares, inside, region = np.zeros(len(data.names)), 0, chosen.region
-    tolerance = np.clip(_ERROR_SHARE * problem.relative_error(chosen.fit.y).min(), *_TOLERANCES)
+    tolerance = np.clip(_ERROR_SHARE * chosen.fit.fit.relative_errors.min(), *_TOLERANCES)
     measured = [
         (k, model.states.index(output)) for k, output in enumerate(model.outputs) if output in model.states
     ]
-    for number, (start, run, t, rows) in enumerate(
-        zip(starts, data.x, data.t, problem.grid.runs, strict=True)
-    ):
-        guess = chosen.fit.nodes[rows] if np.array_equal(problem.grid.t[rows], t) else None
-        path = simulate_driven(
-            model, np.array(start), t, inputs, number, tolerance=float(tolerance), guess=guess
-        )[0]
+    inputs = chosen.fit.structure.inputs
+    for number, (start, run, t) in enumerate(zip(starts, data.x, data.t, strict=True)):
+        path = simulate_driven(model, np.array(start), t, inputs, number, tolerance=float(tolerance))[0]
         for first in range(0, len(t), _SAMPLES_PER_BLOCK):
             y, states = (part[first : first + _SAMPLES_PER_BLOCK] for part in (run, path))
             errors = np.nan_to_num((y - model.observe(states)) ** 2, nan=np.inf)
@@ -160,14 +159,14 @@ def _simulated(
     )
 
 
-def _starts(data: Data, problem: ShootingProblem, chosen: AssessedFit) -> Iterator[tuple[float, ...]]:
+def _starts(data: Data, chosen: AssessedFit) -> Iterator[tuple[float, ...]]:
     """At each run's first time, even where its first values are missing."""
     backwards = Dynamics(
-        problem.dynamics.states, tuple(-rate for rate in chosen.f), inputs=problem.dynamics.inputs
+        chosen.fit.dynamics.states, tuple(-rate for rate in chosen.f), inputs=chosen.fit.dynamics.inputs
     )
-    for rows, t in zip(problem.grid.runs, data.t, strict=True):
-        start = chosen.fit.nodes[rows[0]]
-        if (missing := problem.grid.t[rows[0]] - t[0]) > 0:
+    for rows, t in zip(chosen.fit.record.runs, data.t, strict=True):
+        start = chosen.fit.states[rows[0]]
+        if (missing := chosen.fit.record.t[rows[0]] - t[0]) > 0:
             path, failure = simulate(backwards, start, np.array([0, missing]))
             start = start if failure else path[-1]
         yield tuple(within_domain(backwards, start).tolist())
@@ -179,12 +178,14 @@ def _stretches(whole: Data, fitted: Data) -> Iterator[str]:
     if releases:
         times = ", ".join(f"{time:.4g}" + f" (run {i})" * (len(whole.t) > 1) for i, time in releases.items())
         yield f"The free motion begins at time {times}, counted from the first sample. Only that was fitted."
+    ends = {i: t[-1] - whole.t[i][0] for i, t in enumerate(fitted.t) if t[-1] < whole.t[i][-1]}
+    if ends:
+        times = ", ".join(f"{time:.4g}" + f" (run {i})" * (len(whole.t) > 1) for i, time in ends.items())
+        yield f"The free motion ends at time {times}, as if by braking. What follows was left out."
 
 
-def _rests(
-    problem: ShootingProblem, chosen: AssessedFit, starts: tuple[tuple[float, ...], ...]
-) -> Iterator[str]:
-    states, end = problem.dynamics.states, chosen.long_run
+def _rests(chosen: AssessedFit, starts: tuple[tuple[float, ...], ...]) -> Iterator[str]:
+    states, end = chosen.fit.dynamics.states, chosen.long_run
     sums = (
         conserved_sums(Uncertainty().inclusion(list(map(exact, chosen.f)), states))
         if end.is_continuum and not end.is_driven
@@ -196,21 +197,21 @@ def _rests(
         values = numeric([total], states)(starts)[:, 0]
         shown = ", ".join(dict.fromkeys(f"{value:.4g}" for value in values))
         yield f"{to_text(total)} is conserved, at {shown}."
-    if (places := diagnostics.resting_places(states, end, problem.grid.scale)) and not end.fault:
+    if (places := diagnostics.resting_places(states, end, chosen.fit.scale)) and not end.fault:
         yield f"The model has a line of equilibria: it rests {places}, depending on its start."
 
 
-def _notes(problem: ShootingProblem, free: AssessedFit, chosen: AssessedFit) -> Iterator[str]:
-    grid, dynamics, equilibrium = problem.grid, problem.dynamics, chosen.long_run.equilibrium
+def _notes(free: AssessedFit, chosen: AssessedFit) -> Iterator[str]:
+    record, dynamics, equilibrium = chosen.fit.record, chosen.fit.dynamics, chosen.long_run.equilibrium
     has_hidden = len(dynamics.states) > len(dynamics.outputs)
-    if (has_hidden or grid.is_driven) and equilibrium is not None and not chosen.long_run.fault:
+    if (has_hidden or record.is_driven) and equilibrium is not None and not chosen.long_run.fault:
         yield from filter(
-            None, [diagnostics.time_scales(dynamics.fixed(chosen.fit.p, grid.u_mean), equilibrium)]
+            None, [diagnostics.time_scales(dynamics.fixed(chosen.fit.p, record.u_mean), equilibrium)]
         )
-    if outliers := grid.spikes + int(np.sum((problem.weight == 0) & (grid.count > 0))):
+    if outliers := record.spikes + len(chosen.fit.structure.outliers):
         yield f"Values left out as outliers: {outliers}."
-    if grid.count.max() > 1:
-        yield f"Dense or resting samples were averaged, to {len(grid.t):,} points."
+    if record.count.max() > 1:
+        yield f"Dense or resting samples were averaged, to {len(record.t):,} points."
     if chosen is not free:
         equations = "; ".join(short_equations(dynamics, free.fit.p))
         yield f"The Lyapunov conditions changed the model. Without them it would be {equations}."

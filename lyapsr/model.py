@@ -16,12 +16,12 @@ from .core.drive import Drive
 from .core.driven_data import InputLike, as_driven_data
 from .core.dynamics import NO_PARAMETERS, Dynamics
 from .core.expressions import numeric
+from .core.linearisation import equilibrium_at, matrices
 from .core.names import as_points
 from .core.pieces import Clamped
+from .core.scoring import derivative_score
 from .errors import InputError, LyapSRWarning
-from .estimation.initial_state import initial_state, released_from_rest
-from .estimation.linearisation import equilibrium_at, matrices
-from .estimation.scoring import derivative_score
+from .fitting.initial_state import initial_state, released_from_rest
 from .io import storage
 from .model_text import ModelText
 from .proof.check.region import Region, name_equations

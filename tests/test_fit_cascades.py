@@ -4,12 +4,12 @@ import pickle
 
 import numpy as np
 import pytest
+from lyapsr.estimation.cascade_search import likely_cascade
+from lyapsr.estimation.record import Record
 
 import lyapsr
 from benchmarks.plants import Plant, attack, r_squared
 from lyapsr.core.driven_data import as_driven_data
-from lyapsr.estimation.cascade_search import likely_cascade
-from lyapsr.estimation.record import Record
 from lyapsr.metrics import has_true_terms
 from lyapsr.systems import System
 

@@ -4,14 +4,14 @@ import itertools
 
 import numpy as np
 import pytest
-
-from lyapsr.core.dynamics import Dynamics
-from lyapsr.core.library import as_library
-from lyapsr.core.simulation import simulate
 from lyapsr.estimation.binning import bin_run
 from lyapsr.estimation.preprocessing import make_grid
 from lyapsr.estimation.sensitivity import sensitivities
 from lyapsr.estimation.subsets import best_subsets
+
+from lyapsr.core.dynamics import Dynamics
+from lyapsr.core.library import as_library
+from lyapsr.core.simulation import simulate
 from lyapsr.systems import PENDULUM, generate
 
 

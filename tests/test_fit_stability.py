@@ -3,16 +3,16 @@
 import numpy as np
 import pytest
 from both_solvers import each_solver  # noqa: F401
+from lyapsr.estimation import constrained
+from lyapsr.estimation.preprocessing import make_grid
+from lyapsr.estimation.structure import ModelStructure
+from lyapsr.estimation.term_selection import TermSearch
 
 import lyapsr
 from benchmarks.cases import UNSTABLE, unstable
 from lyapsr.core.budget import Budget
 from lyapsr.core.dynamics import Dynamics
 from lyapsr.core.expressions import numeric_jacobian
-from lyapsr.estimation import constrained
-from lyapsr.estimation.preprocessing import make_grid
-from lyapsr.estimation.structure import ModelStructure
-from lyapsr.estimation.term_selection import TermSearch
 from lyapsr.systems import OSCILLATOR, PENDULUM, System, generate
 
 tolerant = pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 import sympy
-
 from lyapsr.core.batch_simulation import Diverged, shoot
+
 from lyapsr.core.dynamics import Dynamics
 from lyapsr.core.inputs import NO_INPUTS, Inputs
 from lyapsr.core.simulation import Cause, simulate

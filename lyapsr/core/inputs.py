@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline, PPoly
 
-from .checks import Array, Indices, Mask
+from .checks import Array, Indices
 
 Input = Callable[[Array], Array]
 """From times `(points,)` to the inputs `(inputs, points)`."""
@@ -22,33 +23,13 @@ def no_input(t: Array) -> Array:
     return np.empty((0, len(t)))
 
 
-@dataclass(frozen=True)
-class Polynomials:
-    """Each input on some intervals: coefficients `(powers, intervals)`, highest first, and their origins."""
+class InputTable(NamedTuple):
+    """Piecewise cubic inputs in plain arrays. Input j has the rows from `firsts[j]` to `firsts[j + 1]`."""
 
-    parts: tuple[tuple[Array, Array], ...]
-
-    def __call__(self, t: Array) -> Array:
-        """`(inputs, intervals)`, at one time in each."""
-        values = np.empty((len(self.parts), len(t)))
-        for row, (coefficients, origin) in zip(values, self.parts, strict=True):
-            row[:], elapsed = coefficients[0], t - origin
-            for coefficient in coefficients[1:]:
-                row *= elapsed
-                row += coefficient
-        return values
-
-    def only(self, kept: Mask) -> "Polynomials":
-        return Polynomials(tuple((c[:, kept], origin[kept]) for c, origin in self.parts))
-
-
-class Stage(NamedTuple):
-    """A part of each of the intervals `rows`, on which every input is one polynomial."""
-
-    rows: Indices
-    begin: Array
-    end: Array
-    u: Polynomials
+    knots: Array  # the time at which each piece begins
+    coefficients: Array  # (pieces, 4), with the highest power first
+    firsts: Indices
+    delays: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +46,9 @@ class Inputs:
     hold: str = ""
     step: float = 0.0  # the usual time between samples
     duration: float = 0.0  # of the longest run
-    _shared_integrals: list[PPoly] = field(default_factory=list)  # with the copies of other dead times
+    # These are worked out once, and shared with the copies that have other dead times.
+    _shared_integrals: list[PPoly] = field(default_factory=list)
+    _shared_table: list[InputTable] = field(default_factory=list)
 
     @classmethod
     def from_samples(cls, u: Sequence[Array], t: Sequence[Array], hold: str) -> "Inputs":
@@ -104,18 +87,30 @@ class Inputs:
         changes = [f(end - d) - f(begin - d) for f, d in zip(self._integrals, self.delays, strict=True)]
         return np.reshape(changes, (len(changes), len(begin))) / (end - begin)
 
-    def stages(self, begin: Array, end: Array) -> Iterator[Stage]:
-        """The intervals, cut at each knot, since no integrator should step across a jump."""
-        rows, slack = np.arange(len(begin)), _SAME_TIME * (end - begin) + _ROUNDING * np.abs(end)
-        while len(rows):
+    def stretches(self, begin: float, end: float) -> Iterator[tuple[float, float, Input]]:
+        """The time from `begin` to `end`, cut at each knot, since no integrator should step across a jump."""
+        slack = _SAME_TIME * min(end - begin, self.step) + _ROUNDING * abs(end)
+        while begin < end:
             stop, parts = end, []
             for each, delay in zip(self.pieces, self.delays, strict=True):
-                k = (np.searchsorted(each.x, begin - delay + slack, "right") - 1).clip(0, len(each.x) - 2)
+                last = len(each.x) - 2
+                k = int(np.clip(np.searchsorted(each.x, begin - delay + slack, "right") - 1, 0, last))
                 parts.append((each.c[:, k], each.x[k] + delay))
-                stop = np.minimum(stop, np.where(k < len(each.x) - 2, each.x[k + 1] + delay, np.inf))
-            goes_on = end - stop > slack
-            yield Stage(rows, begin, np.where(goes_on, stop, end), Polynomials(tuple(parts)))
-            rows, begin, end, slack = rows[goes_on], stop[goes_on], end[goes_on], slack[goes_on]
+                if k < last and each.x[k + 1] + delay < end - slack:
+                    stop = min(stop, each.x[k + 1] + delay)
+            yield begin, stop, partial(_polynomials_at, parts)
+            begin = stop
+
+    @property
+    def table(self) -> InputTable:
+        """For the compiled integrator."""
+        if not self._shared_table:
+            knots = [each.x[:-1] for each in self.pieces]
+            cubics = [np.pad(each.c.T, ((0, 0), (4 - len(each.c), 0))) for each in self.pieces]
+            firsts = np.cumsum([0, *map(len, knots)])
+            coefficients = np.ascontiguousarray(np.vstack([np.empty((0, 4)), *cubics]))
+            self._shared_table.append(InputTable(np.hstack([[], *knots]), coefficients, firsts, self.delays))
+        return self._shared_table[0]._replace(delays=np.array(self.delays, dtype=float))
 
     def coarsened(self, t: Array) -> "Inputs":
         """With knots at these rising times alone. Each new line has the same mean and first moment."""
@@ -131,7 +126,7 @@ class Inputs:
             slopes = 12 * ((once[1:] + once[:-1]) / 2 - twice / widths) / widths**2
             lines = np.array([slopes, np.diff(once) / widths - slopes * widths / 2])
             pieces.append(PPoly.construct_fast(lines, t))
-        return replace(self, pieces=tuple(pieces), _shared_integrals=[])
+        return replace(self, pieces=tuple(pieces), _shared_integrals=[], _shared_table=[])
 
     @property
     def _integrals(self) -> list[PPoly]:
@@ -141,6 +136,11 @@ class Inputs:
 
 
 NO_INPUTS = Inputs((), np.empty(0), np.zeros(1), np.zeros(1))
+
+
+def _polynomials_at(parts: Sequence[tuple[Array, float]], t: Array) -> Array:
+    """Each part has a polynomial's coefficients, and the time from which it counts."""
+    return np.array([np.polyval(coefficients, t - origin) for coefficients, origin in parts])
 
 
 def _held(values: Array, t: Array, hold: str, lead: float) -> tuple[Array, Array]:

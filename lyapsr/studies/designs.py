@@ -19,7 +19,7 @@ from ..core.library import Library
 from ..core.names import make_states
 from ..core.parsing import ExpressionLike
 from ..errors import InputError
-from ..estimation.order_selection import MAX_ORDER
+from ..fitting.specification import MAX_ORDER
 from ..metrics import Truth, true_field
 from ..model import Model
 from ..systems import System, generate, with_noise

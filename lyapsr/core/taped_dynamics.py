@@ -1,0 +1,170 @@
+"""A `Dynamics` with its derivatives on a tape, in the form that the compiled integrator takes."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+import sympy
+
+from ..errors import InputError
+from .checks import Array
+from .dynamics import Dynamics, Support
+from .integrator import INTEGRATOR, Integrator
+from .tape import Registers, Tape, derivative
+
+
+class TapedDynamics:
+    """The equations with the coefficients in `support`, and their derivatives by the numbers p[`columns`].
+
+    A load is a number that is added to the rate of one of the `loaded` states. The integrator's z has these
+    columns: the state, and its derivatives by the first state, by each load, and by p[`columns`].
+    """
+
+    def __init__(self, dynamics: Dynamics, support: Support, columns: Support, loaded: Support) -> None:
+        self.dynamics = dynamics
+        self._tape = tape = Tape(dynamics.arguments)
+        self._support = np.array(support, dtype=np.intp)
+        self._coefficients = [tape.register() for _ in support]
+        self._parts = self._weighted_parts(support)
+        self.load_registers = _table([tape.register() for _ in loaded])
+        size = len(dynamics.states)
+        self._first_parameter_column = 1 + size + len(loaded)
+        self._columns = columns
+        self._input_slopes = [tape.register() for _ in dynamics.inputs]
+
+        rates = self._sums(None)
+        for state, load in zip(loaded, self.load_registers.tolist(), strict=True):
+            rates[state] = tape.total([rates[state], load])
+        forcing = [(state, 1 + size + k, tape.one) for k, state in enumerate(loaded)]
+        for column, position in enumerate(columns, start=self._first_parameter_column):
+            forcing += [(i, column, register) for i, register in enumerate(self._by_number(position))]
+        slopes = [
+            (i, j, register)
+            for j, state in enumerate(dynamics.states)
+            for i, register in enumerate(self._sums(state))
+        ]
+        pieces = dynamics.pieces
+        used = [k for k, mode in enumerate(pieces.modes) if any(part.has(mode) for _, _, part in self._parts)]
+        surfaces = self._with_derivatives([pieces.surfaces[k] for k in used])
+        pushes = _table([self._sums(pieces.modes[k]) for k in used], size)
+        inputs = [
+            (tape.record(u), slope) for u, slope in zip(dynamics.inputs, self._input_slopes, strict=True)
+        ]
+        self._tables = {
+            "code": tape.finish(),
+            "rates": _table(rates),
+            "slopes": _table([entry for entry in slopes if entry[2] != tape.zero], 3),
+            "forcing": _table([entry for entry in forcing if entry[2] != tape.zero], 3),
+            "surfaces": surfaces,
+            "pushes": pushes,
+            "mode_registers": _table([tape.record(pieces.modes[k]) for k in used]),
+            "input_registers": _table(inputs, 2),
+            "delay_columns": self._delay_columns(),
+        }
+        self.outputs = self._with_derivatives(dynamics.outputs)
+        self.output_code = tape.finish()
+        self._values = np.array(tape.values)
+
+    def integrator(self, p: Array, widths: Array, scale: Array, tolerance: float, steps: int) -> Integrator:
+        """Ready for one pass with these numbers, and with each root's edge softened over its width.
+
+        The `tolerance` is a share of each state's `scale`. The pass fails after the number of `steps`.
+        """
+        work, tables = np.empty(1, INTEGRATOR)[0], self._tables
+        for name, table in (tables | {"values": self._filled(p, widths)}).items():
+            if any(size > room for size, room in zip(table.shape, work[name].shape, strict=True)):
+                raise InputError("The equations are too large to integrate. Use fewer terms or inputs.")
+            work[name][tuple(map(slice, table.shape))] = table
+        work["states"] = len(scale)
+        work["inputs"] = len(self.dynamics.inputs)
+        work["modes"], work["columns"] = tables["surfaces"].shape
+        work["instructions"] = len(tables["code"])
+        work["slope_count"] = len(tables["slopes"])
+        work["forcing_count"] = len(tables["forcing"])
+        work["tolerances"][: len(scale)] = tolerance * scale
+        work["precision"] = np.sqrt(tolerance)
+        work["steps_left"] = steps
+        work["step"] = np.inf
+        work["pieces"] = 0
+        work["mode"] = 1.0
+        return work
+
+    def _filled(self, p: Array, widths: Array) -> Array:
+        """The registers' first values."""
+        dynamics, values = self.dynamics, self._values.copy()
+        first_parameter = len(dynamics.states)
+        first_width = first_parameter + len(dynamics.parameters) + len(dynamics.pieces.modes)
+        values[first_parameter : first_parameter + len(dynamics.parameters)] = dynamics.theta(p)
+        values[first_width : first_width + len(widths)] = widths
+        values[self._coefficients] = p[self._support]
+        return values
+
+    def _weighted_parts(self, support: Support) -> list[tuple[int, int, sympy.Expr]]:
+        """f as a sum of parts, each with its equation and the register of its weight."""
+        dynamics, tape = self.dynamics, self._tape
+        known = dynamics.pieces.smooth[len(dynamics.terms) :]
+        parts = [(i, tape.one, rate) for i, rate in enumerate(known) if rate != 0]
+        for position, coefficient in zip(support, self._coefficients, strict=True):
+            term = dynamics.pieces.smooth[dynamics.term_of[position]]
+            parts += [(i, tape.product(coefficient, w), term) for i, w in self._direction(position)]
+        return parts
+
+    def _direction(self, position: int) -> list[tuple[int, int]]:
+        """The equations in which a coefficient stands, each with the register of its factor."""
+        weights = self.dynamics.directions[self.dynamics.row_of[position]].tolist()
+        tape = self._tape
+        return [(i, tape.one if w == 1 else tape.register(w)) for i, w in enumerate(weights) if w]
+
+    def _sums(self, by: sympy.Symbol | None) -> list[int]:
+        """The register of each equation, or of its derivative by a symbol."""
+        tape, summands = self._tape, [list[int]() for _ in self.dynamics.states]
+        for equation, weight, part in self._parts:
+            value = tape.record(part if by is None else derivative(part, by))
+            summands[equation].append(tape.product(weight, value))
+        return [tape.total(each) for each in summands]
+
+    def _by_number(self, position: int) -> list[int]:
+        """The register of each equation's derivative by p[position]."""
+        dynamics, tape = self.dynamics, self._tape
+        if position < dynamics.coefficient_count:
+            term = tape.record(dynamics.pieces.smooth[dynamics.term_of[position]])
+            factors = dict(self._direction(position))
+            return [tape.product(factors.get(i, tape.zero), term) for i in range(len(dynamics.states))]
+        if position not in dynamics.delay_columns:
+            return self._sums(dynamics.parameters[position - dynamics.coefficient_count])
+        # With u(t - delay), ∂f/∂delay = -(∂f/∂u) u'. The integrator adds what the jumps of u contribute.
+        j = position - int(dynamics.delay_columns[0])
+        falling = tape.product(tape.record(sympy.S.NegativeOne), self._input_slopes[j])
+        return [tape.product(register, falling) for register in self._sums(dynamics.inputs[j])]
+
+    def _with_derivatives(self, expressions: Sequence[sympy.Expr]) -> Registers:
+        """For each expression in the states and parameters, a register for each column of z."""
+        dynamics, tape = self.dynamics, self._tape
+        table = np.full((len(expressions), self._first_parameter_column + len(self._columns)), tape.zero)
+        symbols = dict(enumerate(dynamics.states, start=1))
+        for column, position in enumerate(self._columns, start=self._first_parameter_column):
+            if position >= dynamics.coefficient_count:
+                symbols[column] = dynamics.parameters[position - dynamics.coefficient_count]
+        for row, expression in zip(table, expressions, strict=True):
+            row[0] = tape.record(expression)
+            for column, symbol in symbols.items():
+                row[column] = tape.record(derivative(expression, symbol))
+        return table.astype(np.uint32)
+
+    def _delay_columns(self) -> np.ndarray:
+        found = np.zeros(len(self.dynamics.inputs), dtype=np.intp)
+        for j, position in enumerate(self.dynamics.delay_columns.tolist()):
+            if position in self._columns:
+                found[j] = self._first_parameter_column + self._columns.index(position)
+        return found
+
+
+@lru_cache(maxsize=64)
+def taped(dynamics: Dynamics, support: Support, columns: Support, loaded: Support) -> TapedDynamics:
+    """Each step of a fit needs the same tape, with other numbers."""
+    return TapedDynamics(dynamics, support, columns, loaded)
+
+
+def _table(entries: Sequence, width: int | None = None) -> Registers:
+    table = np.array(entries, dtype=np.uint32)
+    return table if width is None else table.reshape(len(entries), width)

@@ -1,0 +1,243 @@
+"""The numbers of one structure, by maximum likelihood.
+
+Two steps alternate: Fisher's scoring for the disturbances, and Levenberg and Marquardt's for the plant.
+A poor plant calls for much process noise, which keeps the filter on the data, and the plant's step is then
+a regression of rates. As the plant improves the noise shrinks, and the fit turns into that of a simulation.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..core.budget import Budget
+from ..core.checks import Array
+from ..core.vector_field import VectorField, edge_sizes
+from .disturbances import Disturbance, ProcessNoise, SensorNoise
+from .kalman import Diverged, Innovations, Linearisation
+from .regression import Regression, bounded_least_squares
+from .score import Candidate, evidence_weight
+from .structure import Structure
+
+_MAX_ITERATIONS = 40
+# A gain in the score that no choice depends on.
+_NEGLIGIBLE_GAIN = 0.05
+# A fit is given up if this number of steps like its last one would not reach the score that is asked for.
+_STEPS_AHEAD = 3
+# Marquardt's dampings, which are tried in turn until a step lowers the misfit.
+_DAMPINGS = (0.0, 1e-5, 1e-3, 0.03, 1.0, 30.0)
+# In one step, a variance changes by at most this factor, and any other number of a disturbance by this one.
+_VARIANCE_FACTOR = 100.0
+_OTHER_FACTOR = 3.0
+# The sensor keeps at least this share of the variance of the best predictions.
+_LEAST_SENSOR_SHARE = 0.01
+# The relative change by which the innovations are differenced.
+_DIFFERENCE = 1e-6
+# As shares of the observed rates, or of how much the edge of a root varies: how far f may miss a given
+# equilibrium, and how far a fitted state may lie past such an edge.
+_VIOLATION = 1e-7
+_PAST_THE_EDGE = 0.05
+
+Step = Callable[[Regression], Array]
+"""From the regression about a fit to the next p."""
+
+
+def estimate(
+    structure: Structure,
+    budget: Budget,
+    ceiling: float = np.inf,
+    *,
+    step: Step | None = None,
+    is_final: bool = False,
+    hold_disturbances: bool = False,
+) -> Candidate | None:
+    """The fit from the structure's own numbers, or None if the model cannot be followed through the record.
+
+    The work ends early if the budget is spent, or if the score is unlikely to come below `ceiling`.
+    `step` replaces the free regression, for example by a constrained one. A fit that `is_final` converges
+    to a small part of its standard errors, and any other only as far as its score needs.
+    """
+    if (current := _first_pass(structure, budget)) is None:
+        return None
+    negligible = _NEGLIGIBLE_GAIN / evidence_weight(structure.record)
+    if is_final:
+        negligible = _NEGLIGIBLE_GAIN * np.sqrt(len(structure.record.t)) / 100
+    damping = 0
+    for iteration in range(_MAX_ITERATIONS):
+        if budget.tell("Choosing terms"):
+            break
+        disturbances, innovations = current.structure.disturbances, current.innovations
+        if not hold_disturbances:
+            disturbances, innovations = _improved_disturbances(current, negligible)
+        regression = Regression(
+            current.structure.but(disturbances=disturbances), current.columns, innovations
+        )
+        noise_gain = current.innovations.misfit - innovations.misfit
+        if step is not None:
+            trial = _pass(regression.moved(step(regression), structure.support), budget)
+            if trial is None and iteration == 0:
+                return None
+            if trial is None or (iteration and _misfit(trial) > _misfit(current) - negligible):
+                break
+        else:
+            trial, damping = _damped_step(current, regression, noise_gain, negligible, damping, budget)
+            if trial is None:
+                break
+        gain, current = _misfit(current) - _misfit(trial), trial
+        if regression.violation > _VIOLATION or (step is not None and iteration == 0):
+            continue
+        if gain < negligible:
+            break
+        if iteration and np.isfinite(ceiling):
+            forecast = _candidate(current).score - _STEPS_AHEAD * gain * evidence_weight(structure.record)
+            if forecast > ceiling:
+                break
+    return _candidate(current) if _is_defined(current) else None
+
+
+def unfitted(structure: Structure) -> Candidate | None:
+    """The candidate with the structure's numbers as they are."""
+    found = _pass(structure, None)
+    return None if found is None else _candidate(found)
+
+
+def loosened(structure: Structure, error: float) -> Structure:
+    """With enough process noise to move each state by this share of its scale in one radian."""
+    form = structure.form
+    kept = [each for each in structure.disturbances if not isinstance(each, ProcessNoise)]
+    noise = [ProcessNoise(i, (error * form.scale[i]) ** 2 * form.frequency) for i in form.loaded]
+    return structure.but(disturbances=(*kept, *noise))
+
+
+def _pass(structure: Structure, budget: Budget | None) -> Linearisation | None:
+    try:
+        return Linearisation(structure, structure.columns, budget)
+    except Diverged:
+        return None
+
+
+def _first_pass(structure: Structure, budget: Budget) -> Linearisation | None:
+    """A guess that diverges is tried again with process noise, which keeps it on the data."""
+    return _pass(structure, budget) or _pass(loosened(structure, 0.1), budget)
+
+
+def _misfit(linearisation: Linearisation) -> float:
+    return linearisation.innovations.misfit + _start_misfit(linearisation.structure)
+
+
+def _start_misfit(structure: Structure) -> float:
+    if structure.form.start_prior is None:
+        return 0.0
+    mean, deviation = structure.form.start_prior
+    return float((((structure.starts - mean) / deviation) ** 2).sum())
+
+
+def _candidate(linearisation: Linearisation) -> Candidate:
+    structure, innovations = linearisation.structure, linearisation.innovations
+    regression = Regression(structure, linearisation.columns, innovations)
+    return Candidate(
+        structure,
+        _misfit(linearisation),
+        regression,
+        linearisation.states,
+        innovations.errors,
+        innovations.variances,
+    )
+
+
+def _damped_step(
+    current: Linearisation,
+    regression: Regression,
+    noise_gain: float,
+    negligible: float,
+    first: int,
+    budget: Budget,
+) -> tuple[Linearisation | None, int]:
+    """The pass after the plant's step, and the number of the damping to begin with next time.
+
+    None means that neither the plant nor the disturbances can be improved.
+    """
+    structure, support = regression.structure, regression.structure.support
+    must_move = regression.violation > _VIOLATION
+    for number in range(first, len(_DAMPINGS)):
+        p = regression.solve(support, _DAMPINGS[number])
+        promise = regression.squares(structure.p) - regression.squares(p) + regression.start_gain
+        if (promise < negligible and not must_move) or budget.spent:
+            break
+        trial = _pass(regression.moved(p, support, 1 / (1 + _DAMPINGS[number])), budget)
+        # The linear model's gain from the disturbances is only a forecast, so half of it is asked for.
+        if trial is not None and (must_move or _misfit(trial) < _misfit(current) - noise_gain / 2):
+            return trial, max(number - 1, 0)
+    if structure.disturbances != current.structure.disturbances:
+        trial = _pass(structure, budget)
+        if trial is not None and _misfit(trial) < _misfit(current) + negligible:
+            return trial, 0
+    return None, 0
+
+
+def _improved_disturbances(
+    current: Linearisation, negligible: float
+) -> tuple[tuple[Disturbance, ...], Innovations]:
+    """One step of Fisher's scoring on the linear model. A disturbance that has faded away is dropped."""
+    disturbances, innovations = current.structure.disturbances, current.innovations
+    record, used = current.structure.record, innovations.is_used
+    numbers = [(k, name) for k, each in enumerate(disturbances) for name in each.fitted]
+    if not numbers:
+        return disturbances, innovations
+
+    def changed(shares: Array) -> list[Disturbance]:
+        result = list(disturbances)
+        for (k, name), share in zip(numbers, shares.tolist(), strict=True):
+            if share:
+                result[k] = replace(result[k], **{name: getattr(result[k], name) * (1 + share)})
+        return result
+
+    # The score equations are those of a regression with two rows for each value: its mean and its variance.
+    errors, variances = innovations.errors[used], innovations.variances[used]
+    weights = np.sqrt(2 / variances)
+    design = np.empty((len(numbers), 2, len(errors)))
+    for row, shares in zip(design, _DIFFERENCE * np.eye(len(numbers)), strict=True):
+        other = current.under(changed(shares), derivatives=False)
+        row[0] = (other.errors[used] - errors) * weights
+        row[1] = other.variances[used] / variances - 1
+    design = design.reshape(len(numbers), -1) / _DIFFERENCE
+    information = design @ design.T
+    gradient = design @ np.append(-errors * weights, errors**2 / variances - 1)
+    if not np.isfinite(information).all():
+        return disturbances, innovations
+
+    values = np.array([getattr(disturbances[k], name) for k, name in numbers])
+    factors = np.array([_VARIANCE_FACTOR if name == "variance" else _OTHER_FACTOR for _, name in numbers])
+    least, most = np.transpose([disturbances[k].limits(name, record) for k, name in numbers]) / values
+    low, high = np.clip(1 / factors, least, most) - 1, np.clip(factors, least, most) - 1
+    is_invisible = (factors == _VARIANCE_FACTOR) & (information.diagonal() < 1) & (np.abs(gradient) < 1)
+    for j, (k, _) in enumerate(numbers):
+        if isinstance(sensor := disturbances[k], SensorNoise):
+            # From far below the other disturbances, the sensor's noise could not come back.
+            typical = np.sort(innovations.variances[:, sensor.target])[len(record.t) // 10]
+            low[j] = min(max(low[j], _LEAST_SENSOR_SHARE * typical / sensor.variance - 1), high[j])
+            is_invisible[j] = False
+    norms = np.sqrt(information.diagonal()) + 1e-6
+    root = np.linalg.cholesky(information / np.outer(norms, norms) + 1e-8 * np.eye(len(norms))).T
+    target = np.linalg.solve(root.T, gradient / norms)
+    shares = bounded_least_squares(root, target, low * norms, high * norms) / norms
+
+    faded = {numbers[j][0] for j in np.flatnonzero(is_invisible & (shares < -0.9))}
+    if 2 * gradient @ shares - shares @ information @ shares < negligible and not faded:
+        return disturbances, innovations
+    for part in (1.0, 0.5, 0.15):
+        proposal = tuple(each for k, each in enumerate(changed(part * shares)) if k not in faded or part < 1)
+        if (trial := current.under(proposal)).misfit < innovations.misfit + negligible * bool(faded):
+            return proposal, trial
+    return disturbances, innovations
+
+
+def _is_defined(fit: Linearisation) -> bool:
+    """Roots go on past their edge while the fit searches, but the result must not need that."""
+    structure = fit.structure
+    dynamics, p = structure.dynamics, structure.p
+    if not dynamics.pieces.edges or not len(used := VectorField(dynamics, p).edges):
+        return True
+    slack = _PAST_THE_EDGE * edge_sizes(dynamics, p, fit.states[0], structure.form.scale)
+    points = np.hstack([fit.states, structure.inputs(structure.record.axis).T])
+    return bool(np.all((dynamics.edges(points, p).min(axis=0) > -slack)[used]))

@@ -1,0 +1,122 @@
+"""The move to flows between the states, where a weighted sum of the signals stays constant."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import sympy
+from scipy.linalg import qr
+
+from ...core.checks import Array
+from ...core.decimals import decimal, rounded
+from ...core.library import polynomial
+from ..forms import bare_form, first_structure, inheriting, with_library
+from ..record import Record
+from ..score import Candidate
+from ..settling import settling
+from ..structure import Structure
+from ..task import Task
+
+# A sum is constant if its variance is below this multiple of that of its noise, which is only estimated.
+_CONSTANT = 1.5
+# Of each signal's scale: exact data have the integrator's error.
+_LEAST_NOISE = 1e-6
+# Simple weights are taken unless they raise -2 log-likelihood by more than this: one time in a thousand.
+_SAME_FIT = 11.0
+# Stoichiometric weights are whole numbers up to this.
+_LARGEST_WHOLE = 6
+# More states have too many flows between them.
+_MAX_STATES = 6
+_MAX_STATES_FOR_CUBIC_FLOWS = 3
+
+
+def conserve(best: Candidate, task: Task) -> Iterator[Structure]:
+    """The form in which each term moves an amount between states, so that the sums are conserved exactly."""
+    form, record, wanted = best.structure.form, best.structure.record, task.wanted
+    # Two signals that have only begun to move lie on some line in any case.
+    has_moved = settling(record).has_died_down or len(record.runs) > 1 or record.is_driven
+    if form.order > 1 or form.is_given or not has_moved or not task.is_new(("flows", record)):
+        return
+    if not len(sums := conserved_sums(record)):
+        return
+    directions = flows(sums)
+    learned = tuple((directions != 0).argmax(axis=1).tolist())
+    frame = replace(wanted.frame(1), outputs=form.dynamics.outputs, flows=directions, learned=learned)
+    if len(frame.states) > _MAX_STATES_FOR_CUBIC_FLOWS:
+        wanted = replace(wanted, library=wanted.library or polynomial(2))
+    balanced = with_library(bare_form(frame, record, record.smooth, form.equilibrium), record, wanted)
+    first = first_structure(balanced, record, wanted, best.structure.starts, best.structure.delays)
+    yield inheriting(first, best.structure)
+
+
+def conserved_sums(record: Record) -> Array:
+    """`(sums, signals)`: weights with which the signals add up to a constant in each run.
+
+    Total least squares finds them. Two signals that merely decay at one rate have a constant difference too,
+    so there must be a sum without negative weights, as a balance of mass or energy is.
+    """
+    size, complete = len(record.y_scale), record.count.min(axis=1) > 0
+    if not 2 <= size <= _MAX_STATES or complete.sum() < 10 * size:
+        return np.empty((0, size))
+    noise = np.maximum(record.noise, _LEAST_NOISE * record.y_scale)
+    runs = [rows[complete[rows]] for rows in record.runs if complete[rows].any()]
+    weight = record.count.min(axis=1)
+    z = np.vstack(
+        [
+            (record.y[rows] - np.average(record.y[rows], axis=0, weights=weight[rows]))
+            * np.sqrt(weight[rows, None])
+            for rows in runs
+        ]
+    )
+    _, deviations, axes = np.linalg.svd(z / noise / np.sqrt(len(z)), full_matrices=False)
+    basis = axes[deviations**2 < _CONSTANT]
+    if not 0 < len(basis) < size:
+        return np.empty((0, size))
+
+    def misfit(weights: Array) -> float:
+        return float(len(z) * np.log(np.mean((z @ weights) ** 2) / np.sum((weights * noise) ** 2) + 1e-2))
+
+    # In reduced echelon form, so that each sum has as few signals as it can.
+    pivots = qr(basis, pivoting=True)[2][: len(basis)]
+    echelon = np.linalg.solve(basis[:, pivots], basis) / noise
+    sums = np.array(
+        [
+            next(w for w in _simpler(row, record.y_scale) if misfit(w) < misfit(row) + _SAME_FIT)
+            for row in echelon
+        ]
+    )
+    signs = itertools.product((1, 0, -1), repeat=len(sums))
+    balances = (np.array(each) @ sums for each in signs if any(each))
+    return (
+        sums if any(total.min() >= 0 and (total > 0).sum() > 1 for total in balances) else np.empty((0, size))
+    )
+
+
+def _simpler(weights: Array, scale: Array) -> Iterator[Array]:
+    """Small whole numbers, then ever more digits, and at last the weights themselves."""
+    leading = weights / weights[np.abs(weights).argmax()]
+    for largest in range(1, _LARGEST_WHOLE + 1):
+        yield np.round(leading * largest)
+    shares = np.abs(weights) * scale / (np.abs(weights) * scale).max()
+    for digits in range(1, 16):
+        yield np.array(
+            [rounded(w, digits) * (share > 10.0**-digits) for w, share in zip(leading, shares, strict=True)]
+        )
+    yield leading
+
+
+def flows(sums: Array) -> Array:
+    """`(flows, states)`: the changes of as few states as possible that keep all sums, as exact decimals.
+
+    They are the elementary vectors of the null space. For one sum, each moves an amount between two states.
+    """
+    matrix, found = sympy.Matrix(sums.tolist()).applyfunc(decimal), []
+    for length in range(1, len(sums) + 2):
+        for subset in itertools.combinations(range(sums.shape[1]), length):
+            null = matrix[:, list(subset)].nullspace()
+            if len(null) == 1 and all(null[0]):
+                whole = null[0] * sympy.ilcm(1, *(entry.q for entry in null[0]))
+                found.append(np.zeros(sums.shape[1]))
+                found[-1][list(subset)] = list(whole / 10 ** (len(str(max(abs(whole)))) - 1))
+    return np.array(found)

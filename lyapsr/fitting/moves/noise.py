@@ -1,0 +1,120 @@
+"""The moves among the disturbances and the outliers. The data choose them as they choose terms."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from ...core.checks import Array, Mask
+from ..disturbances import KINDS, Disturbance, Misfit, SensorNoise
+from ..kalman import Diverged, Linearisation
+from ..regression import Regression
+from ..score import RIVAL_MARGIN, Candidate
+from ..structure import Structure
+from ..task import Task
+
+# Of the disturbances that promise to pay for this share of their cost at a trial size, this number is fitted.
+_SHARE_OF_COST = 0.4
+_FITS = 3
+# An outlier stands apart from the median of this number of errors around it.
+_NEIGHBOURS = 11
+_MIXTURE_ITERATIONS = 15
+
+
+def change_disturbances(best: Candidate, task: Task) -> Iterator[Structure]:
+    """Add a disturbance, put one in place of those that have a memory, or drop one."""
+    structure = best.structure
+    record, present = structure.record, structure.disturbances
+    try:
+        linear = Linearisation(structure, structure.columns)
+    except Diverged:
+        return
+    optional = [each for each in present if not isinstance(each, SensorNoise)]
+    bases = [present, *(tuple(each for each in present if each is not dropped) for dropped in optional)]
+
+    paid = {(type(each), each.target) for each in present}
+
+    def forecast(disturbances: tuple[Disturbance, ...], share: float) -> tuple[float, Structure]:
+        """The misfit on the linear model, once the plant and the overall size of the noise have adapted."""
+        innovations = linear.under(disturbances)
+        regression = Regression(structure, structure.columns, innovations)
+        factor = regression.unexplained / regression.values
+        misfit = np.log(factor * innovations.variances[innovations.is_used]).sum() + regression.values
+        cost = sum(
+            each.cost(record) * (1 if (type(each), each.target) in paid else share) for each in disturbances
+        )
+        return float(misfit + cost), structure.but(
+            disturbances=tuple(each.scaled(factor) for each in disturbances)
+        )
+
+    now = forecast(present, 1.0)[0]
+    options = [forecast(base, 1.0) for base in bases[1:]]
+    options = [(value - RIVAL_MARGIN, other) for value, other in options]
+    # A random disturbance may have absorbed what another kind describes better.
+    steady = tuple(each for each in present if not each.is_random or isinstance(each, SensorNoise))
+    for base in dict.fromkeys([present, steady]):
+        errors = best.errors
+        if base is not present:
+            base = forecast(base, 1.0)[1].disturbances
+            errors = linear.under(base, derivatives=False).errors
+        for guesses in _new_disturbances(structure, base, errors * structure.is_used):
+            if task.budget.tell("Choosing disturbances"):
+                return
+            trials = [forecast((*base, guess), _SHARE_OF_COST) for guess in guesses]
+            options += sorted(trials, key=lambda trial: trial[0])[:1]
+    options = [option for option in options if option[0] < now and option[1].key != structure.key]
+    for _, other in sorted(options, key=lambda option: option[0])[:_FITS]:
+        yield other
+
+
+def _new_disturbances(
+    structure: Structure, base: tuple[Disturbance, ...], errors: Array
+) -> Iterator[list[Disturbance]]:
+    """The guesses for each kind at each place. There may be several hums, at other frequencies."""
+    record, form = structure.record, structure.form
+    delay = float(structure.delays.max(initial=0.0))
+    relative = np.sqrt(np.mean((errors / record.y_scale) ** 2, axis=1))
+    taken = {(type(each), each.target) for each in base}
+    for kind in KINDS:
+        for target in form.loaded if kind.is_load else range(record.signals):
+            own = relative * form.scale[target] if kind.is_load else errors[:, target]
+            if (kind, target) not in taken and own.any():
+                yield list(kind.guesses(target, Misfit(own, delay), record))
+
+
+def change_outliers(best: Candidate, task: Task) -> Iterator[Structure]:
+    """The values that are likelier to lie anywhere in the signal's range than to come from its noise."""
+    structure = best.structure
+    record = structure.record
+    is_outlier = np.zeros(record.y.shape, dtype=bool)
+    for signal in range(record.signals):
+        rows = np.flatnonzero((record.count[:, signal] > 0) & ~record.is_frozen[:, signal])
+        deviations = np.sqrt(best.variances[rows, signal])
+        errors = best.errors[rows, signal] * np.median(deviations) / deviations
+        # A stretch of large errors is the model's fault, and no outlier.
+        apart = errors - median_filter(errors, _NEIGHBOURS, mode="mirror")
+        is_outlier[rows, signal] = _is_wild(errors, np.ptp(record.y[:, signal])) & (
+            np.abs(apart) > np.abs(errors - np.median(errors)) / 2
+        )
+    outliers = tuple(np.flatnonzero(is_outlier).tolist())
+    if outliers != structure.outliers:
+        yield structure.but(outliers=outliers)
+    if outliers and structure.outliers:
+        yield structure.but(outliers=())
+
+
+def _is_wild(errors: Array, span: float) -> Mask:
+    """By a mixture of a Gaussian and a uniform density, fitted by expectation and maximisation."""
+    centre = np.median(errors)
+    deviation, share = 1.48 * np.median(np.abs(errors - centre)) + 1e-9 * span, 0.05
+    for _ in range(_MIXTURE_ITERATIONS):
+        gaussian = (
+            (1 - share)
+            * np.exp(-(((errors - centre) / deviation) ** 2) / 2)
+            / (deviation * np.sqrt(2 * np.pi))
+        )
+        ordinary = gaussian / (gaussian + share / span)
+        share = float(np.clip(1 - ordinary.mean(), 0.1 / len(errors), 0.5))
+        centre = np.average(errors, weights=ordinary + 1e-300)
+        deviation = np.sqrt(np.average((errors - centre) ** 2, weights=ordinary + 1e-300)) + 1e-9 * span
+    return ordinary < 0.5

@@ -1,0 +1,205 @@
+"""The first forms, and the move to more or fewer states for each signal.
+
+Hidden states are the signals' rates. A free signal that oscillates in three or more states reads better as
+a sum of modes and lags, and is written so.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import sympy
+
+from ...core.checks import Array
+from ...core.dynamics import Dynamics
+from ...core.names import unused
+from ...core.vector_field import VectorField
+from ..disturbances import Drift
+from ..estimation import loosened, unfitted
+from ..forms import (
+    ROUGH,
+    bare_form,
+    clipped,
+    completed,
+    first_structure,
+    inheriting,
+    signals_and_rates,
+    with_library,
+)
+from ..guesses.linear_response import linear_guesses
+from ..laws import default_polynomial
+from ..record import Record
+from ..score import Candidate
+from ..settling import settling
+from ..specification import MAX_ORDER
+from ..structure import Form, Structure
+from ..task import Task
+from .centre import first_centre, short_centre
+from .given_equations import given_structures
+from .release import free_stretches
+
+# No record fixes more states than this without their equations.
+_MAX_STATES = 8
+# More poles than this make the linear guess no better.
+_MAX_POLES = 4
+
+
+def first_structures(task: Task) -> Iterator[Structure]:
+    """Of the least order, for the record and for the part of it that is surely free motion."""
+    wanted = task.wanted
+    for record in free_stretches(task):
+        if wanted.equations is not None:
+            yield from given_structures(task, record)
+        else:
+            yield from _structures_of_order(task, record, wanted.order or _least_order(record))
+
+
+def change_order(best: Candidate, task: Task) -> Iterator[Structure]:
+    """One state more for each signal. A mode takes two, and with what is now known one less may do."""
+    structure, wanted = best.structure, task.wanted
+    record, order = structure.record, structure.form.order
+    if wanted.order is not None or wanted.equations is not None:
+        return
+    # A drift may be a slow state, and nonlinear terms in a single state may only mimic a second one.
+    has_drift = any(isinstance(each, Drift) for each in structure.disturbances)
+    may_mimic = len(structure.form.scale) == 1 and bool(structure.nonlinear_terms)
+    orders = [order + 1] if structure.leaves_error or has_drift or may_mimic else []
+    if structure.leaves_error and record.signals == 1 and order > 1:
+        orders.append(order + 2)
+    for other in orders:
+        if other <= min(MAX_ORDER, _MAX_STATES // record.signals) and task.is_new(("order", other, record)):
+            yield from _structures_of_order(task, record, other, best)
+
+
+def _least_order(record: Record) -> int:
+    """One free state cannot turn back."""
+    return 2 if record.signals == 1 and settling(record).reverses else 1
+
+
+def _structures_of_order(
+    task: Task, record: Record, order: int, best: Candidate | None = None
+) -> Iterator[Structure]:
+    wanted, states = task.wanted, signals_and_rates(record, order)
+    frame = clipped(wanted.frame(order), record)
+    bare = bare_form(frame, record, states, wanted.equilibrium_of(len(frame.states)))
+    centre = first_centre(bare, record)
+    is_read_off = centre is not None and bare.equilibrium is None and wanted.library is None
+    form = with_library(bare, record, wanted, centre)
+    form = replace(form, numbers_read_off=np.count_nonzero(centre) if is_read_off else 0)
+    starts = states[record.is_first]
+    guesses = []
+    if order > 1 or record.is_driven:
+        poles = order if order > 1 else min(record.signals, _MAX_POLES)
+        guesses = linear_guesses(record, poles, wanted.delays, task.budget)
+
+    def blank(form: Form, starts: Array, delays: Array | None = None) -> Structure:
+        first = first_structure(form, record, wanted, starts, delays)
+        return first if best is None else inheriting(first, best.structure)
+
+    for guess in guesses:
+        if order > 2 and _reads_better_as_modes(guess.poles, task, record):
+            modal, slopes = _modal_form(task, record, guess.poles[0])
+            yield _with_slopes(blank(modal, np.zeros_like(starts)), slopes)
+        elif order == 1:
+            yield blank(form, starts, guess.delays)
+        else:
+            yield _with_poles(blank(form, starts, guess.delays), guess.poles)
+    if not guesses or (order == 2 and not record.is_driven):
+        yield blank(form, starts).but(attempt=1)
+    if best is not None and record.signals == 1 and order == len(best.structure.form.scale) + 1:
+        yield _with_one_more_lag(best, blank(form, starts, best.structure.delays).but(attempt=2))
+
+
+def _with_one_more_lag(best: Candidate, blank: Structure) -> Structure:
+    """The best model's poles, and a lag that takes over a part of its dead time."""
+    old, record = best.structure, blank.record
+    x, u = best.states.mean(axis=0)[:, None], record.u_mean[:, None]
+    field = VectorField(old.dynamics, old.p)
+    with np.errstate(all="ignore"):
+        poles = np.linalg.eigvals(
+            np.nan_to_num(field.with_modes(x, u, field.sides(x)).by_x[:, :, 0], posinf=0, neginf=0)
+        )
+    free = list(old.delayed)
+    lag = max(record.step, 0.2 / record.frequency, *(old.delays[free] / 2))
+    delays = old.delays.copy()
+    delays[free] = np.maximum(delays[free] - lag, 0)
+    blank = blank.with_delays(delays, free)
+    return _with_poles(blank, [np.append(-np.abs(poles.real) + 1j * poles.imag, -1 / lag)])
+
+
+def _with_poles(blank: Structure, poles: Sequence[Array]) -> Structure:
+    """Each signal's last rate gets the linear terms that give these poles."""
+    signals = len(poles)
+    slopes = {}
+    for signal, own in enumerate(poles):
+        last = (len(own) - 1) * signals + signal
+        for k, coefficient in enumerate(np.poly(own).real[:0:-1]):
+            slopes[last, k * signals + signal] = -coefficient
+    return _with_slopes(blank, slopes)
+
+
+def _with_slopes(blank: Structure, slopes: dict[tuple[int, int], float]) -> Structure:
+    """With these entries of ∂f/∂x, and with the gains, constants and first states that then fit best."""
+    dynamics, p, held = blank.dynamics, blank.p.copy(), []
+    for k in blank.support:
+        for state in dynamics.terms[dynamics.term_of[k]].free_symbols & set(dynamics.states):
+            p[k] = slopes.get((int(dynamics.equation_of[k]), dynamics.states.index(state)), 0.0)
+            held.append(k)
+    structure = blank.but(p=p)
+    # The outputs are linear in all that is left, so one step of a fit without process noise is exact.
+    if (fit := unfitted(loosened(structure, 0.0))) is None:
+        return structure
+    p = fit.regression.solve(blank.support, held=np.append(held, dynamics.delay_columns).astype(np.intp))
+    spread = np.sqrt(np.median(fit.variances, axis=0)) / blank.record.y_scale
+    error = np.sqrt(fit.regression.squares(p) / fit.regression.values) * spread.mean()
+    return loosened(fit.regression.moved(p, blank.support), min(error / 2, ROUGH))
+
+
+def _reads_better_as_modes(poles: Sequence[Array], task: Task, record: Record) -> bool:
+    """A pair of poles is a mode if it turns through a radian while it decays by e."""
+    wanted, [own, *_] = task.wanted, poles
+    names_rates = len(wanted.names) > wanted.signals or (wanted.library and wanted.library.expressions)
+    turns = np.abs(own.imag) > np.abs(own.real)
+    is_single_free_signal = record.signals == 1 and not record.is_driven
+    return bool(is_single_free_signal and not names_rates and turns.any() and np.all(turns | (own.imag == 0)))
+
+
+def _modal_form(task: Task, record: Record, poles: Array) -> tuple[Form, dict[tuple[int, int], float]]:
+    """The signal as an offset plus modes and lags, the slowest first; and the entries of their ∂f/∂x."""
+    wanted = task.wanted
+    level = settling(record).final_state if wanted.equilibrium is None else wanted.equilibrium[:1]
+    offset = (short_centre(level, record.y_scale) if wanted.equilibrium is None else level)[0]
+    signal, rate = (signals_and_rates(record, 2) - [offset, 0]).T
+    states, known, learned, parts, typical, slopes = [], [], [], [], [], {}
+    for kind, own in (("mode", poles[poles.imag > 0]), ("lag", poles[poles.imag == 0])):
+        for number, pole in enumerate(sorted(own, key=abs), start=1):
+            first = len(states)
+            parts.append(sympy.Symbol(unused(f"{kind}{number}", wanted.names)))
+            states.append(parts[-1])
+            typical.append(signal)
+            if kind == "mode":
+                states.append(sympy.Symbol(f"{parts[-1].name}_dot"))
+                known.append(states[-1])
+                typical.append(rate * abs(pole) / record.frequency)
+                slopes |= {(first + 1, first): -(abs(pole) ** 2), (first + 1, first + 1): 2 * pole.real}
+            else:
+                slopes[first, first] = pole.real
+            known.append(sympy.S.Zero)
+            learned.append(len(states) - 1)
+    library = wanted.library or default_polynomial(len(states))
+    output = sympy.Add(*parts, sympy.Float(offset) if offset else 0)
+    frame = Dynamics(tuple(states), tuple(known), library.terms(states), tuple(learned), outputs=(output,))
+    equilibrium = None if wanted.equilibrium is None else np.zeros(len(states))
+    form = bare_form(frame, record, np.transpose(typical), equilibrium)
+    form = completed(replace(form, description=repr(library), excluded=_couplings(form)), record)
+    return form, slopes
+
+
+def _couplings(form: Form) -> np.ndarray:
+    """The terms to exclude, since a linear coupling or a second constant would only rename the modes."""
+    frame = form.dynamics
+    excluded = np.zeros((len(frame.learned), len(frame.terms)), dtype=bool)
+    for row, (before, last) in enumerate(zip((-1, *frame.learned), frame.learned, strict=False)):
+        others = set(frame.states) - set(frame.states[before + 1 : last + 1])
+        excluded[row] = [term in others or (row > 0 and term == 1) for term in frame.terms]
+    return excluded

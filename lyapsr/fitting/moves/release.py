@@ -1,0 +1,113 @@
+"""The move of where the free motion begins and ends, after a wait, a hold or a push, and before braking.
+
+The part of each run that is surely free is fitted first. Its model is then followed outwards, for as long as
+the record agrees with it. What is left out is not free of charge: it is described as a smooth curve with
+noise, so that fits of different stretches are fits of the same data, and their scores compare.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy.fft import dct
+
+from ...core.checks import Array, Indices
+from ...core.dynamics import Dynamics
+from ...core.simulation import simulate
+from ..record import Record
+from ..score import TYPICAL_TERM_COST, Candidate
+from ..settling import LEAST_FREE_NODES, settling, surely_free
+from ..signals import RESOLUTION
+from ..structure import Structure
+from ..task import Task
+
+# What it takes to describe a stretch that is not free: its end, its level and its slope.
+_STRETCH_COST = 2.5 * TYPICAL_TERM_COST
+# A model holds while its squared errors average less than this number of variances. No error counts for
+# more than the second number, so that a glitch is bridged.
+_HOLDS_IN_VARIANCES = 4.0
+_WORST_IN_VARIANCES = 12.0
+# No model is trusted to go on more exactly than this share of the scale.
+_LEAST_ERROR = 1e-4
+
+
+def free_stretches(task: Task) -> Iterator[Record]:
+    """The part of the record that is surely free, if there is a sign of any other, and then the whole."""
+    record = task.record
+    if task.wanted.find_release and (spans := surely_free(record)) is not None:
+        part = _window(task, spans)
+        ending = settling(part)
+        # A stretch cut from a driven or sustained motion must not pass as a decay.
+        if ending.is_fading or ending.has_died_down or not (ending.objection or ending.reverses):
+            yield part
+    yield record
+
+
+def move_release(best: Candidate, task: Task) -> Iterator[Structure]:
+    """The same structure on the longer stretches that its model also follows."""
+    structure, whole = best.structure, task.record
+    record = structure.record
+    if record is whole:
+        return
+    forwards = structure.dynamics.fixed(structure.p)
+    backwards = replace(forwards, known=tuple(-rate for rate in forwards.known))
+    spans, starts = [], structure.starts.copy()
+    for run, (own, rows) in enumerate(zip(record.runs, whole.runs, strict=True)):
+        first, last = np.searchsorted(whole.t[rows], record.t[own[[0, -1]]]).tolist()
+        # Errors are often largest where the motion is.
+        squares = best.errors[own] ** 2 * structure.is_used[own]
+        variance = np.maximum(squares.mean(axis=0), squares[: len(own) // 10 + LEAST_FREE_NODES].mean(axis=0))
+        before, starts[run] = _followed(backwards, best.states[own[0]], whole, rows[first::-1], variance)
+        after, _ = _followed(forwards, best.states[own[-1]], whole, rows[last:], variance)
+        spans.append((first - before, last + after + 1))
+    if (longer := _window(task, spans)) is not record:
+        yield structure.but(record=longer, starts=starts, outliers=())
+
+
+def _followed(model: Dynamics, x0: Array, whole: Record, rows: Indices, variance: Array) -> tuple[int, Array]:
+    """For how many of the nodes after the first the model holds, and its state there (a cumulative sum test)."""
+    path = simulate(model, x0, np.abs(whole.t[rows] - whole.t[rows[0]]), tolerance=1e-7, max_steps=20_000)[0]
+    variance = np.maximum(variance, whole.noise**2 / np.maximum(whole.count[rows], 1))
+    errors = (whole.y[rows] - model.observe(path)) ** 2 / (variance + (_LEAST_ERROR * whole.y_scale) ** 2)
+    excess = ((np.fmin(errors, _WORST_IN_VARIANCES) - _HOLDS_IN_VARIANCES) * (whole.count[rows] > 0)).sum(
+        axis=1
+    )
+    held = int(np.argmin(np.append(0.0, np.cumsum(excess[1:]))))
+    return held, path[held]
+
+
+def _window(task: Task, spans: list[tuple[int, int]]) -> Record:
+    """The record with each run cut to its span of nodes."""
+    whole = task.record
+
+    def cut() -> Record:
+        kept, cost = [], 0.0
+        for rows, (first, end) in zip(whole.runs, spans, strict=True):
+            kept.append(rows[first:end])
+            cost += _description_length(whole, rows[:first]) + _description_length(whole, rows[end:])
+        part = whole.only(np.concatenate(kept))
+        left_out = len(whole.t) - len(part.t)
+        return replace(part, left_out=left_out, left_out_cost=cost) if left_out else whole
+
+    return task.once(("window", *spans), cut)
+
+
+def _description_length(record: Record, rows: Indices) -> float:
+    """-2 log-likelihood of the nodes as white noise on a curve whose slope is a random walk.
+
+    The cosine transform makes the values of such a curve independent, with variances that fall with frequency.
+    """
+    if not len(rows):
+        return 0.0
+    total = _STRETCH_COST
+    bending = (2 - 2 * np.cos(np.pi * np.arange(0.5, len(rows)) / len(rows))) ** 2
+    shapes = 1 + np.append(0, np.logspace(-12, 6, 37))[:, None] / bending
+    for signal in range(record.signals):
+        y = record.y[rows, signal]
+        least = max(record.quantum[signal] ** 2 / 12, (RESOLUTION * record.y_scale[signal]) ** 2)
+        least = max(least, record.noise[signal] ** 2 / record.count[rows, signal].max(initial=1))
+        powers = dct(y - y.mean(), norm="ortho") ** 2
+        variances = shapes * np.maximum((powers / shapes).mean(axis=1, keepdims=True), least)
+        share_present = np.mean(record.count[rows, signal] > 0)
+        total += share_present * (np.log(variances) + np.maximum(powers / variances, 0)).sum(axis=1).min()
+    return float(total)

@@ -1,0 +1,165 @@
+"""The moves among the library's terms.
+
+About the best fit, the derivatives by every coefficient of the library give one linear regression. Its
+subsets forecast the score of every other choice of terms, and only the promising ones are fitted.
+"""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.checks import Indices
+from ...core.dynamics import Support
+from ..kalman import Diverged, Linearisation
+from ..regression import Regression
+from ..score import RIVAL_MARGIN, TYPICAL_TERM_COST, Candidate, evidence_weight, occam_factors, score
+from ..structure import Structure
+from ..subsets import best_subsets
+from ..task import Task
+
+# Limits on work: the subsets whose score is forecast in full, those that are fitted, and the same for laws.
+_FORECASTS = 12
+_FITS = 4
+_LAWS_FITTED = 3
+# Subsets are ranked with this share of the Occam factor, so that none that scores well in full is missed.
+_OCCAM_SHARE = 0.6
+# A disturbance that stands in for a missing term hides up to this factor of what that term would gain.
+_HIDDEN_GAIN = 4.0
+
+
+class _Forecast(NamedTuple):
+    score: float
+    structure: Structure
+
+
+def change_terms(best: Candidate, task: Task) -> Iterator[Structure]:
+    """The subsets of the whole library that promise most."""
+    structure = best.structure
+    most = task.most_terms(structure)
+    if (regression := regression_on(structure, np.flatnonzero(structure.form.allowed))) is None:
+        return
+    supports = _ranked_supports(regression, best, most, seed=structure.support)[:_FORECASTS]
+    forecasts = [_forecast(regression, best, each) for each in supports if each != structure.support]
+    forecasts.sort(key=lambda forecast: forecast.score)
+    least = min(
+        [each.score for each in forecasts[:1]] + [best.score] * (len(structure.support) <= most), default=0
+    )
+    for forecast in forecasts[:_FITS]:
+        if forecast.score < least + RIVAL_MARGIN:
+            yield forecast.structure
+    if len(structure.disturbances) > structure.record.signals:
+        for longer in _ranked_supports(regression, best, most, structure.support, _HIDDEN_GAIN)[:1]:
+            yield _forecast(regression, best, longer).structure
+
+
+def try_laws(best: Candidate, task: Task) -> Iterator[Structure]:
+    """Each likely law in place of the powers, from the best of the trial values for its constant.
+
+    With the wrong constant a law fits worse than a few powers do, so `change_terms` would never take it.
+    """
+    structure = best.structure
+    form, dynamics = structure.form, structure.dynamics
+    has_trials = np.array([len(each.trials) > 1 for each in form.parameters], dtype=bool)
+    has_constant = form.parameters_in_terms[has_trials].any(axis=0)[dynamics.term_of] & form.allowed
+    curves = {_place(structure, k) for k in structure.support if not form.is_linear[k]}
+    unused = np.setdiff1d(np.flatnonzero(has_constant), structure.support).tolist()
+    laws = np.array([k for k in unused if _place(structure, k) in curves], dtype=np.intp)
+    if not len(laws) or not task.is_new(("laws", form, *structure.nonlinear_terms)):
+        return
+    linear = np.flatnonzero(form.allowed & form.is_linear)
+    found: dict[int, _Forecast] = {}
+    for trial in _with_trial_constants(structure):
+        regression = regression_on(
+            trial, np.union1d(np.union1d(linear, laws), structure.support).astype(np.intp)
+        )
+        for law in laws.tolist() if regression and not task.budget.spent else ():
+            companions = np.union1d(
+                linear, [k for k in structure.support if _place(structure, k) != _place(structure, law)]
+            ).astype(np.intp)
+            most = task.most_terms(structure)
+            for support in _ranked_supports(regression, best, most, (law,), among=companions, law=law)[:1]:
+                forecast = _forecast(regression, best, support)
+                found[law] = min(found.get(law, forecast), forecast, key=lambda each: each.score)
+    for forecast in sorted(found.values(), key=lambda each: each.score)[:_LAWS_FITTED]:
+        yield forecast.structure
+
+
+def regression_on(structure: Structure, coefficients: Indices) -> Regression | None:
+    """About the structure's own trajectory, on these coefficients and on the parameters that now act."""
+    columns = np.append(coefficients, structure.columns[len(structure.support) :])
+    if not len(coefficients):
+        return None
+    try:
+        return Regression(structure, columns, Linearisation(structure, columns).innovations)
+    except Diverged:
+        return None
+
+
+def _with_trial_constants(structure: Structure) -> Iterator[Structure]:
+    """No two laws share a constant, so each structure tries a value for all that are not in use."""
+    form = structure.form
+    in_use = set((structure.columns - structure.dynamics.coefficient_count).tolist())
+    trials = [() if k in in_use else each.trials for k, each in enumerate(form.parameters)]
+    for values in itertools.zip_longest(*trials):
+        p = structure.p.copy()
+        for k, value in enumerate(values):
+            if value is not None:
+                structure.dynamics.theta(p)[k] = value
+        yield structure.but(p=p)
+
+
+def _place(structure: Structure, coefficient: int) -> tuple[int, frozenset]:
+    """The equation and the variables of a term. A law can only stand for powers in the same place."""
+    dynamics = structure.dynamics
+    symbols = dynamics.terms[dynamics.term_of[coefficient]].free_symbols
+    return int(dynamics.row_of[coefficient]), frozenset(symbols.intersection(dynamics.variables))
+
+
+def _ranked_supports(
+    regression: Regression,
+    best: Candidate,
+    most: int,
+    seed: Support,
+    boost: float = 1.0,
+    among: Indices | None = None,
+    law: int | None = None,
+) -> list[Support]:
+    """The best subsets of the regression, with the evidence multiplied by `boost`. Each holds the `law`."""
+    structure = regression.structure
+    count, record = structure.dynamics.coefficient_count, structure.record
+    is_parameter = regression.columns >= count
+    usable = np.ones(len(is_parameter), bool)
+    if among is not None:
+        usable = np.isin(regression.columns, [*among, law]) | is_parameter
+    columns, is_parameter = regression.columns[usable], is_parameter[usable]
+    occam = occam_factors(best.regression.information(structure.support), record)
+    costs = structure.form.prior.marginal_costs(structure.support)
+    costs += _OCCAM_SHARE * (occam.mean() if len(occam) else TYPICAL_TERM_COST)
+    # In the walk, a parameter is a column like any other, but one that is already paid for.
+    penalty = np.append(costs[columns[~is_parameter]], np.zeros(is_parameter.sum()))
+    penalty[columns == law] = 0.0
+    ranked = best_subsets(
+        regression.design[:, usable],
+        regression.target,
+        regression.unexplained,
+        samples=boost * evidence_weight(record) * regression.values,
+        penalty=penalty,
+        most=most + int(is_parameter.sum()),
+        seeds=[tuple(np.flatnonzero(np.isin(columns, seed) | is_parameter).tolist())],
+        visits=20 if law is None and boost == 1 else 2,
+    )
+    supports = (tuple(int(columns[k]) for k in chosen if not is_parameter[k]) for _, chosen in ranked)
+    return [
+        support
+        for support in dict.fromkeys(supports)
+        if len(support) <= most and (support or structure.form.is_given) and law in (*support, None)
+    ]
+
+
+def _forecast(regression: Regression, best: Candidate, support: Support) -> _Forecast:
+    """The regression knows a subset's misfit only relative to that of the fit about which it was made."""
+    p = regression.solve(support)
+    change = regression.values * np.log(regression.squares(p) / regression.squares(regression.structure.p))
+    return _Forecast(score(best.misfit + change, regression, p, support), regression.moved(p, support))

@@ -1,0 +1,159 @@
+"""The data that are fitted: all runs as one table, with what can be read from them before there is a model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
+
+import numpy as np
+
+from ..core.checks import Array, Indices, Mask
+from ..core.inputs import NO_INPUTS, Inputs
+
+# Thinning leaves at most this much motion between two nodes, in radians of the characteristic frequency.
+# A driven record needs them closer, since its inputs are thinned too.
+_RADIANS_PER_NODE = 1.0
+_RADIANS_PER_DRIVEN_NODE = 0.3
+# An excerpt keeps at least this number of runs, or of stretches of a driven record.
+_EXCERPT_PIECES = 4
+# An interval is a gap in the log if it lasts this number of usual steps.
+_STEPS_PER_GAP = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """A node is a time with a value for each signal. A segment is a stretch with a first state of its own.
+
+    Segments are the runs, except in an excerpt. The characteristic frequency is how fast the signals
+    typically move, in radians per unit of time. It makes the fit independent of the unit of time.
+    """
+
+    t: Array
+    y: Array  # (nodes, signals)
+    count: Array  # (nodes, signals): the samples behind each value, and 0 where it is missing
+    smooth: Array  # (nodes, signals): y with less noise, and with its missing values filled in
+    run: Indices
+    is_first: Mask  # whether a segment begins at the node
+    y_scale: Array  # (signals,): half of each one's range
+    noise: Array  # (signals,): the standard deviation of one sample, estimated without a model
+    quantum: Array  # (signals,): the step to which the values were rounded, or 0
+    frequency: float
+    spikes: int = 0  # the number of wild samples that were dropped before any fit
+    inputs: Callable[[str], Inputs] = field(default=lambda hold: NO_INPUTS)  # for each hold
+    holds: tuple[str, ...] = ("",)  # those that may be chosen, the likeliest first
+    u_mean: Array = field(default_factory=lambda: np.empty(0))
+    input_levels: tuple[int, ...] = ()  # the number of different values that each input takes
+    left_out: int = 0  # the number of nodes outside the free motion, which no plant explains
+    left_out_cost: float = 0.0  # their -2 log-likelihood
+
+    @property
+    def is_driven(self) -> bool:
+        return bool(len(self.u_mean))
+
+    @property
+    def signals(self) -> int:
+        return self.y.shape[1]
+
+    @property
+    def nodes_in_all(self) -> int:
+        return len(self.t) + self.left_out
+
+    @cached_property
+    def axis(self) -> Array:
+        """The nodes' times on the axis on which the inputs of all runs follow each other."""
+        return np.array(self.inputs(self.holds[0]).axis(self.t, self.run))
+
+    @cached_property
+    def intervals(self) -> Array:
+        """The time since the node before. At the first node of a segment it is the usual step."""
+        return np.where(self.is_first, self.step, np.diff(self.t, prepend=0.0))
+
+    @cached_property
+    def step(self) -> float:
+        """The usual time between two nodes."""
+        return float(np.median(np.diff(self.t)[~self.is_first[1:]]))
+
+    @cached_property
+    def duration(self) -> float:
+        """Of the longest segment."""
+        return float(self.elapsed.max())
+
+    @cached_property
+    def elapsed(self) -> Array:
+        """The time since the first node of the segment."""
+        return self.t - self.t[self.is_first][np.cumsum(self.is_first) - 1]
+
+    @cached_property
+    def segments(self) -> list[slice]:
+        firsts = np.flatnonzero(self.is_first).tolist()
+        return [slice(first, end) for first, end in zip(firsts, [*firsts[1:], len(self.t)], strict=True)]
+
+    @cached_property
+    def runs(self) -> list[Indices]:
+        return np.split(np.arange(len(self.t)), np.flatnonzero(np.diff(self.run)) + 1)
+
+    @cached_property
+    def follows_gap(self) -> Mask:
+        """The nodes before which the logger lost some rows."""
+        return self.intervals > _STEPS_PER_GAP * self.step
+
+    @cached_property
+    def is_frozen(self) -> Mask:
+        """`(nodes, signals)`: where a run ends on one repeated value, as an encoder at rest does.
+
+        Such values say where the motion stops, but nothing about the noise.
+        """
+        frozen = np.zeros(self.y.shape, dtype=bool)
+        for rows in self.runs:
+            repeats = np.abs(self.y[rows] - self.y[rows[-1]]) <= 1e-12 * self.y_scale
+            frozen[rows[1:]] = np.logical_and.accumulate(repeats[::-1])[::-1][:-1]
+        return frozen
+
+    def input_values(self, delays: Array) -> Array:
+        """`(nodes, inputs)`: the delayed inputs, averaged over a step since they may jump at a node."""
+        inputs = self.inputs(self.holds[0]).delayed(delays)
+        return inputs.means(self.axis - self.step / 2, self.axis + self.step / 2).T
+
+    def only(self, rows: Indices) -> "Record":
+        """These nodes alone."""
+        segment = np.cumsum(self.is_first)[rows]
+        columns = {name: getattr(self, name)[rows] for name in ("t", "y", "count", "smooth", "run")}
+        return replace(self, is_first=np.diff(segment, prepend=0) > 0, **columns)
+
+    def excerpt(self, most: int) -> "Record":
+        """At most this number of nodes: thinned, and then from a few runs or stretches."""
+        if len(self.t) <= most:
+            return self
+        thin = self.thinned(int(np.ceil(len(self.t) / most)))
+        if len(thin.t) <= most + len(thin.runs):
+            return thin
+        return thin._stretches(most // _EXCERPT_PIECES) if self.is_driven else thin._openings(most)
+
+    def thinned(self, most: int) -> "Record":
+        """One node in up to `most`, but enough to resolve the motion."""
+        radians = _RADIANS_PER_DRIVEN_NODE if self.is_driven else _RADIANS_PER_NODE
+        stride = int(min(most, radians / (self.frequency * self.step)))
+        if stride < 2:
+            return self
+        # The last node of a run may stand for a long steady state, so it is always kept.
+        thin = self.only(np.concatenate([np.append(rows[:-1:stride], rows[-1]) for rows in self.runs]))
+        if not self.is_driven:
+            return thin
+        return replace(thin, inputs=cache(lambda hold: self.inputs(hold).coarsened(thin.axis)))
+
+    def _openings(self, nodes: int) -> "Record":
+        """The beginnings of evenly chosen runs."""
+        runs = self.runs
+        wanted = max(min(len(runs), _EXCERPT_PIECES), len(runs) * nodes // len(self.t))
+        chosen = np.unique(np.linspace(0, len(runs) - 1, wanted).round().astype(int))
+        return self.only(np.concatenate([runs[i][: nodes // len(chosen)] for i in chosen]))
+
+    def _stretches(self, length: int) -> "Record":
+        """The first, the last, and those with the extremes of a signal, where nonlinear terms show best."""
+        firsts = np.arange(0, len(self.t) - length + 1, length)
+        extremes = np.array([self.smooth[:, 0].argmax(), self.smooth[:, 0].argmin()]) // length
+        evenly = np.linspace(0, len(firsts) - 1, _EXCERPT_PIECES).round().astype(int)
+        blocks = list(dict.fromkeys([0, *extremes.clip(0, len(firsts) - 1), *evenly[::-1]]))
+        rows = (np.sort(firsts[blocks[:_EXCERPT_PIECES]])[:, None] + np.arange(length)).ravel()
+        is_first = self.is_first.copy()
+        is_first[rows[np.diff(rows, prepend=-2) > 1]] = True
+        return replace(self, is_first=is_first).only(rows)

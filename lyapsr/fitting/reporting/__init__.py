@@ -1,0 +1,1 @@
+"""What the report of a fit says: error bars, rivals, findings and doubts."""

@@ -1,0 +1,113 @@
+"""The one score by which structures are compared: -2 log of the posterior probability, up to a constant.
+
+    score = weight × (misfit + what the disturbances and outliers cost) + what the plant costs
+
+The integrals over the fitted numbers are Laplace's approximation. The lower score wins.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import xlogy
+
+from ..core.checks import Array
+from ..core.dynamics import Support
+from .record import Record
+from .regression import Regression
+from .structure import Structure
+
+RIVAL_MARGIN = 6.0
+"""Scores within this of each other are within odds of 20 to 1, and the data do not tell them apart."""
+
+TYPICAL_TERM_COST = 10.0
+"""About what the prior and the Occam factor charge for one term."""
+
+# No short equation is exact, so with enough samples every term would be significant. A record counts for at
+# most this number of nodes (Miller and Dunson's coarsened posterior). A term must then remove about a
+# hundredth of the prediction errors' variance.
+_MOST_EVIDENCE_IN_NODES = 1_000
+# -2 log of the prior odds of a hidden state, of a constant that a form brings with it, of a dead time, of a
+# hold other than the likeliest, and of a record with outliers.
+_STATE_COST = 10.0
+_CONSTANT_COST = 3.0
+_DELAY_COST = 4.0
+_HOLD_COST = 6.0
+_OUTLIER_COST = 6.0
+# An Occam factor is log(this + information), so that a number which the data cannot see is not free.
+_LEAST_INFORMATION = 3.0
+# A term that varies by more than this multiple of the observed rates must be cancelled by others. Each
+# factor of e beyond it has this cost.
+_PLAUSIBLE_STRENGTH = 3.0
+_CANCELLATION_COST = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A structure whose numbers have been fitted."""
+
+    structure: Structure
+    misfit: float  # -2 log-likelihood
+    regression: Regression  # about these numbers
+    states: Array  # (nodes, states): as the filter predicts them
+    errors: Array  # (nodes, signals): the prediction errors
+    variances: Array  # and those that the model expects of them
+
+    @cached_property
+    def score(self) -> float:
+        return score(self.misfit, self.regression, self.structure.p, self.structure.support)
+
+    @property
+    def relative_errors(self) -> Array:
+        """The root mean square of each signal's prediction errors, over its scale."""
+        used = self.structure.is_used
+        return np.sqrt((self.errors**2 * used).sum(axis=0) / used.sum(axis=0)) / self.structure.record.y_scale
+
+
+def is_better(candidate: Candidate, other: Candidate | None) -> bool:
+    """The only comparison of two structures. A gain that is a matter of convergence does not count."""
+    return other is None or candidate.score < other.score - 0.1
+
+
+def score(misfit: float, regression: Regression, p: Array, support: Support) -> float:
+    """For the regression's structure with these terms and numbers. A forecast `misfit` gives a forecast."""
+    structure = regression.structure
+    form, record, weight = structure.form, structure.record, evidence_weight(structure.record)
+    excess = np.maximum(1, form.strengths(p) / _PLAUSIBLE_STRENGTH)
+    plant = (
+        form.prior.cost(support)
+        + occam_factors(regression.information(support), record).sum()
+        + _CANCELLATION_COST * np.log(excess).sum()
+        + TYPICAL_TERM_COST * form.numbers_read_off
+        + _STATE_COST * max(len(form.scale) - record.signals, 0)
+        + _CONSTANT_COST * len(form.acting_parameters(()))
+        + _DELAY_COST * len(structure.delayed)
+        + _HOLD_COST * (structure.hold != record.holds[0])
+    )
+    # Where the evidence of many runs is discounted, so is the cost of their many first states.
+    starts = occam_factors(regression.start_information, record).sum() * max(
+        weight, 1 / len(structure.starts)
+    )
+    rest = sum(each.cost(record) for each in structure.disturbances) + outlier_cost(structure)
+    return float(weight * (misfit + rest + record.left_out_cost) + plant + starts)
+
+
+def evidence_weight(record: Record) -> float:
+    return min(1.0, _MOST_EVIDENCE_IN_NODES / record.nodes_in_all)
+
+
+def occam_factors(information: Array, record: Record) -> Array:
+    """The more sharply the data fix a number, the smaller the share of its prior range that fits."""
+    return np.log(_LEAST_INFORMATION + evidence_weight(record) * information)
+
+
+def outlier_cost(structure: Structure) -> float:
+    """Each value is an outlier with one probability, and an outlier lies anywhere in its signal's range."""
+    if not structure.outliers:
+        return 0.0
+    record, count = structure.record, len(structure.outliers)
+    values = int((record.count > 0).sum())
+    which = -2 * (xlogy(count, count / values) + xlogy(values - count, 1 - count / values))
+    # The misfit leaves out the 2π of each Gaussian value, so this does too.
+    where = structure.is_outlier.sum(axis=0) @ np.log(np.ptp(record.y, axis=0) ** 2 / (2 * np.pi))
+    return float(_OUTLIER_COST + which + where)

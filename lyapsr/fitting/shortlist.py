@@ -1,0 +1,77 @@
+"""The outcome of the search: the fit that is wanted, and the rivals that it had."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..errors import InputError
+from .refinement import FinalFit, refined, systematic_error
+from .score import TYPICAL_TERM_COST, Candidate
+from .search import Search
+from .task import Task
+
+POOR_FIT = 0.15
+"""With a systematic error of this share of a signal's scale, a model does not follow the record."""
+
+# The search looks at this number of nodes at most.
+_SEARCH_NODES = 3_000
+# A model explains nothing if it leaves this share of every variance, and gains less than four terms cost.
+_UNEXPLAINED = 0.7
+
+
+@dataclass(frozen=True)
+class Shortlist:
+    """`ranked` are the best fits of each choice of terms in the winner's form, as the search saw them."""
+
+    best: FinalFit
+    ranked: list[Candidate]
+    overall: Candidate  # the best of any order, which may not be the order that is wanted
+    excerpt: Task
+    whole: Task
+
+    def rivals(self, margin: float) -> Iterator[FinalFit]:
+        """Those that scored within this margin of the winner, each fitted to the whole record."""
+        for candidate in self.ranked[1:]:
+            if candidate.score > self.ranked[0].score + margin or self.whole.budget.spent:
+                return
+            if fit := self.whole.once(("refined", candidate), lambda: refined(candidate, self.whole)):  # noqa: B023
+                yield fit
+
+
+def shortlist(whole: Task, *, prefer_one_state: bool) -> Shortlist | None:
+    """None if no model could be fitted. With `prefer_one_state`, order 1 wins wherever it follows the record."""
+    excerpt = replace(whole, record=whole.record.excerpt(_SEARCH_NODES))
+    found = [each for each in Search(excerpt).run() if each.structure.support or each.structure.form.is_given]
+    if not found:
+        return None
+    leaders = found
+    if prefer_one_state and not whole.record.is_driven:
+        record = found[0].structure.record
+        plain = [each for each in found if each.structure.form.order == 1 and each.structure.record is record]
+        if plain and (systematic_error(plain[0], with_steady=True) / record.y_scale).max() <= POOR_FIT:
+            leaders = plain
+    for leader in leaders[:3]:
+        if (best := refined(leader, whole)) is not None:
+            return Shortlist(best, _in_same_form(leader, leaders), found[0], excerpt, whole)
+    return None
+
+
+def _in_same_form(leader: Candidate, candidates: list[Candidate]) -> list[Candidate]:
+    own, by_terms = leader.structure, {leader.structure.support: leader}
+    for each in candidates:
+        if each.structure.form is own.form and each.structure.record is own.record:
+            by_terms.setdefault(each.structure.support, each)
+    return list(by_terms.values())
+
+
+def require_explanation(fit: FinalFit) -> None:
+    """Refuse data that no model predicts better than a constant does."""
+    record, used = fit.record, fit.structure.is_used
+    about_mean = ((record.y - np.average(record.y, axis=0, weights=used)) ** 2 * used).sum(axis=0)
+    unexplained = (fit.likeliest.errors**2 * used).sum(axis=0) / about_mean + 1e-300
+    if -used.sum(axis=0) @ np.log(unexplained) < 4 * TYPICAL_TERM_COST and unexplained.min() > _UNEXPLAINED:
+        raise InputError(
+            "No model explains the data better than a constant does. Crop any part that is driven, pass "
+            "order='auto' if some states were not measured, or try another library."
+        )

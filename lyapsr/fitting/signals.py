@@ -1,0 +1,135 @@
+"""What one signal shows without a model: its noise, spikes, characteristic frequency and settling."""
+
+import numpy as np
+from scipy.fft import rfft
+from scipy.ndimage import median_filter
+
+from ..core.checks import Array, Mask
+
+Run = tuple[Array, Array]
+"""Values, and their times."""
+
+# No residual counts as smaller than this share of a state's range: past it lies integration error.
+RESOLUTION = 1e-7
+# Gaussian noise passes so many deviations less than once in a hundred million samples.
+_SIGMAS = 6.0
+# A spike also exceeds so many of the signal's own steps; at a run's end, and in a burst, so many.
+_SPIKE_STEPS, _END_SIGMAS, _END_STEPS, _BURST_STEPS = 5.0, 8.0, 10.0, 25.0
+# A median over this window ignores a burst of up to ten samples, which must be this share of the range.
+_BURST_WINDOW, _LEAST_BURST = 21, 0.02
+# A spectrum of fewer samples has no median to speak of.
+_SAMPLES_FOR_SPECTRUM = 40
+# Values are quantised if they take at least so many levels, and fewer than this share of them differ.
+_LEAST_LEVELS, _DISTINCT_SHARE = 8, 0.7
+# The frequency is read at the lag where the mean squared change is this share of the variance: half a radian.
+_CHANGE_SHARE = 0.25
+# A signal is at a limit if it takes that value this many times as often as the values next to it, and if it
+# arrives there with at least this share of its usual step.
+_LIMIT_IN_USUAL_COUNTS = 5.0
+_ARRIVAL_IN_USUAL_STEPS = 0.2
+
+
+def robust_deviation(values: Array) -> float:
+    """The standard deviation about zero, deaf to a few outliers but not fooled by quantised values."""
+    if not len(values):
+        return 0.0
+    size = np.abs(values)
+    # Nine in ten Gaussian values lie within 1.645 deviations. Those beyond four are left out.
+    kept = size[size <= 4 * np.quantile(size, 0.9) / 1.645]
+    return float(np.sqrt(np.mean(kept**2)))
+
+
+def noise_level(runs: list[Run]) -> float:
+    """The standard deviation of one sample's noise."""
+    rough = robust_deviation(np.concatenate([_roughness(y, t) for y, t in runs]))
+    # A swing of only a few samples looks rough too, but it leaves most of the spectrum alone.
+    powers = []
+    for y, _ in runs:
+        if len(y) >= _SAMPLES_FOR_SPECTRUM:
+            window = np.hanning(len(y))
+            powers.append(np.abs(rfft((y - y.mean()) * window)) ** 2 / (window @ window))
+    # White noise has exponentially distributed powers, whose median is log 2 times their mean.
+    floor = float(np.sqrt(np.median(np.concatenate(powers)) / np.log(2))) if powers else rough
+    return floor if floor < 0.5 * rough else rough
+
+
+def _roughness(y: Array, t: Array) -> Array:
+    """Each inner sample's distance from the cubic through its four neighbours, scaled to equal the noise."""
+    if len(y) < 5:
+        return np.zeros(0)
+    shifted = [slice(k, len(y) - 4 + k) for k in range(5)]
+    total, norm = y[shifted[2]].copy(), np.ones(len(y) - 4)
+    for k in (0, 1, 3, 4):
+        weight = np.ones(len(y) - 4)
+        for other in {0, 1, 3, 4} - {k}:
+            weight *= (t[shifted[2]] - t[shifted[other]]) / (t[shifted[k]] - t[shifted[other]])
+        total -= weight * y[shifted[k]]
+        norm += weight**2
+    return total / np.sqrt(norm)
+
+
+def spikes(y: Array, noise: float) -> Mask:
+    """Samples that jump away from their neighbours by far more than the signal moves there."""
+    if len(y) < 9:
+        return np.zeros(len(y), dtype=bool)
+    jump = np.abs(y - median_filter(y, 5, mode="nearest"))
+    steps = np.abs(np.diff(y, append=y[-2]))
+    found = jump > _SIGMAS * noise + _SPIKE_STEPS * median_filter(steps, 11, mode="mirror")
+    # A burst, such as a logger's error code, is flat within, and far from all around it.
+    moves = np.maximum(
+        median_filter(steps, 5, mode="mirror"), median_filter(steps, _BURST_WINDOW, mode="mirror")
+    )
+    trend = median_filter(y, _BURST_WINDOW, mode="nearest")
+    found |= np.abs(y - trend) > _BURST_STEPS * (noise + moves) + _LEAST_BURST * np.ptp(trend)
+    # An end has neighbours on one side only, where a fast transient looks like a spike too.
+    for end, inward in ((0, slice(1, 5)), (-1, slice(-2, -6, -1))):
+        near = y[inward]
+        found[end] = abs(y[end] - near[0]) > _END_SIGMAS * noise + _END_STEPS * np.abs(np.diff(near)).max()
+    return found
+
+
+def quantisation_step(y: Array) -> float:
+    """The step to which the values were rounded, or 0 if they show none."""
+    levels = np.unique(y)
+    return float(np.diff(levels).min()) if _LEAST_LEVELS <= len(levels) < _DISTINCT_SHARE * len(y) else 0.0
+
+
+def settling_index(y: Array, noise: float) -> int:
+    """How many samples pass before the signal, averaged over any length, is within noise of its end."""
+    deviation = y - y[len(y) // 2 :].mean()
+    floor = RESOLUTION * np.ptp(y)
+    sums = np.concatenate([[0.0], np.cumsum(deviation)])
+    last, width = 0, 1
+    while width <= len(y) // 4:
+        away = np.abs(sums[width:] - sums[:-width]) / width > _SIGMAS * noise / np.sqrt(width) + floor
+        if away.any():
+            last = max(last, int(np.flatnonzero(away)[-1]) + width)
+        width *= 4
+    return last
+
+
+def characteristic_frequency(runs: list[Run], noise: float) -> float:
+    """A typical rate of change over the signal's deviation, from its variogram. For a sine, it is ω."""
+    variance = np.concatenate([y for y, _ in runs]).var()
+    signal = max(variance - noise**2, 0.1 * variance)
+    lag, rate = 1, 0.0
+    while usable := [(y, t) for y, t in runs if len(y) > lag]:
+        change = np.mean(np.concatenate([y[lag:] - y[:-lag] for y, _ in usable]) ** 2) - 2 * noise**2
+        span = np.mean(np.concatenate([t[lag:] - t[:-lag] for _, t in usable]))
+        rate = float(np.sqrt(max(change, 0.0) / signal) / span)
+        if change > _CHANGE_SHARE * signal:
+            break
+        lag = int(lag * 1.5) + 1
+    return rate
+
+
+def upper_limit(y: Array) -> float | None:
+    """The value at which the signal is cut off: it arrives there abruptly, and stays unusually often."""
+    levels, counts = np.unique(y, return_counts=True)
+    if len(levels) < _LEAST_LEVELS:
+        return None
+    steps, at_limit = np.abs(np.diff(y)), y == levels[-1]
+    arrivals = steps[~at_limit[:-1] & at_limit[1:]]
+    is_abrupt = len(arrivals) and arrivals.mean() > _ARRIVAL_IN_USUAL_STEPS * steps[steps > 0].mean()
+    is_frequent = counts[-1] >= _LIMIT_IN_USUAL_COUNTS * counts[1 - _LEAST_LEVELS : -1].mean()
+    return float(levels[-1]) if is_abrupt and is_frequent else None

@@ -1,0 +1,276 @@
+"""What is fitted: a form of the equations, the terms in use, the inputs' timing, and the disturbances."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+import sympy
+
+from ..core.checks import Array, Indices, Mask
+from ..core.dynamics import NO_WIDTH, Dynamics, Support
+from ..core.inputs import Inputs
+from ..core.tape import TapedFunction
+from .disturbances import Disturbance
+from .prior import TermPrior, degree
+from .record import Record
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A number that may enter the equations in any way.
+
+    It is estimated as φ = asinh(θ / unit), so it moves evenly within a `unit` of zero, and by factors
+    beyond. That straightens valleys such as the one of k and E in k exp(-E/T). A level or an exponent
+    `is_additive`: it moves evenly everywhere, with φ = θ / unit.
+    """
+
+    guess: float
+    unit: float
+    low: float = -np.inf
+    high: float = np.inf
+    trials: tuple[float, ...] = ()  # other guesses, of which the data pick one to start from
+    is_additive: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """The states and the library of a family of models, and what is believed of their numbers.
+
+    The vector p holds every coefficient of the library, and then the parameters.
+    """
+
+    dynamics: Dynamics
+    points: Array  # (points, states + inputs): typical values, which give each number its natural size
+    frequency: float  # the record's characteristic frequency
+    description: str = ""  # of the library
+    parameters: tuple[Parameter, ...] = ()
+    equilibrium: Array | None = None  # where the user says that f vanishes
+    laws: Sequence[sympy.Expr] = ()  # terms that may each stand for many powers
+    unrequested: Sequence[sympy.Expr] = ()  # terms that were only guessed at, and so cost more
+    excluded: Mask | None = None  # (rows, terms): coefficients that stay zero
+    bounds: Mapping[sympy.Expr, tuple[float, float]] = field(default_factory=dict)  # on terms' coefficients
+    is_given: bool = False  # whether the user wrote the equations, so that they need no term
+    numbers_read_off: int = 0  # taken from the data without a fit, such as a centre; each costs as a term
+    start_prior: tuple[Array, Array] | None = None  # the mean and the deviation of a first state
+
+    @cached_property
+    def scale(self) -> Array:
+        """Half of each state's range. One that does not move takes its size."""
+        states = self.points[:, : len(self.dynamics.states)]
+        half, size = np.ptp(states, axis=0) / 2, np.abs(states).max(axis=0)
+        return np.where(half > 1e-12 * size, half, np.where(size > 0, size, 1.0))
+
+    @property
+    def order(self) -> int:
+        """The number of states for each signal, rounded up."""
+        return -(-len(self.dynamics.states) // len(self.dynamics.outputs))
+
+    @cached_property
+    def loaded(self) -> Support:
+        """The states that a disturbance may drive: all whose equation is more than the name of a rate."""
+        dynamics = self.dynamics
+        return tuple(i for i, rate in enumerate(dynamics.known) if rate not in dynamics.states)
+
+    @cached_property
+    def prior(self) -> TermPrior:
+        return TermPrior(self.dynamics, self.unrequested, self.allowed)
+
+    @cached_property
+    def allowed(self) -> Mask:
+        """For each coefficient."""
+        if self.excluded is None:
+            return np.ones(self.dynamics.coefficient_count, bool)
+        return ~self.excluded.ravel()
+
+    @cached_property
+    def is_linear(self) -> Mask:
+        """For each coefficient, whether its term is a constant, a state or an input."""
+        dynamics = self.dynamics
+        each = [degree(term, dynamics.variables) in (0, 1) for term in dynamics.terms]
+        return np.array(each, dtype=bool)[dynamics.term_of]
+
+    @cached_property
+    def coefficient_bounds(self) -> Array:
+        """`(2, coefficients)`."""
+        each = [self.bounds.get(term, (-np.inf, np.inf)) for term in self.dynamics.terms]
+        return np.reshape(each, (-1, 2)).T[:, self.dynamics.term_of]
+
+    @property
+    def guess(self) -> Array:
+        """p, without any term."""
+        return np.append(np.zeros(self.dynamics.coefficient_count), self._of_each["guess"])
+
+    @cached_property
+    def parameters_in_terms(self) -> Mask:
+        """`(parameters, terms)`."""
+        dynamics = self.dynamics
+        found = [[symbol in term.free_symbols for term in dynamics.terms] for symbol in dynamics.parameters]
+        return np.array(found, dtype=bool).reshape(len(dynamics.parameters), len(dynamics.terms))
+
+    def acting_parameters(self, support: Support | Indices) -> Indices:
+        """The positions in p of the parameters that stand in the known equations or in these terms."""
+        terms = self.dynamics.term_of[np.array(support, dtype=np.intp)]
+        acts = self._is_in_known_part | self.parameters_in_terms[:, terms].any(axis=1)
+        return self.dynamics.coefficient_count + np.flatnonzero(acts)
+
+    def natural_sizes(self, p: Array) -> Array:
+        """The size at which each term alone would give the observed rates; and each parameter's dθ/dφ."""
+        return np.append(self._term_sizes(p)[0], self.parameter_sizes(p))
+
+    def strengths(self, p: Array) -> Array:
+        """How much each term varies with its coefficient, over the observed rates."""
+        return np.abs(p[: self.dynamics.coefficient_count]) * self._term_sizes(p)[1]
+
+    def parameter_sizes(self, p: Array) -> Array:
+        """dθ/dφ."""
+        each = self._of_each
+        return np.hypot(each["unit"], np.where(each["is_additive"], 0, self.dynamics.theta(p)))
+
+    def step_limits(self, p: Array) -> tuple[Array, Array]:
+        """How far each number may go down and up in one step. No φ moves by more than one."""
+        low, high = self.coefficient_bounds - p[: self.dynamics.coefficient_count]
+        now, sizes = self._phi(self.dynamics.theta(p)), self.parameter_sizes(p)
+        down = np.maximum(self._phi(self._of_each["low"]) - now, -1) * sizes
+        up = np.minimum(self._phi(self._of_each["high"]) - now, 1) * sizes
+        return np.append(low, down), np.append(high, up)
+
+    def moved(self, p: Array, step: Array) -> Array:
+        """p + step, to first order. The parameters go along φ."""
+        result, theta = p + step, self.dynamics.theta
+        if theta(step).any():
+            phi = self._phi(theta(p)) + theta(step) / self.parameter_sizes(p)
+            along = self._of_each["unit"] * np.sinh(phi, out=phi, where=self._of_each["is_additive"] == 0)
+            theta(result)[:] = np.where(theta(step) == 0, theta(p), self.within_bounds(along))
+        return result
+
+    def step_between(self, p: Array, other: Array) -> Array:
+        """The inverse of `moved`."""
+        step, theta = other - p, self.dynamics.theta
+        if theta(step).any():
+            theta(step)[:] = (self._phi(theta(other)) - self._phi(theta(p))) * self.parameter_sizes(p)
+        return step
+
+    def within_bounds(self, theta: Array) -> Array:
+        return np.clip(theta, self._of_each["low"], self._of_each["high"])
+
+    def values(self, function: TapedFunction, points: Array, p: Array) -> Array:
+        """A function of the dynamics' `arguments`, at points `(points, states + inputs)`."""
+        dynamics, size = self.dynamics, len(self.dynamics.states)
+        modes = np.sign(dynamics.surfaces(points, p))
+        theta = np.broadcast_to(dynamics.theta(p), (len(points), len(dynamics.parameters)))
+        widths = np.full((len(points), len(dynamics.pieces.widths)), NO_WIDTH)
+        return function(np.hstack([points[:, :size], theta, modes, widths, points[:, size:]]))
+
+    def _term_sizes(self, p: Array) -> tuple[Array, Array]:
+        """A parameter that stands in no term, such as a dead time, does not spoil the cache."""
+        return self._term_sizes_at(tuple(self.dynamics.theta(p) * self.parameters_in_terms.any(axis=1)))
+
+    @cached_property
+    def _term_sizes_at(self) -> Callable[[tuple[float, ...]], tuple[Array, Array]]:
+        dynamics = self.dynamics
+        terms = TapedFunction(dynamics.pieces.smooth[: len(dynamics.terms)], dynamics.arguments)
+        weight = np.abs(dynamics.directions[dynamics.row_of, dynamics.equation_of])
+        rate = 2 * self.frequency * self.scale[dynamics.equation_of] / weight
+
+        @lru_cache(maxsize=16)
+        def sizes_at(theta: tuple[float, ...]) -> tuple[Array, Array]:
+            values = self.values(terms, self.points, np.append(0 * rate, theta))
+            values[~np.isfinite(values)] = 0.0
+            largest = np.abs(values).max(axis=0)[dynamics.term_of]
+            return rate / np.where(largest > 0, largest, 1.0), np.ptp(values, axis=0)[dynamics.term_of] / rate
+
+        return sizes_at
+
+    @cached_property
+    def _is_in_known_part(self) -> Mask:
+        used = sympy.Tuple(*self.dynamics.known, *self.dynamics.outputs).free_symbols
+        return np.array([symbol in used for symbol in self.dynamics.parameters], dtype=bool)
+
+    @cached_property
+    def _of_each(self) -> dict[str, Array]:
+        names = ("guess", "unit", "low", "high", "is_additive")
+        return {name: np.array([getattr(each, name) for each in self.parameters], float) for name in names}
+
+    def _phi(self, theta: Array) -> Array:
+        units = theta / self._of_each["unit"]
+        return np.where(self._of_each["is_additive"], units, np.arcsinh(units))
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """One statistical model of a record, with values for all of its numbers."""
+
+    form: Form
+    record: Record
+    support: Support  # the coefficients in use
+    p: Array
+    starts: Array  # (segments, states): the first states
+    disturbances: tuple[Disturbance, ...]
+    hold: str = ""
+    delayed: tuple[int, ...] = ()  # the inputs whose dead times are fitted
+    outliers: tuple[int, ...] = ()  # the values that are left out, as flat positions in the record's y
+    attempt: int = 0  # tells apart the first guesses at one structure, which may end in different fits
+
+    @property
+    def dynamics(self) -> Dynamics:
+        return self.form.dynamics
+
+    @property
+    def delays(self) -> Array:
+        return self.p[self.dynamics.delay_columns]
+
+    @property
+    def inputs(self) -> Inputs:
+        inputs = self.record.inputs(self.hold)
+        return inputs.delayed(self.delays) if self.dynamics.has_delays else inputs
+
+    @cached_property
+    def is_outlier(self) -> Mask:
+        """`(nodes, signals)`."""
+        mask = np.zeros(self.record.y.shape, dtype=bool)
+        mask.flat[list(self.outliers)] = True
+        return mask
+
+    @cached_property
+    def is_used(self) -> Mask:
+        """`(nodes, signals)`: the values that the likelihood counts."""
+        return (self.record.count > 0) & ~self.is_outlier
+
+    @cached_property
+    def columns(self) -> Indices:
+        """The positions in p that are estimated: the support, and then the parameters."""
+        return self.columns_with(self.support)
+
+    def columns_with(self, support: Support | Indices) -> Indices:
+        delays = self.dynamics.delay_columns[list(self.delayed)]
+        return np.concatenate(
+            [np.array(support, dtype=np.intp), self.form.acting_parameters(support), delays]
+        )
+
+    @property
+    def key(self) -> Hashable:
+        """Equal for structures that would end in the same fit. A dead time has many local optima."""
+        kinds = frozenset((type(each), each.target) for each in self.disturbances)
+        delays = tuple(np.round(self.delays * self.record.frequency).tolist())
+        timing = (self.hold, self.delayed, delays)
+        return self.form, self.record, self.support, kinds, timing, self.outliers, self.attempt
+
+    @property
+    def nonlinear_terms(self) -> list[sympy.Expr]:
+        dynamics = self.dynamics
+        return [dynamics.terms[dynamics.term_of[k]] for k in self.support if not self.form.is_linear[k]]
+
+    @property
+    def leaves_error(self) -> bool:
+        """Whether a disturbance could as well be an error of the equations."""
+        return any(each.may_be_model_error for each in self.disturbances)
+
+    def but(self, **changes: Any) -> "Structure":
+        return replace(self, **changes)
+
+    def with_delays(self, delays: Array, delayed: Sequence[int]) -> "Structure":
+        p = self.p.copy()
+        p[self.dynamics.delay_columns] = delays
+        return self.but(p=p, delayed=tuple(sorted(delayed)))

@@ -1,0 +1,42 @@
+"""All that a move may ask about: the record, what the user has said, and the time that is left."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from ..core.budget import Budget
+from .record import Record
+from .specification import Specification
+from .structure import Structure
+
+Result = TypeVar("Result")
+
+# A model may have one coefficient for this number of values.
+_VALUES_PER_TERM = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """`record` is as much of the data as the search can afford to look at."""
+
+    record: Record
+    wanted: Specification
+    budget: Budget
+    _kept: dict[Hashable, Any] = field(default_factory=dict, init=False)
+
+    def most_terms(self, structure: Structure) -> int:
+        spare = int(structure.is_used.sum()) - structure.starts.size
+        supported = max(len(structure.form.scale) + 1, spare // _VALUES_PER_TERM)
+        return min(supported, self.wanted.max_terms or supported)
+
+    def once(self, key: Hashable, make: Callable[[], Result]) -> Result:
+        """The result of `make`, which is kept. Forms and records are told apart by their identity."""
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]
+
+    def is_new(self, key: Hashable) -> bool:
+        """True only the first time that it is asked about this key."""
+        is_new = key not in self._kept
+        self._kept[key] = None
+        return is_new

@@ -1,0 +1,228 @@
+"""Records with the flaws of real plants. The plant must come out, and the flaw must be named."""
+
+import numpy as np
+import pytest
+from scipy.signal import lfilter, lsim
+
+import lyapsr
+from lyapsr.metrics import has_true_terms
+from lyapsr.systems import System
+
+pytestmark = pytest.mark.filterwarnings("error::lyapsr.LyapSRWarning")
+LAG = System(["0.4*u - 0.1*x"], "x", inputs="u")
+DECAY_PER_STEP = np.exp(-0.1)
+
+
+def lag_record(samples=600, dead_time=0, seed=1):
+    """x' = 0.4 u - 0.1 x with a time step of 1, from rest, and with noise of 0.02."""
+    u = np.repeat(np.random.default_rng(100).uniform(0, 1, samples // 20), 20)
+    delayed = np.append(np.full(dead_time, u[0]), u)[:samples]
+    y = 4 * u[0] + lfilter([0, 4 * (1 - DECAY_PER_STEP)], [1, -DECAY_PER_STEP], delayed - u[0])
+    noise = 0.02 * np.random.default_rng(seed).standard_normal(samples)
+    return y + noise, np.arange(float(samples)), u
+
+
+def feedback_record(seed, samples=600):
+    """The same lag under PI control, with a load that wanders."""
+    random = np.random.default_rng(seed)
+    x, load, integral, y, u = 2.0, 0.0, 0.5, [], []
+    for setpoint in 1.5 + np.repeat(random.uniform(0, 1, samples // 20), 20):
+        y.append(x + 0.02 * random.normal())
+        integral += 0.08 * (setpoint - y[-1])
+        u.append(integral + 0.8 * (setpoint - y[-1]))
+        load = 0.9 * load + 0.04 * random.normal()
+        x = DECAY_PER_STEP * x + 4 * (1 - DECAY_PER_STEP) * (u[-1] + load)
+    return np.array(y), np.array(u)
+
+
+def coloured(random, memory_factor, samples):
+    """Noise with a deviation of one, of which each value keeps this share of the one before."""
+    white = random.normal(size=samples + 500)
+    return lfilter([np.sqrt(1 - memory_factor**2)], [1, -memory_factor], white)[500:]
+
+
+def assert_is_the_lag(model, dead_time=0.0):
+    assert has_true_terms(model, LAG)
+    assert model.predict([1.0, 0.0], u=[0, 1]) == pytest.approx([-0.1, 0.4], rel=0.02)
+    assert model.delays == pytest.approx((dead_time,), abs=0.2)
+    assert model.output_bounds is not None
+
+
+def findings(model):
+    return " ".join(model.report.findings)
+
+
+def skipping_the_proof(progress):
+    return progress.stage.startswith("Proving")
+
+
+def test_a_clean_record_gets_no_disturbance():
+    y, t, u = lag_record()
+    model = lyapsr.fit(y, t, u=u, names=["x"])
+    assert_is_the_lag(model)
+    assert model.report.findings == ()
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_drifting_sensor_is_no_integrator(seed):
+    y, t, u = lag_record(seed=seed)
+    model = lyapsr.fit(y + 0.03 * t / 600, t, u=u, names=["x"])
+    assert_is_the_lag(model)
+    assert "a drift of x" in findings(model)
+
+
+def test_runs_with_other_offsets():
+    first, t, u = lag_record(seed=1)
+    second, _, _ = lag_record(seed=2)
+    model = lyapsr.fit([first + 0.1, second - 0.1], t, u=[u, u], names=["x"])
+    assert_is_the_lag(model)
+    assert "an offset of x" in findings(model)
+
+
+def test_a_constant_input_in_each_run():
+    random, t, flows = np.random.default_rng(0), np.arange(0, 40, 0.25), (0.6, 1.2, 2.5)
+    exact = [(1 - np.exp(-0.3 * q * t)) * 2 / (0.3 * q) for q in flows]
+    y = [c + 0.01 * c.std() * random.standard_normal(len(t)) for c in exact]
+    model = lyapsr.fit(y, t, u=[np.full(len(t), q) for q in flows], names=["c"], input_names=["q"])
+    assert has_true_terms(model, System(["2 - 0.3*q*c"], "c", inputs="q"))
+    assert model.output_bounds is not None
+
+
+def test_a_hum_is_no_mode():
+    y, t, u = lag_record()
+    model = lyapsr.fit(y + 0.1 * np.sin(2 * np.pi * t / 7.3), t, u=u, names=["x"])
+    assert_is_the_lag(model)
+    assert "a hum on x, with an amplitude of 0.1 and a period of 7.3" in findings(model)
+
+
+@pytest.mark.filterwarnings("ignore:The residuals are not noise")
+def test_an_unmeasured_load_is_no_product_of_inputs():
+    random, t = np.random.default_rng(1), np.arange(0, 96, 0.5)
+    outside = 8 + 6 * np.sin(2 * np.pi * t / 24) + 2 * np.sin(t / 11)
+    heat = 1.5 * ((t > 18) & (t < 60))
+    draught = lfilter([0.02], [1, -0.95], random.standard_normal(len(t)))
+    house = ([[-0.11, 0.09], [0.9, -0.9]], [[0.02, 0], [0, 2.0]], [[0, 1]], [[0, 0]])
+    y = lsim(house, np.c_[outside, heat + draught], t, X0=[18, 18], interp=False)[1]
+    y += 0.02 * random.standard_normal(len(t))
+    model = lyapsr.fit(y, t, u=np.c_[outside, heat], names=["T"], input_names=["out", "heat"])
+    assert len(model.states) == 2
+    assert all(rate.as_poly(*model.states, *model.inputs).total_degree() == 1 for rate in model.f)
+    assert "Besides the plant, the record holds" in findings(model)
+
+
+def test_a_fifth_of_the_readings_wild_to_one_side():
+    random, t = np.random.default_rng(0), np.arange(0, 30, 0.1)
+    x = 5 * np.exp(-0.06 * t) * np.cos(7 * t) + 0.1 * random.standard_normal(len(t))
+    is_wild = random.random(len(t)) < 0.2
+    x[is_wild] = -random.uniform(2, 4, is_wild.sum())
+    model = lyapsr.fit(x, t, names=["x"], order="auto")
+    assert has_true_terms(model, System(["x_dot", "-49*x - 0.12*x_dot"], "x x_dot"))
+    assert model.predict(np.eye(2))[:, 1] == pytest.approx([-49, -0.12], rel=0.03)
+    assert "Values left out as outliers" in " ".join(model.report.notes)
+
+
+@pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")
+def test_feedback_does_not_bias_the_gain():
+    plant = System(["b*u - a*x + c"], ["x"], inputs=["u"], parameters={"a": 0.1, "b": 0.4, "c": 0.01})
+    gains, held = [], 0
+    for seed in range(9):
+        y, u = feedback_record(seed)
+        model = lyapsr.fit(y, 1.0, u=u, system=plant, delay=0, hold="step", progress=skipping_the_proof)
+        assert "taken under feedback" in findings(model)
+        gains.append(model.parameters["b"] / model.parameters["a"])
+        [rate] = [each for each in model.report.parameters if each.term == "a"]
+        held += abs(rate.value - 0.1) < 1.96 * rate.standard_error
+    assert np.median(gains) == pytest.approx(4, abs=0.8)
+    assert held >= 7
+
+
+@pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")
+def test_error_bars_under_process_noise():
+    held = 0
+    for seed in range(40):
+        y, t, u = lag_record(400, seed=seed)
+        kicks = 0.007 * np.random.default_rng(999 + seed).standard_normal(400)
+        y += lfilter([1], [1, -DECAY_PER_STEP], kicks)
+        known = {"order": 1, "hold": "step", "delay": 0, "library": ["x1", "u"]}
+        model = lyapsr.fit(y, t, u=u, progress=skipping_the_proof, **known)
+        [rate] = [each for each in model.report.estimates if each.term == "x1"]
+        held += abs(rate.value + 0.1) < 1.96 * rate.standard_error
+    assert held >= 34
+
+
+@pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")
+def test_error_bars_under_coloured_noise():
+    t, held = np.linspace(0, 10, 1000), 0
+    for seed in range(30):
+        random = np.random.default_rng(seed)
+        noise = 0.8**0.5 * coloured(random, 0, 1000) + 0.2**0.5 * coloured(random, 0.95, 1000)
+        known = {"order": 1, "library": ["1", "T"], "find_release": False}
+        y = 20 + 60 * np.exp(-t / 2) + 0.3 * noise
+        joint = lyapsr.fit(y, t, names=["T"], progress=skipping_the_proof, **known).report.covariance
+        error = np.array(joint.values) - [10, -0.5]
+        # With two numbers, chi-squared is below 6 in 95% of the records.
+        held += error @ np.linalg.solve(joint.matrix, error) <= 6
+    assert held >= 25
+
+
+def test_a_long_dead_time_in_a_log_cut_from_a_running_plant():
+    y, t, u = lag_record(860)
+    assert_is_the_lag(lyapsr.fit(y[:800], t[:800], u=u[60:], names=["x"]), dead_time=60)
+
+
+def test_a_dead_time_of_a_seventh_of_the_run():
+    y, t, u = lag_record(2000, dead_time=300)
+    assert_is_the_lag(lyapsr.fit(y, t, u=u, names=["x"], order=1, library=["x", "u"]), dead_time=300)
+
+
+@pytest.mark.parametrize(("dead_time", "known"), [(60, {}), (100, {"delay": 100, "hold": "step"})])
+def test_the_first_state_and_the_error_before_a_dead_time(dead_time, known):
+    y, t, u = lag_record(1000, dead_time)
+    model = lyapsr.fit(y, t, u=u, names=["x"], **known)
+    assert_is_the_lag(model, dead_time)
+    assert model.report.starts[0] == pytest.approx([y[0]], abs=0.1)
+    assert model.report.noise == pytest.approx([0.02], rel=0.1)
+
+
+def test_lost_rows_are_no_dead_time():
+    y, t, u = lag_record()
+    kept = (t < 205) | (t >= 235)
+    model = lyapsr.fit(y[kept], t[kept], u=u[kept], names=["x"])
+    assert_is_the_lag(model)
+    assert "a gap from time 204 to 235" in findings(model)
+
+
+def test_a_squared_input_and_a_product_of_inputs():
+    random, t = np.random.default_rng(0), np.arange(200) * 0.25
+    i, x = np.repeat(random.uniform(0, 2, 10), 20), np.repeat(random.uniform(0, 1, 8), 25)
+    force = lfilter([0, 1 - np.exp(-0.5)], [1, -np.exp(-0.5)], 3 * i**2 - i * x)
+    force += 0.01 * force.std() * random.standard_normal(len(t))
+    model = lyapsr.fit(force, t, u=np.c_[i, x], names=["F"], input_names=["i", "x"])
+    assert has_true_terms(model, System(["6*i**2 - 2*i*x - 2*F"], "F", inputs=["i", "x"]))
+
+
+@pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")
+def test_a_coast_down_that_ends_in_braking():
+    t = np.arange(0, 12.01, 0.04)
+    coast = 6 * np.tan(1.15 - 0.05 * np.minimum(t, 9.5))
+    speed = coast * np.minimum(1, (12 - t) / 2.5) + 0.01 * np.random.default_rng(0).standard_normal(len(t))
+    model = lyapsr.fit(speed, t, names=["v"])
+    assert model.report.fitted[0] == pytest.approx((0, 9.5), abs=0.2)
+    speeds = np.array([6.0, 9.0, 13.0])
+    assert model.predict(speeds[:, None])[:, 0] == pytest.approx(-0.3 - speeds**2 / 120, rel=0.02)
+    assert "as if by braking" in findings(model)
+
+
+@pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")
+def test_a_fit_with_many_inputs_ends_at_the_first_request():
+    random = np.random.default_rng(0)
+    u = np.column_stack([np.repeat(random.uniform(0, 1, 200), 13 + i)[:2000] for i in range(16)])
+    y = lfilter([0, 0.38], [1, -0.905], (u - u[0]).sum(axis=1)) + 0.02 * random.standard_normal(2000)
+    stages = []
+
+    def cancel(progress):
+        stages.append(progress.stage)
+        return True
+
+    assert lyapsr.fit(y, 1.0, u=u, progress=cancel).report.status == "interrupted"
+    assert stages == ["Guessing the dead times"]
