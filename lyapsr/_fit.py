@@ -15,10 +15,10 @@ from .core.library import LibraryLike
 from .core.names import NamesLike, short_names
 from .errors import InputError, LyapSRWarning, SolverError
 from .fitting.excitation import input_ranges
+from .fitting.free_run import POOR_FIT, systematic_error
 from .fitting.preprocessing import make_record
-from .fitting.refinement import systematic_error
 from .fitting.settling import is_pushed_again_and_again, settling
-from .fitting.shortlist import POOR_FIT, Shortlist, require_explanation, shortlist
+from .fitting.shortlist import Shortlist, require_explanation, shortlist
 from .fitting.stability.assess import Assessor
 from .fitting.stability.stabilise import Stabiliser, not_stable
 from .fitting.task import Task

@@ -200,6 +200,12 @@ class ProcessNoise(Disturbance):
     def shapes(self, record: Record) -> Array:
         return record.intervals[:, None] ** -0.5
 
+    def with_memory(self, record: Record) -> Iterator["Load"]:
+        """Loads that move the state as far in the long run."""
+        for steps in (1, 4, 16):
+            rate = 1 / (steps * record.step)
+            yield Load(self.target, self.variance * rate / 2, rate)
+
     def describe(self, name: str) -> str:
         return f"process noise, which moves {name} by {self.variance**0.5:.2g} in one unit of time"
 

@@ -196,13 +196,15 @@ def _improved_disturbances(
     errors, variances = innovations.errors[used], innovations.variances[used]
     weights = np.sqrt(2 / variances)
     design = np.empty((len(numbers), 2, len(errors)))
+    blur_slopes = []
     for row, shares in zip(design, _DIFFERENCE * np.eye(len(numbers)), strict=True):
         other = current.under(changed(shares), derivatives=False)
+        blur_slopes.append((other.blur_squares - innovations.blur_squares) / _DIFFERENCE)
         row[0] = (other.errors[used] - errors) * weights
         row[1] = other.variances[used] / variances - 1
     design = design.reshape(len(numbers), -1) / _DIFFERENCE
     information = design @ design.T
-    gradient = design @ np.append(-errors * weights, errors**2 / variances - 1)
+    gradient = design @ np.append(-errors * weights, errors**2 / variances - 1) - blur_slopes
     if not np.isfinite(information).all():
         return disturbances, innovations
 
@@ -214,7 +216,7 @@ def _improved_disturbances(
     for j, (k, _) in enumerate(numbers):
         if isinstance(sensor := disturbances[k], SensorNoise):
             # From far below the other disturbances, the sensor's noise could not come back.
-            typical = np.sort(innovations.variances[:, sensor.target])[len(record.t) // 10]
+            typical = np.sort((innovations.variances - record.blur)[:, sensor.target])[len(record.t) // 10]
             low[j] = min(max(low[j], _LEAST_SENSOR_SHARE * typical / sensor.variance - 1), high[j])
             is_invisible[j] = False
     norms = np.sqrt(information.diagonal()) + 1e-6

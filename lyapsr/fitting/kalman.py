@@ -12,6 +12,7 @@ be tried on that linear model, which is several times cheaper.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +26,6 @@ from ..core.tape import Registers, evaluate
 from ..core.taped_dynamics import taped
 from ..core.vector_field import edge_sizes
 from .disturbances import Disturbance, SensorNoise
-from .signals import RESOLUTION
 from .structure import Structure
 
 # One step of the integrator may err by this share of the sensors' noise, within these shares of the scale.
@@ -86,12 +86,13 @@ class Innovations:
     errors: Array
     variances: Array
     is_used: Mask
+    blur_squares: float  # what the record's blur would add to Σ e²/S
 
-    @property
+    @cached_property
     def misfit(self) -> float:
         """-2 log-likelihood, without the constant."""
         whitened = self.table[:, :, 0].ravel()
-        total = np.log(self.variances[self.is_used]).sum() + whitened @ whitened
+        total = np.log(self.variances[self.is_used]).sum() + whitened @ whitened + self.blur_squares
         return float(total) if np.isfinite(total) else np.inf
 
 
@@ -128,7 +129,7 @@ class Linearisation:
                 *plant, record.axis, record.y, self.states, self._model, noise, state, *rows
             ):
                 raise Diverged
-        self.innovations = Innovations(state.table, state.errors, state.variances, structure.is_used)
+        self.innovations = self._innovations(noise, state)
         if not np.isfinite(state.table.sum()):
             raise Diverged
 
@@ -137,11 +138,16 @@ class Linearisation:
         noise = self._noise(disturbances)
         state = self._new_filter(noise, self.innovations.table.shape[2] if derivatives else 1)
         _linear_filter(self._model, noise, state)
-        return Innovations(state.table, state.errors, state.variances, self._model.is_used)
+        return self._innovations(noise, state)
+
+    def _innovations(self, noise: _Noise, state: _Filter) -> Innovations:
+        used = self._model.is_used
+        blur_squares = float((self.structure.record.blur / noise.white).sum(where=used))
+        return Innovations(state.table, state.errors, state.variances, used, blur_squares)
 
     def _noise(self, disturbances: Sequence[Disturbance]) -> _Noise:
         record, loaded = self.structure.record, self.structure.form.loaded
-        white = (RESOLUTION * record.y_scale) ** 2 + record.is_frozen * record.noise**2
+        white = record.blur + record.is_frozen * record.noise**2
         kicks = np.zeros((len(record.t), len(loaded)))
         shapes, amplitudes = [kicks[:, :0]], []
         for each in disturbances:
@@ -184,7 +190,7 @@ def _tolerance(structure: Structure) -> float:
     for each in structure.disturbances:
         if isinstance(each, SensorNoise):
             variances[each.target] = max(each.variance, 1e-6 * variances[each.target])
-    least = (np.sqrt(variances) / record.y_scale).min()
+    least = (np.sqrt(variances + record.blur.min(axis=0)) / record.y_scale).min()
     return float(10 ** np.round(np.log10(np.clip(_ERROR_SHARE * least, *_TOLERANCES))))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..core.checks import Array, Indices, Mask
 from ..core.inputs import NO_INPUTS, Inputs
+from .signals import RESOLUTION, noise_floor
 
 # Thinning leaves at most this much motion between two nodes, in radians of the characteristic frequency.
 # A driven record needs them closer, since its inputs are thinned too.
@@ -17,6 +18,13 @@ _RADIANS_PER_DRIVEN_NODE = 0.3
 _EXCERPT_PIECES = 4
 # An interval is a gap in the log if it lasts this number of usual steps.
 _STEPS_PER_GAP = 4.0
+# No short equation is exact, so with enough samples every term would be significant. A record counts for at
+# most this number of nodes (Miller and Dunson's coarsened posterior). A term must then remove about a
+# hundredth of the prediction errors' variance.
+_MOST_EVIDENCE_IN_NODES = 1_000
+
+VISIBLE_SHARE = 0.01
+"""An error below this share of a signal's standard deviation does not show in a plot."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +52,17 @@ class Record:
     input_levels: tuple[int, ...] = ()  # the number of different values that each input takes
     left_out: int = 0  # the number of nodes outside the free motion, which no plant explains
     left_out_cost: float = 0.0  # their -2 log-likelihood
+    most_evidence: int = _MOST_EVIDENCE_IN_NODES
+    added_noise: Array | None = None  # (signals,): the deviation of the noise that blurs the record
 
     @property
     def is_driven(self) -> bool:
         return bool(len(self.u_mean))
+
+    @property
+    def is_altered(self) -> bool:
+        """Whether it is blurred, or counts for less evidence than usual."""
+        return self.added_noise is not None or self.most_evidence != _MOST_EVIDENCE_IN_NODES
 
     @property
     def signals(self) -> int:
@@ -107,6 +122,22 @@ class Record:
             repeats = np.abs(self.y[rows] - self.y[rows[-1]]) <= 1e-12 * self.y_scale
             frozen[rows[1:]] = np.logical_and.accumulate(repeats[::-1])[::-1][:-1]
         return frozen
+
+    @cached_property
+    def blur(self) -> Array:
+        """`(nodes, signals)`: the variance of the white noise that the likelihood adds to the record's."""
+        least = (RESOLUTION * self.y_scale) ** 2
+        return np.tile(least if self.added_noise is None else least + self.added_noise**2, (len(self.t), 1))
+
+    def blurred(self) -> "Record":
+        """As a sensor would see it that shows only what a plot shows. A noisy record stays as it is."""
+        visible = VISIBLE_SHARE * self.y.std(axis=0)
+        rows = max(self.segments, key=lambda segment: segment.stop - segment.start)
+        own = self.noise / np.sqrt(np.maximum(np.median(self.count, axis=0), 1))
+        floors = np.array([noise_floor(signal) for signal in self.y[rows].T])
+        # The floor of a few hundred samples comes out at about half of white noise, by chance.
+        is_exact = np.minimum(own, 2 * floors) < visible / 2
+        return replace(self, added_noise=visible * is_exact) if is_exact.any() else self
 
     def input_values(self, delays: Array) -> Array:
         """`(nodes, inputs)`: the delayed inputs, averaged over a step since they may jump at a node."""

@@ -13,16 +13,16 @@ from ..core.budget import Budget
 from ..core.checks import Array
 from ..core.dynamics import Dynamics, Support
 from .disturbances import SensorNoise
-from .estimation import estimate, loosened, unfitted
+from .estimation import estimate, loosened
 from .feedback import has_feedback
 from .forms import ROUGH
 from .guesses.observer import states_with_rates
 from .kalman import Diverged, Linearisation
 from .moves.noise import change_disturbances, change_outliers
-from .moves.release import free_stretches, move_release
+from .moves.release import free_stretches, move_release, on_record
 from .record import Record
 from .score import Candidate
-from .search import Search
+from .search import Move, Search
 from .structure import Form, Structure
 from .task import Task
 
@@ -96,67 +96,44 @@ def refined(candidate: Candidate, whole: Task) -> FinalFit | None:
     return FinalFit(likeliest, likeliest)
 
 
-def systematic_error(
-    fit: Candidate, likeliest: Candidate | None = None, *, with_steady: bool = False
-) -> Array:
-    """For each signal, the root mean square of what a free simulation leaves beyond the white noise.
-
-    Steady disturbances, such as a drift or a hum, only count `with_steady`. It is infinite after a divergence.
-    """
-    structure = fit.structure
-    disturbances = (likeliest or fit).structure.disturbances
-    record, used = structure.record, structure.is_used
-    if not any(each.may_be_model_error or (with_steady and not each.is_random) for each in disturbances):
-        return np.zeros(record.signals)
-    kept = [
-        each
-        for each in structure.disturbances
-        if not each.may_be_model_error and (each.is_random or not with_steady)
-    ]
-    if (simulation := unfitted(structure.but(disturbances=tuple(kept)))) is None:
-        return np.full(record.signals, np.inf)
-    white = np.zeros(record.y.shape)
-    for each in disturbances:
-        if each.is_white and not each.is_load:
-            white[:, each.target] += each.variance * each.shapes(record)[:, 0] ** 2
-    excess = ((simulation.errors**2 - white) * used).sum(axis=0) / used.sum(axis=0)
-    return np.sqrt(np.maximum(excess, 0))
-
-
 def _on_whole_record(candidate: Candidate, whole: Task) -> Candidate | None:
+    """Blur and thinning hide noise with a short memory, so the disturbances may have to be chosen again."""
     structure, budget = candidate.structure, whole.budget
+    seen = structure.record
+    moves: list[Move] = []
+    if seen.nodes_in_all == len(whole.record.t):
+        longer = on_record(structure, whole) if seen.is_altered else structure
+    else:
+        longer = _beyond_the_excerpt(candidate, whole)
+        moves += [move_release, change_outliers] if structure.outliers else [move_release]
+    is_finer = seen.is_altered or longer.record.step < seen.step
+    if is_finer or longer.disturbances != structure.disturbances:
+        moves.append(change_disturbances)
+    if (fit := estimate(longer, budget, is_final=not moves)) is None:
+        return candidate if longer is structure else None
+    if not moves:
+        return fit
+    return estimate(Search(whole).improve(fit, moves).structure, budget, is_final=True)
+
+
+def _beyond_the_excerpt(candidate: Candidate, whole: Task) -> Structure:
+    """Runs that the search has seen keep their first states. For the others, the signals give a guess."""
+    structure = candidate.structure
     excerpt = structure.record
-    if excerpt.nodes_in_all == len(whole.record.t):
-        return estimate(structure, budget, is_final=True) or candidate
-    record = next(free_stretches(whole)) if excerpt.left_out else whole.record
-    # The runs that the search has seen keep their first states. For the others, the signals give a guess.
-    seen = {
-        (excerpt.run[rows.start], excerpt.t[rows.start]): x
-        for rows, x in zip(excerpt.segments, structure.starts, strict=True)
-    }
-    firsts = np.flatnonzero(record.is_first)
-    typical = candidate.states.mean(axis=0)
-    guesses = states_with_rates(
-        structure.dynamics, structure.p, record.smooth[firsts], typical, record.y_scale
-    )
-    starts = [seen.get((record.run[k], record.t[k]), guess) for k, guess in zip(firsts, guesses, strict=True)]
+    record = free_stretches(whole)[0] if excerpt.left_out else whole.record
+    seen = dict(zip(_beginnings(excerpt), structure.starts, strict=True))
+    signals, typical = record.smooth[record.is_first], candidate.states.mean(axis=0)
+    guesses = states_with_rates(structure.dynamics, structure.p, signals, typical, record.y_scale)
+    starts = [seen.get(key, guess) for key, guess in zip(_beginnings(record), guesses, strict=True)]
     longer = structure.but(record=record, starts=np.array(starts), outliers=())
-    is_new = (
-        any((record.run[k], record.t[k]) not in seen for k in firsts) or record.duration > excerpt.duration
-    )
-    if is_new and not record.is_driven:
-        longer = loosened(longer, ROUGH / 10)
-    if (fit := estimate(longer, budget, is_final=True)) is None:
-        return None
-    # Thinning hides noise with a short memory.
-    moves = [
-        move_release,
-        *[change_disturbances]
-        * (record.step < excerpt.step or longer.disturbances != structure.disturbances),
-        *[change_outliers] * bool(structure.outliers),
-    ]
-    better = Search(whole).improve(fit, moves)
-    return fit if better is fit else estimate(better.structure, budget, is_final=True)
+    is_new = not set(_beginnings(record)) <= set(seen) or record.duration > excerpt.duration
+    # Without inputs, nothing but process noise keeps a long simulation in phase with the data.
+    return loosened(longer, ROUGH / 10) if is_new and not record.is_driven else longer
+
+
+def _beginnings(record: Record) -> list[tuple[int, float]]:
+    """The run and the time at which each segment begins."""
+    return list(zip(record.run[record.is_first].tolist(), record.t[record.is_first].tolist(), strict=True))
 
 
 def _by_simulation_error(likeliest: Candidate, budget: Budget) -> Candidate | None:
@@ -197,13 +174,12 @@ def _predicts_better(simulated: Candidate, likeliest: Candidate) -> bool:
 def _fold_products(structure: Structure) -> Array:
     """For each fold, the products of the regression's columns, with the errors first and no first states."""
     table = Linearisation(structure, structure.columns).innovations.table
-    size, parts = len(structure.form.scale), []
+    size = len(structure.form.scale)
+    parts = []
     for segment in structure.record.segments:
         rows = table[segment].reshape(-1, table.shape[2])
-        by_start, rest = (
-            rows[:, 1 : 1 + size] * structure.form.scale,
-            np.delete(rows, np.s_[1 : 1 + size], axis=1),
-        )
+        by_start = rows[:, 1 : 1 + size] * structure.form.scale
+        rest = np.delete(rows, np.s_[1 : 1 + size], axis=1)
         parts.append(rest - by_start @ np.linalg.lstsq(by_start, rest, rcond=1e-8)[0])
     return np.array([fold.T @ fold for fold in np.array_split(np.vstack(parts), _FOLDS)])
 

@@ -9,7 +9,6 @@ from ..core.checks import Array, Indices
 from ..core.dynamics import Support
 from ..core.vector_field import VectorField, edge_sizes
 from .kalman import Innovations
-from .signals import RESOLUTION
 from .structure import Structure
 from .subsets import triangular_factor
 
@@ -57,9 +56,7 @@ class Regression:
             weight = _CONSTRAINT_WEIGHT * (self._norms * self._sizes).max()
             factor = triangular_factor(np.vstack([weight * rows, factor]))
         self.design, self.residual = factor[:-1, :-1], -factor[:-1, -1]
-        # No model counts as closer to the data than the integrator can tell.
-        floor = ((RESOLUTION * record.y_scale) ** 2 / innovations.variances)[innovations.is_used].sum()
-        self.unexplained = float(factor[-1, -1] ** 2 + floor)
+        self.unexplained = float(factor[-1, -1] ** 2 + innovations.blur_squares)
 
     @property
     def target(self) -> Array:

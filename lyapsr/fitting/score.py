@@ -5,6 +5,7 @@
 The integrals over the fitted numbers are Laplace's approximation. The lower score wins.
 """
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,6 +14,7 @@ from scipy.special import xlogy
 
 from ..core.checks import Array
 from ..core.dynamics import Support
+from ..core.vector_field import VectorField
 from .record import Record
 from .regression import Regression
 from .structure import Structure
@@ -23,10 +25,6 @@ RIVAL_MARGIN = 6.0
 TYPICAL_TERM_COST = 10.0
 """About what the prior and the Occam factor charge for one term."""
 
-# No short equation is exact, so with enough samples every term would be significant. A record counts for at
-# most this number of nodes (Miller and Dunson's coarsened posterior). A term must then remove about a
-# hundredth of the prediction errors' variance.
-_MOST_EVIDENCE_IN_NODES = 1_000
 # -2 log of the prior odds of a hidden state, of a constant that a form brings with it, of a dead time, of a
 # hold other than the likeliest, and of a record with outliers.
 _STATE_COST = 10.0
@@ -57,6 +55,37 @@ class Candidate:
     def score(self) -> float:
         return score(self.misfit, self.regression, self.structure.p, self.structure.support)
 
+    @cached_property
+    def room_to_gain(self) -> float:
+        """How much lower the score could be, if better equations left nothing but the white noise."""
+        structure = self.structure
+        record = structure.record
+        excess = np.log(self.variances / structure.white_variances).sum(where=structure.is_used)
+        costs = sum(each.cost(record) for each in structure.disturbances if each.may_be_model_error)
+        return float(evidence_weight(record) * (excess + costs)) if structure.leaves_error else 0.0
+
+    @cached_property
+    def poles(self) -> Array:
+        """Of the equations' linearisation at the mean of the states and inputs."""
+        structure = self.structure
+        x, u = self.states.mean(axis=0)[:, None], structure.record.u_mean[:, None]
+        field = VectorField(structure.dynamics, structure.p)
+        with np.errstate(all="ignore"):
+            slopes = field.with_modes(x, u, field.sides(x)).by_x[:, :, 0]
+        return np.linalg.eigvals(np.nan_to_num(slopes, posinf=0, neginf=0))
+
+    @cached_property
+    def has_unresolved_modes(self) -> bool:
+        """Whether two modes are too close for the record to show a beat (Rayleigh's criterion).
+
+        Such a pair can mimic one mode whose frequency or damping depends on its amplitude.
+        """
+        if len(self.structure.form.scale) < 4:
+            return False
+        least_gap = 2 * np.pi / self.structure.record.duration
+        pairs = itertools.combinations(self.poles[self.poles.imag > 0], 2)
+        return any(abs(a.imag - b.imag) < max(least_gap, abs(a.real + b.real)) for a, b in pairs)
+
     @property
     def relative_errors(self) -> Array:
         """The root mean square of each signal's prediction errors, over its scale."""
@@ -72,11 +101,24 @@ def is_better(candidate: Candidate, other: Candidate | None) -> bool:
 def score(misfit: float, regression: Regression, p: Array, support: Support) -> float:
     """For the regression's structure with these terms and numbers. A forecast `misfit` gives a forecast."""
     structure = regression.structure
-    form, record, weight = structure.form, structure.record, evidence_weight(structure.record)
+    record = structure.record
+    weight = evidence_weight(record)
+    disturbances = sum(each.cost(record) for each in structure.disturbances)
+    evidence = misfit + disturbances + outlier_cost(structure) + record.left_out_cost
+    return float(weight * evidence + _plant_cost(regression, p, support))
+
+
+def _plant_cost(regression: Regression, p: Array, support: Support) -> float:
+    """-2 log of the prior probability of the equations, and of the Occam factors of their numbers."""
+    structure = regression.structure
+    form, record = structure.form, structure.record
     excess = np.maximum(1, form.strengths(p) / _PLAUSIBLE_STRENGTH)
-    plant = (
+    # Where the evidence of many runs is discounted, so is the cost of their many first states.
+    start_weight = max(evidence_weight(record), 1 / len(structure.starts))
+    return float(
         form.prior.cost(support)
         + occam_factors(regression.information(support), record).sum()
+        + start_weight * occam_factors(regression.start_information, record).sum()
         + _CANCELLATION_COST * np.log(excess).sum()
         + TYPICAL_TERM_COST * form.numbers_read_off
         + _STATE_COST * max(len(form.scale) - record.signals, 0)
@@ -84,16 +126,10 @@ def score(misfit: float, regression: Regression, p: Array, support: Support) -> 
         + _DELAY_COST * len(structure.delayed)
         + _HOLD_COST * (structure.hold != record.holds[0])
     )
-    # Where the evidence of many runs is discounted, so is the cost of their many first states.
-    starts = occam_factors(regression.start_information, record).sum() * max(
-        weight, 1 / len(structure.starts)
-    )
-    rest = sum(each.cost(record) for each in structure.disturbances) + outlier_cost(structure)
-    return float(weight * (misfit + rest + record.left_out_cost) + plant + starts)
 
 
 def evidence_weight(record: Record) -> float:
-    return min(1.0, _MOST_EVIDENCE_IN_NODES / record.nodes_in_all)
+    return min(1.0, record.most_evidence / record.nodes_in_all)
 
 
 def occam_factors(information: Array, record: Record) -> Array:

@@ -5,6 +5,7 @@ propose a new form, which is first improved by the former before it has to compe
 """
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -15,8 +16,8 @@ from .moves.conservation import conserve
 from .moves.given_equations import try_other_guesses
 from .moves.noise import change_disturbances, change_outliers
 from .moves.order import change_order, first_structures
-from .moves.release import move_release
-from .moves.terms import change_terms, try_laws
+from .moves.release import move_release, takes_a_push_for_noise
+from .moves.terms import change_terms, try_friction, try_laws
 from .moves.timing import retime
 from .score import RIVAL_MARGIN, Candidate, is_better
 from .structure import Structure
@@ -26,11 +27,12 @@ Move = Callable[[Candidate, Task], Iterable[Structure]]
 Judge = Callable[[Iterable[Structure], Candidate], Candidate | None]
 
 # For a form that is behind the best one, a move only counts as a help if it makes up this share of the arrears.
-_CATCHING_UP = 0.3
+_CATCHING_UP = 0.25
 
 WITHIN_A_FORM: tuple[Move, ...] = (
     change_terms,
     try_laws,
+    try_friction,
     move_release,
     retime,
     change_disturbances,
@@ -38,6 +40,11 @@ WITHIN_A_FORM: tuple[Move, ...] = (
     try_other_guesses,
 )
 BETWEEN_FORMS: tuple[Move, ...] = (conserve, recentre, change_order, add_cascade)
+
+
+def _score_wanted(score: float, score_to_beat: float) -> float:
+    """What a move must reach from this score to be of any use."""
+    return score + RIVAL_MARGIN - _CATCHING_UP * max(score - score_to_beat, 0.0)
 
 
 class Search:
@@ -63,7 +70,8 @@ class Search:
         self, candidate: Candidate, moves: Sequence[Move], rival: Candidate | None = None
     ) -> Candidate:
         """By moves that keep its form. It is given up if it does not catch up with the `rival`."""
-        return self._climb(candidate, moves, self._best_fit, np.inf if rival is None else rival.score)
+        score_to_beat = np.inf if rival is None else rival.score
+        return self._climb(candidate, moves, partial(self._best_fit, score_to_beat=score_to_beat), score_to_beat)
 
     def _climb(
         self, best: Candidate, moves: Sequence[Move], judge: Judge, score_to_beat: float = np.inf
@@ -76,8 +84,7 @@ class Search:
                 self._tried.add((move, best))
                 found = judge(move(best, self.task), best)
                 best = found if found is not None and self._beats(found, best) else best
-            arrears = best.score - score_to_beat - RIVAL_MARGIN
-            if best is not before and (before.score - best.score > _CATCHING_UP * arrears or arrears < 0):
+            if best is not before and best.score < _score_wanted(before.score, score_to_beat):
                 failures = 0
             else:
                 turn, failures = turn + 1, failures + 1
@@ -100,14 +107,14 @@ class Search:
             best = improved if self._beats(improved, best) else best
         return best
 
-    def _best_fit(self, structures: Iterable[Structure], incumbent: Candidate | None) -> Candidate | None:
+    def _best_fit(self, structures: Iterable[Structure], incumbent: Candidate | None, score_to_beat: float = np.inf) -> Candidate | None:
         """The best of these structures' fits. One that cannot come near the best so far is cut short."""
         best = None
         for structure in structures:
             if self.task.budget.spent and any(self._fits.values()):
                 break
             scores = [each.score for each in (incumbent, best) if each and self._is_allowed(each)]
-            found = self._fit(structure, min(scores, default=np.inf) + RIVAL_MARGIN)
+            found = self._fit(structure, _score_wanted(min(scores), score_to_beat) if scores else np.inf)
             best = found if found and self._beats(found, best) else best
         return best
 
@@ -125,7 +132,12 @@ class Search:
         return better
 
     def _is_allowed(self, candidate: Candidate) -> bool:
-        return len(candidate.structure.support) <= self.task.most_terms(candidate.structure)
+        structure = candidate.structure
+        if takes_a_push_for_noise(candidate, self.task):
+            return False
+        if structure.leaves_error and not structure.form.is_given and candidate.has_unresolved_modes:
+            return self.task.wanted.order is not None
+        return len(structure.support) <= self.task.most_terms(structure)
 
     def _beats(self, candidate: Candidate, other: Candidate | None) -> bool:
         """A first guess may have more terms than the user allows, and then it only serves as a start."""

@@ -6,13 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..errors import InputError
-from .refinement import FinalFit, refined, systematic_error
+from .free_run import follows_record
+from .refinement import FinalFit, refined
 from .score import TYPICAL_TERM_COST, Candidate
 from .search import Search
+from .second_look import by_simulation
 from .task import Task
-
-POOR_FIT = 0.15
-"""With a systematic error of this share of a signal's scale, a model does not follow the record."""
 
 # The search looks at this number of nodes at most.
 _SEARCH_NODES = 3_000
@@ -22,12 +21,13 @@ _UNEXPLAINED = 0.7
 
 @dataclass(frozen=True)
 class Shortlist:
-    """`ranked` are the best fits of each choice of terms in the winner's form, as the search saw them."""
+    """`ranked` are the best fits of each choice of terms in the winner's form, with the winner first."""
 
     best: FinalFit
     ranked: list[Candidate]
-    overall: Candidate  # the best of any order, which may not be the order that is wanted
-    excerpt: Task
+    leader: Candidate  # of the search, in the order that is wanted
+    overall: Candidate  # the best of any order
+    excerpt: Task  # what the search saw
     whole: Task
 
     def rivals(self, margin: float) -> Iterator[FinalFit]:
@@ -41,7 +41,8 @@ class Shortlist:
 
 def shortlist(whole: Task, *, prefer_one_state: bool) -> Shortlist | None:
     """None if no model could be fitted. With `prefer_one_state`, order 1 wins wherever it follows the record."""
-    excerpt = replace(whole, record=whole.record.excerpt(_SEARCH_NODES))
+    sharp = whole.record.excerpt(_SEARCH_NODES)
+    excerpt = replace(whole, record=sharp.blurred())
     found = [each for each in Search(excerpt).run() if each.structure.support or each.structure.form.is_given]
     if not found:
         return None
@@ -49,11 +50,12 @@ def shortlist(whole: Task, *, prefer_one_state: bool) -> Shortlist | None:
     if prefer_one_state and not whole.record.is_driven:
         record = found[0].structure.record
         plain = [each for each in found if each.structure.form.order == 1 and each.structure.record is record]
-        if plain and (systematic_error(plain[0], with_steady=True) / record.y_scale).max() <= POOR_FIT:
+        if plain and follows_record(plain[0]):
             leaders = plain
     for leader in leaders[:3]:
-        if (best := refined(leader, whole)) is not None:
-            return Shortlist(best, _in_same_form(leader, leaders), found[0], excerpt, whole)
+        ranked = by_simulation(_in_same_form(leader, leaders), replace(whole, record=sharp))
+        if (best := refined(ranked[0], whole)) is not None:
+            return Shortlist(best, ranked, leader, found[0], excerpt, whole)
     return None
 
 

@@ -19,6 +19,8 @@ _SPIKE_STEPS, _END_SIGMAS, _END_STEPS, _BURST_STEPS = 5.0, 8.0, 10.0, 25.0
 _BURST_WINDOW, _LEAST_BURST = 21, 0.02
 # A spectrum of fewer samples has no median to speak of.
 _SAMPLES_FOR_SPECTRUM = 40
+# The quietest part of a spectrum is one of at most this number of bands.
+_BANDS = 8
 # Values are quantised if they take at least so many levels, and fewer than this share of them differ.
 _LEAST_LEVELS, _DISTINCT_SHARE = 8, 0.7
 # The frequency is read at the lag where the mean squared change is this share of the variance: half a radian.
@@ -51,6 +53,16 @@ def noise_level(runs: list[Run]) -> float:
     # White noise has exponentially distributed powers, whose median is log 2 times their mean.
     floor = float(np.sqrt(np.median(np.concatenate(powers)) / np.log(2))) if powers else rough
     return floor if floor < 0.5 * rough else rough
+
+
+def noise_floor(y: Array) -> float:
+    """The deviation of white noise that is as strong as the quietest part of the spectrum."""
+    if len(y) < _SAMPLES_FOR_SPECTRUM:
+        return np.inf
+    window = np.hanning(len(y))
+    powers = np.abs(rfft((y - y.mean()) * window)) ** 2 / (window @ window)
+    bands = np.array_split(powers, min(_BANDS, len(y) // _SAMPLES_FOR_SPECTRUM))
+    return float(np.sqrt(min(band.mean() for band in bands)))
 
 
 def _roughness(y: Array, t: Array) -> Array:

@@ -238,6 +238,15 @@ class Structure:
         """`(nodes, signals)`: the values that the likelihood counts."""
         return (self.record.count > 0) & ~self.is_outlier
 
+    @property
+    def white_variances(self) -> Array:
+        """`(nodes, signals)`: of all white noise on each value."""
+        total = self.record.blur + self.record.is_frozen * self.record.noise**2
+        for each in self.disturbances:
+            if each.is_white and not each.is_load:
+                total[:, each.target] += each.variance * each.shapes(self.record)[:, 0] ** 2
+        return total
+
     @cached_property
     def columns(self) -> Indices:
         """The positions in p that are estimated: the support, and then the parameters."""

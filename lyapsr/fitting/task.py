@@ -22,7 +22,7 @@ class Task:
     record: Record
     wanted: Specification
     budget: Budget
-    _kept: dict[Hashable, Any] = field(default_factory=dict, init=False)
+    _kept: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     def most_terms(self, structure: Structure) -> int:
         spare = int(structure.is_used.sum()) - structure.starts.size

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from ...core.checks import Array, Mask
-from ..disturbances import KINDS, Disturbance, Misfit, SensorNoise
+from ..disturbances import KINDS, Disturbance, Load, Misfit, ProcessNoise, SensorNoise
 from ..kalman import Diverged, Linearisation
 from ..regression import Regression
 from ..score import RIVAL_MARGIN, Candidate
@@ -50,6 +50,11 @@ def change_disturbances(best: Candidate, task: Task) -> Iterator[Structure]:
     now = forecast(present, 1.0)[0]
     options = [forecast(base, 1.0) for base in bases[1:]]
     options = [(value - RIVAL_MARGIN, other) for value, other in options]
+    for dropped, base in zip(optional, bases[1:], strict=True):
+        if not isinstance(dropped, ProcessNoise) or (Load, dropped.target) in paid:
+            continue
+        trials = [forecast((*base, load), _SHARE_OF_COST) for load in dropped.with_memory(record)]
+        options.append(min(trials, key=lambda trial: trial[0]))
     # A random disturbance may have absorbed what another kind describes better.
     steady = tuple(each for each in present if not each.is_random or isinstance(each, SensorNoise))
     for base in dict.fromkeys([present, steady]):

@@ -13,7 +13,6 @@ import sympy
 from ...core.checks import Array
 from ...core.dynamics import Dynamics
 from ...core.names import unused
-from ...core.vector_field import VectorField
 from ..disturbances import Drift
 from ..estimation import loosened, unfitted
 from ..forms import (
@@ -29,7 +28,7 @@ from ..forms import (
 from ..guesses.linear_response import linear_guesses
 from ..laws import default_polynomial
 from ..record import Record
-from ..score import Candidate
+from ..score import TYPICAL_TERM_COST, Candidate
 from ..settling import settling
 from ..specification import MAX_ORDER
 from ..structure import Form, Structure
@@ -42,6 +41,8 @@ from .release import free_stretches
 _MAX_STATES = 8
 # More poles than this make the linear guess no better.
 _MAX_POLES = 4
+# A state brings at least one term and a first value with it.
+_LEAST_COST_OF_A_STATE = 2.5 * TYPICAL_TERM_COST
 
 
 def first_structures(task: Task) -> Iterator[Structure]:
@@ -63,8 +64,9 @@ def change_order(best: Candidate, task: Task) -> Iterator[Structure]:
     # A drift may be a slow state, and nonlinear terms in a single state may only mimic a second one.
     has_drift = any(isinstance(each, Drift) for each in structure.disturbances)
     may_mimic = len(structure.form.scale) == 1 and bool(structure.nonlinear_terms)
-    orders = [order + 1] if structure.leaves_error or has_drift or may_mimic else []
-    if structure.leaves_error and record.signals == 1 and order > 1:
+    room_in_states = best.room_to_gain / (_LEAST_COST_OF_A_STATE * record.signals)
+    orders = [order + 1] if room_in_states > 1 or has_drift or may_mimic else []
+    if room_in_states > 2 and record.signals == 1 and order > 1:
         orders.append(order + 2)
     for other in orders:
         if other <= min(MAX_ORDER, _MAX_STATES // record.signals) and task.is_new(("order", other, record)):
@@ -113,12 +115,7 @@ def _structures_of_order(
 def _with_one_more_lag(best: Candidate, blank: Structure) -> Structure:
     """The best model's poles, and a lag that takes over a part of its dead time."""
     old, record = best.structure, blank.record
-    x, u = best.states.mean(axis=0)[:, None], record.u_mean[:, None]
-    field = VectorField(old.dynamics, old.p)
-    with np.errstate(all="ignore"):
-        poles = np.linalg.eigvals(
-            np.nan_to_num(field.with_modes(x, u, field.sides(x)).by_x[:, :, 0], posinf=0, neginf=0)
-        )
+    poles = best.poles
     free = list(old.delayed)
     lag = max(record.step, 0.2 / record.frequency, *(old.delays[free] / 2))
     delays = old.delays.copy()

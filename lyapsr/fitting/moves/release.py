@@ -14,10 +14,10 @@ from scipy.fft import dct
 from ...core.checks import Array, Indices
 from ...core.dynamics import Dynamics
 from ...core.simulation import simulate
+from ..free_run import follows_record
 from ..record import Record
 from ..score import TYPICAL_TERM_COST, Candidate
 from ..settling import LEAST_FREE_NODES, settling, surely_free
-from ..signals import RESOLUTION
 from ..structure import Structure
 from ..task import Task
 
@@ -31,16 +31,25 @@ _WORST_IN_VARIANCES = 12.0
 _LEAST_ERROR = 1e-4
 
 
-def free_stretches(task: Task) -> Iterator[Record]:
+def free_stretches(task: Task) -> list[Record]:
     """The part of the record that is surely free, if there is a sign of any other, and then the whole."""
-    record = task.record
-    if task.wanted.find_release and (spans := surely_free(record)) is not None:
+    return task.once("free stretches", lambda: [*_surely_free_part(task), task.record])
+
+
+def takes_a_push_for_noise(candidate: Candidate, task: Task) -> bool:
+    """Whether it keeps the whole of a record that seems to be pushed, and only follows it with noise."""
+    keeps_all = candidate.structure.record is task.record and len(free_stretches(task)) > 1
+    return keeps_all and candidate.structure.leaves_error and not follows_record(candidate)
+
+
+def _surely_free_part(task: Task) -> Iterator[Record]:
+    if task.wanted.find_release and (spans := surely_free(task.record)) is not None:
         part = _window(task, spans)
         ending = settling(part)
         # A stretch cut from a driven or sustained motion must not pass as a decay.
-        if ending.is_fading or ending.has_died_down or not (ending.objection or ending.reverses):
+        is_decay = ending.is_fading or ending.has_died_down or not (ending.objection or ending.reverses)
+        if is_decay and part is not task.record:
             yield part
-    yield record
 
 
 def move_release(best: Candidate, task: Task) -> Iterator[Structure]:
@@ -64,10 +73,22 @@ def move_release(best: Candidate, task: Task) -> Iterator[Structure]:
         yield structure.but(record=longer, starts=starts, outliers=())
 
 
+def on_record(structure: Structure, task: Task) -> Structure:
+    """The structure on the same stretches of the task's record, which has the same runs and is finer."""
+    own, whole = structure.record, task.record
+    if not own.left_out:
+        return structure.but(record=whole)
+    spans = []
+    for own_rows, rows in zip(own.runs, whole.runs, strict=True):
+        first, last = np.searchsorted(whole.t[rows], own.t[own_rows[[0, -1]]]).tolist()
+        spans.append((first, last + 1))
+    return structure.but(record=_window(task, spans))
+
+
 def _followed(model: Dynamics, x0: Array, whole: Record, rows: Indices, variance: Array) -> tuple[int, Array]:
     """For how many of the nodes after the first the model holds, and its state there (a cumulative sum test)."""
     path = simulate(model, x0, np.abs(whole.t[rows] - whole.t[rows[0]]), tolerance=1e-7, max_steps=20_000)[0]
-    variance = np.maximum(variance, whole.noise**2 / np.maximum(whole.count[rows], 1))
+    variance = np.maximum(variance, whole.noise**2 / np.maximum(whole.count[rows], 1)) + whole.blur[rows]
     errors = (whole.y[rows] - model.observe(path)) ** 2 / (variance + (_LEAST_ERROR * whole.y_scale) ** 2)
     excess = ((np.fmin(errors, _WORST_IN_VARIANCES) - _HOLDS_IN_VARIANCES) * (whole.count[rows] > 0)).sum(
         axis=1
@@ -104,9 +125,10 @@ def _description_length(record: Record, rows: Indices) -> float:
     shapes = 1 + np.append(0, np.logspace(-12, 6, 37))[:, None] / bending
     for signal in range(record.signals):
         y = record.y[rows, signal]
-        least = max(record.quantum[signal] ** 2 / 12, (RESOLUTION * record.y_scale[signal]) ** 2)
-        least = max(least, record.noise[signal] ** 2 / record.count[rows, signal].max(initial=1))
-        powers = dct(y - y.mean(), norm="ortho") ** 2
+        noise = record.noise[signal] ** 2 / record.count[rows, signal].max(initial=1)
+        blur = record.blur[rows, signal].mean()
+        least = max(record.quantum[signal] ** 2 / 12, noise) + blur
+        powers = dct(y - y.mean(), norm="ortho") ** 2 + blur
         variances = shapes * np.maximum((powers / shapes).mean(axis=1, keepdims=True), least)
         share_present = np.mean(record.count[rows, signal] > 0)
         total += share_present * (np.log(variances) + np.maximum(powers / variances, 0)).sum(axis=1).min()

@@ -9,10 +9,14 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import sympy
 
 from ...core.checks import Indices
 from ...core.dynamics import Support
+from ..estimation import loosened
+from ..forms import ROUGH
 from ..kalman import Diverged, Linearisation
+from ..laws import takes_both_signs
 from ..regression import Regression
 from ..score import RIVAL_MARGIN, TYPICAL_TERM_COST, Candidate, evidence_weight, occam_factors, score
 from ..structure import Structure
@@ -65,7 +69,7 @@ def try_laws(best: Candidate, task: Task) -> Iterator[Structure]:
     has_constant = form.parameters_in_terms[has_trials].any(axis=0)[dynamics.term_of] & form.allowed
     curves = {_place(structure, k) for k in structure.support if not form.is_linear[k]}
     unused = np.setdiff1d(np.flatnonzero(has_constant), structure.support).tolist()
-    laws = np.array([k for k in unused if _place(structure, k) in curves], dtype=np.intp)
+    laws = np.array([k for k in unused if _place(structure, k) in curves or structure.leaves_error], dtype=np.intp)
     if not len(laws) or not task.is_new(("laws", form, *structure.nonlinear_terms)):
         return
     linear = np.flatnonzero(form.allowed & form.is_linear)
@@ -84,6 +88,32 @@ def try_laws(best: Candidate, task: Task) -> Iterator[Structure]:
                 found[law] = min(found.get(law, forecast), forecast, key=lambda each: each.score)
     for forecast in sorted(found.values(), key=lambda each: each.score)[:_LAWS_FITTED]:
         yield forecast.structure
+
+
+def try_friction(best: Candidate, task: Task) -> Iterator[Structure]:
+    """Dry friction in place of the curved terms in a speed, and of the constant.
+
+    It brings a motion to a stop, which no linearisation about a smooth model's trajectory can foresee.
+    """
+    structure = best.structure
+    form, dynamics = structure.form, structure.dynamics
+    terms = [dynamics.terms[k] for k in dynamics.term_of]
+    for friction in np.flatnonzero(form.allowed).tolist():
+        if terms[friction] not in map(sympy.sign, dynamics.states) or friction in structure.support:
+            continue
+        place = _place(structure, friction)
+        own = [k for k in np.flatnonzero(form.allowed).tolist() if _place(structure, k) == place]
+        curves = [k for k in structure.support if k in own and not form.is_linear[k]]
+        if curves and task.is_new(("friction", form, friction, structure.record)):
+            # For a speed that never turns, friction is the constant.
+            [speed] = place[1]
+            turns = takes_both_signs(best.states[:, dynamics.states.index(speed)])
+            constants = [k for k in structure.support if not turns and _place(structure, k) == (place[0], frozenset())]
+            viscous = [k for k in own if form.is_linear[k]]
+            support = {*structure.support, *viscous, friction} - {*curves, *constants}
+            p = structure.p.copy()
+            p[curves + constants] = 0.0
+            yield loosened(structure.but(support=tuple(sorted(support)), p=p), ROUGH)
 
 
 def regression_on(structure: Structure, coefficients: Indices) -> Regression | None:

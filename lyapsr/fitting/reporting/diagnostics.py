@@ -18,12 +18,13 @@ from ...report import Covariance, Rival
 from ..disturbances import SensorNoise
 from ..excitation import moving_together
 from ..feedback import has_feedback
+from ..free_run import POOR_FIT, systematic_error
 from ..prior import degree
-from ..refinement import FinalFit, systematic_error
+from ..refinement import FinalFit
 from ..score import TYPICAL_TERM_COST
 from ..search import Search
 from ..settling import settling
-from ..shortlist import POOR_FIT, Shortlist
+from ..shortlist import Shortlist
 from ..stability.long_run import LongRun, briefly
 from .uncertainty import confounded
 
@@ -101,7 +102,7 @@ def of_the_terms(shortlist: Shortlist, fit: FinalFit, rivals: Sequence[Rival]) -
         == 1
     )
     order = overall.structure.form.order
-    if fit.form.order < order and overall.score < shortlist.ranked[0].score - TYPICAL_TERM_COST:
+    if fit.form.order < order and overall.score < shortlist.leader.score - TYPICAL_TERM_COST:
         yield (
             f"{order} states for each signal fit decisively better than one, so some were not measured. "
             f"Pass order={order}."
@@ -131,7 +132,7 @@ def _swings_are_missed(fit: FinalFit, spread: Array) -> bool:
 
 def _remedy(shortlist: Shortlist) -> str:
     """Each change of a setting is tried before it is advised."""
-    task, best = shortlist.excerpt, shortlist.ranked[0]
+    task, best = shortlist.excerpt, shortlist.leader
     wanted = task.wanted
 
     def helps(**changes: Any) -> bool:

@@ -10,7 +10,8 @@ from ...core.budget import Budget
 from ...core.checks import Array
 from ...errors import NotStableError
 from ...proof.search.refutation import counterexamples
-from ..refinement import FinalFit, systematic_error
+from ..free_run import systematic_error
+from ..refinement import FinalFit
 from ..score import RIVAL_MARGIN
 from ..settling import Settling, settling
 from ..shortlist import Shortlist
