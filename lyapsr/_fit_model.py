@@ -125,8 +125,9 @@ def _fitted_part(whole: Data, all_nodes: Record, fitted: Record) -> Data:
         begin = 0 if first == all_nodes.t[every[0]] else np.searchsorted(t, first)
         end = None if last == all_nodes.t[every[-1]] else np.searchsorted(t, last, "right")
         runs.append(slice(begin, end))
-    x, t = (tuple(run[rows] for run, rows in zip(part, runs, strict=True)) for part in (whole.x, whole.t))
-    return replace(whole, x=x, t=t, x_dot=None)
+    values = tuple(x[rows] for x, rows in zip(whole.x, runs, strict=True))
+    times = tuple(t[rows] for t, rows in zip(whole.t, runs, strict=True))
+    return replace(whole, x=values, t=times, x_dot=None)
 
 
 def _simulated(

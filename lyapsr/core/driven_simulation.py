@@ -25,7 +25,7 @@ _PAST_THE_EDGE = 1e-5
 def simulate_driven(
     model: Dynamics, x0: Array, t: Array, inputs: Inputs, run: int = 0, *, tolerance: float = 1e-10
 ) -> tuple[Array, Failure | None]:
-    """The states `(times, states)` under the inputs of one run, and what went wrong, as `simulate` gives them.
+    """The states `(times, states)` under one run's inputs, and what went wrong, as `simulate` gives them.
 
     SciPy takes the first interval, which shows the size of each state. It also takes any interval at which
     the compiled integrator stops, since it can tell why a trajectory ends.

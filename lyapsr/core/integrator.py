@@ -377,10 +377,7 @@ def _integrate(work: Integrator, begin: float, end: float) -> bool:
         taken = end - time if is_last else step
         if work.steps_left < 0 or not time + taken > time:
             return False
-        if is_stiff:
-            error = _implicit_step(work, time, taken)
-        else:
-            error = _explicit_step(work, time, taken)
+        error = _implicit_step(work, time, taken) if is_stiff else _explicit_step(work, time, taken)
         if error > 1 or not is_last:
             step = taken * min(5.0, max(0.1, 0.9 * error**-0.2))
             work.step = step

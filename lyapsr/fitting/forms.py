@@ -102,7 +102,7 @@ def completed(form: Form, record: Record) -> Form:
 
 
 def clipped(frame: Dynamics, record: Record) -> Dynamics:
-    """With the limits at which driven signals are cut off. A stop at zero is left to friction and to roots."""
+    """With the limits at which driven signals are cut off. Friction or a root explains a stop at zero."""
     outputs = []
     for output, y, count in zip(frame.outputs, record.y.T, record.count.T, strict=True):
         for side, limited in ((1, Min), (-1, Max)):

@@ -45,7 +45,7 @@ def initial_state(
                 spread = np.maximum(np.ptp(extent, axis=1) / 2, 1e-6 * form.scale)
                 form = replace(form, start_prior=(extent.mean(axis=1), spread))
         structure = Structure(form, record, (), NO_PARAMETERS, states[:1], sensors)
-        # Process noise first keeps a poor guess on the data, so that the simulation starts in the right valley.
+        # Process noise first keeps a poor guess on the data, which leads it to the right optimum.
         rough = estimate(loosened(structure, ROUGH / 10), Budget(), hold_disturbances=True)
         structure = structure if rough is None else structure.but(starts=rough.structure.starts)
         fit = estimate(structure, Budget(), is_final=True, hold_disturbances=has_prior)

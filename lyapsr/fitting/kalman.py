@@ -257,7 +257,7 @@ def _filter_nodes(model: _LinearModel, noise: _Noise, state: _Filter, first: int
                         total += noise.kicks[k, load] * push
                     covariance[i, j] = covariance[j, i] = total
         for signal in range(noise.white.shape[1]):
-            # The first row of `gain` is how the value depends on the states, the second its covariance with them.
+            # `gain` has how the value depends on the states, and then its covariance with them.
             gain = state.gain
             for j in range(plant):
                 gain[0, j] = model.outputs[k, signal, 1 + j]

@@ -126,7 +126,7 @@ def takes_both_signs(values: Array) -> bool:
 
 
 class _Laws:
-    """Collects the laws that are offered. Each method takes the number of a state, or of an input after those."""
+    """Collects the laws that are offered. Each method takes a position among the states and inputs."""
 
     def __init__(self, bare: Form, record: Record) -> None:
         self.record, self.points, self.scale = record, bare.points, bare.scale
@@ -201,7 +201,7 @@ class _Laws:
         self._add_unrequested(sympy.exp(rate * self.variables[i]))
 
     def add_friction(self, i: int) -> None:
-        """Coulomb's friction on a speed that reaches zero. Quadratic drag is a plain power unless it turns."""
+        """Coulomb's friction on a speed that reaches zero, and quadratic drag on one that turns."""
         v, values = self.variables[i], self.points[:, i]
         at_rest = np.mean(np.abs(values) < _OVERSHOOT * self.scale[i])
         terms = []

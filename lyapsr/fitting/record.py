@@ -1,4 +1,4 @@
-"""The data that are fitted: all runs as one table, with what can be read from them before there is a model."""
+"""The data that are fitted: all runs as one table, with what they show before there is a model."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace

@@ -108,7 +108,7 @@ class Regression:
         return self.structure.form.step_between(self.structure.p, p)[self.columns]
 
     def _start_rows(self, start: Array, width: int) -> Array:
-        """The prior on a first state. Where there is none, a wide one about the present value damps the step."""
+        """The prior on a first state. Without one, a wide prior about the present value damps the step."""
         form = self.structure.form
         mean, deviation = form.start_prior or (start, _START_STEP_IN_SCALES * form.scale)
         rows = np.eye(len(start), width)
@@ -128,7 +128,7 @@ class Regression:
 
 def bounded_least_squares(design: Array, target: Array, low: Array, high: Array) -> Array:
     """The bounds seldom matter, and without them the solution is far cheaper."""
-    solution = np.linalg.lstsq(design, target, rcond=1e-13)[0]
+    solution = np.asarray(np.linalg.lstsq(design, target, rcond=1e-13)[0], dtype=float)
     if np.any((solution < low) | (solution > high)):
         return lsq_linear(design, target, (low, np.maximum(high, np.nextafter(low, np.inf))), "bvls").x
     return solution

@@ -65,7 +65,7 @@ class Candidate:
         return float(evidence_weight(record) * (excess + costs)) if structure.leaves_error else 0.0
 
     @cached_property
-    def poles(self) -> Array:
+    def poles(self) -> np.ndarray:
         """Of the equations' linearisation at the mean of the states and inputs."""
         structure = self.structure
         x, u = self.states.mean(axis=0)[:, None], structure.record.u_mean[:, None]

@@ -26,7 +26,7 @@ from .task import Task
 Move = Callable[[Candidate, Task], Iterable[Structure]]
 Judge = Callable[[Iterable[Structure], Candidate], Candidate | None]
 
-# For a form that is behind the best one, a move only counts as a help if it makes up this share of the arrears.
+# In a form that is behind the best one, a move only counts if it closes this share of the gap.
 _CATCHING_UP = 0.25
 
 WITHIN_A_FORM: tuple[Move, ...] = (
@@ -71,7 +71,9 @@ class Search:
     ) -> Candidate:
         """By moves that keep its form. It is given up if it does not catch up with the `rival`."""
         score_to_beat = np.inf if rival is None else rival.score
-        return self._climb(candidate, moves, partial(self._best_fit, score_to_beat=score_to_beat), score_to_beat)
+        return self._climb(
+            candidate, moves, partial(self._best_fit, score_to_beat=score_to_beat), score_to_beat
+        )
 
     def _climb(
         self, best: Candidate, moves: Sequence[Move], judge: Judge, score_to_beat: float = np.inf
@@ -107,7 +109,9 @@ class Search:
             best = improved if self._beats(improved, best) else best
         return best
 
-    def _best_fit(self, structures: Iterable[Structure], incumbent: Candidate | None, score_to_beat: float = np.inf) -> Candidate | None:
+    def _best_fit(
+        self, structures: Iterable[Structure], incumbent: Candidate | None, score_to_beat: float = np.inf
+    ) -> Candidate | None:
         """The best of these structures' fits. One that cannot come near the best so far is cut short."""
         best = None
         for structure in structures:

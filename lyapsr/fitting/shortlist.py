@@ -40,7 +40,7 @@ class Shortlist:
 
 
 def shortlist(whole: Task, *, prefer_one_state: bool) -> Shortlist | None:
-    """None if no model could be fitted. With `prefer_one_state`, order 1 wins wherever it follows the record."""
+    """None if no model could be fitted. With `prefer_one_state`, order 1 wins if it follows the record."""
     sharp = whole.record.excerpt(_SEARCH_NODES)
     excerpt = replace(whole, record=sharp.blurred())
     found = [each for each in Search(excerpt).run() if each.structure.support or each.structure.form.is_given]

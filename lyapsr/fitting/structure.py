@@ -1,6 +1,6 @@
 """What is fitted: a form of the equations, the terms in use, the inputs' timing, and the disturbances."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any
@@ -279,7 +279,7 @@ class Structure:
     def but(self, **changes: Any) -> "Structure":
         return replace(self, **changes)
 
-    def with_delays(self, delays: Array, delayed: Sequence[int]) -> "Structure":
+    def with_delays(self, delays: Array, delayed: Iterable[int]) -> "Structure":
         p = self.p.copy()
         p[self.dynamics.delay_columns] = delays
         return self.but(p=p, delayed=tuple(sorted(delayed)))

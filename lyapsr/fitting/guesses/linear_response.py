@@ -1,7 +1,7 @@
 """A guess at the poles and dead times of a record, from a linear model of each signal.
 
-It is S. Grivet-Talocia's time-domain vector fitting: filter the inputs and the signal by trial poles, regress,
-and move the poles to the zeros of the fitted denominator. A free decay is the case without inputs.
+It is S. Grivet-Talocia's time-domain vector fitting: filter the inputs and the signal by trial poles,
+regress, and move the poles to the zeros of the fitted denominator. A free decay is the case without inputs.
 """
 
 from typing import NamedTuple

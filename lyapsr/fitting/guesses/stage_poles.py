@@ -63,7 +63,9 @@ class Cascade:
             # With this gain, the stage's state is the imaginary part of gain × x.
             gain = abs(pole) ** 2 / pole.imag if pole.imag else -1j * pole.real
             z = (gain * x).imag
-            states += [z + u[0], (gain * pole * x).imag] if pole.imag else [z + u[0]]
+            states.append(z + u[0])
+            if pole.imag:
+                states.append(np.asarray((gain * pole * x).imag, dtype=float))
             feed = (z[1:] + z[:-1]) / 2
         return states, feed + u[0]
 

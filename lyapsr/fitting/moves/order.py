@@ -85,9 +85,9 @@ def _structures_of_order(
     frame = clipped(wanted.frame(order), record)
     bare = bare_form(frame, record, states, wanted.equilibrium_of(len(frame.states)))
     centre = first_centre(bare, record)
-    is_read_off = centre is not None and bare.equilibrium is None and wanted.library is None
     form = with_library(bare, record, wanted, centre)
-    form = replace(form, numbers_read_off=np.count_nonzero(centre) if is_read_off else 0)
+    if centre is not None and bare.equilibrium is None and wanted.library is None:
+        form = replace(form, numbers_read_off=int(np.count_nonzero(centre)))
     starts = states[record.is_first]
     guesses = []
     if order > 1 or record.is_driven:
@@ -167,7 +167,9 @@ def _modal_form(task: Task, record: Record, poles: Array) -> tuple[Form, dict[tu
     level = settling(record).final_state if wanted.equilibrium is None else wanted.equilibrium[:1]
     offset = (short_centre(level, record.y_scale) if wanted.equilibrium is None else level)[0]
     signal, rate = (signals_and_rates(record, 2) - [offset, 0]).T
-    states, known, learned, parts, typical, slopes = [], [], [], [], [], {}
+    states: list[sympy.Symbol] = []
+    slopes: dict[tuple[int, int], float] = {}
+    known, learned, parts, typical = [], [], [], []
     for kind, own in (("mode", poles[poles.imag > 0]), ("lag", poles[poles.imag == 0])):
         for number, pole in enumerate(sorted(own, key=abs), start=1):
             first = len(states)

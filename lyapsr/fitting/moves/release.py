@@ -86,7 +86,7 @@ def on_record(structure: Structure, task: Task) -> Structure:
 
 
 def _followed(model: Dynamics, x0: Array, whole: Record, rows: Indices, variance: Array) -> tuple[int, Array]:
-    """For how many of the nodes after the first the model holds, and its state there (a cumulative sum test)."""
+    """For how many nodes after the first the model holds, by a cumulative sum test; and its state there."""
     path = simulate(model, x0, np.abs(whole.t[rows] - whole.t[rows[0]]), tolerance=1e-7, max_steps=20_000)[0]
     variance = np.maximum(variance, whole.noise**2 / np.maximum(whole.count[rows], 1)) + whole.blur[rows]
     errors = (whole.y[rows] - model.observe(path)) ** 2 / (variance + (_LEAST_ERROR * whole.y_scale) ** 2)
@@ -116,7 +116,7 @@ def _window(task: Task, spans: list[tuple[int, int]]) -> Record:
 def _description_length(record: Record, rows: Indices) -> float:
     """-2 log-likelihood of the nodes as white noise on a curve whose slope is a random walk.
 
-    The cosine transform makes the values of such a curve independent, with variances that fall with frequency.
+    The cosine transform makes such values independent, with variances that fall with the frequency.
     """
     if not len(rows):
         return 0.0

@@ -69,7 +69,9 @@ def try_laws(best: Candidate, task: Task) -> Iterator[Structure]:
     has_constant = form.parameters_in_terms[has_trials].any(axis=0)[dynamics.term_of] & form.allowed
     curves = {_place(structure, k) for k in structure.support if not form.is_linear[k]}
     unused = np.setdiff1d(np.flatnonzero(has_constant), structure.support).tolist()
-    laws = np.array([k for k in unused if _place(structure, k) in curves or structure.leaves_error], dtype=np.intp)
+    laws = np.array(
+        [k for k in unused if _place(structure, k) in curves or structure.leaves_error], dtype=np.intp
+    )
     if not len(laws) or not task.is_new(("laws", form, *structure.nonlinear_terms)):
         return
     linear = np.flatnonzero(form.allowed & form.is_linear)
@@ -78,7 +80,9 @@ def try_laws(best: Candidate, task: Task) -> Iterator[Structure]:
         regression = regression_on(
             trial, np.union1d(np.union1d(linear, laws), structure.support).astype(np.intp)
         )
-        for law in laws.tolist() if regression and not task.budget.spent else ():
+        if regression is None or task.budget.spent:
+            continue
+        for law in laws.tolist():
             companions = np.union1d(
                 linear, [k for k in structure.support if _place(structure, k) != _place(structure, law)]
             ).astype(np.intp)
@@ -108,7 +112,9 @@ def try_friction(best: Candidate, task: Task) -> Iterator[Structure]:
             # For a speed that never turns, friction is the constant.
             [speed] = place[1]
             turns = takes_both_signs(best.states[:, dynamics.states.index(speed)])
-            constants = [k for k in structure.support if not turns and _place(structure, k) == (place[0], frozenset())]
+            constants = [
+                k for k in structure.support if not turns and _place(structure, k) == (place[0], frozenset())
+            ]
             viscous = [k for k in own if form.is_linear[k]]
             support = {*structure.support, *viscous, friction} - {*curves, *constants}
             p = structure.p.copy()
@@ -162,7 +168,7 @@ def _ranked_supports(
     is_parameter = regression.columns >= count
     usable = np.ones(len(is_parameter), bool)
     if among is not None:
-        usable = np.isin(regression.columns, [*among, law]) | is_parameter
+        usable = np.isin(regression.columns, among) | (regression.columns == law) | is_parameter
     columns, is_parameter = regression.columns[usable], is_parameter[usable]
     occam = occam_factors(best.regression.information(structure.support), record)
     costs = structure.form.prior.marginal_costs(structure.support)

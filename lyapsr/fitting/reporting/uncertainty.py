@@ -1,4 +1,4 @@
-"""How well the data determine a fit: its digits, standard errors and rivals."""
+"""How well the data determine a fit: its standard errors and its rivals."""
 
 from collections import defaultdict
 
@@ -7,65 +7,22 @@ import sympy
 from scipy.sparse.csgraph import connected_components
 
 from ...core.checks import Array
-from ...core.decimals import decimal, shortest
+from ...core.decimals import decimal
 from ...core.dynamics import Dynamics
 from ...core.expressions import to_text
 from ...core.names import unused
 from ...report import Covariance, Estimate, Rival
+from ..precision import SENSITIVITY_ERROR, covariance_root, parameter_sizes, regularised_design
 from ..refinement import FinalFit
-from ..score import RIVAL_MARGIN, Candidate
+from ..score import RIVAL_MARGIN
 from ..shortlist import Shortlist
 
-_MOST_RIVALS, _RIVALS_DIGITS = 5, 4
-# How far rounding may move a number: in its standard errors, and as a share of a parameter.
-_ROUNDING, _PARAMETER_ROUNDING = 0.1, 0.003
-# A combination of the parameters is not determined if its standard error is a factor of e or more, or if
-# their columns cancel to this share, which is the sensitivities' own error.
-_UNDETERMINED, _CANCELS = 1.0, 1e-4
+_MOST_RIVALS = 5
+_RIVALS_DIGITS = 4
+# A combination of the parameters is not determined if its standard error is a factor of e or more.
+_UNDETERMINED_IN_E_FOLDINGS = 1.0
 # A parameter takes part in such a combination from this share on.
 _TAKES_PART = 0.1
-# No parameter's standard error counts as more than so many factors of e.
-_MOST_E_FOLDINGS = 100.0
-
-
-def rounded_numbers(fit: Candidate, most: float) -> Array:
-    """p, with no more digits than the data fix. No coefficient moves by more than the share `most`.
-
-    The least certain number is rounded first, and the others make up for it, as in Babai's rounding.
-    """
-    form, fitted, columns = fit.structure.form, fit.structure.p, fit.structure.columns
-    p, design, shift = fitted.copy(), _design(fit), np.zeros(len(columns))
-    limits = np.append(most * np.abs(p[list(fit.structure.support)]), _PARAMETER_ROUNDING * _sizes(fit))
-    order = np.argsort(np.abs(p[columns]) / np.linalg.norm(_root(design), axis=1), kind="stable")
-    for place, k in enumerate(order):
-        done, root = order[:place], _root(design[:, order[place:]])
-        making_up = np.clip(-root[0] @ (design[:, done] @ shift[done]), -5 * limits[k], 5 * limits[k])
-        p[columns[k]] = shortest(
-            fitted[columns[k]] + making_up, min(_ROUNDING * np.linalg.norm(root[0]), limits[k])
-        )
-        form.dynamics.theta(p)[:] = form.within_bounds(form.dynamics.theta(p))
-        shift[k] = p[columns[k]] - fitted[columns[k]]
-    return p
-
-
-def _sizes(fit: Candidate) -> Array:
-    """Of the parameters that are estimated."""
-    structure = fit.structure
-    return structure.form.natural_sizes(structure.p)[structure.columns[len(structure.support) :]]
-
-
-def _design(fit: Candidate) -> Array:
-    """With a faint prior on each parameter, so that one which the data do not fix spoils no other."""
-    named, design = len(fit.structure.support), fit.regression.design
-    norms = np.linalg.norm(design, axis=0)
-    faint = 1 / (_MOST_E_FOLDINGS * _sizes(fit)) + _CANCELS / 100 * norms[named:]
-    return np.vstack([design, np.eye(len(norms))[named:] * faint[:, None]])
-
-
-def _root(design: Array) -> Array:
-    """R with the covariance R Rᵀ, which is (DᵀD)⁻¹."""
-    norms = np.linalg.norm(design, axis=0) + 1e-300
-    return np.linalg.pinv(design / norms, 1e-15) / norms[:, None]
 
 
 def covariance(fit: FinalFit) -> Covariance:
@@ -86,7 +43,7 @@ def covariance(fit: FinalFit) -> Covariance:
         labels.append(
             f"{dynamics.states[dynamics.equation_of[index]].name}': {_term(dynamics, index, fit.p)}"
         )
-    root, own = _root(_design(likeliest)), [symbol.name for symbol in parameters]
+    root, own = covariance_root(regularised_design(likeliest)), [symbol.name for symbol in parameters]
     values = likeliest.regression.values
     spare = max(values - fit.structure.starts.size - len(columns), 1)
     difference = (fit.p - likeliest.structure.p)[columns]
@@ -135,14 +92,16 @@ def parameter_estimates(fit: FinalFit, joint: Covariance) -> tuple[Estimate, ...
 
 def confounded(fit: FinalFit, joint: Covariance) -> list[list[str]]:
     """Groups of a user's parameters that the data cannot tell apart. One alone has no effect that shows."""
-    named, sizes = len(fit.support), _sizes(fit.likeliest)
+    named, sizes = len(fit.support), parameter_sizes(fit.likeliest)
     if not fit.form.is_given or not len(sizes):
         return []
     variances, axes = np.linalg.eigh(np.array(joint.matrix)[named:, named:] / np.outer(sizes, sizes))
     # In units of the parameters' sizes, since a large effect may cancel to no more than its own error.
     design = fit.likeliest.regression.design[:, named:] * sizes
-    cancels = np.linalg.norm(design @ axes, axis=0) < _CANCELS * np.linalg.norm(design, axis=0) @ np.abs(axes)
-    flat = axes[:, (variances > _UNDETERMINED**2) | cancels]
+    cancels = np.linalg.norm(design @ axes, axis=0) < SENSITIVITY_ERROR * np.linalg.norm(
+        design, axis=0
+    ) @ np.abs(axes)
+    flat = axes[:, (variances > _UNDETERMINED_IN_E_FOLDINGS**2) | cancels]
     linked = np.abs(flat @ flat.T) > _TAKES_PART**2
     groups: dict[int, list[str]] = defaultdict(list)
     for k, group in enumerate(connected_components(linked, directed=False)[1]):

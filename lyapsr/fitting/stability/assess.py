@@ -19,8 +19,8 @@ from ...miqcp.basis import energy_library
 from ...proof.check.containment import holds_box
 from ...proof.check.region import Region
 from ...proof.search.regions import find_region
+from ..precision import rounded_numbers
 from ..refinement import FinalFit
-from ..reporting.uncertainty import rounded_numbers
 from .long_run import LongRun, long_run
 from .operating_range import Escape, OperatingRange
 
