@@ -63,7 +63,7 @@ def make_model(
         status=status,
         objective=fit.score,
         solver=chosen.solver or "none needed",
-        loss=fit.likeliest.misfit * evidence_weight(record),
+        loss=fit.fit.misfit * evidence_weight(record),
         library=fit.form.description,
         estimates=estimates(fit, joint),
         parameters=parameters,

@@ -205,9 +205,12 @@ def _step_error(work: Integrator, weights: Array, factor: float) -> float:
 def _explicit_step(work: Integrator, time: float, step: float) -> float:
     """One step from `work.z` to `work.trial`. Returns its error, and leaves the registers at its end."""
     for stage in range(len(_TIMES)):
-        _copy(work, work.trial, work.z)
-        for earlier in range(stage):
-            _add_scaled(work, work.trial, work.stages[earlier], step * _WEIGHTS[stage, earlier])
+        for i in range(work.states):
+            for column in range(work.columns):
+                slope = 0.0
+                for earlier in range(stage):
+                    slope += _WEIGHTS[stage, earlier] * work.stages[earlier, i, column]
+                work.trial[i, column] = work.z[i, column] + step * slope
         _rates(work, time + step * _TIMES[stage], stage)
     return _step_error(work, _ERROR_WEIGHTS, step)
 

@@ -210,6 +210,26 @@ class ProcessNoise(Disturbance):
         return f"process noise, which moves {name} by {self.variance**0.5:.2g} in one unit of time"
 
 
+class FadingNoise(Disturbance):
+    """Process noise that dies down with a free motion, as that of a sticking sensor or a missing term does."""
+
+    is_load = True
+    is_white = True
+    may_be_model_error = True
+
+    @classmethod
+    def guesses(cls, target: int, misfit: Misfit, record: Record) -> Iterator[Self]:
+        for share in () if record.is_driven else (0.3, 10):
+            yield cls(target, share * misfit.variance * record.frequency)
+
+    def shapes(self, record: Record) -> Array:
+        return (record.motion_to_come / np.sqrt(record.intervals))[:, None]
+
+    def describe(self, name: str) -> str:
+        size = self.variance**0.5
+        return f"process noise that dies down with the motion, and at first moves {name} by {size:.2g} in one unit of time"
+
+
 class Load(Disturbance):
     """An input that was not measured, and that changes slowly."""
 
@@ -259,7 +279,7 @@ class UnknownInput(Disturbance):
         return f"an input that acted on {name} where none was logged, in a gap or before a run"
 
 
-KINDS = (GrowingNoise, ColouredNoise, Offset, Drift, Hum, ProcessNoise, Load, UnknownInput)
+KINDS = (GrowingNoise, ColouredNoise, Offset, Drift, Hum, ProcessNoise, FadingNoise, Load, UnknownInput)
 """Those that the data may call for."""
 
 

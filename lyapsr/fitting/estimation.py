@@ -7,6 +7,7 @@ a regression of rates. As the plant improves the noise shrinks, and the fit turn
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,14 +17,12 @@ from ..core.vector_field import VectorField, edge_sizes
 from .disturbances import Disturbance, ProcessNoise, SensorNoise
 from .kalman import Diverged, Innovations, Linearisation
 from .regression import Regression, bounded_least_squares
-from .score import Candidate, evidence_weight
+from .score import NEGLIGIBLE_GAIN, Candidate, evidence_weight
 from .structure import Structure
 
-_MAX_ITERATIONS = 40
-# A gain in the score that no choice depends on.
-_NEGLIGIBLE_GAIN = 0.05
-# A fit is given up if this number of steps like its last one would not reach the score that is asked for.
-_STEPS_AHEAD = 3
+MAX_ITERATIONS = 40
+# A last fit goes on until a step gains less than this in -2 log-likelihood, times the root of the nodes.
+_FINAL_GAIN = 5e-4
 # Marquardt's dampings, which are tried in turn until a step lowers the misfit.
 _DAMPINGS = (0.0, 1e-5, 1e-3, 0.03, 1.0, 30.0)
 # In one step, a variance changes by at most this factor, and any other number of a disturbance by this one.
@@ -42,28 +41,36 @@ Step = Callable[[Regression], Array]
 """From the regression about a fit to the next p."""
 
 
+class Hurdle(NamedTuple):
+    """A score that a fit must be able to reach within this number of steps like its last one."""
+
+    score: float
+    steps: int
+
+
 def estimate(
     structure: Structure,
     budget: Budget,
-    ceiling: float = np.inf,
+    hurdle: Hurdle | None = None,
     *,
     step: Step | None = None,
     is_final: bool = False,
     hold_disturbances: bool = False,
+    most_steps: int = MAX_ITERATIONS,
 ) -> Candidate | None:
     """The fit from the structure's own numbers, or None if the model cannot be followed through the record.
 
-    The work ends early if the budget is spent, or if the score is unlikely to come below `ceiling`.
+    The work ends early if the budget is spent, or if the fit is unlikely to clear the `hurdle`.
     `step` replaces the free regression, for example by a constrained one. A fit that `is_final` converges
     to a small part of its standard errors, and any other only as far as its score needs.
     """
     if (current := _first_pass(structure, budget)) is None:
         return None
-    negligible = _NEGLIGIBLE_GAIN / evidence_weight(structure.record)
+    negligible = NEGLIGIBLE_GAIN / evidence_weight(structure.record)
     if is_final:
-        negligible = _NEGLIGIBLE_GAIN * np.sqrt(len(structure.record.t)) / 100
+        negligible = _FINAL_GAIN * np.sqrt(len(structure.record.t))
     damping = 0
-    for iteration in range(_MAX_ITERATIONS):
+    for iteration in range(most_steps):
         if budget.tell("Choosing terms"):
             break
         disturbances, innovations = current.structure.disturbances, current.innovations
@@ -88,9 +95,9 @@ def estimate(
             continue
         if gain < negligible:
             break
-        if iteration and np.isfinite(ceiling):
-            forecast = _candidate(current).score - _STEPS_AHEAD * gain * evidence_weight(structure.record)
-            if forecast > ceiling:
+        if iteration and hurdle is not None and np.isfinite(hurdle.score):
+            forecast = _candidate(current).score - hurdle.steps * gain * evidence_weight(structure.record)
+            if forecast > hurdle.score:
                 break
     return _candidate(current) if _is_defined(current) else None
 
@@ -118,7 +125,10 @@ def _pass(structure: Structure, budget: Budget | None) -> Linearisation | None:
 
 def _first_pass(structure: Structure, budget: Budget) -> Linearisation | None:
     """A guess that diverges is tried again with process noise, which keeps it on the data."""
-    return _pass(structure, budget) or _pass(loosened(structure, 0.1), budget)
+    found = _pass(structure, budget)
+    if found is None and not structure.record.is_simulated:
+        return _pass(loosened(structure, 0.1), budget)
+    return found
 
 
 def _misfit(linearisation: Linearisation) -> float:

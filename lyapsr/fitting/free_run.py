@@ -1,22 +1,64 @@
-"""What a plain simulation of a candidate leaves, with no filter to keep it on the data."""
+"""The plain simulation of a structure, with no filter to keep it on the data: its error, and its fit."""
 
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
+from ..core.budget import Budget
 from ..core.checks import Array
-from .estimation import unfitted
+from .disturbances import GrowingNoise, SensorNoise
+from .estimation import Hurdle, estimate, loosened, unfitted
 from .score import Candidate
 from .structure import Structure
 
 POOR_FIT = 0.15
 """With a systematic error of this share of a signal's scale, a model does not follow the record."""
 
+# A simulation that has lost the data is first fitted with enough process noise to move each state by this
+# share of its scale in one radian.
+_GUIDANCE_IN_SCALES = 0.003
+
 
 def without_model_error(structure: Structure) -> Structure:
     """With no disturbance that could hide an error of the equations, so that the filter only simulates."""
     kept = tuple(each for each in structure.disturbances if not each.may_be_model_error)
     return structure.but(disturbances=kept)
+
+
+def estimate_simulation(
+    structure: Structure, budget: Budget, hurdle: Hurdle | None = None, *, is_final: bool = False
+) -> Candidate | None:
+    """As `estimate`, by the error of the plain simulation (the output-error method)."""
+    plain = without_model_error(structure)
+    if structure.leaves_error:
+        # The simulation's error will count as noise, and it need not grow with the signal as that did.
+        plain = plain.but(disturbances=tuple(e for e in plain.disturbances if type(e) is not GrowingNoise))
+    first = unfitted(plain)
+    if first is None or first.relative_errors.max() > POOR_FIT:
+        errors = np.minimum(POOR_FIT, np.inf if first is None else first.relative_errors)
+        guided = loosened(_with_sensor_noise(plain, errors), _GUIDANCE_IN_SCALES / POOR_FIT)
+        if (halfway := estimate(guided, budget, hold_disturbances=True, most_steps=6)) is None:
+            return None
+        other = unfitted(without_model_error(halfway.structure))
+        first = min(filter(None, [first, other]), key=lambda each: each.relative_errors.max(), default=None)
+    if first is None:
+        return None
+    start = first.structure
+    if structure.leaves_error or start is not plain:
+        start = _with_sensor_noise(start, first.relative_errors)
+    return estimate(start, budget, hurdle, is_final=is_final)
+
+
+def _with_sensor_noise(structure: Structure, shares_of_scale: Array) -> Structure:
+    variances = (shares_of_scale * structure.record.y_scale) ** 2
+    disturbances = (
+        replace(each, variance=max(each.variance, variances[each.target]))
+        if type(each) is SensorNoise
+        else each
+        for each in structure.disturbances
+    )
+    return structure.but(disturbances=tuple(disturbances))
 
 
 def systematic_error(

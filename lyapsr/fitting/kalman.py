@@ -29,7 +29,9 @@ from .disturbances import Disturbance, SensorNoise
 from .structure import Structure
 
 # One step of the integrator may err by this share of the sensors' noise, within these shares of the scale.
+# Its errors do not add up where the filter corrects the state.
 _ERROR_SHARE = 1e-3
+_ERROR_SHARE_WITH_LOADS = 0.1
 _TOLERANCES = (1e-11, 1e-5)
 # The edge of a root is softened over this multiple of the tolerance, which keeps its slope finite.
 _SOFTENING_IN_TOLERANCES = 100.0
@@ -191,7 +193,8 @@ def _tolerance(structure: Structure) -> float:
         if isinstance(each, SensorNoise):
             variances[each.target] = max(each.variance, 1e-6 * variances[each.target])
     least = (np.sqrt(variances + record.blur.min(axis=0)) / record.y_scale).min()
-    return float(10 ** np.round(np.log10(np.clip(_ERROR_SHARE * least, *_TOLERANCES))))
+    share = _ERROR_SHARE_WITH_LOADS if structure.leaves_error else _ERROR_SHARE
+    return float(10 ** np.round(np.log10(np.clip(share * least, *_TOLERANCES))))
 
 
 @kernel

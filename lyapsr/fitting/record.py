@@ -23,6 +23,9 @@ _STEPS_PER_GAP = 4.0
 # hundredth of the prediction errors' variance.
 _MOST_EVIDENCE_IN_NODES = 1_000
 
+EXCERPT_NODES = 3_000
+"""A search looks at this number of nodes at most."""
+
 VISIBLE_SHARE = 0.01
 """An error below this share of a signal's standard deviation does not show in a plot."""
 
@@ -52,17 +55,13 @@ class Record:
     input_levels: tuple[int, ...] = ()  # the number of different values that each input takes
     left_out: int = 0  # the number of nodes outside the free motion, which no plant explains
     left_out_cost: float = 0.0  # their -2 log-likelihood
-    most_evidence: int = _MOST_EVIDENCE_IN_NODES
+    most_evidence: float = _MOST_EVIDENCE_IN_NODES
+    is_simulated: bool = False  # whether it is fitted by plain simulations, which no filter corrects
     added_noise: Array | None = None  # (signals,): the deviation of the noise that blurs the record
 
     @property
     def is_driven(self) -> bool:
         return bool(len(self.u_mean))
-
-    @property
-    def is_altered(self) -> bool:
-        """Whether it is blurred, or counts for less evidence than usual."""
-        return self.added_noise is not None or self.most_evidence != _MOST_EVIDENCE_IN_NODES
 
     @property
     def signals(self) -> int:
@@ -124,6 +123,15 @@ class Record:
         return frozen
 
     @cached_property
+    def motion_to_come(self) -> Array:
+        """The range that the signals still cover from each node to the end of its run, as a share of all."""
+        ranges = np.empty(self.y.shape)
+        for rows in self.runs:
+            backwards = self.smooth[rows[::-1]]
+            ranges[rows[::-1]] = np.maximum.accumulate(backwards) - np.minimum.accumulate(backwards)
+        return (ranges / (2 * self.y_scale)).max(axis=1)
+
+    @cached_property
     def blur(self) -> Array:
         """`(nodes, signals)`: the variance of the white noise that the likelihood adds to the record's."""
         least = (RESOLUTION * self.y_scale) ** 2
@@ -157,7 +165,9 @@ class Record:
         thin = self.thinned(int(np.ceil(len(self.t) / most)))
         if len(thin.t) <= most + len(thin.runs):
             return thin
-        return thin._stretches(most // _EXCERPT_PIECES) if self.is_driven else thin._openings(most)
+        if self.is_driven:
+            return thin._stretches(most // _EXCERPT_PIECES)
+        return thin.only(thin.opening_rows(most))
 
     def thinned(self, most: int) -> "Record":
         """One node in up to `most`, but enough to resolve the motion."""
@@ -171,12 +181,12 @@ class Record:
             return thin
         return replace(thin, inputs=cache(lambda hold: self.inputs(hold).coarsened(thin.axis)))
 
-    def _openings(self, nodes: int) -> "Record":
-        """The beginnings of evenly chosen runs."""
+    def opening_rows(self, nodes: int) -> Indices:
+        """At most this number of nodes, from the beginnings of evenly chosen runs."""
         runs = self.runs
         wanted = max(min(len(runs), _EXCERPT_PIECES), len(runs) * nodes // len(self.t))
         chosen = np.unique(np.linspace(0, len(runs) - 1, wanted).round().astype(int))
-        return self.only(np.concatenate([runs[i][: nodes // len(chosen)] for i in chosen]))
+        return np.concatenate([runs[i][: nodes // len(chosen)] for i in chosen])
 
     def _stretches(self, length: int) -> "Record":
         """The first, the last, and those with the extremes of a signal, where nonlinear terms show best."""

@@ -1,5 +1,6 @@
 """The fit about one trajectory as a linear regression. Each Gauss-Newton step, and each subset, solves it."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -92,6 +93,14 @@ class Regression:
     def squares(self, p: Array) -> float:
         """The sum of squares that the regression forecasts."""
         left = self.residual - self.design @ self._step_to(p)
+        return float(left @ left + self.unexplained)
+
+    def least_squares(self, coefficients: Sequence[int]) -> float:
+        """The least sum of squares with these terms and the parameters, if no number had a limit."""
+        is_parameter = self.columns >= self.structure.dynamics.coefficient_count
+        chosen = np.isin(self.columns, coefficients) | is_parameter
+        design, target = self.design[:, chosen] / self._norms[chosen], self.target
+        left = target - design @ np.linalg.lstsq(design, target, rcond=1e-10)[0]
         return float(left @ left + self.unexplained)
 
     def information(self, support: Support) -> Array:

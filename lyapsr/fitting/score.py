@@ -22,12 +22,17 @@ from .structure import Structure
 RIVAL_MARGIN = 6.0
 """Scores within this of each other are within odds of 20 to 1, and the data do not tell them apart."""
 
+NEGLIGIBLE_GAIN = 0.2
+"""A gain in the score that no choice depends on."""
+
 TYPICAL_TERM_COST = 10.0
 """About what the prior and the Occam factor charge for one term."""
 
 # -2 log of the prior odds of a hidden state, of a constant that a form brings with it, of a dead time, of a
 # hold other than the likeliest, and of a record with outliers.
 _STATE_COST = 10.0
+_NONLINEAR_COST = 6.0
+_PATCH_COST = 3.0
 _CONSTANT_COST = 3.0
 _DELAY_COST = 4.0
 _HOLD_COST = 6.0
@@ -95,7 +100,7 @@ class Candidate:
 
 def is_better(candidate: Candidate, other: Candidate | None) -> bool:
     """The only comparison of two structures. A gain that is a matter of convergence does not count."""
-    return other is None or candidate.score < other.score - 0.1
+    return other is None or candidate.score < other.score - 2 * NEGLIGIBLE_GAIN
 
 
 def score(misfit: float, regression: Regression, p: Array, support: Support) -> float:
@@ -123,9 +128,29 @@ def _plant_cost(regression: Regression, p: Array, support: Support) -> float:
         + TYPICAL_TERM_COST * form.numbers_read_off
         + _STATE_COST * max(len(form.scale) - record.signals, 0)
         + _CONSTANT_COST * len(form.acting_parameters(()))
-        + _DELAY_COST * len(structure.delayed)
+        + nonlinearity_cost(structure, np.count_nonzero(~form.is_linear[list(support)]))
+        + _dead_time_cost(structure)
         + _HOLD_COST * (structure.hold != record.holds[0])
     )
+
+
+def nonlinearity_cost(structure: Structure, terms: int) -> float:
+    """Of this number of nonlinear terms, on top of each one's own.
+
+    Most plants look linear over the range of a record. And where the equations may be in error, any further
+    term can patch that error a little, so each costs more than the one before.
+    """
+    patches = terms * (terms - 1) / 2 if structure.leaves_error else 0.0
+    return _NONLINEAR_COST * (terms > 0) + _PATCH_COST * patches
+
+
+def _dead_time_cost(structure: Structure) -> float:
+    """Beyond its natural size, a dead time's prior density falls in proportion to its length."""
+    columns = structure.dynamics.delay_columns[list(structure.delayed)]
+    if not len(columns):
+        return 0.0
+    lengths = structure.p[columns] / structure.form.natural_sizes(structure.p)[columns]
+    return float(np.sum(_DELAY_COST + 2 * np.log1p(lengths)))
 
 
 def evidence_weight(record: Record) -> float:

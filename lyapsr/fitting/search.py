@@ -9,7 +9,8 @@ from functools import partial
 
 import numpy as np
 
-from .estimation import estimate
+from .estimation import Hurdle, estimate
+from .free_run import estimate_simulation
 from .moves.cascade import add_cascade
 from .moves.centre import recentre
 from .moves.conservation import conserve
@@ -28,18 +29,20 @@ Judge = Callable[[Iterable[Structure], Candidate], Candidate | None]
 
 # In a form that is behind the best one, a move only counts if it closes this share of the gap.
 _CATCHING_UP = 0.25
+# A fit is given up if this number of steps like its last one would not reach the score that it needs.
+_STEPS_FOR_A_MOVE = 3
+_STEPS_FOR_A_FORM = 20
 
 WITHIN_A_FORM: tuple[Move, ...] = (
     change_terms,
     try_laws,
-    try_friction,
     move_release,
     retime,
     change_disturbances,
     change_outliers,
     try_other_guesses,
 )
-BETWEEN_FORMS: tuple[Move, ...] = (conserve, recentre, change_order, add_cascade)
+BETWEEN_FORMS: tuple[Move, ...] = (conserve, recentre, try_friction, change_order, add_cascade)
 
 
 def _score_wanted(score: float, score_to_beat: float) -> float:
@@ -48,32 +51,38 @@ def _score_wanted(score: float, score_to_beat: float) -> float:
 
 
 class Search:
-    """Every structure is fitted once, and kept."""
+    """Every structure is fitted once, and kept. `moves` are those that keep a form."""
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, moves: Sequence[Move] | None = None) -> None:
         self.task = task
+        self.moves = WITHIN_A_FORM if moves is None else moves
         self._fits: dict[Hashable, Candidate | None] = {}
         self._tried: set[tuple[Move, Candidate]] = set()
 
     @property
     def ranked(self) -> list[Candidate]:
-        """The candidates that the user's limit on terms allows, the best first."""
+        """The candidates that are allowed, the best first."""
         found = [each for each in dict.fromkeys(self._fits.values()) if each and self._is_allowed(each)]
         return sorted(found, key=lambda candidate: candidate.score)
 
     def run(self) -> list[Candidate]:
         if (first := self._best_form(first_structures(self.task), None)) is not None:
-            self._climb(first, BETWEEN_FORMS, self._best_form)
+            self.explore(first, BETWEEN_FORMS)
         return self.ranked
 
-    def improve(
-        self, candidate: Candidate, moves: Sequence[Move], rival: Candidate | None = None
-    ) -> Candidate:
-        """By moves that keep its form. It is given up if it does not catch up with the `rival`."""
-        score_to_beat = np.inf if rival is None else rival.score
-        return self._climb(
-            candidate, moves, partial(self._best_fit, score_to_beat=score_to_beat), score_to_beat
-        )
+    def explore(self, candidate: Candidate, moves: Sequence[Move]) -> Candidate:
+        """Improve it by moves whose proposals are themselves improved before they have to compete."""
+        return self._climb(candidate, moves, self._best_form)
+
+    def improve(self, candidate: Candidate, rival: Candidate | None = None) -> Candidate:
+        """Improve it within its form. It is given up if it does not catch up with the `rival`."""
+        score_to_beat = self._least_score(rival)
+        judge = partial(self._best_fit, score_to_beat=score_to_beat)
+        return self._climb(candidate, self.moves, judge, score_to_beat)
+
+    def fit(self, structure: Structure, rival: Candidate | None = None) -> Candidate | None:
+        """The first fit of a form. Moves may yet improve it, so it is only cut short if it crawls."""
+        return self._fit(structure, Hurdle(self._least_score(rival), _STEPS_FOR_A_FORM))
 
     def _climb(
         self, best: Candidate, moves: Sequence[Move], judge: Judge, score_to_beat: float = np.inf
@@ -98,14 +107,12 @@ class Search:
         for structure in structures:
             group = structure.form, structure.record
             leader = leaders.get(group)
-            found = self._best_fit([structure], leader)
+            found = self._best_fit([structure], leader) if leader else self.fit(structure, incumbent)
             leaders[group] = found if found and self._beats(found, leader) else leader
         best = None
         for leader in sorted(filter(None, leaders.values()), key=lambda candidate: candidate.score):
             rival = min(filter(None, [incumbent, best]), key=lambda candidate: candidate.score, default=None)
-            improved = self.improve(
-                leader, WITHIN_A_FORM, rival if rival and self._is_allowed(rival) else None
-            )
+            improved = self.improve(leader, rival)
             best = improved if self._beats(improved, best) else best
         return best
 
@@ -115,29 +122,36 @@ class Search:
         """The best of these structures' fits. One that cannot come near the best so far is cut short."""
         best = None
         for structure in structures:
-            if self.task.budget.spent and any(self._fits.values()):
-                break
-            scores = [each.score for each in (incumbent, best) if each and self._is_allowed(each)]
-            found = self._fit(structure, _score_wanted(min(scores), score_to_beat) if scores else np.inf)
+            least = self._least_score(incumbent, best)
+            wanted = _score_wanted(least, score_to_beat) if np.isfinite(least) else np.inf
+            found = self._fit(structure, Hurdle(wanted, _STEPS_FOR_A_MOVE))
             best = found if found and self._beats(found, best) else best
+            if self.task.budget.spent:
+                break
         return best
 
-    def _fit(self, structure: Structure, ceiling: float) -> Candidate | None:
+    def _fit(self, structure: Structure, hurdle: Hurdle) -> Candidate | None:
         if structure.key in self._fits:
             return self._fits[structure.key]
-        if (found := estimate(structure, self.task.budget, ceiling)) is None:
+        if self.task.budget.spent and any(self._fits.values()):
+            return None
+        method = estimate_simulation if structure.record.is_simulated else estimate
+        if (found := method(structure, self.task.budget, hurdle)) is None:
             self._fits[structure.key] = None
             return None
         # The fit may have dropped a disturbance, and then it is that of another structure.
         known = self._fits.get(found.structure.key)
-        better = self._fits[found.structure.key] = (
-            found if known is None or is_better(found, known) else known
-        )
-        return better
+        if known is not None and not is_better(found, known):
+            return known
+        self._fits[found.structure.key] = found
+        return found
+
+    def _least_score(self, *candidates: Candidate | None) -> float:
+        return min((each.score for each in candidates if each and self._is_allowed(each)), default=np.inf)
 
     def _is_allowed(self, candidate: Candidate) -> bool:
         structure = candidate.structure
-        if takes_a_push_for_noise(candidate, self.task):
+        if takes_a_push_for_noise(candidate, self.task) or structure.has_degenerate_law:
             return False
         if structure.leaves_error and not structure.form.is_given and candidate.has_unresolved_modes:
             return self.task.wanted.order is not None

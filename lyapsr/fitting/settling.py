@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.checks import Array, Indices
+from ..core.decimals import shortest
 from .record import Record
 
 LEAST_FREE_NODES = 12
@@ -106,6 +107,21 @@ def wait_length(record: Record, rows: Indices) -> int:
     one, two = int(np.argmax(bands > 1)), int(np.argmax(bands > 2))
     is_long = two >= one >= least and t[one] - t[0] > _WAIT_IN_CROSSINGS * (t[two] - t[one])
     return one if is_long else 0
+
+
+def resting_level(record: Record) -> Array | None:
+    """The level at which every run both waits and ends, if there is one, with the digits that it deserves."""
+    waits = [wait_length(record, rows) for rows in record.runs]
+    if not all(waits):
+        return None
+    before = np.vstack([record.y[rows[:wait]] for rows, wait in zip(record.runs, waits, strict=True)])
+    after = np.vstack([record.y[rows[-wait:]] for rows, wait in zip(record.runs, waits, strict=True)])
+    level = np.median(before, axis=0)
+    noise = np.maximum(record.noise, record.quantum / 2)
+    if np.any(np.median(np.abs(after - level), axis=0) > _MOTION_IN_NOISE_DEVIATIONS * noise):
+        return None
+    errors = _CLEAR_IN_DEVIATIONS * noise / np.sqrt(len(before))
+    return np.array([shortest(value, error) for value, error in zip(level, errors / 2, strict=True)])
 
 
 def is_pushed_again_and_again(record: Record) -> bool:

@@ -2,19 +2,21 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from ..core.dynamics import Support
 from ..errors import InputError
 from .free_run import follows_record
+from .moves.release import with_resting_level
+from .record import EXCERPT_NODES
 from .refinement import FinalFit, refined
 from .score import TYPICAL_TERM_COST, Candidate
 from .search import Search
-from .second_look import by_simulation
+from .second_look import second_look
 from .task import Task
 
-# The search looks at this number of nodes at most.
-_SEARCH_NODES = 3_000
 # A model explains nothing if it leaves this share of every variance, and gains less than four terms cost.
 _UNEXPLAINED = 0.7
 
@@ -35,13 +37,15 @@ class Shortlist:
         for candidate in self.ranked[1:]:
             if candidate.score > self.ranked[0].score + margin or self.whole.budget.spent:
                 return
-            if fit := self.whole.once(("refined", candidate), lambda: refined(candidate, self.whole)):  # noqa: B023
+            refine = partial(refined, candidate, self.best.searched, self.whole)
+            if fit := self.whole.once(("refined", candidate), refine):
                 yield fit
 
 
 def shortlist(whole: Task, *, prefer_one_state: bool) -> Shortlist | None:
     """None if no model could be fitted. With `prefer_one_state`, order 1 wins if it follows the record."""
-    sharp = whole.record.excerpt(_SEARCH_NODES)
+    whole = with_resting_level(whole)
+    sharp = whole.record.excerpt(EXCERPT_NODES)
     excerpt = replace(whole, record=sharp.blurred())
     found = [each for each in Search(excerpt).run() if each.structure.support or each.structure.form.is_given]
     if not found:
@@ -53,14 +57,20 @@ def shortlist(whole: Task, *, prefer_one_state: bool) -> Shortlist | None:
         if plain and follows_record(plain[0]):
             leaders = plain
     for leader in leaders[:3]:
-        ranked = by_simulation(_in_same_form(leader, leaders), replace(whole, record=sharp))
-        if (best := refined(ranked[0], whole)) is not None:
+        ranked = [leader, *leaders]
+        ranked = _in_same_form(second_look(ranked, replace(whole, record=sharp)) or ranked)
+        searched = next(
+            each for each in [leader, *leaders] if each.structure.form is ranked[0].structure.form
+        )
+        if (best := refined(ranked[0], searched, whole)) is not None:
             return Shortlist(best, ranked, leader, found[0], excerpt, whole)
     return None
 
 
-def _in_same_form(leader: Candidate, candidates: list[Candidate]) -> list[Candidate]:
-    own, by_terms = leader.structure, {leader.structure.support: leader}
+def _in_same_form(candidates: list[Candidate]) -> list[Candidate]:
+    """For each choice of terms in the form of the first candidate, the first that has it."""
+    own = candidates[0].structure
+    by_terms: dict[Support, Candidate] = {}
     for each in candidates:
         if each.structure.form is own.form and each.structure.record is own.record:
             by_terms.setdefault(each.structure.support, each)
@@ -69,9 +79,9 @@ def _in_same_form(leader: Candidate, candidates: list[Candidate]) -> list[Candid
 
 def require_explanation(fit: FinalFit) -> None:
     """Refuse data that no model predicts better than a constant does."""
-    record, used = fit.record, fit.structure.is_used
+    record, used = fit.searched.structure.record, fit.searched.structure.is_used
     about_mean = ((record.y - np.average(record.y, axis=0, weights=used)) ** 2 * used).sum(axis=0)
-    unexplained = (fit.likeliest.errors**2 * used).sum(axis=0) / about_mean + 1e-300
+    unexplained = (fit.searched.errors**2 * used).sum(axis=0) / about_mean + 1e-300
     if -used.sum(axis=0) @ np.log(unexplained) < 4 * TYPICAL_TERM_COST and unexplained.min() > _UNEXPLAINED:
         raise InputError(
             "No model explains the data better than a constant does. Crop any part that is driven, pass "

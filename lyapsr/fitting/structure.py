@@ -259,12 +259,16 @@ class Structure:
         )
 
     @property
+    def kinds(self) -> frozenset[tuple[type, int]]:
+        """The kind and the target of each disturbance."""
+        return frozenset((type(each), each.target) for each in self.disturbances)
+
+    @property
     def key(self) -> Hashable:
         """Equal for structures that would end in the same fit. A dead time has many local optima."""
-        kinds = frozenset((type(each), each.target) for each in self.disturbances)
         delays = tuple(np.round(self.delays * self.record.frequency).tolist())
         timing = (self.hold, self.delayed, delays)
-        return self.form, self.record, self.support, kinds, timing, self.outliers, self.attempt
+        return self.form, self.record, self.support, self.kinds, timing, self.outliers, self.attempt
 
     @property
     def nonlinear_terms(self) -> list[sympy.Expr]:
@@ -276,8 +280,24 @@ class Structure:
         """Whether a disturbance could as well be an error of the equations."""
         return any(each.may_be_model_error for each in self.disturbances)
 
+    @property
+    def has_degenerate_law(self) -> bool:
+        """Whether a law's constant has ended on a limit, where the law has turned into a step or a line."""
+        positions = self.form.acting_parameters(self.support)
+        parameters = [self.form.parameters[k - self.dynamics.coefficient_count] for k in positions]
+        pairs = zip(parameters, self.p[positions].tolist(), strict=True)
+        return any(
+            each.trials and np.isclose(value, [each.low, each.high], atol=0).any() for each, value in pairs
+        )
+
     def but(self, **changes: Any) -> "Structure":
         return replace(self, **changes)
+
+    def on_openings(self, rows: Indices) -> "Structure":
+        """On these nodes of its record, which must begin where segments do."""
+        segments = np.unique(np.cumsum(self.record.is_first)[rows] - 1)
+        outliers = tuple(np.flatnonzero(self.is_outlier[rows]).tolist())
+        return self.but(record=self.record.only(rows), starts=self.starts[segments], outliers=outliers)
 
     def with_delays(self, delays: Array, delayed: Iterable[int]) -> "Structure":
         p = self.p.copy()

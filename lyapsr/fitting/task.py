@@ -1,7 +1,7 @@
 """All that a move may ask about: the record, what the user has said, and the time that is left."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 from ..core.budget import Budget
@@ -28,6 +28,13 @@ class Task:
         spare = int(structure.is_used.sum()) - structure.starts.size
         supported = max(len(structure.form.scale) + 1, spare // _VALUES_PER_TERM)
         return min(supported, self.wanted.max_terms or supported)
+
+    def judged_like(self, other: Record) -> "Task":
+        """With this task's record fitted by simulation, and counting for as much, if the other one is."""
+        if not other.is_simulated:
+            return self
+        record = replace(self.record, is_simulated=True, most_evidence=other.most_evidence)
+        return self.once(("simulated", other.most_evidence), lambda: replace(self, record=record))
 
     def once(self, key: Hashable, make: Callable[[], Result]) -> Result:
         """The result of `make`, which is kept. Forms and records are told apart by their identity."""

@@ -15,6 +15,7 @@ import sympy
 from ...core.checks import Array
 from ...core.dynamics import Dynamics
 from ...core.names import unused
+from ..estimation import unfitted
 from ..forms import bare_form, clipped, first_structure, inheriting, with_library
 from ..guesses.stage_poles import Cascade, likely_cascade
 from ..laws import takes_both_signs
@@ -23,6 +24,7 @@ from ..score import Candidate
 from ..structure import Form, Parameter, Structure
 from ..task import Task
 from .centre import first_centre
+from .terms import change_terms
 
 # A stage's constant moves by factors down to this share of its guess, and can reach zero below that.
 _SMALL_SHARE = 0.3
@@ -52,7 +54,11 @@ def add_cascade(best: Candidate, task: Task) -> Iterator[Structure]:
     first = first_structure(form, record, wanted, states[record.is_first], cascade.delays)
     # The stages' guess is good, and noise on them would only hide it.
     on_signals = tuple(each for each in first.disturbances if each.target < record.signals)
-    yield inheriting(first.but(disturbances=on_signals), structure)
+    first = inheriting(first.but(disturbances=on_signals), structure)
+    # The signals may depend on the last stage only through a curve, and a linear fit would lose its poles.
+    if (guess := unfitted(first)) is not None:
+        yield from itertools.islice(change_terms(guess, task), 1)
+    yield first
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,7 @@ def change_disturbances(best: Candidate, task: Task) -> Iterator[Structure]:
     optional = [each for each in present if not isinstance(each, SensorNoise)]
     bases = [present, *(tuple(each for each in present if each is not dropped) for dropped in optional)]
 
-    paid = {(type(each), each.target) for each in present}
+    paid = structure.kinds
 
     def forecast(disturbances: tuple[Disturbance, ...], share: float) -> tuple[float, Structure]:
         """The misfit on the linear model, once the plant and the overall size of the noise have adapted."""

@@ -25,7 +25,7 @@ from ..forms import (
     signals_and_rates,
     with_library,
 )
-from ..guesses.linear_response import linear_guesses
+from ..guesses.linear_response import LinearGuess, linear_guesses
 from ..laws import default_polynomial
 from ..record import Record
 from ..score import TYPICAL_TERM_COST, Candidate
@@ -41,6 +41,8 @@ from .release import free_stretches
 _MAX_STATES = 8
 # More poles than this make the linear guess no better.
 _MAX_POLES = 4
+# From the third on, a pole is worth a search if a linear model then leaves less than this share of the variance.
+_VARIANCE_LEFT_BY_A_POLE = 0.8
 # A state brings at least one term and a first value with it.
 _LEAST_COST_OF_A_STATE = 2.5 * TYPICAL_TERM_COST
 
@@ -69,8 +71,22 @@ def change_order(best: Candidate, task: Task) -> Iterator[Structure]:
     if room_in_states > 2 and record.signals == 1 and order > 1:
         orders.append(order + 2)
     for other in orders:
-        if other <= min(MAX_ORDER, _MAX_STATES // record.signals) and task.is_new(("order", other, record)):
+        if other > min(MAX_ORDER, _MAX_STATES // record.signals) or not task.is_new(("order", other, record)):
+            continue
+        if other == 2 or _promises_more(task, record, other):
             yield from _structures_of_order(task, record, other, best)
+
+
+def _guesses(task: Task, record: Record, poles: int) -> list[LinearGuess]:
+    return task.once(
+        ("poles", record, poles), lambda: linear_guesses(record, poles, task.wanted.delays, task.budget)
+    )
+
+
+def _promises_more(task: Task, record: Record, order: int) -> bool:
+    """Whether a linear model of this order leaves clearly less error than one of the order below."""
+    fewer, more = _guesses(task, record, order - 1), _guesses(task, record, order)
+    return bool(fewer and more and more[0].misfit < fewer[0].misfit + np.log(_VARIANCE_LEFT_BY_A_POLE))
 
 
 def _least_order(record: Record) -> int:
@@ -92,7 +108,7 @@ def _structures_of_order(
     guesses = []
     if order > 1 or record.is_driven:
         poles = order if order > 1 else min(record.signals, _MAX_POLES)
-        guesses = linear_guesses(record, poles, wanted.delays, task.budget)
+        guesses = _guesses(task, record, poles)
 
     def blank(form: Form, starts: Array, delays: Array | None = None) -> Structure:
         first = first_structure(form, record, wanted, starts, delays)

@@ -17,7 +17,7 @@ from ...core.simulation import simulate
 from ..free_run import follows_record
 from ..record import Record
 from ..score import TYPICAL_TERM_COST, Candidate
-from ..settling import LEAST_FREE_NODES, settling, surely_free
+from ..settling import LEAST_FREE_NODES, resting_level, settling, surely_free
 from ..structure import Structure
 from ..task import Task
 
@@ -34,6 +34,20 @@ _LEAST_ERROR = 1e-4
 def free_stretches(task: Task) -> list[Record]:
     """The part of the record that is surely free, if there is a sign of any other, and then the whole."""
     return task.once("free stretches", lambda: [*_surely_free_part(task), task.record])
+
+
+def with_resting_level(task: Task) -> Task:
+    """A level at which the runs wait, and to which they creep back, is their equilibrium.
+
+    A motion that goes one way says little about where it ends, and the wait is left out of the fit.
+    """
+    wanted = task.wanted
+    if not wanted.find_release or wanted.equilibrium is not None or wanted.equations is not None:
+        return task
+    level = resting_level(task.record)
+    if level is None or settling(free_stretches(task)[0]).reverses:
+        return task
+    return replace(task, wanted=replace(wanted, equilibrium=level))
 
 
 def takes_a_push_for_noise(candidate: Candidate, task: Task) -> bool:

@@ -18,7 +18,15 @@ from ..forms import ROUGH
 from ..kalman import Diverged, Linearisation
 from ..laws import takes_both_signs
 from ..regression import Regression
-from ..score import RIVAL_MARGIN, TYPICAL_TERM_COST, Candidate, evidence_weight, occam_factors, score
+from ..score import (
+    RIVAL_MARGIN,
+    TYPICAL_TERM_COST,
+    Candidate,
+    evidence_weight,
+    nonlinearity_cost,
+    occam_factors,
+    score,
+)
 from ..structure import Structure
 from ..subsets import best_subsets
 from ..task import Task
@@ -75,7 +83,7 @@ def try_laws(best: Candidate, task: Task) -> Iterator[Structure]:
     if not len(laws) or not task.is_new(("laws", form, *structure.nonlinear_terms)):
         return
     linear = np.flatnonzero(form.allowed & form.is_linear)
-    found: dict[int, _Forecast] = {}
+    found: dict[int, tuple[float, Regression, Indices]] = {}
     for trial in _with_trial_constants(structure):
         regression = regression_on(
             trial, np.union1d(np.union1d(linear, laws), structure.support).astype(np.intp)
@@ -83,14 +91,19 @@ def try_laws(best: Candidate, task: Task) -> Iterator[Structure]:
         if regression is None or task.budget.spent:
             continue
         for law in laws.tolist():
-            companions = np.union1d(
-                linear, [k for k in structure.support if _place(structure, k) != _place(structure, law)]
-            ).astype(np.intp)
-            most = task.most_terms(structure)
-            for support in _ranked_supports(regression, best, most, (law,), among=companions, law=law)[:1]:
-                forecast = _forecast(regression, best, support)
-                found[law] = min(found.get(law, forecast), forecast, key=lambda each: each.score)
-    for forecast in sorted(found.values(), key=lambda each: each.score)[:_LAWS_FITTED]:
+            elsewhere = [k for k in structure.support if _place(structure, k) != _place(structure, law)]
+            companions = np.union1d(linear, elsewhere).astype(np.intp)
+            # A straight line can stand beside any law, so without one the trial values differ more.
+            own = [k for k in companions.tolist() if _place(structure, k) != _place(structure, law)]
+            squares = regression.least_squares([*own, law])
+            if law not in found or squares < found[law][0]:
+                found[law] = squares, regression, companions
+    forecasts = []
+    for law, (_, regression, companions) in found.items():
+        most = task.most_terms(structure)
+        for support in _ranked_supports(regression, best, most, (law,), among=companions, law=law)[:1]:
+            forecasts.append(_forecast(regression, best, support))
+    for forecast in sorted(forecasts, key=lambda each: each.score)[:_LAWS_FITTED]:
         yield forecast.structure
 
 
@@ -173,6 +186,9 @@ def _ranked_supports(
     occam = occam_factors(best.regression.information(structure.support), record)
     costs = structure.form.prior.marginal_costs(structure.support)
     costs += _OCCAM_SHARE * (occam.mean() if len(occam) else TYPICAL_TERM_COST)
+    is_nonlinear = ~structure.form.is_linear
+    curves = max(np.count_nonzero(is_nonlinear[list(structure.support)]), 1)
+    costs += is_nonlinear * nonlinearity_cost(structure, curves) / curves
     # In the walk, a parameter is a column like any other, but one that is already paid for.
     penalty = np.append(costs[columns[~is_parameter]], np.zeros(is_parameter.sum()))
     penalty[columns == law] = 0.0

@@ -21,7 +21,8 @@ def retime(best: Candidate, task: Task) -> Iterator[Structure]:
         return
     step, is_open = structure.inputs.step, np.isnan(task.wanted.delays)
     for j in structure.delayed:
-        if structure.delays[j] * structure.record.frequency < 1:
+        # With one input, a long dead time has already beaten the guess without it.
+        if len(is_open) > 1 or structure.delays[j] * structure.record.frequency < 1:
             others = np.arange(len(is_open)) != j
             yield structure.with_delays(structure.delays * others, set(structure.delayed) - {j})
     if freed := _promising_delays(structure, np.flatnonzero(is_open).tolist()):

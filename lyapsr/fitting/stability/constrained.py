@@ -122,7 +122,7 @@ class ConstrainedFit:
         Each round's terms are kept through sampled counterexamples for as long as that is cheap. Without a
         range, the first round's own fit counts too, whose V decreases only along the data.
         """
-        if (local := regression_on(self.lead.likeliest.structure, self._columns())) is None:
+        if (local := regression_on(self.lead.structure, self._columns())) is None:
             return []
         program, found = self._program(local), []
         if failures is not None and len(failures):
@@ -282,9 +282,7 @@ class ConstrainedFit:
 
     def _numbers(self, c: Array) -> Array:
         """p, from the program's coefficients."""
-        return np.append(
-            c.flat[self.place] * self.c_scale, self.dynamics.theta(self.lead.likeliest.structure.p)
-        )
+        return np.append(c.flat[self.place] * self.c_scale, self.dynamics.theta(self.lead.structure.p))
 
     def _refitted(
         self, program: Program, c: Array, v: Array, solver: str, budget: Budget, cuts: int
@@ -302,10 +300,10 @@ class ConstrainedFit:
         if not (support := support_of(p[: self.count])):
             return None
         # The first step is that about the lead's trajectory, which the program itself has used.
-        lead = self.lead.likeliest.structure
+        lead = self.lead.structure
         if (about_lead := regression_on(lead, np.union1d(support, lead.support).astype(np.intp))) is None:
             return None
         fit = estimate(about_lead.moved(p, support), budget, step=step, hold_disturbances=True)
         if fit is None or budget.spent:
             return None
-        return StableFit(FinalFit(fit, fit), sympy.Add(*(v * np.array(self.psi))), solver)
+        return StableFit(replace(self.lead, fit=fit), sympy.Add(*(v * np.array(self.psi))), solver)
