@@ -51,7 +51,7 @@ def make_model(
     # With a target, the region's own point is only one within that.
     equilibrium = end.equilibrium if region is None or record.is_driven else np.array(region.equilibrium)
     model, delays = dynamics.fixed(fit.p), fit.structure.delays
-    data = _fitted_part(whole, shortlist.whole.record, record)
+    data = _fitted_part(whole, fit.whole.record, record)
     data = without_outliers(data, record, fit.structure.is_outlier)
     starts = tuple(_starts(data, chosen))
     simulated, others = _simulated(data, chosen, model, starts), rivals(shortlist, fit)

@@ -4,12 +4,13 @@ import pickle
 
 import numpy as np
 import pytest
-from lyapsr.estimation.cascade_search import likely_cascade
-from lyapsr.estimation.record import Record
 
 import lyapsr
 from benchmarks.plants import Plant, attack, r_squared
+from lyapsr.core.budget import Budget
 from lyapsr.core.driven_data import as_driven_data
+from lyapsr.fitting.guesses.stage_poles import likely_cascade
+from lyapsr.fitting.preprocessing import make_record
 from lyapsr.metrics import has_true_terms
 from lyapsr.systems import System
 
@@ -29,8 +30,8 @@ SHAFT = Plant(
 
 def guessed(plant, samples=500):
     y, t, u, _ = plant.record(0, samples)
-    record = Record(as_driven_data(y, t, u, None), "auto", np.full(u.shape[1], np.nan))
-    return likely_cascade(record.driven_grid(y.shape[1]), record.delays)
+    record, inputs = make_record(as_driven_data(y, t, u, None)), u.shape[1]
+    return likely_cascade(record, np.zeros(inputs), np.full(inputs, np.nan), Budget())
 
 
 @pytest.fixture(scope="module")

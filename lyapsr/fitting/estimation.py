@@ -32,10 +32,11 @@ _OTHER_FACTOR = 3.0
 _LEAST_SENSOR_SHARE = 0.01
 # The relative change by which the innovations are differenced.
 _DIFFERENCE = 1e-6
-# As shares of the observed rates, or of how much the edge of a root varies: how far f may miss a given
-# equilibrium, and how far a fitted state may lie past such an edge.
+# f may miss a given equilibrium by this share of the observed rates.
 _VIOLATION = 1e-7
-_PAST_THE_EDGE = 0.05
+# How far noise, and the equations, may carry a state past the edge of a root, as shares of its range.
+_NOISE_PAST_THE_EDGE = 0.05
+_MOTION_PAST_THE_EDGE = 1e-3
 
 Step = Callable[[Regression], Array]
 """From the regression about a fit to the next p."""
@@ -69,6 +70,8 @@ def estimate(
     negligible = NEGLIGIBLE_GAIN / evidence_weight(structure.record)
     if is_final:
         negligible = _FINAL_GAIN * np.sqrt(len(structure.record.t))
+    if is_final and structure.record.is_simulated:
+        negligible = NEGLIGIBLE_GAIN / 10 / evidence_weight(structure.record)
     damping = 0
     for iteration in range(most_steps):
         if budget.tell("Choosing terms"):
@@ -251,6 +254,16 @@ def _is_defined(fit: Linearisation) -> bool:
     dynamics, p = structure.dynamics, structure.p
     if not dynamics.pieces.edges or not len(used := VectorField(dynamics, p).edges):
         return True
-    slack = _PAST_THE_EDGE * edge_sizes(dynamics, p, fit.states[0], structure.form.scale)
     points = np.hstack([fit.states, structure.inputs(structure.record.axis).T])
-    return bool(np.all((dynamics.edges(points, p).min(axis=0) > -slack)[used]))
+    depths = (
+        -dynamics.edges(points, p)[:, used]
+        / edge_sizes(dynamics, p, fit.states[0], structure.form.scale)[used]
+    )
+    if structure.leaves_error:
+        return bool(depths.max() < _NOISE_PAST_THE_EDGE)
+    # Without process noise, only the equations themselves can have carried the state further out.
+    return bool(
+        depths.max() < _NOISE_PAST_THE_EDGE
+        and (depths - np.maximum(depths[structure.record.is_first].max(axis=0), 0)).max()
+        < _MOTION_PAST_THE_EDGE
+    )

@@ -12,7 +12,7 @@ from ..core.limits import MAX_COEFFICIENTS
 from ..core.names import unused
 from ..core.symbolic import Max, Min
 from ..errors import InputError
-from .disturbances import Disturbance, SensorNoise, UnknownInput
+from .disturbances import Disturbance, Hum, SensorNoise, UnknownInput
 from .estimation import loosened
 from .laws import default_form
 from .record import Record
@@ -135,6 +135,9 @@ def first_structure(
 def inheriting(first: Structure, best: Structure) -> Structure:
     """With what is known of the sensors and the hold, which does not depend on the form of the equations."""
     sensors = [each for each in best.disturbances if not (each.is_load or each.may_be_model_error)]
+    if not first.record.is_driven:
+        # What seemed a hum may be a mode of the new form. If it is not, it is soon found again.
+        sensors = [each for each in sensors if not isinstance(each, Hum)]
     loads = [each for each in first.disturbances if each.is_load]
     return first.but(disturbances=(*sensors, *loads), outliers=best.outliers, hold=best.hold)
 

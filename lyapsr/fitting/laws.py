@@ -130,7 +130,7 @@ class _Laws:
 
     def __init__(self, bare: Form, record: Record) -> None:
         self.record, self.points, self.scale = record, bare.points, bare.scale
-        self.variables = bare.dynamics.variables
+        self.variables, self.equilibrium = bare.dynamics.variables, bare.equilibrium
         self.terms: list[sympy.Expr] = []
         self.unrequested: list[sympy.Expr] = []  # those that fit much else besides their own law
         self.only_in: dict[sympy.Expr, int] = {}  # the one equation in which a term may stand
@@ -173,6 +173,9 @@ class _Laws:
             trials = tuple(end - side * scale * depth for depth in _HOLE_DEPTHS_IN_SCALES)
             hole = shift if shift.is_Symbol else self._level(i, trials)
             self.terms.append(sympy.sqrt(side * (self.variables[i] - hole)))
+            if self.equilibrium is not None and self.equilibrium[i] and not self.record.is_driven:
+                # No trial value would make the root vanish exactly there.
+                self.terms.append(sympy.sqrt(side * (self.variables[i] - float(self.equilibrium[i]))))
 
     def add_laws_of_amounts(self, i: int) -> None:
         """A root, Michaelis and Menten's saturation and Gompertz's growth, for what is never negative."""

@@ -64,6 +64,10 @@ class Record:
         return bool(len(self.u_mean))
 
     @property
+    def is_blurred(self) -> bool:
+        return self.added_noise is not None
+
+    @property
     def signals(self) -> int:
         return self.y.shape[1]
 

@@ -95,6 +95,10 @@ def refined(candidate: Candidate, searched: Candidate, whole: Task) -> FinalFit 
     """`whole` has the entire record. None if the model cannot be followed through that."""
     structure, budget = candidate.structure, whole.budget
     seen = structure.record
+    if seen.is_simulated and searched.structure.leaves_error and not seen.is_driven:
+        # The error is smooth, so samples closer than those of the search add nothing but work.
+        stride = round(seen.step / whole.record.step)
+        whole = whole.once(("thinned", stride), lambda: replace(whole, record=whole.record.thinned(stride)))
     task = whole.judged_like(seen)
     fit_numbers = estimate_simulation if seen.is_simulated else estimate
     moves: list[Move] = []
@@ -104,7 +108,7 @@ def refined(candidate: Candidate, searched: Candidate, whole: Task) -> FinalFit 
         longer = _beyond_the_excerpt(candidate, task)
         moves = [move_release, change_outliers] if structure.outliers else [move_release]
     # Blur and thinning hide noise with a short memory.
-    is_finer = seen.added_noise is not None or longer.record.step < seen.step
+    is_finer = seen.is_blurred or longer.record.step < seen.step
     if not seen.is_simulated and (is_finer or longer.disturbances != structure.disturbances):
         longer = _with_its_disturbances(longer, task)
     fit = fit_numbers(longer, budget, is_final=True)

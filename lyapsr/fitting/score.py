@@ -81,14 +81,17 @@ class Candidate:
 
     @cached_property
     def has_unresolved_modes(self) -> bool:
-        """Whether two modes are too close for the record to show a beat (Rayleigh's criterion).
+        """Whether two modes, or a mode and a hum, are too close to show a beat (Rayleigh's criterion).
 
         Such a pair can mimic one mode whose frequency or damping depends on its amplitude.
         """
-        if len(self.structure.form.scale) < 4:
+        hums = [1j * each.frequency for each in self.structure.disturbances if each.frequency]
+        # An input tells a mode from a hum, since only the mode answers it.
+        hums = [] if self.structure.record.is_driven else hums
+        if len(self.structure.form.scale) + 2 * len(hums) < 4:
             return False
         least_gap = 2 * np.pi / self.structure.record.duration
-        pairs = itertools.combinations(self.poles[self.poles.imag > 0], 2)
+        pairs = itertools.combinations([*self.poles[self.poles.imag > 0], *hums], 2)
         return any(abs(a.imag - b.imag) < max(least_gap, abs(a.real + b.real)) for a, b in pairs)
 
     @property

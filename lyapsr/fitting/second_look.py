@@ -9,106 +9,89 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.checks import Array
+from .estimation import unfitted
 from .feedback import has_feedback
-from .kalman import Diverged, Linearisation
+from .free_run import without_model_error
+from .moves.noise import change_outliers
 from .moves.release import on_record
 from .moves.terms import change_terms, try_friction, try_laws
 from .moves.timing import retime
 from .score import RIVAL_MARGIN, Candidate
 from .search import Search
-from .structure import Structure
+from .structure import Form, Structure
 from .task import Task
 
 # A model's error is smooth, so it counts for only this number of independent nodes, however long the record
 # is. A term then has to remove about a third of its variance.
 _INDEPENDENT_ERRORS = 40
-# The best fits of this number of forms are simulated.
+# The best fits of this number of forms are looked at again.
 _FORMS = 3
-# Cross-validation cuts the record into this number of stretches.
-_FOLDS = 5
 
 
 def second_look(ranked: list[Candidate], sharp: Task) -> list[Candidate] | None:
-    """Fits of the simulation with their winner first, or None where the likelihood's winner stands.
+    """New fits with their winner first, or None where the likelihood's winner stands.
 
     `ranked` are the fits of the search, and `sharp` has its record without the blur.
     """
-    winner = ranked[0]
-    structure = winner.structure
-    is_doubtful = structure.leaves_error or structure.record.added_noise is not None
-    # Under feedback, the error of a simulation is least for a biased model.
-    if not is_doubtful or sharp.budget.spent or has_feedback(winner):
+    winner = ranked[0].structure
+    if sharp.budget.spent or not (winner.leaves_error or winner.record.is_blurred):
+        return None
+    # Under feedback a biased model simulates best, and so it does where the plant adds its errors up.
+    if has_feedback(ranked[0]) or _adds_errors_up(ranked[0]):
         return None
     task = replace(sharp, record=replace(sharp.record, is_simulated=True, most_evidence=_INDEPENDENT_ERRORS))
-    search = Search(task, (change_terms, try_laws, retime))
-    if (first := search.fit(on_record(structure, task))) is None:
-        return None
-    best = search.explore(search.improve(first), [try_friction])
-    for other in _leaders_of_other_forms(ranked) if structure.leaves_error else ():
-        if (start := search.fit(on_record(other.structure, task), rival=best)) is not None:
-            best = min(best, search.improve(start, rival=best), key=lambda each: each.score)
+    search = Search(task, (change_terms, try_laws, retime, change_outliers))
+    best = None
+    for leader in _leaders_of_forms(ranked)[: _FORMS if winner.leaves_error else 1]:
+        if (start := search.fit(on_record(leader.structure, task), rival=best)) is not None:
+            found = search.improve(start, rival=best)
+            if best is None or found.score < best.score + _INDEPENDENT_ERRORS:
+                found = search.explore(found, [try_friction])
+            best = found if best is None or found.score < best.score else best
+
+    again = [each for each in search.ranked if _has_same_terms(each.structure, winner)]
     for challenger in search.ranked:
-        if _overturns(challenger, first, structure):
-            return [challenger, *search.ranked]
-    if structure.leaves_error and not _predicts_better(first.structure, on_record(structure, sharp)):
+        if not again or _overturns(challenger, again[0], winner):
+            return [challenger, *search.ranked] if again or winner.leaves_error else None
+    if not again or (winner.leaves_error and not _simulates_better(again[0], winner)):
         return None
-    return [first, *search.ranked]
+    return [again[0], *search.ranked]
 
 
-def _overturns(challenger: Candidate, simulated: Candidate, winner: Structure) -> bool:
-    """Whether it replaces the `winner` of the search, whose own fit of the simulation is `simulated`."""
-    leaves_less_error = challenger.misfit < simulated.misfit
-    if not winner.leaves_error:
-        # All of the winner's terms show in a plot, so none is given up for the sake of brevity.
-        return leaves_less_error and challenger.score < simulated.score
-    # The likelihood is the better judge of the number of states.
-    may_replace = leaves_less_error or challenger.structure.form is winner.form
-    return may_replace and challenger.score < simulated.score - RIVAL_MARGIN
+def _adds_errors_up(fit: Candidate) -> bool:
+    """Whether it is a driven plant that integrates, so that the effect of a load never fades."""
+    record = fit.structure.record
+    integrates = np.abs(fit.poles).min() < 1e-9 * record.frequency
+    return bool(record.is_driven and integrates and fit.structure.leaves_error)
 
 
-def _leaders_of_other_forms(ranked: list[Candidate]) -> list[Candidate]:
-    """The best fit of each, on the same stretch of the record as the winner."""
-    leaders = {}
+def _leaders_of_forms(ranked: list[Candidate]) -> list[Candidate]:
+    """The best fit of each form, on the same stretch of the record as the winner."""
+    leaders: dict[Form, Candidate] = {}
     for each in ranked:
         if each.structure.record is ranked[0].structure.record:
             leaders.setdefault(each.structure.form, each)
-    return list(leaders.values())[1:_FORMS]
+    return list(leaders.values())
 
 
-def _predicts_better(simulated: Structure, likeliest: Structure) -> bool:
-    """Whether its free simulation errs less on stretches that are left out of the fit."""
-    if not np.array_equal(simulated.columns, likeliest.columns):
-        return False
-    try:
-        own = _fold_products(simulated)
-        other = _fold_products(likeliest)
-        judged = _fold_products(likeliest.but(disturbances=simulated.disturbances))
-    except Diverged:
+def _has_same_terms(one: Structure, other: Structure) -> bool:
+    return one.form is other.form and one.support == other.support
+
+
+def _overturns(challenger: Candidate, again: Candidate, winner: Structure) -> bool:
+    """Whether it replaces the `winner` of the search, whose terms have been fitted `again`."""
+    leaves_less_error = challenger.misfit < again.misfit
+    if not winner.leaves_error:
+        # All of the winner's terms show in a plot, so none is given up for the sake of brevity.
+        return leaves_less_error and challenger.score < again.score
+    # The likelihood is the better judge of the number of states.
+    keeps_states = challenger.structure.form.order == winner.form.order
+    return (leaves_less_error or keeps_states) and challenger.score < again.score - RIVAL_MARGIN
+
+
+def _simulates_better(again: Candidate, winner: Structure) -> bool:
+    """Whether the new numbers lower the simulation's error by more than any new fit does (Akaike's rule)."""
+    if (before := unfitted(without_model_error(winner))) is None:
         return True
-    return _held_out_squares(own, own) < _held_out_squares(other, judged)
-
-
-def _fold_products(structure: Structure) -> Array:
-    """For each fold, the products of the regression's columns, with the errors first and no first states."""
-    table = Linearisation(structure, structure.columns).innovations.table
-    size = len(structure.form.scale)
-    parts = []
-    for segment in structure.record.segments:
-        rows = table[segment].reshape(-1, table.shape[2])
-        by_start = rows[:, 1 : 1 + size] * structure.form.scale
-        rest = np.delete(rows, np.s_[1 : 1 + size], axis=1)
-        parts.append(rest - by_start @ np.linalg.lstsq(by_start, rest, rcond=1e-8)[0])
-    return np.array([fold.T @ fold for fold in np.array_split(np.vstack(parts), _FOLDS)])
-
-
-def _held_out_squares(fitted: Array, judged: Array) -> float:
-    """The sum over the folds of `judged`, each after one Gauss-Newton step on the other folds of `fitted`."""
-    norms = np.sqrt(fitted.sum(axis=0).diagonal()[1:])
-    norms[norms == 0] = 1.0
-    total = 0.0
-    for others, own in zip(fitted.sum(axis=0) - fitted, judged, strict=True):
-        normal_matrix = others[1:, 1:] / np.outer(norms, norms)
-        step = -np.linalg.lstsq(normal_matrix, others[1:, 0] / norms, rcond=1e-10)[0] / norms
-        total += np.append(1, step) @ own @ np.append(1, step)
-    return float(total)
+    gain = _INDEPENDENT_ERRORS * 2 * np.log(before.relative_errors / again.relative_errors).sum()
+    return bool(gain > 2 * len(winner.columns))

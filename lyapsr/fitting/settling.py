@@ -8,6 +8,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from ..core.checks import Array, Indices
 from ..core.decimals import shortest
@@ -101,7 +102,13 @@ def surely_free(record: Record) -> list[tuple[int, int]] | None:
 
 def wait_length(record: Record, rows: Indices) -> int:
     """The number of nodes for which the run stands still at first."""
-    t, z, least = record.t[rows], record.smooth[rows] / record.y_scale, LEAST_FREE_NODES // 2
+    # Smoothing would smear an abrupt start, and a median would not average a hum away.
+    medians = median_filter(record.y[rows], (LEAST_FREE_NODES // 2 - 1, 1), mode="nearest")
+    return max(_wait_length(record, rows, y) for y in (record.smooth[rows], medians))
+
+
+def _wait_length(record: Record, rows: Indices, y: Array) -> int:
+    t, z, least = record.t[rows], y / record.y_scale, LEAST_FREE_NODES // 2
     band = np.maximum(_CLEAR_IN_DEVIATIONS * record.noise / record.y_scale, _LEAST_MOTION)
     bands = np.abs((z - np.median(z[:least], axis=0)) / band).max(axis=1)
     one, two = int(np.argmax(bands > 1)), int(np.argmax(bands > 2))

@@ -6,10 +6,10 @@ from collections.abc import Iterable
 import numpy as np
 from scipy.linalg import qr
 
-from ..core.checks import Array
+from ..core.checks import Array, Mask
 from ..core.dynamics import Support
 
-# So many of a subset's best neighbours join the queue.
+# This number of a subset's best neighbours join the queue.
 _NEIGHBOURS = 12
 
 
@@ -28,10 +28,14 @@ def best_subsets(
     samples: float,
     penalty: Array,
     most: int,
+    group: Mask,
+    group_penalty: Array,
     seeds: Iterable[Support] = (),
     visits: int = 60,
 ) -> list[tuple[float, Support]]:
     """Subsets of at most `most` columns, best first by samples * log(squares) + their penalties.
+
+    A subset with k columns of the `group` is also charged `group_penalty[k]`.
 
     A best-first walk adds, drops or swaps one column at a time. It starts from each seed, and from nothing.
     It is a heuristic, and proves nothing. `unexplained` is the part of the squares that no column can reach.
@@ -48,7 +52,7 @@ def best_subsets(
             if support in scores:
                 continue
             scores[support], neighbours = _neighbours(
-                design, target, unexplained, support, samples, penalty, most
+                design, target, unexplained, support, samples, penalty, most, group, group_penalty
             )
             # Going downhill is free, so that a long way to a large subset is not cut short.
             left -= not neighbours or neighbours[0][0] >= scores[support] or neighbours[0][1] in scores
@@ -65,6 +69,8 @@ def _neighbours(
     samples: float,
     penalty: Array,
     most: int,
+    group: Mask,
+    group_penalty: Array,
 ) -> tuple[float, list[tuple[float, Support]]]:
     """A subset's score, and its best neighbours, all scored from one factorisation."""
     chosen = list(support)
@@ -87,6 +93,8 @@ def _neighbours(
         + np.append(penalty, 0)
         - np.append(penalty[chosen], 0)[:, None]
     )
+    members = group[chosen].sum() + np.append(group, 0) - np.append(group[chosen], 0)[:, None]
+    table += group_penalty[members]
     score = float(table[-1, -1])
     table[:, chosen] = table[-1, -1] = np.inf
     if len(chosen) >= most:

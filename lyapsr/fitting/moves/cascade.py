@@ -17,6 +17,7 @@ from ...core.dynamics import Dynamics
 from ...core.names import unused
 from ..estimation import unfitted
 from ..forms import bare_form, clipped, first_structure, inheriting, with_library
+from ..free_run import follows_record
 from ..guesses.stage_poles import Cascade, likely_cascade
 from ..laws import takes_both_signs
 from ..prior import degree
@@ -37,7 +38,8 @@ def add_cascade(best: Candidate, task: Task) -> Iterator[Structure]:
     if not record.is_driven or wanted.order is not None or wanted.equations is not None:
         return
     has_hidden_states = structure.form.order > 1
-    if not structure.nonlinear_terms and not (has_hidden_states and record.signals > 1):
+    may_be_nonlinear = bool(structure.nonlinear_terms) or not follows_record(best)
+    if not may_be_nonlinear and not (has_hidden_states and record.signals > 1):
         return
     if not (structure.leaves_error or has_hidden_states or len(structure.nonlinear_terms) > 2):
         return

@@ -68,7 +68,7 @@ def change_order(best: Candidate, task: Task) -> Iterator[Structure]:
     may_mimic = len(structure.form.scale) == 1 and bool(structure.nonlinear_terms)
     room_in_states = best.room_to_gain / (_LEAST_COST_OF_A_STATE * record.signals)
     orders = [order + 1] if room_in_states > 1 or has_drift or may_mimic else []
-    if room_in_states > 2 and record.signals == 1 and order > 1:
+    if room_in_states > 2 and record.signals == 1 and order == 2 and _has_more_modes(task, record, 4):
         orders.append(order + 2)
     for other in orders:
         if other > min(MAX_ORDER, _MAX_STATES // record.signals) or not task.is_new(("order", other, record)):
@@ -87,6 +87,15 @@ def _promises_more(task: Task, record: Record, order: int) -> bool:
     """Whether a linear model of this order leaves clearly less error than one of the order below."""
     fewer, more = _guesses(task, record, order - 1), _guesses(task, record, order)
     return bool(fewer and more and more[0].misfit < fewer[0].misfit + np.log(_VARIANCE_LEFT_BY_A_POLE))
+
+
+def _has_more_modes(task: Task, record: Record, order: int) -> bool:
+    """Whether a linear model of this order has one more mode than one with two states less."""
+    counts = []
+    for guesses in (_guesses(task, record, order - 2), _guesses(task, record, order)):
+        poles = guesses[0].poles[0] if guesses else np.empty(0)
+        counts.append(np.count_nonzero(poles.imag > np.abs(poles.real)))
+    return counts[1] > counts[0]
 
 
 def _least_order(record: Record) -> int:

@@ -186,9 +186,6 @@ def _ranked_supports(
     occam = occam_factors(best.regression.information(structure.support), record)
     costs = structure.form.prior.marginal_costs(structure.support)
     costs += _OCCAM_SHARE * (occam.mean() if len(occam) else TYPICAL_TERM_COST)
-    is_nonlinear = ~structure.form.is_linear
-    curves = max(np.count_nonzero(is_nonlinear[list(structure.support)]), 1)
-    costs += is_nonlinear * nonlinearity_cost(structure, curves) / curves
     # In the walk, a parameter is a column like any other, but one that is already paid for.
     penalty = np.append(costs[columns[~is_parameter]], np.zeros(is_parameter.sum()))
     penalty[columns == law] = 0.0
@@ -199,6 +196,10 @@ def _ranked_supports(
         samples=boost * evidence_weight(record) * regression.values,
         penalty=penalty,
         most=most + int(is_parameter.sum()),
+        group=np.append(
+            ~structure.form.is_linear[columns[~is_parameter]], np.zeros(is_parameter.sum(), bool)
+        ),
+        group_penalty=np.array([nonlinearity_cost(structure, k) for k in range(len(columns) + 2)]),
         seeds=[tuple(np.flatnonzero(np.isin(columns, seed) | is_parameter).tolist())],
         visits=20 if law is None and boost == 1 else 2,
     )
