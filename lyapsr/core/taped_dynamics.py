@@ -44,7 +44,10 @@ class TapedDynamics:
             for i, register in enumerate(self._sums(state))
         ]
         pieces = dynamics.pieces
-        used = [k for k, mode in enumerate(pieces.modes) if any(part.has(mode) for _, _, part in self._parts)]
+        # The derivative by the coefficient of a `sign` needs its mode, even where that coefficient is zero.
+        watched = [part for _, _, part in self._parts]
+        watched += [pieces.smooth[dynamics.term_of[k]] for k in columns if k < dynamics.coefficient_count]
+        used = [k for k, mode in enumerate(pieces.modes) if any(part.has(mode) for part in watched)]
         surfaces = self._with_derivatives([pieces.surfaces[k] for k in used])
         pushes = _table([self._sums(pieces.modes[k]) for k in used], size)
         inputs = [

@@ -14,6 +14,7 @@ from scipy.fft import rfft
 
 from ..core.checks import Array
 from .record import Record
+from .signals import CLEAR_IN_DEVIATIONS
 
 # -2 log of the prior probability that a record holds a given kind, and what each further number of it costs.
 # White noise passes for a kind with one number in about one record of three hundred.
@@ -102,7 +103,13 @@ class GrowingNoise(Disturbance):
             yield cls(target, share * misfit.variance / np.mean(record.smooth[:, target] ** 2))
 
     def shapes(self, record: Record) -> Array:
-        return record.smooth[:, [self.target]] * _sample_weights(record, self.target)
+        y, smooth = record.y[:, self.target], record.smooth[:, self.target]
+        # Within the noise, a smoothed value would give away the error of its own sample.
+        neighbours = (np.roll(y, 1) + np.roll(y, -1)) / 2
+        neighbours[record.is_first] = smooth[record.is_first]
+        neighbours[np.roll(record.is_first, -1)] = smooth[np.roll(record.is_first, -1)]
+        is_clear = np.abs(neighbours) > CLEAR_IN_DEVIATIONS * record.noise[self.target]
+        return np.where(is_clear, smooth, neighbours)[:, None] * _sample_weights(record, self.target)
 
     def describe(self, name: str) -> str:
         return f"noise that grows with {name}, at {100 * self.variance**0.5:.2g}% of its value"
@@ -183,6 +190,22 @@ class Hum(Disturbance):
     def describe(self, name: str) -> str:
         amplitude, period = (2 * self.variance) ** 0.5, 2 * np.pi / self.frequency
         return f"a hum on {name}, with an amplitude of {amplitude:.2g} and a period of {period:.4g}"
+
+
+class Skew(Disturbance):
+    """A signal that is logged a little before or after the first, as a rate from differences is."""
+
+    is_random = False
+
+    def shapes(self, record: Record) -> Array:
+        return record.slopes[:, [self.target]]
+
+    def limits(self, name: str, record: Record) -> tuple[float, float]:
+        """A longer shift is a lag of the plant."""
+        return 0.0, record.step**2
+
+    def describe(self, name: str) -> str:
+        return f"a shift in time of {name} against the other signals, by about {self.variance**0.5:.2g}"
 
 
 class ProcessNoise(Disturbance):
@@ -280,7 +303,7 @@ class UnknownInput(Disturbance):
 
 
 KINDS = (GrowingNoise, ColouredNoise, Offset, Drift, Hum, ProcessNoise, FadingNoise, Load, UnknownInput)
-"""Those that the data may call for."""
+"""Those that `change_disturbances` tries."""
 
 
 def _sample_weights(record: Record, signal: int) -> Array:

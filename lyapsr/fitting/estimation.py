@@ -14,7 +14,7 @@ import numpy as np
 from ..core.budget import Budget
 from ..core.checks import Array
 from ..core.vector_field import VectorField, edge_sizes
-from .disturbances import Disturbance, ProcessNoise, SensorNoise
+from .disturbances import Disturbance, ProcessNoise, SensorNoise, UnknownInput
 from .kalman import Diverged, Innovations, Linearisation
 from .regression import Regression, bounded_least_squares
 from .score import NEGLIGIBLE_GAIN, Candidate, evidence_weight
@@ -227,6 +227,8 @@ def _improved_disturbances(
     low, high = np.clip(1 / factors, least, most) - 1, np.clip(factors, least, most) - 1
     is_invisible = (factors == _VARIANCE_FACTOR) & (information.diagonal() < 1) & (np.abs(gradient) < 1)
     for j, (k, _) in enumerate(numbers):
+        # Other process noise hides an unknown input only for as long as the plant is poor.
+        is_invisible[j] &= not (isinstance(disturbances[k], UnknownInput) and current.structure.leaves_error)
         if isinstance(sensor := disturbances[k], SensorNoise):
             # From far below the other disturbances, the sensor's noise could not come back.
             typical = np.sort((innovations.variances - record.blur)[:, sensor.target])[len(record.t) // 10]
@@ -259,7 +261,7 @@ def _is_defined(fit: Linearisation) -> bool:
         -dynamics.edges(points, p)[:, used]
         / edge_sizes(dynamics, p, fit.states[0], structure.form.scale)[used]
     )
-    if structure.leaves_error:
+    if structure.leaves_error or not len(structure.columns):
         return bool(depths.max() < _NOISE_PAST_THE_EDGE)
     # Without process noise, only the equations themselves can have carried the state further out.
     return bool(

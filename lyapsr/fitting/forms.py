@@ -12,7 +12,7 @@ from ..core.limits import MAX_COEFFICIENTS
 from ..core.names import unused
 from ..core.symbolic import Max, Min
 from ..errors import InputError
-from .disturbances import Disturbance, Hum, SensorNoise, UnknownInput
+from .disturbances import Disturbance, SensorNoise, UnknownInput
 from .estimation import loosened
 from .laws import default_form
 from .record import Record
@@ -135,18 +135,11 @@ def first_structure(
 def inheriting(first: Structure, best: Structure) -> Structure:
     """With what is known of the sensors and the hold, which does not depend on the form of the equations."""
     sensors = [each for each in best.disturbances if not (each.is_load or each.may_be_model_error)]
-    if not first.record.is_driven:
-        # What seemed a hum may be a mode of the new form. If it is not, it is soon found again.
-        sensors = [each for each in sensors if not isinstance(each, Hum)]
     loads = [each for each in first.disturbances if each.is_load]
     return first.but(disturbances=(*sensors, *loads), outliers=best.outliers, hold=best.hold)
 
 
 def signals_and_rates(record: Record, order: int) -> Array:
     """`(nodes, order × signals)`. Higher rates are too noisy to difference, and are taken as a sine's."""
-    slopes = np.zeros_like(record.smooth)
-    for rows in record.segments:
-        if rows.stop - rows.start > 1:
-            slopes[rows] = np.gradient(record.smooth[rows], record.t[rows], axis=0)
     bends = -(record.frequency**2) * (record.smooth - record.smooth.mean(axis=0))
-    return np.hstack([record.smooth, slopes, bends, -(record.frequency**2) * slopes][:order])
+    return np.hstack([record.smooth, record.slopes, bends, -(record.frequency**2) * record.slopes][:order])

@@ -214,6 +214,8 @@ class _Laws:
             terms = [sympy.sign(v)]
         self.terms += terms
         self.only_in |= dict.fromkeys(terms, i)
+        # Both oppose the motion.
+        self.bounds |= dict.fromkeys(terms, (-np.inf, 0.0))
 
     def add_stops(self, output: sympy.Expr, i: int, pushed: int) -> None:
         """Where a signal is cut off, its state may be too: by an overflow, an end stop or a clamp."""

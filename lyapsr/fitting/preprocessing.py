@@ -22,7 +22,7 @@ _SAMPLES_TO_JUDGE = 50
 _STILL_IN_NOISE_DEVIATIONS = 1.2
 # A record with fewer nodes costs too little for bins to pay, and a shorter steady state for pooling to.
 _NODES_BEFORE_BINNING = 1_500
-_SAMPLES_BEFORE_POOLING = 200
+_SAMPLES_BEFORE_POOLING = 1_000
 # Within this many radians of the characteristic frequency, the motion is a parabola.
 _RADIANS_PER_BIN = 0.15
 
@@ -124,7 +124,8 @@ def _without_spikes(data: Data) -> tuple[list[Run], Array, int]:
     noise, spikes = np.zeros(len(data.names)), 0
     for i, name in enumerate(data.names):
         _require_moderate(max(np.nanmax(np.abs(y[:, i])) for y, _ in runs), f"State {name}")
-        noise[i] = signals.noise_level([_present(y, t, i) for y, t in runs])
+        own = [_present(y, t, i) for y, t in runs]
+        noise[i] = signals.noise_between_spikes(own, signals.quantisation_step(own[0][0]))
         for y, _ in runs:
             rows = np.flatnonzero(np.isfinite(y[:, i]))
             found = rows[signals.spikes(y[rows, i], noise[i])]
@@ -171,6 +172,10 @@ def _moving_length(y: Array, t: Array, noise: Array) -> int:
     for i, level in enumerate(noise):
         rows = np.flatnonzero(np.isfinite(y[:, i]))
         length = max(2 * signals.settling_index(y[rows, i], level), _SAMPLES_TO_JUDGE)
+        # A fast swing averages out, and may be smaller than the noise, but it adds to the variance.
+        floor = _STILL_IN_NOISE_DEVIATIONS * level + signals.RESOLUTION * np.ptp(y[rows, i])
+        while length < len(rows) - _SAMPLES_BEFORE_POOLING and y[rows[length : 2 * length], i].std() > floor:
+            length *= 2
         longest = max(longest, rows[min(length, len(rows) - 1)])
     return len(t) if len(t) - longest < _SAMPLES_BEFORE_POOLING else int(longest)
 

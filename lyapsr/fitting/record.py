@@ -127,6 +127,15 @@ class Record:
         return frozen
 
     @cached_property
+    def slopes(self) -> Array:
+        """`(nodes, signals)`: the rates of the smoothed signals."""
+        slopes = np.zeros_like(self.smooth)
+        for rows in self.segments:
+            if rows.stop - rows.start > 1:
+                slopes[rows] = np.gradient(self.smooth[rows], self.t[rows], axis=0)
+        return slopes
+
+    @cached_property
     def motion_to_come(self) -> Array:
         """The range that the signals still cover from each node to the end of its run, as a share of all."""
         ranges = np.empty(self.y.shape)

@@ -14,6 +14,7 @@ from .free_run import estimate_simulation
 from .guesses.observer import states_with_rates
 from .moves.noise import change_disturbances, change_outliers
 from .moves.release import free_stretches, move_release, on_record
+from .moves.terms import change_terms
 from .record import EXCERPT_NODES, Record
 from .score import Candidate
 from .search import Move, Search
@@ -40,7 +41,12 @@ class FinalFit:
         searched, task = self.searched.structure, self.whole
         if searched.leaves_error:
             task = replace(task, record=replace(task.record, added_noise=searched.record.added_noise))
-            disturbed = on_record(self.structure, task).but(disturbances=searched.disturbances)
+            new = [
+                each
+                for each in self.structure.disturbances
+                if (type(each), each.target) not in searched.kinds
+            ]
+            disturbed = on_record(self.structure, task).but(disturbances=(*searched.disturbances, *new))
         else:
             disturbed = _with_its_disturbances(on_record(self.structure, task), task)
             if disturbed.kinds == self.structure.kinds:
@@ -107,6 +113,9 @@ def refined(candidate: Candidate, searched: Candidate, whole: Task) -> FinalFit 
     else:
         longer = _beyond_the_excerpt(candidate, task)
         moves = [move_release, change_outliers] if structure.outliers else [move_release]
+        if seen.is_simulated and not seen.is_driven and longer.record.duration > seen.duration:
+            # A small term may only show in the phase of a long decay.
+            moves.append(change_terms)
     # Blur and thinning hide noise with a short memory.
     is_finer = seen.is_blurred or longer.record.step < seen.step
     if not seen.is_simulated and (is_finer or longer.disturbances != structure.disturbances):

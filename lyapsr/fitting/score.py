@@ -79,6 +79,19 @@ class Candidate:
             slopes = field.with_modes(x, u, field.sides(x)).by_x[:, :, 0]
         return np.linalg.eigvals(np.nan_to_num(slopes, posinf=0, neginf=0))
 
+    @property
+    def has_integrator(self) -> bool:
+        """Whether a pole is zero, up to rounding."""
+        return bool(np.abs(self.poles).min() < 1e-9 * self.structure.record.frequency)
+
+    @cached_property
+    def has_aliased_mode(self) -> bool:
+        """Whether a mode lies above the Nyquist frequency, where it mimics a slower one."""
+        record = self.structure.record
+        # A fit only strays that far where the motion is already fast for the samples.
+        is_coarse = record.frequency * record.step > 1
+        return bool(is_coarse and self.poles.imag.max() * record.step > np.pi)
+
     @cached_property
     def has_unresolved_modes(self) -> bool:
         """Whether two modes, or a mode and a hum, are too close to show a beat (Rayleigh's criterion).
@@ -143,7 +156,7 @@ def nonlinearity_cost(structure: Structure, terms: int) -> float:
     Most plants look linear over the range of a record. And where the equations may be in error, any further
     term can patch that error a little, so each costs more than the one before.
     """
-    patches = terms * (terms - 1) / 2 if structure.leaves_error else 0.0
+    patches = terms * (terms - 1) / 2 if structure.leaves_error or structure.record.is_simulated else 0.0
     return _NONLINEAR_COST * (terms > 0) + _PATCH_COST * patches
 
 

@@ -15,8 +15,8 @@ from .moves.cascade import add_cascade
 from .moves.centre import recentre
 from .moves.conservation import conserve
 from .moves.given_equations import try_other_guesses
-from .moves.noise import change_disturbances, change_outliers
-from .moves.order import change_order, first_structures
+from .moves.noise import change_disturbances, change_outliers, try_offsets
+from .moves.order import change_order, drop_integrator, first_structures
 from .moves.release import move_release, takes_a_push_for_noise
 from .moves.terms import change_terms, try_friction, try_laws
 from .moves.timing import retime
@@ -42,7 +42,15 @@ WITHIN_A_FORM: tuple[Move, ...] = (
     change_outliers,
     try_other_guesses,
 )
-BETWEEN_FORMS: tuple[Move, ...] = (conserve, recentre, try_friction, change_order, add_cascade)
+BETWEEN_FORMS: tuple[Move, ...] = (
+    try_offsets,
+    conserve,
+    recentre,
+    try_friction,
+    change_order,
+    drop_integrator,
+    add_cascade,
+)
 
 
 def _score_wanted(score: float, score_to_beat: float) -> float:
@@ -152,6 +160,8 @@ class Search:
     def _is_allowed(self, candidate: Candidate) -> bool:
         structure = candidate.structure
         if takes_a_push_for_noise(candidate, self.task) or structure.has_degenerate_law:
+            return False
+        if candidate.has_aliased_mode and not structure.form.is_given:
             return False
         if structure.leaves_error and not structure.form.is_given and candidate.has_unresolved_modes:
             return self.task.wanted.order is not None

@@ -8,15 +8,16 @@ too. So the same search goes on with simulations, whose errors count for only a 
 from dataclasses import replace
 
 import numpy as np
+from scipy.fft import irfft, rfft
 
 from .estimation import unfitted
 from .feedback import has_feedback
 from .free_run import without_model_error
-from .moves.noise import change_outliers
+from .moves.noise import change_outliers, try_skew
 from .moves.release import on_record
 from .moves.terms import change_terms, try_friction, try_laws
 from .moves.timing import retime
-from .score import RIVAL_MARGIN, Candidate
+from .score import RIVAL_MARGIN, Candidate, evidence_weight
 from .search import Search
 from .structure import Form, Structure
 from .task import Task
@@ -36,8 +37,9 @@ def second_look(ranked: list[Candidate], sharp: Task) -> list[Candidate] | None:
     winner = ranked[0].structure
     if sharp.budget.spent or not (winner.leaves_error or winner.record.is_blurred):
         return None
-    # Under feedback a biased model simulates best, and so it does where the plant adds its errors up.
-    if has_feedback(ranked[0]) or _adds_errors_up(ranked[0]):
+    # A biased model simulates best under feedback, and where an integrator adds up a load.
+    adds_up_a_load = winner.record.is_driven and winner.leaves_error and ranked[0].has_integrator
+    if adds_up_a_load or has_feedback(ranked[0]):
         return None
     task = replace(sharp, record=replace(sharp.record, is_simulated=True, most_evidence=_INDEPENDENT_ERRORS))
     search = Search(task, (change_terms, try_laws, retime, change_outliers))
@@ -46,7 +48,9 @@ def second_look(ranked: list[Candidate], sharp: Task) -> list[Candidate] | None:
         if (start := search.fit(on_record(leader.structure, task), rival=best)) is not None:
             found = search.improve(start, rival=best)
             if best is None or found.score < best.score + _INDEPENDENT_ERRORS:
-                found = search.explore(found, [try_friction])
+                found = search.explore(
+                    found, [try_skew, try_friction] if winner.leaves_error else [try_friction]
+                )
             best = found if best is None or found.score < best.score else best
 
     again = [each for each in search.ranked if _has_same_terms(each.structure, winner)]
@@ -58,20 +62,15 @@ def second_look(ranked: list[Candidate], sharp: Task) -> list[Candidate] | None:
     return [again[0], *search.ranked]
 
 
-def _adds_errors_up(fit: Candidate) -> bool:
-    """Whether it is a driven plant that integrates, so that the effect of a load never fades."""
-    record = fit.structure.record
-    integrates = np.abs(fit.poles).min() < 1e-9 * record.frequency
-    return bool(record.is_driven and integrates and fit.structure.leaves_error)
-
-
 def _leaders_of_forms(ranked: list[Candidate]) -> list[Candidate]:
-    """The best fit of each form, on the same stretch of the record as the winner."""
+    """The best fit of each form that has the winner's stretch of the record, and no more states."""
     leaders: dict[Form, Candidate] = {}
     for each in ranked:
         if each.structure.record is ranked[0].structure.record:
             leaders.setdefault(each.structure.form, each)
-    return list(leaders.values())
+    # A simulation could use more states to follow a load.
+    most_states = len(ranked[0].structure.form.scale)
+    return [leader for form, leader in leaders.items() if len(form.scale) <= most_states]
 
 
 def _has_same_terms(one: Structure, other: Structure) -> bool:
@@ -84,9 +83,26 @@ def _overturns(challenger: Candidate, again: Candidate, winner: Structure) -> bo
     if not winner.leaves_error:
         # All of the winner's terms show in a plot, so none is given up for the sake of brevity.
         return leaves_less_error and challenger.score < again.score
-    # The likelihood is the better judge of the number of states.
-    keeps_states = challenger.structure.form.order == winner.form.order
-    return (leaves_less_error or keeps_states) and challenger.score < again.score - RIVAL_MARGIN
+    gain = again.score - challenger.score
+    if gain < RIVAL_MARGIN:
+        return False
+    if not leaves_less_error:
+        # The likelihood is the better judge of the number of states.
+        return len(challenger.structure.form.scale) == len(winner.form.scale)
+    # A slow load has even fewer independent values than the score allows for.
+    doubt = max(1 - _independent_nodes(challenger) / _INDEPENDENT_ERRORS, 0.0)
+    return gain > doubt * evidence_weight(again.structure.record) * (again.misfit - challenger.misfit)
+
+
+def _independent_nodes(fit: Candidate) -> float:
+    """What the errors are worth by Bartlett's formula: their number, over the sum of ρ² at all lags."""
+    segments = fit.structure.record.segments
+    errors = fit.errors * fit.structure.is_used
+    longest = max(segment.stop - segment.start for segment in segments)
+    power = sum(np.abs(rfft(errors[segment], 2 * longest, axis=0)) ** 2 for segment in segments)
+    covariances = irfft(power, axis=0)
+    correlations = covariances / (covariances[0] + 1e-300)
+    return float(len(errors) / (correlations**2).sum(axis=0).max())
 
 
 def _simulates_better(again: Candidate, winner: Structure) -> bool:

@@ -13,6 +13,7 @@ from scipy.ndimage import median_filter
 from ..core.checks import Array, Indices
 from ..core.decimals import shortest
 from .record import Record
+from .signals import CLEAR_IN_DEVIATIONS
 
 LEAST_FREE_NODES = 12
 """Free motion lasts for at least this number of nodes."""
@@ -20,8 +21,6 @@ LEAST_FREE_NODES = 12
 # Motion counts from this multiple of the noise, plus this much for an instrument's drift.
 _MOTION_IN_NOISE_DEVIATIONS = 1.5
 _LEAST_MOTION = 0.02
-# A turn back, or the end of a wait, counts from this number of deviations of the noise.
-_CLEAR_IN_DEVIATIONS = 4.0
 # The motion in one third, over that in the third before: below the first share it fades, above the second
 # it is sustained. Below the last share of the first third's, it has died down.
 _FADING = 0.98
@@ -109,7 +108,7 @@ def wait_length(record: Record, rows: Indices) -> int:
 
 def _wait_length(record: Record, rows: Indices, y: Array) -> int:
     t, z, least = record.t[rows], y / record.y_scale, LEAST_FREE_NODES // 2
-    band = np.maximum(_CLEAR_IN_DEVIATIONS * record.noise / record.y_scale, _LEAST_MOTION)
+    band = np.maximum(CLEAR_IN_DEVIATIONS * record.noise / record.y_scale, _LEAST_MOTION)
     bands = np.abs((z - np.median(z[:least], axis=0)) / band).max(axis=1)
     one, two = int(np.argmax(bands > 1)), int(np.argmax(bands > 2))
     is_long = two >= one >= least and t[one] - t[0] > _WAIT_IN_CROSSINGS * (t[two] - t[one])
@@ -127,7 +126,7 @@ def resting_level(record: Record) -> Array | None:
     noise = np.maximum(record.noise, record.quantum / 2)
     if np.any(np.median(np.abs(after - level), axis=0) > _MOTION_IN_NOISE_DEVIATIONS * noise):
         return None
-    errors = _CLEAR_IN_DEVIATIONS * noise / np.sqrt(len(before))
+    errors = CLEAR_IN_DEVIATIONS * noise / np.sqrt(len(before))
     return np.array([shortest(value, error) for value, error in zip(level, errors / 2, strict=True)])
 
 
@@ -160,7 +159,7 @@ def _run_settling(record: Record, rows: Indices) -> Settling:
         else None,
         is_fading=bool(least < late < _FADING * middle and middle < _FADING * early),
         has_died_down=bool(late < max(_DIED_DOWN * early, least)),
-        reverses=bool(min(rise, drop) > _CLEAR_IN_DEVIATIONS * least),
+        reverses=bool(min(rise, drop) > CLEAR_IN_DEVIATIONS * least),
     )
 
 
@@ -184,7 +183,7 @@ def _before_braking(record: Record, rows: Indices) -> int:
     speeds = _speeds(t, z, parts)
     noise = np.linalg.norm(record.noise / record.y_scale) * np.sqrt(2 * parts / record.count[rows].sum())
     fastest_before, fastest_after = np.maximum.accumulate(speeds), np.maximum.accumulate(speeds[::-1])[::-1]
-    clearly_faster = _CLEAR_FACTOR * speeds + _CLEAR_IN_DEVIATIONS * noise + _LEAST_MOTION
+    clearly_faster = _CLEAR_FACTOR * speeds + CLEAR_IN_DEVIATIONS * noise + _LEAST_MOTION
     is_dip = np.minimum(fastest_before, fastest_after) > clearly_faster
     if not is_dip.any():
         return len(rows)

@@ -11,18 +11,28 @@ Run = tuple[Array, Array]
 
 # No residual counts as smaller than this share of a state's range: past it lies integration error.
 RESOLUTION = 1e-7
-# Gaussian noise passes so many deviations less than once in a hundred million samples.
-_SIGMAS = 6.0
-# A spike also exceeds so many of the signal's own steps; at a run's end, and in a burst, so many.
-_SPIKE_STEPS, _END_SIGMAS, _END_STEPS, _BURST_STEPS = 5.0, 8.0, 10.0, 25.0
-# A median over this window ignores a burst of up to ten samples, which must be this share of the range.
-_BURST_WINDOW, _LEAST_BURST = 21, 0.02
+CLEAR_IN_DEVIATIONS = 4.0
+"""A change stands out from the noise at this number of its standard deviations."""
+
+# Gaussian noise passes this number of deviations less than once in a hundred million samples.
+_CERTAIN_IN_DEVIATIONS = 6.0
+# A spike must also exceed this number of the signal's own steps. At a run's end, it has one neighbour only.
+_SPIKE_HEIGHT_IN_STEPS = 5.0
+_END_SPIKE_HEIGHT_IN_STEPS = 10.0
+# Spikes are frequent from this share of the samples on.
+_FREQUENT_SPIKES = 0.01
+# A median over this window ignores a burst of up to ten samples.
+_BURST_WINDOW = 21
+# A burst stands out by this number of steps, and by this share of the signal's range.
+_BURST_HEIGHT_IN_STEPS = 25.0
+_BURST_HEIGHT_IN_RANGES = 0.02
 # A spectrum of fewer samples has no median to speak of.
 _SAMPLES_FOR_SPECTRUM = 40
 # The quietest part of a spectrum is one of at most this number of bands.
 _BANDS = 8
-# Values are quantised if they take at least so many levels, and fewer than this share of them differ.
-_LEAST_LEVELS, _DISTINCT_SHARE = 8, 0.7
+# Values are quantised if they take at least this number of levels, and fewer than this share of them differ.
+_LEAST_LEVELS = 8
+_DISTINCT_SHARE = 0.7
 # The frequency is read at the lag where the mean squared change is this share of the variance: half a radian.
 _CHANGE_SHARE = 0.25
 # A signal is at a limit if it takes that value this many times as often as the values next to it, and if it
@@ -80,23 +90,48 @@ def _roughness(y: Array, t: Array) -> Array:
     return total / np.sqrt(norm)
 
 
+def noise_between_spikes(runs: list[Run], quantum: float) -> float:
+    """As `noise_level`, also where spikes are so frequent that they would pass for the noise."""
+    noise = noise_level(runs)
+    kept = [~spikes(y, quantum) for y, _ in runs]
+    if np.mean(np.concatenate(kept)) > 1 - _FREQUENT_SPIKES:
+        return noise
+    between = noise_level([(y[rows], t[rows]) for (y, t), rows in zip(runs, kept, strict=True)])
+    return between if between < noise / 2 else noise
+
+
 def spikes(y: Array, noise: float) -> Mask:
     """Samples that jump away from their neighbours by far more than the signal moves there."""
+    found = _plain_spikes(y, noise)
+    if found.mean() > _FREQUENT_SPIKES:
+        # Spikes that stand close together hide each other.
+        found[~found] = spikes(y[~found], noise)
+    return found
+
+
+def _plain_spikes(y: Array, noise: float) -> Mask:
     if len(y) < 9:
         return np.zeros(len(y), dtype=bool)
     jump = np.abs(y - median_filter(y, 5, mode="nearest"))
     steps = np.abs(np.diff(y, append=y[-2]))
-    found = jump > _SIGMAS * noise + _SPIKE_STEPS * median_filter(steps, 11, mode="mirror")
+    found = jump > _CERTAIN_IN_DEVIATIONS * noise + _SPIKE_HEIGHT_IN_STEPS * median_filter(
+        steps, 11, mode="mirror"
+    )
     # A burst, such as a logger's error code, is flat within, and far from all around it.
     moves = np.maximum(
         median_filter(steps, 5, mode="mirror"), median_filter(steps, _BURST_WINDOW, mode="mirror")
     )
     trend = median_filter(y, _BURST_WINDOW, mode="nearest")
-    found |= np.abs(y - trend) > _BURST_STEPS * (noise + moves) + _LEAST_BURST * np.ptp(trend)
+    found |= np.abs(y - trend) > _BURST_HEIGHT_IN_STEPS * (noise + moves) + _BURST_HEIGHT_IN_RANGES * np.ptp(
+        trend
+    )
     # An end has neighbours on one side only, where a fast transient looks like a spike too.
     for end, inward in ((0, slice(1, 5)), (-1, slice(-2, -6, -1))):
         near = y[inward]
-        found[end] = abs(y[end] - near[0]) > _END_SIGMAS * noise + _END_STEPS * np.abs(np.diff(near)).max()
+        found[end] = (
+            abs(y[end] - near[0])
+            > _CERTAIN_IN_DEVIATIONS * noise + _END_SPIKE_HEIGHT_IN_STEPS * np.abs(np.diff(near)).max()
+        )
     return found
 
 
@@ -113,7 +148,10 @@ def settling_index(y: Array, noise: float) -> int:
     sums = np.concatenate([[0.0], np.cumsum(deviation)])
     last, width = 0, 1
     while width <= len(y) // 4:
-        away = np.abs(sums[width:] - sums[:-width]) / width > _SIGMAS * noise / np.sqrt(width) + floor
+        away = (
+            np.abs(sums[width:] - sums[:-width]) / width
+            > _CERTAIN_IN_DEVIATIONS * noise / np.sqrt(width) + floor
+        )
         if away.any():
             last = max(last, int(np.flatnonzero(away)[-1]) + width)
         width *= 4

@@ -47,7 +47,10 @@ def conserve(best: Candidate, task: Task) -> Iterator[Structure]:
         wanted = replace(wanted, library=wanted.library or polynomial(2))
     balanced = with_library(bare_form(frame, record, record.smooth, form.equilibrium), record, wanted)
     first = first_structure(balanced, record, wanted, best.structure.starts, best.structure.delays)
-    yield inheriting(first, best.structure)
+    # Some flows are sums of others, and with all of them the first fit would have no single answer.
+    independent = qr(directions.T, pivoting=True)[2][: len(frame.states) - len(sums)]
+    support = tuple(k for k in first.support if balanced.dynamics.row_of[k] in independent)
+    yield inheriting(first.but(support=support), best.structure)
 
 
 def conserved_sums(record: Record) -> Array:

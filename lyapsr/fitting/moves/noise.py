@@ -6,7 +6,8 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from ...core.checks import Array, Mask
-from ..disturbances import KINDS, Disturbance, Load, Misfit, ProcessNoise, SensorNoise
+from ..disturbances import KINDS, Disturbance, Drift, Load, Misfit, Offset, ProcessNoise, SensorNoise, Skew
+from ..estimation import estimate, loosened
 from ..kalman import Diverged, Linearisation
 from ..regression import Regression
 from ..score import RIVAL_MARGIN, Candidate
@@ -16,8 +17,12 @@ from ..task import Task
 # Of the disturbances that promise to pay for this share of their cost at a trial size, this number is fitted.
 _SHARE_OF_COST = 0.4
 _FITS = 3
-# An outlier stands apart from the median of this number of errors around it.
-_NEIGHBOURS = 11
+# Offsets start at this size, beside process noise that moves a state by this much in one radian.
+_LIKELY_OFFSET_IN_SCALES = 0.1
+_GUIDANCE_IN_SCALES = 0.003
+# An outlier's error is this multiple of the median of those around it, in a window of this number of nodes.
+_APART_IN_MEDIANS = 4.0
+_NEIGHBOURS = 21
 _MIXTURE_ITERATIONS = 15
 
 
@@ -65,7 +70,7 @@ def change_disturbances(best: Candidate, task: Task) -> Iterator[Structure]:
         for guesses in _new_disturbances(structure, base, errors * structure.is_used):
             if task.budget.tell("Choosing disturbances"):
                 return
-            trials = [forecast((*base, guess), _SHARE_OF_COST) for guess in guesses]
+            trials = [forecast((*base, *guess), _SHARE_OF_COST) for guess in guesses]
             options += sorted(trials, key=lambda trial: trial[0])[:1]
     options = [option for option in options if option[0] < now and option[1].key != structure.key]
     for _, other in sorted(options, key=lambda option: option[0])[:_FITS]:
@@ -74,17 +79,59 @@ def change_disturbances(best: Candidate, task: Task) -> Iterator[Structure]:
 
 def _new_disturbances(
     structure: Structure, base: tuple[Disturbance, ...], errors: Array
-) -> Iterator[list[Disturbance]]:
-    """The guesses for each kind at each place. There may be several hums, at other frequencies."""
+) -> Iterator[list[tuple[Disturbance, ...]]]:
+    """The guesses for each kind at each place. A fault of the logger may also be on all signals at once."""
     record, form = structure.record, structure.form
     delay = float(structure.delays.max(initial=0.0))
     relative = np.sqrt(np.mean((errors / record.y_scale) ** 2, axis=1))
     taken = {(type(each), each.target) for each in base}
     for kind in KINDS:
+        everywhere = []
         for target in form.loaded if kind.is_load else range(record.signals):
             own = relative * form.scale[target] if kind.is_load else errors[:, target]
             if (kind, target) not in taken and own.any():
-                yield list(kind.guesses(target, Misfit(own, delay), record))
+                everywhere.append(list(kind.guesses(target, Misfit(own, delay), record)))
+                yield [(guess,) for guess in everywhere[-1]]
+        if len(everywhere) > 1 and not kind.is_load:
+            yield list(zip(*everywhere, strict=False))
+
+
+def try_offsets(best: Candidate, task: Task) -> Iterator[Structure]:
+    """An offset for each run, in place of the random disturbances.
+
+    An offset moves all of a run's states, which is further than `change_disturbances` can foresee.
+    """
+    structure = best.structure
+    record = structure.record
+    has_offsets = any(isinstance(each, Offset) for each in structure.disturbances)
+    if len(record.runs) == 1 or has_offsets or not structure.leaves_error:
+        return
+    if task.is_new(("offsets", structure.form, record)):
+        yield from settled_with_offsets(structure, task)
+
+
+def settled_with_offsets(structure: Structure, task: Task) -> Iterator[Structure]:
+    """The structure with offsets, where its numbers have had the time to suit them."""
+    steady = [
+        each
+        for each in structure.disturbances
+        if not (each.may_be_model_error or type(each) in (Drift, Offset))
+    ]
+    sizes = _LIKELY_OFFSET_IN_SCALES * structure.record.y_scale
+    offsets = [Offset(signal, size**2) for signal, size in enumerate(sizes.tolist())]
+    guided = loosened(structure.but(disturbances=(*steady, *offsets)), _GUIDANCE_IN_SCALES)
+    # Left free, the process noise would grow again before the offsets had found their place.
+    if (found := estimate(guided, task.budget, hold_disturbances=True)) is not None:
+        yield found.structure
+
+
+def try_skew(best: Candidate, task: Task) -> Iterator[Structure]:
+    """A shift in time between the signals. Linear terms can mimic it, so it is tried only as a last resort."""
+    structure = best.structure
+    record = structure.record
+    if record.signals > 1 and task.is_new(("skew", structure.form)):
+        skews = [Skew(signal, (record.step / 10) ** 2) for signal in range(1, record.signals)]
+        yield structure.but(disturbances=(*structure.disturbances, *skews))
 
 
 def change_outliers(best: Candidate, task: Task) -> Iterator[Structure]:
@@ -97,10 +144,9 @@ def change_outliers(best: Candidate, task: Task) -> Iterator[Structure]:
         deviations = np.sqrt(best.variances[rows, signal])
         errors = best.errors[rows, signal] * np.median(deviations) / deviations
         # A stretch of large errors is the model's fault, and no outlier.
-        apart = errors - median_filter(errors, _NEIGHBOURS, mode="mirror")
-        is_outlier[rows, signal] = _is_wild(errors, np.ptp(record.y[:, signal])) & (
-            np.abs(apart) > np.abs(errors - np.median(errors)) / 2
-        )
+        sizes = np.abs(errors - median_filter(errors, _NEIGHBOURS, mode="mirror"))
+        stands_apart = sizes > _APART_IN_MEDIANS * median_filter(sizes, _NEIGHBOURS, mode="mirror")
+        is_outlier[rows, signal] = stands_apart & _is_wild(errors, np.ptp(record.y[:, signal]))
     outliers = tuple(np.flatnonzero(is_outlier).tolist())
     if outliers != structure.outliers:
         yield structure.but(outliers=outliers)

@@ -13,8 +13,8 @@ import sympy
 from ...core.checks import Array
 from ...core.dynamics import Dynamics
 from ...core.names import unused
-from ..disturbances import Drift
-from ..estimation import loosened, unfitted
+from ..disturbances import Drift, Hum
+from ..estimation import estimate, loosened, unfitted
 from ..forms import (
     ROUGH,
     bare_form,
@@ -35,6 +35,7 @@ from ..structure import Form, Structure
 from ..task import Task
 from .centre import first_centre, short_centre
 from .given_equations import given_structures
+from .noise import settled_with_offsets
 from .release import free_stretches
 
 # No record fixes more states than this without their equations.
@@ -77,6 +78,23 @@ def change_order(best: Candidate, task: Task) -> Iterator[Structure]:
             yield from _structures_of_order(task, record, other, best)
 
 
+def drop_integrator(best: Candidate, task: Task) -> Iterator[Structure]:
+    """One state less for each signal, with offsets. A state that nothing pulls back may only hold those."""
+    structure, wanted = best.structure, task.wanted
+    record, order = structure.record, structure.form.order - 1
+    if wanted.order is not None or wanted.equations is not None or order < 1 or len(record.runs) == 1:
+        return
+    if best.has_integrator and task.is_new(("without integrator", order, record)):
+        form = _form_of_order(task, record, order)
+        starts = signals_and_rates(record, order)[record.is_first]
+        blank = first_structure(form, record, wanted, starts, structure.delays)
+        blank = inheriting(blank, structure).but(attempt=3)
+        if record.signals == 1:
+            blank = _with_poles(blank, [best.poles[np.argsort(np.abs(best.poles))[1:]]])
+        if (rough := estimate(blank, task.budget, most_steps=2)) is not None:
+            yield from settled_with_offsets(rough.structure if record.signals > 1 else blank, task)
+
+
 def _guesses(task: Task, record: Record, poles: int) -> list[LinearGuess]:
     return task.once(
         ("poles", record, poles), lambda: linear_guesses(record, poles, task.wanted.delays, task.budget)
@@ -103,17 +121,29 @@ def _least_order(record: Record) -> int:
     return 2 if record.signals == 1 and settling(record).reverses else 1
 
 
+def _form_of_order(task: Task, record: Record, order: int) -> Form:
+    """The signals and their rates, with the library."""
+
+    def make() -> Form:
+        wanted = task.wanted
+        frame = clipped(wanted.frame(order), record)
+        bare = bare_form(
+            frame, record, signals_and_rates(record, order), wanted.equilibrium_of(len(frame.states))
+        )
+        centre = first_centre(bare, record)
+        form = with_library(bare, record, wanted, centre)
+        if centre is not None and bare.equilibrium is None and wanted.library is None:
+            return replace(form, numbers_read_off=int(np.count_nonzero(centre)))
+        return form
+
+    return task.once(("form", record, order), make)
+
+
 def _structures_of_order(
     task: Task, record: Record, order: int, best: Candidate | None = None
 ) -> Iterator[Structure]:
-    wanted, states = task.wanted, signals_and_rates(record, order)
-    frame = clipped(wanted.frame(order), record)
-    bare = bare_form(frame, record, states, wanted.equilibrium_of(len(frame.states)))
-    centre = first_centre(bare, record)
-    form = with_library(bare, record, wanted, centre)
-    if centre is not None and bare.equilibrium is None and wanted.library is None:
-        form = replace(form, numbers_read_off=int(np.count_nonzero(centre)))
-    starts = states[record.is_first]
+    wanted, form = task.wanted, _form_of_order(task, record, order)
+    starts = signals_and_rates(record, order)[record.is_first]
     guesses = []
     if order > 1 or record.is_driven:
         poles = order if order > 1 else min(record.signals, _MAX_POLES)
@@ -121,7 +151,16 @@ def _structures_of_order(
 
     def blank(form: Form, starts: Array, delays: Array | None = None) -> Structure:
         first = first_structure(form, record, wanted, starts, delays)
-        return first if best is None else inheriting(first, best.structure)
+        if best is None:
+            return first
+        first = inheriting(first, best.structure)
+        # In a free decay, what seemed a hum may be a mode of this form. If it is not, it is found again.
+        kept = tuple(
+            each
+            for each in first.disturbances
+            if record.is_driven or record.signals > 1 or not isinstance(each, Hum)
+        )
+        return first.but(disturbances=kept)
 
     for guess in guesses:
         if order > 2 and _reads_better_as_modes(guess.poles, task, record):

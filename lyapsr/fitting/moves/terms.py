@@ -52,7 +52,12 @@ def change_terms(best: Candidate, task: Task) -> Iterator[Structure]:
     most = task.most_terms(structure)
     if (regression := regression_on(structure, np.flatnonzero(structure.form.allowed))) is None:
         return
-    supports = _ranked_supports(regression, best, most, seed=structure.support)[:_FORECASTS]
+    usable = np.flatnonzero(structure.form.allowed)
+    while supports := _ranked_supports(regression, best, most, structure.support, among=usable)[:_FORECASTS]:
+        # The walk knows no bounds, so a term that it takes with the wrong sign is barred from the next one.
+        if not (barred := _on_their_bounds(regression, supports[0])):
+            break
+        usable = np.setdiff1d(usable, barred)
     forecasts = [_forecast(regression, best, each) for each in supports if each != structure.support]
     forecasts.sort(key=lambda forecast: forecast.score)
     least = min(
@@ -62,7 +67,7 @@ def change_terms(best: Candidate, task: Task) -> Iterator[Structure]:
         if forecast.score < least + RIVAL_MARGIN:
             yield forecast.structure
     if len(structure.disturbances) > structure.record.signals:
-        for longer in _ranked_supports(regression, best, most, structure.support, _HIDDEN_GAIN)[:1]:
+        for longer in _ranked_supports(regression, best, most, structure.support, _HIDDEN_GAIN, usable)[:1]:
             yield _forecast(regression, best, longer).structure
 
 
@@ -80,7 +85,8 @@ def try_laws(best: Candidate, task: Task) -> Iterator[Structure]:
     laws = np.array(
         [k for k in unused if _place(structure, k) in curves or structure.leaves_error], dtype=np.intp
     )
-    if not len(laws) or not task.is_new(("laws", form, *structure.nonlinear_terms)):
+    steady = frozenset(type(each) for each in structure.disturbances if not each.is_random)
+    if not len(laws) or not task.is_new(("laws", form, structure.record, steady, *structure.nonlinear_terms)):
         return
     linear = np.flatnonzero(form.allowed & form.is_linear)
     found: dict[int, tuple[float, Regression, Indices]] = {}
@@ -144,6 +150,17 @@ def regression_on(structure: Structure, coefficients: Indices) -> Regression | N
         return Regression(structure, columns, Linearisation(structure, columns).innovations)
     except Diverged:
         return None
+
+
+def _on_their_bounds(regression: Regression, support: Support) -> list[int]:
+    """The coefficients that a bound of zero keeps from doing anything."""
+    form = regression.structure.form
+    is_bounded = (form.coefficient_bounds[:, list(support)] == 0).any(axis=0)
+    if not is_bounded.any():
+        return []
+    p = regression.solve(support)
+    is_idle = np.abs(p) < 1e-9 * form.natural_sizes(p)
+    return [k for k, has_bound in zip(support, is_bounded, strict=True) if has_bound and is_idle[k]]
 
 
 def _with_trial_constants(structure: Structure) -> Iterator[Structure]:

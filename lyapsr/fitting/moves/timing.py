@@ -12,6 +12,8 @@ from ..task import Task
 
 # How far each hold lags behind the samples.
 _LAGS_IN_STEPS = {"step": 0.5, "linear": 0.0, "smooth": 0.0}
+# What is left of a dead time under another hold counts as none below this.
+_LEAST_DELAY_IN_STEPS = 0.1
 
 
 def retime(best: Candidate, task: Task) -> Iterator[Structure]:
@@ -30,7 +32,7 @@ def retime(best: Candidate, task: Task) -> Iterator[Structure]:
     for hold in structure.record.holds:
         if hold != structure.hold:
             shifted = structure.delays + step * (_LAGS_IN_STEPS[structure.hold] - _LAGS_IN_STEPS[hold])
-            delays = np.where(is_open, np.maximum(shifted, 0), structure.delays)
+            delays = np.where(is_open, shifted * (shifted > _LEAST_DELAY_IN_STEPS * step), structure.delays)
             yield structure.with_delays(delays, np.flatnonzero(is_open & (delays > 0)).tolist()).but(
                 hold=hold
             )
