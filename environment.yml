@@ -12,6 +12,7 @@ dependencies:
   - joblib>=1.4
   - jupyterlab>=4.2
   - matplotlib>=3.9
+  - numba>=0.60
   - numpy>=2.0
   - openpyxl>=3.1.3
   - pandas>=2.2.2

@@ -93,6 +93,7 @@ def facts_of(model):
         "hold": model.hold,
         "dead_times": [float(delay) for delay in model.delays],
         "status": model.report.status,
+        "has_disturbance": any("Besides the plant" in finding for finding in model.report.findings),
         "warnings": list(model.report.warnings),
     }
 
@@ -288,7 +289,9 @@ def seed_tables(results):
         counts_table("Flaw", by_flaw),
         counts_table("Plants", totals),
     ]
-    return "\n\n".join(tables)
+    named = sum(each.get("has_disturbance", False) for each in by_flaw["none"])
+    remark = f"Of the {len(by_flaw['none'])} records without a flaw, {named} were said to hold a disturbance."
+    return "\n\n".join([*tables, remark])
 
 
 def measured_table(results):

@@ -14,6 +14,7 @@ from .core.driven_data import as_driven_data
 from .core.library import LibraryLike
 from .core.names import NamesLike, short_names
 from .errors import InputError, LyapSRWarning, SolverError
+from .fitting.compilation import compile_kernels
 from .fitting.excitation import input_ranges
 from .fitting.free_run import POOR_FIT, systematic_error
 from .fitting.preprocessing import make_record
@@ -58,7 +59,8 @@ def fit(
     """Learn short equations from trajectories, with a Lyapunov function and a proved region.
 
     Simulated trajectories are fitted to the measured ones, so noise is never differenced. The data
-    choose the number of terms. The same input gives the same model, unless the time limit ends the work.
+    choose the terms, and also the disturbances, such as a drift, a hum, a load or outliers. The
+    same input gives the same model, unless the time limit ends the work.
 
     Parameters
     ----------
@@ -109,6 +111,7 @@ def fit(
         the model does not depend on a licence.
     time_limit : float or None, default 120
         Seconds, or None for no limit. Then, or on Ctrl-C, the best model so far returns with a warning.
+        The first fit after an installation also compiles, which does not count.
     progress : callable, optional
         A function that is called with a `Progress`, and stops the work by returning True.
 
@@ -157,7 +160,10 @@ def fit(
             frame = wanted.frame()
             terms_of_V = checked_library(lyapunov_library, data, frame.states, frame.outputs)
 
-        task = Task(make_record(data, hold), wanted, budget.part(_SEARCH_SHARE * budget.remaining))
+        record = make_record(data, hold)
+        with budget.paused():
+            compile_kernels()
+        task = Task(record, wanted, budget.part(_SEARCH_SHARE * budget.remaining))
         found = _searched(task, order, constrain)
         hurried, best, box = task.budget.spent, found.best, None
         # From here on, the rest of the time is for stability and its proof.
@@ -199,7 +205,7 @@ def _searched(task: Task, order: Order, constrain: bool) -> Shortlist:
         if constrain and not record.is_driven and is_pushed_again_and_again(best.record):
             errors = systematic_error(best.fit, best.likeliest, with_steady=True)
             if (errors / record.y_scale).max() > POOR_FIT:
-                raise not_stable("the motion is renewed again and again, and no model follows that")
+                raise not_stable("the record seems to hold several pushes, and no model follows them")
         return found
     if (objection := settling(record).objection) and constrain:
         raise not_stable(f"{objection}, and no model follows it")

@@ -176,7 +176,8 @@ def test_four_states():
 
 @tolerant
 def test_limits_on_terms_hold():
-    fitted = lyapsr.fit(X, T, library=CUBIC, max_terms=5, max_lyapunov_terms=2)
+    with pytest.warns(lyapsr.LyapSRWarning, match="Allow more terms with max_terms="):
+        fitted = lyapsr.fit(X, T, library=CUBIC, max_terms=5, max_lyapunov_terms=2)
     assert len(fitted.report.estimates) == 5
     assert len(fitted.V.as_ordered_terms()) == 2
 

@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
-from scipy.signal import lfilter, lsim
+from scipy.integrate import solve_ivp
+from scipy.signal import butter, lfilter, lsim
 
 import lyapsr
+from lyapsr.core import driven_simulation
 from lyapsr.metrics import has_true_terms
-from lyapsr.systems import System
+from lyapsr.systems import System, generate
 
 pytestmark = pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")
 LAG = System(["0.4*u - 0.1*x"], "x", inputs="u")
@@ -221,3 +223,39 @@ def test_a_fit_with_many_inputs_ends_at_the_first_request():
 
     assert lyapsr.fit(y, 1.0, u=u, progress=cancel).report.status == "interrupted"
     assert stages == ["Guessing the dead times"]
+
+
+def test_a_signal_that_is_logged_late_is_no_damping():
+    t, lag = np.arange(0, 20, 0.02), 0.004
+    swing = System(["v", "-25*sin(x) - 0.1*v"], "x v")
+    exact, late = (generate(swing, [(2.0, 0.0)], np.append(0, t + 1 - shift)).x[0][1:] for shift in (0, lag))
+    y = np.column_stack([exact[:, 0], late[:, 1]])
+    y += 1e-3 * y.std(axis=0) * np.random.default_rng(0).standard_normal(y.shape)
+    model = lyapsr.fit(y, t, names=["x", "v"], library=["1", "x", "v", "sin(x)"])
+    assert has_true_terms(model, swing)
+    assert "a shift in time of v" in findings(model)
+
+
+def test_hysteresis_is_simulated_without_restarting_scipy_at_each_sample(monkeypatch):
+    """Those restarts made the simulation far slower than one call of `solve_ivp`."""
+    f = ["v", "(u - 10*v - 5e4*y - z)/2", "5e4*v - 800*abs(v)*z + 1100*v*abs(z)"]
+    t = np.arange(500) / 750
+    u = lfilter(*butter(4, [5, 150], "bandpass", fs=750), np.random.default_rng(0).standard_normal(len(t)))
+    u *= 50 / u.std()
+    restarts, simulate = [], driven_simulation.simulate
+
+    def counted(*arguments, **options):
+        restarts.append(arguments)
+        return simulate(*arguments, **options)
+
+    monkeypatch.setattr(driven_simulation, "simulate", counted)
+    found = generate(System(f, "y v z", inputs="u"), [(0, 0, 0)], t, u=u, hold="linear").x[0]
+
+    def rates(time, x):
+        y, v, z = x
+        force = np.interp(time, t, u)
+        return [v, (force - 10 * v - 5e4 * y - z) / 2, 5e4 * v - 800 * abs(v) * z + 1100 * v * abs(z)]
+
+    expected = solve_ivp(rates, t[[0, -1]], [0, 0, 0], t_eval=t, rtol=1e-8, atol=1e-12, max_step=t[1]).y.T
+    assert np.all(np.abs(found - expected).max(axis=0) < 1e-3 * expected.std(axis=0))
+    assert len(restarts) < 5

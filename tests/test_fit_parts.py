@@ -4,31 +4,83 @@ import itertools
 
 import numpy as np
 import pytest
-from lyapsr.estimation.binning import bin_run
-from lyapsr.estimation.preprocessing import make_grid
-from lyapsr.estimation.sensitivity import sensitivities
-from lyapsr.estimation.subsets import best_subsets
+from scipy.linalg import expm
+from scipy.stats import multivariate_normal
 
+from lyapsr.core.driven_data import as_driven_data
 from lyapsr.core.dynamics import Dynamics
 from lyapsr.core.library import as_library
 from lyapsr.core.simulation import simulate
+from lyapsr.fitting.binning import bin_run
+from lyapsr.fitting.disturbances import ColouredNoise, Drift, Hum, Offset, ProcessNoise, SensorNoise
+from lyapsr.fitting.forms import bare_form
+from lyapsr.fitting.kalman import Linearisation
+from lyapsr.fitting.preprocessing import make_record
+from lyapsr.fitting.structure import Structure
+from lyapsr.fitting.subsets import best_subsets
 from lyapsr.systems import PENDULUM, generate
 
+TIMES = np.cumsum(np.random.default_rng(0).uniform(0.02, 0.4, 40))
 
-def test_sensitivities_agree_with_differences():
-    t = np.cumsum(np.random.default_rng(0).uniform(0.02, 0.4, 40))
-    data = generate(PENDULUM, t=t)
-    grid, states = make_grid(data, order=1), PENDULUM.states
-    dynamics = Dynamics.from_library(as_library(["x2", "sin(x1)", "x1*x2"]).terms(states), states, 1)
-    c, nodes = np.array([1.0, 0, 0, -1, -1, 0]), data.x[0]
-    flow = sensitivities(dynamics, grid, c, nodes, np.arange(6), np.ones(6), 1e-10) * grid.scale[:, None]
+
+def structure_of(data, terms, coefficients, disturbances):
+    record, states = make_record(data), PENDULUM.states
+    dynamics = Dynamics.from_library(as_library(terms).terms(states), states, 1)
+    form = bare_form(dynamics, record, record.y, None)
+    p = np.array(coefficients, dtype=float)
+    return Structure(form, record, tuple(np.flatnonzero(p).tolist()), p, record.y[:1], disturbances)
+
+
+@pytest.mark.parametrize("friction", [0.0, -0.02])
+def test_sensitivities_agree_with_differences(friction):
+    """Also those by the coefficient of a `sign` that is not yet in use."""
+    sensors = (SensorNoise(0, 1e-10), SensorNoise(1, 1e-10))
+    terms, c = ["x2", "sin(x1)", "sign(x2)"], np.array([1, 0, 0, -0.2, -1, friction])
+    structure = structure_of(generate(PENDULUM, t=TIMES), terms, c, sensors)
+    columns = np.array([0, 1, 3, 4, 5])
+    innovations = Linearisation(structure, columns).innovations
+    derivatives = innovations.table[:, :, 1:] * np.sqrt(innovations.variances)[:, :, None]
 
     def run(change):
-        return simulate(dynamics, nodes[0] + change[:2] * grid.scale, t, c + change[2:])[0]
+        moved = c.copy()
+        moved[columns] += change[2:]
+        return simulate(structure.dynamics, structure.starts[0] + change[:2], TIMES, moved)[0]
 
-    differences = np.stack([(run(h) - run(-h)) / 2e-4 for h in 1e-4 * np.eye(8)], axis=-1)
-    np.testing.assert_allclose(flow[:, :, 0], 0, atol=1e-8)
-    np.testing.assert_allclose(flow[:, :, 1:], differences, atol=1e-4)
+    # Friction may only grow, so these differences go to one side.
+    differences = np.stack([(run(0 * h) - run(-h)) / 1e-5 for h in 1e-5 * np.eye(7)], axis=-1)
+    np.testing.assert_allclose(derivatives, differences, atol=0.01)
+
+
+def test_the_filter_gives_the_gaussian_likelihood_of_all_disturbances():
+    y = np.random.default_rng(1).normal(size=(len(TIMES), 2)) * 0.1 + np.exp(-TIMES)[:, None] * [3, 2]
+    disturbances = (
+        SensorNoise(0, 0.02),
+        SensorNoise(1, 0.03),
+        ColouredNoise(0, 0.05, rate=0.7),
+        Offset(1, 0.2),
+        Drift(0, 0.01),
+        Hum(1, 0.04, frequency=5.0),
+        ProcessNoise(1, 0.3),
+    )
+    A = np.array([[-1.0, 0.5], [-0.3, -0.8]])
+    structure = structure_of(as_driven_data(y, TIMES, None, None), ["x1", "x2"], A.ravel(), disturbances)
+
+    t, lags = TIMES - TIMES[0], np.subtract.outer(TIMES, TIMES)
+    covariance = np.zeros((len(t), 2, len(t), 2))
+    covariance[:, 0, :, 0] = (
+        0.02 * np.eye(len(t)) + 0.05 * np.exp(-0.7 * np.abs(lags)) + 0.01 * np.outer(t, t)
+    )
+    covariance[:, 1, :, 1] = 0.03 * np.eye(len(t)) + 0.2 + 0.04 * np.cos(5 * lags)
+    for k, interval in enumerate(np.diff(t), start=1):
+        # The process noise is a load that is constant within each interval.
+        kick = np.linalg.solve(A, expm(A * interval) - np.eye(2))[:, 1] * np.sqrt(0.3 / interval)
+        response = np.array([expm(A * (time - t[k])) @ kick * (time >= t[k]) for time in t])
+        covariance += np.multiply.outer(response, response)
+    mean = np.array([expm(A * time) @ y[0] for time in t])
+    density = multivariate_normal(mean.ravel(), covariance.reshape(y.size, y.size))
+
+    misfit = Linearisation(structure, structure.columns).innovations.misfit
+    assert misfit + y.size * np.log(2 * np.pi) == pytest.approx(-2 * density.logpdf(y.ravel()), abs=0.01)
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -36,14 +88,15 @@ def test_the_subset_walk_agrees_with_enumeration(seed):
     random = np.random.default_rng(seed)
     design = np.vander(random.uniform(0, 2, 9), 9) + 0.1 * random.normal(size=(9, 9))
     target = design[:, random.choice(9, 3, replace=False)].sum(axis=1) + 0.1 * random.normal(size=9)
-    penalty = random.uniform(4, 9, 9)
+    penalty, group, group_penalty = random.uniform(4, 9, 9), np.arange(9) < 5, np.arange(11.0) ** 2
 
     def score(columns):
         error = target - design[:, columns] @ np.linalg.lstsq(design[:, columns], target)[0]
-        return 60 * np.log(error @ error + 0.5) + penalty[columns].sum()
+        return 60 * np.log(error @ error + 0.5) + penalty[columns].sum() + group[columns].sum() ** 2
 
     best = min(score(list(s)) for size in range(1, 5) for s in itertools.combinations(range(9), size))
-    assert best_subsets(design, target, 0.5, samples=60, penalty=penalty, most=4)[0][0] == pytest.approx(best)
+    costs = {"penalty": penalty, "group": group, "group_penalty": group_penalty}
+    assert best_subsets(design, target, 0.5, samples=60, most=4, **costs)[0][0] == pytest.approx(best)
 
 
 def test_bins_keep_their_precision_without_bias():

@@ -3,16 +3,16 @@
 import numpy as np
 import pytest
 from both_solvers import each_solver  # noqa: F401
-from lyapsr.estimation import constrained
-from lyapsr.estimation.preprocessing import make_grid
-from lyapsr.estimation.structure import ModelStructure
-from lyapsr.estimation.term_selection import TermSearch
 
 import lyapsr
 from benchmarks.cases import UNSTABLE, unstable
 from lyapsr.core.budget import Budget
-from lyapsr.core.dynamics import Dynamics
 from lyapsr.core.expressions import numeric_jacobian
+from lyapsr.fitting.preprocessing import make_record
+from lyapsr.fitting.shortlist import shortlist
+from lyapsr.fitting.specification import Specification
+from lyapsr.fitting.stability import constrained
+from lyapsr.fitting.task import Task
 from lyapsr.systems import OSCILLATOR, PENDULUM, System, generate
 
 tolerant = pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")
@@ -36,11 +36,10 @@ def test_the_free_model_can_still_be_seen():
 def test_the_program_makes_an_unstable_fit_stable_at_least_cost():
     """Slight growth: the nearest stable model keeps the frequency, and has just enough damping."""
     system = System(["x2", "-x1 + 0.004*x2"])
-    grid = make_grid(generate(system, [(1, 0)], np.linspace(0, 30, 600), noise=0.02), order=1)
-    states = system.states
-    dynamics = Dynamics.from_library(lyapsr.polynomial(2).terms(states), states, 1)
-    search = TermSearch(ModelStructure(dynamics, ""), grid, None, Budget())
-    search.run()
+    record = make_record(generate(system, [(1, 0)], np.linspace(0, 30, 600), noise=0.02))
+    states, wanted = system.states, Specification(("x1", "x2"), 2, order=1, library=lyapsr.polynomial(2))
+    search = shortlist(Task(record, wanted, Budget()), prefer_one_state=False)
+    dynamics = search.best.dynamics
 
     def rates(candidate):
         return np.linalg.eigvals(numeric_jacobian(dynamics.equations(candidate.p), states)(np.zeros(2)))
@@ -52,7 +51,7 @@ def test_the_program_makes_an_unstable_fit_stable_at_least_cost():
     stable = program.solve("scip", Budget(60), np.inf, None)[0].fit
     assert -0.01 < rates(stable).real.max() < 0
     assert rates(stable).imag.max() == pytest.approx(1, rel=0.01)
-    assert stable.misfit > search.best.misfit
+    assert stable.fit.misfit > search.best.fit.misfit
 
 
 @tolerant

@@ -1,13 +1,16 @@
 """The description of dynamics and its simulator, against differences and closed forms."""
 
+import numba
 import numpy as np
 import pytest
 import sympy
-from lyapsr.core.batch_simulation import Diverged, shoot
 
 from lyapsr.core.dynamics import Dynamics
 from lyapsr.core.inputs import NO_INPUTS, Inputs
+from lyapsr.core.integrator import advance
 from lyapsr.core.simulation import Cause, simulate
+from lyapsr.core.taped_dynamics import TapedDynamics
+from lyapsr.core.vector_field import edge_sizes
 
 x, v, u, k, a = sympy.symbols("x v u k a")
 STARTS, TIMES = (
@@ -17,13 +20,26 @@ STARTS, TIMES = (
 SCALE = np.array([2.0, 0.5])
 
 
+@numba.njit(_nrt=False)
+def advanced(work, inputs, begin, end):
+    """Python cannot call the integrator's subroutines itself."""
+    return advance(work, inputs, begin, end)
+
+
+def crossed(dynamics, start, span, p, wrt, inputs=NO_INPUTS):
+    """The state at the end of the span, then its derivatives by the start and by p[wrt]. None on a failure."""
+    tape = TapedDynamics(dynamics, tuple(range(dynamics.coefficient_count)), tuple(wrt), ())
+    widths = 1e-7 * edge_sizes(dynamics, p, start, SCALE)
+    work = tape.integrator(p, widths, SCALE, 1e-11, 100_000)
+    z = work["z"][:2, : 3 + len(wrt)]
+    z[:] = np.column_stack([start, np.eye(2), np.zeros((2, len(wrt)))])
+    return z.copy() if advanced(work, inputs.table, *inputs.axis(np.array(span))) else None
+
+
 def assert_sensitivities_agree_with_differences(dynamics, p, wrt, inputs=NO_INPUTS):
-    on_axis = tuple(map(inputs.axis, TIMES))
-    flow = shoot(
-        dynamics, STARTS, on_axis, p, wrt, inputs, scale=SCALE, p_scale=abs(p[wrt]) + 1, tolerance=1e-9
-    )
     units = np.append(SCALE, abs(p[wrt]) + 1)
-    for start, *span, found in zip(STARTS, *TIMES, flow, strict=True):
+    for start, *span in zip(STARTS, *TIMES, strict=True):
+        found = crossed(dynamics, start, span, p, wrt, inputs) / SCALE[:, None]
 
         def end(change, start=start, span=span):
             moved = p.copy()
@@ -32,7 +48,7 @@ def assert_sensitivities_agree_with_differences(dynamics, p, wrt, inputs=NO_INPU
 
         differences = np.column_stack([(end(h) - end(-h)) / 2e-4 for h in 1e-4 * np.diag(units)])
         np.testing.assert_allclose(found[:, 0], end(0 * units), atol=1e-7)
-        np.testing.assert_allclose(found[:, 1:] * np.append([1, 1], units[2:]), differences, atol=1e-4)
+        np.testing.assert_allclose(found[:, 1:] * units, differences, atol=1e-4)
 
 
 @pytest.mark.parametrize(("wrt", "hold"), [([0, 1, 2, 3, 4], "smooth"), ([4, 2], "linear"), ([3], "step")])
@@ -107,19 +123,9 @@ def test_second_order_is_a_way_to_build_dynamics():
     assert dynamics.observe(STARTS).tolist() == STARTS[:, :1].tolist()
 
 
-@pytest.mark.parametrize("rate", [10 * x**2, sympy.sqrt(x**3)])
+@pytest.mark.parametrize("rate", [10 * x**2, sympy.exp(10 * x)])
 def test_an_interval_that_cannot_be_crossed_is_reported(rate):
-    with pytest.raises(Diverged):
-        shoot(
-            Dynamics((x, v), (rate, -v)),
-            STARTS,
-            TIMES,
-            np.empty(0),
-            np.arange(0),
-            scale=SCALE,
-            p_scale=np.empty(0),
-            tolerance=1e-6,
-        )
+    assert crossed(Dynamics((x, v), (rate, -v)), STARTS[0], (0.0, 0.3), np.empty(0), ()) is None
 
 
 def test_a_start_at_an_equilibrium_takes_few_steps():

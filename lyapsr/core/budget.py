@@ -86,6 +86,13 @@ class Budget:
     def cancel(self) -> None:
         self._root._cancelled = True
 
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """Move the deadline by the time that passes within. Parts that already exist keep theirs."""
+        began = time.monotonic()
+        yield
+        self._deadline += time.monotonic() - began
+
     def part(self, seconds: float) -> "Budget":
         """A budget for one stage, which ends after `seconds` or with this one."""
         part = Budget()

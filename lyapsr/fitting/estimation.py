@@ -43,7 +43,10 @@ Step = Callable[[Regression], Array]
 
 
 class Hurdle(NamedTuple):
-    """A score that a fit must be able to reach within this number of steps like its last one."""
+    """A score that a fit must be able to reach within this number of steps like its last one.
+
+    A fit that takes five times as many is crawling along a valley, and is ended where it stands.
+    """
 
     score: float
     steps: int
@@ -73,7 +76,7 @@ def estimate(
     if is_final and structure.record.is_simulated:
         negligible = NEGLIGIBLE_GAIN / 10 / evidence_weight(structure.record)
     damping = 0
-    for iteration in range(most_steps):
+    for iteration in range(most_steps if hurdle is None else min(most_steps, 5 * hurdle.steps)):
         if budget.tell("Choosing terms"):
             break
         disturbances, innovations = current.structure.disturbances, current.innovations
@@ -254,6 +257,9 @@ def _is_defined(fit: Linearisation) -> bool:
     """Roots go on past their edge while the fit searches, but the result must not need that."""
     structure = fit.structure
     dynamics, p = structure.dynamics, structure.p
+    # A first state that is all there is to fit can be moved onto the edge afterwards.
+    if not len(structure.columns):
+        return True
     if not dynamics.pieces.edges or not len(used := VectorField(dynamics, p).edges):
         return True
     points = np.hstack([fit.states, structure.inputs(structure.record.axis).T])
@@ -261,7 +267,7 @@ def _is_defined(fit: Linearisation) -> bool:
         -dynamics.edges(points, p)[:, used]
         / edge_sizes(dynamics, p, fit.states[0], structure.form.scale)[used]
     )
-    if structure.leaves_error or not len(structure.columns):
+    if structure.leaves_error:
         return bool(depths.max() < _NOISE_PAST_THE_EDGE)
     # Without process noise, only the equations themselves can have carried the state further out.
     return bool(

@@ -54,7 +54,21 @@ def initial_state(
         raise InputError(
             "No trajectory of the model follows these samples. Check their units, or pass fewer of them."
         )
-    return within_domain(model, min(fits, key=lambda fit: fit.misfit).structure.starts[0])
+    return _on_the_edge(min(fits, key=lambda fit: fit.misfit).structure)
+
+
+def _on_the_edge(structure: Structure) -> Array:
+    """The first state. A part that lies past the edge of a root is held there, and the others adapt."""
+    form, [start] = structure.form, structure.starts
+    inside = within_domain(structure.dynamics, start)
+    if np.array_equal(inside, start):
+        return start
+    mean, deviation = form.start_prior or (start, form.scale / RESOLUTION)
+    is_held = inside != start
+    prior = np.where(is_held, inside, mean), np.where(is_held, RESOLUTION * form.scale, deviation)
+    held = structure.but(form=replace(form, start_prior=prior), starts=inside[None])
+    fit = estimate(held, Budget(), is_final=True, hold_disturbances=True)
+    return inside if fit is None else within_domain(structure.dynamics, fit.structure.starts[0])
 
 
 def released_from_rest(model: Dynamics, y: Array, extent: Array | None) -> Array:

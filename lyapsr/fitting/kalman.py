@@ -106,6 +106,8 @@ class Linearisation:
         self.structure, self.columns = structure, columns
         tape = taped(form.dynamics, structure.support, tuple(columns.tolist()), form.loaded)
         nodes, size, width = len(record.t), len(form.scale), tape.outputs.shape[1]
+        # The compiled loops check no index.
+        assert len(tape.outputs) == record.signals
         self.states = np.empty((nodes, size))
         self.states[record.is_first] = structure.starts
         transitions, outputs = np.zeros((nodes, size, width)), np.empty((nodes, record.signals, width))

@@ -114,6 +114,7 @@ def default_form(
         dynamics=replace(frame, terms=terms, parameters=tuple(laws.constants)),
         description=f"{description} (the default)",
         parameters=tuple(laws.constants.values()),
+        is_default=True,
         laws=laws.terms,
         unrequested=laws.unrequested,
         excluded=np.array(excluded),

@@ -153,11 +153,11 @@ def _plant_cost(regression: Regression, p: Array, support: Support) -> float:
 def nonlinearity_cost(structure: Structure, terms: int) -> float:
     """Of this number of nonlinear terms, on top of each one's own.
 
-    Most plants look linear over the range of a record. And where the equations may be in error, any further
-    term can patch that error a little, so each costs more than the one before.
+    Most plants look linear over the range of a record, unless the user expects otherwise. And where the
+    equations may be in error, any further term can patch that a little, so each costs more than the last.
     """
     patches = terms * (terms - 1) / 2 if structure.leaves_error or structure.record.is_simulated else 0.0
-    return _NONLINEAR_COST * (terms > 0) + _PATCH_COST * patches
+    return _NONLINEAR_COST * (terms > 0 and structure.form.is_default) + _PATCH_COST * patches
 
 
 def _dead_time_cost(structure: Structure) -> float:

@@ -165,6 +165,8 @@ class Search:
             return False
         if structure.leaves_error and not structure.form.is_given and candidate.has_unresolved_modes:
             return self.task.wanted.order is not None
+        if structure.form.is_curve[list(structure.support)].sum() > self.task.most_curves:
+            return False
         return len(structure.support) <= self.task.most_terms(structure)
 
     def _beats(self, candidate: Candidate, other: Candidate | None) -> bool:

@@ -8,16 +8,16 @@ too. So the same search goes on with simulations, whose errors count for only a 
 from dataclasses import replace
 
 import numpy as np
-from scipy.fft import irfft, rfft
 
 from .estimation import unfitted
 from .feedback import has_feedback
-from .free_run import without_model_error
+from .free_run import POOR_FIT, estimate_simulation, without_model_error
 from .moves.noise import change_outliers, try_skew
 from .moves.release import on_record
 from .moves.terms import change_terms, try_friction, try_laws
 from .moves.timing import retime
-from .score import RIVAL_MARGIN, Candidate, evidence_weight
+from .record import VISIBLE_SHARE
+from .score import RIVAL_MARGIN, Candidate, evidence_weight, is_better
 from .search import Search
 from .structure import Form, Structure
 from .task import Task
@@ -42,35 +42,47 @@ def second_look(ranked: list[Candidate], sharp: Task) -> list[Candidate] | None:
     if adds_up_a_load or has_feedback(ranked[0]):
         return None
     task = replace(sharp, record=replace(sharp.record, is_simulated=True, most_evidence=_INDEPENDENT_ERRORS))
+    if (plain := estimate_simulation(on_record(winner, task), task.budget)) is None:
+        return None
+    # A simulation that has lost the record, as in chaos, says nothing about the terms.
+    if plain.relative_errors.max() > 2 * POOR_FIT:
+        return None
+    if winner.leaves_error and winner.record.is_blurred and _has_invisible_error(plain):
+        # The search has taken each curve that explains a part of this error. One more would only patch it.
+        task = replace(task, most_curves=len(winner.nonlinear_terms))
     search = Search(task, (change_terms, try_laws, retime, change_outliers))
     best = None
-    for leader in _leaders_of_forms(ranked)[: _FORMS if winner.leaves_error else 1]:
-        if (start := search.fit(on_record(leader.structure, task), rival=best)) is not None:
-            found = search.improve(start, rival=best)
-            if best is None or found.score < best.score + _INDEPENDENT_ERRORS:
-                found = search.explore(
-                    found, [try_skew, try_friction] if winner.leaves_error else [try_friction]
-                )
-            best = found if best is None or found.score < best.score else best
+    others = _leaders_of_forms(ranked)[1:_FORMS] if winner.leaves_error else []
+    for structure in [plain.structure, *(each.structure for each in others)]:
+        if (start := search.fit(on_record(structure, task), rival=best)) is None:
+            continue
+        found = search.improve(start, rival=best)
+        if best is None or found.score < best.score + _INDEPENDENT_ERRORS:
+            found = search.explore(found, [try_skew, try_friction] if winner.leaves_error else [try_friction])
+        best = found if is_better(found, best) else best
 
     again = [each for each in search.ranked if _has_same_terms(each.structure, winner)]
+    if not again:
+        return None
     for challenger in search.ranked:
-        if not again or _overturns(challenger, again[0], winner):
-            return [challenger, *search.ranked] if again or winner.leaves_error else None
-    if not again or (winner.leaves_error and not _simulates_better(again[0], winner)):
+        if _overturns(challenger, again[0], winner):
+            return [challenger, *search.ranked]
+    if winner.leaves_error and not _simulates_better(again[0], winner):
         return None
     return [again[0], *search.ranked]
 
 
 def _leaders_of_forms(ranked: list[Candidate]) -> list[Candidate]:
     """The best fit of each form that has the winner's stretch of the record, and no more states."""
-    leaders: dict[Form, Candidate] = {}
+    leaders: dict[tuple[Form, int], Candidate] = {}
     for each in ranked:
+        form = each.structure.form
         if each.structure.record is ranked[0].structure.record:
-            leaders.setdefault(each.structure.form, each)
+            # A user's equations have only one form, but their guesses may end in different optima.
+            leaders.setdefault((form, each.structure.attempt if form.is_given else 0), each)
     # A simulation could use more states to follow a load.
     most_states = len(ranked[0].structure.form.scale)
-    return [leader for form, leader in leaders.items() if len(form.scale) <= most_states]
+    return [leader for leader in leaders.values() if len(leader.structure.form.scale) <= most_states]
 
 
 def _has_same_terms(one: Structure, other: Structure) -> bool:
@@ -89,20 +101,14 @@ def _overturns(challenger: Candidate, again: Candidate, winner: Structure) -> bo
     if not leaves_less_error:
         # The likelihood is the better judge of the number of states.
         return len(challenger.structure.form.scale) == len(winner.form.scale)
-    # A slow load has even fewer independent values than the score allows for.
-    doubt = max(1 - _independent_nodes(challenger) / _INDEPENDENT_ERRORS, 0.0)
-    return gain > doubt * evidence_weight(again.structure.record) * (again.misfit - challenger.misfit)
+    # A slow load has even fewer independent values, so a longer model must win on half of the evidence too.
+    error_gain = evidence_weight(again.structure.record) * (again.misfit - challenger.misfit)
+    return gain > error_gain / 2
 
 
-def _independent_nodes(fit: Candidate) -> float:
-    """What the errors are worth by Bartlett's formula: their number, over the sum of ρ² at all lags."""
-    segments = fit.structure.record.segments
-    errors = fit.errors * fit.structure.is_used
-    longest = max(segment.stop - segment.start for segment in segments)
-    power = sum(np.abs(rfft(errors[segment], 2 * longest, axis=0)) ** 2 for segment in segments)
-    covariances = irfft(power, axis=0)
-    correlations = covariances / (covariances[0] + 1e-300)
-    return float(len(errors) / (correlations**2).sum(axis=0).max())
+def _has_invisible_error(fit: Candidate) -> bool:
+    record = fit.structure.record
+    return bool(np.all(fit.relative_errors * record.y_scale < VISIBLE_SHARE * record.y.std(axis=0)))
 
 
 def _simulates_better(again: Candidate, winner: Structure) -> bool:

@@ -51,6 +51,7 @@ class Form:
     unrequested: Sequence[sympy.Expr] = ()  # terms that were only guessed at, and so cost more
     excluded: Mask | None = None  # (rows, terms): coefficients that stay zero
     bounds: Mapping[sympy.Expr, tuple[float, float]] = field(default_factory=dict)  # on terms' coefficients
+    is_default: bool = False  # whether the library is the default one
     is_given: bool = False  # whether the user wrote the equations, so that they need no term
     numbers_read_off: int = 0  # taken from the data without a fit, such as a centre; each costs as a term
     start_prior: tuple[Array, Array] | None = None  # the mean and the deviation of a first state
@@ -90,6 +91,12 @@ class Form:
         dynamics = self.dynamics
         each = [degree(term, dynamics.variables) in (0, 1) for term in dynamics.terms]
         return np.array(each, dtype=bool)[dynamics.term_of]
+
+    @cached_property
+    def is_curve(self) -> Mask:
+        """For each coefficient, whether its term is nonlinear, and no law that the signals suggest."""
+        is_law = [term in self.laws and term not in self.unrequested for term in self.dynamics.terms]
+        return ~self.is_linear & ~np.array(is_law, dtype=bool)[self.dynamics.term_of]
 
     @cached_property
     def coefficient_bounds(self) -> Array:

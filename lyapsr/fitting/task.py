@@ -1,5 +1,6 @@
 """All that a move may ask about: the record, what the user has said, and the time that is left."""
 
+import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
@@ -22,6 +23,7 @@ class Task:
     record: Record
     wanted: Specification
     budget: Budget
+    most_curves: float = math.inf  # a limit on the nonlinear terms that are no law of physics
     _kept: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     def most_terms(self, structure: Structure) -> int:
@@ -30,11 +32,13 @@ class Task:
         return min(supported, self.wanted.max_terms or supported)
 
     def judged_like(self, other: Record) -> "Task":
-        """With this task's record fitted by simulation, and counting for as much, if the other one is."""
+        """With this task's record fitted by simulation if the other one is, and as much evidence in a run."""
         if not other.is_simulated:
             return self
-        record = replace(self.record, is_simulated=True, most_evidence=other.most_evidence)
-        return self.once(("simulated", other.most_evidence), lambda: replace(self, record=record))
+        # The errors of different runs are independent.
+        evidence = other.most_evidence * len(self.record.runs) / len(other.runs)
+        record = replace(self.record, is_simulated=True, most_evidence=evidence)
+        return self.once(("simulated", evidence), lambda: replace(self, record=record))
 
     def once(self, key: Hashable, make: Callable[[], Result]) -> Result:
         """The result of `make`, which is kept. Forms and records are told apart by their identity."""

@@ -254,7 +254,8 @@ def _modal_form(task: Task, record: Record, poles: Array) -> tuple[Form, dict[tu
     frame = Dynamics(tuple(states), tuple(known), library.terms(states), tuple(learned), outputs=(output,))
     equilibrium = None if wanted.equilibrium is None else np.zeros(len(states))
     form = bare_form(frame, record, np.transpose(typical), equilibrium)
-    form = completed(replace(form, description=repr(library), excluded=_couplings(form)), record)
+    form = replace(form, description=repr(library), excluded=_couplings(form), is_default=not wanted.library)
+    form = completed(form, record)
     return form, slopes
 
 

@@ -49,25 +49,24 @@ class _Forecast(NamedTuple):
 def change_terms(best: Candidate, task: Task) -> Iterator[Structure]:
     """The subsets of the whole library that promise most."""
     structure = best.structure
-    most = task.most_terms(structure)
     if (regression := regression_on(structure, np.flatnonzero(structure.form.allowed))) is None:
         return
     usable = np.flatnonzero(structure.form.allowed)
-    while supports := _ranked_supports(regression, best, most, structure.support, among=usable)[:_FORECASTS]:
+    while supports := _ranked_supports(regression, best, task, structure.support, among=usable)[:_FORECASTS]:
         # The walk knows no bounds, so a term that it takes with the wrong sign is barred from the next one.
         if not (barred := _on_their_bounds(regression, supports[0])):
             break
         usable = np.setdiff1d(usable, barred)
     forecasts = [_forecast(regression, best, each) for each in supports if each != structure.support]
     forecasts.sort(key=lambda forecast: forecast.score)
-    least = min(
-        [each.score for each in forecasts[:1]] + [best.score] * (len(structure.support) <= most), default=0
-    )
+    least = forecasts[0].score if forecasts else np.inf
+    if len(structure.support) <= task.most_terms(structure):
+        least = min(least, best.score)
     for forecast in forecasts[:_FITS]:
         if forecast.score < least + RIVAL_MARGIN:
             yield forecast.structure
     if len(structure.disturbances) > structure.record.signals:
-        for longer in _ranked_supports(regression, best, most, structure.support, _HIDDEN_GAIN, usable)[:1]:
+        for longer in _ranked_supports(regression, best, task, structure.support, _HIDDEN_GAIN, usable)[:1]:
             yield _forecast(regression, best, longer).structure
 
 
@@ -106,8 +105,7 @@ def try_laws(best: Candidate, task: Task) -> Iterator[Structure]:
                 found[law] = squares, regression, companions
     forecasts = []
     for law, (_, regression, companions) in found.items():
-        most = task.most_terms(structure)
-        for support in _ranked_supports(regression, best, most, (law,), among=companions, law=law)[:1]:
+        for support in _ranked_supports(regression, best, task, (law,), among=companions, law=law)[:1]:
             forecasts.append(_forecast(regression, best, support))
     for forecast in sorted(forecasts, key=lambda each: each.score)[:_LAWS_FITTED]:
         yield forecast.structure
@@ -186,7 +184,7 @@ def _place(structure: Structure, coefficient: int) -> tuple[int, frozenset]:
 def _ranked_supports(
     regression: Regression,
     best: Candidate,
-    most: int,
+    task: Task,
     seed: Support,
     boost: float = 1.0,
     among: Indices | None = None,
@@ -206,6 +204,12 @@ def _ranked_supports(
     # In the walk, a parameter is a column like any other, but one that is already paid for.
     penalty = np.append(costs[columns[~is_parameter]], np.zeros(is_parameter.sum()))
     penalty[columns == law] = 0.0
+    most, sizes = task.most_terms(structure), np.arange(len(columns) + 2)
+    if np.isfinite(task.most_curves):
+        group, group_penalty = structure.form.is_curve, np.where(sizes > task.most_curves, np.inf, 0.0)
+    else:
+        group = ~structure.form.is_linear
+        group_penalty = np.array([nonlinearity_cost(structure, size) for size in sizes.tolist()])
     ranked = best_subsets(
         regression.design[:, usable],
         regression.target,
@@ -213,10 +217,8 @@ def _ranked_supports(
         samples=boost * evidence_weight(record) * regression.values,
         penalty=penalty,
         most=most + int(is_parameter.sum()),
-        group=np.append(
-            ~structure.form.is_linear[columns[~is_parameter]], np.zeros(is_parameter.sum(), bool)
-        ),
-        group_penalty=np.array([nonlinearity_cost(structure, k) for k in range(len(columns) + 2)]),
+        group=np.append(group[columns[~is_parameter]], np.zeros(is_parameter.sum(), dtype=bool)),
+        group_penalty=group_penalty,
         seeds=[tuple(np.flatnonzero(np.isin(columns, seed) | is_parameter).tolist())],
         visits=20 if law is None and boost == 1 else 2,
     )

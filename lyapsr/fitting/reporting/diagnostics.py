@@ -34,12 +34,14 @@ _VISIBLE_ERROR = 0.03
 _EXACT = 1e-5
 # Motion that keeps more than this share of V has hardly decayed.
 _HARDLY_DECAYS = 0.8
-# In the states' scales, how far outside the data an equilibrium may lie. A curve that only approximates the
-# rate can cross zero anywhere, but a line or an exact fit extrapolates further.
-_EXTRAPOLATION, _LINEAR_EXTRAPOLATION = 0.3, 2.0
-# So many rivals within odds of e to 1 leave the terms open.
-_MANY_RIVALS, _CLOSE_RIVAL = 3, 2.0
-# So many terms in one state trace any smooth curve.
+# How far outside the data an equilibrium may lie. A curve that only approximates the rate can cross zero
+# anywhere, but a line or an exact fit extrapolates further.
+_EXTRAPOLATION_IN_SCALES = 0.3
+_LINEAR_EXTRAPOLATION_IN_SCALES = 2.0
+# This number of rivals within this gap in the score, which is odds of e to 1, leave the terms open.
+_MANY_RIVALS = 3
+_CLOSE_RIVAL = 2.0
+# This number of terms in one state can trace any smooth curve.
 _TRACING_TERMS = 4
 # A state is constant along a line of equilibria if it has less than this share in its direction.
 _NO_SHARE = 1e-6
@@ -62,7 +64,7 @@ def of_the_record(fit: FinalFit, V: sympy.Expr | None, end: LongRun) -> Iterator
         outside = np.maximum(nodes.min(axis=0) - equilibrium, equilibrium - nodes.max(axis=0)) / fit.scale
         linear = all(degree(rate, dynamics.states) in (0, 1) for rate in dynamics.equations(fit.p))
         trusted = linear or fit.form.is_given or fit.fit.relative_errors.max() < _EXACT
-        if outside.max() > (_LINEAR_EXTRAPOLATION if trusted else _EXTRAPOLATION):
+        if outside.max() > (_LINEAR_EXTRAPOLATION_IN_SCALES if trusted else _EXTRAPOLATION_IN_SCALES):
             yield (
                 f"The equilibrium {briefly(equilibrium)} lies outside the data, so it is only extrapolated. "
                 "Record for longer, or pass equilibrium=."

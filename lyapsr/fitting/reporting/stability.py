@@ -9,8 +9,10 @@ from ...core.decimals import shortest
 from ..stability.assess import AssessedFit
 from ..stability.operating_range import OperatingRange
 
-# The reach is sought up to so many times the data's, at so many of their points.
-_FARTHEST, _POINTS = 10.0, 100
+# The reach is sought up to this multiple of the data's extent, in this number of directions.
+_FARTHEST = 10.0
+_DIRECTIONS = 100
+# The proved share of a box is sampled at this number of points.
 _VOLUME_POINTS = 4_000
 
 
@@ -21,7 +23,7 @@ def reach(chosen: AssessedFit) -> float | None:
         return None
     offsets = chosen.fit.states - equilibrium
     z = offsets[:: 1 + len(offsets) // 20_000] / (np.abs(offsets).max(axis=0) + 1e-300)
-    outermost = np.unique((z @ sampling.directions(z.shape[1], _POINTS)).argmax(axis=0))
+    outermost = np.unique((z @ sampling.directions(z.shape[1], _DIRECTIONS)).argmax(axis=0))
     rays = _FARTHEST * np.abs(offsets).max(axis=0) * z[outermost]
     # Noise carries a motion a little past the edge of a root, where no region goes.
     rays = rays[np.abs(z[outermost]).max(axis=1) > 0.1].T

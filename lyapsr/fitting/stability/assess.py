@@ -24,18 +24,21 @@ from ..refinement import FinalFit
 from .long_run import LongRun, long_run
 from .operating_range import Escape, OperatingRange
 
-# The region is to hold so many of the fitted nodes, and so many first states.
-_NODES_TO_HOLD, _STARTS_TO_HOLD = 2_000, 200
+# The region must hold a sample of the fitted nodes, and of the runs' first states.
+_NODES_TO_HOLD = 2_000
+_STARTS_TO_HOLD = 200
 # With more states, a search for another V seldom gains what it costs.
 MAX_STATES_TO_IMPROVE = 4
-# The most that rounding changes a coefficient. A constrained fit is only just stable.
-_ROUNDING, _ROUNDING_IF_CONSTRAINED = 0.02, 1e-4
-# A box is aimed at with this much room, since V may bulge between the points on its faces.
+# The largest share by which rounding changes a coefficient. A constrained fit is only just stable.
+_ROUNDING = 0.02
+_ROUNDING_IF_CONSTRAINED = 1e-4
+# A box is widened by this factor, since V may bulge between the points on its faces.
 _ROOM = 1.01
-# At most so many step responses are followed. Any path is, for so many radians and with so many points.
-_MOST_STEPS, _PATH_RADIANS, _PATH_POINTS = 16, 100.0, 40
-# A tank that has run dry takes the integrator endless steps. Such a path is left out after so many.
-_PATH_STEPS = 3_000
+# Limits on the simulated paths that a region must hold. A dry tank would take the integrator endless steps.
+_MOST_STEP_RESPONSES = 16
+_PATH_RADIANS = 100.0
+_PATH_POINTS = 40
+_PATH_INTEGRATION_STEPS = 3_000
 _NOT_ISOLATED = "no equilibrium attracts its neighbours, since those are equilibria too."
 
 
@@ -157,13 +160,13 @@ class Assessor:
     def _step_responses(self, fit: FinalFit, equilibrium: Array) -> Iterator[Array]:
         """To extreme inputs. Any region must hold them, and they may go far beyond the data."""
         ranges = self.input_ranges.values()
-        for u in itertools.islice(itertools.product(*ranges), _MOST_STEPS) if ranges else ():
+        for u in itertools.islice(itertools.product(*ranges), _MOST_STEP_RESPONSES) if ranges else ():
             yield from self._paths(fit.dynamics.fixed(fit.p, np.array(u)), equilibrium[None])
 
     def _paths(self, model: Dynamics, starts: Array) -> Iterator[Array]:
         t = np.linspace(0, 1, _PATH_POINTS) ** 3 * _PATH_RADIANS / self.best.record.frequency
         for start in starts:
-            path, failure = simulate(model, start, t, tolerance=1e-4, max_steps=_PATH_STEPS)
+            path, failure = simulate(model, start, t, tolerance=1e-4, max_steps=_PATH_INTEGRATION_STEPS)
             yield path[: 0 if failure else None]
 
     def _own_nodes(self, fit: FinalFit, end: LongRun) -> Array:

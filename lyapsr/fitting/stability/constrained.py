@@ -28,29 +28,41 @@ from ..score import TYPICAL_TERM_COST, evidence_weight
 from ..shortlist import Shortlist
 from .operating_range import OperatingRange
 
-# The program's time grows fast, so it gets the lead's terms, those of so many rivals, and cheap ones to fill.
-_SPARE_COLUMNS, _RIVALS = 14, 6
+# The program's time grows fast, so it gets the lead's terms and a few more: its rivals', then cheap ones.
+_SPARE_COLUMNS = 14
+_RIVALS = 6
 # It stops on counts, so that its result repeats. The choice is refitted and scored in full afterwards.
-_ROUNDS, _CUTS, _NODE_LIMIT, _GAP = 4, 12, 60, 0.02
+_ROUNDS = 4
+_CUTS = 12
+_NODE_LIMIT = 60
+_GAP = 0.02
 # The regression has no Occam factor, so a term costs about what its prior does.
 _TERM_PENALTY = 0.7 * TYPICAL_TERM_COST
 # The bound on a coefficient, in units of `c_scale`, unless the lead's own is near that.
 _BOUND = 30.0
 # At that bound a coefficient costs the square of this, in place of the score's charge on terms that cancel.
 _RIDGE = 3.0
-# The paper's α₁; and its α₂, which asks a long record for no more than so much decay over its length.
-_MIN_GROWTH, _MIN_DECAY, _DECAY_OVER_RECORD = 1e-3, 0.02, 0.2
-# The first constraint points: along the data, and for each state in a cube of this size at the equilibrium.
-_TRAJECTORY_POINTS, _NEAR_POINTS, _NEAR = 60, 12, 0.02
-# Next to the equilibrium, f is linear.
-_NEXT_TO = 1e-3
-# So many points lie within an operating range.
+# The paper's α₁ and α₂, in scaled states and time.
+_MIN_GROWTH = 1e-3
+_MIN_DECAY = 0.02
+# A long record lowers α₂, so that V need not fall by more than this share over its whole length.
+_DECAY_OVER_RECORD = 0.2
+# The first constraint points lie along the data, in the operating range, and near the equilibrium.
+_TRAJECTORY_POINTS = 60
 _RANGE_POINTS = 150
-# Counterexamples are sought in cubes of these sizes over what is to be held, up to this multiple of V there.
-_SCANS, _LEVEL_MARGIN, _COUNTEREXAMPLES = ((3.0, 2_000), (1.5, 3_000), (0.3, 500)), 1.2, 25
-# V cannot fall within a target, so then only a shell counts: from this share of the level on. The worst
-# inputs drive a model further than the data show, so with them it lies so many times as far out.
-_SHELL, _DRIVEN_ROOM = 0.6, 1.5
+_NEAR_POINTS_PER_STATE = 12
+_NEAR_IN_SCALES = 0.02
+# Within this distance of the equilibrium, f is linear.
+_LINEAR_IN_SCALES = 1e-3
+# Counterexamples are sought in cubes: their sizes over what the region must hold, and their points.
+_SCANS = ((3.0, 2_000), (1.5, 3_000), (0.3, 500))
+# A counterexample counts up to this multiple of the largest V that the region must hold.
+_LEVEL_MARGIN = 1.2
+_COUNTEREXAMPLES_PER_CUT = 25
+# V cannot fall within a target, so then only a shell counts, from this share of the level on.
+_SHELL = 0.6
+# The worst inputs drive a model further than the data show, so its region must be larger by this factor.
+_DRIVEN_ROOM = 1.5
 # Where the prover has failed, V must fall faster, by this multiple of α₂.
 _PROVER_MARGIN = 3.0
 
@@ -194,11 +206,13 @@ class ConstrainedFit:
         z = (self.lead.states - self.equilibrium) / self.scale
         length = np.cumsum(np.linalg.norm(np.diff(z, axis=0, prepend=z[:1]), axis=1) * ~self.record.is_first)
         along = z[np.searchsorted(length, np.linspace(0, length[-1], _TRAJECTORY_POINTS)).clip(0, len(z) - 1)]
-        z = np.vstack([along, 0.5 * along[::3], _NEAR * self._cube(_NEAR_POINTS * z.shape[1])])
+        z = np.vstack(
+            [along, 0.5 * along[::3], _NEAR_IN_SCALES * self._cube(_NEAR_POINTS_PER_STATE * z.shape[1])]
+        )
         if self.wanted is not None:
             inner = np.vstack([self.wanted.surface[::4], self.wanted.filled(_RANGE_POINTS)])
             z = np.vstack([z, (inner - self.equilibrium) / self.scale])
-        return self.equilibrium + z[np.abs(z).max(axis=1) > _NEAR / 20] * self.scale
+        return self.equilibrium + z[np.abs(z).max(axis=1) > _NEAR_IN_SCALES / 20] * self.scale
 
     def _phi(self, points: Array) -> Array:
         """The library's terms in scaled units, which are the same in each equation; then the known ones."""
@@ -255,7 +269,7 @@ class ConstrainedFit:
 
     @cached_property
     def _scan(self) -> ConstraintPoints:
-        extent = np.maximum(np.abs(self.held - self.equilibrium).max(axis=0), _NEAR * self.scale)
+        extent = np.maximum(np.abs(self.held - self.equilibrium).max(axis=0), _NEAR_IN_SCALES * self.scale)
         rows = self._at(self.equilibrium + np.vstack([size * self._cube(n) for size, n in _SCANS]) * extent)
         return rows.where(rows.defined)
 
@@ -269,16 +283,16 @@ class ConstrainedFit:
             rows = ConstraintPoints(*map(np.concatenate, zip(slow, rows, strict=True)))
         failing = np.flatnonzero(program.violated_at(rows, c, v))
         return rows.where(
-            np.isin(np.arange(len(rows.terms)), failing[:: max(1, len(failing) // _COUNTEREXAMPLES)])
+            np.isin(np.arange(len(rows.terms)), failing[:: max(1, len(failing) // _COUNTEREXAMPLES_PER_CUT)])
         )
 
     def _slowest_modes(self, c: Array) -> ConstraintPoints:
         """Next to the equilibrium. A lopsided V may fail only along a mode that does not decay."""
-        steps = _NEXT_TO * np.diag(self.scale)
+        steps = _LINEAR_IN_SCALES * np.diag(self.scale)
         slopes = np.nan_to_num(self._phi(self.equilibrium + steps) - self._phi(self.equilibrium - steps))
         rates, modes = np.linalg.eig(c @ slopes.T)
         turns = (modes[:, rates.real.argmax()] * np.exp(1j * np.pi * np.arange(8) / 4)[:, None]).real
-        return self._at(self.equilibrium + turns[np.abs(turns).max(axis=1) > _NEAR] @ steps)
+        return self._at(self.equilibrium + turns[np.abs(turns).max(axis=1) > _NEAR_IN_SCALES] @ steps)
 
     def _numbers(self, c: Array) -> Array:
         """p, from the program's coefficients."""

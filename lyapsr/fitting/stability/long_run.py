@@ -13,20 +13,32 @@ from ...core.vector_field import VectorField, edge_sizes
 from ..refinement import FinalFit
 
 # Distances are in units of the states' scales, and rates in those of the characteristic frequency.
-# A model is followed from so many runs' ends, for so many radians and integration steps.
-_RUNS_FOLLOWED, _RADIANS_FOLLOWED, _STEPS_FOLLOWED, _POINTS_FOLLOWED = 8, 150.0, 4_000, 80
-# f vanishes below this rate, and the prover has the last word. Coordinates below the second may be zero.
-_VANISHING, _NEAR_ZERO = 1e-5, 1e-4
-# Two equilibria are one within the first distance, and the user's within the second.
-_SAME, _AS_GIVEN = 1e-3, 1e-2
-# A real part below the first may be rounding. With the second, a path has had ample time to converge.
-_NEUTRAL, _WELL_DAMPED = 1e-9, 0.1
+# These limit the work of following a model from the ends of the runs.
+_RUNS_FOLLOWED = 8
+_RADIANS_FOLLOWED = 150.0
+_STEPS_FOLLOWED = 4_000
+_POINTS_FOLLOWED = 80
+# f vanishes below this rate. The prover has the last word.
+_VANISHING_RATE = 1e-5
+# A coordinate of an equilibrium below this distance may be exactly zero.
+_NEAR_ZERO = 1e-4
+# Two equilibria within the first distance are one. The user's is only asked to be within the second.
+_SAME_PLACE = 1e-3
+_AS_GIVEN = 1e-2
+# A smaller real part of an eigenvalue may be rounding.
+_NEUTRAL_RATE = 1e-9
+# With a faster decay, a path has had ample time to converge.
+_WELL_DAMPED_RATE = 0.1
 # A path approaches once it is within this share of its earlier distance.
 _CLOSER = 0.9
 # A line of equilibria is followed for this distance.
 _ALONG_THE_LINE = 0.1
-# Newton's method: its steps, the singular values that count, and how much less than a state a mode moves.
-_NEWTON_STEPS, _RANK_TOLERANCE, _MODE_WEIGHT = 12, 1e-9, 1e-4
+_NEWTON_STEPS = 12
+# Newton's method ignores singular values below this share of the largest.
+_RANK_TOLERANCE = 1e-9
+# It moves a state sooner than the value of a `sign` that sticks, whose columns get this weight.
+_MODE_WEIGHT = 1e-4
+# The edge of a root is softened over this share of its range.
 _SOFTENING = 1e-7
 
 
@@ -83,7 +95,7 @@ def long_run(fit: FinalFit) -> LongRun:
     others: list[Array] = []
     for other, _ in found:
         if not (rest.is_on_line and other.is_on_line) and all(
-            _apart(other.z, z) > _SAME for z in (rest.z, *others)
+            _apart(other.z, z) > _SAME_PLACE for z in (rest.z, *others)
         ):
             others.append(other.z)
     if given is None and others:
@@ -91,7 +103,7 @@ def long_run(fit: FinalFit) -> LongRun:
         fault = fault or f"takes the runs to different equilibria, such as {pair}"
     elif given is not None and _apart(rest.z, given / scale) > _AS_GIVEN and not rest.is_on_line:
         fault = fault or f"settles at {briefly(rest.z * scale)}, and not at the equilibrium given"
-    own = [(r, path) for r, path in found if all(_apart(r.z, z) > _SAME for z in others)]
+    own = [(r, path) for r, path in found if all(_apart(r.z, z) > _SAME_PLACE for z in others)]
     fault = fault or field.instability(rest, own)
     distances = np.array([np.abs(ends / scale - z).max(axis=1) for z in (rest.z, *others)])
     return LongRun(
@@ -115,9 +127,9 @@ def _integrating(fit: FinalFit) -> str | None:
     slopes *= np.append(fit.scale, np.ptp(points[:, size:], axis=0)) / fit.scale[:, None] / record.frequency
     left, values, right = np.linalg.svd(slopes[:, :, :size])
     driven = np.abs(np.einsum("pi,pij->pj", left[:, :, -1], slopes[:, :, size:]))
-    if values[:, -1].max() > _NEUTRAL or driven.max() < _VANISHING:
+    if values[:, -1].max() > _NEUTRAL_RATE or driven.max() < _VANISHING_RATE:
         return None
-    drifting = np.abs(right[:, -1]).max(axis=0) > _SAME
+    drifting = np.abs(right[:, -1]).max(axis=0) > _SAME_PLACE
     return " and ".join(state.name for state, drifts in zip(model.states, drifting, strict=True) if drifts)
 
 
@@ -154,15 +166,17 @@ class _ScaledField:
         held = np.arange(0)
         if self.model.pieces.surfaces:
             sides = self._surfaces(late)[0]
-            held = np.flatnonzero((sides.min(axis=0) < _SAME) & (sides.max(axis=0) > -_SAME))
+            held = np.flatnonzero((sides.min(axis=0) < _SAME_PLACE) & (sides.max(axis=0) > -_SAME_PLACE))
         z, left = self._newton(path[-1], held)
-        line = self._line(z, held) if left < _VANISHING and _apart(z, path[-1]) < 1 else np.empty((0, size))
+        line = (
+            self._line(z, held) if left < _VANISHING_RATE and _apart(z, path[-1]) < 1 else np.empty((0, size))
+        )
         if not len(line) and len(held):
             z, left = self._newton(late.mean(axis=0), held)
         elif not len(line):
             found = root(lambda z: self._equations(z, held)[:2], late.mean(axis=0), jac=True, tol=1e-14)
             z, left = found.x, np.abs(found.fun).max()
-        if not left < _VANISHING:
+        if not left < _VANISHING_RATE:
             return None
         # Newton's method only creeps up on a zero that is not simple, so try the exact one too.
         snapped = np.where(np.abs(z) < _NEAR_ZERO, 0.0, z)
@@ -178,18 +192,21 @@ class _ScaledField:
             opposes = np.all(np.diag(by_z[size:] @ by_mode[:size]) < 0)
             return (
                 None
-                if opposes and np.all(late <= early / _CLOSER + _SAME)
+                if opposes and np.all(late <= early / _CLOSER + _SAME_PLACE)
                 else "keeps moving, as on a limit cycle"
             )
         eigenvalues = np.linalg.eigvals(np.nan_to_num(by_z))
         eigenvalues = eigenvalues[np.argsort(np.abs(eigenvalues))[len(rest.line) :]]
         leading = eigenvalues[eigenvalues.real.argmax()] if len(eigenvalues) else 0.0
-        if leading.real > _NEUTRAL:
+        if leading.real > _NEUTRAL_RATE:
             place, eigenvalue = briefly(rest.z * self.scale), leading * self.frequency
             return f"has an unstable equilibrium at {place}, with an eigenvalue of {eigenvalue:.3g}"
-        if np.all(late < np.maximum(_CLOSER * early, _SAME)) or -_WELL_DAMPED <= leading.real <= -_NEUTRAL:
+        if (
+            np.all(late < np.maximum(_CLOSER * early, _SAME_PLACE))
+            or -_WELL_DAMPED_RATE <= leading.real <= -_NEUTRAL_RATE
+        ):
             return None
-        return "is undamped" if leading.real > -_NEUTRAL else "keeps moving, as on a limit cycle"
+        return "is undamped" if leading.real > -_NEUTRAL_RATE else "keeps moving, as on a limit cycle"
 
     def _surfaces(self, z: Array) -> tuple[Array, Array]:
         """The distances from the surfaces, and their gradients."""
@@ -236,7 +253,7 @@ class _ScaledField:
         return np.array(
             [
                 axis
-                for axis in axes[values < _VANISHING]
+                for axis in axes[values < _VANISHING_RATE]
                 if any(
                     self._newton(z + side * _ALONG_THE_LINE * axis, held, axis)[1] < 1e-13 for side in (1, -1)
                 )

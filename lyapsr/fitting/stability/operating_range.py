@@ -15,15 +15,22 @@ from ..refinement import FinalFit
 from .long_run import LongRun, briefly
 
 BEYOND = 2.0
-"""By default, the box reaches so many times as far from the equilibrium as the data do."""
+"""By default, the box reaches this multiple of the data's distance from the equilibrium."""
 
-# Starts: at most so many corners, besides the middles of the faces. The region is to hold so many points.
-_CORNERS, _POINTS = 8, 240
-# A start is followed for so many radians and integration steps, and sampled so often.
-_RADIANS, _STEPS, _SAMPLES = 200.0, 3_000, 800
-# Its distance from the equilibrium, over the data's: below the first it is back. It is on its way while
-# each quarter of the time leaves less than the second share, and at rest where it moves less than the third.
-_BACK, _ON_ITS_WAY, _AT_REST = 0.5, 0.995, 1e-3
+# The model is started from the middles of the faces, and from at most this number of corners.
+_CORNERS = 8
+# The region must hold this number of points on the box.
+_POINTS = 240
+# These limit the work of following one start.
+_RADIANS = 200.0
+_STEPS = 3_000
+_SAMPLES = 800
+# A start is back once its distance from the equilibrium is below this share of the data's.
+_BACK = 0.5
+# It is on its way while each quarter of the time leaves less than this share of that distance.
+_ON_ITS_WAY = 0.995
+# It rests elsewhere if it moves by less than this share of the data's distance.
+_AT_REST = 1e-3
 # It also comes to rest elsewhere if each quarter leaves less than this share of a small motion.
 _DYING = 0.5
 

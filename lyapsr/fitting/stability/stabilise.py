@@ -20,22 +20,25 @@ from .constrained import ConstrainedFit, StableFit
 from .long_run import LongRun, briefly, long_run
 from .operating_range import OperatingRange
 
-# In the score's units, -2 log odds: the data then favour an unstable model by millions to one.
+# With this gap in the score, the data favour an unstable model by millions to one.
 _CONTRADICTION = 30.0
-# A stable model with a larger systematic error, over the outputs' scale, does not follow a sustained motion.
-_POOR_FIT = 0.05
-# A worse fit must hold this much more of the data, or of the operating range.
-_MORE_HELD, _MORE_COVERED = 0.002, 0.1
-# Of so many free rivals, so many that converge compete with the program's choice.
-_RIVALS_TRIED, _RIVALS_KEPT = 20, 3
-# Exact data pin the coefficients.
-_EXACT = 1e-4
-# In the states' scales: how far from the runs' end an equilibrium may be imposed, where they have settled
-# and where not; and within what distance two places are one.
-_REACH_IF_STEADY, _REACH, _SAME_PLACE = 0.1, 5.0, 0.05
-# An equilibrium is seen if a run comes so near to it, in the states' scales.
-_SEEN = 0.3
-# For the user's range, the program is solved again so often with the prover's counterexamples.
+# A stable model with a larger systematic error does not follow a sustained motion.
+_SUSTAINED_ERROR_IN_SCALES = 0.05
+# A worse fit must have this much more of the data, or of the operating range, in its region.
+_MORE_OF_THE_DATA = 0.002
+_MORE_OF_THE_RANGE = 0.1
+# Free rivals that converge compete with the program's choice. These are limits on that work.
+_RIVALS_TRIED = 20
+_RIVALS_KEPT = 3
+# Data with a smaller error pin the coefficients, so the constraints cannot improve them.
+_EXACT_IN_SCALES = 1e-4
+# An equilibrium may be imposed this far from where the runs end, if they have settled and if not.
+_REACH_IF_STEADY_IN_SCALES = 0.1
+_REACH_IN_SCALES = 5.0
+_SAME_PLACE_IN_SCALES = 0.05
+# The data show an equilibrium if a run comes this near to it.
+_SEEN_IN_SCALES = 0.3
+# For the user's range, the program is solved this number of times, with the prover's counterexamples.
 _REPAIRS = 3
 
 
@@ -63,14 +66,14 @@ class Stabiliser:
         if (
             settling.objection
             and (systematic_error(fit.fit, fit.likeliest, with_steady=True) / fit.record.y_scale).max()
-            > _POOR_FIT
+            > _SUSTAINED_ERROR_IN_SCALES
         ):
             raise not_stable(f"{settling.objection}, and no stable model follows it")
         if self.assessor.stable_on is not None:
             return self._on_the_users_range(free, self.assessor.stable_on)
         if free.long_run.integrates:
             return free
-        improvable = len(free.f) <= MAX_STATES_TO_IMPROVE and fit.fit.relative_errors.max() > _EXACT
+        improvable = len(free.f) <= MAX_STATES_TO_IMPROVE and fit.fit.relative_errors.max() > _EXACT_IN_SCALES
         # A line of equilibria is an answer, where the runs are seen to reach it. So is a user's own model.
         on_a_line = free.long_run.is_continuum and not fault
         is_final = (on_a_line and settling.has_died_down) or (fit.form.is_given and not fault)
@@ -102,7 +105,7 @@ class Stabiliser:
             other = self.assessor.proved(self.assessor.simulated(option.fit, option.solver), option.V)
             # A proof that misses the data is worth a worse fit only where the free one is unstable.
             if other.region is not None and (
-                other.held > best.held + _MORE_HELD or (fault and best.region is None)
+                other.held > best.held + _MORE_OF_THE_DATA or (fault and best.region is None)
             ):
                 best = other
         return best
@@ -120,7 +123,7 @@ class Stabiliser:
                 break
             if (other := self.assessor.simulated(option.fit, option.solver)).escape is None:
                 other = self.assessor.proved(other, option.V)
-                is_further = best.escape is not None or other.covered > best.covered + _MORE_COVERED
+                is_further = best.escape is not None or other.covered > best.covered + _MORE_OF_THE_RANGE
                 if other.region is not None and other.held >= best.held and is_further:
                     best = other
         return best
@@ -199,12 +202,12 @@ class Stabiliser:
         if fit.dynamics.outputs != fit.dynamics.states[: fit.record.signals]:
             final = nodes.mean(axis=0) if fit.record.is_driven else nodes[-1]
         nearest = np.inf if end.equilibrium is None else np.abs((nodes - end.equilibrium) / fit.scale)
-        is_seen = not end.fault and np.min(np.atleast_2d(nearest).max(axis=1)) < _SEEN
+        is_seen = not end.fault and np.min(np.atleast_2d(nearest).max(axis=1)) < _SEEN_IN_SCALES
         is_known = is_seen or fit.form.equilibrium is not None or (fit.record.is_driven and not end.fault)
         if end.equilibrium is not None and is_known:
             yield end.equilibrium
             return
-        reach, scale = _REACH_IF_STEADY if self.settling.is_steady else _REACH, fit.scale
+        reach, scale = _REACH_IF_STEADY_IN_SCALES if self.settling.is_steady else _REACH_IN_SCALES, fit.scale
         tried: list[Array] = []
         for place in (np.zeros(len(scale)), end.equilibrium, final):
             is_own = place is end.equilibrium and not end.fault
@@ -213,7 +216,7 @@ class Stabiliser:
                 return
             if place is None or (np.abs((place - final) / scale).max() > reach and not is_own):
                 continue
-            if all(np.abs((place - other) / scale).max() > _SAME_PLACE for other in tried):
+            if all(np.abs((place - other) / scale).max() > _SAME_PLACE_IN_SCALES for other in tried):
                 tried.append(place)
                 yield place
 
