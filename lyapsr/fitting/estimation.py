@@ -30,6 +30,8 @@ _VARIANCE_FACTOR = 100.0
 _OTHER_FACTOR = 3.0
 # The sensor keeps at least this share of the variance of the best predictions.
 _LEAST_SENSOR_SHARE = 0.01
+# Beside process noise, it also keeps this share of the variance that the record's roughness shows.
+_SENSOR_SHARE_OF_ROUGHNESS = 0.5
 # The relative change by which the innovations are differenced.
 _DIFFERENCE = 1e-6
 # f may miss a given equilibrium by this share of the observed rates.
@@ -235,7 +237,8 @@ def _improved_disturbances(
         if isinstance(sensor := disturbances[k], SensorNoise):
             # From far below the other disturbances, the sensor's noise could not come back.
             typical = np.sort((innovations.variances - record.blur)[:, sensor.target])[len(record.t) // 10]
-            low[j] = min(max(low[j], _LEAST_SENSOR_SHARE * typical / sensor.variance - 1), high[j])
+            floor = max(_LEAST_SENSOR_SHARE * typical, _least_sensor_noise(current.structure, sensor.target))
+            low[j] = min(max(low[j], floor / sensor.variance - 1), high[j])
             is_invisible[j] = False
     norms = np.sqrt(information.diagonal()) + 1e-6
     root = np.linalg.cholesky(information / np.outer(norms, norms) + 1e-8 * np.eye(len(norms))).T
@@ -251,6 +254,14 @@ def _improved_disturbances(
         if (trial := current.under(proposal)).misfit < innovations.misfit + negligible * bool(faded):
             return proposal, trial
     return disturbances, innovations
+
+
+def _least_sensor_noise(structure: Structure, signal: int) -> float:
+    """Process noise behind a fast pole could mimic the sensor's, and would then hold the fit there."""
+    has_only_loads = all(each.is_load or type(each) is SensorNoise for each in structure.disturbances)
+    if not (structure.leaves_error and has_only_loads) or structure.outliers:
+        return 0.0
+    return float(_SENSOR_SHARE_OF_ROUGHNESS * structure.record.noise[signal] ** 2)
 
 
 def _is_defined(fit: Linearisation) -> bool:

@@ -36,10 +36,10 @@ _STEPS_FOR_A_FORM = 20
 WITHIN_A_FORM: tuple[Move, ...] = (
     change_terms,
     try_laws,
-    move_release,
     retime,
     change_disturbances,
     change_outliers,
+    move_release,
     try_other_guesses,
 )
 BETWEEN_FORMS: tuple[Move, ...] = (

@@ -99,6 +99,10 @@ def surely_free(record: Record) -> list[tuple[int, int]] | None:
     return spans if 2 * hints >= len(spans) > 2 * failures else None
 
 
+def waits_or_brakes(record: Record) -> bool:
+    return any(wait_length(record, rows) or _before_braking(record, rows) < len(rows) for rows in record.runs)
+
+
 def wait_length(record: Record, rows: Indices) -> int:
     """The number of nodes for which the run stands still at first."""
     # Smoothing would smear an abrupt start, and a median would not average a hum away.

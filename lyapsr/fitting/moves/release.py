@@ -17,7 +17,7 @@ from ...core.simulation import simulate
 from ..free_run import follows_record
 from ..record import Record
 from ..score import TYPICAL_TERM_COST, Candidate
-from ..settling import LEAST_FREE_NODES, resting_level, settling, surely_free
+from ..settling import LEAST_FREE_NODES, resting_level, settling, surely_free, waits_or_brakes
 from ..structure import Structure
 from ..task import Task
 
@@ -51,9 +51,12 @@ def with_resting_level(task: Task) -> Task:
 
 
 def takes_a_push_for_noise(candidate: Candidate, task: Task) -> bool:
-    """Whether it keeps the whole of a record that seems to be pushed, and only follows it with noise."""
+    """Whether it keeps the whole of a record that seems to be pushed, and needs noise to follow it."""
     keeps_all = candidate.structure.record is task.record and len(free_stretches(task)) > 1
-    return keeps_all and candidate.structure.leaves_error and not follows_record(candidate)
+    if not (keeps_all and candidate.structure.leaves_error):
+        return False
+    # A slow load can follow any braking, and a slow start alone is only a weak sign of a push.
+    return task.once("waits or brakes", lambda: waits_or_brakes(task.record)) or not follows_record(candidate)
 
 
 def _surely_free_part(task: Task) -> Iterator[Record]:
@@ -77,11 +80,12 @@ def move_release(best: Candidate, task: Task) -> Iterator[Structure]:
     spans, starts = [], structure.starts.copy()
     for run, (own, rows) in enumerate(zip(record.runs, whole.runs, strict=True)):
         first, last = np.searchsorted(whole.t[rows], record.t[own[[0, -1]]]).tolist()
-        # Errors are often largest where the motion is.
-        squares = best.errors[own] ** 2 * structure.is_used[own]
-        variance = np.maximum(squares.mean(axis=0), squares[: len(own) // 10 + LEAST_FREE_NODES].mean(axis=0))
-        before, starts[run] = _followed(backwards, best.states[own[0]], whole, rows[first::-1], variance)
-        after, _ = _followed(forwards, best.states[own[-1]], whole, rows[last:], variance)
+        # What the plant alone leaves, since a hum or an offset goes on outside the stretch too.
+        residuals = np.where(
+            structure.is_used[own], record.y[own] - forwards.observe(best.states[own]), np.nan
+        )
+        before, starts[run] = _followed(backwards, best.states[own[0]], whole, rows[first::-1], residuals)
+        after, _ = _followed(forwards, best.states[own[-1]], whole, rows[last:], residuals)
         spans.append((first - before, last + after + 1))
     if (longer := _window(task, spans)) is not record:
         yield structure.but(record=longer, starts=starts, outliers=())
@@ -99,14 +103,22 @@ def on_record(structure: Structure, task: Task) -> Structure:
     return structure.but(record=_window(task, spans))
 
 
-def _followed(model: Dynamics, x0: Array, whole: Record, rows: Indices, variance: Array) -> tuple[int, Array]:
-    """For how many nodes after the first the model holds, by a cumulative sum test; and its state there."""
+def _followed(
+    model: Dynamics, x0: Array, whole: Record, rows: Indices, residuals: Array
+) -> tuple[int, Array]:
+    """For how many nodes after the first the model holds, by a cumulative sum test; and its state there.
+
+    `residuals` are those of the stretch that was fitted, with NaN for the values that were not used.
+    """
+    offset = np.nanmean(residuals, axis=0)
+    squares = np.nan_to_num(residuals - offset) ** 2
+    # Errors are often largest at first, where the motion is.
+    fitted = np.maximum(squares.mean(axis=0), squares[: len(squares) // 10 + LEAST_FREE_NODES].mean(axis=0))
+    variance = np.maximum(fitted, whole.noise**2 / np.maximum(whole.count[rows], 1))
+    variance += whole.blur[rows] + (_LEAST_ERROR * whole.y_scale) ** 2
     path = simulate(model, x0, np.abs(whole.t[rows] - whole.t[rows[0]]), tolerance=1e-7, max_steps=20_000)[0]
-    variance = np.maximum(variance, whole.noise**2 / np.maximum(whole.count[rows], 1)) + whole.blur[rows]
-    errors = (whole.y[rows] - model.observe(path)) ** 2 / (variance + (_LEAST_ERROR * whole.y_scale) ** 2)
-    excess = ((np.fmin(errors, _WORST_IN_VARIANCES) - _HOLDS_IN_VARIANCES) * (whole.count[rows] > 0)).sum(
-        axis=1
-    )
+    errors = np.fmin((whole.y[rows] - offset - model.observe(path)) ** 2 / variance, _WORST_IN_VARIANCES)
+    excess = ((errors - _HOLDS_IN_VARIANCES) * (whole.count[rows] > 0)).sum(axis=1)
     held = int(np.argmin(np.append(0.0, np.cumsum(excess[1:]))))
     return held, path[held]
 
