@@ -27,7 +27,7 @@ def advanced(work, inputs, begin, end):
 
 
 def crossed(dynamics, start, span, p, wrt, inputs=NO_INPUTS):
-    """The state at the end of the span, then its derivatives by the start and by p[wrt]. None on a failure."""
+    """The state at the end of the span, then its derivatives by the start and by p[wrt]; or None."""
     tape = TapedDynamics(dynamics, tuple(range(dynamics.coefficient_count)), tuple(wrt), ())
     widths = 1e-7 * edge_sizes(dynamics, p, start, SCALE)
     work = tape.integrator(p, widths, SCALE, 1e-11, 100_000)

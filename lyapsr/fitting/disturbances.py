@@ -98,21 +98,45 @@ class GrowingNoise(Disturbance):
     is_white = True
 
     @classmethod
+    def zero(cls, target: int, record: Record) -> float:
+        return 0.0
+
+    @classmethod
     def guesses(cls, target: int, misfit: Misfit, record: Record) -> Iterator[Self]:
+        mean_square = np.mean((record.smooth[:, target] - cls.zero(target, record)) ** 2)
         for share in (1, 30):
-            yield cls(target, share * misfit.variance / np.mean(record.smooth[:, target] ** 2))
+            yield cls(target, share * misfit.variance / mean_square)
 
     def shapes(self, record: Record) -> Array:
-        y, smooth = record.y[:, self.target], record.smooth[:, self.target]
+        zero = self.zero(self.target, record)
+        y, smooth = record.y[:, self.target] - zero, record.smooth[:, self.target] - zero
         # Within the noise, a smoothed value would give away the error of its own sample.
         neighbours = (np.roll(y, 1) + np.roll(y, -1)) / 2
-        neighbours[record.is_first] = smooth[record.is_first]
-        neighbours[np.roll(record.is_first, -1)] = smooth[np.roll(record.is_first, -1)]
         is_clear = np.abs(neighbours) > CLEAR_IN_DEVIATIONS * record.noise[self.target]
-        return np.where(is_clear, smooth, neighbours)[:, None] * _sample_weights(record, self.target)
+        is_at_an_end = record.is_first | np.roll(record.is_first, -1)
+        size = np.where(is_clear | is_at_an_end, smooth, neighbours)
+        return size[:, None] * _sample_weights(record, self.target)
 
     def describe(self, name: str) -> str:
         return f"noise that grows with {name}, at {100 * self.variance**0.5:.2g}% of its value"
+
+
+class NoiseOfMotion(GrowingNoise):
+    """The same about the level at which a free decay ends, or about a driven signal's lowest value."""
+
+    @classmethod
+    def zero(cls, target: int, record: Record) -> float:
+        if record.is_driven:
+            return float(record.smooth[:, target].min())
+        return float(np.median([record.smooth[rows[-1], target] for rows in record.runs]))
+
+    @classmethod
+    def guesses(cls, target: int, misfit: Misfit, record: Record) -> Iterator[Self]:
+        if abs(cls.zero(target, record)) > record.y_scale[target]:
+            yield from super().guesses(target, misfit, record)
+
+    def describe(self, name: str) -> str:
+        return f"noise that grows with {name}, at {100 * self.variance**0.5:.2g}% of its excursion"
 
 
 class ColouredNoise(Disturbance):
@@ -234,7 +258,7 @@ class ProcessNoise(Disturbance):
 
 
 class FadingNoise(Disturbance):
-    """Process noise that dies down with a free motion, as that of a sticking sensor or a missing term does."""
+    """Process noise that dies down with a free motion, as the effect of a missing term does."""
 
     is_load = True
     is_white = True
@@ -250,7 +274,7 @@ class FadingNoise(Disturbance):
 
     def describe(self, name: str) -> str:
         size = self.variance**0.5
-        return f"process noise that dies down with the motion, and at first moves {name} by {size:.2g} in one unit of time"
+        return f"process noise that dies down, and at first moves {name} by {size:.2g} in one unit of time"
 
 
 class Load(Disturbance):
@@ -302,7 +326,18 @@ class UnknownInput(Disturbance):
         return f"an input that acted on {name} where none was logged, in a gap or before a run"
 
 
-KINDS = (GrowingNoise, ColouredNoise, Offset, Drift, Hum, ProcessNoise, FadingNoise, Load, UnknownInput)
+KINDS = (
+    GrowingNoise,
+    NoiseOfMotion,
+    ColouredNoise,
+    Offset,
+    Drift,
+    Hum,
+    ProcessNoise,
+    FadingNoise,
+    Load,
+    UnknownInput,
+)
 """Those that `change_disturbances` tries."""
 
 

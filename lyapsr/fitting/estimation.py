@@ -241,8 +241,7 @@ def _improved_disturbances(
             low[j] = min(max(low[j], floor / sensor.variance - 1), high[j])
             is_invisible[j] = False
     norms = np.sqrt(information.diagonal()) + 1e-6
-    root = np.linalg.cholesky(information / np.outer(norms, norms) + 1e-8 * np.eye(len(norms))).T
-    root = np.asarray(root, dtype=float)
+    root: np.ndarray = np.linalg.cholesky(information / np.outer(norms, norms) + 1e-8 * np.eye(len(norms))).T
     target = np.linalg.solve(root.T, gradient / norms)
     shares = bounded_least_squares(root, target, low * norms, high * norms) / norms
 

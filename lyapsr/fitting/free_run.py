@@ -33,7 +33,9 @@ def estimate_simulation(
     plain = without_model_error(structure)
     if structure.leaves_error:
         # The simulation's error will count as noise, and it need not grow with the signal as that did.
-        plain = plain.but(disturbances=tuple(e for e in plain.disturbances if type(e) is not GrowingNoise))
+        plain = plain.but(
+            disturbances=tuple(e for e in plain.disturbances if not isinstance(e, GrowingNoise))
+        )
     first = unfitted(plain)
     if first is None or first.relative_errors.max() > POOR_FIT:
         errors = np.minimum(POOR_FIT, np.inf if first is None else first.relative_errors)

@@ -35,7 +35,7 @@ class FinalFit:
 
     @cached_property
     def likeliest(self) -> Candidate:
-        """The fit with all disturbances, which gives the error bars. It differs where `fit` is a simulation."""
+        """The fit with all disturbances, for the error bars. It differs where `fit` is a simulation."""
         if not self.record.is_simulated or self.whole.budget.spent:
             return self.fit
         searched, task = self.searched.structure, self.whole

@@ -144,7 +144,7 @@ def _plant_cost(regression: Regression, p: Array, support: Support) -> float:
         + TYPICAL_TERM_COST * form.numbers_read_off
         + _STATE_COST * max(len(form.scale) - record.signals, 0)
         + _CONSTANT_COST * len(form.acting_parameters(()))
-        + nonlinearity_cost(structure, np.count_nonzero(~form.is_linear[list(support)]))
+        + nonlinearity_cost(structure, int(np.sum(~form.is_linear[list(support)])))
         + _dead_time_cost(structure)
         + _HOLD_COST * (structure.hold != record.holds[0])
     )

@@ -16,7 +16,7 @@ from .moves.centre import recentre
 from .moves.conservation import conserve
 from .moves.given_equations import try_other_guesses
 from .moves.noise import change_disturbances, change_outliers, try_offsets
-from .moves.order import change_order, drop_integrator, first_structures
+from .moves.order import change_order, drop_integrator, first_structures, start_afresh
 from .moves.release import move_release, takes_a_push_for_noise
 from .moves.terms import change_terms, try_friction, try_laws
 from .moves.timing import retime
@@ -43,6 +43,7 @@ WITHIN_A_FORM: tuple[Move, ...] = (
     try_other_guesses,
 )
 BETWEEN_FORMS: tuple[Move, ...] = (
+    start_afresh,
     try_offsets,
     conserve,
     recentre,

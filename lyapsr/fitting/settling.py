@@ -31,7 +31,7 @@ _SMALL = 0.1
 # A run that is shorter than this may be still only for want of time.
 _RADIANS_TO_JUDGE = 3.0
 # Steady states that are further apart than this are different ones, whatever the noise.
-_APART = 0.3
+APART_IN_SCALES = 0.3
 # Motion goes one way if its ends are this share of its range apart.
 _ONE_WAY = 0.8
 # A speed or an envelope has clearly changed if it did so by this factor.
@@ -68,7 +68,7 @@ def settling(record: Record) -> Settling:
     steady = np.array([run.final_state for run in runs if run.is_steady])
     objections = [run.objection for run in runs if run.objection]
     objection = objections[0] if 2 * len(objections) >= len(runs) else None
-    is_scattered = len(steady) > 1 and np.ptp(steady / record.y_scale, axis=0).max() > _APART
+    is_scattered = len(steady) > 1 and np.ptp(steady / record.y_scale, axis=0).max() > APART_IN_SCALES
     if is_scattered:
         objection = "the runs come to rest in different places"
     return Settling(

@@ -104,9 +104,20 @@ def spikes(y: Array, noise: float) -> Mask:
     """Samples that jump away from their neighbours by far more than the signal moves there."""
     found = _plain_spikes(y, noise)
     if found.mean() > _FREQUENT_SPIKES:
-        # Spikes that stand close together hide each other.
-        found[~found] = spikes(y[~found], noise)
+        # Spikes that stand close together hide each other, and pass for fast motion in a short window.
+        found[~found] = spikes(y[~found], noise) | _bursts(y[~found], noise, 0.0)
     return found
+
+
+def _bursts(y: Array, noise: float, least_step: Array | float) -> Mask:
+    """Samples that are far from all around them, such as a logger's error code."""
+    steps = np.maximum(
+        least_step, median_filter(np.abs(np.diff(y, append=y[-2])), _BURST_WINDOW, mode="mirror")
+    )
+    trend = median_filter(y, _BURST_WINDOW, mode="nearest")
+    return np.abs(y - trend) > _BURST_HEIGHT_IN_STEPS * (noise + steps) + _BURST_HEIGHT_IN_RANGES * np.ptp(
+        trend
+    )
 
 
 def _plain_spikes(y: Array, noise: float) -> Mask:
@@ -117,14 +128,8 @@ def _plain_spikes(y: Array, noise: float) -> Mask:
     found = jump > _CERTAIN_IN_DEVIATIONS * noise + _SPIKE_HEIGHT_IN_STEPS * median_filter(
         steps, 11, mode="mirror"
     )
-    # A burst, such as a logger's error code, is flat within, and far from all around it.
-    moves = np.maximum(
-        median_filter(steps, 5, mode="mirror"), median_filter(steps, _BURST_WINDOW, mode="mirror")
-    )
-    trend = median_filter(y, _BURST_WINDOW, mode="nearest")
-    found |= np.abs(y - trend) > _BURST_HEIGHT_IN_STEPS * (noise + moves) + _BURST_HEIGHT_IN_RANGES * np.ptp(
-        trend
-    )
+    # A burst is flat within, which a fast transient is not.
+    found |= _bursts(y, noise, median_filter(steps, 5, mode="mirror"))
     # An end has neighbours on one side only, where a fast transient looks like a spike too.
     for end, inward in ((0, slice(1, 5)), (-1, slice(-2, -6, -1))):
         near = y[inward]

@@ -126,7 +126,7 @@ def settled_with_offsets(structure: Structure, task: Task) -> Iterator[Structure
 
 
 def try_skew(best: Candidate, task: Task) -> Iterator[Structure]:
-    """A shift in time between the signals. Linear terms can mimic it, so it is tried only as a last resort."""
+    """A shift in time between the signals. Linear terms can mimic it, so it is only a last resort."""
     structure = best.structure
     record = structure.record
     if record.signals > 1 and task.is_new(("skew", structure.form)):

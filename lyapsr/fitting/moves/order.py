@@ -42,7 +42,7 @@ from .release import free_stretches
 _MAX_STATES = 8
 # More poles than this make the linear guess no better.
 _MAX_POLES = 4
-# From the third on, a pole is worth a search if a linear model then leaves less than this share of the variance.
+# From the third on, a pole is worth a search if with it a linear model leaves this share of the variance.
 _VARIANCE_LEFT_BY_A_POLE = 0.8
 # A state brings at least one term and a first value with it.
 _LEAST_COST_OF_A_STATE = 2.5 * TYPICAL_TERM_COST
@@ -59,7 +59,7 @@ def first_structures(task: Task) -> Iterator[Structure]:
 
 
 def change_order(best: Candidate, task: Task) -> Iterator[Structure]:
-    """One state more for each signal. A mode takes two, and with what is now known one less may do."""
+    """One state more for each signal. A mode takes two."""
     structure, wanted = best.structure, task.wanted
     record, order = structure.record, structure.form.order
     if wanted.order is not None or wanted.equations is not None:
@@ -71,11 +71,26 @@ def change_order(best: Candidate, task: Task) -> Iterator[Structure]:
     orders = [order + 1] if room_in_states > 1 or has_drift or may_mimic else []
     if room_in_states > 2 and record.signals == 1 and order == 2 and _has_more_modes(task, record, 4):
         orders.append(order + 2)
+    if order == 2 == _least_order(record) and not best.poles.imag.any():
+        # What seemed to be a turn of the motion may have been outliers.
+        orders.append(1)
     for other in orders:
         if other > min(MAX_ORDER, _MAX_STATES // record.signals) or not task.is_new(("order", other, record)):
             continue
-        if other == 2 or _promises_more(task, record, other):
+        if other <= 2 or _promises_more(task, record, other):
             yield from _structures_of_order(task, record, other, best)
+
+
+def start_afresh(best: Candidate, task: Task) -> Iterator[Structure]:
+    """The same order from its first guess. Terms that were chosen before a hum was known may be a trap."""
+    structure = best.structure
+    record, order = structure.record, structure.form.order
+    has_hum = any(isinstance(each, Hum) for each in structure.disturbances)
+    if structure.form.is_given or not structure.leaves_error or not (has_hum or structure.outliers):
+        return
+    if task.is_new(("afresh", order, record)):
+        for first in _structures_of_order(task, record, order):
+            yield inheriting(first, structure)
 
 
 def drop_integrator(best: Candidate, task: Task) -> Iterator[Structure]:
@@ -113,7 +128,7 @@ def _has_more_modes(task: Task, record: Record, order: int) -> bool:
     for guesses in (_guesses(task, record, order - 2), _guesses(task, record, order)):
         poles = guesses[0].poles[0] if guesses else np.empty(0)
         counts.append(np.count_nonzero(poles.imag > np.abs(poles.real)))
-    return counts[1] > counts[0]
+    return bool(counts[1] > counts[0])
 
 
 def _least_order(record: Record) -> int:

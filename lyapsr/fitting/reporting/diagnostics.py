@@ -15,7 +15,7 @@ from ...core.expressions import numeric, numeric_jacobian
 from ...core.library import polynomial
 from ...core.symbolic import States
 from ...report import Covariance, Rival
-from ..disturbances import SensorNoise
+from ..disturbances import Offset, SensorNoise
 from ..excitation import moving_together
 from ..feedback import has_feedback
 from ..free_run import POOR_FIT, systematic_error
@@ -54,7 +54,9 @@ def of_the_record(fit: FinalFit, V: sympy.Expr | None, end: LongRun) -> Iterator
     dynamics, record, nodes, ending = fit.dynamics, fit.record, fit.states, settling(fit.record)
     if record.is_driven:
         return
-    if ending.objection and not ending.is_fading and not (ending.is_scattered and end.has_many_rests):
+    has_offsets = any(isinstance(each, Offset) for each in fit.structure.disturbances)
+    is_explained = ending.is_scattered and (end.has_many_rests or has_offsets)
+    if ending.objection and not ending.is_fading and not is_explained:
         yield f"The data may not settle to one equilibrium: {ending.objection}. Record for longer."
     elif V is not None and not end.has_many_rests:
         first, last = numeric([V], dynamics.states)(nodes[[rows[[0, -1]] for rows in record.runs]])[:, :, 0].T

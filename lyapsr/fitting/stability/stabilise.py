@@ -10,10 +10,11 @@ from ...core.budget import Budget
 from ...core.checks import Array
 from ...errors import NotStableError
 from ...proof.search.refutation import counterexamples
+from ..disturbances import Offset
 from ..free_run import systematic_error
 from ..refinement import FinalFit
 from ..score import RIVAL_MARGIN
-from ..settling import Settling, settling
+from ..settling import APART_IN_SCALES, Settling, settling
 from ..shortlist import Shortlist
 from .assess import MAX_STATES_TO_IMPROVE, AssessedFit, Assessor
 from .constrained import ConstrainedFit, StableFit
@@ -63,11 +64,7 @@ class Stabiliser:
             raise _several_equilibria(free.long_run)
         if settling.objection and fault:
             raise not_stable(f"{settling.objection}, and the best model {fault}")
-        if (
-            settling.objection
-            and (systematic_error(fit.fit, fit.likeliest, with_steady=True) / fit.record.y_scale).max()
-            > _SUSTAINED_ERROR_IN_SCALES
-        ):
+        if settling.objection and not self._follows(fit):
             raise not_stable(f"{settling.objection}, and no stable model follows it")
         if self.assessor.stable_on is not None:
             return self._on_the_users_range(free, self.assessor.stable_on)
@@ -93,6 +90,18 @@ class Stabiliser:
                 raise _several_equilibria(free.long_run)
             raise not_stable(f"the best model {fault}, and no stable one was found that fits nearly as well")
         return self._beyond_the_data(best)
+
+    def _follows(self, fit: FinalFit) -> bool:
+        """Whether the plant explains a record that does not seem to settle, without a hum or a drift.
+
+        Offsets may explain why the runs end apart, unless they are large enough to hide other basins.
+        """
+        scale = fit.record.y_scale
+        offsets = [each for each in fit.structure.disturbances if isinstance(each, Offset)]
+        are_small = all(each.variance**0.5 < APART_IN_SCALES * scale[each.target] for each in offsets)
+        is_explained = self.settling.is_scattered and bool(offsets) and are_small
+        errors = systematic_error(fit.fit, fit.likeliest, with_steady=not is_explained)
+        return bool((errors / scale).max() <= _SUSTAINED_ERROR_IN_SCALES)
 
     def _over_the_data(self, free: AssessedFit) -> AssessedFit:
         fault, best = free.long_run.fault, free
