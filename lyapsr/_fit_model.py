@@ -29,6 +29,8 @@ from .report import Report
 
 _SAMPLES_PER_BLOCK = 100_000
 _LARGEST_WHOLE_WEIGHT = 12
+# From this much motion on, the compiled integrator is clearly faster than SciPy.
+_LONG_RUN_IN_RADIANS = 50.0
 # The free simulation is accurate to this share of the residuals, within these limits.
 _ERROR_SHARE = 1e-5
 _TOLERANCES = (1e-10, 1e-7)
@@ -144,7 +146,10 @@ def _simulated(
     ]
     inputs = chosen.fit.structure.inputs
     for number, (start, run, t) in enumerate(zip(starts, data.x, data.t, strict=True)):
-        path = simulate_driven(model, np.array(start), t, inputs, number, tolerance=float(tolerance))[0]
+        is_long = (t[-1] - t[0]) * chosen.fit.record.frequency > _LONG_RUN_IN_RADIANS
+        path, _ = simulate_driven(
+            model, np.array(start), t, inputs, number, tolerance=float(tolerance), is_long=is_long
+        )
         for first in range(0, len(t), _SAMPLES_PER_BLOCK):
             y, states = (part[first : first + _SAMPLES_PER_BLOCK] for part in (run, path))
             errors = np.nan_to_num((y - model.observe(states)) ** 2, nan=np.inf)

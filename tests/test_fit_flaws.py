@@ -208,6 +208,7 @@ def test_a_coast_down_that_ends_in_braking():
     assert model.report.fitted[0] == pytest.approx((0, 9.5), abs=0.2)
     speeds = np.array([6.0, 9.0, 13.0])
     assert model.predict(speeds[:, None])[:, 0] == pytest.approx(-0.3 - speeds**2 / 120, rel=0.02)
+    assert sorted(each.value for each in model.report.estimates) == pytest.approx([-0.3, -1 / 120], rel=0.02)
     assert "as if by braking" in findings(model)
 
 

@@ -23,19 +23,27 @@ _PAST_THE_EDGE = 1e-5
 
 
 def simulate_driven(
-    model: Dynamics, x0: Array, t: Array, inputs: Inputs, run: int = 0, *, tolerance: float = 1e-10
+    model: Dynamics,
+    x0: Array,
+    t: Array,
+    inputs: Inputs,
+    run: int = 0,
+    *,
+    tolerance: float = 1e-10,
+    is_long: bool = False,
 ) -> tuple[Array, Failure | None]:
     """The states `(times, states)` under one run's inputs, and what went wrong, as `simulate` gives them.
 
     SciPy takes the first interval, which shows the size of each state. It also takes any interval at which
-    the compiled integrator stops, since it can tell why a trajectory ends.
+    the compiled integrator stops, since it can tell why a trajectory ends. The compiled one is also
+    used without inputs where the motion `is_long`, and would take SciPy thousands of steps.
     """
-    if not inputs.pieces:
+    if not inputs.pieces and not is_long:
         return simulate(model, x0, t, tolerance=tolerance)
     axis = inputs.axis(t, run)
     x = np.full((len(t), len(x0)), np.nan)
     x[0] = x0
-    compiled = _CompiledSimulator(model, inputs, tolerance) if inputs.size > _FEW_PIECES else None
+    compiled = _CompiledSimulator(model, inputs, tolerance) if is_long or inputs.size > _FEW_PIECES else None
     done = 1
     while done < len(t):
         rows = slice(done - 1, len(t) if compiled is None else done + 1)

@@ -7,7 +7,9 @@ from functools import cache
 import numpy as np
 import sympy
 
+from ..core.driven_simulation import simulate_driven
 from ..core.dynamics import NO_PARAMETERS, Dynamics
+from ..core.inputs import NO_INPUTS
 from .disturbances import SensorNoise
 from .forms import bare_form
 from .guesses.stretches import filtered
@@ -31,6 +33,7 @@ def compile_kernels() -> None:
         structure = Structure(form, record, (), NO_PARAMETERS, record.y[:1], (SensorNoise(0, 1.0),))
         Linearisation(structure, structure.columns).under(structure.disturbances)
         form.natural_sizes(NO_PARAMETERS)
+        simulate_driven(form.dynamics, record.y[0], t, NO_INPUTS, is_long=True)
         filtered(record.y, np.array([-1.0]), 1.0)
     finally:
         notice.cancel()

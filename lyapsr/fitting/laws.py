@@ -208,8 +208,10 @@ class _Laws:
         """Coulomb's friction on a speed that reaches zero, and quadratic drag on one that turns."""
         v, values = self.variables[i], self.points[:, i]
         at_rest = np.mean(np.abs(values) < _OVERSHOOT * self.scale[i])
+        # A coast-down may come to rest only in the braking that is left out.
+        is_braked = not self.record.is_driven and not at_rest and i == 0 and self.record.reaches_zero[i]
         terms = []
-        if takes_both_signs(values):
+        if takes_both_signs(values) or is_braked:
             terms = [v * sympy.Abs(v), sympy.sign(v)]
         elif at_rest > (_SHARE_AT_REST if self.record.is_driven else 0):
             terms = [sympy.sign(v)]

@@ -88,6 +88,8 @@ def _joined(parts: list[tuple[Array, Array, Array]], noise: Array, frequency: fl
         noise=noise,
         quantum=np.zeros_like(noise),
         frequency=frequency,
+        reaches_zero=np.abs(y).min(axis=0, initial=np.inf, where=count > 0)
+        < signals.CLEAR_IN_DEVIATIONS * noise,
     )
 
 

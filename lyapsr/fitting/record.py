@@ -48,6 +48,7 @@ class Record:
     noise: Array  # (signals,): the standard deviation of one sample, estimated without a model
     quantum: Array  # (signals,): the step to which the values were rounded, or 0
     frequency: float
+    reaches_zero: Mask  # (signals,): also outside the stretch that this record was cut to
     spikes: int = 0  # the number of wild samples that were dropped before any fit
     inputs: Callable[[str], Inputs] = field(default=lambda hold: NO_INPUTS)  # for each hold
     holds: tuple[str, ...] = ("",)  # those that may be chosen, the likeliest first

@@ -97,7 +97,9 @@ class FinalFit:
         return replace(self, fit=replace(self.fit, structure=self.structure.but(p=p)))
 
 
-def refined(candidate: Candidate, searched: Candidate, whole: Task) -> FinalFit | None:
+def refined(
+    candidate: Candidate, searched: Candidate, whole: Task, *, is_rival: bool = False
+) -> FinalFit | None:
     """`whole` has the entire record. None if the model cannot be followed through that."""
     structure, budget = candidate.structure, whole.budget
     seen = structure.record
@@ -113,7 +115,8 @@ def refined(candidate: Candidate, searched: Candidate, whole: Task) -> FinalFit 
     else:
         longer = _beyond_the_excerpt(candidate, task)
         moves = [move_release, change_outliers] if structure.outliers else [move_release]
-        if seen.is_simulated and not seen.is_driven and longer.record.duration > seen.duration:
+        is_longer_decay = not seen.is_driven and longer.record.duration > seen.duration
+        if seen.is_simulated and is_longer_decay and not is_rival:
             # A small term may only show in the phase of a long decay.
             moves.append(change_terms)
     # Blur and thinning hide noise with a short memory.

@@ -43,6 +43,8 @@ _LEAST_INFORMATION = 3.0
 # factor of e beyond it has this cost.
 _PLAUSIBLE_STRENGTH = 3.0
 _CANCELLATION_COST = 4.0
+# The frequency of a nonlinear mode may change by this share as it dies down.
+_HUM_APART = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,24 +96,30 @@ class Candidate:
 
     @cached_property
     def has_unresolved_modes(self) -> bool:
-        """Whether two modes, or a mode and a hum, are too close to show a beat (Rayleigh's criterion).
-
-        Such a pair can mimic one mode whose frequency or damping depends on its amplitude.
-        """
-        hums = [1j * each.frequency for each in self.structure.disturbances if each.frequency]
+        """Whether two modes, or a mode and a hum, are so close that they may mimic one nonlinear mode."""
+        record = self.structure.record
         # An input tells a mode from a hum, since only the mode answers it.
-        hums = [] if self.structure.record.is_driven else hums
+        hums = [
+            each.frequency for each in self.structure.disturbances if each.frequency and not record.is_driven
+        ]
         if len(self.structure.form.scale) + 2 * len(hums) < 4:
             return False
-        least_gap = 2 * np.pi / self.structure.record.duration
-        pairs = itertools.combinations([*self.poles[self.poles.imag > 0], *hums], 2)
-        return any(abs(a.imag - b.imag) < max(least_gap, abs(a.real + b.real)) for a, b in pairs)
+        pairs = itertools.product(hums, self.poles.imag[self.poles.imag > 0])
+        is_near_a_hum = any(abs(hum - mode) < _HUM_APART * mode for hum, mode in pairs)
+        return is_near_a_hum or are_unresolved(self.poles, record)
 
     @property
     def relative_errors(self) -> Array:
         """The root mean square of each signal's prediction errors, over its scale."""
         used = self.structure.is_used
         return np.sqrt((self.errors**2 * used).sum(axis=0) / used.sum(axis=0)) / self.structure.record.y_scale
+
+
+def are_unresolved(poles: np.ndarray, record: Record) -> bool:
+    """Whether two modes are too close for the record to show a beat (Rayleigh's criterion)."""
+    least_gap = 2 * np.pi / record.duration
+    pairs = itertools.combinations(poles[poles.imag > 0], 2)
+    return any(abs(a.imag - b.imag) < max(least_gap, abs(a.real + b.real)) for a, b in pairs)
 
 
 def is_better(candidate: Candidate, other: Candidate | None) -> bool:

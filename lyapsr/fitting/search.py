@@ -15,8 +15,8 @@ from .moves.cascade import add_cascade
 from .moves.centre import recentre
 from .moves.conservation import conserve
 from .moves.given_equations import try_other_guesses
-from .moves.noise import change_disturbances, change_outliers, try_offsets
-from .moves.order import change_order, drop_integrator, first_structures, start_afresh
+from .moves.noise import add_loud_hum, change_disturbances, change_outliers, try_offsets
+from .moves.order import change_order, drop_integrator, first_structures
 from .moves.release import move_release, takes_a_push_for_noise
 from .moves.terms import change_terms, try_friction, try_laws
 from .moves.timing import retime
@@ -34,6 +34,7 @@ _STEPS_FOR_A_MOVE = 3
 _STEPS_FOR_A_FORM = 20
 
 WITHIN_A_FORM: tuple[Move, ...] = (
+    add_loud_hum,
     change_terms,
     try_laws,
     retime,
@@ -43,7 +44,6 @@ WITHIN_A_FORM: tuple[Move, ...] = (
     try_other_guesses,
 )
 BETWEEN_FORMS: tuple[Move, ...] = (
-    start_afresh,
     try_offsets,
     conserve,
     recentre,
@@ -145,14 +145,14 @@ class Search:
         if self.task.budget.spent and any(self._fits.values()):
             return None
         method = estimate_simulation if structure.record.is_simulated else estimate
-        if (found := method(structure, self.task.budget, hurdle)) is None:
-            self._fits[structure.key] = None
-            return None
-        # The fit may have dropped a disturbance, and then it is that of another structure.
-        known = self._fits.get(found.structure.key)
-        if known is not None and not is_better(found, known):
-            return known
-        self._fits[found.structure.key] = found
+        found = method(structure, self.task.budget, hurdle)
+        if found and (plainer := found.structure.without_degenerate_laws()) is not found.structure:
+            found = self._fit(plainer, hurdle)
+        if found is not None:
+            # The fit may have dropped a disturbance, and then it is that of another structure too.
+            known = self._fits.get(found.structure.key)
+            found = self._fits[found.structure.key] = found if is_better(found, known) else known
+        self._fits[structure.key] = found
         return found
 
     def _least_score(self, *candidates: Candidate | None) -> float:
@@ -160,7 +160,7 @@ class Search:
 
     def _is_allowed(self, candidate: Candidate) -> bool:
         structure = candidate.structure
-        if takes_a_push_for_noise(candidate, self.task) or structure.has_degenerate_law:
+        if takes_a_push_for_noise(candidate, self.task):
             return False
         if candidate.has_aliased_mode and not structure.form.is_given:
             return False

@@ -27,6 +27,10 @@ from .task import Task
 _INDEPENDENT_ERRORS = 40
 # The best fits of this number of forms are looked at again.
 _FORMS = 3
+# A shorter model may err more than the winner by this share.
+_ERROR_FOR_BREVITY = 0.05
+# Under a true load, a new fit lowers the error of the simulation by up to about this share by chance.
+_ERROR_FOR_NEW_NUMBERS = 0.1
 
 
 def second_look(ranked: list[Candidate], sharp: Task) -> list[Candidate] | None:
@@ -51,6 +55,7 @@ def second_look(ranked: list[Candidate], sharp: Task) -> list[Candidate] | None:
         # The search has taken each curve that explains a part of this error. One more would only patch it.
         task = replace(task, most_curves=len(winner.nonlinear_terms))
     search = Search(task, (change_terms, try_laws, retime, change_outliers))
+    plain = search.fit(on_record(plain.structure, task)) or plain
     best = None
     others = _leaders_of_forms(ranked)[1:_FORMS] if winner.leaves_error else []
     for structure in [plain.structure, *(each.structure for each in others)]:
@@ -61,15 +66,15 @@ def second_look(ranked: list[Candidate], sharp: Task) -> list[Candidate] | None:
             found = search.explore(found, [try_skew, try_friction] if winner.leaves_error else [try_friction])
         best = found if is_better(found, best) else best
 
-    again = [each for each in search.ranked if _has_same_terms(each.structure, winner)]
-    if not again:
+    # The winner's own terms go first, so that others get no credit for a better timing.
+    same_terms = [each for each in search.ranked if _has_same_terms(each.structure, winner)]
+    again = next((each for each in same_terms if _overturns(each, plain, winner)), plain)
+    chosen = next((each for each in search.ranked if _overturns(each, again, winner)), again)
+    # An input lets the likelihood tell the plant from a load, so there its numbers are the more precise.
+    may_be_a_load = winner.leaves_error and winner.record.is_driven
+    if chosen is plain and may_be_a_load and not _simulates_better(plain, winner):
         return None
-    for challenger in search.ranked:
-        if _overturns(challenger, again[0], winner):
-            return [challenger, *search.ranked]
-    if winner.leaves_error and not _simulates_better(again[0], winner):
-        return None
-    return [again[0], *search.ranked]
+    return [chosen, *search.ranked]
 
 
 def _leaders_of_forms(ranked: list[Candidate]) -> list[Candidate]:
@@ -91,19 +96,23 @@ def _has_same_terms(one: Structure, other: Structure) -> bool:
 
 def _overturns(challenger: Candidate, again: Candidate, winner: Structure) -> bool:
     """Whether it replaces the `winner` of the search, whose terms have been fitted `again`."""
-    leaves_less_error = challenger.misfit < again.misfit
+    gain = again.score - challenger.score
+    error_gain = evidence_weight(again.structure.record) * (again.misfit - challenger.misfit)
     if not winner.leaves_error:
         # All of the winner's terms show in a plot, so none is given up for the sake of brevity.
-        return leaves_less_error and challenger.score < again.score
-    gain = again.score - challenger.score
-    if gain < RIVAL_MARGIN:
-        return False
-    if not leaves_less_error:
-        # The likelihood is the better judge of the number of states.
-        return len(challenger.structure.form.scale) == len(winner.form.scale)
-    # A slow load has even fewer independent values, so a longer model must win on half of the evidence too.
-    error_gain = evidence_weight(again.structure.record) * (again.misfit - challenger.misfit)
-    return gain > error_gain / 2
+        return gain > 0 and error_gain > 0
+    if gain < error_gain:
+        # A slow load has even fewer independent values, so a longer model must win on half of the evidence too.
+        return gain > max(RIVAL_MARGIN, error_gain / 2)
+    # The likelihood is the better judge of the states, unless one does next to nothing for the simulation.
+    keeps_states = len(challenger.structure.form.scale) == len(winner.form.scale)
+    allowed = _ERROR_FOR_BREVITY if keeps_states else _ERROR_FOR_BREVITY / 4
+    return gain > 0 and _error_ratio(challenger, again) < 1 + allowed
+
+
+def _error_ratio(one: Candidate, other: Candidate) -> float:
+    """The geometric mean over the signals."""
+    return float(np.exp(np.mean(np.log(one.relative_errors / other.relative_errors))))
 
 
 def _has_invisible_error(fit: Candidate) -> bool:
@@ -112,8 +121,5 @@ def _has_invisible_error(fit: Candidate) -> bool:
 
 
 def _simulates_better(again: Candidate, winner: Structure) -> bool:
-    """Whether the new numbers lower the simulation's error by more than any new fit does (Akaike's rule)."""
-    if (before := unfitted(without_model_error(winner))) is None:
-        return True
-    gain = _INDEPENDENT_ERRORS * 2 * np.log(before.relative_errors / again.relative_errors).sum()
-    return bool(gain > 2 * len(winner.columns))
+    before = unfitted(without_model_error(winner))
+    return before is None or _error_ratio(before, again) > 1 + _ERROR_FOR_NEW_NUMBERS

@@ -37,7 +37,7 @@ class Shortlist:
         for candidate in self.ranked[1:]:
             if candidate.score > self.ranked[0].score + margin or self.whole.budget.spent:
                 return
-            refine = partial(refined, candidate, self.best.searched, self.whole)
+            refine = partial(refined, candidate, self.best.searched, self.whole, is_rival=True)
             if fit := self.whole.once(("refined", candidate), refine):
                 yield fit
 

@@ -287,15 +287,22 @@ class Structure:
         """Whether a disturbance could as well be an error of the equations."""
         return any(each.may_be_model_error for each in self.disturbances)
 
-    @property
-    def has_degenerate_law(self) -> bool:
-        """Whether a law's constant has ended on a limit, where the law has turned into a step or a line."""
-        positions = self.form.acting_parameters(self.support)
-        parameters = [self.form.parameters[k - self.dynamics.coefficient_count] for k in positions]
-        pairs = zip(parameters, self.p[positions].tolist(), strict=True)
-        return any(
-            each.trials and np.isclose(value, [each.low, each.high], atol=0).any() for each, value in pairs
-        )
+    def without_degenerate_laws(self) -> "Structure":
+        """Without each law whose constant has ended near a limit, where it turns into a step or a line."""
+        form, dynamics, p = self.form, self.dynamics, self.p.copy()
+        support = list(self.support)
+        for k, (parameter, value) in enumerate(zip(form.parameters, dynamics.theta(self.p), strict=True)):
+            if (
+                parameter.trials
+                and np.isclose(value, [parameter.low, parameter.high], rtol=0.1, atol=0).any()
+            ):
+                support = [
+                    each for each in support if not form.parameters_in_terms[k, dynamics.term_of[each]]
+                ]
+        if len(support) == len(self.support):
+            return self
+        p[np.setdiff1d(self.support, support)] = 0.0
+        return self.but(support=tuple(support), p=p)
 
     def but(self, **changes: Any) -> "Structure":
         return replace(self, **changes)

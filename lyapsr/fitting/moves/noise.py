@@ -6,7 +6,18 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from ...core.checks import Array, Mask
-from ..disturbances import KINDS, Disturbance, Drift, Load, Misfit, Offset, ProcessNoise, SensorNoise, Skew
+from ..disturbances import (
+    KINDS,
+    Disturbance,
+    Drift,
+    Hum,
+    Load,
+    Misfit,
+    Offset,
+    ProcessNoise,
+    SensorNoise,
+    Skew,
+)
 from ..estimation import estimate, loosened
 from ..kalman import Diverged, Linearisation
 from ..regression import Regression
@@ -94,6 +105,24 @@ def _new_disturbances(
                 yield [(guess,) for guess in everywhere[-1]]
         if len(everywhere) > 1 and not kind.is_load:
             yield list(zip(*everywhere, strict=False))
+
+
+def add_loud_hum(best: Candidate, task: Task) -> Iterator[Structure]:
+    """A hum that makes up most of the errors. Terms that were chosen without it would be hard to undo."""
+    structure = best.structure
+    record, hums = structure.record, []
+    for signal, errors in enumerate((best.errors * structure.is_used).T):
+        if (Hum, signal) in structure.kinds:
+            continue
+        for hum in Hum.guesses(signal, Misfit(errors, 0.0), record):
+            waves = hum.shapes(record)
+            explained = sum(
+                np.sum((errors[rows] @ waves[rows]) ** 2) * 2 / len(waves[rows]) for rows in record.segments
+            )
+            if explained > errors @ errors / 2:
+                hums.append(hum)
+    if hums:
+        yield structure.but(disturbances=(*structure.disturbances, *hums))
 
 
 def try_offsets(best: Candidate, task: Task) -> Iterator[Structure]:

@@ -25,10 +25,11 @@ from ..forms import (
     signals_and_rates,
     with_library,
 )
+from ..free_run import estimate_simulation, systematic_error
 from ..guesses.linear_response import LinearGuess, linear_guesses
 from ..laws import default_polynomial
 from ..record import Record
-from ..score import TYPICAL_TERM_COST, Candidate
+from ..score import TYPICAL_TERM_COST, Candidate, are_unresolved
 from ..settling import settling
 from ..specification import MAX_ORDER
 from ..structure import Form, Structure
@@ -44,6 +45,8 @@ _MAX_STATES = 8
 _MAX_POLES = 4
 # From the third on, a pole is worth a search if with it a linear model leaves this share of the variance.
 _VARIANCE_LEFT_BY_A_POLE = 0.8
+# An equilibrium is clearly unstable if a motion grows by this share in one radian.
+_CLEAR_GROWTH = 0.05
 # A state brings at least one term and a first value with it.
 _LEAST_COST_OF_A_STATE = 2.5 * TYPICAL_TERM_COST
 
@@ -64,6 +67,9 @@ def change_order(best: Candidate, task: Task) -> Iterator[Structure]:
     record, order = structure.record, structure.form.order
     if wanted.order is not None or wanted.equations is not None:
         return
+    if order > 1 and settling(record).objection and best.poles.real.max() > _CLEAR_GROWTH * record.frequency:
+        # The motion does not die down and the model says why. More states would not make it settle.
+        return
     # A drift may be a slow state, and nonlinear terms in a single state may only mimic a second one.
     has_drift = any(isinstance(each, Drift) for each in structure.disturbances)
     may_mimic = len(structure.form.scale) == 1 and bool(structure.nonlinear_terms)
@@ -77,20 +83,8 @@ def change_order(best: Candidate, task: Task) -> Iterator[Structure]:
     for other in orders:
         if other > min(MAX_ORDER, _MAX_STATES // record.signals) or not task.is_new(("order", other, record)):
             continue
-        if other <= 2 or _promises_more(task, record, other):
+        if other <= 2 or _promises_more(task, best, other):
             yield from _structures_of_order(task, record, other, best)
-
-
-def start_afresh(best: Candidate, task: Task) -> Iterator[Structure]:
-    """The same order from its first guess. Terms that were chosen before a hum was known may be a trap."""
-    structure = best.structure
-    record, order = structure.record, structure.form.order
-    has_hum = any(isinstance(each, Hum) for each in structure.disturbances)
-    if structure.form.is_given or not structure.leaves_error or not (has_hum or structure.outliers):
-        return
-    if task.is_new(("afresh", order, record)):
-        for first in _structures_of_order(task, record, order):
-            yield inheriting(first, structure)
 
 
 def drop_integrator(best: Candidate, task: Task) -> Iterator[Structure]:
@@ -116,10 +110,19 @@ def _guesses(task: Task, record: Record, poles: int) -> list[LinearGuess]:
     )
 
 
-def _promises_more(task: Task, record: Record, order: int) -> bool:
-    """Whether a linear model of this order leaves clearly less error than one of the order below."""
+def _promises_more(task: Task, best: Candidate, order: int) -> bool:
+    """Whether a linear model of this order beats that of the order below, and comes near the best model."""
+    record = best.structure.record
     fewer, more = _guesses(task, record, order - 1), _guesses(task, record, order)
-    return bool(fewer and more and more[0].misfit < fewer[0].misfit + np.log(_VARIANCE_LEFT_BY_A_POLE))
+    if not (fewer and more and more[0].misfit < fewer[0].misfit + np.log(_VARIANCE_LEFT_BY_A_POLE)):
+        return False
+    if best.structure.nonlinear_terms and are_unresolved(more[0].poles[0], record):
+        return False
+    simulated = task.once(("simulated", best), lambda: estimate_simulation(best.structure, task.budget))
+    if simulated is None:
+        return True
+    error = systematic_error(simulated, best, with_steady=True) / record.y_scale
+    return bool(np.exp(more[0].misfit / 2) < 2 * max(error.max(), simulated.relative_errors.max()))
 
 
 def _has_more_modes(task: Task, record: Record, order: int) -> bool:

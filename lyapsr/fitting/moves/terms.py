@@ -125,18 +125,19 @@ def try_friction(best: Candidate, task: Task) -> Iterator[Structure]:
         place = _place(structure, friction)
         own = [k for k in np.flatnonzero(form.allowed).tolist() if _place(structure, k) == place]
         curves = [k for k in structure.support if k in own and not form.is_linear[k]]
-        if curves and task.is_new(("friction", form, friction, structure.record)):
-            # For a speed that never turns, friction is the constant.
-            [speed] = place[1]
-            turns = takes_both_signs(best.states[:, dynamics.states.index(speed)])
-            constants = [
-                k for k in structure.support if not turns and _place(structure, k) == (place[0], frozenset())
-            ]
-            viscous = [k for k in own if form.is_linear[k]]
-            support = {*structure.support, *viscous, friction} - {*curves, *constants}
-            p = structure.p.copy()
-            p[curves + constants] = 0.0
-            yield loosened(structure.but(support=tuple(sorted(support)), p=p), ROUGH)
+        if not curves or not task.is_new(("friction", form, friction, structure.record)):
+            continue
+        [speed] = place[1]
+        # For a speed that never turns, friction is the constant.
+        turns = takes_both_signs(best.states[:, dynamics.states.index(speed)])
+        constants = [
+            k for k in structure.support if not turns and _place(structure, k) == (place[0], frozenset())
+        ]
+        p = structure.p.copy()
+        viscous = [k for k in own if form.is_linear[k]]
+        support = {*structure.support, *viscous, friction} - {*curves, *constants}
+        p[curves + constants] = 0.0
+        yield loosened(structure.but(support=tuple(sorted(support)), p=p), ROUGH)
 
 
 def regression_on(structure: Structure, coefficients: Indices) -> Regression | None:
