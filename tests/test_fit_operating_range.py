@@ -4,11 +4,12 @@ import json
 
 import numpy as np
 import pytest
+from short_records import first_that_blows_up
 
 import lyapsr
 from benchmarks.ablation import BOX, diverges
 from lyapsr.core.expressions import numeric
-from lyapsr.systems import OSCILLATOR, System, generate
+from lyapsr.systems import System, generate
 
 pytestmark = pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")
 CUBIC = lyapsr.polynomial(3)
@@ -27,11 +28,7 @@ def spring():
 
 
 def test_a_short_record_gives_a_model_that_is_proved_on_the_box():
-    data = generate(OSCILLATOR, t=np.arange(60) * 0.01, noise=0.05, seed=1)
-    free, model = (
-        lyapsr.fit(data, library=CUBIC, **more) for more in ({"constrain": False}, {"stable_on": BOX})
-    )
-    assert diverges(numeric(free.f, free.states), BOX)
+    model = lyapsr.fit(first_that_blows_up(100), library=CUBIC, stable_on=BOX)
     assert not diverges(numeric(model.f, model.states), BOX)
     assert "Proved: the region holds all of -3 <= x1 <= 3, -3 <= x2 <= 3." in str(model)
     assert model.report.solver == "scip"
@@ -76,9 +73,7 @@ def test_a_saved_box_is_only_proved_if_the_region_holds_it(spring, tmp_path):
 
 
 def test_of_models_that_fit_alike_one_that_comes_back_is_chosen():
-    data = generate(OSCILLATOR, t=np.arange(150) * 0.01, noise=0.05, seed=2)
-    free, model = (lyapsr.fit(data, library=CUBIC, constrain=constrain) for constrain in (False, True))
-    assert diverges(numeric(free.f, free.states), BOX)
+    model = lyapsr.fit(first_that_blows_up(150), library=CUBIC)
     assert model.report.reach > 2
     assert model.report.stability_cost < 6
 

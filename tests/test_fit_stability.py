@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from both_solvers import each_solver  # noqa: F401
+from short_records import BOX, first_that_blows_up
 
 import lyapsr
 from benchmarks.cases import UNSTABLE, unstable
@@ -57,7 +58,7 @@ def test_the_program_makes_an_unstable_fit_stable_at_least_cost():
 @tolerant
 def test_on_short_records_stability_is_imposed_and_said():
     imposed = 0
-    for seed in range(2):
+    for seed in range(4):
         data = generate(OSCILLATOR, t=np.arange(60) * 0.01, noise=0.05, seed=seed)
         free = lyapsr.fit(data, library=lyapsr.polynomial(3), constrain=False)
         model = lyapsr.fit(data, library=lyapsr.polynomial(3))
@@ -113,6 +114,6 @@ def test_the_chosen_solver_runs_the_program_inside_fit(solver, monkeypatch):
         return solution
 
     monkeypatch.setattr(constrained, "solve", watched)
-    data = generate(OSCILLATOR, t=np.arange(60) * 0.01, noise=0.05)
-    assert lyapsr.fit(data, library=lyapsr.polynomial(3), solver=solver).region is not None
+    model = lyapsr.fit(first_that_blows_up(100), library=lyapsr.polynomial(3), stable_on=BOX, solver=solver)
+    assert model.region is not None
     assert set(used) == {solver}

@@ -68,9 +68,9 @@ def estimate(
 
     The work ends early if the budget is spent, or if the fit is unlikely to clear the `hurdle`.
     `step` replaces the free regression, for example by a constrained one. A fit that `is_final` converges
-    to a small part of its standard errors, and any other only as far as its score needs.
+    to a small part of its standard errors, and always completes its first pass, so that there is a model.
     """
-    if (current := _first_pass(structure, budget)) is None:
+    if (current := _first_pass(structure, None if is_final else budget)) is None:
         return None
     negligible = NEGLIGIBLE_GAIN / evidence_weight(structure.record)
     if is_final:
@@ -131,7 +131,7 @@ def _pass(structure: Structure, budget: Budget | None) -> Linearisation | None:
         return None
 
 
-def _first_pass(structure: Structure, budget: Budget) -> Linearisation | None:
+def _first_pass(structure: Structure, budget: Budget | None) -> Linearisation | None:
     """A guess that diverges is tried again with process noise, which keeps it on the data."""
     found = _pass(structure, budget)
     if found is None and not structure.record.is_simulated:

@@ -46,6 +46,8 @@ def estimate_simulation(
         first = min(filter(None, [first, other]), key=lambda each: each.relative_errors.max(), default=None)
     if first is None:
         return None
+    if budget.spent:
+        return first
     start = first.structure
     if structure.leaves_error or start is not plain:
         start = _with_sensor_noise(start, first.relative_errors)

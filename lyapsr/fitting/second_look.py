@@ -102,7 +102,7 @@ def _overturns(challenger: Candidate, again: Candidate, winner: Structure) -> bo
         # All of the winner's terms show in a plot, so none is given up for the sake of brevity.
         return gain > 0 and error_gain > 0
     if gain < error_gain:
-        # A slow load has even fewer independent values, so a longer model must win on half of the evidence too.
+        # A slow load has even fewer independent values, so a longer model must win on half the evidence.
         return gain > max(RIVAL_MARGIN, error_gain / 2)
     # The likelihood is the better judge of the states, unless one does next to nothing for the simulation.
     keeps_states = len(challenger.structure.form.scale) == len(winner.form.scale)
