@@ -165,9 +165,10 @@ def fit(
             compile_kernels()
         task = Task(record, wanted, budget.part(_SEARCH_SHARE * budget.remaining))
         found = _searched(task, order, constrain)
-        hurried, best, box = task.budget.spent, found.best, None
+        hurried = task.budget.spent
         # From here on, the rest of the time is for stability and its proof.
-        found = replace(found, whole=replace(task, budget=budget))
+        found = found.with_budget(budget)
+        best, box = found.best, None
         if stable_on is not None:
             extent = np.transpose([best.states.min(axis=0), best.states.max(axis=0)])
             box = operating_range(stable_on, best.dynamics.fixed(best.p, best.record.u_mean), data, extent)

@@ -6,6 +6,8 @@ from scipy.integrate import solve_ivp
 from scipy.signal import butter, lfilter, lsim
 
 import lyapsr
+from benchmarks.random_plants import draw
+from benchmarks.verdicts import RIGHT, judge
 from lyapsr.core import driven_simulation
 from lyapsr.metrics import has_true_terms
 from lyapsr.systems import System, generate
@@ -224,6 +226,23 @@ def test_a_fit_with_many_inputs_ends_at_the_first_request():
 
     assert lyapsr.fit(y, 1.0, u=u, progress=cancel).report.status == "interrupted"
     assert stages == ["Guessing the dead times"]
+
+
+@pytest.mark.parametrize(
+    ("seed", "family", "flaws"),
+    [
+        (87, "two lags", ("coloured noise", "offsets")),
+        (170, "reactor", ("hum", "wait")),
+        (174, "one lag", ("braking", "hum")),
+        (223, "two lags", ("growing noise",)),
+        (262, "two tanks", ("outliers",)),
+    ],
+)
+def test_random_plants_whose_flaws_trap_a_greedy_search(seed, family, flaws):
+    record = draw(seed)
+    assert (record.family, record.flaws) == (family, flaws)
+    model = lyapsr.fit(record.y, record.t, u=record.u, order="auto", progress=skipping_the_proof)
+    assert judge(model, record).verdict == RIGHT
 
 
 def test_a_signal_that_is_logged_late_is_no_damping():

@@ -15,9 +15,11 @@ from .structure import Structure
 POOR_FIT = 0.15
 """With a systematic error of this share of a signal's scale, a model does not follow the record."""
 
-# A simulation that has lost the data is first fitted with enough process noise to move each state by this
-# share of its scale in one radian.
-_GUIDANCE_IN_SCALES = 0.003
+GUIDED_STEPS = 6
+"""A simulation that has lost the data is first fitted for this number of steps with some process noise."""
+
+# That noise moves each state by this share of its scale in one radian.
+_GUIDANCE_IN_SCALES = 0.02
 
 
 def without_model_error(structure: Structure) -> Structure:
@@ -39,8 +41,8 @@ def estimate_simulation(
     first = unfitted(plain)
     if first is None or first.relative_errors.max() > POOR_FIT:
         errors = np.minimum(POOR_FIT, np.inf if first is None else first.relative_errors)
-        guided = loosened(_with_sensor_noise(plain, errors), _GUIDANCE_IN_SCALES / POOR_FIT)
-        if (halfway := estimate(guided, budget, hold_disturbances=True, most_steps=6)) is None:
+        guided = loosened(_with_sensor_noise(plain, errors), _GUIDANCE_IN_SCALES)
+        if (halfway := estimate(guided, budget, hold_disturbances=True, most_steps=GUIDED_STEPS)) is None:
             return None
         other = unfitted(without_model_error(halfway.structure))
         first = min(filter(None, [first, other]), key=lambda each: each.relative_errors.max(), default=None)

@@ -134,7 +134,7 @@ class Linearisation:
             ):
                 raise Diverged
         self.innovations = self._innovations(noise, state)
-        if not np.isfinite(state.table.sum()):
+        if not np.isfinite(state.table).all():
             raise Diverged
 
     def under(self, disturbances: Sequence[Disturbance], *, derivatives: bool = True) -> Innovations:

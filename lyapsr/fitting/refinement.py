@@ -10,7 +10,7 @@ from ..core.dynamics import Dynamics, Support
 from .disturbances import Drift, Offset
 from .estimation import MAX_ITERATIONS, estimate, loosened
 from .forms import ROUGH
-from .free_run import estimate_simulation
+from .free_run import GUIDED_STEPS, estimate_simulation
 from .guesses.observer import states_with_rates
 from .moves.noise import change_disturbances, change_outliers
 from .moves.release import free_stretches, move_release, on_record
@@ -36,16 +36,13 @@ class FinalFit:
     @cached_property
     def likeliest(self) -> Candidate:
         """The fit with all disturbances, for the error bars. It differs where `fit` is a simulation."""
-        if not self.record.is_simulated or self.whole.budget.spent:
+        if not self.record.is_simulated:
             return self.fit
         searched, task = self.searched.structure, self.whole
         if searched.leaves_error:
             task = replace(task, record=replace(task.record, added_noise=searched.record.added_noise))
-            new = [
-                each
-                for each in self.structure.disturbances
-                if (type(each), each.target) not in searched.kinds
-            ]
+            found_later = self.structure.kinds - searched.kinds
+            new = [each for each in self.structure.disturbances if (type(each), each.target) in found_later]
             disturbed = on_record(self.structure, task).but(disturbances=(*searched.disturbances, *new))
         else:
             disturbed = _with_its_disturbances(on_record(self.structure, task), task)
@@ -158,13 +155,12 @@ def _beyond_the_excerpt(candidate: Candidate, whole: Task) -> Structure:
     starts = [seen.get(key, guess) for key, guess in zip(_beginnings(record), guesses, strict=True)]
     longer = structure.but(record=record, starts=np.array(starts), outliers=())
     is_new = not set(_beginnings(record)) <= set(seen) or record.duration > excerpt.duration
-    # Without inputs, nothing but process noise keeps a long simulation in phase with the data.
     if not is_new or record.is_driven:
         return longer
+    # Without inputs, nothing but process noise keeps a long simulation in phase with the data.
     longer = loosened(longer, ROUGH / 10)
-    if record.is_simulated and (guided := estimate(longer, whole.budget, most_steps=6)) is not None:
-        return guided.structure
-    return longer
+    guided = estimate(longer, whole.budget, most_steps=GUIDED_STEPS) if record.is_simulated else None
+    return longer if guided is None else guided.structure
 
 
 def _beginnings(record: Record) -> list[tuple[int, float]]:

@@ -17,8 +17,8 @@ from .moves.release import on_record
 from .moves.terms import change_terms, try_friction, try_laws
 from .moves.timing import retime
 from .record import VISIBLE_SHARE
-from .score import RIVAL_MARGIN, Candidate, evidence_weight, is_better
-from .search import Search
+from .score import RIVAL_MARGIN, TYPICAL_TERM_COST, Candidate, evidence_weight, is_better
+from .search import Move, Search
 from .structure import Form, Structure
 from .task import Task
 
@@ -27,6 +27,7 @@ from .task import Task
 _INDEPENDENT_ERRORS = 40
 # The best fits of this number of forms are looked at again.
 _FORMS = 3
+_FAR_BEHIND = 4 * TYPICAL_TERM_COST
 # A shorter model may err more than the winner by this share.
 _ERROR_FOR_BREVITY = 0.05
 # Under a true load, a new fit lowers the error of the simulation by up to about this share by chance.
@@ -56,15 +57,10 @@ def second_look(ranked: list[Candidate], sharp: Task) -> list[Candidate] | None:
         task = replace(task, most_curves=len(winner.nonlinear_terms))
     search = Search(task, (change_terms, try_laws, retime, change_outliers))
     plain = search.fit(on_record(plain.structure, task)) or plain
-    best = None
     others = _leaders_of_forms(ranked)[1:_FORMS] if winner.leaves_error else []
-    for structure in [plain.structure, *(each.structure for each in others)]:
-        if (start := search.fit(on_record(structure, task), rival=best)) is None:
-            continue
-        found = search.improve(start, rival=best)
-        if best is None or found.score < best.score + _INDEPENDENT_ERRORS:
-            found = search.explore(found, [try_skew, try_friction] if winner.leaves_error else [try_friction])
-        best = found if is_better(found, best) else best
+    _improve_each(
+        search, [plain, *others], [try_skew, try_friction] if winner.leaves_error else [try_friction]
+    )
 
     # The winner's own terms go first, so that others get no credit for a better timing.
     same_terms = [each for each in search.ranked if _has_same_terms(each.structure, winner)]
@@ -75,6 +71,18 @@ def second_look(ranked: list[Candidate], sharp: Task) -> list[Candidate] | None:
     if chosen is plain and may_be_a_load and not _simulates_better(plain, winner):
         return None
     return [chosen, *search.ranked]
+
+
+def _improve_each(search: Search, leaders: list[Candidate], last_resorts: list[Move]) -> None:
+    """The search keeps what it finds. The `last_resorts` are spared a form that is far behind."""
+    best = None
+    for leader in leaders:
+        if (start := search.fit(on_record(leader.structure, search.task), rival=best)) is None:
+            continue
+        found = search.improve(start, rival=best)
+        if best is None or found.score < best.score + _FAR_BEHIND:
+            found = search.explore(found, last_resorts)
+        best = found if is_better(found, best) else best
 
 
 def _leaders_of_forms(ranked: list[Candidate]) -> list[Candidate]:

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from ..core.budget import Budget
 from ..core.dynamics import Support
 from ..errors import InputError
 from .free_run import follows_record
@@ -19,6 +20,8 @@ from .task import Task
 
 # A model explains nothing if it leaves this share of every variance, and gains less than four terms cost.
 _UNEXPLAINED = 0.7
+# Where the winner cannot be followed through the whole record, the next ones are tried, up to this number.
+_LEADERS_TRIED = 3
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,11 @@ class Shortlist:
     overall: Candidate  # the best of any order
     excerpt: Task  # what the search saw
     whole: Task
+
+    def with_budget(self, budget: Budget) -> "Shortlist":
+        """For the work that follows the search: fits of the rivals, and of the disturbances."""
+        best = replace(self.best, whole=replace(self.best.whole, budget=budget))
+        return replace(self, best=best, whole=replace(self.whole, budget=budget))
 
     def rivals(self, margin: float) -> Iterator[FinalFit]:
         """Those that scored within this margin of the winner, each fitted to the whole record."""
@@ -56,12 +64,10 @@ def shortlist(whole: Task, *, prefer_one_state: bool) -> Shortlist | None:
         plain = [each for each in found if each.structure.form.order == 1 and each.structure.record is record]
         if plain and follows_record(plain[0]):
             leaders = plain
-    for leader in leaders[:3]:
-        ranked = [leader, *leaders]
-        ranked = _in_same_form(second_look(ranked, replace(whole, record=sharp)) or ranked)
-        searched = next(
-            each for each in [leader, *leaders] if each.structure.form is ranked[0].structure.form
-        )
+    for leader in leaders[:_LEADERS_TRIED]:
+        by_likelihood = [leader, *leaders]
+        ranked = _in_same_form(second_look(by_likelihood, replace(whole, record=sharp)) or by_likelihood)
+        searched = next(each for each in by_likelihood if each.structure.form is ranked[0].structure.form)
         if (best := refined(ranked[0], searched, whole)) is not None:
             return Shortlist(best, ranked, leader, found[0], excerpt, whole)
     return None

@@ -30,7 +30,7 @@ _SHARE_OF_COST = 0.4
 _FITS = 3
 # Offsets start at this size, beside process noise that moves a state by this much in one radian.
 _LIKELY_OFFSET_IN_SCALES = 0.1
-_GUIDANCE_IN_SCALES = 0.003
+_NOISE_BESIDE_OFFSETS_IN_SCALES = 0.003
 # An outlier's error is this multiple of the median of those around it, in a window of this number of nodes.
 _APART_IN_MEDIANS = 4.0
 _NEIGHBOURS = 21
@@ -148,7 +148,7 @@ def settled_with_offsets(structure: Structure, task: Task) -> Iterator[Structure
     ]
     sizes = _LIKELY_OFFSET_IN_SCALES * structure.record.y_scale
     offsets = [Offset(signal, size**2) for signal, size in enumerate(sizes.tolist())]
-    guided = loosened(structure.but(disturbances=(*steady, *offsets)), _GUIDANCE_IN_SCALES)
+    guided = loosened(structure.but(disturbances=(*steady, *offsets)), _NOISE_BESIDE_OFFSETS_IN_SCALES)
     # Left free, the process noise would grow again before the offsets had found their place.
     if (found := estimate(guided, task.budget, hold_disturbances=True)) is not None:
         yield found.structure
