@@ -18,7 +18,7 @@ from .moves.terms import change_terms, try_friction, try_laws
 from .moves.timing import retime
 from .record import VISIBLE_SHARE
 from .score import RIVAL_MARGIN, TYPICAL_TERM_COST, Candidate, evidence_weight, is_better
-from .search import Move, Search
+from .search import Search
 from .structure import Form, Structure
 from .task import Task
 
@@ -58,9 +58,7 @@ def second_look(ranked: list[Candidate], sharp: Task) -> list[Candidate] | None:
     search = Search(task, (change_terms, try_laws, retime, change_outliers))
     plain = search.fit(on_record(plain.structure, task)) or plain
     others = _leaders_of_forms(ranked)[1:_FORMS] if winner.leaves_error else []
-    _improve_each(
-        search, [plain, *others], [try_skew, try_friction] if winner.leaves_error else [try_friction]
-    )
+    _improve_each(search, [plain, *others])
 
     # The winner's own terms go first, so that others get no credit for a better timing.
     same_terms = [each for each in search.ranked if _has_same_terms(each.structure, winner)]
@@ -73,15 +71,15 @@ def second_look(ranked: list[Candidate], sharp: Task) -> list[Candidate] | None:
     return [chosen, *search.ranked]
 
 
-def _improve_each(search: Search, leaders: list[Candidate], last_resorts: list[Move]) -> None:
-    """The search keeps what it finds. The `last_resorts` are spared a form that is far behind."""
+def _improve_each(search: Search, leaders: list[Candidate]) -> None:
+    """The search keeps what it finds. A form that is far behind is spared the last resorts."""
     best = None
     for leader in leaders:
         if (start := search.fit(on_record(leader.structure, search.task), rival=best)) is None:
             continue
         found = search.improve(start, rival=best)
         if best is None or found.score < best.score + _FAR_BEHIND:
-            found = search.explore(found, last_resorts)
+            found = search.explore(found, [try_skew, try_friction])
         best = found if is_better(found, best) else best
 
 
