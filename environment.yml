@@ -18,7 +18,7 @@ dependencies:
   - pandas>=2.2.2
   - psutil>=5.9.4
   - scipy>=1.16
-  - sympy>=1.13
+  - sympy>=1.14
   - tqdm>=4.66
   - xlrd>=2.0.1
   - pip
