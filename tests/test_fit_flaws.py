@@ -6,6 +6,8 @@ from scipy.integrate import solve_ivp
 from scipy.signal import butter, lfilter, lsim
 
 import lyapsr
+from benchmarks.driven_records import heater_runs
+from benchmarks.measured_scores import is_two_lags
 from benchmarks.random_plants import draw
 from benchmarks.verdicts import RIGHT, judge
 from lyapsr.core import driven_simulation
@@ -254,6 +256,12 @@ def test_a_signal_that_is_logged_late_is_no_damping():
     model = lyapsr.fit(y, t, names=["x", "v"], library=["1", "x", "v", "sin(x)"])
     assert has_true_terms(model, swing)
     assert "a shift in time of v" in findings(model)
+
+
+def test_the_short_lag_of_a_measured_heater_is_no_dead_time(measured):
+    model = heater_runs(measured).fit()
+    assert is_two_lags(model)
+    assert model.delays == (0,)
 
 
 def test_hysteresis_is_simulated_without_restarting_scipy_at_each_sample(monkeypatch):

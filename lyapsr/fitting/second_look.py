@@ -110,9 +110,13 @@ def _overturns(challenger: Candidate, again: Candidate, winner: Structure) -> bo
     if gain < error_gain:
         # A slow load has even fewer independent values, so a longer model must win on half the evidence.
         return gain > max(RIVAL_MARGIN, error_gain / 2)
-    # The likelihood is the better judge of the states, unless one does next to nothing for the simulation.
-    keeps_states = len(challenger.structure.form.scale) == len(winner.form.scale)
-    allowed = _ERROR_FOR_BREVITY if keeps_states else _ERROR_FOR_BREVITY / 4
+    allowed = _ERROR_FOR_BREVITY
+    if len(challenger.structure.form.scale) != len(winner.form.scale):
+        # A short lag and a dead time simulate alike, so only the likelihood can tell them apart.
+        if len(challenger.structure.delayed) > len(winner.delayed):
+            return False
+        # It is the better judge of any state, unless that does next to nothing for the simulation.
+        allowed /= 4
     return gain > 0 and _error_ratio(challenger, again) < 1 + allowed
 
 
