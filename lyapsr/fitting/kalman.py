@@ -151,7 +151,7 @@ class Linearisation:
 
     def _noise(self, disturbances: Sequence[Disturbance]) -> _Noise:
         record, loaded = self.structure.record, self.structure.form.loaded
-        white = record.blur + record.is_frozen * record.noise**2
+        white = record.fixed_variances()
         kicks = np.zeros((len(record.t), len(loaded)))
         shapes, amplitudes = [kicks[:, :0]], []
         for each in disturbances:

@@ -151,6 +151,13 @@ class Record:
         least = (RESOLUTION * self.y_scale) ** 2
         return np.tile(least if self.added_noise is None else least + self.added_noise**2, (len(self.t), 1))
 
+    def fixed_variances(self) -> Array:
+        """`(nodes, signals)`: of the white noise that is not fitted.
+
+        A frozen value is as uncertain as its last digit, however smooth the record looks.
+        """
+        return self.blur + self.is_frozen * np.maximum(self.noise**2, self.quantum**2 / 12)
+
     def blurred(self) -> "Record":
         """As a sensor would see it that shows only what a plot shows. A noisy record stays as it is."""
         visible = VISIBLE_SHARE * self.y.std(axis=0)

@@ -248,7 +248,7 @@ class Structure:
     @property
     def white_variances(self) -> Array:
         """`(nodes, signals)`: of all white noise on each value."""
-        total = self.record.blur + self.record.is_frozen * self.record.noise**2
+        total = self.record.fixed_variances()
         for each in self.disturbances:
             if each.is_white and not each.is_load:
                 total[:, each.target] += each.variance * each.shapes(self.record)[:, 0] ** 2
