@@ -14,7 +14,9 @@ from lyapsr.core import driven_simulation
 from lyapsr.metrics import has_true_terms
 from lyapsr.systems import System, generate
 
-pytestmark = pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")
+# A mark on the module would override those on single tests, so each test has its own.
+without_warning = pytest.mark.filterwarnings("error::lyapsr.LyapSRWarning")
+may_warn = pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")
 LAG = System(["0.4*u - 0.1*x"], "x", inputs="u")
 DECAY_PER_STEP = np.exp(-0.1)
 
@@ -63,6 +65,7 @@ def skipping_the_proof(progress):
     return progress.stage.startswith("Proving")
 
 
+@without_warning
 def test_a_clean_record_gets_no_disturbance():
     y, t, u = lag_record()
     model = lyapsr.fit(y, t, u=u, names=["x"])
@@ -71,6 +74,7 @@ def test_a_clean_record_gets_no_disturbance():
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3])
+@without_warning
 def test_a_drifting_sensor_is_no_integrator(seed):
     y, t, u = lag_record(seed=seed)
     model = lyapsr.fit(y + 0.03 * t / 600, t, u=u, names=["x"])
@@ -78,6 +82,7 @@ def test_a_drifting_sensor_is_no_integrator(seed):
     assert "a drift of x" in findings(model)
 
 
+@without_warning
 def test_runs_with_other_offsets():
     first, t, u = lag_record(seed=1)
     second, _, _ = lag_record(seed=2)
@@ -86,6 +91,7 @@ def test_runs_with_other_offsets():
     assert "an offset of x" in findings(model)
 
 
+@without_warning
 def test_a_constant_input_in_each_run():
     random, t, flows = np.random.default_rng(0), np.arange(0, 40, 0.25), (0.6, 1.2, 2.5)
     exact = [(1 - np.exp(-0.3 * q * t)) * 2 / (0.3 * q) for q in flows]
@@ -95,6 +101,7 @@ def test_a_constant_input_in_each_run():
     assert model.output_bounds is not None
 
 
+@without_warning
 def test_a_hum_is_no_mode():
     y, t, u = lag_record()
     model = lyapsr.fit(y + 0.1 * np.sin(2 * np.pi * t / 7.3), t, u=u, names=["x"])
@@ -102,6 +109,7 @@ def test_a_hum_is_no_mode():
     assert "a hum on x, with an amplitude of 0.1 and a period of 7.3" in findings(model)
 
 
+@without_warning
 def test_an_unmeasured_load_is_no_product_of_inputs():
     random, t = np.random.default_rng(1), np.arange(0, 96, 0.5)
     outside = 8 + 6 * np.sin(2 * np.pi * t / 24) + 2 * np.sin(t / 11)
@@ -116,6 +124,7 @@ def test_an_unmeasured_load_is_no_product_of_inputs():
     assert "Besides the plant, the record holds" in findings(model)
 
 
+@without_warning
 def test_a_fifth_of_the_readings_wild_to_one_side():
     random, t = np.random.default_rng(0), np.arange(0, 30, 0.1)
     x = 5 * np.exp(-0.06 * t) * np.cos(7 * t) + 0.1 * random.standard_normal(len(t))
@@ -127,6 +136,7 @@ def test_a_fifth_of_the_readings_wild_to_one_side():
     assert "Values left out as outliers" in " ".join(model.report.notes)
 
 
+@may_warn
 def test_feedback_does_not_bias_the_gain():
     plant = System(["b*u - a*x + c"], ["x"], inputs=["u"], parameters={"a": 0.1, "b": 0.4, "c": 0.01})
     gains, held = [], 0
@@ -141,6 +151,7 @@ def test_feedback_does_not_bias_the_gain():
     assert held >= 7
 
 
+@may_warn
 def test_error_bars_under_process_noise():
     held = 0
     for seed in range(40):
@@ -154,6 +165,7 @@ def test_error_bars_under_process_noise():
     assert held >= 34
 
 
+@may_warn
 def test_error_bars_under_coloured_noise():
     t, held = np.linspace(0, 10, 1000), 0
     for seed in range(30):
@@ -168,17 +180,20 @@ def test_error_bars_under_coloured_noise():
     assert held >= 25
 
 
+@without_warning
 def test_a_long_dead_time_in_a_log_cut_from_a_running_plant():
     y, t, u = lag_record(860)
     assert_is_the_lag(lyapsr.fit(y[:800], t[:800], u=u[60:], names=["x"]), dead_time=60)
 
 
+@without_warning
 def test_a_dead_time_of_a_seventh_of_the_run():
     y, t, u = lag_record(2000, dead_time=300)
     assert_is_the_lag(lyapsr.fit(y, t, u=u, names=["x"], order=1, library=["x", "u"]), dead_time=300)
 
 
 @pytest.mark.parametrize(("dead_time", "known"), [(60, {}), (100, {"delay": 100, "hold": "step"})])
+@without_warning
 def test_the_first_state_and_the_error_before_a_dead_time(dead_time, known):
     y, t, u = lag_record(1000, dead_time)
     model = lyapsr.fit(y, t, u=u, names=["x"], **known)
@@ -187,6 +202,7 @@ def test_the_first_state_and_the_error_before_a_dead_time(dead_time, known):
     assert model.report.noise == pytest.approx([0.02], rel=0.1)
 
 
+@without_warning
 def test_lost_rows_are_no_dead_time():
     y, t, u = lag_record()
     kept = (t < 205) | (t >= 235)
@@ -195,6 +211,7 @@ def test_lost_rows_are_no_dead_time():
     assert "a gap from time 204 to 235" in findings(model)
 
 
+@without_warning
 def test_a_squared_input_and_a_product_of_inputs():
     random, t = np.random.default_rng(0), np.arange(200) * 0.25
     i, x = np.repeat(random.uniform(0, 2, 10), 20), np.repeat(random.uniform(0, 1, 8), 25)
@@ -204,6 +221,7 @@ def test_a_squared_input_and_a_product_of_inputs():
     assert has_true_terms(model, System(["6*i**2 - 2*i*x - 2*F"], "F", inputs=["i", "x"]))
 
 
+@may_warn
 def test_a_coast_down_that_ends_in_braking():
     t = np.arange(0, 12.01, 0.04)
     coast = 6 * np.tan(1.15 - 0.05 * np.minimum(t, 9.5))
@@ -216,6 +234,7 @@ def test_a_coast_down_that_ends_in_braking():
     assert "as if by braking" in findings(model)
 
 
+@may_warn
 def test_a_fit_with_many_inputs_ends_at_the_first_request():
     random = np.random.default_rng(0)
     u = np.column_stack([np.repeat(random.uniform(0, 1, 200), 13 + i)[:2000] for i in range(16)])
@@ -240,6 +259,7 @@ def test_a_fit_with_many_inputs_ends_at_the_first_request():
         (262, "two tanks", ("outliers",)),
     ],
 )
+@may_warn
 def test_random_plants_whose_flaws_trap_a_greedy_search(seed, family, flaws):
     record = draw(seed)
     assert (record.family, record.flaws) == (family, flaws)
@@ -247,6 +267,7 @@ def test_random_plants_whose_flaws_trap_a_greedy_search(seed, family, flaws):
     assert judge(model, record).verdict == RIGHT
 
 
+@without_warning
 def test_a_signal_that_is_logged_late_is_no_damping():
     t, lag = np.arange(0, 20, 0.02), 0.004
     swing = System(["v", "-25*sin(x) - 0.1*v"], "x v")
@@ -258,12 +279,14 @@ def test_a_signal_that_is_logged_late_is_no_damping():
     assert "a shift in time of v" in findings(model)
 
 
+@without_warning
 def test_the_short_lag_of_a_measured_heater_is_no_dead_time(measured):
     model = heater_runs(measured).fit()
     assert is_two_lags(model)
     assert model.delays == (0,)
 
 
+@without_warning
 def test_hysteresis_is_simulated_without_restarting_scipy_at_each_sample(monkeypatch):
     """Those restarts made the simulation far slower than one call of `solve_ivp`."""
     f = ["v", "(u - 10*v - 5e4*y - z)/2", "5e4*v - 800*abs(v)*z + 1100*v*abs(z)"]
