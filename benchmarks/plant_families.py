@@ -18,6 +18,7 @@ class Plant:
     `measured` lists the states that are outputs, and `disturbed` is the state that process noise pushes.
     A free record begins at `start`. `lag` is the time in which the plant answers its input, and sets the
     input's pace. `quantity` is "any", "amount" or "angle", and decides which units are plausible.
+    `law` names what is nonlinear about the plant.
     """
 
     rate: Callable
@@ -29,6 +30,7 @@ class Plant:
     dead_time: float = 0.0
     integrates: bool = False
     quantity: str = "any"
+    law: str | None = None
 
     def advance(self, x, u, push=0.0, duration=1.0):
         """The state after one step of the classical Runge-Kutta method, under a constant input."""
@@ -128,7 +130,8 @@ def resonance(random, samples, driven):
 def pendulum(random, samples, driven):
     """The torque is at most half of what would hold the arm level, so that it never goes over the top."""
     start = (random.uniform(0.8, 2.0), 0.0)
-    return oscillator(random, samples, driven, np.sin, start=start, input_range=(-0.5, 0.5), quantity="angle")
+    details = {"input_range": (-0.5, 0.5), "quantity": "angle", "law": "sine"}
+    return oscillator(random, samples, driven, np.sin, start=start, **details)
 
 
 def tank(random, samples, driven):
@@ -138,7 +141,7 @@ def tank(random, samples, driven):
     def rate(x, u):
         return [(u - root(x[0])) / emptying]
 
-    return Plant(rate, (1.0,), (0,), 1.3 * emptying, (0.3, 1.0), quantity="amount")
+    return Plant(rate, (1.0,), (0,), 1.3 * emptying, (0.3, 1.0), quantity="amount", law="root")
 
 
 def two_tanks(random, samples, driven):
@@ -151,7 +154,7 @@ def two_tanks(random, samples, driven):
 
     start = (1.0, random.uniform(0.05, 0.3))
     measured = (1,) if driven else (0, 1)
-    return Plant(rate, start, measured, 1.3 * (upper + lower), (0.3, 1.0), quantity="amount")
+    return Plant(rate, start, measured, 1.3 * (upper + lower), (0.3, 1.0), quantity="amount", law="root")
 
 
 def reactor(random, samples, driven):
@@ -162,7 +165,7 @@ def reactor(random, samples, driven):
     def rate(x, u):
         return [u * (1 - x[0]) / residence - constant * x[0] ** 2]
 
-    return Plant(rate, (1.0,), (0,), residence / 2, (0.2, 1.5), quantity="amount")
+    return Plant(rate, (1.0,), (0,), residence / 2, (0.2, 1.5), quantity="amount", law="mass action")
 
 
 def two_reactions(random, samples, driven):

@@ -1,6 +1,6 @@
 """A seeded generator of records from random plants, with the flaws that real records have."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.signal import lfilter
@@ -112,8 +112,8 @@ class Record:
         return bool(FLAWS_THAT_HIDE_THE_ZERO.intersection(self.flaws))
 
 
-def draw(seed):
-    """The record of this seed."""
+def draw(seed, imperfect=False):
+    """The record of this seed. An `imperfect` one also has small errors that no short equation holds."""
     random = np.random.default_rng([seed, 0])
     driven = bool(random.random() < 2 / 3)
     count = random.choice([0, 1, 2], p=[1 / 6, 1 / 2, 1 / 3])
@@ -125,7 +125,7 @@ def draw(seed):
         flaws.append(str(random.choice(possible)))
         families = families & suited(flaws[-1], driven)
     family = str(random.choice(sorted(families)))
-    return build(seed, family, driven, tuple(sorted(flaws)))
+    return build(seed, family, driven, tuple(sorted(flaws)), imperfect=imperfect)
 
 
 def suited(flaw, driven):
@@ -137,7 +137,7 @@ def can_join(flaw, others):
     return all(flaw != other and {flaw, other} not in EXCLUDED_PAIRS for other in others)
 
 
-def build(seed, family, driven, flaws=(), offsets=True):
+def build(seed, family, driven, flaws=(), offsets=True, imperfect=False):
     """A record of a chosen kind. With `offsets=False`, the signals keep the plant's own zero."""
     random = np.random.default_rng([seed, 1])
     runs = count_runs(random, flaws)
@@ -150,6 +150,11 @@ def build(seed, family, driven, flaws=(), offsets=True):
         plant = lag_of((samples - waiting) * random.uniform(0.5, 0.8))
     else:
         plant = FAMILIES[family](random, samples - waiting, driven)
+    # The imperfections have a stream of their own, so that the record is otherwise the same.
+    other_random = np.random.default_rng([seed, 2])
+    if imperfect:
+        plant = with_small_nonlinearity(other_random, plant, samples - waiting, driven)
+    read = imperfect_sensor(other_random) if imperfect else lambda y, pooled: y
     units = draw_units(random, plant, offsets)
     noise = float(np.exp(random.uniform(np.log(0.005), np.log(0.03))))
     sensor = Sensor(noise, hum_period=random.uniform(4, 12))
@@ -170,7 +175,7 @@ def build(seed, family, driven, flaws=(), offsets=True):
         errors = experiment.sensor_errors
         if errors is None:
             errors = sensor_errors(random, experiment.y, pooled, flaws, sensor, driven)
-        y = experiment.y + errors + logging_errors(random, experiment.y, pooled, flaws, index)
+        y = read(experiment.y + errors, pooled) + logging_errors(random, experiment.y, pooled, flaws, index)
         kept = kept_rows(random, experiment.u, samples, flaws)
         u = experiment.u[kept] if driven else None
         recorded.append(units.run(y[kept], kept, u))
@@ -193,6 +198,48 @@ def build(seed, family, driven, flaws=(), offsets=True):
         plant=plant,
         units=units,
     )
+
+
+def with_small_nonlinearity(random, plant, samples, driven):
+    """The plant with one rate that varies a little with a state or the input.
+
+    The rate is multiplied by a wave, which keeps the equilibria where they are. That moves the output by
+    0.5 to 2% of its deviation.
+    """
+    wavenumber, phase = random.uniform(1, 3), random.uniform(0, 2 * np.pi)
+    # An integrator's position has no bound, so its wave is in the input.
+    cause = len(plant.start) if plant.integrates else int(random.integers(len(plant.start) + driven))
+
+    def bent(size):
+        def rate(x, u):
+            rates = plant.rate(x, u)
+            rates[plant.disturbed] *= 1 + size * np.sin(wavenumber * [*x, u][cause] + phase)
+            return rates
+
+        return replace(plant, rate=rate)
+
+    u = open_loop_input(random, plant, samples) if driven else np.zeros(samples)
+    start = plant.rest(u[0]) if driven else plant.start
+    exact, trial = plant.respond(start, u), 1e-4
+    share = ((bent(trial).respond(start, u) - exact).std(axis=0) / exact.std(axis=0)).max()
+    return bent(min(trial * random.uniform(0.005, 0.02) / share, 0.2))
+
+
+def imperfect_sensor(random):
+    """A sensor whose scale is off by 0.1 to 0.5% of the span, with a converter of 8 to 12 bits."""
+    error, half_waves, phase = (
+        random.uniform(0.001, 0.005),
+        random.uniform(1, 3),
+        random.uniform(0, 2 * np.pi),
+    )
+    levels = 2 ** int(random.integers(8, 13))
+
+    def read(y, pooled):
+        span = np.ptp(pooled, axis=0)
+        bent = y + error * span * np.sin(np.pi * half_waves * (y - pooled.min(axis=0)) / span + phase)
+        return np.rint(bent / span * levels) * span / levels
+
+    return read
 
 
 def count_runs(random, flaws):

@@ -11,6 +11,7 @@ import warnings
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
@@ -23,10 +24,11 @@ from .harness import Unavailable, table
 from .measured_scores import SCORES
 from .plant_families import FAMILIES
 from .random_plants import FLAWS, build, draw
-from .verdicts import SILENT, VERDICTS, WARNED, judge, verdict_of
+from .verdicts import RIGHT, SILENT, VERDICTS, WARNED, judge, judge_laws, verdict_of
 
 # These seeds are for the page alone. Developing on them would make its figures too good.
 REPORT_SEEDS = range(10_000, 10_120)
+REPORT_IMPERFECT_SEEDS = range(30_000, 30_100)
 REPORT_COVERAGE_SEEDS = range(20_000, 20_100)
 COVERAGE_FLAWS = {
     "white noise": (),
@@ -98,8 +100,10 @@ def facts_of(model):
     }
 
 
-def score_seed(result, seed):
-    record = draw(seed)
+def score_seed(result, seed, imperfect=False):
+    record = draw(seed, imperfect)
+    # A refusal has no false law, and lacks the true one.
+    result["has_true_law"] = False if record.plant.law else None
     result.update(family=record.family, driven=record.driven, flaws=list(record.flaws))
     result.update(true_states=record.states, true_dead_time=record.dead_time)
     if record.driven:
@@ -108,6 +112,7 @@ def score_seed(result, seed):
         model = lyapsr.fit(record.y, record.t, order="auto")
     judgement = judge(model, record)
     result.update(verdict=judgement.verdict, error=judgement.error, behaviour=judgement.behaviour)
+    result.update(judge_laws(model, record))
 
 
 def score_measured(result, name):
@@ -133,7 +138,12 @@ def score_coverage(result, noise, seed):
             result["covered"][estimate.term] = bool(distance <= 1.96 * estimate.standard_error)
 
 
-SCORERS = {"seed": score_seed, "measured": score_measured, "coverage": score_coverage}
+SCORERS = {
+    "seed": score_seed,
+    "imperfect": partial(score_seed, imperfect=True),
+    "measured": score_measured,
+    "coverage": score_coverage,
+}
 
 
 def attempt(kind, *key):
@@ -182,9 +192,10 @@ def results_of(tasks, jobs=1, against=None):
             yield future.result()
 
 
-def tasks_for(seeds, names, coverage_seeds):
+def tasks_for(seeds, imperfect_seeds, names, coverage_seeds):
     tasks = [("measured", name) for name in names]
     tasks += [("seed", seed) for seed in seeds]
+    tasks += [("imperfect", seed) for seed in imperfect_seeds]
     tasks += [("coverage", noise, seed) for noise in COVERAGE_FLAWS for seed in coverage_seeds]
     return tasks
 
@@ -221,6 +232,10 @@ def line(result):
         parts.append(f"states {result.get('states', '-')}/{result['true_states']}")
     if "error" in result:
         parts.append(f"error {result['error']:.3f}, {result['behaviour']}")
+    if result.get("has_false_law"):
+        parts.append("false law")
+    if result.get("has_true_law") is False:
+        parts.append("law missed")
     if "figures" in result:
         parts.append(figures_text(result))
     for term, is_covered in result.get("covered", {}).items():
@@ -294,6 +309,27 @@ def seed_tables(results):
     return "\n\n".join([*tables, remark])
 
 
+def laws_table(results):
+    rows = []
+    for kind, name in (("seed", "exact"), ("imperfect", "imperfect")):
+        if group := of_kind(kind, results):
+            with_law = [each["has_true_law"] for each in group if each["has_true_law"] is not None]
+            linear = [each.get("is_linear", False) for each in group if each["has_true_law"] is None]
+            right = [each["verdict"] == RIGHT for each in group]
+            silent = [each["verdict"] == SILENT for each in group]
+            no_false_law = [not each.get("has_false_law") for each in group]
+            columns = (right, silent, no_false_law, with_law, linear)
+            rows.append([name, *(f"{sum(column)} of {len(column)}" for column in columns)])
+    headings = [
+        "Right",
+        "Wrong in silence",
+        "No law that the plant lacks",
+        "The plant's law",
+        "Linear if the plant is",
+    ]
+    return table(["Plants", *headings], rows)
+
+
 def measured_table(results):
     by_name = {result["key"][0]: result for result in results}
     rows = []
@@ -329,9 +365,9 @@ def run(quick: bool = False) -> str:
     if "LYAPSR_DATA" not in os.environ:
         raise Unavailable("LYAPSR_DATA is unset, so the measured records cannot be found")
     if quick:
-        tasks = tasks_for(range(3), ["rlc"], range(2))
+        tasks = tasks_for(range(3), range(3), ["rlc"], range(2))
     else:
-        tasks = tasks_for(REPORT_SEEDS, SCORES, REPORT_COVERAGE_SEEDS)
+        tasks = tasks_for(REPORT_SEEDS, REPORT_IMPERFECT_SEEDS, SCORES, REPORT_COVERAGE_SEEDS)
     # Fits that compete for cores would reach their time limit sooner, so one runs at a time.
     results = list(results_of(tasks))
     return f"""# Scoreboard
@@ -350,6 +386,16 @@ true response to a new input, or from a new start, within 10% of that response's
 the mean difference is removed. A wrong model is warned of if its report has any warning, or if `fit` refuses.
 
 {seed_tables(of_kind("seed", results))}
+
+## Laws
+
+No real plant obeys a short equation exactly. In an imperfect plant, one rate varies with a state or the
+input, which moves the output by 0.5 to 2% of its deviation. Its sensor's scale is off by 0.1 to 0.5% of the
+span, and is rounded to 8 to 12 bits. A law is any function but a polynomial. The pendulum has a sine and
+the tanks a root. The reactor counts as having its law if its model is a polynomial, and not linear. No
+signal has a name or a unit.
+
+{laws_table(results)}
 
 ## Measured records
 
@@ -378,6 +424,7 @@ def seed_range(text):
 def parse_arguments():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.scoreboard", description=__doc__)
     parser.add_argument("--seeds", type=seed_range, nargs="+", default=[], help="such as 0:60, or 3 17 20:25")
+    parser.add_argument("--imperfect", type=seed_range, nargs="+", default=[], help="seeds, likewise")
     parser.add_argument("--measured", nargs="*", metavar="NAME", help=f"of {', '.join(SCORES)}; default all")
     parser.add_argument("--coverage", type=int, default=0, metavar="N", help="records for each kind of noise")
     parser.add_argument("--jobs", type=int, default=1, metavar="N", help="processes; default 1")
@@ -394,15 +441,16 @@ def parse_arguments():
         parser.error("LYAPSR_DATA is unset, so the measured records cannot be found")
     if arguments.against is not None and not (arguments.against / "lyapsr" / "__init__.py").exists():
         parser.error(f"{arguments.against} holds no lyapsr package")
-    if not (any(arguments.seeds) or arguments.measured or arguments.coverage > 0):
-        parser.error("give --seeds, --measured or --coverage")
+    if not (arguments.seeds or arguments.imperfect or arguments.measured or arguments.coverage > 0):
+        parser.error("give --seeds, --imperfect, --measured or --coverage")
     return arguments
 
 
 def main():
     arguments = parse_arguments()
     seeds = [seed for each_range in arguments.seeds for seed in each_range]
-    tasks = tasks_for(seeds, arguments.measured, range(arguments.coverage))
+    imperfect = [seed for each_range in arguments.imperfect for seed in each_range]
+    tasks = tasks_for(seeds, imperfect, arguments.measured, range(arguments.coverage))
     print(f"lyapsr is {Path(lyapsr.__file__).parent}", flush=True)
     results = []
     with arguments.out.open("w", encoding="utf-8") as file:
@@ -413,6 +461,8 @@ def main():
     for kind, tabulate in [("measured", measured_table), ("seed", seed_tables), ("coverage", coverage_table)]:
         if of_kind(kind, results):
             print(f"\n{tabulate(of_kind(kind, results))}")
+    if seeds or imperfect:
+        print(f"\n{laws_table(results)}")
     if arguments.against is not None:
         print(f"\n{ratio_table(results)}")
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import sympy
 
 import lyapsr
 
@@ -23,6 +24,7 @@ PIECES_PER_RECORD = 20
 MOTION_AT_REST_IN_DEVIATIONS = 1e-4
 # A slow tail, such as that of a second-order reaction, need only be this small in the last piece.
 MOTION_IN_A_TAIL_IN_DEVIATIONS = 0.005
+FUNCTION_NAMES = {sympy.sin: "sine", sympy.cos: "sine"}
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,35 @@ def judge(model, record):
     expected = "integrates" if record.integrates else "settles"
     is_right = len(model.states) == record.states and found == expected and error <= MAX_ERROR_IN_DEVIATIONS
     return Judgement(verdict_of(is_right, model), error, found)
+
+
+def laws_of(model):
+    """The names of what is nonlinear in the model. Every power and product counts as "polynomial"."""
+    variables = (*model.states, *model.inputs)
+    found = set()
+    for rate in model.f:
+        found |= {FUNCTION_NAMES.get(type(node), type(node).__name__) for node in rate.atoms(sympy.Function)}
+        for power in rate.atoms(sympy.Pow):
+            if power.base.has(*variables) and not (power.exp.is_Integer and power.exp > 0):
+                found.add("root" if power.exp > 0 else "ratio")
+        for term in sympy.Add.make_args(rate):
+            if term.is_polynomial(*variables) and sympy.total_degree(term, *variables) > 1:
+                found.add("polynomial")
+    return found
+
+
+def judge_laws(model, record):
+    """Whether the model has a law that the plant lacks, and whether it has the plant's (None without one).
+
+    A polynomial claims no law. But where it is all that a model has, it is the law of mass action.
+    """
+    found, law = laws_of(model), record.plant.law
+    has_true_law = found == {"polynomial"} if law == "mass action" else law in found
+    return {
+        "has_false_law": bool(found - {law, "polynomial"}),
+        "has_true_law": has_true_law if law else None,
+        "is_linear": not found,
+    }
 
 
 def follow(model, test, zero_is_unknown):
