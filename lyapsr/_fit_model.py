@@ -151,8 +151,9 @@ def _simulated(
             model, np.array(start), t, inputs, number, tolerance=float(tolerance), is_long=is_long
         )
         for first in range(0, len(t), _SAMPLES_PER_BLOCK):
-            y, states = (part[first : first + _SAMPLES_PER_BLOCK] for part in (run, path))
-            errors = np.nan_to_num((y - model.observe(states)) ** 2, nan=np.inf)
+            y, states, times = (part[first : first + _SAMPLES_PER_BLOCK] for part in (run, path, t))
+            points = np.hstack([states, inputs(inputs.axis(times, number)).T])
+            errors = np.nan_to_num((y - model.observe(points)) ** 2, nan=np.inf)
             squares += errors.sum(axis=0, where=np.isfinite(y))
             # What was not measured is taken from the simulation.
             for k, i in measured:

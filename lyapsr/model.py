@@ -2,8 +2,8 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import sympy
@@ -31,6 +31,14 @@ if TYPE_CHECKING:
     from scipy.signal import StateSpace
 
 
+class Response(NamedTuple):
+    """A simulation. The states and the outputs are NaN from where it fails."""
+
+    x: Array  # (times, states)
+    y: Array  # (times, outputs)
+    doubts: tuple[str, ...]  # what `simulate` warns of, with a failure last
+
+
 @dataclass(frozen=True, repr=False)
 class Model(ModelText):
     """Learned equations x' = f(x, u), with a Lyapunov function and the region in which they converge.
@@ -54,11 +62,11 @@ class Model(ModelText):
     order : int
         The states for each measured signal. With 2, the second half of the states is the signals' rates.
     outputs : tuple of sympy.Expr
-        The measured signals, in terms of the states.
+        The measured signals, in terms of the states and, with direct feedthrough, of the inputs.
     parameters : dict
         The fitted value of each parameter of a `System`, by name. `f` and `outputs` hold these numbers.
     inputs : tuple of sympy.Symbol
-        The signals from outside that f holds.
+        The signals from outside that f and the outputs hold.
     hold : {"step", "linear", "smooth"} or None
         How they behave between samples.
     delays : tuple of float
@@ -161,21 +169,24 @@ class Model(ModelText):
         numpy.ndarray
             The states `(times, states)`.
         """
-        drive = self._drive(u, check_times(t, "t"))
-        for doubt in printing.outside_lines(self.inputs, drive.samples, self.report.input_ranges):
+        response = self._respond(x0, t, u)
+        for doubt in response.doubts:
             warnings.warn(doubt, LyapSRWarning, stacklevel=2)
-        x, failure = drive.simulate(self._dynamics, self._start(x0, drive))
-        if failure:
-            warnings.warn(f"The simulation {failure}. Later states are NaN.", LyapSRWarning, stacklevel=2)
-        return x
+        return response.x
 
-    def observe(self, x: ArrayLike) -> Array:
+    def observe(self, x: ArrayLike, *, u: InputLike | None = None, t: ArrayLike | None = None) -> Array:
         """The measured signals that states give.
 
         Parameters
         ----------
         x : array_like or pandas.DataFrame
             One state, or states `(samples, states)` as `simulate` returns them.
+        u : array_like, dict or callable, optional
+            The inputs, which are needed only where an output holds one. An output sees the same delayed
+            input as f does. With `t`, they are as for `simulate`, and the model's `hold` and `delays` apply.
+            Without it, they are those that act on the states, after any dead time, as for `predict`.
+        t : array_like, optional
+            The times of the states. Pass them for a model with feedthrough and a dead time.
 
         Returns
         -------
@@ -184,6 +195,10 @@ class Model(ModelText):
         """
         points = as_points(self._in_order(x), self.states, "x")
         is_one = np.ndim(x) < 2 and points.size == len(self.states)
+        if self._dynamics.fed_through:
+            rows = points.reshape(-1, len(self.states))
+            acting = self._acting_inputs(u, t, len(rows))
+            points = np.hstack([rows, acting]).reshape(*points.shape[:-1], -1)
         return self._dynamics.observe(points.ravel() if is_one else points)
 
     def initial_state(
@@ -350,6 +365,38 @@ class Model(ModelText):
         delays = np.array(self.delays or [0.0] * len(self.inputs))
         return Drive.of(u, t, self.inputs, self.report.input_labels, self.hold or "step", delays)
 
+    def _respond(self, x0: PerState, t: ArrayLike, u: InputLike | None = None) -> Response:
+        """A simulation with its outputs. The arguments are those of `simulate`, and nothing is warned of."""
+        dynamics, drive = self._dynamics, self._drive(u, check_times(t, "t"))
+        x, failure = drive.simulate(dynamics, self._start(x0, drive))
+        doubts = list(printing.outside_lines(self.inputs, drive.samples, self.report.input_ranges))
+        if failure:
+            doubts.append(f"The simulation {failure}. Later states are NaN.")
+        return Response(x, drive.observe(dynamics, x), tuple(doubts))
+
+    def _acting_inputs(self, u: InputLike | None, t: ArrayLike | None, samples: int) -> Array:
+        """`(samples, inputs)`, from the arguments of `observe`."""
+        fed = list(self._dynamics.fed_through)
+        if u is None:
+            names = ", ".join(self.inputs[j].name for j in fed)
+            raise InputError(f"An output of this model holds {names}. Pass the inputs too: observe(x, u=u).")
+        if t is not None:
+            if len(times := check_times(t, "t")) != samples:
+                raise InputError(f"t has {len(times)} times for {samples} states. Give one for each.")
+            return self._drive(u, times).acting
+        if callable(u):
+            raise InputError("u is a function of time. Pass the times of the states too, as t=.")
+        drive = replace(self, delays=())._drive(u, np.arange(samples, dtype=float))
+        acting = drive.acting
+        if any(self.delays[j] and np.ptp(acting[:, j]) for j in fed if self.delays):
+            warnings.warn(
+                "An output holds an input that has a dead time, and u was taken as already delayed. Pass t= "
+                "to have the dead time applied.",
+                LyapSRWarning,
+                stacklevel=3,
+            )
+        return acting
+
     def _inputs_of(self, data: Data) -> list[Any]:
         """For each run, by name where the data have this model's names."""
         for own in (tuple(map(str, self.inputs)), self.report.input_labels):
@@ -361,9 +408,8 @@ class Model(ModelText):
     def _start(self, x0: PerState, drive: Drive) -> Array:
         if length(x0) == len(self.outputs) < len(self.states):
             y = point(self._signals_in_order(x0), self._signals, "x0")
-            return released_from_rest(
-                self._dynamics.fixed(NO_PARAMETERS, drive.inputs(np.zeros(1))[:, 0]), y, self._extent
-            )
+            held = self._dynamics.fixed(NO_PARAMETERS, drive.inputs(np.zeros(1))[:, 0])
+            return released_from_rest(held, y, self._extent)
         return point(self._in_order(x0), self.states, f"x0 ({', '.join(self.names)})")
 
     def _signals_in_order(self, y: Any) -> Any:

@@ -7,13 +7,13 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
-from .core.checks import PerState, by_name, choice, count, point, positive, real_array
+from .core.checks import Array, PerState, by_name, choice, count, point, positive, real_array
 from .core.data import Data, as_data, check_times
 from .core.derivatives import METHODS, differentiate
 from .core.drive import Drive
 from .core.driven_data import InputLike, as_driven_data
 from .core.dynamics import Dynamics, with_numbers
-from .core.expressions import numeric
+from .core.expressions import numeric, numeric_jacobian
 from .core.inputs import HOLDS
 from .core.names import NamesLike, make_states, states_of
 from .core.parsing import FieldLike, parse, right_hand_sides
@@ -43,7 +43,7 @@ class System:
         Names in the equations that `fit` is to estimate. Each has a guess, or `(guess, low, high)`.
         Elsewhere, as in `generate`, the guess is its value.
     outputs : sequence of str or sympy.Expr, optional
-        What is measured, in terms of the states and parameters. By default the states.
+        What is measured, in terms of the states, inputs and parameters. By default the states.
     inputs : sequence of str, optional
         Names in the equations that stand for signals from outside.
 
@@ -105,8 +105,6 @@ class System:
             bounds={name: (low, high) for name, (_, low, high) in given.items()},
             inputs=drivers,
         )
-        if any(output.has(*drivers) for output in self.outputs):
-            raise InputError("An output cannot hold an input. Give the sensor a state with a short lag.")
         if not self.outputs or not all(output.has(*states) for output in self.outputs):
             raise InputError("outputs must be one or more expressions, each of which holds a state.")
         for symbol in symbols[len(states) :]:
@@ -220,17 +218,22 @@ def generate(
         if failure:
             raise InputError(f"The run from {first.tolist()} {failure}. Start elsewhere, or stop earlier.")
         clean.append(run)
-    f, observe = numeric(dynamics.known, dynamics.variables), dynamics.observe
-    rates = [
-        np.einsum("tij,tj->ti", observe.jacobian(run), np.nan_to_num(f(np.hstack([run, drive.samples]))))
-        for run in clean
-    ]
+    rates = [_output_rates(dynamics, run, drive) for run in clean]
     names = [y if y in system.states else f"y{k + 1}" for k, y in enumerate(system.outputs)]
-    exact = as_data(list(map(observe, clean)), times, names, x_dot=rates)
+    exact = as_data([drive.observe(dynamics, run) for run in clean], times, names, x_dot=rates)
     data = with_noise(exact, noise, noise_on, derivatives, count(seed, "seed", least=0))
     return as_driven_data(
         data, None, *([[drive.samples] * len(clean), system.inputs] if system.inputs else [])
     )
+
+
+def _output_rates(dynamics: Dynamics, x: Array, drive: Drive) -> Array:
+    """By the chain rule. An input's rate is that of its hold, so a step adds nothing."""
+    points = np.hstack([x, drive.acting])
+    of_states = np.nan_to_num(numeric(dynamics.known, dynamics.variables)(points))
+    of_inputs = drive.inputs(drive.inputs.axis(drive.t), derivative=1).T
+    slopes = numeric_jacobian(dynamics.outputs, dynamics.variables)(points)
+    return np.asarray(np.einsum("tij,tj->ti", slopes, np.hstack([of_states, of_inputs])))
 
 
 def with_noise(data: Data, noise: float, noise_on: str, derivatives: str, seed: int) -> Data:

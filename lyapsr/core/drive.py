@@ -54,3 +54,15 @@ class Drive:
         if self.function is None or len(self.t) < 2:
             return simulate_driven(model, x0, self.t, self.inputs)
         return simulate(model, x0, self.t, u=self.function, longest_step=self.inputs.step)
+
+    @property
+    def acting(self) -> Array:
+        """`(times, inputs)`: the inputs as the equations see them, which is held and delayed."""
+        if self.function is None:
+            return self.inputs(self.inputs.axis(self.t)).T
+        return np.hstack([self.function(time) for time in self.t[:, None]]).T
+
+    def observe(self, model: Dynamics, x: Array) -> Array:
+        """The outputs for a state at each time. They are NaN where that is, which min(x, 10) could hide."""
+        y = model.observe(np.hstack([x, self.acting]) if model.fed_through else x)
+        return np.where(np.isfinite(x).all(axis=1, keepdims=True), y, np.nan)

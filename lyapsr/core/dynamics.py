@@ -32,7 +32,7 @@ def support_of(coefficients: Array | Mask) -> Support:
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """x' = known(x, u, θ) + Dᵀ C terms(x, u, θ), and y = outputs(x, θ).
+    """x' = known(x, u, θ) + Dᵀ C terms(x, u, θ), and y = outputs(x, u, θ).
 
     A `System` or a `Model` has only a known part. A library adds `terms`, each with a coefficient in each
     row of C. A row acts on the equation of one `learned` state. With `flows`, which are then the rows of D,
@@ -68,6 +68,11 @@ class Dynamics:
     def variables(self) -> Symbols:
         """What a term may depend on. A point holds a value for each."""
         return (*self.states, *self.inputs)
+
+    @cached_property
+    def fed_through(self) -> tuple[int, ...]:
+        """The inputs that an output holds (direct feedthrough)."""
+        return tuple(j for j, u in enumerate(self.inputs) if any(y.has(u) for y in self.outputs))
 
     @property
     def delay_columns(self) -> Indices:
@@ -124,8 +129,12 @@ class Dynamics:
         if u is None:
             return Dynamics(self.states, f, inputs=self.inputs, outputs=outputs)
         values = dict(zip(self.inputs, map(decimal, u), strict=True))
-        held = tuple(in_decimals(substitute(exact(rate), values)) for rate in f) if values else f
-        return Dynamics(self.states, held, outputs=outputs)
+
+        def held(expression: sympy.Expr) -> sympy.Expr:
+            return in_decimals(substitute(exact(expression), values)) if values else expression
+
+        outputs = tuple(map(held, outputs)) if self.fed_through else outputs
+        return Dynamics(self.states, tuple(map(held, f)), outputs=outputs)
 
     @cached_property
     def pieces(self) -> Pieces:
@@ -166,6 +175,7 @@ class Dynamics:
 
     @cached_property
     def observe(self) -> "StateFunction":
+        """The outputs. With feedthrough, a point must hold the inputs as f sees them at that time."""
         return StateFunction(self, self.outputs)
 
 

@@ -78,9 +78,14 @@ class Inputs:
         """Where these times of these runs lie on the axis. All other methods take such times."""
         return t - self.firsts[run] + self.origins[run] if self.pieces else t
 
-    def __call__(self, t: Array) -> Array:
-        values = [each(t - delay) for each, delay in zip(self.pieces, self.delays, strict=True)]
-        return np.reshape(values, (len(values), len(t)))
+    def __call__(self, t: Array, derivative: int = 0) -> Array:
+        """`(inputs, times)`. At a knot, also to within rounding, an input has its new value."""
+        values = np.empty((len(self.pieces), len(t)))
+        slack = _SAME_TIME * self.step + _ROUNDING * np.abs(t)
+        for row, each, delay in zip(values, self.pieces, self.delays, strict=True):
+            piece = np.searchsorted(each.x[1:-1], t - delay + slack, "right")
+            row[:] = each(np.maximum(t - delay, np.where(piece > 0, each.x[piece], -np.inf)), derivative)
+        return values
 
     def means(self, begin: Array, end: Array) -> Array:
         """`(inputs, intervals)`."""

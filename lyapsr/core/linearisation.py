@@ -43,9 +43,8 @@ def equilibrium_at(model: Dynamics, u: Array, known: Array, known_u: Array) -> A
 
 def matrices(model: Dynamics, x: Array, u: Array) -> tuple[Array, Array, Array, Array]:
     """A, B, C and D. Without inputs, B and D have one column of zeros, as SciPy needs one."""
-    slopes = numeric_jacobian(model.known, model.variables)(np.append(x, u))
-    C = model.observe.jacobian(x)
-    if not (np.isfinite(slopes).all() and np.isfinite(C).all()):
+    slopes = numeric_jacobian((*model.known, *model.outputs), model.variables)(np.append(x, u))
+    if not np.isfinite(slopes).all():
         raise InputError(f"The model has no slope at {show(x)}, as at a root's edge. Choose another input.")
-    A, B = np.split(np.pad(slopes, ((0, 0), (0, int(not len(u))))), [len(x)], axis=1)
-    return A, B, C, np.zeros((len(C), B.shape[1]))
+    slopes, size = np.pad(slopes, ((0, 0), (0, int(not len(u))))), len(x)
+    return slopes[:size, :size], slopes[:size, size:], slopes[size:, :size], slopes[size:, size:]

@@ -141,17 +141,23 @@ class TapedDynamics:
         return [tape.product(register, falling) for register in self._sums(dynamics.inputs[j])]
 
     def _with_derivatives(self, expressions: Sequence[sympy.Expr]) -> Registers:
-        """For each expression in the states and parameters, a register for each column of z."""
+        """For each expression, a register for each column of z."""
         dynamics, tape = self.dynamics, self._tape
         table = np.full((len(expressions), self._first_parameter_column + len(self._columns)), tape.zero)
         symbols = dict(enumerate(dynamics.states, start=1))
+        delayed = {}
         for column, position in enumerate(self._columns, start=self._first_parameter_column):
-            if position >= dynamics.coefficient_count:
+            if position in dynamics.delay_columns:
+                delayed[column] = position - int(dynamics.delay_columns[0])
+            elif position >= dynamics.coefficient_count:
                 symbols[column] = dynamics.parameters[position - dynamics.coefficient_count]
         for row, expression in zip(table, expressions, strict=True):
             row[0] = tape.record(expression)
             for column, symbol in symbols.items():
                 row[column] = tape.record(derivative(expression, symbol))
+            for column, j in delayed.items():
+                by_input = tape.record(-derivative(expression, dynamics.inputs[j]))
+                row[column] = tape.product(by_input, self._input_slopes[j])
         return table.astype(np.uint32)
 
     def _delay_columns(self) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The likelihood of a structure, by the extended Kalman filter (the prediction-error method).
 
-    dx = (f(x, u, p) + loads) dt        y = h(x, p) + disturbances
+    dx = (f(x, u, p) + loads) dt        y = h(x, u, p) + disturbances
 
 The filter predicts each value from those before it. The prediction errors e are independent, with variances
 S, so -2 log-likelihood is Σ log S + e²/S. Without loads the filter never corrects the state, and the
@@ -124,7 +124,7 @@ class Linearisation:
         work = tape.integrator(structure.p, widths, form.scale, tolerance, int(steps))
         noise = self._noise(structure.disturbances)
         state = self._new_filter(noise, 1 + size + len(columns))
-        plant = (work, inputs, tape.load_registers, tape.output_code, tape.outputs)
+        plant = (work, inputs, tape.load_registers, tape.output_code, tape.outputs, _fed_inputs(structure))
         for first in range(0, nodes, _NODES_PER_POLL):
             if first and budget is not None and budget.tell("Fitting the whole record"):
                 raise Diverged
@@ -185,6 +185,15 @@ class Linearisation:
             errors=np.empty(noise.white.shape),
             variances=np.empty(noise.white.shape),
         )
+
+
+def _fed_inputs(structure: Structure) -> Array:
+    """`(nodes, inputs, 2)`: each input and its slope as the outputs see them. Without feedthrough, none."""
+    axis = structure.record.axis
+    if not structure.dynamics.fed_through:
+        return np.empty((len(axis), 0, 2))
+    inputs = structure.inputs
+    return np.ascontiguousarray(np.transpose([inputs(axis), inputs(axis, derivative=1)]))
 
 
 def _tolerance(structure: Structure) -> float:
@@ -306,6 +315,7 @@ def _extended_filter(
     load_registers: Registers,
     output_code: Registers,
     output_registers: Registers,
+    fed_inputs: Array,
     t: Array,
     y: Array,
     states: Array,
@@ -345,6 +355,9 @@ def _extended_filter(
                     model.transitions[k, i, column] = work.z[i, column]
         for i in range(size):
             work.values[i] = states[k, i]
+        for j in range(fed_inputs.shape[1]):
+            for derivative in range(2):
+                work.values[work.input_registers[j, derivative]] = fed_inputs[k, j, derivative]
         evaluate(output_code, len(output_code), work.values)
         for signal in range(y.shape[1]):
             for column in range(work.columns):

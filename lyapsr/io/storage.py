@@ -128,7 +128,6 @@ def _model(contents: _Contents) -> ModelFields:
         else [1, 2][: 2 - len(states) % 2]
     )
     choice(contents.order, orders, "order")
-    outputs = tuple(parse(output, states, what="The output") for output in contents.outputs)
     parameters = {
         name: from_record(value, float, f"parameters[{name[:60]!r}]")
         for name, value in (contents.parameters or {}).items()
@@ -136,6 +135,7 @@ def _model(contents: _Contents) -> ModelFields:
     if contents.report.symbols:
         make_states(contents.report.symbols, len(states))
     inputs = _inputs(contents, states)
+    outputs = tuple(parse(output, (*states, *inputs), what="The output") for output in contents.outputs)
     for what in ("fitted", "extent", "stable_on", "input_ranges"):
         if any(len(pair) != 2 for pair in getattr(contents.report, what)):
             raise InputError(f"Each of report.{what} must hold two numbers.")

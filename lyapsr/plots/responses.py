@@ -18,7 +18,6 @@ from .portraits import draw, new_cells
 from .scene import around, make_scene, signal_names
 from .simulations import natural_plane
 from .style import BLUE, GREEN, PALE, RED, label_axes, legend, new_figure, truncated
-from .trajectories import observed, simulate_quietly
 
 # The space around the starts, as a share of their range.
 _MARGIN = 0.3
@@ -74,7 +73,7 @@ def releases(
     figure, planes = new_cells("simulations from other starts", len(models))
     handles: list[Artist] = []
     for axes, (name, model) in zip(planes, models.items(), strict=True):
-        runs = [simulate_quietly(model, start, times, None)[0] for start in points]
+        runs = [model._respond(start, times).x for start in points]
         lost = [bool(np.isnan(run[-1]).any()) for run in runs]
         title = f"{truncated(str(name))}\n{sum(lost)} of {len(runs)} blow up"
         handles += draw(axes, replace(make_scene(model, data, box), V=None), title)
@@ -118,7 +117,7 @@ def bounds(model: Model, t: ArrayLike, u: InputLike, *, box: ArrayLike | None = 
     if region is None or limits is None:
         raise InputError("No bounds are proved for this model's outputs. Its summary says why.")
     times = check_times(t, "t")
-    x, inputs = model.simulate(region.equilibrium, times, u), model._drive(u, times).samples
+    x, drive = model.simulate(region.equilibrium, times, u), model._drive(u, times)
     count = len(model.outputs) + len(model.inputs)
     figure = new_figure("response within the proved bounds", 10, max(4.4, 1.2 * count + 0.6))
     layout = figure.add_gridspec(
@@ -126,11 +125,11 @@ def bounds(model: Model, t: ArrayLike, u: InputLike, *, box: ArrayLike | None = 
     )
     rows = [figure.add_subplot(layout[i, 0]) for i in range(count)]
     handles: list[Artist] = []
-    for axes, y, ends in zip(rows, observed(model, x).T, limits, strict=False):
+    for axes, y, ends in zip(rows, drive.observe(model._dynamics, x).T, limits, strict=False):
         handles.append(axes.axhspan(*ends, fc=to_rgba(GREEN, 0.15), ec=GREEN, label="proved bounds"))
         handles += axes.plot(times, y, color=RED, linewidth=1.2, label="simulation")
     style = "steps-post" if model.hold == "step" else "default"
-    for axes, signal, values in zip(rows[len(limits) :], model.inputs, inputs.T, strict=True):
+    for axes, signal, values in zip(rows[len(limits) :], model.inputs, drive.samples.T, strict=True):
         if allowed := region.uncertain.get(signal.name):
             handles.append(axes.axhspan(*allowed, color=PALE, alpha=0.4, lw=0, label="range of the proof"))
         handles += axes.plot(times, values, color=BLUE, linewidth=1.0, drawstyle=style, label="input")

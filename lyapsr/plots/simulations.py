@@ -19,7 +19,7 @@ from ..printing import percentage
 from .portraits import draw
 from .scene import axis_name, make_scene, signal_names
 from .style import BLUE, GREY, INK, MAX_POINTS, PALE, RED, envelope, label_axes, legend, new_figure
-from .trajectories import SimulatedRun, full_states, measuring, observed, simulate_runs, simulation_errors
+from .trajectories import SimulatedRun, full_states, measuring, simulate_runs, simulation_errors
 
 # More would not fit a page.
 _MAX_SIGNALS, _MAX_INPUTS = 8, 4
@@ -79,10 +79,10 @@ def draw_runs(model: Model, runs: Sequence[SimulatedRun], box: ArrayLike | None 
     layout = figure.add_gridspec(len(heights), 2, width_ratios=[3, 2], height_ratios=heights)
     rows = [figure.add_subplot(layout[0, 0])]
     rows += [figure.add_subplot(layout[i, 0], sharex=rows[0]) for i in range(1, len(heights))]
-    clocks, simulated = _end_to_end([run.t for run in runs]), [observed(model, run.x) for run in runs]
+    clocks = _end_to_end([run.t for run in runs])
     handles: list[Artist] = []
     for k in range(signals):
-        pairs = [(run.y[:, k], y[:, k]) for run, y in zip(runs, simulated, strict=True)]
+        pairs = [(run.y[:, k], run.simulated[:, k]) for run in runs]
         handles += _draw_signal(rows[2 * k], rows[2 * k + 1], clocks, pairs)
     for j in range(inputs):
         handles += _draw_input(rows[2 * signals + j], clocks, runs, model, j)

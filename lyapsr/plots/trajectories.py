@@ -1,6 +1,5 @@
 """A model's free simulation beside measured runs, and the states that the runs did not measure."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -10,7 +9,7 @@ import numpy as np
 from ..core.checks import Array, Indices
 from ..core.data import MIN_SAMPLES, Data
 from ..core.expressions import numeric_jacobian
-from ..errors import InputError, LyapSRWarning
+from ..errors import InputError
 from ..model import Model
 from .style import subsample
 
@@ -26,7 +25,7 @@ _SAME_RESIDUALS, _INTEGRATION_ERROR = 0.01, 1e-5
 
 @dataclass(frozen=True)
 class SimulatedRun:
-    """Measured signals `y` and inputs `u`, and simulated states `x`, which are NaN where there are none.
+    """Measured signals `y` and inputs `u`, and the states `x` and outputs of a simulation, or NaN.
 
     The rows `used` are those that the model was fitted to, or else those that set the first state.
     """
@@ -35,6 +34,7 @@ class SimulatedRun:
     y: Array
     u: Array | None
     x: Array
+    simulated: Array
     used: slice
     is_fitted: bool
     doubts: tuple[str, ...] = ()
@@ -87,20 +87,12 @@ def predict_runs(model: Model, data: Data, samples: int | None = None) -> list[S
 def simulation_errors(model: Model, runs: Sequence[SimulatedRun]) -> tuple[Array, Array]:
     """For each output, the root mean square error, and that over the standard deviation."""
     y = np.vstack([run.y[run.judged] for run in runs])
-    simulated = np.vstack([observed(model, run.x[run.judged]) for run in runs])
+    simulated = np.vstack([run.simulated[run.judged] for run in runs])
     measured = np.ma.masked_invalid(y)
     squares = np.nan_to_num((y - simulated) ** 2, nan=np.inf, posinf=np.inf)
     with np.errstate(all="ignore"):
         error = np.sqrt(squares.sum(axis=0, where=np.isfinite(y)) / measured.count(axis=0))
         return error, error / np.ma.filled(measured.std(axis=0), np.nan)
-
-
-def observed(model: Model, x: Array) -> Array:
-    """The outputs, and NaN where there is no state. An output such as min(x, 10) could hide that."""
-    y, known = np.full((len(x), len(model.outputs)), np.nan), np.isfinite(x).all(axis=1)
-    if known.any():
-        y[known] = model.observe(x[known])
-    return y
 
 
 def full_states(model: Model, runs: Sequence[SimulatedRun]) -> Array:
@@ -122,7 +114,7 @@ def full_states(model: Model, runs: Sequence[SimulatedRun]) -> Array:
 
 def _in_phase(model: Model, run: SimulatedRun, most: int) -> Array:
     """Over many periods a simulation drifts. There up to `most` segments get first states of their own."""
-    x, errors = run.x.copy(), np.abs(run.y - observed(model, run.x))
+    x, errors = run.x.copy(), np.abs(run.y - run.simulated)
     rows = _complete(run.y)
     rows = rows[rows >= run.used.start]
     segments = _segments(model, run.t, rows) if len(rows) >= MIN_SAMPLES else []
@@ -134,9 +126,7 @@ def _in_phase(model: Model, run: SimulatedRun, most: int) -> Array:
     for index in subsample(np.arange(len(drifted)), most):
         rows = subsample(drifted[index], _SEGMENT_SAMPLES)
         with suppress(InputError):
-            x[rows] = simulate_quietly(
-                model, model.initial_state(run.y[rows], run.t[rows]), run.t[rows], None
-            )[0]
+            x[rows] = model._respond(model.initial_state(run.y[rows], run.t[rows]), run.t[rows]).x
     return x
 
 
@@ -161,10 +151,11 @@ def _likelier(model: Model, fitted: SimulatedRun, predicted: SimulatedRun) -> Si
 
 
 def _predicted(model: Model, t: Array, y: Array, u: Array | None, samples: int | None) -> SimulatedRun:
-    rows, nothing = np.flatnonzero(np.isfinite(y).any(axis=1)), np.full((len(t), len(model.states)), np.nan)
+    rows = np.flatnonzero(np.isfinite(y).any(axis=1))
+    nothing = np.full((len(t), len(model.states)), np.nan), np.full(y.shape, np.nan)
     if len(rows) < MIN_SAMPLES:
         failure = "A run has too few values to start a simulation from."
-        return SimulatedRun(t, y, u, nothing, slice(0, 0), False, (failure,), failure)
+        return SimulatedRun(t, y, u, *nothing, slice(0, 0), False, (failure,), failure)
     if samples is None:
         samples = min(len(_segments(model, t, rows)[0]), int(_LEADING_SHARE * len(rows)))
         samples = max(samples, MIN_SAMPLES, 2 * model.order)
@@ -173,7 +164,7 @@ def _predicted(model: Model, t: Array, y: Array, u: Array | None, samples: int |
         start = model.initial_state(y[used], t[used], None if u is None else u[used])
     except InputError as error:
         if model.outputs != model.states or not np.isfinite(y[rows[0]]).all():
-            return SimulatedRun(t, y, u, nothing, used, False, (str(error),), str(error))
+            return SimulatedRun(t, y, u, *nothing, used, False, (str(error),), str(error))
         start = y[rows[0]]
     return _simulated(model, t, y, u, start, used, is_fitted=False)
 
@@ -182,17 +173,10 @@ def _simulated(
     model: Model, t: Array, y: Array, u: Array | None, start: Array, used: slice, *, is_fitted: bool
 ) -> SimulatedRun:
     x, rows = np.full((len(t), len(model.states)), np.nan), slice(used.start, None)
-    x[rows], doubts = simulate_quietly(model, start, t[rows], None if u is None else u[rows])
+    simulated = np.full(y.shape, np.nan)
+    x[rows], simulated[rows], doubts = model._respond(start, t[rows], None if u is None else u[rows])
     failure = doubts[-1] if doubts and np.isnan(x[-1]).any() else ""
-    return SimulatedRun(t, y, u, x, used, is_fitted, doubts, failure)
-
-
-def simulate_quietly(model: Model, start: Array, t: Array, u: Array | None) -> tuple[Array, tuple[str, ...]]:
-    """The simulation, and its warnings as text."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", LyapSRWarning)
-        x = model.simulate(start, t, u)
-    return x, tuple(str(each.message) for each in caught if issubclass(each.category, LyapSRWarning))
+    return SimulatedRun(t, y, u, x, simulated, used, is_fitted, doubts, failure)
 
 
 def _complete(y: Array) -> Indices:

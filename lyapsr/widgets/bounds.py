@@ -11,7 +11,6 @@ import lyapsr
 from ..core.budget import Callback
 from ..errors import InputError
 from ..model import Model
-from ..plots.trajectories import simulate_quietly
 from .controls import slider, steps
 from .panel import Panel
 from .result import Result
@@ -75,7 +74,7 @@ def _solve(model: Model, *, progress: Callback, dwell: float, **sliders: tuple[f
     # A spline through these samples would overshoot the range.
     bounded, t = replace(model, region=region, hold="step"), tau / _SAMPLES * samples
     figure = lyapsr.plots.bounds(bounded, t, u)
-    y = model.observe(simulate_quietly(bounded, np.array(region.equilibrium), t, u)[0])
+    y = bounded._respond(region.equilibrium, t, u).y
     given = " and ".join(f"{a:g} <= {name} <= {b:g}" for name, (a, b) in ranges.items())
     notes = [
         f"Proved for all signals with {given}: {name} approaches the range from {a!r} to "

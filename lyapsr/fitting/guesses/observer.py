@@ -73,14 +73,16 @@ def state_guesses(dynamics: Dynamics, p: Array, record: Record, start: Array | N
     """
     levels, y = rates_needed(dynamics), record.smooth
     near = np.full(len(dynamics.states), np.abs(y).mean()) if start is None else start
-    near = states_with_rates(dynamics, p, y, near, record.y_scale)
+    inputs = record.inputs(record.holds[0])
+    fed = inputs(record.axis).T
+    near = states_with_rates(dynamics, p, y, near, record.y_scale, fed)
     if levels == 1:
         return [near]
     rates = np.vstack([_rates(record.t[rows], y[rows], levels, record.frequency) for rows in record.segments])
     units = np.concatenate([record.y_scale * record.frequency**k for k in range(levels)])
     u = record.input_values(np.zeros(len(dynamics.inputs)))
     from_rates = states_with_rates(dynamics, p, rates, near, units, u)
-    paths, model, inputs = [], dynamics.fixed(p), record.inputs(record.holds[0])
+    paths, model = [], dynamics.fixed(p)
     for rows in record.segments:
         first = start if start is not None else (near if record.is_driven else from_rates)[rows.start]
         paths.append(
@@ -88,7 +90,7 @@ def state_guesses(dynamics: Dynamics, p: Array, record: Record, start: Array | N
         )
     if not np.isfinite(simulated := np.vstack(paths)).all():
         return [from_rates]
-    simulated = states_with_rates(dynamics, p, y, simulated, record.y_scale)
+    simulated = states_with_rates(dynamics, p, y, simulated, record.y_scale, fed)
     return [simulated, from_rates] if record.is_driven else [from_rates, simulated]
 
 

@@ -8,6 +8,7 @@ import sympy
 from ...core.budget import Budget
 from ...core.checks import Array, Box
 from ...core.decimals import decimal, decimals, exact, shortest
+from ...core.symbolic import substitute
 from ...errors import NotProvedError
 from .algebra import rational
 from .branch_and_bound import BoxBounds, BoxBudget, all_positive
@@ -48,7 +49,10 @@ def holds_box(region: Region, box: Box) -> bool:
 
 
 def bounds_on_target(region: Region, outputs: Sequence[sympy.Expr]) -> Box | None:
-    """Each output's `(low, high)` at the region's states in the target. None where one cannot be bounded."""
+    """Each output's `(low, high)` at the region's states in the target. None where one cannot be bounded.
+
+    An input that an output holds may have any value in its range, whatever the state is.
+    """
     if region.target is None:
         return None
     try:
@@ -61,12 +65,21 @@ def _bounds(region: Region, target: Box, output: sympy.Expr) -> tuple[float, flo
     states = region.states
     if output in states:
         return target[states.index(output)]
+    box, centre = region.box, region.equilibrium
+    for name, (low, high) in region.uncertain.items():
+        if not output.has(signal := sympy.Symbol(name)):
+            continue
+        if low == high:
+            output = substitute(output, {signal: decimal(low)})
+        else:
+            states, centre = (*states, signal), (*centre, (low + high) / 2)
+            box, target = (*box, (low, high)), (*target, (low, high))
     if not output.free_symbols <= set(states):
-        raise NotProvedError(f"{output} depends on more than the states.")
+        raise NotProvedError(f"{output} depends on more than the states and the inputs of the proof.")
     still = [sympy.S.Zero] * len(states)
-    system = ScaledSystem(still, output, states, region.box, decimals(region.equilibrium))
-    box = system.enclose(*np.transpose(target)[:, :, None])
-    low, high = (float(end[0, 0]) for end in Enclosure(system.algebra, [system.V], system.V_guards)(*box))
+    system = ScaledSystem(still, output, states, box, decimals(centre))
+    ends = system.enclose(*np.transpose(target)[:, :, None])
+    low, high = (float(end[0, 0]) for end in Enclosure(system.algebra, [system.V], system.V_guards)(*ends))
     if not np.isfinite(pad := _OUTWARDS * (high - low)):
         raise NotProvedError(f"{output} may be undefined in the target.")
     low, high = min(low, shortest(low - pad, pad / 2)), max(high, shortest(high + pad, pad / 2))
