@@ -5,7 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ._fit_arguments import Delay, Order, checked_delays, checked_library, operating_range, specify
+from ._fit_arguments import (
+    Delay,
+    Order,
+    checked_delays,
+    checked_feedthrough,
+    checked_library,
+    operating_range,
+    specify,
+)
 from ._fit_model import make_model
 from .core.budget import Budget, Callback, interruptible
 from .core.checks import PerState, choice, count
@@ -20,6 +28,7 @@ from .fitting.free_run import POOR_FIT, systematic_error
 from .fitting.preprocessing import make_record
 from .fitting.settling import is_pushed_again_and_again, settling
 from .fitting.shortlist import Shortlist, require_explanation, shortlist
+from .fitting.specification import Switch
 from .fitting.stability.assess import Assessor
 from .fitting.stability.stabilise import Stabiliser, not_stable
 from .fitting.task import Task
@@ -42,6 +51,7 @@ def fit(
     input_names: NamesLike = None,
     hold: str = "auto",
     delay: Delay = "auto",
+    feedthrough: Switch | None = None,
     library: LibraryLike | None = None,
     lyapunov_library: LibraryLike | None = None,
     equilibrium: PerState | None = None,
@@ -80,6 +90,9 @@ def fit(
         How the inputs behave between samples: held, on a line, or on a cubic spline.
     delay : float, sequence or dict, default "auto"
         The dead time of all inputs, or of each, in units of time. "auto" finds it.
+    feedthrough : {"auto", True, False}, optional
+        Whether an output may hold an input, as a cell's voltage jumps with its current. "auto" lets the data
+        choose. Left out, it is False, and a warning says where it would fit decisively better.
     library : Library or list of str, optional
         The candidate terms of f. By default polynomials, and the laws that each signal could obey, such
         as friction, drag, outflow, saturation and sines. The summary names the library used.
@@ -154,6 +167,7 @@ def fit(
         data, wanted = specify(data, names, order, library, system, equilibrium, max_terms, stable_on)
         may_wait = find_release and not (data.has_start or data.u)
         wanted = replace(wanted, delays=checked_delays(data, hold, delay), find_release=may_wait)
+        wanted = replace(wanted, feedthrough=checked_feedthrough(wanted, feedthrough))
         most_in_V = None if max_lyapunov_terms is None else count(max_lyapunov_terms, "max_lyapunov_terms")
         terms_of_V = None
         if lyapunov_library is not None:

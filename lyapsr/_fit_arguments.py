@@ -16,7 +16,7 @@ from .core.names import NamesLike, make_states
 from .errors import InputError
 from .fitting.excitation import require_excitation
 from .fitting.initial_state import released_from_rest
-from .fitting.specification import MAX_ORDER, KnownEquations, Specification, companion_states
+from .fitting.specification import MAX_ORDER, KnownEquations, Specification, Switch, companion_states
 from .fitting.stability.operating_range import OperatingRange
 from .systems import System
 
@@ -93,6 +93,23 @@ def checked_delays(data: Data, hold: str, delay: Delay) -> Array:
     if np.any(delays >= max(t[-1] - t[0] for t in data.t)):
         raise InputError(f"delay={delay!r} is longer than the record. Give it in the units of t.")
     return np.resize(delays, len(data.input_names))
+
+
+def checked_switch(value: Switch, what: str) -> Switch:
+    choice(bool(value) if isinstance(value, np.bool_) else value, ("auto", True, False), what)
+    return "auto" if isinstance(value, str) else bool(value)
+
+
+def checked_feedthrough(wanted: Specification, feedthrough: Switch | None) -> Switch:
+    feedthrough = False if feedthrough is None else checked_switch(feedthrough, "feedthrough")
+    if feedthrough is True and not wanted.inputs:
+        raise InputError("feedthrough=True needs inputs, but there are none. Pass their samples as u=.")
+    if feedthrough is True and wanted.equations is not None and not wanted.equations.dynamics.fed_through:
+        raise InputError(
+            "feedthrough=True does not change a system's outputs. Write the input into them with "
+            "System(..., outputs=[...])."
+        )
+    return feedthrough
 
 
 def operating_range(stable_on: PerState, model: Dynamics, data: Data, extent: Array) -> OperatingRange:

@@ -46,6 +46,7 @@ class Inputs:
     hold: str = ""
     step: float = 0.0  # the usual time between samples
     duration: float = 0.0  # of the longest run
+    original: "Inputs | None" = None  # where these are coarsened
     # These are worked out once, and shared with the copies that have other dead times.
     _shared_integrals: list[PPoly] = field(default_factory=list)
     _shared_table: list[InputTable] = field(default_factory=list)
@@ -73,6 +74,11 @@ class Inputs:
 
     def delayed(self, delays: Array) -> "Inputs":
         return replace(self, delays=delays)
+
+    @property
+    def fine(self) -> "Inputs":
+        """With all knots. A state only feels an input's mean, but an output shows its very value."""
+        return self if self.original is None else self.original.delayed(self.delays)
 
     def axis(self, t: Array, run: Indices | int = 0) -> Array:
         """Where these times of these runs lie on the axis. All other methods take such times."""
@@ -131,7 +137,7 @@ class Inputs:
             slopes = 12 * ((once[1:] + once[:-1]) / 2 - twice / widths) / widths**2
             lines = np.array([slopes, np.diff(once) / widths - slopes * widths / 2])
             pieces.append(PPoly.construct_fast(lines, t))
-        return replace(self, pieces=tuple(pieces), _shared_integrals=[], _shared_table=[])
+        return replace(self, pieces=tuple(pieces), original=self.fine, _shared_integrals=[], _shared_table=[])
 
     @property
     def _integrals(self) -> list[PPoly]:

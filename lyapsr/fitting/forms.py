@@ -77,16 +77,18 @@ def with_library(
             # The user could not name the hidden states that the data have called for.
             terms = tuple(dict.fromkeys([*terms, *frame.states[record.signals :]]))
         form = replace(bare, dynamics=replace(frame, terms=terms), description=repr(wanted.library))
-    return completed(connect(form), record)
+    return completed(connect(form), record, wanted)
 
 
-def completed(form: Form, record: Record) -> Form:
-    """With a parameter for each input's dead time, once the size of the library has been checked."""
+def completed(form: Form, record: Record, wanted: Specification) -> Form:
+    """With the parameters of the feedthrough and the dead times, once the library's size has been checked."""
     if (count := int(form.allowed.sum())) > MAX_COEFFICIENTS:
         raise InputError(
             f"The library gives {count:,} coefficients, and fit takes {MAX_COEFFICIENTS:,}. "
             "Lower its degree, or list the terms that you expect."
         )
+    if wanted.may_feed_through:
+        form = with_feedthrough(form, record)
     dynamics = form.dynamics
     if not dynamics.inputs:
         return form
@@ -98,6 +100,30 @@ def completed(form: Form, record: Record) -> Form:
         form,
         dynamics=replace(dynamics, parameters=(*dynamics.parameters, *symbols), has_delays=True),
         parameters=(*form.parameters, *[delay] * len(symbols)),
+    )
+
+
+def with_feedthrough(form: Form, record: Record) -> Form:
+    """Each signal is its state plus D u, within any limits of its sensor."""
+    dynamics, outputs = form.dynamics, []
+    taken = [symbol.name for symbol in (*dynamics.variables, *dynamics.parameters)]
+    ranges = np.ptp(record.inputs(record.holds[0]).fine(record.axis), axis=1)
+    entries: dict[sympy.Symbol, Parameter] = {}
+    for output, x, scale in zip(dynamics.outputs, dynamics.states, record.y_scale, strict=False):
+        signal = x
+        for u, width in zip(dynamics.inputs, ranges, strict=True):
+            entry = sympy.Symbol(unused(f"{x.name}_per_{u.name}", [*taken, *map(str, entries)]))
+            # An entry of this size would give the signal its whole range.
+            entries[entry] = Parameter(0.0, 2 * scale / (width or 1.0), is_additive=True)
+            signal += entry * u
+        outputs.append(output.xreplace({x: signal}))
+    end = len(form.parameters) - len(dynamics.delay_columns)
+    symbols = (*dynamics.parameters[:end], *entries, *dynamics.parameters[end:])
+    return replace(
+        form,
+        dynamics=replace(dynamics, outputs=tuple(outputs), parameters=symbols),
+        parameters=(*form.parameters[:end], *entries.values(), *form.parameters[end:]),
+        feedthrough_count=len(entries),
     )
 
 
@@ -128,15 +154,21 @@ def first_structure(
         unknown = UnknownInput(i, form.scale[i] ** 2 * form.frequency, delay=float(delays.max()))
         disturbances += [unknown] if unknown.shapes(record).any() else []
     structure = Structure(form, record, support, form.guess, starts, tuple(disturbances), record.holds[0])
+    if wanted.feedthrough is True:
+        structure = structure.with_feedthrough(range(form.feedthrough_count))
     delayed = np.flatnonzero(np.isnan(given) & (delays > 0)).tolist()
     return loosened(structure.with_delays(delays, delayed), ROUGH)
 
 
 def inheriting(first: Structure, best: Structure) -> Structure:
-    """With what is known of the sensors and the hold, which does not depend on the form of the equations."""
+    """With what is known of the sensors, the feedthrough and the hold, which hold for any form of f."""
     sensors = [each for each in best.disturbances if not (each.is_load or each.may_be_model_error)]
     loads = [each for each in first.disturbances if each.is_load]
-    return first.but(disturbances=(*sensors, *loads), outliers=best.outliers, hold=best.hold)
+    p = first.p.copy()
+    p[first.form.feedthrough_columns] = best.p[best.form.feedthrough_columns]
+    return first.but(
+        p=p, fed=best.fed, disturbances=(*sensors, *loads), outliers=best.outliers, hold=best.hold
+    )
 
 
 def signals_and_rates(record: Record, order: int) -> Array:

@@ -192,7 +192,7 @@ def _fed_inputs(structure: Structure) -> Array:
     axis = structure.record.axis
     if not structure.dynamics.fed_through:
         return np.empty((len(axis), 0, 2))
-    inputs = structure.inputs
+    inputs = structure.inputs.fine
     return np.ascontiguousarray(np.transpose([inputs(axis), inputs(axis, derivative=1)]))
 
 

@@ -80,7 +80,7 @@ class Regression:
         pull = (columns >= count) * (1 / (self._sizes[chosen] * norms) + _DERIVATIVE_ERROR)
         design = np.vstack([self.design[:, chosen] / norms, np.diag(np.hypot(pull, np.sqrt(damping)))])
         residual = np.append(self.residual - self.design @ step[self.columns], np.zeros(len(norms)))
-        low, high = (limit[columns] * norms for limit in form.step_limits(p))
+        low, high = form.step_limits(p, structure.limits(support))[:, columns] * norms
         step[columns] = bounded_least_squares(design, residual, low, high) / norms
         return form.moved(p, step)
 

@@ -14,6 +14,7 @@ from .free_run import estimate_simulation
 from .moves.cascade import add_cascade
 from .moves.centre import recentre
 from .moves.conservation import conserve
+from .moves.feedthrough import change_feedthrough
 from .moves.given_equations import try_other_guesses
 from .moves.noise import add_loud_hum, change_disturbances, change_outliers, try_offsets
 from .moves.order import change_order, drop_integrator, first_structures
@@ -35,6 +36,7 @@ _STEPS_FOR_A_FORM = 20
 
 WITHIN_A_FORM: tuple[Move, ...] = (
     add_loud_hum,
+    change_feedthrough,
     change_terms,
     try_laws,
     retime,

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import numpy as np
 import sympy
@@ -13,6 +14,9 @@ from ..core.names import make_states, unused
 
 MAX_ORDER = 4
 """The most states for each signal."""
+
+Switch = bool | Literal["auto"]
+"""What the user knows to be so or not so, or leaves to the data."""
 
 _RATES = ("_dot", "_ddot", "_dddot")
 
@@ -50,6 +54,12 @@ class Specification:
     labels: tuple[str, ...] = ()  # what the signals were called at their source, perhaps with a unit
     delays: Array = field(default_factory=lambda: np.empty(0))  # NaN where a dead time is to be found
     find_release: bool = False
+    feedthrough: Switch = False
+
+    @property
+    def may_feed_through(self) -> bool:
+        """Whether the search may put inputs into the outputs. A user's own outputs stay as they are."""
+        return bool(self.feedthrough and self.inputs and self.equations is None)
 
     def frame(self, order: int | None = None) -> Dynamics:
         """The states and the outputs, without any term: a user's, or else the signals and their rates."""

@@ -16,6 +16,9 @@ from .disturbances import Disturbance
 from .prior import TermPrior, degree
 from .record import Record
 
+# A dead time that is this share of a step beyond a whole number of steps shows the next earlier sample.
+_JUST_BEYOND_IN_STEPS = 1e-4
+
 
 @dataclass(frozen=True)
 class Parameter:
@@ -55,6 +58,13 @@ class Form:
     is_given: bool = False  # whether the user wrote the equations, so that they need no term
     numbers_read_off: int = 0  # taken from the data without a fit, such as a centre; each costs as a term
     start_prior: tuple[Array, Array] | None = None  # the mean and the deviation of a first state
+    feedthrough_count: int = 0  # the entries of D, row by row, are the last parameters before the dead times
+
+    @property
+    def feedthrough_columns(self) -> Indices:
+        """Their positions in p."""
+        end = self.dynamics.coefficient_count + len(self.parameters) - len(self.dynamics.delay_columns)
+        return np.arange(end - self.feedthrough_count, end)
 
     @cached_property
     def scale(self) -> Array:
@@ -135,13 +145,15 @@ class Form:
         each = self._of_each
         return np.hypot(each["unit"], np.where(each["is_additive"], 0, self.dynamics.theta(p)))
 
-    def step_limits(self, p: Array) -> tuple[Array, Array]:
+    def limits(self, support: Support) -> Array:
+        """`(2, numbers)`: the bounds on p, where these terms are in use."""
+        return np.hstack([self.coefficient_bounds, [self._of_each["low"], self._of_each["high"]]])
+
+    def step_limits(self, p: Array, limits: Array) -> Array:
         """How far each number may go down and up in one step. No φ moves by more than one."""
-        low, high = self.coefficient_bounds - p[: self.dynamics.coefficient_count]
-        now, sizes = self._phi(self.dynamics.theta(p)), self.parameter_sizes(p)
-        down = np.maximum(self._phi(self._of_each["low"]) - now, -1) * sizes
-        up = np.minimum(self._phi(self._of_each["high"]) - now, 1) * sizes
-        return np.append(low, down), np.append(high, up)
+        count = self.dynamics.coefficient_count
+        moves = np.clip(self._phi(limits[:, count:]) - self._phi(p[count:]), -1, 1)
+        return np.hstack([limits[:, :count] - p[:count], moves * self.parameter_sizes(p)])
 
     def moved(self, p: Array, step: Array) -> Array:
         """p + step, to first order. The parameters go along φ."""
@@ -193,7 +205,10 @@ class Form:
     @cached_property
     def _is_in_known_part(self) -> Mask:
         used = sympy.Tuple(*self.dynamics.known, *self.dynamics.outputs).free_symbols
-        return np.array([symbol in used for symbol in self.dynamics.parameters], dtype=bool)
+        found = np.array([symbol in used for symbol in self.dynamics.parameters], dtype=bool)
+        # Each structure says for itself which entries of D it has.
+        found[self.feedthrough_columns - self.dynamics.coefficient_count] = False
+        return found
 
     @cached_property
     def _of_each(self) -> dict[str, Array]:
@@ -219,6 +234,7 @@ class Structure:
     delayed: tuple[int, ...] = ()  # the inputs whose dead times are fitted
     outliers: tuple[int, ...] = ()  # the values that are left out, as flat positions in the record's y
     attempt: int = 0  # tells apart the first guesses at one structure, which may end in different fits
+    fed: tuple[int, ...] = ()  # the entries of the form's D that are fitted
 
     @property
     def dynamics(self) -> Dynamics:
@@ -260,10 +276,35 @@ class Structure:
         return self.columns_with(self.support)
 
     def columns_with(self, support: Support | Indices) -> Indices:
+        fed = self.form.feedthrough_columns[list(self.fed)]
         delays = self.dynamics.delay_columns[list(self.delayed)]
         return np.concatenate(
-            [np.array(support, dtype=np.intp), self.form.acting_parameters(support), delays]
+            [np.array(support, dtype=np.intp), self.form.acting_parameters(support), fed, delays]
         )
+
+    def limits(self, support: Support) -> Array:
+        """`(2, numbers)`: the bounds on p, where these terms are in use.
+
+        An output that holds a stepped input shows another sample as soon as the dead time passes a whole
+        number of steps. The likelihood jumps there, so the dead time stays between two such numbers.
+        """
+        limits, inputs = self.form.limits(support), self.dynamics.inputs
+        shown = self.dynamics.fed_through
+        if self.form.feedthrough_count:
+            shown = tuple(entry % len(inputs) for entry in self.fed)
+        for j in set(shown) & set(self.delayed) if self.hold == "step" else ():
+            step = self.inputs.step
+            if last := np.ceil(self.delays[j] / step - _JUST_BEYOND_IN_STEPS / 2):
+                ends = step * np.array([last - 1 + _JUST_BEYOND_IN_STEPS, last])
+                column = self.dynamics.delay_columns[j]
+                limits[:, column] = np.clip(ends, *limits[:, column])
+        return limits
+
+    def within_limits(self, p: Array) -> Array:
+        """The nearest numbers that the bounds allow."""
+        inside = p.copy()
+        inside[self.columns] = np.clip(p, *self.limits(self.support))[self.columns]
+        return inside
 
     @property
     def kinds(self) -> frozenset[tuple[type, int]]:
@@ -274,7 +315,7 @@ class Structure:
     def key(self) -> Hashable:
         """Equal for structures that would end in the same fit. A dead time has many local optima."""
         delays = tuple(np.round(self.delays * self.record.frequency).tolist())
-        timing = (self.hold, self.delayed, delays)
+        timing = (self.hold, self.delayed, delays, self.fed)
         return self.form, self.record, self.support, self.kinds, timing, self.outliers, self.attempt
 
     @property
@@ -312,6 +353,12 @@ class Structure:
         segments = np.unique(np.cumsum(self.record.is_first)[rows] - 1)
         outliers = tuple(np.flatnonzero(self.is_outlier[rows]).tolist())
         return self.but(record=self.record.only(rows), starts=self.starts[segments], outliers=outliers)
+
+    def with_feedthrough(self, fed: Iterable[int]) -> "Structure":
+        """With these entries of D fitted, and the others at zero."""
+        entries, p = tuple(sorted(fed)), self.p.copy()
+        p[np.delete(self.form.feedthrough_columns, list(entries))] = 0.0
+        return self.but(p=p, fed=entries)
 
     def with_delays(self, delays: Array, delayed: Iterable[int]) -> "Structure":
         p = self.p.copy()

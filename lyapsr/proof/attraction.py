@@ -116,7 +116,7 @@ def region_of_attraction(
     data = report if box is None and uncertainty and report is not None and report.extent else None
     box = box if data is None else _around_data(data)
     field, candidate, states, bounds, near = read_arguments(f, V, names, box, equilibrium, uncertainty.ranges)
-    _check_belonging(uncertainty, field, states)
+    _check_belonging(uncertainty, field, states, getattr(f, "outputs", ()))
     if data is not None and holding is None and near is not None:
         holding = _like_data(data, near, uncertainty.inclusion(field, states))
     points = None if holding is None or candidate is not None else _points(holding, states)
@@ -186,9 +186,11 @@ def _uncertainty(
     return Uncertainty(ranges, records.probability(confidence), covariance)
 
 
-def _check_belonging(uncertainty: Uncertainty, f: Sequence[sympy.Expr], states: States) -> None:
-    """What is uncertain must belong to these equations."""
-    used = sympy.Tuple(*f).free_symbols
+def _check_belonging(
+    uncertainty: Uncertainty, f: Sequence[sympy.Expr], states: States, outputs: Sequence[sympy.Expr]
+) -> None:
+    """What is uncertain must belong to these equations, or be an input that an output holds."""
+    used = sympy.Tuple(*f, *outputs).free_symbols
     if unused := [name for name in uncertainty.ranges if sympy.Symbol(name) not in used]:
         raise InputError(f"uncertain names {unused[0]}, which is not in f. Write it there, or leave it out.")
     if uncertainty.covariance is not None and not uncertainty.admits(f, f, states):

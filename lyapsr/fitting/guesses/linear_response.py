@@ -30,15 +30,18 @@ class LinearGuess(NamedTuple):
     poles: list[Array]  # for each signal, with both of each complex pair
     delays: Array
     misfit: float  # the mean logarithm of the variances that are left
+    fed: tuple[int, ...] = ()  # the entries of the feedthrough D that it has, row by row
 
 
-def linear_guesses(record: Record, poles: int, delays: Array, budget: Budget) -> list[LinearGuess]:
+def linear_guesses(
+    record: Record, poles: int, delays: Array, budget: Budget, fed: tuple[int, ...] = ()
+) -> list[LinearGuess]:
     """Without the dead times that are NaN, and then with them, where they make the model better."""
     fit = _VectorFit(record.excerpt(_NODES))
     if not fit.stretches:
         return []
     first = -record.frequency * np.geomspace(0.3, 3, poles + 2)[1:-1].astype(complex)
-    start = LinearGuess([first] * record.signals, np.nan_to_num(delays), np.inf)
+    start = LinearGuess([first] * record.signals, np.nan_to_num(delays), np.inf, fed)
     plain = best = fit.relocated(start)
     # The poles that suit no dead time may be meaningless, so the first scan begins with the trial poles.
     for _ in range(2 if np.isnan(delays).any() else 0):
@@ -61,13 +64,14 @@ class _VectorFit:
         inputs = [stretch.inputs(self.record, guess.delays) for stretch in self.stretches]
         moved, misfits = [], []
         for signal, poles in enumerate(guess.poles):
+            direct = self._direct(guess.delays, self._shown(guess, signal))
             for _ in range(_RELOCATIONS):
-                y, design = self._regression(signal, poles, inputs)
+                y, design = self._regression(signal, poles, inputs, direct)
                 solution = np.linalg.lstsq(design, y, rcond=1e-10)[0]
                 poles = self._zeros(poles, solution[: len(poles)] * np.abs(poles[poles.imag >= 0]).max())
             moved.append(poles)
             misfits.append(np.log(np.mean((y - design @ solution) ** 2) + 1e-300))
-        return LinearGuess(moved, guess.delays, float(np.mean(misfits)))
+        return LinearGuess(moved, guess.delays, float(np.mean(misfits)), guess.fed)
 
     def best_delay(self, guess: LinearGuess, j: int) -> float:
         """Of input j, with the poles held. A dead time only shifts that input's columns, so all are tried."""
@@ -78,7 +82,9 @@ class _VectorFit:
         inputs = [stretch.inputs(record, undelayed) for stretch in self.stretches]
         misfits = np.zeros(longest // stride + 1)
         for signal, poles in enumerate(guess.poles):
-            y, others = self._regression(signal, poles, [np.delete(u, j, axis=1) for u in inputs])
+            shown = self._shown(guess, signal)
+            direct = self._direct(undelayed, [other for other in shown if other != j])
+            y, others = self._regression(signal, poles, [np.delete(u, j, axis=1) for u in inputs], direct)
             axes, sizes, _ = np.linalg.svd(others, full_matrices=False)
             basis = axes[:, sizes > 1e-10 * sizes[0]]
             y = y - basis @ (basis.T @ y)
@@ -88,18 +94,37 @@ class _VectorFit:
                 padded = np.vstack([np.zeros((longest, 1)), u[:, [j]] - u[0, j]])
                 rest = np.tile(-u[0, j] / poles, (len(padded) + 1, 1))
                 modes = _real_columns(filtered(padded, poles, stretch.step)[:, :, 0] + rest, poles)
+                if j in shown:
+                    samples = stretch.input_samples(record, undelayed)[:, j] / np.abs(poles).max()
+                    modes = np.column_stack([modes, np.pad(samples, (longest, 0), "edge")])
                 shifted.append(sliding_window_view(modes, len(stretch.t), axis=0)[::-stride])
             columns = np.concatenate(shifted, axis=2)
             along = columns @ basis
             gram = columns @ columns.mT - along @ along.mT
-            gram += (1e-10 * np.trace(gram, axis1=1, axis2=2)[:, None, None] + 1e-300) * np.eye(len(poles))
+            ridge = 1e-10 * np.trace(gram, axis1=1, axis2=2)[:, None, None] + 1e-300
+            gram += ridge * np.eye(gram.shape[1])
             products = (columns @ y)[:, :, None]
             explained = (products * np.linalg.solve(gram, products)).sum(axis=(1, 2))
             misfits += np.log(np.maximum(y @ y - explained, 1e-300))
         return float(misfits.argmin() * stride * step)
 
-    def _regression(self, signal: int, poles: Array, inputs: list[Array]) -> tuple[Array, Array]:
-        """The signal, and its regressors: itself and the inputs filtered, free responses, and a constant."""
+    @staticmethod
+    def _shown(guess: LinearGuess, signal: int) -> list[int]:
+        """The inputs that this signal holds."""
+        count = len(guess.delays)
+        return [entry % count for entry in guess.fed if entry // count == signal]
+
+    def _direct(self, delays: Array, shown: list[int]) -> Array:
+        """`(times, shown)`: the regressors of these inputs' feedthrough."""
+        if not shown:
+            return np.empty((sum(len(stretch.t) for stretch in self.stretches), 0))
+        samples = [stretch.input_samples(self.record, delays)[:, shown] for stretch in self.stretches]
+        return np.vstack(samples) / self._spread(samples)
+
+    def _regression(
+        self, signal: int, poles: Array, inputs: list[Array], direct: Array
+    ) -> tuple[Array, Array]:
+        """The signal, and its regressors: itself and the inputs filtered, free responses, `direct`, and 1."""
         fastest, filters, starts = np.abs(poles).max(), [], []
         for stretch, u in zip(self.stretches, inputs, strict=True):
             own = (stretch.y[1:, signal] + stretch.y[:-1, signal]) / 2
@@ -108,7 +133,7 @@ class _VectorFit:
             filters.append(_real_columns(modes.mT, poles).reshape(len(stretch.t), -1))
             starts.append(_real_columns(stretch.free_response(poles), poles))
         y = np.concatenate([stretch.y[:, signal] for stretch in self.stretches]) - self._mean(signal)
-        return y, np.column_stack([np.vstack(filters), block_diag(*starts), np.ones(len(y))])
+        return y, np.column_stack([np.vstack(filters), block_diag(*starts), direct, np.ones(len(y))])
 
     def _mean(self, signal: int) -> float:
         return float(self.stretches[0].y[:, signal].mean())

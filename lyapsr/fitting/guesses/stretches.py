@@ -28,6 +28,11 @@ class Stretch(NamedTuple):
         inputs = record.inputs(record.holds[0]).delayed(delays)
         return inputs.means(self.t[:-1], self.t[1:]).T - record.u_mean
 
+    def input_samples(self, record: Record, delays: Array) -> Array:
+        """`(times, inputs)`: as an output shows them at the nodes, and in between on lines as y is."""
+        at_nodes = record.inputs(record.holds[0]).delayed(delays).fine(record.axis)
+        return np.transpose([np.interp(self.t, record.axis, u) for u in at_nodes]) - record.u_mean
+
 
 def even_stretches(record: Record, least: int = 3) -> list[Stretch]:
     """Of the segments with at least this number of nodes."""

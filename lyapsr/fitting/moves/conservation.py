@@ -11,7 +11,7 @@ from scipy.linalg import qr
 from ...core.checks import Array
 from ...core.decimals import decimal, rounded
 from ...core.library import polynomial
-from ..forms import bare_form, first_structure, inheriting, with_library
+from ..forms import bare_form, clipped, first_structure, inheriting, with_library
 from ..record import Record
 from ..score import Candidate
 from ..settling import settling
@@ -42,7 +42,7 @@ def conserve(best: Candidate, task: Task) -> Iterator[Structure]:
         return
     directions = flows(sums)
     learned = tuple((directions != 0).argmax(axis=1).tolist())
-    frame = replace(wanted.frame(1), outputs=form.dynamics.outputs, flows=directions, learned=learned)
+    frame = replace(clipped(wanted.frame(1), record), flows=directions, learned=learned)
     if len(frame.states) > _MAX_STATES_FOR_CUBIC_FLOWS:
         wanted = replace(wanted, library=wanted.library or polynomial(2))
     balanced = with_library(bare_form(frame, record, record.smooth, form.equilibrium), record, wanted)

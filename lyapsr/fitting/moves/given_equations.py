@@ -80,7 +80,7 @@ def _form(equations: KnownEquations, bare: Form, task: Task, record: Record) -> 
     form = replace(
         bare, dynamics=dynamics, description=description, parameters=tuple(parameters), is_given=True
     )
-    return completed(form, record)
+    return completed(form, record, task.wanted)
 
 
 def _units(equations: KnownEquations, bare: Form, record: Record) -> Array:
@@ -93,6 +93,6 @@ def _units(equations: KnownEquations, bare: Form, record: Record) -> Array:
             bare.frequency * bare.scale[field.rows, None]
         )
     np.maximum.at(effect, field.columns, np.abs(np.nan_to_num(on_rates, posinf=0, neginf=0)).mean(axis=1))
-    on_outputs = dynamics.observe.jacobian(x.T, guess)[:, :, size:] / record.y_scale[:, None]
+    on_outputs = dynamics.observe.jacobian(bare.points, guess)[:, :, size:] / record.y_scale[:, None]
     effect = np.maximum(effect, np.abs(np.nan_to_num(on_outputs)).mean(axis=0).max(axis=0))
     return 1 / np.where(effect > 0, effect, 1.0)

@@ -29,12 +29,13 @@ from ..free_run import estimate_simulation, systematic_error
 from ..guesses.linear_response import LinearGuess, linear_guesses
 from ..laws import default_polynomial
 from ..record import Record
-from ..score import TYPICAL_TERM_COST, Candidate, are_unresolved
+from ..score import TYPICAL_TERM_COST, Candidate, are_unresolved, evidence_weight
 from ..settling import settling
 from ..specification import MAX_ORDER
 from ..structure import Form, Structure
 from ..task import Task
 from .centre import first_centre, short_centre
+from .feedthrough import open_feedthrough
 from .given_equations import given_structures
 from .noise import settled_with_offsets
 from .release import free_stretches
@@ -105,9 +106,22 @@ def drop_integrator(best: Candidate, task: Task) -> Iterator[Structure]:
 
 
 def _guesses(task: Task, record: Record, poles: int) -> list[LinearGuess]:
-    return task.once(
-        ("poles", record, poles), lambda: linear_guesses(record, poles, task.wanted.delays, task.budget)
-    )
+    """The best first. One with feedthrough is among them where that pays."""
+
+    def make() -> list[LinearGuess]:
+        delays, fed = task.wanted.delays, open_feedthrough(task)
+        plain = (
+            []
+            if fed and task.wanted.feedthrough is True
+            else linear_guesses(record, poles, delays, task.budget)
+        )
+        direct = linear_guesses(record, poles, delays, task.budget, fed) if fed else []
+        if not (plain and direct):
+            return plain or direct
+        gain = evidence_weight(record) * record.y.size * (plain[0].misfit - direct[0].misfit)
+        return [direct[0], *plain] if gain > TYPICAL_TERM_COST * len(fed) else plain
+
+    return task.once(("poles", record, poles), make)
 
 
 def _promises_more(task: Task, best: Candidate, order: int) -> bool:
@@ -184,10 +198,11 @@ def _structures_of_order(
         if order > 2 and _reads_better_as_modes(guess.poles, task, record):
             modal, slopes = _modal_form(task, record, guess.poles[0])
             yield _with_slopes(blank(modal, np.zeros_like(starts)), slopes)
-        elif order == 1:
-            yield blank(form, starts, guess.delays)
-        else:
-            yield _with_poles(blank(form, starts, guess.delays), guess.poles)
+            continue
+        first = blank(form, starts, guess.delays).with_feedthrough(guess.fed)
+        # A regression of rates takes the jumps for a fast pole, unless it starts from the guess.
+        is_guessed = order > 1 or (guess.fed and record.signals == 1)
+        yield _with_poles(first, guess.poles) if is_guessed else first
     if not guesses or (order == 2 and not record.is_driven):
         yield blank(form, starts).but(attempt=1)
     if best is not None and record.signals == 1 and order == len(best.structure.form.scale) + 1:
@@ -273,7 +288,7 @@ def _modal_form(task: Task, record: Record, poles: Array) -> tuple[Form, dict[tu
     equilibrium = None if wanted.equilibrium is None else np.zeros(len(states))
     form = bare_form(frame, record, np.transpose(typical), equilibrium)
     form = replace(form, description=repr(library), excluded=_couplings(form), is_default=not wanted.library)
-    form = completed(form, record)
+    form = completed(form, record, wanted)
     return form, slopes
 
 

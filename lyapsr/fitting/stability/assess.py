@@ -72,7 +72,7 @@ class Assessor:
     def simulated(self, fit: FinalFit, solver: str = "") -> AssessedFit:
         """Round first and prove afterwards, so that the model shown is the model proved."""
         most = _ROUNDING_IF_CONSTRAINED if solver else _ROUNDING
-        fit = fit.with_numbers(rounded_numbers(fit.fit, most))
+        fit = fit.with_numbers(fit.structure.within_limits(rounded_numbers(fit.fit, most)))
         f, end = fit.dynamics.equations(fit.p), long_run(fit)
         if end.fault or end.equilibrium is None:
             return AssessedFit(fit, f, end, solver, f"the model {end.fault}.", self.stable_on)
@@ -139,7 +139,8 @@ class Assessor:
         )
         assert equilibrium is not None
         assert wanted is not None
-        used = {symbol.name for rate in fit.f for symbol in rate.free_symbols}
+        outputs = dynamics.with_numbers(dynamics.outputs, fit.fit.p)
+        used = {symbol.name for each in (*fit.f, *outputs) for symbol in each.free_symbols}
         region = find_region(
             fit.f,
             dynamics.states,
