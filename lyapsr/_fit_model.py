@@ -17,8 +17,17 @@ from .core.simulation import simulate, within_domain
 from .fitting.preprocessing import without_outliers
 from .fitting.record import Record
 from .fitting.reporting import diagnostics
+from .fitting.reporting.noise_model import noise_model
 from .fitting.reporting.stability import reach, stability_findings, stability_warnings
-from .fitting.reporting.uncertainty import covariance, estimates, parameter_estimates, rivals, short_equations
+from .fitting.reporting.uncertainty import (
+    covariance,
+    estimates,
+    named_delays,
+    named_outputs,
+    parameter_estimates,
+    rivals,
+    short_equations,
+)
 from .fitting.score import evidence_weight
 from .fitting.shortlist import Shortlist
 from .fitting.stability.assess import AssessedFit, Assessor
@@ -70,6 +79,9 @@ def make_model(
         estimates=estimates(fit, joint),
         parameters=parameters,
         covariance=joint,
+        covariance_outputs=named_outputs(fit),
+        covariance_delays=named_delays(fit),
+        noise_model=noise_model(fit.likeliest, joint.freedom),
         extent=tuple(zip(fit.states.min(axis=0).tolist(), fit.states.max(axis=0).tolist(), strict=True)),
         coverage=simulated.coverage,
         stability_cost=max(fit.score - free.fit.score, 0.0),

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sympy
@@ -19,24 +19,22 @@ from .core.expressions import numeric
 from .core.linearisation import equilibrium_at, matrices
 from .core.names import as_points
 from .core.pieces import Clamped
-from .core.scoring import derivative_score
+from .core.scoring import derivative_score, needs_simulation, simulation_score
 from .errors import InputError, LyapSRWarning
 from .fitting.initial_state import initial_state, released_from_rest
 from .io import storage
 from .model_text import ModelText
+from .proof.check.records import probability
 from .proof.check.region import Region, name_equations
 from .report import Report
+from .validation.band import sampled_band
+from .validation.check import Validation, validate
+from .validation.columns import matched
+from .validation.family import fitted_family
+from .validation.subject import Response
 
 if TYPE_CHECKING:
     from scipy.signal import StateSpace
-
-
-class Response(NamedTuple):
-    """A simulation. The states and the outputs are NaN from where it fails."""
-
-    x: Array  # (times, states)
-    y: Array  # (times, outputs)
-    doubts: tuple[str, ...]  # what `simulate` warns of, with a failure last
 
 
 @dataclass(frozen=True, repr=False)
@@ -238,6 +236,84 @@ class Model(ModelText):
         inputs = self._drive(self._inputs_of(data)[0] if u is None else u, data.t[0]).inputs
         return initial_state(self._dynamics, data.x[0], data.t[0], inputs, self._extent, self.report.noise)
 
+    def validate(
+        self,
+        y: Data | RunsLike,
+        t: RunsLike | None = None,
+        *,
+        u: RunsLike | None = None,
+        samples: int | None = None,
+    ) -> Validation:
+        """Test the model on a record, which is best one that it was not fitted to.
+
+        A free simulation gives the error. Statistical tests then ask whether the residuals are the noise that
+        was fitted. They allow for the model's error bars, and for feedback.
+
+        Parameters
+        ----------
+        y, t, u : array_like or Data
+            One or more runs of the measured signals, their times and any inputs, as for `fit`.
+        samples : int, optional
+            How many samples set each run's first state. The error is that of the others. By default they span
+            a period of the slowest mode, or a tenth of the run if that is less.
+
+        Returns
+        -------
+        Validation
+            It has `error`, `passed`, `findings`, `notes` and `linear_error`. It prints, and
+            `lyapsr.plots.validation` draws it.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import lyapsr
+        >>> t, noise = np.linspace(0, 10, 100), np.random.default_rng(0).normal(0, 0.01, (2, 100))
+        >>> model = lyapsr.fit(np.exp(-t / 2) + noise[0], t)
+        >>> model.validate(2 * np.exp(-t / 2) + noise[1], t).passed
+        True
+        >>> model.validate(2 * np.exp(-t / 3) + noise[1], t).passed
+        False
+        """
+        return validate(self, as_driven_data(y, t, u), samples)
+
+    def band(
+        self, x0: PerState, t: ArrayLike, u: InputLike | None = None, *, confidence: float = 0.95
+    ) -> tuple[Array, Array]:
+        """Where the plant's response without noise lies at each time, as far as the error bars tell.
+
+        It is sampled from the covariance, and not proved. It takes the terms as right and the first state as
+        exact. The same call gives the same band.
+
+        Parameters
+        ----------
+        x0, t, u : array_like
+            The first state, the times and the inputs, as for `simulate`.
+        confidence : float, default 0.95
+            The share of the drawn responses that it holds at each time, up to 0.999.
+
+        Returns
+        -------
+        low, high : numpy.ndarray
+            Each `(times, outputs)`. They are infinite where too many of the drawn models diverge.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import lyapsr
+        >>> t, noise = np.linspace(0, 10, 100), np.random.default_rng(0).normal(0, 0.01, 100)
+        >>> low, high = lyapsr.fit(np.exp(-t / 2) + noise, t).band([1.0], [0, 2])
+        >>> bool(low[1, 0] < np.exp(-1) < high[1, 0])
+        True
+        """
+        family, share, response = fitted_family(self), probability(confidence), self._respond(x0, t, u)
+        low, high = sampled_band(family, response, self._drive(u, check_times(t, "t")), share)
+        doubts = list(response.doubts)
+        if np.isinf([low, high]).any():
+            doubts.append("Some models within the error bars diverge, so the band has no limit there.")
+        for doubt in doubts:
+            warnings.warn(doubt, LyapSRWarning, stacklevel=2)
+        return low, high
+
     def linearize(self, u: PerState | None = None) -> "StateSpace":
         """The linear model in deviations from an equilibrium. It leaves out the `delays` and dry friction.
 
@@ -285,7 +361,8 @@ class Model(ModelText):
         Parameters
         ----------
         x, t : array_like or Data
-            Trajectories, as for `fit`. A model whose hidden states are rates also takes the signals alone.
+            Trajectories, as for `fit`. A model with hidden states also takes the signals alone. Where these
+            states are not the signals' rates, the derivatives are those of a simulation of each run.
         x_dot : array_like, optional
             Their derivatives. By default they are differenced.
         u : array_like, optional
@@ -298,7 +375,13 @@ class Model(ModelText):
         """
         data = as_driven_data(self._in_order(x), t, u, x_dot=self._in_order(x_dot), missing=False)
         inputs = [self._drive(*run).inputs for run in zip(self._inputs_of(data), data.t, strict=True)]
-        return derivative_score(self._dynamics, data, inputs)
+        if not needs_simulation(self._dynamics, data):
+            return derivative_score(self._dynamics, data, inputs)
+        data = matched(self, data)
+        runs = zip(data.x, data.t, self._inputs_of(data), strict=True)
+        return simulation_score(
+            data, [self._respond(self.initial_state(y, t, u), t, u).y for y, t, u in runs]
+        )
 
     def to_function(self) -> Callable[..., Array]:
         """The equations as a plain function.

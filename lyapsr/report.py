@@ -30,6 +30,33 @@ class Covariance:
 
 
 @dataclass(frozen=True)
+class NoisePart:
+    """One kind of noise or disturbance. `target` is the number of a signal, or of a state for a load.
+
+    `variance` is that of its amplitude. That forgets itself at the `rate`, and a hum has a `frequency`.
+    """
+
+    kind: str
+    target: int
+    variance: float
+    rate: float = 0.0
+    frequency: float = 0.0
+
+
+@dataclass(frozen=True)
+class NoiseModel:
+    """All that the fitted record held besides the plant's response.
+
+    `blur` is the deviation of the white noise that the fit added to each very exact signal, and `freedom`
+    counts the independent residuals of one signal behind these numbers.
+    """
+
+    parts: tuple[NoisePart, ...]
+    blur: tuple[float, ...]
+    freedom: float
+
+
+@dataclass(frozen=True)
 class Rival:
     """Other terms that fit about as well. `excess` is their information criterion above the model's."""
 
@@ -108,6 +135,13 @@ class Report:
         The `(low, high)` of each state that the region was asked to hold.
     input_ranges, input_means, input_labels
         Each input's `(low, high)` and mean in the data, and what it was called at its source.
+    covariance_outputs, covariance_delays
+        The outputs with the covariance's names in place of their fitted numbers; and for each input, the
+        name of its dead time there, or "" if that was not fitted.
+    noise_model
+        The fitted noise and disturbances, against which `Model.validate` judges another record.
+    time_unit
+        The unit of time, where the source stated one.
     """
 
     method: str
@@ -142,3 +176,7 @@ class Report:
     input_ranges: tuple[tuple[float, ...], ...] = ()
     input_means: tuple[float, ...] = ()
     input_labels: tuple[str, ...] = ()
+    covariance_outputs: tuple[str, ...] = ()
+    covariance_delays: tuple[str, ...] = ()
+    noise_model: NoiseModel | None = None
+    time_unit: str = ""

@@ -1,4 +1,4 @@
-"""`lyapsr fit --validate`: a free simulation of a record that was not fitted."""
+"""`lyapsr fit --validate`: `Model.validate` on a record that was not fitted."""
 
 import argparse
 import sys
@@ -8,12 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from ..core.checks import count
 from ..core.data import MIN_SAMPLES, Data
 from ..errors import InputError
 from ..io.reading.read import read
 from ..model import Model
 from ..printing import percentage
+from ..validation.check import FLATTERED, require_samples_left
+from ..validation.prediction import simulation_errors
 from .flags import RECORD, SPELLING, VALIDATION, flag, given, with_flags
 
 _PREFIX = "validate_"
@@ -30,30 +31,46 @@ def read_validation(arguments: argparse.Namespace, fitted: Data) -> Data | None:
         data = _like(fitted, read(arguments.validate, **options))
     except InputError as error:
         raise InputError(f"--validate: {with_flags(str(error), _PREFIX)}") from None
-    if (samples := arguments.validate_samples) is not None:
-        shortest = min(np.isfinite(run).any(axis=1).sum() for run in data.x)
-        if count(samples, "--validate-samples", least=MIN_SAMPLES) >= shortest:
-            raise InputError(f"--validate-samples {samples} leaves none of {shortest} to predict. Lower it.")
+    if arguments.validate_samples is not None:
+        require_samples_left(data, arguments.validate_samples, "--validate-samples")
     print(f"To validate on: {with_flags(repr(data), _PREFIX)}", file=sys.stderr)
     return data
 
 
 def validate(model: Model, fitted: Data, data: Data, samples: int | None, figure: Path | None) -> None:
-    from ..plots.simulations import draw_runs
-    from ..plots.trajectories import predict_runs, simulation_errors
-
-    runs = predict_runs(model, data, samples)
+    try:
+        # Other headers were matched by position, and the user has been told so.
+        check = model.validate(_named_like(fitted, data), samples=samples)
+    except InputError as error:
+        print(f"\nWarning: The model could not be validated. {with_flags(str(error), _PREFIX)}")
+        return
+    runs = check._runs
     sizes = " or ".join(map(str, sorted({run.used.stop - run.used.start for run in runs})))
-    print(f"\nValidation: a free simulation from the state that the first {sizes} samples give.")
-    for label, error, share in zip(data.labels, *simulation_errors(model, runs), strict=True):
-        print(f"  Error in {label!r} after those: {_in_words(error, share)}")
-    for doubt in dict.fromkeys(
-        [*(each for run in runs for each in run.doubts), *_doubts(model, fitted, data)]
-    ):
+    start, judged = f"the state that the first {sizes} samples give", " after those"
+    if all(run.is_fitted for run in runs):
+        start, judged = "the fitted first state", ""
+    print(f"\nValidation: a free simulation from {start}.")
+    for label, rms, share in zip(data.labels, *simulation_errors(runs), strict=True):
+        print(f"  Error in {label!r}{judged}: {_in_words(rms, share)}")
+    print(*check._verdict(), sep="\n")
+    doubts = dict.fromkeys([*(each for run in runs for each in run.doubts), *_doubts(model, fitted, data)])
+    for note in check.notes:
+        if note not in doubts and note != FLATTERED:
+            print(f"Note: {note}")
+    for doubt in doubts:
         print(f"Warning: {with_flags(doubt, _PREFIX)}")
     if figure:
-        draw_runs(model, runs).savefig(figure)
+        from .. import plots
+
+        plots.validation(check).savefig(figure)
         print(f"Saved the validation's figure in {figure}", file=sys.stderr)
+
+
+def _named_like(fitted: Data, data: Data) -> Data:
+    data = replace(data, names=fitted.names, labels=fitted.labels)
+    if sorted(data.input_labels) == sorted(fitted.input_labels):
+        return data
+    return replace(data, input_names=fitted.input_names, input_labels=fitted.input_labels)
 
 
 def _in_words(error: float, share: float) -> str:

@@ -94,7 +94,7 @@ class _CompiledSimulator:
         pieces = len(t) + sum(np.ptp(np.searchsorted(each.x, t[[0, -1]])) for each in self.inputs.pieces)
         steps = _STEPS_PER_PIECE * int(pieces)
         work = self.taped.integrator(no_numbers, _SOFTENING * sizes, scale, self.tolerance, steps)
-        reached = int(_follow(work, self.inputs.table, np.array(t), x))
+        reached = int(follow_times(work, self.inputs.table, np.array(t), x))
         if model.pieces.edges:
             # The compiled integrator lets a root go on past its edge, and a trajectory must not.
             edges = model.edges(np.hstack([x[:reached], self.inputs(t[:reached]).T]))
@@ -105,7 +105,8 @@ class _CompiledSimulator:
 
 
 @kernel
-def _follow(work: Integrator, inputs: InputTable, t: Array, x: Array) -> int:
+def follow_times(work: Integrator, inputs: InputTable, t: Array, x: Array) -> int:
+    """Fill in x from its first row. Returns the number of rows that were reached, the first included."""
     for i in range(x.shape[1]):
         work.z[i, 0] = x[0, i]
     for k in range(1, len(t)):

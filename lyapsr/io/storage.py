@@ -22,12 +22,13 @@ from ..core.limits import MAX_MODEL_BYTES
 from ..core.names import make_states
 from ..core.parsing import parse, parse_field
 from ..errors import InputError
+from ..fitting.reporting.noise_model import SAVED_KINDS
 from ..proof.check.region import Region
-from ..report import Report
+from ..report import NoiseModel, Report
 from .records import from_record, to_record
 
 FORMAT = "lyapsr model"
-VERSION = 2
+VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -142,6 +143,9 @@ def _model(contents: _Contents) -> ModelFields:
     for what in ("extent", "stable_on"):
         if len(getattr(contents.report, what)) not in (0, len(states)):
             raise InputError(f"report.{what} must hold one range per state.")
+    _check_covariance(contents.report, len(outputs))
+    if contents.report.noise_model is not None:
+        _check_noise(contents.report.noise_model, len(states))
     if contents.equilibrium is not None:
         point(contents.equilibrium, states, "equilibrium")
     for start in contents.report.starts:
@@ -186,10 +190,33 @@ def _inputs(contents: _Contents, states: tuple[sympy.Symbol, ...]) -> tuple[symp
         raise InputError("An input has the name of a state.")
     if len([positive(delay, "Each of delays", zero=True) for delay in contents.delays]) != len(inputs):
         raise InputError("delays must hold one number per input.")
-    for what in ("input_ranges", "input_means", "input_labels"):
+    for what in ("input_ranges", "input_means", "input_labels", "covariance_delays"):
         if len(getattr(contents.report, what)) not in (0, len(inputs)):
             raise InputError(f"report.{what} must hold one entry per input.")
     return inputs
+
+
+def _check_covariance(report: Report, outputs: int) -> None:
+    if len(report.covariance_outputs) not in (0, outputs):
+        raise InputError("report.covariance_outputs must hold one expression per output.")
+    if (joint := report.covariance) is not None:
+        sizes = {len(set(joint.names)), *map(len, (joint.names, joint.values, joint.matrix, *joint.matrix))}
+        if len(sizes) > 1:
+            raise InputError(
+                "report.covariance must hold a name, a value, a row and a column for each number."
+            )
+        positive(joint.freedom, "report.covariance.freedom")
+
+
+def _check_noise(noise: NoiseModel, states: int) -> None:
+    positive(noise.freedom, "report.noise_model.freedom")
+    for blur in noise.blur:
+        positive(blur, "Each of report.noise_model.blur", zero=True)
+    for part in noise.parts:
+        kind = SAVED_KINDS[choice(part.kind, list(SAVED_KINDS), "The kind of a part of report.noise_model")]
+        choice(part.target, range(states if kind.is_load else len(noise.blur)), f"The target of {part.kind}")
+        for name in ("variance", "rate", "frequency"):
+            positive(getattr(part, name), f"The {name} of {part.kind}", zero=name not in kind.fitted)
 
 
 def _unrounded(in_floats: sympy.Expr, spelled: sympy.Expr) -> sympy.Expr:

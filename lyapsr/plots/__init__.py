@@ -2,6 +2,7 @@
 
 from .comparison import complexity_map, error_maps, field_error, noise_errors, noise_maps
 from .portraits import phase_portrait, proof, rounds
+from .residuals import validation
 from .responses import bounds, releases
 from .simulations import fit
 
@@ -17,4 +18,5 @@ __all__ = [
     "proof",
     "releases",
     "rounds",
+    "validation",
 ]

@@ -14,6 +14,7 @@ from ..core.driven_data import InputLike
 from ..core.names import as_points
 from ..errors import InputError
 from ..model import Model
+from .bands import band_for_picture, can_afford_bands, draw_band
 from .portraits import draw, new_cells
 from .scene import around, make_scene, signal_names
 from .simulations import natural_plane
@@ -128,6 +129,7 @@ def bounds(model: Model, t: ArrayLike, u: InputLike, *, box: ArrayLike | None = 
     for axes, y, ends in zip(rows, drive.observe(model._dynamics, x).T, limits, strict=False):
         handles.append(axes.axhspan(*ends, fc=to_rgba(GREEN, 0.15), ec=GREEN, label="proved bounds"))
         handles += axes.plot(times, y, color=RED, linewidth=1.2, label="simulation")
+    band = band_for_picture(model, region.equilibrium, times, u) if can_afford_bands([times]) else None
     style = "steps-post" if model.hold == "step" else "default"
     for axes, signal, values in zip(rows[len(limits) :], model.inputs, drive.samples.T, strict=True):
         if allowed := region.uncertain.get(signal.name):
@@ -137,6 +139,8 @@ def bounds(model: Model, t: ArrayLike, u: InputLike, *, box: ArrayLike | None = 
         axes.use_sticky_edges = False
         label_axes(axes, "time" * (axes is rows[-1]), name).set_xlim(times[0], times[-1])
         axes.tick_params(labelbottom=axes is rows[-1])
+    if band is not None:
+        handles += [draw_band(rows[k], times, band[:, :, k]) for k in range(len(limits))]
     plane, pair = figure.add_subplot(layout[:, 1]), natural_plane(model)
     scene = replace(make_scene(model, box=box), V=None)
     handles += draw(plane, scene, "Proved for the model, not the plant", pair)

@@ -19,8 +19,9 @@ from ..proof.arguments import with_parameters
 from ..proof.check.region import Region, is_proved_for
 from ..report import Report
 from ..systems import System
+from ..validation.prediction import simulate_runs
 from .style import subsample, truncated
-from .trajectories import full_states, measuring, simulate_runs
+from .trajectories import full_states, measuring
 
 # The space around the data, as a share of their range.
 _MARGIN = 0.2

@@ -16,13 +16,15 @@ from ..core.driven_data import as_driven_data
 from ..errors import InputError
 from ..model import Model
 from ..printing import percentage
+from ..validation.prediction import SimulatedRun, simulate_runs, simulation_errors
+from .bands import band_for_picture, can_afford_bands, draw_band
 from .portraits import draw
 from .scene import axis_name, make_scene, signal_names
 from .style import BLUE, GREY, INK, MAX_POINTS, PALE, RED, envelope, label_axes, legend, new_figure
-from .trajectories import SimulatedRun, full_states, measuring, simulate_runs, simulation_errors
+from .trajectories import full_states, measuring
 
 # More would not fit a page.
-_MAX_SIGNALS, _MAX_INPUTS = 8, 4
+MAX_SIGNALS, MAX_INPUTS = 8, 4
 # The heights of a signal's axes, of its residuals' and of an input's; and the inches in one unit of them.
 _SIGNAL, _RESIDUAL, _INPUT, _INCHES = 5, 2, 2.5, 0.315
 
@@ -40,6 +42,7 @@ def fit(
     Runs stand one after another, each simulated in one piece from its fitted first state. What the fit left
     out is grey. A run to which the model was not fitted starts from the state that its first samples give,
     and the title has the error on the others. States that were not measured are the model's estimates.
+    A model with error bars has its 95% `Model.band` around the simulation.
 
     Parameters
     ----------
@@ -72,18 +75,37 @@ def fit(
 
 
 def draw_runs(model: Model, runs: Sequence[SimulatedRun], box: ArrayLike | None = None) -> Figure:
-    scene = make_scene(model, box=box, samples=full_states(model, runs))
-    signals, inputs = min(len(model.outputs), _MAX_SIGNALS), min(len(model.inputs), _MAX_INPUTS)
-    heights = [_SIGNAL, _RESIDUAL] * signals + [_INPUT] * inputs
-    figure = new_figure("simulation, residuals and proved region", 10, max(4.4, _INCHES * sum(heights) + 0.6))
+    scene, heights = make_scene(model, box=box, samples=full_states(model, runs)), row_heights(model)
+    figure = new_figure("simulation, residuals and proved region", 10, max(4.4, sum(heights) + 0.6))
     layout = figure.add_gridspec(len(heights), 2, width_ratios=[3, 2], height_ratios=heights)
     rows = [figure.add_subplot(layout[0, 0])]
     rows += [figure.add_subplot(layout[i, 0], sharex=rows[0]) for i in range(1, len(heights))]
+    handles = draw_in_time(rows, model, runs, _title(runs))
+    title = "Proved for the model, not the plant" if scene.proved else "No region is proved"
+    estimated = [" (fitted)" * (state not in model.outputs) for state in model.states]
+    scene = replace(scene, names=tuple(map(str.__add__, scene.names, estimated)))
+    handles += draw(figure.add_subplot(layout[:4, 1]), scene, title, natural_plane(model))
+    legend(figure, handles)
+    return figure
+
+
+def row_heights(model: Model) -> list[float]:
+    """In inches: for each signal and its residuals, and then for each input."""
+    signals, inputs = min(len(model.outputs), MAX_SIGNALS), min(len(model.inputs), MAX_INPUTS)
+    return [_INCHES * height for height in [_SIGNAL, _RESIDUAL] * signals + [_INPUT] * inputs]
+
+
+def draw_in_time(
+    rows: Sequence[Axes], model: Model, runs: Sequence[SimulatedRun], title: str
+) -> list[Artist]:
+    """On one axes for each of the `row_heights`."""
+    signals, inputs = min(len(model.outputs), MAX_SIGNALS), min(len(model.inputs), MAX_INPUTS)
     clocks = _end_to_end([run.t for run in runs])
     handles: list[Artist] = []
     for k in range(signals):
         pairs = [(run.y[:, k], run.simulated[:, k]) for run in runs]
         handles += _draw_signal(rows[2 * k], rows[2 * k + 1], clocks, pairs)
+    handles += _draw_bands(rows[: 2 * signals], model, clocks, runs)
     for j in range(inputs):
         handles += _draw_input(rows[2 * signals + j], clocks, runs, model, j)
     labels = model.report.input_labels or ("",) * inputs
@@ -92,14 +114,28 @@ def draw_runs(model: Model, runs: Sequence[SimulatedRun], box: ArrayLike | None 
     time = "time" if len(clocks) == 1 else "time, with the runs end to end"
     for axes, name in zip(rows, names, strict=True):
         handles += _mark_stretches(axes, clocks, runs)
-        label_axes(axes, time * (axes is rows[-1]), name, _title(model, runs) if axes is rows[0] else "")
+        label_axes(axes, time * (axes is rows[-1]), name, title * (axes is rows[0]))
         axes.tick_params(labelbottom=axes is rows[-1])
-    title = "Proved for the model, not the plant" if scene.proved else "No region is proved"
-    estimated = [" (fitted)" * (state not in model.outputs) for state in model.states]
-    scene = replace(scene, names=tuple(map(str.__add__, scene.names, estimated)))
-    handles += draw(figure.add_subplot(layout[:4, 1]), scene, title, natural_plane(model))
-    legend(figure, handles)
-    return figure
+    return handles
+
+
+def _draw_bands(
+    rows: Sequence[Axes], model: Model, clocks: list[Array], runs: Sequence[SimulatedRun]
+) -> list[Artist]:
+    """Around each signal's simulation, and around zero in its residuals, where a narrow band shows better."""
+    handles: list[Artist] = []
+    if not can_afford_bands([run.t for run in runs]):
+        return handles
+    for clock, run in zip(clocks, runs, strict=True):
+        own = slice(run.used.start, None)
+        band = band_for_picture(model, run.x[own][0], run.t[own], None if run.u is None else run.u[own])
+        if band is None:
+            continue
+        for k, (above, below) in enumerate(zip(rows[::2], rows[1::2], strict=True)):
+            ends = band[:, :, k]
+            handles.append(draw_band(above, clock[own], ends))
+            draw_band(below, clock[own], ends - run.simulated[own, k])
+    return handles
 
 
 def _draw_signal(
@@ -154,13 +190,13 @@ def _mark_stretches(axes: Axes, clocks: list[Array], runs: Sequence[SimulatedRun
     return handles
 
 
-def _title(model: Model, runs: Sequence[SimulatedRun]) -> str:
+def _title(runs: Sequence[SimulatedRun]) -> str:
     if failure := next((run.failure for run in runs if run.failure), ""):
         return failure
     predicted = [run for run in runs if not run.is_fitted and len(run.t[run.judged])]
-    if not predicted or np.isnan(errors := simulation_errors(model, predicted)[1]).any():
+    if not predicted or np.isnan(errors := simulation_errors(predicted)[1]).any():
         return ""
-    return f"Error of the prediction: {', '.join(map(percentage, errors[:_MAX_SIGNALS]))}"
+    return f"Error of the prediction: {', '.join(map(percentage, errors[:MAX_SIGNALS]))}"
 
 
 def natural_plane(model: Model) -> tuple[int, int]:

@@ -59,6 +59,18 @@ def covariance(fit: FinalFit) -> Covariance:
     )
 
 
+def named_outputs(fit: FinalFit) -> tuple[str, ...]:
+    """The outputs with the covariance's names. Every parameter that stands in an output is fitted."""
+    return tuple(map(to_text, fit.dynamics.outputs))
+
+
+def named_delays(fit: FinalFit) -> tuple[str, ...]:
+    """For each input, the covariance's name for its dead time, or "" if that was not fitted."""
+    dynamics, delayed = fit.dynamics, fit.structure.delayed
+    symbols = dynamics.parameters[len(dynamics.parameters) - len(dynamics.inputs) :]
+    return tuple(symbol.name if j in delayed else "" for j, symbol in enumerate(symbols))
+
+
 def _term(dynamics: Dynamics, index: int, p: Array) -> str:
     return to_text(dynamics.with_numbers([dynamics.terms[dynamics.term_of[index]]], p)[0])
 

@@ -1,0 +1,1 @@
+"""How far to trust a finished model: tests on another record, and a band around its response."""

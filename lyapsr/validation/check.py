@@ -1,0 +1,205 @@
+"""`Model.validate` and its result."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..core.checks import Array, count
+from ..core.data import MIN_SAMPLES, Data
+from ..errors import InputError
+from ..fitting.disturbances import SensorNoise
+from ..fitting.preprocessing import make_record, without_outliers
+from ..fitting.record import Record
+from ..printing import percentage
+from .columns import matched
+from .family import Family, exact_family, fitted_family
+from .linear import best_linear_model
+from .prediction import SimulatedRun, predict_runs, simulate_runs, simulation_errors
+from .residuals import Residuals, residuals, suits
+from .significance import FALSE_ALARM_RATE, Correlations, Outcome, examine
+from .subject import Subject
+
+FLATTERED = "The model was fitted to this record, which flatters it. Another record is the better test."
+_LOST = "The model cannot be followed through this record. Check the record's units, and the model's range."
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Validation:
+    """How a model does on a record. It prints, and `lyapsr.plots.validation` draws it.
+
+    Attributes
+    ----------
+    error : tuple of float
+        For each output, the root mean square error of a free simulation, over its standard deviation.
+    passed : bool
+        False where the residuals hold more than the fitted noise and disturbances explain, or depend on past
+        inputs. A right model fails on at most 1% of records.
+    findings : tuple of str
+        Why it did not pass. There are none if it did.
+    notes : tuple of str
+        What else to know of this test, such as an input beyond its fitted range.
+    linear_error : tuple of float
+        The `error` of the best linear model of this record. That is fitted when it is first asked for.
+    """
+
+    error: tuple[float, ...]
+    passed: bool
+    findings: tuple[str, ...]
+    notes: tuple[str, ...]
+    _model: Subject = field(kw_only=True)
+    _data: Data = field(kw_only=True)  # the stretches that were judged, without their outliers
+    _runs: tuple[SimulatedRun, ...] = field(kw_only=True)
+    _correlations: Correlations | None = field(kw_only=True)
+
+    @cached_property
+    def linear_error(self) -> tuple[float, ...]:
+        """NaN where no linear model could be fitted."""
+        if (linear := best_linear_model(self._model, self._data)) is None:
+            return (np.nan,) * len(self.error)
+        runs = []
+        for k, run in enumerate(self._runs):
+            # It takes its first state from the same samples, and is judged on the same ones.
+            samples = int(np.isfinite(run.y[run.used]).any(axis=1).sum())
+            [own] = predict_runs(linear, _one_run(self._data, k), samples)
+            runs.append(replace(own, is_fitted=run.is_fitted))
+        return tuple(simulation_errors(runs)[1].tolist())
+
+    def __repr__(self) -> str:
+        errors = self._for_each_signal(self.error)
+        lead = f"Error of a free simulation: {errors} (root mean square, over the standard deviation)"
+        return "\n".join([lead, *self._verdict(), *(f"Note: {note}" for note in self.notes)])
+
+    def _verdict(self) -> list[str]:
+        linear = f"The best linear model, fitted to this record: {self._for_each_signal(self.linear_error)}"
+        rate = f"A right model fails on at most {FALSE_ALARM_RATE:.0%} of records."
+        if self.passed:
+            return [linear, f"Passed: the residuals show nothing but noise. {rate}"]
+        return [linear, f"Not passed. {rate}", *(f"  {finding}" for finding in self.findings)]
+
+    def _for_each_signal(self, errors: Sequence[float]) -> str:
+        shown = ["unknown" if np.isnan(error) else percentage(error) for error in errors]
+        if len(shown) == 1:
+            return shown[0]
+        return ", ".join(f"{error} in {name}" for error, name in zip(shown, self._data.names, strict=True))
+
+
+def validate(model: Subject, data: Data, samples: int | None) -> Validation:
+    """The first `samples` of each run set its first state."""
+    data = replace(matched(model, data), x_dot=None)
+    if samples is None:
+        runs = simulate_runs(model, data)
+    else:
+        require_samples_left(data, samples, "samples")
+        runs = predict_runs(model, data, samples)
+    is_fitted = all(run.is_fitted for run in runs)
+    if is_fitted:
+        data = _cropped(data, [run.used for run in runs])
+
+    record = make_record(data, model.hold or "step")
+    family, noise = _family(model), model.report.noise_model
+    noise = noise if suits(noise, family.dynamics) else None
+    found = residuals(family, noise, record, _states_at_nodes(runs, record))
+    findings, correlations = [_LOST], None
+    if found is not None:
+        outcomes, correlations = examine(found)
+        failed = [each for each in outcomes if each.chance < FALSE_ALARM_RATE / len(outcomes)]
+        findings = [_finding(outcome, data.names) for outcome in failed]
+        if (cleaned := without_outliers(data, record, found.structure.is_outlier)) is not data:
+            data = cleaned
+            runs = _without_outliers(runs, data) if is_fitted else predict_runs(model, data, samples)
+    doubts = dict.fromkeys(doubt for run in runs for doubt in run.doubts)
+    return Validation(
+        tuple(simulation_errors(runs)[1].tolist()),
+        not findings,
+        tuple(findings),
+        (*doubts, *_notes(found, data.names, is_fitted=is_fitted)),
+        _model=model,
+        _data=data,
+        _runs=tuple(runs),
+        _correlations=correlations,
+    )
+
+
+def require_samples_left(data: Data, samples: int, what: str) -> None:
+    shortest = min(np.isfinite(run).any(axis=1).sum() for run in data.x)
+    if count(samples, what, least=MIN_SAMPLES) >= shortest:
+        raise InputError(f"{what} {samples} leaves none of {shortest} to predict. Lower it.")
+
+
+def _family(model: Subject) -> Family:
+    try:
+        return fitted_family(model)
+    except InputError:
+        return exact_family(model)
+
+
+def _cropped(data: Data, rows: Sequence[slice]) -> Data:
+    def crop(runs: Sequence[Array]) -> tuple[Array, ...]:
+        return tuple(run[own] for run, own in zip(runs, rows, strict=True))
+
+    return replace(data, x=crop(data.x), t=crop(data.t), u=data.u and crop(data.u))
+
+
+def _one_run(data: Data, k: int) -> Data:
+    return replace(data, x=data.x[k : k + 1], t=data.t[k : k + 1], u=data.u and data.u[k : k + 1])
+
+
+def _without_outliers(fitted: Sequence[SimulatedRun], cleaned: Data) -> list[SimulatedRun]:
+    """Runs that start from their fitted states need no new simulation."""
+    runs = [replace(run, y=run.y.copy()) for run in fitted]
+    for run, y in zip(runs, cleaned.x, strict=True):
+        run.y[run.used] = y
+    return runs
+
+
+def _states_at_nodes(runs: Sequence[SimulatedRun], record: Record) -> Array | None:
+    """None if a simulation has failed."""
+    parts = []
+    for run, nodes in zip(runs, record.runs, strict=True):
+        t, x = run.t[run.used.start :], run.x[run.used.start :]
+        if not np.isfinite(x).all():
+            return None
+        parts.append(np.column_stack([np.interp(record.t[nodes], t, state) for state in x.T]))
+    return np.vstack(parts)
+
+
+def _finding(outcome: Outcome, signals: Sequence[str]) -> str:
+    subject = "The residuals" + ("" if outcome.signal is None else f" of {signals[outcome.signal]}")
+    if outcome.kind == "size":
+        times = f"{outcome.size:.3g} times as large as" if np.isfinite(outcome.size) else "far larger than"
+        return f"{subject} are {times} the fitted noise and disturbances explain."
+    share = f"{outcome.size:.0%} of their variance"
+    sentences = {
+        "memory": f"are autocorrelated: earlier ones explain {share}. A state or a disturbance may be "
+        "missing.",
+        "input": f"depend on past values of the input {outcome.cause}, which explain {share}. A state, a "
+        "term or a dead time may be missing or wrong.",
+        "numbers": f"call for numbers beyond the model's error bars, which would explain {share}.",
+        "linear term": f"depend on the model's motion: other constant and linear terms would explain "
+        f"{share}, most of all {outcome.cause}.",
+        "nonlinear term": f"show a missing term: one like {outcome.cause} would explain {share}.",
+    }
+    return f"{subject} {sentences[outcome.kind]}"
+
+
+def _notes(found: Residuals | None, signals: Sequence[str], *, is_fitted: bool) -> Iterator[str]:
+    if is_fitted:
+        yield FLATTERED
+    if found is None:
+        return
+    structure = found.structure
+    if not len(found.family.columns):
+        yield "The model has no error bars, so its numbers were taken as exact."
+    if found.noise is None:
+        states = [state.name for state in structure.dynamics.states]
+        chosen = [
+            each.describe((states if each.is_load else signals)[each.target])
+            for each in structure.disturbances
+            if not isinstance(each, SensorNoise)
+        ]
+        kinds = "; ".join(["white noise", *chosen])
+        yield f"No fitted noise is known for the model, so it was estimated from this record: {kinds}."
+    if outliers := structure.record.spikes + len(structure.outliers):
+        yield f"Values left out as outliers: {outliers}."

@@ -1,0 +1,146 @@
+"""The models that the error bars allow: one `Dynamics` whose parameters are the fitted numbers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import sympy
+
+from ..core.checks import Array, Indices
+from ..core.decimals import decimal, exact
+from ..core.dynamics import Dynamics
+from ..core.expressions import numeric
+from ..core.names import unused
+from ..core.parsing import parse
+from ..core.sampling import kronecker
+from ..core.symbolic import Extremum, jacobian, substitute
+from ..errors import InputError
+from .subject import Subject
+
+# A model is compared with its covariance's equations at this number of points.
+_POINTS = 32
+# Two ways to write the same equations differ by less than this share of their values.
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class Family:
+    """The last parameters are the inputs' dead times. p[`columns`] is uncertain, and the rest is exact."""
+
+    dynamics: Dynamics
+    p: Array
+    columns: Indices
+    root: Array  # (columns, columns): the covariance is root @ root.T
+    freedom: float = np.inf  # the number of independent residuals behind the covariance
+
+    def numbers(self, deviations: Array) -> Array:
+        """p, at these multiples of the columns of `root`. No dead time is negative."""
+        p, delays = self.p.copy(), self.dynamics.delay_columns
+        p[self.columns] += self.root @ deviations
+        p[delays] = np.maximum(p[delays], 0.0)
+        return p
+
+
+def exact_family(model: Subject) -> Family:
+    """The model alone, for one that has no error bars."""
+    dynamics, delays = _with_delays(model._dynamics, model)
+    return Family(dynamics, delays, np.empty(0, np.intp), np.empty((0, 0)))
+
+
+def fitted_family(model: Subject) -> Family:
+    """From the report's covariance. An `InputError` says why there is none."""
+    own, report, covariance = model._dynamics, model.report, model.report.covariance
+    if covariance is None or not covariance.names:
+        raise InputError(
+            "This model has no covariance of its fitted numbers. Only lyapsr.fit gives one, so fit it again."
+        )
+    matrix = np.array(covariance.matrix)
+    if not np.isfinite(matrix).all():
+        raise InputError("The data do not determine this model's numbers. Fit a record that shows more.")
+    changed = InputError("The model's equations were changed, so its covariance is not theirs. Fit it again.")
+    values = dict(zip(map(sympy.Symbol, covariance.names), covariance.values, strict=True))
+    try:
+        texts = (*covariance.f, *report.covariance_outputs)
+        sides = [parse(text, (*own.variables, *values), exactly=True) for text in texts]
+    except InputError:
+        raise changed from None
+    # Format 2 kept no outputs beside the covariance, so there their numbers count as exact.
+    sides += [] if report.covariance_outputs else list(map(exact, own.outputs))
+    if len(covariance.f) != len(own.states) or len(sides) != len(own.states) + len(own.outputs):
+        raise changed
+
+    used = sympy.Tuple(*sides).free_symbols
+    acting = {symbol: value for symbol, value in values.items() if symbol in used}
+    sides, size = _linear_in_smooth_numbers(sides, acting), len(own.states)
+    general = replace(own, known=tuple(sides[:size]), outputs=tuple(sides[size:]), parameters=tuple(acting))
+    dynamics, delays = _with_delays(general, model)
+    # Format 2 did not list the dead times' names either, but they always had this form.
+    delay_names = report.covariance_delays or [f"{u.name}_delay" for u in own.inputs]
+    names = [*(symbol.name for symbol in acting), *delay_names][: len(dynamics.parameters)]
+    columns = np.flatnonzero([name in covariance.names for name in names])
+    rows = [covariance.names.index(names[k]) for k in columns]
+    root = _square_root(matrix[np.ix_(rows, rows)])
+    family = Family(dynamics, np.array([*acting.values(), *delays]), columns, root, covariance.freedom)
+    if not _holds(family, model):
+        raise changed
+    return family
+
+
+def _with_delays(dynamics: Dynamics, model: Subject) -> tuple[Dynamics, Array]:
+    """With a parameter for each input's dead time, and the values of these."""
+    taken = [symbol.name for symbol in (*dynamics.variables, *dynamics.parameters)]
+    symbols = [sympy.Symbol(unused(f"{u.name}_delay", taken)) for u in dynamics.inputs]
+    delayed = replace(dynamics, parameters=(*dynamics.parameters, *symbols), has_delays=bool(symbols))
+    return delayed, np.array(model.delays or [0.0] * len(symbols))
+
+
+def _linear_in_smooth_numbers(sides: list[sympy.Expr], values: dict[sympy.Symbol, float]) -> list[sympy.Expr]:
+    """The sides to first order in the numbers, and as nonlinear in the states as they were.
+
+    The data fix k and E in k exp(-E/T) along a curved valley, and the covariance only has its tangent. A
+    draw along that tangent would leave the valley, unless the equations are continued along it too. A
+    number that places a kink or the edge of a root has no such derivative, and stays where it stands.
+    """
+    everything = sympy.Tuple(*sides)
+    roots = [node for node in everything.atoms(sympy.Pow) if not node.exp.is_Integer]
+    rough = sympy.Tuple(*roots, *everything.atoms(sympy.Abs, sympy.sign, Extremum)).free_symbols
+    smooth = [symbol for symbol in values if symbol not in rough]
+    fitted: dict[sympy.Expr, sympy.Expr] = {symbol: decimal(values[symbol]) for symbol in smooth}
+    result = []
+    for side, slopes in zip(sides, jacobian(sides, smooth), strict=True):
+        if sympy.Tuple(*slopes).free_symbols.isdisjoint(smooth):
+            result.append(side)
+            continue
+        pairs = zip(smooth, slopes, strict=True)
+        changes = [(symbol - fitted[symbol]) * substitute(slope, fitted) for symbol, slope in pairs]
+        result.append(sympy.Add(substitute(side, fitted), *changes))
+    return result
+
+
+def _square_root(matrix: Array) -> Array:
+    """By way of the correlations, since the numbers may differ in size by many powers of ten."""
+    errors = np.sqrt(np.maximum(matrix.diagonal(), 0.0))
+    units = np.where(errors > 0, errors, 1.0)
+    variances, axes = np.linalg.eigh(matrix / np.outer(units, units))
+    return np.asarray(errors[:, None] * axes * np.sqrt(np.maximum(variances, 0.0)))
+
+
+def _holds(family: Family, model: Subject) -> bool:
+    """Whether the model lies within one standard error of the family's centre, over the data's extent."""
+    own, general = model._dynamics, family.dynamics
+    ranges = [*model.report.extent, *model.report.input_ranges]
+    if len(ranges) != len(own.variables):
+        ranges = [(0.0, 1.0)] * len(own.variables)
+    low, high = np.transpose(ranges)[:, :, None]
+    points = kronecker((low, high), _POINTS).T
+    sides = numeric((*general.known, *general.outputs), (*general.variables, *general.parameters))
+
+    def at(p: Array) -> Array:
+        return sides(np.hstack([points, np.tile(p, (len(points), 1))]))
+
+    def size(values: Sequence[Array]) -> Array:
+        return np.sqrt(np.nansum(np.square(values), axis=(0, 1)))
+
+    centre, stated = at(family.p), numeric((*own.known, *own.outputs), own.variables)(points)
+    changes = [at(family.numbers(step)) - centre for step in np.eye(len(family.columns))]
+    return bool(np.all(size([stated - centre]) <= size([_ROUNDING * centre, *changes])))

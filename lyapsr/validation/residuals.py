@@ -1,0 +1,182 @@
+"""The prediction errors of a finished model on a record, by the Kalman filter of the fit.
+
+Each run has a first state, offsets, drifts and hums of its own, so these are estimated. The model's numbers
+may move as far as their error bars make likely. If the model is right, what is left is white noise.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from ..core.budget import Budget
+from ..core.checks import Array
+from ..core.dynamics import Dynamics
+from ..fitting.disturbances import Disturbance, SensorNoise, UnknownInput
+from ..fitting.estimation import estimate, loosened
+from ..fitting.forms import ROUGH, bare_form
+from ..fitting.guesses.observer import state_guesses
+from ..fitting.kalman import Diverged, Linearisation
+from ..fitting.moves.noise import add_loud_hum, change_disturbances, change_outliers, try_offsets
+from ..fitting.record import EXCERPT_NODES, VISIBLE_SHARE, Record
+from ..fitting.regression import Regression
+from ..fitting.reporting.noise_model import disturbances_of
+from ..fitting.search import Search
+from ..fitting.specification import Specification
+from ..fitting.structure import Form, Parameter, Structure
+from ..fitting.task import Task
+from ..report import NoiseModel
+from .family import Family
+
+# Errors below this share of a signal's deviation count as noise, whatever their shape. Without that, a
+# record that has no noise would be judged by the rounding of the model's numbers.
+_NEGLIGIBLE_SHARE = VISIBLE_SHARE / 10
+# A few runs say little about the size of the next one's offset, drift or hum. Its estimate starts from a
+# variance that is larger by this factor.
+_ROOM_FOR_A_NEW_RUN = 100.0
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """`structure` has the family's numbers and the noise, both as they suit this record."""
+
+    family: Family
+    structure: Structure
+    linear: Linearisation
+    noise: NoiseModel | None  # that of the fit, where it is known
+
+    @cached_property
+    def deviations(self) -> Array:
+        """How far the numbers have moved, in multiples of the columns of the family's root."""
+        return _deviations(self.family, self.structure.p)
+
+    @property
+    def expected_disturbances(self) -> tuple[Disturbance, ...]:
+        """The random ones as they were fitted, and those that are new in each run as they are here."""
+        assert self.noise is not None
+        fitted = disturbances_of(self.noise)
+        kinds = {(type(each), each.target) for each in fitted if not each.is_random}
+        new = [
+            each
+            for each in self.structure.disturbances
+            if (type(each), each.target) in kinds or isinstance(each, UnknownInput)
+        ]
+        return (*(each for each in fitted if each.is_random), *new)
+
+
+def residuals(
+    family: Family, noise: NoiseModel | None, record: Record, states: Array | None
+) -> Residuals | None:
+    """None if the model cannot be followed through the record. Without `noise`, the record chooses one.
+
+    `states` `(nodes, states)` are those of a free simulation, where that has worked.
+    """
+    blur = np.maximum(_NEGLIGIBLE_SHARE * record.y.std(axis=0), 0.0 if noise is None else noise.blur)
+    record = replace(record, added_noise=blur)
+    guesses = [states] if states is not None else state_guesses(_fixed(family), np.empty(0), record, None)
+    fits = [_with_own_noise(family, noise, record, guess) for guess in guesses]
+    if not (found := [each for each in fits if each is not None]):
+        return None
+    structure = min(found, key=lambda pair: pair[0])[1]
+    if len(family.columns):
+        structure = _with_numbers_free(structure, family)
+    try:
+        return Residuals(family, structure, Linearisation(structure, family.columns), noise)
+    except Diverged:
+        return None
+
+
+def suits(noise: NoiseModel | None, dynamics: Dynamics) -> bool:
+    """Whether each part of the noise has its place in these equations, which may have been replaced."""
+    if noise is None or len(noise.blur) != len(dynamics.outputs):
+        return False
+    loaded = Form(dynamics, np.empty(0), 1.0).loaded
+    return all(each.target in loaded for each in disturbances_of(noise) if each.is_load)
+
+
+def _fixed(family: Family) -> Dynamics:
+    return family.dynamics.fixed(family.p)
+
+
+def _form(dynamics: Dynamics, p: Array, like: Form) -> Form:
+    """With these equations and numbers, and the typical points of another form."""
+    parameters = tuple(Parameter(value, abs(value) or 1.0, is_additive=True) for value in p.tolist())
+    return replace(like, dynamics=dynamics, parameters=parameters, is_given=True)
+
+
+def _with_own_noise(
+    family: Family, noise: NoiseModel | None, record: Record, states: Array
+) -> tuple[float, Structure] | None:
+    """The misfit and the structure, with the first states, the noise and the outliers of this record."""
+    general = family.dynamics
+    delays = family.p[general.delay_columns]
+    names = general.parameters[len(family.p) - len(delays) :]
+    dynamics = replace(_fixed(family), parameters=names, has_delays=general.has_delays)
+    form = _form(dynamics, delays, bare_form(dynamics, record, states, None))
+    disturbances = tuple(_first_disturbances(noise, form, record, float(delays.max(initial=0.0))))
+    structure = Structure(form, record, (), delays, states[record.is_first], disturbances, record.holds[0])
+
+    # Process noise first keeps a poor guess on the data, which leads it to the right optimum.
+    rough = estimate(loosened(structure, ROUGH / 10), Budget(), hold_disturbances=True)
+    structure = structure if rough is None else structure.but(starts=rough.structure.starts)
+    task = Task(record, Specification((), record.signals), Budget())
+    # One record hardly tells the kinds of noise with a memory apart, and a wrong choice among them is no
+    # fault of the equations. So they are chosen again. Their size is still held to the fitted one.
+    if noise is None or structure.leaves_error:
+        structure = structure.but(disturbances=_chosen_disturbances(structure, task))
+    if (first := estimate(structure, task.budget)) is None:
+        return None
+    best = Search(task, [change_outliers]).improve(first)
+    return best.score, best.structure
+
+
+def _first_disturbances(
+    noise: NoiseModel | None, form: Form, record: Record, delay: float
+) -> Iterator[Disturbance]:
+    if noise is None:
+        assert record.added_noise is not None
+        levels = np.maximum(record.noise, record.added_noise / 10)
+        yield from (SensorNoise(signal, level**2) for signal, level in enumerate(levels.tolist()))
+    else:
+        for each in disturbances_of(noise):
+            yield each if each.is_random else each.scaled(_ROOM_FOR_A_NEW_RUN)
+    for state in form.loaded if record.is_driven else ():
+        unknown = UnknownInput(state, form.scale[state] ** 2 * form.frequency, delay=delay)
+        if unknown.shapes(record).any():
+            yield unknown
+
+
+def _chosen_disturbances(structure: Structure, task: Task) -> tuple[Disturbance, ...]:
+    """By the moves of the fit. In a long record, they are chosen on the beginnings of its runs."""
+    record = structure.record
+    if len(record.t) > EXCERPT_NODES:
+        structure = structure.on_openings(record.opening_rows(EXCERPT_NODES))
+    search = Search(task, [add_loud_hum, change_disturbances, change_outliers])
+    if (first := search.fit(structure)) is None:
+        return structure.disturbances
+    return search.explore(search.improve(first), [try_offsets]).structure.disturbances
+
+
+def _with_numbers_free(structure: Structure, family: Family) -> Structure:
+    """With the likeliest numbers, given this record and the covariance as their prior."""
+    form = _form(family.dynamics, family.p, structure.form)
+    first_delay = len(family.p) - len(family.dynamics.inputs)
+    delayed = tuple((family.columns[family.columns >= first_delay] - first_delay).tolist())
+    free = structure.but(form=form, p=family.p, delayed=delayed)
+    fit = estimate(free, Budget(), step=partial(_step_under_prior, family))
+    return free if fit is None else fit.structure
+
+
+def _step_under_prior(family: Family, regression: Regression) -> Array:
+    """A Gauss-Newton step in the deviations, on which the prior is the standard normal."""
+    now, design = _deviations(family, regression.structure.p), regression.design @ family.root
+    rows = np.vstack([design, np.eye(len(now))])
+    return family.numbers(now + np.linalg.lstsq(rows, np.append(regression.residual, -now))[0])
+
+
+def _deviations(family: Family, p: Array) -> Array:
+    units = np.linalg.norm(family.root, axis=1) + 1e-300
+    return np.asarray(
+        np.linalg.lstsq(family.root / units[:, None], (p - family.p)[family.columns] / units)[0]
+    )

@@ -1,0 +1,245 @@
+"""Tests of whether a model's prediction errors are the white noise that they should be.
+
+Most are score tests in Breusch and Godfrey's form. The errors are regressed on columns that were known before
+each error was made, such as earlier errors and inputs. If the model is right, these explain no more than
+chance does, under feedback too. The first states, and the model's numbers under their prior, are columns of
+every regression, so that their errors are not held against the model.
+"""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from ..core.checks import Array, Indices
+from ..fitting.kalman import Diverged, Innovations
+from ..fitting.precision import SENSITIVITY_ERROR
+from ..fitting.record import Record
+from ..fitting.score import evidence_weight
+from .residuals import Residuals
+from .trial_terms import TrialTerms
+
+FALSE_ALARM_RATE = 0.01
+"""The chance that a right model fails any test. Each test gets an equal part of it (Bonferroni's rule)."""
+
+# The past is looked at in windows that double in length, back to this share of a run.
+_PAST_IN_RUNS = 0.25
+# This number of the latest values have a window each.
+_SINGLE_LAGS = 4
+# This number of the nonlinear terms that promise most are fitted.
+_TERMS_FITTED = 2
+# The correlations for a picture reach back by at most this number of steps.
+_LAGS_SHOWN = 50
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The result of one test."""
+
+    kind: str  # "size", "memory", "input", "numbers", "linear term" or "nonlinear term"
+    chance: float  # the p-value
+    size: float  # the share of the errors' variance that was explained, or for "size" a ratio of deviations
+    signal: int | None = None
+    cause: str = ""  # the input, or the term that explains most
+
+
+class Correlations(NamedTuple):
+    """Of the errors with what came earlier by each lag. For white errors they scatter by 1/√`samples`."""
+
+    lags: Array  # in units of time
+    own: Array  # (signals, lags)
+    inputs: Array  # (signals, inputs, lags)
+    samples: Array  # (signals,)
+
+
+class _Regressions:
+    """The errors in units of their deviation, less what the first states and the model's numbers explain."""
+
+    def __init__(self, found: Residuals, innovations: Innovations) -> None:
+        self.record, self.used = found.structure.record, innovations.is_used
+        table, size = innovations.table, found.structure.starts.shape[1]
+        self._start_bases = [
+            _basis(table[rows, :, 1 : 1 + size].reshape(-1, size)) for rows in self.record.segments
+        ]
+        self.slopes = table[:, :, 1 + size :]
+        prior = np.eye(len(found.deviations))
+        self._number_basis = np.linalg.qr(
+            np.vstack([self._without_starts(self.slopes @ found.family.root), prior])
+        )[0]
+        errors = np.append(self._without_starts(-table[:, :, :1]), -found.deviations)
+        self._left = errors - self._number_basis @ (self._number_basis.T @ errors)
+        self.errors = self._left[: self.used.size].reshape(self.used.shape)
+        # The blur is in the variances but not in the data, so its part of the squares is added here.
+        blur = (self.record.blur / innovations.variances).sum(axis=0, where=self.used)
+        self.squares = (self.errors**2).sum(axis=0) + blur
+        self._total = float(self._left @ self._left + blur.sum())
+        starts = sum(basis.shape[1] for basis in self._start_bases)
+        self.freedom = np.maximum(self.used.sum(axis=0) - starts / self.record.signals, 1.0)
+
+    def test(
+        self, kind: str, columns: Array, signal: int | None = None, cause: str = ""
+    ) -> Iterator[Outcome]:
+        """`columns` are `(nodes, signals, count)`, or `(nodes, count)` for one signal. None may be left."""
+        if signal is not None:
+            columns = columns[:, None] * np.eye(self.record.signals)[signal, :, None]
+        basis = _basis(self._remainder(columns), is_scaled=True)
+        # A long record counts for no more points than it does in the fit.
+        spare = evidence_weight(self.record) * self.freedom.sum() - basis.shape[1]
+        if basis.shape[1] and spare >= 1:
+            explained = float(np.sum((basis.T @ self._left) ** 2))
+            share = explained / self._total
+            if kind == "memory":
+                share = min(share, self._share_under_bursts(basis))
+            chance = stats.beta.sf(share, basis.shape[1] / 2, spare / 2)
+            whole = self._total if signal is None else self.squares[signal]
+            yield Outcome(kind, float(chance), min(explained / whole, 1.0), signal, cause)
+
+    def ranked(self, columns: Array, beside: Array | None = None) -> Indices:
+        """The columns by what each explains alone, or in addition to some others. The best comes first."""
+        left = self._remainder(columns)
+        if beside is not None:
+            basis = _basis(self._remainder(beside), is_scaled=True)
+            left -= basis @ (basis.T @ left)
+        return np.argsort(-np.abs(self._left @ left) / (np.linalg.norm(left, axis=0) + SENSITIVITY_ERROR))
+
+    def _share_under_bursts(self, basis: Array) -> float:
+        """What the columns explain, by the errors' own scatter at each time (Wooldridge's robust form).
+
+        Noise that comes in bursts makes the products of neighbouring errors scatter more than their variance
+        would have it, without any memory.
+        """
+        return float(np.sum(_basis(basis * self._left[:, None]).sum(axis=0) ** 2) / self.freedom.sum())
+
+    def _remainder(self, columns: Array) -> Array:
+        """The columns at unit length, less their parts along the first states and the numbers."""
+        columns = columns * self.used[:, :, None]
+        columns = columns / (np.linalg.norm(columns, axis=(0, 1)) + 1e-300)
+        rows = np.pad(self._without_starts(columns), ((0, self._number_basis.shape[1]), (0, 0)))
+        return np.asarray(rows - self._number_basis @ (self._number_basis.T @ rows))
+
+    def _without_starts(self, columns: Array) -> Array:
+        """From `(nodes, signals, count)` to `(values, count)`."""
+        parts = []
+        for rows, basis in zip(self.record.segments, self._start_bases, strict=True):
+            part = columns[rows].reshape(len(basis), columns.shape[2])
+            parts.append(part - basis @ (basis.T @ part))
+        return np.vstack(parts)
+
+
+def examine(found: Residuals) -> tuple[list[Outcome], Correlations]:
+    """The outcome of each test that the record is long enough for."""
+    regressions = _Regressions(found, found.linear.innovations)
+    record, inputs = regressions.record, found.structure.dynamics.inputs
+    edges = _window_edges(record)
+    past_inputs = _past_inputs(record, edges)
+    outcomes = list(_sizes(found))
+    for signal, errors in enumerate(regressions.errors.T):
+        outcomes += regressions.test("memory", _past_errors(record, errors, edges), signal)
+        for symbol, columns in zip(inputs, past_inputs, strict=True):
+            outcomes += regressions.test("input", columns, signal, symbol.name)
+    outcomes += regressions.test("numbers", regressions.slopes)
+    outcomes += _terms(found, regressions)
+    return outcomes, _correlations(regressions)
+
+
+def _sizes(found: Residuals) -> Iterator[Outcome]:
+    """Fisher's F test of each signal's errors against the fitted noise, whose size is an estimate too."""
+    if found.noise is None:
+        return
+    record = found.structure.record
+    innovations = found.linear.under(found.expected_disturbances)
+    if not np.isfinite(innovations.misfit) or not np.isfinite(innovations.table).all():
+        yield from (Outcome("size", 0.0, np.inf, signal) for signal in range(record.signals))
+        return
+    regressions = _Regressions(found, innovations)
+    ratios, most = regressions.squares / regressions.freedom, record.most_evidence
+    for signal, (ratio, freedom) in enumerate(zip(ratios, regressions.freedom, strict=True)):
+        chance = stats.f.sf(ratio, min(freedom, most), min(found.noise.freedom, most))
+        yield Outcome("size", float(chance), float(np.sqrt(ratio)), signal)
+
+
+def _terms(found: Residuals, regressions: _Regressions) -> Iterator[Outcome]:
+    """Whether constant and linear terms would explain the errors, and whether one nonlinear term would.
+
+    Process noise that stands in for a missing term also hides that term from a score test. So the second test
+    is of the likelihood ratio, for which the noise shrinks once the term is there.
+    """
+    if not found.structure.form.loaded:
+        return
+    trials = TrialTerms(found)
+    try:
+        slopes = trials.slopes()
+    except Diverged:
+        return
+    linear = slopes[:, :, trials.linear]
+    strongest = trials.linear[regressions.ranked(linear)[0]]
+    yield from regressions.test("linear term", linear, cause=trials.name(strongest))
+
+    free = np.concatenate([linear, regressions.slopes], axis=2)
+    values = regressions.freedom.sum()
+    if not len(trials.nonlinear) or (spare := values - free.shape[2] - 1) < 1:
+        return
+    promising = trials.nonlinear[regressions.ranked(slopes[:, :, trials.nonlinear], free)[:_TERMS_FITTED]]
+    gain, best = max((trials.gain(index), index) for index in promising.tolist())
+    # This is the F test of a regression, where the noise is white. The term was the best of many.
+    share = 1 - np.exp(-gain / values)
+    chance = stats.beta.sf(share, 1 / 2, evidence_weight(regressions.record) * spare / 2)
+    yield Outcome("nonlinear term", float(chance) * len(trials.nonlinear), share, cause=trials.name(best))
+
+
+def _window_edges(record: Record) -> Indices:
+    """In steps before the present. Each two neighbours bound a window."""
+    edges, longest = [0, 1], _PAST_IN_RUNS * max(rows.stop - rows.start for rows in record.segments)
+    while (edge := edges[-1] + 1 if edges[-1] < _SINGLE_LAGS else 2 * edges[-1]) <= longest:
+        edges.append(edge)
+    return np.array(edges)
+
+
+def _past_errors(record: Record, errors: Array, edges: Indices) -> Array:
+    """`(nodes, windows)`: the sum of the errors in each window, as far as that lies in the same run."""
+    firsts = np.flatnonzero(record.is_first)[np.cumsum(record.is_first) - 1]
+    sums = np.append(0.0, np.cumsum(errors))
+    return -np.diff(sums[np.maximum(np.arange(len(errors))[:, None] - edges, firsts[:, None])], axis=1)
+
+
+def _past_inputs(record: Record, edges: Indices) -> Array:
+    """`(inputs, nodes, windows)`: each input's mean in each window, less its mean in the record.
+
+    The samples count as held. A line or a spline between them would hold a part of the present sample, with
+    which a controller has answered the present error.
+    """
+    if not record.is_driven:
+        return np.empty((0, len(record.t), len(edges) - 1))
+    inputs, times = record.inputs("step"), record.axis - record.step * edges[:, None]
+    means = np.stack([inputs.means(begin, end) for end, begin in itertools.pairwise(times)], axis=-1)
+    means -= means.mean(axis=1, keepdims=True)
+    # Of an input that never changes, only rounding errors are left.
+    return np.asarray(means * (np.array(record.input_levels) > 1)[:, None, None])
+
+
+def _correlations(regressions: _Regressions) -> Correlations:
+    record = regressions.record
+    edges = np.arange(min(_window_edges(record)[-1], _LAGS_SHOWN) + 1)
+
+    def correlation(errors: Array, columns: Array) -> Array:
+        return np.asarray(
+            errors @ columns / (np.linalg.norm(errors) * np.linalg.norm(columns, axis=-2) + 1e-300)
+        )
+
+    past_inputs = _past_inputs(record, edges)
+    own = [correlation(errors, _past_errors(record, errors, edges)) for errors in regressions.errors.T]
+    inputs = [correlation(errors, past_inputs) for errors in regressions.errors.T]
+    return Correlations(
+        record.step * edges[1:], np.array(own), np.array(inputs), regressions.used.sum(axis=0)
+    )
+
+
+def _basis(columns: Array, *, is_scaled: bool = False) -> Array:
+    """Orthonormal columns with the same span, without the directions that only numerical errors add."""
+    if not is_scaled:
+        columns = columns / (np.linalg.norm(columns, axis=0) + 1e-300)
+    axes, sizes, _ = np.linalg.svd(columns, full_matrices=False)
+    return np.asarray(axes[:, sizes > SENSITIVITY_ERROR])
