@@ -10,6 +10,7 @@ from ._fit_arguments import (
     Order,
     checked_delays,
     checked_feedthrough,
+    checked_integrating,
     checked_library,
     operating_range,
     specify,
@@ -26,11 +27,13 @@ from .fitting.compilation import compile_kernels
 from .fitting.excitation import input_ranges
 from .fitting.free_run import POOR_FIT, systematic_error
 from .fitting.preprocessing import make_record
+from .fitting.reporting import contradictions
 from .fitting.settling import is_pushed_again_and_again, settling
 from .fitting.shortlist import Shortlist, require_explanation, shortlist
 from .fitting.specification import Switch
 from .fitting.stability.assess import Assessor
 from .fitting.stability.stabilise import Stabiliser, not_stable
+from .fitting.stated_bounds import StatedBounds, with_bounds
 from .fitting.task import Task
 from .model import Model
 from .systems import System
@@ -52,7 +55,9 @@ def fit(
     hold: str = "auto",
     delay: Delay = "auto",
     feedthrough: Switch | None = None,
+    integrating: Switch = "auto",
     library: LibraryLike | None = None,
+    coefficient_bounds: StatedBounds | None = None,
     lyapunov_library: LibraryLike | None = None,
     equilibrium: PerState | None = None,
     order: Order = None,
@@ -93,9 +98,16 @@ def fit(
     feedthrough : {"auto", True, False}, optional
         Whether an output may hold an input, as a cell's voltage jumps with its current. "auto" lets the data
         choose. Left out, it is False, and a warning says where it would fit decisively better.
+    integrating : {"auto", True, False}, default "auto"
+        True if nothing pulls a signal back, as for a level or a position. False if the plant settles.
     library : Library or list of str, optional
         The candidate terms of f. By default polynomials, and the laws that each signal could obey, such
         as friction, drag, outflow, saturation and sines. The summary names the library used.
+        Terms can be subtracted, as in ``polynomial(3) - ["Q**3"]``.
+    coefficient_bounds : dict, optional
+        A `(low, high)` by equation and then by term, such as ``{"T": {"Q": (0, None)}}``. None is an open
+        end. `(0, 0)` forbids the term there, and a range without zero requires it. A warning says where
+        the data contradict these bounds, `integrating` or a subtraction.
     lyapunov_library : Library or list of str, optional
         The candidate terms of V, with monomials in deviations from the equilibrium. By default
         quadratics, and longer forms only where these cannot cover the data.
@@ -167,7 +179,11 @@ def fit(
         data, wanted = specify(data, names, order, library, system, equilibrium, max_terms, stable_on)
         may_wait = find_release and not (data.has_start or data.u)
         wanted = replace(wanted, delays=checked_delays(data, hold, delay), find_release=may_wait)
-        wanted = replace(wanted, feedthrough=checked_feedthrough(wanted, feedthrough))
+        wanted = replace(
+            wanted,
+            feedthrough=checked_feedthrough(wanted, feedthrough),
+            integrating=checked_integrating(wanted, integrating),
+        )
         most_in_V = None if max_lyapunov_terms is None else count(max_lyapunov_terms, "max_lyapunov_terms")
         terms_of_V = None
         if lyapunov_library is not None:
@@ -177,6 +193,8 @@ def fit(
         record = make_record(data, hold)
         with budget.paused():
             compile_kernels()
+        if coefficient_bounds is not None:
+            wanted = with_bounds(Task(record, wanted, budget), coefficient_bounds)
         task = Task(record, wanted, budget.part(_SEARCH_SHARE * budget.remaining))
         found = _searched(task, order, constrain)
         hurried = task.budget.spent
@@ -194,6 +212,12 @@ def fit(
             "interrupted" if budget.cancelled else "time limit" if hurried or budget.spent else "converged"
         )
         model = make_model(data, found, assessor, free, chosen, status)
+        doubts = [
+            *contradictions.of_the_knowledge(found, budget),
+            *contradictions.of_unclear_feedthrough(found),
+            *(contradictions.of_absent_feedthrough(found, budget) if feedthrough is None else ()),
+        ]
+        model = replace(model, report=replace(model.report, warnings=(*doubts, *model.report.warnings)))
     for doubt in model.report.warnings:
         warnings.warn(doubt, LyapSRWarning, stacklevel=2)
     named = _DEFAULT_LYAPUNOV_LIBRARY if terms_of_V is None else repr(terms_of_V)
@@ -201,6 +225,18 @@ def fit(
     return replace(
         model, report=replace(model.report, lyapunov_library=named, symbols=symbols, time=budget.elapsed)
     )
+
+
+def _shortlist(task: Task, order: Order) -> Shortlist | None:
+    """`integrating=True` does not say which signal integrates, so each has a search of its own."""
+    wanted, found = task.wanted, []
+    if wanted.integrating is not True:
+        return shortlist(task, prefer_one_state=order is None)
+    for signal in range(wanted.signals):
+        share = task.budget.part(task.budget.remaining / (wanted.signals - signal))
+        own = Task(task.record, replace(wanted, integrator=signal), share)
+        found.append(shortlist(own, prefer_one_state=order is None))
+    return min(filter(None, found), key=lambda each: each.leader.score, default=None)
 
 
 def _searched(task: Task, order: Order, constrain: bool) -> Shortlist:
@@ -212,7 +248,7 @@ def _searched(task: Task, order: Order, constrain: bool) -> Shortlist:
             raise InputError(
                 f"equilibrium={wanted.equilibrium.tolist()} is nowhere near the data. Check its units."
             )
-    if (found := shortlist(task, prefer_one_state=order is None)) is not None:
+    if (found := _shortlist(task, order)) is not None:
         best = found.best
         if wanted.equations is None:
             require_explanation(best)

@@ -112,6 +112,13 @@ def checked_feedthrough(wanted: Specification, feedthrough: Switch | None) -> Sw
     return feedthrough
 
 
+def checked_integrating(wanted: Specification, integrating: Switch) -> Switch:
+    integrating = checked_switch(integrating, "integrating")
+    if integrating != "auto" and wanted.equations is not None:
+        raise InputError("A system's own equations say whether it integrates. Leave out integrating=.")
+    return integrating
+
+
 def operating_range(stable_on: PerState, model: Dynamics, data: Data, extent: Array) -> OperatingRange:
     """In the states. Ranges of the signals stand for releases from rest, with the inputs at their mean."""
     wanted = OperatingRange(*np.transpose(_box(stable_on, model.states, data)))

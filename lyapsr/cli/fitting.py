@@ -60,6 +60,8 @@ def _options(arguments: argparse.Namespace, data: Data) -> dict[str, Any]:
         options["stable_on"] = typed.ranges(arguments.stable_on)
     if arguments.delay:
         options["delay"] = typed.delays(" ".join(arguments.delay))
+    if arguments.coefficient_bounds:
+        options["coefficient_bounds"] = typed.coefficient_bounds(arguments.coefficient_bounds)
     texts = {name: "\n".join(getattr(arguments, name) or ()) for name in EQUATIONS}
     if known := typed.system_arguments(**texts, inputs=arguments.input_names or data.input_names):
         options["system"] = System(**known)
@@ -68,6 +70,13 @@ def _options(arguments: argparse.Namespace, data: Data) -> dict[str, Any]:
         # Further terms need something to join: known equations, or else linear ones.
         degree = 1 if arguments.degree is None and not known else arguments.degree
         options["library"] = library if degree is None else polynomial(degree) + library
+    if arguments.without:
+        if "library" not in options:
+            raise InputError(
+                "--without takes terms out of those that you choose. Add --degree, or forbid a term of the "
+                "default library with --coefficient-bounds STATE:TERM=0,0."
+            )
+        options["library"] -= arguments.without
     return options
 
 

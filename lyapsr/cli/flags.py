@@ -40,6 +40,15 @@ MODEL: Flags = {
     },
     "names": {"metavar": "NAME", "nargs": "+", "help": "names for the states (default: from the header)"},
     "equilibrium": {"metavar": "X", "type": float, "nargs": "+", "help": "the rest state (default: found)"},
+    "integrating": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "nothing pulls a signal back, as for a level; or the plant settles (default: found)",
+    },
+    "coefficient_bounds": {
+        "metavar": "STATE:TERM=LOW,HIGH",
+        "nargs": "+",
+        "help": "on a term in a state's equation: T:Q=0, is not negative, and 'T:Q**2=0,0' is forbidden",
+    },
     "max_terms": {"metavar": "N", "type": int, "help": "the most terms in all equations together"},
     "constrain": {"action": argparse.BooleanOptionalAction, "help": "keep the model stable (the default)"},
     "time_limit": {"metavar": "S", "type": float, "help": "stop after S seconds, with the best model so far"},
@@ -60,6 +69,11 @@ INPUTS: Flags = {
     "input_names": {"metavar": "NAME", "nargs": "+", "help": "names for them (default: from the header)"},
     "hold": {"choices": ("auto", "step", "linear", "smooth"), "help": "their course between samples"},
     "delay": {"metavar": "S", "nargs": "+", "help": "the dead time of all or of each, or auto (the default)"},
+    "feedthrough": {
+        "action": argparse.BooleanOptionalAction,
+        "default": "auto",
+        "help": "a signal jumps with an input, or none does (default: found)",
+    },
 }
 EQUATIONS: Flags = {
     "equations": {
@@ -75,6 +89,7 @@ LIBRARY: Flags = {
     "degree": {"metavar": "N", "type": int, "help": "all monomials up to this degree"},
     "trigonometric": {"action": "store_true", "help": "the sine and cosine of each state"},
     "terms": {"metavar": "TERM", "nargs": "+", "default": [], "help": "your own, such as 'exp(-x)'"},
+    "without": {"metavar": "TERM", "nargs": "+", "help": "terms to take out of those, such as 'Q**3'"},
 }
 VALIDATION: Flags = {
     "validate": {
@@ -116,7 +131,7 @@ def given(arguments: argparse.Namespace, names: Iterable[str], prefix: str = "")
 
 def with_flags(message: str, record_prefix: str = "") -> str:
     """Messages name Python's keywords, and here the user needs the flags."""
-    for switch in ("day_first", "constrain", "find_release"):
+    for switch in ("day_first", "constrain", "find_release", "integrating", "feedthrough"):
         message = message.replace(f"{switch}=True", flag(switch))
         message = message.replace(f"{switch}=False", flag(f"no_{switch}"))
     for phrase, replacement in _PHRASES.items():
@@ -128,4 +143,4 @@ def with_flags(message: str, record_prefix: str = "") -> str:
         lambda found: flag(record_prefix * (found[1] in RECORD) + found[1]) + " " * bool(found[2]),
         message,
     )
-    return re.sub(r"\bstable_on\b", flag("stable_on"), message)
+    return re.sub(r"\b(stable_on|coefficient_bounds)\b", lambda found: flag(found[1]), message)

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -21,11 +21,13 @@ from .symbolic import States
 
 @dataclass(frozen=True)
 class Library:
-    """Candidate terms, not yet tied to state names. Libraries and lists of expressions add up."""
+    """Candidate terms, not yet tied to state names. Libraries and lists of terms add and subtract."""
 
     degree: int | None = None
     trigonometric: bool = False
     expressions: tuple[ExpressionLike, ...] = ()
+    # Further parts, each without some of its terms. Which those are only shows once the states are known.
+    differences: tuple[tuple["Library", "Library"], ...] = field(default=(), kw_only=True)
 
     def __add__(self, other: "LibraryLike") -> "Library":
         other = as_library(other)
@@ -33,19 +35,42 @@ class Library:
             max((part.degree for part in (self, other) if part.degree is not None), default=None),
             self.trigonometric or other.trigonometric,
             self.expressions + other.expressions,
+            differences=self.differences + other.differences,
         )
 
     def __radd__(self, other: "LibraryLike") -> "Library":
         # sum() starts from 0.
         return self if isinstance(other, int) and other == 0 else as_library(other) + self
 
+    def __sub__(self, other: "LibraryLike") -> "Library":
+        return Library(differences=((self, as_library(other)),))
+
+    def __rsub__(self, other: "LibraryLike") -> "Library":
+        return as_library(other) - self
+
     def __repr__(self) -> str:
-        parts = [] if self.degree is None else [f"polynomial({self.degree})"]
+        parts: list[str] = []
+        for whole, less in self.differences:
+            is_one_part = less in (Library(less.degree), Library(expressions=less.expressions))
+            text = f"{whole!r} - {less!r}" if is_one_part else f"{whole!r} - ({less!r})"
+            # Without its brackets, a later difference would also take from what stands before it.
+            parts.append(f"({text})" if parts else text)
+        if self.degree is not None:
+            parts.append(f"polynomial({self.degree})")
         if self.trigonometric:
             parts.append("trigonometric()")
         if self.expressions:
             parts.append(repr([str(expression) for expression in self.expressions]))
         return " + ".join(parts) or "[]"
+
+    @property
+    def unreduced(self) -> "Library":
+        """As if nothing had been subtracted."""
+        return sum((whole.unreduced for whole, _ in self.differences), replace(self, differences=()))
+
+    def removed(self, states: States) -> set[sympy.Expr]:
+        """The terms that were subtracted, and not added again."""
+        return set(self.unreduced.terms(states)) - set(self.terms(states)) if self.differences else set()
 
     def terms(
         self, states: States, centre: Sequence[sympy.Expr | float] | None = None
@@ -54,6 +79,8 @@ class Library:
 
         With a `centre`, the monomials are in the deviations from it. The other terms stay as written.
         """
+        if self.differences:
+            return self._remaining_terms(states, centre)
         size = len(self.expressions) + 2 * len(states) * self.trigonometric
         if self.degree is not None:
             size += math.comb(len(states) + self.degree, len(states))
@@ -75,6 +102,33 @@ class Library:
             raise InputError("The library holds a term that is zero everywhere. Remove it.")
         return tuple(dict.fromkeys(terms))
 
+    def _remaining_terms(
+        self, states: States, centre: Sequence[sympy.Expr | float] | None
+    ) -> tuple[sympy.Expr, ...]:
+        """A monomial that is subtracted goes in its centred form too."""
+        kept = self._plain_terms(states)
+        if not kept:
+            raise InputError(f"The library {self!r} has no term left. Subtract fewer.")
+        whole, plain = self.unreduced, {}
+        if whole.degree is not None:
+            monomials = Library(whole.degree)
+            plain = dict(zip(monomials.terms(states, centre), monomials.terms(states), strict=True))
+        return tuple(term for term in whole.terms(states, centre) if plain.get(term, term) in kept)
+
+    def _plain_terms(self, states: States) -> set[sympy.Expr]:
+        own = replace(self, differences=())
+        found = set() if own == Library() else set(own.terms(states))
+        for whole, less in self.differences:
+            terms = whole._plain_terms(states)
+            for source in less.expressions:
+                if parse(source, states, what="The term") not in terms:
+                    raise InputError(
+                        f"The term {str(source)[:60]!r} is not in {whole!r}, so it cannot be subtracted. "
+                        "Check its spelling, or leave it out."
+                    )
+            found |= terms - less._plain_terms(states)
+        return found
+
 
 LibraryLike: TypeAlias = Library | ExpressionLike | Iterable[Library | ExpressionLike]
 
@@ -90,13 +144,15 @@ def polynomial(degree: int) -> Library:
     Returns
     -------
     Library
-        It can be added to other libraries, and to lists of terms.
+        Other libraries and lists of terms can be added to it, and subtracted from it.
 
     Examples
     --------
     >>> import lyapsr
     >>> lyapsr.polynomial(2) + ["sqrt(h)"]
     polynomial(2) + ['sqrt(h)']
+    >>> lyapsr.polynomial(3) - ["Q**3"]
+    polynomial(3) - ['Q**3']
     """
     return Library(degree=count(degree, "degree", least=0))
 

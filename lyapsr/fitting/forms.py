@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import sympy
 
-from ..core.checks import Array
+from ..core.checks import Array, Mask
 from ..core.dynamics import Dynamics, support_of
 from ..core.limits import MAX_COEFFICIENTS
 from ..core.names import unused
@@ -15,7 +15,8 @@ from ..errors import InputError
 from .disturbances import Disturbance, SensorNoise, UnknownInput
 from .estimation import loosened
 from .laws import default_form
-from .record import Record
+from .record import VISIBLE_SHARE, Record
+from .rules import Bounds, Rules, apart_from_bounds
 from .signals import RESOLUTION, upper_limit
 from .specification import Specification
 from .structure import Form, Parameter, Structure
@@ -81,7 +82,8 @@ def with_library(
 
 
 def completed(form: Form, record: Record, wanted: Specification) -> Form:
-    """With the parameters of the feedthrough and the dead times, once the library's size has been checked."""
+    """With what the user knows of the terms, and with parameters for the feedthrough and the dead times."""
+    form = _with_knowledge(form, record, wanted)
     if (count := int(form.allowed.sum())) > MAX_COEFFICIENTS:
         raise InputError(
             f"The library gives {count:,} coefficients, and fit takes {MAX_COEFFICIENTS:,}. "
@@ -101,6 +103,38 @@ def completed(form: Form, record: Record, wanted: Specification) -> Form:
         dynamics=replace(dynamics, parameters=(*dynamics.parameters, *symbols), has_delays=True),
         parameters=(*form.parameters, *[delay] * len(symbols)),
     )
+
+
+def _with_knowledge(form: Form, record: Record, wanted: Specification) -> Form:
+    if form.is_default and wanted.bounds:
+        terms = apart_from_bounds(form.dynamics, wanted.bounds)
+        form = replace(form, dynamics=replace(form.dynamics, terms=terms))
+    dynamics = form.dynamics
+    # Inputs and hidden states join a library unasked, but not if they were taken out of it.
+    barred = wanted.library.removed(dynamics.variables) if wanted.library else set()
+    if wanted.integrating is True:
+        # Nothing depends on a state that integrates, but for a stop such as an overflow.
+        x = dynamics.states[wanted.integrator]
+        barred |= {term for term in dynamics.terms if term.has(x) and not isinstance(term, Max)}
+    if barred:
+        form = _without(form, np.array([term in barred for term in dynamics.terms])[dynamics.term_of])
+    # Flows that conserve a sum come to rest although nothing pulls that sum back.
+    settles = wanted.integrating is False and dynamics.flows is None
+    if not (wanted.bounds or settles):
+        return form
+    rules = rules_for(form, record, wanted.bounds, settles=settles)
+    return replace(_without(form, rules.forbidden), rules=rules)
+
+
+def rules_for(form: Form, record: Record, bounds: Bounds, *, settles: bool = False) -> Rules:
+    # A slower decay would not show in a plot of the whole record.
+    least_pull = settles * VISIBLE_SHARE / record.duration
+    return Rules(form.dynamics, form.allowed, bounds, form.stands_for, least_pull, form.frequency)
+
+
+def _without(form: Form, coefficients: Mask) -> Form:
+    shape = len(form.dynamics.learned), len(form.dynamics.terms)
+    return replace(form, excluded=(coefficients | ~form.allowed).reshape(shape))
 
 
 def with_feedthrough(form: Form, record: Record) -> Form:

@@ -142,13 +142,17 @@ class Search:
         return best
 
     def _fit(self, structure: Structure, hurdle: Hurdle) -> Candidate | None:
+        if not structure.form.is_possible:
+            return None
+        structure = structure.obeying_rules()
         if structure.key in self._fits:
             return self._fits[structure.key]
         if self.task.budget.spent and any(self._fits.values()):
             return None
         method = estimate_simulation if structure.record.is_simulated else estimate
         found = method(structure, self.task.budget, hurdle)
-        if found and (plainer := found.structure.without_degenerate_laws()) is not found.structure:
+        plainer = found and found.structure.without_degenerate_laws().without_idle_terms()
+        if found and plainer and plainer is not found.structure:
             found = self._fit(plainer, hurdle)
         if found is not None:
             # The fit may have dropped a disturbance, and then it is that of another structure too.

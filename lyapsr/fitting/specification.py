@@ -11,6 +11,7 @@ from ..core.checks import Array
 from ..core.dynamics import Dynamics
 from ..core.library import Library
 from ..core.names import make_states, unused
+from .rules import Bounds
 
 MAX_ORDER = 4
 """The most states for each signal."""
@@ -55,6 +56,9 @@ class Specification:
     delays: Array = field(default_factory=lambda: np.empty(0))  # NaN where a dead time is to be found
     find_release: bool = False
     feedthrough: Switch = False
+    integrating: Switch = "auto"
+    integrator: int = 0  # the signal that integrates, where one is known to
+    bounds: Bounds = field(default_factory=dict)
 
     @property
     def may_feed_through(self) -> bool:

@@ -9,15 +9,18 @@ import numpy as np
 import sympy
 
 from ..core.checks import Array, Indices, Mask
-from ..core.dynamics import NO_WIDTH, Dynamics, Support
+from ..core.dynamics import NO_WIDTH, Dynamics, Support, support_of
 from ..core.inputs import Inputs
 from ..core.tape import TapedFunction
 from .disturbances import Disturbance
 from .prior import TermPrior, degree
 from .record import Record
+from .rules import Rules
 
 # A dead time that is this share of a step beyond a whole number of steps shows the next earlier sample.
 _JUST_BEYOND_IN_STEPS = 1e-4
+# A smaller coefficient is zero, up to rounding.
+_IDLE_IN_NATURAL_SIZES = 1e-9
 
 
 @dataclass(frozen=True)
@@ -59,6 +62,13 @@ class Form:
     numbers_read_off: int = 0  # taken from the data without a fit, such as a centre; each costs as a term
     start_prior: tuple[Array, Array] | None = None  # the mean and the deviation of a first state
     feedthrough_count: int = 0  # the entries of D, row by row, are the last parameters before the dead times
+    stands_for: Mapping[sympy.Symbol, sympy.Symbol] = field(default_factory=dict)  # a stage, for its input
+    rules: Rules | None = None  # what the user knows of the terms
+
+    @property
+    def is_possible(self) -> bool:
+        """Whether it has a place for each term that the user requires."""
+        return self.rules is None or self.rules.is_possible
 
     @property
     def feedthrough_columns(self) -> Indices:
@@ -110,7 +120,19 @@ class Form:
 
     @cached_property
     def coefficient_bounds(self) -> Array:
-        """`(2, coefficients)`."""
+        """`(2, coefficients)`: the bounds that hold whichever terms are in use."""
+        return self._bounds_with(support_of(self.allowed))
+
+    def _bounds_with(self, support: Support) -> Array:
+        """Where a law's bounds and the user's do not meet, the user's count."""
+        return (
+            self._bounds_of_laws
+            if self.rules is None
+            else self._bounds_of_laws.clip(*self.rules.limits(support))
+        )
+
+    @cached_property
+    def _bounds_of_laws(self) -> Array:
         each = [self.bounds.get(term, (-np.inf, np.inf)) for term in self.dynamics.terms]
         return np.reshape(each, (-1, 2)).T[:, self.dynamics.term_of]
 
@@ -147,7 +169,7 @@ class Form:
 
     def limits(self, support: Support) -> Array:
         """`(2, numbers)`: the bounds on p, where these terms are in use."""
-        return np.hstack([self.coefficient_bounds, [self._of_each["low"], self._of_each["high"]]])
+        return np.hstack([self._bounds_with(support), [self._of_each["low"], self._of_each["high"]]])
 
     def step_limits(self, p: Array, limits: Array) -> Array:
         """How far each number may go down and up in one step. No φ moves by more than one."""
@@ -330,7 +352,7 @@ class Structure:
 
     def without_degenerate_laws(self) -> "Structure":
         """Without each law whose constant has ended near a limit, where it turns into a step or a line."""
-        form, dynamics, p = self.form, self.dynamics, self.p.copy()
+        form, dynamics = self.form, self.dynamics
         support = list(self.support)
         for k, (parameter, value) in enumerate(zip(form.parameters, dynamics.theta(self.p), strict=True)):
             if (
@@ -340,10 +362,38 @@ class Structure:
                 support = [
                     each for each in support if not form.parameters_in_terms[k, dynamics.term_of[each]]
                 ]
-        if len(support) == len(self.support):
+        return self._with_only(tuple(support))
+
+    def without_idle_terms(self) -> "Structure":
+        """Without each term that the user's bound holds at zero."""
+        if self.form.rules is None:
             return self
-        p[np.setdiff1d(self.support, support)] = 0.0
-        return self.but(support=tuple(support), p=p)
+        is_idle = np.abs(self.p) < _IDLE_IN_NATURAL_SIZES * self.form.natural_sizes(self.p)
+        is_held = (self.form.rules.limits(self.support) == 0).any(axis=0)
+        return self._with_only(tuple(k for k in self.support if not (is_idle[k] and is_held[k])))
+
+    def obeying_rules(self) -> "Structure":
+        """With the terms that the user's knowledge calls for, and with all numbers within their bounds."""
+        if self.form.rules is None:
+            return self
+        complete = self.but(support=self.form.rules.completed(self.support))
+        return complete.but(p=complete.within_limits(self.p))
+
+    @property
+    def obeys_rules(self) -> bool:
+        """Up to a solver's tolerance."""
+        other, sizes = self.obeying_rules(), self.form.natural_sizes(self.p)
+        return other.support == self.support and np.allclose(other.p / sizes, self.p / sizes, atol=1e-6)
+
+    def _with_only(self, support: Support) -> "Structure":
+        """Terms that are required stay. It is the very same structure if no term goes."""
+        if self.form.rules is not None:
+            support = self.form.rules.completed(support)
+        if not (dropped := sorted(set(self.support) - set(support))):
+            return self
+        p = self.p.copy()
+        p[dropped] = 0.0
+        return self.but(support=support, p=p)
 
     def but(self, **changes: Any) -> "Structure":
         return replace(self, **changes)

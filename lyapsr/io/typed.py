@@ -7,6 +7,7 @@ from typing import Any
 from ..errors import InputError
 
 _EQUATION = re.compile(r"(?:(\w+)\s*['′’]|d\s*(\w+)\s*/\s*dt)\s*=(.*)", re.DOTALL)
+_BOUND = re.compile(r"(\w+)\s*['′’]?\s*:([^=]+)=([^,]*),([^,]*)")
 _SHOWN_CHARACTERS = 60
 
 
@@ -41,6 +42,25 @@ def delays(text: str) -> float | str | list[float | str]:
     words = re.findall(r"[^\s,;]+", text)
     found = [each for word in words for each in ([word] if word == "auto" else numbers(word, "delay"))]
     return found[0] if len(found) == 1 else found or "auto"
+
+
+def coefficient_bounds(texts: Sequence[str]) -> dict[str, dict[str, tuple[float | None, float | None]]]:
+    """Each text is STATE:TERM=LOW,HIGH, in which an end may be left empty. Semicolons part several."""
+    found: dict[str, dict[str, tuple[float | None, float | None]]] = {}
+    for text in filter(str.strip, re.split(r"[;\n]", "\n".join(texts))):
+        parts = _BOUND.fullmatch(text.strip())
+        ends = [numbers(end, "A bound") for end in parts.groups()[2:]] if parts else []
+        if not parts or any(len(end) > 1 for end in ends):
+            raise InputError(
+                f"The bound {_shown(text)} must be written as STATE:TERM=LOW,HIGH. An end may be left empty, "
+                "as in T:Q=0, for a coefficient that is not negative."
+            )
+        terms, term = found.setdefault(parts[1], {}), parts[2].strip()
+        if term in terms:
+            raise InputError(f"The term {_shown(term)} is bounded twice for {parts[1]}. Leave one out.")
+        low, high = (end[0] if end else None for end in ends)
+        terms[term] = low, high
+    return found
 
 
 def system_arguments(

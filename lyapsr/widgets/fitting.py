@@ -26,8 +26,9 @@ Controls = Mapping[str, ipywidgets.ValueWidget]
 _AUTOMATIC = {"auto": 0}
 _ORDERS = {"automatic": "auto", "1: all states measured": 1, "2: positions only": 2, "3": 3, "4": 4}
 _HOLDS = {"automatic": "auto", "held": "step", "a line": "linear", "a spline": "smooth"}
+_SWITCHES = {"automatic": "auto", "yes": True, "no": False}
 _FIRST_VIEW = ("order", "degree")
-_TIMING = ("hold", "delay")
+_OF_INPUTS = ("hold", "delay", "feedthrough")
 _KNOWN = ("equations", "parameters", "outputs", "first_state")
 _KNOWN_HINT = (
     "<p><small>One equation to a line. Each parameter has a guess, or a guess and two bounds. Outputs say "
@@ -93,6 +94,9 @@ def fit_controls(order: Order) -> dict[str, ipywidgets.ValueWidget]:
         "stable_on": text("stable on", "a range for each state: -3 3, 0 10"),
         "hold": menu("between samples", _HOLDS),
         "delay": text("dead time", "automatic"),
+        "feedthrough": menu("feedthrough", _SWITCHES),
+        "integrating": menu("integrating", _SWITCHES),
+        "coefficient_bounds": text("bounds on terms"),
         "waves": menu("sin and cos", {"no": False, "yes": True}),
         "extra": text("more terms"),
         "max_terms": steps("most terms in f", 0, _AUTOMATIC | {str(n): n for n in range(1, 31)}),
@@ -122,10 +126,11 @@ def suit(controls: Controls, data: Data) -> None:
     """Put the data's names in the examples, and show only the controls that apply to them."""
     x = data.names[0]
     controls["extra"].placeholder = f"such as exp(-{x}), tanh({x})"
+    controls["coefficient_bounds"].placeholder = f"such as {x}:{x}=,0; {x}:{x}**2=0,0"
     driven = "".join(f" + b*{u}" for u in data.input_names[:1])
     controls["equations"].placeholder = f"{x}' = v\nv' = -k*{x} - c*v{driven}"
     controls["parameters"].placeholder = "k = 40\nc = 1, 0, 10" + "\nb = 1" * bool(driven)
-    for name in _TIMING:
+    for name in _OF_INPUTS:
         controls[name].layout.display = None if data.u else "none"
     controls["find_release"].layout.display = "none" if data.u else None
 
@@ -138,10 +143,15 @@ def solve_fit(script: Script, data: Data, **values: Any) -> Result:
         "system": known and script.call("system", "systems.System", **known),
         "library": _library(values["degree"], values["waves"], values["extra"], bool(known)),
         "stable_on": typed.ranges(typed.numbers(values["stable_on"], "stable_on")),
+        "coefficient_bounds": typed.coefficient_bounds([values["coefficient_bounds"]]),
         **{name: values[name] for name in ("max_terms", "max_lyapunov_terms")},
     }
     given = {name: value for name, value in options.items() if value}
     given |= {name: False for name in ("find_release", "constrain") if not values[name]}
+    if values["integrating"] != "auto":
+        given["integrating"] = values["integrating"]
+    if data.u and not (known and values["feedthrough"] == "auto"):
+        given["feedthrough"] = values["feedthrough"]
     if data.u:
         timing = {"hold": values["hold"], "delay": typed.delays(values["delay"])}
         given |= {name: value for name, value in timing.items() if value != "auto"}

@@ -137,6 +137,7 @@ class _Layout:
             parameters=(*form.parameters, *constants.values()),
             excluded=np.array(excluded),
             bounds=bounds,
+            stands_for={feeds[-1]: source},
         )
 
     def _guess_at(self, state: sympy.Symbol) -> Array:

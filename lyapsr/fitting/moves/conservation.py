@@ -38,6 +38,9 @@ def conserve(best: Candidate, task: Task) -> Iterator[Structure]:
     has_moved = settling(record).has_died_down or len(record.runs) > 1 or record.is_driven
     if form.order > 1 or form.is_given or not has_moved or not task.is_new(("flows", record)):
         return
+    # A coefficient is then a sum of several flows, of which only the signs can be bounded.
+    if any(np.isfinite(end) and end for ends in wanted.bounds.values() for end in ends):
+        return
     if not len(sums := conserved_sums(record)):
         return
     directions = flows(sums)

@@ -58,8 +58,11 @@ def first_structures(task: Task) -> Iterator[Structure]:
     for record in free_stretches(task):
         if wanted.equations is not None:
             yield from given_structures(task, record)
-        else:
-            yield from _structures_of_order(task, record, wanted.order or _least_order(record))
+            continue
+        order = wanted.order or _least_order(record)
+        yield from _structures_of_order(
+            task, record, order if form_of_order(task, record, order).is_possible else 1
+        )
 
 
 def change_order(best: Candidate, task: Task) -> Iterator[Structure]:
@@ -95,7 +98,7 @@ def drop_integrator(best: Candidate, task: Task) -> Iterator[Structure]:
     if wanted.order is not None or wanted.equations is not None or order < 1 or len(record.runs) == 1:
         return
     if best.has_integrator and task.is_new(("without integrator", order, record)):
-        form = _form_of_order(task, record, order)
+        form = form_of_order(task, record, order)
         starts = signals_and_rates(record, order)[record.is_first]
         blank = first_structure(form, record, wanted, starts, structure.delays)
         blank = inheriting(blank, structure).but(attempt=3)
@@ -153,7 +156,7 @@ def _least_order(record: Record) -> int:
     return 2 if record.signals == 1 and settling(record).reverses else 1
 
 
-def _form_of_order(task: Task, record: Record, order: int) -> Form:
+def form_of_order(task: Task, record: Record, order: int) -> Form:
     """The signals and their rates, with the library."""
 
     def make() -> Form:
@@ -174,7 +177,9 @@ def _form_of_order(task: Task, record: Record, order: int) -> Form:
 def _structures_of_order(
     task: Task, record: Record, order: int, best: Candidate | None = None
 ) -> Iterator[Structure]:
-    wanted, form = task.wanted, _form_of_order(task, record, order)
+    wanted, form = task.wanted, form_of_order(task, record, order)
+    if not form.is_possible:
+        return
     starts = signals_and_rates(record, order)[record.is_first]
     guesses = []
     if order > 1 or record.is_driven:
@@ -252,10 +257,15 @@ def _with_slopes(blank: Structure, slopes: dict[tuple[int, int], float]) -> Stru
 def _reads_better_as_modes(poles: Sequence[Array], task: Task, record: Record) -> bool:
     """A pair of poles is a mode if it turns through a radian while it decays by e."""
     wanted, [own, *_] = task.wanted, poles
-    names_rates = len(wanted.names) > wanted.signals or (wanted.library and wanted.library.expressions)
+    names_terms = wanted.bounds or (
+        wanted.library and (wanted.library.expressions or wanted.library.differences)
+    )
+    names_states = len(wanted.names) > wanted.signals or names_terms or wanted.integrating is True
     turns = np.abs(own.imag) > np.abs(own.real)
     is_single_free_signal = record.signals == 1 and not record.is_driven
-    return bool(is_single_free_signal and not names_rates and turns.any() and np.all(turns | (own.imag == 0)))
+    return bool(
+        is_single_free_signal and not names_states and turns.any() and np.all(turns | (own.imag == 0))
+    )
 
 
 def _modal_form(task: Task, record: Record, poles: Array) -> tuple[Form, dict[tuple[int, int], float]]:

@@ -249,6 +249,10 @@ class ConstrainedFit:
         upper.flat[self.place[columns]] = self._bounds(columns)
         lower, fixed = -upper, (self.known, len(self.dynamics.terms) + np.arange(len(self.known)))
         lower[fixed] = upper[fixed] = 1.0
+        if (rules := self.lead.form.rules) is not None:
+            stated = rules.limits(self.lead.support)[:, columns] / self.c_scale[columns]
+            for ends in (lower, upper):
+                ends.flat[self.place[columns]] = ends.flat[self.place[columns]].clip(*stated)
         points = self._at(self._first_points())
         at_equilibrium = self._phi(np.append(self.equilibrium, self.record.u_mean))
         duration = max(np.ptp(self.record.t[rows]) for rows in self.record.runs) * self.record.frequency
@@ -318,6 +322,6 @@ class ConstrainedFit:
         if (about_lead := regression_on(lead, np.union1d(support, lead.support).astype(np.intp))) is None:
             return None
         fit = estimate(about_lead.moved(p, support), budget, step=step, hold_disturbances=True)
-        if fit is None or budget.spent:
+        if fit is None or budget.spent or not fit.structure.obeys_rules:
             return None
         return StableFit(replace(self.lead, fit=fit), sympy.Add(*(v * np.array(self.psi))), solver)

@@ -68,7 +68,7 @@ class Stabiliser:
             raise not_stable(f"{settling.objection}, and no stable model follows it")
         if self.assessor.stable_on is not None:
             return self._on_the_users_range(free, self.assessor.stable_on)
-        if free.long_run.integrates:
+        if free.long_run.integrates and self.shortlist.whole.wanted.integrating is not False:
             return free
         improvable = len(free.f) <= MAX_STATES_TO_IMPROVE and fit.fit.relative_errors.max() > _EXACT_IN_SCALES
         # A line of equilibria is an answer, where the runs are seen to reach it. So is a user's own model.

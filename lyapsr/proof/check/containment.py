@@ -83,6 +83,8 @@ def _bounds(region: Region, target: Box, output: sympy.Expr) -> tuple[float, flo
     if not np.isfinite(pad := _OUTWARDS * (high - low)):
         raise NotProvedError(f"{output} may be undefined in the target.")
     low, high = min(low, shortest(low - pad, pad / 2)), max(high, shortest(high + pad, pad / 2))
+    if output.is_polynomial(*states):
+        return low, high
     # The enclosure reads min and max through abs, and so misses their limits.
     least, most = exact_range(output, ranges_of(states, target))
     return _if_decimal(least, low, max), _if_decimal(most, high, min)

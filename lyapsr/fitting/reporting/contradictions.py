@@ -1,0 +1,148 @@
+"""Where the data contradict what the user has said of the plant, or has left unsaid.
+
+The search is run once more without those statements. They are in doubt if its winner breaks one of them, and
+scores clearly better.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ...core.budget import Budget
+from ...core.expressions import to_text
+from ..forms import rules_for, with_feedthrough
+from ..guesses.simultaneity import Cause, causes
+from ..moves.feedthrough import feedthrough_gains, open_feedthrough
+from ..rules import Bounds, as_written
+from ..score import RIVAL_MARGIN, TYPICAL_TERM_COST, Candidate, evidence_weight
+from ..search import Search
+from ..shortlist import Shortlist
+from ..specification import Specification
+from ..structure import Structure
+from ..task import Task
+
+# A term that the data merely do not need worsens the score by up to this much. That is no contradiction.
+_COST_OF_AN_IDLE_TERM = 2 * TYPICAL_TERM_COST
+# A forecast must pay for the new number, and then gain as much as a term costs.
+_DECISIVE_FORECAST = _COST_OF_AN_IDLE_TERM + TYPICAL_TERM_COST
+# A lag that is shorter than this number of steps may only stand in for feedthrough.
+_SHORT_LAG_IN_STEPS = 1.0
+
+
+def of_the_knowledge(shortlist: Shortlist, budget: Budget) -> Iterator[str]:
+    """Of `integrating`, `coefficient_bounds` and the terms that were taken out of the library."""
+    wanted, best = shortlist.excerpt.wanted, shortlist.overall
+    library = wanted.library and wanted.library.unreduced
+    if wanted.integrating == "auto" and not wanted.bounds and library == wanted.library:
+        return
+    # Open bounds keep the terms as they were written.
+    bounds = dict.fromkeys(wanted.bounds, (-np.inf, np.inf))
+    task = replace(shortlist.excerpt, budget=budget)
+    if (
+        free := _best_under(task, replace(wanted, integrating="auto", bounds=bounds, library=library))
+    ) is None:
+        return
+    gain = best.score - free.score
+    if gain < RIVAL_MARGIN:
+        return
+    worse = f"What you stated makes the score {gain:.0f} worse, and {RIVAL_MARGIN:g} means odds of 20 to 1."
+    is_more_than_idle = gain > _COST_OF_AN_IDLE_TERM + RIVAL_MARGIN
+    if wanted.integrating is True and not free.has_integrator and is_more_than_idle:
+        yield f"The data contradict integrating=True: a model that does not integrate fits better. {worse}"
+    elif wanted.integrating is False and free.has_integrator:
+        verdict = "contradict" if is_more_than_idle else "do not bear out"
+        yield (
+            f"The data {verdict} integrating=False: a model that integrates fits better. {worse} Record for "
+            "longer before you trust where the model settles."
+        )
+    # A term that is required may be too weak to show. It is only wrong if it spoils the fit, or needs others.
+    loss = evidence_weight(task.record) * (best.misfit - free.misfit)
+    is_harmed = loss > RIVAL_MARGIN or gain > 2 * _COST_OF_AN_IDLE_TERM
+    for broken in _broken_bounds(free.structure, task, wanted.bounds, absence_counts=is_harmed):
+        yield f"The data contradict coefficient_bounds: left free, {broken}. {worse} Check the sign and unit."
+    if removed := _removed_terms(free.structure, wanted):
+        yield f"The data contradict the library: they call for {removed}, which was taken out of it. {worse}"
+
+
+def of_absent_feedthrough(shortlist: Shortlist, budget: Budget) -> Iterator[str]:
+    """For a fit in which `feedthrough` was left out. A search is spared wherever a forecast can tell."""
+    best, wanted = shortlist.overall, replace(shortlist.excerpt.wanted, feedthrough="auto")
+    task = replace(shortlist.excerpt, wanted=wanted, budget=budget)
+    if budget.spent or not (entries := open_feedthrough(task)):
+        return
+    gains = feedthrough_gains(_with_idle_feedthrough(best.structure), entries)
+    entry, gain = max(gains.items(), key=lambda item: item[1], default=(0, 0.0))
+    if gain > _DECISIVE_FORECAST:
+        gain -= _COST_OF_AN_IDLE_TERM
+    elif _has_short_lag(best) and (free := _best_under(task, wanted)) and free.structure.fed:
+        entry, gain = free.structure.fed[0], best.score - free.score
+    else:
+        return
+    if gain > TYPICAL_TERM_COST:
+        yield (
+            f"{_jump(entry, wanted)}, and a model with direct feedthrough scores about {gain:.0f} better. "
+            "Pass feedthrough='auto', and give observe the inputs."
+        )
+
+
+def of_unclear_feedthrough(shortlist: Shortlist) -> Iterator[str]:
+    """Where "auto" has left out a feedthrough that could as well be a controller."""
+    task = shortlist.excerpt
+    if task.wanted.may_feed_through and task.wanted.feedthrough == "auto":
+        unclear = [entry for entry, cause in enumerate(causes(task.record)) if cause is Cause.EITHER]
+        for entry in unclear[:1]:
+            yield (
+                f"{_jump(entry, task.wanted)}, which may be direct feedthrough or a controller. It was "
+                "taken for the latter. If the record was taken in open loop, pass feedthrough=True."
+            )
+
+
+def _best_under(task: Task, wanted: Specification) -> Candidate | None:
+    """A search that was cut short may have missed a better model, but what it has found still counts."""
+    if task.budget.spent:
+        return None
+    return next(iter(Search(replace(task, wanted=wanted)).run()), None)
+
+
+def _broken_bounds(free: Structure, task: Task, bounds: Bounds, *, absence_counts: bool) -> Iterator[str]:
+    """What the free fit has in place of each bound that it breaks."""
+    dynamics = free.dynamics
+    for (state, term), (low, high) in bounds.items():
+        if state not in dynamics.states:
+            continue
+        rules = rules_for(free.form, task.record, {(state, term): (low, high)})
+        least, most = rules.limits(free.support)
+        stated = f"and you gave {low:g} to {high:g}" if low < high else f"and you gave {low:g}"
+        if outside := [k for k in free.support if not least[k] <= free.p[k] <= most[k]]:
+            k = outside[0]
+            own, place = dynamics.terms[dynamics.term_of[k]], dynamics.states[dynamics.equation_of[k]]
+            yield f"{to_text(own)} has the coefficient {free.p[k]:.3g} in the equation of {place}, {stated}"
+        elif absence_counts and not (rules.is_possible and set(rules.required) <= set(free.support)):
+            yield f"{to_text(term)} is not in the equation of {state}, {stated}"
+
+
+def _removed_terms(free: Structure, wanted: Specification) -> str:
+    if wanted.library is None:
+        return ""
+    dynamics = free.dynamics
+    with_rates = (*wanted.frame(free.form.order).states, *dynamics.variables)
+    removed = wanted.library.removed(tuple(dict.fromkeys(with_rates)))
+    used = dict.fromkeys(dynamics.terms[dynamics.term_of[k]] for k in free.support)
+    return " and ".join(to_text(as_written(term, dynamics)) for term in used if term in removed)
+
+
+def _with_idle_feedthrough(structure: Structure) -> Structure:
+    """The same model in a form with a D, all of whose entries are zero."""
+    form = with_feedthrough(structure.form, structure.record)
+    p = np.insert(structure.p, form.feedthrough_columns[0], np.zeros(form.feedthrough_count))
+    return structure.but(form=form, p=p)
+
+
+def _has_short_lag(best: Candidate) -> bool:
+    return bool(-best.poles.real.min() * _SHORT_LAG_IN_STEPS * best.structure.record.step > 1)
+
+
+def _jump(entry: int, wanted: Specification) -> str:
+    signal, j = divmod(entry, len(wanted.inputs))
+    return f"{wanted.names[signal]} moves with {wanted.inputs[j]} at the very same sample"
