@@ -21,6 +21,9 @@ from .residuals import Residuals, residuals, suits
 from .significance import FALSE_ALARM_RATE, Correlations, Outcome, examine
 from .subject import Subject
 
+# From this ratio on, the size of the residuals is not worth a figure.
+_FAR_LARGER = 100.0
+
 FLATTERED = "The model was fitted to this record, which flatters it. Another record is the better test."
 _LOST = "The model cannot be followed through this record. Check the record's units, and the model's range."
 
@@ -35,7 +38,7 @@ class Validation:
         For each output, the root mean square error of a free simulation, over its standard deviation.
     passed : bool
         False where the residuals hold more than the fitted noise and disturbances explain, or depend on past
-        inputs. A right model fails on at most 1% of records.
+        inputs. The tests are set for 1% of false alarms.
     findings : tuple of str
         Why it did not pass. There are none if it did.
     notes : tuple of str
@@ -73,7 +76,7 @@ class Validation:
 
     def _verdict(self) -> list[str]:
         linear = f"The best linear model, fitted to this record: {self._for_each_signal(self.linear_error)}"
-        rate = f"A right model fails on at most {FALSE_ALARM_RATE:.0%} of records."
+        rate = f"The tests are set for {FALSE_ALARM_RATE:.0%} of false alarms."
         if self.passed:
             return [linear, f"Passed: the residuals show nothing but noise. {rate}"]
         return [linear, f"Not passed. {rate}", *(f"  {finding}" for finding in self.findings)]
@@ -168,7 +171,8 @@ def _states_at_nodes(runs: Sequence[SimulatedRun], record: Record) -> Array | No
 def _finding(outcome: Outcome, signals: Sequence[str]) -> str:
     subject = "The residuals" + ("" if outcome.signal is None else f" of {signals[outcome.signal]}")
     if outcome.kind == "size":
-        times = f"{outcome.size:.3g} times as large as" if np.isfinite(outcome.size) else "far larger than"
+        is_far = outcome.size >= _FAR_LARGER
+        times = "far larger than" if is_far else f"{outcome.size:.3g} times as large as"
         return f"{subject} are {times} the fitted noise and disturbances explain."
     share = f"{outcome.size:.0%} of their variance"
     sentences = {

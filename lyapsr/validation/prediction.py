@@ -62,14 +62,17 @@ def predict_runs(model: Subject, data: Data, samples: int | None = None) -> list
 
 
 def simulation_errors(runs: Sequence[SimulatedRun]) -> tuple[Array, Array]:
-    """For each output, the root mean square error, and that over the standard deviation."""
+    """For each output, the root mean square error, and that over the standard deviation.
+
+    The deviation includes the samples that set the first state, since a decay moves most in those.
+    """
     y = np.vstack([run.y[run.judged] for run in runs])
     simulated = np.vstack([run.simulated[run.judged] for run in runs])
-    measured = np.ma.masked_invalid(y)
+    whole = np.ma.masked_invalid(np.vstack([run.y[run.used.start : run.judged.stop] for run in runs]))
     squares = np.nan_to_num((y - simulated) ** 2, nan=np.inf, posinf=np.inf)
     with np.errstate(all="ignore"):
-        error = np.sqrt(squares.sum(axis=0, where=np.isfinite(y)) / measured.count(axis=0))
-        return error, error / np.ma.filled(measured.std(axis=0), np.nan)
+        error = np.sqrt(squares.sum(axis=0, where=np.isfinite(y)) / np.isfinite(y).sum(axis=0))
+        return error, error / np.ma.filled(whole.std(axis=0), np.nan)
 
 
 def _from_fitted_starts(model: Subject, data: Data) -> Iterator[SimulatedRun]:

@@ -187,7 +187,7 @@ def _terms(found: Residuals, regressions: _Regressions) -> Iterator[Outcome]:
     # This is the F test of a regression, where the noise is white. The term was the best of many.
     share = 1 - np.exp(-gain / values)
     chance = stats.beta.sf(share, 1 / 2, evidence_weight(regressions.record) * spare / 2)
-    yield Outcome("nonlinear term", float(chance) * len(trials.nonlinear), share, cause=trials.name(best))
+    yield Outcome("nonlinear term", min(chance * len(trials.nonlinear), 1.0), share, cause=trials.name(best))
 
 
 def _window_edges(record: Record) -> Indices:
