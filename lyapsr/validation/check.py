@@ -91,11 +91,9 @@ class Validation:
 def validate(model: Subject, data: Data, samples: int | None) -> Validation:
     """The first `samples` of each run set its first state."""
     data = replace(matched(model, data), x_dot=None)
-    if samples is None:
-        runs = simulate_runs(model, data)
-    else:
+    if samples is not None:
         require_samples_left(data, samples, "samples")
-        runs = predict_runs(model, data, samples)
+    runs = _simulated(model, data, samples)
     is_fitted = all(run.is_fitted for run in runs)
     if is_fitted:
         data = _cropped(data, [run.used for run in runs])
@@ -111,13 +109,13 @@ def validate(model: Subject, data: Data, samples: int | None) -> Validation:
         findings = [_finding(outcome, data.names) for outcome in failed]
         if (cleaned := without_outliers(data, record, found.structure.is_outlier)) is not data:
             data = cleaned
-            runs = _without_outliers(runs, data) if is_fitted else predict_runs(model, data, samples)
+            runs = _without_outliers(runs, data) if is_fitted else _simulated(model, data, samples)
     doubts = dict.fromkeys(doubt for run in runs for doubt in run.doubts)
     return Validation(
         tuple(simulation_errors(runs)[1].tolist()),
         not findings,
         tuple(findings),
-        (*doubts, *_notes(found, data.names, is_fitted=is_fitted)),
+        (*doubts, *_notes(found, data.names, is_fitted=all(run.is_fitted for run in runs))),
         _model=model,
         _data=data,
         _runs=tuple(runs),
@@ -129,6 +127,11 @@ def require_samples_left(data: Data, samples: int, what: str) -> None:
     shortest = min(np.isfinite(run).any(axis=1).sum() for run in data.x)
     if count(samples, what, least=MIN_SAMPLES) >= shortest:
         raise InputError(f"{what} {samples} leaves none of {shortest} to predict. Lower it.")
+
+
+def _simulated(model: Subject, data: Data, samples: int | None) -> list[SimulatedRun]:
+    """The fitted record starts from its fitted states, unless the user says which samples to start from."""
+    return simulate_runs(model, data) if samples is None else predict_runs(model, data, samples)
 
 
 def _family(model: Subject) -> Family:
