@@ -64,7 +64,8 @@ def laws_of(model):
         found |= {FUNCTION_NAMES.get(type(node), type(node).__name__) for node in rate.atoms(sympy.Function)}
         for power in rate.atoms(sympy.Pow):
             if power.base.has(*variables) and not (power.exp.is_Integer and power.exp > 0):
-                found.add("root" if power.exp > 0 else "ratio")
+                # Torricelli's law divides by the state where that is a tank's outflow.
+                found.add("root" if power.exp > 0 or power.base.is_Symbol else "ratio")
         for term in sympy.Add.make_args(rate):
             if term.is_polynomial(*variables) and sympy.total_degree(term, *variables) > 1:
                 found.add("polynomial")

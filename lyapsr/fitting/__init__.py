@@ -2,7 +2,7 @@
 
 `record` has the data. A `structure` joins a form of the equations to its `disturbances`. `kalman` gives its
 likelihood, `estimation` maximises that, and `score` compares structures. `search` tries the `moves`,
-`second_look` checks the winner by simulation, and `refinement` fits it to the whole record. `shortlist` joins
-these steps. Then come `stability` and `reporting`.
+`size` keeps the terms that matter in a simulation, and `refinement` fits them to the whole record.
+`shortlist` joins these steps. Then come `stability` and `reporting`.
 docs/fit.md gives the method. Nothing here knows of `Model`.
 """

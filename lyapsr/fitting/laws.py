@@ -15,6 +15,7 @@ from ..core.expressions import to_text
 from ..core.library import Library, polynomial
 from ..core.names import unused
 from ..core.symbolic import Max, Min
+from ..core.units import unit_of
 from .record import Record
 from .structure import Form, Parameter
 
@@ -39,14 +40,20 @@ _STIFFEST_STOP_PER_STEP = 2.0
 
 # Trial values of the laws' constants. The fit starts from the best of them.
 _HOLE_DEPTHS_IN_SCALES = (0.0, -0.04, 0.04, 0.2, 0.8, 3.0)
-_SATURATIONS_IN_LARGEST_VALUES = (0.3, 0.03, 0.1, 0.6, 2.0)
+_SATURATIONS_IN_REACHES = (0.1, 0.01, 0.03, 0.25, 0.65)
 _CAPACITIES_IN_LARGEST_VALUES = (1.0, 0.02, 0.1, 0.4, 2.0, 5.0)
 _E_FOLDINGS_PER_SCALE = (1.0, -1.0, 2.5, -2.5, 6.0, -6.0)
-# Beyond these limits a saturation is a step or a line, and an exponential overflows.
-_SATURATION_LIMITS_IN_LARGEST_VALUES = (0.01, 30.0)
+# The data reach a saturation if it falls a quarter below its first slope within them. Otherwise a polynomial
+# says as much. These are the largest K of x / (K + x), and the largest 1 / k of tanh(k x), for which it does.
+_REACH_OF_A_RATIO_IN_LARGEST_VALUES = 3.0
+_REACH_OF_TANH_IN_LARGEST_VALUES = 1.0
+# A sharper saturation is a step, and a steeper exponential overflows.
+_SHARPEST_SATURATION_IN_REACHES = 0.003
 _MOST_E_FOLDINGS = 40.0
 
-_UNIT = re.compile(r"[(\[]\s*([^()\[\]\d][^()\[\]]*?)\s*[)\]]\s*$|\s/\s+(\S+)\s*$")
+# Scales whose zero is a convention. A temperature without a unit is seldom in kelvins.
+_INTERVAL_UNIT = re.compile(r"(?i)([°º]|deg(rees?)?[ _.]?)[CF]|[℃℉]|celsius|fahrenheit|dB\w*|pH")
+_TEMPERATURE_NAME = re.compile(r"(?i)(?<![a-z])temp")
 _ANGLE_NAME = re.compile(r"(?i)angle|theta|phi|psi|phase|roll|pitch|yaw|[θφψ]")
 _RADIANS = re.compile(r"(?i)rad(ians?)?")
 _DEGREES = re.compile(r"(?i)deg(rees?)?|°|grad")
@@ -77,7 +84,10 @@ def default_form(
     powers = [term for term in library.terms(states, shifts) if term != 1 or has_constant]
 
     rates = _rates(frame, record)
+    arbitrary_zeros = [i for i, label in enumerate(labels) if _has_arbitrary_zero(label)]
     for i, label in enumerate(labels):
+        if i in arbitrary_zeros:
+            continue
         if i not in rates.values() and len(states) <= _MAX_STATES_FOR_SINES:
             laws.add_sines(i, label, has_rate=i in rates)
         if i not in (*rates, *rates.values()) and signals <= _MAX_SIGNALS_FOR_LEVELS:
@@ -86,12 +96,13 @@ def default_form(
             if centre is None:
                 laws.add_laws_of_amounts(i)
     if signals == 1 and len(states) <= 2 and centre is None:
-        laws.add_saturation(0)
+        if not arbitrary_zeros:
+            laws.add_saturation(0)
         if len(states) == 1:
             laws.add_exponential(0)
     # A single signal may itself be a speed.
     for i in (*rates.values(), 0) if signals == 1 and 0 not in rates else rates.values():
-        if shifts[i] == 0:
+        if shifts[i] == 0 and i not in arbitrary_zeros:
             laws.add_friction(i)
     for i, output in enumerate(frame.outputs):
         laws.add_stops(output, i, rates.get(i, i))
@@ -117,9 +128,16 @@ def default_form(
         is_default=True,
         laws=laws.terms,
         unrequested=laws.unrequested,
+        arbitrary_zeros=[states[i] for i in arbitrary_zeros],
         excluded=np.array(excluded),
         bounds=laws.bounds,
     )
+
+
+def _has_arbitrary_zero(label: str) -> bool:
+    """Such a signal is no amount, level, speed or angle, so their laws are not offered for it."""
+    unit = unit_of(label)
+    return bool(_INTERVAL_UNIT.fullmatch(unit) if unit else _TEMPERATURE_NAME.search(label))
 
 
 def takes_both_signs(values: Array) -> bool:
@@ -151,9 +169,9 @@ class _Laws:
 
     def add_sines(self, i: int, label: str, has_rate: bool) -> None:
         """A header's unit decides what is an angle. Without one, a name, a rate or both signs allow it."""
-        x, values, found = self.variables[i], self.points[:, i], _UNIT.search(label)
-        unit = found and (found[1] or found[2])
-        if not (unit or has_rate or _ANGLE_NAME.search(label) or takes_both_signs(values)):
+        x, values, unit = self.variables[i], self.points[:, i], unit_of(label)
+        is_stated = bool(unit or _ANGLE_NAME.search(label))
+        if not (is_stated or has_rate or takes_both_signs(values)):
             return
         for pattern, radians in ((_RADIANS, sympy.S.One), (_DEGREES, sympy.pi / 180)):
             angle = values * float(radians)
@@ -161,7 +179,9 @@ class _Laws:
                 np.ptp(angle) >= _LEAST_SWING_IN_RADIANS and np.abs(angle).max() <= _LARGEST_ANGLE_IN_RADIANS
             )
             if fits and (not unit or pattern.fullmatch(unit)):
-                self._add_unrequested(sympy.sin(radians * x), sympy.cos(radians * x))
+                waves = [sympy.sin(radians * x), sympy.cos(radians * x)]
+                self.terms += waves
+                self.unrequested += [] if is_stated else waves
 
     def add_outflow(self, i: int, shift: sympy.Expr) -> None:
         """Torricelli's law, for a level that ends at its lowest or highest. A driven one drains downwards."""
@@ -183,8 +203,9 @@ class _Laws:
         x, values = self.variables[i], self.points[:, i]
         if values.min() > -_OVERSHOOT * self.scale[i]:
             largest = values.max()
-            low, high = largest * np.array(_SATURATION_LIMITS_IN_LARGEST_VALUES)
-            half = self._positive("K", largest * np.array(_SATURATIONS_IN_LARGEST_VALUES), low, high)
+            reach = _REACH_OF_A_RATIO_IN_LARGEST_VALUES * largest
+            trials = reach * np.array(_SATURATIONS_IN_REACHES)
+            half = self._positive("K", trials, _SHARPEST_SATURATION_IN_REACHES * reach, reach)
             trials = largest * np.array(_CAPACITIES_IN_LARGEST_VALUES)
             capacity = self._positive("K", trials, 1e-6 * largest, 1e6 * largest)
             self.terms += [sympy.sqrt(x), x / (half + x), x * sympy.log(capacity / x)]
@@ -192,9 +213,9 @@ class _Laws:
     def add_saturation(self, i: int) -> None:
         """On both sides of zero."""
         if takes_both_signs(values := self.points[:, i]):
-            largest = np.abs(values).max()
-            high, low = 1 / (largest * np.array(_SATURATION_LIMITS_IN_LARGEST_VALUES))
-            slope = self._positive("k", 1 / (largest * np.array(_SATURATIONS_IN_LARGEST_VALUES)), low, high)
+            least = 1 / (_REACH_OF_TANH_IN_LARGEST_VALUES * np.abs(values).max())
+            trials = least / np.array(_SATURATIONS_IN_REACHES)
+            slope = self._positive("k", trials, least, least / _SHARPEST_SATURATION_IN_REACHES)
             self._add_unrequested(sympy.tanh(slope * self.variables[i]))
 
     def add_exponential(self, i: int) -> None:

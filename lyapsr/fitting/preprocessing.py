@@ -137,12 +137,23 @@ def _without_spikes(data: Data) -> tuple[list[Run], Array, int]:
     for i, name in enumerate(data.names):
         values = np.concatenate([_present(y, t, i)[0] for y, t in runs])
         still = len(values) >= _SAMPLES_TO_JUDGE and values.std() < _STILL_IN_NOISE_DEVIATIONS * noise[i]
-        if still and not signals.settling_index(values, noise[i]):
+        if still and not signals.settling_index(values, noise[i]) and not _follows_an_input(data, i):
             raise InputError(
                 f"State {name} shows no motion that stands out from its noise. Leave it out, or record the "
                 "system after a larger disturbance."
             )
     return runs, noise, spikes
+
+
+def _follows_an_input(data: Data, column: int) -> bool:
+    """With feedthrough, a signal is as rough as its input, which may be new at each sample."""
+    if not data.u:
+        return False
+    table = np.column_stack([data.samples[:, column], np.vstack(data.u)])
+    table = table[np.isfinite(table).all(axis=1)]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        correlations = np.atleast_2d(np.corrcoef(table, rowvar=False))[0, 1:]
+    return bool(np.any(np.abs(correlations) * np.sqrt(len(table)) > signals.CLEAR_IN_DEVIATIONS))
 
 
 def _present(y: Array, t: Array, column: int) -> Run:

@@ -29,6 +29,9 @@ EXCERPT_NODES = 3_000
 VISIBLE_SHARE = 0.01
 """An error below this share of a signal's standard deviation does not show in a plot."""
 
+VISIBLE_ERROR = 0.03
+"""From this share on, a systematic error is plain to see, even in much noise."""
+
 
 @dataclass(frozen=True, eq=False)
 class Record:

@@ -15,7 +15,8 @@ from scipy.special import xlogy
 from ..core.checks import Array
 from ..core.dynamics import Support
 from ..core.vector_field import VectorField
-from .record import Record
+from .disturbances import Offset
+from .record import VISIBLE_SHARE, Record
 from .regression import Regression
 from .structure import Structure
 
@@ -28,15 +29,15 @@ NEGLIGIBLE_GAIN = 0.2
 TYPICAL_TERM_COST = 10.0
 """About what the prior and the Occam factor charge for one term."""
 
-# -2 log of the prior odds of a hidden state, of a constant that a form brings with it, of a dead time, of a
-# hold other than the likeliest, and of a record with outliers.
-_STATE_COST = 10.0
-_NONLINEAR_COST = 6.0
-_PATCH_COST = 3.0
-_CONSTANT_COST = 3.0
-_DELAY_COST = 4.0
-_HOLD_COST = 6.0
-_OUTLIER_COST = 6.0
+# Each cost is -2 log of the prior odds of having:
+_STATE_COST = 10.0  # a hidden state
+_NONLINEAR_COST = 6.0  # any nonlinear term
+_PATCH_COST = 3.0  # a pair of nonlinear terms, where the equations may be in error
+_CONSTANT_COST = 3.0  # a constant that a form brings with it
+_DELAY_COST = 4.0  # a dead time
+_HOLD_COST = 6.0  # a hold other than the likeliest
+_FEEDTHROUGH_COST = 6.0  # an input in an output
+_OUTLIER_COST = 6.0  # any outlier
 # An Occam factor is log(this + information), so that a number which the data cannot see is not free.
 _LEAST_INFORMATION = 3.0
 # A term that varies by more than this multiple of the observed rates must be cancelled by others. Each
@@ -134,18 +135,31 @@ def score(misfit: float, regression: Regression, p: Array, support: Support) -> 
     weight = evidence_weight(record)
     disturbances = sum(each.cost(record) for each in structure.disturbances)
     evidence = misfit + disturbances + outlier_cost(structure) + record.left_out_cost
-    return float(weight * evidence + _plant_cost(regression, p, support))
+    return float(weight * evidence + _plant_cost(regression, p, support) + _offset_cost(structure))
+
+
+def _offset_cost(structure: Structure) -> float:
+    """The runs' offsets are independent, however little a simulation's other errors count for.
+
+    Without this cost, large offsets would stand in for the constant term.
+    """
+    record = structure.record
+    offsets = [each for each in structure.disturbances if isinstance(each, Offset) and record.is_simulated]
+    sizes = [each.variance / (VISIBLE_SHARE * record.y_scale[each.target]) ** 2 for each in offsets]
+    return len(record.runs) * float(np.log1p(sizes).sum())
 
 
 def _plant_cost(regression: Regression, p: Array, support: Support) -> float:
     """-2 log of the prior probability of the equations, and of the Occam factors of their numbers."""
     structure = regression.structure
     form, record = structure.form, structure.record
-    excess = np.maximum(1, form.strengths(p) / _PLAUSIBLE_STRENGTH)
+    strengths = form.strengths(p)
+    excess = np.maximum(1, strengths / _PLAUSIBLE_STRENGTH)
     # Where the evidence of many runs is discounted, so is the cost of their many first states.
     start_weight = max(evidence_weight(record), 1 / len(structure.starts))
     return float(
         form.prior.cost(support)
+        + (form.law_prior.cost(support, strengths) if form.is_default else 0.0)
         + occam_factors(regression.information(support), record).sum()
         + start_weight * occam_factors(regression.start_information, record).sum()
         + _CANCELLATION_COST * np.log(excess).sum()
@@ -154,6 +168,7 @@ def _plant_cost(regression: Regression, p: Array, support: Support) -> float:
         + _CONSTANT_COST * len(form.acting_parameters(()))
         + nonlinearity_cost(structure, int(np.sum(~form.is_linear[list(support)])))
         + _dead_time_cost(structure)
+        + _FEEDTHROUGH_COST * len(structure.fed)
         + _HOLD_COST * (structure.hold != record.holds[0])
     )
 

@@ -15,7 +15,7 @@ from .record import EXCERPT_NODES
 from .refinement import FinalFit, refined
 from .score import TYPICAL_TERM_COST, Candidate
 from .search import Search
-from .second_look import second_look
+from .size import choose_size
 from .task import Task
 
 # A model explains nothing if it leaves this share of every variance, and gains less than four terms cost.
@@ -32,6 +32,7 @@ class Shortlist:
     ranked: list[Candidate]
     leader: Candidate  # of the search, in the order that is wanted
     overall: Candidate  # the best of any order
+    every_fit: list[Candidate]  # of any form, by the likelihood or by simulation
     excerpt: Task  # what the search saw
     whole: Task
 
@@ -51,26 +52,35 @@ class Shortlist:
 
 
 def shortlist(whole: Task, *, prefer_one_state: bool) -> Shortlist | None:
-    """None if no model could be fitted. With `prefer_one_state`, order 1 wins if it follows the record."""
+    """None if no model could be fitted. With `prefer_one_state`, order 1 wins where it will do."""
     whole = with_resting_level(whole)
     sharp = whole.record.excerpt(EXCERPT_NODES)
     excerpt = replace(whole, record=sharp.blurred())
     found = [each for each in Search(excerpt).run() if each.structure.support or each.structure.form.is_given]
     if not found:
         return None
-    leaders = found
-    if prefer_one_state and not whole.record.is_driven:
-        record = found[0].structure.record
-        plain = [each for each in found if each.structure.form.order == 1 and each.structure.record is record]
-        if plain and follows_record(plain[0]):
-            leaders = plain
+    leaders = _of_order_one(found) if prefer_one_state and not whole.record.is_driven else found
     for leader in leaders[:_LEADERS_TRIED]:
         by_likelihood = [leader, *leaders]
-        ranked = _in_same_form(second_look(by_likelihood, replace(whole, record=sharp)) or by_likelihood)
+        chosen, simulations = choose_size(by_likelihood, replace(whole, record=sharp))
+        ranked = _in_same_form([chosen, *simulations, *leaders])
         searched = next(each for each in by_likelihood if each.structure.form is ranked[0].structure.form)
         if (best := refined(ranked[0], searched, whole)) is not None:
-            return Shortlist(best, ranked, leader, found[0], excerpt, whole)
+            return Shortlist(best, ranked, leader, found[0], [*simulations, *found], excerpt, whole)
     return None
+
+
+def _of_order_one(ranked: list[Candidate]) -> list[Candidate]:
+    """Those with a state for each signal, if the best of them will do. Otherwise all."""
+    best = ranked[0].structure
+    plain = [
+        each for each in ranked if each.structure.form.order == 1 and each.structure.record is best.record
+    ]
+    if not plain or not follows_record(plain[0]):
+        return ranked
+    # Nonlinear terms in one state can trace any sum of exponentials, and would then be wrong physics.
+    only_traces = best.form.is_default and plain[0].structure.nonlinear_terms and not best.nonlinear_terms
+    return ranked if only_traces else plain
 
 
 def _in_same_form(candidates: list[Candidate]) -> list[Candidate]:

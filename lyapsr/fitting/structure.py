@@ -13,6 +13,7 @@ from ..core.dynamics import NO_WIDTH, Dynamics, Support, support_of
 from ..core.inputs import Inputs
 from ..core.tape import TapedFunction
 from .disturbances import Disturbance
+from .law_prior import LawPrior
 from .prior import TermPrior, degree
 from .record import Record
 from .rules import Rules
@@ -55,6 +56,7 @@ class Form:
     equilibrium: Array | None = None  # where the user says that f vanishes
     laws: Sequence[sympy.Expr] = ()  # terms that may each stand for many powers
     unrequested: Sequence[sympy.Expr] = ()  # terms that were only guessed at, and so cost more
+    arbitrary_zeros: Sequence[sympy.Symbol] = ()  # signals whose labels say that they are no amounts
     excluded: Mask | None = None  # (rows, terms): coefficients that stay zero
     bounds: Mapping[sympy.Expr, tuple[float, float]] = field(default_factory=dict)  # on terms' coefficients
     is_default: bool = False  # whether the library is the default one
@@ -97,6 +99,10 @@ class Form:
     @cached_property
     def prior(self) -> TermPrior:
         return TermPrior(self.dynamics, self.unrequested, self.allowed)
+
+    @cached_property
+    def law_prior(self) -> LawPrior:
+        return LawPrior(self.dynamics, self.laws, self.points, self.arbitrary_zeros)
 
     @cached_property
     def allowed(self) -> Mask:

@@ -201,6 +201,7 @@ def _ranked_supports(
     columns, is_parameter = regression.columns[usable], is_parameter[usable]
     occam = occam_factors(best.regression.information(structure.support), record)
     costs = structure.form.prior.marginal_costs(structure.support)
+    costs += structure.form.law_prior.term_costs(structure.support, structure.form.strengths(structure.p))
     costs += _OCCAM_SHARE * (occam.mean() if len(occam) else TYPICAL_TERM_COST)
     # In the walk, a parameter is a column like any other, but one that is already paid for.
     penalty = np.append(costs[columns[~is_parameter]], np.zeros(is_parameter.sum()))
