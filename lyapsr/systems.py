@@ -12,10 +12,11 @@ from .core.data import Data, as_data, check_times
 from .core.derivatives import METHODS, differentiate
 from .core.drive import Drive
 from .core.driven_data import InputLike, as_driven_data
-from .core.dynamics import Dynamics, with_numbers
+from .core.dynamics import Dynamics
 from .core.expressions import numeric, numeric_jacobian
 from .core.inputs import HOLDS
 from .core.names import NamesLike, make_states, states_of
+from .core.parameter_values import ALL_DIGITS, with_numbers
 from .core.parsing import FieldLike, parse, right_hand_sides
 from .core.symbolic import States
 from .errors import InputError
@@ -125,7 +126,9 @@ class System:
     @property
     def _dynamics(self) -> Dynamics:
         """With the guesses as the parameters' values."""
-        f, outputs = self._with_numbers(self.f), self._with_numbers(self.outputs)
+        values = {sympy.Symbol(name): value for name, value in self.parameters.items()}
+        f = tuple(with_numbers(rate, values, ALL_DIGITS) for rate in self.f)
+        outputs = tuple(with_numbers(output, values, ALL_DIGITS) for output in self.outputs)
         return Dynamics(self.states, f, inputs=self.inputs, outputs=outputs)
 
 

@@ -1,19 +1,19 @@
 """The one description of a model: states, inputs, parameters, right-hand sides and outputs."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import sympy
 
-from .balls import to_float
 from .checks import Array, Indices, Mask
-from .decimals import decimal, exact, in_decimals, rounded
+from .decimals import decimal, exact, in_decimals
 from .expressions import compiled, numeric, numeric_jacobian
 from .library import combine
+from .parameter_values import with_numbers
 from .pieces import Pieces, Symbols, in_pieces
-from .symbolic import States, shield, substitute, unshielded
+from .symbolic import States, substitute
 
 Support = tuple[int, ...]
 """The positions of the coefficients that are not zero, in rising order."""
@@ -21,9 +21,6 @@ Support = tuple[int, ...]
 NO_PARAMETERS: Array = np.empty(0)
 # A width that softens no value. Only derivatives need a real one.
 NO_WIDTH = 1e-100
-# A number that is worked out from parameters has so many digits more than the longest of them, unless it
-# ends within the second number more.
-_MORE_DIGITS, _EXACT_DIGITS = 1, 5
 
 
 def support_of(coefficients: Array | Mask) -> Support:
@@ -211,30 +208,3 @@ class StateFunction:
         (x, u), shape, theta = np.split(x, [self._states], axis=-1), np.shape(x)[:-1], p[self._first :]
         u = u if u.shape[-1] else np.zeros((*shape, self._inputs))
         return np.concatenate([x, np.broadcast_to(theta, (*shape, len(theta))), u], axis=-1)
-
-
-def with_numbers(expression: sympy.Expr, values: Mapping[sympy.Symbol, float]) -> sympy.Expr:
-    """Symbols replaced by decimals. Arithmetic on them is exact, and a result that has no end is rounded."""
-    used = {symbol: value for symbol, value in values.items() if symbol in expression.free_symbols}
-    if not used:
-        return expression
-    longest = max(next(n for n in range(1, 18) if rounded(v, n) == v) for v in used.values())
-
-    def number(constant: sympy.Expr) -> sympy.Expr:
-        value = rounded(to_float(constant), min(longest + _EXACT_DIGITS, 17))
-        return sympy.Float(
-            value if decimal(value) == constant else rounded(value, min(longest + _MORE_DIGITS, 17))
-        )
-
-    def in_floats(node: sympy.Expr) -> sympy.Expr:
-        if not node.free_symbols:
-            return node if node.is_Integer and abs(node) <= 1 else number(node)
-        if node.is_Add or node.is_Mul:
-            constant, rest = node.as_independent(*node.free_symbols, as_Add=node.is_Add)
-            return node.func(in_floats(constant), *map(in_floats, node.func.make_args(rest)))
-        if node.is_Pow and node.exp.is_Rational and node.exp.q <= 2:
-            return in_floats(node.base) ** node.exp
-        return node.func(*map(in_floats, node.args)) if node.args else node
-
-    numbers = {symbol: decimal(value) for symbol, value in used.items()}
-    return in_floats(unshielded(substitute(shield(exact(expression)), numbers)))
