@@ -11,6 +11,7 @@ from ..errors import InputError
 from .checks import Array, by_name, positive, real_array
 from .limits import MAX_STATES
 from .names import NamesLike, make_states, names_from_labels
+from .units import unit_of
 
 RunsLike: TypeAlias = ArrayLike | Sequence[ArrayLike]
 """An array or a DataFrame, or one for each run."""
@@ -43,6 +44,8 @@ class Data:
         One `(samples, inputs)` array per run, where the system was driven.
     input_names, input_labels : tuple of str
         Like `names` and `labels`, for the inputs.
+    time_unit : str
+        The unit of `t`, such as "s", where the source stated one.
 
     Examples
     --------
@@ -62,6 +65,7 @@ class Data:
     u: tuple[Array, ...] | None = None
     input_names: tuple[str, ...] = ()
     input_labels: tuple[str, ...] = ()
+    time_unit: str = ""
 
     @property
     def samples(self) -> Array:
@@ -92,6 +96,7 @@ def as_data(
     labels: tuple[str, ...] | None = None
     notes: tuple[str, ...] = ()
     has_start = isinstance(x, Data) and x.has_start
+    time_unit = x.time_unit if isinstance(x, Data) else _time_unit(x, t)
     if isinstance(x, Data):
         if t is not None:
             raise InputError("x is a Data object, which holds its own times. Leave t out.")
@@ -116,7 +121,16 @@ def as_data(
     derivatives = None if x_dot is None else _derivatives(x_dot, runs, names, labels or ())
     for array in (*runs, *times, *(derivatives or ())):
         array.setflags(write=False)
-    return Data(tuple(runs), tuple(times), names, labels or names, derivatives, notes, has_start=has_start)
+    return Data(
+        tuple(runs),
+        tuple(times),
+        names,
+        labels or names,
+        derivatives,
+        notes,
+        has_start=has_start,
+        time_unit=time_unit,
+    )
 
 
 def require_motion(data: Data) -> None:
@@ -173,6 +187,16 @@ def _runs(x: Any) -> list[Any]:
     if first.ndim == 2 or (first.ndim == 1 and (len(first) > MAX_STATES or len(first) > len(x))):
         return list(x)
     return [x]
+
+
+def _time_unit(x: Any, t: Any) -> str:
+    """What the name of the first run's times states. Dates and durations become seconds."""
+    table, times = (part[0] if isinstance(part, list | tuple) and part else part for part in (x, t))
+    if hasattr(table, "columns") and (t is None or isinstance(t, str)):
+        times = table.index if t is None else table.get(t)
+    if getattr(getattr(times, "dtype", None), "kind", "") in ("M", "m"):
+        return "s"
+    return unit_of(str(getattr(times, "name", "")))
 
 
 def _from_frames(frames: list[Any], t: Any) -> tuple[list[Any], Any, tuple[str, ...]]:

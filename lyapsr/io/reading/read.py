@@ -139,7 +139,7 @@ def read(
 
     tables = [table for file in _paths(path) for table in read_tables(file, options)]
     parts = [part for table in tables for part in split_side_by_side(table, keys, input_keys, options)]
-    states, drivers, found = _read_runs(parts, keys, input_keys, repeats)
+    states, drivers, found, final_unit = _read_runs(parts, keys, input_keys, repeats)
     found = found if runs is None else _picked(found, _listed(runs))
     t_runs, x_runs = zip(*(crop(table, run, start, stop, len(states)) for table, run in found), strict=True)
     first = parts[0][0]
@@ -151,7 +151,12 @@ def read(
         data = as_driven_data(data, None, [x[:, len(states) :] for x in x_runs], names[size:])
     notes = _notes([table for table, _ in parts])
     return replace(
-        data, labels=labels[:size], input_labels=labels[size:], notes=notes, has_start=start is not None
+        data,
+        labels=labels[:size],
+        input_labels=labels[size:],
+        notes=notes,
+        has_start=start is not None,
+        time_unit=final_unit,
     )
 
 
@@ -175,15 +180,17 @@ def _can_delimit(delimiter: object) -> bool:
 
 def _read_runs(
     parts: list[tuple[Table, Options]], keys: list[Key] | None, input_keys: list[Key], repeats: str | None
-) -> tuple[list[int], list[int], list[tuple[Table, Run]]]:
-    """The positions of the first table's states and inputs, and all runs with their values in that order."""
+) -> tuple[list[int], list[int], list[tuple[Table, Run]], str]:
+    """The positions of the first table's states and inputs; all runs, with their values in that order; and
+    the unit of time, if all tables state the same one."""
     first = parts[0][0]
     states: list[int] = []
     inputs: list[int] = []
-    runs = []
+    runs, time_units = [], set()
     for table, options in parts:
         timed = without_inputs(table, input_keys) if options.time is None else table
-        t, used, from_timestamps = read_times(timed, options)
+        t, used, from_timestamps, time_unit = read_times(timed, options)
+        time_units.add(time_unit)
         drivers = chosen_inputs(table, input_keys, used)
         own = (
             guess_states(table, used, drivers, options)
@@ -201,7 +208,7 @@ def _read_runs(
         _note_other_labels(first, inputs, table, drivers)
         x = _values(table, own + drivers, options)
         runs += [(table, run) for run in split_runs(table, t, x, from_timestamps, repeats)]
-    return states, inputs, runs
+    return states, inputs, runs, time_units.pop() if len(time_units) == 1 else ""
 
 
 def _values(table: Table, positions: list[int], options: Options) -> Array:

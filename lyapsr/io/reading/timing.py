@@ -36,12 +36,17 @@ class Times(NamedTuple):
     seconds: Array  # One per row.
     columns: list[int]  # Where they came from.
     from_timestamps: bool = False
+    unit: str = "s"  # Or a calendar unit, in which times stay as written; or "" where none was stated.
 
 
 def read_times(table: Table, options: Options) -> Times:
     indices = np.arange(len(table.rows), dtype=float)
     if options.step is not None:
-        return Times(indices * options.step * SECONDS[options.time_unit or "s"], [])
+        return Times(
+            indices * options.step * SECONDS[options.time_unit or "s"],
+            [],
+            unit="s" if options.time_unit else "",
+        )
     if options.time is None:
         position = _guess_time(table, options)
     elif table.sampling and caseless(str(options.time)) == "dt":  # It names the stored step.
@@ -202,7 +207,10 @@ def _from_column(table: Table, position: int, options: Options) -> Times:
         or time_unit_named(typed)
         or (None if column.variable else time_unit_of(column.label))
     )
-    unit = unit or _unstated_unit(table, position, finite, typed or stated_unit(column.label))
+    stated = typed or stated_unit(column.label)
+    is_known = bool(unit)
+    unit = unit or _unstated_unit(table, position, finite, stated)
+    final_unit = "s" if is_known or unit != "s" else calendar_unit_of(f"{column.label} ({stated})") or ""
     is_unix = unit in _UNIX_RANGES and finite[0] > _UNIX_RANGES[unit][0]
     if is_unix or (unit == "d" and finite[0] > SERIAL_DAYS[0]):
         whole = column.cells.dtype.kind == "i"  # Nanoseconds since 1970 have more digits than a float.
@@ -211,7 +219,7 @@ def _from_column(table: Table, position: int, options: Options) -> Times:
         table.notes.append(f"Converted the times in {title} from {unit} to seconds.")
     factor = SECONDS[unit]
     # Dividing by 1000 rounds once, and multiplying by 0.001 twice.
-    return Times(values * factor if factor >= 1 else values / round(1 / factor), [position])
+    return Times(values * factor if factor >= 1 else values / round(1 / factor), [position], unit=final_unit)
 
 
 def _unstated_unit(table: Table, position: int, values: Array, stated: str) -> str:
