@@ -65,7 +65,8 @@ def make_model(
     data = _fitted_part(whole, fit.whole.record, record)
     data = without_outliers(data, record, fit.structure.is_outlier)
     starts = tuple(_starts(data, chosen))
-    simulated, others = _simulated(data, chosen, model, starts), rivals(shortlist, fit)
+    simulated = _simulated(data, chosen, model, starts)
+    others = rivals(shortlist, fit, end.equilibrium)
     joint = covariance(fit)
     parameters = parameter_estimates(fit, joint)
     cut_short = f"The fit was cut short ({status}), so better terms or a larger region may exist."
@@ -73,7 +74,7 @@ def make_model(
         method="fit",
         status=status,
         objective=fit.score,
-        solver=chosen.solver or "none needed",
+        solver=chosen.solver,
         loss=fit.fit.misfit * evidence_weight(record),
         library=fit.form.description,
         estimates=estimates(fit, joint),
@@ -102,6 +103,7 @@ def make_model(
         input_ranges=tuple(assessor.input_ranges.values()),
         input_means=tuple(record.u_mean.tolist()),
         input_labels=whole.input_labels,
+        time_unit=whole.time_unit,
         notes=(*whole.notes, *_notes(free, chosen)),
         warnings=(
             *([] if status == "converged" else [cut_short]),
@@ -221,12 +223,7 @@ def _rests(chosen: AssessedFit, starts: tuple[tuple[float, ...], ...]) -> Iterat
 
 
 def _notes(free: AssessedFit, chosen: AssessedFit) -> Iterator[str]:
-    record, dynamics, equilibrium = chosen.fit.record, chosen.fit.dynamics, chosen.long_run.equilibrium
-    has_hidden = len(dynamics.states) > len(dynamics.outputs)
-    if (has_hidden or record.is_driven) and equilibrium is not None and not chosen.long_run.fault:
-        yield from filter(
-            None, [diagnostics.time_scales(dynamics.fixed(chosen.fit.p, record.u_mean), equilibrium)]
-        )
+    record, dynamics = chosen.fit.record, chosen.fit.dynamics
     if outliers := record.spikes + len(chosen.fit.structure.outliers):
         yield f"Values left out as outliers: {outliers}."
     if record.count.max() > 1:

@@ -61,6 +61,7 @@ def solved_model(
         sampled_decay_rate=float(program.decay_rates(c, v)[: program.samples].min()),
         proof="Nothing was proved: V is only known to decrease at the samples.",
         notes=task.notes + solution.notes,
+        time_unit=task.data.time_unit,
         warnings=_diagnostics(basis, program, solution, c, v),
     )
     f = tuple(basis.vanishing_sum(own, basis.terms, exactly=exactly) for own in c)

@@ -280,6 +280,7 @@ def _regress(
         method=", ".join([method, *(name for name, used in variants.items() if used)]),
         status="finished",
         solver="PySINDy",
+        time_unit=data.time_unit,
         time=time.perf_counter() - began,
         library=repr(library),
         estimates=tuple(

@@ -1,16 +1,19 @@
 """What was proved of a model, in words."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from decimal import Decimal
+from typing import NamedTuple
 
 import sympy
 
 from .core.checks import Box
-from .core.decimals import exact
+from .core.decimals import exact, shortened_range
 from .core.expressions import to_text
+from .core.units import with_unit
 from .proof.check import wording
-from .proof.check.containment import holds_box
+from .proof.check.containment import bounds_on_target, holds_box
 from .proof.check.region import Region
 from .proof.check.wording import in_full
 from .report import Report
@@ -21,6 +24,7 @@ _PROVED = re.compile(
     r"|not|not be|no|outside the) )?(proved)"
 )
 _AROUND = " around the equilibrium converges to it."
+_CHANGED = "Nothing is proved by the fit: the model was changed after it."
 
 
 def region_sentence(region: Region, other_V: sympy.Expr | None, f: Sequence[sympy.Expr] | None = None) -> str:
@@ -53,7 +57,11 @@ def before_sentence(report: Report, sentence: str) -> str | None:
 
 def outdated(report: Report) -> Report:
     """The report of a model whose states, equations or V have been replaced."""
-    return replace(report, proof="Nothing is proved by the fit: the model was changed after it.")
+    return replace(report, proof=_CHANGED)
+
+
+def is_outdated(report: Report) -> bool:
+    return report.proof == _CHANGED
 
 
 def output_sentence(names: Sequence[str], bounds: Box, region: Region) -> str:
@@ -72,29 +80,100 @@ def as_claim(text: str) -> str:
     )
 
 
-def verdict_lines(report: Report, sentence: str | None, region: Region | None, *, loaded: bool) -> list[str]:
-    """What must stand beside the equations. `sentence` is the region's, if that is proved for them."""
-    # The report may be of the region that the model was fitted with, and not of this one.
-    before = None if sentence is None else before_sentence(report, sentence)
-    is_reported = before is not None
-    if sentence is None or region is None:
-        # A verdict on a box stays. A sentence on a region that is gone, or that is another model's, does not.
-        lines = [report.proof.replace("Proved", "Claimed")] if report.proof else []
+def listed(parts: Sequence[str]) -> str:
+    """As in "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+
+
+def plain_sentence(region: Region, outputs: Mapping[str, sympy.Expr], units: Mapping[str, str]) -> str:
+    """What a proved region says of the measured signals, with no V. It claims no more than `region_sentence`.
+
+    Bounds are rounded outwards, and the signals' ranges inwards. `units` has the model's outputs and inputs.
+    """
+    subject = "this model"
+    if region.confidence is not None:
+        subject = (
+            f"every model in the {Decimal(in_full(region.confidence)).scaleb(2):f}% confidence ellipsoid"
+        )
+    if added := [name for name in region.uncertain if name not in units]:
+        subject += f", with {listed(added)} as given below"
+    ranges = []
+    for name, ends in region.uncertain.items():
+        low, high = map(in_full, shortened_range(*ends, outwards=False))
+        ranges.append(f"any {name} from {low} to {with_unit(high, units.get(name, ''))}")
+    signals = f" for {listed(ranges)}" if ranges else ""
+    start = "from any start in the region given below"
+
+    if region._wide_target is None:
+        return (
+            f"Proved for {subject}: it settles to {_resting_place(region, outputs, units)}{signals}, {start}."
+        )
+    if region.conserved and not region._uncertainty:
+        sums = listed([to_text(total) for total in region.conserved])
+        return f"Proved for {subject}: it settles to the equilibrium with its start's {sums}, {start}."
+    return f"Proved for {subject}: {_bounds(region, outputs, units)}{signals}, after a transient {start}."
+
+
+def _resting_place(region: Region, outputs: Mapping[str, sympy.Expr], units: Mapping[str, str]) -> str:
+    values = region._shown_equilibrium.strip("()").split(", ")
+    measured = [
+        f"{x} = {with_unit(value, units.get(x.name, ''))}"
+        for x, value in zip(region.states, values, strict=True)
+        if x in outputs.values()
+    ]
+    return f"the equilibrium {', '.join(measured)}" if measured else "the equilibrium"
+
+
+def _bounds(region: Region, outputs: Mapping[str, sympy.Expr], units: Mapping[str, str]) -> str:
+    """Of the outputs, or of the states where those cannot be bounded."""
+    # A confidence ellipsoid covers the numbers in f, and not those in an output.
+    is_covered = region.covariance is None or all(y in region.states for y in outputs.values())
+    if is_covered and (bounds := bounds_on_target(region, list(outputs.values()))):
+        sides = dict(zip(outputs, bounds, strict=True))
     else:
-        lines = [(before or "") + sentence]
-        if report.coverage is not None and is_reported:
-            # Round down: 99.96% is not all of them.
-            lines.append(f"The region holds {int(report.coverage * 1000 + 1e-9) / 10:g}% of the samples.")
-        if report.reach is not None and report.reach > 1 and is_reported:
-            lines.append(f"It reaches {report.reach:g} times as far from the equilibrium as the data.")
-        # The report only says which box was asked for. That the region holds it is proved here.
-        if len(box := report.stable_on) == len(region.states) and holds_box(
-            region, tuple((a, b) for a, b in box)
-        ):
-            sides = (
-                f"{in_full(a)} <= {x} <= {in_full(b)}" for x, (a, b) in zip(region.states, box, strict=True)
-            )
-            lines.append(f"Proved: the region holds all of {', '.join(sides)}.")
-        lines.append(wording.scope(region._uncertainty, "the learned model"))
+        sides = dict(zip(map(str, region.states), region.target or (), strict=True))
+    parts: list[str] = []
+    for name, ends in sides.items():
+        low, high = map(in_full, shortened_range(*ends, outwards=True))
+        verb = "" if parts else " stays"
+        parts.append(f"{name}{verb} between {low} and {with_unit(high, units.get(name, ''))}")
+    return ", and ".join(parts)
+
+
+class ProofLines(NamedTuple):
+    """What a model says of its proof."""
+
+    brief: list[str]  # what a user must see
+    full: list[str]  # the claim with V and every digit
+    warnings: list[str]
+
+
+def without_region(report: Report, *, loaded: bool) -> ProofLines:
+    # A verdict on a box stays. A sentence on a region that is gone, or that is another model's, does not.
+    brief = [report.proof.replace("Proved", "Claimed")] if report.proof else []
+    return ProofLines(brief, [], _warnings(report, loaded=loaded, is_reported=False))
+
+
+def with_region(report: Report, region: Region, plain: str, sentence: str, *, loaded: bool) -> ProofLines:
+    """The region is proved for the model. `plain` and `sentence` say so, briefly and in full."""
+    # The report may be of the region that the model was fitted with, and not of this one.
+    before = before_sentence(report, sentence)
+    is_reported = before is not None
+    brief, full = [before.strip(), plain] if before else [plain], [sentence]
+    if report.coverage is not None and is_reported:
+        # Round down: 99.96% is not all of them.
+        brief.append(f"The region holds {int(report.coverage * 1000 + 1e-9) / 10:g}% of the samples.")
+    if report.reach is not None and report.reach > 1 and is_reported:
+        full.append(f"The region reaches {report.reach:g} times as far from the equilibrium as the data.")
+    # The report only says which box was asked for. That the region holds it is proved here.
+    box = report.stable_on
+    if len(box) == len(region.states) and holds_box(region, tuple((a, b) for a, b in box)):
+        sides = (f"{in_full(a)} <= {x} <= {in_full(b)}" for x, (a, b) in zip(region.states, box, strict=True))
+        brief.append(f"Proved: the region holds all of {', '.join(sides)}.")
+    full.append(wording.scope(region._uncertainty, "the learned model"))
+    return ProofLines(brief, full, _warnings(report, loaded=loaded, is_reported=is_reported))
+
+
+def _warnings(report: Report, *, loaded: bool, is_reported: bool) -> list[str]:
     is_stale = loaded or (report.coverage is not None and not is_reported)
-    return lines + [f"Warning: {as_claim(warning) if is_stale else warning}" for warning in report.warnings]
+    return [f"Warning: {as_claim(warning) if is_stale else warning}" for warning in report.warnings]

@@ -411,15 +411,14 @@ class Model(ModelText):
         return self._printed.latex()
 
     def summary(self) -> str:
-        """The error of a free simulation, the equations, what was proved, and how far to trust the fit.
+        """The equations, their error, gains and time scales, what was proved, and the fit's details.
 
         Returns
         -------
         str
             Several lines of plain text.
         """
-        lead = printing.error_lines(self.report, self._signals)
-        return "\n".join([*lead, str(self), *printing.report_lines(self.report, loaded=self._loaded)])
+        return self._summary()
 
     def save(self, path: PathLike) -> None:
         """Write the model as JSON, for `lyapsr.load`.

@@ -1,5 +1,9 @@
 """How a `Model` prints: its equations, and only those claims that are proved for them."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import cast
+
 import numpy as np
 import sympy
 
@@ -8,9 +12,13 @@ from .core.checks import Box
 from .core.decimals import exact
 from .core.expressions import show
 from .core.names import names_from_labels, unused
+from .core.units import Signal, unit_of
+from .layout import Layout
 from .proof.check.containment import bounds_on_target
 from .proof.check.region import Region, is_proved_for
+from .quantities import Response
 from .report import Report
+from .validation.subject import Subject
 
 
 class ModelText:
@@ -59,24 +67,77 @@ class ModelText:
         same_V = self.V is not None and exact(self.V) == exact(region.V)
         return claims.region_sentence(region, None if same_V else region.V, self.f)
 
-    def _verdict(self) -> list[str]:
+    @property
+    def _response(self) -> Response:
+        region, equilibrium = self._proved_region, self.equilibrium
+        if region is not None and region._wide_target is None and not self.inputs:
+            equilibrium = region.equilibrium
+        return Response(
+            cast(Subject, self),
+            _with_units(self._signals, self.labels),
+            _with_units([u.name for u in self.inputs], self.report.input_labels),
+            equilibrium,
+        )
+
+    def _equilibrium_lines(self, region: Region | None) -> list[str]:
+        if region is not None and region._wide_target is None:
+            return [f"Equilibrium: {region._shown_equilibrium}"]
+        if self.equilibrium is None:
+            return []
+        # Without a region, the box from the first start to the equilibrium sets the digits.
+        box = np.sort([self.equilibrium, *self.report.starts[:1]], axis=0).T
+        return [f"Equilibrium: {show(self.equilibrium, box if self.report.starts else None)}"]
+
+    def _proof_lines(self, signals: Sequence[Signal]) -> claims.ProofLines:
+        """With the equilibrium, and with how the inputs act."""
         region = self._proved_region
-        findings = printing.input_lines(self.inputs, self.hold, self.delays, self.report.input_means)
-        findings += [claims.as_claim(line) if self._loaded else line for line in self.report.findings]
-        sentence = None if region is None else self._sentence(region)
-        if region is not None and self.inputs and self._printed.outputs and (bounds := self._output_bounds):
-            findings.append(claims.output_sentence(self._signals, bounds, region))
-        return findings + claims.verdict_lines(self.report, sentence, region, loaded=self._loaded)
+        setting = printing.input_lines(self.inputs, self.hold, self.delays, self.report.input_means)
+        equilibrium = self._equilibrium_lines(region)
+        if region is None:
+            lines = claims.without_region(self.report, loaded=self._loaded)
+            return lines._replace(brief=[*equilibrium, *lines.brief, *setting])
+        outputs = dict(zip(self._signals, self.outputs, strict=True))
+        plain = claims.plain_sentence(region, outputs, {signal.name: signal.unit for signal in signals})
+        lines = claims.with_region(self.report, region, plain, self._sentence(region), loaded=self._loaded)
+        if self.inputs and self._printed.outputs and (bounds := self._output_bounds):
+            lines.full.insert(1, claims.output_sentence(self._signals, bounds, region))
+        if self.hold == "smooth" and region.uncertain:
+            setting.append("A spline can overshoot its samples, and is covered only within the range.")
+        return lines._replace(full=[*equilibrium, *lines.full, *setting])
+
+    @property
+    def _layout(self) -> Layout:
+        response = self._response
+        quantities = response.quantities()
+        equations, long_V = self._printed.with_long_V_apart()
+        proof = self._proof_lines([*response.outputs, *response.inputs])
+        findings = [claims.as_claim(line) if self._loaded else line for line in self.report.findings]
+        return Layout(
+            equations,
+            errors=printing.error_lines(self.report, response.outputs),
+            quantities=quantities,
+            conditions=[*response.conditions(), *printing.error_bar_lines(quantities)],
+            verdict=[*proof.brief, *findings],
+            warnings=proof.warnings,
+            proof=[*long_V, *proof.full],
+        )
 
     def __repr__(self) -> str:
-        lines = self._printed.lines()
-        if (region := self._proved_region) and region._wide_target is None:
-            lines.append(f"Equilibrium: {region._shown_equilibrium}")
-        elif self.equilibrium is not None:
-            # Without a region, the box from the first start to the equilibrium sets the digits.
-            box = np.sort([self.equilibrium, *self.report.starts[:1]], axis=0).T
-            lines.append(f"Equilibrium: {show(self.equilibrium, box if self.report.starts else None)}")
-        return "\n".join(lines + self._verdict())
+        return self._layout.text()
+
+    def _summary(self) -> str:
+        details = printing.report_lines(self.report, loaded=self._loaded, with_time=True)
+        return replace(self._layout, details=details).text()
+
+    def _repr_markdown_(self) -> str:
+        # Without the time taken, a notebook that is run again shows the same.
+        details = printing.report_lines(self.report, loaded=self._loaded, with_time=False)
+        return replace(self._layout, details=details).markdown()
 
     def _repr_latex_(self) -> str:
-        return f"$${self._printed.latex(self._verdict())}$$"
+        return f"$${self._layout.latex()}$$"
+
+
+def _with_units(names: Sequence[str], labels: Sequence[str]) -> list[Signal]:
+    units = map(unit_of, labels) if len(labels) == len(names) else [""] * len(names)
+    return [Signal(name, unit) for name, unit in zip(names, units, strict=True)]

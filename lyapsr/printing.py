@@ -1,23 +1,33 @@
 """Models as plain text and as LaTeX."""
 
+import math
 import re
 import textwrap
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import sympy
 from sympy.printing.latex import LatexPrinter, greek_letters_set, tex_greek_dictionary
 
-from .claims import as_claim
+from .claims import as_claim, is_outdated, listed
 from .core.checks import Array
 from .core.decimals import exact, in_decimals, rounded
 from .core.expressions import to_display, to_text
 from .core.symbolic import States
+from .core.units import Signal, with_unit
 from .report import Report
 
 # A constant is long beyond the first number of digits. An equilibrium is found to more than the second.
 _LONG, _CENTRE_DIGITS = 6, 11
+# A V with more terms than a quadratic in two states is printed last.
+_TERMS_OF_A_SHORT_V = 3
+# Significant digits of a quantity with no error bar, and the most that one with an error bar gets.
+_USUAL_DIGITS, _MOST_DIGITS = 4, 6
+# Between these sizes, a quantity is written without an exponent.
+_SMALLEST_PLAIN, _LARGEST_PLAIN = 1e-4, 1e6
+# From this share of its value on, a quantity's error bar is no more than a rough guide.
+_POORLY_DETERMINED = 0.5
 _LATEX_ESCAPES = {
     **{character: rf"\{character}" for character in "#$%&_{}"},
     "\\": r"\backslash ",
@@ -26,6 +36,17 @@ _LATEX_ESCAPES = {
     "<": "< ",
     ">": "> ",
 }
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """`error` is one standard error, or NaN where none is known. `remark` follows the unit."""
+
+    name: str
+    value: float
+    error: float = np.nan
+    unit: str = ""
+    remark: str = ""
 
 
 @dataclass(frozen=True)
@@ -54,6 +75,12 @@ class Equations:
         remarks = [*self._legend(), *remarks]
         rows += [f"&{latex_text(line)}" for remark in remarks for line in textwrap.wrap(remark, 90)]
         return "\\begin{aligned}\n" + " \\\\[0.8ex]\n".join(rows) + "\n\\end{aligned}"
+
+    def with_long_V_apart(self) -> tuple["Equations", list[str]]:
+        """The equations without a V that would dwarf them, and that V's line. A short V stays."""
+        if self.V is None or len(sympy.Add.make_args(self.V)) <= _TERMS_OF_A_SHORT_V:
+            return self, []
+        return replace(self, V=None), [f"V = {to_display(self.V.xreplace(self._short))}"]
 
     @property
     def _short(self) -> dict[sympy.Symbol, sympy.Symbol]:
@@ -114,13 +141,50 @@ def percentage(error: float) -> str:
     return f"{100 * error:.2g}%" if error < 0.995 else "over 100%"
 
 
-def error_lines(report: Report, signals: Sequence[str]) -> list[str]:
-    errors = list(map(percentage, report.error))
-    if len(errors) > 1:
-        errors = [f"{error} in {signal}" for error, signal in zip(errors, signals, strict=False)]
-    return [
-        f"Error of a free simulation: {', '.join(errors)} (root mean square, over the standard deviation)"
-    ] * bool(errors)
+def error_lines(report: Report, signals: Sequence[Signal]) -> list[str]:
+    if not report.error:
+        return []
+    sizes = [f"{noise:.2g}" if noise < 10 else f"{rounded(noise, 2):g}" for noise in report.noise]
+    parts = [percentage(error) for error in report.error]
+    for k, (signal, size) in enumerate(zip(signals[: len(parts)], sizes, strict=False)):
+        place = f" in {signal.name}" if len(parts) > 1 else " of the standard deviation"
+        parts[k] += f"{place} (RMS {with_unit(size, signal.unit)})"
+    subject = ", before the model was changed" if is_outdated(report) else ""
+    basis = ", each over its standard deviation" if len(parts) > 1 else ""
+    return [f"Error of a free simulation{subject}: {', '.join(parts)}{basis}"]
+
+
+def quantity_text(quantity: Quantity) -> str:
+    """Such as "147 +/- 12 s". The error has two digits, and the value ends at the same place."""
+    value, error, remarks = quantity.value, quantity.error, [quantity.remark] if quantity.remark else []
+    if not (np.isfinite(error) and np.isfinite(value) and value):
+        text = _number(value, _USUAL_DIGITS, keep_zeros=False)
+    elif error < abs(value) * 10.0**-_MOST_DIGITS:
+        # The data are exact, and such an error bar would only show the integrator's tolerance.
+        text = _number(value, _MOST_DIGITS, keep_zeros=False)
+    else:
+        error = rounded(error, 2)
+        digits = 2 + math.floor(math.log10(abs(value))) - math.floor(math.log10(error))
+        text = f"{_number(value, min(max(digits, 2), _MOST_DIGITS))} +/- {_number(error, 2)}"
+        if error > _POORLY_DETERMINED * abs(value):
+            remarks.append("poorly determined")
+    return with_unit(text, quantity.unit) + (f" ({'; '.join(remarks)})" if remarks else "")
+
+
+def error_bar_lines(quantities: Sequence[Quantity]) -> list[str]:
+    has_error_bars = any("+/-" in quantity_text(quantity) for quantity in quantities)
+    return ["Error bars are one standard error."] if has_error_bars else []
+
+
+def _number(value: float, digits: int, *, keep_zeros: bool = True) -> str:
+    """With these significant digits. Zeros at the end say how exact a number is."""
+    value = rounded(value, digits)
+    if not value or not np.isfinite(value):
+        return f"{value + 0.0:g}"
+    if _SMALLEST_PLAIN <= abs(value) < _LARGEST_PLAIN:
+        places = max(digits - 1 - math.floor(math.log10(abs(value))), 0)
+        return f"{value:.{places}f}" if keep_zeros else f"{value:g}"
+    return f"{value:.{digits - 1}e}" if keep_zeros else np.format_float_scientific(value, trim="-")
 
 
 def input_lines(
@@ -131,7 +195,7 @@ def input_lines(
     parts = [f"{u} acts after a dead time of {d:.12g}." for u, d in zip(inputs, delays, strict=False) if d]
     between = {"linear": "a line", "smooth": "a cubic spline"}.get(hold or "", "constant")
     parts.append(
-        f"Between samples, {' and '.join(map(str, inputs))} {'are' if inputs[1:] else 'is'} {between}."
+        f"Between samples, {listed(list(map(str, inputs)))} {'are' if inputs[1:] else 'is'} {between}."
     )
     mean = ", ".join(f"{u} = {value:.6g}" for u, value in zip(inputs, means, strict=False))
     return [" ".join(parts + [f"The mean input is {mean}."] * bool(mean))]
@@ -147,26 +211,14 @@ def outside_lines(inputs: States, samples: Array, ranges: Sequence[Sequence[floa
     ]
 
 
-def report_lines(report: Report, *, loaded: bool) -> list[str]:
-    """The details that `Model.summary` adds."""
-    facts = [f"{report.method}: {report.status}"]
-    if report.objective is not None:
-        facts.append(f"objective {report.objective:.6g}")
-    if report.gap is not None:
-        facts.append(f"gap {report.gap:.2%}")
-    if report.solver:
-        facts.append(f"solver {report.solver}")
-    lines = ["", ", ".join([*facts, f"{report.time:.2f} s"])]
-    if report.library:
-        lines.append(f"Library: {report.library}")
-    if report.lyapunov_library:
-        lines.append(f"Lyapunov library: {report.lyapunov_library}")
-    if report.sampled_decay_rate is not None:
-        lines.append(f"Decay rate of V at the samples (sampled, not proved): {report.sampled_decay_rate:.3g}")
-    if report.noise:
-        lines.append(f"Residual standard deviation: {', '.join(f'{value:.3g}' for value in report.noise)}")
-    if report.stability_cost is not None:
-        lines.append(f"Cost in fit of imposing stability: {report.stability_cost:.3g}")
+def report_lines(report: Report, *, loaded: bool, with_time: bool) -> list[str]:
+    """What `Model.summary` adds: how well the numbers are known, and then the search's records."""
+    lines = [*_estimate_lines(report), *report.notes, *_search_lines(report, with_time=with_time)]
+    return [as_claim(line) if loaded else line for line in lines]
+
+
+def _estimate_lines(report: Report) -> list[str]:
+    lines = []
     if estimates := [e for e in (*report.parameters, *report.estimates) if e.standard_error is not None]:
         lines.append(
             f"{'Fitted numbers' if report.parameters else 'Coefficients'} and their standard errors:"
@@ -175,17 +227,43 @@ def report_lines(report: Report, *, loaded: bool) -> list[str]:
         width = max(map(len, places))
         for place, e in zip(places, estimates, strict=True):
             lines.append(f"  {place:<{width}}  {e.value:>12.6g} +/- {e.standard_error:.2g}")
+    if report.noise and not report.error:
+        lines.append(f"Residual standard deviation: {', '.join(f'{value:.3g}' for value in report.noise)}")
     if report.rivals:
         lines.append("Other terms that fit about as well (information criterion above this model's):")
         lines += [f"  {rival.excess:+.1f}: {'; '.join(rival.equations)}" for rival in report.rivals]
+    return lines
+
+
+def _search_lines(report: Report, *, with_time: bool) -> list[str]:
+    facts = [f"{report.method}: {report.status}"]
+    if report.objective is not None:
+        facts.append(f"objective {report.objective:.6g}")
+    if report.gap is not None:
+        facts.append(f"gap {report.gap:.2%}")
+    # Earlier releases saved "none needed" where no solver ran.
+    if report.solver not in ("", "none needed"):
+        facts.append(f"solver {report.solver}")
+    if with_time:
+        facts.append(f"{report.time:.2f} s")
+    lines = [", ".join(facts)]
+    if report.library:
+        lines.append(f"Library: {report.library}")
+    if report.lyapunov_library:
+        lines.append(f"Lyapunov library: {report.lyapunov_library}")
+    if report.sampled_decay_rate is not None:
+        lines.append(f"Decay rate of V at the samples (sampled, not proved): {report.sampled_decay_rate:.3g}")
+    if report.stability_cost is not None:
+        lines.append(f"Cost in fit of imposing stability: {report.stability_cost:.3g}")
     for number, step in enumerate(report.rounds, start=1):
         lines.append(f"Round {number}: V = {step.V} is {step.verdict}. {step.action}".rstrip())
-    return [as_claim(line) if loaded else line for line in (*lines, *report.notes)]
+    return lines
 
 
 def latex(expression: sympy.Expr) -> str:
     """One expression, for math mode."""
-    return str(_Latex({"mul_symbol": r"\,"}).doprint(expression))
+    text = str(_Latex({"mul_symbol": r"\,"}).doprint(expression))
+    return re.sub(r"(?<![\d.])1\.0\\,", "", text)
 
 
 def latex_text(text: str) -> str:

@@ -170,6 +170,7 @@ def test_the_printed_model_says_what_was_proved(cooling, disturbed):
     # That share was of the region that the fit proved.
     assert "of the samples" not in text
     assert "0.0 <= d <= 0.5, however they vary in time, in T' = " in repr(disturbed)
+    assert "Proved for this model, with d as given below: T stays between" in repr(disturbed)
     assert "approaches" not in repr(replace(disturbed, f=(2 * disturbed.f[0],)))
 
 

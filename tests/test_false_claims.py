@@ -276,7 +276,9 @@ def test_a_weak_form_pysindy_model_is_read():
 
 
 def everything_shown(model):
-    return "\n".join([model.summary(), model._repr_latex_(), model.report.proof]).lower()
+    return "\n".join(
+        [model.summary(), model._repr_latex_(), model._repr_markdown_(), model.report.proof]
+    ).lower()
 
 
 @pytest.mark.parametrize(

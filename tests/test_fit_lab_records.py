@@ -87,4 +87,4 @@ def test_a_library_finds_the_term_that_a_system_lacks():
     model = lyapsr.fit(data, system=system, library=lyapsr.polynomial(3))
     assert model.parameters == pytest.approx({"k": 3, "d": 0.3}, rel=0.01)
     assert [(each.term, round(each.value, 1)) for each in model.report.estimates] == [("x**3", -1)]
-    assert model.summary().startswith("Error of a free simulation: 1.")
+    assert "\nError of a free simulation: 1." in str(model).split("\n\n")[0]

@@ -85,7 +85,8 @@ def test_the_released_wording_still_belongs_to_its_region():
         lyapsr.load(RELEASED / "program.json"),
         pickle.loads((RELEASED / "program.pickle").read_bytes()),
     ):
-        assert "V <= 6.617 around the equilibrium converges to it.\nThe region holds" in str(model)
+        assert "V <= 6.617 around the equilibrium converges to it.\n" in str(model)
+        assert "in the region given below.\nThe region holds" in str(model)
 
 
 def test_a_proof_does_not_outlast_a_change_in_the_order_of_the_states():
@@ -141,11 +142,12 @@ def test_outputs_are_bounded_on_the_target(lag):
     assert clipped == (0, 0.1)
 
 
-@pytest.mark.parametrize("term", [sympy.erf(x), sympy.Max(x, 0), 1 / x, x + u])
+@pytest.mark.parametrize("term", [sympy.erf(x), sympy.Max(x, 0), 1 / x, x + y])
 def test_what_cannot_be_bounded_prints_without_a_claim(lag, term):
     unbounded = replace(lag, outputs=(term,))
     assert unbounded.output_bounds is None
     assert "Within the target" not in str(unbounded)
+    assert "Proved for this model: x stays between -0.2 and 0.2 for any u" in str(unbounded)
     assert "Proved" not in str(replace(lag, f=(term,)))
 
 
@@ -163,5 +165,6 @@ def test_error_bars_are_claimed_for_the_states_alone_and_at_their_confidence(con
         covariance=record | {"freedom": 100},
     )
     text = str(replace(model, outputs=(3 * x,)))
-    assert f"in the {percent} confidence ellipsoid" in text
+    assert f"in the {percent} confidence ellipsoid of" in text
+    assert f"Proved for every model in the {percent} confidence ellipsoid: x stays between" in text
     assert "The outputs' own numbers are taken as fitted, without their error bars." in text

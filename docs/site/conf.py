@@ -19,6 +19,7 @@ myst_enable_extensions = ["dollarmath"]
 myst_fence_as_directive = ["math"]
 myst_heading_anchors = 4
 nb_execution_mode = "off"
+nb_render_markdown_format = "myst"  # A model shows its equations as formulas in Markdown.
 smartquotes = False  # The mark in x' is a derivative.
 
 default_role = "py:obj"

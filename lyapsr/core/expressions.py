@@ -17,19 +17,22 @@ from .symbolic import States, jacobian
 
 # A point is shown to this share of its box's width.
 _RESOLUTION = 1e-4
+# A factor of one that opens a product. It is no part of a name, a longer number, a power or a divisor.
+_UNIT_FACTOR = re.compile(r"(?<![\w.*/])1(?:\.0)?\*(?!\*)")
 
 
 def to_text(expression: sympy.Expr, digits: int | None = None) -> str:
     """Text that `parse` reads back as the same expression, unless `digits` shortens its floats."""
-    return str(_TextPrinter(digits).doprint(expression))
+    text = str(_TextPrinter(digits).doprint(expression))
+    return text if digits is None else _UNIT_FACTOR.sub("", text)
 
 
 def to_display(expression: sympy.Expr) -> str:
-    """The same text, but with an exponent where a row of zeros would look like digits that are known."""
+    """The same text with no factor of 1.0, and with an exponent where zeros would look like known digits."""
     return re.sub(
         r"(?<![\w.])(\d+0{4})\.0\b",
         lambda found: np.format_float_scientific(float(found[1]), trim="-"),
-        to_text(expression),
+        _UNIT_FACTOR.sub("", to_text(expression)),
     )
 
 

@@ -1,6 +1,7 @@
 """The units that labels state. They are only text: nothing is converted."""
 
 import re
+from typing import NamedTuple
 
 # In brackets at the end, as in "T (°C)", or after a spaced slash, as in "angle / rad". "x[2]" has none.
 _UNIT = re.compile(r"[(\[]\s*((?:1/)?[^()\[\]\d][^()\[\]]*?)\s*[)\]]\s*$|\s/\s+(\S+)\s*$")
@@ -8,11 +9,22 @@ _UNIT = re.compile(r"[(\[]\s*((?:1/)?[^()\[\]\d][^()\[\]]*?)\s*[)\]]\s*$|\s/\s+(
 _NO_UNITS = ("t", "-", "–", "1")
 
 
+class Signal(NamedTuple):
+    """An output or an input, as it is named in text."""
+
+    name: str
+    unit: str = ""
+
+
 def unit_of(label: str) -> str:
     """The unit in a column's label, or "" where it states none."""
     found = _UNIT.search(label)
     unit = (found[1] or found[2]) if found else ""
     return "" if unit in _NO_UNITS else unit
+
+
+def with_unit(number: str, unit: str) -> str:
+    return f"{number} {unit}" if unit else number
 
 
 def quotient(above: str, *below: str) -> str:

@@ -8,7 +8,6 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from .. import printing
 from ..core.budget import Callback
 from ..errors import InputError, LyapSRWarning
 from ..model import Model
@@ -68,14 +67,17 @@ def view(solve: Callable[..., Result], settings: dict[str, object], progress: Ca
     if not isinstance(result, Result):
         raise InputError(f"A panel's solve must return a lyapsr.widgets.Result, not {type(result).__name__}.")
     model = result.value if isinstance(result.value, Model) else result.model
-    equations, lines = "", list(result.notes)
+    lines = list(result.notes)
+    lines += [f"Warning: {each.message}" for each in caught if issubclass(each.category, LyapSRWarning)]
+    equations = text = ""
     if model is not None:
         # Where there is a proof, every digit belongs to it.
         shown = model if model.region is not None else rounded_model(model, _BASELINE_DIGITS)
-        equations = html.escape(f"$${shown.to_latex()}$$")
-        lines = printing.error_lines(model.report, model._signals) + model._verdict() + lines
-    lines += [f"Warning: {each.message}" for each in caught if issubclass(each.category, LyapSRWarning)]
-    text = "".join(f"<p>{html.escape(line)}</p>" for line in dict.fromkeys(lines))
+        layout = model._layout
+        equations = html.escape(f"$${shown._printed.with_long_V_apart()[0].latex()}$$")
+        text = layout.html_of_words()
+        lines = [line for line in lines if line not in layout.warnings]
+    text += "".join(f"<p>{html.escape(line)}</p>" for line in dict.fromkeys(lines))
     return View(
         result.value, equations, text, b"" if result.figure is None else png(result.figure), result.code
     )

@@ -10,8 +10,7 @@ import sympy
 
 from ...core.checks import Array
 from ...core.data import Data
-from ...core.dynamics import Dynamics
-from ...core.expressions import numeric, numeric_jacobian
+from ...core.expressions import numeric
 from ...core.library import polynomial
 from ...core.symbolic import States
 from ...report import Covariance, Rival
@@ -20,6 +19,7 @@ from ..excitation import moving_together
 from ..feedback import has_feedback
 from ..free_run import POOR_FIT, systematic_error
 from ..prior import degree
+from ..record import VISIBLE_ERROR
 from ..refinement import FinalFit
 from ..score import TYPICAL_TERM_COST
 from ..search import Search
@@ -28,8 +28,6 @@ from ..shortlist import Shortlist
 from ..stability.long_run import LongRun, briefly
 from .uncertainty import confounded
 
-# A systematic error matters from this share of the signal's standard deviation on, where it shows in a plot.
-_VISIBLE_ERROR = 0.03
 # With a smaller relative error, the data are exact.
 _EXACT = 1e-5
 # Motion that keeps more than this share of V has hardly decayed.
@@ -115,7 +113,7 @@ def of_the_terms(shortlist: Shortlist, fit: FinalFit, rivals: Sequence[Rival]) -
         yield "The record rises and falls, which one state cannot do. Pass order=2, or order='auto'."
     elif not np.isfinite(error):
         yield "A free simulation does not follow whole runs. Simulate only short stretches."
-    elif error > _VISIBLE_ERROR:
+    elif error > VISIBLE_ERROR:
         yield (
             f"The residuals are not noise: a systematic error of {100 * error:.2g}% of the signal's standard "
             f"deviation is left. {_remedy(shortlist)}"
@@ -178,23 +176,6 @@ def of_the_parameters(fit: FinalFit, joint: Covariance) -> Iterator[str]:
     for symbol, parameter, value in zip(form.dynamics.parameters, form.parameters, values, strict=False):
         if value in (parameter.low, parameter.high) and not parameter.is_additive:
             yield f"{symbol} has ended on its bound of {value:g}. Widen that, or write it as a number."
-
-
-def time_scales(model: Dynamics, equilibrium: Array) -> str | None:
-    """The modes and lags of the linearisation, where it has any."""
-    jacobian = numeric_jacobian(model.known, model.states)(equilibrium)
-    if not np.isfinite(jacobian).all():
-        return None
-    poles = sorted(np.linalg.eigvals(jacobian), key=abs)
-    parts = [
-        f"a mode at {pole.imag / (2 * np.pi):.4g} cycles ({pole.imag:.4g} rad) per unit of time, with a "
-        f"damping ratio of {abs(pole.real) / abs(pole):.2g}"
-        if pole.imag
-        else f"a time constant of {-1 / pole.real:.3g}"
-        for pole in poles
-        if pole.imag > 0 or (pole.imag == 0 and pole.real < -_NO_SHARE * abs(poles[-1]))
-    ]
-    return f"Near the equilibrium: {'; '.join(parts)}." if parts else None
 
 
 def resting_places(states: States, end: LongRun, scale: Array) -> str | None:

@@ -16,6 +16,7 @@ from ..precision import SENSITIVITY_ERROR, covariance_root, parameter_sizes, reg
 from ..refinement import FinalFit
 from ..score import RIVAL_MARGIN
 from ..shortlist import Shortlist
+from .restatement import restates
 
 _MOST_RIVALS = 5
 _RIVALS_DIGITS = 4
@@ -122,13 +123,15 @@ def confounded(fit: FinalFit, joint: Covariance) -> list[list[str]]:
     return list(groups.values())
 
 
-def rivals(shortlist: Shortlist, fit: FinalFit) -> tuple[Rival, ...]:
-    """Free fits of other terms that score about as well. One with more of the same terms is no rival."""
+def rivals(shortlist: Shortlist, fit: FinalFit, equilibrium: Array | None) -> tuple[Rival, ...]:
+    """Free fits of other terms that score about as well. One that adds or restates terms is no rival."""
     score = shortlist.ranked[0].score + fit.score - shortlist.best.score
     return tuple(
         Rival(short_equations(fit.dynamics, other.structure.p), other.score - score)
         for other in shortlist.ranked
-        if other.score < score + RIVAL_MARGIN and not set(other.structure.support) >= set(fit.support)
+        if other.score < score + RIVAL_MARGIN
+        and not set(other.structure.support) >= set(fit.support)
+        and not restates(other.structure, fit, equilibrium)
     )[:_MOST_RIVALS]
 
 

@@ -1,0 +1,213 @@
+"""What an engineer reads off a model: gains, time constants, frequencies, damping and dead times."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import sympy
+from scipy.optimize import linear_sum_assignment
+
+from .core.checks import Array
+from .core.decimals import shortest
+from .core.dynamics import Dynamics
+from .core.expressions import numeric
+from .core.gains import gains, integrations, nonzero_poles
+from .core.symbolic import jacobian
+from .core.units import Signal, quotient, with_unit
+from .errors import InputError
+from .linear_model import LinearModel, is_differentiable, smooth_slopes
+from .printing import Quantity
+from .report import Report
+from .validation.family import Family, fitted_family
+from .validation.subject import Subject
+
+# Steps of the delta method, in standard errors. Poles that nearly coincide move by the square root of a
+# change, so that their slope would overstate the error without limit. They get a secant instead.
+_GAIN_STEP, _POLE_STEP = 1e-3, 1.0
+# The operating point is shown to this share of each signal's range.
+_POINT_RESOLUTION = 5e-4
+_NO_SLOPE = "The model has no single slope at its equilibrium, and so no gain or time constant there."
+
+
+@dataclass(frozen=True)
+class Response:
+    """How a model responds to small changes around its operating point.
+
+    That is the equilibrium, with any inputs at their means. A plant that integrates has none, and takes the
+    middle of its data.
+    """
+
+    subject: Subject
+    outputs: Sequence[Signal]
+    inputs: Sequence[Signal]
+    equilibrium: Sequence[float] | None
+
+    def quantities(self) -> list[Quantity]:
+        if (linear := self._linear) is None:
+            return list(self._dead_times())
+        return [*self._gains(linear), *self._modes(linear), *self._dead_times()]
+
+    def conditions(self) -> list[str]:
+        """Sentences on where the quantities hold, or on why there are none."""
+        if (point := self._point) is None:
+            return []
+        if self._linear is None:
+            return [_NO_SLOPE] if self.equilibrium is not None else []
+        sentences = []
+        if not self._is_linear:
+            sentences.append(f"These hold for small changes around {self._place(point, self._linear)}.")
+        if any(rate.has(sympy.sign) for rate in self.model.known):
+            sentences.append("Dry friction, or any other jump of sign, is left out of these.")
+        return sentences if [*self._gains(self._linear), *self._modes(self._linear)] else []
+
+    @cached_property
+    def model(self) -> Dynamics:
+        return self.subject._dynamics
+
+    @property
+    def report(self) -> Report:
+        return self.subject.report
+
+    @cached_property
+    def _family(self) -> Family | None:
+        """None where the model has no covariance of its own."""
+        fit = self.report.covariance
+        if fit is None or not np.isfinite(fit.values).all() or not self._can_be_linearised:
+            return None
+        try:
+            return fitted_family(self.subject)
+        except InputError:
+            return None
+
+    @cached_property
+    def _can_be_linearised(self) -> bool:
+        return all(is_differentiable(side, self.model.variables) for side in self._sides)
+
+    @property
+    def _sides(self) -> tuple[sympy.Expr, ...]:
+        return (*self.model.known, *self.model.outputs)
+
+    @cached_property
+    def _is_linear(self) -> bool:
+        rows = jacobian(self._sides, self.model.variables)
+        return not any(slope.free_symbols for row in rows for slope in row)
+
+    @cached_property
+    def _ranges(self) -> Array | None:
+        """The `(low, high)` of each state and input in the data."""
+        ranges = [*self.report.extent, *self.report.input_ranges]
+        is_whole = list(map(len, ranges)) == [2] * len(self.model.variables)
+        return np.array(ranges) if is_whole else None
+
+    @cached_property
+    def _point(self) -> Array | None:
+        """The states and then the inputs. None where that is unknown, or the model cannot be linearised."""
+        model, means = self.model, self.report.input_means
+        if not self._can_be_linearised:
+            return None
+        size, u = len(model.states), means if len(means) == len(model.inputs) else np.zeros(len(model.inputs))
+        if self.equilibrium is not None:
+            return np.append(self.equilibrium, u)
+        if self._ranges is not None and model.inputs:
+            return np.append(self._ranges[:size].mean(axis=1), u)
+        return np.zeros(len(model.variables)) if self._is_linear else None
+
+    def _widths(self, point: Array) -> Array:
+        widths = np.abs(point) if self._ranges is None else np.ptp(self._ranges, axis=1)
+        return np.where(widths > 0, widths, 1.0)
+
+    @cached_property
+    def _linear(self) -> LinearModel | None:
+        model, point = self.model, self._point
+        if point is None:
+            return None
+        if (slopes := smooth_slopes(self._sides, model.variables, point, self._widths(point))) is None:
+            return None
+        linear = LinearModel(slopes, len(model.states))
+        if self._family is None:
+            return linear
+        return linear.with_error_bars(self._family, point, is_at_rest=self.equilibrium is not None)
+
+    def _place(self, point: Array, linear: LinearModel) -> str:
+        size, widths = linear.size, self._widths(point)
+        means = _shown(self.inputs, point[size:], widths[size:])
+        if self.equilibrium is None:
+            # Away from an equilibrium, the outputs do not tell the hidden states.
+            units = {y.name: y.unit for y in self.outputs}
+            states = [Signal(x.name, units.get(x.name, "")) for x in self.model.states]
+            return f"the middle of the data, {_shown(states, point[:size], widths[:size])}, {means}"
+        values = numeric(self.model.outputs, self.model.variables)(point)
+        at_rest = _shown(self.outputs, values, np.abs(linear.slopes[size:]) @ widths)
+        return f"the equilibrium {at_rest}" + (f", at the mean input {means}" if means else "")
+
+    def _gains(self, linear: LinearModel) -> Iterator[Quantity]:
+        poles = nonzero_poles(linear.A)
+        if not self.inputs or (poles.real >= 0).any():
+            return  # A plant that does not settle has no steady state.
+        slowest = np.abs(poles).min(initial=np.inf)
+
+        def measure(slopes: Array) -> Array:
+            return gains(slopes, linear.size, slowest)
+
+        values, errors = measure(linear.slopes), linear.standard_errors(measure, _GAIN_STEP)
+        if not self.report.covariance_outputs and any(y.has(sympy.Float) for y in self.model.outputs):
+            errors[:] = np.nan  # Older files do not say which numbers of an output were fitted.
+        for (i, j), order in np.ndenumerate(integrations(values)):
+            # Among several gains, those of zero would only be clutter.
+            if values[order, i, j] or values[0].size == 1:
+                gain = self._gain(self.outputs[i], self.inputs[j], int(order))
+                yield replace(gain, value=values[order, i, j], error=errors[order, i, j])
+
+    def _gain(self, y: Signal, u: Signal, order: int) -> Quantity:
+        """The name and the unit. Behind an integrator a constant input sets a rate, and not a level."""
+        if order == 0:
+            return Quantity(f"Gain from {u.name} to {y.name}", np.nan, unit=quotient(y.unit, u.unit))
+        kind = {1: "Rate", 2: "Acceleration"}.get(order, f"Derivative {order}")
+        time_unit = self.report.time_unit
+        if time_unit and order > 1:
+            time_unit += "²" if order == 2 else f"^{order}"
+        unit = quotient(y.unit, time_unit, u.unit)
+        return Quantity(f"{kind} of {y.name} per unit of {u.name}", np.nan, unit=unit)
+
+    def _modes(self, linear: LinearModel) -> Iterator[Quantity]:
+        poles, time_unit = nonzero_poles(linear.A), self.report.time_unit
+
+        def measure(slopes: Array) -> Array:
+            """Each pole's size and damping ratio. A pole is followed to the nearest one of these slopes."""
+            moved = np.linalg.eigvals(slopes[: linear.size, : linear.size])
+            moved = moved[linear_sum_assignment(np.abs(poles[:, None] - moved))[1]]
+            sizes = np.where(poles.imag, np.abs(moved), moved.real * np.sign(poles.real))
+            return np.array([sizes, np.cos(np.angle(-moved))])
+
+        errors = linear.standard_errors(measure, _POLE_STEP)
+        for pole, size_error, damping_error in zip(poles, *errors, strict=True):
+            size = abs(pole)
+            if pole.imag == 0:
+                name = "Time constant" if pole.real < 0 else "Time constant of growth"
+                yield Quantity(name, 1 / size, size_error / size / size, time_unit)
+            elif pole.imag > 0:
+                unit = f"rad/{time_unit}" if time_unit else "rad per unit of time"
+                period = with_unit(f"{2 * np.pi / size:.4g}", time_unit)
+                other = f"{size / (2 * np.pi):.4g} Hz" if time_unit == "s" else f"a period of {period}"
+                yield Quantity("Natural frequency", size, size_error, unit, other)
+                yield Quantity("Damping ratio", -pole.real / size + 0.0, damping_error)
+
+    def _dead_times(self) -> Iterator[Quantity]:
+        errors = np.full(len(self.inputs), np.nan)
+        if (family := self._family) is not None:
+            by_column = dict(zip(family.columns, np.linalg.norm(family.root, axis=1), strict=True))
+            errors[:] = [by_column.get(column, np.nan) for column in family.dynamics.delay_columns]
+        for u, delay, error in zip(self.inputs, self.subject.delays, errors, strict=False):
+            if delay:
+                yield Quantity(f"Dead time of {u.name}", delay, error, self.report.time_unit)
+
+
+def _shown(signals: Sequence[Signal], values: Array, widths: Array) -> str:
+    numbers = [
+        shortest(value, _POINT_RESOLUTION * width) for value, width in zip(values, widths, strict=True)
+    ]
+    pairs = zip(signals, numbers, strict=True)
+    return ", ".join(
+        f"{signal.name} = {with_unit(f'{number:.10g}', signal.unit)}" for signal, number in pairs
+    )
