@@ -18,6 +18,7 @@ TOPICS = (
     "measured",
     "inputs",
     "scoreboard",
+    "validation",
     "peers",
     "scaling",
     "studies",

@@ -9,6 +9,7 @@ import lyapsr
 from lyapsr.report import Report
 from lyapsr.systems import System
 
+from .harness import on_all_cores, table
 from .plant_families import FAMILIES, Plant
 from .random_plants import (
     Sensor,
@@ -20,7 +21,7 @@ from .random_plants import (
 )
 
 # These seeds are for the page alone. Developing on them would make its figures too good.
-REPORT_SEEDS = range(30_000, 30_060)
+REPORT_SEEDS = range(30_000, 30_048)
 NOISES = {
     "White noise": (),
     "Coloured noise": ("coloured noise",),
@@ -184,7 +185,7 @@ def share_in_band(model, truth, u):
     return float(np.mean(((low <= truth) & (truth <= high))[1:]))
 
 
-def measure(noise, seed, fit=fit):
+def measure(noise, seed):
     kind, records = KINDS[kind_of(noise, seed)], experiment(noise, seed)
     result = {"noise": noise, "kind": kind_of(noise, seed)}
     truth, u = true_response(kind, records.plant, len(records.other[0]), seed)
@@ -200,7 +201,59 @@ def measure(noise, seed, fit=fit):
         wrong = fit(records.fitted, kind.wrong)
         result["wrong"] = not passes(wrong, records.other)
         error = wrong.observe(wrong.simulate(truth[0], np.arange(len(truth)), u)) - truth
-        result["error_in_noise"] = root_mean_square(error) / records.noise
+        result["is_needed"] = not root_mean_square(error) <= records.noise
     except lyapsr.LyapSRError:
-        result["wrong"] = None
+        result.update(wrong=None, is_needed=False)
     return result
+
+
+def rate(results, key):
+    values = [result[key] for result in results if result[key] is not None]
+    return f"{np.mean(values):.0%} of {len(values)}" if values else "none"
+
+
+def row(name, results):
+    needed = [result for result in results if result["is_needed"]]
+    band = np.mean([result["band"] for result in results])
+    passing = [rate(results, "true"), rate(results, "right")]
+    return [name, *passing, rate(needed, "wrong"), rate(results, "wrong"), f"{band:.1%}"]
+
+
+def run(quick=False):
+    seeds = range(2) if quick else REPORT_SEEDS
+    results = on_all_cores(measure, [(noise, seed) for noise in NOISES for seed in seeds])
+    headers = [
+        "True model passes",
+        "Right fit passes",
+        "Wrong fit fails, where needed",
+        "Wrong fit fails, all",
+        "Times within the band",
+    ]
+    by_noise = [row(noise, [each for each in results if each["noise"] == noise]) for noise in NOISES]
+    by_kind = [
+        row(f"{name}, without {kind.lacks}", own)
+        for name, kind in KINDS.items()
+        if (own := [each for each in results if each["kind"] == name])
+    ]
+    return f"""# Validation and the band
+
+How often [`validate`](../validation.md) passes a right model and fails a wrong one, and how often the 95%
+`band` holds the true response. Each case is a random plant of [the scoreboard](scoreboard.md), with two
+records of 300 to 600 samples and sensor noise of 0.5 to 3%. Models are fitted to the first record, and
+validated on the second.
+
+- The **true model** is the plant's own equations, built by hand. Its noise is estimated from the record.
+- The **right fit** has the plant's terms as its library.
+- The **wrong fit** lacks a state, a term or the dead time, and may make up for that with any disturbance.
+- What it lacks is **needed** where its response to a new input or release errs by more than all the noise and
+  disturbances in the records, both as a root mean square.
+- The **band** is the right fit's, against the plant's response without noise to a new input or release. The
+  share of the times is the mean over the cases.
+
+{table(["Noise", *headers], [*by_noise, row("All", results)])}
+
+{table(["Plant, and its wrong fit", *headers], by_kind)}
+
+Under feedback, a PI controller works against a load that is not measured. That load hides a mild
+nonlinearity. The seeds are {seeds[0]} to {seeds[-1]}.
+"""

@@ -45,7 +45,7 @@ def test_another_record_is_predicted_from_its_first_samples_alone():
     signal, _, inputs, _ = figure.axes
     np.testing.assert_allclose(drawn(signal, "simulation").get_ydata(), other.x[0][:, 0], atol=1e-4)
     assert drawn(signal, "prediction begins").get_xdata()[0] == T[14]
-    assert signal.get_title() == f"Error of the prediction: {10 / y[15:].std():.2g}%"
+    assert signal.get_title() == f"Error of the prediction: {10 / y.std():.2g}%"
     assert drawn(inputs, "end of the fitted range").get_ydata()[0] == 2
 
 

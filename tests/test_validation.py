@@ -313,3 +313,12 @@ def test_the_pictures_show_the_band_and_the_correlations(model, check):
     assert [len(axes.lines[0].get_xdata()) for axes in figure.axes[-2:]] == [50, 50]
     for each in (figure, plots.fit(model, lag(U) + noise(1), T, u=U), plots.bounds(model, T, U)):
         assert "95% band (sampled)" in [text.get_text() for text in each.legends[0].get_texts()]
+
+
+@pytest.mark.filterwarnings("ignore:The residuals are not noise")
+def test_noise_with_a_memory_leaves_the_error_bars_few_degrees_of_freedom(model):
+    coloured = fit_lag(lag(U) + lfilter([1], [1, -0.9], noise(2)), U)
+    assert model.report.covariance.freedom == len(T) - 3
+    # The record is 40 memories long.
+    assert 10 < coloured.report.covariance.freedom < 80
+    assert coloured.report.noise_model.freedom == len(T) - 3

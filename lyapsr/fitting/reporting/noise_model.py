@@ -3,13 +3,13 @@
 from ...report import NoiseModel, NoisePart
 from ..disturbances import KINDS, Disturbance, SensorNoise, Skew, UnknownInput
 from ..score import Candidate
+from .freedom import spare_values
 
 SAVED_KINDS = {kind.__name__: kind for kind in (SensorNoise, *KINDS, Skew) if kind is not UnknownInput}
 """By their names in a file. An input that was not logged belongs to one record, and is not kept."""
 
 
-def noise_model(fit: Candidate, freedom: float) -> NoiseModel:
-    """`freedom` counts the independent residuals of all signals together."""
+def noise_model(fit: Candidate, _: float | None = None) -> NoiseModel:
     record = fit.structure.record
     parts = tuple(
         NoisePart(
@@ -19,7 +19,7 @@ def noise_model(fit: Candidate, freedom: float) -> NoiseModel:
         if type(each).__name__ in SAVED_KINDS
     )
     blur = [0.0] * record.signals if record.added_noise is None else record.added_noise.tolist()
-    return NoiseModel(parts, tuple(blur), freedom / record.signals)
+    return NoiseModel(parts, tuple(blur), spare_values(fit) / record.signals)
 
 
 def disturbances_of(noise: NoiseModel) -> tuple[Disturbance, ...]:

@@ -16,6 +16,7 @@ from ..precision import SENSITIVITY_ERROR, covariance_root, parameter_sizes, reg
 from ..refinement import FinalFit
 from ..score import RIVAL_MARGIN
 from ..shortlist import Shortlist
+from .freedom import effective_freedom, spare_values
 from .restatement import restates
 
 _MOST_RIVALS = 5
@@ -45,18 +46,17 @@ def covariance(fit: FinalFit) -> Covariance:
             f"{dynamics.states[dynamics.equation_of[index]].name}': {_term(dynamics, index, fit.p)}"
         )
     root, own = covariance_root(regularised_design(likeliest)), [symbol.name for symbol in parameters]
-    values = likeliest.regression.values
-    spare = max(values - fit.structure.starts.size - len(columns), 1)
+    freedom, used_up = effective_freedom(likeliest), likeliest.regression.values - spare_values(likeliest)
     difference = (fit.p - likeliest.structure.p)[columns]
     # The likeliest variance of the noise is too small by the share of the values that the fit has used up.
-    matrix = values / spare * root @ root.T + np.outer(difference, difference)
+    matrix = (1 + used_up / freedom) * root @ root.T + np.outer(difference, difference)
     return Covariance(
         tuple(map(to_text, f)),
         (*names[len(names) - len(fit.support) :], *own),
         (*labels, *own),
         tuple(fit.p[columns].tolist()),
         tuple(map(tuple, matrix.tolist())),
-        float(spare),
+        freedom,
     )
 
 
