@@ -10,8 +10,8 @@ from .printing import Equations, Quantity, quantity_text
 _PROOF_TITLE = "Stability in detail"
 _DETAILS_TITLE = "The fit in detail"
 _WARNING_STYLE = "border-left: 4px solid #E69F00; padding-left: 8px"
-_CELL_STYLE = "text-align: left; padding: 2px 12px 2px 4px"
-_FOLDED_STYLE = "white-space: pre-wrap; margin: 4px 0 8px 16px"
+_CELL_STYLE = "text-align: left; line-height: 1.4; padding: 2px 12px 2px 4px"
+_FOLDED_STYLE = "white-space: pre-wrap; word-break: normal; margin: 4px 0 8px 16px"
 
 
 @dataclass(frozen=True)

@@ -20,8 +20,8 @@ from .report import Report
 
 # A constant is long beyond the first number of digits. An equilibrium is found to more than the second.
 _LONG, _CENTRE_DIGITS = 6, 11
-# A V with more terms than a quadratic in two states is printed last.
-_TERMS_OF_A_SHORT_V = 3
+# A V that needs more characters than one line holds is printed last.
+_LINE_IN_CHARACTERS = 100
 # Significant digits of a quantity with no error bar, and the most that one with an error bar gets.
 _USUAL_DIGITS, _MOST_DIGITS = 4, 6
 # Between these sizes, a quantity is written without an exponent.
@@ -78,9 +78,8 @@ class Equations:
 
     def with_long_V_apart(self) -> tuple["Equations", list[str]]:
         """The equations without a V that would dwarf them, and that V's line. A short V stays."""
-        if self.V is None or len(sympy.Add.make_args(self.V)) <= _TERMS_OF_A_SHORT_V:
-            return self, []
-        return replace(self, V=None), [f"V = {to_display(self.V.xreplace(self._short))}"]
+        line = "" if self.V is None else f"V = {to_display(self.V.xreplace(self._short))}"
+        return (self, []) if len(line) <= _LINE_IN_CHARACTERS else (replace(self, V=None), [line])
 
     @property
     def _short(self) -> dict[sympy.Symbol, sympy.Symbol]:

@@ -125,6 +125,9 @@ class Response:
         if (slopes := smooth_slopes(self._sides, model.variables, point, self._widths(point))) is None:
             return None
         linear = LinearModel(slopes, len(model.states))
+        integrates = len(nonzero_poles(linear.A)) < linear.size
+        if self.equilibrium is None and not (integrates or self._is_linear):
+            return None  # The model does not stay at this point, so its slopes there are no gains.
         if self._family is None:
             return linear
         return linear.with_error_bars(self._family, point, is_at_rest=self.equilibrium is not None)

@@ -206,9 +206,14 @@ def test_a_term_with_no_slope_at_rest_leaves_the_time_constant(term):
     assert ("Dry friction" in str(model)) == (term == "sign(x)")
 
 
-def test_without_an_equilibrium_only_a_linear_model_has_figures():
+def test_without_an_equilibrium_only_a_linear_model_or_an_integrator_has_figures():
     assert figures(replace(written(["1 - x/2"], "x"), equilibrium=None)) == near(("Time constant", 2))
     assert str(replace(written(["1 - x**3"], "x"), equilibrium=None)) == "x' = 1 - x**3"
+    ranges = {"extent": ((1.0, 3.0),), "input_ranges": ((0.0, 2.0),), "input_means": (1.0,)}
+    assert figures(replace(written(["u + 1/x"], "x", "u", **ranges), equilibrium=None)) == []
+    level = replace(written(["u**2"], "x", "u", **ranges), equilibrium=None)
+    assert figures(level) == near(("Rate of x per unit of u", 2))
+    assert "around the middle of the data, x = 2, u = 1." in str(level)
 
 
 @pytest.mark.parametrize(
