@@ -33,7 +33,7 @@ def thresholds():
         compiled = {name for kernel in kernels for name in kernel.__code__.co_names}
         for statement in ast.parse(Path(module.__file__).read_text(encoding="utf-8")).body:
             names = [node.id for node in ast.walk(statement) if is_assigned(node, statement)]
-            numbers = [name for name in names if type(getattr(module, name)) in (int, float)]
+            numbers = [name for name in names if type(vars(module).get(name)) in (int, float)]
             found += [(info.name, name) for name in numbers if name not in compiled]
     return found
 

@@ -1,11 +1,13 @@
 """The `Model` that `fit` returns, with its report."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from .alternatives import RunnersUp
 from .claims import region_sentence
 from .core.checks import Array
 from .core.data import Data
@@ -14,8 +16,10 @@ from .core.driven_simulation import simulate_driven
 from .core.dynamics import Dynamics
 from .core.expressions import numeric, to_text
 from .core.simulation import simulate, within_domain
+from .fitting.alternatives import runners_up, size_of, worth_showing
 from .fitting.preprocessing import without_outliers
 from .fitting.record import Record
+from .fitting.refinement import FinalFit
 from .fitting.reporting import diagnostics
 from .fitting.reporting.noise_model import noise_model
 from .fitting.reporting.stability import reach, stability_findings, stability_warnings
@@ -31,6 +35,7 @@ from .fitting.reporting.uncertainty import (
 from .fitting.score import evidence_weight
 from .fitting.shortlist import Shortlist
 from .fitting.stability.assess import AssessedFit, Assessor
+from .fitting.stability.long_run import long_run
 from .model import Model
 from .proof.check.inclusion import Uncertainty
 from .proof.search.setting import conserved_sums
@@ -43,6 +48,7 @@ _LONG_RUN_IN_RADIANS = 50.0
 # The free simulation is accurate to this share of the residuals, within these limits.
 _ERROR_SHARE = 1e-5
 _TOLERANCES = (1e-10, 1e-7)
+_NOT_CHOSEN = "This is an alternative to the model that the fit chose. Check it with validate."
 
 
 class _Simulated(NamedTuple):
@@ -58,32 +64,30 @@ def make_model(
 ) -> Model:
     """`whole` has all samples, of which only the free motion may have been fitted."""
     fit, region, end = chosen.fit, chosen.region, chosen.long_run
-    record, dynamics, V = fit.record, fit.dynamics, None if region is None else region.V
+    record, V = fit.record, None if region is None else region.V
     # With a target, the region's own point is only one within that.
     equilibrium = end.equilibrium if region is None or record.is_driven else np.array(region.equilibrium)
-    model, delays = dynamics.fixed(fit.p), fit.structure.delays
     data = _fitted_part(whole, fit.whole.record, record)
     data = without_outliers(data, record, fit.structure.is_outlier)
     starts = tuple(_starts(data, chosen))
-    simulated = _simulated(data, chosen, model, starts)
+    simulated = _simulated(data, chosen, fit.dynamics.fixed(fit.p), starts)
     others = rivals(shortlist, fit, end.equilibrium)
-    joint = covariance(fit)
-    parameters = parameter_estimates(fit, joint)
-    cut_short = f"The fit was cut short ({status}), so better terms or a larger region may exist."
-    report = Report(
+    of_the_data = Report(
         method="fit",
         status=status,
+        input_ranges=tuple(assessor.input_ranges.values()),
+        input_means=tuple(record.u_mean.tolist()),
+        input_labels=whole.input_labels,
+        time_unit=whole.time_unit,
+    )
+    model = _unproved(fit, equilibrium, of_the_data, whole.labels)
+    assert model.report.covariance is not None
+    cut_short = f"The fit was cut short ({status}), so better terms or a larger region may exist."
+    report = replace(
+        model.report,
         objective=fit.score,
         solver=chosen.solver,
         loss=fit.fit.misfit * evidence_weight(record),
-        library=fit.form.description,
-        estimates=estimates(fit, joint),
-        parameters=parameters,
-        covariance=joint,
-        covariance_outputs=named_outputs(fit),
-        covariance_delays=named_delays(fit),
-        noise_model=noise_model(fit.likeliest, joint.freedom),
-        extent=tuple(zip(fit.states.min(axis=0).tolist(), fit.states.max(axis=0).tolist(), strict=True)),
         coverage=simulated.coverage,
         stability_cost=max(fit.score - free.fit.score, 0.0),
         noise=tuple(simulated.noise.tolist()),
@@ -100,37 +104,72 @@ def make_model(
         ),
         reach=reach(chosen),
         stable_on=() if assessor.stable_on is None else assessor.stable_on.box,
-        input_ranges=tuple(assessor.input_ranges.values()),
-        input_means=tuple(record.u_mean.tolist()),
-        input_labels=whole.input_labels,
-        time_unit=whole.time_unit,
         notes=(*whole.notes, *_notes(free, chosen)),
         warnings=(
             *([] if status == "converged" else [cut_short]),
             *stability_warnings(free, chosen, assessor.stable_on, simulated.coverage),
             *diagnostics.of_the_inputs(whole, chosen.f),
             *diagnostics.of_the_record(fit, V, end),
-            *diagnostics.of_the_parameters(fit, joint),
+            *diagnostics.of_the_parameters(fit, model.report.covariance),
             *diagnostics.of_the_terms(shortlist, fit, others),
         ),
+    )
+    fits = partial(
+        worth_showing, runners_up(shortlist, fit.structure), size_of(fit.structure), max(report.error)
+    )
+    make_others = partial(_alternatives, fits, of_the_data, whole.labels)
+    return replace(model, V=V, region=region, report=report, _runners_up=RunnersUp(make_others))
+
+
+def _unproved(fit: FinalFit, equilibrium: Array | None, report: Report, labels: tuple[str, ...]) -> Model:
+    """The equations, with their error bars added to the `report`."""
+    dynamics, delays, joint = fit.dynamics, fit.structure.delays, covariance(fit)
+    report = replace(
+        report,
+        library=fit.form.description,
+        estimates=estimates(fit, joint),
+        parameters=parameter_estimates(fit, joint),
+        covariance=joint,
+        covariance_outputs=named_outputs(fit),
+        covariance_delays=named_delays(fit),
+        noise_model=noise_model(fit.likeliest),
+        extent=tuple(zip(fit.states.min(axis=0).tolist(), fit.states.max(axis=0).tolist(), strict=True)),
     )
     own = dynamics.parameters[: len(dynamics.parameters) - len(delays)]
     named = {symbol.name: value for symbol, value in zip(own, dynamics.theta(fit.p).tolist(), strict=False)}
     return Model(
         dynamics.states,
-        chosen.f,
-        V,
+        dynamics.equations(fit.p),
+        None,
         None if equilibrium is None else tuple(equilibrium.tolist()),
-        region,
+        None,
         report,
-        whole.labels,
+        labels,
         fit.form.order,
-        outputs=model.outputs,
+        outputs=dynamics.fixed(fit.p).outputs,
         parameters=named if fit.form.is_given else {},
         inputs=dynamics.inputs,
         hold=fit.structure.hold or None,
         delays=tuple(delays.tolist()),
     )
+
+
+def _alternatives(
+    fits: Callable[[], Iterator[tuple[FinalFit, Array]]], of_the_data: Report, labels: tuple[str, ...]
+) -> Iterator[Model]:
+    """Without regions, from each fit and its errors."""
+    for fit, errors in fits():
+        record, end = fit.record, long_run(fit)
+        report = replace(
+            of_the_data,
+            noise=tuple((errors * fit.spread).tolist()),
+            error=tuple(errors.tolist()),
+            starts=tuple(tuple(fit.states[rows[0]].tolist()) for rows in record.runs),
+            fitted=tuple(tuple(record.t[rows[[0, -1]]].tolist()) for rows in record.runs),
+            proof=f"Nothing is proved: the model {end.fault}." if end.fault else "",
+            findings=(_NOT_CHOSEN,),
+        )
+        yield _unproved(fit, None if end.fault else end.equilibrium, report, labels)
 
 
 def _fitted_part(whole: Data, all_nodes: Record, fitted: Record) -> Data:

@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from .alternatives import RunnersUp
 from .claims import as_claim, before_sentence
 from .core.budget import Budget, Callback
 from .core.checks import PathLike
 from .errors import LyapSRWarning, NotProvedError
-from .io.storage import read_claim
+from .io.storage import ModelFields, read_claim
 from .model import Model
 from .proof.attraction import reprove
 from .proof.check.region import Region
@@ -50,8 +51,10 @@ def load(
     >>> lyapsr.load("decay.json") == model
     True
     """
-    fields, edited = read_claim(path)
-    model, doubts = Model(**fields._asdict(), _loaded=True), [_EDITED] if edited else []
+    fields, others, edited = read_claim(path)
+    runners_up = RunnersUp(lambda: [_alternative(other) for other in others])
+    model = Model(**fields._asdict(), _runners_up=runners_up, _loaded=True)
+    doubts = [_EDITED] if edited else []
     if edited:
         known = model.report.warnings
         report = replace(
@@ -72,6 +75,10 @@ def load(
     for doubt in doubts:
         warnings.warn(doubt, LyapSRWarning, stacklevel=2)
     return model
+
+
+def _alternative(fields: ModelFields) -> Model:
+    return _without_region(Model(**fields._asdict(), _loaded=True), as_claim(fields.report.proof))
 
 
 def _without_region(model: Model, proof: str) -> Model:

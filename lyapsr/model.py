@@ -10,6 +10,7 @@ import sympy
 from numpy.typing import ArrayLike
 
 from . import claims, printing
+from .alternatives import Alternatives, RunnersUp
 from .core.checks import Array, Box, PathLike, PerState, by_name, length, point, real_array
 from .core.data import Data, RunsLike, check_times
 from .core.drive import Drive
@@ -20,10 +21,11 @@ from .core.linearisation import equilibrium_at, matrices
 from .core.names import as_points
 from .core.pieces import Clamped
 from .core.scoring import derivative_score, needs_simulation, simulation_score
-from .errors import InputError, LyapSRWarning
+from .errors import InputError, LyapSRWarning, NotProvedError
 from .fitting.initial_state import initial_state, released_from_rest
 from .io import storage
 from .model_text import ModelText
+from .proof.attraction import region_around_data
 from .proof.check.records import probability
 from .proof.check.region import Region, name_equations
 from .report import Report
@@ -94,6 +96,7 @@ class Model(ModelText):
     inputs: tuple[sympy.Symbol, ...] = field(default=(), kw_only=True)
     hold: str | None = field(default=None, kw_only=True)
     delays: tuple[float, ...] = field(default=(), kw_only=True)
+    _runners_up: "RunnersUp[Model] | None" = field(default=None, compare=False, kw_only=True)
     # Whether no proof in this process stands behind the report's text.
     _loaded: bool = field(default=False, compare=False, kw_only=True)
     # The report's verdict and what that is about. `replace` copies it, which shows a change.
@@ -120,6 +123,14 @@ class Model(ModelText):
     def output_bounds(self) -> Box | None:
         """Each output's `(low, high)` in the region's target, or None where no target is proved."""
         return self._output_bounds
+
+    @property
+    def alternatives(self) -> "Alternatives[Model]":
+        """The best model of each size that `fit` came across, this one among them, the shortest first.
+
+        It shows as a table. Each entry is a whole `Model`, whose region is proved when it is first taken.
+        """
+        return Alternatives(self, self._runners_up)
 
     def predict(self, x: RunsLike, u: Any = None) -> Array | list[Array]:
         """The derivatives f(x, u).
@@ -431,9 +442,28 @@ class Model(ModelText):
         storage.write(self._to_json(), path)
 
     def _to_json(self) -> bytes:
-        return storage.to_json(
-            storage.ModelFields(*(getattr(self, name) for name in storage.ModelFields._fields))
-        )
+        others = () if self._runners_up is None else self._runners_up.unproved
+        return storage.to_json(self._fields, [other._fields for other in others])
+
+    @property
+    def _fields(self) -> storage.ModelFields:
+        return storage.ModelFields(*(getattr(self, name) for name in storage.ModelFields._fields))
+
+    def _proved_around_data(self) -> "Model":
+        """An alternative is made without its region. Where it has no equilibrium, its report says why."""
+        if self.equilibrium is None or not self.report.extent:
+            return self
+        used = sympy.Tuple(*self.f, *self.outputs).free_symbols
+        pairs = zip(self.inputs, self.report.input_ranges, strict=False)
+        ranges = {u.name: (low, high) for u, (low, high) in pairs if u in used}
+        try:
+            region = region_around_data(self.f, self.states, self.equilibrium, self.report, ranges)
+        except NotProvedError as error:
+            return replace(self, report=replace(self.report, proof=f"Nothing is proved: {error}"))
+        report = replace(self.report, proof=claims.region_sentence(region, None))
+        # With a target, the region's own point is only one within that.
+        equilibrium = self.equilibrium if self.inputs else region.equilibrium
+        return replace(self, V=region.V, region=region, equilibrium=equilibrium, report=report)
 
     @property
     def _dynamics(self) -> Dynamics:

@@ -15,7 +15,7 @@ from .exits import Exit
 
 
 def run(arguments: argparse.Namespace) -> Exit:
-    fields, edited = read_claim(arguments.model)
+    fields, _, edited = read_claim(arguments.model)
     model = Model(**fields._asdict())
     if edited:
         print(f"{arguments.model} was edited after it was saved.", file=sys.stderr)

@@ -89,6 +89,11 @@ class FinalFit:
         half = np.ptp(self.states, axis=0) / 2
         return np.where(half > 1e-6 * self.form.scale, half, self.form.scale)
 
+    @property
+    def spread(self) -> Array:
+        """Each signal's standard deviation, without its outliers."""
+        return self.record.y.std(axis=0, where=self.structure.is_used)
+
     def with_numbers(self, p: Array) -> "FinalFit":
         """After rounding, which is too small to move the states."""
         return replace(self, fit=replace(self.fit, structure=self.structure.but(p=p)))

@@ -54,7 +54,7 @@ def choose_size(ranked: list[Candidate], sharp: Task) -> Sized:
     may_lack_terms = winner.leaves_error or winner.record.is_blurred
     # In much noise, whatever is significant also matters.
     may_have_patches = bool(winner.nonlinear_terms) and evidence < len(winner.record.t)
-    if sharp.budget.spent or not (may_lack_terms or may_have_patches) or _simulation_is_biased(ranked[0]):
+    if sharp.budget.spent or not (may_lack_terms or may_have_patches) or simulation_is_biased(ranked[0]):
         return Sized(ranked[0], [])
 
     task = replace(sharp, record=replace(sharp.record, is_simulated=True, most_evidence=evidence))
@@ -83,7 +83,7 @@ def choose_size(ranked: list[Candidate], sharp: Task) -> Sized:
     return Sized(chosen, search.ranked)
 
 
-def _simulation_is_biased(winner: Candidate) -> bool:
+def simulation_is_biased(winner: Candidate) -> bool:
     """A biased model simulates best under feedback, and where an integrator adds up a load."""
     structure = winner.structure
     adds_up_a_load = structure.record.is_driven and structure.leaves_error and winner.has_integrator

@@ -7,6 +7,7 @@ import os
 import re
 import secrets
 import shutil
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -71,7 +72,25 @@ class ModelFields(NamedTuple):
     delays: tuple[float, ...]
 
 
-def to_json(model: ModelFields) -> bytes:
+class Claim(NamedTuple):
+    """What a file states, with no region proved yet."""
+
+    model: ModelFields
+    alternatives: tuple[ModelFields, ...]
+    is_edited: bool
+
+
+def to_json(model: ModelFields, alternatives: Sequence[ModelFields]) -> bytes:
+    record = _record(model)
+    record["alternatives"] = list(map(_record, alternatives))
+    record["checksum"] = _checksum(record)
+    text = json.dumps(record, indent=2, ensure_ascii=False, allow_nan=False)
+    # A list of numbers reads better on one line. No string holds a line break, so none is touched.
+    text = re.sub(r"\[\n[-+.,e\d\s]+\]", lambda found: json.dumps(json.loads(found[0])), text)
+    return f"{text}\n".encode(errors="backslashreplace")
+
+
+def _record(model: ModelFields) -> dict[str, Any]:
     contents = _Contents(
         FORMAT,
         VERSION,
@@ -90,20 +109,15 @@ def to_json(model: ModelFields) -> bytes:
         model.hold,
         model.delays,
     )
-    record = to_record(contents)
+    record: dict[str, Any] = to_record(contents)
     if model.region is not None:
         # What the region shares with the model is written once, so that an edit cannot part them.
         own = model.region.to_record()
         record["region"] = {key: value for key, value in own.items() if value != record.get(key)}
-    record["checksum"] = _checksum(record)
-    text = json.dumps(record, indent=2, ensure_ascii=False, allow_nan=False)
-    # A list of numbers reads better on one line. No string holds a line break, so none is touched.
-    text = re.sub(r"\[\n[-+.,e\d\s]+\]", lambda found: json.dumps(json.loads(found[0])), text)
-    return f"{text}\n".encode(errors="backslashreplace")
+    return record
 
 
-def read_claim(path: PathLike) -> tuple[ModelFields, bool]:
-    """The model as the file states it, with its region not yet proved, and whether the file was edited."""
+def read_claim(path: PathLike) -> Claim:
     record = _read(_path(path))
     if not isinstance(record, dict) or record.get("format") != FORMAT:
         raise InputError(f"{path} is no lyapsr model. Name a file that Model.save or lyapsr fit --out wrote.")
@@ -114,9 +128,19 @@ def read_claim(path: PathLike) -> tuple[ModelFields, bool]:
         )
     checksum = record.pop("checksum", None)
     try:
-        return _model(from_record(record, _Contents, "model")), checksum != _checksum(record)
+        is_edited = checksum != _checksum(record)
+        others = from_record(record.pop("alternatives", []), tuple[_Contents, ...], "alternatives")
+        return Claim(
+            _model(from_record(record, _Contents, "model")), tuple(map(_alternative, others)), is_edited
+        )
     except (ValueError, OverflowError, RecursionError) as error:
         raise InputError(f"{path} is damaged: {error} Restore it, or save the model again.") from None
+
+
+def _alternative(contents: _Contents) -> ModelFields:
+    if contents.region is not None:
+        raise InputError("An alternative has a region, although that is only proved when it is taken.")
+    return _model(contents)
 
 
 def _model(contents: _Contents) -> ModelFields:

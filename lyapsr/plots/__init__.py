@@ -5,8 +5,10 @@ from .portraits import phase_portrait, proof, rounds
 from .residuals import validation
 from .responses import bounds, releases
 from .simulations import fit
+from .sizes import alternatives
 
 __all__ = [
+    "alternatives",
     "bounds",
     "complexity_map",
     "error_maps",

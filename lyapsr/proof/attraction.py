@@ -9,7 +9,7 @@ import sympy
 from ..core.balls import to_float
 from ..core.budget import Budget, Callback, interruptible
 from ..core.checks import Array, Box, PerState
-from ..core.decimals import shortest
+from ..core.decimals import decimals, exact, shortest
 from ..core.names import NamesLike, as_points
 from ..core.parsing import ExpressionLike
 from ..core.symbolic import States
@@ -26,6 +26,7 @@ from .search.regions import find_region
 from .search.semidefinite import squares_for
 from .search.setting import conserved_sums
 
+_TIME_LIMIT_IN_SECONDS = 60.0
 # A second proof cuts its boxes differently, and must not fail for want of them.
 _REPROOF_BOXES = 50_000_000
 # A fitted model's default box reaches beyond its data by so many times their range.
@@ -46,7 +47,7 @@ def region_of_attraction(
     holding: PerState | None = None,
     uncertain: Mapping[str, tuple[float, float]] | None = None,
     confidence: float | None = None,
-    time_limit: float | None = 60.0,
+    time_limit: float | None = _TIME_LIMIT_IN_SECONDS,
     progress: Callback | None = None,
 ) -> Region:
     """A region of the box in which every state is proved to converge to an equilibrium of x' = f(x).
@@ -152,6 +153,23 @@ def region_of_attraction(
                 f"The region holds much less than the model's own. {blame}", LyapSRWarning, stacklevel=2
             )
     return region
+
+
+def region_around_data(
+    f: Sequence[sympy.Expr],
+    states: States,
+    equilibrium: Sequence[float],
+    report: Report,
+    input_ranges: Mapping[str, tuple[float, float]],
+) -> Region:
+    """A region that holds the data of a fit, as far as its report tells of them. Or NotProvedError."""
+    near = decimals(np.array(equilibrium))
+    inclusion = Uncertainty(records.signal_ranges(input_ranges, states)).inclusion(
+        list(map(exact, f)), states
+    )
+    holding = _like_data(report, near, inclusion)
+    with Budget(_TIME_LIMIT_IN_SECONDS, None) as budget, interruptible(budget):
+        return find_region(f, states, near, budget, holding=holding, uncertain=input_ranges)
 
 
 def reprove(claim: Region, f: Sequence[sympy.Expr], budget: Budget, report: Report | None = None) -> Region:

@@ -41,7 +41,7 @@ _OCCAM_SHARE = 0.6
 _HIDDEN_GAIN = 4.0
 
 
-class _Forecast(NamedTuple):
+class Forecast(NamedTuple):
     score: float
     structure: Structure
 
@@ -57,7 +57,7 @@ def change_terms(best: Candidate, task: Task) -> Iterator[Structure]:
         if not (barred := _on_their_bounds(regression, supports[0])):
             break
         usable = np.setdiff1d(usable, barred)
-    forecasts = [_forecast(regression, best, each) for each in supports if each != structure.support]
+    forecasts = [forecast_of(regression, best, each) for each in supports if each != structure.support]
     forecasts.sort(key=lambda forecast: forecast.score)
     least = forecasts[0].score if forecasts else np.inf
     if len(structure.support) <= task.most_terms(structure):
@@ -67,7 +67,7 @@ def change_terms(best: Candidate, task: Task) -> Iterator[Structure]:
             yield forecast.structure
     if len(structure.disturbances) > structure.record.signals:
         for longer in _ranked_supports(regression, best, task, structure.support, _HIDDEN_GAIN, usable)[:1]:
-            yield _forecast(regression, best, longer).structure
+            yield forecast_of(regression, best, longer).structure
 
 
 def try_laws(best: Candidate, task: Task) -> Iterator[Structure]:
@@ -106,7 +106,7 @@ def try_laws(best: Candidate, task: Task) -> Iterator[Structure]:
     forecasts = []
     for law, (_, regression, companions) in found.items():
         for support in _ranked_supports(regression, best, task, (law,), among=companions, law=law)[:1]:
-            forecasts.append(_forecast(regression, best, support))
+            forecasts.append(forecast_of(regression, best, support))
     for forecast in sorted(forecasts, key=lambda each: each.score)[:_LAWS_FITTED]:
         yield forecast.structure
 
@@ -232,8 +232,8 @@ def _ranked_supports(
     ]
 
 
-def _forecast(regression: Regression, best: Candidate, support: Support) -> _Forecast:
+def forecast_of(regression: Regression, best: Candidate, support: Support) -> Forecast:
     """The regression knows a subset's misfit only relative to that of the fit about which it was made."""
     p = regression.solve(support)
     change = regression.values * np.log(regression.squares(p) / regression.squares(regression.structure.p))
-    return _Forecast(score(best.misfit + change, regression, p, support), regression.moved(p, support))
+    return Forecast(score(best.misfit + change, regression, p, support), regression.moved(p, support))

@@ -9,7 +9,7 @@ SAVED_KINDS = {kind.__name__: kind for kind in (SensorNoise, *KINDS, Skew) if ki
 """By their names in a file. An input that was not logged belongs to one record, and is not kept."""
 
 
-def noise_model(fit: Candidate, _: float | None = None) -> NoiseModel:
+def noise_model(fit: Candidate) -> NoiseModel:
     record = fit.structure.record
     parts = tuple(
         NoisePart(

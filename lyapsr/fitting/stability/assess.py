@@ -42,6 +42,11 @@ _PATH_INTEGRATION_STEPS = 3_000
 _NOT_ISOLATED = "no equilibrium attracts its neighbours, since those are equilibria too."
 
 
+def rounded(fit: FinalFit, most: float = _ROUNDING) -> FinalFit:
+    """With no more digits than the data fix. No coefficient moves by more than the share `most`."""
+    return fit.with_numbers(fit.structure.within_limits(rounded_numbers(fit.fit, most)))
+
+
 @dataclass(frozen=True)
 class AssessedFit:
     """A fit with its coefficients rounded, and what is known of its stability."""
@@ -71,8 +76,7 @@ class Assessor:
 
     def simulated(self, fit: FinalFit, solver: str = "") -> AssessedFit:
         """Round first and prove afterwards, so that the model shown is the model proved."""
-        most = _ROUNDING_IF_CONSTRAINED if solver else _ROUNDING
-        fit = fit.with_numbers(fit.structure.within_limits(rounded_numbers(fit.fit, most)))
+        fit = rounded(fit, _ROUNDING_IF_CONSTRAINED if solver else _ROUNDING)
         f, end = fit.dynamics.equations(fit.p), long_run(fit)
         if end.fault or end.equilibrium is None:
             return AssessedFit(fit, f, end, solver, f"the model {end.fault}.", self.stable_on)

@@ -1,0 +1,125 @@
+"""The best fit of each size, from among those that the search has made."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..core.budget import Budget
+from ..core.checks import Array
+from .estimation import Hurdle, estimate, unfitted
+from .free_run import estimate_simulation
+from .moves.release import on_record
+from .moves.terms import Forecast, forecast_of
+from .refinement import FinalFit
+from .score import Candidate
+from .shortlist import Shortlist
+from .size import simulation_is_biased
+from .stability.assess import rounded
+from .structure import Structure
+from .task import Task
+
+# A longer table is no help, so this number of sizes is kept, those nearest to the chosen model's.
+_MOST_SIZES = 6
+# A fit that needs more than ten steps from where the search left it is crawling along a valley.
+_NO_CRAWLING = Hurdle(np.inf, 2)
+# A model is of no use if it errs by this share more than a shorter one does.
+_CLEARLY_WORSE = 0.05
+# Nor if its error, over the signal's deviation, is nearly that of a constant.
+_USELESS_ERROR = 0.8
+
+
+@dataclass(frozen=True)
+class RunnerUp:
+    """`searched` is the likelihood's best fit in the structure's form."""
+
+    structure: Structure
+    searched: Candidate
+    excerpt: Task
+    is_simulated: bool
+
+    def finished(self) -> FinalFit | None:
+        """Fitted to the end, since the search gives up on what cannot win. None where that fails."""
+        task = replace(self.excerpt, record=replace(self.excerpt.record, is_simulated=self.is_simulated))
+        fit_numbers = estimate_simulation if self.is_simulated else estimate
+        fit = fit_numbers(on_record(self.structure, task), task.budget, _NO_CRAWLING)
+        return None if fit is None else FinalFit(fit, self.searched, self.excerpt)
+
+
+def runners_up(shortlist: Shortlist, chosen: Structure) -> list[RunnerUp]:
+    """One for each other size, the shortest first. This fits nothing, and keeps few fits alive."""
+    winner = shortlist.ranked[0]
+    record, stretches = winner.structure.record, _stretches(winner.structure)
+    options = [Forecast(each.score, each.structure) for each in shortlist.every_fit]
+    options = [each for each in (*options, *_pruned(winner)) if _stretches(each.structure) == stretches]
+    # Scores by simulation and by the likelihood do not compare, so the winner's kind comes first.
+    options.sort(key=lambda each: (each.structure.record.is_simulated != record.is_simulated, each.score))
+    by_size: dict[int, Structure] = {}
+    for _, structure in options:
+        by_size.setdefault(size_of(structure), structure)
+    by_size.pop(size_of(chosen), None)
+    nearest = sorted(by_size.values(), key=lambda each: abs(size_of(each) - size_of(chosen)))[:_MOST_SIZES]
+    nearest.sort(key=size_of)
+    # They are finished long after the fit has returned, so its time limit and its progress do not apply.
+    sharp = replace(shortlist.excerpt.record, added_noise=None)
+    excerpt = replace(shortlist.excerpt, record=sharp, budget=Budget(None, None))
+    is_simulated = not simulation_is_biased(shortlist.leader)
+    return [RunnerUp(each, _searched(each, shortlist), excerpt, is_simulated) for each in nearest]
+
+
+def worth_showing(
+    others: list[RunnerUp], chosen_size: int, chosen_error: float
+) -> Iterator[tuple[FinalFit, Array]]:
+    """Each finished and rounded, with its signals' errors over their standard deviations."""
+    least = _USELESS_ERROR
+    for other in others:
+        if size_of(other.structure) > chosen_size:
+            least = min(least, chosen_error)
+        if (finished := other.finished()) is None:
+            continue
+        fit = rounded(finished)
+        errors = _free_run_errors(fit)
+        if errors.max() < (1 + _CLEARLY_WORSE) * least:
+            least = min(least, errors.max())
+            yield fit, errors
+
+
+def _pruned(winner: Candidate) -> Iterator[Forecast]:
+    """The search adds several terms at once, and so skips sizes. Backward elimination fills them in.
+
+    It ends with the linear terms, without which a model is seldom of any use.
+    """
+    regression, structure = winner.regression, winner.structure
+    dynamics, support = structure.dynamics, structure.support
+    is_constant = [dynamics.terms[k] == 1 for k in dynamics.term_of]
+    while spare := [k for k in support if is_constant[k] or not structure.form.is_linear[k]]:
+        shorter = [tuple(k for k in support if k != dropped) for dropped in spare]
+        if not (support := min(shorter, key=regression.least_squares)):
+            return
+        if (forecast := forecast_of(regression, winner, support)).structure.obeys_rules:
+            yield forecast
+
+
+def _free_run_errors(fit: FinalFit) -> Array:
+    """Of the plant alone, without any disturbance. A divergence gives infinity."""
+    white = tuple(each for each in fit.structure.disturbances if each.is_white and not each.is_load)
+    if (simulation := unfitted(fit.structure.but(disturbances=white))) is None:
+        return np.full(fit.record.signals, np.inf)
+    return simulation.relative_errors * fit.record.y_scale / fit.spread
+
+
+def size_of(structure: Structure) -> int:
+    """The terms, with one for each equation that only names a rate, and two for a cascade's stage."""
+    known = sum(1 if rate.is_Symbol else 2 for rate in structure.dynamics.known if rate != 0)
+    return len(structure.support) + len(structure.fed) + known
+
+
+def _stretches(structure: Structure) -> list[float]:
+    """Errors only compare over the same times."""
+    record = structure.record
+    return [record.t[end] for rows in record.runs for end in rows[[0, -1]]]
+
+
+def _searched(structure: Structure, shortlist: Shortlist) -> Candidate:
+    in_form = (each for each in shortlist.every_fit if each.structure.form is structure.form)
+    return next(each for each in in_form if not each.structure.record.is_simulated)

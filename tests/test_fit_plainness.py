@@ -1,0 +1,73 @@
+"""`fit` gives the plainest equations that do the job: a term must matter, and a law must explain."""
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import lyapsr
+from benchmarks.verdicts import laws_of
+
+pytestmark = pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")
+
+
+def noisy(y, share, seed=0):
+    return y + share * y.std() * np.random.default_rng(seed).standard_normal(len(y))
+
+
+def decay(rate, start, t):
+    return solve_ivp(lambda _, x: rate(*x), t[[0, -1]], start, "DOP853", t, rtol=1e-8, atol=1e-10).y[0]
+
+
+def cooling(seed):
+    t = np.arange(0, 2400, 8.0)
+    return noisy(22 + 10 * np.exp(-t / 450) + 6 * np.exp(-t / 1100), 0.013, seed), t
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_cooling_with_two_time_constants_gets_two_linear_states(seed):
+    model = lyapsr.fit(*cooling(seed), names=["T"])
+    assert len(model.states) == 2
+    assert not laws_of(model)
+
+
+@pytest.mark.parametrize(
+    ("label", "is_amount"),
+    [("T (°C)", False), ("oven temperature", False), ("Temperature (K)", True), ("c [mol/l]", True)],
+)
+def test_laws_of_amounts_are_offered_by_the_label(label, is_amount, tmp_path):
+    t = np.linspace(0, 5, 60)
+    table = np.column_stack([t, noisy(1 + 4 * np.exp(-t), 0.01)])
+    np.savetxt(tmp_path / "run.csv", table, delimiter=",", header=f"t,{label}", comments="", encoding="utf-8")
+    library = lyapsr.fit(lyapsr.read(tmp_path / "run.csv"), order=1).report.library
+    assert ("log(" in library) == is_amount
+
+
+@pytest.mark.parametrize(("bend", "laws"), [(0.02, set()), (0.3, {"polynomial"})])
+def test_a_significant_term_stays_only_if_it_matters(bend, laws):
+    """The smaller square is significant at more than five standard errors."""
+    t = np.linspace(0, 30, 1_000)
+    y = noisy(decay(lambda x, v: [v, -x - 0.2 * v + bend * x**2], [1, 0], t), 0.025)
+    told = lyapsr.systems.System(
+        ["v", "-k*x - d*v + b*x**2"], "x v", outputs=["x"], parameters={"k": 1, "d": 0.2, "b": 0.1}
+    )
+    [square] = [each for each in lyapsr.fit(y, t, system=told).report.parameters if each.term == "b"]
+    assert square.value > 5 * square.standard_error
+    assert laws_of(lyapsr.fit(y, t)) == laws
+
+
+@pytest.mark.parametrize(("reach", "laws"), [(0.6, {"polynomial"}), (3.0, {"tanh"})])
+def test_a_saturation_that_the_data_hardly_reach_gives_way_to_its_polynomial(reach, laws):
+    t = np.linspace(0, 40, 400)
+    y = decay(lambda x, v: [v, -np.tanh(reach * x) / reach - 0.15 * v], [1, 0], t)
+    assert laws_of(lyapsr.fit(noisy(y, 0.01), t, names=["x"])) == laws
+
+
+def test_a_long_decay_whose_stiffness_wanders_keeps_its_few_terms():
+    def wandering(x, v, time):
+        return [v, -(1 + 0.002 * np.sin(time / 50)) * x - 0.03 * x**3 - 0.005 * v, 1]
+
+    t = np.linspace(0, 600, 2_000)
+    y = decay(wandering, [1, 0, 0], t)
+    model = lyapsr.fit(noisy(y + 0.003 * y**2, 0.01), t, names=["x"])
+    assert {each.term for each in model.report.estimates} == {"x", "x**3", "x_dot"}
+    assert model.region is not None
