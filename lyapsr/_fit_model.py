@@ -86,7 +86,7 @@ def make_model(
     report = replace(
         model.report,
         objective=fit.score,
-        solver=chosen.solver,
+        solver=chosen.solver or "none needed",
         loss=fit.fit.misfit * evidence_weight(record),
         coverage=simulated.coverage,
         stability_cost=max(fit.score - free.fit.score, 0.0),

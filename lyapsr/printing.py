@@ -240,7 +240,6 @@ def _search_lines(report: Report, *, with_time: bool) -> list[str]:
         facts.append(f"objective {report.objective:.6g}")
     if report.gap is not None:
         facts.append(f"gap {report.gap:.2%}")
-    # Earlier releases saved "none needed" where no solver ran.
     if report.solver not in ("", "none needed"):
         facts.append(f"solver {report.solver}")
     if with_time:

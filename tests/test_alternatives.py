@@ -56,7 +56,7 @@ def test_a_proof_is_made_once_and_only_when_a_model_is_taken(saved, monkeypatch)
     first = loaded.alternatives[0]
     assert loaded.alternatives[0] is first
     assert len(proofs) == 1
-    assert first.region.contains(first.report.starts[0]).all()
+    assert first.region.contains(first.report.starts[0])
     assert "Proved" in str(first)
 
 

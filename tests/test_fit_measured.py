@@ -6,6 +6,7 @@ import sympy
 import lyapsr
 from benchmarks import measured as cases
 from benchmarks.driven_records import cascaded_tanks
+from benchmarks.verdicts import laws_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")
 
@@ -21,12 +22,14 @@ def test_pendulum(measured, library, limits):
     assert first <= limits[0]
     assert second <= limits[1]
     assert model.report.coverage >= 0.95
+    assert "sine" in laws_of(model)
 
 
 def test_torsion_wheel(measured):
     model, (frequency, error) = cases.torsion(measured)
     assert frequency == pytest.approx(3.259, rel=0.01)
     assert error < 0.1
+    assert laws_of(model) == {"polynomial", "sign"}
     assert model.region is not None
 
 
@@ -34,6 +37,7 @@ def test_rlc_circuit(measured):
     model, (frequency, damping) = cases.rlc(measured)
     assert frequency == pytest.approx(56_983, rel=0.01)
     assert damping == pytest.approx(13_502, rel=0.03)
+    assert not laws_of(model)
     assert model.region is not None
 
 
@@ -41,11 +45,13 @@ def test_sloshing(measured):
     model, (frequency, error) = cases.sloshing(measured)
     assert frequency == pytest.approx(7.814, rel=0.01)
     assert error < 0.0171
+    assert laws_of(model) == {"polynomial"}
     assert model.region is not None
 
 
 def test_a_ship_waits_is_pushed_and_rolls(measured):
-    _, (release, error) = cases.ship(measured)
+    model, (release, error) = cases.ship(measured)
+    assert laws_of(model) <= {"polynomial", "Abs"}
     assert 24 < release < 29
     assert error < 0.01
 
@@ -57,7 +63,8 @@ def test_a_motor_coasts_against_dry_friction(measured):
 
 
 def test_a_tank_is_filled_and_drains(measured):
-    _, (_, level, error) = cases.tank(measured)
+    model, (_, level, error) = cases.tank(measured)
+    assert laws_of(model) == {"root"}
     assert error < 0.06
     assert level == pytest.approx(508, abs=5)
 

@@ -14,7 +14,8 @@ from ..core.checks import Array, Mask
 from ..core.dynamics import Dynamics, Support
 from ..core.symbolic import Max
 
-# With a constant of its own, a law can take any slight bend. It must then beat a polynomial by 20 to 1.
+# With a constant of its own, or with another term in its variable beside it, a law can take any slight bend.
+# It must then beat a polynomial by 20 to 1.
 _FITTED_SHAPE_COST = 6.0
 # A law explains how a rate depends on a variable, so it is seldom a small correction to other terms in that
 # variable. It has this cost for each factor of e by which their sum outweighs it.
@@ -72,8 +73,9 @@ class LawPrior:
             beside = [k for k in support if self._places[k] == self._places[law]]
             # A sine and a cosine are one law with a phase.
             parts = [k for k in beside if self._is_wave[k]] if self._is_wave[law] else [law]
-            if (own := strengths[parts].sum()) > 0:
-                costs[law] += _MINOR_LAW_COST * np.log(strengths[beside].sum() / own) / len(parts)
+            if len(beside) > len(parts) and (own := strengths[parts].sum()) > 0:
+                minor = _MINOR_LAW_COST * np.log(strengths[beside].sum() / own)
+                costs[law] = (_FITTED_SHAPE_COST + minor) / len(parts)
         return costs
 
 
