@@ -11,6 +11,7 @@ import numpy as np
 
 from ..kalman import Diverged, Innovations, Linearisation
 from ..precision import regularised_design
+from ..record import EXCERPT_NODES
 from ..regression import Regression
 from ..score import Candidate
 
@@ -37,6 +38,9 @@ def effective_freedom(fit: Candidate) -> float:
     structure, spare = fit.structure, spare_values(fit)
     if not structure.leaves_error or not len(structure.columns):
         return spare
+    # The freedom grows in proportion to the record, so a long one's beginnings tell it.
+    if (nodes := len(structure.record.t)) > EXCERPT_NODES:
+        structure = structure.on_openings(structure.record.opening_rows(EXCERPT_NODES))
     try:
         linear = Linearisation(structure, structure.columns)
     except Diverged:
@@ -61,5 +65,5 @@ def effective_freedom(fit: Candidate) -> float:
             rows.append(np.append(means, (other.variances / now.variances - 1)[used] / np.sqrt(2)))
     gradient, design = np.array(slopes) / _DIFFERENCE, np.array(rows) / _DIFFERENCE
     information = design @ design.T + np.eye(len(design)) / _MOST_E_FOLDINGS**2
-    variance = float(gradient @ np.linalg.solve(information, gradient))
+    variance = float(gradient @ np.linalg.solve(information, gradient)) * len(structure.record.t) / nodes
     return min(spare, max(2 / variance, _LEAST_FREEDOM)) if variance > 0 else spare

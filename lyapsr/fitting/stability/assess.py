@@ -82,7 +82,9 @@ class Assessor:
             return AssessedFit(fit, f, end, solver, f"the model {end.fault}.", self.stable_on)
         model = self.at_mean_input(fit)
         wanted = self.stable_on or OperatingRange.beyond(self._own_nodes(fit, end), end.equilibrium, model)
-        return AssessedFit(fit, f, end, solver, "", wanted, wanted.escape(fit, end))
+        # Once the work is stopped, no region will be claimed, and the report says that it was cut short.
+        escape = None if self.budget.spent else wanted.escape(fit, end)
+        return AssessedFit(fit, f, end, solver, "", wanted, escape)
 
     def at_mean_input(self, fit: FinalFit) -> Dynamics:
         return fit.dynamics.fixed(fit.p, fit.record.u_mean)
