@@ -7,8 +7,8 @@ import numpy as np
 
 from ..core.budget import Budget
 from ..core.checks import Array
-from .estimation import Hurdle, estimate, unfitted
-from .free_run import estimate_simulation
+from .estimation import Hurdle, unfitted
+from .free_run import fit_numbers
 from .moves.release import on_record
 from .moves.terms import Forecast, forecast_of
 from .refinement import FinalFit
@@ -41,7 +41,6 @@ class RunnerUp:
     def finished(self) -> FinalFit | None:
         """Fitted to the end, since the search gives up on what cannot win. None where that fails."""
         task = replace(self.excerpt, record=replace(self.excerpt.record, is_simulated=self.is_simulated))
-        fit_numbers = estimate_simulation if self.is_simulated else estimate
         fit = fit_numbers(on_record(self.structure, task), task.budget, _NO_CRAWLING)
         return None if fit is None else FinalFit(fit, self.searched, self.excerpt)
 

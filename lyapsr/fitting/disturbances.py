@@ -86,7 +86,7 @@ class SensorNoise(Disturbance):
 
     def limits(self, name: str, record: Record) -> tuple[float, float]:
         """Rounding to a last digit is noise too, however smooth its steps look."""
-        return record.quantum[self.target] ** 2 / 12, np.inf
+        return record.rounding_variance[self.target], np.inf
 
     def cost(self, record: Record) -> float:
         return 0.0

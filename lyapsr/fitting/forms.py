@@ -182,7 +182,7 @@ def first_structure(
     given = wanted.delays
     delays = np.where(np.isnan(given), 0.0 if delays is None else delays, given)
     support = () if form.is_given else support_of(form.allowed & form.is_linear)
-    noise = np.maximum(record.noise, np.maximum(record.quantum / 12**0.5, RESOLUTION * record.y_scale))
+    noise = np.maximum(record.noise, np.maximum(record.rounding_variance**0.5, RESOLUTION * record.y_scale))
     disturbances: list[Disturbance] = [SensorNoise(i, level**2) for i, level in enumerate(noise.tolist())]
     for i in form.loaded if record.is_driven else ():
         unknown = UnknownInput(i, form.scale[i] ** 2 * form.frequency, delay=float(delays.max()))

@@ -1,7 +1,7 @@
 """The plain simulation of a structure, with no filter to keep it on the data: its error, and its fit."""
 
 from dataclasses import replace
-from functools import lru_cache
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -21,11 +21,22 @@ GUIDED_STEPS = 6
 # That noise moves each state by this share of its scale in one radian.
 _GUIDANCE_IN_SCALES = 0.02
 
+# The search asks again and again. An answer is kept only for as long as its fit is.
+_FOLLOWS_RECORD: WeakKeyDictionary[Candidate, bool] = WeakKeyDictionary()
+
 
 def without_model_error(structure: Structure) -> Structure:
     """With no disturbance that could hide an error of the equations, so that the filter only simulates."""
     kept = tuple(each for each in structure.disturbances if not each.may_be_model_error)
     return structure.but(disturbances=kept)
+
+
+def fit_numbers(
+    structure: Structure, budget: Budget, hurdle: Hurdle | None = None, *, is_final: bool = False
+) -> Candidate | None:
+    """By the likelihood or by plain simulation, as the structure's record says."""
+    method = estimate_simulation if structure.record.is_simulated else estimate
+    return method(structure, budget, hurdle, is_final=is_final)
 
 
 def estimate_simulation(
@@ -88,8 +99,9 @@ def systematic_error(
     return np.sqrt(np.maximum(excess, 0))
 
 
-@lru_cache(maxsize=16)
 def follows_record(candidate: Candidate) -> bool:
     """Whether a free simulation stays near the data, without the help of any disturbance."""
-    scale = candidate.structure.record.y_scale
-    return bool(np.all(systematic_error(candidate, with_steady=True) <= POOR_FIT * scale))
+    if candidate not in _FOLLOWS_RECORD:
+        errors = systematic_error(candidate, with_steady=True)
+        _FOLLOWS_RECORD[candidate] = bool(np.all(errors <= POOR_FIT * candidate.structure.record.y_scale))
+    return _FOLLOWS_RECORD[candidate]

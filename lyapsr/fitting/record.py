@@ -76,6 +76,11 @@ class Record:
         return self.y.shape[1]
 
     @property
+    def rounding_variance(self) -> Array:
+        """`(signals,)`: of an error that is spread evenly over one quantum."""
+        return self.quantum**2 / 12
+
+    @property
     def nodes_in_all(self) -> int:
         return len(self.t) + self.left_out
 
@@ -159,7 +164,7 @@ class Record:
 
         A frozen value is as uncertain as its last digit, however smooth the record looks.
         """
-        return self.blur + self.is_frozen * np.maximum(self.noise**2, self.quantum**2 / 12)
+        return self.blur + self.is_frozen * np.maximum(self.noise**2, self.rounding_variance)
 
     def blurred(self) -> "Record":
         """As a sensor would see it that shows only what a plot shows. A noisy record stays as it is."""

@@ -10,7 +10,7 @@ from ..core.dynamics import Dynamics, Support
 from .disturbances import Drift, Offset
 from .estimation import MAX_ITERATIONS, estimate, loosened
 from .forms import ROUGH
-from .free_run import GUIDED_STEPS, estimate_simulation
+from .free_run import GUIDED_STEPS, fit_numbers
 from .guesses.observer import states_with_rates
 from .moves.noise import change_disturbances, change_outliers
 from .moves.release import free_stretches, move_release, on_record
@@ -110,7 +110,6 @@ def refined(
         stride = round(seen.step / whole.record.step)
         whole = whole.once(("thinned", stride), lambda: replace(whole, record=whole.record.thinned(stride)))
     task = whole.judged_like(seen)
-    fit_numbers = estimate_simulation if seen.is_simulated else estimate
     moves: list[Move] = []
     if seen.nodes_in_all == len(whole.record.t):
         longer = on_record(structure, task)

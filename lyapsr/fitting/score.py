@@ -15,7 +15,6 @@ from scipy.special import xlogy
 from ..core.checks import Array
 from ..core.dynamics import Support
 from ..core.vector_field import VectorField
-from .disturbances import Offset
 from .record import VISIBLE_SHARE, Record
 from .regression import Regression
 from .structure import Structure
@@ -144,7 +143,7 @@ def _offset_cost(structure: Structure) -> float:
     Without this cost, large offsets would stand in for the constant term.
     """
     record = structure.record
-    offsets = [each for each in structure.disturbances if isinstance(each, Offset) and record.is_simulated]
+    offsets = structure.offsets if record.is_simulated else []
     sizes = [each.variance / (VISIBLE_SHARE * record.y_scale[each.target]) ** 2 for each in offsets]
     return len(record.runs) * float(np.log1p(sizes).sum())
 

@@ -9,8 +9,8 @@ from functools import partial
 
 import numpy as np
 
-from .estimation import Hurdle, estimate
-from .free_run import estimate_simulation
+from .estimation import Hurdle
+from .free_run import fit_numbers
 from .moves.cascade import add_cascade
 from .moves.centre import recentre
 from .moves.conservation import conserve
@@ -149,8 +149,7 @@ class Search:
             return self._fits[structure.key]
         if self.task.budget.spent and any(self._fits.values()):
             return None
-        method = estimate_simulation if structure.record.is_simulated else estimate
-        found = method(structure, self.task.budget, hurdle)
+        found = fit_numbers(structure, self.task.budget, hurdle)
         plainer = found and found.structure.without_degenerate_laws().without_idle_terms()
         if found and plainer and plainer is not found.structure:
             found = self._fit(plainer, hurdle)

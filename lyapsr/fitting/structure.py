@@ -12,7 +12,7 @@ from ..core.checks import Array, Indices, Mask
 from ..core.dynamics import NO_WIDTH, Dynamics, Support, support_of
 from ..core.inputs import Inputs
 from ..core.tape import TapedFunction
-from .disturbances import Disturbance
+from .disturbances import Disturbance, Offset
 from .law_prior import LawPrior
 from .prior import TermPrior, degree
 from .record import Record
@@ -338,6 +338,10 @@ class Structure:
     def kinds(self) -> frozenset[tuple[type, int]]:
         """The kind and the target of each disturbance."""
         return frozenset((type(each), each.target) for each in self.disturbances)
+
+    @property
+    def offsets(self) -> list[Disturbance]:
+        return [each for each in self.disturbances if isinstance(each, Offset)]
 
     @property
     def key(self) -> Hashable:

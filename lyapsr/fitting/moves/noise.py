@@ -132,8 +132,7 @@ def try_offsets(best: Candidate, task: Task) -> Iterator[Structure]:
     """
     structure = best.structure
     record = structure.record
-    has_offsets = any(isinstance(each, Offset) for each in structure.disturbances)
-    if len(record.runs) == 1 or has_offsets or not structure.leaves_error:
+    if len(record.runs) == 1 or structure.offsets or not structure.leaves_error:
         return
     if task.is_new(("offsets", structure.form, record)):
         yield from settled_with_offsets(structure, task)

@@ -153,7 +153,7 @@ def _description_length(record: Record, rows: Indices) -> float:
         y = record.y[rows, signal]
         noise = record.noise[signal] ** 2 / record.count[rows, signal].max(initial=1)
         blur = record.blur[rows, signal].mean()
-        least = max(record.quantum[signal] ** 2 / 12, noise) + blur
+        least = max(record.rounding_variance[signal], noise) + blur
         powers = dct(y - y.mean(), norm="ortho") ** 2 + blur
         variances = shapes * np.maximum((powers / shapes).mean(axis=1, keepdims=True), least)
         share_present = np.mean(record.count[rows, signal] > 0)

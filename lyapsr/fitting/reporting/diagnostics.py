@@ -14,7 +14,7 @@ from ...core.expressions import numeric
 from ...core.library import polynomial
 from ...core.symbolic import States
 from ...report import Covariance, Rival
-from ..disturbances import Offset, SensorNoise
+from ..disturbances import SensorNoise
 from ..excitation import moving_together
 from ..feedback import has_feedback
 from ..free_run import POOR_FIT, systematic_error
@@ -52,8 +52,7 @@ def of_the_record(fit: FinalFit, V: sympy.Expr | None, end: LongRun) -> Iterator
     dynamics, record, nodes, ending = fit.dynamics, fit.record, fit.states, settling(fit.record)
     if record.is_driven:
         return
-    has_offsets = any(isinstance(each, Offset) for each in fit.structure.disturbances)
-    is_explained = ending.is_scattered and (end.has_many_rests or has_offsets)
+    is_explained = ending.is_scattered and (end.has_many_rests or fit.structure.offsets)
     if ending.objection and not ending.is_fading and not is_explained:
         yield f"The data may not settle to one equilibrium: {ending.objection}. Record for longer."
     elif V is not None and not end.has_many_rests:

@@ -10,7 +10,6 @@ from ...core.budget import Budget
 from ...core.checks import Array
 from ...errors import NotStableError
 from ...proof.search.refutation import counterexamples
-from ..disturbances import Offset
 from ..free_run import systematic_error
 from ..refinement import FinalFit
 from ..score import RIVAL_MARGIN
@@ -97,7 +96,7 @@ class Stabiliser:
         Offsets may explain why the runs end apart, unless they are large enough to hide other basins.
         """
         scale = fit.record.y_scale
-        offsets = [each for each in fit.structure.disturbances if isinstance(each, Offset)]
+        offsets = fit.structure.offsets
         are_small = all(each.variance**0.5 < APART_IN_SCALES * scale[each.target] for each in offsets)
         is_explained = self.settling.is_scattered and bool(offsets) and are_small
         errors = systematic_error(fit.fit, fit.likeliest, with_steady=not is_explained)
