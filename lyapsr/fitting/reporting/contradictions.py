@@ -12,6 +12,7 @@ import numpy as np
 from ...core.budget import Budget
 from ...core.expressions import to_text
 from ..forms import rules_for, with_feedthrough
+from ..guesses.linear_response import linear_guesses
 from ..guesses.simultaneity import Cause, causes
 from ..moves.feedthrough import feedthrough_gains, open_feedthrough
 from ..rules import Bounds, as_written
@@ -26,6 +27,8 @@ from ..task import Task
 _COST_OF_AN_IDLE_TERM = 2 * TYPICAL_TERM_COST
 # A forecast must pay for the new number, and then gain as much as a term costs.
 _DECISIVE_FORECAST = _COST_OF_AN_IDLE_TERM + TYPICAL_TERM_COST
+# A pole brings a hidden state, its first value and a term with it.
+_COST_OF_A_POLE = 2 * _COST_OF_AN_IDLE_TERM
 # A lag that is shorter than this number of steps may only stand in for feedthrough.
 _SHORT_LAG_IN_STEPS = 1.0
 
@@ -66,23 +69,18 @@ def of_the_knowledge(shortlist: Shortlist, budget: Budget) -> Iterator[str]:
 
 
 def of_absent_feedthrough(shortlist: Shortlist, budget: Budget) -> Iterator[str]:
-    """For a fit in which `feedthrough` was left out. A search is spared wherever a forecast can tell."""
+    """For a fit in which `feedthrough` was left out. It rests on linear forecasts, which cost no search."""
     best, wanted = shortlist.overall, replace(shortlist.excerpt.wanted, feedthrough="auto")
     task = replace(shortlist.excerpt, wanted=wanted, budget=budget)
     if budget.spent or not (entries := open_feedthrough(task)):
         return
     gains = feedthrough_gains(_with_idle_feedthrough(best.structure), entries)
-    entry, gain = max(gains.items(), key=lambda item: item[1], default=(0, 0.0))
-    if gain > _DECISIVE_FORECAST:
-        gain -= _COST_OF_AN_IDLE_TERM
-    elif _has_short_lag(best) and (free := _best_under(task, wanted)) and free.structure.fed:
-        entry, gain = free.structure.fed[0], best.score - free.score
-    else:
-        return
-    if gain > TYPICAL_TERM_COST:
+    if max(gains.values(), default=0.0) <= _DECISIVE_FORECAST and _may_hide_a_jump(best):
+        gains = {entry: _gain_of_linear_models(best, task, entry) for entry in entries}
+    if max(gains.values(), default=0.0) > _DECISIVE_FORECAST:
         yield (
-            f"{_jump(entry, wanted)}, and a model with direct feedthrough scores about {gain:.0f} better. "
-            "Pass feedthrough='auto', and give observe the inputs."
+            f"{_jump(max(gains, key=gains.__getitem__), wanted)}, so a model with direct feedthrough would "
+            "fit decisively better. Pass feedthrough='auto'."
         )
 
 
@@ -139,8 +137,24 @@ def _with_idle_feedthrough(structure: Structure) -> Structure:
     return structure.but(form=form, p=p)
 
 
-def _has_short_lag(best: Candidate) -> bool:
-    return bool(-best.poles.real.min() * _SHORT_LAG_IN_STEPS * best.structure.record.step > 1)
+def _may_hide_a_jump(best: Candidate) -> bool:
+    """Behind a short lag, or, for a jump the wrong way, behind a dead time and outliers."""
+    structure = best.structure
+    has_short_lag = -best.poles.real.min() * _SHORT_LAG_IN_STEPS * structure.record.step > 1
+    return bool(has_short_lag or (structure.delayed and structure.outliers))
+
+
+def _gain_of_linear_models(best: Candidate, task: Task, entry: int) -> float:
+    """By linear models, for a fit that has hidden the jump and so leaves nothing to forecast."""
+    record, order = task.record, best.structure.form.order
+
+    def score(poles: int, fed: tuple[int, ...]) -> float:
+        guesses = linear_guesses(record, poles, task.wanted.delays, task.budget, fed)
+        misfit = guesses[0].misfit if guesses else 0.0
+        return evidence_weight(record) * record.y.size * misfit + _COST_OF_A_POLE * poles
+
+    orders = {max(order - 1, 1), order}
+    return min(score(poles, ()) for poles in orders) - min(score(poles, (entry,)) for poles in orders)
 
 
 def _jump(entry: int, wanted: Specification) -> str:
