@@ -267,6 +267,11 @@ def _searched(task: Task, order: Order, constrain: bool) -> Shortlist:
             "The system's equations could not be fitted from their guesses. Give nearer guesses or bounds "
             "for the parameters, and a start for the states that were not measured."
         )
+    if wanted.bounds or wanted.integrating != "auto":
+        raise SolverError(
+            "No model could be fitted that obeys what you stated. Loosen coefficient_bounds, or leave out "
+            "integrating=."
+        )
     raise SolverError(
         "No model could be fitted to these data. Try another library, pass order='auto' if some states "
         "were not measured, or sample fast motion more densely."

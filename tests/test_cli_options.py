@@ -92,6 +92,7 @@ def test_flags_reach_the_fit_and_a_box_that_is_not_held_exits_with_1(monkeypatch
     assert run("fit a.csv --inputs pump --stable-on 0 1 0 2 --validate a.csv") == 0
     assert "flatters the model" in capsys.readouterr().out
     assert run("fit a.csv --order 3 --no-find-release --delay auto 0.5 --stable-on 0 1 0 99") == 1
+    assert [call.pop("feedthrough") for call in calls] == ["auto", "auto"]
     assert calls == [
         {"order": "auto", "stable_on": [(0, 1), (0, 2)]},
         {"order": 3, "find_release": False, "delay": ["auto", 0.5], "stable_on": [(0, 1), (0, 99)]},

@@ -80,7 +80,12 @@ class Rules:
 
     @cached_property
     def _stated(self) -> list[_Limit]:
-        return [limit for place, ends in self.bounds.items() for limit in self._limits_of(*place, *ends)]
+        return [
+            limit
+            for (state, term), (low, high) in self.bounds.items()
+            if state in self.dynamics.states
+            for limit in self._limits_of(state, term, low, high)
+        ]
 
     def _limits_of(self, state: sympy.Symbol, term: sympy.Expr, low: float, high: float) -> Iterator[_Limit]:
         """In the equation that is named, and then in those of its hidden rates."""

@@ -47,6 +47,9 @@ def with_bounds(task: Task, stated: StatedBounds) -> Specification:
             raise InputError(f"coefficient_bounds names {to_text(term)} twice for {state}. Leave one out.")
         bounds[state, term] = _ends(ends, f"The bounds on {to_text(term)} in the equation of {state}")
     offer.require_places(bounds)
+    required = sum(not low <= 0 <= high for low, high in bounds.values())
+    if required > (wanted.max_terms or required):
+        raise InputError(f"coefficient_bounds requires {required} terms. Raise max_terms to at least that.")
     return replace(wanted, bounds=bounds)
 
 

@@ -107,8 +107,6 @@ def _broken_bounds(free: Structure, task: Task, bounds: Bounds, *, absence_count
     """What the free fit has in place of each bound that it breaks."""
     dynamics = free.dynamics
     for (state, term), (low, high) in bounds.items():
-        if state not in dynamics.states:
-            continue
         rules = rules_for(free.form, task.record, {(state, term): (low, high)})
         least, most = rules.limits(free.support)
         stated = f"and you gave {low:g} to {high:g}" if low < high else f"and you gave {low:g}"
