@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.signal import lsim
 
 import lyapsr
 from benchmarks.verdicts import laws_of
@@ -60,6 +61,15 @@ def test_a_saturation_that_the_data_hardly_reach_gives_way_to_its_polynomial(rea
     t = np.linspace(0, 40, 400)
     y = decay(lambda x, v: [v, -np.tanh(reach * x) / reach - 0.15 * v], [1, 0], t)
     assert laws_of(lyapsr.fit(noisy(y, 0.01), t, names=["x"])) == laws
+
+
+def test_a_clean_record_tells_a_short_lag_from_a_dead_time():
+    t, u = np.arange(400.0), np.repeat(np.random.default_rng(1).uniform(-1, 1, 8), 50)
+    y = lsim(([1], np.polymul([40, 1], [1.5, 1])), u, t, interp=False)[1]
+    model = lyapsr.fit(noisy(y, 0.001), t, u=u)
+    assert np.sort(-1 / np.linalg.eigvals(model.linearize().A)) == pytest.approx([1.5, 40], rel=0.02)
+    assert model.delays == (0,)
+    assert not model.report.findings
 
 
 def test_a_long_decay_whose_stiffness_wanders_keeps_its_few_terms():

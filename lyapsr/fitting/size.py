@@ -69,7 +69,7 @@ def choose_size(ranked: list[Candidate], sharp: Task) -> Sized:
     if may_lack_terms:
         search = Search(task, (change_terms, try_laws, retime, change_outliers))
         plain = search.fit(on_record(plain.structure, task)) or plain
-        others = _leaders_of_forms(ranked)[1:_FORMS] if winner.leaves_error else []
+        others = _leaders_of_forms(ranked)[1:_FORMS] if winner.leaves_error or winner.delayed else []
         _improve_each(search, [plain, *others])
     else:
         search = Search(task, (change_terms, try_laws))
@@ -110,15 +110,16 @@ def _improve_each(search: Search, leaders: list[Candidate]) -> None:
 
 
 def _leaders_of_forms(ranked: list[Candidate]) -> list[Candidate]:
-    """The best fit of each form that has the winner's stretch of the record, and no more states."""
+    """The best fit of each form that has the winner's stretch of the record."""
+    winner = ranked[0].structure
     leaders: dict[tuple[Form, int], Candidate] = {}
     for each in ranked:
         form = each.structure.form
-        if each.structure.record is ranked[0].structure.record:
+        if each.structure.record is winner.record:
             # A user's equations have only one form, but their guesses may end in different optima.
             leaders.setdefault((form, each.structure.attempt if form.is_given else 0), each)
     # A simulation could use more states to follow a load.
-    most_states = len(ranked[0].structure.form.scale)
+    most_states = len(winner.form.scale) if winner.leaves_error else np.inf
     return [leader for leader in leaders.values() if len(leader.structure.form.scale) <= most_states]
 
 

@@ -77,8 +77,10 @@ def change_order(best: Candidate, task: Task) -> Iterator[Structure]:
     # A drift may be a slow state, and nonlinear terms in a single state may only mimic a second one.
     has_drift = any(isinstance(each, Drift) for each in structure.disturbances)
     may_mimic = len(structure.form.scale) == 1 and bool(structure.nonlinear_terms)
+    # In an exact record, the blur hides the difference between a dead time and a short lag.
+    may_be_a_lag = record.is_blurred and bool(structure.delayed)
     room_in_states = best.room_to_gain / (_LEAST_COST_OF_A_STATE * record.signals)
-    orders = [order + 1] if room_in_states > 1 or has_drift or may_mimic else []
+    orders = [order + 1] if room_in_states > 1 or has_drift or may_mimic or may_be_a_lag else []
     if room_in_states > 2 and record.signals == 1 and order == 2 and _has_more_modes(task, record, 4):
         orders.append(order + 2)
     if order == 2 == _least_order(record) and not best.poles.imag.any():

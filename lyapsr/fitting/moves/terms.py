@@ -112,7 +112,7 @@ def try_laws(best: Candidate, task: Task) -> Iterator[Structure]:
 
 
 def try_friction(best: Candidate, task: Task) -> Iterator[Structure]:
-    """Dry friction in place of the curved terms in a speed, and of the constant.
+    """Dry and viscous friction in place of the curved terms in a speed, and of the constant.
 
     It brings a motion to a stop, which no linearisation about a smooth model's trajectory can foresee.
     """
@@ -120,19 +120,20 @@ def try_friction(best: Candidate, task: Task) -> Iterator[Structure]:
     form, dynamics = structure.form, structure.dynamics
     terms = [dynamics.terms[k] for k in dynamics.term_of]
     for friction in np.flatnonzero(form.allowed).tolist():
-        if terms[friction] not in map(sympy.sign, dynamics.states) or friction in structure.support:
+        if terms[friction] not in map(sympy.sign, dynamics.states):
             continue
         place = _place(structure, friction)
         own = [k for k in np.flatnonzero(form.allowed).tolist() if _place(structure, k) == place]
-        curves = [k for k in structure.support if k in own and not form.is_linear[k]]
-        if not curves or not task.is_new(("friction", form, friction, structure.record)):
-            continue
+        curves = [k for k in structure.support if k in own and k != friction and not form.is_linear[k]]
         [speed] = place[1]
         # For a speed that never turns, friction is the constant.
         turns = takes_both_signs(best.states[:, dynamics.states.index(speed)])
         constants = [
             k for k in structure.support if not turns and _place(structure, k) == (place[0], frozenset())
         ]
+        has_rivals = curves or (constants and friction in structure.support)
+        if not has_rivals or not task.is_new(("friction", form, friction, structure.record)):
+            continue
         p = structure.p.copy()
         viscous = [k for k in own if form.is_linear[k]]
         support = {*structure.support, *viscous, friction} - {*curves, *constants}
