@@ -47,6 +47,8 @@ def test_known_equations_with_an_input_are_fitted_validated_and_verified(capsys)
     assert validation_error(printed) == pytest.approx(0.01, rel=0.3)
     assert "Warning: The input u spans 0 to 2.16" in printed
     assert "flatters" not in printed
+    assert "The best linear model" in printed
+    assert "Passed" in printed
     assert Path("m.png").read_bytes() != Path("m-validation.png").read_bytes()
     saved = json.loads(Path("m.json").read_bytes())
     assert saved["parameters"] == pytest.approx({"a": 1.5, "c": 0.4}, rel=0.03)
