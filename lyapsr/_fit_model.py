@@ -16,7 +16,7 @@ from .core.driven_simulation import simulate_driven
 from .core.dynamics import Dynamics
 from .core.expressions import numeric, to_text
 from .core.simulation import simulate, within_domain
-from .fitting.alternatives import runners_up, size_of, worth_showing
+from .fitting.alternatives import Finished, count_terms, runners_up, worth_showing
 from .fitting.preprocessing import without_outliers
 from .fitting.record import Record
 from .fitting.refinement import FinalFit
@@ -114,9 +114,8 @@ def make_model(
             *diagnostics.of_the_terms(shortlist, fit, others),
         ),
     )
-    fits = partial(
-        worth_showing, runners_up(shortlist, fit.structure), size_of(fit.structure), max(report.error)
-    )
+    terms = count_terms(model.f, model.outputs)
+    fits = partial(worth_showing, runners_up(shortlist, fit.structure), terms, max(report.error))
     make_others = partial(_alternatives, fits, of_the_data, whole.labels)
     return replace(model, V=V, region=region, report=report, _runners_up=RunnersUp(make_others))
 
@@ -155,10 +154,10 @@ def _unproved(fit: FinalFit, equilibrium: Array | None, report: Report, labels: 
 
 
 def _alternatives(
-    fits: Callable[[], Iterator[tuple[FinalFit, Array]]], of_the_data: Report, labels: tuple[str, ...]
+    fits: Callable[[], Iterator[Finished]], of_the_data: Report, labels: tuple[str, ...]
 ) -> Iterator[Model]:
-    """Without regions, from each fit and its errors."""
-    for fit, errors in fits():
+    """The models of other sizes, without their regions."""
+    for fit, _, errors in fits():
         record, end = fit.record, long_run(fit)
         report = replace(
             of_the_data,

@@ -8,6 +8,7 @@ from typing import Any, Generic, Protocol, Self, TypeVar, overload
 import sympy
 
 from . import printing
+from .fitting.alternatives import count_terms
 from .report import Report
 
 _HEADINGS = ("", "States", "Terms", "Error", "Equations")
@@ -34,10 +35,8 @@ class Alternative(Protocol):
 ModelType = TypeVar("ModelType", bound=Alternative)
 
 
-def count_terms(model: Alternative) -> int:
-    """In all equations, and in the outputs beyond their first."""
-    in_rates = sum(len(sympy.Add.make_args(rate)) for rate in model.f if rate != 0)
-    return in_rates + sum(len(sympy.Add.make_args(output)) - 1 for output in model.outputs)
+def size(model: Alternative) -> int:
+    return count_terms(model.f, model.outputs)
 
 
 class RunnersUp(Generic[ModelType]):
@@ -76,11 +75,11 @@ class Alternatives(Sequence[ModelType]):
 
     def __init__(self, model: ModelType, others: RunnersUp[ModelType] | None) -> None:
         self._others = others
-        by_size: dict[int, tuple[int | None, ModelType]] = {count_terms(model): (None, model)}
+        by_size: dict[int, tuple[int | None, ModelType]] = {size(model): (None, model)}
         for number, other in enumerate(() if others is None else others.unproved):
-            by_size.setdefault(count_terms(other), (number, other))
-        self._numbers = [by_size[size][0] for size in sorted(by_size)]
-        self._unproved = [by_size[size][1] for size in sorted(by_size)]
+            by_size.setdefault(size(other), (number, other))
+        self._numbers = [by_size[terms][0] for terms in sorted(by_size)]
+        self._unproved = [by_size[terms][1] for terms in sorted(by_size)]
         self.chosen = self._numbers.index(None)
 
     def __len__(self) -> int:
@@ -127,7 +126,7 @@ class Alternatives(Sequence[ModelType]):
             (
                 f"{'chosen ' * (number == self.chosen)}{number}",
                 str(len(model.f)),
-                str(count_terms(model)),
+                str(size(model)),
                 ", ".join(map(printing.percentage, model.report.error)) or "unknown",
                 "\n".join(replace(model._printed, V=None).lines()),
             )

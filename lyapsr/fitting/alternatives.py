@@ -1,9 +1,11 @@
 """The best fit of each size, from among those that the search has made."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+import sympy
 
 from ..core.budget import Budget
 from ..core.checks import Array
@@ -29,6 +31,12 @@ _CLEARLY_WORSE = 0.05
 _USELESS_ERROR = 0.8
 
 
+class Finished(NamedTuple):
+    fit: FinalFit
+    terms: int
+    errors: Array  # of a free simulation, over each signal's standard deviation
+
+
 @dataclass(frozen=True)
 class RunnerUp:
     """`searched` is the likelihood's best fit in the structure's form."""
@@ -38,15 +46,19 @@ class RunnerUp:
     excerpt: Task
     is_simulated: bool
 
-    def finished(self) -> FinalFit | None:
+    def finished(self) -> Finished | None:
         """Fitted to the end, since the search gives up on what cannot win. None where that fails."""
         task = replace(self.excerpt, record=replace(self.excerpt.record, is_simulated=self.is_simulated))
         fit = fit_numbers(on_record(self.structure, task), task.budget, _NO_CRAWLING)
-        return None if fit is None else FinalFit(fit, self.searched, self.excerpt)
+        if fit is None:
+            return None
+        final = rounded(FinalFit(fit, self.searched, self.excerpt))
+        model = final.dynamics.fixed(final.p)
+        return Finished(final, count_terms(model.known, model.outputs), _free_run_errors(final))
 
 
 def runners_up(shortlist: Shortlist, chosen: Structure) -> list[RunnerUp]:
-    """One for each other size, the shortest first. This fits nothing, and keeps few fits alive."""
+    """One for each other size. This fits nothing, and keeps few fits alive."""
     winner = shortlist.ranked[0]
     record, stretches = winner.structure.record, _stretches(winner.structure)
     options = [Forecast(each.score, each.structure) for each in shortlist.every_fit]
@@ -55,10 +67,9 @@ def runners_up(shortlist: Shortlist, chosen: Structure) -> list[RunnerUp]:
     options.sort(key=lambda each: (each.structure.record.is_simulated != record.is_simulated, each.score))
     by_size: dict[int, Structure] = {}
     for _, structure in options:
-        by_size.setdefault(size_of(structure), structure)
-    by_size.pop(size_of(chosen), None)
-    nearest = sorted(by_size.values(), key=lambda each: abs(size_of(each) - size_of(chosen)))[:_MOST_SIZES]
-    nearest.sort(key=size_of)
+        by_size.setdefault(_size(structure), structure)
+    by_size.pop(_size(chosen), None)
+    nearest = sorted(by_size.values(), key=lambda each: abs(_size(each) - _size(chosen)))[:_MOST_SIZES]
     # They are finished long after the fit has returned, so its time limit and its progress do not apply.
     sharp = replace(shortlist.excerpt.record, added_noise=None)
     excerpt = replace(shortlist.excerpt, record=sharp, budget=Budget(None, None))
@@ -66,21 +77,23 @@ def runners_up(shortlist: Shortlist, chosen: Structure) -> list[RunnerUp]:
     return [RunnerUp(each, _searched(each, shortlist), excerpt, is_simulated) for each in nearest]
 
 
-def worth_showing(
-    others: list[RunnerUp], chosen_size: int, chosen_error: float
-) -> Iterator[tuple[FinalFit, Array]]:
-    """Each finished and rounded, with its signals' errors over their standard deviations."""
-    least = _USELESS_ERROR
-    for other in others:
-        if size_of(other.structure) > chosen_size:
-            least = min(least, chosen_error)
-        if (finished := other.finished()) is None:
-            continue
-        fit = rounded(finished)
-        errors = _free_run_errors(fit)
-        if errors.max() < (1 + _CLEARLY_WORSE) * least:
-            least = min(least, errors.max())
-            yield fit, errors
+def count_terms(f: Sequence[sympy.Expr], outputs: Sequence[sympy.Expr]) -> int:
+    """A model's size: the terms of all equations, and those of each output beyond its first."""
+    in_rates = sum(len(sympy.Add.make_args(rate)) for rate in f if rate != 0)
+    return in_rates + sum(len(sympy.Add.make_args(output)) - 1 for output in outputs)
+
+
+def worth_showing(others: list[RunnerUp], chosen_terms: int, chosen_error: float) -> Iterator[Finished]:
+    """One of each size but the chosen one, the shortest first."""
+    finished = filter(None, (other.finished() for other in others))
+    sizes, least_error = {chosen_terms}, _USELESS_ERROR
+    for each in sorted(finished, key=lambda each: (each.terms, each.errors.max())):
+        if each.terms > chosen_terms:
+            least_error = min(least_error, chosen_error)
+        if each.terms not in sizes and each.errors.max() < (1 + _CLEARLY_WORSE) * least_error:
+            sizes.add(each.terms)
+            least_error = min(least_error, each.errors.max())
+            yield each
 
 
 def _pruned(winner: Candidate) -> Iterator[Forecast]:
@@ -107,8 +120,8 @@ def _free_run_errors(fit: FinalFit) -> Array:
     return simulation.relative_errors * fit.record.y_scale / fit.spread
 
 
-def size_of(structure: Structure) -> int:
-    """The terms, with one for each equation that only names a rate, and two for a cascade's stage."""
+def _size(structure: Structure) -> int:
+    """About `count_terms`, without the work of writing the equations. A cascade's stage has two terms."""
     known = sum(1 if rate.is_Symbol else 2 for rate in structure.dynamics.known if rate != 0)
     return len(structure.support) + len(structure.fed) + known
 

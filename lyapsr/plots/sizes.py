@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from ..alternatives import Alternatives, count_terms
+from ..alternatives import Alternatives, size
 from ..errors import InputError
 from ..model import Model
 from .style import BLUE, GREY, INK, MARKERS, ORANGE, SMALL, label_axes, legend, new_figure
@@ -35,7 +35,7 @@ def alternatives(model: Model | Alternatives[Model]) -> Figure:
     models = table._unproved
     if not all(each.report.error for each in models):
         raise InputError("This model's report has no error of a simulation. Pass a model from lyapsr.fit.")
-    terms = np.array([count_terms(each) for each in models])
+    terms = np.array([size(each) for each in models])
     errors = np.array([100 * max(each.report.error) for each in models])
     states = np.array([len(each.states) for each in models])
 
