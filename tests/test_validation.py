@@ -322,3 +322,11 @@ def test_noise_with_a_memory_leaves_the_error_bars_few_degrees_of_freedom(model)
     # The record is 40 memories long.
     assert 10 < coloured.report.covariance.freedom < 80
     assert coloured.report.noise_model.freedom == len(T) - 3
+
+
+def test_inputs_from_before_the_log_are_not_held_against_a_dead_time():
+    late = by_hand(System(["(2*u - x)/10"], "x", inputs=["u"]), delays=(70.0,))
+    # The plant was running, so the first 70 samples answer inputs that the log does not have.
+    check = late.validate(lag(np.roll(U, 70)) + noise(2), T, u=U)
+    assert check.passed
+    assert check.error[0] < 2 * NOISE / lag(U).std()

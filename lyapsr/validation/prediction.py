@@ -104,6 +104,9 @@ def _predicted(model: Subject, t: Array, y: Array, u: Array | None, samples: int
     if samples is None:
         samples = min(len(periods(model, t, rows)[0]), int(_LEADING_SHARE * len(rows)))
         samples = max(samples, MIN_SAMPLES, 2 * model.order)
+        # For as long as the dead time, the plant answers inputs from before the log, which nobody knows.
+        unlogged = int(np.sum(t[rows] < t[0] + max(model.delays, default=0.0)))
+        samples = max(samples, min(samples + unlogged, len(rows) // 2))
     used = slice(rows[0], rows[:samples][-1] + 1)
     try:
         start = model.initial_state(y[used], t[used], None if u is None else u[used])

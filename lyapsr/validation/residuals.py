@@ -11,7 +11,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from ..core.budget import Budget
-from ..core.checks import Array
+from ..core.checks import Array, Mask
 from ..core.dynamics import Dynamics
 from ..fitting.disturbances import Disturbance, SensorNoise, UnknownInput
 from ..fitting.estimation import estimate, loosened
@@ -50,6 +50,15 @@ class Residuals:
     def deviations(self) -> Array:
         """How far the numbers have moved, in multiples of the columns of the family's root."""
         return _deviations(self.family, self.structure.p)
+
+    @cached_property
+    def is_judged(self) -> Mask:
+        """`(nodes, signals)`. No model can predict the response to an input that was not logged."""
+        judged = self.structure.is_used.copy()
+        for each in self.structure.disturbances:
+            if isinstance(each, UnknownInput):
+                judged &= each.shapes(self.structure.record) == 0
+        return judged
 
     @property
     def expected_disturbances(self) -> tuple[Disturbance, ...]:

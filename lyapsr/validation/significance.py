@@ -59,8 +59,8 @@ class _Regressions:
     """The errors in units of their deviation, less what the first states and the model's numbers explain."""
 
     def __init__(self, found: Residuals, innovations: Innovations) -> None:
-        self.record, self.used = found.structure.record, innovations.is_used
-        table, size = innovations.table, found.structure.starts.shape[1]
+        self.record, self.used = found.structure.record, found.is_judged
+        table, size = innovations.table * self.used[:, :, None], found.structure.starts.shape[1]
         self._start_bases = [
             _basis(table[rows, :, 1 : 1 + size].reshape(-1, size)) for rows in self.record.segments
         ]
@@ -192,9 +192,9 @@ def _terms(found: Residuals, regressions: _Regressions) -> Iterator[Outcome]:
 
 def _window_edges(record: Record) -> Indices:
     """In steps before the present. Each two neighbours bound a window."""
-    edges, longest = [0, 1], _PAST_IN_RUNS * max(rows.stop - rows.start for rows in record.segments)
-    while (edge := edges[-1] + 1 if edges[-1] < _SINGLE_LAGS else 2 * edges[-1]) <= longest:
-        edges.append(edge)
+    edges, longest = [0, 1], int(_PAST_IN_RUNS * max(rows.stop - rows.start for rows in record.segments))
+    while edges[-1] < longest:
+        edges.append(min(edges[-1] + 1 if edges[-1] < _SINGLE_LAGS else 2 * edges[-1], longest))
     return np.array(edges)
 
 
