@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..estimation import estimate
 from ..guesses.simultaneity import Cause, causes
 from ..kalman import Diverged, Linearisation
 from ..regression import Regression
@@ -12,6 +13,9 @@ from ..score import RIVAL_MARGIN, TYPICAL_TERM_COST, Candidate, evidence_weight
 from ..structure import Structure
 from ..task import Task
 from .timing import retime
+
+# The plant adapts to another timing in about this number of Gauss-Newton steps.
+_SETTLING_STEPS = 2
 
 
 def open_feedthrough(task: Task) -> tuple[int, ...]:
@@ -34,8 +38,13 @@ def change_feedthrough(best: Candidate, task: Task) -> Iterator[Structure]:
         without = structure.with_feedthrough(set(structure.fed) - {entry})
         yield without
         # Half a step of lag or lead looks like a small feedthrough, so another timing may do without it.
-        if task.is_new(("timing without feedthrough", structure.form, structure.record, entry)):
-            yield from retime(replace(best, structure=without), task)
+        setting = structure.form, structure.record, structure.kinds, structure.hold, structure.delayed
+        if not task.is_new(("without feedthrough", entry, *setting)):
+            continue
+        for other in retime(replace(best, structure=without), task):
+            # Left free, the noise would grow to cover the change before the plant had made up for it.
+            settled = estimate(other, task.budget, hold_disturbances=True, most_steps=_SETTLING_STEPS)
+            yield other if settled is None else settled.structure
     gains = feedthrough_gains(structure, open_feedthrough(task))
     if gains and max(gains.values()) > TYPICAL_TERM_COST - RIVAL_MARGIN:
         yield structure.with_feedthrough({*structure.fed, max(gains, key=gains.__getitem__)})
