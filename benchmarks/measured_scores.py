@@ -127,9 +127,13 @@ def in_sample(model, y, t, u):
 
 def battery(folder):
     y, t, u = driven_records.battery(folder)
-    model = lyapsr.fit(y, t, u=u)
+    model = lyapsr.fit(y, t, u=u, feedthrough="auto")
     _, error = in_sample(model, y, t, u)
-    return Score(model, {"error in sample": error}, "0.087")
+    [[resistance]] = model.linearize().D
+    figures = {"error in sample": error, "series resistance, Ω": float(resistance)}
+    return Score(
+        model, figures, "0.087. Goal: 0.09, with a series resistance", error <= 0.09 and resistance > 0
+    )
 
 
 def house(folder):

@@ -372,7 +372,8 @@ def run(quick: bool = False) -> str:
     results = list(results_of(tasks))
     return f"""# Scoreboard
 
-`fit` gets no settings, apart from `order="auto"` where a record has no input.
+`fit` gets no settings, apart from `order="auto"` where a record has no input, and `feedthrough="auto"` for
+the battery.
 
 ## Random plants
 

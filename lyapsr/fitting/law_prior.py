@@ -4,7 +4,6 @@ A power only says that the plant bends. A root, a sine or a saturation says why,
 data. So it has to earn its place against the polynomial that bends in the same way.
 """
 
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -20,28 +19,18 @@ _FITTED_SHAPE_COST = 6.0
 # A law explains how a rate depends on a variable, so it is seldom a small correction to other terms in that
 # variable. It has this cost for each factor of e by which their sum outweighs it.
 _MINOR_LAW_COST = 10.0
-# Far from zero, a signal may well be counted from an arbitrary level, as a temperature in °C is. A model that
-# rests on that zero must beat one that does not, such as a linear one with one more state, by 20 to 1.
+# A signal may be counted from an arbitrary level, as a temperature in °C is. A model that rests on such a
+# zero must beat one that does not, such as a linear one with one more state, by 20 to 1.
 _ARBITRARY_ZERO_COST = 6.0
-_FAR_FROM_ZERO_IN_RANGES = 0.2
 
 
 class LawPrior:
-    """`laws` are terms of the dynamics, and `points` `(points, states + inputs)` are typical of the data.
-
-    `arbitrary_zeros` are the signals that are known to be counted from an arbitrary level.
-    """
+    """`laws` are terms of the dynamics, and `doubtful_zeros` variables whose zero may be arbitrary."""
 
     def __init__(
-        self,
-        dynamics: Dynamics,
-        laws: Sequence[sympy.Expr],
-        points: Array,
-        arbitrary_zeros: Sequence[sympy.Symbol],
+        self, dynamics: Dynamics, laws: Sequence[sympy.Expr], doubtful_zeros: Sequence[sympy.Symbol]
     ) -> None:
-        terms, variables = dynamics.terms, set(dynamics.variables)
-        is_far = np.abs(points).min(axis=0) > _FAR_FROM_ZERO_IN_RANGES * np.ptp(points, axis=0)
-        doubtful = {*itertools.compress(dynamics.variables, is_far), *arbitrary_zeros}
+        terms, variables, doubtful = dynamics.terms, set(dynamics.variables), set(doubtful_zeros)
 
         def by_coefficient(by_term: list[bool]) -> Mask:
             return np.array(by_term, dtype=bool)[dynamics.term_of]

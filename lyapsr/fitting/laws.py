@@ -29,6 +29,8 @@ _MAX_SIGNALS_FOR_LEVELS = 3
 _MAX_VARIABLES_FOR_CUBIC_INPUTS = 3
 # Noise may carry a signal past a bound that it never crosses by this share of its scale.
 _OVERSHOOT = 0.08
+# A signal that stays this far from zero may well be counted from an arbitrary level.
+_FAR_FROM_ZERO_IN_RANGES = 0.2
 # A signal is another's rate if its integral explains this share of the other's changes over one radian.
 _SHARE_EXPLAINED_BY_A_RATE = 0.98
 # An input shows a curve only if it takes more than this number of values.
@@ -128,10 +130,17 @@ def default_form(
         is_default=True,
         laws=laws.terms,
         unrequested=laws.unrequested,
-        arbitrary_zeros=[states[i] for i in arbitrary_zeros],
+        doubtful_zeros=[frame.variables[i] for i in (*arbitrary_zeros, *_far_from_zero(bare, record))],
         excluded=np.array(excluded),
         bounds=laws.bounds,
     )
+
+
+def _far_from_zero(bare: Form, record: Record) -> list[int]:
+    """The states and inputs whose data say nothing of their zero. What is left out of a fit counts too."""
+    is_far = np.abs(bare.points).min(axis=0) > _FAR_FROM_ZERO_IN_RANGES * np.ptp(bare.points, axis=0)
+    is_far[: record.signals] &= ~record.reaches_zero
+    return np.flatnonzero(is_far).tolist()
 
 
 def _has_arbitrary_zero(label: str) -> bool:

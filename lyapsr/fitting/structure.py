@@ -56,7 +56,7 @@ class Form:
     equilibrium: Array | None = None  # where the user says that f vanishes
     laws: Sequence[sympy.Expr] = ()  # terms that may each stand for many powers
     unrequested: Sequence[sympy.Expr] = ()  # terms that were only guessed at, and so cost more
-    arbitrary_zeros: Sequence[sympy.Symbol] = ()  # signals whose labels say that they are no amounts
+    doubtful_zeros: Sequence[sympy.Symbol] = ()  # variables that may be counted from an arbitrary level
     excluded: Mask | None = None  # (rows, terms): coefficients that stay zero
     bounds: Mapping[sympy.Expr, tuple[float, float]] = field(default_factory=dict)  # on terms' coefficients
     is_default: bool = False  # whether the library is the default one
@@ -102,7 +102,7 @@ class Form:
 
     @cached_property
     def law_prior(self) -> LawPrior:
-        return LawPrior(self.dynamics, self.laws, self.points, self.arbitrary_zeros)
+        return LawPrior(self.dynamics, self.laws, self.doubtful_zeros)
 
     @cached_property
     def allowed(self) -> Mask:
