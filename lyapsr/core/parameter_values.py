@@ -50,6 +50,9 @@ def with_numbers(
             return node if node.is_Integer and abs(node) <= 1 else number(node)
         if node.is_Add or node.is_Mul:
             constant, rest = _split(node, as_sum=node.is_Add)
+            if node.is_Mul and rest.is_Add:
+                # SymPy would multiply a float into the sum after the rounding, and keep all digits.
+                return sympy.Add(*(in_floats(constant * part) for part in rest.args))
             return node.func(in_floats(constant), *map(in_floats, node.func.make_args(rest)))
         if isinstance(node, sympy.exp):
             # A constant that is still here is too large to take out. As a fraction, SymPy leaves it alone.

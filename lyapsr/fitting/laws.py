@@ -91,7 +91,7 @@ def default_form(
         if i in arbitrary_zeros:
             continue
         if i not in rates.values() and len(states) <= _MAX_STATES_FOR_SINES:
-            laws.add_sines(i, label, has_rate=i in rates)
+            laws.add_sines(i, label, shifts[i], has_rate=i in rates)
         if i not in (*rates, *rates.values()) and signals <= _MAX_SIGNALS_FOR_LEVELS:
             if centre is None or shifts[i] != 0:
                 laws.add_outflow(i, shifts[i])
@@ -176,9 +176,9 @@ class _Laws:
                 found.append(sympy.Float(value))
         return found
 
-    def add_sines(self, i: int, label: str, has_rate: bool) -> None:
+    def add_sines(self, i: int, label: str, shift: sympy.Expr, has_rate: bool) -> None:
         """A header's unit decides what is an angle. Without one, a name, a rate or both signs allow it."""
-        x, values, unit = self.variables[i], self.points[:, i], unit_of(label)
+        x, values, unit = self.variables[i] - shift, self.points[:, i], unit_of(label)
         is_stated = bool(unit or _ANGLE_NAME.search(label))
         if not (is_stated or has_rate or takes_both_signs(values)):
             return

@@ -43,11 +43,32 @@ def add_cascade(best: Candidate, task: Task) -> Iterator[Structure]:
         return
     if not (structure.leaves_error or has_hidden_states or len(structure.nonlinear_terms) > 2):
         return
-    if (
-        not task.is_new("cascade")
-        or (cascade := likely_cascade(record, structure.delays, wanted.delays, task.budget)) is None
+    if task.is_new("cascade") and (
+        cascade := likely_cascade(record, structure.delays, wanted.delays, task.budget)
     ):
-        return
+        yield from _in_cascade(cascade, structure, task)
+    if (cascade := _of_two_lags(best)) and task.is_new("cascade of two lags"):
+        yield from _in_cascade(cascade, structure, task)
+
+
+def _of_two_lags(best: Candidate) -> Cascade | None:
+    """Two lags that need several nonlinear terms in the signal's rates may need one each in series.
+
+    Their own poles are then a better guess than one from the raw record, which knows of no disturbance.
+    """
+    structure, poles = best.structure, best.poles
+    dynamics = structure.dynamics
+    has_rate = len(dynamics.states) == 2 and dynamics.known[0] == dynamics.states[1]
+    if not has_rate or len(dynamics.inputs) > 1 or len(structure.nonlinear_terms) < 2:
+        return None
+    if np.any(np.abs(poles.imag) > -poles.real):
+        return None
+    return Cascade(0, (-float(np.abs(poles).mean()),), structure.delays)
+
+
+def _in_cascade(cascade: Cascade, structure: Structure, task: Task) -> Iterator[Structure]:
+    """With what the `structure` knows of the sensors."""
+    record, wanted = structure.record, task.wanted
     states = np.hstack([record.smooth, cascade.states(record)])
     layout = _Layout(clipped(wanted.frame(1), record), cascade, states)
     equilibrium = None if wanted.equilibrium is None else layout.at_rest(wanted.equilibrium, record.u_mean)
