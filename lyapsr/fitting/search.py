@@ -19,7 +19,7 @@ from .moves.given_equations import try_other_guesses
 from .moves.noise import add_loud_hum, change_disturbances, change_outliers, try_offsets
 from .moves.order import change_order, drop_integrator, first_structures
 from .moves.release import move_release, takes_a_push_for_noise
-from .moves.terms import change_terms, try_friction, try_laws
+from .moves.terms import change_terms, try_friction, try_laws, try_lower_degree
 from .moves.timing import retime
 from .score import RIVAL_MARGIN, Candidate, is_better
 from .structure import Structure
@@ -53,6 +53,7 @@ BETWEEN_FORMS: tuple[Move, ...] = (
     change_order,
     drop_integrator,
     add_cascade,
+    try_lower_degree,
 )
 
 

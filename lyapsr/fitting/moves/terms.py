@@ -17,6 +17,7 @@ from ..estimation import loosened
 from ..forms import ROUGH
 from ..kalman import Diverged, Linearisation
 from ..laws import takes_both_signs
+from ..prior import degree
 from ..regression import Regression
 from ..score import (
     RIVAL_MARGIN,
@@ -39,6 +40,8 @@ _LAWS_FITTED = 3
 _OCCAM_SHARE = 0.6
 # A disturbance that stands in for a missing term hides up to this factor of what that term would gain.
 _HIDDEN_GAIN = 4.0
+# With fewer nonlinear terms, the walk over subsets reaches any other choice by itself.
+_MANY_NONLINEAR_TERMS = 4
 
 
 class Forecast(NamedTuple):
@@ -109,6 +112,29 @@ def try_laws(best: Candidate, task: Task) -> Iterator[Structure]:
             forecasts.append(forecast_of(regression, best, support))
     for forecast in sorted(forecasts, key=lambda each: each.score)[:_LAWS_FITTED]:
         yield forecast.structure
+
+
+def try_lower_degree(best: Candidate, task: Task) -> Iterator[Structure]:
+    """The best subset without cubic or higher terms, in place of one with several.
+
+    High powers are often taken early, when they best patch a poor fit, and no single swap then undoes them.
+    """
+    structure = best.structure
+    form, dynamics = structure.form, structure.dynamics
+    if len(structure.nonlinear_terms) < _MANY_NONLINEAR_TERMS:
+        return
+    is_high = np.array([(degree(term, dynamics.variables) or 0) > 2 for term in dynamics.terms])[
+        dynamics.term_of
+    ]
+    if is_high[list(structure.support)].sum() < 2 or not task.is_new(
+        ("lower degree", form, structure.record)
+    ):
+        return
+    if (regression := regression_on(structure, np.flatnonzero(form.allowed))) is None:
+        return
+    low = np.flatnonzero(form.allowed & ~is_high)
+    for support in _ranked_supports(regression, best, task, structure.support, among=low)[:1]:
+        yield forecast_of(regression, best, support).structure
 
 
 def try_friction(best: Candidate, task: Task) -> Iterator[Structure]:
