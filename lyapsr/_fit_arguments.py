@@ -92,7 +92,12 @@ def checked_delays(data: Data, hold: str, delay: Delay) -> Array:
     delays = np.array([np.nan if d == "auto" else positive(d, "delay", zero=True) for d in entries])
     if np.any(delays >= max(t[-1] - t[0] for t in data.t)):
         raise InputError(f"delay={delay!r} is longer than the record. Give it in the units of t.")
-    return np.resize(delays, len(data.input_names))
+    delays = np.resize(delays, len(data.input_names))
+    # Only an input that changes within a run can show its dead time. A guess would excuse the transient.
+    for j in np.flatnonzero(np.isnan(delays)).tolist():
+        if all(np.nanmin(run[:, j]) == np.nanmax(run[:, j]) for run in data.u or ()):
+            delays[j] = 0.0
+    return delays
 
 
 def checked_switch(value: Switch, what: str) -> Switch:

@@ -12,7 +12,8 @@ from ..core.inputs import HOLDS, Inputs
 from ..errors import InputError
 from . import signals
 from .binning import bin_run
-from .record import Record
+from .guesses.simultaneity import Cause, causes
+from .record import EXCERPT_NODES, Record
 from .signals import Run
 
 # Fifth powers of numbers up to this size can still be squared.
@@ -39,13 +40,17 @@ def make_record(data: Data, hold: str = "auto") -> Record:
     if not data.u:
         return record
     samples, u = data.u, np.vstack(data.u)
-    return replace(
+    record = replace(
         record,
         inputs=cache(lambda hold: Inputs.from_samples(samples, data.t, hold)),
         holds=_likely_holds(samples) if hold == "auto" else (hold,),
         u_mean=np.nanmean(u, axis=0),
         input_levels=tuple(len(np.unique(column)) for column in u.T),
     )
+    # A line or a spline would bring a part of the next sample, with which a controller answers the noise.
+    if hold == "auto" and Cause.CONTROLLER in causes(record.excerpt(EXCERPT_NODES)):
+        return replace(record, holds=("step",))
+    return record
 
 
 def plain_record(y: Array, t: Array) -> Record:
