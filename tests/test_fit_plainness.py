@@ -6,7 +6,8 @@ from scipy.integrate import solve_ivp
 from scipy.signal import lsim
 
 import lyapsr
-from benchmarks.verdicts import laws_of
+from benchmarks.random_plants import draw
+from benchmarks.verdicts import RIGHT, judge, laws_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")
 
@@ -70,6 +71,44 @@ def test_a_clean_record_tells_a_short_lag_from_a_dead_time():
     assert np.sort(-1 / np.linalg.eigvals(model.linearize().A)) == pytest.approx([1.5, 40], rel=0.02)
     assert model.delays == (0,)
     assert not model.report.findings
+
+
+def test_a_pendulum_whose_angle_has_an_offset_keeps_its_sine():
+    t = np.linspace(0, 40, 400)
+    degrees = 30 + np.degrees(decay(lambda x, v: [v, -np.sin(x) - 0.15 * v], [0.8, 0], t))
+    assert laws_of(lyapsr.fit(noisy(degrees, 0.01), t)) == {"sine"}
+
+
+@pytest.mark.parametrize(
+    ("seed", "family", "flaws", "laws"),
+    [
+        (95, "reactor", ("constant inputs", "outliers"), {"polynomial"}),
+        (242, "two tanks", ("load", "outliers"), {"root"}),
+        (43, "resonance", (), set()),
+    ],
+)
+def test_an_imperfect_plant_gets_its_own_law_and_no_other(seed, family, flaws, laws):
+    record = draw(seed, imperfect=True)
+    assert (record.family, record.flaws) == (family, flaws)
+    model = lyapsr.fit(record.y, record.t, u=record.u)
+    assert laws_of(model) == laws
+    assert judge(model, record).verdict == RIGHT
+
+
+def test_under_feedback_a_faint_curve_goes_and_the_input_is_held():
+    """A line between the samples of this input would let the model mimic the controller."""
+    random, x, integral, load, y, u = np.random.default_rng(0), 0.0, 0.0, 0.0, [], []
+    for setpoint in np.repeat(random.uniform(-1, 1, 15), 40):
+        y.append(x + 0.005 * random.standard_normal())
+        integral += 0.2 * (setpoint - y[-1])
+        u.append(2 * (setpoint - y[-1]) + integral)
+        load = 0.95 * load + 0.003 * random.standard_normal()
+        x = 0.9 * x + 0.2 * (u[-1] + load) + 0.012 * x**2
+    model = lyapsr.fit(np.array(y), 1.0, u=np.array(u))
+    assert "under feedback" in " ".join(model.report.findings)
+    assert model.hold == "step"
+    assert not laws_of(model)
+    assert any(laws_of(each) for each in model.alternatives._unproved)
 
 
 def test_a_long_decay_whose_stiffness_wanders_keeps_its_few_terms():

@@ -109,6 +109,10 @@ def refined(
         # The error is smooth, so samples closer than those of the search add nothing but work.
         stride = round(seen.step / whole.record.step)
         whole = whole.once(("thinned", stride), lambda: replace(whole, record=whole.record.thinned(stride)))
+    if structure.leaves_error and seen.is_blurred:
+        # The equations may be in error, and then what no plot would show must not decide their numbers.
+        blurred = replace(whole.record, added_noise=seen.added_noise)
+        whole = whole.once("blurred", lambda: replace(whole, record=blurred))
     task = whole.judged_like(seen)
     moves: list[Move] = []
     if seen.nodes_in_all == len(whole.record.t):
@@ -121,7 +125,7 @@ def refined(
             # A small term may only show in the phase of a long decay.
             moves.append(change_terms)
     # Blur and thinning hide noise with a short memory.
-    is_finer = seen.is_blurred or longer.record.step < seen.step
+    is_finer = seen.is_blurred != longer.record.is_blurred or longer.record.step < seen.step
     if not seen.is_simulated and (is_finer or longer.disturbances != structure.disturbances):
         longer = _with_its_disturbances(longer, task)
     fit = fit_numbers(longer, budget, is_final=True)

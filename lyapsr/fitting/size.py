@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .estimation import unfitted
+from ..core.budget import Budget
+from .estimation import estimate, unfitted
 from .feedback import has_feedback
 from .free_run import POOR_FIT, estimate_simulation, without_model_error
 from .moves.noise import change_outliers, try_skew
@@ -54,8 +55,10 @@ def choose_size(ranked: list[Candidate], sharp: Task) -> Sized:
     may_lack_terms = winner.leaves_error or winner.record.is_blurred
     # In much noise, whatever is significant also matters.
     may_have_patches = bool(winner.nonlinear_terms) and evidence < len(winner.record.t)
-    if sharp.budget.spent or not (may_lack_terms or may_have_patches) or simulation_is_biased(ranked[0]):
+    if sharp.budget.spent or not (may_lack_terms or may_have_patches):
         return Sized(ranked[0], [])
+    if simulation_is_biased(ranked[0]):
+        return Sized(_without_faint_curves(ranked[0], sharp.budget), [])
 
     task = replace(sharp, record=replace(sharp.record, is_simulated=True, most_evidence=evidence))
     plain = estimate_simulation(on_record(winner, task), task.budget)
@@ -88,6 +91,23 @@ def simulation_is_biased(winner: Candidate) -> bool:
     structure = winner.structure
     adds_up_a_load = structure.record.is_driven and structure.leaves_error and winner.has_integrator
     return adds_up_a_load or has_feedback(winner)
+
+
+def _without_faint_curves(winner: Candidate, budget: Budget) -> Candidate:
+    """Where no simulation can judge, a curve matters if it is visible beside its equation's largest term."""
+    structure = winner.structure
+    form, dynamics, p = structure.form, structure.dynamics, structure.p.copy()
+    strengths, rows = form.strengths(p), dynamics.row_of
+    curves = [k for k in structure.support if form.is_curve[k]]
+    faint = [k for k in curves if strengths[k] < VISIBLE_ERROR * strengths[rows == rows[k]].max()]
+    if not faint:
+        return winner
+    # A constant takes over their mean.
+    is_constant = np.array([dynamics.terms[k] == 1 for k in dynamics.term_of]) & form.allowed
+    constants = np.flatnonzero(is_constant & np.isin(rows, rows[faint])).tolist()
+    p[faint] = 0.0
+    plainer = structure.but(support=tuple(sorted({*structure.support, *constants} - set(faint))), p=p)
+    return estimate(plainer.obeying_rules(), budget) or winner
 
 
 def _evidence_against_noise(structure: Structure) -> float:
