@@ -61,8 +61,11 @@ def covariance(fit: FinalFit) -> Covariance:
 
 
 def named_outputs(fit: FinalFit) -> tuple[str, ...]:
-    """The outputs with the covariance's names. Every parameter that stands in an output is fitted."""
-    return tuple(map(to_text, fit.dynamics.outputs))
+    """The outputs with the covariance's names, and without the entries of D that are not fitted."""
+    dynamics = fit.dynamics
+    absent = np.delete(fit.form.feedthrough_columns, list(fit.structure.fed)) - dynamics.coefficient_count
+    zeros = {dynamics.parameters[k]: sympy.S.Zero for k in absent.tolist()}
+    return tuple(to_text(output.xreplace(zeros)) for output in dynamics.outputs)
 
 
 def named_delays(fit: FinalFit) -> tuple[str, ...]:
