@@ -41,6 +41,7 @@ class LawPrior:
         )
         self._has_constant = by_coefficient([bool(term.free_symbols - variables) for term in terms])
         self._is_wave = by_coefficient([term.has(sympy.sin, sympy.cos) for term in terms])
+        self._is_root = by_coefficient([term.is_Pow for term in terms])
         self._rests_on_zero = by_coefficient(
             [bool(doubtful and doubtful & _counted_from_zero(term)) for term in terms]
         )
@@ -59,6 +60,10 @@ class LawPrior:
         """For each coefficient. Only a law that is in the `support` can be known to be minor."""
         costs = np.where(self._is_law & self._has_constant, _FITTED_SHAPE_COST, 0.0)
         for law in (k for k in support if self._is_law[k]):
+            row, _ = self._places[law]
+            if self._is_root[law] and sum(self._places[k][0] == row for k in support) == 1:
+                # The constant of a root that stands alone is no shape, but the level at which it rests.
+                costs[law] = 0.0
             beside = [k for k in support if self._places[k] == self._places[law]]
             # A sine and a cosine are one law with a phase.
             parts = [k for k in beside if self._is_wave[k]] if self._is_wave[law] else [law]
