@@ -53,12 +53,14 @@ def validation(check: Validation) -> Figure:
     count = len(names) * (1 + bool(inputs))
     height = max(4.4, sum(heights) + 0.6, _INCHES_PER_CORRELATION * count)
     figure = new_figure("prediction and the residuals' correlations", 10, height)
-    left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=[3, 2])[0]
-    rows = list(left.subplots(len(heights), sharex=True, height_ratios=heights))
+    # Under matplotlib 3.9, a figure's legend cannot show what stands in a subfigure.
+    grid = figure.add_gridspec(1, 2, width_ratios=[3, 2])
+    left = grid[0].subgridspec(len(heights), 1, height_ratios=heights)
+    rows = list(left.subplots(sharex=True, squeeze=False)[:, 0])
     errors = check._for_each_signal(check.error)
     title = f"{'Passed' if check.passed else 'Not passed'}. Error of the simulation: {errors}"
     handles = draw_in_time(rows, model, check._runs, title)
-    cells = right.subplots(count, squeeze=False).reshape(len(names), -1)
+    cells = grid[1].subgridspec(count, 1).subplots(squeeze=False).reshape(len(names), -1)
     for k, (name, own) in enumerate(zip(names, cells, strict=True)):
         of = "Residuals" + f" of {truncated(name, _LONGEST_NAME)}" * (len(names) > 1)
         for axes, past in zip(own, ["their own past", "past inputs"], strict=False):
