@@ -90,7 +90,7 @@ def test_a_plain_lag_gets_none():
     u = steps(400, 20)
     model = lyapsr.fit(lag(u) + 0.01 * noise(400), 1.0, u=u, feedthrough="auto")
     assert model.outputs == model.states
-    low, high = model.band([0.0], np.arange(20.0), u=1.0)
+    low, high = model.band([0.0], np.arange(20.0), u=u[:20])
     assert low[-1] < high[-1]
 
 
