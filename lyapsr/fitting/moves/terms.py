@@ -115,13 +115,13 @@ def try_laws(best: Candidate, task: Task) -> Iterator[Structure]:
 
 
 def try_lower_degree(best: Candidate, task: Task) -> Iterator[Structure]:
-    """The best subset without cubic or higher terms, in place of one with several.
+    """The best subset without cubic or higher terms, in place of one with several that leaves an error.
 
     High powers are often taken early, when they best patch a poor fit, and no single swap then undoes them.
     """
     structure = best.structure
     form, dynamics = structure.form, structure.dynamics
-    if len(structure.nonlinear_terms) < _MANY_NONLINEAR_TERMS:
+    if not structure.leaves_error or len(structure.nonlinear_terms) < _MANY_NONLINEAR_TERMS:
         return
     is_high = np.array([(degree(term, dynamics.variables) or 0) > 2 for term in dynamics.terms])[
         dynamics.term_of
