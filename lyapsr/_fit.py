@@ -202,7 +202,7 @@ def fit(
         found = found.with_budget(budget)
         best, box = found.best, None
         if stable_on is not None:
-            extent = np.transpose([best.states.min(axis=0), best.states.max(axis=0)])
+            extent = np.array(best.extent)
             box = operating_range(stable_on, best.dynamics.fixed(best.p, best.record.u_mean), data, extent)
         assessor = Assessor(best, terms_of_V, most_in_V, box, input_ranges(data), budget)
         chosen = free = assessor.proved(assessor.simulated(best))

@@ -132,7 +132,7 @@ def _unproved(fit: FinalFit, equilibrium: Array | None, report: Report, labels: 
         covariance_outputs=named_outputs(fit),
         covariance_delays=named_delays(fit),
         noise_model=noise_model(fit.likeliest),
-        extent=tuple(zip(fit.states.min(axis=0).tolist(), fit.states.max(axis=0).tolist(), strict=True)),
+        extent=fit.extent,
     )
     own = dynamics.parameters[: len(dynamics.parameters) - len(delays)]
     named = {symbol.name: value for symbol, value in zip(own, dynamics.theta(fit.p).tolist(), strict=False)}

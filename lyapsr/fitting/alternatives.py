@@ -102,9 +102,8 @@ def _pruned(winner: Candidate) -> Iterator[Forecast]:
     It ends with the linear terms, without which a model is seldom of any use.
     """
     regression, structure = winner.regression, winner.structure
-    dynamics, support = structure.dynamics, structure.support
-    is_constant = [dynamics.terms[k] == 1 for k in dynamics.term_of]
-    while spare := [k for k in support if is_constant[k] or not structure.form.is_linear[k]]:
+    form, support = structure.form, structure.support
+    while spare := [k for k in support if form.is_constant[k] or not form.is_linear[k]]:
         shorter = [tuple(k for k in support if k != dropped) for dropped in spare]
         if not (support := min(shorter, key=regression.least_squares)):
             return

@@ -90,6 +90,11 @@ class FinalFit:
         return np.where(half > 1e-6 * self.form.scale, half, self.form.scale)
 
     @property
+    def extent(self) -> tuple[tuple[float, float], ...]:
+        """The `(low, high)` of each state along the fitted trajectories."""
+        return tuple(zip(self.states.min(axis=0).tolist(), self.states.max(axis=0).tolist(), strict=True))
+
+    @property
     def spread(self) -> Array:
         """Each signal's standard deviation, without its outliers."""
         return self.record.y.std(axis=0, where=self.structure.is_used)
@@ -138,13 +143,12 @@ def refined(
 
 def _with_its_disturbances(structure: Structure, task: Task) -> Structure:
     """With the disturbances chosen again. In a long record they are chosen on the beginnings of its runs."""
-    is_long = len(structure.record.t) > EXCERPT_NODES
-    part = structure.on_openings(structure.record.opening_rows(EXCERPT_NODES)) if is_long else structure
+    part = structure.on_beginnings()
     search = Search(task, [change_disturbances])
     if (first := search.fit(part)) is None:
         return structure
     found = search.improve(first).structure
-    if not is_long:
+    if part is structure:
         return found
     # An offset or a drift hardly shows in the beginnings, so the search's verdict on those stands.
     steady = [each for each in structure.disturbances if isinstance(each, (Offset, Drift))]

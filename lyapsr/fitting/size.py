@@ -103,8 +103,7 @@ def _without_faint_curves(winner: Candidate, budget: Budget) -> Candidate:
     if not faint:
         return winner
     # A constant takes over their mean.
-    is_constant = np.array([dynamics.terms[k] == 1 for k in dynamics.term_of]) & form.allowed
-    constants = np.flatnonzero(is_constant & np.isin(rows, rows[faint])).tolist()
+    constants = np.flatnonzero(form.is_constant & form.allowed & np.isin(rows, rows[faint])).tolist()
     p[faint] = 0.0
     plainer = structure.but(support=tuple(sorted({*structure.support, *constants} - set(faint))), p=p)
     return estimate(plainer.obeying_rules(), budget) or winner

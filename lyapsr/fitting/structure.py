@@ -15,7 +15,7 @@ from ..core.tape import TapedFunction
 from .disturbances import Disturbance, Offset
 from .law_prior import LawPrior
 from .prior import TermPrior, degree
-from .record import Record
+from .record import EXCERPT_NODES, Record
 from .rules import Rules
 
 # A dead time that is this share of a step beyond a whole number of steps shows the next earlier sample.
@@ -117,6 +117,11 @@ class Form:
         dynamics = self.dynamics
         each = [degree(term, dynamics.variables) in (0, 1) for term in dynamics.terms]
         return np.array(each, dtype=bool)[dynamics.term_of]
+
+    @cached_property
+    def is_constant(self) -> Mask:
+        """For each coefficient, whether its term is the constant one."""
+        return np.array([term == 1 for term in self.dynamics.terms], dtype=bool)[self.dynamics.term_of]
 
     @cached_property
     def is_curve(self) -> Mask:
@@ -408,8 +413,11 @@ class Structure:
     def but(self, **changes: Any) -> "Structure":
         return replace(self, **changes)
 
-    def on_openings(self, rows: Indices) -> "Structure":
-        """On these nodes of its record, which must begin where segments do."""
+    def on_beginnings(self) -> "Structure":
+        """On the beginnings of a long record's runs, as far as a search can afford. A short one stays."""
+        if len(self.record.t) <= EXCERPT_NODES:
+            return self
+        rows = self.record.opening_rows(EXCERPT_NODES)
         segments = np.unique(np.cumsum(self.record.is_first)[rows] - 1)
         outliers = tuple(np.flatnonzero(self.is_outlier[rows]).tolist())
         return self.but(record=self.record.only(rows), starts=self.starts[segments], outliers=outliers)

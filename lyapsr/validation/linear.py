@@ -29,8 +29,7 @@ def best_linear_model(like: Subject, data: Data) -> Subject | None:
         return None
     fit = found.best
     dynamics = fit.dynamics.fixed(fit.p)
-    extent = tuple(zip(fit.states.min(axis=0).tolist(), fit.states.max(axis=0).tolist(), strict=True))
-    report = Report("fit", "converged", extent=extent, input_means=tuple(fit.record.u_mean.tolist()))
+    report = Report("fit", "converged", extent=fit.extent, input_means=tuple(fit.record.u_mean.tolist()))
     return type(like)(  # type: ignore[call-arg]
         dynamics.states,
         dynamics.known,

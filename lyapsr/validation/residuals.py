@@ -19,7 +19,7 @@ from ..fitting.forms import ROUGH, bare_form
 from ..fitting.guesses.observer import state_guesses
 from ..fitting.kalman import Diverged, Linearisation
 from ..fitting.moves.noise import add_loud_hum, change_disturbances, change_outliers, try_offsets
-from ..fitting.record import EXCERPT_NODES, VISIBLE_SHARE, Record
+from ..fitting.record import VISIBLE_SHARE, Record
 from ..fitting.regression import Regression
 from ..fitting.reporting.noise_model import disturbances_of
 from ..fitting.search import Search
@@ -158,9 +158,7 @@ def _first_disturbances(
 
 def _chosen_disturbances(structure: Structure, task: Task) -> tuple[Disturbance, ...]:
     """By the moves of the fit. In a long record, they are chosen on the beginnings of its runs."""
-    record = structure.record
-    if len(record.t) > EXCERPT_NODES:
-        structure = structure.on_openings(record.opening_rows(EXCERPT_NODES))
+    structure = structure.on_beginnings()
     search = Search(task, [add_loud_hum, change_disturbances, change_outliers])
     if (first := search.fit(structure)) is None:
         return structure.disturbances

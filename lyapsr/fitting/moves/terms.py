@@ -123,12 +123,10 @@ def try_lower_degree(best: Candidate, task: Task) -> Iterator[Structure]:
     form, dynamics = structure.form, structure.dynamics
     if not structure.leaves_error or len(structure.nonlinear_terms) < _MANY_NONLINEAR_TERMS:
         return
-    is_high = np.array([(degree(term, dynamics.variables) or 0) > 2 for term in dynamics.terms])[
-        dynamics.term_of
-    ]
-    if is_high[list(structure.support)].sum() < 2 or not task.is_new(
-        ("lower degree", form, structure.record)
-    ):
+    degrees = np.array([degree(term, dynamics.variables) or 0 for term in dynamics.terms])
+    is_high = degrees[dynamics.term_of] > 2
+    has_several = is_high[list(structure.support)].sum() > 1
+    if not has_several or not task.is_new(("lower degree", form, structure.record)):
         return
     if (regression := regression_on(structure, np.flatnonzero(form.allowed))) is None:
         return

@@ -11,7 +11,6 @@ import numpy as np
 
 from ..kalman import Diverged, Innovations, Linearisation
 from ..precision import regularised_design
-from ..record import EXCERPT_NODES
 from ..regression import Regression
 from ..score import Candidate
 
@@ -39,8 +38,8 @@ def effective_freedom(fit: Candidate) -> float:
     if not structure.leaves_error or not len(structure.columns):
         return spare
     # The freedom grows in proportion to the record, so a long one's beginnings tell it.
-    if (nodes := len(structure.record.t)) > EXCERPT_NODES:
-        structure = structure.on_openings(structure.record.opening_rows(EXCERPT_NODES))
+    nodes = len(structure.record.t)
+    structure = structure.on_beginnings()
     try:
         linear = Linearisation(structure, structure.columns)
     except Diverged:
