@@ -18,8 +18,7 @@ from ._fit_arguments import (
 from ._fit_model import make_model
 from .core.budget import Budget, Callback, interruptible
 from .core.checks import PerState, choice, count
-from .core.data import Data, RunsLike
-from .core.driven_data import as_driven_data
+from .core.data import Data, RunsLike, as_driven_data
 from .core.library import LibraryLike
 from .core.names import NamesLike, short_names
 from .errors import InputError, LyapSRWarning, SolverError

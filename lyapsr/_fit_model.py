@@ -12,10 +12,9 @@ from .claims import region_sentence
 from .core.checks import Array
 from .core.data import Data
 from .core.decimals import exact, in_decimals
-from .core.driven_simulation import simulate_driven
 from .core.dynamics import Dynamics
 from .core.expressions import numeric, to_text
-from .core.simulation import simulate, within_domain
+from .core.simulation import simulate, simulate_driven, within_domain
 from .fitting.alternatives import Finished, count_terms, runners_up, worth_showing
 from .fitting.preprocessing import without_outliers
 from .fitting.record import Record

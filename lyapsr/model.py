@@ -12,15 +12,13 @@ from numpy.typing import ArrayLike
 from . import claims, printing
 from .alternatives import Alternatives, RunnersUp
 from .core.checks import Array, Box, PathLike, PerState, by_name, length, point, real_array
-from .core.data import Data, RunsLike, check_times
-from .core.drive import Drive
-from .core.driven_data import InputLike, as_driven_data
-from .core.dynamics import NO_PARAMETERS, Dynamics
+from .core.data import Data, InputLike, RunsLike, as_driven_data, check_times
+from .core.derivatives import derivative_score, needs_simulation, simulation_score
+from .core.dynamics import NO_PARAMETERS, ClampedFunction, Dynamics
 from .core.expressions import numeric
-from .core.linearisation import equilibrium_at, matrices
+from .core.linearisation import equilibrium_at, state_space_matrices
 from .core.names import as_points
-from .core.pieces import Clamped
-from .core.scoring import derivative_score, needs_simulation, simulation_score
+from .core.simulation import InputSchedule
 from .errors import InputError, LyapSRWarning, NotProvedError
 from .fitting.initial_state import initial_state, released_from_rest
 from .io import storage
@@ -157,7 +155,7 @@ class Model(ModelText):
             )
         rows = points.reshape(-1, size)
         if self.inputs or u is not None:
-            rows = np.hstack([rows, self._drive(u, np.arange(len(rows), dtype=float)).samples])
+            rows = np.hstack([rows, self._schedule(u, np.arange(len(rows), dtype=float)).samples])
         return numeric(self.f, self._dynamics.variables)(rows).reshape(points.shape)
 
     def simulate(self, x0: PerState, t: ArrayLike, u: InputLike | None = None) -> Array:
@@ -244,7 +242,7 @@ class Model(ModelText):
                 f"y has {len(data.x)} runs of {len(data.names)} signals. Give one run, with a column for "
                 f"each of {', '.join(self._signals)}."
             )
-        inputs = self._drive(self._inputs_of(data)[0] if u is None else u, data.t[0]).inputs
+        inputs = self._schedule(self._inputs_of(data)[0] if u is None else u, data.t[0]).inputs
         return initial_state(self._dynamics, data.x[0], data.t[0], inputs, self._extent, self.report.noise)
 
     def validate(
@@ -317,7 +315,7 @@ class Model(ModelText):
         True
         """
         family, share, response = fitted_family(self), probability(confidence), self._respond(x0, t, u)
-        low, high = sampled_band(family, response, self._drive(u, check_times(t, "t")), share)
+        low, high = sampled_band(family, response, self._schedule(u, check_times(t, "t")), share)
         doubts = list(response.doubts)
         if np.isinf([low, high]).any():
             doubts.append("Some models within the error bars diverge, so the band has no limit there.")
@@ -348,14 +346,14 @@ class Model(ModelText):
         from scipy.signal import StateSpace
 
         mean = np.array(self.report.input_means or [0.0] * len(self.inputs))
-        wanted = mean if u is None else self._drive(u, np.zeros(1)).samples[0]
+        wanted = mean if u is None else self._schedule(u, np.zeros(1)).samples[0]
         if self.equilibrium is not None:
             x = equilibrium_at(self._dynamics, wanted, np.array(self.equilibrium), mean)
         elif self._extent is not None and self.inputs:
             x = self._extent.mean(axis=1)  # A plant that integrates has no one equilibrium.
         else:
             raise InputError("This model has no known equilibrium. Give it one with dataclasses.replace.")
-        return StateSpace(*matrices(self._dynamics, x, wanted))
+        return StateSpace(*state_space_matrices(self._dynamics, x, wanted))
 
     def score(
         self,
@@ -385,7 +383,7 @@ class Model(ModelText):
             1 for a perfect prediction, and 0 for one that is no better than the mean.
         """
         data = as_driven_data(self._in_order(x), t, u, x_dot=self._in_order(x_dot), missing=False)
-        inputs = [self._drive(*run).inputs for run in zip(self._inputs_of(data), data.t, strict=True)]
+        inputs = [self._schedule(*run).inputs for run in zip(self._inputs_of(data), data.t, strict=True)]
         if not needs_simulation(self._dynamics, data):
             return derivative_score(self._dynamics, data, inputs)
         data = matched(self, data)
@@ -403,7 +401,7 @@ class Model(ModelText):
             `fun(t, x)`, as `scipy.integrate.solve_ivp` takes it; with inputs, `fun(t, x, u)`. A root is zero
             past its edge, so that a tank can run dry. Dry friction needs `simulate`, which sticks.
         """
-        function = Clamped(self.f, self.states, self.inputs)
+        function = ClampedFunction(self.f, self.states, self.inputs)
 
         def fun(t: float, x: ArrayLike, u: ArrayLike = ()) -> Array:
             rates = function(np.asarray(x, dtype=float), *np.atleast_1d(u))
@@ -473,18 +471,20 @@ class Model(ModelText):
     def _extent(self) -> Array | None:
         return np.array(self.report.extent) if len(self.report.extent) == len(self.states) else None
 
-    def _drive(self, u: InputLike | None, t: Array) -> Drive:
+    def _schedule(self, u: InputLike | None, t: Array) -> InputSchedule:
         delays = np.array(self.delays or [0.0] * len(self.inputs))
-        return Drive.of(u, t, self.inputs, self.report.input_labels, self.hold or "step", delays)
+        return InputSchedule.from_argument(
+            u, t, self.inputs, self.report.input_labels, self.hold or "step", delays
+        )
 
     def _respond(self, x0: PerState, t: ArrayLike, u: InputLike | None = None) -> Response:
         """A simulation with its outputs. The arguments are those of `simulate`, and nothing is warned of."""
-        dynamics, drive = self._dynamics, self._drive(u, check_times(t, "t"))
-        x, failure = drive.simulate(dynamics, self._start(x0, drive))
-        doubts = list(printing.outside_lines(self.inputs, drive.samples, self.report.input_ranges))
+        dynamics, schedule = self._dynamics, self._schedule(u, check_times(t, "t"))
+        x, failure = schedule.simulate(dynamics, self._start(x0, schedule))
+        doubts = list(printing.outside_lines(self.inputs, schedule.samples, self.report.input_ranges))
         if failure:
             doubts.append(f"The simulation {failure}. Later states are NaN.")
-        return Response(x, drive.observe(dynamics, x), tuple(doubts))
+        return Response(x, schedule.observe(dynamics, x), tuple(doubts))
 
     def _acting_inputs(self, u: InputLike | None, t: ArrayLike | None, samples: int) -> Array:
         """`(samples, inputs)`, from the arguments of `observe`."""
@@ -495,11 +495,11 @@ class Model(ModelText):
         if t is not None:
             if len(times := check_times(t, "t")) != samples:
                 raise InputError(f"t has {len(times)} times for {samples} states. Give one for each.")
-            return self._drive(u, times).acting
+            return self._schedule(u, times).delayed_samples
         if callable(u):
             raise InputError("u is a function of time. Pass the times of the states too, as t=.")
-        drive = replace(self, delays=())._drive(u, np.arange(samples, dtype=float))
-        acting = drive.acting
+        schedule = replace(self, delays=())._schedule(u, np.arange(samples, dtype=float))
+        acting = schedule.delayed_samples
         if any(self.delays[j] and np.ptp(acting[:, j]) for j in fed if self.delays):
             warnings.warn(
                 "An output holds an input that has a dead time, and u was taken as already delayed. Pass t= "
@@ -517,10 +517,10 @@ class Model(ModelText):
                     return [run[:, list(map(theirs.index, own))] for run in data.u]
         return list(data.u or [None] * len(data.x))
 
-    def _start(self, x0: PerState, drive: Drive) -> Array:
+    def _start(self, x0: PerState, schedule: InputSchedule) -> Array:
         if length(x0) == len(self.outputs) < len(self.states):
             y = point(self._signals_in_order(x0), self._signals, "x0")
-            held = self._dynamics.fixed(NO_PARAMETERS, drive.inputs(np.zeros(1))[:, 0])
+            held = self._dynamics.fixed(NO_PARAMETERS, schedule.inputs(np.zeros(1))[:, 0])
             return released_from_rest(held, y, self._extent)
         return point(self._in_order(x0), self.states, f"x0 ({', '.join(self.names)})")
 

@@ -12,7 +12,7 @@ from .core.checks import Array
 from .core.decimals import shortest
 from .core.dynamics import Dynamics
 from .core.expressions import numeric
-from .core.gains import gains, integrations, nonzero_poles
+from .core.linearisation import gain_series, integrator_counts, nonzero_poles
 from .core.symbolic import jacobian
 from .core.units import Signal, quotient, with_unit
 from .errors import InputError
@@ -151,12 +151,12 @@ class Response:
         slowest = np.abs(poles).min(initial=np.inf)
 
         def measure(slopes: Array) -> Array:
-            return gains(slopes, linear.size, slowest)
+            return gain_series(slopes, linear.size, slowest)
 
         values, errors = measure(linear.slopes), linear.standard_errors(measure, _GAIN_STEP)
         if not self.report.covariance_outputs and any(y.has(sympy.Float) for y in self.model.outputs):
             errors[:] = np.nan  # Older files do not say which numbers of an output were fitted.
-        for (i, j), order in np.ndenumerate(integrations(values)):
+        for (i, j), order in np.ndenumerate(integrator_counts(values)):
             # Among several gains, those of zero would only be clutter.
             if values[order, i, j] or values[0].size == 1:
                 gain = self._gain(self.outputs[i], self.inputs[j], int(order))

@@ -8,16 +8,14 @@ import sympy
 from numpy.typing import ArrayLike
 
 from .core.checks import Array, PerState, by_name, choice, count, point, positive, real_array
-from .core.data import Data, as_data, check_times
-from .core.derivatives import METHODS, differentiate
-from .core.drive import Drive
-from .core.driven_data import InputLike, as_driven_data
+from .core.data import Data, InputLike, as_data, as_driven_data, check_times
+from .core.derivatives import DERIVATIVE_METHODS, differentiate
 from .core.dynamics import Dynamics
-from .core.expressions import numeric, numeric_jacobian
+from .core.expressions import ALL_DIGITS, numeric, numeric_jacobian, with_numbers
 from .core.inputs import HOLDS
 from .core.names import NamesLike, make_states, states_of
-from .core.parameter_values import ALL_DIGITS, with_numbers
 from .core.parsing import FieldLike, parse, right_hand_sides
+from .core.simulation import InputSchedule
 from .core.symbolic import States
 from .errors import InputError
 
@@ -215,26 +213,28 @@ def generate(
     firsts = firsts.reshape(-1, 1) if len(system.states) == 1 else np.atleast_2d(firsts)
     times = check_times(np.arange(system.samples) * system.step if t is None else t, "t")
     dynamics, clean = system._dynamics, []
-    drive = Drive.of(u, times, system.inputs, (), choice(hold, HOLDS, "hold"), np.zeros(len(system.inputs)))
+    schedule = InputSchedule.from_argument(
+        u, times, system.inputs, (), choice(hold, HOLDS, "hold"), np.zeros(len(system.inputs))
+    )
     for first in firsts:
-        run, failure = drive.simulate(dynamics, point(first, system.states, "A start"))
+        run, failure = schedule.simulate(dynamics, point(first, system.states, "A start"))
         if failure:
             raise InputError(f"The run from {first.tolist()} {failure}. Start elsewhere, or stop earlier.")
         clean.append(run)
-    rates = [_output_rates(dynamics, run, drive) for run in clean]
+    rates = [_output_rates(dynamics, run, schedule) for run in clean]
     names = [y if y in system.states else f"y{k + 1}" for k, y in enumerate(system.outputs)]
-    exact = as_data([drive.observe(dynamics, run) for run in clean], times, names, x_dot=rates)
+    exact = as_data([schedule.observe(dynamics, run) for run in clean], times, names, x_dot=rates)
     data = with_noise(exact, noise, noise_on, derivatives, count(seed, "seed", least=0))
     return as_driven_data(
-        data, None, *([[drive.samples] * len(clean), system.inputs] if system.inputs else [])
+        data, None, *([[schedule.samples] * len(clean), system.inputs] if system.inputs else [])
     )
 
 
-def _output_rates(dynamics: Dynamics, x: Array, drive: Drive) -> Array:
+def _output_rates(dynamics: Dynamics, x: Array, schedule: InputSchedule) -> Array:
     """By the chain rule. An input's rate is that of its hold, so a step adds nothing."""
-    points = np.hstack([x, drive.acting])
+    points = np.hstack([x, schedule.delayed_samples])
     of_states = np.nan_to_num(numeric(dynamics.known, dynamics.variables)(points))
-    of_inputs = drive.inputs(drive.inputs.axis(drive.t), derivative=1).T
+    of_inputs = schedule.inputs(schedule.inputs.axis(schedule.t), derivative=1).T
     slopes = numeric_jacobian(dynamics.outputs, dynamics.variables)(points)
     return np.asarray(np.einsum("tij,tj->ti", slopes, np.hstack([of_states, of_inputs])))
 
@@ -242,7 +242,7 @@ def _output_rates(dynamics: Dynamics, x: Array, drive: Drive) -> Array:
 def with_noise(data: Data, noise: float, noise_on: str, derivatives: str, seed: int) -> Data:
     """The same runs with Gaussian noise. The arguments are those of `generate`."""
     on_states = choice(noise_on, ("states", "derivatives"), "noise_on") == "states"
-    if choice(derivatives, ("exact", *METHODS), "derivatives") == "exact" and data.x_dot is None:
+    if choice(derivatives, ("exact", *DERIVATIVE_METHODS), "derivatives") == "exact" and data.x_dot is None:
         raise InputError("These trajectories carry no exact derivatives. Use 'differenced' or 'smoothed'.")
     random = np.random.default_rng(seed)
     errors = [noise * random.standard_normal(run.shape) for run in data.x]

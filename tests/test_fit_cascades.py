@@ -8,7 +8,7 @@ import pytest
 import lyapsr
 from benchmarks.plants import Plant, attack, r_squared
 from lyapsr.core.budget import Budget
-from lyapsr.core.driven_data import as_driven_data
+from lyapsr.core.data import as_driven_data
 from lyapsr.fitting.guesses.stage_poles import likely_cascade
 from lyapsr.fitting.preprocessing import make_record
 from lyapsr.metrics import has_true_terms

@@ -10,7 +10,7 @@ from benchmarks.driven_records import heater_runs
 from benchmarks.measured_scores import is_two_lags
 from benchmarks.random_plants import draw
 from benchmarks.verdicts import RIGHT, judge
-from lyapsr.core import driven_simulation
+from lyapsr.core import simulation
 from lyapsr.metrics import has_true_terms
 from lyapsr.systems import System, generate
 
@@ -293,13 +293,13 @@ def test_hysteresis_is_simulated_without_restarting_scipy_at_each_sample(monkeyp
     t = np.arange(500) / 750
     u = lfilter(*butter(4, [5, 150], "bandpass", fs=750), np.random.default_rng(0).standard_normal(len(t)))
     u *= 50 / u.std()
-    restarts, simulate = [], driven_simulation.simulate
+    restarts, simulate = [], simulation.simulate
 
     def counted(*arguments, **options):
         restarts.append(arguments)
         return simulate(*arguments, **options)
 
-    monkeypatch.setattr(driven_simulation, "simulate", counted)
+    monkeypatch.setattr(simulation, "simulate", counted)
     found = generate(System(f, "y v z", inputs="u"), [(0, 0, 0)], t, u=u, hold="linear").x[0]
 
     def rates(time, x):

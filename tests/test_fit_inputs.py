@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 
 import lyapsr
 from benchmarks.plants import Plant, attack, r_squared
-from lyapsr.core.drive import Drive
+from lyapsr.core.simulation import InputSchedule
 from lyapsr.metrics import has_true_terms
 from lyapsr.systems import System, generate
 
@@ -163,8 +163,10 @@ def test_a_speed_that_rounding_left_off_zero_sticks_under_a_changing_input(start
 
 def test_a_driven_simulation_says_when_it_diverges():
     system, t = System(["u + x**2"], "x", inputs="u"), np.linspace(0, 3, 300)
-    drive = Drive.of(1 + 1e-9 * (np.arange(300) % 2), t, system.inputs, (), "step", np.zeros(1))
-    x, failure = drive.simulate(system._dynamics, np.zeros(1))
+    schedule = InputSchedule.from_argument(
+        1 + 1e-9 * (np.arange(300) % 2), t, system.inputs, (), "step", np.zeros(1)
+    )
+    x, failure = schedule.simulate(system._dynamics, np.zeros(1))
     assert failure.time == pytest.approx(np.pi / 2, abs=1e-3)
     assert np.isnan(x[t > 1.58]).all()
     np.testing.assert_allclose(x[t < 1.5, 0], np.tan(t[t < 1.5]), rtol=1e-6)

@@ -7,7 +7,7 @@ import pytest
 from scipy.linalg import expm
 from scipy.stats import multivariate_normal
 
-from lyapsr.core.driven_data import as_driven_data
+from lyapsr.core.data import as_driven_data
 from lyapsr.core.dynamics import Dynamics
 from lyapsr.core.library import as_library
 from lyapsr.core.simulation import simulate

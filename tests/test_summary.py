@@ -18,8 +18,7 @@ from scipy import signal
 import lyapsr
 from lyapsr.core.data import as_data
 from lyapsr.core.decimals import exact, shortened_range
-from lyapsr.core.expressions import to_display, to_text
-from lyapsr.core.parameter_values import with_numbers
+from lyapsr.core.expressions import to_display, to_text, with_numbers
 from lyapsr.core.parsing import parse
 from lyapsr.core.units import quotient, unit_of
 from lyapsr.printing import Quantity, latex, quantity_text

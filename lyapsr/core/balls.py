@@ -9,7 +9,7 @@ import sympy
 from flint import arb, ctx, fmpq
 from sympy.printing.printer import Printer
 
-from .limits import MAX_EXPONENT
+from .checks import MAX_EXPONENT
 
 # Each is tried in turn while cancellation leaves fewer bits than a double has.
 _PRECISIONS = (512, 4_096, 32_768)

@@ -23,6 +23,15 @@ PathLike = str | os.PathLike[str]
 Option = TypeVar("Option")
 
 
+MAX_FILE_BYTES = 1_000_000_000
+MAX_MODEL_BYTES = 50_000_000
+MAX_STATES = 32
+MAX_LIBRARY_TERMS = 2_000
+MAX_COEFFICIENTS = 5_000
+MAX_EXPRESSION_LENGTH = 200_000
+MAX_EXPONENT = 200
+
+
 def require_order(values: object, what: str) -> None:
     if isinstance(values, set | frozenset):
         raise InputError(f"{what} is a set, which has no order. Pass a list.")

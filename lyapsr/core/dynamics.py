@@ -2,18 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import sympy
 
 from .checks import Array, Indices, Mask
 from .decimals import decimal, exact, in_decimals
-from .expressions import compiled, numeric, numeric_jacobian
+from .expressions import compiled, numeric, numeric_jacobian, with_numbers
 from .library import combine
-from .parameter_values import with_numbers
-from .pieces import Pieces, Symbols, in_pieces
-from .symbolic import States, substitute
+from .symbolic import States, apply, jacobian, substitute
 
 Support = tuple[int, ...]
 """The positions of the coefficients that are not zero, in rising order."""
@@ -21,6 +19,9 @@ Support = tuple[int, ...]
 NO_PARAMETERS: Array = np.empty(0)
 # A width that softens no value. Only derivatives need a real one.
 NO_WIDTH = 1e-100
+
+
+Symbols = tuple[sympy.Symbol, ...]
 
 
 def support_of(coefficients: Array | Mask) -> Support:
@@ -134,26 +135,32 @@ class Dynamics:
         return Dynamics(self.states, tuple(map(held, f)), outputs=outputs)
 
     @cached_property
-    def pieces(self) -> Pieces:
+    def smooth_form(self) -> "SmoothForm":
         """Of the terms, and then of the known right-hand sides."""
-        return in_pieces((*self.terms, *self.known), self.states, self.inputs)
+        return smooth_form_of((*self.terms, *self.known), self.states, self.inputs)
 
     @property
     def arguments(self) -> Symbols:
         """Those of the smooth pieces."""
-        return (*self.states, *self.parameters, *self.pieces.modes, *self.pieces.widths, *self.inputs)
+        return (
+            *self.states,
+            *self.parameters,
+            *self.smooth_form.modes,
+            *self.smooth_form.widths,
+            *self.inputs,
+        )
 
     @cached_property
-    def all_pieces(self) -> Callable[..., list[Array]]:
-        return compiled(self.pieces.smooth, self.arguments)
+    def smooth_function(self) -> Callable[..., list[Array]]:
+        return compiled(self.smooth_form.expressions, self.arguments)
 
     def part_values(self, points: Array, p: Array) -> Array:
         """From `(..., variables)` to the terms and the known right-hand sides. Roots go on past an edge."""
-        modes, widths = np.sign(self.surfaces(points, p)), [NO_WIDTH] * len(self.pieces.widths)
-        values = np.empty((*np.shape(points)[:-1], len(self.pieces.smooth)))
+        modes, widths = np.sign(self.surfaces(points, p)), [NO_WIDTH] * len(self.smooth_form.widths)
+        values = np.empty((*np.shape(points)[:-1], len(self.smooth_form.expressions)))
         x, u = np.split(np.moveaxis(points, -1, 0), [len(self.states)])
         with np.errstate(all="ignore"):
-            columns = self.all_pieces(*x, *self.theta(p), *np.moveaxis(modes, -1, 0), *widths, *u)
+            columns = self.smooth_function(*x, *self.theta(p), *np.moveaxis(modes, -1, 0), *widths, *u)
         for k, column in enumerate(columns):
             values[..., k] = column
         return values
@@ -164,11 +171,11 @@ class Dynamics:
 
     @cached_property
     def surfaces(self) -> "StateFunction":
-        return StateFunction(self, self.pieces.surfaces)
+        return StateFunction(self, self.smooth_form.surfaces)
 
     @cached_property
     def edges(self) -> "StateFunction":
-        return StateFunction(self, self.pieces.edges)
+        return StateFunction(self, self.smooth_form.edges)
 
     @cached_property
     def observe(self) -> "StateFunction":
@@ -208,3 +215,102 @@ class StateFunction:
         (x, u), shape, theta = np.split(x, [self._states], axis=-1), np.shape(x)[:-1], p[self._first :]
         u = u if u.shape[-1] else np.zeros((*shape, self._inputs))
         return np.concatenate([x, np.broadcast_to(theta, (*shape, len(theta))), u], axis=-1)
+
+
+@dataclass(frozen=True)
+class SmoothForm:
+    """Expressions in which each sign(surface) is a mode, and each root or logarithm of an edge is softened.
+
+    An edge is a linear function of the states, such as a level above a hole. Within its `widths` of zero, a
+    root turns into a line through zero and goes on as an odd function, and a logarithm stays finite.
+    """
+
+    expressions: tuple[sympy.Expr, ...]
+    surfaces: tuple[sympy.Expr, ...]
+    modes: Symbols
+    edges: tuple[sympy.Expr, ...]
+    widths: Symbols
+
+
+def smooth_form_of(expressions: Sequence[sympy.Expr], states: States, inputs: States = ()) -> SmoothForm:
+    """A sign that depends on an input stays as it is, since it switches at given times."""
+    modes: dict[sympy.Expr, sympy.Symbol] = {}
+    widths: dict[sympy.Expr, sympy.Symbol] = {}
+
+    def squared(edge: sympy.Expr) -> sympy.Expr:
+        # No user's name holds a space.
+        return edge**2 + widths.setdefault(edge, sympy.Symbol(f"width {len(widths)}")) ** 2
+
+    def rewritten(node: sympy.Expr) -> sympy.Expr | None:
+        if node.func is sympy.sign and not node.has(*inputs):
+            return modes.setdefault(node.args[0], sympy.Symbol(f"mode {len(modes)}"))
+        if _is_root(node, states):
+            return node.base * squared(node.base) ** ((node.exp - 1) / 2)
+        for side in (1, -1) if node.func is sympy.log else ():
+            if _is_linear(edge := node.args[0] ** side, tuple(states)):
+                return side * sympy.log(squared(edge)) / 2
+        return None
+
+    smooth = tuple(_rewrite(expression, states, rewritten) for expression in expressions)
+    return SmoothForm(smooth, tuple(modes), tuple(modes.values()), tuple(widths), tuple(widths.values()))
+
+
+class ClampedFunction:
+    """Expressions that keep their value at an edge past it, as a function of the states and then of `others`.
+
+    A tank runs dry in a finite time, and any integrator steps a little too far there.
+    """
+
+    def __init__(self, expressions: Sequence[sympy.Expr], states: States, others: States = ()) -> None:
+        self.edges: list[sympy.Expr] = []
+
+        def rewritten(node: sympy.Expr) -> sympy.Expr | None:
+            if not _is_root(node, states):
+                return None
+            self.edges.append(node.base)
+            return ((node.base + apply(sympy.Abs, node.base)) / 2) ** node.exp
+
+        self._function = compiled(
+            [_rewrite(each, states, rewritten) for each in expressions], (*states, *others)
+        )
+        self._low, self._high = np.full(len(states), -np.inf), np.full(len(states), np.inf)
+        for edge in self.edges:
+            constant, rest = edge.as_coeff_Add()
+            slope, x = rest.as_coeff_Mul()
+            if x in states:
+                bounds, pick = (self._low, max) if slope > 0 else (self._high, min)
+                bounds[states.index(x)] = pick(bounds[states.index(x)], float(-constant / slope))
+
+    def __call__(self, x: Array, *others: float) -> list[Array]:
+        """x is `(states, ...)`."""
+        return self._function(*(self.within(x.T).T if self.edges else x), *others)
+
+    def within(self, x: Array) -> Array:
+        """States `(..., states)`, moved back to the edges that bound one of them."""
+        return np.clip(x, self._low, self._high)
+
+
+def _rewrite(node: sympy.Expr, states: States, rule: Callable[[sympy.Expr], sympy.Expr | None]) -> sympy.Expr:
+    """Each outermost part that `rule` has a form for, replaced by it."""
+    found = {}
+    walk = sympy.preorder_traversal(node)
+    for part in walk:
+        if part.has(*states) and (new := rule(part)) is not None:
+            found[part] = new
+            walk.skip()
+    return node.xreplace(found)
+
+
+def _is_root(node: sympy.Expr, states: States) -> bool:
+    if not node.is_Pow or node.exp.has(*states):
+        return False
+    fractional = not node.exp.is_Number or (node.exp > 0 and float(node.exp) % 1 != 0)
+    return bool(fractional) and _is_linear(node.base, tuple(states))
+
+
+@lru_cache(maxsize=1_024)
+def _is_linear(node: sympy.Expr, states: Symbols) -> bool:
+    """Piecewise linear counts too, as in sqrt(abs(h))."""
+    if node.has(sympy.sign):
+        return False
+    return not any(entry != 0 for row in jacobian(jacobian([node], states)[0], states) for entry in row)

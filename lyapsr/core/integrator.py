@@ -1,26 +1,28 @@
-"""The compiled integrator, which crosses one interval between samples with the state's derivatives.
+"""The compiled integrator, which crosses one interval between samples with the state's sensitivities.
 
 SciPy's integrators would have to start anew at each sample, and that costs more than the steps do. Here the
 steps are Dormand and Prince's, or extrapolated linearly implicit Euler steps where the model is stiff.
 
-The array `z` has a row for each state. Its first column is the state, and the other columns are its
-derivatives: by the state at the start of the interval, and then by whatever `Field.forcing` names.
-sign(s) is a mode of -1 or 1 on either side of the surface s = 0, and 0 where the state sticks to it.
+The equations come as a tape: instructions that fill numbered registers (see `tape.py`). The array `z` has a
+row for each state. Its first column is the state, and the other columns are its derivatives: by the state at
+the start of the interval, and then by the loads and parameters that `TapedDynamics` was asked for.
+
+Dry friction makes f jump. Each sign(s) in f is replaced by a mode, which is -1 or 1 on either side of the
+switching surface s = 0, and 0 while the state sticks to the surface.
 """
 
 from typing import Any
 
 import numpy as np
 
-from .checks import Array
+from .checks import MAX_COEFFICIENTS, MAX_STATES, Array
 from .inputs import InputTable
-from .jit import subroutine
-from .limits import MAX_COEFFICIENTS, MAX_STATES
+from .jit import kernel, subroutine
 from .tape import evaluate
 
 # Dormand and Prince's tableau: the times of the stages, their weights, and the weights of the error.
-_TIMES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
-_WEIGHTS = np.array(
+_STAGE_TIMES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
+_STAGE_WEIGHTS = np.array(
     [
         [0, 0, 0, 0, 0, 0],
         [1 / 5, 0, 0, 0, 0, 0],
@@ -35,21 +37,29 @@ _ERROR_WEIGHTS = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 33920
 # The weights that extrapolate one to four Euler steps to fourth order, and those of the error.
 _EXTRAPOLATION = np.array([-1 / 6, 4, -27 / 2, 32 / 3])
 _EXTRAPOLATION_ERROR = _EXTRAPOLATION - np.array([0, 2, -9, 8])
-# Explicit steps turn unstable at about three time constants. From this many on, a step counts as stiff.
+# Explicit steps turn unstable at about three time constants, so a step longer than this counts as stiff.
 _STIFF_STEP_IN_TIME_CONSTANTS = 1.5
-# An implicit step costs about three explicit ones, and pays only where at least this many are left.
+# An implicit step costs about three explicit ones, and pays only where at least this number is left.
 _STEPS_WORTH_SAVING = 8
 # Times closer than this share of an interval are the same time.
-_SAME_TIME = 1e-7
-# A state within this share of the tolerance of a surface is on it.
-_ON_SURFACE = 1e-3
-
+_SAME_TIME_SHARE = 1e-7
+# A time is only known to this share of its own size, which is about ten roundings.
+_TIME_ROUNDING_SHARE = 2e-15
+# A state that is nearer to a surface than this counts as on it.
+_ON_SURFACE_IN_TOLERANCES = 1e-3
+# The usual control of the step: aim a little below the tolerance, and change by a bounded factor.
+_STEP_SAFETY_FACTOR = 0.9
+_MAX_STEP_FACTOR = 5.0
+_MIN_STEP_FACTOR = 0.1
+# The last step of an interval is cut short. Where its error is small, the next may be longer by this factor.
+_SMALL_ERROR_IN_TOLERANCES = 0.1
+_LAST_STEP_FACTOR = 1.4
 
 # The capacities of an integrator. Memory that a model does not use is never touched.
-_COLUMNS = MAX_COEFFICIENTS + 303
-_REGISTERS = 100_000
-_MODES = 64
-_INPUTS = 256
+_MAX_COLUMNS = MAX_COEFFICIENTS + 303  # with room for the first state, the loads and the named parameters
+_MAX_REGISTERS = 100_000
+_MAX_MODES = 64
+_MAX_INPUTS = 256
 
 # Numba passes a record as one pointer. Separate arrays made each call, and the compiling, far slower.
 INTEGRATOR = np.dtype(
@@ -58,60 +68,63 @@ INTEGRATOR = np.dtype(
         *[(name, np.intp) for name in ("states", "columns", "inputs", "modes")],
         *[(name, np.intp) for name in ("instructions", "slope_count", "forcing_count")],
         # The taped f. The first registers hold the states.
-        ("code", np.uint32, (_REGISTERS, 4)),
-        ("values", float, _REGISTERS),
+        ("code", np.uint32, (_MAX_REGISTERS, 4)),
+        ("values", float, _MAX_REGISTERS),
         ("rates", np.uint32, MAX_STATES),  # the register of each equation
         ("slopes", np.uint32, (MAX_STATES**2, 3)),  # ∂f/∂x, in rows of equation, state and register
-        ("forcing", np.uint32, (_REGISTERS, 3)),  # its other derivatives: equation, column of z, register
-        ("surfaces", np.uint32, (_MODES, _COLUMNS)),  # each mode's s, and the derivatives of that
-        ("pushes", np.uint32, (_MODES, MAX_STATES)),  # ∂f/∂mode
-        ("mode_registers", np.uint32, _MODES),
-        ("input_registers", np.uint32, (_INPUTS, 2)),  # each input, and its slope in time
-        ("delay_columns", np.intp, _INPUTS),  # the column of z for each dead time, or 0
+        ("forcing", np.uint32, (_MAX_REGISTERS, 3)),  # its other derivatives: equation, column of z, register
+        ("surfaces", np.uint32, (_MAX_MODES, _MAX_COLUMNS)),  # each mode's s, and the derivatives of that
+        ("pushes", np.uint32, (_MAX_MODES, MAX_STATES)),  # the registers of ∂f/∂mode
+        ("mode_registers", np.uint32, _MAX_MODES),
+        ("input_registers", np.uint32, (_MAX_INPUTS, 2)),  # each input, and its slope in time
+        ("delay_columns", np.intp, _MAX_INPUTS),  # the column of z for each dead time, or 0
         # What is asked of the integration.
         ("tolerances", float, MAX_STATES),  # the error that one step may make in each state
         ("precision", float),  # the share of an interval to which a switch is located
         ("steps_left", np.intp),  # for the whole pass, so that a hopeless model ends soon
         # Where the integration stands.
-        ("z", float, (MAX_STATES, _COLUMNS)),
+        ("z", float, (MAX_STATES, _MAX_COLUMNS)),
         ("step", float),  # the length of the next step
-        ("mode", float, _MODES),
-        ("margins", float, _MODES),  # at the start of the step
-        ("pieces", np.intp, _INPUTS),  # the piece that each input is on
-        ("cubics", float, (_INPUTS, 4)),  # its coefficients
-        ("origins", float, _INPUTS),  # and the time from which they count
+        ("mode", float, _MAX_MODES),
+        ("margins", float, _MAX_MODES),  # see `_margin`; these are at the start of the step
+        ("pieces", np.intp, _MAX_INPUTS),  # the row of the `InputTable` that each input is on
+        ("cubics", float, (_MAX_INPUTS, 4)),  # its coefficients
+        ("origins", float, _MAX_INPUTS),  # and the time from which they count
         # Room for one step.
-        ("trial", float, (MAX_STATES, _COLUMNS)),
-        ("stages", float, (len(_TIMES), MAX_STATES, _COLUMNS)),
+        ("trial", float, (MAX_STATES, _MAX_COLUMNS)),
+        ("stages", float, (len(_STAGE_TIMES), MAX_STATES, _MAX_COLUMNS)),
         ("matrix", float, (MAX_STATES, MAX_STATES)),
     ],
     align=True,
 )
 Integrator = Any
-"""One record of the type `INTEGRATOR`."""
+"""One record of the type `INTEGRATOR`: the equations, the state and all scratch space."""
 
 
 @subroutine
-def _speed(work: Integrator, mode: int) -> float:
-    """How fast the surface's s changes, after the field was evaluated."""
-    speed = 0.0
+def _surface_rate(work: Integrator, mode: int) -> float:
+    """Return ds/dt for this mode's surface. `_evaluate_field` must have filled the registers."""
+    rate = 0.0
     for i in range(work.states):
-        speed += work.values[work.surfaces[mode, 1 + i]] * work.values[work.rates[i]]
-    return speed
+        rate += work.values[work.surfaces[mode, 1 + i]] * work.values[work.rates[i]]
+    return rate
 
 
 @subroutine
-def _grip(work: Integrator, mode: int) -> float:
-    """How that speed changes with the mode. It is negative where friction opposes the motion."""
-    grip = 0.0
+def _surface_rate_by_mode(work: Integrator, mode: int) -> float:
+    """Return the derivative of ds/dt by the mode. It is negative where friction opposes the motion."""
+    rate_by_mode = 0.0
     for i in range(work.states):
-        grip += work.values[work.surfaces[mode, 1 + i]] * work.values[work.pushes[mode, i]]
-    return grip
+        rate_by_mode += work.values[work.surfaces[mode, 1 + i]] * work.values[work.pushes[mode, i]]
+    return rate_by_mode
 
 
 @subroutine
 def _evaluate_field(work: Integrator, z: Array, time: float) -> None:
-    """Fill the registers. A mode that sticks takes the value that keeps its surface at zero (Filippov)."""
+    """Fill the registers with f and its derivatives, at the state in `z` and the inputs at this time.
+
+    A mode that sticks takes the value between -1 and 1 that keeps its surface at zero (Filippov's solution).
+    """
     values = work.values
     for i in range(work.states):
         values[i] = z[i, 0]
@@ -132,8 +145,9 @@ def _evaluate_field(work: Integrator, z: Array, time: float) -> None:
     # Several surfaces may push on each other, so each is corrected in turn, in several sweeps.
     for _ in range(sticking**2):
         for mode in range(work.modes):
-            if work.mode[mode] == 0 and _grip(work, mode) != 0:
-                values[work.mode_registers[mode]] -= _speed(work, mode) / _grip(work, mode)
+            if work.mode[mode] == 0 and _surface_rate_by_mode(work, mode) != 0:
+                excess = _surface_rate(work, mode) / _surface_rate_by_mode(work, mode)
+                values[work.mode_registers[mode]] -= excess
                 evaluate(work.code, work.instructions, values)
 
 
@@ -141,20 +155,20 @@ def _evaluate_field(work: Integrator, z: Array, time: float) -> None:
 def _keep_on_surfaces(work: Integrator, change: Array, columns: int) -> None:
     """Remove from each column of `change` what would leave a surface on which the state sticks."""
     for mode in range(work.modes):
-        if work.mode[mode] != 0 or _grip(work, mode) == 0:
+        if work.mode[mode] != 0 or _surface_rate_by_mode(work, mode) == 0:
             continue
-        grip = _grip(work, mode)
+        rate_by_mode = _surface_rate_by_mode(work, mode)
         for column in range(columns):
             across = 0.0
             for i in range(work.states):
                 across += work.values[work.surfaces[mode, 1 + i]] * change[i, column]
             for i in range(work.states):
-                change[i, column] -= work.values[work.pushes[mode, i]] * across / grip
+                change[i, column] -= work.values[work.pushes[mode, i]] * across / rate_by_mode
 
 
 @subroutine
-def _rates(work: Integrator, time: float, stage: int) -> None:
-    """z' at `work.trial`, into a stage: f itself, and S' = (∂f/∂x) S + ∂f/∂p for the derivatives S."""
+def _evaluate_stage(work: Integrator, time: float, stage: int) -> None:
+    """Store z' at `work.trial` as a stage: f for the state, and (∂f/∂x) S + ∂f/∂p for its derivatives S."""
     z = work.trial
     rates = work.stages[stage]
     _evaluate_field(work, z, time)
@@ -176,6 +190,7 @@ def _rates(work: Integrator, time: float, stage: int) -> None:
 
 @subroutine
 def _add_scaled(work: Integrator, target: Array, source: Array, factor: float) -> None:
+    """Add `factor` times `source` to `target`. Both are shaped like z."""
     for i in range(work.states):
         for column in range(work.columns):
             target[i, column] += factor * source[i, column]
@@ -183,6 +198,7 @@ def _add_scaled(work: Integrator, target: Array, source: Array, factor: float) -
 
 @subroutine
 def _copy(work: Integrator, target: Array, source: Array) -> None:
+    """Copy the part of `source` that is in use to `target`. Both are shaped like z."""
     for i in range(work.states):
         for column in range(work.columns):
             target[i, column] = source[i, column]
@@ -190,7 +206,10 @@ def _copy(work: Integrator, target: Array, source: Array) -> None:
 
 @subroutine
 def _step_error(work: Integrator, weights: Array, factor: float) -> float:
-    """The largest weighted sum of the stages, in units of the tolerance. It is infinite where undefined."""
+    """Return the largest error of a state, in tolerances, or infinity where it is undefined.
+
+    The error is `factor` times the weighted sum of the stages.
+    """
     worst = 0.0
     for i in range(work.states):
         error = 0.0
@@ -203,15 +222,18 @@ def _step_error(work: Integrator, weights: Array, factor: float) -> float:
 
 @subroutine
 def _explicit_step(work: Integrator, time: float, step: float) -> float:
-    """One step from `work.z` to `work.trial`. Returns its error, and leaves the registers at its end."""
-    for stage in range(len(_TIMES)):
+    """Take a Dormand-Prince step from `work.z` to `work.trial`, and return its error in tolerances.
+
+    Afterwards the registers hold f at the end of the step.
+    """
+    for stage in range(len(_STAGE_TIMES)):
         for i in range(work.states):
             for column in range(work.columns):
                 slope = 0.0
                 for earlier in range(stage):
-                    slope += _WEIGHTS[stage, earlier] * work.stages[earlier, i, column]
+                    slope += _STAGE_WEIGHTS[stage, earlier] * work.stages[earlier, i, column]
                 work.trial[i, column] = work.z[i, column] + step * slope
-        _rates(work, time + step * _TIMES[stage], stage)
+        _evaluate_stage(work, time + step * _STAGE_TIMES[stage], stage)
     return _step_error(work, _ERROR_WEIGHTS, step)
 
 
@@ -246,6 +268,7 @@ def _solve_implicit(work: Integrator, step: float, right: Array) -> None:
 
 @subroutine
 def _add_row(work: Integrator, right: Array, target: int, source: int, factor: float) -> None:
+    """Add a multiple of the row `source` to the row `target`, on both sides of the linear system."""
     for column in range(work.states):
         work.matrix[target, column] += factor * work.matrix[source, column]
     for column in range(work.columns):
@@ -254,13 +277,17 @@ def _add_row(work: Integrator, right: Array, target: int, source: int, factor: f
 
 @subroutine
 def _implicit_step(work: Integrator, time: float, step: float) -> float:
-    """The same as `_explicit_step`, for a stiff model. Stage k holds the result of k + 1 Euler steps."""
-    spare = len(_TIMES) - 1
+    """Do what `_explicit_step` does, by a method that stays stable on a stiff model.
+
+    The step is crossed in one, two, three and four linearly implicit Euler steps. Stage k holds the change
+    after k + 1 of them, and the four changes are extrapolated to a step length of zero.
+    """
+    spare = len(_STAGE_TIMES) - 1
     for stage in range(len(_EXTRAPOLATION)):
         part = step / (stage + 1)
         _copy(work, work.trial, work.z)
         for k in range(stage + 1):
-            _rates(work, time + (k + 1) * part, spare)
+            _evaluate_stage(work, time + (k + 1) * part, spare)
             _solve_implicit(work, part, work.stages[spare])
             _add_scaled(work, work.trial, work.stages[spare], part)
         _copy(work, work.stages[stage], work.trial)
@@ -274,15 +301,19 @@ def _implicit_step(work: Integrator, time: float, step: float) -> float:
 
 @subroutine
 def _margin(work: Integrator, mode: int) -> float:
-    """Positive for as long as the mode holds, after the field was evaluated."""
+    """Return a number that is positive for as long as the mode holds. The registers must be filled.
+
+    A moving state keeps its mode until s changes sign. A stuck one breaks free where the mode that would hold
+    it leaves the range from -1 to 1.
+    """
     if work.mode[mode] == 0:
         return 1 - abs(work.values[work.mode_registers[mode]])
     return work.mode[mode] * work.values[work.surfaces[mode, 0]]
 
 
 @subroutine
-def _cross(work: Integrator, time: float, mode: int) -> None:
-    """Take up the mode that follows where the state arrives on its surface.
+def _cross_surface(work: Integrator, time: float, mode: int) -> None:
+    """Choose the next mode of a state that has arrived on this mode's surface: it sticks or crosses.
 
     f jumps there, and so do the derivatives (the saltation matrix). The same formula takes back the small
     distance by which the state has passed the surface.
@@ -292,23 +323,25 @@ def _cross(work: Integrator, time: float, mode: int) -> None:
     _evaluate_field(work, z, time)
     for i in range(work.states):
         before[i, 0] = work.values[work.rates[i]]
-    arrival = _speed(work, mode)
-    grip = _grip(work, mode)
-    without_mode = arrival - work.mode[mode] * grip
-    if abs(without_mode) <= -grip and grip < 0:
+    arrival_rate = _surface_rate(work, mode)
+    rate_by_mode = _surface_rate_by_mode(work, mode)
+    rate_without_friction = arrival_rate - work.mode[mode] * rate_by_mode
+    # The state sticks if the friction opposes the motion, and is strong enough to stop it.
+    if abs(rate_without_friction) <= -rate_by_mode and rate_by_mode < 0:
         work.mode[mode] = 0.0
     else:
-        work.mode[mode] = -1.0 if without_mode < 0 else 1.0
+        work.mode[mode] = -1.0 if rate_without_friction < 0 else 1.0
     _evaluate_field(work, z, time)
-    if arrival == 0:
+    if arrival_rate == 0:
         return
     for column in range(work.columns):
+        # Column 0 gives s itself. The others give its derivatives: directly, and through the state.
         is_by_state = 1 <= column <= work.states
         shift = 0.0 if is_by_state else work.values[work.surfaces[mode, column]]
         for i in range(work.states if column else 0):
             shift += work.values[work.surfaces[mode, 1 + i]] * z[i, column]
         for i in range(work.states):
-            z[i, column] += (work.values[work.rates[i]] - before[i, 0]) * shift / arrival
+            z[i, column] += (work.values[work.rates[i]] - before[i, 0]) * shift / arrival_rate
 
 
 @subroutine
@@ -319,10 +352,12 @@ def _choose_modes(work: Integrator, time: float) -> None:
         surface = work.values[work.surfaces[mode, 0]]
         near = 0.0
         for i in range(work.states):
-            near += _ON_SURFACE * work.tolerances[i] * abs(work.values[work.surfaces[mode, 1 + i]])
+            near += (
+                _ON_SURFACE_IN_TOLERANCES * work.tolerances[i] * abs(work.values[work.surfaces[mode, 1 + i]])
+            )
         work.mode[mode] = -1.0 if surface < -near else 1.0
         if abs(surface) <= near:
-            _cross(work, time, mode)
+            _cross_surface(work, time, mode)
     _evaluate_field(work, work.z, time)
     for mode in range(work.modes):
         work.margins[mode] = _margin(work, mode)
@@ -330,7 +365,7 @@ def _choose_modes(work: Integrator, time: float) -> None:
 
 @subroutine
 def _share_until_switch(work: Integrator) -> float:
-    """The share of the last step after which the first mode ended, or infinity if all still hold."""
+    """Return the share of the last step at which the first mode ended, or infinity if all still hold."""
     share = np.inf
     for mode in range(work.modes):
         before = work.margins[mode]
@@ -349,7 +384,7 @@ def _switch_modes(work: Integrator, time: float) -> None:
             if work.mode[mode] == 0:
                 work.mode[mode] = np.sign(work.values[work.mode_registers[mode]])
             else:
-                _cross(work, time, mode)
+                _cross_surface(work, time, mode)
             _evaluate_field(work, work.z, time)
     for mode in range(work.modes):
         work.margins[mode] = _margin(work, mode)
@@ -357,7 +392,7 @@ def _switch_modes(work: Integrator, time: float) -> None:
 
 @subroutine
 def _decay_rate(work: Integrator) -> float:
-    """Minus the trace of ∂f/∂x. Where one decay is far faster than the rest, this is its rate."""
+    """Return minus the trace of ∂f/∂x. Where one decay is far faster than the rest, this is its rate."""
     rate = 0.0
     for k in range(work.slope_count):
         if work.slopes[k, 0] == work.slopes[k, 1]:
@@ -382,12 +417,16 @@ def _integrate(work: Integrator, begin: float, end: float) -> bool:
             return False
         error = _implicit_step(work, time, taken) if is_stiff else _explicit_step(work, time, taken)
         if error > 1 or not is_last:
-            step = taken * min(5.0, max(0.1, 0.9 * error**-0.2))
+            # The error grows with the fifth power of the step.
+            factor = _STEP_SAFETY_FACTOR * error**-0.2
+            step = taken * min(_MAX_STEP_FACTOR, max(_MIN_STEP_FACTOR, factor))
             work.step = step
             is_long = step * _decay_rate(work) > _STIFF_STEP_IN_TIME_CONSTANTS
-            is_stiff |= is_long and error <= 1 and end - time > _STEPS_WORTH_SAVING * step
-        elif error < 0.1:
-            work.step = max(work.step, 1.4 * taken)
+            has_many_steps_left = end - time > _STEPS_WORTH_SAVING * step
+            if error <= 1 and is_long and has_many_steps_left:
+                is_stiff = True
+        elif error < _SMALL_ERROR_IN_TOLERANCES:
+            work.step = max(work.step, _LAST_STEP_FACTOR * taken)
         if error > 1:
             continue
         share = _share_until_switch(work)
@@ -403,7 +442,8 @@ def _integrate(work: Integrator, begin: float, end: float) -> bool:
 
 
 @subroutine
-def _add_jump(work: Integrator, time: float, column: int, sign: float) -> None:
+def _add_rate_to_column(work: Integrator, time: float, column: int, sign: float) -> None:
+    """Add f, with this sign, to a column of z. Calls before and after a jump of f add its size."""
     _evaluate_field(work, work.z, time)
     for i in range(work.states):
         work.z[i, column] += sign * work.values[work.rates[i]]
@@ -411,6 +451,7 @@ def _add_jump(work: Integrator, time: float, column: int, sign: float) -> None:
 
 @subroutine
 def _take_piece(work: Integrator, inputs: InputTable, j: int, piece: int) -> None:
+    """Make this row of the table the polynomial that input j follows from now on."""
     work.pieces[j] = piece
     work.origins[j] = inputs.knots[piece] + inputs.delays[j]
     for power in range(4):
@@ -419,8 +460,11 @@ def _take_piece(work: Integrator, inputs: InputTable, j: int, piece: int) -> Non
 
 @subroutine
 def advance(work: Integrator, inputs: InputTable, begin: float, end: float) -> bool:
-    """Advance `work.z` from one time to a later one, stopping at each knot of an input on the way."""
-    slack = _SAME_TIME * (end - begin) + 2e-15 * abs(end)
+    """Advance `work.z` from one time to a later one, and return whether that succeeded.
+
+    No step crosses a knot, which is a time at which an input changes from one polynomial to the next.
+    """
+    slack = _SAME_TIME_SHARE * (end - begin) + _TIME_ROUNDING_SHARE * abs(end)
     for j in range(work.inputs):
         _take_piece(work, inputs, j, max(work.pieces[j], inputs.firsts[j]))
     time = begin
@@ -435,11 +479,27 @@ def advance(work: Integrator, inputs: InputTable, begin: float, end: float) -> b
                 # A longer dead time leaves the earlier value of the input in force for longer.
                 jumps = work.delay_columns[j] > 0 and knot > time - slack
                 if jumps:
-                    _add_jump(work, time, work.delay_columns[j], 1.0)
+                    _add_rate_to_column(work, time, work.delay_columns[j], 1.0)
                 _take_piece(work, inputs, j, work.pieces[j] + 1)
                 if jumps:
-                    _add_jump(work, time, work.delay_columns[j], -1.0)
+                    _add_rate_to_column(work, time, work.delay_columns[j], -1.0)
         if not _integrate(work, time, stop):
             return False
         time = stop
     return True
+
+
+@kernel
+def follow_times(work: Integrator, inputs: InputTable, t: Array, x: Array) -> int:
+    """Fill in the states x at the times t, from the first row of x on.
+
+    Returns the number of rows that were reached, the first included.
+    """
+    for i in range(x.shape[1]):
+        work.z[i, 0] = x[0, i]
+    for k in range(1, len(t)):
+        if not advance(work, inputs, t[k - 1], t[k]):
+            return k
+        for i in range(x.shape[1]):
+            x[k, i] = work.z[i, 0]
+    return len(t)

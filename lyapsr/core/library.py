@@ -11,12 +11,19 @@ import numpy as np
 import sympy
 
 from ..errors import InputError
-from .checks import Array, Mask, count
+from .checks import MAX_LIBRARY_TERMS, Array, Mask, count
 from .decimals import decimal, exact
 from .expressions import numeric, numeric_jacobian, to_text
-from .limits import MAX_LIBRARY_TERMS
 from .parsing import ExpressionLike, parse
-from .symbolic import States
+from .symbolic import Function, States, apply, shield
+
+_ANTIDERIVATIVES: dict[Function, Function] = {
+    sympy.sin: lambda u: -apply(sympy.cos, u),
+    sympy.cos: lambda u: apply(sympy.sin, u),
+    sympy.exp: lambda u: apply(sympy.exp, u),
+    sympy.sinh: lambda u: apply(sympy.cosh, u),
+    sympy.tanh: lambda u: apply(sympy.log, apply(sympy.cosh, u)),
+}
 
 
 @dataclass(frozen=True)
@@ -224,3 +231,9 @@ def _require_finite(
             f"{what} {to_text(terms[column])} is undefined at {where} (sample {row}). "
             "Remove it from the library, or keep to data on which it is defined."
         )
+
+
+def potential(term: sympy.Expr) -> sympy.Expr | None:
+    """The integral of g(u) over u, where the term is one of the usual functions g, or else None."""
+    known = term.func in _ANTIDERIVATIVES and term.free_symbols
+    return _ANTIDERIVATIVES[term.func](shield(term.args[0])) if known else None

@@ -10,8 +10,7 @@ import numpy as np
 import sympy
 
 from ..errors import InputError
-from .checks import Array, PerState, by_name, real_array, require_order
-from .limits import MAX_STATES
+from .checks import MAX_STATES, Array, PerState, by_name, real_array, require_order
 from .parsing import RESERVED, FieldLike, right_hand_sides
 
 NamesLike: TypeAlias = str | sympy.Symbol | Iterable[str | sympy.Symbol] | None

@@ -13,9 +13,8 @@ import sympy
 
 from ..errors import InputError
 from .balls import Constant, ball
-from .checks import by_name
+from .checks import MAX_EXPONENT, MAX_EXPRESSION_LENGTH, by_name
 from .decimals import exact
-from .limits import MAX_EXPONENT, MAX_EXPRESSION_LENGTH
 from .symbolic import (
     EXTREMA,
     FUNCTIONS,

@@ -43,7 +43,7 @@ def to_edge(rays: Array, box: Interval) -> Array:
     return rays * lengths.min(axis=0)
 
 
-def shells(rays: Array, radii: Array) -> Array:
+def along_rays(rays: Array, radii: Array) -> Array:
     """Each ray at each radius, one radius after the other."""
     return (rays[:, None, :] * radii[:, None]).reshape(len(rays), -1)
 
@@ -61,7 +61,7 @@ def principal_axes(matrix: Array) -> Array:
     return np.hstack([vectors, -vectors])
 
 
-def stretch(curvature: Array) -> Array:
+def ellipsoid_map(curvature: Array) -> Array:
     """A map from the unit ball to the ellipsoid z'Cz <= 1, or the identity where that is no ellipsoid."""
     if np.isfinite(curvature).all():
         values, vectors = np.linalg.eigh(curvature)
@@ -72,20 +72,20 @@ def stretch(curvature: Array) -> Array:
 
 def critical_directions(V_curvature: Array, W_curvature: Array, count: int) -> Array:
     """Even directions on V's ellipsoid, those where it reaches furthest, and those of least -V'."""
-    shape = stretch(V_curvature)
+    shape = ellipsoid_map(V_curvature)
     furthest = shape.T / np.linalg.norm(shape, axis=1)
     slowest = principal_axes(shape.T @ W_curvature @ shape)
     return shape @ np.hstack([directions(len(shape), count), furthest, -furthest, slowest])
 
 
-def crossing(
+def reach(
     holds: Callable[[Array], Mask], rays: Array, least: float = 1e-6, steps: int = 24, halvings: int = 10
 ) -> Array:
     """The share of each ray, from `least` on, up to which a condition holds without a break."""
     shares = np.concatenate(
         [np.geomspace(least, 0.2, steps // 3, endpoint=False), np.linspace(0.2, 1, steps)]
     )
-    good = holds(shells(rays, shares)).reshape(len(shares), -1)
+    good = holds(along_rays(rays, shares)).reshape(len(shares), -1)
     first = np.where(good.all(axis=0), len(shares), good.argmin(axis=0))
     low, high = shares[np.maximum(first - 1, 0)], shares[np.minimum(first, len(shares) - 1)]
     for _ in range(halvings):

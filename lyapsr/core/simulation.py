@@ -12,12 +12,15 @@ import sympy
 from scipy.integrate import LSODA, OdeSolver, Radau
 from scipy.optimize import brentq
 
+from ..errors import InputError
 from .checks import Array
-from .dynamics import NO_PARAMETERS, Dynamics
+from .data import InputLike, input_values
+from .dynamics import NO_PARAMETERS, ClampedFunction, Dynamics, Symbols
 from .expressions import compiled
-from .inputs import Input, no_input
-from .pieces import Clamped, Symbols
-from .vector_field import VectorField
+from .inputs import NO_INPUTS, Input, Inputs, no_input
+from .integrator import follow_times
+from .taped_dynamics import TapedDynamics
+from .vector_field import VectorField, edge_sizes
 
 # A trajectory has diverged above 1e9 times its first state, or if the solver fails above 1e3 times that.
 _DIVERGED, _FAR = 1e9, 1e3
@@ -26,6 +29,17 @@ _MAX_STEPS, _MAX_STEPS_PER_SAMPLE = 300_000, 20
 # A state has left the domain of a root once it is past the edge by so many times the tolerance.
 _PAST_THE_EDGE = 1e3
 _NEARBY = 1.001
+
+
+# An input with at most this many pieces is cheap for SciPy, and then nothing needs to be compiled.
+_FEW_PIECES = 20
+# The compiled integrator hands a stretch over to SciPy after this many steps for each piece of it.
+_STEPS_PER_PIECE = 2_000
+# The trajectory is followed in blocks that grow to this many samples. Ctrl-C is noticed between them.
+_LONGEST_BLOCK = 8_192
+# As shares of how much the edge of a root varies: its softening, and how far past it a state may lie.
+_SOFTENING = 1e-6
+_EDGE_OVERSHOOT_SHARE = 1e-5
 
 
 class Cause(StrEnum):
@@ -86,7 +100,7 @@ def simulate(
 class _Equations:
     """Compiled for single states. `rates` takes x, u and the modes, and `edges` takes x and u."""
 
-    rates: Clamped
+    rates: ClampedFunction
     edges: Callable[..., list[Array]] | None
     field: VectorField | None  # where something switches
 
@@ -96,11 +110,12 @@ class _Equations:
         field, modes = None, {}
         if any(rate.has(sympy.sign) for rate in f):
             field = VectorField(Dynamics(states, f, inputs=inputs), NO_PARAMETERS)
-            pieces = field.dynamics.pieces
+            smooth_form = field.dynamics.smooth_form
             modes = {
-                sympy.sign(s, evaluate=False): m for s, m in zip(pieces.surfaces, pieces.modes, strict=True)
+                sympy.sign(s, evaluate=False): m
+                for s, m in zip(smooth_form.surfaces, smooth_form.modes, strict=True)
             }
-        rates = Clamped([rate.xreplace(modes) for rate in f], states, (*inputs, *modes.values()))
+        rates = ClampedFunction([rate.xreplace(modes) for rate in f], states, (*inputs, *modes.values()))
         edges = compiled(rates.edges, (*states, *inputs)) if rates.edges else None
         return _Equations(rates, edges, field if modes else None)
 
@@ -230,3 +245,140 @@ def steps(
         taken += 1
         if solver is first and solver.status == "running" and taken % every == 0:
             solver = implicit(solver) or solver
+
+
+def simulate_driven(
+    model: Dynamics,
+    x0: Array,
+    t: Array,
+    inputs: Inputs,
+    run: int = 0,
+    *,
+    tolerance: float = 1e-10,
+    is_long: bool = False,
+) -> tuple[Array, Failure | None]:
+    """The states `(times, states)` under one run's inputs, and what went wrong, as `simulate` gives them.
+
+    SciPy takes the first interval, which shows the size of each state. It also takes any interval at which
+    the compiled integrator stops, since it can tell why a trajectory ends. The compiled one is also
+    used without inputs where the motion `is_long`, and would take SciPy thousands of steps.
+    """
+    if not inputs.pieces and not is_long:
+        return simulate(model, x0, t, tolerance=tolerance)
+    axis = inputs.axis(t, run)
+    x = np.full((len(t), len(x0)), np.nan)
+    x[0] = x0
+    compiled = _CompiledSimulator(model, inputs, tolerance) if is_long or inputs.size > _FEW_PIECES else None
+    done = 1
+    while done < len(t):
+        rows = slice(done - 1, len(t) if compiled is None else done + 1)
+        if failure := _piece_by_piece(model, x[rows], axis[rows], inputs, tolerance):
+            return x, Failure(failure.cause, failure.time - axis[0] + t[0])
+        done = len(t) if compiled is None else compiled.follow(x, axis, rows.stop)
+    return within_domain(model, x), None
+
+
+def _piece_by_piece(model: Dynamics, x: Array, t: Array, inputs: Inputs, tolerance: float) -> Failure | None:
+    """Fill in x from its first row, starting SciPy's integrator anew at each knot of the inputs."""
+    state = x[0]
+    for begin, end, u in inputs.stretches(t[0], t[-1]):
+        rows = np.arange(*np.searchsorted(t, [begin, end], "right"))
+        times = np.unique([begin, *t[rows], end])
+        path, failure = simulate(model, state, times, u=u, tolerance=tolerance)
+        state, x[rows] = path[-1], path[1 : 1 + len(rows)]
+        if failure:
+            return failure
+    return None
+
+
+class _CompiledSimulator:
+    def __init__(self, model: Dynamics, inputs: Inputs, tolerance: float) -> None:
+        self.model, self.inputs, self.tolerance = model, inputs, tolerance
+        self.taped = TapedDynamics(model, (), (), ())
+        self.largest = np.zeros(len(model.states))
+
+    def follow(self, x: Array, t: Array, done: int) -> int:
+        """Fill in x after its first `done` rows, for as long as that succeeds. Returns the rows now done."""
+        block = 2
+        self.largest = np.maximum(self.largest, np.abs(x[done - 2 : done]).max(axis=0))
+        while done < len(t):
+            rows = slice(done - 1, done + block)
+            reached = self._block(x[rows], t[rows])
+            done += reached - 1
+            if reached < len(t[rows]):
+                break
+            block = min(2 * block, _LONGEST_BLOCK)
+        x[done:] = np.nan
+        return done
+
+    def _block(self, x: Array, t: Array) -> int:
+        """The number of rows that were reached, the first included."""
+        model, no_numbers = self.model, np.empty(0)
+        scale = np.where(self.largest > 0, self.largest, self.largest.max() or 1.0)
+        sizes = edge_sizes(model, no_numbers, x[0], scale)
+        pieces = len(t) + sum(np.ptp(np.searchsorted(each.x, t[[0, -1]])) for each in self.inputs.pieces)
+        steps = _STEPS_PER_PIECE * int(pieces)
+        work = self.taped.integrator(no_numbers, _SOFTENING * sizes, scale, self.tolerance, steps)
+        reached = int(follow_times(work, self.inputs.table, np.array(t), x))
+        if model.smooth_form.edges:
+            # The compiled integrator lets a root go on past its edge, and a trajectory must not.
+            edges = model.edges(np.hstack([x[:reached], self.inputs(t[:reached]).T]))
+            is_inside = (edges > -_EDGE_OVERSHOOT_SHARE * sizes)[:, VectorField(model, no_numbers).edges].all(
+                axis=1
+            )
+            reached = reached if is_inside.all() else max(1, int(is_inside.argmin()))
+        self.largest = np.maximum(self.largest, np.abs(x[:reached]).max(axis=0))
+        return reached
+
+
+@dataclass(frozen=True)
+class InputSchedule:
+    """`samples` `(times, inputs)` are as they were given. The other two are delayed."""
+
+    t: Array
+    samples: Array
+    inputs: Inputs = NO_INPUTS
+    function: Input | None = None
+
+    @classmethod
+    def from_argument(
+        cls, u: InputLike | None, t: Array, symbols: Symbols, labels: Sequence[str], hold: str, delays: Array
+    ) -> "InputSchedule":
+        """Before the first time, each input has its first value."""
+        names = [symbol.name for symbol in symbols]
+        if u is not None and not names:
+            raise InputError("These equations have no inputs. Leave out u.")
+        if u is None and names:
+            raise InputError(f"These equations need their inputs. Pass u=, with {', '.join(names)}.")
+        if u is None:
+            return cls(t, np.empty((len(t), 0)))
+        if not callable(u):
+            samples = input_values(u, names, labels, len(t))
+            return cls(t, samples, Inputs.from_samples([samples], [t], hold).delayed(delays))
+
+        def at(time: float) -> Array:
+            return input_values(u(float(time)), names, labels, 1)[0]
+
+        def delayed(times: Array) -> Array:
+            values = {d: at(max(times[0] - d, t[0])) for d in set(delays.tolist())}
+            return np.array([[values[d][j]] for j, d in enumerate(delays.tolist())])
+
+        samples = np.array([at(time) for time in t])
+        return cls(t, samples, Inputs.from_samples([samples], [t], hold).delayed(delays), delayed)
+
+    def simulate(self, model: Dynamics, x0: Array) -> tuple[Array, Failure | None]:
+        if self.function is None or len(self.t) < 2:
+            return simulate_driven(model, x0, self.t, self.inputs)
+        return simulate(model, x0, self.t, u=self.function, longest_step=self.inputs.step)
+
+    @property
+    def delayed_samples(self) -> Array:
+        """`(times, inputs)`: the inputs as the equations see them, which is held and delayed."""
+        if self.function is None:
+            return self.inputs(self.inputs.axis(self.t)).T
+        return np.hstack([self.function(time) for time in self.t[:, None]]).T
+
+    def observe(self, model: Dynamics, x: Array) -> Array:
+        """The outputs for a state at each time. They are NaN where that is, which min(x, 10) could hide."""
+        y = model.observe(np.hstack([x, self.delayed_samples]) if model.fed_through else x)
+        return np.where(np.isfinite(x).all(axis=1, keepdims=True), y, np.nan)

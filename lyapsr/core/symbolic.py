@@ -10,8 +10,8 @@ from collections.abc import Callable, Mapping, Sequence
 import sympy
 
 from .balls import Constant, ball
+from .checks import MAX_EXPONENT
 from .decimals import exact
-from .limits import MAX_EXPONENT
 
 States = Sequence[sympy.Symbol]
 Function = Callable[[sympy.Expr], sympy.Expr]

@@ -19,6 +19,7 @@ from .symbolic import EXTREMA, Min, jacobian
 Registers = NDArray[np.uint32]
 """Positions in the array of values that a tape works on."""
 
+# The operations. An instruction is one of them, two registers to read, and one register to write.
 (MULTIPLY, ADD, DIVIDE, SQRT, POWER, MIN, MAX, ABS, SIGN) = range(9)
 (SIN, COS, TAN, EXP, LOG, SINH, COSH, TANH, ATAN) = range(9, 18)
 _FUNCTIONS = {
@@ -48,17 +49,18 @@ class Tape:
         self.one = self.register(1.0)
 
     def register(self, value: float = 0.0) -> int:
-        """A new register, which holds this value until something else is written there."""
+        """Return a new register, which holds this value until something else is written there."""
         self.values.append(value)
         return len(self.values) - 1
 
     def record(self, expression: sympy.Expr) -> int:
-        """The register that will hold the expression's value. Shared parts are recorded once."""
+        """Record an expression, and return the register of its value. Shared parts are recorded once."""
         if expression not in self._expressions:
             self._expressions[expression] = self._record_new(expression)
         return self._expressions[expression]
 
     def product(self, left: int, right: int) -> int:
+        """Return the register of a product of two registers. A factor of zero or one costs no instruction."""
         if self.zero in (left, right):
             return self.zero
         if self.one in (left, right):
@@ -66,26 +68,34 @@ class Tape:
         return self._apply(MULTIPLY, left, right)
 
     def total(self, registers: Iterable[int]) -> int:
+        """Return the register of a sum of registers."""
         parts = [register for register in registers if register != self.zero]
         return reduce(lambda left, right: self._apply(ADD, left, right), parts) if parts else self.zero
 
     def finish(self) -> Registers:
-        """The instructions so far, as rows of operation, operands and result. Later ones start afresh."""
+        """Return the instructions so far, and begin a new list that works on the same registers.
+
+        Each row holds an operation, the registers of its two operands, and the register of its result.
+        """
         rows = [(*instruction, result) for instruction, result in self._instructions.items()]
         self._instructions = {}
         self._expressions = dict(self._arguments)
         return np.array(rows, dtype=np.uint32).reshape(-1, 4)
 
     def _apply(self, operation: int, left: int, right: int = 0) -> int:
+        """Return the register of an operation's result. An instruction that exists already is reused."""
         instruction = (operation, left, right)
         if instruction not in self._instructions:
             self._instructions[instruction] = self.register()
         return self._instructions[instruction]
 
     def _record_new(self, node: sympy.Expr) -> int:
+        """Record an expression that the tape has not seen, and return the register of its value."""
         if node.is_Number or not node.free_symbols:
             value = float(node) if node.is_Number else to_float(node)
-            return self.zero if value == 0 else self.one if value == 1 else self.register(value)
+            if value == 0:
+                return self.zero
+            return self.one if value == 1 else self.register(value)
         if node.is_Pow:
             return self._power(self.record(node.base), node.exp)
         operands = [self.record(argument) for argument in node.args]
@@ -99,8 +109,9 @@ class Tape:
         return self._apply(_FUNCTIONS[node.func], operands[0])
 
     def _power(self, base: int, exponent: sympy.Expr) -> int:
-        """Products and square roots are many times faster than a general power."""
-        if not exponent.is_Number or float(4 * exponent) % 1 or exponent.is_zero:
+        """Record a power, by products and square roots where possible, as they are many times faster."""
+        is_multiple_of_a_quarter = exponent.is_Number and float(4 * exponent) % 1 == 0
+        if not is_multiple_of_a_quarter or exponent.is_zero:
             return self._apply(POWER, base, self.record(exponent))
         count = abs(float(exponent))
         while count % 1:
@@ -112,7 +123,7 @@ class Tape:
 
 @lru_cache(maxsize=65_536)
 def derivative(expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
-    """The same terms recur in every model of a search, so their derivatives are kept."""
+    """Differentiate an expression. The result is cached, as the same terms recur throughout a search."""
     return jacobian([expression], [symbol])[0][0] if expression.has(symbol) else sympy.S.Zero
 
 
@@ -179,6 +190,7 @@ class TapedFunction:
 
 @kernel
 def _evaluate_at(code: Registers, values: Array, points: Array, results: Registers, found: Array) -> None:
+    """Run the tape at each point, and copy the registers `results` into that point's row of `found`."""
     for k in range(len(points)):
         for j in range(points.shape[1]):
             values[j] = points[k, j]

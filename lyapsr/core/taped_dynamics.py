@@ -43,13 +43,15 @@ class TapedDynamics:
             for j, state in enumerate(dynamics.states)
             for i, register in enumerate(self._sums(state))
         ]
-        pieces = dynamics.pieces
+        smooth_form = dynamics.smooth_form
         # The derivative by the coefficient of a `sign` needs its mode, even where that coefficient is zero.
         watched = [part for _, _, part in self._parts]
-        watched += [pieces.smooth[dynamics.term_of[k]] for k in columns if k < dynamics.coefficient_count]
-        used = [k for k, mode in enumerate(pieces.modes) if any(part.has(mode) for part in watched)]
-        surfaces = self._with_derivatives([pieces.surfaces[k] for k in used])
-        pushes = _table([self._sums(pieces.modes[k]) for k in used], size)
+        watched += [
+            smooth_form.expressions[dynamics.term_of[k]] for k in columns if k < dynamics.coefficient_count
+        ]
+        used = [k for k, mode in enumerate(smooth_form.modes) if any(part.has(mode) for part in watched)]
+        surfaces = self._with_derivatives([smooth_form.surfaces[k] for k in used])
+        pushes = _table([self._sums(smooth_form.modes[k]) for k in used], size)
         inputs = [
             (tape.record(u), slope) for u, slope in zip(dynamics.inputs, self._input_slopes, strict=True)
         ]
@@ -60,7 +62,7 @@ class TapedDynamics:
             "forcing": _table([entry for entry in forcing if entry[2] != tape.zero], 3),
             "surfaces": surfaces,
             "pushes": pushes,
-            "mode_registers": _table([tape.record(pieces.modes[k]) for k in used]),
+            "mode_registers": _table([tape.record(smooth_form.modes[k]) for k in used]),
             "input_registers": _table(inputs, 2),
             "delay_columns": self._delay_columns(),
         }
@@ -96,7 +98,7 @@ class TapedDynamics:
         """The registers' first values."""
         dynamics, values = self.dynamics, self._values.copy()
         first_parameter = len(dynamics.states)
-        first_width = first_parameter + len(dynamics.parameters) + len(dynamics.pieces.modes)
+        first_width = first_parameter + len(dynamics.parameters) + len(dynamics.smooth_form.modes)
         values[first_parameter : first_parameter + len(dynamics.parameters)] = dynamics.theta(p)
         values[first_width : first_width + len(widths)] = widths
         values[self._coefficients] = p[self._support]
@@ -105,10 +107,10 @@ class TapedDynamics:
     def _weighted_parts(self, support: Support) -> list[tuple[int, int, sympy.Expr]]:
         """f as a sum of parts, each with its equation and the register of its weight."""
         dynamics, tape = self.dynamics, self._tape
-        known = dynamics.pieces.smooth[len(dynamics.terms) :]
+        known = dynamics.smooth_form.expressions[len(dynamics.terms) :]
         parts = [(i, tape.one, rate) for i, rate in enumerate(known) if rate != 0]
         for position, coefficient in zip(support, self._coefficients, strict=True):
-            term = dynamics.pieces.smooth[dynamics.term_of[position]]
+            term = dynamics.smooth_form.expressions[dynamics.term_of[position]]
             parts += [(i, tape.product(coefficient, w), term) for i, w in self._direction(position)]
         return parts
 
@@ -130,7 +132,7 @@ class TapedDynamics:
         """The register of each equation's derivative by p[position]."""
         dynamics, tape = self.dynamics, self._tape
         if position < dynamics.coefficient_count:
-            term = tape.record(dynamics.pieces.smooth[dynamics.term_of[position]])
+            term = tape.record(dynamics.smooth_form.expressions[dynamics.term_of[position]])
             factors = dict(self._direction(position))
             return [tape.product(factors.get(i, tape.zero), term) for i in range(len(dynamics.states))]
         if position not in dynamics.delay_columns:

@@ -12,9 +12,8 @@ import numpy as np
 import sympy
 
 from .checks import Array, Indices
-from .dynamics import NO_WIDTH, Dynamics
+from .dynamics import NO_WIDTH, Dynamics, Symbols
 from .expressions import compiled
-from .pieces import Symbols
 from .symbolic import jacobian
 
 NOTHING: Indices = np.arange(0)
@@ -52,20 +51,21 @@ class VectorField:
     def __init__(
         self, dynamics: Dynamics, p: Array, wrt: Indices = NOTHING, widths: Array | None = None
     ) -> None:
-        self.dynamics, self.p, pieces, size = dynamics, p, dynamics.pieces, len(dynamics.states)
-        self._widths = [NO_WIDTH] * len(pieces.widths) if widths is None else widths.tolist()
+        self.dynamics, self.p, smooth_form, size = dynamics, p, dynamics.smooth_form, len(dynamics.states)
+        self._widths = [NO_WIDTH] * len(smooth_form.widths) if widths is None else widths.tolist()
         # A known right-hand side is one more term, with the coefficient 1 in its own equation.
         known = np.diag([float(rate != 0) for rate in dynamics.known])
         self._weights = np.hstack([dynamics.directions.T @ dynamics.coefficients(p), known])
         self._used = np.flatnonzero(self._weights.any(axis=0)).tolist()
-        self._variables = size + len(dynamics.parameters) + len(pieces.modes)
+        self._variables = size + len(dynamics.parameters) + len(smooth_form.modes)
         self._functions = [
-            _with_gradient(pieces.smooth[k], dynamics.arguments, self._variables) for k in self._used
+            _with_gradient(smooth_form.expressions[k], dynamics.arguments, self._variables)
+            for k in self._used
         ]
         self._equations = [np.flatnonzero(self._weights[:, k]).tolist() for k in self._used]
-        symbols = set().union(*(pieces.smooth[k].free_symbols for k in self._used))
-        self.switches: Indices = np.flatnonzero([mode in symbols for mode in pieces.modes])
-        self.edges: Indices = np.flatnonzero([width in symbols for width in pieces.widths])
+        symbols = set().union(*(smooth_form.expressions[k].free_symbols for k in self._used))
+        self.switches: Indices = np.flatnonzero([mode in symbols for mode in smooth_form.modes])
+        self.edges: Indices = np.flatnonzero([width in symbols for width in smooth_form.widths])
         # ∂f/∂p is sparse: a coefficient acts on few equations, and a named parameter may act on all.
         linear, named = (
             np.flatnonzero(side)
@@ -101,7 +101,7 @@ class VectorField:
         arguments = (*x, *theta, *modes, *self._widths, *u)
         values, slopes = np.zeros((self._weights.shape[1], count)), np.zeros((size, self._variables, count))
         if self._needs_all_terms:
-            for k, value in enumerate(self.dynamics.all_pieces(*arguments)):
+            for k, value in enumerate(self.dynamics.smooth_function(*arguments)):
                 values[k] = value
         for k, (function, by), equations in zip(self._used, self._functions, self._equations, strict=True):
             values[k], *gradient = function(*arguments)

@@ -7,9 +7,9 @@ from functools import cache
 import numpy as np
 import sympy
 
-from ..core.driven_simulation import simulate_driven
 from ..core.dynamics import NO_PARAMETERS, Dynamics
 from ..core.inputs import NO_INPUTS
+from ..core.simulation import simulate_driven
 from .disturbances import SensorNoise
 from .forms import bare_form
 from .guesses.stretches import filtered

@@ -270,7 +270,7 @@ def _is_defined(fit: Linearisation) -> bool:
     # A first state that is all there is to fit can be moved onto the edge afterwards.
     if not len(structure.columns):
         return True
-    if not dynamics.pieces.edges or not len(used := VectorField(dynamics, p).edges):
+    if not dynamics.smooth_form.edges or not len(used := VectorField(dynamics, p).edges):
         return True
     points = np.hstack([fit.states, structure.inputs(structure.record.axis).T])
     depths = (

@@ -6,9 +6,8 @@ from dataclasses import replace
 import numpy as np
 import sympy
 
-from ..core.checks import Array, Mask
+from ..core.checks import MAX_COEFFICIENTS, Array, Mask
 from ..core.dynamics import Dynamics, support_of
-from ..core.limits import MAX_COEFFICIENTS
 from ..core.names import unused
 from ..core.symbolic import Max, Min
 from ..errors import InputError

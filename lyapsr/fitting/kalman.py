@@ -116,7 +116,7 @@ class Linearisation:
 
         tolerance, inputs = _tolerance(structure), structure.inputs.table
         widths = np.empty(0)
-        if form.dynamics.pieces.edges:
+        if form.dynamics.smooth_form.edges:
             sizes = edge_sizes(form.dynamics, structure.p, structure.starts[0], form.scale)
             widths = max(_SOFTENING_IN_TOLERANCES * tolerance, 1e-7) * sizes
         steps = _STEPS_PER_NODE * np.maximum(record.intervals * record.frequency, 1).sum()

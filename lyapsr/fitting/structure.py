@@ -212,7 +212,7 @@ class Form:
         dynamics, size = self.dynamics, len(self.dynamics.states)
         modes = np.sign(dynamics.surfaces(points, p))
         theta = np.broadcast_to(dynamics.theta(p), (len(points), len(dynamics.parameters)))
-        widths = np.full((len(points), len(dynamics.pieces.widths)), NO_WIDTH)
+        widths = np.full((len(points), len(dynamics.smooth_form.widths)), NO_WIDTH)
         return function(np.hstack([points[:, :size], theta, modes, widths, points[:, size:]]))
 
     def _term_sizes(self, p: Array) -> tuple[Array, Array]:
@@ -222,7 +222,7 @@ class Form:
     @cached_property
     def _term_sizes_at(self) -> Callable[[tuple[float, ...]], tuple[Array, Array]]:
         dynamics = self.dynamics
-        terms = TapedFunction(dynamics.pieces.smooth[: len(dynamics.terms)], dynamics.arguments)
+        terms = TapedFunction(dynamics.smooth_form.expressions[: len(dynamics.terms)], dynamics.arguments)
         weight = np.abs(dynamics.directions[dynamics.row_of, dynamics.equation_of])
         rate = 2 * self.frequency * self.scale[dynamics.equation_of] / weight
 

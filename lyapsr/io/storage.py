@@ -15,11 +15,10 @@ from typing import Any, NamedTuple
 import sympy
 
 from .. import __version__
-from ..core.checks import PathLike, choice, point, positive
+from ..core.checks import MAX_MODEL_BYTES, PathLike, choice, point, positive
 from ..core.decimals import exact, in_decimals
 from ..core.expressions import to_text
 from ..core.inputs import HOLDS
-from ..core.limits import MAX_MODEL_BYTES
 from ..core.names import make_states
 from ..core.parsing import parse, parse_field
 from ..errors import InputError

@@ -13,8 +13,7 @@ from ..core.checks import Array
 from ..core.decimals import decimal, exact, in_decimals
 from ..core.dynamics import support_of
 from ..core.expressions import numeric, numeric_jacobian, to_text
-from ..core.library import Library, polynomial, term_gradients, term_values
-from ..core.potentials import potential
+from ..core.library import Library, polynomial, potential, term_gradients, term_values
 from ..core.symbolic import States, jacobian, substitute
 from ..errors import InputError
 from .program import ConstraintPoints, Program

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core.checks import Array, Box, PerState, as_box, choice, count, point, positive
 from ..core.data import Data, RunsLike, as_data, require_motion
-from ..core.derivatives import METHODS, differentiate
+from ..core.derivatives import DERIVATIVE_METHODS, differentiate
 from ..core.library import Library, LibraryLike, as_library, polynomial, term_values
 from ..core.names import NamesLike, make_states
 from ..errors import InputError
@@ -96,7 +96,7 @@ def prepare(
     ProgramTask
         What `repair.rounds` and `repair.best_forms` take. Each has an example.
     """
-    choice(derivatives, METHODS, "derivatives")
+    choice(derivatives, DERIVATIVE_METHODS, "derivatives")
     choice(solver, SOLVERS, "solver")
     if positive(gap, "gap", zero=True) >= 1:
         raise InputError(f"gap is a share of the objective and must be below 1, not {gap!r}. 1% is 0.01.")

@@ -8,7 +8,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from ..core.checks import Array, PerState
-from ..core.driven_data import InputLike
+from ..core.data import InputLike
 from ..errors import InputError, LyapSRWarning
 from ..model import Model
 from .style import RED, subsample

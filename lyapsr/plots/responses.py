@@ -9,8 +9,7 @@ from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from ..core.data import Data, check_times
-from ..core.driven_data import InputLike
+from ..core.data import Data, InputLike, check_times
 from ..core.names import as_points
 from ..errors import InputError
 from ..model import Model
@@ -118,7 +117,7 @@ def bounds(model: Model, t: ArrayLike, u: InputLike, *, box: ArrayLike | None = 
     if region is None or limits is None:
         raise InputError("No bounds are proved for this model's outputs. Its summary says why.")
     times = check_times(t, "t")
-    x, drive = model.simulate(region.equilibrium, times, u), model._drive(u, times)
+    x, schedule = model.simulate(region.equilibrium, times, u), model._schedule(u, times)
     count = len(model.outputs) + len(model.inputs)
     figure = new_figure("response within the proved bounds", 10, max(4.4, 1.2 * count + 0.6))
     layout = figure.add_gridspec(
@@ -126,12 +125,12 @@ def bounds(model: Model, t: ArrayLike, u: InputLike, *, box: ArrayLike | None = 
     )
     rows = [figure.add_subplot(layout[i, 0]) for i in range(count)]
     handles: list[Artist] = []
-    for axes, y, ends in zip(rows, drive.observe(model._dynamics, x).T, limits, strict=False):
+    for axes, y, ends in zip(rows, schedule.observe(model._dynamics, x).T, limits, strict=False):
         handles.append(axes.axhspan(*ends, fc=to_rgba(GREEN, 0.15), ec=GREEN, label="proved bounds"))
         handles += axes.plot(times, y, color=RED, linewidth=1.2, label="simulation")
     band = band_for_picture(model, region.equilibrium, times, u) if can_afford_bands([times]) else None
     style = "steps-post" if model.hold == "step" else "default"
-    for axes, signal, values in zip(rows[len(limits) :], model.inputs, drive.samples.T, strict=True):
+    for axes, signal, values in zip(rows[len(limits) :], model.inputs, schedule.samples.T, strict=True):
         if allowed := region.uncertain.get(signal.name):
             handles.append(axes.axhspan(*allowed, color=PALE, alpha=0.4, lw=0, label="range of the proof"))
         handles += axes.plot(times, values, color=BLUE, linewidth=1.0, drawstyle=style, label="input")

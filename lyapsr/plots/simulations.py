@@ -11,8 +11,7 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from ..core.checks import Array
-from ..core.data import Data, RunsLike
-from ..core.driven_data import as_driven_data
+from ..core.data import Data, RunsLike, as_driven_data
 from ..errors import InputError
 from ..model import Model
 from ..printing import percentage

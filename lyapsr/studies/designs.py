@@ -13,8 +13,7 @@ from numpy.typing import ArrayLike
 
 from ..core.budget import Budget, Callback
 from ..core.checks import count, positive
-from ..core.data import Data, as_data
-from ..core.driven_data import as_driven_data
+from ..core.data import Data, as_data, as_driven_data
 from ..core.library import Library
 from ..core.names import make_states
 from ..core.parsing import ExpressionLike

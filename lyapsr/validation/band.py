@@ -6,9 +6,9 @@ import numpy as np
 from scipy import stats
 
 from ..core.checks import Array
-from ..core.drive import Drive
-from ..core.driven_simulation import follow_times
 from ..core.inputs import Inputs
+from ..core.integrator import follow_times
+from ..core.simulation import InputSchedule
 from ..core.taped_dynamics import taped
 from ..core.vector_field import edge_sizes
 from ..errors import InputError
@@ -32,7 +32,9 @@ _SPARE_STEPS = 200_000
 _SAMPLES_OF_A_FUNCTION = 4_000
 
 
-def sampled_band(family: Family, response: Response, drive: Drive, confidence: float) -> tuple[Array, Array]:
+def sampled_band(
+    family: Family, response: Response, schedule: InputSchedule, confidence: float
+) -> tuple[Array, Array]:
     """`(low, high)` around the model's own response, from its first state.
 
     At each time the band holds this share of the drawn responses. One that is lost counts on both sides.
@@ -41,8 +43,8 @@ def sampled_band(family: Family, response: Response, drive: Drive, confidence: f
         raise InputError(f"A sampled band cannot show a confidence above {_HIGHEST_CONFIDENCE}. Lower it.")
     x, y, _ = response
     numbers = [family.p, *map(family.numbers, _deviations(family, confidence))]
-    dynamics, inputs = family.dynamics, _undelayed(drive, family)
-    tape, axis = taped(dynamics, (), (), ()), np.array(inputs.axis(drive.t))
+    dynamics, inputs = family.dynamics, _undelayed(schedule, family)
+    tape, axis = taped(dynamics, (), (), ()), np.array(inputs.axis(schedule.t))
     largest = np.nanmax(np.abs(x), axis=0)
     scale = np.where(largest > 0, largest, largest.max() or 1.0)
     widths = _SOFTENING * edge_sizes(dynamics, family.p, x[0], scale)
@@ -86,15 +88,15 @@ def _deviations(family: Family, confidence: float) -> Array:
     return np.asarray(stats.norm.ppf(shares[:, :-1]) * spread)
 
 
-def _undelayed(drive: Drive, family: Family) -> Inputs:
+def _undelayed(schedule: InputSchedule, family: Family) -> Inputs:
     """The inputs in pieces, as the compiled integrator takes them. Each draw gives them its dead times."""
-    t = drive.t
-    if drive.function is None or len(t) < 2:
-        return drive.inputs
+    t = schedule.t
+    if schedule.function is None or len(t) < 2:
+        return schedule.inputs
     times = np.union1d(t, np.linspace(t[0], t[-1], _SAMPLES_OF_A_FUNCTION))
     # The function has the model's dead times in it, so each input is read that much later.
     delays = family.p[family.dynamics.delay_columns].tolist()
     samples = [
-        [drive.function(time + delay)[j, 0] for j, delay in enumerate(delays)] for time in times[:, None]
+        [schedule.function(time + delay)[j, 0] for j, delay in enumerate(delays)] for time in times[:, None]
     ]
     return Inputs.from_samples([np.array(samples)], [times], "linear")

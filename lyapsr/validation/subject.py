@@ -6,8 +6,7 @@ import sympy
 from numpy.typing import ArrayLike
 
 from ..core.checks import Array, PerState
-from ..core.data import Data
-from ..core.driven_data import InputLike
+from ..core.data import Data, InputLike
 from ..core.dynamics import Dynamics
 from ..report import Report
 

@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike
 from .. import plots
 from ..core.budget import Callback
 from ..core.checks import choice
-from ..core.data import Data, RunsLike
-from ..core.driven_data import as_driven_data
+from ..core.data import Data, RunsLike, as_driven_data
 from ..core.library import Library
 from ..core.names import NamesLike, make_states
 from ..io import typed

@@ -6,8 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..core.checks import positive
-from ..core.data import Data
-from ..core.driven_data import as_driven_data
+from ..core.data import Data, as_driven_data
 from ..io.reading.table import Table
 from ..plots.style import BLUE, PALE, SERIES, envelope, label_axes, new_figure, truncated
 

@@ -8,8 +8,8 @@ from scipy.interpolate import CubicSpline
 
 from ...core.checks import Array
 from ...core.derivatives import smooth
-from ...core.driven_simulation import simulate_driven
 from ...core.dynamics import NO_WIDTH, Dynamics, StateFunction
+from ...core.simulation import simulate_driven
 from ...core.symbolic import jacobian
 from ..record import Record
 
@@ -33,10 +33,10 @@ def states_with_rates(
     This inverts the observability map, the outputs' Lie derivatives, by Newton's method from `near`.
     The inputs `u` `(points, inputs)` count as constant.
     """
-    pieces, size = dynamics.pieces, len(dynamics.states)
+    pieces, size = dynamics.smooth_form, len(dynamics.states)
     plain = {mode: sympy.sign(surface) for mode, surface in zip(pieces.modes, pieces.surfaces, strict=True)}
     plain |= dict.fromkeys(pieces.widths, sympy.Float(NO_WIDTH))
-    f, derivatives = [rate.xreplace(plain) for rate in pieces.smooth[-size:]], list(dynamics.outputs)
+    f, derivatives = [rate.xreplace(plain) for rate in pieces.expressions[-size:]], list(dynamics.outputs)
     while len(derivatives) < rates.shape[1]:
         slopes = jacobian(derivatives[-len(dynamics.outputs) :], dynamics.states)
         derivatives += [sympy.Add(*(a * b for a, b in zip(row, f, strict=True))) for row in slopes]

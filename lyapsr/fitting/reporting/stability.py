@@ -27,7 +27,7 @@ def reach(chosen: AssessedFit) -> float | None:
     rays = _FARTHEST * np.abs(offsets).max(axis=0) * z[outermost]
     # Noise carries a motion a little past the edge of a root, where no region goes.
     rays = rays[np.abs(z[outermost]).max(axis=1) > 0.1].T
-    shares = sampling.crossing(lambda x: np.asarray(region.contains(equilibrium + x.T)), rays, 1 / _FARTHEST)
+    shares = sampling.reach(lambda x: np.asarray(region.contains(equilibrium + x.T)), rays, 1 / _FARTHEST)
     return float(np.floor(10 * _FARTHEST * shares.min() + 1e-9) / 10)
 
 

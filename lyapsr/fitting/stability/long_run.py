@@ -164,7 +164,7 @@ class _ScaledField:
         """The equilibrium that the path leads to or circles. For dry friction, the middle of its band."""
         late, size = path[len(path) // 2 :], path.shape[1]
         held = np.arange(0)
-        if self.model.pieces.surfaces:
+        if self.model.smooth_form.surfaces:
             sides = self._surfaces(late)[0]
             held = np.flatnonzero((sides.min(axis=0) < _SAME_PLACE) & (sides.max(axis=0) > -_SAME_PLACE))
         z, left = self._newton(path[-1], held)

@@ -62,7 +62,7 @@ class OperatingRange:
         # Below zero, the flow that a lag passes on would drain a tank out of its domain.
         is_amount = ~(np.abs(at_zero[0]) > 0) | (_has_domain(model) & ~(at_zero < 0).any(axis=0))
         low = np.where((least >= 0) & is_amount, np.maximum(low, least / BEYOND), low)
-        is_speed = np.array([state in model.pieces.surfaces for state in model.states])
+        is_speed = np.array([state in model.smooth_form.surfaces for state in model.states])
         low, high = (
             np.where(is_speed, np.minimum(low, -high), low),
             np.where(is_speed, np.maximum(high, -low), high),

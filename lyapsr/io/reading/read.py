@@ -9,8 +9,7 @@ from typing import TypeVar, cast
 import numpy as np
 
 from ...core.checks import Array, PathLike, choice, positive
-from ...core.data import Data, as_data
-from ...core.driven_data import as_driven_data
+from ...core.data import Data, as_data, as_driven_data
 from ...errors import InputError
 from .formats import read_tables
 from .labels import SECONDS

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...core.checks import MAX_STATES
 from ...core.data import MIN_SAMPLES
-from ...core.limits import MAX_STATES
 from ...core.names import names_from_labels
 from .cells import CellKind
 from .labels import names_time

@@ -10,8 +10,7 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ...core.checks import Array
-from ...core.limits import MAX_FILE_BYTES
+from ...core.checks import MAX_FILE_BYTES, Array
 from ...core.names import names_from_labels
 from ...errors import InputError
 from .cells import PROBED_ROWS, CellKind, kind_of

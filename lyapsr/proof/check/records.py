@@ -7,8 +7,7 @@ from dataclasses import fields
 import numpy as np
 import sympy
 
-from ...core.checks import Box, positive, real_array
-from ...core.limits import MAX_STATES
+from ...core.checks import MAX_STATES, Box, positive, real_array
 from ...core.parsing import RESERVED, parse
 from ...core.symbolic import States
 from ...errors import InputError

@@ -133,10 +133,10 @@ class Region:
         if share > 0.02 or self.conserved:
             return float(share * np.prod(np.ptp(self.box, axis=1)))
         # A thin region, or one in many states, is measured along rays on which it is about round.
-        stretch = sampling.stretch(system.curvature(system.V))
+        stretch = sampling.ellipsoid_map(system.curvature(system.V))
         rays = stretch @ sampling.directions(size, 4_000)
         edges = sampling.to_edge(rays, system.box)
-        radii = sampling.crossing(held, edges) * np.linalg.norm(edges, axis=0) / np.linalg.norm(rays, axis=0)
+        radii = sampling.reach(held, edges) * np.linalg.norm(edges, axis=0) / np.linalg.norm(rays, axis=0)
         ball = math.pi ** (size / 2) / math.gamma(size / 2 + 1)
         return float(ball * np.mean(radii**size) * abs(np.linalg.det(stretch)) * cell)
 

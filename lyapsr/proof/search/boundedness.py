@@ -241,7 +241,7 @@ class ShellSearch:
         snug = self.sampler.boxed(shell, _ROOM).box
         box = np.maximum(snug[0], shell.box[0]), np.minimum(snug[1], shell.box[1])
         shell = self.sampler.measured(replace(shell, box=box)) or shell
-        z = sampling.shells(self.sampler.level_set(shell, 1.0), np.array([shell.inner**0.5, 1.0]))
+        z = sampling.along_rays(self.sampler.level_set(shell, 1.0), np.array([shell.inner**0.5, 1.0]))
         terms = np.abs(self.sampler.terms(shell.columns, z)) / self.sampler.V(shell, z).clip(shell.inner)
         shares = np.abs(shell.coefficients) * np.nan_to_num(terms).max(axis=1)
         # On an ellipse, both squares have the same share.

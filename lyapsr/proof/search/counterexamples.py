@@ -32,7 +32,7 @@ class BoxSamples:
         rays = [sampling.directions(system.size, 64)]
         rays += [sampling.principal_axes(system.curvature(poly)) for poly in (system.V, system.W)]
         self.rays = sampling.to_edge(np.hstack(rays), system.box)
-        inwards = sampling.shells(self.rays, np.geomspace(1, 2.0**-15, 16))
+        inwards = sampling.along_rays(self.rays, np.geomspace(1, 2.0**-15, 16))
         self.z = np.hstack([sampling.kronecker(system.box, 2_000), inwards])
         self.values = system.values.estimate(self.z)
         self.scales = np.where(np.abs(self.values) < 1e300, np.abs(self.values), 0.0).max(axis=1)
@@ -67,8 +67,8 @@ class BoxSamples:
         ]
         # A violation may also be confined to a tiny ball around the equilibrium.
         radii = 0.1 ** np.array([0, 2, 4, 6, 8, 10, 13, 30, 60])
-        principal = sampling.shells(self.rays[:, -4 * size :], radii)
-        near = sampling.shells(self.rays, 0.1 ** np.arange(0, 16, 0.5))
+        principal = sampling.along_rays(self.rays[:, -4 * size :], radii)
+        near = sampling.along_rays(self.rays, 0.1 ** np.arange(0, 16, 0.5))
         with np.errstate(all="ignore"):
             low, high = system.values(near, near)
             least_positive = np.nan_to_num(high / (high - low), nan=np.inf).min(axis=0).argsort()[:8]

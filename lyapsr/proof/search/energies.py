@@ -10,7 +10,7 @@ import numpy as np
 import sympy
 from scipy.optimize import linprog
 
-from ...core.potentials import potential
+from ...core.library import potential
 from ..check.algebra import terms
 from .template import Template
 

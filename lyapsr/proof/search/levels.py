@@ -118,9 +118,7 @@ def where_defined(system: ScaledSystem, guards: Iterable[int], domain: Array) ->
     one, size = Enclosure(system.algebra, [system.algebra.one], guards), system.size
     ends = system.to_z(domain)
     axes = np.hstack([np.diag(ends[:, 0]), np.diag(ends[:, 1])])
-    shares = (
-        sampling.crossing(lambda z: np.isfinite(one.estimate(z)[0]), axes, halvings=16).reshape(2, size).T
-    )
+    shares = sampling.reach(lambda z: np.isfinite(one.estimate(z)[0]), axes, halvings=16).reshape(2, size).T
     reach = shares * (domain - system.origin[:, None])
     drawn = np.vectorize(shortest)(system.origin[:, None] + 0.9995 * reach, 3e-4 * np.abs(reach))
     return np.where(shares < 1, drawn, domain)
@@ -138,7 +136,7 @@ class _RaySamples:
         self.edges = sampling.to_edge(directions, (ends[:, :1], ends[:, 1:]))
         self.V_centre = float(system.values.estimate(np.zeros((system.size, 1)))[0, 0])
         radii = np.geomspace(1e-8, 1, 41)
-        V, W = system.values.estimate(sampling.shells(self.edges, radii)).reshape(2, len(radii), -1)
+        V, W = system.values.estimate(sampling.along_rays(self.edges, radii)).reshape(2, len(radii), -1)
         with np.errstate(all="ignore"):
             good = ((self.V_centre < V) & (-1e-9 * np.abs(W).max(axis=1, keepdims=True) <= W)).all(axis=1)
         # Rounding, of the floats here or of V's centre, may spoil the innermost shells.
@@ -154,8 +152,8 @@ class _RaySamples:
             first += 1 + int(good[first + 1 :].argmax())
         self.inner = float(radii[first + 1])
         self.noise = 1e-12 * float(np.nan_to_num(np.abs(W[first : first + 20]), posinf=0.0).max())
-        reach = sampling.crossing(lambda z: self.decreases(system.values.estimate(z)), self.edges, self.inner)
-        along = system.values.estimate(sampling.shells(self.edges * reach, np.linspace(0.1, 1, 10)))[0]
+        reach = sampling.reach(lambda z: self.decreases(system.values.estimate(z)), self.edges, self.inner)
+        along = system.values.estimate(sampling.along_rays(self.edges * reach, np.linspace(0.1, 1, 10)))[0]
         self.level = float(np.nanmax(along.reshape(10, -1), axis=0, initial=self.V_centre).min())
         self.level += 1e-3 * (self.level - self.V_centre) * (system.size in _GRID_SIDES)
 
@@ -165,12 +163,12 @@ class _RaySamples:
     def box_for(self, level: float, margin: float) -> Box:
         """A box around the equilibrium's part of V <= level."""
         system = self.system
-        reach = sampling.crossing(lambda z: system.values.estimate(z)[0] <= level, self.edges, self.inner)
+        reach = sampling.reach(lambda z: system.values.estimate(z)[0] <= level, self.edges, self.inner)
         points = self.edges * reach
         low, high = points.min(axis=1, keepdims=True), points.max(axis=1, keepdims=True)
         if system.size not in _GRID_SIDES:
             # The proof for the faces of many states sees a symmetric box, and mostly V's quadratic part.
-            shape = sampling.stretch(self.curvatures[0])
+            shape = sampling.ellipsoid_map(self.curvatures[0])
             ellipsoid = np.linalg.norm(shape, axis=1, keepdims=True) * math.sqrt(level - self.V_centre)
             widest = np.maximum(-low, high)
             high = np.clip(ellipsoid, widest, 3 * widest)

@@ -89,7 +89,7 @@ class MatrixSearch:
 
     def _reach(self, v: Array, held: Array) -> Array:
         """The half-widths of the box that the test of the faces needs."""
-        shape = sampling.stretch(np.tensordot(v, self._curvatures, 1))
+        shape = sampling.ellipsoid_map(np.tensordot(v, self._curvatures, 1))
         return np.asarray(1.1 * np.linalg.norm(shape, axis=1, keepdims=True) * np.sqrt(abs((v @ held).max())))
 
     def _move_to(self, half_widths: Array) -> None:

@@ -28,7 +28,7 @@ def counterexamples(
     value, centre = numeric([V], states), equilibrium[:, None]
     level, sizes = float(value(points).max()), np.abs(points - equilibrium).max(axis=0)
     rays = REACH * np.where(sizes > 0, sizes, sizes.max())[:, None] * sampling.directions(len(states), _RAYS)
-    edge = BOX_MARGIN * rays * sampling.crossing(lambda x: value((centre + x).T)[:, 0] <= level, rays)
+    edge = BOX_MARGIN * rays * sampling.reach(lambda x: value((centre + x).T)[:, 0] <= level, rays)
     box = tuple(zip((centre + edge).min(axis=1).tolist(), (centre + edge).max(axis=1).tolist(), strict=True))
     work = BoxBudget(budget, _BOXES, "Seeking counterexamples")
     with suppress(NotProvedError):

@@ -100,7 +100,7 @@ class Certifier:
 
         def rate(coefficients: Array) -> float:
             matrix = np.tensordot(coefficients, curvatures, 1)
-            shape = sampling.stretch(matrix)
+            shape = sampling.ellipsoid_map(matrix)
             decrease = shape.T @ self._decrease(matrix) @ shape
             definite = np.linalg.eigvalsh(matrix)[0] > 0
             return float(np.linalg.eigvalsh(decrease)[0]) if definite else -np.inf
@@ -126,7 +126,7 @@ class Certifier:
             rounded = np.tensordot(coefficients, curvatures, 1)
             # The eigenvalues of the rounded V, and of its -V', in units of those that were found.
             V, W = (
-                np.linalg.eigvalsh(sampling.stretch(before).T @ after @ sampling.stretch(before))
+                np.linalg.eigvalsh(sampling.ellipsoid_map(before).T @ after @ sampling.ellipsoid_map(before))
                 for before, after in ((P, rounded), (self._decrease(P), self._decrease(rounded)))
             )
             if V[-1] < (1 + _V_CHANGE) * V[0] and W[0] > (1 - _W_CHANGE) * V[0]:

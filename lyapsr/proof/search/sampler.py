@@ -98,7 +98,7 @@ class Sampler:
             self.template.value(candidate.columns, candidate.coefficients),
         )
         # A levelled V is exactly 1 at one sample, which may be among the points that are tried here.
-        return edges * sampling.crossing(lambda z: V(z) <= 1 + ties.TIE_WIDTH, edges, 1e-3, 12, 6)
+        return edges * sampling.reach(lambda z: V(z) <= 1 + ties.TIE_WIDTH, edges, 1e-3, 12, 6)
 
     def bounding_box(self, candidate: Candidate, targets: Array) -> Interval:
         """A box that leaves room around the region and the targets."""
@@ -121,7 +121,7 @@ class Sampler:
         level_set, first = self.level_set(candidate, count), int(self._random.integers(1_000_000))
         even = sampling.kronecker(bounding_box, density * {1: 200, 2: 1_000}.get(self.size, 2_000), first)
         boundary = sampling.to_edge(np.hstack([level_set, even[:, : 3 * count]]), bounding_box)
-        z = np.hstack([even, sampling.shells(level_set, _RAY_SHARES), boundary, self._remembered])
+        z = np.hstack([even, sampling.along_rays(level_set, _RAY_SHARES), boundary, self._remembered])
         samples = self.at(candidate, z[:, candidate.in_box(z, 1.000001)])
         if not samples.boundary.size:
             return samples

@@ -238,7 +238,7 @@ class ShellSampler:
             # A measured level is V at one sample, which may be among the points that are tried here.
             return self.V(shell, np.clip(z, *shell.box)) <= level * (1 + ties.TIE_WIDTH)
 
-        return sampling.crossing(below, rays, LEAST_RADIUS / 10, 12, 11)
+        return sampling.reach(below, rays, LEAST_RADIUS / 10, 12, 11)
 
 
 def within(z: Array, box: Interval) -> Mask:

@@ -12,7 +12,7 @@ from ...core.balls import ball, to_float
 from ...core.budget import Budget
 from ...core.checks import Array, Box
 from ...core.decimals import decimal, decimals, exact, rounded, shortest
-from ...core.potentials import potential
+from ...core.library import potential
 from ...core.symbolic import States, jacobian, substitute
 from ...errors import NotProvedError
 from ..check import contraction

@@ -78,7 +78,7 @@ def eigenvectors(matrix: Array) -> tuple[Array, Array]:
 def stretch(curvature: Array) -> Array:
     """A map from the unit ball to the ellipsoid z'Cz <= 1, or the identity where that is no ellipsoid.
 
-    Unlike `sampling.stretch`, it sends a given direction to the same point on every processor.
+    Unlike `sampling.ellipsoid_map`, it sends a given direction to the same point on every processor.
     """
     if np.isfinite(curvature).all():
         values, vectors = eigenvectors(curvature)
