@@ -1,58 +1,112 @@
-"""Controls in one style. None of them reports a value while it is still being dragged or typed."""
+"""Controls in one style. None of them reports a value while it is still being dragged or typed.
 
+Each takes a `hint`, which is a sentence on what the control does. `arrange` shows it below the control.
+"""
+
+import html
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import ipywidgets
 
 Options = Sequence[object] | Mapping[str, object]
 
-
-def _look(label: str) -> dict[str, object]:
-    return {"description": label, "style": {"description_width": "120px"}, "layout": {"width": "auto"}}
+_MOST_LIST_ROWS = 6
 
 
 def slider(
-    label: str, value: float | tuple[float, float], low: float, high: float, step: float = 1
+    label: str,
+    value: float | tuple[float, float],
+    low: float,
+    high: float,
+    step: float = 1,
+    *,
+    hint: str = "",
 ) -> ipywidgets.ValueWidget:
-    """Whole numbers where `step` is one. A pair as `value` gives a range."""
-    kind = f"{'Int' if isinstance(step, int) else 'Float'}{'Range' * isinstance(value, tuple)}Slider"
-    return getattr(ipywidgets, kind)(
-        value=value, min=low, max=high, step=step, continuous_update=False, **_look(label)
-    )
+    """A slider, over whole numbers if `step` is an integer. A pair as `value` gives it two handles."""
+    if isinstance(value, tuple):
+        kind = ipywidgets.IntRangeSlider if isinstance(step, int) else ipywidgets.FloatRangeSlider
+    else:
+        kind = ipywidgets.IntSlider if isinstance(step, int) else ipywidgets.FloatSlider
+    return _control(kind, label, hint, value=value, min=low, max=high, step=step, continuous_update=False)
 
 
-def steps(label: str, value: object, options: Options) -> ipywidgets.ValueWidget:
+def steps(label: str, value: object, options: Options, *, hint: str = "") -> ipywidgets.ValueWidget:
     """A slider over listed values."""
-    return ipywidgets.SelectionSlider(options=options, value=value, continuous_update=False, **_look(label))
+    kind = ipywidgets.SelectionSlider
+    return _control(kind, label, hint, options=options, value=value, continuous_update=False)
 
 
-def menu(label: str, options: Options, value: object = None) -> ipywidgets.ValueWidget:
-    """One of `options`; by default the first."""
-    return ipywidgets.Dropdown(options=options, **({} if value is None else {"value": value}), **_look(label))
+def menu(label: str, options: Options, value: object = None, *, hint: str = "") -> ipywidgets.ValueWidget:
+    """A menu from which one option is chosen, by default the first."""
+    chosen = {} if value is None else {"value": value}
+    return _control(ipywidgets.Dropdown, label, hint, options=options, **chosen)
 
 
-def several(label: str, options: Sequence[object], value: Sequence[object]) -> ipywidgets.ValueWidget:
-    """Any of `options`."""
-    return ipywidgets.SelectMultiple(options=options, value=value, rows=min(len(options), 6), **_look(label))
+def several(
+    label: str, options: Sequence[object], value: Sequence[object], *, hint: str = ""
+) -> ipywidgets.ValueWidget:
+    """A list from which any number of options is chosen."""
+    rows = min(len(options), _MOST_LIST_ROWS)
+    return _control(ipywidgets.SelectMultiple, label, hint, options=options, value=value, rows=rows)
 
 
-def text(label: str, placeholder: str = "") -> ipywidgets.ValueWidget:
-    return ipywidgets.Text(placeholder=placeholder, continuous_update=False, **_look(label))
+def text(label: str, placeholder: str = "", *, hint: str = "") -> ipywidgets.ValueWidget:
+    """A field for one line of text."""
+    return _control(ipywidgets.Text, label, hint, placeholder=placeholder, continuous_update=False)
 
 
-def lines(label: str) -> ipywidgets.ValueWidget:
-    """Text of several lines."""
-    return ipywidgets.Textarea(rows=3, continuous_update=False, **_look(label))
+def lines(label: str, *, hint: str = "") -> ipywidgets.ValueWidget:
+    """A field for several lines of text."""
+    return _control(ipywidgets.Textarea, label, hint, rows=3, continuous_update=False)
 
 
 def folded(title: str, *parts: ipywidgets.Widget) -> ipywidgets.Accordion:
-    """Closed until its title is clicked."""
+    """A section that is closed until its title is clicked."""
     section = ipywidgets.Accordion([ipywidgets.VBox(parts)], selected_index=None)
     section.set_title(0, title)
     return section
 
 
 def arrange(controls: Iterable[ipywidgets.Widget]) -> ipywidgets.GridBox:
-    """As many columns as the page has room for."""
+    """The controls with their hints, in as many columns as the page has room for."""
     columns = "repeat(auto-fill, minmax(min(320px, 100%), 1fr))"
-    return ipywidgets.GridBox(list(controls), layout={"grid_template_columns": columns, "grid_gap": "0 12px"})
+    layout = {"grid_template_columns": columns, "grid_gap": "0 12px"}
+    return ipywidgets.GridBox([_with_hint(control) for control in controls], layout=layout)
+
+
+def show(widget: ipywidgets.Widget, is_shown: bool) -> None:
+    """Show or hide a widget. A control's hint goes with it."""
+    widget.layout.display = None if is_shown else "none"
+
+
+def is_shown(widget: ipywidgets.Widget) -> bool:
+    return bool(widget.layout.display != "none")
+
+
+def set_options(control: ipywidgets.ValueWidget, options: Mapping[str, object]) -> None:
+    """Replace the entries of a menu or a list, and keep what was chosen where it is still there."""
+    before, values = control.value, list(options.values())
+    if list(options.items()) == list(control.options):
+        return
+    control.options = list(options.items())
+    if isinstance(control, ipywidgets.SelectMultiple):
+        control.value = [value for value in before if value in values]
+    else:
+        control.index = values.index(before) if before in values else 0
+
+
+def _control(kind: type, label: str, hint: str, **settings: Any) -> ipywidgets.ValueWidget:
+    look = {"style": {"description_width": "120px"}, "layout": {"width": "auto"}}
+    control = kind(description=label, **look, **settings)
+    control.hint = hint
+    return control
+
+
+def _with_hint(control: ipywidgets.Widget) -> ipywidgets.Widget:
+    if not (hint := getattr(control, "hint", "")):
+        return control
+    caption = ipywidgets.HTML(html.escape(hint)).add_class("lyapsr-hint")
+    both = ipywidgets.VBox([control, caption])
+    ipywidgets.dlink((control.layout, "display"), (both.layout, "display"))
+    return both

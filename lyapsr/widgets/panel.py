@@ -10,31 +10,38 @@ from typing import Any
 import ipywidgets
 import joblib
 
-from ..core.budget import Progress
+from ..core.budget import Callback, Progress
 from ..core.checks import choice
 from ..errors import LyapSRError
-from .controls import arrange
+from ..html_report import folded_text
+from .controls import arrange, show
 from .result import Result, View, view
 from .worker import Job
 
-# Each holds a picture, so the cache is bounded.
-_CACHED_RESULTS = 64
-# Long enough to hand in a result, and short enough for Cancel to feel immediate.
+# Each result holds a picture, so the cache is bounded.
+_MOST_CACHED_RESULTS = 64
+# After Cancel, a solve has this long to hand in its result. It is short enough to feel immediate.
 _CANCEL_SECONDS = 1.0
 # Killing costs a warm process, so a solve that newer settings have overtaken gets longer to notice.
 _OVERTAKEN_SECONDS = 5.0
-# More characters than this, as in the claim of a driven model, need a wider column.
-_LONG_TEXT = 700
+# A longer text, such as the claim of a driven model, gets a wider column.
+_LONG_TEXT_IN_CHARACTERS = 700
 _STALE = "The settings have changed. Press Solve."
+# Colours come from JupyterLab's theme, or are translucent, so that they suit a light and a dark page.
 _STYLE = """<style>
 .lyapsr-panel { border: 1px solid var(--jp-border-color2, #ddd); border-radius: 4px; padding: 8px 12px; }
-.lyapsr-panel p { margin: 0 0 4px; line-height: 1.4; }
-.lyapsr-panel pre { line-height: 1.4; white-space: pre-wrap; padding: 8px;
-  background: var(--jp-layout-color2, #eee); }
-.lyapsr-panel .widget-checkbox { margin-left: 12px; }
+.lyapsr-panel .widget-html-content { line-height: 1.4; min-width: 0; overflow-wrap: anywhere; }
+.lyapsr-panel p { margin: 0 0 4px; }
+.lyapsr-panel pre { line-height: 1.4; white-space: pre-wrap; padding: 8px; background: #8882; }
 .lyapsr-panel summary { cursor: pointer; }
+.lyapsr-panel .widget-checkbox { margin-left: 12px; }
 .lyapsr-panel .widget-readout { min-width: 60px; }
-.lyapsr-error { border-left: 4px solid #D55E00; padding-left: 8px; line-height: 1.4; }
+.lyapsr-panel .lyapsr-hint { margin: 0 2px 6px 130px; font-size: 11px;
+  color: var(--jp-ui-font-color2, #666); }
+.lyapsr-words { flex: 1 1 min-content; min-width: min(240px, 100%); }
+.lyapsr-panel .lyapsr-equations { flex: 0 0 auto; max-width: 100%; margin: 0 24px 0 0;
+  overflow: auto hidden; }
+.lyapsr-error { border-left: 4px solid #D55E00; background: #D55E0022; padding: 4px 8px; }
 .lyapsr-stale { opacity: 0.35; }
 </style>"""
 
@@ -182,7 +189,7 @@ class Panel(ipywidgets.VBox):
             try:
                 callback(*arguments)
             except Exception as error:
-                self._callback_error, self._callback_box.value = error, _describe(error)
+                self._callback_error, self._callback_box.value = error, self._describe(error)
 
         return guarded
 
@@ -198,37 +205,55 @@ class Panel(ipywidgets.VBox):
         self._solve_button = ipywidgets.Button(description="Solve", button_style="primary", icon="play")
         self._cancel_button = ipywidgets.Button(description="Cancel", icon="stop")
         self._live = ipywidgets.Checkbox(live, description="Solve on every change", indent=False)
+        buttons = ipywidgets.Box(
+            [self._solve_button, self._cancel_button, self._live],
+            layout={"flex_flow": "row wrap", "align_items": "center", "margin": "6px 0 0"},
+        )
         self._status = ipywidgets.HTML().add_class("lyapsr-status")
-        self._error_box, self._callback_box, self._code = (
-            ipywidgets.HTML(),
-            ipywidgets.HTML(),
-            ipywidgets.HTML(),
-        )
-        self._equations = ipywidgets.HTMLMath(
-            layout={"flex": "0 0 auto", "margin": "0 24px 0 0", "max_width": "100%"}
-        )
-        self._text = ipywidgets.HTML(layout={"flex": "1 1 240px"})
+        self._callback_box, self._error_box = ipywidgets.HTML(), ipywidgets.HTML()
+        self._result_box = ipywidgets.VBox(self._build_result()).add_class("lyapsr-result")
+        style = ipywidgets.HTML(_STYLE, layout={"display": "none"})
+        return [style, form, buttons, self._status, self._callback_box, self._error_box, self._result_box]
+
+    def _build_result(self) -> list[ipywidgets.Widget]:
+        """The widgets that `_fill_result` fills: the model with its picture, and the Python."""
+        self._equations = ipywidgets.HTMLMath().add_class("lyapsr-equations")
+        self._text, self._code = ipywidgets.HTML(), ipywidgets.HTML()
         self._image = ipywidgets.Image(format="png", layout={"max_width": "100%", "display": "none"})
-        # Words stand beside a narrow figure and above a wide one, so that the panel fits a screen.
+        # Words stand beside a narrow figure and above a wide one, so that the panel fits a screen. Nothing is
+        # centred sideways, because what overflows at the left cannot be scrolled to.
         wrapped = {"flex_flow": "row wrap", "align_items": "center", "align_content": "center"}
-        words = ipywidgets.Box(
-            [self._equations, self._text], layout={**wrapped, "flex": "1 1 240px", "min_width": "min-content"}
-        )
-        shown = ipywidgets.Box([words, self._image], layout={**wrapped, "justify_content": "center"})
-        self._result_box = ipywidgets.VBox([shown, self._code]).add_class("lyapsr-result")
-        return [
-            ipywidgets.HTML(_STYLE, layout={"display": "none"}),
-            form,
-            ipywidgets.Box(
-                [self._solve_button, self._cancel_button, self._live], layout={**wrapped, "margin": "6px 0 0"}
-            ),
-            self._status,
-            self._callback_box,
-            self._error_box,
-            self._result_box,
-        ]
+        words = ipywidgets.Box([self._equations, self._text], layout=wrapped).add_class("lyapsr-words")
+        return [ipywidgets.Box([words, self._image], layout=wrapped), self._code]
+
+    def _fill_result(self, result: View) -> None:
+        self._view = result
+        self._equations.value, self._text.value = result.equations, result.text
+        is_long = len(result.text) > _LONG_TEXT_IN_CHARACTERS
+        self._text.layout.flex = "1 1 480px" if is_long else "1 1 240px"
+        self._image.value = result.png
+        show(self._image, bool(result.png))
+        self._code.value = folded_text("Python for this result", result.code) if result.code else ""
+
+    def _work(self, values: dict[str, Any]) -> Callable[[Callback], View]:
+        """What the other process is to do for these settings."""
+        return functools.partial(view, self._solve, values)
+
+    def _describe(self, error: Exception) -> str:
+        """An error as HTML. One that lyapsr did not raise on purpose comes with its traceback."""
+        if isinstance(error, LyapSRError):
+            body = html.escape(self._reworded(str(error)))
+        else:
+            details = folded_text("Traceback", "".join(traceback.format_exception(error)))
+            body = html.escape(f"{type(error).__name__}: {error}") + details
+        return f'<div class="lyapsr-error" role="alert">{body}</div>'
+
+    def _reworded(self, message: str) -> str:
+        """A panel that knows which of its controls stands for which argument names the controls here."""
+        return message
 
     def _settings(self) -> tuple[str, dict[str, Any]]:
+        """The controls' values, and the key under which their result is cached."""
         values = {name: control.value for name, control in self.controls.items()}
         return joblib.hash(values), values
 
@@ -244,6 +269,7 @@ class Panel(ipywidgets.VBox):
                 self._enter("stale", _STALE)
 
     def _request(self) -> None:
+        """Get the result for the present settings: from the cache, by a new solve, or after this one."""
         with self._lock:
             key, values = self._settings()
             if self._job is not None:
@@ -253,8 +279,7 @@ class Panel(ipywidgets.VBox):
             elif key in self._views:
                 self._show(self._views[key], "done", "Done, from the cache.")
             else:
-                work = functools.partial(view, self._solve, values)
-                self._job, self._job_key = Job(work, self._progress, self._ended), key
+                self._job, self._job_key = Job(self._work(values), self._progress, self._ended), key
                 self._cancelled, self._seconds = False, 0.0
                 self._idle.clear()
                 self._enter("running", "Solving…")
@@ -274,9 +299,10 @@ class Panel(ipywidgets.VBox):
                 self._idle.set()
 
     def _settle(self, result: View | None, error: Exception | None, finished: bool) -> None:
+        """Deal with the end of a solve. It has `finished` if nobody asked it to stop."""
         if finished and result is not None:
             self._views[self._job_key] = result
-            if len(self._views) > _CACHED_RESULTS:
+            if len(self._views) > _MOST_CACHED_RESULTS:
                 del self._views[next(iter(self._views))]
         if self._solve_again:
             self._solve_again = False
@@ -293,11 +319,7 @@ class Panel(ipywidgets.VBox):
             self._show(result, "cancelled", "Cancelled. This is the best result so far.")
 
     def _show(self, result: View, state: str, line: str) -> None:
-        self._view = result
-        self._equations.value, self._text.value, self._image.value = result.equations, result.text, result.png
-        self._text.layout.flex = "1 1 480px" if len(result.text) > _LONG_TEXT else "1 1 240px"
-        self._image.layout.display = None if result.png else "none"
-        self._code.value = _folded("Python for this result", result.code) if result.code else ""
+        self._fill_result(result)
         if self._on_result is not None:
             self.guard(self._on_result)(result.value)
         self._enter(state, line)
@@ -307,7 +329,7 @@ class Panel(ipywidgets.VBox):
     def _enter(self, state: str, line: str, error: Exception | None = None) -> None:
         """Every change of state dims the result, until `_show` knows it to be current."""
         self.state, self._error = state, error
-        self._error_box.value = "" if error is None else _describe(error)
+        self._error_box.value = "" if error is None else self._describe(error)
         self._cancel_button.disabled = state != "running"
         self._result_box.add_class("lyapsr-stale")
         self._say(line)
@@ -319,16 +341,3 @@ class Panel(ipywidgets.VBox):
         error, self._callback_error = self._callback_error, None
         if error is not None:
             raise error
-
-
-def _describe(error: Exception) -> str:
-    if isinstance(error, LyapSRError):
-        body = html.escape(str(error))
-    else:
-        details = _folded("Traceback", "".join(traceback.format_exception(error)))
-        body = html.escape(f"{type(error).__name__}: {error}") + details
-    return f'<div class="lyapsr-error" role="alert">{body}</div>'
-
-
-def _folded(title: str, text: str) -> str:
-    return f"<details><summary>{title}</summary><pre>{html.escape(text)}</pre></details>"

@@ -2,7 +2,8 @@
 
 import html
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,11 +11,12 @@ from matplotlib.figure import Figure
 
 from ..core.budget import Callback
 from ..errors import InputError, LyapSRWarning
+from ..html_report import paragraphs, with_remarks
 from ..model import Model
 from ..plots.style import png
 from .rounding import rounded_model
 
-_BASELINE_DIGITS = 4
+_DIGITS_WITHOUT_PROOF = 4
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class Result:
     figure : matplotlib.figure.Figure, optional
         A picture to show.
     notes : list of str, optional
-        Lines of plain text.
+        Lines of plain text. Those that begin with "Warning:" are marked as warnings.
     code : str, optional
         Python that reproduces the value. It is shown, and never run.
     model : Model, optional
@@ -50,7 +52,7 @@ class Result:
 
 @dataclass(frozen=True)
 class View:
-    """A result that is ready for the widgets."""
+    """A result that is ready for the widgets. `equations` and `text` are HTML."""
 
     value: Any = None
     equations: str = ""
@@ -61,23 +63,32 @@ class View:
 
 def view(solve: Callable[..., Result], settings: dict[str, object], progress: Callback) -> View:
     """Solve and draw. Both are slow, so this runs in the worker."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", LyapSRWarning)
+    with collected_warnings() as doubts:
         result = solve(progress=progress, **settings)
     if not isinstance(result, Result):
         raise InputError(f"A panel's solve must return a lyapsr.widgets.Result, not {type(result).__name__}.")
     model = result.value if isinstance(result.value, Model) else result.model
-    lines = list(result.notes)
+    lines = list(dict.fromkeys([*result.notes, *doubts]))
+    picture = b"" if result.figure is None else png(result.figure)
+    if model is None:
+        return View(result.value, "", paragraphs(lines), picture, result.code)
+    layout = with_remarks(model._layout, lines)
+    return View(result.value, typeset(model), layout.html_of_words(), picture, result.code)
+
+
+def typeset(model: Model) -> str:
+    """The model's equations for an `HTMLMath` widget. A long V is left to the text below them."""
+    # Where there is a proof, every digit belongs to it.
+    shown = model if model.region is not None else rounded_model(model, _DIGITS_WITHOUT_PROOF)
+    equations, _ = shown._printed.with_long_V_apart()
+    return html.escape(f"$${equations.latex()}$$")
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """A list that, when the block ends, holds a line for each of lyapsr's warnings within it."""
+    lines: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", LyapSRWarning)
+        yield lines
     lines += [f"Warning: {each.message}" for each in caught if issubclass(each.category, LyapSRWarning)]
-    equations = text = ""
-    if model is not None:
-        # Where there is a proof, every digit belongs to it.
-        shown = model if model.region is not None else rounded_model(model, _BASELINE_DIGITS)
-        layout = model._layout
-        equations = html.escape(f"$${shown._printed.with_long_V_apart()[0].latex()}$$")
-        text = layout.html_of_words()
-        lines = [line for line in lines if line not in layout.warnings]
-    text += "".join(f"<p>{html.escape(line)}</p>" for line in dict.fromkeys(lines))
-    return View(
-        result.value, equations, text, b"" if result.figure is None else png(result.figure), result.code
-    )
