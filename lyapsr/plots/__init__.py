@@ -1,11 +1,8 @@
 """Figures in one look. Each function returns a matplotlib `Figure`, and leaves pyplot alone."""
 
-from .comparison import complexity_map, error_maps, field_error, noise_errors, noise_maps
-from .portraits import phase_portrait, proof, rounds
-from .residuals import validation
-from .responses import bounds, releases
-from .simulations import fit
-from .sizes import alternatives
+from .comparison import alternatives, complexity_map, error_maps, field_error, noise_errors, noise_maps
+from .portraits import phase_portrait, proof, releases, rounds
+from .responses import bounds, fit, validation
 
 __all__ = [
     "alternatives",

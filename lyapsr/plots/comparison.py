@@ -12,19 +12,21 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, to_rgba
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 from numpy.typing import ArrayLike
 
-from ..core.checks import Array
+from ..alternatives import Alternatives, size
+from ..core.checks import Array, real_array
 from ..core.data import Data
 from ..errors import InputError
 from ..metrics import Truth, true_field, vector_field_error
 from ..model import Model
 from .portraits import draw
-from .scene import Scene, make_scene, with_held
+from .scene import Scene, make_scene, with_constant_inputs
 from .style import (
     BLUE,
     ERROR_COLOURS,
+    GREY,
     INK,
     MARKERS,
     ORANGE,
@@ -42,17 +44,26 @@ from .style import (
 if TYPE_CHECKING:
     from ..studies import Cell, ComplexitySweep, NoiseStudy
 
-_PIXELS = 60
-# The colour scale spans at most six decades, and ignores the narrow valleys where two fields cross.
-_DECADES, _LOW_QUANTILE = 6, 0.02
-_ROUNDING = 1e-12
-# The errors of noise-free fits would otherwise take most of a logarithmic axis.
-_LEAST_ERROR = 1e-4
-_OUTCOMES = {"true": SKY, "fitted": SKY, "wrong": ORANGE, "infeasible": PALE}
+_PIXELS_PER_SIDE = 60
+_COLOURS_PER_DECADE = 3
+# The eye could not tell the colours of more decades apart.
+_MAX_DECADES = 6
+# The colour scale ignores this share of the smallest errors, in the narrow valleys where two fields cross.
+_SHARE_IN_VALLEYS = 0.02
+# A smaller error of a vector field is rounding.
+_MIN_FIELD_ERROR = 1e-12
+# Smaller errors, of fits without noise, would take up most of a logarithmic axis.
+_MIN_COEFFICIENT_ERROR = 1e-4
+_OUTCOME_COLOURS = {"true": SKY, "fitted": SKY, "wrong": ORANGE, "infeasible": PALE}
 
 
 def field_error(
-    model: Model, truth: Truth, data: Data | ArrayLike | None = None, *, box: ArrayLike | None = None
+    model: Model,
+    truth: Truth,
+    data: Data | ArrayLike | None = None,
+    *,
+    box: ArrayLike | None = None,
+    scale: tuple[float, float] | None = None,
 ) -> Figure:
     """The true phase portrait with the data, beside the error of the learned vector field.
 
@@ -64,6 +75,9 @@ def field_error(
         The true equations.
     data, box : array_like, optional
         As for `phase_portrait`.
+    scale : (float, float), optional
+        The errors at the two ends of the colour scale. By default it spans this figure's errors, so give
+        one to compare several figures.
 
     Returns
     -------
@@ -79,16 +93,14 @@ def field_error(
     >>> plots.field_error(model, spring, data)
     <Figure: true flow and vector-field error>
     """
-    scene = _plane(model, data, box)
+    scene = _planar_scene(model, data, box)
     figure = new_figure("true flow and vector-field error", 9, 3.9)
     left, right = figure.subplots(1, 2)
-    error = vector_field_error(model, truth, scene.box, points=_PIXELS)
-    f = with_held(true_field(truth, model.states, model.inputs), scene.held)
+    error = vector_field_error(model, truth, scene.box, points=_PIXELS_PER_SIDE)
+    f = with_constant_inputs(true_field(truth, model.states, model.inputs), scene.input_values)
     legend(figure, draw(left, replace(scene, f=f, V=None, region=None, stable_on=None), "True flow"))
-    label_axes(
-        right, scene.names[0], scene.names[1], f"Error of the learned flow (up to {np.nanmax(error):.2g})"
-    )
-    _draw_maps(figure, [(right, error)], scene)
+    label_axes(right, *scene.names, f"Error of the learned flow (up to {np.nanmax(error):.2g})")
+    _draw_error_maps(figure, [(right, error)], scene, scale)
     return figure
 
 
@@ -98,6 +110,7 @@ def error_maps(
     data: Data | ArrayLike | None = None,
     *,
     box: ArrayLike | None = None,
+    scale: tuple[float, float] | None = None,
 ) -> Figure:
     """The vector-field errors of several models, on one colour scale.
 
@@ -105,7 +118,7 @@ def error_maps(
     ----------
     models : dict
         Models of two states, by name.
-    truth, data, box
+    truth, data, box, scale
         As for `field_error`.
 
     Returns
@@ -124,14 +137,14 @@ def error_maps(
     """
     if not isinstance(models, Mapping) or not models:
         raise InputError("models must map names to models, as in {'SSR': model}.")
-    scene = _plane(next(iter(models.values())), data, box)
+    scene = _planar_scene(next(iter(models.values())), data, box)
     figure = new_figure("vector-field error by method", min(10, 3.2 * len(models) + 1.2), 3.1)
     cells = figure.subplots(1, len(models), sharey=True, squeeze=False)[0]
     maps = []
     for axes, (name, model) in zip(cells, models.items(), strict=True):
-        label_axes(axes, scene.names[0], scene.names[1] * (axes is cells[0]), str(name))
-        maps.append((axes, vector_field_error(model, truth, scene.box, points=_PIXELS)))
-    _draw_maps(figure, maps, scene)
+        label_axes(axes, scene.names[0], scene.names[1] if axes is cells[0] else "", str(name))
+        maps.append((axes, vector_field_error(model, truth, scene.box, points=_PIXELS_PER_SIDE)))
+    _draw_error_maps(figure, maps, scene, scale)
     return figure
 
 
@@ -161,31 +174,32 @@ def noise_maps(
     >>> plots.noise_maps(study, box=[(-1, 1), (-1, 1)])
     <Figure: vector-field error by method and noise>
     """
-    groups = _groups(study)
+    groups = _fits_by_method_and_noise(study)
     methods, levels = list(groups), study.values("noise")
-    scene = _plane(next(cell.model for cell in study.cells if cell.model is not None), data, box)
+    scene = _planar_scene(next(cell.model for cell in study.cells if cell.model is not None), data, box)
     figure = new_figure(
         "vector-field error by method and noise", 2 * len(levels) + 1.6, 1.7 * len(methods) + 0.7
     )
     cells = figure.subplots(len(methods), len(levels), sharex=True, sharey=True, squeeze=False)
     maps = []
     for (row, column), axes in np.ndenumerate(cells):
+        method, level = methods[row], levels[column]
         label_axes(
             axes,
-            scene.names[0] * (row == len(methods) - 1),
-            f"{methods[row]}\n{scene.names[1]}" * (column == 0),
-            f"σ = {levels[column]:g}" * (row == 0),
+            x=scene.names[0] if row == len(methods) - 1 else "",
+            y=f"{method}\n{scene.names[1]}" if column == 0 else "",
+            title=f"σ = {level:g}" if row == 0 else "",
         )
-        if fits := groups[methods[row]][levels[column]]:
-            errors = [
-                vector_field_error(c.model, c.truth, scene.box, points=_PIXELS)
-                for c in fits
-                if c.model and c.truth is not None
-            ]
+        errors = [
+            vector_field_error(cell.model, cell.truth, scene.box, points=_PIXELS_PER_SIDE)
+            for cell in groups[method][level]
+            if cell.model is not None and cell.truth is not None
+        ]
+        if errors:
             maps.append((axes, np.median(errors, axis=0)))
         else:
             axes.text(0.5, 0.5, "no model", transform=axes.transAxes, ha="center", fontsize=SMALL)
-    _draw_maps(figure, maps, scene)
+    _draw_error_maps(figure, maps, scene, None)
     return figure
 
 
@@ -211,24 +225,25 @@ def noise_errors(study: "NoiseStudy") -> Figure:
     >>> plots.noise_errors(study)
     <Figure: coefficient error by method and noise>
     """
-    groups, levels = _groups(study), study.values("noise")
+    groups, levels = _fits_by_method_and_noise(study), study.values("noise")
     figure = new_figure("coefficient error by method and noise", 7, 4)
-    least = min(cell.error for cell in study.cells if np.isfinite(cell.error))
-    title = "Filled: true terms. Hollow: wrong terms." + f" Cut off at {_LEAST_ERROR:g}." * (
-        least < _LEAST_ERROR
-    )
+    title = "Filled: true terms. Hollow: wrong terms."
+    if any(cell.error < _MIN_COEFFICIENT_ERROR for cell in study.cells):
+        title += f" Cut off at {_MIN_COEFFICIENT_ERROR:g}."
     axes = label_axes(figure.subplots(), "noise σ", "relative coefficient error", title)
     handles = []
     for i, (method, by_level) in enumerate(groups.items()):
         colour, marker = SERIES[i % len(SERIES)], MARKERS[i % len(MARKERS)]
+        # Each method stands a little to the side of the last, so that their markers do not overlap.
         places = np.arange(len(levels)) + 0.4 * ((i + 0.5) / len(groups) - 0.5)
-        medians = [np.median([c.error for c in fits]) if fits else np.nan for fits in by_level.values()]
-        axes.plot(places, np.maximum(medians, _LEAST_ERROR), color=colour)
+        medians = [np.median([cell.error for cell in fits]) if fits else np.nan for fits in by_level.values()]
+        axes.plot(places, np.maximum(medians, _MIN_COEFFICIENT_ERROR), color=colour)
         handles += axes.plot([], [], color=colour, marker=marker, label=truncated(method))
         for place, fits in zip(places, by_level.values(), strict=True):
             for cell in fits:
+                error = max(cell.error, _MIN_COEFFICIENT_ERROR)
                 fill = colour if cell.outcome == "true" else "white"
-                axes.plot(place, max(cell.error, _LEAST_ERROR), marker=marker, color=colour, mfc=fill, ms=6)
+                axes.plot(place, error, marker=marker, color=colour, mfc=fill, ms=6)
     axes.set_yscale("log")
     axes.set_xticks(range(len(levels)), [f"{level:g}" for level in levels])
     axes.grid(axis="y", color=PALE, linewidth=0.5)
@@ -263,41 +278,74 @@ def complexity_map(sweep: "ComplexitySweep", *, chosen: tuple[int, int] | None =
     >>> plots.complexity_map(sweep, chosen=(2, 1))
     <Figure: outcomes by term limits, and accuracy against size>
     """
-    columns, rows = sweep.values("max_terms"), sweep.values("max_lyapunov_terms")
     figure = new_figure("outcomes by term limits, and accuracy against size", 9.5, 3.9)
     left, right = figure.subplots(1, 2, width_ratios=[5, 4])
-    handles: list[Artist] = []
-    for cell in sweep.cells:
-        limits = tuple(cell.settings.values())
-        x, y = columns.index(limits[0]), rows.index(limits[1])
-        colour = to_rgba(_OUTCOMES.get(cell.outcome, PURPLE), 0.75)
-        left.add_patch(Rectangle((x - 0.5, y - 0.5), 1, 1, facecolor=colour, edgecolor="white", linewidth=2))
-        if limits == chosen:
-            left.add_patch(Rectangle((x - 0.47, y - 0.47), 0.94, 0.94, fill=False, linewidth=2.5, zorder=3))
-        words = cell.outcome
-        if cell.model is not None and (report := cell.model.report).loss is not None:
-            unfinished = bool(report.gap) and report.status != "optimal"
-            words += f"{'*' * unfinished}\nloss {report.loss:.2g}"
-            if unfinished:
-                handles.append(Patch(color="none", label="* best found, not proved optimal"))
-        left.text(x, y, words, ha="center", va="center", fontsize=SMALL - 1)
-    label_axes(left, "most terms in f", "most terms in V", "Outcome")
-    left.set(xlim=(-0.5, len(columns) - 0.5), ylim=(-0.5, len(rows) - 0.5))
-    left.set_xticks(range(len(columns)), map(str, columns))
-    left.set_yticks(range(len(rows)), map(str, rows))
-    front = sweep.front()
-    handles += right.plot(front["size"], front["loss"], color=BLUE, drawstyle="steps-post", label="front")
-    for outcome, fits in sweep.table().dropna(subset="loss").groupby("outcome"):
-        look = {"marker": "o" if outcome == "wrong" else "D", "mfc": _OUTCOMES[str(outcome)], "mec": INK}
-        sizes = fits["terms"] + fits["lyapunov_terms"]
-        handles += right.plot(sizes, fits["loss"], linestyle="", label=outcome, **look)
-    label_axes(right, "terms used, in f and V together", "loss", "Accuracy against size")
-    right.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    legend(figure, _draw_outcomes(left, sweep, chosen) + _draw_pareto_front(right, sweep))
+    return figure
+
+
+def alternatives(model: Model | Alternatives[Model]) -> Figure:
+    """The error of a free simulation against the number of terms, for the best model of each size.
+
+    Parameters
+    ----------
+    model : Model
+        A model from `fit`, or its `alternatives`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Each point bears its position in `Model.alternatives`. With several signals, it is the worst one's.
+
+    Examples
+    --------
+    >>> from lyapsr import fit, plots, systems
+    >>> plots.alternatives(fit(systems.generate(systems.PENDULUM, noise=0.01)))
+    <Figure: error against size>
+    """
+    table = model.alternatives if isinstance(model, Model) else model
+    if not isinstance(table, Alternatives):
+        raise InputError(f"model must be a Model or its alternatives, not {type(model).__name__}.")
+    # Taking a model from the table would prove its region, which this picture does not need.
+    models = table._unproved
+    if not all(each.report.error for each in models):
+        raise InputError("This model's report has no error of a simulation. Pass a model from lyapsr.fit.")
+    terms = np.array([size(each) for each in models])
+    percentages = np.array([100 * max(each.report.error) for each in models])
+    state_counts = np.array([len(each.states) for each in models])
+
+    figure = new_figure("error against size", 6, 3.8)
+    axes = figure.subplots()
+    axes.plot(terms, percentages, color=GREY, linewidth=1)
+    handles = []
+    for i, count in enumerate(np.unique(state_counts)):
+        label = "1 state" if count == 1 else f"{count} states"
+        own, marker = state_counts == count, MARKERS[i % len(MARKERS)]
+        handles += axes.plot(terms[own], percentages[own], marker, color=BLUE, label=label)
+    chosen = terms[table.chosen], percentages[table.chosen]
+    handles += axes.plot(*chosen, "o", color=ORANGE, markersize=14, fillstyle="none", label="chosen")
+    for number, point in enumerate(zip(terms, percentages, strict=True)):
+        axes.annotate(f"[{number}]", point, (7, 8), textcoords="offset points", fontsize=SMALL, color=INK)
+
+    axes.set_yscale("log")
+    axes.margins(0.1, 0.15)
+    low, high = axes.get_ylim()
+    # On a narrow range, errors that hardly differ would look far apart.
+    axes.set_ylim(low / 1.2, max(high, 3 * low))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}%"))
+    axes.yaxis.set_minor_formatter(NullFormatter())
+    label_axes(axes, "terms", "error of a free simulation")
     legend(figure, handles)
     return figure
 
 
-def _plane(model: Model, data: Data | ArrayLike | None, box: ArrayLike | None) -> Scene:
+# Maps of the vector-field error
+
+
+def _planar_scene(model: Model, data: Data | ArrayLike | None, box: ArrayLike | None) -> Scene:
+    """The model's scene, which must have two states for its error to be a map."""
     scene = make_scene(model, data, box)
     if len(scene.states) != 2:
         raise InputError(
@@ -306,35 +354,94 @@ def _plane(model: Model, data: Data | ArrayLike | None, box: ArrayLike | None) -
     return scene
 
 
-def _groups(study: "NoiseStudy") -> dict[str, dict[object, list["Cell"]]]:
-    """The cells that have an error, by method and noise. A method without any is left out."""
+def _draw_error_maps(
+    figure: Figure, maps: list[tuple[Axes, Array]], scene: Scene, scale: tuple[float, float] | None
+) -> None:
+    """Draw each grid of errors on its axes, with the data in white, and one colour bar for them all."""
+    errors = np.concatenate([error[np.isfinite(error)] for _, error in maps] + [[_MIN_FIELD_ERROR]])
+    low, high = _whole_decades(errors) if scale is None else _checked_scale(scale)
+    norm = LogNorm(low, high, clip=True)
+    colour_count = max(round(_COLOURS_PER_DECADE * np.log10(high / low)), _COLOURS_PER_DECADE)
+    colours = colormaps[ERROR_COLOURS].resampled(colour_count)
+    extent = (*scene.box[0], *scene.box[1])
+    for axes, error in maps:
+        axes.imshow(np.maximum(error.T, low), colours, norm, aspect="auto", origin="lower", extent=extent)
+        axes.plot(*scene.samples.T, ".", color="white", markersize=1.5, scalex=False, scaley=False)
+    extend = "min" if scale is None else "both"
+    all_axes = [axes for axes, _ in maps]
+    bar = figure.colorbar(ScalarMappable(norm, colours), ax=all_axes, extend=extend, aspect=30)
+    label_axes(bar.ax, "", "vector-field error")
+
+
+def _whole_decades(errors: Array) -> tuple[float, float]:
+    """The two powers of ten between which a colour scale shows these errors best."""
+    top = np.ceil(np.log10(errors.max()))
+    smallest = max(np.quantile(errors, _SHARE_IN_VALLEYS), _MIN_FIELD_ERROR)
+    bottom = np.clip(np.floor(np.log10(smallest)), top - _MAX_DECADES, top - 1)
+    return 10**bottom, 10**top
+
+
+def _checked_scale(scale: ArrayLike) -> tuple[float, float]:
+    ends = real_array(scale, "scale")
+    if ends.shape != (2,) or not 0 < ends[0] < ends[1] < np.inf:
+        raise InputError(f"scale must be two errors with 0 < low < high, as in (0.01, 100), not {scale!r}.")
+    return float(ends[0]), float(ends[1])
+
+
+# Studies
+
+
+def _fits_by_method_and_noise(study: "NoiseStudy") -> dict[str, dict[object, list["Cell"]]]:
+    """The study's cells that have an error to draw. A method without any is left out."""
     groups: dict[str, dict[object, list[Cell]]] = {}
     for cell in study.cells:
-        if np.isfinite(cell.error):
-            by_level = groups.setdefault(
-                str(cell.settings["method"]), {level: [] for level in study.values("noise")}
-            )
-            by_level[cell.settings["noise"]].append(cell)
+        if not np.isfinite(cell.error):
+            continue
+        method = str(cell.settings["method"])
+        if method not in groups:
+            groups[method] = {level: [] for level in study.values("noise")}
+        groups[method][cell.settings["noise"]].append(cell)
     if not groups:
         raise InputError(f"No fit of this study gave a model to draw. It has {study}")
     return groups
 
 
-def _draw_maps(figure: Figure, maps: list[tuple[Axes, Array]], scene: Scene) -> None:
-    values = np.concatenate([error[np.isfinite(error)] for _, error in maps] + [[_ROUNDING]])
-    top = np.ceil(np.log10(values.max()))
-    bottom = np.clip(
-        np.floor(np.log10(max(np.quantile(values, _LOW_QUANTILE), _ROUNDING))), top - _DECADES, top - 1
-    )
-    scale = LogNorm(10**bottom, 10**top, clip=True)
-    colours = colormaps[ERROR_COLOURS].resampled(3 * int(top - bottom))
-    for axes, error in maps:
-        shown = np.maximum(error.T, 10**bottom)
-        axes.imshow(
-            shown, colours, scale, aspect="auto", origin="lower", extent=(*scene.box[0], *scene.box[1])
-        )
-        axes.plot(*scene.samples.T, ".", color="white", markersize=1.5, scalex=False, scaley=False)
-    bar = figure.colorbar(
-        ScalarMappable(scale, colours), ax=[axes for axes, _ in maps], extend="min", aspect=30
-    )
-    label_axes(bar.ax, "", "vector-field error")
+def _draw_outcomes(axes: Axes, sweep: "ComplexitySweep", chosen: tuple[int, int] | None) -> list[Artist]:
+    """Draw a tile for each pair of term limits, with its outcome and its loss. Returns legend entries."""
+    columns, rows = sweep.values("max_terms"), sweep.values("max_lyapunov_terms")
+    handles: list[Artist] = []
+    for cell in sweep.cells:
+        limits = tuple(cell.settings.values())
+        x, y = columns.index(limits[0]), rows.index(limits[1])
+        colour = to_rgba(_OUTCOME_COLOURS.get(cell.outcome, PURPLE), 0.75)
+        axes.add_patch(Rectangle((x - 0.5, y - 0.5), 1, 1, facecolor=colour, edgecolor="white", linewidth=2))
+        if limits == chosen:
+            axes.add_patch(Rectangle((x - 0.47, y - 0.47), 0.94, 0.94, fill=False, linewidth=2.5, zorder=3))
+        words = cell.outcome
+        report = None if cell.model is None else cell.model.report
+        if report is not None and report.loss is not None:
+            if report.gap and report.status != "optimal":
+                words += "*"
+                handles.append(Patch(color="none", label="* best found, not proved optimal"))
+            words += f"\nloss {report.loss:.2g}"
+        axes.text(x, y, words, ha="center", va="center", fontsize=SMALL - 1)
+    label_axes(axes, "most terms in f", "most terms in V", "Outcome")
+    axes.set(xlim=(-0.5, len(columns) - 0.5), ylim=(-0.5, len(rows) - 0.5))
+    axes.set_xticks(range(len(columns)), map(str, columns))
+    axes.set_yticks(range(len(rows)), map(str, rows))
+    return handles
+
+
+def _draw_pareto_front(axes: Axes, sweep: "ComplexitySweep") -> list[Artist]:
+    """Draw each model's loss against its size, and the least loss at each size. Returns legend entries."""
+    front = sweep.front()
+    handles: list[Artist] = []
+    handles += axes.plot(front["size"], front["loss"], color=BLUE, drawstyle="steps-post", label="front")
+    for outcome, fits in sweep.table().dropna(subset="loss").groupby("outcome"):
+        marker = "o" if outcome == "wrong" else "D"
+        sizes = fits["terms"] + fits["lyapunov_terms"]
+        fill = _OUTCOME_COLOURS[str(outcome)]
+        handles += axes.plot(sizes, fits["loss"], marker, mfc=fill, mec=INK, label=outcome)
+    label_axes(axes, "terms used, in f and V together", "loss", "Accuracy against size")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    return handles

@@ -1,7 +1,7 @@
-"""Pictures of state space: the flow, the level sets of V, the sign of V̇, and what was proved."""
+"""Phase portraits: the flow, the level sets of V, the sign of V̇, and what was proved."""
 
 import itertools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -16,8 +16,9 @@ from matplotlib.patches import Patch, Rectangle
 from numpy.typing import ArrayLike
 
 from ..core.checks import Array, Mask, PerState
-from ..core.data import Data
+from ..core.data import Data, check_times
 from ..core.expressions import numeric, numeric_jacobian
+from ..core.names import as_points
 from ..core.parsing import ExpressionLike, parse, parse_field
 from ..core.symbolic import States
 from ..errors import InputError
@@ -25,8 +26,7 @@ from ..metrics import grid
 from ..model import Model
 from ..proof.check.region import Region
 from ..systems import System
-from .scene import Scene, make_scene
-from .slices import slice_through
+from .scene import Scene, box_around, make_scene, slice_through
 from .style import (
     BLUE,
     FLOW,
@@ -41,42 +41,54 @@ from .style import (
     SKY,
     label_axes,
     legend,
-    new_figure,
+    new_cells,
     truncated,
 )
 
-# Odd, so that the middle of the box is a grid point.
-_PIXELS, _LINE_POINTS = 161, 801
-# Two rows of three fill a page's width.
-_MAX_CELLS = 6
-# Characters of a title that may go to a list of values.
-_LONGEST_VALUES = 60
-# Rounding error relative to a sum's terms, and a floor for where they all vanish.
-_ROUNDING, _FLOOR = 1e-12, 1e-20
+# Both counts are odd, so that the middle of the box is a grid point.
+_POINTS_PER_SIDE_OF_PLANE = 161
+_POINTS_ON_LINE = 801
+# Two rows of three axes fill a page's width.
+_MAX_AXES = 6
+# A list of values in a title is cut off at this length.
+_MAX_VALUES_CHARACTERS = 60
+# The rounding error of a sum, as a share of its terms.
+_ROUNDING_SHARE = 1e-12
+# Where all terms vanish, the error is taken as this share of their usual size.
+_ROUNDING_FLOOR_SHARE = 1e-20
 # On this share of a line, a curve is taken to be far from any pole.
-_BELOW_POLES = 0.95
-# Quantiles of V for its contours. Squared, they are evenly spaced for a quadratic V.
-_LEVELS = np.linspace(0.12, 0.92, 6) ** 2
-# The order of drawing. Data crowd around the equilibrium, and would hide a target below them.
-_DATA, _ABOVE_DATA = 4, 5
-_PROVED: dict[str, Any] = {
-    "facecolor": to_rgba(SKY, 0.35),
-    "edgecolor": BLUE,
-    "label": "proved region (of the model)",
-}
-_UNPROVED = _PROVED | {"facecolor": to_rgba(PALE, 0.35), "edgecolor": GREY, "label": "region (not proved)"}
-_TARGET: dict[str, Any] = {
+_SHARE_AWAY_FROM_POLES = 0.95
+# The quantiles of V at which its contours are drawn. Squaring spaces them evenly for a quadratic V.
+_CONTOUR_QUANTILES = np.linspace(0.12, 0.92, 6) ** 2
+# A target that spans less than this share of the axes would hide under the equilibrium, and gets a marker.
+_MIN_VISIBLE_SHARE = 0.04
+# The space around the starts of `releases`, as a share of their range.
+_MARGIN_SHARE_AROUND_STARTS = 0.3
+# With one state, the samples are ticks at the foot of the axes, at this share of its height.
+_RUG_HEIGHT_SHARE = 0.025
+
+# The data crowd around the equilibrium, and would hide a target that was drawn below them.
+_DATA_ZORDER = 4
+_TARGET_ZORDER = 5
+Style = dict[str, Any]
+_TARGET_STYLE: Style = {
     "facecolor": "none",
     "edgecolor": GREEN,
     "linewidth": 2.0,
     "label": "target",
-    "zorder": _ABOVE_DATA,
+    "zorder": _TARGET_ZORDER,
 }
-_STABLE_ON: dict[str, Any] = _TARGET | {"edgecolor": PURPLE, "linestyle": "--", "label": "stable_on"}
-# A target that spans less than this share of the axes would hide under the equilibrium, and gets a marker.
-_VISIBLE = 0.04
-_RISING: dict[str, Any] = {"facecolor": to_rgba(ORANGE, 0.55)}
-_NEGATIVE: dict[str, Any] = {"facecolor": to_rgba(PURPLE, 0.55), "label": "V < 0 (sampled)"}
+_STABLE_ON_STYLE: Style = _TARGET_STYLE | {"edgecolor": PURPLE, "linestyle": "--", "label": "stable_on"}
+_NEGATIVE_V_STYLE: Style = {"facecolor": to_rgba(PURPLE, 0.55), "label": "V < 0 (sampled)"}
+_DATA_STYLE: Style = {"linestyle": "", "color": INK, "zorder": _DATA_ZORDER}
+_EQUILIBRIUM_STYLE: Style = _DATA_STYLE | {"marker": "o", "ms": 6, "mfc": "white", "label": "equilibrium"}
+_COUNTEREXAMPLE_STYLE: Style = _DATA_STYLE | {
+    "marker": "X",
+    "ms": 10,
+    "mfc": RED,
+    "mec": "white",
+    "clip_on": False,
+}
 
 
 def phase_portrait(
@@ -129,7 +141,8 @@ def proof(
     data, box : array_like, optional
         As for `phase_portrait`. Without either, the picture spans the region's box.
     V : str or sympy.Expr, optional
-        By default the model's own, or the one that proves `region`.
+        By default the one that proves `region` if that is given, or else the one that the model prints. The
+        legend says if the region rests on another function.
     region : Region, optional
         By default the model's own, unless `V` is given.
     equilibrium : array_like, optional
@@ -178,16 +191,17 @@ def rounds(model: Model, data: Data | ArrayLike | None = None, *, box: ArrayLike
     >>> plots.rounds(model, data)
     <Figure: rounds of a repair>
     """
-    base, history = make_scene(model, data, box), model.report.rounds if isinstance(model, Model) else ()
+    common = make_scene(model, data, box)
+    history = model.report.rounds if isinstance(model, Model) else ()
     if not history:
         raise InputError("This model has no rounds to show. Fit it with repair.")
-    shown = np.unique(np.linspace(0, len(history) - 1, _MAX_CELLS).round().astype(int))
+    shown = np.unique(np.linspace(0, len(history) - 1, _MAX_AXES).round().astype(int))
     figure, cells = new_cells("rounds of a repair", len(shown))
     handles = []
     for axes, index in zip(cells, shown, strict=True):
         step = history[index]
         scene = replace(
-            base,
+            common,
             f=parse_field(step.f, model.states),
             V=parse(step.V, model.states),
             region=None,
@@ -198,175 +212,304 @@ def rounds(model: Model, data: Data | ArrayLike | None = None, *, box: ArrayLike
     return figure
 
 
+def releases(
+    models: Mapping[str, Model],
+    starts: ArrayLike,
+    t: ArrayLike,
+    data: Data | ArrayLike | None = None,
+    *,
+    box: ArrayLike | None = None,
+) -> Figure:
+    """Each model's simulations from the same starts, over its flow and its proved region.
+
+    Parameters
+    ----------
+    models : dict
+        Models of two states and no inputs, by name.
+    starts : array_like
+        First states `(starts, 2)`.
+    t : array_like
+        The times of each simulation. It blows up if it cannot be continued to the last.
+    data : Data or array_like, optional
+        As for `phase_portrait`.
+    box : array_like, optional
+        One ``(low, high)`` per state. By default a little more than the starts and the data cover.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        One plane for each model, whose title counts the simulations that blow up.
+
+    Examples
+    --------
+    >>> from lyapsr import fit, plots, polynomial, systems
+    >>> spring = systems.System(["x2", "-x1 - x2"], start=(1, 0), step=0.1, samples=60)
+    >>> model = fit(systems.generate(spring, noise=0.001), library=polynomial(1))
+    >>> plots.releases({"fit": model}, [(2, 2), (-2, 0)], [0.1 * i for i in range(100)])
+    <Figure: simulations from other starts>
+    """
+    if not isinstance(models, Mapping) or not models:
+        raise InputError("models must map names to models, as in {'SSR': model}.")
+    for name, model in models.items():
+        if not isinstance(model, Model) or len(model.states) != 2 or model.inputs:
+            raise InputError(f"{name} is not a Model of two states without inputs. Leave it out.")
+    first, times = next(iter(models.values())), check_times(t, "t")
+    points = as_points(starts, first.states, "starts").reshape(-1, 2)
+    if not len(points) or not np.isfinite(points).all():
+        raise InputError("starts must be one or more finite states.")
+    if box is None:
+        samples = make_scene(first, data, box_around(points)).samples
+        box = box_around(np.vstack([points, samples]), _MARGIN_SHARE_AROUND_STARTS)
+
+    figure, planes = new_cells("simulations from other starts", len(models))
+    handles: list[Artist] = []
+    for axes, (name, model) in zip(planes, models.items(), strict=True):
+        runs = [model._respond(start, times).x for start in points]
+        blown_up = [bool(np.isnan(run[-1]).any()) for run in runs]
+        title = f"{truncated(str(name))}\n{sum(blown_up)} of {len(runs)} blow up"
+        handles += draw(axes, replace(make_scene(model, data, box), V=None), title)
+        for run, blows_up in zip(runs, blown_up, strict=True):
+            colour, label = (RED, "blows up") if blows_up else (GREEN, "stays finite")
+            handles += axes.plot(*run.T, "o-", markevery=[0], ms=4, lw=1.2, color=colour, label=label)
+    legend(figure, handles)
+    return figure
+
+
 def draw(
     axes: Axes, scene: Scene, title: str = "", pair: tuple[int, int] = (0, 1), *, flow: bool = True
 ) -> list[Artist]:
-    """Draw the plane of two states, or the line of one. Returns the legend's entries."""
+    """Draw the plane of the two states in `pair`, or the line of a single state.
+
+    Like the other functions that draw, it returns the entries for the legend.
+    """
     if len(scene.states) == 1:
         return _draw_line(axes, scene, title)
-    shown = list(pair)
-    points, constant = slice_through(scene, pair, _PIXELS)
+    return _draw_plane(axes, scene, title, pair, flow)
+
+
+def _portrait(description: str, scene: Scene) -> Figure:
+    """A figure with one axes for each pair of states. Neighbours, such as x and its rate, come first."""
+    pairs = list(itertools.combinations(range(len(scene.states)), 2)) or [(0, 1)]
+    pairs = sorted(pairs, key=lambda pair: pair[1] - pair[0])[:_MAX_AXES]
+    figure, cells = new_cells(description, len(pairs))
+    handles = []
+    for axes, pair in zip(cells, pairs, strict=True):
+        handles += draw(axes, scene, pair=pair)
+    legend(figure, handles)
+    return figure
+
+
+# The plane of two states
+
+
+def _draw_plane(axes: Axes, scene: Scene, title: str, pair: tuple[int, int], flow: bool) -> list[Artist]:
+    points, constants = slice_through(scene, pair, _POINTS_PER_SIDE_OF_PLANE)
     across, up = points[0, :, pair[0]], points[:, 0, pair[1]]
     rates = numeric(scene.f, scene.states)(points)
     handles: list[Artist] = []
     if flow:
         u, v = (np.ma.masked_invalid(rates[..., i]) for i in pair)
         axes.streamplot(across, up, u, v, color=FLOW, density=0.6, linewidth=0.7, arrowsize=0.8, zorder=1.5)
-    if scene.region is not None and (margin := _level_margin(scene.region, scene.states, points)).max() > 0:
-        look = _PROVED if scene.proved else _UNPROVED
-        axes.contourf(across, up, margin, [0, np.inf], colors=[look["facecolor"]])
-        if margin.min() < 0:
-            axes.contour(across, up, margin, [0], colors=look["edgecolor"], linewidths=1.8)
-        handles.append(Patch(**look))
+    if scene.region is not None:
+        depth = _depth_in_region(scene.region, scene.states, points)
+        handles += _draw_region(axes, across, up, depth, _region_style(scene))
     if scene.V is not None:
-        value, V_dot = _lyapunov(scene.V, scene.states, points, rates)
-        for excess, look in ((V_dot, _rising(scene)), (-value, _NEGATIVE)):
-            excess = np.where(_in_target(scene, points), -np.abs(excess), excess)
-            if (excess > 0).any():
-                axes.contourf(across, up, excess, [0, np.inf], colors=[look["facecolor"]])
-                handles.append(Patch(**look))
-        if len(np.unique(finite := value[np.isfinite(value)])) > 1:
-            levels = np.unique(np.quantile(finite, _LEVELS))
-            axes.contour(across, up, value, levels, colors=GREY, linewidths=0.8, linestyles="dashed")
-            handles.append(Line2D([], [], color=GREY, linewidth=0.8, linestyle="--", label="level sets of V"))
-    title = _with_values(title, "slice at", constant)
-    label_axes(axes, scene.names[pair[0]], scene.names[pair[1]], _with_values(title, "flow for", scene.held))
+        V, V_dot = _V_and_its_rate(scene.V, scene.states, points, rates)
+        in_target = _in_target(scene, points)
+        for violation, style in ((V_dot, _rising_V_style(scene)), (-V, _NEGATIVE_V_STYLE)):
+            # In the target the proof asks nothing of V, so nothing is shaded there.
+            violation = np.where(in_target, -np.abs(violation), violation)
+            if (violation > 0).any():
+                axes.contourf(across, up, violation, [0, np.inf], colors=[style["facecolor"]])
+                handles.append(Patch(**style))
+        handles += _draw_level_sets(axes, across, up, V)
+
+    title = _with_values(title, "slice at", constants)
+    title = _with_values(title, "flow for", scene.input_values)
+    label_axes(axes, scene.names[pair[0]], scene.names[pair[1]], title)
     axes.set(xlim=scene.box[pair[0]], ylim=scene.box[pair[1]])
-    handles += _draw_boxes(axes, scene, shown)
-    return handles + _draw_points(axes, scene, lambda rows: rows[:, shown].T)
+    return handles + _draw_boxes(axes, scene, list(pair)) + _draw_points(axes, scene, list(pair))
 
 
-def _with_values(title: str, lead: str, values: Mapping[Any, float]) -> str:
-    text = ", ".join(f"{name} = {value:.3g}" for name, value in values.items())
-    return f"{title}\n{lead} {truncated(text, _LONGEST_VALUES)}".strip() if text else title
+def _draw_region(axes: Axes, across: Array, up: Array, depth: Array, style: Style) -> list[Artist]:
+    """Fill the part of the plane where `depth` is positive, and outline it if its edge is in view."""
+    if not depth.max() > 0:
+        return []
+    axes.contourf(across, up, depth, [0, np.inf], colors=[style["facecolor"]])
+    if depth.min() < 0:
+        axes.contour(across, up, depth, [0], colors=style["edgecolor"], linewidths=1.8)
+    return [Patch(**style)]
 
 
-def _rising(scene: Scene) -> dict[str, Any]:
-    """The look of V̇ > 0, with a label that says where it was sought, and under which signals."""
-    label = _with_values("dV/dt > 0", "at", scene.held).replace("\n", " ") + " (sampled)"
-    if scene.region is not None and scene.region._wide_target is not None:
-        label += ";\nexpected in the target, unshaded"
-    return _RISING | {"label": label}
+def _draw_level_sets(axes: Axes, across: Array, up: Array, V: Array) -> list[Artist]:
+    finite = V[np.isfinite(V)]
+    if len(np.unique(finite)) < 2:
+        return []
+    levels = np.unique(np.quantile(finite, _CONTOUR_QUANTILES))
+    axes.contour(across, up, V, levels, colors=GREY, linewidths=0.8, linestyles="dashed")
+    return [Line2D([], [], color=GREY, linewidth=0.8, linestyle="--", label="level sets of V")]
+
+
+def _draw_points(axes: Axes, scene: Scene, shown: list[int]) -> list[Artist]:
+    """Mark the samples, the equilibrium and the counterexamples, projected on the two `shown` states."""
+    projected = " (projected)" if len(scene.states) > 2 else ""
+    handles: list[Artist] = []
+    if len(scene.samples):
+        size = 3 if len(scene.samples) < MAX_POINTS / 2 else 1.5
+        label = f"data{projected}"
+        handles += axes.plot(*scene.samples[:, shown].T, marker=".", ms=size, label=label, **_DATA_STYLE)
+    if scene.equilibrium is not None:
+        handles += axes.plot(*scene.equilibrium[shown], **_EQUILIBRIUM_STYLE)
+    if len(scene.counterexamples):
+        label = f"counterexample{projected}"
+        handles += axes.plot(*scene.counterexamples[:, shown].T, label=label, **_COUNTEREXAMPLE_STYLE)
+    return handles
+
+
+# The line of one state
+
+
+def _draw_line(axes: Axes, scene: Scene, title: str) -> list[Artist]:
+    """Draw the rate against the state. The region, and where V fails, are vertical bands."""
+    points = grid(scene.box, _POINTS_ON_LINE)
+    x, rates = points[:, 0], numeric(scene.f, scene.states)(points)
+    rate_name, height = f"d{scene.states[0]}/dt", _height_without_poles(rates)
+    axes.axhline(0, color=PALE, linewidth=0.8)
+    handles: list[Artist] = [*axes.plot(x, rates, color=INK, label=rate_name)]
+
+    bands = []
+    if scene.region is not None:
+        bands.append((_depth_in_region(scene.region, scene.states, points) > 0, _region_style(scene)))
+    if scene.V is not None:
+        V, V_dot = _V_and_its_rate(scene.V, scene.states, points, rates)
+        outside_target = ~_in_target(scene, points)
+        bands.append((outside_target & (V_dot > 0), _rising_V_style(scene)))
+        bands.append((outside_target & (V < 0), _NEGATIVE_V_STYLE))
+        # V and its rate have units of their own, so they are scaled to the height of f.
+        for curve, name, colour, dashes in ((V, "V", GREY, "--"), (V_dot, "dV/dt", RED, "-.")):
+            scaled = curve * height / _height_without_poles(curve)
+            handles += axes.plot(x, scaled, color=colour, linestyle=dashes, label=f"{name} (scaled)")
+    for where, style in bands:
+        if where.any():
+            handles.append(axes.fill_between(x, 0, 1, where, transform=axes.get_xaxis_transform(), **style))
+
+    label_axes(axes, scene.names[0], rate_name, _with_values(title, "flow for", scene.input_values))
+    axes.set_xlim(*scene.box[0])
+    axes.set_ylim(*np.clip(axes.get_ylim(), -1.1 * height, 1.1 * height))
+    return handles + _draw_boxes(axes, scene, [0]) + _draw_points_on_line(axes, scene)
+
+
+def _draw_points_on_line(axes: Axes, scene: Scene) -> list[Artist]:
+    """Mark the samples, the equilibrium and the counterexamples of a single state.
+
+    The samples' rates were not measured, so they are ticks at the foot of the axes. On the line of zero rate
+    they would seem to be at rest.
+    """
+    handles: list[Artist] = []
+    at_foot = axes.get_xaxis_transform()
+    for points, style in (
+        (scene.samples, _DATA_STYLE | {"marker": "|", "ms": 8, "mew": 0.6, "label": "data"}),
+        (scene.counterexamples, _COUNTEREXAMPLE_STYLE | {"label": "counterexample"}),
+    ):
+        if len(points):
+            heights = np.full(len(points), _RUG_HEIGHT_SHARE)
+            handles += axes.plot(points[:, 0], heights, transform=at_foot, **style)
+    if scene.equilibrium is not None:
+        handles += axes.plot(scene.equilibrium[0], 0.0, **_EQUILIBRIUM_STYLE)
+    return handles
+
+
+def _height_without_poles(curve: Array) -> float:
+    """The curve's largest magnitude away from any pole, which would flatten the rest. It is never zero."""
+    magnitudes = np.abs(curve[np.isfinite(curve)])
+    if not len(magnitudes):
+        return 1.0
+    return min(magnitudes.max(), 2 * np.quantile(magnitudes, _SHARE_AWAY_FROM_POLES)) or 1.0
+
+
+# What the plane and the line share
 
 
 def _draw_boxes(axes: Axes, scene: Scene, shown: list[int]) -> list[Artist]:
-    """The box that was asked for, and the target."""
-    handles = [] if scene.stable_on is None else [_draw_box(axes, scene.stable_on[shown], _STABLE_ON)]
+    """Outline the box of `stable_on`, and the region's target."""
+    handles = []
+    if scene.stable_on is not None:
+        handles.append(_draw_box(axes, scene.stable_on[shown], _STABLE_ON_STYLE))
     if scene.region is None or scene.region.target is None:
         return handles
     target = np.array(scene.region.target)[shown]
-    if (np.ptp(target, axis=1) < _VISIBLE * np.ptp(scene.box[shown], axis=1)).all():
-        x, y = [*target.mean(axis=1), 0.0][:2]
-        look: dict[str, Any] = {"mfc": "none", "mec": GREEN, "mew": 2.0, "zorder": _ABOVE_DATA}
-        return [*handles, *axes.plot(x, y, "s", ms=12, label="target (smaller than its marker)", **look)]
-    return [*handles, _draw_box(axes, target, _TARGET)]
+    if (np.ptp(target, axis=1) >= _MIN_VISIBLE_SHARE * np.ptp(scene.box[shown], axis=1)).any():
+        return [*handles, _draw_box(axes, target, _TARGET_STYLE)]
+    middle = target.mean(axis=1)
+    x, y = middle if len(shown) == 2 else (middle[0], 0.0)
+    style: Style = {"mfc": "none", "mec": GREEN, "mew": 2.0, "zorder": _TARGET_ZORDER}
+    return [*handles, *axes.plot(x, y, "s", ms=12, label="target (smaller than its marker)", **style)]
 
 
-def _draw_box(axes: Axes, box: Array, look: dict[str, Any]) -> Artist:
-    """A rectangle in the plane of two states, or a band on the line of one."""
+def _draw_box(axes: Axes, box: Array, style: Style) -> Artist:
+    """Draw a rectangle in the plane of two states, or a band on the line of one."""
     if len(box) == 1:
-        return axes.axvspan(*box[0], **look)
-    return axes.add_patch(Rectangle(tuple(box[:, 0]), *np.ptp(box, axis=1), **look))
+        return axes.axvspan(*box[0], **style)
+    return axes.add_patch(Rectangle(tuple(box[:, 0]), *np.ptp(box, axis=1), **style))
 
 
-def _portrait(description: str, scene: Scene) -> Figure:
-    pairs = sorted(itertools.combinations(range(max(2, len(scene.states))), 2), key=lambda p: p[1] - p[0])
-    figure, cells = new_cells(description, min(len(pairs), _MAX_CELLS))
-    handles = [h for axes, pair in zip(cells, pairs, strict=False) for h in draw(axes, scene, pair=pair)]
-    legend(figure, handles)
-    return figure
+def _region_style(scene: Scene) -> Style:
+    """The region's colours and label, which say whether it is proved, and whether V proves it."""
+    if not scene.proved:
+        return {"facecolor": to_rgba(PALE, 0.35), "edgecolor": GREY, "label": "region (not proved)"}
+    label = "proved region (of the model)"
+    if scene.region_has_other_function:
+        label += ",\nby another function than V"
+    return {"facecolor": to_rgba(SKY, 0.35), "edgecolor": BLUE, "label": label}
 
 
-def new_cells(description: str, number: int) -> tuple[Figure, list[Axes]]:
-    columns = 2 if number == 4 else min(number, 3)
-    rows = -(-number // columns)
-    width, height = (6.0, 4.6) if number == 1 else (max(3.1 * columns, 7.4), 2.8 * rows + 0.6)
-    figure = new_figure(description, width, height)
-    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(number)]
+def _rising_V_style(scene: Scene) -> Style:
+    """The colour of V̇ > 0, with a label that says where it was sought, and under which inputs."""
+    label = _with_values("dV/dt > 0", "at", scene.input_values).replace("\n", " ") + " (sampled)"
+    if scene.region is not None and scene.region._wide_target is not None:
+        label += ";\nexpected in the target, unshaded"
+    return {"facecolor": to_rgba(ORANGE, 0.55), "label": label}
 
 
-def _lyapunov(V: sympy.Expr, states: States, points: Array, rates: Array) -> tuple[Array, Array]:
-    """V and V̇. What is zero but for rounding becomes slightly safe, so that it is not drawn as a failure."""
-    value = numeric([V], states)(points)[..., 0]
+def _with_values(title: str, preposition: str, values: Mapping[Any, float]) -> str:
+    """The title with a further line such as "slice at z = 0", if there are any values."""
+    if not values:
+        return title
+    text = ", ".join(f"{name} = {value:.3g}" for name, value in values.items())
+    return f"{title}\n{preposition} {truncated(text, _MAX_VALUES_CHARACTERS)}".strip()
+
+
+def _V_and_its_rate(V: sympy.Expr, states: States, points: Array, rates: Array) -> tuple[Array, Array]:
+    """V and V̇ = ∇V·f at the points.
+
+    V is raised and V̇ is lowered by their rounding errors, so that an exact zero is not drawn as a failure.
+    """
+    values = numeric([V], states)(points)[..., 0]
     with np.errstate(all="ignore"):
-        parts = numeric_jacobian([V], states)(points)[..., 0, :] * rates
-        V_dot = parts.sum(axis=-1) - _ROUNDING * np.abs(parts).sum(axis=-1) - _FLOOR * _typical(parts)
-    return value + _ROUNDING * _typical(value), V_dot
+        terms = numeric_jacobian([V], states)(points)[..., 0, :] * rates
+        rounding = _ROUNDING_SHARE * np.abs(terms).sum(axis=-1) + _ROUNDING_FLOOR_SHARE * _median_size(terms)
+        V_dot = terms.sum(axis=-1) - rounding
+    return values + _ROUNDING_SHARE * _median_size(values), V_dot
+
+
+def _median_size(values: Array) -> float:
+    magnitudes = np.abs(values[np.isfinite(values)])
+    return float(np.median(magnitudes)) if len(magnitudes) else 0.0
 
 
 def _in_target(scene: Scene, points: Array) -> Mask:
-    """There the proof asks nothing of V, so nothing fails."""
+    """True for the points in the region's target, if it has one."""
     if scene.region is None or scene.region.target is None:
         return np.zeros(points.shape[:-1], dtype=bool)
     low, high = np.transpose(scene.region.target)
     return np.asarray(((low <= points) & (points <= high)).all(axis=-1))
 
 
-def _typical(values: Array) -> float:
-    finite = np.abs(values[np.isfinite(values)])
-    return float(np.median(finite)) if len(finite) else 0.0
+def _depth_in_region(region: Region, states: States, points: Array) -> Array:
+    """How far the region's function is from its level: positive inside the region, and negative outside.
 
-
-def _level_margin(region: Region, states: States, points: Array) -> Array:
-    """Positive exactly inside the region, and smooth across its edge."""
+    Its zero contour is a smooth outline, where that of `region.contains` would be a staircase.
+    """
     inside = np.reshape(region.contains(points.reshape(-1, points.shape[-1])), points.shape[:-1])
     distance = np.abs(region.level - numeric([region.V], states)(points)[..., 0])
     return np.where(inside, 1, -1) * np.nan_to_num(distance, nan=region.level, posinf=region.level)
-
-
-def _draw_points(axes: Axes, scene: Scene, place: Callable[[Array], Iterable[Array]]) -> list[Artist]:
-    projected = " (projected)" * (len(scene.states) > 2)
-    centre = np.empty((0, len(scene.states))) if scene.equilibrium is None else scene.equilibrium[None]
-    kinds: list[tuple[Array, str, dict[str, Any]]] = [
-        (
-            scene.samples,
-            f"data{projected}",
-            {"marker": ".", "ms": 3 if len(scene.samples) < MAX_POINTS / 2 else 1.5},
-        ),
-        (centre, "equilibrium", {"marker": "o", "ms": 6, "mfc": "white"}),
-        (
-            scene.counterexamples,
-            f"counterexample{projected}",
-            {"marker": "X", "ms": 10, "mfc": RED, "mec": "white", "clip_on": False},
-        ),
-    ]
-    return [
-        axes.plot(*place(rows), linestyle="", color=INK, label=label, zorder=_DATA, **look)[0]
-        for rows, label, look in kinds
-        if len(rows)
-    ]
-
-
-def _height(curve: Array) -> float:
-    """Its largest size, but for a pole, which would flatten all else."""
-    sizes = np.abs(curve[np.isfinite(curve)])
-    return (min(sizes.max(), 2 * np.quantile(sizes, _BELOW_POLES)) if len(sizes) else 0.0) or 1.0
-
-
-def _draw_line(axes: Axes, scene: Scene, title: str) -> list[Artist]:
-    points = grid(scene.box, _LINE_POINTS)
-    x, rates = points[:, 0], numeric(scene.f, scene.states)(points)
-    rate, height = f"d{scene.states[0]}/dt", _height(rates)
-    axes.axhline(0, color=PALE, linewidth=0.8)
-    handles: list[Artist] = [*axes.plot(x, rates, color=INK, label=rate)]
-    bands = []
-    if scene.region is not None:
-        inside = _level_margin(scene.region, scene.states, points) > 0
-        bands.append((inside, _PROVED if scene.proved else _UNPROVED))
-    if scene.V is not None:
-        value, V_dot = _lyapunov(scene.V, scene.states, points, rates)
-        outside = ~_in_target(scene, points)
-        bands += [(outside & (V_dot > 0), _rising(scene)), (outside & (value < 0), _NEGATIVE)]
-        # V and its rate have units of their own, so they are scaled to the height of f.
-        for curve, name, look in ((value, "V", (GREY, "--")), (V_dot, "dV/dt", (RED, "-."))):
-            scale = height / _height(curve)
-            handles += axes.plot(x, scale * curve, color=look[0], linestyle=look[1], label=f"{name} (scaled)")
-    for where, band in bands:
-        if where.any():
-            handles.append(axes.fill_between(x, 0, 1, where, transform=axes.get_xaxis_transform(), **band))
-    label_axes(axes, scene.names[0], rate, _with_values(title, "flow for", scene.held)).set_xlim(
-        *scene.box[0]
-    )
-    axes.set_ylim(*np.clip(axes.get_ylim(), -1.1 * height, 1.1 * height))
-    handles += _draw_boxes(axes, scene, [0])
-    return handles + _draw_points(axes, scene, lambda rows: (rows[:, 0], np.zeros(len(rows))))

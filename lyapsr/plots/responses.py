@@ -1,85 +1,173 @@
-"""What a model does away from its data: from other starts, and under other inputs."""
+"""Responses in time: a simulation over the data, its residuals, its band and its proved bounds."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
+from scipy.special import ndtri
 
-from ..core.data import Data, InputLike, check_times
-from ..core.names import as_points
-from ..errors import InputError
+from ..core.checks import Array, PerState
+from ..core.data import Data, InputLike, RunsLike, as_driven_data, check_times
+from ..errors import InputError, LyapSRWarning
 from ..model import Model
-from .bands import band_for_picture, can_afford_bands, draw_band
-from .portraits import draw, new_cells
-from .scene import around, make_scene, signal_names
-from .simulations import natural_plane
-from .style import BLUE, GREEN, PALE, RED, label_axes, legend, new_figure, truncated
+from ..printing import percentage
+from ..validation.check import Validation
+from ..validation.prediction import SimulatedRun, simulate_runs, simulation_errors
+from .portraits import draw
+from .scene import axis_name, estimated_states, make_scene, signal_names, with_measured_outputs
+from .style import (
+    BLUE,
+    GREEN,
+    GREY,
+    INK,
+    MAX_POINTS,
+    PALE,
+    RED,
+    SERIES,
+    envelope,
+    label_axes,
+    legend,
+    new_figure,
+    subsample,
+    time_label,
+    truncated,
+)
 
-# The space around the starts, as a share of their range.
-_MARGIN = 0.3
+# More rows would not fit a page.
+_MAX_SIGNALS = 8
+_MAX_INPUTS = 4
+# The height of each kind of axes.
+_SIGNAL_INCHES = 1.575
+_RESIDUAL_INCHES = 0.63
+_INPUT_INCHES = 0.7875
+_CORRELATION_INCHES = 1.7
+# A longer name would not fit the title of a correlation's narrow axes.
+_MAX_NAME_CHARACTERS = 20
+# The correlations of white noise keep within the shaded range at this share of the lags.
+_SHARE_OF_LAGS_IN_RANGE = 0.99
+_BAND_CONFIDENCE = 0.95
+# A band takes hundreds of simulations of each run. Beyond these sizes, a picture would wait for seconds.
+_MAX_SAMPLES_FOR_BAND = 20_000
+_MAX_RUNS_FOR_BAND = 20
 
 
-def releases(
-    models: Mapping[str, Model],
-    starts: ArrayLike,
-    t: ArrayLike,
-    data: Data | ArrayLike | None = None,
+def fit(
+    model: Model,
+    x: Data | ArrayLike,
+    t: ArrayLike | None = None,
     *,
+    u: RunsLike | None = None,
     box: ArrayLike | None = None,
 ) -> Figure:
-    """Each model's simulations from the same starts, over its flow and its proved region.
+    """The simulation over the data, the residuals, the inputs, and the proved region.
+
+    Runs stand one after another, each simulated in one piece from its fitted first state. What the fit left
+    out is grey. A run to which the model was not fitted starts from the state that its first samples give,
+    and the title has the error on the others. States that were not measured are the model's estimates.
+    A model with error bars has its 95% `Model.band` around the simulation.
 
     Parameters
     ----------
-    models : dict
-        Models of two states and no inputs, by name.
-    starts : array_like
-        First states `(starts, 2)`.
-    t : array_like
-        The times of each simulation. It blows up if it cannot be continued to the last.
-    data : Data or array_like, optional
-        As for `phase_portrait`.
+    model : Model
+        The model.
+    x, t, u : Data or array_like
+        The measured signals, their times and any inputs, as for `lyapsr.fit`.
     box : array_like, optional
-        One ``(low, high)`` per state. By default a little more than the starts and the data cover.
+        One ``(low, high)`` per state of the model, for the picture of the region.
 
     Returns
     -------
     matplotlib.figure.Figure
-        One plane for each model, whose title counts the simulations that blow up.
+        A row for each of the first eight signals and four inputs, beside the region.
+
+    Examples
+    --------
+    >>> from lyapsr import fit, plots, polynomial, systems
+    >>> spring = systems.System(["x2", "-x1 - x2"], start=(1, 0), step=0.1, samples=60)
+    >>> data = systems.generate(spring, noise=0.001)
+    >>> model = fit(data, library=polynomial(1))
+    >>> plots.fit(model, data)
+    <Figure: simulation, residuals and proved region>
+    """
+    if not isinstance(model, Model):
+        raise InputError(f"model must be a lyapsr Model, not {type(model).__name__}. The data come second.")
+    data = as_driven_data(x, t, u)
+    model = with_measured_outputs(model, data)
+    runs = simulate_runs(model, data)
+    scene = make_scene(model, box=box, samples=estimated_states(model, runs))
+
+    heights = _row_heights(model)
+    figure = new_figure("simulation, residuals and proved region", 10, max(4.4, sum(heights) + 0.6))
+    layout = figure.add_gridspec(len(heights), 2, width_ratios=[3, 2], height_ratios=heights)
+    rows = [figure.add_subplot(layout[0, 0])]
+    rows += [figure.add_subplot(layout[i, 0], sharex=rows[0]) for i in range(1, len(heights))]
+    handles = _draw_runs(rows, model, runs, _prediction_title(runs), data.time_unit)
+
+    names = tuple(
+        name if state in model.outputs else f"{name} (fitted)"
+        for name, state in zip(scene.names, model.states, strict=True)
+    )
+    title = "Proved for the model, not the plant" if scene.proved else "No region is proved"
+    # The plane spans at most four rows, so that it stays about square beside many signals.
+    plane = figure.add_subplot(layout[:4, 1])
+    handles += draw(plane, replace(scene, names=names), title, natural_plane(model))
+    legend(figure, handles)
+    return figure
+
+
+def validation(check: Validation) -> Figure:
+    """The prediction over the data, and the residuals' correlations with their own past and with the inputs.
+
+    The correlations are those of the errors that remain once the fitted disturbances are allowed for. For a
+    right model they keep to the shaded range, apart from a lag in a hundred.
+
+    Parameters
+    ----------
+    check : Validation
+        What `Model.validate` returned.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A row for each of the first eight signals and four inputs, beside the correlations.
 
     Examples
     --------
     >>> from lyapsr import fit, plots, polynomial, systems
     >>> spring = systems.System(["x2", "-x1 - x2"], start=(1, 0), step=0.1, samples=60)
     >>> model = fit(systems.generate(spring, noise=0.001), library=polynomial(1))
-    >>> plots.releases({"fit": model}, [(2, 2), (-2, 0)], [0.1 * i for i in range(100)])
-    <Figure: simulations from other starts>
+    >>> plots.validation(model.validate(systems.generate(spring, (0, 1), noise=0.001, seed=1)))
+    <Figure: prediction and the residuals' correlations>
     """
-    if not isinstance(models, Mapping) or not models:
-        raise InputError("models must map names to models, as in {'SSR': model}.")
-    for name, model in models.items():
-        if not isinstance(model, Model) or len(model.states) != 2 or model.inputs:
-            raise InputError(f"{name} is not a Model of two states without inputs. Leave it out.")
-    first, times = next(iter(models.values())), check_times(t, "t")
-    points = as_points(starts, first.states, "starts").reshape(-1, 2)
-    if not len(points) or not np.isfinite(points).all():
-        raise InputError("starts must be one or more finite states.")
-    if box is None:
-        box = around(np.vstack([points, make_scene(first, data, around(points)).samples]), _MARGIN)
-    figure, planes = new_cells("simulations from other starts", len(models))
-    handles: list[Artist] = []
-    for axes, (name, model) in zip(planes, models.items(), strict=True):
-        runs = [model._respond(start, times).x for start in points]
-        lost = [bool(np.isnan(run[-1]).any()) for run in runs]
-        title = f"{truncated(str(name))}\n{sum(lost)} of {len(runs)} blow up"
-        handles += draw(axes, replace(make_scene(model, data, box), V=None), title)
-        for run, blows_up in zip(runs, lost, strict=True):
-            colour, label = (RED, "blows up") if blows_up else (GREEN, "stays finite")
-            handles += axes.plot(*run.T, "o-", markevery=[0], ms=4, lw=1.2, color=colour, label=label)
+    if not isinstance(check, Validation):
+        raise InputError(f"check must be what model.validate returns, not {type(check).__name__}.")
+    model = check._model
+    assert isinstance(model, Model)
+    heights = _row_heights(model)
+    signal_count = min(len(model.outputs), _MAX_SIGNALS)
+    correlation_count = 2 * signal_count if model.inputs else signal_count
+    height = max(4.4, sum(heights) + 0.6, _CORRELATION_INCHES * correlation_count)
+    figure = new_figure("prediction and the residuals' correlations", 10, height)
+    # Subfigures would be simpler, but under matplotlib 3.9 a figure's legend cannot show what stands in one.
+    layout = figure.add_gridspec(1, 2, width_ratios=[3, 2])
+
+    left = layout[0].subgridspec(len(heights), 1, height_ratios=heights)
+    rows = list(left.subplots(sharex=True, squeeze=False)[:, 0])
+    verdict = "Passed" if check.passed else "Not passed"
+    title = f"{verdict}. Error of the simulation: {check._for_each_signal(check.error)}"
+    handles = _draw_runs(rows, model, check._runs, title)
+
+    right = layout[1].subgridspec(correlation_count, 1).subplots(squeeze=False)
+    for signal, own_axes in enumerate(right.reshape(signal_count, -1)):
+        is_last = signal == signal_count - 1
+        handles += _draw_correlations(list(own_axes), model, check, signal, label_lags=is_last)
     legend(figure, handles)
     return figure
 
@@ -113,33 +201,34 @@ def bounds(model: Model, t: ArrayLike, u: InputLike, *, box: ArrayLike | None = 
     """
     if not isinstance(model, Model) or not model.inputs:
         raise InputError("model must be a lyapsr Model with inputs. For any other, use plots.proof.")
-    region, limits = model.region, model.output_bounds
-    if region is None or limits is None:
+    region, output_bounds = model.region, model.output_bounds
+    if region is None or output_bounds is None:
         raise InputError("No bounds are proved for this model's outputs. Its summary says why.")
     times = check_times(t, "t")
     x, schedule = model.simulate(region.equilibrium, times, u), model._schedule(u, times)
-    count = len(model.outputs) + len(model.inputs)
-    figure = new_figure("response within the proved bounds", 10, max(4.4, 1.2 * count + 0.6))
-    layout = figure.add_gridspec(
-        count, 2, width_ratios=[3, 2], height_ratios=[2] * len(model.outputs) + [1] * len(model.inputs)
-    )
-    rows = [figure.add_subplot(layout[i, 0]) for i in range(count)]
+
+    heights = [2] * len(model.outputs) + [1] * len(model.inputs)
+    figure = new_figure("response within the proved bounds", 10, max(4.4, 1.2 * len(heights) + 0.6))
+    layout = figure.add_gridspec(len(heights), 2, width_ratios=[3, 2], height_ratios=heights)
+    rows = [figure.add_subplot(layout[i, 0]) for i in range(len(heights))]
+    output_rows, input_rows = rows[: len(model.outputs)], rows[len(model.outputs) :]
     handles: list[Artist] = []
-    for axes, y, ends in zip(rows, schedule.observe(model._dynamics, x).T, limits, strict=False):
+    for axes, y, ends in zip(output_rows, schedule.observe(model._dynamics, x).T, output_bounds, strict=True):
         handles.append(axes.axhspan(*ends, fc=to_rgba(GREEN, 0.15), ec=GREEN, label="proved bounds"))
         handles += axes.plot(times, y, color=RED, linewidth=1.2, label="simulation")
-    band = band_for_picture(model, region.equilibrium, times, u) if can_afford_bands([times]) else None
-    style = "steps-post" if model.hold == "step" else "default"
-    for axes, signal, values in zip(rows[len(limits) :], model.inputs, schedule.samples.T, strict=True):
+    for axes, signal, values in zip(input_rows, model.inputs, schedule.samples.T, strict=True):
         if allowed := region.uncertain.get(signal.name):
             handles.append(axes.axhspan(*allowed, color=PALE, alpha=0.4, lw=0, label="range of the proof"))
-        handles += axes.plot(times, values, color=BLUE, linewidth=1.0, drawstyle=style, label="input")
-    for axes, name in zip(rows, [*signal_names(model), *map(str, model.inputs)], strict=True):
+        handles += axes.plot(times, values, **_input_style(model))
+    names = [*signal_names(model), *_input_names(model)]
+    _label_rows(rows, names, time_label(model.report.time_unit))
+    for axes in rows:
         axes.use_sticky_edges = False
-        label_axes(axes, "time" * (axes is rows[-1]), name).set_xlim(times[0], times[-1])
-        axes.tick_params(labelbottom=axes is rows[-1])
+        axes.set_xlim(times[0], times[-1])
+    band = _sampled_band(model, region.equilibrium, times, u) if _can_afford_bands([times]) else None
     if band is not None:
-        handles += [draw_band(rows[k], times, band[:, :, k]) for k in range(len(limits))]
+        handles += [_draw_band(axes, times, band[:, :, k]) for k, axes in enumerate(output_rows)]
+
     plane, pair = figure.add_subplot(layout[:, 1]), natural_plane(model)
     scene = replace(make_scene(model, box=box), V=None)
     handles += draw(plane, scene, "Proved for the model, not the plant", pair)
@@ -147,3 +236,243 @@ def bounds(model: Model, t: ArrayLike, u: InputLike, *, box: ArrayLike | None = 
         plane.plot(*x[:, pair].T, color=RED, linewidth=1.2)
     legend(figure, handles)
     return figure
+
+
+def natural_plane(model: Model) -> tuple[int, int]:
+    """The indices of the two states that are best drawn against each other.
+
+    One is the first measured state. The other is its rate if that is a state, or else the first other state.
+    """
+    measured = next((model.states.index(y) for y in model.outputs if y in model.states), 0)
+    rate = model.f[measured]
+    if rate in model.states and rate != model.states[measured]:
+        return measured, model.states.index(rate)
+    return (0, 1) if measured == 0 else (0, measured)
+
+
+# The rows of signals, residuals and inputs
+
+
+def _row_heights(model: Model) -> list[float]:
+    """The heights in inches of a row for each signal and its residuals, and then of one for each input."""
+    signal_count = min(len(model.outputs), _MAX_SIGNALS)
+    input_count = min(len(model.inputs), _MAX_INPUTS)
+    return [_SIGNAL_INCHES, _RESIDUAL_INCHES] * signal_count + [_INPUT_INCHES] * input_count
+
+
+def _draw_runs(
+    rows: Sequence[Axes], model: Model, runs: Sequence[SimulatedRun], title: str, time_unit: str = ""
+) -> list[Artist]:
+    """Draw the runs end to end, on one axes for each of the `_row_heights`.
+
+    Like the other functions that draw, it returns the entries for the legend.
+    """
+    signal_count = min(len(model.outputs), _MAX_SIGNALS)
+    signal_rows, residual_rows = rows[0 : 2 * signal_count : 2], rows[1 : 2 * signal_count : 2]
+    input_rows = rows[2 * signal_count :]
+    times = _end_to_end([run.t for run in runs])
+
+    handles: list[Artist] = []
+    for signal in range(signal_count):
+        handles += _draw_signal(signal_rows[signal], residual_rows[signal], times, runs, signal)
+    if _can_afford_bands(times):
+        for t, run in zip(times, runs, strict=True):
+            handles += _draw_bands_of_run(signal_rows, residual_rows, model, t, run)
+    for index, axes in enumerate(input_rows):
+        handles += _draw_input(axes, times, runs, model, index)
+    for axes in rows:
+        handles += _mark_what_was_fitted(axes, times, runs)
+
+    names = []
+    for name in signal_names(model)[:signal_count]:
+        names += [name, "residual"]
+    names += _input_names(model)[:_MAX_INPUTS]
+    time = time_label(time_unit or model.report.time_unit)
+    _label_rows(rows, names, time if len(runs) == 1 else f"{time}, with the runs end to end", title)
+    return handles
+
+
+def _label_rows(rows: Sequence[Axes], names: Sequence[str], time: str, title: str = "") -> None:
+    """Name each row. Only the first bears the title, and only the last shows the time."""
+    for axes, name in zip(rows, names, strict=True):
+        is_first, is_last = axes is rows[0], axes is rows[-1]
+        label_axes(axes, time if is_last else "", name, title if is_first else "")
+        axes.tick_params(labelbottom=is_last)
+
+
+def _input_names(model: Model) -> list[str]:
+    labels = model.report.input_labels or ("",) * len(model.inputs)
+    return [axis_name(u.name, label) for u, label in zip(model.inputs, labels, strict=False)]
+
+
+def _input_style(model: Model) -> dict[str, Any]:
+    drawstyle = "steps-post" if model.hold == "step" else "default"
+    return {"color": BLUE, "linewidth": 1.0, "drawstyle": drawstyle, "label": "input"}
+
+
+def _draw_signal(
+    above: Axes, below: Axes, times: list[Array], runs: Sequence[SimulatedRun], signal: int
+) -> list[Artist]:
+    """Draw one signal and its simulation on the axes `above`, and their difference on the one `below`."""
+    handles: list[Artist] = []
+    for t, run in zip(times, runs, strict=True):
+        measured, simulated = run.y[:, signal], run.simulated[:, signal]
+        # A long record is thinned to its envelope, which only a line fills in.
+        mark = "." if len(t) <= MAX_POINTS else "-"
+        handles += above.plot(*_thinned(t, measured), mark, color=INK, ms=2.5, lw=2.2, label="data")
+        handles += above.plot(*_thinned(t, simulated), color=RED, linewidth=1.2, label="simulation")
+        below.plot(*_thinned(t, measured - simulated), mark, color=INK, ms=2.5, lw=0.6, label="residual")
+    below.axhline(0, color=PALE, linewidth=0.8, zorder=1)
+
+    # A simulation that runs away must not flatten the data, so the axes end a span beyond them.
+    values = np.concatenate([run.y[:, signal] for run in runs])
+    values = values[np.isfinite(values)]
+    span = np.ptp(values) if len(values) else 0.0
+    if span > 0:
+        above.set_ylim(*np.clip(above.get_ylim(), values.min() - span, values.max() + span))
+        below.set_ylim(*np.clip(below.get_ylim(), -2 * span, 2 * span))
+    return handles
+
+
+def _draw_input(
+    axes: Axes, times: list[Array], runs: Sequence[SimulatedRun], model: Model, index: int
+) -> list[Artist]:
+    """Draw an input as it was measured, before its dead time, and each end of the fitted range it passes."""
+    handles: list[Artist] = []
+    low, high = model.report.input_ranges[index] if model.report.input_ranges else (-np.inf, np.inf)
+    end_style: dict[str, Any] = {"color": RED, "lw": 1.0, "ls": "--", "label": "end of the fitted range"}
+    for t, run in zip(times, runs, strict=True):
+        assert run.u is not None
+        u = run.u[:, index]
+        handles += axes.plot(*_thinned(t, u), **_input_style(model))
+        if np.nanmin(u) < low:
+            handles.append(axes.axhline(low, **end_style))
+        if np.nanmax(u) > high:
+            handles.append(axes.axhline(high, **end_style))
+    return handles
+
+
+def _mark_what_was_fitted(axes: Axes, times: list[Array], runs: Sequence[SimulatedRun]) -> list[Artist]:
+    """Rule off the runs, shade what the fit left out, and mark where a new run's prediction begins."""
+    handles: list[Artist] = []
+    for t, run in zip(times, runs, strict=True):
+        if t is not times[0]:
+            axes.axvline(t[0], color=PALE, linewidth=0.8)
+        first_used, last_used = t[run.used.start], t[max(run.used.stop - 1, 0)]
+        if not run.is_fitted:
+            handles.append(axes.axvline(last_used, color=GREY, lw=1.0, ls=":", label="prediction begins"))
+            continue
+        for begin, end in ((t[0], first_used), (last_used, t[-1])):
+            if end > begin:
+                handles.append(axes.axvspan(begin, end, color=PALE, alpha=0.6, lw=0, label="not fitted"))
+    return handles
+
+
+def _prediction_title(runs: Sequence[SimulatedRun]) -> str:
+    """Why a simulation failed, or else the error on the runs that the model was not fitted to, if any."""
+    for run in runs:
+        if run.failure:
+            return run.failure
+    predicted = [run for run in runs if not run.is_fitted and len(run.t[run.judged])]
+    if not predicted:
+        return ""
+    _, relative_errors = simulation_errors(predicted)
+    if np.isnan(relative_errors).any():
+        return ""
+    return f"Error of the prediction: {', '.join(map(percentage, relative_errors[:_MAX_SIGNALS]))}"
+
+
+def _thinned(t: Array, values: Array) -> tuple[Array, Array]:
+    shown = envelope(values)
+    return t[shown], values[shown]
+
+
+def _end_to_end(times: Sequence[Array]) -> list[Array]:
+    """Shift each run's times so that it begins where the run before it ends."""
+    shifted = [times[0]]
+    for t in times[1:]:
+        shifted.append(t - t[0] + shifted[-1][-1])
+    return shifted
+
+
+# The band of `Model.band`
+
+
+def _can_afford_bands(times: Sequence[Array]) -> bool:
+    return len(times) <= _MAX_RUNS_FOR_BAND and sum(map(len, times)) <= _MAX_SAMPLES_FOR_BAND
+
+
+def _sampled_band(model: Model, x0: PerState, t: Array, u: InputLike | None) -> Array | None:
+    """The band's two edges `(2, times, outputs)`. None if the model has no error bars or `x0` is unknown."""
+    with warnings.catch_warnings():
+        # The picture itself shows an input beyond its range, and a simulation that fails.
+        warnings.simplefilter("ignore", LyapSRWarning)
+        try:
+            return np.array(model.band(x0, t, u, confidence=_BAND_CONFIDENCE))
+        except InputError:
+            return None
+
+
+def _draw_bands_of_run(
+    signal_rows: Sequence[Axes], residual_rows: Sequence[Axes], model: Model, t: Array, run: SimulatedRun
+) -> list[Artist]:
+    """Draw the band around each simulation, and around zero in its residuals, where a narrow one shows."""
+    simulated = slice(run.used.start, None)
+    u = None if run.u is None else run.u[simulated]
+    band = _sampled_band(model, run.x[simulated][0], run.t[simulated], u)
+    if band is None:
+        return []
+    handles = []
+    for k, (above, below) in enumerate(zip(signal_rows, residual_rows, strict=True)):
+        handles.append(_draw_band(above, t[simulated], band[:, :, k]))
+        _draw_band(below, t[simulated], band[:, :, k] - run.simulated[simulated, k])
+    return handles
+
+
+def _draw_band(axes: Axes, t: Array, edges: Array) -> Artist:
+    """Fill between the `edges` `(2, times)`. They are cut off at the axes' limits, which stay as they are."""
+    limits, rows = axes.get_ylim(), subsample(np.arange(len(t)))
+    low, high = np.clip(edges[:, rows], *limits)
+    label = f"{_BAND_CONFIDENCE:.0%} band (sampled)"
+    patch = axes.fill_between(t[rows], low, high, color=RED, alpha=0.3, linewidth=0, zorder=2.1, label=label)
+    axes.set_ylim(limits)
+    return patch
+
+
+# The correlations of the residuals
+
+
+def _draw_correlations(
+    own_axes: list[Axes], model: Model, check: Validation, signal: int, *, label_lags: bool
+) -> list[Artist]:
+    """Draw one signal's residuals against their own past and, on a second axes, against past inputs."""
+    names = signal_names(model)
+    subject = "Residuals"
+    if len(names) > 1:
+        subject += f" of {truncated(names[signal], _MAX_NAME_CHARACTERS)}"
+    lag = f"lag in {time_label(model.report.time_unit)}"
+    for axes, past in zip(own_axes, ["their own past", "past inputs"], strict=False):
+        is_lowest = label_lags and axes is own_axes[-1]
+        label_axes(axes, lag if is_lowest else "", "correlation", f"{subject} against {past}")
+    correlations = check._correlations
+    if correlations is None:
+        return []
+
+    handles: list[Artist] = []
+    lags = correlations.lags
+    own_axes[0].plot(lags, correlations.own[signal], ".-", color=INK, ms=4, lw=0.8)
+    inputs = model.inputs[:_MAX_INPUTS]
+    for u, curve, colour in zip(inputs, correlations.inputs[signal], (BLUE, *SERIES), strict=False):
+        label = f"correlation with {truncated(u.name, _MAX_NAME_CHARACTERS)}"
+        handles += own_axes[1].plot(lags, curve, ".-", color=colour, ms=4, lw=0.8, label=label)
+    # A correlation of n samples of white noise is normal, with a deviation of 1/√n.
+    limit = ndtri((1 + _SHARE_OF_LAGS_IN_RANGE) / 2) / np.sqrt(correlations.samples[signal])
+    return handles + [_shade_range_of_white_noise(axes, limit) for axes in own_axes]
+
+
+def _shade_range_of_white_noise(axes: Axes, limit: float) -> Artist:
+    height = max(2 * limit, *np.abs(axes.get_ylim()))
+    axes.set(xlim=(0, None), ylim=(-height, height))
+    axes.axhline(0, color=GREY, linewidth=0.6)
+    label = f"{_SHARE_OF_LAGS_IN_RANGE:.0%} range for white noise"
+    return axes.axhspan(-limit, limit, color=PALE, alpha=0.5, lw=0, zorder=0, label=label)

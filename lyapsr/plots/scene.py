@@ -1,53 +1,67 @@
-"""What a picture of state space shows, taken from a model or a system and checked."""
+"""What a picture of state space shows: the flow, V, the region and the data, gathered and checked.
 
+Nothing is drawn here. `make_scene` fills in whatever the caller left out, `estimated_states` supplies the
+states that were not measured, and `slice_through` picks the plane on which more than two states are drawn.
+"""
+
+import itertools
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
 from ..core.checks import Array, PerState, as_box, point, real_array
-from ..core.data import Data, as_data
-from ..core.decimals import decimal
+from ..core.data import MIN_SAMPLES, Data, as_data
+from ..core.decimals import decimal, exact
+from ..core.expressions import to_text
 from ..core.parsing import ExpressionLike, parse
 from ..core.symbolic import substitute
 from ..errors import InputError
+from ..metrics import grid
 from ..model import Model
 from ..proof.arguments import with_parameters
 from ..proof.check.region import Region, is_proved_for
 from ..report import Report
 from ..systems import System
-from ..validation.prediction import simulate_runs
+from ..validation.prediction import SimulatedRun, periods, simulate_runs
 from .style import subsample, truncated
-from .trajectories import full_states, measuring
 
 # The space around the data, as a share of their range.
-_MARGIN = 0.2
-# A box that is this many times wider than the data shrinks them to a speck.
-_MAX_ZOOM = 4
+_MARGIN_SHARE = 0.2
+# Axes that are wider than the data by this factor shrink them to a speck.
+_MAX_ZOOM_OUT = 4
+# A coordinate below this share of its axis is zero but for rounding.
+_ROUNDING_SHARE = 1e-9
+# These two limit the cost of estimating the states of a long record. A picture could not show more.
+_MAX_SEGMENTS = 16
+_MAX_SAMPLES_PER_SEGMENT = 200
 
 
 @dataclass(frozen=True)
 class Scene:
-    """Everything that is drawn. `samples` and `counterexamples` are `(points, states)`."""
+    """Everything that a picture of state space shows."""
 
     states: tuple[sympy.Symbol, ...]
-    names: tuple[str, ...]
-    f: tuple[sympy.Expr, ...]
+    names: tuple[str, ...]  # the label of each state's axis
+    f: tuple[sympy.Expr, ...]  # with `input_values` put in
     V: sympy.Expr | None
     region: Region | None
     equilibrium: Array | None
-    box: Array
-    samples: Array
-    counterexamples: Array
-    # A region can also be written down, or belong to other equations.
+    box: Array  # the limits of the axes, `(states, 2)`
+    samples: Array  # `(points, states)`
+    counterexamples: Array  # `(points, states)`
+    # False for a region that was only written down, or that belongs to other equations.
     proved: bool
+    # True where the region is not a level set of V. The model's text calls the region's function W.
+    region_has_other_function: bool
     # The box that the region was asked to hold.
     stable_on: Array | None
-    # The value at which each input or uncertain signal stands in f.
-    held: dict[sympy.Symbol, float]
+    # The constant value of each input or uncertain signal, for which the flow is drawn.
+    input_values: dict[sympy.Symbol, float]
 
 
 def make_scene(
@@ -61,116 +75,249 @@ def make_scene(
     counterexamples: ArrayLike | None = None,
     samples: Array | None = None,
 ) -> Scene:
-    """A model supplies whatever is left out. Its region is not shown with another V.
+    """Check a plot's arguments, and take whatever they leave out from the model or the region.
 
-    `samples` are the data's states, where they are known already.
+    A model's own V and region are shown only if neither is given. `samples` are the data's states, for a
+    caller that has estimated them already.
     """
     if not isinstance(subject, Model | System):
         raise InputError(
             f"A Model or a System is needed, not {type(subject).__name__}. Use System(f, names)."
         )
-    states, size = subject.states, len(subject.states)
+    states = subject.states
     labels: dict[sympy.Expr, str] = {}
     stable_on = None
     if isinstance(subject, Model):
         labels = dict(zip(subject.outputs, subject.labels, strict=False))
-        stable_on = np.array(subject.report.stable_on) if subject.report.stable_on else None
+        if subject.report.stable_on:
+            stable_on = np.array(subject.report.stable_on)
         if V is None and region is None:
-            # A region may rest on another function than the model's V, and is drawn with that one.
-            region = subject.region
-            V = subject.V if region is None else None
-        if equilibrium is None and (region is None or _holds_means(region.uncertain, subject)):
+            V, region = subject.V, subject.region
+        if equilibrium is None and (region is None or _covers_mean_inputs(region.uncertain, subject)):
             equilibrium = subject.equilibrium
-    if V is None and region is not None:
-        V = region.V
-    if equilibrium is None and region is not None:
-        equilibrium = region.equilibrium
+    if region is not None:
+        V = region.V if V is None else V
+        equilibrium = region.equilibrium if equilibrium is None else equilibrium
+    function = None if V is None else parse(V, states, what="V")
     centre = None if equilibrium is None else point(equilibrium, states, "equilibrium")
-    samples = _samples(subject, data) if samples is None else samples
+
+    if samples is None:
+        samples = _states_of_data(subject, data)
     samples = samples[np.isfinite(samples).all(axis=1)]
-    marked = real_array([] if counterexamples is None else counterexamples, "counterexamples")
-    if marked.size % size:
-        raise InputError(f"counterexamples has shape {marked.shape}. Give {size} numbers for each.")
-    marked = marked.reshape(-1, size)
+    marked = _checked_counterexamples(counterexamples, len(states))
     if box is None:
-        target = None if region is None else region.target
-        claimed = [np.transpose(each) for each in (stable_on, target) if each is not None]
-        points = np.vstack([samples, marked, *claimed, *([] if centre is None else [centre])])
-        if len(samples):
-            box = around(points)
-            if region is not None:
-                # Show the region's edge too, if the data stay visible.
-                edges = around(np.vstack([points, np.transpose(region.box)]), _MARGIN / 4)
-                box = edges if (np.ptp(edges, axis=1) < _MAX_ZOOM * np.ptp(box, axis=1)).all() else box
-        elif region is not None:
-            box = (
-                region.box if stable_on is None else around(np.vstack([points, np.transpose(region.box)]), 0)
-            )
-        elif isinstance(subject, Model) and subject._extent is not None:
-            box = around(np.vstack([points, subject._extent.T]))
-        else:
-            raise InputError("There are no data and no region to set the axes by. Pass box=.")
+        landmarks = [marked] if centre is None else [marked, centre]
+        box = _default_box(subject, samples, landmarks, region, stable_on)
+
     ranges = {} if region is None else region.uncertain
     f = with_parameters(subject, ranges) if isinstance(subject, System) and subject.parameters else subject.f
-    held = _held(subject, f, data, ranges)
+    input_values = _input_values(subject, f, data, ranges)
     return Scene(
-        states,
-        tuple(axis_name(state.name, labels.get(state, "")) for state in states),
-        with_held(f, held),
-        None if V is None else parse(V, states, what="V"),
-        region,
-        centre,
-        np.array(as_box(box, states)),
-        subsample(samples),
-        marked,
-        is_proved_for(region, f, states),
-        stable_on,
-        held,
+        states=states,
+        names=tuple(axis_name(state.name, labels.get(state, "")) for state in states),
+        f=with_constant_inputs(f, input_values),
+        V=function,
+        region=region,
+        equilibrium=centre,
+        box=np.array(as_box(box, states)),
+        samples=subsample(samples),
+        counterexamples=marked,
+        proved=is_proved_for(region, f, states),
+        region_has_other_function=_rests_on_another_function(region, function),
+        stable_on=stable_on,
+        input_values=input_values,
     )
 
 
-def with_held(f: Sequence[sympy.Expr], held: Mapping[sympy.Symbol, float]) -> tuple[sympy.Expr, ...]:
-    values = {signal: decimal(value) for signal, value in held.items()}
-    return tuple(substitute(rate, values) if held else rate for rate in f)
+def _rests_on_another_function(region: Region | None, V: sympy.Expr | None) -> bool:
+    return region is not None and V is not None and exact(V) != exact(region.V)
 
 
-def _held(
+def _checked_counterexamples(counterexamples: ArrayLike | None, state_count: int) -> Array:
+    points = real_array([] if counterexamples is None else counterexamples, "counterexamples")
+    if points.size % state_count:
+        raise InputError(f"counterexamples has shape {points.shape}. Give {state_count} numbers for each.")
+    return points.reshape(-1, state_count)
+
+
+# The axes
+
+
+def signal_names(model: Model) -> list[str]:
+    """The label of each output's axis."""
+    labels = model.labels + ("",) * len(model.outputs)
+    return [axis_name(name, label) for name, label in zip(model._signals, labels, strict=False)]
+
+
+def axis_name(name: str, label: str) -> str:
+    """The label of an axis, from a symbol's name and the heading of the column that it was read from.
+
+    A heading that begins with the name stands alone, as "Tip (mm)" does for Tip. Any other follows the name.
+    """
+    if not label:
+        return truncated(name)
+    begins_with_name = re.sub(r"[\W_]", "", label).startswith(name.replace("_", ""))
+    return truncated(label if begins_with_name else f"{name}: {label}")
+
+
+def box_around(points: Array, margin_share: float = _MARGIN_SHARE) -> Array:
+    """One `(low, high)` per state, which holds the points with a margin."""
+    low, high = points.min(axis=0), points.max(axis=0)
+    margin = margin_share * np.where(high > low, high - low, np.maximum(np.abs(high), 1.0))
+    return np.column_stack([low - margin, high + margin])
+
+
+def _default_box(
+    subject: Model | System,
+    samples: Array,
+    landmarks: list[Array],
+    region: Region | None,
+    stable_on: Array | None,
+) -> Array:
+    """Limits for the axes that hold the data, the landmarks, the target and the box of `stable_on`."""
+    target = None if region is None else region.target
+    corners = [np.transpose(each) for each in (stable_on, target) if each is not None]
+    points = np.vstack([samples, *landmarks, *corners])
+    if region is None:
+        if len(samples):
+            return box_around(points)
+        if isinstance(subject, Model) and subject._extent is not None:
+            return box_around(np.vstack([points, subject._extent.T]))
+        raise InputError("There are no data and no region to set the axes by. Pass box=.")
+
+    points_and_region = np.vstack([points, np.transpose(region.box)])
+    if not len(samples):
+        return np.array(region.box) if stable_on is None else box_around(points_and_region, 0)
+    # The region's edge is shown too, unless that would make the data too small to see.
+    close, wide = box_around(points), box_around(points_and_region, _MARGIN_SHARE / 4)
+    return wide if (np.ptp(wide, axis=1) < _MAX_ZOOM_OUT * np.ptp(close, axis=1)).all() else close
+
+
+# The inputs, which must stand still for a flow to be drawn
+
+
+def with_constant_inputs(
+    f: Sequence[sympy.Expr], input_values: Mapping[sympy.Symbol, float]
+) -> tuple[sympy.Expr, ...]:
+    """The equations with a number in place of each input."""
+    if not input_values:
+        return tuple(f)
+    numbers = {signal: decimal(value) for signal, value in input_values.items()}
+    return tuple(substitute(rate, numbers) for rate in f)
+
+
+def _input_values(
     subject: Model | System, f: Sequence[sympy.Expr], data: object, ranges: Mapping[str, tuple[float, float]]
 ) -> dict[sympy.Symbol, float]:
-    """A model's inputs at their mean, like its equilibrium. Else the middles of the ranges, or zero."""
+    """A constant value for each input or uncertain signal.
+
+    In order of preference, it is the mean that the model was fitted at, the middle of the region's range,
+    the mean of the data, or zero.
+    """
     values: dict[str, float] = {}
     if isinstance(data, Data) and data.u:
         means = np.nanmean(np.vstack(data.u), axis=0).tolist()
         values |= zip(map(str, subject.inputs), means, strict=False)
     values |= {name: (low + high) / 2 for name, (low, high) in ranges.items()}
-    if isinstance(subject, Model) and _holds_means(ranges, subject):
+    if isinstance(subject, Model) and _covers_mean_inputs(ranges, subject):
         values |= zip(map(str, subject.inputs), subject.report.input_means, strict=False)
     signals = sympy.Tuple(*f, *subject.inputs).free_symbols - set(subject.states)
     return {signal: values.get(signal.name, 0.0) for signal in sorted(signals, key=str)}
 
 
-def _holds_means(ranges: Mapping[str, tuple[float, float]], model: Model) -> bool:
-    """If not, a region for these ranges says nothing of the flow under the model's mean inputs."""
+def _covers_mean_inputs(ranges: Mapping[str, tuple[float, float]], model: Model) -> bool:
+    """True if each range holds its input's mean. Only then does a region speak of the flow at the means."""
     means = zip(map(str, model.inputs), model.report.input_means, strict=False)
     return all(ranges[name][0] <= mean <= ranges[name][1] for name, mean in means if name in ranges)
 
 
-def _samples(subject: Model | System, source: Data | ArrayLike | None) -> Array:
-    """The data's states. Those that were not measured come from a simulation."""
-    size = len(subject.states)
-    if source is None:
-        return np.empty((0, size))
-    if not isinstance(source, Data):
-        if (samples := as_data(source, 1.0, missing=True).samples).shape[1] != size:
+# The data's states, of which some may not have been measured
+
+
+def with_measured_outputs(model: Model, data: Data) -> Model:
+    """The model, with one output for each column of the data.
+
+    The columns may be the model's own outputs, all its states, or its positions without their rates.
+    """
+    columns, state_count = len(data.names), len(model.states)
+    if len(data.input_names) != len(model.inputs):
+        own = ", ".join(map(str, model.inputs)) or "none"
+        raise InputError(
+            f"The data have {len(data.input_names)} inputs and the model has {own}. They must agree. Name "
+            "the inputs' columns with read(inputs=...), or pass their samples to plots.fit as u=."
+        )
+    if columns == len(model.outputs):
+        return model
+    if columns not in (state_count, state_count / model.order):
+        raise InputError(
+            f"The data have {columns} states and the model has {state_count}. Give a column for each of "
+            f"{', '.join(model._signals)}."
+        )
+    return replace(model, outputs=model.states[:columns], labels=(), report=replace(model.report, noise=()))
+
+
+def estimated_states(model: Model, runs: Sequence[SimulatedRun]) -> Array:
+    """All runs' states `(samples, states)`: the measured ones, and the model's estimate of the others.
+
+    Differences of a coarse or noisy signal scatter widely, so the estimate is a simulation. It is NaN where
+    there is none.
+    """
+    all_are_measured = set(model.states) <= set(model.outputs)
+    segments_per_run = max(_MAX_SEGMENTS // len(runs), 1)
+    parts = []
+    for run in runs:
+        # Inputs keep a driven simulation in phase with the data, while a free one drifts.
+        may_drift = not all_are_measured and not model.inputs
+        x = _restarted_where_drifted(model, run, segments_per_run) if may_drift else run.x.copy()
+        for k, output in enumerate(model.outputs):
+            if output in model.states:
+                x[:, model.states.index(output)] = run.y[:, k]
+        parts.append(x[run.used] if run.is_fitted else x)
+    return np.vstack(parts)
+
+
+def _restarted_where_drifted(model: Model, run: SimulatedRun, max_segments: int) -> Array:
+    """The run's simulated states, simulated afresh in the segments where they miss the data.
+
+    Over many periods a simulation drifts out of phase. Up to `max_segments` of the segments in which its
+    error exceeds the noise get a first state of their own, and the others are left out as NaN.
+    """
+    x, errors = run.x.copy(), np.abs(run.y - run.simulated)
+    complete_rows = np.flatnonzero(np.isfinite(run.y).all(axis=1))
+    complete_rows = complete_rows[complete_rows >= run.used.start]
+    if len(complete_rows) < MIN_SAMPLES:
+        return x
+    noise = model.report.noise or 0
+    segments = periods(model, run.t, complete_rows)
+    drifted = [rows for rows in segments if not np.all(np.median(errors[rows], axis=0) <= noise)]
+    for rows in drifted:
+        x[rows] = np.nan
+    for index in subsample(np.arange(len(drifted)), max_segments):
+        rows = subsample(drifted[index], _MAX_SAMPLES_PER_SEGMENT)
+        with suppress(InputError):
+            x[rows] = model._respond(model.initial_state(run.y[rows], run.t[rows]), run.t[rows]).x
+    return x
+
+
+def _states_of_data(subject: Model | System, data: Data | ArrayLike | None) -> Array:
+    """The data's states `(samples, states)`. Those that were not measured come from a simulation."""
+    state_count = len(subject.states)
+    if data is None:
+        return np.empty((0, state_count))
+    if not isinstance(data, Data):
+        samples = as_data(data, 1.0, missing=True).samples
+        if samples.shape[1] != state_count:
             raise InputError(
-                f"The data have {samples.shape[1]} states and the model has {size}. Signals alone need their "
-                "times: pass a Data object, or use plots.fit."
+                f"The data have {samples.shape[1]} states and the model has {state_count}. Signals alone "
+                "need their times: pass a Data object, or use plots.fit."
             )
         return samples
-    if len(source.names) == size and (subject.outputs == subject.states or len(subject.outputs) != size):
-        return source.samples
-    model = measuring(subject if isinstance(subject, Model) else _as_model(subject), source)
-    return full_states(model, simulate_runs(model, source))
+    # With one column for each state, the columns are the states, unless they match other outputs as well.
+    could_be_outputs = len(subject.outputs) == state_count and subject.outputs != subject.states
+    if len(data.names) == state_count and not could_be_outputs:
+        return data.samples
+    model = with_measured_outputs(subject if isinstance(subject, Model) else _as_model(subject), data)
+    return estimated_states(model, simulate_runs(model, data))
 
 
 def _as_model(system: System) -> Model:
@@ -187,19 +334,43 @@ def _as_model(system: System) -> Model:
     )
 
 
-def signal_names(model: Model) -> list[str]:
-    """For the axes of the outputs."""
-    labels = model.labels + ("",) * len(model.outputs)
-    return [axis_name(name, label) for name, label in zip(model._signals, labels, strict=False)]
+# The plane on which two of the states are drawn
 
 
-def axis_name(name: str, label: str) -> str:
-    """A symbol as the equations call it, with its source's label where that says more."""
-    spelt_out = re.sub(r"[\W_]", "", label).startswith(name.replace("_", ""))
-    return truncated(label if spelt_out else f"{name}: {label}" if label else name)
+def slice_through(scene: Scene, pair: tuple[int, int], pixels: int) -> tuple[Array, dict[str, float]]:
+    """A grid of points `(up, across, states)` on a plane through the equilibrium, and what is constant on it.
+
+    The two states in `pair` vary over the box. The others stand still, but for one in each conserved sum,
+    which moves so as to keep that sum. A region is thin across such a sum, so any other plane would cut only
+    a sliver from it.
+    """
+    shown, widths = list(pair), np.ptp(scene.box, axis=1)
+    centre = scene.box.mean(axis=1) if scene.equilibrium is None else scene.equilibrium
+    centre = np.where(np.abs(centre) < _ROUNDING_SHARE * widths, 0.0, centre)
+    points = np.tile(centre, (pixels, pixels, 1))
+    points[..., shown] = grid(scene.box[shown], pixels).transpose(1, 0, 2)
+    others = [i for i in range(len(centre)) if i not in pair]
+    if scene.region is None or not scene.region.conserved:
+        return points, {scene.states[i].name: centre[i] for i in others}
+
+    sums = list(scene.region.conserved)
+    weights = np.array(sympy.Matrix(sums).jacobian(scene.region.states), dtype=float)
+    kept, moved = _pivots(weights * widths, others)
+    # Each sum that is kept requires W_moved Δx_moved = −W_shown Δx_shown.
+    slopes = -np.linalg.solve(weights[np.ix_(kept, moved)], weights[np.ix_(kept, shown)])
+    points[..., moved] += (points[..., shown] - centre[shown]) @ slopes.T
+    constants = {to_text(sums[k]): weights[k] @ centre for k in kept}
+    constants |= {scene.states[i].name: centre[i] for i in others if i not in moved}
+    return points, constants
 
 
-def around(points: Array, share: float = _MARGIN) -> Array:
-    low, high = points.min(axis=0), points.max(axis=0)
-    margin = share * np.where(high > low, high - low, np.maximum(np.abs(high), 1.0))
-    return np.column_stack([low - margin, high + margin])
+def _pivots(matrix: Array, allowed_columns: list[int]) -> tuple[list[int], list[int]]:
+    """The rows and columns of an invertible submatrix, chosen greedily from the largest entry down."""
+    entries = itertools.product(range(len(matrix)), allowed_columns)
+    rows: list[int] = []
+    columns: list[int] = []
+    for row, column in sorted(entries, key=lambda entry: -abs(matrix[entry])):
+        if np.linalg.matrix_rank(matrix[np.ix_([*rows, row], [*columns, column])]) > len(rows):
+            rows.append(row)
+            columns.append(column)
+    return rows, columns
