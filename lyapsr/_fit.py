@@ -8,12 +8,14 @@ import numpy as np
 from ._fit_arguments import (
     Delay,
     Order,
+    StatedBounds,
     checked_delays,
     checked_feedthrough,
     checked_integrating,
     checked_library,
     operating_range,
     specify,
+    with_bounds,
 )
 from ._fit_model import make_model
 from .core.budget import Budget, Callback, interruptible
@@ -23,17 +25,14 @@ from .core.library import LibraryLike
 from .core.names import NamesLike, short_names
 from .errors import InputError, LyapSRWarning, SolverError
 from .fitting.compilation import compile_kernels
-from .fitting.excitation import input_ranges
-from .fitting.free_run import POOR_FIT, systematic_error
-from .fitting.preprocessing import make_record
+from .fitting.estimation import POOR_FIT, systematic_error
+from .fitting.preprocessing import input_ranges, make_record
 from .fitting.reporting import contradictions
-from .fitting.settling import is_pushed_again_and_again, settling
-from .fitting.shortlist import Shortlist, require_explanation, shortlist
-from .fitting.specification import Switch
+from .fitting.selection import Shortlist, require_explanation, shortlist
+from .fitting.settling import is_pushed_periodically, settling
+from .fitting.specification import Switch, Task
 from .fitting.stability.assess import Assessor
 from .fitting.stability.stabilise import Stabiliser, not_stable
-from .fitting.stated_bounds import StatedBounds, with_bounds
-from .fitting.task import Task
 from .model import Model
 from .systems import System
 
@@ -228,7 +227,7 @@ def fit(
 
 def _shortlist(task: Task, order: Order) -> Shortlist | None:
     """`integrating=True` does not say which signal integrates, so each has a search of its own."""
-    wanted, found = task.wanted, []
+    wanted, found = task.spec, []
     if wanted.integrating is not True:
         return shortlist(task, prefer_one_state=order is None)
     for signal in range(wanted.signals):
@@ -240,7 +239,7 @@ def _shortlist(task: Task, order: Order) -> Shortlist | None:
 
 def _searched(task: Task, order: Order, constrain: bool) -> Shortlist:
     """The best fit and its rivals, or an error that says why there is none."""
-    record, wanted = task.record, task.wanted
+    record, wanted = task.record, task.spec
     if wanted.equilibrium is not None and wanted.equations is None:
         distances = np.abs(wanted.equilibrium[: wanted.signals] - record.smooth[-1]) / record.y_scale
         if distances.max() > _NOWHERE_NEAR:
@@ -252,8 +251,8 @@ def _searched(task: Task, order: Order, constrain: bool) -> Shortlist:
         if wanted.equations is None:
             require_explanation(best)
         # Process noise would hide the pushes.
-        if constrain and not record.is_driven and is_pushed_again_and_again(best.record):
-            errors = systematic_error(best.fit, best.likeliest, with_steady=True)
+        if constrain and not record.is_driven and is_pushed_periodically(best.record):
+            errors = systematic_error(best.fit, best.likeliest, plant_only=True)
             if (errors / record.y_scale).max() > POOR_FIT:
                 raise not_stable("the record seems to hold several pushes, and no model follows them")
         return found

@@ -1,23 +1,32 @@
 """The arguments of `fit` that describe the model, checked against the data."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from typing import Literal
+from numbers import Real
+from typing import Any, Literal
 
 import numpy as np
 import sympy
 
 from .core.checks import Array, Box, PerState, as_box, by_name, choice, count, length, point, positive
 from .core.data import Data, require_motion
+from .core.decimals import exact
 from .core.dynamics import Dynamics
+from .core.expressions import to_text
 from .core.inputs import HOLDS
 from .core.library import Library, LibraryLike, as_library, term_values
 from .core.names import NamesLike, make_states
+from .core.parsing import parse
 from .errors import InputError
-from .fitting.excitation import require_excitation
+from .fitting.default_library import default_polynomial
 from .fitting.initial_state import released_from_rest
-from .fitting.specification import MAX_ORDER, KnownEquations, Specification, Switch, companion_states
+from .fitting.moves.order import model_set_of_order
+from .fitting.preprocessing import require_excitation
+from .fitting.prior import Bounds, as_written, without_centre
+from .fitting.specification import MAX_ORDER, GreyBox, Specification, Switch, Task, companion_states
 from .fitting.stability.operating_range import OperatingRange
+from .fitting.structure import ModelSet
 from .systems import System
 
 Order = int | Literal["auto"] | None
@@ -105,11 +114,11 @@ def checked_switch(value: Switch, what: str) -> Switch:
     return "auto" if isinstance(value, str) else bool(value)
 
 
-def checked_feedthrough(wanted: Specification, feedthrough: Switch | None) -> Switch:
+def checked_feedthrough(spec: Specification, feedthrough: Switch | None) -> Switch:
     feedthrough = False if feedthrough is None else checked_switch(feedthrough, "feedthrough")
-    if feedthrough is True and not wanted.inputs:
+    if feedthrough is True and not spec.inputs:
         raise InputError("feedthrough=True needs inputs, but there are none. Pass their samples as u=.")
-    if feedthrough is True and wanted.equations is not None and not wanted.equations.dynamics.fed_through:
+    if feedthrough is True and spec.equations is not None and not spec.equations.dynamics.fed_through:
         raise InputError(
             "feedthrough=True does not change a system's outputs. Write the input into them with "
             "System(..., outputs=[...])."
@@ -117,20 +126,20 @@ def checked_feedthrough(wanted: Specification, feedthrough: Switch | None) -> Sw
     return feedthrough
 
 
-def checked_integrating(wanted: Specification, integrating: Switch) -> Switch:
+def checked_integrating(spec: Specification, integrating: Switch) -> Switch:
     integrating = checked_switch(integrating, "integrating")
-    if integrating != "auto" and wanted.equations is not None:
+    if integrating != "auto" and spec.equations is not None:
         raise InputError("A system's own equations say whether it integrates. Leave out integrating=.")
     return integrating
 
 
 def operating_range(stable_on: PerState, model: Dynamics, data: Data, extent: Array) -> OperatingRange:
     """In the states. Ranges of the signals stand for releases from rest, with the inputs at their mean."""
-    wanted = OperatingRange(*np.transpose(_box(stable_on, model.states, data)))
-    if len(wanted.low) < len(model.states):
-        starts = np.array([released_from_rest(model, y, extent) for y in wanted.starts])
+    box = OperatingRange(*np.transpose(_box(stable_on, model.states, data)))
+    if len(box.low) < len(model.states):
+        starts = np.array([released_from_rest(model, y, extent) for y in box.starts])
         return OperatingRange(starts.min(axis=0), starts.max(axis=0))
-    return wanted
+    return box
 
 
 def _box(stable_on: PerState, states: tuple[sympy.Symbol, ...], data: Data) -> Box:
@@ -197,7 +206,7 @@ def _equilibrium(given: PerState, states: tuple[sympy.Symbol, ...], signals: int
     return point(given, states[:signals] if length(given) == signals else states, "equilibrium")
 
 
-def _match(data: Data, system: System) -> tuple[Data, KnownEquations]:
+def _match(data: Data, system: System) -> tuple[Data, GreyBox]:
     """Columns that bear the names of states are those states. Others are the outputs, in their order."""
     if not isinstance(system, System):
         raise InputError(f"system must be a lyapsr.systems.System, not {type(system).__name__}.")
@@ -221,4 +230,140 @@ def _match(data: Data, system: System) -> tuple[Data, KnownEquations]:
     dynamics = Dynamics(system.states, f, inputs=system.inputs, parameters=tuple(free), outputs=outputs)
     if data.labels == data.names and set(outputs) <= set(system.states):
         data = replace(data, labels=tuple(map(str, outputs)))
-    return data, KnownEquations(dynamics, free, None if system.start is None else np.array(system.start))
+    return data, GreyBox(dynamics, free, None if system.start is None else np.array(system.start))
+
+
+StatedBounds = Mapping[Any, Mapping[Any, Sequence[float | None]]]
+
+_EXAMPLE = "{'T': {'Q': (0, None)}}"
+
+
+def with_bounds(task: Task, stated: StatedBounds) -> Specification:
+    """What is wanted, with these bounds. Rates that they name fix the order, as those in a library do."""
+    spec = task.spec
+    if not isinstance(stated, Mapping) or not all(isinstance(each, Mapping) for each in stated.values()):
+        raise InputError(f"coefficient_bounds must be a dict by equation and then by term, as {_EXAMPLE}.")
+    if not (entries := [(str(x), *entry) for x, terms in stated.items() for entry in terms.items()]):
+        return spec
+    if spec.equations is not None and spec.library is None:
+        raise InputError(
+            "coefficient_bounds is about a library's terms. Give a system's parameters their own bounds, "
+            "as (guess, low, high)."
+        )
+    if spec.order is None and spec.equations is None:
+        spec = replace(spec, order=_order_named_in_bounds(entries, spec))
+    offer = _Offer(replace(task, spec=spec))
+    bounds: dict[tuple[sympy.Symbol, sympy.Expr], tuple[float, float]] = {}
+    for name, text, ends in entries:
+        state, term = offer.state(name), offer.term(text)
+        if (state, term) in bounds:
+            raise InputError(f"coefficient_bounds names {to_text(term)} twice for {state}. Leave one out.")
+        bounds[state, term] = _ends(ends, f"The bounds on {to_text(term)} in the equation of {state}")
+    offer.require_places(bounds)
+    required = sum(not low <= 0 <= high for low, high in bounds.values())
+    if required > (spec.max_terms or required):
+        raise InputError(f"coefficient_bounds requires {required} terms. Raise max_terms to at least that.")
+    return replace(spec, bounds=bounds)
+
+
+def _ends(given: Any, what: str) -> tuple[float, float]:
+    pair = given.tolist() if isinstance(given, np.ndarray) else given
+    is_pair = isinstance(pair, list | tuple) and len(pair) == 2
+    if not is_pair or not all(
+        end is None or (isinstance(end, Real) and not np.isnan(float(end))) for end in pair
+    ):
+        raise InputError(f"{what} are {given!r}. Give (low, high), with None for an end that is open.")
+    low = -np.inf if pair[0] is None else float(pair[0])
+    high = np.inf if pair[1] is None else float(pair[1])
+    if low > high or low == np.inf or high == -np.inf:
+        raise InputError(f"{what} are crossed: no number lies from {low:g} up to {high:g}. Give (low, high).")
+    return low, high
+
+
+def _order_named_in_bounds(entries: list[tuple[str, Any, Any]], spec: Specification) -> int | None:
+    """The least order that has the rates among these names, or None if they hold no rate."""
+    for order in range(1, MAX_ORDER + 1):
+        frame = spec.frame(order)
+        with suppress(InputError):
+            for name, text, _ in entries:
+                parse(name.rstrip("'"), frame.states)
+                parse(text, frame.variables)
+            return order if order > 1 else None
+    return None
+
+
+class _Offer:
+    """The equations and terms of the forms with which the search may begin."""
+
+    def __init__(self, task: Task) -> None:
+        self.task, self.spec = task, task.spec
+        self.frame = task.spec.frame()
+
+    def state(self, name: str) -> sympy.Symbol:
+        states = {state.name: state for state in self.frame.states}
+        if (state := states.get(name.rstrip("'"))) is None:
+            raise InputError(
+                f"coefficient_bounds names the equation of {name[:60]!r}, but there are only those of "
+                f"{', '.join(states)}. Name a state, and then a term, as in {_EXAMPLE}."
+            )
+        return state
+
+    def term(self, text: Any) -> sympy.Expr:
+        forms = list(self._forms(self.spec))
+        # A law is named as the summary's library names it, with its constants.
+        constants = [
+            symbol for model_set in forms if model_set.is_default for symbol in model_set.dynamics.parameters
+        ]
+        what = "In coefficient_bounds, the term"
+        try:
+            term = exact(parse(text, tuple(dict.fromkeys([*self.frame.variables, *constants]))))
+        except InputError:
+            term = exact(parse(text, self.frame.variables, what=what))
+        if term not in set(self._terms(forms)):
+            library = self.spec.library or forms[0].description
+            raise InputError(
+                f"{what} {to_text(term)} is not in the library, which is {library}. Name one of its terms, "
+                "or pass a library that has this one."
+            )
+        return term
+
+    def require_places(self, bounds: Bounds) -> None:
+        """A term that must not be zero needs a coefficient of its own in that equation."""
+        for (state, term), (low, high) in bounds.items():
+            if low <= 0 <= high:
+                continue
+            rate = self.frame.known[self.frame.states.index(state)]
+            forms = list(self._forms(replace(self.spec, bounds={(state, term): (low, high)})))
+            if not (
+                any(model_set.is_possible for model_set in forms) if forms else rate not in self.frame.states
+            ):
+                remedy = (
+                    f"Bound it in the equation of {rate}."
+                    if rate in self.frame.states
+                    else "Pass a library with it."
+                )
+                raise InputError(
+                    f"coefficient_bounds requires {to_text(term)} in the equation of {state}, where the fit "
+                    f"does not offer it. {remedy}"
+                )
+
+    def _forms(self, spec: Specification) -> Iterator[ModelSet]:
+        """Some laws are only offered to a signal with a rate."""
+        task = replace(self.task, spec=spec)
+        if spec.equations is None:
+            yield model_set_of_order(task, task.record, spec.order or 1)
+            if spec.order is None and spec.library is None and spec.signals == 1:
+                yield model_set_of_order(task, task.record, 2)
+
+    def _terms(self, forms: list[ModelSet]) -> Iterator[sympy.Expr]:
+        library = self.spec.library
+        # Whether the default has a monomial depends on the record, which should not make its name an error.
+        yield from map(
+            exact, (library or default_polynomial(len(self.frame.states))).terms(self.frame.variables)
+        )
+        for model_set in forms:
+            for term in model_set.dynamics.terms:
+                yield as_written(
+                    without_centre(term, model_set.dynamics) if model_set.is_default else term,
+                    model_set.dynamics,
+                )

@@ -15,7 +15,7 @@ from .core.decimals import exact, in_decimals
 from .core.dynamics import Dynamics
 from .core.expressions import numeric, to_text
 from .core.simulation import simulate, simulate_driven, within_domain
-from .fitting.alternatives import Finished, count_terms, runners_up, worth_showing
+from .fitting.alternatives import FittedAlternative, count_terms, pending_alternatives, worth_showing
 from .fitting.preprocessing import without_outliers
 from .fitting.record import Record
 from .fitting.refinement import FinalFit
@@ -31,8 +31,8 @@ from .fitting.reporting.uncertainty import (
     rivals,
     short_equations,
 )
-from .fitting.score import evidence_weight
-from .fitting.shortlist import Shortlist
+from .fitting.score import likelihood_weight
+from .fitting.selection import Shortlist
 from .fitting.stability.assess import AssessedFit, Assessor
 from .fitting.stability.long_run import long_run
 from .model import Model
@@ -86,7 +86,7 @@ def make_model(
         model.report,
         objective=fit.score,
         solver=chosen.solver or "none needed",
-        loss=fit.fit.misfit * evidence_weight(record),
+        loss=fit.fit.misfit * likelihood_weight(record),
         coverage=simulated.coverage,
         stability_cost=max(fit.score - free.fit.score, 0.0),
         noise=tuple(simulated.noise.tolist()),
@@ -114,7 +114,7 @@ def make_model(
         ),
     )
     terms = count_terms(model.f, model.outputs)
-    fits = partial(worth_showing, runners_up(shortlist, fit.structure), terms, max(report.error))
+    fits = partial(worth_showing, pending_alternatives(shortlist, fit.structure), terms, max(report.error))
     make_others = partial(_alternatives, fits, of_the_data, whole.labels)
     return replace(model, V=V, region=region, report=report, _runners_up=RunnersUp(make_others))
 
@@ -124,7 +124,7 @@ def _unproved(fit: FinalFit, equilibrium: Array | None, report: Report, labels: 
     dynamics, delays, joint = fit.dynamics, fit.structure.delays, covariance(fit)
     report = replace(
         report,
-        library=fit.form.description,
+        library=fit.model_set.description,
         estimates=estimates(fit, joint),
         parameters=parameter_estimates(fit, joint),
         covariance=joint,
@@ -143,9 +143,9 @@ def _unproved(fit: FinalFit, equilibrium: Array | None, report: Report, labels: 
         None,
         report,
         labels,
-        fit.form.order,
+        fit.model_set.order,
         outputs=dynamics.fixed(fit.p).outputs,
-        parameters=named if fit.form.is_given else {},
+        parameters=named if fit.model_set.is_grey_box else {},
         inputs=dynamics.inputs,
         hold=fit.structure.hold or None,
         delays=tuple(delays.tolist()),
@@ -153,7 +153,7 @@ def _unproved(fit: FinalFit, equilibrium: Array | None, report: Report, labels: 
 
 
 def _alternatives(
-    fits: Callable[[], Iterator[Finished]], of_the_data: Report, labels: tuple[str, ...]
+    fits: Callable[[], Iterator[FittedAlternative]], of_the_data: Report, labels: tuple[str, ...]
 ) -> Iterator[Model]:
     """The models of other sizes, without their regions."""
     for fit, _, errors in fits():

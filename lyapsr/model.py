@@ -27,11 +27,9 @@ from .proof.attraction import region_around_data
 from .proof.check.records import probability
 from .proof.check.region import Region, name_equations
 from .report import Report
-from .validation.band import sampled_band
 from .validation.check import Validation, validate
-from .validation.columns import matched
-from .validation.family import fitted_family
-from .validation.subject import Response
+from .validation.confidence import fitted_family, sampled_band
+from .validation.prediction import Response, matched
 
 if TYPE_CHECKING:
     from scipy.signal import StateSpace

@@ -18,7 +18,7 @@ from .proof.check.containment import bounds_on_target
 from .proof.check.region import Region, is_proved_for
 from .quantities import Response
 from .report import Report
-from .validation.subject import Subject
+from .validation.prediction import Subject
 
 
 class ModelText:

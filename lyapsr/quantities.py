@@ -19,8 +19,8 @@ from .errors import InputError
 from .linear_model import LinearModel, is_differentiable, smooth_slopes
 from .printing import Quantity
 from .report import Report
-from .validation.family import Family, fitted_family
-from .validation.subject import Subject
+from .validation.confidence import Family, fitted_family
+from .validation.prediction import Subject
 
 # Steps of the delta method, in standard errors. Poles that nearly coincide move by the square root of a
 # change, so that their slope would overstate the error without limit. They get a secant instead.

@@ -9,7 +9,7 @@ import lyapsr
 from benchmarks.plants import Plant, attack, r_squared
 from lyapsr.core.budget import Budget
 from lyapsr.core.data import as_driven_data
-from lyapsr.fitting.guesses.stage_poles import likely_cascade
+from lyapsr.fitting.moves.cascade import likely_cascade
 from lyapsr.fitting.preprocessing import make_record
 from lyapsr.metrics import has_true_terms
 from lyapsr.systems import System

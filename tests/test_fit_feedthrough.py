@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 import lyapsr
 from lyapsr import InputError, LyapSRWarning
 from lyapsr.core.data import as_driven_data
-from lyapsr.fitting.guesses.simultaneity import Cause, causes
+from lyapsr.fitting.feedback import Cause, causes
 from lyapsr.fitting.preprocessing import make_record
 from lyapsr.systems import System
 

@@ -11,13 +11,12 @@ from lyapsr.core.data import as_driven_data
 from lyapsr.core.dynamics import Dynamics
 from lyapsr.core.library import as_library
 from lyapsr.core.simulation import simulate
-from lyapsr.fitting.binning import bin_run
 from lyapsr.fitting.disturbances import ColouredNoise, Drift, Hum, Offset, ProcessNoise, SensorNoise
-from lyapsr.fitting.forms import bare_form
 from lyapsr.fitting.kalman import Linearisation
-from lyapsr.fitting.preprocessing import make_record
+from lyapsr.fitting.model_sets import empty_model_set
+from lyapsr.fitting.preprocessing import bin_run, make_record
+from lyapsr.fitting.regression import best_subsets
 from lyapsr.fitting.structure import Structure
-from lyapsr.fitting.subsets import best_subsets
 from lyapsr.systems import PENDULUM, generate
 
 TIMES = np.cumsum(np.random.default_rng(0).uniform(0.02, 0.4, 40))
@@ -26,7 +25,7 @@ TIMES = np.cumsum(np.random.default_rng(0).uniform(0.02, 0.4, 40))
 def structure_of(data, terms, coefficients, disturbances):
     record, states = make_record(data), PENDULUM.states
     dynamics = Dynamics.from_library(as_library(terms).terms(states), states, 1)
-    form = bare_form(dynamics, record, record.y, None)
+    form = empty_model_set(dynamics, record, record.y, None)
     p = np.array(coefficients, dtype=float)
     return Structure(form, record, tuple(np.flatnonzero(p).tolist()), p, record.y[:1], disturbances)
 

@@ -10,10 +10,9 @@ from benchmarks.cases import UNSTABLE, unstable
 from lyapsr.core.budget import Budget
 from lyapsr.core.expressions import numeric_jacobian
 from lyapsr.fitting.preprocessing import make_record
-from lyapsr.fitting.shortlist import shortlist
-from lyapsr.fitting.specification import Specification
+from lyapsr.fitting.selection import shortlist
+from lyapsr.fitting.specification import Specification, Task
 from lyapsr.fitting.stability import constrained
-from lyapsr.fitting.task import Task
 from lyapsr.systems import OSCILLATOR, PENDULUM, System, generate
 
 tolerant = pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")

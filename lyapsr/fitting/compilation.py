@@ -11,11 +11,11 @@ from ..core.dynamics import NO_PARAMETERS, Dynamics
 from ..core.inputs import NO_INPUTS
 from ..core.simulation import simulate_driven
 from .disturbances import SensorNoise
-from .forms import bare_form
-from .guesses.stretches import filtered
 from .kalman import Linearisation
+from .model_sets import empty_model_set
 from .preprocessing import plain_record
 from .structure import Structure
+from .vector_fitting import filtered
 
 # Loading the loops from Numba's cache takes less time than this.
 _QUIET_SECONDS = 3.0
@@ -29,11 +29,11 @@ def compile_kernels() -> None:
     try:
         t, x = np.arange(10.0), sympy.Symbol("x")
         record = plain_record(np.exp(-t)[:, None], t)
-        form = bare_form(Dynamics((x,), (-x,), outputs=(x,)), record, record.y, None)
-        structure = Structure(form, record, (), NO_PARAMETERS, record.y[:1], (SensorNoise(0, 1.0),))
+        model_set = empty_model_set(Dynamics((x,), (-x,), outputs=(x,)), record, record.y, None)
+        structure = Structure(model_set, record, (), NO_PARAMETERS, record.y[:1], (SensorNoise(0, 1.0),))
         Linearisation(structure, structure.columns).under(structure.disturbances)
-        form.natural_sizes(NO_PARAMETERS)
-        simulate_driven(form.dynamics, record.y[0], t, NO_INPUTS, is_long=True)
+        model_set.natural_sizes(NO_PARAMETERS)
+        simulate_driven(model_set.dynamics, record.y[0], t, NO_INPUTS, is_long=True)
         filtered(record.y, np.array([-1.0]), 1.0)
     finally:
         notice.cancel()

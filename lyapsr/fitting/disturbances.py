@@ -14,7 +14,7 @@ from scipy.fft import rfft
 
 from ..core.checks import Array
 from .record import Record
-from .signals import CLEAR_IN_DEVIATIONS
+from .signals import SIGNIFICANT_DEVIATIONS
 
 # -2 log of the prior probability that a record holds a given kind, and what each further number of it costs.
 # White noise passes for a kind with one number in about one record of three hundred.
@@ -26,7 +26,7 @@ _LEAST_CYCLES = 8
 _DELAY_ERROR_IN_RADIANS = 0.2
 
 
-class Misfit(NamedTuple):
+class PredictionErrors(NamedTuple):
     """What a model leaves, as the basis for a guess at a disturbance of one signal or state."""
 
     errors: Array  # (nodes,): the prediction errors, in the unit of that signal or state
@@ -48,12 +48,12 @@ class Disturbance:
 
     is_load: ClassVar[bool] = False
     is_white: ClassVar[bool] = False
-    is_random: ClassVar[bool] = True  # False for what a few numbers describe in full, such as an offset
+    is_stochastic: ClassVar[bool] = True  # False for what a few numbers describe in full, such as an offset
     may_be_model_error: ClassVar[bool] = False  # whether a missing term or state would look the same
     fitted: ClassVar[tuple[str, ...]] = ("variance",)
 
     @classmethod
-    def guesses(cls, target: int, misfit: Misfit, record: Record) -> Iterator[Self]:
+    def guesses(cls, target: int, misfit: PredictionErrors, record: Record) -> Iterator[Self]:
         """A few sizes to try, or none where the record cannot hold this kind."""
         yield cls(target, misfit.variance)
 
@@ -102,7 +102,7 @@ class GrowingNoise(Disturbance):
         return 0.0
 
     @classmethod
-    def guesses(cls, target: int, misfit: Misfit, record: Record) -> Iterator[Self]:
+    def guesses(cls, target: int, misfit: PredictionErrors, record: Record) -> Iterator[Self]:
         mean_square = np.mean((record.smooth[:, target] - cls.zero(target, record)) ** 2)
         for share in (1, 30):
             yield cls(target, share * misfit.variance / mean_square)
@@ -112,8 +112,8 @@ class GrowingNoise(Disturbance):
         y, smooth = record.y[:, self.target] - zero, record.smooth[:, self.target] - zero
         # Within the noise, a smoothed value would give away the error of its own sample.
         neighbours = (np.roll(y, 1) + np.roll(y, -1)) / 2
-        is_clear = np.abs(neighbours) > CLEAR_IN_DEVIATIONS * record.noise[self.target]
-        is_at_an_end = record.is_first | np.roll(record.is_first, -1)
+        is_clear = np.abs(neighbours) > SIGNIFICANT_DEVIATIONS * record.noise[self.target]
+        is_at_an_end = record.starts_segment | np.roll(record.starts_segment, -1)
         size = np.where(is_clear | is_at_an_end, smooth, neighbours)
         return size[:, None] * _sample_weights(record, self.target)
 
@@ -131,7 +131,7 @@ class NoiseOfMotion(GrowingNoise):
         return float(np.median([record.smooth[rows[-1], target] for rows in record.runs]))
 
     @classmethod
-    def guesses(cls, target: int, misfit: Misfit, record: Record) -> Iterator[Self]:
+    def guesses(cls, target: int, misfit: PredictionErrors, record: Record) -> Iterator[Self]:
         if abs(cls.zero(target, record)) > record.y_scale[target]:
             yield from super().guesses(target, misfit, record)
 
@@ -146,7 +146,7 @@ class ColouredNoise(Disturbance):
     fitted = ("variance", "rate")
 
     @classmethod
-    def guesses(cls, target: int, misfit: Misfit, record: Record) -> Iterator[Self]:
+    def guesses(cls, target: int, misfit: PredictionErrors, record: Record) -> Iterator[Self]:
         for rate in _trial_rates(record):
             yield cls(target, misfit.variance / 2, rate)
 
@@ -157,10 +157,10 @@ class ColouredNoise(Disturbance):
 class Offset(Disturbance):
     """Another zero in each run."""
 
-    is_random = False
+    is_stochastic = False
 
     @classmethod
-    def guesses(cls, target: int, misfit: Misfit, record: Record) -> Iterator[Self]:
+    def guesses(cls, target: int, misfit: PredictionErrors, record: Record) -> Iterator[Self]:
         if len(record.runs) > 1:
             yield cls(target, 10 * misfit.variance)
 
@@ -171,10 +171,10 @@ class Offset(Disturbance):
 class Drift(Disturbance):
     """A zero that moves at a steady speed from the start of each run."""
 
-    is_random = False
+    is_stochastic = False
 
     @classmethod
-    def guesses(cls, target: int, misfit: Misfit, record: Record) -> Iterator[Self]:
+    def guesses(cls, target: int, misfit: PredictionErrors, record: Record) -> Iterator[Self]:
         yield cls(target, 100 * misfit.variance / record.duration**2)
 
     def shapes(self, record: Record) -> Array:
@@ -187,11 +187,11 @@ class Drift(Disturbance):
 class Hum(Disturbance):
     """A steady sine, with its own amplitude and phase in each run."""
 
-    is_random = False
+    is_stochastic = False
     fitted = ("variance", "frequency")
 
     @classmethod
-    def guesses(cls, target: int, misfit: Misfit, record: Record) -> Iterator[Self]:
+    def guesses(cls, target: int, misfit: PredictionErrors, record: Record) -> Iterator[Self]:
         """At the highest peak of the errors' spectrum in the longest segment."""
         rows = max(record.segments, key=lambda segment: segment.stop - segment.start)
         t = record.t[rows]
@@ -219,7 +219,7 @@ class Hum(Disturbance):
 class Skew(Disturbance):
     """A signal that is logged a little before or after the first, as a rate from differences is."""
 
-    is_random = False
+    is_stochastic = False
 
     def shapes(self, record: Record) -> Array:
         return record.slopes[:, [self.target]]
@@ -240,7 +240,7 @@ class ProcessNoise(Disturbance):
     may_be_model_error = True
 
     @classmethod
-    def guesses(cls, target: int, misfit: Misfit, record: Record) -> Iterator[Self]:
+    def guesses(cls, target: int, misfit: PredictionErrors, record: Record) -> Iterator[Self]:
         for share in (0.003, 0.1, 3):
             yield cls(target, share * misfit.variance * record.frequency)
 
@@ -265,7 +265,7 @@ class FadingNoise(Disturbance):
     may_be_model_error = True
 
     @classmethod
-    def guesses(cls, target: int, misfit: Misfit, record: Record) -> Iterator[Self]:
+    def guesses(cls, target: int, misfit: PredictionErrors, record: Record) -> Iterator[Self]:
         for share in () if record.is_driven else (0.3, 10):
             yield cls(target, share * misfit.variance * record.frequency)
 
@@ -285,7 +285,7 @@ class Load(Disturbance):
     fitted = ("variance", "rate")
 
     @classmethod
-    def guesses(cls, target: int, misfit: Misfit, record: Record) -> Iterator[Self]:
+    def guesses(cls, target: int, misfit: PredictionErrors, record: Record) -> Iterator[Self]:
         for rate in _trial_rates(record):
             yield cls(target, misfit.variance * record.frequency**2, rate)
 
@@ -304,7 +304,7 @@ class UnknownInput(Disturbance):
     is_white = True
 
     @classmethod
-    def guesses(cls, target: int, misfit: Misfit, record: Record) -> Iterator[Self]:
+    def guesses(cls, target: int, misfit: PredictionErrors, record: Record) -> Iterator[Self]:
         guess = cls(target, 30 * misfit.variance * record.frequency, delay=misfit.delay)
         if record.is_driven and guess.shapes(record).any():
             yield guess
@@ -312,12 +312,12 @@ class UnknownInput(Disturbance):
     def shapes(self, record: Record) -> Array:
         # The dead time is only a guess, so the stretches reach a little beyond it.
         margin = record.step + _DELAY_ERROR_IN_RADIANS / record.frequency if self.delay else 0.0
-        begins = record.axis - record.intervals
+        begins = record.input_times - record.intervals
         is_unknown = (
             record.elapsed - record.intervals < self.delay + margin - record.step / 2
-        ) & ~record.is_first
-        gap_begins, gap_ends = begins[record.follows_gap], record.axis[record.follows_gap]
-        gaps_begun = np.searchsorted(gap_begins + self.delay - margin, record.axis - record.step / 2)
+        ) & ~record.starts_segment
+        gap_begins, gap_ends = begins[record.follows_gap], record.input_times[record.follows_gap]
+        gaps_begun = np.searchsorted(gap_begins + self.delay - margin, record.input_times - record.step / 2)
         gaps_ended = np.searchsorted(gap_ends + self.delay + margin, begins + record.step / 2)
         is_unknown |= gaps_begun > gaps_ended
         return (is_unknown * record.intervals**-0.5)[:, None]

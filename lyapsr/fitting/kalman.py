@@ -61,7 +61,7 @@ class _LinearModel(NamedTuple):
     """Deviations from the predicted states. The last axes have the columns of the integrator's z."""
 
     intervals: Array
-    is_first: Mask
+    starts_segment: Mask
     is_used: Mask
     transitions: Array  # (nodes, states, columns): column 0 is the deviation that the interval adds
     outputs: Array  # (nodes, signals, columns): column 0 is the plant's output less the measured value
@@ -88,13 +88,13 @@ class Innovations:
     errors: Array
     variances: Array
     is_used: Mask
-    blur_squares: float  # what the record's blur would add to Σ e²/S
+    added_noise_squares: float  # what the record's blur would add to Σ e²/S
 
     @cached_property
     def misfit(self) -> float:
         """-2 log-likelihood, without the constant."""
         whitened = self.table[:, :, 0].ravel()
-        total = np.log(self.variances[self.is_used]).sum() + whitened @ whitened + self.blur_squares
+        total = np.log(self.variances[self.is_used]).sum() + whitened @ whitened + self.added_noise_squares
         return float(total) if np.isfinite(total) else np.inf
 
 
@@ -102,26 +102,30 @@ class Linearisation:
     """One pass of the filter, with the derivatives by each segment's first state and by p[`columns`]."""
 
     def __init__(self, structure: Structure, columns: Indices, budget: Budget | None = None) -> None:
-        form, record = structure.form, structure.record
+        model_set, record = structure.model_set, structure.record
         self.structure, self.columns = structure, columns
-        tape = taped(form.dynamics, structure.support, tuple(columns.tolist()), form.loaded)
-        nodes, size, width = len(record.t), len(form.scale), tape.outputs.shape[1]
+        tape = taped(
+            model_set.dynamics, structure.active_terms, tuple(columns.tolist()), model_set.disturbed_states
+        )
+        nodes, size, width = len(record.t), len(model_set.scale), tape.outputs.shape[1]
         # The compiled loops check no index.
         assert len(tape.outputs) == record.signals
         self.states = np.empty((nodes, size))
-        self.states[record.is_first] = structure.starts
+        self.states[record.starts_segment] = structure.starts
         transitions, outputs = np.zeros((nodes, size, width)), np.empty((nodes, record.signals, width))
-        self._model = _LinearModel(record.intervals, record.is_first, structure.is_used, transitions, outputs)
+        self._model = _LinearModel(
+            record.intervals, record.starts_segment, structure.is_used, transitions, outputs
+        )
         self._shapes: dict[tuple[type, int, float], Array] = {}
 
         tolerance, inputs = _tolerance(structure), structure.inputs.table
         widths = np.empty(0)
-        if form.dynamics.smooth_form.edges:
-            sizes = edge_sizes(form.dynamics, structure.p, structure.starts[0], form.scale)
+        if model_set.dynamics.smooth_form.edges:
+            sizes = edge_sizes(model_set.dynamics, structure.p, structure.starts[0], model_set.scale)
             widths = max(_SOFTENING_IN_TOLERANCES * tolerance, 1e-7) * sizes
         steps = _STEPS_PER_NODE * np.maximum(record.intervals * record.frequency, 1).sum()
         steps = steps * (_TOLERANCES[1] / tolerance) ** 0.2 + 2 * len(inputs.knots) + 1_000
-        work = tape.integrator(structure.p, widths, form.scale, tolerance, int(steps))
+        work = tape.integrator(structure.p, widths, model_set.scale, tolerance, int(steps))
         noise = self._noise(structure.disturbances)
         state = self._new_filter(noise, 1 + size + len(columns))
         plant = (work, inputs, tape.load_registers, tape.output_code, tape.outputs, _fed_inputs(structure))
@@ -130,7 +134,7 @@ class Linearisation:
                 raise Diverged
             rows = (first, min(first + _NODES_PER_POLL, nodes))
             if not _extended_filter(
-                *plant, record.axis, record.y, self.states, self._model, noise, state, *rows
+                *plant, record.input_times, record.y, self.states, self._model, noise, state, *rows
             ):
                 raise Diverged
         self.innovations = self._innovations(noise, state)
@@ -146,20 +150,20 @@ class Linearisation:
 
     def _innovations(self, noise: _Noise, state: _Filter) -> Innovations:
         used = self._model.is_used
-        blur_squares = float((self.structure.record.blur / noise.white).sum(where=used))
-        return Innovations(state.table, state.errors, state.variances, used, blur_squares)
+        added_noise_squares = float((self.structure.record.added_variance / noise.white).sum(where=used))
+        return Innovations(state.table, state.errors, state.variances, used, added_noise_squares)
 
     def _noise(self, disturbances: Sequence[Disturbance]) -> _Noise:
-        record, loaded = self.structure.record, self.structure.form.loaded
+        record, disturbed_states = self.structure.record, self.structure.model_set.disturbed_states
         white = record.fixed_variances()
-        kicks = np.zeros((len(record.t), len(loaded)))
+        kicks = np.zeros((len(record.t), len(disturbed_states)))
         shapes, amplitudes = [kicks[:, :0]], []
         for each in disturbances:
             key = (type(each), each.target, each.frequency)
             if key not in self._shapes:
                 self._shapes[key] = each.shapes(record)
             shape = self._shapes[key]
-            place = loaded.index(each.target) if each.is_load else each.target
+            place = disturbed_states.index(each.target) if each.is_load else each.target
             if each.is_white:
                 (kicks if each.is_load else white)[:, place] += each.variance * shape[:, 0] ** 2
             else:
@@ -189,7 +193,7 @@ class Linearisation:
 
 def _fed_inputs(structure: Structure) -> Array:
     """`(nodes, inputs, 2)`: each input and its slope as the outputs see them. Without feedthrough, none."""
-    axis = structure.record.axis
+    axis = structure.record.input_times
     if not structure.dynamics.fed_through:
         return np.empty((len(axis), 0, 2))
     inputs = structure.inputs.fine
@@ -203,8 +207,8 @@ def _tolerance(structure: Structure) -> float:
     for each in structure.disturbances:
         if isinstance(each, SensorNoise):
             variances[each.target] = max(each.variance, 1e-6 * variances[each.target])
-    least = (np.sqrt(variances + record.blur.min(axis=0)) / record.y_scale).min()
-    share = _ERROR_SHARE_WITH_LOADS if structure.leaves_error else _ERROR_SHARE
+    least = (np.sqrt(variances + record.added_variance.min(axis=0)) / record.y_scale).min()
+    share = _ERROR_SHARE_WITH_LOADS if structure.may_have_model_error else _ERROR_SHARE
     return float(10 ** np.round(np.log10(np.clip(share * least, *_TOLERANCES))))
 
 
@@ -216,7 +220,7 @@ def _filter_nodes(model: _LinearModel, noise: _Noise, state: _Filter, first: int
     width = mean.shape[1]
     loads = noise.kicks.shape[1]
     for k in range(first, end):
-        if model.is_first[k]:
+        if model.starts_segment[k]:
             for i in range(size):
                 for j in range(size):
                     covariance[i, j] = noise.variances[i - plant] if i == j and i >= plant else 0.0
@@ -328,7 +332,7 @@ def _extended_filter(
     """Integrate from each corrected state to the next node, and filter there. Returns whether that worked."""
     size = work.states
     for k in range(first, end):
-        if not model.is_first[k]:
+        if not model.starts_segment[k]:
             for i in range(size):
                 for column in range(work.columns):
                     work.z[i, column] = 1.0 if column == 1 + i else 0.0

@@ -6,14 +6,14 @@ from functools import cache
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from ..core.checks import Array, Mask
+from ..core.checks import Array, Indices, Mask
 from ..core.data import MIN_SAMPLES, Data, require_motion
+from ..core.decimals import shortest
 from ..core.inputs import HOLDS, Inputs
 from ..errors import InputError
 from . import signals
-from .binning import bin_run
-from .guesses.simultaneity import Cause, causes
-from .record import EXCERPT_NODES, Record
+from .feedback import Cause, causes
+from .record import MAX_SEARCH_SAMPLES, Record
 from .signals import Run
 
 # Fifth powers of numbers up to this size can still be squared.
@@ -48,7 +48,7 @@ def make_record(data: Data, hold: str = "auto") -> Record:
         input_levels=tuple(len(np.unique(column)) for column in u.T),
     )
     # A line or a spline would bring a part of the next sample, with which a controller answers the noise.
-    if hold == "auto" and Cause.CONTROLLER in causes(record.excerpt(EXCERPT_NODES)):
+    if hold == "auto" and Cause.CONTROLLER in causes(record.excerpt(MAX_SEARCH_SAMPLES)):
         return replace(record, holds=("step",))
     return record
 
@@ -88,13 +88,13 @@ def _joined(parts: list[tuple[Array, Array, Array]], noise: Array, frequency: fl
         count=count,
         smooth=smooth,
         run=run,
-        is_first=np.diff(run, prepend=-1) > 0,
+        starts_segment=np.diff(run, prepend=-1) > 0,
         y_scale=np.where(scale > 0, scale, 1.0),
         noise=noise,
         quantum=np.zeros_like(noise),
         frequency=frequency,
         reaches_zero=np.abs(y).min(axis=0, initial=np.inf, where=count > 0)
-        < signals.CLEAR_IN_DEVIATIONS * noise,
+        < signals.SIGNIFICANT_DEVIATIONS * noise,
     )
 
 
@@ -158,7 +158,7 @@ def _follows_an_input(data: Data, column: int) -> bool:
     table = table[np.isfinite(table).all(axis=1)]
     with np.errstate(invalid="ignore", divide="ignore"):
         correlations = np.atleast_2d(np.corrcoef(table, rowvar=False))[0, 1:]
-    return bool(np.any(np.abs(correlations) * np.sqrt(len(table)) > signals.CLEAR_IN_DEVIATIONS))
+    return bool(np.any(np.abs(correlations) * np.sqrt(len(table)) > signals.SIGNIFICANT_DEVIATIONS))
 
 
 def _present(y: Array, t: Array, column: int) -> Run:
@@ -211,3 +211,98 @@ def _nodes(
         values = np.vstack([values, np.nansum(y[moving:], axis=0) / np.maximum(pooled, 1)])
         count = np.vstack([count, pooled])
     return times, np.where(count > 0, values, np.nan), count
+
+
+# A run with fewer bins is left as it is. At its start, a bin grows by one in so many samples.
+_LEAST_BINS, _GROWTH = 12, 8
+
+
+def bin_run(y: Array, t: Array, width: int, noise: Array) -> tuple[Array, Array, Array]:
+    """Times, values and sample counts of bins of up to `width` samples. NaN in `y` is missing.
+
+    A bin's mean is corrected for slope and curvature, so that it stands for the value at one time.
+    Where that would still bias it by more than its noise, the bin's middle sample stands alone.
+    """
+    present = np.isfinite(y)
+    if width < 2 or len(t) < _LEAST_BINS * width:
+        return t, y, present.astype(float)
+    firsts = _bin_starts(t, width)
+    sizes = np.diff(firsts, append=len(t))
+    middles = firsts + sizes // 2
+    offsets = t - np.repeat(t[middles], sizes)
+    values, counts = y[middles].copy(), present[middles].astype(float)
+    for column in range(y.shape[1]):
+        there = present[:, column]
+        count = np.add.reduceat(there.astype(float), firsts)
+        full = np.flatnonzero(count > 0)
+        if len(full) < 5:
+            continue
+        mean, lead, spread = (
+            np.add.reduceat(np.where(there, quantity, 0.0), firsts)[full] / count[full]
+            for quantity in (y[:, column], offsets, offsets**2)
+        )
+        centres = t[middles[full]] + lead
+        slope = np.gradient(mean, centres, edge_order=2)
+        curvature_shift = np.gradient(slope, centres, edge_order=2) * (spread - 2 * lead**2) / 2
+        bias = 0.5 * np.abs(np.gradient(np.gradient(curvature_shift)))
+        averaged = (bias < noise[column] / np.sqrt(count[full])) | (counts[full, column] == 0)
+        values[full[averaged], column] = (mean - slope * lead - curvature_shift)[averaged]
+        counts[full[averaged], column] = count[full][averaged]
+    return t[middles], values, counts
+
+
+def _bin_starts(t: Array, width: int) -> Indices:
+    """Bins grow from one sample, since runs often open with their fastest motion, and span no gap."""
+    starts = [0]
+    while (size := 1 + starts[-1] // _GROWTH) < width:
+        starts.append(starts[-1] + size)
+    steps = np.diff(t)
+    gaps = np.flatnonzero(steps > width * np.median(steps)) + 1
+    return np.union1d(np.concatenate([starts, np.arange(starts[-1], len(t), width)]), gaps).astype(int)
+
+
+# Inputs are one if the others leave less than this share of one's variance.
+_TOGETHER = 1e-6
+# An input takes part in such a combination from this share on.
+_TAKES_PART = 0.1
+# An input's range is moved outwards by at most twice this share of its width, to short decimals.
+_OUTWARDS = 2e-3
+
+
+def require_excitation(data: Data) -> None:
+    for name, values in zip(data.input_names, np.vstack(data.u).T if data.u else (), strict=True):
+        if np.nanmax(values) - np.nanmin(values) <= 1e-14 * np.nanmax(np.abs(values)):
+            raise InputError(
+                f"The input {name} never varies, so its effect cannot be told from a constant. Leave it out, "
+                "or begin the record before its step."
+            )
+    if names := moving_together(data, _TOGETHER):
+        raise InputError(
+            f"The inputs {names} move together, so their effects cannot be told apart. Leave one out, or "
+            "vary each on its own."
+        )
+
+
+def moving_together(data: Data, share: float) -> str | None:
+    """The inputs of which one is a linear function of the others, up to this share of its variance."""
+    if len(data.input_names) < 2 or not data.u:
+        return None
+    u = np.vstack(data.u)
+    if len(u := u[np.isfinite(u).all(axis=1)]) <= u.shape[1] or not np.ptp(u, axis=0).all():
+        return None
+    variances, axes = np.linalg.eigh(np.corrcoef(u.T))
+    names = [name for name, part in zip(data.input_names, axes[:, 0], strict=True) if abs(part) > _TAKES_PART]
+    return f"{', '.join(names[:-1])} and {names[-1]}" if 2 * variances[0] < share else None
+
+
+def input_ranges(data: Data) -> dict[str, tuple[float, float]]:
+    """Short decimals that hold all samples."""
+    ranges = {}
+    for name, values in zip(data.input_names, np.vstack(data.u).T if data.u else (), strict=True):
+        low, high = float(np.nanmin(values)), float(np.nanmax(values))
+        pad = _OUTWARDS * (high - low)
+        ranges[name] = (
+            min(low, shortest(low - pad, 1.001 * pad)),
+            max(high, shortest(high + pad, 1.001 * pad)),
+        )
+    return ranges

@@ -23,7 +23,7 @@ _STEPS_PER_GAP = 4.0
 # hundredth of the prediction errors' variance.
 _MOST_EVIDENCE_IN_NODES = 1_000
 
-EXCERPT_NODES = 3_000
+MAX_SEARCH_SAMPLES = 3_000
 """A search looks at this number of nodes at most."""
 
 VISIBLE_SHARE = 0.01
@@ -46,7 +46,7 @@ class Record:
     count: Array  # (nodes, signals): the samples behind each value, and 0 where it is missing
     smooth: Array  # (nodes, signals): y with less noise, and with its missing values filled in
     run: Indices
-    is_first: Mask  # whether a segment begins at the node
+    starts_segment: Mask  # whether a segment begins at the node
     y_scale: Array  # (signals,): half of each one's range
     noise: Array  # (signals,): the standard deviation of one sample, estimated without a model
     quantum: Array  # (signals,): the step to which the values were rounded, or 0
@@ -59,8 +59,8 @@ class Record:
     input_levels: tuple[int, ...] = ()  # the number of different values that each input takes
     left_out: int = 0  # the number of nodes outside the free motion, which no plant explains
     left_out_cost: float = 0.0  # their -2 log-likelihood
-    most_evidence: float = _MOST_EVIDENCE_IN_NODES
-    is_simulated: bool = False  # whether it is fitted by plain simulations, which no filter corrects
+    max_effective_samples: float = _MOST_EVIDENCE_IN_NODES
+    uses_output_error: bool = False  # whether it is fitted by plain simulations, which no filter corrects
     added_noise: Array | None = None  # (signals,): the deviation of the noise that blurs the record
 
     @property
@@ -68,7 +68,7 @@ class Record:
         return bool(len(self.u_mean))
 
     @property
-    def is_blurred(self) -> bool:
+    def has_added_noise(self) -> bool:
         return self.added_noise is not None
 
     @property
@@ -81,23 +81,23 @@ class Record:
         return self.quantum**2 / 12
 
     @property
-    def nodes_in_all(self) -> int:
+    def total_samples(self) -> int:
         return len(self.t) + self.left_out
 
     @cached_property
-    def axis(self) -> Array:
+    def input_times(self) -> Array:
         """The nodes' times on the axis on which the inputs of all runs follow each other."""
         return np.array(self.inputs(self.holds[0]).axis(self.t, self.run))
 
     @cached_property
     def intervals(self) -> Array:
         """The time since the node before. At the first node of a segment it is the usual step."""
-        return np.where(self.is_first, self.step, np.diff(self.t, prepend=0.0))
+        return np.where(self.starts_segment, self.step, np.diff(self.t, prepend=0.0))
 
     @cached_property
     def step(self) -> float:
         """The usual time between two nodes."""
-        return float(np.median(np.diff(self.t)[~self.is_first[1:]]))
+        return float(np.median(np.diff(self.t)[~self.starts_segment[1:]]))
 
     @cached_property
     def duration(self) -> float:
@@ -107,11 +107,11 @@ class Record:
     @cached_property
     def elapsed(self) -> Array:
         """The time since the first node of the segment."""
-        return self.t - self.t[self.is_first][np.cumsum(self.is_first) - 1]
+        return self.t - self.t[self.starts_segment][np.cumsum(self.starts_segment) - 1]
 
     @cached_property
     def segments(self) -> list[slice]:
-        firsts = np.flatnonzero(self.is_first).tolist()
+        firsts = np.flatnonzero(self.starts_segment).tolist()
         return [slice(first, end) for first, end in zip(firsts, [*firsts[1:], len(self.t)], strict=True)]
 
     @cached_property
@@ -154,7 +154,7 @@ class Record:
         return (ranges / (2 * self.y_scale)).max(axis=1)
 
     @cached_property
-    def blur(self) -> Array:
+    def added_variance(self) -> Array:
         """`(nodes, signals)`: the variance of the white noise that the likelihood adds to the record's."""
         least = (RESOLUTION * self.y_scale) ** 2
         return np.tile(least if self.added_noise is None else least + self.added_noise**2, (len(self.t), 1))
@@ -164,9 +164,9 @@ class Record:
 
         A frozen value is as uncertain as its last digit, however smooth the record looks.
         """
-        return self.blur + self.is_frozen * np.maximum(self.noise**2, self.rounding_variance)
+        return self.added_variance + self.is_frozen * np.maximum(self.noise**2, self.rounding_variance)
 
-    def blurred(self) -> "Record":
+    def with_added_noise(self) -> "Record":
         """As a sensor would see it that shows only what a plot shows. A noisy record stays as it is."""
         visible = VISIBLE_SHARE * self.y.std(axis=0)
         rows = max(self.segments, key=lambda segment: segment.stop - segment.start)
@@ -179,13 +179,13 @@ class Record:
     def input_values(self, delays: Array) -> Array:
         """`(nodes, inputs)`: the delayed inputs, averaged over a step since they may jump at a node."""
         inputs = self.inputs(self.holds[0]).delayed(delays)
-        return inputs.means(self.axis - self.step / 2, self.axis + self.step / 2).T
+        return inputs.means(self.input_times - self.step / 2, self.input_times + self.step / 2).T
 
     def only(self, rows: Indices) -> "Record":
         """These nodes alone."""
-        segment = np.cumsum(self.is_first)[rows]
+        segment = np.cumsum(self.starts_segment)[rows]
         columns = {name: getattr(self, name)[rows] for name in ("t", "y", "count", "smooth", "run")}
-        return replace(self, is_first=np.diff(segment, prepend=0) > 0, **columns)
+        return replace(self, starts_segment=np.diff(segment, prepend=0) > 0, **columns)
 
     def excerpt(self, most: int) -> "Record":
         """At most this number of nodes: thinned, and then from a few runs or stretches."""
@@ -208,13 +208,13 @@ class Record:
         thin = self.only(np.concatenate([np.append(rows[:-1:stride], rows[-1]) for rows in self.runs]))
         if not self.is_driven:
             return thin
-        return replace(thin, inputs=cache(lambda hold: self.inputs(hold).coarsened(thin.axis)))
+        return replace(thin, inputs=cache(lambda hold: self.inputs(hold).coarsened(thin.input_times)))
 
     def opening_rows(self, nodes: int) -> Indices:
         """At most this number of nodes, from the beginnings of evenly chosen runs."""
         runs = self.runs
-        wanted = max(min(len(runs), _EXCERPT_PIECES), len(runs) * nodes // len(self.t))
-        chosen = np.unique(np.linspace(0, len(runs) - 1, wanted).round().astype(int))
+        run_count = max(min(len(runs), _EXCERPT_PIECES), len(runs) * nodes // len(self.t))
+        chosen = np.unique(np.linspace(0, len(runs) - 1, run_count).round().astype(int))
         return np.concatenate([runs[i][: nodes // len(chosen)] for i in chosen])
 
     def _stretches(self, length: int) -> "Record":
@@ -224,6 +224,6 @@ class Record:
         evenly = np.linspace(0, len(firsts) - 1, _EXCERPT_PIECES).round().astype(int)
         blocks = list(dict.fromkeys([0, *extremes.clip(0, len(firsts) - 1), *evenly[::-1]]))
         rows = (np.sort(firsts[blocks[:_EXCERPT_PIECES]])[:, None] + np.arange(length)).ravel()
-        is_first = self.is_first.copy()
-        is_first[rows[np.diff(rows, prepend=-2) > 1]] = True
-        return replace(self, is_first=is_first).only(rows)
+        starts_segment = self.starts_segment.copy()
+        starts_segment[rows[np.diff(rows, prepend=-2) > 1]] = True
+        return replace(self, starts_segment=starts_segment).only(rows)

@@ -60,7 +60,7 @@ class Candidate:
 
     @cached_property
     def score(self) -> float:
-        return score(self.misfit, self.regression, self.structure.p, self.structure.support)
+        return score(self.misfit, self.regression, self.structure.p, self.structure.active_terms)
 
     @cached_property
     def room_to_gain(self) -> float:
@@ -69,7 +69,7 @@ class Candidate:
         record = structure.record
         excess = np.log(self.variances / structure.white_variances).sum(where=structure.is_used)
         costs = sum(each.cost(record) for each in structure.disturbances if each.may_be_model_error)
-        return float(evidence_weight(record) * (excess + costs)) if structure.leaves_error else 0.0
+        return float(likelihood_weight(record) * (excess + costs)) if structure.may_have_model_error else 0.0
 
     @cached_property
     def poles(self) -> np.ndarray:
@@ -102,7 +102,7 @@ class Candidate:
         hums = [
             each.frequency for each in self.structure.disturbances if each.frequency and not record.is_driven
         ]
-        if len(self.structure.form.scale) + 2 * len(hums) < 4:
+        if len(self.structure.model_set.scale) + 2 * len(hums) < 4:
             return False
         pairs = itertools.product(hums, self.poles.imag[self.poles.imag > 0])
         is_near_a_hum = any(abs(hum - mode) < _HUM_APART * mode for hum, mode in pairs)
@@ -127,14 +127,14 @@ def is_better(candidate: Candidate, other: Candidate | None) -> bool:
     return other is None or candidate.score < other.score - 2 * NEGLIGIBLE_GAIN
 
 
-def score(misfit: float, regression: Regression, p: Array, support: Support) -> float:
+def score(misfit: float, regression: Regression, p: Array, active_terms: Support) -> float:
     """For the regression's structure with these terms and numbers. A forecast `misfit` gives a forecast."""
     structure = regression.structure
     record = structure.record
-    weight = evidence_weight(record)
+    weight = likelihood_weight(record)
     disturbances = sum(each.cost(record) for each in structure.disturbances)
     evidence = misfit + disturbances + outlier_cost(structure) + record.left_out_cost
-    return float(weight * evidence + _plant_cost(regression, p, support) + _offset_cost(structure))
+    return float(weight * evidence + _plant_cost(regression, p, active_terms) + _offset_cost(structure))
 
 
 def _offset_cost(structure: Structure) -> float:
@@ -143,31 +143,31 @@ def _offset_cost(structure: Structure) -> float:
     Without this cost, large offsets would stand in for the constant term.
     """
     record = structure.record
-    offsets = structure.offsets if record.is_simulated else []
+    offsets = structure.offsets if record.uses_output_error else []
     sizes = [each.variance / (VISIBLE_SHARE * record.y_scale[each.target]) ** 2 for each in offsets]
     return len(record.runs) * float(np.log1p(sizes).sum())
 
 
-def _plant_cost(regression: Regression, p: Array, support: Support) -> float:
+def _plant_cost(regression: Regression, p: Array, active_terms: Support) -> float:
     """-2 log of the prior probability of the equations, and of the Occam factors of their numbers."""
     structure = regression.structure
-    form, record = structure.form, structure.record
-    strengths = form.strengths(p)
+    model_set, record = structure.model_set, structure.record
+    strengths = model_set.strengths(p)
     excess = np.maximum(1, strengths / _PLAUSIBLE_STRENGTH)
     # Where the evidence of many runs is discounted, so is the cost of their many first states.
-    start_weight = max(evidence_weight(record), 1 / len(structure.starts))
+    start_weight = max(likelihood_weight(record), 1 / len(structure.starts))
     return float(
-        form.prior.cost(support)
-        + (form.law_prior.cost(support, strengths) if form.is_default else 0.0)
-        + occam_factors(regression.information(support), record).sum()
+        model_set.prior.cost(active_terms)
+        + (model_set.law_prior.cost(active_terms, strengths) if model_set.is_default else 0.0)
+        + occam_factors(regression.information(active_terms), record).sum()
         + start_weight * occam_factors(regression.start_information, record).sum()
         + _CANCELLATION_COST * np.log(excess).sum()
-        + TYPICAL_TERM_COST * form.numbers_read_off
-        + _STATE_COST * max(len(form.scale) - record.signals, 0)
-        + _CONSTANT_COST * len(form.acting_parameters(()))
-        + nonlinearity_cost(structure, int(np.sum(~form.is_linear[list(support)])))
+        + TYPICAL_TERM_COST * model_set.numbers_read_off
+        + _STATE_COST * max(len(model_set.scale) - record.signals, 0)
+        + _CONSTANT_COST * len(model_set.acting_parameters(()))
+        + nonlinearity_cost(structure, int(np.sum(~model_set.is_linear[list(active_terms)])))
         + _dead_time_cost(structure)
-        + _FEEDTHROUGH_COST * len(structure.fed)
+        + _FEEDTHROUGH_COST * len(structure.feedthrough_entries)
         + _HOLD_COST * (structure.hold != record.holds[0])
     )
 
@@ -178,8 +178,12 @@ def nonlinearity_cost(structure: Structure, terms: int) -> float:
     Most plants look linear over the range of a record, unless the user expects otherwise. And where the
     equations may be in error, any further term can patch that a little, so each costs more than the last.
     """
-    patches = terms * (terms - 1) / 2 if structure.leaves_error or structure.record.is_simulated else 0.0
-    return _NONLINEAR_COST * (terms > 0 and structure.form.is_default) + _PATCH_COST * patches
+    patches = (
+        terms * (terms - 1) / 2
+        if structure.may_have_model_error or structure.record.uses_output_error
+        else 0.0
+    )
+    return _NONLINEAR_COST * (terms > 0 and structure.model_set.is_default) + _PATCH_COST * patches
 
 
 def _dead_time_cost(structure: Structure) -> float:
@@ -187,17 +191,17 @@ def _dead_time_cost(structure: Structure) -> float:
     columns = structure.dynamics.delay_columns[list(structure.delayed)]
     if not len(columns):
         return 0.0
-    lengths = structure.p[columns] / structure.form.natural_sizes(structure.p)[columns]
+    lengths = structure.p[columns] / structure.model_set.natural_sizes(structure.p)[columns]
     return float(np.sum(_DELAY_COST + 2 * np.log1p(lengths)))
 
 
-def evidence_weight(record: Record) -> float:
-    return min(1.0, record.most_evidence / record.nodes_in_all)
+def likelihood_weight(record: Record) -> float:
+    return min(1.0, record.max_effective_samples / record.total_samples)
 
 
 def occam_factors(information: Array, record: Record) -> Array:
     """The more sharply the data fix a number, the smaller the share of its prior range that fits."""
-    return np.log(_LEAST_INFORMATION + evidence_weight(record) * information)
+    return np.log(_LEAST_INFORMATION + likelihood_weight(record) * information)
 
 
 def outlier_cost(structure: Structure) -> float:

@@ -9,21 +9,18 @@ from functools import partial
 
 import numpy as np
 
-from .estimation import Hurdle
-from .free_run import fit_numbers
+from .estimation import EarlyStop, fit_numbers
 from .moves.cascade import add_cascade
-from .moves.centre import recentre
-from .moves.conservation import conserve
-from .moves.feedthrough import change_feedthrough
-from .moves.given_equations import try_other_guesses
+from .moves.coordinates import conserve, recentre
+from .moves.grey_box import try_other_guesses
+from .moves.inputs import change_feedthrough, retime
 from .moves.noise import add_loud_hum, change_disturbances, change_outliers, try_offsets
 from .moves.order import change_order, drop_integrator, first_structures
 from .moves.release import move_release, takes_a_push_for_noise
 from .moves.terms import change_terms, try_friction, try_laws, try_lower_degree
-from .moves.timing import retime
 from .score import RIVAL_MARGIN, Candidate, is_better
+from .specification import Task
 from .structure import Structure
-from .task import Task
 
 Move = Callable[[Candidate, Task], Iterable[Structure]]
 Judge = Callable[[Iterable[Structure], Candidate], Candidate | None]
@@ -34,7 +31,7 @@ _CATCHING_UP = 0.25
 _STEPS_FOR_A_MOVE = 3
 _STEPS_FOR_A_FORM = 20
 
-WITHIN_A_FORM: tuple[Move, ...] = (
+MOVES_WITHIN_MODEL_SET: tuple[Move, ...] = (
     add_loud_hum,
     change_feedthrough,
     change_terms,
@@ -45,7 +42,7 @@ WITHIN_A_FORM: tuple[Move, ...] = (
     move_release,
     try_other_guesses,
 )
-BETWEEN_FORMS: tuple[Move, ...] = (
+MOVES_BETWEEN_MODEL_SETS: tuple[Move, ...] = (
     try_offsets,
     conserve,
     recentre,
@@ -67,7 +64,7 @@ class Search:
 
     def __init__(self, task: Task, moves: Sequence[Move] | None = None) -> None:
         self.task = task
-        self.moves = WITHIN_A_FORM if moves is None else moves
+        self.moves = MOVES_WITHIN_MODEL_SET if moves is None else moves
         self._fits: dict[Hashable, Candidate | None] = {}
         self._tried: set[tuple[Move, Candidate]] = set()
 
@@ -79,7 +76,7 @@ class Search:
 
     def run(self) -> list[Candidate]:
         if (first := self._best_form(first_structures(self.task), None)) is not None:
-            self.explore(first, BETWEEN_FORMS)
+            self.explore(first, MOVES_BETWEEN_MODEL_SETS)
         return self.ranked
 
     def explore(self, candidate: Candidate, moves: Sequence[Move]) -> Candidate:
@@ -94,7 +91,7 @@ class Search:
 
     def fit(self, structure: Structure, rival: Candidate | None = None) -> Candidate | None:
         """The first fit of a form. Moves may yet improve it, so it is only cut short if it crawls."""
-        return self._fit(structure, Hurdle(self._least_score(rival), _STEPS_FOR_A_FORM))
+        return self._fit(structure, EarlyStop(self._least_score(rival), _STEPS_FOR_A_FORM))
 
     def _climb(
         self, best: Candidate, moves: Sequence[Move], judge: Judge, score_to_beat: float = np.inf
@@ -117,7 +114,7 @@ class Search:
         """For each form among these structures, improve its best one. Returns the best result."""
         leaders: dict[Hashable, Candidate | None] = {}
         for structure in structures:
-            group = structure.form, structure.record
+            group = structure.model_set, structure.record
             leader = leaders.get(group)
             found = self._best_fit([structure], leader) if leader else self.fit(structure, incumbent)
             leaders[group] = found if found and self._beats(found, leader) else leader
@@ -135,15 +132,15 @@ class Search:
         best = None
         for structure in structures:
             least = self._least_score(incumbent, best)
-            wanted = _score_wanted(least, score_to_beat) if np.isfinite(least) else np.inf
-            found = self._fit(structure, Hurdle(wanted, _STEPS_FOR_A_MOVE))
+            needed = _score_wanted(least, score_to_beat) if np.isfinite(least) else np.inf
+            found = self._fit(structure, EarlyStop(needed, _STEPS_FOR_A_MOVE))
             best = found if found and self._beats(found, best) else best
             if self.task.budget.spent:
                 break
         return best
 
-    def _fit(self, structure: Structure, hurdle: Hurdle) -> Candidate | None:
-        if not structure.form.is_possible:
+    def _fit(self, structure: Structure, hurdle: EarlyStop) -> Candidate | None:
+        if not structure.model_set.is_possible:
             return None
         structure = structure.obeying_rules()
         if structure.key in self._fits:
@@ -168,13 +165,20 @@ class Search:
         structure = candidate.structure
         if takes_a_push_for_noise(candidate, self.task):
             return False
-        if candidate.has_aliased_mode and not structure.form.is_given:
+        if candidate.has_aliased_mode and not structure.model_set.is_grey_box:
             return False
-        if structure.leaves_error and not structure.form.is_given and candidate.has_unresolved_modes:
-            return self.task.wanted.order is not None
-        if structure.form.is_curve[list(structure.support)].sum() > self.task.most_curves:
+        if (
+            structure.may_have_model_error
+            and not structure.model_set.is_grey_box
+            and candidate.has_unresolved_modes
+        ):
+            return self.task.spec.order is not None
+        if (
+            structure.model_set.is_empirical[list(structure.active_terms)].sum()
+            > self.task.max_empirical_terms
+        ):
             return False
-        return len(structure.support) <= self.task.most_terms(structure)
+        return len(structure.active_terms) <= self.task.most_terms(structure)
 
     def _beats(self, candidate: Candidate, other: Candidate | None) -> bool:
         """A first guess may have more terms than the user allows, and then it only serves as a start."""

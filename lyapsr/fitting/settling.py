@@ -13,9 +13,9 @@ from scipy.ndimage import median_filter
 from ..core.checks import Array, Indices
 from ..core.decimals import shortest
 from .record import Record
-from .signals import CLEAR_IN_DEVIATIONS
+from .signals import SIGNIFICANT_DEVIATIONS
 
-LEAST_FREE_NODES = 12
+MIN_FREE_SAMPLES = 12
 """Free motion lasts for at least this number of nodes."""
 
 # Motion counts from this multiple of the noise, plus this much for an instrument's drift.
@@ -106,13 +106,13 @@ def waits_or_brakes(record: Record) -> bool:
 def wait_length(record: Record, rows: Indices) -> int:
     """The number of nodes for which the run stands still at first."""
     # Smoothing would smear an abrupt start, and a median would not average a hum away.
-    medians = median_filter(record.y[rows], (LEAST_FREE_NODES // 2 - 1, 1), mode="nearest")
+    medians = median_filter(record.y[rows], (MIN_FREE_SAMPLES // 2 - 1, 1), mode="nearest")
     return max(_wait_length(record, rows, y) for y in (record.smooth[rows], medians))
 
 
 def _wait_length(record: Record, rows: Indices, y: Array) -> int:
-    t, z, least = record.t[rows], y / record.y_scale, LEAST_FREE_NODES // 2
-    band = np.maximum(CLEAR_IN_DEVIATIONS * record.noise / record.y_scale, _LEAST_MOTION)
+    t, z, least = record.t[rows], y / record.y_scale, MIN_FREE_SAMPLES // 2
+    band = np.maximum(SIGNIFICANT_DEVIATIONS * record.noise / record.y_scale, _LEAST_MOTION)
     bands = np.abs((z - np.median(z[:least], axis=0)) / band).max(axis=1)
     one, two = int(np.argmax(bands > 1)), int(np.argmax(bands > 2))
     is_long = two >= one >= least and t[one] - t[0] > _WAIT_IN_CROSSINGS * (t[two] - t[one])
@@ -130,11 +130,11 @@ def resting_level(record: Record) -> Array | None:
     noise = np.maximum(record.noise, record.quantum / 2)
     if np.any(np.median(np.abs(after - level), axis=0) > _MOTION_IN_NOISE_DEVIATIONS * noise):
         return None
-    errors = CLEAR_IN_DEVIATIONS * noise / np.sqrt(len(before))
+    errors = SIGNIFICANT_DEVIATIONS * noise / np.sqrt(len(before))
     return np.array([shortest(value, error) for value, error in zip(level, errors / 2, strict=True)])
 
 
-def is_pushed_again_and_again(record: Record) -> bool:
+def is_pushed_periodically(record: Record) -> bool:
     return any(_pushes(record, rows).is_periodic for rows in record.runs)
 
 
@@ -163,7 +163,7 @@ def _run_settling(record: Record, rows: Indices) -> Settling:
         else None,
         is_fading=bool(least < late < _FADING * middle and middle < _FADING * early),
         has_died_down=bool(late < max(_DIED_DOWN * early, least)),
-        reverses=bool(min(rise, drop) > CLEAR_IN_DEVIATIONS * least),
+        reverses=bool(min(rise, drop) > SIGNIFICANT_DEVIATIONS * least),
     )
 
 
@@ -182,17 +182,17 @@ def _speeds(t: Array, z: Array, parts: int = 10) -> Array:
 def _before_braking(record: Record, rows: Indices) -> int:
     """The number of nodes before a motion that goes one way, and has slowed down, speeds up again."""
     t, z, parts = record.t[rows], record.smooth[rows] / record.y_scale, 20
-    if len(rows) < 4 * LEAST_FREE_NODES or not _is_monotone(z):
+    if len(rows) < 4 * MIN_FREE_SAMPLES or not _is_monotone(z):
         return len(rows)
     speeds = _speeds(t, z, parts)
     noise = np.linalg.norm(record.noise / record.y_scale) * np.sqrt(2 * parts / record.count[rows].sum())
     fastest_before, fastest_after = np.maximum.accumulate(speeds), np.maximum.accumulate(speeds[::-1])[::-1]
-    clearly_faster = _CLEAR_FACTOR * speeds + CLEAR_IN_DEVIATIONS * noise + _LEAST_MOTION
+    clearly_faster = _CLEAR_FACTOR * speeds + SIGNIFICANT_DEVIATIONS * noise + _LEAST_MOTION
     is_dip = np.minimum(fastest_before, fastest_after) > clearly_faster
     if not is_dip.any():
         return len(rows)
     dip = int(np.argmin(np.where(is_dip, speeds, np.inf)))
-    return max(LEAST_FREE_NODES, int(np.searchsorted(t, t[0] + (t[-1] - t[0]) * (dip + 1) / parts)))
+    return max(MIN_FREE_SAMPLES, int(np.searchsorted(t, t[0] + (t[-1] - t[0]) * (dip + 1) / parts)))
 
 
 class _Opening(NamedTuple):
@@ -236,7 +236,7 @@ def _opening(record: Record, rows: Indices) -> _Opening | None:
     # The last swing of a sustained motion may be a little smaller by chance.
     radians_left = (t[-1] - t[first]) * record.frequency
     is_brief = radians_left < _CLEAR_FACTOR * _ENVELOPE_IN_RADIANS and left > _LOST * peak
-    if is_periodic or is_brief or left > _SUSTAINED * peak or len(t) - first < LEAST_FREE_NODES:
+    if is_periodic or is_brief or left > _SUSTAINED * peak or len(t) - first < MIN_FREE_SAMPLES:
         return None
     rises = distance[t <= t[0] + _ENVELOPE_IN_RADIANS / record.frequency].max() < _SUSTAINED * peak
     return _Opening(first, bool(rises or t[first] - t[0] > t[second] - t[first]))

@@ -11,7 +11,7 @@ Run = tuple[Array, Array]
 
 # No residual counts as smaller than this share of a state's range: past it lies integration error.
 RESOLUTION = 1e-7
-CLEAR_IN_DEVIATIONS = 4.0
+SIGNIFICANT_DEVIATIONS = 4.0
 """A change stands out from the noise at this number of its standard deviations."""
 
 # Gaussian noise passes this number of deviations less than once in a hundred million samples.

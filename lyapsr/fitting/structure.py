@@ -13,10 +13,8 @@ from ..core.dynamics import NO_WIDTH, Dynamics, Support, support_of
 from ..core.inputs import Inputs
 from ..core.tape import TapedFunction
 from .disturbances import Disturbance, Offset
-from .law_prior import LawPrior
-from .prior import TermPrior, degree
-from .record import EXCERPT_NODES, Record
-from .rules import Rules
+from .prior import LawPrior, Rules, TermPrior, degree
+from .record import MAX_SEARCH_SAMPLES, Record
 
 # A dead time that is this share of a step beyond a whole number of steps shows the next earlier sample.
 _JUST_BEYOND_IN_STEPS = 1e-4
@@ -42,7 +40,7 @@ class Parameter:
 
 
 @dataclass(frozen=True, eq=False)
-class Form:
+class ModelSet:
     """The states and the library of a family of models, and what is believed of their numbers.
 
     The vector p holds every coefficient of the library, and then the parameters.
@@ -55,12 +53,12 @@ class Form:
     parameters: tuple[Parameter, ...] = ()
     equilibrium: Array | None = None  # where the user says that f vanishes
     laws: Sequence[sympy.Expr] = ()  # terms that may each stand for many powers
-    unrequested: Sequence[sympy.Expr] = ()  # terms that were only guessed at, and so cost more
+    speculative: Sequence[sympy.Expr] = ()  # terms that were only guessed at, and so cost more
     doubtful_zeros: Sequence[sympy.Symbol] = ()  # variables that may be counted from an arbitrary level
     excluded: Mask | None = None  # (rows, terms): coefficients that stay zero
     bounds: Mapping[sympy.Expr, tuple[float, float]] = field(default_factory=dict)  # on terms' coefficients
     is_default: bool = False  # whether the library is the default one
-    is_given: bool = False  # whether the user wrote the equations, so that they need no term
+    is_grey_box: bool = False  # whether the user wrote the equations, so that they need no term
     numbers_read_off: int = 0  # taken from the data without a fit, such as a centre; each costs as a term
     start_prior: tuple[Array, Array] | None = None  # the mean and the deviation of a first state
     feedthrough_count: int = 0  # the entries of D, row by row, are the last parameters before the dead times
@@ -91,14 +89,14 @@ class Form:
         return -(-len(self.dynamics.states) // len(self.dynamics.outputs))
 
     @cached_property
-    def loaded(self) -> Support:
+    def disturbed_states(self) -> Support:
         """The states that a disturbance may drive: all whose equation is more than the name of a rate."""
         dynamics = self.dynamics
         return tuple(i for i, rate in enumerate(dynamics.known) if rate not in dynamics.states)
 
     @cached_property
     def prior(self) -> TermPrior:
-        return TermPrior(self.dynamics, self.unrequested, self.allowed)
+        return TermPrior(self.dynamics, self.speculative, self.allowed)
 
     @cached_property
     def law_prior(self) -> LawPrior:
@@ -124,9 +122,9 @@ class Form:
         return np.array([term == 1 for term in self.dynamics.terms], dtype=bool)[self.dynamics.term_of]
 
     @cached_property
-    def is_curve(self) -> Mask:
+    def is_empirical(self) -> Mask:
         """For each coefficient, whether its term is nonlinear, and no law that the signals suggest."""
-        is_law = [term in self.laws and term not in self.unrequested for term in self.dynamics.terms]
+        is_law = [term in self.laws and term not in self.speculative for term in self.dynamics.terms]
         return ~self.is_linear & ~np.array(is_law, dtype=bool)[self.dynamics.term_of]
 
     @cached_property
@@ -134,12 +132,12 @@ class Form:
         """`(2, coefficients)`: the bounds that hold whichever terms are in use."""
         return self._bounds_with(support_of(self.allowed))
 
-    def _bounds_with(self, support: Support) -> Array:
+    def _bounds_with(self, active_terms: Support) -> Array:
         """Where a law's bounds and the user's do not meet, the user's count."""
         return (
             self._bounds_of_laws
             if self.rules is None
-            else self._bounds_of_laws.clip(*self.rules.limits(support))
+            else self._bounds_of_laws.clip(*self.rules.limits(active_terms))
         )
 
     @cached_property
@@ -159,9 +157,9 @@ class Form:
         found = [[symbol in term.free_symbols for term in dynamics.terms] for symbol in dynamics.parameters]
         return np.array(found, dtype=bool).reshape(len(dynamics.parameters), len(dynamics.terms))
 
-    def acting_parameters(self, support: Support | Indices) -> Indices:
+    def acting_parameters(self, active_terms: Support | Indices) -> Indices:
         """The positions in p of the parameters that stand in the known equations or in these terms."""
-        terms = self.dynamics.term_of[np.array(support, dtype=np.intp)]
+        terms = self.dynamics.term_of[np.array(active_terms, dtype=np.intp)]
         acts = self._is_in_known_part | self.parameters_in_terms[:, terms].any(axis=1)
         return self.dynamics.coefficient_count + np.flatnonzero(acts)
 
@@ -178,9 +176,9 @@ class Form:
         each = self._of_each
         return np.hypot(each["unit"], np.where(each["is_additive"], 0, self.dynamics.theta(p)))
 
-    def limits(self, support: Support) -> Array:
+    def limits(self, active_terms: Support) -> Array:
         """`(2, numbers)`: the bounds on p, where these terms are in use."""
-        return np.hstack([self._bounds_with(support), [self._of_each["low"], self._of_each["high"]]])
+        return np.hstack([self._bounds_with(active_terms), [self._of_each["low"], self._of_each["high"]]])
 
     def step_limits(self, p: Array, limits: Array) -> Array:
         """How far each number may go down and up in one step. No φ moves by more than one."""
@@ -257,9 +255,9 @@ class Form:
 class Structure:
     """One statistical model of a record, with values for all of its numbers."""
 
-    form: Form
+    model_set: ModelSet
     record: Record
-    support: Support  # the coefficients in use
+    active_terms: Support  # the coefficients in use
     p: Array
     starts: Array  # (segments, states): the first states
     disturbances: tuple[Disturbance, ...]
@@ -267,11 +265,11 @@ class Structure:
     delayed: tuple[int, ...] = ()  # the inputs whose dead times are fitted
     outliers: tuple[int, ...] = ()  # the values that are left out, as flat positions in the record's y
     attempt: int = 0  # tells apart the first guesses at one structure, which may end in different fits
-    fed: tuple[int, ...] = ()  # the entries of the form's D that are fitted
+    feedthrough_entries: tuple[int, ...] = ()  # the entries of the form's D that are fitted
 
     @property
     def dynamics(self) -> Dynamics:
-        return self.form.dynamics
+        return self.model_set.dynamics
 
     @property
     def delays(self) -> Array:
@@ -306,25 +304,30 @@ class Structure:
     @cached_property
     def columns(self) -> Indices:
         """The positions in p that are estimated: the support, and then the parameters."""
-        return self.columns_with(self.support)
+        return self.columns_with(self.active_terms)
 
-    def columns_with(self, support: Support | Indices) -> Indices:
-        fed = self.form.feedthrough_columns[list(self.fed)]
+    def columns_with(self, active_terms: Support | Indices) -> Indices:
+        feedthrough_entries = self.model_set.feedthrough_columns[list(self.feedthrough_entries)]
         delays = self.dynamics.delay_columns[list(self.delayed)]
         return np.concatenate(
-            [np.array(support, dtype=np.intp), self.form.acting_parameters(support), fed, delays]
+            [
+                np.array(active_terms, dtype=np.intp),
+                self.model_set.acting_parameters(active_terms),
+                feedthrough_entries,
+                delays,
+            ]
         )
 
-    def limits(self, support: Support) -> Array:
+    def limits(self, active_terms: Support) -> Array:
         """`(2, numbers)`: the bounds on p, where these terms are in use.
 
         An output that holds a stepped input shows another sample as soon as the dead time passes a whole
         number of steps. The likelihood jumps there, so the dead time stays between two such numbers.
         """
-        limits, inputs = self.form.limits(support), self.dynamics.inputs
+        limits, inputs = self.model_set.limits(active_terms), self.dynamics.inputs
         shown = self.dynamics.fed_through
-        if self.form.feedthrough_count:
-            shown = tuple(entry % len(inputs) for entry in self.fed)
+        if self.model_set.feedthrough_count:
+            shown = tuple(entry % len(inputs) for entry in self.feedthrough_entries)
         for j in set(shown) & set(self.delayed) if self.hold == "step" else ():
             step = self.inputs.step
             if last := np.ceil(self.delays[j] / step - _JUST_BEYOND_IN_STEPS / 2):
@@ -336,7 +339,7 @@ class Structure:
     def within_limits(self, p: Array) -> Array:
         """The nearest numbers that the bounds allow."""
         inside = p.copy()
-        inside[self.columns] = np.clip(p, *self.limits(self.support))[self.columns]
+        inside[self.columns] = np.clip(p, *self.limits(self.active_terms))[self.columns]
         return inside
 
     @property
@@ -352,81 +355,89 @@ class Structure:
     def key(self) -> Hashable:
         """Equal for structures that would end in the same fit. A dead time has many local optima."""
         delays = tuple(np.round(self.delays * self.record.frequency).tolist())
-        timing = (self.hold, self.delayed, delays, self.fed)
-        return self.form, self.record, self.support, self.kinds, timing, self.outliers, self.attempt
+        timing = (self.hold, self.delayed, delays, self.feedthrough_entries)
+        return self.model_set, self.record, self.active_terms, self.kinds, timing, self.outliers, self.attempt
 
     @property
     def nonlinear_terms(self) -> list[sympy.Expr]:
         dynamics = self.dynamics
-        return [dynamics.terms[dynamics.term_of[k]] for k in self.support if not self.form.is_linear[k]]
+        return [
+            dynamics.terms[dynamics.term_of[k]] for k in self.active_terms if not self.model_set.is_linear[k]
+        ]
 
     @property
-    def leaves_error(self) -> bool:
+    def may_have_model_error(self) -> bool:
         """Whether a disturbance could as well be an error of the equations."""
         return any(each.may_be_model_error for each in self.disturbances)
 
     def without_degenerate_laws(self) -> "Structure":
         """Without each law whose constant has ended near a limit, where it turns into a step or a line."""
-        form, dynamics = self.form, self.dynamics
-        support = list(self.support)
-        for k, (parameter, value) in enumerate(zip(form.parameters, dynamics.theta(self.p), strict=True)):
+        model_set, dynamics = self.model_set, self.dynamics
+        active_terms = list(self.active_terms)
+        for k, (parameter, value) in enumerate(
+            zip(model_set.parameters, dynamics.theta(self.p), strict=True)
+        ):
             if (
                 parameter.trials
                 and np.isclose(value, [parameter.low, parameter.high], rtol=0.1, atol=0).any()
             ):
-                support = [
-                    each for each in support if not form.parameters_in_terms[k, dynamics.term_of[each]]
+                active_terms = [
+                    each
+                    for each in active_terms
+                    if not model_set.parameters_in_terms[k, dynamics.term_of[each]]
                 ]
-        return self._with_only(tuple(support))
+        return self._with_only(tuple(active_terms))
 
     def without_idle_terms(self) -> "Structure":
         """Without each term that the user's bound holds at zero."""
-        if self.form.rules is None:
+        if self.model_set.rules is None:
             return self
-        is_idle = np.abs(self.p) < _IDLE_IN_NATURAL_SIZES * self.form.natural_sizes(self.p)
-        is_held = (self.form.rules.limits(self.support) == 0).any(axis=0)
-        return self._with_only(tuple(k for k in self.support if not (is_idle[k] and is_held[k])))
+        is_idle = np.abs(self.p) < _IDLE_IN_NATURAL_SIZES * self.model_set.natural_sizes(self.p)
+        is_held = (self.model_set.rules.limits(self.active_terms) == 0).any(axis=0)
+        return self._with_only(tuple(k for k in self.active_terms if not (is_idle[k] and is_held[k])))
 
     def obeying_rules(self) -> "Structure":
         """With the terms that the user's knowledge calls for, and with all numbers within their bounds."""
-        if self.form.rules is None:
+        if self.model_set.rules is None:
             return self
-        complete = self.but(support=self.form.rules.completed(self.support))
+        complete = self.but(active_terms=self.model_set.rules.completed(self.active_terms))
         return complete.but(p=complete.within_limits(self.p))
 
     @property
     def obeys_rules(self) -> bool:
         """Up to a solver's tolerance."""
-        other, sizes = self.obeying_rules(), self.form.natural_sizes(self.p)
-        return other.support == self.support and np.allclose(other.p / sizes, self.p / sizes, atol=1e-6)
+        other, sizes = self.obeying_rules(), self.model_set.natural_sizes(self.p)
+        return other.active_terms == self.active_terms and np.allclose(
+            other.p / sizes, self.p / sizes, atol=1e-6
+        )
 
-    def _with_only(self, support: Support) -> "Structure":
+    def _with_only(self, active_terms: Support) -> "Structure":
         """Terms that are required stay. It is the very same structure if no term goes."""
-        if self.form.rules is not None:
-            support = self.form.rules.completed(support)
-        if not (dropped := sorted(set(self.support) - set(support))):
+        if self.model_set.rules is not None:
+            active_terms = self.model_set.rules.completed(active_terms)
+        if not (dropped := sorted(set(self.active_terms) - set(active_terms))):
             return self
         p = self.p.copy()
         p[dropped] = 0.0
-        return self.but(support=support, p=p)
+        return self.but(active_terms=active_terms, p=p)
 
     def but(self, **changes: Any) -> "Structure":
         return replace(self, **changes)
 
     def on_beginnings(self) -> "Structure":
         """On the beginnings of a long record's runs, as far as a search can afford. A short one stays."""
-        if len(self.record.t) <= EXCERPT_NODES:
+        if len(self.record.t) <= MAX_SEARCH_SAMPLES:
             return self
-        rows = self.record.opening_rows(EXCERPT_NODES)
-        segments = np.unique(np.cumsum(self.record.is_first)[rows] - 1)
+        rows = self.record.opening_rows(MAX_SEARCH_SAMPLES)
+        segments = np.unique(np.cumsum(self.record.starts_segment)[rows] - 1)
         outliers = tuple(np.flatnonzero(self.is_outlier[rows]).tolist())
         return self.but(record=self.record.only(rows), starts=self.starts[segments], outliers=outliers)
 
-    def with_feedthrough(self, fed: Iterable[int]) -> "Structure":
+    def with_feedthrough(self, feedthrough_entries: Iterable[int]) -> "Structure":
         """With these entries of D fitted, and the others at zero."""
-        entries, p = tuple(sorted(fed)), self.p.copy()
-        p[np.delete(self.form.feedthrough_columns, list(entries))] = 0.0
-        return self.but(p=p, fed=entries)
+        entries, p = tuple(sorted(feedthrough_entries)), self.p.copy()
+        p[np.delete(self.model_set.feedthrough_columns, list(entries))] = 0.0
+        return self.but(p=p, feedthrough_entries=entries)
 
     def with_delays(self, delays: Array, delayed: Iterable[int]) -> "Structure":
         p = self.p.copy()

@@ -6,20 +6,22 @@ from functools import cached_property
 
 import numpy as np
 
+from ..core.budget import Budget
 from ..core.checks import Array, count
 from ..core.data import MIN_SAMPLES, Data
+from ..core.library import polynomial
 from ..errors import InputError
 from ..fitting.disturbances import SensorNoise
 from ..fitting.preprocessing import make_record, without_outliers
 from ..fitting.record import Record
+from ..fitting.selection import shortlist
+from ..fitting.specification import Specification, Task
 from ..printing import percentage
-from .columns import matched
-from .family import Family, exact_family, fitted_family
-from .linear import best_linear_model
-from .prediction import SimulatedRun, predict_runs, simulate_runs, simulation_errors
+from ..report import Report
+from .confidence import Family, exact_family, fitted_family
+from .prediction import SimulatedRun, Subject, matched, predict_runs, simulate_runs, simulation_errors
 from .residuals import Residuals, residuals, suits
 from .significance import FALSE_ALARM_RATE, Correlations, Outcome, examine
-from .subject import Subject
 
 # From this ratio on, the size of the residuals is not worth a figure.
 _FAR_LARGER = 100.0
@@ -210,3 +212,36 @@ def _notes(found: Residuals | None, signals: Sequence[str], *, is_fitted: bool) 
         yield f"No fitted noise is known for the model, so it was estimated from this record: {kinds}."
     if outliers := structure.record.spikes + len(structure.outliers):
         yield f"Values left out as outliers: {outliers}."
+
+
+# As for a fit, the best model so far is taken after this number of seconds.
+_TIME_LIMIT = 120.0
+
+
+def best_linear_model(like: Subject, data: Data) -> Subject | None:
+    """By the search of `fit`, which chooses the states, the dead times and the hold. Nothing is proved.
+
+    It is fitted to the very record on which it is judged, since a model does not keep its own data.
+    """
+    inputs = like._dynamics.inputs
+    delays = np.full(len(inputs), np.nan)
+    spec = Specification(data.names, len(data.names), library=polynomial(1), inputs=inputs, delays=delays)
+    found = shortlist(Task(make_record(data), spec, Budget(_TIME_LIMIT)), prefer_one_state=False)
+    if found is None:
+        return None
+    fit = found.best
+    dynamics = fit.dynamics.fixed(fit.p)
+    report = Report("fit", "converged", extent=fit.extent, input_means=tuple(fit.record.u_mean.tolist()))
+    return type(like)(  # type: ignore[call-arg]
+        dynamics.states,
+        dynamics.known,
+        None,
+        None,
+        None,
+        report,
+        order=fit.model_set.order,
+        outputs=dynamics.outputs,
+        inputs=inputs,
+        hold=fit.structure.hold or None,
+        delays=tuple(fit.structure.delays.tolist()),
+    )

@@ -1,15 +1,126 @@
-"""A model's free simulation beside measured runs, and its error."""
+"""What this package needs of a `Model`, which is built on it and so cannot be imported here."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+import sympy
+from numpy.typing import ArrayLike
 
-from ..core.checks import Array, Indices
-from ..core.data import MIN_SAMPLES, Data
+from ..core.checks import Array, Indices, PerState
+from ..core.data import MIN_SAMPLES, Data, InputLike
+from ..core.dynamics import Dynamics
 from ..core.expressions import numeric_jacobian
 from ..errors import InputError
-from .subject import Subject
+from ..report import Report
+
+
+class Response(NamedTuple):
+    """A simulation. The states and the outputs are NaN from where it fails."""
+
+    x: Array  # (times, states)
+    y: Array  # (times, outputs)
+    doubts: tuple[str, ...]  # what `simulate` warns of, with a failure last
+
+
+class Subject(Protocol):
+    """The members are those of `Model`."""
+
+    @property
+    def report(self) -> Report: ...
+    @property
+    def equilibrium(self) -> tuple[float, ...] | None: ...
+    @property
+    def order(self) -> int: ...
+    @property
+    def labels(self) -> tuple[str, ...]: ...
+    @property
+    def outputs(self) -> tuple[sympy.Expr, ...]: ...
+    @property
+    def hold(self) -> str | None: ...
+    @property
+    def delays(self) -> tuple[float, ...]: ...
+    @property
+    def _signals(self) -> tuple[str, ...]: ...
+    @property
+    def _dynamics(self) -> Dynamics: ...
+    @property
+    def _extent(self) -> Array | None: ...
+
+    def initial_state(self, y: ArrayLike, t: ArrayLike, u: InputLike | None) -> Array: ...
+    def _respond(self, x0: PerState, t: ArrayLike, u: InputLike | None) -> Response: ...
+    def _inputs_of(self, data: Data) -> list[Any]: ...
+
+
+# What a column is called when nobody has named it. Such a name says nothing about what it holds.
+_UNNAMED = re.compile(r"[xyu]?\d*")
+
+
+def matched(model: Subject, data: Data) -> Data:
+    """With the model's columns alone, in its order and under its names.
+
+    Columns count by name where the data have the model's names, and by position where one side has none.
+    """
+    signals, inputs = model._signals, tuple(u.name for u in model._dynamics.inputs)
+    input_labels = model.report.input_labels or inputs
+    if inputs and not data.u:
+        # A table that was read without `inputs=` has them among its other columns.
+        if (found := _by_name((input_labels, inputs), (data.labels, data.names))) is None:
+            raise InputError(f"This model needs its inputs. Pass u=, with {', '.join(inputs)}.")
+        data = _with_inputs_apart(data, found)
+    if data.u and not inputs:
+        raise InputError(
+            f"The data are driven by {', '.join(data.input_labels)}, and this model has no inputs. Leave "
+            "them out."
+        )
+    order = _positions("signals", (model.labels, signals), (data.labels, data.names))
+    labels = tuple(data.labels[k] for k in order)
+    x_dot = data.x_dot and tuple(run[:, order] for run in data.x_dot)
+    data = replace(data, x=tuple(run[:, order] for run in data.x), x_dot=x_dot, names=signals, labels=labels)
+    if not data.u:
+        return data
+    order = _positions("inputs", (input_labels, inputs), (data.input_labels, data.input_names))
+    u = tuple(run[:, order] for run in data.u)
+    return replace(data, u=u, input_names=inputs, input_labels=input_labels)
+
+
+def _by_name(expected: Sequence[Sequence[str]], given: Sequence[Sequence[str]]) -> list[int] | None:
+    """Each side has the headers of its columns, and then their names."""
+    for own in expected:
+        for theirs in given:
+            if len(set(own)) == len(expected[-1]) and set(own) <= set(theirs):
+                return [theirs.index(name) for name in own]
+    return None
+
+
+def _positions(what: str, expected: Sequence[Sequence[str]], given: Sequence[Sequence[str]]) -> list[int]:
+    if (found := _by_name(expected, given)) is not None:
+        return found
+    own, theirs = expected[0] or expected[-1], given[0]
+    is_unnamed = any(all(map(_UNNAMED.fullmatch, side)) for side in (own, theirs))
+    if len(theirs) == len(expected[-1]) and (is_unnamed or tuple(own) == tuple(theirs)):
+        return list(range(len(theirs)))
+    raise InputError(
+        f"The data's {what} are {list(theirs)}, and the model's are {list(own)}. Give one column for each of "
+        "the model's: under its name, or in its order as a plain array."
+    )
+
+
+def _with_inputs_apart(data: Data, columns: list[int]) -> Data:
+    others = [k for k in range(len(data.names)) if k not in columns]
+    return replace(
+        data,
+        x=tuple(np.delete(run, columns, axis=1) for run in data.x),
+        x_dot=None,
+        names=tuple(data.names[k] for k in others),
+        labels=tuple(data.labels[k] for k in others),
+        u=tuple(run[:, columns] for run in data.x),
+        input_names=tuple(data.names[k] for k in columns),
+        input_labels=tuple(data.labels[k] for k in columns),
+    )
+
 
 # A start from a few samples follows their noise, so it must do clearly better to displace the fitted one.
 _CLEARLY_BETTER = 4

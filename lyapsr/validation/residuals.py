@@ -4,30 +4,34 @@ Each run has a first state, offsets, drifts and hums of its own, so these are es
 may move as far as their error bars make likely. If the model is right, what is left is white noise.
 """
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
+import sympy
 
 from ..core.budget import Budget
-from ..core.checks import Array, Mask
+from ..core.checks import Array, Indices, Mask
+from ..core.decimals import decimal
 from ..core.dynamics import Dynamics
+from ..core.expressions import to_text
 from ..fitting.disturbances import Disturbance, SensorNoise, UnknownInput
-from ..fitting.estimation import estimate, loosened
-from ..fitting.forms import ROUGH, bare_form
-from ..fitting.guesses.observer import state_guesses
+from ..fitting.estimation import estimate, with_process_noise
+from ..fitting.initial_state import state_guesses
 from ..fitting.kalman import Diverged, Linearisation
+from ..fitting.model_sets import INITIAL_PROCESS_NOISE, empty_model_set
 from ..fitting.moves.noise import add_loud_hum, change_disturbances, change_outliers, try_offsets
 from ..fitting.record import VISIBLE_SHARE, Record
 from ..fitting.regression import Regression
 from ..fitting.reporting.noise_model import disturbances_of
+from ..fitting.score import Candidate
 from ..fitting.search import Search
-from ..fitting.specification import Specification
-from ..fitting.structure import Form, Parameter, Structure
-from ..fitting.task import Task
+from ..fitting.specification import Specification, Task
+from ..fitting.structure import ModelSet, Parameter, Structure
 from ..report import NoiseModel
-from .family import Family
+from .confidence import Family
 
 # Errors below this share of a signal's deviation count as noise, whatever their shape. Without that, a
 # record that has no noise would be judged by the rounding of the model's numbers.
@@ -65,13 +69,13 @@ class Residuals:
         """The random ones as they were fitted, and those that are new in each run as they are here."""
         assert self.noise is not None
         fitted = disturbances_of(self.noise)
-        kinds = {(type(each), each.target) for each in fitted if not each.is_random}
+        kinds = {(type(each), each.target) for each in fitted if not each.is_stochastic}
         new = [
             each
             for each in self.structure.disturbances
             if (type(each), each.target) in kinds or isinstance(each, UnknownInput)
         ]
-        return (*(each for each in fitted if each.is_random), *new)
+        return (*(each for each in fitted if each.is_stochastic), *new)
 
 
 def residuals(
@@ -100,18 +104,18 @@ def suits(noise: NoiseModel | None, dynamics: Dynamics) -> bool:
     """Whether each part of the noise has its place in these equations, which may have been replaced."""
     if noise is None or len(noise.blur) != len(dynamics.outputs):
         return False
-    loaded = Form(dynamics, np.empty(0), 1.0).loaded
-    return all(each.target in loaded for each in disturbances_of(noise) if each.is_load)
+    disturbed_states = ModelSet(dynamics, np.empty(0), 1.0).disturbed_states
+    return all(each.target in disturbed_states for each in disturbances_of(noise) if each.is_load)
 
 
 def _fixed(family: Family) -> Dynamics:
     return family.dynamics.fixed(family.p)
 
 
-def _form(dynamics: Dynamics, p: Array, like: Form) -> Form:
+def _form(dynamics: Dynamics, p: Array, like: ModelSet) -> ModelSet:
     """With these equations and numbers, and the typical points of another form."""
     parameters = tuple(Parameter(value, abs(value) or 1.0, is_additive=True) for value in p.tolist())
-    return replace(like, dynamics=dynamics, parameters=parameters, is_given=True)
+    return replace(like, dynamics=dynamics, parameters=parameters, is_grey_box=True)
 
 
 def _with_own_noise(
@@ -122,17 +126,21 @@ def _with_own_noise(
     delays = family.p[general.delay_columns]
     names = general.parameters[len(family.p) - len(delays) :]
     dynamics = replace(_fixed(family), parameters=names, has_delays=general.has_delays)
-    form = _form(dynamics, delays, bare_form(dynamics, record, states, None))
-    disturbances = tuple(_first_disturbances(noise, form, record, float(delays.max(initial=0.0))))
-    structure = Structure(form, record, (), delays, states[record.is_first], disturbances, record.holds[0])
+    model_set = _form(dynamics, delays, empty_model_set(dynamics, record, states, None))
+    disturbances = tuple(_first_disturbances(noise, model_set, record, float(delays.max(initial=0.0))))
+    structure = Structure(
+        model_set, record, (), delays, states[record.starts_segment], disturbances, record.holds[0]
+    )
 
     # Process noise first keeps a poor guess on the data, which leads it to the right optimum.
-    rough = estimate(loosened(structure, ROUGH / 10), Budget(), hold_disturbances=True)
+    rough = estimate(
+        with_process_noise(structure, INITIAL_PROCESS_NOISE / 10), Budget(), hold_disturbances=True
+    )
     structure = structure if rough is None else structure.but(starts=rough.structure.starts)
     task = Task(record, Specification((), record.signals), Budget())
     # One record hardly tells the kinds of noise with a memory apart, and a wrong choice among them is no
     # fault of the equations. So they are chosen again. Their size is still held to the fitted one.
-    if noise is None or structure.leaves_error:
+    if noise is None or structure.may_have_model_error:
         structure = structure.but(disturbances=_chosen_disturbances(structure, task))
     if (first := estimate(structure, task.budget)) is None:
         return None
@@ -141,7 +149,7 @@ def _with_own_noise(
 
 
 def _first_disturbances(
-    noise: NoiseModel | None, form: Form, record: Record, delay: float
+    noise: NoiseModel | None, model_set: ModelSet, record: Record, delay: float
 ) -> Iterator[Disturbance]:
     if noise is None:
         assert record.added_noise is not None
@@ -149,9 +157,9 @@ def _first_disturbances(
         yield from (SensorNoise(signal, level**2) for signal, level in enumerate(levels.tolist()))
     else:
         for each in disturbances_of(noise):
-            yield each if each.is_random else each.scaled(_ROOM_FOR_A_NEW_RUN)
-    for state in form.loaded if record.is_driven else ():
-        unknown = UnknownInput(state, form.scale[state] ** 2 * form.frequency, delay=delay)
+            yield each if each.is_stochastic else each.scaled(_ROOM_FOR_A_NEW_RUN)
+    for state in model_set.disturbed_states if record.is_driven else ():
+        unknown = UnknownInput(state, model_set.scale[state] ** 2 * model_set.frequency, delay=delay)
         if unknown.shapes(record).any():
             yield unknown
 
@@ -167,10 +175,10 @@ def _chosen_disturbances(structure: Structure, task: Task) -> tuple[Disturbance,
 
 def _with_numbers_free(structure: Structure, family: Family) -> Structure:
     """With the likeliest numbers, given this record and the covariance as their prior."""
-    form = _form(family.dynamics, family.p, structure.form)
+    model_set = _form(family.dynamics, family.p, structure.model_set)
     first_delay = len(family.p) - len(family.dynamics.inputs)
     delayed = tuple((family.columns[family.columns >= first_delay] - first_delay).tolist())
-    free = structure.but(form=form, p=family.p, delayed=delayed)
+    free = structure.but(model_set=model_set, p=family.p, delayed=delayed)
     fit = estimate(free, Budget(), step=partial(_step_under_prior, family))
     return free if fit is None else fit.structure
 
@@ -187,3 +195,55 @@ def _deviations(family: Family, p: Array) -> Array:
     return np.asarray(
         np.linalg.lstsq(family.root / units[:, None], (p - family.p)[family.columns] / units)[0]
     )
+
+
+# The terms are of the highest degree, up to the first number, that gives no more of them than the second.
+_HIGHEST_DEGREE = 3
+_MOST_TERMS = 150
+
+
+class TrialTerms:
+    """`structure` is the model's, with a coefficient of zero for each of these terms."""
+
+    def __init__(self, found: Residuals) -> None:
+        own = found.structure
+        variables, disturbed_states = own.dynamics.variables, own.model_set.disturbed_states
+        self._factors: list[tuple[int, ...]] = [()]
+        for degree in range(1, _HIGHEST_DEGREE + 1):
+            more = list(itertools.combinations_with_replacement(range(len(variables)), degree))
+            if degree == 1 or (len(self._factors) + len(more)) * len(disturbed_states) <= _MOST_TERMS:
+                self._factors += more
+        # Powers of a variable that stays far from zero would all look alike.
+        centre = np.append(found.linear.states.mean(axis=0), own.record.u_mean).tolist()
+        centred = [variable - decimal(value) for variable, value in zip(variables, centre, strict=True)]
+        terms = tuple(sympy.Mul(*(centred[k] for k in factors)) for factors in self._factors)
+        dynamics = replace(own.dynamics, terms=terms, learned=disturbed_states)
+        p = np.pad(own.p, (dynamics.coefficient_count, 0))
+        self.structure = own.but(model_set=replace(own.model_set, dynamics=dynamics), p=p)
+        degrees = np.array([len(factors) for factors in self._factors])[dynamics.term_of]
+        self.linear: Indices = np.flatnonzero(degrees <= 1)
+        self.nonlinear: Indices = np.flatnonzero(degrees > 1)
+
+    def slopes(self) -> Array:
+        """`(nodes, signals, terms)`: how each term would change the predictions. It may raise `Diverged`."""
+        count = self.structure.dynamics.coefficient_count
+        return Linearisation(self.structure, np.arange(count)).innovations.table[:, :, -count:]
+
+    def name(self, index: int) -> str:
+        dynamics = self.structure.dynamics
+        factors = [dynamics.variables[k] for k in self._factors[dynamics.term_of[index]]]
+        term = to_text(sympy.Mul(*factors)) if factors else "a constant"
+        return f"{term} in {dynamics.states[dynamics.equation_of[index]]}'"
+
+    def gain(self, index: int) -> float:
+        """By how much one nonlinear term lowers -2 log-likelihood, with the noise fitted anew."""
+        if (without := self._with_linear_terms) is None:
+            return 0.0
+        active_terms = tuple(sorted([*without.structure.active_terms, index]))
+        longer = estimate(without.structure.but(active_terms=active_terms), Budget(), is_final=True)
+        return 0.0 if longer is None else max(without.misfit - longer.misfit, 0.0)
+
+    @cached_property
+    def _with_linear_terms(self) -> Candidate | None:
+        """These and the model's own numbers have made up for a missing term, so they must be free to move."""
+        return estimate(self.structure.but(active_terms=tuple(self.linear.tolist())), Budget(), is_final=True)

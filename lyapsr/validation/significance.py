@@ -16,11 +16,10 @@ from scipy import stats
 
 from ..core.checks import Array, Indices
 from ..fitting.kalman import Diverged, Innovations
-from ..fitting.precision import SENSITIVITY_ERROR
 from ..fitting.record import Record
-from ..fitting.score import evidence_weight
-from .residuals import Residuals
-from .trial_terms import TrialTerms
+from ..fitting.refinement import SENSITIVITY_ERROR
+from ..fitting.score import likelihood_weight
+from .residuals import Residuals, TrialTerms
 
 FALSE_ALARM_RATE = 0.01
 """The chance that a right model fails any test. Each test gets an equal part of it (Bonferroni's rule)."""
@@ -73,7 +72,7 @@ class _Regressions:
         self._left = errors - self._number_basis @ (self._number_basis.T @ errors)
         self.errors = self._left[: self.used.size].reshape(self.used.shape)
         # The blur is in the variances but not in the data, so its part of the squares is added here.
-        blur = (self.record.blur / innovations.variances).sum(axis=0, where=self.used)
+        blur = (self.record.added_variance / innovations.variances).sum(axis=0, where=self.used)
         self.squares = (self.errors**2).sum(axis=0) + blur
         self._total = float(self._left @ self._left + blur.sum())
         starts = sum(basis.shape[1] for basis in self._start_bases)
@@ -87,7 +86,7 @@ class _Regressions:
             columns = columns[:, None] * np.eye(self.record.signals)[signal, :, None]
         basis = _basis(self._remainder(columns), is_scaled=True)
         # A long record counts for no more points than it does in the fit.
-        spare = evidence_weight(self.record) * self.freedom.sum() - basis.shape[1]
+        spare = likelihood_weight(self.record) * self.freedom.sum() - basis.shape[1]
         if basis.shape[1] and spare >= 1:
             explained = float(np.sum((basis.T @ self._left) ** 2))
             share = explained / self._total
@@ -155,7 +154,7 @@ def _sizes(found: Residuals) -> Iterator[Outcome]:
         yield from (Outcome("size", 0.0, np.inf, signal) for signal in range(record.signals))
         return
     regressions = _Regressions(found, innovations)
-    ratios, most = regressions.squares / regressions.freedom, record.most_evidence
+    ratios, most = regressions.squares / regressions.freedom, record.max_effective_samples
     for signal, (ratio, freedom) in enumerate(zip(ratios, regressions.freedom, strict=True)):
         chance = stats.f.sf(ratio, min(freedom, most), min(found.noise.freedom, most))
         yield Outcome("size", float(chance), float(np.sqrt(ratio)), signal)
@@ -167,7 +166,7 @@ def _terms(found: Residuals, regressions: _Regressions) -> Iterator[Outcome]:
     Process noise that stands in for a missing term also hides that term from a score test. So the second test
     is of the likelihood ratio, for which the noise shrinks once the term is there.
     """
-    if not found.structure.form.loaded:
+    if not found.structure.model_set.disturbed_states:
         return
     trials = TrialTerms(found)
     try:
@@ -186,7 +185,7 @@ def _terms(found: Residuals, regressions: _Regressions) -> Iterator[Outcome]:
     gain, best = max((trials.gain(index), index) for index in promising.tolist())
     # This is the F test of a regression, where the noise is white. The term was the best of many.
     share = 1 - np.exp(-gain / values)
-    chance = stats.beta.sf(share, 1 / 2, evidence_weight(regressions.record) * spare / 2)
+    chance = stats.beta.sf(share, 1 / 2, likelihood_weight(regressions.record) * spare / 2)
     yield Outcome("nonlinear term", min(chance * len(trials.nonlinear), 1.0), share, cause=trials.name(best))
 
 
@@ -200,7 +199,7 @@ def _window_edges(record: Record) -> Indices:
 
 def _past_errors(record: Record, errors: Array, edges: Indices) -> Array:
     """`(nodes, windows)`: the sum of the errors in each window, as far as that lies in the same run."""
-    firsts = np.flatnonzero(record.is_first)[np.cumsum(record.is_first) - 1]
+    firsts = np.flatnonzero(record.starts_segment)[np.cumsum(record.starts_segment) - 1]
     sums = np.append(0.0, np.cumsum(errors))
     return -np.diff(sums[np.maximum(np.arange(len(errors))[:, None] - edges, firsts[:, None])], axis=1)
 
@@ -213,7 +212,7 @@ def _past_inputs(record: Record, edges: Indices) -> Array:
     """
     if not record.is_driven:
         return np.empty((0, len(record.t), len(edges) - 1))
-    inputs, times = record.inputs("step"), record.axis - record.step * edges[:, None]
+    inputs, times = record.inputs("step"), record.input_times - record.step * edges[:, None]
     means = np.stack([inputs.means(begin, end) for end, begin in itertools.pairwise(times)], axis=-1)
     means -= means.mean(axis=1, keepdims=True)
     # Of an input that never changes, only rounding errors are left.

@@ -12,18 +12,18 @@ from ..disturbances import (
     Drift,
     Hum,
     Load,
-    Misfit,
     Offset,
+    PredictionErrors,
     ProcessNoise,
     SensorNoise,
     Skew,
 )
-from ..estimation import estimate, loosened
+from ..estimation import estimate, with_process_noise
 from ..kalman import Diverged, Linearisation
 from ..regression import Regression
 from ..score import RIVAL_MARGIN, Candidate
+from ..specification import Task
 from ..structure import Structure
-from ..task import Task
 
 # Of the disturbances that promise to pay for this share of their cost at a trial size, this number is fitted.
 _SHARE_OF_COST = 0.4
@@ -72,7 +72,7 @@ def change_disturbances(best: Candidate, task: Task) -> Iterator[Structure]:
         trials = [forecast((*base, load), _SHARE_OF_COST) for load in dropped.with_memory(record)]
         options.append(min(trials, key=lambda trial: trial[0]))
     # A random disturbance may have absorbed what another kind describes better.
-    steady = tuple(each for each in present if not each.is_random or isinstance(each, SensorNoise))
+    steady = tuple(each for each in present if not each.is_stochastic or isinstance(each, SensorNoise))
     for base in dict.fromkeys([present, steady]):
         errors = best.errors
         if base is not present:
@@ -92,16 +92,16 @@ def _new_disturbances(
     structure: Structure, base: tuple[Disturbance, ...], errors: Array
 ) -> Iterator[list[tuple[Disturbance, ...]]]:
     """The guesses for each kind at each place. A fault of the logger may also be on all signals at once."""
-    record, form = structure.record, structure.form
+    record, model_set = structure.record, structure.model_set
     delay = float(structure.delays.max(initial=0.0))
     relative = np.sqrt(np.mean((errors / record.y_scale) ** 2, axis=1))
     taken = {(type(each), each.target) for each in base}
     for kind in KINDS:
         everywhere = []
-        for target in form.loaded if kind.is_load else range(record.signals):
-            own = relative * form.scale[target] if kind.is_load else errors[:, target]
+        for target in model_set.disturbed_states if kind.is_load else range(record.signals):
+            own = relative * model_set.scale[target] if kind.is_load else errors[:, target]
             if (kind, target) not in taken and own.any():
-                everywhere.append(list(kind.guesses(target, Misfit(own, delay), record)))
+                everywhere.append(list(kind.guesses(target, PredictionErrors(own, delay), record)))
                 yield [(guess,) for guess in everywhere[-1]]
         if len(everywhere) > 1 and not kind.is_load:
             yield list(zip(*everywhere, strict=False))
@@ -114,7 +114,7 @@ def add_loud_hum(best: Candidate, task: Task) -> Iterator[Structure]:
     for signal, errors in enumerate((best.errors * structure.is_used).T):
         if (Hum, signal) in structure.kinds:
             continue
-        for hum in Hum.guesses(signal, Misfit(errors, 0.0), record):
+        for hum in Hum.guesses(signal, PredictionErrors(errors, 0.0), record):
             waves = hum.shapes(record)
             explained = sum(
                 np.sum((errors[rows] @ waves[rows]) ** 2) * 2 / len(waves[rows]) for rows in record.segments
@@ -132,9 +132,9 @@ def try_offsets(best: Candidate, task: Task) -> Iterator[Structure]:
     """
     structure = best.structure
     record = structure.record
-    if len(record.runs) == 1 or structure.offsets or not structure.leaves_error:
+    if len(record.runs) == 1 or structure.offsets or not structure.may_have_model_error:
         return
-    if task.is_new(("offsets", structure.form, record)):
+    if task.is_first_time(("offsets", structure.model_set, record)):
         yield from settled_with_offsets(structure, task)
 
 
@@ -147,7 +147,9 @@ def settled_with_offsets(structure: Structure, task: Task) -> Iterator[Structure
     ]
     sizes = _LIKELY_OFFSET_IN_SCALES * structure.record.y_scale
     offsets = [Offset(signal, size**2) for signal, size in enumerate(sizes.tolist())]
-    guided = loosened(structure.but(disturbances=(*steady, *offsets)), _NOISE_BESIDE_OFFSETS_IN_SCALES)
+    guided = with_process_noise(
+        structure.but(disturbances=(*steady, *offsets)), _NOISE_BESIDE_OFFSETS_IN_SCALES
+    )
     # Left free, the process noise would grow again before the offsets had found their place.
     if (found := estimate(guided, task.budget, hold_disturbances=True)) is not None:
         yield found.structure
@@ -157,7 +159,7 @@ def try_skew(best: Candidate, task: Task) -> Iterator[Structure]:
     """A shift in time between the signals. Linear terms can mimic it, so it is only a last resort."""
     structure = best.structure
     record = structure.record
-    if record.signals > 1 and task.is_new(("skew", structure.form)):
+    if record.signals > 1 and task.is_first_time(("skew", structure.model_set)):
         skews = [Skew(signal, (record.step / 10) ** 2) for signal in range(1, record.signals)]
         yield structure.but(disturbances=(*structure.disturbances, *skews))
 

@@ -13,30 +13,34 @@ import sympy
 from ...core.checks import Array
 from ...core.dynamics import Dynamics
 from ...core.names import unused
+from ..default_library import default_polynomial
 from ..disturbances import Drift, Hum
-from ..estimation import estimate, loosened, unfitted
-from ..forms import (
-    ROUGH,
-    bare_form,
+from ..estimation import (
+    estimate,
+    estimate_simulation,
+    evaluate_structure,
+    systematic_error,
+    with_process_noise,
+)
+from ..model_sets import (
+    INITIAL_PROCESS_NOISE,
     clipped,
     completed,
+    empty_model_set,
     first_structure,
     inheriting,
     signals_and_rates,
     with_library,
 )
-from ..free_run import estimate_simulation, systematic_error
-from ..guesses.linear_response import LinearGuess, linear_guesses
-from ..laws import default_polynomial
 from ..record import Record
-from ..score import TYPICAL_TERM_COST, Candidate, are_unresolved, evidence_weight
+from ..score import TYPICAL_TERM_COST, Candidate, are_unresolved, likelihood_weight
 from ..settling import settling
-from ..specification import MAX_ORDER
-from ..structure import Form, Structure
-from ..task import Task
-from .centre import first_centre, short_centre
-from .feedthrough import open_feedthrough
-from .given_equations import given_structures
+from ..specification import MAX_ORDER, Task
+from ..structure import ModelSet, Structure
+from ..vector_fitting import LinearGuess, linear_guesses
+from .coordinates import first_centre, short_centre
+from .grey_box import given_structures
+from .inputs import allowed_feedthrough
 from .noise import settled_with_offsets
 from .release import free_stretches
 
@@ -54,31 +58,31 @@ _LEAST_COST_OF_A_STATE = 2.5 * TYPICAL_TERM_COST
 
 def first_structures(task: Task) -> Iterator[Structure]:
     """Of the least order, for the record and for the part of it that is surely free motion."""
-    wanted = task.wanted
+    spec = task.spec
     for record in free_stretches(task):
-        if wanted.equations is not None:
+        if spec.equations is not None:
             yield from given_structures(task, record)
             continue
-        order = wanted.order or _least_order(record)
+        order = spec.order or _least_order(record)
         yield from _structures_of_order(
-            task, record, order if form_of_order(task, record, order).is_possible else 1
+            task, record, order if model_set_of_order(task, record, order).is_possible else 1
         )
 
 
 def change_order(best: Candidate, task: Task) -> Iterator[Structure]:
     """One state more for each signal. A mode takes two."""
-    structure, wanted = best.structure, task.wanted
-    record, order = structure.record, structure.form.order
-    if wanted.order is not None or wanted.equations is not None:
+    structure, spec = best.structure, task.spec
+    record, order = structure.record, structure.model_set.order
+    if spec.order is not None or spec.equations is not None:
         return
     if order > 1 and settling(record).objection and best.poles.real.max() > _CLEAR_GROWTH * record.frequency:
         # The motion does not die down and the model says why. More states would not make it settle.
         return
     # A drift may be a slow state, and nonlinear terms in a single state may only mimic a second one.
     has_drift = any(isinstance(each, Drift) for each in structure.disturbances)
-    may_mimic = len(structure.form.scale) == 1 and bool(structure.nonlinear_terms)
+    may_mimic = len(structure.model_set.scale) == 1 and bool(structure.nonlinear_terms)
     # In an exact record, the blur hides the difference between a dead time and a short lag.
-    may_be_a_lag = record.is_blurred and bool(structure.delayed)
+    may_be_a_lag = record.has_added_noise and bool(structure.delayed)
     room_in_states = best.room_to_gain / (_LEAST_COST_OF_A_STATE * record.signals)
     orders = [order + 1] if room_in_states > 1 or has_drift or may_mimic or may_be_a_lag else []
     if room_in_states > 2 and record.signals == 1 and order == 2 and _has_more_modes(task, record, 4):
@@ -87,7 +91,9 @@ def change_order(best: Candidate, task: Task) -> Iterator[Structure]:
         # What seemed to be a turn of the motion may have been outliers.
         orders.append(1)
     for other in orders:
-        if other > min(MAX_ORDER, _MAX_STATES // record.signals) or not task.is_new(("order", other, record)):
+        if other > min(MAX_ORDER, _MAX_STATES // record.signals) or not task.is_first_time(
+            ("order", other, record)
+        ):
             continue
         if other <= 2 or _promises_more(task, best, other):
             yield from _structures_of_order(task, record, other, best)
@@ -95,14 +101,14 @@ def change_order(best: Candidate, task: Task) -> Iterator[Structure]:
 
 def drop_integrator(best: Candidate, task: Task) -> Iterator[Structure]:
     """One state less for each signal, with offsets. A state that nothing pulls back may only hold those."""
-    structure, wanted = best.structure, task.wanted
-    record, order = structure.record, structure.form.order - 1
-    if wanted.order is not None or wanted.equations is not None or order < 1 or len(record.runs) == 1:
+    structure, spec = best.structure, task.spec
+    record, order = structure.record, structure.model_set.order - 1
+    if spec.order is not None or spec.equations is not None or order < 1 or len(record.runs) == 1:
         return
-    if best.has_integrator and task.is_new(("without integrator", order, record)):
-        form = form_of_order(task, record, order)
-        starts = signals_and_rates(record, order)[record.is_first]
-        blank = first_structure(form, record, wanted, starts, structure.delays)
+    if best.has_integrator and task.is_first_time(("without integrator", order, record)):
+        model_set = model_set_of_order(task, record, order)
+        starts = signals_and_rates(record, order)[record.starts_segment]
+        blank = first_structure(model_set, record, spec, starts, structure.delays)
         blank = inheriting(blank, structure).but(attempt=3)
         if record.signals == 1:
             blank = _with_poles(blank, [best.poles[np.argsort(np.abs(best.poles))[1:]]])
@@ -114,19 +120,23 @@ def _guesses(task: Task, record: Record, poles: int) -> list[LinearGuess]:
     """The best first. One with feedthrough is among them where that pays."""
 
     def make() -> list[LinearGuess]:
-        delays, fed = task.wanted.delays, open_feedthrough(task)
+        delays, feedthrough_entries = task.spec.delays, allowed_feedthrough(task)
         plain = (
             []
-            if fed and task.wanted.feedthrough is True
+            if feedthrough_entries and task.spec.feedthrough is True
             else linear_guesses(record, poles, delays, task.budget)
         )
-        direct = linear_guesses(record, poles, delays, task.budget, fed) if fed else []
+        direct = (
+            linear_guesses(record, poles, delays, task.budget, feedthrough_entries)
+            if feedthrough_entries
+            else []
+        )
         if not (plain and direct):
             return plain or direct
-        gain = evidence_weight(record) * record.y.size * (plain[0].misfit - direct[0].misfit)
-        return [direct[0], *plain] if gain > TYPICAL_TERM_COST * len(fed) else plain
+        gain = likelihood_weight(record) * record.y.size * (plain[0].misfit - direct[0].misfit)
+        return [direct[0], *plain] if gain > TYPICAL_TERM_COST * len(feedthrough_entries) else plain
 
-    return task.once(("poles", record, poles), make)
+    return task.cached(("poles", record, poles), make)
 
 
 def _promises_more(task: Task, best: Candidate, order: int) -> bool:
@@ -137,10 +147,10 @@ def _promises_more(task: Task, best: Candidate, order: int) -> bool:
         return False
     if best.structure.nonlinear_terms and are_unresolved(more[0].poles[0], record):
         return False
-    simulated = task.once(("simulated", best), lambda: estimate_simulation(best.structure, task.budget))
+    simulated = task.cached(("simulated", best), lambda: estimate_simulation(best.structure, task.budget))
     if simulated is None:
         return True
-    error = systematic_error(simulated, best, with_steady=True) / record.y_scale
+    error = systematic_error(simulated, best, plant_only=True) / record.y_scale
     return bool(np.exp(more[0].misfit / 2) < 2 * max(error.max(), simulated.relative_errors.max()))
 
 
@@ -158,38 +168,38 @@ def _least_order(record: Record) -> int:
     return 2 if record.signals == 1 and settling(record).reverses else 1
 
 
-def form_of_order(task: Task, record: Record, order: int) -> Form:
+def model_set_of_order(task: Task, record: Record, order: int) -> ModelSet:
     """The signals and their rates, with the library."""
 
-    def make() -> Form:
-        wanted = task.wanted
-        frame = clipped(wanted.frame(order), record)
-        bare = bare_form(
-            frame, record, signals_and_rates(record, order), wanted.equilibrium_of(len(frame.states))
+    def make() -> ModelSet:
+        spec = task.spec
+        frame = clipped(spec.frame(order), record)
+        bare = empty_model_set(
+            frame, record, signals_and_rates(record, order), spec.equilibrium_of(len(frame.states))
         )
         centre = first_centre(bare, record)
-        form = with_library(bare, record, wanted, centre)
-        if centre is not None and bare.equilibrium is None and wanted.library is None:
-            return replace(form, numbers_read_off=int(np.count_nonzero(centre)))
-        return form
+        model_set = with_library(bare, record, spec, centre)
+        if centre is not None and bare.equilibrium is None and spec.library is None:
+            return replace(model_set, numbers_read_off=int(np.count_nonzero(centre)))
+        return model_set
 
-    return task.once(("form", record, order), make)
+    return task.cached(("form", record, order), make)
 
 
 def _structures_of_order(
     task: Task, record: Record, order: int, best: Candidate | None = None
 ) -> Iterator[Structure]:
-    wanted, form = task.wanted, form_of_order(task, record, order)
-    if not form.is_possible:
+    spec, model_set = task.spec, model_set_of_order(task, record, order)
+    if not model_set.is_possible:
         return
-    starts = signals_and_rates(record, order)[record.is_first]
+    starts = signals_and_rates(record, order)[record.starts_segment]
     guesses = []
     if order > 1 or record.is_driven:
         poles = order if order > 1 else min(record.signals, _MAX_POLES)
         guesses = _guesses(task, record, poles)
 
-    def blank(form: Form, starts: Array, delays: Array | None = None) -> Structure:
-        first = first_structure(form, record, wanted, starts, delays)
+    def blank(model_set: ModelSet, starts: Array, delays: Array | None = None) -> Structure:
+        first = first_structure(model_set, record, spec, starts, delays)
         if best is None:
             return first
         first = inheriting(first, best.structure)
@@ -206,14 +216,14 @@ def _structures_of_order(
             modal, slopes = _modal_form(task, record, guess.poles[0])
             yield _with_slopes(blank(modal, np.zeros_like(starts)), slopes)
             continue
-        first = blank(form, starts, guess.delays).with_feedthrough(guess.fed)
+        first = blank(model_set, starts, guess.delays).with_feedthrough(guess.feedthrough_entries)
         # A regression of rates takes the jumps for a fast pole, unless it starts from the guess.
-        is_guessed = order > 1 or (guess.fed and record.signals == 1)
+        is_guessed = order > 1 or (guess.feedthrough_entries and record.signals == 1)
         yield _with_poles(first, guess.poles) if is_guessed else first
     if not guesses or (order == 2 and not record.is_driven):
-        yield blank(form, starts).but(attempt=1)
-    if best is not None and record.signals == 1 and order == len(best.structure.form.scale) + 1:
-        yield _with_one_more_lag(best, blank(form, starts, best.structure.delays).but(attempt=2))
+        yield blank(model_set, starts).but(attempt=1)
+    if best is not None and record.signals == 1 and order == len(best.structure.model_set.scale) + 1:
+        yield _with_one_more_lag(best, blank(model_set, starts, best.structure.delays).but(attempt=2))
 
 
 def _with_one_more_lag(best: Candidate, blank: Structure) -> Structure:
@@ -242,27 +252,27 @@ def _with_poles(blank: Structure, poles: Sequence[Array]) -> Structure:
 def _with_slopes(blank: Structure, slopes: dict[tuple[int, int], float]) -> Structure:
     """With these entries of ∂f/∂x, and with the gains, constants and first states that then fit best."""
     dynamics, p, held = blank.dynamics, blank.p.copy(), []
-    for k in blank.support:
+    for k in blank.active_terms:
         for state in dynamics.terms[dynamics.term_of[k]].free_symbols & set(dynamics.states):
             p[k] = slopes.get((int(dynamics.equation_of[k]), dynamics.states.index(state)), 0.0)
             held.append(k)
     structure = blank.but(p=p)
     # The outputs are linear in all that is left, so one step of a fit without process noise is exact.
-    if (fit := unfitted(loosened(structure, 0.0))) is None:
+    if (fit := evaluate_structure(with_process_noise(structure, 0.0))) is None:
         return structure
-    p = fit.regression.solve(blank.support, held=np.append(held, dynamics.delay_columns).astype(np.intp))
+    p = fit.regression.solve(blank.active_terms, held=np.append(held, dynamics.delay_columns).astype(np.intp))
     spread = np.sqrt(np.median(fit.variances, axis=0)) / blank.record.y_scale
     error = np.sqrt(fit.regression.squares(p) / fit.regression.values) * spread.mean()
-    return loosened(fit.regression.moved(p, blank.support), min(error / 2, ROUGH))
+    return with_process_noise(
+        fit.regression.moved(p, blank.active_terms), min(error / 2, INITIAL_PROCESS_NOISE)
+    )
 
 
 def _reads_better_as_modes(poles: Sequence[Array], task: Task, record: Record) -> bool:
     """A pair of poles is a mode if it turns through a radian while it decays by e."""
-    wanted, [own, *_] = task.wanted, poles
-    names_terms = wanted.bounds or (
-        wanted.library and (wanted.library.expressions or wanted.library.differences)
-    )
-    names_states = len(wanted.names) > wanted.signals or names_terms or wanted.integrating is True
+    spec, [own, *_] = task.spec, poles
+    names_terms = spec.bounds or (spec.library and (spec.library.expressions or spec.library.differences))
+    names_states = len(spec.names) > spec.signals or names_terms or spec.integrating is True
     turns = np.abs(own.imag) > np.abs(own.real)
     is_single_free_signal = record.signals == 1 and not record.is_driven
     return bool(
@@ -270,11 +280,11 @@ def _reads_better_as_modes(poles: Sequence[Array], task: Task, record: Record) -
     )
 
 
-def _modal_form(task: Task, record: Record, poles: Array) -> tuple[Form, dict[tuple[int, int], float]]:
+def _modal_form(task: Task, record: Record, poles: Array) -> tuple[ModelSet, dict[tuple[int, int], float]]:
     """The signal as an offset plus modes and lags, the slowest first; and the entries of their ∂f/∂x."""
-    wanted = task.wanted
-    level = settling(record).final_state if wanted.equilibrium is None else wanted.equilibrium[:1]
-    offset = (short_centre(level, record.y_scale) if wanted.equilibrium is None else level)[0]
+    spec = task.spec
+    level = settling(record).final_state if spec.equilibrium is None else spec.equilibrium[:1]
+    offset = (short_centre(level, record.y_scale) if spec.equilibrium is None else level)[0]
     signal, rate = (signals_and_rates(record, 2) - [offset, 0]).T
     states: list[sympy.Symbol] = []
     slopes: dict[tuple[int, int], float] = {}
@@ -282,7 +292,7 @@ def _modal_form(task: Task, record: Record, poles: Array) -> tuple[Form, dict[tu
     for kind, own in (("mode", poles[poles.imag > 0]), ("lag", poles[poles.imag == 0])):
         for number, pole in enumerate(sorted(own, key=abs), start=1):
             first = len(states)
-            parts.append(sympy.Symbol(unused(f"{kind}{number}", wanted.names)))
+            parts.append(sympy.Symbol(unused(f"{kind}{number}", spec.names)))
             states.append(parts[-1])
             typical.append(signal)
             if kind == "mode":
@@ -294,19 +304,21 @@ def _modal_form(task: Task, record: Record, poles: Array) -> tuple[Form, dict[tu
                 slopes[first, first] = pole.real
             known.append(sympy.S.Zero)
             learned.append(len(states) - 1)
-    library = wanted.library or default_polynomial(len(states))
+    library = spec.library or default_polynomial(len(states))
     output = sympy.Add(*parts, sympy.Float(offset) if offset else 0)
     frame = Dynamics(tuple(states), tuple(known), library.terms(states), tuple(learned), outputs=(output,))
-    equilibrium = None if wanted.equilibrium is None else np.zeros(len(states))
-    form = bare_form(frame, record, np.transpose(typical), equilibrium)
-    form = replace(form, description=repr(library), excluded=_couplings(form), is_default=not wanted.library)
-    form = completed(form, record, wanted)
-    return form, slopes
+    equilibrium = None if spec.equilibrium is None else np.zeros(len(states))
+    model_set = empty_model_set(frame, record, np.transpose(typical), equilibrium)
+    model_set = replace(
+        model_set, description=repr(library), excluded=_couplings(model_set), is_default=not spec.library
+    )
+    model_set = completed(model_set, record, spec)
+    return model_set, slopes
 
 
-def _couplings(form: Form) -> np.ndarray:
+def _couplings(model_set: ModelSet) -> np.ndarray:
     """The terms to exclude, since a linear coupling or a second constant would only rename the modes."""
-    frame = form.dynamics
+    frame = model_set.dynamics
     excluded = np.zeros((len(frame.learned), len(frame.terms)), dtype=bool)
     for row, (before, last) in enumerate(zip((-1, *frame.learned), frame.learned, strict=False)):
         others = set(frame.states) - set(frame.states[before + 1 : last + 1])

@@ -14,12 +14,12 @@ from scipy.fft import dct
 from ...core.checks import Array, Indices
 from ...core.dynamics import Dynamics
 from ...core.simulation import simulate
-from ..free_run import follows_record
+from ..estimation import follows_record
 from ..record import Record
 from ..score import TYPICAL_TERM_COST, Candidate
-from ..settling import LEAST_FREE_NODES, resting_level, settling, surely_free, waits_or_brakes
+from ..settling import MIN_FREE_SAMPLES, resting_level, settling, surely_free, waits_or_brakes
+from ..specification import Task
 from ..structure import Structure
-from ..task import Task
 
 # What it takes to describe a stretch that is not free: its end, its level and its slope.
 _STRETCH_COST = 2.5 * TYPICAL_TERM_COST
@@ -33,7 +33,7 @@ _LEAST_ERROR = 1e-4
 
 def free_stretches(task: Task) -> list[Record]:
     """The part of the record that is surely free, if there is a sign of any other, and then the whole."""
-    return task.once("free stretches", lambda: [*_surely_free_part(task), task.record])
+    return task.cached("free stretches", lambda: [*_surely_free_part(task), task.record])
 
 
 def with_resting_level(task: Task) -> Task:
@@ -41,26 +41,28 @@ def with_resting_level(task: Task) -> Task:
 
     A motion that goes one way says little about where it ends, and the wait is left out of the fit.
     """
-    wanted = task.wanted
-    if not wanted.find_release or wanted.equilibrium is not None or wanted.equations is not None:
+    spec = task.spec
+    if not spec.find_release or spec.equilibrium is not None or spec.equations is not None:
         return task
     level = resting_level(task.record)
     if level is None or settling(free_stretches(task)[0]).reverses:
         return task
-    return replace(task, wanted=replace(wanted, equilibrium=level))
+    return replace(task, spec=replace(spec, equilibrium=level))
 
 
 def takes_a_push_for_noise(candidate: Candidate, task: Task) -> bool:
     """Whether it keeps the whole of a record that seems to be pushed, and needs noise to follow it."""
     keeps_all = candidate.structure.record is task.record and len(free_stretches(task)) > 1
-    if not (keeps_all and candidate.structure.leaves_error):
+    if not (keeps_all and candidate.structure.may_have_model_error):
         return False
     # A slow load can follow any braking, and a slow start alone is only a weak sign of a push.
-    return task.once("waits or brakes", lambda: waits_or_brakes(task.record)) or not follows_record(candidate)
+    return task.cached("waits or brakes", lambda: waits_or_brakes(task.record)) or not follows_record(
+        candidate
+    )
 
 
 def _surely_free_part(task: Task) -> Iterator[Record]:
-    if task.wanted.find_release and (spans := surely_free(task.record)) is not None:
+    if task.spec.find_release and (spans := surely_free(task.record)) is not None:
         part = _window(task, spans)
         ending = settling(part)
         # A stretch cut from a driven or sustained motion must not pass as a decay.
@@ -113,9 +115,9 @@ def _followed(
     offset = np.nanmean(residuals, axis=0)
     squares = np.nan_to_num(residuals - offset) ** 2
     # Errors are often largest at first, where the motion is.
-    fitted = np.maximum(squares.mean(axis=0), squares[: len(squares) // 10 + LEAST_FREE_NODES].mean(axis=0))
+    fitted = np.maximum(squares.mean(axis=0), squares[: len(squares) // 10 + MIN_FREE_SAMPLES].mean(axis=0))
     variance = np.maximum(fitted, whole.noise**2 / np.maximum(whole.count[rows], 1))
-    variance += whole.blur[rows] + (_LEAST_ERROR * whole.y_scale) ** 2
+    variance += whole.added_variance[rows] + (_LEAST_ERROR * whole.y_scale) ** 2
     path = simulate(model, x0, np.abs(whole.t[rows] - whole.t[rows[0]]), tolerance=1e-7, max_steps=20_000)[0]
     errors = np.fmin((whole.y[rows] - offset - model.observe(path)) ** 2 / variance, _WORST_IN_VARIANCES)
     excess = ((errors - _HOLDS_IN_VARIANCES) * (whole.count[rows] > 0)).sum(axis=1)
@@ -136,7 +138,7 @@ def _window(task: Task, spans: list[tuple[int, int]]) -> Record:
         left_out = len(whole.t) - len(part.t)
         return replace(part, left_out=left_out, left_out_cost=cost) if left_out else whole
 
-    return task.once(("window", *spans), cut)
+    return task.cached(("window", *spans), cut)
 
 
 def _description_length(record: Record, rows: Indices) -> float:
@@ -152,7 +154,7 @@ def _description_length(record: Record, rows: Indices) -> float:
     for signal in range(record.signals):
         y = record.y[rows, signal]
         noise = record.noise[signal] ** 2 / record.count[rows, signal].max(initial=1)
-        blur = record.blur[rows, signal].mean()
+        blur = record.added_variance[rows, signal].mean()
         least = max(record.rounding_variance[signal], noise) + blur
         powers = dct(y - y.mean(), norm="ortho") ** 2 + blur
         variances = shapes * np.maximum((powers / shapes).mean(axis=1, keepdims=True), least)

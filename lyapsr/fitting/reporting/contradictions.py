@@ -11,17 +11,16 @@ import numpy as np
 
 from ...core.budget import Budget
 from ...core.expressions import to_text
-from ..forms import rules_for, with_feedthrough
-from ..guesses.linear_response import linear_guesses
-from ..guesses.simultaneity import Cause, causes
-from ..moves.feedthrough import feedthrough_gains, open_feedthrough
-from ..rules import Bounds, as_written
-from ..score import RIVAL_MARGIN, TYPICAL_TERM_COST, Candidate, evidence_weight
+from ..feedback import Cause, causes
+from ..model_sets import rules_for, with_feedthrough
+from ..moves.inputs import allowed_feedthrough, feedthrough_gains
+from ..prior import Bounds, as_written
+from ..score import RIVAL_MARGIN, TYPICAL_TERM_COST, Candidate, likelihood_weight
 from ..search import Search
-from ..shortlist import Shortlist
-from ..specification import Specification
+from ..selection import Shortlist
+from ..specification import Specification, Task
 from ..structure import Structure
-from ..task import Task
+from ..vector_fitting import linear_guesses
 
 # A term that the data merely do not need worsens the score by up to this much. That is no contradiction.
 _COST_OF_AN_IDLE_TERM = 2 * TYPICAL_TERM_COST
@@ -35,7 +34,7 @@ _SHORT_LAG_IN_STEPS = 1.0
 
 def of_the_knowledge(shortlist: Shortlist, budget: Budget) -> Iterator[str]:
     """Of `integrating`, `coefficient_bounds` and the terms that were taken out of the library."""
-    wanted, best = shortlist.excerpt.wanted, shortlist.overall
+    wanted, best = shortlist.excerpt.spec, shortlist.overall
     library = wanted.library and wanted.library.unreduced
     if wanted.integrating == "auto" and not wanted.bounds and library == wanted.library:
         return
@@ -60,7 +59,7 @@ def of_the_knowledge(shortlist: Shortlist, budget: Budget) -> Iterator[str]:
             "longer before you trust where the model settles."
         )
     # A term that is required may be too weak to show. It is only wrong if it spoils the fit, or needs others.
-    loss = evidence_weight(task.record) * (best.misfit - free.misfit)
+    loss = likelihood_weight(task.record) * (best.misfit - free.misfit)
     is_harmed = loss > RIVAL_MARGIN or gain > 2 * _COST_OF_AN_IDLE_TERM
     for broken in _broken_bounds(free.structure, task, wanted.bounds, absence_counts=is_harmed):
         yield f"The data contradict coefficient_bounds: left free, {broken}. {worse} Check the sign and unit."
@@ -70,9 +69,9 @@ def of_the_knowledge(shortlist: Shortlist, budget: Budget) -> Iterator[str]:
 
 def of_absent_feedthrough(shortlist: Shortlist, budget: Budget) -> Iterator[str]:
     """For a fit in which `feedthrough` was left out. It rests on linear forecasts, which cost no search."""
-    best, wanted = shortlist.overall, replace(shortlist.excerpt.wanted, feedthrough="auto")
-    task = replace(shortlist.excerpt, wanted=wanted, budget=budget)
-    if budget.spent or not (entries := open_feedthrough(task)):
+    best, wanted = shortlist.overall, replace(shortlist.excerpt.spec, feedthrough="auto")
+    task = replace(shortlist.excerpt, spec=wanted, budget=budget)
+    if budget.spent or not (entries := allowed_feedthrough(task)):
         return
     gains = feedthrough_gains(_with_idle_feedthrough(best.structure), entries)
     if max(gains.values(), default=0.0) <= _DECISIVE_FORECAST and _may_hide_a_jump(best):
@@ -87,11 +86,11 @@ def of_absent_feedthrough(shortlist: Shortlist, budget: Budget) -> Iterator[str]
 def of_unclear_feedthrough(shortlist: Shortlist) -> Iterator[str]:
     """Where "auto" has left out a feedthrough that could as well be a controller."""
     task = shortlist.excerpt
-    if task.wanted.may_feed_through and task.wanted.feedthrough == "auto":
+    if task.spec.may_feed_through and task.spec.feedthrough == "auto":
         unclear = [entry for entry, cause in enumerate(causes(task.record)) if cause is Cause.EITHER]
         for entry in unclear[:1]:
             yield (
-                f"{_jump(entry, task.wanted)}, which may be direct feedthrough or a controller. It was "
+                f"{_jump(entry, task.spec)}, which may be direct feedthrough or a controller. It was "
                 "taken for the latter. If the record was taken in open loop, pass feedthrough=True."
             )
 
@@ -100,21 +99,21 @@ def _best_under(task: Task, wanted: Specification) -> Candidate | None:
     """A search that was cut short may have missed a better model, but what it has found still counts."""
     if task.budget.spent:
         return None
-    return next(iter(Search(replace(task, wanted=wanted)).run()), None)
+    return next(iter(Search(replace(task, spec=wanted)).run()), None)
 
 
 def _broken_bounds(free: Structure, task: Task, bounds: Bounds, *, absence_counts: bool) -> Iterator[str]:
     """What the free fit has in place of each bound that it breaks."""
     dynamics = free.dynamics
     for (state, term), (low, high) in bounds.items():
-        rules = rules_for(free.form, task.record, {(state, term): (low, high)})
-        least, most = rules.limits(free.support)
+        rules = rules_for(free.model_set, task.record, {(state, term): (low, high)})
+        least, most = rules.limits(free.active_terms)
         stated = f"and you gave {low:g} to {high:g}" if low < high else f"and you gave {low:g}"
-        if outside := [k for k in free.support if not least[k] <= free.p[k] <= most[k]]:
+        if outside := [k for k in free.active_terms if not least[k] <= free.p[k] <= most[k]]:
             k = outside[0]
             own, place = dynamics.terms[dynamics.term_of[k]], dynamics.states[dynamics.equation_of[k]]
             yield f"{to_text(own)} has the coefficient {free.p[k]:.3g} in the equation of {place}, {stated}"
-        elif absence_counts and not (rules.is_possible and set(rules.required) <= set(free.support)):
+        elif absence_counts and not (rules.is_possible and set(rules.required) <= set(free.active_terms)):
             yield f"{to_text(term)} is not in the equation of {state}, {stated}"
 
 
@@ -122,17 +121,17 @@ def _removed_terms(free: Structure, wanted: Specification) -> str:
     if wanted.library is None:
         return ""
     dynamics = free.dynamics
-    with_rates = (*wanted.frame(free.form.order).states, *dynamics.variables)
+    with_rates = (*wanted.frame(free.model_set.order).states, *dynamics.variables)
     removed = wanted.library.removed(tuple(dict.fromkeys(with_rates)))
-    used = dict.fromkeys(dynamics.terms[dynamics.term_of[k]] for k in free.support)
+    used = dict.fromkeys(dynamics.terms[dynamics.term_of[k]] for k in free.active_terms)
     return " and ".join(to_text(as_written(term, dynamics)) for term in used if term in removed)
 
 
 def _with_idle_feedthrough(structure: Structure) -> Structure:
     """The same model in a form with a D, all of whose entries are zero."""
-    form = with_feedthrough(structure.form, structure.record)
+    form = with_feedthrough(structure.model_set, structure.record)
     p = np.insert(structure.p, form.feedthrough_columns[0], np.zeros(form.feedthrough_count))
-    return structure.but(form=form, p=p)
+    return structure.but(model_set=form, p=p)
 
 
 def _may_hide_a_jump(best: Candidate) -> bool:
@@ -144,12 +143,12 @@ def _may_hide_a_jump(best: Candidate) -> bool:
 
 def _gain_of_linear_models(best: Candidate, task: Task, entry: int) -> float:
     """By linear models, for a fit that has hidden the jump and so leaves nothing to forecast."""
-    record, order = task.record, best.structure.form.order
+    record, order = task.record, best.structure.model_set.order
 
     def score(poles: int, fed: tuple[int, ...]) -> float:
-        guesses = linear_guesses(record, poles, task.wanted.delays, task.budget, fed)
+        guesses = linear_guesses(record, poles, task.spec.delays, task.budget, fed)
         misfit = guesses[0].misfit if guesses else 0.0
-        return evidence_weight(record) * record.y.size * misfit + _COST_OF_A_POLE * poles
+        return likelihood_weight(record) * record.y.size * misfit + _COST_OF_A_POLE * poles
 
     orders = {max(order - 1, 1), order}
     return min(score(poles, ()) for poles in orders) - min(score(poles, (entry,)) for poles in orders)

@@ -15,16 +15,16 @@ from ...core.library import polynomial
 from ...core.symbolic import States
 from ...report import Covariance, Rival
 from ..disturbances import SensorNoise
-from ..excitation import moving_together
+from ..estimation import POOR_FIT, systematic_error
 from ..feedback import has_feedback
-from ..free_run import POOR_FIT, systematic_error
+from ..preprocessing import moving_together
 from ..prior import degree
 from ..record import VISIBLE_ERROR
 from ..refinement import FinalFit
 from ..score import TYPICAL_TERM_COST
 from ..search import Search
+from ..selection import Shortlist
 from ..settling import settling
-from ..shortlist import Shortlist
 from ..stability.long_run import LongRun, briefly
 from .uncertainty import confounded
 
@@ -62,7 +62,7 @@ def of_the_record(fit: FinalFit, V: sympy.Expr | None, end: LongRun) -> Iterator
     if (equilibrium := end.equilibrium) is not None and V is not None:
         outside = np.maximum(nodes.min(axis=0) - equilibrium, equilibrium - nodes.max(axis=0)) / fit.scale
         linear = all(degree(rate, dynamics.states) in (0, 1) for rate in dynamics.equations(fit.p))
-        trusted = linear or fit.form.is_given or fit.fit.relative_errors.max() < _EXACT
+        trusted = linear or fit.model_set.is_grey_box or fit.fit.relative_errors.max() < _EXACT
         if outside.max() > (_LINEAR_EXTRAPOLATION_IN_SCALES if trusted else _EXTRAPOLATION_IN_SCALES):
             yield (
                 f"The equilibrium {briefly(equilibrium)} lies outside the data, so it is only extrapolated. "
@@ -95,15 +95,15 @@ def of_the_terms(shortlist: Shortlist, fit: FinalFit, rivals: Sequence[Rival]) -
     error = float((systematic_error(fit.fit, fit.likeliest) / spread).max())
     own = Counter(
         (dynamics.row_of[k], *symbols)
-        for k in fit.support
+        for k in fit.active_terms
         if len(
             symbols := dynamics.terms[dynamics.term_of[k]].free_symbols & set(dynamics.variables)
             or dynamics.variables
         )
         == 1
     )
-    order = overall.structure.form.order
-    if fit.form.order < order and overall.score < shortlist.leader.score - TYPICAL_TERM_COST:
+    order = overall.structure.model_set.order
+    if fit.model_set.order < order and overall.score < shortlist.leader.score - TYPICAL_TERM_COST:
         yield (
             f"{order} states for each signal fit decisively better than one, so some were not measured. "
             f"Pass order={order}."
@@ -123,32 +123,34 @@ def of_the_terms(shortlist: Shortlist, fit: FinalFit, rivals: Sequence[Rival]) -
             "that you expect as system=."
         )
     elif sum(rival.excess < _CLOSE_RIVAL for rival in rivals) >= _MANY_RIVALS:
-        remedy = "Pass a smaller library." if fit.form.is_given else "Add a run from another start."
+        remedy = "Pass a smaller library." if fit.model_set.is_grey_box else "Add a run from another start."
         yield f"The data do not determine the terms: summary() lists others that fit as well. {remedy}"
 
 
 def _swings_are_missed(fit: FinalFit, spread: Array) -> bool:
-    return bool((systematic_error(fit.fit, fit.likeliest, with_steady=True) / spread).max() > POOR_FIT)
+    return bool((systematic_error(fit.fit, fit.likeliest, plant_only=True) / spread).max() > POOR_FIT)
 
 
 def _remedy(shortlist: Shortlist) -> str:
     """Each change of a setting is tried before it is advised."""
     task, best = shortlist.excerpt, shortlist.leader
-    wanted = task.wanted
+    wanted = task.spec
 
     def helps(**changes: Any) -> bool:
         """A user's equations that were only fitted again, with no new term, are no remedy."""
-        found = Search(replace(task, wanted=replace(wanted, **changes))).run()
-        return bool(found and found[0].structure.support and found[0].score < best.score - TYPICAL_TERM_COST)
+        found = Search(replace(task, spec=replace(wanted, **changes))).run()
+        return bool(
+            found and found[0].structure.active_terms and found[0].score < best.score - TYPICAL_TERM_COST
+        )
 
     if wanted.equations is not None:
         fitted = wanted.equations.with_guesses(best.structure.dynamics.theta(best.structure.p))
         if wanted.library is None and helps(library=polynomial(2), equations=fitted):
             return "The equations lack a term. Pass library=polynomial(2) to find it."
         return "If that is no disturbance, check the equations, and give nearer guesses for the parameters."
-    if wanted.max_terms is not None and len(best.structure.support) >= wanted.max_terms:
+    if wanted.max_terms is not None and len(best.structure.active_terms) >= wanted.max_terms:
         return "Allow more terms with max_terms=."
-    if wanted.library is not None and helps(library=None, order=best.structure.form.order):
+    if wanted.library is not None and helps(library=None, order=best.structure.model_set.order):
         return "The library may lack a term, since the default one fits better. Leave out library=."
     if wanted.order is not None and wanted.signals == 1 and helps(order=None, library=polynomial(1)):
         return "Some states were not measured. Pass order='auto'."
@@ -164,14 +166,14 @@ def of_the_inputs(data: Data, f: Sequence[sympy.Expr]) -> Iterator[str]:
 
 
 def of_the_parameters(fit: FinalFit, joint: Covariance) -> Iterator[str]:
-    form = fit.form
+    form = fit.model_set
     for group in confounded(fit, joint):
         if len(group) == 1:
             yield f"The data do not determine {group[0]}. Write a number in its place."
         else:
             listed = f"{', '.join(group[:-1])} and {group[-1]}"
             yield f"The data cannot tell {listed} apart. Write a number in place of one of them."
-    values = form.dynamics.theta(fit.p).tolist() if form.is_given else []
+    values = form.dynamics.theta(fit.p).tolist() if form.is_grey_box else []
     for symbol, parameter, value in zip(form.dynamics.parameters, form.parameters, values, strict=False):
         if value in (parameter.low, parameter.high) and not parameter.is_additive:
             yield f"{symbol} has ended on its bound of {value:g}. Widen that, or write it as a number."

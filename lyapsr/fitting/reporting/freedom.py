@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..kalman import Diverged, Innovations, Linearisation
-from ..precision import regularised_design
+from ..refinement import regularised_design
 from ..regression import Regression
 from ..score import Candidate
 
@@ -35,7 +35,7 @@ def effective_freedom(fit: Candidate) -> float:
     from Fisher's information on the noise's numbers.
     """
     structure, spare = fit.structure, spare_values(fit)
-    if not structure.leaves_error or not len(structure.columns):
+    if not structure.may_have_model_error or not len(structure.columns):
         return spare
     # The freedom grows in proportion to the record, so a long one's beginnings tell it.
     nodes = len(structure.record.t)
@@ -54,7 +54,7 @@ def effective_freedom(fit: Candidate) -> float:
     used, before = now.is_used, log_variance(now)
     slopes, rows = [], []
     for k, each in enumerate(structure.disturbances):
-        for name in each.fitted if each.is_random else ():
+        for name in each.fitted if each.is_stochastic else ():
             disturbances = list(structure.disturbances)
             disturbances[k] = replace(each, **{name: getattr(each, name) * (1 + _DIFFERENCE)})
             other = linear.under(disturbances)

@@ -27,7 +27,10 @@ def restates(rival: Structure, fit: FinalFit, equilibrium: Array | None) -> bool
     points = np.block([[x, u], [centre + _REACH * (x - centre), u]])
 
     def values_by_row(structure: Structure) -> list[Array]:
-        values, support = dynamics.term_values(points, structure.p), np.array(structure.support, dtype=int)
+        values, support = (
+            dynamics.term_values(points, structure.p),
+            np.array(structure.active_terms, dtype=int),
+        )
         rows, terms = dynamics.row_of[support], dynamics.term_of[support]
         return [values[:, terms[rows == row]] for row in range(len(dynamics.learned))]
 

@@ -12,10 +12,9 @@ from ...core.dynamics import Dynamics
 from ...core.expressions import to_text
 from ...core.names import unused
 from ...report import Covariance, Estimate, Rival
-from ..precision import SENSITIVITY_ERROR, covariance_root, parameter_sizes, regularised_design
-from ..refinement import FinalFit
+from ..refinement import SENSITIVITY_ERROR, FinalFit, covariance_root, parameter_sizes, regularised_design
 from ..score import RIVAL_MARGIN
-from ..shortlist import Shortlist
+from ..selection import Shortlist
 from .freedom import effective_freedom, spare_values
 from .restatement import restates
 
@@ -34,10 +33,12 @@ def covariance(fit: FinalFit) -> Covariance:
     """
     dynamics, likeliest = fit.dynamics, fit.likeliest
     columns = fit.structure.columns
-    parameters = [dynamics.parameters[k - dynamics.coefficient_count] for k in columns[len(fit.support) :]]
+    parameters = [
+        dynamics.parameters[k - dynamics.coefficient_count] for k in columns[len(fit.active_terms) :]
+    ]
     names = [symbol.name for symbol in (*dynamics.variables, *parameters)]
     f, labels = list(dynamics.known), []
-    for number, index in enumerate(fit.support, start=1):
+    for number, index in enumerate(fit.active_terms, start=1):
         names.append(unused(f"c{number}", names))
         term = dynamics.terms[dynamics.term_of[index]]
         for i, weight in enumerate(dynamics.directions[dynamics.row_of[index]]):
@@ -52,7 +53,7 @@ def covariance(fit: FinalFit) -> Covariance:
     matrix = (1 + used_up / freedom) * root @ root.T + np.outer(difference, difference)
     return Covariance(
         tuple(map(to_text, f)),
-        (*names[len(names) - len(fit.support) :], *own),
+        (*names[len(names) - len(fit.active_terms) :], *own),
         (*labels, *own),
         tuple(fit.p[columns].tolist()),
         tuple(map(tuple, matrix.tolist())),
@@ -63,7 +64,10 @@ def covariance(fit: FinalFit) -> Covariance:
 def named_outputs(fit: FinalFit) -> tuple[str, ...]:
     """The outputs with the covariance's names, and without the entries of D that are not fitted."""
     dynamics = fit.dynamics
-    absent = np.delete(fit.form.feedthrough_columns, list(fit.structure.fed)) - dynamics.coefficient_count
+    absent = (
+        np.delete(fit.model_set.feedthrough_columns, list(fit.structure.feedthrough_entries))
+        - dynamics.coefficient_count
+    )
     zeros = {dynamics.parameters[k]: sympy.S.Zero for k in absent.tolist()}
     return tuple(to_text(output.xreplace(zeros)) for output in dynamics.outputs)
 
@@ -83,7 +87,7 @@ def estimates(fit: FinalFit, joint: Covariance) -> tuple[Estimate, ...]:
     """Each term's coefficient in each equation. With flows, that may be a sum of fitted numbers."""
     dynamics, size = fit.dynamics, len(joint.values)
     sums: dict[tuple[int, int], Array] = defaultdict(lambda: np.zeros(size))
-    for k, index in enumerate(fit.support):
+    for k, index in enumerate(fit.active_terms):
         direction = dynamics.directions[dynamics.row_of[index]]
         for i in np.flatnonzero(direction).tolist():
             sums[i, int(dynamics.term_of[index])][k] = direction[i]
@@ -102,14 +106,14 @@ def parameter_estimates(fit: FinalFit, joint: Covariance) -> tuple[Estimate, ...
     unknown = {name for group in confounded(fit, joint) for name in group}
     return tuple(
         Estimate("", name, joint.values[k], np.inf if name in unknown else float(np.sqrt(joint.matrix[k][k])))
-        for k, name in list(enumerate(joint.names))[len(fit.support) :]
+        for k, name in list(enumerate(joint.names))[len(fit.active_terms) :]
     )
 
 
 def confounded(fit: FinalFit, joint: Covariance) -> list[list[str]]:
     """Groups of a user's parameters that the data cannot tell apart. One alone has no effect that shows."""
-    named, sizes = len(fit.support), parameter_sizes(fit.likeliest)
-    if not fit.form.is_given or not len(sizes):
+    named, sizes = len(fit.active_terms), parameter_sizes(fit.likeliest)
+    if not fit.model_set.is_grey_box or not len(sizes):
         return []
     variances, axes = np.linalg.eigh(np.array(joint.matrix)[named:, named:] / np.outer(sizes, sizes))
     # In units of the parameters' sizes, since a large effect may cancel to no more than its own error.
@@ -133,7 +137,7 @@ def rivals(shortlist: Shortlist, fit: FinalFit, equilibrium: Array | None) -> tu
         Rival(short_equations(fit.dynamics, other.structure.p), other.score - score)
         for other in shortlist.ranked
         if other.score < score + RIVAL_MARGIN
-        and not set(other.structure.support) >= set(fit.support)
+        and not set(other.structure.active_terms) >= set(fit.active_terms)
         and not restates(other.structure, fit, equilibrium)
     )[:_MOST_RIVALS]
 

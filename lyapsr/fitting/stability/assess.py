@@ -19,8 +19,7 @@ from ...miqcp.basis import energy_library
 from ...proof.check.containment import holds_box
 from ...proof.check.region import Region
 from ...proof.search.regions import find_region
-from ..precision import rounded_numbers
-from ..refinement import FinalFit
+from ..refinement import FinalFit, rounded_numbers
 from .long_run import LongRun, long_run
 from .operating_range import Escape, OperatingRange
 
@@ -118,7 +117,7 @@ class Assessor:
         dynamics, library = self.best.dynamics, self.lyapunov_library
         if library is None:
             best = self.best
-            terms = [dynamics.terms[k] for k in np.unique(dynamics.term_of[list(best.support)])]
+            terms = [dynamics.terms[k] for k in np.unique(dynamics.term_of[list(best.active_terms)])]
             used = dynamics.with_numbers([term for term in terms if not term.has(*dynamics.inputs)], best.p)
             library = energy_library(Library(0, expressions=used), dynamics.states, equilibrium)
         return library.terms(dynamics.states, [sympy.Float(x) if x else 0 for x in equilibrium.tolist()])
@@ -186,7 +185,7 @@ class Assessor:
             fit.long_run.runs,
             self._own_nodes(fit.fit, fit.long_run),
         )
-        starts = nodes[record.is_first if runs is None else record.is_first[runs[record.run]]]
+        starts = nodes[record.starts_segment if runs is None else record.starts_segment[runs[record.run]]]
         # Each extreme counts, since a driven motion may reach it only once.
         extremes = nodes[np.append(nodes.argmin(axis=0), nodes.argmax(axis=0))]
         return np.vstack([nodes[:: -(-len(nodes) // _NODES_TO_HOLD)], starts[:_STARTS_TO_HOLD], extremes])

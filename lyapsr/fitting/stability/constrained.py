@@ -24,8 +24,8 @@ from ..moves.terms import regression_on
 from ..prior import degree
 from ..refinement import FinalFit
 from ..regression import Regression
-from ..score import TYPICAL_TERM_COST, evidence_weight
-from ..shortlist import Shortlist
+from ..score import TYPICAL_TERM_COST, likelihood_weight
+from ..selection import Shortlist
 from .operating_range import OperatingRange
 
 # The program's time grows fast, so it gets the lead's terms and a few more: its rivals', then cheap ones.
@@ -103,8 +103,8 @@ class ConstrainedFit:
         # The parameters stay at the lead's values.
         states, self.count = self.dynamics.states, self.dynamics.coefficient_count
         # The program takes each term to have the same size in all equations, in units of their rates.
-        rescale = (self.scale / lead.form.scale)[self.dynamics.equation_of]
-        self.c_scale = lead.form.natural_sizes(lead.p)[: self.count] * rescale
+        rescale = (self.scale / lead.model_set.scale)[self.dynamics.equation_of]
+        self.c_scale = lead.model_set.natural_sizes(lead.p)[: self.count] * rescale
         # No positive V has a slope at the equilibrium, so each term loses its tangent plane there.
         values, slopes = numeric(lyapunov_terms, states), numeric_jacobian(lyapunov_terms, states)
         curved = [
@@ -140,9 +140,9 @@ class ConstrainedFit:
         if failures is not None and len(failures):
             rows = self._at(failures)
             program = program.with_points(rows.where(rows.defined), _PROVER_MARGIN * program.min_decay)
-        terms = len(self.lead.support) + len(self.known)
+        terms = len(self.lead.active_terms) + len(self.known)
         # The objective only approximates the score, so the limit is generous: twice, and three more terms.
-        misfit = local.residual @ local.residual * evidence_weight(self.record)
+        misfit = local.residual @ local.residual * likelihood_weight(self.record)
         limit = misfit + 2 * allowed + (terms + 3) * _TERM_PENALTY
         for number in range(_ROUNDS):
             try:
@@ -185,14 +185,14 @@ class ConstrainedFit:
 
     def _columns(self) -> Indices:
         """Far from the data only odd powers can hold a state back, so they come before other spare terms."""
-        dynamics, form = self.dynamics, self.lead.form
-        rivals = [index for fit in self.shortlist.ranked[:_RIVALS] for index in fit.structure.support]
+        dynamics, form = self.dynamics, self.lead.model_set
+        rivals = [index for fit in self.shortlist.ranked[:_RIVALS] for index in fit.structure.active_terms]
         is_odd = np.array([(degree(term, dynamics.states) or 0) % 2 == 1 for term in dynamics.terms])
         late = ~is_odd[dynamics.term_of] * (self.wanted is not None)
-        cheap = np.lexsort([form.prior.marginal_costs(self.lead.support), late])
-        order = list(dict.fromkeys([*self.lead.support, *rivals, *cheap.tolist()]))
+        cheap = np.lexsort([form.prior.marginal_costs(self.lead.active_terms), late])
+        order = list(dict.fromkeys([*self.lead.active_terms, *rivals, *cheap.tolist()]))
         order = [index for index in order if form.allowed[index]]
-        return np.sort(order[: len(self.lead.support) + _SPARE_COLUMNS])
+        return np.sort(order[: len(self.lead.active_terms) + _SPARE_COLUMNS])
 
     def _cube(self, count: int) -> Array:
         corner = np.ones((len(self.equilibrium), 1))
@@ -204,7 +204,9 @@ class ConstrainedFit:
             z = (self.held - self.equilibrium) / self.scale
             return self.held[np.unique((z @ directions(z.shape[1], _TRAJECTORY_POINTS)).argmax(axis=0))]
         z = (self.lead.states - self.equilibrium) / self.scale
-        length = np.cumsum(np.linalg.norm(np.diff(z, axis=0, prepend=z[:1]), axis=1) * ~self.record.is_first)
+        length = np.cumsum(
+            np.linalg.norm(np.diff(z, axis=0, prepend=z[:1]), axis=1) * ~self.record.starts_segment
+        )
         along = z[np.searchsorted(length, np.linspace(0, length[-1], _TRAJECTORY_POINTS)).clip(0, len(z) - 1)]
         z = np.vstack(
             [along, 0.5 * along[::3], _NEAR_IN_SCALES * self._cube(_NEAR_POINTS_PER_STATE * z.shape[1])]
@@ -231,7 +233,7 @@ class ConstrainedFit:
     def _loss(self, local: Regression) -> SquaredLoss:
         matrix, deviation = (
             np.zeros((len(local.design), np.prod(self.shape))),
-            evidence_weight(self.record) ** -0.5,
+            likelihood_weight(self.record) ** -0.5,
         )
         columns = local.columns[local.columns < self.count]
         matrix[:, self.place[columns]] = local.design[:, : len(columns)] * self.c_scale[columns]
@@ -249,8 +251,8 @@ class ConstrainedFit:
         upper.flat[self.place[columns]] = self._bounds(columns)
         lower, fixed = -upper, (self.known, len(self.dynamics.terms) + np.arange(len(self.known)))
         lower[fixed] = upper[fixed] = 1.0
-        if (rules := self.lead.form.rules) is not None:
-            stated = rules.limits(self.lead.support)[:, columns] / self.c_scale[columns]
+        if (rules := self.lead.model_set.rules) is not None:
+            stated = rules.limits(self.lead.active_terms)[:, columns] / self.c_scale[columns]
             for ends in (lower, upper):
                 ends.flat[self.place[columns]] = ends.flat[self.place[columns]].clip(*stated)
         points = self._at(self._first_points())
@@ -319,7 +321,9 @@ class ConstrainedFit:
             return None
         # The first step is that about the lead's trajectory, which the program itself has used.
         lead = self.lead.structure
-        if (about_lead := regression_on(lead, np.union1d(support, lead.support).astype(np.intp))) is None:
+        if (
+            about_lead := regression_on(lead, np.union1d(support, lead.active_terms).astype(np.intp))
+        ) is None:
             return None
         fit = estimate(about_lead.moved(p, support), budget, step=step, hold_disturbances=True)
         if fit is None or budget.spent or not fit.structure.obeys_rules:

@@ -66,7 +66,7 @@ class LongRun:
 
 def long_run(fit: FinalFit) -> LongRun:
     """Follow the runs past their ends, and look for one stable equilibrium there."""
-    record, given, scale = fit.record, fit.form.equilibrium, fit.scale
+    record, given, scale = fit.record, fit.model_set.equilibrium, fit.scale
     if record.is_driven and (drifting := _integrating(fit)):
         why = f"integrates its input: nothing pulls {drifting} back, so a constant input leaves any bound"
         return LongRun(None, fit.states[:0], why, is_driven=True, integrates=True)
@@ -122,7 +122,10 @@ def _integrating(fit: FinalFit) -> str | None:
     """Which states nothing pulls back, where an input moves them. ∂f/∂x is then singular all along."""
     record, model = fit.record, fit.dynamics.fixed(fit.p)
     rows = np.arange(0, len(fit.states), 1 + len(fit.states) // _POINTS_FOLLOWED)
-    points, size = np.hstack([fit.states[rows], fit.structure.inputs(record.axis[rows]).T]), len(model.states)
+    points, size = (
+        np.hstack([fit.states[rows], fit.structure.inputs(record.input_times[rows]).T]),
+        len(model.states),
+    )
     slopes = np.nan_to_num(numeric_jacobian(model.known, model.variables)(points), posinf=0, neginf=0)
     slopes *= np.append(fit.scale, np.ptp(points[:, size:], axis=0)) / fit.scale[:, None] / record.frequency
     left, values, right = np.linalg.svd(slopes[:, :, :size])

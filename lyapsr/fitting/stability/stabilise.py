@@ -10,11 +10,11 @@ from ...core.budget import Budget
 from ...core.checks import Array
 from ...errors import NotStableError
 from ...proof.search.refutation import counterexamples
-from ..free_run import systematic_error
+from ..estimation import systematic_error
 from ..refinement import FinalFit
 from ..score import RIVAL_MARGIN
+from ..selection import Shortlist
 from ..settling import APART_IN_SCALES, Settling, settling
-from ..shortlist import Shortlist
 from .assess import MAX_STATES_TO_IMPROVE, AssessedFit, Assessor
 from .constrained import ConstrainedFit, StableFit
 from .long_run import LongRun, briefly, long_run
@@ -67,12 +67,12 @@ class Stabiliser:
             raise not_stable(f"{settling.objection}, and no stable model follows it")
         if self.assessor.stable_on is not None:
             return self._on_the_users_range(free, self.assessor.stable_on)
-        if free.long_run.integrates and self.shortlist.whole.wanted.integrating is not False:
+        if free.long_run.integrates and self.shortlist.whole.spec.integrating is not False:
             return free
         improvable = len(free.f) <= MAX_STATES_TO_IMPROVE and fit.fit.relative_errors.max() > _EXACT_IN_SCALES
         # A line of equilibria is an answer, where the runs are seen to reach it. So is a user's own model.
         on_a_line = free.long_run.is_continuum and not fault
-        is_final = (on_a_line and settling.has_died_down) or (fit.form.is_given and not fault)
+        is_final = (on_a_line and settling.has_died_down) or (fit.model_set.is_grey_box and not fault)
         # A bound in so many states is seldom found, and each rival would take as long to fail.
         is_too_large = fit.record.is_driven and len(free.f) >= MAX_STATES_TO_IMPROVE
         if (
@@ -99,7 +99,7 @@ class Stabiliser:
         offsets = fit.structure.offsets
         are_small = all(each.variance**0.5 < APART_IN_SCALES * scale[each.target] for each in offsets)
         is_explained = self.settling.is_scattered and bool(offsets) and are_small
-        errors = systematic_error(fit.fit, fit.likeliest, with_steady=not is_explained)
+        errors = systematic_error(fit.fit, fit.likeliest, plant_only=not is_explained)
         return bool((errors / scale).max() <= _SUSTAINED_ERROR_IN_SCALES)
 
     def _over_the_data(self, free: AssessedFit) -> AssessedFit:
@@ -177,7 +177,7 @@ class Stabiliser:
         rivals = self.shortlist.rivals(ceiling - self.shortlist.best.score)
         for rival in islice(rivals, _RIVALS_TRIED if failures is None or not len(failures) else 0):
             end = long_run(rival)
-            if end.fault or end.equilibrium is None or rival.support == lead.fit.support:
+            if end.fault or end.equilibrium is None or rival.active_terms == lead.fit.active_terms:
                 continue
             if wanted is None or wanted.escape(rival, end) is None:
                 # An unstable fit is a poor place to linearise, so the best stable rival is a second one.
@@ -211,7 +211,9 @@ class Stabiliser:
             final = nodes.mean(axis=0) if fit.record.is_driven else nodes[-1]
         nearest = np.inf if end.equilibrium is None else np.abs((nodes - end.equilibrium) / fit.scale)
         is_seen = not end.fault and np.min(np.atleast_2d(nearest).max(axis=1)) < _SEEN_IN_SCALES
-        is_known = is_seen or fit.form.equilibrium is not None or (fit.record.is_driven and not end.fault)
+        is_known = (
+            is_seen or fit.model_set.equilibrium is not None or (fit.record.is_driven and not end.fault)
+        )
         if end.equilibrium is not None and is_known:
             yield end.equilibrium
             return

@@ -17,7 +17,7 @@ from ..core.names import unused
 from ..core.symbolic import Max, Min
 from ..core.units import unit_of
 from .record import Record
-from .structure import Form, Parameter
+from .structure import ModelSet, Parameter
 
 # An angle swings enough for its sine to bend, and stays within four turns.
 _LEAST_SWING_IN_RADIANS = 0.5
@@ -65,14 +65,14 @@ def default_polynomial(states: int) -> Library:
     return polynomial(5 if states == 1 else 3 if states <= _MAX_STATES_FOR_CUBICS else 2)
 
 
-def default_form(
-    bare: Form,
+def default_model_set(
+    bare: ModelSet,
     record: Record,
     labels: Sequence[str],
     centre: Array | None = None,
     *,
     fit_centre: bool = False,
-) -> Form:
+) -> ModelSet:
     """The `bare` form, which has states and no terms yet, with the default library.
 
     The monomials are in the deviations from `centre`, where there is one. With `fit_centre`, its entries
@@ -129,14 +129,14 @@ def default_form(
         parameters=tuple(laws.constants.values()),
         is_default=True,
         laws=laws.terms,
-        unrequested=laws.unrequested,
+        speculative=laws.speculative,
         doubtful_zeros=[frame.variables[i] for i in (*arbitrary_zeros, *_far_from_zero(bare, record))],
         excluded=np.array(excluded),
         bounds=laws.bounds,
     )
 
 
-def _far_from_zero(bare: Form, record: Record) -> list[int]:
+def _far_from_zero(bare: ModelSet, record: Record) -> list[int]:
     """The states and inputs whose data say nothing of their zero. What is left out of a fit counts too."""
     is_far = np.abs(bare.points).min(axis=0) > _FAR_FROM_ZERO_IN_RANGES * np.ptp(bare.points, axis=0)
     is_far[: record.signals] &= ~record.reaches_zero
@@ -156,11 +156,11 @@ def takes_both_signs(values: Array) -> bool:
 class _Laws:
     """Collects the laws that are offered. Each method takes a position among the states and inputs."""
 
-    def __init__(self, bare: Form, record: Record) -> None:
+    def __init__(self, bare: ModelSet, record: Record) -> None:
         self.record, self.points, self.scale = record, bare.points, bare.scale
         self.variables, self.equilibrium = bare.dynamics.variables, bare.equilibrium
         self.terms: list[sympy.Expr] = []
-        self.unrequested: list[sympy.Expr] = []  # those that fit much else besides their own law
+        self.speculative: list[sympy.Expr] = []  # those that fit much else besides their own law
         self.only_in: dict[sympy.Expr, int] = {}  # the one equation in which a term may stand
         self.bounds: dict[sympy.Expr, tuple[float, float]] = {}
         self.constants: dict[sympy.Symbol, Parameter] = {}
@@ -190,7 +190,7 @@ class _Laws:
             if fits and (not unit or pattern.fullmatch(unit)):
                 waves = [sympy.sin(radians * x), sympy.cos(radians * x)]
                 self.terms += waves
-                self.unrequested += [] if is_stated else waves
+                self.speculative += [] if is_stated else waves
 
     def add_outflow(self, i: int, shift: sympy.Expr) -> None:
         """Torricelli's law, for a level that ends at its lowest or highest. A driven one drains downwards."""
@@ -264,7 +264,7 @@ class _Laws:
 
     def _add_unrequested(self, *terms: sympy.Expr) -> None:
         self.terms += terms
-        self.unrequested += terms
+        self.speculative += terms
 
     def _constant(self, name: str, parameter: Parameter) -> sympy.Symbol:
         symbol = sympy.Symbol(unused(name, [each.name for each in (*self.variables, *self.constants)]))

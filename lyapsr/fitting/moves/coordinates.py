@@ -1,4 +1,7 @@
-"""The move to flows between the states, where a weighted sum of the signals stays constant."""
+"""The move to powers of the deviations from the equilibrium.
+
+Powers of the states themselves suit mass action, and powers of the deviations suit a spring with an offset.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -11,12 +14,57 @@ from scipy.linalg import qr
 from ...core.checks import Array
 from ...core.decimals import decimal, rounded
 from ...core.library import polynomial
-from ..forms import bare_form, clipped, first_structure, inheriting, with_library
+from ..model_sets import clipped, empty_model_set, first_structure, inheriting, with_library
 from ..record import Record
 from ..score import Candidate
 from ..settling import settling
-from ..structure import Structure
-from ..task import Task
+from ..specification import Task
+from ..structure import ModelSet, Structure
+
+# In the states' scales. Farther from zero than the first, plain powers are too alike over the data to be told
+# apart. Within the second, a centre is as good as zero.
+_FAR_FROM_ZERO = 10.0
+_NEAR_ZERO = 0.05
+# A centre that is not fitted is written to this number of digits of its state's scale.
+_DIGITS = 3
+
+
+def first_centre(bare: ModelSet, record: Record) -> Array | None:
+    """Where the data are far from zero, a centre among them."""
+    size = len(bare.scale)
+    if np.all(np.abs(bare.points[:, :size]).min(axis=0) <= _FAR_FROM_ZERO * bare.scale):
+        return None
+    return _end(bare, record) if bare.equilibrium is None else bare.equilibrium
+
+
+def recentre(best: Candidate, task: Task) -> Iterator[Structure]:
+    """For a free decay whose default library gave powers, or had a centre that was only read off."""
+    structure, spec = best.structure, task.spec
+    model_set, record = structure.model_set, structure.record
+    frame = spec.frame(model_set.order)
+    if record.is_driven or spec.library or model_set.is_grey_box or model_set.dynamics.flows is not None:
+        return
+    has_powers = not set(structure.nonlinear_terms) <= set(model_set.laws) - set(model_set.speculative)
+    if model_set.dynamics.states != frame.states or not (has_powers or model_set.numbers_read_off):
+        return
+    bare = empty_model_set(frame, record, best.states, model_set.equilibrium)
+    centre = _end(bare, record) if model_set.equilibrium is None else model_set.equilibrium
+    if centre.any() and task.is_first_time(("centre", model_set.order, record)):
+        centred = with_library(bare, record, spec, centre, fit_centre=model_set.equilibrium is None)
+        yield inheriting(first_structure(centred, record, spec, structure.starts), structure)
+
+
+def short_centre(state: Array, scale: Array) -> Array:
+    places = (_DIGITS - np.floor(np.log10(scale))).astype(int).tolist()
+    rounded = [round(value, place) for value, place in zip(state.tolist(), places, strict=True)]
+    return np.where(np.abs(state) > _NEAR_ZERO * scale, rounded, 0.0)
+
+
+def _end(bare: ModelSet, record: Record) -> Array:
+    """Where the signals end, with their rates at zero."""
+    final = settling(record).final_state
+    return short_centre(np.pad(final, (0, len(bare.scale) - len(final))), bare.scale)
+
 
 # A sum is constant if its variance is below this multiple of that of its noise, which is only estimated.
 _CONSTANT = 1.5
@@ -33,27 +81,34 @@ _MAX_STATES_FOR_CUBIC_FLOWS = 3
 
 def conserve(best: Candidate, task: Task) -> Iterator[Structure]:
     """The form in which each term moves an amount between states, so that the sums are conserved exactly."""
-    form, record, wanted = best.structure.form, best.structure.record, task.wanted
+    model_set, record, spec = best.structure.model_set, best.structure.record, task.spec
     # Two signals that have only begun to move lie on some line in any case.
     has_moved = settling(record).has_died_down or len(record.runs) > 1 or record.is_driven
-    if form.order > 1 or form.is_given or not has_moved or not task.is_new(("flows", record)):
+    if (
+        model_set.order > 1
+        or model_set.is_grey_box
+        or not has_moved
+        or not task.is_first_time(("flows", record))
+    ):
         return
     # A coefficient is then a sum of several flows, of which only the signs can be bounded.
-    if any(np.isfinite(end) and end for ends in wanted.bounds.values() for end in ends):
+    if any(np.isfinite(end) and end for ends in spec.bounds.values() for end in ends):
         return
     if not len(sums := conserved_sums(record)):
         return
     directions = flows(sums)
     learned = tuple((directions != 0).argmax(axis=1).tolist())
-    frame = replace(clipped(wanted.frame(1), record), flows=directions, learned=learned)
+    frame = replace(clipped(spec.frame(1), record), flows=directions, learned=learned)
     if len(frame.states) > _MAX_STATES_FOR_CUBIC_FLOWS:
-        wanted = replace(wanted, library=wanted.library or polynomial(2))
-    balanced = with_library(bare_form(frame, record, record.smooth, form.equilibrium), record, wanted)
-    first = first_structure(balanced, record, wanted, best.structure.starts, best.structure.delays)
+        spec = replace(spec, library=spec.library or polynomial(2))
+    balanced = with_library(
+        empty_model_set(frame, record, record.smooth, model_set.equilibrium), record, spec
+    )
+    first = first_structure(balanced, record, spec, best.structure.starts, best.structure.delays)
     # Some flows are sums of others, and with all of them the first fit would have no single answer.
     independent = qr(directions.T, pivoting=True)[2][: len(frame.states) - len(sums)]
-    support = tuple(k for k in first.support if balanced.dynamics.row_of[k] in independent)
-    yield inheriting(first.but(support=support), best.structure)
+    active_terms = tuple(k for k in first.active_terms if balanced.dynamics.row_of[k] in independent)
+    yield inheriting(first.but(active_terms=active_terms), best.structure)
 
 
 def conserved_sums(record: Record) -> Array:

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import block_diag
 
-from ...core.budget import Budget
-from ...core.checks import Array
-from ..record import Record
-from .stretches import even_stretches, filtered
+from ..core.budget import Budget
+from ..core.checks import Array
+from ..core.jit import kernel
+from .record import Record
 
 # The guess looks at this number of nodes, and moves the poles this number of times.
 _NODES = 1_500
@@ -30,18 +30,18 @@ class LinearGuess(NamedTuple):
     poles: list[Array]  # for each signal, with both of each complex pair
     delays: Array
     misfit: float  # the mean logarithm of the variances that are left
-    fed: tuple[int, ...] = ()  # the entries of the feedthrough D that it has, row by row
+    feedthrough_entries: tuple[int, ...] = ()  # the entries of the feedthrough D that it has, row by row
 
 
 def linear_guesses(
-    record: Record, poles: int, delays: Array, budget: Budget, fed: tuple[int, ...] = ()
+    record: Record, poles: int, delays: Array, budget: Budget, feedthrough_entries: tuple[int, ...] = ()
 ) -> list[LinearGuess]:
     """Without the dead times that are NaN, and then with them, where they make the model better."""
     fit = _VectorFit(record.excerpt(_NODES))
     if not fit.stretches:
         return []
     first = -record.frequency * np.geomspace(0.3, 3, poles + 2)[1:-1].astype(complex)
-    start = LinearGuess([first] * record.signals, np.nan_to_num(delays), np.inf, fed)
+    start = LinearGuess([first] * record.signals, np.nan_to_num(delays), np.inf, feedthrough_entries)
     plain = best = fit.relocated(start)
     # The poles that suit no dead time may be meaningless, so the first scan begins with the trial poles.
     for _ in range(2 if np.isnan(delays).any() else 0):
@@ -71,7 +71,7 @@ class _VectorFit:
                 poles = self._zeros(poles, solution[: len(poles)] * np.abs(poles[poles.imag >= 0]).max())
             moved.append(poles)
             misfits.append(np.log(np.mean((y - design @ solution) ** 2) + 1e-300))
-        return LinearGuess(moved, guess.delays, float(np.mean(misfits)), guess.fed)
+        return LinearGuess(moved, guess.delays, float(np.mean(misfits)), guess.feedthrough_entries)
 
     def best_delay(self, guess: LinearGuess, j: int) -> float:
         """Of input j, with the poles held. A dead time only shifts that input's columns, so all are tried."""
@@ -112,7 +112,7 @@ class _VectorFit:
     def _shown(guess: LinearGuess, signal: int) -> list[int]:
         """The inputs that this signal holds."""
         count = len(guess.delays)
-        return [entry % count for entry in guess.fed if entry // count == signal]
+        return [entry % count for entry in guess.feedthrough_entries if entry // count == signal]
 
     def _direct(self, delays: Array, shown: list[int]) -> Array:
         """`(times, shown)`: the regressors of these inputs' feedthrough."""
@@ -162,3 +162,58 @@ def _real_columns(modes: Array, poles: Array) -> Array:
     """Along the last axis: the real poles' modes, and then the real and imaginary parts of each pair's."""
     upper = modes[..., poles.imag > 0]
     return np.concatenate([modes[..., poles.imag == 0].real, upper.real, upper.imag], axis=-1)
+
+
+class Stretch(NamedTuple):
+    """A segment at even times of the inputs' axis."""
+
+    t: Array
+    y: Array  # (times, signals), over their scales
+
+    @property
+    def step(self) -> float:
+        return float(self.t[1] - self.t[0])
+
+    def free_response(self, poles: Array) -> Array:
+        """`(times, poles)`: exp(pole t), from the first time."""
+        return np.exp(np.outer(self.t - self.t[0], poles))
+
+    def inputs(self, record: Record, delays: Array) -> Array:
+        """`(intervals, inputs)`: their means, less those of the whole record."""
+        inputs = record.inputs(record.holds[0]).delayed(delays)
+        return inputs.means(self.t[:-1], self.t[1:]).T - record.u_mean
+
+    def input_samples(self, record: Record, delays: Array) -> Array:
+        """`(times, inputs)`: as an output shows them at the nodes, and in between on lines as y is."""
+        at_nodes = record.inputs(record.holds[0]).delayed(delays).fine(record.input_times)
+        return np.transpose([np.interp(self.t, record.input_times, u) for u in at_nodes]) - record.u_mean
+
+
+def even_stretches(record: Record, least: int = 3) -> list[Stretch]:
+    """Of the segments with at least this number of nodes."""
+    found = []
+    for segment in record.segments:
+        if len(t := record.input_times[segment]) >= least:
+            even = np.linspace(
+                t[0], t[-1], min(round((t[-1] - t[0]) / record.step), 4 * len(t)) + 1 + (len(t) < 3)
+            )
+            y = [np.interp(even, t, column) for column in (record.y[segment] / record.y_scale).T]
+            found.append(Stretch(even, np.transpose(y)))
+    return found
+
+
+def filtered(means: Array, poles: Array, step: float) -> Array:
+    """From `(intervals, signals)` to complex `(times, poles, signals)`: z' = pole z + signal, from z = 0."""
+    poles = np.asarray(poles, dtype=complex)
+    z = np.zeros((len(means) + 1, len(poles), means.shape[1]), dtype=complex)
+    _recur(np.array(means, order="C"), np.expm1(poles * step) / poles, np.exp(poles * step), z)
+    return z
+
+
+@kernel
+def _recur(means: Array, gains: Array, factors: Array, z: Array) -> None:
+    """SciPy's `lfilter` does the same, but loading it takes as long as a whole fit."""
+    for k in range(len(means)):
+        for pole in range(len(gains)):
+            for signal in range(means.shape[1]):
+                z[k + 1, pole, signal] = factors[pole] * z[k, pole, signal] + gains[pole] * means[k, signal]

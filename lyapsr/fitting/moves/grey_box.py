@@ -8,15 +8,14 @@ import numpy as np
 from ...core.checks import Array
 from ...core.sampling import kronecker
 from ...core.vector_field import VectorField
-from ..estimation import loosened, unfitted
-from ..forms import ROUGH, bare_form, completed, first_structure
-from ..guesses.linear_response import linear_guesses
-from ..guesses.observer import state_guesses
+from ..estimation import evaluate_structure, with_process_noise
+from ..initial_state import state_guesses
+from ..model_sets import INITIAL_PROCESS_NOISE, completed, empty_model_set, first_structure
 from ..record import Record
 from ..score import Candidate
-from ..specification import KnownEquations
-from ..structure import Form, Parameter, Structure
-from ..task import Task
+from ..specification import GreyBox, Task
+from ..structure import ModelSet, Parameter, Structure
+from ..vector_fitting import linear_guesses
 
 # A parameter moves by factors down to this share of its guess, and can change its sign below that.
 _SMALL_SHARE = 0.03
@@ -28,46 +27,52 @@ _FITS = 2
 
 def given_structures(task: Task, record: Record) -> Iterator[Structure]:
     """From each guess at the hidden states and the dead times, with much process noise and with little."""
-    wanted, equations = task.wanted, task.wanted.equations
+    spec, equations = task.spec, task.spec.equations
     assert equations is not None
     guesses = state_guesses(equations.dynamics, equations.guess, record, equations.start)
-    form = _form(
-        equations, bare_form(equations.dynamics, record, guesses[0], wanted.equilibrium), task, record
+    model_set = _form(
+        equations, empty_model_set(equations.dynamics, record, guesses[0], spec.equilibrium), task, record
     )
     delays: list[Array | None] = [None]
-    if np.isnan(wanted.delays).any():
-        poles = min(len(form.scale), 3)
-        delays = [each.delays for each in linear_guesses(record, poles, wanted.delays, task.budget)] or delays
+    if np.isnan(spec.delays).any():
+        poles = min(len(model_set.scale), 3)
+        delays = [each.delays for each in linear_guesses(record, poles, spec.delays, task.budget)] or delays
     for number, states in enumerate(guesses):
         for each in delays:
-            structure = first_structure(form, record, wanted, states[record.is_first], each)
+            structure = first_structure(model_set, record, spec, states[record.starts_segment], each)
             yield structure.but(attempt=2 * number)
-            yield loosened(structure, ROUGH / 100).but(attempt=2 * number + 1)
+            yield with_process_noise(structure, INITIAL_PROCESS_NOISE / 100).but(attempt=2 * number + 1)
 
 
 def try_other_guesses(best: Candidate, task: Task) -> Iterator[Structure]:
     """Where the equations leave more than white noise, the fit may only have found a local optimum."""
     structure = best.structure
-    form, record = structure.form, structure.record
-    if not form.is_given or not structure.leaves_error or not task.is_new(("guesses", form, record)):
+    model_set, record = structure.model_set, structure.record
+    if (
+        not model_set.is_grey_box
+        or not structure.may_have_model_error
+        or not task.is_first_time(("guesses", model_set, record))
+    ):
         return
-    columns = form.acting_parameters(())
-    blank = first_structure(form, record, task.wanted, structure.starts, structure.delays)
+    columns = model_set.acting_parameters(())
+    blank = first_structure(model_set, record, task.spec, structure.starts, structure.delays)
     spread = np.full((len(columns), 1), _SPREAD_IN_E_FOLDINGS)
     trials = []
     for number, move in enumerate(kronecker((-spread, spread), _OTHER_GUESSES).T if len(columns) else ()):
         step = np.zeros(len(blank.p))
-        step[columns] = move * form.natural_sizes(blank.p)[columns]
-        trial = loosened(blank, ROUGH / 100).but(p=form.moved(blank.p, step), attempt=-1 - number)
-        if not task.budget.spent and (found := unfitted(trial)) is not None:
+        step[columns] = move * model_set.natural_sizes(blank.p)[columns]
+        trial = with_process_noise(blank, INITIAL_PROCESS_NOISE / 100).but(
+            p=model_set.moved(blank.p, step), attempt=-1 - number
+        )
+        if not task.budget.spent and (found := evaluate_structure(trial)) is not None:
             trials.append(found)
     for found in sorted(trials, key=lambda candidate: candidate.misfit)[:_FITS]:
         yield found.structure
 
 
-def _form(equations: KnownEquations, bare: Form, task: Task, record: Record) -> Form:
+def _form(equations: GreyBox, bare: ModelSet, task: Task, record: Record) -> ModelSet:
     """A library adds its terms to each equation, apart from those that only name a rate."""
-    dynamics, description, library = equations.dynamics, "the equations given", task.wanted.library
+    dynamics, description, library = equations.dynamics, "the equations given", task.spec.library
     parameters = [
         Parameter(guess, _SMALL_SHARE * abs(guess) or min(unit, high - low), low, high)
         for (guess, low, high), unit in zip(
@@ -75,15 +80,15 @@ def _form(equations: KnownEquations, bare: Form, task: Task, record: Record) -> 
         )
     ]
     if library is not None:
-        dynamics = replace(dynamics, terms=library.terms(dynamics.variables), learned=bare.loaded)
+        dynamics = replace(dynamics, terms=library.terms(dynamics.variables), learned=bare.disturbed_states)
         description += f" + {library!r}"
-    form = replace(
-        bare, dynamics=dynamics, description=description, parameters=tuple(parameters), is_given=True
+    model_set = replace(
+        bare, dynamics=dynamics, description=description, parameters=tuple(parameters), is_grey_box=True
     )
-    return completed(form, record, task.wanted)
+    return completed(model_set, record, task.spec)
 
 
-def _units(equations: KnownEquations, bare: Form, record: Record) -> Array:
+def _units(equations: GreyBox, bare: ModelSet, record: Record) -> Array:
     """For a guess of zero: the size at which the parameter would change a rate or an output in full."""
     dynamics, guess, size = equations.dynamics, equations.guess, len(bare.scale)
     x, u = np.split(bare.points.T, [size])

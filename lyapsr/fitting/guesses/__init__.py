@@ -1,1 +1,0 @@
-"""First guesses at poles, dead times and hidden states. The likelihood judges them afterwards."""
