@@ -13,8 +13,8 @@ from lyapsr.core.expressions import numeric, to_text
 from lyapsr.metrics import grid
 from lyapsr.proof.check.containment import holds_box
 from lyapsr.systems import OSCILLATOR, System, generate
+from tests.reference.cases import random_system
 
-from .cases import random_system
 from .harness import on_all_cores, table, timed
 
 BOX = ((-3.0, 3.0), (-3.0, 3.0))

@@ -10,10 +10,10 @@ from scipy.signal import lfilter
 
 import lyapsr
 from lyapsr.systems import System, generate
+from tests.reference import driven_records as records
+from tests.reference.plants import PLANTS, attack, r_squared
 
-from . import driven_records as records
 from .harness import Unavailable, on_all_cores, table, timed
-from .plants import PLANTS, attack, r_squared
 from .scaling import in_new_process, peak_megabytes
 
 # The record, what is known of it, and the errors that others have published.
@@ -96,8 +96,8 @@ Schoukens, 2013), the cascaded tanks (Schoukens and Noël, 2017) and the electri
 simulation of a test record, which `initial_state` starts from its first 50 samples, or 10 for the drives.
 Published figures are the leaderboard's of July 2026. [Other tools](peers.md) have a page of their own.
 
-`fit` gets no settings, or else a `System` from `benchmarks/driven_records.py`. Those equations were chosen on
-the training records alone, among about 6 forms for the tanks and 39 for the drives.
+`fit` gets no settings, or else a `System` from `tests/reference/driven_records.py`. Those equations were
+chosen on the training records alone, among about 6 forms for the tanks and 39 for the drives.
 
 {table(["Record", "Test errors", "Published", "Terms", "Seconds"], errors)}
 
@@ -105,11 +105,11 @@ the training records alone, among about 6 forms for the tanks and 39 for the dri
 
 ## Simulated plants
 
-Ten plants that played no part in developing the method, in `benchmarks/plants.py`. Each has 1,000 samples
-with noise of 1% of each output's deviation, and `fit` gets no settings. R² is that of a free simulation
-under a new input. Dead times are in steps, with the true one in brackets. The attack switches the model's
-inputs to raise V or to push a state, under a Runge-Kutta method of its own. Above 100% it would have broken
-the proved bound.
+Ten plants that played no part in developing the method, in `tests/reference/plants.py`. Each has 1,000
+samples with noise of 1% of each output's deviation, and `fit` gets no settings. R² is that of a free
+simulation under a new input. Dead times are in steps, with the true one in brackets. The attack switches the
+model's inputs to raise V or to push a state, under a Runge-Kutta method of its own. Above 100% it would have
+broken the proved bound.
 
 {table(["Plant", "R²", "States", "Terms", "Dead time", "Attack, over the bound", "Seconds"], plants)}
 

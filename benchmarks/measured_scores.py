@@ -7,9 +7,10 @@ import numpy as np
 import sympy
 
 import lyapsr
+from tests.reference import driven_records
+from tests.reference.verdicts import behaviour, is_two_lags
 
-from . import driven_records, measured
-from .verdicts import behaviour
+from . import measured
 
 # Janot, Gautier and Brunot give q'' = 0.3696 u - 2.14 q' - 0.2144 sign(q') + 0.033.
 EMPS_CONSTANTS = {"gain": 0.3696, "viscous friction": 2.14, "dry friction": 0.2144}
@@ -71,15 +72,6 @@ def heater_runs(folder):
     figures["two lags"] = is_two_lags(model)
     meets_goal = figures["error, °C"] <= 5 and figures["two lags"]
     return Score(model, figures, "3.6. Goal: 5, with two lags", meets_goal)
-
-
-def is_two_lags(model):
-    """True if the model has two states, and both poles at its equilibrium are real and stable."""
-    if len(model.states) != 2 or model.equilibrium is None:
-        return False
-    poles = np.linalg.eigvals(model.linearize().A)
-    # Rounding can split two equal lags into a pair that is barely complex.
-    return bool(np.all(np.abs(poles.imag) < -0.1 * poles.real))
 
 
 def emps(folder):

@@ -3,17 +3,15 @@
 from functools import partial
 
 import numpy as np
-from scipy.integrate import odeint
-from scipy.optimize import least_squares
 
 import lyapsr
 from lyapsr.baselines import miosr, ssr
 from lyapsr.metrics import coefficient_error, has_true_terms
 from lyapsr.systems import OSCILLATOR, generate
+from tests.reference.cases import error_at_the_limit
 
 from .harness import on_all_cores, table, timed
 
-TRUE = np.array([-1.0, 1, -2, -3, -1, -2])
 LIMIT = "told the true terms"
 METHODS = {
     "lyapsr.fit": lyapsr.fit,
@@ -27,19 +25,6 @@ METHODS = {
     "MIOSR, 6 terms, weak form, narrower windows": partial(miosr, max_terms=6, weak=0.05),
     "MIOSR, 6 terms, weak form, ensemble": partial(miosr, max_terms=6, weak=True, ensemble=10),
 }
-
-
-def error_at_the_limit(data):
-    """The maximum-likelihood fit of the six true terms. It shares no code with `fit`."""
-
-    def field(x, _, c):
-        return c[0] * x[0] + c[1] * x[1] + c[2] * x[0] ** 3, c[3] * x[0] + c[4] * x[1] + c[5] * x[1] ** 3
-
-    def residual(p):
-        return (odeint(field, p[6:], data.t[0], args=(p[:6],), rtol=1e-10, atol=1e-12) - data.x[0]).ravel()
-
-    found = least_squares(residual, [*TRUE, *OSCILLATOR.start], diff_step=1e-6).x[:6]
-    return float(np.linalg.norm(found - TRUE) / np.linalg.norm(TRUE))
 
 
 def measure(method, noise, seed):

@@ -4,8 +4,8 @@ import numpy as np
 
 import lyapsr
 from lyapsr.metrics import has_true_terms
+from tests.reference.cases import ODEBENCH, UNSTABLE, new_start_score, odebench, unstable
 
-from .cases import ODEBENCH, UNSTABLE, new_start_score, odebench, unstable
 from .harness import on_all_cores, table, timed
 
 
@@ -54,7 +54,7 @@ def run(quick: bool = False) -> str:
     return f"""# ODEBench, and data that do not settle
 
 Twelve systems of ODEBench (d'Ascoli et al.), each from two starts with 150 samples over ten time units,
-and a library that holds its terms among others (`benchmarks/cases.py`). From the fourth column on, each
+and a library that holds its terms among others (`tests/reference/cases.py`). From the fourth column on, each
 sample is multiplied by 1 + 0.01·N(0, 1), and the counts are out of {seeds} seeds. "Predicts and proved" means
 R² > 0.99 on a run from a new start between the two, and a proved region. Coverage is the mean share of
 samples in that region.

@@ -8,8 +8,8 @@ import numpy as np
 import sympy
 
 import lyapsr
+from tests.reference.driven_records import DRIVES, TANKS, Record
 
-from .driven_records import DRIVES, TANKS, Record
 from .peer_runner import cpu_timed, read_job
 
 PHYSICS = {"cascaded_tanks": TANKS, "electric_drives": DRIVES}

@@ -14,7 +14,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .driven_records import Record, cascaded_tanks, electric_drives, heater, silverbox
+from tests.reference.driven_records import Record, cascaded_tanks, electric_drives, heater, silverbox
+
 from .harness import Unavailable, table
 from .peer_lyapsr import PHYSICS
 from .peer_runner import HELD_OUT_SHARE, MOST_HELD_OUT, MOST_TRIED
@@ -193,10 +194,10 @@ first n outputs, and is scored on the rest. On the heater, a model in past sampl
 while the others fit their first state to the whole record, which favours them.
 
 lyapsr has no settings, except `order="auto"` on the Silverbox. "Given the physics" adds `system=TANKS` or
-`system=DRIVES` from `benchmarks/driven_records.py`. These two, and `fit` itself, were developed with these
-records at hand. Its seconds cover all of `fit`: the choice of order and terms, and the search for a proof,
-which no peer attempts. Terms are counted without equations such as y' = v; for a `System` and for jax-sysid,
-the count is of parameters.
+`system=DRIVES` from `tests/reference/driven_records.py`. These two, and `fit` itself, were developed with
+these records at hand. Its seconds cover all of `fit`: the choice of order and terms, and the search for a
+proof, which no peer attempts. Terms are counted without equations such as y' = v; for a `System` and for
+jax-sysid, the count is of parameters.
 
 Each peer tries a grid of settings, whose size stands in brackets in the first table. The last
 {HELD_OUT_SHARE:.0%} of each training run is held out, or {MOST_HELD_OUT:,} samples if that is less.

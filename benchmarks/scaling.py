@@ -13,8 +13,8 @@ import numpy as np
 import lyapsr
 from lyapsr.metrics import coefficient_error, coefficients
 from lyapsr.systems import OSCILLATOR, PENDULUM, generate
+from tests.reference.cases import chain
 
-from .cases import chain
 from .harness import table, timed
 
 

@@ -19,12 +19,12 @@ import numpy as np
 from scipy.signal import lfilter
 
 import lyapsr
+from tests.reference.plant_families import FAMILIES
+from tests.reference.random_plants import FLAWS, build, draw
+from tests.reference.verdicts import RIGHT, SILENT, VERDICTS, WARNED, judge, judge_laws, verdict_of
 
 from .harness import Unavailable, table
 from .measured_scores import SCORES
-from .plant_families import FAMILIES
-from .random_plants import FLAWS, build, draw
-from .verdicts import RIGHT, SILENT, VERDICTS, WARNED, judge, judge_laws, verdict_of
 
 # These seeds are for the page alone. Developing on them would make its figures too good.
 REPORT_SEEDS = range(10_000, 10_120)
@@ -377,9 +377,9 @@ the battery.
 
 ## Random plants
 
-`benchmarks/random_plants.py` draws each plant with its constants, units and time scale. A record has 300 to
-1,000 samples, noise of 0.5 to 3% of the signal's deviation, and up to two flaws. A record with two flaws
-counts under both. The seeds of this page are kept apart from those used in development.
+`tests/reference/random_plants.py` draws each plant with its constants, units and time scale. A record has
+300 to 1,000 samples, noise of 0.5 to 3% of the signal's deviation, and up to two flaws. A record with two
+flaws counts under both. The seeds of this page are kept apart from those used in development.
 
 A model is right if it has the true number of states, settles or integrates as the plant does, and follows the
 true response to a new input, or from a new start, within 10% of that response's standard deviation (RMS).

@@ -8,10 +8,8 @@ import sympy
 import lyapsr
 from lyapsr.report import Report
 from lyapsr.systems import System
-
-from .harness import on_all_cores, table
-from .plant_families import FAMILIES, Plant
-from .random_plants import (
+from tests.reference.plant_families import FAMILIES, Plant
+from tests.reference.random_plants import (
     Sensor,
     closed_loop_run,
     open_loop_input,
@@ -19,6 +17,8 @@ from .random_plants import (
     process_noise,
     sensor_errors,
 )
+
+from .harness import on_all_cores, table
 
 # These seeds are for the page alone. Developing on them would make its figures too good.
 REPORT_SEEDS = range(30_000, 30_048)

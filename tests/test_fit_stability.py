@@ -6,7 +6,6 @@ from both_solvers import each_solver  # noqa: F401
 from short_records import BOX, first_that_blows_up
 
 import lyapsr
-from benchmarks.cases import UNSTABLE, unstable
 from lyapsr.core.budget import Budget
 from lyapsr.core.expressions import numeric_jacobian
 from lyapsr.fitting.preprocessing import make_record
@@ -14,6 +13,7 @@ from lyapsr.fitting.selection import shortlist
 from lyapsr.fitting.specification import Specification, Task
 from lyapsr.fitting.stability import constrained
 from lyapsr.systems import OSCILLATOR, PENDULUM, System, generate
+from tests.reference.cases import UNSTABLE, unstable
 
 tolerant = pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")
 

@@ -7,8 +7,8 @@ import pytest
 
 import lyapsr
 from benchmarks import scoreboard
-from benchmarks.random_plants import build, draw
-from benchmarks.verdicts import RIGHT, SILENT, WARNED, judge
+from tests.reference.random_plants import build, draw
+from tests.reference.verdicts import RIGHT, SILENT, WARNED, judge
 
 pytestmark = pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")
 

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 import sympy
 
-from benchmarks.plants import runge_kutta
 from lyapsr import InputError, NotProvedError, Region, region_of_attraction
 from lyapsr.core.budget import Budget
 from lyapsr.core.decimals import decimals
@@ -17,6 +16,7 @@ from lyapsr.core.names import make_states
 from lyapsr.core.parsing import parse_field
 from lyapsr.proof.attraction import reprove
 from lyapsr.proof.search.regions import find_region
+from tests.reference.plants import runge_kutta
 
 DUFFING = ["v", "0.4996*u - 0.4945*x - 0.0681*v - 1.978*x**3 + 0.0174*x**2 - 0.181*x**2*v - 0.0027"]
 LINE = [(-2, 2)]

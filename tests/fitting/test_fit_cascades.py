@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 import lyapsr
-from benchmarks.plants import Plant, attack, r_squared
 from lyapsr.core.budget import Budget
 from lyapsr.core.data import as_driven_data
 from lyapsr.fitting.moves.cascade import likely_cascade
 from lyapsr.fitting.preprocessing import make_record
 from lyapsr.metrics import has_true_terms
 from lyapsr.systems import System
+from tests.reference.plants import Plant, attack, r_squared
 
 pytestmark = pytest.mark.filterwarnings("error::lyapsr.LyapSRWarning", "ignore:The input .* spans")
 VALVE = Plant(["0.3*a - 0.2*sqrt(h)", "(u - a)/8"], "h a", ["h"], (1, 0.5), {"u": (0.3, 1.5)}, 2.0, 15)

@@ -150,3 +150,12 @@ def comes_to_rest(model, states, t, u):
             return True
         start = piece[-1]
     return bool(np.all(motion <= MOTION_IN_A_TAIL_IN_DEVIATIONS * deviation))
+
+
+def is_two_lags(model):
+    """True if the model has two states, and both poles at its equilibrium are real and stable."""
+    if len(model.states) != 2 or model.equilibrium is None:
+        return False
+    poles = np.linalg.eigvals(model.linearize().A)
+    # Rounding can split two equal lags into a pair that is barely complex.
+    return bool(np.all(np.abs(poles.imag) < -0.1 * poles.real))

@@ -10,10 +10,10 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import lyapsr
-from benchmarks.plants import Plant, attack, r_squared
 from lyapsr.core.simulation import InputSchedule
 from lyapsr.metrics import has_true_terms
 from lyapsr.systems import System, generate
+from tests.reference.plants import Plant, attack, r_squared
 
 pytestmark = pytest.mark.filterwarnings("error::lyapsr.LyapSRWarning", "ignore:The input .* spans")
 LAG = Plant(["0.4*u - 0.2*x"], "x", ["x"], (0,), {"u": (0, 1)}, 0.5, 15, delay=64)

@@ -19,7 +19,7 @@ from lyapsr.systems import System, generate
 
 pytestmark = pytest.mark.filterwarnings("ignore:The input:lyapsr.LyapSRWarning")
 
-RELEASED = Path(__file__).parent / "released"
+RELEASED = Path(__file__).parents[1] / "released"
 T = np.arange(400.0)
 U = np.repeat(np.random.default_rng(0).permutation(np.linspace(0, 1, 16)), 25)
 OTHER_U = U[::-1]

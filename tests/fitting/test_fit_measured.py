@@ -4,9 +4,9 @@ import pytest
 import sympy
 
 import lyapsr
-from benchmarks import measured as cases
-from benchmarks.driven_records import cascaded_tanks
-from benchmarks.verdicts import laws_of
+from tests.reference import measured_decays as cases
+from tests.reference.driven_records import cascaded_tanks
+from tests.reference.verdicts import laws_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")
 

@@ -6,8 +6,8 @@ from scipy.integrate import solve_ivp
 from scipy.signal import lsim
 
 import lyapsr
-from benchmarks.random_plants import draw
-from benchmarks.verdicts import RIGHT, judge, laws_of
+from tests.reference.random_plants import draw
+from tests.reference.verdicts import RIGHT, judge, laws_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")
 

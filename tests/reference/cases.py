@@ -4,10 +4,12 @@ import itertools
 from contextlib import suppress
 
 import numpy as np
+from scipy.integrate import odeint
+from scipy.optimize import least_squares
 
 from lyapsr import InputError, Model, polynomial
 from lyapsr.core.data import Data, as_data
-from lyapsr.systems import System, generate
+from lyapsr.systems import OSCILLATOR, System, generate
 
 # A part of ODEBench (d'Ascoli et al.): equations, both starts, and a library that holds the terms.
 ODEBENCH = {
@@ -113,3 +115,17 @@ def comes_back(model: Model) -> bool:
         if not (is_near or (is_still and "line of equilibria" in str(model))):
             return False
     return True
+
+
+def error_at_the_limit(data):
+    """The maximum-likelihood fit of the oscillator's six true terms. It shares no code with `fit`."""
+    true = np.array([-1.0, 1, -2, -3, -1, -2])
+
+    def field(x, _, c):
+        return c[0] * x[0] + c[1] * x[1] + c[2] * x[0] ** 3, c[3] * x[0] + c[4] * x[1] + c[5] * x[1] ** 3
+
+    def residual(p):
+        return (odeint(field, p[6:], data.t[0], args=(p[:6],), rtol=1e-10, atol=1e-12) - data.x[0]).ravel()
+
+    found = least_squares(residual, [*true, *OSCILLATOR.start], diff_step=1e-6).x[:6]
+    return float(np.linalg.norm(found - true) / np.linalg.norm(true))

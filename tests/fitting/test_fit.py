@@ -10,10 +10,9 @@ import pytest
 import sympy
 
 import lyapsr
-from benchmarks.cases import ODEBENCH, chain, new_start_score, odebench
-from benchmarks.noise import error_at_the_limit
 from lyapsr.metrics import coefficient_error, has_true_terms
 from lyapsr.systems import OSCILLATOR, PENDULUM, System, generate
+from tests.reference.cases import ODEBENCH, chain, error_at_the_limit, new_start_score, odebench
 
 pytestmark = pytest.mark.filterwarnings("error")
 tolerant = pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import lyapsr
-from benchmarks.lab_records import CASES, fits_each_well
 from lyapsr.systems import System, generate
+from tests.reference.lab_records import CASES, fits_each_well
 
 strict = pytest.mark.filterwarnings("error::lyapsr.LyapSRWarning")
 tolerant = pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")

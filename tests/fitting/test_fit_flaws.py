@@ -6,13 +6,12 @@ from scipy.integrate import solve_ivp
 from scipy.signal import butter, lfilter, lsim
 
 import lyapsr
-from benchmarks.driven_records import heater_runs
-from benchmarks.measured_scores import is_two_lags
-from benchmarks.random_plants import draw
-from benchmarks.verdicts import RIGHT, judge
 from lyapsr.core import simulation
 from lyapsr.metrics import has_true_terms
 from lyapsr.systems import System, generate
+from tests.reference.driven_records import heater_runs
+from tests.reference.random_plants import draw
+from tests.reference.verdicts import RIGHT, is_two_lags, judge
 
 # A mark on the module would override those on single tests, so each test has its own.
 without_warning = pytest.mark.filterwarnings("error::lyapsr.LyapSRWarning")
