@@ -25,6 +25,7 @@ dependencies:
   - pip:
       # The solvers and Arb come as the wheels that lyapsr is tested with.
       - clarabel>=0.11
+      - control>=0.10.2
       - gurobipy>=13
       - highspy>=1.9
       - npTDMS>=1.9

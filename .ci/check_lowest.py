@@ -11,8 +11,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 # The other extras hold the project's own tools, which are taken in their newest versions.
-USER_EXTRAS = ("baselines", "dask", "formats", "gurobi", "notebooks")
-TOOLS = ("control", "hypothesis", "pytest", "xlwt")
+USER_EXTRAS = ("baselines", "control", "dask", "formats", "gurobi", "notebooks")
+TOOLS = ("hypothesis", "pytest", "xlwt")
 # Between them, the three groups use every dependency. The docs' examples fit, solve, prove and read a file.
 TESTS = (
     "tests/test_docs.py::test_the_readme_shows_what_its_example_prints",

@@ -121,7 +121,7 @@ def battery(folder):
     y, t, u = driven_records.battery(folder)
     model = lyapsr.fit(y, t, u=u, feedthrough="auto")
     _, error = in_sample(model, y, t, u)
-    [[resistance]] = model.linearize().D
+    [[resistance]] = model.linearize(pade=0).D
     figures = {"error in sample": error, "series resistance, Ω": float(resistance)}
     return Score(
         model, figures, "0.087. Goal: 0.09, with a series resistance", error <= 0.09 and resistance > 0

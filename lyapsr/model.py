@@ -9,7 +9,7 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
-from . import claims, printing
+from . import claims, export, printing
 from .alternatives import Alternatives, RunnersUp
 from .core.checks import Array, Box, PathLike, PerState, by_name, length, point, real_array
 from .core.data import Data, InputLike, RunsLike, as_driven_data, check_times
@@ -32,6 +32,7 @@ from .validation.confidence import fitted_family, sampled_band
 from .validation.prediction import Response, matched
 
 if TYPE_CHECKING:
+    from control import NonlinearIOSystem
     from scipy.signal import StateSpace
 
 
@@ -321,13 +322,16 @@ class Model(ModelText):
             warnings.warn(doubt, LyapSRWarning, stacklevel=2)
         return low, high
 
-    def linearize(self, u: PerState | None = None) -> "StateSpace":
-        """The linear model in deviations from an equilibrium. It leaves out the `delays` and dry friction.
+    def linearize(self, u: PerState | None = None, *, pade: int | None = None) -> "StateSpace":
+        """The linear model in deviations from an equilibrium. It leaves out dry friction.
 
         Parameters
         ----------
         u : array_like or dict, optional
             The constant inputs under which that equilibrium holds. By default their mean in the data.
+        pade : int, optional
+            The order of a Padé approximant for each dead time, whose states follow the model's. With 0 the
+            dead times are left out. So they are by default, with a warning.
 
         Returns
         -------
@@ -343,15 +347,43 @@ class Model(ModelText):
         """
         from scipy.signal import StateSpace
 
+        order = export.pade_order(pade, self._delayed, default=0)
+        plain = self._with_pade(0).dynamics
         mean = np.array(self.report.input_means or [0.0] * len(self.inputs))
         wanted = mean if u is None else self._schedule(u, np.zeros(1)).samples[0]
         if self.equilibrium is not None:
-            x = equilibrium_at(self._dynamics, wanted, np.array(self.equilibrium), mean)
+            x = equilibrium_at(plain, wanted, np.array(self.equilibrium), mean)
         elif self._extent is not None and self.inputs:
             x = self._extent.mean(axis=1)  # A plant that integrates has no one equilibrium.
         else:
             raise InputError("This model has no known equilibrium. Give it one with dataclasses.replace.")
-        return StateSpace(*state_space_matrices(self._dynamics, x, wanted))
+        rational = self._with_pade(order)
+        return StateSpace(*state_space_matrices(rational.dynamics, rational.at_rest(x, wanted), wanted))
+
+    def to_control(self, *, pade: int | None = None) -> "NonlinearIOSystem":
+        """The model as a python-control system, with the names of its states, inputs and outputs.
+
+        Parameters
+        ----------
+        pade : int, optional
+            The order of a Padé approximant for each dead time, or 0 to leave them out. By default it is 3,
+            with a warning. An approximant's states follow the model's. At rest, its first state equals the
+            delayed signal and the others are zero.
+
+        Returns
+        -------
+        control.NonlinearIOSystem
+            In continuous time. As in `to_function`, a root is zero past its edge, and nothing sticks.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import lyapsr
+        >>> lyapsr.fit(np.exp(-np.arange(50) / 10), 0.1, names=["x"]).to_control().state_labels
+        ['x']
+        """
+        order = export.pade_order(pade, self._delayed, default=export.DEFAULT_PADE_ORDER)
+        return export.to_control(self._with_pade(order).dynamics, self._signals)
 
     def score(
         self,
@@ -464,6 +496,15 @@ class Model(ModelText):
     @property
     def _dynamics(self) -> Dynamics:
         return Dynamics(self.states, self.f, inputs=self.inputs, outputs=self.outputs)
+
+    @property
+    def _delayed(self) -> list[export.Delayed]:
+        """The signals that act after a dead time."""
+        pairs = zip(self.inputs, self.delays, strict=False)
+        return [export.Delayed(u, u, delay) for u, delay in pairs if delay]
+
+    def _with_pade(self, order: int) -> export.PadeModel:
+        return export.PadeModel(self._dynamics, self._delayed, order)
 
     @property
     def _extent(self) -> Array | None:

@@ -66,7 +66,7 @@ def _solve(model: Model, *, progress: Callback, dwell: float, **sliders: tuple[f
     script = Script(progress)
     ranges = {str(u): tuple(map(_short, sliders[f"range of {u}"])) for u in model.inputs}
     region = script.call("region", "region_of_attraction", script.name("model", model), uncertain=ranges)
-    tau = 1 / np.abs(np.linalg.eigvals(model.linearize().A).real).min()
+    tau = 1 / np.abs(np.linalg.eigvals(model.linearize(pade=0).A).real).min()
     samples = np.arange(_DURATION * _SAMPLES)
     low, high = np.transpose(list(ranges.values()))
     is_low = samples[:, None] // round(dwell * _SAMPLES) % 2 == 1

@@ -156,6 +156,6 @@ def is_two_lags(model):
     """True if the model has two states, and both poles at its equilibrium are real and stable."""
     if len(model.states) != 2 or model.equilibrium is None:
         return False
-    poles = np.linalg.eigvals(model.linearize().A)
+    poles = np.linalg.eigvals(model.linearize(pade=0).A)
     # Rounding can split two equal lags into a pair that is barely complex.
     return bool(np.all(np.abs(poles.imag) < -0.1 * poles.real))
