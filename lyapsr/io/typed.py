@@ -12,10 +12,13 @@ _SHOWN_CHARACTERS = 60
 
 
 def entries(text: str) -> list[str]:
-    """Parted by semicolons, line breaks, and commas that are not within brackets as in min(x, 10)."""
+    """The parts between semicolons, line breaks, and commas that are not in brackets as in min(x, 10)."""
     found, depth = [""], 0
     for character in text:
-        depth += (character == "(") - (character == ")")
+        if character == "(":
+            depth += 1
+        elif character == ")":
+            depth -= 1
         if character in ";\n" or (character == "," and depth <= 0):
             found, depth = [*found, ""], 0
         else:
@@ -23,25 +26,52 @@ def entries(text: str) -> list[str]:
     return [entry.strip() for entry in found if entry.strip()]
 
 
-def numbers(text: str, what: str) -> list[float]:
-    """Parted by spaces, commas, semicolons or brackets."""
+def number(text: str, what: str) -> float:
+    """One number. A comma in it can only be a decimal mark."""
     try:
-        return [float(word) for word in re.findall(r"[^\s,;()\[\]]+", text.replace("−", "-"))]
+        return float(text.replace(",", ".").replace("−", "-"))
     except ValueError:
         raise InputError(f"{what} must be written in figures, not as {_shown(text)}.") from None
 
 
+def numbers(text: str, what: str) -> list[float]:
+    """Numbers between spaces, commas, semicolons or brackets. Commas that may be decimal are refused."""
+    try:
+        found = [float(word) for word in re.findall(r"[^\s,;()\[\]]+", text.replace("−", "-"))]
+    except ValueError:
+        raise InputError(f"{what} must be written in figures, not as {_shown(text)}.") from None
+    if _may_have_decimal_commas(text):
+        raise InputError(
+            f"{what} is ambiguous as {_shown(text)}, since a comma may be a decimal mark or stand between "
+            "two numbers. Write decimals with a point, and put spaces between the numbers."
+        )
+    return found
+
+
+def _may_have_decimal_commas(text: str) -> bool:
+    """True for "-3,5 3,5": commas stand between digits, although something else parts the numbers."""
+    if "." in text:
+        return False
+    lists = [part.strip(" \t\n,;") for part in re.split(r"[()\[\]]", text)]
+    return any(re.search(r"\d,\d", each) and re.search(r"[\s;]", each) for each in lists)
+
+
 def ranges(ends: Sequence[float]) -> list[tuple[float, float]]:
+    """A `(low, high)` for each two numbers."""
     if len(ends) % 2:
         raise InputError(f"stable_on needs a low and a high end for each range, and has {len(ends)} numbers.")
     return list(zip(ends[::2], ends[1::2], strict=True))
 
 
 def delays(text: str) -> float | str | list[float | str]:
-    """One for all inputs, or one for each. Each is a time or "auto"."""
+    """A dead time for all inputs, or one for each. Each is a time or "auto"."""
     words = re.findall(r"[^\s,;]+", text)
-    found = [each for word in words for each in ([word] if word == "auto" else numbers(word, "delay"))]
-    return found[0] if len(found) == 1 else found or "auto"
+    found: list[float | str] = []
+    for word in words:
+        found += [word] if word == "auto" else numbers(word, "The dead time")
+    if not found:
+        return "auto"
+    return found[0] if len(found) == 1 else found
 
 
 def coefficient_bounds(texts: Sequence[str]) -> dict[str, dict[str, tuple[float | None, float | None]]]:
@@ -84,6 +114,7 @@ def system_arguments(
 
 
 def _equation(text: str) -> tuple[str, str]:
+    """The name of the state, and the right-hand side."""
     if not (found := _EQUATION.fullmatch(text)):
         raise InputError(
             f'The equation {_shown(text)} must give one rate, as in "x\' = v" or "dv/dt = -k*x". '
@@ -93,6 +124,7 @@ def _equation(text: str) -> tuple[str, str]:
 
 
 def _parameters(text: str) -> dict[str, float | tuple[float, ...]]:
+    """A guess, or a guess and two bounds, by name."""
     before, *parts = re.split(r"(\w+)\s*=", text)
     remedy = "Write each as k=0.5, or with bounds as k=0.5,0,10 for the guess, the low and the high end."
     if before.strip():
