@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core.data import MIN_SAMPLES, Data
 from ..errors import InputError
-from .subject import Subject
+from .prediction import Subject
 
 
 def matched_to(fitted: Data, data: Data) -> Data:
