@@ -8,8 +8,8 @@ import numpy as np
 
 import lyapsr
 from lyapsr.core.budget import Budget
+from lyapsr.miqcp.decomposition import best_subset_regression
 from lyapsr.miqcp.program import OPTIMAL_GAP, Program
-from lyapsr.miqcp.regression import best_subset_regression
 from lyapsr.miqcp.solve import solve
 from lyapsr.miqcp.solvers import MixedIntegerSolver
 from lyapsr.miqcp.task import prepare

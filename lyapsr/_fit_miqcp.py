@@ -94,7 +94,7 @@ def fit_miqcp(
     gap : float
         Stop when the objective is within this share of its lower bound. "Optimal" means within 1e-4.
     node_limit : int, optional
-        Stop after so many branch-and-bound nodes in all. Like `gap`, and unlike the clock, it repeats.
+        Stop after this number of branch-and-bound nodes. Like `gap`, and unlike the clock, it repeats.
     repair : {"counterexamples", "cuts", "exclusion"}, optional
         What to do while V is not proved on `box`; by default nothing. `report.rounds` holds the history.
     box : list of (float, float), optional
@@ -135,7 +135,7 @@ def fit_miqcp(
     """
     choice(repair, (None, *STRATEGIES), "repair")
     count(max_rounds, "max_rounds")
-    if choice(method, tuple(METHODS), "method") == "direct" and repair is not None:
+    if choice(method, METHODS, "method") == "direct" and repair is not None:
         raise InputError("method='direct' is the paper's program alone. For a repair, leave method out.")
     with Budget(time_limit, progress) as budget:
         task = prepare(
@@ -164,11 +164,11 @@ def fit_miqcp(
             if bounds is not None and repair is not None:
                 model = repaired(task, bounds, repair, max_rounds, budget)
             else:
-                model = solved_model(task, task.program, budget, method, exactly=bounds is not None)[0]
+                model, _, _ = solved_model(task, task.program, budget, method, exactly=bounds is not None)
                 if bounds is not None:
                     model = with_verdict(model, verdict_on(model, task, bounds, budget), bounds)
             if prove:
                 model = with_region(model, task, budget, keep_verdict=bounds is not None)
-    for doubt in model.report.warnings:
-        warnings.warn(doubt, LyapSRWarning, stacklevel=2)
+    for message in model.report.warnings:
+        warnings.warn(message, LyapSRWarning, stacklevel=2)
     return replace(model, report=replace(model.report, time=budget.elapsed))

@@ -1,4 +1,7 @@
-"""From a program's solution to a `Model`, with its report and its proved region."""
+"""From a program's solution to a `Model`, with its report and its proved region.
+
+A solution is c, the coefficients of the vector field f, with v, those of the Lyapunov function V.
+"""
 
 from dataclasses import replace
 
@@ -9,10 +12,9 @@ from .core.budget import Budget
 from .core.checks import Array, Box
 from .core.expressions import numeric_jacobian, to_text
 from .errors import NotProvedError, SolverError
-from .miqcp.basis import BasisFunctions
 from .miqcp.program import Program
 from .miqcp.solve import ProgramSolution, solve
-from .miqcp.task import ProgramTask
+from .miqcp.task import BasisFunctions, ProgramTask
 from .miqcp.tie_breaking import break_ties
 from .model import Model
 from .proof.check.conditions import Verdict
@@ -22,24 +24,29 @@ from .proof.search.regions import find_region
 from .proof.verify import decide
 from .report import Estimate, Report
 
-# The proof gets a tenth of the time, and at most this long. After a time-out it still gets the grace.
-_PROOF_SHARE, _PROOF_SECONDS, _GRACE_SECONDS = 0.1, 10.0, 1.0
+# The search leaves this share of the time to the proof, but no more than the proof's own limit.
+_PROOF_SHARE_OF_TIME = 0.1
+_MAX_PROOF_SECONDS = 10.0
+# The proof gets this long even after the time has run out, since a small model needs no more.
+_MIN_PROOF_SECONDS = 1.0
 # Rounded to six digits (f) or three (V), a value on its bound stays within these shares of it.
-_ON_FIELD_BOUND, _ON_LYAPUNOV_BOUND = 1e-6, 1e-3
-# Sparsity alone seldom costs this share of what the whole library could explain.
-_MUCH_OF_THE_LOSS = 0.25
+_ON_FIELD_BOUND_SHARE = 1e-6
+_ON_LYAPUNOV_BOUND_SHARE = 1e-3
+# Sparsity alone seldom leaves this share of the derivatives unexplained, beyond what the whole library does.
+_MAX_MISSED_SHARE = 0.25
 # An eigenvalue's real part below this share of the Jacobian's size may be rounding error.
-_NO_GROWTH = 1e-9
+_ROUNDING_SHARE = 1e-9
 
 
 def solved_model(
     task: ProgramTask, program: Program, budget: Budget, method: str, *, exactly: bool
 ) -> tuple[Model, Array, Array]:
-    """The model that solves `program`, the task's own or a refined one, with its c and v. It is unproved.
+    """Solve `program`, which is the task's own or a refined one. Returns the unproved model, c and v.
 
     A verdict on a box needs f and V to vanish `exactly` at the equilibrium, even with a long fraction.
     """
-    searching = budget.part(max((1 - _PROOF_SHARE) * budget.remaining, budget.remaining - _PROOF_SECONDS))
+    seconds = max((1 - _PROOF_SHARE_OF_TIME) * budget.remaining, budget.remaining - _MAX_PROOF_SECONDS)
+    searching = budget.part(seconds)
     solution = solve(program, task.solver, searching, method=method, gap=task.gap, node_limit=task.node_limit)
     basis = task.basis
     c, v = break_ties(basis, program, solution.c, solution.v, task.data.samples, budget)
@@ -62,39 +69,46 @@ def solved_model(
         proof="Nothing was proved: V is only known to decrease at the samples.",
         notes=task.notes + solution.notes,
         time_unit=task.data.time_unit,
-        warnings=_diagnostics(basis, program, solution, c, v),
+        warnings=_warnings(basis, program, solution, c, v),
     )
-    f = tuple(basis.vanishing_sum(own, basis.terms, exactly=exactly) for own in c)
+    f = tuple(basis.vanishing_sum(row, basis.terms, exactly=exactly) for row in c)
     V = basis.vanishing_sum(v, basis.lyapunov_terms, exactly=exactly)
     return Model(basis.states, f, V, basis.equilibrium, None, report, task.data.labels), c, v
 
 
 def verdict_on(model: Model, task: ProgramTask, box: Box, budget: Budget) -> Verdict:
-    """Whether the model's V is a Lyapunov function on the whole box."""
-    return decide(model.f, model.V, model.states, box, task.basis.exact_equilibrium, _for_proof(budget))
+    """Decide whether the model's V is a Lyapunov function on the whole box."""
+    return decide(model.f, model.V, model.states, box, task.basis.exact_equilibrium, _proof_budget(budget))
 
 
 def with_verdict(model: Model, verdict: Verdict, box: Box) -> Model:
+    """Return the model with the verdict on the box as the proof text of its report."""
     sides = " × ".join(f"[{in_full(low)}, {in_full(high)}]" for low, high in box)
     proof = f"On the box {sides}, V is {verdict.status}: {verdict.reason}"
     return replace(model, report=replace(model.report, proof=proof))
 
 
 def with_region(model: Model, task: ProgramTask, budget: Budget, *, keep_verdict: bool) -> Model:
-    """The model with a proved region: from its own V if possible, or else from another."""
-    said = model.report.proof + " " if keep_verdict else ""
+    """Return the model with a proved region of attraction, or with the reason why there is none.
+
+    With `keep_verdict`, the report's text about a box stays in front of that about the region.
+    """
+    verdict = model.report.proof + " " if keep_verdict else ""
     try:
         if budget.cancelled:
             raise NotProvedError("The work was interrupted.")
-        region, proof = _region(model, task, _for_proof(budget))
+        region, proof = _prove_region(model, task, _proof_budget(budget))
     except NotProvedError as error:
-        proof = f"{said}No region of attraction was proved. {error}"
+        proof = f"{verdict}No region of attraction was proved. {error}"
         return replace(model, report=replace(model.report, proof=proof))
     coverage = float(np.mean(region.contains(task.data.samples)))
-    return replace(model, region=region, report=replace(model.report, proof=said + proof, coverage=coverage))
+    return replace(
+        model, region=region, report=replace(model.report, proof=verdict + proof, coverage=coverage)
+    )
 
 
-def _region(model: Model, task: ProgramTask, budget: Budget) -> tuple[Region, str]:
+def _prove_region(model: Model, task: ProgramTask, budget: Budget) -> tuple[Region, str]:
+    """Prove a region, with the model's V in half of the time, or else with any V. Returns its text too."""
     setting = model.f, model.states, task.basis.exact_equilibrium
     try:
         region = find_region(
@@ -107,45 +121,49 @@ def _region(model: Model, task: ProgramTask, budget: Budget) -> tuple[Region, st
     return region, f"This V holds at the samples, but no region could be proved with it. {sentence}"
 
 
-def _for_proof(budget: Budget) -> Budget:
-    if budget.remaining < _GRACE_SECONDS and not budget.cancelled:
-        return Budget(_GRACE_SECONDS)
-    return budget.part(_PROOF_SECONDS)
+def _proof_budget(budget: Budget) -> Budget:
+    """Return the time for one proof. Unless the user has cancelled, it gets a little even after the limit."""
+    if budget.remaining < _MIN_PROOF_SECONDS and not budget.cancelled:
+        return Budget(_MIN_PROOF_SECONDS)
+    return budget.part(_MAX_PROOF_SECONDS)
 
 
-def _diagnostics(
+def _warnings(
     basis: BasisFunctions, program: Program, solution: ProgramSolution, c: Array, v: Array
 ) -> tuple[str, ...]:
-    doubts = []
+    """Return a message for each sign that the model is not what the user wanted, with its remedy."""
+    messages = []
     if solution.status not in ("optimal", "gap limit"):
-        doubts.append(
+        messages.append(
             f"The search ended early ({solution.status}), so this model is not known to be the best: "
             f"the gap is {solution.gap:.2%}."
         )
-    if len(clipped := np.argwhere((c != 0) & (np.abs(c) >= program.upper * (1 - _ON_FIELD_BOUND)))):
+    on_bound = np.argwhere((c != 0) & (np.abs(c) >= program.upper * (1 - _ON_FIELD_BOUND_SHARE)))
+    if len(on_bound):
         places = ", ".join(
-            f"{to_text(basis.terms[k])} in {basis.states[i].name}' ({c[i, k]:.6g})" for i, k in clipped
+            f"{to_text(basis.terms[k])} in {basis.states[i].name}' ({c[i, k]:.6g})" for i, k in on_bound
         )
-        doubts.append(f"A coefficient ended on its bound: {places}. Raise coefficient_bound to free it.")
+        messages.append(f"A coefficient ended on its bound: {places}. Raise coefficient_bound to free it.")
     # V's scale is free, so its bound binds only where V cannot be made any smaller.
-    if np.min(program.growth_rows @ v) <= program.min_growth * (1 + _ON_LYAPUNOV_BOUND):
-        doubts.append(
+    if np.min(program.growth_rows @ v) <= program.min_growth * (1 + _ON_LYAPUNOV_BOUND_SHARE):
+        messages.append(
             "A coefficient of V ended on its bound, with V as small as min_growth allows. "
             "Raise lyapunov_bound or lower min_growth to free it."
         )
     squares, units = program.loss.squared, program.loss.units
-    free = (np.linalg.lstsq(squares.matrix * units, squares.target)[0] * units).reshape(c.shape)
-    if (lost := (program.loss(c) - program.loss(free)) / program.loss(0 * c)) > _MUCH_OF_THE_LOSS:
-        doubts.append(
-            f"The model misses {lost:.0%} of the derivatives that the library could explain. The data may "
+    dense = (np.linalg.lstsq(squares.matrix * units, squares.target)[0] * units).reshape(c.shape)
+    missed = (program.loss(c) - program.loss(dense)) / program.loss(0 * c)
+    if missed > _MAX_MISSED_SHARE:
+        messages.append(
+            f"The model misses {missed:.0%} of the derivatives that the library could explain. The data may "
             "not settle at this equilibrium, or the penalties or term limits may be too strict."
         )
     jacobian = c @ numeric_jacobian(basis.terms, basis.states)(basis.equilibrium)
     growth = np.linalg.eigvals(jacobian).real.max() if np.isfinite(jacobian).all() else 0.0
-    if growth > _NO_GROWTH * np.abs(jacobian).max():
-        doubts.append(
+    if growth > _ROUNDING_SHARE * np.abs(jacobian).max():
+        messages.append(
             f"The equilibrium is unstable (an eigenvalue has the real part {growth:.3g}), although V "
             "decreases at every sample. Check equilibrium= and that the data settle, or pass "
             "repair='counterexamples'."
         )
-    return tuple(doubts)
+    return tuple(messages)

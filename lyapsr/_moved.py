@@ -9,6 +9,8 @@ from types import ModuleType
 _MOVED = {
     "lyapsr.data": {"Data": "lyapsr.core.data"},
     "lyapsr.library": {"Library": "lyapsr.core.library"},
+    "lyapsr.miqcp.basis": {"BasisFunctions": "lyapsr.miqcp.task"},
+    "lyapsr.miqcp.losses": {"AbsoluteLoss": "lyapsr.miqcp.program", "SquaredLoss": "lyapsr.miqcp.program"},
     "lyapsr.proof.region": {"Region": "lyapsr.proof.check.region"},
 }
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import linprog
 
 from lyapsr.core.linear_program import LazyLinearProgram, LinearRow
-from lyapsr.miqcp.elimination import backward_elimination
+from lyapsr.miqcp.heuristics import backward_elimination
 
 
 def test_backward_elimination_agrees_with_refitting_at_every_step():

@@ -13,8 +13,8 @@ from benchmarks.program import changes_f, small_program
 from lyapsr import InfeasibleError, repair
 from lyapsr.core.budget import Budget
 from lyapsr.miqcp.convex_steps import best_field
-from lyapsr.miqcp.losses import SquaredLoss
 from lyapsr.miqcp.paper import miqcp
+from lyapsr.miqcp.program import SquaredLoss
 from lyapsr.miqcp.solve import solve
 
 SEEDS = range(10)
@@ -49,7 +49,7 @@ def test_a_bound_that_a_checked_solution_refutes_is_not_believed(solver, monkeyp
         objective, variables = miqcp(*arguments)
         return 2 * objective, variables
 
-    monkeypatch.setattr("lyapsr.miqcp.direct.miqcp", too_high)
+    monkeypatch.setattr("lyapsr.miqcp.solve.miqcp", too_high)
     solution = solve(linear_program(0), solver, Budget(), method="direct")
     assert (solution.status, solution.bound) == ("numerical limit", 0)
 

@@ -9,11 +9,10 @@ from both_solvers import each_solver  # noqa: F401
 from benchmarks.program import small_program
 from lyapsr import repair
 from lyapsr.core.budget import Budget
+from lyapsr.miqcp.bound_tightening import no_lyapunov_function, promising_cones
 from lyapsr.miqcp.convex_steps import best_lyapunov
-from lyapsr.miqcp.formulation import add_field, add_lyapunov
-from lyapsr.miqcp.losses import SquaredLoss
-from lyapsr.miqcp.products import add_decrease
-from lyapsr.miqcp.ratios import no_lyapunov_function, promising_cones
+from lyapsr.miqcp.formulation import add_bilinear_decrease, add_field, add_lyapunov
+from lyapsr.miqcp.program import SquaredLoss
 from lyapsr.miqcp.solve import solve
 from lyapsr.miqcp.subproblem import Subproblem
 from lyapsr.systems import PENDULUM, generate
@@ -33,7 +32,7 @@ def test_cuts_on_the_products_hold_for_every_solution_within_their_bounds(square
     problem = Subproblem()
     c, v = add_field(problem, program), add_lyapunov(problem, program)
     cone = np.array([[1.0, -1, 0, 0, 0.5, 0]])
-    add_decrease(problem, program, c, v, np.inf, cone)
+    add_bilinear_decrease(problem, program, c, v, np.inf, cone)
     w, first, second = np.array(problem.products).T
 
     def solution():
@@ -43,7 +42,7 @@ def test_cuts_on_the_products_hold_for_every_solution_within_their_bounds(square
         while np.min(program.growth_rows @ (lyapunov := random.uniform(-1, 1, 3))) < program.min_growth:
             pass
         slopes, offsets = program.loss.tangents(field, np.inf)
-        x[c.columns], x[c.blocks] = field / c.units, slopes @ field + offsets
+        x[c.columns], x[c.loss_blocks] = field / c.units, slopes @ field + offsets
         x[v.columns] = program.shares(lyapunov)
         x[w] = x[first] * x[second]
         assert problem.cost @ x == pytest.approx(program.loss(field.reshape(2, 3)))
@@ -117,11 +116,11 @@ def test_tightening_every_branch_keeps_the_optimum(monkeypatch):
         tightened.append(promising_cones(*arguments))
         return tightened[-1]
 
-    monkeypatch.setattr("lyapsr.miqcp.branches.promising_cones", counted)
-    monkeypatch.setattr("lyapsr.miqcp.bilinear._FIRST_NODES", 1)
+    monkeypatch.setattr("lyapsr.miqcp.bound_tightening.promising_cones", counted)
+    monkeypatch.setattr("lyapsr.miqcp.branch_and_bound._FIRST_PASS_NODES", 1)
     # Without the heuristics, the optimum has to be found within the cones.
     for name in ("offer_alternation", "offer_regression", "offer_lyapunov_for"):
-        monkeypatch.setattr(f"lyapsr.miqcp.bilinear.{name}", never)
+        monkeypatch.setattr(f"lyapsr.miqcp.branch_and_bound.{name}", never)
     for program, reference in zip(programs, usual, strict=True):
         solution = solve(program, "scip", Budget())
         assert (solution.status, reference.status) == ("optimal", "optimal")

@@ -1,1 +1,4 @@
-"""Li and Mitrai's mixed-integer program. Start at `paper.py`, and see docs/program.md for the other files."""
+"""Li and Mitrai's mixed-integer quadratically constrained program (MIQCP), which learns f and V together.
+
+`paper.py` states the program as the paper does, and `solve.py` solves it. docs/program.md maps the rest.
+"""

@@ -1,11 +1,16 @@
-"""With the terms chosen, the best c for a fixed v and the best v for a fixed c are convex problems.
+"""The convex parts of the program: the best c for a fixed v, and the best v for a fixed c.
 
-They run on HiGHS whichever solver was chosen, so that both end on the same numbers.
+c holds the coefficients of the vector field f, and v those of the Lyapunov function V. A support is the set
+of terms in use. Once the supports are chosen, only the paper's constraint (14), V̇ ≤ -α₂·V at every sample,
+is not convex, and it is linear in either of c and v. r is the distance from the equilibrium.
+
+These steps run on HiGHS whichever mixed-integer solver was chosen, so that both end on the same numbers.
 """
 
 import itertools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import null_space, solve_triangular
@@ -15,22 +20,30 @@ from ..core.checks import Array, Indices, Interval
 from ..core.dynamics import Support, support_of
 from ..core.linear_program import LazyLinearProgram, LinearRow
 from .formulation import CoefficientVariables, add_field, add_lyapunov, add_point_rows
-from .losses import SquaredLoss
-from .program import EQUALITY_TOLERANCE, Program
-from .subproblem import Subproblem
+from .program import Program, SquaredLoss, breaks_equalities
+from .subproblem import SEPARATION_IN_TOLERANCES, Subproblem
 
-# Tighter than the mixed-integer solvers', since these solutions go to the program's check.
-_TOLERANCE = 1e-9
-# Kept clear of (14) and of the other limits, so that no tolerance or rounding carries a solution over.
-_CLEARANCE, BOUND_CLEARANCE = 2e-8, 1e-6
-# Below these, a scaled coefficient of f or a share of V is the simplex method's rounding error.
-_ZERO_IN_F, _ZERO_IN_V = 1e-13, 1e-12
+BOUND_CLEARANCE = 1e-6
+"""The share by which a bound is moved to the safe side, so that no tolerance or rounding matters."""
+
+# Rows are scaled to about 1, and these two are in that scale. The tolerance is tighter than the
+# mixed-integer solvers', and (14) is kept by more than that, since the results go to the program's check.
+_LP_TOLERANCE = 1e-9
+_DECREASE_CLEARANCE = 2e-8
+# Below these sizes, a coefficient of f in its unit, or a share of V, is the simplex method's rounding error.
+_ZERO_COEFFICIENT = 1e-13
+_ZERO_SHARE = 1e-12
+# The ridge of least squares, as a share of the largest entry. It only settles what the loss cannot see.
+_RIDGE_SHARE = 1e-8
+# The dual of a least-distance problem is scaled to 1, and a residual below this size counts as zero.
+_ZERO_DUAL_RESIDUAL = 1e-14
 # The limits on rounds, nodes and iterations are far above the usual need. They only end a stall.
-_ROUNDS = 300
-_OPTIONS = {
-    "primal_feasibility_tolerance": _TOLERANCE,
-    "dual_feasibility_tolerance": _TOLERANCE,
-    "mip_feasibility_tolerance": _TOLERANCE,
+_MAX_LAZY_ROUNDS = 300
+_NNLS_ITERATIONS_PER_ROW = 30
+_HIGHS_OPTIONS = {
+    "primal_feasibility_tolerance": _LP_TOLERANCE,
+    "dual_feasibility_tolerance": _LP_TOLERANCE,
+    "mip_feasibility_tolerance": _LP_TOLERANCE,
     "mip_rel_gap": 1e-6,
     "mip_max_nodes": 2_000,
     "mip_heuristic_effort": 0.0,
@@ -39,74 +52,96 @@ _OPTIONS = {
 }
 
 
+class LyapunovCandidate(NamedTuple):
+    """A positive V, and its margin along some f: the least of -(V̇ + α₂V)/r², for a V/r² of mean 1."""
+
+    v: Array
+    margin: float
+
+    @property
+    def decreases(self) -> bool:
+        """Whether V meets (14) at every point."""
+        return self.margin >= 0
+
+
 def best_field(program: Program, support: Support, v: Array | None = None) -> Array | None:
-    """The c of least loss on this support, or None if there is none. Given v, V must decrease along f."""
+    """Return the c of least loss on this support, or None. If v is given, that V must decrease along f."""
     lower, upper = bounds_on(program, support)
     if np.any(lower > upper):
         return None
     if isinstance(program.loss, SquaredLoss):
         c = _least_squares(program, program.loss, lower, upper, v)
     else:
-        problem = Subproblem()
-        field = add_field(problem, program, (lower, upper))
-        if v is not None:
-            add_decrease_in_c(problem, program, field, v)
-        c = None if (x := _minimise(problem)) is None else field.read(x)
+        c = _least_absolute_errors(program, lower, upper, v)
     if c is None:
         return None
-    c[np.abs(c) < _ZERO_IN_F * program.loss.units] = 0
-    return _vanishing(np.clip(c, lower, upper).reshape(program.lower.shape), program.terms_at_equilibrium)
+    c[np.abs(c) < _ZERO_COEFFICIENT * program.loss.units] = 0
+    c = np.clip(c, lower, upper).reshape(program.lower.shape)
+    return _cancel_at_equilibrium(c, program.terms_at_equilibrium)
 
 
-def best_lyapunov(program: Program, c: Array, support: Support | None = None) -> tuple[Array, float] | None:
-    """The positive V on this support that decreases along f by the widest margin, and that margin.
+def best_lyapunov(program: Program, c: Array, support: Support | None = None) -> LyapunovCandidate | None:
+    """Return the positive V on this support that decreases along f by the widest margin.
 
-    The margin is the least of -(V̇ + α₂V)/r², for a V/r² of mean 1. It is negative where no V on this
-    support decreases. None means that none is even positive.
+    The margin is negative where no V on this support decreases. None means that none is even positive.
     """
     if support == ():
         return None
-    # Each exclusion costs binaries, so it joins only once it is violated.
+    # Each exclusion costs binary variables, so it joins the problem only once it is violated.
     excluded: list[Array] = []
     for _ in range(len(program.excluded) + 1):
         problem = Subproblem()
         variables = add_lyapunov(problem, program, support, excluded=excluded, clearance=BOUND_CLEARANCE)
-        rows = program.rows_in_v(c)[:, variables.live] * variables.units
-        rate = float(np.abs(rows).mean()) if rows.any() else 1.0
-        margin = problem.add(-math.inf, math.inf, cost=-1.0)
-        rows = np.column_stack([rows / rate, np.ones(len(rows))])
+        rows = program.rows_in_v(c)[:, variables.positions] * variables.units
+        typical_rate = float(np.abs(rows).mean()) if rows.any() else 1.0
+        margin = problem.add_variables(-math.inf, math.inf, cost=-1.0)
+        rows = np.column_stack([rows / typical_rate, np.ones(len(rows))])
         add_point_rows(problem, np.append(variables.columns, margin), rows)
-        if (x := _minimise(problem)) is None:
+        x = _minimise(problem)
+        if x is None:
             break
         v = _read_lyapunov(program, variables, x)
-        if not (violated := program.exclusions_violated(v)):
-            return v, float(x[margin[0]] * rate)
+        violated = program.exclusions_violated(v)
+        if not violated:
+            return LyapunovCandidate(v, float(x[margin[0]] * typical_rate))
         excluded += violated
     return None
 
 
 def linearised_step(program: Program, c: Array, v: Array, radius: float) -> tuple[Array, float] | None:
-    """The v within a trust region that allows the least loss, with (14) linearised, and that loss."""
-    problem, shares = Subproblem(), program.shares(v)
-    field = add_field(problem, program, bounds_on(program, support_of(c)), near=c)
-    ranges = shares - radius, shares + radius
-    new = add_lyapunov(problem, program, support_of(v), ranges=ranges, excluded=(), clearance=BOUND_CLEARANCE)
-    # For the bilinear g, g(c', v') ≈ g(c', v) + g(c, v') - g(c, v).
-    in_c, in_v = program.rows_in_c(shares / program.term_sizes)[0], program.rows_in_v(c)
-    rows = np.hstack([in_c[:, field.live] * field.units, in_v[:, new.live] * new.units])
-    sizes = np.abs(rows).mean(axis=1) + np.finfo(float).tiny
-    add_point_rows(
-        problem, np.append(field.columns, new.columns), rows / sizes[:, None], in_c @ c.ravel() / sizes
+    """Move c and v together, with (14) linearised about them. Returns the new v and the predicted loss.
+
+    The supports stay, and no share of V moves by more than `radius`, which is the trust region.
+    """
+    problem = Subproblem()
+    shares = program.shares(v)
+    new_c = add_field(problem, program, bounds_on(program, support_of(c)), tangent_point=c)
+    trust_region = shares - radius, shares + radius
+    new_v = add_lyapunov(
+        problem, program, support_of(v), share_bounds=trust_region, excluded=(), clearance=BOUND_CLEARANCE
     )
+    # For a bilinear g, g(c', v') ≈ g(c', v) + g(c, v') - g(c, v).
+    in_c, _ = program.rows_in_c(shares / program.term_sizes)
+    in_v = program.rows_in_v(c)
+    rows = np.hstack([in_c[:, new_c.positions] * new_c.units, in_v[:, new_v.positions] * new_v.units])
+    sizes = np.abs(rows).mean(axis=1) + np.finfo(float).tiny
+    columns = np.append(new_c.columns, new_v.columns)
+    add_point_rows(problem, columns, rows / sizes[:, None], in_c @ c.ravel() / sizes)
     x = _minimise(problem)
-    return None if x is None else (_read_lyapunov(program, new, x), float(problem.cost @ x))
+    if x is None:
+        return None
+    return _read_lyapunov(program, new_v, x), float(problem.cost @ x)
 
 
 def tightened_bounds(
     problem: Subproblem, columns: Indices, rounds: int, must_stop: Callable[[], bool]
 ) -> Interval | None:
-    """Optimisation-based bound tightening: minimise and maximise each variable. None if infeasible."""
-    linear, lower, upper = _linear_program(problem), np.array(problem.lower), np.array(problem.upper)
+    """Tighten the bounds of these variables by minimising and maximising each. None means infeasible.
+
+    Each solve gets a number of `rounds` of lazy constraints. Stopping early only leaves the bounds wider.
+    """
+    linear = _linear_program(problem)
+    lower, upper = np.array(problem.lower), np.array(problem.upper)
     for column, sign in itertools.product(columns, (1.0, -1.0)):
         if lower[column] == upper[column] or must_stop():
             continue
@@ -116,121 +151,165 @@ def tightened_bounds(
             return None
         if x is not None:
             end = x[column] - sign * BOUND_CLEARANCE * (1 + abs(x[column]))
-            (lower if sign > 0 else upper)[column] = np.clip(end, lower[column], upper[column])
+            side = lower if sign > 0 else upper
+            side[column] = np.clip(end, lower[column], upper[column])
     return lower[columns], upper[columns]
 
 
-def least_cost(problem: Subproblem, rounds: int) -> float:
-    """A lower bound on the cost, after so many rounds of lazy constraints. It is -∞ if the solver fails."""
+def cost_lower_bound(problem: Subproblem, rounds: int) -> float:
+    """Return a lower bound on the problem's cost, after a number of `rounds` of lazy constraints.
+
+    It is ∞ if the problem is infeasible, and -∞ if the solver fails.
+    """
     linear = _linear_program(problem)
     linear.set_cost(np.array(problem.cost) * problem.cost_scale)
-    if (x := linear.solve(_separator(problem), rounds)) is None:
+    x = linear.solve(_separator(problem), rounds)
+    if x is None:
         return math.inf if linear.infeasible else -math.inf
     return float(problem.cost @ x)
 
 
 def bounds_on(program: Program, support: Support) -> Interval:
-    """Flattened bounds that keep c to this support. They cross if a term that must be there is left out."""
+    """Return flattened bounds that keep c to this support. They cross if a required term is left out."""
     used = np.isin(np.arange(program.lower.size), support)
     lower, upper = program.lower.ravel(), program.upper.ravel()
     return np.where(used, lower, np.maximum(lower, 0)), np.where(used, upper, np.minimum(upper, 0))
 
 
 def add_decrease_in_c(problem: Subproblem, program: Program, c: CoefficientVariables, v: Array) -> None:
-    """(14) with v fixed."""
-    rows, limits = _decrease_in_c(program, v, c.live)
+    """Add the decrease of V (14) for a fixed v, where it is linear in c."""
+    rows, limits = _scaled_decrease_rows(program, v, c.positions)
     add_point_rows(problem, c.columns, rows * c.units, limits)
 
 
-def _decrease_in_c(program: Program, v: Array, live: Indices) -> tuple[Array, Array]:
-    """`program.rows_in_c`, with each row scaled to about 1."""
+def _scaled_decrease_rows(program: Program, v: Array, positions: Indices) -> tuple[Array, Array]:
+    """Write (14) as `rows @ c[positions] <= limits`, with rows scaled to about 1 and a small clearance."""
     rows, limits = program.rows_in_c(v)
-    rows = rows[:, live]
-    sizes = np.abs(rows) @ program.loss.units[live] / max(1, len(live)) + np.abs(limits)
+    rows = rows[:, positions]
+    sizes = np.abs(rows) @ program.loss.units[positions] / max(1, len(positions)) + np.abs(limits)
     sizes[sizes == 0] = 1
-    return rows / sizes[:, None], limits / sizes - _CLEARANCE * rows.any(axis=1)
+    return rows / sizes[:, None], limits / sizes - _DECREASE_CLEARANCE * rows.any(axis=1)
 
 
 def _minimise(problem: Subproblem) -> Array | None:
+    """Solve a subproblem without products on HiGHS. Returns its optimal point, or None."""
     linear = _linear_program(problem)
     linear.set_cost(np.array(problem.cost) * problem.cost_scale)
-    return linear.solve(_separator(problem), _ROUNDS)
+    return linear.solve(_separator(problem), _MAX_LAZY_ROUNDS)
 
 
 def _linear_program(problem: Subproblem) -> LazyLinearProgram:
+    """Hand the subproblem's variables and rows to HiGHS. The caller sets the cost."""
     bounds = np.array(problem.lower), np.array(problem.upper)
-    linear = LazyLinearProgram(*bounds, _OPTIONS, integers=np.flatnonzero(problem.binary))
+    linear = LazyLinearProgram(*bounds, _HIGHS_OPTIONS, integers=np.flatnonzero(problem.binary))
     linear.add_rows(problem.rows)
     return linear
 
 
 def _separator(problem: Subproblem) -> Callable[[Array], list[LinearRow]]:
-    """The violated lazy constraints, or none where the last ones did not move the point."""
+    """Return a function from a point to the lazy constraints that it violates.
+
+    Where the last rows did not move the point, HiGHS takes them as met, so the function gives no more.
+    """
     last = np.empty(0)
 
     def separate(x: Array) -> list[LinearRow]:
         nonlocal last
-        stalled, last = np.array_equal(x, last), x
-        return [] if stalled else problem.separate(x, 3 * _TOLERANCE)
+        has_stalled = np.array_equal(x, last)
+        last = x
+        return [] if has_stalled else problem.separate(x, SEPARATION_IN_TOLERANCES * _LP_TOLERANCE)
 
     return separate
 
 
-def _read_lyapunov(program: Program, v: CoefficientVariables, x: Array) -> Array:
-    """v, scaled so that its largest coefficient meets the bound."""
-    values = v.read(np.where(np.abs(x) < _ZERO_IN_V, 0.0, x))
-    values = _vanishing(values[None], program.lyapunov_terms_at_equilibrium)[0]
-    return values * (program.lyapunov_bound / np.abs(values).max())
+def _read_lyapunov(program: Program, variables: CoefficientVariables, x: Array) -> Array:
+    """Return v from a solver's point, scaled so that its largest coefficient lies on the bound."""
+    v = variables.read(np.where(np.abs(x) < _ZERO_SHARE, 0.0, x))
+    v = _cancel_at_equilibrium(v[None], program.lyapunov_terms_at_equilibrium)[0]
+    return v * (program.lyapunov_bound / np.abs(v).max())
 
 
-def _vanishing(sums: Array, at_equilibrium: Array) -> Array:
-    """Each row's largest part takes up what the tolerance left of the row's value at the equilibrium."""
-    for coefficients in sums:
-        parts = coefficients * at_equilibrium
+def _cancel_at_equilibrium(coefficients: Array, terms_at_equilibrium: Array) -> Array:
+    """Make each row's sum of terms zero at the equilibrium, in place. A solver leaves it only nearly so.
+
+    The term that is largest there takes up the difference, since that changes its coefficient least.
+    """
+    for row in coefficients:
+        parts = row * terms_at_equilibrium
         if parts.any():
             k = np.abs(parts).argmax()
-            coefficients[k] = 0.0 - np.delete(parts, k).sum() / at_equilibrium[k]
-    return sums
+            row[k] = 0.0 - np.delete(parts, k).sum() / terms_at_equilibrium[k]
+    return coefficients
+
+
+def _least_absolute_errors(program: Program, lower: Array, upper: Array, v: Array | None) -> Array | None:
+    """Return the flattened c of `best_field` for the paper's loss, which is a linear program."""
+    problem = Subproblem()
+    c = add_field(problem, program, (lower, upper))
+    if v is not None:
+        add_decrease_in_c(problem, program, c, v)
+    x = _minimise(problem)
+    return None if x is None else c.read(x)
 
 
 def _least_squares(
     program: Program, loss: SquaredLoss, lower: Array, upper: Array, v: Array | None
 ) -> Array | None:
-    """Lawson and Hanson's reduction of least squares under inequalities to non-negative least squares."""
-    free, size = lower < upper, len(lower)
-    # The equalities go first: every c + basis @ y meets them.
-    c, equalities = np.where(free, 0.0, lower), program.field_equalities
+    """Return the flattened c of `best_field` for a squared loss, by Lawson and Hanson's reduction.
+
+    The equalities are eliminated, and the loss is whitened. What is left is the shortest step from the
+    unconstrained optimum that meets the inequalities.
+    """
+    size = len(lower)
+    free = lower < upper
+    # Every c + basis @ y meets the equalities.
+    equalities = program.field_equalities
+    c = np.where(free, 0.0, lower)
     c[free] = np.linalg.lstsq(equalities[:, free], -equalities @ c)[0]
-    if np.any(np.abs(equalities @ c) > EQUALITY_TOLERANCE * (np.abs(equalities) @ np.abs(c))):
+    if breaks_equalities(equalities, c):
         return None
     basis = np.eye(size)[:, free] @ null_space(equalities[:, free]) if free.any() else np.zeros((size, 0))
+
+    # The inequalities are rows @ c <= limits.
     rows = np.vstack([np.eye(size)[free], -np.eye(size)[free]])
     limits = np.concatenate([upper[free], -lower[free]])
     if v is not None:
-        decrease, ends = _decrease_in_c(program, v, np.arange(size))
-        rows, limits = np.vstack([rows, decrease]), np.concatenate([limits, ends])
-    if not basis.shape[1]:
-        return c if np.all(rows @ c <= limits + _CLEARANCE) else None
-    matrix = loss.matrix @ basis
-    # The ridge only settles directions that the loss cannot see.
-    ridge = 1e-8 * (np.abs(matrix).max() or 1.0) * np.eye(basis.shape[1])
-    q, r = np.linalg.qr(np.vstack([matrix, ridge]))
-    # c becomes the unconstrained optimum, and a step of whitened @ z from there raises the loss by |z|².
-    whitened = solve_triangular(r, basis.T, trans="T").T
-    c = c + whitened @ (q[: len(matrix)].T @ (loss.target - loss.matrix @ c))
-    normals = rows @ whitened
+        decrease_rows, decrease_limits = _scaled_decrease_rows(program, v, np.arange(size))
+        rows = np.vstack([rows, decrease_rows])
+        limits = np.concatenate([limits, decrease_limits])
+
+    if basis.shape[1]:
+        matrix = loss.matrix @ basis
+        ridge = _RIDGE_SHARE * (np.abs(matrix).max() or 1.0) * np.eye(basis.shape[1])
+        q, r = np.linalg.qr(np.vstack([matrix, ridge]))
+        # c becomes the unconstrained optimum, and a step of -whitened @ z from there raises the loss by |z|².
+        whitened = solve_triangular(r, basis.T, trans="T").T
+        c = c + whitened @ (q[: len(matrix)].T @ (loss.target - loss.matrix @ c))
+        violations = rows @ c - limits
+        if violations.max() > 0:
+            z = _least_distance(rows @ whitened, violations)
+            if z is None:
+                return None
+            c = c - whitened @ z
+    return c if np.all(rows @ c <= limits + _DECREASE_CLEARANCE) else None
+
+
+def _least_distance(normals: Array, violations: Array) -> Array | None:
+    """Return the shortest z with `normals @ z >= violations`, or None. Some violation must be positive.
+
+    It follows from the residual of the dual problem, which is non-negative least squares. Where that
+    residual vanishes, the inequalities contradict each other.
+    """
     lengths = np.linalg.norm(normals, axis=1)
     lengths[lengths == 0] = 1
-    excess = (rows @ c - limits) / lengths
-    if excess.max() > 0:
-        # The shortest feasible z follows from the residual of its dual. There is none if that vanishes.
-        system = np.vstack([-(normals / lengths[:, None]).T, excess / excess.max()])
-        target = np.eye(len(system))[-1]
-        try:
-            residual = system @ nnls(system, target, maxiter=30 * len(excess))[0] - target
-        except RuntimeError:
-            return None
-        if residual[-1] > -1e-14:
-            return None
-        c = c - whitened @ (residual[:-1] / residual[-1] * excess.max())
-    return c if np.all(rows @ c <= limits + _CLEARANCE) else None
+    distances = violations / lengths
+    system = np.vstack([-(normals / lengths[:, None]).T, distances / distances.max()])
+    target = np.eye(len(system))[-1]
+    try:
+        weights, _ = nnls(system, target, maxiter=_NNLS_ITERATIONS_PER_ROW * len(distances))
+    except RuntimeError:
+        return None
+    residual = system @ weights - target
+    if residual[-1] > -_ZERO_DUAL_RESIDUAL:
+        return None
+    return residual[:-1] / residual[-1] * distances.max()

@@ -1,122 +1,209 @@
-"""Solve the program in stages. docs/program.md argues why the result is still the global optimum.
+"""Solve the program in stages, so that most programs never need the nonconvex search.
 
-The constraints themselves are in `formulation.py`.
+c holds the coefficients of the vector field f, and v those of the Lyapunov function V. A support is the set
+of terms in use. Only one constraint couples c and v: that V decreases along f. Without it, the program falls
+into a best-subset regression for f, and a search for the shortest positive V. Their optima add up to a lower
+bound, which a solution often meets. docs/program.md argues why the result is the global optimum.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Container
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..core.checks import Array
-from ..core.dynamics import support_of
 from ..errors import InfeasibleError, SolverError
-from .bilinear import BilinearSearch
+from .branch_and_bound import BilinearSearch
 from .convex_steps import best_field
-from .fixing import offer_field_for, offer_lyapunov_for
-from .formulation import add_lyapunov
-from .heuristics import shrinking_lyapunov, stepwise_support
+from .formulation import add_field, add_lyapunov
+from .heuristics import offer_field_for, offer_first_models, offer_lyapunov_for, stepwise_support
 from .incumbent import Incumbent
-from .local_search import walk
-from .losses import SquaredLoss
-from .program import Program
-from .regression import best_subset_regression
+from .program import OPTIMAL_GAP, AbsoluteLoss, Program
 from .solvers import MixedIntegerSolver
-from .subproblem import Subproblem
+from .subproblem import MAX_FALSE_SUPPORTS, Subproblem, no_good_cut
 
-# Each costs many convex steps, so only so many of the shortest V get an f.
-_LYAPUNOV_TRIALS = 3
-# So long may the work go on after its budget, when it would otherwise end with no model at all.
-_OVERTIME_SECONDS = 0.5
+# A loss that couples the equations makes the regression as hard as all that follows. So it may use only
+# this share of the nodes that are left, and this share of the wanted gap.
+_REGRESSION_SHARE_OF_NODES = 0.5
+_REGRESSION_SHARE_OF_GAP = 0.3
+# A term whose penalty is below this multiple of the absolute gap is nearly free: countless supports then tie.
+_NEARLY_FREE_PENALTY_IN_GAPS = 10
+# A count of terms is a whole number, so any gap below 1 settles it. Its bound rounds up, unless that lies
+# within the solver's error of the whole number below.
+_COUNT_GAP_IN_TERMS = 0.9
+_COUNT_ERROR_IN_TERMS = 1e-3
 
 
 def solve_decomposed(incumbent: Incumbent) -> None:
+    """Run the stages until the gap is closed. The solution and its bound are left in the incumbent."""
     program, solver = incumbent.program, incumbent.solver
-    c, short_v = _run_heuristics(incumbent)
-    # Without (14) the program falls into a part for V and a part for f, whose optima add up to a bound.
-    fewest = fewest_lyapunov_terms(program, solver)
-    incumbent.bound = program.lyapunov_term_penalty * fewest
+
+    # 1. Heuristics give a first model.
+    c, shortest_v = offer_first_models(incumbent, incumbent.with_overtime())
+
+    # 2. The two separate problems give a lower bound.
+    fewest_terms = fewest_lyapunov_terms(program, solver)
+    incumbent.bound = program.lyapunov_term_penalty * fewest_terms
     incumbent.stage = "Choosing the terms of f"
-    # A coupled loss makes the regression as hard as all that follows, so it must leave half the nodes over.
-    with solver.sharing(0.5):
+    with solver.limited_to_share_of_nodes(_REGRESSION_SHARE_OF_NODES):
         regressed, field_bound = best_subset_regression(program, solver, incumbent.wanted_gap)
     incumbent.bound += field_bound
+
+    # 3. If the regression's f has a V of the fewest terms, the bound is met.
     if regressed is not None and not incumbent.done:
-        incumbent.stage, c = "Looking for V", regressed
-        offer_lyapunov_for(incumbent, c, fewest)
+        incumbent.stage = "Looking for V"
+        c = regressed
+        offer_lyapunov_for(incumbent, c, fewest_terms)
+
+    # 4. Otherwise f and V must be searched together.
     if not incumbent.done:
         incumbent.stage = "Searching f and V together"
         try:
-            BilinearSearch(incumbent, field_bound, c).run(fewest)
+            BilinearSearch(incumbent, field_bound, c).run(fewest_terms)
         except SolverError as error:
+            # A subproblem that is too large for Gurobi's licence must not cost the model found so far.
             if incumbent.best is None or not solver.refused:
                 raise
             solver.notes.append(str(error))
-    if incumbent.best is None and incumbent.bound < math.inf and short_v is not None:
-        offer_field_for(incumbent, short_v, _with_overtime(incumbent))
+
+    # A search that was stopped without any model gets a last, quick try.
+    if incumbent.best is None and incumbent.bound < math.inf and shortest_v is not None:
+        offer_field_for(incumbent, shortest_v, incumbent.with_overtime())
 
 
 def fewest_lyapunov_terms(program: Program, solver: MixedIntegerSolver) -> int:
-    """No V with fewer terms is positive at the points. Raises `InfeasibleError` if they are too many."""
+    """Return a number of terms below which no V is positive at all the constraint points.
+
+    Raises `InfeasibleError`, with the limits to relax, if that is more than V may have.
+    """
     problem = Subproblem()
-    v = add_lyapunov(problem, program, terms=(1, len(program.term_sizes)))
+    v = add_lyapunov(problem, program, term_range=(1, program.lyapunov_library_size))
     for indicator in v.indicators:
         problem.cost[indicator] = 1.0
-    # The count is whole, so any gap below 1 settles it, and the bound rounds up unless it is just above one.
-    bound = solver.run(problem, gap=0.9).bound
-    fewest = math.inf if bound == math.inf else math.ceil(max(bound, 1) - 1e-3)
-    if fewest > program.longest_lyapunov and (program.cut_supports or program.excluded or program.margins):
+    bound = solver.run(problem, gap=_COUNT_GAP_IN_TERMS).bound
+    fewest = math.inf if bound == math.inf else math.ceil(max(bound, 1) - _COUNT_ERROR_IN_TERMS)
+    if fewest <= program.longest_lyapunov:
+        return int(fewest)
+    is_in_repair = program.cut_supports or program.excluded or program.margins
+    if is_in_repair:
         raise InfeasibleError(
             "The repair has ruled out every positive V. Add terms to lyapunov_library, raise "
             "max_lyapunov_terms, or shrink the box."
         )
-    if bound == math.inf:
+    if fewest == math.inf:
         raise InfeasibleError(
             "No V from lyapunov_library is zero at the equilibrium and large enough at every sample. Add "
             "terms to it (the square of each state will do), lower min_growth, or raise lyapunov_bound."
         )
-    if fewest > program.longest_lyapunov:
-        raise InfeasibleError(
-            f"V needs at least {fewest} terms to be positive at every sample, and max_lyapunov_terms is "
-            f"{program.max_lyapunov_terms}. Raise max_lyapunov_terms, lower min_growth, or raise "
-            "lyapunov_bound."
+    raise InfeasibleError(
+        f"V needs at least {fewest} terms to be positive at every sample, and max_lyapunov_terms is "
+        f"{program.max_lyapunov_terms}. Raise max_lyapunov_terms, lower min_growth, or raise "
+        "lyapunov_bound."
+    )
+
+
+def best_subset_regression(
+    program: Program, solver: MixedIntegerSolver, gap: float
+) -> tuple[Array | None, float]:
+    """Solve the program without V. Returns the best c found, if any, and a lower bound on f's cost.
+
+    The paper's loss is a sum over the equations, so each is regressed alone. Only `max_terms` ties them
+    together. The terms are shared out by the bounds known so far, and the regressions that this asks for are
+    solved, until it asks for nothing new.
+    """
+    loss = program.loss
+    if not isinstance(loss, AbsoluteLoss):
+        return _regress(program, solver, gap)
+    states, terms = program.lower.shape
+    equations = [
+        replace(
+            program,
+            loss=AbsoluteLoss(loss.design, loss.rates[:, [i]]),
+            lower=program.lower[[i]],
+            upper=program.upper[[i]],
         )
-    return int(fewest)
+        for i in range(states)
+    ]
+    max_terms = min(program.max_terms or states * terms, states * terms)
+    max_terms_each = min(max_terms, terms)
+    # bounds[i, k] bounds the cost of equation i with at most k terms, and solved[i, k] is its best row of c.
+    bounds = np.zeros((states, max_terms_each + 1))
+    solved: dict[tuple[int, int], Array | None] = {}
+    limits = [max_terms_each] * states
+    while missing := [(i, k) for i, k in enumerate(limits) if (i, k) not in solved]:
+        for i, k in missing:
+            c, bound = _regress(replace(equations[i], max_terms=k), solver, gap)
+            bounds[i, : k + 1] = np.maximum(bounds[i, : k + 1], bound)
+            # A solution that uses fewer terms than it may is also the best under each limit in between.
+            used = k if c is None else int(np.count_nonzero(c))
+            solved |= {(i, limit): c for limit in range(used, k + 1)}
+        total_bound, limits = _allocate_terms(bounds, max_terms, solved)
+        if solver.spent:
+            break
+    rows = [c for i, k in enumerate(limits) if (c := solved.get((i, k))) is not None]
+    return (np.vstack(rows) if len(rows) == states else None), total_bound
 
 
-def _run_heuristics(incumbent: Incumbent) -> tuple[Array, Array | None]:
-    """Offer first models. Returns a good c that ignores V, and the shortest positive V that was seen."""
-    program, must_stop = incumbent.program, _with_overtime(incumbent)
-    c = best_field(program, stepwise_support(program, incumbent.tell))
-    if c is None:
-        c = np.clip(0.0, program.lower, program.upper)
-    failing, shortest = [], None
-    for shortest, margin in shrinking_lyapunov(program, c, must_stop):
-        if margin >= 0:
-            incumbent.offer(c, shortest)
-        elif np.count_nonzero(shortest) <= program.longest_lyapunov:
-            failing.append(shortest)
-    for rank, v in enumerate(reversed(failing)):
-        if program.objective(c, v) < incumbent.cutoff and not must_stop():
-            incumbent.offer_support(support_of(c), v)
-            # Only least squares makes these steps cheap enough to try before the solver.
-            if isinstance(program.loss, SquaredLoss) and rank < _LYAPUNOV_TRIALS:
-                offer_field_for(incumbent, v, _with_overtime(incumbent))
-    if failing and isinstance(program.loss, SquaredLoss) and program.field_cost(c) < incumbent.cutoff:
-        for pair in walk(program, failing[:1], must_stop):
-            incumbent.offer(*pair)
-    return c, shortest
+class _Allocation(NamedTuple):
+    """Limits on the terms of the first equations. The least in the order of these fields is the best."""
+
+    bound: float  # the sum of the equations' lower bounds
+    unsolved: int  # the number of regressions that it would still take
+    spare_terms: int
+    limits: list[int]
 
 
-def _with_overtime(incumbent: Incumbent) -> Callable[[], bool]:
-    """Like `incumbent.tell`, but while there is no model it says stop only a little after the budget does."""
-    budget, deadline = incumbent.solver.budget, math.inf
+def _allocate_terms(
+    bounds: Array, max_terms: int, solved: Container[tuple[int, int]]
+) -> tuple[float, list[int]]:
+    """Share out the terms so that the sum of `bounds[equation, limit]` is least. Returns it, and the limits.
 
-    def must_stop() -> bool:
-        nonlocal deadline
-        if not incumbent.tell():
-            return False
-        deadline = min(deadline, budget.elapsed + _OVERTIME_SECONDS)
-        return incumbent.best is not None or budget.elapsed >= deadline
+    This is a multiple-choice knapsack, solved by dynamic programming over the number of terms left.
+    """
+    best = {max_terms: _Allocation(0.0, 0, max_terms, [])}
+    for i, equation_bounds in enumerate(bounds):
+        extended: dict[int, _Allocation] = {}
+        for so_far in best.values():
+            for k, bound in enumerate(equation_bounds[: so_far.spare_terms + 1].tolist()):
+                unsolved = so_far.unsolved + ((i, k) not in solved)
+                spare = so_far.spare_terms - k
+                option = _Allocation(so_far.bound + bound, unsolved, spare, [*so_far.limits, k])
+                extended[spare] = min(extended.get(spare, option), option)
+        best = extended
+    winner = min(best.values())
+    return winner.bound, winner.limits
 
-    return must_stop
+
+def _regress(program: Program, solver: MixedIntegerSolver, gap: float) -> tuple[Array | None, float]:
+    """Solve one best-subset regression. Returns the best c found, if any, and a lower bound on its cost.
+
+    Stepwise regression gives the first support, and the solver is asked for a better one than all before.
+    It only names supports. Their cost is worked out again, free of its tolerances.
+    """
+    support = stepwise_support(program, solver.must_stop)
+    best, least_cost, bound = None, math.inf, 0.0
+    problem = Subproblem()
+    for attempt in range(MAX_FALSE_SUPPORTS):
+        is_allowed = program.max_terms is None or len(support) <= program.max_terms
+        trial = best_field(program, support) if is_allowed else None
+        if trial is not None and program.field_cost(trial) < least_cost:
+            best, least_cost = trial, program.field_cost(trial)
+        if bound >= least_cost * (1 - gap / 2) or solver.spent:
+            break
+        if attempt == 0:
+            c = add_field(problem, program, choose_terms=True, max_loss=least_cost, tangent_point=best)
+        problem.rows.append(no_good_cut(c.indicators, np.flatnonzero(np.isin(c.positions, support))))
+        # Closing the gap fully costs little, unless the user asked for less or terms are nearly free.
+        are_terms_nearly_free = program.term_penalty < _NEARLY_FREE_PENALTY_IN_GAPS * gap * least_cost
+        absolute_gap = 0.0
+        if best is not None and (gap > OPTIMAL_GAP or are_terms_nearly_free):
+            absolute_gap = _REGRESSION_SHARE_OF_GAP * gap * least_cost
+        problem.cutoff = least_cost - absolute_gap
+        result = solver.run(problem, gap=absolute_gap)
+        bound = max(bound, min(result.bound, least_cost))
+        if result.x is None:
+            break
+        support = c.support(result.x)
+    return best, min(bound, least_cost)

@@ -1,4 +1,4 @@
-"""The adapter for Gurobi."""
+"""The adapter for Gurobi: it translates a problem into gurobipy, and the result back."""
 
 import math
 from collections.abc import Callable
@@ -9,15 +9,29 @@ from gurobipy import GRB
 
 from ..core.linear_program import LinearRow
 from ..errors import SolverError
-from .subproblem import FRACTIONAL_TOLERANCE, TOLERANCE, SolverLimits, SolverResult, Subproblem, WholeProgram
+from .subproblem import (
+    FEASIBILITY_TOLERANCE,
+    FRACTIONAL_TOLERANCE,
+    SolverLimits,
+    SolverResult,
+    Subproblem,
+    WholeProgram,
+)
 
-# One thread, so that a node limit repeats exactly.
-_SETTINGS = {"Threads": 1, "NonConvex": 2, "MIPGap": 0, "FeasibilityTol": TOLERANCE, "IntFeasTol": TOLERANCE}
+# Gurobi gets one thread, so that a node limit repeats exactly.
+_SETTINGS = {
+    "Threads": 1,
+    "NonConvex": 2,
+    "MIPGap": 0,
+    "FeasibilityTol": FEASIBILITY_TOLERANCE,
+    "IntFeasTol": FEASIBILITY_TOLERANCE,
+}
 # Subproblems are small and many, so Gurobi's own heuristics and cuts do not pay.
 _SUBPROBLEM_SETTINGS = {"LazyConstraints": 1, "Heuristics": 0, "Cuts": 0}
 
 
 def solve(problem: Subproblem | WholeProgram, limits: SolverLimits) -> SolverResult:
+    """Solve the problem on Gurobi. Raises `SolverError` with the reason if the licence does not serve."""
     settings = _SETTINGS | (_SUBPROBLEM_SETTINGS if isinstance(problem, Subproblem) else {})
     try:
         # The output is switched off before the start, which would print the licence banner.
@@ -32,6 +46,7 @@ def solve(problem: Subproblem | WholeProgram, limits: SolverLimits) -> SolverRes
 
 
 def _solve_whole(model: gurobipy.Model, whole: WholeProgram, limits: SolverLimits) -> SolverResult:
+    """Let the program state itself, and solve it. Its solutions and bounds go to its own callbacks."""
     objective, x = whole.state(model.addVar, limits.stoppable(model.addConstr), gurobipy.quicksum)
     model.setObjective(objective)
 
@@ -45,6 +60,7 @@ def _solve_whole(model: gurobipy.Model, whole: WholeProgram, limits: SolverLimit
 
 
 def _solve_subproblem(model: gurobipy.Model, problem: Subproblem, limits: SolverLimits) -> SolverResult:
+    """Build Gurobi's model of a subproblem and solve it, with the lazy constraints in a callback."""
     scale = problem.cost_scale
     x = [
         model.addVar(low, high, cost * scale, GRB.BINARY if binary else GRB.CONTINUOUS)
@@ -52,13 +68,14 @@ def _solve_subproblem(model: gurobipy.Model, problem: Subproblem, limits: Solver
             problem.lower, problem.upper, problem.cost, problem.binary, strict=True
         )
     ]
-    # Gurobi asks for lazy constraints only where there is a binary.
+    # Gurobi asks for lazy constraints only where there is a binary variable, so this one is a dummy.
     model.addVar(vtype=GRB.BINARY)
     model.setAttr("BranchPriority", x, problem.priority)
 
     bounds = np.array(problem.lower), np.array(problem.upper)
 
     def add(rows: list[LinearRow], method: Callable[..., object]) -> None:
+        """Add the rows through one of Gurobi's methods, which take only one side of a row at a time."""
         for columns, values, lower, upper in rows:
             total = gurobipy.LinExpr(values, [x[k] for k in columns])
             if lower == upper:
@@ -70,8 +87,9 @@ def _solve_subproblem(model: gurobipy.Model, problem: Subproblem, limits: Solver
                 method(total, GRB.LESS_EQUAL, upper)
 
     def add_lazy_constraints(where: int) -> None:
+        """Cut off a would-be solution, or the relaxed point of a node, if it violates anything."""
         if where == GRB.Callback.MIPSOL:
-            add(problem.reject(np.array(model.cbGetSolution(x))), model.cbLazy)
+            add(problem.rows_against(np.array(model.cbGetSolution(x))), model.cbLazy)
         elif where == GRB.Callback.MIPNODE and model.cbGet(GRB.Callback.MIPNODE_STATUS) == GRB.OPTIMAL:
             point = np.array(model.cbGetNodeRel(x))
             add(problem.separate(point, FRACTIONAL_TOLERANCE), model.cbLazy)
@@ -88,12 +106,17 @@ def _solve_subproblem(model: gurobipy.Model, problem: Subproblem, limits: Solver
 def _optimise(
     model: gurobipy.Model, watch: Callable[[int], None], limits: SolverLimits, scale: float, cutoff: float
 ) -> SolverResult:
-    """The result, without its point. The model's objective is `scale` times the caller's."""
-    model.Params.MIPGapAbs, model.Params.Cutoff = limits.absolute_gap * scale, cutoff * scale
+    """Run the solver within the limits, and return its result without a point.
+
+    The model's objective is `scale` times the caller's. Only solutions below `cutoff` count.
+    """
+    model.Params.MIPGapAbs = limits.absolute_gap * scale
+    model.Params.Cutoff = cutoff * scale
     model.Params.TimeLimit = limits.budget.remaining
     if limits.nodes is not None:
         model.Params.NodeLimit = limits.nodes
-    watch, stopped = limits.guard(watch, None), False
+    watch = limits.guard(watch, None)
+    stopped = False
 
     def callback(model: gurobipy.Model, where: int) -> None:
         nonlocal stopped

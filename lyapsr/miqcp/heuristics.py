@@ -1,5 +1,14 @@
-"""Primal heuristics. They need no mixed-integer solver, and give the search a first model and a cutoff."""
+"""Primal heuristics: quick ways to a good solution, which prove nothing about the optimum.
 
+A good solution is what the user gets if the time runs out, and its objective prunes the exact search.
+
+c holds the coefficients of the vector field f, flattened where positions are counted, and v those of the
+Lyapunov function V. A support is the set of terms in use. V's margin along f is negative where V does not
+decrease as the program demands. The functions named `offer_…` hand what they find to the incumbent, which
+keeps the best solution so far. `must_stop` reports progress, and says whether the time is up.
+"""
+
+import heapq
 import math
 from collections.abc import Callable, Iterator
 
@@ -7,24 +16,132 @@ import numpy as np
 
 from ..core.checks import Array
 from ..core.dynamics import Support, support_of
-from .convex_steps import best_field, best_lyapunov, linearised_step
-from .elimination import backward_elimination
-from .program import Program
+from .convex_steps import LyapunovCandidate, add_decrease_in_c, best_field, best_lyapunov
+from .formulation import add_decrease_in_v, add_field, add_lyapunov
+from .incumbent import Incumbent, Solution
+from .program import Program, SquaredLoss
+from .subproblem import MAX_FALSE_SUPPORTS, Subproblem, no_good_cut
 
 # Supports up to this size are fitted even when the time is up: that is quick, and some model must return.
-_QUICK_TERMS = 50
-# Least squares meets f = 0 at the equilibrium as a penalty, this much heavier than any sample.
+_QUICK_FIT_TERMS = 50
+# Stepwise regression treats f = 0 at the equilibrium as a sample, this many times as heavy as any other.
 _EQUALITY_WEIGHT = 1e3
-# A column counts as dependent on others below this share of its length.
-_DEPENDENT = 1e-9
-# A local method gains little after so many steps, or after a relative gain of a tenth of the optimal gap.
-_ALTERNATIONS, _LINEARISED_STEPS, _SMALLEST_GAIN = 4, 12, 1e-5
-# The first trust region, in shares of V, whose sum is about 1.
-_FIRST_RADIUS = 0.05
+# A column depends on others if less than this share of it lies outside their span.
+_DEPENDENT_SHARE = 1e-9
+# A fitted coefficient of V below this share of the largest is rounding error.
+_ROUNDING_SHARE = 1e-9
+
+# Polishing a solution costs many convex steps, so only these numbers of the best f and the shortest V get it.
+_POLISHED_FIELDS = 2
+_POLISHED_LYAPUNOV_FUNCTIONS = 3
+# A heuristic that calls the mixed-integer solver gets these numbers of nodes, to choose V's terms or f's.
+_LYAPUNOV_CHOICE_NODES = 2_000
+_FIELD_CHOICE_NODES = 100
+
+# The local search tries the neighbours of this number of supports.
+_EXPANDED_SUPPORTS = 10
+# It fits this number of neighbours of each. Where the V at hand suits none, it seeks a new V for a few.
+_FITTED_NEIGHBOURS = 40
+_NEIGHBOURS_WITH_NEW_LYAPUNOV = 3
+
+
+def offer_first_models(incumbent: Incumbent, must_stop: Callable[[], bool]) -> tuple[Array, Array | None]:
+    """Offer models that need no mixed-integer solver: a sparse f that ignores V, with ever shorter V.
+
+    Returns that c, and the shortest positive V that was seen, which need not decrease.
+    """
+    program = incumbent.program
+    c = best_field(program, stepwise_support(program, incumbent.must_stop))
+    if c is None:
+        c = np.clip(0.0, program.lower, program.upper)
+    shortest = None
+    not_decreasing = []
+    for candidate in shrinking_lyapunov(program, c, must_stop):
+        shortest = candidate.v
+        if candidate.decreases:
+            incumbent.offer(c, shortest)
+        elif np.count_nonzero(shortest) <= program.longest_lyapunov:
+            not_decreasing.append(shortest)
+
+    # A V that does not decrease along this f may do so along another. Only under a squared loss is it cheap
+    # enough to look for one with other terms before the solver has run.
+    may_change_terms = isinstance(program.loss, SquaredLoss)
+    for rank, v in enumerate(reversed(not_decreasing)):
+        if program.objective(c, v) < incumbent.cutoff and not must_stop():
+            incumbent.offer_support(support_of(c), v)
+            if may_change_terms and rank < _POLISHED_LYAPUNOV_FUNCTIONS:
+                offer_field_for(incumbent, v, incumbent.with_overtime())
+    if not_decreasing and may_change_terms and program.field_cost(c) < incumbent.cutoff:
+        for solution in _LocalSearch(program, must_stop).solutions(not_decreasing[0]):
+            incumbent.offer(*solution)
+    return c, shortest
+
+
+def offer_lyapunov_for(incumbent: Incumbent, c: Array, fewest_terms: int) -> None:
+    """Offer this f with the shortest V that decreases along it, from a small mixed-integer linear program.
+
+    No positive V is known to be shorter than `fewest_terms`.
+    """
+    program = incumbent.program
+    problem = Subproblem(cutoff=incumbent.cutoff - program.field_cost(c))
+    v = add_lyapunov(problem, program, term_range=(fewest_terms, program.longest_lyapunov))
+    add_decrease_in_v(problem, program, c, v)
+    for _ in range(MAX_FALSE_SUPPORTS):
+        x = incumbent.solver.run(problem, nodes=_LYAPUNOV_CHOICE_NODES).x
+        if x is None:
+            return
+        found = best_lyapunov(program, c, v.support(x))
+        if found is not None and found.decreases and program.violation(c, found.v) is None:
+            incumbent.offer(c, found.v)
+            return
+        problem.rows.append(no_good_cut(v.indicators, v.support(x)))
+
+
+def offer_alternation(incumbent: Incumbent, support: Support, c: Array) -> None:
+    """Polish these terms of f together with each of the short V that come closest to decreasing along c.
+
+    The solutions may be a thin sliver, which a solver's branching would take long to hit.
+    """
+    program = incumbent.program
+    longest_first = [v for v, _ in shrinking_lyapunov(program, c, incumbent.must_stop)]
+    allowed = [v for v in reversed(longest_first) if np.count_nonzero(v) <= program.longest_lyapunov]
+    for v in allowed[:_POLISHED_LYAPUNOV_FUNCTIONS]:
+        if program.objective(c, v) < incumbent.cutoff and not incumbent.must_stop():
+            incumbent.offer_support(support, v)
+
+
+def offer_regression(incumbent: Incumbent, v: Array, tangent_point: Array) -> None:
+    """Offer a good f for this V, from a few nodes of the mixed-integer regression that a fixed v leaves.
+
+    The loss is first approximated at the coefficients `tangent_point`.
+    """
+    program = incumbent.program
+    problem = Subproblem(cutoff=incumbent.cutoff - program.lyapunov_term_penalty * np.count_nonzero(v))
+    c = add_field(problem, program, choose_terms=True, max_loss=problem.cutoff, tangent_point=tangent_point)
+    add_decrease_in_c(problem, program, c, v)
+    result = incumbent.solver.run(problem, nodes=_FIELD_CHOICE_NODES)
+    if result.x is not None:
+        incumbent.offer_support(c.support(result.x), v)
+    elif not result.finished and not incumbent.solver.spent:
+        # Under wide bounds on c the indicators relax to almost nothing, and a few nodes reach no solution.
+        offer_field_for(incumbent, v, incumbent.must_stop)
+
+
+def offer_field_for(incumbent: Incumbent, v: Array, must_stop: Callable[[], bool]) -> None:
+    """Offer the best of the ever shorter f along which this V decreases. It needs no mixed-integer solver."""
+    program = incumbent.program
+    fields = _shrinking_field(program, v, must_stop)
+    allowed = [c for c in fields if np.count_nonzero(c) <= (program.max_terms or c.size)]
+    for c in sorted(allowed, key=program.field_cost)[:_POLISHED_FIELDS]:
+        incumbent.offer_support(support_of(c), v)
 
 
 def stepwise_support(program: Program, must_stop: Callable[[], bool]) -> Support:
-    """Good terms for f when V is ignored: stepwise least squares, judged by the program's own loss."""
+    """Return good terms for f when V is ignored, by stepwise regression.
+
+    Backward elimination gives a first support. Then single terms are added, dropped or swapped while that
+    helps. Each support is fitted by least squares, which is quick, and judged by the program's own cost.
+    """
     squares, units = program.loss.squared, program.loss.units
     lower, upper = program.lower.ravel(), program.upper.ravel()
     fixed = np.where(lower == upper, lower, 0.0)
@@ -33,110 +150,233 @@ def stepwise_support(program: Program, must_stop: Callable[[], bool]) -> Support
     matrix = np.vstack([squares.matrix * units, equalities])
     target = np.append(squares.target, np.zeros(len(equalities))) - matrix @ (fixed / units)
     free = np.flatnonzero(lower < upper).tolist()
-    room = (len(lower) if program.max_terms is None else program.max_terms) - np.count_nonzero(fixed)
+    max_terms = len(lower) if program.max_terms is None else program.max_terms
+    max_free_terms = max_terms - np.count_nonzero(fixed)
 
     def cost(terms: list[int]) -> float:
+        if len(terms) > max_free_terms:
+            return math.inf
         c = fixed.copy()
         c[terms] = np.linalg.lstsq(matrix[:, terms], target)[0] * units[terms]
-        value = program.loss(c.reshape(program.lower.shape)) + program.term_penalty * len(terms)
-        return value if len(terms) <= room else math.inf
+        return program.loss(c.reshape(program.lower.shape)) + program.term_penalty * len(terms)
 
-    def extended(terms: list[int], barred: int | None = None) -> list[int]:
-        """Forward selection: add the column whose part outside the span of `terms` explains most."""
+    def with_one_more(terms: list[int], barred: int | None = None) -> list[int]:
+        """Add the column whose part outside the span of `terms` explains most. This is forward selection."""
         span = np.linalg.qr(matrix[:, terms])[0]
         outside = matrix - span @ (span.T @ matrix)
-        gains = np.abs(target @ outside) / (
-            np.linalg.norm(outside, axis=0) + _DEPENDENT * np.abs(matrix).max()
-        )
+        lengths = np.linalg.norm(outside, axis=0) + _DEPENDENT_SHARE * np.abs(matrix).max()
+        gains = np.abs(target @ outside) / lengths
         others = [k for k in free if k not in terms and k != barred]
         return sorted([*terms, max(others, key=lambda k: gains[k])]) if others else terms
 
-    # From short to long, since long lists are slow to fit and soon cost more in penalties alone.
+    # Go from short to long, since long supports are slow to fit and soon cost more in penalties alone.
     terms: list[int] = []
-    least = math.inf
-    for columns in reversed(list(backward_elimination(matrix[:, free], target, ridge=_DEPENDENT / 10))):
-        kept, size = [free[k] for k in columns], len(columns)
-        if size > room or program.term_penalty * size >= least or (size > _QUICK_TERMS and must_stop()):
+    least_cost = math.inf
+    for columns in reversed(list(backward_elimination(matrix[:, free], target, ridge=_DEPENDENT_SHARE / 10))):
+        size = len(columns)
+        if size > max_free_terms or program.term_penalty * size >= least_cost:
             break
-        terms, least = min((terms, least), (kept, cost(kept)), key=lambda pair: pair[1])
+        if size > _QUICK_FIT_TERMS and must_stop():
+            break
+        trial = [free[k] for k in columns]
+        trial_cost = cost(trial)
+        if trial_cost < least_cost:
+            terms, least_cost = trial, trial_cost
     while not must_stop():
         shorter = [[k for k in terms if k != dropped] for dropped in terms]
-        swapped = [extended(others, dropped) for others, dropped in zip(shorter, terms, strict=True)]
-        best = min([extended(terms), *shorter, *swapped], key=cost)
+        swapped = [with_one_more(others, dropped) for others, dropped in zip(shorter, terms, strict=True)]
+        best = min([with_one_more(terms), *shorter, *swapped], key=cost)
         if not cost(best) < cost(terms):
             break
         terms = best
     return tuple(sorted({*terms, *support_of(fixed)}))
 
 
+def backward_elimination(design: Array, target: Array, *, ridge: float) -> Iterator[list[int]]:
+    """Yield ever fewer columns of `design`, from all to none, for a least-squares fit of `target`.
+
+    Each step drops the column that raises the sum of squares least. Unlike forward selection, this finds
+    terms that only help in pairs. `ridge` is relative to the columns' lengths, and lets them be collinear.
+    """
+    lengths = np.linalg.norm(design, axis=0)
+    design = design / np.where(lengths > 0, lengths, 1.0)
+    kept = list(range(design.shape[1]))
+    q, r = np.linalg.qr(np.vstack([design, ridge * np.eye(len(kept))]))
+    # The coefficients are root @ projected. Their covariance root @ root.T is too ill-conditioned to use.
+    root = np.linalg.inv(r)
+    projected = q[: len(target)].T @ target
+    while kept:
+        yield list(kept)
+        directions = root / np.linalg.norm(root, axis=1, keepdims=True)
+        # Holding coefficient k at zero raises the sum of squares by c_k² / var(c_k).
+        k = int(np.argmin(np.abs(directions @ projected)))
+        root = np.delete(root - np.outer(root @ directions[k], directions[k]), k, axis=0)
+        del kept[k]
+    yield []
+
+
 def shrinking_lyapunov(
     program: Program, c: Array, must_stop: Callable[[], bool]
-) -> Iterator[tuple[Array, float]]:
-    """Ever shorter positive V, each with its margin along f. Those that decrease come first."""
+) -> Iterator[LyapunovCandidate]:
+    """Yield ever shorter positive V with their margins along f, from the whole library down.
+
+    Each step drops the smallest term that V can spare. For as long as possible, V must still decrease
+    without it. After that it need only stay positive.
+    """
+    needed_for_positivity: set[int] = set()
+
+    def without_a_term(v: Array, must_decrease: bool) -> LyapunovCandidate | None:
+        shares = np.abs(program.shares(v))
+        for k in sorted(set(support_of(v)) - needed_for_positivity, key=lambda k: shares[k]):
+            if must_stop():
+                return None
+            trial = best_lyapunov(program, c, _without(support_of(v), k))
+            if trial is None:
+                needed_for_positivity.add(k)
+            elif trial.decreases or not must_decrease:
+                return trial
+        return None
+
     found = best_lyapunov(program, c)
-    needed: set[int] = set()
-    decreasing = True
+    can_decrease = True
     while found is not None:
         yield found
-        v, margin = found
-        shares, found = np.abs(program.shares(v)), None
-        for must_decrease in (True, False) if decreasing and margin >= 0 else (False,):
-            decreasing = must_decrease
-            for k in sorted(set(support_of(v)) - needed, key=lambda k: shares[k]):
-                if must_stop():
-                    return
-                trial = best_lyapunov(program, c, tuple(j for j in support_of(v) if j != k))
-                if trial is None:
-                    needed.add(k)
-                elif trial[1] >= 0 or not must_decrease:
-                    found = trial
-                    break
-            if found is not None:
-                break
+        shorter = without_a_term(found.v, must_decrease=True) if can_decrease and found.decreases else None
+        if shorter is None:
+            can_decrease = False
+            shorter = without_a_term(found.v, must_decrease=False)
+        found = shorter
 
 
-def shrinking_field(program: Program, v: Array, must_stop: Callable[[], bool]) -> Iterator[Array]:
-    """Ever shorter f along which this V decreases, from all terms down."""
+def _shrinking_field(program: Program, v: Array, must_stop: Callable[[], bool]) -> Iterator[Array]:
+    """Yield ever shorter f along which this V decreases. Each step drops the smallest term that can go."""
+    needed = set(program.required_terms)
+
+    def without_a_term(c: Array) -> Array | None:
+        sizes = np.abs(c.ravel()) / program.loss.units
+        for k in sorted(set(support_of(c)) - needed, key=lambda k: sizes[k]):
+            if must_stop():
+                return None
+            shorter = best_field(program, _without(support_of(c), k), v)
+            if shorter is not None:
+                return shorter
+            needed.add(k)
+        return None
+
     c = best_field(program, tuple(range(program.lower.size)), v)
-    needed = set(support_of((program.lower > 0) | (program.upper < 0)))
     while c is not None:
         yield c
-        support, sizes, c = support_of(c), np.abs(c.ravel()) / program.loss.units, None
-        for k in sorted(set(support) - needed, key=lambda k: sizes[k]):
-            if must_stop():
-                return
-            if (c := best_field(program, tuple(j for j in support if j != k), v)) is not None:
-                break
-            needed.add(k)
+        c = without_a_term(c)
 
 
-def alternate(program: Program, support: Support, v: Array) -> tuple[Array, Array] | None:
-    """Alternating minimisation over c, on this support, and v. Each new v leaves f the most room."""
-    best, lyapunov_support = None, support_of(v)
-    for _ in range(_ALTERNATIONS):
-        c = best_field(program, support, v)
+def _without(support: Support, dropped: int) -> Support:
+    return tuple(k for k in support if k != dropped)
+
+
+class _LocalSearch:
+    """A best-first search over the supports of f, with V carried along. It is for a squared loss.
+
+    Where the data are weak, thousands of supports fit alike and few are stable. The relaxation cannot tell
+    which, so branch and bound is slow to meet a good one.
+    """
+
+    def __init__(self, program: Program, must_stop: Callable[[], bool]) -> None:
+        self.program = program
+        self.must_stop = must_stop
+        self.free = set(support_of(program.lower < program.upper))
+        self.required = set(program.required_terms)
+        self.fitted: list[Solution] = []
+        # A heap of each fit's objective, its support, and its place in `fitted`.
+        self.queue: list[tuple[float, Support, int]] = []
+        self._lower_bounds: dict[Support, float] = {}
+
+    def solutions(self, first_v: Array) -> Iterator[Solution]:
+        """Yield ever better solutions, starting from this V and from the one most like r²."""
+        program = self.program
+        roundest = self._lyapunov_like_squared_distance()
+        for v in [first_v] if roundest is None else [roundest, first_v]:
+            for support in self._eliminate_terms(v):
+                self._enqueue(support, v)
+        best_objective = math.inf
+        expanded: set[Support] = set()
+        got_new_lyapunov: set[Support] = set()
+        while self.queue and not self.must_stop():
+            objective, support, index = heapq.heappop(self.queue)
+            c, v = self.fitted[index]
+            if objective < best_objective and program.violation(c, v) is None:
+                best_objective = objective
+                yield Solution(c, v)
+            if support in expanded or len(expanded) == _EXPANDED_SUPPORTS:
+                continue
+            expanded.add(support)
+            v = self._widest_margin(c, v)
+            # A neighbour may cost one term more than the best, since it may lead on to a better one.
+            limit = best_objective + program.term_penalty
+            hopeful = [each for each in self._neighbours(support) if self._lower_bound(each) < limit]
+            failed = []
+            for each in [support, *hopeful[:_FITTED_NEIGHBOURS]]:
+                has_fit = self._enqueue(each, v)
+                if not has_fit and each not in got_new_lyapunov:
+                    failed.append(each)
+            for each in failed[:_NEIGHBOURS_WITH_NEW_LYAPUNOV]:
+                got_new_lyapunov.add(each)
+                unconstrained = best_field(program, each)
+                if unconstrained is not None:
+                    self._enqueue(each, self._widest_margin(unconstrained, v))
+
+    def _enqueue(self, support: Support, v: Array) -> bool:
+        """Fit f on this support so that V decreases, and queue the result. Returns whether there is one."""
+        c = best_field(self.program, support, v)
         if c is None:
-            break
-        gain = math.inf if best is None else program.objective(*best) - program.objective(c, v)
-        if gain > 0:
-            best = c, v
-        step = best_lyapunov(program, c, lyapunov_support)
-        if step is None or gain < _SMALLEST_GAIN * program.objective(c, v):
-            break
-        v = step[0]
-    return best
+            return False
+        heapq.heappush(self.queue, (self.program.objective(c, v), support_of(c), len(self.fitted)))
+        self.fitted.append(Solution(c, v))
+        return True
 
+    def _lower_bound(self, support: Support) -> float:
+        """Return the cost of f on this support without any constraint. No constrained fit costs less."""
+        if support not in self._lower_bounds:
+            loss = self.program.loss.squared
+            design = loss.matrix[:, list(support)]
+            residuals = loss.target - design @ np.linalg.lstsq(design, loss.target)[0]
+            penalty = self.program.term_penalty * len(support)
+            self._lower_bounds[support] = float(residuals @ residuals) + penalty
+        return self._lower_bounds[support]
 
-def descend(program: Program, c: Array, v: Array, must_stop: Callable[[], bool]) -> tuple[Array, Array]:
-    """Successive linear programming. Alternation stalls where c and v are each best for the other."""
-    radius, value = _FIRST_RADIUS, program.objective(c, v)
-    for _ in range(_LINEARISED_STEPS):
-        step = None if must_stop() else linearised_step(program, c, v, radius)
-        if step is None or program.loss(c) - step[1] < _SMALLEST_GAIN * value:
-            break
-        trial = best_field(program, support_of(c), step[0])
-        if trial is None or program.objective(trial, step[0]) >= value or program.violation(trial, step[0]):
-            radius /= 4
-        else:
-            c, v, value = trial, step[0], program.objective(trial, step[0])
-    return c, v
+    def _neighbours(self, support: Support) -> list[Support]:
+        """Return the supports with one term dropped, added or swapped, the most promising first."""
+        terms = set(support)
+        dropped = [terms - {k} for k in terms - self.required]
+        added_or_swapped = [base | {k} for base in [terms, *dropped] for k in self.free - terms]
+        neighbours = [tuple(sorted(each)) for each in dropped + added_or_swapped if each]
+        return sorted(neighbours, key=self._lower_bound)
+
+    def _eliminate_terms(self, v: Array) -> Iterator[Support]:
+        """Yield ever shorter supports along which this V decreases. Each step drops the term missed least."""
+        support = tuple(sorted(self.free | self.required))
+        while not self.must_stop():
+            best, least_cost = None, math.inf
+            options = [_without(support, k) for k in set(support) - self.required]
+            for shorter in sorted(options, key=self._lower_bound):
+                if not shorter or not self._lower_bound(shorter) < least_cost:
+                    continue
+                c = best_field(self.program, shorter, v)
+                if c is not None and self.program.field_cost(c) < least_cost:
+                    best, least_cost = shorter, self.program.field_cost(c)
+            if best is None:
+                return
+            support = best
+            yield support
+
+    def _widest_margin(self, c: Array, v: Array) -> Array:
+        """Return the V with the widest margin along f. Under a limit on V's terms, it keeps those of v."""
+        found = best_lyapunov(self.program, c, support_of(v) if self.program.max_lyapunov_terms else None)
+        return v if found is None else found.v
+
+    def _lyapunov_like_squared_distance(self) -> Array | None:
+        """Fit V to the squared distance r² from the equilibrium. Returns its v, if that V is positive."""
+        rows = self.program.growth_rows
+        fitted = np.linalg.lstsq(rows, np.ones(len(rows)))[0]
+        relative = np.array(fitted / np.abs(fitted).max(), dtype=float)
+        v = np.where(np.abs(relative) > _ROUNDING_SHARE, relative * self.program.lyapunov_bound, 0.0)
+        return v if (rows @ v).min() > 0 else None

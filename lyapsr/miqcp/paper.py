@@ -8,8 +8,7 @@ from collections.abc import Callable
 from itertools import product
 from math import inf
 
-from .losses import AbsoluteLoss
-from .program import Program
+from .program import AbsoluteLoss, Program
 from .subproblem import Expression
 
 

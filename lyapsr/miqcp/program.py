@@ -1,4 +1,13 @@
-"""The data of the program in `paper.py` as plain arrays, and the check that every solution must pass."""
+"""The data of the paper's program as plain arrays: its loss, its constraints, and the check of a solution.
+
+The program chooses the coefficients c of the vector field f = c·φ(x), and the coefficients v of the Lyapunov
+function V = v·ψ(x). With r the distance from the equilibrium, it asks at each constraint point that
+
+    V ≥ α₁·r²      (12), with α₁ = `min_growth`
+    V̇ ≤ -α₂·V      (14), with α₂ = `min_decay`
+
+Numbers in brackets are the paper's equations, as in `paper.py`. A support is the set of terms in use.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,40 +15,155 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.checks import Array, Mask
+from ..core.checks import Array, Indices, Mask
 from ..core.dynamics import Support, support_of
-from .losses import AbsoluteLoss, SquaredLoss
 
 OPTIMAL_GAP = 1e-4
 """The relative gap within which a solution is called optimal. It is Gurobi's default."""
-EQUALITY_TOLERANCE = 1e-9
-"""A sum counts as zero below this share of its parts, which allows for cancellation."""
-# What floating-point rounding may add to an inequality, relatively.
-_ROUNDING = 1e-12
-# An exclusion holds at this share of its radius, so that rounding v to three digits does not break it.
-_RADIUS_KEPT = 0.99
+
+# A sum counts as zero below this share of the sizes of its parts, which allows for cancellation.
+_CANCELLATION_SHARE = 1e-9
+# Floating-point rounding may break an inequality by this share of its size.
+_ROUNDING_SHARE = 1e-12
+# An exclusion is checked at this share of its radius, so that rounding v to three digits does not break it.
+_CHECKED_RADIUS_SHARE = 0.99
+# The absolute loss is split into about this number of blocks. More blocks need fewer tangents, but Gurobi's
+# free licence counts each as a variable.
+_LOSS_BLOCKS = 32
+_MIN_BLOCKS_PER_EQUATION = 4
+
+
+@dataclass(frozen=True, eq=False)
+class AbsoluteLoss:
+    """The paper's loss: the absolute residuals of `rates ≈ design @ c.T`, summed and divided by the samples.
+
+    `design` is `(samples, terms)` and `rates` is `(samples, states)`.
+
+    A solver does not get a variable for each residual. The loss is written as a weighted sum of a few convex
+    blocks, each for one equation and one group of similar samples, and the solver gets tangents of those.
+    """
+
+    design: Array
+    rates: Array
+
+    def __call__(self, c: Array) -> float:
+        return float(np.abs(self.rates - self.design @ c.T).sum() / len(self.rates))
+
+    @cached_property
+    def units(self) -> Array:
+        """For each coefficient, flattened, the size at which its term alone is as large as the rate."""
+        return np.outer(self._rate_sizes, 1 / typical_sizes(self.design)).ravel()
+
+    @cached_property
+    def weights(self) -> Array:
+        """The weight of each block in the loss. It carries the unit, so that the blocks are of order 1."""
+        spans, _, _ = self._grouped_samples
+        return np.tile(self._rate_sizes / len(spans), len(spans))
+
+    @cached_property
+    def block_labels(self) -> Indices:
+        """The equation of each block. Blocks with different labels share no coefficient."""
+        return np.arange(len(self.weights)) % self.rates.shape[1]
+
+    def tangents(self, c: Array, max_loss: float) -> tuple[Array, Array]:
+        """Return the `(slopes, offsets)` of each block's tangent at the flattened coefficients c.
+
+        Block b is at least `slopes[b] @ c + offsets[b]` for every c. Only `SquaredLoss` needs `max_loss`.
+        """
+        spans, design, rates = self._grouped_samples
+        states, samples = rates.shape
+        # With s the residuals' signs at c, a block Σ|ẋ - φ·c| is at least Σ s·ẋ - (Σ s·φ)·c.
+        signs = np.sign(rates - c.reshape(states, -1) @ design.T)
+        scales = len(spans) / (samples * self._rate_sizes)
+        slopes = np.zeros((len(spans), states, states, design.shape[1]))  # (group, equation, *c.shape)
+        sums = np.array([signs[:, span] @ design[span] for span in spans])
+        slopes[:, range(states), range(states)] = -sums * scales[:, None]
+        offsets = np.add.reduceat(signs * rates, [span.start for span in spans], axis=1).T * scales
+        return slopes.reshape(offsets.size, -1), offsets.ravel()
+
+    @cached_property
+    def squared(self) -> "SquaredLoss":
+        """The sum of the squares of the same residuals, up to a constant. Heuristics fit it quickly."""
+        q, r = np.linalg.qr(self.design)
+        return SquaredLoss(np.kron(np.eye(self.rates.shape[1]), r), (self.rates.T @ q).ravel())
+
+    @cached_property
+    def _rate_sizes(self) -> Array:
+        return typical_sizes(self.rates)
+
+    @cached_property
+    def _grouped_samples(self) -> tuple[list[slice], Array, Array]:
+        """The samples sorted by group: each group's slice, the design, and the rates `(states, samples)`."""
+        states = self.rates.shape[1]
+        group_count = max(_MIN_BLOCKS_PER_EQUATION, _LOSS_BLOCKS // max(2, states))
+        groups = _group_parallel_rows(self.design, group_count)
+        order = np.concatenate(groups)
+        ends = np.cumsum([0, *map(len, groups)]).tolist()
+        return list(map(slice, ends, ends[1:])), self.design[order], self.rates[order].T.copy()
+
+
+@dataclass(frozen=True, eq=False)
+class SquaredLoss:
+    """The loss `|matrix @ c.ravel() - target|²`, which `lyapsr.fit` uses. It may couple all equations.
+
+    It has the members of `AbsoluteLoss`, with one block for each squared residual. The caller scales the
+    coefficients to order 1.
+    """
+
+    matrix: Array
+    target: Array
+
+    def __call__(self, c: Array) -> float:
+        return float(np.sum((self.matrix @ c.ravel() - self.target) ** 2))
+
+    @cached_property
+    def units(self) -> Array:
+        return np.ones(self.matrix.shape[1])
+
+    @cached_property
+    def weights(self) -> Array:
+        return np.ones(len(self.target))
+
+    @cached_property
+    def block_labels(self) -> Indices:
+        return np.zeros(len(self.target), dtype=np.intp)
+
+    def tangents(self, c: Array, max_loss: float) -> tuple[Array, Array]:
+        """Return the `(slopes, offsets)` of each squared residual's tangent at c.
+
+        A loss above `max_loss` is of no interest. So where a residual is far larger than that allows, the
+        tangent is taken at a smaller one. It still rules c out, and spares the solver huge numbers.
+        """
+        largest = 2 * np.sqrt(max(max_loss, 1.0))
+        residuals = np.clip(self.matrix @ c.ravel() - self.target, -largest, largest)
+        return 2 * residuals[:, None] * self.matrix, -residuals * (2 * self.target + residuals)
+
+    @property
+    def squared(self) -> "SquaredLoss":
+        return self
 
 
 class ConstraintPoints(NamedTuple):
     """The terms at points where the Lyapunov conditions are imposed. No point may be the equilibrium."""
 
-    terms: Array  # (points, terms of f)
-    lyapunov_terms: Array  # (points, terms of V)
-    lyapunov_gradients: Array  # (points, terms of V, states)
-    squared_distances: Array  # (points,), from the equilibrium; written r² below
+    terms: Array  # φ, as (points, terms of f)
+    lyapunov_terms: Array  # ψ, as (points, terms of V)
+    lyapunov_gradients: Array  # ∇ψ, as (points, terms of V, states)
+    squared_distances: Array  # r², as (points,)
 
     @property
     def defined(self) -> Mask:
-        """Where every term and gradient is finite."""
+        """Whether every term and gradient is finite, for each point."""
         return np.all([np.isfinite(array).all(axis=tuple(range(1, array.ndim))) for array in self], axis=0)
 
     def where(self, kept: Mask) -> "ConstraintPoints":
+        """Return the points at which the mask is true."""
         return ConstraintPoints(*(array[kept] for array in self))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Program:
-    """Choose c `(states, terms)` and v for f = c·φ and V = v·ψ. The constants are those of `fit_miqcp`."""
+    """One instance of the program. c is `(states, terms of f)`, and the constants are as in `fit_miqcp`."""
 
     loss: AbsoluteLoss | SquaredLoss
     points: ConstraintPoints
@@ -54,66 +178,85 @@ class Program:
     lyapunov_term_penalty: float
     max_terms: int | None = None
     max_lyapunov_terms: int | None = None
-    # These are not in the paper's program. Repairs and tie-breaking add them.
-    margins: tuple[float, ...] = ()  # For each point that was added: how much faster V must decay there.
-    gradients_at_equilibrium: Array | None = None  # ∇ψ (terms of V, states). If given, ∇V must be zero.
-    positive_rows: Array | None = None  # Like `growth_rows`, for points where V need only be positive.
-    cut_supports: tuple[Support, ...] = ()  # The sets of terms that V may not have.
-    excluded: tuple[Array, ...] = ()  # `shares(v)` must differ from each one's by the radius in some term.
+
+    # The rest is not in the paper's program. Repairs and tie-breaking add it.
+    # For each point that was added after the samples, a rate that is added to α₂ there.
+    margins: tuple[float, ...] = ()
+    # ∇ψ at the equilibrium, as (terms of V, states). If it is given, ∇V must be zero there.
+    gradients_at_equilibrium: Array | None = None
+    # Like `growth_rows`, for further points at which V need only be positive.
+    positive_rows: Array | None = None
+    # The supports that V may not have.
+    cut_supports: tuple[Support, ...] = ()
+    # Rejected values of v. Some entry of `shares(v)` must differ from each one's by the radius.
+    excluded: tuple[Array, ...] = ()
     exclusion_radius: float = 0.25
 
     def with_points(self, points: ConstraintPoints, margin: float = 0.0) -> "Program":
-        """The program with the Lyapunov conditions at more points. They need no measurement."""
+        """Return the program with (12) and (14) at more points, where α₂ is raised by `margin`.
+
+        The points do not enter the loss, so they need no measurement.
+        """
         joined = ConstraintPoints(*map(np.concatenate, zip(self.points, points, strict=True)))
         return replace(self, points=joined, margins=self.margins + (margin,) * len(points.terms))
 
     def violated_at(self, points: ConstraintPoints, c: Array, v: Array) -> Mask:
-        """Which of these other points are counterexamples: V is too small there, or decays too slowly."""
+        """Return which of these other points are counterexamples: V is too small, or decays too slowly."""
         elsewhere = replace(self, points=points, margins=())
-        return elsewhere._too_small(v) | elsewhere._too_slow(c, v)
+        return elsewhere._is_too_small(v) | elsewhere._is_too_slow(c, v)
 
     @property
     def samples(self) -> int:
-        """How many of the points are the original ones."""
+        """The number of constraint points that the program began with. Added points come after them."""
         return len(self.points.terms) - len(self.margins)
 
     @property
-    def longest_lyapunov(self) -> int:
-        terms = len(self.lyapunov_terms_at_equilibrium)
-        return min(self.max_lyapunov_terms or terms, terms)
+    def lyapunov_library_size(self) -> int:
+        return len(self.lyapunov_terms_at_equilibrium)
 
-    # f and V vanish at the equilibrium, so their terms can be measured from there. Dividing by r² keeps a
-    # solver's tolerance from swallowing the points near it.
+    @property
+    def longest_lyapunov(self) -> int:
+        """The most terms that V can have, by its limit and by its library."""
+        return min(self.max_lyapunov_terms or self.lyapunov_library_size, self.lyapunov_library_size)
+
+    @property
+    def required_terms(self) -> Support:
+        """The positions in the flattened c whose bounds do not allow zero."""
+        return support_of((self.lower > 0) | (self.upper < 0))
+
+    # f and V vanish at the equilibrium, so the rows below measure their terms from there. Dividing by r²
+    # keeps a solver's tolerance from swallowing the points near the equilibrium.
     @cached_property
     def growth_rows(self) -> Array:
-        """V/r² at the points is `growth_rows @ v`."""
+        """The matrix for which `growth_rows @ v` is V/r² at each point."""
         changes = self.points.lyapunov_terms - self.lyapunov_terms_at_equilibrium
         return changes / self.points.squared_distances[:, None]
 
     @cached_property
     def field_rows(self) -> Array:
-        """f/r² at the points is `field_rows @ c.T`."""
+        """The matrix for which `field_rows @ c.T` is f/r² at each point."""
         return (self.points.terms - self.terms_at_equilibrium) / self.points.squared_distances[:, None]
 
     @cached_property
     def decay_rows(self) -> Array:
-        """V̇/r² at the points must be at most `-decay_rows @ v`."""
-        return (self.min_decay + np.append(np.zeros(self.samples), self.margins))[:, None] * self.growth_rows
+        """The matrix for which `decay_rows @ v` is α₂·V/r² at each point, with that point's margin in α₂."""
+        rates = self.min_decay + np.append(np.zeros(self.samples), self.margins)
+        return rates[:, None] * self.growth_rows
 
     @cached_property
     def field_equalities(self) -> Array:
-        """f vanishes at the equilibrium where `field_equalities @ c.ravel() == 0`."""
+        """The matrix for which `field_equalities @ c.ravel()` is f at the equilibrium, which must be zero."""
         return np.kron(np.eye(len(self.lower)), self.terms_at_equilibrium).astype(float)
 
     @cached_property
     def lyapunov_equalities(self) -> Array:
-        """V meets its conditions at the equilibrium where `lyapunov_equalities @ v == 0`."""
+        """The matrix that takes v to what must be zero at the equilibrium: V, and ∇V if that is asked for."""
         gradients = () if self.gradients_at_equilibrium is None else self.gradients_at_equilibrium.T
         return np.vstack([self.lyapunov_terms_at_equilibrium, *gradients])
 
     @cached_property
     def mean_growth(self) -> Array:
-        """V/r² has the mean `mean_growth @ v` over the samples. Setting it to 1 takes out V's scale."""
+        """The row for which `mean_growth @ v` is the mean of V/r². Setting that to 1 fixes V's scale."""
         return self.growth_rows[: self.samples].mean(axis=0)
 
     @cached_property
@@ -123,50 +266,55 @@ class Program:
         return np.where(sizes > 0, sizes, min(sizes[sizes > 0], default=1.0))
 
     def shares(self, v: Array) -> Array:
-        """How much of V each term makes up. All multiples of v have the same shares."""
+        """Return the signed share of V that each term makes up. All multiples of v have the same shares."""
         return v * self.term_sizes / (self.mean_growth @ v)
 
     def rows_in_v(self, c: Array) -> Array:
-        """With c fixed, (14) is `rows @ v <= 0`. For point p and term k: (∇ψ_k·f + α₂ψ_k)/r²."""
+        """Write (14) for a fixed c as `rows @ v <= 0`. For a point and term k, it is (∇ψ_k·f + α₂ψ_k)/r²."""
         change = np.einsum("pki,pi->pk", self.points.lyapunov_gradients, self.field_rows @ c.T)
         return change + self.decay_rows
 
     def rows_in_c(self, v: Array) -> tuple[Array, Array]:
-        """With v fixed, (14) is `rows @ c.ravel() <= limits`. For point p and c_ik: ∂V/∂x_i·φ_k/r²."""
+        """Write (14) for a fixed v as `rows @ c.ravel() <= limits`. The factor of c_ik is ∂V/∂x_i·φ_k/r²."""
         rows = (v @ self.points.lyapunov_gradients)[:, :, None] * self.field_rows[:, None, :]
         return rows.reshape(len(rows), -1), -(self.decay_rows @ v)
 
     def field_cost(self, c: Array) -> float:
-        """The part of the objective that depends on f alone."""
+        """Return the part of the objective that depends on f alone: the loss and its terms' penalty."""
         return self.loss(c) + self.term_penalty * int(np.count_nonzero(c))
 
     def objective(self, c: Array, v: Array) -> float:
+        """Return the loss plus the penalties on the terms of f and V (21)."""
         return self.field_cost(c) + self.lyapunov_term_penalty * int(np.count_nonzero(v))
 
     def decay_rates(self, c: Array, v: Array) -> Array:
-        """-V̇/V at the points."""
+        """Return -V̇/V at each point."""
         return (self.decay_rows - self.rows_in_v(c)) @ v / (self.growth_rows @ v)
 
     def exclusions_violated(self, v: Array) -> list[Array]:
-        shares, radius = self.shares(v), _RADIUS_KEPT * self.exclusion_radius
+        """Return the entries of `excluded` to which v is too close."""
+        shares = self.shares(v)
+        radius = _CHECKED_RADIUS_SHARE * self.exclusion_radius
         return [centre for centre in self.excluded if np.abs(shares - self.shares(centre)).max() < radius]
 
     def violation(self, c: Array, v: Array) -> str | None:
-        """The first condition that (c, v) breaks, if any. It uses every point, and no solver."""
-        for name, rows, x in (("f", self.field_equalities, c.ravel()), ("V", self.lyapunov_equalities, v)):
-            if np.any(np.abs(rows @ x) > EQUALITY_TOLERANCE * (np.abs(rows) @ np.abs(x))):
-                return f"{name} does not vanish at the equilibrium"  # (13), (15)
-        slack = _ROUNDING * np.abs(c)
+        """Name the first condition that (c, v) breaks, or return None. It uses every point, and no solver."""
+        if breaks_equalities(self.field_equalities, c.ravel()):
+            return "f does not vanish at the equilibrium"  # (15)
+        if breaks_equalities(self.lyapunov_equalities, v):
+            return "V does not vanish at the equilibrium"  # (13)
+        slack = _ROUNDING_SHARE * np.abs(c)
         if np.any(c < self.lower - slack) or np.any(c > self.upper + slack):
             return "a coefficient of f is out of bounds"  # (6)
-        if np.abs(v).max() > self.lyapunov_bound * (1 + _ROUNDING):
+        if np.abs(v).max() > self.lyapunov_bound * (1 + _ROUNDING_SHARE):
             return "a coefficient of V is out of bounds"  # (9)
-        for name, values, limit in (("f", c, self.max_terms), ("V", v, self.max_lyapunov_terms)):
-            if limit is not None and np.count_nonzero(values) > limit:
-                return f"{name} has too many terms"  # (16), (17)
-        if self._too_small(v).any():
+        if self.max_terms is not None and np.count_nonzero(c) > self.max_terms:
+            return "f has too many terms"  # (16)
+        if self.max_lyapunov_terms is not None and np.count_nonzero(v) > self.max_lyapunov_terms:
+            return "V has too many terms"  # (17)
+        if self._is_too_small(v).any():
             return "V is too small at a point"  # (12)
-        if self._too_slow(c, v).any():
+        if self._is_too_slow(c, v).any():
             return "V does not decrease fast enough at a point"  # (14)
         if support_of(v) in self.cut_supports:
             return "V has a set of terms that was cut"
@@ -174,8 +322,59 @@ class Program:
             return "V lies in an excluded neighbourhood"
         return None
 
-    def _too_small(self, v: Array) -> Mask:
-        return ~(self.growth_rows @ v >= self.min_growth * (1 - _ROUNDING))
+    def _is_too_small(self, v: Array) -> Mask:
+        """Return where (12) fails. The comparison is negated so that NaN fails too."""
+        return ~(self.growth_rows @ v >= self.min_growth * (1 - _ROUNDING_SHARE))
 
-    def _too_slow(self, c: Array, v: Array) -> Mask:
-        return ~(self.rows_in_v(c) @ v <= _ROUNDING * (self.growth_rows @ v))
+    def _is_too_slow(self, c: Array, v: Array) -> Mask:
+        """Return where (14) fails. The comparison is negated so that NaN fails too."""
+        return ~(self.rows_in_v(c) @ v <= _ROUNDING_SHARE * (self.growth_rows @ v))
+
+
+def breaks_equalities(matrix: Array, x: Array) -> bool:
+    """Return whether `matrix @ x` differs from zero by more than cancellation explains."""
+    return bool(np.any(np.abs(matrix @ x) > _CANCELLATION_SHARE * (np.abs(matrix) @ np.abs(x))))
+
+
+def typical_sizes(columns: Array) -> Array:
+    """Return the mean absolute value of each column, or 1 for a column of zeros, so that it can divide."""
+    sizes = np.abs(columns).mean(axis=0)
+    return np.where(sizes > 0, sizes, 1.0)
+
+
+class _Split(NamedTuple):
+    """A group of rows, cut in two."""
+
+    spread: float  # how far the rows lie off their principal axis; zero where a half is empty
+    first: Indices
+    second: Indices
+
+
+def _group_parallel_rows(design: Array, count: int) -> list[Indices]:
+    """Sort the samples into up to `count` groups whose rows point in nearly one direction.
+
+    The loss of such a group is nearly a function of one number, which a few tangents describe. The method
+    is divisive clustering: the group with the widest spread is split, again and again.
+    """
+    varies = np.ptp(design, axis=0) > 0
+    columns = design[:, varies] if varies.any() else design
+    directions, strengths, _ = np.linalg.svd(columns / typical_sizes(columns), full_matrices=False)
+    rows = (directions * np.sqrt(strengths))[:, :_LOSS_BLOCKS]
+    rows = np.pad(rows, ((0, 0), (0, 2)))  # Now there are two axes, even for a single term.
+
+    def split(group: Indices) -> _Split:
+        """Cut the group along its principal axis. A row and its negative stay on the same side."""
+        members = rows[group]
+        axes = np.linalg.eigh(members.T @ members)[1]
+        along = members @ axes[:, -1]
+        across = members @ axes[:, -2]
+        spread = np.linalg.norm(members - np.outer(along, axes[:, -1]), axis=1).sum()
+        side = along * across > 0
+        has_two_halves = 0 < side.sum() < len(side)
+        return _Split(spread if has_two_halves else 0.0, group[side], group[~side])
+
+    groups = [split(np.arange(len(rows)))]
+    while len(groups) < count and max(group.spread for group in groups) > 0:
+        widest = groups.pop(int(np.argmax([group.spread for group in groups])))
+        groups += [split(widest.first), split(widest.second)]
+    return [np.sort(np.concatenate([group.first, group.second])) for group in groups]

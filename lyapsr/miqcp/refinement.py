@@ -1,4 +1,8 @@
-"""Rule out a V that failed between the samples, in each of the three ways of the paper's Remark 3."""
+"""Refine the program so that it rules out a V which failed between the samples.
+
+These are the three ways of the paper's Remark 3: add the points at which V failed, forbid its set of terms,
+or forbid a neighbourhood of its coefficients. c holds the coefficients of f, and v those of V.
+"""
 
 from dataclasses import replace
 
@@ -7,28 +11,34 @@ import numpy as np
 from ..core.checks import Array, Box
 from ..core.dynamics import support_of
 from ..core.expressions import to_text
-from .basis import BasisFunctions
 from .program import Program
+from .task import BasisFunctions
 
 STRATEGIES = ("counterexamples", "cuts", "exclusion")
 
-# So many points of the box are scanned for counterexamples, and so many constrain V's sign. Both are cheap.
-_SCANNED_POINTS, _POSITIVE_POINTS = 2_048, 200
-# Counterexamples beside the prover's. Each may save a round, and many would be near each other.
-_MORE_COUNTEREXAMPLES = 4
+# This number of random points of the box is scanned for counterexamples.
+_SCANNED_POINTS = 2_048
+# V must be positive at this number of them, and also at this share of their distance from the equilibrium.
+_POSITIVE_POINTS = 200
+_INNER_POINT_SHARE = 0.25
+# This number of counterexamples joins the prover's. Each may save a round, but more would lie close together.
+_EXTRA_COUNTEREXAMPLES = 4
 # A V that only just passes at the new points would fail beside them, round after round. So there it
 # must decay at this share of its usual rate.
 _MARGIN_SHARE = 0.02
 # Within this share of the data's extent from the equilibrium, floats cannot tell the terms apart.
-_NEAREST = 1e-4
+_MIN_DISTANCE_SHARE = 1e-4
 
 
 def positive_on(box: Box, basis: BasisFunctions, program: Program) -> Program:
-    """Spare the rounds that would go to V which are not even positive on the box, whatever f is."""
+    """Return the program with V required to be positive at points all over the box.
+
+    That spares the rounds which would go to V that cannot be proved, whatever f is.
+    """
     centre, ends = np.array(basis.equilibrium), np.array(box).T
-    axes = [np.where(np.eye(len(centre)), end, centre) for end in ends]
-    offsets = np.vstack([*axes, _sample(box)[:_POSITIVE_POINTS]]) - centre
-    points = basis.at(basis.usable(centre + np.vstack([offsets, offsets / 4])))
+    on_axes = [np.where(np.eye(len(centre)), end, centre) for end in ends]
+    offsets = np.vstack([*on_axes, _random_points(box)[:_POSITIVE_POINTS]]) - centre
+    points = basis.at(basis.usable(centre + np.vstack([offsets, _INNER_POINT_SHARE * offsets])))
     rows = replace(program, points=points).growth_rows
     return replace(program, positive_rows=rows if len(rows) else None)
 
@@ -42,38 +52,43 @@ def ruled_out(
     counterexample: tuple[float, ...] | None,
     box: Box,
 ) -> tuple[Program, str]:
-    """The program that no longer allows this V, and what was done in words."""
+    """Return a program that no longer allows this V, and a sentence that says what was done.
+
+    `counterexample` is the point at which the prover saw V fail, if there is one.
+    """
     if strategy == "cuts":
         terms = ", ".join(to_text(basis.lyapunov_terms[k]) for k in support_of(v))
         cuts = (*program.cut_supports, support_of(v))
         return replace(program, cut_supports=cuts), f"Cut the form {{{terms}}}."
-    opening = "Excluded"
-    if strategy == "counterexamples":
-        known = counterexample is not None and counterexample != basis.equilibrium
-        if known and len(points := _counterexamples(basis, program, c, v, np.array(counterexample), box)):
+    if strategy == "counterexamples" and counterexample not in (None, basis.equilibrium):
+        points = _counterexamples(basis, program, c, v, np.array(counterexample), box)
+        if len(points):
             margin = _MARGIN_SHARE * float(np.median(program.decay_rates(c, v)))
-            words = f"Added {len(points)} counterexample{'s' * (len(points) > 1)} to the constraint points."
-            return program.with_points(basis.at(points), margin), words
-        opening = "There is no counterexample to add, so excluded"
-    words = f"{opening} the coefficients within {program.exclusion_radius:g} of this V's."
-    return replace(program, excluded=(*program.excluded, v)), words
+            noun = "counterexample" if len(points) == 1 else "counterexamples"
+            action = f"Added {len(points)} {noun} to the constraint points."
+            return program.with_points(basis.at(points), margin), action
+    opening = "Excluded" if strategy == "exclusion" else "There is no counterexample to add, so excluded"
+    action = f"{opening} the coefficients within {program.exclusion_radius:g} of this V's."
+    return replace(program, excluded=(*program.excluded, v)), action
 
 
 def _counterexamples(
     basis: BasisFunctions, program: Program, c: Array, v: Array, first: Array, box: Box
 ) -> Array:
-    """The prover's counterexample, and a few more by farthest-point sampling."""
+    """Return the prover's counterexample `first`, and a few more that lie far from it and each other."""
     offset = first - basis.equilibrium
-    # Where it is too near, the same ray fails a little further out.
-    chosen = (basis.equilibrium + offset * max(1.0, _NEAREST / np.abs(offset / basis.extent).max()))[None]
-    points = basis.usable(_sample(box))
+    # If it is too near the equilibrium, it moves outwards. The same ray fails a little further out too.
+    factor = max(1.0, _MIN_DISTANCE_SHARE / np.abs(offset / basis.extent).max())
+    chosen = (basis.equilibrium + offset * factor)[None]
+    points = basis.usable(_random_points(box))
     failing = points[replace(program, min_growth=0, min_decay=0).violated_at(basis.at(points), c, v)]
-    for _ in range(min(_MORE_COUNTEREXAMPLES, len(failing))):
+    for _ in range(min(_EXTRA_COUNTEREXAMPLES, len(failing))):
         distances = np.linalg.norm((failing[:, None] - chosen) / np.ptp(box, axis=1), axis=2).min(axis=1)
         chosen = np.vstack([chosen, failing[distances.argmax()]])
     return basis.usable(chosen)
 
 
-def _sample(box: Box) -> Array:
+def _random_points(box: Box) -> Array:
+    """Return points that are spread over the box at random, and are the same in every round."""
     low, high = np.array(box).T
     return np.random.default_rng(0).uniform(low, high, (_SCANNED_POINTS, len(box)))

@@ -1,4 +1,8 @@
-"""The adapter for SCIP."""
+"""The adapter for SCIP: it translates a problem into PySCIPOpt, and the result back.
+
+SCIP has no lazy constraints as such, so they enter through a constraint handler. LP stands for the linear
+program that relaxes a node of the branch-and-bound tree.
+"""
 
 import io
 import math
@@ -14,9 +18,16 @@ from pyscipopt import SCIP_EVENTTYPE, SCIP_PARAMSETTING, SCIP_RESULT
 
 from ..core.checks import Array
 from ..core.linear_program import LinearRow
-from .subproblem import FRACTIONAL_TOLERANCE, TOLERANCE, SolverLimits, SolverResult, Subproblem, WholeProgram
+from .subproblem import (
+    FEASIBILITY_TOLERANCE,
+    FRACTIONAL_TOLERANCE,
+    SolverLimits,
+    SolverResult,
+    Subproblem,
+    WholeProgram,
+)
 
-_SETTINGS = {"numerics/feastol": TOLERANCE, "misc/catchctrlc": False}
+_SETTINGS = {"numerics/feastol": FEASIBILITY_TOLERANCE, "misc/catchctrlc": False}
 _SUBPROBLEM_SETTINGS = {
     # These reason from the rows that SCIP can see, and the lazy constraints are hidden.
     "misc/usesymmetry": 0,
@@ -43,14 +54,17 @@ _FEWER_LP_CHECKS = {
     "lp/checkdualfeas": False,
     "lp/checkstability": False,
 }
-# Below that of each of SCIP's own constraint handlers, so that they have all accepted a point before ours.
+# This is below the priority of each of SCIP's own constraint handlers, so they all see a point before ours.
 _LAST_PRIORITY = -5_000_000
 # A point that returns more often than this after its rows were added meets them within the LP's tolerance.
-_MOST_REPEATS = 2
+_MAX_REPEATS = 2
 
 
 def solve(problem: Subproblem | WholeProgram, limits: SolverLimits) -> SolverResult:
-    """Where an LP fails, try again with fewer checks on it. A second failure leaves the problem open."""
+    """Solve the problem on SCIP. If an LP fails, try once more with fewer checks on it.
+
+    After a second failure the result has no point and no bound, which leaves the problem open.
+    """
     stderr, guard = _MutedStderr(), limits.guard
     limits = limits._replace(
         must_stop=stderr.unmuted(limits.must_stop),
@@ -81,6 +95,7 @@ def solve(problem: Subproblem | WholeProgram, limits: SolverLimits) -> SolverRes
 
 
 def _solve_whole(model: pyscipopt.Model, whole: WholeProgram, limits: SolverLimits) -> SolverResult:
+    """Let the program state itself, and solve it. Its solutions and bounds go to its own callbacks."""
     objective, x = whole.state(model.addVar, limits.stoppable(model.addCons), pyscipopt.quicksum)
     model.setObjective(objective)
 
@@ -100,13 +115,19 @@ def _solve_whole(model: pyscipopt.Model, whole: WholeProgram, limits: SolverLimi
 
 
 def _solve_subproblem(model: pyscipopt.Model, problem: Subproblem, limits: SolverLimits) -> SolverResult:
+    """Build SCIP's model of a subproblem and solve it, with the lazy constraints in a handler."""
     model.setHeuristics(SCIP_PARAMSETTING.OFF)
     model.setSeparating(SCIP_PARAMSETTING.OFF)
     model.setPresolve(SCIP_PARAMSETTING.OFF)
     model.setParams(_SUBPROBLEM_SETTINGS)
     scale = problem.cost_scale
     x = [
-        model.addVar(vtype="B" if binary else "C", lb=_finite(low), ub=_finite(high), obj=cost * scale)
+        model.addVar(
+            vtype="B" if binary else "C",
+            lb=_none_if_infinite(low),
+            ub=_none_if_infinite(high),
+            obj=cost * scale,
+        )
         for low, high, cost, binary in zip(
             problem.lower, problem.upper, problem.cost, problem.binary, strict=True
         )
@@ -116,18 +137,29 @@ def _solve_subproblem(model: pyscipopt.Model, problem: Subproblem, limits: Solve
             model.chgVarBranchPriority(variable, priority)
     for columns, values, lower, upper in problem.rows:
         total = pyscipopt.Expr({pyscipopt.scip.Term(x[k]): a for k, a in zip(columns, values, strict=True)})
-        model.addCons(pyscipopt.ExprCons(total, _finite(lower), _finite(upper)))
+        model.addCons(pyscipopt.ExprCons(total, _none_if_infinite(lower), _none_if_infinite(upper)))
     for w, a, b in problem.products:
         model.addCons(x[w] == x[a] * x[b])
-    lazy, last = _LazyConstraints(problem, x, limits), _LAST_PRIORITY
-    model.includeConshdlr(lazy, "lazy", "", enfopriority=last, chckpriority=last, sepafreq=1, needscons=False)
+    handler = _LazyConstraints(problem, x, limits)
+    model.includeConshdlr(
+        handler,
+        "lazy",
+        "",
+        enfopriority=_LAST_PRIORITY,
+        chckpriority=_LAST_PRIORITY,
+        sepafreq=1,
+        needscons=False,
+    )
     result = _optimise(model, limits, scale, problem.cutoff)
     found = model.getNSols() > 0 and model.getSolObjVal(model.getBestSol()) <= problem.cutoff * scale
     return result._replace(x=np.array([model.getVal(variable) for variable in x])) if found else result
 
 
 def _optimise(model: pyscipopt.Model, limits: SolverLimits, scale: float, cutoff: float) -> SolverResult:
-    """The result, without its point. The model's objective is `scale` times the caller's."""
+    """Run the solver within the limits, and return its result without a point.
+
+    The model's objective is `scale` times the caller's. Only solutions below `cutoff` count.
+    """
     model.setParam("limits/absgap", limits.absolute_gap * scale)
     model.setParam("limits/time", min(limits.budget.remaining, model.infinity()))
     if limits.nodes is not None:
@@ -141,17 +173,20 @@ def _optimise(model: pyscipopt.Model, limits: SolverLimits, scale: float, cutoff
     return SolverResult(None, min(bound, cutoff), finished, model.getNTotalNodes())
 
 
-def _finite(bound: float) -> float | None:
+def _none_if_infinite(bound: float) -> float | None:
+    """Return the bound as PySCIPOpt takes it, where None means that there is none."""
     return bound if math.isfinite(bound) else None
 
 
 class _MutedStderr(io.StringIO):
-    """Drops what SCIP writes, and passes on what callbacks and other threads write."""
+    """Stands in for `sys.stderr`. It drops what SCIP writes, and passes on what all others write."""
 
     def __init__(self) -> None:
         self.stream, self.muted = sys.stderr, True
 
     def unmuted(self, callback: Callable) -> Callable:
+        """Wrap a callback so that what it writes to `sys.stderr` gets through."""
+
         def call(*arguments: object) -> object:
             self.muted = False
             try:
@@ -162,7 +197,8 @@ class _MutedStderr(io.StringIO):
         return call
 
     def write(self, text: str) -> int:
-        if self.stream and not (self.muted and threading.current_thread() is threading.main_thread()):
+        is_from_scip = self.muted and threading.current_thread() is threading.main_thread()
+        if self.stream and not is_from_scip:
             print(text, end="", file=self.stream, flush=True)
         return len(text)
 
@@ -171,7 +207,7 @@ class _MutedStderr(io.StringIO):
 
 
 class _LazyConstraints(pyscipopt.Conshdlr):
-    """A constraint handler. SCIP fixes the names of its methods."""
+    """Enforces a subproblem's lazy constraints and adds its cuts. SCIP fixes the names of the methods."""
 
     def __init__(self, problem: Subproblem, x: list[pyscipopt.Variable], limits: SolverLimits) -> None:
         self.problem, self.x, self.limits = problem, x, limits
@@ -179,27 +215,37 @@ class _LazyConstraints(pyscipopt.Conshdlr):
         self.repeats = 0
 
     def conscheck(self, constraints: object, solution: pyscipopt.scip.Solution | None, *_: object) -> dict:
+        """Tell SCIP whether a would-be solution meets the lazy constraints."""
         point = np.array([self.model.getSolVal(solution, variable) for variable in self.x])
-        return {"result": SCIP_RESULT.INFEASIBLE if self._ask(self._reject, point) else SCIP_RESULT.FEASIBLE}
+        rows = self._call_guarded(self._rows_against, point)
+        return {"result": SCIP_RESULT.INFEASIBLE if rows else SCIP_RESULT.FEASIBLE}
 
     def consenfolp(self, *_: object) -> dict:
+        """Cut off an LP solution that SCIP would otherwise accept, if it violates a lazy constraint."""
         point = self._lp_solution()
-        again = self.last_cut_off is not None and np.array_equal(point, self.last_cut_off)
-        self.last_cut_off, self.repeats = point, again * (self.repeats + 1)
-        return {"result": self._add(self._ask(self._reject, point)) or SCIP_RESULT.FEASIBLE}
+        is_repeated = self.last_cut_off is not None and np.array_equal(point, self.last_cut_off)
+        self.repeats = self.repeats + 1 if is_repeated else 0
+        self.last_cut_off = point
+        return {
+            "result": self._add_rows(self._call_guarded(self._rows_against, point)) or SCIP_RESULT.FEASIBLE
+        }
 
     def conssepalp(self, *_: object) -> dict:
+        """Tighten a node's LP with the lazy constraints and the cuts that its solution violates."""
         point = self._lp_solution()
-        result = self._add(self._ask(lambda x: self.problem.separate(x, FRACTIONAL_TOLERANCE), point))
+        result = self._add_rows(
+            self._call_guarded(lambda x: self.problem.separate(x, FRACTIONAL_TOLERANCE), point)
+        )
         if self.problem.cut_generators and result != SCIP_RESULT.CUTOFF:
-            result = self._add(self._ask(self._local_cuts, point), local=True) or result
+            result = self._add_rows(self._call_guarded(self._local_cuts, point), local=True) or result
         return {"result": result or SCIP_RESULT.DIDNOTFIND}
 
     def consenfops(self, *_: object) -> dict:
-        # Reached where an LP has failed. Calling the point infeasible makes SCIP branch and try again.
+        """Judge the point of a node whose LP has failed. If it is infeasible, SCIP branches."""
         return self.conscheck(None, None)
 
     def conslock(self, constraint: object, kind: int, up: int, down: int) -> None:
+        """Tell SCIP that moving any variable either way may break a constraint that it cannot see."""
         for variable in self.x:
             self.model.addVarLocksType(self.model.getTransformedVar(variable), kind, up + down, up + down)
 
@@ -208,23 +254,30 @@ class _LazyConstraints(pyscipopt.Conshdlr):
 
     @cached_property
     def _transformed(self) -> list[pyscipopt.Variable]:
+        """The copies of the variables that SCIP works on, which carry the bounds of the current node."""
         return [self.model.getTransformedVar(variable) for variable in self.x]
 
     def _local_cuts(self, point: Array) -> list[LinearRow]:
-        """Cuts for this node's bounds, which hold in its subtree only."""
+        """Return the cuts for this node's bounds, which hold in its subtree only."""
         bounds = np.array([(variable.getLbLocal(), variable.getUbLocal()) for variable in self._transformed])
         return self.problem.cuts(point, *bounds.T)
 
-    def _reject(self, point: Array) -> list[LinearRow]:
-        """Where its rows do not move the LP's point, let it pass. The bound stays valid."""
-        last = self.last_cut_off
-        stuck = self.repeats > _MOST_REPEATS and last is not None and np.allclose(point, last)
-        return self.problem.reject(point, separate=not stuck)
+    def _rows_against(self, point: Array) -> list[LinearRow]:
+        """Return the rows that rule out this point, unless they have failed to move the LP from it.
 
-    def _add(self, rows: list[LinearRow], *, local: bool = False) -> int | None:
+        Letting such a point pass ends the loop, and the lower bound stays valid.
+        """
+        last = self.last_cut_off
+        is_stuck = self.repeats > _MAX_REPEATS and last is not None and np.allclose(point, last)
+        return self.problem.rows_against(point, separate=not is_stuck)
+
+    def _add_rows(self, rows: list[LinearRow], *, local: bool = False) -> int | None:
+        """Add the rows to the LP. Returns SCIP's code for the effect, or None if there were no rows."""
         model, x = self.model, self.x
         for columns, values, lower, upper in rows:
-            cut = model.createEmptyRowUnspec(lhs=_finite(lower), rhs=_finite(upper), local=local)
+            cut = model.createEmptyRowUnspec(
+                lhs=_none_if_infinite(lower), rhs=_none_if_infinite(upper), local=local
+            )
             model.cacheRowExtensions(cut)
             for k, value in zip(columns, values, strict=True):
                 model.addVarToRow(cut, x[k], value)
@@ -235,7 +288,8 @@ class _LazyConstraints(pyscipopt.Conshdlr):
                 return SCIP_RESULT.CUTOFF
         return SCIP_RESULT.SEPARATED if rows else None
 
-    def _ask(self, separate: Callable[[Array], list[LinearRow]], point: Array) -> list[LinearRow]:
+    def _call_guarded(self, separate: Callable[[Array], list[LinearRow]], point: Array) -> list[LinearRow]:
+        """Return the rows that `separate` finds, with any exception deferred. It also stops SCIP in time."""
         rows = self.limits.guard(separate, [])(point)
         if self.limits.must_stop():
             self.model.interruptSolve()

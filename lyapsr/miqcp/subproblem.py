@@ -1,4 +1,8 @@
-"""What a solver's adapter is handed, and what it hands back."""
+"""What the adapters for Gurobi and SCIP are handed, and what they hand back.
+
+A problem is described in plain lists, so that it is written once for both solvers. A "column" is the position
+of a variable in the solver's vector x, and a "row" is a linear constraint.
+"""
 
 import math
 from collections.abc import Callable, Iterable
@@ -15,30 +19,35 @@ from ..core.linear_program import LinearRow
 Expression = Any
 """A variable or an expression of gurobipy or PySCIPOpt. They share their operators, but no type."""
 
-TOLERANCE = 1e-7
-"""The feasibility tolerance of the mixed-integer solvers."""
+FEASIBILITY_TOLERANCE = 1e-7
+"""How far a mixed-integer solver may violate a row. Rows are scaled to about 1."""
 FRACTIONAL_TOLERANCE = 1e-4
 """At a node's relaxed solution, which branching will move anyway, smaller violations are not worth a row."""
+SEPARATION_IN_TOLERANCES = 3
+"""A lazy constraint counts as violated beyond this, so that no solver is handed a row that it already has."""
+MAX_FALSE_SUPPORTS = 5
+"""A solver may choose terms that win only by its tolerance. This number of such choices is cut off."""
 
 
-def row(
+def linear_row(
     columns: ArrayLike, values: ArrayLike, lower: float = -math.inf, upper: float = math.inf
 ) -> LinearRow:
+    """Return the constraint `lower <= values @ x[columns] <= upper`, without its entries of zero."""
     values = np.asarray(values, dtype=float)
     used = values != 0
     return LinearRow(np.asarray(columns)[used].tolist(), values[used].tolist(), float(lower), float(upper))
 
 
 def geometric_mean(costs: Iterable[float]) -> float:
-    """Of the sizes that are not zero."""
+    """Return the geometric mean of the sizes that are not zero, or 1 if there are none."""
     return float(np.exp(np.log(np.abs([cost for cost in costs if cost] or [1.0])).mean()))
 
 
 def no_good_cut(indicators: Indices, chosen: Iterable[int]) -> LinearRow:
-    """The row that rules out exactly this choice among the indicator variables."""
+    """Return the row that rules out exactly one setting of these binaries: the `chosen` on, the rest off."""
     signs = np.ones(len(indicators))
     signs[list(chosen)] = -1
-    return row(indicators, signs, lower=1 - int(np.sum(signs < 0)))
+    return linear_row(indicators, signs, lower=1 - int(np.sum(signs < 0)))
 
 
 @dataclass
@@ -64,7 +73,7 @@ class Subproblem:
     on_solution: Callable[[Array], list[LinearRow]] | None = None
     cutoff: float = math.inf
 
-    def add(
+    def add_variables(
         self,
         lower: ArrayLike,
         upper: ArrayLike,
@@ -73,7 +82,10 @@ class Subproblem:
         binary: bool = False,
         priority: int = 0,
     ) -> Indices:
-        """New variables, one for each entry of the bounds. Those of higher priority are branched on first."""
+        """Add a variable for each entry of the bounds, and return their columns.
+
+        A solver branches first on the variables of the highest priority.
+        """
         lower, upper, cost = np.broadcast_arrays(np.atleast_1d(lower), upper, cost)
         first = len(self.lower)
         self.lower += lower.astype(float).tolist()
@@ -84,29 +96,37 @@ class Subproblem:
         return np.arange(first, len(self.lower))
 
     def separate(self, x: Array, tolerance: float) -> list[LinearRow]:
+        """Return some of the lazy constraints that x violates by more than the tolerance."""
         return [violated for separator in self.separators for violated in separator(x, tolerance)]
 
     def cuts(self, x: Array, lower: Array, upper: Array) -> list[LinearRow]:
+        """Return rows that cut off x, and that hold for every solution between these bounds."""
         return [cut for generator in self.cut_generators for cut in generator(x, lower, upper)]
 
-    def reject(self, x: Array, *, separate: bool = True) -> list[LinearRow]:
-        """The lazy constraints that rule out a solver's would-be solution, if any."""
-        # Looser than the solver, so that a row which it already holds is never handed to it again.
-        rows = self.separate(x, 3 * TOLERANCE) if separate else []
-        return rows if rows or self.on_solution is None else self.on_solution(x)
+    def rows_against(self, x: Array, *, separate: bool = True) -> list[LinearRow]:
+        """Return the rows that rule out a solver's would-be solution. Without any, it is accepted.
+
+        With `separate` off, the lazy constraints are taken as met, and only `on_solution` is asked.
+        """
+        rows = self.separate(x, SEPARATION_IN_TOLERANCES * FEASIBILITY_TOLERANCE) if separate else []
+        if rows or self.on_solution is None:
+            return rows
+        return self.on_solution(x)
 
     @property
     def cost_scale(self) -> float:
-        """The factor that brings the costs' geometric mean to 1."""
+        """The factor that brings the costs' geometric mean to 1, since solvers' tolerances are absolute."""
         return 1 / geometric_mean(self.cost)
 
 
 class WholeProgram(NamedTuple):
     """A program that states itself in a solver's own expressions, as `paper.miqcp` does."""
 
+    # It takes the solver's functions that add a variable, add a constraint and sum. It returns the objective,
+    # and the variables whose values `on_solution` is to get.
     state: Callable[..., tuple[Expression, list[Expression]]]
     on_solution: Callable[[Array], None]
-    on_bound: Callable[[float], None]
+    on_bound: Callable[[float], None]  # is told each new lower bound
 
 
 class StatingStopped(Exception):
@@ -114,16 +134,19 @@ class StatingStopped(Exception):
 
 
 class SolverLimits(NamedTuple):
-    """When a solver stops. Its callbacks go through `DeferredError.guard`, and an error means stop."""
+    """What ends one run of a solver: a gap, a number of nodes, the time, or `must_stop`."""
 
     absolute_gap: float
     nodes: int | None
     budget: Budget
     must_stop: Callable[[], bool]
-    guard: Callable[..., Callable]
+    guard: Callable[..., Callable]  # wraps a callback, so that its exception waits until the solver returns
 
     def stoppable(self, function: Callable[..., Expression]) -> Callable[..., Expression]:
-        """Stating the program on many samples takes long, so one of its steps looks at the clock."""
+        """Wrap a solver's function so that it raises `StatingStopped` once the work must stop.
+
+        Stating the program on many samples takes long, and no callback of the solver runs meanwhile.
+        """
 
         def checked(*arguments: object) -> Expression:
             if self.must_stop():
@@ -138,5 +161,5 @@ class SolverResult(NamedTuple):
 
     x: Array | None = None
     bound: float = -math.inf
-    finished: bool = False
+    finished: bool = False  # whether the solver reached its gap, or showed that there is no point
     nodes: int = 0

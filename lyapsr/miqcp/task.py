@@ -1,46 +1,205 @@
-"""The arguments of `fit_miqcp`, checked and turned into a program."""
+"""From the arguments of `fit_miqcp` to a `Program` of plain arrays, and from its solution to expressions.
 
-from dataclasses import dataclass
+The vector field f and the Lyapunov function V are sums of basis functions, the terms. The program only sees
+the terms' values at points. Both sums must be exactly zero at the equilibrium, or nothing could be proved, so
+the equilibrium is kept as exact numbers.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
 
 import numpy as np
+import sympy
 
+from ..core.balls import to_float
 from ..core.checks import Array, Box, PerState, as_box, choice, count, point, positive
 from ..core.data import Data, RunsLike, as_data, require_motion
+from ..core.decimals import decimal, exact, in_decimals
 from ..core.derivatives import DERIVATIVE_METHODS, differentiate
-from ..core.library import Library, LibraryLike, as_library, polynomial, term_values
+from ..core.dynamics import support_of
+from ..core.expressions import numeric, numeric_jacobian, to_text
+from ..core.library import (
+    Library,
+    LibraryLike,
+    as_library,
+    polynomial,
+    potential,
+    term_gradients,
+    term_values,
+)
 from ..core.names import NamesLike, make_states
+from ..core.symbolic import States, jacobian, substitute
 from ..errors import InputError
-from .basis import BasisFunctions, energy_library, make_basis
-from .losses import AbsoluteLoss
-from .program import OPTIMAL_GAP, Program
+from .program import OPTIMAL_GAP, AbsoluteLoss, ConstraintPoints, Program
 from .solvers import SOLVERS
 
-# Beyond so many numbers in its arrays, or coefficients in f, the program outgrows a laptop's memory.
-_MAX_ENTRIES, _MAX_COEFFICIENTS = 300_000_000, 2_000
-# The default bounds let a term be this much larger than the rate that it explains, so that they seldom bind.
-_HEADROOM = 100.0
+# Closer than this share of the data's extent, a sample is the equilibrium: 1 - cos x has no digits left.
+_AT_EQUILIBRIUM_SHARE = 1e-6
+# A float is read as kπ/n if n is at most this, as in 15°, and k/n is below the second limit.
+_MAX_PI_DENOMINATOR = 12
+_MAX_PI_MULTIPLE = 100
+
+
+# Beyond these sizes, the program outgrows a laptop's memory.
+_MAX_ARRAY_ENTRIES = 300_000_000
+_MAX_COEFFICIENTS = 2_000
+# The default bounds let a term be this multiple of the rate that it explains, so that they seldom bind.
+_MAX_TERM_IN_RATES = 100.0
 # The default α₁, as a share of V's bound: small enough for a lopsided V, and far above the tolerances.
-_GROWTH_SHARE = 0.01
+_MIN_GROWTH_SHARE = 0.01
 # The default box reaches at least this share of the data's extent past the equilibrium on every side.
-_BOX_MARGIN = 0.1
+_BOX_MARGIN_SHARE = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class BasisFunctions:
+    """The terms of f and V in the user's states, and the equilibrium as exact numbers."""
+
+    states: tuple[sympy.Symbol, ...]
+    exact_equilibrium: tuple[sympy.Expr, ...]
+    terms: tuple[sympy.Expr, ...]
+    lyapunov_terms: tuple[sympy.Expr, ...]
+    distance_weights: Array  # of each state, in the squared distance from the equilibrium
+    extent: Array  # how far each state's samples reach from the equilibrium
+
+    @property
+    def equilibrium(self) -> tuple[float, ...]:
+        return tuple(map(float, self.exact_equilibrium))
+
+    def at(self, points: Array) -> ConstraintPoints:
+        """Evaluate the terms at these points, but not at the equilibrium. All must be defined there."""
+        points = self._off_equilibrium(points)
+        return ConstraintPoints(
+            term_values(self.terms, self.states, points),
+            term_values(self.lyapunov_terms, self.states, points),
+            term_gradients(self.lyapunov_terms, self.states, points),
+            (points - self.equilibrium) ** 2 @ self.distance_weights,
+        )
+
+    def usable(self, points: Array) -> Array:
+        """Return the points that are not the equilibrium, and at which every term is defined."""
+        points = self._off_equilibrium(points)
+        terms = numeric(self.terms + self.lyapunov_terms, self.states)(points)
+        gradients = numeric_jacobian(self.lyapunov_terms, self.states)(points)
+        return points[np.isfinite(terms).all(axis=1) & np.isfinite(gradients).all(axis=(1, 2))]
+
+    def at_equilibrium(self, terms: Sequence[sympy.Expr]) -> Array:
+        """Return the terms' values at the equilibrium. A true zero, such as sin π, comes out as exactly 0."""
+        values = numeric(terms, self.states)(np.array(self.equilibrium))
+        for k, term in enumerate(terms):
+            value = self._exact_value(term)
+            if not (np.isfinite(values[k]) and value.is_real):
+                raise InputError(
+                    f"The term {to_text(term)} is undefined at the equilibrium {self.equilibrium}. "
+                    "Remove it from the library, or pass the right equilibrium=."
+                )
+            if value == 0:
+                values[k] = 0
+        return values
+
+    def flat_at_equilibrium(self, program: Program) -> Program:
+        """Return the program with ∇V = 0 required at the equilibrium, as it is for every provable V."""
+        gradients = jacobian([exact(term) for term in self.lyapunov_terms], self.states)
+        slopes = [map(self._exact_value, gradient) for gradient in gradients]
+        values = [[to_float(slope) if slope.is_real else 0.0 for slope in gradient] for gradient in slopes]
+        return replace(program, gradients_at_equilibrium=np.array(values))
+
+    def vanishing_sum(self, coefficients: Array, terms: Sequence[sympy.Expr], *, exactly: bool) -> sympy.Expr:
+        """Return the sum of the terms, with one coefficient worked out so that it is zero at the equilibrium.
+
+        That coefficient may be an unwieldy number, such as a long fraction. It is kept as it is if `exactly`
+        is set, or if it is a plain expression in π. Otherwise it becomes a float.
+        """
+        values = {terms[k]: decimal(coefficients[k]) for k in support_of(coefficients)}
+        nonzero = {term: value for term in values if (value := self._exact_value(term)) != 0}
+        if len(nonzero) > 1:
+            sizes = np.array([to_float(value) for value in nonzero.values()])
+            dependent = list(nonzero)[dependent_term(sizes)]
+            others = sympy.Add(*(values[term] * nonzero[term] for term in nonzero if term != dependent))
+            value = -others / nonzero[dependent]
+            is_short_in_pi = value.has(sympy.pi) and not value.atoms(sympy.Function)
+            values[dependent] = value if exactly or is_short_in_pi else decimal(to_float(value))
+        # The products are formed in fractions, since SymPy would spread a float over a sum and round.
+        return in_decimals(sympy.Add(*(value * exact(term) for term, value in values.items())))
+
+    def _off_equilibrium(self, points: Array) -> Array:
+        """Return the points that floating point can tell from the equilibrium."""
+        return points[np.abs((points - self.equilibrium) / self.extent).max(axis=1) > _AT_EQUILIBRIUM_SHARE]
+
+    def _exact_value(self, term: sympy.Expr) -> sympy.Expr:
+        """Return the term's value at the equilibrium, without rounding."""
+        return substitute(exact(term), dict(zip(self.states, self.exact_equilibrium, strict=True)))
+
+
+def dependent_term(at_equilibrium: Array) -> int:
+    """Choose the term whose coefficient is to follow from the others, so that their sum is zero.
+
+    It is the one whose value at the equilibrium is nearest to ±1, such as a constant, which keeps it short.
+    """
+    with np.errstate(divide="ignore"):
+        return int(np.abs(np.log(np.abs(at_equilibrium))).argmin())
+
+
+def _make_basis(
+    states: States,
+    samples: Array,
+    equilibrium: Array,
+    library: Library,
+    lyapunov_library: Library,
+    scaled: bool,
+) -> BasisFunctions:
+    """List the terms of both libraries. The monomials of V are in deviations from the equilibrium.
+
+    If `scaled`, the distance from the equilibrium shrinks each state to the extent of the narrowest one.
+    """
+    centre = tuple(map(_exact_number, equilibrium))
+    extent = np.abs(samples - equilibrium).max(axis=0)
+    weights = (extent.min() / extent) ** 2 if scaled else np.ones(len(states))
+    lyapunov_terms = lyapunov_library.terms(states, [in_decimals(value) for value in centre])
+    return BasisFunctions(tuple(states), centre, library.terms(states), lyapunov_terms, weights, extent)
+
+
+def energy_library(library: Library, states: States, equilibrium: Array) -> Library:
+    """Return the default library of V: quadratic terms, and the potential of each term of f that has one.
+
+    A mechanical system's energy is built from these, and is often a short Lyapunov function.
+    """
+    centre = {s: in_decimals(_exact_number(value)) for s, value in zip(states, equilibrium, strict=True)}
+    potentials = []
+    for term in library.terms(states):
+        if (energy := potential(term)) is not None:
+            potentials.append(energy.as_coeff_Mul()[1])
+        elif term.is_Pow and term.base in centre and term.exp.is_Integer and term.exp > 1:
+            potentials.append((term.base - centre[term.base]) ** (term.exp + 1))
+    return polynomial(2) + potentials
+
+
+def _exact_number(value: float) -> sympy.Expr:
+    """Return the simple multiple of π that a float stands for, or else the decimal that it prints as."""
+    multiple = Fraction(value / math.pi).limit_denominator(_MAX_PI_DENOMINATOR)
+    if 0 < abs(multiple) < _MAX_PI_MULTIPLE and math.isclose(value, multiple * math.pi, rel_tol=1e-15):
+        return sympy.Rational(multiple) * sympy.pi
+    return decimal(value)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ProgramTask:
-    """A stated program, and how to solve it. `prepare` makes one."""
+    """A stated program, with its data and the settings of its solver. `prepare` makes one."""
 
     basis: BasisFunctions
     program: Program
     data: Data
-    libraries: tuple[Library, Library]
+    libraries: tuple[Library, Library]  # of f and of V
     solver: str
     gap: float
     node_limit: int | None
     notes: tuple[str, ...]
 
     def checked_box(self, box: PerState | None) -> Box:
-        """The user's box, or the least one around the equilibrium that holds the samples."""
-        centre, margin = np.array(self.basis.equilibrium), _BOX_MARGIN * self.basis.extent
+        """Return the user's box, or else the least one around the equilibrium that holds the samples."""
+        centre, margin = np.array(self.basis.equilibrium), _BOX_MARGIN_SHARE * self.basis.extent
         if box is None:
             ends = np.vstack([self.data.samples, centre - margin, centre + margin])
             box = np.column_stack([ends.min(axis=0), ends.max(axis=0)])
@@ -108,8 +267,9 @@ def prepare(
     if lyapunov_library is None:
         lyapunov_library = energy_library(library, states, centre)
     libraries = library, as_library(lyapunov_library)
-    basis = make_basis(states, samples, centre, *libraries, scaled=min_growth is None)
-    _require_moderate(basis, len(samples))
+    # A given min_growth is the paper's α₁, which multiplies the plain squared distance.
+    basis = _make_basis(states, samples, centre, *libraries, scaled=min_growth is None)
+    _refuse_if_too_large(basis, len(samples))
     rates = data.x_dot or [differentiate(run, t, derivatives) for run, t in zip(data.x, data.t, strict=True)]
     loss = AbsoluteLoss(term_values(basis.terms, states, samples), np.concatenate(rates))
     at_equilibrium = basis.at_equilibrium(basis.terms)
@@ -120,39 +280,45 @@ def prepare(
         points=basis.at(samples),
         terms_at_equilibrium=at_equilibrium,
         lyapunov_terms_at_equilibrium=basis.at_equilibrium(basis.lyapunov_terms),
-        lower=0.0 - upper,
+        lower=0.0 - upper,  # Unlike -upper, this gives no negative zeros.
         upper=upper,
         lyapunov_bound=v_bound,
-        min_growth=_GROWTH_SHARE * v_bound if min_growth is None else positive(min_growth, "min_growth"),
+        min_growth=_MIN_GROWTH_SHARE * v_bound if min_growth is None else positive(min_growth, "min_growth"),
         min_decay=positive(min_decay, "min_decay", zero=True),
         term_penalty=positive(term_penalty, "term_penalty", zero=True),
         lyapunov_term_penalty=positive(lyapunov_term_penalty, "lyapunov_term_penalty", zero=True),
-        max_terms=_limit(max_terms, "max_terms"),
-        max_lyapunov_terms=_limit(max_lyapunov_terms, "max_lyapunov_terms"),
+        max_terms=_optional_count(max_terms, "max_terms"),
+        max_lyapunov_terms=_optional_count(max_lyapunov_terms, "max_lyapunov_terms"),
     )
     notes = data.notes
     if equilibrium is None:
         notes += ("The equilibrium was taken to be the origin. Pass equilibrium= if it is elsewhere.",)
     return ProgramTask(
-        basis, program, data, libraries, solver, float(gap), _limit(node_limit, "node_limit"), notes
+        basis, program, data, libraries, solver, float(gap), _optional_count(node_limit, "node_limit"), notes
     )
 
 
-def _limit(value: int | None, what: str) -> int | None:
+def _optional_count(value: int | None, what: str) -> int | None:
+    """Check a limit that is a whole number, or None for no limit."""
     return None if value is None else count(value, what)
 
 
 def _coefficient_bounds(loss: AbsoluteLoss, at_equilibrium: Array, given: float | None) -> Array:
-    """The largest size of each coefficient, `(states, terms)`."""
+    """Return the largest size of each coefficient of f, as `(states, terms)`.
+
+    Unless a bound is `given`, each follows from the sizes of its term and of its equation's derivative.
+    """
     bounds = np.zeros((loss.rates.shape[1], len(at_equilibrium)))
     if given is not None:
         bounds += positive(given, "coefficient_bound")
     else:
         sizes = np.abs(loss.design - at_equilibrium).mean(axis=0)
-        moving = sizes > 0
-        bounds[:, moving] = _HEADROOM * np.outer(np.abs(loss.rates).mean(axis=0), 1 / sizes[moving])
+        varying = sizes > 0
+        bounds[:, varying] = _MAX_TERM_IN_RATES * np.outer(
+            np.abs(loss.rates).mean(axis=0), 1 / sizes[varying]
+        )
         # A constant may cancel all other terms at the equilibrium.
-        constant = ~moving & (at_equilibrium != 0)
+        constant = ~varying & (at_equilibrium != 0)
         bounds[:, constant] = np.outer(bounds @ np.abs(at_equilibrium), 1 / np.abs(at_equilibrium[constant]))
     # A term that is alone in not vanishing at the equilibrium has nothing to cancel it.
     if np.count_nonzero(at_equilibrium) == 1:
@@ -160,14 +326,15 @@ def _coefficient_bounds(loss: AbsoluteLoss, at_equilibrium: Array, given: float 
     return bounds
 
 
-def _require_moderate(basis: BasisFunctions, samples: int) -> None:
+def _refuse_if_too_large(basis: BasisFunctions, samples: int) -> None:
+    """Raise `InputError` at once if the program would not fit in memory."""
     states, terms, lyapunov_terms = len(basis.states), len(basis.terms), len(basis.lyapunov_terms)
     if states * terms > _MAX_COEFFICIENTS:
         raise InputError(
             f"f has {states * terms:,} candidate coefficients, and fit_miqcp takes {_MAX_COEFFICIENTS:,}. "
             "Use a smaller library."
         )
-    if samples * states * (terms + lyapunov_terms) > _MAX_ENTRIES:
+    if samples * states * (terms + lyapunov_terms) > _MAX_ARRAY_ENTRIES:
         raise InputError(
             f"{samples:,} samples are too many for libraries of this size. Pass fewer samples, use smaller "
             "libraries, or use lyapsr.fit."

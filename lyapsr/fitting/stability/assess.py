@@ -15,7 +15,7 @@ from ...core.dynamics import Dynamics
 from ...core.library import Library
 from ...core.simulation import simulate
 from ...errors import NotProvedError
-from ...miqcp.basis import energy_library
+from ...miqcp.task import energy_library
 from ...proof.check.containment import holds_box
 from ...proof.check.region import Region
 from ...proof.search.regions import find_region

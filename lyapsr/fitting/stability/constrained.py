@@ -16,8 +16,7 @@ from ...core.expressions import numeric, numeric_jacobian
 from ...core.sampling import directions, kronecker
 from ...errors import InfeasibleError, SolverError
 from ...miqcp.convex_steps import best_field, best_lyapunov
-from ...miqcp.losses import SquaredLoss
-from ...miqcp.program import ConstraintPoints, Program
+from ...miqcp.program import ConstraintPoints, Program, SquaredLoss
 from ...miqcp.solve import solve
 from ..estimation import estimate
 from ..moves.terms import regression_on
