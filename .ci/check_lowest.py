@@ -22,7 +22,7 @@ TESTS = (
     "tests/test_released.py",
     "tests/test_squares.py",
     "tests/test_studies.py::test_a_dask_cluster_gives_identical_results",
-    *(str(path) for path in sorted(ROOT.glob("tests/test_read_*.py"))),
+    *(str(path) for path in sorted(ROOT.glob("tests/io/test_read_*.py"))),
 )
 GUROBI_TESTS = ("tests/test_baselines.py", "tests/test_docs.py::test_examples_run[program.md]")
 PANEL_TESTS = "tests/test_file_panel.py"

@@ -15,9 +15,8 @@ import ipywidgets
 from ..core.budget import Callback
 from ..core.data import Data
 from ..errors import InputError
-from ..io.reading.formats import read_tables
-from ..io.reading.labels import SECONDS
-from ..io.reading.read import read
+from ..io.reading.labels import SECONDS_PER_UNIT
+from ..io.reading.read import read, read_tables
 from ..io.reading.table import Options, Table
 from ..model import Model
 from ..plots.style import png
@@ -295,7 +294,7 @@ def _reading_controls() -> dict[str, ipywidgets.ValueWidget]:
         "encoding": text("encoding", "such as cp1251"),
         "missing": text("missing", "such as OVER -9999"),
         "step": text("step (s)", "if there is no time column"),
-        "time_unit": menu("time unit", _AUTOMATIC | {unit: unit for unit in SECONDS}),
+        "time_unit": menu("time unit", _AUTOMATIC | {unit: unit for unit in SECONDS_PER_UNIT}),
         "day_first": menu("day first", _AUTOMATIC | {"yes": True, "no": False}),
         "repeats": menu("repeats", _AUTOMATIC | {how: how for how in ("first", "mean", "spread")}),
         "sheet": text("sheet", "of a workbook"),

@@ -1,33 +1,399 @@
-"""Tables from the variables of MATLAB and NumPy files. Nothing is unpickled."""
+"""Tables from the variables of MATLAB and NumPy files. Nothing is unpickled.
 
+A file is first loaded into the form that SciPy's `loadmat` gives. Structures and cell arrays are then
+flattened into variables, and those with the same numbers of samples stand side by side in a table.
+"""
+
+import math
+import warnings
 import zipfile
+from collections import Counter
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import IO
+from typing import IO, TYPE_CHECKING, BinaryIO
 
 import numpy as np
 from numpy.lib import format as npy
-from scipy.io.matlab import MatlabFunction, MatlabOpaque
+from scipy.io import matlab
 
 from ...core.data import MIN_SAMPLES
 from ...errors import InputError
-from .labels import may_name_time, names_time
-from .settings import stated_sampling
-from .table import Column, Options, Table, caseless, quoted
-from .timing import STEP_TOLERANCE
+from .labels import RUN_NAME, labelled, may_name_time, names_time, time_unit_named
+from .layout import stated_timing
+from .table import Column, Options, Table, check_bytes, quoted
+from .times import RELATIVE_STEP_TOLERANCE
 
-Matrices = list[np.ndarray]  # One of shape (samples, columns) per run.
+if TYPE_CHECKING:
+    import h5py
+
+Matrices = list[np.ndarray]  # One of shape (samples, columns) for each run.
+
+_BYTES_PER_NUMBER = 8
+_NUMERIC_CLASSES = (b"double", b"single", b"int", b"uint", b"logical")
+# The fields of a list of channels, in lower case and in order of preference. Simulink has `values`, `label`,
+# `title` and `blockName`. dSPACE has `Data`, `Name`, `Path` and `Unit`.
+_VALUE_FIELDS = ("values", "data", "value", "samples")
+_NAME_FIELDS = ("label", "name", "title", "blockname")
+_UNIT_FIELDS = ("unit", "units")
+
+
+@dataclass(eq=False)
+class _Variable:
+    """An array of numbers, or one channel of a list of channels."""
+
+    path: str  # As MATLAB would write it, such as 'rec.Y.Data'. The array of an .npy file has none.
+    runs: Matrices
+    index: int | None = None  # Its position in a list of channels.
+    channel_name: str = ""
+    unit: str = ""
+    is_time_axis: bool = False  # Whether the layout defines it as the time of a list of channels.
+
+    @property
+    def name(self) -> str:
+        return self.channel_name or self.path
+
+    @property
+    def lengths(self) -> tuple[int, ...]:
+        return tuple(map(len, self.runs))
+
+    @property
+    def is_vector(self) -> bool:
+        return self.runs[0].shape[1] == 1
+
+    @property
+    def is_flag(self) -> bool:
+        return self.runs[0].dtype.kind == "b"
+
+    @property
+    def is_time(self) -> bool:
+        return self.is_time_axis or names_time(self.name.split(".")[-1])
+
+    @property
+    def may_be_time(self) -> bool:
+        return self.is_time_axis or (self.is_vector and may_name_time(self.name.split(".")[-1]))
+
+    def columns(self, run: int) -> list[Column]:
+        aliases = () if self.index is None else (self.path, f"{self.path}[{self.index}]")
+        cells = self.runs[run].T
+        if self.channel_name and len(cells) == 1:
+            return [Column(labelled(self.name, self.unit), cells[0], aliases=aliases)]
+        if len(cells) == 1 or not self.name:
+            return [Column(self.name, each, self.name, aliases) for each in cells]
+        return [Column(f"{self.name}[{i}]", each, self.name, aliases) for i, each in enumerate(cells)]
+
+
+def array_tables(contents: dict[str, object], source: str, options: Options) -> list[Table]:
+    """A table for each run of the record among a file's variables."""
+    notes: list[str] = []
+    variables = [found for name, value in contents.items() for found in _flatten(name, value, notes)]
+    scalars = [variable for variable in variables if variable.runs[0].size == 1]
+    sampling, _ = stated_timing(f"{v.path.split('.')[-1]}={v.runs[0].item()}" for v in scalars)
+    if sampling:
+        sampling = replace(sampling, origin=0.0)  # A variable called start could be anything.
+
+    signals = [variable for variable in variables if _has_samples(variable.runs)]
+    # Booleans may be the inputs of a record, but are no record by themselves.
+    numeric_lengths = {signal.lengths for signal in signals if not signal.is_flag}
+    signals = [signal for signal in signals if signal.lengths in numeric_lengths]
+    if not signals:
+        raise InputError(
+            f"{source} holds no array of real numbers with {MIN_SAMPLES} or more samples. If they are in an "
+            "object, such as a MATLAB table or timeseries, save its columns as arrays, or export it as CSV."
+        )
+    _share_times(signals)
+    record = _choose_record(signals, source, options.wanted)
+    if unused := _unused_names(contents, signals, record):
+        notes.append(f"Left out the variables {', '.join(map(quoted, unused))}.")
+
+    run_count = len(record[0].runs)
+    tables = []
+    for run in range(run_count):
+        columns = [column for variable in record for column in variable.columns(run)]
+        where = f"{source}, run {run}" if run_count > 1 else source
+        table = Table(where, columns, np.arange(len(columns[0].cells)), "sample", [*notes], sampling=sampling)
+        _set_time_axis(table, record, run)
+        tables.append(table)
+    return tables
+
+
+# Which variables are the record
+
+
+def _share_times(signals: list[_Variable]) -> None:
+    """Repeat a single vector of times for each run, where runs of its length have no times of their own."""
+    for signal in signals:
+        if len(signal.runs) == 1 and signal.may_be_time:
+            run_counts = [len(other.runs) for other in signals if set(other.lengths) == set(signal.lengths)]
+            signal.runs = signal.runs * max(run_counts)
+
+
+def _choose_record(signals: list[_Variable], source: str, wanted: tuple[str, ...]) -> list[_Variable]:
+    """The variables that go with those asked for, or else with the only vector of times."""
+    by_lengths: dict[tuple[int, ...], list[_Variable]] = {}
+    # Times come after the states, and booleans last, so that positions count the states.
+    for signal in sorted(signals, key=lambda signal: (signal.is_flag, signal.may_be_time)):
+        by_lengths.setdefault(signal.lengths, []).append(signal)
+    records = list(by_lengths.values())
+
+    # Channels at different rates share a path, such as 'rec.X.Data', so a record may have only some names.
+    names_found = [_names_in(record, wanted) for record in records]
+    all_found = set().union(*names_found)
+    asked = [record for record, names in zip(records, names_found, strict=True) if names == all_found]
+    if len(asked) == 1:
+        return asked[0]
+
+    # Beside one record, a workspace holds parameters and results. A rising vector could time another record.
+    timed = [record for record in records if len(record) > 1 and any(map(_could_time_record, record))]
+    if not all_found and len(timed) == 1 and any(signal.is_time for signal in timed[0]):
+        return timed[0]
+    problem = "The variables asked for differ in length" if all_found else "It holds several records"
+    listing = "; ".join(map(_description, signals))
+    raise InputError(
+        f"{source}: {problem}. Name variables that go together in time= and columns=: {listing}."
+    )
+
+
+def _names_in(record: list[_Variable], wanted: tuple[str, ...]) -> set[str]:
+    """Those of the wanted names that choose a column of this record."""
+    table = Table("", [column for signal in record for column in signal.columns(0)], np.arange(0), "sample")
+    return {name for name in wanted if table.named(name)}
+
+
+def _could_time_record(signal: _Variable) -> bool:
+    values = signal.runs[0]
+    return signal.may_be_time or (signal.is_vector and bool((values[1:] > values[:-1]).all()))
+
+
+def _description(signal: _Variable) -> str:
+    runs = "1 run" if len(signal.runs) == 1 else f"{len(signal.runs)} runs"
+    samples, columns = signal.runs[0].shape
+    return f"{quoted(signal.name)}: {runs} of {samples:,} x {columns}"
+
+
+def _unused_names(
+    contents: dict[str, object], signals: list[_Variable], record: list[_Variable]
+) -> list[str]:
+    """The variables that the record takes nothing from, and the other signals in those that it uses."""
+    used = {signal.path.split(".")[0] for signal in record} | {signal.path for signal in record}
+    unused = [name for name in contents if name and name not in used]
+    for signal in signals:
+        is_listed = signal.path in unused or signal.path.split(".")[0] in unused
+        if signal not in record and not is_listed:
+            unused.append(signal.name)
+    return unused
+
+
+def _set_time_axis(table: Table, record: list[_Variable], run: int) -> None:
+    """Mark the time that Simulink or dSPACE stored beside the channels, unless several times differ."""
+    axes = [signal for signal in record if signal.is_time_axis and signal.is_vector]
+    if axes and all(np.array_equal(axis.runs[run], axes[0].runs[run]) for axis in axes):
+        table.format_defines_time = True
+        table.time_column = table.find(axes[0].path)[0]
+        table.time_unit = time_unit_named(axes[0].unit)
+
+
+# From structures and cell arrays to variables
+
+
+def _flatten(path: str, value: object, notes: list[str]) -> Iterator[_Variable]:
+    """The arrays of numbers in a value. A structure gives one variable for each field."""
+    # The fields of an object only point into MATLAB's own storage.
+    if not isinstance(value, np.ndarray) or isinstance(value, matlab.MatlabOpaque | matlab.MatlabFunction):
+        return
+    if not value.size:
+        return
+    if value.size > 1 and _is_channel_list(value):
+        yield from _channels(path, value, notes)
+    elif value.dtype.names:
+        yield from _fields(path, value, notes)
+    elif value.dtype == object and all(np.asarray(cell).dtype.names for cell in value.flat):
+        yield from _cells_of_structures(path, list(value.flat), notes)
+    elif runs := _matrices(path, value, notes):
+        yield _Variable(path, runs)
+
+
+def _fields(path: str, structure: np.ndarray, notes: list[str]) -> Iterator[_Variable]:
+    """The variables in the fields of a structure. The elements of a structure array are runs."""
+    fields = {}
+    for name in structure.dtype.names or ():
+        field = structure[name]
+        if field.dtype == object:
+            field = field.flat[0] if field.size == 1 else field.reshape(-1, 1)
+        fields[name] = field
+    is_simulink = _is_channel_list(fields.get("signals"))
+    is_dspace = _is_channel_list(fields.get("Y")) and bool(_field_called(fields.get("X"), ("data",)))
+    for name, field in fields.items():
+        field_path = f"{path}.{name}" if path else name
+        if (is_simulink and name == "signals") or (is_dspace and name == "Y"):
+            yield from _channels(field_path, field, notes)
+        elif is_simulink and name == "time":
+            for axis in _flatten(field_path, field, notes):
+                yield replace(axis, is_time_axis=True)
+        elif is_dspace and name == "X":  # It has a time axis for each rate at which channels were sampled.
+            for axis in _channels(field_path, field, notes):
+                yield replace(axis, channel_name="", is_time_axis=True)
+        else:
+            yield from _flatten(field_path, field, notes)
+
+
+def _cells_of_structures(path: str, cells: list[np.ndarray], notes: list[str]) -> Iterator[_Variable]:
+    """The variables in cells that hold structures with the same fields."""
+    if len({cell.dtype for cell in cells}) > 1 or isinstance(cells[0], matlab.MatlabOpaque):
+        return
+    if len(cells) > 1 and all(map(_is_channel_list, cells)):
+        runs = [list(_channels(path, cell, notes)) for cell in cells]
+        if len({tuple(channel.name for channel in run) for run in runs}) == 1:  # Each has the same channels.
+            for channel_in_each_run in zip(*runs, strict=True):
+                matrices = [matrix for channel in channel_in_each_run for matrix in channel.runs]
+                yield replace(channel_in_each_run[0], runs=matrices)
+            return
+    # Otherwise the cells are like the elements of one structure array.
+    yield from _flatten(path, np.concatenate([cell.ravel() for cell in cells]), notes)
+
+
+def _is_channel_list(value: object) -> bool:
+    """Whether the elements of a structure array are named signals of one record, and not runs."""
+    value_field = _field_called(value, _VALUE_FIELDS)
+    if not isinstance(value, np.ndarray) or not value_field or not _field_called(value, _NAME_FIELDS):
+        return False
+    if any(RUN_NAME.search(_text(element, _NAME_FIELDS)) for element in value.flat):
+        return False
+    # Runs have more sampled fields than one, such as their own times. Channels with times also have units.
+    others = [
+        name
+        for name in value.dtype.names or ()
+        if name != value_field and any(_has_samples(_matrices(name, cell, [])) for cell in value[name].flat)
+    ]
+    if others and not (_field_called(value, _UNIT_FIELDS) and all(map(may_name_time, others))):
+        return False
+    if value_field == "values" and "dimensions" in (value.dtype.names or ()):  # These are Simulink's.
+        return True
+    # Elsewhere a matrix is a run with a column for each state, and elements of the same name are repeats.
+    are_vectors = all(np.squeeze(cell).ndim <= 1 for cell in value[value_field].flat)
+    names = {(_text(element, _NAME_FIELDS), _text(element, ("path",))) for element in value.flat}
+    return are_vectors and (value.size == 1 or len(names) > 1)
+
+
+def _channels(path: str, channels: np.ndarray, notes: list[str]) -> Iterator[_Variable]:
+    """A variable for each element of a list of channels, and for any times that it has of its own."""
+    value_field = _field_called(channels, _VALUE_FIELDS)
+    names = _channel_names(path, channels)
+    for index, element in enumerate(channels.flat):
+        values = np.asarray(element[value_field])
+        if values.ndim == 3:  # Simulink logs a matrix signal with the samples along its last axis.
+            values = values.reshape(-1, values.shape[-1]).T
+        if runs := _matrices(names[index], values, notes):
+            unit = _text(element, _UNIT_FIELDS)
+            yield _Variable(f"{path}.{value_field}", runs, index, names[index], unit)
+        for name in filter(may_name_time, channels.dtype.names or ()):
+            if _has_samples(times := _matrices(name, element[name], notes)):
+                yield _Variable(f"{path}.{name}", times, index, is_time_axis=True)
+
+
+def _channel_names(path: str, channels: np.ndarray) -> list[str]:
+    """A distinct name for each channel, as far as the file has them."""
+    names = []
+    for index, element in enumerate(channels.flat):
+        # Simulink's block names are paths, such as 'model/Scope', and its inherited labels are '<speed>'.
+        name = _text(element, _NAME_FIELDS[:-1]) or _text(element, ("blockname",)).split("/")[-1]
+        names.append(name.strip("<>") or f"{path.split('.')[-1]}{index + 1}")
+    # dSPACE calls many channels 'Out1' or 'Value'. The last block in their paths tells them apart.
+    counts = Counter(names)
+    blocks = [_text(element, ("path",)).split("/")[-1] for element in channels.flat]
+    return [
+        f"{block} {name}".strip() if counts[name] > 1 else name
+        for block, name in zip(blocks, names, strict=True)
+    ]
+
+
+def _field_called(structure: object, names: tuple[str, ...]) -> str:
+    """The first field of a MATLAB structure that has one of these names in any case, or an empty string."""
+    if not isinstance(structure, np.ndarray | np.void) or not structure.dtype.hasobject:
+        return ""
+    fields = {field.lower(): field for field in structure.dtype.names or ()}
+    return next((fields[name] for name in names if name in fields), "")
+
+
+def _text(element: np.void, names: tuple[str, ...]) -> str:
+    """The text in the first of these fields of a structure that holds any, or an empty string."""
+    for name in names:
+        if field := _field_called(element, (name,)):
+            value = np.asarray(element[field])
+            if value.dtype.kind == "U" and (text := " ".join(" ".join(value.flat).split())):
+                return text
+    return ""
+
+
+def _has_samples(runs: Matrices) -> bool:
+    return any(len(run) >= MIN_SAMPLES for run in runs)
+
+
+def _matrices(path: str, value: object, notes: list[str]) -> Matrices:
+    """The runs in an array or a cell array. An array's longer side is taken as its samples."""
+    if not isinstance(value, np.ndarray) or not value.size:
+        return []
+    if value.dtype == object:
+        return _cell_matrices(path, value, notes)
+    array = np.squeeze(value)
+    if array.dtype.kind not in "biufMm" or array.ndim > 3:
+        return []
+    if array.ndim == 3:
+        # NumPy's users put the runs first. MATLAB's put the samples first, and the runs last.
+        runs = np.moveaxis(array, -1, 0) if np.argmax(array.shape) == 0 else array
+        return [matrix for run in runs for matrix in _matrices(path, run, notes)]
+    matrix = np.atleast_2d(array)
+    return [matrix.T if matrix.shape[1] > matrix.shape[0] else matrix]
+
+
+def _cell_matrices(path: str, cells: np.ndarray, notes: list[str]) -> Matrices:
+    """The runs in a cell array. In a list, each cell is one. In a grid, each row or column is, as {t, x}."""
+    if all(np.size(cell) == 1 and np.asarray(cell).dtype.kind in "iuf" for cell in cells.flat):
+        numbers = [np.asarray(cell).item() for cell in cells.flat]
+        return _matrices(path, np.reshape(numbers, cells.shape), notes)
+
+    contents = [_matrices(path, cell, notes) for cell in cells.flat]
+    grid = np.arange(cells.size).reshape(len(cells), -1)  # Indices into `contents`.
+    # Whole rows or columns of parameters, remarks or empty cells belong to no run.
+    has_samples = np.reshape([_has_samples(content) for content in contents], grid.shape)
+    grid = grid[np.ix_(has_samples.any(axis=1), has_samples.any(axis=0))]
+    if not grid.size or not all(contents[i] for i in grid.flat):
+        return []
+    if grid.size < cells.size:
+        notes.append(f"Left out the cells of {quoted(path)} that hold fewer than {MIN_SAMPLES} numbers.")
+
+    if all(len(contents[i]) == 1 for i in grid.flat):
+        for rows in (grid, grid.T):
+            runs = [[contents[i][0] for i in row] for row in rows]
+            if all(map(_are_times_and_states, runs)):
+                return [np.hstack(run) for run in runs]
+    is_list = 1 in grid.shape
+    return [run for i in grid.flat for run in contents[i]] if is_list else []
+
+
+def _are_times_and_states(cells: Matrices) -> bool:
+    """Whether cells are times followed by states, and not runs of a state that happens to rise."""
+    samples, columns = cells[0].shape
+    if len(cells) < 2 or samples < 2 or columns > 1 or any(len(cell) != samples for cell in cells):
+        return False
+    steps = [np.diff(cell[:, 0].astype(float)) for cell in cells]
+    first_rises, *others_rise = [bool((step >= 0).all()) for step in steps]
+    if not first_rises or not all(others_rise):
+        return first_rises
+    first_is_even, *others_are_even = [np.ptp(step) < RELATIVE_STEP_TOLERANCE * step.mean() for step in steps]
+    return bool(first_is_even) and not any(others_are_even)
+
+
+# Loading
 
 
 def load_numpy(path: Path, source: str) -> dict[str, object]:
-    """The array of an .npy file has no name."""
+    """The arrays of an .npz file by name, or the array of an .npy file under an empty name."""
 
     def load(file: IO[bytes]) -> np.ndarray:
-        read_header = (
-            npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
-        )
-        if read_header(file)[2].hasobject:
+        is_version_1 = npy.read_magic(file) == (1, 0)
+        _, _, dtype = npy.read_array_header_1_0(file) if is_version_1 else npy.read_array_header_2_0(file)
+        if dtype.hasobject:
             raise InputError(
                 f"{source} holds Python objects, and loading those could run code. Save plain arrays of "
                 "numbers, one file per run."
@@ -42,151 +408,82 @@ def load_numpy(path: Path, source: str) -> dict[str, object]:
         return {name.removesuffix(".npy"): load(archive.open(name)) for name in archive.namelist()}
 
 
-def array_tables(contents: dict[str, object], source: str, options: Options) -> list[Table]:
-    """Variables with the same numbers of samples stand side by side, in one table per run."""
-    notes: list[str] = []
-    variables = dict(pair for name, value in contents.items() for pair in _variables(name, value, notes))
-    sampling = stated_sampling(
-        f"{name.split('.')[-1]}={runs[0].item()}" for name, runs in variables.items() if runs[0].size == 1
-    )
-    sampling = sampling and replace(sampling, origin=0.0)  # A variable called start could be anything.
-    series = {name: runs for name, runs in variables.items() if _has_samples(runs)}
-    if not series:
-        raise InputError(
-            f"{source} holds no array of real numbers with {MIN_SAMPLES} or more samples. If they are in an "
-            "object, such as a MATLAB table or timeseries, save its columns as arrays, or export it as CSV."
-        )
-    # One vector of times can serve every run.
-    for name, runs in series.items():
-        if len(runs) == 1 and _may_be_time(name, runs):
-            sharing = [other for other in series.values() if {len(run) for run in other} == {len(runs[0])}]
-            series[name] = max((runs * len(other) for other in sharing), key=len)
-    group = _group(series, source, options.wanted)
-    unused = [name for name in contents if name and not any(f"{n}.".startswith(f"{name}.") for n in group)]
-    unused += [name for name in series if name not in group and name.split(".")[0] not in unused]
-    if unused:
-        notes.append(f"Left out the variables {', '.join(map(quoted, unused))}.")
-    count = len(series[group[0]])
-    tables = []
-    for run in range(count):
-        columns = [
-            Column(f"{name}[{i}]" if name and series[name][run].shape[1] > 1 else name, cells, name)
-            for name in group
-            for i, cells in enumerate(series[name][run].T)
-        ]
-        where = f"{source}, run {run}" if count > 1 else source
-        rows = np.arange(len(columns[0].cells))
-        tables.append(Table(where, columns, rows, "sample", [*notes], sampling=sampling))
-    return tables
+def load_matlab(path: Path, source: str) -> dict[str, object]:
+    """The variables of a MAT file of any version, by name."""
+    with path.open("rb") as file, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # They concern variables that are left out, with a note.
+        version = matlab.matfile_version(file)[0]  # 0 is version 4, 1 is versions 5 to 7, and 2 is 7.3.
+        if version == 2:
+            return _load_hdf5(path, source)
+        # Load one variable at a time, since SciPy calls every object 'None' and would keep only the last.
+        parts = [part for _, part in matlab.varmats_from_mat(file)] if version == 1 else [file]
+        check_bytes(sum(map(_unpacked_bytes, parts)), f"{source} unpacks to")
+        variables: dict[str, object] = {}
+        for part in parts:
+            for name, value in matlab.loadmat(part).items():
+                if name == "None" and isinstance(value, matlab.MatlabOpaque):
+                    name = value.item(0)[0].decode("latin-1")
+                if not name.startswith("__"):
+                    variables[name] = value
+    return variables
 
 
-def _group(series: dict[str, Matrices], source: str, wanted: tuple[str, ...]) -> list[str]:
-    """The variables that go with those asked for, or else with the only vector of times."""
-    groups: dict[tuple[int, ...], list[str]] = {}
-    # Times come last, so that positions count the states.
-    for name, runs in sorted(series.items(), key=lambda item: _may_be_time(*item)):
-        groups.setdefault(tuple(map(len, runs)), []).append(name)
-    asked = {caseless(key.partition("[")[0]) for key in wanted}
-    found = [group for group in groups.values() if asked & set(map(caseless, group))]
-    candidates = found or list(groups.values())
-    if len(candidates) == 1:
-        return candidates[0]
-    # Beside one record, a workspace holds parameters and results. A rising vector could time another record.
-    timed = [
-        group
-        for group in candidates
-        if len(group) > 1
-        and any(_is_rising(series[name]) or _may_be_time(name, series[name]) for name in group)
-    ]
-    if not found and len(timed) == 1 and any(names_time(name.split(".")[-1]) for name in timed[0]):
-        return timed[0]
-    listing = "; ".join(
-        f"{quoted(name)}: {len(runs)} run{'s' * (len(runs) > 1)} of {len(runs[0]):,} x {runs[0].shape[1]}"
-        for name, runs in series.items()
-    )
-    problem = "The variables asked for differ in length" if found else "It holds several records"
-    raise InputError(
-        f"{source}: {problem}. Name variables that go together in time= and columns=: {listing}."
-    )
+def _unpacked_bytes(part: BinaryIO) -> int:
+    try:
+        return sum(_BYTES_PER_NUMBER * math.prod(shape) for _, shape, _ in matlab.whosmat(part))
+    except TypeError:  # A string, datetime or table is an object, which has no shape.
+        return 0
 
 
-def _may_be_time(name: str, runs: Matrices) -> bool:
-    return runs[0].shape[1] == 1 and may_name_time(name.split(".")[-1])
+def _load_hdf5(path: Path, source: str) -> dict[str, object]:
+    """The variables of a version 7.3 file, which is in the format HDF5."""
+    import h5py
+
+    with h5py.File(path, "r") as file:
+        sizes: list[int] = []
+        file.visititems(lambda _, node: sizes.append(getattr(node, "size", 0) or 0))
+        check_bytes(_BYTES_PER_NUMBER * sum(sizes), f"{source} unpacks to")
+        return _hdf5_members(file)
 
 
-def _is_rising(runs: Matrices) -> bool:
-    return runs[0].shape[1] == 1 and bool((runs[0][1:] > runs[0][:-1]).all())
+def _hdf5_members(group: "h5py.Group") -> dict[str, object]:
+    """Names that begin with # are MATLAB's own, and links may lead to other files. Both are left out."""
+    import h5py
+
+    names = [name for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink)]
+    return {name: _hdf5_value(group[name]) for name in names if not name.startswith("#")}
 
 
-def _has_samples(runs: Matrices) -> bool:
-    return any(len(run) >= MIN_SAMPLES for run in runs)
+def _hdf5_value(node: "h5py.Group | h5py.Dataset") -> object:
+    """Numbers, text, a structure or a cell array, or else None. HDF5 lists MATLAB's axes in reverse."""
+    import h5py
+
+    matlab_class = np.bytes_(node.attrs.get("MATLAB_class", "cell"))
+    if isinstance(node, h5py.Group):
+        return _hdf5_structure(node) if matlab_class == b"struct" else None
+    if node.attrs.get("MATLAB_empty") or node.external or node.is_virtual:
+        return None
+    if h5py.check_ref_dtype(node.dtype):
+        references = node[()].T
+        cells = np.empty(references.shape, dtype=object)
+        for index, reference in np.ndenumerate(references):
+            cells[index] = _hdf5_value(node.file[reference])
+        return cells
+    if matlab_class == b"char":
+        return np.array([node[()].T.astype("<u2").tobytes().decode("utf-16-le", errors="replace")])
+    is_complex = bool(node.dtype.names)  # It is stored as a compound of two parts.
+    return node[()].T if matlab_class.startswith(_NUMERIC_CLASSES) and not is_complex else None
 
 
-def _variables(name: str, value: object, notes: list[str]) -> Iterator[tuple[str, Matrices]]:
-    """A structure gives one variable per field. An object's fields only point into MATLAB's own storage."""
-    if (
-        not isinstance(value, np.ndarray)
-        or isinstance(value, MatlabOpaque | MatlabFunction)
-        or not value.size
-    ):
-        return
-    if value.dtype.names:
-        for key in value.dtype.names:
-            field = value[key]
-            if field.dtype == object:
-                field = field.flat[0] if field.size == 1 else field.reshape(-1, 1)
-            yield from _variables(f"{name}.{key}" if name else key, field, notes)
-    elif value.dtype == object and all(np.asarray(cell).dtype.names for cell in value.flat):
-        if len({cell.dtype for cell in value.flat}) == 1 and not isinstance(value.flat[0], MatlabOpaque):
-            yield from _variables(name, np.concatenate([cell.ravel() for cell in value.flat]), notes)
-    elif runs := _matrices(name, value, notes):
-        yield name, runs
-
-
-def _matrices(name: str, value: object, notes: list[str]) -> Matrices:
-    if not isinstance(value, np.ndarray) or not value.size:
-        return []
-    if value.dtype == object:
-        return _cell_matrices(name, value, notes)
-    array = np.squeeze(value)
-    if array.dtype.kind not in "iufMm" or array.ndim > 3:
-        return []
-    if array.ndim == 3:
-        # Runs come first in NumPy, and last in MATLAB, whose samples then come first.
-        stack = np.moveaxis(array, -1, 0) if np.argmax(array.shape) == 0 else array
-        return [run for part in stack for run in _matrices(name, part, notes)]
-    matrix = np.atleast_2d(array)
-    return [matrix.T if matrix.shape[1] > matrix.shape[0] else matrix]
-
-
-def _cell_matrices(name: str, cells: np.ndarray, notes: list[str]) -> Matrices:
-    """A list of cells is runs. In a grid, each row or each column is a run such as {t, x}."""
-    if all(np.size(cell) == 1 and np.asarray(cell).dtype.kind in "iuf" for cell in cells.flat):
-        return _matrices(
-            name, np.reshape([np.asarray(cell).item() for cell in cells.flat], cells.shape), notes
-        )
-    parts = [_matrices(name, cell, notes) for cell in cells.flat]
-    grid = np.arange(cells.size).reshape(len(cells), -1)  # Indices into `parts`.
-    # Whole rows or columns of parameters, remarks or empty cells belong to no run.
-    sampled = np.reshape([_has_samples(part) for part in parts], grid.shape)
-    grid = grid[np.ix_(sampled.any(axis=1), sampled.any(axis=0))]
-    if not grid.size or not all(parts[i] for i in grid.flat):
-        return []
-    if grid.size < cells.size:
-        notes.append(f"Left out the cells of {quoted(name)} that hold fewer than {MIN_SAMPLES} numbers.")
-    if all(len(parts[i]) == 1 for i in grid.flat):
-        for rows in (grid, grid.T):
-            runs = [[parts[i][0] for i in row] for row in rows]
-            if len(runs[0]) > 1 and all(_is_timed_run(run) for run in runs):
-                return [np.hstack(run) for run in runs]
-    return [run for i in grid.flat for run in parts[i]] if 1 in grid.shape else []
-
-
-def _is_timed_run(parts: Matrices) -> bool:
-    """Whether cells are times followed by states, and not runs of a state that happens to rise."""
-    if len({len(part) for part in parts}) > 1 or parts[0].shape[1] > 1 or len(parts[0]) < 2:
-        return False
-    steps = [np.diff(part[:, 0].astype(float)) for part in parts]
-    rises = [bool((step >= 0).all()) for step in steps]
-    is_even = [np.ptp(step) < STEP_TOLERANCE * step.mean() for step in steps]
-    return rises[0] and (not all(rises) or (is_even[0] and not any(is_even[1:])))
+def _hdf5_structure(group: "h5py.Group") -> np.ndarray | None:
+    fields = _hdf5_members(group)
+    if not fields:
+        return None
+    # Each field of a structure array has no class, and is stored like a cell array over its elements.
+    is_array = all("MATLAB_class" not in group[name].attrs for name in fields)
+    values = {name: np.ravel(np.asarray(value)) if is_array else [value] for name, value in fields.items()}
+    structure = np.empty(max(map(len, values.values())), dtype=[(name, object) for name in fields])
+    for name, elements in values.items():
+        for index, element in enumerate(elements):
+            structure[name][index] = element
+    return structure

@@ -1,28 +1,70 @@
-"""Where the samples lie among a file's rows, and which row names them. Text and spreadsheets share this."""
+"""Where the samples lie among the rows of a text file or a sheet, and what the rows around them say.
+
+Above the samples stand titles, an instrument's settings, and a header with names and units. Below them
+stand totals and remarks. Some oscilloscopes also list their settings beside the first samples.
+"""
 
 import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from itertools import pairwise
 
-from .cells import VALUES, CellKind, Cells, kind_of
-from .labels import RUN_NAME, fill_forward, is_unit, may_name_time, names_time, time_unit_named
-from .settings import find_settings
-from .table import Sampling, places, quoted
+from .labels import (
+    RUN_NAME,
+    SECONDS_PER_UNIT,
+    fill_forward,
+    is_unit,
+    may_name_time,
+    names_time,
+    time_unit_named,
+)
+from .table import VALUE_KINDS, CellKind, Cells, Sampling, cell_text, kind_of, places, quoted
 
-HEAD_ROWS = 2000  # The samples must begin within these. Instruments write up to some hundred rows above.
-_SAMPLES_ON_END = 3  # Metadata can look like a sample, but not for this many rows on end.
-_HEADER_REACH = 6  # How far above the samples their names are looked for, in rows that hold text.
-_HEADER_DEPTH = 3  # Names can have short names and other descriptions below them, in this many rows in all.
-# Votes for where the values stand. Metadata can have more rows than a short record has, but those mostly
-# hold a single value or open with a word.
-_SEVERAL_VALUES_WEIGHT, _NO_OPENING_WORD_WEIGHT = 8, 10
-_SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average|avg|min|max|std|mittelwert)\W*", re.I)
+RowGetter = Callable[[int], Cells]  # Gives a row by its index, so that only the rows needed are split.
+
+MAX_ROWS_ABOVE_SAMPLES = 2000  # Instruments write up to some hundred.
+_MIN_CONSECUTIVE_SAMPLES = 3  # A setting can look like a sample, but not in this many rows on end.
+_MAX_ROWS_UP_TO_HEADER = 6  # How far above the samples their names are looked for, in rows that hold text.
+_MAX_HEADER_ROWS = 3  # The names, with short names or other descriptions below them.
+_MAX_SETTING_ROWS = 100  # Oscilloscopes list a few dozen settings. A longer column is taken for samples.
+# Rows vote for the columns that hold values. Settings can outnumber the samples of a short record, but most
+# of them hold a single value or open with a word. A row that does neither has its vote multiplied by these.
+_VOTE_FOR_SEVERAL_VALUES = 8
+_VOTE_FOR_NO_OPENING_WORD = 10
+
+_SUMMARY_ROW = re.compile(
+    r"(grand )?(totals?|sum|summe|gesamt|mean|average|avg|min|max|std|mittelwert)\W*", re.I
+)
+_STEP_NAMES = (
+    r"dt|ts|delta.?[tx]|time.?step|[tx].?inc|(?:[tx].?)?increment|t.?interval|h.?resolution"
+    r"|sampl(?:e|ing).?(?:interval|period)"
+)
+_RATE_NAMES = r"fs|sampl(?:e|ing).?(?:rate|freq(?:uency)?)"
+_ORIGIN_NAMES = r"t0|(?:t.?)?start|x.?org|x.?origin"
+# A setting is a name at the start of a cell and then a value: 'tInc = 1e-6', 'dt (ms)<tab>5', 'fs: 2 kHz'.
+# The lines of a file with one column are not split, so commas and semicolons can end a cell too.
+_CELL_START = r"(?:^|[\t,;]) *"
+_SETTING = re.compile(
+    rf"{_CELL_START}(?:(?P<step>{_STEP_NAMES})|(?P<rate>{_RATE_NAMES})|(?P<origin>{_ORIGIN_NAMES}))"
+    r" *(?:[(\[](?P<unit_before>[^\t)\]]*)[)\]])?[\s:=,;]+"
+    # In '1,000' the comma could mean two things. So that is no value, even if it was split into two cells.
+    r"(?![1-9][0-9]{0,2},[0-9]{3}\b|[0-9]+\t[0-9])"
+    r"(?P<value>[-+]?[0-9]*[.,]?[0-9]+(?:e[-+]?[0-9]+)?)"
+    r"(?:[ \t,;]?(?P<unit_after>[^\W\d][^\t=:,;]*))?(?=\t|$|[,;](?![0-9]))",
+    re.I,
+)
+# A setting of its own for the unit of the time axis: 'Horizontal Units,us', 'X Unit: ms'.
+_AXIS_UNIT_SETTING = re.compile(
+    rf"{_CELL_START}(?P<axis>horizontal|h|time|x)(?:.?axis)?.?units?[\s:=,;]+(?P<unit>[^\t,;]+)", re.I
+)
+_RATE_UNIT = re.compile(r"(?:(?P<prefix>[kKMG]?)(?i:hz|sa?/s|sps))?")
+_RATE_PREFIXES = {"k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
 
 
 @dataclass(frozen=True)
 class Block:
-    """The samples are the rows `first` to `stop`, and most of them have values in `value_columns`."""
+    """The samples are the rows from `first` up to `stop`, and most of them have values in `value_columns`."""
 
     first: int
     stop: int
@@ -33,150 +75,300 @@ class Block:
 class Margins:
     """What stands above, below and beside the samples."""
 
-    labels: list[str]  # One per column, or none if there is no header.
+    labels: list[str]  # One for each column, or none if there is no header.
     header_rows: list[int]
-    settings: list[int]  # The columns that hold settings.
+    setting_columns: list[int]
     sampling: Sampling | None
+    time_unit: str | None
     notes: list[str]
 
 
-def find_block(row: Callable[[int], Cells], count: int) -> Block | None:
-    """The rows of samples, without what stands above and below them."""
-    head = {i: [kind_of(cell) for cell in row(i)] for i in range(min(count, HEAD_ROWS))}
+# The samples
+
+
+def find_block(row: RowGetter, row_count: int) -> Block | None:
+    """The rows of samples, or None if no row holds a number or a timestamp."""
+    head = {i: [kind_of(cell) for cell in row(i)] for i in range(min(row_count, MAX_ROWS_ABOVE_SAMPLES))}
     head = {i: kinds for i, kinds in head.items() if any(kind is not CellKind.BLANK for kind in kinds)}
-    if not (columns := _value_columns(list(head.values()))):
+    columns = _value_columns(head.values())
+    if not columns:
         return None
-
-    def in_columns(kinds: list[CellKind]) -> list[CellKind]:
-        return [kinds[i] if i < len(kinds) else CellKind.BLANK for i in columns]
-
-    def is_sample(kinds: list[CellKind]) -> bool:
-        own = in_columns(kinds)
-        return own[0] is not CellKind.TEXT and sum(kind in VALUES for kind in own) >= max(
-            1, own.count(CellKind.TEXT)
-        )
-
-    order = list(head)
-    full = [k for k, i in enumerate(order) if all(kind in VALUES for kind in in_columns(head[i]))]
-    k = next((k for k in full if all(is_sample(head[i]) for i in order[k : k + _SAMPLES_ON_END])), full[0])
-    while k and is_sample(above := head[order[k - 1]]):
-        # A lone date or count above the samples is a title.
-        if sum(kind is not CellKind.BLANK for kind in above) == 1 and len(above) <= columns[-1]:
-            break
-        k -= 1
-    first = order[k]
-    if k == 0 and len(order) > 1 and _counts_columns(row(first), row(order[1])):
-        first = order[1]
-    stop = count
-    while stop > first + 1:
-        last = row(stop - 1)
-        opening = next((cell.strip() for cell in last if cell.strip()), "")
-        if is_sample([kind_of(cell) for cell in last]) and not _SUMMARY.fullmatch(opening):
-            break
+    filled_rows = list(head)
+    first = filled_rows[_first_sample(list(head.values()), columns)]
+    if first == filled_rows[0] and len(filled_rows) > 1 and _numbers_columns(row(first), row(filled_rows[1])):
+        first = filled_rows[1]
+    stop = row_count
+    while stop > first + 1 and _is_footer(row(stop - 1), columns):
         stop -= 1
     return Block(first, stop, columns)
 
 
-def read_margins(row: Callable[[int], Cells], count: int, block: Block, word: str) -> Margins:
-    """`word` is what the notes call a row."""
-    settings, sampling = find_settings(row, range(block.first, block.stop), block.value_columns)
-    labels, header_rows = _header(
-        lambda i: ["" if column in settings else cell for column, cell in enumerate(row(i))], block
-    )
-    notes = [f"Skipped the settings in {places('column', settings)}."] if settings else []
-    for where, span in (("above", range(block.first)), ("below", range(block.stop, count))):
-        if skipped := [i for i in span if "".join(row(i)).strip() and i not in header_rows]:
-            # The nearest row is quoted if it holds numbers, as it could be a damaged sample.
-            nearest = [cell.strip() for cell in row(skipped[-1] if where == "above" else skipped[0])]
-            doubtful = any(kind_of(cell) is CellKind.NUMBER for cell in nearest)
-            quote = f" (the nearest: {quoted(' '.join(nearest))})" if doubtful else ""
-            notes.append(f"Skipped {places(word, [i + 1 for i in skipped])} {where} the samples{quote}.")
-    if labels and any(kind_of(row(header_rows[0])[c]) in VALUES for c in block.value_columns):
-        notes.append(f"Took {word} {header_rows[0] + 1} as the header, although it holds numbers.")
-    return Margins(labels, header_rows, settings, sampling, notes)
-
-
-def _header(row: Callable[[int], Cells], block: Block) -> tuple[list[str], list[int]]:
-    """The names, joined with the units below and the runs above them, and the rows that they came from."""
-    candidates = _header_candidates(row, block)
-    if not candidates:
-        return [], []
-    worded = [i for i in candidates if not _are_units(row(i))] or candidates[-1:]
-    timed = [
-        i for i in worded[:_HEADER_DEPTH] if any(names_time(c) and not time_unit_named(c) for c in row(i))
-    ]
-    names = (timed or worded)[0]
-    labels = [" ".join(cell.split()) for cell in row(names)]
-    if units := [i for i in candidates if i > names][-1:]:
-        for column, unit in enumerate(row(units[0])[: len(labels)]):
-            if unit := unit.strip().strip("()[]").strip("-– "):
-                labels[column] = f"{labels[column]} ({unit})".strip()
-    above = next((i for i in reversed(range(names)) if "".join(row(i)).strip()), None)
-    if above is not None and (with_runs := _with_run_names(labels, row(above))):
-        return with_runs, [names, *units, above]
-    return labels, [names, *units]
-
-
-def _header_candidates(row: Callable[[int], Cells], block: Block) -> list[int]:
-    """The rows of words that span the samples' columns, nearest first, or else a row of column numbers."""
-    worded: list[int] = []
-    numbered: list[int] = []
-    above = [i for i in range(block.first - 1, -1, -1) if any(re.search(r"[^-=_+|:\s]", c) for c in row(i))]
-    for i in above[:_HEADER_REACH]:
-        cells = [row(i)[c].strip() if c < len(row(i)) else "" for c in block.value_columns]
-        filled = sum(map(bool, cells))
-        is_long = len(row(i)) > block.value_columns[-1]
-        is_setting = re.search(r":\s*([,;]|$)", cells[0]) is not None  # As in 'Date:,12 March'.
-        spans = is_long and not is_setting and (2 * filled > len(cells) or (filled and not cells[0]))
-        # Channels can be named by numbers, which shows when a row of units stands below them.
-        above_units = len(worded) == 1 and _are_units(row(worded[0])) and kind_of(cells[0]) is CellKind.TEXT
-        is_text = not any(kind_of(cell) in VALUES and cell != "1" for cell in cells)
-        if spans and (is_text or (above_units and all(map(str.isdigit, cells[1:])) and len(cells) > 2)):
-            worded.append(i)
-        elif worded:
-            break
-        elif spans:
-            numbered.append(i)
-        elif filled and is_long and _are_units(row(i)):
-            worded.append(i)
-    if numbered and numbered[0] == above[0] and (not worded or any(map(may_name_time, row(above[0])))):
-        return numbered[:1]
-    return worded
-
-
-def _with_run_names(labels: list[str], above: Cells) -> list[str] | None:
-    """Labels such as 'Run 2: Time', if the row above tells the repeats of a label apart."""
-    cells = [cell.strip() for cell in above] + [""] * len(labels)
-    runs = fill_forward(cells[: len(labels)])  # A merged cell has its text in its first column.
-    joined = [f"{run}: {label}" if run and label else label for run, label in zip(runs, labels, strict=True)]
-    counts = Counter(filter(None, labels))
-    is_repeated = any(count > 1 and names_time(label) for label, count in counts.items())
-    if not (is_repeated or any(map(RUN_NAME.fullmatch, runs))):
-        return None
-    tells_apart = len(set(filter(None, joined))) == counts.total()
-    return joined if tells_apart and len(set(runs) - {""}) == max(counts.values(), default=0) > 1 else None
-
-
-def _value_columns(rows: list[list[CellKind]]) -> tuple[int, ...]:
+def _value_columns(rows: Iterable[list[CellKind]]) -> tuple[int, ...]:
     """The columns in which most rows have their values."""
     votes: Counter[tuple[int, ...]] = Counter()
     for kinds in rows:
-        if pattern := tuple(i for i, kind in enumerate(kinds) if kind in VALUES):
-            weight = _SEVERAL_VALUES_WEIGHT if len(pattern) > 1 else 1
-            votes[pattern] += weight * (
-                1 if CellKind.TEXT in kinds[: pattern[0]] else _NO_OPENING_WORD_WEIGHT
-            )
-    return max(votes, key=lambda pattern: (votes[pattern], len(pattern)), default=())
+        columns = tuple(i for i, kind in enumerate(kinds) if kind in VALUE_KINDS)
+        if not columns:
+            continue
+        vote = 1
+        if len(columns) > 1:
+            vote *= _VOTE_FOR_SEVERAL_VALUES
+        if CellKind.TEXT not in kinds[: columns[0]]:
+            vote *= _VOTE_FOR_NO_OPENING_WORD
+        votes[columns] += vote
+    return max(votes, key=lambda columns: (votes[columns], len(columns)), default=())
 
 
-def _counts_columns(cells: Cells, following: Cells) -> bool:
+def _first_sample(rows: list[list[CellKind]], columns: tuple[int, ...]) -> int:
+    """Find a complete row that more samples follow, and go up from there over any incomplete samples."""
+    complete = [k for k, kinds in enumerate(rows) if set(_in_columns(kinds, columns)) <= set(VALUE_KINDS)]
+    followed = (
+        k
+        for k in complete
+        if all(_is_sample(kinds, columns) for kinds in rows[k : k + _MIN_CONSECUTIVE_SAMPLES])
+    )
+    first = next(followed, complete[0])
+    while first > 0 and _is_sample(above := rows[first - 1], columns):
+        is_lone_value = sum(kind is not CellKind.BLANK for kind in above) == 1
+        if is_lone_value and len(above) <= columns[-1]:  # A date or a count on a short row is a title.
+            break
+        first -= 1
+    return first
+
+
+def _in_columns(kinds: list[CellKind], columns: tuple[int, ...]) -> list[CellKind]:
+    return [kinds[i] if i < len(kinds) else CellKind.BLANK for i in columns]
+
+
+def _is_sample(kinds: list[CellKind], columns: tuple[int, ...]) -> bool:
+    """Whether, in the value columns, a row does not open with a word and has no more words than values."""
+    own = _in_columns(kinds, columns)
+    values = sum(kind in VALUE_KINDS for kind in own)
+    return own[0] is not CellKind.TEXT and values >= max(1, own.count(CellKind.TEXT))
+
+
+def _is_footer(cells: Cells, columns: tuple[int, ...]) -> bool:
+    """Whether a row at the end of the file is a total, a remark or blank."""
+    opening = next((cell.strip() for cell in cells if cell.strip()), "")
+    return bool(_SUMMARY_ROW.fullmatch(opening)) or not _is_sample(list(map(kind_of, cells)), columns)
+
+
+def _numbers_columns(cells: Cells, next_cells: Cells) -> bool:
     """Whether a row is the header 0, 1, 2, … of an unnamed DataFrame, and not a sample at time 0."""
     filled = [cell.strip() for cell in cells if cell.strip()]
-    if filled != [str(i) for i in range(len(filled))]:
+    if len(cells) < 2 or filled != [str(i) for i in range(len(filled))]:
         return False
-    time_rises = re.match(r"\+?[0.,]*[1-9]", following[0].strip()) is not None
-    return len(cells) > 1 and not (cells[0].strip() and time_rises)
+    next_time_is_positive = re.match(r"\+?[0.,]*[1-9]", next_cells[0].strip()) is not None
+    return not (cells[0].strip() and next_time_is_positive)
+
+
+# The header
+
+
+def read_margins(row: RowGetter, row_count: int, block: Block, row_word: str) -> Margins:
+    """The header and the settings around a block, with notes on the rows that are skipped."""
+    setting_columns, setting_lines = _find_settings(row, block)
+
+    def row_without_settings(i: int) -> Cells:
+        return ["" if column in setting_columns else cell for column, cell in enumerate(row(i))]
+
+    labels, header_rows = _read_header(row_without_settings, block)
+    notes = []
+    if setting_columns:
+        notes.append(f"Skipped the settings in {places('column', setting_columns)}.")
+    for where, span in (("above", range(block.first)), ("below", range(block.stop, row_count))):
+        skipped = [i for i in span if _has_text(row(i)) and i not in header_rows]
+        if not skipped:
+            continue
+        note = f"Skipped {places(row_word, [i + 1 for i in skipped])} {where} the samples"
+        nearest = [cell.strip() for cell in row(skipped[-1] if where == "above" else skipped[0])]
+        if any(kind_of(cell) is CellKind.NUMBER for cell in nearest):  # It could be a damaged sample.
+            note += f" (the nearest: {quoted(' '.join(nearest))})"
+        notes.append(f"{note}.")
+    if labels and any(kind_of(row(header_rows[0])[i]) in VALUE_KINDS for i in block.value_columns):
+        notes.append(f"Took {row_word} {header_rows[0] + 1} as the header, although it holds numbers.")
+    sampling, time_unit = stated_timing(setting_lines)
+    return Margins(labels, header_rows, setting_columns, sampling, time_unit, notes)
+
+
+def _read_header(row: RowGetter, block: Block) -> tuple[list[str], list[int]]:
+    """The labels, and the rows that they came from. Units below the names and runs above them are joined."""
+    candidates = _header_candidates(row, block)
+    if not candidates:
+        return [], []
+    # Of several rows of words, the names are in the one that names the time, or else in the nearest.
+    worded = [i for i in candidates if not _are_units(row(i))] or candidates[-1:]
+    naming_time = [
+        i
+        for i in worded[:_MAX_HEADER_ROWS]
+        if any(names_time(cell) and not time_unit_named(cell) for cell in row(i))
+    ]
+    names_row = (naming_time or worded)[0]
+    labels = [" ".join(cell.split()) for cell in row(names_row)]
+    header_rows = [names_row]
+
+    units_row = min((i for i in candidates if i > names_row), default=None)
+    if units_row is not None:
+        header_rows.append(units_row)
+        for column, cell in enumerate(row(units_row)[: len(labels)]):
+            if unit := cell.strip().strip("()[]").strip("-– "):
+                labels[column] = f"{labels[column]} ({unit})".strip()
+
+    row_above = next((i for i in reversed(range(names_row)) if _has_text(row(i))), None)
+    if row_above is not None and (with_runs := _with_run_names(labels, row(row_above))):
+        return with_runs, [*header_rows, row_above]
+    return labels, header_rows
+
+
+def _header_candidates(row: RowGetter, block: Block) -> list[int]:
+    """The adjoining rows of words that span the value columns, nearest first, or else one row of numbers."""
+    # Blank rows and rules such as '-----' do not count.
+    above = [i for i in reversed(range(block.first)) if re.search(r"[^-=_+|:\s]", "".join(row(i)))]
+    worded: list[int] = []
+    with_numbers: list[int] = []
+    for i in above[:_MAX_ROWS_UP_TO_HEADER]:
+        cells = [row(i)[column].strip() if column < len(row(i)) else "" for column in block.value_columns]
+        is_long_enough = len(row(i)) > block.value_columns[-1]
+        spans_columns = is_long_enough and _could_name_columns(cells)
+        has_only_words = not any(kind_of(cell) in VALUE_KINDS and cell != "1" for cell in cells)  # 1: no unit
+        is_above_units = len(worded) == 1 and _are_units(row(worded[0]))
+        if spans_columns and (has_only_words or (is_above_units and _are_channel_numbers(cells))):
+            worded.append(i)
+        elif worded:
+            break
+        elif spans_columns:
+            with_numbers.append(i)
+        elif is_long_enough and any(cells) and _are_units(row(i)):  # Units for only some of the columns.
+            worded.append(i)
+    # A row such as 'time,1,2' is the header if it stands right above the samples.
+    nearest_has_numbers = bool(with_numbers) and with_numbers[0] == above[0]
+    if nearest_has_numbers and (not worded or any(map(may_name_time, row(above[0])))):
+        return above[:1]
+    return worded
+
+
+def _could_name_columns(cells: Cells) -> bool:
+    """Whether most cells are filled, or some are beside an unnamed index. 'Date:,12 March' is a setting."""
+    if re.search(r":\s*([,;]|$)", cells[0]):
+        return False
+    filled = sum(map(bool, cells))
+    return filled > len(cells) / 2 or (filled > 0 and not cells[0])
+
+
+def _are_channel_numbers(cells: Cells) -> bool:
+    """Whether a row is like Keysight's 'x-axis,1,2'."""
+    return len(cells) > 2 and kind_of(cells[0]) is CellKind.TEXT and all(map(str.isdigit, cells[1:]))
+
+
+def _with_run_names(labels: list[str], row_above: Cells) -> list[str] | None:
+    """Labels such as 'Run 2: Time', if the row above has one name for each repeat of the labels."""
+    padded = [cell.strip() for cell in row_above] + [""] * len(labels)
+    runs = fill_forward(padded[: len(labels)])
+    repeats = Counter(filter(None, labels))
+    time_repeats = any(count > 1 and names_time(label) for label, count in repeats.items())
+    if not time_repeats and not any(map(RUN_NAME.fullmatch, runs)):
+        return None
+    run_count = len(set(runs) - {""})
+    if run_count < 2 or run_count != max(repeats.values(), default=0):
+        return None
+    joined = [f"{run}: {label}" if run and label else label for run, label in zip(runs, labels, strict=True)]
+    are_distinct = len(set(filter(None, joined))) == repeats.total()
+    return joined if are_distinct else None
 
 
 def _are_units(cells: Cells) -> bool:
     return all(is_unit(cell) for cell in cells if cell.strip())
+
+
+def _has_text(cells: Cells) -> bool:
+    return bool("".join(cells).strip())
+
+
+# An instrument's settings
+
+
+def stated_timing(lines: Iterable[str]) -> tuple[Sampling | None, str | None]:
+    """The sampling and the unit of time that settings state. Each line has its cells joined by tabs.
+
+    A step or a rate in an unknown unit is ignored, so that the user is asked for the step.
+    """
+    lines = list(lines)
+    axis_unit = _axis_unit(lines)
+    steps: list[tuple[float, str]] = []
+    steps_from_rates: list[tuple[float, str]] = []
+    origins: list[tuple[float, str]] = []
+    for setting in (match for line in lines for match in _SETTING.finditer(line)):
+        value = float(setting["value"].replace(",", "."))
+        written_unit = (setting["unit_before"] or setting["unit_after"] or "").strip()
+        unit = time_unit_named(written_unit or axis_unit or "s")
+        if setting["rate"] and value > 0 and (hertz := _RATE_UNIT.fullmatch(written_unit)):
+            steps_from_rates.append((1 / (value * _RATE_PREFIXES.get(hertz["prefix"], 1)), "s"))
+        elif setting["step"] and value > 0 and unit:
+            steps.append((value, unit))
+        elif setting["origin"] and unit:
+            origins.append((value, unit))
+    time_unit = time_unit_named(axis_unit)
+    if not steps and not steps_from_rates:
+        return None, time_unit
+    # An oscilloscope may save fewer samples than it took, so its step counts before its rate.
+    step, step_unit = (steps or steps_from_rates)[0]
+    origin, origin_unit = origins[0] if origins else (0.0, step_unit)
+    origin *= SECONDS_PER_UNIT[origin_unit] / SECONDS_PER_UNIT[step_unit]
+    return Sampling(step, origin, step_unit), time_unit
+
+
+def _axis_unit(lines: list[str]) -> str:
+    """The unit that a setting gives to the time axis, as it is written, or an empty string."""
+    for setting in (match for line in lines for match in _AXIS_UNIT_SETTING.finditer(line)):
+        # 'X unit: mm' describes a position, and says nothing about the time.
+        if setting["axis"].lower() in ("horizontal", "time") or time_unit_named(setting["unit"]):
+            return setting["unit"].strip()
+    return ""
+
+
+def _find_settings(row: RowGetter, block: Block) -> tuple[list[int], list[str]]:
+    """The columns that hold settings and no samples, and all settings there or above, as lines of text."""
+    top_rows = range(
+        max(block.first - _MAX_SETTING_ROWS, 0), min(block.first + _MAX_SETTING_ROWS, block.stop - 1)
+    )
+    # A column of settings is empty further down. A spread of those rows is enough to show that.
+    stride = (block.stop - block.first) // _MAX_SETTING_ROWS + 1
+    lower_rows = range(block.stop - 1, top_rows.stop - 1, -stride)
+
+    def cell(i: int, column: int) -> str:
+        return cell_text(row(i)[column]) if 0 <= column < len(row(i)) else ""
+
+    def filled_rows(column: int) -> set[int]:
+        return {i for i in (*range(block.first, top_rows.stop), *lower_rows) if cell(i, column)}
+
+    rows_above = [i for i in range(top_rows.start, block.first) if _has_text(row(i))]
+    lines = ["\t".join(map(cell_text, row(i))) for i in rows_above]
+    names_units_and_first_sample = [*rows_above[-2:], block.first]
+    columns: list[int] = []
+    for column in range(max(len(row(i)) for i in names_units_and_first_sample)):
+        if column in block.value_columns or column in columns:
+            continue
+        filled = filled_rows(column)
+        if filled.intersection(lower_rows):
+            continue
+
+        # Rigol heads an otherwise empty column with a setting, or with the name of one above its value.
+        if filled <= {block.first}:
+            texts = []
+            for upper, lower in pairwise(cell(i, column) for i in names_units_and_first_sample):
+                texts += [upper, f"{upper}\t{lower}"]
+            if settings := [text for text in texts if _SETTING.fullmatch(text)]:
+                columns.append(column)
+                lines += settings
+
+        # Tektronix and Siglent put distinct names, their values and perhaps units beside the first samples.
+        names = {cell(i, column) for i in filled if kind_of(cell(i, column)) is CellKind.TEXT}
+        if len(names) < len(filled) or filled_rows(column - 1):
+            continue
+        rows_with_values = filled_rows(column + 1)
+        if rows_with_values and rows_with_values <= filled:
+            has_units = filled_rows(column + 2) <= filled
+            own = [column, column + 1, column + 2] if has_units else [column, column + 1]
+            columns += own
+            lines += ["\t".join(cell(i, k) for k in own) for i in top_rows]
+    return columns, lines

@@ -1,28 +1,65 @@
-"""`read`: from files to the data of a fit."""
+"""`read`: from files to the data of a fit.
+
+A reader for each format turns a file into tables (`table.py`). Each table then gives its times (`times.py`),
+its states and inputs (`columns.py`), and one run or more (`runs.py`).
+"""
 
 import os
+import zipfile
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from numbers import Integral
-from typing import TypeVar, cast
+from pathlib import Path
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from ...core.checks import Array, PathLike, choice, positive
+from ...core.checks import PathLike, choice, positive
 from ...core.data import Data, as_data, as_driven_data
 from ...errors import InputError
-from .formats import read_tables
-from .labels import SECONDS
-from .numbers import column_values
-from .runs import Run, crop, split_runs
-from .side_by_side import split_side_by_side
-from .states import chosen_inputs, chosen_states, guess_states, in_order_of, names_and_labels, without_inputs
-from .table import Key, Options, Table, caseless, quoted
-from .timing import read_times
+from .columns import (
+    chosen_inputs,
+    chosen_states,
+    guess_states,
+    in_order_of,
+    names_and_labels,
+    values_in_unit_of,
+    values_of,
+    varying_states,
+    without_inputs,
+)
+from .labels import SECONDS_PER_UNIT
+from .labview import lvm_delimiter, read_lvm, read_tdms
+from .runs import Run, crop, split_at_restarts, split_side_by_side
+from .table import Key, Options, Table, check_bytes, quoted
+from .text import decode_lines, read_text
+from .times import Times, read_times
 
 __all__ = ["read"]
 
 _Item = TypeVar("_Item")
+
+# A file's first bytes tell its format, since instruments choose extensions freely.
+_ZIP = b"PK\x03\x04"  # xlsx and .npz files are zip archives.
+_NPY = b"\x93NUMPY"
+_XLS = b"\xd0\xcf\x11\xe0"
+_TDMS = b"TDSm"
+_MATLAB = (b"MATLAB 5.0", b"MATLAB 7.0", b"MATLAB 7.3")
+_REFUSED = {
+    b"\x89HDF": "an HDF5 file, but no MAT file. Export it as CSV",
+    b"TDSh": "the index of a TDMS file. Name the .tdms file itself",
+    b"\x1f\x8b": "compressed. Unpack it first",
+}
+_OPTIONAL_LIBRARIES = {"h5py": "a version 7.3 MAT file", "nptdms": "a TDMS file", "xlrd": "an xls workbook"}
+
+
+class _Selection(NamedTuple):
+    """A table with its times, and the positions of its states and inputs."""
+
+    table: Table
+    times: Times
+    states: list[int]
+    inputs: list[int]
 
 
 def read(
@@ -44,14 +81,14 @@ def read(
     encoding: str | None = None,
     sheet: str | int | None = None,
 ) -> Data:
-    """Read measurements from text (such as CSV), xlsx, xls, MAT, npy, npz or TDMS files.
+    """Read measurements from text (such as CSV), xlsx, xls, MAT, npy, npz, LVM or TDMS files.
 
     Most files need no options. Where one can be read in two ways, the error names the option that settles it.
 
     Parameters
     ----------
     path : str or path-like, or a list of them
-        A file, or several. Each gives one run or more.
+        A file, or several. Each gives one run or more, in the units of the first.
     time : str or int, optional
         The time column, by name or by position from 0. By default it is recognised.
     columns : str or int, or a list of them, optional
@@ -60,7 +97,8 @@ def read(
     start, stop : float, optional
         The part of each run to keep, in seconds from its first sample, both ends included.
     inputs : str or int, or a list of them, optional
-        The columns that drive the system, chosen as `columns` are. By default there are none.
+        The columns that drive the system, chosen as `columns` are. By default there are none. Words such as
+        ON and OFF are read as 1 and 0.
     runs : int or list of int, optional
         The runs to keep, by position from 0. By default all.
     step : float, optional
@@ -109,7 +147,7 @@ def read(
     >>> data.t[0]
     array([  0.,  60., 120., 180., 240.])
     """
-    keys: list[Key] | None = None if columns is None else _listed(columns)
+    state_keys: list[Key] | None = None if columns is None else _listed(columns)
     input_keys: list[Key] = [] if inputs is None else _listed(inputs)
     markers: list[object] = _listed(missing)
     if time is not None and step is not None:
@@ -124,10 +162,10 @@ def read(
         decimal=choice(decimal, (None, ".", ","), "decimal"),
         sheet=sheet,
         missing=tuple(map(str, markers)),
-        wanted=tuple(key for key in (time, *(keys or ()), *input_keys) if isinstance(key, str)),
+        wanted=tuple(key for key in (time, *(state_keys or ()), *input_keys) if isinstance(key, str)),
         time=time,
         step=None if step is None else positive(step, "step"),
-        time_unit=choice(time_unit, (None, *SECONDS), "time_unit"),
+        time_unit=choice(time_unit, (None, *SECONDS_PER_UNIT), "time_unit"),
         day_first=choice(day_first, (None, True, False), "day_first"),
     )
     choice(repeats, (None, "first", "mean", "spread"), "repeats")
@@ -136,98 +174,51 @@ def read(
     if stop is not None and stop <= (start or 0):
         raise InputError(f"stop={stop:g} must come after start={start:g}.")
 
-    tables = [table for file in _paths(path) for table in read_tables(file, options)]
-    parts = [part for table in tables for part in split_side_by_side(table, keys, input_keys, options)]
-    states, drivers, found, final_unit = _read_runs(parts, keys, input_keys, repeats)
-    found = found if runs is None else _picked(found, _listed(runs))
-    t_runs, x_runs = zip(*(crop(table, run, start, stop, len(states)) for table, run in found), strict=True)
-    first = parts[0][0]
-    varying = list(range(len(states))) if keys is not None else _varying(first, states, x_runs)
-    names, labels = names_and_labels(first, [states[k] for k in varying], drivers)
-    size = len(varying)
-    data = as_data([x[:, varying] for x in x_runs], list(t_runs), names[:size], missing=True)
-    if drivers:
-        data = as_driven_data(data, None, [x[:, len(states) :] for x in x_runs], names[size:])
-    notes = _notes([table for table, _ in parts])
+    selections = [
+        _select(table, state_keys, input_keys, own_options)
+        for file in _paths(path)
+        for whole_table in read_tables(file, options)
+        for table, own_options in split_side_by_side(whole_table, state_keys, input_keys, options)
+    ]
+    first = selections[0]
+    found = []
+    for selection in selections:
+        values = _matched_values(first, selection, options, are_states_guessed=state_keys is None)
+        for run in split_at_restarts(selection.table, selection.times, values, repeats):
+            found.append((selection.table, run))
+    if runs is not None:
+        found = _picked(found, _listed(runs))
+    kept = [crop(table, run, start, stop, len(first.states)) for table, run in found]
     return replace(
-        data,
-        labels=labels[:size],
-        input_labels=labels[size:],
-        notes=notes,
+        _as_data(first, kept, drop_constant_states=state_keys is None),
+        notes=_joined_notes([selection.table for selection in selections]),
         has_start=start is not None,
-        time_unit=final_unit,
+        time_unit=_common_time_unit(selections),
     )
 
 
+# The arguments
+
+
 def _listed(value: _Item | Iterable[_Item]) -> list[_Item]:
+    """An argument that is one item or several, as a list."""
     if isinstance(value, Iterable) and not isinstance(value, str | bytes):
         return list(value)
     return [cast(_Item, value)]
 
 
 def _paths(path: PathLike | Iterable[PathLike]) -> list[PathLike]:
-    paths: list[PathLike] = [] if hasattr(path, "read") else _listed(path)
+    is_open_file = hasattr(path, "read")  # Its lines would pass for a list of names.
+    paths: list[PathLike] = [] if is_open_file else _listed(path)
     if not paths or not all(isinstance(entry, str | os.PathLike) for entry in paths):
         raise InputError(f"path must be the name of a file, or a list of names, not {quoted(path)}.")
     return paths
 
 
 def _can_delimit(delimiter: object) -> bool:
-    is_character = isinstance(delimiter, str) and len(delimiter) == 1 and delimiter.isascii()
-    return is_character and not str(delimiter).isalnum() and delimiter not in ('"', "\r", "\n", "\0")
-
-
-def _read_runs(
-    parts: list[tuple[Table, Options]], keys: list[Key] | None, input_keys: list[Key], repeats: str | None
-) -> tuple[list[int], list[int], list[tuple[Table, Run]], str]:
-    """The positions of the first table's states and inputs; all runs, with their values in that order; and
-    the unit of time, if all tables state the same one."""
-    first = parts[0][0]
-    states: list[int] = []
-    inputs: list[int] = []
-    runs, time_units = [], set()
-    for table, options in parts:
-        timed = without_inputs(table, input_keys) if options.time is None else table
-        t, used, from_timestamps, time_unit = read_times(timed, options)
-        time_units.add(time_unit)
-        drivers = chosen_inputs(table, input_keys, used)
-        own = (
-            guess_states(table, used, drivers, options)
-            if keys is None
-            else chosen_states(table, keys, used, drivers)
-        )
-        if table is first:
-            states, inputs = own, drivers
-        elif keys is None or len(own) != len(states):
-            own = in_order_of(first, states, table, own)
-        else:
-            _note_other_labels(first, states, table, own)
-        if len(drivers) != len(inputs):
-            raise table.column_error(f"It has {len(drivers)} inputs, and {first.source} has {len(inputs)}.")
-        _note_other_labels(first, inputs, table, drivers)
-        x = _values(table, own + drivers, options)
-        runs += [(table, run) for run in split_runs(table, t, x, from_timestamps, repeats)]
-    return states, inputs, runs, time_units.pop() if len(time_units) == 1 else ""
-
-
-def _values(table: Table, positions: list[int], options: Options) -> Array:
-    columns = []
-    for position in positions:
-        values, unit = column_values(table, position, options)
-        if unit:
-            table.notes.append(f"Read {table.title(position)} without the unit {unit!r} in its cells.")
-        if len(gaps := np.flatnonzero(np.isnan(values))):
-            ends = gaps[0] == len(values) - len(gaps) and len(gaps) > 1
-            where = f"from {table.place(gaps[0])} on" if ends else f"on {table.place(gaps)}"
-            table.notes.append(f"There is no finite value in {table.title(position)} {where}.")
-        columns.append(values)
-    return np.column_stack(columns)
-
-
-def _note_other_labels(first: Table, wanted: list[int], table: Table, positions: list[int]) -> None:
-    for i, k in zip(wanted, positions, strict=True):
-        if caseless(first.columns[i].label) != caseless(table.columns[k].label):
-            table.notes.append(f"Took {table.title(k)} for {first.title(i)} of {first.source}.")
+    if not isinstance(delimiter, str) or len(delimiter) != 1:
+        return False
+    return delimiter.isascii() and not delimiter.isalnum() and delimiter not in '"\r\n\0'
 
 
 def _picked(found: list[tuple[Table, Run]], picks: list[int]) -> list[tuple[Table, Run]]:
@@ -236,22 +227,143 @@ def _picked(found: list[tuple[Table, Run]], picks: list[int]) -> list[tuple[Tabl
     return [found[i] for i in picks]
 
 
-def _varying(table: Table, positions: list[int], runs: Sequence[Array]) -> list[int]:
-    """A setting or a run number is constant within each run, and is no state."""
-    varying = []
-    for k, position in enumerate(positions):
-        filled = [run[np.isfinite(run[:, k]), k] for run in runs]
-        if any(len(values) and np.ptp(values) for values in filled):
-            varying.append(k)
-        else:
-            table.notes.append(f"Left out {table.title(position)}, which is constant.")
-    if not varying:
-        raise table.column_error("Every column is constant, so the record shows no dynamics.")
-    return varying
+# From a file to tables
 
 
-def _notes(tables: list[Table]) -> tuple[str, ...]:
-    """A note that holds for every table is said once."""
+def read_tables(path: PathLike, options: Options) -> list[Table]:
+    """The tables of one file. A MATLAB, NumPy or LabVIEW file has one for each run, and others have one."""
+    source = os.fspath(path)
+    try:
+        return _read_any_format(Path(path).expanduser(), source, options)
+    except InputError:
+        raise
+    except FileNotFoundError:
+        raise InputError(f"{source} does not exist. Check the name and the folder.") from None
+    except MemoryError:
+        raise InputError(f"{source} needs more memory than there is. Save a part of it.") from None
+    except ModuleNotFoundError as error:
+        if error.name not in _OPTIONAL_LIBRARIES:
+            raise
+        raise InputError(
+            f"{source} is {_OPTIONAL_LIBRARIES[error.name]}, and reading it needs {error.name}. Run "
+            f"'pip install {error.name}', or install lyapsr with its extra 'formats'."
+        ) from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"{source} cannot be read: {getattr(error, 'strerror', None) or error}.") from None
+
+
+def _read_any_format(path: Path, source: str, options: Options) -> list[Table]:
+    check_bytes(path.stat().st_size, f"{source} has")
+    if not path.is_file():
+        raise InputError(f"{source} is a folder or a device. Name a file, or a list of files.")
+    with path.open("rb") as file:
+        head = file.read(16)
+    for signature, advice in _REFUSED.items():
+        if head.startswith(signature):
+            raise InputError(f"{source} is {advice}.")
+
+    is_matlab_4 = path.suffix.lower() == ".mat" and b"\0" in head  # That version has no signature.
+    if is_matlab_4 or head.startswith((_ZIP, _NPY, _XLS, _TDMS, *_MATLAB)):
+        try:
+            return _read_binary(path, head, source, options)
+        except (InputError, MemoryError, ModuleNotFoundError):
+            raise
+        except Exception as error:  # What the libraries raise for a damaged file is not documented.
+            problem = f"{type(error).__name__}: {error}"
+            raise InputError(f"{source} is damaged ({problem}). Save it again.") from error
+
+    lines, notes = decode_lines(path.read_bytes(), source, options)
+    if delimiter := lvm_delimiter(lines):
+        return read_lvm(lines, options.delimiter or delimiter, source, options, notes)
+    return [read_text(lines, source, options, notes)]
+
+
+def _read_binary(path: Path, head: bytes, source: str, options: Options) -> list[Table]:
+    """Some readers are imported only here, since their libraries are slow to load."""
+    if head.startswith(_TDMS):
+        return read_tdms(path, source, options)
+    if head.startswith(_XLS):
+        from .spreadsheet import read_xls
+
+        return [read_xls(path, source, options)]
+    if head.startswith(_ZIP):
+        with zipfile.ZipFile(path) as archive:
+            members = archive.infolist()
+        check_bytes(sum(member.file_size for member in members), f"{source} unpacks to")
+        if any(member.filename.startswith("xl/") for member in members):
+            from .spreadsheet import read_xlsx
+
+            return [read_xlsx(path, source, options)]
+        if not all(member.filename.endswith(".npy") for member in members):
+            raise InputError(
+                f"{source} is an archive, but no xlsx or .npz file. Unpack it, or save it as CSV."
+            )
+    from .arrays import array_tables, load_matlab, load_numpy
+
+    load = load_numpy if head.startswith((_ZIP, _NPY)) else load_matlab
+    return array_tables(load(path, source), source, options)
+
+
+# From tables to data
+
+
+def _select(
+    table: Table, state_keys: list[Key] | None, input_keys: list[Key], options: Options
+) -> _Selection:
+    times = read_times(without_inputs(table, input_keys) if options.time is None else table, options)
+    inputs = chosen_inputs(table, input_keys, times.columns)
+    if state_keys is None:
+        states = guess_states(table, times.columns, inputs, options)
+    else:
+        states = chosen_states(table, state_keys, times.columns, inputs)
+    return _Selection(table, times, states, inputs)
+
+
+def _matched_values(
+    first: _Selection, selection: _Selection, options: Options, *, are_states_guessed: bool
+) -> np.ndarray:
+    """A table's states and then its inputs, in the order and the units of the first table's."""
+    table, _, states, inputs = selection
+    if selection is first:
+        return np.column_stack([values_of(table, position, options) for position in states + inputs])
+    if are_states_guessed or len(states) != len(first.states):
+        states = in_order_of(first.table, first.states, table, states)
+    if len(inputs) != len(first.inputs):
+        raise table.column_error(
+            f"It has {len(inputs)} inputs, and {first.table.source} has {len(first.inputs)}."
+        )
+    pairs = zip(first.states + first.inputs, states + inputs, strict=True)
+    return np.column_stack([values_in_unit_of(first.table, i, table, k, options) for i, k in pairs])
+
+
+def _as_data(first: _Selection, runs: list[Run], *, drop_constant_states: bool) -> Data:
+    """The runs as `Data`, with the names and labels of the first table."""
+    kept = list(range(len(first.states)))
+    if drop_constant_states:
+        kept = varying_states(first.table, first.states, [run.values for run in runs])
+    names, labels = names_and_labels(first.table, [first.states[k] for k in kept], first.inputs)
+    size = len(kept)
+    data = as_data([run.values[:, kept] for run in runs], [run.t for run in runs], names[:size], missing=True)
+    if first.inputs:
+        data = as_driven_data(data, None, [run.values[:, len(first.states) :] for run in runs], names[size:])
+    return replace(data, labels=labels[:size], input_labels=labels[size:])
+
+
+def _common_time_unit(selections: list[_Selection]) -> str:
+    """The unit of all times, or an empty string unless each table states it. Months and years do not mix."""
+    sources = {selection.times.unit: selection.table.source for selection in selections}
+    stated = [unit for unit in sources if unit]
+    if len(stated) > 1:
+        one, other, *_ = stated
+        raise InputError(
+            f"The times of {sources[one]} have the unit {one!r}, and those of {sources[other]} {other!r}. "
+            "Save all runs with one unit of time."
+        )
+    return next(iter(sources)) if len(sources) == 1 else ""
+
+
+def _joined_notes(tables: list[Table]) -> tuple[str, ...]:
+    """The notes of all tables. One that holds for all is said once, and the others name their table."""
     shared = [note for note in tables[0].notes if all(note in table.notes for table in tables)]
     own = [f"{table.source}: {note}" for table in tables for note in table.notes if note not in shared]
     return tuple(dict.fromkeys(shared + own))

@@ -1,113 +1,253 @@
-"""Rows to runs: times put in order, repeats resolved, and the record cropped."""
+"""The runs in a table. They may stand side by side or below each other, and their times must come to rise."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from ...core.checks import Array
 from ...core.data import MIN_SAMPLES
-from .table import Table
-
-Run = tuple[Array, Array]  # Times, and values with a column for each state and then each input.
+from ...errors import InputError
+from .labels import RUN_NAME, caseless, fill_forward, is_unit, names_time, stated_unit, without_unit
+from .table import Column, Key, Options, Table
+from .times import Times
 
 # A few repeated times are slips. More than this share come from a coarse clock, or are replicates.
-_MAX_SLIPS = 0.2
-_CROP_TOLERANCE = 1e-6  # In steps. It keeps a sample at either end although 0.3 - 0.1 < 0.2 in floats.
+_MAX_SHARE_OF_SLIPS = 0.2
+_CROP_TOLERANCE_IN_STEPS = 1e-6  # It keeps a sample at either end although 0.3 - 0.1 < 0.2 in floats.
+
+# 'Hot: Time (s)' and 'Time (s) Hot' belong to a run that the user named.
+_USERS_RUN_NAME = re.compile(r"^[^:(\[]+(?=:)|(?<=[)\]] )[^(\[]+$")
+# Channels were recorded together, so they are states of one run.
+_CHANNEL_NAME = re.compile(r"(ch|channel|kanal|sensor|probe|input|ai|c)[ _#]*([0-9]+|[a-z])", re.I)
 
 
-def split_runs(table: Table, t: Array, x: Array, from_timestamps: bool, repeats: str | None) -> list[Run]:
-    """Runs with strictly rising times."""
+class Run(NamedTuple):
+    t: Array
+    values: Array  # A column for each state, and then for each input.
+
+
+# Runs side by side, as PASCO's and Vernier's programs export them
+
+
+def split_side_by_side(
+    table: Table, state_keys: Sequence[Key] | None, input_keys: Sequence[Key], options: Options
+) -> list[tuple[Table, Options]]:
+    """A table for each run, with the options to read it. Columns keep their positions in the file."""
+    labels, runs = _columns_of_runs(table)
+    if not runs:
+        return [(table, options)]
+
+    # If particular columns were asked for, they are one run. An input that all runs share is not particular.
+    own_inputs = [i for i in _positions(table, input_keys) if not all(i in run for run in runs)]
+    if chosen := _positions(table, state_keys or ()) + own_inputs:
+        owners = [run for run in runs if set(chosen) <= set(run)]
+        if len(owners) == 1 and options.time is None:  # They take the time of their own run.
+            table = _with_only(table, owners[0], [column.label for column in table.columns])
+        return [(table, options)]
+
+    # A time that was chosen in one run stands for the column of that name in each.
+    if options.time is not None and (time := _positions(table, [options.time])):
+        options = replace(options, time=labels[time[0]])
+    tables = [_with_only(table, run, labels) for run in runs]
+    kept = [run for run in tables if len(run.rows) >= MIN_SAMPLES] or tables
+    note = f"Read {len(kept)} runs side by side. If they are one run, give its columns by position."
+    if len(kept) < len(tables):
+        note += f" Left out {len(tables) - len(kept)} with fewer than {MIN_SAMPLES} samples."
+    return [
+        (replace(run, source=f"{table.source}, run {k}", notes=[*table.notes, note]), options)
+        for k, run in enumerate(kept)
+    ]
+
+
+def _columns_of_runs(table: Table) -> tuple[list[str], list[list[int]]]:
+    """The labels without the names of runs, and the columns of each run. A column of no run is in all."""
+    if any(column.variable for column in table.columns):
+        return [], []
+    run_names, labels = _run_names([column.label for column in table.columns])
+    runs = [name for name in dict.fromkeys(run_names) if name]
+    runs_with_time = {name for name, label in zip(run_names, labels, strict=True) if names_time(label)}
+    are_numbered = all(map(RUN_NAME.fullmatch, runs))
+    if runs_with_time >= set(runs):
+        run_names = fill_forward(run_names)
+    elif not are_numbered:  # 'Left: x' and 'Right: x' beside one time are two states.
+        return [], []
+
+    # They are runs only if some state is measured in more than one. 'Run 2' may have it in another unit.
+    states = set()
+    for name, label, column in zip(run_names, labels, table.columns, strict=True):
+        if name and column.label and not names_time(label):
+            ignores_unit = are_numbered and is_unit(stated_unit(label))
+            states.add((name, caseless(without_unit(label) if ignores_unit else label)))
+    is_measured_twice = len({label for _, label in states}) < len(states)
+    if not is_measured_twice or any(map(_CHANNEL_NAME.fullmatch, runs)):
+        return [], []
+    return labels, [[i for i, name in enumerate(run_names) if name in (run, "")] for run in runs]
+
+
+def _run_names(labels: list[str]) -> tuple[Sequence[str], list[str]]:
+    """For each column, the name of its run or an empty string, and its label without that name."""
+    run_names, bare_labels = zip(*map(_split_run_name, labels), strict=True)
+    if len(set(run_names) - {""}) > 1:
+        return run_names, list(bare_labels)
+    # Without names, a run begins wherever the first repeated label stands. pandas writes it as 'Time.1'.
+    stems = [re.sub(r"\.[0-9]+$", "", label) for label in labels]
+    labels = [stem if stem in labels else label for stem, label in zip(stems, labels, strict=True)]
+    opening = next((label for label, count in Counter(labels).items() if label and count > 1), None)
+    run_numbers = accumulate(int(label == opening) for label in labels)
+    return [str(number) if number else "" for number in run_numbers], labels
+
+
+def _split_run_name(label: str) -> tuple[str, str]:
+    """Split 'Run 2: Time (s)' into 'run 2' and 'Time (s)'."""
+    name = RUN_NAME.search(label) or _USERS_RUN_NAME.search(label)
+    if not name:
+        return "", label
+    rest = re.sub(r"\(\s*\)|\[\s*\]", "", label[: name.start()] + label[name.end() :])
+    return caseless(name[0]), " ".join(rest.strip(" :_-,").split())
+
+
+def _positions(table: Table, keys: Sequence[Key]) -> list[int]:
+    """The columns that the keys choose. None are, if a key is a name that several runs have."""
+    try:
+        return [position for key in keys for position in table.find(key)]
+    except InputError:
+        return []
+
+
+def _with_only(table: Table, positions: list[int], labels: list[str]) -> Table:
+    """The table with all other columns blanked, up to the last row in which one of these has a state."""
+    is_kept = np.any([table.columns[i].filled for i in positions], axis=0)
+    if states := [table.columns[i].filled for i in positions if not names_time(labels[i])]:
+        last_row = np.flatnonzero(np.any(states, axis=0)).max(initial=-1)
+        is_kept[last_row + 1 :] = False
+    columns = [Column.blank(int(is_kept.sum()))] * len(labels)
+    for i in positions:
+        columns[i] = Column(labels[i], table.columns[i].cells[is_kept])
+    return replace(table, columns=columns, rows=table.rows[is_kept])
+
+
+# Runs below each other
+
+
+def split_at_restarts(table: Table, times: Times, values: Array, repeats: str | None) -> list[Run]:
+    """Runs whose times rise strictly. A new one begins wherever the time returns to its first value."""
+    t = times.seconds
     rows = np.flatnonzero(np.isfinite(t))
-    if len(lost := np.flatnonzero(~np.isfinite(t) & np.isfinite(x).any(axis=1))):
-        table.notes.append(f"Dropped {table.place(lost)}, where the time is missing.")
+    untimed_rows = np.flatnonzero(~np.isfinite(t) & np.isfinite(values).any(axis=1))
+    if len(untimed_rows):
+        table.notes.append(f"Dropped {table.place(untimed_rows)}, where the time is missing.")
     steps = np.diff(t[rows])
     if (steps <= 0).all() and (steps < 0).any():
         table.notes.append("The rows run from the last sample to the first. Reversed them.")
-        rows, steps = rows[::-1], -steps[::-1]
-    restarts = np.flatnonzero(steps < 0) + 1
-    runs = np.split(rows, restarts)
-    for restart, before, run in zip(restarts, runs, runs[1:], strict=False):
-        if t[run[0]] != t[rows[0]] or min(len(before), len(run)) < MIN_SAMPLES:
+        rows = rows[::-1]
+
+    restarts = np.flatnonzero(np.diff(t[rows]) < 0) + 1
+    rows_by_run = np.split(rows, restarts)
+    for before, after in pairwise(rows_by_run):
+        if t[after[0]] != t[rows[0]] or min(len(before), len(after)) < MIN_SAMPLES:
             raise table.column_error(
-                f"Time runs backwards on {table.place(rows[restart])} ({t[before[-1]]:.9g} s, then "
-                f"{t[run[0]]:.9g} s). Sort the rows, put each run in its own file, or choose another "
+                f"Time runs backwards on {table.place(after[0])} ({t[before[-1]]:.9g} s, then "
+                f"{t[after[0]]:.9g} s). Sort the rows, put each run in its own file, or choose another "
                 "column with time=."
             )
     if len(restarts):
-        table.notes.append(f"Time starts again on {table.place(rows[restarts])}. Read {len(runs)} runs.")
-    return [_without_repeats(table, run, t[run], x[run], from_timestamps, repeats) for run in runs]
-
-
-def crop(table: Table, run: Run, start: float | None, stop: float | None, states: int) -> Run:
-    """The samples from `start` to `stop` that hold a value. An input's counts, as it acts on later states."""
-    t, x = run
-    keep = np.ones(len(t), dtype=bool)
-    if len(t) > 1 and (start is not None or stop is not None):
-        elapsed = t - t[0]
-        slack = _CROP_TOLERANCE * np.median(np.diff(t)) + 2 * np.spacing(np.abs(t).max())
-        keep = (elapsed >= (start or 0) - slack) & (elapsed <= (np.inf if stop is None else stop) + slack)
-        if keep.sum() < MIN_SAMPLES <= len(t):
-            raise table.error(
-                f"start= and stop= leave {keep.sum()} samples, and a run needs {MIN_SAMPLES}. They count "
-                f"seconds from the first sample, and this record lasts {elapsed[-1]:.6g} s."
-            )
-        if not keep.all():
-            table.notes.append(f"Cropped to {keep.sum():,} of {len(t):,} samples.")
-    if (empty := keep & np.isnan(x).all(axis=1)).any():
         table.notes.append(
-            f"Dropped {empty.sum():,} of {keep.sum():,} rows, which have no value in the chosen columns "
-            f"(the first at t = {t[empty][0]:.9g})."
+            f"Time starts again on {table.place(rows[restarts])}. Read {len(rows_by_run)} runs."
         )
-        keep &= ~empty
-    if (measured := np.isfinite(x[keep, :states]).any(axis=1).sum()) < MIN_SAMPLES:
-        raise table.column_error(f"There are {measured} samples with values, and a run needs {MIN_SAMPLES}.")
-    if not np.isfinite(x[keep, states:]).any(axis=0).all():
-        raise table.column_error("An input has no value in the rows that are kept. Choose other inputs=.")
-    return t[keep], x[keep]
+    return [
+        _without_repeats(table, own, Run(t[own], values[own]), times.from_timestamps, repeats)
+        for own in rows_by_run
+    ]
 
 
 def _without_repeats(
-    table: Table, rows: np.ndarray, t: Array, x: Array, from_timestamps: bool, how: str | None
+    table: Table, rows: NDArray[np.intp], run: Run, from_timestamps: bool, repeats: str | None
 ) -> Run:
-    repeated = np.flatnonzero(np.diff(t) == 0) + 1
+    """The run with one sample at each time. `repeats` says how, as for `read`."""
+    repeated = np.flatnonzero(np.diff(run.t) == 0) + 1
     if not len(repeated):
-        return t, x
+        return run
     where = table.place(rows[repeated])
-    groups = pd.DataFrame(x).groupby(t)
-    differ = bool((groups.max() > groups.min()).any(axis=None))
-    if how is None:
-        is_systematic = differ and len(repeated) > _MAX_SLIPS * len(t)
-        if is_systematic and not from_timestamps:
+    by_time = pd.DataFrame(run.values).groupby(run.t)
+    if repeats is None:
+        values_differ = (by_time.max() > by_time.min()).any(axis=None)
+        if not values_differ or len(repeated) <= _MAX_SHARE_OF_SLIPS * len(run.t):
+            repeats = "first"
+        elif from_timestamps:
+            repeats = "spread"
+        else:
             raise table.column_error(
                 f"Times repeat with different values, on {where}. Pass repeats='spread' if the clock is "
                 "coarser than the sampling, repeats='mean' for replicates, or another time=."
             )
-        how = "spread" if is_systematic else "first"
-    if how == "spread":
+    if repeats == "spread":
         table.notes.append(f"Times repeat on {where}. Spread the samples evenly between the clock's ticks.")
-        return _spread(table, t), x
-    merged = groups.mean() if how == "mean" else groups.first()
-    action = "Averaged their values" if how == "mean" else "Kept the first value at each time"
+        return Run(_spread(table, run.t), run.values)
+    merged = by_time.mean() if repeats == "mean" else by_time.first()
+    action = "Averaged their values" if repeats == "mean" else "Kept the first value at each time"
     table.notes.append(f"Times repeat on {where}. {action}.")
-    return merged.index.to_numpy(dtype=float), merged.to_numpy(dtype=float)
+    return Run(merged.index.to_numpy(dtype=float), merged.to_numpy(dtype=float))
 
 
 def _spread(table: Table, t: Array) -> Array:
-    """Each tick is the time of the first sample that shows it. The first tick may have begun earlier."""
+    """Distinct times for samples whose clock ticks more slowly than they were taken.
+
+    A tick is taken as the time of the first sample that shows the new reading.
+    """
     ticks = np.flatnonzero(np.diff(t) > 0) + 1
     if len(ticks) < 2:
         raise table.column_error("The clock hardly moves. Give the time between samples with step=.")
-    index = np.arange(len(t))
+    samples = np.arange(len(t))
     step, offset = np.polyfit(ticks, t[ticks] - t[0], 1)
-    even = t[0] + offset + step * index
-    if np.abs(even[ticks] - t[ticks]).max() <= step:
-        return np.asarray(even)
-    # The rate is not steady, or there are pauses: a tick lasts no longer than usual.
-    length = np.median(np.diff(t[ticks]))
-    firsts = np.concatenate([[0], ticks])
-    counts = np.diff(firsts, append=len(t))
-    usual = np.median(counts)
+    steady = t[0] + offset + step * samples
+    if np.abs(steady[ticks] - t[ticks]).max() <= step:
+        return np.asarray(steady)
+
+    # The rate is not steady, or there are pauses. So the samples of each reading share its duration, which
+    # is no longer than usual.
+    first_samples = np.concatenate([[0], ticks])
+    counts = np.diff(first_samples, append=len(t))
+    durations = np.minimum(np.diff(t[first_samples], append=np.inf), np.median(np.diff(t[ticks])))
+    # The record begins and ends within a reading, so the first and the last have room for more samples.
     slots = counts.astype(float)
-    slots[[0, -1]] = np.maximum(slots[[0, -1]], usual)
-    spans = np.minimum(np.diff(t[firsts], append=np.inf), length)
-    within = index - np.repeat(firsts, counts) + np.where(index < ticks[0], slots[0] - counts[0], 0)
-    return np.asarray(t + within * np.repeat(spans / slots, counts))
+    slots[[0, -1]] = np.maximum(slots[[0, -1]], np.median(counts))
+    slot_of_sample = (samples - np.repeat(first_samples, counts)).astype(float)
+    slot_of_sample[: ticks[0]] += slots[0] - counts[0]
+    return np.asarray(t + slot_of_sample * np.repeat(durations / slots, counts))
+
+
+def crop(table: Table, run: Run, start: float | None, stop: float | None, state_count: int) -> Run:
+    """The samples from `start` to `stop` that hold a value. An input's counts, as it acts on later states."""
+    t, values = run
+    is_kept = np.ones(len(t), dtype=bool)
+    if len(t) > 1 and (start is not None or stop is not None):
+        elapsed = t - t[0]
+        slack = _CROP_TOLERANCE_IN_STEPS * np.median(np.diff(t)) + 2 * np.spacing(np.abs(t).max())
+        is_kept = (elapsed >= (start or 0) - slack) & (elapsed <= (stop or np.inf) + slack)
+        if is_kept.sum() < MIN_SAMPLES <= len(t):
+            raise table.error(
+                f"start= and stop= leave {is_kept.sum()} samples, and a run needs {MIN_SAMPLES}. They count "
+                f"seconds from the first sample, and this record lasts {elapsed[-1]:.6g} s."
+            )
+        if not is_kept.all():
+            table.notes.append(f"Cropped to {is_kept.sum():,} of {len(t):,} samples.")
+    is_empty = is_kept & np.isnan(values).all(axis=1)
+    if is_empty.any():
+        table.notes.append(
+            f"Dropped {is_empty.sum():,} of {is_kept.sum():,} rows, which have no value in the chosen "
+            f"columns (the first at t = {t[is_empty][0]:.9g})."
+        )
+        is_kept &= ~is_empty
+    measured = np.isfinite(values[is_kept, :state_count]).any(axis=1).sum()
+    if measured < MIN_SAMPLES:
+        raise table.column_error(f"There are {measured} samples with values, and a run needs {MIN_SAMPLES}.")
+    if not np.isfinite(values[is_kept, state_count:]).any(axis=0).all():
+        raise table.column_error("An input has no value in the rows that are kept. Choose other inputs=.")
+    return Run(t[is_kept], values[is_kept])

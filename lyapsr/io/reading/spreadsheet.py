@@ -4,7 +4,6 @@ import datetime
 import io
 import math
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -14,19 +13,31 @@ from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH
 
 from ...core.data import MIN_SAMPLES
 from ...errors import InputError
-from .cells import Cells, infer_decimal_mark
 from .layout import find_block, read_margins
-from .table import Column, Options, Table, check_cells, chosen_sheets, quoted
-from .timestamps import DAY, SECOND, SERIAL_DAYS
+from .table import (
+    Cells,
+    Column,
+    Options,
+    Table,
+    check_cells,
+    chosen_sheets,
+    infer_decimal_mark,
+    probe,
+    quoted,
+    sheets_with_columns,
+)
+from .times import NANOSECONDS_PER_SECOND, SECONDS_PER_DAY, SERIAL_DAY_RANGE
 
 # A sheet's rows. Each cell is a number, or text as a CSV file would hold it.
 Grid = list[list[float | str]]
 
+# Spreadsheets store dates and times as a number of days.
 _PHANTOM_LEAP_DAY = 60  # Excel counts 29 February 1900, which never was.
 _LAST_DAY = 2_900_000  # Dates end with the year 9999.
+_MAX_EXACT_INTEGER = 2**53  # Above it, a float cannot hold every whole number.
 
 
-def read_xlsx(path: Path, source: str, options: Options) -> list[Table]:
+def read_xlsx(path: Path, source: str, options: Options) -> Table:
     with path.open("rb") as file, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # They concern styles and extensions, which are not read.
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
@@ -36,12 +47,13 @@ def read_xlsx(path: Path, source: str, options: Options) -> list[Table]:
         for title in chosen_sheets([sheet.title for sheet in book.worksheets], options.sheet, source):
             book[title].reset_dimensions()  # Some programs store a wrong size, and rows would be lost.
             grids[title] = [
-                [_cell(cell.value, cell.number_format, book.epoch) for cell in row] for row in book[title]
+                [_grid_cell(cell.value, cell.number_format, book.epoch) for cell in row]
+                for row in book[title]
             ]
-    return [_only_table(grids, source)]
+    return _only_table(grids, source, options)
 
 
-def read_xls(path: Path, source: str, options: Options) -> list[Table]:
+def read_xls(path: Path, source: str, options: Options) -> Table:
     import xlrd
 
     try:
@@ -50,25 +62,28 @@ def read_xls(path: Path, source: str, options: Options) -> list[Table]:
         raise InputError(
             f"{source} is password-protected, or no workbook ({error}). Save it as xlsx or CSV."
         ) from None
+    epoch = MAC_EPOCH if book.datemode else WINDOWS_EPOCH
 
-    def cells(row: list[xlrd.sheet.Cell]) -> Iterator[float | str]:
-        for cell in row:
-            if cell.ctype == xlrd.XL_CELL_ERROR:  # Errors and flags are stored as small whole numbers.
-                yield "#N/A"
-            elif cell.ctype == xlrd.XL_CELL_BOOLEAN:
-                yield str(bool(cell.value))
-            else:
-                style = book.format_map.get(book.xf_list[cell.xf_index].format_key)
-                # A date format that depends on the language is stored without its text.
-                form = (style and style.format_str) or ("y" if cell.ctype == xlrd.XL_CELL_DATE else None)
-                yield _cell(cell.value, form, MAC_EPOCH if book.datemode else WINDOWS_EPOCH)
+    def convert(cell: xlrd.sheet.Cell) -> float | str:
+        if cell.ctype == xlrd.XL_CELL_ERROR:  # Errors and booleans are stored as small whole numbers.
+            return "#N/A"
+        if cell.ctype == xlrd.XL_CELL_BOOLEAN:
+            return str(bool(cell.value))
+        style = book.format_map.get(book.xf_list[cell.xf_index].format_key)
+        number_format = style.format_str if style else None
+        if not number_format and cell.ctype == xlrd.XL_CELL_DATE:
+            number_format = "yyyy-mm-dd"  # A date format that depends on the language is stored without text.
+        return _grid_cell(cell.value, number_format, epoch)
 
-    titles = chosen_sheets(book.sheet_names(), options.sheet, source)
-    grids = {title: [list(cells(row)) for row in book.sheet_by_name(title).get_rows()] for title in titles}
-    return [_only_table(grids, source)]
+    grids = {
+        title: [list(map(convert, row)) for row in book.sheet_by_name(title).get_rows()]
+        for title in chosen_sheets(book.sheet_names(), options.sheet, source)
+    }
+    return _only_table(grids, source, options)
 
 
-def _only_table(grids: dict[str, Grid], source: str) -> Table:
+def _only_table(grids: dict[str, Grid], source: str, options: Options) -> Table:
+    """The table of the only sheet that has samples, or of the only one that has the columns asked for."""
     tables = {title: table for title, grid in grids.items() if (table := _table(grid, source))}
     tables = {title: table for title, table in tables.items() if len(table.rows) >= MIN_SAMPLES} or tables
     if not tables:
@@ -76,21 +91,23 @@ def _only_table(grids: dict[str, Grid], source: str) -> Table:
             f"{source} holds no rows of numbers in {', '.join(map(quoted, grids))}. If the cells are "
             "formulas, open the workbook and save it, so that their results are stored."
         )
-    if len(tables) > 1:
-        raise InputError(
-            f"{source} has numbers in the sheets {', '.join(map(quoted, tables))}. Choose one with sheet=."
-        )
-    [(title, table)] = tables.items()
+    candidates = sheets_with_columns(tables, options.wanted)
+    if len(candidates) > 1:
+        listing = ", ".join(map(quoted, candidates))
+        raise InputError(f"{source} has numbers in the sheets {listing}. Choose one with sheet=.")
+    [(title, table)] = candidates.items()
     if len(grids) > 1:
-        table.notes.insert(0, f"Read the sheet {quoted(title)}, the only one with a table of numbers.")
+        feature = "the columns asked for" if len(tables) > 1 else "a table of numbers"
+        table.notes.insert(0, f"Read the sheet {quoted(title)}, the only one with {feature}.")
     return table
 
 
 def _table(grid: Grid, source: str) -> Table | None:
-    used = {i for cells in grid for i, cell in enumerate(cells) if cell != ""}
-    if not used:
+    """The samples on a sheet, or None if it has none. Positions count from its first column in use."""
+    used_columns = {i for cells in grid for i, cell in enumerate(cells) if cell != ""}
+    if not used_columns:
         return None
-    span = range(min(used), max(used) + 1)
+    span = range(min(used_columns), max(used_columns) + 1)
     check_cells(source, len(grid), len(span))
     grid = [[cells[i] if i < len(cells) else "" for i in span] for cells in grid]
 
@@ -104,33 +121,50 @@ def _table(grid: Grid, source: str) -> Table | None:
     kept = [i for i in range(block.first, block.stop) if any(str(cell).strip() for cell in grid[i])]
     cells = np.array([grid[i] for i in kept], dtype=object)
     columns = [
-        Column.blank(len(kept)) if i in margins.settings else Column(label, cells[:, i])
+        Column.blank(len(kept)) if i in margins.setting_columns else Column(label, cells[:, i])
         for i, label in enumerate(margins.labels or [""] * len(span))
     ]
-    decimal = infer_decimal_mark(cells)
-    return Table(source, columns, np.array(kept) + 1, "row", margins.notes, decimal, margins.sampling)
+    decimal = infer_decimal_mark(probe(cells))
+    return Table(
+        source,
+        columns,
+        np.array(kept) + 1,
+        "row",
+        margins.notes,
+        decimal,
+        margins.sampling,
+        margins.time_unit,
+    )
 
 
-def _cell(value: object, form: str | None, epoch: datetime.datetime) -> float | str:
+def _grid_cell(value: object, number_format: str | None, epoch: datetime.datetime) -> float | str:
+    """A cell as a number, or as text. Only its format tells a date from a number."""
+    if value is None:
+        return ""
     if isinstance(value, bool) or not isinstance(value, int | float):
-        return "" if value is None else str(value)
-    if form not in (None, "General") and is_date_format(form):
-        return _timestamp(value, "y" in str(form).lower(), epoch)
-    return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 2**53 else value
+        return str(value)
+    if number_format not in (None, "General") and is_date_format(number_format):
+        return _timestamp(value, "y" in str(number_format).lower(), epoch)
+    if isinstance(value, float) and value.is_integer() and abs(value) < _MAX_EXACT_INTEGER:
+        return int(value)  # So that a header cell reads 1, and not 1.0.
+    return value
 
 
-def _timestamp(days: float, has_year: bool, epoch: datetime.datetime) -> str:
+def _timestamp(days: float, shows_year: bool, epoch: datetime.datetime) -> str:
     """A day number as a date and a clock reading, or as a duration whose hours count on past 24."""
     if not 0 <= days < _LAST_DAY:
-        return f"{days} days"  # No date, so it is refused if it is used.
-    # The shortest decimal that the day number cannot tell from its own value: 0.1 s, and not 0.0999999 s.
-    seconds, error = days % 1 * DAY, 2 * math.ulp(days) * DAY
-    seconds = next(
-        (round(seconds, n) for n in range(9) if abs(round(seconds, n) - seconds) <= error), seconds
-    )
-    whole, nanoseconds = divmod(int(days) * DAY * SECOND + round(seconds * SECOND), SECOND)
+        return f"{days} days"  # It is no date, so it is refused if it is used.
+    # Take the shortest decimal that the day number cannot tell from its own value: 0.1 s, not 0.0999999 s.
+    time_of_day = days % 1 * SECONDS_PER_DAY
+    float_error = 2 * math.ulp(days) * SECONDS_PER_DAY
+    roundings = (round(time_of_day, decimals) for decimals in range(9))
+    time_of_day = next((each for each in roundings if abs(each - time_of_day) <= float_error), time_of_day)
+
+    seconds, nanoseconds = divmod(round(time_of_day * NANOSECONDS_PER_SECOND), NANOSECONDS_PER_SECOND)
+    seconds += int(days) * SECONDS_PER_DAY
     fraction = f".{nanoseconds:09}".rstrip("0") if nanoseconds else ""
-    if not has_year and days < SERIAL_DAYS[0]:
-        return f"{whole // 3600}:{whole // 60 % 60:02}:{whole % 60:02}{fraction}"
-    shift = epoch == WINDOWS_EPOCH and days < _PHANTOM_LEAP_DAY
-    return f"{epoch + datetime.timedelta(days=shift, seconds=whole)}{fraction}"
+    if not shows_year and days < SERIAL_DAY_RANGE[0]:
+        return f"{seconds // 3600}:{seconds // 60 % 60:02}:{seconds % 60:02}{fraction}"
+    if epoch == WINDOWS_EPOCH and days < _PHANTOM_LEAP_DAY:
+        seconds += SECONDS_PER_DAY
+    return f"{epoch + datetime.timedelta(seconds=seconds)}{fraction}"

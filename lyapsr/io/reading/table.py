@@ -1,11 +1,15 @@
-"""What every file format is brought to: labelled columns of cells, and how a user picks among them."""
+"""The form to which every file is brought: a table of labelled columns, whose cells become numbers."""
 
+import contextlib
 import re
 import unicodedata
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from enum import Enum
 from functools import cached_property
 from numbers import Integral
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -13,13 +17,67 @@ from numpy.typing import ArrayLike, NDArray
 from ...core.checks import MAX_FILE_BYTES, Array
 from ...core.names import names_from_labels
 from ...errors import InputError
-from .cells import PROBED_ROWS, CellKind, kind_of
+from .labels import SECONDS_PER_UNIT, caseless, normalized, without_last_bracket, without_unit
 
-Key = str | int  # A name, or a position from 0.
+Key = str | int  # How the user chooses a column or a sheet: by name, or by position from 0.
+Cells = Sequence[str]  # One row of a file.
+_Row = TypeVar("_Row")
 
-# How much a message shows, so that it fits a screen.
-_LISTED_COLUMNS, _LISTED_ROWS, _QUOTED_CHARACTERS = 40, 3, 60
+# A message shows no more than this, so that it fits a screen.
+_MAX_LISTED_COLUMNS = 40
+_MAX_LISTED_ROWS = 3
+_MAX_QUOTED_CHARACTERS = 60
+
 _MAX_CELLS = MAX_FILE_BYTES // 8  # As floats, they fill as much memory as the largest file.
+_MAX_VALUE_CHARACTERS = 400  # The largest float has 309 digits. Longer cells would only slow the patterns.
+_PROBED_ROWS = 500  # This many rows, spread over a table, show how it is written.
+_SCPI_NON_VALUES = (9.9e37, 9.91e37)  # What instruments write for an overload, and for no reading.
+
+_MISSING = re.compile(
+    r"|[-+]?(nan|inf|infinity|∞)|n/?a|n\.a\.|<na>|nat|null|none|missing|[-—?.*]+"
+    r"|#n/?[av]|#[\w/]+[!?]|##+",  # A spreadsheet's errors, in any language: #N/A, #DIV/0!, #WERT!, ####.
+    re.I,
+)
+_NUMBER = re.compile(
+    r"(?P<sign>[-+]?) ?"
+    # Digits in groups of three between spaces or apostrophes, or else with any points and commas.
+    r"(?P<digits>[0-9]{1,3}(?:[ '’][0-9]{3})+(?:[.,][0-9]*)?|[.,]?[0-9][0-9.,]*)"
+    r"(?:[eEdD](?P<exponent>[-+]?[0-9]+))? ?"
+    r"(?P<unit>(?:[^\W\d_]|[°%])(?:[^\W\d]|[°%/]){0,7})?"
+)
+# Accountants write -5 as (5) or 5-. Such a cell marks a row of samples, but is refused as a value.
+_ACCOUNTING_NUMBER = re.compile(r"\([0-9.,]+\)|[0-9.,]+-")
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = (
+    r"[0-9]{1,4}(?P<mark>[-/.]) ?[0-9]{1,2}(?P=mark) ?(?:[0-9]{4}|[0-9]{1,2})\.?"  # 2024-01-31, 31.1.24
+    r"|[0-9]{1,5} days?(?= )|[0-9]{8}(?=[ T_])"  # "2 days" or 20240131, before a clock reading
+    rf"|(?:[a-z]{{3,9}},? )?(?:[0-9]{{1,4}}[-. ]*{_MONTH}|{_MONTH} +[0-9]{{1,2}})"  # Wed, 31 Jan
+    r"(?:[-, ]+[0-9]{2,4}(?![0-9:]))?"  # The year after a month's name
+)
+_CLOCK = (
+    r"(?P<first>[0-9]{1,6}):(?P<second>[0-5]?[0-9])(?::(?P<third>[0-5]?[0-9]|60))?"
+    r"(?:(?:[.,]|:(?=[0-9]{3}))(?P<fraction>[0-9]+))? ?(?:(?P<am_pm>[ap])\.?m\.?)?"
+    r" ?(?:Z|UTC|GMT)?(?P<zone>[-+][0-9]{2}(?::?[0-9]{2})?)?"
+)
+TIMESTAMP = re.compile(rf"(?=.)(?P<date>{_DATE})?(?:(?(date)[ T_,]+){_CLOCK})?", re.I)
+_THOUSANDS = {mark: re.compile(rf"[1-9][0-9]{{0,2}}(?:\{mark}[0-9]{{3}})+") for mark in ".,"}
+# How loggers and spreadsheets write the two positions of a switch.
+_ON_WORDS = ("true", "on", "yes", "high", "open", "wahr", "ein", "an", "ja", "vrai", "verdadero", "vero")
+_OFF_WORDS = ("false", "off", "no", "low", "closed", "falsch", "aus", "nein", "faux", "falso")
+_FLAG_VALUES = dict.fromkeys(_ON_WORDS, 1.0) | dict.fromkeys(_OFF_WORDS, 0.0)
+
+
+class CellKind(Enum):
+    """What a cell holds. The values are the words that messages use."""
+
+    BLANK = "blank"
+    NUMBER = "numbers"
+    TIMESTAMP = "dates or clock readings"
+    FLAG = "words for on and off"  # Only a whole column has this kind. A single such word is text.
+    TEXT = "text"
+
+
+VALUE_KINDS = (CellKind.NUMBER, CellKind.TIMESTAMP)
 
 
 @dataclass(frozen=True)
@@ -31,7 +89,7 @@ class Options:
     decimal: str | None = None
     sheet: Key | None = None
     missing: tuple[str, ...] = ()
-    wanted: tuple[str, ...] = ()  # The column names asked for, which also tell code pages apart.
+    wanted: tuple[str, ...] = ()  # The names asked for. They also single out a sheet or a code page.
     time: Key | None = None
     step: float | None = None
     time_unit: str | None = None
@@ -40,29 +98,35 @@ class Options:
 
 @dataclass(frozen=True)
 class Sampling:
-    """What a file stores in place of times: sample k was taken at `origin + k * step`."""
+    """A time step that a file states: sample k was taken at `origin + k * step`, in `unit`."""
 
     step: float
     origin: float = 0.0
     unit: str = "s"
 
+    @property
+    def step_in_seconds(self) -> float:
+        return self.step * SECONDS_PER_UNIT[self.unit]
+
 
 @dataclass(eq=False)
 class Column:
-    """Cells are numbers already, or objects as the file had them. `variable` is the array it came from."""
+    """A label and its cells. These are numbers already, or objects as the file had them."""
 
     label: str
     cells: np.ndarray
-    variable: str = ""
-    parsed: tuple[Array, str] | None = None  # Kept by `column_values`, as text is slow to convert.
+    variable: str = ""  # The MATLAB or NumPy array that it is a column of.
+    aliases: tuple[str, ...] = ()  # More names that choose it, such as its path in a MATLAB structure.
+    parsed: tuple[Array, str] | None = None  # Kept by `column_values`, since text is slow to convert.
 
     @classmethod
     def blank(cls, length: int) -> "Column":
-        """It stands for a column that is not read, so that the others keep their positions."""
+        """A stand-in for a column that is not read, so that the others keep their positions."""
         return cls("", np.full(length, np.nan))
 
     @property
     def filled(self) -> NDArray[np.bool_]:
+        """For each cell, whether it is neither NaN, which differs from itself, nor empty."""
         return np.asarray((self.cells == self.cells) & (self.cells != ""))
 
     def equals(self, other: "Column") -> bool:
@@ -71,57 +135,70 @@ class Column:
 
     @cached_property
     def kind(self) -> CellKind:
-        """What most of its filled cells are."""
+        """What most of its filled cells hold."""
         if self.cells.dtype.kind in "Mm":
             return CellKind.TIMESTAMP
+        if self.cells.dtype.kind == "b":
+            return CellKind.FLAG
         if self.cells.dtype.kind in "iuf":
             return CellKind.NUMBER if np.isfinite(self.cells).any() else CellKind.BLANK
-        filled = self.cells[self.filled]
-        kinds = [kind_of(cell) for cell in filled[:: len(filled) // PROBED_ROWS + 1]]
-        best = max((CellKind.NUMBER, CellKind.TIMESTAMP, CellKind.TEXT), key=kinds.count)
-        return best if best in kinds else CellKind.BLANK
+        cells: Sequence[object] = probe(self.cells[self.filled])
+        kinds = [CellKind.FLAG if _flag_word(cell) else kind_of(cell) for cell in cells]
+        commonest = max((*VALUE_KINDS, CellKind.FLAG, CellKind.TEXT), key=kinds.count)
+        return commonest if commonest in kinds else CellKind.BLANK
 
 
 @dataclass(eq=False)
 class Table:
-    """One block of samples. `rows` numbers them as the user's editor does."""
+    """One block of samples, with what its file states about them."""
 
-    source: str
+    source: str  # How messages name it: the file, and the run or group if there are several.
     columns: list[Column]
-    rows: NDArray[np.int64]
-    row_word: str
+    rows: NDArray[np.int64]  # The number of each row, as the user's editor shows it.
+    row_word: str  # What messages call a row: "line", "row" or "sample".
     notes: list[str] = field(default_factory=list)
-    decimal: str | None = None  # The mark that the file as a whole shows.
+    decimal: str | None = None  # The decimal mark that the file as a whole shows.
     sampling: Sampling | None = None
+    time_unit: str | None = None  # The unit that the file states for times whose label has none.
+    # Some formats define where the time is, and then nothing is guessed. It is `time_column` if there is
+    # one, and otherwise follows from `sampling`.
+    format_defines_time: bool = False
+    time_column: int | None = None
 
     def title(self, position: int) -> str:
+        """How messages name a column."""
         label = self.columns[position].label
         return f"column {quoted(label)}" if label else f"column {position}"
 
     def place(self, rows: ArrayLike) -> str:
-        """Rows of the table, by their numbers in the file."""
+        """How messages name some rows of the table: by their numbers in the file."""
         return places(self.row_word, self.rows[np.atleast_1d(rows)])
 
     def error(self, problem: str) -> InputError:
         return InputError(f"{self.source}: {problem}")
 
     def column_error(self, problem: str) -> InputError:
-        """An error that the user mends by choosing columns, and so lists them."""
+        """An error that lists the columns, since the user mends it by choosing among them."""
         entries = [
             f"{i}: {quoted(column.label) if column.label else 'no name'}"
             for i, column in enumerate(self.columns)
             if column.label or column.kind is not CellKind.BLANK
         ]
-        if len(entries) > _LISTED_COLUMNS:
-            entries[_LISTED_COLUMNS:] = [f"and {len(entries) - _LISTED_COLUMNS:,} more"]
+        if len(entries) > _MAX_LISTED_COLUMNS:
+            entries[_MAX_LISTED_COLUMNS:] = [f"and {len(entries) - _MAX_LISTED_COLUMNS:,} more"]
         return self.error(f"{problem} The columns are {', '.join(entries)}.")
 
     def find(self, key: Key) -> list[int]:
-        """The position of the column with this name or position, or those of an array's columns."""
+        """The position of the column that the key chooses, or the positions of all columns of an array."""
         if isinstance(key, str):
-            if found := self._named(key):
+            if found := self._of_variable(key):
                 return found
-            if not re.fullmatch(r"-?[0-9]{1,9}", key.strip()):
+            found = self._labelled(key)
+            if len(found) > 1:
+                raise self.column_error(f"{len(found)} columns are called {quoted(key)}. Choose by position.")
+            if found:
+                return found
+            if not is_position(key):
                 raise self.column_error(f"There is no column {quoted(key)}.")
         elif isinstance(key, bool) or not isinstance(key, Integral):
             raise self.column_error(f"A column is chosen by its name or its position, not by {key!r}.")
@@ -129,32 +206,53 @@ class Table:
             raise self.column_error(f"There is no column {key}; positions count from 0.")
         return [int(key) % len(self.columns)]
 
-    def _named(self, key: str) -> list[int]:
-        labels = [column.label for column in self.columns]
-        for spell in (str, normalized, caseless):
-            if found := [
-                i for i, c in enumerate(self.columns) if c.variable and spell(c.variable) == spell(key)
-            ]:
+    def named(self, name: str) -> list[int]:
+        """The positions of all columns that answer to a name. There may be none."""
+        return self._of_variable(name) or self._labelled(name)
+
+    def _of_variable(self, name: str) -> list[int]:
+        for spelling in (str, normalized, caseless):
+            found = [
+                i
+                for i, column in enumerate(self.columns)
+                if any(own and spelling(own) == spelling(name) for own in (column.variable, *column.aliases))
+            ]
+            if found:
                 return found
-        symbols = names_from_labels(labels)
-        for spell in (str, normalized, caseless):
-            for names in (labels, [without_unit(label) for label in labels], symbols):
-                found = [i for i, name in enumerate(names) if labels[i] and spell(name) == spell(key)]
-                if len(found) > 1:
-                    raise self.column_error(
-                        f"{len(found)} columns are called {quoted(key)}. Choose by position."
-                    )
-                if found:
-                    return found
+        return []
+
+    def _labelled(self, name: str) -> list[int]:
+        """The columns whose labels match best. An exact spelling and a whole label count first."""
+        labels = [column.label for column in self.columns]
+        whole_names = (
+            labels,
+            [without_unit(label) for label in labels],
+            [without_last_bracket(label) for label in labels],
+            names_from_labels(labels),
+        )
+        # CASSY labels a column with a name, a symbol and a unit, as in 'Kraft F / N'.
+        parts = [without_unit(label).rpartition(" ") if " / " in label else ("", "", "") for label in labels]
+        partial_names = ([quantity for quantity, _, _ in parts], [symbol for _, _, symbol in parts])
+        for forms in (whole_names, partial_names):
+            for spelling in (str, normalized, caseless):
+                for names in forms:
+                    found = [i for i, own in enumerate(names) if own and spelling(own) == spelling(name)]
+                    if found := [i for i in found if labels[i]]:
+                        return found
         return []
 
 
+def is_position(key: str) -> bool:
+    """Whether a key is a position that was given as text, as the command line gives it."""
+    return re.fullmatch(r"-?[0-9]{1,9}", key.strip()) is not None
+
+
 def chosen_sheets(titles: list[str], key: Key | None, source: str) -> list[str]:
-    """The sheet with this name or position, or all of them."""
+    """The title of the sheet that the key chooses, or all titles if there is no key."""
     if key is None:
         return titles
     for position, title in enumerate(titles):
-        if caseless(title) == caseless(key) if isinstance(key, str) else key == position:
+        if key == position or (isinstance(key, str) and caseless(key) == caseless(title)):
             return [title]
     if isinstance(key, str) and key.isascii() and key.isdigit():
         return chosen_sheets(titles, int(key), source)
@@ -162,7 +260,14 @@ def chosen_sheets(titles: list[str], key: Key | None, source: str) -> list[str]:
     raise InputError(f"{source} has no sheet {key!r}. The sheets are {listing}.")
 
 
+def sheets_with_columns(sheets: dict[str, Table], wanted: Sequence[str]) -> dict[str, Table]:
+    """The sheets that have every column that was asked for by name. If none has, all are returned."""
+    names = [name for name in wanted if not is_position(name)]
+    return {title: table for title, table in sheets.items() if all(map(table.named, names))} or sheets
+
+
 def check_bytes(size: int, what: str) -> None:
+    """Refuse a file that is too large. `what` opens the message, as in 'a.mat unpacks to'."""
     if size > MAX_FILE_BYTES:
         raise InputError(
             f"{what} {size:,} bytes, and lyapsr reads up to {MAX_FILE_BYTES:,}. Save a part of it."
@@ -170,7 +275,7 @@ def check_bytes(size: int, what: str) -> None:
 
 
 def check_cells(source: str, rows: int, columns: int) -> None:
-    """One stray cell far to the right makes a small file a huge table."""
+    """Refuse a table that is too large. One stray cell far to the right can make it so in a small file."""
     if rows * columns > _MAX_CELLS:
         raise InputError(
             f"{source} spans {rows:,} rows and {columns:,} columns, and lyapsr reads up to {_MAX_CELLS:,} "
@@ -178,27 +283,197 @@ def check_cells(source: str, rows: int, columns: int) -> None:
         )
 
 
-def normalized(text: str) -> str:
-    """Text without the differences that a reader does not see."""
-    return " ".join(unicodedata.normalize("NFKC", text).split())
-
-
-def caseless(text: str) -> str:
-    return normalized(text).casefold()
-
-
-def without_unit(label: str) -> str:
-    return re.sub(r"\(.*?\)|\[.*?\]|/.*", " ", normalized(label)).strip()
-
-
 def quoted(cell: object) -> str:
     """A user's text, quoted and short. `repr` keeps control characters off the terminal."""
     text = str(cell).strip()
-    return repr(text if len(text) <= _QUOTED_CHARACTERS else text[: _QUOTED_CHARACTERS - 3] + "...")
+    if len(text) > _MAX_QUOTED_CHARACTERS:
+        text = text[: _MAX_QUOTED_CHARACTERS - len("...")] + "..."
+    return repr(text)
 
 
 def places(word: str, numbers: Sequence[int] | NDArray[np.int64]) -> str:
-    """'line 4', or 'lines 4, 9, 12 and 5 more'."""
-    listed = ", ".join(str(number) for number in numbers[:_LISTED_ROWS])
-    more = f" and {len(numbers) - _LISTED_ROWS:,} more" if len(numbers) > _LISTED_ROWS else ""
-    return f"{word}{'s' * (len(numbers) > 1)} {listed}{more}"
+    """A phrase such as 'line 4', or 'lines 4, 9, 12 and 5 more'."""
+    if len(numbers) == 1:
+        return f"{word} {numbers[0]}"
+    phrase = f"{word}s {', '.join(map(str, numbers[:_MAX_LISTED_ROWS]))}"
+    unlisted = len(numbers) - _MAX_LISTED_ROWS
+    return f"{phrase} and {unlisted:,} more" if unlisted > 0 else phrase
+
+
+def probe(rows: Sequence[_Row] | np.ndarray) -> Sequence[_Row]:
+    """A few hundred of the rows, evenly spread, which are enough to see how all are written."""
+    return list(rows[:: len(rows) // _PROBED_ROWS + 1])
+
+
+# Single cells
+
+
+def cell_text(cell: str) -> str:
+    """The cell with ordinary digits, spaces and minus signs."""
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell).replace("−", "-").replace("–", "-")
+    return cell.strip()
+
+
+def is_missing(text: str) -> bool:
+    """Whether the text is empty, or a usual mark for a missing value."""
+    return _MISSING.fullmatch(text) is not None
+
+
+def kind_of(cell: object) -> CellKind:
+    if not isinstance(cell, str):
+        return CellKind.NUMBER if cell == cell else CellKind.BLANK  # NaN differs from itself.
+    text = cell_text(cell)
+    if is_missing(text):
+        return CellKind.BLANK
+    if len(text) > _MAX_VALUE_CHARACTERS:
+        return CellKind.TEXT
+    if TIMESTAMP.fullmatch(text):
+        return CellKind.TIMESTAMP
+    number = _NUMBER.fullmatch(text)
+    if (number and _possible_marks(number["digits"])) or _ACCOUNTING_NUMBER.fullmatch(text):
+        return CellKind.NUMBER
+    return CellKind.TEXT
+
+
+def _flag_word(cell: object) -> str:
+    """The cell in lower case if it is a word for on or off, and otherwise an empty string."""
+    word = cell.strip().casefold() if isinstance(cell, str) else ""
+    return word if word in _FLAG_VALUES else ""
+
+
+def _possible_marks(digits: str) -> str:
+    """The decimal marks under which these digits are a number: '1,5' gives ',' and '1,500' gives '.,'."""
+    marks = ""
+    for mark, thousands_mark in ((".", ","), (",", ".")):
+        whole, _, fraction = digits.partition(mark)
+        has_valid_fraction = not fraction or fraction.isdigit()
+        has_valid_groups = thousands_mark not in whole or _THOUSANDS[thousands_mark].fullmatch(whole)
+        if has_valid_fraction and has_valid_groups:
+            marks += mark
+    return marks
+
+
+def infer_decimal_mark(rows: Sequence[Cells], stated: str | None = None) -> str | None:
+    """The decimal mark that some cell proves, or else the one that the file states or the cells suggest."""
+    columns: defaultdict[int, list[str]] = defaultdict(list)
+    for row in rows:
+        for position, cell in enumerate(row):
+            if isinstance(cell, str) and (number := _NUMBER.fullmatch(cell_text(cell))):
+                columns[position].append(number["digits"])
+    proved = {_possible_marks(digits) for column in columns.values() for digits in column} & {".", ","}
+    if proved:
+        return proved.pop() if len(proved) == 1 else None
+    if stated:
+        return stated
+    # Where 1.250 stands above 980, the point is likely to set thousands apart.
+    for column in columns.values():
+        if any("." in digits for digits in column) and any(len(digits) == 3 for digits in column):
+            return ","
+    return None
+
+
+# A column's cells as numbers. A cell that could mean two things stops the reading.
+
+
+class _Numeral(NamedTuple):
+    """A cell whose value has to wait until the column's decimal mark is known."""
+
+    sign: str
+    digits: str
+    exponent: str
+    possible_marks: str
+
+
+def column_values(table: Table, position: int, options: Options) -> tuple[Array, str]:
+    """The values, with NaN where one is missing or infinite, and any unit that is typed beside them."""
+    column = table.columns[position]
+    if column.cells.dtype.kind in "biuf":
+        values, unit = column.cells.astype(float), ""
+    else:
+        column.parsed = column.parsed or _parse_column(table, position, options)
+        values, unit = column.parsed
+    values[np.isinf(values) | np.isin(np.abs(values), _SCPI_NON_VALUES)] = np.nan
+    for marker in options.missing:
+        with contextlib.suppress(ValueError):  # A marker that is a word was dealt with in parsing.
+            values[values == float(marker.replace(",", "."))] = np.nan
+    return values, unit
+
+
+def flag_meanings(column: Column) -> str:
+    """How a column's words for on and off are read, as in "'ON' as 1 and 'OFF' as 0"."""
+    spellings = {_flag_word(cell): cell for cell in set(column.cells.tolist())}
+    words = [word for word in _FLAG_VALUES if word in spellings]
+    return " and ".join(f"{word!r} as {_FLAG_VALUES[word]:g}" for word in words)
+
+
+def _parse_column(table: Table, position: int, options: Options) -> tuple[Array, str]:
+    column = table.columns[position]
+    values = np.full(len(column.cells), np.nan)
+    markers = {cell_text(marker).casefold() for marker in options.missing}
+    numerals: dict[int, _Numeral] = {}
+    first_row_by_unit: dict[str, int] = {}
+    # Once a cell proves the expected decimal mark, plain numbers with that mark take a faster path.
+    expected_mark = options.decimal or table.decimal or "."
+    plain_number = re.compile(rf"[-+]?[0-9]+\{expected_mark}[0-9]+(?:[eE][-+]?[0-9]+)?")
+    is_mark_proved = False
+    for row, cell in enumerate(column.cells):
+        if not isinstance(cell, str):
+            values[row] = cell
+            continue
+        if is_mark_proved and plain_number.fullmatch(cell):
+            values[row] = float(cell.replace(",", "."))
+            continue
+        text = cell_text(cell)
+        if is_missing(text) or text.casefold() in markers:
+            continue
+        if column.kind is CellKind.FLAG and (word := _flag_word(text)):
+            values[row] = _FLAG_VALUES[word]
+            continue
+        number = _NUMBER.fullmatch(text)
+        if not number or not (marks := _possible_marks(number["digits"])):
+            raise table.column_error(
+                f"{quoted(cell)} in {table.title(position)}, {table.place(row)}, is no number. Mend the "
+                f"cell, choose other columns, or pass missing={quoted(cell)} if it marks a missing value."
+            )
+        numerals[row] = _Numeral(number["sign"], number["digits"], number["exponent"] or "0", marks)
+        first_row_by_unit.setdefault(number["unit"] or "", row)
+        if marks == expected_mark and not number["unit"]:
+            is_mark_proved = True
+    if len(first_row_by_unit) > 1:
+        first, second, *_ = first_row_by_unit.values()
+        raise table.error(
+            f"{table.title(position)} mixes units: {quoted(column.cells[first])} on {table.place(first)} and "
+            f"{quoted(column.cells[second])} on {table.place(second)}. Write it in one unit."
+        )
+    mark = _column_decimal_mark(table, position, numerals, options.decimal)
+    thousands_marks = re.compile(f"[^0-9{mark}]")
+    for row, numeral in numerals.items():
+        digits = thousands_marks.sub("", numeral.digits).replace(",", ".")
+        values[row] = float(f"{numeral.sign}{digits}e{numeral.exponent}")
+    return values, next(iter(first_row_by_unit), "")
+
+
+def _column_decimal_mark(
+    table: Table, position: int, numerals: dict[int, _Numeral], given: str | None
+) -> str:
+    """The mark that the user gave, or else that the column proves, or else the file's. All cells must fit."""
+    proved = next((n.possible_marks for n in numerals.values() if len(n.possible_marks) == 1), None)
+    mark = given or proved or table.decimal or "."
+    other = "," if mark == "." else "."
+    # Only the user, or a cell with both marks such as 1,234.5, can say that thousands are set apart.
+    has_thousands = given or any(other in n.digits and n.possible_marks == mark for n in numerals.values())
+
+    def cell(row: int) -> str:
+        return f"{quoted(table.columns[position].cells[row])} in {table.title(position)}, {table.place(row)},"
+
+    for row, numeral in numerals.items():
+        if mark not in numeral.possible_marks:
+            remedy = "that was asked for. Change decimal=." if given else "of the other cells. Mend the cell."
+            raise table.error(f"{cell(row)} does not go with the decimal mark {mark!r} {remedy}")
+        if other in numeral.digits and not has_thousands:
+            raise table.column_error(
+                f"{cell(row)} is ambiguous: {other!r} may be its decimal mark, or set thousands apart. "
+                "Pass decimal=',' or decimal='.'."
+            )
+    return mark

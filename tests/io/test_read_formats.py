@@ -63,9 +63,15 @@ def save_hdf5(path, variables):
             node, kind = group.create_group(name), "struct"
             for key, field in value.items():
                 write(node, key, field)
-        elif isinstance(value, str):
+        elif (
+            isinstance(value, np.ndarray) and value.dtype.names
+        ):  # Its fields are like cells without a class.
+            node, kind = group.create_group(name), "struct"
+            for key in value.dtype.names:
+                del write(node, key, value[key]).attrs["MATLAB_class"]
+        elif isinstance(value, str) and value:
             node, kind = group.create_dataset(name, data=np.uint16([[ord(c)] for c in value])), "char"
-        elif np.size(value) == 0:
+        elif np.size(value) == 0 or isinstance(value, str):
             node, kind = group.create_dataset(name, data=np.uint64([0, 0])), "double"
             node.attrs["MATLAB_empty"] = np.uint8(1)
         elif (array := np.atleast_2d(value).T).dtype == object:
@@ -197,6 +203,30 @@ def test_two_sheets_of_numbers_need_a_choice(tmp_path):
         lyapsr.read(path, sheet="hot")
 
 
+@pytest.mark.parametrize("name", ["a.xlsx", "a.xls"])
+def test_a_column_implies_its_sheet(tmp_path, name):
+    spectrum = [["Frequency (Hz)", "level"], *(row[::2] for row in ROWS)]
+    path = workbook(tmp_path / name, Spectrum=spectrum, Raw=[HEADER, *ROWS])
+    for options in (
+        {"columns": "angle"},
+        {"columns": "1", "time": "time"},
+        {"inputs": "level", "columns": "angle"},
+    ):
+        data = lyapsr.read(path, **options)
+        assert_runs(data, (T, X[:, :1]))
+        assert data.notes[0] == "Read the sheet 'Raw', the only one with the columns asked for."
+    with pytest.raises(InputError, match="Choose one with sheet="):
+        lyapsr.read(path, columns="level")
+
+
+def structure_array(*elements):
+    array = np.empty(len(elements), dtype=[(name, object) for name in elements[0]])
+    for i, element in enumerate(elements):
+        for name, value in element.items():
+            array[name][i] = value
+    return array
+
+
 ONE, TWO, TWINS = [(T, X)], [(T, X), (T[:8], -X[:8])], [(T, X), (T, -X)]
 MATLAB = {
     "vectors": ({"t": T, "a": X[:, 0], "b": X[:, 1], "note": "rig 2"}, ONE),
@@ -220,6 +250,25 @@ MATLAB = {
     "columns with parameters": ({"runs": cells([1.0, 2.0], [T, T[:8]], [X, -X[:8]])}, TWO),
     "a row of titles": ({"runs": cells(["t", "x"], [T, X], [T[:8], -X[:8]])}, TWO),
     "an unused row": ({"runs": cells([T, X], [T[:8], -X[:8]], [T[:0], T[:0]])}, TWO),
+    "named runs": (
+        {"runs": structure_array({"name": "cold", "t": T, "data": X}, {"name": "warm", "t": T, "data": -X})},
+        TWINS,
+    ),
+    "named matrices": (
+        {"runs": structure_array({"name": "cold", "data": X}, {"name": "warm", "data": -X}), "t": T},
+        TWINS,
+    ),
+    "numbered trials": (
+        {"runs": structure_array(*({"name": f"Trial {k}", "data": X[:, k]} for k in (0, 1))), "t": T},
+        [(T, X[:, :1]), (T, X[:, 1:])],
+    ),
+    "one named signal": ({"rec": {"name": "arm", "data": X[:, 0], "fs": 10.0}}, [(T - 2, X[:, :1])]),
+    "repeats of one name": (
+        {"runs": structure_array(*({"name": "step", "data": x} for x in X.T)), "t": T},
+        [(T, X[:, :1]), (T, X[:, 1:])],
+    ),
+    "a time in milliseconds": ({"x": X, "t_ms": 1000 * T}, ONE),
+    "a matrix called d": ({"d": np.array(ROWS)}, ONE),
     "a rising state": ({"runs": cells([T, X[:, 1]])}, [(T, X[:, 1:])]),
 }
 
@@ -228,6 +277,72 @@ MATLAB = {
 @pytest.mark.parametrize(("variables", "runs"), MATLAB.values(), ids=MATLAB)
 def test_matlab(tmp_path, save, variables, runs):
     assert_runs(lyapsr.read(save(tmp_path / "a.mat", variables)), *runs)
+
+
+def simulink(*signals):
+    return structure_array(
+        *({"values": x, "dimensions": 1, "label": label, "blockName": block} for x, label, block in signals)
+    )
+
+
+def dspace(times, *channels):
+    fields = ("Name", "Path", "Unit", "Data")
+    return {
+        "X": structure_array(*({"Name": "", "Unit": "ms", "Data": 1000 * t} for t in times)),
+        "Y": structure_array(*(dict(zip(fields, channel, strict=True)) for channel in channels)),
+    }
+
+
+ANGLE, LEVEL = X.T
+SIGNALS = simulink((ANGLE, "<angle>", "rig/Out1"), (LEVEL, "", "rig/level"))
+CHANNEL_LISTS = {
+    "Simulink": ({"scope": {"time": T, "signals": SIGNALS}}, ("angle", "level")),
+    "Simulink beside tout": ({"yout": {"time": T[:0], "signals": SIGNALS}, "tout": T}, ("angle", "level")),
+    "a Simulink vector": ({"scope": {"time": T, "signals": simulink((X, "x", ""))}}, ("x[0]", "x[1]")),
+    "dSPACE": (
+        {"rec": dspace([T], ("angle", "", "rad", ANGLE), ("Dead time", "", "s", LEVEL))},
+        ("angle (rad)", "Dead time (s)"),
+    ),
+    "dSPACE with equal names": (
+        {"rec": dspace([T], ("Out1", "Root/arm", "", ANGLE), ("Out1", "Root/tank", "", LEVEL))},
+        ("arm Out1", "tank Out1"),
+    ),
+    "a time in each channel": (
+        {
+            "log": structure_array(
+                *({"name": n, "unit": "V", "t": T, "data": x} for n, x in [("a", ANGLE), ("b", LEVEL)])
+            )
+        },
+        ("a (V)", "b (V)"),
+    ),
+}
+
+
+@pytest.mark.parametrize("save", [save_compressed, save_hdf5])
+@pytest.mark.parametrize(("variables", "labels"), CHANNEL_LISTS.values(), ids=CHANNEL_LISTS)
+def test_a_structure_array_of_channels_gives_named_columns(tmp_path, save, variables, labels):
+    data = lyapsr.read(path := save(tmp_path / "a.mat", variables))
+    assert_runs(data, *ONE)
+    assert data.labels == labels
+    driven = lyapsr.read(path, columns=labels[1], inputs=labels[0])
+    assert_runs(driven, (T, X[:, 1:]))
+    np.testing.assert_array_equal(driven.u[0], X[:, :1])
+
+
+def test_lists_of_the_same_channels_are_runs(tmp_path):
+    runs = [{"time": t, "signals": simulink((x[:, 0], "a", ""), (x[:, 1], "b", ""))} for t, x in TWO]
+    data = lyapsr.read(save_compressed(tmp_path / "a.mat", {"out": structure_array(*runs)}))
+    assert_runs(data, *TWO)
+    assert data.names == ("a", "b")
+
+
+def test_channels_answer_to_their_paths_and_take_the_times_of_their_rate(tmp_path):
+    channels = ("angle", "", "rad", ANGLE), ("level", "", "m", LEVEL[::2])
+    path = save_compressed(tmp_path / "a.mat", {"rec": dspace([T, T[::2]], *channels)})
+    for options in ({"columns": "level"}, {"time": "rec.X.Data", "columns": "rec.Y.Data[1]"}):
+        assert_runs(lyapsr.read(path, **options), (T[::2], X[::2, 1:]))
+    with pytest.raises(InputError, match="differ in length"):
+        lyapsr.read(path, columns="angle", inputs="level")
 
 
 def test_matlab_version_4(tmp_path):
@@ -306,7 +421,6 @@ def test_a_missing_library_is_named_with_its_remedy(tmp_path, monkeypatch, libra
         "xlrd": workbook(tmp_path / "a.xls", data=ROWS),
     }
     monkeypatch.setitem(sys.modules, library, None)
-    monkeypatch.delitem(sys.modules, "lyapsr.io.reading.tdms", raising=False)
     with pytest.raises(InputError, match=f"pip install {library}"):
         lyapsr.read(files[library])
 
@@ -396,6 +510,62 @@ def test_several_files_are_matched_by_name(tmp_path):
         lyapsr.read([first, csv(tmp_path / "c.csv", header=["time", "angle", "flow"])])
 
 
+@pytest.mark.parametrize(
+    ("first", "second", "factor"),
+    [
+        ("y (V)", "y (mV)", 1000),
+        ("y [kPa]", "y [Pa]", 1000),
+        ("y / mm/s", "y / m/sec", 0.001),
+        ("y (Volt)", "y (µV)", 1e6),
+        ("y_V", "y_mV", 1000),
+        ("y (°C)", "y (degC)", 1),
+        ("y (RPM)", "y (rpm)", 1),
+        ("y (left)", "y (right)", 1),
+        ("y (V)", "y", 1),
+    ],
+)
+def test_later_runs_take_the_units_of_the_first(tmp_path, first, second, factor):
+    files = [
+        csv(tmp_path / "a.csv", np.c_[T, ANGLE, LEVEL], ["t", "x", first]),
+        csv(tmp_path / "b.csv", np.c_[T, ANGLE, factor * LEVEL], ["t", "x", second]),
+    ]
+    np.testing.assert_allclose(lyapsr.read(files, columns=[1, 2]).x, [X, X])
+    driven = lyapsr.read(files, inputs=2)
+    np.testing.assert_allclose(driven.u, [X[:, 1:], X[:, 1:]])
+    assert any("Converted" in note for note in driven.notes) == (factor != 1)
+
+
+def test_units_are_converted_in_guessed_columns_in_cells_and_side_by_side(tmp_path):
+    volts = csv(tmp_path / "a.csv", np.c_[T, LEVEL], ["t", "y (V)"])
+    millivolts = csv(tmp_path / "b.csv", np.c_[1000 * LEVEL, T], ["y (mV)", "t"])
+    in_cells = csv(tmp_path / "c.csv", [[t, f"{1000 * y} mV"] for t, _, y in ROWS], ["t", "y"])
+    beside = csv(tmp_path / "d.csv", np.c_[T, LEVEL, 1000 * LEVEL], ["t", "Run 1: y (V)", "Run 2: y (mV)"])
+    for data in (
+        lyapsr.read([volts, millivolts]),
+        lyapsr.read([volts, in_cells], columns="y"),
+        lyapsr.read(beside),
+    ):
+        np.testing.assert_allclose(data.x, [X[:, 1:], X[:, 1:]])
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "message"),
+    [
+        (["t", "y (°C)"], ["t", "y (K)"], "is in 'K', but .*a.csv is in '°C'"),
+        (["t", "y (bar)"], ["t", "y (psi)"], "is in 'psi', but .* is in 'bar'"),
+        (["t", "y (mV)"], ["t", "y (MV)"], "is in 'MV', but .* is in 'mV'"),
+        (["Year", "y"], ["Month", "y"], "a.csv have the unit 'year', and those of .*b.csv 'month'"),
+    ],
+)
+def test_runs_in_units_that_do_not_convert_are_refused_by_name(tmp_path, first, second, message):
+    files = [
+        csv(tmp_path / name, np.c_[T, LEVEL], header)
+        for name, header in [("a.csv", first), ("b.csv", second)]
+    ]
+    with pytest.raises(InputError, match=message):
+        lyapsr.read(files, columns="y")
+
+
 def test_runs_below_each_other(tmp_path):
     rows = [[1, *row] for row in ROWS] + [[2, t, -a, -b] for t, a, b in ROWS[:8]]
     assert_runs(lyapsr.read(csv(tmp_path / "a.csv", rows, ["run", *HEADER])), *TWO)
@@ -440,6 +610,7 @@ def test_bad_arguments(tmp_path, options, message):
         ("sloshing/*.mat", {"runs": [0, 2]}, 2, (4_794, 1), 0.033),
         ("two_mode_beam/*.mat", {}, 12, (188_628, 1), 1.953e-4),
         ("cascaded_tanks/*.csv", {"columns": "yEst"}, 1, (1_024, 1), 4),
+        ("battery/*.csv", {"columns": "Voltage", "stop": 59}, 1, (60, 1), 1),
         ("flag/*.mat", {}, 21, (25_201, 1), 0.034),
     ],
 )

@@ -72,6 +72,10 @@ def test_times_become_seconds(read, header, times):
     assert "to seconds" in data.notes[0]
 
 
+def test_a_time_tag_is_not_in_days(read):
+    assert_same(read(with_times(map(str, T), "TimeTag")))
+
+
 def test_a_coarse_clock_is_spread(read):
     data = read(with_times([f"10:00:0{int(t + 0.5)}" for t in T]))
     np.testing.assert_allclose(data.t[0] - data.t[0][0], T, atol=1e-12)

@@ -43,6 +43,30 @@ def test_an_input_is_no_state_in_any_format(tmp_path, suffix):
         assert (data.names, data.input_names) == (("y",), ("q",))
 
 
+IS_ON = np.arange(12) % 4 < 2
+
+
+@pytest.mark.parametrize(
+    ("on", "off"), [("True", "False"), ("ON", "OFF"), ("WAHR", "FALSCH"), ("open", "closed")]
+)
+def test_words_for_on_and_off_are_an_input_of_ones_and_zeros(tmp_path, on, off):
+    content = text(zip(T, Y.flat, np.where(IS_ON, on, off), strict=True), ["t", "y", "valve"])
+    assert_driven(data := read_as_file(tmp_path, content, inputs="valve"), u=IS_ON[:, None])
+    assert data.notes == (f"In column 'valve', read {on.lower()!r} as 1 and {off.lower()!r} as 0.",)
+    assert read_as_file(tmp_path, content).names == ("y",)
+    with pytest.raises(InputError, match="'half' in column 'valve', line 4"):
+        read_as_file(tmp_path, content.replace(off, "half", 1), inputs="valve")
+
+
+def test_booleans_in_binary_files_are_an_input(tmp_path):
+    columns = {"t": T, "y": Y.ravel(), "valve": IS_ON}
+    pd.DataFrame(columns).to_excel(tmp_path / "a.xlsx", index=False)
+    np.savez(tmp_path / "a.npz", **columns)
+    savemat(tmp_path / "a.mat", columns)
+    for path in tmp_path.iterdir():
+        assert_driven(lyapsr.read(path, inputs="valve"), u=IS_ON[:, None])
+
+
 @pytest.mark.parametrize("key", ["température", 2, -1, "2", ["Température"]])
 def test_inputs_are_chosen_as_columns_are(tmp_path, key):
     assert_driven(data := read_as_file(tmp_path, CLEAN, inputs=key))

@@ -1,5 +1,6 @@
 """The layouts of oscilloscopes and of lab software must read with no options."""
 
+import json
 from functools import partial
 
 import numpy as np
@@ -120,6 +121,10 @@ def test_a_count_of_samples_is_scaled_by_the_increment(read, options):
         "Sample rate: 4 Hz",
         "Sampling frequency,0.004,kHz",
         "Sample Rate,1GSa/s\nSample Interval,0.25",
+        "Sample Interval,250000\nHorizontal Units,us",
+        "HUnit,ms\nHResolution,250",
+        "X Unit: ms\nSample Interval,0.25,s",
+        "X Unit,mm\ndt,0.25",
     ],
 )
 def test_a_step_above_the_samples(read, setting):
@@ -129,10 +134,99 @@ def test_a_step_above_the_samples(read, setting):
     assert_same(read(content, step=0.5), t=2 * T)
 
 
-@pytest.mark.parametrize("setting", ["Sample Interval,3,ticks", "Y increment,2", "fs: 1,000 Hz", "dt,0"])
+@pytest.mark.parametrize(
+    "setting",
+    ["Sample Interval,3,ticks", "Y increment,2", "fs: 1,000 Hz", "dt,0", "XInc,5\nHorizontal Units,Hz"],
+)
 def test_a_doubtful_step_is_not_used(read, setting):
     with pytest.raises(InputError, match="step="):
         read(f"{setting}\n{text(VALUES, ['a', 'b'])}")
+
+
+def test_the_stated_unit_also_scales_the_origin_and_a_time_column(read):
+    assert_same(read(f"XOrg,-1,s\nXInc,250\nHorizontal Units,ms\n{text(VALUES, ['a', 'b'])}"), t=T - 1)
+    assert_same(read(f"Horizontal Units,ms\n{with_times(map(str, 1000 * T))}"))
+    assert_same(read(f"Horizontal Units,ms\n{with_times(map(str, T), 'Time (s)')}"))
+
+
+@pytest.mark.parametrize(
+    ("name", "values"), [("Drive", 3 * T), ("Drive", 1.05 * T), ("Rise Time", np.cos(9 * T))]
+)
+def test_beside_a_stated_step_a_channel_is_not_the_time(read, name, values):
+    x = np.column_stack([values, X[:, 0]])
+    assert_same(read(f"dt,0.25\n{text(x, [name, 'b'])}"), x=x)
+
+
+@pytest.mark.parametrize(
+    ("step", "reading"),
+    [
+        (1.35e-6, lambda t: f"3/14/2020  10:00:{t:09.6f}"),
+        (1 / 3, lambda t: f"{t:.2f}"),
+        (0.25, lambda t: f"10:00:{int(t):02}"),
+    ],
+    ids=["microseconds", "numbers", "a coarse clock"],
+)
+def test_an_exact_step_counts_before_rounded_readings(read, step, reading):
+    t = step * np.arange(12)
+    data = read(f"delta t,{step!r}\n{with_times(map(reading, t))}")
+    assert_same(data, t=t)
+    assert "are rounded" in data.notes[-1]
+
+
+@pytest.mark.parametrize("step", [1, 1.35])
+def test_readings_that_show_a_lost_row_count_before_the_step(read, step):
+    t = np.round(step * np.delete(np.arange(13), 5))
+    assert_same(read(f"delta t,{step}\n{with_times(map(str, t))}"), t=t)
+
+
+def test_a_step_that_contradicts_the_time_column_is_noted(read):
+    data = read(f"Sample Rate,1GSa/s\n{text()}")
+    assert_same(data)
+    assert "states a step of 1e-09 s, but column 'Time (s)' has steps of 0.25 s" in data.notes[-1]
+
+
+def test_a_timer_that_keeps_starting_again_is_neither_the_time_nor_a_state(read):
+    rows = [[str(k % 6 / 4), *row] for k, row in enumerate(ROWS)]
+    assert_same(read(text(rows, ["StepTime(s)", "Test_Time(s)", "a", "b"])))
+    with pytest.raises(InputError, match="could each be the time"):
+        read(text(rows, ["Time", "Time", "a", "b"]))
+
+
+@pytest.mark.parametrize("key", ["Kraft", "F", "Kraft F", "Kraft F / N"])
+def test_a_column_of_cassy_answers_to_its_name_and_its_symbol(read, key):
+    head = lines("MIN=0\t-1\t0", "MAX=3\t1\t5", 'DEF="Zeit" t / s\t"Frequenz" f / Hz\t"Kraft" F / N')
+    data = read(head + text(header=None, sep="\t").replace(".", ","), time="Zeit", columns=key)
+    assert_same(data, x=X[:, 1:])
+    assert data.labels == ("Kraft F / N",)
+
+
+def logger_pro_column(name, values):
+    return lines(
+        "<DataColumn>",
+        f"<DataObjectName>{name}</DataObjectName>",
+        "<ColumnCells>",
+        *values,
+        "</ColumnCells>",
+        "</DataColumn>",
+    )
+
+
+@pytest.mark.parametrize(
+    ("content", "kind"),
+    [
+        (f"<Document>\n{logger_pro_column('Time', T)}{logger_pro_column('x', X[:, 0])}</Document>\n", "XML"),
+        ("<html><table><tr><td>0</td><td>1.5</td></tr></table></html>", "HTML"),
+        (json.dumps({"t": T.tolist(), "x": X[:, 0].tolist()}, indent=1), "JSON"),
+    ],
+    ids=["Logger Pro", "HTML", "JSON"],
+)
+def test_a_document_is_no_table(read, content, kind):
+    with pytest.raises(InputError, match=f"{kind}.*export it as CSV"):
+        read(content, step=0.25)
+
+
+def test_a_table_that_is_only_wrapped_in_tags_is_read(read):
+    assert_same(read(f"<Data>\n{text()}</Data>\n"))
 
 
 SHORT = [[str(2 * float(t)), b] for t, b in B[:7]]

@@ -1,0 +1,543 @@
+"""LabVIEW's measurement files: .lvm, which is text, and TDMS, which is binary.
+
+Both formats define the time of each sample, so no channel is guessed to be the time. The rules for .lvm
+follow NI's "Specification for the LabVIEW Measurement File (.lvm)".
+"""
+
+import datetime
+import math
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import groupby, pairwise
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...core.checks import Array
+from ...core.data import MIN_SAMPLES
+from ...errors import InputError
+from .labels import (
+    SECONDS_PER_UNIT,
+    caseless,
+    labelled,
+    names_sample_time,
+    names_time,
+    time_unit_named,
+    without_last_bracket,
+)
+from .layout import MAX_ROWS_ABOVE_SAMPLES
+from .table import (
+    CellKind,
+    Column,
+    Options,
+    Sampling,
+    Table,
+    chosen_sheets,
+    column_values,
+    infer_decimal_mark,
+    kind_of,
+    places,
+    probe,
+    quoted,
+    sheets_with_columns,
+)
+from .text import read_columns, split_line
+
+if TYPE_CHECKING:
+    from nptdms import TdmsChannel
+
+# LabVIEW writes this step for values that came without any timing.
+_DEFAULT_STEP = 1.0
+# An .lvm file writes its step with six decimals, so it can be wrong by half of the last.
+_DELTA_X_ROUNDING = 5e-7
+
+_END_OF_HEADER = "***end_of_header***"
+_X_VALUE = "x_value"
+# The row of channel names. The character after its first name is the delimiter.
+_NAMES_ROW = re.compile(r' *"?X_Value"? *(?P<delimiter>[\t,;|])', re.I)
+# In a name, a backslash and a character code stand for a tab, a line break, a comma or a backslash.
+_ESCAPE = re.compile(r"\\(09|0A|0D|2C|5C)")
+
+
+# What the two formats share
+
+
+def _names_only(labels: Sequence[str]) -> Table:
+    """A table without rows, in which names can be looked up before any values are read."""
+    return Table("", [Column(label, np.empty(0)) for label in labels], np.arange(0), "sample")
+
+
+def _asked_for(labels: Sequence[str], options: Options) -> list[int]:
+    """The indices of the channels that the user named, or of all if none were named."""
+    table = _names_only(labels)
+    return sorted({i for name in options.wanted for i in table.named(name)}) or list(range(len(labels)))
+
+
+def _sampled_together(
+    labels: Sequence[str], are_simultaneous: Callable[[int, int], bool], source: str, options: Options
+) -> list[int]:
+    """The indices of the channels that share their times with those asked for."""
+    asked = _asked_for(labels, options)
+    if not all(are_simultaneous(i, asked[0]) for i in asked):
+        listing = ", ".join(quoted(without_last_bracket(labels[i])) for i in asked)
+        raise InputError(
+            f"{source}: The channels {listing} were sampled at different times. Name channels that go "
+            "together in columns=."
+        )
+    return [i for i in range(len(labels)) if are_simultaneous(i, asked[0])]
+
+
+def _clock_channel(table: Table) -> int | None:
+    """The first channel that holds timestamps, or is plainly called the time. A program may log its own."""
+    clocks = [
+        i
+        for i, column in enumerate(table.columns)
+        if column.kind is CellKind.TIMESTAMP
+        or (column.kind is CellKind.NUMBER and names_sample_time(column.label))
+    ]
+    return clocks[0] if clocks else None
+
+
+def _note_unused_clock(table: Table, clock: int, options: Options) -> None:
+    if options.time is None and options.step is None:
+        table.notes.append(
+            f"Took the times that the file states, and not those in {table.title(clock)}. Choose that with "
+            "time= if it is right."
+        )
+
+
+# .lvm files. After the file's header come segments. Each has a header of tags, a row of names, and samples.
+
+
+@dataclass
+class _Segment:
+    tags: dict[str, list[str]]  # The cells of each row of its header, by the first of them in lower case.
+    names: list[
+        str
+    ]  # 'X_Value', a name for each channel, and 'Comment'. Channels may have their own X_Value.
+    lines: list[int] = field(default_factory=list)  # The indices of its samples.
+
+    @property
+    def channels(self) -> list[int]:
+        """The positions of the columns that hold measurements."""
+        return [i for i, name in enumerate(self.names) if caseless(name) not in (_X_VALUE, "comment", "")]
+
+    @property
+    def labels(self) -> list[str]:
+        return [labelled(name, self.text("y_unit_label", i)) for i, name in enumerate(self.names)]
+
+    def text(self, tag: str, column: int = 1) -> str:
+        """A tag's value for one channel, which stands in that channel's column."""
+        cells = self.tags.get(tag, [])
+        return cells[column] if 0 < column < len(cells) else ""
+
+    def number(self, tag: str, column: int) -> float:
+        """A tag's value as a number, or NaN if it has none."""
+        try:
+            return float(self.text(tag, column).replace(",", "."))
+        except ValueError:
+            return math.nan
+
+    def clock(self, column: int) -> datetime.datetime | None:
+        """When a channel's first sample was taken, if the header says."""
+        try:
+            day = datetime.datetime.strptime(self.text("date", column), "%Y/%m/%d")
+            hours, minutes, seconds = map(float, self.text("time", column).replace(",", ".").split(":"))
+            return day + datetime.timedelta(hours=hours, minutes=minutes, seconds=seconds)
+        except (ValueError, OverflowError):
+            return None
+
+
+def lvm_delimiter(lines: list[str]) -> str | None:
+    """The delimiter if these are the lines of an .lvm file with its headers, and otherwise None."""
+    has_header = False
+    for line in lines[:MAX_ROWS_ABOVE_SAMPLES]:
+        has_header = has_header or _END_OF_HEADER in line.lower()
+        if has_header and (names_row := _NAMES_ROW.match(line)):
+            return names_row["delimiter"]
+    return None
+
+
+def read_lvm(
+    lines: list[str], delimiter: str, source: str, options: Options, notes: list[str]
+) -> list[Table]:
+    """A table for each run. Segments that continue each other are one run."""
+    notes = list(notes)
+    segments = _segments(lines, delimiter, notes)
+    if not segments:
+        raise InputError(f"{source} holds no rows of numbers. Check that it is the file of measurements.")
+    last = segments[-1]
+    lacks_line_end = last.lines[-1] == len(lines) - 1
+    if lacks_line_end and len(last.lines) > 1 and len(split_line(lines[-1], delimiter)) <= last.channels[-1]:
+        notes.append(f"Dropped line {last.lines.pop() + 1}, where the file breaks off.")
+    segments = _over_time(segments, source, options, notes)
+
+    runs = []
+    for labels, group in groupby(segments, key=lambda segment: segment.labels):
+        alike = list(group)
+        rows = [i for segment in alike for i in segment.lines]
+        stated_mark = alike[0].text("decimal_separator")
+        cells = [split_line(lines[i], delimiter) for i in probe(rows)]
+        decimal = infer_decimal_mark(cells, stated_mark if stated_mark in (".", ",") else None)
+        table = Table(source, [], np.array(rows) + 1, "line", [*notes], decimal)
+        table.columns = read_columns(table, [lines[i] for i in rows], labels, delimiter, options)
+        runs += _timed_runs(table, alike, options)
+    if len(runs) > 1:
+        for k, run in enumerate(runs):
+            run.source = f"{source}, run {k}"
+            run.notes.append(f"Read {len(runs)} runs, since not every segment continues the one before.")
+    return runs
+
+
+def _segments(lines: list[str], delimiter: str, notes: list[str]) -> list[_Segment]:
+    """The segments that hold samples. The tags of the file's header count for each of them."""
+    segments: list[_Segment] = []
+    file_tags: dict[str, list[str]] = {}
+    segment_tags: dict[str, list[str]] = {}
+    names: list[str] = []
+    unfinished_header: dict[int, list[str]] = {}  # The rows of words since the last sample or header.
+    skipped: list[int] = []
+    is_special = starts_segment = False
+    padding = f' \t"{delimiter}'
+    for i, line in enumerate(lines):
+        if not line.strip(padding):
+            continue
+        cells = [""] if line[0].isdigit() else [cell.strip() for cell in split_line(line, delimiter)]
+        tag = cells[0].lower()
+        if is_special or tag == "***start_special***":  # Such a block holds a program's own data.
+            is_special = tag != "***end_special***"
+        elif tag == _END_OF_HEADER:
+            tags = {row[0].lower(): row for row in unfinished_header.values()}
+            if "channels" in tags:
+                segment_tags = tags
+            else:
+                file_tags = tags
+            unfinished_header, starts_segment = {}, True
+        elif tag == _X_VALUE:
+            new_names = [_ESCAPE.sub(lambda code: chr(int(code[1], 16)), cell) for cell in cells]
+            names, starts_segment = new_names, starts_segment or new_names != names
+        elif not names or (tag and kind_of(tag) is CellKind.TEXT):
+            unfinished_header[i] = cells
+        else:
+            if starts_segment:
+                segments.append(_Segment(file_tags | segment_tags, names))
+            segments[-1].lines.append(i)
+            skipped += unfinished_header
+            unfinished_header, starts_segment = {}, False
+    if skipped := skipped + list(unfinished_header):
+        notes.append(f"Skipped text among the samples: {places('line', [i + 1 for i in skipped])}.")
+    return [segment for segment in segments if segment.channels]
+
+
+def _over_time(segments: list[_Segment], source: str, options: Options, notes: list[str]) -> list[_Segment]:
+    """The segments whose x-axis is a time. Others hold spectra, for example."""
+    dimensions = [segment.text("x_dimension") or "Time" for segment in segments]
+    timed = [segment for segment, name in zip(segments, dimensions, strict=True) if names_time(name)]
+    if timed and len(timed) < len(segments):
+        notes.append(f"Left out {len(segments) - len(timed)} of the segments, whose x-axis is no time.")
+    if not timed and options.time is None and options.step is None:
+        raise InputError(
+            f"{source} has the x-axis {quoted(dimensions[0])}, and not a time. Save the signals over time, "
+            "or pass time= or step=."
+        )
+    return timed or segments
+
+
+def _timed_runs(table: Table, segments: list[_Segment], options: Options) -> list[Table]:
+    """Put the times in the first column of a table of segments, and split it where they do not continue."""
+    first = segments[0]
+    bounds = np.cumsum([0, *(len(segment.lines) for segment in segments)])
+    spans = [slice(start, stop) for start, stop in pairwise(bounds)]
+    channels = [i for i in first.channels if table.columns[i].kind is not CellKind.BLANK]
+    if options.step is not None or not channels:  # The file's own times are not needed.
+        table.time_column = 0
+        return [table]
+
+    times_by_channel = {i: _channel_times(table, segments, spans, i, options) for i in channels}
+    if options.time is None:
+        channels = _keep_simultaneous(table, times_by_channel, options)
+    x = np.fmin.reduce([times_by_channel[i] for i in channels])  # NaN only where no channel has a time.
+    for i, name in enumerate(first.names):
+        is_spare_x_column = i > 0 and caseless(name) == _X_VALUE and options.time is None
+        is_empty_comment = caseless(name) == "comment" and table.columns[i].kind is CellKind.BLANK
+        if is_spare_x_column or is_empty_comment:
+            table.columns[i] = Column.blank(len(x))
+
+    unit = _x_unit(table, first, channels[0], options)
+    run_starts = _join_segments(x, segments, spans, channels[0], SECONDS_PER_UNIT[unit])
+    _set_lvm_timing(table, x, first.number("delta_x", channels[0]), unit, options)
+    return [_rows_of(table, slice(start, stop)) for start, stop in pairwise([*run_starts, len(x)])]
+
+
+def _set_lvm_timing(table: Table, x: Array, step: float, unit: str, options: Options) -> None:
+    """Time the table by its x-values, unless they only count the samples and a channel holds the time."""
+    had_x_values = table.columns[0].kind is not CellKind.BLANK
+    table.columns[0] = Column(table.columns[0].label, x)
+    table.format_defines_time, table.time_column, table.time_unit = True, 0, unit
+    if step > 0 and step != _DEFAULT_STEP:
+        table.sampling = Sampling(step, unit=unit)
+    if options.time is not None:
+        return
+
+    only_counts = step == _DEFAULT_STEP and (x[np.isfinite(x)] % _DEFAULT_STEP == 0).all()
+    clock = _clock_channel(table)
+    if clock is not None and only_counts:
+        table.columns[0] = Column.blank(len(x))
+        table.time_column, table.time_unit = clock, None
+    elif clock is not None:
+        _note_unused_clock(table, clock, options)
+    elif only_counts:
+        table.notes.append(
+            f"Took the stored time step, 1 {unit}. LabVIEW also writes that where it does not know the "
+            "step; pass step= in that case."
+        )
+    elif not had_x_values:
+        table.notes.append(f"Took the stored time step, {step:g} {unit}.")
+
+
+def _channel_times(
+    table: Table, segments: list[_Segment], spans: list[slice], channel: int, options: Options
+) -> Array:
+    """The x-value of each row for one channel. `spans` holds the rows of each segment."""
+    names = segments[0].names
+    x_column = max(i for i in range(channel) if caseless(names[i]) == _X_VALUE)
+    x = column_values(table, x_column, options)[0].copy()
+    has_own_x_column = sum(caseless(name) == _X_VALUE for name in names) > 1
+    if has_own_x_column:
+        return x
+
+    is_filled = table.columns[channel].filled
+    for segment, rows in zip(segments, spans, strict=True):
+        has_x_values = np.isfinite(x[rows]).any()
+        if has_x_values and caseless(segment.text("x_columns")) == "no":
+            raise table.error(
+                "The header says X_Columns No, but the first column has values from "
+                f"{table.place(rows.start)} on. Save the file from LabVIEW again, or mend the header."
+            )
+        # A single column of x-values belongs to the first channel with the most samples. A channel with one
+        # value in each segment has no rate of its own.
+        longest = max(segment.channels, key=lambda i: np.nan_to_num(segment.number("samples", i)))
+        has_own_rate = segment.number("samples", channel) > 1 and (
+            abs(segment.number("delta_x", channel) - segment.number("delta_x", longest)) > 0
+        )
+        if has_x_values and not has_own_rate:
+            continue
+        owner = channel if has_own_rate else longest
+        origin, step = segment.number("x0", owner), segment.number("delta_x", owner)
+        if not (math.isfinite(origin) and 0 < step < math.inf):
+            if options.time is None:
+                raise table.column_error(
+                    f"The samples from {table.place(rows.start)} on have no times, and their header states "
+                    "no X0 and Delta_X. Give the time between samples with step=."
+                )
+        elif has_own_rate:
+            x[rows] = np.where(is_filled[rows], origin + (np.cumsum(is_filled[rows]) - 1) * step, np.nan)
+        else:
+            x[rows] = origin + np.arange(len(segment.lines)) * step
+    return x
+
+
+def _keep_simultaneous(table: Table, times_by_channel: dict[int, Array], options: Options) -> list[int]:
+    """Blank the channels that were not sampled with those asked for, and return the positions of the rest."""
+    positions, times = list(times_by_channel), list(times_by_channel.values())
+
+    def are_simultaneous(i: int, k: int) -> bool:
+        """A multiplexer takes its channels one after another, but all within one step."""
+        steps = np.diff(times[k][np.isfinite(times[k])])
+        lags = np.abs(times[i] - times[k])
+        return not len(steps) or not ((lags > 0) & (lags >= np.median(np.abs(steps)))).any()
+
+    labels = [table.columns[i].label for i in positions]
+    kept = [positions[i] for i in _sampled_together(labels, are_simultaneous, table.source, options)]
+    for position in positions:
+        if position not in kept:
+            table.notes.append(f"Left out {table.title(position)}, which was sampled at other times.")
+            table.columns[position] = Column.blank(len(table.rows))
+    return kept
+
+
+def _x_unit(table: Table, segment: _Segment, channel: int, options: Options) -> str:
+    """The unit of a channel's x-values, which is seconds unless the header names another."""
+    written = segment.text("x_unit_label", channel)
+    unit = options.time_unit or time_unit_named(written or "s")
+    if unit is None and options.time is None:
+        raise table.error(f"Its times are in {quoted(written)}, which lyapsr does not know. Pass time_unit=.")
+    return unit or "s"
+
+
+def _join_segments(
+    x: Array, segments: list[_Segment], spans: list[slice], channel: int, seconds_per_unit: float
+) -> list[int]:
+    """Shift `x` in place so that it rises through each run, and return the first row of each run.
+
+    The x-values either count on from segment to segment, or start again in each. In the second case, the
+    date and time in the headers say whether a segment follows the one before it without a gap.
+    """
+    timed = [
+        (segment, rows) for segment, rows in zip(segments, spans, strict=True) if np.isfinite(x[rows]).any()
+    ]
+    run_starts, shift = [0], 0.0
+    for (before, rows_before), (segment, rows) in pairwise(timed):
+        start_before, end_before = np.nanmin(x[rows_before]), np.nanmax(x[rows_before])
+        own_start = np.nanmin(x[rows])
+        if own_start + shift <= end_before:
+            clock, clock_before = segment.clock(channel), before.clock(channel)
+            elapsed = (clock - clock_before).total_seconds() if clock and clock_before else math.nan
+            start = start_before + elapsed / seconds_per_unit
+            step = before.number("delta_x", channel)
+            tolerance = step / 2 + len(before.lines) * _DELTA_X_ROUNDING
+            if start > end_before and min(len(before.lines), len(segment.lines)) < MIN_SAMPLES:
+                shift = start - own_start  # These are single readings, and too few to be runs.
+            elif abs(start - (end_before + step)) <= tolerance:
+                shift = end_before + step - own_start
+            else:
+                shift = 0.0
+                run_starts.append(rows.start)
+        x[rows] += shift
+    return run_starts
+
+
+def _rows_of(table: Table, rows: slice) -> Table:
+    columns = [Column(column.label, column.cells[rows]) for column in table.columns]
+    return replace(table, columns=columns, rows=table.rows[rows], notes=[*table.notes])
+
+
+# TDMS files. A group is like a sheet, and its channels are the columns.
+
+
+def read_tdms(path: Path, source: str, options: Options) -> list[Table]:
+    """A table for each run. Groups with the same channels are runs."""
+    from nptdms import TdmsFile
+
+    with path.open("rb") as stream:
+        file = TdmsFile.read(stream)
+    notes = []
+    names = chosen_sheets([group.name for group in file.groups()], options.sheet, source)
+    # SignalExpress adds coarser copies of each recording, for drawing.
+    previews = [name for name in names if file[name].properties.get("DecimationLevel")]
+    if 0 < len(previews) < len(names):
+        names = [name for name in names if name not in previews]
+        notes.append(f"Left out the groups {', '.join(map(quoted, previews))}, which are decimated copies.")
+
+    sampled = {name: [c for c in file[name].channels() if len(c) >= MIN_SAMPLES] for name in names}
+    headers = {
+        name: _names_only(list(map(_label, channels))) for name, channels in sampled.items() if channels
+    }
+    if not headers:
+        raise InputError(f"{source} holds no channel with {MIN_SAMPLES} or more samples.")
+    groups = {
+        name: _simultaneous_channels(sampled[name], source, options)
+        for name in sheets_with_columns(headers, options.wanted)
+    }
+    listing = ", ".join(map(quoted, groups))
+    if len({frozenset(channel.name for channel in channels) for channels in groups.values()}) > 1:
+        raise InputError(f"{source} has samples in the groups {listing}. Choose one with sheet=.")
+    if len(groups) > 1:
+        notes.append(f"Read the groups {listing} as runs.")
+    elif len(headers) > 1:
+        notes.append(f"Read the group {listing}, the only one with the columns asked for.")
+    if file.file_status.incomplete_final_segment:
+        notes.append("The file breaks off. Read the samples up to there.")
+
+    tables = []
+    for name, channels in groups.items():
+        rows = np.arange(max(map(len, channels)))
+        columns = [Column(_label(channel), _cells(channel, len(rows))) for channel in channels]
+        where = f"{source}, group {quoted(name)}" if len(groups) > 1 else source
+        table = Table(where, columns, rows, "sample", [*notes])
+        if others := {channel.name for channel in file[name].channels()} - {c.name for c in channels}:
+            table.notes.append(f"Left out the channels {', '.join(map(quoted, sorted(others)))}.")
+        _set_tdms_timing(table, channels, options)
+        tables.append(table)
+    return tables
+
+
+def _label(channel: "TdmsChannel") -> str:
+    return labelled(channel.name, str(channel.properties.get("unit_string") or ""))
+
+
+def _cells(channel: "TdmsChannel", length: int) -> np.ndarray:
+    """A channel's values, filled up with missing ones to the length of the table."""
+    cells = channel[:]
+    if cells.dtype.kind not in "iufM":  # Text, booleans and complex numbers become cells of text.
+        cells = cells.astype(str).astype(object)
+    missing = np.datetime64("NaT", "us") if cells.dtype.kind == "M" else np.nan
+    return np.concatenate([cells, np.full(length - len(cells), missing)]) if len(cells) < length else cells
+
+
+def _waveform_sampling(channel: "TdmsChannel") -> Sampling | None:
+    """The timing of a channel that is a waveform over time. A plain list of values has none."""
+    properties = channel.properties
+    unit = time_unit_named(properties.get("wf_xunit_string") or "s")
+    if not unit or not properties.get("wf_increment", 0) > 0:
+        return None
+    return Sampling(properties["wf_increment"], properties.get("wf_start_offset", 0.0), unit)
+
+
+def _simultaneous_channels(
+    channels: list["TdmsChannel"], source: str, options: Options
+) -> list["TdmsChannel"]:
+    """The channels that were sampled at the same times as those asked for."""
+    labels = [_label(channel) for channel in channels]
+    asked_first = [channels[i] for i in _asked_for(labels, options)] + channels
+    # A plain list of values takes the timing of a waveform of its length.
+    timed_by = []
+    for channel in channels:
+        alike = (other for other in (channel, *asked_first) if len(other) == len(channel))
+        timed_by.append(next(filter(_waveform_sampling, alike), channel))
+
+    def are_simultaneous(i: int, k: int) -> bool:
+        """A multiplexer takes its channels one after another, but all within one step."""
+        sampling, other = _waveform_sampling(timed_by[i]), _waveform_sampling(timed_by[k])
+        if sampling is None or other is None:
+            return sampling == other
+        start, other_start = (timed_by[each].properties.get("wf_start_time") for each in (i, k))
+        has_starts = start is not None and other_start is not None
+        lag_seconds = abs(start - other_start) / np.timedelta64(1, "s") if has_starts else 0
+        return sampling == other and lag_seconds < sampling.step_in_seconds
+
+    return [channels[i] for i in _sampled_together(labels, are_simultaneous, source, options)]
+
+
+def _set_tdms_timing(table: Table, channels: list["TdmsChannel"], options: Options) -> None:
+    """Time the table by its waveforms, unless they lack real timing and a channel holds the time."""
+    waveform = next(filter(_waveform_sampling, channels), None)
+    clock = _clock_channel(table)
+    if waveform is None:
+        _note_unequal_lengths(table, channels, clock or 0)
+        return
+    table.sampling = _waveform_sampling(waveform)
+    table.format_defines_time = True
+    if clock is None:
+        return
+    # Values that are written one at a time get a step that LabVIEW makes up.
+    is_made_up = (
+        waveform.properties["wf_increment"] == _DEFAULT_STEP or waveform.properties.get("wf_samples") == 1
+    )
+    is_own_axis = table.columns[clock].kind is CellKind.TIMESTAMP or not _waveform_sampling(channels[clock])
+    if is_made_up or is_own_axis:
+        table.time_column = clock
+    else:
+        _note_unused_clock(table, clock, options)
+
+
+def _note_unequal_lengths(table: Table, channels: list["TdmsChannel"], reference: int) -> None:
+    """Nothing in the file says which values of plain lists go together, if their lengths differ."""
+    for position, channel in enumerate(channels):
+        surplus = len(channel) - len(channels[reference])
+        if surplus == 0:
+            continue
+        note = (
+            f"There are {len(channel):,} values in {table.title(position)} and "
+            f"{len(channels[reference]):,} in {table.title(reference)}. Paired them from their first values."
+        )
+        if surplus > 0 and table.columns[position].kind is CellKind.NUMBER and channel.dtype.kind in "iuf":
+            first, rest = float(channel[0]), channel[surplus:].astype(float)
+            if max(first - rest.max(), rest.min() - first) > np.ptp(rest):
+                note += (
+                    f" The first in {table.title(position)}, {first:g}, lies far from the others. If it is "
+                    "no sample, the others are paired with times that are too late."
+                )
+        table.notes.append(note)
