@@ -56,6 +56,7 @@ LVM_FILES = {
     "segments that count on": lvm(*halves(T[:6], T[6:], X0=1.5)),
     "segments that count on without x": lvm(*halves(BLANK[:6], BLANK[:6], X0=1.5), x_columns="No"),
     "segments that start again": lvm(*halves(T[:6], T[:6], **AFTER_SIX_SAMPLES)),
+    "a renamed comment": lvm(*halves(T[:6], T[:6], **AFTER_SIX_SAMPLES)).replace("Comment", "Remark", 1),
     "a special block": lvm(SPECIAL.join(halves(T[:6], T[6:]))),
     "a spectrum too": lvm(segment(T, A, B), segment(T, B, A, X_Dimension="Frequency")),
     "broken off": lvm(segment(T, A, B)) + "3.0\t12",
@@ -144,8 +145,9 @@ def test_lvm_channels_at_other_rates_need_a_choice_and_keep_their_own_times(read
         (lvm(segment(BLANK, A, B, Delta_X=""), x_columns="No"), "no X0 and Delta_X.*step="),
         (lvm(segment(A, B), x_columns="No"), "X_Columns No, but the first column has values"),
         (lvm(segment([], [], [])), "no rows of numbers"),
+        (lvm(*halves(T[:6], T[6:])).replace("X_Value", "X", 1), "from line 18 on have no row of names"),
     ],
-    ids=["spectrum", "unknown unit", "no step", "shifted cells", "empty"],
+    ids=["spectrum", "unknown unit", "no step", "shifted cells", "empty", "no names"],
 )
 def test_an_lvm_file_that_cannot_be_timed_says_why(read, content, message):
     with pytest.raises(InputError, match=message):

@@ -241,6 +241,7 @@ def test_columns_that_end_early(read, column, options):
         (text(number=comma), "has 3 names, but line 2 has 6 cells"),
         (text(with_cell(4, 1, "1,234.5")), "line 6 .* more than the table's 3 cells"),
         (text(with_cell(4, 1, "about 5")), "'about 5' in column 'Angle .*line 6"),
+        (text(with_cell(0, 0, "about 0.0")), "'about 0.0' in column 'Time .*line 2"),
         (text(with_cell(4, 1, "(5.1)")), "line 6, is no number"),
         (text(with_cell(4, 1, '"5')), "line 6 opens a quotation"),
         (text(with_cell(4, 1, "5 mV")), "mixes units"),

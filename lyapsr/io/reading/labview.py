@@ -121,8 +121,16 @@ class _Segment:
 
     @property
     def channels(self) -> list[int]:
-        """The positions of the columns that hold measurements."""
-        return [i for i, name in enumerate(self.names) if caseless(name) not in (_X_VALUE, "comment", "")]
+        """The positions of the columns that hold measurements. The header says how many there are."""
+        named = [i for i, name in enumerate(self.names) if caseless(name) not in (_X_VALUE, "comment", "")]
+        count = self.text("channels")
+        return named[: int(count)] if count.isdecimal() else named
+
+    @property
+    def layout(self) -> list[tuple[int, str]]:
+        """The position and label of each channel. Only segments that agree in these can be one run."""
+        labels = self.labels
+        return [(i, labels[i]) for i in self.channels]
 
     @property
     def labels(self) -> list[str]:
@@ -165,7 +173,7 @@ def read_lvm(
 ) -> list[Table]:
     """A table for each run. Segments that continue each other are one run."""
     notes = list(notes)
-    segments = _segments(lines, delimiter, notes)
+    segments = _segments(lines, delimiter, source, notes)
     if not segments:
         raise InputError(f"{source} holds no rows of numbers. Check that it is the file of measurements.")
     last = segments[-1]
@@ -175,14 +183,14 @@ def read_lvm(
     segments = _over_time(segments, source, options, notes)
 
     runs = []
-    for labels, group in groupby(segments, key=lambda segment: segment.labels):
+    for _, group in groupby(segments, key=lambda segment: segment.layout):
         alike = list(group)
         rows = [i for segment in alike for i in segment.lines]
         stated_mark = alike[0].text("decimal_separator")
         cells = [split_line(lines[i], delimiter) for i in probe(rows)]
         decimal = infer_decimal_mark(cells, stated_mark if stated_mark in (".", ",") else None)
         table = Table(source, [], np.array(rows) + 1, "line", [*notes], decimal)
-        table.columns = read_columns(table, [lines[i] for i in rows], labels, delimiter, options)
+        table.columns = read_columns(table, [lines[i] for i in rows], alike[0].labels, delimiter, options)
         runs += _timed_runs(table, alike, options)
     if len(runs) > 1:
         for k, run in enumerate(runs):
@@ -191,7 +199,7 @@ def read_lvm(
     return runs
 
 
-def _segments(lines: list[str], delimiter: str, notes: list[str]) -> list[_Segment]:
+def _segments(lines: list[str], delimiter: str, source: str, notes: list[str]) -> list[_Segment]:
     """The segments that hold samples. The tags of the file's header count for each of them."""
     segments: list[_Segment] = []
     file_tags: dict[str, list[str]] = {}
@@ -199,11 +207,13 @@ def _segments(lines: list[str], delimiter: str, notes: list[str]) -> list[_Segme
     names: list[str] = []
     unfinished_header: dict[int, list[str]] = {}  # The rows of words since the last sample or header.
     skipped: list[int] = []
-    is_special = starts_segment = False
+    is_special = False  # Whether the line is within a special block.
+    starts_segment = False  # Whether the next sample is the first after a header.
     padding = f' \t"{delimiter}'
     for i, line in enumerate(lines):
         if not line.strip(padding):
             continue
+        # Most lines begin with a digit. They are samples, and need not be split here.
         cells = [""] if line[0].isdigit() else [cell.strip() for cell in split_line(line, delimiter)]
         tag = cells[0].lower()
         if is_special or tag == "***start_special***":  # Such a block holds a program's own data.
@@ -218,8 +228,13 @@ def _segments(lines: list[str], delimiter: str, notes: list[str]) -> list[_Segme
         elif tag == _X_VALUE:
             new_names = [_ESCAPE.sub(lambda code: chr(int(code[1], 16)), cell) for cell in cells]
             names, starts_segment = new_names, starts_segment or new_names != names
-        elif not names or (tag and kind_of(tag) is CellKind.TEXT):
+        elif kind_of(tag) is CellKind.TEXT or not (names or segment_tags):
             unfinished_header[i] = cells
+        elif not names:
+            raise InputError(
+                f"{source}: The samples from line {i + 1} on have no row of names that begins with X_Value "
+                "above them. Mend that row."
+            )
         else:
             if starts_segment:
                 segments.append(_Segment(file_tags | segment_tags, names))

@@ -97,6 +97,8 @@ def find_block(row: RowGetter, row_count: int) -> Block | None:
     first = filled_rows[_first_sample(list(head.values()), columns)]
     if first == filled_rows[0] and len(filled_rows) > 1 and _numbers_columns(row(first), row(filled_rows[1])):
         first = filled_rows[1]
+    elif first > 1 and _is_spoilt_first_sample(row(first - 1), row(first - 2), columns):
+        first -= 1  # Reading it will name the cell.
     stop = row_count
     while stop > first + 1 and _is_footer(row(stop - 1), columns):
         stop -= 1
@@ -145,6 +147,16 @@ def _is_sample(kinds: list[CellKind], columns: tuple[int, ...]) -> bool:
     own = _in_columns(kinds, columns)
     values = sum(kind in VALUE_KINDS for kind in own)
     return own[0] is not CellKind.TEXT and values >= max(1, own.count(CellKind.TEXT))
+
+
+def _is_spoilt_first_sample(cells: Cells, cells_above: Cells, columns: tuple[int, ...]) -> bool:
+    """Whether a row under a header is a sample with a remark in its first value, as in 'about 0.0'."""
+    first, *others = _in_columns(list(map(kind_of, cells)), columns)
+    if first is not CellKind.TEXT or not others or not set(others) <= set(VALUE_KINDS):
+        return False
+    is_under_header = set(_in_columns(list(map(kind_of, cells_above)), columns)) == {CellKind.TEXT}
+    parts = re.split(r"[\s~≈<>?*]+", cells[columns[0]])
+    return is_under_header and any(kind_of(part) in VALUE_KINDS for part in parts)
 
 
 def _is_footer(cells: Cells, columns: tuple[int, ...]) -> bool:

@@ -163,14 +163,16 @@ def _without_timers(candidates: list[int], names: list[str], values: dict[int, A
     """Drop the columns that keep starting again, such as 'Step time', if another column runs throughout."""
     if any(i not in values for i in candidates):
         return candidates
-    steps = {i: np.diff(values[i]) for i in candidates}
-    timers = [i for i in candidates if (steps[i] < 0).any()]
-    clocks = [i for i in candidates if i not in timers]
-    # Columns of the same name time other channels or runs, and a column that seldom moves is no clock.
-    if not timers or len(clocks) != 1 or any(names[i] == names[clocks[0]] for i in timers):
+    clocks = [i for i in candidates if (np.diff(values[i]) >= 0).all()]
+    if len(clocks) != 1 or any(len(values[i]) < 2 for i in candidates):
         return candidates
-    rising_steps = np.count_nonzero(steps[clocks[0]])
-    return clocks if rising_steps > _MIN_SHARE_OF_REGULAR_STEPS * len(steps[clocks[0]]) else candidates
+    [clock] = clocks
+    # A column of the same name, or with another step, times another channel or run.
+    for i in set(candidates) - {clock}:
+        steps = _usual_step(values[i]), _usual_step(values[clock])
+        if names[i] == names[clock] or not math.isclose(*steps, rel_tol=RELATIVE_STEP_TOLERANCE):
+            return candidates
+    return clocks
 
 
 def _guess_unnamed_time_column(table: Table, rising: dict[int, Array]) -> int | None:
