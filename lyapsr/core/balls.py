@@ -1,4 +1,7 @@
-"""Rigorous values of SymPy expressions at single points, in Arb's ball arithmetic. Proofs trust this file."""
+"""Rigorous values of SymPy expressions at single points. Proofs trust this file.
+
+The values are balls of the Arb library: a midpoint and a radius, between which the true value is sure to lie.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -11,9 +14,9 @@ from sympy.printing.printer import Printer
 
 from .checks import MAX_EXPONENT
 
-# Each is tried in turn while cancellation leaves fewer bits than a double has.
-_PRECISIONS = (512, 4_096, 32_768)
-_DOUBLE_BITS = 60
+# Each precision is tried in turn, until cancellation leaves the wanted bits, a few more than a double has.
+_PRECISIONS_IN_BITS = (512, 4_096, 32_768)
+_WANTED_BITS = 60
 _ARB_FUNCTIONS = ("sin", "cos", "tan", "exp", "log", "sinh", "cosh", "tanh", "atan")
 
 
@@ -32,6 +35,7 @@ class Constant(sympy.AtomicExpr):
         constant.definition = definition
         return constant
 
+    # SymPy and pickle fix the names of the methods below. SymPy reads None as "not known".
     def __getnewargs__(self) -> tuple[sympy.Expr]:
         return (self.definition,)
 
@@ -76,13 +80,15 @@ class Enclosed(sympy.Dummy):
 
     @classmethod
     def around(cls, middle: float, radius: float) -> "Enclosed":
+        """Return a new symbol for the constant. It stands for a coordinate of an equilibrium."""
         constant = cls("equilibrium", real=True)
         constant.middle, constant.radius = middle, radius
         return constant
 
 
 @contextmanager
-def precision(bits: int = _PRECISIONS[0]) -> Iterator[None]:
+def precision(bits: int = _PRECISIONS_IN_BITS[0]) -> Iterator[None]:
+    """Let Arb compute with this number of bits within the `with` block."""
     before, ctx.prec = ctx.prec, bits
     try:
         yield
@@ -91,18 +97,21 @@ def precision(bits: int = _PRECISIONS[0]) -> Iterator[None]:
 
 
 def ball(expression: sympy.Expr, point: Mapping[sympy.Symbol, float] | None = None) -> arb:
-    """An enclosure of the value, which is not finite where the expression may be undefined."""
+    """Return a ball that holds the value at the point. It is not finite where that may be undefined."""
     values = {state: arb(float(value)) for state, value in (point or {}).items()}
-    for bits in _PRECISIONS:
+    for bits in _PRECISIONS_IN_BITS:
         with precision(bits):
             value = _ball(expression, values)
-        if value.rel_accuracy_bits() >= _DOUBLE_BITS:
+        if value.rel_accuracy_bits() >= _WANTED_BITS:
             break
     return value
 
 
 def to_float(number: sympy.Expr | float) -> float:
-    """A constant's value, where `float` would ask SymPy. NaN where it is undefined."""
+    """Return a constant's value by Arb, where `float` would trust SymPy. It is NaN where undefined.
+
+    A value that cannot be told from zero comes back as 0.
+    """
     if not isinstance(number, sympy.Expr) or number.is_Number:
         return float(number)
     value = ball(number)
@@ -110,6 +119,7 @@ def to_float(number: sympy.Expr | float) -> float:
 
 
 def _ball(node: sympy.Expr, point: Mapping[sympy.Symbol, arb]) -> arb:
+    """Evaluate the expression recursively, at the current precision. What is unknown gives NaN."""
     if node.is_Rational:
         return arb(fmpq(node.p, node.q))
     if isinstance(node, Constant):
@@ -119,7 +129,9 @@ def _ball(node: sympy.Expr, point: Mapping[sympy.Symbol, arb]) -> arb:
     if node.is_Symbol:
         return point[node]
     if node.is_Atom:
-        return arb.pi() if node is sympy.pi else arb(1).exp() if node is sympy.E else arb("nan")
+        if node is sympy.pi:
+            return arb.pi()
+        return arb(1).exp() if node is sympy.E else arb("nan")
     values = [_ball(argument, point) for argument in node.args]
     if not all(value.is_finite() for value in values):
         return arb("nan")
@@ -128,6 +140,7 @@ def _ball(node: sympy.Expr, point: Mapping[sympy.Symbol, arb]) -> arb:
     if node.is_Mul:
         return math.prod(values, start=arb(1))
     if node.is_Pow and node.exp.is_Integer and abs(node.exp) <= MAX_EXPONENT:
+        # A product is defined for a base of any sign, also for a ball around zero.
         product = math.prod([values[0]] * abs(int(node.exp)), start=arb(1))
         return product if node.exp > 0 else 1 / product
     if node.is_Pow:

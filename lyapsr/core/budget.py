@@ -1,4 +1,4 @@
-"""How long work learns that it must stop, and tells how far it is."""
+"""The time limit and the progress reports of long work, and how a user stops it."""
 
 import math
 import signal
@@ -12,8 +12,12 @@ from dataclasses import dataclass
 from ..errors import InputError
 from .checks import positive
 
+# Work that ends sooner than this shows no progress on a terminal.
 _QUIET_SECONDS = 2.0
+# Progress is reported no more often than this.
 _REFRESH_SECONDS = 0.1
+# On a terminal, this goes back to the start of the line and erases it.
+_ERASE_LINE = "\r\x1b[K"
 
 
 @dataclass(frozen=True)
@@ -52,22 +56,24 @@ class Budget:
         self._began = time.monotonic()
         self._deadline = math.inf if unlimited else self._began + positive(time_limit, "time_limit")
         self._callback = progress
-        self._root = self
-        self._cancelled = self._drawn = False
-        self._told = -math.inf
+        self._root = self  # A part of a budget shares the clock, the callback and the cancelling of its root.
+        self._cancelled = False
+        self._has_drawn_line = False
+        self._last_report_seconds = -math.inf
         self._error: Exception | None = None
 
     def __enter__(self) -> "Budget":
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._drawn:
-            print("\r\x1b[K", end="", file=sys.stderr, flush=True)
+        if self._has_drawn_line:
+            print(_ERASE_LINE, end="", file=sys.stderr, flush=True)
         if self._error is not None:
             raise self._error from self._error.__cause__
 
     @property
     def elapsed(self) -> float:
+        """The seconds since the whole work began."""
         return time.monotonic() - self._root._began
 
     @property
@@ -77,60 +83,66 @@ class Budget:
 
     @property
     def remaining(self) -> float:
+        """The seconds that are left. After the user has cancelled, there are none."""
         return 0.0 if self.cancelled else max(0.0, self._deadline - time.monotonic())
 
     @property
     def spent(self) -> bool:
+        """Whether the work must stop, for either reason."""
         return self.remaining <= 0
 
     def cancel(self) -> None:
+        """Stop the whole work, with all of its parts."""
         self._root._cancelled = True
 
     @contextmanager
     def paused(self) -> Iterator[None]:
-        """Move the deadline by the time that passes within. Parts that already exist keep theirs."""
+        """Stop the clock for the `with` block, by moving the deadline. Existing parts keep theirs."""
         began = time.monotonic()
         yield
         self._deadline += time.monotonic() - began
 
     def part(self, seconds: float) -> "Budget":
-        """A budget for one stage, which ends after `seconds` or with this one."""
+        """Return a budget for one stage, which ends after `seconds` or together with this one."""
         part = Budget()
-        part._root, part._deadline = self._root, min(self._deadline, part._began + seconds)
+        part._root = self._root
+        part._deadline = min(self._deadline, part._began + seconds)
         return part
 
     def tell(self, stage: str, best: float | None = None, gap: float | None = None) -> bool:
         """Report progress, at most ten times a second. Returns whether the work must stop."""
         root, elapsed = self._root, self.elapsed
-        if elapsed - root._told >= _REFRESH_SECONDS and not self.cancelled:
-            root._told = elapsed
+        if elapsed - root._last_report_seconds >= _REFRESH_SECONDS and not self.cancelled:
+            root._last_report_seconds = elapsed
             progress = Progress(stage, elapsed, best, gap)
             if root._callback is not None:
                 try:
                     if root._callback(progress) is True:
                         self.cancel()
                 except Exception as error:
-                    root._cancelled, root._error = True, error
+                    root._error = error
+                    self.cancel()
             elif elapsed > _QUIET_SECONDS and sys.stderr is not None and sys.stderr.isatty():
-                print(f"\r\x1b[K{progress}", end="", file=sys.stderr, flush=True)
-                root._drawn = True
+                print(f"{_ERASE_LINE}{progress}", end="", file=sys.stderr, flush=True)
+                root._has_drawn_line = True
         return self.spent
 
 
 @contextmanager
 def interruptible(budget: Budget) -> Iterator[None]:
     """Turn the first Ctrl-C into a cancelled budget, so that the work ends in order. A second one raises."""
-    ours = threading.current_thread() is threading.main_thread()
-    ours = ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    # Only the main thread may set a handler, and one that somebody else has set must stay.
+    is_main_thread = threading.current_thread() is threading.main_thread()
+    may_handle = is_main_thread and signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
     def cancel(*_: object) -> None:
         signal.signal(signal.SIGINT, signal.default_int_handler)
         budget.cancel()
 
-    if ours:
+    if may_handle:
         signal.signal(signal.SIGINT, cancel)
     try:
         yield
     finally:
-        if ours:
+        if may_handle:
             signal.signal(signal.SIGINT, signal.default_int_handler)

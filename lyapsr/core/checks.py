@@ -1,4 +1,8 @@
-"""Checks on plain arguments, shared by the entry points."""
+"""Checks on plain arguments, the limits on their size, and the type names that the whole package uses.
+
+Each check returns its value in a standard form, or raises an `InputError` that names the remedy. An argument
+named `what` is what that message calls the value.
+"""
 
 import math
 import os
@@ -17,47 +21,50 @@ Indices = NDArray[np.intp]
 Interval = tuple[Array, Array]
 """Lower and upper bounds, in two arrays of one shape."""
 Box = tuple[tuple[float, float], ...]
+"""One `(low, high)` for each state."""
 PerState = ArrayLike | Sequence[object] | Mapping[str, object]
 """One entry per state, by position or by name."""
 PathLike = str | os.PathLike[str]
 Option = TypeVar("Option")
 
 
+# Past these sizes lyapsr refuses at once, rather than exhaust time or memory.
 MAX_FILE_BYTES = 1_000_000_000
-MAX_MODEL_BYTES = 50_000_000
+MAX_MODEL_BYTES = 50_000_000  # of a saved model
 MAX_STATES = 32
 MAX_LIBRARY_TERMS = 2_000
 MAX_COEFFICIENTS = 5_000
-MAX_EXPRESSION_LENGTH = 200_000
-MAX_EXPONENT = 200
+MAX_EXPRESSION_LENGTH = 200_000  # characters
+MAX_EXPONENT = 200  # the highest power in an expression
 
 
 def require_order(values: object, what: str) -> None:
+    """Refuse a set, since its entries could not be matched with the states."""
     if isinstance(values, set | frozenset):
         raise InputError(f"{what} is a set, which has no order. Pass a list.")
 
 
 def by_name(values: Any, states: Iterable[object], what: str, labels: Sequence[str] = ()) -> Any:
-    """A dict, Series or DataFrame in the order of the states, if it bears their names or `labels`.
+    """Put a dict, Series or DataFrame in the order of the states, if it bears their names or `labels`.
 
     Anything else comes back as it is, and counts by position.
     """
     require_order(values, what)
-    names, is_dict = list(map(str, states)), isinstance(values, Mapping)
+    names = list(map(str, states))
+    is_dict = isinstance(values, Mapping)
     if not (is_dict or hasattr(values, "axes")):
         return values
     given = list(values if is_dict else values.axes[-1])
     keys = {str(key): key for key in given}
     for wanted in (names, labels):
-        if (
-            wanted
-            and len(set(wanted)) == len(wanted)
-            and set(wanted) <= set(keys)
-            and len(keys) == len(given)
-        ):
+        is_unambiguous = len(set(wanted)) == len(wanted) and len(keys) == len(given)
+        if wanted and is_unambiguous and set(wanted) <= set(keys):
+            # Any further entries follow at the end, where the caller's check of the size will find them.
             order = [keys[name] for name in dict.fromkeys([*wanted, *keys])]
             return [values[key] for key in order] if is_dict else values[order]
-    if is_dict or any(key in names and names.index(key) != place for place, key in enumerate(keys)):
+    # Other headers count by position, unless one of them is the name of a state in another position.
+    has_misplaced_name = any(key in names and names.index(key) != place for place, key in enumerate(keys))
+    if is_dict or has_misplaced_name:
         raise InputError(
             f"{what} names {', '.join(keys)}, but the states are {', '.join(names)}. They must agree."
         )
@@ -65,7 +72,7 @@ def by_name(values: Any, states: Iterable[object], what: str, labels: Sequence[s
 
 
 def real_array(values: Any, what: str) -> Array:
-    """A float copy of `values`. Masked entries become NaN."""
+    """Return a copy of `values` as an array of floats. Masked entries become NaN."""
     try:
         if np.iscomplexobj(values):
             raise InputError(
@@ -81,12 +88,12 @@ def real_array(values: Any, what: str) -> Array:
 
 
 def length(values: PerState) -> int:
-    """The number of entries, whatever they are."""
+    """Return the number of entries, even if they are not numbers."""
     return len(values) if isinstance(values, Mapping) else np.size(np.array(values, dtype=object))
 
 
 def point(values: PerState, names: Sequence[object], what: str) -> Array:
-    """One finite number per state."""
+    """Return one finite number for each state, as an array in the order of `names`."""
     result = np.atleast_1d(real_array(by_name(values, names, what), what))
     if result.shape != (len(names),) or not np.isfinite(result).all():
         raise InputError(f"{what} must hold {len(names)} finite numbers, one per state, but is {values!r}.")
@@ -94,11 +101,11 @@ def point(values: PerState, names: Sequence[object], what: str) -> Array:
 
 
 def as_box(box: PerState, names: Sequence[object], what: str = "box") -> Box:
-    """One finite `(low, high)` per state."""
+    """Return one finite `(low, high)` for each state, in the order of `names`."""
     given: Any = box
-    if hasattr(given, "columns"):  # The states may name its columns, or else its rows.
-        across = set(map(str, given.columns)) == set(map(str, names))
-        given = by_name(given if across else given.T, names, what).T
+    if hasattr(given, "columns"):  # The states may name a DataFrame's columns, or else its rows.
+        has_states_as_columns = set(map(str, given.columns)) == set(map(str, names))
+        given = by_name(given if has_states_as_columns else given.T, names, what).T
     else:
         given = by_name(given, names, what)
     bounds = np.atleast_2d(real_array(given, what))
@@ -113,7 +120,7 @@ def as_box(box: PerState, names: Sequence[object], what: str = "box") -> Box:
 
 
 def positive(value: object, what: str, *, zero: bool = False) -> float:
-    """A finite number above zero, or from zero on."""
+    """Return the value as a float, if it is finite and above 0. With `zero`, 0 is allowed too."""
     if isinstance(value, Real) and not isinstance(value, bool):
         number = float(value)
         if math.isfinite(number) and (number > 0 or (zero and number == 0)):
@@ -124,14 +131,14 @@ def positive(value: object, what: str, *, zero: bool = False) -> float:
 
 
 def count(value: object, what: str, *, least: int = 1) -> int:
-    """A whole number of at least `least`."""
+    """Return the value as an int, if it is a whole number of at least `least`."""
     if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least:
         return int(value)
     raise InputError(f"{what} must be a whole number of {least} or more, not {value!r}.")
 
 
 def choice(value: Option, options: Sequence[object], what: str) -> Option:
-    """One of a few options."""
+    """Return the value, if it is one of the options."""
     if not isinstance(value, str | Integral | None) or value not in options:
         raise InputError(f"{what} must be one of {', '.join(map(repr, options))}, not {value!r}.")
     return value

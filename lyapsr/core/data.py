@@ -1,4 +1,7 @@
-"""Trajectories in every shape that users pass, checked and brought to one form."""
+"""Trajectories and their inputs, in every shape that users pass, checked and brought to one form: `Data`.
+
+A run is one experiment, with its own times. An argument named `what` is what an error message calls a value.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
@@ -14,13 +17,14 @@ from .units import unit_of
 
 RunsLike: TypeAlias = ArrayLike | Sequence[ArrayLike]
 """An array or a DataFrame, or one for each run."""
-
-# A local cubic, which judges the noise and smooths, needs four neighbours.
-MIN_SAMPLES = 5
-
-
 InputLike: TypeAlias = PerState | Callable[[float], PerState | ArrayLike]
 """Samples at the given times, constants, or a function of time."""
+
+MIN_SAMPLES = 5
+"""The fewest samples in a run. A local cubic, which judges the noise and smooths, needs four neighbours."""
+
+# A state that varies by less than this share of its size only shows rounding.
+_CONSTANT_SHARE = 1e-14
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,7 +80,7 @@ class Data:
         return np.concatenate(self.x)
 
     def __repr__(self) -> str:
-        runs = f"{len(self.x)} run{'s' * (len(self.x) > 1)}"
+        runs = f"{len(self.x)} runs" if len(self.x) > 1 else f"{len(self.x)} run"
         head = f"Data: {sum(map(len, self.x)):,} samples of {', '.join(self.names)} in {runs}"
         driven = f", driven by {', '.join(self.input_names)}" if self.u else ""
         return "\n  ".join([head + driven, *self.notes])
@@ -90,7 +94,10 @@ def as_data(
     x_dot: RunsLike | None = None,
     missing: bool = False,
 ) -> Data:
-    """Check the arguments of a fit. With `missing`, NaN is allowed in `x`. Inputs need `as_driven_data`."""
+    """Check trajectories of free motion, and return them as read-only `Data`.
+
+    With `missing`, NaN is allowed in `x`. Data with inputs are refused, and need `as_driven_data`.
+    """
     if isinstance(x, Data) and x.u:
         raise InputError(
             f"These data are driven by {', '.join(x.input_names)}, and this takes free motion only. Use "
@@ -98,18 +105,20 @@ def as_data(
         )
     labels: tuple[str, ...] | None = None
     notes: tuple[str, ...] = ()
-    has_start = isinstance(x, Data) and x.has_start
-    time_unit = x.time_unit if isinstance(x, Data) else _time_unit(x, t)
     if isinstance(x, Data):
         if t is not None:
             raise InputError("x is a Data object, which holds its own times. Leave t out.")
-        names, x_dot = x.names if names is None else names, x.x_dot if x_dot is None else x_dot
-        t, labels, notes, x = list(x.t), x.labels, x.notes, list(x.x)
-    tables = _runs(x)
+        names = x.names if names is None else names
+        x_dot = x.x_dot if x_dot is None else x_dot
+        labels, notes, has_start, time_unit = x.labels, x.notes, x.has_start, x.time_unit
+        t, x = list(x.t), list(x.x)
+    else:
+        has_start, time_unit = False, _time_unit(x, t)
+    tables = _split_into_runs(x)
     if tables and all(hasattr(table, "columns") for table in tables):
         tables, t, labels = _from_frames(tables, t)
         names = names_from_labels(labels) if names is None else names
-    runs = [_states_array(table, run_name("x", i, tables)) for i, table in enumerate(tables)]
+    runs = [_states_array(table, _run_name("x", i, tables)) for i, table in enumerate(tables)]
     if not runs:
         raise InputError("x holds no runs. Pass an array of shape (samples, states), or a list of them.")
     for i, run in enumerate(runs):
@@ -119,9 +128,9 @@ def as_data(
             )
     names = tuple(state.name for state in make_states(names, runs[0].shape[1]))
     for i, run in enumerate(runs):
-        _require_finite(run, run_name("x", i, runs), names, missing)
-    times = _times(t, runs)
-    derivatives = None if x_dot is None else _derivatives(x_dot, runs, names, labels or ())
+        _require_finite(run, _run_name("x", i, runs), names, missing)
+    times = _checked_times(t, runs)
+    derivatives = None if x_dot is None else _checked_derivatives(x_dot, runs, names, labels or ())
     for array in (*runs, *times, *(derivatives or ())):
         array.setflags(write=False)
     return Data(
@@ -137,14 +146,14 @@ def as_data(
 
 
 def require_motion(data: Data) -> None:
-    """Refuse states from which nothing can be learned."""
+    """Raise `InputError` if a state is constant or has too few values, so that nothing can be learned."""
     for column, name in enumerate(data.names):
         runs = [run[:, column][np.isfinite(run[:, column])] for run in data.x]
         if sum(map(len, runs)) < MIN_SAMPLES:
             raise InputError(
                 f"State {name} has fewer than {MIN_SAMPLES} values. Leave it out, or record more."
             )
-        if all(np.ptp(run) <= 1e-14 * np.abs(run).max() for run in runs if len(run)):
+        if all(np.ptp(run) <= _CONSTANT_SHARE * np.abs(run).max() for run in runs if len(run)):
             raise InputError(
                 f"State {name} is constant, so it shows no dynamics. Leave it out, or record the system "
                 "while it moves."
@@ -152,8 +161,8 @@ def require_motion(data: Data) -> None:
 
 
 def check_times(t: Any, what: str) -> Array:
-    """Finite, strictly rising times. Dates and durations become seconds."""
-    if getattr(getattr(t, "dtype", None), "kind", "") in ("M", "m"):
+    """Return the times as a flat array, if they are finite and rise. Dates and durations become seconds."""
+    if _holds_dates_or_durations(t):
         stamps = np.asarray(t, dtype="datetime64[ns]" if t.dtype.kind == "M" else "timedelta64[ns]")
         t = (stamps - stamps[:1]) / np.timedelta64(1, "s")
     times = real_array(t, what)
@@ -165,8 +174,9 @@ def check_times(t: Any, what: str) -> Array:
         raise InputError(
             f"{what} is not finite at sample {np.argmin(np.isfinite(times))}. Remove that sample."
         )
-    if (steps := np.diff(times) <= 0).any():
-        i = int(np.argmax(steps)) + 1
+    does_not_rise = np.diff(times) <= 0
+    if does_not_rise.any():
+        i = int(np.argmax(does_not_rise)) + 1
         raise InputError(
             f"{what} must rise, but {'repeats' if times[i] == times[i - 1] else 'runs backwards'} at sample "
             f"{i} ({times[i - 1]:.9g}, then {times[i]:.9g}). Sort the samples, or pass runs as a list."
@@ -174,36 +184,53 @@ def check_times(t: Any, what: str) -> Array:
     return times
 
 
-def run_name(what: str, index: int, runs: Sequence[object]) -> str:
+def _run_name(what: str, index: int, runs: Sequence[object]) -> str:
+    """Return what an error message calls one run of an argument: x[2], or just x if there is only one."""
     return what if len(runs) == 1 else f"{what}[{index}]"
 
 
-def _runs(x: Any) -> list[Any]:
-    """A list of tables or of long 1-D arrays is several runs. A list of rows is one."""
-    if isinstance(x, np.ndarray) and (x.ndim == 3 or (x.dtype == object and x.size and np.ndim(x.flat[0]))):
-        return list(x if x.ndim == 3 else x.ravel())
+def _split_into_runs(x: Any) -> list[Any]:
+    """Return a list with one table for each run, whether x holds one run or several."""
+    if isinstance(x, np.ndarray):
+        if x.ndim == 3:
+            return list(x)
+        is_array_of_arrays = x.dtype == object and x.size and np.ndim(x.flat[0])  # as MATLAB's cells load
+        return list(x.ravel()) if is_array_of_arrays else [x]
     if not isinstance(x, list | tuple):
         return [x]
     if not x:
         return []
-    first = real_array(x[0], "x") if not hasattr(x[0], "shape") else x[0]
-    if first.ndim == 2 or (first.ndim == 1 and (len(first) > MAX_STATES or len(first) > len(x))):
-        return list(x)
-    return [x]
+    first = x[0] if hasattr(x[0], "shape") else real_array(x[0], "x")
+    # A flat entry is a row of a single run, unless it is too long for that. Then it is a run of one state.
+    is_too_long_for_a_row = first.ndim == 1 and len(first) > min(MAX_STATES, len(x))
+    return list(x) if first.ndim == 2 or is_too_long_for_a_row else [x]
+
+
+def _holds_dates_or_durations(values: Any) -> bool:
+    return getattr(getattr(values, "dtype", None), "kind", "") in ("M", "m")
 
 
 def _time_unit(x: Any, t: Any) -> str:
-    """What the name of the first run's times states. Dates and durations become seconds."""
-    table, times = (part[0] if isinstance(part, list | tuple) and part else part for part in (x, t))
-    if hasattr(table, "columns") and (t is None or isinstance(t, str)):
-        times = table.index if t is None else table.get(t)
-    if getattr(getattr(times, "dtype", None), "kind", "") in ("M", "m"):
+    """Return the unit in the name of the first run's times, or "". Dates and durations become seconds."""
+
+    def first_run(values: Any) -> Any:
+        return values[0] if isinstance(values, list | tuple) and values else values
+
+    table, times = first_run(x), first_run(t)
+    if hasattr(table, "columns") and t is None:
+        times = table.index
+    elif hasattr(table, "columns") and isinstance(t, str):
+        times = table.get(t)
+    if _holds_dates_or_durations(times):
         return "s"
     return unit_of(str(getattr(times, "name", "")))
 
 
 def _from_frames(frames: list[Any], t: Any) -> tuple[list[Any], Any, tuple[str, ...]]:
-    """Times may be a column, named by `t`, or an index that is more than a row count."""
+    """Return DataFrames with the states alone and in one order, the times, and the states' headers.
+
+    The times may be a column that `t` names, or the index. Otherwise `t` comes back as it is.
+    """
     columns = list(frames[0].columns)
     for i, frame in enumerate(frames):
         if sorted(map(str, frame.columns)) != sorted(map(str, columns)):
@@ -214,6 +241,7 @@ def _from_frames(frames: list[Any], t: Any) -> tuple[list[Any], Any, tuple[str, 
             raise InputError(f"t={t!r} is no column of x. The columns are {columns}.")
         t, frames = [frame[t] for frame in frames], [frame.drop(columns=t) for frame in frames]
     elif t is None and all(frame.index.dtype.kind in "fMm" for frame in frames):
+        # An index of floats, dates or durations holds times. One of integers only counts the rows.
         t = [frame.index for frame in frames]
     for label, dtype in frames[0].dtypes.items():
         if dtype.kind in "Mm":
@@ -222,6 +250,7 @@ def _from_frames(frames: list[Any], t: Any) -> tuple[list[Any], Any, tuple[str, 
 
 
 def _states_array(table: ArrayLike, what: str) -> Array:
+    """Return one run as a `(samples, states)` array, if its size is one that lyapsr can take."""
     run = real_array(table, what)
     if run.ndim == 1:
         run = run[:, None]
@@ -237,6 +266,7 @@ def _states_array(table: ArrayLike, what: str) -> Array:
 
 
 def _require_finite(run: Array, what: str, names: tuple[str, ...], missing: bool) -> None:
+    """Raise `InputError` at the first value that is not finite. With `missing`, NaN may pass."""
     bad = np.isinf(run) if missing else ~np.isfinite(run)
     if bad.any():
         row, column = np.argwhere(bad)[0]
@@ -244,40 +274,52 @@ def _require_finite(run: Array, what: str, names: tuple[str, ...], missing: bool
         raise InputError(f"{what} is {run[row, column]} at sample {row} of state {names[column]}. {remedy}")
 
 
-def _times(t: Any, runs: list[Array]) -> list[Array]:
+def _checked_times(t: Any, runs: list[Array]) -> list[Array]:
+    """Return the time of each sample of each run, from times or from time steps."""
     if t is None:
         raise InputError("t is missing. Pass the time step, or the time of each sample.")
-    if isinstance(t, list | tuple) and t and (np.ndim(t[0]) > 0 or len(t) == len(runs) != len(runs[0])):
-        given = list(t)
-    elif isinstance(t, np.ndarray) and (t.dtype == object or (t.ndim == 2 and len(t) == len(runs))):
-        given = list(t.ravel() if t.dtype == object else t)
-    else:
-        given = [t] * len(runs)
+    given = _times_by_run(t, runs)
     if len(given) != len(runs):
         raise InputError(f"t has {len(given)} entries for {len(runs)} runs. Give one per run.")
     times = []
     for i, (entry, run) in enumerate(zip(given, runs, strict=True)):
-        what = run_name("t", i, runs)
+        what = _run_name("t", i, runs)
         if np.ndim(entry) == 0:
             entry = np.arange(len(run)) * positive(np.asarray(entry).item(), f"The time step {what}")
         times.append(check_times(entry, what))
         if len(times[-1]) != len(run):
             raise InputError(
-                f"{what} has {len(times[-1])} times, but {run_name('x', i, runs)} has {len(run)} samples. "
+                f"{what} has {len(times[-1])} times, but {_run_name('x', i, runs)} has {len(run)} samples. "
                 "Give one time per row of x."
             )
     return times
 
 
-def _derivatives(
+def _times_by_run(t: Any, runs: list[Array]) -> list[Any]:
+    """Return a list with each run's times or its time step, whether t has one for each run or one for all."""
+    if isinstance(t, list | tuple) and t:
+        # A flat list holds time steps if it has an entry for each run, and not one for each sample.
+        holds_time_steps = len(t) == len(runs) and len(t) != len(runs[0])
+        if np.ndim(t[0]) > 0 or holds_time_steps:
+            return list(t)
+    if isinstance(t, np.ndarray) and t.dtype == object:
+        return list(t.ravel())
+    if isinstance(t, np.ndarray) and t.ndim == 2 and len(t) == len(runs):
+        return list(t)
+    return [t] * len(runs)
+
+
+def _checked_derivatives(
     x_dot: RunsLike, runs: list[Array], names: tuple[str, ...], labels: tuple[str, ...]
 ) -> tuple[Array, ...]:
-    tables = [by_name(table, labels or names, "x_dot", names) for table in _runs(x_dot)]
-    rates = [_states_array(table, run_name("x_dot", i, tables)) for i, table in enumerate(tables)]
-    if (shapes := [rate.shape for rate in rates]) != (wanted := [run.shape for run in runs]):
+    """Return the given derivatives by run, with their columns in the order of the states."""
+    tables = [by_name(table, labels or names, "x_dot", names) for table in _split_into_runs(x_dot)]
+    rates = [_states_array(table, _run_name("x_dot", i, tables)) for i, table in enumerate(tables)]
+    shapes, wanted = [rate.shape for rate in rates], [run.shape for run in runs]
+    if shapes != wanted:
         raise InputError(f"x_dot has the shapes {shapes}, but x has {wanted}. They must agree.")
     for i, rate in enumerate(rates):
-        _require_finite(rate, run_name("x_dot", i, rates), names, missing=False)
+        _require_finite(rate, _run_name("x_dot", i, rates), names, missing=False)
     return tuple(rates)
 
 
@@ -290,46 +332,55 @@ def as_driven_data(
     x_dot: RunsLike | None = None,
     missing: bool = True,
 ) -> Data:
-    """Like `as_data`, with inputs if there are any. NaN marks a missing value, of an input too.
+    """Do what `as_data` does, and attach the inputs `u` if there are any.
 
-    Where x is a DataFrame, u may name its columns.
+    NaN marks a missing value, also of an input. Where x is a DataFrame, u may name some of its columns.
     """
     labels: Sequence[str] = ()
     if isinstance(x, Data) and x.u:
         if u is not None:
             raise InputError("x is a Data object, which holds its own inputs. Leave u out.")
         input_names = x.input_names if input_names is None else input_names
-        u, labels, x = list(x.u), x.input_labels, replace(x, u=None)
-    elif columns := _column_names(u):
-        x, u = _split_frames(x, columns)
+        u, labels = list(x.u), x.input_labels
+        x = replace(x, u=None)
+    elif columns := _input_column_names(u):
+        x, u = _split_off_inputs(x, columns)
     data = as_data(x, t, x_dot=x_dot, missing=missing)
     if u is None:
         if input_names is not None:
             raise InputError("input_names names inputs, but there are none. Pass their samples as u=.")
         return data
     tables = _input_tables(u, data)
-    if not labels and (labels := _headers(tables[0])):
-        tables = [_in_order(table, labels, "u") for table in tables]
+    if not labels:
+        # The first run's headers, if it has any, set the order of the other runs' columns.
+        labels = _headers(tables[0])
+        if labels:
+            tables = [_inputs_in_order(table, labels, "u") for table in tables]
     runs = [
-        _input_samples(table, len(times), run_name("u", i, tables))
+        _input_samples(table, len(times), _run_name("u", i, tables))
         for i, (table, times) in enumerate(zip(tables, data.t, strict=True))
     ]
-    if len(sizes := {run.shape[1] for run in runs}) > 1:
+    sizes = {run.shape[1] for run in runs}
+    if len(sizes) > 1:
         raise InputError(f"The runs of u have {sorted(sizes)} inputs. They must agree.")
+    (size,) = sizes
     if input_names is None:
-        own = ["u"] if sizes == {1} else [f"u{j + 1}" for j in range(max(sizes))]
-        input_names = [unused(name, data.names) for name in (names_from_labels(labels) or own)]
+        default_names = ["u"] if size == 1 else [f"u{j + 1}" for j in range(size)]
+        input_names = [unused(name, data.names) for name in (names_from_labels(labels) or default_names)]
     names = tuple(symbol.name for symbol in make_states(input_names, what="signal"))
-    if {len(names)} != sizes:
-        raise InputError(f"input_names has {len(names)} entries for {max(sizes)} inputs. Give one for each.")
+    if len(names) != size:
+        raise InputError(f"input_names has {len(names)} entries for {size} inputs. Give one for each.")
     for run in runs:
         run.setflags(write=False)
     return replace(data, u=tuple(runs), input_names=names, input_labels=tuple(labels or names))
 
 
 def input_values(u: Any, names: Sequence[str], labels: Sequence[str], samples: int) -> Array:
-    """`(samples, inputs)`, from that or from one constant for each input."""
-    values = real_array(_in_order(u, names, "u", labels), "u")
+    """Return a model's inputs as `(samples, inputs)`, from samples or from one constant for each input.
+
+    Columns that bear the inputs' `names` or `labels` are put in their order.
+    """
+    values = real_array(_inputs_in_order(u, names, "u", labels), "u")
     if isinstance(u, dict):
         values = values.T
     if values.ndim < 2 and values.size == len(names):
@@ -340,21 +391,27 @@ def input_values(u: Any, names: Sequence[str], labels: Sequence[str], samples: i
     return values
 
 
-def _in_order(table: Any, names: Sequence[str], what: str, labels: Sequence[str] = ()) -> Any:
-    """A Series with a row for each sample is one input, and its index says nothing of names."""
+def _inputs_in_order(table: Any, names: Sequence[str], what: str, labels: Sequence[str] = ()) -> Any:
+    """Put the inputs of a dict, DataFrame or Series in the order of their names.
+
+    A Series with a row for each sample is a single input, so its index is not read as names.
+    """
     is_column = hasattr(table, "axes") and table.ndim == 1 and len(table) != len(names)
     if isinstance(table, dict):
         return np.broadcast_arrays(*(real_array(v, what) for v in by_name(table, names, what, labels)))
     return table if is_column else by_name(table, names, what, labels)
 
 
-def _column_names(u: Any) -> list[str]:
+def _input_column_names(u: Any) -> list[str]:
+    """Return the columns of x that u names, or an empty list if u holds numbers."""
     if isinstance(u, str):
         return [u]
-    return list(u) if isinstance(u, list | tuple) and u and all(isinstance(name, str) for name in u) else []
+    is_list_of_names = isinstance(u, list | tuple) and all(isinstance(name, str) for name in u)
+    return list(u) if is_list_of_names else []
 
 
-def _split_frames(x: Any, columns: list[str]) -> tuple[list[Any], list[Any]]:
+def _split_off_inputs(x: Any, columns: list[str]) -> tuple[list[Any], list[Any]]:
+    """Split each run's DataFrame into the states and these columns, which are the inputs."""
     frames = list(x) if isinstance(x, list | tuple) else [x]
     for frame in frames:
         if missing := [name for name in columns if name not in getattr(frame, "columns", ())]:
@@ -366,15 +423,17 @@ def _split_frames(x: Any, columns: list[str]) -> tuple[list[Any], list[Any]]:
 
 
 def _headers(table: Any) -> tuple[str, ...]:
+    """Return the names that a dict, DataFrame or Series gives its inputs. An array has none."""
     if isinstance(table, dict) or hasattr(table, "columns"):
         return tuple(map(str, table))
     return (table.name,) if isinstance(getattr(table, "name", None), str) else ()
 
 
 def _input_tables(u: Any, data: Data) -> list[Any]:
-    """One for each run."""
+    """Return a list with one table of inputs for each run of the data."""
     if callable(u):
         raise InputError("u must hold the input's samples, and is a function. Evaluate it at the times t.")
+    # The entries of a list are runs if they are as long as a run, and otherwise the rows of a single run.
     is_list = isinstance(u, list | tuple) and len(u) and np.size(u[0]) >= len(data.t[0])
     is_stack = isinstance(u, np.ndarray) and (u.ndim == 3 or u.dtype == object)
     tables = list(u) if is_list or is_stack else [u]
@@ -387,9 +446,12 @@ def _input_tables(u: Any, data: Data) -> list[Any]:
 
 
 def _input_samples(table: Any, count: int, what: str) -> Array:
+    """Return one run's inputs as `(count, inputs)`. NaN may stand for some values, but not for all."""
     values = real_array(table, what)
-    values = values.T if isinstance(table, tuple) and values.shape[-1:] == (count,) else values
-    values = values[:, None] if values.ndim == 1 else values
+    if isinstance(table, tuple) and values.shape[-1:] == (count,):
+        values = values.T  # A tuple holds one array for each input.
+    if values.ndim == 1:
+        values = values[:, None]
     if values.ndim != 2 or len(values) != count or not values.shape[1]:
         raise InputError(
             f"{what} has shape {np.shape(table)} for {count} times. Give one row for each time, and one "

@@ -1,4 +1,4 @@
-"""Floats as the decimals that they print as, so that what is printed is what is proved."""
+"""Floats as the decimals that they print as, so that what is printed is proved. Proofs trust this file."""
 
 import math
 from collections.abc import Iterable
@@ -7,38 +7,44 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 import sympy
 
 _DOUBLE_BITS = 53
-# Within these sizes a double has all of its digits, and up to 1e15 an integer prints no longer than a float.
-_TINY, _LONG_INTEGER, _HUGE = 1e-300, 1e15, 1e300
+# Between these two sizes a double has all of its digits.
+_TINY = 1e-300
+_HUGE = 1e300
+# Up to this size an integer prints no longer than a float.
+_LONG_INTEGER = 1e15
 # A range is shortened in steps of a power of ten, of which it spans at least this number.
 _STEPS_IN_A_RANGE = 200
 
 
 def decimal(value: float) -> sympy.Rational:
-    """The number that a float prints as: 1/10 for 0.1."""
+    """Return the fraction that a float prints as: 1/10 for 0.1."""
     return sympy.Rational(repr(float(value)))
 
 
 def decimals(values: Iterable[float]) -> tuple[sympy.Expr, ...]:
+    """Return the fraction that each float prints as."""
     return tuple(map(decimal, values))
 
 
 def digits_of(number: sympy.Float) -> str:
-    """A SymPy float may hold more digits than a double."""
+    """Return a SymPy float as text, with all of its digits. It may hold more than a double does."""
     return str(number) if number._prec > _DOUBLE_BITS else repr(float(number))
 
 
 def exact(expression: sympy.Expr) -> sympy.Expr:
-    """Each float replaced by the decimal that it prints as."""
+    """Replace each float in the expression by the fraction that it prints as."""
     return expression.xreplace({n: sympy.Rational(digits_of(n)) for n in expression.atoms(sympy.Float)})
 
 
 def in_decimals(expression: sympy.Expr) -> sympy.Expr:
-    """Fractions as floats, wherever `exact` would give them back."""
+    """Write the expression's fractions as floats, wherever `exact` would give them back."""
 
     def convert(node: sympy.Expr) -> sympy.Expr:
         if node.is_Rational:
-            shorter = (_LONG_INTEGER if node.is_Integer else _TINY) < abs(node) < _HUGE
-            return sympy.Float(float(node)) if shorter and decimal(node) == node else node
+            smallest = _LONG_INTEGER if node.is_Integer else _TINY
+            is_better_as_float = smallest < abs(node) < _HUGE and decimal(node) == node
+            return sympy.Float(float(node)) if is_better_as_float else node
+        # Inside a constant such as sqrt(1/2), a float would make SymPy work out the value and round it.
         if not node.args or not (node.free_symbols or node.is_Mul):
             return node
         if node.is_Pow:
@@ -50,18 +56,21 @@ def in_decimals(expression: sympy.Expr) -> sympy.Expr:
 
 
 def rounded(value: float, digits: int) -> float:
-    """`value` to so many significant digits."""
+    """Round a value to this number of significant digits."""
     return float(f"{value:.{digits - 1}e}")
 
 
 def shortest(value: float, tolerance: float) -> float:
-    """The decimal with the fewest digits within `tolerance` of `value`."""
+    """Return the decimal with the fewest digits that lies within `tolerance` of `value`."""
     options = (0.0, *(rounded(value, digits) for digits in range(1, 17)))
     return next((option for option in options if abs(option - value) <= tolerance), float(value))
 
 
 def shortened_range(low: float, high: float, *, outwards: bool) -> tuple[float, float]:
-    """To about three digits of its width. As decimals, it holds the given range, or lies within it."""
+    """Round the ends of a range to about three digits of its width, for printing.
+
+    Read as decimals, the result holds the given range if `outwards` is set, and otherwise lies within it.
+    """
     if not _TINY < high - low < _HUGE:
         return low, high
     step = Decimal(1).scaleb(math.floor(math.log10((high - low) / _STEPS_IN_A_RANGE)))

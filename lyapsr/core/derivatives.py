@@ -1,4 +1,4 @@
-"""Derivatives estimated from samples, on even or uneven time steps."""
+"""Derivatives estimated from samples, on even or uneven time steps, and how well a model predicts them."""
 
 from collections.abc import Sequence
 
@@ -12,40 +12,51 @@ from .expressions import numeric
 from .inputs import Inputs
 
 DERIVATIVE_METHODS = ("differenced", "smoothed")
+
+# Smoothing fits a polynomial of this degree around each sample, in the best of these windows.
 _DEGREE = 3
-_WINDOWS = (5, 7, 11, 17, 27, 41, 65, 101)
-_CHUNK = 2_000
+_WINDOWS_IN_SAMPLES = (5, 7, 11, 17, 27, 41, 65, 101)
+# No more than this number of samples is fitted at once, which bounds the memory.
+_CHUNK_SAMPLES = 2_000
 
 
 def differentiate(x: Array, t: Array, method: str = "differenced") -> Array:
-    """Second-order differences of `x` (samples, states), or the slopes of local cubic fits."""
+    """Estimate the derivatives of `x` `(samples, states)`, by second-order differences or by `smooth`."""
     if choice(method, DERIVATIVE_METHODS, "derivatives") == "differenced":
         return np.gradient(x, t, axis=0, edge_order=2)
     return smooth(x, t)[1]
 
 
 def smooth(x: Array, t: Array, *, widest: float = np.inf) -> tuple[Array, Array]:
-    """Values and slopes of local cubic fits, each state with the window that cross-validates best."""
-    windows = [window for window in _WINDOWS if window <= max(min(len(t), widest), _WINDOWS[0])]
-    probes = np.unique(np.linspace(0, len(t) - 1, min(len(t), _CHUNK)).astype(int))
+    """Return the values and the slopes of cubics that are fitted around each sample.
+
+    Each state gets the window that cross-validates best, of at most `widest` samples.
+    """
+    widest = max(min(len(t), widest), _WINDOWS_IN_SAMPLES[0])
+    windows = [window for window in _WINDOWS_IN_SAMPLES if window <= widest]
+    probes = np.unique(np.linspace(0, len(t) - 1, min(len(t), _CHUNK_SAMPLES)).astype(int))
     errors = []
     for window in windows:
         value, _, leverage = _local_cubics(x, t, probes, window)
+        # This is the error of generalised cross-validation.
         errors.append(np.mean((x[probes] - value) ** 2, axis=0) / (1 - leverage.mean()) ** 2)
     best = np.take(windows, np.argmin(errors, axis=0))
     values, slopes = np.empty_like(x), np.empty_like(x)
     for window in np.unique(best):
         columns = np.flatnonzero(best == window)
         chosen = x[:, columns]
-        for first in range(0, len(t), _CHUNK):
-            rows = np.arange(first, min(first + _CHUNK, len(t)))
+        for first in range(0, len(t), _CHUNK_SAMPLES):
+            rows = np.arange(first, min(first + _CHUNK_SAMPLES, len(t)))
             block = np.ix_(rows, columns)
             values[block], slopes[block], _ = _local_cubics(chosen, t, rows, window)
     return values, slopes
 
 
 def _local_cubics(x: Array, t: Array, rows: np.ndarray, window: int) -> tuple[Array, Array, Array]:
-    """Value, slope, and the weight that each sample has on its own value."""
+    """Fit a cubic to the window around each of these rows of x.
+
+    Returns its value and its slope there, and the leverage, which is the sample's weight in its own value.
+    """
     neighbours = np.clip(rows - window // 2, 0, len(t) - window)[:, None] + np.arange(window)
     offsets = t[neighbours] - t[rows, None]
     span = np.abs(offsets).max(axis=1, keepdims=True)
@@ -56,43 +67,55 @@ def _local_cubics(x: Array, t: Array, rows: np.ndarray, window: int) -> tuple[Ar
 
 
 def needs_simulation(model: Dynamics, data: Data) -> bool:
-    """Whether the data are the model's outputs, and neither these nor their rates are its states."""
+    """Return whether the data must be scored by a simulation, because they do not give the model's states.
+
+    They do give them if they hold every state, or if the other states are the measured signals' rates.
+    """
     signals = len(model.outputs)
-    is_companion = (*model.outputs, *model.known[:-signals]) == model.states
-    return len(data.names) == signals != len(model.states) and not is_companion
+    holds_only_outputs = len(data.names) == signals and signals != len(model.states)
+    are_other_states_rates = (*model.outputs, *model.known[:-signals]) == model.states
+    return holds_only_outputs and not are_other_states_rates
 
 
 def simulation_score(data: Data, simulated: Sequence[Array]) -> float:
-    """R² of the simulated outputs' derivatives, averaged over the outputs."""
+    """Return R² of the simulated outputs' derivatives against the data's, averaged over the outputs."""
     predicted = np.vstack([differentiate(y, t) for y, t in zip(simulated, data.t, strict=True)])
-    return (
-        _r_squared(_measured(data.x, data.t, data.x_dot), predicted)
-        if np.isfinite(predicted).all()
-        else -np.inf
-    )
+    if not np.isfinite(predicted).all():
+        return -np.inf
+    return _r_squared(_measured_rates(data.x, data.t, data.x_dot), predicted)
 
 
 def derivative_score(model: Dynamics, data: Data, inputs: Sequence[Inputs]) -> float:
-    """R², averaged over the states. Hidden states that are rates are differenced too."""
-    runs, rates, size = list(data.x), data.x_dot, len(model.states)
-    if len(data.names) == (signals := len(model.outputs)) < size:
+    """Return R² of f against the data's derivatives, averaged over the states, as PySINDy scores a model.
+
+    States that are the rates of the measured signals are filled in by differences.
+    """
+    runs, rates = list(data.x), data.x_dot
+    size, signals = len(model.states), len(model.outputs)
+    if len(data.names) == signals:
         while runs[0].shape[1] < size:
-            speeds = rates or [differentiate(r[:, -signals:], t) for r, t in zip(runs, data.t, strict=True)]
-            runs, rates = [np.hstack(pair) for pair in zip(runs, speeds, strict=True)], None
+            if not rates:
+                rates = tuple(
+                    differentiate(run[:, -signals:], t) for run, t in zip(runs, data.t, strict=True)
+                )
+            runs = [np.hstack(pair) for pair in zip(runs, rates, strict=True)]
+            rates = None  # The given derivatives have become states, so the next ones must be estimated.
     if runs[0].shape[1] != size:
         names = ", ".join(map(str, model.states))
         raise InputError(f"x has shape {runs[0].shape}. Give one column for each of {names}.")
     points = [np.hstack([run, u(u.axis(t)).T]) for run, t, u in zip(runs, data.t, inputs, strict=True)]
-    return _r_squared(
-        _measured(runs, data.t, rates), numeric(model.known, model.variables)(np.vstack(points))
-    )
+    predicted = numeric(model.known, model.variables)(np.vstack(points))
+    return _r_squared(_measured_rates(runs, data.t, rates), predicted)
 
 
-def _measured(runs: Sequence[Array], times: Sequence[Array], rates: Sequence[Array] | None) -> Array:
+def _measured_rates(runs: Sequence[Array], times: Sequence[Array], rates: Sequence[Array] | None) -> Array:
+    """Return the given derivatives of all runs in one array, or differences where none are given."""
     return np.vstack(rates or [differentiate(run, t) for run, t in zip(runs, times, strict=True)])
 
 
 def _r_squared(measured: Array, predicted: Array) -> float:
+    """Return the mean R² of the columns. A constant column scores 1 if it is met exactly, and otherwise 0."""
     error = np.mean((measured - predicted) ** 2, axis=0)
-    spread = measured.var(axis=0)
-    return float(np.mean(1 - np.divide(error, spread, out=1.0 * (error > 0), where=spread > 0)))
+    variance = measured.var(axis=0)
+    unexplained = np.divide(error, variance, out=np.where(error > 0, 1.0, 0.0), where=variance > 0)
+    return float(np.mean(1 - unexplained))

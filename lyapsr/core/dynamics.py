@@ -1,4 +1,8 @@
-"""The one description of a model: states, inputs, parameters, right-hand sides and outputs."""
+"""The one description of a model: its states, inputs, parameters, right-hand sides and outputs.
+
+The right-hand sides may jump, as dry friction does, or hold a root whose domain ends, as a tank's outflow
+does. `SmoothForm` and `ClampedFunction` restate them so that an integrator can follow.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,31 +17,31 @@ from .expressions import compiled, numeric, numeric_jacobian, with_numbers
 from .library import combine
 from .symbolic import States, apply, jacobian, substitute
 
+Symbols = tuple[sympy.Symbol, ...]
 Support = tuple[int, ...]
 """The positions of the coefficients that are not zero, in rising order."""
 
 NO_PARAMETERS: Array = np.empty(0)
-# A width that softens no value. Only derivatives need a real one.
+"""The vector p of a model whose equations hold all of their numbers."""
 NO_WIDTH = 1e-100
-
-
-Symbols = tuple[sympy.Symbol, ...]
+"""A width for `SmoothForm` that changes no value, yet avoids 0/0. Only derivatives need a real one."""
 
 
 def support_of(coefficients: Array | Mask) -> Support:
+    """Return the positions of the entries that are not zero, counted in the flattened array."""
     return tuple(np.flatnonzero(coefficients).tolist())
 
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """x' = known(x, u, θ) + Dᵀ C terms(x, u, θ), and y = outputs(x, u, θ).
+    """The equations x' = known(x, u, θ) + Dᵀ C terms(x, u, θ), with the outputs y = outputs(x, u, θ).
 
-    A `System` or a `Model` has only a known part. A library adds `terms`, each with a coefficient in each
-    row of C. A row acts on the equation of one `learned` state. With `flows`, which are then the rows of D,
-    it acts on several, so that a sum of the states is conserved.
+    A `System` or a `Model` has only a known part. A library adds `terms`, each with a coefficient in each row
+    of C. D says on which equations a row acts. Usually that is the equation of one `learned` state. If
+    `flows` is given, it is D, and a row moves a quantity between states so that their sum is conserved.
 
-    The vector p of all that can be estimated is C, row by row, and then θ. With `has_delays`, the last
-    parameters are the inputs' dead times, which stand in no expression.
+    The vector p holds all that can be estimated: C, row by row, and then the parameters θ. With `has_delays`,
+    the last parameters are the inputs' dead times, which stand in no expression.
     """
 
     states: Symbols
@@ -52,7 +56,10 @@ class Dynamics:
 
     @classmethod
     def from_library(cls, terms: Sequence[sympy.Expr], states: States, order: int) -> "Dynamics":
-        """In companion form: the measured signals, then their rates. Only the highest rates are learned."""
+        """Return a model of this order in companion form, whose highest derivatives are sums of the terms.
+
+        The states are the measured signals, then their rates, and so on.
+        """
         size, measured = len(states), len(states) // order
         known = (*states[measured:], *[sympy.S.Zero] * measured)
         learned = tuple(range(size - measured, size))
@@ -60,59 +67,63 @@ class Dynamics:
 
     @property
     def coefficient_count(self) -> int:
+        """The number of entries of C, which come first in p."""
         return len(self.learned) * len(self.terms)
 
     @property
     def variables(self) -> Symbols:
-        """What a term may depend on. A point holds a value for each."""
+        """The states and then the inputs. A point holds a value for each."""
         return (*self.states, *self.inputs)
 
     @cached_property
     def fed_through(self) -> tuple[int, ...]:
-        """The inputs that an output holds (direct feedthrough)."""
+        """The positions of the inputs that appear in an output (direct feedthrough)."""
         return tuple(j for j, u in enumerate(self.inputs) if any(y.has(u) for y in self.outputs))
 
     @property
     def delay_columns(self) -> Indices:
-        """Their positions in p."""
+        """The positions of the dead times in p."""
         end = self.coefficient_count + len(self.parameters)
-        return np.arange(end - len(self.inputs) * self.has_delays, end)
+        count = len(self.inputs) if self.has_delays else 0
+        return np.arange(end - count, end)
 
     @cached_property
     def directions(self) -> Array:
-        """D, as `(rows, states)`."""
+        """The matrix D, as `(rows of C, states)`."""
         return np.eye(len(self.states))[list(self.learned)] if self.flows is None else self.flows
 
     @cached_property
     def row_of(self) -> Indices:
-        """For each coefficient, its row of C."""
+        """The row of C of each coefficient in p."""
         return np.repeat(np.arange(len(self.learned)), len(self.terms))
 
     @cached_property
     def equation_of(self) -> Indices:
-        """For each coefficient, the state in whose equation it stands as it is."""
+        """The learned state of each coefficient in p, in whose equation it stands with the factor 1."""
         return np.array(self.learned, dtype=np.intp)[self.row_of]
 
     @cached_property
     def term_of(self) -> Indices:
-        """For each coefficient, the term that it multiplies."""
+        """The term that each coefficient in p multiplies."""
         return np.tile(np.arange(len(self.terms)), len(self.learned))
 
     def coefficients(self, p: Array) -> Array:
-        """C."""
+        """Return the matrix C that p holds."""
         return p[: self.coefficient_count].reshape(len(self.learned), len(self.terms))
 
     def theta(self, p: Array) -> Array:
+        """Return the parameters θ that p holds."""
         return p[self.coefficient_count :]
 
     def with_numbers(self, expressions: Sequence[sympy.Expr], p: Array) -> tuple[sympy.Expr, ...]:
-        """The expressions, with p's values in place of the parameters."""
+        """Return the expressions with p's values in place of the parameters."""
         values = dict(zip(self.parameters, self.theta(p).tolist(), strict=True))
         return tuple(with_numbers(expression, values) for expression in expressions)
 
     def equations(self, p: Array = NO_PARAMETERS) -> tuple[sympy.Expr, ...]:
-        """The right-hand sides, with these numbers for the coefficients and parameters."""
-        f, used = list(self.with_numbers(self.known, p)), np.flatnonzero(p[: self.coefficient_count])
+        """Return the whole right-hand sides, with p's values for the coefficients and parameters."""
+        f = list(self.with_numbers(self.known, p))
+        used = np.flatnonzero(p[: self.coefficient_count])
         terms = self.with_numbers([self.terms[k] for k in self.term_of[used]], p)
         for i, weights in enumerate(self.directions[self.row_of[used]].T):
             parts = [(c, w, term) for c, w, term in zip(p[used], weights, terms, strict=True) if w]
@@ -122,26 +133,29 @@ class Dynamics:
         return tuple(f)
 
     def fixed(self, p: Array, u: Array | None = None) -> "Dynamics":
-        """With these numbers in the equations; and with constant inputs, if they are given."""
+        """Return the model with p's numbers written into its equations, so that nothing is left to estimate.
+
+        If `u` is given, the inputs are held at these values too, and the result has none.
+        """
         f, outputs = self.equations(p), self.with_numbers(self.outputs, p)
         if u is None:
             return Dynamics(self.states, f, inputs=self.inputs, outputs=outputs)
         values = dict(zip(self.inputs, map(decimal, u), strict=True))
 
-        def held(expression: sympy.Expr) -> sympy.Expr:
+        def with_constant_inputs(expression: sympy.Expr) -> sympy.Expr:
             return in_decimals(substitute(exact(expression), values)) if values else expression
 
-        outputs = tuple(map(held, outputs)) if self.fed_through else outputs
-        return Dynamics(self.states, tuple(map(held, f)), outputs=outputs)
+        outputs = tuple(map(with_constant_inputs, outputs)) if self.fed_through else outputs
+        return Dynamics(self.states, tuple(map(with_constant_inputs, f)), outputs=outputs)
 
     @cached_property
     def smooth_form(self) -> "SmoothForm":
-        """Of the terms, and then of the known right-hand sides."""
+        """The smooth form of the terms, followed by that of the known right-hand sides."""
         return smooth_form_of((*self.terms, *self.known), self.states, self.inputs)
 
     @property
     def arguments(self) -> Symbols:
-        """Those of the smooth pieces."""
+        """The symbols that the expressions of `smooth_form` depend on, in a fixed order."""
         return (
             *self.states,
             *self.parameters,
@@ -152,11 +166,16 @@ class Dynamics:
 
     @cached_property
     def smooth_function(self) -> Callable[..., list[Array]]:
+        """The expressions of `smooth_form` as one NumPy function of the `arguments`."""
         return compiled(self.smooth_form.expressions, self.arguments)
 
     def part_values(self, points: Array, p: Array) -> Array:
-        """From `(..., variables)` to the terms and the known right-hand sides. Roots go on past an edge."""
-        modes, widths = np.sign(self.surfaces(points, p)), [NO_WIDTH] * len(self.smooth_form.widths)
+        """Evaluate the terms and then the known right-hand sides, at points `(..., variables)`.
+
+        Past the edge of its domain, a root goes on as an odd function.
+        """
+        modes = np.sign(self.surfaces(points, p))
+        widths = [NO_WIDTH] * len(self.smooth_form.widths)
         values = np.empty((*np.shape(points)[:-1], len(self.smooth_form.expressions)))
         x, u = np.split(np.moveaxis(points, -1, 0), [len(self.states)])
         with np.errstate(all="ignore"):
@@ -166,40 +185,47 @@ class Dynamics:
         return values
 
     def term_values(self, points: Array, p: Array) -> Array:
-        """From `(..., variables)` to `(..., terms)`."""
+        """Evaluate the terms at points `(..., variables)`, as `(..., terms)`."""
         return self.part_values(points, p)[..., : len(self.terms)]
 
     @cached_property
     def surfaces(self) -> "StateFunction":
+        """The function that gives the argument of each sign(…). f jumps where one of them is zero."""
         return StateFunction(self, self.smooth_form.surfaces)
 
     @cached_property
     def edges(self) -> "StateFunction":
+        """The function that gives the argument of each root and logarithm, whose domain ends at zero."""
         return StateFunction(self, self.smooth_form.edges)
 
     @cached_property
     def observe(self) -> "StateFunction":
-        """The outputs. With feedthrough, a point must hold the inputs as f sees them at that time."""
+        """The function that gives the outputs. With feedthrough, its points must hold the delayed inputs."""
         return StateFunction(self, self.outputs)
 
 
 class StateFunction:
-    """Expressions as a function of p and of x `(..., variables)`. Inputs that are left out count as zero."""
+    """Evaluates expressions at points x `(..., variables)` and for the numbers p of a `Dynamics`.
+
+    A point may leave out the inputs, which then count as zero.
+    """
 
     def __init__(self, dynamics: Dynamics, expressions: Sequence[sympy.Expr]) -> None:
-        self._expressions, self._first = expressions, dynamics.coefficient_count
+        self._expressions = expressions
+        self._coefficient_count = dynamics.coefficient_count
         self._variables = (*dynamics.states, *dynamics.parameters, *dynamics.inputs)
-        self._states, self._inputs = len(dynamics.states), len(dynamics.inputs)
+        self._states = len(dynamics.states)
+        self._inputs = len(dynamics.inputs)
 
     def __call__(self, x: Array, p: Array = NO_PARAMETERS) -> Array:
-        """`(..., expressions)`."""
+        """Return the values, as `(..., expressions)`."""
         if not self._expressions:
             return np.empty((*np.shape(x)[:-1], 0))
-        return self._values(self._points(x, p))
+        return self._values(self._arguments(x, p))
 
     def jacobian(self, x: Array, p: Array = NO_PARAMETERS) -> Array:
-        """`(..., expressions, states + parameters)`."""
-        return self._jacobian(self._points(x, p))[..., : len(self._variables) - self._inputs]
+        """Return the derivatives by the states and then the parameters, as `(..., expressions, those)`."""
+        return self._jacobian(self._arguments(x, p))[..., : len(self._variables) - self._inputs]
 
     @cached_property
     def _values(self) -> Callable[[Array], Array]:
@@ -209,46 +235,60 @@ class StateFunction:
     def _jacobian(self) -> Callable[[Array], Array]:
         return numeric_jacobian(self._expressions, self._variables)
 
-    def _points(self, x: Array, p: Array) -> Array:
+    def _arguments(self, x: Array, p: Array) -> Array:
+        """Return the states, the parameters and the inputs of each point, side by side."""
         if len(self._variables) == self._states:
             return x
-        (x, u), shape, theta = np.split(x, [self._states], axis=-1), np.shape(x)[:-1], p[self._first :]
-        u = u if u.shape[-1] else np.zeros((*shape, self._inputs))
+        shape = np.shape(x)[:-1]
+        theta = p[self._coefficient_count :]
+        x, u = np.split(x, [self._states], axis=-1)
+        if not u.shape[-1]:
+            u = np.zeros((*shape, self._inputs))
         return np.concatenate([x, np.broadcast_to(theta, (*shape, len(theta))), u], axis=-1)
 
 
 @dataclass(frozen=True)
 class SmoothForm:
-    """Expressions in which each sign(surface) is a mode, and each root or logarithm of an edge is softened.
+    """Expressions that were rewritten to have derivatives everywhere.
 
-    An edge is a linear function of the states, such as a level above a hole. Within its `widths` of zero, a
-    root turns into a line through zero and goes on as an odd function, and a logarithm stays finite.
+    Each sign(s) is replaced by a symbol, its mode, which the integrator sets to -1 or 1. s is the mode's
+    switching surface.
+
+    An edge is the argument of a root or a logarithm that is linear in the states, such as a level above a
+    hole. Within a width of zero, a root turns into a line through zero, and then goes on as an odd function.
+    A logarithm stays finite there.
     """
 
     expressions: tuple[sympy.Expr, ...]
     surfaces: tuple[sympy.Expr, ...]
-    modes: Symbols
+    modes: Symbols  # one for each surface
     edges: tuple[sympy.Expr, ...]
-    widths: Symbols
+    widths: Symbols  # one for each edge
 
 
 def smooth_form_of(expressions: Sequence[sympy.Expr], states: States, inputs: States = ()) -> SmoothForm:
-    """A sign that depends on an input stays as it is, since it switches at given times."""
+    """Return the expressions' `SmoothForm`. A sign that depends on an input stays as it is.
+
+    Such a sign switches at given times, so there is no surface to watch.
+    """
     modes: dict[sympy.Expr, sympy.Symbol] = {}
     widths: dict[sympy.Expr, sympy.Symbol] = {}
 
-    def squared(edge: sympy.Expr) -> sympy.Expr:
-        # No user's name holds a space.
+    def softened_square(edge: sympy.Expr) -> sympy.Expr:
+        """Return edge² + width², which stands in for edge² and is never zero."""
+        # These symbols cannot clash with the user's, whose names hold no space.
         return edge**2 + widths.setdefault(edge, sympy.Symbol(f"width {len(widths)}")) ** 2
 
     def rewritten(node: sympy.Expr) -> sympy.Expr | None:
         if node.func is sympy.sign and not node.has(*inputs):
             return modes.setdefault(node.args[0], sympy.Symbol(f"mode {len(modes)}"))
         if _is_root(node, states):
-            return node.base * squared(node.base) ** ((node.exp - 1) / 2)
-        for side in (1, -1) if node.func is sympy.log else ():
-            if _is_linear(edge := node.args[0] ** side, tuple(states)):
-                return side * sympy.log(squared(edge)) / 2
+            return node.base * softened_square(node.base) ** ((node.exp - 1) / 2)
+        if node.func is sympy.log:
+            for power in (1, -1):  # log(edge), or log(1/edge)
+                edge = node.args[0] ** power
+                if _is_linear(edge, tuple(states)):
+                    return power * sympy.log(softened_square(edge)) / 2
         return None
 
     smooth = tuple(_rewrite(expression, states, rewritten) for expression in expressions)
@@ -256,9 +296,10 @@ def smooth_form_of(expressions: Sequence[sympy.Expr], states: States, inputs: St
 
 
 class ClampedFunction:
-    """Expressions that keep their value at an edge past it, as a function of the states and then of `others`.
+    """Evaluates expressions with each root taken as zero past the edge of its domain.
 
-    A tank runs dry in a finite time, and any integrator steps a little too far there.
+    A tank runs dry in a finite time, and any integrator steps a little too far there. The arguments are the
+    states, and then the symbols in `others`. `edges` holds the roots' arguments.
     """
 
     def __init__(self, expressions: Sequence[sympy.Expr], states: States, others: States = ()) -> None:
@@ -268,30 +309,36 @@ class ClampedFunction:
             if not _is_root(node, states):
                 return None
             self.edges.append(node.base)
-            return ((node.base + apply(sympy.Abs, node.base)) / 2) ** node.exp
+            return ((node.base + apply(sympy.Abs, node.base)) / 2) ** node.exp  # The base is max(base, 0).
 
         self._function = compiled(
             [_rewrite(each, states, rewritten) for each in expressions], (*states, *others)
         )
-        self._low, self._high = np.full(len(states), -np.inf), np.full(len(states), np.inf)
+        # An edge in a single state, such as h - 5, is a bound on that state.
+        self._low = np.full(len(states), -np.inf)
+        self._high = np.full(len(states), np.inf)
         for edge in self.edges:
             constant, rest = edge.as_coeff_Add()
             slope, x = rest.as_coeff_Mul()
-            if x in states:
-                bounds, pick = (self._low, max) if slope > 0 else (self._high, min)
-                bounds[states.index(x)] = pick(bounds[states.index(x)], float(-constant / slope))
+            if x not in states:
+                continue
+            i, bound = states.index(x), float(-constant / slope)
+            if slope > 0:
+                self._low[i] = max(self._low[i], bound)
+            else:
+                self._high[i] = min(self._high[i], bound)
 
     def __call__(self, x: Array, *others: float) -> list[Array]:
-        """x is `(states, ...)`."""
+        """Return each expression's value, for x as `(states, ...)`."""
         return self._function(*(self.within(x.T).T if self.edges else x), *others)
 
     def within(self, x: Array) -> Array:
-        """States `(..., states)`, moved back to the edges that bound one of them."""
+        """Return the states `(..., states)`, with any that has passed its own edge moved back onto it."""
         return np.clip(x, self._low, self._high)
 
 
 def _rewrite(node: sympy.Expr, states: States, rule: Callable[[sympy.Expr], sympy.Expr | None]) -> sympy.Expr:
-    """Each outermost part that `rule` has a form for, replaced by it."""
+    """Replace each outermost part that depends on a state and for which `rule` gives a new form."""
     found = {}
     walk = sympy.preorder_traversal(node)
     for part in walk:
@@ -302,15 +349,18 @@ def _rewrite(node: sympy.Expr, states: States, rule: Callable[[sympy.Expr], symp
 
 
 def _is_root(node: sympy.Expr, states: States) -> bool:
+    """Return whether this is a fractional power of a linear function of the states."""
     if not node.is_Pow or node.exp.has(*states):
         return False
-    fractional = not node.exp.is_Number or (node.exp > 0 and float(node.exp) % 1 != 0)
-    return bool(fractional) and _is_linear(node.base, tuple(states))
+    # An exponent that holds a parameter may turn out to be a fraction.
+    may_be_fractional = not node.exp.is_Number or (node.exp > 0 and float(node.exp) % 1 != 0)
+    return bool(may_be_fractional) and _is_linear(node.base, tuple(states))
 
 
 @lru_cache(maxsize=1_024)
 def _is_linear(node: sympy.Expr, states: Symbols) -> bool:
-    """Piecewise linear counts too, as in sqrt(abs(h))."""
+    """Return whether all second derivatives by the states vanish. So abs(h) counts, but a jump does not."""
     if node.has(sympy.sign):
         return False
-    return not any(entry != 0 for row in jacobian(jacobian([node], states)[0], states) for entry in row)
+    hessian = jacobian(jacobian([node], states)[0], states)
+    return all(entry == 0 for row in hessian for entry in row)

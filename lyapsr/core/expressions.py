@@ -1,4 +1,4 @@
-"""Expressions as text, and as functions on arrays."""
+"""SymPy expressions as text, as functions on arrays, and with numbers in place of their parameters."""
 
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -16,36 +16,41 @@ from .decimals import decimal, digits_of, exact, rounded
 from .symbolic import States, apply, jacobian, shield, substitute, unshielded
 
 # A point is shown to this share of its box's width.
-_RESOLUTION = 1e-4
-# A factor of one that opens a product. It is no part of a name, a longer number, a power or a divisor.
+_SHOWN_SHARE_OF_BOX = 1e-4
+# This matches a factor of one that opens a product, and is no part of a name, a number, a power or a divisor.
 _UNIT_FACTOR = re.compile(r"(?<![\w.*/])1(?:\.0)?\*(?!\*)")
 
 
 ALL_DIGITS = 17
-"""Those of a double."""
+"""The significant digits that give any double back exactly."""
 
-# A number that is worked out from parameters has this many digits more than the longest of them.
-_MORE_DIGITS = 1
-# It has at least this many, since a parameter may be short by chance, and far more exact than it looks.
-_LEAST_DIGITS = 5
-# It is kept whole if it ends within this many digits more than the longest parameter.
-_EXACT_DIGITS = 5
-# Parameters with up to this many digits mostly come from exact data. A fraction of such numbers stays exact,
-# as in x/3, if it is written with numbers below the second constant.
-_ROUND_DIGITS = 2
-_SMALL_INTEGER = 1_000
+# A number that is worked out from parameters has this number of digits more than the longest of them.
+_EXTRA_DIGITS = 1
+# It has at least this number of digits, since a parameter may be far more exact than it looks.
+_MIN_DIGITS = 5
+# It is not rounded at all if it ends within this number of digits more than the longest parameter.
+_EXTRA_EXACT_DIGITS = 5
+# Parameters with up to this number of digits mostly come from exact data.
+_ROUND_PARAMETER_DIGITS = 2
+# A fraction of such parameters stays exact, as in x/3, if its numerator and denominator are below this.
+_SHORT_FRACTION_LIMIT = 1_000
 # Up to this size, the exponential of a constant is a double with room to spare.
-_LARGEST_EXPONENT = 300
+_MAX_EXP_ARGUMENT = 300
+# Up to this power, repeated multiplication is faster than NumPy's general power.
+_MAX_MULTIPLIED_POWER = 12
 
 
 def to_text(expression: sympy.Expr, digits: int | None = None) -> str:
-    """Text that `parse` reads back as the same expression, unless `digits` shortens its floats."""
+    """Return text that `parse` reads back as the same expression, unless `digits` shortens its floats."""
     text = str(_TextPrinter(digits).doprint(expression))
     return text if digits is None else _UNIT_FACTOR.sub("", text)
 
 
 def to_display(expression: sympy.Expr) -> str:
-    """The same text with no factor of 1.0, and with an exponent where zeros would look like known digits."""
+    """Return the text for a reader: without factors of 1.0, and with 2.5e+06 for 2500000.0.
+
+    Written out, those zeros would look like known digits.
+    """
     return re.sub(
         r"(?<![\w.])(\d+0{4})\.0\b",
         lambda found: np.format_float_scientific(float(found[1]), trim="-"),
@@ -54,19 +59,25 @@ def to_display(expression: sympy.Expr) -> str:
 
 
 def show(point: Iterable[float | sympy.Expr], box: ArrayLike | None = None, digits: int = 6) -> str:
-    """A point with so many digits, or with as many more as place it within the box that it is shown with."""
+    """Return a point as text, with this number of significant digits.
+
+    If the point is shown with a `box`, each coordinate gets as many more as it takes to place it in there.
+    """
     values = [to_float(value) + 0.0 for value in point]
     widths = np.full(len(values), np.inf) if box is None else np.ptp(box, axis=1)
 
     def text(value: float, width: float) -> str:
-        options = (f"{value:.{more}g}" for more in range(digits, 17))
-        return next((o for o in options if abs(float(o) - value) <= _RESOLUTION * width), repr(value))
+        for length in range(digits, ALL_DIGITS):
+            shown = f"{value:.{length}g}"
+            if abs(float(shown) - value) <= _SHOWN_SHARE_OF_BOX * width:
+                return shown
+        return repr(value)
 
     return f"({', '.join(map(text, values, widths))})"
 
 
 def compiled(expressions: Sequence[sympy.Expr], states: States) -> Callable[..., list[Array]]:
-    """A NumPy function with one argument per state, and one result per expression."""
+    """Return a NumPy function that takes one argument for each state, and gives each expression's value."""
     # Generated code sees only these names, and never the user's.
     plain = {state: sympy.Symbol(f"s{i}") for i, state in enumerate(states)}
     bodies = [exact(sympy.sympify(e, strict=True)).xreplace(plain) for e in expressions]
@@ -76,7 +87,7 @@ def compiled(expressions: Sequence[sympy.Expr], states: States) -> Callable[...,
 
 
 def numeric(expressions: Sequence[sympy.Expr], states: States) -> Callable[[ArrayLike], Array]:
-    """A function from points `(..., states)` to values `(..., expressions)`; NaN where undefined."""
+    """Return a function from points `(..., states)` to values `(..., expressions)`, NaN where undefined."""
     function = compiled(expressions, states)
 
     def evaluate(points: ArrayLike) -> Array:
@@ -91,13 +102,13 @@ def numeric(expressions: Sequence[sympy.Expr], states: States) -> Callable[[Arra
 
 
 def numeric_jacobian(expressions: Sequence[sympy.Expr], states: States) -> Callable[[ArrayLike], Array]:
-    """A function from points `(..., states)` to derivatives `(..., expressions, states)`."""
+    """Return a function from points `(..., states)` to derivatives `(..., expressions, states)`."""
     flat = numeric([entry for row in jacobian(expressions, states) for entry in row], states)
     return lambda points: flat(points).reshape(*np.shape(points)[:-1], len(expressions), len(states))
 
 
 def _whole_power(base: Array, exponent: int) -> Array:
-    """Many times faster than NumPy's general power."""
+    """Raise to a whole power of 2 or more by multiplying, which is many times faster than `**`."""
     result = base * base
     for _ in range(exponent - 2):
         result = result * base
@@ -105,6 +116,8 @@ def _whole_power(base: Array, exponent: int) -> Array:
 
 
 class _CodePrinter(NumPyPrinter):
+    """Writes an expression as NumPy code. SymPy calls `_print_X` for each node of the type X."""
+
     def _print(self, node: object, **settings: object) -> str:
         # Worked out in doubles, a constant such as cosh(1e-20) - 1 would lose all of its digits.
         if isinstance(node, sympy.Expr) and node.args and not node.free_symbols:
@@ -112,7 +125,7 @@ class _CodePrinter(NumPyPrinter):
         return str(super()._print(node, **settings))
 
     def _print_Pow(self, power: sympy.Pow, rational: bool = False) -> str:
-        if power.exp.is_Integer and 3 <= power.exp <= 12:
+        if power.exp.is_Integer and 3 <= power.exp <= _MAX_MULTIPLIED_POWER:
             return f"whole_power({self._print(power.base)}, {power.exp})"
         return str(super()._print_Pow(power, rational))
 
@@ -128,6 +141,8 @@ class _CodePrinter(NumPyPrinter):
 
 
 class _TextPrinter(StrPrinter):
+    """Writes an expression in the notation that `parse` reads, with floats to `digits` or in full."""
+
     def __init__(self, digits: int | None) -> None:
         super().__init__()
         self.digits = digits
@@ -145,40 +160,46 @@ class _TextPrinter(StrPrinter):
 
 
 def with_numbers(
-    expression: sympy.Expr, values: Mapping[sympy.Symbol, float], least_digits: int = _LEAST_DIGITS
+    expression: sympy.Expr, values: Mapping[sympy.Symbol, float], least_digits: int = _MIN_DIGITS
 ) -> sympy.Expr:
-    """Symbols replaced by decimals. Arithmetic on them is exact, and a result that has no end is rounded."""
+    """Put values in place of parameters, and keep the numbers that result short enough to read.
+
+    The arithmetic is exact. A result that has no end is rounded to a few more digits than the parameters
+    have, and to at least `least_digits`.
+    """
     used = {symbol: value for symbol, value in values.items() if symbol in expression.free_symbols}
     if not used:
         return expression
-    longest = max(next(n for n in range(1, ALL_DIGITS + 1) if rounded(v, n) == v) for v in used.values())
-    digits = min(max(longest + _MORE_DIGITS, least_digits), ALL_DIGITS)
-    exact_digits = min(max(longest + _EXACT_DIGITS, digits), ALL_DIGITS)
+    longest = max(map(_significant_digits, used.values()))
+    digits = min(max(longest + _EXTRA_DIGITS, least_digits), ALL_DIGITS)
+    exact_digits = min(max(longest + _EXTRA_EXACT_DIGITS, digits), ALL_DIGITS)
 
     def number(constant: sympy.Expr) -> sympy.Expr:
+        """Return a constant as an exact short decimal, as a short fraction, or else rounded."""
         value = rounded(to_float(constant), exact_digits)
         if decimal(value) == constant:
             return sympy.Float(value)
-        is_short_fraction = constant.is_Rational and max(abs(constant.p), constant.q) < _SMALL_INTEGER
-        if is_short_fraction and longest <= _ROUND_DIGITS:
+        is_short_fraction = constant.is_Rational and max(abs(constant.p), constant.q) < _SHORT_FRACTION_LIMIT
+        if is_short_fraction and longest <= _ROUND_PARAMETER_DIGITS:
             return constant
         return sympy.Float(rounded(value, digits))
 
     def in_floats(node: sympy.Expr) -> sympy.Expr:
+        """Rebuild the expression with each of its constants as one `number`."""
         if not node.free_symbols:
             return node if node.is_Integer and abs(node) <= 1 else number(node)
         if node.is_Add or node.is_Mul:
-            constant, rest = _split(node, as_sum=node.is_Add)
+            constant, rest = _split_off_constant(node, as_sum=node.is_Add)
             if node.is_Mul and rest.is_Add:
                 # SymPy would multiply a float into the sum after the rounding, and keep all digits.
                 return sympy.Add(*(in_floats(constant * part) for part in rest.args))
             return node.func(in_floats(constant), *map(in_floats, node.func.make_args(rest)))
         if isinstance(node, sympy.exp):
             # A constant that is still here is too large to take out. As a fraction, SymPy leaves it alone.
-            constant, rest = _split(node.args[0], as_sum=True)
+            constant, rest = _split_off_constant(node.args[0], as_sum=True)
             return sympy.exp(constant + in_floats(rest))
         if node.is_Pow and node.exp.is_Rational and node.exp.q <= 2:
-            return in_floats(node.base) ** node.exp
+            return in_floats(node.base) ** node.exp  # A square or a square root keeps its exact exponent.
         return node.func(*map(in_floats, node.args)) if node.args else node
 
     numbers = {symbol: decimal(value) for symbol, value in used.items()}
@@ -186,18 +207,22 @@ def with_numbers(
     return in_floats(unshielded(with_values.replace(sympy.exp, _with_its_factor_outside)))
 
 
+def _significant_digits(value: float) -> int:
+    return next(digits for digits in range(1, ALL_DIGITS + 1) if rounded(value, digits) == value)
+
+
 def _with_its_factor_outside(exponent: sympy.Expr) -> sympy.Expr:
-    """exp(a - E/T) as exp(a)*exp(-E/T), so that exp(a) joins the term's coefficient before that is rounded.
+    """Write exp(a - E/T) as exp(a)*exp(-E/T), so that exp(a) joins the coefficient before it is rounded.
 
     Given a float for a, SymPy would do the same afterwards, and keep sixteen digits.
     """
-    constant, rest = _split(exponent, as_sum=True)
-    if not exponent.free_symbols or abs(to_float(constant)) > _LARGEST_EXPONENT:
+    constant, rest = _split_off_constant(exponent, as_sum=True)
+    if not exponent.free_symbols or abs(to_float(constant)) > _MAX_EXP_ARGUMENT:
         return sympy.exp(exponent)
     return apply(sympy.exp, constant) * apply(sympy.exp, rest)
 
 
-def _split(node: sympy.Expr, *, as_sum: bool) -> tuple[sympy.Expr, sympy.Expr]:
-    """The constant term or factor, and the rest."""
+def _split_off_constant(node: sympy.Expr, *, as_sum: bool) -> tuple[sympy.Expr, sympy.Expr]:
+    """Return the constant term of a sum, or the constant factor of a product, and the rest."""
     constant, rest = node.as_independent(*node.free_symbols, as_Add=as_sum)
     return constant, rest

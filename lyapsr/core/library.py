@@ -1,4 +1,4 @@
-"""Libraries: the candidate terms from which f and V are built."""
+"""Libraries: the candidate terms from which the equations f and the Lyapunov function V are built."""
 
 import itertools
 import math
@@ -30,10 +30,11 @@ _ANTIDERIVATIVES: dict[Function, Function] = {
 class Library:
     """Candidate terms, not yet tied to state names. Libraries and lists of terms add and subtract."""
 
-    degree: int | None = None
+    degree: int | None = None  # of the monomials; None means that there are none
     trigonometric: bool = False
     expressions: tuple[ExpressionLike, ...] = ()
-    # Further parts, each without some of its terms. Which those are only shows once the states are known.
+    # Further parts, each a pair of a library and what was subtracted from it. The terms that are left can
+    # only be listed once the states are known.
     differences: tuple[tuple["Library", "Library"], ...] = field(default=(), kw_only=True)
 
     def __add__(self, other: "LibraryLike") -> "Library":
@@ -57,9 +58,12 @@ class Library:
 
     def __repr__(self) -> str:
         parts: list[str] = []
-        for whole, less in self.differences:
-            is_one_part = less in (Library(less.degree), Library(expressions=less.expressions))
-            text = f"{whole!r} - {less!r}" if is_one_part else f"{whole!r} - ({less!r})"
+        for whole, subtracted in self.differences:
+            is_one_part = subtracted in (
+                Library(subtracted.degree),
+                Library(expressions=subtracted.expressions),
+            )
+            text = f"{whole!r} - {subtracted!r}" if is_one_part else f"{whole!r} - ({subtracted!r})"
             # Without its brackets, a later difference would also take from what stands before it.
             parts.append(f"({text})" if parts else text)
         if self.degree is not None:
@@ -72,23 +76,25 @@ class Library:
 
     @property
     def unreduced(self) -> "Library":
-        """As if nothing had been subtracted."""
+        """The library as it would be if nothing had been subtracted."""
         return sum((whole.unreduced for whole, _ in self.differences), replace(self, differences=()))
 
     def removed(self, states: States) -> set[sympy.Expr]:
-        """The terms that were subtracted, and not added again."""
+        """Return the terms that were subtracted, and not added again."""
         return set(self.unreduced.terms(states)) - set(self.terms(states)) if self.differences else set()
 
     def terms(
         self, states: States, centre: Sequence[sympy.Expr | float] | None = None
     ) -> tuple[sympy.Expr, ...]:
-        """The distinct terms: monomials by degree, sine and cosine of each state, then the user's own.
+        """List the distinct terms: monomials by degree, sine and cosine of each state, then the user's own.
 
         With a `centre`, the monomials are in the deviations from it. The other terms stay as written.
         """
         if self.differences:
             return self._remaining_terms(states, centre)
-        size = len(self.expressions) + 2 * len(states) * self.trigonometric
+        size = len(self.expressions)
+        if self.trigonometric:
+            size += 2 * len(states)
         if self.degree is not None:
             size += math.comb(len(states) + self.degree, len(states))
         if not 1 <= size <= MAX_LIBRARY_TERMS:
@@ -112,28 +118,30 @@ class Library:
     def _remaining_terms(
         self, states: States, centre: Sequence[sympy.Expr | float] | None
     ) -> tuple[sympy.Expr, ...]:
-        """A monomial that is subtracted goes in its centred form too."""
-        kept = self._plain_terms(states)
+        """List the terms of a library with subtractions. Subtracting x² also takes out (x - centre)²."""
+        kept = self._uncentred_terms(states)
         if not kept:
             raise InputError(f"The library {self!r} has no term left. Subtract fewer.")
-        whole, plain = self.unreduced, {}
+        whole = self.unreduced
+        uncentred = {}
         if whole.degree is not None:
             monomials = Library(whole.degree)
-            plain = dict(zip(monomials.terms(states, centre), monomials.terms(states), strict=True))
-        return tuple(term for term in whole.terms(states, centre) if plain.get(term, term) in kept)
+            uncentred = dict(zip(monomials.terms(states, centre), monomials.terms(states), strict=True))
+        return tuple(term for term in whole.terms(states, centre) if uncentred.get(term, term) in kept)
 
-    def _plain_terms(self, states: States) -> set[sympy.Expr]:
-        own = replace(self, differences=())
-        found = set() if own == Library() else set(own.terms(states))
-        for whole, less in self.differences:
-            terms = whole._plain_terms(states)
-            for source in less.expressions:
+    def _uncentred_terms(self, states: States) -> set[sympy.Expr]:
+        """Return the terms that are left after all subtractions. Subtracting an absent term is an error."""
+        added = replace(self, differences=())
+        found = set() if added == Library() else set(added.terms(states))
+        for whole, subtracted in self.differences:
+            terms = whole._uncentred_terms(states)
+            for source in subtracted.expressions:
                 if parse(source, states, what="The term") not in terms:
                     raise InputError(
                         f"The term {str(source)[:60]!r} is not in {whole!r}, so it cannot be subtracted. "
                         "Check its spelling, or leave it out."
                     )
-            found |= terms - less._plain_terms(states)
+            found |= terms - subtracted._uncentred_terms(states)
         return found
 
 
@@ -182,7 +190,7 @@ def trigonometric() -> Library:
 
 
 def as_library(source: LibraryLike) -> Library:
-    """A library from a library, an expression, or a list of either."""
+    """Return a `Library`, from a library, an expression, or a list of either."""
     if isinstance(source, Library):
         return source
     if isinstance(source, str | sympy.Expr):
@@ -198,24 +206,26 @@ def as_library(source: LibraryLike) -> Library:
 
 
 def term_values(terms: Sequence[sympy.Expr], states: States, points: Array) -> Array:
-    """`(points, terms)`. Refuses a term that is undefined at one of the points."""
+    """Evaluate the terms as `(points, terms)`. One that is undefined at a point is an `InputError`."""
     values = numeric(terms, states)(points)
     _require_finite(np.isfinite(values), "The term", terms, states, points)
     return values
 
 
 def term_gradients(terms: Sequence[sympy.Expr], states: States, points: Array) -> Array:
-    """`(points, terms, states)`. Refuses a term that has no gradient at one of the points."""
+    """Evaluate the gradients as `(points, terms, states)`. An undefined one is an `InputError`."""
     gradients = numeric_jacobian(terms, states)(points)
     _require_finite(np.isfinite(gradients.sum(axis=-1)), "The gradient of the term", terms, states, points)
     return gradients
 
 
 def combine(coefficients: Iterable[float], terms: Sequence[sympy.Expr]) -> sympy.Expr:
-    """The sum of the terms whose coefficient is not zero. Brackets are multiplied out without rounding."""
+    """Return the sum of the terms times their coefficients. Brackets are multiplied out without rounding."""
     sums: dict[sympy.Expr, sympy.Expr] = defaultdict(lambda: sympy.S.Zero)
     for c, term in zip(coefficients, terms, strict=True):
-        for part in sympy.Add.make_args(term) if c else ():
+        if not c:
+            continue
+        for part in sympy.Add.make_args(term):
             factor, function = part.as_coeff_Mul()
             sums[function] += decimal(c) * exact(factor)
     return sympy.Add(*(sympy.Float(float(total)) * function for function, total in sums.items() if total))
@@ -224,6 +234,7 @@ def combine(coefficients: Iterable[float], terms: Sequence[sympy.Expr]) -> sympy
 def _require_finite(
     finite: Mask, what: str, terms: Sequence[sympy.Expr], states: States, points: Array
 ) -> None:
+    """Raise `InputError` for the first term and point at which `finite` `(points, terms)` is false."""
     if not finite.all():
         row, column = np.argwhere(~finite)[0]
         where = ", ".join(f"{state} = {value:.6g}" for state, value in zip(states, points[row], strict=True))
@@ -234,6 +245,10 @@ def _require_finite(
 
 
 def potential(term: sympy.Expr) -> sympy.Expr | None:
-    """The integral of g(u) over u, where the term is one of the usual functions g, or else None."""
-    known = term.func in _ANTIDERIVATIVES and term.free_symbols
-    return _ANTIDERIVATIVES[term.func](shield(term.args[0])) if known else None
+    """Return the integral of g(u) over u, if the term is one of the usual functions g, or else None.
+
+    An energy that is built from these potentials often makes a short Lyapunov function.
+    """
+    if term.func not in _ANTIDERIVATIVES or not term.free_symbols:
+        return None
+    return _ANTIDERIVATIVES[term.func](shield(term.args[0]))

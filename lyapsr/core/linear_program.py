@@ -19,12 +19,15 @@ class LinearRow(NamedTuple):
 
 
 class LazyLinearProgram:
-    """Minimise a cost between bounds. Rows stay once added, and each solve starts from the last basis."""
+    """Minimises a linear cost over variables between bounds, of which some may be `integers`.
+
+    Rows stay once they are added, and each solve starts from the last basis. `options` are those of HiGHS.
+    """
 
     def __init__(
         self, lower: Array, upper: Array, options: Mapping[str, float | str], integers: Iterable[int] = ()
     ) -> None:
-        import highspy  # Here, so that importing lyapsr loads no solver.
+        import highspy  # It is imported here, so that importing lyapsr loads no solver.
 
         self._highs, self._statuses = highspy.Highs(), highspy.HighsModelStatus
         # Presolve would throw the last basis away.
@@ -40,12 +43,15 @@ class LazyLinearProgram:
         return bool(self._highs.getModelStatus() == self._statuses.kInfeasible)
 
     def set_cost(self, cost: Array) -> None:
+        """Replace the cost of every variable."""
         self._highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
 
     def set_bounds(self, column: int, lower: float, upper: float) -> None:
+        """Replace the bounds of one variable."""
         self._highs.changeColBounds(int(column), lower, upper)
 
     def add_rows(self, rows: Sequence[LinearRow]) -> None:
+        """Add these constraints for all later solves. HiGHS takes them as one sparse matrix."""
         if rows:
             columns, values, lower, upper = zip(*rows, strict=True)
             *starts, entries = accumulate(map(len, columns), initial=0)

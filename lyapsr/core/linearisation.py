@@ -1,4 +1,4 @@
-"""A model's equilibrium under constant inputs, and its matrices there."""
+"""A model's equilibrium under constant inputs, and the matrices, poles and gains of its linearisation."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,14 +11,15 @@ from .dynamics import NO_PARAMETERS, Dynamics
 from .expressions import numeric, numeric_jacobian, show
 from .simulation import simulate
 
-# The equilibrium is followed from the known one, in so many steps of the input.
-_STEPS = 8
+# The equilibrium is followed from the known one, in this number of equal steps of the input.
+_CONTINUATION_STEPS = 8
+# The root finder goes on until its relative step is this small.
+_ROOT_TOLERANCE = 1e-14
 # f vanishes where it is below this share of what its linear terms contribute.
-_VANISHING = 1e-8
-# Where Newton's method fails, the model runs for so many of its slowest time constants first.
-_TIME_CONSTANTS = 50
-
-
+_VANISHING_SHARE = 1e-8
+# Where the root finder fails, the model is first simulated for this long, and to this relative tolerance.
+_SETTLING_IN_TIME_CONSTANTS = 50
+_SETTLING_TOLERANCE = 1e-6
 # A pole, or an effect of an input, below this share of the largest possible one is rounding error.
 _ROUNDING_SHARE = 1e-9
 # Rounding splits a repeated pole into a pair. Below this share of its size, an imaginary part counts as that.
@@ -26,23 +27,39 @@ _SPLIT_SHARE = 1e-4
 
 
 def equilibrium_at(model: Dynamics, u: Array, known: Array, known_u: Array) -> Array:
-    """By continuation from a state that is an equilibrium under `known_u`."""
-    f, slopes = numeric(model.known, model.variables), numeric_jacobian(model.known, model.variables)
-    x, size = known, len(known)
+    """Return the equilibrium under the constant inputs u, given the state `known` at rest under `known_u`.
 
-    def solved(start: Array, now: Array) -> Array | None:
+    The input moves there in small steps, so that the result lies on the same branch of equilibria.
+    """
+    if np.all(u == known_u):
+        return known
+    f = numeric(model.known, model.variables)
+    slopes = numeric_jacobian(model.known, model.variables)
+    size = len(known)
+
+    def find_root(start: Array, inputs: Array) -> Array | None:
         def equations(x: Array) -> tuple[Array, Array]:
-            return f(np.append(x, now)), slopes(np.append(x, now))[:, :size]
+            point = np.append(x, inputs)
+            return f(point), slopes(point)[:, :size]
 
-        found = np.append(root(equations, start, jac=True, tol=1e-14).x, now)
-        parts = np.nan_to_num(np.abs(slopes(found)), posinf=0) @ np.abs([*known, *known_u] + np.abs(found))
-        return found[:size] if np.all(np.abs(f(found)) <= _VANISHING * parts) else None
+        found = np.append(root(equations, start, jac=True, tol=_ROOT_TOLERANCE).x, inputs)
+        sizes = np.abs([*known, *known_u] + np.abs(found))
+        linear_parts = np.nan_to_num(np.abs(slopes(found)), posinf=0) @ sizes
+        return found[:size] if np.all(np.abs(f(found)) <= _VANISHING_SHARE * linear_parts) else None
 
-    for now in np.linspace(known_u, u, _STEPS + 1)[1:] if np.any(u != known_u) else ():
-        if (found := solved(x, now)) is None:
-            rates = np.abs(np.linalg.eigvals(np.nan_to_num(slopes(np.append(x, now))[:, :size], posinf=0)))
-            times = np.array([0, _TIME_CONSTANTS / (rates.min() or rates.max() or 1.0)])
-            found = solved(simulate(model.fixed(NO_PARAMETERS, now), x, times, tolerance=1e-6)[0][-1], now)
+    def settle(start: Array, inputs: Array) -> Array:
+        """Simulate for many of the slowest time constants, which brings a stable model near its rest."""
+        A = np.nan_to_num(slopes(np.append(start, inputs))[:, :size], posinf=0)
+        rates = np.abs(np.linalg.eigvals(A))
+        times = np.array([0, _SETTLING_IN_TIME_CONSTANTS / (rates.min() or rates.max() or 1.0)])
+        path, _ = simulate(model.fixed(NO_PARAMETERS, inputs), start, times, tolerance=_SETTLING_TOLERANCE)
+        return path[-1]
+
+    x = known
+    for inputs in np.linspace(known_u, u, _CONTINUATION_STEPS + 1)[1:]:
+        found = find_root(x, inputs)
+        if found is None:
+            found = find_root(settle(x, inputs), inputs)
         if found is None:
             raise InputError(f"No equilibrium was found for u = {show(u)}. Pass inputs nearer to the data's.")
         x = found
@@ -50,16 +67,18 @@ def equilibrium_at(model: Dynamics, u: Array, known: Array, known_u: Array) -> A
 
 
 def state_space_matrices(model: Dynamics, x: Array, u: Array) -> tuple[Array, Array, Array, Array]:
-    """A, B, C and D. Without inputs, B and D have one column of zeros, as SciPy needs one."""
+    """Return A, B, C and D of the linearisation at the state x and the inputs u."""
     slopes = numeric_jacobian((*model.known, *model.outputs), model.variables)(np.append(x, u))
     if not np.isfinite(slopes).all():
         raise InputError(f"The model has no slope at {show(x)}, as at a root's edge. Choose another input.")
-    slopes, size = np.pad(slopes, ((0, 0), (0, int(not len(u))))), len(x)
+    if not len(u):
+        slopes = np.pad(slopes, ((0, 0), (0, 1)))  # SciPy needs an input, so B and D get a column of zeros.
+    size = len(x)
     return slopes[:size, :size], slopes[:size, size:], slopes[size:, :size], slopes[size:, size:]
 
 
 def nonzero_poles(A: Array) -> NDArray[np.complex128]:
-    """From the slowest to the fastest. Those of integrators and of conserved sums are left out."""
+    """Return the eigenvalues of A, the slowest first, without those of integrators and conserved sums."""
     poles = np.linalg.eigvals(A).astype(complex)
     sizes = np.abs(poles)
     poles.imag[np.abs(poles.imag) < _SPLIT_SHARE * sizes] = 0
@@ -68,24 +87,29 @@ def nonzero_poles(A: Array) -> NDArray[np.complex128]:
 
 
 def gain_series(slopes: Array, size: int, slowest: float) -> Array:
-    """The K of C (sI - A)⁻¹ B + D = K[0] + K[1]/s + K[2]/s² + …, around s = 0, as `(terms, outputs, inputs)`.
+    """Expand the transfer function around s = 0: C (sI - A)⁻¹ B + D = K[0] + K[1]/s + K[2]/s² + …
 
-    `slopes` is [[A, B], [C, D]], with `size` states. Poles well below `slowest` count as zero. K[0] is the
-    steady-state gain, and K[1] the rate at which an integrator's output changes.
+    Returns K as `(terms, outputs, inputs)`. K[0] is the steady-state gain, and K[1] the rate at which an
+    integrator's output changes. `slopes` is [[A, B], [C, D]], with `size` states. Poles well below the rate
+    `slowest` count as zero.
     """
     A, scaling = matrix_balance(slopes[:size, :size], permute=False)
-    B, C = slopes[:size, size:] / np.diag(scaling)[:, None], slopes[size:, :size] @ scaling
+    B = slopes[:size, size:] / np.diag(scaling)[:, None]
+    C = slopes[size:, :size] @ scaling
     # An ordered Schur form puts the integrators first, and a Sylvester equation decouples them.
     T, Z, count = schur(A, sort=lambda real, imaginary: np.hypot(real, imaginary) < slowest / 2)
     integrating, settling = T[:count, :count], T[count:, count:]
     coupling = np.zeros((count, size - count))
     if coupling.size:
         coupling = solve_sylvester(integrating, -settling, -T[:count, count:])
-    (B0, B1), (C0, C1) = np.vsplit(Z.T @ B, [count]), np.hsplit(C @ Z, [count])
-    B0, C1 = B0 - coupling @ B1, C1 + C0 @ coupling
+    B_integrating, B_settling = np.vsplit(Z.T @ B, [count])
+    C_integrating, C_settling = np.hsplit(C @ Z, [count])
+    B_integrating = B_integrating - coupling @ B_settling
+    C_settling = C_settling + C_integrating @ coupling
 
-    terms = [slopes[size:, size:] - C1 @ np.linalg.solve(settling, B1)]
-    terms += [C0 @ np.linalg.matrix_power(integrating, k) @ B0 for k in range(count)]
+    terms = [slopes[size:, size:] - C_settling @ np.linalg.solve(settling, B_settling)]
+    terms += [C_integrating @ np.linalg.matrix_power(integrating, k) @ B_integrating for k in range(count)]
+    # A gain far below what B and C could produce is rounding error, and becomes zero.
     largest = np.outer(np.linalg.norm(C, axis=1), np.linalg.norm(B, axis=0))
     rate = np.linalg.norm(A) or 1.0
     floors = [_ROUNDING_SHARE * largest * rate ** (k - 1) for k in range(len(terms))]
@@ -93,5 +117,8 @@ def gain_series(slopes: Array, size: int, slowest: float) -> Array:
 
 
 def integrator_counts(terms: Array) -> Indices:
-    """For each output and input, the last of these gain_series that is not zero. It outgrows the others."""
+    """Return the number of integrators from each input to each output, given their `gain_series`.
+
+    It is the place of the last gain that is not zero, whose effect outgrows the others.
+    """
     return np.asarray((np.arange(len(terms))[:, None, None] * (terms != 0)).max(axis=0))

@@ -1,4 +1,4 @@
-"""State names: which are valid, and how a column header becomes one."""
+"""The names of states and inputs: which are valid, and how a column header becomes one."""
 
 import keyword
 import re
@@ -15,12 +15,19 @@ from .parsing import RESERVED, FieldLike, right_hand_sides
 
 NamesLike: TypeAlias = str | sympy.Symbol | Iterable[str | sympy.Symbol] | None
 
-# A header with more characters prints as one letter, with a legend.
-_LONG_NAME = 10
+# A longer name prints as one letter, with a legend.
+_MAX_NAME_CHARACTERS = 10
+# That letter is the name's first, or else the first of these that is free.
+_SPARE_LETTERS = "xyzpqr"
+# t is the time, V is the Lyapunov function, and the others are easily misread.
+_AVOIDED_LETTERS = "tVdeloIO"
 
 
 def make_states(names: NamesLike, size: int | None = None, what: str = "state") -> tuple[sympy.Symbol, ...]:
-    """Symbols for `names` (strings or symbols), or x1, x2, … when there are none."""
+    """Return a symbol for each of the `names`, if they are valid. Without names, they are x1, x2, …
+
+    `size` is the number of names that is needed. `what` is what an error message calls the named thing.
+    """
     require_order(names, "names")
     if names is None:
         names = [f"x{i + 1}" for i in range(size or 0)]
@@ -47,7 +54,7 @@ def make_states(names: NamesLike, size: int | None = None, what: str = "state") 
 
 
 def unused(name: str, taken: Iterable[str]) -> str:
-    """The name, with as many underscores after it as make it a new one."""
+    """Return the name, with as many underscores after it as make it a new one."""
     taken = set(taken)
     while name in taken:
         name += "_"
@@ -55,17 +62,18 @@ def unused(name: str, taken: Iterable[str]) -> str:
 
 
 def states_of(f: FieldLike, names: NamesLike) -> tuple[sympy.Symbol, ...]:
-    """The states of these equations: as named, or a dict's keys, or x1, x2, …"""
+    """Return the states of the equations f: as named, or else a dict's keys, or else x1, x2, …"""
     if names is None:
         return make_states(f if isinstance(f, Mapping) else None, len(right_hand_sides(f)))
     return make_states(names)
 
 
 def names_from_labels(labels: Sequence[str]) -> tuple[str, ...]:
-    """Distinct valid names for column headers, without their units: 'Angle (rad)' becomes 'Angle'."""
+    """Turn column headers into distinct valid names without units: 'Angle (rad)' becomes 'Angle'."""
     names: list[str] = []
     for position, label in enumerate(labels, start=1):
         text = unicodedata.normalize("NFKC", label)
+        # A unit stands in brackets, or after a slash between spaces.
         bare = re.sub(r"\(.*?\)|\[.*?\]|\s/\s.*", " ", text).strip() or text
         stem = "_".join(re.findall(r"[^\W_]+", bare))
         if not stem or stem.isdigit() or not f"x{stem}".isidentifier():
@@ -81,23 +89,25 @@ def names_from_labels(labels: Sequence[str]) -> tuple[str, ...]:
 
 
 def short_names(states: Sequence[str], signals: Sequence[str]) -> tuple[str, ...]:
-    """A letter for each signal whose name is long, also within its rates' names. Nothing where none is."""
+    """Return the states' names with a letter for each long signal, or an empty tuple if none is long.
+
+    The signal's rates follow suit: Temperature1_dot becomes T_dot.
+    """
     short = list(states)
-    for signal in sorted((s for s in signals if len(s) > _LONG_NAME and s in states), key=len, reverse=True):
-        # t is the time, V the Lyapunov function, and d, e, l and o are easily misread.
-        letters = (letter for letter in (signal[0], *"xyzpqr") if letter not in "tVdeloIO")
-        letter = next(
-            (each for each in letters if not any(name.split("_")[0] == each for name in short)), signal
-        )
-        short = [
-            letter + name[len(signal) :] if re.fullmatch(rf"{signal}(_d+ot_*)?", name) else name
-            for name in short
-        ]
+    long_signals = [name for name in signals if len(name) > _MAX_NAME_CHARACTERS and name in states]
+    for signal in sorted(long_signals, key=len, reverse=True):
+        taken = {name.split("_")[0] for name in short} | set(_AVOIDED_LETTERS)
+        letter = next((each for each in (signal[0], *_SPARE_LETTERS) if each not in taken), signal)
+        is_signal_or_rate = re.compile(rf"{signal}(_d+ot_*)?").fullmatch
+        short = [letter + name[len(signal) :] if is_signal_or_rate(name) else name for name in short]
     return () if short == list(states) else tuple(short)
 
 
 def as_points(points: PerState, states: Sequence[sympy.Symbol], what: str) -> Array:
-    """`(..., states)`. Columns count by name, or by the name that their header would give, or by position."""
+    """Return the points as an array `(..., states)`.
+
+    Columns are matched with the states by name, or by the name that their header would give, or by position.
+    """
     names, size = [state.name for state in states], len(states)
     headers = list(map(str, getattr(points, "axes", [()])[-1]))
     by_header = dict(zip(names_from_labels(headers), headers, strict=True))
@@ -105,8 +115,10 @@ def as_points(points: PerState, states: Sequence[sympy.Symbol], what: str) -> Ar
     x = real_array(by_name(points, names, what, labels), what)
     if isinstance(points, Mapping):
         x = np.moveaxis(x, 0, -1)
-    elif size == 1 and not hasattr(points, "columns") and (x.ndim < 2 or x.shape[-1] != 1):
-        x = x[..., None]
+    elif size == 1 and not hasattr(points, "columns"):
+        # The values of a single state need no axis for the states.
+        has_state_axis = x.ndim >= 2 and x.shape[-1] == 1
+        x = x if has_state_axis else x[..., None]
     if x.shape[-1:] != (size,):
         raise InputError(f"{what} has shape {x.shape}. Give one column for each of {', '.join(names)}.")
     return x

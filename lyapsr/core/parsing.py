@@ -1,4 +1,4 @@
-"""Mathematics from text. No text is ever run as code. Proofs trust this file to read what was written."""
+"""Read mathematics from text, without ever running it as code. Proofs trust this file."""
 
 import ast
 import math
@@ -31,47 +31,52 @@ from .symbolic import (
 
 ExpressionLike: TypeAlias = str | sympy.Expr | float
 FieldLike: TypeAlias = ExpressionLike | Sequence[ExpressionLike] | Mapping[str, ExpressionLike]
+"""A vector field f: one right-hand side for each state, by position or by name."""
 
-_NAMED: dict[str, Function] = {function.__name__: function for function in FUNCTIONS}
-_NAMED |= {"abs": sympy.Abs, "ln": sympy.log, "sqrt": sympy.sqrt}
-RESERVED = frozenset({*_NAMED, "pi"})
+_FUNCTIONS_BY_NAME: dict[str, Function] = {function.__name__: function for function in FUNCTIONS}
+_FUNCTIONS_BY_NAME |= {"abs": sympy.Abs, "ln": sympy.log, "sqrt": sympy.sqrt}
+RESERVED = frozenset({*_FUNCTIONS_BY_NAME, "pi"})
+"""The names that no state may have."""
 # These are functions only before a bracket, so they may also name states.
-_EXTREMA = {"min": Min, "max": Max, "Min": Min, "Max": Max}
+_EXTREMA_BY_NAME = {"min": Min, "max": Max, "Min": Min, "Max": Max}
 
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)"
     r"|(?P<operator>\*\*|[-+*/^(),])|(?P<other>\S)"
 )
+# Larger numbers are refused, since exact arithmetic on them could not be interrupted. The first limit is on
+# a fraction that is worked out, and the second on the length and the exponent of a number as it is written.
 _MAX_NUMBER_BITS = 20_000
 _MAX_DIGITS = 400
 # SymPy's time to build a function doubles with each one inside it.
-_MAX_NESTING = 8
+_MAX_CALL_DEPTH = 8
 
 
 def parse(
     source: ExpressionLike, states: States, *, what: str = "The expression", exactly: bool = False
 ) -> sympy.Expr:
-    """An expression in `states` from a string, a number or a SymPy expression.
+    """Return an expression in `states`, from a string, a number or a SymPy expression.
 
-    With `exactly`, decimals become the fractions that they spell, before any arithmetic rounds them, and
-    the result is undefined wherever the text is: sqrt(h)*sqrt(h) is h only for h >= 0.
+    With `exactly`, decimals become the fractions that they spell, before any arithmetic rounds them, and the
+    result is undefined wherever the text is: sqrt(h)*sqrt(h) is h only for h >= 0. `what` is what an error
+    message calls the expression.
     """
-    shown = f"{what} {_shorten(source)}"
+    description = f"{what} {_shorten(source)}"
     try:
         if isinstance(source, str):
-            expression = _Parser(states, shown, exactly).read(source)
+            expression = _Parser(states, description, exactly).read(source)
         elif isinstance(source, sympy.Expr | Real):
             expression = sympy.sympify(source, strict=True)
         else:
-            raise InputError(f"{shown} must be a string or a SymPy expression.")
-        expression = _in_states(expression, states, shown)
+            raise InputError(f"{description} must be a string or a SymPy expression.")
+        expression = _checked_in_states(expression, states, description)
     except (RecursionError, MemoryError, OverflowError):
-        raise InputError(f"{shown} is too large or too deeply nested. Write it more simply.") from None
+        raise InputError(f"{description} is too large or too deeply nested. Write it more simply.") from None
     return exact(expression) if exactly else expression
 
 
 def right_hand_sides(f: FieldLike, states: States | None = None) -> list[ExpressionLike]:
-    """The entries of f, still unread. Those of a dict are put in the order of the states."""
+    """Return the entries of f as a list, still unread. Those of a dict are put in the states' order."""
     if isinstance(f, str | sympy.Expr) and not isinstance(f, sympy.MatrixBase):
         return [f]
     try:
@@ -83,7 +88,7 @@ def right_hand_sides(f: FieldLike, states: States | None = None) -> list[Express
 def parse_field(
     f: FieldLike, states: States, *, others: States = (), exactly: bool = False
 ) -> tuple[sympy.Expr, ...]:
-    """One right-hand side per state. `others` are further symbols that they may use, such as inputs."""
+    """Read one right-hand side for each state. `others` are further symbols, such as the inputs."""
     sources = right_hand_sides(f, states)
     if len(sources) != len(states):
         raise InputError(f"f has {len(sources)} equations for {len(states)} states. Give one per state.")
@@ -94,133 +99,165 @@ def parse_field(
 
 
 def _shorten(source: object) -> str:
+    """Return the source in quotes, cut to a length that suits an error message."""
     text = str(source)
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
-def _in_states(expression: sympy.Expr, states: States, shown: str) -> sympy.Expr:
+def _checked_in_states(expression: sympy.Expr, states: States, description: str) -> sympy.Expr:
     """Match symbols to states by name, and refuse everything that is not plain real mathematics."""
     named = {state.name: state for state in states}
     expression = as_real(expression)
     for node in sympy.preorder_traversal(expression):
         if isinstance(node, sympy.Symbol):
             if node.name not in named:
-                raise _unknown_name(node.name, states, shown)
+                raise _unknown_name(node.name, states, description)
         elif node.is_Atom:
             if not node.is_real:
-                raise InputError(f"{shown} is not a finite real value. Look for a division by zero.")
+                raise InputError(f"{description} is not a finite real value. Look for a division by zero.")
         elif type(node) not in (sympy.Add, sympy.Mul, sympy.Pow, *FUNCTIONS, *EXTREMA):
-            raise _unknown_name(type(node).__name__, states, shown)
+            raise _unknown_name(type(node).__name__, states, description)
         elif node.is_Pow and node.exp.is_Number and abs(node.exp) > MAX_EXPONENT:
-            raise InputError(f"{shown} has a power above {MAX_EXPONENT}. Use a smaller one.")
+            raise InputError(f"{description} has a power above {MAX_EXPONENT}. Use a smaller one.")
     return unshielded(
         substitute(expression, {symbol: named[symbol.name] for symbol in expression.free_symbols})
     )
 
 
-def _unknown_name(name: str, states: States, shown: str) -> InputError:
+def _unknown_name(name: str, states: States, description: str) -> InputError:
+    """Return the error for a name that is neither a state nor a function, with the names that are."""
     functions = sorted(RESERVED - {"Abs"} | {"min(a, b)", "max(a, b)"})
     return InputError(
-        f"{shown} uses the unknown name {name!r}. The states are {', '.join(s.name for s in states)} "
+        f"{description} uses the unknown name {name!r}. The states are {', '.join(s.name for s in states)} "
         f"(set them with names=), and terms may also use {', '.join(functions)}."
     )
 
 
 def _domain(node: sympy.Expr) -> set[tuple[sympy.Expr, str]]:
-    """What the outermost operation requires of its argument."""
+    """Return what the outermost operation needs to be defined, as pairs of an argument and a condition."""
     if isinstance(node, sympy.log) or (node.is_Pow and not node.exp.is_Number):
         return {(node.args[0], "not negative"), (node.args[0], "not zero")}
     if isinstance(node, sympy.tan):
         return {(node.args[0], "no pole")}
-    needs = {"not negative": node.exp.q > 1, "not zero": node.exp < 0} if node.is_Pow else {}
-    return {(node.base, need) for need, needed in needs.items() if needed}
+    conditions = set()
+    if node.is_Pow and node.exp.q > 1:  # a root
+        conditions.add((node.base, "not negative"))
+    if node.is_Pow and node.exp < 0:  # a division
+        conditions.add((node.base, "not zero"))
+    return conditions
 
 
-def _nesting(node: ast.AST) -> int:
-    return isinstance(node, ast.Call) + max(map(_nesting, ast.iter_child_nodes(node)), default=0)
+def _call_depth(node: ast.AST) -> int:
+    """Return how deeply the function calls in this tree are nested."""
+    return isinstance(node, ast.Call) + max(map(_call_depth, ast.iter_child_nodes(node)), default=0)
 
 
 class _Parser:
-    """Python's grammar gives the tree, from text in which every name and number is a placeholder."""
+    """Reads one text, with Python's own grammar.
 
-    def __init__(self, states: States, shown: str, exactly: bool) -> None:
-        self.shown, self.states, self.exactly = shown, states, exactly
+    Each name and number is first replaced by a placeholder, so that Python sees nothing but arithmetic. The
+    tree that it returns is then built into a SymPy expression, node by node.
+    """
+
+    def __init__(self, states: States, description: str, exactly: bool) -> None:
+        self.description = description  # what an error message calls the text
+        self.states = states
+        self.exactly = exactly
         self.symbols = {"pi": sympy.pi, **{state.name: state for state in states}}
-        self.tokens: list[str] = []
-        self.operations: list[sympy.Expr] = []
+        self.tokens: list[str] = []  # the names and numbers; the placeholder t3 stands for tokens[3]
+        self.operations: list[sympy.Expr] = []  # each function, power and division, as it was built
 
     def read(self, text: str) -> sympy.Expr:
+        """Return the expression that the text spells."""
         if len(text) > MAX_EXPRESSION_LENGTH:
-            raise InputError(f"{self.shown} is longer than {MAX_EXPRESSION_LENGTH:,} characters. Shorten it.")
+            raise InputError(
+                f"{self.description} is longer than {MAX_EXPRESSION_LENGTH:,} characters. Shorten it."
+            )
         tokens = [self._placeholder(match) for match in _TOKEN.finditer(text.replace("−", "-"))]
         try:
             expression = self._build(ast.parse(" ".join(tokens), mode="eval").body, self.exactly)
         except SyntaxError:
             raise self._not_mathematics() from None
-        # What SymPy has cancelled comes back, times a zero that it cannot see.
+        # SymPy cancels x/x to 1, which hides that it is undefined at 0. So each such operation is added
+        # again, times a zero that SymPy cannot see.
         return sympy.Add(expression, *(Constant(sympy.S.Zero) * lost for lost in self._cancelled(expression)))
 
     def _cancelled(self, expression: sympy.Expr) -> Iterator[sympy.Expr]:
-        """The operations that are undefined somewhere, unless the expression still shows that."""
-        if self.exactly:
-            kept = set().union(*map(_domain, sympy.preorder_traversal(expression)))
-            for operation in self.operations:
-                for node in sympy.preorder_traversal(operation):
-                    if not _domain(node) <= kept and (node.free_symbols or not ball(node).is_finite()):
-                        kept |= _domain(node)
-                        yield node
+        """Yield the operations that are undefined somewhere, where the expression no longer shows that."""
+        if not self.exactly:
+            return
+        visible = set().union(*map(_domain, sympy.preorder_traversal(expression)))
+        for operation in self.operations:
+            for node in sympy.preorder_traversal(operation):
+                if _domain(node) <= visible:
+                    continue
+                may_be_undefined = node.free_symbols or not ball(node).is_finite()
+                if may_be_undefined:
+                    visible |= _domain(node)
+                    yield node
 
     def _not_mathematics(self) -> InputError:
         return InputError(
-            f"{self.shown} cannot be read as mathematics. Use numbers, names, brackets and + - * / **, "
+            f"{self.description} cannot be read as mathematics. Use numbers, names, brackets and + - * / **, "
             "and write every product with *, as in '2*x*sin(y)'."
         )
 
     def _placeholder(self, match: re.Match[str]) -> str:
+        """Return what Python's grammar is to see of one token: an operator, or a placeholder."""
         token = match.group()
         if match.lastgroup == "operator":
             return "**" if token == "^" else token
         if match.lastgroup == "other":
             raise self._not_mathematics()
-        if match.lastgroup == "name" and not any(
-            token in known for known in (self.symbols, _NAMED, _EXTREMA)
-        ):
-            raise _unknown_name(token, self.states, self.shown)
+        is_known_name = token in self.symbols or token in _FUNCTIONS_BY_NAME or token in _EXTREMA_BY_NAME
+        if match.lastgroup == "name" and not is_known_name:
+            raise _unknown_name(token, self.states, self.description)
         self.tokens.append(token)
         return f"t{len(self.tokens) - 1}"
 
+    def _token(self, placeholder: str) -> str:
+        """Return the name or the number that a placeholder stands for."""
+        return self.tokens[int(placeholder[1:])]
+
     def _atom(self, token: str, exactly: bool) -> sympy.Expr:
+        """Return the symbol or the number that a token spells."""
         if token in self.symbols:
             return self.symbols[token]
-        if token in _EXTREMA:
-            raise _unknown_name(token, self.states, self.shown)
+        if token in _EXTREMA_BY_NAME:
+            raise _unknown_name(token, self.states, self.description)
         exponent = int(token.lower().partition("e")[2][:_MAX_DIGITS] or 0)
         if max(len(token), abs(exponent)) > _MAX_DIGITS or math.isinf(float(token)):
             raise OverflowError
         return sympy.Rational(Fraction(token)) if token.isdigit() or exactly else sympy.Float(float(token))
 
     def _build(self, node: ast.expr, exactly: bool) -> sympy.Expr:
+        """Build the expression of one node of Python's tree. Anything but arithmetic is refused."""
         match node:
-            case ast.Name(id=name) if (token := self.tokens[int(name[1:])]) not in _NAMED:
-                return self._atom(token, exactly)
-            case ast.Call(func=ast.Name(id=name), args=[inner], keywords=[]) if function := _NAMED.get(
-                self.tokens[int(name[1:])]
+            case ast.Name(id=name) if self._token(name) not in _FUNCTIONS_BY_NAME:
+                return self._atom(self._token(name), exactly)
+            case ast.Call(func=ast.Name(id=name), args=[inner], keywords=[]) if (
+                self._token(name) in _FUNCTIONS_BY_NAME
             ):
-                if _nesting(node) > _MAX_NESTING:
+                if _call_depth(node) > _MAX_CALL_DEPTH:
                     raise RecursionError
                 argument = self._build(inner, exactly)
-                if not (exactly or argument.free_symbols):
-                    argument = self._build(inner, True)  # A function would magnify any rounding.
-                return self._checked(apply(function, argument))
-            case ast.Call(func=ast.Name(id=name), args=inners, keywords=[]) if extremum := _EXTREMA.get(
-                self.tokens[int(name[1:])]
+                if not exactly and not argument.free_symbols:
+                    # A constant argument is read exactly, since a function would magnify any rounding.
+                    argument = self._build(inner, exactly=True)
+                return self._checked(apply(_FUNCTIONS_BY_NAME[self._token(name)], argument))
+            case ast.Call(func=ast.Name(id=name), args=inners, keywords=[]) if (
+                self._token(name) in _EXTREMA_BY_NAME
             ):
                 if len(inners) < 2:
-                    raise InputError(f"{self.shown} needs two or more arguments in min and max: 'max(x, 0)'.")
-                if _nesting(node) > _MAX_NESTING:
+                    raise InputError(
+                        f"{self.description} needs two or more arguments in min and max: 'max(x, 0)'."
+                    )
+                if _call_depth(node) > _MAX_CALL_DEPTH:
                     raise RecursionError
+                extremum = _EXTREMA_BY_NAME[self._token(name)]
                 return self._checked(extremum(*(self._build(inner, exactly) for inner in inners)))
             case ast.BinOp(op=ast.Add() | ast.Sub()):
+                # A loop takes a long sum, which would be too deep for recursion.
                 terms = []
                 while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
                     sign = [sympy.S.NegativeOne] if isinstance(node.op, ast.Sub) else []
@@ -237,7 +274,10 @@ class _Parser:
         raise self._not_mathematics()
 
     def _factors(self, node: ast.expr, exactly: bool) -> list[sympy.Expr]:
-        """Multiplying all at once keeps 0.1*(x - 3)*y from being expanded, and so rounded."""
+        """Return the factors of a product.
+
+        Multiplying them all at once keeps SymPy from expanding 0.1*(x - 3)*y, which would round.
+        """
         match node:
             case ast.BinOp(op=ast.Mult(), left=left, right=right):
                 return self._factors(left, exactly) + self._factors(right, exactly)
@@ -251,13 +291,16 @@ class _Parser:
         return [self._build(node, exactly)]
 
     def _checked(self, value: sympy.Expr) -> sympy.Expr:
-        """Stop towers such as exp(exp(exp(99))) before they are worked out."""
+        """Note an operation's result and return it, unless it is huge or not real.
+
+        This stops a tower such as exp(exp(exp(99))) before it is worked out.
+        """
         for number in value.atoms(sympy.Rational):
             if number.p.bit_length() + number.q.bit_length() > _MAX_NUMBER_BITS:
                 raise OverflowError
         if not value.free_symbols and abs(ball(exact(value))) > sys.float_info.max:
             raise OverflowError
         if value.has(sympy.I, sympy.zoo):
-            raise InputError(f"{self.shown} is not a finite real value. Look for a division by zero.")
+            raise InputError(f"{self.description} is not a finite real value. Look for a division by zero.")
         self.operations.append(value)
         return value

@@ -1,4 +1,8 @@
-"""Fixed, evenly spread samples `(states, points)`, which guide the searches and prove nothing."""
+"""Fixed, evenly spread sample points, which guide the searches and prove nothing.
+
+Points are the columns of an array `(states, points)`, and a box is its two corners, each `(states, 1)`. A ray
+runs from the origin to a point.
+"""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -7,13 +11,21 @@ import numpy as np
 
 from .checks import Array, Interval, Mask
 
+# An ellipsoid is degenerate where its least curvature is below this share of its greatest.
+_FLAT_CURVATURE_SHARE = 1e-12
+# A ray is scanned in geometric steps up to this share of its length, and in equal steps from there on.
+_GEOMETRIC_SHARE_OF_RAY = 0.2
+
 
 def kronecker(box: Interval, count: int, first: int = 1) -> Array:
-    """Points of a low-discrepancy sequence, whose steps are the powers of a generalised golden ratio.
+    """Return `count` points that fill the box evenly, from number `first` of a low-discrepancy sequence.
 
-    `scipy.stats.qmc` would serve as well, but loading it takes half as long as a whole fit.
+    Its steps are the powers of a generalised golden ratio. `scipy.stats.qmc` would serve as well, but loading
+    it takes half as long as a whole fit.
     """
-    size, ratio = len(box[0]), 1.5
+    size = len(box[0])
+    # This iteration converges to the root of ratio**(size + 1) = 1 + ratio.
+    ratio = 1.5
     for _ in range(40):
         ratio = (1 + ratio) ** (1 / (size + 1))
     unit = (0.5 + np.outer(ratio ** -np.arange(1.0, size + 1), np.arange(first, first + count))) % 1
@@ -21,12 +33,13 @@ def kronecker(box: Interval, count: int, first: int = 1) -> Array:
 
 
 def inside(points: Array, box: Interval) -> Mask:
+    """Return which points lie strictly inside the box."""
     return np.asarray(((points > box[0]) & (points < box[1])).all(axis=0))
 
 
 @lru_cache(maxsize=32)
 def directions(size: int, count: int) -> Array:
-    """Unit vectors, the axes among them."""
+    """Return about `count` unit vectors: evenly spaced in the plane, or else the axes and random ones."""
     if size == 1:
         return np.array([[-1.0, 1.0]])
     if size == 2:
@@ -37,24 +50,25 @@ def directions(size: int, count: int) -> Array:
 
 
 def to_edge(rays: Array, box: Interval) -> Array:
-    """The rays, each scaled to end on the box's edge."""
+    """Scale each ray so that it ends on the edge of the box, which must hold the origin."""
     with np.errstate(all="ignore"):
         lengths = np.where(rays > 0, box[1] / rays, np.where(rays < 0, box[0] / rays, np.inf))
     return rays * lengths.min(axis=0)
 
 
 def along_rays(rays: Array, radii: Array) -> Array:
-    """Each ray at each radius, one radius after the other."""
+    """Return each ray times each radius. All points of the first radius come first."""
     return (rays[:, None, :] * radii[:, None]).reshape(len(rays), -1)
 
 
 def lattice(box: Interval, side: int) -> Array:
+    """Return a regular grid on the box, with `side` points along each state."""
     axes = np.linspace(box[0][:, 0], box[1][:, 0], side, axis=1)
     return np.array(np.meshgrid(*axes, indexing="ij")).reshape(len(axes), -1)
 
 
 def principal_axes(matrix: Array) -> Array:
-    """A symmetric matrix's eigenvectors, both ways, or nothing where it is undefined."""
+    """Return a symmetric matrix's eigenvectors and their negatives, or no points if it is not finite."""
     if not np.isfinite(matrix).all():
         return np.empty((len(matrix), 0))
     vectors = np.linalg.eigh(matrix)[1]
@@ -62,16 +76,20 @@ def principal_axes(matrix: Array) -> Array:
 
 
 def ellipsoid_map(curvature: Array) -> Array:
-    """A map from the unit ball to the ellipsoid z'Cz <= 1, or the identity where that is no ellipsoid."""
+    """Return a matrix that maps the unit ball to z'Cz <= 1, or the identity where that is no ellipsoid."""
     if np.isfinite(curvature).all():
         values, vectors = np.linalg.eigh(curvature)
-        if values[0] > 1e-12 * values[-1] > 0:
+        if values[0] > _FLAT_CURVATURE_SHARE * values[-1] > 0:
             return vectors / np.sqrt(values)
     return np.eye(len(curvature))
 
 
 def critical_directions(V_curvature: Array, W_curvature: Array, count: int) -> Array:
-    """Even directions on V's ellipsoid, those where it reaches furthest, and those of least -V'."""
+    """Return rays to the ellipsoid of a Lyapunov function V, along which a proof is most likely to fail.
+
+    The curvatures are those of V and of W = -V'. The rays are `count` evenly spread ones, those that reach
+    furthest in each state, and the principal axes of W on the ellipsoid, where V decays most slowly.
+    """
     shape = ellipsoid_map(V_curvature)
     furthest = shape.T / np.linalg.norm(shape, axis=1)
     slowest = principal_axes(shape.T @ W_curvature @ shape)
@@ -81,13 +99,17 @@ def critical_directions(V_curvature: Array, W_curvature: Array, count: int) -> A
 def reach(
     holds: Callable[[Array], Mask], rays: Array, least: float = 1e-6, steps: int = 24, halvings: int = 10
 ) -> Array:
-    """The share of each ray, from `least` on, up to which a condition holds without a break."""
-    shares = np.concatenate(
-        [np.geomspace(least, 0.2, steps // 3, endpoint=False), np.linspace(0.2, 1, steps)]
-    )
+    """Return the share of each ray up to which a condition `holds` without a break.
+
+    The ray is scanned from the share `least` on, in a little more than `steps` points. The first failure is
+    then located by a number of `halvings`.
+    """
+    inner = np.geomspace(least, _GEOMETRIC_SHARE_OF_RAY, steps // 3, endpoint=False)
+    shares = np.concatenate([inner, np.linspace(_GEOMETRIC_SHARE_OF_RAY, 1, steps)])
     good = holds(along_rays(rays, shares)).reshape(len(shares), -1)
-    first = np.where(good.all(axis=0), len(shares), good.argmin(axis=0))
-    low, high = shares[np.maximum(first - 1, 0)], shares[np.minimum(first, len(shares) - 1)]
+    first_failure = np.where(good.all(axis=0), len(shares), good.argmin(axis=0))
+    low = shares[np.maximum(first_failure - 1, 0)]
+    high = shares[np.minimum(first_failure, len(shares) - 1)]
     for _ in range(halvings):
         middle = np.sqrt(low * high)
         passed = holds(rays * middle)

@@ -1,4 +1,12 @@
-"""One long trajectory of a `Dynamics`, stepped by SciPy, from one switch of its modes to the next."""
+"""Simulate one trajectory of a `Dynamics`, and say why if it ends early.
+
+`simulate` steps with SciPy, for free motion or for inputs that are a function of time. `simulate_driven`
+takes sampled inputs, whose many knots make the compiled integrator the faster one. `InputSchedule` reads the
+inputs as a user gives them, and picks one of the two.
+
+Two things need care. Dry friction makes f jump: each sign(s) is held at a mode of -1 or 1 until s changes
+sign, or at 0 while the state sticks. And the domain of a root has an edge, where its argument is zero.
+"""
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -22,27 +30,37 @@ from .integrator import follow_times
 from .taped_dynamics import TapedDynamics
 from .vector_field import VectorField, edge_sizes
 
-# A trajectory has diverged above 1e9 times its first state, or if the solver fails above 1e3 times that.
-_DIVERGED, _FAR = 1e9, 1e3
-# Limits on work, so that a hopeless model ends in a report and not in a hang.
-_MAX_STEPS, _MAX_STEPS_PER_SAMPLE = 300_000, 20
-# A state has left the domain of a root once it is past the edge by so many times the tolerance.
-_PAST_THE_EDGE = 1e3
-_NEARBY = 1.001
+# A trajectory has diverged beyond this multiple of its first size.
+_DIVERGED_RATIO = 1e9
+# If the solver fails beyond this multiple, divergence is blamed, and otherwise the domain of the equations.
+_FAR_RATIO = 1e3
+# These limit SciPy's work, so that a hopeless model ends in a report and not in a hang.
+_MAX_STEPS = 300_000
+_EXTRA_STEPS_PER_SAMPLE = 20
+# SciPy's absolute tolerance is the relative one, times this share of each state's scale.
+_ABSOLUTE_TOLERANCE_SHARE = 1e-3
+# A state has left the domain of a root once it is this far past the edge.
+_EDGE_OVERSHOOT_IN_TOLERANCES = 1e3
+# The first state times this ratio is a start next to it.
+_NEARBY_START_RATIO = 1.001
+# A state is at rest if this number of steps has changed it by less than this share of its scale.
+_STEPS_BETWEEN_REST_CHECKS = 1_000
+_AT_REST_SHARE = 1e-7
 
-
-# An input with at most this many pieces is cheap for SciPy, and then nothing needs to be compiled.
-_FEW_PIECES = 20
-# The compiled integrator hands a stretch over to SciPy after this many steps for each piece of it.
-_STEPS_PER_PIECE = 2_000
-# The trajectory is followed in blocks that grow to this many samples. Ctrl-C is noticed between them.
-_LONGEST_BLOCK = 8_192
-# As shares of how much the edge of a root varies: its softening, and how far past it a state may lie.
-_SOFTENING = 1e-6
+# Inputs with up to this number of knots are cheap for SciPy, and then nothing needs to be compiled.
+_FEW_KNOTS = 20
+# The compiled integrator hands over to SciPy after this number of steps for each sample and each knot.
+_MAX_STEPS_PER_INTERVAL = 2_000
+# It works in blocks that grow to this number of samples. Ctrl-C is noticed between them.
+_MAX_BLOCK_SAMPLES = 8_192
+# It softens a root over this share of the range of its argument, which may then fall this share below zero.
+_SOFTENING_SHARE = 1e-6
 _EDGE_OVERSHOOT_SHARE = 1e-5
 
 
 class Cause(StrEnum):
+    """What can end a trajectory early, worded as the rest of a sentence about it."""
+
     DIVERGES = "diverges"
     UNDEFINED = "leaves the domain of its equations"
     TOO_FAST = "changes too fast to follow"
@@ -71,42 +89,57 @@ def simulate(
     max_steps: int = _MAX_STEPS,
     longest_step: float = np.inf,
 ) -> tuple[Array, Failure | None]:
-    """The states `(times, states)`, and what went wrong. After a failure they are NaN.
+    """Return the states `(times, states)` from x0, and the failure if there is one. After it they are NaN.
 
-    With a `longest_step`, no pulse of the input that lasts so long is stepped over.
+    p holds the model's coefficients and parameters, and `tolerance` is relative. With a `longest_step`, no
+    pulse of the input that lasts that long is stepped over.
     """
-    x, elapsed = np.full((len(t), len(x0)), np.nan), t - t[0]
+    x = np.full((len(t), len(x0)), np.nan)
     x[0] = x0
     if len(t) == 1:
         return x, None
+    # Counting from the start keeps the digits of times such as those of a Unix clock.
+    elapsed = t - t[0]
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "lsoda")  # Its failure is reported below.
         equations = _Equations.of(dynamics.equations(p), dynamics.states, dynamics.inputs)
-        motion = _Motion(equations, x0, elapsed, lambda time: u(t[:1] + time), tolerance, longest_step)
-        done, now, last, limit = 1, 0.0, x0, _DIVERGED * max(1.0, motion.scale.max())
-        for solver, time in islice(motion.steps(), max_steps + _MAX_STEPS_PER_SAMPLE * len(t)):
-            failed = solver.status == "failed" or solver.t == now or not np.abs(solver.y).max() < limit
-            if failed or (time == solver.t and motion.has_left_domain(time, solver.y)):
-                far = np.abs(last).max() > _FAR * motion.scale.max()
-                return x, Failure(Cause.DIVERGES if far else Cause.UNDEFINED, t[0] + now)
-            now, last = time, solver.y.copy()
-            if (reached := int(np.searchsorted(elapsed, now, side="right"))) > done:
-                x[done:reached] = equations.rates.within(solver.dense_output()(elapsed[done:reached]).T)
-                done = reached
-    return x, None if done == len(t) else Failure(Cause.TOO_FAST, t[0] + now)
+        stepper = _Stepper(equations, x0, elapsed, lambda time: u(t[:1] + time), tolerance, longest_step)
+        largest_allowed = _DIVERGED_RATIO * max(1.0, stepper.scale.max())
+        rows_done, last_time, last_state = 1, 0.0, x0
+        for solver, time in islice(stepper.steps(), max_steps + _EXTRA_STEPS_PER_SAMPLE * len(t)):
+            has_stalled = solver.status == "failed" or solver.t == last_time
+            is_bounded = np.abs(solver.y).max() < largest_allowed  # NaN is not.
+            # A step that a switch has cut short ends at a state that the motion never reaches.
+            is_whole_step = time == solver.t
+            if has_stalled or not is_bounded or (is_whole_step and stepper.has_left_domain(time, solver.y)):
+                is_far = np.abs(last_state).max() > _FAR_RATIO * stepper.scale.max()
+                return x, Failure(Cause.DIVERGES if is_far else Cause.UNDEFINED, t[0] + last_time)
+            last_time, last_state = time, solver.y.copy()
+            rows_reached = int(np.searchsorted(elapsed, time, side="right"))
+            if rows_reached > rows_done:
+                rows = slice(rows_done, rows_reached)
+                x[rows] = equations.rates.within(solver.dense_output()(elapsed[rows]).T)
+                rows_done = rows_reached
+    if rows_done < len(t):
+        return x, Failure(Cause.TOO_FAST, t[0] + last_time)
+    return x, None
 
 
 @dataclass(frozen=True)
 class _Equations:
-    """Compiled for single states. `rates` takes x, u and the modes, and `edges` takes x and u."""
+    """f, compiled for one state at a time.
+
+    `rates` takes x, u and the modes. `edges` takes x and u, and gives the argument of each root.
+    """
 
     rates: ClampedFunction
     edges: Callable[..., list[Array]] | None
-    field: VectorField | None  # where something switches
+    field: VectorField | None  # only if f holds a sign, whose switches must be watched
 
     @staticmethod
     @lru_cache(maxsize=32)
     def of(f: tuple[sympy.Expr, ...], states: Symbols, inputs: Symbols) -> "_Equations":
+        """Compile these right-hand sides, or take them from a cache, since many runs share them."""
         field, modes = None, {}
         if any(rate.has(sympy.sign) for rate in f):
             field = VectorField(Dynamics(states, f, inputs=inputs), NO_PARAMETERS)
@@ -120,8 +153,8 @@ class _Equations:
         return _Equations(rates, edges, field if modes else None)
 
 
-class _Motion:
-    """The integrator's steps, in the time since the start."""
+class _Stepper:
+    """Takes SciPy's steps, and starts its solver anew at each switch. Times count from the first sample."""
 
     def __init__(
         self,
@@ -132,59 +165,75 @@ class _Motion:
         tolerance: float,
         longest_step: float,
     ) -> None:
+        self.equations = equations
+        self.field = equations.field
+        self.x0 = x0
+        self.u = u
+        self.end = elapsed[-1]
+        self.tolerance = tolerance
         self.longest_step = longest_step
-        self.equations, self.field, self.x0, self.u = equations, equations.field, x0, u
-        self.end, self.tolerance, self.is_driven = elapsed[-1], tolerance, bool(len(u(0.0)))
+        self.is_driven = bool(len(u(0.0)))
         self.modes = np.empty((0, 1))
         if self.field is not None:
             self.modes = self.field.first_modes(x0[:, None], u(0.0), np.abs(x0))
-        # A state that starts at zero takes its scale from how fast it leaves. At an equilibrium that is only
-        # rounding, so a start next to this one counts too.
-        rates = [np.array(self._rates()(0.0, x), dtype=float) for x in (x0, _NEARBY * x0)]
-        push = np.nan_to_num(np.abs(rates)).max(axis=0) * elapsed[1]
-        self.scale = np.where(x0 != 0, np.abs(x0), push)
-        self.scale[self.scale == 0] = self.scale.max() or 1.0
-        if self.field is not None:
-            # A speed that sticks is zero only up to rounding, and no tolerance can be relative to that.
-            friction = np.abs(self.field.with_modes(x0[:, None], u(0.0), self.modes).by_mode).max(axis=(1, 2))
-            self.scale = np.fmax(self.scale, tolerance * friction * elapsed[1])
+        self.scale = self._first_scale(elapsed[1])
+
+    def _first_scale(self, interval: float) -> Array:
+        """Return a size for each state, which its tolerance is relative to. Usually it is the first value."""
+        x0 = self.x0
+        # A state that starts at zero takes its scale from how far it moves in the first interval. At an
+        # equilibrium that is only rounding, so a start next to this one counts too.
+        rates = [np.array(self._rate_function()(0.0, x), dtype=float) for x in (x0, _NEARBY_START_RATIO * x0)]
+        movement = np.nan_to_num(np.abs(rates)).max(axis=0) * interval
+        scale = np.where(x0 != 0, np.abs(x0), movement)
+        scale[scale == 0] = scale.max() or 1.0
+        if self.field is None:
+            return scale
+        # A speed that sticks is zero only up to rounding, and no tolerance can be relative to that.
+        friction = np.abs(self.field.with_modes(x0[:, None], self.u(0.0), self.modes).by_mode).max(
+            axis=(1, 2)
+        )
+        return np.fmax(scale, self.tolerance * friction * interval)
 
     def steps(self) -> Iterator[tuple[OdeSolver, float]]:
-        """The solver after each step, and the time up to which that step holds."""
+        """Yield the solver after each step, and the time at which the step ends or a switch cuts it."""
         time, x, largest = 0.0, self.x0, self.scale
         while time < self.end:
             before = self._margins(time, x)
             for solver in self._steps_in_one_mode(time, x, largest):
                 if self.field is not None and solver.status != "failed":
                     # A speed that began near zero is zero again at each switch, and needs a true scale.
-                    after, largest = self._margins(solver.t, solver.y), np.maximum(largest, np.abs(solver.y))
-                    if len(ended := np.flatnonzero(after < np.minimum(before, 0))):
-                        time, x = self._switch(self.field, solver, ended.tolist())
+                    largest = np.maximum(largest, np.abs(solver.y))
+                    after = self._margins(solver.t, solver.y)
+                    ended = np.flatnonzero(after < np.minimum(before, 0)).tolist()
+                    if ended:
+                        time, x = self._switch(self.field, solver, ended)
                         yield solver, time
                         break
                     before = after
                 yield solver, solver.t
             else:
-                return
+                return  # The solver has finished or failed, without a switch.
 
     def has_left_domain(self, time: float, x: Array) -> bool:
-        """Whether the state is past an edge, and so are all states near it."""
+        """Return whether the state is past the edge of a root, by more than the solver's error explains."""
         if self.equations.edges is None:
             return False
-        slack = _PAST_THE_EDGE * self.tolerance * np.diag(self.scale)
+        slack = _EDGE_OVERSHOOT_IN_TOLERANCES * self.tolerance * np.diag(self.scale)
         near = self.equations.edges(*(x[:, None] + np.hstack([slack, -slack])), *self.u(time))
         return any(np.max(edge) < 0 for edge in near)
 
-    def _rates(self) -> Callable[[float, Array], Sequence[Array] | Array]:
+    def _rate_function(self) -> Callable[[float, Array], Sequence[Array] | Array]:
+        """Return f(time, x) in the current modes, as SciPy's solvers call it."""
         function, field, modes, u = self.equations.rates, self.field, self.modes, self.u
         if field is not None and not modes.all():
 
             def sliding(time: float, x: Array) -> Array:
-                """Projected, since rounding across the surface would look like a rough motion."""
-                local = field(x[:, None], u(time), modes)
-                return (
-                    local.f[:, 0] if local.projection is None else local.projection[:, :, 0] @ local.f[:, 0]
-                )
+                """Return f along the surface. Rounding errors across it would look like a rough motion."""
+                values = field(x[:, None], u(time), modes)
+                if values.projection is None:
+                    return values.f[:, 0]
+                return values.projection[:, :, 0] @ values.f[:, 0]
 
             return sliding
         sides = modes[:, 0].tolist()
@@ -193,15 +242,19 @@ class _Motion:
         return lambda time, x: function(x, *sides)
 
     def _margins(self, time: float, x: Array) -> Array:
+        """Return a number for each switch, which is positive for as long as its mode holds."""
         if self.field is None:
             return np.empty(0)
         return self.field.margins(x[:, None], self.u(time), self.modes)[:, 0]
 
     def _switch(self, field: VectorField, solver: OdeSolver, ended: list[int]) -> tuple[float, Array]:
-        """Take up the next modes, where the first margin ran out within the last step."""
+        """Find the first of the `ended` modes to end within the last step, and take up the next modes.
+
+        Returns the time of that switch, and the state from which to go on.
+        """
         path = solver.dense_output()
 
-        def root(k: int) -> float:
+        def switch_time(k: int) -> float:
             def margin(time: float) -> float:
                 return float(self._margins(time, path(time))[k])
 
@@ -209,42 +262,43 @@ class _Motion:
                 return float(solver.t)
             return float(brentq(margin, solver.t_old, solver.t, xtol=self.tolerance * solver.step_size))
 
-        time, hit = min((root(k), k) for k in ended)
-        crossing = field.cross(path(time)[:, None], self.u(time), self.modes, np.array([hit]))
+        time, first = min((switch_time(k), k) for k in ended)
+        crossing = field.cross(path(time)[:, None], self.u(time), self.modes, np.array([first]))
         self.modes = crossing.modes
         return time, path(time) + crossing.saltation[:, 0] * crossing.surface
 
     def _steps_in_one_mode(self, time: float, x: Array, scale: Array) -> Iterator[OdeSolver]:
-        rates, checked = self._rates(), x
-        settings = {"t_bound": self.end, "rtol": self.tolerance, "atol": 1e-3 * self.tolerance * scale}
-        settings["max_step"] = self.longest_step
+        """Yield SciPy's solver after each step from this time and state, with the modes as they are.
 
-        def implicit_at_equilibrium(solver: OdeSolver) -> OdeSolver | None:
-            """LSODA copes with stiffness, but there it can miss that short steps are no longer needed."""
-            nonlocal checked
-            earlier, checked = checked, solver.y.copy()
-            at_rest = np.allclose(checked / scale, earlier / scale, 1e-7, 1e-7)
-            return Radau(rates, solver.t, solver.y, **settings) if at_rest else None
-
-        return steps(LSODA(rates, time, x, **settings), implicit_at_equilibrium, every=1_000)
+        LSODA copes with stiffness, but at an equilibrium it can miss that short steps are no longer needed.
+        So once the state is at rest, Radau's implicit method takes over.
+        """
+        rates = self._rate_function()
+        settings = {
+            "t_bound": self.end,
+            "rtol": self.tolerance,
+            "atol": _ABSOLUTE_TOLERANCE_SHARE * self.tolerance * scale,
+            "max_step": self.longest_step,
+        }
+        solver = LSODA(rates, time, x, **settings)
+        last_checked, steps_taken = x, 0
+        while solver.status == "running":
+            solver.step()
+            yield solver
+            steps_taken += 1
+            is_check_due = steps_taken % _STEPS_BETWEEN_REST_CHECKS == 0
+            if is_check_due and isinstance(solver, LSODA) and solver.status == "running":
+                is_at_rest = np.allclose(
+                    solver.y / scale, last_checked / scale, _AT_REST_SHARE, _AT_REST_SHARE
+                )
+                last_checked = solver.y.copy()
+                if is_at_rest:
+                    solver = Radau(rates, solver.t, solver.y, **settings)
 
 
 def within_domain(dynamics: Dynamics, x: Array) -> Array:
-    """States `(..., states)` that rounding has left past the edge of a root, moved back to it."""
+    """Return the states `(..., states)`, with any that rounding left past a root's edge moved onto it."""
     return _Equations.of(dynamics.equations(), dynamics.states, dynamics.inputs).rates.within(x)
-
-
-def steps(
-    solver: OdeSolver, implicit: Callable[[OdeSolver], OdeSolver | None], *, every: int
-) -> Iterator[OdeSolver]:
-    """The solver after each step. After `every` so many, `implicit` may hand the rest to a stiff solver."""
-    first, taken = solver, 0
-    while solver.status == "running":
-        solver.step()
-        yield solver
-        taken += 1
-        if solver is first and solver.status == "running" and taken % every == 0:
-            solver = implicit(solver) or solver
 
 
 def simulate_driven(
@@ -257,94 +311,106 @@ def simulate_driven(
     tolerance: float = 1e-10,
     is_long: bool = False,
 ) -> tuple[Array, Failure | None]:
-    """The states `(times, states)` under one run's inputs, and what went wrong, as `simulate` gives them.
+    """Return the states and the failure as `simulate` does, under the sampled inputs of one run.
 
     SciPy takes the first interval, which shows the size of each state. It also takes any interval at which
-    the compiled integrator stops, since it can tell why a trajectory ends. The compiled one is also
-    used without inputs where the motion `is_long`, and would take SciPy thousands of steps.
+    the compiled integrator stops, since it can tell why a trajectory ends. The compiled integrator is used
+    even without inputs if the motion `is_long`, and would take SciPy thousands of steps.
     """
-    if not inputs.pieces and not is_long:
+    if not inputs.polynomials and not is_long:
         return simulate(model, x0, t, tolerance=tolerance)
     axis = inputs.axis(t, run)
     x = np.full((len(t), len(x0)), np.nan)
     x[0] = x0
-    compiled = _CompiledSimulator(model, inputs, tolerance) if is_long or inputs.size > _FEW_PIECES else None
-    done = 1
-    while done < len(t):
-        rows = slice(done - 1, len(t) if compiled is None else done + 1)
-        if failure := _piece_by_piece(model, x[rows], axis[rows], inputs, tolerance):
+    is_worth_compiling = is_long or inputs.size > _FEW_KNOTS
+    compiled = _CompiledSimulator(model, inputs, tolerance) if is_worth_compiling else None
+    rows_done = 1
+    while rows_done < len(t):
+        # SciPy takes all that is left, or else one interval, after which the compiled integrator goes on.
+        rows = slice(rows_done - 1, len(t) if compiled is None else rows_done + 1)
+        if failure := _simulate_between_knots(model, x[rows], axis[rows], inputs, tolerance):
             return x, Failure(failure.cause, failure.time - axis[0] + t[0])
-        done = len(t) if compiled is None else compiled.follow(x, axis, rows.stop)
+        rows_done = len(t) if compiled is None else compiled.follow(x, axis, rows.stop)
     return within_domain(model, x), None
 
 
-def _piece_by_piece(model: Dynamics, x: Array, t: Array, inputs: Inputs, tolerance: float) -> Failure | None:
-    """Fill in x from its first row, starting SciPy's integrator anew at each knot of the inputs."""
+def _simulate_between_knots(
+    model: Dynamics, x: Array, t: Array, inputs: Inputs, tolerance: float
+) -> Failure | None:
+    """Fill in x from its first row, starting SciPy anew wherever an input may jump. Returns any failure."""
     state = x[0]
-    for begin, end, u in inputs.stretches(t[0], t[-1]):
+    for begin, end, u in inputs.smooth_intervals(t[0], t[-1]):
         rows = np.arange(*np.searchsorted(t, [begin, end], "right"))
         times = np.unique([begin, *t[rows], end])
         path, failure = simulate(model, state, times, u=u, tolerance=tolerance)
-        state, x[rows] = path[-1], path[1 : 1 + len(rows)]
+        x[rows] = path[1 : 1 + len(rows)]
+        state = path[-1]
         if failure:
             return failure
     return None
 
 
 class _CompiledSimulator:
-    def __init__(self, model: Dynamics, inputs: Inputs, tolerance: float) -> None:
-        self.model, self.inputs, self.tolerance = model, inputs, tolerance
-        self.taped = TapedDynamics(model, (), (), ())
-        self.largest = np.zeros(len(model.states))
+    """Follows a trajectory with the compiled integrator, for as long as that succeeds."""
 
-    def follow(self, x: Array, t: Array, done: int) -> int:
-        """Fill in x after its first `done` rows, for as long as that succeeds. Returns the rows now done."""
+    def __init__(self, model: Dynamics, inputs: Inputs, tolerance: float) -> None:
+        self.model = model
+        self.inputs = inputs
+        self.tolerance = tolerance
+        self.taped = TapedDynamics(model, support=(), columns=(), loaded=())
+        self.largest = np.zeros(len(model.states))  # each state's size so far, which sets its tolerance
+
+    def follow(self, x: Array, t: Array, rows_done: int) -> int:
+        """Fill in x after the rows that are done, in ever longer blocks. Returns the rows done after that."""
         block = 2
-        self.largest = np.maximum(self.largest, np.abs(x[done - 2 : done]).max(axis=0))
-        while done < len(t):
-            rows = slice(done - 1, done + block)
-            reached = self._block(x[rows], t[rows])
-            done += reached - 1
+        self.largest = np.maximum(self.largest, np.abs(x[rows_done - 2 : rows_done]).max(axis=0))
+        while rows_done < len(t):
+            rows = slice(rows_done - 1, rows_done + block)
+            reached = self._follow_block(x[rows], t[rows])
+            rows_done += reached - 1
             if reached < len(t[rows]):
                 break
-            block = min(2 * block, _LONGEST_BLOCK)
-        x[done:] = np.nan
-        return done
+            block = min(2 * block, _MAX_BLOCK_SAMPLES)
+        x[rows_done:] = np.nan
+        return rows_done
 
-    def _block(self, x: Array, t: Array) -> int:
-        """The number of rows that were reached, the first included."""
-        model, no_numbers = self.model, np.empty(0)
+    def _follow_block(self, x: Array, t: Array) -> int:
+        """Fill in x from its first row. Returns the number of rows that were reached, the first included."""
+        model = self.model
         scale = np.where(self.largest > 0, self.largest, self.largest.max() or 1.0)
-        sizes = edge_sizes(model, no_numbers, x[0], scale)
-        pieces = len(t) + sum(np.ptp(np.searchsorted(each.x, t[[0, -1]])) for each in self.inputs.pieces)
-        steps = _STEPS_PER_PIECE * int(pieces)
-        work = self.taped.integrator(no_numbers, _SOFTENING * sizes, scale, self.tolerance, steps)
+        sizes = edge_sizes(model, NO_PARAMETERS, x[0], scale)
+        knots = sum(np.ptp(np.searchsorted(each.x, t[[0, -1]])) for each in self.inputs.polynomials)
+        steps = _MAX_STEPS_PER_INTERVAL * int(len(t) + knots)
+        work = self.taped.integrator(NO_PARAMETERS, _SOFTENING_SHARE * sizes, scale, self.tolerance, steps)
         reached = int(follow_times(work, self.inputs.table, np.array(t), x))
         if model.smooth_form.edges:
             # The compiled integrator lets a root go on past its edge, and a trajectory must not.
             edges = model.edges(np.hstack([x[:reached], self.inputs(t[:reached]).T]))
-            is_inside = (edges > -_EDGE_OVERSHOOT_SHARE * sizes)[:, VectorField(model, no_numbers).edges].all(
-                axis=1
-            )
-            reached = reached if is_inside.all() else max(1, int(is_inside.argmin()))
+            in_use = VectorField(model, NO_PARAMETERS).edges
+            is_inside = (edges > -_EDGE_OVERSHOOT_SHARE * sizes)[:, in_use].all(axis=1)
+            if not is_inside.all():
+                reached = max(1, int(is_inside.argmin()))
         self.largest = np.maximum(self.largest, np.abs(x[:reached]).max(axis=0))
         return reached
 
 
 @dataclass(frozen=True)
 class InputSchedule:
-    """`samples` `(times, inputs)` are as they were given. The other two are delayed."""
+    """The times and the inputs of one simulation, whether they came as samples, constants or a function."""
 
     t: Array
-    samples: Array
-    inputs: Inputs = NO_INPUTS
-    function: Input | None = None
+    samples: Array  # (times, inputs), as they were given
+    inputs: Inputs = NO_INPUTS  # the samples, joined by the hold and delayed
+    function: Input | None = None  # the user's function with the delays, if there is one; it takes one time
 
     @classmethod
     def from_argument(
         cls, u: InputLike | None, t: Array, symbols: Symbols, labels: Sequence[str], hold: str, delays: Array
     ) -> "InputSchedule":
-        """Before the first time, each input has its first value."""
+        """Check a user's `u` against the model's inputs, which are `symbols`, or `labels` in a table.
+
+        `hold` says how samples are joined. Before the first time, a delayed input has its first value.
+        """
         names = [symbol.name for symbol in symbols]
         if u is not None and not names:
             raise InputError("These equations have no inputs. Leave out u.")
@@ -360,25 +426,29 @@ class InputSchedule:
             return input_values(u(float(time)), names, labels, 1)[0]
 
         def delayed(times: Array) -> Array:
-            values = {d: at(max(times[0] - d, t[0])) for d in set(delays.tolist())}
-            return np.array([[values[d][j]] for j, d in enumerate(delays.tolist())])
+            by_delay = {delay: at(max(times[0] - delay, t[0])) for delay in set(delays.tolist())}
+            return np.array([[by_delay[delay][j]] for j, delay in enumerate(delays.tolist())])
 
         samples = np.array([at(time) for time in t])
         return cls(t, samples, Inputs.from_samples([samples], [t], hold).delayed(delays), delayed)
 
     def simulate(self, model: Dynamics, x0: Array) -> tuple[Array, Failure | None]:
+        """Return the model's states at the schedule's times, and the failure if there is one."""
         if self.function is None or len(self.t) < 2:
             return simulate_driven(model, x0, self.t, self.inputs)
         return simulate(model, x0, self.t, u=self.function, longest_step=self.inputs.step)
 
     @property
     def delayed_samples(self) -> Array:
-        """`(times, inputs)`: the inputs as the equations see them, which is held and delayed."""
+        """The inputs `(times, inputs)` as the equations see them, which is after their dead times."""
         if self.function is None:
             return self.inputs(self.inputs.axis(self.t)).T
         return np.hstack([self.function(time) for time in self.t[:, None]]).T
 
     def observe(self, model: Dynamics, x: Array) -> Array:
-        """The outputs for a state at each time. They are NaN where that is, which min(x, 10) could hide."""
+        """Return the outputs, given the state at each time.
+
+        They are NaN wherever the state is, even if an output such as min(x, 10) would hide that.
+        """
         y = model.observe(np.hstack([x, self.delayed_samples]) if model.fed_through else x)
         return np.where(np.isfinite(x).all(axis=1, keepdims=True), y, np.nan)

@@ -1,7 +1,8 @@
 """Building, substituting into and differentiating expressions by exact rules. Proofs trust this file.
 
 SymPy simplifies a function or a root as it builds it, and asks floating point for the signs that this needs.
-So each argument is shielded first: any constant in it whose sign is not plain becomes a `Constant`.
+So each argument is shielded first: any constant in it whose sign is not plain is wrapped in a `Constant`,
+which SymPy treats as a symbol. `ball` gives a rigorous enclosure of a constant's value.
 """
 
 import math
@@ -17,7 +18,7 @@ States = Sequence[sympy.Symbol]
 Function = Callable[[sympy.Expr], sympy.Expr]
 
 # A constant with more terms than this is not multiplied out, since that cannot be interrupted.
-_MAX_EXPANSION = 2_000
+_MAX_EXPANDED_TERMS = 2_000
 
 
 class Extremum(sympy.Function):
@@ -27,14 +28,18 @@ class Extremum(sympy.Function):
     The subclasses bear their names, so that its printers know them.
     """
 
-    side: int
+    side: int  # -1 for the least, and 1 for the greatest
 
     @classmethod
     def eval(cls, *arguments: sympy.Expr) -> sympy.Expr | None:
-        if len(arguments) == 1 or all(argument.is_Number and argument.is_finite for argument in arguments):
-            return arguments[0] if len(arguments) == 1 else max(arguments, key=lambda a: cls.side * exact(a))
+        """Work out an extremum of constants. SymPy calls this, and None leaves the expression as it is."""
+        if len(arguments) == 1:
+            return arguments[0]
+        if all(argument.is_Number and argument.is_finite for argument in arguments):
+            return max(arguments, key=lambda argument: cls.side * exact(argument))
         if any(argument.free_symbols for argument in arguments):
             return None
+        # For other constants, max(a, b) = (a + b + |a - b|)/2 needs no comparison.
         first, others = shield(exact(arguments[0])), shield(exact(cls(*arguments[1:])))
         return _expanded((first + others + cls.side * apply(sympy.Abs, first - others)) / 2)
 
@@ -54,52 +59,58 @@ EXTREMA: dict[type, type[Extremum]] = {Min: Min, Max: Max, sympy.Min: Min, sympy
 
 
 def apply(function: Function, argument: sympy.Expr) -> sympy.Expr:
-    """`function(argument)`, for an elementary function."""
+    """Return `function(argument)` for an elementary function, without a simplification that may be false."""
     if function is sympy.sqrt:
         return power(argument, sympy.S.Half)
     if not argument.free_symbols and not _is_plain(argument):
         argument = _expanded(exact(argument))
         if ball(argument).is_finite() and (undone := _inverse_rule(function, argument)) is not None:
             return undone
-    return as_real(function(_hidden(argument)))
+    return as_real(function(_shield_argument(argument)))
 
 
 def power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
+    """Return `base**exponent`, without a simplification that may be false or take very long."""
     factor, other = base.as_coeff_Mul()
-    unwieldy = exponent.is_Rational and max(exponent.q, abs(exponent)) > MAX_EXPONENT
-    if unwieldy and factor.is_Rational and abs(factor) not in (0, 1):
+    is_unwieldy = exponent.is_Rational and max(exponent.q, abs(exponent)) > MAX_EXPONENT
+    if is_unwieldy and factor.is_Rational and abs(factor) not in (0, 1):
         # SymPy would work out every digit, or factorise a number that has millions.
-        size = sympy.exp(_hidden(exponent * sympy.log(abs(factor))))
+        size = sympy.exp(_shield_argument(exponent * sympy.log(abs(factor))))
         return size * power(sympy.sign(factor) * other, exponent)
     if exponent.is_Integer:
         return base**exponent
-    positive = not (base.free_symbols or exponent.free_symbols) and ball(exact(base)) > 0
-    if positive and (isinstance(base, sympy.exp) or not _is_plain(exponent)):
+    is_positive_constant = not (base.free_symbols or exponent.free_symbols) and ball(exact(base)) > 0
+    if is_positive_constant and (isinstance(base, sympy.exp) or not _is_plain(exponent)):
         return apply(sympy.exp, exponent * apply(sympy.log, base))
-    return _hidden(base) ** _hidden(exponent)
+    return _shield_argument(base) ** _shield_argument(exponent)
 
 
 def as_real(node: sympy.Expr) -> sympy.Expr:
-    """SymPy allows for complex states, and so writes abs(exp(x)) as exp(re(x))."""
+    """Drop real and imaginary parts. For complex states, SymPy writes abs(exp(x)) as exp(re(x))."""
     if not node.has(sympy.re, sympy.im):
         return node
     return node.replace(sympy.im, lambda _: sympy.S.Zero).replace(sympy.re, lambda argument: argument)
 
 
 def unshielded(node: sympy.Expr) -> sympy.Expr:
-    """Ordinary SymPy, if SymPy misjudges nothing in it: shielding that must give `node` back."""
+    """Return the expression without its `Constant` wrappers, or unchanged if SymPy would then misjudge it.
+
+    The test is that shielding the plain form again gives back the same expression.
+    """
     exponents = (term for each in node.atoms(sympy.exp) for term in sympy.Add.make_args(each.args[0]))
     if any(term.has(Constant) and not term.free_symbols for term in exponents):
         return node  # It may be a power that `power` kept SymPy from working out.
     plain = node
     while constants := plain.atoms(Constant):
         plain = plain.xreplace({constant: constant.definition for constant in constants})
-    ordinary = plain is node or all(f.func in (*FUNCTIONS, Min, Max) for f in plain.atoms(sympy.Function))
-    return plain if plain is node or (ordinary and shield(plain) == node) else node
+    if plain is node:
+        return node
+    has_only_known_functions = all(f.func in (*FUNCTIONS, Min, Max) for f in plain.atoms(sympy.Function))
+    return plain if has_only_known_functions and shield(plain) == node else node
 
 
 def substitute(node: sympy.Expr, values: Mapping[sympy.Expr, sympy.Expr]) -> sympy.Expr:
-    """The expression built anew, with these values in place of some of its atoms."""
+    """Build the expression anew by exact rules, with these values in place of some of its symbols."""
     if not node.args:
         return shield(values[node]) if node in values else node
     arguments = [substitute(argument, values) for argument in node.args]
@@ -111,12 +122,12 @@ def substitute(node: sympy.Expr, values: Mapping[sympy.Expr, sympy.Expr]) -> sym
 
 
 def shield(node: sympy.Expr) -> sympy.Expr:
-    """The same expression, safe to compute with. `apply` and `power` take only such arguments."""
+    """Return the same expression in a form that is safe to compute with, as `apply` and `power` need it."""
     return substitute(node, {})
 
 
 def is_zero(constant: sympy.Expr) -> bool:
-    """True only where the constant cancels exactly when it is multiplied out. A small value is not enough."""
+    """Return True only if the constant cancels exactly when multiplied out. Being small is not enough."""
     if constant.is_Rational:
         return bool(constant == 0)
     value = ball(constant)
@@ -125,7 +136,7 @@ def is_zero(constant: sympy.Expr) -> bool:
     constant = _unfolded(shield(constant))
     constant = constant.xreplace({n: _IDENTITIES[n.func](*n.args) for n in constant.atoms(*_IDENTITIES)})
     numerator = _expanded(constant.as_numer_denom()[0])
-    # sin² + cos² = 1
+    # Powers of sines become cosines, by sin² + cos² = 1.
     sines = {
         n: (1 - apply(sympy.cos, *n.base.args) ** 2) ** (n.exp // 2) * n.base ** (n.exp % 2)
         for n in numerator.atoms(sympy.Pow)
@@ -134,6 +145,7 @@ def is_zero(constant: sympy.Expr) -> bool:
     return bool(_expanded(numerator.xreplace(sines)) == 0)
 
 
+# These write functions in terms of sin, cos and exp, so that equal constants are spelt alike.
 _IDENTITIES: dict[Function, Function] = {
     sympy.tan: lambda u: apply(sympy.sin, u) / apply(sympy.cos, u),
     sympy.sinh: lambda u: (apply(sympy.exp, u) - apply(sympy.exp, -u)) / 2,
@@ -143,7 +155,7 @@ _IDENTITIES: dict[Function, Function] = {
 
 
 def jacobian(expressions: Sequence[sympy.Expr], states: States) -> list[list[sympy.Expr]]:
-    """Exact derivatives, one row per expression, for real states."""
+    """Return the exact derivatives by real states, with one row for each expression."""
     shielded = (shield(sympy.sympify(expression, strict=True)) for expression in expressions)
     return [[_derivative(expression, state) for state in states] for expression in shielded]
 
@@ -165,13 +177,14 @@ FUNCTIONS = tuple(_DERIVATIVES)
 
 
 def _derivative(node: sympy.Expr, x: sympy.Symbol) -> sympy.Expr:
-    """SymPy's own chain rule drops an inner derivative that floating point takes for zero."""
+    """Differentiate by x. SymPy's chain rule would drop an inner derivative that floats take for zero."""
     if node == x or x not in node.free_symbols:
         return sympy.Integer(node == x)
     if isinstance(node, Extremum):
         first, others = node.args[0], node.func(*node.args[1:])
-        leads = node.side * apply(sympy.sign, first - others)
-        return ((1 + leads) * _derivative(first, x) + (1 - leads) * _derivative(others, x)) / 2
+        # This is 1 where the first argument is the extremum, and -1 where another is.
+        first_wins = node.side * apply(sympy.sign, first - others)
+        return ((1 + first_wins) * _derivative(first, x) + (1 - first_wins) * _derivative(others, x)) / 2
     inner = [_derivative(argument, x) for argument in node.args]
     if node.is_Add:
         return sympy.Add(*inner)
@@ -184,9 +197,13 @@ def _derivative(node: sympy.Expr, x: sympy.Symbol) -> sympy.Expr:
 
 
 def _inverse_rule(function: Function, argument: sympy.Expr) -> sympy.Expr | None:
-    """Where a function undoes another inside a constant. Shielding would hide that."""
+    """Simplify a function of a constant that it undoes, as in exp(log(2)), or return None.
+
+    Shielding the argument would hide the cancellation from SymPy.
+    """
     factor, inner = argument.as_coeff_Mul()
     if function is sympy.exp:
+        # exp(a + c·log(b)) = exp(a)·b**c
         logs = [t for t in sympy.Add.make_args(argument) if isinstance(t.as_coeff_Mul()[1], sympy.log)]
         powers = [power(log.args[0], c) for c, log in (term.as_coeff_Mul() for term in logs)]
         return sympy.Mul(*powers, apply(sympy.exp, argument - sympy.Add(*logs))) if logs else None
@@ -194,11 +211,15 @@ def _inverse_rule(function: Function, argument: sympy.Expr) -> sympy.Expr | None
         return argument.args[0]
     if function is sympy.log and argument.is_Mul and all(ball(part) > 0 for part in argument.args):
         return sympy.Add(*(apply(sympy.log, part) for part in argument.args))
+    # The sine, cosine and tangent of ±atan(a) are algebraic in a.
     if function in (sympy.sin, sympy.cos, sympy.tan) and isinstance(inner, sympy.atan) and abs(factor) == 1:
         tangent = factor * inner.args[0]
         cosine = power(1 + tangent**2, -sympy.S.Half)
         return {sympy.sin: tangent * cosine, sympy.cos: cosine, sympy.tan: tangent}[function]
-    for node in argument.atoms(sympy.sin, sympy.tan) if function is sympy.atan else ():
+    if function is not sympy.atan:
+        return None
+    # atan(tan(a)) = a, for a between -π/2 and π/2.
+    for node in argument.atoms(sympy.sin, sympy.tan):
         for angle in (node.args[0], -node.args[0]):
             if ball(sympy.pi**2 / 4 - angle**2) > 0 and is_zero(argument - apply(sympy.tan, angle)):
                 return angle
@@ -206,7 +227,7 @@ def _inverse_rule(function: Function, argument: sympy.Expr) -> sympy.Expr | None
 
 
 def _is_plain(node: sympy.Expr) -> bool:
-    """A fraction times powers of pi, e and whole numbers. The fraction alone has the sign."""
+    """Return whether this is a number times powers of π, e and integers, so that its sign is obvious."""
     return all(
         factor.is_Number
         or factor in (sympy.pi, sympy.E)
@@ -215,28 +236,28 @@ def _is_plain(node: sympy.Expr) -> bool:
     )
 
 
-def _hidden(node: sympy.Expr) -> sympy.Expr:
-    """An argument, with each constant that is not plain as a `Constant`."""
+def _shield_argument(node: sympy.Expr) -> sympy.Expr:
+    """Wrap each constant of a function's argument in a `Constant`, unless it is plain."""
     if _is_plain(node):
         return node
     if not node.free_symbols:
         if _is_plain(node := _expanded(exact(node))):
             return node
-        # One spelling for all multiples of a constant, so that they still cancel.
+        # All multiples of a constant share one `Constant`, so that they still cancel.
         factor, primitive = node.primitive()
         side = -1 if primitive.could_extract_minus_sign() else 1
         return side * factor * Constant(side * primitive)
     if node.is_Add or node.is_Mul:
         constant = node.func(*(argument for argument in node.args if not argument.free_symbols))
         varying = [argument for argument in node.args if argument.free_symbols]
-        return node.func(*map(_hidden, [constant, *varying]))
-    return _hidden(node.base) ** node.exp if node.is_Pow and node.exp.is_Integer else node
+        return node.func(*map(_shield_argument, [constant, *varying]))
+    return _shield_argument(node.base) ** node.exp if node.is_Pow and node.exp.is_Integer else node
 
 
 def _expanded(constant: sympy.Expr) -> sympy.Expr:
-    """Multiplied out, with the definition of each `Constant` that is not inside a function or a root."""
+    """Multiply a constant out, so that equal parts cancel. One that would grow too long is only unfolded."""
     unfolded = _unfolded(constant)
-    if _size(unfolded) > _MAX_EXPANSION:
+    if _expanded_term_count(unfolded) > _MAX_EXPANDED_TERMS:
         return unfolded
     expanded = sympy.expand(unfolded)
     # Two roots of a constant may have given it back.
@@ -244,6 +265,7 @@ def _expanded(constant: sympy.Expr) -> sympy.Expr:
 
 
 def _unfolded(node: sympy.Expr) -> sympy.Expr:
+    """Replace each `Constant` by its definition, unless it stands inside a function or a root."""
     if isinstance(node, Constant):
         return _unfolded(node.definition)
     if node.is_Add or node.is_Mul or (node.is_Pow and node.exp.is_Integer):
@@ -251,9 +273,9 @@ def _unfolded(node: sympy.Expr) -> sympy.Expr:
     return node
 
 
-def _size(node: sympy.Expr) -> int:
-    """At most so many terms arise when it is multiplied out."""
-    sizes = [min(_size(argument), _MAX_EXPANSION + 1) for argument in node.args]
+def _expanded_term_count(node: sympy.Expr) -> int:
+    """Return an upper estimate of the number of terms that multiplying out would give."""
+    sizes = [min(_expanded_term_count(argument), _MAX_EXPANDED_TERMS + 1) for argument in node.args]
     if node.is_Pow and node.exp.is_Rational:
         whole = math.ceil(abs(node.exp))
         return math.comb(sizes[0] + whole - 1, whole)
