@@ -22,9 +22,8 @@ from ..fitting.specification import MAX_ORDER
 from ..metrics import Truth, true_field
 from ..model import Model
 from ..systems import System, generate, with_noise
-from .cache import Cache
 from .results import ComplexitySweep, NoiseStudy, Setting, scored
-from .runner import Method, run
+from .runner import Cache, Method, run
 
 DEFAULT_CACHE = ".lyapsr-cache"
 
@@ -91,30 +90,31 @@ def noise_study(
     2 cells: 2 true
     """
     budget = Budget(time_limit, progress)
-    levels = _distinct(noise, "noise", partial(positive, zero=True))
+    levels = _distinct_values(noise, "noise", partial(positive, zero=True))
     seeds = range(count(seeds, "seeds")) if isinstance(seeds, Integral | int) else seeds
-    seeds = _distinct(seeds, "seeds", partial(count, least=0))
-    methods = _methods(methods, library)
+    seeds = _distinct_values(seeds, "seeds", partial(count, least=0))
+    methods = _checked_methods(methods, library)
     if isinstance(x, System):
         if x.inputs:
             raise InputError(
                 "This system has inputs. Pass systems.generate(system, u=...) in its place, and it as truth=."
             )
-        clean, truth = generate(x, starts, t, derivatives="exact"), x if truth is None else truth
+        clean = generate(x, starts, t, derivatives="exact")
+        truth = x if truth is None else truth
     else:
         if starts is not None:
             raise InputError("starts applies to a System, and x holds trajectories. Leave starts out.")
         clean = as_driven_data(x, t)
         if truth is None and 0 not in levels:
-            levels.insert(0, 0.0)
+            levels.insert(0, 0.0)  # Each method's fit without added noise stands in for the truth.
     data = {
         (level, seed): with_noise(clean, level, noise_on, derivatives, seed)
         for level, seed in itertools.product(levels, seeds)
     }
     _check_truth(truth, clean)
-    places = list(itertools.product(methods, levels, seeds))
-    tasks = [(methods[name], data[level, seed]) for name, level, seed in places]
-    fits = dict(zip(places, run(tasks, Cache(cache), n_jobs, budget, bar=progress is None), strict=True))
+    settings = list(itertools.product(methods, levels, seeds))
+    tasks = [(methods[name], data[level, seed]) for name, level, seed in settings]
+    fits = dict(zip(settings, run(tasks, Cache(cache), n_jobs, budget, bar=progress is None), strict=True))
     cells = []
     for (name, level, seed), cell in fits.items():
         reference = fits[name, 0.0, seed].model if truth is None else truth
@@ -174,33 +174,39 @@ def complexity_sweep(
     """
     budget = Budget(time_limit, progress)
     options = dict(options or {})
-    # The default method refuses inputs, which is said here and not in every cell.
-    is_driven = isinstance(x, Data) and x.u and method is not None
-    data = as_driven_data(x, t) if is_driven else as_data(x, t, options.get("names"), missing=True)
+    # The default method takes no inputs. `as_data` then refuses them at once, and not in every cell.
+    if isinstance(x, Data) and x.u and method is not None:
+        data = as_driven_data(x, t)
+    else:
+        data = as_data(x, t, options.get("names"), missing=True)
     if method is None:
         from .. import fit_miqcp
 
         method = fit_miqcp
     _check_truth(truth, data)
-    rows = sorted(_distinct(max_terms, "max_terms", count))
-    columns = sorted(_distinct(max_lyapunov_terms, "max_lyapunov_terms", count))
+    rows = sorted(_distinct_values(max_terms, "max_terms", count))
+    columns = sorted(_distinct_values(max_lyapunov_terms, "max_lyapunov_terms", count))
     limits: list[dict[str, Setting]] = [
         {"max_terms": i, "max_lyapunov_terms": j} for i in rows for j in columns
     ]
-    tasks = [(_bound(method, options | limit, "method"), data) for limit in limits]
+    tasks = [(_with_options(method, options | limit, "method"), data) for limit in limits]
     fits = run(tasks, Cache(cache), n_jobs, budget, bar=progress is None)
     cells = [replace(cell, settings=limit) for cell, limit in zip(fits, limits, strict=True)]
     return ComplexitySweep(tuple(scored(cell, truth) for cell in cells))
 
 
-def _distinct(values: object, what: str, check: Callable[[object, str], Number]) -> list[Number]:
+def _distinct_values(values: object, what: str, check: Callable[[object, str], Number]) -> list[Number]:
+    """Check one value or several of a setting, and return each once, in the given order."""
     found = [check(value, what) for value in (values if isinstance(values, Iterable) else [values])]
     if not found:
         raise InputError(f"{what} is empty. Give at least one value.")
     return list(dict.fromkeys(found))
 
 
-def _methods(methods: Mapping[str, Callable[..., Model]] | None, library: object) -> dict[str, Method]:
+def _checked_methods(
+    methods: Mapping[str, Callable[..., Model]] | None, library: object
+) -> dict[str, Method]:
+    """Return the methods by name, or the default ones, each with the library if one is given."""
     if methods is None:
         from .. import baselines, fit
 
@@ -210,11 +216,13 @@ def _methods(methods: Mapping[str, Callable[..., Model]] | None, library: object
             f"methods must map names to functions, as in {{'fit': lyapsr.fit}}, not {methods!r}."
         )
     options = {} if library is None else {"library": library}
-    return {str(name): _bound(method, options, f"The method {name!r}") for name, method in methods.items()}
+    return {
+        str(name): _with_options(method, options, f"The method {name!r}") for name, method in methods.items()
+    }
 
 
-def _bound(method: Callable[..., Model], options: Mapping[str, object], what: str) -> Method:
-    """A misspelt option is refused here, and not once in every cell."""
+def _with_options(method: Callable[..., Model], options: Mapping[str, object], what: str) -> Method:
+    """Return the method with these keywords. A misspelt one is refused here, and not in every cell."""
     try:
         inspect.signature(method).bind(None, **options)
     except TypeError as error:
@@ -224,12 +232,15 @@ def _bound(method: Callable[..., Model], options: Mapping[str, object], what: st
 
 
 def _check_truth(truth: Truth | None, data: Data) -> None:
+    """Raise `InputError` before any fit, if no model of these data could be compared with the truth."""
     if truth is None:
         return
     states = make_states(data.names)
-    # A fit may add hidden states.
     if isinstance(truth, System | Model):
+        # A fit may add hidden states, so the truth may have more states than the data have signals.
+        measures_the_signals = len(truth.outputs) == len(states)
         order, remainder = divmod(len(truth.states), len(states))
-        if len(truth.outputs) == len(states) or (not remainder and order <= MAX_ORDER):
+        is_of_higher_order = remainder == 0 and order <= MAX_ORDER
+        if measures_the_signals or is_of_higher_order:
             states = truth.states
     true_field(truth, states, make_states(data.input_names) if data.u else ())

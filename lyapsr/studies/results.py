@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 Setting = str | float
 
 # Losses closer than this share of the largest differ by the solver's tolerance alone.
-_TIE = 1e-4
+_SAME_LOSS_SHARE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Cell:
 
 
 def scored(cell: Cell, truth: Truth | None) -> Cell:
-    """The cell, with its model compared with the truth."""
+    """Return the cell with its outcome and its error set, by comparing its model with the truth."""
     if cell.model is None or truth is None:
         return replace(cell, truth=truth)
     try:
@@ -72,7 +72,7 @@ def scored(cell: Cell, truth: Truth | None) -> Cell:
 
 @dataclass(frozen=True, repr=False)
 class Study:
-    """Cells, in the order of their settings."""
+    """What both kinds of study share: their cells, in the order of their settings."""
 
     cells: tuple[Cell, ...]
 
@@ -109,15 +109,15 @@ class Study:
         """
         from pandas import DataFrame
 
-        return DataFrame([_row(cell) for cell in self.cells])
+        return DataFrame([_table_row(cell) for cell in self.cells])
 
     def __repr__(self) -> str:
         outcomes = Counter(cell.outcome for cell in self.cells)
-        head = ", ".join(f"{number} {outcome}" for outcome, number in sorted(outcomes.items()))
+        counts = ", ".join(f"{number} {outcome}" for outcome, number in sorted(outcomes.items()))
         if cached := sum(cell.cached for cell in self.cells):
-            head += f" ({cached} from the cache)"
+            counts += f" ({cached} from the cache)"
         failures = dict.fromkeys(cell.message for cell in self.cells if cell.outcome == "failed")
-        return "\n  ".join([f"{len(self.cells)} cells: {head}", *failures])
+        return "\n  ".join([f"{len(self.cells)} cells: {counts}", *failures])
 
 
 class NoiseStudy(Study):
@@ -175,17 +175,20 @@ class ComplexitySweep(Study):
         """
         table = self.table().dropna(subset="loss")
         table = table.assign(size=table["terms"] + table["lyapunov_terms"])
-        # The cell with the tightest limits wins a tie.
-        tie = _TIE * table["loss"].max()
-        kept, best = [], math.inf
+        tie = _SAME_LOSS_SHARE * table["loss"].max()
+        kept = []
+        best = math.inf  # the least loss of the smaller models
         for _, rows in table.groupby("size"):
-            if (least := rows["loss"].min()) < best - tie:
+            least = rows["loss"].min()
+            if least < best - tie:
+                # Of the cells that tie, the first has the tightest limits.
                 kept.append(rows.index[rows["loss"] <= least + tie][0])
                 best = least
         return table.loc[kept]
 
 
-def _row(cell: Cell) -> dict[str, object]:
+def _table_row(cell: Cell) -> dict[str, object]:
+    """Return a cell's row of `Study.table`. The entries about its model are NaN if it has none."""
     row: dict[str, object] = {**cell.settings, "outcome": cell.outcome, "error": cell.error}
     row |= {"loss": math.nan, "terms": math.nan, "lyapunov_terms": math.nan, "proved": False}
     if (model := cell.model) is not None:
