@@ -93,17 +93,17 @@ def with_region(model: Model, task: ProgramTask, budget: Budget, *, keep_verdict
 
     With `keep_verdict`, the report's text about a box stays in front of that about the region.
     """
-    verdict = model.report.proof + " " if keep_verdict else ""
+    opening = model.report.proof + " " if keep_verdict else ""
     try:
         if budget.cancelled:
             raise NotProvedError("The work was interrupted.")
         region, proof = _prove_region(model, task, _proof_budget(budget))
     except NotProvedError as error:
-        proof = f"{verdict}No region of attraction was proved. {error}"
+        proof = f"{opening}No region of attraction was proved. {error}"
         return replace(model, report=replace(model.report, proof=proof))
     coverage = float(np.mean(region.contains(task.data.samples)))
     return replace(
-        model, region=region, report=replace(model.report, proof=verdict + proof, coverage=coverage)
+        model, region=region, report=replace(model.report, proof=opening + proof, coverage=coverage)
     )
 
 

@@ -33,12 +33,18 @@ if TYPE_CHECKING:
 
 __all__ = ["miosr", "ssr"]
 
-# Far more windows than a library has terms, each long enough to average the noise.
-_WEAK_WINDOWS, _WEAK_SHARE = 400, 0.1
-_SMOOTHING_SAMPLES = 11  # PySINDy's default
+# The weak form integrates over this number of windows in each run, which is far more than there are terms.
+_WEAK_WINDOWS = 400
+# By default each window is this share of its run, which is long enough to average the noise.
+_WEAK_WINDOW_SHARE = 0.1
+# A window must be longer than this. PySINDy draws windows until each holds two samples, for ever if none can.
+_MIN_WEAK_WINDOW_IN_STEPS = 3
+# The smoothing filter spans PySINDy's default number of samples, and needs at least five.
+_SMOOTHING_SAMPLES = 11
+_MIN_SMOOTHING_SAMPLES = 5
 # PySINDy draws from NumPy's global generator and uses Gurobi's global environment. Both are swapped
 # for the length of a fit, so fits on threads take turns.
-_GLOBALS = threading.RLock()
+_GLOBAL_STATE_LOCK = threading.RLock()
 
 
 def ssr(
@@ -66,12 +72,12 @@ def ssr(
         Derivatives. By default those that `x` carries, or else second-order differences.
     smooth : bool or int, default False
         Smooth the states with a Savitzky-Golay filter, and difference those in place of `x_dot`. True
-        filters over 11 samples, and a number over that many.
+        filters over 11 samples, and a whole number sets another length.
     weak : bool or float, default False
         Regress on integrals over 400 random windows a run, which needs no derivatives. True makes each
         window a tenth of its run, and a number below 1 that share.
     ensemble : int, default 0
-        Take the median coefficients of so many fits, each to a bootstrap sample.
+        Take the median coefficients of this number of fits, each to a bootstrap sample.
     ridge : float, optional
         The weight on the squared coefficients. By default PySINDy's, and none in the weak form, whose
         integrals are so small that PySINDy's would swamp them.
@@ -97,6 +103,8 @@ def ssr(
     """
 
     class CompleteSSR(_pysindy().SSR):  # type: ignore[misc]
+        """PySINDy's SSR, mended so that it can end on any number of terms, from one to all."""
+
         def _reduce(self, x: Array, y: Array) -> None:
             # PySINDy's default stops after 20 terms are dropped, however many remain.
             self.max_iter = x.shape[1]
@@ -108,7 +116,7 @@ def ssr(
                 if np.nanargmax(errors[1:] / errors[:-1]) == 0:
                     self.coef_ = self._regress(x, y)
 
-    optimiser = CompleteSSR(**_ridge(ridge, weak))
+    optimiser = CompleteSSR(**_ridge_option(ridge, weak))
     return _regress(
         "SSR", optimiser, as_data(x, t, names, x_dot=x_dot), library, smooth, weak, ensemble, seed
     )
@@ -167,26 +175,24 @@ def miosr(
         optimiser = _pysindy().MIOSR(
             target_sparsity=count(max_terms, "max_terms"),
             regression_timeout=positive(time_limit, "time_limit"),
-            **_ridge(ridge, weak),
+            **_ridge_option(ridge, weak),
         )
         model = _regress("MIOSR", optimiser, data, library, smooth, weak, ensemble, seed)
         return replace(model, report=replace(model.report, status=_status(programs)))
 
 
 def _status(programs: list["gurobipy.Model"]) -> str:
+    """Return the report's status, from how Gurobi ended each regression of a fit."""
     from gurobipy import GRB
 
     endings = {program.Status for program in programs}
-    return (
-        "finished"
-        if endings == {GRB.OPTIMAL}
-        else "interrupted"
-        if GRB.INTERRUPTED in endings
-        else "time limit"
-    )
+    if endings == {GRB.OPTIMAL}:
+        return "finished"
+    return "interrupted" if GRB.INTERRUPTED in endings else "time limit"
 
 
 def _pysindy() -> ModuleType:
+    """Import PySINDy, which is optional and slow to load."""
     try:
         import pysindy
     except ImportError as error:
@@ -196,7 +202,8 @@ def _pysindy() -> ModuleType:
     return pysindy
 
 
-def _ridge(ridge: float | None, weak: bool | float) -> dict[str, float]:
+def _ridge_option(ridge: float | None, weak: bool | float) -> dict[str, float]:
+    """Return the optimiser's keyword for the ridge weight, or none where PySINDy's default is to hold."""
     if ridge is None:
         return {"alpha": 0.0} if weak else {}
     return {"alpha": positive(ridge, "ridge", zero=True)}
@@ -204,7 +211,10 @@ def _ridge(ridge: float | None, weak: bool | float) -> dict[str, float]:
 
 @contextmanager
 def _quiet_gurobi() -> Iterator[list["gurobipy.Model"]]:
-    """Give PySINDy an environment that prints no banner and repeats its results. Lists what it solves."""
+    """Make PySINDy use a Gurobi environment that prints no banner and repeats its results.
+
+    Yields a list that fills with the programs that it solves. Gurobi's errors become `SolverError`s.
+    """
     absent = "MIOSR is absent: PySINDy solves it with Gurobi alone, and"
     try:
         import gurobipy
@@ -213,12 +223,13 @@ def _quiet_gurobi() -> Iterator[list["gurobipy.Model"]]:
     module = _pysindy().optimizers.miosr
     programs: list[gurobipy.Model] = []
     try:
-        with _GLOBALS, gurobipy.Env(params={"OutputFlag": 0, "Threads": 1}) as environment:
+        with _GLOBAL_STATE_LOCK, gurobipy.Env(params={"OutputFlag": 0, "Threads": 1}) as environment:
 
             def new_program() -> gurobipy.Model:
                 programs.append(gurobipy.Model(env=environment))
                 return programs[-1]
 
+            # PySINDy's module calls gurobipy `gp`, and has no argument for an environment.
             module.gp = SimpleNamespace(Model=new_program, GRB=gurobipy.GRB)
             try:
                 yield programs
@@ -232,7 +243,8 @@ def _quiet_gurobi() -> Iterator[list["gurobipy.Model"]]:
 
 @contextmanager
 def _seeded(seed: int) -> Iterator[None]:
-    with _GLOBALS:
+    """Seed NumPy's global generator within the `with` block, and put its state back afterwards."""
+    with _GLOBAL_STATE_LOCK:
         before = np.random.get_state()  # noqa: NPY002
         np.random.seed(count(seed, "seed", least=0))  # noqa: NPY002
         try:
@@ -251,14 +263,17 @@ def _regress(
     ensemble: int,
     seed: int,
 ) -> Model:
+    """Regress the derivatives on the library's terms with this optimiser, and return the `Model`.
+
+    `method` is its name in the report. The other options are those of `ssr`.
+    """
     began = time.perf_counter()
     require_motion(data)
     library = polynomial(2) if library is None else as_library(library)
     states = make_states(data.names)
     terms = library.terms(states)
-    outer = optimiser
     if count(ensemble, "ensemble", least=0):
-        outer = _pysindy().EnsembleOptimizer(optimiser, bagging=True, n_models=ensemble)
+        optimiser = _pysindy().EnsembleOptimizer(optimiser, bagging=True, n_models=ensemble)
     features, targets = [], []
     with _seeded(seed), warnings.catch_warnings():
         # Libraries are often nearly collinear on one trajectory, and every step of SSR would say so.
@@ -267,14 +282,16 @@ def _regress(
         for i, (run, times) in enumerate(zip(data.x, data.t, strict=True)):
             if smooth:
                 run, rates = _smoothed(run, times, _SMOOTHING_SAMPLES if smooth is True else smooth)
+            elif data.x_dot:
+                rates = data.x_dot[i]
             else:
-                rates = data.x_dot[i] if data.x_dot else _pysindy().FiniteDifference()(run, times)
+                rates = _pysindy().FiniteDifference()(run, times)
             values = term_values(terms, states, run)
             if weak:
-                values, rates = _integrated(values, run, times, _WEAK_SHARE if weak is True else weak)
+                values, rates = _weak_form(values, run, times, _WEAK_WINDOW_SHARE if weak is True else weak)
             features.append(np.asarray(values))
             targets.append(np.asarray(rates))
-        found = np.asarray(outer.fit(np.vstack(features), np.vstack(targets)).coef_)
+        coefficients = np.asarray(optimiser.fit(np.vstack(features), np.vstack(targets)).coef_)
     variants = {"smoothed": smooth, "weak form": weak, f"ensemble of {ensemble}": ensemble}
     report = Report(
         method=", ".join([method, *(name for name, used in variants.items() if used)]),
@@ -284,26 +301,31 @@ def _regress(
         time=time.perf_counter() - began,
         library=repr(library),
         estimates=tuple(
-            Estimate(data.names[i], to_text(terms[k]), float(found[i, k])) for i, k in np.argwhere(found)
+            Estimate(data.names[i], to_text(terms[k]), float(coefficients[i, k]))
+            for i, k in np.argwhere(coefficients)
         ),
         proof="Nothing is proved: this method takes no account of stability.",
     )
-    return Model(states, tuple(combine(row, terms) for row in found), None, None, None, report, data.labels)
+    f = tuple(combine(row, terms) for row in coefficients)
+    return Model(states, f, V=None, equilibrium=None, region=None, report=report, labels=data.labels)
 
 
 def _smoothed(run: Array, times: Array, samples: int) -> tuple[Array, Array]:
-    if count(samples, "smooth", least=5) > len(run):
+    """Return a run after a Savitzky-Golay filter over this number of samples, and its derivatives."""
+    if count(samples, "smooth", least=_MIN_SMOOTHING_SAMPLES) > len(run):
         raise InputError(f"smooth spans {samples} samples, and a run has only {len(run)}. Lower it.")
     method = _pysindy().SmoothedFiniteDifference(smoother_kws={"window_length": samples})
     rates = method(run, times)
     return np.asarray(method.smoothed_x_), rates
 
 
-def _integrated(values: Array, run: Array, times: Array, share: float) -> tuple[Array, Array]:
-    """The terms and the derivatives, each integrated against PySINDy's test functions."""
+def _weak_form(values: Array, run: Array, times: Array, share: float) -> tuple[Array, Array]:
+    """Return the terms' `values` and the run's derivatives, each integrated against test functions.
+
+    The test functions are PySINDy's, on random windows that each cover this share of the run.
+    """
     width = positive(share, "weak") * (times[-1] - times[0])
-    # PySINDy draws windows until each holds two samples, for ever if none can.
-    if share >= 1 or width <= 3 * np.median(np.diff(times)):
+    if share >= 1 or width <= _MIN_WEAK_WINDOW_IN_STEPS * np.median(np.diff(times)):
         raise InputError(
             f"weak={share} is the share of a run in each window. It must be below 1, and cover more than "
             f"three of this run's {len(times)} samples."

@@ -24,10 +24,10 @@ if TYPE_CHECKING:
 
 __all__ = ["coefficient_error", "coefficient_table", "has_true_terms", "vector_field_error"]
 
-# A system or model, whose states and inputs are matched by position, or one expression per state.
 Truth = System | Model | FieldLike
+"""A system or model, whose states and inputs are matched by position, or one expression per state."""
 
-# More would take gigabytes to evaluate.
+# A larger grid would take gigabytes to evaluate.
 _MAX_GRID_POINTS = 5_000_000
 
 
@@ -59,7 +59,8 @@ def vector_field_error(model: Model, truth: Truth, box: ArrayLike, *, points: in
     >>> metrics.vector_field_error(model, ["-3*x1"], [(0, 2)], points=3).round(2)
     array([0., 1., 2.])
     """
-    true_f, nodes = _comparable(model, truth), grid(as_box(box, model.states), points)
+    true_f = _comparable_truth(model, truth)
+    nodes = grid(as_box(box, model.states), points)
     means = model.report.input_means or np.zeros(len(model.inputs))
     nodes = np.concatenate([nodes, np.broadcast_to(means, (*nodes.shape[:-1], len(means)))], axis=-1)
     difference = numeric(model.f, _variables(model))(nodes) - numeric(true_f, _variables(model))(nodes)
@@ -88,7 +89,7 @@ def coefficient_error(model: Model, truth: Truth) -> float:
     >>> round(metrics.coefficient_error(model, ["-2.5*x1"]), 2)
     0.2
     """
-    true = coefficients(_comparable(model, truth), _variables(model))
+    true = coefficients(_comparable_truth(model, truth), _variables(model))
     found = coefficients(model.f, _variables(model))
     if not true:
         raise InputError("truth is zero everywhere, so an error relative to it has no meaning.")
@@ -121,7 +122,7 @@ def has_true_terms(model: Model, truth: Truth, *, tolerance: float = 0.0) -> boo
     (True, False)
     """
     tolerance = positive(tolerance, "tolerance", zero=True)
-    true = coefficients(_comparable(model, truth), _variables(model))
+    true = coefficients(_comparable_truth(model, truth), _variables(model))
     found = coefficients(model.f, _variables(model))
     return {place for place, c in found.items() if place in true or abs(c) > tolerance} == set(true)
 
@@ -153,16 +154,21 @@ def coefficient_table(
     from pandas import DataFrame
 
     variables = _variables(model)
-    columns = [f"{state.name}'" for state in model.states] + ["V"] * (model.V is not None)
-    found = coefficients([*model.f, model.V][: len(columns)], variables)
+    columns = {f"{state.name}'": rate for state, rate in zip(model.states, model.f, strict=True)}
+    if model.V is not None:
+        columns["V"] = model.V
+    found = coefficients(list(columns.values()), variables)
     listed = () if library is None else as_library(library).terms(variables)
     terms = dict.fromkeys([*listed, *sorted((term for _, term in found), key=sympy.default_sort_key)])
     rows = [[found.get((i, term), 0.0) for i in range(len(columns))] for term in terms]
-    return DataFrame(rows, index=list(map(to_text, terms)), columns=columns)
+    return DataFrame(rows, index=list(map(to_text, terms)), columns=list(columns))
 
 
 def coefficients(expressions: Sequence[sympy.Expr], states: States) -> dict[tuple[int, sympy.Expr], float]:
-    """The coefficients that are not zero, by the position of the expression and the term."""
+    """Multiply out the expressions, and return the coefficient of each term that they have.
+
+    The keys are the position of the expression and the term.
+    """
     sums: dict[tuple[int, sympy.Expr], sympy.Expr] = defaultdict(lambda: sympy.S.Zero)
     for position, expression in enumerate(expressions):
         # In fractions, terms that cancel leave no rounding error behind.
@@ -173,57 +179,80 @@ def coefficients(expressions: Sequence[sympy.Expr], states: States) -> dict[tupl
 
 
 def _summands(expression: sympy.Expr) -> list[sympy.Expr]:
-    """Denominators and roots stay whole, or SymPy would multiply a coefficient into them."""
+    """Multiply out an expression, and return its summands.
+
+    Sums in denominators and under roots stay whole, or SymPy would multiply a coefficient into them.
+    """
     stand_ins: dict[sympy.Expr, sympy.Dummy] = defaultdict(sympy.Dummy)
 
     def hide(power: sympy.Pow) -> sympy.Expr:
+        """Return a symbol in place of the power.
+
+        The sum's common factor goes outside, so that 1/(2x + 4) and 1/(x + 2) share one symbol.
+        """
         content, base = sympy.expand(power.base).as_content_primitive()
         return content**power.exp * stand_ins[base**power.exp]
 
-    whole = {
-        p: hide(p)
-        for p in expression.atoms(sympy.Pow)
-        if p.base.is_Add and not (p.exp.is_Integer and p.exp > 0)
-    }
+    sums_kept_whole = {}
+    for power in expression.atoms(sympy.Pow):
+        can_multiply_out = power.exp.is_Integer and power.exp > 0
+        if power.base.is_Add and not can_multiply_out:
+            sums_kept_whole[power] = hide(power)
     back = {dummy: power for power, dummy in stand_ins.items()}
-    return [part.xreplace(back) for part in sympy.Add.make_args(sympy.expand(expression.xreplace(whole)))]
+    return [
+        part.xreplace(back)
+        for part in sympy.Add.make_args(sympy.expand(expression.xreplace(sums_kept_whole)))
+    ]
 
 
 def true_field(truth: Truth, states: States, inputs: States = ()) -> tuple[sympy.Expr, ...]:
-    """The right-hand sides of `truth`, in these states and inputs."""
+    """Return the right-hand sides of `truth`, written in these states and inputs."""
     if not isinstance(truth, System | Model):
         return parse_field(truth, states, others=inputs)
     for what, true, own in (("states", truth.states, states), ("inputs", truth.inputs, inputs)):
         if len(true) != len(own):
             raise InputError(f"truth has {len(true)} {what} and the model {len(own)}. They must agree.")
-    # Inputs that have the same names are the same, in whatever order.
-    drivers = truth.inputs if set(truth.inputs) == set(inputs) else inputs
-    renamed = dict(zip((*truth.states, *truth.inputs), (*states, *drivers), strict=True))
+    # If both have inputs of the same names, these are matched by name, and otherwise by position.
+    own_inputs = truth.inputs if set(truth.inputs) == set(inputs) else inputs
+    renamed = dict(zip((*truth.states, *truth.inputs), (*states, *own_inputs), strict=True))
     return tuple(rate.xreplace(renamed) for rate in truth._dynamics.known)
 
 
-def _comparable(model: Model, truth: Truth) -> tuple[sympy.Expr, ...]:
-    """The true field. Hidden states can be chosen in many ways, and only like ones compare term by term."""
-    _variables(model)
+def _comparable_truth(model: Model, truth: Truth) -> tuple[sympy.Expr, ...]:
+    """Return the true right-hand sides in the model's symbols, if the two can be compared term by term.
+
+    Hidden states can be chosen in many ways. So the model's outputs must hold the same states as the truth's.
+    """
+    _require_model(model)
     f = true_field(truth, model.states, model.inputs)
-    if isinstance(truth, System | Model) and model.outputs != model.states:
-        own, true = ({tuple(y.has(x) for x in each.states) for y in each.outputs} for each in (model, truth))
-        if not own <= true:
-            raise InputError(
-                f"The model measures {', '.join(map(to_text, model.outputs))}, so its states are not "
-                "those of truth. Write truth in the model's states, or compare their simulations."
-            )
+    if not isinstance(truth, System | Model) or model.outputs == model.states:
+        return f
+    if not _states_in_outputs(model) <= _states_in_outputs(truth):
+        raise InputError(
+            f"The model measures {', '.join(map(to_text, model.outputs))}, so its states are not "
+            "those of truth. Write truth in the model's states, or compare their simulations."
+        )
     return f
 
 
-def _variables(model: Model) -> States:
+def _states_in_outputs(system: System | Model) -> set[tuple[bool, ...]]:
+    """Return, for each output, which of the states it holds."""
+    return {tuple(output.has(state) for state in system.states) for output in system.outputs}
+
+
+def _require_model(model: object) -> None:
     if not isinstance(model, Model):
         raise InputError(f"model must be a lyapsr Model, not {type(model).__name__}. The truth comes second.")
+
+
+def _variables(model: Model) -> States:
+    """Return the states and the inputs. Any other symbol or number in a term belongs to its coefficient."""
+    _require_model(model)
     return (*model.states, *model.inputs)
 
 
 def grid(box: ArrayLike, points: int) -> Array:
-    """Evenly spaced points of `box`, as an array `(points, …, points, states)`."""
+    """Return evenly spaced points of `box`, as an array `(points, …, points, states)`."""
     ends = np.array(box)
     size = len(ends)
     if count(points, "points", least=2) ** size > _MAX_GRID_POINTS:

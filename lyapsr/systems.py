@@ -14,7 +14,7 @@ from .core.dynamics import Dynamics
 from .core.expressions import ALL_DIGITS, numeric, numeric_jacobian, with_numbers
 from .core.inputs import HOLDS
 from .core.names import NamesLike, make_states, states_of
-from .core.parsing import FieldLike, parse, right_hand_sides
+from .core.parsing import FieldLike, parse, parse_field, right_hand_sides
 from .core.simulation import InputSchedule
 from .core.symbolic import States
 from .errors import InputError
@@ -78,23 +78,17 @@ class System:
         inputs: NamesLike = None,
     ) -> None:
         states = states_of(f, names)
-        drivers = (
-            ()
-            if inputs is None or (isinstance(inputs, list | tuple) and not inputs)
-            else make_states(inputs, what="signal")
-        )
-        if shared := set(states) & set(drivers):
+        has_no_inputs = inputs is None or (isinstance(inputs, list | tuple) and not inputs)
+        input_symbols = () if has_no_inputs else make_states(inputs, what="signal")
+        if shared := set(states) & set(input_symbols):
             raise InputError(f"The name {shared.pop()} is given to a state and to an input. Rename one.")
-        given = _parameters({} if parameters is None else parameters, (*states, *drivers))
-        symbols = (*states, *drivers, *map(sympy.Symbol, given))
-        if len(rates := right_hand_sides(f, states)) != len(states):
-            raise InputError(f"f has {len(rates)} equations for {len(states)} states. Give one per state.")
+        given = _checked_parameters({} if parameters is None else parameters, (*states, *input_symbols))
+        symbols = (*states, *input_symbols, *map(sympy.Symbol, given))
+        rates = parse_field(f, states, others=symbols[len(states) :])
         measured = states if outputs is None else right_hand_sides(outputs)
+        # The class is frozen, so its fields cannot be assigned in the usual way.
         vars(self).update(
-            f=tuple(
-                parse(rate, symbols, what=f"The equation for {x}")
-                for rate, x in zip(rates, states, strict=True)
-            ),
+            f=rates,
             states=states,
             start=None if start is None else tuple(point(start, states, "start").tolist()),
             step=positive(step, "step"),
@@ -102,38 +96,42 @@ class System:
             outputs=tuple(parse(output, symbols, what="The output") for output in measured),
             parameters={name: guess for name, (guess, _, _) in given.items()},
             bounds={name: (low, high) for name, (_, low, high) in given.items()},
-            inputs=drivers,
+            inputs=input_symbols,
         )
         if not self.outputs or not all(output.has(*states) for output in self.outputs):
             raise InputError("outputs must be one or more expressions, each of which holds a state.")
         for symbol in symbols[len(states) :]:
             if not any(each.has(symbol) for each in (*self.f, *self.outputs)):
-                kind = "input" if symbol in drivers else "parameter"
+                kind = "input" if symbol in input_symbols else "parameter"
                 raise InputError(f"The {kind} {symbol} is in no equation and no output. Leave it out.")
 
     def __setstate__(self, state: dict[str, object]) -> None:
+        """Open a pickle, also an early one from before a system had outputs, parameters or inputs."""
         vars(self).update({"outputs": state["states"], "parameters": {}, "bounds": {}, "inputs": ()} | state)
+
+    @property
+    def _guesses(self) -> dict[sympy.Symbol, float]:
+        return {sympy.Symbol(name): guess for name, guess in self.parameters.items()}
 
     def _with_numbers(
         self, expressions: Sequence[sympy.Expr], but: Container[sympy.Symbol] = ()
     ) -> tuple[sympy.Expr, ...]:
-        values = {sympy.Symbol(name): value for name, value in self.parameters.items()}
-        values = {symbol: value for symbol, value in values.items() if symbol not in but}
+        """Return the expressions with the guesses in place of all parameters `but` the given ones."""
+        values = {symbol: guess for symbol, guess in self._guesses.items() if symbol not in but}
         return tuple(with_numbers(expression, values) for expression in expressions)
 
     @property
     def _dynamics(self) -> Dynamics:
-        """With the guesses as the parameters' values."""
-        values = {sympy.Symbol(name): value for name, value in self.parameters.items()}
-        f = tuple(with_numbers(rate, values, ALL_DIGITS) for rate in self.f)
-        outputs = tuple(with_numbers(output, values, ALL_DIGITS) for output in self.outputs)
+        """The system as the simulator takes it, with the guesses as the parameters' values."""
+        f = tuple(with_numbers(rate, self._guesses, ALL_DIGITS) for rate in self.f)
+        outputs = tuple(with_numbers(output, self._guesses, ALL_DIGITS) for output in self.outputs)
         return Dynamics(self.states, f, inputs=self.inputs, outputs=outputs)
 
 
-def _parameters(
-    given: Mapping[str, float | Sequence[float]], states: States
+def _checked_parameters(
+    given: Mapping[str, float | Sequence[float]], taken: States
 ) -> dict[str, tuple[float, float, float]]:
-    """`(guess, low, high)` by name."""
+    """Return `(guess, low, high)` by name. No parameter may have the name of a symbol in `taken`."""
     if not isinstance(given, Mapping):
         raise InputError(
             "parameters must be a dict from names to guesses, such as {'k': 0.5, 'm': (1, 0, 10)}."
@@ -141,19 +139,22 @@ def _parameters(
     result = {}
     for key, value in given.items():
         [symbol] = make_states([key], what="parameter")
-        if symbol in states or symbol.name in result:
+        if symbol in taken or symbol.name in result:
             raise InputError(f"The name {symbol} is given to a parameter and to something else. Rename one.")
         numbers = real_array(value, f"The parameter {symbol}")
-        guess, low, high = numbers if numbers.shape == (3,) else (numbers.sum(), -np.inf, np.inf)
-        if numbers.shape not in ((), (3,)) or not (np.isfinite(guess) and low <= guess <= high):
+        if numbers.ndim == 0:
+            numbers = np.array([numbers, -np.inf, np.inf])
+        if numbers.shape != (3,) or not (np.isfinite(numbers[0]) and numbers[1] <= numbers[0] <= numbers[2]):
             raise InputError(
                 f"The parameter {symbol} is {value!r}. Give a finite guess, or (guess, low, high) with the "
                 "guess between the two."
             )
-        result[symbol.name] = (float(guess), float(low), float(high))
+        guess, low, high = numbers.tolist()
+        result[symbol.name] = guess, low, high
     return result
 
 
+# These are the paper's two cases: a damped pendulum, and a cross-coupled oscillator.
 PENDULUM = System(["x2", "-sin(x1) - x2"], start=(-2, -1.5), step=0.05, samples=400)
 OSCILLATOR = System(["-x1 + x2 - 2*x1**3", "-3*x1 - x2 - 2*x2**3"], start=(2, 1.5), step=0.01, samples=600)
 
@@ -207,46 +208,52 @@ def generate(
     noise = positive(noise, "noise", zero=True)
     if starts is None and system.start is None:
         raise InputError("This system has no default start. Pass starts=.")
-    firsts = real_array(
+    first_states = real_array(
         system.start if starts is None else by_name(starts, system.states, "starts"), "starts"
     )
-    firsts = firsts.reshape(-1, 1) if len(system.states) == 1 else np.atleast_2d(firsts)
+    first_states = first_states.reshape(-1, 1) if len(system.states) == 1 else np.atleast_2d(first_states)
     times = check_times(np.arange(system.samples) * system.step if t is None else t, "t")
-    dynamics, clean = system._dynamics, []
+    dynamics = system._dynamics
     schedule = InputSchedule.from_argument(
         u, times, system.inputs, (), choice(hold, HOLDS, "hold"), np.zeros(len(system.inputs))
     )
-    for first in firsts:
-        run, failure = schedule.simulate(dynamics, point(first, system.states, "A start"))
+    clean = []
+    for first_state in first_states:
+        run, failure = schedule.simulate(dynamics, point(first_state, system.states, "A start"))
         if failure:
-            raise InputError(f"The run from {first.tolist()} {failure}. Start elsewhere, or stop earlier.")
+            raise InputError(
+                f"The run from {first_state.tolist()} {failure}. Start elsewhere, or stop earlier."
+            )
         clean.append(run)
     rates = [_output_rates(dynamics, run, schedule) for run in clean]
     names = [y if y in system.states else f"y{k + 1}" for k, y in enumerate(system.outputs)]
     exact = as_data([schedule.observe(dynamics, run) for run in clean], times, names, x_dot=rates)
     data = with_noise(exact, noise, noise_on, derivatives, count(seed, "seed", least=0))
-    return as_driven_data(
-        data, None, *([[schedule.samples] * len(clean), system.inputs] if system.inputs else [])
-    )
+    if not system.inputs:
+        return as_driven_data(data)
+    return as_driven_data(data, u=[schedule.samples] * len(clean), input_names=system.inputs)
 
 
 def _output_rates(dynamics: Dynamics, x: Array, schedule: InputSchedule) -> Array:
-    """By the chain rule. An input's rate is that of its hold, so a step adds nothing."""
+    """Return the outputs' exact derivatives along the states x, by the chain rule.
+
+    An input's rate is the slope between its samples, so a step in it adds nothing.
+    """
     points = np.hstack([x, schedule.delayed_samples])
-    of_states = np.nan_to_num(numeric(dynamics.known, dynamics.variables)(points))
-    of_inputs = schedule.inputs(schedule.inputs.axis(schedule.t), derivative=1).T
+    state_rates = np.nan_to_num(numeric(dynamics.known, dynamics.variables)(points))
+    input_rates = schedule.inputs(schedule.inputs.axis(schedule.t), derivative=1).T
     slopes = numeric_jacobian(dynamics.outputs, dynamics.variables)(points)
-    return np.asarray(np.einsum("tij,tj->ti", slopes, np.hstack([of_states, of_inputs])))
+    return np.asarray(np.einsum("tij,tj->ti", slopes, np.hstack([state_rates, input_rates])))
 
 
 def with_noise(data: Data, noise: float, noise_on: str, derivatives: str, seed: int) -> Data:
-    """The same runs with Gaussian noise. The arguments are those of `generate`."""
+    """Return the same runs with Gaussian noise, and with derivatives. The arguments are as in `generate`."""
     on_states = choice(noise_on, ("states", "derivatives"), "noise_on") == "states"
     if choice(derivatives, ("exact", *DERIVATIVE_METHODS), "derivatives") == "exact" and data.x_dot is None:
         raise InputError("These trajectories carry no exact derivatives. Use 'differenced' or 'smoothed'.")
     random = np.random.default_rng(seed)
     errors = [noise * random.standard_normal(run.shape) for run in data.x]
-    runs = tuple(run + on_states * error for run, error in zip(data.x, errors, strict=True))
+    runs = _with_errors(data.x, errors if on_states else None)
     if np.isnan(data.samples).any():
         if not on_states:
             raise InputError("Trajectories with missing values have no derivatives. Use noise_on='states'.")
@@ -254,6 +261,11 @@ def with_noise(data: Data, noise: float, noise_on: str, derivatives: str, seed: 
     rates = data.x_dot or ()
     if derivatives != "exact":
         rates = tuple(differentiate(run, times, derivatives) for run, times in zip(runs, data.t, strict=True))
-    return replace(
-        data, x=runs, x_dot=tuple(r + (not on_states) * e for r, e in zip(rates, errors, strict=True))
-    )
+    return replace(data, x=runs, x_dot=_with_errors(rates, None if on_states else errors))
+
+
+def _with_errors(runs: Sequence[Array], errors: Sequence[Array] | None) -> tuple[Array, ...]:
+    """Return a copy of each run, with its errors added if there are any."""
+    if errors is None:
+        return tuple(run.copy() for run in runs)
+    return tuple(run + error for run, error in zip(runs, errors, strict=True))

@@ -314,9 +314,8 @@ def _coefficient_bounds(loss: AbsoluteLoss, at_equilibrium: Array, given: float 
     else:
         sizes = np.abs(loss.design - at_equilibrium).mean(axis=0)
         varying = sizes > 0
-        bounds[:, varying] = _MAX_TERM_IN_RATES * np.outer(
-            np.abs(loss.rates).mean(axis=0), 1 / sizes[varying]
-        )
+        rate_sizes = np.abs(loss.rates).mean(axis=0)
+        bounds[:, varying] = _MAX_TERM_IN_RATES * np.outer(rate_sizes, 1 / sizes[varying])
         # A constant may cancel all other terms at the equilibrium.
         constant = ~varying & (at_equilibrium != 0)
         bounds[:, constant] = np.outer(bounds @ np.abs(at_equilibrium), 1 / np.abs(at_equilibrium[constant]))
