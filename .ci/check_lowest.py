@@ -25,7 +25,7 @@ TESTS = (
     *(str(path) for path in sorted(ROOT.glob("tests/io/test_read_*.py"))),
 )
 GUROBI_TESTS = ("tests/test_baselines.py", "tests/test_docs.py::test_examples_run[program.md]")
-PANEL_TESTS = "tests/test_file_panel.py"
+PANEL_TESTS = "tests/widgets/test_file_panel.py"
 # The `notebooks` extra cannot allow this, as JupyterLab 4 does not draw its widgets.
 COLAB_WIDGETS = "ipywidgets==7.7.1"
 

@@ -3,7 +3,7 @@
 import html
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import Any, Generic, Protocol, Self, TypeVar, overload
+from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar, overload
 
 import sympy
 
@@ -11,7 +11,25 @@ from . import printing
 from .fitting.alternatives import count_terms
 from .report import Report
 
-_HEADINGS = ("", "States", "Terms", "Error", "Equations")
+HEADINGS = ("States", "Terms", "Error", "Equations")
+_CELL_STYLE = "text-align: left; white-space: nowrap"
+_EQUATIONS_STYLE = "margin: 0; white-space: pre-wrap; background: none"
+
+
+class Row(NamedTuple):
+    """One model in the table. The last four fields are the text under the `HEADINGS`."""
+
+    number: int
+    is_chosen: bool
+    states: str
+    terms: str
+    error: str
+    equations: str
+
+    @property
+    def cells(self) -> tuple[str, ...]:
+        label = f"chosen {self.number}" if self.is_chosen else str(self.number)
+        return label, self.states, self.terms, self.error, self.equations
 
 
 class Alternative(Protocol):
@@ -36,6 +54,7 @@ ModelType = TypeVar("ModelType", bound=Alternative)
 
 
 def size(model: Alternative) -> int:
+    """The number of terms in a model's equations and outputs."""
     return count_terms(model.f, model.outputs)
 
 
@@ -59,6 +78,7 @@ class RunnersUp(Generic[ModelType]):
         return self._proved[number]
 
     def __getstate__(self) -> dict[str, Any]:
+        """Pickling finishes the models, because the function that makes them holds much of the search."""
         return {"_unproved": self.unproved, "_make": None, "_proved": self._proved}
 
 
@@ -75,6 +95,7 @@ class Alternatives(Sequence[ModelType]):
 
     def __init__(self, model: ModelType, others: RunnersUp[ModelType] | None) -> None:
         self._others = others
+        # Each size has one model, and its number among the runners-up, or None for the chosen model.
         by_size: dict[int, tuple[int | None, ModelType]] = {size(model): (None, model)}
         for number, other in enumerate(() if others is None else others.unproved):
             by_size.setdefault(size(other), (number, other))
@@ -102,8 +123,8 @@ class Alternatives(Sequence[ModelType]):
         return self._others.proved(number)
 
     def __repr__(self) -> str:
-        rows = [_HEADINGS, *self._rows()]
-        widths = [max(len(row[column]) for row in rows) for column in range(len(_HEADINGS) - 1)]
+        rows = [("", *HEADINGS), *(row.cells for row in self._rows())]
+        widths = [max(len(row[column]) for row in rows) for column in range(len(HEADINGS))]
         lines = []
         for *cells, equations in rows:
             start = "  ".join(cell.rjust(width) for cell, width in zip(cells, widths, strict=True)) + "  "
@@ -111,24 +132,30 @@ class Alternatives(Sequence[ModelType]):
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
-        lines = ["<tr>" + "".join(f"<th>{heading}</th>" for heading in _HEADINGS) + "</tr>"]
-        for number, (*cells, equations) in enumerate(self._rows()):
-            weight = "bold" if number == self.chosen else "normal"
-            numbers = "".join(f"<td>{html.escape(cell)}</td>" for cell in cells)
-            text = f'<pre style="margin: 0; white-space: pre-wrap">{html.escape(equations)}</pre>'
-            lines.append(
-                f'<tr style="font-weight: {weight}">{numbers}<td style="text-align: left">{text}</td></tr>'
-            )
-        return f"<table>{''.join(lines)}</table>"
+        return html_table(self._rows(), marked=self.chosen)
 
-    def _rows(self) -> list[tuple[str, ...]]:
+    def _rows(self) -> list[Row]:
         return [
-            (
-                f"{'chosen ' * (number == self.chosen)}{number}",
-                str(len(model.f)),
-                str(size(model)),
-                ", ".join(map(printing.percentage, model.report.error)) or "unknown",
-                "\n".join(replace(model._printed, V=None).lines()),
+            Row(
+                number,
+                is_chosen=number == self.chosen,
+                states=str(len(model.f)),
+                terms=str(size(model)),
+                error=", ".join(map(printing.percentage, model.report.error)) or "unknown",
+                equations="\n".join(replace(model._printed, V=None).lines()),
             )
             for number, model in enumerate(self._unproved)
         ]
+
+
+def html_table(rows: Sequence[Row], marked: int) -> str:
+    """The table, with the row of the number `marked` in bold."""
+    head = "".join(f'<th style="{_CELL_STYLE}">{heading}</th>' for heading in ("", *HEADINGS))
+    lines = [f"<tr>{head}</tr>"]
+    for row in rows:
+        *numbers, equations = map(html.escape, row.cells)
+        cells = [*numbers, f'<pre style="{_EQUATIONS_STYLE}">{equations}</pre>']
+        weight = "bold" if row.number == marked else "normal"
+        content = "".join(f'<td style="{_CELL_STYLE}">{cell}</td>' for cell in cells)
+        lines.append(f'<tr style="font-weight: {weight}">{content}</tr>')
+    return f"<table>{''.join(lines)}</table>"

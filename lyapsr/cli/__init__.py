@@ -17,7 +17,7 @@ from .flags import GROUPS, flag, with_flags
 _EXAMPLES = """examples:
   lyapsr fit cooling.csv
   lyapsr fit swing.xlsx --columns angle --stable-on -2 2 --out model.json --plot fit.png
-  lyapsr fit monday.csv --columns level --inputs pump --validate tuesday.csv
+  lyapsr fit monday.csv --columns level --inputs pump --validate tuesday.csv --html report.html
   lyapsr fit tank.csv --equations "h' = -a*sqrt(h)" --parameters a=0.1,0,1
   lyapsr verify model.json"""
 
@@ -28,6 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # A header can hold what the terminal cannot.
     arguments = _parser().parse_args(argv)
+    arguments.words = list(sys.argv[1:] if argv is None else argv)
     try:
         code = import_module(f".{arguments.module}", __name__).run(arguments)
         sys.stdout.flush()
@@ -69,6 +70,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     fit.add_argument("--out", metavar="model.json", type=Path, help="save the model")
     fit.add_argument("--plot", metavar="fit.png", type=Path, help="save a figure of the fit and the region")
+    fit.add_argument(
+        "--html", metavar="report.html", type=Path, help="save a report that needs no other file"
+    )
     for title, options in GROUPS.items():
         group = fit.add_argument_group(title)
         for name, settings in options.items():

@@ -9,8 +9,8 @@ from typing import Any
 
 from ..core.data import Data
 from ..core.library import Library, polynomial
-from ..errors import InputError, LyapSRWarning
-from ..io import typed
+from ..errors import InputError, LyapSRWarning, NotStableError, SolverError
+from ..io import advice, typed
 from ..io.reading.read import read
 from ..proof.check.containment import holds_box
 from ..systems import System
@@ -30,7 +30,10 @@ def run(arguments: argparse.Namespace) -> Exit:
     options, other = _options(arguments, data), read_validation(arguments, data)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", LyapSRWarning)
-        model = fit(data, **options)
+        try:
+            model = fit(data, **options)
+        except (NotStableError, SolverError) as refusal:
+            raise (refusal if arguments.columns else advice.naming_the_columns(refusal, data)) from None
     doubts = [str(each.message) for each in caught if issubclass(each.category, LyapSRWarning)]
     try:
         if arguments.out:
@@ -47,8 +50,13 @@ def run(arguments: argparse.Namespace) -> Exit:
     for doubt in dict.fromkeys(doubts):
         if doubt not in model.report.warnings:
             print(f"Warning: {with_flags(doubt)}", file=sys.stderr)
+    check = None
     if other is not None:
-        validate(model, data, other, arguments.validate_samples, _validation_figure(arguments))
+        check = validate(model, data, other, arguments.validate_samples, _validation_figure(arguments))
+    if arguments.html:
+        from .report import write_report
+
+        write_report(arguments, model, data, other, check)
     box, region = tuple((low, high) for low, high in model.report.stable_on), model.region
     return Exit.OK if region is not None and (not box or holds_box(region, box)) else Exit.NOT_PROVED
 
@@ -90,6 +98,7 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
     taken = [Path(file).resolve() for file in (*arguments.files, *(arguments.validate or ()))]
     outputs = [
         ("--out", arguments.out),
+        ("--html", arguments.html),
         ("--plot", arguments.plot),
         ("--plot", _validation_figure(arguments)),
     ]

@@ -12,7 +12,7 @@ from ..io.reading.read import read
 from ..model import Model
 from ..printing import percentage
 from ..validation import second_record
-from ..validation.check import FLATTERED, require_samples_left
+from ..validation.check import FLATTERED, Validation, require_samples_left
 from ..validation.prediction import simulation_errors
 from .flags import RECORD, SPELLING, VALIDATION, flag, given, with_flags
 
@@ -36,13 +36,16 @@ def read_validation(arguments: argparse.Namespace, fitted: Data) -> Data | None:
     return data
 
 
-def validate(model: Model, fitted: Data, data: Data, samples: int | None, figure: Path | None) -> None:
+def validate(
+    model: Model, fitted: Data, data: Data, samples: int | None, figure: Path | None
+) -> Validation | None:
+    """Print how the model does on `data`. Returns None where it could not be validated."""
     try:
         # Other headers were matched by position, and the user has been told so.
         check = model.validate(second_record.named_like(fitted, data), samples=samples)
     except InputError as error:
         print(f"\nWarning: The model could not be validated. {with_flags(str(error), _PREFIX)}")
-        return
+        return None
     runs = check._runs
     sizes = " or ".join(map(str, sorted({run.used.stop - run.used.start for run in runs})))
     start, judged = f"the state that the first {sizes} samples give", " after those"
@@ -65,6 +68,7 @@ def validate(model: Model, fitted: Data, data: Data, samples: int | None, figure
 
         plots.validation(check).savefig(figure)
         print(f"Saved the validation's figure in {figure}", file=sys.stderr)
+    return check
 
 
 def _in_words(error: float, share: float) -> str:

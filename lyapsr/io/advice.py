@@ -12,7 +12,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from ..core.data import Data
 from ..core.library import polynomial
+from ..errors import LyapSRError
 from ..report import Report
 
 Spelling = Callable[[str, Any], str | None]
@@ -81,6 +83,16 @@ def reworded_report(report: Report, spelling: Spelling) -> Report:
         findings=each(report.findings),
         notes=each(report.notes),
         warnings=each(report.warnings),
+    )
+
+
+def naming_the_columns(refusal: LyapSRError, data: Data) -> LyapSRError:
+    """The refusal of a fit, led by the columns if there are several. A wrong choice is its usual cause."""
+    if len(data.labels) == 1:
+        return refusal
+    return type(refusal)(
+        f"All of the columns {', '.join(map(repr, data.labels))} were taken as signals of one plant. Choose "
+        f"those to model with columns=, and any that drive them with inputs=. {refusal}"
     )
 
 

@@ -1,47 +1,47 @@
-"""A panel that goes from a file to a model that can be downloaded."""
+"""The panel that goes from a file to a model that was checked."""
 
-import base64
-import html
-import inspect
 import os
-import tempfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import ipywidgets
 
-from ..core.budget import Callback
 from ..core.data import Data
 from ..errors import InputError
-from ..io.reading.labels import SECONDS_PER_UNIT
+from ..html_report import heading, paragraphs
 from ..io.reading.read import read, read_tables
-from ..io.reading.table import Options, Table
-from ..model import Model
+from ..io.reading.table import Key, Table
 from ..plots.style import png
-from .controls import arrange, folded, menu, several, text
-from .fitting import Order, fit_controls, fit_form, solve_fit, suit
+from . import file_settings
+from .controls import arrange, folded, set_options, show
+from .file_settings import AUTOMATIC, NO_FILE, OF_SECOND_FILE, READING, read_arguments
+from .fitting import FitPanel
 from .panel import Panel
-from .previews import column_title, first_rows, preview
-from .result import Result
-from .script import Script
+from .previews import column_title, draw_record, first_rows
+from .settings import (
+    SECTIONS,
+    Order,
+    checked_order,
+    fit_controls,
+    fit_form,
+    show_controls_for_inputs,
+    suit,
+)
+from .upload import UploadButton, upload_folder
 
-Keys = Sequence[str | int] | str | int | None
+Keys = Sequence[Key] | Key | None
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".lvm", ".xls", ".xlsx", ".mat", ".npy", ".npz", ".tdms")
-_UPLOADS = "lyapsr-uploads-"
 # Longer lists make the page slow, and nobody reads them.
-_MAX_COLUMNS, _MAX_NOTES = 500, 12
-_AUTOMATIC = {"automatic": None}
-# A larger message would make Jupyter's server drop the connection.
-_UPLOAD_HINT = "For a file over 10 MB, drag it into JupyterLab's file list, and press Look again."
+_MOST_COLUMNS, _MOST_NOTES = 500, 12
+_FEWEST_LIST_ROWS, _MOST_LIST_ROWS = 3, 7
+_NO_TIME_UNIT = "The file states no unit of time, so seconds are assumed. To state it, pass time_unit=."
 _STYLE = """<style>
-.lyapsr-step { font-weight: bold; margin-top: 8px; }
-.lyapsr-rows { line-height: 1.4; border-collapse: collapse; margin: 4px 0; white-space: nowrap; }
-.lyapsr-rows th, .lyapsr-rows td { padding: 1px 10px; text-align: right;
-  border-bottom: 1px solid var(--jp-border-color2, #ddd); }
-.lyapsr-download a { color: var(--jp-content-link-color, #0072B2); text-decoration: underline; }
+.lyapsr-request { border-left: 4px solid #0072B2; background: #0072B222; padding: 4px 8px; }
+.lyapsr-rows { border-collapse: collapse; margin: 4px 0; white-space: nowrap; }
+.lyapsr-rows th, .lyapsr-rows td { padding: 1px 10px; text-align: right; border-bottom: 1px solid #8884; }
 </style>"""
 
 
@@ -54,7 +54,7 @@ def file_panel(
     stop: float | None = None,
     order: Order = "auto",
 ) -> Panel:
-    """A panel to upload or pick a file, preview it, choose columns and inputs, fit and download the model.
+    """A panel that goes from a file to a checked model: choose the columns, fit, check and download.
 
     Parameters
     ----------
@@ -68,7 +68,7 @@ def file_panel(
     Returns
     -------
     Panel
-        Its value is the model.
+        Its value is the model that is shown.
 
     Examples
     --------
@@ -76,278 +76,265 @@ def file_panel(
     >>> widgets.file_panel().state
     'empty'
     """
-    panel = _FilePanel(order)
+    panel = _FilePanel(checked_order(order))
     if path is not None:
-        panel.begin_with(path, columns, inputs, start, stop)
+        panel.begin_with(os.fspath(path), columns, inputs, start, stop)
     return panel
 
 
-class _FilePanel(Panel):
+class _FilePanel(FitPanel):
+    """Another file starts afresh: the result goes, and every setting returns to its default."""
+
+    _sections = {**SECTIONS, "Reading options": READING}
+    _of_the_data = ("file", "columns", "inputs")
+
     def __init__(self, order: Order) -> None:
-        self._uploads = tempfile.TemporaryDirectory(prefix=_UPLOADS)
-        self._files: dict[str, str] = {}
-        self._table: Table | None = None
-        self._record: Data | None = None
-        self._filling = False
-        file = menu("file", {"none chosen": None})
-        lists = {"columns": several("measured", [], []), "inputs": several("inputs, if any", [], [])}
-        time = menu("time", _AUTOMATIC)
-        crop = {"start": text("from (s)", "the first sample"), "stop": text("to (s)", "the last sample")}
-        self._reading = _reading_controls()
-        fitting = fit_controls(order)
-        # The cache must not answer for a file that has changed since.
-        revision = ipywidgets.Text()
-        self._upload = ipywidgets.FileUpload(description="Upload a file", layout={"width": "160px"})
-        rescan = ipywidgets.Button(description="Look again", icon="refresh", tooltip=_UPLOAD_HINT)
-        self._rows, self._remarks = ipywidgets.HTML(layout={"overflow": "auto"}), ipywidgets.HTML()
-        self._picture = ipywidgets.Image(
-            layout={"max_width": "100%", "align_self": "center", "display": "none"}
-        )
-        self._download = ipywidgets.HTML().add_class("lyapsr-download")
-        self._more = folded("Reading options", arrange([time, *crop.values(), *self._reading.values()]))
-        form = [
-            ipywidgets.HTML(_STYLE, layout={"display": "none"}),
-            _step("1. Pick a file, or upload one"),
-            arrange([file, ipywidgets.HBox([self._upload, rescan])]),
-            ipywidgets.HTML(f"<p><small>{_UPLOAD_HINT}</small></p>"),
-            self._rows,
-            _step("2. Choose the columns (Ctrl-click adds or removes one)"),
-            arrange(lists.values()),
-            self._picture,
-            self._remarks.add_class("lyapsr-remarks"),
-            self._more,
-            _step("3. Fit"),
-            fit_form(fitting),
-        ]
-        controls = {"file": file, "revision": revision, "time": time}
-        controls |= {**self._reading, **lists, **crop, **fitting}
-        solve = partial(_solve, tuple(fitting))
-        super().__init__(solve, controls, form=ipywidgets.VBox(form), on_result=self._offer, start=False)
-        self._result_box.children = (*self._result_box.children, self._download)
-        self._follow_ups: dict[object, Callable[[], None]] = {
-            file: self._load_new,
-            **dict.fromkeys(self._reading.values(), self._load),
-            time: self._read,
-            lists["columns"]: partial(self._move, "columns", "inputs"),
-            lists["inputs"]: partial(self._move, "inputs", "columns"),
-            **dict.fromkeys(crop.values(), self._draw),
-        }
-        self._upload.observe(self.guard(self._uploaded), "value")
-        rescan.on_click(self.guard(lambda _: self._fill_form(self._rescan)))
-        self._fill_form(self._rescan)
+        self._first_order = order
+        self._given_files: list[str] = []
+        self._file_table: Table | None = None
+        self._record: Data | None = None  # the chosen columns, before any crop
+        self._loaded_revision: tuple[int, int] | None = None
+        self._must_choose = False
+        controls = file_settings.file_controls() | fit_controls()
+        super().__init__(file_settings.load_records, controls, self._build_form(controls))
+        self._fill_form(self._list_files)
+        self._fill_form(self._open_new_file)
 
     def begin_with(
-        self,
-        path: str | os.PathLike[str],
-        columns: Keys,
-        inputs: Keys,
-        start: float | None,
-        stop: float | None,
+        self, path: str, columns: Keys, inputs: Keys, start: float | None, stop: float | None
     ) -> None:
-        read(path, None, columns, start, stop, inputs=inputs)  # Bad arguments are the caller's to see.
-        self._add(os.fspath(path), os.fspath(path))
-        assert self._table is not None
-        for name, value in (("start", start), ("stop", stop)):
-            self.controls[name].value = "" if value is None else str(value)
-        for name, given in (("columns", columns), ("inputs", inputs)):
-            if given is not None:
-                keys = [given] if isinstance(given, str | int) else given
-                self.controls[name].value = [
-                    _key(self._table, i) for key in keys for i in self._table.find(key)
-                ]
-        if start is not None or stop is not None:
-            self._more.selected_index = 0
+        """Open a file with the arguments of `read`, and solve."""
+        data = read(path, None, columns, start, stop, inputs=inputs)  # Bad arguments are the caller's to see.
+        self._given_files.append(path)
+
+        def fill() -> None:
+            self._list_files()
+            self.controls["file"].value = path
+            self._list_columns()
+            for name, value in (("start", start), ("stop", stop)):
+                self.controls[name].value = "" if value is None else str(value)
+            self.controls["inputs"].value = self._keys(inputs)
+            self.controls["columns"].value = (
+                self._listed(data.labels) if columns is None else self._keys(columns)
+            )
+            self._read()
+
+        self._fill_form(fill)
         self.solve()
 
-    def _changed(self, change: Mapping[str, object]) -> None:
-        """Bring the form up to date first, so that no solve starts on settings that are half filled in."""
-        if not self._filling:
-            if follow_up := self._follow_ups.get(change["owner"]):
-                self._fill_form(follow_up)
-            super()._changed(change)
+    def _build_form(self, controls: dict[str, ipywidgets.ValueWidget]) -> list[ipywidgets.Widget]:
+        def grid(*names: str) -> ipywidgets.Widget:
+            return arrange(controls[name] for name in names)
 
-    def _clicked(self, click: object) -> None:
-        self._fill_form(self._note_revision)
-        super()._clicked(click)
+        self._upload = UploadButton("Upload a file", partial(self._uploaded, "file"), self.guard)
+        self._second_upload = UploadButton(
+            "Upload a second file", partial(self._uploaded, "check_file"), self.guard
+        )
+        self._look_again = ipywidgets.Button(
+            description="Look again", icon="refresh", tooltip="List the folder and read the file again"
+        )
+        self._look_again.on_click(self.guard(lambda button: self._changed({"owner": button})))
+        self._rows = ipywidgets.HTML(layout={"overflow": "auto"})
+        self._picture = ipywidgets.Image(layout={"max_width": "100%", "align_self": "flex-start"})
+        self._remarks = ipywidgets.HTML().add_class("lyapsr-remarks")
+        self._request_to_choose = ipywidgets.HTML(file_settings.CHOOSE).add_class("lyapsr-request")
+        self._reading_options = folded("Reading options", grid(*READING))
+        self._second_file = ipywidgets.VBox(
+            [arrange([controls["check_file"], self._second_upload]), grid(*OF_SECOND_FILE[1:])]
+        )
+        # These steps appear once there is a file.
+        self._later_steps = ipywidgets.VBox(
+            [
+                self._request_to_choose,
+                grid("columns", "inputs"),
+                grid("start", "stop"),
+                self._picture,
+                self._remarks,
+                self._reading_options,
+                ipywidgets.HTML(heading("2. Say what you know, if anything")),
+                *fit_form(controls),
+                ipywidgets.HTML(heading("3. Choose a check, and solve")),
+                grid("check", "split"),
+                self._second_file,
+            ]
+        )
+        return [
+            ipywidgets.HTML(_STYLE + heading("1. Choose the data")),
+            arrange([controls["file"], ipywidgets.HBox([self._upload, self._look_again])]),
+            self._rows,
+            self._later_steps,
+        ]
+
+    # The settings
+
+    def _values(self) -> dict[str, Any]:
+        """With each file's revision, so that the cache never answers for a file that has changed since."""
+        values = super()._values()
+        revisions = {"revision": _revision(values["file"]), "check_revision": _revision(values["check_file"])}
+        return values | revisions | {"must_choose": self._must_choose}
+
+    def _values_of_fit(self) -> dict[str, Any]:
+        values = {name: value for name, value in super()._values_of_fit().items() if "check" not in name}
+        return values | {"leaves_out_the_end": self.controls["check"].value == "end"}
+
+    def _reworded(self, message: str) -> str:
+        return super()._reworded(message.replace(f"{upload_folder()}{os.sep}", ""))
+
+    # Changes
+
+    def _clicked(self, button: object) -> None:
+        self._fill_form(partial(self._follow_up, button))
+        super()._clicked(button)
+
+    def _follow_up(self, control: object) -> None:
+        name = next((name for name, each in self.controls.items() if each is control), None)
+        if name == "file":
+            self._open_new_file()
+            return
+        if control is self._look_again:
+            self._list_files()
+        if _revision(self.controls["file"].value) != self._loaded_revision:
+            self._discard()
+            self._open_file()
+        elif name in READING or control is self._reset_button:
+            self._open_file()
+        elif name in ("columns", "inputs"):
+            # A column is measured or an input, and the later choice counts.
+            other = self.controls["inputs" if name == "columns" else "columns"]
+            other.value = [key for key in other.value if key not in self.controls[name].value]
+            self._read()
+        elif name in ("start", "stop", "check", "split"):
+            self._draw()
 
     def _fill_form(self, action: Callable[[], None]) -> None:
-        """Let `action` move controls without starting a solve, and show its error in the form."""
-        self._filling = True
-        try:
-            action()
-        except InputError as error:
-            if self._record is None:  # The file is at fault, not the crop.
-                self._more.selected_index = 0
-            self._record, self._picture.layout.display = None, "none"
-            path = self.controls["file"].value or ""
-            message = html.escape(str(error).replace(path, Path(path).name))
-            self._remarks.value = f'<div class="lyapsr-error" role="alert">{message}</div>'
-        finally:
-            self._filling = False
+        """A fault in the file or in the crop is shown in the form, beside the controls that mend it."""
 
-    def _uploaded(self, _: object) -> None:
-        uploads = self._upload.value
-        # ipywidgets 7, which Colab has, gives a read-only dict by name, and ipywidgets 8 a tuple.
-        named = uploads.items() if isinstance(uploads, dict) else [(each["name"], each) for each in uploads]
-        for sent_name, upload in named:
-            name = Path(sent_name.replace("\\", "/")).name.lstrip(".") or "upload"
-            path = Path(tempfile.mkdtemp(dir=self._uploads.name), name)
-            path.write_bytes(upload["content"])
-            self._add(f"{name} (uploaded)", str(path))
-        # Emptied, the control also takes the same file a second time.
-        self._upload.set_trait("value", type(uploads)())
+        def attempt() -> None:
+            self._show_controls_of_check()
+            try:
+                action()
+            except InputError as error:
+                if self._record is None:  # The file is at fault, not the crop.
+                    self._reading_options.selected_index = 0
+                show(self._picture, False)
+                self._remarks.value = self._describe(error)
+            self._show_controls_of_check()
+            show(self._request_to_choose, self._must_choose)
 
-    def _add(self, title: str, path: str) -> None:
-        self._files[title] = path
+        super()._fill_form(attempt)
+
+    def _show_controls_of_check(self) -> None:
+        check = self.controls["check"].value
+        show(self.controls["split"], check == "end")
+        for widget in (self._second_file, *(self.controls[name] for name in OF_SECOND_FILE)):
+            show(widget, check == "file")
+
+    def _uploaded(self, name: str, path: str) -> None:
+        self._callback_error, self._callback_box.value = None, ""
         self._fill_form(self._list_files)
-        self.controls["file"].value = path
+        self.controls[name].value = path
+
+    # The file
 
     def _list_files(self) -> None:
+        """Offer the data files in the working folder, the file that the caller gave, and all uploads."""
         found = sorted(path.name for path in Path().iterdir() if path.suffix.lower() in _SUFFIXES)
-        _set_options(self.controls["file"], {"none chosen": None, **{n: n for n in found}, **self._files})
+        files = NO_FILE | {name: name for name in (*found, *self._given_files)}
+        files |= {f"{path.name} (uploaded)": str(path) for path in sorted(upload_folder().glob("*"))}
+        for name in ("file", "check_file"):
+            set_options(self.controls[name], files)
 
-    def _rescan(self) -> None:
-        self._list_files()
-        self._load()
-
-    def _note_revision(self) -> None:
-        path = self.controls["file"].value
-        status = os.stat(path) if path and os.path.isfile(path) else None
-        self.controls["revision"].value = f"{status.st_mtime_ns} {status.st_size}" if status else ""
-
-    def _load_new(self) -> None:
-        for control in (*self._reading.values(), self.controls["start"], self.controls["stop"]):
-            control.value = "" if isinstance(control, ipywidgets.Text) else None
-        self.controls["time"].value = None
+    def _open_new_file(self) -> None:
+        self._discard()
+        self._reset()
+        self.controls["order"].value = self._first_order
         self.controls["columns"].value = self.controls["inputs"].value = ()
-        self._load()
+        show_controls_for_inputs(self.controls, False)
+        self._open_file()
 
-    def _load(self) -> None:
-        """List the file's columns, and choose those that `read` would."""
-        self._note_revision()
-        path, values = self.controls["file"].value, self._settings()[1]
-        self._table = self._record = None
+    def _open_file(self) -> None:
+        self._list_columns()
+        self._read()
+
+    def _list_columns(self) -> None:
+        """Show the file's first rows, and offer its columns."""
+        path = self.controls["file"].value
+        self._loaded_revision = _revision(path)
+        self._file_table = self._record = None
+        self._must_choose = False
         self._rows.value = self._remarks.value = ""
-        self._picture.layout.display = "none"
-        titles: dict[str, str | int] = {}
-        try:
-            if path is not None:
-                written: dict[str, Any] = {
-                    name: values[name] or None for name in ("encoding", "delimiter", "decimal", "sheet")
-                }
-                wanted = (values["variable"],) if values["variable"] else ()
-                self._table = table = read_tables(path, Options(**written, wanted=wanted))[0]
-                titles = {
-                    column_title(table, i): _key(table, i)
-                    for i in range(min(len(table.columns), _MAX_COLUMNS))
-                }
-                self._rows.value = first_rows(table)
-        finally:
-            _set_options(self.controls["time"], _AUTOMATIC | titles)
-            for name in ("columns", "inputs"):
-                _set_options(self.controls[name], titles)
-                self.controls[name].rows = min(max(len(titles), 4), 7)
-        self._read()
-
-    def _move(self, chosen: str, other: str) -> None:
-        """A column is measured or an input, and the later choice counts."""
-        taken = self.controls[chosen].value
-        self.controls[other].value = [key for key in self.controls[other].value if key not in taken]
-        self._read()
+        show(self._picture, False)
+        show(self._later_steps, bool(path))
+        if not path:
+            return
+        self._file_table = table = read_tables(path, file_settings.table_options(self._values()))[0]
+        self._rows.value = first_rows(table)
+        positions = range(min(len(table.columns), _MOST_COLUMNS))
+        titles = {column_title(table, position): _key(table, position) for position in positions}
+        set_options(self.controls["time"], AUTOMATIC | titles)
+        for name in ("columns", "inputs"):
+            set_options(self.controls[name], titles)
+            self.controls[name].rows = min(max(len(titles), _FEWEST_LIST_ROWS), _MOST_LIST_ROWS)
 
     def _read(self) -> None:
-        if self._table is None:
+        """Read the chosen columns. With none chosen, read all, and choose them if there is no doubt."""
+        if self._file_table is None:
             return
-        values, self._record = self._settings()[1], None
-        self._record = record = read(values["file"], **_read_options(values | {"start": "", "stop": ""}))
-        suit(self.controls, record)
-        columns = self.controls["columns"]
-        if not columns.value and set(record.labels) <= {key for _, key in columns.options}:
-            columns.value = record.labels
+        values, columns = self._values(), self.controls["columns"]
+        self._record, self._must_choose = None, False
+        self._record = record = read(values["file"], **read_arguments(values | {"start": "", "stop": ""}))
+        if not columns.value and (keys := self._listed(record.labels)):
+            self._must_choose = not _belong_together(self._file_table, keys)
+            columns.value = () if self._must_choose else keys
+        unit = record.time_unit or "s"
+        suit(self.controls, record, unit)
+        file_settings.state_time_unit(self.controls, unit)
         self._draw()
 
     def _draw(self) -> None:
         if self._record is None:
-            self._read()
             return
-        options = _read_options(self._settings()[1])
-        self._picture.value = png(preview(self._record, start=options.get("start"), stop=options.get("stop")))
-        self._picture.layout.display = None
-        lines = repr(self._record).split("\n  ")
-        self._remarks.value = "".join(f"<p>{html.escape(line)}</p>" for line in lines[:_MAX_NOTES])
+        self._show_controls_of_check()
+        values = self._values()
+        start, stop = file_settings.crop(values)
+        split = file_settings.split_time(values, self._record)
+        self._picture.value = png(draw_record(self._record, start, stop, split))
+        show(self._picture, True)
+        notes = repr(self._record).split("\n  ")[:_MOST_NOTES]
+        if not self._record.time_unit:
+            notes.append(_NO_TIME_UNIT)
+        self._remarks.value = paragraphs(map(self._reworded, notes))
 
-    def _offer(self, model: Model) -> None:
-        content = base64.b64encode(model._to_json()).decode()
-        self._download.value = (
-            f'<p><b><a download="model.json" href="data:application/json;base64,{content}">Download this '
-            "model</a></b>. Check it with <code>lyapsr verify model.json</code>, or open it with "
-            "<code>lyapsr.load</code>.</p>"
-        )
+    def _keys(self, given: Keys) -> list[Key]:
+        """The entries of the list of columns for names or positions as `read` takes them."""
+        table = self._file_table
+        if given is None or table is None:
+            return []
+        keys = [given] if isinstance(given, str | int) else given
+        return [_key(table, position) for key in keys for position in table.find(key)]
 
-
-def _reading_controls() -> dict[str, ipywidgets.ValueWidget]:
-    return {
-        "decimal": menu("decimal mark", _AUTOMATIC | {"point": ".", "comma": ","}),
-        "delimiter": menu(
-            "delimiter", _AUTOMATIC | {"comma": ",", "semicolon": ";", "tab": "\t", "spaces": " "}
-        ),
-        "encoding": text("encoding", "such as cp1251"),
-        "missing": text("missing", "such as OVER -9999"),
-        "step": text("step (s)", "if there is no time column"),
-        "time_unit": menu("time unit", _AUTOMATIC | {unit: unit for unit in SECONDS_PER_UNIT}),
-        "day_first": menu("day first", _AUTOMATIC | {"yes": True, "no": False}),
-        "repeats": menu("repeats", _AUTOMATIC | {how: how for how in ("first", "mean", "spread")}),
-        "sheet": text("sheet", "of a workbook"),
-        "variable": text("variable", "of a .mat or .npz file"),
-        "runs": text("runs", "such as 0 2"),
-    }
+    def _listed(self, labels: Sequence[str]) -> list[Key]:
+        """The entries for these columns; or none if they are no entries, as for runs side by side."""
+        offered = {key for _, key in self.controls["columns"].options}
+        return list(labels) if set(labels) <= offered else []
 
 
-def _step(title: str) -> ipywidgets.HTML:
-    return ipywidgets.HTML(title).add_class("lyapsr-step")
+def _belong_together(table: Table, keys: Sequence[Key]) -> bool:
+    """True for one column, and for the columns of one array, which were saved as one state vector."""
+    arrays = {table.columns[position].variable for key in keys for position in table.find(key)}
+    return len(keys) == 1 or (len(arrays) == 1 and "" not in arrays)
 
 
-def _set_options(
-    control: ipywidgets.Dropdown | ipywidgets.SelectMultiple, options: Mapping[str, object]
-) -> None:
-    """Replace a list's entries, and keep what was chosen where it is still there."""
-    before = control.value
-    control.options = list(options.items())
-    if isinstance(before, tuple):
-        control.value = [key for key in before if key in options.values()]
-    else:
-        control.index = list(options.values()).index(before) if before in options.values() else 0
-
-
-def _key(table: Table, position: int) -> str | int:
+def _key(table: Table, position: int) -> Key:
     """A column's label where that tells it from the others, as it reads better than a position."""
     label = table.columns[position].label
-    return label if label and [column.label for column in table.columns].count(label) == 1 else position
+    is_unique = [column.label for column in table.columns].count(label) == 1
+    return label if label and is_unique else position
 
 
-def _read_options(values: dict[str, Any]) -> dict[str, Any]:
-    """The controls' values as arguments of `read`."""
-    names = list(inspect.signature(read).parameters)[1:]
-    options = {name: values[name] for name in names if values[name] not in (None, "", ())}
-    if "columns" in options or values["variable"]:
-        options["columns"] = list(values["columns"]) or values["variable"]
-    if "inputs" in options:
-        options["inputs"] = list(options["inputs"])
-    if "missing" in options:
-        options["missing"] = options["missing"].split()
-    for name in {"start", "stop", "step", "runs"} & set(options):
-        typed = options[name].replace(",", " " if name == "runs" else ".")
-        try:
-            options[name] = [int(run) for run in typed.split()] if name == "runs" else float(typed)
-        except ValueError:
-            raise InputError(f"{name} must be written in figures, not as {options[name]!r}.") from None
-    return options
-
-
-def _solve(fit_settings: tuple[str, ...], *, progress: Callback, file: str | None, **values: Any) -> Result:
-    if file is None:
-        raise InputError("No file is chosen. Pick one from the list, or upload one.")
-    script = Script(progress)
-    shown = Path(file).name if Path(file).parent.parent.name.startswith(_UPLOADS) else file
-    data = script.call("data", "read", script.name(repr(shown), file), **_read_options(values))
-    return solve_fit(script, data, **{name: values[name] for name in fit_settings})
+def _revision(path: str | None) -> tuple[int, int] | None:
+    """What changes when a file is overwritten: its time of change and its size."""
+    if not path or not os.path.isfile(path):
+        return None
+    status = os.stat(path)
+    return status.st_mtime_ns, status.st_size

@@ -1,39 +1,43 @@
-"""A panel for any trajectories."""
+"""The panel that fits your own data, with its alternatives, its check and its downloads."""
 
-from collections.abc import Mapping
+import html
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from functools import partial
+from typing import Any
 
 import ipywidgets
+import joblib
 from numpy.typing import ArrayLike
 
-from .. import plots
+from ..alternatives import HEADINGS, Row
 from ..core.budget import Callback
-from ..core.checks import choice
 from ..core.data import Data, RunsLike, as_driven_data
-from ..core.library import Library
 from ..core.names import NamesLike, make_states
-from ..io import typed
-from .controls import arrange, folded, lines, menu, steps, text
+from ..html_report import heading, paragraphs
+from .controls import is_shown, menu, show
 from .panel import Panel
-from .result import Result
+from .result import View
 from .script import Script
+from .settings import SECTIONS, Controls, Order, checked_order, fit_controls, fit_form, suit
+from .wording import Wording
+from .workbench import FitView, Load, Records, Request
 
-Order = int | Literal["auto"]
-Controls = Mapping[str, ipywidgets.ValueWidget]
-
-_AUTOMATIC = {"auto": 0}
-_ORDERS = {"automatic": "auto", "1: all states measured": 1, "2: positions only": 2, "3": 3, "4": 4}
-_HOLDS = {"automatic": "auto", "held": "step", "a line": "linear", "a spline": "smooth"}
-_SWITCHES = {"automatic": "auto", "yes": True, "no": False}
-_FIRST_VIEW = ("order", "degree")
-_OF_INPUTS = ("hold", "delay", "feedthrough")
-_KNOWN = ("equations", "parameters", "outputs", "first_state")
-_KNOWN_HINT = (
-    "<p><small>One equation to a line. Each parameter has a guess, or a guess and two bounds. Outputs say "
-    "what each column measures, unless it is named like a state. Set a degree or more terms to have missing "
-    "terms found.</small></p>"
-)
+# No table of alternatives is longer.
+_MOST_ALTERNATIVES = 20
+_ON_ALTERNATIVES = "The error is that of a free simulation of the fitted data. Click a model to show it."
+_STYLE = """<style>
+.lyapsr-panel h3 { font-size: 14px; font-weight: bold; margin: 12px 0 2px; }
+.lyapsr-result h3 { border-top: 1px solid #8884; padding-top: 8px; }
+.lyapsr-changed { border-left: 4px solid #0072B2; background: #0072B222; margin-top: 8px; padding-left: 6px;
+  align-items: center; }
+.lyapsr-row { display: grid; grid-template-columns: 48px 48px 72px minmax(0, 1fr); gap: 0 8px;
+  padding: 4px 8px; }
+.lyapsr-row code { white-space: pre-wrap; background: none; padding: 0; font-size: 12px; }
+.lyapsr-shown { background: #0072B222; }
+.lyapsr-downloads a { color: var(--jp-content-link-color, #0072B2); text-decoration: underline;
+  font-weight: bold; }
+</style>"""
 
 
 def fit_panel(
@@ -45,7 +49,7 @@ def fit_panel(
     u: RunsLike | None = None,
     input_names: NamesLike = None,
 ) -> Panel:
-    """A panel that runs `lyapsr.fit` on your data, with controls for its options and for known equations.
+    """A panel that fits data which you have loaded, checks the model, and offers it for download.
 
     Parameters
     ----------
@@ -57,7 +61,7 @@ def fit_panel(
     Returns
     -------
     Panel
-        It starts to solve at once. Its value is the model.
+        It starts to solve at once. Its value is the model that is shown.
 
     Examples
     --------
@@ -67,105 +71,210 @@ def fit_panel(
     'polynomial(1)'
     """
     data = as_driven_data(x, t, u, input_names)
-    source = ("data" if isinstance(x, Data) else "x" if t is None else "x, t") + ", u=u" * (u is not None)
+    # The Python that the panel shows takes the caller's variables to be named like these arguments.
+    given = ["data"] if isinstance(x, Data) else ["x"] if t is None else ["x", "t"]
+    if u is not None:
+        given.append("u=u")
     if names is not None:
         own = tuple(state.name for state in make_states(names, len(data.names)))
         data = replace(data, names=own, labels=own if data.labels == data.names else data.labels)
-        source += f", names={list(own)!r}"
+        given.append(f"names={list(own)!r}")
     if input_names is not None:
-        source += f", input_names={list(data.input_names)!r}"
+        given.append(f"input_names={list(data.input_names)!r}")
 
-    def solve(progress: Callback, **settings: Any) -> Result:
-        script = Script(progress)
-        return solve_fit(script, script.name(source, data), **settings)
-
-    controls = fit_controls(order)
-    suit(controls, data)
-    return Panel(solve, controls, form=fit_form(controls))
-
-
-def fit_controls(order: Order) -> dict[str, ipywidgets.ValueWidget]:
-    """The controls that `solve_fit` reads."""
-    return {
-        "order": menu("order", _ORDERS, choice(order, list(_ORDERS.values()), "order")),
-        "degree": steps("degree of f", 0, _AUTOMATIC | {str(n): n for n in range(1, 8)}),
-        "find_release": menu("release", {"find it": True, "fit from the first sample": False}),
-        "stable_on": text("stable on", "a range for each state: -3 3, 0 10"),
-        "hold": menu("between samples", _HOLDS),
-        "delay": text("dead time", "automatic"),
-        "feedthrough": menu("feedthrough", _SWITCHES),
-        "integrating": menu("integrating", _SWITCHES),
-        "coefficient_bounds": text("bounds on terms"),
-        "waves": menu("sin and cos", {"no": False, "yes": True}),
-        "extra": text("more terms"),
-        "max_terms": steps("most terms in f", 0, _AUTOMATIC | {str(n): n for n in range(1, 31)}),
-        "max_lyapunov_terms": steps("most terms in V", 0, _AUTOMATIC | {str(n): n for n in range(1, 16)}),
-        "constrain": menu("constrain", {"True": True, "False": False}),
-        "equations": lines("equations"),
-        "parameters": lines("parameters"),
-        "outputs": text("outputs", "such as min(x, 10)"),
-        "first_state": text("first state", "a guess, if states are hidden"),
-    }
+    controls = fit_controls()
+    suit(controls, data, data.time_unit or "as t")
+    load = partial(_given_records, data, ", ".join(given))
+    panel = FitPanel(load, controls, fit_form(controls))
+    controls["order"].value = checked_order(order)
+    panel.solve()
+    return panel
 
 
-def fit_form(controls: Controls) -> ipywidgets.Widget:
-    """Most records need none of the controls, so all but two are folded away."""
-    others = [control for name, control in controls.items() if name not in _FIRST_VIEW + _KNOWN]
-    known = arrange(controls[name] for name in _KNOWN)
-    return ipywidgets.VBox(
-        [
-            arrange(controls[name] for name in _FIRST_VIEW),
-            folded("Fitting options", arrange(others)),
-            folded("Equations that you know", known, ipywidgets.HTML(_KNOWN_HINT)),
-        ]
-    )
+def _given_records(data: Data, source: str, script: Script, *_: object) -> Records:
+    return Records(script.name(source, data), "your data")
 
 
-def suit(controls: Controls, data: Data) -> None:
-    """Put the data's names in the examples, and show only the controls that apply to them."""
-    x = data.names[0]
-    controls["extra"].placeholder = f"such as exp(-{x}), tanh({x})"
-    controls["coefficient_bounds"].placeholder = f"such as {x}:{x}=,0; {x}:{x}**2=0,0"
-    driven = "".join(f" + b*{u}" for u in data.input_names[:1])
-    controls["equations"].placeholder = f"{x}' = v\nv' = -k*{x} - c*v{driven}"
-    controls["parameters"].placeholder = "k = 40\nc = 1, 0, 10" + "\nb = 1" * bool(driven)
-    for name in _OF_INPUTS:
-        controls[name].layout.display = None if data.u else "none"
-    controls["find_release"].layout.display = "none" if data.u else None
+class FitPanel(Panel):
+    """A panel whose solve is a `workbench.Request`. The controls' first values are their defaults.
+
+    A control that is hidden counts as being at its default, so that nothing applies unseen.
+    """
+
+    _sections: Mapping[str, Sequence[str]] = SECTIONS
+    # These say which data are meant. They are no settings, and so are neither listed nor reset.
+    _of_the_data: Sequence[str] = ()
+
+    def __init__(self, load: Load, controls: Controls, form: Sequence[ipywidgets.Widget]) -> None:
+        self._load = load
+        self._is_filling = False
+        rows = {"chosen": None} | {f"Model {row}": row for row in range(_MOST_ALTERNATIVES)}
+        controls = {**controls, "alternative": menu("shown", rows)}
+        self._defaults = {name: control.value for name, control in controls.items()}
+        self._changed_text = ipywidgets.HTML(layout={"flex": "1 1 auto"})
+        self._reset_button = reset = ipywidgets.Button(
+            description="Reset", icon="undo", layout={"flex": "0 0 90px"}
+        )
+        self._changed_line = ipywidgets.HBox([self._changed_text, reset]).add_class("lyapsr-changed")
+        style = ipywidgets.HTML(_STYLE, layout={"display": "none"})
+        super().__init__(
+            Request.run, controls, form=ipywidgets.VBox([style, *form, self._changed_line]), start=False
+        )
+        reset.on_click(self.guard(self._reset_clicked))
+        self._key_of_last_fit = self._fit_key()
+        self._list_changed_settings()
+
+    # The settings
+
+    def _values(self) -> dict[str, Any]:
+        values = super()._values()
+        return values | {name: self._defaults[name] for name in values if not is_shown(self.controls[name])}
+
+    def _values_of_fit(self) -> dict[str, Any]:
+        """Those values on which the fit depends. Another alternative or check needs no new fit."""
+        return {name: value for name, value in self._values().items() if name != "alternative"}
+
+    def _fit_key(self) -> str:
+        return str(joblib.hash(repr(self._values_of_fit())))
+
+    def _changed_settings(self) -> list[str]:
+        values, wording = self._values(), self._wording()
+        names = [name for name in self._settings_names() if values[name] not in (self._defaults[name], None)]
+        return [wording.setting(name, values[name]) for name in names]
+
+    def _settings_names(self) -> list[str]:
+        return [name for name in self.controls if name not in self._of_the_data]
+
+    def _list_changed_settings(self) -> None:
+        changed = "; ".join(self._changed_settings())
+        self._changed_text.value = f"<b>Changed from the defaults:</b> {html.escape(changed)}"
+        show(self._changed_line, bool(changed))
+
+    def _wording(self) -> Wording:
+        return Wording.of(self.controls, self._sections)
+
+    def _reworded(self, message: str) -> str:
+        return self._wording().reworded(message)
+
+    # Changes
+
+    def _changed(self, change: Mapping[str, object]) -> None:
+        """Bring the form up to date first, so that no solve starts on settings that are half filled in."""
+        if not self._is_filling:
+            self._fill_form(partial(self._follow_up, change["owner"]))
+            super()._changed(change)
+
+    def _follow_up(self, control: object) -> None:
+        """Adjust the rest of the form to a control that the user has moved."""
+
+    def _fill_form(self, action: Callable[[], None]) -> None:
+        """Let `action` move controls without starting a solve."""
+        self._is_filling = True
+        try:
+            action()
+            if (key := self._fit_key()) != self._key_of_last_fit:
+                # Another fit has other alternatives.
+                self.controls["alternative"].value, self._key_of_last_fit = None, key
+        finally:
+            self._is_filling = False
+            self._list_changed_settings()
+
+    def _reset(self) -> None:
+        for name in self._settings_names():
+            self.controls[name].value = self._defaults[name]
+
+    def _reset_clicked(self, button: object) -> None:
+        self._fill_form(self._reset)
+        self._changed({"owner": button})
+
+    def _show_alternative(self, row: Row, _: object) -> None:
+        wanted = None if row.is_chosen else row.number
+        self._fill_form(partial(setattr, self.controls["alternative"], "value", wanted))
+        self.solve()
+
+    # The result
+
+    def _work(self, values: dict[str, Any]) -> Callable[[Callback], View]:
+        key = self._fit_key()
+        cached = [view for view in self._views.values() if isinstance(view, FitView)]
+        earlier = next((view.fit for view in cached if view.fit_key == key), None)
+        request = Request(self._load, values, self._changed_settings(), self._wording(), key, earlier)
+        return partial(self._solve, request)
+
+    def _build_result(self) -> list[ipywidgets.Widget]:
+        model, code = super()._build_result()
+        self._heading = ipywidgets.HTML().add_class("lyapsr-heading")
+        self._check = ipywidgets.HTML().add_class("lyapsr-check")
+        self._check_image = ipywidgets.Image(layout={"max_width": "100%", "align_self": "flex-start"})
+        show(self._check_image, False)
+        self._table = _AlternativesTable(self.guard(self._show_alternative))
+        self._downloads = ipywidgets.HTML().add_class("lyapsr-downloads")
+        # The table stands between the equations and the picture, so that a click shows its effect on both.
+        model.children = [self._words]
+        self._words.layout.align_items = self._image.layout.align_self = "flex-start"
+        check = [self._check, self._check_image]
+        return [self._heading, model, self._table, self._image, *check, self._downloads, code]
+
+    def _fill_result(self, result: View) -> None:
+        super()._fill_result(result)
+        view = result if isinstance(result, FitView) else FitView()
+        self._heading.value = view.heading
+        self._check.value = heading("The check") + paragraphs(view.check.lines) if view.check.lines else ""
+        self._check_image.value = view.check.png
+        show(self._check_image, bool(view.check.png))
+        self._table.fill(view.rows, view.shown_row)
+
+    def _mark_result(self, is_current: bool) -> None:
+        """A result for other settings cannot be downloaded, and its alternatives cannot be taken."""
+        super()._mark_result(is_current)
+        view = self._view if isinstance(self._view, FitView) else FitView()
+        self._downloads.value = heading("Take away") + view.downloads if is_current and view.downloads else ""
+        self._table.enable(view.fit_key == self._fit_key())
 
 
-def solve_fit(script: Script, data: Data, **values: Any) -> Result:
-    """Fit with the values of `fit_controls`. `fit`'s own defaults stay out of the code that is shown."""
-    known = typed.system_arguments(**{name: values[name] for name in _KNOWN}, inputs=data.input_names)
-    options = {
-        "order": None if known and values["order"] == "auto" else values["order"],
-        "system": known and script.call("system", "systems.System", **known),
-        "library": _library(values["degree"], values["waves"], values["extra"], bool(known)),
-        "stable_on": typed.ranges(typed.numbers(values["stable_on"], "stable_on")),
-        "coefficient_bounds": typed.coefficient_bounds([values["coefficient_bounds"]]),
-        **{name: values[name] for name in ("max_terms", "max_lyapunov_terms")},
-    }
-    given = {name: value for name, value in options.items() if value}
-    given |= {name: False for name in ("find_release", "constrain") if not values[name]}
-    if values["integrating"] != "auto":
-        given["integrating"] = values["integrating"]
-    if data.u and not (known and values["feedthrough"] == "auto"):
-        given["feedthrough"] = values["feedthrough"]
-    if data.u:
-        timing = {"hold": values["hold"], "delay": typed.delays(values["delay"])}
-        given |= {name: value for name, value in timing.items() if value != "auto"}
-    model = script.call("model", "fit", data, **given)
-    notes = [f"Library: {model.report.library}"] * bool(model.report.library)
-    notes += [
-        f"{e.term} = {e.value:.6g}" + f" ± {e.standard_error or 0:.2g}" * (e.standard_error is not None)
-        for e in model.report.parameters
-        if e.term in model.parameters
-    ]
-    return Result(model, plots.fit(model, data), notes, script.text)
+class _AlternativesTable(ipywidgets.VBox):
+    """A row for the best model of each size, with a button that calls `on_click(row, button)`."""
 
+    def __init__(self, on_click: Callable[..., None]) -> None:
+        super().__init__(layout={"display": "none", "margin": "0 0 8px"})
+        self.add_class("lyapsr-alternatives")
+        self._on_click = on_click
+        self._rows: Sequence[Row] = ()
+        self.buttons: list[ipywidgets.Button] = []
+        self._cells: list[ipywidgets.HTML] = []
+        self._lines: list[ipywidgets.HBox] = []
+        titles = "".join(f"<b>{title}</b>" for title in HEADINGS)
+        self._head = ipywidgets.HTML(
+            heading("Shorter and longer models")
+            + paragraphs([_ON_ALTERNATIVES])
+            + f'<div class="lyapsr-row" style="margin-left: 144px">{titles}</div>'
+        )
 
-def _library(degree: int, waves: bool, extra: str, has_equations: bool) -> Library | None:
-    if not (terms := tuple(typed.entries(extra))) and not degree and not waves:
-        return None
-    # Further terms need something to join: known equations, or else the usual cubic.
-    return Library(degree or (None if has_equations else 3), waves, terms)
+    def fill(self, rows: Sequence[Row], shown: int) -> None:
+        self._rows = rows
+        while len(self._lines) < len(rows):
+            self._add_line()
+        for row, button, cells in zip(rows, self.buttons, self._cells, strict=False):
+            is_current = row.number == shown
+            button.description = f"Model {row.number} (chosen)" if row.is_chosen else f"Model {row.number}"
+            button.button_style = "primary" if is_current else ""
+            numbers = "".join(
+                f"<span>{html.escape(cell)}</span>" for cell in (row.states, row.terms, row.error)
+            )
+            classes = "lyapsr-row lyapsr-shown" if is_current else "lyapsr-row"
+            cells.value = f'<div class="{classes}">{numbers}<code>{html.escape(row.equations)}</code></div>'
+        self.children = [self._head, *self._lines[: len(rows)]]
+        # With one model there is nothing to choose.
+        show(self, len(rows) > 1)
+
+    def enable(self, is_enabled: bool) -> None:
+        for button in self.buttons:
+            button.disabled = not is_enabled
+
+    def _add_line(self) -> None:
+        number = len(self._lines)
+        button = ipywidgets.Button(layout={"flex": "0 0 140px"})
+        button.on_click(lambda button: self._on_click(self._rows[number], button))
+        self.buttons.append(button)
+        self._cells.append(ipywidgets.HTML(layout={"flex": "1 1 auto"}))
+        self._lines.append(ipywidgets.HBox([button, self._cells[-1]]))

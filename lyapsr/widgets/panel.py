@@ -15,7 +15,7 @@ from ..core.checks import choice
 from ..errors import LyapSRError
 from ..html_report import folded_text
 from .controls import arrange, show
-from .result import Result, View, view
+from .result import View, view
 from .worker import Job
 
 # Each result holds a picture, so the cache is bounded.
@@ -26,6 +26,8 @@ _CANCEL_SECONDS = 1.0
 _OVERTAKEN_SECONDS = 5.0
 # A longer text, such as the claim of a driven model, gets a wider column.
 _LONG_TEXT_IN_CHARACTERS = 700
+# This replaces the key of a solve whose result nobody wants any more.
+_DISCARDED = "discarded"
 _STALE = "The settings have changed. Press Solve."
 # Colours come from JupyterLab's theme, or are translucent, so that they suit a light and a dark page.
 _STYLE = """<style>
@@ -81,7 +83,7 @@ class Panel(ipywidgets.VBox):
 
     def __init__(
         self,
-        solve: Callable[..., Result],
+        solve: Callable[..., Any],
         controls: Mapping[str, ipywidgets.ValueWidget],
         *,
         form: ipywidgets.Widget | None = None,
@@ -223,8 +225,8 @@ class Panel(ipywidgets.VBox):
         # Words stand beside a narrow figure and above a wide one, so that the panel fits a screen. Nothing is
         # centred sideways, because what overflows at the left cannot be scrolled to.
         wrapped = {"flex_flow": "row wrap", "align_items": "center", "align_content": "center"}
-        words = ipywidgets.Box([self._equations, self._text], layout=wrapped).add_class("lyapsr-words")
-        return [ipywidgets.Box([words, self._image], layout=wrapped), self._code]
+        self._words = ipywidgets.Box([self._equations, self._text], layout=wrapped).add_class("lyapsr-words")
+        return [ipywidgets.Box([self._words, self._image], layout=wrapped), self._code]
 
     def _fill_result(self, result: View) -> None:
         self._view = result
@@ -254,8 +256,11 @@ class Panel(ipywidgets.VBox):
 
     def _settings(self) -> tuple[str, dict[str, Any]]:
         """The controls' values, and the key under which their result is cached."""
-        values = {name: control.value for name, control in self.controls.items()}
+        values = self._values()
         return joblib.hash(values), values
+
+    def _values(self) -> dict[str, Any]:
+        return {name: control.value for name, control in self.controls.items()}
 
     def _clicked(self, _: object) -> None:
         self._callback_error, self._callback_box.value = None, ""
@@ -276,6 +281,7 @@ class Panel(ipywidgets.VBox):
                 if key != self._job_key or self._job.stopped:
                     self._solve_again = True
                     self._job.stop(_OVERTAKEN_SECONDS)
+                    self._enter("running", "Solving…")
             elif key in self._views:
                 self._show(self._views[key], "done", "Done, from the cache.")
             else:
@@ -283,6 +289,15 @@ class Panel(ipywidgets.VBox):
                 self._cancelled, self._seconds = False, 0.0
                 self._idle.clear()
                 self._enter("running", "Solving…")
+
+    def _discard(self) -> None:
+        """Remove the result, and whatever a running solve may still hand in."""
+        with self._lock:
+            if self._job is not None:
+                self._solve_again, self._cancelled, self._job_key = False, True, _DISCARDED
+                self._job.stop(_OVERTAKEN_SECONDS)
+            self._fill_result(View())
+            self._enter("empty", "Press Solve.")
 
     def _progress(self, progress: Progress) -> None:
         with self._lock:
@@ -307,6 +322,8 @@ class Panel(ipywidgets.VBox):
         if self._solve_again:
             self._solve_again = False
             self._request()
+        elif self._job_key == _DISCARDED:
+            self._enter("empty", "Press Solve.")
         elif result is None and finished:
             self._enter("failed", "No result.", error)
         elif result is None:
@@ -324,15 +341,21 @@ class Panel(ipywidgets.VBox):
             self.guard(self._on_result)(result.value)
         self._enter(state, line)
         if state != "stale":
-            self._result_box.remove_class("lyapsr-stale")
+            self._mark_result(is_current=True)
 
     def _enter(self, state: str, line: str, error: Exception | None = None) -> None:
         """Every change of state dims the result, until `_show` knows it to be current."""
         self.state, self._error = state, error
         self._error_box.value = "" if error is None else self._describe(error)
         self._cancel_button.disabled = state != "running"
-        self._result_box.add_class("lyapsr-stale")
+        self._mark_result(is_current=False)
         self._say(line)
+
+    def _mark_result(self, is_current: bool) -> None:
+        if is_current:
+            self._result_box.remove_class("lyapsr-stale")
+        else:
+            self._result_box.add_class("lyapsr-stale")
 
     def _say(self, line: str) -> None:
         self._status.value = f'<span role="status">{html.escape(line)}</span>'

@@ -22,6 +22,7 @@ from ..core.budget import Callback, Progress
 from ..errors import LyapSRError, SolverError
 
 _POLL_SECONDS = 0.05
+# At most one process waits here between jobs.
 _idle: list["_Worker"] = []
 _pool_lock = threading.Lock()
 
@@ -52,14 +53,20 @@ class Job:
         self._kill_at = min(self._kill_at, time.monotonic() + grace)
 
     def _follow(self) -> None:
+        """The job's own thread."""
         try:
             outcome = self._wait()
         except Exception as error:
             outcome = None, error
+        # This comes first. `on_end` may start a job that takes the idle process, which needs no replacement.
+        _warm_up()
         self._on_end(*outcome)
-        warm_up()
 
     def _wait(self) -> tuple[Any, Exception | None]:
+        """Hand the work to a process, and pass its progress on until it answers or must be killed.
+
+        A process sends a `Progress`, or its pickled answer. None means that it has died.
+        """
         with _pool_lock:
             worker = _idle.pop() if _idle and _idle[-1].alive else _Worker()
         worker.outbox.put(self._request)
@@ -85,7 +92,7 @@ class Job:
         return None, None
 
 
-def warm_up() -> None:
+def _warm_up() -> None:
     """Have one process ready, with its imports done, for whichever panel solves next."""
     with _pool_lock:
         if not any(worker.alive for worker in _idle):
@@ -93,6 +100,7 @@ def warm_up() -> None:
 
 
 def _release(worker: "_Worker") -> None:
+    """Keep this process for the next job. One is enough, so any other idle one is ended."""
     with _pool_lock:
         spare, _idle[:] = list(_idle), [worker]
     for other in spare:
@@ -128,6 +136,7 @@ class _Worker:
 
 
 def _kill_descendants(pid: int) -> None:
+    """End the processes that a solve has started, such as those of a parallel study."""
     with suppress(psutil.Error):
         for child in psutil.Process(pid).children(recursive=True):
             with suppress(psutil.Error):
@@ -145,6 +154,7 @@ def _receive(pipe: IO[bytes], deliver: Callable[[Any], None]) -> None:
 
 
 def _send(pipe: IO[bytes], messages: "queue.SimpleQueue[object]") -> None:
+    """Write each message to the pipe, until None comes."""
     with suppress(OSError), pipe:
         while (message := messages.get()) is not None:
             pickle.dump(message, pipe)
@@ -163,6 +173,7 @@ def serve() -> None:
     stop = threading.Event()
 
     def take(message: Any) -> None:
+        """The kernel sends a request, or "stop". None means that it has gone."""
         if message is None:
             _kill_descendants(os.getpid())
             os._exit(0)
@@ -173,6 +184,7 @@ def serve() -> None:
             requests.put(message)
 
     def reply(message: object) -> bool:
+        """This also serves as the work's progress function, and so returns whether to stop."""
         sink.write(pickle.dumps(message))
         sink.flush()
         return stop.is_set()
@@ -184,6 +196,7 @@ def serve() -> None:
 
 
 def _answer(folder: str, work: bytes, progress: Callback) -> bytes:
+    """Do the work in the kernel's folder. Returns the pickled pair of its value and its error."""
     try:
         os.chdir(folder)
         return cloudpickle.dumps((pickle.loads(work)(progress), None))

@@ -61,7 +61,9 @@ class Server:
 
     def __init__(self, home):
         self.root, self.token = home / "notebooks", secrets.token_hex(16)
-        shutil.copytree(NOTEBOOKS, self.root, ignore=shutil.ignore_patterns(".*", "__pycache__"))
+        shutil.copytree(
+            NOTEBOOKS, self.root, ignore=shutil.ignore_patterns(".*", "__pycache__", "lyapsr-uploads")
+        )
         for plugin, values in SETTINGS.items():
             path = home / "settings" / f"{plugin}.jupyterlab-settings"
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -172,6 +174,15 @@ class Lab:
         assert not errors, "\n".join(errors[0]["traceback"])
         assert all(cell["execution_count"] for cell in code)
 
+    def execute(self, source):
+        """Run code in the open notebook's kernel, as a further cell would. It must not raise."""
+        script = """async code => {
+            const kernel = window.jupyterapp.shell.currentWidget.sessionContext.session.kernel;
+            return (await kernel.requestExecute({code}).done).content;
+        }"""
+        reply = self.page.evaluate(script, source)
+        assert reply["status"] == "ok", reply
+
     def control(self, label):
         name = self.page.locator(".widget-label", has_text=re.compile(f"^{re.escape(label)}$"))
         return self.panel.locator(".widget-inline-hbox", has=name)
@@ -194,6 +205,26 @@ class Lab:
 
     def press(self, button):
         self.panel.get_by_role("button", name=button).click()
+
+    def select(self, label, *options):
+        """Choose these entries of a list."""
+        self.control(label).locator("select").select_option(label=list(options))
+
+    def unfold(self, title):
+        self.panel.get_by_text(title, exact=True).click()
+
+    def upload(self, path, button="Upload a file"):
+        with self.page.expect_file_chooser() as chooser:
+            self.press(button)
+        chooser.value.set_files(path)
+
+    def download(self, link, folder):
+        """Click a link of the result, and return the path of the file that arrives."""
+        with self.page.expect_download() as download:
+            self.result.get_by_role("link", name=link).click()
+        path = folder / download.value.suggested_filename
+        download.value.save_as(path)
+        return path
 
     def settled(self):
         """Wait for the solve to end, and require that it gave a result."""

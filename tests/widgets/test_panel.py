@@ -108,3 +108,4 @@ def test_cancel_kills_a_solve_that_does_not_listen():
     panel.cancel()
     assert (panel.wait(60), panel.state) == (None, "cancelled")
     assert not process.is_running()
+    assert panel.run({"mode": "plain"})[0] == 1
