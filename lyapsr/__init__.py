@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from .core.data import Data
     from .core.library import polynomial, trigonometric
     from .io.reading.read import read
+    from .loops.closing import feedback
     from .model import Model
     from .proof.attraction import region_of_attraction
     from .proof.check.conditions import Verdict
@@ -42,6 +43,7 @@ __all__ = [
     "SolverError",
     "Verdict",
     "check_grid",
+    "feedback",
     "fit",
     "fit_miqcp",
     "load",
@@ -59,6 +61,7 @@ _HOMES = {
     "Region": "proof.check.region",
     "Verdict": "proof.verify",
     "check_grid": "proof.grid",
+    "feedback": "loops.closing",
     "fit": "_fit",
     "fit_miqcp": "_fit_miqcp",
     "load": "_load",

@@ -11,6 +11,7 @@ from .core.budget import Budget, Callback
 from .core.checks import PathLike
 from .errors import LyapSRWarning, NotProvedError
 from .io.storage import ModelFields, read_claim
+from .loops.loop import as_loop, with_dead_time_covered
 from .model import Model
 from .proof.attraction import reprove
 from .proof.check.region import Region
@@ -54,6 +55,8 @@ def load(
     fields, others, edited = read_claim(path)
     runners_up = RunnersUp(lambda: [_alternative(other) for other in others])
     model = Model(**fields._asdict(), _runners_up=runners_up, _loaded=True)
+    if model.report.wiring is not None:
+        model = as_loop(model)
     doubts = [_EDITED] if edited else []
     if edited:
         known = model.report.warnings
@@ -68,7 +71,8 @@ def load(
     else:
         with Budget(time_limit, progress) as budget:
             try:
-                model = _with_region(model, reprove(fields.region, model.f, budget, model.report))
+                region = reprove(fields.region, model.f, budget, model.report)
+                model = _with_region(model, with_dead_time_covered(region, model, budget))
             except NotProvedError as error:
                 model = _without_region(model, f"Nothing is proved: {error}")
                 doubts.append(f"The saved region could not be proved again: {error}")

@@ -77,6 +77,36 @@ class Round:
 
 
 @dataclass(frozen=True)
+class DeadTime:
+    """A dead time inside a loop. In the equations, the name `gap` stands for s(t - duration) - s(t).
+
+    `signal` is s, in terms of the states. `covariance_signal` is the same with the covariance's names for its
+    fitted numbers, and `covariance_name` is the duration's name there. Either is "" where there is none.
+    """
+
+    duration: float
+    gap: str
+    signal: str
+    covariance_signal: str = ""
+    covariance_name: str = ""
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """How `feedback` closed a loop: the `law` sets the plant's `input`, to control its `output`.
+
+    `setpoint` holds one number, the two ends of a range, or nothing. `limits` are infinite where none is set.
+    """
+
+    input: str
+    law: str
+    output: str
+    setpoint: tuple[float, ...]
+    limits: tuple[float, ...]
+    dead_time: DeadTime | None = None
+
+
+@dataclass(frozen=True)
 class Report:
     """How a model was found.
 
@@ -142,6 +172,8 @@ class Report:
         The fitted noise and disturbances, against which `Model.validate` judges another record.
     time_unit
         The unit of time, where the source stated one.
+    wiring
+        For a loop from `feedback`: its control law, set point, limits and dead time.
     """
 
     method: str
@@ -180,3 +212,4 @@ class Report:
     covariance_delays: tuple[str, ...] = ()
     noise_model: NoiseModel | None = None
     time_unit: str = ""
+    wiring: Wiring | None = None

@@ -1,6 +1,7 @@
 """Figures in one look. Each function returns a matplotlib `Figure`, and leaves pyplot alone."""
 
 from .comparison import alternatives, complexity_map, error_maps, field_error, noise_errors, noise_maps
+from .loops import step_response
 from .portraits import phase_portrait, proof, releases, rounds
 from .responses import bounds, fit, validation
 
@@ -17,5 +18,6 @@ __all__ = [
     "proof",
     "releases",
     "rounds",
+    "step_response",
     "validation",
 ]

@@ -1,7 +1,9 @@
 """Regions of attraction of given equations."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 import sympy
@@ -22,6 +24,7 @@ from .check.equilibrium import Centre
 from .check.inclusion import Inclusion, Uncertainty
 from .check.region import Region, prove_region
 from .search import equilibria, obstacles
+from .search.dead_time import find_region_with_dead_time
 from .search.regions import find_region
 from .search.semidefinite import squares_for
 from .search.setting import conserved_sums
@@ -113,8 +116,13 @@ def region_of_attraction(
     [-0.3, 0.3]
     """
     states, report = read_states(f, names), getattr(f, "report", None)
+    search: Callable[..., Region] = find_region
+    wiring = getattr(report, "wiring", None)
+    if wiring is not None and wiring.dead_time is not None:
+        f, search = _with_gap_as_input(f, states), partial(find_region_with_dead_time, wiring.dead_time)
+        uncertain = records.signal_ranges(uncertain or {}, states) | {wiring.dead_time.gap: (0.0, 0.0)}
     uncertainty = _uncertainty(f, states, uncertain, confidence)
-    data = report if box is None and uncertainty and report is not None and report.extent else None
+    data = report if box is None and (uncertainty or wiring) and report and report.extent else None
     box = box if data is None else _around_data(data)
     field, candidate, states, bounds, near = read_arguments(f, V, names, box, equilibrium, uncertainty.ranges)
     _check_belonging(uncertainty, field, states, getattr(f, "outputs", ()))
@@ -126,7 +134,7 @@ def region_of_attraction(
     own = getattr(f, "region", None)
     with Budget(time_limit, progress) as budget, interruptible(budget):
         try:
-            region = find_region(
+            region = search(
                 field,
                 states,
                 near,
@@ -184,13 +192,25 @@ def reprove(claim: Region, f: Sequence[sympy.Expr], budget: Budget, report: Repo
     return prove_region(claim, f, centre, work, lower_it=False)
 
 
+def _with_gap_as_input(loop: Any, states: States) -> EquationsLike:
+    """A loop with a dead time inside, as equations in which the dead time's gap is one more input."""
+    if tuple(states) != loop.states:
+        raise InputError("The states of a loop with a dead time keep their names. Leave out names.")
+    return loop._with_gap_as_input
+
+
 def _uncertainty(
     f: EquationsLike, states: States, uncertain: object, confidence: float | None
 ) -> Uncertainty:
-    """A driven model's inputs keep the ranges of its own region, unless they are given."""
+    """Unless they are given, a model's inputs keep the ranges of its own region, or else of its data."""
     ranges = records.signal_ranges({} if uncertain is None else uncertain, states)
     own, inputs = getattr(f, "region", None), set(map(str, getattr(f, "inputs", ())))
     ranges = {name: ends for name, ends in (own.uncertain if own else {}).items() if name in inputs} | ranges
+    if isinstance(report := getattr(f, "report", None), Report):
+        used = sympy.Tuple(*getattr(f, "f", ())).free_symbols
+        for signal, (low, high) in zip(getattr(f, "inputs", ()), report.input_ranges, strict=False):
+            if signal in used:
+                ranges.setdefault(signal.name, (low, high))
     if confidence is None:
         return Uncertainty(ranges)
     covariance = getattr(getattr(f, "report", None), "covariance", None)

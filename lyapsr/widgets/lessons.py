@@ -19,6 +19,7 @@ from ..systems import OSCILLATOR, PENDULUM, System
 from .bounds import bound_panel
 from .controls import arrange, menu, several, slider, steps
 from .extrapolation import extrapolation_panel
+from .loop import loop_panel
 from .panel import Panel
 from .result import Result
 from .rounding import equations
@@ -27,6 +28,7 @@ from .script import Script
 __all__ = [
     "bound_panel",
     "extrapolation_panel",
+    "loop_panel",
     "noise_panel",
     "oscillator_panel",
     "pendulum_panel",

@@ -1,0 +1,345 @@
+"""`feedback`: it closes a loop around a model, finds where the loop rests, and proves a region."""
+
+import math
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import sympy
+
+from ..core.budget import Callback
+from ..core.checks import Array, PerState, as_box, positive
+from ..core.decimals import decimal, in_decimals
+from ..core.expressions import show, to_text
+from ..core.parsing import parse
+from ..errors import InputError, LyapSRWarning, NotProvedError
+from ..model import Model
+from ..proof.attraction import region_of_attraction
+from ..proof.check.records import signal_ranges
+from ..proof.check.region import Region
+from ..report import DeadTime, Report, Wiring
+from ..systems import System
+from .connection import Connection
+from .loop import DelayedLoop, Loop
+from .operating_point import OperatingPoint, is_unstable
+
+# A dead time's effect on the loop's poles is judged with a Padé approximant of this order.
+_PADE_ORDER = 6
+
+Ranges = dict[str, tuple[float, float]]
+
+
+def feedback(
+    model: Model | System,
+    controller: Any,
+    *,
+    setpoint: float | tuple[float, float] | None = None,
+    limits: tuple[float | None, float | None] | None = None,
+    input: str | None = None,
+    output: str | None = None,
+    delay: float | None = None,
+    uncertain: Mapping[str, tuple[float, float]] | None = None,
+    confidence: float | None = None,
+    box: PerState | None = None,
+    prove: bool = True,
+    time_limit: float | None = 60.0,
+    progress: Callback | None = None,
+) -> Model:
+    """Close a loop around a plant, and prove the region from which it settles or stays bounded.
+
+    Parameters
+    ----------
+    model : Model or System
+        A plant with inputs. A `System`'s parameters keep their values.
+    controller : linear system, float, str or sympy.Expr
+        A continuous, proper system with one input and one output, from SciPy or python-control, or a gain. It
+        maps setpoint − output to the plant's input. Or an expression in the plant's states, which is that
+        input itself, and which may use the name `setpoint`.
+    setpoint : float or (low, high)
+        The value at which to hold the output. A range makes it the loop's first input, with that range.
+    limits : (low, high), optional
+        The actuator's range, with None for an open end. A controller that integrates gets anti-windup.
+    input, output : str, optional
+        The pair to connect, where the plant has several. The other inputs stay inputs of the loop.
+    delay : float, optional
+        The dead time of the connected input, in place of the model's own. A `System` has none otherwise.
+    uncertain : dict, optional
+        A `(low, high)` for each of the other inputs, by name. By default their ranges in the data.
+    confidence : float, optional
+        A probability such as 0.95. The proof then covers every plant in the fit's confidence ellipsoid.
+    box : array_like or dict, optional
+        One `(low, high)` per state of the loop, in which a large region is sought. By default the region is
+        to hold the steps to the set point from both ends of the data, or from a `System`'s start.
+    prove : bool, default True
+        With False, the loop has no region.
+    time_limit : float or None, default 60
+        Seconds for the proof.
+    progress : callable, optional
+        Called with a `Progress` now and then. It stops the proof by returning True.
+
+    Returns
+    -------
+    Model
+        Its states are the plant's and then the controller's, and its outputs are the plant's. It keeps the
+        plant's covariance and dead time. If nothing is proved, `region` is None and a warning says why.
+
+    Examples
+    --------
+    >>> import lyapsr
+    >>> from lyapsr.systems import System
+    >>> lag = System(["2*u - x"], ["x"], inputs=["u"], start=[0])
+    >>> loop = lyapsr.feedback(lag, ([1, 2], [1, 0]), setpoint=1, limits=(0, 1))
+    >>> loop.names, loop.region.equilibrium, loop.region.contains([0, 0])
+    (('x', 'z'), (1.0, 0.5), True)
+    """
+    plant = _as_plant(model)
+    connection = Connection.from_arguments(plant, controller, setpoint, limits, input, output)
+    if delay is not None:
+        connection = connection.with_dead_time(positive(delay, "delay", zero=True))
+    connection.check_feedthrough()
+    ranges = _input_ranges(connection, uncertain)
+    point = OperatingPoint(connection, _usual_inputs(connection, ranges), _guesses(connection, box))
+    loop = _closed(connection, point, ranges)
+    if not prove:
+        loop = _without_region(loop, "it was closed with prove=False.")
+    else:
+        try:
+            _check_provable(loop, ranges, has_box=box is not None)
+            used = {name: ends for name, ends in ranges.items() if _uses(loop, sympy.Symbol(name))}
+            region = region_of_attraction(
+                loop, box=box, uncertain=used, confidence=confidence, time_limit=time_limit, progress=progress
+            )
+            loop = _with_region(loop, region)
+        except NotProvedError as error:
+            loop = _without_region(loop, str(error))
+            warnings.warn(loop.report.proof, LyapSRWarning, stacklevel=2)
+    for doubt in loop.report.warnings:
+        warnings.warn(doubt, LyapSRWarning, stacklevel=2)
+    return loop
+
+
+def _as_plant(model: object) -> Model:
+    if isinstance(model, System):
+        dynamics, starts = model._dynamics, () if model.start is None else (model.start,)
+        model = Model(
+            model.states,
+            dynamics.known,
+            None,
+            None,
+            None,
+            Report("written", "finished", starts=starts),
+            outputs=dynamics.outputs,
+            inputs=model.inputs,
+        )
+    if not isinstance(model, Model):
+        raise InputError(f"model must be a Model or a System, and not a {type(model).__name__}.")
+    if not model.inputs:
+        raise InputError("The model has no input for a controller to set. Fit it with u=.")
+    if isinstance(model, DelayedLoop):
+        raise InputError(
+            "The model is a loop with a dead time inside, and no loop can be closed around that."
+        )
+    return model
+
+
+def _input_ranges(connection: Connection, uncertain: object) -> Ranges:
+    """Of the loop's inputs, as far as they are known."""
+    plant, load_names = connection.plant, [u.name for u in connection.loads]
+    given = signal_ranges({} if uncertain is None else uncertain, connection.states)
+    if others := [name for name in given if name not in load_names]:
+        raise InputError(
+            f"uncertain names {others[0]}, which is none of the plant's other inputs. The actuator's range "
+            "is limits=, and that of the set point is setpoint=."
+        )
+    pairs = zip(map(str, plant.inputs), plant.report.input_ranges, strict=False)
+    ranges = {name: (low, high) for name, (low, high) in pairs if name in load_names} | given
+    if len(connection.setpoint) == 2:
+        return {connection.reference.name: (connection.setpoint[0], connection.setpoint[1]), **ranges}
+    return ranges
+
+
+def _usual_inputs(connection: Connection, ranges: Ranges) -> Array:
+    """The middle set point, and then each load's mean in the data, or else the middle of its range."""
+    plant, values = connection.plant, [float(np.mean(connection.setpoint or 0.0))]
+    means = dict(zip(plant.inputs, plant.report.input_means, strict=False))
+    for load in connection.loads:
+        low, high = ranges.get(load.name, (0.0, 0.0))
+        is_mean_allowed = load in means and low <= means[load] <= high
+        values.append(means[load] if is_mean_allowed else (low + high) / 2)
+    return np.array(values)
+
+
+def _guesses(connection: Connection, box: PerState | None) -> list[Array]:
+    """States from which to seek the loop's equilibrium, the likeliest first."""
+    plant, guesses = connection.plant, []
+    if box is not None:
+        guesses.append(np.mean(as_box(box, connection.states), axis=1))
+    if plant.equilibrium is not None:
+        guesses.append(np.array(plant.equilibrium))
+    if plant._extent is not None:
+        guesses.append(plant._extent.mean(axis=1))
+    size = len(plant.states)
+    return guesses or [np.zeros(size), *map(np.array, plant.report.starts), np.ones(size)]
+
+
+def _closed(connection: Connection, point: OperatingPoint, ranges: Ranges) -> Loop:
+    """The loop, with no proof yet."""
+    plant, has_range = connection.plant, len(connection.setpoint) == 2
+    close = partial(
+        connection.close,
+        reference=connection.reference if has_range else decimal(point.inputs[0]),
+        gap=connection.gap if connection.dead_time else sympy.S.Zero,
+        tracking_rate=point.tracking_rate,
+    )
+    closed, general = close(plant.f, plant.outputs), _with_fitted_names(plant)
+    # Each input of the loop takes its dead time from one of the plant. The set point has the actuator's.
+    sources = {connection.reference: connection.actuator} if has_range else {}
+    sources |= {load: load for load in connection.loads}
+    inputs = tuple(sources)
+    delays = dict(zip(plant.inputs, plant.delays, strict=False))
+    delay_names = dict(zip(plant.inputs, plant.report.covariance_delays, strict=False))
+    labels = dict(zip(plant.inputs, plant.report.input_labels, strict=False))
+    output_name = "" if connection.output is None else plant._signals[connection.output]
+    responses = point.step_responses()
+
+    report = Report(
+        "feedback",
+        "closed",
+        warnings=tuple(_doubts(connection, point)),
+        starts=tuple(tuple(x[0].tolist()) for x in responses),
+        extent=_extent(responses, point.equilibrium),
+        input_ranges=tuple(ranges[u.name] for u in inputs) if len(ranges) == len(inputs) else (),
+        input_means=tuple(point.inputs[0 if has_range else 1 :].tolist()),
+        input_labels=tuple(labels.get(u, u.name) for u in inputs),
+        covariance_delays=tuple(delay_names.get(source, "") for source in sources.values()),
+        time_unit=plant.report.time_unit,
+    )
+    general_signal = ""
+    if general is not None and plant.report.covariance is not None:
+        with_names = close(*general)
+        covariance = replace(plant.report.covariance, f=tuple(map(_text, with_names.f)))
+        report = replace(
+            report, covariance=covariance, covariance_outputs=tuple(map(_text, with_names.outputs))
+        )
+        general_signal = _text(with_names.signal)
+    dead_time = None
+    if connection.dead_time:
+        name = delay_names.get(connection.actuator, f"{connection.actuator}_delay")
+        dead_time = DeadTime(
+            connection.dead_time, connection.gap.name, _text(closed.signal), general_signal, name
+        )
+    wiring = Wiring(
+        connection.actuator.name,
+        _text(closed.law),
+        output_name,
+        connection.setpoint,
+        connection.limits,
+        dead_time,
+    )
+    return (Loop if dead_time is None else DelayedLoop)(
+        connection.states,
+        tuple(map(in_decimals, closed.f)),
+        None,
+        None if point.equilibrium is None else tuple(point.equilibrium.tolist()),
+        None,
+        replace(report, wiring=wiring),
+        plant.labels,
+        math.ceil(len(connection.states) / len(plant.outputs)),
+        outputs=tuple(map(in_decimals, closed.outputs)),
+        parameters=dict(plant.parameters),
+        inputs=inputs,
+        hold=((connection.loads and plant.hold) or "step") if inputs else None,
+        delays=tuple(delays.get(source, 0.0) for source in sources.values()),
+    )
+
+
+def _with_fitted_names(plant: Model) -> tuple[list[sympy.Expr], list[sympy.Expr]] | None:
+    """The plant's f and outputs with the covariance's names for its numbers, or None where it has none."""
+    report, covariance = plant.report, plant.report.covariance
+    if covariance is None or len(covariance.f) != len(plant.states):
+        return None
+    symbols = (*plant.states, *plant.inputs, *map(sympy.Symbol, covariance.names))
+    try:
+        f = [parse(rate, symbols, exactly=True) for rate in covariance.f]
+        outputs = [parse(y, symbols, exactly=True) for y in report.covariance_outputs or plant.outputs]
+    except InputError:
+        return None  # The model was changed after its fit.
+    return f, outputs
+
+
+def _text(expression: sympy.Expr) -> str:
+    return to_text(in_decimals(expression))
+
+
+def _extent(responses: list[Array], equilibrium: Array | None) -> tuple[tuple[float, ...], ...]:
+    if not responses or equilibrium is None:
+        return ()
+    points = np.vstack([*responses, equilibrium])
+    return tuple(zip(points.min(axis=0).tolist(), points.max(axis=0).tolist(), strict=True))
+
+
+def _doubts(connection: Connection, point: OperatingPoint) -> Iterator[str]:
+    """Of the place at which the loop rests."""
+    if point.equilibrium is None:
+        return
+    plant, u, name = connection.plant, point.resting_input, connection.actuator
+    if u in connection.limits:
+        yield (
+            f"The loop rests with {name} at its limit of {u:g}, where the controller can do no more. Widen "
+            "the limits, or move the set point."
+        )
+    fitted = dict(zip(plant.inputs, plant.report.input_ranges, strict=False))
+    low, high = fitted.get(name, (-math.inf, math.inf))
+    if not low <= u <= high:
+        yield (
+            f"The loop rests at {name} = {u:.4g}, and the plant was fitted from {low:g} to {high:g}. Outside "
+            "that, the model is extrapolated. Fit a record that covers it."
+        )
+
+
+def _check_provable(loop: Loop, ranges: Ranges, *, has_box: bool) -> None:
+    """Name what rules out a proof, before any search is spent on it."""
+    if loop.equilibrium is None:
+        raise NotProvedError("No equilibrium of the loop was found. Check the set point and the limits.")
+    x, u = np.array(loop.equilibrium), np.array(loop.report.input_means)
+
+    def is_unstable_with(pade: int) -> bool:
+        rational = loop._with_pade(pade)
+        return is_unstable(rational.dynamics, rational.at_rest(x, u), u)
+
+    if is_unstable_with(0):
+        raise NotProvedError(
+            f"The loop is unstable at its equilibrium {show(x)}. Check the controller's sign, and its gain."
+        )
+    if isinstance(loop, DelayedLoop) and is_unstable_with(_PADE_ORDER):
+        raise NotProvedError(
+            f"The dead time of {loop._dead_time.duration:g} makes the loop unstable at its equilibrium "
+            f"{show(x)}. Lower the controller's gain."
+        )
+    if free := [load.name for load in loop.inputs if load.name not in ranges and _uses(loop, load)]:
+        raise NotProvedError(
+            f"The input {free[0]} has no range. Pass uncertain={{{free[0]!r}: (low, high)}}."
+        )
+    if not (has_box or loop.report.extent):
+        raise NotProvedError(
+            "No start is known from which the loop comes to rest. Pass box=, with one (low, high) for each "
+            f"of {', '.join(loop.names)}."
+        )
+
+
+def _uses(loop: Loop, signal: sympy.Symbol) -> bool:
+    return any(side.has(signal) for side in (*loop.f, *loop.outputs))
+
+
+def _without_region(loop: Loop, reason: str) -> Loop:
+    return replace(loop, report=replace(loop.report, proof=f"Nothing is proved: {reason}"))
+
+
+def _with_region(loop: Loop, region: Region) -> Loop:
+    # With a target, the region's own point is only one within that.
+    equilibrium = loop.equilibrium if region._wide_target else region.equilibrium
+    loop = replace(loop, V=region.V, region=region, equilibrium=equilibrium)
+    return replace(loop, report=replace(loop.report, proof=loop._sentence(region)))

@@ -1,0 +1,173 @@
+"""The proof that a region also holds with a dead time τ inside the loop.
+
+The equations hold the dead time as a signal, the gap s(t - τ) - s(t). A proved `Region` covers every gap
+within a narrow range. What remains is to show that the true gap comes into that range, while the state stays
+in the region. The gap is at most τ times the largest |s'| of the last τ, and |s'| is small where V is. So
+the proof climbs down a ladder, on each rung of which V is below a level and the gap is below a bound:
+
+1. Below a rung's level, τ|s'| is less than its bound, if the gap is within the bound of the rung above.
+2. With the gap within a rung's bound, V falls from its level to that of the next rung.
+
+The first rung is its own rung above, and has the region's level. This is Razumikhin's argument in steps.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import sympy
+
+from ...core.decimals import decimal, decimals, exact
+from ...core.parsing import parse
+from ...core.symbolic import States
+from ...errors import NotProvedError
+from ...report import DeadTime
+from . import invariance
+from .algebra import rational
+from .branch_and_bound import BoxBudget
+from .certificate import Obligation, _LevelProof, _partition
+from .inclusion import Inclusion, Uncertainty, half_widths
+from .region import Region, is_proved_for
+from .wording import in_full
+
+# The longest dead time in a confidence ellipsoid is rounded up by this share, which covers its rounding.
+_ROUNDING_SHARE = 1e-9
+
+
+class Rung(NamedTuple):
+    """From some time on, V <= `level` and |gap| <= `gap`."""
+
+    level: float
+    gap: float
+
+
+@dataclass(frozen=True, repr=False)
+class RegionWithDeadTime(Region):
+    """A `Region` whose claim also holds for a loop with a dead time."""
+
+    # Only a proof sets this, and `replace` does not copy it.
+    _covered: DeadTime | None = field(default=None, init=False, compare=False)
+
+    def _details(self, equations: Sequence[sympy.Expr] | None) -> list[str]:
+        lines = super()._details(equations)
+        if (dead_time := self._covered) is not None:
+            has_error_bar = self.covariance is not None and dead_time.covariance_name in self.covariance.names
+            duration = "in that ellipsoid" if has_error_bar else f"of {in_full(dead_time.duration)}"
+            lines.append(
+                f"It also holds where {dead_time.gap} is the change that a dead time {duration} makes to "
+                f"{dead_time.signal}, if that was constant before the start."
+            )
+        return lines
+
+
+def covers(region: Region | None, dead_time: DeadTime) -> bool:
+    """Whether the region's proof includes this dead time."""
+    return isinstance(region, RegionWithDeadTime) and region._covered == dead_time
+
+
+def longest_duration(dead_time: DeadTime, uncertainty: Uncertainty) -> float:
+    """The dead time, or its upper end in the confidence ellipsoid."""
+    covariance, confidence = uncertainty.covariance, uncertainty.confidence
+    if covariance is None or confidence is None or dead_time.covariance_name not in covariance.names:
+        return dead_time.duration
+    half_width = half_widths(covariance, confidence)[covariance.names.index(dead_time.covariance_name)]
+    return (dead_time.duration + float(half_width)) * (1 + _ROUNDING_SHARE)
+
+
+def delayed_inclusion(
+    dead_time: DeadTime, f: Sequence[sympy.Expr], states: States, uncertainty: Uncertainty, gap: float
+) -> tuple[Inclusion, sympy.Expr]:
+    """The equations for gaps up to this size, and the delayed signal s with the same uncertain numbers.
+
+    The gap is the first of the inclusion's signals.
+    """
+    signal = parse(dead_time.signal, states, what="The delayed signal", exactly=True)
+    if signal.has(sympy.sign):
+        raise NotProvedError("The signal that the dead time delays can jump, so its gap has no small bound.")
+    others = {name: ends for name, ends in uncertainty.ranges.items() if name != dead_time.gap}
+    covariance = uncertainty.covariance
+    if covariance is not None:
+        covariance = replace(covariance, f=(*covariance.f, dead_time.covariance_signal))
+    extended = Uncertainty({dead_time.gap: (-gap, gap), **others}, uncertainty.confidence, covariance)
+    # The signal rides along as the rate of one more state, so that its fitted numbers vary with those of f.
+    sides, with_rider = [*map(exact, f), signal], (*states, sympy.Symbol("the delayed signal"))
+    if not extended.admits(sides, sides, with_rider):
+        raise NotProvedError("The confidence ellipsoid is about other equations than the loop's.")
+    whole = extended.inclusion(sides, with_rider)
+    return replace(whole, f=whole.f[:-1], states=tuple(states)), whole.f[-1]
+
+
+def prove_ladder(
+    region: Region, f: Sequence[sympy.Expr], dead_time: DeadTime, ladder: Sequence[Rung], work: BoxBudget
+) -> RegionWithDeadTime:
+    """The proved region, marked as covering the dead time. Or NotProvedError."""
+    _check_ends(region, f, dead_time, ladder)
+    longest = longest_duration(dead_time, region._uncertainty)
+    if not 0 < longest < math.inf:
+        raise NotProvedError("The dead time is not a positive number, or the data do not determine it.")
+    top = _GapProof(region, f, dead_time, ladder[0].gap, work)
+    top.check_edges()
+    top.check_speed(ladder[0], longest)
+    for rung, lower in pairwise(ladder):
+        proof = top if rung is ladder[0] else _GapProof(region, f, dead_time, rung.gap, work)
+        proof.check_fall(rung.level, lower.level)
+        proof.check_speed(lower, longest)
+    covered = object.__new__(RegionWithDeadTime)
+    vars(covered).update(
+        {each.name: getattr(region, each.name) for each in fields(Region)}, _covered=dead_time
+    )
+    return covered
+
+
+def _check_ends(region: Region, f: Sequence[sympy.Expr], dead_time: DeadTime, ladder: Sequence[Rung]) -> None:
+    """The ladder must lead from the region's level down to the gaps that the region's own proof covers."""
+    equations = region.equations or f
+    if not is_proved_for(region, f, region.states) or list(map(exact, equations)) != list(map(exact, f)):
+        raise NotProvedError("The region is not proved for the loop's equations.")
+    if region.conserved:
+        raise NotProvedError("The argument for a dead time does not cover a loop that conserves a sum.")
+    low, high = region.uncertain.get(dead_time.gap, (0.0, 0.0))
+    descends = all(lower.level <= rung.level and lower.gap <= rung.gap for rung, lower in pairwise(ladder))
+    if not (descends and ladder[0].level == region.level and 0 < ladder[-1].gap <= min(-low, high)):
+        raise NotProvedError(f"The dead time could not be shown to keep {dead_time.gap} within its range.")
+    # A start at the equilibrium is then on the last rung from the first moment.
+    if not replace(region, level=ladder[-1].level).contains(region.equilibrium):
+        raise NotProvedError("The last level of the dead time's argument does not hold the equilibrium.")
+
+
+class _GapProof:
+    """Facts about the levels of the region's V, for all gaps up to one size and for all other signals."""
+
+    def __init__(
+        self, region: Region, f: Sequence[sympy.Expr], dead_time: DeadTime, gap: float, work: BoxBudget
+    ) -> None:
+        inclusion, signal = delayed_inclusion(dead_time, f, region.states, region._uncertainty, gap)
+        centre = decimals(region.equilibrium)
+        system = inclusion.scaled(exact(region.V), region.box, centre, [signal], work.budget)
+        (signal_poly,), signal_guards = system.algebra.read([signal])
+        self._region, self._system = region, system
+        self._speed = system.algebra.along(signal_poly, system.field)
+        self._guards = system.domain | signal_guards
+        self._cells, self._faces = _partition(
+            region.box, region.holes, invariance.barriers(inclusion, region.box)
+        )
+        self._levels = _LevelProof(system, inclusion, [], 0.0, work)
+
+    def check_edges(self) -> None:
+        """A face that bars small gaps may let large ones through, so the edges are checked anew."""
+        level = self._region.level
+        self._levels.highest(None, self._faces, level, level, "V > level on the edge of the box")
+
+    def check_fall(self, level: float, lower_level: float) -> None:
+        falls = Obligation(self._system.W, self._guards, inner=lower_level)
+        self._levels.highest(falls, self._cells, level, level, "that V falls despite the dead time")
+
+    def check_speed(self, rung: Rung, longest: float) -> None:
+        """Below the rung's level, the signal changes by less than its gap in the `longest` dead time."""
+        change = rational(decimal(longest)) * self._speed
+        for side in (1, -1):
+            is_slow = Obligation(rational(decimal(rung.gap)) + side * change, self._guards)
+            claim = "that the delayed signal changes slowly enough"
+            self._levels.highest(is_slow, self._cells, rung.level, rung.level, claim)
