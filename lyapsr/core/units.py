@@ -1,4 +1,4 @@
-"""The units that labels state. They are only text: nothing is converted."""
+"""Units for printing. They are taken from labels and treated as text, so nothing here converts a value."""
 
 import re
 from typing import NamedTuple
@@ -24,6 +24,7 @@ def unit_of(label: str) -> str:
 
 
 def with_unit(number: str, unit: str) -> str:
+    """The number followed by its unit, if it has one."""
     return f"{number} {unit}" if unit else number
 
 
@@ -36,4 +37,5 @@ def quotient(above: str, *below: str) -> str:
 
 
 def _bracketed(unit: str) -> str:
+    """A compound unit in brackets, so that it reads as one within a quotient."""
     return f"({unit})" if re.search(r"[/·* ]", unit) else unit

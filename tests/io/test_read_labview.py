@@ -72,6 +72,7 @@ def test_lvm_layouts_give_the_same_record(read, content):
     assert_same(data)
     assert (data.names, data.time_unit) == (("a", "b"), "s")
     assert_same(read(content, columns="b", inputs="a"), x=X[:, 1:])
+    assert_same(read(content, step=0.5), t=2 * T)
 
 
 @pytest.mark.parametrize("times", [UNEVEN, np.delete(np.arange(13.0), 4)], ids=["uneven", "a lost row"])

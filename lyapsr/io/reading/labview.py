@@ -227,7 +227,8 @@ def _segments(lines: list[str], delimiter: str, source: str, notes: list[str]) -
             unfinished_header, starts_segment = {}, True
         elif tag == _X_VALUE:
             new_names = [_ESCAPE.sub(lambda code: chr(int(code[1], 16)), cell) for cell in cells]
-            names, starts_segment = new_names, starts_segment or new_names != names
+            starts_segment = starts_segment or new_names != names
+            names = new_names
         elif kind_of(tag) is CellKind.TEXT or not (names or segment_tags):
             unfinished_header[i] = cells
         elif not names:
@@ -241,7 +242,8 @@ def _segments(lines: list[str], delimiter: str, source: str, notes: list[str]) -
             segments[-1].lines.append(i)
             skipped += unfinished_header
             unfinished_header, starts_segment = {}, False
-    if skipped := skipped + list(unfinished_header):
+    skipped += unfinished_header
+    if skipped:
         notes.append(f"Skipped text among the samples: {places('line', [i + 1 for i in skipped])}.")
     return [segment for segment in segments if segment.channels]
 
@@ -267,6 +269,7 @@ def _timed_runs(table: Table, segments: list[_Segment], options: Options) -> lis
     spans = [slice(start, stop) for start, stop in pairwise(bounds)]
     channels = [i for i in first.channels if table.columns[i].kind is not CellKind.BLANK]
     if options.step is not None or not channels:  # The file's own times are not needed.
+        _blank_spare_columns(table, first.names, options)
         table.time_column = 0
         return [table]
 
@@ -274,16 +277,20 @@ def _timed_runs(table: Table, segments: list[_Segment], options: Options) -> lis
     if options.time is None:
         channels = _keep_simultaneous(table, times_by_channel, options)
     x = np.fmin.reduce([times_by_channel[i] for i in channels])  # NaN only where no channel has a time.
-    for i, name in enumerate(first.names):
-        is_spare_x_column = i > 0 and caseless(name) == _X_VALUE and options.time is None
-        is_empty_comment = caseless(name) == "comment" and table.columns[i].kind is CellKind.BLANK
-        if is_spare_x_column or is_empty_comment:
-            table.columns[i] = Column.blank(len(x))
-
+    _blank_spare_columns(table, first.names, options)
     unit = _x_unit(table, first, channels[0], options)
     run_starts = _join_segments(x, segments, spans, channels[0], SECONDS_PER_UNIT[unit])
     _set_lvm_timing(table, x, first.number("delta_x", channels[0]), unit, options)
     return [_rows_of(table, slice(start, stop)) for start, stop in pairwise([*run_starts, len(x)])]
+
+
+def _blank_spare_columns(table: Table, names: list[str], options: Options) -> None:
+    """Blank an empty column of comments, and the later columns of x-values unless the user chooses a time."""
+    for i, name in enumerate(names):
+        is_spare_x_column = i > 0 and caseless(name) == _X_VALUE and options.time is None
+        is_empty_comment = caseless(name) == "comment" and table.columns[i].kind is CellKind.BLANK
+        if is_spare_x_column or is_empty_comment:
+            table.columns[i] = Column.blank(len(table.rows))
 
 
 def _set_lvm_timing(table: Table, x: Array, step: float, unit: str, options: Options) -> None:
@@ -334,9 +341,8 @@ def _channel_times(
         # A single column of x-values belongs to the first channel with the most samples. A channel with one
         # value in each segment has no rate of its own.
         longest = max(segment.channels, key=lambda i: np.nan_to_num(segment.number("samples", i)))
-        has_own_rate = segment.number("samples", channel) > 1 and (
-            abs(segment.number("delta_x", channel) - segment.number("delta_x", longest)) > 0
-        )
+        has_other_step = segment.text("delta_x", channel) not in ("", segment.text("delta_x", longest))
+        has_own_rate = has_other_step and segment.number("samples", channel) > 1
         if has_x_values and not has_own_rate:
             continue
         owner = channel if has_own_rate else longest
@@ -347,7 +353,7 @@ def _channel_times(
                     f"The samples from {table.place(rows.start)} on have no times, and their header states "
                     "no X0 and Delta_X. Give the time between samples with step=."
                 )
-        elif has_own_rate:
+        elif has_own_rate:  # Its samples fill only some of the rows.
             x[rows] = np.where(is_filled[rows], origin + (np.cumsum(is_filled[rows]) - 1) * step, np.nan)
         else:
             x[rows] = origin + np.arange(len(segment.lines)) * step

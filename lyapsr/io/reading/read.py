@@ -119,7 +119,8 @@ def read(
     encoding : str, optional
         The text encoding, such as "cp1251".
     sheet : str or int, optional
-        The sheet of a workbook or the group of a TDMS file, by name or by position from 0.
+        The sheet of a workbook or the group of a TDMS file, by name or by position from 0. By default, the
+        only one that has the columns asked for.
 
     Returns
     -------
