@@ -94,7 +94,7 @@ The first three are from nonlinearbenchmark.org, on their official splits: the S
 Schoukens, 2013), the cascaded tanks (Schoukens and Noël, 2017) and the electric drives (Wigren and Schoukens,
 2017). The heater is a TCLab board from dowlinglab/pyomo-doe. An error is the root mean square of a free
 simulation of a test record, which `initial_state` starts from its first 50 samples, or 10 for the drives.
-Published figures are the leaderboard's of July 2026. [Other tools](peers.md) have a page of their own.
+Published figures are from the leaderboard as of July 2026. [Other tools](peers.md) have a page of their own.
 
 `fit` gets no settings, or else a `System` from `tests/reference/driven_records.py`. Those equations were
 chosen on the training records alone, among about 6 forms for the tanks and 39 for the drives.
