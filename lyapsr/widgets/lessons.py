@@ -1,24 +1,31 @@
-"""The panels of the notebooks. Each is a table of controls and one solve."""
+"""The panels of the notebooks, in the notebooks' order.
+
+Each has a public function that lays out its controls, and a private one that solves for their values. The
+second runs in the panel's worker process. It calls lyapsr through a `Script`, which keeps the Python that
+the panel shows.
+"""
 
 import shutil
 import tempfile
 import warnings
 import weakref
+from dataclasses import replace
 from functools import partial
 
 import ipywidgets
+import numpy as np
+from matplotlib.ticker import MaxNLocator
 
 import lyapsr
 
 from .. import metrics
-from ..core.budget import Callback
+from ..core.budget import Callback, Progress
+from ..core.checks import Array
 from ..core.library import polynomial, trigonometric
-from ..errors import InfeasibleError, InputError, LyapSRError, LyapSRWarning
+from ..errors import InfeasibleError, InputError, LyapSRError, LyapSRWarning, NotProvedError
 from ..model import Model
 from ..systems import OSCILLATOR, PENDULUM, System
-from .bounds import bound_panel
 from .controls import arrange, menu, several, slider, steps
-from .extrapolation import extrapolation_panel
 from .loop import loop_panel
 from .panel import Panel
 from .result import Result
@@ -36,6 +43,21 @@ __all__ = [
     "sweep_panel",
 ]
 
+Options = dict[str, object]
+
+_PENALTIES = (0.0001, 0.001, 0.005, 0.02, 0.1, 0.5)
+# The function in lyapsr behind each method's name.
+_METHODS = {"fit_miqcp": "fit_miqcp", "fit": "fit", "SSR": "baselines.ssr", "MIOSR": "baselines.miosr"}
+_PAPER_OPTIONS_FOR_OSCILLATOR = {"coefficient_bound": 5, "min_growth": 0.05}
+_OSCILLATOR_BOX = [(-2.5, 2.5), (-2.5, 2.5)]
+# The ends of the error maps' colour scale. It is fixed, so that a colour means the same under any settings.
+# The true terms err by about 0.1 in the box, and the worst wrong ones by about 100.
+_FIELD_ERROR_SCALE = (0.01, 100.0)
+
+
+# Notebook 1: the pendulum
+
+_PENDULUM_BOX = [(-5, 5), (-5, 5)]
 _LIBRARIES = {
     "degree 2, sin, cos": polynomial(2) + trigonometric(),
     "degree 1, sin, cos": polynomial(1) + trigonometric(),
@@ -43,15 +65,20 @@ _LIBRARIES = {
     "degree 3": polynomial(3),
     "degree 4": polynomial(4),
 }
-_PENALTIES = (0.0001, 0.001, 0.005, 0.02, 0.1, 0.5)
-_PENDULUM_BOX = [(-5, 5), (-5, 5)]
-_OSCILLATOR_BOX = [(-2.5, 2.5), (-2.5, 2.5)]
-_PAPER = {"coefficient_bound": 5, "min_growth": 0.05}
-_METHODS = {"fit_miqcp": "fit_miqcp", "fit": "fit", "SSR": "baselines.ssr", "MIOSR": "baselines.miosr"}
+_OVER_THE_TOP = (
+    "The pendulum went over the top, so it comes to rest a full turn away from the angle 0, where the "
+    "program is told that it rests. No V with its bottom at 0 falls all along that motion. This is the cause "
+    "of any other warning here. Start with a lower rate."
+)
 
 
-def pendulum_panel() -> Panel:
+def pendulum_panel(*, start: bool = True) -> Panel:
     """The paper's program on the damped pendulum.
+
+    Parameters
+    ----------
+    start : bool, default True
+        Whether to solve for the opening settings at once.
 
     Returns
     -------
@@ -61,26 +88,26 @@ def pendulum_panel() -> Panel:
     Examples
     --------
     >>> from lyapsr.widgets import lessons
-    >>> panel = lessons.pendulum_panel()
+    >>> panel = lessons.pendulum_panel(start=False)
     >>> panel.controls["samples"].value
     400
-    >>> panel.close()
     """
     controls = {
-        "angle": slider("start: angle", -2.0, -3.0, 3.0, 0.25),
-        "rate": slider("start: rate", -1.5, -3.0, 3.0, 0.25),
-        "samples": slider("samples", 400, 20, 800, 20),
-        "solver": menu("solver", ["auto", "gurobi", "scip"]),
-        "library": menu("library of f", list(_LIBRARIES)),
-        "lyapunov_library": menu("library of V", list(_LIBRARIES)),
-        "term_penalty": steps("penalty ω₁ on f", 0.005, _PENALTIES),
-        "lyapunov_term_penalty": steps("penalty ω₂ on V", 0.005, _PENALTIES),
-        "min_growth": steps("growth α₁", 0.2, (0.01, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6)),
+        "angle": slider("start: angle", -2.0, -3.0, 3.0, 0.25, hint="In radians. The top is at ±3.14."),
+        "rate": slider("start: rate", -1.5, -3.0, 3.0, 0.25, hint="In radians per second."),
+        "samples": slider("samples", 400, 20, 800, 20, hint="There are 20 in a second."),
+        "solver": menu("solver", ["auto", "gurobi", "scip"], hint="auto takes Gurobi if it is there."),
+        "library": menu("library of f", list(_LIBRARIES), hint="The terms that the equations may use."),
+        "lyapunov_library": menu("library of V", list(_LIBRARIES), hint="The terms that V may use."),
+        **_penalty_controls(),
+        "min_growth": steps(
+            "growth α₁", 0.2, (0.01, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6), hint="min_growth: V must exceed α₁‖x‖²."
+        ),
     }
-    return Panel(_pendulum, controls)
+    return Panel(_solve_pendulum, controls, start=start)
 
 
-def _pendulum(
+def _solve_pendulum(
     *,
     progress: Callback,
     angle: float,
@@ -104,13 +131,26 @@ def _pendulum(
         coefficient_bound=1.5,
         **options,
     )
-    return Result(
-        model, lyapsr.plots.proof(model, data, box=_PENDULUM_BOX), _remarks(model, PENDULUM), script.text
-    )
+    box = _PENDULUM_BOX
+    angles = data.samples[:, 0]
+    if np.abs(angles).max() > np.pi:
+        model = _with_first_warning(model, _OVER_THE_TOP)
+        # Shift the picture by half a turn, so that it holds both places of rest.
+        middle = np.sign(angles[-1]) * np.pi
+        box = [(middle - 5, middle + 5), (-5, 5)]
+    return Result(model, lyapsr.plots.proof(model, data, box=box), _remarks(model, PENDULUM), script.text)
 
 
-def oscillator_panel() -> Panel:
+# Notebook 2: the oscillator, by four methods
+
+
+def oscillator_panel(*, start: bool = True) -> Panel:
     """Four methods on the cross-coupled oscillator, without noise.
+
+    Parameters
+    ----------
+    start : bool, default True
+        Whether to solve for the opening settings at once.
 
     Returns
     -------
@@ -120,24 +160,23 @@ def oscillator_panel() -> Panel:
     Examples
     --------
     >>> from lyapsr.widgets import lessons
-    >>> panel = lessons.oscillator_panel()
+    >>> panel = lessons.oscillator_panel(start=False)
     >>> panel.controls["method"].value
     'fit_miqcp'
-    >>> panel.close()
     """
     controls = {
         "x1": slider("start: x1", 2.0, -2.5, 2.5, 0.25),
         "x2": slider("start: x2", 1.5, -2.5, 2.5, 0.25),
-        "degree": slider("degree of f", 3, 1, 4),
-        "max_terms": slider("most terms in f", 6, 2, 10),
-        "lyapunov_degree": slider("degree of V", 4, 2, 6, 2),
-        "max_lyapunov_terms": slider("most terms in V", 5, 1, 6),
-        "method": menu("method", list(_METHODS)),
+        "degree": slider("degree of f", 3, 1, 4, hint="The truth is cubic."),
+        "max_terms": slider("most terms in f", 6, 2, 10, hint="The truth has six. SSR picks its own number."),
+        "lyapunov_degree": slider("degree of V", 4, 2, 6, 2, hint="For fit_miqcp and fit."),
+        "max_lyapunov_terms": slider("most terms in V", 5, 1, 6, hint="For fit_miqcp and fit."),
+        "method": menu("method", list(_METHODS), hint="MIOSR needs Gurobi."),
     }
-    return Panel(_oscillator, controls)
+    return Panel(_solve_oscillator, controls, start=start)
 
 
-def _oscillator(
+def _solve_oscillator(
     *,
     progress: Callback,
     method: str,
@@ -151,18 +190,38 @@ def _oscillator(
     script = Script(progress)
     data = script.call("data", "systems.generate", OSCILLATOR, (x1, x2))
     # Each method gets those of the settings that it has.
-    options: dict[str, object] = {} if method == "SSR" else {"max_terms": max_terms}
-    if method.startswith("fit"):
+    options: Options = {} if method == "SSR" else {"max_terms": max_terms}
+    if method in ("fit", "fit_miqcp"):
         options |= {"lyapunov_library": polynomial(lyapunov_degree), "max_lyapunov_terms": max_lyapunov_terms}
     if method == "fit_miqcp":
-        options |= _PAPER
+        options |= _PAPER_OPTIONS_FOR_OSCILLATOR
     model = script.call("model", _METHODS[method], data, library=polynomial(degree), **options)
-    figure = lyapsr.plots.field_error(model, OSCILLATOR, data, box=_OSCILLATOR_BOX)
+    figure = lyapsr.plots.field_error(model, OSCILLATOR, data, box=_OSCILLATOR_BOX, scale=_FIELD_ERROR_SCALE)
     return Result(model, figure, _remarks(model, OSCILLATOR), script.text)
 
 
-def noise_panel() -> Panel:
+# Notebook 3: noise
+
+_OPTIONS_UNDER_NOISE: dict[str, Options] = {
+    "fit_miqcp": {
+        **_PAPER_OPTIONS_FOR_OSCILLATOR,
+        "lyapunov_library": polynomial(4),
+        "max_terms": 6,
+        "max_lyapunov_terms": 5,
+        "node_limit": 100,
+        "prove": False,
+    },
+    "MIOSR": {"max_terms": 6},
+}
+
+
+def noise_panel(*, start: bool = True) -> Panel:
     """One draw of noise on the oscillator, and what each method makes of it.
+
+    Parameters
+    ----------
+    start : bool, default True
+        Whether to solve for the opening settings at once.
 
     Returns
     -------
@@ -172,74 +231,55 @@ def noise_panel() -> Panel:
     Examples
     --------
     >>> from lyapsr.widgets import lessons
-    >>> panel = lessons.noise_panel()
+    >>> panel = lessons.noise_panel(start=False)
     >>> panel.controls["noise"].value
     0.03
-    >>> panel.close()
     """
     controls = {
-        "noise": steps("noise σ", 0.03, (0.0, 0.003, 0.01, 0.03, 0.05, 0.1)),
-        "noise_on": menu("noise enters the", ["states", "derivatives"]),
-        "derivatives": menu("derivatives are", ["differenced", "smoothed", "exact"]),
-        "seed": slider("seed", 0, 0, 19),
-        "methods": several("methods", list(_METHODS), ["fit_miqcp", "fit"]),
+        "noise": steps("noise σ", 0.03, (0.0, 0.003, 0.01, 0.03, 0.05, 0.1), hint="Its standard deviation."),
+        "seed": _seed_control(0),
+        "noise_on": menu("noise enters the", ["states", "derivatives"], hint="A sensor's enters the states."),
+        "derivatives": menu(
+            "derivatives are",
+            ["differenced", "smoothed", "exact"],
+            hint="exact takes them from the run without noise.",
+        ),
+        "methods": several(
+            "methods", list(_METHODS), ["fit_miqcp", "fit"], hint="Ctrl-click for more. MIOSR needs Gurobi."
+        ),
     }
-    return Panel(_noise, controls)
+    return Panel(_solve_noise, controls, start=start)
 
 
-def _noise(
+def _solve_noise(
     *, progress: Callback, noise: float, noise_on: str, derivatives: str, seed: int, methods: tuple[str, ...]
 ) -> Result:
     if not methods:
         raise InputError("No method is chosen. Click one, and Ctrl-click for more.")
     script = Script(progress)
-    data = script.call(
-        "data",
-        "systems.generate",
-        OSCILLATOR,
-        noise=noise,
-        noise_on=noise_on,
-        derivatives=derivatives,
-        seed=seed,
-    )
-    options: dict[str, dict[str, object]] = {
-        "fit_miqcp": {
-            **_PAPER,
-            "lyapunov_library": polynomial(4),
-            "max_terms": 6,
-            "max_lyapunov_terms": 5,
-            "node_limit": 100,
-            "prove": False,
-        },
-        "MIOSR": {"max_terms": 6},
+    noise_options = {"noise": noise, "noise_on": noise_on, "derivatives": derivatives, "seed": seed}
+    data = script.call("data", "systems.generate", OSCILLATOR, **noise_options)
+    calls = {
+        method: (f"by_{method.lower()}", _METHODS[method], _OPTIONS_UNDER_NOISE.get(method, {}))
+        for method in methods
     }
-    models, notes, failure = {}, [], None
-    for method in methods:
-        try:
-            # Its warnings stand in its own note.
-            with warnings.catch_warnings(action="ignore", category=LyapSRWarning):
-                settings = {"library": polynomial(3), **options.get(method, {})}
-                models[method] = model = script.call(
-                    f"by_{method.lower()}", _METHODS[method], data, **settings
-                )
-            rates = "; ".join(repr(equations(model)).splitlines()[:2])
-            notes.append(
-                " ".join([f"{method}:", *_remarks(model, OSCILLATOR), f"{rates}.", *model.report.warnings])
-            )
-        except LyapSRError as error:
-            notes.append(f"{method}: {error}")
-            failure = error
-    if failure is not None and not models:
-        raise failure
+    models, notes = _fit_by_each_method(script, data, calls, _OSCILLATOR_BOX)
     if "fit" in models and (noise_on == "derivatives" or derivatives != "differenced"):
         notes.append("fit reads the states alone: nothing that is done to the derivatives reaches it.")
-    return Result(
-        models, lyapsr.plots.error_maps(models, OSCILLATOR, data, box=_OSCILLATOR_BOX), notes, script.text
-    )
+    figure = lyapsr.plots.error_maps(models, OSCILLATOR, data, box=_OSCILLATOR_BOX, scale=_FIELD_ERROR_SCALE)
+    return Result(models, figure, notes, script.text)
 
 
-def sweep_panel() -> Panel:
+# Notebook 4: the map over both term limits
+
+
+def sweep_panel(*, start: bool = True) -> Panel:
     """The pendulum's map over both term limits, and the model of one cell.
+
+    Parameters
+    ----------
+    start : bool, default True
+        Whether to solve for the opening settings at once.
 
     Returns
     -------
@@ -249,26 +289,25 @@ def sweep_panel() -> Panel:
     Examples
     --------
     >>> from lyapsr.widgets import lessons
-    >>> panel = lessons.sweep_panel()
+    >>> panel = lessons.sweep_panel(start=False)
     >>> panel.controls["terms"].value
     (1, 4)
-    >>> panel.close()
     """
     controls = {
-        "terms": slider("range for f", (1, 4), 1, 6),
-        "lyapunov_terms": slider("range for V", (1, 3), 1, 5),
-        "term_penalty": steps("penalty ω₁ on f", 0.005, _PENALTIES),
-        "lyapunov_term_penalty": steps("penalty ω₂ on V", 0.005, _PENALTIES),
-        "column": slider("cell: terms in f", 3, 1, 6),
-        "row": slider("cell: terms in V", 2, 1, 5),
+        "terms": slider("range for f", (1, 4), 1, 6, hint="The map's columns: the most terms in f."),
+        "lyapunov_terms": slider("range for V", (1, 3), 1, 5, hint="The map's rows: the most terms in V."),
+        **_penalty_controls(),
+        "column": slider("cell: terms in f", 3, 1, 6, hint="The column of the model that is shown."),
+        "row": slider("cell: terms in V", 2, 1, 5, hint="The row of the model that is shown."),
     }
+    # The sweep keeps its finished cells in this folder, for as long as the panel lives.
     folder = tempfile.mkdtemp(prefix="lyapsr-sweep-")
-    panel = Panel(partial(_sweep, folder), controls, live=True)
+    panel = Panel(partial(_solve_sweep, folder), controls, live=True, start=start)
     weakref.finalize(panel, shutil.rmtree, folder, ignore_errors=True)
     return panel
 
 
-def _sweep(
+def _solve_sweep(
     folder: str,
     *,
     progress: Callback,
@@ -291,30 +330,45 @@ def _sweep(
         "node_limit": 10_000,
         "time_limit": None,
     }
+    columns, rows = range(terms[0], terms[1] + 1), range(lyapunov_terms[0], lyapunov_terms[1] + 1)
     sweep = script.call(
         "sweep",
         "studies.complexity_sweep",
         data,
-        max_terms=range(terms[0], terms[1] + 1),
-        max_lyapunov_terms=range(lyapunov_terms[0], lyapunov_terms[1] + 1),
+        max_terms=columns,
+        max_lyapunov_terms=rows,
         options=options,
         truth=PENDULUM,
         # These cells solve faster than further processes start.
         n_jobs=1,
+        # The folder is the panel's own, so the Python that is shown keeps no cache.
         cache=script.name("None", folder),
     )
-    if not (terms[0] <= column <= terms[1] and lyapunov_terms[0] <= row <= lyapunov_terms[1]):
+    if column not in columns or row not in rows:
         notes = [f"The cell ({column}, {row}) is off the map. Pick another, or widen the ranges."]
         return Result(sweep, lyapsr.plots.complexity_map(sweep), notes, script.text)
     cell = sweep[column, row]
     notes = [f"Cell ({column}, {row}): {cell.outcome}. {cell.message}"]
-    notes += _remarks(cell.model, PENDULUM) if cell.model else []
+    if cell.model is not None:
+        notes += _remarks(cell.model, PENDULUM)
     figure = lyapsr.plots.complexity_map(sweep, chosen=(column, row))
     return Result(sweep, figure, notes, f"{script.text}\nmodel = sweep[{column}, {row}].model", cell.model)
 
 
-def repair_panel() -> Panel:
+# Notebook 5: the repair of V, round by round
+
+_MAX_ROUNDS = 12
+# Coefficients that have moved by less than this share of their size differ only by the solver's tolerance.
+_UNCHANGED_SHARE = 1e-4
+
+
+def repair_panel(*, start: bool = True) -> Panel:
     """The repair of a V from a short swing of the pendulum, one round at a time.
+
+    Parameters
+    ----------
+    start : bool, default True
+        Whether to solve for the opening settings at once.
 
     Returns
     -------
@@ -324,65 +378,351 @@ def repair_panel() -> Panel:
     Examples
     --------
     >>> from lyapsr.widgets import lessons
-    >>> panel = lessons.repair_panel()
+    >>> panel = lessons.repair_panel(start=False)
     >>> panel.controls["strategy"].value
     'cuts'
-    >>> panel.close()
     """
     controls = {
-        "strategy": menu("strategy", ["cuts", "counterexamples", "exclusion"]),
-        "half_width": slider("box: half-width", 2.0, 0.5, 3.5, 0.25),
-        "round": slider("round", 1, 1, 12),
+        "strategy": menu(
+            "strategy", ["cuts", "counterexamples", "exclusion"], hint="How a failed V is ruled out."
+        ),
+        "half_width": slider("box: half-width", 2.0, 0.5, 3.5, 0.25, hint="V must hold on all of this box."),
+        "round": slider("round", 1, 1, _MAX_ROUNDS, hint="Rounds that are solved already are kept."),
     }
-    step = ipywidgets.Button(description="Next round", icon="step-forward")
+    next_round = ipywidgets.Button(description="Next round", icon="step-forward")
 
-    def offer_next(model: Model) -> None:
-        step.disabled = model.report.rounds[-1].verdict == "proved"
+    def offer_next_round(model: Model) -> None:
+        rounds = model.report.rounds
+        has_run_out = len(rounds) < controls["round"].value or len(rounds) == _MAX_ROUNDS
+        next_round.disabled = has_run_out or rounds[-1].verdict == "proved"
 
     def advance(_: object) -> None:
         controls["round"].value += 1
         panel.solve()
 
-    panel = Panel(
-        _repair, controls, form=arrange([*controls.values(), step]), on_result=offer_next, live=True
-    )
-    step.on_click(panel.guard(advance))
+    form = arrange([*controls.values(), next_round])
+    panel = Panel(_solve_repair, controls, form=form, on_result=offer_next_round, live=True, start=start)
+    next_round.on_click(panel.guard(advance))
     return panel
 
 
-def _repair(*, progress: Callback, strategy: str, half_width: float, round: int) -> Result:
-    script = Script(progress)
-    data = script.call(
-        "data", "systems.generate", PENDULUM, (-1.5, 2), script.times(0.05, 30), derivatives="exact"
-    )
-    libraries = {"library": polynomial(1) + trigonometric(), "lyapunov_library": polynomial(2)}
-    task = script.call("task", "repair.prepare", data, **libraries, coefficient_bound=1.5, min_growth=0.2)
-    box = [(-half_width, half_width)] * 2
-    history = script.call("history", "repair.rounds", task, box, strategy=strategy, max_rounds=round)
-    models, ending = [], []
-    try:
-        for model in history:
-            models.append(model)
-    except InfeasibleError:
-        ending = ["No V is left to try. Change the strategy, or shrink the box."]
-    model, rounds = models[-1], models[-1].report.rounds
-    notes = [f"Round {i}: V = {r.V} is {r.verdict}. {r.action}" for i, r in enumerate(rounds, start=1)]
+class _Repair:
+    """A repair in progress, which solves a further round only when that is asked for."""
+
+    def __init__(self, strategy: str, half_width: float, progress: Callback) -> None:
+        self.progress = progress
+        self.was_stopped = self.is_infeasible = False
+        self.models: list[Model] = []
+        self.box = [(-half_width, half_width)] * 2
+        self.script = script = Script(self._report)
+        times = script.times(0.05, 30)
+        self.data = script.call("data", "systems.generate", PENDULUM, (-1.5, 2), times, derivatives="exact")
+        task = script.call(
+            "task",
+            "repair.prepare",
+            self.data,
+            # With more candidates, a round in which the equations bend would take many times as long.
+            library=["x1", "x2", "sin(x1)"],
+            lyapunov_library=polynomial(2),
+            coefficient_bound=1.5,
+            min_growth=0.2,
+        )
+        self._remaining = script.call("history", "repair.rounds", task, self.box, strategy=strategy)
+
+    def first_rounds(self, count: int) -> list[Model]:
+        """The models of the first `count` rounds, or of all if the repair ends sooner."""
+        try:
+            while len(self.models) < count and (model := next(self._remaining, None)) is not None:
+                self.models.append(model)
+        except InfeasibleError:
+            self.is_infeasible = True
+        return self.models[:count]
+
+    def _report(self, progress: Progress) -> bool:
+        """Pass the progress on to the solve that is running now, which need not be the one that began."""
+        if self.progress(progress):
+            self.was_stopped = True
+        return self.was_stopped
+
+
+# The worker process outlives a solve, and keeps its repairs here, by strategy and half-width.
+_repairs: dict[tuple[str, float], _Repair] = {}
+
+
+def _solve_repair(*, progress: Callback, strategy: str, half_width: float, round: int) -> Result:
+    # A repair that is stopped or fails cannot go on, so it is put back only after it has done neither.
+    repair = _repairs.pop((strategy, half_width), None) or _Repair(strategy, half_width, progress)
+    repair.progress = progress
+    models = repair.first_rounds(round)
+    if not repair.was_stopped:
+        _repairs[strategy, half_width] = repair
+
+    first, model = models[0], models[-1]
+    rounds = model.report.rounds
+    notes = [
+        f"Round {number}: objective {step.objective:.4f}, and V = {step.V} is {step.verdict}. {step.action}"
+        for number, step in enumerate(rounds, start=1)
+    ]
     if rounds[-1].verdict == "proved":
-        ending = ["The proof is about the learned model, not the pendulum that was measured."]
-    figure = lyapsr.plots.proof(model, data, box=box, counterexamples=rounds[-1].counterexample)
-    return Result(
-        model,
-        figure,
-        notes + ending,
-        f"{script.text}\nfor _ in range({len(rounds)}):\n    model = next(history)",
+        notes.append("The proof is about the learned model, not the pendulum that was measured.")
+    elif repair.is_infeasible and len(models) < round:
+        notes.append("No V is left to try. Change the strategy, or shrink the box.")
+    if metrics.coefficient_error(model, first) > _UNCHANGED_SHARE:
+        bent = (
+            f"The repair has bent the equations to suit V. Round 1 had {_rates_text(first)}. These miss the "
+            f"data by a loss of {model.report.loss:.2g}, which has raised the objective."
+        )
+        model = _with_first_warning(model, bent)
+    figure = lyapsr.plots.proof(model, repair.data, box=repair.box, counterexamples=rounds[-1].counterexample)
+    code = f"{repair.script.text}\nfor _ in range({len(rounds)}):\n    model = next(history)"
+    return Result(model, figure, notes, code)
+
+
+# Notebook 7: starts far from the data
+
+# The corners of the box from -1 to 1, and the middles of its sides.
+_STARTS_ON_UNIT_BOX = [(a, b) for a in (-1, 0, 1) for b in (-1, 0, 1) if (a, b) != (0, 0)]
+# These are dense at first, where the cubic terms make the motion fast.
+_RELEASE_TIMES = 10 * np.linspace(0, 1, 600) ** 3
+
+
+def extrapolation_panel(*, start: bool = True) -> Panel:
+    """A short record of the oscillator, fitted by PySINDy, without constraints, and with `stable_on`.
+
+    Parameters
+    ----------
+    start : bool, default True
+        Whether to solve for the opening settings at once.
+
+    Returns
+    -------
+    Panel
+        Its value is the models, by method. One that failed is left out.
+
+    Examples
+    --------
+    >>> from lyapsr.widgets import lessons
+    >>> panel = lessons.extrapolation_panel(start=False)
+    >>> panel.controls["samples"].value
+    150
+    """
+    controls = {
+        "samples": steps("samples", 150, (60, 100, 150, 300, 600), hint="A full swing takes about 360."),
+        "noise": steps("noise σ", 0.05, (0.01, 0.03, 0.05, 0.1), hint="Its standard deviation."),
+        # The panel opens on the record of the notebook, on which the three models differ.
+        "seed": _seed_control(18),
+        "half_width": slider(
+            "box: half-width", 3.0, 2.0, 5.0, 0.5, hint="The box of stable_on and the starts."
+        ),
+        "confidence": menu(
+            "error bars",
+            {"left out": 0.0, "95%": 0.95, "99.9%": 0.999},
+            hint="Also prove all models within them.",
+        ),
+    }
+    return Panel(_solve_extrapolation, controls, start=start)
+
+
+def _solve_extrapolation(
+    *, progress: Callback, samples: int, noise: float, seed: int, half_width: float, confidence: float
+) -> Result:
+    script = Script(progress)
+    box = [(-half_width, half_width)] * 2
+    starts = [(half_width * a, half_width * b) for a, b in _STARTS_ON_UNIT_BOX]
+    times = script.times(OSCILLATOR.step, samples)
+    data = script.call("data", "systems.generate", OSCILLATOR, t=times, noise=noise, seed=seed)
+    calls: dict[str, tuple[str, str, Options]] = {
+        "PySINDy": ("sindy", "baselines.ssr", {"weak": True}),
+        "unconstrained": ("free", "fit", {"constrain": False}),
+        "stable_on": ("model", "fit", {"stable_on": box}),
+    }
+    models, notes = _fit_by_each_method(script, data, calls, box)
+
+    drawn = dict(models)
+    if confidence and "stable_on" in models:
+        model = models["stable_on"]
+        try:
+            region = script.call(
+                "region", "region_of_attraction", model, confidence=confidence, holding=starts
+            )
+        except NotProvedError as error:
+            notes.append(f"With error bars: {error}")
+        else:
+            drawn["with error bars"] = replace(model, region=region)
+            inside = f"{np.sum(region.contains(starts))} of the {len(starts)} starts"
+            notes.append(f"For all models within the error bars, the region holds {inside}.")
+            notes += repr(region).splitlines()
+    return Result(models, lyapsr.plots.releases(drawn, starts, _RELEASE_TIMES, data), notes, script.text)
+
+
+# Notebook 8: the bounds for a range of each input
+
+# The simulation's length and sampling, in terms of the model's slowest time constant.
+_TIME_CONSTANTS_SIMULATED = 20
+_SAMPLES_PER_TIME_CONSTANT = 20
+_MAX_NOTCHES_ON_SLIDER = 20
+# A slider reaches past each end of the fitted range by this share of that range.
+_SHARE_BEYOND_FITTED_RANGE = 0.4
+
+
+def bound_panel(model: Model, *, start: bool = True) -> Panel:
+    """A driven model's proved bounds for a range of each input, and inputs that switch between its ends.
+
+    Parameters
+    ----------
+    model : Model
+        A model from `fit`, with inputs and a proved region.
+    start : bool, default True
+        Whether to solve for the opening settings at once.
+
+    Returns
+    -------
+    Panel
+        Its value is the region. The control of an input u is called "range of u".
+
+    Examples
+    --------
+    >>> from lyapsr import fit, systems
+    >>> from lyapsr.widgets import lessons
+    >>> lag = systems.System(["u - x"], ["x"], inputs=["u"], start=[0], step=0.2, samples=60)
+    >>> data = systems.generate(lag, u=[1] * 30 + [0] * 30, noise=0.001)
+    >>> model = fit(data, library=["x", "u"], order=1, hold="step", delay=0)
+    >>> panel = lessons.bound_panel(model, start=False)
+    >>> panel.controls["range of u"].value
+    (0.4, 0.6)
+    """
+    if not (isinstance(model, Model) and model.report.input_ranges and model.region is not None):
+        raise InputError("This panel needs a fitted model with inputs and a proved region.")
+    controls = {}
+    for signal, (low, high) in zip(model.inputs, model.report.input_ranges, strict=True):
+        controls[f"range of {signal}"] = _range_slider(f"range of {signal}", low, high)
+    controls["dwell"] = steps(
+        "switch every",
+        5,
+        {f"{count:g} τ": count for count in (0.25, 0.5, 1, 2, 5)},
+        hint="It changes the simulation, and not the proof.",
     )
+    return Panel(partial(_solve_bounds, model), controls, live=True, start=start)
+
+
+def _range_slider(label: str, fitted_low: float, fitted_high: float) -> ipywidgets.ValueWidget:
+    """A slider with round notches, which opens on those around the middle fifth of the fitted range."""
+    width = fitted_high - fitted_low
+    beyond = _SHARE_BEYOND_FITTED_RANGE * width
+    locator = MaxNLocator(_MAX_NOTCHES_ON_SLIDER, steps=[1, 2, 2.5, 5, 10])
+    notches = [_tidied(value) for value in locator.tick_values(fitted_low - beyond, fitted_high + beyond)]
+    low = max(notch for notch in notches if notch <= fitted_low + 0.4 * width)
+    high = min(notch for notch in notches if notch >= fitted_high - 0.4 * width)
+    hint = f"The fit saw {fitted_low:.3g} to {fitted_high:.3g}."
+    return slider(label, (low, high), notches[0], notches[-1], _tidied(notches[1] - notches[0]), hint=hint)
+
+
+def _solve_bounds(
+    model: Model, *, progress: Callback, dwell: float, **sliders: tuple[float, float]
+) -> Result:
+    script = Script(progress)
+    ranges = {}
+    for signal in model.inputs:
+        low, high = sliders[f"range of {signal}"]
+        ranges[signal.name] = (_tidied(low), _tidied(high))
+    region = script.call("region", "region_of_attraction", script.name("model", model), uncertain=ranges)
+
+    time_constant = 1 / np.abs(np.linalg.eigvals(model.linearize(pade=0).A).real).min()
+    u = _square_waves(list(ranges.values()), dwell)
+    t = np.arange(len(u)) * time_constant / _SAMPLES_PER_TIME_CONSTANT
+    # The input is held between samples, since a spline through them would overshoot its range.
+    bounded = replace(model, region=region, hold="step")
+    figure = lyapsr.plots.bounds(bounded, t, u)
+    outputs = bounded._respond(region.equilibrium, t, u).y.T
+
+    given = " and ".join(f"{low:g} <= {name} <= {high:g}" for name, (low, high) in ranges.items())
+    notes = [
+        f"Proved for all signals with {given}: {name} approaches the range from {low!r} to {high!r}. "
+        f"In this simulation it spans {y.min():.3g} to {y.max():.3g}."
+        for name, (low, high), y in zip(model._signals, bounded.output_bounds or (), outputs, strict=True)
+    ]
+    notes.append(f"τ = {time_constant:.2g} is the slowest time constant.")
+    return Result(region, figure, notes, script.text)
+
+
+def _square_waves(ranges: list[tuple[float, float]], dwell: float) -> Array:
+    """Inputs `(samples, inputs)` that jump between the ends of their ranges every `dwell` time constants."""
+    samples = np.arange(_TIME_CONSTANTS_SIMULATED * _SAMPLES_PER_TIME_CONSTANT)
+    jumps_so_far = samples // round(dwell * _SAMPLES_PER_TIME_CONSTANT)
+    lows, highs = np.transpose(ranges)
+    return np.asarray(np.where(jumps_so_far[:, None] % 2 == 0, highs, lows), dtype=float)
+
+
+def _tidied(value: float) -> float:
+    """The value without the rounding error that a slider's steps leave, as in 0.30000000000000004."""
+    return float(f"{value:.12g}")
+
+
+# What several lessons share
+
+
+def _penalty_controls() -> dict[str, ipywidgets.ValueWidget]:
+    return {
+        "term_penalty": steps("penalty ω₁ on f", 0.005, _PENALTIES, hint="The price of a term in f."),
+        "lyapunov_term_penalty": steps(
+            "penalty ω₂ on V", 0.005, _PENALTIES, hint="The price of a term in V."
+        ),
+    }
+
+
+def _seed_control(seed: int) -> ipywidgets.ValueWidget:
+    return slider("seed", seed, 0, 19, hint="Each gives another draw of the noise.")
+
+
+def _fit_by_each_method(
+    script: Script, data: object, calls: dict[str, tuple[str, str, Options]], box: list[tuple[float, float]]
+) -> tuple[dict[str, Model], list[str]]:
+    """Fit the oscillator's record with cubic terms. Returns the models by method, and notes on each.
+
+    `calls` has each method's variable in the script, its function in lyapsr, and its options. A method that
+    fails gets a note that says why. If they all fail, the last error is raised.
+    """
+    models, notes, errors = {}, [], []
+    for method, (variable, function, options) in calls.items():
+        try:
+            # The report keeps the warnings, which are shown under the method's name.
+            with warnings.catch_warnings(action="ignore", category=LyapSRWarning):
+                model = script.call(variable, function, data, library=polynomial(3), **options)
+        except LyapSRError as error:
+            notes.append(f"{method}: {error}")
+            errors.append(error)
+            continue
+        models[method] = model
+        field_error = np.median(metrics.vector_field_error(model, OSCILLATOR, box))
+        remarks = " ".join(_remarks(model, OSCILLATOR))
+        notes.append(f"{method}: {remarks} Median field error {_short(field_error)}. {_rates_text(model)}.")
+        if model.report.warnings:
+            notes.append(f"Warning: {method}: {' '.join(model.report.warnings)}")
+    if not models:
+        raise errors[-1]
+    return models, notes
 
 
 def _remarks(model: Model, truth: System) -> list[str]:
-    """How the model compares with the truth, and how its solve ended."""
+    """Sentences on how the model compares with the truth, and on how the program's solve ended."""
     terms = "True" if metrics.has_true_terms(model, truth) else "Wrong"
-    lines = [f"{terms} terms, coefficient error {round(metrics.coefficient_error(model, truth), 6):.2g}."]
-    if model.report.method == "fit_miqcp":
-        report = model.report
+    lines = [f"{terms} terms, coefficient error {_short(metrics.coefficient_error(model, truth))}."]
+    report = model.report
+    if report.method == "fit_miqcp":
         lines.append(f"Objective {report.objective:.4g} ({report.status}, {report.solver}).")
     return lines
+
+
+def _short(error: float) -> str:
+    """An error to two digits and without an exponent. One below a millionth is rounding, and shows as 0."""
+    return np.format_float_positional(round(error, 6), precision=2, fractional=False, trim="-")
+
+
+def _rates_text(model: Model) -> str:
+    """The model's rounded equations on one line, without V."""
+    return "; ".join(repr(equations(model)).splitlines()[: len(model.states)])
+
+
+def _with_first_warning(model: Model, warning: str) -> Model:
+    """The model with a warning that is shown before its others, since it explains them."""
+    return replace(model, report=replace(model.report, warnings=(warning, *model.report.warnings)))
