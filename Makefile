@@ -4,6 +4,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # Workers that each start a thread per core would only slow each other down.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
+# The tests start dozens of processes. Where bytecode is switched off, each would compile the package anew.
+KEEP_BYTECODE := PYTHONDONTWRITEBYTECODE=
 
 .PHONY: help demo lab test lint docs bench notebooks test-install test-lowest
 .NOTPARALLEL:
@@ -22,12 +24,13 @@ help:
 demo: $(VENV)/.has-core
 	@$(BIN)/python -m lyapsr.demo
 
+# JupyterLab opens in notebooks/ and serves the whole project, since the notebooks link to docs/.
 lab: $(VENV)/.has-all
-	$(BIN)/python -m jupyterlab $(if $(filter 0,$(shell id -u)),--allow-root) $(ARGS) notebooks
+	$(BIN)/python -m jupyterlab $(if $(filter 0,$(shell id -u)),--allow-root) --ServerApp.root_dir=. --FileContentsManager.preferred_dir=notebooks $(ARGS)
 
 # A notebook's cells share a kernel, so each file stays on one worker. The slow files come first.
 test: $(VENV)/.has-all
-	$(ONE_THREAD) $(BIN)/python -m pytest --nbval -n auto --maxprocesses 4 --dist loadscope --no-loadscope-reorder $(ARGS) notebooks tests
+	$(ONE_THREAD) $(KEEP_BYTECODE) $(BIN)/python -m pytest --nbval -n auto --maxprocesses 4 --dist loadscope --no-loadscope-reorder $(ARGS) notebooks tests
 
 lint: $(VENV)/.has-all
 	$(BIN)/python -m ruff check .

@@ -4,9 +4,52 @@ import functools
 import os
 
 import pytest
+from nbval.plugin import IPyNbFile
 
 # A progress bar holds nothing but timings.
 os.environ["TQDM_DISABLE"] = "1"
+
+# This gives a notebook no names, and its own folder. Its studies start no further processes, since the other
+# cores are busy with other tests.
+FRESH_START = """
+import os
+os.chdir({folder!r})
+os.environ["LOKY_MAX_CPU_COUNT"] = "1"
+%reset -f
+"""
+kernels = []
+
+
+class NotebookInSharedKernel(IPyNbFile):
+    """Notebooks take turns in one kernel, as importing for each anew takes as long as most of them run."""
+
+    def setup(self):
+        if kernels and kernels[-1].is_alive():
+            self.kernel = kernels[-1]
+        else:
+            super().setup()
+            kernels.append(self.kernel)
+        request = self.kernel.execute_cell_input(FRESH_START.format(folder=str(self.path.parent)))
+        self.kernel.await_reply(request)
+        self.kernel.await_idle(request, timeout=None)
+
+    def teardown(self):
+        """The kernel is left running for the next notebook."""
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collect_file(file_path, parent):
+    collectors = yield
+    return [
+        NotebookInSharedKernel.from_parent(parent, path=file_path) if isinstance(each, IPyNbFile) else each
+        for each in collectors
+    ]
+
+
+def pytest_unconfigure():
+    for kernel in kernels:
+        if kernel.is_alive():
+            kernel.stop()
 
 
 @functools.cache

@@ -25,8 +25,18 @@ def test_a_notebook_is_stored_run_small_and_clean(path):
     assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
     assert not re.search(r"NBVAL_|nbval-|vnd\.jupyter\.widget|site-packages|Restricted license", text)
     assert "image/png" in text
-    for target in re.findall(r"\]\((\w+\.ipynb)\)", text):
-        assert (FOLDER / target).exists()
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_links_lead_to_files_that_make_lab_serves(path):
+    makefile = (FOLDER.parent / "Makefile").read_text(encoding="utf-8")
+    [root] = re.findall(r"-m jupyterlab .*--ServerApp\.root_dir=(\S+)", makefile)
+    cells = nbformat.read(path, as_version=4).cells
+    prose = "\n".join(cell.source for cell in cells if cell.cell_type == "markdown")
+    for link in re.findall(r"\]\((?!https?:|#)([^)#]+)", prose):
+        target = (FOLDER / link).resolve()
+        assert target.is_file()
+        assert target.is_relative_to((FOLDER.parent / root).resolve())
 
 
 def test_nbval_fails_on_a_changed_coefficient_and_on_a_broken_callback(tmp_path):
@@ -42,7 +52,9 @@ def test_nbval_fails_on_a_changed_coefficient_and_on_a_broken_callback(tmp_path)
     )
     breakage = nbformat.v4.new_code_cell("lyapsr.widgets.Panel._changed = lambda *_: 1 / 0")
     kept = [cells[0], cell_with("data = "), cell_with("library = "), fit, less_damping, fit]
-    kept += [breakage, cell_with("panel.run")]
+    # The callback fails as the control moves, before anything is solved.
+    use = nbformat.v4.new_code_cell("lessons.pendulum_panel(start=False).run({'samples': 200})")
+    kept += [breakage, use]
     notebook = nbformat.v4.new_notebook(cells=[{**cell, "id": f"c{i}"} for i, cell in enumerate(kept)])
     nbformat.write(nbformat.from_dict(notebook), tmp_path / "broken.ipynb")
     shutil.copy(FOLDER / "conftest.py", tmp_path)
