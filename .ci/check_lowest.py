@@ -21,10 +21,10 @@ TESTS = (
     "tests/test_proof_arithmetic.py",
     "tests/test_released.py",
     "tests/test_squares.py",
-    "tests/test_studies.py::test_a_dask_cluster_gives_identical_results",
+    "tests/studies/test_studies.py::test_a_dask_cluster_gives_identical_results",
     *(str(path) for path in sorted(ROOT.glob("tests/io/test_read_*.py"))),
 )
-GUROBI_TESTS = ("tests/test_baselines.py", "tests/test_docs.py::test_examples_run[program.md]")
+GUROBI_TESTS = ("tests/studies/test_baselines.py", "tests/test_docs.py::test_examples_run[program.md]")
 PANEL_TESTS = "tests/widgets/test_file_panel.py"
 # The `notebooks` extra cannot allow this, as JupyterLab 4 does not draw its widgets.
 COLAB_WIDGETS = "ipywidgets==7.7.1"

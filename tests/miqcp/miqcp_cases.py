@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import sympy
 
-from benchmarks.program import PENDULUM_SETTINGS
 from lyapsr.core.expressions import numeric, numeric_jacobian
 from lyapsr.systems import OSCILLATOR, PENDULUM, System, generate
+from tests.reference.programs import PENDULUM_SETTINGS
 
 SWING = generate(PENDULUM, derivatives="exact")
 CLEAN = generate(OSCILLATOR)

@@ -1,8 +1,10 @@
 """How `fit_miqcp` ends early: on limits, on Ctrl-C, on errors in `progress`, and when a solver fails."""
 
+import itertools
 import signal
 import sys
 import traceback
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -10,18 +12,23 @@ from both_solvers import each_solver  # noqa: F401
 from miqcp_cases import DECAY, HARD, SHORT, SHORT_SETTINGS, SWING, assert_meets_the_program
 
 import lyapsr
-from benchmarks.program import PENDULUM_SETTINGS
 from lyapsr import InfeasibleError, LyapSRWarning, SolverError, fit_miqcp, repair
 from lyapsr.core.budget import Budget
 from lyapsr.miqcp.solve import solve
+from tests.reference.programs import PENDULUM_SETTINGS
 
 pytestmark = pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")
+
+
+@cache
+def optimum_with_two_terms():
+    return fit_miqcp(SHORT, max_terms=2, prove=False, **SHORT_SETTINGS).report.objective
 
 
 @pytest.mark.usefixtures("told_always")
 def test_the_direct_method_stops_early_with_a_true_gap(solver):
     settings = SHORT_SETTINGS | {"solver": solver, "max_terms": 2, "prove": False}
-    optimum = fit_miqcp(SHORT, **settings).report.objective
+    optimum = optimum_with_two_terms()
     stops = {
         "node limit": {"node_limit": 5},
         "gap limit": {"gap": 0.95},
@@ -136,12 +143,11 @@ def test_an_error_in_progress_leaves_the_solver_at_once(solver, kind, method):
 
 
 @pytest.mark.usefixtures("told_always")
-@pytest.mark.parametrize("kind", HANDLED)
-def test_an_error_in_progress_reaches_the_caller_from_every_stage(solver, kind):
-    settings, stages = {"solver": solver, "repair": "cuts", "library": ["x1", "x1**3"]}, []
+def test_an_error_in_progress_reaches_the_caller_from_every_stage():
+    settings, stages = {"repair": "cuts", "library": ["x1", "x1**3"]}, []
     fit_miqcp(DECAY, progress=lambda state: stages.append(state.stage), **settings)
     assert len(set(stages)) >= 4
-    for stage in dict.fromkeys(stages):
+    for stage, kind in itertools.product(dict.fromkeys(stages), HANDLED):
         progress, calls = raising(kind("mine"), lambda state, stage=stage: state.stage == stage)
         with pytest.raises(kind, match="^mine$"):
             fit_miqcp(DECAY, progress=progress, **settings)

@@ -9,31 +9,45 @@ import pytest
 from both_solvers import each_solver  # noqa: F401
 from scipy.optimize import linprog, minimize
 
-from benchmarks.program import changes_f, small_program
 from lyapsr import InfeasibleError, repair
 from lyapsr.core.budget import Budget
 from lyapsr.miqcp.convex_steps import best_field
 from lyapsr.miqcp.paper import miqcp
 from lyapsr.miqcp.program import SquaredLoss
 from lyapsr.miqcp.solve import solve
+from tests.reference.programs import changes_f, small_program
 
 SEEDS = range(10)
 
 
-def assert_same_optimum(program, solver):
+def assert_same_optimum(program, solver, direct=None):
     """Each method's bound holds for the other's solution, so neither has a constraint too many or few."""
-    direct, decomposed = (solve(program, solver, Budget(), method=name) for name in ("direct", "decomposed"))
+    if direct is None:
+        direct = solve(program, solver, Budget(), method="direct")
+        assert direct.solver == solver
+    decomposed = solve(program, solver, Budget())
+    assert decomposed.solver == solver
     for solution in (direct, decomposed):
-        assert (solution.status, solution.solver) == ("optimal", solver)
+        assert solution.status == "optimal"
         assert program.violation(solution.c, solution.v) is None
     assert direct.bound == pytest.approx(decomposed.objective, rel=2e-4)
     assert decomposed.bound == pytest.approx(direct.objective, rel=2e-4)
     return decomposed
 
 
+@cache
+def solved_directly(seed):
+    """The reference for both solvers' decompositions. Gurobi is the quicker, and SCIP takes every third."""
+    program = small_program(seed)
+    direct = solve(program, "auto" if seed % 3 else "scip", Budget(), method="direct")
+    return program, direct, changes_f(program, direct.c)
+
+
 def test_the_optimum_is_that_of_the_papers_program(solver):
-    programs = [small_program(seed) for seed in SEEDS]
-    assert sum(changes_f(program, assert_same_optimum(program, solver).c) for program in programs) >= 3
+    cases = [solved_directly(seed) for seed in SEEDS]
+    for program, direct, _ in cases:
+        assert_same_optimum(program, solver, direct)
+    assert sum(v_changes_f for _, _, v_changes_f in cases) >= 3
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e-4, 1e6])
@@ -219,17 +233,24 @@ def test_the_squared_step_agrees_with_a_general_optimiser(seed):
     assert program.violation(c, v) is None
 
 
+@cache
+def best_on_a_grid(seed):
+    """The least objective over every support of f, and a grid of V with two terms."""
+    program = coupled_program(seed)
+    supports = [(1, *more) for n in range(5) for more in itertools.combinations((0, 3, 4, 5), n)]
+    grid = [np.array([a, 0, 1]) / max(a, 1) for a in np.geomspace(0.02, 50, 80)]
+    pairs = [
+        (c, v) for support in supports for v in grid if (c := best_field(program, support, v)) is not None
+    ]
+    return min(program.objective(c, v) for c, v in pairs if program.violation(c, v) is None)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_squared_loss_is_solved_to_its_optimum(seed, solver):
     program = coupled_program(seed)
     solution = solve(program, solver, Budget(), gap=1e-3, node_limit=20_000)
     assert solution.gap <= 1e-3
     assert solution.c[0, 1:].tolist() == [1, 0]
-    supports = [(1, *more) for n in range(5) for more in itertools.combinations((0, 3, 4, 5), n)]
-    grid = [np.array([a, 0, 1]) / max(a, 1) for a in np.geomspace(0.02, 50, 80)]
-    pairs = [
-        (c, v) for support in supports for v in grid if (c := best_field(program, support, v)) is not None
-    ]
-    sampled = min(program.objective(c, v) for c, v in pairs if program.violation(c, v) is None)
+    sampled = best_on_a_grid(seed)
     assert solution.objective * (1 - solution.gap) <= sampled
     assert solution.objective <= sampled * 1.001

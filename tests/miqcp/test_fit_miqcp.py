@@ -1,6 +1,8 @@
 """`fit_miqcp` as a user calls it: the paper's cases, other systems, warnings, and bad input."""
 
+import pickle
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,11 +12,11 @@ from miqcp_cases import CLEAN, DECAY, HARD, SHORT, SHORT_SETTINGS, SWING, assert
 from scipy.io import loadmat
 
 import lyapsr
-from benchmarks.program import OSCILLATOR_SETTINGS, PENDULUM_SETTINGS
 from lyapsr import InfeasibleError, InputError, LyapSRWarning, fit_miqcp, metrics
 from lyapsr.core.decimals import exact
 from lyapsr.core.expressions import numeric_jacobian
 from lyapsr.systems import OSCILLATOR, PENDULUM, System, generate
+from tests.reference.programs import OSCILLATOR_SETTINGS, PENDULUM_SETTINGS
 
 pytestmark = pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")
 
@@ -110,7 +112,8 @@ def test_the_measured_pendulum(measured, solver_name, with_x_dot):
         equilibrium=(np.pi, 0),
         x_dot=rates if with_x_dot else None,
         solver=solver_name,
-        time_limit=110,
+        gap=0.1,  # The terms are found early, and closing the gap on 36,668 samples takes far longer.
+        time_limit=None,
     )
     assert sum(map(len, x)) == 36_668
     assert float(model.f[1].coeff(sympy.sin(model.states[0]))) == pytest.approx(64.2, rel=0.01)
@@ -204,6 +207,11 @@ def test_nothing_is_printed(solver, capfd):
 def test_bad_arguments_are_named(arguments, words):
     with pytest.raises(InputError, match=words):
         fit_miqcp(DECAY, **arguments)
+
+
+def test_a_pickled_task_of_d0f59c5_is_still_solved():
+    task = pickle.loads((Path(__file__).parents[1] / "released" / "d0f59c5" / "task.pickle").read_bytes())
+    assert [(entry.f, entry.V) for entry in lyapsr.repair.best_forms(task)] == [(("-x1",), "x1**2")]
 
 
 def test_stability_forced_on_growing_data_warns():

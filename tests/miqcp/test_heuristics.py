@@ -1,10 +1,7 @@
-"""The numerical tools that the fits and the search for V share."""
+"""Backward elimination, which gives the search its first terms."""
 
 import numpy as np
-import pytest
-from scipy.optimize import linprog
 
-from lyapsr.core.linear_program import LazyLinearProgram, LinearRow
 from lyapsr.miqcp.heuristics import backward_elimination
 
 
@@ -26,20 +23,3 @@ def test_backward_elimination_takes_equal_and_zero_columns():
     design = np.column_stack([x, 0 * x, x, x**2])
     *_, kept, _ = backward_elimination(design, 3 * x, ridge=1e-10)
     assert kept in ([0], [2])
-
-
-def test_constraint_generation_reaches_the_optimum_with_few_of_the_rows():
-    random = np.random.default_rng(0)
-    rows, cost, added = random.normal(size=(500, 3)), random.normal(size=3), []
-
-    def separate(x):
-        worst = rows[np.argmax(rows @ x)]
-        added.append(worst)
-        return [LinearRow([0, 1, 2], worst.tolist(), -np.inf, 1.0)] if worst @ x > 1 + 1e-7 else []
-
-    program = LazyLinearProgram(np.full(3, -9.0), np.full(3, 9.0), {})
-    program.set_cost(cost)
-    assert program.solve(separate, 100) == pytest.approx(linprog(cost, rows, np.ones(500), bounds=(-9, 9)).x)
-    assert (len(added) < 30, program.infeasible) == (True, False)
-    program.set_bounds(0, 8, 9)
-    assert (program.solve(separate, 100), program.infeasible) == (None, True)

@@ -1,13 +1,12 @@
 """The description of dynamics and its simulator, against differences and closed forms."""
 
-import numba
 import numpy as np
 import pytest
 import sympy
 
 from lyapsr.core.dynamics import Dynamics
 from lyapsr.core.inputs import NO_INPUTS, Inputs
-from lyapsr.core.integrator import advance
+from lyapsr.core.integrator import follow_times
 from lyapsr.core.simulation import Cause, simulate
 from lyapsr.core.taped_dynamics import TapedDynamics
 from lyapsr.core.vector_field import edge_sizes
@@ -20,12 +19,6 @@ STARTS, TIMES = (
 SCALE = np.array([2.0, 0.5])
 
 
-@numba.njit(_nrt=False)
-def advanced(work, inputs, begin, end):
-    """Python cannot call the integrator's subroutines itself."""
-    return advance(work, inputs, begin, end)
-
-
 def crossed(dynamics, start, span, p, wrt, inputs=NO_INPUTS):
     """The state at the end of the span, then its derivatives by the start and by p[wrt]; or None."""
     tape = TapedDynamics(dynamics, tuple(range(dynamics.coefficient_count)), tuple(wrt), ())
@@ -33,7 +26,8 @@ def crossed(dynamics, start, span, p, wrt, inputs=NO_INPUTS):
     work = tape.integrator(p, widths, SCALE, 1e-11, 100_000)
     z = work["z"][:2, : 3 + len(wrt)]
     z[:] = np.column_stack([start, np.eye(2), np.zeros((2, len(wrt)))])
-    return z.copy() if advanced(work, inputs.table, *inputs.axis(np.array(span))) else None
+    reached = follow_times(work, inputs.table, inputs.axis(np.array(span)), np.array([start, start]))
+    return z.copy() if reached == 2 else None
 
 
 def assert_sensitivities_agree_with_differences(dynamics, p, wrt, inputs=NO_INPUTS):

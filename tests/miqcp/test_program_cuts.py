@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from both_solvers import each_solver  # noqa: F401
 
-from benchmarks.program import small_program
 from lyapsr import repair
 from lyapsr.core.budget import Budget
 from lyapsr.miqcp.bound_tightening import no_lyapunov_function, promising_cones
@@ -16,6 +15,7 @@ from lyapsr.miqcp.program import SquaredLoss
 from lyapsr.miqcp.solve import solve
 from lyapsr.miqcp.subproblem import Subproblem
 from lyapsr.systems import PENDULUM, generate
+from tests.reference.programs import small_program
 
 
 def excess(cut, x):
@@ -77,7 +77,7 @@ def test_a_range_of_undamped_oscillators_is_refuted_by_min_decay_alone():
     assert not no_lyapunov_function(swing(), undamped - [[0, 0, 0, 0, 1e-4, 0], [0] * 6])
 
 
-def never(*_):
+def never(*_, **__):
     return False
 
 
@@ -110,7 +110,8 @@ def test_a_stop_refutes_nothing():
 def test_tightening_every_branch_keeps_the_optimum(monkeypatch):
     """So small a program seldom has a hard branch, unless the first try gets a single node."""
     programs = [small_program(seed, max_terms=2, max_lyapunov_terms=3) for seed in range(8)]
-    usual, tightened = [solve(program, "scip", Budget()) for program in programs], []
+    usual = [solve(program, "auto", Budget()) for program in programs]
+    tightened = []
 
     def counted(*arguments):
         tightened.append(promising_cones(*arguments))
