@@ -24,7 +24,7 @@ from .subproblem import MAX_FALSE_SUPPORTS, Subproblem, no_good_cut
 
 # Supports up to this size are fitted even when the time is up: that is quick, and some model must return.
 _QUICK_FIT_TERMS = 50
-# Stepwise regression treats f = 0 at the equilibrium as a sample, this many times as heavy as any other.
+# Stepwise regression treats f = 0 at the equilibrium as one more sample, heavier than any by this factor.
 _EQUALITY_WEIGHT = 1e3
 # A column depends on others if less than this share of it lies outside their span.
 _DEPENDENT_SHARE = 1e-9

@@ -1,8 +1,8 @@
 """Pick one of the equally good solutions, by rules that do not depend on the solver, and round it.
 
 c holds the coefficients of the vector field f, and v those of the Lyapunov function V. The objective only
-counts V's terms, so many V share the optimum. A support is a set of terms in use, and V's margin says how
-much faster it decreases than the program demands.
+counts V's terms, so the optimum is shared by many V. A support is a set of terms in use, and V's margin says
+how much faster it decreases than the program demands.
 """
 
 import math
