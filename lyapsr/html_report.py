@@ -16,9 +16,10 @@ from typing import Any
 from . import __version__, printing
 from .core.checks import PathLike
 from .core.data import Data
+from .errors import InputError
 from .layout import Layout
 from .model import Model
-from .validation.check import FLATTERED, Validation
+from .validation.check import Validation
 
 _WARNING = "Warning:"
 # A line that begins with one of these words is marked in that colour.
@@ -51,13 +52,27 @@ class Check:
     png: bytes = b""
 
 
-def describe_check(subject: str, validation: Validation, doubts: Iterable[str] = ()) -> list[str]:
+def check_on_fitted(model: Model, data: Data) -> list[str]:
+    """The tests of the residuals on the data that were fitted. A pass there is not marked as a success."""
+    try:
+        validation = model.validate(data)
+    except InputError as error:
+        return [not_checked(error)]
+    verdict = "On the fitted data, the residuals pass all tests."
+    if not validation.passed:
+        verdict = "Not passed, even on the fitted data."
+    return [verdict, *validation.findings, *(f"Note: {note}" for note in validation.notes)]
+
+
+def check_on_unseen(subject: str, validation: Validation, doubts: Iterable[str]) -> list[str]:
     """What the model was checked on, how it did, and reasons to doubt the check."""
     outcome = [line.strip() for line in repr(validation).splitlines()]
-    if FLATTERED in validation.notes:
-        # Such a pass proves little, and so must not be marked as a success.
-        outcome = [re.sub("^Passed", "On these data, it passed", line) for line in outcome]
     return [f"Checked on {subject}.", *outcome, *(f"{_WARNING} {doubt}" for doubt in dict.fromkeys(doubts))]
+
+
+def not_checked(error: InputError) -> str:
+    """A check that cannot be made is only a warning, as it must not cost the user the model."""
+    return f"{_WARNING} The model could not be checked. {error}"
 
 
 def describe_file(path: PathLike) -> str:

@@ -7,7 +7,6 @@ from pathlib import Path
 
 from .. import html_report, plots
 from ..core.data import Data
-from ..errors import InputError
 from ..html_report import Check
 from ..io import storage
 from ..model import Model
@@ -49,14 +48,11 @@ def _check(
     validation: Validation | None,
 ) -> Check:
     if unseen is None:
-        try:
-            return Check(html_report.describe_check("the data that were fitted", model.validate(data)))
-        except InputError as error:
-            return Check([f"Warning: The model could not be checked. {with_flags(str(error))}"])
+        return Check([with_flags(line) for line in html_report.check_on_fitted(model, data)])
     if validation is None:
         return Check([f"Warning: The model could not be checked on {_names(arguments.validate)}."])
     doubts = second_record.doubts(model, data, unseen)
-    lines = html_report.describe_check(_names(arguments.validate), validation, doubts)
+    lines = html_report.check_on_unseen(_names(arguments.validate), validation, doubts)
     return Check([with_flags(line, "validate_") for line in lines], png(plots.validation(validation)))
 
 

@@ -174,7 +174,8 @@ class _FilePanel(FitPanel):
         return values | revisions | {"must_choose": self._must_choose}
 
     def _values_of_fit(self) -> dict[str, Any]:
-        values = {name: value for name, value in super()._values_of_fit().items() if "check" not in name}
+        of_the_check = ("check", "check_revision", *OF_SECOND_FILE)
+        values = {name: value for name, value in super()._values_of_fit().items() if name not in of_the_check}
         return values | {"leaves_out_the_end": self.controls["check"].value == "end"}
 
     def _reworded(self, message: str) -> str:

@@ -56,13 +56,18 @@ class Wording:
 
     def of_second_file(self) -> "Wording":
         """Advice on the file of the check names that file's own controls, where it has them."""
-        own = {name.removeprefix("check_"): place for name, place in self.places.items() if "check_" in name}
+        own = {
+            name.removeprefix("check_"): place
+            for name, place in self.places.items()
+            if name.startswith("check_")
+        }
         return replace(self, places={**self.places, **own})
 
     def setting(self, name: str, value: object) -> str:
         """Such as "the plant: settles"."""
         place = self.places[name]
-        entries = value if name == "gains" and isinstance(value, tuple) else [value]
+        # Only a list from which several entries can be chosen has a tuple as its value.
+        entries = value if isinstance(value, tuple) else [value]
         return f"{place.label}: {', '.join(_entry(place, each) for each in entries)}"
 
     def reworded(self, message: str) -> str:

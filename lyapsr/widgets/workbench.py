@@ -109,17 +109,16 @@ class Request:
         return int(row)
 
     def _check(self, script: Script, model: Model, records: Records) -> Check:
-        """A check that cannot be made must not cost the user the model."""
+        if records.unseen is None:
+            lines = html_report.check_on_fitted(model, records.data)
+            if "check" in self.wording.places:
+                lines.append("To check on data that were not fitted, change “check on”.")
+            # The picture of the fit already shows this simulation and its residuals.
+            return Check([self.wording.reworded(line) for line in lines])
         try:
-            if records.unseen is None:
-                lines = html_report.describe_check("the data that were fitted", model.validate(records.data))
-                if "check" in self.wording.places:
-                    lines.append("To check on data that were not fitted, change “check on”.")
-                # The picture of the fit already shows this simulation and its residuals.
-                return Check([self.wording.reworded(line) for line in lines])
             return self._check_on_unseen(script, model, records, records.unseen)
         except InputError as error:
-            return Check([f"Warning: The model could not be checked. {self.wording.reworded(str(error))}"])
+            return Check([self.wording.of_second_file().reworded(html_report.not_checked(error))])
 
     def _check_on_unseen(self, script: Script, model: Model, records: Records, unseen: Data) -> Check:
         fitted, name = records.data, script.source_of(unseen)
@@ -132,7 +131,7 @@ class Request:
             script.add(f"check = model.validate(list({name}.x), list({name}.t){inputs})")
             validation = model.validate(list(unseen.x), list(unseen.t), u=unseen.u and list(unseen.u))
         doubts = second_record.doubts(model, fitted, unseen)
-        lines = html_report.describe_check(records.unseen_name, validation, doubts)
+        lines = html_report.check_on_unseen(records.unseen_name, validation, doubts)
         wording = self.wording.of_second_file()
         return Check([wording.reworded(line) for line in lines], png(plots.validation(validation)))
 

@@ -212,8 +212,8 @@ def test_what_is_known_reaches_the_fit_and_a_second_file_needs_no_new_one():
     panel = opened("a.csv", lag())
     assert panel.controls["delay"].layout.display == "none"
     known = {"integrating": False, "feedthrough": False, "gains": [("x", "q", 1)], "delay": "0"}
-    model = panel.run({"inputs": ["q"], "hold": "step", "stable_on": "-1 2"} | LINEAR | known)
-    assert (model.hold, model.delays, model.report.stable_on) == ("step", (0,), ((-1, 2),))
+    model = panel.run({"inputs": ["q"], "hold": "step"} | LINEAR | known)
+    assert (model.hold, model.delays) == ("step", (0,))
     assert "change “check on”" in text(panel)
     for part in ("integrating=False", "feedthrough=False", "coefficient_bounds={'x': {'q': (0, None)}}"):
         assert part in text(panel)

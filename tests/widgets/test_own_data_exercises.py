@@ -53,8 +53,8 @@ def the_last_third_is_predicted(model, first, check):
 
 
 def the_wide_range_is_proved(model, first, _):
-    assert model.region.contains([[-30, 0], [30, 0]]).all()
-    assert not first.region.contains([[-30, 0], [30, 0]]).any()
+    assert model.region.contains([[-100, 0], [100, 0]]).all()
+    assert not first.region.contains([[-100, 0], [100, 0]]).any()
 
 
 def the_cubic_term_is_gone(model, first, _):
