@@ -308,15 +308,16 @@ def _draw_plane(axes: Axes, scene: Scene, title: str, pair: tuple[int, int], flo
     rates = numeric(scene.f, scene.states)(points)
     handles: list[Artist] = []
     if flow:
-        u, v = (np.ma.masked_invalid(rates[..., i]) for i in pair)
-        axes.streamplot(across, up, u, v, color=FLOW, density=0.6, linewidth=0.7, arrowsize=0.8, zorder=1.5)
+        _draw_streamlines(axes, across, up, rates[..., list(pair)])
     if scene.region is not None:
         depth = _depth_in_region(scene.region, scene.states, points)
         handles += _draw_region(axes, across, up, depth, _region_style(scene))
     if scene.V is not None:
         V, V_dot = _V_and_its_rate(scene.V, scene.states, points, rates)
         in_target = _in_target(scene, points)
-        for violation, style in ((V_dot, _rising_V_style(scene)), (-V, _NEGATIVE_V_STYLE)):
+        # Where both conditions fail, only V < 0 is shaded, as the mixed colour would be in no legend.
+        rise = np.where(V < 0, -np.abs(V_dot), V_dot)
+        for violation, style in ((rise, _rising_V_style(scene)), (-V, _NEGATIVE_V_STYLE)):
             # In the target the proof asks nothing of V, so nothing is shaded there.
             violation = np.where(in_target, -np.abs(violation), violation)
             if (violation > 0).any():
@@ -329,6 +330,20 @@ def _draw_plane(axes: Axes, scene: Scene, title: str, pair: tuple[int, int], flo
     label_axes(axes, scene.names[pair[0]], scene.names[pair[1]], title)
     axes.set(xlim=scene.box[pair[0]], ylim=scene.box[pair[1]])
     return handles + _draw_boxes(axes, scene, list(pair)) + _draw_points(axes, scene, list(pair))
+
+
+def _draw_streamlines(axes: Axes, across: Array, up: Array, rates: Array) -> None:
+    """Draw the flow whose `rates` are `(up, across, 2)`.
+
+    A streamline ends where the flow turns back between two grid points, as on a line of equilibria or under
+    dry friction. Matplotlib would step to and fro there for seconds.
+    """
+    stops = ~np.isfinite(rates).all(axis=-1)
+    with np.errstate(all="ignore"):
+        stops[1:] |= (rates[1:] * rates[:-1]).sum(axis=-1) <= 0
+        stops[:, 1:] |= (rates[:, 1:] * rates[:, :-1]).sum(axis=-1) <= 0
+    u, v = (np.ma.masked_where(stops, rates[..., i]) for i in range(2))
+    axes.streamplot(across, up, u, v, color=FLOW, density=0.6, linewidth=0.7, arrowsize=0.8, zorder=1.5)
 
 
 def _draw_region(axes: Axes, across: Array, up: Array, depth: Array, style: Style) -> list[Artist]:
@@ -383,7 +398,7 @@ def _draw_line(axes: Axes, scene: Scene, title: str) -> list[Artist]:
     if scene.V is not None:
         V, V_dot = _V_and_its_rate(scene.V, scene.states, points, rates)
         outside_target = ~_in_target(scene, points)
-        bands.append((outside_target & (V_dot > 0), _rising_V_style(scene)))
+        bands.append((outside_target & (V >= 0) & (V_dot > 0), _rising_V_style(scene)))
         bands.append((outside_target & (V < 0), _NEGATIVE_V_STYLE))
         # V and its rate have units of their own, so they are scaled to the height of f.
         for curve, name, colour, dashes in ((V, "V", GREY, "--"), (V_dot, "dV/dt", RED, "-.")):
@@ -458,7 +473,7 @@ def _region_style(scene: Scene) -> Style:
     if not scene.proved:
         return {"facecolor": to_rgba(PALE, 0.35), "edgecolor": GREY, "label": "region (not proved)"}
     label = "proved region (of the model)"
-    if scene.region_has_other_function:
+    if scene.V is not None and scene.region_has_other_function:
         label += ",\nby another function than V"
     return {"facecolor": to_rgba(SKY, 0.35), "edgecolor": BLUE, "label": label}
 

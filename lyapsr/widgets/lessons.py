@@ -13,6 +13,7 @@ from dataclasses import replace
 from functools import partial
 
 import ipywidgets
+import joblib
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
@@ -238,11 +239,11 @@ def noise_panel(*, start: bool = True) -> Panel:
     controls = {
         "noise": steps("noise σ", 0.03, (0.0, 0.003, 0.01, 0.03, 0.05, 0.1), hint="Its standard deviation."),
         "seed": _seed_control(0),
-        "noise_on": menu("noise enters the", ["states", "derivatives"], hint="A sensor's enters the states."),
+        "noise_on": menu("noise enters the", ["states", "derivatives"], hint="A sensor measures states."),
         "derivatives": menu(
             "derivatives are",
             ["differenced", "smoothed", "exact"],
-            hint="exact takes them from the run without noise.",
+            hint="The exact ones come from the clean run.",
         ),
         "methods": several(
             "methods", list(_METHODS), ["fit_miqcp", "fit"], hint="Ctrl-click for more. MIOSR needs Gurobi."
@@ -469,8 +470,8 @@ def _solve_repair(*, progress: Callback, strategy: str, half_width: float, round
         notes.append("No V is left to try. Change the strategy, or shrink the box.")
     if metrics.coefficient_error(model, first) > _UNCHANGED_SHARE:
         bent = (
-            f"The repair has bent the equations to suit V. Round 1 had {_rates_text(first)}. These miss the "
-            f"data by a loss of {model.report.loss:.2g}, which has raised the objective."
+            f"The repair has bent the equations to suit V. Round 1 had {_rates_text(first)}. The new ones "
+            f"miss the data by a loss of {model.report.loss:.2g}, which has raised the objective."
         )
         model = _with_first_warning(model, bent)
     figure = lyapsr.plots.proof(model, repair.data, box=repair.box, counterexamples=rounds[-1].counterexample)
@@ -660,6 +661,9 @@ def _tidied(value: float) -> float:
 
 # What several lessons share
 
+# The worker process keeps its models here. They are small, and the sliders have few notches.
+_finished_fits: dict[str, Model] = {}
+
 
 def _penalty_controls() -> dict[str, ipywidgets.ValueWidget]:
     return {
@@ -685,22 +689,38 @@ def _fit_by_each_method(
     models, notes, errors = {}, [], []
     for method, (variable, function, options) in calls.items():
         try:
-            # The report keeps the warnings, which are shown under the method's name.
-            with warnings.catch_warnings(action="ignore", category=LyapSRWarning):
-                model = script.call(variable, function, data, library=polynomial(3), **options)
+            model = _fit_once(script, variable, function, data, {"library": polynomial(3), **options})
         except LyapSRError as error:
-            notes.append(f"{method}: {error}")
+            notes.append(str(error) if str(error).startswith(method) else f"{method}: {error}")
             errors.append(error)
             continue
         models[method] = model
         field_error = np.median(metrics.vector_field_error(model, OSCILLATOR, box))
         remarks = " ".join(_remarks(model, OSCILLATOR))
-        notes.append(f"{method}: {remarks} Median field error {_short(field_error)}. {_rates_text(model)}.")
+        notes.append(f"{method}: {remarks} Median field error {_short(field_error)}.")
+        notes.append(_rates_text(model))
         if model.report.warnings:
             notes.append(f"Warning: {method}: {' '.join(model.report.warnings)}")
     if not models:
         raise errors[-1]
     return models, notes
+
+
+def _fit_once(script: Script, variable: str, function: str, data: object, options: Options) -> Model:
+    """As `Script.call`, but a fit that this worker process has finished before is not done again.
+
+    So a further method, or the error bars, cost only their own time.
+    """
+    key = joblib.hash((function, data, repr(options)))
+    if key in _finished_fits:
+        script.write_call(variable, function, data, **options)
+        return script.name(variable, _finished_fits[key])
+    # The report keeps the warnings, which are shown under the method's name.
+    with warnings.catch_warnings(action="ignore", category=LyapSRWarning):
+        model: Model = script.call(variable, function, data, **options)
+    if model.report.status not in ("interrupted", "time limit"):
+        _finished_fits[key] = model
+    return model
 
 
 def _remarks(model: Model, truth: System) -> list[str]:

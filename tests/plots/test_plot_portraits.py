@@ -135,3 +135,10 @@ def test_the_samples_of_one_state_are_not_drawn_at_a_rate_of_zero():
     positions, rates = (rug.get_transform() - axes.transData).transform(rug.get_xydata()).T
     np.testing.assert_allclose(positions, data.x[0][:, 0])
     assert (rates < 0.9 * axes.get_ylim()[0]).all()
+
+
+def test_streamlines_end_at_a_line_of_equilibria():
+    [axes] = plots.phase_portrait(System(["-x1", "0"]), box=[(-1, 1.3), (-1, 1)]).axes
+    [streamlines] = axes.collections
+    # Stepping to and fro across x1 = 0 would take tens of thousands of points.
+    assert 100 < sum(map(len, streamlines.get_segments())) < 3000

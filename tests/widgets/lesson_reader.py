@@ -87,8 +87,10 @@ _latest_solver = None
 
 def _solve_in_worker(solve, solver, /, **settings):
     global _latest_solver
+    # One reader must not get what the other's solver has found.
+    lessons._finished_fits.clear()
     if solver != _latest_solver:
-        lessons._repairs.clear()  # One reader must not get the rounds of the other's solver.
+        lessons._repairs.clear()
         _latest_solver = solver
     if solver == "gurobi":
         return _with_figure_in_words(solve(**settings))

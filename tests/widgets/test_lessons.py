@@ -185,6 +185,17 @@ def test_03_4_fit_picks_a_wrong_term_on_some_seed(reader):
     assert any("fit: Wrong terms" in shown.text for shown in results)
 
 
+def test_a_further_method_does_not_refit_the_others(monkeypatch):
+    monkeypatch.setattr(lessons, "_finished_fits", {})
+    monkeypatch.setattr(lyapsr.plots, "error_maps", lambda *_, **__: None)
+    settings = {"progress": lambda _: False, "noise": 0.01, "noise_on": "states", "derivatives": "exact"}
+    first = lessons._solve_noise(**settings, seed=0, methods=("SSR",))
+    again = lessons._solve_noise(**settings, seed=0, methods=("SSR", "fit_miqcp"))
+    other = lessons._solve_noise(**settings, seed=1, methods=("SSR",))
+    assert again.value["SSR"] is first.value["SSR"] is not other.value["SSR"]
+    assert again.code.startswith(first.code)
+
+
 # The map over the term limits. Each test narrows it to the cell that the exercise looks at.
 
 
