@@ -22,7 +22,7 @@ from .core.budget import Budget, Callback, interruptible
 from .core.checks import PerState, choice, count
 from .core.data import Data, RunsLike, as_driven_data
 from .core.library import LibraryLike
-from .core.names import NamesLike, short_names
+from .core.names import NamesLike
 from .errors import InputError, LyapSRWarning, SolverError
 from .fitting.compilation import compile_kernels
 from .fitting.estimation import POOR_FIT, systematic_error
@@ -36,10 +36,10 @@ from .fitting.stability.stabilise import Stabiliser, not_stable
 from .model import Model
 from .systems import System
 
-# Of the time limit. The remainder is kept for stability and its proof.
+# The search gets this share of the time limit. The remainder is kept for stability and its proof.
 _SEARCH_SHARE = 0.7
-# In the states' scales. An equilibrium so far from the data is a mistake of units.
-_NOWHERE_NEAR = 1e6
+# An equilibrium that lies this far from the data is a mistake of units.
+_NOWHERE_NEAR_IN_SCALES = 1e6
 _DEFAULT_LYAPUNOV_LIBRARY = "quadratics, then longer forms as needed (the default)"
 
 
@@ -128,10 +128,11 @@ def fit(
         The most learned terms in all of f together, and the most terms in V. No limit by default.
     constrain : bool, default True
         Whether the Lyapunov conditions may change the model. With False, the best free model comes
-        back even where it is unstable, with a warning in place of `NotStableError`.
+        back even where it is unstable, with a warning in place of `NotStableError`. With True, the printed
+        model says so wherever stability has decided among models that fit equally well.
     solver : {"auto", "scip", "gurobi"}, default "auto"
         "scip" or "gurobi", for the constrained program where that is needed. "auto" takes SCIP, so that
-        the model does not depend on a licence.
+        the model does not depend on a licence. Where Gurobi cannot serve, SCIP does, with a warning.
     time_limit : float or None, default 120
         Seconds, or None for no limit. Then, or on Ctrl-C, the best model so far returns with a warning.
         The first fit after an installation also compiles, which does not count.
@@ -174,28 +175,28 @@ def fit(
         if stable_on is not None and not constrain:
             raise InputError("stable_on needs the constraints. Leave out constrain=False.")
         data = as_driven_data(x, t, u, input_names)
-        data, wanted = specify(data, names, order, library, system, equilibrium, max_terms, stable_on)
+        data, spec = specify(data, names, order, library, system, equilibrium, max_terms, stable_on)
         may_wait = find_release and not (data.has_start or data.u)
-        wanted = replace(wanted, delays=checked_delays(data, hold, delay), find_release=may_wait)
-        wanted = replace(
-            wanted,
-            feedthrough=checked_feedthrough(wanted, feedthrough),
-            integrating=checked_integrating(wanted, integrating),
+        spec = replace(spec, delays=checked_delays(data, hold, delay), find_release=may_wait)
+        spec = replace(
+            spec,
+            feedthrough=checked_feedthrough(spec, feedthrough),
+            integrating=checked_integrating(spec, integrating),
         )
         most_in_V = None if max_lyapunov_terms is None else count(max_lyapunov_terms, "max_lyapunov_terms")
         terms_of_V = None
         if lyapunov_library is not None:
-            frame = wanted.frame()
+            frame = spec.frame()
             terms_of_V = checked_library(lyapunov_library, data, frame.states, frame.outputs)
 
         record = make_record(data, hold)
         with budget.paused():
             compile_kernels()
         if coefficient_bounds is not None:
-            wanted = with_bounds(Task(record, wanted, budget), coefficient_bounds)
-        task = Task(record, wanted, budget.part(_SEARCH_SHARE * budget.remaining))
+            spec = with_bounds(Task(record, spec, budget), coefficient_bounds)
+        task = Task(record, spec, budget.part(_SEARCH_SHARE * budget.remaining))
         found = _searched(task, order, constrain)
-        hurried = task.budget.spent
+        search_ran_out_of_time = task.budget.spent
         # From here on, the rest of the time is for stability and its proof.
         found = found.with_budget(budget)
         best, box = found.best, None
@@ -203,52 +204,56 @@ def fit(
             extent = np.array(best.extent)
             box = operating_range(stable_on, best.dynamics.fixed(best.p, best.record.u_mean), data, extent)
         assessor = Assessor(best, terms_of_V, most_in_V, box, input_ranges(data), budget)
-        chosen = free = assessor.proved(assessor.simulated(best))
-        if constrain:
-            chosen = Stabiliser(assessor, found, "scip" if solver == "auto" else solver).impose(free)
-        status = (
-            "interrupted" if budget.cancelled else "time limit" if hurried or budget.spent else "converged"
-        )
-        model = make_model(data, found, assessor, free, chosen, status)
+        # The program's own "auto" is Gurobi, with SCIP and a note to that effect where Gurobi cannot serve.
+        stabiliser = Stabiliser(assessor, found, "auto" if solver == "gurobi" else "scip")
+        free = assessor.proved(assessor.simulated(best))
+        chosen = stabiliser.impose(free) if constrain else free
+
+        status = "converged"
+        if budget.cancelled:
+            status = "interrupted"
+        elif search_ran_out_of_time or budget.spent:
+            status = "time limit"
+        has_own_names = names is not None or system is not None
+        model = make_model(data, found, assessor, free, chosen, status, may_shorten_names=not has_own_names)
         doubts = [
-            *contradictions.of_the_knowledge(found, budget),
-            *contradictions.of_unclear_feedthrough(found),
-            *(contradictions.of_absent_feedthrough(found, budget) if feedthrough is None else ()),
+            *contradictions.knowledge_warnings(found, budget),
+            *contradictions.unclear_feedthrough_warnings(found),
+            *(contradictions.missing_feedthrough_warnings(found, budget) if feedthrough is None else ()),
+            *model.report.warnings,
+            *dict.fromkeys(stabiliser.solver_notes),
         ]
-        model = replace(model, report=replace(model.report, warnings=(*doubts, *model.report.warnings)))
-    for doubt in model.report.warnings:
+    for doubt in doubts:
         warnings.warn(doubt, LyapSRWarning, stacklevel=2)
     named = _DEFAULT_LYAPUNOV_LIBRARY if terms_of_V is None else repr(terms_of_V)
-    symbols = short_names(model.names, data.names) if names is None and system is None else ()
-    return replace(
-        model, report=replace(model.report, lyapunov_library=named, symbols=symbols, time=budget.elapsed)
-    )
+    report = replace(model.report, warnings=tuple(doubts), lyapunov_library=named, time=budget.elapsed)
+    return replace(model, report=report)
 
 
 def _shortlist(task: Task, order: Order) -> Shortlist | None:
-    """`integrating=True` does not say which signal integrates, so each has a search of its own."""
-    wanted, found = task.spec, []
-    if wanted.integrating is not True:
+    """Run the search. `integrating=True` does not say which signal integrates, so each then has its own."""
+    spec, found = task.spec, []
+    if spec.integrating is not True:
         return shortlist(task, prefer_one_state=order is None)
-    for signal in range(wanted.signals):
-        share = task.budget.part(task.budget.remaining / (wanted.signals - signal))
-        own = Task(task.record, replace(wanted, integrator=signal), share)
+    for signal in range(spec.signals):
+        share = task.budget.part(task.budget.remaining / (spec.signals - signal))
+        own = Task(task.record, replace(spec, integrator=signal), share)
         found.append(shortlist(own, prefer_one_state=order is None))
     return min(filter(None, found), key=lambda each: each.leader.score, default=None)
 
 
 def _searched(task: Task, order: Order, constrain: bool) -> Shortlist:
     """The best fit and its rivals, or an error that says why there is none."""
-    record, wanted = task.record, task.spec
-    if wanted.equilibrium is not None and wanted.equations is None:
-        distances = np.abs(wanted.equilibrium[: wanted.signals] - record.smooth[-1]) / record.y_scale
-        if distances.max() > _NOWHERE_NEAR:
+    record, spec = task.record, task.spec
+    if spec.equilibrium is not None and spec.equations is None:
+        distances = np.abs(spec.equilibrium[: spec.signals] - record.smooth[-1]) / record.y_scale
+        if distances.max() > _NOWHERE_NEAR_IN_SCALES:
             raise InputError(
-                f"equilibrium={wanted.equilibrium.tolist()} is nowhere near the data. Check its units."
+                f"equilibrium={spec.equilibrium.tolist()} is nowhere near the data. Check its units."
             )
     if (found := _shortlist(task, order)) is not None:
         best = found.best
-        if wanted.equations is None:
+        if spec.equations is None:
             require_explanation(best)
         # Process noise would hide the pushes.
         if constrain and not record.is_driven and is_pushed_periodically(best.record):
@@ -260,17 +265,17 @@ def _searched(task: Task, order: Order, constrain: bool) -> Shortlist:
         raise not_stable(f"{objection}, and no model follows it")
     if task.budget.spent:
         raise SolverError("The work was stopped before any model was fitted. Allow more time.")
-    if wanted.equations is not None:
+    if spec.equations is not None:
         raise SolverError(
             "The system's equations could not be fitted from their guesses. Give nearer guesses or bounds "
             "for the parameters, and a start for the states that were not measured."
         )
-    if wanted.bounds or wanted.integrating != "auto":
+    if spec.bounds or spec.integrating != "auto":
         raise SolverError(
             "No model could be fitted that obeys what you stated. Loosen coefficient_bounds, or leave out "
             "integrating=."
         )
     raise SolverError(
-        "No model could be fitted to these data. Try another library, pass order='auto' if some states "
-        "were not measured, or sample fast motion more densely."
+        "No model could be fitted to these data. Offer other terms with library=, pass order='auto' if "
+        "some states were not measured, or sample fast motion more densely."
     )

@@ -16,7 +16,7 @@ from .proof.check import wording
 from .proof.check.containment import bounds_on_target, holds_box
 from .proof.check.region import Region
 from .proof.check.wording import in_full
-from .report import Report
+from .report import Report, listed
 
 # The word, after any of the phrases with which lyapsr denies a proof or only refers to one.
 _PROVED = re.compile(
@@ -78,11 +78,6 @@ def as_claim(text: str) -> str:
     return _PROVED.sub(
         lambda found: found[0] if found[1] else "Claimed" if found[2][0] == "P" else "claimed", text
     )
-
-
-def listed(parts: Sequence[str]) -> str:
-    """As in "a, b and c"."""
-    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
 
 
 def plain_sentence(region: Region, outputs: Mapping[str, sympy.Expr], units: Mapping[str, str]) -> str:

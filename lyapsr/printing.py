@@ -10,13 +10,13 @@ import numpy as np
 import sympy
 from sympy.printing.latex import LatexPrinter, greek_letters_set, tex_greek_dictionary
 
-from .claims import as_claim, is_outdated, listed
+from .claims import as_claim, is_outdated
 from .core.checks import Array
 from .core.decimals import exact, in_decimals, rounded
 from .core.expressions import to_display, to_text
 from .core.symbolic import States
 from .core.units import Signal, with_unit
-from .report import Report
+from .report import Report, listed
 
 # A constant is long beyond the first number of digits. An equilibrium is found to more than the second.
 _LONG, _CENTRE_DIGITS = 6, 11

@@ -1,6 +1,14 @@
 """How a model was found, and how far to trust it. Plain values only, so that a report saves as it is."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+
+
+def listed(parts: Sequence[str]) -> str:
+    """Join words for a sentence of the report, as in "a, b and c"."""
+    if len(parts) < 2:
+        return "".join(parts)
+    return f"{', '.join(parts[:-1])} and {parts[-1]}"
 
 
 @dataclass(frozen=True)
@@ -58,10 +66,14 @@ class NoiseModel:
 
 @dataclass(frozen=True)
 class Rival:
-    """Other terms that fit about as well. `excess` is their information criterion above the model's."""
+    """Other terms that fit about as well. `excess` is their information criterion above the model's.
+
+    `covariance` is that of their own fitted numbers. Older files have none.
+    """
 
     equations: tuple[str, ...]
     excess: float
+    covariance: Covariance | None = None
 
 
 @dataclass(frozen=True)

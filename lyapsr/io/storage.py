@@ -22,7 +22,7 @@ from ..core.inputs import HOLDS
 from ..core.names import make_states
 from ..core.parsing import parse, parse_field
 from ..errors import InputError
-from ..fitting.reporting.noise_model import SAVED_KINDS
+from ..fitting.reporting.uncertainty import SAVED_KINDS
 from ..proof.check.region import Region
 from ..report import NoiseModel, Report
 from .records import from_record, to_record

@@ -1,22 +1,26 @@
 """Regions of attraction of given equations."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
 import sympy
 
+from ..core import sampling
 from ..core.balls import to_float
 from ..core.budget import Budget, Callback, interruptible
 from ..core.checks import Array, Box, PerState
 from ..core.decimals import decimals, exact, shortest
+from ..core.expressions import numeric
 from ..core.names import NamesLike, as_points
 from ..core.parsing import ExpressionLike
 from ..core.symbolic import States
 from ..errors import InputError, LyapSRWarning, NotProvedError
 from ..report import Report
+from . import rivals
 from .arguments import EquationsLike, read_arguments, read_states
 from .check import records
 from .check.branch_and_bound import BoxBudget
@@ -38,6 +42,11 @@ _BOX_MARGIN = 1.5
 _BEYOND_STARTS = 1.05
 # A region for error bars that holds less than this share of what the model's own holds gets a warning.
 _MOSTLY = 0.7
+# This share of the time is for the model's own ellipsoid, and the rest for those of its rivals.
+_SHARE_BEFORE_RIVALS = 0.6
+# Rounding changes f by less than this share of its largest value, as compared at this number of points.
+_ROUNDING_SHARE = 1e-2
+_POINTS_COMPARED = 64
 
 
 def region_of_attraction(
@@ -79,7 +88,8 @@ def region_of_attraction(
         signals within these ranges, however they vary in time. A driven `Model` has its own by default.
     confidence : float, optional
         A probability such as 0.95, for a `Model` from `fit`. The claim holds for every model in the joint
-        confidence ellipsoid of its fitted numbers.
+        confidence ellipsoid of its fitted numbers, and in those of `report.rivals`, the other terms that fit
+        about as well. A warning names any rival that is not covered.
     time_limit : float or None, default 60
         Seconds, after which the best region proved so far is returned. So it is after Ctrl-C.
     progress : callable, optional
@@ -125,20 +135,25 @@ def region_of_attraction(
     data = report if box is None and (uncertainty or wiring) and report and report.extent else None
     box = box if data is None else _around_data(data)
     field, candidate, states, bounds, near = read_arguments(f, V, names, box, equilibrium, uncertainty.ranges)
-    _check_belonging(uncertainty, field, states, getattr(f, "outputs", ()))
+    _check_belonging(uncertainty, field, states, getattr(f, "outputs", ()), bounds)
+    # A number that is worked out from fitted ones is rounded, so f may lie just beside the ellipsoid.
+    is_rounded = confidence is not None and not uncertainty.admits(field, field, states)
+    searched = rivals.central_equations(uncertainty, states) if is_rounded else field
     if data is not None and holding is None and near is not None:
         holding = _like_data(data, near, uncertainty.inclusion(field, states))
     points = None if holding is None or candidate is not None else _points(holding, states)
     # The worst inputs may drive a model far beyond its data, so the search sizes the box where it can.
     is_open = data is not None and near is not None and points is not None
     own = getattr(f, "region", None)
+    has_rivals = confidence is not None and report is not None and bool(report.rivals)
     with Budget(time_limit, progress) as budget, interruptible(budget):
+        own_time = budget.part(_SHARE_BEFORE_RIVALS * budget.remaining) if has_rivals else budget
         try:
             region = search(
-                field,
+                searched,
                 states,
                 near,
-                budget,
+                own_time,
                 box=None if is_open else bounds,
                 holding=points,
                 V=candidate,
@@ -147,20 +162,56 @@ def region_of_attraction(
                 covariance=uncertainty.covariance,
             )
         except NotProvedError as error:
-            if confidence is None or budget.spent:
+            if confidence is None or own_time.spent:
                 raise
             blame = obstacles.weakest_number(uncertainty, own, states)
             raise NotProvedError(
                 f"No region was proved for the whole confidence set. {blame} {error}"
             ) from None
-    if confidence is not None and own is not None and points is not None:
-        held, held_by_own = (np.mean(each.contains(points)) for each in (region, own))
-        if held < _MOSTLY * held_by_own:
-            blame = obstacles.weakest_number(uncertainty, own, states)
-            warnings.warn(
-                f"The region holds much less than the model's own. {blame}", LyapSRWarning, stacklevel=2
-            )
+        if confidence is None or report is None:
+            return region
+        pairs = zip(getattr(f, "inputs", ()), report.input_ranges, strict=False)
+        input_ranges = {str(u): (low, high) for u, (low, high) in pairs} | dict(uncertainty.ranges)
+        coverage = rivals.cover_rivals(region, report, input_ranges, budget)
+        if coverage.claim != region:
+            try:
+                region = reprove(coverage.claim, searched, budget)
+            except NotProvedError:
+                coverage = rivals.Coverage(region, None, report.rivals, False)
+        if is_rounded:
+            # Without this, the region still holds for the ellipsoid, but a Model would not print it.
+            with suppress(NotProvedError):
+                region = reprove(region, field, budget)
+    for doubt in _doubts_on_confidence(region, coverage, report, own, points):
+        warnings.warn(doubt, LyapSRWarning, stacklevel=2)
     return region
+
+
+def _doubts_on_confidence(
+    region: Region, coverage: rivals.Coverage, report: Report, own: Region | None, points: Array | None
+) -> Iterator[str]:
+    """What a confidence region leaves out. `own` is the model's region, and `points` stand for its data."""
+    if coverage.rests_on_stable_on or (report.stable_on and report.stability_cost):
+        yield (
+            "This confidence rests on your statement, as stable_on, that the plant is stable in that box. "
+            "The data alone also allow models that are not proved there."
+        )
+    if coverage.unproved:
+        yield (
+            f"The region is not proved for {rivals.equations_of(coverage.unproved)}, which the data allow "
+            "too. Record from other starts, or fit with a library of only the terms that the plant has."
+        )
+    if own is None or points is None:
+        return
+    if np.mean(region.contains(points)) < _MOSTLY * np.mean(own.contains(points)):
+        if coverage.limiting is None:
+            blame = obstacles.weakest_number(region._uncertainty, own, region.states)
+        else:
+            blame = (
+                f"The data also allow {rivals.equations_of([coverage.limiting])}, for which no more is "
+                "proved. Record from other starts."
+            )
+        yield f"The region holds much less than the model's own. {blame}"
 
 
 def region_around_data(
@@ -225,13 +276,22 @@ def _uncertainty(
 
 
 def _check_belonging(
-    uncertainty: Uncertainty, f: Sequence[sympy.Expr], states: States, outputs: Sequence[sympy.Expr]
+    uncertainty: Uncertainty, f: Sequence[sympy.Expr], states: States, outputs: Sequence[sympy.Expr], box: Box
 ) -> None:
     """What is uncertain must belong to these equations, or be an input that an output holds."""
     used = sympy.Tuple(*f, *outputs).free_symbols
     if unused := [name for name in uncertainty.ranges if sympy.Symbol(name) not in used]:
         raise InputError(f"uncertain names {unused[0]}, which is not in f. Write it there, or leave it out.")
-    if uncertainty.covariance is not None and not uncertainty.admits(f, f, states):
+    if uncertainty.covariance is None or uncertainty.admits(f, f, states):
+        return
+    ends = np.array([*box, *uncertainty.ranges.values()])
+    points = sampling.kronecker((ends[:, :1], ends[:, 1:]), _POINTS_COMPARED).T
+    variables = (*states, *map(sympy.Symbol, uncertainty.ranges))
+    own, central = (
+        np.nan_to_num(numeric(rates, variables)(points))
+        for rates in (f, rivals.central_equations(uncertainty, states))
+    )
+    if (np.abs(own - central) > _ROUNDING_SHARE * np.abs(central).max(axis=0)).any():
         raise InputError("The model's equations were changed, so its covariance is not theirs. Fit it again.")
 
 

@@ -25,7 +25,7 @@ from ..fitting.model_sets import INITIAL_PROCESS_NOISE, empty_model_set
 from ..fitting.moves.noise import add_loud_hum, change_disturbances, change_outliers, try_offsets
 from ..fitting.record import VISIBLE_SHARE, Record
 from ..fitting.regression import Regression
-from ..fitting.reporting.noise_model import disturbances_of
+from ..fitting.reporting.uncertainty import disturbances_of
 from ..fitting.score import Candidate
 from ..fitting.search import Search
 from ..fitting.specification import Specification, Task

@@ -13,7 +13,7 @@ from scipy.signal import lfilter
 
 import lyapsr
 from lyapsr import InputError, LyapSRWarning, Model, plots
-from lyapsr.fitting.reporting.noise_model import SAVED_KINDS
+from lyapsr.fitting.reporting.uncertainty import SAVED_KINDS
 from lyapsr.report import Covariance, NoiseModel, NoisePart, Report
 from lyapsr.systems import System, generate
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...core.budget import Budget
 from ...core.expressions import to_text
+from ...report import listed
 from ..feedback import Cause, causes
 from ..model_sets import rules_for, with_feedthrough
 from ..moves.inputs import allowed_feedthrough, feedthrough_gains
@@ -32,27 +33,26 @@ _COST_OF_A_POLE = 2 * _COST_OF_AN_IDLE_TERM
 _SHORT_LAG_IN_STEPS = 1.0
 
 
-def of_the_knowledge(shortlist: Shortlist, budget: Budget) -> Iterator[str]:
-    """Of `integrating`, `coefficient_bounds` and the terms that were taken out of the library."""
-    wanted, best = shortlist.excerpt.spec, shortlist.overall
-    library = wanted.library and wanted.library.unreduced
-    if wanted.integrating == "auto" and not wanted.bounds and library == wanted.library:
+def knowledge_warnings(shortlist: Shortlist, budget: Budget) -> Iterator[str]:
+    """Where the data contradict `integrating`, `coefficient_bounds` or a subtraction from the library."""
+    spec, best = shortlist.excerpt.spec, shortlist.overall
+    whole_library = spec.library and spec.library.unreduced
+    if spec.integrating == "auto" and not spec.bounds and whole_library == spec.library:
         return
     # Open bounds keep the terms as they were written.
-    bounds = dict.fromkeys(wanted.bounds, (-np.inf, np.inf))
+    open_bounds = dict.fromkeys(spec.bounds, (-np.inf, np.inf))
     task = replace(shortlist.excerpt, budget=budget)
-    if (
-        free := _best_under(task, replace(wanted, integrating="auto", bounds=bounds, library=library))
-    ) is None:
+    free = _best_under(task, replace(spec, integrating="auto", bounds=open_bounds, library=whole_library))
+    if free is None:
         return
     gain = best.score - free.score
     if gain < RIVAL_MARGIN:
         return
     worse = f"What you stated makes the score {gain:.0f} worse, and {RIVAL_MARGIN:g} means odds of 20 to 1."
     is_more_than_idle = gain > _COST_OF_AN_IDLE_TERM + RIVAL_MARGIN
-    if wanted.integrating is True and not free.has_integrator and is_more_than_idle:
+    if spec.integrating is True and not free.has_integrator and is_more_than_idle:
         yield f"The data contradict integrating=True: a model that does not integrate fits better. {worse}"
-    elif wanted.integrating is False and free.has_integrator:
+    elif spec.integrating is False and free.has_integrator:
         verdict = "contradict" if is_more_than_idle else "do not bear out"
         yield (
             f"The data {verdict} integrating=False: a model that integrates fits better. {worse} Record for "
@@ -61,16 +61,16 @@ def of_the_knowledge(shortlist: Shortlist, budget: Budget) -> Iterator[str]:
     # A term that is required may be too weak to show. It is only wrong if it spoils the fit, or needs others.
     loss = likelihood_weight(task.record) * (best.misfit - free.misfit)
     is_harmed = loss > RIVAL_MARGIN or gain > 2 * _COST_OF_AN_IDLE_TERM
-    for broken in _broken_bounds(free.structure, task, wanted.bounds, absence_counts=is_harmed):
+    for broken in _broken_bounds(free.structure, task, spec.bounds, absence_counts=is_harmed):
         yield f"The data contradict coefficient_bounds: left free, {broken}. {worse} Check the sign and unit."
-    if removed := _removed_terms(free.structure, wanted):
+    if removed := _removed_terms(free.structure, spec):
         yield f"The data contradict the library: they call for {removed}, which was taken out of it. {worse}"
 
 
-def of_absent_feedthrough(shortlist: Shortlist, budget: Budget) -> Iterator[str]:
-    """For a fit in which `feedthrough` was left out. It rests on linear forecasts, which cost no search."""
-    best, wanted = shortlist.overall, replace(shortlist.excerpt.spec, feedthrough="auto")
-    task = replace(shortlist.excerpt, spec=wanted, budget=budget)
+def missing_feedthrough_warnings(shortlist: Shortlist, budget: Budget) -> Iterator[str]:
+    """Where `feedthrough` was left out, and would fit far better. Linear forecasts tell, without a search."""
+    best, spec = shortlist.overall, replace(shortlist.excerpt.spec, feedthrough="auto")
+    task = replace(shortlist.excerpt, spec=spec, budget=budget)
     if budget.spent or not (entries := allowed_feedthrough(task)):
         return
     gains = feedthrough_gains(_with_idle_feedthrough(best.structure), entries)
@@ -78,12 +78,12 @@ def of_absent_feedthrough(shortlist: Shortlist, budget: Budget) -> Iterator[str]
         gains = {entry: _gain_of_linear_models(best, task, entry) for entry in entries}
     if max(gains.values(), default=0.0) > _DECISIVE_FORECAST:
         yield (
-            f"{_jump(max(gains, key=gains.__getitem__), wanted)}, so a model with direct feedthrough would "
+            f"{_jump(max(gains, key=gains.__getitem__), spec)}, so a model with direct feedthrough would "
             "fit decisively better. Pass feedthrough='auto'."
         )
 
 
-def of_unclear_feedthrough(shortlist: Shortlist) -> Iterator[str]:
+def unclear_feedthrough_warnings(shortlist: Shortlist) -> Iterator[str]:
     """Where "auto" has left out a feedthrough that could as well be a controller."""
     task = shortlist.excerpt
     if task.spec.may_feed_through and task.spec.feedthrough == "auto":
@@ -95,11 +95,11 @@ def of_unclear_feedthrough(shortlist: Shortlist) -> Iterator[str]:
             )
 
 
-def _best_under(task: Task, wanted: Specification) -> Candidate | None:
-    """A search that was cut short may have missed a better model, but what it has found still counts."""
+def _best_under(task: Task, spec: Specification) -> Candidate | None:
+    """The winner of a new search. If that is cut short, what it has found so far still counts."""
     if task.budget.spent:
         return None
-    return next(iter(Search(replace(task, spec=wanted)).run()), None)
+    return next(iter(Search(replace(task, spec=spec)).run()), None)
 
 
 def _broken_bounds(free: Structure, task: Task, bounds: Bounds, *, absence_counts: bool) -> Iterator[str]:
@@ -117,32 +117,36 @@ def _broken_bounds(free: Structure, task: Task, bounds: Bounds, *, absence_count
             yield f"{to_text(term)} is not in the equation of {state}, {stated}"
 
 
-def _removed_terms(free: Structure, wanted: Specification) -> str:
-    if wanted.library is None:
+def _removed_terms(free: Structure, spec: Specification) -> str:
+    """Name the terms of the free fit that the user took out of the library."""
+    if spec.library is None:
         return ""
     dynamics = free.dynamics
-    with_rates = (*wanted.frame(free.model_set.order).states, *dynamics.variables)
-    removed = wanted.library.removed(tuple(dict.fromkeys(with_rates)))
+    with_rates = (*spec.frame(free.model_set.order).states, *dynamics.variables)
+    removed = spec.library.removed(tuple(dict.fromkeys(with_rates)))
     used = dict.fromkeys(dynamics.terms[dynamics.term_of[k]] for k in free.active_terms)
-    return " and ".join(to_text(as_written(term, dynamics)) for term in used if term in removed)
+    return listed([to_text(as_written(term, dynamics)) for term in used if term in removed])
 
 
 def _with_idle_feedthrough(structure: Structure) -> Structure:
     """The same model in a form with a D, all of whose entries are zero."""
-    form = with_feedthrough(structure.model_set, structure.record)
-    p = np.insert(structure.p, form.feedthrough_columns[0], np.zeros(form.feedthrough_count))
-    return structure.but(model_set=form, p=p)
+    model_set = with_feedthrough(structure.model_set, structure.record)
+    p = np.insert(structure.p, model_set.feedthrough_columns[0], np.zeros(model_set.feedthrough_count))
+    return structure.but(model_set=model_set, p=p)
 
 
 def _may_hide_a_jump(best: Candidate) -> bool:
-    """Behind a short lag, or, for a jump the wrong way, behind a dead time and outliers."""
+    """Whether the fit may mimic feedthrough: by a very short lag, or by a dead time and outliers."""
     structure = best.structure
     has_short_lag = -best.poles.real.min() * _SHORT_LAG_IN_STEPS * structure.record.step > 1
     return bool(has_short_lag or (structure.delayed and structure.outliers))
 
 
 def _gain_of_linear_models(best: Candidate, task: Task, entry: int) -> float:
-    """By linear models, for a fit that has hidden the jump and so leaves nothing to forecast."""
+    """What this entry of D gains in the score of the best linear model.
+
+    A fit that mimics the jump leaves nothing in its residuals from which to forecast that.
+    """
     record, order = task.record, best.structure.model_set.order
 
     def score(poles: int, fed: tuple[int, ...]) -> float:
@@ -154,6 +158,7 @@ def _gain_of_linear_models(best: Candidate, task: Task, entry: int) -> float:
     return min(score(poles, ()) for poles in orders) - min(score(poles, (entry,)) for poles in orders)
 
 
-def _jump(entry: int, wanted: Specification) -> str:
-    signal, j = divmod(entry, len(wanted.inputs))
-    return f"{wanted.names[signal]} moves with {wanted.inputs[j]} at the very same sample"
+def _jump(entry: int, spec: Specification) -> str:
+    """Describe an entry of D, which is counted row by row."""
+    signal, j = divmod(entry, len(spec.inputs))
+    return f"{spec.names[signal]} moves with {spec.inputs[j]} at the very same sample"

@@ -1,87 +1,167 @@
-"""What a fit's report says of its stability."""
+"""What a fit's report says of its stability, and of the part that stability played in choosing it.
+
+`free` is always the fit that the data alone favour, and `chosen` the one that is returned.
+"""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from ...core import sampling
-from ...core.decimals import shortest
+from ...core.decimals import shortened_range
+from ...core.simulation import within_domain
 from ..stability.assess import AssessedFit
 from ..stability.operating_range import OperatingRange
+from ..stability.stabilise import is_continuation
+from .rivals import short_equations
 
-# The reach is sought up to this multiple of the data's extent, in this number of directions.
-_FARTHEST = 10.0
+# The reach is sought up to this multiple of the data's extent, from this number of the outermost samples.
+_LARGEST_REACH = 10.0
 _DIRECTIONS = 100
+_MOST_STATES_EXAMINED = 20_000
+# A sample within this share of the data's extent from the equilibrium does not count for the reach. Noise
+# carries a motion a little past the edge of a root, where no region goes.
+_NEAR_EQUILIBRIUM_SHARE = 0.1
 # The proved share of a box is sampled at this number of points.
-_VOLUME_POINTS = 4_000
+_POINTS_IN_A_BOX = 4_000
 
 
 def reach(chosen: AssessedFit) -> float | None:
-    """The factor by which the fitted motion could be stretched, and still lie in the region. Sampled."""
+    """The factor by which the fitted motion could be stretched, and still lie in the region.
+
+    It is sampled, and rounded down to a tenth.
+    """
     region, equilibrium = chosen.region, chosen.long_run.equilibrium
-    if region is None or equilibrium is None or chosen.held < 1 or region.conserved:
+    if region is None or equilibrium is None or chosen.share_of_data < 1 or region.conserved:
         return None
     offsets = chosen.fit.states - equilibrium
-    z = offsets[:: 1 + len(offsets) // 20_000] / (np.abs(offsets).max(axis=0) + 1e-300)
-    outermost = np.unique((z @ sampling.directions(z.shape[1], _DIRECTIONS)).argmax(axis=0))
-    rays = _FARTHEST * np.abs(offsets).max(axis=0) * z[outermost]
-    # Noise carries a motion a little past the edge of a root, where no region goes.
-    rays = rays[np.abs(z[outermost]).max(axis=1) > 0.1].T
-    shares = sampling.reach(lambda x: np.asarray(region.contains(equilibrium + x.T)), rays, 1 / _FARTHEST)
-    return float(np.floor(10 * _FARTHEST * shares.min() + 1e-9) / 10)
+    extent = np.abs(offsets).max(axis=0)
+    z = offsets[:: 1 + len(offsets) // _MOST_STATES_EXAMINED] / (extent + 1e-300)
+    outermost = z[np.unique((z @ sampling.directions(z.shape[1], _DIRECTIONS)).argmax(axis=0))]
+    outermost = outermost[np.abs(outermost).max(axis=1) > _NEAR_EQUILIBRIUM_SHARE]
+    rays = (_LARGEST_REACH * extent * outermost).T
+    shares = sampling.reach(
+        lambda x: np.asarray(region.contains(equilibrium + x.T)), rays, 1 / _LARGEST_REACH
+    )
+    return float(np.floor(10 * _LARGEST_REACH * shares.min() + 1e-9) / 10)
 
 
-def stability_findings(chosen: AssessedFit) -> Iterator[str]:
+def stability_findings(
+    free: AssessedFit, chosen: AssessedFit, stable_on: OperatingRange | None
+) -> Iterator[str]:
+    """Remarks that print with the model, and are no reason to doubt it."""
+    if chosen is not free and stable_on is not None:
+        yield (
+            "This model rests on your statement that the plant is stable in the box. The data alone favour "
+            f"another, which {_fate(free)}."
+        )
+    elif chosen is not free and is_continuation(chosen, free):
+        equations = "; ".join(short_equations(free.fit.dynamics, free.fit.p))
+        yield (
+            f"On the data this model equals {equations}, which {_fate(free)}. Stability decided how the "
+            "terms go on beyond the data."
+        )
     if chosen.escape is not None and chosen.escape.is_a_turn:
         yield f"Whole turns are other equilibria: the model {chosen.escape}."
+
+
+def _fate(free: AssessedFit) -> str:
+    """Why the free fit was replaced, as the end of a sentence."""
+    if free.long_run.fault:
+        return free.long_run.fault
+    if free.escape is not None:
+        return str(free.escape)
+    return "has no proved region" if free.region is None else "is proved on a smaller region"
 
 
 def stability_warnings(
     free: AssessedFit, chosen: AssessedFit, stable_on: OperatingRange | None, coverage: float | None
 ) -> Iterator[str]:
-    longer, is_driven = "Record until the motion has died down.", chosen.long_run.is_driven
-    longer = "Record a stretch in which it settles." if is_driven else longer
-    if chosen.long_run.integrates:
+    """`coverage` is the share of the samples that lie in the proved region."""
+    end, box = chosen.long_run, chosen.operating_range
+    if end.integrates:
         return
-    if stable_on is not None and chosen.covered < 1:
-        share = (
-            0.0
-            if chosen.region is None
-            else np.mean(chosen.region.contains(stable_on.filled(_VOLUME_POINTS)))
-        )
-        fate = f" The model {chosen.escape}." if chosen.escape else ""
+    if stable_on is not None and chosen.share_of_range < 1:
+        yield _box_is_not_proved(chosen, stable_on)
+    if chosen is free:
+        yield from _lack_of_proof(chosen)
+    elif _choice_is_in_doubt(free, chosen, stable_on):
+        yield _choice_by_stability(free)
+    if stable_on is None and box is not None and not chosen.comes_back and not end.others:
         yield (
-            f"Only {min(int(100 * share), 99)}% of stable_on is proved (a sampled share).{fate} Shrink the "
-            "box, raise time_limit, or pass a lyapunov_library with more terms."
+            f"The model {chosen.escape}, which is within twice the data's extent. If the plant is stable "
+            f"there, pass stable_on={_advised_box(chosen, box)}."
         )
-    if fault := free.long_run.fault:
-        imposed = " Stability was imposed, and the data do not show it." if chosen is not free else ""
-        yield f"The model that fits best {fault}.{imposed} {longer}"
-    elif chosen is not free and free.region is None and stable_on is None:
-        yield f"The model that fits best has no proved region, so stability was imposed. {longer}"
-    elif chosen.region is None and is_driven:
-        yield "No bound was proved for the inputs' whole range. region_of_attraction can try a narrower one."
-    elif chosen.region is None and not chosen.long_run.is_continuum:
-        yield "No region of attraction was proved, so the model may not be stable. Simulate it before use."
-    escape, wanted = chosen.escape, chosen.operating_range
-    if (
-        stable_on is None
-        and wanted is not None
-        and escape
-        and not escape.is_a_turn
-        and not chosen.long_run.others
-    ):
-        pads = 0.02 * (wanted.high - wanted.low)
-        box = [
-            (shortest(low, pad), shortest(high, pad))
-            for (low, high), pad in zip(wanted.box, pads, strict=True)
-        ]
-        yield (
-            f"The model {escape}, which is within twice the data's extent. If the plant is stable there, "
-            f"pass stable_on={box}."
-        )
-    if coverage is not None and coverage < 0.5 and not chosen.long_run.others:
+    if coverage is not None and coverage < 0.5 and not end.others:
         yield (
             "Most samples lie outside the proved region, and nothing is proved about them. "
             "region_of_attraction searches longer."
         )
+
+
+def _advised_box(chosen: AssessedFit, box: OperatingRange) -> list[tuple[float, float]]:
+    """The box in short numbers. It is rounded outwards, to hold the escaping start, but not past a root."""
+    fit = chosen.fit
+    rounded = np.transpose([shortened_range(low, high, outwards=True) for low, high in box.box])
+    low, high = within_domain(fit.dynamics.fixed(fit.p, fit.record.u_mean), rounded).tolist()
+    return list(zip(low, high, strict=True))
+
+
+def _box_is_not_proved(chosen: AssessedFit, stable_on: OperatingRange) -> str:
+    share = 0.0
+    if chosen.region is not None:
+        share = float(np.mean(chosen.region.contains(stable_on.filled(_POINTS_IN_A_BOX))))
+    fate = f" The model {chosen.escape}." if chosen.escape else ""
+    return (
+        f"Only {min(int(100 * share), 99)}% of stable_on is proved (a sampled share).{fate} Shrink the box, "
+        "or raise time_limit. A lyapunov_library with more terms may also help."
+    )
+
+
+def _record_longer(fit: AssessedFit) -> str:
+    if fit.long_run.is_driven:
+        return "Record a stretch in which it settles."
+    return "Record until the motion has died down."
+
+
+def _lack_of_proof(free: AssessedFit) -> Iterator[str]:
+    """For a free fit that is returned as it is."""
+    end = free.long_run
+    if end.fault:
+        yield f"The model that fits best {end.fault}. {_record_longer(free)}"
+    elif free.region is None and end.is_driven:
+        yield "No bound was proved for the inputs' whole range. region_of_attraction can try a narrower one."
+    elif free.region is None and not end.is_continuum:
+        yield "No region of attraction was proved, so the model may not be stable. Simulate it before use."
+
+
+def _choice_is_in_doubt(free: AssessedFit, chosen: AssessedFit, stable_on: OperatingRange | None) -> bool:
+    """Whether replacing the free fit calls for a warning, and not only for a remark."""
+    if stable_on is not None:
+        return bool(free.long_run.fault)  # Beyond the data, the user has asked for just this.
+    return not is_continuation(chosen, free)
+
+
+def _choice_by_stability(free: AssessedFit) -> str:
+    """Say that stability, and not the data, decided against the free fit."""
+    if free.long_run.fault:
+        return (
+            f"The model that fits best {free.long_run.fault}. Stability was imposed, and the data do not "
+            f"show it. {_record_longer(free)}"
+        )
+    if free.region is None:
+        escapes = "" if free.comes_back else f" It {free.escape}."
+        return (
+            f"The model that fits best has no proved region, so stability was imposed.{escapes} "
+            f"{_record_longer(free)}"
+        )
+    if not free.comes_back:
+        return (
+            f"Stability beyond the data decided this model: another fits at least as well, and "
+            f"{free.escape}. Record from near that start to tell them apart, or pass constrain=False to get "
+            "the other."
+        )
+    return (
+        "The proof decided this model: another fits at least as well and also converges in simulation, but "
+        "its proved region holds less of the data. Pass constrain=False to get the other."
+    )

@@ -27,25 +27,28 @@ from ..score import TYPICAL_TERM_COST, likelihood_weight
 from ..selection import Shortlist
 from .operating_range import OperatingRange
 
-# The program's time grows fast, so it gets the lead's terms and a few more: its rivals', then cheap ones.
-_SPARE_COLUMNS = 14
-_RIVALS = 6
+# The program's time grows fast, so it gets the base fit's terms and only this number of others. The terms of
+# this number of the best rivals come first.
+_SPARE_TERMS = 14
+_RIVALS_THAT_LEND_TERMS = 6
 # It stops on counts, so that its result repeats. The choice is refitted and scored in full afterwards.
-_ROUNDS = 4
-_CUTS = 12
+_MOST_ROUNDS = 4
+_MOST_CUTS = 12
 _NODE_LIMIT = 60
-_GAP = 0.02
+_RELATIVE_GAP = 0.02
 # The regression has no Occam factor, so a term costs about what its prior does.
 _TERM_PENALTY = 0.7 * TYPICAL_TERM_COST
-# The bound on a coefficient, in units of `c_scale`, unless the lead's own is near that.
-_BOUND = 30.0
+# The bound on a coefficient, unless the base fit's own is near that.
+_BOUND_IN_NATURAL_SIZES = 30.0
 # At that bound a coefficient costs the square of this, in place of the score's charge on terms that cancel.
-_RIDGE = 3.0
+_RIDGE_AT_BOUND = 3.0
 # The paper's α₁ and α₂, in scaled states and time.
 _MIN_GROWTH = 1e-3
 _MIN_DECAY = 0.02
 # A long record lowers α₂, so that V need not fall by more than this share over its whole length.
 _DECAY_OVER_RECORD = 0.2
+# V's level set must hold up to this number of the fitted states.
+_MOST_STATES_TO_HOLD = 2_000
 # The first constraint points lie along the data, in the operating range, and near the equilibrium.
 _TRAJECTORY_POINTS = 60
 _RANGE_POINTS = 150
@@ -53,21 +56,22 @@ _NEAR_POINTS_PER_STATE = 12
 _NEAR_IN_SCALES = 0.02
 # Within this distance of the equilibrium, f is linear.
 _LINEAR_IN_SCALES = 1e-3
-# Counterexamples are sought in cubes: their sizes over what the region must hold, and their points.
-_SCANS = ((3.0, 2_000), (1.5, 3_000), (0.3, 500))
+# Counterexamples are sought in three cubes. This gives the number of points in each, by the cube's size as a
+# multiple of what the region must hold.
+_SCAN_POINTS_BY_SIZE = {3.0: 2_000, 1.5: 3_000, 0.3: 500}
 # A counterexample counts up to this multiple of the largest V that the region must hold.
-_LEVEL_MARGIN = 1.2
+_HIGHEST_LEVEL = 1.2
 _COUNTEREXAMPLES_PER_CUT = 25
-# V cannot fall within a target, so then only a shell counts, from this share of the level on.
-_SHELL = 0.6
+# V cannot fall within a target, so then a counterexample only counts from this multiple on.
+_LOWEST_LEVEL_WITH_TARGET = 0.6
 # The worst inputs drive a model further than the data show, so its region must be larger by this factor.
-_DRIVEN_ROOM = 1.5
+_WIDENING_IF_DRIVEN = 1.5
 # Where the prover has failed, V must fall faster, by this multiple of α₂.
-_PROVER_MARGIN = 3.0
+_DECAY_FACTOR_AT_FAILURES = 3.0
 
 
 class StableFit(NamedTuple):
-    """A fit, and the V that decreases along it at sampled points, where the program found one."""
+    """A fit that may be stable. If the program made it, V decreases along it at sampled points."""
 
     fit: FinalFit
     V: sympy.Expr | None = None
@@ -75,190 +79,215 @@ class StableFit(NamedTuple):
 
 
 class ConstrainedFit:
-    """The program about one fit, in scaled states and time, and with coefficients in units of `c_scale`.
+    """The paper's program, with the trajectory fit linearised about a `base` fit as its loss.
 
-    V's level set is to hold the data and the `wanted` range, for all inputs within their `(low, high)`.
+    States and time are scaled. As in the paper, f = c·φ and V = v·ψ, where c has a row for each equation and
+    is in units of each coefficient's natural size. The constants within terms stay at the base's values.
+    V's level set is to hold the data and the `box`, for all inputs within their `(low, high)`.
     """
 
     def __init__(
         self,
         shortlist: Shortlist,
-        lead: FinalFit,
+        base: FinalFit,
         equilibrium: Array,
         lyapunov_terms: Sequence[sympy.Expr],
         max_lyapunov_terms: int | None,
-        wanted: OperatingRange | None,
+        box: OperatingRange | None,
         input_ranges: Array,
     ) -> None:
-        self.wanted = wanted
+        self.shortlist, self.base, self.equilibrium, self.box = shortlist, base, equilibrium, box
+        self.max_lyapunov_terms = max_lyapunov_terms
+        self.dynamics, self.record, self.scale = base.dynamics, base.record, base.scale
         self.extreme_inputs = np.array(list(itertools.product(*input_ranges)))
-        self.shortlist, self.lead, self.equilibrium, self.most = (
-            shortlist,
-            lead,
-            equilibrium,
-            max_lyapunov_terms,
-        )
-        self.dynamics, self.record, self.scale = lead.dynamics, lead.record, lead.scale
-        # The parameters stay at the lead's values.
-        states, self.count = self.dynamics.states, self.dynamics.coefficient_count
+        self.solver_notes: list[str] = []
+        dynamics, states = self.dynamics, self.dynamics.states
+
         # The program takes each term to have the same size in all equations, in units of their rates.
-        rescale = (self.scale / lead.model_set.scale)[self.dynamics.equation_of]
-        self.c_scale = lead.model_set.natural_sizes(lead.p)[: self.count] * rescale
-        # No positive V has a slope at the equilibrium, so each term loses its tangent plane there.
-        values, slopes = numeric(lyapunov_terms, states), numeric_jacobian(lyapunov_terms, states)
-        curved = [
-            term - value - sympy.Add(*(slope * (np.array(states) - equilibrium)))
-            for term, value, slope in zip(
-                lyapunov_terms, values(equilibrium), slopes(equilibrium), strict=True
-            )
-        ]
-        sizes = np.abs(numeric(curved, states)(lead.states)).max(axis=0)
-        kept = np.flatnonzero(sizes > 1e-9 * np.abs(values(lead.states)).max(axis=0))
-        self.psi = [curved[k] / sizes[k] for k in kept]
-        self._psi, self._psi_gradient = numeric(self.psi, states), numeric_jacobian(self.psi, states)
+        self.coefficient_count = dynamics.coefficient_count
+        rescale = (self.scale / base.model_set.scale)[dynamics.equation_of]
+        self.natural_sizes = base.model_set.natural_sizes(base.p)[: self.coefficient_count] * rescale
         # A known right-hand side is one more term, whose coefficient is fixed at 1 in its own equation.
-        self.known = [i for i, rate in enumerate(self.dynamics.known) if rate != 0]
-        self.shape = len(states), len(self.dynamics.terms) + len(self.known)
-        self.place = np.ravel_multi_index((self.dynamics.equation_of, self.dynamics.term_of), self.shape)
-        sticks = any(rate.has(sympy.sign) for rate in self.dynamics.equations(lead.p))
-        self.has_target = sticks or self.record.is_driven
-        held = np.vstack(
-            [lead.states[:: 1 + len(lead.states) // 2_000], *([wanted.surface] if wanted else [])]
-        )
-        self.held = equilibrium + (_DRIVEN_ROOM if self.record.is_driven else 1.0) * (held - equilibrium)
+        self.known_equations = [i for i, rate in enumerate(dynamics.known) if rate != 0]
+        self.c_shape = len(states), len(dynamics.terms) + len(self.known_equations)
+        self.position_in_c = np.ravel_multi_index((dynamics.equation_of, dynamics.term_of), self.c_shape)
+
+        self.psi = _without_tangent_planes(lyapunov_terms, base, equilibrium)
+        self._psi, self._psi_gradient = numeric(self.psi, states), numeric_jacobian(self.psi, states)
+
+        # With dry friction or inputs, the states only approach a target around the equilibrium.
+        has_friction = any(rate.has(sympy.sign) for rate in dynamics.equations(base.p))
+        self.has_target = has_friction or self.record.is_driven
+        points = base.states[:: 1 + len(base.states) // _MOST_STATES_TO_HOLD]
+        if box is not None:
+            points = np.vstack([points, box.surface])
+        widening = _WIDENING_IF_DRIVEN if self.record.is_driven else 1.0
+        self.points_to_hold = equilibrium + widening * (points - equilibrium)
 
     def solve(self, solver: str, budget: Budget, allowed: float, failures: Array | None) -> list[StableFit]:
-        """Fits that cost about `allowed` or less. `failures` are counterexamples from the prover.
+        """Return fits that score up to about `allowed` worse. `failures` are the prover's counterexamples.
 
-        Each round's terms are kept through sampled counterexamples for as long as that is cheap. Without a
-        range, the first round's own fit counts too, whose V decreases only along the data.
+        Each round solves the mixed-integer program, and then keeps its terms while sampled counterexamples
+        are added. Without a box, the first round's own fit counts too, whose V decreases only along the data.
         """
-        if (local := regression_on(self.lead.structure, self._columns())) is None:
+        regression = regression_on(self.base.structure, self._candidate_terms())
+        if regression is None:
             return []
-        program, found = self._program(local), []
+        program, found = self._program(regression), []
         if failures is not None and len(failures):
-            rows = self._at(failures)
-            program = program.with_points(rows.where(rows.defined), _PROVER_MARGIN * program.min_decay)
-        terms = len(self.lead.active_terms) + len(self.known)
+            points = self._constraints_at(failures)
+            faster = _DECAY_FACTOR_AT_FAILURES * program.min_decay
+            program = program.with_points(points.where(points.defined), faster)
         # The objective only approximates the score, so the limit is generous: twice, and three more terms.
-        misfit = local.residual @ local.residual * likelihood_weight(self.record)
+        terms = len(self.base.active_terms) + len(self.known_equations)
+        misfit = regression.residual @ regression.residual * likelihood_weight(self.record)
         limit = misfit + 2 * allowed + (terms + 3) * _TERM_PENALTY
-        for number in range(_ROUNDS):
+
+        for number in range(_MOST_ROUNDS):
             try:
-                solution = solve(program, solver, budget, gap=_GAP, node_limit=_NODE_LIMIT)
+                solution = solve(program, solver, budget, gap=_RELATIVE_GAP, node_limit=_NODE_LIMIT)
             except (InfeasibleError, SolverError):
-                break
+                break  # There is no stable model within the limits on terms, nodes and time.
+            self.solver_notes += solution.notes
             if solution.objective > limit:
                 break
-            if number == 0 and self.wanted is None:
+            if number == 0 and self.box is None:
                 found.append(self._refitted(program, solution.c, solution.v, solution.solver, budget, 0))
-            points = len(program.margins)
-            program, c, v = self._cut(program, solution.c, solution.v, _CUTS, move_v=True)
-            is_new = len(program.margins) > points or not found
-            if c is not None and is_new and program.objective(c, v) <= limit:
-                found.append(self._refitted(program, c, v, solution.solver, budget, _CUTS))
-            if budget.spent or (
-                c is not None and program.objective(c, v) < solution.objective + _TERM_PENALTY
-            ):
+            points_before = len(program.margins)
+            program, c, v = self._with_cuts(program, solution.c, solution.v, _MOST_CUTS, may_change_V=True)
+            if c is not None:
+                is_new = len(program.margins) > points_before or not found
+                if is_new and program.objective(c, v) <= limit:
+                    found.append(self._refitted(program, c, v, solution.solver, budget, _MOST_CUTS))
+                if program.objective(c, v) < solution.objective + _TERM_PENALTY:
+                    break  # The cuts cost less than a term, so other terms would gain nothing.
+            if budget.spent:
                 break
-        return list(filter(None, found))
+        return [fit for fit in found if fit is not None]
 
-    def _cut(
-        self, program: Program, c: Array, v: Array, cuts: int, *, move_v: bool
+    def _with_cuts(
+        self, program: Program, c: Array, v: Array, most_cuts: int, *, may_change_V: bool
     ) -> tuple[Program, Array | None, Array]:
-        """Add counterexamples, and mend V or else the coefficients. No c means that these terms fail."""
-        support = support_of(c)
-        for _ in range(cuts):
-            if not len((rows := self._counterexamples(program, c, v)).terms):
+        """Add counterexamples, and mend v or else c after each batch. Return the program, c and v.
+
+        The terms of f stay. c is None if no coefficients of these terms will do.
+        """
+        terms = support_of(c)
+        for _ in range(most_cuts):
+            failing = self._counterexamples(program, c, v)
+            if not len(failing.terms):
                 break
-            program = program.with_points(rows, program.min_decay)
-            other = best_lyapunov(program, c, support_of(v) if self.most else None) if move_v else None
-            if other is not None and other[1] > 0:
-                v = other[0]
-                continue
-            mended = [(best_field(program, support, each), each) for each in (v, *(other or ())[:1])]
-            if not (feasible := [(c, v) for c, v in mended if c is not None]):
+            program = program.with_points(failing, program.min_decay)
+            trial_Vs = [v]
+            if may_change_V:
+                other = best_lyapunov(program, c, support_of(v) if self.max_lyapunov_terms else None)
+                if other is not None and other.margin > 0:
+                    v = other.v
+                    continue
+                if other is not None:
+                    trial_Vs.append(other.v)
+            mended = [(best_field(program, terms, trial), trial) for trial in trial_Vs]
+            feasible = [(field, trial) for field, trial in mended if field is not None]
+            if not feasible:
                 return program, None, v
             c, v = min(feasible, key=lambda pair: program.loss(pair[0]))
         return program, c, v
 
-    def _columns(self) -> Indices:
-        """Far from the data only odd powers can hold a state back, so they come before other spare terms."""
-        dynamics, form = self.dynamics, self.lead.model_set
-        rivals = [index for fit in self.shortlist.ranked[:_RIVALS] for index in fit.structure.active_terms]
-        is_odd = np.array([(degree(term, dynamics.states) or 0) % 2 == 1 for term in dynamics.terms])
-        late = ~is_odd[dynamics.term_of] * (self.wanted is not None)
-        cheap = np.lexsort([form.prior.marginal_costs(self.lead.active_terms), late])
-        order = list(dict.fromkeys([*self.lead.active_terms, *rivals, *cheap.tolist()]))
-        order = [index for index in order if form.allowed[index]]
-        return np.sort(order[: len(self.lead.active_terms) + _SPARE_COLUMNS])
+    def _candidate_terms(self) -> Indices:
+        """The coefficients that the program may use: the base's, its rivals', and then the cheapest others.
 
-    def _cube(self, count: int) -> Array:
+        Far from the data only odd powers can hold a state back, so for a box those come before even ones.
+        """
+        dynamics, model_set, own = self.dynamics, self.base.model_set, self.base.active_terms
+        rivals = self.shortlist.ranked[:_RIVALS_THAT_LEND_TERMS]
+        of_rivals = [index for fit in rivals for index in fit.structure.active_terms]
+        is_odd = np.array([(degree(term, dynamics.states) or 0) % 2 == 1 for term in dynamics.terms])
+        comes_last = ~is_odd[dynamics.term_of] & (self.box is not None)
+        cheapest_first = np.lexsort([model_set.prior.marginal_costs(own), comes_last]).tolist()
+        ranked = dict.fromkeys([*own, *of_rivals, *cheapest_first])
+        return np.sort([index for index in ranked if model_set.allowed[index]][: len(own) + _SPARE_TERMS])
+
+    def _points_in_cube(self, count: int) -> Array:
+        """Evenly spread points `(count, states)` between -1 and 1."""
         corner = np.ones((len(self.equilibrium), 1))
         return kronecker((-corner, corner), count).T
 
     def _first_points(self) -> Array:
-        """Along the trajectories, half way from them to the equilibrium, around that, and in the range."""
+        """The states at which the Lyapunov conditions are imposed before any counterexample is known.
+
+        They lie along the trajectories, half way from those to the equilibrium, around that, and in the box.
+        With a target, they are only the outermost of the points to hold.
+        """
+        size = len(self.equilibrium)
         if self.has_target:
-            z = (self.held - self.equilibrium) / self.scale
-            return self.held[np.unique((z @ directions(z.shape[1], _TRAJECTORY_POINTS)).argmax(axis=0))]
-        z = (self.lead.states - self.equilibrium) / self.scale
-        length = np.cumsum(
-            np.linalg.norm(np.diff(z, axis=0, prepend=z[:1]), axis=1) * ~self.record.starts_segment
-        )
-        along = z[np.searchsorted(length, np.linspace(0, length[-1], _TRAJECTORY_POINTS)).clip(0, len(z) - 1)]
-        z = np.vstack(
-            [along, 0.5 * along[::3], _NEAR_IN_SCALES * self._cube(_NEAR_POINTS_PER_STATE * z.shape[1])]
-        )
-        if self.wanted is not None:
-            inner = np.vstack([self.wanted.surface[::4], self.wanted.filled(_RANGE_POINTS)])
-            z = np.vstack([z, (inner - self.equilibrium) / self.scale])
+            z = (self.points_to_hold - self.equilibrium) / self.scale
+            return self.points_to_hold[np.unique((z @ directions(size, _TRAJECTORY_POINTS)).argmax(axis=0))]
+        z = (self.base.states - self.equilibrium) / self.scale
+        steps = np.linalg.norm(np.diff(z, axis=0, prepend=z[:1]), axis=1) * ~self.record.starts_segment
+        arc_length = np.cumsum(steps)
+        evenly_spaced = np.searchsorted(arc_length, np.linspace(0, arc_length[-1], _TRAJECTORY_POINTS))
+        along = z[evenly_spaced.clip(0, len(z) - 1)]
+        near = _NEAR_IN_SCALES * self._points_in_cube(_NEAR_POINTS_PER_STATE * size)
+        z = np.vstack([along, 0.5 * along[::3], near])
+        if self.box is not None:
+            in_box = np.vstack([self.box.surface[::4], self.box.filled(_RANGE_POINTS)])
+            z = np.vstack([z, (in_box - self.equilibrium) / self.scale])
+        # At the equilibrium itself the conditions are 0 <= 0, and would only trouble the solver.
         return self.equilibrium + z[np.abs(z).max(axis=1) > _NEAR_IN_SCALES / 20] * self.scale
 
     def _phi(self, points: Array) -> Array:
-        """The library's terms in scaled units, which are the same in each equation; then the known ones."""
-        rate, terms = self.record.frequency * self.scale, len(self.dynamics.terms)
-        parts = self.dynamics.part_values(points, self.lead.p)
-        learned = parts[..., :terms] * self.c_scale[:terms] / rate[self.dynamics.learned[0]]
-        return np.concatenate([learned, parts[..., terms:][..., self.known] / rate[self.known]], axis=-1)
+        """φ at these states and inputs: the library's terms, and then the known right-hand sides."""
+        rates, terms = self.record.frequency * self.scale, len(self.dynamics.terms)
+        parts = self.dynamics.part_values(points, self.base.p)
+        learned = parts[..., :terms] * self.natural_sizes[:terms] / rates[self.dynamics.learned[0]]
+        known = parts[..., terms:][..., self.known_equations] / rates[self.known_equations]
+        return np.concatenate([learned, known], axis=-1)
 
-    def _at(self, x: Array) -> ConstraintPoints:
-        """Each state with each combination of extreme inputs."""
-        u, x = np.tile(self.extreme_inputs, (len(x), 1)), np.repeat(x, len(self.extreme_inputs), axis=0)
-        distances = (((x - self.equilibrium) / self.scale) ** 2).sum(axis=1)
+    def _constraints_at(self, x: Array) -> ConstraintPoints:
+        """The Lyapunov conditions at each of these states, with each combination of extreme inputs."""
+        u = np.tile(self.extreme_inputs, (len(x), 1))
+        x = np.repeat(x, len(self.extreme_inputs), axis=0)
+        squared_distances = (((x - self.equilibrium) / self.scale) ** 2).sum(axis=1)
         gradients = self._psi_gradient(x) * self.scale
-        return ConstraintPoints(self._phi(np.hstack([x, u])), self._psi(x), gradients, distances)
+        return ConstraintPoints(self._phi(np.hstack([x, u])), self._psi(x), gradients, squared_distances)
 
-    def _loss(self, local: Regression) -> SquaredLoss:
-        matrix, deviation = (
-            np.zeros((len(local.design), np.prod(self.shape))),
-            likelihood_weight(self.record) ** -0.5,
-        )
-        columns = local.columns[local.columns < self.count]
-        matrix[:, self.place[columns]] = local.design[:, : len(columns)] * self.c_scale[columns]
+    def _loss(self, regression: Regression) -> SquaredLoss:
+        """The regression's weighted sum of squares as a function of c, with a faint ridge."""
+        columns = regression.columns[regression.columns < self.coefficient_count]
+        positions, deviation = self.position_in_c[columns], likelihood_weight(self.record) ** -0.5
+        matrix = np.zeros((len(regression.design), np.prod(self.c_shape)))
+        matrix[:, positions] = regression.design[:, : len(columns)] * self.natural_sizes[columns]
         ridge = np.zeros((len(columns), matrix.shape[1]))
-        ridge[np.arange(len(columns)), self.place[columns]] = _RIDGE / self._bounds(columns)
-        target = np.append(local.target / deviation, np.zeros(len(columns)))
+        ridge[np.arange(len(columns)), positions] = _RIDGE_AT_BOUND / self._bounds(columns)
+        target = np.append(regression.target / deviation, np.zeros(len(columns)))
         return SquaredLoss(np.vstack([matrix / deviation, ridge]), target)
 
     def _bounds(self, columns: Indices) -> Array:
-        return np.maximum(_BOUND, 3 * np.abs(self.lead.p[: self.count] / self.c_scale)[columns])
+        """The largest size of each of these coefficients. It leaves ample room for the base's own."""
+        own = np.abs(self.base.p[: self.coefficient_count] / self.natural_sizes)[columns]
+        return np.maximum(_BOUND_IN_NATURAL_SIZES, 3 * own)
 
-    def _program(self, local: Regression) -> Program:
-        upper = np.zeros(self.shape)
-        columns = local.columns[local.columns < self.count]
-        upper.flat[self.place[columns]] = self._bounds(columns)
-        lower, fixed = -upper, (self.known, len(self.dynamics.terms) + np.arange(len(self.known)))
-        lower[fixed] = upper[fixed] = 1.0
-        if (rules := self.lead.model_set.rules) is not None:
-            stated = rules.limits(self.lead.active_terms)[:, columns] / self.c_scale[columns]
+    def _limits(self, regression: Regression) -> tuple[Array, Array]:
+        """The lower and the upper bounds on c. They are 0 for the terms that are not offered."""
+        columns = regression.columns[regression.columns < self.coefficient_count]
+        positions, upper = self.position_in_c[columns], np.zeros(self.c_shape)
+        upper.flat[positions] = self._bounds(columns)
+        lower = -upper
+        known = self.known_equations, len(self.dynamics.terms) + np.arange(len(self.known_equations))
+        lower[known] = upper[known] = 1.0
+        if (rules := self.base.model_set.rules) is not None:
+            stated = rules.limits(self.base.active_terms)[:, columns] / self.natural_sizes[columns]
             for ends in (lower, upper):
-                ends.flat[self.place[columns]] = ends.flat[self.place[columns]].clip(*stated)
-        points = self._at(self._first_points())
+                ends.flat[positions] = ends.flat[positions].clip(*stated)
+        return lower, upper
+
+    def _program(self, regression: Regression) -> Program:
+        lower, upper = self._limits(regression)
+        points = self._constraints_at(self._first_points())
         at_equilibrium = self._phi(np.append(self.equilibrium, self.record.u_mean))
         duration = max(np.ptp(self.record.t[rows]) for rows in self.record.runs) * self.record.frequency
         return Program(
-            loss=self._loss(local),
+            loss=self._loss(regression),
             points=points.where(points.defined),
             terms_at_equilibrium=np.where(np.abs(at_equilibrium) < 1e-12, 0.0, at_equilibrium),
             lyapunov_terms_at_equilibrium=np.zeros(len(self.psi)),
@@ -268,63 +297,88 @@ class ConstrainedFit:
             min_decay=min(_MIN_DECAY, _DECAY_OVER_RECORD / duration),
             term_penalty=_TERM_PENALTY,
             lyapunov_term_penalty=0.0,
-            max_terms=self.shortlist.whole.most_terms(self.lead.structure) + len(self.known),
-            max_lyapunov_terms=self.most,
+            max_terms=self.shortlist.whole.most_terms(self.base.structure) + len(self.known_equations),
+            max_lyapunov_terms=self.max_lyapunov_terms,
         )
 
     @cached_property
     def _scan(self) -> ConstraintPoints:
-        extent = np.maximum(np.abs(self.held - self.equilibrium).max(axis=0), _NEAR_IN_SCALES * self.scale)
-        rows = self._at(self.equilibrium + np.vstack([size * self._cube(n) for size, n in _SCANS]) * extent)
-        return rows.where(rows.defined)
+        """The fixed points among which counterexamples are sought."""
+        extent = np.abs(self.points_to_hold - self.equilibrium).max(axis=0)
+        extent = np.maximum(extent, _NEAR_IN_SCALES * self.scale)
+        cubes = [size * self._points_in_cube(count) for size, count in _SCAN_POINTS_BY_SIZE.items()]
+        points = self._constraints_at(self.equilibrium + np.vstack(cubes) * extent)
+        return points.where(points.defined)
 
     def _counterexamples(self, program: Program, c: Array, v: Array) -> ConstraintPoints:
-        """Points of the level set that is wanted where V is not positive, or does not decrease."""
-        share = self._scan.lyapunov_terms @ v / np.nanmax(self._psi(self.held) @ v)
-        rows = self._scan.where(
-            (share <= _LEVEL_MARGIN) & ((share > _SHELL) | (share < 0) | ~np.bool_(self.has_target))
-        )
-        if not self.has_target and (slow := self._slowest_modes(c)).defined.all():
-            rows = ConstraintPoints(*map(np.concatenate, zip(slow, rows, strict=True)))
-        failing = np.flatnonzero(program.violated_at(rows, c, v))
-        return rows.where(
-            np.isin(np.arange(len(rows.terms)), failing[:: max(1, len(failing) // _COUNTEREXAMPLES_PER_CUT)])
-        )
+        """Some points of the level set to hold, at which V is not positive or does not decrease."""
+        levels = self._scan.lyapunov_terms @ v / np.nanmax(self._psi(self.points_to_hold) @ v)
+        counts = levels <= _HIGHEST_LEVEL
+        if self.has_target:
+            counts &= (levels > _LOWEST_LEVEL_WITH_TARGET) | (levels < 0)
+        points = self._scan.where(counts)
+        if not self.has_target and (slow := self._along_slowest_mode(c)).defined.all():
+            points = ConstraintPoints(*map(np.concatenate, zip(slow, points, strict=True)))
+        failing = np.flatnonzero(program.violated_at(points, c, v))
+        chosen = failing[:: max(1, len(failing) // _COUNTEREXAMPLES_PER_CUT)]
+        return points.where(np.isin(np.arange(len(points.terms)), chosen))
 
-    def _slowest_modes(self, c: Array) -> ConstraintPoints:
-        """Next to the equilibrium. A lopsided V may fail only along a mode that does not decay."""
+    def _along_slowest_mode(self, c: Array) -> ConstraintPoints:
+        """Points next to the equilibrium. A lopsided V may fail only along a mode that does not decay."""
         steps = _LINEAR_IN_SCALES * np.diag(self.scale)
         slopes = np.nan_to_num(self._phi(self.equilibrium + steps) - self._phi(self.equilibrium - steps))
         rates, modes = np.linalg.eig(c @ slopes.T)
-        turns = (modes[:, rates.real.argmax()] * np.exp(1j * np.pi * np.arange(8) / 4)[:, None]).real
-        return self._at(self.equilibrium + turns[np.abs(turns).max(axis=1) > _NEAR_IN_SCALES] @ steps)
+        phases = np.exp(1j * np.pi * np.arange(8) / 4)
+        shapes = (modes[:, rates.real.argmax()] * phases[:, None]).real
+        shapes = shapes[np.abs(shapes).max(axis=1) > _NEAR_IN_SCALES]
+        return self._constraints_at(self.equilibrium + shapes @ steps)
 
     def _numbers(self, c: Array) -> Array:
-        """p, from the program's coefficients."""
-        return np.append(c.flat[self.place] * self.c_scale, self.dynamics.theta(self.lead.structure.p))
+        """The fit's p, from the program's c."""
+        coefficients = c.flat[self.position_in_c] * self.natural_sizes
+        return np.append(coefficients, self.dynamics.theta(self.base.p))
 
     def _refitted(
-        self, program: Program, c: Array, v: Array, solver: str, budget: Budget, cuts: int
+        self, program: Program, c: Array, v: Array, solver: str, budget: Budget, most_cuts: int
     ) -> StableFit | None:
-        """Gauss-Newton on the chosen terms, with V still decreasing at every step."""
+        """Fit the chosen terms to the trajectories by Gauss-Newton, with V still decreasing at every step."""
 
-        def step(local: Regression) -> Array:
+        def constrained_step(regression: Regression) -> Array:
             nonlocal program
-            program = replace(program, loss=self._loss(local))
-            if (best := best_field(program, support_of(c), v)) is not None:
-                program, best, _ = self._cut(program, best, v, cuts, move_v=False)
-            return local.structure.p if best is None else self._numbers(best)
+            program = replace(program, loss=self._loss(regression))
+            best = best_field(program, support_of(c), v)
+            if best is not None:
+                program, best, _ = self._with_cuts(program, best, v, most_cuts, may_change_V=False)
+            return regression.structure.p if best is None else self._numbers(best)
 
         p = self._numbers(c)
-        if not (support := support_of(p[: self.count])):
+        terms = support_of(p[: self.coefficient_count])
+        if not terms:
             return None
-        # The first step is that about the lead's trajectory, which the program itself has used.
-        lead = self.lead.structure
-        if (
-            about_lead := regression_on(lead, np.union1d(support, lead.active_terms).astype(np.intp))
-        ) is None:
+        # The first step is that about the base's trajectory, which the program itself has used.
+        old_and_new = np.union1d(terms, self.base.active_terms).astype(np.intp)
+        about_base = regression_on(self.base.structure, old_and_new)
+        if about_base is None:
             return None
-        fit = estimate(about_lead.moved(p, support), budget, step=step, hold_disturbances=True)
+        fit = estimate(about_base.moved(p, terms), budget, step=constrained_step, hold_disturbances=True)
         if fit is None or budget.spent or not fit.structure.obeys_rules:
             return None
-        return StableFit(replace(self.lead, fit=fit), sympy.Add(*(v * np.array(self.psi))), solver)
+        return StableFit(replace(self.base, fit=fit), sympy.Add(*(v * np.array(self.psi))), solver)
+
+
+def _without_tangent_planes(
+    terms: Sequence[sympy.Expr], fit: FinalFit, equilibrium: Array
+) -> list[sympy.Expr]:
+    """V's terms less their value and slope at the equilibrium, where a positive V has neither.
+
+    Each is scaled to a size of 1 on the data. A term of which nothing is left is dropped.
+    """
+    states = fit.dynamics.states
+    values, slopes = numeric(terms, states), numeric_jacobian(terms, states)
+    curved = [
+        term - value - sympy.Add(*(slope * (np.array(states) - equilibrium)))
+        for term, value, slope in zip(terms, values(equilibrium), slopes(equilibrium), strict=True)
+    ]
+    sizes = np.abs(numeric(curved, states)(fit.states)).max(axis=0)
+    kept = np.flatnonzero(sizes > 1e-9 * np.abs(values(fit.states)).max(axis=0))
+    return [curved[k] / sizes[k] for k in kept]

@@ -10,52 +10,59 @@ from ...core.dynamics import NO_PARAMETERS, Dynamics
 from ...core.expressions import numeric_jacobian, show
 from ...core.simulation import Cause, simulate, within_domain
 from ...core.vector_field import VectorField, edge_sizes
+from ...report import listed
 from ..refinement import FinalFit
 
-# Distances are in units of the states' scales, and rates in those of the characteristic frequency.
+# A scaled state z is the state over its scale, which is half of its range in the data. Time is in radians of
+# the record's characteristic frequency, and so a rate is in scales per radian.
 # These limit the work of following a model from the ends of the runs.
-_RUNS_FOLLOWED = 8
+_MOST_RUNS_FOLLOWED = 8
 _RADIANS_FOLLOWED = 150.0
-_STEPS_FOLLOWED = 4_000
-_POINTS_FOLLOWED = 80
+_MOST_STEPS_PER_PATH = 4_000
+_POINTS_PER_PATH = 80
 # f vanishes below this rate. The prover has the last word.
 _VANISHING_RATE = 1e-5
-# A coordinate of an equilibrium below this distance may be exactly zero.
-_NEAR_ZERO = 1e-4
-# Two equilibria within the first distance are one. The user's is only asked to be within the second.
-_SAME_PLACE = 1e-3
-_AS_GIVEN = 1e-2
+# A coordinate of an equilibrium that is smaller than this may be exactly zero.
+_NEAR_ZERO_IN_SCALES = 1e-4
+# Two equilibria within this distance are one.
+_SAME_PLACE_IN_SCALES = 1e-3
+# The model need only settle within this distance of an equilibrium that the user gave.
+_NEAR_GIVEN_IN_SCALES = 1e-2
 # A smaller real part of an eigenvalue may be rounding.
 _NEUTRAL_RATE = 1e-9
 # With a faster decay, a path has had ample time to converge.
 _WELL_DAMPED_RATE = 0.1
 # A path approaches once it is within this share of its earlier distance.
-_CLOSER = 0.9
+_APPROACHING_SHARE = 0.9
 # A line of equilibria is followed for this distance.
-_ALONG_THE_LINE = 0.1
+_ALONG_LINE_IN_SCALES = 0.1
 _NEWTON_STEPS = 12
 # Newton's method ignores singular values below this share of the largest.
 _RANK_TOLERANCE = 1e-9
 # It moves a state sooner than the value of a `sign` that sticks, whose columns get this weight.
-_MODE_WEIGHT = 1e-4
+_SIGN_WEIGHT = 1e-4
 # The edge of a root is softened over this share of its range.
-_SOFTENING = 1e-7
+_SOFTENING_SHARE = 1e-7
+_LIMIT_CYCLE = "keeps moving, as on a limit cycle"
 
 
 @dataclass(frozen=True)
 class LongRun:
+    """What a fitted model does after the record ends. Any inputs are held at their means."""
+
     equilibrium: Array | None
-    paths: Array  # states on the way there, after the runs end
-    fault: str | None  # why that is not one stable equilibrium, as the end of a sentence
+    paths: Array  # states on the way there
+    fault: str | None  # why that is not one stable equilibrium, as the end of "The model ..."
     others: tuple[Array, ...] = ()  # separate equilibria, to which other runs go
     line: Array | None = None  # (directions, states): along these there are more equilibria
-    sticks: bool = False
+    sticks: bool = False  # whether dry friction holds it at rest
     runs: Mask | None = None  # those that go to the equilibrium, where others do not
-    is_driven: bool = False  # then all of this is with the inputs at their mean
-    integrates: bool = False
+    is_driven: bool = False
+    integrates: bool = False  # whether a constant input moves it for ever
 
     @property
     def is_continuum(self) -> bool:
+        """Whether the equilibrium lies on a whole line or surface of them."""
         return self.line is not None
 
     @property
@@ -64,201 +71,227 @@ class LongRun:
         return self.fault is None and (self.sticks or self.is_continuum or bool(self.others))
 
 
-def long_run(fit: FinalFit) -> LongRun:
-    """Follow the runs past their ends, and look for one stable equilibrium there."""
-    record, given, scale = fit.record, fit.model_set.equilibrium, fit.scale
-    if record.is_driven and (drifting := _integrating(fit)):
-        why = f"integrates its input: nothing pulls {drifting} back, so a constant input leaves any bound"
-        return LongRun(None, fit.states[:0], why, is_driven=True, integrates=True)
-    model = fit.dynamics.fixed(fit.p, record.u_mean)
-    ends = within_domain(model, fit.states[[rows[-1] for rows in record.runs]])
-    field = _ScaledField(model, scale, record.frequency, ends[0])
-    # The runs that end farthest out in each state are the likeliest to part ways.
-    chosen = list(dict.fromkeys([0, *ends.argmin(axis=0), *ends.argmax(axis=0), *range(len(ends))]))
-    t = np.linspace(0, 1, _POINTS_FOLLOWED) ** 2 * _RADIANS_FOLLOWED / record.frequency
-    paths, rests, fault = [], [], None
-    for end in ends[chosen[:_RUNS_FOLLOWED]]:
-        path, failure = simulate(model, end, t, tolerance=1e-6, max_steps=_STEPS_FOLLOWED)
-        if failure:
-            fault = str(failure.cause) if failure.cause == Cause.DIVERGES or not fault else fault
-        path = end[None] if failure else path
-        paths.append(path / scale)
-        with np.errstate(all="ignore"):
-            rests.append(field.rest_after(paths[-1]))
-        fault = fault or (None if rests[-1] else "has no equilibrium where the runs lead")
-    found = [(rest, path) for rest, path in zip(rests, paths, strict=True) if rest]
-    if not found:
-        return LongRun(given, np.vstack(paths) * scale, fault, is_driven=record.is_driven)
-    rest = (
-        found[0][0] if given is None else min((r for r, _ in found), key=lambda r: _apart(r.z, given / scale))
-    )
-    others: list[Array] = []
-    for other, _ in found:
-        if not (rest.is_on_line and other.is_on_line) and all(
-            _apart(other.z, z) > _SAME_PLACE for z in (rest.z, *others)
-        ):
-            others.append(other.z)
-    if given is None and others:
-        pair = f"{briefly(rest.z * scale)} and {briefly(others[0] * scale)}"
-        fault = fault or f"takes the runs to different equilibria, such as {pair}"
-    elif given is not None and _apart(rest.z, given / scale) > _AS_GIVEN and not rest.is_on_line:
-        fault = fault or f"settles at {briefly(rest.z * scale)}, and not at the equilibrium given"
-    own = [(r, path) for r, path in found if all(_apart(r.z, z) > _SAME_PLACE for z in others)]
-    fault = fault or field.instability(rest, own)
-    distances = np.array([np.abs(ends / scale - z).max(axis=1) for z in (rest.z, *others)])
-    return LongRun(
-        rest.z * scale if given is None else given,
-        np.vstack([path for _, path in own]) * scale,
-        fault,
-        tuple(z * scale for z in others),
-        rest.line * scale if rest.is_on_line else None,
-        bool(len(rest.held)),
-        distances.argmin(axis=0) == 0 if others else None,
-        record.is_driven,
-    )
-
-
-def _integrating(fit: FinalFit) -> str | None:
-    """Which states nothing pulls back, where an input moves them. ∂f/∂x is then singular all along."""
-    record, model = fit.record, fit.dynamics.fixed(fit.p)
-    rows = np.arange(0, len(fit.states), 1 + len(fit.states) // _POINTS_FOLLOWED)
-    points, size = (
-        np.hstack([fit.states[rows], fit.structure.inputs(record.input_times[rows]).T]),
-        len(model.states),
-    )
-    slopes = np.nan_to_num(numeric_jacobian(model.known, model.variables)(points), posinf=0, neginf=0)
-    slopes *= np.append(fit.scale, np.ptp(points[:, size:], axis=0)) / fit.scale[:, None] / record.frequency
-    left, values, right = np.linalg.svd(slopes[:, :, :size])
-    driven = np.abs(np.einsum("pi,pij->pj", left[:, :, -1], slopes[:, :, size:]))
-    if values[:, -1].max() > _NEUTRAL_RATE or driven.max() < _VANISHING_RATE:
-        return None
-    drifting = np.abs(right[:, -1]).max(axis=0) > _SAME_PLACE
-    return " and ".join(state.name for state, drifts in zip(model.states, drifting, strict=True) if drifts)
-
-
-def briefly(state: Array) -> str:
-    return show(state, digits=4)
-
-
-def _apart(one: Array, other: Array) -> float:
-    return float(np.abs(one - other).max())
-
-
 @dataclass(frozen=True)
 class _Rest:
+    """An equilibrium in scaled states, and the path that led to it."""
+
     z: Array
-    held: Indices  # the surfaces on which it sticks
-    line: Array  # (directions, states)
+    path: Array
+    stuck: Indices  # the terms sign(s) on whose surface s = 0 it sticks
+    line: Array  # (directions, states): along these there are more equilibria
 
     @property
     def is_on_line(self) -> bool:
         return bool(len(self.line))
 
 
+def long_run(fit: FinalFit) -> LongRun:
+    """Follow the runs past their ends, and look for one stable equilibrium there."""
+    record, given, scale = fit.record, fit.model_set.equilibrium, fit.scale
+    if record.is_driven and (drifting := _integrating_states(fit)):
+        why = f"integrates its input: nothing pulls {drifting} back, so a constant input leaves any bound"
+        return LongRun(None, fit.states[:0], why, is_driven=True, integrates=True)
+    model = fit.dynamics.fixed(fit.p, record.u_mean)
+    ends = within_domain(model, fit.states[[rows[-1] for rows in record.runs]])
+    field = _ScaledField(model, scale, record.frequency, ends[0])
+    paths, fault = _paths_from(ends, field)
+    with np.errstate(all="ignore"):
+        rests = [rest for path in paths if (rest := field.rest_after(path)) is not None]
+    if len(rests) < len(paths):
+        fault = fault or "has no equilibrium where the runs lead"
+    if not rests:
+        return LongRun(given, np.vstack(paths) * scale, fault, is_driven=record.is_driven)
+
+    main = rests[0] if given is None else min(rests, key=lambda rest: _distance(rest.z, given / scale))
+    others = _other_equilibria(main, rests)
+    place = briefly(main.z * scale)
+    if given is None and others:
+        other_place = briefly(others[0] * scale)
+        fault = fault or f"takes the runs to different equilibria, such as {place} and {other_place}"
+    if given is not None and _distance(main.z, given / scale) > _NEAR_GIVEN_IN_SCALES and not main.is_on_line:
+        fault = fault or f"settles at {place}, and not at the equilibrium given"
+    in_basin = [rest for rest in rests if _is_apart(rest.z, others)]
+    distances = np.array([np.abs(ends / scale - z).max(axis=1) for z in (main.z, *others)])
+    return LongRun(
+        equilibrium=main.z * scale if given is None else given,
+        paths=np.vstack([rest.path for rest in in_basin]) * scale,
+        fault=fault or field.instability(main, in_basin),
+        others=tuple(z * scale for z in others),
+        line=main.line * scale if main.is_on_line else None,
+        sticks=bool(len(main.stuck)),
+        runs=distances.argmin(axis=0) == 0 if others else None,
+        is_driven=record.is_driven,
+    )
+
+
+def _paths_from(ends: Array, field: "_ScaledField") -> tuple[list[Array], str | None]:
+    """Simulate from the ends of some runs. Return the scaled paths, and why any simulation failed."""
+    # The runs that end farthest out in each state are the likeliest to part ways.
+    chosen = list(dict.fromkeys([0, *ends.argmin(axis=0), *ends.argmax(axis=0), *range(len(ends))]))
+    t = np.linspace(0, 1, _POINTS_PER_PATH) ** 2 * _RADIANS_FOLLOWED / field.frequency
+    paths, fault = [], None
+    for end in ends[chosen[:_MOST_RUNS_FOLLOWED]]:
+        path, failure = simulate(field.model, end, t, tolerance=1e-6, max_steps=_MOST_STEPS_PER_PATH)
+        if failure and (fault is None or failure.cause == Cause.DIVERGES):
+            fault = str(failure.cause)
+        paths.append((end[None] if failure else path) / field.scale)
+    return paths, fault
+
+
+def _other_equilibria(main: _Rest, rests: list[_Rest]) -> list[Array]:
+    """The distinct equilibria besides the main one. Those on a line of equilibria count as one."""
+    others: list[Array] = []
+    for rest in rests:
+        if not (main.is_on_line and rest.is_on_line) and _is_apart(rest.z, [main.z, *others]):
+            others.append(rest.z)
+    return others
+
+
+def _integrating_states(fit: FinalFit) -> str | None:
+    """Name the states that an input moves and nothing pulls back. ∂f/∂x is then singular all along."""
+    record, model, size = fit.record, fit.dynamics.fixed(fit.p), len(fit.dynamics.states)
+    rows = np.arange(0, len(fit.states), 1 + len(fit.states) // _POINTS_PER_PATH)
+    points = np.hstack([fit.states[rows], fit.structure.inputs(record.input_times[rows]).T])
+    slopes = np.nan_to_num(numeric_jacobian(model.known, model.variables)(points), posinf=0, neginf=0)
+    slopes *= np.append(fit.scale, np.ptp(points[:, size:], axis=0)) / fit.scale[:, None] / record.frequency
+    left, singular_values, right = np.linalg.svd(slopes[:, :, :size])
+    input_effects = np.abs(np.einsum("pi,pij->pj", left[:, :, -1], slopes[:, :, size:]))
+    if singular_values[:, -1].max() > _NEUTRAL_RATE or input_effects.max() < _VANISHING_RATE:
+        return None
+    drifts = np.abs(right[:, -1]).max(axis=0) > _SAME_PLACE_IN_SCALES
+    return listed([model.states[i].name for i in np.flatnonzero(drifts)])
+
+
+def briefly(state: Array) -> str:
+    """A state for a message, with four digits."""
+    return show(state, digits=4)
+
+
+def _distance(one: Array, other: Array) -> float:
+    return float(np.abs(one - other).max())
+
+
+def _is_apart(z: Array, places: list[Array]) -> bool:
+    return all(_distance(z, place) > _SAME_PLACE_IN_SCALES for place in places)
+
+
 class _ScaledField:
-    """The model in scaled states z and scaled time."""
+    """The model in scaled states z and scaled time, for finding its equilibria.
+
+    Dry friction is a term sign(s). A state can stick on the surface s = 0, and the sign then takes whichever
+    value between -1 and 1 holds it there. Such a term is called stuck.
+    """
 
     def __init__(self, model: Dynamics, scale: Array, frequency: float, near: Array) -> None:
         self.model, self.scale, self.frequency = model, scale, frequency
-        widths = _SOFTENING * edge_sizes(model, NO_PARAMETERS, near, scale)
+        widths = _SOFTENING_SHARE * edge_sizes(model, NO_PARAMETERS, near, scale)
         self.field = VectorField(model, NO_PARAMETERS, widths=widths)
 
     def rest_after(self, path: Array) -> _Rest | None:
         """The equilibrium that the path leads to or circles. For dry friction, the middle of its band."""
-        late, size = path[len(path) // 2 :], path.shape[1]
-        held = np.arange(0)
+        late = path[len(path) // 2 :]
+        stuck = np.arange(0)
         if self.model.smooth_form.surfaces:
-            sides = self._surfaces(late)[0]
-            held = np.flatnonzero((sides.min(axis=0) < _SAME_PLACE) & (sides.max(axis=0) > -_SAME_PLACE))
-        z, left = self._newton(path[-1], held)
-        line = (
-            self._line(z, held) if left < _VANISHING_RATE and _apart(z, path[-1]) < 1 else np.empty((0, size))
-        )
-        if not len(line) and len(held):
-            z, left = self._newton(late.mean(axis=0), held)
+            sides, near = self._surfaces(late)[0], _SAME_PLACE_IN_SCALES
+            stuck = np.flatnonzero((sides.min(axis=0) < near) & (sides.max(axis=0) > -near))
+        z, residual = self._newton(path[-1], stuck)
+        line = np.empty((0, len(z)))
+        if residual < _VANISHING_RATE and _distance(z, path[-1]) < 1:
+            line = self._line_through(z, stuck)
+        # On a line of equilibria the path's end counts. Otherwise its mean does, as it may still swing.
+        if not len(line) and len(stuck):
+            z, residual = self._newton(late.mean(axis=0), stuck)
         elif not len(line):
-            found = root(lambda z: self._equations(z, held)[:2], late.mean(axis=0), jac=True, tol=1e-14)
-            z, left = found.x, np.abs(found.fun).max()
-        if not left < _VANISHING_RATE:
+            found = root(lambda z: self._equations(z, stuck)[:2], late.mean(axis=0), jac=True, tol=1e-14)
+            z, residual = found.x, np.abs(found.fun).max()
+        if not residual < _VANISHING_RATE:
             return None
         # Newton's method only creeps up on a zero that is not simple, so try the exact one too.
-        snapped = np.where(np.abs(z) < _NEAR_ZERO, 0.0, z)
-        return _Rest(snapped if self._left(snapped, held) <= max(left, 1e-14) else z, held, line)
+        snapped = np.where(np.abs(z) < _NEAR_ZERO_IN_SCALES, 0.0, z)
+        if self._residual(snapped, stuck) <= max(residual, 1e-14):
+            z = snapped
+        return _Rest(z, path, stuck, line)
 
-    def instability(self, rest: _Rest, paths: list[tuple[_Rest, Array]]) -> str | None:
-        _, by_z, by_mode = self._equations(rest.z, rest.held)
-        size = len(rest.z)
-        distances = [np.linalg.norm(path - own.z, axis=1) for own, path in paths]
-        late, early = np.array([(d[-10:].max(), d[: len(d) // 2 + 1].max()) for d in distances]).T
-        if len(rest.held):
+    def instability(self, main: _Rest, in_basin: list[_Rest]) -> str | None:
+        """Why the main equilibrium does not attract, by its eigenvalues and by the paths. None if it does."""
+        _, by_z, by_sign = self._equations(main.z, main.stuck)
+        size = len(main.z)
+        distances = [np.linalg.norm(rest.path - rest.z, axis=1) for rest in in_basin]
+        early = np.array([each[: len(each) // 2 + 1].max() for each in distances])
+        late = np.array([each[-_POINTS_PER_PATH // 8 :].max() for each in distances])
+        if len(main.stuck):
             # Friction alone loses little in each swing, and ends anywhere in its band.
-            opposes = np.all(np.diag(by_z[size:] @ by_mode[:size]) < 0)
-            return (
-                None
-                if opposes and np.all(late <= early / _CLOSER + _SAME_PLACE)
-                else "keeps moving, as on a limit cycle"
-            )
+            opposes_motion = np.all(np.diag(by_z[size:] @ by_sign[:size]) < 0)
+            grows = np.any(late > early / _APPROACHING_SHARE + _SAME_PLACE_IN_SCALES)
+            return None if opposes_motion and not grows else _LIMIT_CYCLE
+
+        approaches = np.all(late < np.maximum(_APPROACHING_SHARE * early, _SAME_PLACE_IN_SCALES))
         eigenvalues = np.linalg.eigvals(np.nan_to_num(by_z))
-        eigenvalues = eigenvalues[np.argsort(np.abs(eigenvalues))[len(rest.line) :]]
+        # Each direction of a line of equilibria has an eigenvalue of zero, which says nothing.
+        eigenvalues = eigenvalues[np.argsort(np.abs(eigenvalues))[len(main.line) :]]
         leading = eigenvalues[eigenvalues.real.argmax()] if len(eigenvalues) else 0.0
         if leading.real > _NEUTRAL_RATE:
-            place, eigenvalue = briefly(rest.z * self.scale), leading * self.frequency
+            place, eigenvalue = briefly(main.z * self.scale), leading * self.frequency
             return f"has an unstable equilibrium at {place}, with an eigenvalue of {eigenvalue:.3g}"
-        if (
-            np.all(late < np.maximum(_CLOSER * early, _SAME_PLACE))
-            or -_WELL_DAMPED_RATE <= leading.real <= -_NEUTRAL_RATE
-        ):
+        decays_slowly = -_WELL_DAMPED_RATE <= leading.real <= -_NEUTRAL_RATE
+        if approaches or decays_slowly:
             return None
-        return "is undamped" if leading.real > -_NEUTRAL_RATE else "keeps moving, as on a limit cycle"
+        return "is undamped" if leading.real > -_NEUTRAL_RATE else _LIMIT_CYCLE
 
     def _surfaces(self, z: Array) -> tuple[Array, Array]:
-        """The distances from the surfaces, and their gradients."""
+        """The signed distances from the surfaces on which a sign switches, and their gradients."""
         slopes = self.model.surfaces.jacobian(z * self.scale) * self.scale
         lengths = np.linalg.norm(slopes, axis=-1) + 1e-300
         return self.model.surfaces(z * self.scale) / lengths, slopes / lengths[..., None]
 
-    def _equations(self, z: Array, held: Indices) -> tuple[Array, Array, Array]:
-        """f with the `held` modes at 0, then their surfaces; and the derivatives by z and by those modes."""
-        x, rate = (z * self.scale)[:, None], self.scale * self.frequency
-        modes = self.field.sides(x)
-        modes[held] = 0.0
-        local = self.field.with_modes(x, x[:0], modes)
-        values, by_z = local.f[:, 0] / rate, local.by_x[:, :, 0] * self.scale / rate[:, None]
-        by_mode = np.pad(local.by_mode[:, held, 0] / rate[:, None], ((0, len(held)), (0, 0)))
-        if len(held):
-            distances, slopes = self._surfaces(z)
-            values, by_z = np.append(values, distances[held]), np.vstack([by_z, slopes[held]])
-        return values, by_z, by_mode
+    def _equations(self, z: Array, stuck: Indices) -> tuple[Array, Array, Array]:
+        """What must vanish at an equilibrium, and its derivatives by z and by the stuck signs.
 
-    def _left(self, z: Array, held: Indices) -> float:
-        """What is left of the equations, where the modes do what they can."""
-        values, _, by_mode = self._equations(z, held)
-        if len(held) and np.isfinite(values).all():
-            values = values - by_mode @ np.linalg.lstsq(by_mode, values)[0].clip(-1, 1)
+        That is f with the stuck signs at 0, followed by the distances from their surfaces.
+        """
+        x, rate = (z * self.scale)[:, None], self.scale * self.frequency
+        signs = self.field.sides(x)
+        signs[stuck] = 0.0
+        local = self.field.with_modes(x, x[:0], signs)
+        values, by_z = local.f[:, 0] / rate, local.by_x[:, :, 0] * self.scale / rate[:, None]
+        by_sign = np.pad(local.by_mode[:, stuck, 0] / rate[:, None], ((0, len(stuck)), (0, 0)))
+        if len(stuck):
+            distances, slopes = self._surfaces(z)
+            values, by_z = np.append(values, distances[stuck]), np.vstack([by_z, slopes[stuck]])
+        return values, by_z, by_sign
+
+    def _residual(self, z: Array, stuck: Indices) -> float:
+        """The largest of those equations, once the stuck signs have cancelled what they can."""
+        values, _, by_sign = self._equations(z, stuck)
+        if len(stuck) and np.isfinite(values).all():
+            values = values - by_sign @ np.linalg.lstsq(by_sign, values)[0].clip(-1, 1)
         return float(np.abs(values).max())
 
-    def _newton(self, z: Array, held: Indices, across: Array | None = None) -> tuple[Array, float]:
-        """Steps of least length, which end on the nearest of many zeros. None goes along `across`."""
+    def _newton(self, z: Array, stuck: Indices, frozen: Array | None = None) -> tuple[Array, float]:
+        """Newton's method with steps of least length, which end on the nearest of many zeros.
+
+        No step goes along the direction `frozen`. Returns the last point and its residual.
+        """
         for _ in range(_NEWTON_STEPS):
-            values, by_z, by_mode = self._equations(z, held)
-            by_z = by_z if across is None else by_z - np.outer(by_z @ across, across)
-            if not np.isfinite(matrix := np.hstack([by_z, _MODE_WEIGHT * by_mode, values[:, None]])).all():
+            values, by_z, by_sign = self._equations(z, stuck)
+            if frozen is not None:
+                by_z = by_z - np.outer(by_z @ frozen, frozen)
+            matrix = np.hstack([by_z, _SIGN_WEIGHT * by_sign])
+            if not (np.isfinite(matrix).all() and np.isfinite(values).all()):
                 return z, np.inf
-            step = np.linalg.lstsq(matrix[:, :-1], values, rcond=_RANK_TOLERANCE)[0][: len(z)]
+            step = np.linalg.lstsq(matrix, values, rcond=_RANK_TOLERANCE)[0][: len(z)]
             if np.abs(step).max() < 1e-15:
                 break
             z = z - step
-        return z, self._left(z, held)
+        return z, self._residual(z, stuck)
 
-    def _line(self, z: Array, held: Indices) -> Array:
-        """The directions in which other equilibria adjoin this one."""
-        _, values, axes = np.linalg.svd(np.nan_to_num(self._equations(z, held)[1]))
-        return np.array(
-            [
-                axis
-                for axis in axes[values < _VANISHING_RATE]
-                if any(
-                    self._newton(z + side * _ALONG_THE_LINE * axis, held, axis)[1] < 1e-13 for side in (1, -1)
-                )
-            ]
-        ).reshape(-1, len(z))
+    def _line_through(self, z: Array, stuck: Indices) -> Array:
+        """The directions `(count, states)` in which other equilibria adjoin this one."""
+
+        def has_equilibria_along(axis: Array) -> bool:
+            neighbours = (z + side * _ALONG_LINE_IN_SCALES * axis for side in (1, -1))
+            return any(self._newton(start, stuck, frozen=axis)[1] < 1e-13 for start in neighbours)
+
+        _, singular_values, axes = np.linalg.svd(np.nan_to_num(self._equations(z, stuck)[1]))
+        flat_axes = axes[singular_values < _VANISHING_RATE]
+        return np.reshape([axis for axis in flat_axes if has_equilibria_along(axis)], (-1, len(z)))

@@ -1,8 +1,13 @@
-"""From the best free fit to one that is proved over the operating range, or to why there is none."""
+"""Choose a stable model among those that fit about equally well, or say why there is none.
 
+The "free" fit is the one that the search chose, with no regard to stability. It is replaced if it does not
+converge, if its proved region misses the data, or if it escapes from a start in the operating range. The
+replacements are the search's rivals, and the solutions of the paper's program under Lyapunov constraints.
+"""
+
+import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import islice
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,7 +15,7 @@ from ...core.budget import Budget
 from ...core.checks import Array
 from ...errors import NotStableError
 from ...proof.search.refutation import counterexamples
-from ..estimation import systematic_error
+from ..estimation import evaluate_structure, systematic_error
 from ..refinement import FinalFit
 from ..score import RIVAL_MARGIN
 from ..selection import Shortlist
@@ -20,36 +25,45 @@ from .constrained import ConstrainedFit, StableFit
 from .long_run import LongRun, briefly, long_run
 from .operating_range import OperatingRange
 
+# A state's scale is half of its range in the data. Scores are -2 log odds.
 # With this gap in the score, the data favour an unstable model by millions to one.
-_CONTRADICTION = 30.0
+_CONTRADICTING_SCORE_GAP = 30.0
 # A stable model with a larger systematic error does not follow a sustained motion.
 _SUSTAINED_ERROR_IN_SCALES = 0.05
-# A worse fit must have this much more of the data, or of the operating range, in its region.
-_MORE_OF_THE_DATA = 0.002
-_MORE_OF_THE_RANGE = 0.1
-# Free rivals that converge compete with the program's choice. These are limits on that work.
-_RIVALS_TRIED = 20
-_RIVALS_KEPT = 3
+# A worse fit is only taken if its region holds this much more of the data, or of the operating range.
+_LEAST_GAIN_IN_SHARE_OF_DATA = 0.002
+_LEAST_GAIN_IN_SHARE_OF_RANGE = 0.1
+# These limit the work: rivals that are simulated, stable ones that are kept, and continuations of one fit.
+_MOST_RIVALS_TRIED = 20
+_MOST_RIVALS_KEPT = 3
+_MOST_CONTINUATIONS = 16
 # Data with a smaller error pin the coefficients, so the constraints cannot improve them.
-_EXACT_IN_SCALES = 1e-4
-# An equilibrium may be imposed this far from where the runs end, if they have settled and if not.
+_EXACT_ERROR_IN_SCALES = 1e-4
+# Two terms are equal on the data if they differ by less than this share, which is rounding error.
+_EQUAL_TERMS_TOLERANCE = 1e-9
+# An equilibrium may be imposed this far from where the runs end, if they have settled and if they have not.
 _REACH_IF_STEADY_IN_SCALES = 0.1
-_REACH_IN_SCALES = 5.0
+_REACH_IF_MOVING_IN_SCALES = 5.0
+# Two equilibria within this distance are tried only once.
 _SAME_PLACE_IN_SCALES = 0.05
 # The data show an equilibrium if a run comes this near to it.
 _SEEN_IN_SCALES = 0.3
-# For the user's range, the program is solved this number of times, with the prover's counterexamples.
-_REPAIRS = 3
+# For `stable_on`, the program is solved up to this number of times, with the prover's counterexamples.
+_MOST_REPAIR_ROUNDS = 3
 
 
 @dataclass(frozen=True)
 class Stabiliser:
+    """The stability step for one shortlist. `solver_notes` gathers what the solver says of itself."""
+
     assessor: Assessor
     shortlist: Shortlist
     solver: str
+    solver_notes: list[str] = field(default_factory=list)
 
     @property
     def settling(self) -> Settling:
+        """How the record itself ends, whatever the model."""
         return settling(self.shortlist.best.record)
 
     @property
@@ -57,193 +71,326 @@ class Stabiliser:
         return self.assessor.budget
 
     def impose(self, free: AssessedFit) -> AssessedFit:
-        """The best fit with a Lyapunov function over the data and beyond, if the data allow one."""
-        fit, settling, fault = free.fit, self.settling, free.long_run.fault
-        if free.long_run.others and fault and settling.is_scattered:
-            raise _several_equilibria(free.long_run)
-        if settling.objection and fault:
-            raise not_stable(f"{settling.objection}, and the best model {fault}")
-        if settling.objection and not self._follows(fit):
-            raise not_stable(f"{settling.objection}, and no stable model follows it")
-        if self.assessor.stable_on is not None:
-            return self._on_the_users_range(free, self.assessor.stable_on)
-        if free.long_run.integrates and self.shortlist.whole.spec.integrating is not False:
-            return free
-        improvable = len(free.f) <= MAX_STATES_TO_IMPROVE and fit.fit.relative_errors.max() > _EXACT_IN_SCALES
-        # A line of equilibria is an answer, where the runs are seen to reach it. So is a user's own model.
-        on_a_line = free.long_run.is_continuum and not fault
-        is_final = (on_a_line and settling.has_died_down) or (fit.model_set.is_grey_box and not fault)
-        # A bound in so many states is seldom found, and each rival would take as long to fail.
-        is_too_large = fit.record.is_driven and len(free.f) >= MAX_STATES_TO_IMPROVE
-        if (
-            is_final
-            or (is_too_large and not (fault or free.escape))
-            or (free.region is not None and not improvable)
-        ):
-            return free
-        best = free if free.held == 1 else self._over_the_data(free)
-        # Where the runs plainly die down together, the fault is the model's and not the data's.
-        settles = settling.is_steady or (settling.has_died_down and not free.long_run.others)
-        if best is free and fault and not (settles or self.budget.spent or fit.record.is_driven):
-            if free.long_run.others:
-                raise _several_equilibria(free.long_run)
-            raise not_stable(f"the best model {fault}, and no stable one was found that fits nearly as well")
-        return self._beyond_the_data(best)
+        """Return the best fit with a Lyapunov function over the data and beyond, or else the free fit.
 
-    def _follows(self, fit: FinalFit) -> bool:
-        """Whether the plant explains a record that does not seem to settle, without a hum or a drift.
+        Raises `NotStableError` where the data contradict a single stable equilibrium.
+        """
+        self._require_settling(free)
+        if self.assessor.stable_on is not None:
+            return self._stable_on_box(free, self.assessor.stable_on)
+        if self._is_final(free):
+            return free
+        best = free
+        if free.share_of_data < 1:
+            best = self._stable_continuation(free) or self._stable_over_data(free)
+        if best is free and free.long_run.fault:
+            self._require_excuse(free)
+        return self._stable_beyond_data(best)
+
+    def _require_settling(self, free: AssessedFit) -> None:
+        """Refuse a record that does not seem to settle, unless a stable model explains it."""
+        objection, fault = self.settling.objection, free.long_run.fault
+        if fault and free.long_run.others and self.settling.is_scattered:
+            raise _several_equilibria(free.long_run)
+        if objection and fault:
+            raise not_stable(f"{objection}, and the best model {fault}")
+        if objection and not self._explains_record(free.fit):
+            raise not_stable(f"{objection}, and no stable model follows it")
+
+    def _explains_record(self, fit: FinalFit) -> bool:
+        """Whether the plant follows the record without the help of a hum or a drift.
 
         Offsets may explain why the runs end apart, unless they are large enough to hide other basins.
         """
-        scale = fit.record.y_scale
-        offsets = fit.structure.offsets
+        scale, offsets = fit.record.y_scale, fit.structure.offsets
         are_small = all(each.variance**0.5 < APART_IN_SCALES * scale[each.target] for each in offsets)
-        is_explained = self.settling.is_scattered and bool(offsets) and are_small
-        errors = systematic_error(fit.fit, fit.likeliest, plant_only=not is_explained)
+        offsets_explain = self.settling.is_scattered and bool(offsets) and are_small
+        errors = systematic_error(fit.fit, fit.likeliest, plant_only=not offsets_explain)
         return bool((errors / scale).max() <= _SUSTAINED_ERROR_IN_SCALES)
 
-    def _over_the_data(self, free: AssessedFit) -> AssessedFit:
-        fault, best = free.long_run.fault, free
-        # A model that converges is given up only for one that the data cannot tell from it.
-        converges = not fault and (free.region is not None or free.long_run.is_continuum)
-        allowed = RIVAL_MARGIN if converges or free.fit.record.is_driven else _CONTRADICTION
-        for option in self._options(free, np.inf if self.settling.is_steady and fault else allowed, None):
-            if self.budget.spent or best.held == 1:
+    def _is_final(self, free: AssessedFit) -> bool:
+        """Whether the free fit is the answer, so that no other need be tried."""
+        fit, end, states = free.fit, free.long_run, len(free.f)
+        if end.integrates and self.shortlist.whole.spec.integrating is not False:
+            return True
+        if end.fault:
+            return False
+        # A user's own equations are an answer. So is a line of equilibria that the runs are seen to reach.
+        if fit.model_set.is_grey_box or (end.is_continuum and self.settling.has_died_down):
+            return True
+        # A bound for a large driven plant is seldom found, and each rival would take as long to fail.
+        if fit.record.is_driven and states >= MAX_STATES_TO_IMPROVE and not free.escape:
+            return True
+        is_exact = fit.fit.relative_errors.max() <= _EXACT_ERROR_IN_SCALES
+        return free.region is not None and (is_exact or states > MAX_STATES_TO_IMPROVE)
+
+    def _require_excuse(self, free: AssessedFit) -> None:
+        """Refuse an unstable fit for which no replacement was found, unless the data are not to blame."""
+        end = free.long_run
+        runs_settle = self.settling.is_steady or (self.settling.has_died_down and not end.others)
+        if runs_settle or self.budget.spent or free.fit.record.is_driven:
+            return
+        if end.others:
+            raise _several_equilibria(end)
+        raise not_stable(f"the best model {end.fault}, and no stable one was found that fits nearly as well")
+
+    def _stable_continuation(self, free: AssessedFit) -> AssessedFit | None:
+        """For an unstable fit, a stable one with the very same rates over the data.
+
+        A coast-down has only positive speeds, at which 1 is sign(v) and v**2 is v*abs(v). Only the second
+        pair stops the motion. Of several such fits, the one that rests nearest to the data is taken.
+        """
+        if not free.long_run.fault:
+            return None
+        stable = []
+        for fit in _continuations(free.fit):
+            other = self.assessor.simulated(fit)
+            if not other.long_run.fault and other.comes_back and other.long_run.equilibrium is not None:
+                distance = np.abs((other.long_run.equilibrium - fit.states[-1]) / fit.scale).max()
+                stable.append((distance, other))
+        if not stable:
+            return None
+        nearest = self.assessor.proved(min(stable, key=lambda pair: pair[0])[1])
+        return nearest if nearest.share_of_data == 1 else None
+
+    def _stable_over_data(self, free: AssessedFit) -> AssessedFit:
+        """The best fit whose proved region holds all of the data, or failing that most of them."""
+        best, fault = free, free.long_run.fault
+        for option in self._options(free, self._allowed_loss(free), None):
+            if self.budget.spent or best.share_of_data == 1:
                 break
             other = self.assessor.proved(self.assessor.simulated(option.fit, option.solver), option.V)
+            holds_more = other.share_of_data > best.share_of_data + _LEAST_GAIN_IN_SHARE_OF_DATA
             # A proof that misses the data is worth a worse fit only where the free one is unstable.
-            if other.region is not None and (
-                other.held > best.held + _MORE_OF_THE_DATA or (fault and best.region is None)
-            ):
+            is_first_stable = bool(fault) and best.region is None
+            if other.region is not None and (holds_more or is_first_stable):
                 best = other
         return best
 
-    def _beyond_the_data(self, best: AssessedFit) -> AssessedFit:
-        """Of the fits that the data cannot tell from this one, that which is proved furthest.
+    def _allowed_loss(self, free: AssessedFit) -> float:
+        """By how much a fit that is proved over the data may score worse than the free one."""
+        end = free.long_run
+        if end.fault and self.settling.is_steady:
+            return np.inf  # The runs are seen to rest, so an unstable model is simply wrong.
+        # A model that converges is given up only for one that the data cannot tell from it.
+        converges = not end.fault and (free.region is not None or end.is_continuum)
+        return RIVAL_MARGIN if converges or free.fit.record.is_driven else _CONTRADICTING_SCORE_GAP
 
-        Where this one comes back in simulation it stays, since then it is the prover that falls short.
+    def _stable_beyond_data(self, base: AssessedFit) -> AssessedFit:
+        """Replace a fit that escapes from the operating range by one that the data cannot tell from it.
+
+        Of those that come back, one that is proved clearly further wins. A pendulum that goes over the top
+        cannot be proved on the whole range, and is not given up for a polynomial that can.
         """
-        escape, end = best.escape, best.long_run
-        if escape is None or escape.is_a_turn or best.region is None or end.others or self.budget.spent:
-            return best
-        for option in self._options(best, RIVAL_MARGIN, best.operating_range):
-            if self.budget.spent or (best.escape is None and best.covered == 1):
+        if base.comes_back or base.region is None or base.long_run.others or self.budget.spent:
+            return base
+        best = base
+        for option in self._options(base, RIVAL_MARGIN, base.operating_range):
+            goes_over_the_top = best.escape is not None and best.escape.is_a_turn
+            if self.budget.spent or goes_over_the_top or (best is not base and best.share_of_range == 1):
                 break
-            if (other := self.assessor.simulated(option.fit, option.solver)).escape is None:
-                other = self.assessor.proved(other, option.V)
-                is_further = best.escape is not None or other.covered > best.covered + _MORE_OF_THE_RANGE
-                if other.region is not None and other.held >= best.held and is_further:
-                    best = other
+            other = self.assessor.simulated(option.fit, option.solver)
+            if not other.comes_back:
+                continue
+            other = self.assessor.proved(other, option.V)
+            is_further = other.share_of_range > best.share_of_range + _LEAST_GAIN_IN_SHARE_OF_RANGE
+            holds_data = other.region is not None and other.share_of_data >= best.share_of_data
+            if holds_data and (best is base or is_further):
+                best = other
         return best
 
-    def _on_the_users_range(self, free: AssessedFit, wanted: OperatingRange) -> AssessedFit:
-        """The best fit that is proved on all of it. Failing that, the one that is proved on most of it."""
-        best, lead, failures = free, free, np.empty((0, len(free.f)))
-        ceiling = free.fit.score + _CONTRADICTION
-        for _ in range(_REPAIRS):
-            if best.covered == 1 or self.budget.spent:
+    def _stable_on_box(self, free: AssessedFit, box: OperatingRange) -> AssessedFit:
+        """The best fit that is proved on all of the user's box. Failing that, on most of it.
+
+        Where the prover rejects the program's V, the points at which it fails join the next round.
+        """
+        best, next_base, failures = free, free, np.empty((0, len(free.f)))
+        worst_score = free.fit.score + _CONTRADICTING_SCORE_GAP
+        for _ in range(_MOST_REPAIR_ROUNDS):
+            if best.share_of_range == 1 or self.budget.spent:
                 break
-            known, first = len(failures), lead
-            for option in self._options(first, ceiling - first.fit.score, wanted, failures):
-                if best.covered == 1 or self.budget.spent:
+            base, known_failures = next_base, len(failures)
+            for option in self._options(base, worst_score - base.fit.score, box, failures):
+                if best.share_of_range == 1 or self.budget.spent:
                     break
-                if (other := self.assessor.simulated(option.fit, option.solver)).escape is None:
+                other = self.assessor.simulated(option.fit, option.solver)
+                if other.escape is None:
                     other = self.assessor.proved(other, option.V)
-                best = other if other.covered > best.covered else best
-                if other.covered < 1 and option.V is not None and other.long_run.equilibrium is not None:
-                    model, centre = self.assessor.at_mean_input(other.fit), other.long_run.equilibrium
+                if other.share_of_range > best.share_of_range:
+                    best = other
+                equilibrium = other.long_run.equilibrium
+                if other.share_of_range < 1 and option.V is not None and equilibrium is not None:
+                    model = self.assessor.at_mean_input(other.fit)
                     found = counterexamples(
-                        model.known, option.V, model.states, centre, wanted.surface, self.budget
+                        model.known, option.V, model.states, equilibrium, box.surface, self.budget
                     )
-                    failures, lead = np.vstack([failures, found]), other if lead is first else lead
-            if len(failures) == known:
+                    failures = np.vstack([failures, found])
+                    if next_base is base:
+                        next_base = other
+            if len(failures) == known_failures:
                 break
-        why = free.long_run.fault or free.escape
-        comes_back = best.region is not None and best.escape is None
-        if why and not (comes_back or self.budget.spent):
+        fate = free.long_run.fault or free.escape
+        is_stable = best.region is not None and best.escape is None
+        if fate and not is_stable and not self.budget.spent:
             raise NotStableError(
-                f"The data contradict stable_on: the model that fits best {why}, and none was found that is "
+                f"The data contradict stable_on: the model that fits best {fate}, and none was found that is "
                 "stable on the whole box and fits nearly as well. Check the box and its units, shrink it, "
-                "or pass a library with the terms that keep the plant stable."
+                "or offer the terms that keep the plant stable with library=."
             )
         return best
 
     def _options(
-        self, lead: AssessedFit, allowed: float, wanted: OperatingRange | None, failures: Array | None = None
+        self, base: AssessedFit, allowed: float, box: OperatingRange | None, failures: Array | None = None
     ) -> list[StableFit]:
-        """The program's choices and the free rivals that converge, best first, within `allowed` in score."""
-        options, ceiling = list[StableFit](), lead.fit.score + allowed
-        leads = [(lead.fit, equilibrium) for equilibrium in self._equilibria(lead)]
-        rivals = self.shortlist.rivals(ceiling - self.shortlist.best.score)
-        for rival in islice(rivals, _RIVALS_TRIED if failures is None or not len(failures) else 0):
-            end = long_run(rival)
-            if end.fault or end.equilibrium is None or rival.active_terms == lead.fit.active_terms:
-                continue
-            if wanted is None or wanted.escape(rival, end) is None:
-                # An unstable fit is a poor place to linearise, so the best stable rival is a second one.
-                leads += [(rival, end.equilibrium)] if lead.long_run.fault and not options else []
-                options.append(StableFit(rival))
-            if len(options) == _RIVALS_KEPT:
-                break
-        share, dynamics, least = self.budget.part(self.budget.remaining / 2), lead.fit.dynamics, ceiling
-        for fit, equilibrium in leads if dynamics.terms and dynamics.flows is None else ():
-            if not share.spent:
-                found = self._program(fit, equilibrium, wanted).solve(
-                    self.solver, share, least - fit.score, failures
-                )
+        """Stable rivals and the program's solutions that score within `allowed` of `base`, the best first.
+
+        With a `box`, they must also come back from that. `failures` are the prover's counterexamples.
+        """
+        worst_score = base.fit.score + allowed
+        is_repair = failures is not None and len(failures) > 0
+        rivals = [] if is_repair else self._stable_rivals(base, worst_score, box)
+        options = [StableFit(rival) for rival, _ in rivals]
+
+        expansion_points = [(base.fit, equilibrium) for equilibrium in self._likely_equilibria(base)]
+        if base.long_run.fault:
+            # An unstable fit is a poor place to linearise, so the best stable rival is a second one.
+            expansion_points += rivals[:1]
+        # The program chooses among a library's terms, and knows nothing of conserved sums.
+        if base.fit.dynamics.terms and base.fit.dynamics.flows is None:
+            time, score_to_beat = self.budget.part(self.budget.remaining / 2), worst_score
+            for fit, equilibrium in expansion_points:
+                if time.spent:
+                    break
+                program = self._program(fit, equilibrium, box)
+                found = program.solve(self.solver, time, score_to_beat - fit.score, failures)
+                self.solver_notes.extend(program.solver_notes)
                 options += found
-                least = min([least, *(each.fit.score for each in found)])
+                score_to_beat = min([score_to_beat, *(each.fit.score for each in found)])
         options.sort(key=lambda option: option.fit.score)
-        return [option for option in options if option.fit.score <= ceiling]
+        return [option for option in options if option.fit.score <= worst_score]
 
-    def _program(self, lead: FinalFit, equilibrium: Array, wanted: OperatingRange | None) -> ConstrainedFit:
-        assessor = self.assessor
-        terms, ranges = assessor.lyapunov_terms(equilibrium), np.array(list(assessor.input_ranges.values()))
-        return ConstrainedFit(
-            self.shortlist, lead, equilibrium, terms, assessor.max_lyapunov_terms, wanted, ranges
-        )
+    def _stable_rivals(
+        self, base: AssessedFit, worst_score: float, box: OperatingRange | None
+    ) -> list[tuple[FinalFit, Array]]:
+        """Free fits of other terms that converge in simulation, each with its equilibrium."""
+        found = []
+        rivals = self.shortlist.rivals(worst_score - self.shortlist.best.score)
+        for rival in itertools.islice(rivals, _MOST_RIVALS_TRIED):
+            end = long_run(rival)
+            if end.fault or end.equilibrium is None or rival.active_terms == base.fit.active_terms:
+                continue
+            escape = None if box is None else box.escape(rival, end)
+            # By default a pendulum may go over the top. In the user's own box it may not.
+            if escape is None or (escape.is_a_turn and self.assessor.stable_on is None):
+                found.append((rival, end.equilibrium))
+            if len(found) == _MOST_RIVALS_KEPT:
+                break
+        return found
 
-    def _equilibria(self, free: AssessedFit) -> Iterator[Array]:
-        """The program needs its equilibrium: the one given or seen, or else each likely one in turn."""
-        fit, end, nodes = free.fit, free.long_run, free.fit.states
-        final = np.pad(self.settling.final_state, (0, len(free.f) - fit.record.signals))
-        if fit.dynamics.outputs != fit.dynamics.states[: fit.record.signals]:
-            final = nodes.mean(axis=0) if fit.record.is_driven else nodes[-1]
-        nearest = np.inf if end.equilibrium is None else np.abs((nodes - end.equilibrium) / fit.scale)
-        is_seen = not end.fault and np.min(np.atleast_2d(nearest).max(axis=1)) < _SEEN_IN_SCALES
-        is_known = (
-            is_seen or fit.model_set.equilibrium is not None or (fit.record.is_driven and not end.fault)
-        )
-        if end.equilibrium is not None and is_known:
+    def _program(self, fit: FinalFit, equilibrium: Array, box: OperatingRange | None) -> ConstrainedFit:
+        terms, most_terms = self.assessor.lyapunov_terms(equilibrium), self.assessor.max_lyapunov_terms
+        input_ranges = np.array(list(self.assessor.input_ranges.values()))
+        return ConstrainedFit(self.shortlist, fit, equilibrium, terms, most_terms, box, input_ranges)
+
+    def _likely_equilibria(self, base: AssessedFit) -> Iterator[Array]:
+        """The program must be told its equilibrium. Yield the known one, or else each likely one in turn."""
+        fit, end = base.fit, base.long_run
+        if end.equilibrium is not None and _is_known(end.equilibrium, base):
             yield end.equilibrium
             return
-        reach, scale = _REACH_IF_STEADY_IN_SCALES if self.settling.is_steady else _REACH_IN_SCALES, fit.scale
+        last = self._last_state(fit)
+        reach = _REACH_IF_STEADY_IN_SCALES if self.settling.is_steady else _REACH_IF_MOVING_IN_SCALES
+
+        def distance(one: Array, other: Array) -> float:
+            return float(np.abs((one - other) / fit.scale).max())
+
+        origin = np.zeros(len(last))
+        places = [origin] if distance(origin, last) <= reach else []
+        if end.equilibrium is not None and (not end.fault or distance(end.equilibrium, last) <= reach):
+            places.append(end.equilibrium)
+        # Where the runs still move, their end is the last resort.
+        if not places or (end.fault and self.settling.is_steady):
+            places.append(last)
         tried: list[Array] = []
-        for place in (np.zeros(len(scale)), end.equilibrium, final):
-            is_own = place is end.equilibrium and not end.fault
-            # Where the runs still move, their end is the last resort.
-            if place is final and tried and not (end.fault and self.settling.is_steady):
-                return
-            if place is None or (np.abs((place - final) / scale).max() > reach and not is_own):
-                continue
-            if all(np.abs((place - other) / scale).max() > _SAME_PLACE_IN_SCALES for other in tried):
+        for place in places:
+            if all(distance(place, other) > _SAME_PLACE_IN_SCALES for other in tried):
                 tried.append(place)
                 yield place
 
+    def _last_state(self, fit: FinalFit) -> Array:
+        """Where the runs end, with any rates at zero. A driven plant has no end, and takes its mean."""
+        signals, states = fit.record.signals, fit.dynamics.states
+        if fit.dynamics.outputs == states[:signals]:
+            return np.pad(self.settling.final_state, (0, len(states) - signals))
+        return np.asarray(fit.states.mean(axis=0) if fit.record.is_driven else fit.states[-1])
+
+
+def _is_known(equilibrium: Array, assessed: AssessedFit) -> bool:
+    """Whether the user gave this equilibrium of a fit, or the data show it."""
+    fit = assessed.fit
+    if fit.model_set.equilibrium is not None:
+        return True
+    nearest_approach = np.abs((fit.states - equilibrium) / fit.scale).max(axis=1).min()
+    return not assessed.long_run.fault and bool(fit.record.is_driven or nearest_approach < _SEEN_IN_SCALES)
+
+
+def _equal_terms(fit: FinalFit) -> list[list[tuple[int, float]]]:
+    """For each term of the fit, the coefficients whose terms equal it on the data, each with its sign.
+
+    The term itself is among them.
+    """
+    dynamics = fit.dynamics
+    points = np.hstack([fit.states, fit.record.input_values(fit.structure.delays)])
+    values = dynamics.term_values(points, fit.p)
+    groups = []
+    for own in fit.active_terms:
+        group, own_values = [(own, 1.0)], values[:, dynamics.term_of[own]]
+        in_same_equation = fit.model_set.allowed & (dynamics.row_of == dynamics.row_of[own])
+        for other in np.setdiff1d(np.flatnonzero(in_same_equation), fit.active_terms).tolist():
+            other_values = values[:, dynamics.term_of[other]]
+            for sign in (1.0, -1.0):
+                if np.allclose(sign * other_values, own_values, rtol=_EQUAL_TERMS_TOLERANCE, atol=0):
+                    group.append((other, sign))
+        groups.append(group)
+    return groups
+
+
+def _continuations(fit: FinalFit) -> Iterator[FinalFit]:
+    """Other fits with the same rates over the data, which differ from this one only beyond them."""
+    choices = itertools.product(*_equal_terms(fit))
+    # The first choice is the fit itself.
+    for choice in itertools.islice(choices, 1, 1 + _MOST_CONTINUATIONS):
+        p, terms = fit.p.copy(), tuple(sorted({term for term, _ in choice}))
+        p[list(fit.active_terms)] = 0.0
+        for own, (term, sign) in zip(fit.active_terms, choice, strict=True):
+            p[term] += sign * fit.p[own]
+        structure = fit.structure.but(p=p, active_terms=terms)
+        is_allowed = structure.obeys_rules and np.array_equal(structure.within_limits(p), p)
+        if is_allowed and (candidate := evaluate_structure(structure)) is not None:
+            yield replace(fit, fit=candidate)
+
+
+def is_continuation(other: AssessedFit, free: AssessedFit) -> bool:
+    """Whether a fit only has other terms in place of some that equal them on the data."""
+    terms = set(other.fit.active_terms)
+    if other.solver or len(terms) != len(free.fit.active_terms):
+        return False
+    return all(any(term in terms for term, _ in group) for group in _equal_terms(free.fit))
+
 
 def _several_equilibria(end: LongRun) -> NotStableError:
-    places = [place for place in (end.equilibrium, *end.others) if place is not None]
-    options = " or ".join(
-        f"equilibrium={briefly(place).replace(')', ',)') if len(place) == 1 else briefly(place)}"
-        for place in places
-    )
+    places = [briefly(place) for place in (end.equilibrium, *end.others) if place is not None]
+    # In Python, a tuple of one number needs a comma.
+    literals = [place if "," in place else place.replace(")", ",)") for place in places]
+    choices = " or ".join(f"equilibrium={literal}" for literal in literals)
     return NotStableError(
         f"The data do not settle to one stable equilibrium: the best model {end.fault}. Fit the runs of each "
-        f"basin on their own, or pass {options} for a model of all runs and the region around that one."
+        f"basin on their own, or pass {choices} for a model of all runs and the region around that one."
     )
 
 
 def not_stable(reason: str) -> NotStableError:
+    """The refusal of data that do not settle, with its remedies."""
     return NotStableError(
         f"The data do not settle to one stable equilibrium: {reason}. If the system does settle, record "
         "it for longer, crop any driven part or pass its input as u=, or fit each basin on its own. To see "
