@@ -35,7 +35,7 @@ _ON_LYAPUNOV_BOUND_SHARE = 1e-3
 # Sparsity alone seldom leaves this share of the derivatives unexplained, beyond what the whole library does.
 _MAX_MISSED_SHARE = 0.25
 # An eigenvalue's real part below this share of the Jacobian's size may be rounding error.
-_ROUNDING_SHARE = 1e-9
+_ZERO_REAL_PART_SHARE = 1e-9
 
 
 def solved_model(
@@ -160,7 +160,7 @@ def _warnings(
         )
     jacobian = c @ numeric_jacobian(basis.terms, basis.states)(basis.equilibrium)
     growth = np.linalg.eigvals(jacobian).real.max() if np.isfinite(jacobian).all() else 0.0
-    if growth > _ROUNDING_SHARE * np.abs(jacobian).max():
+    if growth > _ZERO_REAL_PART_SHARE * np.abs(jacobian).max():
         messages.append(
             f"The equilibrium is unstable (an eigenvalue has the real part {growth:.3g}), although V "
             "decreases at every sample. Check equilibrium= and that the data settle, or pass "

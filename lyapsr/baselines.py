@@ -106,6 +106,7 @@ def ssr(
         """PySINDy's SSR, mended so that it can end on any number of terms, from one to all."""
 
         def _reduce(self, x: Array, y: Array) -> None:
+            """Choose the terms for the features x and the derivatives y. PySINDy fixes this name."""
             # PySINDy's default stops after 20 terms are dropped, however many remain.
             self.max_iter = x.shape[1]
             super()._reduce(x, y)

@@ -27,7 +27,6 @@ PerState = ArrayLike | Sequence[object] | Mapping[str, object]
 PathLike = str | os.PathLike[str]
 Option = TypeVar("Option")
 
-
 # Past these sizes lyapsr refuses at once, rather than exhaust time or memory.
 MAX_FILE_BYTES = 1_000_000_000
 MAX_MODEL_BYTES = 50_000_000  # of a saved model

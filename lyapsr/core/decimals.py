@@ -40,6 +40,7 @@ def in_decimals(expression: sympy.Expr) -> sympy.Expr:
     """Write the expression's fractions as floats, wherever `exact` would give them back."""
 
     def convert(node: sympy.Expr) -> sympy.Expr:
+        """Rebuild one part with floats for its fractions. Exponents stay exact."""
         if node.is_Rational:
             smallest = _LONG_INTEGER if node.is_Integer else _TINY
             is_better_as_float = smallest < abs(node) < _HUGE and decimal(node) == node

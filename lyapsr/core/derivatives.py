@@ -14,7 +14,7 @@ from .inputs import Inputs
 DERIVATIVE_METHODS = ("differenced", "smoothed")
 
 # Smoothing fits a polynomial of this degree around each sample, in the best of these windows.
-_DEGREE = 3
+_SMOOTHING_DEGREE = 3
 _WINDOWS_IN_SAMPLES = (5, 7, 11, 17, 27, 41, 65, 101)
 # No more than this number of samples is fitted at once, which bounds the memory.
 _CHUNK_SAMPLES = 2_000
@@ -60,7 +60,7 @@ def _local_cubics(x: Array, t: Array, rows: np.ndarray, window: int) -> tuple[Ar
     neighbours = np.clip(rows - window // 2, 0, len(t) - window)[:, None] + np.arange(window)
     offsets = t[neighbours] - t[rows, None]
     span = np.abs(offsets).max(axis=1, keepdims=True)
-    powers = np.polynomial.polynomial.polyvander(offsets / span, _DEGREE)
+    powers = np.polynomial.polynomial.polyvander(offsets / span, _SMOOTHING_DEGREE)
     inverse = np.linalg.pinv(powers.mT @ powers, hermitian=True)
     coefficients = inverse @ (powers.mT @ x[neighbours])
     return coefficients[:, 0], coefficients[:, 1] / span, inverse[:, 0, 0]

@@ -126,10 +126,13 @@ class Dynamics:
         used = np.flatnonzero(p[: self.coefficient_count])
         terms = self.with_numbers([self.terms[k] for k in self.term_of[used]], p)
         for i, weights in enumerate(self.directions[self.row_of[used]].T):
-            parts = [(c, w, term) for c, w, term in zip(p[used], weights, terms, strict=True) if w]
-            if parts:
-                learned = [term if w == 1 else decimal(w) * exact(term) for _, w, term in parts]
-                f[i] = combine([1.0, *(c for c, _, _ in parts)], [f[i], *learned])
+            # `weights` holds the factor with which each used coefficient acts on equation i.
+            acting = np.flatnonzero(weights)
+            if len(acting):
+                learned = [
+                    terms[k] if weights[k] == 1 else decimal(weights[k]) * exact(terms[k]) for k in acting
+                ]
+                f[i] = combine([1.0, *p[used[acting]]], [f[i], *learned])
         return tuple(f)
 
     def fixed(self, p: Array, u: Array | None = None) -> "Dynamics":
@@ -156,13 +159,8 @@ class Dynamics:
     @property
     def arguments(self) -> Symbols:
         """The symbols that the expressions of `smooth_form` depend on, in a fixed order."""
-        return (
-            *self.states,
-            *self.parameters,
-            *self.smooth_form.modes,
-            *self.smooth_form.widths,
-            *self.inputs,
-        )
+        form = self.smooth_form
+        return (*self.states, *self.parameters, *form.modes, *form.widths, *self.inputs)
 
     @cached_property
     def smooth_function(self) -> Callable[..., list[Array]]:
@@ -224,7 +222,7 @@ class StateFunction:
         return self._values(self._arguments(x, p))
 
     def jacobian(self, x: Array, p: Array = NO_PARAMETERS) -> Array:
-        """Return the derivatives by the states and then the parameters, as `(..., expressions, those)`."""
+        """Return the derivatives by the states and then the parameters, along a last axis."""
         return self._jacobian(self._arguments(x, p))[..., : len(self._variables) - self._inputs]
 
     @cached_property
@@ -280,6 +278,7 @@ def smooth_form_of(expressions: Sequence[sympy.Expr], states: States, inputs: St
         return edge**2 + widths.setdefault(edge, sympy.Symbol(f"width {len(widths)}")) ** 2
 
     def rewritten(node: sympy.Expr) -> sympy.Expr | None:
+        """Return the smooth form of a sign, a root or a logarithm, or None for anything else."""
         if node.func is sympy.sign and not node.has(*inputs):
             return modes.setdefault(node.args[0], sympy.Symbol(f"mode {len(modes)}"))
         if _is_root(node, states):
@@ -306,6 +305,7 @@ class ClampedFunction:
         self.edges: list[sympy.Expr] = []
 
         def rewritten(node: sympy.Expr) -> sympy.Expr | None:
+            """Return a root in its clamped form, and note its edge. Anything else gives None."""
             if not _is_root(node, states):
                 return None
             self.edges.append(node.base)

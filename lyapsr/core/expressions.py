@@ -20,7 +20,6 @@ _SHOWN_SHARE_OF_BOX = 1e-4
 # This matches a factor of one that opens a product, and is no part of a name, a number, a power or a divisor.
 _UNIT_FACTOR = re.compile(r"(?<![\w.*/])1(?:\.0)?\*(?!\*)")
 
-
 ALL_DIGITS = 17
 """The significant digits that give any double back exactly."""
 

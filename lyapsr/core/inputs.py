@@ -51,7 +51,6 @@ class Inputs:
     delays: Array  # the dead time of each input
     first_times: Array  # of each run, on its own clock
     origins: Array  # where each run begins on the common axis
-    hold: str = ""
     step: float = 0.0  # the median time between samples
     duration: float = 0.0  # of the longest run
     original: "Inputs | None" = None  # if these inputs are `coarsened`, those that they were made from
@@ -80,9 +79,7 @@ class Inputs:
         first_times = np.array([times[0] for times in t])
         steps = np.concatenate([np.diff(times) for times in t])
         step = float(np.median(steps)) if len(steps) else 0.0
-        return cls(
-            tuple(polynomials), np.zeros(len(polynomials)), first_times, origins, hold, step, float(gap)
-        )
+        return cls(tuple(polynomials), np.zeros(len(polynomials)), first_times, origins, step, float(gap))
 
     @property
     def size(self) -> int:

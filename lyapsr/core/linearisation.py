@@ -16,12 +16,12 @@ _CONTINUATION_STEPS = 8
 # The root finder goes on until its relative step is this small.
 _ROOT_TOLERANCE = 1e-14
 # f vanishes where it is below this share of what its linear terms contribute.
-_VANISHING_SHARE = 1e-8
+_ROOT_RESIDUAL_SHARE = 1e-8
 # Where the root finder fails, the model is first simulated for this long, and to this relative tolerance.
-_SETTLING_IN_TIME_CONSTANTS = 50
+_SIMULATED_TIME_CONSTANTS = 50
 _SETTLING_TOLERANCE = 1e-6
 # A pole, or an effect of an input, below this share of the largest possible one is rounding error.
-_ROUNDING_SHARE = 1e-9
+_ZERO_POLE_OR_GAIN_SHARE = 1e-9
 # Rounding splits a repeated pole into a pair. Below this share of its size, an imaginary part counts as that.
 _SPLIT_SHARE = 1e-4
 
@@ -38,6 +38,8 @@ def equilibrium_at(model: Dynamics, u: Array, known: Array, known_u: Array) -> A
     size = len(known)
 
     def find_root(start: Array, inputs: Array) -> Array | None:
+        """Return the equilibrium that the root finder reaches from this start, or None."""
+
         def equations(x: Array) -> tuple[Array, Array]:
             point = np.append(x, inputs)
             return f(point), slopes(point)[:, :size]
@@ -45,13 +47,13 @@ def equilibrium_at(model: Dynamics, u: Array, known: Array, known_u: Array) -> A
         found = np.append(root(equations, start, jac=True, tol=_ROOT_TOLERANCE).x, inputs)
         sizes = np.abs([*known, *known_u] + np.abs(found))
         linear_parts = np.nan_to_num(np.abs(slopes(found)), posinf=0) @ sizes
-        return found[:size] if np.all(np.abs(f(found)) <= _VANISHING_SHARE * linear_parts) else None
+        return found[:size] if np.all(np.abs(f(found)) <= _ROOT_RESIDUAL_SHARE * linear_parts) else None
 
     def settle(start: Array, inputs: Array) -> Array:
         """Simulate for many of the slowest time constants, which brings a stable model near its rest."""
         A = np.nan_to_num(slopes(np.append(start, inputs))[:, :size], posinf=0)
         rates = np.abs(np.linalg.eigvals(A))
-        times = np.array([0, _SETTLING_IN_TIME_CONSTANTS / (rates.min() or rates.max() or 1.0)])
+        times = np.array([0, _SIMULATED_TIME_CONSTANTS / (rates.min() or rates.max() or 1.0)])
         path, _ = simulate(model.fixed(NO_PARAMETERS, inputs), start, times, tolerance=_SETTLING_TOLERANCE)
         return path[-1]
 
@@ -83,7 +85,7 @@ def nonzero_poles(A: Array) -> NDArray[np.complex128]:
     sizes = np.abs(poles)
     poles.imag[np.abs(poles.imag) < _SPLIT_SHARE * sizes] = 0
     order = np.argsort(sizes, kind="stable")
-    return poles[order[sizes[order] > _ROUNDING_SHARE * sizes.max()]]
+    return poles[order[sizes[order] > _ZERO_POLE_OR_GAIN_SHARE * sizes.max()]]
 
 
 def gain_series(slopes: Array, size: int, slowest: float) -> Array:
@@ -112,7 +114,7 @@ def gain_series(slopes: Array, size: int, slowest: float) -> Array:
     # A gain far below what B and C could produce is rounding error, and becomes zero.
     largest = np.outer(np.linalg.norm(C, axis=1), np.linalg.norm(B, axis=0))
     rate = np.linalg.norm(A) or 1.0
-    floors = [_ROUNDING_SHARE * largest * rate ** (k - 1) for k in range(len(terms))]
+    floors = [_ZERO_POLE_OR_GAIN_SHARE * largest * rate ** (k - 1) for k in range(len(terms))]
     return np.where(np.abs(terms) > floors, terms, 0.0)
 
 

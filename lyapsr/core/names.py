@@ -16,7 +16,7 @@ from .parsing import RESERVED, FieldLike, right_hand_sides
 NamesLike: TypeAlias = str | sympy.Symbol | Iterable[str | sympy.Symbol] | None
 
 # A longer name prints as one letter, with a legend.
-_MAX_NAME_CHARACTERS = 10
+_MAX_UNABBREVIATED_CHARACTERS = 10
 # That letter is the name's first, or else the first of these that is free.
 _SPARE_LETTERS = "xyzpqr"
 # t is the time, V is the Lyapunov function, and the others are easily misread.
@@ -94,7 +94,7 @@ def short_names(states: Sequence[str], signals: Sequence[str]) -> tuple[str, ...
     The signal's rates follow suit: Temperature1_dot becomes T_dot.
     """
     short = list(states)
-    long_signals = [name for name in signals if len(name) > _MAX_NAME_CHARACTERS and name in states]
+    long_signals = [name for name in signals if len(name) > _MAX_UNABBREVIATED_CHARACTERS and name in states]
     for signal in sorted(long_signals, key=len, reverse=True):
         taken = {name.split("_")[0] for name in short} | set(_AVOIDED_LETTERS)
         letter = next((each for each in (signal[0], *_SPARE_LETTERS) if each not in taken), signal)

@@ -35,7 +35,7 @@ _DIVERGED_RATIO = 1e9
 # If the solver fails beyond this multiple, divergence is blamed, and otherwise the domain of the equations.
 _FAR_RATIO = 1e3
 # These limit SciPy's work, so that a hopeless model ends in a report and not in a hang.
-_MAX_STEPS = 300_000
+_MAX_SCIPY_STEPS = 300_000
 _EXTRA_STEPS_PER_SAMPLE = 20
 # SciPy's absolute tolerance is the relative one, times this share of each state's scale.
 _ABSOLUTE_TOLERANCE_SHARE = 1e-3
@@ -86,7 +86,7 @@ def simulate(
     u: Input = no_input,
     *,
     tolerance: float = 1e-10,
-    max_steps: int = _MAX_STEPS,
+    max_steps: int = _MAX_SCIPY_STEPS,
     longest_step: float = np.inf,
 ) -> tuple[Array, Failure | None]:
     """Return the states `(times, states)` from x0, and the failure if there is one. After it they are NaN.
@@ -143,11 +143,9 @@ class _Equations:
         field, modes = None, {}
         if any(rate.has(sympy.sign) for rate in f):
             field = VectorField(Dynamics(states, f, inputs=inputs), NO_PARAMETERS)
-            smooth_form = field.dynamics.smooth_form
-            modes = {
-                sympy.sign(s, evaluate=False): m
-                for s, m in zip(smooth_form.surfaces, smooth_form.modes, strict=True)
-            }
+            form = field.dynamics.smooth_form
+            for surface, mode in zip(form.surfaces, form.modes, strict=True):
+                modes[sympy.sign(surface, evaluate=False)] = mode
         rates = ClampedFunction([rate.xreplace(modes) for rate in f], states, (*inputs, *modes.values()))
         edges = compiled(rates.edges, (*states, *inputs)) if rates.edges else None
         return _Equations(rates, edges, field if modes else None)
@@ -190,9 +188,8 @@ class _Stepper:
         if self.field is None:
             return scale
         # A speed that sticks is zero only up to rounding, and no tolerance can be relative to that.
-        friction = np.abs(self.field.with_modes(x0[:, None], self.u(0.0), self.modes).by_mode).max(
-            axis=(1, 2)
-        )
+        by_mode = self.field.with_modes(x0[:, None], self.u(0.0), self.modes).by_mode
+        friction = np.abs(by_mode).max(axis=(1, 2))
         return np.fmax(scale, self.tolerance * friction * interval)
 
     def steps(self) -> Iterator[tuple[OdeSolver, float]]:
@@ -226,7 +223,8 @@ class _Stepper:
     def _rate_function(self) -> Callable[[float, Array], Sequence[Array] | Array]:
         """Return f(time, x) in the current modes, as SciPy's solvers call it."""
         function, field, modes, u = self.equations.rates, self.field, self.modes, self.u
-        if field is not None and not modes.all():
+        is_sticking = not modes.all()
+        if field is not None and is_sticking:
 
             def sliding(time: float, x: Array) -> Array:
                 """Return f along the surface. Rounding errors across it would look like a rough motion."""
@@ -255,6 +253,8 @@ class _Stepper:
         path = solver.dense_output()
 
         def switch_time(k: int) -> float:
+            """Return when margin k reaches zero, or the end of the step if it has no clear root."""
+
             def margin(time: float) -> float:
                 return float(self._margins(time, path(time))[k])
 
@@ -288,11 +288,9 @@ class _Stepper:
             steps_taken += 1
             is_check_due = steps_taken % _STEPS_BETWEEN_REST_CHECKS == 0
             if is_check_due and isinstance(solver, LSODA) and solver.status == "running":
-                is_at_rest = np.allclose(
-                    solver.y / scale, last_checked / scale, _AT_REST_SHARE, _AT_REST_SHARE
-                )
+                now, before = solver.y / scale, last_checked / scale
                 last_checked = solver.y.copy()
-                if is_at_rest:
+                if np.allclose(now, before, rtol=_AT_REST_SHARE, atol=_AT_REST_SHARE):
                     solver = Radau(rates, solver.t, solver.y, **settings)
 
 

@@ -44,29 +44,22 @@ class TapedDynamics:
         # Its derivatives by the loads and by p, each with its equation and its column of z.
         forcing = [(state, 1 + size + k, tape.one) for k, state in enumerate(loaded)]
         for column, position in enumerate(columns, start=self._first_parameter_column):
-            forcing += [
-                (i, column, register) for i, register in enumerate(self._record_derivatives_by_p(position))
-            ]
+            registers = self._record_derivatives_by_p(position)
+            forcing += [(i, column, register) for i, register in enumerate(registers)]
         # Its derivatives by the states, each with its equation and its state.
         slopes = [
             (i, j, register)
             for j, state in enumerate(dynamics.states)
             for i, register in enumerate(self._record_equations(state))
         ]
-        smooth_form = dynamics.smooth_form
         # The modes of the signs in use, with their surfaces and their effects on f. The derivative by the
         # coefficient of a sign needs its mode, even where that coefficient is zero.
-        expressions_in_use = [part for _, _, part in self._parts]
-        expressions_in_use += [
-            smooth_form.expressions[dynamics.term_of[k]] for k in columns if k < dynamics.coefficient_count
-        ]
-        used = [
-            k
-            for k, mode in enumerate(smooth_form.modes)
-            if any(part.has(mode) for part in expressions_in_use)
-        ]
-        surfaces = self._record_with_derivatives([smooth_form.surfaces[k] for k in used])
-        pushes = _table([self._record_equations(smooth_form.modes[k]) for k in used], size)
+        form = dynamics.smooth_form
+        in_use = [part for _, _, part in self._parts]
+        in_use += [form.expressions[dynamics.term_of[k]] for k in columns if k < dynamics.coefficient_count]
+        used = [k for k, mode in enumerate(form.modes) if any(part.has(mode) for part in in_use)]
+        surfaces = self._record_with_derivatives([form.surfaces[k] for k in used])
+        pushes = _table([self._record_equations(form.modes[k]) for k in used], size)
         inputs = [
             (tape.record(u), slope) for u, slope in zip(dynamics.inputs, self._input_slopes, strict=True)
         ]
@@ -78,10 +71,11 @@ class TapedDynamics:
             "forcing": _table([entry for entry in forcing if entry[2] != tape.zero], 3),
             "surfaces": surfaces,
             "pushes": pushes,
-            "mode_registers": _table([tape.record(smooth_form.modes[k]) for k in used]),
+            "mode_registers": _table([tape.record(form.modes[k]) for k in used]),
             "input_registers": _table(inputs, 2),
             "delay_columns": self._delay_columns(),
         }
+        # The outputs are only needed at the samples, so they get instructions of their own.
         self.outputs = self._record_with_derivatives(dynamics.outputs)
         self.output_code = tape.finish()
         self._values = np.array(tape.values)

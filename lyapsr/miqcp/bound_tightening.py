@@ -135,6 +135,7 @@ class BranchProblems:
             return []
 
         def is_too_costly(cone: Array) -> bool:
+            """Return whether every c in this cone has a loss above the limit."""
             problem = Subproblem()
             c = add_field(problem, self.program, c_bounds, tangent_point=branch.unconstrained_c)
             _add_cone(problem, c, cone)
@@ -273,6 +274,7 @@ def promising_cones(
             return np.vstack([-scale, np.outer(part[0], scale) - others, others - np.outer(part[1], scale)])
 
         def is_refuted(part: Array) -> bool:
+            """Return whether no c in the cone through this part both fits well enough and has a V."""
             if must_stop():
                 return False
             # Of all multiples of an f, the largest decreases V fastest. So the face stands for its cone.
@@ -388,6 +390,7 @@ def no_lyapunov_function(program: Program, box: Array) -> bool:
         return linear_row(np.arange(len(totals)), totals, upper=0)
 
     def separate(x: Array, _: float) -> list[LinearRow]:
+        """Return the most violated products of (14) and of V's positivity with the factors."""
         if x[shortfall] > FEASIBILITY_TOLERANCE:
             return []  # The box is refuted, since more rows could only raise the shortfall.
         rows = []

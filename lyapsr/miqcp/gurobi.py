@@ -51,6 +51,7 @@ def _solve_whole(model: gurobipy.Model, whole: WholeProgram, limits: SolverLimit
     model.setObjective(objective)
 
     def watch(where: int) -> None:
+        """Pass on each new solution and each new bound. `where` says why Gurobi calls."""
         if where == GRB.Callback.MIPSOL:
             whole.on_solution(np.array(model.cbGetSolution(x)))
         elif where == GRB.Callback.MIP:

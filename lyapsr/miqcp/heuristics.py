@@ -29,7 +29,7 @@ _EQUALITY_WEIGHT = 1e3
 # A column depends on others if less than this share of it lies outside their span.
 _DEPENDENT_SHARE = 1e-9
 # A fitted coefficient of V below this share of the largest is rounding error.
-_ROUNDING_SHARE = 1e-9
+_NEGLIGIBLE_COEFFICIENT_SHARE = 1e-9
 
 # Polishing a solution costs many convex steps, so only these numbers of the best f and the shortest V get it.
 _POLISHED_FIELDS = 2
@@ -154,6 +154,7 @@ def stepwise_support(program: Program, must_stop: Callable[[], bool]) -> Support
     max_free_terms = max_terms - np.count_nonzero(fixed)
 
     def cost(terms: list[int]) -> float:
+        """Return the loss and the penalty of a least-squares fit on these terms."""
         if len(terms) > max_free_terms:
             return math.inf
         c = fixed.copy()
@@ -226,6 +227,7 @@ def shrinking_lyapunov(
     needed_for_positivity: set[int] = set()
 
     def without_a_term(v: Array, must_decrease: bool) -> LyapunovCandidate | None:
+        """Return the best V without the smallest term that can go, or None if none can."""
         shares = np.abs(program.shares(v))
         for k in sorted(set(support_of(v)) - needed_for_positivity, key=lambda k: shares[k]):
             if must_stop():
@@ -253,6 +255,7 @@ def _shrinking_field(program: Program, v: Array, must_stop: Callable[[], bool]) 
     needed = set(program.required_terms)
 
     def without_a_term(c: Array) -> Array | None:
+        """Return the best f without the smallest term that can go, or None if none can."""
         sizes = np.abs(c.ravel()) / program.loss.units
         for k in sorted(set(support_of(c)) - needed, key=lambda k: sizes[k]):
             if must_stop():
@@ -378,5 +381,7 @@ class _LocalSearch:
         rows = self.program.growth_rows
         fitted = np.linalg.lstsq(rows, np.ones(len(rows)))[0]
         relative = np.array(fitted / np.abs(fitted).max(), dtype=float)
-        v = np.where(np.abs(relative) > _ROUNDING_SHARE, relative * self.program.lyapunov_bound, 0.0)
+        v = np.where(
+            np.abs(relative) > _NEGLIGIBLE_COEFFICIENT_SHARE, relative * self.program.lyapunov_bound, 0.0
+        )
         return v if (rows @ v).min() > 0 else None

@@ -24,7 +24,7 @@ OPTIMAL_GAP = 1e-4
 # A sum counts as zero below this share of the sizes of its parts, which allows for cancellation.
 _CANCELLATION_SHARE = 1e-9
 # Floating-point rounding may break an inequality by this share of its size.
-_ROUNDING_SHARE = 1e-12
+_INEQUALITY_SLACK_SHARE = 1e-12
 # An exclusion is checked at this share of its radius, so that rounding v to three digits does not break it.
 _CHECKED_RADIUS_SHARE = 0.99
 # The absolute loss is split into about this number of blocks. More blocks need fewer tangents, but Gurobi's
@@ -303,10 +303,10 @@ class Program:
             return "f does not vanish at the equilibrium"  # (15)
         if breaks_equalities(self.lyapunov_equalities, v):
             return "V does not vanish at the equilibrium"  # (13)
-        slack = _ROUNDING_SHARE * np.abs(c)
+        slack = _INEQUALITY_SLACK_SHARE * np.abs(c)
         if np.any(c < self.lower - slack) or np.any(c > self.upper + slack):
             return "a coefficient of f is out of bounds"  # (6)
-        if np.abs(v).max() > self.lyapunov_bound * (1 + _ROUNDING_SHARE):
+        if np.abs(v).max() > self.lyapunov_bound * (1 + _INEQUALITY_SLACK_SHARE):
             return "a coefficient of V is out of bounds"  # (9)
         if self.max_terms is not None and np.count_nonzero(c) > self.max_terms:
             return "f has too many terms"  # (16)
@@ -324,11 +324,11 @@ class Program:
 
     def _is_too_small(self, v: Array) -> Mask:
         """Return where (12) fails. The comparison is negated so that NaN fails too."""
-        return ~(self.growth_rows @ v >= self.min_growth * (1 - _ROUNDING_SHARE))
+        return ~(self.growth_rows @ v >= self.min_growth * (1 - _INEQUALITY_SLACK_SHARE))
 
     def _is_too_slow(self, c: Array, v: Array) -> Mask:
         """Return where (14) fails. The comparison is negated so that NaN fails too."""
-        return ~(self.rows_in_v(c) @ v <= _ROUNDING_SHARE * (self.growth_rows @ v))
+        return ~(self.rows_in_v(c) @ v <= _INEQUALITY_SLACK_SHARE * (self.growth_rows @ v))
 
 
 def breaks_equalities(matrix: Array, x: Array) -> bool:

@@ -25,7 +25,7 @@ _INNER_POINT_SHARE = 0.25
 _EXTRA_COUNTEREXAMPLES = 4
 # A V that only just passes at the new points would fail beside them, round after round. So there it
 # must decay at this share of its usual rate.
-_MARGIN_SHARE = 0.02
+_DECAY_MARGIN_SHARE = 0.02
 # Within this share of the data's extent from the equilibrium, floats cannot tell the terms apart.
 _MIN_DISTANCE_SHARE = 1e-4
 
@@ -63,7 +63,7 @@ def ruled_out(
     if strategy == "counterexamples" and counterexample not in (None, basis.equilibrium):
         points = _counterexamples(basis, program, c, v, np.array(counterexample), box)
         if len(points):
-            margin = _MARGIN_SHARE * float(np.median(program.decay_rates(c, v)))
+            margin = _DECAY_MARGIN_SHARE * float(np.median(program.decay_rates(c, v)))
             noun = "counterexample" if len(points) == 1 else "counterexamples"
             action = f"Added {len(points)} {noun} to the constraint points."
             return program.with_points(basis.at(points), margin), action

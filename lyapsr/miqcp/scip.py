@@ -100,6 +100,7 @@ def _solve_whole(model: pyscipopt.Model, whole: WholeProgram, limits: SolverLimi
     model.setObjective(objective)
 
     def watch(_: pyscipopt.Model, event: pyscipopt.scip.Event) -> None:
+        """Pass on each new solution and each new bound, and stop SCIP in time."""
         if event.getType() == SCIP_EVENTTYPE.BESTSOLFOUND:
             values = [model.getSolVal(model.getBestSol(), variable) for variable in x]
             limits.guard(whole.on_solution, None)(np.array(values))

@@ -18,7 +18,6 @@ from .subproblem import SolverLimits, SolverResult, Subproblem, WholeProgram, no
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
 
-
 SOLVERS = ("auto", "gurobi", "scip")
 
 

@@ -40,11 +40,9 @@ _AT_EQUILIBRIUM_SHARE = 1e-6
 # A float is read as kπ/n if n is at most this, as in 15°, and k/n is below the second limit.
 _MAX_PI_DENOMINATOR = 12
 _MAX_PI_MULTIPLE = 100
-
-
 # Beyond these sizes, the program outgrows a laptop's memory.
 _MAX_ARRAY_ENTRIES = 300_000_000
-_MAX_COEFFICIENTS = 2_000
+_MAX_PROGRAM_COEFFICIENTS = 2_000
 # The default bounds let a term be this multiple of the rate that it explains, so that they seldom bind.
 _MAX_TERM_IN_RATES = 100.0
 # The default α₁, as a share of V's bound: small enough for a lopsided V, and far above the tolerances.
@@ -328,10 +326,10 @@ def _coefficient_bounds(loss: AbsoluteLoss, at_equilibrium: Array, given: float 
 def _refuse_if_too_large(basis: BasisFunctions, samples: int) -> None:
     """Raise `InputError` at once if the program would not fit in memory."""
     states, terms, lyapunov_terms = len(basis.states), len(basis.terms), len(basis.lyapunov_terms)
-    if states * terms > _MAX_COEFFICIENTS:
+    if states * terms > _MAX_PROGRAM_COEFFICIENTS:
         raise InputError(
-            f"f has {states * terms:,} candidate coefficients, and fit_miqcp takes {_MAX_COEFFICIENTS:,}. "
-            "Use a smaller library."
+            f"f has {states * terms:,} candidate coefficients, and fit_miqcp takes "
+            f"{_MAX_PROGRAM_COEFFICIENTS:,}. Use a smaller library."
         )
     if samples * states * (terms + lyapunov_terms) > _MAX_ARRAY_ENTRIES:
         raise InputError(

@@ -24,7 +24,7 @@ from .task import BasisFunctions, dependent_term
 # Tie-breaking must stay quick beside the search, which limits the supports, nodes and rays that it tries.
 _MAX_SUPPORTS = 60
 _MAX_NODES = 2_000
-_RAYS = 100
+_RAYS_TO_SAMPLES = 100  # As many random directions surround the equilibrium.
 # Each ray from the equilibrium to a sample gets constraint points at these shares of its length.
 _SHARES_OF_A_RAY = (0.25, 0.5, 0.75)
 # At this share of the data's extent from the equilibrium, f and V are nearly their leading terms.
@@ -95,8 +95,8 @@ def _with_inner_points(basis: BasisFunctions, program: Program, samples: Array) 
     V must be flat at the equilibrium, and decrease all around it and on the rays from it to the samples.
     """
     centre = np.array(basis.equilibrium)
-    rays = samples[:: math.ceil(len(samples) / _RAYS)] - centre
-    around = np.random.default_rng(0).standard_normal((_RAYS, len(centre)))
+    rays = samples[:: math.ceil(len(samples) / _RAYS_TO_SAMPLES)] - centre
+    around = np.random.default_rng(0).standard_normal((_RAYS_TO_SAMPLES, len(centre)))
     around *= _NEAR_EQUILIBRIUM_SHARE * basis.extent / np.linalg.norm(around, axis=1, keepdims=True)
     try:
         points = centre + np.vstack([around, *(share * rays for share in _SHARES_OF_A_RAY)])
