@@ -1,6 +1,9 @@
-"""The arguments of `fit` that describe the model, checked against the data."""
+"""The arguments of `fit` that describe the model, checked against the data.
 
-from collections.abc import Iterator, Mapping, Sequence
+The order is the number of states for each signal. Hidden states are the signals' derivatives: x_dot, x_ddot.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
@@ -20,10 +23,11 @@ from .core.names import NamesLike, make_states
 from .core.parsing import parse
 from .errors import InputError
 from .fitting.default_library import default_polynomial
+from .fitting.estimation import NOISE_PAST_A_ROOT
 from .fitting.initial_state import released_from_rest
 from .fitting.moves.order import model_set_of_order
 from .fitting.preprocessing import require_excitation
-from .fitting.prior import Bounds, as_written, without_centre
+from .fitting.prior import as_written, without_centre
 from .fitting.specification import MAX_ORDER, GreyBox, Specification, Switch, Task, companion_states
 from .fitting.stability.operating_range import OperatingRange
 from .fitting.structure import ModelSet
@@ -31,8 +35,10 @@ from .systems import System
 
 Order = int | Literal["auto"] | None
 Delay = float | str | Sequence[float | str] | Mapping[str, float | str]
-# Noise may carry a sample past the edge of a root's or a logarithm's domain, by this share of the range.
-_PAST_THE_EDGE = 0.05
+StatedBounds = Mapping[Any, Mapping[Any, Sequence[float | None]]]
+"""`coefficient_bounds` as a user gives it: by equation, and then by term."""
+
+_BOUNDS_EXAMPLE = "{'T': {'Q': (0, None)}}"
 
 
 def specify(
@@ -45,52 +51,87 @@ def specify(
     max_terms: int | None,
     stable_on: PerState | None,
 ) -> tuple[Data, Specification]:
-    """The data with the signals' names, and what is wanted of them."""
+    """Check these arguments of `fit`. Return the data under the signals' names, and the specification.
+
+    An order that is left open may be implied by the other arguments, if they name or count hidden states.
+    """
     choice(order, (None, "auto", *range(1, MAX_ORDER + 1)), "order")
-    signals, fixed = len(data.names), None if isinstance(order, str) else order
-    given = tuple(state.name for state in make_states(data.names if names is None else names))
-    if len(given) != signals:
-        # Names for the rates say how many there are.
-        whole = len(given) % signals == 0 and len(given) <= MAX_ORDER * signals
-        fixed = fixed or (len(given) // signals if whole else 1)
-        make_states(given, fixed * signals)
-    labels = given[:signals] if data.labels == data.names else data.labels
-    data = replace(data, names=given[:signals], labels=labels)
+    signals, fixed_order = len(data.names), None if isinstance(order, str) else order
+    all_names = tuple(state.name for state in make_states(data.names if names is None else names))
+    if len(all_names) != signals:
+        # Names for the derivatives say how many there are. `make_states` refuses any other count.
+        implies_order = len(all_names) % signals == 0 and len(all_names) <= MAX_ORDER * signals
+        fixed_order = fixed_order or (len(all_names) // signals if implies_order else 1)
+        make_states(all_names, fixed_order * signals)
+    labels = all_names[:signals] if data.labels == data.names else data.labels
+    data = replace(data, names=all_names[:signals], labels=labels)
     require_motion(data)
     data = _with_inputs_of(system, data)
     require_excitation(data)
     inputs = tuple(map(sympy.Symbol, data.input_names))
+
     equations = None
     if system is None:
-        # So do an equilibrium or a box with the rates, and a library that holds them.
-        for places in (0 if equilibrium is None else length(equilibrium), _ranges_in(stable_on)):
-            fixed = fixed or (places // signals if signals < places <= MAX_ORDER * signals else None)
-        fixed = fixed or (None if library is None else _order_named_by(as_library(library), given, inputs))
-        states = companion_states(given, signals, fixed or 1, data.input_names)
+        if fixed_order is None:
+            fixed_order = _implied_order(data.names, inputs, equilibrium, stable_on, library)
+        states = companion_states(all_names, signals, fixed_order or 1, data.input_names)
         measured = make_states(data.names)
     else:
-        if fixed is not None:
+        if fixed_order is not None:
             raise InputError("system has its own states. Leave out order=, and name only the signals.")
-        data, equations = _match(data, system)
+        data, equations = _as_grey_box(data, system)
         states, measured = system.states, equations.dynamics.outputs
     if shared := sorted(set(data.input_names) & {state.name for state in states}):
         raise InputError(f"The name {shared[0]} is given to a state and to an input. Rename one.")
+
     if stable_on is not None:
+        # A malformed box is refused now, and not after the search.
         _box(stable_on, states, data)
     terms = None if library is None else checked_library(library, data, (*states, *inputs), measured)
-    most = (
-        None if max_terms is None else count(max_terms, "max_terms", least=signals if system is None else 1)
+    if max_terms is not None:
+        max_terms = count(max_terms, "max_terms", least=signals if system is None else 1)
+    at_rest = None
+    if equilibrium is not None:
+        # Values for the signals alone will do, since their derivatives are zero there.
+        is_of_signals = system is None and length(equilibrium) == signals
+        at_rest = point(equilibrium, states[:signals] if is_of_signals else states, "equilibrium")
+    return data, Specification(
+        all_names, signals, fixed_order, terms, equations, at_rest, max_terms, inputs, data.labels
     )
-    rest = (
-        None
-        if equilibrium is None
-        else _equilibrium(equilibrium, states, signals if system is None else None)
-    )
-    return data, Specification(given, signals, fixed, terms, equations, rest, most, inputs, data.labels)
+
+
+def _implied_order(
+    signal_names: tuple[str, ...],
+    inputs: tuple[sympy.Symbol, ...],
+    equilibrium: PerState | None,
+    stable_on: PerState | None,
+    library: LibraryLike | None,
+) -> int | None:
+    """Return the order that an equilibrium's length, a box's or a library's names call for, or None."""
+    signals = len(signal_names)
+    for entries in (0 if equilibrium is None else length(equilibrium), _count_ranges(stable_on)):
+        if signals < entries <= MAX_ORDER * signals:
+            return entries // signals
+    if library is None:
+        return None
+    terms = as_library(library).terms
+    return _order_needed(lambda order: terms((*companion_states(signal_names, signals, order), *inputs)))
+
+
+def _order_needed(read: Callable[[int], object]) -> int | None:
+    """Return the least order at which `read` raises no `InputError` for an unknown name.
+
+    The result is None if order 1 will do, so that the data may still choose, and also if no order will.
+    """
+    for order in range(1, MAX_ORDER + 1):
+        with suppress(InputError):
+            read(order)
+            return order if order > 1 else None
+    return None
 
 
 def checked_delays(data: Data, hold: str, delay: Delay) -> Array:
-    """One for each input, and NaN where it is to be found."""
+    """Check `hold` and `delay`. Return one dead time for each input, with NaN where it is to be found."""
     choice(hold, ("auto", *HOLDS), "hold")
     given = by_name(delay, data.input_names, "delay", data.input_labels)
     entries = np.atleast_1d(np.array(given, dtype=object)).tolist()
@@ -110,11 +151,13 @@ def checked_delays(data: Data, hold: str, delay: Delay) -> Array:
 
 
 def checked_switch(value: Switch, what: str) -> Switch:
+    """Check an argument that is True, False or "auto". `what` is its name."""
     choice(bool(value) if isinstance(value, np.bool_) else value, ("auto", True, False), what)
     return "auto" if isinstance(value, str) else bool(value)
 
 
 def checked_feedthrough(spec: Specification, feedthrough: Switch | None) -> Switch:
+    """Check `feedthrough`. Left out it is False, so that `observe` needs no inputs."""
     feedthrough = False if feedthrough is None else checked_switch(feedthrough, "feedthrough")
     if feedthrough is True and not spec.inputs:
         raise InputError("feedthrough=True needs inputs, but there are none. Pass their samples as u=.")
@@ -127,14 +170,44 @@ def checked_feedthrough(spec: Specification, feedthrough: Switch | None) -> Swit
 
 
 def checked_integrating(spec: Specification, integrating: Switch) -> Switch:
+    """Check `integrating`, which a user's own equations leave no room for."""
     integrating = checked_switch(integrating, "integrating")
     if integrating != "auto" and spec.equations is not None:
         raise InputError("A system's own equations say whether it integrates. Leave out integrating=.")
     return integrating
 
 
+def checked_library(
+    source: LibraryLike, data: Data, states: tuple[sympy.Symbol, ...], measured: tuple[sympy.Expr, ...]
+) -> Library:
+    """Return the library, once its terms can be read and are defined at every sample or within noise of it.
+
+    `measured` has the expression behind each column of the data.
+    """
+    library, columns = as_library(source), [k for k, output in enumerate(measured) if output in states]
+    known = [measured[k] for k in columns]
+    risky = [
+        term
+        for term in library.terms(states)
+        if not term.is_polynomial(*states) and term.free_symbols <= set(known)
+    ]
+    if risky:
+        samples = data.samples[:, columns]
+        samples = np.where(np.isnan(samples), np.nanmedian(samples, axis=0), samples)
+        low, high, margin = (
+            samples.min(axis=0),
+            samples.max(axis=0),
+            NOISE_PAST_A_ROOT * np.ptp(samples, axis=0),
+        )
+        term_values(risky, known, samples.clip(low + margin, high - margin))
+    return library
+
+
 def operating_range(stable_on: PerState, model: Dynamics, data: Data, extent: Array) -> OperatingRange:
-    """In the states. Ranges of the signals stand for releases from rest, with the inputs at their mean."""
+    """Return `stable_on` as a box in the model's states.
+
+    Ranges of the signals alone stand for releases from rest, with the inputs at their mean.
+    """
     box = OperatingRange(*np.transpose(_box(stable_on, model.states, data)))
     if len(box.low) < len(model.states):
         starts = np.array([released_from_rest(model, y, extent) for y in box.starts])
@@ -143,16 +216,20 @@ def operating_range(stable_on: PerState, model: Dynamics, data: Data, extent: Ar
 
 
 def _box(stable_on: PerState, states: tuple[sympy.Symbol, ...], data: Data) -> Box:
-    is_of_signals = _ranges_in(stable_on) == len(data.names) < len(states)
+    """Check `stable_on`, which has one range for each state or else one for each signal."""
+    is_of_signals = _count_ranges(stable_on) == len(data.names) < len(states)
     return as_box(stable_on, data.names if is_of_signals else states, "stable_on")
 
 
-def _ranges_in(box: PerState | None) -> int:
-    return 0 if box is None else len(box) if isinstance(box, Mapping) else length(box) // 2
+def _count_ranges(box: PerState | None) -> int:
+    """Return the number of `(low, high)` pairs in a box, which may be given by name."""
+    if box is None:
+        return 0
+    return len(box) if isinstance(box, Mapping) else length(box) // 2
 
 
 def _with_inputs_of(system: System | None, data: Data) -> Data:
-    """Columns that bear the names of a system's inputs are those. Others count by position."""
+    """Put the data's inputs in the order of a system's: by name if all names agree, or else by position."""
     if not isinstance(system, System):
         return data
     names = tuple(u.name for u in system.inputs)
@@ -169,45 +246,12 @@ def _with_inputs_of(system: System | None, data: Data) -> Data:
     )
 
 
-def checked_library(
-    source: LibraryLike, data: Data, states: tuple[sympy.Symbol, ...], measured: tuple[sympy.Expr, ...]
-) -> Library:
-    """A library whose terms can be read, and are defined at every sample or within noise of it."""
-    library, columns = as_library(source), [k for k, output in enumerate(measured) if output in states]
-    known = [measured[k] for k in columns]
-    risky = [
-        term
-        for term in library.terms(states)
-        if not term.is_polynomial(*states) and term.free_symbols <= set(known)
-    ]
-    if risky:
-        samples = data.samples[:, columns]
-        samples = np.where(np.isnan(samples), np.nanmedian(samples, axis=0), samples)
-        low, high, margin = samples.min(axis=0), samples.max(axis=0), _PAST_THE_EDGE * np.ptp(samples, axis=0)
-        term_values(risky, known, samples.clip(low + margin, high - margin))
-    return library
+def _as_grey_box(data: Data, system: System) -> tuple[Data, GreyBox]:
+    """Decide what a system's measured outputs are, and return its equations with their free parameters.
 
-
-def _order_named_by(
-    library: Library, signals: tuple[str, ...], inputs: tuple[sympy.Symbol, ...]
-) -> int | None:
-    """Where the terms hold rates, the least order that has them all."""
-    for order in range(1, MAX_ORDER + 1):
-        try:
-            library.terms((*companion_states(signals, len(signals), order), *inputs))
-        except InputError:
-            continue
-        return order if order > 1 else None
-    return None
-
-
-def _equilibrium(given: PerState, states: tuple[sympy.Symbol, ...], signals: int | None) -> Array:
-    """The signals are enough: their rates are zero."""
-    return point(given, states[:signals] if length(given) == signals else states, "equilibrium")
-
-
-def _match(data: Data, system: System) -> tuple[Data, GreyBox]:
-    """Columns that bear the names of states are those states. Others are the outputs, in their order."""
+    Columns that bear the names of states are those states. Others are the system's outputs, in their order.
+    A parameter whose bounds are equal is fixed at that value.
+    """
     if not isinstance(system, System):
         raise InputError(f"system must be a lyapsr.systems.System, not {type(system).__name__}.")
     named = {state.name: state for state in system.states}
@@ -233,45 +277,61 @@ def _match(data: Data, system: System) -> tuple[Data, GreyBox]:
     return data, GreyBox(dynamics, free, None if system.start is None else np.array(system.start))
 
 
-StatedBounds = Mapping[Any, Mapping[Any, Sequence[float | None]]]
-
-_EXAMPLE = "{'T': {'Q': (0, None)}}"
+# Bounds on coefficients
 
 
 def with_bounds(task: Task, stated: StatedBounds) -> Specification:
-    """What is wanted, with these bounds. Rates that they name fix the order, as those in a library do."""
+    """Check `coefficient_bounds`, and return the task's specification with them.
+
+    Derivatives that the bounds name fix the order, as those in a library do.
+    """
     spec = task.spec
     if not isinstance(stated, Mapping) or not all(isinstance(each, Mapping) for each in stated.values()):
-        raise InputError(f"coefficient_bounds must be a dict by equation and then by term, as {_EXAMPLE}.")
-    if not (entries := [(str(x), *entry) for x, terms in stated.items() for entry in terms.items()]):
+        raise InputError(
+            f"coefficient_bounds must be a dict by equation and then by term, as {_BOUNDS_EXAMPLE}."
+        )
+    entries = [(str(x), text, ends) for x, terms in stated.items() for text, ends in terms.items()]
+    if not entries:
         return spec
     if spec.equations is not None and spec.library is None:
         raise InputError(
             "coefficient_bounds is about a library's terms. Give a system's parameters their own bounds, "
             "as (guess, low, high)."
         )
+
+    def read_names(order: int) -> None:
+        frame = task.spec.frame(order)
+        for name, text, _ in entries:
+            parse(name.rstrip("'"), frame.states)
+            parse(text, frame.variables)
+
     if spec.order is None and spec.equations is None:
-        spec = replace(spec, order=_order_named_in_bounds(entries, spec))
-    offer = _Offer(replace(task, spec=spec))
+        spec = replace(spec, order=_order_needed(read_names))
+    available = _AvailableTerms(replace(task, spec=spec))
     bounds: dict[tuple[sympy.Symbol, sympy.Expr], tuple[float, float]] = {}
     for name, text, ends in entries:
-        state, term = offer.state(name), offer.term(text)
+        state, term = available.state(name), available.term(text)
         if (state, term) in bounds:
             raise InputError(f"coefficient_bounds names {to_text(term)} twice for {state}. Leave one out.")
-        bounds[state, term] = _ends(ends, f"The bounds on {to_text(term)} in the equation of {state}")
-    offer.require_places(bounds)
-    required = sum(not low <= 0 <= high for low, high in bounds.values())
-    if required > (spec.max_terms or required):
-        raise InputError(f"coefficient_bounds requires {required} terms. Raise max_terms to at least that.")
+        bounds[state, term] = _checked_ends(ends, f"The bounds on {to_text(term)} in the equation of {state}")
+    required = {key: (low, high) for key, (low, high) in bounds.items() if not low <= 0 <= high}
+    for (state, term), ends in required.items():
+        available.require(state, term, ends)
+    if spec.max_terms is not None and len(required) > spec.max_terms:
+        raise InputError(
+            f"coefficient_bounds requires {len(required)} terms. Raise max_terms to at least that."
+        )
     return replace(spec, bounds=bounds)
 
 
-def _ends(given: Any, what: str) -> tuple[float, float]:
+def _checked_ends(given: Any, what: str) -> tuple[float, float]:
+    """Return one bound as `(low, high)`, with infinity for an end that is None."""
+
+    def is_end(end: Any) -> bool:
+        return end is None or (isinstance(end, Real) and not np.isnan(float(end)))
+
     pair = given.tolist() if isinstance(given, np.ndarray) else given
-    is_pair = isinstance(pair, list | tuple) and len(pair) == 2
-    if not is_pair or not all(
-        end is None or (isinstance(end, Real) and not np.isnan(float(end))) for end in pair
-    ):
+    if not (isinstance(pair, list | tuple) and len(pair) == 2 and all(map(is_end, pair))):
         raise InputError(f"{what} are {given!r}. Give (low, high), with None for an end that is open.")
     low = -np.inf if pair[0] is None else float(pair[0])
     high = np.inf if pair[1] is None else float(pair[1])
@@ -280,90 +340,74 @@ def _ends(given: Any, what: str) -> tuple[float, float]:
     return low, high
 
 
-def _order_named_in_bounds(entries: list[tuple[str, Any, Any]], spec: Specification) -> int | None:
-    """The least order that has the rates among these names, or None if they hold no rate."""
-    for order in range(1, MAX_ORDER + 1):
-        frame = spec.frame(order)
-        with suppress(InputError):
-            for name, text, _ in entries:
-                parse(name.rstrip("'"), frame.states)
-                parse(text, frame.variables)
-            return order if order > 1 else None
-    return None
-
-
-class _Offer:
-    """The equations and terms of the forms with which the search may begin."""
+class _AvailableTerms:
+    """The equations and terms that a bound may name: those of the model sets that the search begins with."""
 
     def __init__(self, task: Task) -> None:
         self.task, self.spec = task, task.spec
         self.frame = task.spec.frame()
 
     def state(self, name: str) -> sympy.Symbol:
+        """Return the state whose equation this name stands for. It may be written as T or as T'."""
         states = {state.name: state for state in self.frame.states}
         if (state := states.get(name.rstrip("'"))) is None:
             raise InputError(
                 f"coefficient_bounds names the equation of {name[:60]!r}, but there are only those of "
-                f"{', '.join(states)}. Name a state, and then a term, as in {_EXAMPLE}."
+                f"{', '.join(states)}. Name a state, and then a term, as in {_BOUNDS_EXAMPLE}."
             )
         return state
 
     def term(self, text: Any) -> sympy.Expr:
-        forms = list(self._forms(self.spec))
+        """Read a term, and refuse it if the library does not have it."""
+        model_sets = list(self._model_sets(self.spec))
         # A law is named as the summary's library names it, with its constants.
         constants = [
-            symbol for model_set in forms if model_set.is_default for symbol in model_set.dynamics.parameters
+            symbol
+            for model_set in model_sets
+            if model_set.is_default
+            for symbol in model_set.dynamics.parameters
         ]
         what = "In coefficient_bounds, the term"
         try:
             term = exact(parse(text, tuple(dict.fromkeys([*self.frame.variables, *constants]))))
         except InputError:
             term = exact(parse(text, self.frame.variables, what=what))
-        if term not in set(self._terms(forms)):
-            library = self.spec.library or forms[0].description
+        if term not in set(self._terms(model_sets)):
+            library = self.spec.library or model_sets[0].description
             raise InputError(
                 f"{what} {to_text(term)} is not in the library, which is {library}. Name one of its terms, "
                 "or pass a library that has this one."
             )
         return term
 
-    def require_places(self, bounds: Bounds) -> None:
-        """A term that must not be zero needs a coefficient of its own in that equation."""
-        for (state, term), (low, high) in bounds.items():
-            if low <= 0 <= high:
-                continue
-            rate = self.frame.known[self.frame.states.index(state)]
-            forms = list(self._forms(replace(self.spec, bounds={(state, term): (low, high)})))
-            if not (
-                any(model_set.is_possible for model_set in forms) if forms else rate not in self.frame.states
-            ):
-                remedy = (
-                    f"Bound it in the equation of {rate}."
-                    if rate in self.frame.states
-                    else "Pass a library with it."
-                )
-                raise InputError(
-                    f"coefficient_bounds requires {to_text(term)} in the equation of {state}, where the fit "
-                    f"does not offer it. {remedy}"
-                )
+    def require(self, state: sympy.Symbol, term: sympy.Expr, ends: tuple[float, float]) -> None:
+        """Refuse a bound that excludes zero, if the fit could not put its term into that equation."""
+        rate = self.frame.known[self.frame.states.index(state)]
+        is_definition = rate in self.frame.states
+        model_sets = list(self._model_sets(replace(self.spec, bounds={(state, term): ends})))
+        # A user's own equations take a library's terms wherever they are more than a definition.
+        is_possible = any(each.is_possible for each in model_sets) if model_sets else not is_definition
+        if not is_possible:
+            remedy = f"Bound it in the equation of {rate}." if is_definition else "Pass a library with it."
+            raise InputError(
+                f"coefficient_bounds requires {to_text(term)} in the equation of {state}, where the fit "
+                f"does not offer it. {remedy}"
+            )
 
-    def _forms(self, spec: Specification) -> Iterator[ModelSet]:
-        """Some laws are only offered to a signal with a rate."""
+    def _model_sets(self, spec: Specification) -> Iterator[ModelSet]:
+        """Yield the first model set, and that of order 2 if it has laws of its own, such as friction."""
         task = replace(self.task, spec=spec)
         if spec.equations is None:
             yield model_set_of_order(task, task.record, spec.order or 1)
             if spec.order is None and spec.library is None and spec.signals == 1:
                 yield model_set_of_order(task, task.record, 2)
 
-    def _terms(self, forms: list[ModelSet]) -> Iterator[sympy.Expr]:
-        library = self.spec.library
+    def _terms(self, model_sets: list[ModelSet]) -> Iterator[sympy.Expr]:
+        """Yield each term that a bound may name, as a user would write it."""
         # Whether the default has a monomial depends on the record, which should not make its name an error.
-        yield from map(
-            exact, (library or default_polynomial(len(self.frame.states))).terms(self.frame.variables)
-        )
-        for model_set in forms:
-            for term in model_set.dynamics.terms:
-                yield as_written(
-                    without_centre(term, model_set.dynamics) if model_set.is_default else term,
-                    model_set.dynamics,
-                )
+        library = self.spec.library or default_polynomial(len(self.frame.states))
+        yield from map(exact, library.terms(self.frame.variables))
+        for model_set in model_sets:
+            dynamics = model_set.dynamics
+            for term in dynamics.terms:
+                yield as_written(without_centre(term, dynamics) if model_set.is_default else term, dynamics)

@@ -1,8 +1,12 @@
-"""The fit to trajectories: one statistical model, and one search over its structures.
+"""System identification by the prediction-error method, inside a search over model structures.
 
-`record` has the data. A `structure` joins a form of the equations to its `disturbances`. `kalman` gives its
-likelihood, `estimation` maximises that, and `score` compares structures. `search` tries the `moves`,
-`size` keeps the terms that matter in a simulation, and `refinement` fits them to the whole record.
-`shortlist` joins these steps. Then come `stability` and `reporting`.
-docs/fit.md gives the method. Nothing here knows of `Model`.
+Read the files in this order. docs/fit.md gives the method. Nothing here knows of `Model`.
+
+- The data: `preprocessing` turns the user's runs into a `record`.
+- The model: a `structure` chooses terms from a model set, and adds `disturbances`.
+- One fit: `kalman` gives a structure's likelihood, `estimation` maximises it, and `score` adds the `prior`.
+- The search: `search` applies the `moves` to the best structure until none helps.
+- The result: `selection` picks the winner, and `refinement` fits it to the whole record.
+
+Then come `stability` and `reporting`.
 """

@@ -1,4 +1,7 @@
-"""The best fit of each size, from among those that the search has made."""
+"""The best model of each size, from among the fits that the search has made.
+
+`pending_alternatives` only picks them. They are fitted to the end when a user first asks to see them.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -20,36 +23,38 @@ from .stability.assess import rounded
 from .structure import Structure
 
 # A longer table is no help, so this number of sizes is kept, those nearest to the chosen model's.
-_MOST_SIZES = 6
-# A fit that needs more than ten steps from where the search left it is crawling along a valley.
-_NO_CRAWLING = EarlyStop(np.inf, 2)
-# A model is of no use if it errs by this share more than a shorter one does.
-_CLEARLY_WORSE = 0.05
-# Nor if its error, over the signal's deviation, is nearly that of a constant.
+_MAX_SIZES = 6
+# With no score to reach, this only ends a fit that is still crawling along a valley after ten steps.
+_STOP_CRAWLING = EarlyStop(np.inf, 2)
+# A model is not shown if its error is larger by this share than that of a shorter one.
+_CLEARLY_WORSE_SHARE = 0.05
+# Nor is it shown if it errs by this share of the signal's standard deviation, nearly as a constant does.
 _USELESS_ERROR = 0.8
 
 
 class FittedAlternative(NamedTuple):
+    """A model of another size than the chosen one, fitted and rounded."""
+
     fit: FinalFit
     terms: int
-    errors: Array  # of a free simulation, over each signal's standard deviation
+    errors: Array  # of a plain simulation, over each signal's standard deviation
 
 
 @dataclass(frozen=True)
 class PendingAlternative:
-    """`searched` is the likelihood's best fit in the structure's form."""
+    """A structure of another size than the chosen one, with all that it takes to fit it later."""
 
     structure: Structure
-    searched: Candidate
+    searched: Candidate  # the search's best fit by the likelihood, in the structure's model set
     excerpt: Task
     uses_output_error: bool
 
     def finished(self) -> FittedAlternative | None:
-        """Fitted to the end, since the search gives up on what cannot win. None where that fails."""
+        """Fit it to the end, since the search gave up on what could not win. None if that fails."""
         task = replace(
             self.excerpt, record=replace(self.excerpt.record, uses_output_error=self.uses_output_error)
         )
-        fit = fit_numbers(on_record(self.structure, task), task.budget, _NO_CRAWLING)
+        fit = fit_numbers(on_record(self.structure, task), task.budget, _STOP_CRAWLING)
         if fit is None:
             return None
         final = rounded(FinalFit(fit, self.searched, self.excerpt))
@@ -58,85 +63,100 @@ class PendingAlternative:
 
 
 def pending_alternatives(shortlist: Shortlist, chosen: Structure) -> list[PendingAlternative]:
-    """One for each other size. This fits nothing, and keeps few fits alive."""
+    """Pick the best structure of each size but the chosen one, without fitting anything."""
     winner = shortlist.ranked[0]
-    record, stretches = winner.structure.record, _stretches(winner.structure)
     options = [Forecast(each.score, each.structure) for each in shortlist.every_fit]
-    options = [each for each in (*options, *_pruned(winner)) if _stretches(each.structure) == stretches]
-    # Scores by simulation and by the likelihood do not compare, so the winner's kind comes first.
-    options.sort(
-        key=lambda each: (each.structure.record.uses_output_error != record.uses_output_error, each.score)
-    )
+    options += _backward_elimination(winner)
+    # Errors only compare over the same times.
+    times = _fitted_times(winner.structure)
+    options = [each for each in options if _fitted_times(each.structure) == times]
+    # Scores by output error and by the likelihood do not compare, so those of the winner's kind come first.
+    criterion = winner.structure.record.uses_output_error
+    options.sort(key=lambda each: (each.structure.record.uses_output_error != criterion, each.score))
     by_size: dict[int, Structure] = {}
     for _, structure in options:
-        by_size.setdefault(_size(structure), structure)
-    by_size.pop(_size(chosen), None)
-    nearest = sorted(by_size.values(), key=lambda each: abs(_size(each) - _size(chosen)))[:_MOST_SIZES]
+        by_size.setdefault(_estimated_size(structure), structure)
+    chosen_size = _estimated_size(chosen)
+    by_size.pop(chosen_size, None)
+    nearest = sorted(by_size, key=lambda size: abs(size - chosen_size))[:_MAX_SIZES]
     # They are finished long after the fit has returned, so its time limit and its progress do not apply.
-    sharp = replace(shortlist.excerpt.record, added_noise=None)
-    excerpt = replace(shortlist.excerpt, record=sharp, budget=Budget(None, None))
-    uses_output_error = not simulation_is_biased(shortlist.leader)
+    as_measured = replace(shortlist.excerpt.record, added_noise=None)
+    excerpt = replace(shortlist.excerpt, record=as_measured, budget=Budget(None, None))
+    by_output_error = not simulation_is_biased(shortlist.leader)
     return [
-        PendingAlternative(each, _searched(each, shortlist), excerpt, uses_output_error) for each in nearest
+        PendingAlternative(
+            by_size[size], _best_by_likelihood(by_size[size], shortlist), excerpt, by_output_error
+        )
+        for size in nearest
     ]
-
-
-def count_terms(f: Sequence[sympy.Expr], outputs: Sequence[sympy.Expr]) -> int:
-    """A model's size: the terms of all equations, and those of each output beyond its first."""
-    in_rates = sum(len(sympy.Add.make_args(rate)) for rate in f if rate != 0)
-    return in_rates + sum(len(sympy.Add.make_args(output)) - 1 for output in outputs)
 
 
 def worth_showing(
     others: list[PendingAlternative], chosen_terms: int, chosen_error: float
 ) -> Iterator[FittedAlternative]:
-    """One of each size but the chosen one, the shortest first."""
+    """Fit the alternatives, and yield one of each size, the shortest first.
+
+    One is left out if a shorter model, which may be the chosen one, simulates clearly better.
+    """
     finished = filter(None, (other.finished() for other in others))
     sizes, least_error = {chosen_terms}, _USELESS_ERROR
     for each in sorted(finished, key=lambda each: (each.terms, each.errors.max())):
         if each.terms > chosen_terms:
             least_error = min(least_error, chosen_error)
-        if each.terms not in sizes and each.errors.max() < (1 + _CLEARLY_WORSE) * least_error:
+        if each.terms not in sizes and each.errors.max() < (1 + _CLEARLY_WORSE_SHARE) * least_error:
             sizes.add(each.terms)
             least_error = min(least_error, each.errors.max())
             yield each
 
 
-def _pruned(winner: Candidate) -> Iterator[Forecast]:
-    """The search adds several terms at once, and so skips sizes. Backward elimination fills them in.
+def count_terms(f: Sequence[sympy.Expr], outputs: Sequence[sympy.Expr]) -> int:
+    """Return a model's size: the terms of all equations, and those of each output beyond its first."""
+    in_rates = sum(len(sympy.Add.make_args(rate)) for rate in f if rate != 0)
+    return in_rates + sum(len(sympy.Add.make_args(output)) - 1 for output in outputs)
 
-    It ends with the linear terms, without which a model is seldom of any use.
+
+def _estimated_size(structure: Structure) -> int:
+    """Estimate `count_terms` without writing the equations out, which for hundreds of fits would be slow."""
+    # A known part is the name of a derivative, or else the two terms of a cascade's stage.
+    known = sum(1 if rate.is_Symbol else 2 for rate in structure.dynamics.known if rate != 0)
+    return len(structure.active_terms) + len(structure.feedthrough_entries) + known
+
+
+def _backward_elimination(winner: Candidate) -> Iterator[Forecast]:
+    """Drop the winner's least useful terms one by one, to fill in the sizes that the search has skipped.
+
+    The linear terms stay, since a model is seldom of any use without them.
     """
-    regression, structure = winner.regression, winner.structure
-    model_set, active_terms = structure.model_set, structure.active_terms
-    while spare := [k for k in active_terms if model_set.is_constant[k] or not model_set.is_linear[k]]:
-        shorter = [tuple(k for k in active_terms if k != dropped) for dropped in spare]
-        if not (active_terms := min(shorter, key=regression.least_squares)):
+    regression, model_set = winner.regression, winner.structure.model_set
+    terms = winner.structure.active_terms
+    while spare := [k for k in terms if model_set.is_constant[k] or not model_set.is_linear[k]]:
+        shorter = [tuple(k for k in terms if k != dropped) for dropped in spare]
+        terms = min(shorter, key=regression.least_squares)
+        if not terms:
             return
-        if (forecast := forecast_of(regression, winner, active_terms)).structure.obeys_rules:
+        forecast = forecast_of(regression, winner, terms)
+        if forecast.structure.obeys_rules:
             yield forecast
 
 
 def _free_run_errors(fit: FinalFit) -> Array:
-    """Of the plant alone, without any disturbance. A divergence gives infinity."""
+    """Return the error of the plant's simulation without any disturbance, over each signal's deviation.
+
+    A divergence gives infinity.
+    """
     white = tuple(each for each in fit.structure.disturbances if each.is_white and not each.is_load)
     if (simulation := evaluate_structure(fit.structure.but(disturbances=white))) is None:
         return np.full(fit.record.signals, np.inf)
     return simulation.relative_errors * fit.record.y_scale / fit.spread
 
 
-def _size(structure: Structure) -> int:
-    """About `count_terms`, without the work of writing the equations. A cascade's stage has two terms."""
-    known = sum(1 if rate.is_Symbol else 2 for rate in structure.dynamics.known if rate != 0)
-    return len(structure.active_terms) + len(structure.feedthrough_entries) + known
-
-
-def _stretches(structure: Structure) -> list[float]:
-    """Errors only compare over the same times."""
+def _fitted_times(structure: Structure) -> list[float]:
+    """Return the first and the last time that is fitted of each run."""
     record = structure.record
     return [record.t[end] for rows in record.runs for end in rows[[0, -1]]]
 
 
-def _searched(structure: Structure, shortlist: Shortlist) -> Candidate:
-    in_form = (each for each in shortlist.every_fit if each.structure.model_set is structure.model_set)
-    return next(each for each in in_form if not each.structure.record.uses_output_error)
+def _best_by_likelihood(structure: Structure, shortlist: Shortlist) -> Candidate:
+    """Return the search's best fit by the likelihood in this structure's model set."""
+    in_model_set = (each for each in shortlist.every_fit if each.structure.model_set is structure.model_set)
+    return next(each for each in in_model_set if not each.structure.record.uses_output_error)

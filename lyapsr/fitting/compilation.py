@@ -17,7 +17,7 @@ from .preprocessing import plain_record
 from .structure import Structure
 from .vector_fitting import filtered
 
-# Loading the loops from Numba's cache takes less time than this.
+# Loading the loops from Numba's cache takes less time than this. After it, the user is told why they wait.
 _QUIET_SECONDS = 3.0
 
 
@@ -40,5 +40,6 @@ def compile_kernels() -> None:
 
 
 def _tell_terminal() -> None:
+    """Explain the wait, but only to a person at a terminal."""
     if sys.stderr is not None and sys.stderr.isatty():
         print("lyapsr is compiling its numerical loops. This happens once.", file=sys.stderr, flush=True)

@@ -1,4 +1,7 @@
-"""The default library: polynomials, and the laws of physics that each signal could obey."""
+"""The default library: polynomials, and the laws of physics that each signal could obey.
+
+A variable's scale is half of its range.
+"""
 
 import itertools
 import re
@@ -13,47 +16,50 @@ from ..core.checks import Array
 from ..core.dynamics import Dynamics
 from ..core.expressions import to_text
 from ..core.library import Library, polynomial
-from ..core.names import unused
 from ..core.symbolic import Max, Min
 from ..core.units import unit_of
 from .record import Record
 from .structure import ModelSet, Parameter
 
-# An angle swings enough for its sine to bend, and stays within four turns.
-_LEAST_SWING_IN_RADIANS = 0.5
-_LARGEST_ANGLE_IN_RADIANS = 8 * np.pi
-# With more states, or more states and inputs, there are too many of these terms to tell apart.
+MAX_VARIABLES_FOR_CUBIC_PRODUCTS = 3
+"""With more variables, products with inputs, and flows between states, go up to degree two only."""
+
+# With more states or signals than these, there are too many of such terms to tell apart.
 _MAX_STATES_FOR_SINES = 4
 _MAX_STATES_FOR_CUBICS = 6
 _MAX_SIGNALS_FOR_LEVELS = 3
-_MAX_VARIABLES_FOR_CUBIC_INPUTS = 3
-# Noise may carry a signal past a bound that it never crosses by this share of its scale.
-_OVERSHOOT = 0.08
+# An angle swings enough for its sine to bend, and stays within four turns.
+_MIN_SWING_IN_RADIANS = 0.5
+_MAX_ANGLE_IN_RADIANS = 8 * np.pi
+# Noise may carry a signal this far past a bound that the plant never crosses.
+_NOISE_MARGIN_IN_SCALES = 0.08
 # A signal that stays this far from zero may well be counted from an arbitrary level.
-_FAR_FROM_ZERO_IN_RANGES = 0.2
-# A signal is another's rate if its integral explains this share of the other's changes over one radian.
-_SHARE_EXPLAINED_BY_A_RATE = 0.98
-# An input shows a curve only if it takes more than this number of values.
-_LEVELS_FOR_A_CURVE = 4
-# A driven speed that never turns shows friction only if it is at rest for this share of the time.
-_SHARE_AT_REST = 0.1
-# A limit is a one-sided spring, whose rate is capped because the data cannot show a faster one.
-_STIFFEST_STOP_PER_STEP = 2.0
+_DOUBTFUL_ZERO_IN_RANGES = 0.2
+# A signal is another's derivative if its integral explains this share of the variance of the other's changes.
+_SHARE_EXPLAINED_BY_A_DERIVATIVE = 0.98
+# An input that takes no more than this number of values cannot show the shape of a saturation.
+_TOO_FEW_INPUT_LEVELS = 4
+# A driven speed that never reverses shows dry friction only if it is at rest for this share of the time.
+_MIN_SHARE_AT_REST = 0.1
+# An end stop is a one-sided spring. Its rate is capped, because the samples cannot show a faster one.
+_MAX_STOP_RATE_PER_STEP = 2.0
 
-# Trial values of the laws' constants. The fit starts from the best of them.
-_HOLE_DEPTHS_IN_SCALES = (0.0, -0.04, 0.04, 0.2, 0.8, 3.0)
-_SATURATIONS_IN_REACHES = (0.1, 0.01, 0.03, 0.25, 0.65)
+# A saturation is only offered if it falls a quarter below its first slope within the data. Otherwise a
+# polynomial says as much. For tanh(x / K), that limits K to the largest x. For x / (K + x), the limit is this
+# multiple of the largest x.
+_MAX_HALF_SATURATION_IN_LARGEST_VALUES = 3.0
+# With a K below this share of its limit, a saturation is a step.
+_MIN_SATURATION_IN_LIMITS = 0.003
+# An exponent stays below this over the data, so that nothing overflows.
+_MAX_EXPONENT = 40.0
+
+# Trial values of the laws' parameters. The fit starts from the best of them.
+_OUTLET_DEPTHS_IN_SCALES = (0.0, -0.04, 0.04, 0.2, 0.8, 3.0)
+_SATURATIONS_IN_LIMITS = (0.1, 0.01, 0.03, 0.25, 0.65)
 _CAPACITIES_IN_LARGEST_VALUES = (1.0, 0.02, 0.1, 0.4, 2.0, 5.0)
-_E_FOLDINGS_PER_SCALE = (1.0, -1.0, 2.5, -2.5, 6.0, -6.0)
-# The data reach a saturation if it falls a quarter below its first slope within them. Otherwise a polynomial
-# says as much. These are the largest K of x / (K + x), and the largest 1 / k of tanh(k x), for which it does.
-_REACH_OF_A_RATIO_IN_LARGEST_VALUES = 3.0
-_REACH_OF_TANH_IN_LARGEST_VALUES = 1.0
-# A sharper saturation is a step, and a steeper exponential overflows.
-_SHARPEST_SATURATION_IN_REACHES = 0.003
-_MOST_E_FOLDINGS = 40.0
+_EXPONENTS_PER_SCALE = (1.0, -1.0, 2.5, -2.5, 6.0, -6.0)
 
-# Scales whose zero is a convention. A temperature without a unit is seldom in kelvins.
+# Units whose zero is a convention. A temperature without a unit is seldom in kelvins.
 _INTERVAL_UNIT = re.compile(r"(?i)([°º]|deg(rees?)?[ _.]?)[CF]|[℃℉]|celsius|fahrenheit|dB\w*|pH")
 _TEMPERATURE_NAME = re.compile(r"(?i)(?<![a-z])temp")
 _ANGLE_NAME = re.compile(r"(?i)angle|theta|phi|psi|phase|roll|pitch|yaw|[θφψ]")
@@ -62,55 +68,34 @@ _DEGREES = re.compile(r"(?i)deg(rees?)?|°|grad")
 
 
 def default_polynomial(states: int) -> Library:
-    return polynomial(5 if states == 1 else 3 if states <= _MAX_STATES_FOR_CUBICS else 2)
+    """Return the polynomials for this number of states. The more states, the lower the degree."""
+    if states == 1:
+        return polynomial(5)
+    return polynomial(3 if states <= _MAX_STATES_FOR_CUBICS else 2)
 
 
 def default_model_set(
-    bare: ModelSet,
+    empty: ModelSet,
     record: Record,
     labels: Sequence[str],
     centre: Array | None = None,
     *,
     fit_centre: bool = False,
 ) -> ModelSet:
-    """The `bare` form, which has states and no terms yet, with the default library.
+    """Give the default library to a model set that has states but no terms yet.
 
-    The monomials are in the deviations from `centre`, where there is one. With `fit_centre`, its entries
-    that are not zero are estimated, and take the place of the constant term.
+    `labels` are the signals' headers, whose units say which laws make sense. The monomials are in the
+    deviations from `centre`, where there is one. With `fit_centre`, its entries that are not zero are
+    estimated, and take the place of the constant term.
     """
-    frame, laws = bare.dynamics, _Laws(bare, record)
-    states, signals = frame.states, record.signals
+    frame, laws = empty.dynamics, _Laws(empty, record)
+    states = frame.states
     shifts = laws.shifts(np.zeros(len(states)) if centre is None else centre, fit_centre)
     library = default_polynomial(len(states))
     has_constant = not fit_centre and frame.flows is None
     powers = [term for term in library.terms(states, shifts) if term != 1 or has_constant]
-
-    rates = _rates(frame, record)
     arbitrary_zeros = [i for i, label in enumerate(labels) if _has_arbitrary_zero(label)]
-    for i, label in enumerate(labels):
-        if i in arbitrary_zeros:
-            continue
-        if i not in rates.values() and len(states) <= _MAX_STATES_FOR_SINES:
-            laws.add_sines(i, label, shifts[i], has_rate=i in rates)
-        if i not in (*rates, *rates.values()) and signals <= _MAX_SIGNALS_FOR_LEVELS:
-            if centre is None or shifts[i] != 0:
-                laws.add_outflow(i, shifts[i])
-            if centre is None:
-                laws.add_laws_of_amounts(i)
-    if signals == 1 and len(states) <= 2 and centre is None:
-        if not arbitrary_zeros:
-            laws.add_saturation(0)
-        if len(states) == 1:
-            laws.add_exponential(0)
-    # A single signal may itself be a speed.
-    for i in (*rates.values(), 0) if signals == 1 and 0 not in rates else rates.values():
-        if shifts[i] == 0 and i not in arbitrary_zeros:
-            laws.add_friction(i)
-    for i, output in enumerate(frame.outputs):
-        laws.add_stops(output, i, rates.get(i, i))
-    for j, levels in enumerate(record.input_levels):
-        if levels > _LEVELS_FOR_A_CURVE:
-            laws.add_saturation(len(states) + j)
+    laws.add_all(labels, shifts, arbitrary_zeros, is_centred=centre is not None)
 
     others = [*_input_products(frame, record, shifts), *laws.terms]
     terms = (*powers, *others)
@@ -123,180 +108,246 @@ def default_model_set(
     if others:
         description += f" + {list(map(to_text, others))}"
     return replace(
-        bare,
-        dynamics=replace(frame, terms=terms, parameters=tuple(laws.constants)),
+        empty,
+        dynamics=replace(frame, terms=terms, parameters=tuple(laws.parameters)),
         description=f"{description} (the default)",
-        parameters=tuple(laws.constants.values()),
+        parameters=tuple(laws.parameters.values()),
         is_default=True,
         laws=laws.terms,
         speculative=laws.speculative,
-        doubtful_zeros=[frame.variables[i] for i in (*arbitrary_zeros, *_far_from_zero(bare, record))],
+        doubtful_zeros=[frame.variables[i] for i in (*arbitrary_zeros, *_far_from_zero(empty, record))],
         excluded=np.array(excluded),
         bounds=laws.bounds,
     )
 
 
-def _far_from_zero(bare: ModelSet, record: Record) -> list[int]:
-    """The states and inputs whose data say nothing of their zero. What is left out of a fit counts too."""
-    is_far = np.abs(bare.points).min(axis=0) > _FAR_FROM_ZERO_IN_RANGES * np.ptp(bare.points, axis=0)
+def _far_from_zero(empty: ModelSet, record: Record) -> list[int]:
+    """Return the states and inputs that never come near zero, so that the data say nothing of it."""
+    is_far = np.abs(empty.points).min(axis=0) > _DOUBTFUL_ZERO_IN_RANGES * np.ptp(empty.points, axis=0)
     is_far[: record.signals] &= ~record.reaches_zero
     return np.flatnonzero(is_far).tolist()
 
 
 def _has_arbitrary_zero(label: str) -> bool:
-    """Such a signal is no amount, level, speed or angle, so their laws are not offered for it."""
+    """True for a header such as 'T (°C)'. Such a signal is no amount, level, speed or angle."""
     unit = unit_of(label)
     return bool(_INTERVAL_UNIT.fullmatch(unit) if unit else _TEMPERATURE_NAME.search(label))
 
 
 def takes_both_signs(values: Array) -> bool:
-    return bool(min(values.max(), -values.min()) > _OVERSHOOT * np.ptp(values) / 2)
+    """True if the values lie on both sides of zero by more than noise would explain."""
+    return bool(min(values.max(), -values.min()) > _NOISE_MARGIN_IN_SCALES * np.ptp(values) / 2)
 
 
 class _Laws:
-    """Collects the laws that are offered. Each method takes a position among the states and inputs."""
+    """Collects the laws that are offered. In each method, i is a position among the states and inputs."""
 
-    def __init__(self, bare: ModelSet, record: Record) -> None:
-        self.record, self.points, self.scale = record, bare.points, bare.scale
-        self.variables, self.equilibrium = bare.dynamics.variables, bare.equilibrium
+    def __init__(self, empty: ModelSet, record: Record) -> None:
+        self.record, self.points, self.scale = record, empty.points, empty.scale
+        self.frame, self.variables = empty.dynamics, empty.dynamics.variables
+        self.equilibrium = empty.equilibrium
         self.terms: list[sympy.Expr] = []
         self.speculative: list[sympy.Expr] = []  # those that fit much else besides their own law
         self.only_in: dict[sympy.Expr, int] = {}  # the one equation in which a term may stand
         self.bounds: dict[sympy.Expr, tuple[float, float]] = {}
-        self.constants: dict[sympy.Symbol, Parameter] = {}
+        self.parameters: dict[sympy.Symbol, Parameter] = {}
 
     def shifts(self, centre: Array, is_fitted: bool) -> list[sympy.Expr]:
+        """Return what is subtracted from each state in the monomials: zero, a number or a new parameter."""
         found: list[sympy.Expr] = []
         for i, value in enumerate(centre.tolist()):
             if not value:
                 found.append(sympy.S.Zero)
             elif is_fitted:
-                found.append(self._level(i, (value,)))
+                found.append(self._new_level(i, (value,)))
             else:
                 found.append(sympy.Float(value))
         return found
 
-    def add_sines(self, i: int, label: str, shift: sympy.Expr, has_rate: bool) -> None:
-        """A header's unit decides what is an angle. Without one, a name, a rate or both signs allow it."""
+    def add_all(
+        self, labels: Sequence[str], shifts: list[sympy.Expr], arbitrary_zeros: list[int], *, is_centred: bool
+    ) -> None:
+        """Add each law for the signals that could obey it."""
+        states, signals = len(self.frame.states), self.record.signals
+        speed_of = _speeds_of_positions(self.frame, self.record)
+        for i, label in enumerate(labels):
+            is_position, is_speed = i in speed_of, i in speed_of.values()
+            if i in arbitrary_zeros or is_speed:
+                continue
+            if states <= _MAX_STATES_FOR_SINES:
+                self.add_sines(i, label, shifts[i], has_speed=is_position)
+            if is_position or signals > _MAX_SIGNALS_FOR_LEVELS:
+                continue
+            if not is_centred or shifts[i] != 0:
+                self.add_outflow(i, shifts[i])
+            if not is_centred:
+                self.add_laws_of_amounts(i)
+
+        if signals == 1 and not is_centred:
+            if states <= 2 and not arbitrary_zeros:
+                self.add_saturation(0)
+            if states == 1:
+                self.add_exponential(0)
+
+        speeds = list(speed_of.values())
+        if signals == 1 and 0 not in speed_of:
+            # A single signal may itself be a speed.
+            speeds.append(0)
+        for i in speeds:
+            if shifts[i] == 0 and i not in arbitrary_zeros:
+                self.add_friction(i)
+        for i, output in enumerate(self.frame.outputs):
+            self.add_stops(output, i, speed_of.get(i, i))
+        for j, levels in enumerate(self.record.input_levels):
+            if levels > _TOO_FEW_INPUT_LEVELS:
+                self.add_saturation(states + j)
+
+    def add_sines(self, i: int, label: str, shift: sympy.Expr, has_speed: bool) -> None:
+        """Add a sine and a cosine of a signal that may be an angle, in radians or in degrees.
+
+        The header's unit decides what is an angle. Without a unit, a name, a speed or both signs allow it.
+        """
         x, values, unit = self.variables[i] - shift, self.points[:, i], unit_of(label)
         is_stated = bool(unit or _ANGLE_NAME.search(label))
-        if not (is_stated or has_rate or takes_both_signs(values)):
+        if not (is_stated or has_speed or takes_both_signs(values)):
             return
-        for pattern, radians in ((_RADIANS, sympy.S.One), (_DEGREES, sympy.pi / 180)):
-            angle = values * float(radians)
-            fits = (
-                np.ptp(angle) >= _LEAST_SWING_IN_RADIANS and np.abs(angle).max() <= _LARGEST_ANGLE_IN_RADIANS
-            )
-            if fits and (not unit or pattern.fullmatch(unit)):
-                waves = [sympy.sin(radians * x), sympy.cos(radians * x)]
+        for pattern, to_radians in ((_RADIANS, sympy.S.One), (_DEGREES, sympy.pi / 180)):
+            if unit and not pattern.fullmatch(unit):
+                continue
+            angle = values * float(to_radians)
+            if np.ptp(angle) >= _MIN_SWING_IN_RADIANS and np.abs(angle).max() <= _MAX_ANGLE_IN_RADIANS:
+                waves = [sympy.sin(to_radians * x), sympy.cos(to_radians * x)]
                 self.terms += waves
-                self.speculative += [] if is_stated else waves
+                if not is_stated:
+                    self.speculative += waves
 
     def add_outflow(self, i: int, shift: sympy.Expr) -> None:
-        """Torricelli's law, for a level that ends at its lowest or highest. A driven one drains downwards."""
+        """Add Torricelli's law, sqrt(x - outlet), for a level that ends at its lowest value.
+
+        A level that ends at its highest gets sqrt(outlet - x). A driven level is taken to drain downwards.
+        """
         values, scale = self.record.smooth[:, i], self.scale[i]
         ends = values[[rows[-1] for rows in self.record.runs]]
-        last = values.min() if self.record.is_driven else np.median(ends)
-        side = 1 if values.max() - last > last - values.min() else -1
-        end = values.min() if side > 0 else values.max()
-        if side * (last - end) < _OVERSHOOT * scale:
-            trials = tuple(end - side * scale * depth for depth in _HOLE_DEPTHS_IN_SCALES)
-            hole = shift if shift.is_Symbol else self._level(i, trials)
-            self.terms.append(sympy.sqrt(side * (self.variables[i] - hole)))
-            if self.equilibrium is not None and self.equilibrium[i] and not self.record.is_driven:
-                # No trial value would make the root vanish exactly there.
-                self.terms.append(sympy.sqrt(side * (self.variables[i] - float(self.equilibrium[i]))))
+        final = values.min() if self.record.is_driven else np.median(ends)
+        side = 1 if values.max() - final > final - values.min() else -1
+        extreme = values.min() if side > 0 else values.max()
+        if side * (final - extreme) >= _NOISE_MARGIN_IN_SCALES * scale:
+            return
+        trials = tuple(extreme - side * scale * depth for depth in _OUTLET_DEPTHS_IN_SCALES)
+        outlet = shift if shift.is_Symbol else self._new_level(i, trials)
+        self.terms.append(sympy.sqrt(side * (self.variables[i] - outlet)))
+        if self.equilibrium is not None and self.equilibrium[i] and not self.record.is_driven:
+            # No trial value would make the root vanish exactly at the given equilibrium.
+            self.terms.append(sympy.sqrt(side * (self.variables[i] - float(self.equilibrium[i]))))
 
     def add_laws_of_amounts(self, i: int) -> None:
-        """A root, Michaelis and Menten's saturation and Gompertz's growth, for what is never negative."""
+        """Add a root, Michaelis-Menten kinetics and Gompertz's growth, for what is never negative."""
         x, values = self.variables[i], self.points[:, i]
-        if values.min() > -_OVERSHOOT * self.scale[i]:
-            largest = values.max()
-            reach = _REACH_OF_A_RATIO_IN_LARGEST_VALUES * largest
-            trials = reach * np.array(_SATURATIONS_IN_REACHES)
-            half = self._positive("K", trials, _SHARPEST_SATURATION_IN_REACHES * reach, reach)
-            trials = largest * np.array(_CAPACITIES_IN_LARGEST_VALUES)
-            capacity = self._positive("K", trials, 1e-6 * largest, 1e6 * largest)
-            self.terms += [sympy.sqrt(x), x / (half + x), x * sympy.log(capacity / x)]
+        if values.min() <= -_NOISE_MARGIN_IN_SCALES * self.scale[i]:
+            return
+        largest = values.max()
+        limit = _MAX_HALF_SATURATION_IN_LARGEST_VALUES * largest
+        trials = limit * np.array(_SATURATIONS_IN_LIMITS)
+        half_saturation = self._new_positive("K", trials, _MIN_SATURATION_IN_LIMITS * limit, limit)
+        trials = largest * np.array(_CAPACITIES_IN_LARGEST_VALUES)
+        capacity = self._new_positive("K", trials, 1e-6 * largest, 1e6 * largest)
+        self.terms += [sympy.sqrt(x), x / (half_saturation + x), x * sympy.log(capacity / x)]
 
     def add_saturation(self, i: int) -> None:
-        """On both sides of zero."""
-        if takes_both_signs(values := self.points[:, i]):
-            least = 1 / (_REACH_OF_TANH_IN_LARGEST_VALUES * np.abs(values).max())
-            trials = least / np.array(_SATURATIONS_IN_REACHES)
-            slope = self._positive("k", trials, least, least / _SHARPEST_SATURATION_IN_REACHES)
-            self._add_unrequested(sympy.tanh(slope * self.variables[i]))
+        """Add tanh(k x), for a variable that takes both signs."""
+        values = self.points[:, i]
+        if takes_both_signs(values):
+            min_slope = 1 / np.abs(values).max()
+            trials = min_slope / np.array(_SATURATIONS_IN_LIMITS)
+            slope = self._new_positive("k", trials, min_slope, min_slope / _MIN_SATURATION_IN_LIMITS)
+            self._add_speculative(sympy.tanh(slope * self.variables[i]))
 
     def add_exponential(self, i: int) -> None:
+        """Add exp(k x), where k may have either sign."""
         largest = np.abs(self.points[:, i]).max()
-        most = _MOST_E_FOLDINGS / largest
-        trials = tuple(np.clip(np.array(_E_FOLDINGS_PER_SCALE) / self.scale[i], -most, most).tolist())
-        rate = self._constant("k", Parameter(trials[0], 0.5 / largest, -most, most, trials, is_additive=True))
-        self._add_unrequested(sympy.exp(rate * self.variables[i]))
+        limit = _MAX_EXPONENT / largest
+        trials = tuple(np.clip(np.array(_EXPONENTS_PER_SCALE) / self.scale[i], -limit, limit).tolist())
+        parameter = Parameter(trials[0], 0.5 / largest, -limit, limit, trials, is_additive=True)
+        self._add_speculative(sympy.exp(self._new_parameter("k", parameter) * self.variables[i]))
 
     def add_friction(self, i: int) -> None:
-        """Coulomb's friction on a speed that reaches zero, and quadratic drag on one that turns."""
-        v, values = self.variables[i], self.points[:, i]
-        at_rest = np.mean(np.abs(values) < _OVERSHOOT * self.scale[i])
-        # A coast-down may come to rest only in the braking that is left out.
-        is_braked = not self.record.is_driven and not at_rest and i == 0 and self.record.reaches_zero[i]
+        """Add Coulomb's friction on a speed that reaches zero, and quadratic drag on one that reverses."""
+        v, values, record = self.variables[i], self.points[:, i], self.record
+        share_at_rest = np.mean(np.abs(values) < _NOISE_MARGIN_IN_SCALES * self.scale[i])
+        # A coast-down may come to rest only in the braking that was cut off the record.
+        rests_outside = i == 0 and record.reaches_zero[i] and not share_at_rest
+        is_braked = rests_outside and not record.is_driven
         terms = []
         if takes_both_signs(values) or is_braked:
             terms = [v * sympy.Abs(v), sympy.sign(v)]
-        elif at_rest > (_SHARE_AT_REST if self.record.is_driven else 0):
+        elif share_at_rest > (_MIN_SHARE_AT_REST if record.is_driven else 0):
             terms = [sympy.sign(v)]
         self.terms += terms
         self.only_in |= dict.fromkeys(terms, i)
         # Both oppose the motion.
         self.bounds |= dict.fromkeys(terms, (-np.inf, 0.0))
 
-    def add_stops(self, output: sympy.Expr, i: int, pushed: int) -> None:
-        """Where a signal is cut off, its state may be too: by an overflow, an end stop or a clamp."""
-        most = (_STIFFEST_STOP_PER_STEP / self.record.step) ** (1 if pushed == i else 2)
+    def add_stops(self, output: sympy.Expr, i: int, equation: int) -> None:
+        """Add a one-sided spring at each limit where signal i saturates.
+
+        The sensor may only clip, but the state itself may be held too: by an overflow, an end stop or a
+        clamp. The spring acts in `equation`, which for a position is that of its speed.
+        """
+        max_stiffness = (_MAX_STOP_RATE_PER_STEP / self.record.step) ** (1 if equation == i else 2)
         for limited in sorted(output.atoms(Min, Max), key=str):
             [x] = output.free_symbols
             [limit] = (side for side in limited.args if side.is_Number)
             is_upper = limited.func is Min
             stop = Max(x - limit if is_upper else limit - x, 0)
             self.terms.append(stop)
-            self.only_in[stop] = pushed
-            self.bounds[stop] = (-most, 0.0) if is_upper else (0.0, most)
+            self.only_in[stop] = equation
+            self.bounds[stop] = (-max_stiffness, 0.0) if is_upper else (0.0, max_stiffness)
 
-    def _add_unrequested(self, *terms: sympy.Expr) -> None:
-        self.terms += terms
-        self.speculative += terms
+    def _add_speculative(self, term: sympy.Expr) -> None:
+        self.terms.append(term)
+        self.speculative.append(term)
 
-    def _constant(self, name: str, parameter: Parameter) -> sympy.Symbol:
-        symbol = sympy.Symbol(unused(name, [each.name for each in (*self.variables, *self.constants)]))
-        self.constants[symbol] = parameter
+    def _new_parameter(self, name: str, parameter: Parameter) -> sympy.Symbol:
+        """Register a law's parameter, and return its symbol. Repeated names are numbered: K, K2, K3."""
+        taken = {each.name for each in (*self.variables, *self.parameters)}
+        names = itertools.chain([name], (f"{name}{number}" for number in itertools.count(2)))
+        symbol = sympy.Symbol(next(each for each in names if each not in taken))
+        self.parameters[symbol] = parameter
         return symbol
 
-    def _level(self, i: int, trials: tuple[float, ...]) -> sympy.Symbol:
+    def _new_level(self, i: int, trials: tuple[float, ...]) -> sympy.Symbol:
+        """Register a parameter that is a value of variable i, such as the height of an outlet."""
         parameter = Parameter(trials[0], self.scale[i], trials=trials, is_additive=True)
-        return self._constant(f"{self.variables[i].name}_0", parameter)
+        return self._new_parameter(f"{self.variables[i].name}_0", parameter)
 
-    def _positive(self, name: str, trials: Array, low: float, high: float) -> sympy.Symbol:
-        return self._constant(name, Parameter(trials[0], low, low, high, tuple(trials.tolist())))
+    def _new_positive(self, name: str, trials: Array, low: float, high: float) -> sympy.Symbol:
+        """Register a positive parameter, which moves by factors between `low` and `high`."""
+        return self._new_parameter(name, Parameter(trials[0], low, low, high, tuple(trials.tolist())))
 
 
 def _input_products(frame: Dynamics, record: Record, centre: Sequence[sympy.Expr]) -> list[sympy.Expr]:
-    """The monomials that hold an input. One with k levels has no power beyond k - 1."""
+    """Return the monomials that hold an input. An input with k levels cannot show a power beyond k - 1."""
     factors = [*frame.inputs, *(x - c for x, c in zip(frame.states, centre, strict=True))]
-    highest = 3 if len(factors) <= _MAX_VARIABLES_FOR_CUBIC_INPUTS else 2
+    max_degree = 3 if len(factors) <= MAX_VARIABLES_FOR_CUBIC_PRODUCTS else 2
     products = []
-    for degree in range(1, highest + 1):
+    for degree in range(1, max_degree + 1):
         for chosen in itertools.combinations_with_replacement(range(len(factors)), degree):
-            is_visible = all(chosen.count(j) < levels for j, levels in enumerate(record.input_levels))
-            if chosen[0] < len(frame.inputs) and is_visible:
+            has_input = chosen[0] < len(frame.inputs)
+            is_identifiable = all(chosen.count(j) < levels for j, levels in enumerate(record.input_levels))
+            if has_input and is_identifiable:
                 products.append(sympy.Mul(*(factors[k] for k in chosen)))
     return products
 
 
-def _rates(frame: Dynamics, record: Record) -> dict[int, int]:
-    """For each signal or mode whose rate is a state too, that state. Measured rates may be in any unit."""
-    named = {i: frame.states.index(rate) for i, rate in enumerate(frame.known) if rate != 0}
-    if 0 in named:
-        return {i: named[i] for i in range(record.signals)}
+def _speeds_of_positions(frame: Dynamics, record: Record) -> dict[int, int]:
+    """Map each state whose derivative is a state too to that state.
+
+    A hidden derivative is known from the equations. A measured one may be in any unit, and is recognised
+    because its integral follows the other signal's changes over one radian of the motion.
+    """
+    hidden = {i: frame.states.index(rate) for i, rate in enumerate(frame.known) if rate != 0}
+    if 0 in hidden:
+        return {i: hidden[i] for i in range(record.signals)}
     changes, integrals = [], []
     for segment in record.segments:
         t, y = record.t[segment], record.smooth[segment]
@@ -305,8 +356,8 @@ def _rates(frame: Dynamics, record: Record) -> dict[int, int]:
         changes.append(y[later] - y)
         integrals.append(integral[later] - integral)
     unit = [a / (np.linalg.norm(a, axis=0) + 1e-300) for a in (np.vstack(changes), np.vstack(integrals))]
-    match = unit[0].T @ unit[1] * ~np.eye(record.signals, dtype=bool)
+    correlation = unit[0].T @ unit[1] * ~np.eye(record.signals, dtype=bool)
     # A level that feeds another is no speed: a speed takes both signs.
-    match *= [takes_both_signs(column) for column in record.smooth.T]
-    is_rate = match.max(axis=1) > np.sqrt(_SHARE_EXPLAINED_BY_A_RATE)
-    return named | {i: int(match[i].argmax()) for i in np.flatnonzero(is_rate).tolist()}
+    correlation *= [takes_both_signs(column) for column in record.smooth.T]
+    has_speed = correlation.max(axis=1) > np.sqrt(_SHARE_EXPLAINED_BY_A_DERIVATIVE)
+    return hidden | {i: int(correlation[i].argmax()) for i in np.flatnonzero(has_speed).tolist()}

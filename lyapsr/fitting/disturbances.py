@@ -1,8 +1,11 @@
 """All that a record holds besides the plant's response. Each disturbance is a Gaussian process.
 
-A disturbance is a random amplitude times a known shape in time. It is added to a signal, or, as a load, to
-the rate of a state. Its amplitude is either white, or it forgets itself at some rate (an Ornstein-Uhlenbeck
-process), which may be zero. A new kind is one more class here, and one more line in `KINDS`.
+A disturbance is a random amplitude times a known shape in time. It is added either to a measured signal or,
+as a load, to the rate of a state. The amplitude is white, or it is an Ornstein-Uhlenbeck process that forgets
+its past at some rate. At a rate of zero it is a constant of each run.
+
+A new kind is one more class here, and one more line in `KINDS`. Saved models hold the classes' names, so
+those must not change. Times in radians are of the record's characteristic frequency.
 """
 
 from collections.abc import Iterator
@@ -16,21 +19,21 @@ from ..core.checks import Array
 from .record import Record
 from .signals import SIGNIFICANT_DEVIATIONS
 
-# -2 log of the prior probability that a record holds a given kind, and what each further number of it costs.
-# White noise passes for a kind with one number in about one record of three hundred.
+# -2 log of the prior probability that a record holds a given kind, and what each further parameter of it
+# costs. White noise passes for a kind with one parameter in about one record of three hundred.
 _KIND_COST = 7.5
-_NUMBER_COST = 2.5
+_PARAMETER_COST = 2.5
 # A hum makes at least this number of cycles in a run. Anything slower is a drift.
-_LEAST_CYCLES = 8
+_MIN_HUM_CYCLES = 8
 # A first guess at a dead time is off by about this much.
 _DELAY_ERROR_IN_RADIANS = 0.2
 
 
 class PredictionErrors(NamedTuple):
-    """What a model leaves, as the basis for a guess at a disturbance of one signal or state."""
+    """What a model fails to predict of one signal or state. A new disturbance's size is guessed from it."""
 
-    errors: Array  # (nodes,): the prediction errors, in the unit of that signal or state
-    delay: float  # the longest dead time
+    errors: Array  # (samples,), in the unit of that signal or state
+    delay: float  # the model's longest dead time
 
     @property
     def variance(self) -> float:
@@ -39,45 +42,50 @@ class PredictionErrors(NamedTuple):
 
 @dataclass(frozen=True)
 class Disturbance:
-    """`target` is the number of a signal, or of a state for a load. `variance` is that of the amplitude."""
+    """One disturbance of one signal or state. Each kind is a subclass."""
 
-    target: int
-    variance: float
-    rate: float = 0.0
-    frequency: float = 0.0
+    target: int  # the number of the signal that it is added to, or for a load that of the state
+    variance: float  # of the amplitude
+    rate: float = 0.0  # at which the amplitude forgets its past, per unit of time
+    frequency: float = 0.0  # of a hum, in radians per unit of time
 
-    is_load: ClassVar[bool] = False
-    is_white: ClassVar[bool] = False
-    is_stochastic: ClassVar[bool] = True  # False for what a few numbers describe in full, such as an offset
+    is_load: ClassVar[bool] = False  # whether it drives a state, instead of being added to a signal
+    is_white: ClassVar[bool] = False  # whether the amplitude is drawn anew at each sample
+    is_stochastic: ClassVar[bool] = True  # False where a few numbers describe a whole run, as for an offset
     may_be_model_error: ClassVar[bool] = False  # whether a missing term or state would look the same
-    fitted: ClassVar[tuple[str, ...]] = ("variance",)
+    fitted: ClassVar[tuple[str, ...]] = ("variance",)  # the fields that are estimated
 
     @classmethod
-    def guesses(cls, target: int, misfit: PredictionErrors, record: Record) -> Iterator[Self]:
-        """A few sizes to try, or none where the record cannot hold this kind."""
-        yield cls(target, misfit.variance)
+    def guesses(cls, target: int, residual: PredictionErrors, record: Record) -> Iterator[Self]:
+        """Yield a few starting values to try, or none where the record cannot hold this kind."""
+        yield cls(target, residual.variance)
 
     def shapes(self, record: Record) -> Array:
-        """`(nodes, amplitudes)`."""
+        """Return `(samples, amplitudes)`: what each amplitude is multiplied by at each sample."""
         return np.ones((len(record.t), 1))
 
     def limits(self, name: str, record: Record) -> tuple[float, float]:
-        """Those of a fitted number. No record shows a memory far beyond its length, or within a step."""
-        return (0.1 / record.duration, 2 / record.step) if name == "rate" else (0.0, np.inf)
+        """Return the `(low, high)` of the fitted field with this name."""
+        if name == "rate":
+            # No record shows a memory of more than ten times its length, or of less than half a step.
+            return 0.1 / record.duration, 2 / record.step
+        return 0.0, np.inf
 
     def cost(self, record: Record) -> float:
-        return _KIND_COST + _NUMBER_COST * (len(self.fitted) - 1)
+        """Return -2 log of the prior probability that the record holds this disturbance."""
+        return _KIND_COST + _PARAMETER_COST * (len(self.fitted) - 1)
 
     def describe(self, name: str) -> str:
-        """For the summary. `name` is that of the signal or state."""
+        """Return a phrase for the summary. `name` is that of the signal or state."""
         raise NotImplementedError
 
     def scaled(self, factor: float) -> Self:
+        """Return the same disturbance with its variance multiplied by `factor`."""
         return replace(self, variance=factor * self.variance)
 
 
 class SensorNoise(Disturbance):
-    """White noise, which every signal has."""
+    """White measurement noise. Every signal has it, so it costs nothing."""
 
     is_white = True
 
@@ -85,7 +93,7 @@ class SensorNoise(Disturbance):
         return _sample_weights(record, self.target)
 
     def limits(self, name: str, record: Record) -> tuple[float, float]:
-        """Rounding to a last digit is noise too, however smooth its steps look."""
+        """The variance is at least that of rounding to the last digit, however smooth the steps look."""
         return record.rounding_variance[self.target], np.inf
 
     def cost(self, record: Record) -> float:
@@ -93,28 +101,30 @@ class SensorNoise(Disturbance):
 
 
 class GrowingNoise(Disturbance):
-    """White noise in proportion to the signal."""
+    """White measurement noise in proportion to the signal."""
 
     is_white = True
 
     @classmethod
     def zero(cls, target: int, record: Record) -> float:
+        """Return the value of the signal at which this noise vanishes."""
         return 0.0
 
     @classmethod
-    def guesses(cls, target: int, misfit: PredictionErrors, record: Record) -> Iterator[Self]:
+    def guesses(cls, target: int, residual: PredictionErrors, record: Record) -> Iterator[Self]:
         mean_square = np.mean((record.smooth[:, target] - cls.zero(target, record)) ** 2)
         for share in (1, 30):
-            yield cls(target, share * misfit.variance / mean_square)
+            yield cls(target, share * residual.variance / mean_square)
 
     def shapes(self, record: Record) -> Array:
         zero = self.zero(self.target, record)
         y, smooth = record.y[:, self.target] - zero, record.smooth[:, self.target] - zero
-        # Within the noise, a smoothed value would give away the error of its own sample.
+        # Near zero, a smoothed value would give away the error of its own sample. The mean of the two
+        # neighbours does not.
         neighbours = (np.roll(y, 1) + np.roll(y, -1)) / 2
-        is_clear = np.abs(neighbours) > SIGNIFICANT_DEVIATIONS * record.noise[self.target]
-        is_at_an_end = record.starts_segment | np.roll(record.starts_segment, -1)
-        size = np.where(is_clear | is_at_an_end, smooth, neighbours)
+        is_above_noise = np.abs(neighbours) > SIGNIFICANT_DEVIATIONS * record.noise[self.target]
+        lacks_a_neighbour = record.starts_segment | np.roll(record.starts_segment, -1)
+        size = np.where(is_above_noise | lacks_a_neighbour, smooth, neighbours)
         return size[:, None] * _sample_weights(record, self.target)
 
     def describe(self, name: str) -> str:
@@ -122,60 +132,62 @@ class GrowingNoise(Disturbance):
 
 
 class NoiseOfMotion(GrowingNoise):
-    """The same about the level at which a free decay ends, or about a driven signal's lowest value."""
+    """White measurement noise in proportion to the signal's distance from its level at rest."""
 
     @classmethod
     def zero(cls, target: int, record: Record) -> float:
+        """Return the level at which a free response ends, or a driven signal's lowest value."""
         if record.is_driven:
             return float(record.smooth[:, target].min())
         return float(np.median([record.smooth[rows[-1], target] for rows in record.runs]))
 
     @classmethod
-    def guesses(cls, target: int, misfit: PredictionErrors, record: Record) -> Iterator[Self]:
+    def guesses(cls, target: int, residual: PredictionErrors, record: Record) -> Iterator[Self]:
+        """Yield none if the level at rest is near zero, where this is the same as `GrowingNoise`."""
         if abs(cls.zero(target, record)) > record.y_scale[target]:
-            yield from super().guesses(target, misfit, record)
+            yield from super().guesses(target, residual, record)
 
     def describe(self, name: str) -> str:
         return f"noise that grows with {name}, at {100 * self.variance**0.5:.2g}% of its excursion"
 
 
 class ColouredNoise(Disturbance):
-    """Noise with a memory. With a long one, it is a sensor's wandering zero."""
+    """Autocorrelated measurement noise. With a long memory, it is a sensor's wandering zero."""
 
     may_be_model_error = True
     fitted = ("variance", "rate")
 
     @classmethod
-    def guesses(cls, target: int, misfit: PredictionErrors, record: Record) -> Iterator[Self]:
+    def guesses(cls, target: int, residual: PredictionErrors, record: Record) -> Iterator[Self]:
         for rate in _trial_rates(record):
-            yield cls(target, misfit.variance / 2, rate)
+            yield cls(target, residual.variance / 2, rate)
 
     def describe(self, name: str) -> str:
         return f"coloured noise of {self.variance**0.5:.2g} on {name}, with a memory of {1 / self.rate:.2g}"
 
 
 class Offset(Disturbance):
-    """Another zero in each run."""
+    """A constant that is added to a signal, and that differs between runs."""
 
     is_stochastic = False
 
     @classmethod
-    def guesses(cls, target: int, misfit: PredictionErrors, record: Record) -> Iterator[Self]:
+    def guesses(cls, target: int, residual: PredictionErrors, record: Record) -> Iterator[Self]:
         if len(record.runs) > 1:
-            yield cls(target, 10 * misfit.variance)
+            yield cls(target, 10 * residual.variance)
 
     def describe(self, name: str) -> str:
         return f"an offset of {name} that differs between runs by about {self.variance**0.5:.2g}"
 
 
 class Drift(Disturbance):
-    """A zero that moves at a steady speed from the start of each run."""
+    """A ramp that is added to a signal, from zero at the start of each run."""
 
     is_stochastic = False
 
     @classmethod
-    def guesses(cls, target: int, misfit: PredictionErrors, record: Record) -> Iterator[Self]:
-        yield cls(target, 100 * misfit.variance / record.duration**2)
+    def guesses(cls, target: int, residual: PredictionErrors, record: Record) -> Iterator[Self]:
+        yield cls(target, 100 * residual.variance / record.duration**2)
 
     def shapes(self, record: Record) -> Array:
         return record.elapsed[:, None]
@@ -185,30 +197,32 @@ class Drift(Disturbance):
 
 
 class Hum(Disturbance):
-    """A steady sine, with its own amplitude and phase in each run."""
+    """A sine that is added to a signal, with its own amplitude and phase in each run."""
 
     is_stochastic = False
     fitted = ("variance", "frequency")
 
     @classmethod
-    def guesses(cls, target: int, misfit: PredictionErrors, record: Record) -> Iterator[Self]:
-        """At the highest peak of the errors' spectrum in the longest segment."""
-        rows = max(record.segments, key=lambda segment: segment.stop - segment.start)
+    def guesses(cls, target: int, residual: PredictionErrors, record: Record) -> Iterator[Self]:
+        """Yield a hum at the highest peak of the errors' spectrum in the longest segment."""
+        rows = record.longest_segment
         t = record.t[rows]
+        # Even times at the usual step. A long gap must not make them more than four times as many.
         times = np.linspace(t[0], t[-1], min(round((t[-1] - t[0]) / record.step), 4 * len(t)) + 1)
         padding = 8
-        power = np.abs(rfft(np.interp(times, t, misfit.errors[rows]), padding * len(times)))
-        power[: padding * _LEAST_CYCLES] = 0.0
-        if power.any():
-            cycles_per_step = power.argmax() / (padding * len(times))
-            yield cls(target, misfit.variance, frequency=2 * np.pi * cycles_per_step / (times[1] - times[0]))
+        spectrum = np.abs(rfft(np.interp(times, t, residual.errors[rows]), padding * len(times)))
+        spectrum[: padding * _MIN_HUM_CYCLES] = 0.0
+        if spectrum.any():
+            cycles_per_step = spectrum.argmax() / (padding * len(times))
+            frequency = 2 * np.pi * cycles_per_step / (times[1] - times[0])
+            yield cls(target, residual.variance, frequency=frequency)
 
     def shapes(self, record: Record) -> Array:
         phase = self.frequency * record.elapsed
         return np.column_stack([np.cos(phase), np.sin(phase)])
 
     def cost(self, record: Record) -> float:
-        """The frequency is one among as many as the record can tell apart."""
+        """A hum costs more, since its frequency is picked among all that the record can tell apart."""
         return super().cost(record) + 2 * np.log(record.duration / record.step)
 
     def describe(self, name: str) -> str:
@@ -217,7 +231,10 @@ class Hum(Disturbance):
 
 
 class Skew(Disturbance):
-    """A signal that is logged a little before or after the first, as a rate from differences is."""
+    """A shift in time of one signal against the first, as a speed from differences of positions has.
+
+    To first order, the shift adds a multiple of the signal's rate to it.
+    """
 
     is_stochastic = False
 
@@ -225,7 +242,7 @@ class Skew(Disturbance):
         return record.slopes[:, [self.target]]
 
     def limits(self, name: str, record: Record) -> tuple[float, float]:
-        """A longer shift is a lag of the plant."""
+        """The shift is at most about one step. A longer one would be a lag of the plant."""
         return 0.0, record.step**2
 
     def describe(self, name: str) -> str:
@@ -238,17 +255,19 @@ class ProcessNoise(Disturbance):
     is_load = True
     is_white = True
     may_be_model_error = True
+    # The starting values add these multiples of the prediction errors' variance in one radian.
+    trial_sizes: ClassVar[tuple[float, ...]] = (0.003, 0.1, 3)
 
     @classmethod
-    def guesses(cls, target: int, misfit: PredictionErrors, record: Record) -> Iterator[Self]:
-        for share in (0.003, 0.1, 3):
-            yield cls(target, share * misfit.variance * record.frequency)
+    def guesses(cls, target: int, residual: PredictionErrors, record: Record) -> Iterator[Self]:
+        for size in cls.trial_sizes:
+            yield cls(target, size * residual.variance * record.frequency)
 
     def shapes(self, record: Record) -> Array:
         return record.intervals[:, None] ** -0.5
 
     def with_memory(self, record: Record) -> Iterator["Load"]:
-        """Loads that move the state as far in the long run."""
+        """Yield loads with memories of a few steps, which move the state as far in the long run."""
         for steps in (1, 4, 16):
             rate = 1 / (steps * record.step)
             yield Load(self.target, self.variance * rate / 2, rate)
@@ -257,20 +276,18 @@ class ProcessNoise(Disturbance):
         return f"process noise, which moves {name} by {self.variance**0.5:.2g} in one unit of time"
 
 
-class FadingNoise(Disturbance):
-    """Process noise that dies down with a free motion, as the effect of a missing term does."""
+class FadingNoise(ProcessNoise):
+    """Process noise that dies down with a free response, as the effect of a missing term does."""
 
-    is_load = True
-    is_white = True
-    may_be_model_error = True
+    trial_sizes = (0.3, 10)
 
     @classmethod
-    def guesses(cls, target: int, misfit: PredictionErrors, record: Record) -> Iterator[Self]:
-        for share in () if record.is_driven else (0.3, 10):
-            yield cls(target, share * misfit.variance * record.frequency)
+    def guesses(cls, target: int, residual: PredictionErrors, record: Record) -> Iterator[Self]:
+        if not record.is_driven:
+            yield from super().guesses(target, residual, record)
 
     def shapes(self, record: Record) -> Array:
-        return (record.motion_to_come / np.sqrt(record.intervals))[:, None]
+        return (record.remaining_motion / np.sqrt(record.intervals))[:, None]
 
     def describe(self, name: str) -> str:
         size = self.variance**0.5
@@ -278,16 +295,16 @@ class FadingNoise(Disturbance):
 
 
 class Load(Disturbance):
-    """An input that was not measured, and that changes slowly."""
+    """A load disturbance: an input that was not measured, and that changes slowly."""
 
     is_load = True
     may_be_model_error = True
     fitted = ("variance", "rate")
 
     @classmethod
-    def guesses(cls, target: int, misfit: PredictionErrors, record: Record) -> Iterator[Self]:
+    def guesses(cls, target: int, residual: PredictionErrors, record: Record) -> Iterator[Self]:
         for rate in _trial_rates(record):
-            yield cls(target, misfit.variance * record.frequency**2, rate)
+            yield cls(target, residual.variance * record.frequency**2, rate)
 
     def describe(self, name: str) -> str:
         size, memory = self.variance**0.5, 1 / self.rate
@@ -296,7 +313,10 @@ class Load(Disturbance):
 
 @dataclass(frozen=True)
 class UnknownInput(Disturbance):
-    """Process noise only where the input that acts was not logged: before a run, and in a gap."""
+    """Process noise only at the times when the input that acts on the plant was not logged.
+
+    That is so for one dead time at the start of a run, and one dead time after each gap in the log.
+    """
 
     delay: float = 0.0
 
@@ -304,22 +324,21 @@ class UnknownInput(Disturbance):
     is_white = True
 
     @classmethod
-    def guesses(cls, target: int, misfit: PredictionErrors, record: Record) -> Iterator[Self]:
-        guess = cls(target, 30 * misfit.variance * record.frequency, delay=misfit.delay)
+    def guesses(cls, target: int, residual: PredictionErrors, record: Record) -> Iterator[Self]:
+        guess = cls(target, 30 * residual.variance * record.frequency, delay=residual.delay)
         if record.is_driven and guess.shapes(record).any():
             yield guess
 
     def shapes(self, record: Record) -> Array:
         # The dead time is only a guess, so the stretches reach a little beyond it.
         margin = record.step + _DELAY_ERROR_IN_RADIANS / record.frequency if self.delay else 0.0
-        begins = record.input_times - record.intervals
-        is_unknown = (
-            record.elapsed - record.intervals < self.delay + margin - record.step / 2
-        ) & ~record.starts_segment
-        gap_begins, gap_ends = begins[record.follows_gap], record.input_times[record.follows_gap]
-        gaps_begun = np.searchsorted(gap_begins + self.delay - margin, record.input_times - record.step / 2)
-        gaps_ended = np.searchsorted(gap_ends + self.delay + margin, begins + record.step / 2)
-        is_unknown |= gaps_begun > gaps_ended
+        half_step = record.step / 2
+        is_early = record.elapsed - record.intervals < self.delay + margin - half_step
+        # Each sample stands for the interval that ends at it.
+        begins, ends = record.input_times - record.intervals, record.input_times
+        gaps_begun = np.searchsorted(begins[record.follows_gap] + self.delay - margin, ends - half_step)
+        gaps_ended = np.searchsorted(ends[record.follows_gap] + self.delay + margin, begins + half_step)
+        is_unknown = (is_early & ~record.starts_segment) | (gaps_begun > gaps_ended)
         return (is_unknown * record.intervals**-0.5)[:, None]
 
     def describe(self, name: str) -> str:
@@ -338,14 +357,18 @@ KINDS = (
     Load,
     UnknownInput,
 )
-"""Those that `change_disturbances` tries."""
+"""The kinds that the search tries on each signal or state."""
 
 
 def _sample_weights(record: Record, signal: int) -> Array:
-    """A mean of several samples has less noise, and a frozen value says nothing about the noise."""
+    """Return `(samples, 1)`: the standard deviation of each value, over that of one reading.
+
+    A mean of several readings has less noise. A frozen value gets zero, since it says nothing about the
+    noise.
+    """
     return ~record.is_frozen[:, [signal]] / np.sqrt(np.maximum(record.count[:, [signal]], 1))
 
 
 def _trial_rates(record: Record) -> list[float]:
-    """Memories from a few steps to the whole run."""
+    """Return three rates of forgetting, for memories from a few steps to half of the run."""
     return np.geomspace(0.4 / record.step, 2 / record.duration, 3).tolist()

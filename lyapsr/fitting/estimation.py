@@ -1,11 +1,14 @@
-"""The numbers of one structure, by maximum likelihood.
+"""The numbers of one structure, by maximum likelihood or by the error of a plain simulation.
 
 Two steps alternate: Fisher's scoring for the disturbances, and Levenberg and Marquardt's for the plant.
 A poor plant calls for much process noise, which keeps the filter on the data, and the plant's step is then
 a regression of rates. As the plant improves the noise shrinks, and the fit turns into that of a simulation.
+
+The misfit is -2 log-likelihood. A scale is half of a range. Process noise is given by how far it moves a
+state, in scales, during one radian of the record's characteristic frequency.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -17,118 +20,180 @@ from ..core.checks import Array
 from ..core.vector_field import VectorField, edge_sizes
 from .disturbances import Disturbance, GrowingNoise, ProcessNoise, SensorNoise, UnknownInput
 from .kalman import Diverged, Innovations, Linearisation
+from .record import Record
 from .regression import Regression, bounded_least_squares
 from .score import NEGLIGIBLE_GAIN, Candidate, likelihood_weight
+from .signals import RESOLUTION
 from .structure import Structure
 
 MAX_ITERATIONS = 40
-# A last fit goes on until a step gains less than this in -2 log-likelihood, times the root of the nodes.
-_FINAL_GAIN = 5e-4
+"""No fit takes more steps than this."""
+
+GUIDED_STEPS = 6
+"""A simulation that has lost the data is first fitted for this number of steps with some process noise."""
+
+QUICK_STEPS = 2
+"""This number of steps lets a good fit adapt to a small change of its structure."""
+
+INITIAL_PROCESS_NOISE = 0.3
+"""The process noise before anything is known of f. A fair guess gets a tenth of it, and a good one less."""
+
+POOR_FIT = 0.15
+"""With a systematic error of this share of a signal's scale, a model does not follow the record."""
+
+NOISE_PAST_A_ROOT = 0.05
+"""Noise may carry a state out of the domain of a root or a logarithm by this share of its range."""
+
+# The equations themselves may only carry it this share of its range further out.
+_MOTION_PAST_A_ROOT = 1e-3
+# The process noise that guides a lost simulation back to the data.
+_GUIDING_PROCESS_NOISE = 0.02
+# A final fit goes on until a step lowers the misfit by less than this, times the root of its samples.
+_FINAL_TOLERANCE = 5e-4
 # Marquardt's dampings, which are tried in turn until a step lowers the misfit.
 _DAMPINGS = (0.0, 1e-5, 1e-3, 0.03, 1.0, 30.0)
-# In one step, a variance changes by at most this factor, and any other number of a disturbance by this one.
-_VARIANCE_FACTOR = 100.0
-_OTHER_FACTOR = 3.0
-# The sensor keeps at least this share of the variance of the best predictions.
-_LEAST_SENSOR_SHARE = 0.01
-# Beside process noise, it also keeps this share of the variance that the record's roughness shows.
-_SENSOR_SHARE_OF_ROUGHNESS = 0.5
-# The relative change by which the innovations are differenced.
-_DIFFERENCE = 1e-6
-# f may miss a given equilibrium by this share of the observed rates.
-_VIOLATION = 1e-7
-# How far noise, and the equations, may carry a state past the edge of a root, as shares of its range.
-_NOISE_PAST_THE_EDGE = 0.05
-_MOTION_PAST_THE_EDGE = 1e-3
+# In one step, a disturbance's variance changes by at most this factor, and its rate or frequency by this one.
+_MAX_VARIANCE_FACTOR = 100.0
+_MAX_RATE_FACTOR = 3.0
+# A sensor's noise keeps at least this share of the variance of the best predictions.
+_MIN_SENSOR_SHARE_OF_PREDICTION = 0.01
+# Beside process noise, it also keeps this share of the variance that was estimated without a model.
+_MIN_SENSOR_SHARE_OF_ESTIMATE = 0.5
+# The relative step of the finite differences by a disturbance's numbers.
+_DIFFERENCE_STEP = 1e-6
+
+# The search asks `follows_record` again and again. An answer is kept only for as long as its fit is.
+_FOLLOWS_RECORD: WeakKeyDictionary[Candidate, bool] = WeakKeyDictionary()
 
 Step = Callable[[Regression], Array]
-"""From the regression about a fit to the next p."""
+"""A rule that gives the next p from the regression about the present fit."""
 
 
 class EarlyStop(NamedTuple):
-    """A score that a fit must be able to reach within this number of steps like its last one.
+    """Ends a fit once `steps` more steps, each as good as its last, would not bring it down to `score`.
 
-    A fit that takes five times as many is crawling along a valley, and is ended where it stands.
+    A fit that takes five times that number of steps is crawling along a valley, and is ended too.
     """
 
     score: float
     steps: int
 
 
+def fit_numbers(
+    structure: Structure, budget: Budget, early_stop: EarlyStop | None = None, *, is_final: bool = False
+) -> Candidate | None:
+    """Fit the structure by the criterion that its record names: prediction error or output error."""
+    method = estimate_by_output_error if structure.record.uses_output_error else estimate
+    return method(structure, budget, early_stop, is_final=is_final)
+
+
+# The prediction-error method
+
+
 def estimate(
     structure: Structure,
     budget: Budget,
-    hurdle: EarlyStop | None = None,
+    early_stop: EarlyStop | None = None,
     *,
     step: Step | None = None,
     is_final: bool = False,
     hold_disturbances: bool = False,
     most_steps: int = MAX_ITERATIONS,
 ) -> Candidate | None:
-    """The fit from the structure's own numbers, or None if the model cannot be followed through the record.
+    """Maximise the likelihood, from the structure's own numbers. None if the model cannot follow the record.
 
-    The work ends early if the budget is spent, or if the fit is unlikely to clear the `hurdle`.
+    The work ends early if the budget is spent, or if `early_stop` says that the fit cannot win.
     `step` replaces the free regression, for example by a constrained one. A fit that `is_final` converges
     to a small part of its standard errors, and always completes its first pass, so that there is a model.
     """
     if (current := _first_pass(structure, None if is_final else budget)) is None:
         return None
-    negligible = NEGLIGIBLE_GAIN / likelihood_weight(structure.record)
-    if is_final:
-        negligible = _FINAL_GAIN * np.sqrt(len(structure.record.t))
-    if is_final and structure.record.uses_output_error:
-        negligible = NEGLIGIBLE_GAIN / 10 / likelihood_weight(structure.record)
-    damping = 0
-    for iteration in range(most_steps if hurdle is None else min(most_steps, 5 * hurdle.steps)):
+    tolerance, damping_index = _misfit_tolerance(structure.record, is_final), 0
+    if early_stop is not None:
+        most_steps = min(most_steps, 5 * early_stop.steps)
+    for iteration in range(most_steps):
         if budget.tell("Choosing terms"):
             break
         disturbances, innovations = current.structure.disturbances, current.innovations
         if not hold_disturbances:
-            disturbances, innovations = _improved_disturbances(current, negligible)
+            disturbances, innovations = _improved_disturbances(current, tolerance)
         regression = Regression(
             current.structure.but(disturbances=disturbances), current.columns, innovations
         )
-        noise_gain = current.innovations.misfit - innovations.misfit
-        if step is not None:
-            trial = _pass(regression.moved(step(regression), structure.active_terms), budget)
-            if trial is None and iteration == 0:
-                return None
-            if trial is None or (iteration and _misfit(trial) > _misfit(current) - negligible):
-                break
+        # The first constrained step only moves onto the constraints, and may well make the misfit worse.
+        enters_constraints = step is not None and iteration == 0
+        if step is None:
+            noise_gain = current.innovations.misfit - innovations.misfit
+            trial, damping_index = _damped_step(
+                current, regression, noise_gain, tolerance, damping_index, budget
+            )
         else:
-            trial, damping = _damped_step(current, regression, noise_gain, negligible, damping, budget)
-            if trial is None:
+            trial = _filter_pass(regression.moved(step(regression), structure.active_terms), budget)
+            if trial is None and enters_constraints:
+                return None
+            if trial is not None and not enters_constraints and _misfit(trial) > _misfit(current) - tolerance:
                 break
-        gain, current = _misfit(current) - _misfit(trial), trial
-        if regression.violation > _VIOLATION or (step is not None and iteration == 0):
-            continue
-        if gain < negligible:
+        if trial is None:
             break
-        if iteration and hurdle is not None and np.isfinite(hurdle.score):
-            forecast = _candidate(current).score - hurdle.steps * gain * likelihood_weight(structure.record)
-            if forecast > hurdle.score:
-                break
-    return _candidate(current) if _is_defined(current) else None
+        gain, current = _misfit(current) - _misfit(trial), trial
+        if enters_constraints or _misses_equilibrium(regression):
+            continue
+        if gain < tolerance or (iteration > 0 and _cannot_win(current, gain, early_stop)):
+            break
+    return _candidate(current) if _stays_in_domain(current) else None
 
 
 def evaluate_structure(structure: Structure) -> Candidate | None:
-    """The candidate with the structure's numbers as they are."""
-    found = _pass(structure, None)
+    """Return the candidate with the structure's numbers as they are, or None if it diverges."""
+    found = _filter_pass(structure, None)
     return None if found is None else _candidate(found)
 
 
-def with_process_noise(structure: Structure, error: float) -> Structure:
-    """With enough process noise to move each state by this share of its scale in one radian."""
+def with_process_noise(structure: Structure, size: float) -> Structure:
+    """Replace the structure's plain process noise by one of this size, in scales per radian, on each state.
+
+    Process noise keeps the filter on the data while the equations are still poor.
+    """
     model_set = structure.model_set
-    kept = [each for each in structure.disturbances if not isinstance(each, ProcessNoise)]
+    kept = [each for each in structure.disturbances if type(each) is not ProcessNoise]
     noise = [
-        ProcessNoise(i, (error * model_set.scale[i]) ** 2 * model_set.frequency)
+        ProcessNoise(i, (size * model_set.scale[i]) ** 2 * model_set.frequency)
         for i in model_set.disturbed_states
     ]
     return structure.but(disturbances=(*kept, *noise))
 
 
-def _pass(structure: Structure, budget: Budget | None) -> Linearisation | None:
+def with_better_starts(structure: Structure) -> Structure:
+    """Fit the initial states under some process noise, which leads a poor guess to the right optimum."""
+    guided = with_process_noise(structure, INITIAL_PROCESS_NOISE / 10)
+    fit = estimate(guided, Budget(), hold_disturbances=True)
+    return structure if fit is None else structure.but(starts=fit.structure.starts)
+
+
+def _misfit_tolerance(record: Record, is_final: bool) -> float:
+    """Return the gain in the misfit below which a fit has converged."""
+    if not is_final:
+        return NEGLIGIBLE_GAIN / likelihood_weight(record)
+    if record.uses_output_error:
+        return NEGLIGIBLE_GAIN / 10 / likelihood_weight(record)
+    return float(_FINAL_TOLERANCE * np.sqrt(len(record.t)))
+
+
+def _cannot_win(current: Linearisation, gain: float, early_stop: EarlyStop | None) -> bool:
+    """True if further steps that each gain as much in the misfit would not reach the score that is needed."""
+    if early_stop is None or not np.isfinite(early_stop.score):
+        return False
+    to_come = early_stop.steps * gain * likelihood_weight(current.structure.record)
+    return _candidate(current).score - to_come > early_stop.score
+
+
+def _misses_equilibrium(regression: Regression) -> bool:
+    """True if f does not yet vanish at the equilibrium that the user gave."""
+    return regression.violation > RESOLUTION
+
+
+def _filter_pass(structure: Structure, budget: Budget | None) -> Linearisation | None:
+    """Run the Kalman filter over the record once. None if the model diverges."""
     try:
         return Linearisation(structure, structure.columns, budget)
     except Diverged:
@@ -136,25 +201,24 @@ def _pass(structure: Structure, budget: Budget | None) -> Linearisation | None:
 
 
 def _first_pass(structure: Structure, budget: Budget | None) -> Linearisation | None:
-    """A guess that diverges is tried again with process noise, which keeps it on the data."""
-    found = _pass(structure, budget)
+    """Run the filter. A guess that diverges is tried again with process noise, which keeps it on the data."""
+    found = _filter_pass(structure, budget)
     if found is None and not structure.record.uses_output_error:
-        return _pass(with_process_noise(structure, 0.1), budget)
+        return _filter_pass(with_process_noise(structure, 0.1), budget)
     return found
 
 
 def _misfit(linearisation: Linearisation) -> float:
-    return linearisation.innovations.misfit + _start_misfit(linearisation.structure)
-
-
-def _start_misfit(structure: Structure) -> float:
+    """Return -2 log-likelihood, with the prior on the initial states where the model set has one."""
+    structure, misfit = linearisation.structure, linearisation.innovations.misfit
     if structure.model_set.start_prior is None:
-        return 0.0
+        return misfit
     mean, deviation = structure.model_set.start_prior
-    return float((((structure.starts - mean) / deviation) ** 2).sum())
+    return misfit + float((((structure.starts - mean) / deviation) ** 2).sum())
 
 
 def _candidate(linearisation: Linearisation) -> Candidate:
+    """Collect what the search needs of a pass of the filter."""
     structure, innovations = linearisation.structure, linearisation.innovations
     regression = Regression(structure, linearisation.columns, innovations)
     return Candidate(
@@ -171,186 +235,216 @@ def _damped_step(
     current: Linearisation,
     regression: Regression,
     noise_gain: float,
-    negligible: float,
-    first: int,
+    tolerance: float,
+    first_index: int,
     budget: Budget,
 ) -> tuple[Linearisation | None, int]:
-    """The pass after the plant's step, and the number of the damping to begin with next time.
+    """Take one Levenberg-Marquardt step of the plant, trying `_DAMPINGS` from `first_index` on.
 
-    None means that neither the plant nor the disturbances can be improved.
+    The regression has the new disturbances, which are forecast to lower the misfit by `noise_gain`. The
+    result is the pass after the step, and the index to begin with next time. The pass is None if neither the
+    plant nor the disturbances can be improved.
     """
     structure, active_terms = regression.structure, regression.structure.active_terms
-    must_move = regression.violation > _VIOLATION
-    for number in range(first, len(_DAMPINGS)):
-        p = regression.solve(active_terms, _DAMPINGS[number])
-        promise = regression.squares(structure.p) - regression.squares(p) + regression.start_gain
-        if (promise < negligible and not must_move) or budget.spent:
+    must_move = _misses_equilibrium(regression)
+    for index in range(first_index, len(_DAMPINGS)):
+        p = regression.solve(active_terms, _DAMPINGS[index])
+        forecast_gain = regression.squares(structure.p) - regression.squares(p) + regression.start_gain
+        if (forecast_gain < tolerance and not must_move) or budget.spent:
             break
-        trial = _pass(regression.moved(p, active_terms, 1 / (1 + _DAMPINGS[number])), budget)
-        # The linear model's gain from the disturbances is only a forecast, so half of it is asked for.
+        trial = _filter_pass(regression.moved(p, active_terms, 1 / (1 + _DAMPINGS[index])), budget)
+        # The gain from the disturbances is only a forecast, so half of it is asked for.
         if trial is not None and (must_move or _misfit(trial) < _misfit(current) - noise_gain / 2):
-            return trial, max(number - 1, 0)
+            return trial, max(index - 1, 0)
+    # The plant stays as it is, but the new disturbances may still be worth having.
     if structure.disturbances != current.structure.disturbances:
-        trial = _pass(structure, budget)
-        if trial is not None and _misfit(trial) < _misfit(current) + negligible:
+        trial = _filter_pass(structure, budget)
+        if trial is not None and _misfit(trial) < _misfit(current) + tolerance:
             return trial, 0
     return None, 0
 
 
+def _stays_in_domain(fit: Linearisation) -> bool:
+    """True if no root in the fitted equations has a clearly negative argument along the trajectory.
+
+    Roots are continued past their domain while the fit searches, but the result must not need that.
+    """
+    structure = fit.structure
+    dynamics, p, record = structure.dynamics, structure.p, structure.record
+    # An initial state that is all there is to fit can be moved into the domain afterwards.
+    if not len(structure.columns) or not dynamics.smooth_form.edges:
+        return True
+    roots = VectorField(dynamics, p).edges
+    if not len(roots):
+        return True
+    points = np.hstack([fit.states, structure.inputs(record.input_times).T])
+    ranges = edge_sizes(dynamics, p, fit.states[0], structure.model_set.scale)[roots]
+    depths = -dynamics.edges(points, p)[:, roots] / ranges
+    is_within_noise = bool(depths.max() < NOISE_PAST_A_ROOT)
+    if structure.may_have_model_error:
+        return is_within_noise
+    # Without process noise, only the equations can have carried the state further out than it started.
+    initial_depths = np.maximum(depths[record.starts_segment].max(axis=0), 0)
+    return is_within_noise and bool((depths - initial_depths).max() < _MOTION_PAST_A_ROOT)
+
+
+# Fisher's scoring for the disturbances. Its unknowns are relative changes of their fitted fields.
+
+
+def _fitted_fields(disturbances: Sequence[Disturbance]) -> list[tuple[int, str]]:
+    """List the unknowns, each as the position of a disturbance and the name of one of its fields."""
+    return [(k, name) for k, each in enumerate(disturbances) for name in each.fitted]
+
+
+def _changed(disturbances: Sequence[Disturbance], changes: Array) -> list[Disturbance]:
+    """Return the disturbances with each fitted field multiplied by one plus its relative change."""
+    result = list(disturbances)
+    for (k, name), change in zip(_fitted_fields(disturbances), changes.tolist(), strict=True):
+        if change:
+            result[k] = replace(result[k], **{name: getattr(result[k], name) * (1 + change)})
+    return result
+
+
 def _improved_disturbances(
-    current: Linearisation, negligible: float
+    current: Linearisation, tolerance: float
 ) -> tuple[tuple[Disturbance, ...], Innovations]:
-    """One step of Fisher's scoring on the linear model. A disturbance that has faded away is dropped."""
-    disturbances, innovations = current.structure.disturbances, current.innovations
-    record, used = current.structure.record, innovations.is_used
-    numbers = [(k, name) for k, each in enumerate(disturbances) for name in each.fitted]
-    if not numbers:
+    """Take one step on the linearised model, and return the new disturbances with their innovations.
+
+    A disturbance that the data hardly see, and that the step would shrink more than tenfold, is dropped.
+    """
+    structure, innovations = current.structure, current.innovations
+    disturbances = structure.disturbances
+    if not (fields := _fitted_fields(disturbances)):
         return disturbances, innovations
-
-    def changed(shares: Array) -> list[Disturbance]:
-        result = list(disturbances)
-        for (k, name), share in zip(numbers, shares.tolist(), strict=True):
-            if share:
-                result[k] = replace(result[k], **{name: getattr(result[k], name) * (1 + share)})
-        return result
-
-    # The score equations are those of a regression with two rows for each value: its mean and its variance.
-    errors, variances = innovations.errors[used], innovations.variances[used]
-    weights = np.sqrt(2 / variances)
-    design = np.empty((len(numbers), 2, len(errors)))
-    blur_slopes = []
-    for row, shares in zip(design, _DIFFERENCE * np.eye(len(numbers)), strict=True):
-        other = current.under(changed(shares), derivatives=False)
-        blur_slopes.append((other.added_noise_squares - innovations.added_noise_squares) / _DIFFERENCE)
-        row[0] = (other.errors[used] - errors) * weights
-        row[1] = other.variances[used] / variances - 1
-    design = design.reshape(len(numbers), -1) / _DIFFERENCE
-    information = design @ design.T
-    gradient = design @ np.append(-errors * weights, errors**2 / variances - 1) - blur_slopes
+    information, gradient = _information_and_gradient(current)
     if not np.isfinite(information).all():
         return disturbances, innovations
 
-    values = np.array([getattr(disturbances[k], name) for k, name in numbers])
-    factors = np.array([_VARIANCE_FACTOR if name == "variance" else _OTHER_FACTOR for _, name in numbers])
-    least, most = np.transpose([disturbances[k].limits(name, record) for k, name in numbers]) / values
-    low, high = np.clip(1 / factors, least, most) - 1, np.clip(factors, least, most) - 1
-    is_invisible = (factors == _VARIANCE_FACTOR) & (information.diagonal() < 1) & (np.abs(gradient) < 1)
-    for j, (k, _) in enumerate(numbers):
-        # Other process noise hides an unknown input only for as long as the plant is poor.
-        is_invisible[j] &= not (
-            isinstance(disturbances[k], UnknownInput) and current.structure.may_have_model_error
-        )
-        if isinstance(sensor := disturbances[k], SensorNoise):
-            # From far below the other disturbances, the sensor's noise could not come back.
-            typical = np.sort((innovations.variances - record.added_variance)[:, sensor.target])[
-                len(record.t) // 10
-            ]
-            floor = max(_LEAST_SENSOR_SHARE * typical, _least_sensor_noise(current.structure, sensor.target))
-            low[j] = min(max(low[j], floor / sensor.variance - 1), high[j])
-            is_invisible[j] = False
+    # The step solves information @ changes = gradient within its limits, as a least-squares problem.
+    low, high = _change_limits(current)
     norms = np.sqrt(information.diagonal()) + 1e-6
     root: np.ndarray = np.linalg.cholesky(information / np.outer(norms, norms) + 1e-8 * np.eye(len(norms))).T
     target = np.linalg.solve(root.T, gradient / norms)
-    shares = bounded_least_squares(root, target, low * norms, high * norms) / norms
+    changes = bounded_least_squares(root, target, low * norms, high * norms) / norms
 
-    faded = {numbers[j][0] for j in np.flatnonzero(is_invisible & (shares < -0.9))}
-    if 2 * gradient @ shares - shares @ information @ shares < negligible and not faded:
+    is_fading = (information.diagonal() < 1) & (np.abs(gradient) < 1) & (changes < -0.9)
+    faded = {
+        k
+        for (k, name), fades in zip(fields, is_fading, strict=True)
+        if fades and name == "variance" and _may_be_dropped(disturbances[k], structure)
+    }
+    forecast_gain = 2 * gradient @ changes - changes @ information @ changes
+    if forecast_gain < tolerance and not faded:
         return disturbances, innovations
-    for part in (1.0, 0.5, 0.15):
-        proposal = tuple(each for k, each in enumerate(changed(part * shares)) if k not in faded or part < 1)
-        if (trial := current.under(proposal)).misfit < innovations.misfit + negligible * bool(faded):
+    # Being rid of a disturbance is worth a negligible loss.
+    acceptable = innovations.misfit + (tolerance if faded else 0.0)
+    for length in (1.0, 0.5, 0.15):
+        dropped = faded if length == 1 else set()
+        moved = _changed(disturbances, length * changes)
+        proposal = tuple(each for k, each in enumerate(moved) if k not in dropped)
+        if (trial := current.under(proposal)).misfit < acceptable:
             return proposal, trial
     return disturbances, innovations
 
 
-def _least_sensor_noise(structure: Structure, signal: int) -> float:
-    """Process noise behind a fast pole could mimic the sensor's, and would then hold the fit there."""
-    has_only_loads = all(each.is_load or type(each) is SensorNoise for each in structure.disturbances)
-    if not (structure.may_have_model_error and has_only_loads) or structure.outliers:
-        return 0.0
-    return float(_SENSOR_SHARE_OF_ROUGHNESS * structure.record.noise[signal] ** 2)
+def _information_and_gradient(current: Linearisation) -> tuple[Array, Array]:
+    """Return the expected Hessian of the misfit by the relative changes, and its negative gradient.
+
+    They are those of a regression with two rows for each value: one for its error and one for its variance.
+    """
+    disturbances, innovations = current.structure.disturbances, current.innovations
+    used, unknowns = innovations.is_used, len(_fitted_fields(disturbances))
+    errors, variances = innovations.errors[used], innovations.variances[used]
+    weights = np.sqrt(2 / variances)
+    design = np.empty((unknowns, 2, len(errors)))
+    added_noise_slopes = []
+    for row, changes in zip(design, _DIFFERENCE_STEP * np.eye(unknowns), strict=True):
+        other = current.under(_changed(disturbances, changes), derivatives=False)
+        added_noise_slopes.append(
+            (other.added_noise_squares - innovations.added_noise_squares) / _DIFFERENCE_STEP
+        )
+        row[0] = (other.errors[used] - errors) * weights
+        row[1] = other.variances[used] / variances - 1
+    design = design.reshape(unknowns, -1) / _DIFFERENCE_STEP
+    gradient = design @ np.append(-errors * weights, errors**2 / variances - 1) - added_noise_slopes
+    return design @ design.T, gradient
 
 
-def _is_defined(fit: Linearisation) -> bool:
-    """Roots go on past their edge while the fit searches, but the result must not need that."""
-    structure = fit.structure
-    dynamics, p = structure.dynamics, structure.p
-    # A first state that is all there is to fit can be moved onto the edge afterwards.
-    if not len(structure.columns):
-        return True
-    if not dynamics.smooth_form.edges or not len(used := VectorField(dynamics, p).edges):
-        return True
-    points = np.hstack([fit.states, structure.inputs(structure.record.input_times).T])
-    depths = (
-        -dynamics.edges(points, p)[:, used]
-        / edge_sizes(dynamics, p, fit.states[0], structure.model_set.scale)[used]
+def _change_limits(current: Linearisation) -> tuple[Array, Array]:
+    """Return the lowest and the highest relative change of each fitted field in one step."""
+    disturbances, record = current.structure.disturbances, current.structure.record
+    fields = _fitted_fields(disturbances)
+    values = np.array([getattr(disturbances[k], name) for k, name in fields])
+    factors = np.array(
+        [_MAX_VARIANCE_FACTOR if name == "variance" else _MAX_RATE_FACTOR for _, name in fields]
     )
-    if structure.may_have_model_error:
-        return bool(depths.max() < _NOISE_PAST_THE_EDGE)
-    # Without process noise, only the equations themselves can have carried the state further out.
-    return bool(
-        depths.max() < _NOISE_PAST_THE_EDGE
-        and (depths - np.maximum(depths[structure.record.starts_segment].max(axis=0), 0)).max()
-        < _MOTION_PAST_THE_EDGE
-    )
+    lowest, highest = np.transpose([disturbances[k].limits(name, record) for k, name in fields]) / values
+    low, high = np.clip(1 / factors, lowest, highest) - 1, np.clip(factors, lowest, highest) - 1
+    for j, (k, _) in enumerate(fields):
+        if isinstance(disturbances[k], SensorNoise):
+            floor = _min_sensor_variance(current, disturbances[k].target)
+            low[j] = min(max(low[j], floor / disturbances[k].variance - 1), high[j])
+    return low, high
 
 
-POOR_FIT = 0.15
-"""With a systematic error of this share of a signal's scale, a model does not follow the record."""
+def _min_sensor_variance(current: Linearisation, signal: int) -> float:
+    """Return a floor for a sensor's noise. From far below the other disturbances it could not come back."""
+    structure, record = current.structure, current.structure.record
+    variances = np.sort((current.innovations.variances - record.added_variance)[:, signal])
+    floor = _MIN_SENSOR_SHARE_OF_PREDICTION * variances[len(variances) // 10]
+    # Process noise behind a fast pole could mimic the sensor's noise, and would then hold the fit there.
+    others_are_loads = all(each.is_load or type(each) is SensorNoise for each in structure.disturbances)
+    if structure.may_have_model_error and others_are_loads and not structure.outliers:
+        floor = max(floor, _MIN_SENSOR_SHARE_OF_ESTIMATE * record.noise[signal] ** 2)
+    return float(floor)
 
-GUIDED_STEPS = 6
-"""A simulation that has lost the data is first fitted for this number of steps with some process noise."""
 
-# That noise moves each state by this share of its scale in one radian.
-_GUIDANCE_IN_SCALES = 0.02
+def _may_be_dropped(disturbance: Disturbance, structure: Structure) -> bool:
+    """True if the structure can do without this disturbance once the data no longer show it."""
+    if isinstance(disturbance, UnknownInput):
+        # Other process noise hides an unknown input only for as long as the plant is poor.
+        return not structure.may_have_model_error
+    return not isinstance(disturbance, SensorNoise)
 
-# The search asks again and again. An answer is kept only for as long as its fit is.
-_FOLLOWS_RECORD: WeakKeyDictionary[Candidate, bool] = WeakKeyDictionary()
+
+# The output-error method: a plain simulation, with no filter to keep it on the data
 
 
 def without_model_error(structure: Structure) -> Structure:
-    """With no disturbance that could hide an error of the equations, so that the filter only simulates."""
+    """Drop each disturbance that could hide an error of the equations, so that the filter only simulates."""
     kept = tuple(each for each in structure.disturbances if not each.may_be_model_error)
     return structure.but(disturbances=kept)
 
 
-def fit_numbers(
-    structure: Structure, budget: Budget, hurdle: EarlyStop | None = None, *, is_final: bool = False
+def estimate_by_output_error(
+    structure: Structure, budget: Budget, early_stop: EarlyStop | None = None, *, is_final: bool = False
 ) -> Candidate | None:
-    """By the likelihood or by plain simulation, as the structure's record says."""
-    method = estimate_simulation if structure.record.uses_output_error else estimate
-    return method(structure, budget, hurdle, is_final=is_final)
-
-
-def estimate_simulation(
-    structure: Structure, budget: Budget, hurdle: EarlyStop | None = None, *, is_final: bool = False
-) -> Candidate | None:
-    """As `estimate`, by the error of the plain simulation (the output-error method)."""
+    """Do as `estimate` does, but minimise the error of the plain simulation."""
     plain = without_model_error(structure)
     if structure.may_have_model_error:
-        # The simulation's error will count as noise, and it need not grow with the signal as that did.
-        plain = plain.but(
-            disturbances=tuple(e for e in plain.disturbances if not isinstance(e, GrowingNoise))
-        )
+        # The simulation's error will count as noise, and it need not grow with the signal as the noise did.
+        kept = tuple(each for each in plain.disturbances if not isinstance(each, GrowingNoise))
+        plain = plain.but(disturbances=kept)
     first = evaluate_structure(plain)
     if first is None or first.relative_errors.max() > POOR_FIT:
+        # From so far off, the fit would end in a local optimum. Process noise first leads it back to the
+        # data.
         errors = np.minimum(POOR_FIT, np.inf if first is None else first.relative_errors)
-        guided = with_process_noise(_with_sensor_noise(plain, errors), _GUIDANCE_IN_SCALES)
+        guided = with_process_noise(_with_sensor_noise(plain, errors), _GUIDING_PROCESS_NOISE)
         if (halfway := estimate(guided, budget, hold_disturbances=True, most_steps=GUIDED_STEPS)) is None:
             return None
-        other = evaluate_structure(without_model_error(halfway.structure))
-        first = min(filter(None, [first, other]), key=lambda each: each.relative_errors.max(), default=None)
-    if first is None:
-        return None
-    if budget.spent:
+        second = evaluate_structure(without_model_error(halfway.structure))
+        first = min(filter(None, [first, second]), key=lambda each: each.relative_errors.max(), default=None)
+    if first is None or budget.spent:
         return first
     start = first.structure
     if structure.may_have_model_error or start is not plain:
         start = _with_sensor_noise(start, first.relative_errors)
-    return estimate(start, budget, hurdle, is_final=is_final)
+    return estimate(start, budget, early_stop, is_final=is_final)
 
 
 def _with_sensor_noise(structure: Structure, shares_of_scale: Array) -> Structure:
+    """Raise each sensor's noise to at least this share of its signal's scale."""
     variances = (shares_of_scale * structure.record.y_scale) ** 2
     disturbances = (
         replace(each, variance=max(each.variance, variances[each.target]))
@@ -364,26 +458,29 @@ def _with_sensor_noise(structure: Structure, shares_of_scale: Array) -> Structur
 def systematic_error(
     fit: Candidate, likeliest: Candidate | None = None, *, plant_only: bool = False
 ) -> Array:
-    """For each signal, the root mean square of what a free simulation leaves beyond the white noise.
+    """Return, for each signal, the root mean square of what a plain simulation leaves beyond the white noise.
 
-    Steady disturbances, such as a drift or a hum, only count `plant_only`. A divergence gives infinity.
-    `likeliest` has the disturbances, where `fit` was made without them.
+    The simulation includes the fitted offsets, drifts and hums, unless it is of the `plant_only`. If `fit`
+    was made by output error, `likeliest` is the fit that knows the true noise. A divergence gives infinity.
     """
     structure = without_model_error(fit.structure)
     record, used = structure.record, structure.is_used
-    found = (likeliest or fit).structure
+    with_noise = (likeliest or fit).structure
     if plant_only:
-        structure = structure.but(disturbances=tuple(e for e in structure.disturbances if e.is_stochastic))
-    if not found.may_have_model_error and len(structure.disturbances) == len(fit.structure.disturbances):
+        structure = structure.but(
+            disturbances=tuple(each for each in structure.disturbances if each.is_stochastic)
+        )
+    is_unchanged = len(structure.disturbances) == len(fit.structure.disturbances)
+    if is_unchanged and not with_noise.may_have_model_error:
         return np.zeros(record.signals)
     if (simulation := evaluate_structure(structure)) is None:
         return np.full(record.signals, np.inf)
-    excess = ((simulation.errors**2 - found.white_variances) * used).sum(axis=0) / used.sum(axis=0)
+    excess = ((simulation.errors**2 - with_noise.white_variances) * used).sum(axis=0) / used.sum(axis=0)
     return np.sqrt(np.maximum(excess, 0))
 
 
 def follows_record(candidate: Candidate) -> bool:
-    """Whether a free simulation stays near the data, without the help of any disturbance."""
+    """True if a plain simulation of the plant stays near the data, without the help of any disturbance."""
     if candidate not in _FOLLOWS_RECORD:
         errors = systematic_error(candidate, plant_only=True)
         _FOLLOWS_RECORD[candidate] = bool(np.all(errors <= POOR_FIT * candidate.structure.record.y_scale))

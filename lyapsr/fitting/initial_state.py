@@ -1,4 +1,7 @@
-"""The whole state of a given model, from its outputs."""
+"""The states of given equations, from their outputs: first guesses, and the likeliest initial state.
+
+An `extent` is `(states, 2)`: the `(low, high)` of each state in the data that the model was fitted to.
+"""
 
 import math
 from collections.abc import Sequence
@@ -16,56 +19,63 @@ from ..core.inputs import Inputs
 from ..core.simulation import simulate_driven, within_domain
 from ..core.symbolic import jacobian
 from ..errors import InputError
-from .disturbances import SensorNoise
-from .estimation import estimate, with_process_noise
-from .model_sets import INITIAL_PROCESS_NOISE, empty_model_set
+from .estimation import estimate, with_better_starts
+from .model_sets import empty_model_set, sensor_noise
 from .preprocessing import plain_record
 from .record import Record
-from .signals import RESOLUTION
+from .signals import NUMERICAL_FLOOR, RESOLUTION
 from .structure import Structure
 
-# The share of the outputs that Newton's method may leave, where a state exists.
-_REACHED = 1e-8
+# Newton's method takes at most this number of steps, and tries these lengths for each.
+_MAX_NEWTON_STEPS = 30
+_NEWTON_STEP_LENGTHS = (0.0, 1.0, 0.5, 0.1, 0.01)
+# It has found a state if the outputs there are right to this relative error.
+_NEWTON_TOLERANCE = 1e-8
+# Derivatives are smoothed over at most this time, in radians of the record's characteristic frequency.
+_MAX_SMOOTHING_IN_RADIANS = 1.5
 
 
 def initial_state(
     model: Dynamics, y: Array, t: Array, inputs: Inputs, extent: Array | None, noise: Sequence[float]
 ) -> Array:
-    """By the same estimation as a fit, with nothing else to estimate. `extent` has the states' usual ranges.
+    """Return the likeliest state at the first of these samples, by a fit with nothing else to estimate.
 
-    A driven state stays within those, so they are a prior for what a few noisy samples leave open.
+    `noise` is the standard deviation of each sensor, if it is known. A driven state stays within its extent,
+    so that serves as a prior for whatever a few noisy samples leave open.
     """
     record = replace(plain_record(y, t), inputs=lambda _: inputs, u_mean=np.zeros(len(model.inputs)))
-    has_prior = bool(model.inputs and extent is not None and len(noise) and np.isfinite(noise).all())
-    levels = np.maximum(noise if has_prior else record.noise, RESOLUTION * record.y_scale)
-    sensors = tuple(SensorNoise(i, level**2) for i, level in enumerate(levels.tolist()))
+    knows_noise = len(noise) > 0 and np.isfinite(noise).all()
+    has_prior = bool(model.inputs and extent is not None and knows_noise)
+    sensors = sensor_noise(np.maximum(noise if has_prior else record.noise, RESOLUTION * record.y_scale))
     fits = []
-    for states in state_guesses(model, NO_PARAMETERS, record, None if extent is None else _usual(extent)):
+    for states in state_guesses(
+        model, NO_PARAMETERS, record, None if extent is None else _typical_state(extent)
+    ):
         model_set = empty_model_set(model, record, states, None)
         if extent is not None:
-            # A short record shows little of each state's range.
+            # A short record shows little of each state's range, so the extent gives the states their scales.
             corners = np.hstack([extent.T, model_set.points[:2, len(extent) :]])
             model_set = replace(model_set, points=np.vstack([model_set.points, corners]))
             if has_prior:
-                spread = np.maximum(np.ptp(extent, axis=1) / 2, 1e-6 * model_set.scale)
+                spread = np.maximum(np.ptp(extent, axis=1) / 2, NUMERICAL_FLOOR * model_set.scale)
                 model_set = replace(model_set, start_prior=(extent.mean(axis=1), spread))
-        structure = Structure(model_set, record, (), NO_PARAMETERS, states[:1], sensors)
-        # Process noise first keeps a poor guess on the data, which leads it to the right optimum.
-        rough = estimate(
-            with_process_noise(structure, INITIAL_PROCESS_NOISE / 10), Budget(), hold_disturbances=True
-        )
-        structure = structure if rough is None else structure.but(starts=rough.structure.starts)
+        structure = with_better_starts(Structure(model_set, record, (), NO_PARAMETERS, states[:1], sensors))
         fit = estimate(structure, Budget(), is_final=True, hold_disturbances=has_prior)
-        fits += [fit] if fit and len(fit.structure.disturbances) == len(sensors) else []
+        # A fit that has had to take on process noise is no trajectory of the model.
+        if fit is not None and len(fit.structure.disturbances) == len(sensors):
+            fits.append(fit)
     if not fits:
         raise InputError(
             "No trajectory of the model follows these samples. Check their units, or pass fewer of them."
         )
-    return _on_the_edge(min(fits, key=lambda fit: fit.misfit).structure)
+    return _start_within_domain(min(fits, key=lambda fit: fit.misfit).structure)
 
 
-def _on_the_edge(structure: Structure) -> Array:
-    """The first state. A part that lies past the edge of a root is held there, and the others adapt."""
+def _start_within_domain(structure: Structure) -> Array:
+    """Return the fitted initial state, where the equations are defined.
+
+    A state that would make a root's argument negative is held at the edge, and the others are fitted again.
+    """
     model_set, [start] = structure.model_set, structure.starts
     inside = within_domain(structure.dynamics, start)
     if np.array_equal(inside, start):
@@ -79,109 +89,126 @@ def _on_the_edge(structure: Structure) -> Array:
 
 
 def released_from_rest(model: Dynamics, y: Array, extent: Array | None) -> Array:
-    """The state at which the outputs are y, and as many of their rates are zero as that takes."""
-    rates = np.pad(y, (0, len(y) * (rates_needed(model) - 1)))[None]
-    near = np.ones(len(model.states)) if extent is None else _usual(extent)
-    state = states_with_rates(model, NO_PARAMETERS, rates, near, np.ones(rates.shape[1]))[0]
+    """Return the state at which the outputs are y, and enough of their derivatives are zero to fix it."""
+    at_rest = np.pad(y, (0, len(y) * (_derivatives_needed(model) - 1)))[None]
+    guess = np.ones(len(model.states)) if extent is None else _typical_state(extent)
+    state = states_from_outputs(model, NO_PARAMETERS, at_rest, guess, np.ones(at_rest.shape[1]))[0]
+    typical_output = np.abs(model.observe(guess)).max()
     if not np.allclose(
-        model.observe(state), y, rtol=_REACHED, atol=_REACHED * np.abs(model.observe(near)).max()
+        model.observe(state), y, rtol=_NEWTON_TOLERANCE, atol=_NEWTON_TOLERANCE * typical_output
     ):
         raise InputError(f"No state at rest gives the signals {y.tolist()}. Pass one number for each state.")
-    return np.where(np.abs(state) < 1e-12 * np.abs(near), 0.0, state)
+    # What rounding has left of a zero is cleared, since friction tells a tiny speed from none.
+    return np.where(np.abs(state) < 1e-12 * np.abs(guess), 0.0, state)
 
 
-def _usual(extent: Array) -> Array:
-    """Within the ranges, and off their middle, where a symmetric output has no slope."""
+def _typical_state(extent: Array) -> Array:
+    """Return a state within the extent, but off its middle, where a symmetric output has no slope."""
     return extent @ [0.4, 0.6]
 
 
-# Newton's method takes at most this number of steps, and tries these shares of each.
-_STEPS = 30
-_SHARES = (1.0, 0.5, 0.1, 0.01)
-# Rates are smoothed over this many radians of the characteristic frequency at most.
-_RADIANS_PER_WINDOW = 1.5
-
-
-def rates_needed(dynamics: Dynamics) -> int:
-    """The number of the values y, y', y'', … that can fix the state."""
+def _derivatives_needed(dynamics: Dynamics) -> int:
+    """Return how many of y, y', y'', … it takes to have as many numbers as there are states."""
     return math.ceil(len(dynamics.states) / len(dynamics.outputs))
 
 
-def states_with_rates(
-    dynamics: Dynamics, p: Array, rates: Array, near: Array, units: Array, u: Array | None = None
+def states_from_outputs(
+    dynamics: Dynamics, p: Array, targets: Array, guess: Array, units: Array, u: Array | None = None
 ) -> Array:
-    """`(points, states)` at which y, y', … are `rates`, side by side and each of about the size `units`.
+    """Return the `(points, states)` at which the outputs and their derivatives take given values.
 
-    This inverts the observability map, the outputs' Lie derivatives, by Newton's method from `near`.
-    The inputs `u` `(points, inputs)` count as constant.
+    Each row of `targets` has y, y', … side by side, and `units` has the typical size of each column. This
+    inverts the observability map, the outputs' Lie derivatives, by Newton's method from `guess`. The inputs
+    `u` `(points, inputs)` count as constant.
     """
-    pieces, size = dynamics.smooth_form, len(dynamics.states)
-    plain = {mode: sympy.sign(surface) for mode, surface in zip(pieces.modes, pieces.surfaces, strict=True)}
-    plain |= dict.fromkeys(pieces.widths, sympy.Float(NO_WIDTH))
-    f, derivatives = [rate.xreplace(plain) for rate in pieces.expressions[-size:]], list(dynamics.outputs)
-    while len(derivatives) < rates.shape[1]:
-        slopes = jacobian(derivatives[-len(dynamics.outputs) :], dynamics.states)
-        derivatives += [sympy.Add(*(a * b for a, b in zip(row, f, strict=True))) for row in slopes]
-    function, x = StateFunction(dynamics, derivatives), np.array(np.broadcast_to(near, (len(rates), size)))
+    size = len(dynamics.states)
+    function = StateFunction(dynamics, _lie_derivatives(dynamics, targets.shape[1]))
+    x = np.array(np.broadcast_to(guess, (len(targets), size)))
     inputs = np.empty((len(x), 0)) if u is None else u
 
-    def at(states: Array) -> Array:
-        return np.concatenate(
-            [states, np.broadcast_to(inputs, (*states.shape[:-1], inputs.shape[1]))], axis=-1
-        )
+    def with_inputs(states: Array) -> Array:
+        repeated = np.broadcast_to(inputs, (*states.shape[:-1], inputs.shape[1]))
+        return np.concatenate([states, repeated], axis=-1)
+
+    def errors_at(states: Array) -> Array:
+        return np.asarray((targets - function(with_inputs(states), p)) / units)
 
     with np.errstate(all="ignore"):
-        for _ in range(_STEPS):
-            slope = np.nan_to_num(
-                function.jacobian(at(x), p)[:, :, :size] / units[:, None], posinf=0, neginf=0
-            )
+        for _ in range(_MAX_NEWTON_STEPS):
+            slope = function.jacobian(with_inputs(x), p)[:, :, :size] / units[:, None]
+            slope = np.nan_to_num(slope, posinf=0, neginf=0)
             norms = np.linalg.norm(slope, axis=1, keepdims=True) + 1e-300
-            error = np.nan_to_num((rates - function(at(x), p)) / units, posinf=0, neginf=0)
+            error = np.nan_to_num(errors_at(x), posinf=0, neginf=0)
             step = (np.linalg.pinv(slope / norms, 1e-8) @ error[:, :, None])[:, :, 0] / norms[:, 0]
-            trials = x + np.array([0.0, *_SHARES])[:, None, None] * step
-            misfits = np.nan_to_num(
-                (((rates - function(at(trials), p)) / units) ** 2).sum(axis=2), nan=np.inf
-            )
-            if not (best := misfits.argmin(axis=0)).any():
+            # Each point takes the length of step that is best for it. The first length is zero.
+            trials = x + np.array(_NEWTON_STEP_LENGTHS)[:, None, None] * step
+            best = np.nan_to_num((errors_at(trials) ** 2).sum(axis=2), nan=np.inf).argmin(axis=0)
+            if not best.any():
                 break
             x = trials[best, np.arange(len(x))]
     return x
 
 
-def state_guesses(dynamics: Dynamics, p: Array, record: Record, start: Array | None) -> list[Array]:
-    """Each `(nodes, states)`: from the smoothed rates, and by simulation where states are hidden.
+def _lie_derivatives(dynamics: Dynamics, count: int) -> list[sympy.Expr]:
+    """Return `count` expressions in the states: the outputs, then their time derivatives, and so on."""
+    smooth_form = dynamics.smooth_form
+    # That form has symbols for each sign and for the softening of each root, which get their values back.
+    values = dict(zip(smooth_form.modes, map(sympy.sign, smooth_form.surfaces), strict=True))
+    values |= dict.fromkeys(smooth_form.widths, sympy.Float(NO_WIDTH))
+    f = [rate.xreplace(values) for rate in smooth_form.expressions[-len(dynamics.states) :]]
+    derivatives = list(dynamics.outputs)
+    while len(derivatives) < count:
+        slopes = jacobian(derivatives[-len(dynamics.outputs) :], dynamics.states)
+        derivatives += [sympy.Add(*(a * b for a, b in zip(row, f, strict=True))) for row in slopes]
+    return derivatives
 
-    Inputs pull a simulation towards the true motion, so with them it comes first.
+
+def state_guesses(dynamics: Dynamics, p: Array, record: Record, start: Array | None) -> list[Array]:
+    """Return one or two guesses at the states along a record, each `(samples, states)`, the likelier first.
+
+    Where states are hidden, one guess comes from the signals' smoothed derivatives, and one from a
+    simulation. Inputs pull a simulation towards the true motion, so in a driven record that comes first.
+    `start` is a guess at the initial state, if there is one.
     """
-    levels, y = rates_needed(dynamics), record.smooth
-    near = np.full(len(dynamics.states), np.abs(y).mean()) if start is None else start
+    orders, y = _derivatives_needed(dynamics), record.smooth
+    guess = np.full(len(dynamics.states), np.abs(y).mean()) if start is None else start
     inputs = record.inputs(record.holds[0])
     u_at_samples = inputs(record.input_times).T
-    near = states_with_rates(dynamics, p, y, near, record.y_scale, u_at_samples)
-    if levels == 1:
-        return [near]
-    rates = np.vstack([_rates(record.t[rows], y[rows], levels, record.frequency) for rows in record.segments])
-    units = np.concatenate([record.y_scale * record.frequency**k for k in range(levels)])
-    u = record.input_values(np.zeros(len(dynamics.inputs)))
-    from_rates = states_with_rates(dynamics, p, rates, near, units, u)
+    from_signals = states_from_outputs(dynamics, p, y, guess, record.y_scale, u_at_samples)
+    if orders == 1:
+        return [from_signals]
+
+    derivatives = np.vstack(
+        [_smoothed_derivatives(record.t[rows], y[rows], orders, record.frequency) for rows in record.segments]
+    )
+    units = np.concatenate([record.y_scale * record.frequency**k for k in range(orders)])
+    u_averaged = record.input_values(np.zeros(len(dynamics.inputs)))
+    from_derivatives = states_from_outputs(dynamics, p, derivatives, from_signals, units, u_averaged)
+
     paths, model = [], dynamics.fixed(p)
     for rows in record.segments:
-        first = start if start is not None else (near if record.is_driven else from_rates)[rows.start]
-        paths.append(
-            simulate_driven(model, first, record.t[rows], inputs, record.run[rows.start], tolerance=1e-6)[0]
+        first = start
+        if first is None:
+            first = (from_signals if record.is_driven else from_derivatives)[rows.start]
+        path, _ = simulate_driven(
+            model, first, record.t[rows], inputs, record.run[rows.start], tolerance=1e-6
         )
-    if not np.isfinite(simulated := np.vstack(paths)).all():
-        return [from_rates]
-    simulated = states_with_rates(dynamics, p, y, simulated, record.y_scale, u_at_samples)
-    return [simulated, from_rates] if record.is_driven else [from_rates, simulated]
+        paths.append(path)
+    simulated = np.vstack(paths)
+    if not np.isfinite(simulated).all():
+        return [from_derivatives]
+    # The simulation only supplies what the signals leave open.
+    simulated = states_from_outputs(dynamics, p, y, simulated, record.y_scale, u_at_samples)
+    return [simulated, from_derivatives] if record.is_driven else [from_derivatives, simulated]
 
 
-def _rates(t: Array, y: Array, levels: int, frequency: float) -> Array:
+def _smoothed_derivatives(t: Array, y: Array, orders: int, frequency: float) -> Array:
+    """Return y, y', y'', … side by side, up to this number of `orders`."""
     columns = [y]
-    while len(columns) < levels:
+    while len(columns) < orders:
         if len(t) < 5:
             columns.append(CubicSpline(t, columns[-1])(t, 1) if len(t) > 1 else 0 * y)
         else:
-            widest = _RADIANS_PER_WINDOW / (frequency * np.median(np.diff(t)))
+            widest = _MAX_SMOOTHING_IN_RADIANS / (frequency * np.median(np.diff(t)))
             columns.append(smooth(columns[-1], t, widest=widest)[1])
     return np.hstack(columns)

@@ -2,9 +2,10 @@
 
     dx = (f(x, u, p) + loads) dt        y = h(x, u, p) + disturbances
 
-The filter predicts each value from those before it. The prediction errors e are independent, with variances
-S, so -2 log-likelihood is Σ log S + e²/S. Without loads the filter never corrects the state, and the
-prediction is a plain simulation.
+The filter predicts each value from those before it. The prediction errors e, or innovations, are independent,
+with variances S, so -2 log-likelihood is Σ log S + e²/S. Without loads the filter never corrects the state,
+and the prediction is a plain simulation. The filter's state is the plant's, followed by the amplitude of each
+disturbance that has a memory.
 
 One pass integrates the equations, and keeps their linearisation along the way. Other disturbances can then
 be tried on that linear model, which is several times cheaper.
@@ -26,20 +27,22 @@ from ..core.tape import Registers, evaluate
 from ..core.taped_dynamics import taped
 from ..core.vector_field import edge_sizes
 from .disturbances import Disturbance, SensorNoise
+from .record import Record
+from .signals import RESOLUTION
 from .structure import Structure
 
-# One step of the integrator may err by this share of the sensors' noise, within these shares of the scale.
-# Its errors do not add up where the filter corrects the state.
-_ERROR_SHARE = 1e-3
-_ERROR_SHARE_WITH_LOADS = 0.1
-_TOLERANCES = (1e-11, 1e-5)
-# The edge of a root is softened over this multiple of the tolerance, which keeps its slope finite.
+# One step of the integrator may err by this share of the sensors' noise. It may err by more where loads make
+# the filter correct the state, since the errors then do not add up.
+_STEP_ERROR_IN_NOISE = 1e-3
+_STEP_ERROR_IN_NOISE_WITH_LOADS = 0.1
+# The finest and the coarsest tolerance of the integrator, as shares of a state's scale.
+_TOLERANCE_LIMITS = (1e-11, 1e-5)
+# The edge of a square root is rounded off over this multiple of the tolerance, which keeps its slope finite.
 _SOFTENING_IN_TOLERANCES = 100.0
-# A model that needs more integration steps than this for each node, or for each radian, is hopeless. A finer
-# tolerance than the coarsest is allowed the steps that it takes.
-_STEPS_PER_NODE = 12
-# The budget is polled after this number of nodes.
-_NODES_PER_POLL = 100_000
+# At the coarsest tolerance, a model that needs more integration steps for each sample is given up.
+_MAX_STEPS_PER_SAMPLE = 12
+# The time limit is checked after this number of samples.
+_SAMPLES_PER_BUDGET_CHECK = 100_000
 
 
 class Diverged(Exception):
@@ -47,59 +50,71 @@ class Diverged(Exception):
 
 
 class _Noise(NamedTuple):
-    """The disturbances in plain arrays. Each amplitude with a memory is a state of the filter."""
+    """The disturbances in plain arrays, as the compiled loops take them."""
 
-    white: Array  # (nodes, signals): the variance of the white noise on each value
-    kicks: Array  # (nodes, loads): that of the white load on the interval before each node
-    shapes: Array  # (nodes, amplitudes)
-    targets: Indices  # (amplitudes,): the number of a signal, or -1 less the number of a load
-    variances: Array
-    rates: Array
+    measurement: Array  # (samples, signals): the variance of the white noise on each value
+    process: Array  # (samples, loads): the variance of the white load on the interval before each sample
+    shapes: Array  # (samples, amplitudes): what each amplitude with a memory is multiplied by
+    targets: Indices  # (amplitudes,): k for an amplitude on signal k, and -1 - k for one on load k
+    variances: Array  # (amplitudes,)
+    rates: Array  # (amplitudes,): at which each forgets its past
 
 
 class _LinearModel(NamedTuple):
-    """Deviations from the predicted states. The last axes have the columns of the integrator's z."""
+    """The equations, linearised along the predicted states.
+
+    The last axis of `transitions` and `outputs` has a constant, and then the derivatives by the states, by
+    the loads and by the estimated entries of p.
+    """
 
     intervals: Array
     starts_segment: Mask
     is_used: Mask
-    transitions: Array  # (nodes, states, columns): column 0 is the deviation that the interval adds
-    outputs: Array  # (nodes, signals, columns): column 0 is the plant's output less the measured value
+    transitions: Array  # (samples, states, columns): the constant is the deviation that the interval adds
+    outputs: Array  # (samples, signals, columns): the constant is the plant's output less the measured value
 
 
 class _Filter(NamedTuple):
-    """The filter's states are the plant's, and then the amplitudes."""
+    """The filter's working arrays and its results. The compiled loops allocate nothing themselves."""
 
-    mean: Array  # (states, 1 + derivatives): the estimate, and its derivatives by the first state and by p
-    covariance: Array
-    transition: Array  # (plant's states, states)
+    # (filter's states, 1 + derivatives): the estimated deviation from the predicted states, and its
+    # derivatives by the initial state and by p
+    mean: Array
+    covariance: Array  # P
+    transition: Array  # (plant's states, filter's states): A
     scratch: Array
-    gain: Array
-    table: Array  # (nodes, signals, 1 + derivatives): -e and its derivatives, over √S
-    errors: Array  # (nodes, signals): e
-    variances: Array  # (nodes, signals): S
+    output_row: Array  # (filter's states,): the row of C for one signal
+    cross_covariance: Array  # (filter's states,): P Cᵀ, which over S is Kalman's gain
+    table: Array  # (samples, signals, 1 + derivatives): -e and its derivatives, over √S
+    errors: Array  # (samples, signals): e
+    variances: Array  # (samples, signals): S
 
 
 @dataclass(frozen=True)
 class Innovations:
-    """The prediction errors, also at values that are left out. In `table` such values have rows of zeros."""
+    """The prediction errors e of one pass, and their variances S. Each is `(samples, signals)`."""
 
+    # (samples, signals, 1 + derivatives): -e / √S, and its derivatives by the initial state and by p. A value
+    # that is left out has a row of zeros here, although `errors` has its prediction error.
     table: Array
     errors: Array
     variances: Array
     is_used: Mask
-    added_noise_squares: float  # what the record's blur would add to Σ e²/S
+    added_noise_squares: float  # what the record's added noise would add to Σ e²/S, if it were in the data
 
     @cached_property
     def misfit(self) -> float:
-        """-2 log-likelihood, without the constant."""
+        """-2 log-likelihood, without its constant. It is infinite where the filter has failed."""
         whitened = self.table[:, :, 0].ravel()
         total = np.log(self.variances[self.is_used]).sum() + whitened @ whitened + self.added_noise_squares
         return float(total) if np.isfinite(total) else np.inf
 
 
 class Linearisation:
-    """One pass of the filter, with the derivatives by each segment's first state and by p[`columns`]."""
+    """One pass of the extended Kalman filter. It raises `Diverged` if the model cannot be followed.
+
+    The innovations come with their derivatives by each segment's initial state and by p[`columns`].
+    """
 
     def __init__(self, structure: Structure, columns: Indices, budget: Budget | None = None) -> None:
         model_set, record = structure.model_set, structure.record
@@ -107,76 +122,76 @@ class Linearisation:
         tape = taped(
             model_set.dynamics, structure.active_terms, tuple(columns.tolist()), model_set.disturbed_states
         )
-        nodes, size, width = len(record.t), len(model_set.scale), tape.outputs.shape[1]
+        samples, size, width = len(record.t), len(model_set.scale), tape.outputs.shape[1]
         # The compiled loops check no index.
         assert len(tape.outputs) == record.signals
-        self.states = np.empty((nodes, size))
+        self.states = np.empty((samples, size))
         self.states[record.starts_segment] = structure.starts
-        transitions, outputs = np.zeros((nodes, size, width)), np.empty((nodes, record.signals, width))
         self._model = _LinearModel(
-            record.intervals, record.starts_segment, structure.is_used, transitions, outputs
+            record.intervals,
+            record.starts_segment,
+            structure.is_used,
+            transitions=np.zeros((samples, size, width)),
+            outputs=np.empty((samples, record.signals, width)),
         )
         self._shapes: dict[tuple[type, int, float], Array] = {}
 
         tolerance, inputs = _tolerance(structure), structure.inputs.table
-        widths = np.empty(0)
-        if model_set.dynamics.smooth_form.edges:
-            sizes = edge_sizes(model_set.dynamics, structure.p, structure.starts[0], model_set.scale)
-            widths = max(_SOFTENING_IN_TOLERANCES * tolerance, 1e-7) * sizes
-        steps = _STEPS_PER_NODE * np.maximum(record.intervals * record.frequency, 1).sum()
-        steps = steps * (_TOLERANCES[1] / tolerance) ** 0.2 + 2 * len(inputs.knots) + 1_000
-        work = tape.integrator(structure.p, widths, model_set.scale, tolerance, int(steps))
+        widths = _root_softening(structure, tolerance)
+        max_steps = _max_integration_steps(record, tolerance, len(inputs.knots))
+        integrator = tape.integrator(structure.p, widths, model_set.scale, tolerance, max_steps)
         noise = self._noise(structure.disturbances)
         state = self._new_filter(noise, 1 + size + len(columns))
-        plant = (work, inputs, tape.load_registers, tape.output_code, tape.outputs, _fed_inputs(structure))
-        for first in range(0, nodes, _NODES_PER_POLL):
+        plant = (integrator, inputs, tape.load_registers, tape.output_code, tape.outputs)
+        data = (_feedthrough_inputs(structure), record.input_times, record.y)
+        for first in range(0, samples, _SAMPLES_PER_BUDGET_CHECK):
             if first and budget is not None and budget.tell("Fitting the whole record"):
                 raise Diverged
-            rows = (first, min(first + _NODES_PER_POLL, nodes))
-            if not _extended_filter(
-                *plant, record.input_times, record.y, self.states, self._model, noise, state, *rows
-            ):
+            end = min(first + _SAMPLES_PER_BUDGET_CHECK, samples)
+            if not _extended_filter(*plant, *data, self.states, self._model, noise, state, first, end):
                 raise Diverged
         self.innovations = self._innovations(noise, state)
         if not np.isfinite(state.table).all():
             raise Diverged
 
     def under(self, disturbances: Sequence[Disturbance], *, derivatives: bool = True) -> Innovations:
-        """The innovations of the linear model under other disturbances."""
+        """Return the innovations of the linearised model under other disturbances, without integrating."""
         noise = self._noise(disturbances)
         state = self._new_filter(noise, self.innovations.table.shape[2] if derivatives else 1)
-        _linear_filter(self._model, noise, state)
+        _linear_filter(self._model, noise, state, 0, len(self.states))
         return self._innovations(noise, state)
 
     def _innovations(self, noise: _Noise, state: _Filter) -> Innovations:
+        """Collect the results of a pass."""
         used = self._model.is_used
-        added_noise_squares = float((self.structure.record.added_variance / noise.white).sum(where=used))
-        return Innovations(state.table, state.errors, state.variances, used, added_noise_squares)
+        added_squares = float((self.structure.record.added_variance / noise.measurement).sum(where=used))
+        return Innovations(state.table, state.errors, state.variances, used, added_squares)
 
     def _noise(self, disturbances: Sequence[Disturbance]) -> _Noise:
+        """Sort the disturbances into white measurement noise, white process noise, and filter states."""
         record, disturbed_states = self.structure.record, self.structure.model_set.disturbed_states
-        white = record.fixed_variances()
-        kicks = np.zeros((len(record.t), len(disturbed_states)))
-        shapes, amplitudes = [kicks[:, :0]], []
+        measurement = record.fixed_variances()
+        process = np.zeros((len(record.t), len(disturbed_states)))
+        shapes, amplitudes = [process[:, :0]], []
         for each in disturbances:
             key = (type(each), each.target, each.frequency)
             if key not in self._shapes:
                 self._shapes[key] = each.shapes(record)
             shape = self._shapes[key]
-            place = disturbed_states.index(each.target) if each.is_load else each.target
+            index = disturbed_states.index(each.target) if each.is_load else each.target
             if each.is_white:
-                (kicks if each.is_load else white)[:, place] += each.variance * shape[:, 0] ** 2
+                white = process if each.is_load else measurement
+                white[:, index] += each.variance * shape[:, 0] ** 2
             else:
                 shapes.append(shape)
-                amplitudes += [
-                    (-1 - place if each.is_load else place, each.variance, each.rate)
-                ] * shape.shape[1]
+                target = -1 - index if each.is_load else index
+                amplitudes += [(target, each.variance, each.rate)] * shape.shape[1]
         targets, variances, rates = np.array(amplitudes, dtype=float).reshape(-1, 3).T.copy()
-        return _Noise(
-            white, kicks, np.ascontiguousarray(np.hstack(shapes)), targets.astype(np.intp), variances, rates
-        )
+        all_shapes = np.ascontiguousarray(np.hstack(shapes))
+        return _Noise(measurement, process, all_shapes, targets.astype(np.intp), variances, rates)
 
     def _new_filter(self, noise: _Noise, width: int) -> _Filter:
+        """Allocate the arrays for a pass. `width` is one more than the number of derivatives."""
         plant = self.states.shape[1]
         size = plant + len(noise.targets)
         return _Filter(
@@ -184,50 +199,79 @@ class Linearisation:
             covariance=np.zeros((size, size)),
             transition=np.zeros((plant, size)),
             scratch=np.zeros((size, max(size, width))),
-            gain=np.zeros((2, size)),
-            table=np.empty((*noise.white.shape, width)),
-            errors=np.empty(noise.white.shape),
-            variances=np.empty(noise.white.shape),
+            output_row=np.zeros(size),
+            cross_covariance=np.zeros(size),
+            table=np.empty((*noise.measurement.shape, width)),
+            errors=np.empty(noise.measurement.shape),
+            variances=np.empty(noise.measurement.shape),
         )
 
 
-def _fed_inputs(structure: Structure) -> Array:
-    """`(nodes, inputs, 2)`: each input and its slope as the outputs see them. Without feedthrough, none."""
-    axis = structure.record.input_times
+def _feedthrough_inputs(structure: Structure) -> Array:
+    """Return `(samples, inputs, 2)`: each input and its slope, or no inputs if the outputs hold none."""
+    times = structure.record.input_times
     if not structure.dynamics.fed_through:
-        return np.empty((len(axis), 0, 2))
+        return np.empty((len(times), 0, 2))
     inputs = structure.inputs.fine
-    return np.ascontiguousarray(np.transpose([inputs(axis), inputs(axis, derivative=1)]))
+    return np.ascontiguousarray(np.transpose([inputs(times), inputs(times, derivative=1)]))
 
 
 def _tolerance(structure: Structure) -> float:
-    """A power of ten, so that small changes of the noise leave the integrator's steps as they are."""
+    """Return the integrator's tolerance, well below the noise of the most exact sensor.
+
+    It is a power of ten, so that small changes of the noise leave the integrator's steps as they are.
+    """
     record = structure.record
     variances = record.noise**2
     for each in structure.disturbances:
         if isinstance(each, SensorNoise):
             variances[each.target] = max(each.variance, 1e-6 * variances[each.target])
-    least = (np.sqrt(variances + record.added_variance.min(axis=0)) / record.y_scale).min()
-    share = _ERROR_SHARE_WITH_LOADS if structure.may_have_model_error else _ERROR_SHARE
-    return float(10 ** np.round(np.log10(np.clip(share * least, *_TOLERANCES))))
+    noise_in_scales = (np.sqrt(variances + record.added_variance.min(axis=0)) / record.y_scale).min()
+    share = _STEP_ERROR_IN_NOISE_WITH_LOADS if structure.may_have_model_error else _STEP_ERROR_IN_NOISE
+    return float(10 ** np.round(np.log10(np.clip(share * noise_in_scales, *_TOLERANCE_LIMITS))))
+
+
+def _root_softening(structure: Structure, tolerance: float) -> Array:
+    """Return the width over which the edge of each root in the equations is rounded off."""
+    dynamics = structure.dynamics
+    if not dynamics.smooth_form.edges:
+        return np.empty(0)
+    sizes = edge_sizes(dynamics, structure.p, structure.starts[0], structure.model_set.scale)
+    return max(_SOFTENING_IN_TOLERANCES * tolerance, RESOLUTION) * sizes
+
+
+def _max_integration_steps(record: Record, tolerance: float, input_knots: int) -> int:
+    """Return the number of integration steps after which a pass counts as diverged."""
+    # An interval that spans several radians of the motion counts as that number of samples.
+    steps = _MAX_STEPS_PER_SAMPLE * np.maximum(record.intervals * record.frequency, 1).sum()
+    # A method of order five takes steps in proportion to the fifth root of its tolerance.
+    steps = steps * (_TOLERANCE_LIMITS[1] / tolerance) ** 0.2
+    # Each change of an input ends a step, and a short record gets some spare ones.
+    return int(steps + 2 * input_knots + 1_000)
 
 
 @kernel
-def _filter_nodes(model: _LinearModel, noise: _Noise, state: _Filter, first: int, end: int) -> None:
-    """The linear Kalman filter: for each node, predict across the interval, and correct by each value."""
+def _linear_filter(model: _LinearModel, noise: _Noise, state: _Filter, first: int, end: int) -> None:
+    """Run the Kalman filter of the linear model from sample `first` up to `end`.
+
+    Column 0 of the mean is the estimate. Its other columns are derivatives, and go through the same filter.
+    The matrix products are written as loops, because the matrices are tiny and nothing may be allocated.
+    """
     mean, covariance, transition, scratch = state.mean, state.covariance, state.transition, state.scratch
+    output_row, cross_covariance = state.output_row, state.cross_covariance
     plant, size = transition.shape
     width = mean.shape[1]
-    loads = noise.kicks.shape[1]
+    loads = noise.process.shape[1]
     for k in range(first, end):
         if model.starts_segment[k]:
+            # The initial state is a fitted number, so only the amplitudes are uncertain.
             for i in range(size):
                 for j in range(size):
                     covariance[i, j] = noise.variances[i - plant] if i == j and i >= plant else 0.0
                 for column in range(width):
                     mean[i, column] = 1.0 if column == 1 + i and i < plant else 0.0
         else:
-            # Each amplitude forgets a part of itself, and then acts on the plant throughout the interval.
+            # Time update of the amplitudes: each forgets a part of itself, and gains as much new variance.
             for j in range(plant, size):
                 kept = np.exp(-noise.rates[j - plant] * model.intervals[k])
                 for column in range(width):
@@ -236,15 +280,16 @@ def _filter_nodes(model: _LinearModel, noise: _Noise, state: _Filter, first: int
                     covariance[i, j] *= kept
                     covariance[j, i] *= kept
                 covariance[j, j] += (1 - kept**2) * noise.variances[j - plant]
+            # A: how the plant's next state depends on its present one, and on the amplitudes of the loads.
             for i in range(plant):
                 for j in range(plant):
                     transition[i, j] = model.transitions[k, i, 1 + j]
                 for j in range(plant, size):
                     target = noise.targets[j - plant]
                     if target < 0:
-                        transition[i, j] = (
-                            model.transitions[k, i, plant - target] * noise.shapes[k, j - plant]
-                        )
+                        by_load = model.transitions[k, i, plant - target]
+                        transition[i, j] = by_load * noise.shapes[k, j - plant]
+            # Time update of the mean: x = A x + constant. A derivative by p gains the interval's own.
             for i in range(plant):
                 for column in range(width):
                     total = model.transitions[k, i, 0] if column == 0 else 0.0
@@ -256,6 +301,7 @@ def _filter_nodes(model: _LinearModel, noise: _Noise, state: _Filter, first: int
             for i in range(plant):
                 for column in range(width):
                     mean[i, column] = scratch[i, column]
+            # Time update of the covariance: P = A P Aᵀ + B Q Bᵀ, with A P in `scratch`.
             for i in range(plant):
                 for j in range(size):
                     total = 0.0
@@ -271,55 +317,53 @@ def _filter_nodes(model: _LinearModel, noise: _Noise, state: _Filter, first: int
                         total += scratch[i, other] * transition[j, other]
                     for load in range(loads):
                         column = 1 + plant + load
-                        push = model.transitions[k, i, column] * model.transitions[k, j, column]
-                        total += noise.kicks[k, load] * push
+                        effect = model.transitions[k, i, column] * model.transitions[k, j, column]
+                        total += noise.process[k, load] * effect
                     covariance[i, j] = covariance[j, i] = total
-        for signal in range(noise.white.shape[1]):
-            # `gain` has how the value depends on the states, and then its covariance with them.
-            gain = state.gain
+        # The measurement update takes one signal at a time, so that no matrix has to be inverted.
+        for signal in range(noise.measurement.shape[1]):
             for j in range(plant):
-                gain[0, j] = model.outputs[k, signal, 1 + j]
+                output_row[j] = model.outputs[k, signal, 1 + j]
             for j in range(plant, size):
-                gain[0, j] = noise.shapes[k, j - plant] if noise.targets[j - plant] == signal else 0.0
+                output_row[j] = noise.shapes[k, j - plant] if noise.targets[j - plant] == signal else 0.0
+            # S = C P Cᵀ + R
             uncertainty = 0.0
             for i in range(size):
                 total = 0.0
                 for j in range(size):
-                    total += covariance[i, j] * gain[0, j]
-                gain[1, i] = total
-                uncertainty += gain[0, i] * total
-            variance = max(uncertainty, 0.0) + noise.white[k, signal]
+                    total += covariance[i, j] * output_row[j]
+                cross_covariance[i] = total
+                uncertainty += output_row[i] * total
+            variance = max(uncertainty, 0.0) + noise.measurement[k, signal]
             state.variances[k, signal] = variance
             weight = 1 / variance if model.is_used[k, signal] else 0.0
             root = np.sqrt(weight)
+            # `total` is the prediction less the measurement, -e. Then x = x + P Cᵀ e / S.
             for column in range(width):
                 total = model.outputs[k, signal, 0] if column == 0 else 0.0
                 if column > plant:
                     total = model.outputs[k, signal, column + loads]
                 for j in range(size):
-                    total += gain[0, j] * mean[j, column]
+                    total += output_row[j] * mean[j, column]
                 if column == 0:
                     state.errors[k, signal] = -total
                 state.table[k, signal, column] = total * root
                 for i in range(size):
-                    mean[i, column] -= gain[1, i] * weight * total
+                    mean[i, column] -= cross_covariance[i] * weight * total
+            # P = P - P Cᵀ C P / S
             for i in range(size):
                 for j in range(size):
-                    covariance[i, j] -= gain[1, i] * gain[1, j] * weight
-
-
-def _linear_filter(model: _LinearModel, noise: _Noise, state: _Filter) -> None:
-    _filter_nodes(model, noise, state, 0, len(model.intervals))
+                    covariance[i, j] -= cross_covariance[i] * cross_covariance[j] * weight
 
 
 @kernel
 def _extended_filter(
-    work: Integrator,
+    integrator: Integrator,
     inputs: InputTable,
     load_registers: Registers,
     output_code: Registers,
     output_registers: Registers,
-    fed_inputs: Array,
+    feedthrough_inputs: Array,
     t: Array,
     y: Array,
     states: Array,
@@ -329,43 +373,50 @@ def _extended_filter(
     first: int,
     end: int,
 ) -> bool:
-    """Integrate from each corrected state to the next node, and filter there. Returns whether that worked."""
-    size = work.states
+    """For each sample: integrate from the last corrected state, linearise there, and run the linear filter.
+
+    It fills in `states` and `model`, and returns False if the integration fails. The integrator's z has the
+    state in column 0, and its sensitivities in the others. Its `values` are the registers of the equations.
+    """
+    size, z, values = integrator.states, integrator.z, integrator.values
     for k in range(first, end):
         if not model.starts_segment[k]:
             for i in range(size):
-                for column in range(work.columns):
-                    work.z[i, column] = 1.0 if column == 1 + i else 0.0
-                work.z[i, 0] = states[k - 1, i] + state.mean[i, 0]
+                for column in range(integrator.columns):
+                    z[i, column] = 1.0 if column == 1 + i else 0.0
+                z[i, 0] = states[k - 1, i] + state.mean[i, 0]
+            # Each load is held at its predicted value throughout the interval.
             for load in range(len(load_registers)):
                 total = 0.0
                 for j in range(len(noise.targets)):
                     if noise.targets[j] == -1 - load:
                         kept = np.exp(-noise.rates[j] * model.intervals[k])
                         total += kept * noise.shapes[k, j] * state.mean[size + j, 0]
-                work.values[load_registers[load]] = total
-            if not advance(work, inputs, t[k - 1], t[k]):
+                values[load_registers[load]] = total
+            if not advance(integrator, inputs, t[k - 1], t[k]):
                 return False
             for i in range(size):
-                states[k, i] = work.z[i, 0]
-                # The correction and the loads are already in the new state, so they must cause no deviation.
-                known = 0.0
+                states[k, i] = z[i, 0]
+                # The correction and the loads are already in the new state. The linear filter will add their
+                # effect again, so its constant takes that away.
+                included = 0.0
                 for j in range(size):
-                    known += work.z[i, 1 + j] * state.mean[j, 0]
+                    included += z[i, 1 + j] * state.mean[j, 0]
                 for load in range(len(load_registers)):
-                    known += work.z[i, 1 + size + load] * work.values[load_registers[load]]
-                model.transitions[k, i, 0] = -known
-                for column in range(1, work.columns):
-                    model.transitions[k, i, column] = work.z[i, column]
+                    included += z[i, 1 + size + load] * values[load_registers[load]]
+                model.transitions[k, i, 0] = -included
+                for column in range(1, integrator.columns):
+                    model.transitions[k, i, column] = z[i, column]
+        # The outputs and their derivatives, at the predicted state.
         for i in range(size):
-            work.values[i] = states[k, i]
-        for j in range(fed_inputs.shape[1]):
+            values[i] = states[k, i]
+        for j in range(feedthrough_inputs.shape[1]):
             for derivative in range(2):
-                work.values[work.input_registers[j, derivative]] = fed_inputs[k, j, derivative]
-        evaluate(output_code, len(output_code), work.values)
+                values[integrator.input_registers[j, derivative]] = feedthrough_inputs[k, j, derivative]
+        evaluate(output_code, len(output_code), values)
         for signal in range(y.shape[1]):
-            for column in range(work.columns):
-                model.outputs[k, signal, column] = work.values[output_registers[signal, column]]
+            for column in range(integrator.columns):
+                model.outputs[k, signal, column] = values[output_registers[signal, column]]
             model.outputs[k, signal, 0] -= y[k, signal]
-        _filter_nodes(model, noise, state, k, k + 1)
+        _linear_filter(model, noise, state, k, k + 1)
     return True

@@ -1,4 +1,12 @@
-"""What a support costs before any data are seen, as -2 log of its prior probability."""
+"""What is believed of a model's terms before any data are seen.
+
+- `TermPrior` prefers few and simple terms.
+- `LawPrior` makes a physical law earn its place against a polynomial.
+- `Rules` are what the user knows for certain.
+
+A cost is -2 log of a prior probability. A coefficient is one term of the library in one equation, and
+`active_terms` are the numbers of the coefficients that are not zero.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -15,14 +23,26 @@ from ..core.decimals import exact, rounded
 from ..core.dynamics import Dynamics, Support
 from ..core.symbolic import Max, States
 
-# The beta prior's α, for linear terms and for others. Its β is the degree times the number of states mixed.
-_ALPHA_LINEAR, _ALPHA = 1.0, 0.5
-# A function such as a sine counts as of this degree, and β is multiplied where nobody asked for it.
-_DEGREE_OF_FUNCTIONS, _UNREQUESTED = 2, 8
+SIGNIFICANCE_COST = 6.0
+"""The cost of odds of 1 to 20, which is the usual 5% level. Any claim beyond a plain model must pay it."""
+
+# The beta prior's α. Its β is the term's degree times the number of variables in it.
+_ALPHA_LINEAR = 1.0
+_ALPHA_NONLINEAR = 0.5
+# A function such as a sine counts as a polynomial of this degree.
+_DEGREE_OF_A_FUNCTION = 2
+# β is larger by this factor for a function that nothing about the signal suggests.
+_SPECULATIVE_FACTOR = 8
+# A law explains how a rate depends on a variable, so it is seldom a small correction to other terms in that
+# variable. It has this cost for each factor of e by which their sum outweighs it.
+_MINOR_LAW_COST = 10.0
+
+Bounds = Mapping[tuple[sympy.Symbol, sympy.Expr], tuple[float, float]]
+"""For a state and a term, the `(low, high)` of that term's coefficient in the state's equation."""
 
 
 def degree(term: sympy.Expr, states: States) -> int | None:
-    """The total degree of a polynomial term, or None for any other."""
+    """Return the total degree of a polynomial term, or None for any other."""
     return _degree(term, tuple(states))
 
 
@@ -31,75 +51,89 @@ def _degree(term: sympy.Expr, states: tuple[sympy.Symbol, ...]) -> int | None:
     return int(sympy.total_degree(term, *states)) if term.is_polynomial(*states) else None
 
 
+class _TermKind(NamedTuple):
+    """Coefficients that agree in all of these are equally likely to be active."""
+
+    degree: int | None  # None for a term that is no polynomial
+    variables: int  # the number of different states and inputs in it
+    has_own_state: bool  # whether it holds the state in whose equation it stands
+    has_input: bool
+    jumps: bool
+    is_speculative: bool
+
+    @property
+    def alpha(self) -> float:
+        return _ALPHA_LINEAR if self.degree == 1 else _ALPHA_NONLINEAR
+
+    @property
+    def beta(self) -> int:
+        power = _DEGREE_OF_A_FUNCTION if self.degree is None else max(self.degree, 1)
+        return power * max(self.variables, 1) * (_SPECULATIVE_FACTOR if self.is_speculative else 1)
+
+
 class TermPrior:
     """A beta-binomial prior for each kind of term, which corrects for multiplicity (Scott and Berger).
 
-    A kind is a degree, a number of variables mixed, whether one is the equation's own, whether one is an
-    input, and whether the term jumps. So the first term of a kind is dear, the more so the more there are to
-    choose from, and the next is cheaper.
+    The first term of a kind is dear, the more so the more there are to choose from, and the next is cheaper.
+    `speculative` terms cost more, and only the `allowed` coefficients count as choices.
     """
 
     def __init__(self, dynamics: Dynamics, speculative: Sequence[sympy.Expr], allowed: Mask) -> None:
-        states, variables = dynamics.states, dynamics.variables
-        shapes = [
-            (
-                degree(term, variables),
-                term.free_symbols & set(variables),
-                term in speculative,
-                (term.has(sympy.sign), term.has(*dynamics.inputs)),
+        variables = set(dynamics.variables)
+        held = [term.free_symbols & variables for term in dynamics.terms]
+        term_kinds = [
+            _TermKind(
+                degree=degree(term, dynamics.variables),
+                variables=len(symbols),
+                has_own_state=False,
+                has_input=term.has(*dynamics.inputs),
+                jumps=term.has(sympy.sign),
+                is_speculative=term in speculative,
             )
-            for term in dynamics.terms
+            for term, symbols in zip(dynamics.terms, held, strict=True)
         ]
-        keys = [
-            (power, len(used), any(states[i] in used for i in np.flatnonzero(direction)), guessed, other)
-            for direction in dynamics.directions
-            for power, used, guessed, other in shapes
-        ]
-        kinds = list(dict.fromkeys(keys))
-        self._kind = np.array([kinds.index(key) for key in keys], dtype=np.intp)
-        self._members = np.maximum(np.bincount(self._kind, allowed)[self._kind], 1)
-        self._alpha = np.array([_ALPHA_LINEAR if power == 1 else _ALPHA for power, *_ in keys])
-        self._beta = np.array(
-            [
-                (_DEGREE_OF_FUNCTIONS if power is None else max(power, 1))
-                * max(mixed, 1)
-                * _UNREQUESTED**guessed
-                for power, mixed, _, guessed, _ in keys
-            ]
-        )
+        kinds = []
+        for direction in dynamics.directions:
+            own_states = {dynamics.states[i] for i in np.flatnonzero(direction)}
+            for kind, symbols in zip(term_kinds, held, strict=True):
+                kinds.append(kind._replace(has_own_state=bool(symbols & own_states)))
+        distinct = list(dict.fromkeys(kinds))
+        self._kind = np.array([distinct.index(kind) for kind in kinds], dtype=np.intp)
+        self._choices = np.maximum(np.bincount(self._kind, allowed)[self._kind], 1)
+        self._alpha = np.array([kind.alpha for kind in kinds])
+        self._beta = np.array([kind.beta for kind in kinds])
 
     def cost(self, active_terms: Sequence[int]) -> float:
+        """Return the cost of these terms together, by adding them one after the other."""
         chosen = np.array(active_terms, dtype=int)
         earlier = np.tril(self._kind[chosen, None] == self._kind[chosen], -1).sum(axis=1)
         return float(self._cost_after(earlier, chosen).sum())
 
     def marginal_costs(self, active_terms: Sequence[int]) -> Array:
-        """What each coefficient costs on top of the others in `support`."""
+        """Return what each coefficient of the library costs on top of the other active ones."""
         others = np.bincount(self._kind[list(active_terms)], minlength=len(self._kind))[self._kind]
         others[list(active_terms)] -= 1
         return self._cost_after(others, np.arange(len(others)))
 
     def _cost_after(self, others: Indices, index: Indices) -> Array:
-        """With k others of its kind in use out of m, a term's odds are (α + k) : (β + m - 1 - k)."""
-        odds = (self._alpha[index] + others) / (
-            self._beta[index] + np.maximum(self._members[index] - 1 - others, 0)
-        )
+        """Return the cost of the coefficients `index`, each with this number of `others` of its kind active.
+
+        With k others active out of m, a term's odds are (α + k) : (β + m - 1 - k).
+        """
+        inactive = np.maximum(self._choices[index] - 1 - others, 0)
+        odds = (self._alpha[index] + others) / (self._beta[index] + inactive)
         return np.maximum(-2 * np.log(odds), 0.0)
 
 
-# With a constant of its own, or with another term in its variable beside it, a law can take any slight bend.
-# It must then beat a polynomial by 20 to 1.
-_FITTED_SHAPE_COST = 6.0
-# A law explains how a rate depends on a variable, so it is seldom a small correction to other terms in that
-# variable. It has this cost for each factor of e by which their sum outweighs it.
-_MINOR_LAW_COST = 10.0
-# A signal may be counted from an arbitrary level, as a temperature in °C is. A model that rests on such a
-# zero must beat one that does not, such as a linear one with one more state, by 20 to 1.
-_ARBITRARY_ZERO_COST = 6.0
-
-
 class LawPrior:
-    """`laws` are terms of the dynamics, and `doubtful_zeros` variables whose zero may be arbitrary."""
+    """The extra cost of the default library's nonlinear terms as claims about physics.
+
+    A power only says that the plant bends. A root, a sine or a saturation says why, and is believed beyond
+    the data. So it has to earn its place against the polynomial that bends in the same way.
+
+    `laws` are such terms. `doubtful_zeros` are variables that may be counted from an arbitrary level, as a
+    temperature in °C is. A model whose nonlinear terms rest on such a zero must beat one that does not.
+    """
 
     def __init__(
         self, dynamics: Dynamics, laws: Sequence[sympy.Expr], doubtful_zeros: Sequence[sympy.Symbol]
@@ -109,57 +143,56 @@ class LawPrior:
         def by_coefficient(by_term: list[bool]) -> Mask:
             return np.array(by_term, dtype=bool)[dynamics.term_of]
 
-        # Friction and stops add to other forces by their nature, so they may be small.
+        # Friction and end stops add to other forces by their nature, so they may be small at no cost.
         self._is_law = by_coefficient(
             [term in laws and not term.has(sympy.sign, sympy.Abs, Max) for term in terms]
         )
-        self._has_constant = by_coefficient([bool(term.free_symbols - variables) for term in terms])
+        self._has_parameter = by_coefficient([bool(term.free_symbols - variables) for term in terms])
         self._is_wave = by_coefficient([term.has(sympy.sin, sympy.cos) for term in terms])
         self._is_root = by_coefficient([term.is_Pow for term in terms])
         self._rests_on_zero = by_coefficient(
             [bool(doubtful and doubtful & _counted_from_zero(term)) for term in terms]
         )
-        self._places = [
-            (row, terms[term].free_symbols & variables)
-            for row, term in zip(dynamics.row_of.tolist(), dynamics.term_of.tolist(), strict=True)
-        ]
+        self._equation = dynamics.row_of.tolist()
+        self._variables = [terms[term].free_symbols & variables for term in dynamics.term_of.tolist()]
 
     def cost(self, active_terms: Support, strengths: Array) -> float:
-        """`strengths` say how much each term varies over the data, with its coefficient."""
+        """Return the cost of these terms. `strengths` say how much each varies over the data, as fitted."""
         chosen = np.array(active_terms, dtype=np.intp)
-        own = self.term_costs(active_terms, strengths)[chosen].sum()
-        return float(own + _ARBITRARY_ZERO_COST * self._rests_on_zero[chosen].any())
+        of_laws = self.term_costs(active_terms, strengths)[chosen].sum()
+        return float(of_laws + SIGNIFICANCE_COST * self._rests_on_zero[chosen].any())
 
     def term_costs(self, active_terms: Support, strengths: Array) -> Array:
-        """For each coefficient. Only a law that is in the `support` can be known to be minor."""
-        costs = np.where(self._is_law & self._has_constant, _FITTED_SHAPE_COST, 0.0)
+        """Return the cost of each coefficient of the library as a law.
+
+        A law can imitate any slight bend if it has a parameter of its own, or another term in its variable
+        beside it. Then it pays `SIGNIFICANCE_COST`, and more if those other terms outweigh it.
+        """
+        costs = np.where(self._is_law & self._has_parameter, SIGNIFICANCE_COST, 0.0)
         for law in (k for k in active_terms if self._is_law[k]):
-            row, _ = self._places[law]
-            if self._is_root[law] and sum(self._places[k][0] == row for k in active_terms) == 1:
-                # The constant of a root that stands alone is no shape, but the level at which it rests.
+            in_equation = [k for k in active_terms if self._equation[k] == self._equation[law]]
+            if self._is_root[law] and in_equation == [law]:
+                # In x' = -a sqrt(x - c), the parameter c is only the equilibrium, which every model has.
                 costs[law] = 0.0
-            beside = [k for k in active_terms if self._places[k] == self._places[law]]
-            # A sine and a cosine are one law with a phase.
-            parts = [k for k in beside if self._is_wave[k]] if self._is_wave[law] else [law]
-            if len(beside) > len(parts) and (own := strengths[parts].sum()) > 0:
-                minor = _MINOR_LAW_COST * np.log(strengths[beside].sum() / own)
-                costs[law] = (_FITTED_SHAPE_COST + minor) / len(parts)
+            in_variable = [k for k in in_equation if self._variables[k] == self._variables[law]]
+            # A sine and a cosine are one law with a phase, and share its cost.
+            parts = [k for k in in_variable if self._is_wave[k]] if self._is_wave[law] else [law]
+            own_strength = strengths[parts].sum()
+            if len(in_variable) > len(parts) and own_strength > 0:
+                for_being_minor = _MINOR_LAW_COST * np.log(strengths[in_variable].sum() / own_strength)
+                costs[law] = (SIGNIFICANCE_COST + for_being_minor) / len(parts)
         return costs
 
 
 def _counted_from_zero(term: sympy.Expr) -> set[sympy.Symbol]:
-    """The symbols that a nonlinear term holds as they are, and not as a difference from some level."""
+    """Return the symbols whose zero matters to a term: x for x**2, but none for x, exp(x) or (x - 1)**2."""
     if term.is_Symbol or term.func is sympy.exp:
         return set()
     return term.replace(lambda part: part.is_Add, lambda part: sympy.S.One).free_symbols
 
 
-Bounds = Mapping[tuple[sympy.Symbol, sympy.Expr], tuple[float, float]]
-"""The `(low, high)` of a term in the equation of a state."""
-
-
 class _Limit(NamedTuple):
-    """On one coefficient. It does not apply while the coefficient `unless` is in use."""
+    """Bounds on one coefficient. They do not apply while the coefficient `unless` is active."""
 
     coefficient: int
     low: float
@@ -169,19 +202,27 @@ class _Limit(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Rules:
-    """With a `least_pull`, the plant must settle. That is the rate of the slowest decay which counts."""
+    """The user's `coefficient_bounds` and `integrating=False`, as rules on the coefficients of one model set.
+
+    A bound is on a coefficient as it is printed. Where the data call for hidden states, the term may move to
+    another equation, or act through a stage of a cascade. It then only keeps its sign, since its size has
+    another unit there.
+
+    A restoring term is one in which a state acts on its own highest derivative, as -k x does in x'' = -k x.
+    A plant that must not integrate needs enough of these for ∂f/∂x to have full rank.
+    """
 
     dynamics: Dynamics
-    allowed: Mask
+    allowed: Mask  # for each coefficient, whether the model set offers it
     bounds: Bounds
-    stands_for: Mapping[sympy.Symbol, sympy.Symbol]  # the input behind the last stage of a cascade
-    least_pull: float
-    frequency: float
-    _kept_limits: dict[Support, Array] = field(default_factory=dict, repr=False)
+    stands_for: Mapping[sympy.Symbol, sympy.Symbol]  # for the last stage of a cascade, the input behind it
+    min_decay_rate: float  # of a plant that must not integrate, per unit of time; 0 if it may
+    frequency: float  # the record's characteristic frequency
+    _cached_limits: dict[Support, Array] = field(default_factory=dict, repr=False)
 
     @cached_property
     def forbidden(self) -> Mask:
-        """For each coefficient."""
+        """For each coefficient, whether its bounds are (0, 0)."""
         mask = np.zeros(self.dynamics.coefficient_count, dtype=bool)
         mask[[each.coefficient for each in self._stated if each.low == each.high == 0]] = True
         return mask
@@ -193,29 +234,31 @@ class Rules:
 
     @property
     def is_possible(self) -> bool:
-        """Whether the form has a place for each term that is required."""
+        """Whether the model set has a coefficient for each term that the user requires."""
         return len(self.required) == sum(not low <= 0 <= high for low, high in self.bounds.values())
 
     def completed(self, active_terms: Support) -> Support:
-        """With the terms that are required, and with a pull on each state that nothing else pulls back."""
+        """Return these terms with the required ones, and with restoring terms where a state lacks one."""
         found = {*active_terms, *self.required}
-        for pull in self._pulls if self.least_pull else ():
-            if self._rank(found | {pull}) > self._rank(found):
-                found.add(pull)
+        if self.min_decay_rate:
+            for k in self._restoring_terms:
+                if self._structural_rank(found | {k}) > self._structural_rank(found):
+                    found.add(k)
         return tuple(sorted(found))
 
     def limits(self, active_terms: Support) -> Array:
-        """`(2, coefficients)`: the bounds where these terms are in use."""
-        if active_terms not in self._kept_limits:
+        """Return `(2, coefficients)`: the lower and upper bounds while these terms are active."""
+        if active_terms not in self._cached_limits:
             limits = np.tile([[-np.inf], [np.inf]], self.dynamics.coefficient_count)
-            for coefficient, low, high, unless in (*self._on_lone_pulls(active_terms), *self._stated):
+            for coefficient, low, high, unless in (*self._restoring_limits(active_terms), *self._stated):
                 if unless not in active_terms:
                     limits[:, coefficient] = np.clip(limits[:, coefficient], low, high)
-            self._kept_limits[active_terms] = limits
-        return self._kept_limits[active_terms]
+            self._cached_limits[active_terms] = limits
+        return self._cached_limits[active_terms]
 
     @cached_property
     def _stated(self) -> list[_Limit]:
+        """The user's bounds, as limits on this model set's coefficients."""
         return [
             limit
             for (state, term), (low, high) in self.bounds.items()
@@ -224,74 +267,86 @@ class Rules:
         ]
 
     def _limits_of(self, state: sympy.Symbol, term: sympy.Expr, low: float, high: float) -> Iterator[_Limit]:
-        """In the equation that is named, and then in those of its hidden rates."""
-        dynamics, direct = self.dynamics, None
+        """Yield the limits that one bound gives, in the equation of `state` and in those of its derivatives.
+
+        Only the very coefficient that the user named gets the bound itself. Wherever else the term may act,
+        it gets the bound's sign, unless the named coefficient is active.
+        """
+        dynamics, named = self.dynamics, None
         signs = (-np.inf if low < 0 else 0.0, np.inf if high > 0 else 0.0)
-        for i in self._chain(dynamics.states.index(state)):
-            if (dynamics.states[i], term) in self.bounds and dynamics.states[i] != state:
+        for i in self._derivative_chain(dynamics.states.index(state)):
+            is_named_equation = dynamics.states[i] == state
+            if not is_named_equation and (dynamics.states[i], term) in self.bounds:
+                # The user has given this equation a bound of its own.
                 return
             weights = dynamics.directions[dynamics.row_of, i]
             for k in np.flatnonzero(self.allowed & (weights != 0)).tolist():
-                own = self._written[dynamics.term_of[k]]
-                if own == term and dynamics.states[i] == state and dynamics.flows is None:
-                    direct = k
+                written = self._written[dynamics.term_of[k]]
+                if written == term and is_named_equation and dynamics.flows is None:
+                    named = k
                     yield _Limit(k, low, high)
-                elif own.xreplace(self.stands_for) == term:
-                    least, most = sorted(end * weights[k] for end in signs)
-                    yield _Limit(k, least, most, unless=direct)
+                elif written.xreplace(self.stands_for) == term:
+                    lower, upper = sorted(end * weights[k] for end in signs)
+                    yield _Limit(k, lower, upper, unless=named)
 
     @cached_property
     def _written(self) -> list[sympy.Expr]:
-        """Each term as a user names it. T - 300 is printed as T and a constant."""
+        """Each term as a user would name it."""
         return [as_written(term, self.dynamics) for term in self.dynamics.terms]
 
-    def _chain(self, i: int) -> list[int]:
-        """This state, its rate, and so on."""
+    def _derivative_chain(self, i: int) -> list[int]:
+        """Return the numbers of state i, of the state that is its derivative, and so on."""
         states, rate = self.dynamics.states, self.dynamics.known[i]
-        return [i, *self._chain(states.index(rate))] if rate in states[i + 1 :] else [i]
+        return [i, *self._derivative_chain(states.index(rate))] if rate in states[i + 1 :] else [i]
 
     @cached_property
-    def _pulls(self) -> dict[int, float]:
-        """The terms in which a state acts on its own last rate, each with the least size that counts."""
+    def _restoring_terms(self) -> dict[int, float]:
+        """The coefficients of the restoring terms, each with the least size that gives the minimal decay."""
         dynamics, found = self.dynamics, {}
         for k in np.flatnonzero(self.allowed & ~self.forbidden).tolist():
-            held = np.flatnonzero(self._holds[dynamics.term_of[k]]).tolist()
-            if len(held) == 1 and (chain := self._chain(held[0]))[-1] == dynamics.equation_of[k]:
-                found[k] = rounded(self.least_pull * self.frequency ** (len(chain) - 1), 1)
+            states = np.flatnonzero(self._depends_on[dynamics.term_of[k]]).tolist()
+            if len(states) != 1:
+                continue
+            chain = self._derivative_chain(states[0])
+            if chain[-1] == dynamics.equation_of[k]:
+                found[k] = rounded(self.min_decay_rate * self.frequency ** (len(chain) - 1), 1)
         return found
 
-    def _on_lone_pulls(self, active_terms: Support) -> Iterator[_Limit]:
-        """A linear term that alone keeps a state from integrating must really pull it back."""
-        for k in set(active_terms) & set(self._pulls) if self.least_pull else ():
+    def _restoring_limits(self, active_terms: Support) -> Iterator[_Limit]:
+        """Yield an upper bound for each linear term that alone keeps a state from integrating."""
+        if not self.min_decay_rate:
+            return
+        active = set(active_terms)
+        for k in active & set(self._restoring_terms):
             is_linear = self._written[self.dynamics.term_of[k]].is_Symbol
-            if is_linear and self._rank(set(active_terms) - {k}) < self._rank(set(active_terms)):
-                yield _Limit(k, -np.inf, -self._pulls[k])
+            if is_linear and self._structural_rank(active - {k}) < self._structural_rank(active):
+                yield _Limit(k, -np.inf, -self._restoring_terms[k])
 
     @cached_property
-    def _holds(self) -> Mask:
-        """`(terms + known rates, states)`."""
+    def _depends_on(self) -> Mask:
+        """`(terms + states, states)`: which states each term holds, and then each equation's known part."""
         dynamics = self.dynamics
         return np.array(
             [[each.has(x) for x in dynamics.states] for each in (*dynamics.terms, *dynamics.known)]
         )
 
-    def _rank(self, active_terms: set[int]) -> int:
-        """That of ∂f/∂x for almost all numbers. Below the number of states, the plant integrates."""
+    def _structural_rank(self, active_terms: set[int]) -> int:
+        """Return the rank of ∂f/∂x for almost all coefficients. If it is not full, the plant integrates."""
         dynamics = self.dynamics
-        pattern = self._holds[len(dynamics.terms) :].copy()
+        pattern = self._depends_on[len(dynamics.terms) :].copy()
         for k in active_terms:
-            pattern[dynamics.equation_of[k]] |= self._holds[dynamics.term_of[k]]
+            pattern[dynamics.equation_of[k]] |= self._depends_on[dynamics.term_of[k]]
         return int(structural_rank(csr_array(pattern)))
 
 
 def as_written(term: sympy.Expr, dynamics: Dynamics) -> sympy.Expr:
-    """With exact numbers, and without the centre of a linear term."""
+    """Return the term as a user would name it: with exact numbers, and T for the linear term T - 300."""
     plain = without_centre(term, dynamics)
     return plain if plain.is_Symbol else exact(term)
 
 
 def without_centre(term: sympy.Expr, dynamics: Dynamics) -> sympy.Expr:
-    """The monomial in the states themselves, for one in their deviations. Any other term stays."""
+    """Return a monomial in deviations without its centre: T**2 for (T - 300)**2. Any other term stays."""
     if not term.is_polynomial(*dynamics.variables):
         return term
     parts = {part: part.as_independent(*dynamics.variables)[1] for part in term.atoms(sympy.Add)}
@@ -299,7 +354,10 @@ def without_centre(term: sympy.Expr, dynamics: Dynamics) -> sympy.Expr:
 
 
 def apart_from_bounds(dynamics: Dynamics, bounds: Bounds) -> tuple[sympy.Expr, ...]:
-    """The terms, without a centre wherever that would hide a bounded term, as Q*(T - 300) hides Q."""
+    """Return the library's terms, without a centre wherever that would hide a bounded term.
+
+    Q*(T - 300) hides a multiple of Q, which a bound on Q would not reach. So it becomes Q*T.
+    """
     bounded, terms = {term for _, term in bounds}, []
     for term in dynamics.terms:
         plain = without_centre(term, dynamics)

@@ -1,6 +1,10 @@
-"""What a free record shows without a model: whether it settles, and where its motion is surely free.
+"""What a free response shows without a model: whether it settles, and where its motion is surely free.
 
-Distances are in units of the signals' scales. Motion is the standard deviation within a third of a run.
+A record without inputs may open with a wait or a push, and may end in braking. No autonomous model describes
+those parts. The tests here only suggest where they are, and the fit then decides.
+
+Distances are in scales, where a signal's scale is half of its range. The motion in a part of a run is the
+standard deviation of the signals there. Times in radians are of the record's characteristic frequency.
 """
 
 from dataclasses import dataclass
@@ -12,38 +16,38 @@ from scipy.ndimage import median_filter
 
 from ..core.checks import Array, Indices
 from ..core.decimals import shortest
-from .record import Record
+from .record import MIN_STRETCH_SAMPLES, Record
 from .signals import SIGNIFICANT_DEVIATIONS
 
-MIN_FREE_SAMPLES = 12
-"""Free motion lasts for at least this number of nodes."""
-
-# Motion counts from this multiple of the noise, plus this much for an instrument's drift.
-_MOTION_IN_NOISE_DEVIATIONS = 1.5
-_LEAST_MOTION = 0.02
-# The motion in one third, over that in the third before: below the first share it fades, above the second
-# it is sustained. Below the last share of the first third's, it has died down.
-_FADING = 0.98
-_SUSTAINED = 0.9
-_DIED_DOWN = 0.4
-# A change by less than this share of a motion, or of a scale, is a small one.
-_SMALL = 0.1
-# A run that is shorter than this may be still only for want of time.
-_RADIANS_TO_JUDGE = 3.0
-# Steady states that are further apart than this are different ones, whatever the noise.
 APART_IN_SCALES = 0.3
-# Motion goes one way if its ends are this share of its range apart.
-_ONE_WAY = 0.8
-# A speed or an envelope has clearly changed if it did so by this factor.
+"""Steady states that are further apart than this are different ones, whatever the noise."""
+
+# Motion counts from this multiple of the noise's standard deviation, plus this much for a sensor's drift.
+_MIN_MOTION_IN_NOISE_DEVIATIONS = 1.5
+_MIN_MOTION_IN_SCALES = 0.02
+# A run is fading if each third has less than this share of the motion of the third before.
+_FADING_RATIO = 0.98
+# A motion that keeps more than this share of its size is sustained.
+_SUSTAINED_RATIO = 0.9
+# A run has died down if its last third has less than this share of the motion of its first.
+_DIED_DOWN_RATIO = 0.4
+# A change by less than this share of a motion, or of a scale, is a small one.
+_SMALL_SHARE = 0.1
+# A speed, an envelope or a duration has clearly changed if it did so by this factor.
 _CLEAR_FACTOR = 1.5
-# The envelope is the largest distance from the end within this time, which is over a period.
-_ENVELOPE_IN_RADIANS = 8.0
-# Motion is surely free once it has lost this share of all that it loses.
-_LOST = 0.25
-# This number of pushes is a periodic drive, unless the last stretch clearly outlasts the gaps between them.
-_PERIODIC_PUSHES = 3
-# A wait lasts this many times as long as the motion then takes to cross the same band. From rest it is 2.4.
-_WAIT_IN_CROSSINGS = 5.0
+# A shorter run may look still only for want of time.
+_MIN_DURATION_IN_RADIANS = 3.0
+# A motion is monotone if its ends are at least this share of its range apart.
+_MONOTONE_SHARE = 0.8
+# The envelope is the largest distance from the final state within this time, which is more than a period.
+_ENVELOPE_WINDOW_IN_RADIANS = 8.0
+# Motion is surely free once its envelope has lost this share of all that it loses.
+_FREE_AFTER_DECAY_SHARE = 0.25
+# From this number on, pushes may be a periodic drive.
+_MIN_PERIODIC_PUSHES = 3
+# A wait within a band lasts this many times as long as the motion then takes to cross the next band. For a
+# release from rest without any wait, the ratio is 2.4.
+_MIN_WAIT_IN_CROSSING_TIMES = 5.0
 
 
 @dataclass(frozen=True)
@@ -61,7 +65,10 @@ class Settling:
 
 @lru_cache(maxsize=4)
 def settling(record: Record) -> Settling:
-    """A driven record need not settle, and says nothing about it."""
+    """Judge how the runs end. The objection of a single run counts if at least half of the runs have it.
+
+    A driven record need not settle, and says nothing about it.
+    """
     if record.is_driven:
         return Settling(record.smooth.mean(axis=0))
     runs = [_run_settling(record, rows) for rows in record.runs]
@@ -82,161 +89,212 @@ def settling(record: Record) -> Settling:
     )
 
 
-def surely_free(record: Record) -> list[tuple[int, int]] | None:
-    """For each run, the span of its nodes well after the last push and before any braking.
+def _run_settling(record: Record, rows: Indices) -> Settling:
+    """Judge how one run ends, by comparing the motion in its three thirds."""
+    t, z = record.t[rows], record.smooth[rows] / record.y_scale
+    readings = np.maximum(record.count[rows].mean(axis=0), 1)
+    noise = np.sqrt(((record.noise / record.y_scale) ** 2 / readings).sum())
+    min_motion = _MIN_MOTION_IN_NOISE_DEVIATIONS * noise + _MIN_MOTION_IN_SCALES
+    second, third = np.searchsorted(t, t[0] + (t[-1] - t[0]) * np.array([1, 2]) / 3).clip(2, len(t) - 2)
+    thirds = z[:second], z[second - 1 : third + 1], z[third:]
+    early, middle, late = (np.sqrt(part.var(axis=0).sum()) for part in thirds)
 
-    None where nothing hints at a wait, a push or braking, or where nothing dies down after the last push.
+    # The drift is between the means of the last two quarters, and is allowed three of its standard errors.
+    # Where that allowance is not small, the run is too noisy to show a steady state.
+    before, after = (quarter.mean(axis=0) for quarter in np.array_split(z[len(z) // 2 :], 2))
+    allowed_drift = 1.5 * _MIN_MOTION_IN_SCALES + 3 * noise * np.sqrt(8 / len(z))
+    is_still = late < min_motion and np.linalg.norm(after - before) < allowed_drift < _SMALL_SHARE
+    is_long = (t[-1] - t[0]) * record.frequency > _MIN_DURATION_IN_RADIANS
+    has_slowed = late < _DIED_DOWN_RATIO / 2 * early
+
+    # A movement that began late is large in the last third, although it is ending.
+    speeds = _speeds(t[second:], z[second:])
+    is_ending = _is_monotone(z[second:]) and _CLEAR_FACTOR * speeds[-1] < speeds.max()
+    objection = None
+    if late > max(min_motion, _SUSTAINED_RATIO * middle, _SMALL_SHARE * early) and not is_ending:
+        objection = "the motion in the last third of the record is no smaller than before"
+
+    rise, drop = (np.max(side - np.minimum.accumulate(side)) for side in (z[:, 0], -z[:, 0]))
+    return Settling(
+        final_state=record.smooth[rows[third:]].mean(axis=0),
+        is_steady=bool(is_still and (is_long or has_slowed)),
+        objection=objection,
+        is_fading=bool(min_motion < late < _FADING_RATIO * middle and middle < _FADING_RATIO * early),
+        has_died_down=bool(late < max(_DIED_DOWN_RATIO * early, min_motion)),
+        reverses=bool(min(rise, drop) > SIGNIFICANT_DEVIATIONS * min_motion),
+    )
+
+
+def _is_monotone(z: Array) -> bool:
+    """True if each signal of `(samples, signals)` either goes mostly one way or hardly moves."""
+    ranges = np.ptp(z, axis=0)
+    return bool(np.all((np.abs(z[-1] - z[0]) >= _MONOTONE_SHARE * ranges) | (ranges < _MIN_MOTION_IN_SCALES)))
+
+
+def _speeds(t: Array, z: Array, parts: int = 10) -> Array:
+    """Cut the time into equal parts, and return the distances between neighbouring parts' means."""
+    even = np.column_stack([np.interp(np.linspace(t[0], t[-1], 60 * parts), t, column) for column in z.T])
+    return np.linalg.norm(np.diff(even.reshape(parts, 60, -1).mean(axis=1), axis=0), axis=1)
+
+
+# Waits, pushes and braking
+
+
+def surely_free(record: Record) -> list[tuple[int, int]] | None:
+    """Return, for each run, the `(first, end)` of its samples well after any push and before any braking.
+
+    The result is None unless a run waits, or at least half of the runs start slowly or brake. It is also None
+    if in half of the runs nothing dies down after the last push.
     """
-    spans, hints, failures = [], 0, 0
+    spans, any_waits, suspicious, failures = [], False, 0, 0
     for rows in record.runs:
         end = _before_braking(record, rows)
-        opening = _opening(record, rows[:end])
-        waits = wait_length(record, rows) > 0
-        failures += opening is None
-        is_late = opening is not None and (waits or opening.lingers)
-        hints += len(record.runs) if waits else is_late or end < len(rows)
-        spans.append((opening.end if opening and is_late else 0, end))
-    return spans if 2 * hints >= len(spans) > 2 * failures else None
+        onset = _onset_of_decay(record, rows[:end])
+        waits = _wait_length(record, rows) > 0
+        first = 0
+        if onset is None:
+            failures += 1
+        elif waits or onset.is_slow:
+            first = onset.sample
+        spans.append((first, end))
+        any_waits = any_waits or waits
+        if (onset is not None and onset.is_slow) or end < len(rows):
+            suspicious += 1
+    has_signs = any_waits or 2 * suspicious >= len(spans)
+    return spans if has_signs and 2 * failures < len(spans) else None
 
 
 def waits_or_brakes(record: Record) -> bool:
-    return any(wait_length(record, rows) or _before_braking(record, rows) < len(rows) for rows in record.runs)
+    """True if any run opens with a wait or ends in braking."""
+    return any(
+        _wait_length(record, rows) or _before_braking(record, rows) < len(rows) for rows in record.runs
+    )
 
 
-def wait_length(record: Record, rows: Indices) -> int:
-    """The number of nodes for which the run stands still at first."""
-    # Smoothing would smear an abrupt start, and a median would not average a hum away.
-    medians = median_filter(record.y[rows], (MIN_FREE_SAMPLES // 2 - 1, 1), mode="nearest")
-    return max(_wait_length(record, rows, y) for y in (record.smooth[rows], medians))
-
-
-def _wait_length(record: Record, rows: Indices, y: Array) -> int:
-    t, z, least = record.t[rows], y / record.y_scale, MIN_FREE_SAMPLES // 2
-    band = np.maximum(SIGNIFICANT_DEVIATIONS * record.noise / record.y_scale, _LEAST_MOTION)
-    bands = np.abs((z - np.median(z[:least], axis=0)) / band).max(axis=1)
-    one, two = int(np.argmax(bands > 1)), int(np.argmax(bands > 2))
-    is_long = two >= one >= least and t[one] - t[0] > _WAIT_IN_CROSSINGS * (t[two] - t[one])
-    return one if is_long else 0
+def is_pushed_periodically(record: Record) -> bool:
+    """True if a run seems to be pushed at regular times until it ends, so that it is no free response."""
+    return any(_excursions(record, rows).is_periodic for rows in record.runs)
 
 
 def resting_level(record: Record) -> Array | None:
-    """The level at which every run both waits and ends, if there is one, with the digits that it deserves."""
-    waits = [wait_length(record, rows) for rows in record.runs]
+    """Return the level at which every run both waits and ends, or None if there is none.
+
+    It is rounded to the digits that the noise allows.
+    """
+    waits = [_wait_length(record, rows) for rows in record.runs]
     if not all(waits):
         return None
     before = np.vstack([record.y[rows[:wait]] for rows, wait in zip(record.runs, waits, strict=True)])
     after = np.vstack([record.y[rows[-wait:]] for rows, wait in zip(record.runs, waits, strict=True)])
     level = np.median(before, axis=0)
     noise = np.maximum(record.noise, record.quantum / 2)
-    if np.any(np.median(np.abs(after - level), axis=0) > _MOTION_IN_NOISE_DEVIATIONS * noise):
+    if np.any(np.median(np.abs(after - level), axis=0) > _MIN_MOTION_IN_NOISE_DEVIATIONS * noise):
         return None
     errors = SIGNIFICANT_DEVIATIONS * noise / np.sqrt(len(before))
     return np.array([shortest(value, error) for value, error in zip(level, errors / 2, strict=True)])
 
 
-def is_pushed_periodically(record: Record) -> bool:
-    return any(_pushes(record, rows).is_periodic for rows in record.runs)
+def _wait_length(record: Record, rows: Indices) -> int:
+    """Return the number of samples for which a run stands still at first, or 0."""
+    # Smoothing would smear an abrupt start, and a median would not average a hum away. So both are tried.
+    medians = median_filter(record.y[rows], (MIN_STRETCH_SAMPLES // 2 - 1, 1), mode="nearest")
+    return max(_time_in_first_band(record, rows, y) for y in (record.smooth[rows], medians))
 
 
-def _run_settling(record: Record, rows: Indices) -> Settling:
-    t, z = record.t[rows], record.smooth[rows] / record.y_scale
-    samples = np.maximum(record.count[rows].mean(axis=0), 1)
-    noise = np.sqrt(((record.noise / record.y_scale) ** 2 / samples).sum())
-    least = _MOTION_IN_NOISE_DEVIATIONS * noise + _LEAST_MOTION
-    a, b = np.searchsorted(t, t[0] + (t[-1] - t[0]) * np.array([1, 2]) / 3).clip(2, len(t) - 2)
-    early, middle, late = (np.sqrt(third.var(axis=0).sum()) for third in (z[:a], z[a - 1 : b + 1], z[b:]))
-    # The drift is between the means of the last two quarters, and is allowed three of its standard errors.
-    before, after = (quarter.mean(axis=0) for quarter in np.array_split(z[len(z) // 2 :], 2))
-    allowed_drift = 1.5 * _LEAST_MOTION + 3 * noise * np.sqrt(8 / len(z))
-    is_long = (t[-1] - t[0]) * record.frequency > _RADIANS_TO_JUDGE or late < _DIED_DOWN / 2 * early
-    is_still = late < least and np.linalg.norm(after - before) < allowed_drift < _SMALL
-    # A movement that began late is large in the last third, but it is ending.
-    speeds = _speeds(t[a:], z[a:])
-    slows = _is_monotone(z[a:]) and _CLEAR_FACTOR * speeds[-1] < speeds.max()
-    is_sustained = late > max(least, _SUSTAINED * middle, _SMALL * early) and not slows
-    rise, drop = (np.max(side - np.minimum.accumulate(side)) for side in (z[:, 0], -z[:, 0]))
-    return Settling(
-        final_state=record.smooth[rows[b:]].mean(axis=0),
-        is_steady=bool(is_long and is_still),
-        objection="the motion in the last third of the record is no smaller than before"
-        if is_sustained
-        else None,
-        is_fading=bool(least < late < _FADING * middle and middle < _FADING * early),
-        has_died_down=bool(late < max(_DIED_DOWN * early, least)),
-        reverses=bool(min(rise, drop) > SIGNIFICANT_DEVIATIONS * least),
-    )
+def _time_in_first_band(record: Record, rows: Indices, y: Array) -> int:
+    """Return the number of samples for which y stays within noise of its first value, if that is a wait.
 
-
-def _is_monotone(z: Array) -> bool:
-    """Whether all of `(nodes, signals)` that move much go one way."""
-    ranges = np.ptp(z, axis=0)
-    return bool(np.all((np.abs(z[-1] - z[0]) >= _ONE_WAY * ranges) | (ranges < _LEAST_MOTION)))
-
-
-def _speeds(t: Array, z: Array, parts: int = 10) -> Array:
-    """The distance between the means of each two neighbouring parts of the time."""
-    even = np.column_stack([np.interp(np.linspace(t[0], t[-1], 60 * parts), t, column) for column in z.T])
-    return np.linalg.norm(np.diff(even.reshape(parts, 60, -1).mean(axis=1), axis=0), axis=1)
+    A smooth start lingers too, but then it also takes long to cross the next band of the same width.
+    """
+    t, z, min_samples = record.t[rows], y / record.y_scale, MIN_STRETCH_SAMPLES // 2
+    band = np.maximum(SIGNIFICANT_DEVIATIONS * record.noise / record.y_scale, _MIN_MOTION_IN_SCALES)
+    distance_in_bands = np.abs((z - np.median(z[:min_samples], axis=0)) / band).max(axis=1)
+    leaves_first, leaves_second = (int(np.argmax(distance_in_bands > bands)) for bands in (1, 2))
+    if not min_samples <= leaves_first <= leaves_second:
+        return 0
+    crossing_time = t[leaves_second] - t[leaves_first]
+    return leaves_first if t[leaves_first] - t[0] > _MIN_WAIT_IN_CROSSING_TIMES * crossing_time else 0
 
 
 def _before_braking(record: Record, rows: Indices) -> int:
-    """The number of nodes before a motion that goes one way, and has slowed down, speeds up again."""
+    """Return the number of samples before braking sets in, or all of them if it does not.
+
+    Braking shows where a monotone motion has slowed down, and then speeds up again.
+    """
     t, z, parts = record.t[rows], record.smooth[rows] / record.y_scale, 20
-    if len(rows) < 4 * MIN_FREE_SAMPLES or not _is_monotone(z):
+    if len(rows) < 4 * MIN_STRETCH_SAMPLES or not _is_monotone(z):
         return len(rows)
     speeds = _speeds(t, z, parts)
     noise = np.linalg.norm(record.noise / record.y_scale) * np.sqrt(2 * parts / record.count[rows].sum())
     fastest_before, fastest_after = np.maximum.accumulate(speeds), np.maximum.accumulate(speeds[::-1])[::-1]
-    clearly_faster = _CLEAR_FACTOR * speeds + SIGNIFICANT_DEVIATIONS * noise + _LEAST_MOTION
+    clearly_faster = _CLEAR_FACTOR * speeds + SIGNIFICANT_DEVIATIONS * noise + _MIN_MOTION_IN_SCALES
     is_dip = np.minimum(fastest_before, fastest_after) > clearly_faster
     if not is_dip.any():
         return len(rows)
-    dip = int(np.argmin(np.where(is_dip, speeds, np.inf)))
-    return max(MIN_FREE_SAMPLES, int(np.searchsorted(t, t[0] + (t[-1] - t[0]) * (dip + 1) / parts)))
+    slowest = int(np.argmin(np.where(is_dip, speeds, np.inf)))
+    return max(MIN_STRETCH_SAMPLES, int(np.searchsorted(t, t[0] + (t[-1] - t[0]) * (slowest + 1) / parts)))
 
 
-class _Opening(NamedTuple):
-    end: int  # a node well after the last push
-    lingers: bool  # whether the motion is slower to begin dying down than to go on with it
+class _Excursions(NamedTuple):
+    """How far one run lies from its final state, in scales."""
 
-
-class _Pushes(NamedTuple):
-    """A run's distance from its end."""
-
-    distance: Array
-    envelope: Array
-    late: Array  # the signals in the last third
+    distance: Array  # at each sample
+    envelope: Array  # the largest distance in the recent past
+    last_third: Array  # the signals there
     peak: float  # the largest distance since the last push
-    is_periodic: bool
+    is_periodic: bool  # whether pushes go on until the run ends
 
 
-def _pushes(record: Record, rows: Indices) -> _Pushes:
+def _excursions(record: Record, rows: Indices) -> _Excursions:
+    """Measure a run's distance from its final state. A push shows where that outgrows its envelope."""
     t, z = record.t[rows], record.smooth[rows] / record.y_scale
-    late = z[t >= t[-1] - (t[-1] - t[0]) / 3]
-    end = np.median(late[-len(late) // 10 - 1 :], axis=0) if _is_monotone(late) else late.mean(axis=0)
-    distance = np.linalg.norm(z - end, axis=1)
-    firsts = np.searchsorted(t, t - _ENVELOPE_IN_RADIANS / record.frequency)
-    windows = np.column_stack([firsts, np.arange(1, len(t) + 1)]).ravel()
-    envelope = np.maximum.reduceat(np.append(distance, 0), windows)[::2]
-    to_come = np.maximum.accumulate(distance[::-1])[::-1]
-    before_push = np.flatnonzero(to_come > _CLEAR_FACTOR * envelope + _SMALL * distance.max())
-    peak = to_come[before_push[-1] if len(before_push) else 0]
-    pushes = t[np.diff(envelope > peak / 2, prepend=False) & (envelope > peak / 2)]
-    is_periodic = (
-        len(pushes) >= _PERIODIC_PUSHES and t[-1] - pushes[-1] < _CLEAR_FACTOR * np.diff(pushes).max()
+    last_third = z[t >= t[-1] - (t[-1] - t[0]) / 3]
+    # An oscillation ends at its mean, and a monotone motion at its last values.
+    final = last_third.mean(axis=0)
+    if _is_monotone(last_third):
+        final = np.median(last_third[-len(last_third) // 10 - 1 :], axis=0)
+    distance = np.linalg.norm(z - final, axis=1)
+
+    window_starts = np.searchsorted(t, t - _ENVELOPE_WINDOW_IN_RADIANS / record.frequency)
+    # `reduceat` takes the maximum between each two neighbours of this list. Every other pair is a window.
+    window_ends = np.column_stack([window_starts, np.arange(1, len(t) + 1)]).ravel()
+    envelope = np.maximum.reduceat(np.append(distance, 0), window_ends)[::2]
+    largest_to_come = np.maximum.accumulate(distance[::-1])[::-1]
+    before_a_push = np.flatnonzero(largest_to_come > _CLEAR_FACTOR * envelope + _SMALL_SHARE * distance.max())
+    peak = largest_to_come[before_a_push[-1] if len(before_a_push) else 0]
+
+    is_large = envelope > peak / 2
+    push_times = t[np.diff(is_large, prepend=False) & is_large]
+    is_periodic = False
+    if len(push_times) >= _MIN_PERIODIC_PUSHES:
+        # A last stretch that clearly outlasts the gaps between the pushes is a free decay after all.
+        is_periodic = bool(t[-1] - push_times[-1] < _CLEAR_FACTOR * np.diff(push_times).max())
+    return _Excursions(distance, envelope, last_third, peak, is_periodic)
+
+
+class _Onset(NamedTuple):
+    """Where a run is surely decaying freely."""
+
+    sample: int  # well after the last push
+    is_slow: bool  # whether the run first grows, or takes longer to begin decaying than to go on with it
+
+
+def _onset_of_decay(record: Record, rows: Indices) -> _Onset | None:
+    """Find where a run has lost a good part of its last peak. None if nothing dies down after that peak."""
+    t = record.t[rows]
+    distance, envelope, last_third, peak, is_periodic = _excursions(record, rows)
+    final = 0.0 if _is_monotone(last_third) else min(envelope[-1], distance[-len(last_third) :].max())
+    # These are the last samples before the run has lost that part of its decay once, and twice.
+    once, twice = (
+        int(np.flatnonzero(distance >= peak - k * _FREE_AFTER_DECAY_SHARE * (peak - final))[-1])
+        for k in (1, 2)
     )
-    return _Pushes(distance, envelope, late, peak, bool(is_periodic))
-
-
-def _opening(record: Record, rows: Indices) -> _Opening | None:
-    """None if nothing dies down after the last push."""
-    t, (distance, envelope, late, peak, is_periodic) = record.t[rows], _pushes(record, rows)
-    left = 0.0 if _is_monotone(late) else min(envelope[-1], distance[-len(late) :].max())
-    first, second = (int(np.flatnonzero(distance >= peak - k * _LOST * (peak - left))[-1]) for k in (1, 2))
+    is_sustained = is_periodic or final > _SUSTAINED_RATIO * peak
     # The last swing of a sustained motion may be a little smaller by chance.
-    radians_left = (t[-1] - t[first]) * record.frequency
-    is_brief = radians_left < _CLEAR_FACTOR * _ENVELOPE_IN_RADIANS and left > _LOST * peak
-    if is_periodic or is_brief or left > _SUSTAINED * peak or len(t) - first < MIN_FREE_SAMPLES:
+    ends_soon = (t[-1] - t[once]) * record.frequency < _CLEAR_FACTOR * _ENVELOPE_WINDOW_IN_RADIANS
+    may_be_chance = ends_soon and final > _FREE_AFTER_DECAY_SHARE * peak
+    if is_sustained or may_be_chance or len(t) - once < MIN_STRETCH_SAMPLES:
         return None
-    rises = distance[t <= t[0] + _ENVELOPE_IN_RADIANS / record.frequency].max() < _SUSTAINED * peak
-    return _Opening(first, bool(rises or t[first] - t[0] > t[second] - t[first]))
+    first_window = t <= t[0] + _ENVELOPE_WINDOW_IN_RADIANS / record.frequency
+    grows = distance[first_window].max() < _SUSTAINED_RATIO * peak
+    return _Onset(once, bool(grows or t[once] - t[0] > t[twice] - t[once]))

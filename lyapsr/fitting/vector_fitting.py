@@ -1,7 +1,8 @@
-"""A guess at the poles and dead times of a record, from a linear model of each signal.
+"""A first guess at a record's poles and dead times, from a linear model of each signal.
 
-It is S. Grivet-Talocia's time-domain vector fitting: filter the inputs and the signal by trial poles,
+The method is S. Grivet-Talocia's time-domain vector fitting: filter the inputs and the signal by trial poles,
 regress, and move the poles to the zeros of the fitted denominator. A free decay is the case without inputs.
+The record is first resampled to even times, where a linear filter takes microseconds.
 """
 
 from typing import NamedTuple
@@ -13,58 +14,71 @@ from scipy.linalg import block_diag
 from ..core.budget import Budget
 from ..core.checks import Array
 from ..core.jit import kernel
-from .record import Record
+from .record import TIME_RESOLUTION_IN_RADIANS, Record
 
-# The guess looks at this number of nodes, and moves the poles this number of times.
-_NODES = 1_500
+MAX_GUESS_SAMPLES = 1_500
+"""A first guess looks at an excerpt of at most this number of samples."""
+
+# The poles are moved this number of times.
 _RELOCATIONS = 5
-# Trial dead times reach up to this share of a run, and are at least this far apart.
-_LONGEST_DELAY = 0.27
-_DELAYS_APART_IN_RADIANS = 0.15
-# Poles stay between this share of one over the duration, and this multiple of one over the step.
-_SLOWEST = 0.02
-_FASTEST = 2.8
+# Trial dead times reach up to this share of a run.
+_MAX_TRIAL_DELAY_IN_RUNS = 0.27
+# A pole's decay rate stays between this multiple of 1 / duration, and this multiple of 1 / step.
+_MIN_POLE_PER_DURATION = 0.02
+_MAX_POLE_PER_STEP = 2.8
 
 
 class LinearGuess(NamedTuple):
+    """The poles and dead times of a linear model of the record."""
+
     poles: list[Array]  # for each signal, with both of each complex pair
-    delays: Array
-    misfit: float  # the mean logarithm of the variances that are left
-    feedthrough_entries: tuple[int, ...] = ()  # the entries of the feedthrough D that it has, row by row
+    delays: Array  # for each input
+    misfit: float  # the logarithm of the residual variance in squared scales, averaged over the signals
+    feedthrough_entries: tuple[
+        int, ...
+    ] = ()  # the entries of the feedthrough matrix D that it has, row by row
 
 
 def linear_guesses(
     record: Record, poles: int, delays: Array, budget: Budget, feedthrough_entries: tuple[int, ...] = ()
 ) -> list[LinearGuess]:
-    """Without the dead times that are NaN, and then with them, where they make the model better."""
-    fit = _VectorFit(record.excerpt(_NODES))
+    """Return linear models with this number of poles for each signal, the best first.
+
+    The dead times that are NaN in `delays` are zero in the last model. If other values for them fit better, a
+    model with those comes before it.
+    """
+    fit = _VectorFit(record.excerpt(MAX_GUESS_SAMPLES))
     if not fit.stretches:
         return []
-    first = -record.frequency * np.geomspace(0.3, 3, poles + 2)[1:-1].astype(complex)
-    start = LinearGuess([first] * record.signals, np.nan_to_num(delays), np.inf, feedthrough_entries)
-    plain = best = fit.relocated(start)
-    # The poles that suit no dead time may be meaningless, so the first scan begins with the trial poles.
-    for _ in range(2 if np.isnan(delays).any() else 0):
-        found = start.delays.copy()
+    trial_poles = -record.frequency * np.geomspace(0.3, 3, poles + 2)[1:-1].astype(complex)
+    current = LinearGuess([trial_poles] * record.signals, np.nan_to_num(delays), np.inf, feedthrough_entries)
+    undelayed = best = fit.relocated(current)
+    # Dead times and poles are fitted in turn, twice. The poles that suit no dead time may be meaningless, so
+    # the first scan begins with the trial poles.
+    for _ in range(2):
+        found = current.delays.copy()
         for j in np.flatnonzero(np.isnan(delays)).tolist():
             if not budget.tell("Guessing the dead times"):
-                found[j] = fit.best_delay(start._replace(delays=found), j)
-        if np.array_equal(found, start.delays):
+                found[j] = fit.best_delay(current._replace(delays=found), j)
+        if np.array_equal(found, current.delays):
             break
-        start = fit.relocated(start._replace(delays=found))
-        best = min(best, start, key=lambda guess: guess.misfit)
-    return [plain] if best is plain else [best, plain]
+        current = fit.relocated(current._replace(delays=found))
+        best = min(best, current, key=lambda guess: guess.misfit)
+    return [undelayed] if best is undelayed else [best, undelayed]
 
 
 class _VectorFit:
+    """The regressions of vector fitting on one record."""
+
     def __init__(self, record: Record) -> None:
         self.record, self.stretches = record, even_stretches(record)
 
     def relocated(self, guess: LinearGuess) -> LinearGuess:
+        """Return the guess with its poles moved to where they fit best, at the same dead times."""
         inputs = [stretch.inputs(self.record, guess.delays) for stretch in self.stretches]
         moved, misfits = [], []
         for signal, poles in enumerate(guess.poles):
-            direct = self._direct(guess.delays, self._shown(guess, signal))
+            direct = self._feedthrough_regressors(guess.delays, self._fed_through(guess, signal))
             for _ in range(_RELOCATIONS):
                 y, design = self._regression(signal, poles, inputs, direct)
                 solution = np.linalg.lstsq(design, y, rcond=1e-10)[0]
@@ -74,16 +88,20 @@ class _VectorFit:
         return LinearGuess(moved, guess.delays, float(np.mean(misfits)), guess.feedthrough_entries)
 
     def best_delay(self, guess: LinearGuess, j: int) -> float:
-        """Of input j, with the poles held. A dead time only shifts that input's columns, so all are tried."""
+        """Return the dead time of input j that fits best, with the poles held.
+
+        A dead time only shifts that input's regressors, so the others are projected out once, and all trial
+        values are then scored together.
+        """
         record, step = self.record, self.stretches[0].step
-        stride = max(1, int(_DELAYS_APART_IN_RADIANS / (record.frequency * step)))
-        longest = int(_LONGEST_DELAY * record.duration / step)
+        stride = max(1, int(TIME_RESOLUTION_IN_RADIANS / (record.frequency * step)))
+        longest = int(_MAX_TRIAL_DELAY_IN_RUNS * record.duration / step)
         undelayed = np.where(np.arange(len(guess.delays)) == j, 0.0, guess.delays)
         inputs = [stretch.inputs(record, undelayed) for stretch in self.stretches]
         misfits = np.zeros(longest // stride + 1)
         for signal, poles in enumerate(guess.poles):
-            shown = self._shown(guess, signal)
-            direct = self._direct(undelayed, [other for other in shown if other != j])
+            fed_through = self._fed_through(guess, signal)
+            direct = self._feedthrough_regressors(undelayed, [other for other in fed_through if other != j])
             y, others = self._regression(signal, poles, [np.delete(u, j, axis=1) for u in inputs], direct)
             axes, sizes, _ = np.linalg.svd(others, full_matrices=False)
             basis = axes[:, sizes > 1e-10 * sizes[0]]
@@ -92,15 +110,16 @@ class _VectorFit:
             for stretch, u in zip(self.stretches, inputs, strict=True):
                 # Before the stretch, the input is taken to rest at its first value.
                 padded = np.vstack([np.zeros((longest, 1)), u[:, [j]] - u[0, j]])
-                rest = np.tile(-u[0, j] / poles, (len(padded) + 1, 1))
-                modes = _real_columns(filtered(padded, poles, stretch.step)[:, :, 0] + rest, poles)
-                if j in shown:
+                at_rest = np.tile(-u[0, j] / poles, (len(padded) + 1, 1))
+                modes = _real_columns(filtered(padded, poles, stretch.step)[:, :, 0] + at_rest, poles)
+                if j in fed_through:
                     samples = stretch.input_samples(record, undelayed)[:, j] / np.abs(poles).max()
                     modes = np.column_stack([modes, np.pad(samples, (longest, 0), "edge")])
                 shifted.append(sliding_window_view(modes, len(stretch.t), axis=0)[::-stride])
+            # `columns` is (trial dead times, regressors, times). Each trial has its own normal equations.
             columns = np.concatenate(shifted, axis=2)
-            along = columns @ basis
-            gram = columns @ columns.mT - along @ along.mT
+            in_basis = columns @ basis
+            gram = columns @ columns.mT - in_basis @ in_basis.mT
             ridge = 1e-10 * np.trace(gram, axis1=1, axis2=2)[:, None, None] + 1e-300
             gram += ridge * np.eye(gram.shape[1])
             products = (columns @ y)[:, :, None]
@@ -109,26 +128,30 @@ class _VectorFit:
         return float(misfits.argmin() * stride * step)
 
     @staticmethod
-    def _shown(guess: LinearGuess, signal: int) -> list[int]:
-        """The inputs that this signal holds."""
+    def _fed_through(guess: LinearGuess, signal: int) -> list[int]:
+        """Return the inputs that have direct feedthrough to this signal."""
         count = len(guess.delays)
         return [entry % count for entry in guess.feedthrough_entries if entry // count == signal]
 
-    def _direct(self, delays: Array, shown: list[int]) -> Array:
-        """`(times, shown)`: the regressors of these inputs' feedthrough."""
-        if not shown:
+    def _feedthrough_regressors(self, delays: Array, fed_through: list[int]) -> Array:
+        """Return the samples of these inputs as `(times, inputs)`, scaled to a size of one."""
+        if not fed_through:
             return np.empty((sum(len(stretch.t) for stretch in self.stretches), 0))
-        samples = [stretch.input_samples(self.record, delays)[:, shown] for stretch in self.stretches]
-        return np.vstack(samples) / self._spread(samples)
+        samples = [stretch.input_samples(self.record, delays)[:, fed_through] for stretch in self.stretches]
+        return np.vstack(samples) / self._largest_sizes(samples)
 
     def _regression(
         self, signal: int, poles: Array, inputs: list[Array], direct: Array
     ) -> tuple[Array, Array]:
-        """The signal, and its regressors: itself and the inputs filtered, free responses, `direct`, and 1."""
+        """Return the signal, and the matrix of its regressors.
+
+        Those are, in this order: the signal itself and the inputs, each filtered by each pole; the poles'
+        free responses in each stretch; the regressors of the feedthrough, `direct`; and a constant.
+        """
         fastest, filters, starts = np.abs(poles).max(), [], []
         for stretch, u in zip(self.stretches, inputs, strict=True):
             own = (stretch.y[1:, signal] + stretch.y[:-1, signal]) / 2
-            signals = np.column_stack([self._mean(signal) - own, u / self._spread(inputs)])
+            signals = np.column_stack([self._mean(signal) - own, u / self._largest_sizes(inputs)])
             modes = fastest * filtered(signals, poles, stretch.step)
             filters.append(_real_columns(modes.mT, poles).reshape(len(stretch.t), -1))
             starts.append(_real_columns(stretch.free_response(poles), poles))
@@ -136,83 +159,100 @@ class _VectorFit:
         return y, np.column_stack([np.vstack(filters), block_diag(*starts), direct, np.ones(len(y))])
 
     def _mean(self, signal: int) -> float:
+        """Return the level that is subtracted from a signal, to keep the regression well conditioned."""
         return float(self.stretches[0].y[:, signal].mean())
 
     @staticmethod
-    def _spread(inputs: list[Array]) -> Array:
+    def _largest_sizes(inputs: list[Array]) -> Array:
+        """Return the largest size of each input, over all stretches."""
         return np.abs(np.vstack(inputs)).max(axis=0) + 1e-300
 
     def _zeros(self, poles: Array, weights: Array) -> Array:
-        """Of 1 + Σ residue / (s - pole), where `weights` are those of the real columns. All are stable."""
+        """Return the zeros of 1 + Σ residue / (s - pole), mirrored into the left half plane.
+
+        They are the next poles. `weights` are the residues in the real form that `_real_columns` gives.
+        """
         is_real, is_upper = poles.imag == 0, poles.imag > 0
         lags, cosines, sines = np.split(weights, np.cumsum([is_real.sum(), is_upper.sum()]))
         residues = np.concatenate([lags, (cosines - 1j * sines) / 2, (cosines + 1j * sines) / 2])
         ordered = np.concatenate([poles[is_real], poles[is_upper], poles[is_upper].conj()])
-        # The polynomial is real up to rounding, which keeps its roots in exact pairs.
+        # The polynomial is real up to rounding. Making it so keeps its roots in exact pairs.
         fastest = np.abs(poles).max()
         zeros = fastest * np.roots(np.poly((np.diag(ordered) - residues) / fastest).real).astype(complex)
-        most = _FASTEST / self.stretches[0].step
-        decay = np.abs(zeros.real).clip(_SLOWEST / self.record.duration, most)
-        # Equal poles would give equal columns.
-        apart = 1 + 1e-3 * np.argsort(np.argsort(decay)) * (zeros.imag == 0)
-        return -decay * apart + 1j * zeros.imag.clip(-most, most)
+        limit = _MAX_POLE_PER_STEP / self.stretches[0].step
+        decay = np.abs(zeros.real).clip(_MIN_POLE_PER_DURATION / self.record.duration, limit)
+        # Equal real poles would give equal regressors, so each moves by a thousandth times its rank.
+        spacing = 1 + 1e-3 * np.argsort(np.argsort(decay)) * (zeros.imag == 0)
+        return -decay * spacing + 1j * zeros.imag.clip(-limit, limit)
 
 
 def _real_columns(modes: Array, poles: Array) -> Array:
-    """Along the last axis: the real poles' modes, and then the real and imaginary parts of each pair's."""
+    """Make the last axis real: first the real poles' modes, then each pair's real and imaginary parts."""
     upper = modes[..., poles.imag > 0]
     return np.concatenate([modes[..., poles.imag == 0].real, upper.real, upper.imag], axis=-1)
 
 
 class Stretch(NamedTuple):
-    """A segment at even times of the inputs' axis."""
+    """One segment of a record, resampled to even times."""
 
-    t: Array
-    y: Array  # (times, signals), over their scales
+    t: Array  # on the inputs' own time axis
+    y: Array  # (times, signals), each over half of its range
 
     @property
     def step(self) -> float:
         return float(self.t[1] - self.t[0])
 
     def free_response(self, poles: Array) -> Array:
-        """`(times, poles)`: exp(pole t), from the first time."""
+        """Return `(times, poles)`: exp(pole × t), with t counted from the first time."""
         return np.exp(np.outer(self.t - self.t[0], poles))
 
     def inputs(self, record: Record, delays: Array) -> Array:
-        """`(intervals, inputs)`: their means, less those of the whole record."""
+        """Return `(intervals, inputs)`: each delayed input's mean in each interval, less its overall mean."""
         inputs = record.inputs(record.holds[0]).delayed(delays)
         return inputs.means(self.t[:-1], self.t[1:]).T - record.u_mean
 
     def input_samples(self, record: Record, delays: Array) -> Array:
-        """`(times, inputs)`: as an output shows them at the nodes, and in between on lines as y is."""
+        """Return `(times, inputs)`: the delayed inputs less their means, interpolated as y was."""
         at_nodes = record.inputs(record.holds[0]).delayed(delays).fine(record.input_times)
         return np.transpose([np.interp(self.t, record.input_times, u) for u in at_nodes]) - record.u_mean
 
 
-def even_stretches(record: Record, least: int = 3) -> list[Stretch]:
-    """Of the segments with at least this number of nodes."""
+def even_stretches(record: Record, min_samples: int = 3) -> list[Stretch]:
+    """Resample each segment that has at least `min_samples` to even times, at about the usual step."""
     found = []
     for segment in record.segments:
-        if len(t := record.input_times[segment]) >= least:
-            even = np.linspace(
-                t[0], t[-1], min(round((t[-1] - t[0]) / record.step), 4 * len(t)) + 1 + (len(t) < 3)
-            )
-            y = [np.interp(even, t, column) for column in (record.y[segment] / record.y_scale).T]
-            found.append(Stretch(even, np.transpose(y)))
+        t = record.input_times[segment]
+        if len(t) < min_samples:
+            continue
+        # A long gap must not make the times more than four times as many. Two samples get one between them.
+        intervals = min(round((t[-1] - t[0]) / record.step), 4 * len(t))
+        if len(t) < 3:
+            intervals += 1
+        even = np.linspace(t[0], t[-1], intervals + 1)
+        y = [np.interp(even, t, column) for column in (record.y[segment] / record.y_scale).T]
+        found.append(Stretch(even, np.transpose(y)))
     return found
 
 
 def filtered(means: Array, poles: Array, step: float) -> Array:
-    """From `(intervals, signals)` to complex `(times, poles, signals)`: z' = pole z + signal, from z = 0."""
+    """Solve z' = pole × z + signal from z = 0, for each pole and signal, as `(times, poles, signals)`.
+
+    `means` `(intervals, signals)` are the signals' values, held over each interval of length `step`.
+    """
     poles = np.asarray(poles, dtype=complex)
     z = np.zeros((len(means) + 1, len(poles), means.shape[1]), dtype=complex)
-    _recur(np.array(means, order="C"), np.expm1(poles * step) / poles, np.exp(poles * step), z)
+    _first_order_recursion(
+        np.array(means, order="C"), np.expm1(poles * step) / poles, np.exp(poles * step), z
+    )
     return z
 
 
 @kernel
-def _recur(means: Array, gains: Array, factors: Array, z: Array) -> None:
-    """SciPy's `lfilter` does the same, but loading it takes as long as a whole fit."""
+def _first_order_recursion(means: Array, gains: Array, factors: Array, z: Array) -> None:
+    """Fill in z[k + 1] = factor × z[k] + gain × mean[k].
+
+    SciPy's `lfilter` does the same, but loading it takes as long as a whole fit.
+    """
     for k in range(len(means)):
         for pole in range(len(gains)):
             for signal in range(means.shape[1]):

@@ -23,8 +23,10 @@ from .prediction import SimulatedRun, Subject, matched, predict_runs, simulate_r
 from .residuals import Residuals, residuals, suits
 from .significance import FALSE_ALARM_RATE, Correlations, Outcome, examine
 
-# From this ratio on, the size of the residuals is not worth a figure.
-_FAR_LARGER = 100.0
+# From this ratio of the residuals to the fitted noise on, the finding gives no figure.
+_FAR_LARGER_RATIO = 100.0
+# As in a fit, the search for the best linear model takes the best so far after this time.
+_LINEAR_FIT_SECONDS = 120.0
 
 FLATTERED = "The model was fitted to this record, which flatters it. Another record is the better test."
 _LOST = "The model cannot be followed through this record. Check the record's units, and the model's range."
@@ -61,7 +63,7 @@ class Validation:
     @cached_property
     def linear_error(self) -> tuple[float, ...]:
         """NaN where no linear model could be fitted."""
-        if (linear := best_linear_model(self._model, self._data)) is None:
+        if (linear := _best_linear_model(self._model, self._data)) is None:
             return (np.nan,) * len(self.error)
         runs = []
         for k, run in enumerate(self._runs):
@@ -91,7 +93,11 @@ class Validation:
 
 
 def validate(model: Subject, data: Data, samples: int | None) -> Validation:
-    """The first `samples` of each run set its first state."""
+    """Simulate the model on a record, and test its residuals.
+
+    The first `samples` of each run set its initial state. If the model was fitted to this very record, only
+    the stretches that were fitted are judged. Outliers are left out of the error.
+    """
     data = replace(matched(model, data), x_dot=None)
     if samples is not None:
         require_samples_left(data, samples, "samples")
@@ -103,11 +109,11 @@ def validate(model: Subject, data: Data, samples: int | None) -> Validation:
     record = make_record(data, model.hold or "step")
     family, noise = _family(model), model.report.noise_model
     noise = noise if suits(noise, family.dynamics) else None
-    found = residuals(family, noise, record, _states_at_nodes(runs, record))
+    found = residuals(family, noise, record, _states_at_samples(runs, record))
     findings, correlations = [_LOST], None
     if found is not None:
         outcomes, correlations = examine(found)
-        failed = [each for each in outcomes if each.chance < FALSE_ALARM_RATE / len(outcomes)]
+        failed = [each for each in outcomes if each.p_value < FALSE_ALARM_RATE / len(outcomes)]
         findings = [_finding(outcome, data.names) for outcome in failed]
         if (cleaned := without_outliers(data, record, found.structure.is_outlier)) is not data:
             data = cleaned
@@ -126,17 +132,19 @@ def validate(model: Subject, data: Data, samples: int | None) -> Validation:
 
 
 def require_samples_left(data: Data, samples: int, what: str) -> None:
+    """Refuse a number of leading samples that leaves a run nothing to predict. `what` names the argument."""
     shortest = min(np.isfinite(run).any(axis=1).sum() for run in data.x)
     if count(samples, what, least=MIN_SAMPLES) >= shortest:
         raise InputError(f"{what} {samples} leaves none of {shortest} to predict. Lower it.")
 
 
 def _simulated(model: Subject, data: Data, samples: int | None) -> list[SimulatedRun]:
-    """The fitted record starts from its fitted states, unless the user says which samples to start from."""
+    """Simulate each run. The fitted record starts from its fitted states, unless `samples` is given."""
     return simulate_runs(model, data) if samples is None else predict_runs(model, data, samples)
 
 
 def _family(model: Subject) -> Family:
+    """Return the models that the error bars allow, or the model alone if it has no valid error bars."""
     try:
         return fitted_family(model)
     except InputError:
@@ -144,6 +152,8 @@ def _family(model: Subject) -> Family:
 
 
 def _cropped(data: Data, rows: Sequence[slice]) -> Data:
+    """Return the data with only these rows of each run."""
+
     def crop(runs: Sequence[Array]) -> tuple[Array, ...]:
         return tuple(run[own] for run, own in zip(runs, rows, strict=True))
 
@@ -155,31 +165,32 @@ def _one_run(data: Data, k: int) -> Data:
 
 
 def _without_outliers(fitted: Sequence[SimulatedRun], cleaned: Data) -> list[SimulatedRun]:
-    """Runs that start from their fitted states need no new simulation."""
+    """Put the cleaned values into runs that start from their fitted states, and need no new simulation."""
     runs = [replace(run, y=run.y.copy()) for run in fitted]
     for run, y in zip(runs, cleaned.x, strict=True):
         run.y[run.used] = y
     return runs
 
 
-def _states_at_nodes(runs: Sequence[SimulatedRun], record: Record) -> Array | None:
-    """None if a simulation has failed."""
+def _states_at_samples(runs: Sequence[SimulatedRun], record: Record) -> Array | None:
+    """Interpolate the simulated states to the record's samples. None if a simulation has failed."""
     parts = []
-    for run, nodes in zip(runs, record.runs, strict=True):
+    for run, rows in zip(runs, record.runs, strict=True):
         t, x = run.t[run.used.start :], run.x[run.used.start :]
         if not np.isfinite(x).all():
             return None
-        parts.append(np.column_stack([np.interp(record.t[nodes], t, state) for state in x.T]))
+        parts.append(np.column_stack([np.interp(record.t[rows], t, state) for state in x.T]))
     return np.vstack(parts)
 
 
 def _finding(outcome: Outcome, signals: Sequence[str]) -> str:
+    """Return the sentence that tells the user what a failed test has found."""
     subject = "The residuals" + ("" if outcome.signal is None else f" of {signals[outcome.signal]}")
     if outcome.kind == "size":
-        is_far = outcome.size >= _FAR_LARGER
-        times = "far larger than" if is_far else f"{outcome.size:.3g} times as large as"
+        is_far = outcome.effect >= _FAR_LARGER_RATIO
+        times = "far larger than" if is_far else f"{outcome.effect:.3g} times as large as"
         return f"{subject} are {times} the fitted noise and disturbances explain."
-    share = f"{outcome.size:.0%} of their variance"
+    share = f"{outcome.effect:.0%} of their variance"
     sentences = {
         "memory": f"are autocorrelated: earlier ones explain {share}. A state or a disturbance may be "
         "missing.",
@@ -194,6 +205,7 @@ def _finding(outcome: Outcome, signals: Sequence[str]) -> str:
 
 
 def _notes(found: Residuals | None, signals: Sequence[str], *, is_fitted: bool) -> Iterator[str]:
+    """Yield what else the user should know: what the tests had to assume, and what they left out."""
     if is_fitted:
         yield FLATTERED
     if found is None:
@@ -214,19 +226,16 @@ def _notes(found: Residuals | None, signals: Sequence[str], *, is_fitted: bool) 
         yield f"Values left out as outliers: {outliers}."
 
 
-# As for a fit, the best model so far is taken after this number of seconds.
-_TIME_LIMIT = 120.0
+def _best_linear_model(like: Subject, data: Data) -> Subject | None:
+    """Fit the best linear model of a record, as a yardstick for the error of the model `like`.
 
-
-def best_linear_model(like: Subject, data: Data) -> Subject | None:
-    """By the search of `fit`, which chooses the states, the dead times and the hold. Nothing is proved.
-
-    It is fitted to the very record on which it is judged, since a model does not keep its own data.
+    The search of `fit` chooses its states, dead times and hold. Nothing is proved. It is fitted to the very
+    record on which it is judged, since a model does not keep its own data.
     """
     inputs = like._dynamics.inputs
     delays = np.full(len(inputs), np.nan)
     spec = Specification(data.names, len(data.names), library=polynomial(1), inputs=inputs, delays=delays)
-    found = shortlist(Task(make_record(data), spec, Budget(_TIME_LIMIT)), prefer_one_state=False)
+    found = shortlist(Task(make_record(data), spec, Budget(_LINEAR_FIT_SECONDS)), prefer_one_state=False)
     if found is None:
         return None
     fit = found.best

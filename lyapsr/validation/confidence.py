@@ -1,4 +1,7 @@
-"""The models that the error bars allow: one `Dynamics` whose parameters are the fitted numbers."""
+"""The models that a fit's error bars allow, and the confidence band of their responses.
+
+A `Family` is one `Dynamics` whose parameters are the fitted numbers, together with their covariance.
+"""
 
 import math
 from collections.abc import Sequence
@@ -14,7 +17,6 @@ from ..core.dynamics import Dynamics
 from ..core.expressions import numeric
 from ..core.inputs import Inputs
 from ..core.integrator import follow_times
-from ..core.names import unused
 from ..core.parsing import parse
 from ..core.sampling import kronecker
 from ..core.simulation import InputSchedule
@@ -22,26 +24,43 @@ from ..core.symbolic import Extremum, jacobian, substitute
 from ..core.taped_dynamics import taped
 from ..core.vector_field import edge_sizes
 from ..errors import InputError
+from ..fitting.model_sets import with_delay_parameters
+from ..fitting.signals import NUMERICAL_FLOOR
+from ..fitting.structure import ROUNDING_ERROR
 from .prediction import Response, Subject
 
 # A model is compared with its covariance's equations at this number of points.
-_POINTS = 32
-# Two ways to write the same equations differ by less than this share of their values.
-_ROUNDING = 1e-9
+_COMPARISON_POINTS = 32
+
+# A band is made from at least this number of drawn models, and from enough for this number to lie outside it.
+_MIN_DRAWS = 256
+_MIN_DRAWS_OUTSIDE = 10
+# Beyond this, the draws would take minutes, and the tails of an estimated covariance mean little.
+_MAX_CONFIDENCE = 0.999
+# All draws advance together through blocks of this number of values, which bounds the memory.
+_VALUES_PER_BLOCK = 2_000_000
+# The error of one integration step, as a share of each state's largest value.
+_INTEGRATION_TOLERANCE = 1e-8
+# A drawn model counts as diverged after this number of integration steps for each sample, plus the spare
+# ones.
+_MAX_STEPS_PER_OUTPUT_TIME = 200
+_SPARE_STEPS = 200_000
+# An input that is a function of time is sampled at this number of times, besides those that were asked for.
+_SAMPLES_OF_A_FUNCTION = 4_000
 
 
 @dataclass(frozen=True)
 class Family:
-    """The last parameters are the inputs' dead times. p[`columns`] is uncertain, and the rest is exact."""
+    """Equations with parameters p, of which p[`columns`] are uncertain and the rest are exact."""
 
-    dynamics: Dynamics
+    dynamics: Dynamics  # its last parameters are the inputs' dead times
     p: Array
     columns: Indices
     root: Array  # (columns, columns): the covariance is root @ root.T
-    freedom: float = np.inf  # the number of independent residuals behind the covariance
+    freedom: float = np.inf  # the covariance's degrees of freedom
 
     def numbers(self, deviations: Array) -> Array:
-        """p, at these multiples of the columns of `root`. No dead time is negative."""
+        """Return p + root @ deviations, but with no negative dead time. Standard normal ones give a draw."""
         p, delays = self.p.copy(), self.dynamics.delay_columns
         p[self.columns] += self.root @ deviations
         p[delays] = np.maximum(p[delays], 0.0)
@@ -49,13 +68,17 @@ class Family:
 
 
 def exact_family(model: Subject) -> Family:
-    """The model alone, for one that has no error bars."""
+    """Return the family that holds only the model itself, for one that has no error bars."""
     dynamics, delays = _with_delays(model._dynamics, model)
     return Family(dynamics, delays, np.empty(0, np.intp), np.empty((0, 0)))
 
 
 def fitted_family(model: Subject) -> Family:
-    """From the report's covariance. An `InputError` says why there is none."""
+    """Rebuild the family from the covariance in the model's report.
+
+    That holds the equations as text, with a name for each fitted number. An `InputError` says why there is no
+    family: the model has no covariance, or its equations have been changed since.
+    """
     own, report, covariance = model._dynamics, model.report, model.report.covariance
     if covariance is None or not covariance.names:
         raise InputError(
@@ -88,25 +111,23 @@ def fitted_family(model: Subject) -> Family:
     rows = [covariance.names.index(names[k]) for k in columns]
     root = _square_root(matrix[np.ix_(rows, rows)])
     family = Family(dynamics, np.array([*acting.values(), *delays]), columns, root, covariance.freedom)
-    if not _holds(family, model):
+    if not _describes(family, model):
         raise changed
     return family
 
 
 def _with_delays(dynamics: Dynamics, model: Subject) -> tuple[Dynamics, Array]:
-    """With a parameter for each input's dead time, and the values of these."""
-    taken = [symbol.name for symbol in (*dynamics.variables, *dynamics.parameters)]
-    symbols = [sympy.Symbol(unused(f"{u.name}_delay", taken)) for u in dynamics.inputs]
-    delayed = replace(dynamics, parameters=(*dynamics.parameters, *symbols), has_delays=bool(symbols))
-    return delayed, np.array(model.delays or [0.0] * len(symbols))
+    """Return the dynamics with a parameter for each input's dead time, and the model's values of those."""
+    return with_delay_parameters(dynamics), np.array(model.delays or [0.0] * len(dynamics.inputs))
 
 
 def _linear_in_smooth_numbers(sides: list[sympy.Expr], values: dict[sympy.Symbol, float]) -> list[sympy.Expr]:
-    """The sides to first order in the numbers, and as nonlinear in the states as they were.
+    """Expand these right-hand sides to first order in the fitted numbers, about their `values`.
 
-    The data fix k and E in k exp(-E/T) along a curved valley, and the covariance only has its tangent. A
-    draw along that tangent would leave the valley, unless the equations are continued along it too. A
-    number that places a kink or the edge of a root has no such derivative, and stays where it stands.
+    They stay nonlinear in the states. The data fix k and E in k exp(-E/T) along a curved valley, and the
+    covariance only has its tangent. A draw along that tangent would leave the valley, unless the equations
+    are continued along it too. A number that places a kink or the edge of a root has no such derivative, and
+    is not expanded.
     """
     everything = sympy.Tuple(*sides)
     roots = [node for node in everything.atoms(sympy.Pow) if not node.exp.is_Integer]
@@ -125,21 +146,24 @@ def _linear_in_smooth_numbers(sides: list[sympy.Expr], values: dict[sympy.Symbol
 
 
 def _square_root(matrix: Array) -> Array:
-    """By way of the correlations, since the numbers may differ in size by many powers of ten."""
+    """Return R with R Rᵀ = matrix. It uses the correlations, since the numbers' sizes differ vastly."""
     errors = np.sqrt(np.maximum(matrix.diagonal(), 0.0))
     units = np.where(errors > 0, errors, 1.0)
     variances, axes = np.linalg.eigh(matrix / np.outer(units, units))
     return np.asarray(errors[:, None] * axes * np.sqrt(np.maximum(variances, 0.0)))
 
 
-def _holds(family: Family, model: Subject) -> bool:
-    """Whether the model lies within one standard error of the family's centre, over the data's extent."""
+def _describes(family: Family, model: Subject) -> bool:
+    """True if the model's equations are those of the family, to one standard error over the data's extent.
+
+    They need not be equal, because the printed numbers are rounded.
+    """
     own, general = model._dynamics, family.dynamics
     ranges = [*model.report.extent, *model.report.input_ranges]
     if len(ranges) != len(own.variables):
         ranges = [(0.0, 1.0)] * len(own.variables)
     low, high = np.transpose(ranges)[:, :, None]
-    points = kronecker((low, high), _POINTS).T
+    points = kronecker((low, high), _COMPARISON_POINTS).T
     sides = numeric((*general.known, *general.outputs), (*general.variables, *general.parameters))
 
     def at(p: Array) -> Array:
@@ -150,42 +174,29 @@ def _holds(family: Family, model: Subject) -> bool:
 
     centre, stated = at(family.p), numeric((*own.known, *own.outputs), own.variables)(points)
     changes = [at(family.numbers(step)) - centre for step in np.eye(len(family.columns))]
-    return bool(np.all(size([stated - centre]) <= size([_ROUNDING * centre, *changes])))
+    return bool(np.all(size([stated - centre]) <= size([ROUNDING_ERROR * centre, *changes])))
 
 
-# At least this number of models is drawn, and so many that this second number lies outside the band.
-_LEAST_DRAWS = 256
-_DRAWS_OUTSIDE = 10
-# Beyond this, the draws would take minutes, and the tails of an estimated covariance mean little.
-_HIGHEST_CONFIDENCE = 0.999
-# All draws advance together through blocks of this number of values, which bounds the memory.
-_VALUES_PER_BLOCK = 2_000_000
-# As shares of each state's scale: the error of one integration step, and the softening of a root's edge.
-_TOLERANCE = 1e-8
-_SOFTENING = 1e-6
-# A drawn model counts as lost after this number of integration steps for each sample, and this many more.
-_STEPS_PER_SAMPLE = 200
-_SPARE_STEPS = 200_000
-# An input that is a function of time is sampled at this number of times, besides those that were asked for.
-_SAMPLES_OF_A_FUNCTION = 4_000
+# The band
 
 
 def sampled_band(
     family: Family, response: Response, schedule: InputSchedule, confidence: float
 ) -> tuple[Array, Array]:
-    """`(low, high)` around the model's own response, from its first state.
+    """Return the `(low, high)` of a band around the model's own response, from the same initial state.
 
-    At each time the band holds this share of the drawn responses. One that is lost counts on both sides.
+    At each time the band holds the share `confidence` of the drawn models' responses. One that diverges
+    counts as outside on both sides.
     """
-    if confidence > _HIGHEST_CONFIDENCE:
-        raise InputError(f"A sampled band cannot show a confidence above {_HIGHEST_CONFIDENCE}. Lower it.")
+    if confidence > _MAX_CONFIDENCE:
+        raise InputError(f"A sampled band cannot show a confidence above {_MAX_CONFIDENCE}. Lower it.")
     x, y, _ = response
-    numbers = [family.p, *map(family.numbers, _deviations(family, confidence))]
+    numbers = [family.p, *map(family.numbers, _draws(family, confidence))]
     dynamics, inputs = family.dynamics, _undelayed(schedule, family)
     tape, axis = taped(dynamics, (), (), ()), np.array(inputs.axis(schedule.t))
     largest = np.nanmax(np.abs(x), axis=0)
     scale = np.where(largest > 0, largest, largest.max() or 1.0)
-    widths = _SOFTENING * edge_sizes(dynamics, family.p, x[0], scale)
+    widths = NUMERICAL_FLOOR * edge_sizes(dynamics, family.p, x[0], scale)
     states = np.tile(x[0], (len(numbers), 1))
 
     def outputs_of(draw: int, times: Array) -> Array:
@@ -194,8 +205,10 @@ def sampled_band(
         acting = inputs.delayed(p[dynamics.delay_columns])
         path[0] = states[draw]
         if np.isfinite(path[0]).all():
-            steps = _STEPS_PER_SAMPLE * (len(times) + inputs.size) + _SPARE_STEPS
-            follow_times(tape.integrator(p, widths, scale, _TOLERANCE, steps), acting.table, times, path)
+            steps = _MAX_STEPS_PER_OUTPUT_TIME * (len(times) + inputs.size) + _SPARE_STEPS
+            follow_times(
+                tape.integrator(p, widths, scale, _INTEGRATION_TOLERANCE, steps), acting.table, times, path
+            )
         states[draw] = path[-1]
         outputs = dynamics.observe(np.hstack([path, acting(times).T]) if dynamics.fed_through else path, p)
         return np.where(np.isfinite(path).all(axis=1, keepdims=True), outputs, np.nan)
@@ -208,26 +221,29 @@ def sampled_band(
         responses = np.array([outputs_of(draw, axis[rows]) for draw in range(len(numbers))])
         # The first is the model itself. Differences from it are free of the integrator's common error.
         changes = responses - responses[0]
-        is_lost = ~np.isfinite(changes)
-        below = np.sort(np.where(is_lost, -np.inf, changes), axis=0)[outside]
-        above = np.sort(np.where(is_lost, np.inf, changes), axis=0)[-1 - outside]
+        has_diverged = ~np.isfinite(changes)
+        below = np.sort(np.where(has_diverged, -np.inf, changes), axis=0)[outside]
+        above = np.sort(np.where(has_diverged, np.inf, changes), axis=0)[-1 - outside]
         low[rows], high[rows] = y[rows] + np.minimum(below, 0), y[rows] + np.maximum(above, 0)
     return low, high
 
 
-def _deviations(family: Family, confidence: float) -> Array:
-    """`(draws, uncertain numbers)`, from Student's distribution, since the noise's size was estimated too.
+def _draws(family: Family, confidence: float) -> Array:
+    """Draw `(draws, uncertain numbers)` from Student's distribution, since the noise was estimated too.
 
     A seeded Sobol sequence gives steadier quantiles than random numbers do, and the same ones each time.
     """
-    draws = max(_LEAST_DRAWS, _DRAWS_OUTSIDE / (1 - confidence))
+    draws = max(_MIN_DRAWS, _MIN_DRAWS_OUTSIDE / (1 - confidence))
     shares = stats.qmc.Sobol(len(family.columns) + 1, seed=0).random_base2(math.ceil(math.log2(draws)))
     spread = np.sqrt(family.freedom / stats.chi2.ppf(shares[:, -1:], family.freedom))
     return np.asarray(stats.norm.ppf(shares[:, :-1]) * spread)
 
 
 def _undelayed(schedule: InputSchedule, family: Family) -> Inputs:
-    """The inputs in pieces, as the compiled integrator takes them. Each draw gives them its dead times."""
+    """Return the inputs before their dead times, as the compiled integrator takes them.
+
+    Each drawn model then applies dead times of its own.
+    """
     t = schedule.t
     if schedule.function is None or len(t) < 2:
         return schedule.inputs

@@ -1,4 +1,8 @@
-"""What this package needs of a `Model`, which is built on it and so cannot be imported here."""
+"""A model's free simulation beside measured runs, and its error.
+
+A record's columns are first matched to the model's signals and inputs. Each run is then simulated in one
+piece, from an initial state that was fitted before or that its first samples give.
+"""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -16,6 +20,19 @@ from ..core.expressions import numeric_jacobian
 from ..errors import InputError
 from ..report import Report
 
+# A start from a few samples follows their noise, so it only displaces the fitted one if it errs less by this
+# factor.
+_CLEARLY_BETTER_FACTOR = 4
+# At most this share of a run sets its initial state, so that the remainder is a prediction.
+_MAX_LEADING_SHARE = 0.1
+# The errors of two simulations of the same runs agree to this share of their size, plus this share of the
+# signal's standard deviation.
+_SAME_ERROR_SHARE = 0.01
+_INTEGRATION_ERROR_SHARE = 1e-5
+
+# What a column is called when nobody has named it. Such a name says nothing about what it holds.
+_UNNAMED = re.compile(r"[xyu]?\d*")
+
 
 class Response(NamedTuple):
     """A simulation. The states and the outputs are NaN from where it fails."""
@@ -26,7 +43,7 @@ class Response(NamedTuple):
 
 
 class Subject(Protocol):
-    """The members are those of `Model`."""
+    """What this package needs of a `Model`, which is built on it and so cannot be imported here."""
 
     @property
     def report(self) -> Report: ...
@@ -54,12 +71,11 @@ class Subject(Protocol):
     def _inputs_of(self, data: Data) -> list[Any]: ...
 
 
-# What a column is called when nobody has named it. Such a name says nothing about what it holds.
-_UNNAMED = re.compile(r"[xyu]?\d*")
+# Matching a record's columns
 
 
 def matched(model: Subject, data: Data) -> Data:
-    """With the model's columns alone, in its order and under its names.
+    """Return the data with the model's columns alone, in its order and under its names.
 
     Columns count by name where the data have the model's names, and by position where one side has none.
     """
@@ -87,7 +103,11 @@ def matched(model: Subject, data: Data) -> Data:
 
 
 def _by_name(expected: Sequence[Sequence[str]], given: Sequence[Sequence[str]]) -> list[int] | None:
-    """Each side has the headers of its columns, and then their names."""
+    """Return the position among the `given` columns of each `expected` one, or None if one is missing.
+
+    Each argument has two ways to name its columns: by their headers, and by their symbols' names. Any pair of
+    ways will do.
+    """
     for own in expected:
         for theirs in given:
             if len(set(own)) == len(expected[-1]) and set(own) <= set(theirs):
@@ -96,19 +116,22 @@ def _by_name(expected: Sequence[Sequence[str]], given: Sequence[Sequence[str]]) 
 
 
 def _positions(what: str, expected: Sequence[Sequence[str]], given: Sequence[Sequence[str]]) -> list[int]:
+    """Do as `_by_name` does, but fall back on the columns' order if that contradicts no name."""
     if (found := _by_name(expected, given)) is not None:
         return found
-    own, theirs = expected[0] or expected[-1], given[0]
-    is_unnamed = any(all(map(_UNNAMED.fullmatch, side)) for side in (own, theirs))
-    if len(theirs) == len(expected[-1]) and (is_unnamed or tuple(own) == tuple(theirs)):
-        return list(range(len(theirs)))
+    (model_headers, model_names), (headers, _) = expected, given
+    model_headers = model_headers or model_names
+    is_unnamed = any(all(map(_UNNAMED.fullmatch, side)) for side in (model_headers, headers))
+    if len(headers) == len(model_names) and (is_unnamed or tuple(model_headers) == tuple(headers)):
+        return list(range(len(headers)))
     raise InputError(
-        f"The data's {what} are {list(theirs)}, and the model's are {list(own)}. Give one column for each of "
-        "the model's: under its name, or in its order as a plain array."
+        f"The data's {what} are {list(headers)}, and the model's are {list(model_headers)}. Give one column "
+        "for each of the model's: under its name, or in its order as a plain array."
     )
 
 
 def _with_inputs_apart(data: Data, columns: list[int]) -> Data:
+    """Return the data with these columns moved from its signals to its inputs."""
     others = [k for k in range(len(data.names)) if k not in columns]
     return replace(
         data,
@@ -122,30 +145,22 @@ def _with_inputs_apart(data: Data, columns: list[int]) -> Data:
     )
 
 
-# A start from a few samples follows their noise, so it must do clearly better to displace the fitted one.
-_CLEARLY_BETTER = 4
-# At most this share of a run sets its first state, so that the remainder is a prediction.
-_LEADING_SHARE = 0.1
-# Two simulations of the same runs differ by less: relative to their residuals, and to the signal.
-_SAME_RESIDUALS, _INTEGRATION_ERROR = 0.01, 1e-5
+# Simulating its runs
 
 
 @dataclass(frozen=True)
 class SimulatedRun:
-    """Measured signals `y` and inputs `u`, and the states `x` and outputs of a simulation, or NaN.
-
-    The rows `used` are those that the model was fitted to, or else those that set the first state.
-    """
+    """One measured run beside the model's simulation of it, which is NaN where there is none."""
 
     t: Array
-    y: Array
+    y: Array  # the measured signals
     u: Array | None
-    x: Array
-    simulated: Array
-    used: slice
-    is_fitted: bool
-    doubts: tuple[str, ...] = ()
-    failure: str = ""
+    x: Array  # the simulated states
+    simulated: Array  # the simulated outputs
+    used: slice  # the rows that the model was fitted to, or else those that set the initial state
+    is_fitted: bool  # whether the model was fitted to this very run
+    doubts: tuple[str, ...] = ()  # what `simulate` would warn of
+    failure: str = ""  # why the simulation ended early, if it did
 
     @property
     def judged(self) -> slice:
@@ -154,28 +169,31 @@ class SimulatedRun:
 
 
 def simulate_runs(model: Subject, data: Data) -> list[SimulatedRun]:
-    """Each in one piece: from its fitted first state if it has one, and else as `predict_runs` does."""
+    """Simulate the fitted runs from their fitted initial states, and any others as `predict_runs` does."""
     report, runs = model.report, list(_from_fitted_starts(model, data))
     if len(runs) < len(data.x):
         return predict_runs(model, data)
-    # These may be other runs than those fitted. Only those give the report's residuals again.
-    if report.fitted and report.noise:
-        slack = _INTEGRATION_ERROR * np.nanstd(data.samples, axis=0)
-        is_own = np.isclose(simulation_errors(runs)[0], report.noise, _SAME_RESIDUALS, slack).all()
-        return runs if is_own else predict_runs(model, data)
-    return [_likelier(*pair) for pair in zip(runs, predict_runs(model, data), strict=True)]
+    if not (report.fitted and report.noise):
+        return [_better_start(*pair) for pair in zip(runs, predict_runs(model, data), strict=True)]
+    # Other runs may have the same times. Only the fitted ones give the report's errors again.
+    slack = _INTEGRATION_ERROR_SHARE * np.nanstd(data.samples, axis=0)
+    are_fitted = np.isclose(simulation_errors(runs)[0], report.noise, _SAME_ERROR_SHARE, slack).all()
+    return runs if are_fitted else predict_runs(model, data)
 
 
 def predict_runs(model: Subject, data: Data, samples: int | None = None) -> list[SimulatedRun]:
-    """Each from the state that its first `samples` give. By default they span a period, or a tenth of it."""
+    """Simulate each run from the state that its first `samples` give.
+
+    By default those span one period of the slowest mode, but at most a tenth of the run.
+    """
     runs = zip(data.t, data.x, model._inputs_of(data), strict=True)
     return [_predicted(model, t, y, u, samples) for t, y, u in runs]
 
 
 def simulation_errors(runs: Sequence[SimulatedRun]) -> tuple[Array, Array]:
-    """For each output, the root mean square error, and that over the standard deviation.
+    """Return each output's root mean square error, and the same over the signal's standard deviation.
 
-    The deviation includes the samples that set the first state, since a decay moves most in those.
+    The deviation includes the samples that set the initial state, since a decay moves most in those.
     """
     y = np.vstack([run.y[run.judged] for run in runs])
     simulated = np.vstack([run.simulated[run.judged] for run in runs])
@@ -187,7 +205,7 @@ def simulation_errors(runs: Sequence[SimulatedRun]) -> tuple[Array, Array]:
 
 
 def _from_fitted_starts(model: Subject, data: Data) -> Iterator[SimulatedRun]:
-    """The runs that have a sample at the time of their fitted first state."""
+    """Simulate, from its fitted initial state, each run that has a sample at that state's time."""
     report = model.report
     if len(report.starts) == len(data.x):
         for i, (t, y, u) in enumerate(zip(data.t, data.x, model._inputs_of(data), strict=True)):
@@ -197,23 +215,31 @@ def _from_fitted_starts(model: Subject, data: Data) -> Iterator[SimulatedRun]:
                 yield _simulated(model, t, y, u, np.array(report.starts[i]), used, is_fitted=True)
 
 
-def _likelier(fitted: SimulatedRun, predicted: SimulatedRun) -> SimulatedRun:
-    """Where the report cannot tell, the start that follows the first samples better does."""
-    own, rival = (
+def _better_start(fitted: SimulatedRun, predicted: SimulatedRun) -> SimulatedRun:
+    """Choose between two simulations of a run, where the report cannot tell whether that run was fitted.
+
+    The one from the fitted state stays, unless it follows the first samples clearly worse.
+    """
+    fitted_error, predicted_error = (
         simulation_errors([replace(run, used=predicted.used, is_fitted=True)])[1].mean()
         for run in (fitted, predicted)
     )
-    return predicted if own > _CLEARLY_BETTER * max(rival, _INTEGRATION_ERROR) else fitted
+    is_worse = fitted_error > _CLEARLY_BETTER_FACTOR * max(predicted_error, _INTEGRATION_ERROR_SHARE)
+    return predicted if is_worse else fitted
 
 
 def _predicted(model: Subject, t: Array, y: Array, u: Array | None, samples: int | None) -> SimulatedRun:
+    """Simulate one run from the state that its first samples give.
+
+    If no state is found, a model whose states are all measured starts from the first sample itself.
+    """
     rows = np.flatnonzero(np.isfinite(y).any(axis=1))
     nothing = np.full((len(t), len(model._dynamics.states)), np.nan), np.full(y.shape, np.nan)
     if len(rows) < MIN_SAMPLES:
         failure = "A run has too few values to start a simulation from."
         return SimulatedRun(t, y, u, *nothing, slice(0, 0), False, (failure,), failure)
     if samples is None:
-        samples = min(len(periods(model, t, rows)[0]), int(_LEADING_SHARE * len(rows)))
+        samples = min(len(periods(model, t, rows)[0]), int(_MAX_LEADING_SHARE * len(rows)))
         samples = max(samples, MIN_SAMPLES, 2 * model.order)
         # For as long as the dead time, the plant answers inputs from before the log, which nobody knows.
         unlogged = int(np.sum(t[rows] < t[0] + max(model.delays, default=0.0)))
@@ -231,6 +257,7 @@ def _predicted(model: Subject, t: Array, y: Array, u: Array | None, samples: int
 def _simulated(
     model: Subject, t: Array, y: Array, u: Array | None, start: Array, used: slice, *, is_fitted: bool
 ) -> SimulatedRun:
+    """Simulate one run from `start`, which is the state at the first of the `used` rows."""
     x, rows = np.full((len(t), len(model._dynamics.states)), np.nan), slice(used.start, None)
     simulated = np.full(y.shape, np.nan)
     x[rows], simulated[rows], doubts = model._respond(start, t[rows], None if u is None else u[rows])
@@ -239,12 +266,11 @@ def _simulated(
 
 
 def periods(model: Subject, t: Array, rows: Indices) -> list[Indices]:
-    """These rows, in stretches of about one period of the slowest mode."""
-    extent, inputs = model._extent, model.report.input_means or np.zeros(len(model._dynamics.inputs))
-    centre = model.equilibrium or (
-        np.zeros(len(model._dynamics.states)) if extent is None else extent.mean(axis=1)
-    )
-    jacobian = numeric_jacobian(model._dynamics.known, model._dynamics.variables)(np.append(centre, inputs))
-    jacobian = np.nan_to_num(jacobian[:, : len(model._dynamics.states)], posinf=0, neginf=0)
-    count = np.abs(np.linalg.eigvals(jacobian)).min() * (t[rows[-1]] - t[rows[0]]) / (2 * np.pi)
+    """Split these rows into stretches of about 2π over the size of the model's slowest pole."""
+    dynamics, extent = model._dynamics, model._extent
+    states, inputs = len(dynamics.states), model.report.input_means or np.zeros(len(dynamics.inputs))
+    centre = model.equilibrium or (np.zeros(states) if extent is None else extent.mean(axis=1))
+    jacobian = numeric_jacobian(dynamics.known, dynamics.variables)(np.append(centre, inputs))
+    slowest = np.abs(np.linalg.eigvals(np.nan_to_num(jacobian[:, :states], posinf=0, neginf=0))).min()
+    count = slowest * (t[rows[-1]] - t[rows[0]]) / (2 * np.pi)
     return np.array_split(rows, int(np.clip(count, 1, len(rows) // MIN_SAMPLES)))

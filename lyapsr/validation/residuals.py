@@ -1,11 +1,11 @@
 """The prediction errors of a finished model on a record, by the Kalman filter of the fit.
 
-Each run has a first state, offsets, drifts and hums of its own, so these are estimated. The model's numbers
-may move as far as their error bars make likely. If the model is right, what is left is white noise.
+Each run has an initial state, offsets, drifts and hums of its own, so these are estimated. The model's
+numbers may move as far as their error bars make likely. If the model is right, what is left is white noise.
+`TrialTerms` then asks whether a term that the model lacks would explain it.
 """
 
 import itertools
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -17,11 +17,11 @@ from ..core.checks import Array, Indices, Mask
 from ..core.decimals import decimal
 from ..core.dynamics import Dynamics
 from ..core.expressions import to_text
-from ..fitting.disturbances import Disturbance, SensorNoise, UnknownInput
-from ..fitting.estimation import estimate, with_process_noise
+from ..fitting.disturbances import Disturbance, UnknownInput
+from ..fitting.estimation import estimate, with_better_starts
 from ..fitting.initial_state import state_guesses
 from ..fitting.kalman import Diverged, Linearisation
-from ..fitting.model_sets import INITIAL_PROCESS_NOISE, empty_model_set
+from ..fitting.model_sets import empty_model_set, sensor_noise, unknown_inputs
 from ..fitting.moves.noise import add_loud_hum, change_disturbances, change_outliers, try_offsets
 from ..fitting.record import VISIBLE_SHARE, Record
 from ..fitting.regression import Regression
@@ -33,31 +33,37 @@ from ..fitting.structure import ModelSet, Parameter, Structure
 from ..report import NoiseModel
 from .confidence import Family
 
-# Errors below this share of a signal's deviation count as noise, whatever their shape. Without that, a
-# record that has no noise would be judged by the rounding of the model's numbers.
+# White noise of this share of a signal's standard deviation is assumed on top of the record's own. Without
+# that, a record that has no noise would be judged by the rounding of the model's numbers.
 _NEGLIGIBLE_SHARE = VISIBLE_SHARE / 10
 # A few runs say little about the size of the next one's offset, drift or hum. Its estimate starts from a
 # variance that is larger by this factor.
-_ROOM_FOR_A_NEW_RUN = 100.0
+_NEW_RUN_VARIANCE_FACTOR = 100.0
+# The trial terms go up to this degree, but a degree is left out if it would make them more than this number.
+_MAX_TRIAL_DEGREE = 3
+_MAX_TRIAL_TERMS = 150
 
 
 @dataclass(frozen=True, eq=False)
 class Residuals:
-    """`structure` has the family's numbers and the noise, both as they suit this record."""
+    """A model's prediction errors on one record, with all that the tests need to know of them."""
 
-    family: Family
-    structure: Structure
-    linear: Linearisation
+    family: Family  # the model's equations, with the covariance of their numbers
+    structure: Structure  # the same, with the numbers and the disturbances that suit this record
+    linear: Linearisation  # the filter's pass, which has the errors
     noise: NoiseModel | None  # that of the fit, where it is known
 
     @cached_property
     def deviations(self) -> Array:
-        """How far the numbers have moved, in multiples of the columns of the family's root."""
+        """How far the numbers have moved to suit this record, as independent multiples of standard errors."""
         return _deviations(self.family, self.structure.p)
 
     @cached_property
     def is_judged(self) -> Mask:
-        """`(nodes, signals)`. No model can predict the response to an input that was not logged."""
+        """`(samples, signals)`: the values that the tests count.
+
+        No model can predict the response to an input that was not logged, so those times are left out.
+        """
         judged = self.structure.is_used.copy()
         for each in self.structure.disturbances:
             if isinstance(each, UnknownInput):
@@ -66,7 +72,7 @@ class Residuals:
 
     @property
     def expected_disturbances(self) -> tuple[Disturbance, ...]:
-        """The random ones as they were fitted, and those that are new in each run as they are here."""
+        """The stochastic disturbances as they were fitted, and those that are new in each run as here."""
         assert self.noise is not None
         fitted = disturbances_of(self.noise)
         kinds = {(type(each), each.target) for each in fitted if not each.is_stochastic}
@@ -81,19 +87,21 @@ class Residuals:
 def residuals(
     family: Family, noise: NoiseModel | None, record: Record, states: Array | None
 ) -> Residuals | None:
-    """None if the model cannot be followed through the record. Without `noise`, the record chooses one.
+    """Filter the record with the model. None if the model cannot be followed through it.
 
-    `states` `(nodes, states)` are those of a free simulation, where that has worked.
+    `states` `(samples, states)` are those of a free simulation, where that has worked. Without the `noise` of
+    the fit, the disturbances are chosen on this record.
     """
-    blur = np.maximum(_NEGLIGIBLE_SHARE * record.y.std(axis=0), 0.0 if noise is None else noise.blur)
-    record = replace(record, added_noise=blur)
-    guesses = [states] if states is not None else state_guesses(_fixed(family), np.empty(0), record, None)
-    fits = [_with_own_noise(family, noise, record, guess) for guess in guesses]
-    if not (found := [each for each in fits if each is not None]):
+    added = np.maximum(_NEGLIGIBLE_SHARE * record.y.std(axis=0), 0.0 if noise is None else noise.blur)
+    record = replace(record, added_noise=added)
+    if states is None:
+        guesses = state_guesses(family.dynamics.fixed(family.p), np.empty(0), record, None)
+    else:
+        guesses = [states]
+    fits = filter(None, (_fit_to_record(family, noise, record, guess) for guess in guesses))
+    if (best := min(fits, key=lambda fit: fit.score, default=None)) is None:
         return None
-    structure = min(found, key=lambda pair: pair[0])[1]
-    if len(family.columns):
-        structure = _with_numbers_free(structure, family)
+    structure = _with_numbers_free(best.structure, family) if len(family.columns) else best.structure
     try:
         return Residuals(family, structure, Linearisation(structure, family.columns), noise)
     except Diverged:
@@ -101,71 +109,57 @@ def residuals(
 
 
 def suits(noise: NoiseModel | None, dynamics: Dynamics) -> bool:
-    """Whether each part of the noise has its place in these equations, which may have been replaced."""
+    """True if each part of the noise acts on a signal or a state that these equations still have."""
     if noise is None or len(noise.blur) != len(dynamics.outputs):
         return False
     disturbed_states = ModelSet(dynamics, np.empty(0), 1.0).disturbed_states
     return all(each.target in disturbed_states for each in disturbances_of(noise) if each.is_load)
 
 
-def _fixed(family: Family) -> Dynamics:
-    return family.dynamics.fixed(family.p)
-
-
-def _form(dynamics: Dynamics, p: Array, like: ModelSet) -> ModelSet:
-    """With these equations and numbers, and the typical points of another form."""
+def _model_set(dynamics: Dynamics, p: Array, like: ModelSet) -> ModelSet:
+    """Return a model set with these equations and parameters, and the typical points of another."""
     parameters = tuple(Parameter(value, abs(value) or 1.0, is_additive=True) for value in p.tolist())
     return replace(like, dynamics=dynamics, parameters=parameters, is_grey_box=True)
 
 
-def _with_own_noise(
+def _fit_to_record(
     family: Family, noise: NoiseModel | None, record: Record, states: Array
-) -> tuple[float, Structure] | None:
-    """The misfit and the structure, with the first states, the noise and the outliers of this record."""
+) -> Candidate | None:
+    """Fit the initial states, the disturbances and the outliers of this record, with the equations fixed."""
+    # Only the dead times stay parameters, and they are not fitted.
     general = family.dynamics
     delays = family.p[general.delay_columns]
     names = general.parameters[len(family.p) - len(delays) :]
-    dynamics = replace(_fixed(family), parameters=names, has_delays=general.has_delays)
-    model_set = _form(dynamics, delays, empty_model_set(dynamics, record, states, None))
-    disturbances = tuple(_first_disturbances(noise, model_set, record, float(delays.max(initial=0.0))))
-    structure = Structure(
-        model_set, record, (), delays, states[record.starts_segment], disturbances, record.holds[0]
+    dynamics = replace(general.fixed(family.p), parameters=names, has_delays=general.has_delays)
+    model_set = _model_set(dynamics, delays, empty_model_set(dynamics, record, states, None))
+    disturbances = (*_first_disturbances(noise, record), *unknown_inputs(model_set, record, delays))
+    starts = states[record.starts_segment]
+    structure = with_better_starts(
+        Structure(model_set, record, (), delays, starts, disturbances, record.holds[0])
     )
 
-    # Process noise first keeps a poor guess on the data, which leads it to the right optimum.
-    rough = estimate(
-        with_process_noise(structure, INITIAL_PROCESS_NOISE / 10), Budget(), hold_disturbances=True
-    )
-    structure = structure if rough is None else structure.but(starts=rough.structure.starts)
     task = Task(record, Specification((), record.signals), Budget())
     # One record hardly tells the kinds of noise with a memory apart, and a wrong choice among them is no
-    # fault of the equations. So they are chosen again. Their size is still held to the fitted one.
+    # fault of the equations. So they are chosen again. Their size is still tested against the fitted one.
     if noise is None or structure.may_have_model_error:
         structure = structure.but(disturbances=_chosen_disturbances(structure, task))
-    if (first := estimate(structure, task.budget)) is None:
-        return None
-    best = Search(task, [change_outliers]).improve(first)
-    return best.score, best.structure
+    first = estimate(structure, task.budget)
+    return None if first is None else Search(task, [change_outliers]).improve(first)
 
 
-def _first_disturbances(
-    noise: NoiseModel | None, model_set: ModelSet, record: Record, delay: float
-) -> Iterator[Disturbance]:
+def _first_disturbances(noise: NoiseModel | None, record: Record) -> tuple[Disturbance, ...]:
+    """Return the disturbances to start from: those of the fit, or else white noise as the record shows it."""
     if noise is None:
         assert record.added_noise is not None
-        levels = np.maximum(record.noise, record.added_noise / 10)
-        yield from (SensorNoise(signal, level**2) for signal, level in enumerate(levels.tolist()))
-    else:
-        for each in disturbances_of(noise):
-            yield each if each.is_stochastic else each.scaled(_ROOM_FOR_A_NEW_RUN)
-    for state in model_set.disturbed_states if record.is_driven else ():
-        unknown = UnknownInput(state, model_set.scale[state] ** 2 * model_set.frequency, delay=delay)
-        if unknown.shapes(record).any():
-            yield unknown
+        return sensor_noise(np.maximum(record.noise, record.added_noise / 10))
+    return tuple(
+        each if each.is_stochastic else each.scaled(_NEW_RUN_VARIANCE_FACTOR)
+        for each in disturbances_of(noise)
+    )
 
 
 def _chosen_disturbances(structure: Structure, task: Task) -> tuple[Disturbance, ...]:
-    """By the moves of the fit. In a long record, they are chosen on the beginnings of its runs."""
+    """Search for the disturbances as `fit` does. In a long record, only its runs' beginnings are used."""
     structure = structure.on_beginnings()
     search = Search(task, [add_loud_hum, change_disturbances, change_outliers])
     if (first := search.fit(structure)) is None:
@@ -174,8 +168,8 @@ def _chosen_disturbances(structure: Structure, task: Task) -> tuple[Disturbance,
 
 
 def _with_numbers_free(structure: Structure, family: Family) -> Structure:
-    """With the likeliest numbers, given this record and the covariance as their prior."""
-    model_set = _form(family.dynamics, family.p, structure.model_set)
+    """Refit the model's own numbers to this record, with their covariance as a prior."""
+    model_set = _model_set(family.dynamics, family.p, structure.model_set)
     first_delay = len(family.p) - len(family.dynamics.inputs)
     delayed = tuple((family.columns[family.columns >= first_delay] - first_delay).tolist())
     free = structure.but(model_set=model_set, p=family.p, delayed=delayed)
@@ -184,34 +178,34 @@ def _with_numbers_free(structure: Structure, family: Family) -> Structure:
 
 
 def _step_under_prior(family: Family, regression: Regression) -> Array:
-    """A Gauss-Newton step in the deviations, on which the prior is the standard normal."""
+    """Return p after a Gauss-Newton step in the deviations, whose prior is the standard normal."""
     now, design = _deviations(family, regression.structure.p), regression.design @ family.root
     rows = np.vstack([design, np.eye(len(now))])
     return family.numbers(now + np.linalg.lstsq(rows, np.append(regression.residual, -now))[0])
 
 
 def _deviations(family: Family, p: Array) -> Array:
+    """Return the deviations for which `family.numbers` gives this p."""
     units = np.linalg.norm(family.root, axis=1) + 1e-300
     return np.asarray(
         np.linalg.lstsq(family.root / units[:, None], (p - family.p)[family.columns] / units)[0]
     )
 
 
-# The terms are of the highest degree, up to the first number, that gives no more of them than the second.
-_HIGHEST_DEGREE = 3
-_MOST_TERMS = 150
-
-
 class TrialTerms:
-    """`structure` is the model's, with a coefficient of zero for each of these terms."""
+    """Terms that a model may lack: the powers and products of its states and inputs, in each equation.
+
+    `structure` is the model's, with a coefficient of zero for each of these terms. `linear` and `nonlinear`
+    are the numbers of those coefficients, where a constant counts as linear.
+    """
 
     def __init__(self, found: Residuals) -> None:
         own = found.structure
         variables, disturbed_states = own.dynamics.variables, own.model_set.disturbed_states
         self._factors: list[tuple[int, ...]] = [()]
-        for degree in range(1, _HIGHEST_DEGREE + 1):
+        for degree in range(1, _MAX_TRIAL_DEGREE + 1):
             more = list(itertools.combinations_with_replacement(range(len(variables)), degree))
-            if degree == 1 or (len(self._factors) + len(more)) * len(disturbed_states) <= _MOST_TERMS:
+            if degree == 1 or (len(self._factors) + len(more)) * len(disturbed_states) <= _MAX_TRIAL_TERMS:
                 self._factors += more
         # Powers of a variable that stays far from zero would all look alike.
         centre = np.append(found.linear.states.mean(axis=0), own.record.u_mean).tolist()
@@ -225,18 +219,19 @@ class TrialTerms:
         self.nonlinear: Indices = np.flatnonzero(degrees > 1)
 
     def slopes(self) -> Array:
-        """`(nodes, signals, terms)`: how each term would change the predictions. It may raise `Diverged`."""
+        """Return `(samples, signals, terms)`: the whitened predictions' derivatives. May raise `Diverged`."""
         count = self.structure.dynamics.coefficient_count
         return Linearisation(self.structure, np.arange(count)).innovations.table[:, :, -count:]
 
     def name(self, index: int) -> str:
+        """Describe one trial term for the user, as in: x**3 in v'."""
         dynamics = self.structure.dynamics
         factors = [dynamics.variables[k] for k in self._factors[dynamics.term_of[index]]]
         term = to_text(sympy.Mul(*factors)) if factors else "a constant"
         return f"{term} in {dynamics.states[dynamics.equation_of[index]]}'"
 
     def gain(self, index: int) -> float:
-        """By how much one nonlinear term lowers -2 log-likelihood, with the noise fitted anew."""
+        """Return by how much one nonlinear term lowers -2 log-likelihood, with the noise fitted anew."""
         if (without := self._with_linear_terms) is None:
             return 0.0
         active_terms = tuple(sorted([*without.structure.active_terms, index]))
@@ -245,5 +240,8 @@ class TrialTerms:
 
     @cached_property
     def _with_linear_terms(self) -> Candidate | None:
-        """These and the model's own numbers have made up for a missing term, so they must be free to move."""
+        """The fit that a nonlinear term must beat, with all linear terms and the model's own numbers free.
+
+        Those have made up for the missing term, so they must be able to move back.
+        """
         return estimate(self.structure.but(active_terms=tuple(self.linear.tolist())), Budget(), is_final=True)

@@ -2,7 +2,7 @@
 
 Most are score tests in Breusch and Godfrey's form. The errors are regressed on columns that were known before
 each error was made, such as earlier errors and inputs. If the model is right, these explain no more than
-chance does, under feedback too. The first states, and the model's numbers under their prior, are columns of
+chance does, under feedback too. The initial states, and the model's numbers under their prior, are columns of
 every regression, so that their errors are not held against the model.
 """
 
@@ -25,7 +25,7 @@ FALSE_ALARM_RATE = 0.01
 """The chance that a right model fails any test. Each test gets an equal part of it (Bonferroni's rule)."""
 
 # The past is looked at in windows that double in length, back to this share of a run.
-_PAST_IN_RUNS = 0.25
+_MAX_LAG_IN_RUNS = 0.25
 # This number of the latest values have a window each.
 _SINGLE_LAGS = 4
 # This number of the nonlinear terms that promise most are fitted.
@@ -39,14 +39,14 @@ class Outcome:
     """The result of one test."""
 
     kind: str  # "size", "memory", "input", "numbers", "linear term" or "nonlinear term"
-    chance: float  # the p-value
-    size: float  # the share of the errors' variance that was explained, or for "size" a ratio of deviations
-    signal: int | None = None
+    p_value: float
+    effect: float  # the share of the errors' variance that was explained, or for "size" a ratio of deviations
+    signal: int | None = None  # None for a test of all signals together
     cause: str = ""  # the input, or the term that explains most
 
 
 class Correlations(NamedTuple):
-    """Of the errors with what came earlier by each lag. For white errors they scatter by 1/√`samples`."""
+    """The errors' correlations with their own past and the inputs'. White ones scatter by 1/√`samples`."""
 
     lags: Array  # in units of time
     own: Array  # (signals, lags)
@@ -55,72 +55,81 @@ class Correlations(NamedTuple):
 
 
 class _Regressions:
-    """The errors in units of their deviation, less what the first states and the model's numbers explain."""
+    """Regressions of the whitened errors, once the initial states and the model's numbers are projected out.
+
+    `errors` are what is left, `squares` their sum of squares for each signal, and `freedom` its degrees of
+    freedom. `slopes` are the whitened predictions' derivatives by the model's numbers.
+    """
 
     def __init__(self, found: Residuals, innovations: Innovations) -> None:
         self.record, self.used = found.structure.record, found.is_judged
-        table, size = innovations.table * self.used[:, :, None], found.structure.starts.shape[1]
+        table, states = innovations.table * self.used[:, :, None], found.structure.starts.shape[1]
         self._start_bases = [
-            _basis(table[rows, :, 1 : 1 + size].reshape(-1, size)) for rows in self.record.segments
+            _basis(table[rows, :, 1 : 1 + states].reshape(-1, states)) for rows in self.record.segments
         ]
-        self.slopes = table[:, :, 1 + size :]
-        prior = np.eye(len(found.deviations))
-        self._number_basis = np.linalg.qr(
-            np.vstack([self._without_starts(self.slopes @ found.family.root), prior])
-        )[0]
+        self.slopes = table[:, :, 1 + states :]
+        # The prior adds one row for each number, below those of the measured values.
+        by_deviations = self._without_starts(self.slopes @ found.family.root)
+        self._number_basis = np.linalg.qr(np.vstack([by_deviations, np.eye(len(found.deviations))]))[0]
         errors = np.append(self._without_starts(-table[:, :, :1]), -found.deviations)
-        self._left = errors - self._number_basis @ (self._number_basis.T @ errors)
-        self.errors = self._left[: self.used.size].reshape(self.used.shape)
-        # The blur is in the variances but not in the data, so its part of the squares is added here.
-        blur = (self.record.added_variance / innovations.variances).sum(axis=0, where=self.used)
-        self.squares = (self.errors**2).sum(axis=0) + blur
-        self._total = float(self._left @ self._left + blur.sum())
+        self._target = errors - self._number_basis @ (self._number_basis.T @ errors)
+        self.errors = self._target[: self.used.size].reshape(self.used.shape)
+        # The added noise is in the variances but not in the data, so its part of the squares is added here.
+        added = (self.record.added_variance / innovations.variances).sum(axis=0, where=self.used)
+        self.squares = (self.errors**2).sum(axis=0) + added
+        self._total_squares = float(self._target @ self._target + added.sum())
         starts = sum(basis.shape[1] for basis in self._start_bases)
         self.freedom = np.maximum(self.used.sum(axis=0) - starts / self.record.signals, 1.0)
 
     def test(
         self, kind: str, columns: Array, signal: int | None = None, cause: str = ""
     ) -> Iterator[Outcome]:
-        """`columns` are `(nodes, signals, count)`, or `(nodes, count)` for one signal. None may be left."""
+        """Yield the F test of whether these columns explain the errors, unless the record is too short.
+
+        `columns` are `(samples, signals, count)`, or `(samples, count)` if they are for one `signal`.
+        """
         if signal is not None:
             columns = columns[:, None] * np.eye(self.record.signals)[signal, :, None]
         basis = _basis(self._remainder(columns), is_scaled=True)
-        # A long record counts for no more points than it does in the fit.
+        # A long record counts for no more samples than it does in the fit.
         spare = likelihood_weight(self.record) * self.freedom.sum() - basis.shape[1]
-        if basis.shape[1] and spare >= 1:
-            explained = float(np.sum((basis.T @ self._left) ** 2))
-            share = explained / self._total
-            if kind == "memory":
-                share = min(share, self._share_under_bursts(basis))
-            chance = stats.beta.sf(share, basis.shape[1] / 2, spare / 2)
-            whole = self._total if signal is None else self.squares[signal]
-            yield Outcome(kind, float(chance), min(explained / whole, 1.0), signal, cause)
+        if not basis.shape[1] or spare < 1:
+            return
+        explained = float(np.sum((basis.T @ self._target) ** 2))
+        share = explained / self._total_squares
+        if kind == "memory":
+            share = min(share, self._robust_share(basis))
+        # Under the null hypothesis, the explained share has a beta distribution.
+        p_value = stats.beta.sf(share, basis.shape[1] / 2, spare / 2)
+        total = self._total_squares if signal is None else self.squares[signal]
+        yield Outcome(kind, float(p_value), min(explained / total, 1.0), signal, cause)
 
     def ranked(self, columns: Array, beside: Array | None = None) -> Indices:
-        """The columns by what each explains alone, or in addition to some others. The best comes first."""
-        left = self._remainder(columns)
+        """Rank the columns, the best first, by what each explains alone or on top of those `beside`."""
+        remainder = self._remainder(columns)
         if beside is not None:
             basis = _basis(self._remainder(beside), is_scaled=True)
-            left -= basis @ (basis.T @ left)
-        return np.argsort(-np.abs(self._left @ left) / (np.linalg.norm(left, axis=0) + SENSITIVITY_ERROR))
+            remainder -= basis @ (basis.T @ remainder)
+        lengths = np.linalg.norm(remainder, axis=0) + SENSITIVITY_ERROR
+        return np.argsort(-np.abs(self._target @ remainder) / lengths)
 
-    def _share_under_bursts(self, basis: Array) -> float:
-        """What the columns explain, by the errors' own scatter at each time (Wooldridge's robust form).
+    def _robust_share(self, basis: Array) -> float:
+        """Return the explained share in Wooldridge's form, which allows the errors' variance to change.
 
         Noise that comes in bursts makes the products of neighbouring errors scatter more than their variance
-        would have it, without any memory.
+        would have it, without any autocorrelation.
         """
-        return float(np.sum(_basis(basis * self._left[:, None]).sum(axis=0) ** 2) / self.freedom.sum())
+        return float(np.sum(_basis(basis * self._target[:, None]).sum(axis=0) ** 2) / self.freedom.sum())
 
     def _remainder(self, columns: Array) -> Array:
-        """The columns at unit length, less their parts along the first states and the numbers."""
+        """Scale the columns to unit length, and project out the initial states and the model's numbers."""
         columns = columns * self.used[:, :, None]
         columns = columns / (np.linalg.norm(columns, axis=(0, 1)) + 1e-300)
         rows = np.pad(self._without_starts(columns), ((0, self._number_basis.shape[1]), (0, 0)))
         return np.asarray(rows - self._number_basis @ (self._number_basis.T @ rows))
 
     def _without_starts(self, columns: Array) -> Array:
-        """From `(nodes, signals, count)` to `(values, count)`."""
+        """Project each segment's initial state out of `(samples, signals, count)`, as `(values, count)`."""
         parts = []
         for rows, basis in zip(self.record.segments, self._start_bases, strict=True):
             part = columns[rows].reshape(len(basis), columns.shape[2])
@@ -129,23 +138,23 @@ class _Regressions:
 
 
 def examine(found: Residuals) -> tuple[list[Outcome], Correlations]:
-    """The outcome of each test that the record is long enough for."""
+    """Run each test that the record is long enough for. Return the outcomes, and correlations to plot."""
     regressions = _Regressions(found, found.linear.innovations)
     record, inputs = regressions.record, found.structure.dynamics.inputs
     edges = _window_edges(record)
     past_inputs = _past_inputs(record, edges)
-    outcomes = list(_sizes(found))
+    outcomes = list(_variance_tests(found))
     for signal, errors in enumerate(regressions.errors.T):
         outcomes += regressions.test("memory", _past_errors(record, errors, edges), signal)
         for symbol, columns in zip(inputs, past_inputs, strict=True):
             outcomes += regressions.test("input", columns, signal, symbol.name)
     outcomes += regressions.test("numbers", regressions.slopes)
-    outcomes += _terms(found, regressions)
+    outcomes += _missing_term_tests(found, regressions)
     return outcomes, _correlations(regressions)
 
 
-def _sizes(found: Residuals) -> Iterator[Outcome]:
-    """Fisher's F test of each signal's errors against the fitted noise, whose size is an estimate too."""
+def _variance_tests(found: Residuals) -> Iterator[Outcome]:
+    """Yield an F test of each signal's error variance against the fitted noise, which is an estimate too."""
     if found.noise is None:
         return
     record = found.structure.record
@@ -154,14 +163,14 @@ def _sizes(found: Residuals) -> Iterator[Outcome]:
         yield from (Outcome("size", 0.0, np.inf, signal) for signal in range(record.signals))
         return
     regressions = _Regressions(found, innovations)
-    ratios, most = regressions.squares / regressions.freedom, record.max_effective_samples
+    ratios, max_freedom = regressions.squares / regressions.freedom, record.max_effective_samples
     for signal, (ratio, freedom) in enumerate(zip(ratios, regressions.freedom, strict=True)):
-        chance = stats.f.sf(ratio, min(freedom, most), min(found.noise.freedom, most))
-        yield Outcome("size", float(chance), float(np.sqrt(ratio)), signal)
+        p_value = stats.f.sf(ratio, min(freedom, max_freedom), min(found.noise.freedom, max_freedom))
+        yield Outcome("size", float(p_value), float(np.sqrt(ratio)), signal)
 
 
-def _terms(found: Residuals, regressions: _Regressions) -> Iterator[Outcome]:
-    """Whether constant and linear terms would explain the errors, and whether one nonlinear term would.
+def _missing_term_tests(found: Residuals, regressions: _Regressions) -> Iterator[Outcome]:
+    """Yield a test of whether constant and linear terms explain the errors, and one for a nonlinear term.
 
     Process noise that stands in for a missing term also hides that term from a score test. So the second test
     is of the likelihood ratio, for which the noise shrinks once the term is there.
@@ -185,27 +194,29 @@ def _terms(found: Residuals, regressions: _Regressions) -> Iterator[Outcome]:
     gain, best = max((trials.gain(index), index) for index in promising.tolist())
     # This is the F test of a regression, where the noise is white. The term was the best of many.
     share = 1 - np.exp(-gain / values)
-    chance = stats.beta.sf(share, 1 / 2, likelihood_weight(regressions.record) * spare / 2)
-    yield Outcome("nonlinear term", min(chance * len(trials.nonlinear), 1.0), share, cause=trials.name(best))
+    p_value = stats.beta.sf(share, 1 / 2, likelihood_weight(regressions.record) * spare / 2)
+    yield Outcome("nonlinear term", min(p_value * len(trials.nonlinear), 1.0), share, cause=trials.name(best))
 
 
 def _window_edges(record: Record) -> Indices:
-    """In steps before the present. Each two neighbours bound a window."""
-    edges, longest = [0, 1], int(_PAST_IN_RUNS * max(rows.stop - rows.start for rows in record.segments))
-    while edges[-1] < longest:
-        edges.append(min(edges[-1] + 1 if edges[-1] < _SINGLE_LAGS else 2 * edges[-1], longest))
+    """Return the lags, in steps, that bound the windows of the past: 0, 1, 2, 3, 4, 8, 16, and so on."""
+    rows = record.longest_segment
+    edges, max_lag = [0, 1], int(_MAX_LAG_IN_RUNS * (rows.stop - rows.start))
+    while edges[-1] < max_lag:
+        following = edges[-1] + 1 if edges[-1] < _SINGLE_LAGS else 2 * edges[-1]
+        edges.append(min(following, max_lag))
     return np.array(edges)
 
 
 def _past_errors(record: Record, errors: Array, edges: Indices) -> Array:
-    """`(nodes, windows)`: the sum of the errors in each window, as far as that lies in the same run."""
+    """Return `(samples, windows)`: the sum of the errors in each window, as far as it is in the same run."""
     firsts = np.flatnonzero(record.starts_segment)[np.cumsum(record.starts_segment) - 1]
     sums = np.append(0.0, np.cumsum(errors))
     return -np.diff(sums[np.maximum(np.arange(len(errors))[:, None] - edges, firsts[:, None])], axis=1)
 
 
 def _past_inputs(record: Record, edges: Indices) -> Array:
-    """`(inputs, nodes, windows)`: each input's mean in each window, less its mean in the record.
+    """Return `(inputs, samples, windows)`: each input's mean in each window, less its overall mean.
 
     The samples count as held. A line or a spline between them would hold a part of the present sample, with
     which a controller has answered the present error.
@@ -220,6 +231,7 @@ def _past_inputs(record: Record, edges: Indices) -> Array:
 
 
 def _correlations(regressions: _Regressions) -> Correlations:
+    """Return the errors' correlations at each single lag, for a picture. The tests do not use them."""
     record = regressions.record
     edges = np.arange(min(_window_edges(record)[-1], _LAGS_SHOWN) + 1)
 
@@ -237,7 +249,10 @@ def _correlations(regressions: _Regressions) -> Correlations:
 
 
 def _basis(columns: Array, *, is_scaled: bool = False) -> Array:
-    """Orthonormal columns with the same span, without the directions that only numerical errors add."""
+    """Return orthonormal columns with the same span, without the directions that only numerical errors add.
+
+    Columns that come `is_scaled` keep their lengths, so that one which has all but vanished is dropped.
+    """
     if not is_scaled:
         columns = columns / (np.linalg.norm(columns, axis=0) + 1e-300)
     axes, sizes, _ = np.linalg.svd(columns, full_matrices=False)

@@ -15,7 +15,7 @@ from lyapsr.fitting.disturbances import ColouredNoise, Drift, Hum, Offset, Proce
 from lyapsr.fitting.kalman import Linearisation
 from lyapsr.fitting.model_sets import empty_model_set
 from lyapsr.fitting.preprocessing import bin_run, make_record
-from lyapsr.fitting.regression import best_subsets
+from lyapsr.fitting.regression import SubsetCriterion, best_subsets
 from lyapsr.fitting.structure import Structure
 from lyapsr.systems import PENDULUM, generate
 
@@ -94,8 +94,8 @@ def test_the_subset_walk_agrees_with_enumeration(seed):
         return 60 * np.log(error @ error + 0.5) + penalty[columns].sum() + group[columns].sum() ** 2
 
     best = min(score(list(s)) for size in range(1, 5) for s in itertools.combinations(range(9), size))
-    costs = {"penalty": penalty, "group": group, "group_penalty": group_penalty}
-    assert best_subsets(design, target, 0.5, samples=60, most=4, **costs)[0][0] == pytest.approx(best)
+    criterion = SubsetCriterion(60, penalty, group, group_penalty, max_size=4)
+    assert best_subsets(design, target, 0.5, criterion)[0][0] == pytest.approx(best)
 
 
 def test_bins_keep_their_precision_without_bias():

@@ -1,1 +1,4 @@
-"""The moves of the search. Each is a function from the best candidate so far to guesses at better ones."""
+"""The moves of the search. Each takes the best candidate so far, and yields structures that may be better.
+
+A move only proposes. The search fits each proposal, and keeps it if its score is lower.
+"""

@@ -1,7 +1,11 @@
 """The move to hidden states in series before the signals: a valve, an upstream tank, an elastic shaft.
 
-Such a plant has no short form in the signals' rates. Its stages have a gain of one, which fixes the units of
-their states as the input's.
+Such a plant has no short equations in the signals' derivatives. Each stage of the cascade is a lag or a mode
+with a gain of one, which gives its state the input's unit. What enters a stage is its feed.
+
+The stages' poles are first guessed by equation error. For trial poles, the filtered input is one more
+regressor of the signals' integrated equations, so only the poles and the dead time have to be searched
+(variable projection, after G. Golub and V. Pereyra).
 """
 
 import itertools
@@ -20,18 +24,36 @@ from ...core.dynamics import Dynamics
 from ...core.names import unused
 from ..default_library import takes_both_signs
 from ..estimation import evaluate_structure, follows_record
-from ..model_sets import clipped, empty_model_set, first_structure, inheriting, with_library
+from ..model_sets import empty_model_set, first_structure, inheriting, with_library, with_sensor_limits
 from ..prior import degree
 from ..record import Record
 from ..score import Candidate
 from ..specification import Task
 from ..structure import ModelSet, Parameter, Structure
-from ..vector_fitting import Stretch, even_stretches, filtered
+from ..vector_fitting import MAX_GUESS_SAMPLES, Stretch, even_stretches, filtered
 from .coordinates import first_centre
 from .terms import change_terms
 
-# A stage's constant moves by factors down to this share of its guess, and can reach zero below that.
-_SMALL_SHARE = 0.3
+# A stage's parameter moves by factors down to this share of its guess, and can reach zero below that.
+_LINEAR_RANGE_IN_STAGE_GUESSES = 0.3
+# The guess takes at most this number of signals and inputs, since its regression holds all of their products.
+_MAX_VARIABLES = 5
+# One more state helps if it cuts the equation error to this share.
+_ERROR_LEFT_BY_A_STATE = 0.9
+# The equations are integrated over this time, in radians of the record's characteristic frequency. That
+# averages the noise, and is less than a period.
+_WINDOW_IN_RADIANS = 4.0
+# A stage's pole lies between this share of the characteristic frequency, and this multiple of 1 / step.
+_MIN_STAGE_POLE_IN_FREQUENCIES = 0.1
+_MAX_STAGE_POLE_PER_STEP = 1.5
+# Trial poles are these factors apart. A mode must be hit more closely than a lag.
+_FACTOR_BETWEEN_TRIAL_LAGS = 2.0
+_FACTOR_BETWEEN_TRIAL_MODES = 1.25
+# A mode is tried with this damping ratio, which is then fitted within these limits.
+_TRIAL_DAMPING_RATIO = 0.15
+_DAMPING_RATIO_LIMITS = (0.005, 0.9)
+# The best trial is refined in at most this number of evaluations.
+_MAX_EVALUATIONS = 8
 
 
 @dataclass(frozen=True)
@@ -43,16 +65,17 @@ class Cascade:
 
     source: int
     poles: tuple[complex, ...]
-    delays: Array
+    delays: Array  # of all inputs
 
     @property
     def size(self) -> int:
+        """The number of states."""
         return sum(2 if pole.imag else 1 for pole in self.poles)
 
     def response(self, u: Array, step: float) -> tuple[list[Array], Array]:
-        """From the input's means over the intervals, to each state at their ends and the last stage's means.
+        """Return each state of the stages at the ends of even intervals, and the last stage's mean in each.
 
-        The stages start at rest.
+        `u` has the input's mean in each interval. The stages start at rest.
         """
         states, feed = list[Array](), u - u[0]
         for pole in self.poles:
@@ -67,9 +90,9 @@ class Cascade:
         return states, feed + u[0]
 
     def states(self, record: Record) -> Array:
-        """`(nodes, states)`: the stages' response to the record's input."""
+        """Return `(samples, states)`: the stages' response to the record's input."""
         found = np.zeros((len(record.t), self.size))
-        for segment, stretch in zip(record.segments, even_stretches(record, least=2), strict=True):
+        for segment, stretch in zip(record.segments, even_stretches(record, min_samples=2), strict=True):
             u = stretch.inputs(record, self.delays)[:, self.source] + record.u_mean[self.source]
             states, _ = self.response(u, stretch.step)
             found[segment] = np.transpose(
@@ -79,69 +102,83 @@ class Cascade:
 
 
 def add_cascade(best: Candidate, task: Task) -> Iterator[Structure]:
-    """Where the best model is nonlinear, and either has hidden states or leaves more than white noise."""
+    """Propose a cascade for a driven plant that the best model describes poorly or clumsily.
+
+    The poles are guessed from the record, and where the best model has two lags, also from those.
+    """
     structure, spec = best.structure, task.spec
-    record = structure.record
-    if not record.is_driven or spec.order is not None or spec.equations is not None:
+    if not structure.record.is_driven or spec.order is not None or spec.equations is not None:
         return
+    if not _may_be_a_cascade(best):
+        return
+    if task.is_first_time("cascade"):
+        cascade = likely_cascade(structure.record, structure.delays, spec.delays, task.budget)
+        if cascade is not None:
+            yield from _cascade_structures(cascade, structure, task)
+    cascade = _cascade_from_poles(best)
+    if cascade is not None and task.is_first_time("cascade from poles"):
+        yield from _cascade_structures(cascade, structure, task)
+
+
+def _may_be_a_cascade(best: Candidate) -> bool:
+    """True if a cascade could be shorter or more exact than this model."""
+    structure = best.structure
     has_hidden_states = structure.model_set.order > 1
-    may_be_nonlinear = bool(structure.nonlinear_terms) or not follows_record(best)
-    if not may_be_nonlinear and not (has_hidden_states and record.signals > 1):
-        return
-    if not (structure.may_have_model_error or has_hidden_states or len(structure.nonlinear_terms) > 2):
-        return
-    if task.is_first_time("cascade") and (
-        cascade := likely_cascade(record, structure.delays, spec.delays, task.budget)
-    ):
-        yield from _in_cascade(cascade, structure, task)
-    if (cascade := _of_two_lags(best)) and task.is_first_time("cascade of two lags"):
-        yield from _in_cascade(cascade, structure, task)
+    if has_hidden_states and structure.record.signals > 1:
+        # One shared stage may replace a derivative of each signal.
+        return True
+    # A linear plant is described just as well by its derivatives.
+    if not structure.nonlinear_terms and follows_record(best):
+        return False
+    return structure.may_have_model_error or has_hidden_states or len(structure.nonlinear_terms) > 2
 
 
-def _of_two_lags(best: Candidate) -> Cascade | None:
-    """Two lags that need several nonlinear terms in the signal's rates may need one each in series.
+def _cascade_from_poles(best: Candidate) -> Cascade | None:
+    """Guess one lag from a well-damped model in x and x_dot with several nonlinear terms. Otherwise None.
 
-    Their own poles are then a better guess than one from the raw record, which knows of no disturbance.
+    Such a model may be two lags in series, with one nonlinear term each. Its poles are then a better guess
+    than one from the raw record, which knows of no disturbance.
     """
     structure, poles = best.structure, best.poles
     dynamics = structure.dynamics
-    has_rate = len(dynamics.states) == 2 and dynamics.known[0] == dynamics.states[1]
-    if not has_rate or len(dynamics.inputs) > 1 or len(structure.nonlinear_terms) < 2:
+    is_second_order = len(dynamics.states) == 2 and dynamics.known[0] == dynamics.states[1]
+    if not is_second_order or len(dynamics.inputs) > 1 or len(structure.nonlinear_terms) < 2:
         return None
     if np.any(np.abs(poles.imag) > -poles.real):
         return None
     return Cascade(0, (-float(np.abs(poles).mean()),), structure.delays)
 
 
-def _in_cascade(cascade: Cascade, structure: Structure, task: Task) -> Iterator[Structure]:
-    """With what the `structure` knows of the sensors."""
-    record, spec = structure.record, task.spec
+def _cascade_structures(cascade: Cascade, best: Structure, task: Task) -> Iterator[Structure]:
+    """Yield starting points for a model with this cascade. They keep what `best` knows of the sensors."""
+    record, spec = best.record, task.spec
     states = np.hstack([record.smooth, cascade.states(record)])
-    layout = _Layout(clipped(spec.frame(1), record), cascade, states)
-    equilibrium = None if spec.equilibrium is None else layout.at_rest(spec.equilibrium, record.u_mean)
-    bare = empty_model_set(layout.frame, record, states, equilibrium)
-    model_set = with_library(bare, record, spec, first_centre(bare, record), connect=layout.connected)
+    equations = _CascadeEquations(with_sensor_limits(spec.frame(1), record), cascade, states)
+    equilibrium = None if spec.equilibrium is None else equations.at_rest(spec.equilibrium, record.u_mean)
+    empty = empty_model_set(equations.frame, record, states, equilibrium)
+    model_set = with_library(empty, record, spec, first_centre(empty, record), connect=equations.connected)
     first = first_structure(model_set, record, spec, states[record.starts_segment], cascade.delays)
-    # The stages' guess is good, and noise on them would only hide it.
+    # The guess at the stages is good, and noise on them would only hide it.
     on_signals = tuple(each for each in first.disturbances if each.target < record.signals)
-    first = inheriting(first.but(disturbances=on_signals), structure)
-    # The signals may depend on the last stage only through a curve, and a linear fit would lose its poles.
+    first = inheriting(first.but(disturbances=on_signals), best)
+    # The signals may depend on the last stage only through a nonlinear term. A linear fit would then lose the
+    # stages' poles, so one start has its terms chosen before any fit.
     if (guess := evaluate_structure(first)) is not None:
         yield from itertools.islice(change_terms(guess, task), 1)
     yield first
 
 
 @dataclass(frozen=True)
-class _Layout:
-    """The equations of a cascade in front of `plant`, whose states are the signals."""
+class _CascadeEquations:
+    """Builds the equations of a cascade in front of `plant`, whose states are the signals."""
 
     plant: Dynamics
     cascade: Cascade
-    guess: Array  # (nodes, states)
+    guess: Array  # (samples, states): a first guess at the signals and the stages' states
 
     @cached_property
     def stages(self) -> list[tuple[sympy.Symbol, ...]]:
-        """The states of each: u_lag, or u_mode and u_mode_dot."""
+        """The states of each stage: u_lag, or u_mode and u_mode_dot."""
         taken, stages = [symbol.name for symbol in self.plant.variables], []
         for pole in self.cascade.poles:
             name, stage = self.plant.inputs[self.cascade.source].name, []
@@ -154,7 +191,7 @@ class _Layout:
 
     @cached_property
     def frame(self) -> Dynamics:
-        """With the modes' rates, but not yet with the stages' own laws."""
+        """All states, with each mode's derivative defined, but not yet with the stages' own equations."""
         states, known, learned = list(self.plant.states), list(self.plant.known), list(self.plant.learned)
         for stage in self.stages:
             states += stage
@@ -163,65 +200,68 @@ class _Layout:
         return replace(self.plant, states=tuple(states), known=tuple(known), learned=tuple(learned))
 
     def at_rest(self, signals: Array, u: Array) -> Array:
-        """All states, under constant inputs."""
+        """Return the equilibrium of all states, given that of the signals under the constant inputs u."""
         hidden = [(u[self.cascade.source], 0.0)[: len(stage)] for stage in self.stages]
         return np.concatenate([signals, *hidden])
 
     def connected(self, model_set: ModelSet) -> ModelSet:
-        """The stages get their linear laws, and each equation keeps the terms in its states and its feed."""
+        """Give the stages their linear equations, and each equation the terms in its states and its feed.
+
+        The signals' equations are fed by the last stage, and may also hold the input itself, linearly.
+        """
         dynamics, source = model_set.dynamics, self.plant.inputs[self.cascade.source]
         feeds, known = [source, *(stage[0] for stage in self.stages)], list(dynamics.known)
-        direct = [*_within(dynamics, {*self.plant.variables, feeds[-1]} - {source}), source]
+        of_signals = [*_terms_in(dynamics, {*self.plant.variables, feeds[-1]} - {source}), source]
         if takes_both_signs(self._guess_at(feeds[-1])):
             # A tachometer or a rectifier shows only the size of what feeds it.
-            direct.append(sympy.Abs(feeds[-1]))
-        rows = [direct] * len(self.plant.learned)
-        constants: dict[sympy.Symbol, Parameter] = {}
+            of_signals.append(sympy.Abs(feeds[-1]))
+        offered = [of_signals] * len(self.plant.learned)
+        parameters: dict[sympy.Symbol, Parameter] = {}
         bounds = dict(model_set.bounds)
         for feed, stage, pole in zip(feeds, self.stages, self.cascade.poles, strict=False):
-            law, guesses = _linear_law(feed, stage, pole, [s.name for s in dynamics.arguments])
-            known[dynamics.states.index(stage[-1])] = law
-            constants |= {
-                name: Parameter(guess, _SMALL_SHARE * guess, 0.0) for name, guess in guesses.items()
-            }
+            equation, guesses = _stage_equation(feed, stage, pole, [each.name for each in dynamics.arguments])
+            known[dynamics.states.index(stage[-1])] = equation
+            for name, guess in guesses.items():
+                parameters[name] = Parameter(guess, _LINEAR_RANGE_IN_STAGE_GUESSES * guess, low=0.0)
             # Any other constant or linear term would only change the state's zero or its unit.
-            own = _within(dynamics, {feed, *stage})
-            rows.append([term for term in own if degree(term, dynamics.variables) not in (0, 1)])
+            own = _terms_in(dynamics, {feed, *stage})
+            offered.append([term for term in own if degree(term, dynamics.variables) not in (0, 1)])
             if len(stage) == 1 and self._guess_at(stage[0]).min() > 0:
                 # Torricelli's tank, written in its outflow. With the other sign, a small flow would run away.
                 tank = (feed - stage[0]) / stage[0]
-                rows[-1].append(tank)
+                offered[-1].append(tank)
                 bounds[tank] = 0.0, np.inf
-        terms = tuple(dict.fromkeys(itertools.chain(*rows)))
-        barred = [
-            set(itertools.compress(dynamics.terms, ~row)) for row in model_set.allowed.reshape(len(rows), -1)
-        ]
-        excluded = [[t not in row or t in bar for t in terms] for row, bar in zip(rows, barred, strict=True)]
-        parameters = (*dynamics.parameters, *constants)
+        terms = tuple(dict.fromkeys(itertools.chain(*offered)))
+        excluded = []
+        for own_terms, was_allowed in zip(offered, model_set.allowed.reshape(len(offered), -1), strict=True):
+            barred = set(itertools.compress(dynamics.terms, ~was_allowed))
+            excluded.append([term not in own_terms or term in barred for term in terms])
+        symbols = (*dynamics.parameters, *parameters)
         return replace(
             model_set,
-            dynamics=replace(dynamics, known=tuple(known), terms=terms, parameters=parameters),
+            dynamics=replace(dynamics, known=tuple(known), terms=terms, parameters=symbols),
             description=f"{model_set.description}, in a cascade",
-            parameters=(*model_set.parameters, *constants.values()),
+            parameters=(*model_set.parameters, *parameters.values()),
             excluded=np.array(excluded),
             bounds=bounds,
             stands_for={feeds[-1]: source},
         )
 
     def _guess_at(self, state: sympy.Symbol) -> Array:
+        """Return the first guess at one state, at each sample."""
         return self.guess[:, self.frame.states.index(state)]
 
 
-def _within(dynamics: Dynamics, variables: set[sympy.Symbol]) -> Iterator[sympy.Expr]:
-    """The terms that hold no other variables than these."""
+def _terms_in(dynamics: Dynamics, variables: set[sympy.Symbol]) -> Iterator[sympy.Expr]:
+    """Yield the library's terms that hold no other states or inputs than these."""
     others = set(dynamics.variables) - variables
     return (term for term in dynamics.terms if not term.free_symbols & others)
 
 
-def _linear_law(
+def _stage_equation(
     feed: sympy.Symbol, stage: tuple[sympy.Symbol, ...], pole: complex, taken: list[str]
 ) -> tuple[sympy.Expr, dict[sympy.Symbol, float]]:
-    """The rate of the stage's last state, and a guess at each of its constants."""
+    """Return the right-hand side for a stage's last state, and a guess at each of its new parameters."""
     rate, stiffness, damping = (
         sympy.Symbol(unused(f"{stage[0].name}_{name}", taken)) for name in ("rate", "stiffness", "damping")
     )
@@ -231,75 +271,62 @@ def _linear_law(
     return law, {stiffness: abs(pole) ** 2, damping: -2 * pole.real}
 
 
-# The guess looks at this number of nodes. It takes at most this number of signals and inputs, since its
-# regression holds all of their products.
-_NODES = 1_500
-_MAX_VARIABLES = 5
-# One more state helps if it leaves less than this share of the error.
-_ERROR_LEFT_BY_A_STATE = 0.9
-# The equations are integrated over this time, which averages the noise and is under a period.
-_WINDOW_IN_RADIANS = 4.0
-# Poles lie between this share of the characteristic frequency, and this multiple of one over the step.
-_SLOWEST = 0.1
-_FASTEST = 1.5
-# Trial poles are these factors apart. A mode must be hit more closely, and is tried with this damping ratio.
-_BETWEEN_LAGS = 2.0
-_BETWEEN_MODES = 1.25
-_DAMPING = 0.15
-_DAMPING_LIMITS = (0.005, 0.9)
-# The best trial is refined in at most this number of steps.
-_EVALUATIONS = 8
+# The first guess, by equation error
 
 
-def likely_cascade(record: Record, delays: Array, given: Array, budget: Budget) -> Cascade | None:
-    """None where a dead time or a linear model does as well.
+def likely_cascade(record: Record, delays: Array, given_delays: Array, budget: Budget) -> Cascade | None:
+    """Guess the cascade in front of the signals. None where a dead time or a linear model does as well.
 
-    `delays` are a guess at the dead times. Those that are NaN in `given` may change.
+    `delays` are a guess at the dead times. Those that are NaN in `given_delays` may change.
     """
-    part = record.excerpt(_NODES)
-    if record.signals + len(delays) > _MAX_VARIABLES or not (stretches := even_stretches(part)):
+    excerpt = record.excerpt(MAX_GUESS_SAMPLES)
+    if record.signals + len(delays) > _MAX_VARIABLES or not (stretches := even_stretches(excerpt)):
         return None
-    fit, found = _EquationError(part, stretches, np.isnan(given)), []
-    for candidate in itertools.chain(*(fit.candidates(source, delays) for source in range(len(delays)))):
-        if budget.tell("Guessing hidden stages"):
-            return None
-        found.append(candidate)
+    fit, found = _EquationError(excerpt, stretches, np.isnan(given_delays)), []
+    for source in range(len(delays)):
+        for candidate in fit.candidates(source, delays):
+            if budget.tell("Guessing hidden stages"):
+                return None
+            found.append(candidate)
     error, best = min(found, key=lambda each: each[0] / _ERROR_LEFT_BY_A_STATE ** each[1].size)
-    # One signal of a linear plant cannot tell which stage comes first, and its rates serve as well.
+    # One signal of a linear plant cannot tell which stage comes first, and its derivatives serve as well.
     linear_error = np.linalg.norm(fit.residuals(best, is_linear=True))
     is_linear = record.signals == 1 and error > _ERROR_LEFT_BY_A_STATE * linear_error
     return best if best.poles and not is_linear else None
 
 
 class _EquationError:
-    """What polynomials in the signals and a cascade's response leave of the signals' changes."""
+    """Judges a cascade by how well polynomials in it and in the signals explain the signals' changes."""
 
-    def __init__(self, record: Record, stretches: list[Stretch], is_free: Mask) -> None:
-        self.record, self.is_free, self.stretches = record, is_free, stretches
-        self.step = max(stretch.step for stretch in self.stretches)
-        self.limits = _SLOWEST * min(record.frequency, 1 / self.step), _FASTEST / self.step
-        self.windows = [
-            int(np.clip(_WINDOW_IN_RADIANS / (record.frequency * s.step), 5, max(5, len(s.t) // 3))) | 1
-            for s in stretches
-        ]
-        self.changes = np.vstack([np.diff(s.y, axis=0) for s in self.stretches]).T
-        self.changes /= (
-            np.linalg.norm(self._windowed(self.changes, (), self.changes[:0]), axis=1, keepdims=True) + 1e-300
-        )
-        self.signals = np.vstack([(s.y[1:] + s.y[:-1]) / 2 for s in self.stretches]).T
+    def __init__(self, record: Record, stretches: list[Stretch], has_free_delay: Mask) -> None:
+        self.record, self.has_free_delay, self.stretches = record, has_free_delay, stretches
+        step = max(stretch.step for stretch in stretches)
+        slowest = _MIN_STAGE_POLE_IN_FREQUENCIES * min(record.frequency, 1 / step)
+        self.pole_limits = slowest, _MAX_STAGE_POLE_PER_STEP / step
+        self.windows = []
+        for stretch in stretches:
+            # A window has an odd number of intervals: at least five, and at most a third of its stretch.
+            intervals = _WINDOW_IN_RADIANS / (record.frequency * stretch.step)
+            self.windows.append(int(np.clip(intervals, 5, max(5, len(stretch.t) // 3))) | 1)
+        # Each is (signals, intervals). The changes are scaled so that every signal counts alike.
+        self.signals = np.vstack([(stretch.y[1:] + stretch.y[:-1]) / 2 for stretch in stretches]).T
+        self.changes = np.vstack([np.diff(stretch.y, axis=0) for stretch in stretches]).T
+        integrated = self._integrated(self.changes, (), self.changes[:0])
+        self.changes /= np.linalg.norm(integrated, axis=1, keepdims=True) + 1e-300
 
     def candidates(self, source: int, delays: Array) -> Iterator[tuple[float, Cascade]]:
-        """No stage, a lag, a mode, and a lag before each of them; with their errors."""
-        low, high = self.limits
-        lags, modes = (
-            np.exp(np.arange(np.log(low), np.log(high), np.log(apart)))
-            for apart in (_BETWEEN_LAGS, _BETWEEN_MODES)
+        """Yield `(error, cascade)` for no stage, a lag, a mode, two lags, and a lag with a mode."""
+        low, high = self.pole_limits
+        lags, frequencies = (
+            np.exp(np.arange(np.log(low), np.log(high), np.log(factor)))
+            for factor in (_FACTOR_BETWEEN_TRIAL_LAGS, _FACTOR_BETWEEN_TRIAL_MODES)
         )
-        modes = modes * (-_DAMPING + 1j * np.sqrt(1 - _DAMPING**2))
+        modes = frequencies * (-_TRIAL_DAMPING_RATIO + 1j * np.sqrt(1 - _TRIAL_DAMPING_RATIO**2))
         error, plain = self._refined(Cascade(source, (), delays))
         yield error, plain
         # The dead time of a model without these stages may only stand in for them.
-        delays = np.where(self.is_free & (np.arange(len(self.is_free)) == source), 0.0, plain.delays)
+        is_source = np.arange(len(delays)) == source
+        delays = np.where(self.has_free_delay & is_source, 0.0, plain.delays)
         error, lag = self._best([Cascade(source, (-rate,), delays) for rate in lags])
         yield error, lag
         yield self._best([Cascade(source, (mode,), delays) for mode in modes])
@@ -308,6 +335,11 @@ class _EquationError:
         yield self._best([Cascade(source, poles, delays) for poles in itertools.product(rates, modes)])
 
     def residuals(self, cascade: Cascade, *, is_linear: bool = False) -> Array:
+        """Return what a regression leaves of the signals' integrated changes, with this cascade.
+
+        The regressors are the signals and the inputs, with the cascade's response in place of its input.
+        Unless the model `is_linear`, their products and cubes are regressors too.
+        """
         inputs = [stretch.inputs(self.record, cascade.delays) for stretch in self.stretches]
         for stretch, u in zip(self.stretches, inputs, strict=True):
             u[:, cascade.source] = cascade.response(u[:, cascade.source], stretch.step)[1]
@@ -317,47 +349,57 @@ class _EquationError:
         squares = x[first] * x[second]
         cubes = squares[first == second] * x[first[first == second]]
         linear = np.vstack([np.ones(x.shape[1]), x])
-        table = self._windowed(np.vstack([self.changes, linear, squares, cubes]), cascade.poles, linear)
+        table = self._integrated(np.vstack([self.changes, linear, squares, cubes]), cascade.poles, linear)
         changes, columns = np.split(table, [len(self.changes)])
         return _regression_residuals(columns, changes).ravel()
 
-    def _windowed(self, rates: Array, poles: tuple[complex, ...], factors: Array) -> Array:
-        """From `(columns, intervals)` to their integrals, each less its moving mean.
+    def _integrated(self, rates: Array, poles: tuple[complex, ...], factors: Array) -> Array:
+        """Integrate each row of `(rows, intervals)` over time, and subtract its moving mean.
 
-        The stages' first states are unknown, so their free motion times the `factors` is projected out.
+        That avoids differentiating noisy signals. The stages' initial states are unknown, so their free
+        response, times each row of `factors`, is projected out.
         """
         blocks, first = [], 0
         for stretch, window in zip(self.stretches, self.windows, strict=True):
             free = stretch.free_response(np.array(poles))[:-1].T
-            own = slice(first, first := first + free.shape[1])
+            own = slice(first, first + free.shape[1])
             free = np.vstack([free.real, free.imag[np.iscomplex(poles)]])[:, None] * factors[:, own]
             sums = np.cumsum(np.vstack([rates[:, own], *free]), axis=1)
             sums -= uniform_filter1d(sums, window, mode="mirror")
             blocks.append(_regression_residuals(sums[len(rates) :], sums[: len(rates)]))
+            first = own.stop
         return np.hstack(blocks)
 
     def _best(self, trials: list[Cascade]) -> tuple[float, Cascade]:
-        """The best of these, refined."""
+        """Pick the trial with the least error, refine it, and return its error with it."""
         return self._refined(min(trials, key=lambda each: float(np.linalg.norm(self.residuals(each)))))
 
     def _refined(self, first: Cascade) -> tuple[float, Cascade]:
-        """The unknowns are the logarithms of each pole's size and damping ratio, and the free dead times."""
-        poles, unit = np.array(first.poles, dtype=complex), self.record.frequency
+        """Fit a cascade by nonlinear least squares, and return its error with it.
+
+        The unknowns are the logarithms of each pole's size and damping ratio, and the free dead times.
+        """
+        poles, frequency = np.array(first.poles, dtype=complex), self.record.frequency
         is_mode = poles.imag != 0
         parts = [
             np.log(np.abs(poles)),
             np.log(-poles.real / np.abs(poles))[is_mode],
-            unit * first.delays[self.is_free],
+            frequency * first.delays[self.has_free_delay],
         ]
-        limits = np.vstack([np.log([self.limits, _DAMPING_LIMITS]), [0, unit * self.record.duration]])
+        limits = np.vstack(
+            [np.log([self.pole_limits, _DAMPING_RATIO_LIMITS]), [0, frequency * self.record.duration]]
+        )
         low, high = np.repeat(limits, list(map(len, parts)), axis=0).T
         start = np.concatenate(parts).clip(low, high)
 
-        def at(move: Array) -> Cascade:
-            sizes, ratios, lates = np.split(start + move, np.cumsum([len(poles), is_mode.sum()]))
+        def cascade_at(step: Array) -> Cascade:
+            log_sizes, log_dampings, free_delays = np.split(
+                start + step, np.cumsum([len(poles), is_mode.sum()])
+            )
             damping, delays = np.ones(len(poles)), first.delays.copy()
-            damping[is_mode], delays[self.is_free] = np.exp(ratios), np.maximum(lates, 0) / unit
-            moved = np.exp(sizes) * (-damping + 1j * np.sqrt(1 - damping**2))
+            damping[is_mode] = np.exp(log_dampings)
+            delays[self.has_free_delay] = np.maximum(free_delays, 0) / frequency
+            moved = np.exp(log_sizes) * (-damping + 1j * np.sqrt(1 - damping**2))
             return Cascade(first.source, tuple(moved.tolist()), delays)
 
         if not len(start):
@@ -365,17 +407,17 @@ class _EquationError:
         # SciPy needs the start strictly inside its bounds.
         bounds = np.minimum(low - start, -1e-4), np.maximum(high - start, 1e-4)
         found = least_squares(
-            lambda move: self.residuals(at(move)),
+            lambda step: self.residuals(cascade_at(step)),
             0 * start,
             bounds=bounds,
             ftol=1e-2,
-            max_nfev=_EVALUATIONS,
+            max_nfev=_MAX_EVALUATIONS,
         )
-        return float(np.linalg.norm(found.fun)), at(found.x)
+        return float(np.linalg.norm(found.fun)), cascade_at(found.x)
 
 
 def _regression_residuals(regressors: Array, targets: Array) -> Array:
-    """The residuals of least squares, with one row for each variable."""
+    """Return the residuals of least squares. Both arguments have one row for each variable."""
     gram = regressors @ regressors.T
     # A faint ridge keeps alike regressors from making the normal equations singular.
     gram += (1e-10 * np.trace(gram) + 1e-300) * np.eye(len(gram))

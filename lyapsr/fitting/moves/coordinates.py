@@ -1,6 +1,8 @@
-"""The move to powers of the deviations from the equilibrium.
+"""The moves that keep the states, but write the library in another way.
 
-Powers of the states themselves suit mass action, and powers of the deviations suit a spring with an offset.
+`recentre` takes powers of the deviations from the equilibrium. Those suit a spring with an offset, whereas
+powers of the states themselves suit mass action. `conserve` takes flows between the states, where a weighted
+sum of the signals stays constant. A state's scale is half of its range.
 """
 
 import itertools
@@ -14,92 +16,95 @@ from scipy.linalg import qr
 from ...core.checks import Array
 from ...core.decimals import decimal, rounded
 from ...core.library import polynomial
-from ..model_sets import clipped, empty_model_set, first_structure, inheriting, with_library
+from ..default_library import MAX_VARIABLES_FOR_CUBIC_PRODUCTS
+from ..model_sets import empty_model_set, first_structure, inheriting, with_library, with_sensor_limits
 from ..record import Record
 from ..score import Candidate
 from ..settling import settling
+from ..signals import NUMERICAL_FLOOR
 from ..specification import Task
 from ..structure import ModelSet, Structure
 
-# In the states' scales. Farther from zero than the first, plain powers are too alike over the data to be told
-# apart. Within the second, a centre is as good as zero.
-_FAR_FROM_ZERO = 10.0
-_NEAR_ZERO = 0.05
-# A centre that is not fitted is written to this number of digits of its state's scale.
-_DIGITS = 3
+# Farther from zero than this, plain powers are too alike over the data to be told apart.
+_FAR_FROM_ZERO_IN_SCALES = 10.0
+# A centre that is nearer to zero than this is taken as zero.
+_NEAR_ZERO_IN_SCALES = 0.05
+# A centre that is not fitted is rounded to this number of decimal places below its state's scale.
+_CENTRE_DIGITS = 3
+
+# A sum is constant if its variance is below this multiple of that of its noise, which is only estimated.
+_MAX_VARIANCE_RATIO = 1.5
+# Simpler weights are taken unless they raise -2 log-likelihood by more than this: one time in a thousand.
+_MAX_MISFIT_OF_SIMPLER_WEIGHTS = 11.0
+# Stoichiometric weights are whole numbers up to this.
+_MAX_WHOLE_WEIGHT = 6
+# More states have too many flows between them.
+_MAX_STATES_FOR_FLOWS = 6
 
 
-def first_centre(bare: ModelSet, record: Record) -> Array | None:
-    """Where the data are far from zero, a centre among them."""
-    size = len(bare.scale)
-    if np.all(np.abs(bare.points[:, :size]).min(axis=0) <= _FAR_FROM_ZERO * bare.scale):
+def first_centre(empty: ModelSet, record: Record) -> Array | None:
+    """Return a centre for the library's powers if some state stays far from zero, and otherwise None."""
+    distances = np.abs(empty.points[:, : len(empty.scale)]).min(axis=0)
+    if np.all(distances <= _FAR_FROM_ZERO_IN_SCALES * empty.scale):
         return None
-    return _end(bare, record) if bare.equilibrium is None else bare.equilibrium
+    return _centre(empty, record)
 
 
 def recentre(best: Candidate, task: Task) -> Iterator[Structure]:
-    """For a free decay whose default library gave powers, or had a centre that was only read off."""
+    """Propose the default library about the equilibrium of a free response, which is then fitted too.
+
+    That may help if the best model has nonlinear terms that are no law, or a centre that was only read off.
+    """
     structure, spec = best.structure, task.spec
     model_set, record = structure.model_set, structure.record
+    if record.is_driven or spec.library or model_set.is_grey_box:
+        return
     frame = spec.frame(model_set.order)
-    if record.is_driven or spec.library or model_set.is_grey_box or model_set.dynamics.flows is not None:
+    if model_set.dynamics.flows is not None or model_set.dynamics.states != frame.states:
+        # Flows and modes have no centre.
         return
-    has_powers = not set(structure.nonlinear_terms) <= set(model_set.laws) - set(model_set.speculative)
-    if model_set.dynamics.states != frame.states or not (has_powers or model_set.numbers_read_off):
+    suggested_laws = set(model_set.laws) - set(model_set.speculative)
+    if set(structure.nonlinear_terms) <= suggested_laws and not model_set.numbers_read_off:
         return
-    bare = empty_model_set(frame, record, best.states, model_set.equilibrium)
-    centre = _end(bare, record) if model_set.equilibrium is None else model_set.equilibrium
+    empty = empty_model_set(frame, record, best.states, model_set.equilibrium)
+    centre = _centre(empty, record)
     if centre.any() and task.is_first_time(("centre", model_set.order, record)):
-        centred = with_library(bare, record, spec, centre, fit_centre=model_set.equilibrium is None)
+        centred = with_library(empty, record, spec, centre, fit_centre=model_set.equilibrium is None)
         yield inheriting(first_structure(centred, record, spec, structure.starts), structure)
 
 
-def short_centre(state: Array, scale: Array) -> Array:
-    places = (_DIGITS - np.floor(np.log10(scale))).astype(int).tolist()
-    rounded = [round(value, place) for value, place in zip(state.tolist(), places, strict=True)]
-    return np.where(np.abs(state) > _NEAR_ZERO * scale, rounded, 0.0)
+def rounded_centre(state: Array, scale: Array) -> Array:
+    """Round a centre to a few digits of each state's scale, and to zero where it is near zero."""
+    decimals = (_CENTRE_DIGITS - np.floor(np.log10(scale))).astype(int).tolist()
+    short = [round(value, digits) for value, digits in zip(state.tolist(), decimals, strict=True)]
+    return np.where(np.abs(state) > _NEAR_ZERO_IN_SCALES * scale, short, 0.0)
 
 
-def _end(bare: ModelSet, record: Record) -> Array:
-    """Where the signals end, with their rates at zero."""
+def _centre(empty: ModelSet, record: Record) -> Array:
+    """Return the given equilibrium, or else the state in which the signals end and their rates are zero."""
+    if empty.equilibrium is not None:
+        return empty.equilibrium
     final = settling(record).final_state
-    return short_centre(np.pad(final, (0, len(bare.scale) - len(final))), bare.scale)
-
-
-# A sum is constant if its variance is below this multiple of that of its noise, which is only estimated.
-_CONSTANT = 1.5
-# Of each signal's scale: exact data have the integrator's error.
-_LEAST_NOISE = 1e-6
-# Simple weights are taken unless they raise -2 log-likelihood by more than this: one time in a thousand.
-_SAME_FIT = 11.0
-# Stoichiometric weights are whole numbers up to this.
-_LARGEST_WHOLE = 6
-# More states have too many flows between them.
-_MAX_STATES = 6
-_MAX_STATES_FOR_CUBIC_FLOWS = 3
+    return rounded_centre(np.pad(final, (0, len(empty.scale) - len(final))), empty.scale)
 
 
 def conserve(best: Candidate, task: Task) -> Iterator[Structure]:
-    """The form in which each term moves an amount between states, so that the sums are conserved exactly."""
+    """Propose a model in which each term moves an amount between states, and so conserves the sums."""
     model_set, record, spec = best.structure.model_set, best.structure.record, task.spec
+    if model_set.order > 1 or model_set.is_grey_box:
+        return
     # Two signals that have only begun to move lie on some line in any case.
     has_moved = settling(record).has_died_down or len(record.runs) > 1 or record.is_driven
-    if (
-        model_set.order > 1
-        or model_set.is_grey_box
-        or not has_moved
-        or not task.is_first_time(("flows", record))
-    ):
+    if not has_moved or not task.is_first_time(("flows", record)):
         return
-    # A coefficient is then a sum of several flows, of which only the signs can be bounded.
-    if any(np.isfinite(end) and end for ends in spec.bounds.values() for end in ends):
+    # A printed coefficient is then a sum of several flows, of which only the signs can be bounded.
+    bounds_a_size = any(np.isfinite(end) and end != 0 for ends in spec.bounds.values() for end in ends)
+    if bounds_a_size or (sums := _conserved_sums(record)) is None:
         return
-    if not len(sums := conserved_sums(record)):
-        return
-    directions = flows(sums)
+    directions = _flows(sums)
     learned = tuple((directions != 0).argmax(axis=1).tolist())
-    frame = replace(clipped(spec.frame(1), record), flows=directions, learned=learned)
-    if len(frame.states) > _MAX_STATES_FOR_CUBIC_FLOWS:
+    frame = replace(with_sensor_limits(spec.frame(1), record), flows=directions, learned=learned)
+    if len(frame.states) > MAX_VARIABLES_FOR_CUBIC_PRODUCTS:
         spec = replace(spec, library=spec.library or polynomial(2))
     balanced = with_library(
         empty_model_set(frame, record, record.smooth, model_set.equilibrium), record, spec
@@ -111,66 +116,64 @@ def conserve(best: Candidate, task: Task) -> Iterator[Structure]:
     yield inheriting(first.but(active_terms=active_terms), best.structure)
 
 
-def conserved_sums(record: Record) -> Array:
-    """`(sums, signals)`: weights with which the signals add up to a constant in each run.
+def _conserved_sums(record: Record) -> Array | None:
+    """Return `(sums, signals)` weights with which the signals add up to a constant in each run, or None.
 
     Total least squares finds them. Two signals that merely decay at one rate have a constant difference too,
     so there must be a sum without negative weights, as a balance of mass or energy is.
     """
-    size, complete = len(record.y_scale), record.count.min(axis=1) > 0
-    if not 2 <= size <= _MAX_STATES or complete.sum() < 10 * size:
-        return np.empty((0, size))
-    noise = np.maximum(record.noise, _LEAST_NOISE * record.y_scale)
-    runs = [rows[complete[rows]] for rows in record.runs if complete[rows].any()]
-    weight = record.count.min(axis=1)
-    z = np.vstack(
-        [
-            (record.y[rows] - np.average(record.y[rows], axis=0, weights=weight[rows]))
-            * np.sqrt(weight[rows, None])
-            for rows in runs
-        ]
-    )
-    _, deviations, axes = np.linalg.svd(z / noise / np.sqrt(len(z)), full_matrices=False)
-    basis = axes[deviations**2 < _CONSTANT]
-    if not 0 < len(basis) < size:
-        return np.empty((0, size))
+    readings = record.count.min(axis=1)
+    is_complete = readings > 0
+    if not 2 <= record.signals <= _MAX_STATES_FOR_FLOWS or is_complete.sum() < 10 * record.signals:
+        return None
+    noise = np.maximum(record.noise, NUMERICAL_FLOOR * record.y_scale)
+    parts = []
+    for run in record.runs:
+        if len(rows := run[is_complete[run]]):
+            mean = np.average(record.y[rows], axis=0, weights=readings[rows])
+            parts.append((record.y[rows] - mean) * np.sqrt(readings[rows, None]))
+    variations = np.vstack(parts)
+    _, deviations, axes = np.linalg.svd(variations / noise / np.sqrt(len(variations)), full_matrices=False)
+    basis = axes[deviations**2 < _MAX_VARIANCE_RATIO]
+    if not 0 < len(basis) < record.signals:
+        return None
 
     def misfit(weights: Array) -> float:
-        return float(len(z) * np.log(np.mean((z @ weights) ** 2) / np.sum((weights * noise) ** 2) + 1e-2))
+        variance_ratio = np.mean((variations @ weights) ** 2) / np.sum((weights * noise) ** 2)
+        # A sum that varies far less than its noise is no better for it.
+        return float(len(variations) * np.log(variance_ratio + 1e-2))
 
-    # In reduced echelon form, so that each sum has as few signals as it can.
+    def simplest(weights: Array) -> Array:
+        acceptable = misfit(weights) + _MAX_MISFIT_OF_SIMPLER_WEIGHTS
+        return next(each for each in _roundings(weights, record.y_scale) if misfit(each) < acceptable)
+
+    # In reduced echelon form, each sum has as few signals as it can.
     pivots = qr(basis, pivoting=True)[2][: len(basis)]
-    echelon = np.linalg.solve(basis[:, pivots], basis) / noise
-    sums = np.array(
-        [
-            next(w for w in _simpler(row, record.y_scale) if misfit(w) < misfit(row) + _SAME_FIT)
-            for row in echelon
-        ]
-    )
-    signs = itertools.product((1, 0, -1), repeat=len(sums))
-    balances = (np.array(each) @ sums for each in signs if any(each))
-    return (
-        sums if any(total.min() >= 0 and (total > 0).sum() > 1 for total in balances) else np.empty((0, size))
-    )
+    sums = np.array([simplest(row) for row in np.linalg.solve(basis[:, pivots], basis) / noise])
+    for signs in itertools.product((1, 0, -1), repeat=len(sums)):
+        combined = np.array(signs) @ sums
+        if combined.min() >= 0 and (combined > 0).sum() > 1:
+            return sums
+    return None
 
 
-def _simpler(weights: Array, scale: Array) -> Iterator[Array]:
-    """Small whole numbers, then ever more digits, and at last the weights themselves."""
-    leading = weights / weights[np.abs(weights).argmax()]
-    for largest in range(1, _LARGEST_WHOLE + 1):
-        yield np.round(leading * largest)
+def _roundings(weights: Array, scale: Array) -> Iterator[Array]:
+    """Yield the weights as small whole numbers, then with ever more digits, and at last as they are."""
+    relative = weights / weights[np.abs(weights).argmax()]
+    for largest in range(1, _MAX_WHOLE_WEIGHT + 1):
+        yield np.round(relative * largest)
+    # A signal whose part in the sum is below the last digit is left out.
     shares = np.abs(weights) * scale / (np.abs(weights) * scale).max()
     for digits in range(1, 16):
-        yield np.array(
-            [rounded(w, digits) * (share > 10.0**-digits) for w, share in zip(leading, shares, strict=True)]
-        )
-    yield leading
+        yield np.array([rounded(weight, digits) for weight in relative]) * (shares > 10.0**-digits)
+    yield relative
 
 
-def flows(sums: Array) -> Array:
-    """`(flows, states)`: the changes of as few states as possible that keep all sums, as exact decimals.
+def _flows(sums: Array) -> Array:
+    """Return `(flows, states)`: the changes of as few states as possible that keep all sums.
 
     They are the elementary vectors of the null space. For one sum, each moves an amount between two states.
+    Their entries are exact decimals, so that the printed equations conserve the sums exactly.
     """
     matrix, found = sympy.Matrix(sums.tolist()).applyfunc(decimal), []
     for length in range(1, len(sums) + 2):
@@ -178,6 +181,8 @@ def flows(sums: Array) -> Array:
             null = matrix[:, list(subset)].nullspace()
             if len(null) == 1 and all(null[0]):
                 whole = null[0] * sympy.ilcm(1, *(entry.q for entry in null[0]))
-                found.append(np.zeros(sums.shape[1]))
-                found[-1][list(subset)] = list(whole / 10 ** (len(str(max(abs(whole)))) - 1))
+                digits = len(str(max(abs(whole))))
+                flow = np.zeros(sums.shape[1])
+                flow[list(subset)] = list(whole / 10 ** (digits - 1))
+                found.append(flow)
     return np.array(found)

@@ -1,66 +1,73 @@
-"""The move among the inputs' timings: their dead times, and how they behave between samples."""
+"""The moves among the ways in which the inputs act: their dead times, their hold, and direct feedthrough.
+
+The hold says how an input behaves between its samples. With feedthrough the outputs are y = x + D u, and the
+entries of D are numbered row by row.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from ..estimation import estimate
+from ..estimation import QUICK_STEPS, estimate
 from ..feedback import Cause, causes
-from ..kalman import Diverged, Linearisation
-from ..regression import Regression
+from ..regression import linearised_regression
 from ..score import RIVAL_MARGIN, TYPICAL_TERM_COST, Candidate, likelihood_weight
 from ..specification import Task
 from ..structure import Structure
 
-# How far each hold lags behind the samples.
-_LAGS_IN_STEPS = {"step": 0.5, "linear": 0.0, "smooth": 0.0}
+# How far each hold lags behind the samples, on average.
+_HOLD_LAGS_IN_STEPS = {"step": 0.5, "linear": 0.0, "smooth": 0.0}
 # What is left of a dead time under another hold counts as none below this.
-_LEAST_DELAY_IN_STEPS = 0.1
+_MIN_DELAY_IN_STEPS = 0.1
 
 
-def retime(best: Candidate, task: Task) -> Iterator[Structure]:
-    """Each dead time in turn is dropped, or freed. Then each other hold is tried, at the same mean lag."""
-    structure = best.structure
-    if not structure.record.is_driven:
+def change_timing(best: Candidate, task: Task) -> Iterator[Structure]:
+    """Propose to drop each dead time, to fit new ones, and to use each other hold at the same mean lag."""
+    structure, record = best.structure, best.structure.record
+    if not record.is_driven:
         return
-    step, is_open = structure.inputs.step, np.isnan(task.spec.delays)
+    step, is_unknown = structure.inputs.step, np.isnan(task.spec.delays)
     for j in structure.delayed:
-        # With one input, a long dead time has already beaten the guess without it.
-        if len(is_open) > 1 or structure.delays[j] * structure.record.frequency < 1:
-            others = np.arange(len(is_open)) != j
+        # With one input, a dead time of a radian of the motion has already beaten the guess without it.
+        if len(is_unknown) > 1 or structure.delays[j] * record.frequency < 1:
+            others = np.arange(len(is_unknown)) != j
             yield structure.with_delays(structure.delays * others, set(structure.delayed) - {j})
-    if freed := _promising_delays(structure, np.flatnonzero(is_open).tolist()):
-        yield structure.with_delays(structure.delays, freed)
-    for hold in structure.record.holds:
+    if delayed := _promising_delays(structure, np.flatnonzero(is_unknown).tolist()):
+        yield structure.with_delays(structure.delays, delayed)
+    for hold in record.holds:
         if hold != structure.hold:
-            shifted = structure.delays + step * (_LAGS_IN_STEPS[structure.hold] - _LAGS_IN_STEPS[hold])
-            delays = np.where(is_open, shifted * (shifted > _LEAST_DELAY_IN_STEPS * step), structure.delays)
-            yield structure.with_delays(delays, np.flatnonzero(is_open & (delays > 0)).tolist()).but(
-                hold=hold
+            shifted = structure.delays + step * (
+                _HOLD_LAGS_IN_STEPS[structure.hold] - _HOLD_LAGS_IN_STEPS[hold]
             )
+            shifted = shifted * (shifted > _MIN_DELAY_IN_STEPS * step)
+            delays = np.where(is_unknown, shifted, structure.delays)
+            delayed = np.flatnonzero(is_unknown & (delays > 0)).tolist()
+            yield structure.with_delays(delays, delayed).but(hold=hold)
 
 
-def _promising_delays(structure: Structure, open_inputs: list[int]) -> list[int]:
-    """The inputs to delay, if a Gauss-Newton step with all dead times free would lengthen a new one."""
-    if set(open_inputs) == set(structure.delayed):
+def _promising_delays(structure: Structure, unknown: list[int]) -> list[int]:
+    """Return the inputs whose dead times are worth fitting, or none if a new one promises nothing.
+
+    They are those that one Gauss-Newton step would delay, if the dead times of all `unknown` inputs were
+    free.
+    """
+    if set(unknown) == set(structure.delayed):
         return []
-    free = structure.with_delays(structure.delays, open_inputs)
-    try:
-        regression = Regression(free, free.columns, Linearisation(free, free.columns).innovations)
-    except Diverged:
+    free = structure.with_delays(structure.delays, unknown)
+    if (regression := linearised_regression(free, free.columns)) is None:
         return []
     p = regression.solve(free.active_terms)
-    delayed = [j for j in open_inputs if j in structure.delayed or p[free.dynamics.delay_columns[j]] > 0]
+    delayed = [j for j in unknown if j in structure.delayed or p[free.dynamics.delay_columns[j]] > 0]
+    # By Akaike's criterion, one more number must gain 2.
     return delayed if regression.squares(free.p) - regression.squares(p) > 2 else []
 
 
-# The plant adapts to another timing in about this number of Gauss-Newton steps.
-_SETTLING_STEPS = 2
-
-
 def allowed_feedthrough(task: Task) -> tuple[int, ...]:
-    """The entries of D that may be fitted. A user who knows of feedthrough need not fear a controller."""
+    """Return the entries of D that may be fitted.
+
+    With "auto", an entry is barred if a controller could mimic it. With True, the user has ruled that out.
+    """
     record, spec = task.record, task.spec
     if not spec.may_feed_through:
         return ()
@@ -70,44 +77,49 @@ def allowed_feedthrough(task: Task) -> tuple[int, ...]:
 
 
 def change_feedthrough(best: Candidate, task: Task) -> Iterator[Structure]:
-    """Each entry of D in turn is dropped, and the most promising one is added."""
-    structure = best.structure
+    """Propose to drop each entry of D in turn, and to add the most promising one."""
+    structure, entries = best.structure, best.structure.feedthrough_entries
     if not structure.model_set.feedthrough_count:
         return
-    may_drop = len(structure.feedthrough_entries) > 1 or task.spec.feedthrough == "auto"
-    for entry in structure.feedthrough_entries if may_drop else ():
-        without = structure.with_feedthrough(set(structure.feedthrough_entries) - {entry})
-        yield without
-        # Half a step of lag or lead looks like a small feedthrough, so another timing may do without it.
-        setting = structure.model_set, structure.record, structure.kinds, structure.hold, structure.delayed
-        if not task.is_first_time(("without feedthrough", entry, *setting)):
-            continue
-        for other in retime(replace(best, structure=without), task):
-            # Left free, the noise would grow to cover the change before the plant had made up for it.
-            settled = estimate(other, task.budget, hold_disturbances=True, most_steps=_SETTLING_STEPS)
-            yield other if settled is None else settled.structure
+    # A user who has said that there is feedthrough gets at least one entry.
+    if len(entries) > 1 or task.spec.feedthrough == "auto":
+        for entry in entries:
+            yield from _without_entry(entry, best, task)
     gains = feedthrough_gains(structure, allowed_feedthrough(task))
     if gains and max(gains.values()) > TYPICAL_TERM_COST - RIVAL_MARGIN:
-        yield structure.with_feedthrough({*structure.feedthrough_entries, max(gains, key=gains.__getitem__)})
+        yield structure.with_feedthrough({*entries, max(gains, key=gains.__getitem__)})
+
+
+def _without_entry(entry: int, best: Candidate, task: Task) -> Iterator[Structure]:
+    """Yield the structure without one entry of D, and then the same under each other timing of the inputs.
+
+    Half a step of lag or lead looks like a small feedthrough, so another timing may do without it.
+    """
+    structure = best.structure
+    without = structure.with_feedthrough(set(structure.feedthrough_entries) - {entry})
+    yield without
+    situation = structure.model_set, structure.record, structure.kinds, structure.hold, structure.delayed
+    if task.is_first_time(("without feedthrough", entry, *situation)):
+        for other in change_timing(replace(best, structure=without), task):
+            # Left free, the noise would grow to cover the change before the plant had made up for it.
+            adapted = estimate(other, task.budget, hold_disturbances=True, most_steps=QUICK_STEPS)
+            yield other if adapted is None else adapted.structure
 
 
 def feedthrough_gains(structure: Structure, entries: tuple[int, ...]) -> dict[int, float]:
-    """For each of these entries that is not fitted yet, a linear forecast of its gain in the score."""
+    """For each of these entries of D that is not fitted yet, forecast what it would gain in the score."""
     if not (new := sorted(set(entries) - set(structure.feedthrough_entries))):
         return {}
     free = structure.with_feedthrough({*structure.feedthrough_entries, *new})
-    try:
-        regression = Regression(free, free.columns, Linearisation(free, free.columns).innovations)
-    except Diverged:
+    if (regression := linearised_regression(free, free.columns)) is None:
         return {}
 
-    def squares(held: list[int]) -> float:
-        return regression.squares(
-            regression.solve(free.active_terms, held=free.model_set.feedthrough_columns[held])
-        )
+    def squares(held_at_zero: list[int]) -> float:
+        held = free.model_set.feedthrough_columns[held_at_zero]
+        return regression.squares(regression.solve(free.active_terms, held=held))
 
-    evidence, now = likelihood_weight(free.record) * regression.values, squares(new)
+    samples, without_any = likelihood_weight(free.record) * regression.values, squares(new)
     return {
-        entry: float(evidence * np.log(now / squares([other for other in new if other != entry])))
+        entry: float(samples * np.log(without_any / squares([other for other in new if other != entry])))
         for entry in new
     }
