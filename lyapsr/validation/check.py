@@ -82,7 +82,8 @@ class Validation:
         linear = f"The best linear model, fitted to this record: {self._for_each_signal(self.linear_error)}"
         rate = f"The tests are set for {FALSE_ALARM_RATE:.0%} of false alarms."
         if self.passed:
-            return [linear, f"Passed: the residuals show nothing but noise. {rate}"]
+            passed = "Passed: the residuals show nothing but the noise and disturbances that were fitted."
+            return [linear, f"{passed} {rate}"]
         return [linear, f"Not passed. {rate}", *(f"  {finding}" for finding in self.findings)]
 
     def _for_each_signal(self, errors: Sequence[float]) -> str:

@@ -56,6 +56,7 @@ def test_accuracy_is_near_the_statistical_limit(noise, ratio, least_true):
 
 
 @pytest.mark.parametrize("number", [3, 11, 16, 21, 36, 49])
+@pytest.mark.usefixtures("without_proof")
 def test_odebench_gives_the_true_terms_without_noise(number):
     system, data = odebench(number)
     # Number 21 itself diverges from -6.
@@ -136,6 +137,7 @@ def test_awkward_records(make):
     assert any("outliers" in note for note in fitted.report.notes) == (make is with_outliers)
 
 
+@pytest.mark.usefixtures("without_proof")
 def test_dense_samples_are_averaged_without_losing_accuracy():
     data = generate(OSCILLATOR, t=np.linspace(0, 6, 100_000), noise=0.03)
     fitted = lyapsr.fit(data, library=CUBIC)
@@ -143,6 +145,7 @@ def test_dense_samples_are_averaged_without_losing_accuracy():
     assert coefficient_error(fitted, OSCILLATOR) < 3 * 0.03 * np.sqrt(600 / 100_000)
 
 
+@pytest.mark.usefixtures("without_proof")
 def test_positions_alone():
     data = generate(PENDULUM, noise=0.01)
     fitted = lyapsr.fit(data.x[0][:, 0], data.t[0], names=["angle"], order=2)
@@ -153,6 +156,7 @@ def test_positions_alone():
     assert fitted.score(generate(PENDULUM).x[0][:, 0], 0.05) > 0.99
 
 
+@pytest.mark.usefixtures("without_proof")
 def test_an_equilibrium_beyond_the_data_is_found():
     data = generate(System(["-0.002*(T - 293)"], ["T"]), [360], np.linspace(0, 900, 200), noise=0.1)
     assert data.samples.min() > 303
@@ -181,6 +185,7 @@ def test_limits_on_terms_hold():
     assert len(fitted.V.as_ordered_terms()) == 2
 
 
+@pytest.mark.usefixtures("without_proof")
 def test_a_limit_that_just_holds_the_true_terms_finds_them():
     assert has_true_terms(lyapsr.fit(generate(PENDULUM, noise=0.005), max_terms=3), PENDULUM)
 

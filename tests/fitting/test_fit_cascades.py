@@ -43,6 +43,9 @@ def valve():
 def test_a_valve_in_front_of_a_tank_gets_its_own_short_equation(valve):
     assert has_true_terms(valve, System(["0.3*u_lag - 0.2*sqrt(h)", "(u - u_lag)/8"], "h u_lag", inputs="u"))
     assert valve.delays == (0,)
+    # Several laws have a parameter K, and the summary numbers them.
+    assert "K2" in valve.report.library
+    assert "K_" not in valve.report.library
     [rate] = (each for each in valve.report.parameters if each.term == "u_lag_rate")
     assert rate.value == pytest.approx(1 / 8, abs=3 * rate.standard_error)
     assert r_squared(valve, VALVE, 1) > 0.9999
@@ -66,6 +69,7 @@ def test_a_cascade_takes_several_runs_a_library_an_equilibrium_and_a_box():
     assert model.region.contains([[7, 1.76], [0.5, 0.47]]).all()
 
 
+@pytest.mark.usefixtures("without_proof")
 def test_a_square_behind_a_mode_is_found_with_its_dead_time():
     """The output has no linear part, so no linear model hints at the mode."""
     y, t, u, _ = SHAFT.record(0, 500)
@@ -103,6 +107,7 @@ def test_a_tank_that_overflows_is_told_from_a_sensor_that_clips(overflow):
     assert model.output_bounds[0][1] == 3
 
 
+@pytest.mark.usefixtures("without_proof")
 def test_the_advice_to_add_a_library_finds_a_small_missing_term():
     f = ["v", "u - x - 0.4*v - 0.12*x**2"]
     y, t, u, _ = Plant(f, "x v", ["x"], (0, 0), {"u": (-0.6, 0.6)}, 0.3, 12).record(0, 300)

@@ -80,12 +80,14 @@ def test_the_cell_is_followed_from_a_few_samples_and_after_saving(cell, tmp_path
     assert loaded.validate(VOLTAGE, T, u=CURRENT).passed
 
 
+@pytest.mark.usefixtures("without_proof")
 def test_left_out_it_is_only_warned_of():
     with pytest.warns(LyapSRWarning, match="v moves with i at the very same sample.*feedthrough='auto'"):
         model = lyapsr.fit(**CELL, library=lyapsr.polynomial(1))
     assert model.outputs == model.states[:1]
 
 
+@pytest.mark.usefixtures("without_proof")
 def test_a_plain_lag_gets_none():
     u = steps(400, 20)
     model = lyapsr.fit(lag(u) + 0.01 * noise(400), 1.0, u=u, feedthrough="auto")
@@ -94,6 +96,7 @@ def test_a_plain_lag_gets_none():
     assert low[-1] < high[-1]
 
 
+@pytest.mark.usefixtures("without_proof")
 def test_a_controller_is_not_taken_for_feedthrough():
     y, u = closed_loop(steps(600, 20))
     model = lyapsr.fit(y, 1.0, u=u, feedthrough="auto")
@@ -110,6 +113,7 @@ def test_no_loop_passes_for_a_plant(setpoint, dither):
     assert causes(make_record(as_driven_data(y, 1.0, u))) != (Cause.PLANT,)
 
 
+@pytest.mark.usefixtures("without_proof")
 def test_what_could_be_a_controller_needs_the_users_word():
     u = lfilter([0.3], [1, -0.9], noise(400, seed=3))
     given = {
@@ -128,6 +132,7 @@ def test_what_could_be_a_controller_needs_the_users_word():
     assert lyapsr.fit(**given, feedthrough=True).linearize().D.item() == pytest.approx(-0.3, rel=0.02)
 
 
+@pytest.mark.usefixtures("without_proof")
 def test_the_jump_comes_after_the_dead_time_and_only_from_its_own_input():
     late, other = np.pad(steps(400, 20), (7, 0), "edge")[:400], steps(400, 16, seed=4)
     y = lag(late + other) + 0.4 * late + 0.01 * noise(400)
@@ -139,6 +144,7 @@ def test_the_jump_comes_after_the_dead_time_and_only_from_its_own_input():
     assert np.std(simulated[:, 0] - y) < 0.011
 
 
+@pytest.mark.usefixtures("without_proof")
 def test_a_thinned_record_keeps_its_jumps():
     u = steps(9_000, 45)
     model = lyapsr.fit(lag(u, 60) + 0.05 * u + 0.005 * noise(9_000), 1.0, u=u, feedthrough="auto")
@@ -146,6 +152,7 @@ def test_a_thinned_record_keeps_its_jumps():
     assert len(model.states) == 1
 
 
+@pytest.mark.usefixtures("without_proof")
 def test_a_systems_output_may_hold_an_input():
     parameters = {"R": 0, "a": 0.1, "b": 0.001}
     known = System(["b*i - a*x"], ["x"], inputs=["i"], outputs=["3.7 + x + R*i"], parameters=parameters)

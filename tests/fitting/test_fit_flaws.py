@@ -60,10 +60,6 @@ def findings(model):
     return " ".join(model.report.findings)
 
 
-def skipping_the_proof(progress):
-    return progress.stage.startswith("Proving")
-
-
 @without_warning
 def test_a_clean_record_gets_no_disturbance():
     y, t, u = lag_record()
@@ -109,6 +105,7 @@ def test_a_hum_is_no_mode():
 
 
 @without_warning
+@pytest.mark.usefixtures("without_proof")
 def test_an_unmeasured_load_is_no_product_of_inputs():
     random, t = np.random.default_rng(1), np.arange(0, 96, 0.5)
     outside = 8 + 6 * np.sin(2 * np.pi * t / 24) + 2 * np.sin(t / 11)
@@ -124,6 +121,7 @@ def test_an_unmeasured_load_is_no_product_of_inputs():
 
 
 @without_warning
+@pytest.mark.usefixtures("without_proof")
 def test_a_fifth_of_the_readings_wild_to_one_side():
     random, t = np.random.default_rng(0), np.arange(0, 30, 0.1)
     x = 5 * np.exp(-0.06 * t) * np.cos(7 * t) + 0.1 * random.standard_normal(len(t))
@@ -136,12 +134,13 @@ def test_a_fifth_of_the_readings_wild_to_one_side():
 
 
 @may_warn
+@pytest.mark.usefixtures("without_proof")
 def test_feedback_does_not_bias_the_gain():
     plant = System(["b*u - a*x + c"], ["x"], inputs=["u"], parameters={"a": 0.1, "b": 0.4, "c": 0.01})
     gains, held = [], 0
     for seed in range(9):
         y, u = feedback_record(seed)
-        model = lyapsr.fit(y, 1.0, u=u, system=plant, delay=0, hold="step", progress=skipping_the_proof)
+        model = lyapsr.fit(y, 1.0, u=u, system=plant, delay=0, hold="step")
         assert "taken under feedback" in findings(model)
         gains.append(model.parameters["b"] / model.parameters["a"])
         [rate] = [each for each in model.report.parameters if each.term == "a"]
@@ -151,6 +150,7 @@ def test_feedback_does_not_bias_the_gain():
 
 
 @may_warn
+@pytest.mark.usefixtures("without_proof")
 def test_error_bars_under_process_noise():
     held = 0
     for seed in range(40):
@@ -158,13 +158,14 @@ def test_error_bars_under_process_noise():
         kicks = 0.007 * np.random.default_rng(999 + seed).standard_normal(400)
         y += lfilter([1], [1, -DECAY_PER_STEP], kicks)
         known = {"order": 1, "hold": "step", "delay": 0, "library": ["x1", "u"]}
-        model = lyapsr.fit(y, t, u=u, progress=skipping_the_proof, **known)
+        model = lyapsr.fit(y, t, u=u, **known)
         [rate] = [each for each in model.report.estimates if each.term == "x1"]
         held += abs(rate.value + 0.1) < 1.96 * rate.standard_error
     assert held >= 34
 
 
 @may_warn
+@pytest.mark.usefixtures("without_proof")
 def test_error_bars_under_coloured_noise():
     t, held = np.linspace(0, 10, 1000), 0
     for seed in range(30):
@@ -172,7 +173,7 @@ def test_error_bars_under_coloured_noise():
         noise = 0.8**0.5 * coloured(random, 0, 1000) + 0.2**0.5 * coloured(random, 0.95, 1000)
         known = {"order": 1, "library": ["1", "T"], "find_release": False}
         y = 20 + 60 * np.exp(-t / 2) + 0.3 * noise
-        joint = lyapsr.fit(y, t, names=["T"], progress=skipping_the_proof, **known).report.covariance
+        joint = lyapsr.fit(y, t, names=["T"], **known).report.covariance
         error = np.array(joint.values) - [10, -0.5]
         # With two numbers, chi-squared is below 6 in 95% of the records.
         held += error @ np.linalg.solve(joint.matrix, error) <= 6
@@ -211,6 +212,7 @@ def test_lost_rows_are_no_dead_time():
 
 
 @without_warning
+@pytest.mark.usefixtures("without_proof")
 def test_a_squared_input_and_a_product_of_inputs():
     random, t = np.random.default_rng(0), np.arange(200) * 0.25
     i, x = np.repeat(random.uniform(0, 2, 10), 20), np.repeat(random.uniform(0, 1, 8), 25)
@@ -221,6 +223,7 @@ def test_a_squared_input_and_a_product_of_inputs():
 
 
 @may_warn
+@pytest.mark.usefixtures("without_proof")
 def test_a_coast_down_that_ends_in_braking():
     t = np.arange(0, 12.01, 0.04)
     coast = 6 * np.tan(1.15 - 0.05 * np.minimum(t, 9.5))
@@ -259,14 +262,16 @@ def test_a_fit_with_many_inputs_ends_at_the_first_request():
     ],
 )
 @may_warn
+@pytest.mark.usefixtures("without_proof")
 def test_random_plants_whose_flaws_trap_a_greedy_search(seed, family, flaws):
     record = draw(seed)
     assert (record.family, record.flaws) == (family, flaws)
-    model = lyapsr.fit(record.y, record.t, u=record.u, order="auto", progress=skipping_the_proof)
+    model = lyapsr.fit(record.y, record.t, u=record.u, order="auto")
     assert judge(model, record).verdict == RIGHT
 
 
 @without_warning
+@pytest.mark.usefixtures("without_proof")
 def test_a_signal_that_is_logged_late_is_no_damping():
     t, lag = np.arange(0, 20, 0.02), 0.004
     swing = System(["v", "-25*sin(x) - 0.1*v"], "x v")
@@ -279,6 +284,7 @@ def test_a_signal_that_is_logged_late_is_no_damping():
 
 
 @without_warning
+@pytest.mark.usefixtures("without_proof")
 def test_the_short_lag_of_a_measured_heater_is_no_dead_time(measured):
     model = heater_runs(measured).fit()
     assert is_two_lags(model)

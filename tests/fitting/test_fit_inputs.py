@@ -47,6 +47,7 @@ def test_a_dead_time_is_found_to_a_fraction_of_a_step(lag):
     assert f"dead time of {lag.delays[0]}." in str(lag)
 
 
+@pytest.mark.usefixtures("without_proof")
 def test_the_input_before_the_record_need_not_be_its_first_value():
     y, t, u, _ = LAG.record(3, 300)
     jump = 1 + int(np.argmax(np.abs(np.diff(u[:100, 0]))))
@@ -71,6 +72,7 @@ def test_worst_inputs_come_near_the_proved_bound_and_never_pass_it(lag, duffing)
     assert attack(replace(duffing, region=narrower), 0.05, 1_000) > 1
 
 
+@pytest.mark.usefixtures("without_proof")
 def test_several_runs_of_several_inputs_by_column_name():
     frames = [
         pd.DataFrame(np.column_stack(MIXER.record(seed, 200)[:3]), columns=[*"xtab"]) for seed in (0, 1)

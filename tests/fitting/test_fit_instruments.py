@@ -18,6 +18,7 @@ def rate(model):
     return -float(model.f[0].coeff(model.states[0]))
 
 
+@pytest.mark.usefixtures("without_proof")
 def test_standard_errors_allow_for_a_centre_taken_from_the_data():
     misses = []
     for seed in range(8):
@@ -27,6 +28,7 @@ def test_standard_errors_allow_for_a_centre_taken_from_the_data():
     assert 0.4 < np.sqrt(np.mean(np.square(misses))) < 2
 
 
+@pytest.mark.usefixtures("without_proof")
 def test_an_offset_is_multiplied_out_without_rounding():
     model = lyapsr.fit(noisy(300 + 40 * np.exp(-T / 20), 0.05), T)
     assert len(str(model).splitlines()[0]) < 35
@@ -34,6 +36,7 @@ def test_an_offset_is_multiplied_out_without_rounding():
 
 
 @pytest.mark.parametrize("frequency", [1.4, 2.2])
+@pytest.mark.usefixtures("without_proof")
 def test_a_few_samples_a_swing_are_not_taken_for_noise(frequency):
     t = np.arange(300.0)
     model = lyapsr.fit(noisy(np.exp(-t / 80) * np.cos(frequency * t), 0.01), t, order=2)
@@ -41,6 +44,7 @@ def test_a_few_samples_a_swing_are_not_taken_for_noise(frequency):
     assert model.report.noise[0] == pytest.approx(0.01, rel=0.15)
 
 
+@pytest.mark.usefixtures("without_proof")
 def test_bursts_of_error_codes_are_left_out():
     x = noisy(COOLING, 0.1)
     x[60:63], x[200:208] = -999, 0
@@ -49,10 +53,12 @@ def test_bursts_of_error_codes_are_left_out():
     assert "outliers: 11." in model.summary()
 
 
+@pytest.mark.usefixtures("without_proof")
 def test_a_coarse_last_digit_is_no_missing_term():
     assert rate(lyapsr.fit(np.round(20 + 5 * np.exp(-T / 5), 1), T)) == pytest.approx(0.2, rel=0.02)
 
 
+@pytest.mark.usefixtures("without_proof")
 def test_short_runs_are_not_taken_to_be_at_rest():
     runs = [noisy(20 + a * np.exp(-T[:20] / 20), 0.02, i) for i, a in enumerate(np.linspace(-30, 40, 10))]
     assert rate(lyapsr.fit(runs, T[:20])) == pytest.approx(0.05, rel=0.01)

@@ -53,6 +53,7 @@ def test_knowledge_that_is_true_changes_nothing():
 
 
 @pytest.mark.parametrize(("ends", "held_at"), [((0.5, 0.6), 0.5), ((None, 0), 0), ((0, 0), 0)])
+@pytest.mark.usefixtures("without_proof")
 def test_a_bound_holds_against_the_data_and_they_say_so(ends, held_at):
     arguments = {"order": 1, "library": polynomial(1), "coefficient_bounds": {"T": {"Q": ends}}}
     model = contradicted("left free, Q has the coefficient 0.4 in the equation of T", HEATER, **arguments)
@@ -65,12 +66,14 @@ def test_a_range_without_zero_requires_its_term():
     assert not model.report.warnings
 
 
+@pytest.mark.usefixtures("without_proof")
 def test_far_from_zero_the_bound_is_on_the_expanded_equation():
     kelvin = record(["0.4*Q - 0.1*(T - 300) - 0.05*Q*(T - 300)"], start=(300,))
     model = contradicted("coefficient_bounds", kelvin, order=1, coefficient_bounds={"T": {"Q": (0, 1)}})
     assert 0 <= coefficient(model.f[0], Q) <= 1
 
 
+@pytest.mark.usefixtures("without_proof")
 def test_a_sign_follows_its_term_into_a_hidden_rate():
     arguments = {"order": 2, "library": polynomial(1), "coefficient_bounds": {"T": {"Q": (None, 0)}}}
     false = contradicted("in the equation of T_dot", TWO_LAGS, **arguments)
@@ -78,6 +81,7 @@ def test_a_sign_follows_its_term_into_a_hidden_rate():
     assert coefficient(false.f[0], Q) < 0 or coefficient(false.f[1], Q) <= 0
 
 
+@pytest.mark.usefixtures("without_proof")
 def test_a_term_that_was_subtracted_stays_out():
     square = record(["0.4*Q**2 - 0.1*T"])
     model = contradicted("they call for Q**2", square, order=1, library=polynomial(2) - ["Q**2"])
@@ -86,10 +90,12 @@ def test_a_term_that_was_subtracted_stays_out():
     assert not contradicted("call for Q", HEATER, order=1, library=polynomial(1) - "Q").f[0].has(Q)
 
 
+@pytest.mark.usefixtures("without_proof")
 def test_a_plant_that_is_said_to_integrate_does():
     assert not contradicted("contradict integrating=True", HEATER, order=1, integrating=True).f[0].has(T)
 
 
+@pytest.mark.usefixtures("without_proof")
 def test_the_data_choose_which_signal_integrates():
     valve = record(["0.2*(Q - a)", "0.2*a - 0.1"], "a T", (0, 0))
     model = lyapsr.fit(valve, order=1, library=polynomial(1), hold="step", delay=0, integrating=True)
@@ -138,6 +144,7 @@ def test_bad_arguments(arguments, message):
         lyapsr.fit(HEATER, **arguments)
 
 
+@pytest.mark.usefixtures("without_proof")
 def test_the_command_line_takes_it_all(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     jumping = HEATER.x[0][:, 0] + POWER

@@ -55,6 +55,7 @@ def test_outputs_are_saved_and_pickled(two_modes, tmp_path):
 
 
 @tolerant
+@pytest.mark.usefixtures("without_proof")
 def test_the_release_is_not_sought_when_told_so():
     y = noisy(np.exp(-np.maximum(T - 4, 0) / 3))
     assert lyapsr.fit(y, T, order=1, library=["x1"]).report.fitted[0][0] == pytest.approx(4, abs=0.1)
@@ -67,12 +68,14 @@ def test_a_driven_motion_does_not_pass_as_a_decay(y):
         lyapsr.fit(noisy(y), T, order=1, library=lyapsr.polynomial(2))
 
 
+@pytest.mark.usefixtures("without_proof")
 def test_a_left_out_order_stays_one_and_names_the_better_one():
     with pytest.warns(lyapsr.LyapSRWarning, match="Pass order=2"):
         model = lyapsr.fit(noisy(np.exp(-T) + np.exp(-T / 5)), T, library=lyapsr.polynomial(2))
     assert model.order == 1
 
 
+@pytest.mark.usefixtures("without_proof")
 def test_parameters_that_the_data_cannot_tell_apart_are_named():
     system = System(["-k*x/m"], "x", parameters={"k": 1, "m": 1})
     with pytest.warns(lyapsr.LyapSRWarning, match="cannot tell k and m apart"):
@@ -81,6 +84,7 @@ def test_parameters_that_the_data_cannot_tell_apart_are_named():
 
 
 @strict
+@pytest.mark.usefixtures("without_proof")
 def test_a_library_finds_the_term_that_a_system_lacks():
     data = generate(System(["v", "-3*x - 0.3*v - x**3"], "x v", outputs=["x"]), [(1.5, 0)], T, noise=0.005)
     system = System(["v", "-k*x - d*v"], "x v", outputs=["x"], parameters={"k": 4, "d": (0.5, 0, 2)})

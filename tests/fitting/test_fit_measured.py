@@ -49,6 +49,7 @@ def test_sloshing(measured):
     assert model.region is not None
 
 
+@pytest.mark.usefixtures("without_proof")
 def test_a_ship_waits_is_pushed_and_rolls(measured):
     model, (release, error) = cases.ship(measured)
     assert laws_of(model) <= {"polynomial", "Abs"}
@@ -56,12 +57,14 @@ def test_a_ship_waits_is_pushed_and_rolls(measured):
     assert error < 0.01
 
 
+@pytest.mark.usefixtures("without_proof")
 def test_a_motor_coasts_against_dry_friction(measured):
     model, (_, error) = cases.motor(measured)
     assert error < 0.065
     assert model.f[0].has(sympy.sign)
 
 
+@pytest.mark.usefixtures("without_proof")
 def test_a_tank_is_filled_and_drains(measured):
     model, (_, level, error) = cases.tank(measured)
     assert laws_of(model) == {"root"}

@@ -43,11 +43,16 @@ def test_sensitivities_agree_with_differences(friction):
     def run(change):
         moved = c.copy()
         moved[columns] += change[2:]
-        return simulate(structure.dynamics, structure.starts[0] + change[:2], TIMES, moved)[0]
+        return simulate(structure.dynamics, structure.starts[0] + change[:2], TIMES, moved, tolerance=1e-12)[
+            0
+        ]
 
-    # Friction may only grow, so these differences go to one side.
-    differences = np.stack([(run(0 * h) - run(-h)) / 1e-5 for h in 1e-5 * np.eye(7)], axis=-1)
-    np.testing.assert_allclose(derivatives, differences, atol=0.01)
+    # Friction may only grow, so these differences go to one side. They are of second order.
+    steps = 1e-4 * np.eye(7)
+    differences = np.stack([(3 * run(0 * h) - 4 * run(-h) + run(-2 * h)) / 2e-4 for h in steps], axis=-1)
+    np.testing.assert_allclose(derivatives[:, :, :-1], differences[:, :, :-1], atol=2e-5)
+    # The last derivative also rests on the times at which the sign switches.
+    np.testing.assert_allclose(derivatives[:, :, -1], differences[:, :, -1], atol=2e-4)
 
 
 def test_the_filter_gives_the_gaussian_likelihood_of_all_disturbances():

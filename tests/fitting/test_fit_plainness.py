@@ -26,6 +26,7 @@ def cooling(seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.usefixtures("without_proof")
 def test_cooling_with_two_time_constants_gets_two_linear_states(seed):
     model = lyapsr.fit(*cooling(seed), names=["T"])
     assert len(model.states) == 2
@@ -36,6 +37,7 @@ def test_cooling_with_two_time_constants_gets_two_linear_states(seed):
     ("label", "is_amount"),
     [("T (°C)", False), ("oven temperature", False), ("Temperature (K)", True), ("c [mol/l]", True)],
 )
+@pytest.mark.usefixtures("without_proof")
 def test_laws_of_amounts_are_offered_by_the_label(label, is_amount, tmp_path):
     t = np.linspace(0, 5, 60)
     table = np.column_stack([t, noisy(1 + 4 * np.exp(-t), 0.01)])
@@ -45,6 +47,7 @@ def test_laws_of_amounts_are_offered_by_the_label(label, is_amount, tmp_path):
 
 
 @pytest.mark.parametrize(("bend", "laws"), [(0.02, set()), (0.3, {"polynomial"})])
+@pytest.mark.usefixtures("without_proof")
 def test_a_significant_term_stays_only_if_it_matters(bend, laws):
     """The smaller square is significant at more than five standard errors."""
     t = np.linspace(0, 30, 1_000)
@@ -58,12 +61,14 @@ def test_a_significant_term_stays_only_if_it_matters(bend, laws):
 
 
 @pytest.mark.parametrize(("reach", "laws"), [(0.6, {"polynomial"}), (3.0, {"tanh"})])
+@pytest.mark.usefixtures("without_proof")
 def test_a_saturation_that_the_data_hardly_reach_gives_way_to_its_polynomial(reach, laws):
     t = np.linspace(0, 40, 400)
     y = decay(lambda x, v: [v, -np.tanh(reach * x) / reach - 0.15 * v], [1, 0], t)
     assert laws_of(lyapsr.fit(noisy(y, 0.01), t, names=["x"])) == laws
 
 
+@pytest.mark.usefixtures("without_proof")
 def test_a_clean_record_tells_a_short_lag_from_a_dead_time():
     t, u = np.arange(400.0), np.repeat(np.random.default_rng(1).uniform(-1, 1, 8), 50)
     y = lsim(([1], np.polymul([40, 1], [1.5, 1])), u, t, interp=False)[1]
@@ -73,6 +78,7 @@ def test_a_clean_record_tells_a_short_lag_from_a_dead_time():
     assert not model.report.findings
 
 
+@pytest.mark.usefixtures("without_proof")
 def test_a_pendulum_whose_angle_has_an_offset_keeps_its_sine():
     t = np.linspace(0, 40, 400)
     degrees = 30 + np.degrees(decay(lambda x, v: [v, -np.sin(x) - 0.15 * v], [0.8, 0], t))
@@ -87,6 +93,7 @@ def test_a_pendulum_whose_angle_has_an_offset_keeps_its_sine():
         (43, "resonance", (), set()),
     ],
 )
+@pytest.mark.usefixtures("without_proof")
 def test_an_imperfect_plant_gets_its_own_law_and_no_other(seed, family, flaws, laws):
     record = draw(seed, imperfect=True)
     assert (record.family, record.flaws) == (family, flaws)
@@ -95,6 +102,7 @@ def test_an_imperfect_plant_gets_its_own_law_and_no_other(seed, family, flaws, l
     assert judge(model, record).verdict == RIGHT
 
 
+@pytest.mark.usefixtures("without_proof")
 def test_under_feedback_a_faint_curve_goes_and_the_input_is_held():
     """A line between the samples of this input would let the model mimic the controller."""
     random, x, integral, load, y, u = np.random.default_rng(0), 0.0, 0.0, 0.0, [], []
