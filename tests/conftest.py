@@ -1,4 +1,3 @@
-import gc
 import os
 from pathlib import Path
 
@@ -7,12 +6,6 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
-
-
-def pytest_collection_finish():
-    """Spare the garbage collector from scanning all imported modules again and again during the tests."""
-    gc.freeze()
-    gc.set_threshold(50_000)
 
 
 @pytest.fixture(scope="session")

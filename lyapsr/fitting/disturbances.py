@@ -8,7 +8,7 @@ A new kind is one more class here, and one more line in `KINDS`. Saved models ho
 those must not change. Times in radians are of the record's characteristic frequency.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Self
 
@@ -16,6 +16,8 @@ import numpy as np
 from scipy.fft import rfft
 
 from ..core.checks import Array
+from ..core.data import Data
+from ..core.units import Signal, quotient, unit_of, with_unit
 from .record import Record
 from .signals import SIGNIFICANT_DEVIATIONS
 
@@ -75,8 +77,8 @@ class Disturbance:
         """Return -2 log of the prior probability that the record holds this disturbance."""
         return _KIND_COST + _PARAMETER_COST * (len(self.fitted) - 1)
 
-    def describe(self, name: str) -> str:
-        """Return a phrase for the summary. `name` is that of the signal or state."""
+    def describe(self, signal: Signal, time_unit: str) -> str:
+        """Return a phrase for the summary. `signal` is the signal or the state that it acts on."""
         raise NotImplementedError
 
     def scaled(self, factor: float) -> Self:
@@ -127,8 +129,8 @@ class GrowingNoise(Disturbance):
         size = np.where(is_above_noise | lacks_a_neighbour, smooth, neighbours)
         return size[:, None] * _sample_weights(record, self.target)
 
-    def describe(self, name: str) -> str:
-        return f"noise that grows with {name}, at {100 * self.variance**0.5:.2g}% of its value"
+    def describe(self, signal: Signal, time_unit: str) -> str:
+        return f"noise that grows with {signal.name}, at {100 * self.variance**0.5:.2g}% of its value"
 
 
 class NoiseOfMotion(GrowingNoise):
@@ -147,8 +149,8 @@ class NoiseOfMotion(GrowingNoise):
         if abs(cls.zero(target, record)) > record.y_scale[target]:
             yield from super().guesses(target, residual, record)
 
-    def describe(self, name: str) -> str:
-        return f"noise that grows with {name}, at {100 * self.variance**0.5:.2g}% of its excursion"
+    def describe(self, signal: Signal, time_unit: str) -> str:
+        return f"noise that grows with {signal.name}, at {100 * self.variance**0.5:.2g}% of its excursion"
 
 
 class ColouredNoise(Disturbance):
@@ -162,8 +164,9 @@ class ColouredNoise(Disturbance):
         for rate in _trial_rates(record):
             yield cls(target, residual.variance / 2, rate)
 
-    def describe(self, name: str) -> str:
-        return f"coloured noise of {self.variance**0.5:.2g} on {name}, with a memory of {1 / self.rate:.2g}"
+    def describe(self, signal: Signal, time_unit: str) -> str:
+        size, memory = _amount(self.variance**0.5, signal.unit), _amount(1 / self.rate, time_unit)
+        return f"coloured noise of {size} on {signal.name}, with a memory of {memory}"
 
 
 class Offset(Disturbance):
@@ -176,8 +179,9 @@ class Offset(Disturbance):
         if len(record.runs) > 1:
             yield cls(target, 10 * residual.variance)
 
-    def describe(self, name: str) -> str:
-        return f"an offset of {name} that differs between runs by about {self.variance**0.5:.2g}"
+    def describe(self, signal: Signal, time_unit: str) -> str:
+        size = _amount(self.variance**0.5, signal.unit)
+        return f"an offset of {signal.name} that differs between runs by about {size}"
 
 
 class Drift(Disturbance):
@@ -192,8 +196,9 @@ class Drift(Disturbance):
     def shapes(self, record: Record) -> Array:
         return record.elapsed[:, None]
 
-    def describe(self, name: str) -> str:
-        return f"a drift of {name} by about {self.variance**0.5:.2g} per unit of time"
+    def describe(self, signal: Signal, time_unit: str) -> str:
+        size = _amount(self.variance**0.5, signal.unit)
+        return f"a drift of {signal.name} by about {size} per {time_unit or 'unit of time'}"
 
 
 class Hum(Disturbance):
@@ -225,9 +230,10 @@ class Hum(Disturbance):
         """A hum costs more, since its frequency is picked among all that the record can tell apart."""
         return super().cost(record) + 2 * np.log(record.duration / record.step)
 
-    def describe(self, name: str) -> str:
-        amplitude, period = (2 * self.variance) ** 0.5, 2 * np.pi / self.frequency
-        return f"a hum on {name}, with an amplitude of {amplitude:.2g} and a period of {period:.4g}"
+    def describe(self, signal: Signal, time_unit: str) -> str:
+        amplitude = _amount((2 * self.variance) ** 0.5, signal.unit)
+        period = with_unit(f"{2 * np.pi / self.frequency:.4g}", time_unit)
+        return f"a hum on {signal.name}, with an amplitude of {amplitude} and a period of {period}"
 
 
 class Skew(Disturbance):
@@ -245,8 +251,9 @@ class Skew(Disturbance):
         """The shift is at most about one step. A longer one would be a lag of the plant."""
         return 0.0, record.step**2
 
-    def describe(self, name: str) -> str:
-        return f"a shift in time of {name} against the other signals, by about {self.variance**0.5:.2g}"
+    def describe(self, signal: Signal, time_unit: str) -> str:
+        shift = _amount(self.variance**0.5, time_unit)
+        return f"a shift in time of {signal.name} against the other signals, by about {shift}"
 
 
 class ProcessNoise(Disturbance):
@@ -272,8 +279,13 @@ class ProcessNoise(Disturbance):
             rate = 1 / (steps * record.step)
             yield Load(self.target, self.variance * rate / 2, rate)
 
-    def describe(self, name: str) -> str:
-        return f"process noise, which moves {name} by {self.variance**0.5:.2g} in one unit of time"
+    def describe(self, signal: Signal, time_unit: str) -> str:
+        return f"process noise, which moves {self._effect(signal, time_unit)}"
+
+    def _effect(self, state: Signal, time_unit: str) -> str:
+        """Say how far the state is moved, as in: T by 0.1 K in 1 s."""
+        time = f"1 {time_unit}" if time_unit else "one unit of time"
+        return f"{state.name} by {_amount(self.variance**0.5, state.unit)} in {time}"
 
 
 class FadingNoise(ProcessNoise):
@@ -289,9 +301,8 @@ class FadingNoise(ProcessNoise):
     def shapes(self, record: Record) -> Array:
         return (record.remaining_motion / np.sqrt(record.intervals))[:, None]
 
-    def describe(self, name: str) -> str:
-        size = self.variance**0.5
-        return f"process noise that dies down, and at first moves {name} by {size:.2g} in one unit of time"
+    def describe(self, signal: Signal, time_unit: str) -> str:
+        return f"process noise that dies down, and at first moves {self._effect(signal, time_unit)}"
 
 
 class Load(Disturbance):
@@ -306,9 +317,10 @@ class Load(Disturbance):
         for rate in _trial_rates(record):
             yield cls(target, residual.variance * record.frequency**2, rate)
 
-    def describe(self, name: str) -> str:
-        size, memory = self.variance**0.5, 1 / self.rate
-        return f"an unmeasured load of about {size:.2g} on the rate of {name}, with a memory of {memory:.2g}"
+    def describe(self, signal: Signal, time_unit: str) -> str:
+        size = _amount(self.variance**0.5, quotient(signal.unit, time_unit))
+        memory = _amount(1 / self.rate, time_unit)
+        return f"an unmeasured load of about {size} on the rate of {signal.name}, with a memory of {memory}"
 
 
 @dataclass(frozen=True)
@@ -341,8 +353,8 @@ class UnknownInput(Disturbance):
         is_unknown = (is_early & ~record.starts_segment) | (gaps_begun > gaps_ended)
         return (is_unknown * record.intervals**-0.5)[:, None]
 
-    def describe(self, name: str) -> str:
-        return f"an input that acted on {name} where none was logged, in a gap or before a run"
+    def describe(self, signal: Signal, time_unit: str) -> str:
+        return f"an input that acted on {signal.name} where none was logged, in a gap or before a run"
 
 
 KINDS = (
@@ -358,6 +370,22 @@ KINDS = (
     UnknownInput,
 )
 """The kinds that the search tries on each signal or state."""
+
+
+def descriptions(disturbances: Sequence[Disturbance], states: Sequence[str], data: Data) -> list[str]:
+    """Return a phrase for each disturbance but the sensors' white noise, in the data's units."""
+    units = dict(zip(data.names, map(unit_of, data.labels), strict=True))
+    phrases = []
+    for each in disturbances:
+        if not isinstance(each, SensorNoise):
+            name = (states if each.is_load else data.names)[each.target]
+            phrases.append(each.describe(Signal(name, units.get(name, "")), data.time_unit))
+    return phrases
+
+
+def _amount(value: float, unit: str) -> str:
+    """Write a disturbance's size to two digits, with its unit if that is known."""
+    return with_unit(f"{value:.2g}", unit)
 
 
 def _sample_weights(record: Record, signal: int) -> Array:

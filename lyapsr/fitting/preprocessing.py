@@ -15,6 +15,7 @@ from ..core.data import MIN_SAMPLES, Data, require_motion
 from ..core.decimals import shortest
 from ..core.inputs import HOLDS, Inputs
 from ..errors import InputError
+from ..report import listed
 from . import signals
 from .feedback import Cause, causes
 from .record import MAX_SEARCH_SAMPLES, MIN_STRETCH_SAMPLES, TIME_RESOLUTION_IN_RADIANS, Record
@@ -125,8 +126,7 @@ def moving_together(data: Data, share: float) -> str | None:
     if 2 * variances[0] >= share:
         return None
     weights = zip(data.input_names, axes[:, 0], strict=True)
-    names = [name for name, weight in weights if abs(weight) > _MIN_COLLINEAR_WEIGHT]
-    return f"{', '.join(names[:-1])} and {names[-1]}"
+    return listed([name for name, weight in weights if abs(weight) > _MIN_COLLINEAR_WEIGHT])
 
 
 def input_ranges(data: Data) -> dict[str, tuple[float, float]]:

@@ -11,7 +11,7 @@ from ..core.checks import Array, count
 from ..core.data import MIN_SAMPLES, Data
 from ..core.library import polynomial
 from ..errors import InputError
-from ..fitting.disturbances import SensorNoise
+from ..fitting.disturbances import descriptions
 from ..fitting.preprocessing import make_record, without_outliers
 from ..fitting.record import Record
 from ..fitting.selection import shortlist
@@ -124,7 +124,7 @@ def validate(model: Subject, data: Data, samples: int | None) -> Validation:
         tuple(simulation_errors(runs)[1].tolist()),
         not findings,
         tuple(findings),
-        (*doubts, *_notes(found, data.names, is_fitted=all(run.is_fitted for run in runs))),
+        (*doubts, *_notes(found, data, is_fitted=all(run.is_fitted for run in runs))),
         _model=model,
         _data=data,
         _runs=tuple(runs),
@@ -205,7 +205,7 @@ def _finding(outcome: Outcome, signals: Sequence[str]) -> str:
     return f"{subject} {sentences[outcome.kind]}"
 
 
-def _notes(found: Residuals | None, signals: Sequence[str], *, is_fitted: bool) -> Iterator[str]:
+def _notes(found: Residuals | None, data: Data, *, is_fitted: bool) -> Iterator[str]:
     """Yield what else the user should know: what the tests had to assume, and what they left out."""
     if is_fitted:
         yield FLATTERED
@@ -216,12 +216,7 @@ def _notes(found: Residuals | None, signals: Sequence[str], *, is_fitted: bool) 
         yield "The model has no error bars, so its numbers were taken as exact."
     if found.noise is None:
         states = [state.name for state in structure.dynamics.states]
-        chosen = [
-            each.describe((states if each.is_load else signals)[each.target])
-            for each in structure.disturbances
-            if not isinstance(each, SensorNoise)
-        ]
-        kinds = "; ".join(["white noise", *chosen])
+        kinds = "; ".join(["white noise", *descriptions(structure.disturbances, states, data)])
         yield f"No fitted noise is known for the model, so it was estimated from this record: {kinds}."
     if outliers := structure.record.spikes + len(structure.outliers):
         yield f"Values left out as outliers: {outliers}."

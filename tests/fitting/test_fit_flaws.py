@@ -1,5 +1,7 @@
 """Records with the flaws of real plants. The plant must come out, and the flaw must be named."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -7,6 +9,7 @@ from scipy.signal import butter, lfilter, lsim
 
 import lyapsr
 from lyapsr.core import simulation
+from lyapsr.core.data import as_driven_data
 from lyapsr.metrics import has_true_terms
 from lyapsr.systems import System, generate
 from tests.reference.driven_records import heater_runs
@@ -99,9 +102,11 @@ def test_a_constant_input_in_each_run():
 @without_warning
 def test_a_hum_is_no_mode():
     y, t, u = lag_record()
-    model = lyapsr.fit(y + 0.1 * np.sin(2 * np.pi * t / 7.3), t, u=u, names=["x"])
+    data = as_driven_data(y + 0.1 * np.sin(2 * np.pi * t / 7.3), t, u)
+    model = lyapsr.fit(replace(data, names=("x",), labels=("x (V)",), time_unit="s"))
     assert_is_the_lag(model)
-    assert "a hum on x, with an amplitude of 0.1 and a period of 7.3" in findings(model)
+    assert "a hum on x, with an amplitude of 0.1 V and a period of 7.3" in findings(model)
+    assert findings(model).endswith(" s.")
 
 
 @without_warning

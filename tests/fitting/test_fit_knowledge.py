@@ -144,7 +144,6 @@ def test_bad_arguments(arguments, message):
         lyapsr.fit(HEATER, **arguments)
 
 
-@pytest.mark.usefixtures("without_proof")
 def test_the_command_line_takes_it_all(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     jumping = HEATER.x[0][:, 0] + POWER

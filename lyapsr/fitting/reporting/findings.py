@@ -10,7 +10,7 @@ from ...core.expressions import numeric, to_text
 from ...core.units import with_unit
 from ...proof.check.inclusion import Uncertainty
 from ...proof.search.setting import conserved_sums
-from ..disturbances import SensorNoise
+from ..disturbances import descriptions
 from ..feedback import has_feedback
 from ..refinement import FinalFit
 from ..stability.assess import AssessedFit
@@ -45,11 +45,7 @@ def free_motion(whole: Data, fitted: Data) -> Iterator[str]:
 def disturbances(fit: FinalFit, data: Data) -> Iterator[str]:
     """What the record holds besides the plant's response and white noise."""
     record, states = fit.record, [state.name for state in fit.dynamics.states]
-    found = [
-        each.describe((states if each.is_load else data.names)[each.target])
-        for each in fit.likeliest.structure.disturbances
-        if not isinstance(each, SensorNoise)
-    ]
+    found = descriptions(fit.likeliest.structure.disturbances, states, data)
     if found:
         yield f"Besides the plant, the record holds {'; '.join(found)}."
     if has_feedback(fit.likeliest):
