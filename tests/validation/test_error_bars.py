@@ -247,6 +247,7 @@ def test_plots_show_the_target(cooling, disturbed):
     figures = [plots.proof(disturbed), plots.proof(friction, region=region), plots.proof(cooling[1])]
     for figure, label in zip(figures, ["target", "target", "target (smaller than its marker)"], strict=True):
         labels = [text.get_text() for text in figure.legends[0].get_texts()]
-        assert {label, "proved region (of the model)"} <= set(labels)
+        assert label in labels
+        assert any(each.startswith("proved region (of the model)") for each in labels)
     (outline,) = (patch for patch in figures[1].axes[0].patches if patch.get_label() == "target")
     assert pytest.approx(np.array(region.target)) == outline.get_bbox().get_points().T
