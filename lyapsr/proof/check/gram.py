@@ -64,7 +64,7 @@ def certifies(certificate: Certificate, question: Question) -> bool:
     if not _is_well_formed(certificate, question, ring.nvars()):
         return False
     squares = [(part.monomials, _symmetric(part.values)) for part in certificate.nonnegative]
-    if not all(_is_definite(matrix, strictly=False) for _, matrix in squares):
+    if not all(is_definite(matrix, strictly=False) for _, matrix in squares):
         return False
     multipliers = [_form(ring, *square) for square in squares] + [
         ring.from_dict(dict(zip(part.monomials, map(_rounded, part.values), strict=True)))
@@ -87,7 +87,7 @@ def certifies(certificate: Certificate, question: Question) -> bool:
     for powers, c in terms(radius):
         for i in entries[powers][0]:
             gram[i, i] -= fmpq((c * _GRID).ceil(), 2 * _GRID)
-    return _is_definite(gram, strictly=True)
+    return is_definite(gram, strictly=True)
 
 
 def times(a: Monomial, b: Monomial) -> Monomial:
@@ -144,7 +144,7 @@ def _form(ring: fmpq_mpoly_ctx, basis: Sequence[Monomial], matrix: fmpq_mat) -> 
     return ring.from_dict(sums)
 
 
-def _is_definite(matrix: fmpq_mat, *, strictly: bool) -> bool:
+def is_definite(matrix: fmpq_mat, *, strictly: bool) -> bool:
     """Its eigenvalues are real, so by Descartes' rule the signs in det(tI + G) tell theirs."""
     coefficients = (-matrix).numer_denom()[0].charpoly().coeffs()
     return all(c >= 0 for c in coefficients) and (coefficients[0] > 0 or not strictly)

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import KW_ONLY, asdict, dataclass, field, fields, replace
 from functools import cached_property
@@ -20,16 +20,18 @@ from ...core.parsing import parse, parse_field
 from ...core.symbolic import States
 from ...errors import InputError, NotProvedError
 from ...report import Covariance
-from . import records, wording
+from . import boxes, linear, records, wording
 from .branch_and_bound import BoxBudget
 from .certificate import Claim, prove_levels
 from .enclosure import Enclosure
 from .equilibrium import Centre
-from .inclusion import Uncertainty
+from .inclusion import Inclusion, Uncertainty
 from .invariance import slab
+from .narrowing import Narrowing
 from .scaled import ScaledSystem
 
 _MAX_HOLES = 500
+MAX_STAGES = 60
 
 
 @dataclass(frozen=True, repr=False)
@@ -70,6 +72,9 @@ class Region:
     conserved : dict
         Sums of states that never change, each with the `(low, high)` that it has in the region. Where nothing
         is uncertain, each start converges to the region's one equilibrium with the same sums.
+    stages : tuple
+        Ever smaller boxes that the trajectories are proved to enter, where the target is narrower than V
+        alone shows. V falls outside the first, and the target holds the last.
 
     Examples
     --------
@@ -92,6 +97,7 @@ class Region:
     confidence: float | None = None
     covariance: Covariance | None = None
     conserved: dict[sympy.Expr, tuple[float, float]] = field(default_factory=dict, hash=False)
+    stages: tuple[Box, ...] = ()
     # The equations for which it was proved. Only a proof sets this, and `replace` does not copy it.
     _proved_for: tuple[sympy.Expr, ...] | None = field(default=None, init=False, compare=False)
     # And the ranges as they were then, since a dict can be changed.
@@ -155,6 +161,7 @@ class Region:
             "confidence": self.confidence,
             "covariance": self.covariance and json.loads(json.dumps(asdict(self.covariance))),
             "conserved": {to_text(total): list(ends) for total, ends in self.conserved.items()},
+            "stages": [[list(side) for side in stage] for stage in self.stages],
         }
         return {
             "V": to_text(self.V),
@@ -186,6 +193,9 @@ class Region:
         holes = record.get("holes", [])
         if not isinstance(holes, list) or len(holes) > _MAX_HOLES:
             raise InputError(f"The region's holes must be a list of at most {_MAX_HOLES} boxes.")
+        stages = record.get("stages", [])
+        if not isinstance(stages, list) or len(stages) > MAX_STAGES:
+            raise InputError(f"The region's stages must be a list of at most {MAX_STAGES} boxes.")
         target, f = record.get("target"), record.get("f")
         uncertain = records.signal_ranges(record.get("uncertain", {}), states)
         confidence, covariance = records.ellipsoid(record.get("confidence"), record.get("covariance"))
@@ -205,6 +215,7 @@ class Region:
             confidence=confidence,
             covariance=covariance,
             conserved=records.conserved(record.get("conserved", {}), states),
+            stages=tuple(as_box(stage, states, "A stage of the region") for stage in stages),
         )
 
     def __repr__(self) -> str:
@@ -340,16 +351,64 @@ def prove_region(
 
     With `shorten`, a little of the result is given up for short numbers.
     """
-    c, uncertainty, equations = claim, claim._uncertainty, None
-    if c.uncertain and c.covariance is None:
-        equations = tuple(in_decimals(exact(rate)) for rate in c.equations or f)
-    if uncertainty and not uncertainty.admits(f, equations or f, c.states):
-        raise NotProvedError("The region is about other equations than the model's.")
-    inclusion = uncertainty.inclusion(equations or f, c.states)
-    exactly = Claim(exact(c.V), c.level, c.box, c.holes, c.equilibrium, c._wide_target, c.conserved)
-    least, level = prove_levels(inclusion, exactly, centre, work, lower_it=lower_it)
-    region = replace(claim, level=level, equations=equations)
-    region = _shortened(region, least) if shorten else region
+    uncertainty, equations = claim._uncertainty, None
+    if claim.uncertain and claim.covariance is None:
+        equations = tuple(in_decimals(exact(rate)) for rate in claim.equations or f)
+    if uncertainty and not uncertainty.admits(f, equations or f, claim.states):
+        if claim.covariance is None:
+            raise NotProvedError("The region is about other equations than the model's.")
+        # Numbers that are worked out from fitted ones are rounded, so f need not lie in the ellipsoid.
+        prove_region(replace(claim, confidence=None, covariance=None), f, centre, work, lower_it=False)
+    inclusion = uncertainty.inclusion(equations or f, claim.states)
+
+    target = claim._wide_target
+    stages = () if target is None else claim.stages
+    core = stages[0] if stages else target
+    of_V = Claim(
+        exact(claim.V), claim.level, claim.box, claim.holes, claim.equilibrium, core, claim.conserved
+    )
+    least, level = _prove_V(inclusion, of_V, centre, work, lower_it=lower_it)
+    if stages and target is not None:
+        narrowing = Narrowing(inclusion, stages[0], claim.equilibrium, work)
+        is_narrowed = all(
+            narrowing.add_by_nested_boxes(stage) or narrowing.add_by_impulse_response(stage)
+            for stage in stages[1:]
+        )
+        if not (is_narrowed and boxes.holds(boxes.exact_box(target), boxes.exact_box(stages[-1]))):
+            raise NotProvedError("It could not be proved that the trajectories enter the target.")
+
+    region = replace(claim, level=level, equations=equations, stages=stages)
+    return _marked_as_proved(_shortened(region, least) if shorten else region, f)
+
+
+def narrowed(region: Region, add_stages: Callable[[Narrowing], None], work: BoxBudget) -> Region:
+    """A proved region with a narrower target. `add_stages` proposes boxes, of which each is proved."""
+    f, target = region._proved_for, region._wide_target
+    if not (f and target and is_proved(region)) or region.stages:
+        return region
+    inclusion = region._uncertainty.inclusion(region.equations or f, region.states)
+    narrowing = Narrowing(inclusion, target, region.equilibrium, work)
+    add_stages(narrowing)
+    if not 1 < len(narrowing.stages) <= MAX_STAGES:
+        return region
+    narrower = tuple(map(_widened, narrowing.stages[-1], target))
+    return _marked_as_proved(replace(region, target=narrower, stages=tuple(narrowing.stages)), f)
+
+
+def _prove_V(
+    inclusion: Inclusion, claim: Claim, centre: Centre, work: BoxBudget, *, lower_it: bool
+) -> tuple[float, float]:
+    """Two levels between which the claim holds. Boxes and ellipsoids have short arguments of their own."""
+    if claim.target is not None and not (claim.holes or claim.conserved):
+        if boxes.face_functions(claim.V, inclusion.states) is not None:
+            return boxes.prove_box_levels(inclusion, claim, work, lower_it=lower_it)
+        if linear.is_quadratic(claim.V, inclusion.states):
+            with suppress(NotProvedError):
+                return linear.prove_ellipsoid_levels(inclusion, claim, work, lower_it=lower_it)
+    return prove_levels(inclusion, claim, centre, work, lower_it=lower_it)
+
+
+def _marked_as_proved(region: Region, f: Sequence[sympy.Expr]) -> Region:
     vars(region).update(_proved_for=tuple(map(exact, f)), _proved_ranges=region._ranges)
     return region
 

@@ -5,18 +5,23 @@ no halving. The other signals are halved like states, and take their share of th
 """
 
 import itertools
+import math
 from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 
-from ...core.checks import Array, Mask
+from ...core.checks import Array, Interval, Mask
 from . import intervals
 from .algebra import Algebra, Poly, used
+from .branch_and_bound import BoxBounds, BoxBudget, branch_and_bound
 from .enclosure import Bound, Enclosure, LowerBound
 from .intervals import ROUNDING, TINY
+from .scaled import ScaledSystem
 
 # Each doubles the work. Any further signs are bounded by their range.
 _MAX_SIGNS = 3
+# So are the kinks beyond this number of jumps and kinks together.
+_MAX_SURFACES = 5
 
 
 def affine_axes(algebra: Algebra, polys: Sequence[Poly], signals: Iterable[int]) -> list[int]:
@@ -97,45 +102,69 @@ class WorstCase:
         return np.where(outside, np.inf, values[:, 0] - loss * (1 + 2 * self._error))
 
 
+def _kinks(algebra: Algebra, poly: Poly) -> list[Poly]:
+    """Each sum p whose |p| is in the polynomial, or within another such atom. Outer ones come first."""
+    found, reached = [], set(used(poly))
+    for index, atom in reversed(algebra.atoms.items()):
+        if index in reached and atom.kind == "Abs" and len(atom.arguments[0]) > 1:
+            found.append(atom.arguments[0])
+            reached.update(used(atom.arguments[0]))
+    return found
+
+
 class Modes:
-    """The least of a polynomial's bounds on either side of each surface where a sign in it jumps.
+    """The least of a polynomial's bounds on either side of each surface where it jumps or has a kink.
 
     On one side of p = 0, sign(p) is s = ±1 and |p| is s·p, which leaves a smooth polynomial. On the surface
-    it is affine in sign(p), so it lies between its values for the two sides.
+    it is affine in sign(p), so it lies between its values for the two sides. A saturation is a sum of nested
+    |p| that mostly cancel, and they only do so exactly once their sides are fixed.
     """
 
     def __init__(
         self, algebra: Algebra, poly: Poly, guards: Collection[int], balls: Sequence[Sequence[int]]
     ) -> None:
+        self._algebra, self._poly, self._guards, self._balls = algebra, poly, guards, balls
         degrees = poly.degrees()
-        signs = [i for i, atom in algebra.atoms.items() if atom.kind == "sign" and degrees[i] == 1]
-        signs = signs[:_MAX_SIGNS]
-        self._signs = Enclosure(algebra, [algebra.generators[index] for index in signs]) if signs else None
+        jumps = [i for i, atom in algebra.atoms.items() if atom.kind == "sign" and degrees[i] == 1]
+        self._jumps = jumps[:_MAX_SIGNS]
+        surfaces = [algebra.atoms[index].arguments[0] for index in self._jumps]
+        surfaces += [argument for argument in _kinks(algebra, poly) if argument not in surfaces]
+        self._surfaces = surfaces[:_MAX_SURFACES]
+        signs = [algebra.atom("sign", argument) for argument in self._surfaces]
+        self._signs = Enclosure(algebra, signs) if signs else None
         self._sides = np.array(list(itertools.product((-1, 1), repeat=len(signs))))[:, :, None]
-        self._bounds: list[WorstCase | LowerBound] = []
+        self._bounds: dict[int, WorstCase | LowerBound] = {}
         self.affine = affine_axes(algebra, [poly], itertools.chain(*balls))
-        for sides in self._sides[:, :, 0].tolist():
-            images = list(algebra.generators)
-            for index, side in zip(signs, sides, strict=True):
-                (argument,) = algebra.atoms[index].arguments
-                (size,) = used(algebra.atom("Abs", argument))
-                images[index], images[size] = side * algebra.one, side * argument
-            smooth = poly.compose(*images) if signs else poly
-            self._bounds.append(
-                WorstCase(algebra, smooth, guards, balls, self.affine)
-                if balls
-                else LowerBound(algebra, smooth, guards)
+
+    def _bound(self, mode: int) -> WorstCase | LowerBound:
+        """For one side of each surface. It is built when a box first needs it."""
+        if mode not in self._bounds:
+            algebra, sides = self._algebra, self._sides[mode, :, 0].tolist()
+            signs = {index: side * algebra.one for index, side in zip(self._jumps, sides, strict=False)}
+            sizes = {
+                used(algebra.atom("Abs", argument))[0]: side * argument
+                for argument, side in zip(self._surfaces, sides, strict=True)
+            }
+            smooth = self._poly
+            # An atom's argument holds only earlier atoms, so the latest |p| goes first.
+            for index, image in [*signs.items(), *sorted(sizes.items(), key=lambda item: -item[0])]:
+                smooth = smooth.compose(*algebra.generators[:index], image, *algebra.generators[index + 1 :])
+            self._bounds[mode] = (
+                WorstCase(algebra, smooth, self._guards, self._balls, self.affine)
+                if self._balls
+                else LowerBound(algebra, smooth, self._guards)
             )
+        return self._bounds[mode]
 
     def __call__(self, low: Array, high: Array) -> Bound:
         if self._signs is None:
-            return self._bounds[0](low, high)
+            return self._bound(0)(low, high)
         centre = np.clip(intervals.midpoint_radius((low, high))[0], low, high)
         lower, at_centre, smear = *np.full((2, low.shape[1]), np.inf), np.zeros_like(low)
-        cases = zip(self._bounds, self._possible(low, high), self._possible(centre, centre), strict=True)
-        for bound, in_box, in_centre in cases:
+        cases = zip(self._possible(low, high), self._possible(centre, centre), strict=True)
+        for mode, (in_box, in_centre) in enumerate(cases):
             if in_box.any():
-                found = bound(low[:, in_box], high[:, in_box])
+                found = self._bound(mode)(low[:, in_box], high[:, in_box])
                 smear[:, in_box] = np.where(found.lower <= lower[in_box], found.smear, smear[:, in_box])
                 lower[in_box] = np.minimum(lower[in_box], found.lower)
                 there = np.where(in_centre[in_box], found.at_centre[0], np.inf)
@@ -147,3 +176,44 @@ class Modes:
         assert self._signs is not None
         least, most = self._signs(low, high)
         return np.asarray(~((self._sides < least) | (self._sides > most)).any(axis=1))
+
+
+def least_value(
+    system: ScaledSystem,
+    balls: Sequence[Sequence[int]],
+    poly: Poly,
+    box: Interval,
+    work: BoxBudget,
+    tolerance: float | None = None,
+) -> float:
+    """A number that the polynomial exceeds all over one box `(axes, 1)`, for all signals in their balls.
+
+    With a `tolerance`, the number is about that close to the least value. Without, the only question is
+    whether the polynomial is positive, and the answer is 0 if it is. It is minus infinity where nothing was
+    shown, as where f may be undefined.
+    """
+    signals = list(itertools.chain(*balls))
+    low, high = box[0].copy(), box[1].copy()
+    low[signals], high[signals] = -1.0, 1.0
+
+    # Along a state in which the polynomial only rises or only falls, its least value lies at one end.
+    states = sorted(system.algebra.states_of(poly) - set(signals))
+    if states:
+        slopes = [system.algebra.diff(poly, axis) for axis in states]
+        least_slope, greatest_slope = Enclosure(system.algebra, slopes, system.domain)(low, high)
+        high[states] = np.where(least_slope > 0, low[states], high[states])
+        low[states] = np.where(greatest_slope < 0, high[states], low[states])
+
+    bound = Modes(system.algebra, poly, system.domain, balls)
+    low[bound.affine] = high[bound.affine] = 0.0
+
+    def bound_boxes(low: Array, high: Array) -> BoxBounds:
+        found = bound(low, high)
+        least_seen = float(
+            np.nan_to_num(found.at_centre[0], nan=-np.inf, posinf=np.inf, neginf=-np.inf).min()
+        )
+        return BoxBounds(found.lower, found.smear, least_seen - (tolerance or 0.0))
+
+    if tolerance is None:
+        return branch_and_bound(bound_boxes, (low, high), 0.0, work, floor=0.0)
+    return branch_and_bound(bound_boxes, (low, high), math.inf, work, floor=-math.inf)

@@ -1,0 +1,347 @@
+"""Bounds from the linear part of f, where all the rest is a bounded disturbance.
+
+On a box, f is written as z' = A z + c + B w, as in a Lur'e system. Each entry of w collects terms of f that
+push in one direction: signals, and what is left of nonlinear terms when a straight line is taken off. Its
+range on the box is proved by halving. Two arguments then need linear algebra alone, so neither the number of
+states nor their stiffness matters to them:
+
+- An ellipsoid is never left if a matrix inequality holds (the S-procedure).
+- A state is bounded by the integral of the absolute value of its impulse responses (their L1 norms).
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import sympy
+from flint import arb, arb_mat, fmpq, fmpq_mat
+from scipy.optimize import lsq_linear
+
+from ...core import sampling
+from ...core.balls import precision
+from ...core.checks import Array, Box
+from ...core.decimals import decimals, rounded
+from ...errors import NotProvedError
+from .algebra import Poly, rational, terms
+from .boxes import ExactBox, exact_box
+from .branch_and_bound import BoxBudget
+from .certificate import Claim
+from .contraction import decay_rate
+from .enclosure import Enclosure
+from .gram import is_definite
+from .inclusion import Inclusion
+from .scaled import ScaledSystem
+from .worst_case import least_value
+
+# Limits on work. A Lyapunov equation has as many unknowns as the square of the number of states.
+MAX_STATES = 16
+_MAX_DISTURBANCES = 24
+_BOXES_PER_RANGE = 4_000
+# A disturbance's straight line is fitted to this number of samples, and has this number of digits.
+_SAMPLES_FOR_A_SLOPE = 256
+_SLOPE_DIGITS = 5
+# The proved range of a disturbance may exceed its true range by this share.
+_RANGE_TOLERANCE = 2e-3
+# An impulse response is integrated in steps that double after this number of them, and for this number of
+# its slowest time constants. What follows is bounded in one last step.
+_STEPS_PER_DOUBLING = 16
+_HORIZON_IN_TIME_CONSTANTS = 16
+# The rates at which an ellipsoid's V is tried to fall, as shares of the highest that the matrix allows.
+_RATE_SHARES = np.concatenate([np.linspace(0.02, 0.9, 45), 1 - np.geomspace(0.09, 1e-3, 30)])
+
+
+@dataclass(frozen=True)
+class LinearPart:
+    """z' = A z + offset + B w, with each entry of w between `low` and `high`. It holds on a system's box."""
+
+    A: fmpq_mat
+    offset: fmpq_mat
+    B: fmpq_mat
+    low: list[fmpq]
+    high: list[fmpq]
+
+    @classmethod
+    def of(cls, inclusion: Inclusion, system: ScaledSystem, work: BoxBudget) -> "LinearPart":
+        size = len(inclusion.states)
+        A, offset, disturbances = _split(system, size)
+        if size > MAX_STATES or len(disturbances) > _MAX_DISTURBANCES:
+            raise NotProvedError("f has too many states or nonlinear terms to be bounded by its linear part.")
+        B = fmpq_mat(
+            len(disturbances), size, [entry for column in disturbances for entry in column]
+        ).transpose()
+        low, high, work = [], [], work.limited_to(_BOXES_PER_RANGE)
+        for direction, poly in disturbances.items():
+            slopes, spread = _straight_line(system, poly, size)
+            A = A + fmpq_mat(size, 1, direction) * fmpq_mat(1, size, slopes)
+            for slope, z in zip(slopes, system.algebra.generators, strict=False):
+                poly = poly - slope * z
+            least, minus_most = (
+                least_value(system, inclusion.ball_axes, side, system.box, work, _RANGE_TOLERANCE * spread)
+                for side in (poly, -poly)
+            )
+            if not math.isfinite(least + minus_most):
+                raise NotProvedError("A term of f could not be bounded on the box.")
+            low.append(rational(least))
+            high.append(-rational(minus_most))
+        if not disturbances and system.domain:
+            raise NotProvedError("A term of f that cancels may be undefined on the box.")
+        return cls(A, offset, B, low, high)
+
+    @property
+    def middles(self) -> fmpq_mat:
+        return _column([(low + high) / 2 for low, high in zip(self.low, self.high, strict=True)])
+
+    @property
+    def radii(self) -> list[fmpq]:
+        return [(high - low) / 2 for low, high in zip(self.low, self.high, strict=True)]
+
+
+def _split(system: ScaledSystem, size: int) -> tuple[fmpq_mat, fmpq_mat, dict[tuple[fmpq, ...], Poly]]:
+    """The linear terms of f, its constant, and the other terms, summed for each direction of push."""
+    columns: dict[tuple[int, ...], list[fmpq]] = {}
+    for row, rate in enumerate(system.field[:size]):
+        for powers, coefficient in terms(rate):
+            columns.setdefault(powers, [fmpq(0)] * size)[row] = coefficient
+
+    A, offset = fmpq_mat(size, size), fmpq_mat(size, 1)
+    disturbances: dict[tuple[fmpq, ...], Poly] = {}
+    for powers, column in columns.items():
+        if not any(powers):
+            offset = _column(column)
+        elif sum(powers) == sum(powers[:size]) == 1:
+            A = A + _column(column) * fmpq_mat(1, size, powers[:size])
+        else:
+            largest = max(column, key=abs)
+            direction = tuple(entry / largest for entry in column)
+            term = system.algebra.ring.from_dict({powers: largest})
+            disturbances[direction] = disturbances.get(direction, system.algebra.zero) + term
+    return A, offset, disturbances
+
+
+def _straight_line(system: ScaledSystem, poly: Poly, size: int) -> tuple[list[fmpq], float]:
+    """A guess at the slopes that leave least of a disturbance, and at the width of the range that is left."""
+    z = sampling.kronecker(system.box, _SAMPLES_FOR_A_SLOPE)
+    without_signals = z * (np.arange(system.size) < size)[:, None]
+    values, nominal = np.split(
+        Enclosure(system.algebra, [poly]).estimate(np.hstack([z, without_signals]))[0], 2
+    )
+    if not np.isfinite([values, nominal]).all():
+        raise NotProvedError("A term of f is undefined on the box.")
+    axes = [axis for axis in sorted(system.algebra.states_of(poly)) if axis < size]
+    slopes = np.zeros(size)
+    slopes[axes] = np.linalg.lstsq(np.column_stack([z[axes].T, np.ones(len(nominal))]), nominal)[0][:-1]
+    short = [rational(rounded(slope, _SLOPE_DIGITS)) for slope in slopes]
+    return short, float(np.ptp(values - slopes @ z[:size]))
+
+
+def reachable_box(inclusion: Inclusion, box: Box, start: Sequence[float], work: BoxBudget) -> ExactBox:
+    """A box that every trajectory approaches if it stays in `box`, and that one from `start` never leaves.
+
+    With z = 0 at the start, z(t) is the integral of the impulse responses h times the disturbances. If the
+    range of each disturbance holds zero, no part of that integral can exceed the bound on the whole:
+    the middle of the range times ∫h, plus its radius times ∫|h|.
+    """
+    system = inclusion.scaled(sympy.S.Zero, box, decimals(start), budget=work.budget)
+    part = LinearPart.of(inclusion, system, work)
+    size = part.A.nrows()
+    if not decay_rate(floats(part.A)):
+        raise NotProvedError("The linear part of f does not decay.")
+
+    # Each disturbance is counted from a value within its range. What remains of the offset is one more
+    # disturbance, which is always 1 and so lies between 0 and 1.
+    at_rest = _column(_values_at_rest(part))
+    remainder = part.offset + part.B * at_rest
+    B = fmpq_mat([[*row, remainder[i, 0]] for i, row in enumerate(part.B.tolist())])
+    middles = _column([*(part.middles - at_rest).entries(), fmpq(1, 2)])
+    radii = _column([*part.radii, fmpq(1, 2)])
+
+    centres, reaches = -part.A.solve(B * middles), _impulse_norms(part.A, B) * radii
+    sides = []
+    for i in range(size):
+        ends = (centres[i, 0] - reaches[i, 0], centres[i, 0] + reaches[i, 0])
+        origin, scale = system.algebra.centre[i], system.algebra.scale[i]
+        sides.append([origin + scale * sympy.Rational(int(end.p), int(end.q)) for end in ends])
+    return sides
+
+
+def _values_at_rest(part: LinearPart) -> list[fmpq]:
+    """A guess at disturbances, within their ranges, that keep the state at z = 0."""
+    if not part.radii:
+        return []
+    gains = floats(part.A.solve(part.B)) * [float(radius) for radius in part.radii]
+    wanted = -floats(part.A.solve(part.offset + part.B * part.middles))[:, 0]
+    shares = np.nan_to_num(lsq_linear(gains, wanted, bounds=(-1, 1), method="bvls").x).clip(-1, 1)
+    return [
+        middle + radius * rational(share)
+        for middle, radius, share in zip(part.middles.entries(), part.radii, shares.tolist(), strict=True)
+    ]
+
+
+def _impulse_norms(A: fmpq_mat, B: fmpq_mat) -> fmpq_mat:
+    """Upper bounds `(states, columns of B)` on the integral of |h| over all time, for h(t) = exp(A t) B.
+
+    With a rate σ, the Cauchy-Schwarz inequality bounds the integral over any stretch of time by the root of
+    ∫ h² exp(2σt) times ∫ exp(-2σt). The first factor has a closed form: from t on, it is the diagonal of
+    Φ(t) G Φ(t)', where G is the controllability Gramian of A + σ, and Φ its transition matrix.
+    """
+    size, identity = A.nrows(), _identity(A.nrows())
+    decay, fastest = decay_rate(floats(A)), float(np.abs(np.linalg.eigvals(floats(A))).max())
+    sigma = rational(rounded(decay / 2, 2))
+    columns = [_column(column) for column in B.transpose().tolist()]
+    with precision():
+        shifted = arb_mat(A + sigma * identity)
+        witness, *gramians = _solve_lyapunov(shifted, [identity, *(b * b.transpose() for b in columns)])
+        # A matrix decays if its Lyapunov equation has a definite solution. Sylvester's criterion tests that.
+        minors = (arb_mat([row[:k] for row in witness.tolist()[:k]]).det() for k in range(1, size + 1))
+        if not all(minor > 0 for minor in minors):
+            raise NotProvedError("The linear part of f could not be proved to decay.")
+
+        def tails() -> Iterator[tuple[arb, list[arb]]]:
+            """Both integrals from each time on, and last from infinity on."""
+            for t, transition in _transitions(shifted, 1 / fastest, _HORIZON_IN_TIME_CONSTANTS / decay):
+                transposed = transition.transpose()
+                energies = [transition * gramian * transposed for gramian in gramians]
+                weight = (-2 * arb(sigma) * t).exp() / (2 * arb(sigma))
+                yield weight, [energy[i, i] for i in range(size) for energy in energies]
+            yield arb(0), [arb(0)] * (size * len(columns))
+
+        norms = [arb(0)] * (size * len(columns))
+        for (weight, energies), (next_weight, next_energies) in pairwise(tails()):
+            for k, (energy, next_energy) in enumerate(zip(energies, next_energies, strict=True)):
+                norms[k] += ((energy - next_energy) * (weight - next_weight)).abs_upper().sqrt()
+        bounds = [math.nextafter(float(norm.upper()), math.inf) for norm in norms]
+    if not np.isfinite(bounds).all():
+        raise NotProvedError("The impulse responses of the linear part of f could not be bounded.")
+    return fmpq_mat(size, len(columns), list(map(rational, bounds)))
+
+
+def _solve_lyapunov(A: arb_mat, sources: Sequence[fmpq_mat]) -> list[arb_mat]:
+    """For each source S, an enclosure of the G with A G + G A' + S = 0. It is NaN if there may be none."""
+    size = A.nrows()
+    operator = arb_mat(size * size, size * size)
+    for i, j, k in np.ndindex(size, size, size):
+        operator[i * size + j, k * size + j] += A[i, k]
+        operator[i * size + j, i * size + k] += A[j, k]
+    right_sides = arb_mat(fmpq_mat([(-source).entries() for source in sources]).transpose())
+    solutions = operator.solve(right_sides, nonstop=True).transpose()
+    return [arb_mat(size, size, entries) for entries in solutions.tolist()]
+
+
+def _transitions(A: arb_mat, first: float, last: float) -> Iterator[tuple[arb, arb_mat]]:
+    """Times t with exp(A t), from 0 on. The steps are equal up to `first`, and then grow until `last`."""
+    step = arb(2) ** math.floor(math.log2(first / _STEPS_PER_DOUBLING))
+    over_a_step, start = (A * step).exp(), 0
+    while start * step < last:
+        # Starting each stretch from a power keeps the enclosures from widening over a long chain of products.
+        transition = over_a_step**start
+        for count in range(start, 2 * _STEPS_PER_DOUBLING):
+            yield count * step, transition
+            transition = over_a_step * transition
+        step, over_a_step, start = 2 * step, over_a_step * over_a_step, _STEPS_PER_DOUBLING
+
+
+def is_quadratic(V: sympy.Expr, states: Sequence[sympy.Symbol]) -> bool:
+    poly = V.as_poly(*states) if V.is_polynomial(*states) else None
+    return poly is not None and poly.total_degree() == 2 and all(c.is_Rational for c in poly.coeffs())
+
+
+def prove_ellipsoid_levels(
+    inclusion: Inclusion, claim: Claim, work: BoxBudget, *, lower_it: bool
+) -> tuple[float, float]:
+    """Two levels between which the claim holds, for a quadratic V.
+
+    Around its minimum, V = V₀ + y'Py and y' = A y + D v, where each entry of v lies between -1 and 1. If
+    Q = -(PA + A'P + αP) is definite for a rate α, then V' <= -α (V - V₀) + v'(D'P Q⁻¹ P D)v. So V falls
+    wherever V - V₀ exceeds the greatest value of that last form, over α.
+    """
+    assert claim.target is not None
+    system = inclusion.scaled(claim.V, claim.box, decimals(claim.equilibrium), budget=work.budget)
+    P, minimum, V_minimum, V_start = _quadratic_form(system, len(inclusion.states))
+    part = LinearPart.of(inclusion, system, work)
+    steady = part.offset + part.A * minimum + part.B * part.middles
+    pushes = fmpq_mat(
+        [
+            [steady[i, 0], *(entry * radius for entry, radius in zip(row, part.radii, strict=True))]
+            for i, row in enumerate(part.B.tolist())
+        ]
+    )
+    rate = rational(least_invariant_level(floats(part.A), floats(P), floats(pushes))[1])
+    Q = -(P * part.A + part.A.transpose() * P + rate * P)
+    if not (rate > 0 and is_definite(Q, strictly=True)):
+        raise NotProvedError("V does not fall along the linear part of f.")
+    form = (P * pushes).transpose() * Q.solve(P * pushes)
+    least = max(V_start, V_minimum + sum(map(abs, form.entries())) / rate)
+
+    def highest_level_within(box: Box) -> fmpq:
+        rises, inverse = [], P.inv()
+        for i, side in enumerate(exact_box(box)):
+            low, high = (rational((end - system.algebra.centre[i]) / system.algebra.scale[i]) for end in side)
+            distance = max(fmpq(0), min(minimum[i, 0] - low, high - minimum[i, 0]))
+            rises.append(distance**2 / inverse[i, i])
+        return V_minimum + min(rises)
+
+    # A level stands for its float and for its decimal, so each comparison leaves the room of one float.
+    level, highest = claim.level, _float_below(highest_level_within(claim.box))
+    if level > highest and not lower_it:
+        raise NotProvedError("It could not be proved V > level on the edge of the box.")
+    level, lowest = min(level, highest), -_float_below(-least)
+    if not (lowest <= level and least < highest_level_within(claim.target)):
+        raise NotProvedError("It could not be proved that V falls throughout the region, outside the target.")
+    return lowest, level
+
+
+def _quadratic_form(system: ScaledSystem, size: int) -> tuple[fmpq_mat, fmpq_mat, fmpq, fmpq]:
+    """The matrix P of a quadratic V, the z of its minimum, its value there, and its value at z = 0."""
+    P, slope, at_zero = fmpq_mat(size, size), fmpq_mat(size, 1), fmpq(0)
+    for powers, coefficient in terms(system.V):
+        match [axis for axis, power in enumerate(powers) for _ in range(power)]:
+            case []:
+                at_zero = coefficient
+            case [i] if i < size:
+                slope[i, 0] = coefficient
+            case [i, j] if j < size:
+                P[i, j] = P[j, i] = coefficient if i == j else coefficient / 2
+            case _:
+                raise NotProvedError("V is not quadratic.")
+    if system.V_guards or not is_definite(P, strictly=True):
+        raise NotProvedError("The level sets of V are no ellipsoids.")
+    minimum = -P.solve(slope) / 2
+    return P, minimum, at_zero + (slope.transpose() * minimum)[0, 0] / 2, at_zero
+
+
+def least_invariant_level(A: Array, P: Array, pushes: Array) -> tuple[float, float]:
+    """A guess at the lowest level of y'Py that y' = A y + pushes · v never leaves, and at the best rate α.
+
+    They are infinity and 0 where y'Py does not fall along y' = A y.
+    """
+    try:
+        root = np.linalg.cholesky(P).T
+        on_the_sphere = root @ A @ np.linalg.inv(root)
+        decays, axes = np.linalg.eigh(-on_the_sphere - on_the_sphere.T)
+    except np.linalg.LinAlgError:
+        return math.inf, 0.0
+    if not decays[0] > 0:
+        return math.inf, 0.0
+    rates, along_axes = decays[0] * _RATE_SHARES, axes.T @ root @ pushes
+    forms = np.einsum("ik,ri,il->rkl", along_axes, 1 / (decays - rates[:, None]), along_axes)
+    levels = np.abs(forms).sum(axis=(1, 2)) / rates
+    return float(levels.min()), float(rates[levels.argmin()])
+
+
+def floats(matrix: fmpq_mat) -> Array:
+    return np.reshape([float(entry) for entry in matrix.entries()], (matrix.nrows(), matrix.ncols()))
+
+
+def _float_below(value: fmpq) -> float:
+    """A float that is less than the value, and whose decimal is too."""
+    return math.nextafter(math.nextafter(float(value), -math.inf), -math.inf)
+
+
+def _column(entries: Sequence[fmpq]) -> fmpq_mat:
+    return fmpq_mat(len(entries), 1, list(entries))
+
+
+def _identity(size: int) -> fmpq_mat:
+    return fmpq_mat(np.eye(size, dtype=int).tolist())
