@@ -11,6 +11,7 @@ TOPICS = (
     "program",
     "prover",
     "targets",
+    "bounds",
     "noise",
     "ablation",
     "odebench",

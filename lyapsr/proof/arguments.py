@@ -16,6 +16,7 @@ from ..core.symbolic import States, substitute
 from ..errors import InputError
 from . import pysindy
 from .check.equilibrium import Centre, in_box
+from .check.inclusion import with_values
 
 
 @runtime_checkable
@@ -86,7 +87,7 @@ def with_parameters(system: HasEquations, but: Collection[str] = ()) -> tuple[sy
     names = dict.fromkeys([*map(str, getattr(system, "inputs", ())), *parameters])
     f = parse_field(system.f, system.states, others=tuple(map(sympy.Symbol, names)), exactly=True)
     values = {sympy.Symbol(name): decimal(value) for name, value in parameters.items() if name not in but}
-    return tuple(substitute(rate, values) for rate in f) if values else f
+    return with_values(f, values)
 
 
 def _require_ranges(inputs: Iterable[str], signals: Collection[str]) -> None:

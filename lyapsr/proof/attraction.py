@@ -20,7 +20,7 @@ from ..core.parsing import ExpressionLike
 from ..core.symbolic import States
 from ..errors import InputError, LyapSRWarning, NotProvedError
 from ..report import Report
-from . import rivals
+from . import pysindy, rivals
 from .arguments import EquationsLike, read_arguments, read_states
 from .check import records
 from .check.branch_and_bound import BoxBudget
@@ -34,6 +34,8 @@ from .search.semidefinite import squares_for
 from .search.setting import conserved_sums
 
 _TIME_LIMIT_IN_SECONDS = 60.0
+# The side of a box that sets no limit.
+_EVERYWHERE = (-1e100, 1e100)
 # A second proof cuts its boxes differently, and must not fail for want of them.
 _REPROOF_BOXES = 50_000_000
 # A fitted model's default box reaches beyond its data by so many times their range.
@@ -73,8 +75,8 @@ def region_of_attraction(
     names : sequence of str, optional
         The states' names. By default a model's own, or x1, x2, …
     box : array_like or dict
-        One `(low, high)` per state. The region stays inside it. With `uncertain` or `confidence`, a fitted
-        model needs none: its region is then sought around its data.
+        One `(low, high)` per state. The region stays inside it. With `uncertain` or `confidence`, it may be
+        left out. It is then chosen from a fitted model's data, or from how far the signals move the states.
     V : str or sympy.Expr, optional
         The function whose highest provable level is wanted. By default a V with a large region is sought.
     equilibrium : sequence or dict, optional
@@ -134,6 +136,9 @@ def region_of_attraction(
     uncertainty = _uncertainty(f, states, uncertain, confidence)
     data = report if box is None and (uncertainty or wiring) and report and report.extent else None
     box = box if data is None else _around_data(data)
+    # A PySINDy model is compared with its equations on a box, so it needs one.
+    is_unbounded = box is None and bool(uncertainty.ranges) and not isinstance(f, pysindy.SINDy)
+    box = [_EVERYWHERE] * len(states) if is_unbounded else box
     field, candidate, states, bounds, near = read_arguments(f, V, names, box, equilibrium, uncertainty.ranges)
     _check_belonging(uncertainty, field, states, getattr(f, "outputs", ()), bounds)
     # A number that is worked out from fitted ones is rounded, so f may lie just beside the ellipsoid.
@@ -143,7 +148,7 @@ def region_of_attraction(
         holding = _like_data(data, near, uncertainty.inclusion(field, states))
     points = None if holding is None or candidate is not None else _points(holding, states)
     # The worst inputs may drive a model far beyond its data, so the search sizes the box where it can.
-    is_open = data is not None and near is not None and points is not None
+    is_open = is_unbounded or (data is not None and near is not None and points is not None)
     own = getattr(f, "region", None)
     has_rivals = confidence is not None and report is not None and bool(report.rivals)
     with Budget(time_limit, progress) as budget, interruptible(budget):

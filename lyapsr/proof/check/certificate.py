@@ -74,7 +74,7 @@ def prove_levels(
         raise NotProvedError(f"The equilibrium {show(equilibrium)} is not inside the region's box.")
     system = inclusion.scaled(claim.V, box, centre, budget=work.budget)
     is_plain = not inclusion.signals and claim.target is None and _contains(box, equilibrium, strictly=True)
-    if is_plain and (reason := instability(system.linearisation())) is not None:
+    if is_plain and (reason := instability(system)) is not None:
         raise NotProvedError(f"The equilibrium {show(equilibrium)} {reason}")
     origin, named = np.zeros((system.size, 1)), _in_z(system, [tuple((x, x) for x in equilibrium)])
     V_values = Enclosure(system.algebra, [system.V], system.V_guards)

@@ -1,7 +1,7 @@
 """Whether a point is exactly an equilibrium, and Krawczyk's test for those that have no closed form."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import sympy
@@ -12,6 +12,7 @@ from ...core.balls import Enclosed, ball, to_float
 from ...core.checks import Array
 from ...core.decimals import decimals, exact, rounded
 from ...core.symbolic import States, is_zero, jacobian, substitute
+from .scaled import ScaledSystem
 
 Centre = tuple[sympy.Expr, ...]
 """A point in exact numbers."""
@@ -20,6 +21,9 @@ Centre = tuple[sympy.Expr, ...]
 _DIGITS = 12
 # A real part below this share of the largest eigenvalue may be rounding.
 _NEUTRAL = 1e-9
+# The Jacobian has a jump if it changes by this share of its size over this distance in scaled states.
+_JUMP_SHARE = 1e-4
+_JUMP_DISTANCE = 1e-10
 
 
 def in_box(x: Iterable[sympy.Expr | float], box: ArrayLike) -> bool:
@@ -33,13 +37,26 @@ def vanishes(f: Sequence[sympy.Expr], states: States, centre: Centre) -> bool:
     return all(is_zero(substitute(exact(rate), at)) for rate in f)
 
 
-def instability(matrix: Array) -> str | None:
-    """A sentence on the Jacobian's unstable eigenvalue, if it has one. It only ever ends an attempt."""
-    if not np.isfinite(matrix).all():
-        return None
-    values = np.linalg.eigvals(matrix)
+def has_kink(slopes: Callable[[Array], Array], size: int) -> bool:
+    """Whether a Jacobian jumps, or is not finite, at the origin of `size` scaled states.
+
+    Its eigenvalues then say nothing: the mean of two Jacobians can be unstable at a stable focus.
+    """
+    # Unequal weights keep the step off a kink such as that of abs(x - y).
+    step = _JUMP_DISTANCE * np.sqrt(np.linspace(1, 2, size))
+    middle, before, after = (slopes(side * step) for side in (0, -1, 1))
+    if not np.isfinite(middle).all():
+        return True
+    # Beyond the edge of a root's domain the slopes are NaN, which is no jump.
+    changes = np.abs([before - middle, after - middle])
+    return bool((changes > _JUMP_SHARE * (np.abs(middle).max() or 1.0)).any())
+
+
+def instability(system: ScaledSystem) -> str | None:
+    """A sentence on the linearisation's unstable eigenvalue, if it has one. It only ever ends an attempt."""
+    values = np.linalg.eigvals(np.nan_to_num(system.linearisation(), posinf=0, neginf=0))
     worst = values[values.real.argmax()]
-    if worst.real <= _NEUTRAL * np.abs(values).max():
+    if worst.real <= _NEUTRAL * np.abs(values).max() or has_kink(system.linearisation, system.size):
         return None
     shown = f"{worst.real:.4g}" + (f" ± {abs(worst.imag):.4g}i" if worst.imag else "")
     return f"is unstable: the linearisation has the eigenvalue {shown}, with a positive real part."

@@ -11,6 +11,7 @@ import numpy as np
 import sympy
 from scipy.special import fdtri
 
+from ...core.balls import ball
 from ...core.budget import Budget
 from ...core.checks import Array, Box
 from ...core.decimals import decimal, decimals, exact
@@ -111,7 +112,7 @@ class Uncertainty:
             raise NotProvedError("A state, a signal or a fitted number shares its name with another.")
         if unknown := set().union(*(rate.free_symbols for rate in equations)) - {*states, *values}:
             raise NotProvedError(f"No range is given for {', '.join(sorted(map(str, unknown)))}.")
-        rates = tuple(substitute(rate, values) for rate in equations) if values else equations
+        rates = with_values(equations, values)
         return Inclusion(rates, tuple(states), tuple(balls))
 
     def admits(self, f: Sequence[sympy.Expr], equations: Sequence[sympy.Expr], states: States) -> bool:
@@ -132,6 +133,22 @@ class Uncertainty:
     def _fitted(self) -> dict[str, float]:
         fit = self.covariance
         return {} if fit is None else dict(zip(fit.names, fit.values, strict=True))
+
+
+def with_values(f: Sequence[sympy.Expr], values: Mapping[sympy.Expr, sympy.Expr]) -> Field:
+    """f with these values in place of its symbols, or NotProvedError if they leave a function's domain.
+
+    SymPy would go on with complex numbers, and take sqrt(-1)*sqrt(-1) for -1.
+    """
+    if not values:
+        return tuple(f)
+    for node in sympy.Tuple(*f).atoms(sympy.Pow, sympy.Function):
+        if node.free_symbols and node.free_symbols <= set(values):
+            value = substitute(node, values)
+            if not value.free_symbols and not ball(value).is_finite():
+                given = ", ".join(f"{s} = {float(values[s]):g}" for s in sorted(node.free_symbols, key=str))
+                raise NotProvedError(f"{node} is not defined for {given}. Check that value.")
+    return tuple(substitute(rate, values) for rate in f)
 
 
 def half_widths(covariance: Covariance, confidence: float) -> Array:

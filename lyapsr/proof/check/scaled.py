@@ -106,10 +106,11 @@ class ScaledSystem:
     def to_x(self, z: Array) -> Array:
         return self.origin[:, None] + self.scale[:, None] * z
 
-    def linearisation(self) -> Array:
-        """The Jacobian of the scaled field at the centre."""
+    def linearisation(self, z: Array | None = None) -> Array:
+        """The Jacobian of the scaled field at z, which by default is the centre."""
         entries = [self.algebra.diff(rate, axis) for rate in self.field for axis in range(self.size)]
-        return self._at_centre(entries).reshape(self.size, self.size)
+        point = np.zeros(self.size) if z is None else z
+        return Enclosure(self.algebra, entries).estimate(point[:, None]).reshape(self.size, self.size)
 
     def curvature(self, poly: Poly) -> Array:
         """Half the Hessian at the centre."""

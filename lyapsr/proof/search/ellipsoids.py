@@ -43,22 +43,22 @@ class _Step(NamedTuple):
     margin: float
 
 
-def grown_ellipsoid(search: SampledSearch, P: Array, targets: Array | None, steps: int) -> Array | None:
-    """From z'Pz <= 1 to an ellipsoid that holds the targets, or without them to a large one.
+def grown_ellipsoid(search: SampledSearch, P: Array, points: Array | None, steps: int) -> Array | None:
+    """From z'Pz <= 1 to an ellipsoid that holds the points, or without them to a large one.
 
     All are in the z of the search's template. None, where the system is beyond sums of squares.
     """
 
     def size(P: Array) -> float:
-        """The logarithm of the squared radius: the mean one, or that in units of the furthest target."""
-        if targets is None:
+        """The logarithm of the squared radius: the mean one, or that in units of the furthest point."""
+        if points is None:
             return float(-np.linalg.slogdet(P)[1] / len(P))
-        return float(-np.log(np.einsum("ik,ij,jk->k", targets, P, targets).max()))
+        return float(-np.log(np.einsum("ik,ij,jk->k", points, P, points).max()))
 
     S, trust, best, has_failed = np.zeros_like(P), _FIRST_TRUST, None, False
     for _ in range(steps):
         try:
-            step = _step(search, P, S, targets, trust)
+            step = _step(search, P, S, points, trust)
         except NotProvedError:
             break
         if step is None or step.margin < 0:
@@ -72,12 +72,12 @@ def grown_ellipsoid(search: SampledSearch, P: Array, targets: Array | None, step
             elif gain > _GOOD_GAIN and not has_failed:
                 trust = min(2 * trust, _MOST_TRUST)
             P, S, best = step.P, step.S, step.P
-        if trust < _LEAST_TRUST or (targets is not None and best is P and size(P) > -np.log(_HELD)):
+        if trust < _LEAST_TRUST or (points is not None and best is P and size(P) > -np.log(_HELD)):
             break
     return best
 
 
-def _step(search: SampledSearch, P: Array, S: Array, targets: Array | None, trust: float) -> _Step | None:
+def _step(search: SampledSearch, P: Array, S: Array, points: Array | None, trust: float) -> _Step | None:
     """One program, in coordinates in which the box around the last ellipsoid is about the unit cube."""
     template, size = search.template, search.size
     room = np.minimum(-search.outer[0], search.outer[1])[:, 0] / _DOMAIN_ROOM
@@ -110,10 +110,10 @@ def _step(search: SampledSearch, P: Array, S: Array, targets: Array | None, trus
         factor = list(zip(squares, packed(other) * weights, strict=True))
         return np.array([module.vector({times(a, b): c for b, c in factor}) for a in squares]).T * weights
 
-    # The unknowns are the new P and S, the margin, V at the furthest target, and the module's u.
+    # The unknowns are the new P and S, the margin, V at the furthest point, and the module's u.
     count, old, eye = len(pairs), packed(P), sparse.eye_array(len(pairs))
     by_S, u = times_form(S), sparse.eye_array(module.rows.shape[0], format="csr")
-    held = np.zeros((1, size)) if targets is None else targets.T / reach
+    held = np.zeros((1, size)) if points is None else points.T / reach
     within = [-packed(np.diag(row)) for row in np.diag((reach / room) ** 2)]
     A = sparse.block_array(
         [
@@ -134,7 +134,7 @@ def _step(search: SampledSearch, P: Array, S: Array, targets: Array | None, trus
     cones = Cones(len(form), 1 + len(held), [size] * (size + 3) + module.sizes)
     cost = np.zeros(A.shape[1])
     cost[2 * count : 2 * count + 2] = -_PENALTY, 1 / (np.einsum("ki,ij,kj->k", held, P, held).max() or 1.0)
-    if targets is None:
+    if points is None:
         cost[:count] = packed(np.linalg.inv(P)) / size  # the slope of log det P
 
     def is_enough(info: Any) -> bool:

@@ -3,21 +3,27 @@
 import itertools
 import math
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
 import sympy
 from flint import arb_mat
+from scipy.optimize import least_squares
 
 from ...core.balls import ball, precision, to_float
-from ...core.checks import Array, Box
+from ...core.checks import Array, Box, Mask
 from ...core.decimals import decimals, exact
-from ...core.expressions import show
+from ...core.expressions import numeric, show
 from ...core.sampling import kronecker
 from ...core.symbolic import States, is_zero, jacobian, substitute
 from ...errors import NotProvedError
 from ..check.enclosure import Enclosure
 from ..check.equilibrium import Centre, in_box, instability, vanishes
+from ..check.inclusion import Inclusion
+from ..check.invariance import sum_weights
+from ..check.ranges import roots
 from ..check.region import Region
 from ..check.scaled import ScaledSystem
 
@@ -28,6 +34,10 @@ _MAX_CANDIDATES = 8
 # How far from a given point its equilibrium may be, as a share of the box.
 _NEAR = 0.1
 _MAX_GUESSES = 64
+# A value below this share of its typical size counts as zero. Only the choice of a search rests on it.
+_ZERO = 1e-7
+# Least squares creeps towards a root's edge, so within this share of the box the edge itself is tried.
+_SNAP = 1e-3
 
 
 def recognise(
@@ -127,7 +137,7 @@ def stable_centre(
     centre = _refined(f, states, near, box, V)
     if not all(low < to_float(value) < high for value, (low, high) in zip(centre, box, strict=True)):
         raise NotProvedError(f"The equilibrium {show(centre)} is not strictly inside the box. Widen the box.")
-    if reason := instability(ScaledSystem(f, sympy.S.Zero, states, box, centre).linearisation()):
+    if reason := instability(ScaledSystem(f, sympy.S.Zero, states, box, centre)):
         raise NotProvedError(f"The equilibrium {show(centre)} {reason}")
     return centre
 
@@ -190,3 +200,125 @@ def _newton_in_arb(f: Sequence[sympy.Expr], states: States, start: Array, scale:
         if (np.abs(step) <= 1e-15 * np.abs(x) + 1e-18 * scale).all():
             return x
     return None
+
+
+@dataclass(frozen=True)
+class Rest:
+    """Where f can vanish. It `sticks` if f jumps there, and `is_rough` at any root or sign of zero."""
+
+    centre: Centre
+    sticks: bool
+    is_rough: bool
+
+    @property
+    def place(self) -> Array:
+        return np.array([to_float(value) for value in self.centre])
+
+    def is_on_edge(self, box: Box) -> bool:
+        return bool((self.place[:, None] == np.array(box)).any())
+
+
+def switches(f: Sequence[sympy.Expr]) -> list[sympy.Expr]:
+    """The signs in f."""
+    return sorted(sympy.Tuple(*f).atoms(sympy.sign), key=sympy.default_sort_key)
+
+
+def find_rest(inclusion: Inclusion, sums: Sequence[sympy.Expr], near: Centre | None, box: Box) -> Rest:
+    """Where f rests with the signals at their middles, and without friction's help if it can.
+
+    It keeps the `sums` that `near` has, and keeps `near` itself if some other constant signal rests there.
+    """
+    balance = _Balance(inclusion, sums, near or _guess(inclusion, box), box)
+    x, signals, signs = balance.groups
+    found = balance.solve(x)
+    if near is not None and inclusion.signals:
+        found = found if balance.stayed(found) else _first(balance.solve(signals | signs), found)
+    # A sign that starts inside its range stays there, so both ends are tried too.
+    for side in (0.0, 1.0, -1.0):
+        found = balance.solve(x | signs, side) if found is None else found
+    if found is None:
+        raise NotProvedError(f"No equilibrium was found near {show(balance.start)}. Pass equilibrium=.")
+    place, scale = balance.place(found), np.ptp(box, axis=1)
+    place = np.where(np.abs(place) < 1e-13 * scale, 0.0, place)
+    centre = recognise(inclusion.nominal, inclusion.states, place, scale) or decimals(place)
+    return Rest(centre, *balance.roughness(found))
+
+
+def _first(*options: Array | None) -> Array | None:
+    return next((option for option in options if option is not None), None)
+
+
+def _guess(inclusion: Inclusion, box: Box) -> Centre:
+    smooth = [rate.xreplace(dict.fromkeys(switches([rate]), sympy.S.Zero)) for rate in inclusion.nominal]
+    with suppress(NotProvedError):
+        return locate(smooth, inclusion.states, box, None, edge=False)
+    return decimals(np.mean(box, axis=1))
+
+
+class _Balance:
+    """The conditions for rest, in the unknowns y: the states' scaled offsets, the signals, and the signs.
+
+    A sign s of an argument p obeys s = clip(s + p, -1, 1): it is ±1 with p, or anything where p = 0.
+    """
+
+    def __init__(self, inclusion: Inclusion, sums: Sequence[sympy.Expr], start: Centre, box: Box) -> None:
+        self.ends, signs = np.array(box), switches(inclusion.f)
+        self.start, self.scale = np.clip(list(map(to_float, start)), *self.ends.T), np.ptp(box, axis=1)
+        values = {sign: sympy.Dummy() for sign in signs}
+        sizes = [len(self.start), len(inclusion.signals), len(signs)]
+        self.groups: list[Mask] = [np.repeat(np.arange(3), sizes) == k for k in range(3)]
+        parts = [*inclusion.f, *(node.args[0] for node in (*signs, *roots(inclusion.f)))]
+        unknowns = (*inclusion.states, *inclusion.signals, *values.values())
+        self.function = numeric([part.xreplace(values) for part in parts], unknowns)
+        self.weights = np.array(sum_weights(sums, inclusion.states) if sums else [], dtype=float)
+        self.weights = self.weights.reshape(len(sums), len(self.start)) * self.scale
+        # The signs' own equation bounds them, and least squares is slow to reach a bound.
+        others = [[-1, 1]] * len(inclusion.signals) + [[-2, 2]] * len(signs)
+        self.bounds = np.vstack([(self.ends - self.start[:, None]) / self.scale[:, None], *others])
+        samples = kronecker((self.bounds[:, :1], self.bounds[:, 1:]), 64).T
+        self.typical = np.nan_to_num(np.abs(self._values(samples)), posinf=0.0).mean(axis=0) + 1e-300
+
+    def place(self, y: Array) -> Array:
+        x = self.start + self.scale * y[..., : len(self.start)]
+        at_ends = y[..., : len(self.start), None] == self.bounds[: len(self.start)]
+        return np.select([at_ends[..., 0], at_ends[..., 1]], list(self.ends.T), x.clip(*self.ends.T))
+
+    def stayed(self, y: Array | None) -> bool:
+        return y is not None and bool(np.abs(y).max() < _ZERO)
+
+    def solve(self, free: Mask, side: float = 0.0) -> Array | None:
+        """A zero in which only these unknowns have moved. The signs start at `side`, and the others at 0."""
+        y = side * self.groups[2].astype(float)
+
+        def residual(values: Array) -> Array:
+            y[free] = values
+            return self._residual(y)
+
+        if np.abs(self._residual(y)).max() > 1e-14:
+            low, high = self.bounds[free].T
+            # With more unknowns than equations, the trust region divides by singular values of zero.
+            with np.errstate(all="ignore"):
+                values = least_squares(
+                    residual, y[free], bounds=(low, high), xtol=1e-15, ftol=1e-15, gtol=None, max_nfev=200
+                ).x
+            snapped = np.select([values - low < _SNAP, high - values < _SNAP], [low, high], values)
+            y[free] = min(snapped, values, key=lambda option: np.abs(residual(option)).max())
+        return y if np.abs(self._residual(y)).max() < _ZERO else None
+
+    def roughness(self, y: Array) -> tuple[bool, bool]:
+        """Whether f jumps there, and whether any sign or root has the argument zero."""
+        size, signs = len(self.start), np.flatnonzero(self.groups[2])
+        at_zero = np.abs(self._values(y) / self.typical)[size:] < _ZERO
+        flipped = y + np.eye(len(y))[signs[at_zero[: len(signs)]]]
+        jumps = np.abs((self._values(flipped) - self._values(y)) / self.typical)[:, :size] > math.sqrt(_ZERO)
+        return bool(jumps.any()), bool(at_zero.any())
+
+    def _values(self, y: Array) -> Array:
+        return self.function(np.concatenate([self.place(y), y[..., len(self.start) :]], axis=-1))
+
+    def _residual(self, y: Array) -> Array:
+        size, signs = len(self.start), y[self.groups[2]]
+        values = np.nan_to_num(self._values(y) / self.typical, nan=1e3, posinf=1e3, neginf=-1e3)
+        switching = signs - np.clip(signs + values[size : size + len(signs)], -1, 1)
+        drift = self.weights @ y[:size] / np.abs(self.weights).sum(axis=1)
+        return np.concatenate([values[:size], switching, drift])

@@ -28,6 +28,8 @@ from .semidefinite import MAX_STATES_TO_SUBDIVIDE, squares_for
 _GRID_SIDES = {1: 2001, 2: 141, 3: 35}
 # A region's box is this much wider than the region.
 BOX_MARGIN = 1.3
+# Without a box, a region may reach this multiple of the distance of the points that it is to hold.
+REACH = 6.0
 
 
 def best_level(

@@ -12,7 +12,7 @@ from ...core import sampling
 from ...core.checks import Array
 from ..check.local import QuadraticForm
 from . import ties
-from .linear import MarginProgram
+from .margin_program import MarginProgram
 from .sampler import Candidate
 from .synthesis import SampledSearch
 
@@ -35,21 +35,23 @@ class MatrixSearch:
         inner, eye = sampling.kronecker(cube, 400), np.eye(self.size)
         self._half_widths, self._matrices, self._box_is_fixed = cube[1], np.empty(0), False
         self._corners = np.sign(inner[:, :100])
-        points = np.hstack([0 * cube[0], eye, -eye, self._corners, np.rint(inner), inner[:, :40]])
+        tested = np.hstack([0 * cube[0], eye, -eye, self._corners, np.rint(inner), inner[:, :40]])
         # M hardly depends on the states in which f is linear.
-        points[sorted(template.system.algebra.linear_states)] = 0.0
-        self._points = points[:, np.sort(np.unique(points + 0.0, axis=1, return_index=True)[1])[:_MAX_POINTS]]
+        tested[sorted(template.system.algebra.linear_states)] = 0.0
+        self._test_points = tested[
+            :, np.sort(np.unique(tested + 0.0, axis=1, return_index=True)[1])[:_MAX_POINTS]
+        ]
 
-    def enclosing(self, targets: Array, most: int) -> Candidate | None:
-        """A V of at most `most` terms that has the targets in V < 1, and passes the test around them."""
+    def enclosing(self, points: Array, most: int) -> Candidate | None:
+        """A V of at most `most` terms that has the points in V < 1, and passes the test around them."""
         search = self.search
-        held = np.nan_to_num(search.template.sample(self.columns, targets)[0])
-        extent = np.abs(targets).max(axis=1, keepdims=True).clip(0.05 * np.abs(targets).max())
-        norms = np.abs(search.template.sample(self.columns, extent * self._corners)[0]).max(axis=1) + 1e-300
+        held = np.nan_to_num(search.template.values(self.columns, points))
+        extent = np.abs(points).max(axis=1, keepdims=True).clip(0.05 * np.abs(points).max())
+        norms = np.abs(search.template.values(self.columns, extent * self._corners)).max(axis=1) + 1e-300
         self._move_to(1.2 * extent)
         self._box_is_fixed = False
         program = MarginProgram(np.diag(1 / np.nan_to_num(norms, nan=1.0)), separate=self._cuts)
-        v = search.start(targets).over(self.columns).coefficients
+        v = search.start(points).over(self.columns).coefficients
         program.require(-held.T, -np.ones(held.shape[1]), v)
         program.require(*self._cuts(v), v)
         for _ in range(4):
@@ -67,10 +69,10 @@ class MatrixSearch:
             return candidate
         return replace(candidate, coefficients=short).over([self.columns[k] for k in kept])
 
-    def rounded(self, candidate: Candidate, targets: Array) -> tuple[Array, int, float]:
+    def rounded(self, candidate: Candidate, points: Array) -> tuple[Array, int, float]:
         """The fewest digits that keep most of the margin, with the coefficients and the level needed."""
         template = self.search.template
-        held = np.nan_to_num(template.sample(self.columns, targets)[0])
+        held = np.nan_to_num(template.values(self.columns, points))
         full = self.margin(candidate.over(self.columns).coefficients, held)
         for digits in range(1, 9):
             short = template.rounded(candidate.columns, candidate.coefficients, digits)
@@ -80,7 +82,7 @@ class MatrixSearch:
         return short, digits, 1.05 * float((v @ held).max())
 
     def margin(self, v: Array, held: Array) -> float:
-        """M's least eigenvalue in the box that V needs, with V scaled to 1 at the furthest target."""
+        """M's least eigenvalue in the box that V needs, with V scaled to 1 at the furthest point."""
         before = self._half_widths, self._matrices
         self._move_to(self._reach(v, held))
         least = np.linalg.eigvalsh(np.tensordot(v, self._matrices, 1))[:, 0].min() / (v @ held).max()
@@ -94,7 +96,7 @@ class MatrixSearch:
 
     def _move_to(self, half_widths: Array) -> None:
         self._half_widths = half_widths
-        matrices = np.array([form.estimate(half_widths * self._points) for form in self._forms])
+        matrices = np.array([form.estimate(half_widths * self._test_points) for form in self._forms])
         self._matrices = np.nan_to_num(matrices) * (half_widths * half_widths.T) / (2 * self.search.decay)
 
     def _cuts(self, v: Array) -> tuple[Array, Array]:

@@ -21,10 +21,8 @@ from ..check.inclusion import Inclusion, Uncertainty, half_widths
 from ..check.invariance import drifts
 from ..check.region import Region
 from ..check.scaled import ScaledSystem
-from .boundedness import Linearisation
-from .equilibria import newton
-from .request import Request
-from .setting import switches, within_roots
+from .equilibria import newton, switches
+from .setting import Linearisation, Request, within_roots
 
 # Limits on work: corners of the ranges, boxes for each, and the time simulated, over the fastest mode's.
 _CORNERS, _BOXES, _HORIZON = 16, 20_000, 300.0

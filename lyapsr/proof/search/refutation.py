@@ -15,8 +15,7 @@ from ...core.symbolic import States
 from ...errors import NotProvedError
 from ..check.branch_and_bound import BoxBudget
 from ..check.region import Region
-from .levels import BOX_MARGIN, establish
-from .request import REACH
+from .levels import BOX_MARGIN, REACH, establish
 
 _BOXES, _RAYS = 40_000, 200
 

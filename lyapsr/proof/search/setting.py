@@ -1,56 +1,219 @@
-"""What kind of claim the equations call for: where they rest, where they are defined, what they conserve."""
+"""What a search for a region is asked, and what the equations make of that.
+
+The `Request` holds the user's arguments. A `Setting` adds where the equations rest, where they are defined,
+which sums they conserve, and whether trajectories are to reach a point or only a target.
+"""
 
 import math
-from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import sympy
 from flint import fmpq_mat
-from scipy.optimize import least_squares
 
 from ...core import sampling
 from ...core.balls import to_float
 from ...core.checks import Array, Box, Mask
 from ...core.decimals import decimal, decimals, shortest
 from ...core.expressions import numeric, show
-from ...core.symbolic import Max, jacobian, substitute
+from ...core.symbolic import Max, States, jacobian, substitute
 from ...errors import NotProvedError
+from ..check import contraction
 from ..check.algebra import Algebra, terms
 from ..check.equilibrium import Centre
-from ..check.inclusion import Inclusion
-from ..check.invariance import sum_weights
+from ..check.inclusion import Inclusion, Uncertainty
+from ..check.invariance import barriers
 from ..check.ranges import exact_range, roots
-from . import equilibria
+from ..check.region import Region
+from ..check.scaled import ScaledSystem
+from . import ties
+from .equilibria import Rest, switches
+from .levels import REACH, where_defined
 
-# A value below this share of its typical size counts as zero. Only the choice of a search rests on it.
-_ZERO = 1e-7
-# Least squares creeps towards a root's edge, so within this share of the box the edge itself is tried.
-_SNAP = 1e-3
 # A region keeps off a pole by this share of the distance from it to the equilibrium or the nearest point.
 _POLE_SHARE = 0.3
 
 
 @dataclass(frozen=True)
-class Rest:
-    """Where f can vanish. It `sticks` if f jumps there, and `is_rough` at any root or sign of zero."""
+class Request:
+    """The arguments of `find_region`, made exact. There is a `box`, or `holding`, or both."""
 
-    centre: Centre
-    sticks: bool
-    is_rough: bool
+    f: Sequence[sympy.Expr]
+    states: States
+    uncertainty: Uncertainty
+    box: Box | None
+    holding: Array | None
+    V: sympy.Expr | None
+    guess: sympy.Expr | None
+    terms: Sequence[sympy.Expr] | None
+    max_terms: int | None
+
+    @cached_property
+    def inclusion(self) -> Inclusion:
+        return self.uncertainty.inclusion(self.f, self.states)
+
+    def around(self, centre: Centre | None, factor: float) -> Box:
+        """The box around the centre that just holds the points, enlarged by a factor."""
+        assert centre is not None
+        assert self.holding is not None
+        middle = np.array([to_float(value) for value in centre])
+        reach = np.abs(self.holding - middle).max(axis=0)
+        # A state that never moves gives no scale of its own.
+        fallback = np.where(middle != 0, 0.1 * np.abs(middle), reach.max() or 1.0)
+        mantissas, exponents = np.frexp(np.where(reach > 1e-12 * np.abs(middle), reach, fallback))
+        # The box places every sample of the search, so it must not follow the last digits of the points.
+        reach = factor * np.ldexp(ties.snapped(mantissas), exponents)
+        return tuple(zip((middle - reach).tolist(), (middle + reach).tolist(), strict=True))
+
+    def extent(self, centre: Centre) -> Box:
+        """About the size of the region that is hoped for."""
+        return self.box if self.box and self.holding is None else self.around(centre, 1.0)
+
+    def reach(self, centre: Centre) -> Array:
+        """How far that extent goes from the centre, in each state."""
+        middle = np.array([to_float(value) for value in centre])
+        return np.asarray(np.abs(np.array(self.extent(centre)) - middle[:, None]).max(axis=1))
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A request, with the point of `rest` that its region is to surround, and the ranges of `conserved` sums.
+
+    The search works without one state for each conserved sum. `inclusion`, `centre`, `extent` and `domain`
+    are in the states that are left, and the other attributes in all of them.
+    """
+
+    request: Request
+    rest: Rest
+    has_target: bool
+    conserved: dict[sympy.Expr, tuple[float, float]] = field(default_factory=dict)
+
+    @cached_property
+    def reduction(self) -> "Reduction":
+        return Reduction.of(self.request.inclusion, self.conserved)
 
     @property
-    def place(self) -> Array:
-        return np.array([to_float(value) for value in self.centre])
+    def inclusion(self) -> Inclusion:
+        return self.reduction.inclusion
 
-    def is_on_edge(self, box: Box) -> bool:
-        return bool((self.place[:, None] == np.array(box)).any())
+    @property
+    def centre(self) -> Centre:
+        return tuple(self.rest.centre[axis] for axis in self.reduction.kept)
+
+    @cached_property
+    def extent(self) -> Box:
+        """About the size of the region that is hoped for. It sets the scale of z."""
+        return tuple(self.request.extent(self.rest.centre)[axis] for axis in self.reduction.kept)
+
+    @cached_property
+    def linearisation(self) -> "Linearisation":
+        inclusion = self.inclusion
+        system = ScaledSystem(inclusion.nominal, sympy.S.Zero, inclusion.states, self.extent, self.centre)
+        return Linearisation(inclusion, system)
+
+    @cached_property
+    def limits(self) -> Box:
+        """The box that every region must stay in: the user's, or else a wide one."""
+        request = self.request
+        if not self.has_target:
+            return request.box or request.around(self.rest.centre, REACH)
+        return self.cut_to_domain(request.box or self._around_the_response())
+
+    def cut_to_domain(self, box: Box) -> Box:
+        """The box, cut off where a root ends, and before each pole."""
+        whole = self.request.inclusion
+        return short_of_poles(whole, within_roots(whole, box), self.rest.place, self.request.holding)
+
+    def _around_the_response(self) -> Box:
+        """A wide box around the points, and around the linearisation's response to the signals."""
+        assert self.request.holding is not None
+        linear, place = self.linearisation, self.rest.place
+        points = linear.system.to_z(self.request.holding.T[self.reduction.kept])
+        radius = max(linear.reach, float(linear.norm(points).max()))
+        reach = self.request.reach(self.rest.centre) * max(1.0, radius * float(linear.widths.max()))
+        sides = zip(place, reach, strict=True)
+        return tuple((shortest(x - REACH * r, r / 10), shortest(x + REACH * r, r / 10)) for x, r in sides)
+
+    def barriers(self, limits: Box) -> Mask:
+        """Which faces `(states, 2)` of a box are barriers at which a state runs out.
+
+        That is at zero, at the edge of f's domain, or at the equilibrium. Elsewhere V is left to guard the
+        face, which gives its level a meaning.
+        """
+        wider = self.cut_to_domain(tuple((2 * low - high, 2 * high - low) for low, high in limits))
+        ends = np.array(limits)
+        runs_out = (ends == 0) | (ends == wider) | (ends == self.rest.place[:, None])
+        is_barrier = np.zeros(ends.shape, dtype=bool)
+        for face in barriers(self.request.inclusion, limits) if runs_out.any() else ():
+            is_barrier[face] = runs_out[face]
+        return is_barrier
+
+    def domain(self, system: ScaledSystem, guards: Iterable[int]) -> tuple[Array, Mask]:
+        """The limits, drawn in to where the `guards` are defined, and which of their faces are barriers."""
+        kept, place = self.reduction.kept, self.rest.place
+        limits = np.array(self.limits)[kept]
+        domain = where_defined(system, guards, limits)
+        if not self.has_target:
+            return domain, np.zeros(domain.shape, dtype=bool)
+        is_barrier = self.barriers(self.limits)[kept] & (domain == limits)
+        if ((domain == place[kept, None]) & ~is_barrier).any():
+            raise NotProvedError(
+                f"The equilibrium {show(self.rest.centre)} is not strictly inside the box or f's domain, and "
+                "trajectories may cross that edge. Widen the box."
+            )
+        return domain, is_barrier
+
+    def claim(self, V: sympy.Expr, level: float, box: Box, target: Box | None = None) -> Region:
+        """A region that is still to be proved. The boxes are in all states."""
+        uncertainty = self.request.uncertainty
+        return Region(
+            V,
+            float(level),
+            tuple(self.request.states),
+            box,
+            tuple(self.rest.place.tolist()),
+            target=target,
+            uncertain=dict(uncertainty.ranges),
+            confidence=uncertainty.confidence,
+            covariance=uncertainty.covariance,
+            conserved=self.conserved,
+        )
 
 
-def switches(f: Sequence[sympy.Expr]) -> list[sympy.Expr]:
-    """The signs in f."""
-    return sorted(sympy.Tuple(*f).atoms(sympy.sign), key=sympy.default_sort_key)
+class Linearisation:
+    """The first ellipsoid z'Pz <= 1 with its half-`widths`, and the `reach` of the signals in its norm.
+
+    `system` has the nominal equations. Constant signals move their equilibrium by up to `offset`, and
+    `has_one_rest` says that none does.
+    """
+
+    def __init__(self, inclusion: Inclusion, system: ScaledSystem) -> None:
+        self.system = system
+        jacobian, count = system.linearisation(), len(inclusion.signals)
+        jacobian = jacobian if np.isfinite(jacobian).all() else np.zeros_like(jacobian)
+        values, self.decay = np.linalg.eigvals(jacobian), contraction.decay_rate(jacobian)
+        self.speed, self.P = float(np.abs(values).max()), np.eye(system.size)
+        if self.speed:
+            # Undamped, the shape is that of the energy, which slight damping of every state reveals.
+            rate = self.decay / 2 or -values.real.max() - self.speed / 100
+            self.P = contraction.lyapunov_matrix(jacobian, rate)
+        self.widths = np.sqrt(np.diag(np.linalg.inv(self.P)))[:, None]
+        signals = sampling.directions(count, 64).T if count else np.empty((1, 0))
+        field = numeric(inclusion.f, (*inclusion.states, *inclusion.signals))
+        pushes = field(np.hstack([np.tile(system.origin, (len(signals), 1)), signals])) / system.scale
+        push = float(self.norm(np.nan_to_num(pushes).T).max())
+        self.offset = float(self.norm(np.linalg.pinv(jacobian) @ np.nan_to_num(pushes).T).max())
+        self.has_one_rest = push <= 1e-9 * self.speed
+        # Friction holds the state as far out as a constant force of its size would push it.
+        pulled = [rate.xreplace(dict.fromkeys(switches([rate]), sympy.S.One)) for rate in inclusion.nominal]
+        force = np.nan_to_num(numeric(pulled, inclusion.states)(system.origin)) / system.scale
+        band = float(self.norm(np.linalg.pinv(jacobian) @ force[:, None])[0]) if system.size > 1 else 0.0
+        self.reach = max(push / self.decay if self.decay else 0.0, band)
+
+    def norm(self, z: Array) -> Array:
+        return np.sqrt(np.einsum("ip,ij,jp->p", z, self.P, z))
 
 
 def conserved_sums(inclusion: Inclusion) -> list[sympy.Expr]:
@@ -118,107 +281,6 @@ def _zero(
 def _decimal_beyond(value: sympy.Rational, side: int, pad: float) -> float:
     end = shortest(float(value) + side * pad, pad)
     return end if side * (decimal(end) - value) >= 0 else math.nextafter(end, side * math.inf)
-
-
-def find_rest(inclusion: Inclusion, sums: Sequence[sympy.Expr], near: Centre | None, box: Box) -> Rest:
-    """Where f rests with the signals at their middles, and without friction's help if it can.
-
-    It keeps the `sums` that `near` has, and keeps `near` itself if some other constant signal rests there.
-    """
-    balance = _Balance(inclusion, sums, near or _guess(inclusion, box), box)
-    x, signals, signs = balance.groups
-    found = balance.solve(x)
-    if near is not None and inclusion.signals:
-        found = found if balance.stayed(found) else _first(balance.solve(signals | signs), found)
-    # A sign that starts inside its range stays there, so both ends are tried too.
-    for side in (0.0, 1.0, -1.0):
-        found = balance.solve(x | signs, side) if found is None else found
-    if found is None:
-        raise NotProvedError(f"No equilibrium was found near {show(balance.start)}. Pass equilibrium=.")
-    place, scale = balance.place(found), np.ptp(box, axis=1)
-    place = np.where(np.abs(place) < 1e-13 * scale, 0.0, place)
-    centre = equilibria.recognise(inclusion.nominal, inclusion.states, place, scale) or decimals(place)
-    return Rest(centre, *balance.roughness(found))
-
-
-def _first(*options: Array | None) -> Array | None:
-    return next((option for option in options if option is not None), None)
-
-
-def _guess(inclusion: Inclusion, box: Box) -> Centre:
-    smooth = [rate.xreplace(dict.fromkeys(switches([rate]), sympy.S.Zero)) for rate in inclusion.nominal]
-    with suppress(NotProvedError):
-        return equilibria.locate(smooth, inclusion.states, box, None, edge=False)
-    return decimals(np.mean(box, axis=1))
-
-
-class _Balance:
-    """The conditions for rest, in the unknowns y: the states' scaled offsets, the signals, and the signs.
-
-    A sign s of an argument p obeys s = clip(s + p, -1, 1): it is ±1 with p, or anything where p = 0.
-    """
-
-    def __init__(self, inclusion: Inclusion, sums: Sequence[sympy.Expr], start: Centre, box: Box) -> None:
-        self.ends, signs = np.array(box), switches(inclusion.f)
-        self.start, self.scale = np.clip(list(map(to_float, start)), *self.ends.T), np.ptp(box, axis=1)
-        values = {sign: sympy.Dummy() for sign in signs}
-        sizes = [len(self.start), len(inclusion.signals), len(signs)]
-        self.groups: list[Mask] = [np.repeat(np.arange(3), sizes) == k for k in range(3)]
-        parts = [*inclusion.f, *(node.args[0] for node in (*signs, *roots(inclusion.f)))]
-        unknowns = (*inclusion.states, *inclusion.signals, *values.values())
-        self.function = numeric([part.xreplace(values) for part in parts], unknowns)
-        self.weights = np.array(sum_weights(sums, inclusion.states) if sums else [], dtype=float)
-        self.weights = self.weights.reshape(len(sums), len(self.start)) * self.scale
-        # The signs' own equation bounds them, and least squares is slow to reach a bound.
-        others = [[-1, 1]] * len(inclusion.signals) + [[-2, 2]] * len(signs)
-        self.bounds = np.vstack([(self.ends - self.start[:, None]) / self.scale[:, None], *others])
-        samples = sampling.kronecker((self.bounds[:, :1], self.bounds[:, 1:]), 64).T
-        self.typical = np.nan_to_num(np.abs(self._values(samples)), posinf=0.0).mean(axis=0) + 1e-300
-
-    def place(self, y: Array) -> Array:
-        x = self.start + self.scale * y[..., : len(self.start)]
-        at_ends = y[..., : len(self.start), None] == self.bounds[: len(self.start)]
-        return np.select([at_ends[..., 0], at_ends[..., 1]], list(self.ends.T), x.clip(*self.ends.T))
-
-    def stayed(self, y: Array | None) -> bool:
-        return y is not None and bool(np.abs(y).max() < _ZERO)
-
-    def solve(self, free: Mask, side: float = 0.0) -> Array | None:
-        """A zero in which only these unknowns have moved. The signs start at `side`, and the others at 0."""
-        y = side * self.groups[2].astype(float)
-
-        def residual(values: Array) -> Array:
-            y[free] = values
-            return self._residual(y)
-
-        if np.abs(self._residual(y)).max() > 1e-14:
-            low, high = self.bounds[free].T
-            # With more unknowns than equations, the trust region divides by singular values of zero.
-            with np.errstate(all="ignore"):
-                values = least_squares(
-                    residual, y[free], bounds=(low, high), xtol=1e-15, ftol=1e-15, gtol=None, max_nfev=200
-                ).x
-            snapped = np.select([values - low < _SNAP, high - values < _SNAP], [low, high], values)
-            y[free] = min(snapped, values, key=lambda option: np.abs(residual(option)).max())
-        return y if np.abs(self._residual(y)).max() < _ZERO else None
-
-    def roughness(self, y: Array) -> tuple[bool, bool]:
-        """Whether f jumps there, and whether any sign or root has the argument zero."""
-        size, signs = len(self.start), np.flatnonzero(self.groups[2])
-        at_zero = np.abs(self._values(y) / self.typical)[size:] < _ZERO
-        flipped = y + np.eye(len(y))[signs[at_zero[: len(signs)]]]
-        jumps = np.abs((self._values(flipped) - self._values(y)) / self.typical)[:, :size] > math.sqrt(_ZERO)
-        return bool(jumps.any()), bool(at_zero.any())
-
-    def _values(self, y: Array) -> Array:
-        return self.function(np.concatenate([self.place(y), y[..., len(self.start) :]], axis=-1))
-
-    def _residual(self, y: Array) -> Array:
-        size, signs = len(self.start), y[self.groups[2]]
-        values = np.nan_to_num(self._values(y) / self.typical, nan=1e3, posinf=1e3, neginf=-1e3)
-        switching = signs - np.clip(signs + values[size : size + len(signs)], -1, 1)
-        drift = self.weights @ y[:size] / np.abs(self.weights).sum(axis=1)
-        return np.concatenate([values[:size], switching, drift])
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import sympy
@@ -12,6 +12,7 @@ from ...core.balls import ball, to_float
 from ...core.budget import Budget
 from ...core.checks import Array, Box
 from ...core.decimals import decimal, decimals, exact, rounded, shortest
+from ...core.expressions import show
 from ...core.library import potential
 from ...core.symbolic import States, jacobian, substitute
 from ...errors import NotProvedError
@@ -44,6 +45,7 @@ class Template:
         degree: int,
         budget: Budget,
         with_signals: Sequence[sympy.Expr] = (),
+        more: Sequence[sympy.Expr] = (),
     ) -> None:
         """`with_signals` are the equations of which f is the nominal case."""
         self.f, self.states = f, tuple(states)
@@ -61,7 +63,9 @@ class Template:
         linear = library is None or all((i,) in products.values() for i in range(len(states)))
         flattened = (self._without_tangent(exact(term), linear=linear) for term in others)
         self.terms = list(dict.fromkeys(term for term in flattened if term is not None))
-        self.system = ScaledSystem(f, sympy.S.Zero, states, box, self.centre, self.terms, budget=budget)
+        self.system = ScaledSystem(
+            f, sympy.S.Zero, states, box, self.centre, [*self.terms, *more], budget=budget
+        )
         self.polys, self.guards = self.system.algebra.read(self.terms)
         if library is None:
             families = self._default_families(degree)
@@ -72,10 +76,24 @@ class Template:
             raise NotProvedError(
                 "No term of the Lyapunov library has a minimum at the equilibrium. Add squares."
             )
-        self._enclosures: dict[tuple[int, ...], Enclosure] = {}
+        self._gradients: dict[tuple[int, ...], Enclosure] = {}
         self._values: dict[tuple[int, ...], Enclosure] = {}
         self._curvatures: dict[int, Array] = {}
         self._decrease: dict[int, Poly] = {}
+
+    def add_function(self, V: sympy.Expr) -> tuple[int, float]:
+        """The column of a whole function less its value at the centre, and that value.
+
+        The template must have been made with room for it, as one of its `more` expressions.
+        """
+        (poly,), guards = self.system.algebra.read([V])
+        at_centre = Enclosure(self.system.algebra, [poly], guards).estimate(np.zeros((len(self.states), 1)))
+        if not np.isfinite(lowest := float(at_centre[0, 0])):
+            raise NotProvedError(f"V is undefined at the equilibrium {show(self.equilibrium)}.")
+        self.terms.append(V)
+        self.polys.append(poly - rational(lowest))
+        self.guards |= guards
+        return len(self.terms) - 1, lowest
 
     def columns(self, products: Iterable[tuple[int, ...]]) -> list[int]:
         """The columns of these products of deviations, which are added where they are new."""
@@ -154,21 +172,21 @@ class Template:
             self._decrease[column] = -self.system.algebra.along(self.polys[column], self.system.field)
         return self._decrease[column]
 
-    def sample(self, columns: Sequence[int], z: Array) -> tuple[Array, Array, Array]:
-        """The terms and minus their rates of change `(terms, points)`, and the field."""
-        key = tuple(columns)
-        if key not in self._enclosures:
-            polys = [*(self.polys[k] for k in key), *map(self.decrease, key), *self.system.field]
-            self._enclosures[key] = Enclosure(self.system.algebra, polys)
-        values = self._enclosures[key].estimate(z)
-        return values[: len(key)], values[len(key) : 2 * len(key)], values[2 * len(key) :]
-
-    def value(self, columns: Sequence[int], coefficients: Array) -> Callable[[Array], Array]:
-        """V as a function of points."""
+    def values(self, columns: Sequence[int], z: Array) -> Array:
+        """The terms at these points, `(terms, points)`."""
         key = tuple(columns)
         if key not in self._values:
             self._values[key] = Enclosure(self.system.algebra, [self.polys[k] for k in key])
-        return lambda z: coefficients @ self._values[key].estimate(z)
+        return self._values[key].estimate(z)
+
+    def values_and_gradients(self, columns: Sequence[int], z: Array) -> tuple[Array, Array]:
+        """The terms `(terms, points)`, and their gradients `(terms, states, points)`."""
+        key, algebra = tuple(columns), self.system.algebra
+        if key not in self._gradients:
+            slopes = [algebra.diff(self.polys[k], axis) for k in key for axis in range(len(self.states))]
+            self._gradients[key] = Enclosure(algebra, [*(self.polys[k] for k in key), *slopes])
+        values = self._gradients[key].estimate(z)
+        return values[: len(key)], values[len(key) :].reshape(len(key), len(self.states), -1)
 
     def curvatures(self, columns: Sequence[int]) -> Array:
         """Half of each term's Hessian at the centre."""

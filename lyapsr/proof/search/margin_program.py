@@ -1,8 +1,10 @@
 """The linear program behind each step of the search for V, on HiGHS, with rows added as they are violated."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ...core.budget import Budget
 from ...core.checks import Array, Indices
@@ -22,11 +24,20 @@ _OPTIONS = {
 }
 
 
+class Variable(NamedTuple):
+    """A further unknown of a program, with its bounds and its weight in what is minimised."""
+
+    low: float
+    high: float
+    cost: float = 0.0
+
+
 class MarginProgram:
     """Maximise t such that `rows @ v >= floors + t`, for v = `basis` @ y with y of moderate size.
 
     With soft constraints, t need only reach `target_margin`, and their total violation is minimised.
     `separate` gives further rows and floors, among them those that a solution meets least.
+    Any further `variables` follow v in the rows and in the solution. Their cost joins that violation.
     """
 
     def __init__(
@@ -37,20 +48,26 @@ class MarginProgram:
         *,
         target_margin: float = 0.5,
         separate: Callable[[Array], tuple[Array, Array]] | None = None,
+        variables: Sequence[Variable] = (),
     ) -> None:
-        self._basis, self._size = basis, basis.shape[1]
+        self._basis = block_diag(basis, np.eye(len(variables))) if variables else basis
+        self._size = self._basis.shape[1]
         self._rows, self._floors = np.empty((0, self._size)), np.empty(0)
-        self._separate = separate
+        self.separate = separate
         self._added = np.empty(0, dtype=bool)
         size, count = self._size, 0 if soft_rows is None else len(soft_rows)
         lower = np.concatenate([np.full(size, -_BOUND), [-np.inf], np.zeros(count)])
         upper = np.concatenate([np.full(size, _BOUND), [target_margin], np.full(count, np.inf)])
+        # The margin comes before all else that is minimised.
+        others = count + sum(variable.cost for variable in variables)
+        costs = np.concatenate([np.zeros(size), [-100.0 * max(others, 0.01)], np.ones(count)])
+        for column, variable in enumerate(variables, basis.shape[1]):
+            lower[column], upper[column], costs[column] = variable
         self._lp = LazyLinearProgram(lower, upper, _OPTIONS)
-        self._lp.set_cost(np.concatenate([np.zeros(size), [-100.0 * max(count, 0.01)], np.ones(count)]))
+        self._lp.set_cost(costs)
         if soft_rows is not None and soft_limits is not None:
-            self._lp.add_rows(
-                self._with_extra(-soft_rows @ basis, size + 1 + np.arange(count), 1.0, -soft_limits)
-            )
+            rows = np.pad(-soft_rows @ basis, ((0, 0), (0, len(variables))))
+            self._lp.add_rows(self._with_extra(rows, size + 1 + np.arange(count), 1.0, -soft_limits))
 
     def require(self, rows: Array, floors: Array, guess: Array) -> None:
         """More conditions. Those tightest at `guess` reach the solver at once, and the rest when violated."""
@@ -69,14 +86,14 @@ class MarginProgram:
             if relaxed_margin < needed:
                 margin = -np.inf
                 return []
-            if self._separate is not None:
-                self._store(*self._separate(self._basis @ y))
+            if self.separate is not None:
+                self._store(*self.separate(self._basis @ y))
             margins = self._rows @ y - self._floors
             margin = float(margins.min())
             short = np.flatnonzero(
                 (
                     margins
-                    < relaxed_margin - (0.3 if self._separate else 0.1) * abs(relaxed_margin) - _TOLERANCE
+                    < relaxed_margin - (0.3 if self.separate else 0.1) * abs(relaxed_margin) - _TOLERANCE
                 )
                 & ~self._added
             )
