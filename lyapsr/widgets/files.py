@@ -173,10 +173,10 @@ class _FilePanel(FitPanel):
         revisions = {"revision": _revision(values["file"]), "check_revision": _revision(values["check_file"])}
         return values | revisions | {"must_choose": self._must_choose}
 
-    def _values_of_fit(self) -> dict[str, Any]:
+    def _values_of_fit(self, values: dict[str, Any]) -> dict[str, Any]:
         of_the_check = ("check", "check_revision", *OF_SECOND_FILE)
-        values = {name: value for name, value in super()._values_of_fit().items() if name not in of_the_check}
-        return values | {"leaves_out_the_end": self.controls["check"].value == "end"}
+        kept = {name: value for name, value in values.items() if name not in of_the_check}
+        return super()._values_of_fit(kept) | {"leaves_out_the_end": values["check"] == "end"}
 
     def _reworded(self, message: str) -> str:
         return super()._reworded(message.replace(f"{upload_folder()}{os.sep}", ""))
@@ -184,6 +184,7 @@ class _FilePanel(FitPanel):
     # Changes
 
     def _clicked(self, button: object) -> None:
+        """Solve first looks whether the file has been overwritten."""
         self._fill_form(partial(self._follow_up, button))
         super()._clicked(button)
 
@@ -231,6 +232,7 @@ class _FilePanel(FitPanel):
             show(widget, check == "file")
 
     def _uploaded(self, name: str, path: str) -> None:
+        """Choose a file that has arrived in the menu of this name. The error of an earlier upload goes."""
         self._callback_error, self._callback_box.value = None, ""
         self._fill_form(self._list_files)
         self.controls[name].value = path
@@ -293,6 +295,7 @@ class _FilePanel(FitPanel):
         self._draw()
 
     def _draw(self) -> None:
+        """Show the record with its crop, and the notes on how it was read."""
         if self._record is None:
             return
         self._show_controls_of_check()

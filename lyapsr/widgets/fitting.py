@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 import ipywidgets
-import joblib
 from numpy.typing import ArrayLike
 
 from ..alternatives import HEADINGS, Row
@@ -108,20 +107,19 @@ class FitPanel(Panel):
     def __init__(self, load: Load, controls: Controls, form: Sequence[ipywidgets.Widget]) -> None:
         self._load = load
         self._is_filling = False
+        # This control is not in the form. The buttons of the table of alternatives set it.
         rows = {"chosen": None} | {f"Model {row}": row for row in range(_MOST_ALTERNATIVES)}
         controls = {**controls, "alternative": menu("shown", rows)}
         self._defaults = {name: control.value for name, control in controls.items()}
         self._changed_text = ipywidgets.HTML(layout={"flex": "1 1 auto"})
-        self._reset_button = reset = ipywidgets.Button(
-            description="Reset", icon="undo", layout={"flex": "0 0 90px"}
-        )
-        self._changed_line = ipywidgets.HBox([self._changed_text, reset]).add_class("lyapsr-changed")
+        self._reset_button = ipywidgets.Button(description="Reset", icon="undo", layout={"flex": "0 0 90px"})
+        self._changed_line = ipywidgets.HBox([self._changed_text, self._reset_button])
+        self._changed_line.add_class("lyapsr-changed")
         style = ipywidgets.HTML(_STYLE, layout={"display": "none"})
-        super().__init__(
-            Request.run, controls, form=ipywidgets.VBox([style, *form, self._changed_line]), start=False
-        )
-        reset.on_click(self.guard(self._reset_clicked))
-        self._key_of_last_fit = self._fit_key()
+        whole_form = ipywidgets.VBox([style, *form, self._changed_line])
+        super().__init__(Request.run, controls, form=whole_form, start=False)
+        self._reset_button.on_click(self.guard(self._reset_clicked))
+        self._key_of_last_fit = self._fit_key(self._values())
         self._list_changed_settings()
 
     # The settings
@@ -130,15 +128,16 @@ class FitPanel(Panel):
         values = super()._values()
         return values | {name: self._defaults[name] for name in values if not is_shown(self.controls[name])}
 
-    def _values_of_fit(self) -> dict[str, Any]:
+    def _values_of_fit(self, values: dict[str, Any]) -> dict[str, Any]:
         """Those values on which the fit depends. Another alternative or check needs no new fit."""
-        return {name: value for name, value in self._values().items() if name != "alternative"}
+        return {name: value for name, value in values.items() if name != "alternative"}
 
-    def _fit_key(self) -> str:
-        return str(joblib.hash(repr(self._values_of_fit())))
+    def _fit_key(self, values: dict[str, Any]) -> str:
+        return repr(self._values_of_fit(values))
 
-    def _changed_settings(self) -> list[str]:
-        values, wording = self._values(), self._wording()
+    def _changed_settings(self, values: dict[str, Any]) -> list[str]:
+        """The settings that differ from their defaults, in words."""
+        wording = self._wording()
         names = [name for name in self._settings_names() if values[name] not in (self._defaults[name], None)]
         return [wording.setting(name, values[name]) for name in names]
 
@@ -146,7 +145,7 @@ class FitPanel(Panel):
         return [name for name in self.controls if name not in self._of_the_data]
 
     def _list_changed_settings(self) -> None:
-        changed = "; ".join(self._changed_settings())
+        changed = "; ".join(self._changed_settings(self._values()))
         self._changed_text.value = f"<b>Changed from the defaults:</b> {html.escape(changed)}"
         show(self._changed_line, bool(changed))
 
@@ -172,7 +171,7 @@ class FitPanel(Panel):
         self._is_filling = True
         try:
             action()
-            if (key := self._fit_key()) != self._key_of_last_fit:
+            if (key := self._fit_key(self._values())) != self._key_of_last_fit:
                 # Another fit has other alternatives.
                 self.controls["alternative"].value, self._key_of_last_fit = None, key
         finally:
@@ -195,10 +194,10 @@ class FitPanel(Panel):
     # The result
 
     def _work(self, values: dict[str, Any]) -> Callable[[Callback], View]:
-        key = self._fit_key()
+        key = self._fit_key(values)
         cached = [view for view in self._views.values() if isinstance(view, FitView)]
         earlier = next((view.fit for view in cached if view.fit_key == key), None)
-        request = Request(self._load, values, self._changed_settings(), self._wording(), key, earlier)
+        request = Request(self._load, values, self._changed_settings(values), self._wording(), key, earlier)
         return partial(self._solve, request)
 
     def _build_result(self) -> list[ipywidgets.Widget]:
@@ -219,7 +218,7 @@ class FitPanel(Panel):
         super()._fill_result(result)
         view = result if isinstance(result, FitView) else FitView()
         self._heading.value = view.heading
-        self._check.value = heading("The check") + paragraphs(view.check.lines) if view.check.lines else ""
+        self._check.value = (heading("The check") + paragraphs(view.check.lines)) if view.check.lines else ""
         self._check_image.value = view.check.png
         show(self._check_image, bool(view.check.png))
         self._table.fill(view.rows, view.shown_row)
@@ -228,8 +227,10 @@ class FitPanel(Panel):
         """A result for other settings cannot be downloaded, and its alternatives cannot be taken."""
         super()._mark_result(is_current)
         view = self._view if isinstance(self._view, FitView) else FitView()
-        self._downloads.value = heading("Take away") + view.downloads if is_current and view.downloads else ""
-        self._table.enable(view.fit_key == self._fit_key())
+        self._downloads.value = ""
+        if is_current and view.downloads:
+            self._downloads.value = heading("Take away") + view.downloads
+        self._table.enable(view.fit_key == self._fit_key(self._values()))
 
 
 class _AlternativesTable(ipywidgets.VBox):

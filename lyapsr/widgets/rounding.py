@@ -59,15 +59,15 @@ def equations(model: Model, *, digits: int = 3) -> Equations:
 def rounded_model(model: Model, digits: int) -> Model:
     """The model with rounded numbers, and so without its proof."""
 
+    def short_number(number: sympy.Float) -> sympy.Number:
+        value = rounded(float(number), digits)
+        # As an integer, a factor of 1.0 is not printed at all.
+        if value.is_integer() and abs(value) < _LONGEST_INTEGER:
+            return sympy.Integer(int(value))
+        return sympy.Float(value)
+
     def shorten(expression: sympy.Expr) -> sympy.Expr:
-        values = {number: rounded(float(number), digits) for number in expression.atoms(sympy.Float)}
-        # A factor of 1.0 reads better as none.
-        return expression.xreplace(
-            {
-                n: sympy.Integer(int(v)) if v.is_integer() and abs(v) < _LONGEST_INTEGER else sympy.Float(v)
-                for n, v in values.items()
-            }
-        )
+        return expression.xreplace({number: short_number(number) for number in expression.atoms(sympy.Float)})
 
     V = None if model.V is None else shorten(model.V)
     f, outputs = (tuple(map(shorten, part)) for part in (model.f, model.outputs))

@@ -225,8 +225,8 @@ def _coefficient_bounds(values: Mapping[str, Any]) -> dict[str, dict[str, tuple[
     for signal, u, sign in values["gains"]:
         if u in bounds.setdefault(signal, {}):
             raise InputError(
-                f"The effect of {u} on {signal} is stated twice. Choose one sign for it, and give it no "
-                "coefficient_bounds as well."
+                f"The effect of {u} on {signal} is stated twice. Keep one entry for it, under “sign of a "
+                "gain” or under “bounds on terms”."
             )
         bounds[signal][u] = (0, None) if sign > 0 else (None, 0)
     return bounds

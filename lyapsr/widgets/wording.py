@@ -10,13 +10,14 @@ import ipywidgets
 from ..core.library import Library
 from ..io import advice
 
-# These arguments are given through a control of another name.
-_CONTROL_OF = {
-    "u": "inputs",
-    "input_names": "inputs",
-    "system": "equations",
-    "library": "degree",
-    "lyapunov_library": "lyapunov_degree",
+# These arguments are given through controls of other names. Advice names the one in use, or else the first.
+_CONTROLS_OF = {
+    "u": ("inputs",),
+    "input_names": ("inputs",),
+    "system": ("equations",),
+    "library": ("degree", "extra", "waves"),
+    "coefficient_bounds": ("coefficient_bounds", "gains"),
+    "lyapunov_library": ("lyapunov_degree",),
 }
 # Python's users pass arguments and leave them out. These patterns find such verbs before a control's name.
 _VERBS = {
@@ -33,6 +34,7 @@ class _Place:
     label: str
     section: str
     choices: Sequence[tuple[str, object]]
+    is_in_use: bool
 
 
 @dataclass(frozen=True)
@@ -47,12 +49,13 @@ class Wording:
     ) -> "Wording":
         """`sections` has the names of the controls under each title that must be clicked to see them."""
         section_of = {name: title for title, names in sections.items() for name in names}
-        return cls(
-            {
-                name: _Place(control.description, section_of.get(name, ""), _choices(control))
-                for name, control in controls.items()
-            }
-        )
+        places = {
+            name: _Place(
+                control.description, section_of.get(name, ""), _choices(control), bool(control.value)
+            )
+            for name, control in controls.items()
+        }
+        return cls(places)
 
     def of_second_file(self) -> "Wording":
         """Advice on the file of the check names that file's own controls, where it has them."""
@@ -84,10 +87,12 @@ class Wording:
             return "“The fit in detail”"
         if name == "names":
             return "the columns' headers"
-        place = self.places.get(_CONTROL_OF.get(name, name))
-        if place is None:
+        places = [self.places[each] for each in _CONTROLS_OF.get(name, [name]) if each in self.places]
+        if not places:
             # A panel for data in memory has no lists of columns, and takes its inputs as Python does.
             return f"{name}=" if name in ("u", "input_names") else None
+        in_use = [place for place in places if place.is_in_use]
+        place = in_use[0] if in_use and value is None else places[0]
         control = f"“{place.label}” (in {place.section})" if place.section else f"“{place.label}”"
         if value is None:
             return control
@@ -109,6 +114,7 @@ def _entry(place: _Place, value: object) -> str:
 
 
 def _typed(value: object) -> str:
+    """A value as one line of a text field, such as "-2 2, 0 5" for two ranges."""
     if isinstance(value, list | tuple):
         is_nested = any(isinstance(each, list | tuple) for each in value)
         return (", " if is_nested else " ").join(map(_typed, value))

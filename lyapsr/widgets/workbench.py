@@ -82,6 +82,8 @@ class Request:
         if row != fit.model.alternatives.chosen:
             progress(Progress("proving this alternative", 0.0))
             model, doubts = fit.model.alternatives[row], []
+            if self.values["stable_on"].strip():
+                doubts = ["Warning: stable_on applies to the chosen model only, and not to this one."]
             script.add(f"model = model.alternatives[{row}]")
         progress(Progress("checking", 0.0))
         check = self._check(script, model, records)

@@ -227,6 +227,7 @@ def test_what_is_known_reaches_the_fit_and_a_second_file_needs_no_new_one():
     assert "Passed" in text(panel)
     assert pasted(panel)["check"].error[0] < 0.02
 
+    assert panel._reworded("The data contradict coefficient_bounds.").count("“sign of a gain”") == 1
     with pytest.raises(InputError, match="stated twice"):
         panel.run({"gains": [("x", "q", 1), ("x", "q", -1)]})
 

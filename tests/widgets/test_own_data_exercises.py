@@ -82,3 +82,10 @@ def test_thing_to_try(opened, exercise, outcome):
     panel._reset_button.click()
     assert panel.value == first
     outcome(carry_out(panel, exercise), first, panel._check.value)
+
+
+def test_an_alternative_says_that_the_stable_range_is_not_about_it(opened):
+    panel, _ = opened
+    panel._reset_button.click()
+    panel.run({"stable_on": "-100 100", "alternative": 0})
+    assert "“stable on” (in What you know) applies to the chosen model only" in panel._text.value
