@@ -11,10 +11,10 @@ from .alternatives import RunnersUp
 from .claims import region_sentence
 from .core.checks import Array
 from .core.data import Data
-from .core.dynamics import Dynamics
+from .core.dynamics import Dynamics, count_terms
 from .core.names import short_names
 from .core.simulation import simulate, simulate_driven, within_domain
-from .fitting.alternatives import FittedAlternative, count_terms, pending_alternatives, worth_showing
+from .fitting.alternatives import FittedAlternative, pending_alternatives, worth_showing
 from .fitting.preprocessing import without_outliers
 from .fitting.record import Record
 from .fitting.refinement import FinalFit

@@ -8,7 +8,7 @@ from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar, overload
 import sympy
 
 from . import printing
-from .fitting.alternatives import count_terms
+from .core.dynamics import count_terms
 from .report import Report
 
 HEADINGS = ("States", "Terms", "Error", "Equations")

@@ -20,20 +20,20 @@ from .core.linearisation import equilibrium_at, state_space_matrices
 from .core.names import as_points
 from .core.simulation import InputSchedule
 from .errors import InputError, LyapSRWarning, NotProvedError
-from .fitting.initial_state import initial_state, released_from_rest
 from .io import storage
 from .model_text import ModelText
 from .proof.attraction import region_around_data
 from .proof.check.records import probability
 from .proof.check.region import Region, name_equations
 from .report import Report
-from .validation.check import Validation, validate
 from .validation.confidence import fitted_family, sampled_band
 from .validation.prediction import Response, matched
 
 if TYPE_CHECKING:
     from control import NonlinearIOSystem
     from scipy.signal import StateSpace
+
+    from .validation.check import Validation
 
 
 @dataclass(frozen=True, repr=False)
@@ -242,6 +242,8 @@ class Model(ModelText):
                 f"each of {', '.join(self._signals)}."
             )
         inputs = self._schedule(self._inputs_of(data)[0] if u is None else u, data.t[0]).inputs
+        from .fitting.initial_state import initial_state  # The paper's path does not load the filter.
+
         return initial_state(self._dynamics, data.x[0], data.t[0], inputs, self._extent, self.report.noise)
 
     def validate(
@@ -251,7 +253,7 @@ class Model(ModelText):
         *,
         u: RunsLike | None = None,
         samples: int | None = None,
-    ) -> Validation:
+    ) -> "Validation":
         """Test the model on a record, which is best one that it was not fitted to.
 
         A free simulation gives the error. Statistical tests then ask whether the residuals are the noise that
@@ -282,6 +284,8 @@ class Model(ModelText):
         >>> model.validate(2 * np.exp(-t / 3) + noise[1], t).passed
         False
         """
+        from .validation.check import validate  # It needs the filter, which the paper's path does not load.
+
         return validate(self, as_driven_data(y, t, u), samples)
 
     def band(
@@ -559,6 +563,8 @@ class Model(ModelText):
     def _start(self, x0: PerState, schedule: InputSchedule) -> Array:
         if length(x0) == len(self.outputs) < len(self.states):
             y = point(self._signals_in_order(x0), self._signals, "x0")
+            from .fitting.initial_state import released_from_rest  # The paper's path does not load it.
+
             held = self._dynamics.fixed(NO_PARAMETERS, schedule.inputs(np.zeros(1))[:, 0])
             return released_from_rest(held, y, self._extent)
         return point(self._in_order(x0), self.states, f"x0 ({', '.join(self.names)})")

@@ -90,3 +90,11 @@ def test_the_windows_command_for_scripts_prints_a_greek_name(tmp_path):
     )
     assert b"UnicodeEncodeError" in plain.stderr
     assert advised.stdout.decode().startswith("θ' = -θ")
+
+
+def test_the_papers_path_loads_no_fitting_no_reader_and_no_front_end():
+    script = "import sys; from lyapsr import baselines, fit_miqcp, systems, verify; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    parts = ("fitting", "io.reading", "cli", "plots", "studies", "widgets")
+    assert "lyapsr.model" in loaded
+    assert [name for name in loaded if name.startswith(tuple(f"lyapsr.{part}" for part in parts))] == []

@@ -32,6 +32,12 @@ def support_of(coefficients: Array | Mask) -> Support:
     return tuple(np.flatnonzero(coefficients).tolist())
 
 
+def count_terms(f: Sequence[sympy.Expr], outputs: Sequence[sympy.Expr]) -> int:
+    """A model's size: the terms of all equations, and those of each output beyond its first."""
+    in_rates = sum(len(sympy.Add.make_args(rate)) for rate in f if rate != 0)
+    return in_rates + sum(len(sympy.Add.make_args(output)) - 1 for output in outputs)
+
+
 @dataclass(frozen=True, eq=False)
 class Dynamics:
     """The equations x' = known(x, u, θ) + Dᵀ C terms(x, u, θ), with the outputs y = outputs(x, u, θ).

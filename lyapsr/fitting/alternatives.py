@@ -3,15 +3,15 @@
 `pending_alternatives` only picks them. They are fitted to the end when a user first asks to see them.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import sympy
 
 from ..core.budget import Budget
 from ..core.checks import Array
+from ..core.dynamics import count_terms
 from .estimation import EarlyStop, evaluate_structure, fit_numbers
 from .moves.release import on_record
 from .moves.terms import Forecast, forecast_of

@@ -22,7 +22,6 @@ from ..core.inputs import HOLDS
 from ..core.names import make_states
 from ..core.parsing import parse, parse_field
 from ..errors import InputError
-from ..fitting.reporting.uncertainty import SAVED_KINDS
 from ..proof.check.region import Region
 from ..report import NoiseModel, Report
 from .records import from_record, to_record
@@ -232,6 +231,9 @@ def _check_covariance(report: Report, outputs: int) -> None:
 
 
 def _check_noise(noise: NoiseModel, states: int) -> None:
+    # Only the models of `fit` have a noise model, so the paper's path never loads this.
+    from ..fitting.reporting.uncertainty import SAVED_KINDS
+
     positive(noise.freedom, "report.noise_model.freedom")
     for blur in noise.blur:
         positive(blur, "Each of report.noise_model.blur", zero=True)
