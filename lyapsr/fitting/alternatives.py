@@ -109,12 +109,6 @@ def worth_showing(
             yield each
 
 
-def count_terms(f: Sequence[sympy.Expr], outputs: Sequence[sympy.Expr]) -> int:
-    """Return a model's size: the terms of all equations, and those of each output beyond its first."""
-    in_rates = sum(len(sympy.Add.make_args(rate)) for rate in f if rate != 0)
-    return in_rates + sum(len(sympy.Add.make_args(output)) - 1 for output in outputs)
-
-
 def _estimated_size(structure: Structure) -> int:
     """Estimate `count_terms` without writing the equations out, which for hundreds of fits would be slow."""
     # A known part is the name of a derivative, or else the two terms of a cascade's stage.
