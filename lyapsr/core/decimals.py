@@ -6,6 +6,12 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 
 import sympy
 
+NUMERICAL_FLOOR = 1e-6
+"""A variation below this share of a quantity's size may be numerical error, and is not interpreted."""
+
+ROUNDING_ERROR = 1e-9
+"""A computed number below this share of its natural size is zero, up to rounding."""
+
 _DOUBLE_BITS = 53
 # Between these two sizes a double has all of its digits.
 _TINY = 1e-300

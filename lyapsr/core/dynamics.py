@@ -5,7 +5,7 @@ does. `SmoothForm` and `ClampedFunction` restate them so that an integrator can 
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -15,6 +15,7 @@ from .checks import Array, Indices, Mask
 from .decimals import decimal, exact, in_decimals
 from .expressions import compiled, numeric, numeric_jacobian, with_numbers
 from .library import combine
+from .names import unused
 from .symbolic import States, apply, jacobian, substitute
 
 Symbols = tuple[sympy.Symbol, ...]
@@ -370,3 +371,10 @@ def _is_linear(node: sympy.Expr, states: Symbols) -> bool:
         return False
     hessian = jacobian(jacobian([node], states)[0], states)
     return all(entry == 0 for row in hessian for entry in row)
+
+
+def with_delay_parameters(dynamics: Dynamics) -> Dynamics:
+    """Append one parameter for each input's dead time, named as in u_delay."""
+    taken = [symbol.name for symbol in (*dynamics.variables, *dynamics.parameters)]
+    symbols = [sympy.Symbol(unused(f"{u.name}_delay", taken)) for u in dynamics.inputs]
+    return replace(dynamics, parameters=(*dynamics.parameters, *symbols), has_delays=bool(symbols))

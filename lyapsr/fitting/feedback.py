@@ -17,9 +17,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..core.checks import Array, Mask
+from ..core.decimals import NUMERICAL_FLOOR
 from .record import Record
 from .score import Candidate
-from .signals import NUMERICAL_FLOOR, SIGNIFICANT_DEVIATIONS
+from .signals import SIGNIFICANT_DEVIATIONS
 
 # Each value is predicted from this number of earlier samples.
 _LAGS = 6

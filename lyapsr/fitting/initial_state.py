@@ -13,6 +13,7 @@ from scipy.interpolate import CubicSpline
 
 from ..core.budget import Budget
 from ..core.checks import Array
+from ..core.decimals import NUMERICAL_FLOOR
 from ..core.derivatives import smooth
 from ..core.dynamics import NO_PARAMETERS, NO_WIDTH, Dynamics, StateFunction
 from ..core.inputs import Inputs
@@ -23,7 +24,7 @@ from .estimation import estimate, with_better_starts
 from .model_sets import empty_model_set, sensor_noise
 from .preprocessing import plain_record
 from .record import Record
-from .signals import NUMERICAL_FLOOR, RESOLUTION
+from .signals import RESOLUTION
 from .structure import Structure
 
 # Newton's method takes at most this number of steps, and tries these lengths for each.

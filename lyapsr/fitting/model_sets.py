@@ -10,7 +10,7 @@ import numpy as np
 import sympy
 
 from ..core.checks import MAX_COEFFICIENTS, Array, Mask
-from ..core.dynamics import Dynamics, support_of
+from ..core.dynamics import Dynamics, support_of, with_delay_parameters
 from ..core.names import unused
 from ..core.symbolic import Max, Min
 from ..errors import InputError
@@ -104,13 +104,6 @@ def completed(model_set: ModelSet, record: Record, spec: Specification) -> Model
     delay = Parameter(0.0, _MAX_DELAY_CHANGE_IN_RADIANS / record.frequency, 0.0, longest, is_additive=True)
     parameters = (*model_set.parameters, *[delay] * len(dynamics.inputs))
     return replace(model_set, dynamics=with_delay_parameters(dynamics), parameters=parameters)
-
-
-def with_delay_parameters(dynamics: Dynamics) -> Dynamics:
-    """Append one parameter for each input's dead time, named as in u_delay."""
-    taken = [symbol.name for symbol in (*dynamics.variables, *dynamics.parameters)]
-    symbols = [sympy.Symbol(unused(f"{u.name}_delay", taken)) for u in dynamics.inputs]
-    return replace(dynamics, parameters=(*dynamics.parameters, *symbols), has_delays=bool(symbols))
 
 
 def _with_prior_knowledge(model_set: ModelSet, record: Record, spec: Specification) -> ModelSet:

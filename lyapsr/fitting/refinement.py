@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ..core.checks import Array
-from ..core.decimals import shortest
+from ..core.decimals import NUMERICAL_FLOOR, shortest
 from ..core.dynamics import Dynamics, Support
 from .disturbances import Drift, Offset
 from .estimation import (
@@ -28,7 +28,6 @@ from .moves.terms import change_terms
 from .record import MAX_SEARCH_SAMPLES, Record
 from .score import Candidate
 from .search import Move, Search
-from .signals import NUMERICAL_FLOOR
 from .specification import Task
 from .structure import ModelSet, Structure
 

@@ -14,10 +14,10 @@ from scipy.linalg import qr
 from scipy.optimize import lsq_linear
 
 from ..core.checks import Array, Indices, Mask
+from ..core.decimals import NUMERICAL_FLOOR
 from ..core.dynamics import Support
 from ..core.vector_field import VectorField, edge_sizes
 from .kalman import Diverged, Innovations, Linearisation
-from .signals import NUMERICAL_FLOOR
 from .structure import Structure
 
 # An initial state that the data do not fix moves by about this much in one step at most.

@@ -14,13 +14,14 @@ import numpy as np
 from scipy.special import xlogy
 
 from ..core.checks import Array
+from ..core.decimals import ROUNDING_ERROR
 from ..core.dynamics import Support
 from ..core.vector_field import VectorField
 from .prior import SIGNIFICANCE_COST
 from .record import VISIBLE_SHARE, Record
 from .regression import Regression
 from .specification import Task
-from .structure import ROUNDING_ERROR, Structure
+from .structure import Structure
 
 RIVAL_MARGIN = SIGNIFICANCE_COST
 """Scores within this of each other are within odds of 20 to 1, and the data do not tell them apart."""

@@ -15,9 +15,6 @@ Run = tuple[Array, Array]
 RESOLUTION = 1e-7
 """No residual counts as less than this share of a signal's size, since the integrator errs by as much."""
 
-NUMERICAL_FLOOR = 1e-6
-"""A variation below this share of a quantity's size may be numerical error, and is not interpreted."""
-
 SIGNIFICANT_DEVIATIONS = 4.0
 """A single change stands out from the noise at this number of standard deviations."""
 

@@ -15,16 +15,13 @@ import numpy as np
 import sympy
 
 from ..core.checks import Array, Indices, Mask
+from ..core.decimals import NUMERICAL_FLOOR, ROUNDING_ERROR
 from ..core.dynamics import NO_WIDTH, Dynamics, Support, support_of
 from ..core.inputs import Inputs
 from ..core.tape import TapedFunction
 from .disturbances import Disturbance, Offset
 from .prior import LawPrior, Rules, TermPrior, degree
 from .record import MAX_SEARCH_SAMPLES, Record
-from .signals import NUMERICAL_FLOOR
-
-ROUNDING_ERROR = 1e-9
-"""A computed number below this share of its natural size is zero, up to rounding."""
 
 # A dead time that is this much beyond a whole number of steps makes an output show the next earlier sample.
 _DELAY_MARGIN_IN_STEPS = 1e-4

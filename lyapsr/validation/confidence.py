@@ -12,8 +12,8 @@ import sympy
 from scipy import stats
 
 from ..core.checks import Array, Indices
-from ..core.decimals import decimal, exact
-from ..core.dynamics import Dynamics
+from ..core.decimals import NUMERICAL_FLOOR, ROUNDING_ERROR, decimal, exact
+from ..core.dynamics import Dynamics, with_delay_parameters
 from ..core.expressions import numeric
 from ..core.inputs import Inputs
 from ..core.integrator import follow_times
@@ -24,9 +24,6 @@ from ..core.symbolic import Extremum, jacobian, substitute
 from ..core.taped_dynamics import taped
 from ..core.vector_field import edge_sizes
 from ..errors import InputError
-from ..fitting.model_sets import with_delay_parameters
-from ..fitting.signals import NUMERICAL_FLOOR
-from ..fitting.structure import ROUNDING_ERROR
 from .prediction import Response, Subject
 
 # A model is compared with its covariance's equations at this number of points.

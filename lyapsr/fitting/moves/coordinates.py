@@ -14,14 +14,13 @@ import sympy
 from scipy.linalg import qr
 
 from ...core.checks import Array
-from ...core.decimals import decimal, rounded
+from ...core.decimals import NUMERICAL_FLOOR, decimal, rounded
 from ...core.library import polynomial
 from ..default_library import MAX_VARIABLES_FOR_CUBIC_PRODUCTS
 from ..model_sets import empty_model_set, first_structure, inheriting, with_library, with_sensor_limits
 from ..record import Record
 from ..score import Candidate
 from ..settling import settling
-from ..signals import NUMERICAL_FLOOR
 from ..specification import Task
 from ..structure import ModelSet, Structure
 

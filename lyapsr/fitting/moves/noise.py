@@ -6,6 +6,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from ...core.checks import Array, Mask
+from ...core.decimals import ROUNDING_ERROR
 from ..disturbances import (
     KINDS,
     Disturbance,
@@ -24,7 +25,7 @@ from ..regression import Regression
 from ..score import MAX_CONTENDERS, RIVAL_MARGIN, Candidate
 from ..signals import MEDIAN_WINDOW_IN_SAMPLES
 from ..specification import Task
-from ..structure import ROUNDING_ERROR, Structure
+from ..structure import Structure
 from .terms import Forecast
 
 # A new disturbance is forecast at a trial size, and will gain more once it is fitted. So the forecast only

@@ -15,6 +15,7 @@ import numpy as np
 import sympy
 
 from ...core.checks import Indices
+from ...core.decimals import ROUNDING_ERROR
 from ...core.dynamics import Support
 from ..default_library import takes_both_signs
 from ..estimation import INITIAL_PROCESS_NOISE, with_process_noise
@@ -31,7 +32,7 @@ from ..score import (
     score,
 )
 from ..specification import Task
-from ..structure import ROUNDING_ERROR, Structure
+from ..structure import Structure
 
 # Limits on work: the number of subsets whose score is forecast in full, and the number that is then fitted.
 _MAX_FORECASTS = 12
