@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -20,9 +20,9 @@ from ..model import Model
 from ..proof.attraction import region_of_attraction
 from ..proof.check.records import signal_ranges
 from ..proof.check.region import Region
-from ..report import DeadTime, Report, Wiring
+from ..report import Covariance, DeadTime, Report, Wiring
 from ..systems import System
-from .connection import Connection
+from .connection import ClosedEquations, Connection
 from .loop import DelayedLoop, Loop
 from .operating_point import OperatingPoint, is_unstable
 
@@ -30,6 +30,8 @@ from .operating_point import OperatingPoint, is_unstable
 _PADE_ORDER = 6
 
 Ranges = dict[str, tuple[float, float]]
+Closing = Callable[[Sequence[sympy.Expr], Sequence[sympy.Expr]], ClosedEquations]
+"""From a plant's f and outputs to the loop's equations."""
 
 
 def feedback(
@@ -188,13 +190,14 @@ def _guesses(connection: Connection, box: PerState | None) -> list[Array]:
 def _closed(connection: Connection, point: OperatingPoint, ranges: Ranges) -> Loop:
     """The loop, with no proof yet."""
     plant, has_range = connection.plant, len(connection.setpoint) == 2
-    close = partial(
+    close: Closing = partial(
         connection.close,
         reference=connection.reference if has_range else decimal(point.inputs[0]),
         gap=connection.gap if connection.dead_time else sympy.S.Zero,
         tracking_rate=point.tracking_rate,
     )
-    closed, general = close(plant.f, plant.outputs), _with_fitted_names(plant)
+    closed, responses = close(plant.f, plant.outputs), point.step_responses()
+
     # Each input of the loop takes its dead time from one of the plant. The set point has the actuator's.
     sources = {connection.reference: connection.actuator} if has_range else {}
     sources |= {load: load for load in connection.loads}
@@ -202,8 +205,7 @@ def _closed(connection: Connection, point: OperatingPoint, ranges: Ranges) -> Lo
     delays = dict(zip(plant.inputs, plant.delays, strict=False))
     delay_names = dict(zip(plant.inputs, plant.report.covariance_delays, strict=False))
     labels = dict(zip(plant.inputs, plant.report.input_labels, strict=False))
-    output_name = "" if connection.output is None else plant._signals[connection.output]
-    responses = point.step_responses()
+    hold = plant.hold if connection.loads and plant.hold else "step"
 
     report = Report(
         "feedback",
@@ -216,58 +218,81 @@ def _closed(connection: Connection, point: OperatingPoint, ranges: Ranges) -> Lo
         input_labels=tuple(labels.get(u, u.name) for u in inputs),
         covariance_delays=tuple(delay_names.get(source, "") for source in sources.values()),
         time_unit=plant.report.time_unit,
+        wiring=_wiring(connection, closed),
     )
-    general_signal = ""
-    if general is not None and plant.report.covariance is not None:
-        with_names = close(*general)
-        covariance = replace(plant.report.covariance, f=tuple(map(_text, with_names.f)))
-        report = replace(
-            report, covariance=covariance, covariance_outputs=tuple(map(_text, with_names.outputs))
-        )
-        general_signal = _text(with_names.signal)
-    dead_time = None
-    if connection.dead_time:
-        name = delay_names.get(connection.actuator, f"{connection.actuator}_delay")
-        dead_time = DeadTime(
-            connection.dead_time, connection.gap.name, _text(closed.signal), general_signal, name
-        )
-    wiring = Wiring(
-        connection.actuator.name,
-        _text(closed.law),
-        output_name,
-        connection.setpoint,
-        connection.limits,
-        dead_time,
-    )
-    return (Loop if dead_time is None else DelayedLoop)(
-        connection.states,
-        tuple(map(in_decimals, closed.f)),
-        None,
-        None if point.equilibrium is None else tuple(point.equilibrium.tolist()),
-        None,
-        replace(report, wiring=wiring),
-        plant.labels,
-        math.ceil(len(connection.states) / len(plant.outputs)),
+    return (DelayedLoop if connection.dead_time else Loop)(
+        states=connection.states,
+        f=tuple(map(in_decimals, closed.f)),
+        V=None,
+        equilibrium=None if point.equilibrium is None else tuple(point.equilibrium.tolist()),
+        region=None,
+        report=_with_error_bars(report, connection, close),
+        labels=plant.labels,
+        order=math.ceil(len(connection.states) / len(plant.outputs)),
         outputs=tuple(map(in_decimals, closed.outputs)),
         parameters=dict(plant.parameters),
         inputs=inputs,
-        hold=((connection.loads and plant.hold) or "step") if inputs else None,
+        hold=hold if inputs else None,
         delays=tuple(delays.get(source, 0.0) for source in sources.values()),
     )
 
 
-def _with_fitted_names(plant: Model) -> tuple[list[sympy.Expr], list[sympy.Expr]] | None:
-    """The plant's f and outputs with the covariance's names for its numbers, or None where it has none."""
-    report, covariance = plant.report, plant.report.covariance
-    if covariance is None or len(covariance.f) != len(plant.states):
+def _wiring(connection: Connection, closed: ClosedEquations) -> Wiring:
+    plant, dead_time = connection.plant, None
+    if connection.dead_time:
+        dead_time = DeadTime(connection.dead_time, connection.gap.name, _text(closed.signal))
+    output = "" if connection.output is None else plant._signals[connection.output]
+    return Wiring(
+        connection.actuator.name, _text(closed.law), output, connection.setpoint, connection.limits, dead_time
+    )
+
+
+def _with_error_bars(report: Report, connection: Connection, close: Closing) -> Report:
+    """The loop's report, with the loop also closed around the plant's covariance and around its rivals."""
+    plant, fit, wiring = connection.plant, connection.plant.report, report.wiring
+    assert wiring is not None
+
+    def closed_around(covariance: Covariance | None) -> ClosedEquations | None:
+        """None where there is no covariance, or where it was made for other states."""
+        if covariance is None or len(covariance.f) != len(plant.states):
+            return None
+        symbols = (*plant.states, *plant.inputs, *map(sympy.Symbol, covariance.names))
+        try:
+            f = [parse(rate, symbols, exactly=True) for rate in covariance.f]
+            outputs = [parse(y, symbols, exactly=True) for y in fit.covariance_outputs or plant.outputs]
+        except InputError:
+            return None
+        return close(f, outputs)
+
+    if fit.covariance is None or (general := closed_around(fit.covariance)) is None:
+        return report
+    if wiring.dead_time is not None:
+        # Format 2 did not list the dead times' names, but they always had this form.
+        names = fit.covariance_delays or [f"{u}_delay" for u in plant.inputs]
+        name = names[plant.inputs.index(connection.actuator)]
+        dead_time = replace(wiring.dead_time, covariance_signal=_text(general.signal), covariance_name=name)
+        wiring = replace(wiring, dead_time=dead_time)
+
+    # A rival without a covariance is named as not proved. It loses its own where the proof would miss a dead
+    # time, and where the outputs hold fitted numbers, since it has no outputs of its own.
+    can_prove_rivals = wiring.dead_time is None and general.outputs == close(plant.f, plant.outputs).outputs
+    rivals = []
+    for rival in fit.rivals:
+        theirs = closed_around(rival.covariance) if can_prove_rivals else None
+        rivals.append(replace(rival, covariance=_with_equations(rival.covariance, theirs)))
+    return replace(
+        report,
+        covariance=_with_equations(fit.covariance, general),
+        covariance_outputs=tuple(map(_text, general.outputs)),
+        rivals=tuple(rivals),
+        wiring=wiring,
+    )
+
+
+def _with_equations(covariance: Covariance | None, closed: ClosedEquations | None) -> Covariance | None:
+    if covariance is None or closed is None:
         return None
-    symbols = (*plant.states, *plant.inputs, *map(sympy.Symbol, covariance.names))
-    try:
-        f = [parse(rate, symbols, exactly=True) for rate in covariance.f]
-        outputs = [parse(y, symbols, exactly=True) for y in report.covariance_outputs or plant.outputs]
-    except InputError:
-        return None  # The model was changed after its fit.
-    return f, outputs
+    return replace(covariance, f=tuple(map(_text, closed.f)))
 
 
 def _text(expression: sympy.Expr) -> str:
@@ -342,4 +367,7 @@ def _with_region(loop: Loop, region: Region) -> Loop:
     # With a target, the region's own point is only one within that.
     equilibrium = loop.equilibrium if region._wide_target else region.equilibrium
     loop = replace(loop, V=region.V, region=region, equilibrium=equilibrium)
+    if loop._proved_region is None and region._proved_for:
+        # The plant's numbers were rounded to just beside its confidence ellipsoid. Its centre was proved.
+        loop = replace(loop, f=tuple(map(in_decimals, region._proved_for)))
     return replace(loop, report=replace(loop.report, proof=loop._sentence(region)))

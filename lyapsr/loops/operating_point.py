@@ -14,7 +14,6 @@ from ..core.decimals import rounded
 from ..core.dynamics import NO_PARAMETERS, Dynamics
 from ..core.expressions import numeric, numeric_jacobian
 from ..core.simulation import simulate
-from ..linear_model import smooth_slopes
 from .connection import Connection
 
 # An equilibrium keeps this number of digits. Below the same share of its guess, a state is zero.
@@ -23,8 +22,10 @@ _DIGITS = 13
 _VANISHING_SHARE = 1e-9
 # A simulation that needs more steps than this is taken not to come to rest.
 _MAX_STEPS = 10_000
-# A pole counts as unstable if its real part exceeds this share of its size.
-_UNSTABLE_SHARE = 1e-6
+# Slopes are differences over this share of each state. They have a kink if their sides differ by the second.
+_DIFFERENCE_SHARE, _KINK_SHARE = 1e-6, 1e-3
+# A pole is zero, or on the imaginary axis, to within this share of the largest pole.
+_ZERO_SHARE = 1e-7
 # A step response is simulated for this number of the loop's slowest time constants, at this number of times.
 _SETTLING_IN_TIME_CONSTANTS, _STEP_SAMPLES = 20, 100
 # It has come back if it ends within this share of its greatest distance from the equilibrium.
@@ -110,18 +111,20 @@ class OperatingPoint:
 
 def poles(dynamics: Dynamics, x: Array, u: Array) -> NDArray[np.complex128]:
     """Of the linearisation. There are none at a kink or with friction, where they would decide nothing."""
-    point = np.append(x, u)
-    slopes = smooth_slopes(
-        dynamics.known, dynamics.variables, point, np.where(point != 0, np.abs(point), 1.0)
-    )
-    if slopes is None or any(rate.has(sympy.sign) for rate in dynamics.known):
+    f, sizes = numeric(dynamics.known, dynamics.variables), np.where(x != 0, np.abs(x), 1.0)
+    point, steps = np.append(x, u), np.pad(np.diag(_DIFFERENCE_SHARE * sizes), ((0, 0), (0, len(u))))
+    ahead, behind = f(point + steps) - f(point), f(point) - f(point - steps)
+    is_smooth = np.abs(ahead - behind) <= _KINK_SHARE * np.abs(ahead + behind).max(axis=0)
+    if not is_smooth.all() or any(rate.has(sympy.sign) for rate in dynamics.known):
         return np.empty(0, dtype=np.complex128)
-    return np.linalg.eigvals(slopes[:, : len(x)]).astype(np.complex128)
+    slopes = (ahead + behind).T / (2 * _DIFFERENCE_SHARE * sizes)
+    found = np.linalg.eigvals(slopes).astype(np.complex128)
+    found.real[np.abs(found.real) < _ZERO_SHARE * np.abs(found).max()] = 0.0
+    return found
 
 
 def is_unstable(dynamics: Dynamics, x: Array, u: Array) -> bool:
-    found = poles(dynamics, x, u)
-    return bool((found.real > _UNSTABLE_SHARE * np.abs(found)).any())
+    return bool((poles(dynamics, x, u).real > 0).any())
 
 
 def _find_equilibrium(dynamics: Dynamics, guesses: Iterable[Array], u: Array) -> Array | None:

@@ -183,7 +183,7 @@ def region_of_attraction(
                 region = reprove(coverage.claim, searched, budget)
             except NotProvedError:
                 coverage = rivals.Coverage(region, None, report.rivals, False)
-        if is_rounded:
+        if is_rounded and search is find_region:
             # Without this, the region still holds for the ellipsoid, but a Model would not print it.
             with suppress(NotProvedError):
                 region = reprove(region, field, budget)

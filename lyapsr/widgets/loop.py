@@ -34,6 +34,8 @@ def loop_panel(
     integral_time: float,
     setpoint: float,
     limits: tuple[float, float],
+    *,
+    start: bool = True,
 ) -> Panel:
     """A PI loop around a fitted plant: its gains, limits and set point, its step response and its region.
 
@@ -47,6 +49,8 @@ def loop_panel(
         The set point that it opens on.
     limits : (low, high)
         The actuator's whole range, which the panel can narrow.
+    start : bool, default True
+        Whether to solve at once.
 
     Returns
     -------
@@ -75,7 +79,8 @@ def loop_panel(
             False, description="Prove it within the 95% error bars", indent=False
         ),
     }
-    return Panel(partial(_solve, model, _DURATION_IN_INTEGRAL_TIMES * integral_time), controls, live=True)
+    solve = partial(_solve, model, _DURATION_IN_INTEGRAL_TIMES * integral_time)
+    return Panel(solve, controls, live=True, start=start)
 
 
 def _multiples(label: str, value: float, factors: tuple[float, ...]) -> ipywidgets.ValueWidget:

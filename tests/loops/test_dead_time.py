@@ -33,6 +33,13 @@ def test_a_short_dead_time_is_covered_and_the_simulation_keeps_to_the_bound(loop
     assert "a dead time of 0.05" in str(loop.region)
 
 
+def test_a_state_feedback_with_a_dead_time_holds_an_unstable_plant_nearly_to_its_limit():
+    rod = System(["x + u"], ["x"], inputs=["u"])
+    loop = lyapsr.feedback(rod, "-3*x", limits=(-1, 1), delay=0.02, box=[(-2, 2)])
+    assert loop.region.contains([0.7, 1.0]).tolist() == [True, False]
+    assert np.ptp(loop.output_bounds) < 0.05
+
+
 def test_the_simulation_is_that_of_the_delay_equation():
     # x' = -x(t - 1) from x = 1 is 1 - t, then adds (t - 1)²/2, and then subtracts (t - 2)³/6.
     system = System(["u"], ["x"], inputs=["u"])
@@ -56,8 +63,11 @@ def test_a_loop_that_only_its_dead_time_makes_unstable_gets_no_region():
 
 def test_confidence_covers_the_error_bar_of_the_dead_time(loop):
     with pytest.raises(NotProvedError, match="dead time of 0.6"):
-        lyapsr.region_of_attraction(loop, confidence=0.95)
-    robust = lyapsr.feedback(fitted_lag(0.05, 0.01), PI, confidence=0.95, **OPTIONS)
+        lyapsr.region_of_attraction(loop, box=loop.region.box, V=loop.V, confidence=0.95)
+    surer = lyapsr.feedback(fitted_lag(0.05, 0.01), PI, prove=False, **OPTIONS)
+    robust = replace(
+        surer, region=lyapsr.region_of_attraction(surer, box=loop.region.box, V=loop.V, confidence=0.95)
+    )
     assert 1.005 < robust.output_bounds[0][1] < 1.2
     assert "a dead time in that ellipsoid" in str(robust)
 

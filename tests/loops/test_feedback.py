@@ -10,7 +10,8 @@ from scipy import signal
 
 import lyapsr
 from lyapsr import InputError, LyapSRWarning, plots
-from lyapsr.systems import System
+from lyapsr.report import Rival
+from lyapsr.systems import System, generate
 from tests.loops.lag import PI, fitted_lag
 
 LAG = System(["2*u - x"], ["x"], inputs=["u"], start=[0])
@@ -48,6 +49,20 @@ def test_the_error_bars_carry_over_and_give_a_bound_that_is_called_one(loop):
     low, high = loop.band([0, 0], [0, 0.5, 30])
     assert high[1] - low[1] > 0.01
     assert high[2] - low[2] == pytest.approx(0, abs=1e-5)
+
+
+def test_the_loop_is_closed_around_a_rival_too():
+    plant = fitted_lag()
+    covariance = replace(plant.report.covariance, f=("a*x + b*u + 0.3*(x - 1)**3",))
+    rival = Rival(("x' = 2*u - x + 0.3*(x - 1)**3",), 0.5, covariance)
+    plant = replace(plant, report=replace(plant.report, rivals=(rival,)))
+    [closed] = unproved(plant, PI, limits=(0, 1)).report.rivals
+    system = System(closed.covariance.f, "x z", parameters={"a": -1, "b": 2})
+    # Far above the set point the actuator is at 0, so only the rival's own terms act.
+    moved = generate(system, [3, 0], 1e-6 * np.arange(5)).x[0]
+    assert (moved[1] - moved[0]) / 1e-6 == pytest.approx([-3 + 0.3 * 8, 0], abs=1e-3)
+    [delayed] = unproved(plant, PI, delay=0.1).report.rivals
+    assert delayed.covariance is None
 
 
 def test_a_loop_saves_loads_pickles_and_plots(loop, tmp_path):

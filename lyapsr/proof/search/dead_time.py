@@ -51,7 +51,7 @@ def find_region_with_dead_time(
     dead_time: DeadTime,
     f: Sequence[sympy.Expr],
     states: States,
-    near: Centre,
+    near: Centre | None,
     budget: Budget,
     *,
     box: Box | None = None,
@@ -62,6 +62,8 @@ def find_region_with_dead_time(
     covariance: Covariance | None = None,
 ) -> RegionWithDeadTime:
     """As `find_region`, for equations that hold the gap of a dead time. The gap's range is chosen here."""
+    if near is None:
+        raise NotProvedError("The loop has no known equilibrium. Pass equilibrium=.")
     loop = _Loop(dead_time, f, states, Uncertainty(uncertain, confidence, covariance))
     plans: list[_Plan] = []
     for plan in loop.plans(near, budget, box, holding, V):
@@ -72,8 +74,8 @@ def find_region_with_dead_time(
         raise NotProvedError("No region was proved before the work was stopped.")
     if not plans:
         raise NotProvedError(
-            f"No region was found that holds with a dead time of {loop.longest:.3g}. The argument covers at "
-            "most about a third of the delay margin, so the loop may still be stable. Try a lower gain."
+            f"No region was found that holds with a dead time of {loop.longest:.3g}. The argument is made "
+            "for up to a third of the delay margin, so the loop may still be stable. Try a lower gain."
         )
     best = min(plans, key=lambda plan: plan.narrowing)
     region = loop.region(best.gap, near, budget, box=best.box, V=best.V)
@@ -185,6 +187,8 @@ class _Samples:
         curvature = numeric_jacobian(jacobian([V], region.states)[0], region.states)(self.centre)
         shape = sampling.ellipsoid_map(curvature * np.outer(widths, widths))
         rays = widths[:, None] * (shape @ sampling.directions(size, _RAYS_PER_STATE * size))
+        # A single state has only two rays, which are repeated for as many samples as two states get.
+        rays = np.tile(rays, _RAYS_PER_STATE) if size == 1 else rays
         self.rays = sampling.to_edge(rays, (offsets[:, :1], offsets[:, 1:]))
         # Each ray has other radii, so that no level of V is far from a sample.
         edge = self.edge(region.level)
@@ -240,8 +244,7 @@ class _Samples:
 
     def _gap_needed(self, height: float, gap: float) -> float:
         """How far the delayed signal moves in one dead time, below this height and with gaps up to `gap`."""
-        near_the_top = (height / 4 <= self.heights) & (self.heights <= height)
-        speeds = self._worst(self.points[near_the_top], gap)[1]
+        speeds = self._worst(self.points[self.heights <= height], gap)[1]
         return float(_SLACK * self.loop.longest * speeds.max(initial=0.0))
 
     def _core(self, height: float, gap: float, floor: float) -> float:
