@@ -38,6 +38,7 @@ def test_the_papers_cases_need_no_settings(system):
 
 @tolerant
 @pytest.mark.parametrize(("noise", "ratio", "least_true"), [(0.03, 1.25, 0.9), (0.05, 1.5, 0.7)])
+@pytest.mark.usefixtures("without_enlarging")
 def test_accuracy_is_near_the_statistical_limit(noise, ratio, least_true):
     records = [generate(OSCILLATOR, noise=noise, seed=seed) for seed in range(10)]
     models = [lyapsr.fit(data, library=CUBIC) for data in records]
@@ -65,6 +66,7 @@ def test_odebench_gives_the_true_terms_without_noise(number):
 
 
 @pytest.mark.parametrize("number", [1, 5, 11, 23, 25])
+@pytest.mark.usefixtures("without_enlarging")
 def test_odebench_predicts_a_new_start_under_noise(number):
     system, data = odebench(number, 0.01)
     fitted = lyapsr.fit(data, library=ODEBENCH[number][2])
@@ -129,6 +131,7 @@ def as_frame():
 @pytest.mark.parametrize(
     "make", [with_gaps, with_outliers, uneven_runs, mostly_at_rest, stopped_early, as_frame]
 )
+@pytest.mark.usefixtures("without_enlarging")
 def test_awkward_records(make):
     fitted = lyapsr.fit(*make(), library=CUBIC)
     assert has_true_terms(fitted, OSCILLATOR)
@@ -163,6 +166,7 @@ def test_an_equilibrium_beyond_the_data_is_found():
     assert lyapsr.fit(data).equilibrium[0] == pytest.approx(293, abs=0.5)
 
 
+@pytest.mark.usefixtures("without_enlarging")
 def test_a_given_equilibrium_is_kept_and_centres_the_default_library():
     fitted = lyapsr.fit(X + [300, -2], T, equilibrium=[300, -2])
     np.testing.assert_allclose(fitted.equilibrium, [300, -2], atol=1e-6)
@@ -170,6 +174,7 @@ def test_a_given_equilibrium_is_kept_and_centres_the_default_library():
     assert fitted.report.coverage == 1
 
 
+@pytest.mark.usefixtures("without_enlarging")
 def test_four_states():
     system, data = chain(2)
     fitted = lyapsr.fit(data, library=CUBIC)

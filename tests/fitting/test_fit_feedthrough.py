@@ -80,7 +80,7 @@ def test_the_cell_is_followed_from_a_few_samples_and_after_saving(cell, tmp_path
     assert loaded.validate(VOLTAGE, T, u=CURRENT).passed
 
 
-@pytest.mark.usefixtures("without_proof")
+@pytest.mark.usefixtures("without_proof", "without_advice")
 def test_left_out_it_is_only_warned_of():
     with pytest.warns(LyapSRWarning, match="v moves with i at the very same sample.*feedthrough='auto'"):
         model = lyapsr.fit(**CELL, library=lyapsr.polynomial(1))
@@ -113,7 +113,7 @@ def test_no_loop_passes_for_a_plant(setpoint, dither):
     assert causes(make_record(as_driven_data(y, 1.0, u))) != (Cause.PLANT,)
 
 
-@pytest.mark.usefixtures("without_proof")
+@pytest.mark.usefixtures("without_proof", "without_advice")
 def test_what_could_be_a_controller_needs_the_users_word():
     u = lfilter([0.3], [1, -0.9], noise(400, seed=3))
     given = {
@@ -138,7 +138,7 @@ def test_the_jump_comes_after_the_dead_time_and_only_from_its_own_input():
     y = lag(late + other) + 0.4 * late + 0.01 * noise(400)
     u = np.column_stack([steps(400, 20), other])
     model = lyapsr.fit(y, 1.0, u=u, feedthrough="auto")
-    assert model.linearize().D[0].tolist() == [pytest.approx(0.4, rel=0.03), 0]
+    assert model.linearize(pade=0).D[0].tolist() == [pytest.approx(0.4, rel=0.03), 0]
     t = np.arange(400.0)
     simulated = model.observe(model.simulate(model.report.starts[0], t, u=u), u=u, t=t)
     assert np.std(simulated[:, 0] - y) < 0.011

@@ -139,7 +139,7 @@ def test_a_fifth_of_the_readings_wild_to_one_side():
 
 
 @may_warn
-@pytest.mark.usefixtures("without_proof")
+@pytest.mark.usefixtures("without_proof", "without_advice")
 def test_feedback_does_not_bias_the_gain():
     plant = System(["b*u - a*x + c"], ["x"], inputs=["u"], parameters={"a": 0.1, "b": 0.4, "c": 0.01})
     gains, held = [], 0
@@ -155,7 +155,7 @@ def test_feedback_does_not_bias_the_gain():
 
 
 @may_warn
-@pytest.mark.usefixtures("without_proof")
+@pytest.mark.usefixtures("without_proof", "without_advice")
 def test_error_bars_under_process_noise():
     held = 0
     for seed in range(40):
@@ -170,7 +170,7 @@ def test_error_bars_under_process_noise():
 
 
 @may_warn
-@pytest.mark.usefixtures("without_proof")
+@pytest.mark.usefixtures("without_proof", "without_advice")
 def test_error_bars_under_coloured_noise():
     t, held = np.linspace(0, 10, 1000), 0
     for seed in range(30):
@@ -228,7 +228,7 @@ def test_a_squared_input_and_a_product_of_inputs():
 
 
 @may_warn
-@pytest.mark.usefixtures("without_proof")
+@pytest.mark.usefixtures("without_proof", "without_advice")
 def test_a_coast_down_that_ends_in_braking():
     t = np.arange(0, 12.01, 0.04)
     coast = 6 * np.tan(1.15 - 0.05 * np.minimum(t, 9.5))
@@ -242,6 +242,7 @@ def test_a_coast_down_that_ends_in_braking():
 
 
 @may_warn
+@pytest.mark.usefixtures("without_advice")
 def test_a_fit_with_many_inputs_ends_at_the_first_request():
     random = np.random.default_rng(0)
     u = np.column_stack([np.repeat(random.uniform(0, 1, 200), 13 + i)[:2000] for i in range(16)])
@@ -267,7 +268,7 @@ def test_a_fit_with_many_inputs_ends_at_the_first_request():
     ],
 )
 @may_warn
-@pytest.mark.usefixtures("without_proof")
+@pytest.mark.usefixtures("without_proof", "without_advice")
 def test_random_plants_whose_flaws_trap_a_greedy_search(seed, family, flaws):
     record = draw(seed)
     assert (record.family, record.flaws) == (family, flaws)

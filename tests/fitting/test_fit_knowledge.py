@@ -13,6 +13,7 @@ from lyapsr.cli import main
 from lyapsr.io import typed
 from lyapsr.systems import System, generate
 
+pytestmark = pytest.mark.usefixtures("without_advice")
 T, Q = sympy.symbols("T Q")
 TIMES = np.arange(300.0)
 POWER = np.repeat(np.random.default_rng(0).uniform(0, 1, 15), 20)

@@ -25,6 +25,7 @@ def two_modes():
 
 @strict
 @pytest.mark.parametrize("name", [name for name in CASES if name not in ("a wait of 15", "two modes")])
+@pytest.mark.usefixtures("without_enlarging")
 def test_each_record_gives_its_law_without_a_warning(name):
     model = CASES[name].fit(0)
     assert CASES[name].is_right(model, 1, 1), model
@@ -32,6 +33,7 @@ def test_each_record_gives_its_law_without_a_warning(name):
 
 
 @tolerant
+@pytest.mark.usefixtures("without_enlarging")
 def test_the_advice_for_two_wells_gives_a_region_for_each():
     assert fits_each_well(0)
 
@@ -55,7 +57,7 @@ def test_outputs_are_saved_and_pickled(two_modes, tmp_path):
 
 
 @tolerant
-@pytest.mark.usefixtures("without_proof")
+@pytest.mark.usefixtures("without_proof", "without_advice")
 def test_the_release_is_not_sought_when_told_so():
     y = noisy(np.exp(-np.maximum(T - 4, 0) / 3))
     assert lyapsr.fit(y, T, order=1, library=["x1"]).report.fitted[0][0] == pytest.approx(4, abs=0.1)

@@ -8,7 +8,10 @@ from tests.reference import measured_decays as cases
 from tests.reference.driven_records import cascaded_tanks
 from tests.reference.verdicts import laws_of
 
-pytestmark = pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning"),
+    pytest.mark.usefixtures("without_advice", "without_enlarging"),
+]
 
 
 @pytest.mark.parametrize(

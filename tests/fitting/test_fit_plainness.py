@@ -9,7 +9,10 @@ import lyapsr
 from tests.reference.random_plants import draw
 from tests.reference.verdicts import RIGHT, judge, laws_of
 
-pytestmark = pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning"),
+    pytest.mark.usefixtures("without_advice"),
+]
 
 
 def noisy(y, share, seed=0):
@@ -119,6 +122,7 @@ def test_under_feedback_a_faint_curve_goes_and_the_input_is_held():
     assert any(laws_of(each) for each in model.alternatives._unproved)
 
 
+@pytest.mark.usefixtures("without_enlarging")
 def test_a_long_decay_whose_stiffness_wanders_keeps_its_few_terms():
     def wandering(x, v, time):
         return [v, -(1 + 0.002 * np.sin(time / 50)) * x - 0.03 * x**3 - 0.005 * v, 1]
