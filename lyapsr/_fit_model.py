@@ -148,19 +148,13 @@ def _unproved(fit: FinalFit, equilibrium: Array | None, joint: Covariance, sourc
     names = [symbol.name for symbol in dynamics.parameters[: len(dynamics.parameters) - len(delays)]]
     parameters = dict(zip(names, dynamics.theta(fit.p).tolist(), strict=False))
     return Model(
-        states=dynamics.states,
-        f=dynamics.equations(fit.p),
+        **fit.model_fields(),
         V=None,
         equilibrium=None if equilibrium is None else tuple(equilibrium.tolist()),
         region=None,
         report=report,
         labels=source.labels,
-        order=fit.model_set.order,
-        outputs=dynamics.fixed(fit.p).outputs,
         parameters=parameters if fit.model_set.is_grey_box else {},
-        inputs=dynamics.inputs,
-        hold=fit.structure.hold or None,
-        delays=tuple(delays.tolist()),
     )
 
 

@@ -84,10 +84,10 @@ def with_library(
             # The user could not name the hidden states that the data have called for.
             terms = tuple(dict.fromkeys([*terms, *frame.states[record.signals :]]))
         model_set = replace(empty, dynamics=replace(frame, terms=terms), description=repr(spec.library))
-    return completed(connect(model_set), record, spec)
+    return finish_model_set(connect(model_set), record, spec)
 
 
-def completed(model_set: ModelSet, record: Record, spec: Specification) -> ModelSet:
+def finish_model_set(model_set: ModelSet, record: Record, spec: Specification) -> ModelSet:
     """Add what the user knows of the terms, and parameters for the feedthrough and the dead times."""
     model_set = _with_prior_knowledge(model_set, record, spec)
     if (count := int(model_set.allowed.sum())) > MAX_COEFFICIENTS:

@@ -5,6 +5,7 @@ The search saw at most an excerpt of the record, and may have assumed added nois
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -118,6 +119,19 @@ class FinalFit:
     def spread(self) -> Array:
         """Each signal's standard deviation, without its outliers."""
         return self.record.y.std(axis=0, where=self.structure.is_used)
+
+    def model_fields(self) -> dict[str, Any]:
+        """Return the fitted equations, with their numbers written in, as keyword arguments of a `Model`."""
+        dynamics = self.dynamics.fixed(self.p)
+        return {
+            "states": dynamics.states,
+            "f": dynamics.known,
+            "order": self.model_set.order,
+            "outputs": dynamics.outputs,
+            "inputs": dynamics.inputs,
+            "hold": self.structure.hold or None,
+            "delays": tuple(self.structure.delays.tolist()),
+        }
 
     def with_numbers(self, p: Array) -> "FinalFit":
         """Return the fit with a rounded p. The states stay, since rounding is too small to move them."""

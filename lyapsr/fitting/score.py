@@ -41,7 +41,7 @@ MAX_CONTENDERS = 3
 # The cost of each pair of nonlinear terms, where the equations may be in error.
 _NONLINEAR_PAIR_COST = 3.0
 # The cost of a parameter that a model set brings with it, such as the rate of a cascade's stage.
-_PARAMETER_COST = 3.0
+_BUILT_IN_PARAMETER_COST = 3.0
 # The cost of having a dead time, before that of its length.
 _DELAY_COST = 4.0
 # Occam's factor is log(this + information), so that a number which the data cannot see is not free.
@@ -188,7 +188,7 @@ def _plant_cost(regression: Regression, p: Array, active_terms: Support) -> floa
         + _CANCELLATION_COST * np.log(excess_strengths).sum()
         + TYPICAL_TERM_COST * model_set.numbers_read_off
         + TYPICAL_TERM_COST * hidden_states
-        + _PARAMETER_COST * len(model_set.acting_parameters(()))
+        + _BUILT_IN_PARAMETER_COST * len(model_set.acting_parameters(()))
         + nonlinearity_cost(structure, nonlinear_terms)
         + _dead_time_cost(structure)
         + SIGNIFICANCE_COST * len(structure.feedthrough_entries)

@@ -269,6 +269,7 @@ def _leaders_of_model_sets(ranked: list[Candidate]) -> list[Candidate]:
 
 
 def _has_same_terms(one: Structure, other: Structure) -> bool:
+    """True if two structures differ at most in their numbers, timing and disturbances."""
     return one.model_set is other.model_set and one.active_terms == other.active_terms
 
 

@@ -67,7 +67,7 @@ class Validation:
             return (np.nan,) * len(self.error)
         runs = []
         for k, run in enumerate(self._runs):
-            # It takes its first state from the same samples, and is judged on the same ones.
+            # It takes its initial state from the same samples, and is judged on the same ones.
             samples = int(np.isfinite(run.y[run.used]).any(axis=1).sum())
             [own] = predict_runs(linear, _one_run(self._data, k), samples)
             runs.append(replace(own, is_fitted=run.is_fitted))
@@ -102,7 +102,7 @@ def validate(model: Subject, data: Data, samples: int | None) -> Validation:
     data = replace(matched(model, data), x_dot=None)
     if samples is not None:
         require_samples_left(data, samples, "samples")
-    runs = _simulated(model, data, samples)
+    runs = _simulate_record(model, data, samples)
     is_fitted = all(run.is_fitted for run in runs)
     if is_fitted:
         data = _cropped(data, [run.used for run in runs])
@@ -118,7 +118,7 @@ def validate(model: Subject, data: Data, samples: int | None) -> Validation:
         findings = [_finding(outcome, data.names) for outcome in failed]
         if (cleaned := without_outliers(data, record, found.structure.is_outlier)) is not data:
             data = cleaned
-            runs = _without_outliers(runs, data) if is_fitted else _simulated(model, data, samples)
+            runs = _without_outliers(runs, data) if is_fitted else _simulate_record(model, data, samples)
     doubts = dict.fromkeys(doubt for run in runs for doubt in run.doubts)
     return Validation(
         tuple(simulation_errors(runs)[1].tolist()),
@@ -139,7 +139,7 @@ def require_samples_left(data: Data, samples: int, what: str) -> None:
         raise InputError(f"{what} {samples} leaves none of {shortest} to predict. Lower it.")
 
 
-def _simulated(model: Subject, data: Data, samples: int | None) -> list[SimulatedRun]:
+def _simulate_record(model: Subject, data: Data, samples: int | None) -> list[SimulatedRun]:
     """Simulate each run. The fitted record starts from its fitted states, unless `samples` is given."""
     return simulate_runs(model, data) if samples is None else predict_runs(model, data, samples)
 
@@ -162,6 +162,7 @@ def _cropped(data: Data, rows: Sequence[slice]) -> Data:
 
 
 def _one_run(data: Data, k: int) -> Data:
+    """Return the data of run k alone."""
     return replace(data, x=data.x[k : k + 1], t=data.t[k : k + 1], u=data.u and data.u[k : k + 1])
 
 
@@ -235,18 +236,7 @@ def _best_linear_model(like: Subject, data: Data) -> Subject | None:
     if found is None:
         return None
     fit = found.best
-    dynamics = fit.dynamics.fixed(fit.p)
     report = Report("fit", "converged", extent=fit.extent, input_means=tuple(fit.record.u_mean.tolist()))
-    return type(like)(  # type: ignore[call-arg]
-        dynamics.states,
-        dynamics.known,
-        None,
-        None,
-        None,
-        report,
-        order=fit.model_set.order,
-        outputs=dynamics.outputs,
-        inputs=inputs,
-        hold=fit.structure.hold or None,
-        delays=tuple(fit.structure.delays.tolist()),
-    )
+    fields = fit.model_fields() | {"V": None, "equilibrium": None, "region": None, "report": report}
+    # `Model` is built on this package, and cannot be imported here.
+    return type(like)(**fields)

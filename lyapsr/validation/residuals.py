@@ -92,6 +92,7 @@ def residuals(
     `states` `(samples, states)` are those of a free simulation, where that has worked. Without the `noise` of
     the fit, the disturbances are chosen on this record.
     """
+    # `blur` is the noise that the fit assumed on top of a very exact record. The tests assume it too.
     added = np.maximum(_NEGLIGIBLE_SHARE * record.y.std(axis=0), 0.0 if noise is None else noise.blur)
     record = replace(record, added_noise=added)
     if states is None:

@@ -11,7 +11,7 @@ from .prediction import Subject
 
 
 def matched_to(fitted: Data, data: Data) -> Data:
-    """The record with a column for each fitted one: by header where those agree, and else by position."""
+    """Return the record with a column for each fitted one: by header if those agree, or by position."""
     if len(set(fitted.labels)) == len(fitted.labels) and set(fitted.labels) <= set(data.labels):
         order = [data.labels.index(label) for label in fitted.labels]
         data = replace(data, x=tuple(x[:, order] for x in data.x), names=fitted.names, labels=fitted.labels)
@@ -29,7 +29,7 @@ def matched_to(fitted: Data, data: Data) -> Data:
 
 
 def named_like(fitted: Data, data: Data) -> Data:
-    """A matched record under the fitted headers, so that `Model.validate` accepts its columns."""
+    """Return a matched record under the fitted headers, so that `Model.validate` accepts its columns."""
     data = replace(data, names=fitted.names, labels=fitted.labels)
     if sorted(data.input_labels) == sorted(fitted.input_labels):
         return data
@@ -37,7 +37,7 @@ def named_like(fitted: Data, data: Data) -> Data:
 
 
 def doubts(model: Subject, fitted: Data, data: Data) -> Iterator[str]:
-    """Reasons why a check on this record may mislead."""
+    """Yield reasons why a check on this record may mislead: it was fitted too, or may open with a wait."""
     for own_t, own_x in zip(fitted.t, fitted.x, strict=True):
         for t, x in zip(data.t, data.x, strict=True):
             _, rows, own_rows = np.intersect1d(t, own_t, return_indices=True)

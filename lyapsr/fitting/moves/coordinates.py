@@ -27,7 +27,7 @@ from ..structure import ModelSet, Structure
 # Farther from zero than this, plain powers are too alike over the data to be told apart.
 _FAR_FROM_ZERO_IN_SCALES = 10.0
 # A centre that is nearer to zero than this is taken as zero.
-_NEAR_ZERO_IN_SCALES = 0.05
+_NEGLIGIBLE_CENTRE_IN_SCALES = 0.05
 # A centre that is not fitted is rounded to this number of decimal places below its state's scale.
 _CENTRE_DIGITS = 3
 
@@ -76,7 +76,7 @@ def rounded_centre(state: Array, scale: Array) -> Array:
     """Round a centre to a few digits of each state's scale, and to zero where it is near zero."""
     decimals = (_CENTRE_DIGITS - np.floor(np.log10(scale))).astype(int).tolist()
     short = [round(value, digits) for value, digits in zip(state.tolist(), decimals, strict=True)]
-    return np.where(np.abs(state) > _NEAR_ZERO_IN_SCALES * scale, short, 0.0)
+    return np.where(np.abs(state) > _NEGLIGIBLE_CENTRE_IN_SCALES * scale, short, 0.0)
 
 
 def _centre(empty: ModelSet, record: Record) -> Array:

@@ -10,7 +10,7 @@ from ...core.sampling import kronecker
 from ...core.vector_field import VectorField
 from ..estimation import INITIAL_PROCESS_NOISE, evaluate_structure, with_process_noise
 from ..initial_state import state_guesses
-from ..model_sets import completed, empty_model_set, first_structure
+from ..model_sets import empty_model_set, finish_model_set, first_structure
 from ..record import Record
 from ..score import Candidate
 from ..specification import GreyBox, Task
@@ -85,7 +85,7 @@ def _grey_box_model_set(equations: GreyBox, empty: ModelSet, task: Task, record:
     model_set = replace(
         empty, dynamics=dynamics, description=description, parameters=tuple(parameters), is_grey_box=True
     )
-    return completed(model_set, record, task.spec)
+    return finish_model_set(model_set, record, task.spec)
 
 
 def _effective_sizes(equations: GreyBox, empty: ModelSet, record: Record) -> Array:

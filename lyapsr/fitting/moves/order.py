@@ -26,8 +26,8 @@ from ..estimation import (
     with_process_noise,
 )
 from ..model_sets import (
-    completed,
     empty_model_set,
+    finish_model_set,
     first_structure,
     inheriting,
     signals_and_rates,
@@ -350,7 +350,7 @@ def _modal_model_set(
         excluded=_linear_couplings(frame),
         is_default=not spec.library,
     )
-    return completed(model_set, record, spec), jacobian
+    return finish_model_set(model_set, record, spec), jacobian
 
 
 def _linear_couplings(frame: Dynamics) -> np.ndarray:
