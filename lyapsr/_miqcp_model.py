@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .claims import region_sentence
+from .claims import region_sentence, verdict_sentence
 from .core.budget import Budget
 from .core.checks import Array, Box
 from .core.expressions import numeric_jacobian, to_text
@@ -19,7 +19,6 @@ from .miqcp.tie_breaking import break_ties
 from .model import Model
 from .proof.check.conditions import Verdict
 from .proof.check.region import Region
-from .proof.check.wording import in_full
 from .proof.search.regions import find_region
 from .proof.verify import decide
 from .report import Estimate, Report
@@ -83,9 +82,7 @@ def verdict_on(model: Model, task: ProgramTask, box: Box, budget: Budget) -> Ver
 
 def with_verdict(model: Model, verdict: Verdict, box: Box) -> Model:
     """Return the model with the verdict on the box as the proof text of its report."""
-    sides = " × ".join(f"[{in_full(low)}, {in_full(high)}]" for low, high in box)
-    proof = f"On the box {sides}, V is {verdict.status}: {verdict.reason}"
-    return replace(model, report=replace(model.report, proof=proof))
+    return replace(model, report=replace(model.report, proof=verdict_sentence(box, verdict)))
 
 
 def with_region(model: Model, task: ProgramTask, budget: Budget, *, keep_verdict: bool) -> Model:

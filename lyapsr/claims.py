@@ -1,4 +1,8 @@
-"""What was proved of a model, in words."""
+"""What was proved of a model, in words.
+
+A report's text is only a record: it may come from a file, or from before the model was changed. So a sentence
+says "Proved" only if it is made from a region that this process has proved for these very equations.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -13,18 +17,52 @@ from .core.decimals import exact, shortened_range
 from .core.expressions import to_text
 from .core.units import with_unit
 from .proof.check import wording
+from .proof.check.conditions import Verdict
 from .proof.check.containment import bounds_on_target, holds_box
 from .proof.check.region import Region
 from .proof.check.wording import in_full
 from .report import Report, listed
 
-# The word, after any of the phrases with which lyapsr denies a proof or only refers to one.
+# The word "proved". The first group matches the phrases with which lyapsr denies a proof or refers to one.
 _PROVED = re.compile(
     r"(?i)(\b(?:nothing (?:is|was)|no (?:region|bound) (?:of attraction was|could be|was)"
     r"|not|not be|no|outside the) )?(proved)"
 )
 _AROUND = " around the equilibrium converges to it."
 _CHANGED = "Nothing is proved by the fit: the model was changed after it."
+EDITED = "The file was edited after it was saved. Its report describes the model as it was fitted."
+# A verdict on a box that says something of V. Any text on a region may follow it.
+_VERDICT = re.compile(
+    r"On the box (?P<box>\[[^:]*\]), V is (?P<status>proved|weak): .*?"
+    r"(?P<rest> (?:Proved|This V holds|No region of attraction).*)?",
+    re.DOTALL,
+)
+
+
+class SavedVerdict(NamedTuple):
+    """What a report says of V on a box, and the text that follows."""
+
+    box: Box
+    status: str
+    rest: str
+
+
+def verdict_sentence(box: Box, verdict: Verdict) -> str:
+    """Whether V is a Lyapunov function on the whole box, and why."""
+    sides = " × ".join(f"[{in_full(low)}, {in_full(high)}]" for low, high in box)
+    return f"On the box {sides}, V is {verdict.status}: {verdict.reason}"
+
+
+def saved_verdict(report: Report) -> SavedVerdict | None:
+    """Read a `verdict_sentence` back from a report, if it calls V proved or weak."""
+    if (found := _VERDICT.fullmatch(report.proof)) is None:
+        return None
+    try:
+        sides = re.findall(r"\[([^,\]]*),([^,\]]*)\]", found["box"])
+        box = tuple((float(low), float(high)) for low, high in sides)
+    except ValueError:
+        return None
+    return SavedVerdict(box, found["status"], (found["rest"] or "").strip())
 
 
 def region_sentence(region: Region, other_V: sympy.Expr | None, f: Sequence[sympy.Expr] | None = None) -> str:
@@ -57,17 +95,27 @@ def before_sentence(report: Report, sentence: str) -> str | None:
 
 def outdated(report: Report) -> Report:
     """The report of a model whose states, equations or V have been replaced."""
-    return replace(report, proof=_CHANGED)
+    return replace(report, proof=_CHANGED, findings=(), reach=None)
+
+
+def edited(report: Report) -> Report:
+    """The report of a file that was edited, without the statements that may no longer hold."""
+    warnings = tuple(dict.fromkeys([*report.warnings, EDITED]))
+    return replace(report, proof="", findings=(), reach=None, coverage=None, warnings=warnings)
 
 
 def is_outdated(report: Report) -> bool:
-    return report.proof == _CHANGED
+    """Whether the report may describe other equations than the model now has."""
+    return report.proof == _CHANGED or EDITED in report.warnings
 
 
 def output_sentence(names: Sequence[str], bounds: Box, region: Region) -> str:
+    """The outputs' bounds with every digit."""
     sides = (f"{low!r} <= {name} <= {high!r}" for name, (low, high) in zip(names, bounds, strict=True))
-    caveat = " The outputs' own numbers are taken as fitted, without their error bars."
-    return f"Within the target, {', '.join(sides)}.{caveat * (region.covariance is not None)}"
+    sentence = f"Within the target, {', '.join(sides)}."
+    if region.covariance is not None:
+        sentence += " The outputs' own numbers are taken as fitted, without their error bars."
+    return sentence
 
 
 def as_claim(text: str) -> str:
@@ -75,9 +123,13 @@ def as_claim(text: str) -> str:
 
     Like an escape for HTML, this only changes how text shows. Nothing is decided by it.
     """
-    return _PROVED.sub(
-        lambda found: found[0] if found[1] else "Claimed" if found[2][0] == "P" else "claimed", text
-    )
+
+    def demoted(found: re.Match[str]) -> str:
+        if found[1]:
+            return found[0]
+        return "Claimed" if found[2][0] == "P" else "claimed"
+
+    return _PROVED.sub(demoted, text).replace(" is weak", " is claimed to be weak")
 
 
 def plain_sentence(region: Region, outputs: Mapping[str, sympy.Expr], units: Mapping[str, str]) -> str:
@@ -110,6 +162,7 @@ def plain_sentence(region: Region, outputs: Mapping[str, sympy.Expr], units: Map
 
 
 def _resting_place(region: Region, outputs: Mapping[str, sympy.Expr], units: Mapping[str, str]) -> str:
+    """The equilibrium in words, with the values of the measured states."""
     values = region._shown_equilibrium.strip("()").split(", ")
     measured = [
         f"{x} = {with_unit(value, units.get(x.name, ''))}"
@@ -120,7 +173,7 @@ def _resting_place(region: Region, outputs: Mapping[str, sympy.Expr], units: Map
 
 
 def _bounds(region: Region, outputs: Mapping[str, sympy.Expr], units: Mapping[str, str]) -> str:
-    """Of the outputs, or of the states where those cannot be bounded."""
+    """The bounds on the outputs in words, or on the states where the outputs cannot be bounded."""
     # A confidence ellipsoid covers the numbers in f, and not those in an output.
     is_covered = region.covariance is None or all(y in region.states for y in outputs.values())
     if is_covered and (bounds := bounds_on_target(region, list(outputs.values()))):
@@ -144,7 +197,10 @@ class ProofLines(NamedTuple):
 
 
 def without_region(report: Report, *, loaded: bool) -> ProofLines:
-    # A verdict on a box stays. A sentence on a region that is gone, or that is another model's, does not.
+    """The lines of a model that has no proved region.
+
+    A verdict on a box stays. A sentence on a region that is gone, or that is another model's, is a claim.
+    """
     brief = [report.proof.replace("Proved", "Claimed")] if report.proof else []
     return ProofLines(brief, [], _warnings(report, loaded=loaded, is_reported=False))
 
@@ -170,5 +226,6 @@ def with_region(report: Report, region: Region, plain: str, sentence: str, *, lo
 
 
 def _warnings(report: Report, *, loaded: bool, is_reported: bool) -> list[str]:
+    """The report's warnings. They may speak of a proof, which is only a claim if that region is gone."""
     is_stale = loaded or (report.coverage is not None and not is_reported)
     return [f"Warning: {as_claim(warning) if is_stale else warning}" for warning in report.warnings]

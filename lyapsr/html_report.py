@@ -13,12 +13,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from . import __version__, printing
+from . import __version__
 from .core.checks import PathLike
 from .core.data import Data
 from .errors import InputError
-from .layout import Layout
 from .model import Model
+from .summary import Layout, report_lines
 from .validation.check import Validation
 
 _WARNING = "Warning:"
@@ -98,7 +98,7 @@ def describe_data(data: Data) -> list[str]:
 
 def reworded_layout(model: Model, reword: Callable[[str], str], remarks: Sequence[str] = ()) -> Layout:
     """All of a model's text, with the fit's details. `reword` puts advice in a front end's words."""
-    details = printing.report_lines(model.report, loaded=model._loaded, with_time=False)
+    details = report_lines(model.report, loaded=model._loaded, with_time=False)
     layout = with_remarks(replace(model._layout, details=details), remarks)
     parts = ("verdict", "warnings", "proof", "details")
     reworded: dict[str, Any] = {

@@ -9,7 +9,7 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
-from . import claims, export, printing
+from . import claims, export
 from .alternatives import Alternatives, RunnersUp
 from .core.checks import Array, Box, PathLike, PerState, by_name, length, point, real_array
 from .core.data import Data, InputLike, RunsLike, as_driven_data, check_times
@@ -21,11 +21,11 @@ from .core.names import as_points
 from .core.simulation import InputSchedule
 from .errors import InputError, LyapSRWarning, NotProvedError
 from .io import storage
-from .model_text import ModelText
 from .proof.attraction import region_around_data
 from .proof.check.records import probability
 from .proof.check.region import Region, name_equations
 from .report import Report
+from .summary import ModelText
 from .validation.confidence import fitted_family, sampled_band
 from .validation.prediction import Response, matched
 
@@ -34,6 +34,9 @@ if TYPE_CHECKING:
     from scipy.signal import StateSpace
 
     from .validation.check import Validation
+
+# A spline's overshoot is sought at this number of points between each two samples.
+_POINTS_PER_SPLINE_PIECE = 8
 
 
 @dataclass(frozen=True, repr=False)
@@ -96,10 +99,12 @@ class Model(ModelText):
     _runners_up: "RunnersUp[Model] | None" = field(default=None, compare=False, kw_only=True)
     # Whether no proof in this process stands behind the report's text.
     _loaded: bool = field(default=False, compare=False, kw_only=True)
-    # The report's verdict and what that is about. `replace` copies it, which shows a change.
+    # The report's text on the proof, and the states, f and V that it is about. `dataclasses.replace` copies
+    # this, so a new model can tell that its equations have changed under the same text.
     _subject: tuple[object, ...] = field(default=(), compare=False, kw_only=True)
 
     def __post_init__(self) -> None:
+        # The class is frozen, so these fields are set through its dictionary.
         vars(self)["outputs"] = self.outputs or self.states[: len(self.states) // self.order]
         subject = (tuple(self.states), tuple(self.f), self.V)
         if self._subject[:1] == (self.report.proof,) and self._subject[1:] != subject:
@@ -437,11 +442,22 @@ class Model(ModelText):
         """
         function = ClampedFunction(self.f, self.states, self.inputs)
 
-        def fun(t: float, x: ArrayLike, u: ArrayLike = ()) -> Array:
-            rates = function(np.asarray(x, dtype=float), *np.atleast_1d(u))
+        def fun(t: float, x: ArrayLike, u: ArrayLike | None = None) -> Array:
+            inputs = np.atleast_1d(() if u is None else u)
+            if len(inputs) != len(self.inputs):
+                raise InputError(self._how_to_pass_inputs(len(inputs)))
+            rates = function(np.asarray(x, dtype=float), *inputs)
             return np.array(np.broadcast_arrays(*rates), dtype=float)
 
         return fun
+
+    def _how_to_pass_inputs(self, given: int) -> str:
+        if not self.inputs:
+            return "This model has no inputs. Call its function as fun(t, x)."
+        return (
+            f"This model needs a value for each of {', '.join(map(str, self.inputs))}, and got {given}. Call "
+            "its function as fun(t, x, u). For solve_ivp, pass args=(u,) or lambda t, x: fun(t, x, u(t))."
+        )
 
     def to_latex(self) -> str:
         """The equations and V as LaTeX.
@@ -482,7 +498,7 @@ class Model(ModelText):
         return storage.ModelFields(*(getattr(self, name) for name in storage.ModelFields._fields))
 
     def _proved_around_data(self) -> "Model":
-        """An alternative is made without its region. Where it has no equilibrium, its report says why."""
+        """This alternative with a proved region, or with a report that says why it has none."""
         if self.equilibrium is None or not self.report.extent:
             return self
         used = sympy.Tuple(*self.f, *self.outputs).free_symbols
@@ -524,13 +540,54 @@ class Model(ModelText):
         """A simulation with its outputs. The arguments are those of `simulate`, and nothing is warned of."""
         dynamics, schedule = self._dynamics, self._schedule(u, check_times(t, "t"))
         x, failure = schedule.simulate(dynamics, self._start(x0, schedule))
-        doubts = list(printing.outside_lines(self.inputs, schedule.samples, self.report.input_ranges))
+        y = schedule.observe(dynamics, x)
+        doubts = self._extrapolated_inputs(schedule) or self._inputs_beyond_proof(schedule, y)
         if failure:
             doubts.append(f"The simulation {failure}. Later states are NaN.")
-        return Response(x, schedule.observe(dynamics, x), tuple(doubts))
+        return Response(x, y, tuple(doubts))
+
+    def _extrapolated_inputs(self, schedule: InputSchedule) -> list[str]:
+        """A warning for each input whose samples leave the range in which it was fitted."""
+        signals = zip(self.inputs, schedule.samples.T, self.report.input_ranges, strict=False)
+        return [
+            f"The input {u} spans {np.nanmin(values):.4g} to {np.nanmax(values):.4g}, and was fitted from "
+            f"{low:g} to {high:g}. Outside that, the model is extrapolated. Fit a record that covers it."
+            for u, values, (low, high) in signals
+            if np.nanmin(values) < low or np.nanmax(values) > high
+        ]
+
+    def _inputs_beyond_proof(self, schedule: InputSchedule, y: Array) -> list[str]:
+        """A warning for each input that leaves its proved range, if the outputs y then leave their bounds.
+
+        A spline does so between samples that are all within the range.
+        """
+        if self.region is None or not self.inputs:
+            return []
+        values = schedule.samples
+        if self.hold == "smooth" and schedule.function is None:
+            shares = np.linspace(0, 1, _POINTS_PER_SPLINE_PIECE, endpoint=False)
+            times = (schedule.t[:-1, None] + np.diff(schedule.t)[:, None] * shares).ravel()
+            values = np.vstack([values, schedule.inputs(schedule.inputs.axis(times)).T])
+        doubts = []
+        for u, least, most in zip(self.inputs, np.nanmin(values, 0), np.nanmax(values, 0), strict=True):
+            low, high = self.region.uncertain.get(u.name, (-np.inf, np.inf))
+            if least < low or most > high:
+                between = " with the spline between its samples" if values is not schedule.samples else ""
+                doubts.append(
+                    f"The response leaves output_bounds, which hold for {u} from {low:g} to {high:g}. This "
+                    f"input spans {least:.4g} to {most:.4g}{between}. Prove a wider range with "
+                    "region_of_attraction."
+                )
+        if not doubts or (bounds := self.output_bounds) is None:
+            return []
+        lowest, highest = np.transpose(bounds)
+        is_outside = ((y < lowest) | (y > highest)).any(axis=1)
+        # A start outside the bounds is only a transient, which the claim allows.
+        leaves = np.any(is_outside[1:] & ~is_outside[:-1])
+        return doubts if leaves else []
 
     def _acting_inputs(self, u: InputLike | None, t: ArrayLike | None, samples: int) -> Array:
-        """`(samples, inputs)`, from the arguments of `observe`."""
+        """The inputs `(samples, inputs)` after their dead times, from the arguments of `observe`."""
         fed = list(self._dynamics.fed_through)
         if u is None:
             names = ", ".join(self.inputs[j].name for j in fed)
@@ -553,7 +610,7 @@ class Model(ModelText):
         return acting
 
     def _inputs_of(self, data: Data) -> list[Any]:
-        """For each run, by name where the data have this model's names."""
+        """Each run's inputs in the model's order. They are matched by name, or else by position."""
         for own in (tuple(map(str, self.inputs)), self.report.input_labels):
             for theirs in (data.input_names, data.input_labels):
                 if data.u and own and sorted(own) == sorted(theirs):
@@ -561,6 +618,7 @@ class Model(ModelText):
         return list(data.u or [None] * len(data.x))
 
     def _start(self, x0: PerState, schedule: InputSchedule) -> Array:
+        """The whole first state. Where only the signals are given, they are released from rest."""
         if length(x0) == len(self.outputs) < len(self.states):
             y = point(self._signals_in_order(x0), self._signals, "x0")
             from .fitting.initial_state import released_from_rest  # The paper's path does not load it.

@@ -1,37 +1,109 @@
 """What an engineer reads off a model: gains, time constants, frequencies, damping and dead times."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import sympy
-from scipy.optimize import linear_sum_assignment
+from scipy.optimize import linear_sum_assignment, root
 
 from .core.checks import Array
-from .core.decimals import shortest
+from .core.decimals import rounded, shortest
 from .core.dynamics import Dynamics
-from .core.expressions import numeric
+from .core.expressions import numeric, numeric_jacobian
 from .core.linearisation import gain_series, integrator_counts, nonzero_poles
 from .core.symbolic import jacobian
 from .core.units import Signal, quotient, with_unit
 from .errors import InputError
 from .linear_model import LinearModel, is_differentiable, smooth_slopes
-from .printing import Quantity
 from .report import Report
 from .validation.confidence import Family, fitted_family
 from .validation.prediction import Subject
 
-# Steps of the delta method, in standard errors. Poles that nearly coincide move by the square root of a
-# change, so that their slope would overstate the error without limit. They get a secant instead.
-_GAIN_STEP, _POLE_STEP = 1e-3, 1.0
+# The step of the delta method. Poles that nearly coincide move by the square root of a change, so that their
+# slope would overstate the error without limit. They get a secant instead.
+_GAIN_STEP_IN_STANDARD_ERRORS = 1e-3
+_POLE_STEP_IN_STANDARD_ERRORS = 1.0
 # The operating point is shown to this share of each signal's range.
 _POINT_RESOLUTION = 5e-4
+# The significant digits of a quantity with no error bar, and the most that one with an error bar gets.
+_USUAL_DIGITS = 4
+_MOST_DIGITS = 6
+# Between these sizes, a quantity is written without an exponent.
+_SMALLEST_PLAIN_NUMBER = 1e-4
+_LARGEST_PLAIN_NUMBER = 1e6
+# From this share of its value on, a quantity's error bar is no more than a rough guide.
+_POORLY_DETERMINED_SHARE = 0.5
+# A state is at rest if f is below this share of what its linear terms contribute there.
+_RESTING_SHARE = 1e-6
 _NO_SLOPE = "The model has no single slope at its equilibrium, and so no gain or time constant there."
 
 
 @dataclass(frozen=True)
-class Response:
+class Quantity:
+    """`error` is one standard error, or NaN where none is known. `remark` follows the unit."""
+
+    name: str
+    value: float
+    error: float = np.nan
+    unit: str = ""
+    remark: str = ""
+
+
+def quantity_text(quantity: Quantity) -> str:
+    """Such as "147 +/- 12 s". The error has two digits, and the value ends at the same place."""
+    value, error, remarks = quantity.value, quantity.error, [quantity.remark] if quantity.remark else []
+    if not (np.isfinite(error) and np.isfinite(value) and value):
+        text = _number(value, _USUAL_DIGITS, keep_zeros=False)
+    elif error < abs(value) * 10.0**-_MOST_DIGITS:
+        # The data are exact, and such an error bar would only show the integrator's tolerance.
+        text = _number(value, _MOST_DIGITS, keep_zeros=False)
+    else:
+        error = rounded(error, 2)
+        digits = 2 + math.floor(math.log10(abs(value))) - math.floor(math.log10(error))
+        text = f"{_number(value, min(max(digits, 2), _MOST_DIGITS))} +/- {_number(error, 2)}"
+        if error > _POORLY_DETERMINED_SHARE * abs(value):
+            remarks.append("poorly determined")
+    return with_unit(text, quantity.unit) + (f" ({'; '.join(remarks)})" if remarks else "")
+
+
+def _number(value: float, digits: int, *, keep_zeros: bool = True) -> str:
+    """Write a value with these significant digits. Zeros at the end say how exact it is."""
+    value = rounded(value, digits)
+    if not value or not np.isfinite(value):
+        return f"{value + 0.0:g}"
+    if _SMALLEST_PLAIN_NUMBER <= abs(value) < _LARGEST_PLAIN_NUMBER:
+        places = max(digits - 1 - math.floor(math.log10(abs(value))), 0)
+        return f"{value:.{places}f}" if keep_zeros else f"{value:g}"
+    return f"{value:.{digits - 1}e}" if keep_zeros else np.format_float_scientific(value, trim="-")
+
+
+def resting_state(model: Dynamics, near: Sequence[float], u: Sequence[float]) -> tuple[float, ...] | None:
+    """`near` itself if the model rests there under the constant inputs u, or else an equilibrium next to it.
+
+    Inputs that u leaves out are zero. Returns None if no equilibrium is found.
+    """
+    if not all(is_differentiable(rate, model.variables) for rate in model.known):
+        return None
+    f, slopes = numeric(model.known, model.variables), numeric_jacobian(model.known, model.variables)
+    inputs = np.pad(np.array(u, dtype=float), (0, len(model.inputs)))[: len(model.inputs)]
+
+    def is_at_rest(x: Array) -> bool:
+        point = np.append(x, inputs)
+        sizes = np.nan_to_num(np.abs(slopes(point)), posinf=0) @ np.abs(np.append(near, inputs))
+        return bool(np.all(np.abs(f(point)) <= _RESTING_SHARE * sizes))
+
+    with np.errstate(all="ignore"):
+        if is_at_rest(np.array(near)):
+            return tuple(near)
+        found = root(lambda x: f(np.append(x, inputs)), near, tol=1e-14).x
+        return tuple(found.tolist()) if is_at_rest(found) else None
+
+
+@dataclass(frozen=True)
+class SmallSignalResponse:
     """How a model responds to small changes around its operating point.
 
     That is the equilibrium, with any inputs at their means. A plant that integrates has none, and takes the
@@ -44,6 +116,7 @@ class Response:
     equilibrium: Sequence[float] | None
 
     def quantities(self) -> list[Quantity]:
+        """The gains, then the time constants and frequencies, and then the dead times."""
         if (linear := self._linear) is None:
             return list(self._dead_times())
         return [*self._gains(linear), *self._modes(linear), *self._dead_times()]
@@ -71,7 +144,7 @@ class Response:
 
     @cached_property
     def _family(self) -> Family | None:
-        """None where the model has no covariance of its own."""
+        """The models within the error bars, or None where the model has no covariance of its own."""
         fit = self.report.covariance
         if fit is None or not np.isfinite(fit.values).all() or not self._can_be_linearised:
             return None
@@ -114,11 +187,13 @@ class Response:
         return np.zeros(len(model.variables)) if self._is_linear else None
 
     def _widths(self, point: Array) -> Array:
+        """A typical size for each state and input: its range in the data, or else its value at the point."""
         widths = np.abs(point) if self._ranges is None else np.ptp(self._ranges, axis=1)
         return np.where(widths > 0, widths, 1.0)
 
     @cached_property
     def _linear(self) -> LinearModel | None:
+        """The linearisation at the operating point, with error bars if the model has a covariance."""
         model, point = self.model, self._point
         if point is None:
             return None
@@ -133,6 +208,7 @@ class Response:
         return linear.with_error_bars(self._family, point, is_at_rest=self.equilibrium is not None)
 
     def _place(self, point: Array, linear: LinearModel) -> str:
+        """The operating point in words."""
         size, widths = linear.size, self._widths(point)
         means = _shown(self.inputs, point[size:], widths[size:])
         if self.equilibrium is None:
@@ -153,7 +229,8 @@ class Response:
         def measure(slopes: Array) -> Array:
             return gain_series(slopes, linear.size, slowest)
 
-        values, errors = measure(linear.slopes), linear.standard_errors(measure, _GAIN_STEP)
+        values = measure(linear.slopes)
+        errors = linear.standard_errors(measure, _GAIN_STEP_IN_STANDARD_ERRORS)
         if not self.report.covariance_outputs and any(y.has(sympy.Float) for y in self.model.outputs):
             errors[:] = np.nan  # Older files do not say which numbers of an output were fitted.
         for (i, j), order in np.ndenumerate(integrator_counts(values)):
@@ -174,6 +251,7 @@ class Response:
         return Quantity(f"{kind} of {y.name} per unit of {u.name}", np.nan, unit=unit)
 
     def _modes(self, linear: LinearModel) -> Iterator[Quantity]:
+        """A time constant for each real pole, and a frequency and a damping ratio for each complex pair."""
         poles, time_unit = nonzero_poles(linear.A), self.report.time_unit
 
         def measure(slopes: Array) -> Array:
@@ -183,7 +261,7 @@ class Response:
             sizes = np.where(poles.imag, np.abs(moved), moved.real * np.sign(poles.real))
             return np.array([sizes, np.cos(np.angle(-moved))])
 
-        errors = linear.standard_errors(measure, _POLE_STEP)
+        errors = linear.standard_errors(measure, _POLE_STEP_IN_STANDARD_ERRORS)
         for pole, size_error, damping_error in zip(poles, *errors, strict=True):
             size = abs(pole)
             if pole.imag == 0:
@@ -207,6 +285,7 @@ class Response:
 
 
 def _shown(signals: Sequence[Signal], values: Array, widths: Array) -> str:
+    """Such as "T = 56 °C, Q = 50 W", with the digits that each signal's width calls for."""
     numbers = [
         shortest(value, _POINT_RESOLUTION * width) for value, width in zip(values, widths, strict=True)
     ]

@@ -21,7 +21,8 @@ from lyapsr.core.decimals import exact, shortened_range
 from lyapsr.core.expressions import to_display, to_text, with_numbers
 from lyapsr.core.parsing import parse
 from lyapsr.core.units import quotient, unit_of
-from lyapsr.printing import Quantity, latex, quantity_text
+from lyapsr.printing import latex
+from lyapsr.quantities import Quantity, quantity_text
 from lyapsr.report import Covariance, Report
 from lyapsr.systems import System, generate
 

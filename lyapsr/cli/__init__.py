@@ -3,6 +3,7 @@
 import argparse
 import io
 import os
+import re
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -11,8 +12,7 @@ from typing import Any
 
 from .. import __version__
 from ..errors import InfeasibleError, InputError, LyapSRError, NotProvedError, NotStableError
-from .exits import EXIT_CODES, Exit
-from .flags import GROUPS, flag, with_flags
+from .flags import EXIT_CODES, GROUPS, Exit, flag, with_flags
 
 _EXAMPLES = """examples:
   lyapsr fit cooling.csv
@@ -21,14 +21,16 @@ _EXAMPLES = """examples:
   lyapsr fit tank.csv --equations "h' = -a*sqrt(h)" --parameters a=0.1,0,1
   lyapsr verify model.json"""
 
+# The negative values that argparse does not know to be numbers.
+_NEGATIVE = re.compile(r"-(?!\d+$|\d*\.\d+$)(\.?\d|inf$)")
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # A header can hold what the terminal cannot.
-    arguments = _parser().parse_args(argv)
-    arguments.words = list(sys.argv[1:] if argv is None else argv)
+    arguments = parse(sys.argv[1:] if argv is None else argv)
     try:
         code = import_module(f".{arguments.module}", __name__).run(arguments)
         sys.stdout.flush()
@@ -51,6 +53,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         return Exit.BAD_INPUT
 
 
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    """Read a command's arguments. argparse prints any mistake, and exits with code 2."""
+    # argparse takes -1e-3 or -inf for a flag, unless it begins with a space. Numbers are read without that.
+    arguments = _parser().parse_args([f" {word}" if _NEGATIVE.match(word) else word for word in words])
+    arguments.words = list(words)
+    return arguments
+
+
 def _parser() -> argparse.ArgumentParser:
     style: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter}
     style["epilog"] = f"{_EXAMPLES}\n\n{EXIT_CODES}"
@@ -66,7 +76,7 @@ def _parser() -> argparse.ArgumentParser:
 
     fit = command("fit", "fitting", "learn equations, a Lyapunov function and a proved region from files")
     fit.add_argument(
-        "files", metavar="FILE", nargs="+", help="CSV or other text, xlsx, xls, MAT, TDMS, npy or npz"
+        "files", metavar="FILE", nargs="+", help="CSV or other text, xlsx, xls, MAT, LVM, TDMS, npy or npz"
     )
     fit.add_argument("--out", metavar="model.json", type=Path, help="save the model")
     fit.add_argument("--plot", metavar="fit.png", type=Path, help="save a figure of the fit and the region")

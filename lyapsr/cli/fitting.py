@@ -14,8 +14,7 @@ from ..io import advice, typed
 from ..io.reading.read import read
 from ..proof.check.containment import holds_box
 from ..systems import System
-from .exits import Exit
-from .flags import EQUATIONS, INPUTS, MODEL, RECORD, SPELLING, given, with_flags
+from .flags import EQUATIONS, INPUTS, MODEL, RECORD, SPELLING, Exit, given, with_flags
 from .validation import read_validation, validate
 
 

@@ -1,11 +1,32 @@
-"""The flags of `lyapsr fit`, and messages that name them in place of Python's keywords."""
+"""The command line's flags and exit codes, and advice that names flags in place of Python's keywords."""
 
 import argparse
-import re
-from collections.abc import Iterable
+import shlex
+from collections.abc import Iterable, Iterator
+from enum import IntEnum
+from functools import partial
 from typing import Any
 
 Flags = dict[str, dict[str, Any]]
+"""For each option, the keywords of argparse's `add_argument`."""
+
+
+class Exit(IntEnum):
+    OK = 0
+    NOT_PROVED = 1
+    BAD_INPUT = 2
+    NOT_STABLE = 3
+    FAILED = 4
+    INTERRUPTED = 130
+
+
+EXIT_CODES = """exit codes:
+  0    done; for fit and verify, a region of attraction is proved
+  1    no region is proved, or it does not hold --stable-on (fit still prints and saves its model)
+  2    an argument or a file cannot be used
+  3    the data contradict a stable equilibrium, or no stable model fits the limits
+  4    a solver failed, or stopped before it had a model
+  130  interrupted"""
 
 
 def _order(text: str) -> int | str:
@@ -64,7 +85,7 @@ SPELLING: Flags = {
     "encoding": {"metavar": "NAME", "help": "the text encoding, such as cp1251"},
     "sheet": {"metavar": "NAME", "help": "the sheet of a workbook, by name or by position from 0"},
 }
-# The others are put together from text.
+# Some of the following are typed as text, which `io.typed` reads.
 INPUTS: Flags = {
     "input_names": {"metavar": "NAME", "nargs": "+", "help": "names for them (default: from the header)"},
     "hold": {"choices": ("auto", "step", "linear", "smooth"), "help": "their course between samples"},
@@ -112,35 +133,63 @@ GROUPS = {
     "a record that is not fitted": VALIDATION,
     "where a file is ambiguous": SPELLING,
 }
+# The flags for those of Python's arguments that have no flag of the same name.
+_FLAGS_OF_OTHER_NAME = {"u": "--inputs", "system": "--equations"}
+# Where the two interfaces differ in more than a name, a part of a sentence is replaced.
 _PHRASES = {
-    "library=": "--degree, --trigonometric or --terms",
-    "Pass their samples as u=": "Name their columns with --inputs",
-    "System(..., outputs=[...])": "--outputs",
+    "Pass their samples as u=": "Name their columns with inputs=",
     "a start for the states": "--first-state for the states",
-    "(set them with names=)": "(set them with --names or --input-names, and list any --parameters)",
+    "(set them with names=)": "(set them with names= or input_names=, and list any --parameters)",
+    "Leave out library=": "Leave out --degree, --trigonometric and --terms",
 }
 
 
 def flag(name: str) -> str:
+    """The flag for one of Python's keywords, such as --time-limit for time_limit."""
     return "--" + name.replace("_", "-")
 
 
 def given(arguments: argparse.Namespace, names: Iterable[str], prefix: str = "") -> dict[str, Any]:
+    """The values of those of these options that were set. Their flags begin with the `prefix`."""
     return {name: value for name in names if (value := getattr(arguments, prefix + name)) is not None}
 
 
 def with_flags(message: str, record_prefix: str = "") -> str:
-    """Messages name Python's keywords, and here the user needs the flags."""
-    for switch in ("day_first", "constrain", "find_release", "integrating", "feedthrough"):
-        message = message.replace(f"{switch}=True", flag(switch))
-        message = message.replace(f"{switch}=False", flag(f"no_{switch}"))
+    """Reword a message for the command line. `record_prefix` marks the flags of a second record."""
+    from ..io import advice  # It loads NumPy and SymPy, for which --help must not wait.
+
     for phrase, replacement in _PHRASES.items():
         message = message.replace(phrase, replacement)
-    keywords = "|".join([*RECORD, *MODEL, *INPUTS, *SPELLING])
-    pattern = rf"(?<![\w'])({keywords})=(?=(['\"\d-])?)"
-    message = re.sub(
-        pattern,
-        lambda found: flag(record_prefix * (found[1] in RECORD) + found[1]) + " " * bool(found[2]),
-        message,
-    )
-    return re.sub(r"\b(stable_on|coefficient_bounds)\b", lambda found: flag(found[1]), message)
+    return advice.reworded(message, partial(_spelling, record_prefix=record_prefix))
+
+
+def _spelling(name: str, value: Any, record_prefix: str = "") -> str | None:
+    """An argument of Python as it is typed in a shell, or None if the command line has no such option."""
+    if name == "library":
+        return "--degree, --trigonometric or --terms" if value is None else f"--degree {value.degree}"
+    if name in _FLAGS_OF_OTHER_NAME:
+        return _FLAGS_OF_OTHER_NAME[name]
+    settings = next((options[name] for options in GROUPS.values() if name in options), None)
+    if settings is None:
+        return None
+    if settings.get("action") is argparse.BooleanOptionalAction and value is not None:
+        # Such a flag has no word for "auto", which is what leaving it out means.
+        return {True: flag(name), False: flag(f"no_{name}")}.get(value)
+    own_flag = flag(record_prefix + name if name in RECORD else name)
+    words = list(_words(value))
+    if len(words) == 1 and words[0].lstrip("'").startswith("-") and isinstance(value, str):
+        return f"{own_flag}={words[0]}"  # Apart from its flag, it would be taken for another.
+    return " ".join([own_flag, *words])
+
+
+def _words(value: Any) -> Iterator[str]:
+    """A Python value as words of a shell. Lists are flattened, and text other than one word is quoted."""
+    if isinstance(value, list | tuple):
+        for item in value:
+            yield from _words(item)
+    elif isinstance(value, str):
+        quoted = shlex.quote(value)
+        # A lone point or comma needs no quotes in a shell, but could not be seen in a sentence.
+        yield f"'{value}'" if quoted == value and not value.isalnum() else quoted
+    elif value is not None:
+        yield repr(value).removesuffix(".0")

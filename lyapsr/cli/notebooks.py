@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from ..errors import InputError, LyapSRError
-from .exits import Exit
+from .flags import Exit
 
 
 def run(arguments: argparse.Namespace) -> Exit:

@@ -11,7 +11,7 @@ from ..io.storage import read_claim
 from ..model import Model
 from ..proof.attraction import reprove
 from ..proof.check.containment import holds_box
-from .exits import Exit
+from .flags import Exit
 
 
 def run(arguments: argparse.Namespace) -> Exit:

@@ -22,13 +22,13 @@ from ..core.simulation import Failure, InputSchedule, simulate
 from ..core.symbolic import substitute
 from ..errors import InputError
 from ..io import storage
-from ..layout import Layout
 from ..model import Model
 from ..proof.check.dead_time import covers
 from ..proof.check.region import Region
 from ..proof.check.wording import in_full
 from ..proof.search.dead_time import cover_dead_time
 from ..report import DeadTime, Wiring
+from ..summary import Layout
 from ..validation.prediction import Response
 
 # A simulation remembers the delayed signal as a cubic spline, with this number of pieces to a dead time.
@@ -202,7 +202,7 @@ class DelayedLoop(Loop):
     def _actuation(self, x0: PerState, t: ArrayLike, u: InputLike | None = None) -> tuple[Response, Array]:
         ordinary, schedule = self._without_dead_time, self._schedule(u, check_times(t, "t"))
         x, gaps, failure = self._method_of_steps(ordinary._start(x0, schedule), schedule)
-        doubts = list(printing.outside_lines(self.inputs, schedule.samples, self.report.input_ranges))
+        doubts = self._extrapolated_inputs(schedule)
         if failure:
             doubts.append(f"The simulation {failure}. Later states are NaN.")
         law = numeric([self._law], (*self.states, *self.inputs, self._gap))

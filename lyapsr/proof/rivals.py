@@ -78,8 +78,8 @@ def cover_rivals(
         allowed, theirs = found
         if allowed < level:
             level, limiting = allowed, rival
-        if region._wide_target and target and theirs.target:
-            target = _hull(target, theirs.target)
+        if theirs._wide_target is not None:
+            target = _hull(target or tuple((x, x) for x in region.equilibrium), theirs._wide_target)
 
     return Coverage(replace(region, level=level, target=target), limiting, tuple(unproved), False)
 

@@ -129,3 +129,13 @@ def error_at_the_limit(data):
 
     found = least_squares(residual, [*true, *OSCILLATOR.start], diff_step=1e-6).x[:6]
     return float(np.linalg.norm(found - true) / np.linalg.norm(true))
+
+
+LIMITED_BASIN = System(["-x + x**3/4"], "x", start=[1.2])
+BASIN_EDGE = 2.0
+"""Starts of `LIMITED_BASIN` beyond this blow up."""
+
+
+def limited_basin_record(seed: int) -> Data:
+    """A noisy decay from 1.2, which says little of where the basin ends."""
+    return generate(LIMITED_BASIN, t=np.linspace(0, 10, 600), noise=0.03, seed=seed)
