@@ -1,6 +1,6 @@
 """What the Lyapunov constraints change: the same data, fitted freely, by default, and with `stable_on`."""
 
-import warnings
+import time
 from functools import partial, partialmethod
 from unittest.mock import patch
 
@@ -13,24 +13,25 @@ from lyapsr.core.expressions import numeric, to_text
 from lyapsr.metrics import grid
 from lyapsr.proof.check.containment import holds_box
 from lyapsr.systems import OSCILLATOR, System, generate
-from tests.reference.cases import random_system
+from tests.reference.cases import BASIN_EDGE, limited_basin_record, random_system
 
-from .harness import on_all_cores, table, timed
+from .harness import on_all_cores, table
 
 BOX = ((-3.0, 3.0), (-3.0, 3.0))
 # Its quadratic terms keep x² + y², as TrappingSR3 assumes.
 QUADRATIC = System(["-0.4*x1 + x2 + x1*x2", "-x1 - 0.6*x2 - x1**2"], start=(2, 1.5), step=0.02)
-# The system, its samples, the noise, and the library's degree.
+# The system, its samples, the noise, the library's degree, and the number of seeds.
 RECORDS = [
-    ("oscillator", 600, 0.1, 3),
-    ("oscillator", 150, 0.05, 3),
-    ("oscillator", 60, 0.05, 3),
-    ("quadratic", 60, 0.05, 2),
-    ("random", 100, 0.04, 3),
+    ("oscillator", 600, 0.1, 3, 10),
+    ("oscillator", 150, 0.05, 3, 10),
+    ("oscillator", 60, 0.05, 3, 6),
+    ("quadratic", 60, 0.05, 2, 6),
+    ("random", 100, 0.04, 3, 40),
 ]
+BASIN_SEEDS = 100
+BASIN_LIBRARIES = {"x and x³": ["x", "x**3"], "The default": None}
 # Far out, a polynomial can spin ever faster, and the solver would never end.
 MOST_CALLS = 200_000
-SEEDS = {"oscillator": 20, "quadratic": 6, "random": 6}
 
 
 def trapping(data, library):
@@ -57,10 +58,9 @@ METHODS = {
 
 
 def applies(name, method):
-    return not (method == "TrappingSR3" and name != "quadratic") and (name, method) != (
-        "random",
-        "`stable_on`",
-    )
+    if method == "TrappingSR3":
+        return name == "quadratic"
+    return name != "random" or method in ("free", "default")
 
 
 def diverges(field, box):
@@ -79,11 +79,12 @@ def measure(name, samples, noise, degree, method, seed):
     data = generate(system, t=np.arange(samples) * system.step, noise=noise, seed=seed)
     # A random system's true basin need not hold the large box.
     box = np.transpose([data.samples.min(axis=0), data.samples.max(axis=0)]) if name == "random" else BOX
+    began = time.process_time()
     try:
-        with warnings.catch_warnings(action="ignore"):
-            model, seconds = timed(lambda: METHODS[method](data, library=lyapsr.polynomial(degree)))
+        model = METHODS[method](data, library=lyapsr.polynomial(degree))
     except lyapsr.LyapSRError:
         return [np.nan] * 5
+    seconds = time.process_time() - began
     if isinstance(model, lyapsr.Model):
         field, region, by_program = (
             numeric(model.f, model.states),
@@ -111,30 +112,63 @@ def _polynomial(powers, coefficients, x):
     return np.prod(np.asarray(x)[..., None, :] ** powers, axis=-1) @ coefficients.T
 
 
-def run(quick: bool = False) -> str:
-    groups = [(*record, method) for record in RECORDS for method in METHODS if applies(record[0], method)]
-    seeds = [range(1 if quick else SEEDS[group[0]]) for group in groups]
-    cases = [(*group, seed) for group, own in zip(groups, seeds, strict=True) for seed in own]
-    blocks = np.split(np.array(on_all_cores(measure, cases), float), np.cumsum(list(map(len, seeds)))[:-1])
+def measure_basin(library, seed):
+    """Whether stability decided, whether that was said, whether the regions pass the basin, and the reach."""
+    model = lyapsr.fit(limited_basin_record(seed), library=BASIN_LIBRARIES[library], order=1)
+    is_decided = any("Lyapunov conditions changed the model" in note for note in model.report.notes)
+    is_said = any(word in str(model) for word in ("decided this model", "was imposed"))
+    beyond = [-BASIN_EDGE, BASIN_EDGE]
+    own_passes = model.region is not None and model.region.contains(beyond).any()
+    try:
+        region = lyapsr.region_of_attraction(model, box=[(-3, 3)], confidence=0.95)
+    except lyapsr.NotProvedError:
+        return [is_decided, is_said, own_passes, False, np.nan]
+    x = np.linspace(0, 3, 3_001)
+    return [is_decided, is_said, own_passes, region.contains(beyond).any(), x[region.contains(x)].max()]
+
+
+def basin_table(seeds):
     rows = []
-    for (name, samples, noise, _, method), fits in zip(groups, blocks, strict=True):
-        kept = fits[~np.isnan(fits[:, 0])]
-        errors = [np.median(kept[:, 0]), kept[:, 0].max()] if len(kept) else ["", ""]
-        counts = [len(fits), *kept[:, 1:4].sum(axis=0).astype(int).tolist(), len(fits) - len(kept)]
-        rows.append(
-            [f"{name}, {samples} samples, σ = {noise}", method, *errors, *counts, np.median(kept[:, 4])]
-        )
-    headers = ["Record", "Fit", "Median error", "Worst error", "Seeds", "Diverge", "Proved on the box"]
+    for library in BASIN_LIBRARIES:
+        fits = np.array(on_all_cores(measure_basin, [(library, seed) for seed in range(seeds)]), float)
+        counts = [*fits[:, :4].sum(axis=0).astype(int).tolist(), int(np.isnan(fits[:, 4]).sum())]
+        rows.append([library, seeds, *counts, float(np.nanmedian(fits[:, 4]))])
+    headers = ["Library", "Seeds", "Stability decided", "The model says so", "Own region too large"]
+    return table([*headers, "95% region too large", "No 95% region", "Median end of the 95% region"], rows)
+
+
+def constraints_table(quick):
+    rows = []
+    for name, samples, noise, degree, seeds in RECORDS:
+        for method in filter(partial(applies, name), METHODS):
+            cases = [(name, samples, noise, degree, method, seed) for seed in range(1 if quick else seeds)]
+            fits = np.array(on_all_cores(measure, cases), float)
+            kept = fits[~np.isnan(fits[:, 0])]
+            errors, seconds = ["", "", ""], ""
+            if len(kept):
+                errors = [np.median(kept[:, 0]), kept[:, 0].mean(), kept[:, 0].max()]
+                seconds = np.median(kept[:, 4])
+            counts = [len(fits), *kept[:, 1:4].sum(axis=0).astype(int).tolist(), len(fits) - len(kept)]
+            rows.append([f"{name}, {samples} samples, σ = {noise}", method, *errors, *counts, seconds])
+    headers = ["Record", "Fit", "Median error", "Mean error", "Worst error", "Seeds", "Diverge"]
+    return table([*headers, "Proved on the box", "Program's choice", "No model", "Median CPU seconds"], rows)
+
+
+def run(quick: bool = False) -> str:
     quadratic = ", ".join(
         f"`{x}' = {to_text(f)}`" for x, f in zip(QUADRATIC.states, QUADRATIC.f, strict=True)
     )
-    headers += ["Program's choice", "No model", "Median seconds"]
     return f"""# With and without the Lyapunov constraints
 
-Seeds count from 0. The library is cubic, or quadratic for the quadratic system. The oscillator's 60 samples
-hold a sixth of one swing. The box is ±3 in both states. A random system is a damped rotation with one to
-three random quadratic or cubic terms, drawn anew for each seed. Its true basin need not hold that box, so its
-box is the one around its data, and it gets no `stable_on`.
+This page shows what [choosing a model by its stability](../fit.md#beyond-the-data) gains, and whether
+`confidence=` stays honest where the plant is not stable beyond its data. Seeds count from 0.
+
+## The same records, fitted in several ways
+
+The library is cubic, or quadratic for the quadratic system. The oscillator's 60 samples hold a sixth of one
+swing. The box is ±3 in both states. A random system is a damped rotation with one to three random quadratic
+or cubic terms, drawn anew for each seed. Its true basin need not hold that box, so its box is the one around
+its data, and it gets no `stable_on`.
 
 "Free" is `fit` with `constrain=False`. MIOSR is in the weak form and told that there are six terms, which is
 PySINDy's best at σ = 0.05 in [the noise benchmark](noise.md). Its `TrappingSR3` applies only where the
@@ -144,5 +178,14 @@ The error is the root mean square of the vector field's error on the box, over t
 diverges if SciPy's LSODA leaves ±1,000 or stalls, from a corner or the middle of a side. "Program's choice"
 counts the models that the mixed-integer program made, as against a free fit or a free rival.
 
-{table(headers, rows)}
+{constraints_table(quick)}
+
+## A basin that ends just beyond the data
+
+The plant is `x' = -x + x**3/4`, which blows up from beyond ±2. Each record has 600 samples of a decay from
+1.2, with noise of σ = 0.03. A region is too large if it holds 2 or -2. The model's own region is a claim
+about the model alone. The 95% region is from `region_of_attraction(model, box=[(-3, 3)], confidence=0.95)`,
+and at most 5 in 100 of those should be too large.
+
+{basin_table(2 if quick else BASIN_SEEDS)}
 """

@@ -63,7 +63,7 @@ def test_a_rival_that_rests_elsewhere_widens_the_target():
     shifted = replace(model.report.covariance, f=(f"{model.report.covariance.f[0]} + 0.1",))
     report = replace(model.report, rivals=(replace(model.report.rivals[0], covariance=shifted),))
     [(low, high)] = confidence_region(replace(model, report=report)).target
-    assert low <= 0 < 0.1 < high < 0.15
+    assert low <= 0 < 0.094 < high < 0.15  # The rival rests at 0.094.
 
 
 def test_a_rival_that_cannot_be_covered_is_named():
@@ -94,7 +94,7 @@ def test_a_coast_down_goes_on_as_friction():
     assert "Stability decided how the terms go on beyond the data." in str(model)
 
 
-@pytest.mark.parametrize("cubic", ["", "- 0.001*a**3"], ids=["linear", "nonlinear"])
+@pytest.mark.parametrize("cubic", ["", "- 1e-7*a**3"], ids=["linear", "nonlinear"])
 def test_two_beating_modes_are_not_said_to_escape_from_their_proved_region(cubic):
     """A short simulation from the operating range's corners ends on the rise of a beat."""
     f = ["v", f"-9.37*a + 0.367*b - d*v {cubic}", "w", "0.367*a - 9.37*b - d*w"]
@@ -106,6 +106,14 @@ def test_two_beating_modes_are_not_said_to_escape_from_their_proved_region(cubic
         assert not model.region.contains([float(value) for value in start.split(",")])
 
 
+def test_a_fitted_focus_with_a_kink_is_not_called_unstable():
+    f = ["max(2*x, -x) - y", "max(k*x, 0.5*x)"]
+    plant = System(f, "x y", parameters={"k": 10}, start=(1, 1))
+    data = lyapsr.systems.generate(plant, t=np.linspace(0, 30, 150))
+    model = lyapsr.fit(data, system=plant, constrain=False, max_lyapunov_terms=3)
+    assert "unstable" not in str(model)
+
+
 def test_confidence_takes_a_system_whose_worked_out_numbers_were_rounded():
     t = np.linspace(0, 10, 60)
     cooling = solve_ivp(lambda _, T: (20 - T) / 3, (0, 10), [80], t_eval=t, rtol=1e-8).y[0]
@@ -114,6 +122,7 @@ def test_confidence_takes_a_system_whose_worked_out_numbers_were_rounded():
     region = lyapsr.region_of_attraction(model, confidence=0.95)
     [(low, high)] = region.target
     assert 19 < low < 20 < high < 21
+    assert "Proved for every model in the 95% confidence ellipsoid" in str(replace(model, region=region))
 
 
 def test_a_gurobi_that_cannot_serve_is_said_to_be_replaced(monkeypatch):

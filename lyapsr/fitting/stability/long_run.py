@@ -10,6 +10,7 @@ from ...core.dynamics import NO_PARAMETERS, Dynamics
 from ...core.expressions import numeric_jacobian, show
 from ...core.simulation import Cause, simulate, within_domain
 from ...core.vector_field import VectorField, edge_sizes
+from ...proof.check.equilibrium import has_kink
 from ...report import listed
 from ..refinement import FinalFit
 
@@ -226,17 +227,20 @@ class _ScaledField:
             return None if opposes_motion and not grows else _LIMIT_CYCLE
 
         approaches = np.all(late < np.maximum(_APPROACHING_SHARE * early, _SAME_PLACE_IN_SCALES))
+        has_slopes = not has_kink(lambda step: self._equations(main.z + step, main.stuck)[1], size)
+        if approaches and not has_slopes:
+            return None  # At a kink the eigenvalues hold on one side at most, so the paths decide.
         eigenvalues = np.linalg.eigvals(np.nan_to_num(by_z))
         # Each direction of a line of equilibria has an eigenvalue of zero, which says nothing.
         eigenvalues = eigenvalues[np.argsort(np.abs(eigenvalues))[len(main.line) :]]
         leading = eigenvalues[eigenvalues.real.argmax()] if len(eigenvalues) else 0.0
-        if leading.real > _NEUTRAL_RATE:
+        if leading.real > _NEUTRAL_RATE and has_slopes:
             place, eigenvalue = briefly(main.z * self.scale), leading * self.frequency
             return f"has an unstable equilibrium at {place}, with an eigenvalue of {eigenvalue:.3g}"
         decays_slowly = -_WELL_DAMPED_RATE <= leading.real <= -_NEUTRAL_RATE
         if approaches or decays_slowly:
             return None
-        return "is undamped" if leading.real > -_NEUTRAL_RATE else _LIMIT_CYCLE
+        return "is undamped" if abs(leading.real) < _NEUTRAL_RATE else _LIMIT_CYCLE
 
     def _surfaces(self, z: Array) -> tuple[Array, Array]:
         """The signed distances from the surfaces on which a sign switches, and their gradients."""
