@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -179,10 +180,14 @@ def region_of_attraction(
         input_ranges = {str(u): (low, high) for u, (low, high) in pairs} | dict(uncertainty.ranges)
         coverage = rivals.cover_rivals(region, report, input_ranges, budget)
         if coverage.claim != region:
+            lower_level = coverage.claim.level
             try:
                 region = reprove(coverage.claim, searched, budget)
             except NotProvedError:
                 coverage = rivals.Coverage(region, None, report.rivals, False)
+                # The lower level alone still leaves out the starts from which a rival may escape.
+                with suppress(NotProvedError):
+                    region = reprove(replace(region, level=lower_level), searched, budget)
         if is_rounded and search is find_region:
             # Without this, the region still holds for the ellipsoid, but a Model would not print it.
             with suppress(NotProvedError):

@@ -79,7 +79,10 @@ def cover_rivals(
         if allowed < level:
             level, limiting = allowed, rival
         if theirs._wide_target is not None:
-            target = _hull(target or tuple((x, x) for x in region.equilibrium), theirs._wide_target)
+            target = _hull(target or theirs._wide_target, theirs._wide_target)
+            if region._wide_target is None:
+                # A target must hold a level set of V, and so reach to both sides of the equilibrium.
+                target = _hull(target, _mirrored(theirs._wide_target, region))
 
     return Coverage(replace(region, level=level, target=target), limiting, tuple(unproved), False)
 
@@ -157,7 +160,15 @@ def _level_within(region: Region, other: Region) -> float:
     return shortest(lowest - room, room / 2)
 
 
+def _mirrored(box: Box, region: Region) -> Box:
+    """The box reflected in the region's equilibrium, as far as that lies within the region's own box."""
+    reflected = 2 * np.array(region.equilibrium)[:, None] - np.array(box)[:, ::-1]
+    low, high = np.clip(reflected.T, *np.transpose(region.box)).tolist()
+    return tuple(zip(low, high, strict=True))
+
+
 def _hull(one: Box, other: Box) -> Box:
+    """The smallest box that holds both."""
     return tuple((min(a[0], b[0]), max(a[1], b[1])) for a, b in zip(one, other, strict=True))
 
 
