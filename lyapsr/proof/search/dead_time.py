@@ -196,7 +196,8 @@ class _Samples:
         steps = np.arange(_SAMPLES_PER_RAY)[:, None] + np.random.default_rng(0).random(count)
         radii = (_SMALLEST_RADIUS / 3) ** (steps / _SAMPLES_PER_RAY)
         inside = (edge[:, None, :] * radii).reshape(size, -1)
-        self.points = self.centre + np.hstack([edge, inside]).T
+        # Rounding must not put a sample past a face, where a root may end.
+        self.points = np.clip(self.centre + np.hstack([edge, inside]).T, *np.transpose(region.box))
         self.heights = self.V(self.points)[:, 0] - self.lowest
 
     def edge(self, level: float) -> Array:
