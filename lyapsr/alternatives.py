@@ -13,7 +13,7 @@ from .report import Report
 
 HEADINGS = ("States", "Terms", "Error", "Equations")
 _CELL_STYLE = "text-align: left; white-space: nowrap"
-_EQUATIONS_STYLE = "margin: 0; white-space: pre-wrap; background: none"
+_EQUATIONS_STYLE = "margin: 0; white-space: pre-wrap; word-break: normal; background: none"
 
 
 class Row(NamedTuple):
