@@ -254,7 +254,7 @@ def as_loop(model: Model) -> Loop:
     """The loop that a model with `report.wiring` stands for. With a dead time, its last input is the gap."""
     report, wiring = model.report, model.report.wiring
     assert wiring is not None
-    make_states([wiring.input, wiring.output], what="signal")
+    make_states(filter(None, [wiring.input, wiring.output]), what="signal")
     parse(wiring.law, (*model.states, *model.inputs), what="The control law")
     if len(wiring.limits) != 2 or len(wiring.setpoint) > min(2, 1 + len(model.inputs)):
         raise InputError("report.wiring must hold two limits, and a set point or the range of an input.")

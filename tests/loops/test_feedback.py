@@ -145,10 +145,12 @@ def test_a_range_makes_the_set_point_an_input():
     assert 1.2 <= high < 1.5
 
 
-def test_a_limit_bounds_the_region_of_an_unstable_plant():
+def test_a_limit_bounds_the_region_of_an_unstable_plant(tmp_path):
     rod = System(["x + u"], ["x"], inputs=["u"])
-    region = lyapsr.feedback(rod, "-3*x", limits=(-1, 1), box=[(-2, 2)]).region
-    assert region.contains([0.98, 1.0]).tolist() == [True, False]
+    loop = lyapsr.feedback(rod, "-3*x", limits=(-1, None), box=[(-2, 2)])
+    assert loop.region.contains([0.98, 1.0]).tolist() == [True, False]
+    loop.save(tmp_path / "rod.json")
+    assert lyapsr.load(tmp_path / "rod.json") == loop
 
 
 def test_an_unstable_loop_gets_no_region_and_a_reason():
