@@ -44,7 +44,7 @@ def rounds(
         How a failed V is ruled out. "counterexamples" imposes the Lyapunov conditions where it failed,
         "cuts" forbids its set of terms, and "exclusion" forbids a neighbourhood of its coefficients.
     radius : float
-        The size of that neighbourhood: some term's share of V must change by so much.
+        The size of that neighbourhood: some term's share of V must change by this much.
     max_rounds : int
         The most rounds.
     time_limit : float or None
@@ -165,7 +165,10 @@ def _history(
     budget: Callable[[], AbstractContextManager[Budget]],
     past_proof: bool = False,
 ) -> Iterator[Model]:
-    """Counterexample-guided synthesis: solve, verify, rule out. Each round asks `budget` for its time."""
+    """Counterexample-guided synthesis: solve, verify, rule out the solution, and solve again.
+
+    Each round asks `budget` for its time. With `past_proof`, a V that is proved is ruled out too.
+    """
     basis, program = task.basis, task.program
     history: tuple[Round, ...] = ()
     while True:

@@ -149,7 +149,7 @@ class Report:
     starts
         The fitted state of each run, at the first time that was used.
     rivals
-        Other term sets that fit about as well.
+        Other term sets that fit about as well, each with its own covariance.
     rounds
         The history of a repair.
     proof
@@ -168,7 +168,7 @@ class Report:
     fitted
         The first and the last time of each run that was used.
     findings
-        What the fit found besides the equations: a release, a conserved sum or a line of equilibria.
+        What the fit found besides the equations, such as a release, a disturbance or a conserved sum.
     symbols
         Short names under which the states print, where their headers are long.
     reach

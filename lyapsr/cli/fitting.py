@@ -19,6 +19,7 @@ from .validation import read_validation, validate
 
 
 def run(arguments: argparse.Namespace) -> Exit:
+    """Read, fit, save and print. The exit code says whether the region that was asked for is proved."""
     from .. import fit
 
     _check_outputs(arguments)
@@ -44,6 +45,7 @@ def run(arguments: argparse.Namespace) -> Exit:
             plots.fit(model, data).savefig(arguments.plot)
             print(f"Saved the figure in {arguments.plot}", file=sys.stderr)
     finally:  # A full disk must not cost the user the result.
+        # The notes on the data were printed when they were read.
         unsaid = tuple(note for note in model.report.notes if note not in data.notes)
         print(with_flags(replace(model, report=replace(model.report, notes=unsaid)).summary()), flush=True)
     for doubt in dict.fromkeys(doubts):
@@ -61,7 +63,7 @@ def run(arguments: argparse.Namespace) -> Exit:
 
 
 def _options(arguments: argparse.Namespace, data: Data) -> dict[str, Any]:
-    """The keywords of `fit`."""
+    """The keywords of `fit`, from the flags."""
     options = given(arguments, [*MODEL, *INPUTS])
     if arguments.stable_on:
         options["stable_on"] = typed.ranges(arguments.stable_on)
@@ -88,6 +90,7 @@ def _options(arguments: argparse.Namespace, data: Data) -> dict[str, Any]:
 
 
 def _validation_figure(arguments: argparse.Namespace) -> Path | None:
+    """Where the validation's figure goes: beside that of --plot."""
     plot: Path | None = arguments.plot
     return plot.parent / f"{plot.stem}-validation{plot.suffix}" if plot and arguments.validate else None
 

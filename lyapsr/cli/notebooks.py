@@ -8,6 +8,7 @@ from .flags import Exit
 
 
 def run(arguments: argparse.Namespace) -> Exit:
+    """Copy each notebook and its data, unless the folder already has a file of that name."""
     package = Path(__file__).parents[1]
     # A wheel carries them inside the package. In a clone they lie beside it.
     home = package / "notebooks" if (package / "notebooks").is_dir() else package.parent / "notebooks"

@@ -20,7 +20,10 @@ _PREFIX = "validate_"
 
 
 def read_validation(arguments: argparse.Namespace, fitted: Data) -> Data | None:
-    """Before the fit, so that a mistake costs no time. It is written like the fitted record."""
+    """Read the second record, if there is one. This comes before the fit, so that a mistake costs no time.
+
+    The file is taken to be written like the fitted one, so the same options apply unless it has its own.
+    """
     if not arguments.validate:
         if stray := list(given(arguments, VALIDATION)):
             raise InputError(f"{flag(stray[0])} describes a second record. Name its file with --validate.")
@@ -54,13 +57,13 @@ def validate(
     print(f"\nValidation: a free simulation from {start}.")
     for label, rms, share in zip(data.labels, *simulation_errors(runs), strict=True):
         print(f"  Error in {label!r}{judged}: {_in_words(rms, share)}")
-    print(*check._verdict(), sep="\n")
+    print(with_flags("\n".join(check._verdict()), _PREFIX))
     doubts = dict.fromkeys(
         [*(each for run in runs for each in run.doubts), *second_record.doubts(model, fitted, data)]
     )
     for note in check.notes:
         if note not in doubts and note != FLATTERED:
-            print(f"Note: {note}")
+            print(f"Note: {with_flags(note, _PREFIX)}")
     for doubt in doubts:
         print(f"Warning: {with_flags(doubt, _PREFIX)}")
     if figure:
@@ -72,6 +75,7 @@ def validate(
 
 
 def _in_words(error: float, share: float) -> str:
+    """A signal's root mean square error, and that as a share of its standard deviation."""
     if np.isnan(error):
         return "unknown, as no sample is left"
     if np.isinf(error):

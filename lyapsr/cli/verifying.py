@@ -15,6 +15,7 @@ from .flags import Exit
 
 
 def run(arguments: argparse.Namespace) -> Exit:
+    """Print the saved equations, prove the saved region for them, and print that claim."""
     fields, _, edited = read_claim(arguments.model)
     model = Model(**fields._asdict())
     if edited:

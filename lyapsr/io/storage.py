@@ -23,7 +23,7 @@ from ..core.names import make_states
 from ..core.parsing import parse, parse_field
 from ..errors import InputError
 from ..proof.check.region import Region
-from ..report import NoiseModel, Report
+from ..report import Covariance, NoiseModel, Report
 from .records import from_record, to_record
 
 FORMAT = "lyapsr model"
@@ -79,6 +79,7 @@ class Claim(NamedTuple):
 
 
 def to_json(model: ModelFields, alternatives: Sequence[ModelFields]) -> bytes:
+    """The content of a model's file."""
     record = _record(model)
     record["alternatives"] = list(map(_record, alternatives))
     record["checksum"] = _checksum(record)
@@ -116,6 +117,7 @@ def _record(model: ModelFields) -> dict[str, Any]:
 
 
 def read_claim(path: PathLike) -> Claim:
+    """Read a model's file and check its form. Nothing in it is proved, and nothing is run as code."""
     record = _read(_path(path))
     if not isinstance(record, dict) or record.get("format") != FORMAT:
         raise InputError(f"{path} is no lyapsr model. Name a file that Model.save or lyapsr fit --out wrote.")
@@ -142,52 +144,34 @@ def _alternative(contents: _Contents) -> ModelFields:
 
 
 def _model(contents: _Contents) -> ModelFields:
+    """Parse a file's entries, and check that they fit together."""
     choice(contents.version, range(1, VERSION + 1), "version")
     states = make_states(contents.states)
-    # Format 1 has no outputs: they are the states, or the first half of them.
-    orders = (
-        [math.ceil(len(states) / len(contents.outputs))]
-        if contents.outputs
-        else [1, 2][: 2 - len(states) % 2]
-    )
+    if contents.outputs:
+        orders = [math.ceil(len(states) / len(contents.outputs))]
+    else:
+        # Format 1 has no outputs: they are the states, or the first half of them.
+        orders = [1] if len(states) % 2 else [1, 2]
     choice(contents.order, orders, "order")
     parameters = {
         name: from_record(value, float, f"parameters[{name[:60]!r}]")
         for name, value in (contents.parameters or {}).items()
     }
-    if contents.report.symbols:
-        make_states(contents.report.symbols, len(states))
     inputs = _inputs(contents, states)
     outputs = tuple(parse(output, (*states, *inputs), what="The output") for output in contents.outputs)
-    for what in ("fitted", "extent", "stable_on", "input_ranges"):
-        if any(len(pair) != 2 for pair in getattr(contents.report, what)):
-            raise InputError(f"Each of report.{what} must hold two numbers.")
-    for what in ("extent", "stable_on"):
-        if len(getattr(contents.report, what)) not in (0, len(states)):
-            raise InputError(f"report.{what} must hold one range per state.")
-    _check_covariance(contents.report, len(outputs))
-    if contents.report.noise_model is not None:
-        _check_noise(contents.report.noise_model, len(states))
+    _check_report(contents.report, len(states), len(outputs))
     if contents.equilibrium is not None:
         point(contents.equilibrium, states, "equilibrium")
-    for start in contents.report.starts:
-        if len(start) != len(states):
-            raise InputError("Each of report.starts must hold one number per state.")
-    if not 0 <= (contents.report.coverage or 0) <= 1:
-        raise InputError("report.coverage must lie between 0 and 1.")
     V = None
     if contents.V is not None:
-        V = _unrounded(*(parse(contents.V, states, what="V", exactly=way) for way in (False, True)))
+        V = _unrounded(*(parse(contents.V, states, what="V", exactly=exactly) for exactly in (False, True)))
     region = None
     if contents.region is not None:
         shared = {"V": contents.V, "equilibrium": contents.equilibrium}
         region = Region.from_record(shared | contents.region, states)
-    f = tuple(
-        map(
-            _unrounded,
-            *(parse_field(contents.f, states, others=inputs, exactly=way) for way in (False, True)),
-        )
-    )
+    in_floats = parse_field(contents.f, states, others=inputs, exactly=False)
+    spelled = parse_field(contents.f, states, others=inputs, exactly=True)
+    f = tuple(map(_unrounded, in_floats, spelled))
     return ModelFields(
         states,
         f,
@@ -218,16 +202,36 @@ def _inputs(contents: _Contents, states: tuple[sympy.Symbol, ...]) -> tuple[symp
     return inputs
 
 
-def _check_covariance(report: Report, outputs: int) -> None:
+def _check_report(report: Report, states: int, outputs: int) -> None:
+    """Check that the report's entries have the sizes that these numbers of states and outputs call for."""
+    if report.symbols:
+        make_states(report.symbols, states)
+    for what in ("fitted", "extent", "stable_on", "input_ranges"):
+        if any(len(pair) != 2 for pair in getattr(report, what)):
+            raise InputError(f"Each of report.{what} must hold two numbers.")
+    for what in ("extent", "stable_on"):
+        if len(getattr(report, what)) not in (0, states):
+            raise InputError(f"report.{what} must hold one range per state.")
+    if any(len(start) != states for start in report.starts):
+        raise InputError("Each of report.starts must hold one number per state.")
+    if not 0 <= (report.coverage or 0) <= 1:
+        raise InputError("report.coverage must lie between 0 and 1.")
     if len(report.covariance_outputs) not in (0, outputs):
         raise InputError("report.covariance_outputs must hold one expression per output.")
-    if (joint := report.covariance) is not None:
-        sizes = {len(set(joint.names)), *map(len, (joint.names, joint.values, joint.matrix, *joint.matrix))}
-        if len(sizes) > 1:
-            raise InputError(
-                "report.covariance must hold a name, a value, a row and a column for each number."
-            )
-        positive(joint.freedom, "report.covariance.freedom")
+    if report.covariance is not None:
+        _check_covariance(report.covariance, "report.covariance")
+    for rival in report.rivals:
+        if rival.covariance is not None:
+            _check_covariance(rival.covariance, "The covariance of a rival")
+    if report.noise_model is not None:
+        _check_noise(report.noise_model, states)
+
+
+def _check_covariance(joint: Covariance, what: str) -> None:
+    sizes = {len(set(joint.names)), *map(len, (joint.names, joint.values, joint.matrix, *joint.matrix))}
+    if len(sizes) > 1:
+        raise InputError(f"{what} must hold a name, a value, a row and a column for each number.")
+    positive(joint.freedom, f"{what}.freedom")
 
 
 def _check_noise(noise: NoiseModel, states: int) -> None:

@@ -104,6 +104,7 @@ def decide(
 
 
 def _verdict(conditions: LyapunovConditions) -> Verdict:
+    """Try a short proof, then seek a counterexample, and then try a long proof. W stands for -V'."""
     system, budget = conditions.system, conditions.budget
     samples, find_squares = BoxSamples(system), squares_for(system.size)
 

@@ -24,12 +24,15 @@ from ..check.scaled import ScaledSystem
 from .equilibria import newton, switches
 from .setting import Linearisation, Request, within_roots
 
-# Limits on work: corners of the ranges, boxes for each, and the time simulated, over the fastest mode's.
-_CORNERS, _BOXES, _HORIZON = 16, 20_000, 300.0
-# Without a box, an escape must go so many times as far as the points to hold.
-_FAR = 100.0
+# Limits on the work: the corners of the ranges that are tried, and the checker's boxes for each.
+_MOST_CORNERS = 16
+_BOXES_PER_CORNER = 20_000
+# An escape is simulated for this multiple of the fastest mode's time scale.
+_HORIZON_IN_TIME_SCALES = 300.0
+# Without a box, an escape must reach this multiple of the distance of the points to hold.
+_ESCAPE_FACTOR = 100.0
 # The simulation starts this share of the box off the equilibrium, which parameters alone would never leave.
-_OFFSET = 1e-3
+_OFFSET_SHARE = 1e-3
 # The simulated signals switch as tanh of this multiple of their effect, which keeps the equations smooth.
 _SWITCHING_GAIN = 20.0
 
@@ -37,19 +40,24 @@ _SWITCHING_GAIN = 20.0
 def escape(request: Request, near: Centre | None, budget: Budget) -> str | None:
     """In words, how signals within their ranges drive the state out of the box, if that can be shown."""
     wide = request.box or tuple(
-        (rounded(low, 3), rounded(high, 3)) for low, high in request.around(near, _FAR)
+        (rounded(low, 3), rounded(high, 3)) for low, high in request.around(near, _ESCAPE_FACTOR)
     )
     box = within_roots(request.inclusion, wide)
     reason = _proved_escape(request.f, request.states, request.uncertainty, box, budget)
-    return reason or (near and _simulated_escape(request.inclusion, near, box)) or None
+    if reason is None and near is not None:
+        return _simulated_escape(request.inclusion, near, box)
+    return reason
 
 
 def _proved_escape(
     f: Sequence[sympy.Expr], states: States, uncertainty: Uncertainty, box: Box, budget: Budget
 ) -> str | None:
-    """A constant signal under which some sum of states rises all over the box, in words."""
+    """Seek a constant signal under which some weighted sum of the states rises all over the box.
+
+    Every trajectory must then leave the box. Returns a sentence that says so, or None.
+    """
     middle = decimals(np.mean(box, axis=1))
-    for corner in itertools.islice(itertools.product(*uncertainty.ranges.values()), _CORNERS):
+    for corner in itertools.islice(itertools.product(*uncertainty.ranges.values()), _MOST_CORNERS):
         values = dict(zip(map(sympy.Symbol, uncertainty.ranges), decimals(corner), strict=True))
         system = ScaledSystem([substitute(rate, values) for rate in f], sympy.S.Zero, states, box, middle)
         z = np.hstack(
@@ -65,20 +73,23 @@ def _proved_escape(
         if (
             best.success
             and best.x[-1] > 1e-9
-            and drifts(system, (best.x[:-1] / sizes).tolist(), BoxBudget(budget, _BOXES))
+            and drifts(system, (best.x[:-1] / sizes).tolist(), BoxBudget(budget, _BOXES_PER_CORNER))
         ):
             held = ", ".join(
                 f"{name} = {value!r}" for name, value in zip(uncertainty.ranges, corner, strict=True)
             )
             return (
-                f"No bounded region exists in the box {_listed(states, box)}: with {held} held constant, "
+                f"No bounded region exists in the box {_box_in_words(states, box)}: with {held} held constant, "
                 "every trajectory is proved to leave it. Narrow the ranges, or widen the box."
             )
     return None
 
 
 def _simulated_escape(inclusion: Inclusion, centre: Centre, box: Box) -> str | None:
-    """Signals that pump energy into the linearisation until the state leaves the box, in words."""
+    """Simulate with signals that always push outwards, as judged by the linearisation's energy.
+
+    Returns a sentence if the state leaves the box, or None.
+    """
     system = ScaledSystem(inclusion.nominal, sympy.S.Zero, inclusion.states, box, centre)
     linear, count = Linearisation(inclusion, system), len(inclusion.signals)
     if not linear.speed or switches(inclusion.f):
@@ -95,22 +106,24 @@ def _simulated_escape(inclusion: Inclusion, centre: Centre, box: Box) -> str | N
         return field(z, np.tanh(_SWITCHING_GAIN * cosines)[None])[0]
 
     def room(_: float, z: Array) -> float:
-        return float(min((z - system.box[0][:, 0]).min(), (system.box[1][:, 0] - z).min()) + _OFFSET)
+        return float(min((z - system.box[0][:, 0]).min(), (system.box[1][:, 0] - z).min()) + _OFFSET_SHARE)
 
     room.terminal = True  # type: ignore[attr-defined]
-    start = _OFFSET * system.box[1][:, 0]
-    run = solve_ivp(pumped, (0, _HORIZON / linear.speed), start, events=room, rtol=1e-4, atol=1e-7)
+    start = _OFFSET_SHARE * system.box[1][:, 0]
+    run = solve_ivp(
+        pumped, (0, _HORIZON_IN_TIME_SCALES / linear.speed), start, events=room, rtol=1e-4, atol=1e-7
+    )
     if run.status != 1:
         return None
     return (
-        f"No bounded region was found, and none seems to exist in the box {_listed(inclusion.states, box)}: "
+        f"No bounded region was found, and none seems to exist in the box {_box_in_words(inclusion.states, box)}: "
         "in a simulation, which is no proof, switching signals drive a start next to the equilibrium out of "
         f"it by t = {run.t[-1]:.3g}. Narrow the ranges, or widen the box."
     )
 
 
 def continuum(f: Sequence[sympy.Expr], states: States, centre: Centre, box: Box) -> str | None:
-    """Further equilibria at several small distances along the linearisation's null direction, in words."""
+    """Seek further equilibria along the linearisation's null direction. Returns a sentence, or None."""
     system = ScaledSystem(f, sympy.S.Zero, states, box, centre)
     if not np.isfinite(jacobian := system.linearisation()).all():
         return None
@@ -156,7 +169,7 @@ def weakest_number(uncertainty: Uncertainty, own: Region | None, states: States)
     )
 
 
-def _listed(states: States, box: Box) -> str:
+def _box_in_words(states: States, box: Box) -> str:
     return ", ".join(
         f"{low!r} <= {state} <= {high!r}" for state, (low, high) in zip(states, box, strict=True)
     )
