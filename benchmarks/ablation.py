@@ -120,7 +120,7 @@ def measure_basin(library, seed):
     beyond = [-BASIN_EDGE, BASIN_EDGE]
     own_passes = model.region is not None and model.region.contains(beyond).any()
     try:
-        region = lyapsr.region_of_attraction(model, box=[(-3, 3)], confidence=0.95)
+        region = lyapsr.region_of_attraction(model, box=[(-3, 3)], V="x**2", confidence=0.95)
     except lyapsr.NotProvedError:
         return [is_decided, is_said, own_passes, False, np.nan]
     x = np.linspace(0, 3, 3_001)
@@ -184,8 +184,9 @@ counts the models that the mixed-integer program made, as against a free fit or 
 
 The plant is `x' = -x + x**3/4`, which blows up from beyond ±2. Each record has 600 samples of a decay from
 1.2, with noise of σ = 0.03. A region is too large if it holds 2 or -2. The model's own region is a claim
-about the model alone. The 95% region is from `region_of_attraction(model, box=[(-3, 3)], confidence=0.95)`,
-and at most 5 in 100 of those should be too large.
+about the model alone. The 95% region is from
+`region_of_attraction(model, box=[(-3, 3)], V="x**2", confidence=0.95)`, and at most 5 in 100 of those should
+be too large.
 
 {basin_table(2 if quick else BASIN_SEEDS)}
 """

@@ -68,10 +68,18 @@ def stage():
     return lyapsr.fit(table, "t (s)", u="u (V)")
 
 
+@pytest.fixture(scope="module")
+def with_long_V(stage):
+    """The same model and region, with a V of its own that needs more than one line."""
+    x, rate = stage.states
+    return replace(stage, V=sympy.expand(1.2345 * (1 + x + rate) ** 4 * x**2), _subject=())
+
+
 # The order
 
 
-def test_a_result_opens_with_what_the_user_came_for(stage):
+def test_a_result_opens_with_what_the_user_came_for(with_long_V):
+    stage = with_long_V
     openings = ["x' = ", "Error of", "Gain from", "Natural", "Damping", "Dead time", "Proved for", "V = "]
     lines = stage.summary().splitlines()
     places = [next(k for k, line in enumerate(lines) if line.startswith(o)) for o in [*openings, "Library"]]
@@ -91,7 +99,8 @@ def test_a_fit_has_the_plants_figures_with_units_and_error_bars(stage):
     assert "small changes" not in str(stage)
 
 
-def test_a_notebook_folds_the_long_V_and_the_search_away(stage):
+def test_a_notebook_folds_the_long_V_and_the_search_away(with_long_V):
+    stage = with_long_V
     shown, folded = stage._repr_markdown_().split("<details>", 1)
     assert all(part in shown for part in (r"\frac{dx}{dt}", "Error of", "±", "Proved for this model"))
     for part in (html.escape(to_display(stage.V)), "Library:"):

@@ -79,7 +79,7 @@ def _proved_escape(
                 f"{name} = {value!r}" for name, value in zip(uncertainty.ranges, corner, strict=True)
             )
             return (
-                f"No bounded region exists in the box {_box_in_words(states, box)}: with {held} held constant, "
+                f"No bounded region exists in the box {_sides(states, box)}: with {held} held constant, "
                 "every trajectory is proved to leave it. Narrow the ranges, or widen the box."
             )
     return None
@@ -116,7 +116,7 @@ def _simulated_escape(inclusion: Inclusion, centre: Centre, box: Box) -> str | N
     if run.status != 1:
         return None
     return (
-        f"No bounded region was found, and none seems to exist in the box {_box_in_words(inclusion.states, box)}: "
+        f"No bounded region was found, and none seems to exist in the box {_sides(inclusion.states, box)}: "
         "in a simulation, which is no proof, switching signals drive a start next to the equilibrium out of "
         f"it by t = {run.t[-1]:.3g}. Narrow the ranges, or widen the box."
     )
@@ -169,7 +169,8 @@ def weakest_number(uncertainty: Uncertainty, own: Region | None, states: States)
     )
 
 
-def _box_in_words(states: States, box: Box) -> str:
+def _sides(states: States, box: Box) -> str:
+    """A box in words, with every digit."""
     return ", ".join(
         f"{low!r} <= {state} <= {high!r}" for state, (low, high) in zip(states, box, strict=True)
     )
