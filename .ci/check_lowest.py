@@ -18,9 +18,9 @@ TESTS = (
     "tests/test_docs.py::test_the_readme_shows_what_its_example_prints",
     "tests/test_docs.py::test_examples_run",
     "tests/test_plots.py",
-    "tests/test_proof_arithmetic.py",
+    "tests/proof/test_proof_arithmetic.py",
     "tests/test_released.py",
-    "tests/test_squares.py",
+    "tests/proof/test_squares.py",
     "tests/studies/test_studies.py::test_a_dask_cluster_gives_identical_results",
     *(str(path) for path in sorted(ROOT.glob("tests/io/test_read_*.py"))),
 )

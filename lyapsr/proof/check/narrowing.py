@@ -27,7 +27,7 @@ class Narrowing:
         self, inclusion: Inclusion, core: Box, equilibrium: Sequence[float], work: BoxBudget
     ) -> None:
         self.inclusion, self.equilibrium = inclusion, equilibrium
-        self.work = work.limited_to(_BOXES_PER_FACE)
+        self.work = work.limited_to(min(work.boxes, _BOXES_PER_FACE))
         self.stages = [core]
         self._reachable: dict[Box, ExactBox | None] = {}
 

@@ -6,7 +6,7 @@ That is the embedding system of mixed monotonicity. Where it comes to rest, the 
 A box is an array `(states, 2)` here, with the lower and the upper face of each state.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,6 +30,8 @@ _SETTLING_TIME = 1e8
 _MAX_EVALUATIONS = 3_000
 # The margin of a face, as a share of its width, where the coupling of the states does not tell what it costs.
 _FALLBACK_MARGIN_FACTOR = 0.1
+# Where no straight line leads to an inner box, the way is halved, at most this number of times.
+_HALVINGS = 6
 # The places between two boxes at which the flow is sampled. Roots bend most at the ends.
 _PATH_SHARES = np.array([0.0, 0.02, 0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 0.95, 0.99, 1.0])
 
@@ -152,18 +154,19 @@ class Embedding:
         shortened = np.vectorize(shortest)(box, tolerances).clip(limits[:, :1], limits[:, 1:])
         return as_tuples(np.where(box == limits, limits, shortened))
 
-    def inner_boxes(self, outer: Array, least: Array, tries: int) -> Iterator[Array]:
-        """Boxes around `least` to which the samples lead from the outer one, the smallest first.
+    def inner_box(self, outer: Array, least: Array) -> Array | None:
+        """The smallest box around `least` to which the samples lead from the outer one in a straight line.
 
         Only the faces that hold on the outer box can move. The others may follow in a later stage.
         """
         can_move = self.holds(self.flows.worst_outflows(outer))
         seed = np.where(can_move, least, outer)
-        for _ in range(tries if can_move.any() else 0):
+        for _ in range(_HALVINGS if can_move.any() else 0):
             inner = self.invariant_hull(seed, outer)
             if (self.holds(self.flows.path_outflows(outer, inner)) | (inner == outer)).all():
-                yield inner
+                return inner
             seed = (inner + outer) / 2
+        return None
 
 
 def _come_to_rest(speeds: Callable[[Array], Array], start: Array, tolerance: float) -> Array:

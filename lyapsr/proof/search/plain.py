@@ -31,8 +31,8 @@ from .boxes import OUTWARDS, Embedding, FaceFlows, as_tuples
 from .levels import establish
 from .setting import Setting
 
-# The number of boxes that a proof by halving may examine here.
-_BOXES = 20_000
+# The number of boxes that a proof by halving may examine: for a region, and for a stage of its target.
+_BOXES, _BOXES_TO_NARROW = 20_000, 4_000
 # A region reaches this factor beyond the points that it is to hold, and a core beyond its least size.
 _ROOM = 1.05
 # Without a box, a region may reach this multiple of the points' distance from the equilibrium.
@@ -56,8 +56,6 @@ _CORE_LEVELS = (0.3, 0.6, 0.8, 0.9, 0.97, 0.995, 0.9995, 0.99995, 0.999995)
 _WORTH_NESTED_BOXES, _WORTH_AN_IMPULSE_RESPONSE = 0.002, 0.02
 # No target is narrowed below this share of its first stage.
 _NARROWEST = 1e-7
-# The number of inner boxes that are tried for one stage.
-_TRIES_PER_STAGE = 6
 
 
 class PlainSearch:
@@ -365,30 +363,34 @@ def with_narrow_target(region: Region, budget: Budget) -> Region:
     """The same region, with its target narrowed as far as nested boxes and impulse responses go."""
     if not region._uncertainty or region.conserved:
         return region
-    return narrowed(region, _add_stages, BoxBudget(budget, _BOXES, "Narrowing the target"))
+    return narrowed(region, _add_stages, BoxBudget(budget, _BOXES_TO_NARROW, "Narrowing the target"))
 
 
 def _add_stages(narrowing: Narrowing) -> None:
     if is_linear(narrowing.inclusion) and _add_impulse_stage(narrowing):
         return  # That bound is exact, and does not depend on the box before it.
     flows = FaceFlows(narrowing.inclusion)
+    # Each proof that fails shows that the faces need a wider margin. After the last, no box is tried.
+    margins = [_TARGET_MARGIN, _NARROW_MARGIN]
     while len(narrowing.stages) < MAX_STAGES and not narrowing.work.budget.spent:
+        if margins and (inner := _next_box(narrowing, flows, margins[0])) is not None:
+            if not narrowing.add_by_nested_boxes(inner):
+                margins.pop(0)
         # In one state the faces lead to the exact bound.
-        if not (_add_box_stage(narrowing, flows) or (flows.size > 1 and _add_impulse_stage(narrowing))):
+        elif flows.size == 1 or not _add_impulse_stage(narrowing):
             return
 
 
-def _add_box_stage(narrowing: Narrowing, flows: FaceFlows) -> bool:
+def _next_box(narrowing: Narrowing, flows: FaceFlows, margin: float) -> Box | None:
+    """The smallest box to which the samples lead from the last stage, if that is worth a proof."""
     outer = np.array(narrowing.stages[-1])
     if not np.ptp(outer, axis=1).all():
-        return False
-    embedding = Embedding.around(flows, outer, _TARGET_MARGIN)
-    for inner in embedding.inner_boxes(outer, _least_target(narrowing), _TRIES_PER_STAGE):
-        if _gain(outer, inner) < _WORTH_NESTED_BOXES:
-            return False
-        if narrowing.add_by_nested_boxes(embedding.short(inner, outer)):
-            return True
-    return False
+        return None
+    embedding = Embedding.around(flows, outer, margin)
+    inner = embedding.inner_box(outer, _least_target(narrowing))
+    if inner is None or _gain(outer, inner) < _WORTH_NESTED_BOXES:
+        return None
+    return embedding.short(inner, outer)
 
 
 def _add_impulse_stage(narrowing: Narrowing) -> bool:

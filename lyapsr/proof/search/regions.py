@@ -6,7 +6,7 @@ trajectories only reach a target, a longer V is also taken if it narrows that ta
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -16,7 +16,7 @@ import sympy
 from ...core import sampling
 from ...core.balls import to_float
 from ...core.budget import Budget
-from ...core.checks import Array, Box, Interval
+from ...core.checks import Array, Box, Interval, Mask
 from ...core.decimals import decimals, exact, shortest
 from ...core.expressions import numeric
 from ...core.symbolic import Max, States, substitute
@@ -48,9 +48,11 @@ _WORTH_A_LONGER_PRINT, _WORTH_A_NARROWER_TARGET = 0.15, 0.03
 # of its region's width.
 _TIGHT_ENOUGH, _SMALL_TARGET = 1.15, 0.1
 # While the largest region's target is tightened, its edge may move in to this share of its distance.
-_ROOM_AT_THE_EDGE = 0.97
+_ROOM_AT_THE_EDGE = 0.96
 # The points that a region is to hold are thinned to about this number.
 _MAX_POINTS = 240
+# A simulated basin that is this factor larger than the best region is aimed at, shrunk by that factor.
+_FAR_LARGER, _BASIN_SCALE = 3.0, 0.75
 # Once this share of the points is held, no V is sought for a shrunken copy of them.
 _NEARLY_ALL = 0.95
 # Convergence to a point is given up for a target only if that makes the region hold this share of the points.
@@ -390,21 +392,17 @@ class _Search:
         """Find any V with a core, grow its region, and then tighten its target with ever longer V."""
         search, certifier, kept = self.sampled, self.certifier, self.setting.reduction.kept
         points = None if self.points is None else _thinned(self._in_z(self.points), search.outer, closed=True)
-        # Half of the time is kept for the proofs.
-        for_programs = search.budget = self.budget.part(self.budget.remaining / 2)
-        first = search.start_with_core(families[:3], points, may_converge=may_converge)
-        grown = None if first is None else self._grown(first, families, points)
-        search.budget = self.budget
-        if first is None or grown is None:
-            return
+        with self._leaving_time_to_prove():
+            if (first := search.start_with_core(families[:3], points, may_converge=may_converge)) is None:
+                return
+            grown = self._grown(first, families, points)
 
         held = _ROOM_AT_THE_EDGE * search.level_set(grown, 50 * self.size) if points is None else points
         held, best, idle = held[:, search.holds(grown, held, 0.995)], grown, 0
         widths, proved = search.target_widths(grown), False
-        for family in (family for family in families if set(grown.columns) <= set(family)):
-            search.budget = for_programs
-            tight = search.tightened(best.over(family), held)
-            search.budget = self.budget
+        for family in self._longer(families, grown):
+            with self._leaving_time_to_prove():
+                tight = search.tightened(best.over(family), held)
             if proved and mean_ratio(search.target_widths(tight), widths) > 1 - self._worth_narrowing:
                 if (idle := idle + 1) == 2:
                     break
@@ -430,7 +428,7 @@ class _Search:
     def _grown(self, best: Candidate, families: list[list[int]], points: Array | None) -> Candidate:
         """Through ever longer V, for as long as the region misses points or gains volume."""
         search = self.sampled
-        for family in (family for family in families if set(best.columns) <= set(family)):
+        for family in self._longer(families, best):
             score = search.score(best, points)
             if points is not None and score >= points.shape[1]:
                 break
@@ -468,27 +466,71 @@ class _Search:
                 previous, largest = largest, max([largest, *(region.volume for region in regions)])
                 if largest <= (1 + _WORTH_A_LONGER_V) * previous and share > 1:
                     break
-        candidate, budget, idle = search.start(0.3 * search.unit * rays), search.budget, 0
-        for family in self.sampled_families:
-            if (
-                budget.spent
-                or idle == 3
-                or self._volume_to_beat > 0.98 * np.prod(np.ptp(search.domain, axis=1))
-            ):
+        yield from self._growing_volume(search.start(0.3 * search.unit * rays))
+        if (candidate := self._around_the_basin()) is not None:
+            yield from self._growing_volume(candidate)
+
+    def _growing_volume(self, candidate: Candidate) -> Iterator[Region]:
+        """Grow the region through ever longer V, until three in a row gain nothing or the box is full."""
+        search, idle = self.sampled, 0
+        whole_volume = np.prod(np.ptp(search.domain, axis=1))
+        for family in self._longer(self.sampled_families, candidate):
+            if self.budget.spent or idle == 3 or self._volume_to_beat > 0.98 * whole_volume:
                 return
             before = self.best
             for rounds in (20, 3, 3) if self.size < 3 else (10, 2)[: 5 - self.size]:
-                # Half of the time is kept for the proof.
-                search.budget = budget.part(budget.remaining / 2)
-                candidate = search.grown(candidate.over(family), None, rounds, _LARGEST_MARGIN)
-                search.budget = budget
+                with self._leaving_time_to_prove():
+                    candidate = search.grown(candidate.over(family), None, rounds, _LARGEST_MARGIN)
                 sampled_volume = search.score(candidate, None) * np.prod(search.template.system.scale)
                 if sampled_volume > self._volume_to_beat:
-                    yield from certifier.rounded(candidate, None)
+                    yield from self.certifier.rounded(candidate, None)
                 # Otherwise the proof found counterexamples, which the next round's samples include.
                 if self._volume_to_beat > sampled_volume:
                     break
             idle = idle + 1 if self.best is before else 0
+
+    def _around_the_basin(self) -> Candidate | None:
+        """A V that holds most of the simulated basin at once, where that is far larger than the best region.
+
+        Growth from within can stall where f almost vanishes, as where a saturated input barely beats gravity.
+        """
+        search, best = self.sampled, self.best
+        share_proved = self.merit / np.prod(np.ptp(search.domain, axis=1))
+        if best is None or self.size > 3 or share_proved * _FAR_LARGER > 1 or self.budget.spent:
+            return None
+        V = numeric([best.V], best.states)
+        box = search.template.system.to_z(np.array(best.box))
+
+        def has_arrived(z: Array) -> Mask:
+            is_below = V(search.template.system.to_x(z).T)[:, 0] <= best.level
+            return is_below & sampling.inside(z, (box[:, :1], box[:, 1:]))
+
+        basin, share = search.basin(has_arrived)
+        if share < _FAR_LARGER * share_proved:
+            return None
+        points = _BASIN_SCALE * basin
+        search.set_unit(
+            search.template.system.to_x(np.column_stack([points.min(axis=1), points.max(axis=1)]))
+        )
+        candidate = search.start(points)
+        with self._leaving_time_to_prove():
+            for family in self.sampled_families[:3]:
+                candidate = search.grown(candidate.over(family), points, self.rounds, _MARGIN)
+        return candidate
+
+    @contextmanager
+    def _leaving_time_to_prove(self) -> Iterator[None]:
+        """Within it, the linear programs may take only half of the time that is left."""
+        self.sampled.budget = self.budget.part(self.budget.remaining / 2)
+        try:
+            yield
+        finally:
+            self.sampled.budget = self.budget
+
+    @staticmethod
+    def _longer(families: list[list[int]], candidate: Candidate) -> list[list[int]]:
+        """The families that have all of the candidate's terms."""
+        return [family for family in families if set(candidate.columns) <= set(family)]
 
     def _covering(self, all_points: Array) -> Iterator[Region]:
         """Regions for the points, the most desirable first."""

@@ -5,7 +5,7 @@ Where f holds signals, W is taken under the signals that make it least.
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -42,6 +42,9 @@ _LEAST_DECAY = 0.003
 _THINNEST_GAP, _LEAST_SHARE_IN_A_GAP = 1.08, 0.02
 # The search for the ends of a gap weighs W this much more than V, which keeps it where W is about zero.
 _WEIGHT_OF_W = 30.0
+# The basin is guessed from this number of paths, with this number of steps. A step's length is a share of
+# the domain's half-width.
+_BASIN_SAMPLES, _BASIN_STEPS, _BASIN_STEP = 600, 800, 0.01
 # Limits on work: old samples that are kept, and combinations of the signals in which f is not affine.
 _MAX_REMEMBERED = 1_500
 _MAX_SIGNAL_SETTINGS = 32
@@ -330,6 +333,31 @@ class Sampler:
         fastest = np.linalg.norm(self.jacobian * self.unit.T / self.unit, 2)
         rate = 2 * self.decay * np.maximum(1, speed / fastest) if self.decay else speed
         return np.where(rate == 0, np.inf, rate)
+
+    def basin(self, has_arrived: Callable[[Array], Mask]) -> tuple[Array, float]:
+        """Even samples of the domain that arrive without leaving it, and their share. It is a rough guess.
+
+        The paths are followed at a constant speed, in the same number of steps, however stiff f is.
+        """
+        starts = sampling.kronecker(self.outer, _BASIN_SAMPLES)
+        z, half_widths = starts.copy(), (self.outer[1] - self.outer[0]) / 2
+        arrives, moving = np.zeros(_BASIN_SAMPLES, dtype=bool), np.arange(_BASIN_SAMPLES)
+
+        def step(z: Array) -> Array:
+            field = self._field(z)[0, 0]
+            with np.errstate(all="ignore"):
+                return _BASIN_STEP * field / np.linalg.norm(field / half_widths, axis=0)
+
+        for count in range(_BASIN_STEPS):
+            z = z + step(z + step(z) / 2)
+            goes_on = sampling.inside(z, self.outer)
+            if count % 10 == 0:
+                arrives[moving] = goes_on & has_arrived(z)
+                goes_on &= ~arrives[moving]
+            z, moving = z[:, goes_on], moving[goes_on]
+            if not moving.size:
+                break
+        return starts[:, arrives], float(arrives.mean())
 
     def levelled(self, candidate: Candidate, samples: Samples) -> Candidate | None:
         """With the lowest core that the samples allow, and scaled so that their highest level is 1."""
