@@ -105,6 +105,8 @@ def feedback(
     ranges = _input_ranges(connection, uncertain)
     point = OperatingPoint(connection, _usual_inputs(connection, ranges), _guesses(connection, box))
     loop = _closed(connection, point, ranges)
+    for doubt in loop.report.warnings:
+        warnings.warn(doubt, LyapSRWarning, stacklevel=2)
     if not prove:
         loop = _without_region(loop, "it was closed with prove=False.")
     else:
@@ -118,8 +120,6 @@ def feedback(
         except NotProvedError as error:
             loop = _without_region(loop, str(error))
             warnings.warn(loop.report.proof, LyapSRWarning, stacklevel=2)
-    for doubt in loop.report.warnings:
-        warnings.warn(doubt, LyapSRWarning, stacklevel=2)
     return loop
 
 
@@ -264,12 +264,16 @@ def _with_error_bars(report: Report, connection: Connection, close: Closing) -> 
             return None
         return close(f, outputs)
 
+    if connection.may_hide_a_dead_time:
+        doubt = (
+            f"The dead time of {connection.actuator} is 0, but its error bar allows more. No proof would "
+            "cover that, so the loop has no covariance. State the dead time with delay=."
+        )
+        return replace(report, warnings=(*report.warnings, doubt))
     if fit.covariance is None or (general := closed_around(fit.covariance)) is None:
         return report
     if wiring.dead_time is not None:
-        # Format 2 did not list the dead times' names, but they always had this form.
-        names = fit.covariance_delays or [f"{u}_delay" for u in plant.inputs]
-        name = names[plant.inputs.index(connection.actuator)]
+        name = connection.dead_time_name
         dead_time = replace(wiring.dead_time, covariance_signal=_text(general.signal), covariance_name=name)
         wiring = replace(wiring, dead_time=dead_time)
 

@@ -76,12 +76,16 @@ class Connection:
         return cls(plant, controller, actuator, position, ends, _read_limits(limits), reference, states)
 
     def with_dead_time(self, dead_time: float) -> "Connection":
-        """With this for the actuator's dead time. It is then exact, and no number of the covariance."""
-        plant, index = self.plant, self.plant.inputs.index(self.actuator)
+        """With this for the actuator's dead time, in the covariance too, where it then has no error bar."""
+        plant, covariance = self.plant, self.plant.report.covariance
         delays = list(plant.delays or [0.0] * len(plant.inputs))
-        names = list(plant.report.covariance_delays or [""] * len(plant.inputs))
-        delays[index], names[index] = dead_time, ""
-        report = replace(plant.report, covariance_delays=tuple(names))
+        delays[plant.inputs.index(self.actuator)] = dead_time
+        if covariance is not None and self.dead_time_name in covariance.names:
+            is_dead_time = np.array(covariance.names) == self.dead_time_name
+            values = np.where(is_dead_time, dead_time, covariance.values).tolist()
+            matrix = np.where(is_dead_time | is_dead_time[:, None], 0.0, covariance.matrix).tolist()
+            covariance = replace(covariance, values=tuple(values), matrix=tuple(map(tuple, matrix)))
+        report = replace(plant.report, covariance=covariance)
         return replace(self, plant=replace(plant, delays=tuple(delays), report=report))
 
     @property
@@ -96,6 +100,21 @@ class Connection:
     @property
     def dead_time(self) -> float:
         return dict(zip(self.plant.inputs, self.plant.delays, strict=False)).get(self.actuator, 0.0)
+
+    @property
+    def dead_time_name(self) -> str:
+        """What the covariance calls it. Files of format 2 did not list the names, which had one form."""
+        names = self.plant.report.covariance_delays or [f"{u}_delay" for u in self.plant.inputs]
+        return names[self.plant.inputs.index(self.actuator)]
+
+    @property
+    def may_hide_a_dead_time(self) -> bool:
+        """True if the dead time is zero, although the plant's error bars allow another."""
+        covariance = self.plant.report.covariance
+        if self.dead_time or covariance is None or self.dead_time_name not in covariance.names:
+            return False
+        index = covariance.names.index(self.dead_time_name)
+        return bool(covariance.values[index] or covariance.matrix[index][index])
 
     @property
     def gap(self) -> sympy.Symbol:

@@ -84,12 +84,12 @@ class Loop(Model):
     @property
     def _description(self) -> str:
         wiring = self._wiring
-        parts = [f"A closed loop, in which the controller sets {wiring.input}"]
+        opening = f"A closed loop, in which the controller sets {wiring.input}"
+        if not (wiring.setpoint and wiring.output):
+            return f"{opening}."
         if len(wiring.setpoint) == 1:
-            parts.append(f"to hold {wiring.output} at {in_full(wiring.setpoint[0])}")
-        elif wiring.setpoint:
-            parts.append(f"to make {wiring.output} follow the input {self.inputs[0]}")
-        return " ".join(parts) + "."
+            return f"{opening} to hold {wiring.output} at {in_full(wiring.setpoint[0])}."
+        return f"{opening} to make {wiring.output} follow the input {self.inputs[0]}."
 
 
 class DelayedLoop(Loop):
@@ -224,10 +224,10 @@ class DelayedLoop(Loop):
             history = CubicSpline(knots, past)
 
             def inputs(time: Array, history: CubicSpline = history) -> Array:
-                return np.vstack([_given_inputs(schedule, time), history(time)])
+                return np.vstack([_given_inputs(schedule, np.minimum(time, t[-1])), history(time)])
 
             rows = np.flatnonzero((knots[0] < t) & (t <= knots[-1]))
-            times = np.union1d(knots[knots < t[-1]], t[rows])
+            times = np.union1d(knots, t[rows])
             longest_step = schedule.inputs.step or np.inf
             path, failure = simulate(
                 dynamics, state, times, u=inputs, tolerance=_TOLERANCE, longest_step=longest_step
@@ -235,7 +235,8 @@ class DelayedLoop(Loop):
             x[rows], delayed[rows] = path[np.searchsorted(times, t[rows])], history(t[rows])
             state, past = path[-1], signal(path[np.isin(times, knots)])[:, 0]
             knots = knots[-1] + np.linspace(0, duration, _PIECES_PER_DEAD_TIME + 1)
-        return x, delayed - signal(x)[:, 0], failure
+        # The last step may run past the last time, and what goes wrong there is no concern.
+        return x, delayed - signal(x)[:, 0], failure if np.isnan(x[-1]).any() else None
 
 
 def _given_inputs(schedule: InputSchedule, time: Array) -> Array:

@@ -10,7 +10,8 @@ import lyapsr
 from lyapsr import InputError, LyapSRWarning, NotProvedError
 from lyapsr.core.budget import Budget
 from lyapsr.proof.check.branch_and_bound import BoxBudget
-from lyapsr.proof.check.dead_time import Rung, prove_ladder
+from lyapsr.proof.check.dead_time import Rung, longest_duration, prove_ladder
+from lyapsr.proof.check.inclusion import Uncertainty
 from lyapsr.systems import System
 from tests.loops.lag import PI, fitted_lag
 
@@ -70,6 +71,20 @@ def test_confidence_covers_the_error_bar_of_the_dead_time(loop):
     )
     assert 1.005 < robust.output_bounds[0][1] < 1.2
     assert "a dead time in that ellipsoid" in str(robust)
+
+
+def test_a_dead_time_that_is_not_the_fitted_one_gets_no_claim_about_the_fitted_one(loop):
+    options = {"box": loop.region.box, "confidence": 0.95, **OPTIONS}
+    shortened = lyapsr.feedback(replace(fitted_lag(0.9, 0.005), delays=(0.03,)), PI, prove=False, **OPTIONS)
+    ellipsoid = Uncertainty({}, 0.95, shortened.report.covariance)
+    assert 0.91 < longest_duration(shortened.report.wiring.dead_time, ellipsoid) < 0.92
+    with (
+        pytest.warns(LyapSRWarning, match="error bar allows more"),
+        pytest.raises(InputError, match="covariance"),
+    ):
+        lyapsr.feedback(fitted_lag(0.0, 0.5), PI, **options)
+    stated = lyapsr.feedback(fitted_lag(0.9, 0.005), PI, delay=0, prove=False, **OPTIONS).report.covariance
+    assert (stated.values[-1], stated.matrix[-1]) == (0, (0, 0, 0))
 
 
 def test_a_saved_loop_is_proved_again_and_a_longer_dead_time_is_caught(loop, tmp_path):

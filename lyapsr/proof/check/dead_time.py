@@ -72,8 +72,10 @@ def longest_duration(dead_time: DeadTime, uncertainty: Uncertainty) -> float:
     covariance, confidence = uncertainty.covariance, uncertainty.confidence
     if covariance is None or confidence is None or dead_time.covariance_name not in covariance.names:
         return dead_time.duration
-    half_width = half_widths(covariance, confidence)[covariance.names.index(dead_time.covariance_name)]
-    return (dead_time.duration + float(half_width)) * (1 + _ROUNDING_SHARE)
+    index = covariance.names.index(dead_time.covariance_name)
+    # The loop's own dead time need not be the one that was fitted, and the claim is about both.
+    centre = max(dead_time.duration, covariance.values[index])
+    return (centre + float(half_widths(covariance, confidence)[index])) * (1 + _ROUNDING_SHARE)
 
 
 def delayed_inclusion(
@@ -84,8 +86,6 @@ def delayed_inclusion(
     The gap is the first of the inclusion's signals.
     """
     signal = parse(dead_time.signal, states, what="The delayed signal", exactly=True)
-    if signal.has(sympy.sign):
-        raise NotProvedError("The signal that the dead time delays can jump, so its gap has no small bound.")
     others = {name: ends for name, ends in uncertainty.ranges.items() if name != dead_time.gap}
     covariance = uncertainty.covariance
     if covariance is not None:
@@ -96,6 +96,8 @@ def delayed_inclusion(
     if not extended.admits(sides, sides, with_rider):
         raise NotProvedError("The confidence ellipsoid is about other equations than the loop's.")
     whole = extended.inclusion(sides, with_rider)
+    if whole.f[-1].has(sympy.sign, *whole.signals[: len(extended.ranges)]):
+        raise NotProvedError("The signal that the dead time delays can jump, so its gap has no small bound.")
     return replace(whole, f=whole.f[:-1], states=tuple(states)), whole.f[-1]
 
 
