@@ -25,7 +25,6 @@ def two_modes():
 
 @strict
 @pytest.mark.parametrize("name", [name for name in CASES if name not in ("a wait of 15", "two modes")])
-@pytest.mark.usefixtures("without_enlarging")
 def test_each_record_gives_its_law_without_a_warning(name):
     model = CASES[name].fit(0)
     assert CASES[name].is_right(model, 1, 1), model
