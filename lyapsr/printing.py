@@ -160,9 +160,12 @@ class _Latex(LatexPrinter):
         return mantissa + (rf" \cdot 10^{{{int(exponent)}}}" if exponent else "")
 
     def _print_Symbol(self, symbol: sympy.Symbol, style: str = "plain") -> str:
-        if rate := re.fullmatch(r"(.+)_(d{1,3})ot", symbol.name):
+        rate = re.fullmatch(r"(.+)_(d{1,3})ot", symbol.name)
+        signal = self._print_Symbol(sympy.Symbol(rate[1])) if rate else ""
+        # A dot over a whole word is too easily missed, so a word keeps its ending.
+        if rate and not signal.startswith(r"\mathrm"):
             # The dots go over the letter, and its index stays outside.
-            letter, mark, index = self._print_Symbol(sympy.Symbol(rate[1])).rpartition("_{")
+            letter, mark, index = signal.rpartition("_{")
             letter, index = (letter, mark + index) if mark else (index, "")
             return rf"\{rate[2]}ot{{{letter}}}{index}"
         # SymPy's own rules read a name such as "lambdabar" or "xdot" as an accent.

@@ -8,6 +8,7 @@ from ..claims import output_sentence
 from ..core.budget import Budget
 from ..errors import NotProvedError
 from ..io.storage import read_claim
+from ..loops.loop import as_loop, with_dead_time_covered
 from ..model import Model
 from ..proof.attraction import reprove
 from ..proof.check.containment import holds_box
@@ -27,6 +28,8 @@ def run(arguments: argparse.Namespace) -> Exit:
     try:
         with Budget(arguments.time_limit) as budget:
             region = reprove(model.region, model.f, budget, model.report)
+            if model.report.wiring is not None:
+                region = with_dead_time_covered(region, as_loop(model), budget)
     except NotProvedError as error:
         raise NotProvedError(f"Not proved: {error}") from None
     print(region)

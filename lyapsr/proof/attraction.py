@@ -91,8 +91,9 @@ def region_of_attraction(
         signals within these ranges, however they vary in time. A driven `Model` has its own by default.
     confidence : float, optional
         A probability such as 0.95, for a `Model` from `fit`. The claim holds for every model in the joint
-        confidence ellipsoid of its fitted numbers, and in those of `report.rivals`, the other terms that fit
-        about as well. A warning names any rival that is not covered.
+        confidence ellipsoid of its fitted numbers. The region is also shrunk until it lies, by a sampled
+        comparison, in a proved region of each of `report.rivals`, the other terms that fit about as well.
+        A warning names any rival that has none. `load` proves only the claim again, and not the rivals.
     time_limit : float or None, default 60
         Seconds, after which the best region proved so far is returned. So it is after Ctrl-C.
     progress : callable, optional

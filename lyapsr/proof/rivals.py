@@ -2,8 +2,10 @@
 
 A confidence ellipsoid assumes that the terms are right. Yet x**2 and x**3 can follow one record equally well,
 and have very different basins. So each rival is proved too, over its own ellipsoid, and the region's level is
-lowered until it lies within each of theirs. With the same V that is exact. Where a rival needs its own V,
-the two regions are compared along sampled rays.
+lowered until it lies within each of theirs. That comparison is sampled, along rays from the equilibrium.
+
+What this shows of a rival is that each start in the region approaches the target. It may leave the region on
+the way. None of it is part of the region's own claim, which is about the model's ellipsoid alone.
 """
 
 import itertools
@@ -36,6 +38,8 @@ _LEVEL_MARGIN = 0.02
 # Two regions are compared along this number of rays, which begin at this share of the way to the box's edge.
 _RAYS = 400
 _FIRST_SHARE_OF_A_RAY = 1e-3
+# A point this far along the way to an edge is inside by more than rounding.
+_JUST_INSIDE = 0.999
 _DIGITS_OF_V = 6
 
 
@@ -110,7 +114,10 @@ def _highest_level_for(
     options = []
     with suppress(NotProvedError):
         with_same_V = search(V=region.V)
-        options.append((with_same_V.level, with_same_V))
+        lowered = replace(region, level=min(region.level, with_same_V.level))
+        # The rival's box may cut the level set short, as at the edge of a root.
+        is_whole = np.all(with_same_V.contains(_edge_of(lowered, region, _JUST_INSIDE)))
+        options.append((with_same_V.level if is_whole else _level_within(region, with_same_V), with_same_V))
     # In one state every V has the same level sets, up to where they are cut off.
     is_settled = bool(options) and (options[0][0] >= region.level or len(region.states) == 1)
     if not is_settled and not budget.spent and (V := _quadratic_V(f, ranges, region)) is not None:
@@ -140,16 +147,16 @@ def _quadratic_V(
     return sympy.Add(*(decimal(rounded(P[i, j] / P[0, 0], _DIGITS_OF_V)) * z[i] * z[j] for i, j in pairs))
 
 
-def _edge_of(shape: Region, region: Region) -> Array:
+def _edge_of(shape: Region, region: Region, share: float = 1.0) -> Array:
     """The points `(count, states)` at which rays from the region's equilibrium leave the `shape`.
 
-    The rays end at the region's box.
+    The rays end at the region's box. With a `share` below 1, the points lie that far along the way.
     """
     centre, box = np.array(region.equilibrium)[:, None], np.array(region.box)
     directions = np.ptp(box, axis=1)[:, None] * sampling.directions(len(centre), _RAYS)
     rays = sampling.to_edge(directions, (box[:, :1] - centre, box[:, 1:] - centre))
     shares = sampling.reach(lambda x: np.asarray(shape.contains((centre + x).T)), rays, _FIRST_SHARE_OF_A_RAY)
-    return np.asarray((centre + shares * rays).T)
+    return np.asarray((centre + share * shares * rays).T)
 
 
 def _level_within(region: Region, other: Region) -> float:

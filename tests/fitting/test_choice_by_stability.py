@@ -12,6 +12,7 @@ from scipy.integrate import solve_ivp
 
 import lyapsr
 from lyapsr import LyapSRWarning
+from lyapsr.report import Covariance
 from lyapsr.systems import System
 from tests.reference.cases import BASIN_EDGE, limited_basin_record
 
@@ -64,6 +65,14 @@ def test_a_rival_that_rests_elsewhere_widens_the_target():
     report = replace(model.report, rivals=(replace(model.report.rivals[0], covariance=shifted),))
     [(low, high)] = confidence_region(replace(model, report=report)).target
     assert low <= 0 < 0.094 < high < 0.15  # The rival rests at 0.094.
+
+
+def test_the_region_ends_where_a_rival_is_not_defined():
+    model, _ = first_decided_by_stability("x", "x**2", "x**3")
+    root = Covariance(("a*(sqrt(x + 1) - 1)",), ("a",), ("a",), (-2.0,), ((1e-4,),), 100.0)
+    report = replace(model.report, rivals=(replace(model.report.rivals[0], covariance=root),))
+    region = confidence_region(replace(model, report=report))
+    assert region.contains([-1.01, -0.9]).tolist() == [False, True]
 
 
 def test_a_rival_that_cannot_be_covered_is_named():

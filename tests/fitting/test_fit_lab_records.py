@@ -24,11 +24,22 @@ def two_modes():
 
 
 @strict
-@pytest.mark.parametrize("name", [name for name in CASES if name not in ("a wait of 15", "two modes")])
+@pytest.mark.parametrize(
+    "name", [name for name in CASES if name not in ("a wait of 15", "two modes", "a motor coasts")]
+)
 def test_each_record_gives_its_law_without_a_warning(name):
     model = CASES[name].fit(0)
     assert CASES[name].is_right(model, 1, 1), model
     assert (model.region is not None) == CASES[name].has_region
+
+
+def test_a_motors_friction_is_viscous_only_because_that_is_stable():
+    """A drag of w**2 follows this record slightly better, and would speed up a motor that turns backwards."""
+    with pytest.warns(lyapsr.LyapSRWarning, match=r"beyond the data decided .* diverges from \(-") as caught:
+        model = CASES["a motor coasts"].fit(0)
+    assert len(caught) == 1
+    assert CASES["a motor coasts"].is_right(model, 1, 1), model
+    assert model.region is not None
 
 
 @tolerant

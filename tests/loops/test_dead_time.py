@@ -8,6 +8,7 @@ import pytest
 
 import lyapsr
 from lyapsr import InputError, LyapSRWarning, NotProvedError
+from lyapsr.cli import main
 from lyapsr.core.budget import Budget
 from lyapsr.proof.check.branch_and_bound import BoxBudget
 from lyapsr.proof.check.dead_time import Rung, longest_duration, prove_ladder
@@ -91,11 +92,13 @@ def test_a_saved_loop_is_proved_again_and_a_longer_dead_time_is_caught(loop, tmp
     loop.save(path := tmp_path / "loop.json")
     loaded = lyapsr.load(path)
     assert (loaded, str(loaded)) == (loop, str(loop))
+    assert main(["verify", str(path)]) == 0
     record = json.loads(path.read_text(encoding="utf-8"))
     record["report"]["wiring"]["dead_time"]["duration"] = 0.9
     path.write_text(json.dumps(record), encoding="utf-8")
     with pytest.warns(LyapSRWarning) as caught:
         assert lyapsr.load(path).region is None
+    assert main(["verify", str(path)]) == 1
     assert "could not be proved again" in str(caught[-1].message)
 
 

@@ -95,5 +95,5 @@ def test_a_saved_verdict_on_a_box_is_decided_again(tmp_path, damping, status):
 
 def test_a_rate_is_typeset_with_dots():
     names = ("phi_dot", "x1_ddot", "angle_dot", "xdot")
-    expected = [r"\dot{{\phi}}", r"\ddot{x}_{1}", r"\dot{\mathrm{angle}}", r"\mathrm{xdot}"]
+    expected = [r"\dot{{\phi}}", r"\ddot{x}_{1}", r"\mathrm{angle\_dot}", r"\mathrm{xdot}"]
     assert [latex(sympy.Symbol(name)) for name in names] == expected
