@@ -17,8 +17,8 @@ TOOLS = ("hypothesis", "pytest", "xlwt")
 TESTS = (
     "tests/test_docs.py::test_the_readme_shows_what_its_example_prints",
     "tests/test_docs.py::test_examples_run",
-    "tests/test_plots.py",
     "tests/proof/test_proof_arithmetic.py",
+    "tests/plots",
     "tests/test_released.py",
     "tests/proof/test_squares.py",
     "tests/studies/test_studies.py::test_a_dask_cluster_gives_identical_results",

@@ -99,7 +99,8 @@ def field_error(
     error = vector_field_error(model, truth, scene.box, points=_PIXELS_PER_SIDE)
     f = with_constant_inputs(true_field(truth, model.states, model.inputs), scene.input_values)
     legend(figure, draw(left, replace(scene, f=f, V=None, region=None, stable_on=None), "True flow"))
-    label_axes(right, *scene.names, f"Error of the learned flow (up to {np.nanmax(error):.2g})")
+    title = f"Error of the learned flow (up to {np.nanmax(error):.2g})"
+    label_axes(right, scene.names[0], scene.names[1], title)
     _draw_error_maps(figure, [(right, error)], scene, scale)
     return figure
 

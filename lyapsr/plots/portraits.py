@@ -314,12 +314,7 @@ def _draw_plane(axes: Axes, scene: Scene, title: str, pair: tuple[int, int], flo
         handles += _draw_region(axes, across, up, depth, _region_style(scene))
     if scene.V is not None:
         V, V_dot = _V_and_its_rate(scene.V, scene.states, points, rates)
-        in_target = _in_target(scene, points)
-        # Where both conditions fail, only V < 0 is shaded, as the mixed colour would be in no legend.
-        rise = np.where(V < 0, -np.abs(V_dot), V_dot)
-        for violation, style in ((rise, _rising_V_style(scene)), (-V, _NEGATIVE_V_STYLE)):
-            # In the target the proof asks nothing of V, so nothing is shaded there.
-            violation = np.where(in_target, -np.abs(violation), violation)
+        for violation, style in _violations(scene, points, V, V_dot):
             if (violation > 0).any():
                 axes.contourf(across, up, violation, [0, np.inf], colors=[style["facecolor"]])
                 handles.append(Patch(**style))
@@ -338,7 +333,7 @@ def _draw_streamlines(axes: Axes, across: Array, up: Array, rates: Array) -> Non
     A streamline ends where the flow turns back between two grid points, as on a line of equilibria or under
     dry friction. Matplotlib would step to and fro there for seconds.
     """
-    stops = ~np.isfinite(rates).all(axis=-1)
+    stops = np.asarray(~np.isfinite(rates).all(axis=-1))
     with np.errstate(all="ignore"):
         stops[1:] |= (rates[1:] * rates[:-1]).sum(axis=-1) <= 0
         stops[:, 1:] |= (rates[:, 1:] * rates[:, :-1]).sum(axis=-1) <= 0
@@ -397,9 +392,7 @@ def _draw_line(axes: Axes, scene: Scene, title: str) -> list[Artist]:
         bands.append((_depth_in_region(scene.region, scene.states, points) > 0, _region_style(scene)))
     if scene.V is not None:
         V, V_dot = _V_and_its_rate(scene.V, scene.states, points, rates)
-        outside_target = ~_in_target(scene, points)
-        bands.append((outside_target & (V >= 0) & (V_dot > 0), _rising_V_style(scene)))
-        bands.append((outside_target & (V < 0), _NEGATIVE_V_STYLE))
+        bands += [(violation > 0, style) for violation, style in _violations(scene, points, V, V_dot)]
         # V and its rate have units of their own, so they are scaled to the height of f.
         for curve, name, colour, dashes in ((V, "V", GREY, "--"), (V_dot, "dV/dt", RED, "-.")):
             scaled = curve * height / _height_without_poles(curve)
@@ -482,7 +475,7 @@ def _rising_V_style(scene: Scene) -> Style:
     """The colour of V̇ > 0, with a label that says where it was sought, and under which inputs."""
     label = _with_values("dV/dt > 0", "at", scene.input_values).replace("\n", " ") + " (sampled)"
     if scene.region is not None and scene.region._wide_target is not None:
-        label += ";\nexpected in the target, unshaded"
+        label += ";\nexpected in or near the target, unshaded"
     return {"facecolor": to_rgba(ORANGE, 0.55), "label": label}
 
 
@@ -512,11 +505,30 @@ def _median_size(values: Array) -> float:
     return float(np.median(magnitudes)) if len(magnitudes) else 0.0
 
 
-def _in_target(scene: Scene, points: Array) -> Mask:
-    """True for the points in the region's target, if it has one."""
-    if scene.region is None or scene.region.target is None:
+def _violations(scene: Scene, points: Array, V: Array, V_dot: Array) -> list[tuple[Array, Style]]:
+    """For each Lyapunov condition, values that are positive where it fails, and the shade for that."""
+    # A function that only brings the motion into a target may have any sign.
+    has_target = scene.region is not None and scene.region._wide_target is not None
+    if has_target and not scene.region_has_other_function:
+        conditions = [(V_dot, _rising_V_style(scene))]
+    else:
+        # Where both fail, only V < 0 is shaded, as the mixed colour would be in no legend.
+        rise = np.where(V < 0, -np.abs(V_dot), V_dot)
+        conditions = [(rise, _rising_V_style(scene)), (-V, _NEGATIVE_V_STYLE)]
+    may_fail = _where_V_may_fail(scene, points)
+    return [(np.where(may_fail, -np.abs(values), values), style) for values, style in conditions]
+
+
+def _where_V_may_fail(scene: Scene, points: Array) -> Mask:
+    """True for the points at which the proof asks nothing of V, so that nothing is shaded there.
+
+    They are those in the region's target. If the region narrows its target in stages, V only has to bring
+    the motion into the first of those boxes.
+    """
+    region = scene.region
+    if region is None or region.target is None:
         return np.zeros(points.shape[:-1], dtype=bool)
-    low, high = np.transpose(scene.region.target)
+    low, high = np.transpose(region.stages[0] if region.stages else region.target)
     return np.asarray(((low <= points) & (points <= high)).all(axis=-1))
 
 

@@ -100,8 +100,10 @@ def test_the_flow_is_drawn_for_an_input_that_the_region_covers():
 def test_the_legend_says_where_and_under_which_input_V_rises():
     system = System(["u - x + x**3"], ["x"], inputs=["u"])
     region = lyapsr.region_of_attraction(system, box=[(-2, 2)], uncertain={"u": (0, 0.2)})
-    expected = "dV/dt > 0 at u = 0.1 (sampled);\nexpected in the target, unshaded"
-    assert expected in legend_entries(plots.proof(system, region=region, box=[(-2, 2)]))
+    expected = "dV/dt > 0 at u = 0.1 (sampled);\nexpected in or near the target, unshaded"
+    entries = legend_entries(plots.proof(system, region=region, box=[(-2, 2)]))
+    assert expected in entries
+    assert "V < 0 (sampled)" not in entries
 
 
 @pytest.mark.parametrize("box", [[(-8, 8), (-20, 20)], [(-800, 800), (-2000, 2000)]])
@@ -135,6 +137,16 @@ def test_the_samples_of_one_state_are_not_drawn_at_a_rate_of_zero():
     positions, rates = (rug.get_transform() - axes.transData).transform(rug.get_xydata()).T
     np.testing.assert_allclose(positions, data.x[0][:, 0])
     assert (rates < 0.9 * axes.get_ylim()[0]).all()
+
+
+def test_nothing_is_shaded_in_the_first_stage_of_a_target():
+    system = System(["0.5 - x1"])
+    target = ((0.4, 0.6),)
+    region = lyapsr.Region(system.states[0] ** 2, 4.0, system.states, ((-2, 2),), (0.5,), target=target)
+    # V rises between 0 and 0.5.
+    for stages, is_shaded in [((), True), ((((-1, 1),), target), False)]:
+        entries = legend_entries(plots.proof(system, region=replace(region, stages=stages)))
+        assert any(entry.startswith("dV/dt > 0") for entry in entries) == is_shaded
 
 
 def test_streamlines_end_at_a_line_of_equilibria():
