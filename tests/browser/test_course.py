@@ -11,8 +11,24 @@ import nbformat
 import pytest
 
 ABSENT = "MIOSR is absent"
-# One record shows that a method is absent as well as twelve do.
-SMALLER = {"03_noise_study": {"seeds=3": "seeds=1", "noise=[0, 0.03, 0.05, 0.1]": "noise=[0]"}}
+# One record and one process show that a method is absent as well as a whole study does.
+SMALLER = {
+    "03_noise_study": {
+        "seeds=3": "seeds=1, n_jobs=1",
+        "noise=[0, 0.03, 0.05, 0.1]": "noise=[0]",
+        '{**regressions, "fit": lyapsr.fit}': '{"MIOSR": miosr}',
+    }
+}
+# What a panel must show as it opens, where that is the lesson itself.
+FIRST_VIEW = {"07_beyond_the_data": ["unconstrained: Wrong terms", "stable_on: True terms"]}
+# JavaScript that lists whatever is shown and reaches past the panel's sides.
+CUT_OFF = """panel => {
+    const frame = panel.getBoundingClientRect();
+    return [...panel.querySelectorAll("img, p, mjx-container, .widget-readout")].filter(part => {
+        const box = part.getBoundingClientRect();
+        return box.width > 0 && (box.left < frame.left || box.right > frame.right);
+    }).map(part => part.outerHTML.slice(0, 80));
+}"""
 
 
 @pytest.fixture(scope="module")
@@ -70,8 +86,8 @@ def take_the_next_round(lab):
     lab.press("Next round")
 
 
-def add_error_bars(lab):
-    lab.choose("error bars", "95%")
+def record_for_longer(lab):
+    lab.slide("samples", 2)
 
 
 def throttle_the_pump(lab):
@@ -86,7 +102,7 @@ def throttle_the_pump(lab):
         ("03_noise_study", clean_the_sensor, False, "fit_miqcp: True terms"),
         ("04_complexity_sweep", pick_the_cell_above, True, "Cell (3, 3): true"),
         ("05_integer_cuts", take_the_next_round, True, "Round 2"),
-        ("07_beyond_the_data", add_error_bars, False, "every model in the 95% confidence ellipsoid"),
+        ("07_beyond_the_data", record_for_longer, False, "unconstrained: True terms"),
         ("08_a_plant_with_inputs", throttle_the_pump, True, "all signals with 1.6 <= u <= 2: h2 approaches"),
     ],
 )
@@ -104,6 +120,8 @@ def test_lesson(lab, name, move, solves_itself, expected):
     picture = lab.result.locator("img")
     before = picture.get_attribute("src")
     assert expected not in lab.result.text_content()
+    for words in FIRST_VIEW.get(name, ()):
+        lab.expect(lab.result).to_contain_text(words)
     move(lab)
     if not solves_itself:
         lab.expect(lab.status).to_contain_text("settings have changed")
@@ -112,5 +130,6 @@ def test_lesson(lab, name, move, solves_itself, expected):
     lab.settled()
     lab.expect(picture).not_to_have_attribute("src", before)
     lab.expect(picture).to_have_count(1)
+    assert lab.panel.evaluate(CUT_OFF) == []
     if name.startswith(("02", "03")):
         lab.expect(lab.page.locator(".jp-OutputArea-output", has_text=ABSENT).first).to_be_attached()

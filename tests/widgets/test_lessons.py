@@ -5,6 +5,7 @@
 
 import re
 import time
+from functools import cache, partial
 from pathlib import Path
 
 import ipywidgets
@@ -16,10 +17,18 @@ from both_solvers import each_solver  # noqa: F401
 from lesson_reader import Reader, read, widgets_in
 
 import lyapsr
-from lyapsr import InfeasibleError, SolverError, metrics, repair, widgets
+from lyapsr import InfeasibleError, InputError, SolverError, metrics, repair, systems, widgets
 from lyapsr.systems import OSCILLATOR, PENDULUM
 from lyapsr.widgets import lessons
-from lyapsr.widgets.lessons import noise_panel, oscillator_panel, pendulum_panel, repair_panel, sweep_panel
+from lyapsr.widgets.lessons import (
+    bound_panel,
+    extrapolation_panel,
+    noise_panel,
+    oscillator_panel,
+    pendulum_panel,
+    repair_panel,
+    sweep_panel,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")
 
@@ -43,7 +52,7 @@ def assert_same(pasted, shown):
     assert (pasted.f, pasted.V) == (shown.f, shown.V)
 
 
-@pytest.mark.parametrize("number", ["01", "02", "03", "04", "05"])
+@pytest.mark.parametrize("number", ["01", "02", "03", "04", "05", "07", "08"])
 def test_every_exercise_has_a_test(number):
     [path] = NOTEBOOKS.glob(f"{number}_*.ipynb")
     [text] = [cell.source for cell in nbformat.read(path, 4).cells if "## Things to try" in cell.source]
@@ -249,7 +258,7 @@ def test_05_1_exclusion_ends_on_the_V_of_the_cuts_and_counterexamples_do_not(rea
     assert ends["cuts"] == ends["exclusion"] != ends["counterexamples"]
 
 
-def test_05_2_the_round_bowl_fails_in_any_box(reader):
+def test_05_2_the_round_bowl_fails_even_in_the_smallest_box(reader):
     panel = reader.open(repair_panel)
     panel.run({"half_width": 0.5})
     next_round_button(panel).click()
@@ -303,3 +312,106 @@ def test_a_round_is_solved_once_unless_its_repair_was_stopped(monkeypatch):
             round=number,
         )
     assert solved == [1, 2, 3, 1]
+
+
+# Beyond the data. The notebook itself checks the panel's first view, on which the three models differ.
+
+
+def test_07_1_on_seed_2_the_constraint_changes_nothing_and_the_error_bars_hold_every_start(reader):
+    shown = reader.solve(extrapolation_panel, seed=2, confidence=0.95)
+    assert "Title: unconstrained 0 of 8 blow up" in shown.text
+    assert shown.value["stable_on"].f == shown.value["unconstrained"].f
+    assert "the region holds 8 of the 8 starts" in shown.text
+
+
+def test_07_2_from_60_samples_the_model_converges_along_a_wrong_path(reader):
+    shown = reader.solve(extrapolation_panel, samples=60)
+    assert "Title: stable_on 0 of 8 blow up" in shown.text
+    assert shown.value["stable_on"].region.contains([(-3, -3), (-3, 3), (3, -3), (3, 3)]).all()
+    assert "stable_on: Wrong terms" in shown.text
+
+
+def test_07_3_with_600_samples_the_constraint_has_nothing_to_do(reader):
+    shown = reader.solve(extrapolation_panel, samples=600)
+    assert "unconstrained: True terms" in shown.text
+    assert shown.value["stable_on"].f == shown.value["unconstrained"].f
+    if reader.solver == "gurobi":
+        assert_same(shown.run_code()["model"], shown.value["stable_on"])
+
+
+def test_07_4_on_seed_0_the_error_bars_leave_a_target_and_a_term_is_missing(reader):
+    shown = reader.solve(extrapolation_panel, seed=0, confidence=0.95)
+    assert "Legend: target\n" in shown.text
+    assert "Warning: This confidence rests on your statement" in shown.text
+    assert terms(OSCILLATOR.f[0]) - terms(shown.value["stable_on"].f[0]) == {"x1"}
+
+
+# The tanks
+
+
+@cache
+def tank_panel(*, with_leak):
+    """A function that makes the panel of the notebook's `model`, or of its `first`, which lacks the leak."""
+    layout = {"names": ["h1", "h2"], "inputs": ["u"], "outputs": ["h2"]}
+    plant = systems.System(["0.5*u - 0.5*sqrt(h1)", "0.5*sqrt(h1) - 0.3*sqrt(h2) - 0.05*h2"], **layout)
+    u = np.repeat(np.random.default_rng(0).uniform(1, 3, 12), 25)
+    data = systems.generate(plant, (4, 5), np.arange(300.0), u=u, noise=0.02)
+    physics = ["b*u - a*sqrt(h1)", "a*sqrt(h1) - c*sqrt(h2)"]
+    tanks = systems.System(physics, parameters={"a": 0.4, "b": 0.4, "c": 0.4}, start=(5, 5), **layout)
+    library = lyapsr.polynomial(1) if with_leak else None
+    return partial(bound_panel, lyapsr.fit(data, system=tanks, library=library, hold="step", delay=0))
+
+
+def solve_tanks(reader, low, high, *, with_leak=True, dwell=5):
+    """What the panel shows, and the lower level's proved bounds and simulated span as it prints them."""
+    shown = reader.solve(tank_panel(with_leak=with_leak), **{"range of u": (low, high)}, dwell=dwell)
+    numbers = r"from (\S+) to (\S+)\. In this simulation it spans (\S+) to (\S+)\.\n"
+    ends = [float(end) for end in re.search(numbers, shown.text).groups()]
+    return shown, ends[:2], ends[2:]
+
+
+def resting_level(u):
+    """The true plant's lower level under a constant pump, from 0.5 u = 0.3 √h2 + 0.05 h2."""
+    return (np.sqrt(9 + 10 * u) - 3) ** 2
+
+
+def test_08_1_the_jumps_come_close_to_the_bounds(reader):
+    _, (low, high), (least, most) = solve_tanks(reader, 1.0, 2.8)
+    assert low <= least < most <= high
+    assert most - least > 0.8 * (high - low)
+
+
+def test_08_2_the_upper_bound_rises_faster_than_the_pump(reader):
+    _, (_, before), _ = solve_tanks(reader, 1.0, 2.8)
+    _, (_, after), _ = solve_tanks(reader, 1.0, 3.4)
+    assert after / before > 3.4 / 2.8
+    assert after == pytest.approx(resting_level(3.4), rel=0.1)
+
+
+def test_08_3_fast_switching_hardly_moves_the_levels_and_leaves_the_bounds(reader):
+    _, slow_bounds, slow_span = solve_tanks(reader, 1.0, 2.8)
+    _, fast_bounds, fast_span = solve_tanks(reader, 1.0, 2.8, dwell=0.25)
+    assert fast_bounds == slow_bounds
+    assert np.ptp(fast_span) < np.ptp(slow_span) / 5
+
+
+@pytest.mark.parametrize("ends", [(3.0, 3.4), (0.2, 0.4)], ids=["above", "below"])
+def test_08_4_past_the_fitted_range_the_proof_succeeds_with_a_warning(reader, ends):
+    shown, (low, high), _ = solve_tanks(reader, *ends)
+    assert shown.value.uncertain == {"u": ends}
+    assert (low, high) == pytest.approx(resting_level(np.array(ends)), rel=0.2)
+    assert "Outside that, the model is extrapolated" in shown.text
+    if reader.solver == "gurobi" and ends == (3.0, 3.4):
+        [model] = tank_panel(with_leak=True).args
+        assert shown.run_code(model=model)["region"] == shown.value
+
+
+def test_08_5_without_the_leak_the_bounds_are_proved_and_miss_the_plant(reader):
+    _, (low, high), _ = solve_tanks(reader, 1.0, 1.2, with_leak=False)
+    assert low < high < resting_level(1.2)
+
+
+def test_the_panel_of_bounds_needs_a_driven_model():
+    free = lyapsr.baselines.ssr(systems.generate(PENDULUM))
+    with pytest.raises(InputError, match="with inputs"):
+        bound_panel(free)
