@@ -7,10 +7,11 @@ import itertools
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.integrate import solve_ivp
 from scipy.linalg import block_diag, expm
 
 from lyapsr.core.expressions import numeric, numeric_jacobian
+
+from .plants import runge_kutta
 
 KINDS = ("lags", "heat capacities", "tanks")
 
@@ -119,6 +120,7 @@ def simulated_reach(model, ranges):
     slopes = numeric_jacobian([*model.f, *model.outputs], variables)(np.append(start, ends.mean(axis=1)))
     A, B, C = slopes[:size, :size], slopes[:size, size:], slopes[size:, :size]
     step, responses = impulse_responses(A, B, time_constants=8, steps_per_radian=4, most_steps=3_000)
+    substeps = 1 + int(8 * step * np.abs(np.linalg.eigvals(A)).max())
 
     # Each strategy gives the side of each input, as 0 or 1, at each step.
     corners = np.array(list(itertools.product((0, 1), repeat=len(ends))))
@@ -131,14 +133,14 @@ def simulated_reach(model, ranges):
     for k in range(len(responses)):
         u = np.where(np.vstack([planned[:, k], pumped]), ends[:, 1], ends[:, 0])
 
-        def rates(_, flat, u=u):
-            return np.nan_to_num(f(np.hstack([flat.reshape(len(u), size), u]))).clip(-1e100, 1e100).ravel()
+        def rates(x, _, u=u):
+            return np.nan_to_num(f(np.hstack([x, u]))).clip(-1e100, 1e100)
 
-        x = solve_ivp(rates, (0, step), x.ravel(), rtol=1e-5, first_step=step).y[:, -1].reshape(x.shape)
+        for _ in range(substeps):
+            x = runge_kutta(rates, x, step / substeps)
         reached.append(outputs(np.hstack([x, u])))
-        is_rising = (
-            rates(0, x).reshape(x.shape)[len(planned) :][np.arange(2 * size), np.tile(range(size), 2)] > 0
-        )
+        own_rates = rates(x, 0)[len(planned) :][np.arange(2 * size), np.tile(range(size), 2)]
+        is_rising = own_rates > 0
         pumped = np.repeat((is_rising ^ (np.arange(2 * size) < size))[:, None], len(ends), axis=1)
         if np.any(np.abs(x - start) > 100 * np.ptp(model.report.extent, axis=1)):
             return np.tile([-np.inf, np.inf], (len(model.outputs), 1))

@@ -182,7 +182,7 @@ class Sampler:
         self.unit = np.ones((self.size, 1))
         self.jacobian = np.nan_to_num(template.system.linearisation())
         self.decay = contraction.decay_rate(self.jacobian)
-        self._field = _Field(setting, template, self.domain)
+        self.field = Field(setting, template, self.domain)
         self._remembered = np.empty((self.size, 0))
         self._random = np.random.default_rng(0)
 
@@ -258,7 +258,7 @@ class Sampler:
         z = np.hstack([even, sampling.along_rays(level_set, _RAY_SHARES), boundary, self._remembered])
         if candidate.core:
             z = np.hstack([z, self._around_the_core(candidate, rays, level_set)])
-            z = np.hstack([z, self._field.beside_jumps(z[:, ::2], self._random).clip(*box)])
+            z = np.hstack([z, self.field.beside_jumps(z[:, ::2], self._random).clip(*box)])
         samples = self.at(candidate, z[:, candidate.in_box(z, 1.000001)])
         return samples + self._worst_near(candidate, samples, density) if len(samples) else samples
 
@@ -293,9 +293,9 @@ class Sampler:
             trials = np.tile(worst, 4 * self.size)
             noise = self._random.standard_normal(trials.shape) * self.unit
             trials = trials + step * np.linalg.norm(trials / self.unit, axis=0) * noise
-            if candidate.core and self._field.has_jumps:
+            if candidate.core and self.field.has_jumps:
                 half = trials.shape[1] // 2
-                trials[:, half:] = self._field.beside_jumps(trials[:, half:], self._random)
+                trials[:, half:] = self.field.beside_jumps(trials[:, half:], self._random)
             trials = trials.clip(*candidate.bounding_box)
             near, usable = self._evaluate(candidate, trials)
             scores = np.where(usable, near.slack(candidate, weight), np.inf).reshape(-1, len(slack))
@@ -311,7 +311,7 @@ class Sampler:
     def _evaluate(self, candidate: Candidate, z: Array) -> tuple[Samples, Mask]:
         """The samples, and which of them can be used."""
         terms, gradients = self.template.values_and_gradients(candidate.columns, z)
-        fields, lengths = self._field(z), np.linalg.norm(z / self.unit, axis=0) + 1e-150
+        fields, lengths = self.field(z), np.linalg.norm(z / self.unit, axis=0) + 1e-150
         usable = np.isfinite(terms).all(axis=0) & (lengths > SMALLEST_TARGET / 10)
         terms[:, ~usable] = 0.0
         with np.errstate(all="ignore"):
@@ -325,7 +325,7 @@ class Sampler:
         is_defined = np.isfinite(fields).all(axis=(0, 1, 2)) & np.isfinite(gradients).all(axis=(0, 1))
         boundary = ~(self.is_interior(candidate, z, 0.999999) & is_defined)
         fields[..., boundary] = gradients[..., boundary] = 0.0
-        return Samples(z, terms, gradients, fields, sizes, boundary, self._field.shares_a_ball), usable
+        return Samples(z, terms, gradients, fields, sizes, boundary, self.field.shares_a_ball), usable
 
     def _local_rate(self, field: Array, lengths: Array) -> Array:
         """The linearisation's rate. It is raised where f is faster, or those samples would outweigh all."""
@@ -344,7 +344,7 @@ class Sampler:
         arrives, moving = np.zeros(_BASIN_SAMPLES, dtype=bool), np.arange(_BASIN_SAMPLES)
 
         def step(z: Array) -> Array:
-            field = self._field(z)[0, 0]
+            field = self.field(z)[0, 0]
             with np.errstate(all="ignore"):
                 return _BASIN_STEP * field / np.linalg.norm(field / half_widths, axis=0)
 
@@ -378,7 +378,7 @@ class Sampler:
         return float(self.holds(candidate, points).sum() + volume / np.prod(self.outer[1] - self.outer[0]))
 
 
-class _Field:
+class Field:
     """f in the z of a template, for the settings of the signals that `Samples` describes."""
 
     def __init__(self, setting: Setting, template: Template, domain: Array) -> None:
@@ -387,6 +387,7 @@ class _Field:
         self._in_z = Enclosure(system.algebra, system.field)
         self.shares_a_ball = np.zeros((0, 0))
         self.has_jumps = False
+        self.signal_strength = 1.0  # the share of their ranges that the signals may use
         if setting.has_target:
             self._in_x = numeric(inclusion.f, (*inclusion.states, *inclusion.signals))
             self._signals, self.shares_a_ball = _signal_settings(setting)
@@ -401,8 +402,11 @@ class _Field:
             return self._in_z.estimate(z)[None, None]
         # In x, a point can be put exactly on the edge of a root's domain.
         x = self._system.to_x(z).clip(self._domain[:, :1], self._domain[:, 1:]).T
-        shape = (*self._signals.shape[:-1], len(x))
-        parts = [np.broadcast_to(part, (*shape, part.shape[-1])) for part in (x, self._signals[..., None, :])]
+        signals, shape = (
+            self.signal_strength * self._signals[..., None, :],
+            (*self._signals.shape[:-1], len(x)),
+        )
+        parts = [np.broadcast_to(part, (*shape, part.shape[-1])) for part in (x, signals)]
         fields = np.swapaxes(self._in_x(np.concatenate(parts, axis=-1)) / self._system.scale, -1, -2)
         with np.errstate(invalid="ignore"):
             fields[:, 1:] -= fields[:, :1]

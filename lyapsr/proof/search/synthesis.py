@@ -40,6 +40,9 @@ CORE_MARGIN = 0.01
 _FIRST_CORE_RANGE, _HIGHEST_CORE = (0.05, 0.6), 0.8
 # While a region grows, one step may raise its core by this factor.
 _MOST_CORE_GROWTH = 3.0
+# The signals first use this share of their ranges. The region is grown for them in this number of rounds,
+# and the share is then raised in steps that are no smaller than the last number.
+_FIRST_SIGNAL_STRENGTH, _ROUNDS_BEFORE_CONTINUATION, _LEAST_SIGNAL_STEP = 0.4, 3, 0.03
 # What a higher core costs while the region grows, against leaving out all points by one level.
 _CORE_COST = 0.05
 # Only samples within this number of the target's widths bound it.
@@ -94,10 +97,45 @@ class SampledSearch(Sampler):
     def start_with_core(
         self, families: Sequence[list[int]], points: Array | None, *, may_converge: bool
     ) -> Candidate | None:
-        """The first V that falls outside some core.
+        """The first V that falls outside some core. If it `may_converge`, a tiny core is tried first."""
+        found = self._from_ellipsoids(families, points, may_converge=may_converge)
+        if found is None and self.setting.inclusion.signals and not may_converge:
+            try:
+                return self._by_continuation(families, points)
+            finally:
+                self.field.signal_strength = 1.0
+        return found
+
+    def _by_continuation(self, families: Sequence[list[int]], points: Array | None) -> Candidate | None:
+        """Find a V for weaker signals, and follow it as they grow to their full range.
+
+        Where the signals drive the state close to the basin's edge, no ellipsoid fits in between.
+        """
+        strength = self.field.signal_strength = _FIRST_SIGNAL_STRENGTH
+        step = (1 - strength) / 2
+        if (candidate := self._from_ellipsoids(families[:1], points, may_converge=False)) is None:
+            return None
+        candidate = self.grown(candidate.over(families[-1]), None, _ROUNDS_BEFORE_CONTINUATION, CORE_MARGIN)
+        while strength < 1:
+            if step < _LEAST_SIGNAL_STEP or self.budget.spent:
+                return None
+            self.field.signal_strength = min(1.0, strength + step)
+            box = self.bounding_box(candidate, self._nothing)
+            goal = _Goal(self._nothing, self.level_set(candidate, 50 * self.size), margin=CORE_MARGIN)
+            stepped = self._step(replace(candidate, bounding_box=box), goal, old_box=candidate.bounding_box)
+            if stepped and stepped[0].margin > 0 and (found := self.levelled(*stepped)):
+                candidate, strength = found, self.field.signal_strength
+            else:
+                step /= 2
+        return candidate
+
+    def _from_ellipsoids(
+        self, families: Sequence[list[int]], points: Array | None, *, may_converge: bool
+    ) -> Candidate | None:
+        """A V that one linear program finds from an ellipsoid.
 
         Signals hide a small ellipsoid, and nonlinear terms spoil a large one. So ellipsoids of several sizes
-        place the samples, and several rates are asked of V. If it `may_converge`, a tiny core is tried first.
+        place the samples, and several rates are asked of V.
         """
         linear = self.setting.linearisation
         for radius in dict.fromkeys(self._radii(points)):
