@@ -39,6 +39,8 @@ from .worst_case import least_value
 MAX_STATES = 16
 _MAX_DISTURBANCES = 24
 _BOXES_PER_RANGE = 4_000
+# The guesses multiply up to four numbers in floating point. Up to this size, that does not overflow.
+_LARGEST_NUMBER = 10**75
 # A disturbance's straight line is fitted to this number of samples, and has this number of digits.
 _SAMPLES_FOR_A_SLOPE = 256
 _SLOPE_DIGITS = 5
@@ -146,7 +148,8 @@ def reachable_box(inclusion: Inclusion, box: Box, start: Sequence[float], work: 
     system = inclusion.scaled(sympy.S.Zero, box, decimals(start), budget=work.budget)
     part = LinearPart.of(inclusion, system, work)
     size = part.A.nrows()
-    if not decay_rate(floats(part.A)):
+    # Rounding can move an eigenvalue of zero to the left, so a singular matrix is ruled out exactly.
+    if not decay_rate(floats(part.A)) or part.A.det() == 0:
         raise NotProvedError("The linear part of f does not decay.")
 
     # Each disturbance is counted from a value within its range. What remains of the offset is one more
@@ -242,15 +245,10 @@ def _transitions(A: arb_mat, first: float, last: float) -> Iterator[tuple[arb, a
         step, over_a_step, start = 2 * step, over_a_step * over_a_step, _STEPS_PER_DOUBLING
 
 
-def is_quadratic(V: sympy.Expr, states: Sequence[sympy.Symbol]) -> bool:
-    poly = V.as_poly(*states) if V.is_polynomial(*states) else None
-    return poly is not None and poly.total_degree() == 2 and all(c.is_Rational for c in poly.coeffs())
-
-
 def prove_ellipsoid_levels(
     inclusion: Inclusion, claim: Claim, work: BoxBudget, *, lower_it: bool
 ) -> tuple[float, float]:
-    """Two levels between which the claim holds, for a quadratic V.
+    """Two levels between which the claim holds, for a quadratic V. Any other V raises NotProvedError.
 
     Around its minimum, V = V₀ + y'Py and y' = A y + D v, where each entry of v lies between -1 and 1. If
     Q = -(PA + A'P + αP) is definite for a rate α, then V' <= -α (V - V₀) + v'(D'P Q⁻¹ P D)v. So V falls
@@ -331,12 +329,18 @@ def least_invariant_level(A: Array, P: Array, pushes: Array) -> tuple[float, flo
 
 
 def floats(matrix: fmpq_mat) -> Array:
-    return np.reshape([float(entry) for entry in matrix.entries()], (matrix.nrows(), matrix.ncols()))
+    return np.reshape(list(map(_float, matrix.entries())), (matrix.nrows(), matrix.ncols()))
+
+
+def _float(value: fmpq) -> float:
+    if abs(value) > _LARGEST_NUMBER:
+        raise NotProvedError("A coefficient is too large for floating point.")
+    return float(value)
 
 
 def _float_below(value: fmpq) -> float:
     """A float that is less than the value, and whose decimal is too."""
-    return math.nextafter(math.nextafter(float(value), -math.inf), -math.inf)
+    return math.nextafter(math.nextafter(_float(value), -math.inf), -math.inf)
 
 
 def _column(entries: Sequence[fmpq]) -> fmpq_mat:

@@ -386,7 +386,11 @@ def narrowed(region: Region, add_stages: Callable[[Narrowing], None], work: BoxB
     f, target = region._proved_for, region._wide_target
     if not (f and target and is_proved(region)) or region.stages:
         return region
-    inclusion = region._uncertainty.inclusion(region.equations or f, region.states)
+    uncertainty, equations = region._uncertainty, region.equations or f
+    # An f that lies beside the ellipsoid had a proof of its own, which these stages would not extend.
+    if not uncertainty.admits(f, equations, region.states):
+        return region
+    inclusion = uncertainty.inclusion(equations, region.states)
     narrowing = Narrowing(inclusion, target, region.equilibrium, work)
     add_stages(narrowing)
     if not 1 < len(narrowing.stages) <= MAX_STAGES:
@@ -402,7 +406,7 @@ def _prove_V(
     if claim.target is not None and not (claim.holes or claim.conserved):
         if boxes.face_functions(claim.V, inclusion.states) is not None:
             return boxes.prove_box_levels(inclusion, claim, work, lower_it=lower_it)
-        if linear.is_quadratic(claim.V, inclusion.states):
+        if claim.V.is_polynomial(*inclusion.states):
             with suppress(NotProvedError):
                 return linear.prove_ellipsoid_levels(inclusion, claim, work, lower_it=lower_it)
     return prove_levels(inclusion, claim, centre, work, lower_it=lower_it)
