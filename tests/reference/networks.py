@@ -137,7 +137,9 @@ def simulated_reach(model, ranges):
             return np.nan_to_num(f(np.hstack([x, u]))).clip(-1e100, 1e100)
 
         for _ in range(substeps):
-            x = runge_kutta(rates, x, step / substeps)
+            # A step can overshoot the moment at which a tank runs dry. The state then stays where it was.
+            moved = runge_kutta(rates, x, step / substeps)
+            x = np.where(np.isnan(f(np.hstack([moved, u]))) & (moved < 0), x, moved)
         reached.append(outputs(np.hstack([x, u])))
         own_rates = rates(x, 0)[len(planned) :][np.arange(2 * size), np.tile(range(size), 2)]
         is_rising = own_rates > 0
