@@ -11,7 +11,7 @@ import lyapsr
 from lyapsr.baselines import miosr
 from lyapsr.core.expressions import numeric, to_text
 from lyapsr.metrics import grid
-from lyapsr.proof.check.containment import holds_box
+from lyapsr.proof.check.region import holds_box
 from lyapsr.systems import OSCILLATOR, System, generate
 from tests.reference.cases import BASIN_EDGE, limited_basin_record, random_system
 

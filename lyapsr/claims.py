@@ -16,11 +16,9 @@ from .core.checks import Box
 from .core.decimals import exact, shortened_range
 from .core.expressions import to_text
 from .core.units import with_unit
-from .proof.check import wording
+from .proof.check.claim_text import describe_scope, in_full
 from .proof.check.conditions import Verdict
-from .proof.check.containment import bounds_on_target, holds_box
-from .proof.check.region import Region
-from .proof.check.wording import in_full
+from .proof.check.region import Region, bounds_on_target, holds_box
 from .report import Report, listed
 
 # The word "proved". The first group matches the phrases with which lyapsr denies a proof or refers to one.
@@ -221,7 +219,7 @@ def with_region(report: Report, region: Region, plain: str, sentence: str, *, lo
     if len(box) == len(region.states) and holds_box(region, tuple((a, b) for a, b in box)):
         sides = (f"{in_full(a)} <= {x} <= {in_full(b)}" for x, (a, b) in zip(region.states, box, strict=True))
         brief.append(f"Proved: the region holds all of {', '.join(sides)}.")
-    full.append(wording.scope(region._uncertainty, "the learned model"))
+    full.append(describe_scope(region._uncertainty, "the learned model"))
     return ProofLines(brief, full, _warnings(report, loaded=loaded, is_reported=is_reported))
 
 

@@ -22,7 +22,7 @@ from .core.simulation import InputSchedule
 from .errors import InputError, LyapSRWarning, NotProvedError
 from .io import storage
 from .proof.attraction import region_around_data
-from .proof.check.records import probability
+from .proof.check.claim_text import probability
 from .proof.check.region import Region, name_equations
 from .report import Report
 from .summary import ModelText

@@ -20,8 +20,7 @@ from .core.dynamics import Dynamics
 from .core.expressions import show
 from .core.names import names_from_labels, unused
 from .core.units import Signal, unit_of, with_unit
-from .proof.check.containment import bounds_on_target
-from .proof.check.region import Region, is_proved_for
+from .proof.check.region import Region, bounds_on_target, is_proved_for
 from .quantities import Quantity, SmallSignalResponse, quantity_text, resting_state
 from .report import Report, listed
 from .validation.prediction import Subject

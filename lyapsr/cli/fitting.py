@@ -12,7 +12,7 @@ from ..core.library import Library, polynomial
 from ..errors import InputError, LyapSRWarning, NotStableError, SolverError
 from ..io import advice, typed
 from ..io.reading.read import read
-from ..proof.check.containment import holds_box
+from ..proof.check.region import holds_box
 from ..systems import System
 from .flags import EQUATIONS, INPUTS, MODEL, RECORD, SPELLING, Exit, given, with_flags
 from .validation import read_validation, validate

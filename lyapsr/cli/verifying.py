@@ -11,7 +11,7 @@ from ..io.storage import read_claim
 from ..loops.loop import as_loop, with_dead_time_covered
 from ..model import Model
 from ..proof.attraction import reprove
-from ..proof.check.containment import holds_box
+from ..proof.check.region import holds_box
 from .flags import Exit
 
 

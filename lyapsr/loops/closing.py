@@ -18,7 +18,7 @@ from ..core.parsing import parse
 from ..errors import InputError, LyapSRWarning, NotProvedError
 from ..model import Model
 from ..proof.attraction import region_of_attraction
-from ..proof.check.records import signal_ranges
+from ..proof.check.claim_text import signal_ranges
 from ..proof.check.region import Region
 from ..report import Covariance, DeadTime, Report, Wiring
 from ..systems import System

@@ -23,9 +23,9 @@ from ..core.symbolic import substitute
 from ..errors import InputError
 from ..io import storage
 from ..model import Model
+from ..proof.check.claim_text import in_full
 from ..proof.check.dead_time import covers
 from ..proof.check.region import Region
-from ..proof.check.wording import in_full
 from ..proof.search.dead_time import cover_dead_time
 from ..report import DeadTime, Wiring
 from ..summary import Layout

@@ -23,8 +23,8 @@ from ..errors import InputError, LyapSRWarning, NotProvedError
 from ..report import Report
 from . import pysindy, rivals
 from .arguments import EquationsLike, read_arguments, read_states
-from .check import records
 from .check.branch_and_bound import BoxBudget
+from .check.claim_text import probability, signal_ranges
 from .check.equilibrium import Centre
 from .check.inclusion import Inclusion, Uncertainty
 from .check.region import Region, prove_region
@@ -134,7 +134,7 @@ def region_of_attraction(
     wiring = getattr(report, "wiring", None)
     if wiring is not None and wiring.dead_time is not None:
         f, search = _with_gap_as_input(f, states), partial(find_region_with_dead_time, wiring.dead_time)
-        uncertain = records.signal_ranges(uncertain or {}, states) | {wiring.dead_time.gap: (0.0, 0.0)}
+        uncertain = signal_ranges(uncertain or {}, states) | {wiring.dead_time.gap: (0.0, 0.0)}
     uncertainty = _uncertainty(f, states, uncertain, confidence)
     data = report if box is None and (uncertainty or wiring) and report and report.extent else None
     box = box if data is None else _around_data(data)
@@ -234,9 +234,7 @@ def region_around_data(
 ) -> Region:
     """A region that holds the data of a fit, as far as its report tells of them. Or NotProvedError."""
     near = decimals(np.array(equilibrium))
-    inclusion = Uncertainty(records.signal_ranges(input_ranges, states)).inclusion(
-        list(map(exact, f)), states
-    )
+    inclusion = Uncertainty(signal_ranges(input_ranges, states)).inclusion(list(map(exact, f)), states)
     holding = _like_data(report, near, inclusion)
     with Budget(_TIME_LIMIT_IN_SECONDS, None) as budget, interruptible(budget):
         return find_region(f, states, near, budget, holding=holding, uncertain=input_ranges)
@@ -265,7 +263,7 @@ def _uncertainty(
     f: EquationsLike, states: States, uncertain: object, confidence: float | None
 ) -> Uncertainty:
     """Unless they are given, a model's inputs keep the ranges of its own region, or else of its data."""
-    ranges = records.signal_ranges({} if uncertain is None else uncertain, states)
+    ranges = signal_ranges({} if uncertain is None else uncertain, states)
     own, inputs = getattr(f, "region", None), set(map(str, getattr(f, "inputs", ())))
     ranges = {name: ends for name, ends in (own.uncertain if own else {}).items() if name in inputs} | ranges
     if isinstance(report := getattr(f, "report", None), Report):
@@ -283,7 +281,7 @@ def _uncertainty(
         )
     if tuple(states) != tuple(getattr(f, "states", ())):
         raise InputError("With confidence, the states keep the model's names. Leave out names.")
-    return Uncertainty(ranges, records.probability(confidence), covariance)
+    return Uncertainty(ranges, probability(confidence), covariance)
 
 
 def _check_belonging(

@@ -11,7 +11,7 @@ from ..core.names import NamesLike
 from ..core.parsing import ExpressionLike
 from ..errors import InputError, NotProvedError
 from .arguments import EquationsLike, read_arguments
-from .check.scaled import ScaledSystem
+from .check.inclusion import ScaledSystem
 from .search import equilibria
 
 __all__ = ["GridCheck", "check_grid"]

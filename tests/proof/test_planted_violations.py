@@ -18,12 +18,11 @@ from lyapsr import InputError, LyapSRWarning, NotProvedError, Region
 from lyapsr.core.budget import Budget
 from lyapsr.core.parsing import parse_field
 from lyapsr.proof.attraction import reprove
-from lyapsr.proof.check import linear
-from lyapsr.proof.check.branch_and_bound import BoxBudget
+from lyapsr.proof.check import reachability
+from lyapsr.proof.check.branch_and_bound import BoxBudget, least_value
 from lyapsr.proof.check.dead_time import Rung, covers, prove_ladder
 from lyapsr.proof.check.inclusion import Inclusion
 from lyapsr.proof.check.region import is_proved, narrowed
-from lyapsr.proof.check.worst_case import least_value
 from lyapsr.proof.search.levels import establish
 from lyapsr.report import DeadTime, Report
 
@@ -268,12 +267,12 @@ def test_false_stages_are_refused(claim):
 def test_stages_need_a_linear_part_that_decays(f):
     """In floating point, both eigenvalues of the singular matrix can come out negative."""
     with pytest.raises(NotProvedError, match="does not decay"):
-        linear.reachable_box(Inclusion(field(f), STATES), cube(1, 1), (0, 0), work())
+        reachability.reachable_box(Inclusion(field(f), STATES), cube(1, 1), (0, 0), work())
 
 
 @pytest.mark.parametrize(("A", "exact"), [([[-1, 0], [1, -1]], 1.0), ([[-1, -1], [1, 0]], REACH)])
 def test_the_bound_on_an_impulse_response_lies_just_above_its_integral(A, exact):
-    bounds = linear.floats(linear._impulse_norms(fmpq_mat(A), fmpq_mat([[1], [0]])))
+    bounds = reachability.floats(reachability._impulse_norms(fmpq_mat(A), fmpq_mat([[1], [0]])))
     assert exact < bounds[1, 0] < 1.005 * exact
 
 
@@ -307,7 +306,7 @@ NOISY_STEP = SPRING | {"f": ["y", "0.001*u + 1 - x - y"]}
     ids=["decay", "horizon", "high rate", "negative rate", "signal at rest"],
 )
 def test_a_wrong_guess_proves_nothing_false(monkeypatch, name, guess, claim):
-    monkeypatch.setattr(linear, name, guess)
+    monkeypatch.setattr(reachability, name, guess)
     with pytest.raises(NotProvedError):
         prove(claim)
 

@@ -17,11 +17,11 @@ from lyapsr.core.parsing import parse, parse_field
 from lyapsr.core.symbolic import is_zero
 from lyapsr.proof.check import intervals
 from lyapsr.proof.check.algebra import Algebra
+from lyapsr.proof.check.branch_and_bound import Modes
 from lyapsr.proof.check.enclosure import Enclosure, LowerBound
 from lyapsr.proof.check.inclusion import Inclusion
 from lyapsr.proof.check.invariance import barriers
 from lyapsr.proof.check.taylor import expand
-from lyapsr.proof.check.worst_case import Modes
 
 STATES = make_states("x y")
 REFERENCES = {

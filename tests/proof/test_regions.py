@@ -19,7 +19,7 @@ from lyapsr.core.expressions import numeric
 from lyapsr.core.names import make_states
 from lyapsr.core.parsing import parse, parse_field
 from lyapsr.core.simulation import simulate
-from lyapsr.proof.check.scaled import ScaledSystem
+from lyapsr.proof.check.inclusion import ScaledSystem
 from lyapsr.proof.search.margin_program import orthonormal_basis
 from lyapsr.proof.search.regions import find_region
 

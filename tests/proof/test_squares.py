@@ -19,14 +19,13 @@ from lyapsr.core.expressions import numeric
 from lyapsr.core.names import make_states
 from lyapsr.core.parsing import parse, parse_field
 from lyapsr.proof.attraction import reprove
-from lyapsr.proof.check import squares
 from lyapsr.proof.check.algebra import terms
 from lyapsr.proof.check.branch_and_bound import BoxBudget
 from lyapsr.proof.check.enclosure import Enclosure
-from lyapsr.proof.check.gram import Ball, Certificate, Question, Weights, certifies
-from lyapsr.proof.check.lifting import Lifting
+from lyapsr.proof.check.gram import Certificate, IntervalPolynomial, Question, Weights, certifies
+from lyapsr.proof.check.inclusion import ScaledSystem
 from lyapsr.proof.check.region import prove_region
-from lyapsr.proof.check.scaled import ScaledSystem
+from lyapsr.proof.check.sum_of_squares import Lifting, exceeds_on_faces, positive_by_squares
 from lyapsr.proof.search.semidefinite import find_squares
 from lyapsr.report import Report
 
@@ -153,9 +152,9 @@ def test_no_level_reaches_a_planted_equilibrium(seed, shift, growth):
     f = field([f"{k}*{growth.format(s=s)} - {deviation}" for k, deviation in zip(u, x, strict=True)])
     V, box = parse(" + ".join(f"{d}**2" for d in x), STATES, exactly=True), ((shift - 1.1, shift + 1.1),) * 5
     system = ScaledSystem(f, V, STATES, box, decimals([shift] * 5))
-    assert squares.positive(system, system.W_products, with_squares(), level=0.1)
+    assert positive_by_squares(system, system.W_products, with_squares(), level=0.1)
     for core in (0.0, 0.03):
-        assert not squares.positive(system, system.W_products, with_squares(), level=1.0, core=core)
+        assert not positive_by_squares(system, system.W_products, with_squares(), level=1.0, core=core)
 
 
 def test_the_level_of_a_given_V_ends_at_the_basin():
@@ -168,7 +167,7 @@ def test_a_centre_that_is_no_equilibrium_needs_its_core(offset):
     f = field([f"{offset} - a", "-b", "-c", "-d", "-e"])
     system = ScaledSystem(f, parse(BALL, STATES), STATES, ((-1, 1),) * 5, decimals([0] * 5))
     shown = [
-        squares.positive(system, system.W_products, with_squares(), core=share * float(offset))
+        positive_by_squares(system, system.W_products, with_squares(), core=share * float(offset))
         for share in (0, 0.99, 1.1)
     ]
     assert shown == [False, False, True]
@@ -180,8 +179,8 @@ def test_V_must_exceed_the_level_on_every_face(side):
     box = (((-1.5, 2.0), (-2.0, 1.5))[side], *[(-2.0, 2.0)] * 4)
     system, lowest = ScaledSystem(field(["0"] * 5), V, STATES, box, decimals([0] * 5)), 2 - 2 * np.cos(1.5)
     # The parabola under 1 - cos(a) on this box gives 0.86 of the true level.
-    assert squares.exceeds_on_faces(system, 0.8 * lowest, with_squares())
-    assert not squares.exceeds_on_faces(system, 1.0001 * lowest, with_squares())
+    assert exceeds_on_faces(system, 0.8 * lowest, with_squares())
+    assert not exceeds_on_faces(system, 1.0001 * lowest, with_squares())
 
 
 @pytest.mark.parametrize("term", ["1e-9*b**2/(a - 0.5)", "1e-9*b**2*log(0.5 - a)", "b**2*(1/(a - 0.5))*0"])
@@ -238,9 +237,9 @@ def test_each_fact_about_an_atom_is_true(function, centre):
         y[row] = (atom.estimate(z)[0] - atom.estimate(0 * z)[0]) / scale
     assert len(lifting.nonnegative) > len(y) > 2
     for fact in lifting.nonnegative:
-        assert value(lifting.ball(fact), y).min() > -1e-11
+        assert value(lifting.enclose(fact), y).min() > -1e-11
     for identity in lifting.zero:
-        assert np.abs(value(lifting.ball(identity), y)).max() < 1e-11
+        assert np.abs(value(lifting.enclose(identity), y)).max() < 1e-11
     monomials, (low, _) = lifting.bounds(lifting.lift(system.field[0]))
     lifted = low @ np.prod(y.T ** np.array(monomials)[:, None], axis=2)
     assert lifted * system.scale[0] == pytest.approx(
@@ -256,11 +255,13 @@ LINEAR, ONE = [(1, 0), (0, 1)], [(0, 0)]
 
 
 def exactly(poly):
-    return Ball(poly, RING.constant(0))
+    return IntervalPolynomial(poly, RING.constant(0))
 
 
 def ask(poly, facts=(), zero=(), radius=0 * X):
-    return Question(Ball(poly, radius), list(map(exactly, facts)), list(map(exactly, zero)), LINEAR)
+    return Question(
+        IntervalPolynomial(poly, radius), list(map(exactly, facts)), list(map(exactly, zero)), LINEAR
+    )
 
 
 def answer(gram, facts=(), zero=(), monomials=LINEAR):
@@ -287,7 +288,7 @@ def test_a_rough_certificate_is_projected_onto_an_exact_one():
         pytest.param(answer(np.eye(2), [(ONE, [[-2]])]), ask(Y**2 - X**2, [X**2]), id="negative multiplier"),
         pytest.param(
             answer(np.eye(2), zero=[(ONE, [-2])]),
-            Question(exactly(Y**2 - X**2), [], [Ball(X**2, X**2)], LINEAR),
+            Question(exactly(Y**2 - X**2), [], [IntervalPolynomial(X**2, X**2)], LINEAR),
             id="open fact",
         ),
         pytest.param(answer(np.eye(2), [(ONE, [[1]])]), ask(X**2 + Y**2), id="a multiplier too many"),
@@ -315,10 +316,10 @@ def test_no_change_to_a_true_certificate_proves_a_false_level():
     def shaken(part, noise):
         return part._replace(values=part.values * (1 + noise * random.normal(size=part.values.shape)))
 
-    assert squares.positive(system, system.W_products, with_squares(remembering), level=4.99)
+    assert positive_by_squares(system, system.W_products, with_squares(remembering), level=4.99)
     gram, nonnegative, zero = found[0]
     for noise in (0, *np.geomspace(1e-9, 1, 10)):
         forged = Certificate(shaken(gram, noise), [shaken(part, noise) for part in nonnegative], zero)
         work = with_squares(lambda *_, forged=forged: forged)
-        assert squares.positive(system, system.W_products, work, level=4.99) or noise
-        assert not squares.positive(system, system.W_products, work, level=5.0)
+        assert positive_by_squares(system, system.W_products, work, level=4.99) or noise
+        assert not positive_by_squares(system, system.W_products, work, level=5.0)

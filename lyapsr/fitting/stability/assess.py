@@ -16,8 +16,7 @@ from ...core.library import Library
 from ...core.simulation import simulate
 from ...errors import NotProvedError
 from ...miqcp.task import energy_library
-from ...proof.check.containment import holds_box
-from ...proof.check.region import Region
+from ...proof.check.region import Region, holds_box
 from ...proof.search.regions import find_region
 from ..prior import degree
 from ..refinement import FinalFit, rounded_numbers

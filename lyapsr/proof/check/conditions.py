@@ -24,7 +24,7 @@ from .branch_and_bound import BoxBounds, BoxBudget, branch_and_bound
 from .enclosure import Bound, LowerBound
 from .equilibrium import Centre, in_box, vanishes
 from .gram import FindSquares
-from .scaled import ScaledSystem
+from .inclusion import ScaledSystem
 
 # For what only adds to a verdict: the bounds on V and V', and the decay rate.
 _EXTRA_BOXES = 15_000

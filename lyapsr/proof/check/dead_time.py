@@ -27,10 +27,10 @@ from ...report import DeadTime
 from . import invariance
 from .algebra import rational
 from .branch_and_bound import BoxBudget
-from .certificate import Obligation, _LevelProof, _partition
+from .claim_text import in_full
 from .inclusion import Inclusion, Uncertainty, half_widths
+from .level_sets import LevelProof, Obligation, partition
 from .region import Region, is_proved_for
-from .wording import in_full
 
 # The longest dead time in a confidence ellipsoid is rounded up by this share, which covers its rounding.
 _ROUNDING_SHARE = 1e-9
@@ -152,10 +152,10 @@ class _GapProof:
         self._region, self._system = region, system
         self._speed = system.algebra.along(signal_poly, system.field)
         self._guards = system.domain | signal_guards
-        self._cells, self._faces = _partition(
+        self._cells, self._faces = partition(
             region.box, region.holes, invariance.barriers(inclusion, region.box)
         )
-        self._levels = _LevelProof(system, inclusion, [], 0.0, work)
+        self._levels = LevelProof(system, inclusion, [], 0.0, work)
 
     def check_edges(self) -> None:
         """A face that bars small gaps may let large ones through, so the edges are checked anew."""

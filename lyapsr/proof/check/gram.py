@@ -24,7 +24,7 @@ _GRID = 2**48
 MAX_MONOMIALS, _MAX_DEGREE, _MAX_ENTRY = 80, 32, 1e15
 
 
-class Ball(NamedTuple):
+class IntervalPolynomial(NamedTuple):
     """A polynomial whose every coefficient is within that of `radius` from that of `middle`."""
 
     middle: Poly
@@ -34,9 +34,9 @@ class Ball(NamedTuple):
 class Question(NamedTuple):
     """Is `positive` above zero wherever the facts hold, and a monomial in `unless_zero` is not zero?"""
 
-    positive: Ball
-    nonnegative: Sequence[Ball]
-    zero: Sequence[Ball]
+    positive: IntervalPolynomial
+    nonnegative: Sequence[IntervalPolynomial]
+    zero: Sequence[IntervalPolynomial]
     unless_zero: Sequence[Monomial]
 
 
@@ -90,7 +90,7 @@ def certifies(certificate: Certificate, question: Question) -> bool:
     return is_definite(gram, strictly=True)
 
 
-def times(a: Monomial, b: Monomial) -> Monomial:
+def monomial_product(a: Monomial, b: Monomial) -> Monomial:
     return tuple(i + j for i, j in zip(a, b, strict=True))
 
 
@@ -99,7 +99,7 @@ def places(basis: Sequence[Monomial]) -> dict[Monomial, list[tuple[int, int]]]:
     found = defaultdict(list)
     for i, a in enumerate(basis):
         for j, b in enumerate(basis):
-            found[times(a, b)].append((i, j))
+            found[monomial_product(a, b)].append((i, j))
     return dict(found)
 
 

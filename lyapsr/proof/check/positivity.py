@@ -9,13 +9,12 @@ from flint import fmpq_mat
 
 from ...core.budget import Budget
 from ...core.checks import Array, Mask
-from . import squares
 from .algebra import Algebra, Poly, terms, used
 from .branch_and_bound import BoxBounds, BoxBudget, all_positive
 from .enclosure import Enclosure, LowerBound
-from .local import QuadraticForm, complete_squares, neighbourhood
-from .scaled import Products, ScaledSystem
-from .taylor import expand
+from .inclusion import Products, ScaledSystem
+from .sum_of_squares import positive_by_squares
+from .taylor import QuadraticForm, complete_squares, expand, neighbourhood
 
 # Limits on work. Beyond them the answer is that nothing was shown.
 _DOMAIN_BOXES, _FORM_BOXES = 100_000, 8_000
@@ -56,7 +55,7 @@ def positive(system: ScaledSystem, poly: Poly, work: BoxBudget, products: Produc
         return True
     if definite_throughout(system, poly, work):
         return True
-    if squares.positive(system, products or [(poly, algebra.one)], work):
+    if positive_by_squares(system, products or [(poly, algebra.one)], work):
         return True
     radii = neighbourhood(algebra, poly, system.guards, system.box, every, work)
     return radii is not None and positive_outside(system, poly, radii, work)

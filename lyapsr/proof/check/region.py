@@ -1,4 +1,7 @@
-"""A region of attraction: the claim, which points it holds, and the only way to mark it as proved."""
+"""A region of attraction: the claim, which points it holds, and the only way to mark it as proved.
+
+What follows from a proved region for a box of starts, and for the outputs.
+"""
 
 import json
 import math
@@ -12,26 +15,43 @@ import numpy as np
 import sympy
 
 from ...core import sampling
+from ...core.budget import Budget
 from ...core.checks import Array, Box, Mask, PerState, as_box, point
-from ...core.decimals import decimals, exact, in_decimals, rounded, shortest
+from ...core.decimals import decimal, decimals, exact, in_decimals, rounded, shortest
 from ...core.expressions import show, to_text
 from ...core.names import as_points
 from ...core.parsing import parse, parse_field
-from ...core.symbolic import States
+from ...core.symbolic import States, substitute
 from ...errors import InputError, NotProvedError
 from ...report import Covariance
-from . import boxes, linear, records, wording
-from .branch_and_bound import BoxBudget
-from .certificate import Claim, prove_levels
-from .enclosure import Enclosure
+from .algebra import rational
+from .branch_and_bound import BoxBounds, BoxBudget, all_positive
+from .claim_text import (
+    describe_conserved,
+    describe_fitted_ranges,
+    describe_scope,
+    describe_target,
+    describe_uncertainty,
+    read_conserved,
+    read_ellipsoid,
+    read_target,
+    signal_ranges,
+)
+from .enclosure import Enclosure, LowerBound
 from .equilibrium import Centre
-from .inclusion import Inclusion, Uncertainty
-from .invariance import slab
-from .narrowing import Narrowing
-from .scaled import ScaledSystem
+from .inclusion import Claim, Inclusion, ScaledSystem, Uncertainty
+from .intervals import exact_range, ranges_of
+from .invariance import box_contains, exact_box, face_functions, prove_box_levels, slab
+from .level_sets import prove_levels
+from .reachability import Narrowing, prove_ellipsoid_levels
 
 _MAX_HOLES = 500
 MAX_STAGES = 60
+
+
+_BOXES = 200_000
+# A bound on an output is moved outwards by about this share of its width, to a short decimal.
+_OUTWARDS = 2e-3
 
 
 @dataclass(frozen=True, repr=False)
@@ -197,8 +217,8 @@ class Region:
         if not isinstance(stages, list) or len(stages) > MAX_STAGES:
             raise InputError(f"The region's stages must be a list of at most {MAX_STAGES} boxes.")
         target, f = record.get("target"), record.get("f")
-        uncertain = records.signal_ranges(record.get("uncertain", {}), states)
-        confidence, covariance = records.ellipsoid(record.get("confidence"), record.get("covariance"))
+        uncertain = signal_ranges(record.get("uncertain", {}), states)
+        confidence, covariance = read_ellipsoid(record.get("confidence"), record.get("covariance"))
         Uncertainty(uncertain, confidence, covariance).equations((), states)  # Its text must be readable.
         if f is not None:
             f = parse_field(f, states, others=tuple(map(sympy.Symbol, uncertain)), exactly=True)
@@ -209,32 +229,32 @@ class Region:
             as_box(record["box"], states, "The region's box"),
             tuple(point(record["equilibrium"], states, "The region's equilibrium").tolist()),
             tuple(as_box(hole, states, "A hole of the region") for hole in holes),
-            target=None if target is None else records.target(target, states),
+            target=None if target is None else read_target(target, states),
             uncertain=uncertain,
             equations=f and tuple(map(in_decimals, f)),
             confidence=confidence,
             covariance=covariance,
-            conserved=records.conserved(record.get("conserved", {}), states),
+            conserved=read_conserved(record.get("conserved", {}), states),
             stages=tuple(as_box(stage, states, "A stage of the region") for stage in stages),
         )
 
     def __repr__(self) -> str:
-        word, remark = "Proved", wording.scope(self._uncertainty, "the model's equations")
+        word, remark = "Proved", describe_scope(self._uncertainty, "the model's equations")
         if not is_proved(self):
             word, remark = "Claimed", "For a proof, pass its V to region_of_attraction."
         goal = f"converge to {self._shown_equilibrium}"
         if self._wide_target is not None:
             goal = "stay in the region and approach the target"
         claim = f"{word} to {goal}: V <= {self.level!r}, within {self._shown_domain}"
-        details = [*self._details(self.equations), *wording.fitted_ranges(self._uncertainty)]
+        details = [*self._details(self.equations), *describe_fitted_ranges(self._uncertainty)]
         return "\n".join([claim, f"V = {to_text(self.V)}", *details, remark])
 
     def _details(self, equations: Sequence[sympy.Expr] | None) -> list[str]:
         """Sentences on the target, the conserved sums and what is uncertain; in `equations`, if given."""
         return [
-            *wording.target(self.states, self._wide_target, self.equilibrium),
-            *wording.conserved(self.conserved, self._uncertainty),
-            *wording.uncertainty(self._uncertainty, self.states, equations),
+            *describe_target(self.states, self._wide_target, self.equilibrium),
+            *describe_conserved(self.conserved, self._uncertainty),
+            *describe_uncertainty(self._uncertainty, self.states, equations),
         ]
 
     @property
@@ -374,7 +394,7 @@ def prove_region(
             narrowing.add_by_nested_boxes(stage) or narrowing.add_by_impulse_response(stage)
             for stage in stages[1:]
         )
-        if not (is_narrowed and boxes.holds(boxes.exact_box(target), boxes.exact_box(stages[-1]))):
+        if not (is_narrowed and box_contains(exact_box(target), exact_box(stages[-1]))):
             raise NotProvedError("It could not be proved that the trajectories enter the target.")
 
     region = replace(claim, level=level, equations=equations, stages=stages)
@@ -404,11 +424,11 @@ def _prove_V(
 ) -> tuple[float, float]:
     """Two levels between which the claim holds. Boxes and ellipsoids have short arguments of their own."""
     if claim.target is not None and not (claim.holes or claim.conserved):
-        if boxes.face_functions(claim.V, inclusion.states) is not None:
-            return boxes.prove_box_levels(inclusion, claim, work, lower_it=lower_it)
+        if face_functions(claim.V, inclusion.states) is not None:
+            return prove_box_levels(inclusion, claim, work, lower_it=lower_it)
         if claim.V.is_polynomial(*inclusion.states):
             with suppress(NotProvedError):
-                return linear.prove_ellipsoid_levels(inclusion, claim, work, lower_it=lower_it)
+                return prove_ellipsoid_levels(inclusion, claim, work, lower_it=lower_it)
     return prove_levels(inclusion, claim, centre, work, lower_it=lower_it)
 
 
@@ -439,3 +459,75 @@ def _widened(side: tuple[float, float], limits: tuple[float, float]) -> tuple[fl
     (low, high), pad = side, 2e-3 * (side[1] - side[0])
     wider = max(shortest(low - pad, pad / 2), limits[0]), min(shortest(high + pad, pad / 2), limits[1])
     return min(low, wider[0]), max(high, wider[1])
+
+
+def holds_box(region: Region, box: Box) -> bool:
+    """Whether every point of the closed box is proved to lie in the region."""
+    (low, high), (least, most) = np.transpose(box), np.transpose(region.box)
+    if not np.all((least <= low) & (low <= high) & (high <= most)):
+        return False
+    if any(np.all((low <= ends[1]) & (ends[0] <= high)) for ends in map(np.transpose, region.holes)):
+        return False
+    system = region._evaluator[0]
+    # The level is read as a binary and as a decimal number.
+    level = min(rational(region.level), rational(decimal(region.level)))
+    start = system.enclose(low[:, None], high[:, None])
+    # Rounding outwards must not leave the region's own box, where a root may end.
+    start = np.maximum(start[0], system.box[0]), np.minimum(start[1], system.box[1])
+
+    def is_positive(bound: LowerBound) -> bool:
+        def bound_boxes(a: Array, b: Array) -> BoxBounds:
+            found = bound(a, b)
+            return BoxBounds(found.lower, found.smear, float(np.nan_to_num(found.at_centre[1], nan=-1).min()))
+
+        return all_positive(bound_boxes, start, BoxBudget(Budget(None, lambda _: None), _BOXES))
+
+    margins = [level - system.V, *(slab(system, region.conserved) if region.conserved else ())]
+    return all(is_positive(LowerBound(system.algebra, margin, system.V_guards)) for margin in margins)
+
+
+def bounds_on_target(region: Region, outputs: Sequence[sympy.Expr]) -> Box | None:
+    """Each output's `(low, high)` at the region's states in the target. None where one cannot be bounded.
+
+    An input that an output holds may have any value in its range, whatever the state is.
+    """
+    if region.target is None:
+        return None
+    try:
+        return tuple(_bounds(region, region.target, exact(output)) for output in outputs)
+    except NotProvedError:
+        return None
+
+
+def _bounds(region: Region, target: Box, output: sympy.Expr) -> tuple[float, float]:
+    states = region.states
+    if output in states:
+        return target[states.index(output)]
+    box, centre = region.box, region.equilibrium
+    for name, (low, high) in region.uncertain.items():
+        if not output.has(signal := sympy.Symbol(name)):
+            continue
+        if low == high:
+            output = substitute(output, {signal: decimal(low)})
+        else:
+            states, centre = (*states, signal), (*centre, (low + high) / 2)
+            box, target = (*box, (low, high)), (*target, (low, high))
+    if not output.free_symbols <= set(states):
+        raise NotProvedError(f"{output} depends on more than the states and the inputs of the proof.")
+    still = [sympy.S.Zero] * len(states)
+    system = ScaledSystem(still, output, states, box, decimals(centre))
+    ends = system.enclose(*np.transpose(target)[:, :, None])
+    low, high = (float(end[0, 0]) for end in Enclosure(system.algebra, [system.V], system.V_guards)(*ends))
+    if not np.isfinite(pad := _OUTWARDS * (high - low)):
+        raise NotProvedError(f"{output} may be undefined in the target.")
+    low, high = min(low, shortest(low - pad, pad / 2)), max(high, shortest(high + pad, pad / 2))
+    if output.is_polynomial(*states):
+        return low, high
+    # The enclosure reads min and max through abs, and so misses their limits.
+    least, most = exact_range(output, ranges_of(states, target))
+    return _if_decimal(least, low, max), _if_decimal(most, high, min)
+
+
+def _if_decimal(bound: sympy.Expr, other: float, tighter: Callable[[float, float], float]) -> float:
+    """The tighter of two bounds, where a float spells the exact one."""
+    return tighter(float(bound), other) if bound.is_Rational and decimal(float(bound)) == bound else other

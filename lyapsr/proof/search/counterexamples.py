@@ -13,7 +13,7 @@ from ...core.balls import to_float
 from ...core.checks import Array
 from ...core.decimals import rounded
 from ..check.equilibrium import Centre, in_box
-from ..check.scaled import ScaledSystem
+from ..check.inclusion import ScaledSystem
 from . import equilibria
 
 # Below this share of its largest size, a negative V or W may be rounding.

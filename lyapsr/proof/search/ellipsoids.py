@@ -13,9 +13,9 @@ from scipy import sparse
 from ...core.checks import Array
 from ...errors import NotProvedError
 from ..check import positivity
-from ..check.gram import times
-from ..check.lifting import Lifting
-from ..check.scaled import ScaledSystem
+from ..check.gram import monomial_product
+from ..check.inclusion import ScaledSystem
+from ..check.sum_of_squares import Lifting
 from .semidefinite import Cones, QuadraticModule, packed, solve, unpacked
 from .synthesis import SampledSearch
 
@@ -95,20 +95,23 @@ def _step(search: SampledSearch, P: Array, S: Array, points: Array | None, trust
     pairs = np.transpose(np.tril_indices(size)).tolist()
     falls = [lifting.bounds(-z[i] * rates[j] - z[j] * rates[i]) for i, j in pairs]
     monomials = {monomial for fall in falls for monomial in fall[0]}
-    facts, identities = (list(map(lifting.ball, kind)) for kind in (lifting.nonnegative, lifting.zero))
+    facts, identities = (list(map(lifting.enclose, kind)) for kind in (lifting.nonnegative, lifting.zero))
     if (module := QuadraticModule.making(monomials, facts, identities, states)) is None:
         raise NotProvedError("The system is too large for sums of squares.")
 
     # Each of these has a column per packed entry of a matrix M, and gives a polynomial's coefficients:
     # z'Mz; minus its rate, in the linearisation's time; and its product with another quadratic form.
-    squares, weights = [times(states[i], states[j]) for i, j in pairs], packed(np.ones_like(P))
+    squares, weights = [monomial_product(states[i], states[j]) for i, j in pairs], packed(np.ones_like(P))
     form = np.array([module.vector({square: 1.0}) for square in squares]).T * weights
     decrease = np.array([module.vector(dict(zip(ms, ends[0], strict=True))) for ms, ends in falls]).T
     decrease *= weights / (2 * search.decay)
 
     def times_form(other: Array) -> Array:
         factor = list(zip(squares, packed(other) * weights, strict=True))
-        return np.array([module.vector({times(a, b): c for b, c in factor}) for a in squares]).T * weights
+        return (
+            np.array([module.vector({monomial_product(a, b): c for b, c in factor}) for a in squares]).T
+            * weights
+        )
 
     # The unknowns are the new P and S, the margin, V at the furthest point, and the module's u.
     count, old, eye = len(pairs), packed(P), sparse.eye_array(len(pairs))

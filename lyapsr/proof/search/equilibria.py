@@ -21,11 +21,10 @@ from ...core.symbolic import States, is_zero, jacobian, substitute
 from ...errors import NotProvedError
 from ..check.enclosure import Enclosure
 from ..check.equilibrium import Centre, in_box, instability, vanishes
-from ..check.inclusion import Inclusion
+from ..check.inclusion import Inclusion, ScaledSystem
+from ..check.intervals import roots
 from ..check.invariance import sum_weights
-from ..check.ranges import roots
 from ..check.region import Region
-from ..check.scaled import ScaledSystem
 
 _NEWTON_STEPS = 100
 # Towards a multiple zero, each step gains only a fraction of a digit.

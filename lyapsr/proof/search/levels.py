@@ -19,8 +19,8 @@ from ...errors import NotProvedError
 from ..check.branch_and_bound import BoxBudget
 from ..check.enclosure import Enclosure
 from ..check.equilibrium import Centre
+from ..check.inclusion import ScaledSystem
 from ..check.region import Region, prove_region
-from ..check.scaled import ScaledSystem
 from . import equilibria, ties
 from .semidefinite import MAX_STATES_TO_SUBDIVIDE, squares_for
 

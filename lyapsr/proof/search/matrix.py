@@ -10,7 +10,7 @@ import numpy as np
 
 from ...core import sampling
 from ...core.checks import Array
-from ..check.local import QuadraticForm
+from ..check.taylor import QuadraticForm
 from . import ties
 from .margin_program import MarginProgram
 from .sampler import Candidate

@@ -17,10 +17,9 @@ from ...core.symbolic import States, substitute
 from ..check.branch_and_bound import BoxBudget
 from ..check.enclosure import Enclosure
 from ..check.equilibrium import Centre
-from ..check.inclusion import Inclusion, Uncertainty, half_widths
+from ..check.inclusion import Inclusion, ScaledSystem, Uncertainty, half_widths
 from ..check.invariance import drifts
 from ..check.region import Region
-from ..check.scaled import ScaledSystem
 from .equilibria import newton, switches
 from .setting import Linearisation, Request, within_roots
 

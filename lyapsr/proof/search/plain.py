@@ -22,10 +22,9 @@ from ...core.decimals import decimal, decimals, rounded, shortest
 from ...core.symbolic import Max, jacobian, substitute
 from ...errors import NotProvedError
 from ..check.branch_and_bound import BoxBudget
-from ..check.contraction import decay_rate
+from ..check.equilibrium import decay_rate
 from ..check.inclusion import Inclusion
-from ..check.linear import LinearPart, floats, least_invariant_level, reachable_box
-from ..check.narrowing import Narrowing
+from ..check.reachability import LinearPart, Narrowing, floats, least_invariant_level, reachable_box
 from ..check.region import MAX_STAGES, Region, narrowed
 from .boxes import OUTWARDS, Embedding, FaceFlows, as_tuples
 from .levels import establish

@@ -22,10 +22,10 @@ from ...core.expressions import numeric
 from ...core.symbolic import Max, States, substitute
 from ...errors import NotProvedError
 from ...report import Covariance
-from ..check import records
+from ..check.claim_text import signal_ranges
 from ..check.equilibrium import Centre
 from ..check.inclusion import Inclusion, Uncertainty
-from ..check.ranges import roots
+from ..check.intervals import roots
 from ..check.region import Region
 from . import obstacles, ties
 from .certifier import Certifier
@@ -94,7 +94,7 @@ def find_region(
     and `max_terms` limits their number. `uncertain`, `confidence` and `covariance` are as in `Region`.
     `near` may be left out where there is a box. With signals, so may the box and the points.
     """
-    uncertainty = Uncertainty(records.signal_ranges(uncertain or {}, states), confidence, covariance)
+    uncertainty = Uncertainty(signal_ranges(uncertain or {}, states), confidence, covariance)
     f, V = [exact(rate) for rate in f], None if V is None else exact(V)
     if box is None and (holding is None or near is None):
         near, response = _response_to_signals(uncertainty.inclusion(f, states), near, budget)

@@ -14,9 +14,9 @@ import sympy
 from ...core import sampling
 from ...core.checks import Array, Indices, Interval, Mask
 from ...core.expressions import numeric, numeric_jacobian
-from ..check import contraction
+from ..check.branch_and_bound import affine_axes
 from ..check.enclosure import Enclosure
-from ..check.worst_case import affine_axes
+from ..check.equilibrium import decay_rate
 from . import ties
 from .equilibria import switches
 from .levels import BOX_MARGIN, short_box
@@ -181,7 +181,7 @@ class Sampler:
         )
         self.unit = np.ones((self.size, 1))
         self.jacobian = np.nan_to_num(template.system.linearisation())
-        self.decay = contraction.decay_rate(self.jacobian)
+        self.decay = decay_rate(self.jacobian)
         self.field = Field(setting, template, self.domain)
         self._remembered = np.empty((self.size, 0))
         self._random = np.random.default_rng(0)

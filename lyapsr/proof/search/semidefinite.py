@@ -16,7 +16,16 @@ from ...core.budget import Budget, interruptible
 from ...core.checks import Array
 from ...errors import NotProvedError
 from ..check.algebra import terms
-from ..check.gram import MAX_MONOMIALS, Ball, Certificate, FindSquares, Monomial, Question, Weights, times
+from ..check.gram import (
+    MAX_MONOMIALS,
+    Certificate,
+    FindSquares,
+    IntervalPolynomial,
+    Monomial,
+    Question,
+    Weights,
+    monomial_product,
+)
 
 # Up to this many states, halving boxes proves more, and sooner.
 MAX_STATES_TO_SUBDIVIDE = 4
@@ -54,7 +63,7 @@ def find_squares(question: Question, budget: Budget) -> Certificate | None:
         residual = max(info.res_primal, info.res_dual)
         return bool((residual < _CLEAR * least and least > most / 4) or residual < -_CLEAR * most)
 
-    trace = module.vector({times(m, m): 1.0 for m in module.bases[0]})
+    trace = module.vector({monomial_product(m, m): 1.0 for m in module.bases[0]})
     A = -sparse.vstack([sparse.csr_array(trace[None]), module.rows], format="csc")
     cones = Cones(1 + module.free, 0, module.sizes)
     duals = np.array(solve(module.vector(claim), A, -np.eye(1, A.shape[0])[0], cones, budget, is_clear).z)
@@ -70,7 +79,7 @@ class QuadraticModule:
     def __init__(
         self, basis: list[Monomial], facts: Sequence[Coefficients], identities: Sequence[Coefficients]
     ) -> None:
-        products, one = sorted({times(a, b) for a in basis for b in basis}), (0,) * len(basis[0])
+        products, one = sorted({monomial_product(a, b) for a in basis for b in basis}), (0,) * len(basis[0])
         columns = self._columns = {monomial: k for k, monomial in enumerate(products)}
         candidates = list(dict.fromkeys([one, *basis]))
         self.bases = [basis, *(_multiplier_basis(fact, candidates, columns) for fact in facts)]
@@ -87,8 +96,8 @@ class QuadraticModule:
     def making(
         cls,
         claim: Collection[Monomial],
-        facts: Sequence[Ball],
-        zero: Sequence[Ball],
+        facts: Sequence[IntervalPolynomial],
+        zero: Sequence[IntervalPolynomial],
         needed: Sequence[Monomial],
     ) -> "QuadraticModule | None":
         """One that has the claim's monomials, unless it would be too large."""
@@ -142,7 +151,7 @@ def solve(
         raise NotProvedError(f"Clarabel broke down: {error}") from None
 
 
-def coefficients(ball: Ball) -> Coefficients:
+def coefficients(ball: IntervalPolynomial) -> Coefficients:
     """Its middle, in floats, with every monomial that it may have."""
     return {powers: float(ball.middle[powers]) for powers, _ in terms(ball.radius)}
 
@@ -167,15 +176,15 @@ def _basis(claim: Collection[Monomial], needed: Sequence[Monomial]) -> list[Mono
     units = [tuple(row) for row in np.eye(len(needed[0]), dtype=int).tolist()]
     states = [m for m in needed if any(m)]
     pairs = itertools.combinations_with_replacement(states, 2)
-    basis = dict.fromkeys([*needed, *units, *itertools.starmap(times, pairs)])
-    made = {times(a, b) for a in basis for b in basis}
+    basis = dict.fromkeys([*needed, *units, *itertools.starmap(monomial_product, pairs)])
+    made = {monomial_product(a, b) for a in basis for b in basis}
     for monomial in sorted(claim, key=lambda m: (-sum(m), m)):
         if monomial not in made and len(basis) <= MAX_MONOMIALS:
             factors = [unit for unit, k in zip(units, monomial, strict=True) for _ in range(k)]
             for half in (factors[::2], factors[1::2]):
                 powers = np.sum(half, axis=0).tolist()
                 basis |= dict.fromkeys(filter(any, itertools.product(*(range(k + 1) for k in powers))))
-            made = {times(a, b) for a in basis for b in basis}
+            made = {monomial_product(a, b) for a in basis for b in basis}
     return sorted(basis, key=sum)
 
 
@@ -185,18 +194,20 @@ def _multiplier_basis(
     """Monomials whose products with each other and the fact can be made by the Gram matrix."""
     chosen: list[Monomial] = []
     for m in candidates:
-        if all(_fits(times(m, other), fact, made) for other in (m, *chosen)):
+        if all(_fits(monomial_product(m, other), fact, made) for other in (m, *chosen)):
             chosen.append(m)
     return chosen
 
 
 def _fits(shift: Monomial, fact: Coefficients, made: Collection[Monomial]) -> bool:
-    return all(times(shift, powers) in made for powers in fact)
+    return all(monomial_product(shift, powers) in made for powers in fact)
 
 
 def _rows(shifts: Sequence[Monomial], poly: Coefficients, columns: dict[Monomial, int]) -> sparse.csr_array:
     """L(shift · poly) for each shift, as rows over the moments."""
-    places = np.array([columns[times(shift, powers)] for shift in shifts for powers in poly], dtype=int)
+    places = np.array(
+        [columns[monomial_product(shift, powers)] for shift in shifts for powers in poly], dtype=int
+    )
     values, starts = np.tile(list(poly.values()), len(shifts)), len(poly) * np.arange(len(shifts) + 1)
     return sparse.csr_array((values, places, starts), shape=(len(shifts), len(columns)))
 
@@ -205,5 +216,5 @@ def _matrix_rows(
     basis: Sequence[Monomial], poly: Coefficients, columns: dict[Monomial, int]
 ) -> sparse.csr_array:
     """The matrix L(poly m m'), packed."""
-    rows = _rows([times(a, b) for i, a in enumerate(basis) for b in basis[: i + 1]], poly, columns)
+    rows = _rows([monomial_product(a, b) for i, a in enumerate(basis) for b in basis[: i + 1]], poly, columns)
     return sparse.csr_array(rows * packed(np.ones((len(basis),) * 2))[:, None])

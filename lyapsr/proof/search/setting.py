@@ -20,14 +20,12 @@ from ...core.decimals import decimal, decimals, shortest
 from ...core.expressions import numeric, show
 from ...core.symbolic import Max, States, jacobian, substitute
 from ...errors import NotProvedError
-from ..check import contraction
 from ..check.algebra import Algebra, terms
-from ..check.equilibrium import Centre
-from ..check.inclusion import Inclusion, Uncertainty
+from ..check.equilibrium import Centre, decay_rate, lyapunov_matrix
+from ..check.inclusion import Inclusion, ScaledSystem, Uncertainty
+from ..check.intervals import exact_range, roots
 from ..check.invariance import barriers
-from ..check.ranges import exact_range, roots
 from ..check.region import Region
-from ..check.scaled import ScaledSystem
 from . import ties
 from .equilibria import Rest, switches
 from .levels import REACH, where_defined
@@ -193,12 +191,12 @@ class Linearisation:
         self.system = system
         jacobian, count = system.linearisation(), len(inclusion.signals)
         jacobian = jacobian if np.isfinite(jacobian).all() else np.zeros_like(jacobian)
-        values, self.decay = np.linalg.eigvals(jacobian), contraction.decay_rate(jacobian)
+        values, self.decay = np.linalg.eigvals(jacobian), decay_rate(jacobian)
         self.speed, self.P = float(np.abs(values).max()), np.eye(system.size)
         if self.speed:
             # Undamped, the shape is that of the energy, which slight damping of every state reveals.
             rate = self.decay / 2 or -values.real.max() - self.speed / 100
-            self.P = contraction.lyapunov_matrix(jacobian, rate)
+            self.P = lyapunov_matrix(jacobian, rate)
         self.widths = np.sqrt(np.diag(np.linalg.inv(self.P)))[:, None]
         signals = sampling.directions(count, 64).T if count else np.empty((1, 0))
         field = numeric(inclusion.f, (*inclusion.states, *inclusion.signals))

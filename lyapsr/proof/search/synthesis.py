@@ -20,7 +20,7 @@ from ...core import sampling
 from ...core.budget import Budget
 from ...core.checks import Array, Indices, Interval
 from ...core.expressions import numeric
-from ..check import contraction
+from ..check.equilibrium import lyapunov_matrix
 from . import ties
 from .margin_program import MarginProgram, Variable, orthonormal_basis
 from .sampler import LOWEST_CORE, Candidate, Sampler, Samples
@@ -82,7 +82,7 @@ class SampledSearch(Sampler):
         if guess is None:
             rays, P = sampling.directions(self.size, 8 * self.size**2), np.eye(self.size)
             if self.decay:
-                P = contraction.lyapunov_matrix(self.jacobian * self.unit.T / self.unit, self.decay / 4)
+                P = lyapunov_matrix(self.jacobian * self.unit.T / self.unit, self.decay / 4)
             z, wanted = 0.1 * self.unit * rays, np.einsum("ik,ij,jk->k", rays, P, rays)
         else:
             z = np.hstack([points, 0.5 * sampling.kronecker(system.box, 8 * len(columns))])

@@ -16,12 +16,11 @@ from ...core.expressions import show
 from ...core.library import potential
 from ...core.symbolic import States, jacobian, substitute
 from ...errors import NotProvedError
-from ..check import contraction
 from ..check.algebra import Poly, rational
 from ..check.algebra import terms as poly_terms
 from ..check.enclosure import Enclosure
-from ..check.equilibrium import Centre, vanishes
-from ..check.scaled import ScaledSystem
+from ..check.equilibrium import Centre, decay_rate, vanishes
+from ..check.inclusion import ScaledSystem
 
 # All monomials of two states up to degree 10. Longer V are slow to find and to prove.
 _MAX_TERMS = 66
@@ -221,7 +220,7 @@ class Template:
 def _short_centre(around: ScaledSystem, at_equilibrium: bool) -> tuple[Centre, float]:
     """V's centre, and its dead zone. The less damped the equilibrium, the closer to it V is centred."""
     jacobian = around.linearisation()
-    ratio = contraction.decay_rate(jacobian) / np.linalg.norm(np.nan_to_num(jacobian), 2).clip(1e-300)
+    ratio = decay_rate(jacobian) / np.linalg.norm(np.nan_to_num(jacobian), 2).clip(1e-300)
     parts = (c.as_coeff_Mul() for c in around.algebra.centre)
     if at_equilibrium and (not ratio or all(c.q <= 100 and factor in (1, sympy.pi) for c, factor in parts)):
         return around.algebra.centre, 0.0

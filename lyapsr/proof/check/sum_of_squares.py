@@ -2,11 +2,17 @@
 
 The variables y are the z, and for each atom its scaled deviation from its value at the centre. So y = 0 at
 the centre, and |y| is about 1 or less on the box.
+
+Positivity by sums of squares, for more states than halving boxes can reach.
+
+Each function assumes that f, V and V's gradient are defined on the system's whole box. It answers False
+unless the work comes with a search for certificates.
 """
 
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 
 import numpy as np
 import sympy
@@ -17,9 +23,10 @@ from ...core.symbolic import substitute
 from ...errors import NotProvedError
 from . import intervals
 from .algebra import Poly, atom_expression, rational, terms, used
+from .branch_and_bound import BoxBudget
 from .enclosure import Enclosure
-from .gram import Ball, Monomial
-from .scaled import ScaledSystem
+from .gram import IntervalPolynomial, Monomial, Question, certifies
+from .inclusion import Products, ScaledSystem
 from .taylor import T, taylor_term
 
 # An atom's argument is cut into so many cells for its bounds. A power of two keeps the weights exact.
@@ -32,7 +39,7 @@ class Lifting:
     """The atoms of `polys`, with facts that hold on the system's whole box. They must be defined there.
 
     A lifted polynomial is still one of the system's algebra, but an atom's generator stands for its y. Atoms
-    that are constants stay as they are, until `ball` encloses them.
+    that are constants stay as they are, until `enclose` encloses them.
     """
 
     def __init__(self, system: ScaledSystem, polys: Sequence[Poly]) -> None:
@@ -70,7 +77,7 @@ class Lifting:
         low, high = self._at_centre([self._algebra.ring.from_dict(group) for group in groups.values()])
         return list(groups), (low, high)
 
-    def ball(self, lifted: Poly) -> Ball:
+    def enclose(self, lifted: Poly) -> IntervalPolynomial:
         """A positive multiple of it, with coefficients up to 1."""
         monomials, bounds = self.bounds(lifted)
         middle, radius = intervals.midpoint_radius(bounds)
@@ -80,7 +87,7 @@ class Lifting:
             self._ring.from_dict(dict(zip(monomials, map(rational, side.tolist()), strict=True)))
             for side in (middle, radius)
         )
-        return Ball(middles / size, radii / size)
+        return IntervalPolynomial(middles / size, radii / size)
 
     def _add_atoms(self, poly: Poly) -> None:
         algebra = self._algebra
@@ -189,3 +196,59 @@ def _remainder(function: sympy.Expr, order: int, p: Interval, knots: Array) -> t
         error = (_CELLS + 4) * intervals.ROUNDING * intervals.magnitude((low, high)).max() + intervals.TINY
         ends = float((weights @ low).min() - error), float((weights @ high).max() + error)
     return (rational(ends[0]), rational(ends[1])) if math.isfinite(ends[1] - ends[0]) else None
+
+
+def positive_by_squares(
+    system: ScaledSystem, products: Products, work: BoxBudget, level: float | None = None, core: float = 0.0
+) -> bool:
+    """Whether the sum of the products is above zero on the box, where V <= `level` and max|z| > `core`.
+
+    It comes as products, since each factor's zero at the centre then shows in the lifted polynomial.
+    """
+    if work.find_squares is None:
+        return False
+    algebra, bounds = system.algebra, [] if level is None else [rational(level) - system.V]
+    with suppress(NotProvedError):
+        lifting = Lifting(system, [*(factor for pair in products for factor in pair), *bounds])
+        total = sum((algebra.times(lifting.lift(a), lifting.lift(b)) for a, b in products), algebra.zero)
+        lesser, total = lifting.split(total, 2)
+        if core:
+            # Beyond the core, 1 <= |y|² / core² and |y_i| <= |y|² / core.
+            monomials, sizes = lifting.bounds(lesser)
+            shares = intervals.magnitude(sizes) / [core if any(m) else core * core for m in monomials]
+            if not np.isfinite(slack := float(shares.sum()) * (1 + 1e-12)):
+                return False
+            total -= rational(slack) * sum(algebra.generators[i] ** 2 for i in lifting.variables)
+        elif not algebra.clean(lesser).is_zero():
+            return False
+        facts = [lifting.lift(bound) for bound in bounds]
+        return _shown(lifting, lifting.enclose(total), facts, lifting.states, work)
+    return False
+
+
+def exceeds_on_faces(system: ScaledSystem, level: float, work: BoxBudget) -> bool:
+    """Whether V > level on the edge of the box."""
+    if work.find_squares is None:
+        return False
+    # A face is known only to rounding, so all that lies beyond its inner bound is taken.
+    ends = zip(system.algebra.generators, np.hstack(system.inner_box).tolist(), strict=False)
+    faces = [face for z, (low, high) in ends for face in (rational(low) - z, z - rational(high))]
+    with suppress(NotProvedError):
+        lifting = Lifting(system, [system.V])
+        excess, one = lifting.enclose(lifting.lift(system.V) - rational(level)), (0,) * len(lifting.variables)
+        return all(_shown(lifting, excess, [face], [one], work) for face in faces)
+    return False
+
+
+def _shown(
+    lifting: Lifting,
+    claim: IntervalPolynomial,
+    facts: Sequence[Poly],
+    unless_zero: Sequence[Monomial],
+    work: BoxBudget,
+) -> bool:
+    assert work.find_squares is not None
+    nonnegative = [lifting.enclose(fact) for fact in (*facts, *lifting.nonnegative)]
+    question = Question(claim, nonnegative, list(map(lifting.enclose, lifting.zero)), unless_zero)
+    certificate = work.find_squares(question, work.budget)
+    return certificate is not None and certifies(certificate, question)

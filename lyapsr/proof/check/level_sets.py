@@ -7,11 +7,10 @@
 """
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import sympy
 
 from ...core import sampling
 from ...core.checks import Array, Box, Interval, Mask
@@ -19,15 +18,14 @@ from ...core.decimals import decimal, decimals
 from ...core.expressions import show
 from ...core.symbolic import substitute
 from ...errors import NotProvedError
-from . import contraction, invariance, positivity, squares
+from . import invariance, positivity
 from .algebra import Poly, rational
-from .branch_and_bound import BoxBounds, BoxBudget, branch_and_bound
+from .branch_and_bound import BoxBounds, BoxBudget, Modes, branch_and_bound
 from .enclosure import Enclosure, LowerBound
-from .equilibrium import Centre, instability, vanishes
-from .inclusion import Inclusion
-from .local import QuadraticForm, neighbourhood
-from .scaled import ScaledSystem
-from .worst_case import Modes
+from .equilibrium import Centre, basin, contracts_at_fixed_sums, instability, vanishes
+from .inclusion import Claim, Inclusion, ScaledSystem
+from .sum_of_squares import exceeds_on_faces, positive_by_squares
+from .taylor import QuadraticForm, neighbourhood
 
 # Limits on the work for LaSalle's principle.
 _LASALLE_BOXES, _MAX_WITNESS_TERMS = 20_000, 100
@@ -35,18 +33,6 @@ _LASALLE_BOXES, _MAX_WITNESS_TERMS = 20_000, 100
 _BACK_OFF = 5e-4
 # The equilibrium that a region names must be the one that it converges to, to this share of its extent.
 _NEAR = 1e-6
-
-
-class Claim(NamedTuple):
-    """As in `Region`, with exact expressions. Without a `target`, the goal is the equilibrium."""
-
-    V: sympy.Expr
-    level: float
-    box: Box
-    holes: Sequence[Box]
-    equilibrium: Sequence[float]
-    target: Box | None
-    conserved: Mapping[sympy.Expr, tuple[float, float]]
 
 
 class Obligation(NamedTuple):
@@ -82,7 +68,7 @@ def prove_levels(
     if not V_centre < level:
         raise NotProvedError(f"V is not below the level at the equilibrium {show(equilibrium)}.")
     _check_sums(system, inclusion, claim)
-    proof = _LevelProof(system, inclusion, invariance.slab(system, claim.conserved), V_centre, work)
+    proof = LevelProof(system, inclusion, invariance.slab(system, claim.conserved), V_centre, work)
     lowest = V_centre + 1e-12 * (level - V_centre)
     # The level prints as a decimal, which may lie just above the float. Exact arithmetic would notice.
     above = math.nextafter(level, math.inf)
@@ -91,11 +77,11 @@ def prove_levels(
         obligations, offset = _obligations(system, inclusion, centre, above, work, is_plain=is_plain)
     else:
         # This becomes the core's level. V exceeds it outside the target, but not at the equilibrium.
-        outside = _partition(box, [*holes, claim.target])[0]
+        outside = partition(box, [*holes, claim.target])[0]
         lowest = proof.highest(None, outside, level, lowest, "that the target holds a level set of V")
         obligations = [Obligation(system.W, system.domain, inner=lowest)]
     floor = lowest if lower_it else level
-    cells, faces = _partition(box, holes, () if is_plain else invariance.barriers(inclusion, box))
+    cells, faces = partition(box, holes, () if is_plain else invariance.barriers(inclusion, box))
     at_once = is_plain and not holes and system.size > 3
     if not (at_once and _exceeds_level_on_boundary(system, V_centre, above, work)):
         level = proof.highest(None, faces, level, floor, "V > level on the edge of the box")
@@ -107,12 +93,12 @@ def prove_levels(
         _check_place(system, V_values, equilibrium, offset, level)
     elif claim.conserved and not inclusion.signals:
         weights = invariance.sum_weights(list(claim.conserved), inclusion.states)
-        if not contraction.contracts_at_fixed_sums(system, weights, _in_z(system, [claim.target]), work):
+        if not contracts_at_fixed_sums(system, weights, _in_z(system, [claim.target]), work):
             raise NotProvedError("It could not be proved that each conserved value has one equilibrium.")
     return (-math.inf if claim.target is None else lowest), level
 
 
-class _LevelProof:
+class LevelProof:
     """Branch and bound over S. Only points at which the polynomials of `slab` are not negative count."""
 
     def __init__(
@@ -231,7 +217,7 @@ def _obligations(
     at_equilibrium = vanishes(inclusion.nominal, inclusion.states, centre)
 
     def falls_by_squares(core: float = 0.0) -> bool:
-        return _may_use_squares(system, work) and squares.positive(
+        return _may_use_squares(system, work) and positive_by_squares(
             system, system.W_products, work, level, core
         )
 
@@ -249,7 +235,7 @@ def _obligations(
         raise NotProvedError("V could not be shown to fall all the way to the equilibrium.")
     if is_stationary and (obligations := _lasalle(system, work.limited_to(_LASALLE_BOXES))) is not None:
         return obligations, origin
-    if (basin := contraction.basin(system)) is None:
+    if (found := basin(system)) is None:
         raise NotProvedError(
             f"V could not be shown to fall around the equilibrium {show(system.origin)}, and the "
             "linearisation there does not decay."
@@ -257,7 +243,7 @@ def _obligations(
             else f"f is not exactly zero at {show(system.origin)}, and no equilibrium with a decaying "
             "linearisation could be proved next to it."
         )
-    core, offset = min(basin[0], 1 / 32), origin if at_equilibrium else basin[1]
+    core, offset = min(found[0], 1 / 32), origin if at_equilibrium else found[1]
     curvature = system.curvature(system.W)
     if np.isfinite(curvature).all() and np.linalg.eigvalsh(curvature)[0] <= 0:
         raise NotProvedError(
@@ -306,7 +292,7 @@ def _exceeds_level_on_boundary(system: ScaledSystem, V_centre: float, level: flo
         poly = system.V - base - rise * (algebra.generators[axis] / rational(distance)) ** 2
         form = QuadraticForm(algebra, poly, system.V_guards, every, min(nearest))
         if not positivity.passes_matrix_test(system, form, work):
-            return _may_use_squares(system, work) and squares.exceeds_on_faces(system, level, work)
+            return _may_use_squares(system, work) and exceeds_on_faces(system, level, work)
     return True
 
 
@@ -318,7 +304,7 @@ def _contains(box: Box, x: Sequence[float], *, strictly: bool = False) -> bool:
     return all(a < v < b if strictly else a <= v <= b for v, (a, b) in zip(x, box, strict=True))
 
 
-def _partition(
+def partition(
     box: Box, holes: Sequence[Box], barriers: Collection[invariance.Face] = ()
 ) -> tuple[list[Box], list[Box]]:
     """Boxes that make up what the holes leave, and flat boxes that hold its boundary but for `barriers`."""
