@@ -137,12 +137,25 @@ def basin_table(seeds):
     return table([*headers, "95% region too large", "No 95% region", "Median end of the 95% region"], rows)
 
 
+def paired_sentence(free, default):
+    """Compare two methods' errors on the same records."""
+    better, worse = np.sum(default < free), np.sum(default > free)
+    return (
+        f"Of the {len(free)} random systems, stability changed the model of {better + worse}: {better} for "
+        f"the better and {worse} for the worse.\nThe geometric mean of the error is "
+        f"{np.exp(np.nanmean(np.log(default))):.3g} by default, and {np.exp(np.nanmean(np.log(free))):.3g} "
+        "for the free fit."
+    )
+
+
 def constraints_table(quick):
-    rows = []
+    rows, on_random_systems = [], {}
     for name, samples, noise, degree, seeds in RECORDS:
         for method in filter(partial(applies, name), METHODS):
             cases = [(name, samples, noise, degree, method, seed) for seed in range(1 if quick else seeds)]
             fits = np.array(on_all_cores(measure, cases), float)
+            if name == "random":
+                on_random_systems[method] = fits[:, 0]
             kept = fits[~np.isnan(fits[:, 0])]
             errors, seconds = ["", "", ""], ""
             if len(kept):
@@ -151,7 +164,8 @@ def constraints_table(quick):
             counts = [len(fits), *kept[:, 1:4].sum(axis=0).astype(int).tolist(), len(fits) - len(kept)]
             rows.append([f"{name}, {samples} samples, σ = {noise}", method, *errors, *counts, seconds])
     headers = ["Record", "Fit", "Median error", "Mean error", "Worst error", "Seeds", "Diverge"]
-    return table([*headers, "Proved on the box", "Program's choice", "No model", "Median CPU seconds"], rows)
+    headers += ["Proved on the box", "Program's choice", "No model", "Median CPU seconds"]
+    return f"{table(headers, rows)}\n\n{paired_sentence(**on_random_systems)}"
 
 
 def run(quick: bool = False) -> str:

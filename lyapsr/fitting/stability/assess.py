@@ -223,7 +223,7 @@ def _without_refuted_escape(assessed: AssessedFit) -> AssessedFit:
     region, box, escape = assessed.region, assessed.operating_range, assessed.escape
     if region is None or box is None or escape is None or region._wide_target is not None:
         return assessed
-    if not region.contains(escape.start[None]).all():
+    if not np.all(region.contains(escape.start[None])):
         return assessed
     outside = box.starts[~np.asarray(region.contains(box.starts))]
     escapes = (OperatingRange(start, start).escape(assessed.fit, assessed.long_run) for start in outside)
