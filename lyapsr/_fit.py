@@ -17,7 +17,6 @@ from ._fit_arguments import (
     specify,
     with_bounds,
 )
-from ._fit_model import make_model
 from .core.budget import Budget, Callback, interruptible
 from .core.checks import PerState, choice, count
 from .core.data import Data, RunsLike, as_driven_data
@@ -34,6 +33,7 @@ from .fitting.specification import Switch, Task
 from .fitting.stability.assess import Assessor
 from .fitting.stability.stabilise import Stabiliser, not_stable
 from .model import Model
+from .model.from_fit import make_model
 from .systems import System
 
 # The search gets this share of the time limit. The remainder is kept for stability and its proof.

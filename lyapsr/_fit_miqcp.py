@@ -3,7 +3,6 @@
 import warnings
 from dataclasses import replace
 
-from ._miqcp_model import solved_model, verdict_on, with_region, with_verdict
 from .core.budget import Budget, Callback, interruptible
 from .core.checks import PerState, choice, count
 from .core.data import Data, RunsLike
@@ -15,6 +14,7 @@ from .miqcp.refinement import STRATEGIES
 from .miqcp.solve import METHODS
 from .miqcp.task import prepare
 from .model import Model
+from .model.from_miqcp import solved_model, verdict_on, with_region, with_verdict
 from .repair import repaired
 
 

@@ -6,8 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from . import claims
-from .alternatives import RunnersUp
 from .core.budget import Budget, Callback
 from .core.checks import Box, PathLike, as_box
 from .core.decimals import decimals
@@ -15,13 +13,14 @@ from .core.dynamics import Dynamics
 from .errors import InputError, LyapSRWarning, NotProvedError
 from .io.storage import ModelFields, read_claim
 from .loops.loop import as_loop, with_dead_time_covered
-from .model import Model
+from .model import Model, claims
+from .model.alternatives import RunnersUp
+from .model.quantities import resting_state
 from .proof.attraction import reprove
 from .proof.check.conditions import Verdict
 from .proof.check.equilibrium import in_box
 from .proof.check.region import Region
 from .proof.verify import decide
-from .quantities import resting_state
 
 # A saved verdict on a box is decided again within this time, which is the default of `verify`.
 _VERDICT_TIME_IN_SECONDS = 30.0

@@ -7,6 +7,10 @@ from types import ModuleType
 
 # The module of a release: its classes, and where they are now.
 _MOVED = {
+    "lyapsr.alternatives": {
+        "Alternatives": "lyapsr.model.alternatives",
+        "RunnersUp": "lyapsr.model.alternatives",
+    },
     "lyapsr.data": {"Data": "lyapsr.core.data"},
     "lyapsr.library": {"Library": "lyapsr.core.library"},
     "lyapsr.miqcp.basis": {"BasisFunctions": "lyapsr.miqcp.task"},

@@ -1,7 +1,7 @@
 """`make demo`: learn a model from noisy simulated data, print it, and save a figure."""
 
 from . import fit, plots, systems
-from .printing import equation_lines
+from .model.printing import equation_lines
 
 _NOISE = 0.03
 _FIGURE = "demo.png"

@@ -8,7 +8,6 @@ from contextlib import AbstractContextManager
 from dataclasses import replace
 from itertools import islice
 
-from ._miqcp_model import solved_model, verdict_on, with_verdict
 from .core.budget import Budget, Callback
 from .core.checks import Box, PerState, choice, count, positive
 from .core.expressions import to_text
@@ -16,6 +15,7 @@ from .errors import InfeasibleError, InputError, SolverError
 from .miqcp.refinement import STRATEGIES, positive_on, ruled_out
 from .miqcp.task import ProgramTask, prepare
 from .model import Model
+from .model.from_miqcp import solved_model, verdict_on, with_verdict
 from .proof.check.conditions import Status
 from .report import Round
 

@@ -269,3 +269,9 @@ def test_a_driven_model_of_c624a6c_answers_a_step_after_its_dead_time(suffix):
     assert level[:16] == pytest.approx(0.1 * gain, abs=1e-6)
     assert level[17] > 0.1 * gain + 0.005
     assert level[-1] == pytest.approx(0.5 * gain, rel=1e-4)
+
+
+def test_a_pickled_model_keeps_its_alternatives():
+    model = pickle.loads((Path(__file__).parent / "released" / "d0f59c5" / "model.pickle").read_bytes())
+    assert len(model.alternatives) == 2
+    assert "Proved" in str(model)

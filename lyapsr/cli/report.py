@@ -5,11 +5,12 @@ import shlex
 import sys
 from pathlib import Path
 
-from .. import html_report, plots
+from .. import plots
 from ..core.data import Data
-from ..html_report import Check
 from ..io import storage
 from ..model import Model
+from ..plots import html_report
+from ..plots.html_report import Check
 from ..plots.style import png
 from ..validation import second_record
 from ..validation.check import Validation

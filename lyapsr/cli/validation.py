@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from ..core.data import Data
+from ..core.units import percentage
 from ..errors import InputError
 from ..io.reading.read import read
 from ..model import Model
-from ..printing import percentage
 from ..validation import second_record
 from ..validation.check import FLATTERED, Validation, require_samples_left
 from ..validation.prediction import simulation_errors

@@ -4,12 +4,12 @@ import argparse
 import sys
 from dataclasses import replace
 
-from ..claims import output_sentence
 from ..core.budget import Budget
 from ..errors import NotProvedError
 from ..io.storage import read_claim
 from ..loops.loop import as_loop, with_dead_time_covered
 from ..model import Model
+from ..model.claims import output_sentence
 from ..proof.attraction import reprove
 from ..proof.check.region import holds_box
 from .flags import Exit

@@ -39,3 +39,8 @@ def quotient(above: str, *below: str) -> str:
 def _bracketed(unit: str) -> str:
     """A compound unit in brackets, so that it reads as one within a quotient."""
     return f"({unit})" if re.search(r"[/·* ]", unit) else unit
+
+
+def percentage(error: float) -> str:
+    """A relative error with two digits, such as "1.2%"."""
+    return f"{100 * error:.2g}%" if error < 0.995 else "over 100%"

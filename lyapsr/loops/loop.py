@@ -9,7 +9,6 @@ import sympy
 from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
 
-from .. import export, printing
 from ..core.budget import Budget
 from ..core.checks import Array, PerState, positive
 from ..core.data import InputLike, check_times
@@ -22,13 +21,13 @@ from ..core.simulation import Failure, InputSchedule, simulate
 from ..core.symbolic import substitute
 from ..errors import InputError
 from ..io import storage
-from ..model import Model
+from ..model import Model, export, printing
+from ..model.summary import Layout
 from ..proof.check.claim_text import in_full
 from ..proof.check.dead_time import covers
 from ..proof.check.region import Region
 from ..proof.search.dead_time import cover_dead_time
 from ..report import DeadTime, Wiring
-from ..summary import Layout
 from ..validation.prediction import Response
 
 # A simulation remembers the delayed signal as a cubic spline, with this number of pieces to a dead time.

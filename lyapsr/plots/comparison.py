@@ -15,12 +15,12 @@ from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 from numpy.typing import ArrayLike
 
-from ..alternatives import Alternatives, size
 from ..core.checks import Array, real_array
 from ..core.data import Data
 from ..errors import InputError
 from ..metrics import Truth, true_field, vector_field_error
 from ..model import Model
+from ..model.alternatives import Alternatives, size
 from .portraits import draw
 from .scene import Scene, make_scene, with_constant_inputs
 from .style import (

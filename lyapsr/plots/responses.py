@@ -15,9 +15,9 @@ from scipy.special import ndtri
 
 from ..core.checks import Array, PerState
 from ..core.data import Data, InputLike, RunsLike, as_driven_data, check_times
+from ..core.units import percentage
 from ..errors import InputError, LyapSRWarning
 from ..model import Model
-from ..printing import percentage
 from ..validation.check import Validation
 from ..validation.prediction import SimulatedRun, simulate_runs, simulation_errors
 from .portraits import draw

@@ -10,13 +10,13 @@ from ..core.budget import Budget
 from ..core.checks import Array, count
 from ..core.data import MIN_SAMPLES, Data
 from ..core.library import polynomial
+from ..core.units import percentage
 from ..errors import InputError
 from ..fitting.disturbances import descriptions
 from ..fitting.preprocessing import make_record, without_outliers
 from ..fitting.record import Record
 from ..fitting.selection import shortlist
 from ..fitting.specification import Specification, Task
-from ..printing import percentage
 from ..report import Report
 from .confidence import Family, exact_family, fitted_family
 from .prediction import SimulatedRun, Subject, matched, predict_runs, simulate_runs, simulation_errors

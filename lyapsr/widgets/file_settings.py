@@ -9,11 +9,11 @@ import ipywidgets
 
 from ..core.data import Data
 from ..errors import InputError
-from ..html_report import describe_file
 from ..io import typed
 from ..io.reading.labels import SECONDS_PER_UNIT
 from ..io.reading.read import read
 from ..io.reading.table import Options
+from ..plots.html_report import describe_file
 from ..validation import second_record
 from .controls import menu, several, text
 from .script import Script

@@ -10,9 +10,9 @@ import ipywidgets
 
 from ..core.data import Data
 from ..errors import InputError
-from ..html_report import heading, paragraphs
 from ..io.reading.read import read, read_tables
 from ..io.reading.table import Key, Table
+from ..plots.html_report import heading, paragraphs
 from ..plots.style import png
 from . import file_settings
 from .controls import arrange, folded, set_options, show

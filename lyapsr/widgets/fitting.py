@@ -9,11 +9,11 @@ from typing import Any
 import ipywidgets
 from numpy.typing import ArrayLike
 
-from ..alternatives import HEADINGS, Row
 from ..core.budget import Callback
 from ..core.data import Data, RunsLike, as_driven_data
 from ..core.names import NamesLike, make_states
-from ..html_report import heading, paragraphs
+from ..model.alternatives import HEADINGS, Row
+from ..plots.html_report import heading, paragraphs
 from .controls import is_shown, menu, show
 from .panel import Panel
 from .result import View

@@ -13,7 +13,7 @@ import joblib
 from ..core.budget import Callback, Progress
 from ..core.checks import choice
 from ..errors import LyapSRError
-from ..html_report import folded_text
+from ..plots.html_report import folded_text
 from .controls import arrange, show
 from .result import View, view
 from .worker import Job

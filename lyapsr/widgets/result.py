@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 
 from ..core.budget import Callback
 from ..errors import InputError, LyapSRWarning
-from ..html_report import paragraphs, with_remarks
 from ..model import Model
+from ..plots.html_report import paragraphs, with_remarks
 from ..plots.style import png
 from .rounding import rounded_model
 

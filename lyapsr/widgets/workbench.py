@@ -7,14 +7,15 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from .. import html_report, plots
-from ..alternatives import Row, html_table
+from .. import plots
 from ..core.budget import Callback, Progress
 from ..core.data import Data
 from ..errors import InputError, NotStableError, SolverError
-from ..html_report import Check, describe_signals, download_link
 from ..io import advice
 from ..model import Model
+from ..model.alternatives import Row, html_table
+from ..plots import html_report
+from ..plots.html_report import Check, describe_signals, download_link
 from ..plots.style import png
 from ..validation import second_record
 from .result import View, collected_warnings, typeset

@@ -16,7 +16,7 @@ from lyapsr.io import advice
 
 PACKAGE = Path(lyapsr.__file__).parent
 # All that `lyapsr fit` and `lyapsr verify` can print comes from these.
-SOURCES = ("_fit.py", "_fit_arguments.py", "_fit_model.py", "cli", "fitting", "io", "validation")
+SOURCES = ("_fit.py", "_fit_arguments.py", "model/from_fit.py", "cli", "fitting", "io", "validation")
 SOURCES += ("core/data.py", "core/parsing.py", "proof/search", "proof/check/algebra.py")
 # What a message may put after each keyword while the program runs. For others, a number will do.
 RUNTIME_VALUES = {

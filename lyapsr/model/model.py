@@ -9,31 +9,31 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
+from ..core.checks import Array, Box, PathLike, PerState, by_name, length, point, real_array
+from ..core.data import Data, InputLike, RunsLike, as_driven_data, check_times
+from ..core.derivatives import derivative_score, needs_simulation, simulation_score
+from ..core.dynamics import NO_PARAMETERS, ClampedFunction, Dynamics
+from ..core.expressions import numeric
+from ..core.linearisation import equilibrium_at, state_space_matrices
+from ..core.names import as_points
+from ..core.simulation import InputSchedule
+from ..errors import InputError, LyapSRWarning, NotProvedError
+from ..io import storage
+from ..proof.attraction import region_around_data
+from ..proof.check.claim_text import probability
+from ..proof.check.region import Region, name_equations
+from ..report import Report
+from ..validation.confidence import fitted_family, sampled_band
+from ..validation.prediction import Response, matched
 from . import claims, export
 from .alternatives import Alternatives, RunnersUp
-from .core.checks import Array, Box, PathLike, PerState, by_name, length, point, real_array
-from .core.data import Data, InputLike, RunsLike, as_driven_data, check_times
-from .core.derivatives import derivative_score, needs_simulation, simulation_score
-from .core.dynamics import NO_PARAMETERS, ClampedFunction, Dynamics
-from .core.expressions import numeric
-from .core.linearisation import equilibrium_at, state_space_matrices
-from .core.names import as_points
-from .core.simulation import InputSchedule
-from .errors import InputError, LyapSRWarning, NotProvedError
-from .io import storage
-from .proof.attraction import region_around_data
-from .proof.check.claim_text import probability
-from .proof.check.region import Region, name_equations
-from .report import Report
 from .summary import ModelText
-from .validation.confidence import fitted_family, sampled_band
-from .validation.prediction import Response, matched
 
 if TYPE_CHECKING:
     from control import NonlinearIOSystem
     from scipy.signal import StateSpace
 
-    from .validation.check import Validation
+    from ..validation.check import Validation
 
 # A spline's overshoot is sought at this number of points between each two samples.
 _POINTS_PER_SPLINE_PIECE = 8
@@ -247,7 +247,7 @@ class Model(ModelText):
                 f"each of {', '.join(self._signals)}."
             )
         inputs = self._schedule(self._inputs_of(data)[0] if u is None else u, data.t[0]).inputs
-        from .fitting.initial_state import initial_state  # The paper's path does not load the filter.
+        from ..fitting.initial_state import initial_state  # The paper's path does not load the filter.
 
         return initial_state(self._dynamics, data.x[0], data.t[0], inputs, self._extent, self.report.noise)
 
@@ -289,7 +289,7 @@ class Model(ModelText):
         >>> model.validate(2 * np.exp(-t / 3) + noise[1], t).passed
         False
         """
-        from .validation.check import validate  # It needs the filter, which the paper's path does not load.
+        from ..validation.check import validate  # It needs the filter, which the paper's path does not load.
 
         return validate(self, as_driven_data(y, t, u), samples)
 
@@ -621,7 +621,7 @@ class Model(ModelText):
         """The whole first state. Where only the signals are given, they are released from rest."""
         if length(x0) == len(self.outputs) < len(self.states):
             y = point(self._signals_in_order(x0), self._signals, "x0")
-            from .fitting.initial_state import released_from_rest  # The paper's path does not load it.
+            from ..fitting.initial_state import released_from_rest  # The paper's path does not load it.
 
             held = self._dynamics.fixed(NO_PARAMETERS, schedule.inputs(np.zeros(1))[:, 0])
             return released_from_rest(held, y, self._extent)

@@ -12,14 +12,14 @@ from typing import NamedTuple
 
 import sympy
 
-from .core.checks import Box
-from .core.decimals import exact, shortened_range
-from .core.expressions import to_text
-from .core.units import with_unit
-from .proof.check.claim_text import describe_scope, in_full
-from .proof.check.conditions import Verdict
-from .proof.check.region import Region, bounds_on_target, holds_box
-from .report import Report, listed
+from ..core.checks import Box
+from ..core.decimals import exact, shortened_range
+from ..core.expressions import to_text
+from ..core.units import with_unit
+from ..proof.check.claim_text import describe_scope, in_full
+from ..proof.check.conditions import Verdict
+from ..proof.check.region import Region, bounds_on_target, holds_box
+from ..report import Report, listed
 
 # The word "proved". The first group matches the phrases with which lyapsr denies a proof or refers to one.
 _PROVED = re.compile(

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import lyapsr
-from lyapsr.alternatives import size
+from lyapsr.model.alternatives import size
 from lyapsr.systems import System, generate
 
 pytestmark = pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")
@@ -48,8 +48,10 @@ def test_the_error_in_the_table_is_that_of_a_free_simulation(model):
 
 
 def test_a_proof_is_made_once_and_only_when_a_model_is_taken(saved, monkeypatch):
-    proofs, prove = [], lyapsr.model.region_around_data
-    monkeypatch.setattr(lyapsr.model, "region_around_data", lambda *given: proofs.append(1) or prove(*given))
+    proofs, prove = [], lyapsr.model.model.region_around_data
+    monkeypatch.setattr(
+        lyapsr.model.model, "region_around_data", lambda *given: proofs.append(1) or prove(*given)
+    )
     loaded = lyapsr.load(saved, prove=False)
     assert "States" in repr(loaded.alternatives)
     assert not proofs

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import sympy
 
-from .core.checks import Array, count
-from .core.decimals import decimal, exact
-from .core.dynamics import ClampedFunction, Dynamics
-from .core.expressions import numeric
-from .core.names import unused
-from .core.symbolic import substitute
-from .errors import InputError, LyapSRWarning
+from ..core.checks import Array, count
+from ..core.decimals import decimal, exact
+from ..core.dynamics import ClampedFunction, Dynamics
+from ..core.expressions import numeric
+from ..core.names import unused
+from ..core.symbolic import substitute
+from ..errors import InputError, LyapSRWarning
 
 if TYPE_CHECKING:
     from control import NonlinearIOSystem

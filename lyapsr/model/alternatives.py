@@ -7,9 +7,10 @@ from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar, overload
 
 import sympy
 
+from ..core.dynamics import count_terms
+from ..core.units import percentage
+from ..report import Report
 from . import printing
-from .core.dynamics import count_terms
-from .report import Report
 
 HEADINGS = ("States", "Terms", "Error", "Equations")
 _CELL_STYLE = "text-align: left; white-space: nowrap"
@@ -141,7 +142,7 @@ class Alternatives(Sequence[ModelType]):
                 is_chosen=number == self.chosen,
                 states=str(len(model.f)),
                 terms=str(size(model)),
-                error=", ".join(map(printing.percentage, model.report.error)) or "unknown",
+                error=", ".join(map(percentage, model.report.error)) or "unknown",
                 equations="\n".join(replace(model._printed, V=None).lines()),
             )
             for number, model in enumerate(self._unproved)

@@ -7,26 +7,26 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.checks import Array
+from ..core.data import Data
+from ..core.dynamics import Dynamics, count_terms
+from ..core.names import short_names
+from ..core.simulation import simulate, simulate_driven, within_domain
+from ..fitting.alternatives import FittedAlternative, pending_alternatives, worth_showing
+from ..fitting.preprocessing import without_outliers
+from ..fitting.record import Record
+from ..fitting.refinement import FinalFit
+from ..fitting.reporting import diagnostics, findings, uncertainty
+from ..fitting.reporting.rivals import rivals
+from ..fitting.reporting.stability import reach, stability_findings, stability_warnings
+from ..fitting.score import likelihood_weight
+from ..fitting.selection import Shortlist
+from ..fitting.stability.assess import AssessedFit, Assessor
+from ..fitting.stability.long_run import long_run
+from ..report import Covariance, Report
 from .alternatives import RunnersUp
 from .claims import region_sentence
-from .core.checks import Array
-from .core.data import Data
-from .core.dynamics import Dynamics, count_terms
-from .core.names import short_names
-from .core.simulation import simulate, simulate_driven, within_domain
-from .fitting.alternatives import FittedAlternative, pending_alternatives, worth_showing
-from .fitting.preprocessing import without_outliers
-from .fitting.record import Record
-from .fitting.refinement import FinalFit
-from .fitting.reporting import diagnostics, findings, uncertainty
-from .fitting.reporting.rivals import rivals
-from .fitting.reporting.stability import reach, stability_findings, stability_warnings
-from .fitting.score import likelihood_weight
-from .fitting.selection import Shortlist
-from .fitting.stability.assess import AssessedFit, Assessor
-from .fitting.stability.long_run import long_run
 from .model import Model
-from .report import Covariance, Report
 
 _SAMPLES_PER_BLOCK = 100_000
 # From this much motion on, the compiled integrator is clearly faster than SciPy.

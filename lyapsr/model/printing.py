@@ -8,9 +8,9 @@ from dataclasses import dataclass, field, replace
 import sympy
 from sympy.printing.latex import LatexPrinter, greek_letters_set, tex_greek_dictionary
 
-from .core.decimals import exact, in_decimals, rounded
-from .core.expressions import to_display, to_text
-from .core.symbolic import States
+from ..core.decimals import exact, in_decimals, rounded
+from ..core.expressions import to_display, to_text
+from ..core.symbolic import States
 
 # A constant with more digits than this is long, and is worth writing as a coefficient times the equilibrium.
 _MOST_DIGITS_OF_SHORT_CONSTANT = 6
@@ -126,11 +126,6 @@ def _regrouped(rate: sympy.Expr, centres: Mapping[sympy.Expr, sympy.Expr]) -> sy
     if remainder:
         terms.append(in_decimals(remainder))
     return sympy.Add(*terms, evaluate=False)
-
-
-def percentage(error: float) -> str:
-    """A relative error with two digits, such as "1.2%"."""
-    return f"{100 * error:.2g}%" if error < 0.995 else "over 100%"
 
 
 def latex(expression: sympy.Expr) -> str:

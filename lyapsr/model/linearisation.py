@@ -7,10 +7,10 @@ import numpy as np
 import sympy
 from scipy.linalg import matrix_balance, null_space
 
-from .core.checks import Array
-from .core.expressions import numeric_jacobian
-from .core.symbolic import EXTREMA, FUNCTIONS, States
-from .validation.confidence import Family
+from ..core.checks import Array
+from ..core.expressions import numeric_jacobian
+from ..core.symbolic import EXTREMA, FUNCTIONS, States
+from ..validation.confidence import Family
 
 # Slopes are compared at these two distances on either side of the point, as shares of each variable's range.
 _NEAR, _FAR = 1e-7, 1e-5

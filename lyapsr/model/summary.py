@@ -13,17 +13,17 @@ from typing import cast
 import numpy as np
 import sympy
 
+from ..core.checks import Box
+from ..core.decimals import exact, rounded
+from ..core.dynamics import Dynamics
+from ..core.expressions import show
+from ..core.names import names_from_labels, unused
+from ..core.units import Signal, percentage, unit_of, with_unit
+from ..proof.check.region import Region, bounds_on_target, is_proved_for
+from ..report import Report, listed
+from ..validation.prediction import Subject
 from . import claims, printing
-from .core.checks import Box
-from .core.decimals import exact, rounded
-from .core.dynamics import Dynamics
-from .core.expressions import show
-from .core.names import names_from_labels, unused
-from .core.units import Signal, unit_of, with_unit
-from .proof.check.region import Region, bounds_on_target, is_proved_for
 from .quantities import Quantity, SmallSignalResponse, quantity_text, resting_state
-from .report import Report, listed
-from .validation.prediction import Subject
 
 _PROOF_TITLE = "Stability in detail"
 _DETAILS_TITLE = "The fit in detail"
@@ -250,7 +250,7 @@ def _error_lines(report: Report, signals: Sequence[Signal]) -> list[str]:
     """The error of the free simulation, for each signal."""
     if not report.error:
         return []
-    parts, has_several = [printing.percentage(error) for error in report.error], len(report.error) > 1
+    parts, has_several = [percentage(error) for error in report.error], len(report.error) > 1
     for k, (signal, noise) in enumerate(zip(signals[: len(parts)], report.noise, strict=False)):
         size = f"{noise:.2g}" if noise < 10 else f"{rounded(noise, 2):g}"
         place = f"in {signal.name}" if has_several else "of the standard deviation"

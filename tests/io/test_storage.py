@@ -19,7 +19,7 @@ from lyapsr.core.parsing import parse
 from lyapsr.io import storage
 from lyapsr.report import Estimate, Report, Rival, Round
 
-SAVED = Path(__file__).parent / "released"
+SAVED = Path(__file__).parents[1] / "released"
 STATES = sympy.symbols("θ E")
 TERMS = [
     parse(term, STATES)

@@ -7,21 +7,21 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..core.budget import Budget
+from ..core.checks import Array, Box
+from ..core.expressions import numeric_jacobian, to_text
+from ..errors import NotProvedError, SolverError
+from ..miqcp.program import Program
+from ..miqcp.solve import ProgramSolution, solve
+from ..miqcp.task import BasisFunctions, ProgramTask
+from ..miqcp.tie_breaking import break_ties
+from ..proof.check.conditions import Verdict
+from ..proof.check.region import Region
+from ..proof.search.regions import find_region
+from ..proof.verify import decide
+from ..report import Estimate, Report
 from .claims import region_sentence, verdict_sentence
-from .core.budget import Budget
-from .core.checks import Array, Box
-from .core.expressions import numeric_jacobian, to_text
-from .errors import NotProvedError, SolverError
-from .miqcp.program import Program
-from .miqcp.solve import ProgramSolution, solve
-from .miqcp.task import BasisFunctions, ProgramTask
-from .miqcp.tie_breaking import break_ties
 from .model import Model
-from .proof.check.conditions import Verdict
-from .proof.check.region import Region
-from .proof.search.regions import find_region
-from .proof.verify import decide
-from .report import Estimate, Report
 
 # The search leaves this share of the time to the proof, but no more than the proof's own limit.
 _PROOF_SHARE_OF_TIME = 0.1

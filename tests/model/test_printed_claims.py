@@ -12,13 +12,13 @@ from scipy.integrate import solve_ivp
 
 import lyapsr
 from lyapsr import Model, NotProvedError, Region
-from lyapsr.claims import as_claim
 from lyapsr.core.budget import Budget
 from lyapsr.core.parsing import parse_field
+from lyapsr.model.claims import as_claim
 from lyapsr.proof.attraction import reprove
 from lyapsr.report import Covariance, Report
 
-RELEASED = Path(__file__).parent / "released"
+RELEASED = Path(__file__).parents[1] / "released"
 x, y, u = sympy.symbols("x y u")
 SMALL_INPUT = {"u": [-0.1, 0.1]}
 

@@ -12,9 +12,9 @@ import lyapsr
 from lyapsr import demo
 from lyapsr.cli import main
 
-NOTEBOOKS = Path(__file__).parents[1] / "notebooks"
+NOTEBOOKS = Path(__file__).parents[2] / "notebooks"
 EXAMPLE = str(NOTEBOOKS / "simulated_ring_down.csv")
-SAVED = Path(__file__).parent / "released" / "format_1.json"
+SAVED = Path(__file__).parents[1] / "released" / "format_1.json"
 T = np.arange(80) * 0.1
 
 

@@ -13,13 +13,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from . import __version__
-from .core.checks import PathLike
-from .core.data import Data
-from .errors import InputError
-from .model import Model
-from .summary import Layout, report_lines
-from .validation.check import Validation
+from .. import __version__
+from ..core.checks import PathLike
+from ..core.data import Data
+from ..errors import InputError
+from ..model import Model
+from ..model.summary import Layout, report_lines
+from ..validation.check import Validation
 
 _WARNING = "Warning:"
 # A line that begins with one of these words is marked in that colour.

@@ -21,12 +21,12 @@ from lyapsr.core.decimals import exact, shortened_range
 from lyapsr.core.expressions import to_display, to_text, with_numbers
 from lyapsr.core.parsing import parse
 from lyapsr.core.units import quotient, unit_of
-from lyapsr.printing import latex
-from lyapsr.quantities import Quantity, quantity_text
+from lyapsr.model.printing import latex
+from lyapsr.model.quantities import Quantity, quantity_text
 from lyapsr.report import Covariance, Report
 from lyapsr.systems import System, generate
 
-RELEASED = Path(__file__).parent / "released" / "c624a6c"
+RELEASED = Path(__file__).parents[1] / "released" / "c624a6c"
 
 
 def written(f, states, inputs="", outputs=(), equilibrium=None, labels=(), **report):
