@@ -18,6 +18,7 @@ TOPICS = (
     "lab_records",
     "measured",
     "inputs",
+    "loops",
     "scoreboard",
     "validation",
     "peers",
