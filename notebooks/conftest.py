@@ -10,9 +10,10 @@ from nbval.plugin import IPyNbFile
 os.environ["TQDM_DISABLE"] = "1"
 
 # This gives a notebook no names, and its own folder. Its studies start no further processes, since the other
-# cores are busy with other tests.
+# cores are busy with other tests. Garbage is collected as seldom as in tests/conftest.py.
 FRESH_START = """
-import os
+import gc, os
+gc.set_threshold(50_000)
 os.chdir({folder!r})
 os.environ["LOKY_MAX_CPU_COUNT"] = "1"
 %reset -f

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -6,6 +7,8 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
+# Python looks for garbage after every 700 new objects. With SymPy and matplotlib, that takes 9% of the time.
+gc.set_threshold(50_000)
 
 
 @pytest.fixture(scope="session")

@@ -68,8 +68,8 @@ _LIBRARIES = {
 }
 _OVER_THE_TOP = (
     "The pendulum went over the top, so it comes to rest a full turn away from the angle 0, where the "
-    "program is told that it rests. No V with its bottom at 0 falls all along that motion. This is the cause "
-    "of any other warning here. Start with a lower rate."
+    "program is told that it rests. No true model has a V that leads this motion to 0, so expect wrong "
+    "equations or a useless V, and further warnings. Start with a lower rate."
 )
 
 

@@ -4,6 +4,7 @@ The panel, its controls and its worker process are the real ones. Only the figur
 which takes longer than most solves: a line of text stands for it. The browser tests see the pixels.
 """
 
+import gc
 import html
 import re
 import sys
@@ -87,6 +88,7 @@ _latest_solver = None
 
 def _solve_in_worker(solve, solver, /, **settings):
     global _latest_solver
+    gc.set_threshold(50_000)  # As in tests/conftest.py, which this process does not read.
     # One reader must not get what the other's solver has found.
     lessons._finished_fits.clear()
     if solver != _latest_solver:
