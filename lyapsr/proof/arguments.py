@@ -34,6 +34,8 @@ EquationsLike: TypeAlias = FieldLike | HasEquations | pysindy.SINDy
 
 
 class Arguments(NamedTuple):
+    """The exact equations f, and the other arguments in the order of the states."""
+
     f: tuple[sympy.Expr, ...]
     V: sympy.Expr | None
     states: States
@@ -49,7 +51,11 @@ def read_arguments(
     equilibrium: PerState | None,
     signals: Mapping[str, tuple[float, float]] | None = None,
 ) -> Arguments:
-    """`signals` are ranges for names that f uses besides the states. Other parameters take their values."""
+    """Check the user's arguments, and read f from text, from a `Model` or `System`, or from PySINDy.
+
+    `signals` are ranges for names that f uses besides the states. Other parameters take their values. A
+    model's own equilibrium is the default.
+    """
     signals = signals or {}
     states, others = read_states(f, names), tuple(map(sympy.Symbol, signals))
     if box is None:
@@ -75,22 +81,26 @@ def read_arguments(
 
 
 def read_states(f: EquationsLike, names: NamesLike) -> States:
+    """Return the states under the user's `names`, or else under those that f has itself."""
     if not isinstance(f, pysindy.SINDy | HasEquations):
         return states_of(f, names)
     own = f.states if isinstance(f, HasEquations) else pysindy.state_names(f)
     return make_states(own if names is None else names, len(own))
 
 
-def with_parameters(system: HasEquations, but: Collection[str] = ()) -> tuple[sympy.Expr, ...]:
-    """Its exact equations, with the values of its parameters in them, `but` for these."""
+def with_parameters(system: HasEquations, left_free: Collection[str] = ()) -> tuple[sympy.Expr, ...]:
+    """Return the system's exact equations, with a value for each parameter that is not `left_free`."""
     parameters = {str(name): value for name, value in getattr(system, "parameters", {}).items()}
     names = dict.fromkeys([*map(str, getattr(system, "inputs", ())), *parameters])
     f = parse_field(system.f, system.states, others=tuple(map(sympy.Symbol, names)), exactly=True)
-    values = {sympy.Symbol(name): decimal(value) for name, value in parameters.items() if name not in but}
+    values = {
+        sympy.Symbol(name): decimal(value) for name, value in parameters.items() if name not in left_free
+    }
     return with_values(f, values)
 
 
 def _require_ranges(inputs: Iterable[str], signals: Collection[str]) -> None:
+    """Raise an `InputError` if any of the inputs is not among the signals that have a range."""
     if free := [name for name in inputs if name not in signals]:
         raise InputError(
             f"The input {free[0]} has no range. Call region_of_attraction with "
@@ -99,7 +109,7 @@ def _require_ranges(inputs: Iterable[str], signals: Collection[str]) -> None:
 
 
 def _centre(equilibrium: PerState, states: States, box: Box) -> Centre:
-    """The entries are numbers, or constants such as "pi/3"."""
+    """Read an equilibrium exactly, and check that it is in the box. Entries may be constants like "pi/3"."""
     entries = np.atleast_1d(np.array(by_name(equilibrium, states, "equilibrium"), dtype=object)).tolist()
     constants = {
         i: parse(entry, states, what="The equilibrium", exactly=True)

@@ -16,7 +16,14 @@ from .search import equilibria
 
 __all__ = ["GridCheck", "check_grid"]
 
+# More samples than this would take gigabytes of memory.
 _MAX_SAMPLES = 10_000_000
+# A grid with fewer points along each state than this is replaced by evenly spread points.
+_MIN_POINTS_PER_AXIS = 5
+# A sample within this share of the box is the equilibrium itself, where V and V' are zero.
+_EQUILIBRIUM_SHARE = 1e-9
+# A positive V' below this share of its greatest size is rounding.
+_ROUNDING_SHARE = 1e-12
 
 
 @dataclass(frozen=True, repr=False)
@@ -78,6 +85,7 @@ def check_grid(
     >>> lyapsr.check_grid(["x**3 - x"], "x**2", ["x"], [(-2, 2)]).worst
     (-2.0,)
     """
+    # A missing V is read as empty text, so that the parser's error says what is wrong.
     field, candidate, states, bounds, centre = read_arguments(
         f, "" if V is None else V, names, box, equilibrium
     )
@@ -88,15 +96,25 @@ def check_grid(
         system = ScaledSystem(field, candidate, states, bounds, centre)
     except NotProvedError as error:
         raise InputError(str(error)) from None
-    side = round(samples ** (1 / len(states)))
-    ends = system.to_z(system.bounds[:, :1]), system.to_z(system.bounds[:, 1:])
-    z = sampling.lattice(ends, side) if side >= 5 else sampling.kronecker(ends, samples)
-    z = z[:, np.abs(z).max(axis=0) > 1e-9]
+    return _check_samples(system, samples)
+
+
+def _check_samples(system: ScaledSystem, samples: int) -> GridCheck:
+    """Evaluate V and W = -V' on a grid in z, the deviation from the equilibrium scaled to the box."""
+    per_axis = round(samples ** (1 / system.size))
+    box = system.to_z(system.bounds[:, :1]), system.to_z(system.bounds[:, 1:])
+    is_grid = per_axis >= _MIN_POINTS_PER_AXIS
+    z = sampling.lattice(box, per_axis) if is_grid else sampling.kronecker(box, samples)
+    z = z[:, np.abs(z).max(axis=0) > _EQUILIBRIUM_SHARE]
     values = system.values.estimate(z)
-    sizes = np.nanmax(np.abs(values), axis=1, initial=1e-300)[:, None]
-    shortfall = np.nan_to_num(values / sizes, nan=-np.inf)
-    failing = (shortfall[0] <= 0) | (shortfall[1] < -1e-12)
-    worst = system.to_x(z)[:, np.where(failing, shortfall.min(axis=0), np.inf).argmin()]
     V_min, W_min = np.nanmin(values, axis=1, initial=np.inf).tolist()
-    passed = not failing.any()
-    return GridCheck(passed, V_min, -W_min, None if passed else tuple(worst.tolist()), z.shape[1])
+
+    # V and W are compared as shares of their greatest sizes. Where either is undefined, it fails worst.
+    sizes = np.nanmax(np.abs(values), axis=1, initial=1e-300)[:, None]
+    V_shares, W_shares = np.nan_to_num(values / sizes, nan=-np.inf)
+    fails = (V_shares <= 0) | (W_shares < -_ROUNDING_SHARE)
+    worst = None
+    if fails.any():
+        index = np.where(fails, np.minimum(V_shares, W_shares), np.inf).argmin()
+        worst = tuple(system.to_x(z)[:, index].tolist())
+    return GridCheck(worst is None, V_min, -W_min, worst, z.shape[1])

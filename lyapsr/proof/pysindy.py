@@ -16,9 +16,10 @@ from ..core.parsing import parse
 from ..core.symbolic import States, substitute
 from ..errors import InputError
 
+# The equations are compared with the model at this number of random points, and at as many near zero.
 _CHECKED_POINTS = 300
-# Of the sum of the terms' sizes: far above rounding, and far below any misreading.
-_AGREEMENT = 1e-9
+# They may differ by this share of their terms' sizes: far above rounding, and below any misreading.
+_MAX_DIFFERENCE_SHARE = 1e-9
 _REMEDY = "Give its library function_names that spell out each term, or pass the equations as strings."
 
 
@@ -35,22 +36,25 @@ class SINDy(Protocol):
 
 
 def state_names(model: SINDy) -> tuple[str, ...]:
+    """Return the names of the model's states, as valid symbols."""
     return _names(model)[: len(_coefficients(model))]
 
 
 def input_names(model: SINDy) -> tuple[str, ...]:
+    """Return the names of the model's control inputs, as valid symbols."""
     return _names(model)[len(_coefficients(model)) :]
 
 
 def equations(
     model: SINDy, states: States, box: Box, ranges: Mapping[str, tuple[float, float]]
 ) -> tuple[sympy.Expr, ...]:
-    """With every digit of the coefficients, in the states and the inputs.
+    """Return the model's equations in the states and the inputs, with every digit of the coefficients.
 
-    They agree with the model at points all over the box and the inputs' `ranges`.
+    They are checked against the model at points all over the box and the inputs' `ranges`.
     """
     coefficients, inputs = _coefficients(model), input_names(model)
-    variables, box = (*states, *map(sympy.Symbol, inputs)), (*box, *(ranges[name] for name in inputs))
+    variables = (*states, *map(sympy.Symbol, inputs))
+    box = (*box, *(ranges[name] for name in inputs))
     used = np.flatnonzero(coefficients[:, :-1].any(axis=0))
     # The user's names may hold anything, so the features are asked for in plain ones.
     features = model.feature_library.get_feature_names([f"s{i}_" for i in range(len(variables))])
@@ -63,18 +67,16 @@ def equations(
 
 
 def _names(model: SINDy) -> tuple[str, ...]:
-    """The states' and then the inputs'. Those that the model lacks are as PySINDy would give them."""
+    """Return the names of the states and then of the inputs. Missing ones get PySINDy's defaults."""
     size, inputs = len(_coefficients(model)), getattr(model, "n_control_features_", 0) or 0
-    usual, own = (
-        [f"x{i}" for i in range(size)] + [f"u{i}" for i in range(inputs)],
-        getattr(model, "feature_names", None),
-    )
+    usual = [f"x{i}" for i in range(size)] + [f"u{i}" for i in range(inputs)]
+    own = getattr(model, "feature_names", None)
     labels = [] if own is None else list(map(str, own))[: len(usual)]
     return names_from_labels(labels + usual[len(labels) :])
 
 
 def _coefficients(model: SINDy) -> Array:
-    """`(states, features + 1)`. The last column is the optimizer's intercept."""
+    """Return the coefficients `(states, features + 1)`. The last column is the optimizer's intercept."""
     if getattr(model, "discrete_time", False) or "Discrete" in type(model).__name__:
         raise InputError("This PySINDy model is in discrete time. Fit differential equations instead.")
     try:
@@ -89,6 +91,7 @@ def _coefficients(model: SINDy) -> Array:
 
 
 def _term(feature: str, states: States) -> sympy.Expr:
+    """Parse a feature's name, in which the variables are s0_, s1_ and so on, as a term in `states`."""
     plain = make_states([f"s{i}_" for i in range(len(states))])
     # PySINDy writes a product as "x y", "sin(1 x)" or even "xy".
     text = re.sub(r"(?<=[\w)])\s+(?=[\w(])|(?<=[_)])(?=[\w(])", "*", feature.strip())
@@ -102,10 +105,14 @@ def _term(feature: str, states: States) -> sympy.Expr:
 def _require_agreement(
     model: SINDy, coefficients: Array, terms: list[sympy.Expr], states: States, box: Box
 ) -> None:
-    """A name need not say what its function does, and PySINDy joins names without brackets."""
-    random, (low, high), size = np.random.default_rng(0), np.array(box).T, len(coefficients)
-    points = random.uniform(low, high, (_CHECKED_POINTS, len(states)))
-    # The box may be far wider than the region, so half of the points crowd towards its most central zero.
+    """Raise an `InputError` unless the terms and coefficients reproduce the model's predictions in the box.
+
+    A feature's name need not say what its function does, and PySINDy joins names without brackets.
+    """
+    size = len(coefficients)
+    low, high = np.array(box).T
+    points = np.random.default_rng(0).uniform(low, high, (_CHECKED_POINTS, len(states)))
+    # The box may be far wider than the region, so half of the points crowd towards its point nearest zero.
     centre = np.clip(0.0, low, high)
     points = np.vstack([points, centre + (points - centre) * np.geomspace(1e-6, 1, len(points))[:, None]])
     values = numeric(terms, states)(points)
@@ -121,7 +128,7 @@ def _require_agreement(
             "checked. Shrink the box, or pass the equations as strings."
         ) from error
     read = values @ coefficients.T
-    agree = np.abs(read - predicted) <= _AGREEMENT * (np.abs(values) @ np.abs(coefficients.T))
+    agree = np.abs(read - predicted) <= _MAX_DIFFERENCE_SHARE * (np.abs(values) @ np.abs(coefficients.T))
     if not agree.all():
         row, i = np.argwhere(~agree)[0]
         raise InputError(
@@ -132,7 +139,7 @@ def _require_agreement(
 
 
 def _predict(model: SINDy, points: Array, size: int) -> Array:
-    """The points hold `size` states, and then the inputs."""
+    """Return the model's own rates at the points, whose columns are `size` states and then the inputs."""
     library = model.feature_library
     if not hasattr(library, "convert_u_dot_integral"):
         return model.predict(points[:, :size], u=points[:, size:] if points.shape[1] > size else None)

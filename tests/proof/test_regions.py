@@ -20,7 +20,7 @@ from lyapsr.core.names import make_states
 from lyapsr.core.parsing import parse, parse_field
 from lyapsr.core.simulation import simulate
 from lyapsr.proof.check.inclusion import ScaledSystem
-from lyapsr.proof.search.margin_program import orthonormal_basis
+from lyapsr.proof.search.linear_programs import orthonormal_basis
 from lyapsr.proof.search.regions import find_region
 
 PENDULUM, ENERGY = ["y", "-sin(x) - y"], "1 - cos(x) + y**2/2"

@@ -14,7 +14,7 @@ import numpy as np
 from ...core.budget import Budget
 from ...core.checks import Array
 from ...errors import NotStableError
-from ...proof.search.refutation import counterexamples
+from ...proof.search.counterexamples import counterexamples
 from ..estimation import evaluate_structure, systematic_error
 from ..refinement import FinalFit
 from ..score import RIVAL_MARGIN

@@ -1,4 +1,12 @@
-"""Finding equilibria in floating point, and recognising those that are exact numbers."""
+"""Finding equilibria in floating point, and recognising those that are exact numbers.
+
+Newton's method finds the zeros of a smooth f. It works in z, the deviation from a point scaled to a box,
+where points are the columns of an array. `find_rest` also copes with signals (inputs or uncertain numbers,
+scaled to run from -1 to 1), dry friction, roots and conserved sums, by bounded least squares.
+
+A `Centre` is an equilibrium as SymPy numbers. It is exact, such as pi/3, where that can be recognised, and is
+otherwise the decimals of the nearest floats.
+"""
 
 import itertools
 import math
@@ -19,6 +27,7 @@ from ...core.expressions import numeric, show
 from ...core.sampling import kronecker
 from ...core.symbolic import States, is_zero, jacobian, substitute
 from ...errors import NotProvedError
+from ..check.algebra import Poly
 from ..check.enclosure import Enclosure
 from ..check.equilibrium import Centre, in_box, instability, vanishes
 from ..check.inclusion import Inclusion, ScaledSystem
@@ -26,17 +35,21 @@ from ..check.intervals import roots
 from ..check.invariance import sum_weights
 from ..check.region import Region
 
+MAX_ZEROS_TO_POLISH = 8
+"""The number of zeros, found in floats, that are refined before a search gives up."""
+
+# The number of Newton steps in floats.
 _NEWTON_STEPS = 100
-# Towards a multiple zero, each step gains only a fraction of a digit.
+# The same in high precision. Towards a multiple zero, each step gains only a fraction of a digit.
 _POLISHING_STEPS = 400
-_MAX_CANDIDATES = 8
 # How far from a given point its equilibrium may be, as a share of the box.
-_NEAR = 0.1
+_MAX_DISTANCE_SHARE = 0.1
+# The number of combinations of exact numbers that are tried as the equilibrium.
 _MAX_GUESSES = 64
 # A value below this share of its typical size counts as zero. Only the choice of a search rests on it.
-_ZERO = 1e-7
+_ZERO_SHARE = 1e-7
 # Least squares creeps towards a root's edge, so within this share of the box the edge itself is tried.
-_SNAP = 1e-3
+_SNAP_SHARE = 1e-3
 
 
 def recognise(
@@ -46,13 +59,18 @@ def recognise(
     scale: Iterable[float],
     V: sympy.Expr | None = None,
 ) -> Centre | None:
-    """The exact zero of f that these floats stand for, such as pi or 1/3, if it is a simple number."""
+    """Return the exact zero of f that these floats stand for, such as pi or 1/3, if it is a simple number.
+
+    `scale` is each state's typical size. Constants that are written in f or V, such as log(2), are tried too.
+    """
     nodes = {n for e in (*f, V) if e is not None for n in sympy.preorder_traversal(e)}
     written = {n for n in nodes if not n.free_symbols}
+    # SymPy flattens x - 1 - sqrt(2) into one sum, so the constant part of each sum counts too.
     written |= {sympy.Add(*(term for term in n.args if not term.free_symbols)) for n in nodes if n.is_Add}
     constants = sorted((n for n in written if not n.is_Rational), key=sympy.default_sort_key)
     options = [
-        _guesses(to_float(value), float(size), constants) for value, size in zip(near, scale, strict=True)
+        _exact_numbers_near(to_float(value), float(size), constants)
+        for value, size in zip(near, scale, strict=True)
     ]
     for centre in itertools.islice(itertools.product(*options), _MAX_GUESSES):
         if vanishes(f, states, centre):
@@ -61,18 +79,26 @@ def recognise(
 
 
 def exact_centre(f: Sequence[sympy.Expr], claim: Region) -> Centre:
-    """The exact number that a region's equilibrium stands for, or else the decimals that it spells."""
-    f, near = claim._uncertainty.inclusion(claim.equations or f, claim.states).nominal, claim.equilibrium
-    return recognise(f, claim.states, near, np.zeros(len(near)), exact(claim.V)) or decimals(near)
+    """Return the exact number that a region's equilibrium stands for, or else the decimals that it spells."""
+    nominal = claim._uncertainty.inclusion(claim.equations or f, claim.states).nominal
+    near = claim.equilibrium
+    return recognise(nominal, claim.states, near, np.zeros(len(near)), exact(claim.V)) or decimals(near)
 
 
-def _guesses(value: float, scale: float, constants: Sequence[sympy.Expr]) -> list[sympy.Expr]:
+def _exact_numbers_near(value: float, scale: float, constants: Sequence[sympy.Expr]) -> list[sympy.Expr]:
+    """Return the simple numbers that agree with a float to about 13 digits, and last its own decimal.
+
+    They are a shorter decimal, a fraction of pi, a fraction, one of the constants, or a fraction's square
+    root.
+    """
     tolerance = 1e-13 * abs(value) + 1e-13 * scale
     if abs(value) <= tolerance:
         return list(dict.fromkeys([sympy.S.Zero, *decimals([value])]))
 
-    def fraction(number: float, largest: int) -> sympy.Expr:
-        return sympy.Rational(Fraction(number).limit_denominator(largest) if abs(number) < 1e30 else 0)
+    def fraction(number: float, max_denominator: int) -> sympy.Expr:
+        return sympy.Rational(
+            Fraction(number).limit_denominator(max_denominator) if abs(number) < 1e30 else 0
+        )
 
     guesses = [
         sympy.Rational(f"{value:.11e}"),
@@ -87,27 +113,35 @@ def _guesses(value: float, scale: float, constants: Sequence[sympy.Expr]) -> lis
     return list(dict.fromkeys([*close, *decimals([value])]))
 
 
+def _with_slopes(system: ScaledSystem, functions: Sequence[Poly]) -> Enclosure:
+    """Return an evaluator for these functions of z, followed by the entries of f's Jacobian, row by row."""
+    slopes = [system.algebra.diff(rate, axis) for rate in system.field for axis in range(system.size)]
+    return Enclosure(system.algebra, [*functions, *slopes])
+
+
 def newton(system: ScaledSystem, starts: Array) -> Array:
-    """The zeros `(states, zeros)` in z to which Newton's iteration leads from these starts."""
-    algebra, size = system.algebra, system.size
-    slopes = [algebra.diff(rate, axis) for rate in system.field for axis in range(size)]
-    both = Enclosure(algebra, [*system.field, *slopes])
-    sizes = np.abs(both.estimate(kronecker(system.box, 64))[:size])
+    """Return the zeros `(states, zeros)` in z to which Newton's method leads from these starts.
+
+    Each equation is divided by its typical size in the box, and no step is longer than a quarter in z.
+    """
+    size, f_and_slopes = system.size, _with_slopes(system, system.field)
+    sizes = np.abs(f_and_slopes.estimate(kronecker(system.box, 64))[:size])
     typical = np.where(np.isfinite(sizes), sizes, 0.0).mean(axis=1, keepdims=True) + 1e-300
     z = starts.copy()
     for _ in range(_NEWTON_STEPS):
-        values = np.nan_to_num(both.estimate(z), nan=0.0, posinf=0.0, neginf=0.0)
+        values = np.nan_to_num(f_and_slopes.estimate(z), nan=0.0, posinf=0.0, neginf=0.0)
         matrices = values[size:].T.reshape(-1, size, size) / typical
         step = (np.linalg.pinv(matrices) @ (values[:size] / typical).T[:, :, None])[:, :, 0].T
         length = np.abs(step).max(axis=0)
         z -= step / np.maximum(1.0, 4 * length)
-        if not ((length > 1e-15) & (np.abs(z).max(axis=0) < 2)).any():
+        is_moving_near_box = (length > 1e-15) & (np.abs(z).max(axis=0) < 2)
+        if not is_moving_near_box.any():
             break
-    return z[:, (np.abs(both.estimate(z)[:size]) <= 1e-11 * typical).all(axis=0)]
+    return z[:, (np.abs(f_and_slopes.estimate(z)[:size]) <= 1e-11 * typical).all(axis=0)]
 
 
 def zeros_in_box(system: ScaledSystem) -> Array:
-    """The distinct equilibria `(states, zeros)` in z that a search finds. It may miss some."""
+    """Return the distinct equilibria `(states, zeros)` in z that Newton's method finds. It may miss some."""
     found = newton(system, kronecker(system.box, 24 * min(system.size, 4)))
     found = found[:, ((found >= system.box[0] - 1e-12) & (found <= system.box[1] + 1e-12)).all(axis=0)]
     return found[:, np.sort(np.unique(found.round(5) + 0.0, axis=1, return_index=True)[1])]
@@ -116,14 +150,14 @@ def zeros_in_box(system: ScaledSystem) -> Array:
 def _refined(
     f: Sequence[sympy.Expr], states: States, near: Centre, box: Box, V: sympy.Expr | None = None
 ) -> Centre:
-    """The equilibrium next to `near`: exact where it can be recognised, else to about 16 digits."""
+    """Return the equilibrium next to `near`: exact where it can be recognised, else to about 16 digits."""
     if vanishes(f, states, near):
         return near
     system = ScaledSystem(f, sympy.S.Zero, states, box, near)
     if (centre := recognise(f, states, system.origin, system.scale, V)) is not None:
         return centre
     found = newton(system, np.zeros((system.size, 1)))
-    close = found.size and np.abs(found).max() <= _NEAR
+    close = found.size and np.abs(found).max() <= _MAX_DISTANCE_SHARE
     if not close or (centre := polish(system, f, found[:, 0], V)) is None:
         raise NotProvedError(f"f does not vanish at {show(system.origin)}, nor anywhere found near it.")
     return centre
@@ -132,7 +166,7 @@ def _refined(
 def stable_centre(
     f: Sequence[sympy.Expr], states: States, near: Centre, box: Box, V: sympy.Expr | None = None
 ) -> Centre:
-    """The equilibrium next to `near`, unless it is on the box's edge or its linearisation grows."""
+    """Return the equilibrium next to `near`. Raise an error if it is on the box's edge, or is unstable."""
     centre = _refined(f, states, near, box, V)
     if not all(low < to_float(value) < high for value, (low, high) in zip(centre, box, strict=True)):
         raise NotProvedError(f"The equilibrium {show(centre)} is not strictly inside the box. Widen the box.")
@@ -142,39 +176,50 @@ def stable_centre(
 
 
 def locate(f: Sequence[sympy.Expr], states: States, box: Box, V: sympy.Expr | None, *, edge: bool) -> Centre:
-    """The origin if f vanishes there, else the equilibrium in the box with the least V, or the most central
-    stable one. `edge` says whether it may lie on the box's edge."""
+    """Return the equilibrium that a user who names none most likely means.
+
+    That is the origin if f vanishes there. Otherwise it is a stable one in the box, with the least V or else
+    nearest to the middle. `edge` says whether it may lie on the box's edge.
+    """
     origin = decimals([0] * len(states))
-    if all(low < 0 < high or (edge and low <= 0 <= high) for low, high in box) and vanishes(
-        f, states, origin
-    ):
-        at_origin = sympy.S.Zero if V is None else substitute(V, dict(zip(states, origin, strict=True)))
-        if all(low < 0 < high for low, high in box) or is_zero(at_origin):
+    origin_is_inside = all(low < 0 < high for low, high in box)
+    origin_is_allowed = origin_is_inside or (edge and all(low <= 0 <= high for low, high in box))
+    if origin_is_allowed and vanishes(f, states, origin):
+        V_at_origin = sympy.S.Zero if V is None else substitute(V, dict(zip(states, origin, strict=True)))
+        # On the edge, as for populations, the origin is meant only if V is zero there.
+        if origin_is_inside or is_zero(V_at_origin):
             return origin
     middle = decimals([low / 2 + high / 2 for low, high in box])
     system = ScaledSystem(f, sympy.S.Zero if V is None else V, states, box, middle)
     found = zeros_in_box(system)
-    found = found if edge else found[:, np.abs(found).max(axis=0, initial=0.0) < 1 - 1e-9]
-    for z in _ranked(system, found, edge=edge).T[:_MAX_CANDIDATES] if found.size else ():
-        if (centre := polish(system, f, z, V)) is not None and in_box(centre, box):
-            return centre
+    if not edge:
+        found = found[:, np.abs(found).max(axis=0, initial=0.0) < 1 - 1e-9]
+    if found.size:
+        for z in _ranked(system, found, zero_V_first=edge).T[:MAX_ZEROS_TO_POLISH]:
+            if (centre := polish(system, f, z, V)) is not None and in_box(centre, box):
+                return centre
     raise NotProvedError("No equilibrium was found inside the box. Widen the box, or pass equilibrium=.")
 
 
-def _ranked(system: ScaledSystem, found: Array, *, edge: bool) -> Array:
-    slopes = [system.algebra.diff(rate, axis) for rate in system.field for axis in range(system.size)]
-    values = np.nan_to_num(Enclosure(system.algebra, [system.V, *slopes]).estimate(found), nan=1e300)
-    growth = np.linalg.eigvals(values[1:].T.reshape(-1, system.size, system.size)).real.max(axis=1)
-    unstable = growth > 1e-9 * np.abs(values[1:]).max()
-    keys = [np.abs(found).max(axis=0), values[0], unstable]
-    keys += [np.abs(values[0]) > 1e-12 * np.abs(values[0]).max()] if edge else []
-    return found[:, np.lexsort(keys)]
+def _ranked(system: ScaledSystem, zeros: Array, *, zero_V_first: bool) -> Array:
+    """Sort zeros of f: the stable ones first, then by V, and then by their distance from the box's middle.
+
+    With `zero_V_first`, those at which V vanishes come before all others.
+    """
+    values = np.nan_to_num(_with_slopes(system, [system.V]).estimate(zeros), nan=1e300)
+    V, slopes = values[0], values[1:]
+    growth = np.linalg.eigvals(slopes.T.reshape(-1, system.size, system.size)).real.max(axis=1)
+    is_unstable = growth > 1e-9 * np.abs(slopes).max()
+    keys = [np.abs(zeros).max(axis=0), V, is_unstable]  # The last key counts most.
+    if zero_V_first:
+        keys.append(np.abs(V) > 1e-12 * np.abs(V).max())
+    return zeros[:, np.lexsort(keys)]
 
 
 def polish(
     system: ScaledSystem, f: Sequence[sympy.Expr], z: Array, V: sympy.Expr | None = None
 ) -> Centre | None:
-    """The zero of f that Newton's iteration found at z, or None where it was an artefact of rounding."""
+    """Refine a zero of f that was found at z in floats. Return None if it was an artefact of rounding."""
     rough, states = system.to_x(z[:, None])[:, 0], system.algebra.states
     if (x := _newton_in_arb(f, states, rough, system.scale)) is None:
         return recognise(f, states, rough, system.scale, V)
@@ -183,7 +228,11 @@ def polish(
 
 
 def _newton_in_arb(f: Sequence[sympy.Expr], states: States, start: Array, scale: Array) -> Array | None:
-    """Newton's iteration in Arb. Floats find a multiple zero, or one in a wide box, to a few digits only."""
+    """Run Newton's method with Arb's high precision. Return None if it wanders off or does not converge.
+
+    Floats find a multiple zero, or one in a wide box, to a few digits only. At a singular Jacobian, the point
+    reached is returned.
+    """
     slopes, x = jacobian(f, states), start
     for _ in range(_POLISHING_STEPS):
         at = dict(zip(states, x, strict=True))
@@ -194,7 +243,7 @@ def _newton_in_arb(f: Sequence[sympy.Expr], states: States, start: Array, scale:
             return x
         step = np.array(solved, dtype=float)
         x = x - step
-        if (np.abs(x - start) > _NEAR * scale).any():
+        if (np.abs(x - start) > _MAX_DISTANCE_SHARE * scale).any():
             return None
         if (np.abs(step) <= 1e-15 * np.abs(x) + 1e-18 * scale).all():
             return x
@@ -203,51 +252,57 @@ def _newton_in_arb(f: Sequence[sympy.Expr], states: States, start: Array, scale:
 
 @dataclass(frozen=True)
 class Rest:
-    """Where f can vanish. It `sticks` if f jumps there, and `is_rough` at any root or sign of zero."""
+    """A point at which f can vanish.
+
+    It `sticks` if f jumps there, as with dry friction. It `is_nonsmooth` if the argument of any root or sign
+    in f is zero there.
+    """
 
     centre: Centre
     sticks: bool
-    is_rough: bool
+    is_nonsmooth: bool
 
     @property
-    def place(self) -> Array:
+    def position(self) -> Array:
+        """The point in floats."""
         return np.array([to_float(value) for value in self.centre])
 
     def is_on_edge(self, box: Box) -> bool:
-        return bool((self.place[:, None] == np.array(box)).any())
+        """Return whether the point lies on a face of the box."""
+        return bool((self.position[:, None] == np.array(box)).any())
 
 
 def switches(f: Sequence[sympy.Expr]) -> list[sympy.Expr]:
-    """The signs in f."""
+    """Return the terms sign(...) in f, in a fixed order."""
     return sorted(sympy.Tuple(*f).atoms(sympy.sign), key=sympy.default_sort_key)
 
 
 def find_rest(inclusion: Inclusion, sums: Sequence[sympy.Expr], near: Centre | None, box: Box) -> Rest:
-    """Where f rests with the signals at their middles, and without friction's help if it can.
+    """Find where f rests in the box, with the signals at their middles and without friction if it can.
 
-    It keeps the `sums` that `near` has, and keeps `near` itself if some other constant signal rests there.
+    The conserved `sums` keep the values that they have at `near`. `near` itself is kept if f rests there for
+    some other constant signals.
     """
-    balance = _Balance(inclusion, sums, near or _guess(inclusion, box), box)
-    x, signals, signs = balance.groups
-    found = balance.solve(x)
-    if near is not None and inclusion.signals:
-        found = found if balance.stayed(found) else _first(balance.solve(signals | signs), found)
+    balance = _Balance(inclusion, sums, near or _default_start(inclusion, box), box)
+    found = balance.solve(balance.is_state)
+    if near is not None and inclusion.signals and not balance.stayed(found):
+        at_near = balance.solve(balance.is_signal | balance.is_sign)
+        if at_near is not None:
+            found = at_near
     # A sign that starts inside its range stays there, so both ends are tried too.
-    for side in (0.0, 1.0, -1.0):
-        found = balance.solve(x | signs, side) if found is None else found
+    for first_sign in (0.0, 1.0, -1.0):
+        if found is None:
+            found = balance.solve(balance.is_state | balance.is_sign, first_sign)
     if found is None:
         raise NotProvedError(f"No equilibrium was found near {show(balance.start)}. Pass equilibrium=.")
-    place, scale = balance.place(found), np.ptp(box, axis=1)
-    place = np.where(np.abs(place) < 1e-13 * scale, 0.0, place)
-    centre = recognise(inclusion.nominal, inclusion.states, place, scale) or decimals(place)
-    return Rest(centre, *balance.roughness(found))
+    position, scale = balance.position(found), np.ptp(box, axis=1)
+    position = np.where(np.abs(position) < 1e-13 * scale, 0.0, position)
+    centre = recognise(inclusion.nominal, inclusion.states, position, scale) or decimals(position)
+    return Rest(centre, *balance.jumps_and_kinks(found))
 
 
-def _first(*options: Array | None) -> Array | None:
-    return next((option for option in options if option is not None), None)
-
-
-def _guess(inclusion: Inclusion, box: Box) -> Centre:
+def _default_start(inclusion: Inclusion, box: Box) -> Centre:
+    """Return an equilibrium of f without its friction, or else the middle of the box."""
     smooth = [rate.xreplace(dict.fromkeys(switches([rate]), sympy.S.Zero)) for rate in inclusion.nominal]
     with suppress(NotProvedError):
         return locate(smooth, inclusion.states, box, None, edge=False)
@@ -255,17 +310,19 @@ def _guess(inclusion: Inclusion, box: Box) -> Centre:
 
 
 class _Balance:
-    """The conditions for rest, in the unknowns y: the states' scaled offsets, the signals, and the signs.
+    """The equations for rest. Their unknowns y are the states' scaled offsets, the signals, and the signs.
 
-    A sign s of an argument p obeys s = clip(s + p, -1, 1): it is ±1 with p, or anything where p = 0.
+    The value s of sign(p) is an unknown that obeys s = clip(s + p, -1, 1). So it is ±1 with p, or anything
+    between where p = 0.
     """
 
     def __init__(self, inclusion: Inclusion, sums: Sequence[sympy.Expr], start: Centre, box: Box) -> None:
-        self.ends, signs = np.array(box), switches(inclusion.f)
-        self.start, self.scale = np.clip(list(map(to_float, start)), *self.ends.T), np.ptp(box, axis=1)
+        self.ends, self.scale = np.array(box), np.ptp(box, axis=1)
+        self.start = np.clip(list(map(to_float, start)), *self.ends.T)
+        signs = switches(inclusion.f)
         values = {sign: sympy.Dummy() for sign in signs}
-        sizes = [len(self.start), len(inclusion.signals), len(signs)]
-        self.groups: list[Mask] = [np.repeat(np.arange(3), sizes) == k for k in range(3)]
+        kinds = np.repeat(np.arange(3), [len(self.start), len(inclusion.signals), len(signs)])
+        self.is_state, self.is_signal, self.is_sign = (kinds == kind for kind in range(3))
         parts = [*inclusion.f, *(node.args[0] for node in (*signs, *roots(inclusion.f)))]
         unknowns = (*inclusion.states, *inclusion.signals, *values.values())
         self.function = numeric([part.xreplace(values) for part in parts], unknowns)
@@ -277,17 +334,21 @@ class _Balance:
         samples = kronecker((self.bounds[:, :1], self.bounds[:, 1:]), 64).T
         self.typical = np.nan_to_num(np.abs(self._values(samples)), posinf=0.0).mean(axis=0) + 1e-300
 
-    def place(self, y: Array) -> Array:
+    def position(self, y: Array) -> Array:
+        """Return the states for these unknowns. An offset at its bound gives exactly the end of the box."""
         x = self.start + self.scale * y[..., : len(self.start)]
         at_ends = y[..., : len(self.start), None] == self.bounds[: len(self.start)]
         return np.select([at_ends[..., 0], at_ends[..., 1]], list(self.ends.T), x.clip(*self.ends.T))
 
     def stayed(self, y: Array | None) -> bool:
-        return y is not None and bool(np.abs(y).max() < _ZERO)
+        """Return whether there is a solution, and it is the start."""
+        return y is not None and bool(np.abs(y).max() < _ZERO_SHARE)
 
-    def solve(self, free: Mask, side: float = 0.0) -> Array | None:
-        """A zero in which only these unknowns have moved. The signs start at `side`, and the others at 0."""
-        y = side * self.groups[2].astype(float)
+    def solve(self, free: Mask, first_sign: float = 0.0) -> Array | None:
+        """Return a solution in which only the `free` unknowns have moved, or None. Signs start at
+        `first_sign`.
+        """
+        y = first_sign * self.is_sign.astype(float)
 
         def residual(values: Array) -> Array:
             y[free] = values
@@ -300,23 +361,30 @@ class _Balance:
                 values = least_squares(
                     residual, y[free], bounds=(low, high), xtol=1e-15, ftol=1e-15, gtol=None, max_nfev=200
                 ).x
-            snapped = np.select([values - low < _SNAP, high - values < _SNAP], [low, high], values)
+            snapped = np.select(
+                [values - low < _SNAP_SHARE, high - values < _SNAP_SHARE], [low, high], values
+            )
             y[free] = min(snapped, values, key=lambda option: np.abs(residual(option)).max())
-        return y if np.abs(self._residual(y)).max() < _ZERO else None
+        return y if np.abs(self._residual(y)).max() < _ZERO_SHARE else None
 
-    def roughness(self, y: Array) -> tuple[bool, bool]:
-        """Whether f jumps there, and whether any sign or root has the argument zero."""
-        size, signs = len(self.start), np.flatnonzero(self.groups[2])
-        at_zero = np.abs(self._values(y) / self.typical)[size:] < _ZERO
+    def jumps_and_kinks(self, y: Array) -> tuple[bool, bool]:
+        """Return whether f jumps at this solution, and whether the argument of any sign or root is zero."""
+        size, signs = len(self.start), np.flatnonzero(self.is_sign)
+        at_zero = np.abs(self._values(y) / self.typical)[size:] < _ZERO_SHARE
+        # f jumps if it changes with the value of a sign whose argument is zero. y * sign(y) does not.
         flipped = y + np.eye(len(y))[signs[at_zero[: len(signs)]]]
-        jumps = np.abs((self._values(flipped) - self._values(y)) / self.typical)[:, :size] > math.sqrt(_ZERO)
+        jumps = np.abs((self._values(flipped) - self._values(y)) / self.typical)[:, :size] > math.sqrt(
+            _ZERO_SHARE
+        )
         return bool(jumps.any()), bool(at_zero.any())
 
     def _values(self, y: Array) -> Array:
-        return self.function(np.concatenate([self.place(y), y[..., len(self.start) :]], axis=-1))
+        """Return f, then the argument of each sign, and then that of each root."""
+        return self.function(np.concatenate([self.position(y), y[..., len(self.start) :]], axis=-1))
 
     def _residual(self, y: Array) -> Array:
-        size, signs = len(self.start), y[self.groups[2]]
+        """Return what must vanish: the scaled f, each sign's equation, and each conserved sum's change."""
+        size, signs = len(self.start), y[self.is_sign]
         values = np.nan_to_num(self._values(y) / self.typical, nan=1e3, posinf=1e3, neginf=-1e3)
         switching = signs - np.clip(signs + values[size : size + len(signs)], -1, 1)
         drift = self.weights @ y[:size] / np.abs(self.weights).sum(axis=1)

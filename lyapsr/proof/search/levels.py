@@ -1,4 +1,9 @@
-"""The largest level of a given V. Samples propose a level, a box and holes; the certificate decides."""
+"""The highest level of a given V whose region can be proved. Samples propose it, and the checker decides.
+
+The region is the part of V <= level that lies in a box, less some holes. Holes are boxes that cut away other
+parts of that level set, such as a pendulum's next well. W is -V', which must not be negative in the region. z
+is the scaled deviation from the equilibrium, and points in z are the columns of an array.
+"""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -24,12 +29,13 @@ from ..check.region import Region, prove_region
 from . import equilibria, ties
 from .semidefinite import MAX_STATES_TO_SUBDIVIDE, squares_for
 
-# Nodes a side for the flood fill, by the number of states.
+BOX_FACTOR = 1.3
+"""The factor by which a region's box is wider than the region."""
+REACH_FACTOR = 6.0
+"""Without a box, a region may reach this multiple of the distance of the points that it is to hold."""
+
+# The number of nodes along each side of the flood fill's grid, by the number of states.
 _GRID_SIDES = {1: 2001, 2: 141, 3: 35}
-# A region's box is this much wider than the region.
-BOX_MARGIN = 1.3
-# Without a box, a region may reach this multiple of the distance of the points that it is to hold.
-REACH = 6.0
 
 
 def best_level(
@@ -44,9 +50,11 @@ def best_level(
     enough: float | None = None,
     squares: bool = True,
 ) -> Region:
-    """The region of about the highest level of V that can be proved in the box. `boxes` limits the work.
+    """Return the region of about the highest level of V that can be proved in the box.
 
-    In many states, a level that is `enough` is tried first, and sums of `squares` may be used.
+    `boxes` limits the work of a proof by halving. Up to three states, a flood fill on a grid proposes the
+    level. In more, a level that is `enough` is tried first, then a bisection, and sums of `squares` may be
+    used.
     """
     rays = _RaySamples(ScaledSystem(f, V, states, box, centre, budget=budget))
     work = BoxBudget(
@@ -68,20 +76,25 @@ def best_level(
                     raise
         return establish(f, claim(level_without_holes if holes else level, bounding_box), work)
     if enough is not None and rays.V_centre < enough < rays.level:
+        # This attempt halves no boxes, so it is quick.
         with suppress(NotProvedError):
             return establish(f, claim(enough, rays.box_for(enough, 1.03)), work.limited_to(0), lower_it=False)
-        rays.level = enough if len(states) > MAX_STATES_TO_SUBDIVIDE else rays.level
+        if len(states) > MAX_STATES_TO_SUBDIVIDE:
+            rays.level = enough
     return _by_bisection(f, rays, claim(rays.level, box), work)
 
 
 def establish(f: Sequence[sympy.Expr], claim: Region, work: BoxBudget, *, lower_it: bool = True) -> Region:
-    """The claim with short numbers, proved at its level or at the highest below it."""
+    """Prove the claim with short numbers, or raise `NotProvedError`.
+
+    With `lower_it`, a level that fails is lowered to the highest that can be proved.
+    """
     claim = replace(claim, V=in_decimals(exact(claim.V)))
     return prove_region(claim, f, equilibria.exact_centre(f, claim), work, lower_it=lower_it, shorten=True)
 
 
 def short_box(system: ScaledSystem, bounding_box: Interval, limit: Array) -> Box:
-    """A box in z as a box in x with few digits, no smaller, but within `limit`."""
+    """Convert a box in z to a slightly larger one in x that has short ends, and cut it to the `limit`."""
     low, high = system.to_x(bounding_box[0])[:, 0], system.to_x(bounding_box[1])[:, 0]
     pads = 0.02 * np.minimum(system.origin - low, high - system.origin)
     return tuple(
@@ -91,32 +104,47 @@ def short_box(system: ScaledSystem, bounding_box: Interval, limit: Array) -> Box
 
 
 def _by_bisection(f: Sequence[sympy.Expr], rays: "_RaySamples", claim: Region, work: BoxBudget) -> Region:
-    """Shrink the level until it is proved, then bisect."""
-    subdivided = len(claim.states) <= MAX_STATES_TO_SUBDIVIDE
+    """Lower the level until it is proved, and then bisect between the proved and the failed level.
+
+    Levels are measured as shares of the way from V at the equilibrium to the level that the rays allow.
+    """
+    subdivides = len(claim.states) <= MAX_STATES_TO_SUBDIVIDE
     best, failure = None, NotProvedError("No level of V could be proved.")
-    low, high, share = 0.0, 1.0, 0.98
+    proved_share, failed_share, share = 0.0, 1.0, 0.98
     for attempt in range(24):
         level = rays.V_centre + share * (rays.level - rays.V_centre)
         trial = replace(claim, level=level, box=rays.box_for(level, 1.04))
+        boxes = work.boxes // 4 if subdivides else 0
         try:
-            region = establish(
-                f, trial, work.limited_to(work.boxes // 4 if subdivided else 0), lower_it=subdivided
-            )
-            reached = (region.level - rays.V_centre) / (rays.level - rays.V_centre)
-            best, low = (region, reached) if reached > low else (best, low)
-            high = high if reached > 0.99 * share else share
+            region = establish(f, trial, work.limited_to(boxes), lower_it=subdivides)
         except NotProvedError as error:
-            failure, high = error, share
-        if low > (0.95 if attempt < 3 else 0.8) * high or work.budget.spent:
+            failure, failed_share = error, share
+        else:
+            reached = (region.level - rays.V_centre) / (rays.level - rays.V_centre)
+            if reached > proved_share:
+                best, proved_share = region, reached
+            if reached <= 0.99 * share:
+                failed_share = share
+        # Proofs are dear, so after three of them a wider gap is accepted.
+        is_close = proved_share > (0.95 if attempt < 3 else 0.8) * failed_share
+        if is_close or work.budget.spent:
             break
-        share = math.sqrt(low * high) if low else share * (0.6 if attempt < 2 else 0.15)
+        if proved_share:
+            share = math.sqrt(proved_share * failed_share)
+        else:
+            share *= 0.6 if attempt < 2 else 0.15
     if best is None:
         raise failure
     return best
 
 
 def where_defined(system: ScaledSystem, guards: Iterable[int], domain: Array) -> Array:
-    """`domain`, drawn in on each side where an atom such as log(x) ceases to be defined along that axis."""
+    """Draw each face of the box `domain` `(states, 2)` in to just before a function ceases to be defined.
+
+    `guards` are those functions, such as log(x), by their numbers in the system's algebra. Only the axes
+    through the equilibrium are examined.
+    """
+    # This constant evaluates to NaN wherever a guard is undefined.
     one, size = Enclosure(system.algebra, [system.algebra.one], guards), system.size
     ends = system.to_z(domain)
     axes = np.hstack([np.diag(ends[:, 0]), np.diag(ends[:, 1])])
@@ -127,7 +155,12 @@ def where_defined(system: ScaledSystem, guards: Iterable[int], domain: Array) ->
 
 
 class _RaySamples:
-    """V and W along rays from the equilibrium. They give a level above which no proof can succeed."""
+    """V and W along rays from the equilibrium. They give a `level` above which no proof can succeed.
+
+    The rays end at `edges`, on the box `limit` in which V is defined. `V_centre` is V at the equilibrium.
+    Within the share `inner` of each ray, rounding hides whether V falls. A negative W is rounding up to
+    `noise`.
+    """
 
     def __init__(self, system: ScaledSystem) -> None:
         self.system = system
@@ -137,33 +170,45 @@ class _RaySamples:
         ends = system.to_z(self.limit)
         self.edges = sampling.to_edge(directions, (ends[:, :1], ends[:, 1:]))
         self.V_centre = float(system.values.estimate(np.zeros((system.size, 1)))[0, 0])
-        radii = np.geomspace(1e-8, 1, 41)
-        V, W = system.values.estimate(sampling.along_rays(self.edges, radii)).reshape(2, len(radii), -1)
-        with np.errstate(all="ignore"):
-            good = ((self.V_centre < V) & (-1e-9 * np.abs(W).max(axis=1, keepdims=True) <= W)).all(axis=1)
-        # Rounding, of the floats here or of V's centre, may spoil the innermost shells.
-        good = good[:-1] & good[1:]
-        if not good[:-5].any():
-            wrong = "is not above its value there" if not (V[20:25] > self.V_centre).all() else "rises"
-            raise NotProvedError(
-                f"V is no Lyapunov function: it {wrong}, or is undefined, at points right next to the "
-                f"equilibrium {show(system.origin)}."
-            )
-        first = int(good.argmax())
-        while not good[first : first + 3].all() and good[first + 1 :].any():
-            first += 1 + int(good[first + 1 :].argmax())
-        self.inner = float(radii[first + 1])
-        self.noise = 1e-12 * float(np.nan_to_num(np.abs(W[first : first + 20]), posinf=0.0).max())
+        self.inner, self.noise = self._rounding_limits()
+        # Each ray is followed for as long as V falls. The level is the least of the peaks of V on them.
         reach = sampling.reach(lambda z: self.decreases(system.values.estimate(z)), self.edges, self.inner)
         along = system.values.estimate(sampling.along_rays(self.edges * reach, np.linspace(0.1, 1, 10)))[0]
         self.level = float(np.nanmax(along.reshape(10, -1), axis=0, initial=self.V_centre).min())
-        self.level += 1e-3 * (self.level - self.V_centre) * (system.size in _GRID_SIDES)
+        if system.size in _GRID_SIDES:
+            # The proof lowers a level that is too high, so it starts a little above the samples'.
+            self.level += 1e-3 * (self.level - self.V_centre)
+
+    def _rounding_limits(self) -> tuple[float, float]:
+        """Return `inner` and `noise`, or raise `NotProvedError` if V fails right next to the equilibrium.
+
+        A shell is the points at one share of every ray. There are five shells to each factor of ten.
+        """
+        radii = np.geomspace(1e-8, 1, 41)
+        V, W = self.system.values.estimate(sampling.along_rays(self.edges, radii)).reshape(2, len(radii), -1)
+        with np.errstate(all="ignore"):
+            falls = -1e-9 * np.abs(W).max(axis=1, keepdims=True) <= W
+            passes = ((self.V_centre < V) & falls).all(axis=1)
+        # Rounding, of the floats here or of V's centre, may spoil the innermost shells or pass one by chance.
+        passes_with_next = passes[:-1] & passes[1:]
+        if not passes_with_next[:-5].any():
+            wrong = "is not above its value there" if not (V[20:25] > self.V_centre).all() else "rises"
+            raise NotProvedError(
+                f"V is no Lyapunov function: it {wrong}, or is undefined, at points right next to the "
+                f"equilibrium {show(self.system.origin)}."
+            )
+        # Take the first shell that starts a run of three, or else the last that passes.
+        passing = np.flatnonzero(passes_with_next)
+        first = next((k for k in passing if passes_with_next[k : k + 3].all()), passing[-1])
+        noise = 1e-12 * float(np.nan_to_num(np.abs(W[first : first + 20]), posinf=0.0).max())
+        return float(radii[first + 1]), noise
 
     def decreases(self, values: Array) -> Mask:
+        """Return where W is not negative, up to rounding. `values` has V in row 0 and W in row 1."""
         return np.asarray(values[1] >= -self.noise)
 
-    def box_for(self, level: float, margin: float) -> Box:
-        """A box around the equilibrium's part of V <= level."""
+    def box_for(self, level: float, factor: float) -> Box:
+        """Return a box in x around the equilibrium's part of V <= level, widened by the factor."""
         system = self.system
         reach = sampling.reach(lambda z: system.values.estimate(z)[0] <= level, self.edges, self.inner)
         points = self.edges * reach
@@ -179,18 +224,22 @@ class _RaySamples:
         halfway = (self.limit + system.to_x(np.hstack([low, high]))) / 2
         halfway = np.vectorize(shortest)(halfway, 0.3 * np.abs(halfway - self.limit))
         limit = np.where(self.limit == system.bounds, self.limit, halfway)
-        return short_box(system, (margin * low, margin * high), limit)
+        return short_box(system, (factor * low, factor * high), limit)
 
     def flood_fill(self) -> tuple[float, float, Box, tuple[Box, ...]]:
-        """On a grid: the level that needs no holes, the level with holes, the box, and those holes."""
-        system, margin = self.system, BOX_MARGIN
+        """Return the level that needs no holes, the level with holes, the box, and those holes.
+
+        The box is widened for as long as it alone limits the level. Holes are made only if they gain enough.
+        """
+        system, factor = self.system, BOX_FACTOR
         while True:
-            box = self.box_for(self.level, margin)
+            box = self.box_for(self.level, factor)
             grid = _FloodFill(self, box)
             level = grid.highest(self.level)
-            if level > 0.99 * self.level + 0.01 * self.V_centre or not grid.limited_by_box() or margin > 8:
+            reaches_level_of_rays = level > 0.99 * self.level + 0.01 * self.V_centre
+            if reaches_level_of_rays or not grid.limited_by_box() or factor > 8:
                 break
-            margin *= 1.7
+            factor *= 1.7
         level_without_holes = min(level, float(grid.V[grid.bad].min()))
         needs_holes = level_without_holes - self.V_centre < 0.98 * (level - self.V_centre)
         holes = grid.holes(level, np.array(box), system) if needs_holes else ()
@@ -198,7 +247,12 @@ class _RaySamples:
 
 
 class _FloodFill:
-    """Which nodes of a lattice are connected to the equilibrium below a level, and which must not be."""
+    """Finds the nodes of a grid that are connected to the equilibrium's node, the `seed`, below a level.
+
+    Those are the region's own nodes, and the other nodes below the level are foreign. The region must reach
+    no `bad` node: one where V rises, at another equilibrium, or on a face of the box. `movable` marks the
+    faces that a wider box would move.
+    """
 
     def __init__(self, rays: _RaySamples, box: Box) -> None:
         system, ends = rays.system, np.array(box)
@@ -213,16 +267,19 @@ class _FloodFill:
         self.bad = ~rays.decreases(values).reshape(shape)
 
         def nodes(points: Array) -> tuple[Indices, ...]:
-            places = np.rint(
-                (points - bounding_box[0]) / (bounding_box[1] - bounding_box[0]) * (self.side - 1)
-            )
+            """Return the indices of the nearest node for each point that lies on the grid."""
+            shares = (points - bounding_box[0]) / (bounding_box[1] - bounding_box[0])
+            places = np.rint(shares * (self.side - 1))
             return tuple(places[:, ((places >= 0) & (places < self.side)).all(axis=0)].astype(int))
 
-        if not np.linalg.eigvalsh(np.nan_to_num(rays.curvatures[1]))[0] > 1e-9 * rays.curvatures[1].max():
-            # A weak V need not rise anywhere near another equilibrium.
+        W_curvature = rays.curvatures[1]
+        W_is_definite = np.linalg.eigvalsh(np.nan_to_num(W_curvature))[0] > 1e-9 * W_curvature.max()
+        if not W_is_definite:
+            # Such a V need not rise anywhere near another equilibrium, so those are sought directly.
             self.bad[nodes(equilibria.zeros_in_box(system))] = True
         self.seed = tuple(int(place[0]) for place in nodes(np.zeros((size, 1))))
         self._spilled = np.zeros(shape, dtype=bool)
+        # Next to the equilibrium, the grid is too coarse to judge.
         self.bad[tuple(slice(max(0, k - 1), k + 2) for k in self.seed)] = False
         self.movable = np.zeros(shape, dtype=bool)
         for axis in range(size):
@@ -232,13 +289,14 @@ class _FloodFill:
                 self.movable[face] |= ends[axis, end] != rays.limit[axis, end]
 
     def own(self, level: float) -> Mask:
+        """Return the nodes that are connected to the seed below this level, also along diagonals."""
         below = level >= self.V
         below[self.seed] = True
         labels = ndimage.label(below, np.ones((3,) * below.ndim))[0]
         return np.asarray(labels == labels[self.seed])
 
     def highest(self, level: float) -> float:
-        """The level, or the lower one at which the equilibrium's part first reaches a bad node."""
+        """Return this level, or the lower one at which the region first reaches a bad node."""
         if not (self.own(level) & self.bad).any():
             return level
         low, high = self.V_centre, level
@@ -249,13 +307,16 @@ class _FloodFill:
         return low if low > self.V_centre else high
 
     def limited_by_box(self) -> bool:
-        """Whether only the lattice's box, and not the user's or V itself, stopped the level."""
+        """Return whether only faces that can move stopped the level in `highest`, and no other bad node."""
         return bool(
             (self._spilled & self.movable).any() and not (self._spilled & self.bad & ~self.movable).any()
         )
 
     def holes(self, level: float, ends: Array, system: ScaledSystem) -> tuple[Box, ...]:
-        """Cut the lattice, where V is highest, until no block holds both own and foreign nodes."""
+        """Return boxes in x that cover the foreign nodes, and none of the region's own.
+
+        The grid, whose box is `ends`, is cut into blocks until no block holds both kinds.
+        """
         own = self.own(level)
         foreign = (level >= self.V) & ~own
         ticks = np.linspace(ends[:, 0], ends[:, 1], self.side, axis=1)
@@ -277,6 +338,11 @@ class _FloodFill:
 
     @staticmethod
     def _best_cut(own: Mask, foreign: Mask, V: Array) -> tuple[int, int]:
+        """Return the axis and the index at which to cut a block.
+
+        The best cut separates some foreign nodes from all own ones, along the highest ridge of V. If there is
+        none, the longest side is halved.
+        """
         options = []
         for axis, length in enumerate(V.shape):
             others = tuple(i for i in range(V.ndim) if i != axis)

@@ -1,8 +1,11 @@
 """The search for a sum-of-squares certificate: its monomials, and one semidefinite program on Clarabel.
 
-The program is Lasserre's, over moments L(monomial): minimise L(p), with the moment matrix semidefinite and of
-trace 1, each L(g m m') semidefinite and each L(h m) zero. Its dual variables are the certificate whose Gram
-matrix has the greatest least eigenvalue, which is the room that rounding needs.
+A polynomial p is to be positive wherever some facts g >= 0 and identities h = 0 hold. m is a vector of
+monomials, the basis, and a monomial is the tuple of its exponents.
+
+The program is Lasserre's, over moments L(monomial): minimise L(p), with the moment matrix L(m m')
+semidefinite and of trace 1, each L(g m m') semidefinite and each L(h m) zero. Its dual variables are the
+certificate whose Gram matrix has the greatest least eigenvalue, which is the room that rounding needs.
 """
 
 import itertools
@@ -27,19 +30,20 @@ from ..check.gram import (
     monomial_product,
 )
 
-# Up to this many states, halving boxes proves more, and sooner.
+# Up to this number of states, halving boxes proves more than sums of squares do, and sooner.
 MAX_STATES_TO_SUBDIVIDE = 4
 # The solver stops once the sign of the optimum is clear: its residuals are below this share of it.
-_CLEAR = 1e-3
+_RESIDUAL_SHARE = 1e-3
+# An interior-point method that has not converged in this number of iterations will not.
 _MAX_ITERATIONS = 50
 # Added to a multiplier's diagonal, so that it stays semidefinite when it is rounded.
-_LIFT = 1e-12
+_DIAGONAL_SHIFT = 1e-12
 
 Coefficients = dict[Monomial, float]
 
 
 class Cones(NamedTuple):
-    """So many rows that are zero, so many that are not negative, and packed matrices of these sizes."""
+    """The cones of a program: the numbers of rows that are zero or not negative, and the matrices' sizes."""
 
     zero: int
     nonnegative: int
@@ -47,33 +51,39 @@ class Cones(NamedTuple):
 
 
 def squares_for(states: int) -> FindSquares | None:
-    """The search that a proof in so many states should be given."""
+    """Return the search for sums of squares if a proof in this number of states should use it."""
     return find_squares if states > MAX_STATES_TO_SUBDIVIDE else None
 
 
 def find_squares(question: Question, budget: Budget) -> Certificate | None:
-    """A certificate in floats, if one is found with few enough monomials."""
-    claim = coefficients(question.positive)
-    module = QuadraticModule.making(claim, *question[1:])
+    """Return a certificate in floats, if one is found with few enough monomials."""
+    claim = _middle_coefficients(question.positive)
+    module = QuadraticModule.containing(claim, *question[1:])
     if module is None or budget.spent:
         return None
 
     def is_clear(info: Any) -> bool:
-        least, most = sorted((info.cost_dual, info.cost_primal))
+        """Return whether the solver has come far enough to tell the sign of the optimum."""
+        lower, upper = sorted((info.cost_dual, info.cost_primal))
         residual = max(info.res_primal, info.res_dual)
-        return bool((residual < _CLEAR * least and least > most / 4) or residual < -_CLEAR * most)
+        is_clearly_positive = residual < _RESIDUAL_SHARE * lower and lower > upper / 4
+        is_clearly_negative = residual < -_RESIDUAL_SHARE * upper
+        return bool(is_clearly_positive or is_clearly_negative)
 
     trace = module.vector({monomial_product(m, m): 1.0 for m in module.bases[0]})
     A = -sparse.vstack([sparse.csr_array(trace[None]), module.rows], format="csc")
     cones = Cones(1 + module.free, 0, module.sizes)
-    duals = np.array(solve(module.vector(claim), A, -np.eye(1, A.shape[0])[0], cones, budget, is_clear).z)
+    b = -np.eye(1, A.shape[0])[0]  # The first row sets the trace to 1.
+    duals = np.array(solve(module.vector(claim), A, b, cones, budget, is_clear).z)
     return module.certificate(duals[1:], margin=duals[0]) if duals[0] > 0 else None
 
 
 class QuadraticModule:
-    """The polynomials m'Gm + Σ (m_i'G_i m_i) g_i + Σ λ_j h_j, whose coefficients are `rows.T @ u`.
+    """The polynomials m'Gm + Σ (m_i'G_i m_i) g_i + Σ λ_j h_j, with semidefinite G and G_i and any λ_j.
 
-    u holds the `free` coefficients of the λ_j, and then the matrices, packed, which have these `sizes`.
+    None of them is negative where the facts g_i >= 0 and the identities h_j = 0 hold. Their coefficients are
+    `rows.T @ u`. The weights u are the `free` coefficients of the polynomials λ_j, and then the matrices,
+    packed, which have these `sizes`. `bases` has m and then each m_i.
     """
 
     def __init__(
@@ -93,29 +103,35 @@ class QuadraticModule:
         self.sizes = [len(monomials) for monomials in self.bases if monomials]
 
     @classmethod
-    def making(
+    def containing(
         cls,
         claim: Collection[Monomial],
         facts: Sequence[IntervalPolynomial],
         zero: Sequence[IntervalPolynomial],
         needed: Sequence[Monomial],
     ) -> "QuadraticModule | None":
-        """One that has the claim's monomials, unless it would be too large."""
+        """Return a module with the claim's monomials, and `needed` in its basis, unless it is too large."""
         if len(basis := _basis(claim, needed)) > MAX_MONOMIALS:
             return None
-        return cls(basis, list(map(coefficients, facts)), list(map(coefficients, zero)))
+        return cls(basis, list(map(_middle_coefficients, facts)), list(map(_middle_coefficients, zero)))
 
     def vector(self, poly: Coefficients) -> Array:
+        """Return the polynomial's coefficients in the order of the module's monomials."""
         values = np.zeros(len(self._columns))
         values[[self._columns[monomial] for monomial in poly]] = list(poly.values())
         return values
 
     def certificate(self, u: Array, margin: float = 0.0) -> Certificate:
-        """With the margin added to the Gram matrix's diagonal."""
-        parts, lifts = np.split(u, self._ends), [margin, *[_LIFT] * (len(self.bases) - 1)]
+        """Unpack the weights u into a certificate, with the margin added to the diagonal of G."""
+        parts, shifts_of_diagonals = (
+            np.split(u, self._ends),
+            [margin, *[_DIAGONAL_SHIFT] * (len(self.bases) - 1)],
+        )
         gram, *multipliers = (
-            Weights(monomials, unpacked(part, len(monomials)) + lift * np.eye(len(monomials)))
-            for monomials, part, lift in zip(self.bases, parts[len(self._shifts) :], lifts, strict=True)
+            Weights(monomials, unpacked(part, len(monomials)) + added * np.eye(len(monomials)))
+            for monomials, part, added in zip(
+                self.bases, parts[len(self._shifts) :], shifts_of_diagonals, strict=True
+            )
         )
         return Certificate(gram, multipliers, list(map(Weights, self._shifts, parts)))
 
@@ -128,7 +144,10 @@ def solve(
     budget: Budget,
     is_enough: Callable[[Any], bool],
 ) -> Any:
-    """Clarabel's solution of: minimise cost'x with b - Ax in the cones. It may stop at any iteration."""
+    """Minimise cost'x with b - Ax in the cones, and return Clarabel's solution.
+
+    The solver stops early when the budget is spent, or when `is_enough` is true of its progress.
+    """
     import clarabel
 
     kinds = [clarabel.ZeroConeT(cones.zero), clarabel.NonnegativeConeT(cones.nonnegative)]
@@ -151,27 +170,29 @@ def solve(
         raise NotProvedError(f"Clarabel broke down: {error}") from None
 
 
-def coefficients(ball: IntervalPolynomial) -> Coefficients:
-    """Its middle, in floats, with every monomial that it may have."""
-    return {powers: float(ball.middle[powers]) for powers, _ in terms(ball.radius)}
+def _middle_coefficients(poly: IntervalPolynomial) -> Coefficients:
+    """Return the middle of each coefficient's interval, for every monomial that the polynomial may have."""
+    return {powers: float(poly.middle[powers]) for powers, _ in terms(poly.radius)}
 
 
 def packed(matrices: Array) -> Array:
-    """Symmetric matrices `(..., n, n)` as Clarabel packs them: a triangle, with √2 off the diagonal."""
+    """Pack symmetric matrices `(..., n, n)` as Clarabel does: a triangle, times √2 off the diagonal."""
     i, j = np.tril_indices(matrices.shape[-1])
     return np.asarray(matrices[..., i, j] * np.where(i == j, 1.0, np.sqrt(2)))
 
 
 def unpacked(triangle: Array, size: int) -> Array:
+    """Return the symmetric matrix that `packed` turns into this triangle."""
     matrix, (i, j) = np.zeros((size, size)), np.tril_indices(size)
     matrix[i, j] = matrix[j, i] = triangle / packed(np.ones((size, size)))
     return matrix
 
 
 def _basis(claim: Collection[Monomial], needed: Sequence[Monomial]) -> list[Monomial]:
-    """Each variable, the products of two states, and what else it takes to make the claim's monomials.
+    """Return each variable, the products of two states, and what else it takes to make the claim's monomials.
 
-    Every divisor of a monomial is there too. The multipliers of the ranges can then make its square.
+    A monomial that no two members multiply to is split into two halves, and every divisor of each half joins
+    the basis. The multipliers of the variables' ranges can then make its square.
     """
     units = [tuple(row) for row in np.eye(len(needed[0]), dtype=int).tolist()]
     states = [m for m in needed if any(m)]
@@ -191,7 +212,7 @@ def _basis(claim: Collection[Monomial], needed: Sequence[Monomial]) -> list[Mono
 def _multiplier_basis(
     fact: Coefficients, candidates: Sequence[Monomial], made: Collection[Monomial]
 ) -> list[Monomial]:
-    """Monomials whose products with each other and the fact can be made by the Gram matrix."""
+    """Choose the basis of a fact's multiplier, so that their product has only monomials `made` by m'Gm."""
     chosen: list[Monomial] = []
     for m in candidates:
         if all(_fits(monomial_product(m, other), fact, made) for other in (m, *chosen)):
@@ -200,21 +221,20 @@ def _multiplier_basis(
 
 
 def _fits(shift: Monomial, fact: Coefficients, made: Collection[Monomial]) -> bool:
+    """Return whether the fact, multiplied by the monomial `shift`, has only monomials that are `made`."""
     return all(monomial_product(shift, powers) in made for powers in fact)
 
 
 def _rows(shifts: Sequence[Monomial], poly: Coefficients, columns: dict[Monomial, int]) -> sparse.csr_array:
-    """L(shift · poly) for each shift, as rows over the moments."""
-    places = np.array(
-        [columns[monomial_product(shift, powers)] for shift in shifts for powers in poly], dtype=int
-    )
+    """Return L(shift · poly) for each monomial `shift`, as rows over the moments."""
+    places = [columns[monomial_product(shift, powers)] for shift in shifts for powers in poly]
     values, starts = np.tile(list(poly.values()), len(shifts)), len(poly) * np.arange(len(shifts) + 1)
-    return sparse.csr_array((values, places, starts), shape=(len(shifts), len(columns)))
+    return sparse.csr_array((values, np.array(places, dtype=int), starts), shape=(len(shifts), len(columns)))
 
 
 def _matrix_rows(
     basis: Sequence[Monomial], poly: Coefficients, columns: dict[Monomial, int]
 ) -> sparse.csr_array:
-    """The matrix L(poly m m'), packed."""
+    """Return the packed matrix L(poly m m'), as rows over the moments."""
     rows = _rows([monomial_product(a, b) for i, a in enumerate(basis) for b in basis[: i + 1]], poly, columns)
     return sparse.csr_array(rows * packed(np.ones((len(basis),) * 2))[:, None])

@@ -1,9 +1,15 @@
 """What a search for a region is asked, and what the equations make of that.
 
 The `Request` holds the user's arguments. A `Setting` adds where the equations rest, where they are defined,
-which sums they conserve, and whether trajectories are to reach a point or only a target.
+which sums of states they conserve, and whether trajectories are to reach a point or only a box around it, the
+target.
+
+An `Inclusion` is the equations with every uncertain number written in signals, which lie in unit balls. Its
+nominal equations have all signals at zero. z is the deviation from the equilibrium, scaled to a box. A
+barrier is a face of a box that no trajectory crosses whatever V does, such as an empty tank's level.
 """
 
+import itertools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -28,10 +34,10 @@ from ..check.invariance import barriers
 from ..check.region import Region
 from . import ties
 from .equilibria import Rest, switches
-from .levels import REACH, where_defined
+from .levels import REACH_FACTOR, where_defined
 
 # A region keeps off a pole by this share of the distance from it to the equilibrium or the nearest point.
-_POLE_SHARE = 0.3
+_POLE_CLEARANCE_SHARE = 0.3
 
 
 @dataclass(frozen=True)
@@ -53,7 +59,7 @@ class Request:
         return self.uncertainty.inclusion(self.f, self.states)
 
     def around(self, centre: Centre | None, factor: float) -> Box:
-        """The box around the centre that just holds the points, enlarged by a factor."""
+        """Return the box around the centre that just holds the points, enlarged by a factor."""
         assert centre is not None
         assert self.holding is not None
         middle = np.array([to_float(value) for value in centre])
@@ -66,11 +72,11 @@ class Request:
         return tuple(zip((middle - reach).tolist(), (middle + reach).tolist(), strict=True))
 
     def extent(self, centre: Centre) -> Box:
-        """About the size of the region that is hoped for."""
+        """Return a box of about the size of the region that is hoped for: the points' box, or the user's."""
         return self.box if self.box and self.holding is None else self.around(centre, 1.0)
 
-    def reach(self, centre: Centre) -> Array:
-        """How far that extent goes from the centre, in each state."""
+    def half_widths(self, centre: Centre) -> Array:
+        """Return how far the extent goes from the centre, in each state."""
         middle = np.array([to_float(value) for value in centre])
         return np.asarray(np.abs(np.array(self.extent(centre)) - middle[:, None]).max(axis=1))
 
@@ -107,6 +113,7 @@ class Setting:
 
     @cached_property
     def linearisation(self) -> "Linearisation":
+        """The linearised equations, in the z of the extent."""
         inclusion = self.inclusion
         system = ScaledSystem(inclusion.nominal, sympy.S.Zero, inclusion.states, self.extent, self.centre)
         return Linearisation(inclusion, system)
@@ -116,41 +123,50 @@ class Setting:
         """The box that every region must stay in: the user's, or else a wide one."""
         request = self.request
         if not self.has_target:
-            return request.box or request.around(self.rest.centre, REACH)
+            return request.box or request.around(self.rest.centre, REACH_FACTOR)
         return self.cut_to_domain(request.box or self._around_the_response())
 
     def cut_to_domain(self, box: Box) -> Box:
-        """The box, cut off where a root ends, and before each pole."""
+        """Cut the box off where a root in f ends, and before each pole."""
         whole = self.request.inclusion
-        return short_of_poles(whole, within_roots(whole, box), self.rest.place, self.request.holding)
+        return _short_of_poles(whole, within_roots(whole, box), self.rest.position, self.request.holding)
 
     def _around_the_response(self) -> Box:
-        """A wide box around the points, and around the linearisation's response to the signals."""
+        """Return a wide box around the points, and around the linearisation's response to the signals."""
         assert self.request.holding is not None
-        linear, place = self.linearisation, self.rest.place
+        linear, place = self.linearisation, self.rest.position
         points = linear.system.to_z(self.request.holding.T[self.reduction.kept])
-        radius = max(linear.reach, float(linear.norm(points).max()))
-        reach = self.request.reach(self.rest.centre) * max(1.0, radius * float(linear.widths.max()))
+        radius = max(linear.signal_reach, float(linear.norm(points).max()))
+        reach = self.request.half_widths(self.rest.centre) * max(
+            1.0, radius * float(linear.half_widths.max())
+        )
         sides = zip(place, reach, strict=True)
-        return tuple((shortest(x - REACH * r, r / 10), shortest(x + REACH * r, r / 10)) for x, r in sides)
+        return tuple(
+            (shortest(x - REACH_FACTOR * r, r / 10), shortest(x + REACH_FACTOR * r, r / 10)) for x, r in sides
+        )
 
     def barriers(self, limits: Box) -> Mask:
-        """Which faces `(states, 2)` of a box are barriers at which a state runs out.
+        """Return which faces `(states, 2)` of a box are barriers at which a state runs out.
 
-        That is at zero, at the edge of f's domain, or at the equilibrium. Elsewhere V is left to guard the
-        face, which gives its level a meaning.
+        A state runs out at zero, at the edge of f's domain, or at the equilibrium. On any other face V must
+        exceed the region's level, even if no trajectory crosses it, so that the level keeps a meaning.
         """
+        # A face is at the edge of f's domain if a wider box is cut back to it.
         wider = self.cut_to_domain(tuple((2 * low - high, 2 * high - low) for low, high in limits))
         ends = np.array(limits)
-        runs_out = (ends == 0) | (ends == wider) | (ends == self.rest.place[:, None])
+        runs_out = (ends == 0) | (ends == wider) | (ends == self.rest.position[:, None])
         is_barrier = np.zeros(ends.shape, dtype=bool)
         for face in barriers(self.request.inclusion, limits) if runs_out.any() else ():
             is_barrier[face] = runs_out[face]
         return is_barrier
 
     def domain(self, system: ScaledSystem, guards: Iterable[int]) -> tuple[Array, Mask]:
-        """The limits, drawn in to where the `guards` are defined, and which of their faces are barriers."""
-        kept, place = self.reduction.kept, self.rest.place
+        """Return the box `(states, 2)` that holds all regions, and which of its faces are barriers.
+
+        It is the limits, drawn in to where V's terms are defined. `guards` are the functions in those terms,
+        such as a logarithm, by their numbers in the system's algebra.
+        """
+        kept, place = self.reduction.kept, self.rest.position
         limits = np.array(self.limits)[kept]
         domain = where_defined(system, guards, limits)
         if not self.has_target:
@@ -164,14 +180,14 @@ class Setting:
         return domain, is_barrier
 
     def claim(self, V: sympy.Expr, level: float, box: Box, target: Box | None = None) -> Region:
-        """A region that is still to be proved. The boxes are in all states."""
+        """Return a region that is still to be proved. The box and the target are in all states."""
         uncertainty = self.request.uncertainty
         return Region(
             V,
             float(level),
             tuple(self.request.states),
             box,
-            tuple(self.rest.place.tolist()),
+            tuple(self.rest.position.tolist()),
             target=target,
             uncertain=dict(uncertainty.ranges),
             confidence=uncertainty.confidence,
@@ -181,46 +197,67 @@ class Setting:
 
 
 class Linearisation:
-    """The first ellipsoid z'Pz <= 1 with its half-`widths`, and the `reach` of the signals in its norm.
+    """The linearised equations in z, and the ellipsoid z'Pz <= 1 of their Lyapunov equation.
 
-    `system` has the nominal equations. Constant signals move their equilibrium by up to `offset`, and
-    `has_one_rest` says that none does.
+    `system` has the nominal equations. `decay` is the rate of the slowest mode, or 0 if that does not decay,
+    and `speed` is the greatest modulus of an eigenvalue. `half_widths` are those of the ellipsoid.
+
+    Two distances are measured in the ellipsoid's `norm`. Constant signals move the equilibrium by up to
+    `offset`. Varying signals or friction keep the state up to about `signal_reach` from it.
+    `signals_keep_equilibrium` says that f vanishes there for all signals.
     """
 
     def __init__(self, inclusion: Inclusion, system: ScaledSystem) -> None:
         self.system = system
-        jacobian, count = system.linearisation(), len(inclusion.signals)
-        jacobian = jacobian if np.isfinite(jacobian).all() else np.zeros_like(jacobian)
-        values, self.decay = np.linalg.eigvals(jacobian), decay_rate(jacobian)
-        self.speed, self.P = float(np.abs(values).max()), np.eye(system.size)
+        A = system.linearisation()
+        if not np.isfinite(A).all():
+            A = np.zeros_like(A)
+        eigenvalues = np.linalg.eigvals(A)
+        self.decay = decay_rate(A)
+        self.speed = float(np.abs(eigenvalues).max())
+        self.P = np.eye(system.size)
         if self.speed:
             # Undamped, the shape is that of the energy, which slight damping of every state reveals.
-            rate = self.decay / 2 or -values.real.max() - self.speed / 100
-            self.P = lyapunov_matrix(jacobian, rate)
-        self.widths = np.sqrt(np.diag(np.linalg.inv(self.P)))[:, None]
-        signals = sampling.directions(count, 64).T if count else np.empty((1, 0))
-        field = numeric(inclusion.f, (*inclusion.states, *inclusion.signals))
-        pushes = field(np.hstack([np.tile(system.origin, (len(signals), 1)), signals])) / system.scale
-        push = float(self.norm(np.nan_to_num(pushes).T).max())
-        self.offset = float(self.norm(np.linalg.pinv(jacobian) @ np.nan_to_num(pushes).T).max())
-        self.has_one_rest = push <= 1e-9 * self.speed
-        # Friction holds the state as far out as a constant force of its size would push it.
-        pulled = [rate.xreplace(dict.fromkeys(switches([rate]), sympy.S.One)) for rate in inclusion.nominal]
-        force = np.nan_to_num(numeric(pulled, inclusion.states)(system.origin)) / system.scale
-        band = float(self.norm(np.linalg.pinv(jacobian) @ force[:, None])[0]) if system.size > 1 else 0.0
-        self.reach = max(push / self.decay if self.decay else 0.0, band)
+            rate = self.decay / 2 if self.decay else -eigenvalues.real.max() - self.speed / 100
+            self.P = lyapunov_matrix(A, rate)
+        self.half_widths = np.sqrt(np.diag(np.linalg.inv(self.P)))[:, None]
+
+        pushes = self._pushes(inclusion)
+        strongest_push = float(self.norm(pushes).max())
+        self.offset = float(self.norm(np.linalg.pinv(A) @ pushes).max())
+        self.signals_keep_equilibrium = strongest_push <= 1e-9 * self.speed
+        driven_distance = strongest_push / self.decay if self.decay else 0.0
+        self.signal_reach = max(driven_distance, self._sticking_distance(inclusion, A))
 
     def norm(self, z: Array) -> Array:
+        """Return the square root of z'Pz for each column of z."""
         return np.sqrt(np.einsum("ip,ij,jp->p", z, self.P, z))
+
+    def _pushes(self, inclusion: Inclusion) -> Array:
+        """Return z' at the equilibrium, with a column for each of some signals on the unit sphere."""
+        count = len(inclusion.signals)
+        signals = sampling.directions(count, 64).T if count else np.empty((1, 0))
+        f = numeric(inclusion.f, (*inclusion.states, *inclusion.signals))
+        rates = f(np.hstack([np.tile(self.system.origin, (len(signals), 1)), signals]))
+        return np.nan_to_num(rates / self.system.scale).T
+
+    def _sticking_distance(self, inclusion: Inclusion, A: Array) -> float:
+        """Return how far out friction can hold the state: as far as an equal constant force would push it."""
+        if self.system.size == 1:
+            return 0.0
+        sliding = [rate.xreplace(dict.fromkeys(switches([rate]), sympy.S.One)) for rate in inclusion.nominal]
+        force = np.nan_to_num(numeric(sliding, inclusion.states)(self.system.origin)) / self.system.scale
+        return float(self.norm(np.linalg.pinv(A) @ force[:, None])[0])
 
 
 def conserved_sums(inclusion: Inclusion) -> list[sympy.Expr]:
-    """A basis, with whole weights, of the sums of states whose rates cancel for all signals."""
+    """Return a basis, with whole weights, of the sums of states whose rates cancel for all signals."""
     states = inclusion.states
     rates = Algebra((*states, *inclusion.signals), inclusion.f).read(inclusion.f)[0]
     rows = [dict(terms(rate)) for rate in rates]
     if not (monomials := sorted(set().union(*rows))):
         return []
+    # The weights are the left null space of the rates' coefficients. The small Gram matrix has the same one.
     matrix = fmpq_mat([[row.get(monomial, 0) for monomial in monomials] for row in rows])
     gram = matrix * matrix.transpose()
     if gram.rank() == len(states):
@@ -232,42 +269,63 @@ def conserved_sums(inclusion: Inclusion) -> list[sympy.Expr]:
 
 
 def within_roots(inclusion: Inclusion, box: Box) -> Box:
-    """The box, cut off where a root of one state ends: at h = 5 for sqrt(h - 5)."""
+    """Cut the box off where a root of one state ends, such as at h = 5 for sqrt(h - 5)."""
     sides = [list(side) for side in box]
     for root in roots(inclusion.f):
-        continued = isinstance(root.base, Max) and len(root.base.args) == 2 and 0 in root.base.args
-        if (zero := _zero(inclusion, box, sympy.Add(*root.base.args) if continued else root.base)) is None:
+        # A root such as sqrt(max(h, 0)) is continued by zero beyond its edge.
+        is_continued = isinstance(root.base, Max) and len(root.base.args) == 2 and 0 in root.base.args
+        argument = sympy.Add(*root.base.args) if is_continued else root.base
+        if (zero := _zero_crossing(inclusion, box, argument)) is None:
             continue
         axis, is_upper, low, high = zero
-        # Where the root is continued by zero, its edge may be a weir in mid-range, and not a floor.
-        at_edge = substitute(inclusion.nominal[axis], {inclusion.states[axis]: low})
-        if not (continued and low == high != 0 and at_edge != 0):
-            outwards = 1 if is_upper == continued else -1
-            end = _decimal_beyond(high if outwards > 0 else low, outwards, 0.01 * float(high - low))
-            sides[axis][is_upper] = (min if is_upper else max)(sides[axis][is_upper], end)
+        rate_at_edge = substitute(inclusion.nominal[axis], {inclusion.states[axis]: low})
+        if is_continued and low == high != 0 and rate_at_edge != 0:
+            continue  # The state moves on across this edge, so it is a weir in mid-range and not a floor.
+        # Where signals move the edge, the box ends where the root is defined for all of them. If the root is
+        # continued, it ends where it is zero for all of them.
+        direction = 1 if is_upper == is_continued else -1
+        end = _decimal_beyond(high if direction > 0 else low, direction, 0.01 * float(high - low))
+        _cut(sides[axis], end, is_upper)
     if not all(low < high for low, high in sides):
         raise NotProvedError("A root in f is undefined all over the box. Move the box.")
     return tuple((low, high) for low, high in sides)
 
 
-def short_of_poles(inclusion: Inclusion, box: Box, centre: Array, points: Array | None) -> Box:
-    """The box, cut off before each pole or logarithm's zero in one state, but beyond the points there."""
-    sides, nodes = [list(side) for side in box], sympy.Tuple(*inclusion.f).atoms(sympy.Pow, sympy.log)
-    for node in (node for node in nodes if not node.is_Pow or node.exp.is_negative):
-        if (zero := _zero(inclusion, box, node.args[0])) is not None:
-            axis, is_upper = zero[0], bool(centre[zero[0]] < zero[2])
-            edge = float(zero[2] if is_upper else zero[3])
-            gaps = np.append([] if points is None else points[:, axis], centre[axis]) - edge
-            gap = min(gaps[gaps * gaps[-1] > 0], key=abs, default=0.0)
-            end = shortest(edge + _POLE_SHARE * gap, 0.1 * _POLE_SHARE * abs(gap))
-            sides[axis][is_upper] = (min if is_upper else max)(sides[axis][is_upper], end)
+def _short_of_poles(inclusion: Inclusion, box: Box, centre: Array, points: Array | None) -> Box:
+    """Cut the box off before each pole or logarithm's zero in one state, but beyond the points there."""
+    sides = [list(side) for side in box]
+    for node in sympy.Tuple(*inclusion.f).atoms(sympy.Pow, sympy.log):
+        if node.is_Pow and not node.exp.is_negative:
+            continue
+        if (zero := _zero_crossing(inclusion, box, node.args[0])) is None:
+            continue
+        axis, _, low, high = zero
+        is_upper = bool(centre[axis] < low)
+        pole = float(low if is_upper else high)
+        gaps = np.append([] if points is None else points[:, axis], centre[axis]) - pole
+        is_on_side_of_centre = gaps * gaps[-1] > 0
+        gap = min(gaps[is_on_side_of_centre], key=abs, default=0.0)
+        end = shortest(pole + _POLE_CLEARANCE_SHARE * gap, 0.1 * _POLE_CLEARANCE_SHARE * abs(gap))
+        _cut(sides[axis], end, is_upper)
     return tuple((low, high) for low, high in sides)
 
 
-def _zero(
+def _cut(side: list[float], end: float, is_upper: bool) -> None:
+    """Move the upper or the lower end of a range to `end`, if that narrows it."""
+    if is_upper:
+        side[1] = min(side[1], end)
+    else:
+        side[0] = max(side[0], end)
+
+
+def _zero_crossing(
     inclusion: Inclusion, box: Box, node: sympy.Expr
 ) -> tuple[int, bool, sympy.Expr, sympy.Expr] | None:
-    """If it is affine in one state: that axis, whether it falls along it, and bounds on where it is zero."""
+    """Locate the zero of an expression that is affine in one state. Return None for any other expression.
+
+    The result is that state's axis, whether the expression falls along it, and the least and the greatest
+    place of the zero over all signals.
+    """
     slopes = jacobian([node], inclusion.states)[0]
     axes = [axis for axis, slope in enumerate(slopes) if slope != 0]
     if len(axes) != 1 or not (slope := slopes[axes[0]]).is_Rational:
@@ -277,15 +335,17 @@ def _zero(
 
 
 def _decimal_beyond(value: sympy.Rational, side: int, pad: float) -> float:
+    """Return a short decimal just above the value if `side` is 1, and just below it if that is -1."""
     end = shortest(float(value) + side * pad, pad)
     return end if side * (decimal(end) - value) >= 0 else math.nextafter(end, side * math.inf)
 
 
 @dataclass(frozen=True)
 class Reduction:
-    """The equations without one state per conserved sum. Each sum is a signal within its range.
+    """The equations with one state eliminated for each conserved sum, which becomes a signal in its range.
 
-    `lifted` gives every state in terms of the states and signals of the `inclusion`.
+    `kept` are the axes of the states that are left. `lifted` gives every original state in terms of the
+    states and signals of the reduced `inclusion`.
     """
 
     inclusion: Inclusion
@@ -294,20 +354,21 @@ class Reduction:
 
     @classmethod
     def of(cls, whole: Inclusion, conserved: dict[sympy.Expr, tuple[float, float]]) -> "Reduction":
+        """Eliminate states from the `whole` equations, given the range of each conserved sum."""
         states = whole.states
         if not conserved:
             return cls(whole, list(range(len(states))), states)
         signals = [sympy.Dummy("sum") for _ in conserved]
+        ranges = map(decimals, conserved.values())
         values = [
-            (a + b) / 2 + (b - a) / 2 * e
-            for (a, b), e in zip(map(decimals, conserved.values()), signals, strict=True)
+            (low + high) / 2 + (high - low) / 2 * signal
+            for (low, high), signal in zip(ranges, signals, strict=True)
         ]
         # The states on which f depends least are the ones to go.
         order = sorted(states, key=lambda x: (sum(rate.count(x) for rate in whole.f), -states.index(x)))
         equations = [total - value for total, value in zip(conserved, values, strict=True)]
-        solved = {
-            x: value for x, value in zip(order, *sympy.linsolve(equations, order), strict=True) if x != value
-        }
+        (solution,) = sympy.linsolve(equations, order)
+        solved = {x: value for x, value in zip(order, solution, strict=True) if x != value}
         kept = [axis for axis, state in enumerate(states) if state not in solved]
         inclusion = replace(
             whole,
@@ -318,10 +379,17 @@ class Reduction:
         return cls(inclusion, kept, tuple(solved.get(state, state) for state in states))
 
     def lift(self, box: Box, limits: Box) -> Box:
-        """A box of all states that holds this one of the kept states, as far as the limits allow."""
+        """Return a box in all states that holds this one in the kept states, as far as the limits allow."""
         sides, ranges = [], self.inclusion.ranges(box)
         for axis, (state, (least, most)) in enumerate(zip(self.lifted, limits, strict=True)):
             low, high = map(float, exact_range(state, ranges))
-            pad = 0.01 * (high - low) * (axis not in self.kept)
+            pad = 0.0 if axis in self.kept else 0.01 * (high - low)
             sides.append((max(shortest(low - 2 * pad, pad), least), min(shortest(high + 2 * pad, pad), most)))
         return tuple(sides)
+
+
+def is_linear(inclusion: Inclusion) -> bool:
+    """Return whether f is linear in the states, with fixed coefficients. Signals may enter in any way."""
+    has_jumps = any(node.has(*inclusion.states) for node in sympy.Tuple(*inclusion.f).atoms(sympy.sign))
+    slopes = itertools.chain(*jacobian(inclusion.f, inclusion.states))
+    return not has_jumps and not any(slope.free_symbols for slope in slopes)

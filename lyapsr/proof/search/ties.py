@@ -1,9 +1,12 @@
 """Rankings and eigenvectors that do not depend on rounding errors.
 
-Ties are the rule in the search for V. An odd field gives a sample and its mirror image the same value, and
-a linear program meets all of its active rows equally. If the last bits decided which comes first, then each
-processor would draw other samples, solve other programs and print another V. So values that are nearly
-equal count as equal here, and a fixed order decides between them.
+Ties are the rule in the search for a Lyapunov function V. An odd field gives a sample and its mirror image
+the same value, and a linear program meets all of its active rows equally. If the last bits decided which
+comes first, then each processor would draw other samples, solve other programs and print another V. So values
+that are nearly equal count as equal here, and a fixed order decides between them.
+
+A function's curvature is the matrix C of its quadratic part z'Cz, where z is the scaled deviation from the
+equilibrium.
 """
 
 import numpy as np
@@ -23,7 +26,7 @@ _MIN_EIGENVALUE_RATIO = 1e-12
 
 
 def ranking(values: Array) -> Indices:
-    """The indices from the least value to the greatest. Tied values keep the order in which they came."""
+    """Return the indices from the least value to the greatest. Tied values keep their original order."""
     order = np.argsort(values)
     ascending = values[order]
     # Gaps separate the groups. Rounding to a grid would split any tie that happens to lie on a grid line.
@@ -33,13 +36,21 @@ def ranking(values: Array) -> Indices:
     return order[np.argsort(groups * len(values) + order, kind="stable")]
 
 
+def mostly_first(ranked: Indices, count: int) -> Indices:
+    """Return at most `count` entries of a ranking: all of the first few, and ever fewer further down.
+
+    The worst samples are mostly neighbours, which all say the same. So some of the others come along.
+    """
+    return ranked[np.unique(np.geomspace(1, len(ranked), count).astype(int)) - 1]
+
+
 def first_least(values: Array) -> Indices:
-    """For each column, the first row whose value is tied with the least."""
+    """Return, for each column, the first row whose value is tied with the least."""
     return np.asarray((values <= values.min(axis=0) + TIE_WIDTH).argmax(axis=0))
 
 
 def snapped(values: Array) -> Array:
-    """Values of about size 1, rounded to a grid that is fine for the search and coarse for rounding errors.
+    """Round values of about size 1 to a grid that is fine for the search and coarse for rounding errors.
 
     A long chain of linear programs magnifies any change in its input, so the last digits are kept out of it.
     """
@@ -47,10 +58,11 @@ def snapped(values: Array) -> Array:
 
 
 def coarsened(multipliers: Array) -> Array:
-    """Nonnegative multipliers, each rounded to the nearest term of a fixed geometric sequence.
+    """Round multipliers that are not negative to the nearest term of a fixed geometric sequence.
 
-    A multiplier is a quotient whose denominator vanishes on the region's edge. Unless it is rounded, it
-    magnifies an error in one program's V up to a thousand times, and hands it on to the next program.
+    A multiplier of the S-procedure is a quotient whose denominator vanishes on the region's edge. Unless it
+    is rounded, it magnifies an error in one program's V up to a thousand times, and hands it on to the next
+    program.
     """
     with np.errstate(divide="ignore"):
         steps = np.rint(_STEPS_PER_DOUBLING * np.log2(multipliers))
@@ -75,7 +87,7 @@ def eigenvectors(matrix: Array) -> tuple[Array, Array]:
     return values, vectors
 
 
-def stretch(curvature: Array) -> Array:
+def _ellipsoid_map(curvature: Array) -> Array:
     """A map from the unit ball to the ellipsoid z'Cz <= 1, or the identity where that is no ellipsoid.
 
     Unlike `sampling.ellipsoid_map`, it sends a given direction to the same point on every processor.
@@ -88,8 +100,12 @@ def stretch(curvature: Array) -> Array:
 
 
 def critical_directions(V_curvature: Array, W_curvature: Array, count: int) -> Array:
-    """Even directions on V's ellipsoid, those in which it reaches furthest, and those of least -V'."""
-    to_ellipsoid = stretch(V_curvature)
+    """Return rays to V's ellipsoid along which a proof is most likely to fail, as `(states, rays)`.
+
+    They are `count` evenly spread ones, those that reach furthest in each state, and the principal axes of W
+    = -V' on the ellipsoid, among which V decays most slowly.
+    """
+    to_ellipsoid = _ellipsoid_map(V_curvature)
     furthest = to_ellipsoid.T / np.linalg.norm(to_ellipsoid, axis=1)
     rays = [sampling.directions(len(V_curvature), count), furthest, -furthest]
     decrease = to_ellipsoid.T @ W_curvature @ to_ellipsoid
