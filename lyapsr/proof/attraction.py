@@ -1,11 +1,11 @@
-"""Regions of attraction of given equations."""
+"""`region_of_attraction`: it reads the arguments, runs the search, and covers the rivals of a fit."""
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
@@ -37,11 +37,11 @@ from .search.setting import conserved_sums
 _TIME_LIMIT_IN_SECONDS = 60.0
 # The side of a box that sets no limit.
 _EVERYWHERE = (-1e100, 1e100)
-# A second proof cuts its boxes differently, and must not fail for want of them.
+# The number of boxes for a second proof. It cuts them differently, and must not fail for want of them.
 _REPROOF_BOXES = 50_000_000
-# A fitted model's default box reaches beyond its data by so many times their range.
+# A fitted model's default box reaches beyond its data by this multiple of their range.
 _BOX_MARGIN = 1.5
-# Its region is to reach a little beyond the first states, since the samples there are noisy.
+# Its region is to reach this factor beyond the first states, since the samples there are noisy.
 _BEYOND_STARTS = 1.05
 # A region for error bars that holds less than this share of what the model's own holds gets a warning.
 _MOSTLY = 0.7
@@ -136,66 +136,110 @@ def region_of_attraction(
         f, search = _with_gap_as_input(f, states), partial(find_region_with_dead_time, wiring.dead_time)
         uncertain = signal_ranges(uncertain or {}, states) | {wiring.dead_time.gap: (0.0, 0.0)}
     uncertainty = _uncertainty(f, states, uncertain, confidence)
-    data = report if box is None and (uncertainty or wiring) and report and report.extent else None
-    box = box if data is None else _around_data(data)
-    # A PySINDy model is compared with its equations on a box, so it needs one.
-    is_unbounded = box is None and bool(uncertainty.ranges) and not isinstance(f, pysindy.SINDy)
-    box = [_EVERYWHERE] * len(states) if is_unbounded else box
-    field, candidate, states, bounds, near = read_arguments(f, V, names, box, equilibrium, uncertainty.ranges)
-    _check_belonging(uncertainty, field, states, getattr(f, "outputs", ()), bounds)
-    # A number that is worked out from fitted ones is rounded, so f may lie just beside the ellipsoid.
-    is_rounded = confidence is not None and not uncertainty.admits(field, field, states)
-    searched = rivals.central_equations(uncertainty, states) if is_rounded else field
-    if data is not None and holding is None and near is not None:
-        holding = _like_data(data, near, uncertainty.inclusion(field, states))
-    points = None if holding is None or candidate is not None else _points(holding, states)
-    # The worst inputs may drive a model far beyond its data, so the search sizes the box where it can.
-    is_open = is_unbounded or (data is not None and near is not None and points is not None)
-    own = getattr(f, "region", None)
-    has_rivals = confidence is not None and report is not None and bool(report.rivals)
+    problem = _read_problem(f, names, box, V, equilibrium, holding, uncertainty)
+
+    def find(equations: Sequence[sympy.Expr], budget: Budget) -> Region:
+        return search(
+            equations,
+            states,
+            problem.near,
+            budget,
+            box=problem.box,
+            holding=problem.points,
+            V=problem.V,
+            uncertain=uncertainty.ranges,
+            confidence=uncertainty.confidence,
+            covariance=uncertainty.covariance,
+        )
+
     with Budget(time_limit, progress) as budget, interruptible(budget):
-        own_time = budget.part(_SHARE_BEFORE_RIVALS * budget.remaining) if has_rivals else budget
-        try:
-            region = search(
-                searched,
-                states,
-                near,
-                own_time,
-                box=None if is_open else bounds,
-                holding=points,
-                V=candidate,
-                uncertain=uncertainty.ranges,
-                confidence=uncertainty.confidence,
-                covariance=uncertainty.covariance,
-            )
-        except NotProvedError as error:
-            if confidence is None or own_time.spent:
-                raise
-            blame = obstacles.weakest_number(uncertainty, own, states)
-            raise NotProvedError(
-                f"No region was proved for the whole confidence set. {blame} {error}"
-            ) from None
         if confidence is None or report is None:
-            return region
-        pairs = zip(getattr(f, "inputs", ()), report.input_ranges, strict=False)
-        input_ranges = {str(u): (low, high) for u, (low, high) in pairs} | dict(uncertainty.ranges)
-        coverage = rivals.cover_rivals(region, report, input_ranges, budget)
-        if coverage.claim != region:
-            lower_level = coverage.claim.level
-            try:
-                region = reprove(coverage.claim, searched, budget)
-            except NotProvedError:
-                coverage = rivals.Coverage(region, None, report.rivals, False)
-                # The lower level alone still leaves out the starts from which a rival may escape.
-                with suppress(NotProvedError):
-                    region = reprove(replace(region, level=lower_level), searched, budget)
-        if is_rounded and search is find_region:
-            # Without this, the region still holds for the ellipsoid, but a Model would not print it.
-            with suppress(NotProvedError):
-                region = reprove(region, field, budget)
-    for doubt in _doubts_on_confidence(region, coverage, report, own, points):
+            return find(problem.f, budget)
+        region, coverage = _confidence_region(f, problem.f, uncertainty, find, budget)
+    for doubt in _doubts_on_confidence(region, coverage, report, getattr(f, "region", None), problem.points):
         warnings.warn(doubt, LyapSRWarning, stacklevel=2)
     return region
+
+
+class _Problem(NamedTuple):
+    """The exact arguments of a search. Without a `box`, the search chooses one."""
+
+    f: tuple[sympy.Expr, ...]
+    V: sympy.Expr | None
+    near: Centre | None
+    box: Box | None
+    points: Array | None
+
+
+def _read_problem(
+    f: EquationsLike,
+    names: NamesLike,
+    box: PerState | None,
+    V: ExpressionLike | None,
+    equilibrium: PerState | None,
+    holding: PerState | None,
+    uncertainty: Uncertainty,
+) -> _Problem:
+    """Check the arguments. Where the box may be left out, a model's data stand in for it."""
+    report, data, is_open = getattr(f, "report", None), None, False
+    if box is None and report is not None and report.extent and (uncertainty or report.wiring):
+        data, box = report, _around_data(report)
+    # A PySINDy model is compared with its equations on a box, so it needs one.
+    elif box is None and uncertainty.ranges and not isinstance(f, pysindy.SINDy):
+        is_open, box = True, [_EVERYWHERE] * len(read_states(f, names))
+    field, given_V, states, bounds, near = read_arguments(f, V, names, box, equilibrium, uncertainty.ranges)
+    _check_belonging(uncertainty, field, states, getattr(f, "outputs", ()), bounds)
+
+    if data is not None and holding is None and near is not None:
+        holding = _like_data(data, near, uncertainty.inclusion(field, states))
+    points = None if holding is None or given_V is not None else _points(holding, states)
+    if data is not None and near is not None and points is not None:
+        # The worst inputs may drive a model far beyond its data, so the search sizes the box where it can.
+        is_open = True
+    return _Problem(field, given_V, near, None if is_open else bounds, points)
+
+
+def _confidence_region(
+    model: Any,
+    f: tuple[sympy.Expr, ...],
+    uncertainty: Uncertainty,
+    find: Callable[[Sequence[sympy.Expr], Budget], Region],
+    budget: Budget,
+) -> tuple[Region, rivals.Coverage]:
+    """A region for a fitted model's confidence ellipsoid, shrunk until it holds for its rivals too."""
+    report, states = model.report, model.states
+    has_dead_time = report.wiring is not None and report.wiring.dead_time is not None
+    # A number that is worked out from fitted ones is rounded, so f may lie just beside the ellipsoid.
+    is_rounded = not uncertainty.admits(f, f, states)
+    central_f = rivals.central_equations(uncertainty, states) if is_rounded else f
+    own_time = budget.part(_SHARE_BEFORE_RIVALS * budget.remaining) if report.rivals else budget
+    try:
+        region = find(central_f, own_time)
+    except NotProvedError as error:
+        if own_time.spent:
+            raise
+        blame = obstacles.weakest_number(uncertainty, getattr(model, "region", None), states)
+        # In a loop with a dead time, that is the likelier cause.
+        causes = f"{error} {blame}" if has_dead_time else f"{blame} {error}"
+        raise NotProvedError(f"No region was proved for the whole confidence set. {causes}") from None
+
+    pairs = zip(getattr(model, "inputs", ()), report.input_ranges, strict=False)
+    input_ranges = {str(u): (low, high) for u, (low, high) in pairs} | dict(uncertainty.ranges)
+    coverage = rivals.cover_rivals(region, report, input_ranges, budget)
+    if coverage.claim != region:
+        lower_level = coverage.claim.level
+        try:
+            region = reprove(coverage.claim, central_f, budget)
+        except NotProvedError:
+            coverage = rivals.Coverage(region, None, report.rivals, False)
+            # The lower level alone still leaves out the starts from which a rival may escape.
+            with suppress(NotProvedError):
+                region = reprove(replace(region, level=lower_level), central_f, budget)
+    if is_rounded and not has_dead_time:
+        # Without this, the region still holds for the ellipsoid, but a Model would not print it.
+        with suppress(NotProvedError):
+            region = reprove(region, f, budget)
+    return region, coverage
 
 
 def _doubts_on_confidence(
