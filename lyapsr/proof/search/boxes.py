@@ -186,7 +186,9 @@ class Embedding:
     def rounded(self, box: Array, limits: Array) -> Box:
         """Round the box to as few digits as the margins allow. A face at its limit stays there."""
         tolerances = 0.1 * self.widths * self.margins / np.where(self.leaks > 0, self.leaks, 1.0)
-        shortened = np.vectorize(shortest)(box, tolerances).clip(limits[:, :1], limits[:, 1:])
+        # Faces are rounded outwards. Next to a root's edge, a tiny step inwards costs the whole margin.
+        shortened = np.vectorize(shortest)(box + OUTWARDS * tolerances, tolerances)
+        shortened = shortened.clip(limits[:, :1], limits[:, 1:])
         return as_tuples(np.where(box == limits, limits, shortened))
 
     def inner_box(self, outer: Array, least: Array) -> Array | None:
