@@ -25,7 +25,7 @@ def proved_again(region):
     return reprove(Region.from_record(region.to_record(), region.states), region.equations, Budget())
 
 
-@pytest.mark.parametrize("plant", [*map(network, [0, 7, 11, 17, 23]), *map(resonant_plant, [2, 3])])
+@pytest.mark.parametrize("plant", [*map(network, [0, 2, 7, 11, 23]), *map(resonant_plant, [2, 3])])
 def test_a_network_or_a_resonant_plant_gets_about_its_exact_range(plant):
     region = region_of_attraction(plant.f, plant.names, uncertain={"u": plant.input_range})
     assert_bounds(region, plant.exact, 1.15)
@@ -59,6 +59,13 @@ def test_tanks_are_bounded_from_empty_and_their_V_can_be_passed_back():
     exact = np.outer([0.8, 0.4 / 0.45], [1.5, 6]) ** 2
     assert_bounds(region, exact, 1.03)
     assert_bounds(region_of_attraction(TANKS, **options, V=region.V), exact, 1.03)
+
+
+def test_tanks_that_push_back_on_each_other_are_bounded():
+    first, second = "sign(a - b)*sqrt(abs(a - b))", "sign(b - c)*sqrt(abs(b - c))"
+    f = [f"u - {first}", f"{first} - {second}", f"{second} - sqrt(c)"]
+    region = region_of_attraction(f, "a b c", uncertain={"u": (0.5, 1)})
+    assert_bounds(region, np.outer([3, 2, 1], [0.25, 1]), 1.05)
 
 
 def test_a_population_is_kept_off_extinction():

@@ -293,6 +293,11 @@ def least_value(
     low, high = box[0].copy(), box[1].copy()
     low[signals], high[signals] = -1.0, 1.0
 
+    # Once f is known to be defined on the whole box, a state that the polynomial lacks needs no halving.
+    if Enclosure(system.algebra, [system.algebra.one], system.domain)(low, high)[0][0, 0] > 0:
+        unused = sorted(set(range(system.size)) - system.algebra.states_of(poly) - set(signals))
+        high[unused] = low[unused]
+
     # Along a state in which the polynomial only rises or only falls, its least value lies at one end.
     states = sorted(system.algebra.states_of(poly) - set(signals))
     if states:

@@ -304,8 +304,10 @@ def find_rest(inclusion: Inclusion, sums: Sequence[sympy.Expr], near: Centre | N
 def _default_start(inclusion: Inclusion, box: Box) -> Centre:
     """Return an equilibrium of f without its friction, or else the middle of the box."""
     smooth = [rate.xreplace(dict.fromkeys(switches([rate]), sympy.S.Zero)) for rate in inclusion.nominal]
-    with suppress(NotProvedError):
-        return locate(smooth, inclusion.states, box, None, edge=False)
+    # A sign need not be friction. In sign(p)*sqrt(abs(p)), the flow between two tanks, it must stay.
+    for f in dict.fromkeys([tuple(smooth), inclusion.nominal]):
+        with suppress(NotProvedError):
+            return locate(f, inclusion.states, box, None, edge=False)
     return decimals(np.mean(box, axis=1))
 
 
