@@ -161,7 +161,8 @@ class InvariantSetSearch:
         """Yield claims for the least invariant box around the points, or else the largest one found."""
         flows, extent = FaceFlows(self.inclusion), self._within_limits(self.extent)
         if not (np.diagonal(flows.secants(extent)) < 0).all():
-            return  # A state whose rate does not fall with it, such as a position, has no face that holds.
+            # The flow leaves through the faces of a state whose rate does not fall with it, like a position.
+            return
         # A wide margin needs few digits. It also makes the region larger, for which there may be no room.
         embedding = Embedding.around(flows, extent, _WIDE_MARGIN_SHARE)
         box = None if self.points is None else self._invariant_box(embedding, 1.0)

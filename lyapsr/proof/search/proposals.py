@@ -431,12 +431,12 @@ class RegionWithTarget(RegionSearch):
 
     @property
     def boxes(self) -> int:
-        """The proof has the signals to cover too, so it gets more boxes."""
+        """The number of boxes for one proof. It is higher, since the proof must cover the signals too."""
         return 3 * super().boxes
 
     @property
     def degree(self) -> int:
-        """For the same reason, V has a lower degree."""
+        """The highest degree of V. It is lower, since signals make the proof dearer."""
         if self.size <= 2:
             return super().degree - 2
         return 4 if self.size == 3 else 2

@@ -2,8 +2,8 @@
 
 Equations that are certain, and smooth around an isolated equilibrium, get the claim that trajectories
 converge to it. Others get the claim that trajectories reach a target, which is a box around it. Those are
-equations with signals (inputs or uncertain numbers that vary within a range), dry friction, a root of zero at
-rest, or a conserved sum of states. `proposals.py` then seeks V.
+equations with signals (inputs or uncertain numbers that vary within a range), dry friction, a root such as
+sqrt(h) that is zero at rest, or a conserved sum of states. `proposals.py` then seeks V.
 """
 
 from collections.abc import Mapping, Sequence
@@ -80,15 +80,18 @@ def find_region(
             holding = np.array([[to_float(value) for value in near or ()]])
     request = Request(f, states, uncertainty, box, holding, V, guess, terms, max_terms)
     sums = conserved_sums(request.inclusion)
-    if not (uncertainty or sums or switches(f) or roots(f)):
+    may_need_target = uncertainty or sums or switches(f) or roots(f)
+    if not may_need_target:
         return _to_equilibrium(request, near, budget)
     try:
         if near is None and sums and holding is not None:
             near = decimals(holding.mean(axis=0))
         rest, searched_box = _rest_and_box(request, sums, near)
         near = near or rest.centre
-        if uncertainty or sums or rest.sticks or rest.is_on_edge(searched_box):
+        needs_target = uncertainty or sums or rest.sticks or rest.is_on_edge(searched_box)
+        if needs_target:
             return _to_target(request, rest, sums, budget)
+        # Newton's method cannot be trusted next to a jump, so it then starts from the point of rest.
         return _to_equilibrium_or_target(request, rest, rest.centre if switches(f) else near, budget)
     except NotProvedError as error:
         if not uncertainty.ranges or budget.spent:
@@ -130,9 +133,8 @@ def _response_to_signals(inclusion: Inclusion, near: Centre | None, budget: Budg
             rest = find_rest(inclusion, (), near, box)
             scale = np.where(rest.position == 0, 1.0, np.abs(rest.position))
             if (response := linear_response(inclusion, rest.position, scale, budget)) is not None:
-                return rest.centre, rest.position + np.vstack(
-                    [np.diag(end - rest.position) for end in response.T]
-                )
+                offsets = np.vstack([np.diag(end - rest.position) for end in response.T])
+                return rest.centre, rest.position + offsets
     raise NotProvedError(
         "No box could be chosen from the equations, since no equilibrium with a decaying linearisation was "
         "found. Pass a box, with one (low, high) per state."
@@ -182,9 +184,8 @@ def _to_equilibrium(request: Request, near: Centre | None, budget: Budget) -> Re
     near = near or locate(f, states, box, V, edge=False)
     centre = stable_centre(f, states, near, box, V)
     setting = Setting(request, Rest(centre, sticks=False, is_nonsmooth=False), has_target=False)
-    search = (
-        LargestRegion(setting, budget) if request.holding is None else RegionAroundPoints(setting, budget)
-    )
+    kind = LargestRegion if request.holding is None else RegionAroundPoints
+    search = kind(setting, budget)
     if V is not None:
         return best_level(f, V, states, setting.limits, centre, budget, boxes=search.boxes)
     if (region := search.best_region()) is not None:
