@@ -37,8 +37,7 @@ def test_every_exercise_has_a_test():
 
 def test_09_1_error_bars_widen_the_bounds(model):
     shown = solve(model, error_bars=True)
-    [(low, high)] = shown.value.output_bounds
-    assert 0.1 < high - low < 0.4
+    assert np.ptp(solve(model).value.output_bounds) < np.ptp(shown.value.output_bounds) < 0.4
     assert "every model in the 95% confidence ellipsoid" in shown.text
 
 
