@@ -1,4 +1,8 @@
-"""Is V a Lyapunov function on a whole box? The search suggests what to try, and the checker decides."""
+"""Decide whether V is a Lyapunov function on a whole box.
+
+The search suggests an equilibrium, counterexamples and decay rates, and the checker decides each of them. W
+stands for -V', so that both V and W must be positive. The centre is the equilibrium in exact numbers.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -25,7 +29,7 @@ from .search.semidefinite import squares_for
 
 __all__ = ["Status", "Verdict", "verify"]
 
-# A short attempt at a proof comes before the search for a counterexample, and a long one after it.
+# The numbers of boxes for a short proof before the search for a counterexample, and for a long one after it.
 _QUICK_BOXES = 100_000
 _ALL_BOXES = 20_000_000
 
@@ -87,12 +91,13 @@ def verify(
 def decide(
     f: Sequence[sympy.Expr], V: sympy.Expr, states: States, box: Box, centre: Centre | None, budget: Budget
 ) -> Verdict:
-    """`verify`, for arguments that have been read."""
+    """Do the work of `verify`, for arguments that have been read. Without a `centre`, one is sought."""
     f, V = [exact(rate) for rate in f], exact(V)
     try:
         if centre is None:
             centre = equilibria.locate(f, states, box, V, edge=True)
         elif not vanishes(f, states, centre):
+            # The given floats may stand for exact numbers, such as pi or 1/3.
             centre = equilibria.recognise(f, states, centre, np.ptp(box, axis=1), V) or centre
         if not vanishes(f, states, centre):
             f, centre = centred_on_V(f, V, states, centre)
@@ -104,11 +109,12 @@ def decide(
 
 
 def _verdict(conditions: LyapunovConditions) -> Verdict:
-    """Try a short proof, then seek a counterexample, and then try a long proof. W stands for -V'."""
+    """Try a short proof, then seek a counterexample, and then try a long proof."""
     system, budget = conditions.system, conditions.budget
     samples, find_squares = BoxSamples(system), squares_for(system.size)
 
     def prove(boxes: int) -> Verdict | None:
+        """Try a proof with this number of boxes. A strict one also gets the first decay rate that holds."""
         verdict = conditions.prove(BoxBudget(budget, boxes, find_squares=find_squares))
         if verdict is None or verdict.status == Status.WEAK:
             return verdict
@@ -117,12 +123,19 @@ def _verdict(conditions: LyapunovConditions) -> Verdict:
 
     if samples.passed and (verdict := prove(_QUICK_BOXES)):
         return verdict
+
+    # Counterexamples are likeliest where V or W is least. The samples hold V in row 0 and W in row 1.
     V_min, lowest_V = conditions.minimum(system.V, samples.lowest(0), samples.scales[0])
     W_min, lowest_W = conditions.minimum(system.W, samples.lowest(1), samples.scales[1])
-    V_min, Vdot_max = conditions.zero_minimum if conditions.V_is_positive else V_min, (-W_min[1], -W_min[0])
-    refutations = filter(None, map(conditions.refute, samples.suspects(np.hstack([lowest_W, lowest_V]))))
+    if conditions.V_is_positive:
+        V_min = conditions.zero_minimum
+    Vdot_max = (-W_min[1], -W_min[0])
+    suspects = samples.suspects(np.hstack([lowest_W, lowest_V]))
+    refutations = filter(None, map(conditions.refute, suspects))
     if verdict := next(refutations, None) or conditions.refute_at_centre():
         return replace(verdict, V_min=V_min, Vdot_max=Vdot_max)
+
+    # The long proof is skipped where it cannot succeed.
     reason = conditions.obstacle
     if reason is None and not budget.spent and (other := other_equilibrium(system, conditions.f)):
         place = show(other, conditions.box)

@@ -154,7 +154,9 @@ def test_no_level_reaches_a_planted_equilibrium(seed, shift, growth):
     system = ScaledSystem(f, V, STATES, box, decimals([shift] * 5))
     assert positive_by_squares(system, system.W_products, with_squares(), level=0.1)
     for core in (0.0, 0.03):
-        assert not positive_by_squares(system, system.W_products, with_squares(), level=1.0, core=core)
+        assert not positive_by_squares(
+            system, system.W_products, with_squares(), level=1.0, inner_radius=core
+        )
 
 
 def test_the_level_of_a_given_V_ends_at_the_basin():
@@ -167,7 +169,7 @@ def test_a_centre_that_is_no_equilibrium_needs_its_core(offset):
     f = field([f"{offset} - a", "-b", "-c", "-d", "-e"])
     system = ScaledSystem(f, parse(BALL, STATES), STATES, ((-1, 1),) * 5, decimals([0] * 5))
     shown = [
-        positive_by_squares(system, system.W_products, with_squares(), core=share * float(offset))
+        positive_by_squares(system, system.W_products, with_squares(), inner_radius=share * float(offset))
         for share in (0, 0.99, 1.1)
     ]
     assert shown == [False, False, True]

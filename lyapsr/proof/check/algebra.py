@@ -1,6 +1,14 @@
-"""Expressions as exact polynomials, in scaled deviations from a centre and in atoms such as sin(x).
+"""Expressions as polynomials with exact fractions for coefficients.
 
-Terms that cancel do so here, in rational numbers, before any interval is formed.
+Terms that cancel do so here, before any interval is formed. The variables of a polynomial are called its
+generators, and they are of two kinds:
+
+- z = (x - centre) / scale, the scaled deviation of each state from a centre, which is usually the
+  equilibrium.
+- An atom, which stands for one part that is no polynomial, such as sin(x) or 1 / (1 + x**2).
+
+A guard is an atom that must be defined for an expression to be. For example, x * (1 / x) cancels to 1, but
+keeps the guard 1 / x.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -18,21 +26,29 @@ from ...errors import NotProvedError
 Poly: TypeAlias = fmpq_mpoly
 Item = TypeVar("Item")
 
-# Limits on work: a product or a factorisation cannot be interrupted.
+# A product or a factorisation cannot be interrupted, so their sizes are limited.
 MAX_TERMS = 50_000
+_MAX_PAIRS_OF_TERMS = 100 * MAX_TERMS
 _MAX_TERMS_TO_FACTOR = 12
+# The number of generators is fixed at the start. This leaves room for the atoms that derivatives add.
 _ATOMS_PER_FUNCTION = 20
-_TERMS_PER_LOOK = 1_000
-_NAMED = ("sin", "cos", "exp", "log", "tanh", "atan")
+_TERMS_BETWEEN_BUDGET_CHECKS = 1_000
+# Each of these is a kind of atom. The other functions are rewritten.
+_SMOOTH_FUNCTIONS = ("sin", "cos", "exp", "log", "tanh", "atan")
 
 
 @dataclass
 class Atom:
-    """A function of a polynomial in the states and in earlier atoms.
+    """A function of a polynomial p in the states and in earlier atoms. `states` are the axes it depends on.
 
-    A "group" is its argument, left unexpanded, and "dirac" is the derivative of sign.
-    A "remainder" is the last factor of a Taylor remainder: the
-    `detail` polynomial of one variable, somewhere between the two arguments.
+    Its `kind` is the name of a smooth function, "Abs", "sign", or one of these:
+
+    - "inverse" is 1 / p, and "power" is p to the fraction `detail`.
+    - "group" is p itself, kept as one variable so that its powers are not multiplied out.
+    - "dirac" is the derivative of sign. It is zero, but undefined at p = 0.
+    - "remainder" is the factor in a Taylor remainder: the derivative that `detail` encloses, at an unknown
+      point between the two arguments.
+    - "pi" is π, and "enclosed" is the constant `detail`, of which only bounds are known.
     """
 
     kind: str
@@ -44,23 +60,26 @@ class Atom:
     @property
     def is_constant(self) -> bool:
         """Whether it is one number wherever it is defined."""
-        return not self.states and self.kind in ("pi", "enclosed", *_NAMED)
+        return not self.states and self.kind in ("pi", "enclosed", *_SMOOTH_FUNCTIONS)
 
 
 def rational(value: float | sympy.Rational) -> fmpq:
-    """A float or a SymPy fraction, exactly."""
+    """Convert a float or a SymPy fraction to a FLINT fraction, exactly."""
     return fmpq(value.p, value.q) if isinstance(value, sympy.Rational) else fmpq(*value.as_integer_ratio())
 
 
 def terms(poly: Poly) -> Iterator[tuple[tuple[int, ...], fmpq]]:
+    """Yield each term as the powers of all generators, and its coefficient."""
     return ((tuple(map(int, poly.monomial(i))), poly.coefficient(i)) for i in range(len(poly)))
 
 
 def used(poly: Poly) -> list[int]:
+    """Return the indices of the generators that occur in the polynomial."""
     return [index for index, degree in enumerate(poly.degrees()) if degree > 0]
 
 
 def _non_polynomial(expression: sympy.Expr) -> Iterator[sympy.Expr]:
+    """Yield the parts of the expression that will need atoms."""
     for node in expression.atoms(sympy.Function, sympy.Pow, sympy.NumberSymbol, Enclosed, Constant):
         if isinstance(node, Constant):
             yield from _non_polynomial(node.definition)
@@ -69,10 +88,11 @@ def _non_polynomial(expression: sympy.Expr) -> Iterator[sympy.Expr]:
 
 
 class Algebra:
-    """Polynomials in z = (x - centre) / scale, whose generators are the z and then the atoms.
+    """The ring of polynomials whose generators are first the `size` scaled states z, and then the atoms.
 
-    `expressions` only tells how many atoms to make room for. `nonnegative` expressions are never below zero.
-    Work on long polynomials ends with NotProvedError once the `budget` is spent.
+    `expressions` tells how many atoms to make room for. The caller vouches that the `nonnegative` expressions
+    are never below zero, so that rounding cannot make their roots undefined. Work on long polynomials ends
+    with NotProvedError once the `budget` is spent.
     """
 
     def __init__(
@@ -84,11 +104,13 @@ class Algebra:
         nonnegative: Iterable[sympy.Expr] = (),
         budget: Budget | None = None,
     ) -> None:
-        self.states, self.size, self._budget = tuple(states), len(states), budget
+        self.states = tuple(states)
+        self.size = len(states)
+        self._budget = budget
         self.centre = tuple(map(shield, centre or [sympy.S.Zero] * self.size))
         self.scale = [sympy.Rational(float(s)) for s in ([1] * self.size if scale is None else scale)]
         nodes = {node for expression in (*expressions, *self.centre) for node in _non_polynomial(expression)}
-        self._log_cosh = {
+        self._log_cosh_arguments = {
             node.args[0].args[0]
             for node in nodes
             if isinstance(node, sympy.log) and isinstance(node.args[0], sympy.cosh)
@@ -97,19 +119,24 @@ class Algebra:
         self.ring = fmpq_mpoly_ctx.get(("g", self.size + _ATOMS_PER_FUNCTION * functions), "lex")
         self.generators = self.ring.gens()
         self.zero, self.one = self.ring.constant(0), self.ring.constant(1)
+        # The atoms so far, by the index of their generator.
         self.atoms: dict[int, Atom] = {}
+        # The axes in which the equations are linear. The owner may set this, as a hint that only saves work.
         self.linear_states: frozenset[int] = frozenset()
         self._indices: dict[Any, int] = {}
         self._nonnegative = set(nonnegative)
-        self._met: set[int] = set()
+        self._atoms_read: set[int] = set()
+        # The derivative of an atom along an axis, by the indices of both.
         self._slopes: dict[tuple[int, int], Poly] = {}
-        self._x = {
+        self._state_polys = {
             state: self.convert(self.centre[i]) + rational(self.scale[i]) * self.generators[i]
             for i, state in enumerate(self.states)
         }
 
-    def timed(self, items: Iterable[Item], every: int = _TERMS_PER_LOOK) -> Iterator[Item]:
-        """The items, with a look at the budget after `every` so many."""
+    def timed(self, items: Iterable[Item], every: int = _TERMS_BETWEEN_BUDGET_CHECKS) -> Iterator[Item]:
+        """Yield the items, and raise NotProvedError if the budget is spent. `every` counts the items between
+        checks.
+        """
         for count, item in enumerate(items, 1):
             if count % every == 0 and self._budget is not None and self._budget.tell("Proving"):
                 remedy = "" if self._budget.cancelled else " Raise time_limit, or simplify f and V."
@@ -117,6 +144,10 @@ class Algebra:
             yield item
 
     def atom(self, kind: str, *arguments: Poly, detail: Any = None, nonnegative: bool = False) -> Poly:
+        """Return the generator of this atom, which is added on its first use.
+
+        `nonnegative` says that the argument of a power is never below zero.
+        """
         key = (kind, tuple(map(str, arguments)), detail)
         if key not in self._indices:
             index = self._indices[key] = self.size + len(self.atoms)
@@ -125,14 +156,15 @@ class Algebra:
             states = frozenset().union(*map(self.states_of, arguments))
             nonnegative = nonnegative or (kind == "power" and self.plainly_nonnegative(arguments[0]))
             self.atoms[index] = Atom(kind, arguments, detail, states, nonnegative)
-        self._met.add(self._indices[key])
+        self._atoms_read.add(self._indices[key])
         return self.generators[self._indices[key]]
 
     def states_of(self, poly: Poly) -> frozenset[int]:
+        """Return the axes on which the polynomial depends, directly or through its atoms."""
         return frozenset().union(*(self.atoms[i].states if i in self.atoms else {i} for i in used(poly)))
 
     def atoms_of(self, polys: Iterable[Poly], more: Iterable[int] = ()) -> list[int]:
-        """Every atom needed to evaluate these, each after those that it needs."""
+        """Return the atoms needed to evaluate the polynomials and `more` atoms, innermost first."""
         found = {i for poly in polys for i in used(poly) if i in self.atoms} | set(more)
         for index in reversed(self.atoms):
             if index in found:
@@ -140,23 +172,30 @@ class Algebra:
         return sorted(found)
 
     def never_negative(self, index: int) -> bool:
+        """Whether this generator is an atom that cannot be below zero."""
         return index in self.atoms and self.atoms[index].kind in ("Abs", "exp", "power", "pi")
 
     def plainly_nonnegative(self, poly: Poly) -> bool:
-        """Whether each term is."""
+        """Whether each term is a positive number times even powers and atoms that are never negative."""
         return all(
             c > 0 and all(k % 2 == 0 or self.never_negative(i) for i, k in enumerate(powers))
             for powers, c in terms(poly)
         )
 
     def read(self, expressions: Iterable[sympy.Expr]) -> tuple[list[Poly], set[int]]:
-        """The polynomials, and the atoms that must be defined for them to be, cancelled ones included."""
-        self._met = set()
+        """Return the expressions as polynomials, and their guards, including atoms that have cancelled."""
+        self._atoms_read = set()
         polys = [self.reduce(self.convert(expression)) for expression in expressions]
-        return polys, {i for i in self._met if self.atoms[i].kind != "sign"} | set(self.atoms_of(polys))
+        # A sign is defined everywhere. It matters only where it remains, because it then makes a jump.
+        guards = {index for index in self._atoms_read if self.atoms[index].kind != "sign"}
+        return polys, guards | set(self.atoms_of(polys))
 
     def convert(self, node: sympy.Expr, inner: bool = False) -> Poly:
-        """Inside a function (`inner`), powers of sums stay unexpanded, which keeps narrow bumps narrow."""
+        """Return the expression as a polynomial.
+
+        `inner` is true inside a function's argument. There, powers of sums are not multiplied out, because
+        intervals would then lose a narrow bump such as exp(-1e8*(x - 1)**2).
+        """
         if node.is_Rational:
             return self.ring.constant(rational(node))
         if isinstance(node, Constant):
@@ -164,7 +203,7 @@ class Algebra:
         if isinstance(node, Enclosed):
             return self.atom("enclosed", detail=node)
         if node.is_Symbol:
-            return self._x[node]
+            return self._state_polys[node]
         if node.is_Add:
             return sum((self.convert(term, inner) for term in node.args), self.zero)
         if node.is_Mul:
@@ -179,42 +218,55 @@ class Algebra:
         if node is sympy.E:
             return self.atom("exp", self.one)
         if isinstance(node, Extremum):
+            # max(a, b) = (a + b + |a - b|) / 2. For min, `side` is -1.
             first, *others = (self.convert(argument, inner) for argument in node.args)
             for other in others:
-                first = (first + other + node.side * self._kink("Abs", self.reduce(first - other))) / 2
+                first = (first + other + node.side * self._abs_or_sign("Abs", self.reduce(first - other))) / 2
             return first
+        return self._function(node)
+
+    def _function(self, node: sympy.Expr) -> Poly:
+        """Return a function of one argument, as an atom or rewritten in atoms."""
         name = type(node).__name__
-        if name not in (*_NAMED, "tan", "sinh", "cosh", "Abs", "sign"):
+        if name not in (*_SMOOTH_FUNCTIONS, "tan", "sinh", "cosh", "Abs", "sign"):
             raise NotProvedError(f"The prover cannot bound {node}.")
         argument = self.reduce(self.convert(node.args[0], inner=True))
         if name == "tan":
             return self.atom("sin", argument) * self._inverse(self.atom("cos", argument))
-        if name in ("sinh", "cosh"):
-            return (self.atom("exp", argument) + (-1) ** (name == "sinh") * self.atom("exp", -argument)) / 2
-        if name == "tanh" and node.args[0] in self._log_cosh:
+        if name == "sinh":
+            return (self.atom("exp", argument) - self.atom("exp", -argument)) / 2
+        if name == "cosh":
+            return (self.atom("exp", argument) + self.atom("exp", -argument)) / 2
+        if name == "tanh" and node.args[0] in self._log_cosh_arguments:
             # Only in this form does it cancel against the slope of log(cosh).
             rising, falling = self.atom("exp", argument), self.atom("exp", -argument)
             return (rising - falling) * self._inverse(rising + falling)
-        return self.atom(name, argument) if name in _NAMED else self._kink(name, argument)
+        return self.atom(name, argument) if name in _SMOOTH_FUNCTIONS else self._abs_or_sign(name, argument)
 
-    def _kink(self, name: str, argument: Poly) -> Poly:
-        """Abs or sign, with one atom for all multiples of an argument."""
+    def _abs_or_sign(self, name: str, argument: Poly) -> Poly:
+        """Return Abs or sign of the argument. All multiples of it share one atom, so that they can cancel."""
         if argument.is_zero():
             return argument
-        lead = argument.leading_coefficient()
-        size = self.atom("Abs", argument / lead)
-        return abs(lead) * size if name == "Abs" else lead / abs(lead) * self.atom("sign", argument / lead)
+        leading = argument.leading_coefficient()
+        # A sign needs this atom too, for the identity p * sign(p) = |p|.
+        absolute = self.atom("Abs", argument / leading)
+        if name == "Abs":
+            return abs(leading) * absolute
+        return leading / abs(leading) * self.atom("sign", argument / leading)
 
     def times(self, a: Poly, b: Poly) -> Poly:
-        if len(a) * len(b) > 100 * MAX_TERMS or len(product := a * b) > MAX_TERMS:
+        """Return the product, or raise NotProvedError if it has too many terms."""
+        if len(a) * len(b) > _MAX_PAIRS_OF_TERMS or len(product := a * b) > MAX_TERMS:
             raise NotProvedError(f"f and V expand to over {MAX_TERMS:,} terms, too many for the prover.")
         return product
 
     def _power(self, base: sympy.Expr, exponent: sympy.Expr, inner: bool) -> Poly:
+        """Return base**exponent. An exponent that is no fraction goes through exp and log."""
         if not exponent.is_Rational:
             logarithm = self.atom("log", self.convert(base, inner=True))
             return self.atom("exp", self.convert(exponent, inner=True) * logarithm)
-        poly = self.convert(base, inner or not (exponent.is_Integer and exponent > 0))
+        needs_atom = not (exponent.is_Integer and exponent > 0)
+        poly = self.convert(base, inner or needs_atom)
         if not exponent.is_Integer:
             return self.atom("power", poly, detail=rational(exponent), nonnegative=base in self._nonnegative)
         if exponent < 0:
@@ -227,45 +279,54 @@ class Algebra:
         return result
 
     def _inverse(self, poly: Poly) -> Poly:
-        """Factor by factor, so that each can cancel on its own."""
+        """Return 1 / poly, with one atom for each factor, so that each can cancel on its own."""
         content, factors = poly.factor() if 0 < len(poly) <= _MAX_TERMS_TO_FACTOR else (1, [(poly, 1)])
         result = self.one / content
         for factor, k in factors:
             # FLINT's factors have whole coefficients, which may be so long that their powers overflow.
-            size = fmpq(2) ** max(
-                (int(c.p).bit_length() - int(c.q).bit_length() for c in factor.coeffs()), default=0
-            )
+            # Dividing by a power of two brings the largest near 1.
+            exponents = (int(c.p).bit_length() - int(c.q).bit_length() for c in factor.coeffs())
+            size = fmpq(2) ** max(exponents, default=0)
             result *= (self.atom("inverse", factor / size) / size) ** k
         return result
 
     def reduce(self, poly: Poly) -> Poly:
-        """Use identities: those of |p| and sign(p), and where shorter, p / p = sin**2 + cos**2 = 1."""
+        """Simplify the polynomial by identities between its atoms."""
         for index in (i for i in used(poly) if i in self.atoms):
             atom, generator = self.atoms[index], self.generators[index]
             if atom.kind == "Abs":
-                while (parts := divmod(poly, generator**2))[0]:
-                    poly = self.times(parts[0], atom.arguments[0] ** 2) + parts[1]
+                # |p|² = p²
+                quotient, remainder = divmod(poly, generator**2)
+                while quotient:
+                    poly = self.times(quotient, atom.arguments[0] ** 2) + remainder
+                    quotient, remainder = divmod(poly, generator**2)
             elif atom.kind == "sign":
-                size = self.atom("Abs", *atom.arguments)
-                quotient, remainder = divmod(poly % (generator * atom.arguments[0] - size), generator * size)
+                # sign(p) p = |p|, and sign(p) |p| = p
+                absolute = self.atom("Abs", *atom.arguments)
+                poly = poly % (generator * atom.arguments[0] - absolute)
+                quotient, remainder = divmod(poly, generator * absolute)
                 poly = quotient * atom.arguments[0] + remainder
             elif atom.kind == "inverse":
+                # p / p = 1, if that leaves fewer terms
                 poly = min(poly, poly % (generator * atom.arguments[0] - 1), key=len)
             elif atom.kind == "sin":
+                # sin² + cos² = 1, if that leaves fewer terms
                 poly = min(poly, poly % (generator**2 + self.atom("cos", *atom.arguments) ** 2 - 1), key=len)
         return poly
 
     def diff(self, poly: Poly, axis: int) -> Poly:
+        """Return the derivative along one axis of z, with the chain rule for the atoms."""
         result = poly.derivative(axis)
         for index in used(poly) if self.atoms else ():
             if index in self.atoms and axis in self.atoms[index].states:
                 if (index, axis) not in self._slopes:
                     inner = self.diff(self.atoms[index].arguments[0], axis)
-                    self._slopes[index, axis] = self._outer_slope(index) * inner
+                    self._slopes[index, axis] = self._slope_in_argument(index) * inner
                 result += self.times(poly.derivative(index), self._slopes[index, axis])
         return self.reduce(result) if self.atoms else result
 
-    def _outer_slope(self, index: int) -> Poly:
+    def _slope_in_argument(self, index: int) -> Poly:
+        """Return the derivative of an atom with respect to its argument."""
         atom, value = self.atoms[index], self.generators[index]
         (p,) = atom.arguments
         match atom.kind:
@@ -290,14 +351,16 @@ class Algebra:
                 return self.atom("sign", p)
             case "group":
                 return self.one
+        # Only sign is left.
         return self.atom("dirac", p)
 
     def along(self, poly: Poly, field: Sequence[Poly]) -> Poly:
-        """The rate of change along z' = field."""
+        """Return the polynomial's rate of change along z' = field, which is its Lie derivative."""
         products = (self.times(self.diff(poly, i), field[i]) for i in self.states_of(poly))
         return self.reduce(sum(products, self.zero))
 
     def to_sympy(self, poly: Poly) -> sympy.Expr:
+        """Return the polynomial as an expression in the original states."""
         values = {index: self._generator_to_sympy(index) for index in used(poly)}
         return sympy.Add(
             *(
@@ -310,13 +373,18 @@ class Algebra:
         if index < self.size:
             return (self.states[index] - self.centre[index]) / self.scale[index]
         atom = self.atoms[index]
-        if atom.kind in ("pi", "dirac", "enclosed"):
-            return {"pi": sympy.pi, "dirac": sympy.S.Zero}.get(atom.kind, atom.detail)
+        if atom.kind == "pi":
+            return sympy.pi
+        if atom.kind == "dirac":
+            return sympy.S.Zero
+        if atom.kind == "enclosed":
+            return atom.detail
         return atom_expression(atom, self.to_sympy(atom.arguments[0]))
 
     def clean(self, poly: Poly) -> Poly:
         """Drop terms whose constants, such as sqrt(3)**2 - 3, add up to exactly zero."""
         constants = {i for i in used(poly) if i in self.atoms and not self.atoms[i].states}
+        # Terms with the same varying part form a group. The sum of their constant parts is its factor.
         groups: dict[tuple[int, ...], dict[tuple[int, ...], fmpq]] = {}
         for powers, c in terms(poly) if constants else ():
             varying = tuple(0 if i in constants else k for i, k in enumerate(powers))
@@ -329,9 +397,11 @@ class Algebra:
 
 
 def atom_expression(atom: Atom, argument: sympy.Expr) -> sympy.Expr:
-    """The atom's function, applied to a SymPy argument."""
+    """Return the atom's function, applied to a SymPy argument."""
     if atom.kind == "power":
         return power(argument, sympy.Rational(int(atom.detail.p), int(atom.detail.q)))
-    if atom.kind in ("inverse", "group"):
-        return argument ** (-1 if atom.kind == "inverse" else 1)
+    if atom.kind == "inverse":
+        return argument**-1
+    if atom.kind == "group":
+        return argument
     return apply(getattr(sympy, atom.kind), argument)

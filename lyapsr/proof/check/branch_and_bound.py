@@ -1,9 +1,12 @@
-"""Branch and bound: halve boxes until a bound settles each of them.
+"""Branch and bound: prove a lower bound on a function by halving boxes until each is settled.
 
-A lower bound on a polynomial over boxes of states, for all signals in their balls and all values of sign.
+Boxes are two arrays `(axes, boxes)` of ends in the scaled states z. The functions are polynomials in z and in
+atoms, which stand for parts such as sin(x). Guards are the atoms that must be defined for a bound to count.
 
-Where p = p₀ + Σ eⱼ pⱼ, its least value over a ball of radius R is p₀ - R ‖(p₁, p₂, …)‖, so those signals need
-no halving. The other signals are halved like states, and take their share of the radius.
+Some axes may be signals e, such as inputs and uncertain parameters. They come in groups that each lie in a
+unit ball, and `balls` lists the axes of each group. Where p = p₀ + Σ eⱼ pⱼ, its least value over a ball of
+radius R is p₀ - R ‖(p₁, p₂, …)‖, so such affine signals need no halving. The other signals are halved like
+states, and use up their share of the radius.
 """
 
 import itertools
@@ -23,22 +26,32 @@ from .gram import FindSquares
 from .inclusion import ScaledSystem
 from .intervals import ROUNDING, TINY
 
-_BATCH = 1024
-_FEW = 24
-# A side of this relative width is not halved again: a double has few points in it.
-_NARROWEST = 2.0**-46
+# A round examines a share of the waiting boxes, within these limits on their number.
+_MIN_BOXES_PER_ROUND = 1024
+_MAX_BOXES_PER_ROUND = 8192
+_WAITING_PER_EXAMINED_BOX = 16
+# A round costs about the same for one box as for a hundred, so fewer boxes than this are halved repeatedly.
+_FEW_BOXES = 24
+_HALVINGS_OF_FEW_BOXES = 3
+# Halving an axis is expected to leave this share of its smear. Just under a half lets other axes take turns.
+_SMEAR_LEFT_BY_HALVING = 0.4
+# A side of this relative width is not halved again, because it holds only a few doubles.
+_MIN_RELATIVE_WIDTH = 2.0**-46
+# A box is given up if the sides that can still be halved have less than this share of its largest smear.
+_MIN_USEFUL_SMEAR_SHARE = 1e-3
 
-
-# Each doubles the work. Any further signs are bounded by their range.
-_MAX_SIGNS = 3
-# So are the kinks beyond this number of jumps and kinks together.
-_MAX_SURFACES = 5
+# Each surface on which a function jumps or has a kink doubles the work. Those beyond these counts are bounded
+# by plain intervals.
+_MAX_JUMPS = 3
+_MAX_JUMPS_AND_KINKS = 5
 
 
 class BoxBounds(NamedTuple):
-    """A lower bound on each box, and the highest goal that the values at their centres leave possible.
+    """What one round of branch and bound learns about its boxes.
 
-    `smear` `(states, boxes)` is each axis's share of the bound's width. The largest is halved (Kearfott).
+    `lower` bounds the function on each. `smear` `(axes, boxes)` is each axis's share of that bound's slack,
+    and the axis with the largest is halved (Kearfott's rule). `reachable` is the highest bound that is still
+    worth trying to prove, given the values at the boxes' centres.
     """
 
     lower: Array
@@ -48,10 +61,12 @@ class BoxBounds(NamedTuple):
 
 @dataclass
 class BoxBudget:
-    """The boxes that one search may examine. The count makes results repeat; the clock is a safety net.
+    """The work that a proof may do. Each branch and bound may examine the number of `boxes`.
 
-    A region's proof leaves in `counterexamples` the states at which it had to lower the level.
-    With `find_squares`, sums of squares are tried too. Its answers are guesses.
+    Counting boxes makes results repeat, and the time limit in `budget` is only a safety net. `stage` is the
+    text that progress reports show. A region's proof adds to `counterexamples` the states at which it had to
+    lower the level. With a solver in `find_squares`, sums of squares are tried too, and its answers are
+    checked.
     """
 
     budget: Budget
@@ -61,6 +76,7 @@ class BoxBudget:
     find_squares: FindSquares | None = None
 
     def limited_to(self, boxes: int) -> "BoxBudget":
+        """Return the same budget with another number of boxes. The counterexamples are shared."""
         return replace(self, boxes=boxes)
 
 
@@ -72,57 +88,85 @@ def branch_and_bound(
     *,
     floor: float,
 ) -> float:
-    """A number, at most `goal`, that the quantity which `bound_boxes` bounds exceeds on all of the boxes.
+    """Return a number, at most `goal`, that a function is proved to exceed on all of the boxes.
 
-    It gives up, with minus infinity, once that number would be below `floor`.
+    `bound_boxes` bounds the function on a batch of boxes. The goal is lowered whenever it turns out to be out
+    of reach, or the work runs out. Once it falls below `floor`, the result is minus infinity.
     """
     low, high = boxes
+    # Each waiting box has the lower bound of the box from which it was cut.
     inherited = np.full(low.shape[1], -np.inf)
     examined = 0
     while inherited.size and examined < work.boxes and not work.budget.tell(work.stage):
-        # The lowest bounds go first, so that stopping early loses least.
-        batch = max(_BATCH, min(inherited.size // 16, 8 * _BATCH))
-        order = np.argpartition(inherited, batch) if inherited.size > batch else np.arange(inherited.size)
-        now, later = order[:batch], order[batch:]
-        a, b = low[:, now], high[:, now]
-        found = bound_boxes(a, b)
+        now, later = _next_batch(inherited)
+        batch_low, batch_high = low[:, now], high[:, now]
+        found = bound_boxes(batch_low, batch_high)
         examined += now.size
         lower = np.fmax(found.lower, inherited[now])
-        halvable = b - a > _NARROWEST * np.maximum(np.maximum(np.abs(a), np.abs(b)), _NARROWEST)
-        smear = np.where(halvable, found.smear, 0.0)
-        stuck = lower[~(smear.max(axis=0) > 1e-3 * found.smear.max(axis=0))]
-        goal = min(goal, found.reachable, math.nextafter(stuck.min(initial=math.inf), -math.inf))
+
+        # A box that halving cannot improve limits the goal to its present bound.
+        smear = np.where(_can_be_halved(batch_low, batch_high), found.smear, 0.0)
+        can_improve = smear.max(axis=0) > _MIN_USEFUL_SMEAR_SHARE * found.smear.max(axis=0)
+        goal = min(goal, found.reachable, _just_below_all(lower[~can_improve]))
         if goal < floor or goal == -math.inf:
             return -math.inf
-        keep, later = lower <= goal, later[inherited[later] <= goal]
-        a, b, smear, lower = a[:, keep], b[:, keep], smear[:, keep], lower[keep]
-        # A round costs about the same for one box as for a hundred, so few boxes are cut several times.
-        for _ in range(3 if lower.size < _FEW and not later.size else 1):
-            a, b, smear = _halves(a, b, smear)
+
+        # Boxes whose bound exceeds the goal are settled. The others are halved, and wait for their turn.
+        later = later[inherited[later] <= goal]
+        is_open = lower <= goal
+        batch_low, batch_high = batch_low[:, is_open], batch_high[:, is_open]
+        smear, lower = smear[:, is_open], lower[is_open]
+        are_few = lower.size < _FEW_BOXES and not later.size
+        for _ in range(_HALVINGS_OF_FEW_BOXES if are_few else 1):
+            batch_low, batch_high, smear = _halves(batch_low, batch_high, smear)
             lower = np.tile(lower, 2)
-        low, high = np.hstack([low[:, later], a]), np.hstack([high[:, later], b])
+        low, high = np.hstack([low[:, later], batch_low]), np.hstack([high[:, later], batch_high])
         inherited = np.concatenate([inherited[later], lower])
-    goal = min(goal, math.nextafter(inherited.min(), -math.inf)) if inherited.size else goal
+
+    if inherited.size:
+        goal = min(goal, _just_below_all(inherited))
     return goal if goal >= floor else -math.inf
 
 
 def all_positive(bound_boxes: Callable[[Array, Array], BoxBounds], boxes: Interval, work: BoxBudget) -> bool:
-    """Whether the quantity is above zero on all of the boxes."""
+    """Whether the function that `bound_boxes` bounds is proved to be above zero on all of the boxes."""
     return branch_and_bound(bound_boxes, boxes, 0.0, work, floor=0.0) == 0
 
 
+def _next_batch(bounds: Array) -> tuple[Array, Array]:
+    """Return the indices of the boxes to examine now, and of the rest.
+
+    The lowest bounds go first, so that stopping early loses least.
+    """
+    count = max(_MIN_BOXES_PER_ROUND, min(bounds.size // _WAITING_PER_EXAMINED_BOX, _MAX_BOXES_PER_ROUND))
+    order = np.argpartition(bounds, count) if bounds.size > count else np.arange(bounds.size)
+    return order[:count], order[count:]
+
+
+def _can_be_halved(low: Array, high: Array) -> Mask:
+    """Whether each side is wide enough for floating point to cut it."""
+    size = np.maximum(intervals.magnitude((low, high)), _MIN_RELATIVE_WIDTH)
+    return high - low > _MIN_RELATIVE_WIDTH * size
+
+
+def _just_below_all(bounds: Array) -> float:
+    """Return the float below the least bound. A function may equal its bound, but exceeds this."""
+    return math.nextafter(bounds.min(initial=math.inf), -math.inf)
+
+
 def _halves(low: Array, high: Array, smear: Array) -> tuple[Array, Array, Array]:
+    """Halve each box across its axis of largest smear. Return the new ends, and a guess at their smear."""
     cut = np.arange(len(low))[:, None] == smear.argmax(axis=0)
     middle = np.clip(0.5 * low + 0.5 * high, low, high)
     return (
         np.hstack([low, np.where(cut, middle, low)]),
         np.hstack([np.where(cut, middle, high), high]),
-        np.tile(np.where(cut, 0.4 * smear, smear), 2),
+        np.tile(np.where(cut, _SMEAR_LEFT_BY_HALVING * smear, smear), 2),
     )
 
 
 def affine_axes(algebra: Algebra, polys: Sequence[Poly], signals: Iterable[int]) -> list[int]:
-    """Signals that are in no atom, and in which the polynomials are affine all at once."""
+    """Return signals that occur in no atom, and in which the polynomials are affine all at once."""
     in_atoms = frozenset().union(*(atom.states for atom in algebra.atoms.values()))
     found: list[int] = []
     for axis in sorted(set(signals) - in_atoms, reverse=True):
@@ -131,10 +175,12 @@ def affine_axes(algebra: Algebra, polys: Sequence[Poly], signals: Iterable[int])
     return found
 
 
-class WorstCase:
-    """Like `LowerBound`. A box's extent along the `affine` axes is ignored, and should be zero.
+class _WorstCase:
+    """A lower bound on a polynomial over boxes, for the worst signals in their balls.
 
-    Like `Modes`, it bounds the value at a box's centre from below only.
+    The polynomial is split into parts: p₀, which has the `affine` signals at zero, and the factor pⱼ of each
+    of them. A box's extent along those axes is ignored, and should be zero. The value at a box's centre is
+    bounded from below only.
     """
 
     def __init__(
@@ -156,13 +202,14 @@ class WorstCase:
         self._at_centre = Enclosure(algebra, parts, guards)
         self._on_box = Enclosure(algebra, [*parts, *slopes], guards)
         self._corners = np.array(list(itertools.product((-1.0, 1.0), repeat=len(self._axes))))
-        # Covers the rounding of a sum over the axes or over the signals.
+        # This relative error covers the rounding of a sum over the axes or over the signals.
         self._error = (len(self._axes) + algebra.size + 8) * ROUNDING
 
     def __call__(self, low: Array, high: Array) -> Bound:
         centre, widths = intervals.midpoint_radius((low, high))
         centre, radius, count = np.clip(centre, low, high), widths[self._axes], self._count
         with np.errstate(all="ignore"):
+            # The parts at the centre, and then the parts and their slopes on the whole box.
             at, at_error = intervals.midpoint_radius(self._at_centre(centre, centre))
             middle, spread = intervals.midpoint_radius(self._on_box(low, high))
             shape = (count, len(self._axes), low.shape[1])
@@ -187,11 +234,17 @@ class WorstCase:
         return Bound(lower, centre, (at_centre, np.full_like(at_centre, np.inf)), smear)
 
     def _least(self, values: Array, error: Array, low: Array, high: Array) -> Array:
-        """The worst case `(cases, boxes)` of parts within `error` of `values` `(cases, parts, boxes)`."""
+        """Return a lower bound `(cases, boxes)` on p₀ - R ‖(p₁, p₂, …)‖, with one such loss for each ball.
+
+        The parts are within `error` of `values` `(cases, parts, boxes)`. A box that lies outside a ball holds
+        no signal that counts, so its bound is infinity.
+        """
         error = error * (1 + self._error) + self._error * np.abs(values) + TINY
         sizes, loss = np.abs(values) + error, error[:, 0]
         outside = np.zeros(low.shape[1], dtype=bool)
         for parts, halved in self._balls:
+            # The halved signals use up at least this much of the unit radius, and the affine ones get the
+            # rest.
             nearest = intervals.absolute((low[halved], high[halved]))[0]
             radius_squared = 1 - (nearest**2).sum(axis=0) + self._error
             outside |= radius_squared < 0
@@ -200,7 +253,9 @@ class WorstCase:
 
 
 def _kinks(algebra: Algebra, poly: Poly) -> list[Poly]:
-    """Each sum p whose |p| is in the polynomial, or within another such atom. Outer ones come first."""
+    """Return each sum p whose |p| occurs in the polynomial, or within another such |p|. Outer ones come
+    first.
+    """
     found, reached = [], set(used(poly))
     for index, atom in reversed(algebra.atoms.items()):
         if index in reached and atom.kind == "Abs" and len(atom.arguments[0]) > 1:
@@ -210,31 +265,39 @@ def _kinks(algebra: Algebra, poly: Poly) -> list[Poly]:
 
 
 class Modes:
-    """The least of a polynomial's bounds on either side of each surface where it jumps or has a kink.
+    """A lower bound over boxes and signals, for a polynomial that may jump or have kinks on surfaces p = 0.
 
-    On one side of p = 0, sign(p) is s = ±1 and |p| is s·p, which leaves a smooth polynomial. On the surface
-    it is affine in sign(p), so it lies between its values for the two sides. A saturation is a sum of nested
-    |p| that mostly cancel, and they only do so exactly once their sides are fixed.
+    A mode is a choice of one side of each surface. There sign(p) is s = ±1 and |p| is s·p, which leaves a
+    smooth polynomial. The bound is the least over the modes that a box may touch. On a surface, the
+    polynomial is affine in sign(p), so it lies between its values for the two sides. This also helps with a
+    saturation: that is a sum of nested |p| that mostly cancel, and they only do so exactly once their sides
+    are fixed.
+
+    The value at a box's centre is bounded from below only. `affine` lists the signals that need no halving.
     """
 
     def __init__(
         self, algebra: Algebra, poly: Poly, guards: Collection[int], balls: Sequence[Sequence[int]]
     ) -> None:
-        self._algebra, self._poly, self._guards, self._balls = algebra, poly, guards, balls
+        self._algebra = algebra
+        self._poly = poly
+        self._guards = guards
+        self._balls = balls
         degrees = poly.degrees()
         jumps = [i for i, atom in algebra.atoms.items() if atom.kind == "sign" and degrees[i] == 1]
-        self._jumps = jumps[:_MAX_SIGNS]
+        self._jumps = jumps[:_MAX_JUMPS]
         surfaces = [algebra.atoms[index].arguments[0] for index in self._jumps]
         surfaces += [argument for argument in _kinks(algebra, poly) if argument not in surfaces]
-        self._surfaces = surfaces[:_MAX_SURFACES]
+        self._surfaces = surfaces[:_MAX_JUMPS_AND_KINKS]
         signs = [algebra.atom("sign", argument) for argument in self._surfaces]
         self._signs = Enclosure(algebra, signs) if signs else None
+        # The side, -1 or 1, as an array `(modes, surfaces, 1)`.
         self._sides = np.array(list(itertools.product((-1, 1), repeat=len(signs))))[:, :, None]
-        self._bounds: dict[int, WorstCase | LowerBound] = {}
+        self._bounds: dict[int, _WorstCase | LowerBound] = {}
         self.affine = affine_axes(algebra, [poly], itertools.chain(*balls))
 
-    def _bound(self, mode: int) -> WorstCase | LowerBound:
-        """For one side of each surface. It is built when a box first needs it."""
+    def _bound(self, mode: int) -> _WorstCase | LowerBound:
+        """Return the bound for one mode. It is built when a box first needs it."""
         if mode not in self._bounds:
             algebra, sides = self._algebra, self._sides[mode, :, 0].tolist()
             signs = {index: side * algebra.one for index, side in zip(self._jumps, sides, strict=False)}
@@ -247,7 +310,7 @@ class Modes:
             for index, image in [*signs.items(), *sorted(sizes.items(), key=lambda item: -item[0])]:
                 smooth = smooth.compose(*algebra.generators[:index], image, *algebra.generators[index + 1 :])
             self._bounds[mode] = (
-                WorstCase(algebra, smooth, self._guards, self._balls, self.affine)
+                _WorstCase(algebra, smooth, self._guards, self._balls, self.affine)
                 if self._balls
                 else LowerBound(algebra, smooth, self._guards)
             )
@@ -257,11 +320,13 @@ class Modes:
         if self._signs is None:
             return self._bound(0)(low, high)
         centre = np.clip(intervals.midpoint_radius((low, high))[0], low, high)
-        lower, at_centre, smear = *np.full((2, low.shape[1]), np.inf), np.zeros_like(low)
+        lower, at_centre = np.full((2, low.shape[1]), np.inf)
+        smear = np.zeros_like(low)
         cases = zip(self._possible(low, high), self._possible(centre, centre), strict=True)
         for mode, (in_box, in_centre) in enumerate(cases):
             if in_box.any():
                 found = self._bound(mode)(low[:, in_box], high[:, in_box])
+                # The mode with the lowest bound chooses the axis to halve.
                 smear[:, in_box] = np.where(found.lower <= lower[in_box], found.smear, smear[:, in_box])
                 lower[in_box] = np.minimum(lower[in_box], found.lower)
                 there = np.where(in_centre[in_box], found.at_centre[0], np.inf)
@@ -269,7 +334,7 @@ class Modes:
         return Bound(lower, centre, (at_centre, np.full_like(at_centre, np.inf)), smear)
 
     def _possible(self, low: Array, high: Array) -> Mask:
-        """`(modes, boxes)`. A sign that may be undefined rules out no side."""
+        """Whether each box may touch each mode, as `(modes, boxes)`. An undefined sign allows both."""
         assert self._signs is not None
         least, most = self._signs(low, high)
         return np.asarray(~((self._sides < least) | (self._sides > most)).any(axis=1))
@@ -283,11 +348,11 @@ def least_value(
     work: BoxBudget,
     tolerance: float | None = None,
 ) -> float:
-    """A number that the polynomial exceeds all over one box `(axes, 1)`, for all signals in their balls.
+    """Return a number that the polynomial exceeds on one box `(axes, 1)`, for all signals in their balls.
 
-    With a `tolerance`, the number is about that close to the least value. Without, the only question is
-    whether the polynomial is positive, and the answer is 0 if it is. It is minus infinity where nothing was
-    shown, as where f may be undefined.
+    With a `tolerance`, the number is about that close to the least value. Without one, the only question is
+    whether the polynomial is positive, and the answer is 0 if it is. The answer is minus infinity if nothing
+    was shown, for example because the system's equations may be undefined in the box.
     """
     signals = list(itertools.chain(*balls))
     low, high = box[0].copy(), box[1].copy()
@@ -311,10 +376,8 @@ def least_value(
 
     def bound_boxes(low: Array, high: Array) -> BoxBounds:
         found = bound(low, high)
-        least_seen = float(
-            np.nan_to_num(found.at_centre[0], nan=-np.inf, posinf=np.inf, neginf=-np.inf).min()
-        )
-        return BoxBounds(found.lower, found.smear, least_seen - (tolerance or 0.0))
+        at_centres = np.nan_to_num(found.at_centre[0], nan=-np.inf, posinf=np.inf, neginf=-np.inf)
+        return BoxBounds(found.lower, found.smear, float(at_centres.min()) - (tolerance or 0.0))
 
     if tolerance is None:
         return branch_and_bound(bound_boxes, (low, high), 0.0, work, floor=0.0)

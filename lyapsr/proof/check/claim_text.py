@@ -1,6 +1,7 @@
-"""The parts of a claim as a user or a file gives them, checked for their form.
+"""A region's claim as text: reading its parts from a user or a file, and wording it for print.
 
-The sentences in which a region's claim is printed. Each number in them is the one that was proved.
+Reading checks only the form of each part, and raises InputError. It proves nothing. In the sentences, each
+number is the one that was proved, with all its digits.
 """
 
 import math
@@ -22,46 +23,54 @@ from .intervals import roots
 
 
 def signal_ranges(uncertain: object, states: States) -> dict[str, tuple[float, float]]:
+    """Read the argument `uncertain`: the `(low, high)` of each input or parameter, by name."""
     if not isinstance(uncertain, Mapping) or len(uncertain) > MAX_STATES:
         raise InputError(
             f"uncertain must be a dict of at most {MAX_STATES} ranges, such as {{'u': (-1, 1)}}."
         )
-    ranges = {_name(name): _range(ends, f"The range of {name}") for name, ends in uncertain.items()}
+    ranges = {_read_name(name): _read_range(ends, f"The range of {name}") for name, ends in uncertain.items()}
     if both := [state.name for state in states if state.name in ranges]:
         raise InputError(f"{both[0]} is a state, so it cannot be uncertain. Name an input or a parameter.")
     return ranges
 
 
 def probability(confidence: object) -> float:
+    """Read a confidence level, which must lie strictly between 0 and 1."""
     if (value := positive(confidence, "confidence")) >= 1:
         raise InputError(f"confidence must lie between 0 and 1, such as 0.95, and not be {confidence!r}.")
     return value
 
 
 def read_target(record: object, states: States) -> Box:
+    """Read a saved target. Unlike other boxes, it may have sides of no width."""
     if not isinstance(record, list) or len(record) != len(states):
         raise InputError("The region's target must hold one (low, high) per state.")
-    return tuple(_range(side, "Each side of the region's target") for side in record)
+    return tuple(_read_range(side, "Each side of the region's target") for side in record)
 
 
 def read_conserved(record: object, states: States) -> dict[sympy.Expr, tuple[float, float]]:
+    """Read the saved conserved sums: the `(low, high)` of each expression."""
     if not isinstance(record, Mapping) or len(record) > len(states):
         raise InputError("The region's conserved sums must be a dict of ranges, at most one per state.")
     return {
-        parse(total, states, what="The conserved sum", exactly=True): _range(ends, "A conserved sum's range")
+        parse(total, states, what="The conserved sum", exactly=True): _read_range(
+            ends, "A conserved sum's range"
+        )
         for total, ends in record.items()
     }
 
 
 def read_ellipsoid(confidence: object, record: object) -> tuple[float | None, Covariance | None]:
+    """Read a saved confidence level and covariance. Either both are given, or both are None."""
     if confidence is None and record is None:
         return None, None
     damaged = InputError("The region's covariance needs f, and a name, label, value and row for each number.")
     if not isinstance(record, Mapping) or set(record) != {entry.name for entry in fields(Covariance)}:
         raise damaged
-    f, names, labels = texts = [record[key] for key in ("f", "names", "labels")]
-    if not all(isinstance(part, list) and all(isinstance(text, str) for text in part) for part in texts):
-        raise damaged
+    f, names, labels = record["f"], record["names"], record["labels"]
+    for texts in (f, names, labels):
+        if not (isinstance(texts, list) and all(isinstance(text, str) for text in texts)):
+            raise damaged
     values, matrix = (real_array(record[key], f"The covariance's {key}") for key in ("values", "matrix"))
     count = len(set(names))
     if {len(names), len(labels)} != {count} or values.shape != (count,) or matrix.shape != (count, count):
@@ -70,7 +79,7 @@ def read_ellipsoid(confidence: object, record: object) -> tuple[float | None, Co
         raise damaged
     return probability(confidence), Covariance(
         tuple(f),
-        tuple(map(_name, names)),
+        tuple(map(_read_name, names)),
         tuple(labels),
         tuple(values.tolist()),
         tuple(map(tuple, matrix.tolist())),
@@ -78,7 +87,8 @@ def read_ellipsoid(confidence: object, record: object) -> tuple[float | None, Co
     )
 
 
-def _name(name: object) -> str:
+def _read_name(name: object) -> str:
+    """Read the name of an uncertain number, from text or a SymPy symbol."""
     text = name.name if isinstance(name, sympy.Symbol) else name
     if not isinstance(text, str) or not text.isidentifier() or text in RESERVED:
         raise InputError(
@@ -87,7 +97,8 @@ def _name(name: object) -> str:
     return text
 
 
-def _range(ends: object, what: str) -> tuple[float, float]:
+def _read_range(ends: object, what: str) -> tuple[float, float]:
+    """Read a `(low, high)` of finite width. `what` names it in the error message."""
     pair = real_array(ends, what)
     if pair.shape != (2,) or not (pair[0] <= pair[1] and math.isfinite(float(pair[1]) - float(pair[0]))):
         raise InputError(f"{what} must be a finite (low, high) with low <= high, not {ends!r}.")
@@ -95,60 +106,66 @@ def _range(ends: object, what: str) -> tuple[float, float]:
 
 
 def in_full(number: float) -> str:
-    """A number in a claim keeps every digit, since rounding it could claim more."""
+    """Write a number with every digit, since rounding a number in a claim could claim more."""
     return repr(float(number) + 0.0).removesuffix(".0")
 
 
 def describe_target(states: States, box: Box | None, start: Sequence[float]) -> Iterator[str]:
-    """`start` is only proved to lie in the core. It may be no equilibrium, and rounded it may lie outside."""
+    """Yield the sentence on the target, if there is one.
+
+    `start` is only proved never to leave it. That point may be no equilibrium, and a rounded one may leave,
+    so it is printed in full.
+    """
     if box is not None:
         sides = _listed(dict(zip(map(str, states), box, strict=True)))
         yield f"The target is {sides}. A start at ({', '.join(map(in_full, start))}) never leaves it."
 
 
 def describe_conserved(
-    sums: Mapping[sympy.Expr, tuple[float, float]], unknowns: Uncertainty
+    sums: Mapping[sympy.Expr, tuple[float, float]], uncertainty: Uncertainty
 ) -> Iterator[str]:
+    """Yield the sentences on the conserved sums, if there are any."""
     if sums:
         ranges = _listed({to_text(total): ends for total, ends in sums.items()})
         yield f"The region has only the states with {ranges}, which the equations conserve."
-        if not unknowns:
+        if not uncertainty:
             yield "Each start converges to the region's one equilibrium with the same conserved value."
 
 
 def describe_uncertainty(
-    unknowns: Uncertainty, states: States, equations: Sequence[sympy.Expr] | None
+    uncertainty: Uncertainty, states: States, equations: Sequence[sympy.Expr] | None
 ) -> Iterator[str]:
-    if unknowns.ranges:
+    """Yield the sentences on the signals and error bars that the claim covers, quoting any `equations`."""
+    if uncertainty.ranges:
         sides = (f"{state}' = {to_text(rate)}" for state, rate in zip(states, equations or (), strict=False))
         within = f", in {'; '.join(sides)}" if equations else ""
-        ranges = _listed(unknowns.ranges)
+        ranges = _listed(uncertainty.ranges)
         yield f"This holds for all signals with {ranges}, however they vary in time{within}."
-    if unknowns.covariance is not None and unknowns.confidence is not None:
-        percent = f"{Decimal(in_full(unknowns.confidence)).scaleb(2):f}%"
+    if uncertainty.covariance is not None and uncertainty.confidence is not None:
+        percent = f"{Decimal(in_full(uncertainty.confidence)).scaleb(2):f}%"
         yield f"This holds for every model in the {percent} confidence ellipsoid of the fitted numbers."
-        fitted = set(map(sympy.Symbol, unknowns.covariance.names))
-        if any(root.free_symbols & fitted for root in roots(unknowns.equations((), states))):
+        fitted = set(map(sympy.Symbol, uncertainty.covariance.names))
+        if any(root.free_symbols & fitted for root in roots(uncertainty.equations((), states))):
             yield "In those models, a root that holds a fitted number is 0 where its argument is negative."
 
 
-def describe_fitted_ranges(unknowns: Uncertainty) -> Iterator[str]:
-    """The ellipsoid's shadow on each axis. These are rounded, and only describe it."""
-    if (fit := unknowns.covariance) is not None and unknowns.confidence is not None:
-        parts = zip(fit.labels, fit.values, half_widths(fit, unknowns.confidence), strict=True)
+def describe_fitted_ranges(uncertainty: Uncertainty) -> Iterator[str]:
+    """Yield a sentence on how far the ellipsoid reaches in each coefficient. These numbers are rounded."""
+    if (fit := uncertainty.covariance) is not None and uncertainty.confidence is not None:
+        parts = zip(fit.labels, fit.values, half_widths(fit, uncertainty.confidence), strict=True)
         spans = (f"{label} = {value:.6g} +/- {half:.2g}" for label, value, half in parts)
         yield f"It spans these coefficients: {'; '.join(spans)}."
 
 
-def describe_scope(unknowns: Uncertainty, subject: str) -> str:
-    """What the proof says of the real system."""
-    if unknowns.covariance is not None:
+def describe_scope(uncertainty: Uncertainty, subject: str) -> str:
+    """Return what the proof says about the real system. `subject` names the equations that it is about."""
+    if uncertainty.covariance is not None:
         return (
             "The proof covers the system that was measured if that has these terms, with numbers in the "
             "ellipsoid. The confidence is a statistical estimate, which assumes the terms and the noise "
             "model."
         )
-    if unknowns.ranges:
+    if uncertainty.ranges:
         return f"The proof is about {subject}. It covers a real system that obeys f within these ranges."
     return f"The proof is about {subject}, not the system that was measured."
 

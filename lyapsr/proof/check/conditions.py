@@ -1,4 +1,9 @@
-"""The Lyapunov conditions on a whole box: their proof, their refutation, and bounds on V and V'."""
+"""The Lyapunov conditions on a whole box: their proof, their refutation, and bounds on V and V'.
+
+W stands for -V', so that both V and W must be positive. The centre is the equilibrium in exact numbers, and z
+is the scaled deviation from it. Guards are the parts of f and V, such as 1 / x, that must be defined for a
+bound to count.
+"""
 
 import math
 from collections.abc import Sequence
@@ -26,10 +31,13 @@ from .equilibrium import Centre, in_box, vanishes
 from .gram import FindSquares
 from .inclusion import ScaledSystem
 
-# For what only adds to a verdict: the bounds on V and V', and the decay rate.
+# The number of boxes for each thing that only adds to a verdict: a bound on V or V', or a decay rate.
 _EXTRA_BOXES = 15_000
-# The bounds on a minimum are tightened to this share of it.
-_MINIMUM_TOLERANCE = 1e-3
+# The bounds on a minimum are tightened to this share of it, plus this share of the function's typical size.
+_TOLERANCE_SHARE_OF_MINIMUM = 1e-3
+_TOLERANCE_SHARE_OF_SCALE = 1e-12
+# A guessed point is drawn towards the centre by this factor, so that rounding cannot put it outside the box.
+_PULL_INWARDS = 1 - 1e-12
 _UNBOUNDED = (-math.inf, math.inf)
 
 
@@ -95,31 +103,41 @@ class Verdict:
 
 
 def _outwards(bound: float, rounding: str) -> str:
-    """Four digits that are still a bound."""
+    """Write a bound with four digits, rounded in the direction that keeps it a bound."""
     return f"{float(Context(4, rounding).create_decimal(repr(float(bound)))) + 0.0:.4g}"
 
 
 class LyapunovConditions:
-    """f(centre) = 0 and V(centre) = 0, and elsewhere in the box V > 0 and V' < 0. All are exact."""
+    """The conditions that f and V are zero at the centre, and that V > 0 and V' < 0 elsewhere in the box.
+
+    f, V and the centre must be in exact numbers. `V_is_positive` remembers a proof of V > 0 between attempts,
+    and `zero_minimum` has the bounds on the least V that follow from it.
+    """
 
     def __init__(
         self, f: Sequence[sympy.Expr], V: sympy.Expr, states: States, box: Box, centre: Centre, budget: Budget
     ) -> None:
         if not in_box(centre, box):
             raise NotProvedError(f"The equilibrium {show(centre)} lies outside the box. Widen the box.")
-        self.f, self.V, self.states, self.box, self.budget = f, V, states, box, budget
+        self.f = f
+        self.V = V
+        self.states = states
+        self.box = box
+        self.budget = budget
         self.system = ScaledSystem(f, V, states, box, centre, budget=budget)
         self.at_equilibrium = vanishes(f, states, centre)
         self.V_at_centre = substitute(V, dict(zip(states, centre, strict=True)))
         self.V_is_positive = False
         # An edge that only rounds to the centre may stop just short of it. The extremes are then not zero.
-        margins = [m for c, (a, b) in zip(centre, box, strict=True) for m in (c - decimal(a), decimal(b) - c)]
+        margins = []
+        for value, (low, high) in zip(centre, box, strict=True):
+            margins += [value - decimal(low), decimal(high) - value]
         self._holds_centre = all(ball(margin) > 0 or is_zero(margin) for margin in margins)
         self.zero_minimum = (0.0, 0.0 if self._holds_centre else math.inf)
 
     @cached_property
     def obstacle(self) -> str | None:
-        """What rules out a proof from the start, if anything does."""
+        """A sentence on what rules out a proof from the start, or None."""
         if not self.at_equilibrium:
             return (
                 f"f was not shown to be exactly zero at {show(self.system.origin, self.box)}, so that may "
@@ -131,29 +149,36 @@ class LyapunovConditions:
         return None if is_zero(self.V_at_centre) else "V must be exactly 0 at the equilibrium."
 
     def prove(self, work: BoxBudget) -> Verdict | None:
-        """The verdict "proved" or "weak", if either can be shown with this much work."""
-        system, extremes = self.system, (self.zero_minimum, (0.0 - self.zero_minimum[1], 0.0))
+        """Return the verdict "proved" or "weak", or None if neither can be shown with this much work."""
+        system = self.system
         if self.obstacle is None and not self.V_is_positive:
             self.V_is_positive = positivity.positive(system, system.V, work)
         if not self.V_is_positive:
             return None
-        equilibrium, (low, high) = f"the equilibrium {show(system.origin, self.box)}", system.inner_box
-        edge = " It lies on the box's edge, so nothing follows about states beyond, or stability."
-        edge *= not ((low < 0).all() and (high > 0).all())
+
+        # Subtracting from 0.0 avoids a negative zero.
+        V_min, Vdot_max = self.zero_minimum, (0.0 - self.zero_minimum[1], 0.0)
+        equilibrium = f"the equilibrium {show(system.origin, self.box)}"
+        low, high = system.inner_box
+        is_on_edge = not ((low < 0).all() and (high > 0).all())
+        remark = ""
+        if is_on_edge:
+            remark = " It lies on the box's edge, so nothing follows about states beyond, or stability."
+
         if positivity.positive(system, system.W, work, system.W_products):
-            reason = f"V > 0 and V' < 0 on the whole box, apart from {equilibrium}.{edge}"
-            return Verdict(Status.PROVED, reason, None, *extremes)
+            reason = f"V > 0 and V' < 0 on the whole box, apart from {equilibrium}.{remark}"
+            return Verdict(Status.PROVED, reason, None, V_min, Vdot_max)
         weak = positivity.semidefinite(system, system.W, work)
         if weak is None or not positivity.positive_outside(system, weak.condition, None, work):
             return None
-        if edge:
-            reason = f"V > 0 and V' <= 0 on the whole box, apart from {equilibrium}.{edge}"
+        if is_on_edge:
+            reason = f"V > 0 and V' <= 0 on the whole box, apart from {equilibrium}.{remark}"
         else:
             reason = (
                 f"V > 0 and V' <= 0 on the whole box, so {equilibrium} is stable. "
                 "V' < 0 is not shown, so convergence needs more: see region_of_attraction."
             )
-        return Verdict(Status.WEAK, reason, None, *extremes)
+        return Verdict(Status.WEAK, reason, None, V_min, Vdot_max)
 
     def decays_at(self, rate: float, find_squares: FindSquares | None = None) -> bool:
         """Whether V' <= -rate * V is shown on the box."""
@@ -166,14 +191,13 @@ class LyapunovConditions:
         return False
 
     def refute(self, x: tuple[float, ...]) -> Verdict | None:
-        """The verdict "refuted", if this point of the box is a counterexample.
+        """Return the verdict "refuted" if this point of the box is a counterexample, and otherwise None.
 
         Arb decides that on the expressions as given, and so independently of the enclosures.
         """
         at, exactly = dict(zip(self.states, x, strict=True)), tuple(map(sympy.Rational, x))
-        if not all(
-            decimal(a) <= value <= decimal(b) for value, (a, b) in zip(exactly, self.box, strict=True)
-        ):
+        sides = zip(exactly, self.box, strict=True)
+        if not all(decimal(low) <= value <= decimal(high) for value, (low, high) in sides):
             return None
         value, rate = ball(self.V, at), ball(self._Vdot, at)
         # Where abs, min or max has its kink, the formula for V' need not be V's true rate.
@@ -192,7 +216,7 @@ class LyapunovConditions:
         )
 
     def refute_at_centre(self) -> Verdict | None:
-        """The verdict "refuted", if V is not zero at the equilibrium."""
+        """Return the verdict "refuted" if V is surely not zero at the equilibrium, and otherwise None."""
         value = ball(self.V_at_centre)
         if not (self.at_equilibrium and (value > 0 or value < 0)):
             return None
@@ -200,9 +224,10 @@ class LyapunovConditions:
         return Verdict(Status.REFUTED, reason, tuple(self.system.origin.tolist()))
 
     def minimum(self, poly: Poly, start: Array, scale: float) -> tuple[tuple[float, float], Array]:
-        """Bounds on the least V or W in the box, and the lowest point seen.
+        """Return bounds on the least value of V or W in the box, and the lowest point that was seen.
 
-        `start` is a guess at that point, in z. Differences far below `scale` are not resolved.
+        `start` is a guess at that point, in z. Differences far below `scale`, the function's typical size,
+        are not resolved.
         """
         system = self.system
         bound, (least, most) = LowerBound(system.algebra, poly, system.guards), system.inner_box
@@ -212,7 +237,7 @@ class LyapunovConditions:
             within = ((least <= found.centre) & (found.centre <= most)).all(axis=0)
             return np.where(within & ~np.isnan(found.at_centre[1]), found.at_centre[1], np.inf)
 
-        where = np.clip(start * (1 - 1e-12), least, most)
+        where = np.clip(start * _PULL_INWARDS, least, most)
         upper = float(upper_bounds(bound(where, where))[0])
 
         def bound_boxes(low: Array, high: Array) -> BoxBounds:
@@ -221,13 +246,17 @@ class LyapunovConditions:
             values = upper_bounds(found)
             if values.min() < upper:
                 upper, where = float(values.min()), found.centre[:, [values.argmin()]]
-            goal = upper - _MINIMUM_TOLERANCE * abs(upper) - 1e-12 * scale if upper < np.inf else upper
+            goal = upper
+            if upper < np.inf:
+                goal = upper - _TOLERANCE_SHARE_OF_MINIMUM * abs(upper) - _TOLERANCE_SHARE_OF_SCALE * scale
             return BoxBounds(found.lower, found.smear, goal)
 
         work = BoxBudget(self.budget, _EXTRA_BOXES, "Looking for a counterexample")
         lower = branch_and_bound(bound_boxes, system.box, math.inf, work, floor=-math.inf)
         zero_at_centre = is_zero(self.V_at_centre) if poly is system.V else self.at_equilibrium
-        return (lower, min(upper, 0.0) if zero_at_centre and self._holds_centre else upper), where
+        if zero_at_centre and self._holds_centre:
+            upper = min(upper, 0.0)
+        return (lower, upper), where
 
     @cached_property
     def _gradient(self) -> list[sympy.Expr]:
@@ -238,6 +267,7 @@ class LyapunovConditions:
         return sympy.Add(*(slope * rate for slope, rate in zip(self._gradient, self.f, strict=True)))
 
     def _is_another_zero_of_V(self, x: Centre) -> bool:
+        """Whether V is exactly zero at x, and x is surely another point than the centre."""
         # Where the centre is no equilibrium, V may well be zero at the true one.
         if not self.at_equilibrium and vanishes(self.f, self.states, x):
             return False

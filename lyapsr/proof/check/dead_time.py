@@ -1,12 +1,14 @@
 """The proof that a region also holds with a dead time τ inside the loop.
 
-The equations hold the dead time as a signal, the gap s(t - τ) - s(t). A proved `Region` covers every gap
-within a narrow range. What remains is to show that the true gap comes into that range, while the state stays
-in the region. The gap is at most τ times the largest |s'| of the last τ, and |s'| is small where V is. So
-the proof climbs down a ladder, on each rung of which V is below a level and the gap is below a bound:
+The dead time delays a signal s. The equations hold its effect as one more uncertain input, the gap s(t - τ) -
+s(t). A proved `Region` covers every gap within a narrow range. What remains is to show that the true gap
+comes into that range, while the state stays in the region.
+
+The gap is at most τ times the largest |s'| of the last τ, and |s'| is small where V is. So the proof climbs
+down a ladder, on each rung of which V is below a level and the gap is below a bound:
 
 1. Below a rung's level, τ|s'| is less than its bound, if the gap is within the bound of the rung above.
-2. With the gap within a rung's bound, V falls from its level to that of the next rung.
+2. With the gap within a rung's bound, V falls from its level to that of the next rung. That is, W = -V' > 0.
 
 The first rung is its own rung above, and has the region's level. This is Razumikhin's argument in steps.
 """
@@ -37,7 +39,7 @@ _ROUNDING_SHARE = 1e-9
 
 
 class Rung(NamedTuple):
-    """From some time on, V <= `level` and |gap| <= `gap`."""
+    """One step of the ladder: from some time on, V <= `level` and the size of the gap is at most `gap`."""
 
     level: float
     gap: float
@@ -68,7 +70,7 @@ def covers(region: Region | None, dead_time: DeadTime) -> bool:
 
 
 def longest_duration(dead_time: DeadTime, uncertainty: Uncertainty) -> float:
-    """The dead time, or its upper end in the confidence ellipsoid."""
+    """Return the dead time, or its upper end in the confidence ellipsoid if it has an error bar."""
     covariance, confidence = uncertainty.covariance, uncertainty.confidence
     if covariance is None or confidence is None or dead_time.covariance_name not in covariance.names:
         return dead_time.duration
@@ -81,7 +83,8 @@ def longest_duration(dead_time: DeadTime, uncertainty: Uncertainty) -> float:
 def delayed_inclusion(
     dead_time: DeadTime, f: Sequence[sympy.Expr], states: States, uncertainty: Uncertainty, gap: float
 ) -> tuple[Inclusion, sympy.Expr]:
-    """The equations for gaps up to this size, and the delayed signal s with the same uncertain numbers.
+    """Return the equations for gaps up to this size, and the delayed signal s with the same uncertain
+    numbers.
 
     The gap is the first of the inclusion's signals.
     """
@@ -91,11 +94,12 @@ def delayed_inclusion(
     if covariance is not None:
         covariance = replace(covariance, f=(*covariance.f, dead_time.covariance_signal))
     extended = Uncertainty({dead_time.gap: (-gap, gap), **others}, uncertainty.confidence, covariance)
-    # The signal rides along as the rate of one more state, so that its fitted numbers vary with those of f.
-    sides, with_rider = [*map(exact, f), signal], (*states, sympy.Symbol("the delayed signal"))
-    if not extended.admits(sides, sides, with_rider):
+    # The signal is treated as the rate of one more state, so that its fitted numbers vary with those of f.
+    sides, extended_states = [*map(exact, f), signal], (*states, sympy.Symbol("the delayed signal"))
+    if not extended.admits(sides, sides, extended_states):
         raise NotProvedError("The confidence ellipsoid is about other equations than the loop's.")
-    whole = extended.inclusion(sides, with_rider)
+    whole = extended.inclusion(sides, extended_states)
+    # A signal with a range may vary at any speed, so it can make s jump, just as a sign can.
     if whole.f[-1].has(sympy.sign, *whole.signals[: len(extended.ranges)]):
         raise NotProvedError("The signal that the dead time delays can jump, so its gap has no small bound.")
     return replace(whole, f=whole.f[:-1], states=tuple(states)), whole.f[-1]
@@ -104,7 +108,10 @@ def delayed_inclusion(
 def prove_ladder(
     region: Region, f: Sequence[sympy.Expr], dead_time: DeadTime, ladder: Sequence[Rung], work: BoxBudget
 ) -> RegionWithDeadTime:
-    """The proved region, marked as covering the dead time. Or NotProvedError."""
+    """Prove each rung of the ladder, and return the region marked as covering the dead time.
+
+    The region must already be proved for f. NotProvedError says which step failed.
+    """
     _check_ends(region, f, dead_time, ladder)
     longest = longest_duration(dead_time, region._uncertainty)
     if not 0 < longest < math.inf:
@@ -116,6 +123,7 @@ def prove_ladder(
         proof = top if rung is ladder[0] else _GapProof(region, f, dead_time, rung.gap, work)
         proof.check_fall(rung.level, lower.level)
         proof.check_speed(lower, longest)
+    # The constructor would drop the region's record of its own proof, so the fields are copied directly.
     covered = object.__new__(RegionWithDeadTime)
     vars(covered).update(
         {each.name: getattr(region, each.name) for each in fields(Region)}, _covered=dead_time
@@ -124,7 +132,7 @@ def prove_ladder(
 
 
 def _check_ends(region: Region, f: Sequence[sympy.Expr], dead_time: DeadTime, ladder: Sequence[Rung]) -> None:
-    """The ladder must lead from the region's level down to the gaps that the region's own proof covers."""
+    """Raise NotProvedError unless the ladder leads from the region's level to the gaps that it covers."""
     equations = region.equations or f
     if not is_proved_for(region, f, region.states) or list(map(exact, equations)) != list(map(exact, f)):
         raise NotProvedError("The region is not proved for the loop's equations.")
@@ -132,7 +140,9 @@ def _check_ends(region: Region, f: Sequence[sympy.Expr], dead_time: DeadTime, la
         raise NotProvedError("The argument for a dead time does not cover a loop that conserves a sum.")
     low, high = region.uncertain.get(dead_time.gap, (0.0, 0.0))
     descends = all(lower.level <= rung.level and lower.gap <= rung.gap for rung, lower in pairwise(ladder))
-    if not (descends and ladder[0].level == region.level and 0 < ladder[-1].gap <= min(-low, high)):
+    starts_at_level = ladder[0].level == region.level
+    ends_within_range = 0 < ladder[-1].gap <= min(-low, high)
+    if not (descends and starts_at_level and ends_within_range):
         raise NotProvedError(f"The dead time could not be shown to keep {dead_time.gap} within its range.")
     # A start at the equilibrium is then on the last rung from the first moment.
     if not replace(region, level=ladder[-1].level).contains(region.equilibrium):
@@ -140,7 +150,10 @@ def _check_ends(region: Region, f: Sequence[sympy.Expr], dead_time: DeadTime, la
 
 
 class _GapProof:
-    """Facts about the levels of the region's V, for all gaps up to one size and for all other signals."""
+    """Proves facts about the levels of the region's V, for all gaps up to one size and all other signals.
+
+    Each check raises NotProvedError if it fails. Guards are the parts of f and s that must be defined.
+    """
 
     def __init__(
         self, region: Region, f: Sequence[sympy.Expr], dead_time: DeadTime, gap: float, work: BoxBudget
@@ -158,16 +171,19 @@ class _GapProof:
         self._levels = LevelProof(system, inclusion, [], 0.0, work)
 
     def check_edges(self) -> None:
-        """A face that bars small gaps may let large ones through, so the edges are checked anew."""
+        """Check the edges anew. A face that small gaps never cross may let large ones through."""
         level = self._region.level
         self._levels.highest(None, self._faces, level, level, "V > level on the edge of the box")
 
     def check_fall(self, level: float, lower_level: float) -> None:
-        falls = Obligation(self._system.W, self._guards, inner=lower_level)
+        """Check that V falls wherever it lies between the two levels."""
+        falls = Obligation(self._system.W, self._guards, core_level=lower_level)
         self._levels.highest(falls, self._cells, level, level, "that V falls despite the dead time")
 
     def check_speed(self, rung: Rung, longest: float) -> None:
-        """Below the rung's level, the signal changes by less than its gap in the `longest` dead time."""
+        """Check that below the rung's level, s changes by less than the rung's gap in the `longest` dead
+        time.
+        """
         change = rational(decimal(longest)) * self._speed
         for side in (1, -1):
             is_slow = Obligation(rational(decimal(rung.gap)) + side * change, self._guards)

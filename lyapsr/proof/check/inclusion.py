@@ -1,9 +1,13 @@
-"""A vector field and a candidate V on a box, in the prover's scaled coordinates.
+"""The equations that a proof is about, and the scaled form in which it works on them.
 
-What a claim is about: a differential inclusion, in which inputs and error bars are the same thing.
+Inputs and error bars are treated alike, as a differential inclusion: x' = f(x, e) for any signals e(t), which
+come in groups that each lie in a unit ball. A range is its middle plus half its width times one signal. A
+confidence ellipsoid has one signal for each fitted number. `Uncertainty` holds what the user stated, and
+turns it into an `Inclusion`.
 
-Every uncertain number is written in terms of signals e, in groups that each lie in a unit ball. A range is
-its middle plus half its width times one signal. A confidence ellipsoid has one signal per fitted number.
+A `ScaledSystem` has f, V and W = -V' as exact polynomials. Their variables are z = (x - centre) / scale, and
+atoms, which stand for parts such as sin(x). Guards are atoms that must be defined for a result to count, even
+if they have cancelled.
 """
 
 from collections.abc import Mapping, Sequence
@@ -33,17 +37,24 @@ Products = Sequence[tuple[Poly, Poly]]
 
 
 Field = tuple[sympy.Expr, ...]
+"""The rate of each state."""
 
-# Added to the diagonal of the correlation matrix. That makes a singular one definite, and is far more than
+# This is added to the correlation matrix's diagonal. It makes a singular one definite, and is far more than
 # the rounding in its Cholesky factor, so the ellipsoid that is proved holds the one that is stated.
-_WIDENING = 1e-10
+_CORRELATION_WIDENING = 1e-10
 
 
 class ScaledSystem:
-    """f, V and W = -V' in z = (x - centre) / scale, where the box lies within [-1, 1] on each axis.
+    """f, V and W = -V' on a box, in coordinates z that put the centre at 0 and the box within [-1, 1].
 
-    `more` are expressions that the caller will read into the same algebra. Long work on it ends with the
-    `budget`. Where the `guards` are defined, f is continuous and V is smooth. The `domain` lets f jump.
+    `bounds` is the box in x, and `origin` the centre in floats. `box` is the box in z, rounded outwards, and
+    `field` has the rates z'. There are three sets of guards:
+
+    - Where the `V_guards` are defined, V has a value.
+    - Where the `guards` are defined, f is continuous and V is smooth.
+    - The `domain` is the same, but lets f jump, as dry friction does.
+
+    `more` are expressions that the caller will read into the same algebra. Long work ends with the `budget`.
     """
 
     def __init__(
@@ -63,23 +74,21 @@ class ScaledSystem:
             raise NotProvedError("The equilibrium is undefined, or too large for floating point.")
         self.scale = np.abs(self.bounds - self.origin[:, None]).max(axis=1)
         self.size = len(states)
+
         bases = (root.base for root in roots([*f, V, *more]))
         nonnegative = [base for base in bases if exact_range(base, ranges_of(states, box))[0] >= 0]
         algebra = self.algebra = Algebra(states, [*f, V, *more], centre, self.scale, nonnegative, budget)
         (self.V,), self.V_guards = algebra.read([V])
         rates, f_guards = algebra.read(f)
         self.field = [rate / rational(scale) for rate, scale in zip(rates, algebra.scale, strict=False)]
-        bent = [
-            algebra.ring.from_dict({k: 1})
-            for rate in rates
-            for k, _ in algebra.timed(terms(rate))
-            if sum(k) > 1 or any(k[self.size :])
-        ]
-        algebra.linear_states = frozenset(range(self.size)).difference(*map(algebra.states_of, bent))
-        slopes = [algebra.diff(self.V, axis) for axis in range(self.size)]
-        smooth_V = self.V_guards | set(algebra.atoms_of(slopes))
+        algebra.linear_states = _linear_states(algebra, rates)
+
+        gradient = [algebra.diff(self.V, axis) for axis in range(self.size)]
+        smooth_V = self.V_guards | set(algebra.atoms_of(gradient))
         self.guards = f_guards | smooth_V
         self.domain = {index for index in f_guards if algebra.atoms[index].kind != "sign"} | smooth_V
+
+        # This bounds how far the floats in `origin` lie from the exact centre.
         radii = [float(ball(c).rad()) for c in centre]
         self._centre_error = 2 * (intervals.ROUNDING * np.abs(self.origin) + radii)[:, None]
         low, high = self.enclose(self.bounds[:, :1], self.bounds[:, 1:])
@@ -97,19 +106,21 @@ class ScaledSystem:
 
     @cached_property
     def W(self) -> Poly:
+        """The rate at which V falls, -V'."""
         return -self.algebra.along(self.V, self.field)
 
     @property
     def W_products(self) -> Products:
+        """W before it is multiplied out: the pairs of -∂V/∂z and z' for each axis."""
         return [(-self.algebra.diff(self.V, axis), rate) for axis, rate in enumerate(self.field)]
 
     @cached_property
     def values(self) -> Enclosure:
-        """V and W."""
+        """V and W, ready to be evaluated or bounded."""
         return Enclosure(self.algebra, [self.V, self.W], self.guards)
 
     def enclose(self, low: Array, high: Array) -> Interval:
-        """The z of boxes `(states, boxes)` in x, whether their ends are read as binary or as decimal."""
+        """Enclose boxes `(states, boxes)` in z, whether their ends in x are read as binary or decimal."""
         origin, scale = self.origin[:, None], self.scale[:, None]
         error = self._centre_error
         with np.errstate(all="ignore"):
@@ -118,31 +129,44 @@ class ScaledSystem:
             return intervals.widen((low - error) / scale, (high + error) / scale, 2 * intervals.ROUNDING)
 
     def to_z(self, x: Array) -> Array:
-        """`(states, points)`, up to rounding."""
+        """Convert points `(states, points)` from x to z, in plain floats."""
         return (x - self.origin[:, None]) / self.scale[:, None]
 
     def to_x(self, z: Array) -> Array:
+        """Convert points `(states, points)` from z to x, in plain floats."""
         return self.origin[:, None] + self.scale[:, None] * z
 
     def linearisation(self, z: Array | None = None) -> Array:
-        """The Jacobian of the scaled field at z, which by default is the centre."""
+        """Estimate the Jacobian of the scaled field at z, which by default is the centre."""
         entries = [self.algebra.diff(rate, axis) for rate in self.field for axis in range(self.size)]
         point = np.zeros(self.size) if z is None else z
         return Enclosure(self.algebra, entries).estimate(point[:, None]).reshape(self.size, self.size)
 
     def curvature(self, poly: Poly) -> Array:
-        """Half the Hessian at the centre."""
+        """Estimate half the Hessian at the centre, which is the matrix of the quadratic part."""
         slopes = [self.algebra.diff(poly, axis) for axis in range(self.size)]
         entries = [self.algebra.diff(slope, axis) for slope in slopes for axis in range(self.size)]
-        return self._at_centre(entries).reshape(self.size, self.size) / 2
+        at_centre = Enclosure(self.algebra, entries).estimate(np.zeros((self.size, 1)))
+        return at_centre.reshape(self.size, self.size) / 2
 
-    def _at_centre(self, polys: Sequence[Poly]) -> Array:
-        return Enclosure(self.algebra, polys).estimate(np.zeros((self.size, 1)))
+
+def _linear_states(algebra: Algebra, rates: Sequence[Poly]) -> frozenset[int]:
+    """Return the axes that occur in no nonlinear term of the rates."""
+    nonlinear_terms = [
+        algebra.ring.from_dict({powers: 1})
+        for rate in rates
+        for powers, _ in algebra.timed(terms(rate))
+        if sum(powers) > 1 or any(powers[algebra.size :])
+    ]
+    return frozenset(range(algebra.size)).difference(*map(algebra.states_of, nonlinear_terms))
 
 
 @dataclass(frozen=True)
 class Inclusion:
-    """x' = f(x, e), for any signals e(t) in the `balls`. Where its argument is 0, sign is any of [-1, 1]."""
+    """x' = f(x, e), for any signals e(t) such that each group in `balls` has a length of at most 1.
+
+    Where its argument is 0, sign may take any value in [-1, 1].
+    """
 
     f: Field
     states: tuple[sympy.Symbol, ...]
@@ -150,7 +174,7 @@ class Inclusion:
 
     @property
     def signals(self) -> tuple[sympy.Symbol, ...]:
-        return tuple(signal for ball in self.balls for signal in ball)
+        return tuple(signal for group in self.balls for signal in group)
 
     @property
     def nominal(self) -> Field:
@@ -160,10 +184,11 @@ class Inclusion:
 
     @property
     def ball_axes(self) -> list[list[int]]:
-        """Where each ball's signals stand, after the states."""
-        return [[len(self.states) + self.signals.index(signal) for signal in ball] for ball in self.balls]
+        """The axes of each ball's signals in a scaled system, where they follow the states."""
+        return [[len(self.states) + self.signals.index(signal) for signal in group] for group in self.balls]
 
     def ranges(self, box: Box) -> dict[sympy.Symbol, Range]:
+        """Return the exact range of each state in the box, and [-1, 1] for each signal."""
         return ranges_of((*self.states, *self.signals), self._with_signals(box))
 
     def scaled(
@@ -174,7 +199,7 @@ class Inclusion:
         more: Sequence[sympy.Expr] = (),
         budget: Budget | None = None,
     ) -> ScaledSystem:
-        """Each signal is one more axis, with centre 0 and scale 1. V does not depend on it."""
+        """Return the scaled system. Each signal is one more axis, with centre 0, scale 1 and rate 0."""
         zeros, axes = [sympy.S.Zero] * len(self.signals), (*self.states, *self.signals)
         return ScaledSystem(
             [*self.f, *zeros], V, axes, self._with_signals(box), [*centre, *zeros], more, budget=budget
@@ -200,21 +225,23 @@ class Uncertainty:
         return bool(self.ranges) or self.covariance is not None
 
     def equations(self, f: Sequence[sympy.Expr], states: States) -> Field:
-        """The equations in which the uncertain numbers have names: the covariance's, or else f."""
+        """Return the equations in which the uncertain numbers have names: the covariance's, or else f."""
         if self.covariance is None:
             return tuple(map(exact, f))
         names = [*self.ranges, *self.covariance.names]
         return parse_field(self.covariance.f, states, others=tuple(map(sympy.Symbol, names)), exactly=True)
 
     def inclusion(self, f: Sequence[sympy.Expr], states: States) -> Inclusion:
-        equations, values, balls = self.equations(f, states), {}, []
+        """Return the equations with each uncertain number written in signals that lie in unit balls."""
+        equations = self.equations(f, states)
+        values, balls = {}, []
         for name, ends in self.ranges.items():
             (low, high), signal = decimals(ends), sympy.Dummy(name)
             values[sympy.Symbol(name)] = (low + high) / 2 + (high - low) / 2 * signal
             balls.append((signal,))
         if self.covariance is not None and self.confidence is not None:
             numbers, signals = _ellipsoid(self.covariance, self.confidence, equations)
-            equations = tuple(_clipped(rate, set(numbers)) for rate in equations)
+            equations = tuple(_with_clipped_roots(rate, set(numbers)) for rate in equations)
             values, balls = values | numbers, [*balls, signals]
         names = [*(state.name for state in states), *self.ranges, *self._fitted]
         if len(set(names)) < len(names):
@@ -225,8 +252,11 @@ class Uncertainty:
         return Inclusion(rates, tuple(states), tuple(balls))
 
     def admits(self, f: Sequence[sympy.Expr], equations: Sequence[sympy.Expr], states: States) -> bool:
-        """Whether f is one of these equations: with the numbers as they were fitted, and with the signals
-        that f does not name at their middles, or else as near to zero as they can be."""
+        """Whether f is one of the uncertain equations, so that a proof about them covers it.
+
+        It is if it equals them with the fitted numbers at their values. Signals that f does not name must be
+        either all at their middles, or all as near to zero as their ranges allow.
+        """
         named = set().union(*(rate.free_symbols for rate in f))
         absent = {s: decimals(ends) for n, ends in self.ranges.items() if (s := sympy.Symbol(n)) not in named}
         fitted = {sympy.Symbol(name): decimal(value) for name, value in self._fitted.items()}
@@ -234,18 +264,25 @@ class Uncertainty:
         smallest = {signal: min(max(low, sympy.S.Zero), high) for signal, (low, high) in absent.items()}
         general = self.equations(equations, states)
         return any(
-            _same([exact(rate) for rate in f], [substitute(rate, fitted | values) for rate in general])
+            _same_equations(
+                [exact(rate) for rate in f], [substitute(rate, fitted | values) for rate in general]
+            )
             for values in (middles, smallest)
         )
 
     @property
     def _fitted(self) -> dict[str, float]:
+        """The value of each fitted number, by name."""
         fit = self.covariance
         return {} if fit is None else dict(zip(fit.names, fit.values, strict=True))
 
 
 class Claim(NamedTuple):
-    """As in `Region`, with exact expressions. Without a `target`, the goal is the equilibrium."""
+    """What is to be proved of one V. The fields are those of a `Region`, with exact expressions.
+
+    Trajectories that start in the `box`, outside its `holes`, with V <= `level` and with the `conserved` sums
+    in their ranges, stay in that set. They approach the `target`, or the `equilibrium` if there is none.
+    """
 
     V: sympy.Expr
     level: float
@@ -257,7 +294,7 @@ class Claim(NamedTuple):
 
 
 def with_values(f: Sequence[sympy.Expr], values: Mapping[sympy.Expr, sympy.Expr]) -> Field:
-    """f with these values in place of its symbols, or NotProvedError if they leave a function's domain.
+    """Return f with the values for its symbols, or raise NotProvedError if they leave a function's domain.
 
     SymPy would go on with complex numbers, and take sqrt(-1)*sqrt(-1) for -1.
     """
@@ -273,7 +310,11 @@ def with_values(f: Sequence[sympy.Expr], values: Mapping[sympy.Expr, sympy.Expr]
 
 
 def half_widths(covariance: Covariance, confidence: float) -> Array:
-    """How far each number ranges within the joint confidence ellipsoid d' C⁻¹ d <= p F(p, freedom)."""
+    """Return how far each fitted number ranges within the joint confidence ellipsoid.
+
+    That is the set of deviations d with d' C⁻¹ d <= p F. Here C is the covariance, p counts the numbers, and
+    F is the quantile of Fisher's distribution with p and `covariance.freedom` degrees of freedom.
+    """
     variances = np.diagonal(covariance.matrix)
     count = max(1, np.count_nonzero(variances))
     with np.errstate(invalid="ignore"):
@@ -283,7 +324,10 @@ def half_widths(covariance: Covariance, confidence: float) -> Array:
 def _ellipsoid(
     covariance: Covariance, confidence: float, equations: Field
 ) -> tuple[dict[sympy.Symbol, sympy.Expr], tuple[sympy.Symbol, ...]]:
-    """Each fitted number in terms of signals, and those signals."""
+    """Return each fitted number as its value plus a row of L e, and the signals e.
+
+    L is a Cholesky factor, scaled so that the unit ball of e maps onto the confidence ellipsoid.
+    """
     names, widths = list(map(sympy.Symbol, covariance.names)), half_widths(covariance, confidence)
     if (unbounded := ~np.isfinite(widths)).any():
         raise NotProvedError(f"The data do not determine {covariance.labels[unbounded.argmax()]}.")
@@ -294,7 +338,9 @@ def _ellipsoid(
     errors = np.sqrt(np.diagonal(matrix))
     correlation = (matrix + matrix.T) / 2 / np.outer(errors, errors)
     try:
-        factor = widths[order, None] * np.linalg.cholesky(correlation + _WIDENING * np.eye(len(order)))
+        factor = widths[order, None] * np.linalg.cholesky(
+            correlation + _CORRELATION_WIDENING * np.eye(len(order))
+        )
     except np.linalg.LinAlgError:
         raise NotProvedError("The covariance is not positive semidefinite.") from None
     numbers = dict(zip(names, decimals(covariance.values), strict=True))
@@ -304,18 +350,22 @@ def _ellipsoid(
     return numbers, signals
 
 
-def _clipped(node: sympy.Expr, numbers: set[sympy.Symbol]) -> sympy.Expr:
-    """Where fitted numbers move the edge of a root's domain, the root is continued by zero beyond it."""
+def _with_clipped_roots(node: sympy.Expr, numbers: set[sympy.Symbol]) -> sympy.Expr:
+    """Replace each root that holds a fitted number by the root of max(its argument, 0).
+
+    The number moves the edge of the root's domain, so some models in the ellipsoid would be undefined
+    otherwise.
+    """
     if numbers.isdisjoint(node.free_symbols) or not node.args:
         return node
-    arguments = [_clipped(argument, numbers) for argument in node.args]
+    arguments = [_with_clipped_roots(argument, numbers) for argument in node.args]
     if is_root(node) and node.exp > 0 and not isinstance(node.base, Max):
         return power(Max(arguments[0], 0), node.exp)
     return node.func(*arguments)
 
 
-def _same(f: Sequence[sympy.Expr], g: Sequence[sympy.Expr]) -> bool:
-    """Whether they are equal when multiplied out, and f is defined wherever g is."""
+def _same_equations(f: Sequence[sympy.Expr], g: Sequence[sympy.Expr]) -> bool:
+    """Whether f and g are equal when multiplied out, and f is defined wherever g is."""
     if list(f) == list(g):
         return True
     symbols = sorted(set().union(*(rate.free_symbols for rate in (*f, *g))), key=str)

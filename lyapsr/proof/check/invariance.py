@@ -1,17 +1,16 @@
-"""What f keeps by itself, whatever V is: conserved sums, and faces of a box that nothing crosses.
-
-Nested boxes that a trajectory can only cross inwards.
+"""Invariance without a smooth V: faces that f never crosses, sums that it conserves, and nested boxes.
 
 Between an outer box and an inner one lie the boxes X(s) = inner + s · (outer - inner), for s from 0 to 1.
 Suppose that f points strictly inwards on each face that moves with s, for all s and all signals. The least s
-whose box holds the state then falls at a least rate. So a trajectory that stays in the outer box enters the
-inner one in finite time, and never leaves it again.
+whose box holds the state then falls at a rate that is bounded away from zero. So a trajectory that stays in
+the outer box enters the inner one in finite time, and never leaves it again.
 
 Networks of lags, tanks and heat capacities are cooperative systems. For them such boxes reach all the way to
 the two extreme equilibria, and so the bound is exact.
+
+Signals are the inputs and uncertain numbers of an `Inclusion`. z is the scaled state of a `ScaledSystem`.
 """
 
-import math
 from collections.abc import Collection, Mapping, Sequence
 
 import sympy
@@ -24,13 +23,13 @@ from . import positivity
 from .algebra import Poly, rational
 from .branch_and_bound import BoxBudget, least_value
 from .inclusion import Claim, Inclusion, ScaledSystem
-from .intervals import exact_range, is_root, roots
+from .intervals import Range, exact_range, float_above, float_below, is_root, roots
 
 Face = tuple[int, int]
 """An axis, and 0 for its lower end or 1 for its upper."""
 
 # How far beyond a face f is examined, as a share of the box. Any positive number would do.
-_BEYOND = sympy.Rational(1, 10**9)
+_MARGIN_BEYOND_FACE = sympy.Rational(1, 10**9)
 
 
 ExactBox = Sequence[Sequence[sympy.Rational]]
@@ -38,47 +37,58 @@ ExactBox = Sequence[Sequence[sympy.Rational]]
 
 
 def barriers(inclusion: Inclusion, box: Box) -> set[Face]:
-    """Faces through which no trajectory leaves the box, such as h = 0 for a tank.
+    """Return the faces through which no trajectory leaves the box, such as h = 0 for a tank.
 
     On such a face f never points outwards. That suffices where f is Lipschitz across it (Nagumo, with
     Grönwall's inequality for the distance from the box). Only a root or a sign can spoil that.
     """
-    ranges, found = inclusion.ranges(box), set()
-    around = dict(ranges)
+    ranges = inclusion.ranges(box)
+    widened = dict(ranges)
     for state in inclusion.states:
         low, high = ranges[state]
-        around[state] = low - _BEYOND * (high - low), high + _BEYOND * (high - low)
-    rough = [*roots(inclusion.f), *sympy.Tuple(*inclusion.f).atoms(sympy.sign)]
+        margin = _MARGIN_BEYOND_FACE * (high - low)
+        widened[state] = low - margin, high + margin
+    roots_and_signs = [*roots(inclusion.f), *sympy.Tuple(*inclusion.f).atoms(sympy.sign)]
+
+    found = set()
     for axis, (state, rate) in enumerate(zip(inclusion.states, inclusion.f, strict=True)):
         for end, edge in enumerate(ranges[state]):
-            beyond = around | {state: (edge, around[state][1]) if end else (around[state][0], edge)}
-            arguments = [(node, *exact_range(node.args[0], beyond)) for node in rough if node.has(state)]
-            # A root of what is not positive is undefined, or as zero as it is on the face.
-            if all(low > 0 or high < 0 or (is_root(node) and high == 0) for node, low, high in arguments):
-                least, most = exact_range(substitute(rate, {state: edge}), ranges)
-                if most <= 0 if end else least >= 0:
-                    found.add((axis, end))
+            strip = (edge, widened[state][1]) if end else (widened[state][0], edge)
+            beyond = widened | {state: strip}
+            if not all(_is_harmless(node, beyond) for node in roots_and_signs if node.has(state)):
+                continue
+            least, most = exact_range(substitute(rate, {state: edge}), ranges)
+            never_points_outwards = most <= 0 if end else least >= 0
+            if never_points_outwards:
+                found.add((axis, end))
     return found
 
 
+def _is_harmless(root_or_sign: sympy.Expr, beyond: Mapping[sympy.Symbol, Range]) -> bool:
+    """Whether a root or a sign leaves f Lipschitz in the strip just beyond a face."""
+    low, high = exact_range(root_or_sign.args[0], beyond)
+    keeps_away_from_zero = low > 0 or high < 0
+    # A root of what is not positive is undefined, or as zero as it is on the face.
+    return bool(keeps_away_from_zero or (is_root(root_or_sign) and high == 0))
+
+
 def sum_weights(sums: Sequence[sympy.Expr], states: States) -> sympy.Matrix:
-    """The weights `(sums, states)` of sums that are linear in the states."""
+    """Return the weights `(sums, states)` of weighted sums of the states. Others raise NotProvedError."""
     weights = sympy.Matrix(jacobian(sums, states))
-    if not all(weight.is_Rational for weight in weights) or list(weights @ sympy.Matrix(states)) != list(
-        sums
-    ):
+    are_numbers = all(weight.is_Rational for weight in weights)
+    if not (are_numbers and list(weights @ sympy.Matrix(states)) == list(sums)):
         raise NotProvedError("A conserved sum must be a sum of states, each times a number.")
     return weights
 
 
 def slab(system: ScaledSystem, conserved: Mapping[sympy.Expr, tuple[float, float]]) -> list[Poly]:
-    """Polynomials that are not negative where the sums are within their ranges."""
+    """Return polynomials that are all at least zero exactly where the sums are within their ranges."""
     margins = ((total - decimal(low), decimal(high) - total) for total, (low, high) in conserved.items())
     return [system.algebra.convert(margin) for pair in margins for margin in pair]
 
 
 def conserves(system: ScaledSystem, total: sympy.Expr) -> bool:
-    """Whether its rate of change cancels exactly, for all signals."""
+    """Whether the rate of change of the sum cancels exactly, for all signals."""
     return system.algebra.along(system.algebra.convert(total), system.field).is_zero()
 
 
@@ -89,11 +99,12 @@ def drifts(system: ScaledSystem, direction: Sequence[float], work: BoxBudget) ->
 
 
 def exact_box(box: Box) -> ExactBox:
-    """The box that the floats spell as decimals."""
+    """Return the box with each end read as the decimal that it prints as."""
     return [decimals(side) for side in box]
 
 
 def box_contains(outer: ExactBox, inner: ExactBox) -> bool:
+    """Whether the inner box lies within the outer one. They may share faces."""
     return all(a <= low <= high <= b for (a, b), (low, high) in zip(outer, inner, strict=True))
 
 
@@ -125,7 +136,8 @@ def flows_inwards(
 
 
 def face_functions(V: sympy.Expr, states: States) -> dict[Face, tuple[sympy.Rational, sympy.Rational]] | None:
-    """If the level sets of V are boxes, the slope and the intercept of V on each face. Otherwise None.
+    """Return the slope and the intercept of V on each face, if its level sets are boxes. Otherwise return
+    None.
 
     Such a V is the greatest of several terms. Each is affine in one state, or the absolute value of that.
     """
@@ -133,7 +145,10 @@ def face_functions(V: sympy.Expr, states: States) -> dict[Face, tuple[sympy.Rati
     for term in V.args if isinstance(V, Max) else [V]:
         factor, rest = term.as_coeff_Mul()
         is_absolute_value = isinstance(rest, sympy.Abs) and factor > 0
-        terms += [factor * rest.args[0], -factor * rest.args[0]] if is_absolute_value else [term]
+        if is_absolute_value:
+            terms += [factor * rest.args[0], -factor * rest.args[0]]
+        else:
+            terms.append(term)
 
     functions = {}
     for term in terms:
@@ -143,16 +158,22 @@ def face_functions(V: sympy.Expr, states: States) -> dict[Face, tuple[sympy.Rati
         slope, intercept = jacobian([term], [state])[0][0], substitute(term, {state: sympy.S.Zero})
         if not (slope.is_Rational and intercept.is_Rational) or slope == 0:
             return None
-        functions[list(states).index(state), int(bool(slope > 0))] = (slope, intercept)
-    return functions if len(functions) == len(terms) else None
+        # A rising term bounds the state from above, and a falling one from below.
+        end = 1 if slope > 0 else 0
+        functions[list(states).index(state), end] = (slope, intercept)
+    has_one_term_per_face = len(functions) == len(terms)
+    return functions if has_one_term_per_face else None
 
 
 def prove_box_levels(
     inclusion: Inclusion, claim: Claim, work: BoxBudget, *, lower_it: bool
 ) -> tuple[float, float]:
-    """Two levels between which the claim holds, for a V whose level sets are boxes.
+    """Prove the claim for a V whose level sets are boxes. Return the lowest and highest level at which it
+    holds.
 
-    A face of the claim's box for which V has no term must be a barrier, as an empty tank is.
+    The highest is the claim's own. With `lower_it`, it is lowered until the level set fits in the claim's
+    box. The lowest is that of the core, the largest level set within the target. A face of the claim's box
+    for which V has no term must be a barrier, as an empty tank is.
     """
     functions = face_functions(claim.V, inclusion.states)
     assert functions is not None
@@ -160,6 +181,7 @@ def prove_box_levels(
     box, target = exact_box(claim.box), exact_box(claim.target)
 
     def values_on(sides: ExactBox) -> list[sympy.Rational]:
+        """Return the value of each term of V on its own face of this box."""
         return [slope * sides[axis][end] + intercept for (axis, end), (slope, intercept) in functions.items()]
 
     def level_set(level: sympy.Rational) -> ExactBox:
@@ -170,7 +192,7 @@ def prove_box_levels(
 
     level = claim.level
     if lower_it and decimal(level) > min(values_on(box)):
-        level = math.nextafter(math.nextafter(float(min(values_on(box))), -math.inf), -math.inf)
+        level = float_below(float(min(values_on(box))))
     core_level = min(decimal(level), *values_on(target))
     region, core = level_set(decimal(level)), level_set(core_level)
     if not box_contains(box, region):
@@ -178,12 +200,13 @@ def prove_box_levels(
     if not (box_contains(target, core) and box_contains(core, [(x, x) for x in decimals(claim.equilibrium)])):
         raise NotProvedError("It could not be proved that the target holds a level set of V.")
 
-    unguarded = {(axis, end) for axis in range(len(box)) for end in (0, 1)} - set(functions)
-    if unguarded and not unguarded <= barriers(inclusion, claim.box):
+    open_faces = {(axis, end) for axis in range(len(box)) for end in (0, 1)} - set(functions)
+    if open_faces and not open_faces <= barriers(inclusion, claim.box):
         raise NotProvedError("It could not be proved that nothing leaves the box where V has no term.")
     system = inclusion.scaled(sympy.S.Zero, claim.box, decimals(claim.equilibrium), budget=work.budget)
+    # The constant 1 has no lower bound where a part of f may be undefined.
     if least_value(system, inclusion.ball_axes, system.algebra.one, system.box, work) < 0:
         raise NotProvedError("It could not be proved that f is defined throughout the region.")
     if not flows_inwards(inclusion, region, core, functions, work):
         raise NotProvedError("It could not be proved that V falls throughout the region, outside the target.")
-    return math.nextafter(math.nextafter(float(core_level), math.inf), math.inf), level
+    return float_above(float(core_level)), level

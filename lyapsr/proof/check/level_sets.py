@@ -1,9 +1,13 @@
-"""The proof of a region S: the points of a box, outside its holes, with V <= level.
+"""Lyapunov's argument for a region S: the points of a box, outside its holes, with V <= level.
 
-1. Nothing leaves S. V exceeds the level on the boundary, except where f itself bars the way.
+1. Nothing leaves S. V exceeds the level on the boundary, except on faces that f itself never crosses.
 2. V falls, for all signals, everywhere in S outside a core.
-3. The core is a lower level set of V that lies in the target. For convergence to the equilibrium it is that
-   point, or a small basin around it; or else LaSalle's principle applies.
+3. The core is a lower level set of V that lies in the target. Without a target, it is the equilibrium itself
+   or a small basin around it, or else LaSalle's principle applies.
+
+W stands for -V', and z for the scaled deviation from the equilibrium. Signals are the inputs and uncertain
+numbers of an `Inclusion`, which lie in unit balls. Functions are polynomials in z and in atoms, which stand
+for parts such as sin(x). Guards are atoms that must be defined for a result to count.
 """
 
 import math
@@ -27,157 +31,218 @@ from .inclusion import Claim, Inclusion, ScaledSystem
 from .sum_of_squares import exceeds_on_faces, positive_by_squares
 from .taylor import QuadraticForm, neighbourhood
 
-# Limits on the work for LaSalle's principle.
-_LASALLE_BOXES, _MAX_WITNESS_TERMS = 20_000, 100
-# A level stays this share below a counterexample, or the boxes next to that would never settle.
-_BACK_OFF = 5e-4
+# A level stays below a counterexample by this share of V's rise, or the boxes next to it would never settle.
+_BACK_OFF_SHARE = 5e-4
+# Without a target, a level is not lowered to within this share of its height above V at the equilibrium.
+_MIN_LEVEL_SHARE = 1e-12
 # The equilibrium that a region names must be the one that it converges to, to this share of its extent.
-_NEAR = 1e-6
+_EQUILIBRIUM_TOLERANCE = 1e-6
+# A box whose centre fails an obligation is still halved for it, with this weight beside V's own smear.
+_FAILING_SMEAR_WEIGHT = 0.1
+# Around a rounded equilibrium, V is excused from falling within at most this half-width in z.
+_MAX_INNER_RADIUS = 1 / 32
+# From this number of states on, V > level is first tried on the whole edge at once, without halving faces.
+_MIN_STATES_FOR_WHOLE_EDGE = 4
+
+# These limit the work for LaSalle's principle. Terms with atoms cost far more to expand than plain ones.
+_LASALLE_BOXES = 20_000
+_MAX_WITNESS_TERMS = 2_000
+_MAX_WITNESS_TERMS_WITH_ATOMS = 100
+# The witnesses are scaled by their size at this number of points, in this inner share of the box.
+_WITNESS_SAMPLES = 64
+_WITNESS_SAMPLE_SHARE = 0.3
 
 
 class Obligation(NamedTuple):
-    """A polynomial that must be positive in S, and the atoms that must be defined there.
+    """A polynomial that must be positive in S, and the guards that must be defined there.
 
-    Both are already known within the half-widths `radii`. Where V < `inner`, only the second is asked.
+    Both are already proved within the half-widths `radii` in z. Where V < `core_level`, only the guards are
+    asked for.
     """
 
     poly: Poly
     guards: Collection[int]
     radii: Array | None = None
-    inner: float | None = None
+    core_level: float | None = None
 
 
 def prove_levels(
     inclusion: Inclusion, claim: Claim, centre: Centre, work: BoxBudget, *, lower_it: bool
 ) -> tuple[float, float]:
-    """Two levels between which the claim holds for every level.
+    """Prove the claim, or raise NotProvedError. Return the lowest and the highest level at which it holds.
 
-    The upper is the claim's own if that can be proved; else, with `lower_it`, about the highest that can.
-    `centre` is a guess at the exact number that the floats of the equilibrium stand for.
+    The highest is the claim's own if that can be proved. Otherwise, with `lower_it`, it is about the highest
+    that can be. `centre` is a guess at the exact point that the floats of the equilibrium stand for.
     """
     box, holes, equilibrium, level = claim.box, claim.holes, claim.equilibrium, claim.level
     if not _contains(box, equilibrium) or any(_contains(hole, equilibrium) for hole in holes):
         raise NotProvedError(f"The equilibrium {show(equilibrium)} is not inside the region's box.")
     system = inclusion.scaled(claim.V, box, centre, budget=work.budget)
-    is_plain = not inclusion.signals and claim.target is None and _contains(box, equilibrium, strictly=True)
-    if is_plain and (reason := instability(system)) is not None:
+    # The textbook case has more arguments open to it: nothing is uncertain, and the goal is an inner point.
+    is_classical = (
+        not inclusion.signals and claim.target is None and _contains(box, equilibrium, strictly=True)
+    )
+    if is_classical and (reason := instability(system)) is not None:
         raise NotProvedError(f"The equilibrium {show(equilibrium)} {reason}")
-    origin, named = np.zeros((system.size, 1)), _in_z(system, [tuple((x, x) for x in equilibrium)])
+
+    # Without a target the claim is about the exact centre. With one, it is about the floats that it names.
+    origin = np.zeros((system.size, 1))
+    named_point = _in_z(system, [tuple((x, x) for x in equilibrium)])
+    start = (origin, origin) if claim.target is None else named_point
     V_values = Enclosure(system.algebra, [system.V], system.V_guards)
-    V_centre = float(V_values(*((origin, origin) if claim.target is None else named))[1][0, 0])
+    V_centre = float(V_values(*start)[1][0, 0])
     if not V_centre < level:
         raise NotProvedError(f"V is not below the level at the equilibrium {show(equilibrium)}.")
     _check_sums(system, inclusion, claim)
     proof = LevelProof(system, inclusion, invariance.slab(system, claim.conserved), V_centre, work)
-    lowest = V_centre + 1e-12 * (level - V_centre)
+    lowest = V_centre + _MIN_LEVEL_SHARE * (level - V_centre)
     # The level prints as a decimal, which may lie just above the float. Exact arithmetic would notice.
     above = math.nextafter(level, math.inf)
 
+    # Step 3 of the argument comes first, because it tells where V has to fall.
     if claim.target is None:
-        obligations, offset = _obligations(system, inclusion, centre, above, work, is_plain=is_plain)
+        obligations, offset = _obligations_without_target(
+            system, inclusion, centre, above, work, is_classical=is_classical
+        )
     else:
         # This becomes the core's level. V exceeds it outside the target, but not at the equilibrium.
-        outside = partition(box, [*holes, claim.target])[0]
+        outside, _ = partition(box, [*holes, claim.target])
         lowest = proof.highest(None, outside, level, lowest, "that the target holds a level set of V")
-        obligations = [Obligation(system.W, system.domain, inner=lowest)]
+        obligations = [Obligation(system.W, system.domain, core_level=lowest)]
+
+    # Step 1: nothing leaves.
     floor = lowest if lower_it else level
-    cells, faces = partition(box, holes, () if is_plain else invariance.barriers(inclusion, box))
-    at_once = is_plain and not holes and system.size > 3
-    if not (at_once and _exceeds_level_on_boundary(system, V_centre, above, work)):
+    cells, faces = partition(box, holes, () if is_classical else invariance.barriers(inclusion, box))
+    tries_whole_edge = is_classical and not holes and system.size >= _MIN_STATES_FOR_WHOLE_EDGE
+    if not (tries_whole_edge and _exceeds_level_on_boundary(system, V_centre, above, work)):
         level = proof.highest(None, faces, level, floor, "V > level on the edge of the box")
-    falls = "that V falls throughout the region" + ", outside the target" * (claim.target is not None)
+
+    # Step 2: V falls.
+    falls = "that V falls throughout the region"
+    if claim.target is not None:
+        falls += ", outside the target"
     for obligation in obligations:
         level = proof.highest(obligation, cells, level, floor, falls)
 
     if claim.target is None:
-        _check_place(system, V_values, equilibrium, offset, level)
-    elif claim.conserved and not inclusion.signals:
+        _check_equilibrium_position(system, V_values, equilibrium, offset, level)
+        return -math.inf, level
+    if claim.conserved and not inclusion.signals:
         weights = invariance.sum_weights(list(claim.conserved), inclusion.states)
         if not contracts_at_fixed_sums(system, weights, _in_z(system, [claim.target]), work):
             raise NotProvedError("It could not be proved that each conserved value has one equilibrium.")
-    return (-math.inf if claim.target is None else lowest), level
+    return lowest, level
 
 
 class LevelProof:
-    """Branch and bound over S. Only points at which the polynomials of `slab` are not negative count."""
+    """Finds the highest level of V below which an obligation holds, by branch and bound.
+
+    Only points at which no polynomial of `slab` is negative count. They are those whose conserved sums are in
+    range. `V_centre` is V at the equilibrium, from which the height of a level is measured.
+    """
 
     def __init__(
         self, system: ScaledSystem, inclusion: Inclusion, slab: list[Poly], V_centre: float, work: BoxBudget
     ) -> None:
-        self.system, self.balls, self.V_centre, self.work = system, inclusion.ball_axes, V_centre, work
-        self.V = LowerBound(system.algebra, system.V, system.V_guards)
-        self.beyond = [LowerBound(system.algebra, -poly) for poly in slab]
+        self._system = system
+        self._balls = inclusion.ball_axes
+        self._V_centre = V_centre
+        self._work = work
+        self._V = LowerBound(system.algebra, system.V, system.V_guards)
+        self._slab_violations = [LowerBound(system.algebra, -poly) for poly in slab]
 
     def highest(
-        self, obligation: Obligation | None, boxes: Sequence[Box], level: float, floor: float, claim: str
+        self, obligation: Obligation | None, boxes: Sequence[Box], level: float, floor: float, what: str
     ) -> float:
-        """A level, from `floor` up, that V exceeds wherever in the boxes the obligation is not shown met."""
-        system, (low, high) = self.system, _in_z(self.system, boxes)
-        meets = None if obligation is None else _Meets(system, self.balls, obligation)
-        if meets is not None:
-            low[meets.halved_signals], high[meets.halved_signals] = -1.0, 1.0
+        """Return a level, at most `level`, that V exceeds wherever in the boxes the obligation may fail.
+
+        Without an obligation, V exceeds it all over the boxes. If the level would be below `floor`,
+        NotProvedError says `what` could not be proved.
+        """
+        system, work = self._system, self._work
+        low, high = _in_z(system, boxes)
+        test = None if obligation is None else _ObligationTest(system, self._balls, obligation)
+        if test is not None:
+            low[test.halved_signals], high[test.halved_signals] = -1.0, 1.0
         level_bound = level  # from the counterexamples seen so far
 
         def bound_boxes(low: Array, high: Array) -> BoxBounds:
+            """Bound V on each box. A box that meets the obligation, or is outside the slab, gets infinity."""
             nonlocal level_bound
-            V = self.V(low, high)
-            lower, smear, failing = V.lower, V.smear, np.ones(low.shape[1], dtype=bool)
-            if meets is not None:
-                # Halve for whichever of the claims holds at the centre.
-                met, failing, smear = meets(low, high, V.smear * (V.at_centre[0] > level_bound))
-                lower = np.where(met, np.inf, lower)
-            for beyond in (bound(low, high) for bound in self.beyond):
-                centre_is_out = beyond.at_centre[0] > 0
-                lower = np.where(beyond.lower > 0, np.inf, lower)
-                failing, smear = failing & ~centre_is_out, smear + beyond.smear * centre_is_out
-            V_values = np.where(failing, np.nan_to_num(V.at_centre[0], nan=-np.inf), np.inf)
-            if (limit := float(V_values.min())) < level_bound:
-                self.work.counterexamples.append(system.to_x(V.centre[:, [V_values.argmin()]]))
+            V = self._V(low, high)
+            lower, smear = V.lower, V.smear
+            centre_fails = np.ones(low.shape[1], dtype=bool)
+            if test is not None:
+                # Halving for V only helps a box whose centre is above the level.
+                is_met, centre_fails, smear = test(low, high, V.smear * (V.at_centre[0] > level_bound))
+                lower = np.where(is_met, np.inf, lower)
+            for bound in self._slab_violations:
+                violation = bound(low, high)
+                centre_is_outside = violation.at_centre[0] > 0
+                lower = np.where(violation.lower > 0, np.inf, lower)
+                centre_fails = centre_fails & ~centre_is_outside
+                smear = smear + violation.smear * centre_is_outside
+
+            # A centre that fails is a counterexample, and no level above its V can be proved.
+            V_at_failures = np.where(centre_fails, np.nan_to_num(V.at_centre[0], nan=-np.inf), np.inf)
+            limit = float(V_at_failures.min())
+            if limit < level_bound:
+                work.counterexamples.append(system.to_x(V.centre[:, [V_at_failures.argmin()]]))
             if floor < level and math.isfinite(limit):
-                limit -= _BACK_OFF * (limit - self.V_centre)
+                limit -= _BACK_OFF_SHARE * (limit - self._V_centre)
             level_bound = min(level_bound, limit)
             return BoxBounds(lower, smear, limit)
 
-        proved = branch_and_bound(bound_boxes, (low, high), level, self.work, floor=floor)
+        proved = branch_and_bound(bound_boxes, (low, high), level, work, floor=floor)
         if proved < floor:
-            stopped = " before the work was stopped" if self.work.budget.spent else ""
-            raise NotProvedError(f"It could not be proved {claim}{stopped}.")
+            stopped = " before the work was stopped" if work.budget.spent else ""
+            raise NotProvedError(f"It could not be proved {what}{stopped}.")
         return proved
 
 
-class _Meets:
-    """Which boxes meet an obligation, for all signals in the balls."""
+class _ObligationTest:
+    """Tells which boxes meet an obligation, for all signals in the balls."""
 
     def __init__(self, system: ScaledSystem, balls: list[list[int]], obligation: Obligation) -> None:
-        poly, guards, radii, self.inner = obligation
-        self.bound = Modes(system.algebra, poly, guards, balls)
-        self.halved_signals = [axis for ball in balls for axis in ball if axis not in self.bound.affine]
-        self.reach = np.full((system.size, 1), -1.0) if radii is None else radii
-        # With the guards, since f must be defined inside the target too.
-        self.minus_V = None if self.inner is None else LowerBound(system.algebra, -system.V, guards)
+        poly, guards, radii, self._core_level = obligation
+        self._bound = Modes(system.algebra, poly, guards, balls)
+        self.halved_signals = [axis for ball in balls for axis in ball if axis not in self._bound.affine]
+        # Negative half-widths hold no box.
+        self._radii = np.full((system.size, 1), -1.0) if radii is None else radii
+        # This bounds V from above. It takes the guards, since f must be defined inside the core too.
+        self._minus_V = None if self._core_level is None else LowerBound(system.algebra, -system.V, guards)
 
     def __call__(self, low: Array, high: Array, smear: Array) -> tuple[Mask, Mask, Array]:
-        """The boxes that do; those whose centre does not; and `smear`, with the halving that helps."""
-        found = self.bound(low, high)
-        met = (found.lower > 0) | positivity.inside(low, high, self.reach)
-        fine = (found.at_centre[0] > 0) | positivity.inside(found.centre, found.centre, self.reach)
-        smear = smear + found.smear * fine + 0.1 * found.smear
-        if self.minus_V is not None and self.inner is not None:
-            minus_V = self.minus_V(low, high)
-            in_core = -minus_V.at_centre[0] < self.inner
-            met |= -minus_V.lower < self.inner
-            fine, smear = fine | in_core, smear + minus_V.smear * in_core
-        return met, ~fine, positivity.split_scores(low, high, self.reach, smear)
+        """Return the boxes that meet it, those whose centre does not, and scores for the axes to halve.
+
+        The scores add to `smear` the slack of whichever bound is likely to settle the box.
+        """
+        found = self._bound(low, high)
+        is_met = (found.lower > 0) | positivity.inside(low, high, self._radii)
+        centre_passes = (found.at_centre[0] > 0) | positivity.inside(found.centre, found.centre, self._radii)
+        smear = smear + found.smear * centre_passes + _FAILING_SMEAR_WEIGHT * found.smear
+        if self._minus_V is not None and self._core_level is not None:
+            minus_V = self._minus_V(low, high)
+            centre_is_in_core = -minus_V.at_centre[0] < self._core_level
+            is_met |= -minus_V.lower < self._core_level
+            centre_passes = centre_passes | centre_is_in_core
+            smear = smear + minus_V.smear * centre_is_in_core
+        return is_met, ~centre_passes, positivity.split_scores(low, high, self._radii, smear)
 
 
-def _check_place(
+def _check_equilibrium_position(
     system: ScaledSystem, V: Enclosure, named: Sequence[float], offset: Array, level: float
 ) -> None:
-    """The true equilibrium is within `offset` of the centre, in z. It must be next to the `named` one."""
+    """Raise NotProvedError unless the true equilibrium is next to the `named` one, on the scale of the
+    region.
+
+    The true one is known to lie within `offset` of the centre, in z. So a box that is far wider than the
+    distance between the two must still fit in the region.
+    """
     place = np.append(named, np.zeros(system.size - len(named)))[:, None]
-    reach = (offset + np.abs(system.to_z(place))) / _NEAR
+    half_widths = (offset + np.abs(system.to_z(place))) / _EQUILIBRIUM_TOLERANCE
     # A box around the centre on which V <= level crosses no boundary, so it lies in the region.
-    if not V(-reach, reach)[1][0, 0] <= level:
+    if not V(-half_widths, half_widths)[1][0, 0] <= level:
         raise NotProvedError(
             f"The equilibrium could not be proved to lie at {show(named)}, to a millionth of the region's "
             "extent."
@@ -185,7 +250,7 @@ def _check_place(
 
 
 def _check_sums(system: ScaledSystem, inclusion: Inclusion, claim: Claim) -> None:
-    """The sums must be linear and conserved, and the equilibrium must be among the states that they allow."""
+    """Raise NotProvedError unless the claim's sums are linear, conserved, and in range at the equilibrium."""
     at = dict(zip(inclusion.states, decimals(claim.equilibrium), strict=True))
     if claim.conserved:
         invariance.sum_weights(list(claim.conserved), inclusion.states)
@@ -200,89 +265,112 @@ def _check_sums(system: ScaledSystem, inclusion: Inclusion, claim: Claim) -> Non
             )
 
 
-def _obligations(
+def _obligations_without_target(
     system: ScaledSystem,
     inclusion: Inclusion,
     centre: Centre,
     level: float,
     work: BoxBudget,
     *,
-    is_plain: bool,
+    is_classical: bool,
 ) -> tuple[list[Obligation], Array]:
-    """Settle a neighbourhood of the equilibrium. Returns what remains to be shown, and bounds on its |z|.
+    """Settle a neighbourhood of the equilibrium, for a claim that all trajectories converge to it.
 
-    At an exact equilibrium, try W > 0. For plain equations, LaSalle's principle and contraction follow.
+    Returns what remains to be shown in the rest of the region, and bounds on the true equilibrium's |z|. At
+    an exact equilibrium, W > 0 is tried first. In the classical case, with nothing uncertain and the
+    equilibrium inside the box, LaSalle's principle and contraction follow.
     """
-    algebra, every = system.algebra, list(range(len(inclusion.states)))
+    algebra, all_axes = system.algebra, list(range(len(inclusion.states)))
     at_equilibrium = vanishes(inclusion.nominal, inclusion.states, centre)
 
-    def falls_by_squares(core: float = 0.0) -> bool:
-        return _may_use_squares(system, work) and positive_by_squares(
-            system, system.W_products, work, level, core
-        )
+    def falls_by_squares(inner_radius: float = 0.0) -> bool:
+        if not _may_use_squares(system, work):
+            return False
+        return positive_by_squares(system, system.W_products, work, level, inner_radius)
 
+    # W can only be positive all around the equilibrium if V's gradient vanishes there.
     origin = np.zeros((system.size, 1))
-    low, high = Enclosure(algebra, [algebra.diff(system.V, axis) for axis in every])(origin, origin)
+    low, high = Enclosure(algebra, [algebra.diff(system.V, axis) for axis in all_axes])(origin, origin)
     is_stationary = at_equilibrium and not ((low > 0) | (high < 0)).any()
     if is_stationary:
-        if is_plain and (positivity.definite_throughout(system, system.W, work) or falls_by_squares()):
+        if is_classical and (positivity.definite_throughout(system, system.W, work) or falls_by_squares()):
             return [], origin
-        if (radii := neighbourhood(algebra, system.W, system.domain, system.box, every, work)) is not None:
+        if (radii := neighbourhood(algebra, system.W, system.domain, system.box, all_axes, work)) is not None:
             return [Obligation(system.W, system.domain, radii)], origin
-    if at_equilibrium and positivity.term_by_term(system, system.W, every):
+    if at_equilibrium and positivity.term_by_term(system, system.W, all_axes):
         return [Obligation(algebra.one, system.domain)], origin
-    if not is_plain:
+    if not is_classical:
         raise NotProvedError("V could not be shown to fall all the way to the equilibrium.")
     if is_stationary and (obligations := _lasalle(system, work.limited_to(_LASALLE_BOXES))) is not None:
         return obligations, origin
-    if (found := basin(system)) is None:
+
+    # The equilibrium or V is rounded. V need only fall outside a small cube, in which the flow contracts.
+    found = basin(system)
+    if found is None and at_equilibrium:
         raise NotProvedError(
             f"V could not be shown to fall around the equilibrium {show(system.origin)}, and the "
             "linearisation there does not decay."
-            if at_equilibrium
-            else f"f is not exactly zero at {show(system.origin)}, and no equilibrium with a decaying "
+        )
+    if found is None:
+        raise NotProvedError(
+            f"f is not exactly zero at {show(system.origin)}, and no equilibrium with a decaying "
             "linearisation could be proved next to it."
         )
-    core, offset = min(found[0], 1 / 32), origin if at_equilibrium else found[1]
+    basin_radius, offset = found
+    if at_equilibrium:
+        offset = origin
+    inner_radius = min(basin_radius, _MAX_INNER_RADIUS)
     curvature = system.curvature(system.W)
     if np.isfinite(curvature).all() and np.linalg.eigvalsh(curvature)[0] <= 0:
         raise NotProvedError(
             f"V does not fall in every direction from the equilibrium {show(system.origin)}."
         )
-    form = QuadraticForm(algebra, system.W, system.guards, every, core)
-    if system.size > 2 and (positivity.passes_matrix_test(system, form, work) or falls_by_squares(core)):
+    form = QuadraticForm(algebra, system.W, system.guards, all_axes, inner_radius)
+    # For one or two states, halving boxes is quicker than a test of the whole box at once.
+    if system.size > 2 and (
+        positivity.passes_matrix_test(system, form, work) or falls_by_squares(inner_radius)
+    ):
         return [], offset
-    radii = np.full((system.size, 1), max(core, form.radius(system.box, every)))
+    radii = np.full((system.size, 1), max(inner_radius, form.radius(system.box, all_axes)))
     return [Obligation(system.W, system.domain, radii)], offset
 
 
 def _lasalle(system: ScaledSystem, work: BoxBudget) -> list[Obligation] | None:
-    """Where only V' <= 0: along a trajectory that keeps V' = 0, the witnesses and all their rates of change
-    are zero. If the sum of their squares is positive, only the equilibrium is such a trajectory."""
-    algebra, every = system.algebra, list(range(system.size))
+    """Return the obligations under which LaSalle's principle gives convergence from V' <= 0, or None.
+
+    The witnesses are functions that vanish wherever V' = 0. Along a trajectory that keeps V' = 0, all their
+    rates of change vanish too. If the sum of the squares of all these is positive, only the equilibrium is
+    such a trajectory.
+    """
+    algebra, all_axes = system.algebra, list(range(system.size))
     weak = positivity.semidefinite(system, system.W, work)
     if weak is None or not weak.witnesses:
         return None
-    samples = 0.3 * sampling.kronecker(system.box, 64)
-    total, layer = algebra.zero, weak.witnesses
+    samples = _WITNESS_SAMPLE_SHARE * sampling.kronecker(system.box, _WITNESS_SAMPLES)
+    total, derivatives = algebra.zero, weak.witnesses
     for _ in range(2 * system.size + 1):
-        sizes = np.nan_to_num(np.abs(Enclosure(algebra, layer).estimate(samples)), posinf=0.0).max(axis=1)
-        for poly, size in zip(layer, sizes, strict=True):
+        # Each square is scaled to about 1, by a power of two, so that none drowns the others.
+        values = Enclosure(algebra, derivatives).estimate(samples)
+        sizes = np.nan_to_num(np.abs(values), posinf=0.0).max(axis=1)
+        for poly, size in zip(derivatives, sizes, strict=True):
             total += algebra.times(poly, poly) * rational(2.0 ** (-2 * math.frexp(size)[1]))
-        if len(total) > (_MAX_WITNESS_TERMS if algebra.atoms_of([total]) else 20 * _MAX_WITNESS_TERMS):
+        max_terms = _MAX_WITNESS_TERMS_WITH_ATOMS if algebra.atoms_of([total]) else _MAX_WITNESS_TERMS
+        if len(total) > max_terms:
             break
-        if (radii := neighbourhood(algebra, total, system.guards, system.box, every, work)) is not None:
+        if (radii := neighbourhood(algebra, total, system.guards, system.box, all_axes, work)) is not None:
             return [Obligation(weak.condition, system.guards), Obligation(total, system.guards, radii)]
-        layer = [algebra.along(poly, system.field) for poly in layer]
+        derivatives = [algebra.along(poly, system.field) for poly in derivatives]
     return None
 
 
 def _exceeds_level_on_boundary(system: ScaledSystem, V_centre: float, level: float, work: BoxBudget) -> bool:
-    """V > level on the box's edge, with no face cut up.
+    """Whether V > level on the whole edge of the box, shown without halving its faces.
 
-    Either V - level * (z_i / distance_i)**2 passes the matrix test, or sums of squares show it.
+    Let d_i be the distance from the centre to the nearer face on axis i. It suffices that V rises faster than
+    (level - V_centre) * (z_i / d_i)**2 for each i, which a definite matrix shows. Failing that, sums of
+    squares are tried.
     """
-    algebra, every = system.algebra, list(range(system.size))
+    algebra, all_axes = system.algebra, list(range(system.size))
     low, high = system.enclose(system.bounds, system.bounds)
     nearest = np.minimum(-high[:, 0], low[:, 1]).tolist()
     if min(nearest) <= 0:
@@ -290,24 +378,31 @@ def _exceeds_level_on_boundary(system: ScaledSystem, V_centre: float, level: flo
     base, rise = rational(V_centre), rational(level) - rational(V_centre)
     for axis, distance in enumerate(nearest):
         poly = system.V - base - rise * (algebra.generators[axis] / rational(distance)) ** 2
-        form = QuadraticForm(algebra, poly, system.V_guards, every, min(nearest))
+        form = QuadraticForm(algebra, poly, system.V_guards, all_axes, min(nearest))
         if not positivity.passes_matrix_test(system, form, work):
             return _may_use_squares(system, work) and exceeds_on_faces(system, level, work)
     return True
 
 
 def _may_use_squares(system: ScaledSystem, work: BoxBudget) -> bool:
+    """Whether there is a solver for sums of squares, and f and V are defined on the whole box."""
     return work.find_squares is not None and positivity.defined(system, work.budget)
 
 
 def _contains(box: Box, x: Sequence[float], *, strictly: bool = False) -> bool:
-    return all(a < v < b if strictly else a <= v <= b for v, (a, b) in zip(x, box, strict=True))
+    sides = zip(x, box, strict=True)
+    if strictly:
+        return all(low < value < high for value, (low, high) in sides)
+    return all(low <= value <= high for value, (low, high) in sides)
 
 
 def partition(
     box: Box, holes: Sequence[Box], barriers: Collection[invariance.Face] = ()
 ) -> tuple[list[Box], list[Box]]:
-    """Boxes that make up what the holes leave, and flat boxes that hold its boundary but for `barriers`."""
+    """Cut what the holes leave of the box into cells. Return those, and flat boxes that cover its boundary.
+
+    The faces in `barriers` are left out of the boundary, since no trajectory crosses them.
+    """
     cells = [box]
     for hole in holes:
         cells = [piece for cell in cells for piece in _without(cell, hole)]
@@ -318,10 +413,14 @@ def partition(
 
 
 def _overlap(first: Box, second: Box) -> Box:
+    """Return the intersection of two boxes. Where they do not meet, a side's low exceeds its high."""
     return tuple((max(a, c), min(b, d)) for (a, b), (c, d) in zip(first, second, strict=True))
 
 
 def _without(cell: Box, hole: Box) -> list[Box]:
+    """Return boxes that make up the cell less the hole: on each axis in turn, the slices on either side of
+    it.
+    """
     common = _overlap(cell, hole)
     if not all(a < b for a, b in common):
         return [cell]
@@ -334,7 +433,7 @@ def _without(cell: Box, hole: Box) -> list[Box]:
 
 
 def _in_z(system: ScaledSystem, boxes: Sequence[Box]) -> Interval:
-    """Boxes of states as `(axes, boxes)`, with the signals at zero."""
+    """Enclose boxes of states in z, as ends `(axes, boxes)` with the signals at zero."""
     size = len(boxes[0]) if boxes else 0
     ends = np.zeros((2, system.size, len(boxes)))
     ends[:, :size] = np.reshape(boxes, (len(boxes), size, 2)).T

@@ -1,4 +1,10 @@
-"""Proofs that a polynomial of a `ScaledSystem` is positive, or not negative, on its whole box."""
+"""Proofs that a function of a `ScaledSystem` is positive, or not negative, on the system's whole box.
+
+This module chooses among the methods: the signs of terms, a definite matrix, sums of squares, and halving
+boxes. The functions are polynomials in z, the scaled deviation from the centre, and in atoms, which stand for
+parts such as sin(x). Guards are atoms that must be defined for a result to count. An answer of False or None
+only means that nothing was shown.
+"""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -16,25 +22,33 @@ from .inclusion import Products, ScaledSystem
 from .sum_of_squares import positive_by_squares
 from .taylor import QuadraticForm, complete_squares, expand, neighbourhood
 
-# Limits on work. Beyond them the answer is that nothing was shown.
-_DOMAIN_BOXES, _FORM_BOXES = 100_000, 8_000
+# The numbers of boxes that may be examined to show that f is defined, and that a matrix is definite.
+_DOMAIN_BOXES = 100_000
+_MATRIX_TEST_BOXES = 8_000
+# A factorisation cannot be interrupted, so longer polynomials are not factored.
 _MAX_TERMS_TO_FACTOR = 400
 
 
 class Semidefinite(NamedTuple):
-    """A polynomial is not negative wherever `condition` is positive, and is zero only where all of the
-    `witnesses` are."""
+    """Why a polynomial is not negative, and where it can be zero.
+
+    It is not negative wherever `condition` is positive. There it is zero only where all `witnesses` are zero.
+    """
 
     condition: Poly
     witnesses: list[Poly]
 
 
 def inside(low: Array, high: Array, radii: Array) -> Mask:
+    """Whether each box `(axes, boxes)` lies within these half-widths of the centre. Negative ones hold
+    nothing.
+    """
     return np.asarray(((low >= -radii) & (high <= radii)).all(axis=0))
 
 
 def defined(system: ScaledSystem, budget: Budget) -> bool:
-    """Whether f, V and V's gradient have a value everywhere in the box. The other proofs here assume so."""
+    """Whether f is continuous and V is smooth on the whole box. The other proofs here assume so."""
+    # The constant 1 is enclosed by NaN wherever a guard may be undefined.
     check = Enclosure(system.algebra, [system.algebra.one], system.guards)
 
     def bound_boxes(low: Array, high: Array) -> BoxBounds:
@@ -48,23 +62,30 @@ def defined(system: ScaledSystem, budget: Budget) -> bool:
 
 
 def positive(system: ScaledSystem, poly: Poly, work: BoxBudget, products: Products = ()) -> bool:
-    """Whether it is above zero on the box, the centre aside. `products` may give the same in factors."""
-    algebra, every = system.algebra, list(range(system.size))
-    witnesses = _sum_of_squares(algebra, poly)
-    if witnesses is not None and _rank(algebra, witnesses) == system.size:
+    """Whether the polynomial is above zero on the box, except at the centre.
+
+    The cheap methods come first. `products` may give the same polynomial as a sum of products, which helps
+    sums of squares.
+    """
+    algebra, all_axes = system.algebra, list(range(system.size))
+    witnesses = _witnesses_of_squares(algebra, poly)
+    # If the witnesses include a full set of linear forms, they all vanish only at the centre.
+    if witnesses is not None and _rank_of_linear_forms(algebra, witnesses) == system.size:
         return True
     if definite_throughout(system, poly, work):
         return True
     if positive_by_squares(system, products or [(poly, algebra.one)], work):
         return True
-    radii = neighbourhood(algebra, poly, system.guards, system.box, every, work)
+    radii = neighbourhood(algebra, poly, system.guards, system.box, all_axes, work)
     return radii is not None and positive_outside(system, poly, radii, work)
 
 
 def term_by_term(system: ScaledSystem, poly: Poly, axes: Iterable[int]) -> bool:
-    """Whether, where it is defined, no term is negative and each axis has one that is zero only with it.
+    """Whether the signs of its terms show the polynomial positive, where it is defined and one of `axes` is
+    not 0.
 
-    This needs no series, so it also serves for a root at the centre, such as h*sqrt(h) on h >= 0.
+    No term may be negative, and each axis needs a term that is zero only where that axis is. This needs no
+    series, so it also serves for a root at the centre, such as h*sqrt(h) on h >= 0.
     """
     algebra, rows = system.algebra, [powers for powers, _ in terms(poly)]
     one_sided = {axis for axis in range(system.size) if system.box[0][axis, 0] >= 0}
@@ -73,7 +94,7 @@ def term_by_term(system: ScaledSystem, poly: Poly, axes: Iterable[int]) -> bool:
         return False
 
     def zeros(powers: Sequence[int]) -> set[int]:
-        """Generators of which one is zero wherever this monomial is."""
+        """Return generators of which at least one is zero wherever this monomial is."""
         found = set()
         for index in (i for i, k in enumerate(powers) if k):
             atom = algebra.atoms.get(index)
@@ -87,83 +108,104 @@ def term_by_term(system: ScaledSystem, poly: Poly, axes: Iterable[int]) -> bool:
 
 
 def definite_throughout(system: ScaledSystem, poly: Poly, work: BoxBudget) -> bool:
-    """Whether it is z'M(z)z with M definite on the whole box. In two states, plain bounds are quicker."""
-    every = list(range(system.size))
+    """Whether the polynomial is z'M(z)z with M definite on the whole box.
+
+    This is not tried for one or two states, where halving boxes is quicker.
+    """
+    all_axes = list(range(system.size))
     return system.size > 2 and passes_matrix_test(
-        system, QuadraticForm(system.algebra, poly, system.guards, every), work
+        system, QuadraticForm(system.algebra, poly, system.guards, all_axes), work
     )
 
 
 def passes_matrix_test(system: ScaledSystem, form: QuadraticForm, work: BoxBudget) -> bool:
-    return all_positive(form.bound_boxes, system.box, work.limited_to(_FORM_BOXES))
+    """Whether halving the system's box shows the form's matrix to be positive definite all over it."""
+    return all_positive(form.bound_boxes, system.box, work.limited_to(_MATRIX_TEST_BOXES))
 
 
 def positive_outside(system: ScaledSystem, poly: Poly, radii: Array | None, work: BoxBudget) -> bool:
-    """Whether it is above zero on the box, apart from the part within `radii` of the centre."""
+    """Whether halving shows the polynomial above zero on the box, except within any `radii` of the centre."""
     bound = LowerBound(system.algebra, poly, system.guards)
-    reach = np.full((system.size, 1), -1.0) if radii is None else radii
+    exempt = np.full((system.size, 1), -1.0) if radii is None else radii
 
     def bound_boxes(low: Array, high: Array) -> BoxBounds:
         found = bound(low, high)
-        fine = (found.at_centre[0] > 0) | inside(found.centre, found.centre, reach)
-        lower = np.where(inside(low, high, reach), np.inf, found.lower)
+        is_centre_good = (found.at_centre[0] > 0) | inside(found.centre, found.centre, exempt)
+        lower = np.where(inside(low, high, exempt), np.inf, found.lower)
         return BoxBounds(
-            lower, split_scores(low, high, reach, found.smear), math.inf if fine.all() else -math.inf
+            lower,
+            split_scores(low, high, exempt, found.smear),
+            math.inf if is_centre_good.all() else -math.inf,
         )
 
     return all_positive(bound_boxes, system.box, work)
 
 
 def split_scores(low: Array, high: Array, radii: Array, smear: Array) -> Array:
-    """A box that holds the centre is settled only by fitting within `radii`, so halve what sticks out."""
+    """Return the score of each axis `(axes, boxes)`, of which the highest is halved. Mostly that is `smear`.
+
+    A box that holds the centre is settled only by fitting within `radii`, so there the axis that sticks out
+    furthest is halved.
+    """
     excess = np.maximum(-low, high) / np.abs(radii)
-    central = (((low <= 0) & (high >= 0)) | np.isinf(radii)).all(axis=0) & (radii.min() > 0)
-    return np.where(central & (excess.max(axis=0) > 1), excess, smear)
+    holds_centre = (((low <= 0) & (high >= 0)) | np.isinf(radii)).all(axis=0)
+    must_shrink = holds_centre & (radii.min() > 0) & (excess.max(axis=0) > 1)
+    return np.where(must_shrink, excess, smear)
 
 
 def semidefinite(system: ScaledSystem, poly: Poly, work: BoxBudget) -> Semidefinite | None:
-    """Show that it is not negative: as a sum of squares, or by taking out square factors, or as a form in
-    only some of the states."""
+    """Try to show that the polynomial is not negative, and to find what vanishes where it is zero.
+
+    It may be a sum of squares, or have square factors, or be positive except where only some of the states
+    are zero. The energy that a damper takes out, v**2, is the typical case.
+    """
     algebra = system.algebra
     poly = algebra.clean(poly)
-    if (witnesses := _sum_of_squares(algebra, poly)) is not None:
+    if (witnesses := _witnesses_of_squares(algebra, poly)) is not None:
         return Semidefinite(algebra.one, witnesses)
-    root, cofactor = _square_factors(algebra, poly)
+    zero_of_squares, cofactor = _square_factors(algebra, poly)
     origin = np.zeros((system.size, 1))
     if Enclosure(algebra, [cofactor])(origin, origin)[0][0, 0] > 0:
-        return Semidefinite(cofactor, [root])
-    if (witnesses := _sum_of_squares(algebra, cofactor)) is not None:
-        return Semidefinite(algebra.one, [root * witness for witness in witnesses])
+        return Semidefinite(cofactor, [zero_of_squares])
+    if (witnesses := _witnesses_of_squares(algebra, cofactor)) is not None:
+        return Semidefinite(algebra.one, [zero_of_squares * witness for witness in witnesses])
+    # Find a smallest set of axes whose being zero makes the cofactor zero.
     local_axes = list(range(system.size))
     for axis in range(system.size):
         fewer = [i for i in local_axes if i != axis]
         if algebra.clean(expand(algebra, cofactor, fewer, 1).subs(dict.fromkeys(fewer, 0))).is_zero():
             local_axes = fewer
-    if not local_axes or (root.is_constant() and len(local_axes) == system.size):
+    if not local_axes or (zero_of_squares.is_constant() and len(local_axes) == system.size):
         return None
     radii = neighbourhood(algebra, cofactor, system.guards, system.box, local_axes, work)
     if radii is None or not positive_outside(system, cofactor, radii, work):
         return None
-    return Semidefinite(algebra.one, [root * algebra.generators[axis] for axis in local_axes])
+    return Semidefinite(algebra.one, [zero_of_squares * algebra.generators[axis] for axis in local_axes])
 
 
-def _sum_of_squares(algebra: Algebra, poly: Poly) -> list[Poly] | None:
-    """The witnesses, if it is a semidefinite quadratic plus terms that are never negative."""
+def _witnesses_of_squares(algebra: Algebra, poly: Poly) -> list[Poly] | None:
+    """Return polynomials that are all zero wherever this one is, if it plainly cannot be negative.
+
+    That is so for a semidefinite quadratic plus terms that are never negative. For any other, the result is
+    None.
+    """
     completed = complete_squares(algebra, poly, range(algebra.size))
     if completed is None or not algebra.plainly_nonnegative(completed[1]):
         return None
     monomials = {tuple(i for i, k in enumerate(powers) if k) for powers, _ in terms(completed[1])}
     products = [
-        _reduced_product(algebra, [algebra.generators[i] for i in indices]) for indices in sorted(monomials)
+        _product_with_same_zeros(algebra, [algebra.generators[i] for i in indices])
+        for indices in sorted(monomials)
     ]
     return [*completed[0].values(), *products]
 
 
-def _reduced_product(algebra: Algebra, factors: list[Poly]) -> Poly:
-    """A simpler product that is zero wherever one of the factors is."""
+def _product_with_same_zeros(algebra: Algebra, factors: list[Poly]) -> Poly:
+    """Return a simpler product that is zero wherever one of the factors is."""
     kept: list[Poly] = []
     for factor in factors:
         atom = algebra.atoms.get(used(factor)[0]) if len(factor) == 1 else None
+        # The first kinds are never zero. The others are zero only where their argument is.
         if atom is not None and atom.kind in ("exp", "pi", "inverse"):
             continue
         if atom is not None and atom.kind in ("Abs", "power", "group"):
@@ -174,22 +216,25 @@ def _reduced_product(algebra: Algebra, factors: list[Poly]) -> Poly:
 
 
 def _square_factors(algebra: Algebra, poly: Poly) -> tuple[Poly, Poly]:
-    """The zeros of the factors that are never negative, and the product of the other factors."""
+    """Take out the factors that are never negative.
+
+    Returns a polynomial that is zero wherever one of those is, and the product of the other factors.
+    """
     if len(poly) > _MAX_TERMS_TO_FACTOR:
         return algebra.one, poly
     content, factors = poly.factor()
     cofactor, removed = algebra.one * content, []
     for factor, count in factors:
-        harmless = len(factor) == 1 and algebra.never_negative(used(factor)[0])
-        if harmless or count > 1:
+        is_never_negative = len(factor) == 1 and algebra.never_negative(used(factor)[0])
+        if is_never_negative or count > 1:
             removed.append(factor)
-        if count % 2 and not harmless:
+        if count % 2 and not is_never_negative:
             cofactor *= factor
-    return _reduced_product(algebra, removed), cofactor
+    return _product_with_same_zeros(algebra, removed), cofactor
 
 
-def _rank(algebra: Algebra, polys: list[Poly]) -> int:
-    """Of those that are linear forms in the states."""
+def _rank_of_linear_forms(algebra: Algebra, polys: list[Poly]) -> int:
+    """Return how many of the polynomials are independent linear forms in z."""
     linear = [p for p in polys if all(sum(k) == 1 == sum(k[: algebra.size]) for k, _ in terms(p))]
     units = [generator.monoms()[0] for generator in algebra.generators[: algebra.size]]
     return fmpq_mat([[p[unit] for unit in units] for p in linear]).rank() if linear else 0

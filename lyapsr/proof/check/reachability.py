@@ -1,18 +1,15 @@
-"""Bounds from the linear part of f, where all the rest is a bounded disturbance.
+"""Bounds on what the states can reach, from the linear part of f with all the rest as a disturbance.
 
-On a box, f is written as z' = A z + c + B w, as in a Lur'e system. Each entry of w collects terms of f that
-push in one direction: signals, and what is left of nonlinear terms when a straight line is taken off. Its
-range on the box is proved by halving. Two arguments then need linear algebra alone, so neither the number of
-states nor their stiffness matters to them:
+On a box, f is written as z' = A z + c + B w, as in a Lur'e system. Here z is the scaled deviation from a
+starting point. Each entry of w collects terms of f that push in one direction: signals such as inputs, and
+what is left of nonlinear terms when a straight line is taken off. Its range on the box is proved by halving.
+Two arguments then need linear algebra alone, so neither the number of states nor their stiffness matters to
+them:
 
 - An ellipsoid is never left if a matrix inequality holds (the S-procedure).
 - A state is bounded by the integral of the absolute value of its impulse responses (their L1 norms).
 
-A target narrowed in stages, with no help from V.
-
-V shows that trajectories enter a first box for good, and that the one from the equilibrium never leaves it.
-Each stage shows the same of a smaller box, given the box before it. It does so by nested boxes, or by the
-impulse responses of the linear part of f.
+`Narrowing` uses the second, and nested boxes, to narrow a region's target in stages with no help from V.
 """
 
 import math
@@ -37,12 +34,15 @@ from .enclosure import Enclosure
 from .equilibrium import decay_rate
 from .gram import is_definite
 from .inclusion import Claim, Inclusion, ScaledSystem
+from .intervals import float_above, float_below
 from .invariance import ExactBox, box_contains, exact_box, flows_inwards
 
-# Limits on work. A Lyapunov equation has as many unknowns as the square of the number of states.
-MAX_STATES = 16
+# These limit the work. A Lyapunov equation has as many unknowns as the square of the number of states.
+_MAX_LINEAR_STATES = 16
 _MAX_DISTURBANCES = 24
 _BOXES_PER_RANGE = 4_000
+# A face of nested boxes that needs more boxes than this has almost no margin.
+_BOXES_PER_FACE = 20_000
 # The guesses multiply up to four numbers in floating point. Up to this size, that does not overflow.
 _LARGEST_NUMBER = 10**75
 # A disturbance's straight line is fitted to this number of samples, and has this number of digits.
@@ -58,10 +58,6 @@ _HORIZON_IN_TIME_CONSTANTS = 16
 _RATE_SHARES = np.concatenate([np.linspace(0.02, 0.9, 45), 1 - np.geomspace(0.09, 1e-3, 30)])
 
 
-# The number of boxes that the proof of one face may examine. A face that needs more has almost no margin.
-_BOXES_PER_FACE = 20_000
-
-
 @dataclass(frozen=True)
 class LinearPart:
     """z' = A z + offset + B w, with each entry of w between `low` and `high`. It holds on a system's box."""
@@ -74,15 +70,17 @@ class LinearPart:
 
     @classmethod
     def of(cls, inclusion: Inclusion, system: ScaledSystem, work: BoxBudget) -> "LinearPart":
+        """Split the system's equations in this way, and prove the range of each disturbance on its box."""
         size = len(inclusion.states)
-        A, offset, disturbances = _split(system, size)
-        if size > MAX_STATES or len(disturbances) > _MAX_DISTURBANCES:
+        A, offset, disturbances = _split_terms(system, size)
+        if size > _MAX_LINEAR_STATES or len(disturbances) > _MAX_DISTURBANCES:
             raise NotProvedError("f has too many states or nonlinear terms to be bounded by its linear part.")
-        B = fmpq_mat(
-            len(disturbances), size, [entry for column in disturbances for entry in column]
-        ).transpose()
-        low, high, work = [], [], work.limited_to(_BOXES_PER_RANGE)
+        directions = [entry for direction in disturbances for entry in direction]
+        B = fmpq_mat(len(disturbances), size, directions).transpose()
+        low, high = [], []
+        work = work.limited_to(_BOXES_PER_RANGE)
         for direction, poly in disturbances.items():
+            # Moving a straight line from the disturbance into A leaves it a narrower range.
             slopes, spread = _straight_line(system, poly, size)
             A = A + fmpq_mat(size, 1, direction) * fmpq_mat(1, size, slopes)
             for slope, z in zip(slopes, system.algebra.generators, strict=False):
@@ -101,15 +99,21 @@ class LinearPart:
 
     @property
     def middles(self) -> fmpq_mat:
+        """The middle of each disturbance's range, as a column."""
         return _column([(low + high) / 2 for low, high in zip(self.low, self.high, strict=True)])
 
     @property
     def radii(self) -> list[fmpq]:
+        """Half the width of each disturbance's range."""
         return [(high - low) / 2 for low, high in zip(self.low, self.high, strict=True)]
 
 
-def _split(system: ScaledSystem, size: int) -> tuple[fmpq_mat, fmpq_mat, dict[tuple[fmpq, ...], Poly]]:
-    """The linear terms of f, its constant, and the other terms, summed for each direction of push."""
+def _split_terms(system: ScaledSystem, size: int) -> tuple[fmpq_mat, fmpq_mat, dict[tuple[fmpq, ...], Poly]]:
+    """Return the matrix of f's linear terms, its constant, and its disturbances.
+
+    A term's coefficients in the rates form a column. Terms whose columns are parallel push in one direction,
+    and are summed into one disturbance, under that direction as its key.
+    """
     columns: dict[tuple[int, ...], list[fmpq]] = {}
     for row, rate in enumerate(system.field[:size]):
         for powers, coefficient in terms(rate):
@@ -131,27 +135,27 @@ def _split(system: ScaledSystem, size: int) -> tuple[fmpq_mat, fmpq_mat, dict[tu
 
 
 def _straight_line(system: ScaledSystem, poly: Poly, size: int) -> tuple[list[fmpq], float]:
-    """A guess at the slopes that leave least of a disturbance, and at the width of the range that is left."""
+    """Guess the slopes that leave least of a disturbance, and the width of the range that is then left."""
     z = sampling.kronecker(system.box, _SAMPLES_FOR_A_SLOPE)
     without_signals = z * (np.arange(system.size) < size)[:, None]
-    values, nominal = np.split(
-        Enclosure(system.algebra, [poly]).estimate(np.hstack([z, without_signals]))[0], 2
-    )
+    estimates = Enclosure(system.algebra, [poly]).estimate(np.hstack([z, without_signals]))[0]
+    values, nominal = np.split(estimates, 2)
     if not np.isfinite([values, nominal]).all():
         raise NotProvedError("A term of f is undefined on the box.")
     axes = [axis for axis in sorted(system.algebra.states_of(poly)) if axis < size]
     slopes = np.zeros(size)
-    slopes[axes] = np.linalg.lstsq(np.column_stack([z[axes].T, np.ones(len(nominal))]), nominal)[0][:-1]
+    regressors = np.column_stack([z[axes].T, np.ones(len(nominal))])
+    slopes[axes] = np.linalg.lstsq(regressors, nominal)[0][:-1]
     short = [rational(rounded(slope, _SLOPE_DIGITS)) for slope in slopes]
     return short, float(np.ptp(values - slopes @ z[:size]))
 
 
 def reachable_box(inclusion: Inclusion, box: Box, start: Sequence[float], work: BoxBudget) -> ExactBox:
-    """A box that every trajectory approaches if it stays in `box`, and that one from `start` never leaves.
+    """Return a box that each trajectory within `box` approaches, and that the one from `start` never leaves.
 
     With z = 0 at the start, z(t) is the integral of the impulse responses h times the disturbances. If the
-    range of each disturbance holds zero, no part of that integral can exceed the bound on the whole:
-    the middle of the range times ∫h, plus its radius times ∫|h|.
+    range of each disturbance holds zero, no part of that integral can exceed the bound on the whole: the
+    middle of the range times ∫h, plus its radius times ∫|h|.
     """
     system = inclusion.scaled(sympy.S.Zero, box, decimals(start), budget=work.budget)
     part = LinearPart.of(inclusion, system, work)
@@ -168,6 +172,7 @@ def reachable_box(inclusion: Inclusion, box: Box, start: Sequence[float], work: 
     middles = _column([*(part.middles - at_rest).entries(), fmpq(1, 2)])
     radii = _column([*part.radii, fmpq(1, 2)])
 
+    # The integral of h is -A⁻¹B.
     centres, reaches = -part.A.solve(B * middles), _impulse_norms(part.A, B) * radii
     sides = []
     for i in range(size):
@@ -178,7 +183,7 @@ def reachable_box(inclusion: Inclusion, box: Box, start: Sequence[float], work: 
 
 
 def _values_at_rest(part: LinearPart) -> list[fmpq]:
-    """A guess at disturbances, within their ranges, that keep the state at z = 0."""
+    """Guess the disturbances, within their ranges, that come closest to keeping the state at z = 0."""
     if not part.radii:
         return []
     gains = floats(part.A.solve(part.B)) * [float(radius) for radius in part.radii]
@@ -191,7 +196,7 @@ def _values_at_rest(part: LinearPart) -> list[fmpq]:
 
 
 def _impulse_norms(A: fmpq_mat, B: fmpq_mat) -> fmpq_mat:
-    """Upper bounds `(states, columns of B)` on the integral of |h| over all time, for h(t) = exp(A t) B.
+    """Bound the integral of |h| over all time, as `(states, columns of B)`, for h(t) = exp(A t) B.
 
     With a rate σ, the Cauchy-Schwarz inequality bounds the integral over any stretch of time by the root of
     ∫ h² exp(2σt) times ∫ exp(-2σt). The first factor has a closed form: from t on, it is the diagonal of
@@ -210,7 +215,7 @@ def _impulse_norms(A: fmpq_mat, B: fmpq_mat) -> fmpq_mat:
             raise NotProvedError("The linear part of f could not be proved to decay.")
 
         def tails() -> Iterator[tuple[arb, list[arb]]]:
-            """Both integrals from each time on, and last from infinity on."""
+            """Yield the second and the first integral from each time on, and finally zeros for infinity."""
             for t, transition in _transitions(shifted, 1 / fastest, _HORIZON_IN_TIME_CONSTANTS / decay):
                 transposed = transition.transpose()
                 energies = [transition * gramian * transposed for gramian in gramians]
@@ -229,7 +234,7 @@ def _impulse_norms(A: fmpq_mat, B: fmpq_mat) -> fmpq_mat:
 
 
 def _solve_lyapunov(A: arb_mat, sources: Sequence[fmpq_mat]) -> list[arb_mat]:
-    """For each source S, an enclosure of the G with A G + G A' + S = 0. It is NaN if there may be none."""
+    """For each source S, enclose the G with A G + G A' + S = 0. It is NaN if there may be none."""
     size = A.nrows()
     operator = arb_mat(size * size, size * size)
     for i, j, k in np.ndindex(size, size, size):
@@ -241,7 +246,7 @@ def _solve_lyapunov(A: arb_mat, sources: Sequence[fmpq_mat]) -> list[arb_mat]:
 
 
 def _transitions(A: arb_mat, first: float, last: float) -> Iterator[tuple[arb, arb_mat]]:
-    """Times t with exp(A t), from 0 on. The steps are equal up to `first`, and then grow until `last`."""
+    """Yield times t with exp(A t), from 0 on. The steps are equal up to `first`, then grow until `last`."""
     step = arb(2) ** math.floor(math.log2(first / _STEPS_PER_DOUBLING))
     over_a_step, start = (A * step).exp(), 0
     while start * step < last:
@@ -256,16 +261,20 @@ def _transitions(A: arb_mat, first: float, last: float) -> Iterator[tuple[arb, a
 def prove_ellipsoid_levels(
     inclusion: Inclusion, claim: Claim, work: BoxBudget, *, lower_it: bool
 ) -> tuple[float, float]:
-    """Two levels between which the claim holds, for a quadratic V. Any other V raises NotProvedError.
+    """Prove the claim for a quadratic V. Return the lowest and the highest level at which it holds.
 
-    Around its minimum, V = V₀ + y'Py and y' = A y + D v, where each entry of v lies between -1 and 1. If
-    Q = -(PA + A'P + αP) is definite for a rate α, then V' <= -α (V - V₀) + v'(D'P Q⁻¹ P D)v. So V falls
-    wherever V - V₀ exceeds the greatest value of that last form, over α.
+    The highest is the claim's own. With `lower_it`, it is lowered until the ellipsoid fits in the claim's
+    box. Any other V raises NotProvedError, as does a failed proof.
+
+    Let y be the deviation from V's minimum V₀. Then V = V₀ + y'Py and y' = A y + D v, where each entry of v
+    lies between -1 and 1. If Q = -(PA + A'P + αP) is definite for a rate α, then V' <= -α (V - V₀) + v'(D'P
+    Q⁻¹ P D)v. So V falls wherever V - V₀ exceeds the greatest value of that last form, divided by α.
     """
     assert claim.target is not None
     system = inclusion.scaled(claim.V, claim.box, decimals(claim.equilibrium), budget=work.budget)
-    P, minimum, V_minimum, V_start = _quadratic_form(system, len(inclusion.states))
+    P, minimum, V_minimum, V_start = _read_quadratic_V(system, len(inclusion.states))
     part = LinearPart.of(inclusion, system, work)
+    # `pushes` is D. Its first column is the constant push at the minimum, and each other is one disturbance.
     steady = part.offset + part.A * minimum + part.B * part.middles
     pushes = fmpq_mat(
         [
@@ -281,6 +290,7 @@ def prove_ellipsoid_levels(
     least = max(V_start, V_minimum + sum(map(abs, form.entries())) / rate)
 
     def highest_level_within(box: Box) -> fmpq:
+        """Return the level at which the ellipsoid first touches a face of the box."""
         rises, inverse = [], P.inv()
         for i, side in enumerate(exact_box(box)):
             low, high = (rational((end - system.algebra.centre[i]) / system.algebra.scale[i]) for end in side)
@@ -289,19 +299,20 @@ def prove_ellipsoid_levels(
         return V_minimum + min(rises)
 
     # A level stands for its float and for its decimal, so each comparison leaves the room of one float.
-    level, highest = claim.level, _float_below(highest_level_within(claim.box))
+    level, highest = claim.level, float_below(_float(highest_level_within(claim.box)))
     if level > highest and not lower_it:
         raise NotProvedError("It could not be proved V > level on the edge of the box.")
-    level, lowest = min(level, highest), -_float_below(-least)
+    level, lowest = min(level, highest), float_above(_float(least))
     if not (lowest <= level and least < highest_level_within(claim.target)):
         raise NotProvedError("It could not be proved that V falls throughout the region, outside the target.")
     return lowest, level
 
 
-def _quadratic_form(system: ScaledSystem, size: int) -> tuple[fmpq_mat, fmpq_mat, fmpq, fmpq]:
-    """The matrix P of a quadratic V, the z of its minimum, its value there, and its value at z = 0."""
+def _read_quadratic_V(system: ScaledSystem, size: int) -> tuple[fmpq_mat, fmpq_mat, fmpq, fmpq]:
+    """Return the matrix P of a quadratic V, the z of its minimum, its value there, and its value at z = 0."""
     P, slope, at_zero = fmpq_mat(size, size), fmpq_mat(size, 1), fmpq(0)
     for powers, coefficient in terms(system.V):
+        # The list names each axis as often as the term holds it.
         match [axis for axis, power in enumerate(powers) for _ in range(power)]:
             case []:
                 at_zero = coefficient
@@ -318,9 +329,10 @@ def _quadratic_form(system: ScaledSystem, size: int) -> tuple[fmpq_mat, fmpq_mat
 
 
 def least_invariant_level(A: Array, P: Array, pushes: Array) -> tuple[float, float]:
-    """A guess at the lowest level of y'Py that y' = A y + pushes · v never leaves, and at the best rate α.
+    """Guess the lowest level of y'Py that y' = A y + pushes · v never leaves, and the best rate α for it.
 
-    They are infinity and 0 where y'Py does not fall along y' = A y.
+    Each entry of v lies between -1 and 1. The results are infinity and 0 if y'Py does not fall along y' = A
+    y.
     """
     try:
         root = np.linalg.cholesky(P).T
@@ -330,6 +342,7 @@ def least_invariant_level(A: Array, P: Array, pushes: Array) -> tuple[float, flo
         return math.inf, 0.0
     if not decays[0] > 0:
         return math.inf, 0.0
+    # In these axes the matrix Q of `prove_ellipsoid_levels` is diagonal, so all rates are tried at once.
     rates, along_axes = decays[0] * _RATE_SHARES, axes.T @ root @ pushes
     forms = np.einsum("ik,ri,il->rkl", along_axes, 1 / (decays - rates[:, None]), along_axes)
     levels = np.abs(forms).sum(axis=(1, 2)) / rates
@@ -337,6 +350,7 @@ def least_invariant_level(A: Array, P: Array, pushes: Array) -> tuple[float, flo
 
 
 def floats(matrix: fmpq_mat) -> Array:
+    """Round a matrix of fractions to floats, or raise NotProvedError if an entry is too large."""
     return np.reshape(list(map(_float, matrix.entries())), (matrix.nrows(), matrix.ncols()))
 
 
@@ -344,11 +358,6 @@ def _float(value: fmpq) -> float:
     if abs(value) > _LARGEST_NUMBER:
         raise NotProvedError("A coefficient is too large for floating point.")
     return float(value)
-
-
-def _float_below(value: fmpq) -> float:
-    """A float that is less than the value, and whose decimal is too."""
-    return math.nextafter(math.nextafter(_float(value), -math.inf), -math.inf)
 
 
 def _column(entries: Sequence[fmpq]) -> fmpq_mat:
@@ -360,7 +369,11 @@ def _identity(size: int) -> fmpq_mat:
 
 
 class Narrowing:
-    """The `stages` that are proved so far. The caller has proved the first, which is `core`."""
+    """A target that is narrowed in stages. `stages` holds the ever smaller boxes that are proved so far.
+
+    The caller has proved the first, `core`: trajectories enter it for good, and the one from the equilibrium
+    never leaves it. Each stage shows the same of a smaller box, given the box before it.
+    """
 
     def __init__(
         self, inclusion: Inclusion, core: Box, equilibrium: Sequence[float], work: BoxBudget
@@ -371,7 +384,7 @@ class Narrowing:
         self._reachable: dict[Box, ExactBox | None] = {}
 
     def reachable_box(self) -> ExactBox | None:
-        """The bound that the impulse responses give from the last stage, if they give one."""
+        """Return the bound that the impulse responses give from the last stage, or None if they give none."""
         last = self.stages[-1]
         if last not in self._reachable:
             self._reachable[last] = None
@@ -402,12 +415,13 @@ class Narrowing:
         return True
 
     def _may_follow(self, box: Box) -> bool:
-        """Whether it has some width, lies in the last stage, and holds the equilibrium."""
+        """Whether the box has some width, lies in the last stage, and holds the equilibrium."""
         inner, start = exact_box(box), [(x, x) for x in decimals(self.equilibrium)]
         has_width = all(low < high for low, high in box)
         return has_width and box_contains(exact_box(self.stages[-1]), inner) and box_contains(inner, start)
 
     def _moved_faces(self, box: Box) -> list[tuple[int, int]]:
+        """Return the faces that differ from the last stage's, each as an axis and 0 for low or 1 for high."""
         last = self.stages[-1]
         return [
             (axis, end) for axis in range(len(box)) for end in (0, 1) if box[axis][end] != last[axis][end]

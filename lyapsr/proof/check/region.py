@@ -1,6 +1,10 @@
-"""A region of attraction: the claim, which points it holds, and the only way to mark it as proved.
+"""A region of attraction: what it claims, which states it holds, and the only way to mark it as proved.
 
-What follows from a proved region for a box of starts, and for the outputs.
+`prove_region` hands the claim to the argument that suits its V, and `narrowed` adds stages to a proved
+target. `holds_box` and `bounds_on_target` draw conclusions from a region.
+
+z is the scaled deviation from the equilibrium. Guards are the parts of V, such as a root, that must be
+defined for a bound to count. The slab is the set of states whose conserved sums are within their ranges.
 """
 
 import json
@@ -45,13 +49,30 @@ from .invariance import box_contains, exact_box, face_functions, prove_box_level
 from .level_sets import prove_levels
 from .reachability import Narrowing, prove_ellipsoid_levels
 
+# A saved region may hold at most these numbers of boxes, which limits the work of proving it again.
 _MAX_HOLES = 500
 MAX_STAGES = 60
 
+# The volume is the share of this number of samples that the region holds, unless that is below this share. It
+# is then measured along this number of rays.
+_VOLUME_SAMPLES = 100_000
+_MIN_SAMPLED_SHARE = 0.02
+_VOLUME_RAYS = 4_000
 
-_BOXES = 200_000
-# A bound on an output is moved outwards by about this share of its width, to a short decimal.
-_OUTWARDS = 2e-3
+# A point counts as the equilibrium if it is still in the region when moved this factor further from it.
+_EQUILIBRIUM_MAGNIFICATION = 1e3
+# The equilibrium prints with this number of digits, or with more, up to all that a float has.
+_USUAL_DIGITS = 6
+_ALL_DIGITS = 17
+
+# To get a short decimal, a level is lowered by the first share of V's rise, give or take the second.
+_LEVEL_CUT_SHARE = 4e-4
+_LEVEL_CUT_TOLERANCE = 3e-4
+# For the same reason, a target or a bound on an output is moved outwards by about this share of its width.
+_OUTWARD_SHARE = 2e-3
+
+# The number of boxes that may be examined to show that a region holds a box.
+_CONTAINMENT_BOXES = 200_000
 
 
 @dataclass(frozen=True, repr=False)
@@ -120,7 +141,7 @@ class Region:
     stages: tuple[Box, ...] = ()
     # The equations for which it was proved. Only a proof sets this, and `replace` does not copy it.
     _proved_for: tuple[sympy.Expr, ...] | None = field(default=None, init=False, compare=False)
-    # And the ranges as they were then, since a dict can be changed.
+    # The ranges of the signals and sums at the time of the proof, kept because a dict can be changed.
     _proved_ranges: tuple[object, ...] = field(default=(), init=False, compare=False)
 
     def contains(self, points: PerState) -> Mask | bool:
@@ -149,22 +170,24 @@ class Region:
     def volume(self) -> float:
         """The length, area or volume. Sampled: to about 0.1% in two states, and some percent in many."""
         system, V = self._evaluator
-        size, cell = system.size, float(np.prod(system.scale))
+        size, volume_per_unit_z = system.size, float(np.prod(system.scale))
 
         def held(z: Array) -> Mask:
             x = system.to_x(z)
             return self._in_domain(x) & (V.estimate(z)[0] <= self.level) & self._in_slab(x)
 
-        share = held(sampling.kronecker(system.box, 100_000)).mean()
-        if share > 0.02 or self.conserved:
+        share = held(sampling.kronecker(system.box, _VOLUME_SAMPLES)).mean()
+        if share > _MIN_SAMPLED_SHARE or self.conserved:
             return float(share * np.prod(np.ptp(self.box, axis=1)))
         # A thin region, or one in many states, is measured along rays on which it is about round.
         stretch = sampling.ellipsoid_map(system.curvature(system.V))
-        rays = stretch @ sampling.directions(size, 4_000)
+        rays = stretch @ sampling.directions(size, _VOLUME_RAYS)
         edges = sampling.to_edge(rays, system.box)
         radii = sampling.reach(held, edges) * np.linalg.norm(edges, axis=0) / np.linalg.norm(rays, axis=0)
-        ball = math.pi ** (size / 2) / math.gamma(size / 2 + 1)
-        return float(ball * np.mean(radii**size) * abs(np.linalg.det(stretch)) * cell)
+        unit_ball_volume = math.pi ** (size / 2) / math.gamma(size / 2 + 1)
+        return float(
+            unit_ball_volume * np.mean(radii**size) * abs(np.linalg.det(stretch)) * volume_per_unit_z
+        )
 
     def to_record(self) -> dict[str, Any]:
         """Plain JSON values, from which `from_record` makes an equal region.
@@ -250,7 +273,7 @@ class Region:
         return "\n".join([claim, f"V = {to_text(self.V)}", *details, remark])
 
     def _details(self, equations: Sequence[sympy.Expr] | None) -> list[str]:
-        """Sentences on the target, the conserved sums and what is uncertain; in `equations`, if given."""
+        """Return sentences on the target, the sums and what is uncertain, quoting any `equations`."""
         return [
             *describe_target(self.states, self._wide_target, self.equilibrium),
             *describe_conserved(self.conserved, self._uncertainty),
@@ -263,24 +286,29 @@ class Region:
 
     @property
     def _ranges(self) -> tuple[object, ...]:
+        """A snapshot of the two fields that can be changed in place."""
         return (*self.uncertain.items(), *self.conserved.items())
 
     @property
     def _wide_target(self) -> Box | None:
-        """The target, unless that is the equilibrium itself."""
+        """The target, or None if there is none or it is just the equilibrium."""
         is_point = self.target is None or np.array_equal(np.transpose(self.target), [self.equilibrium] * 2)
         return None if is_point else self.target
 
     @property
     def _may_touch_box(self) -> bool:
+        """Whether the proof may have used a face of the box that f never crosses, in place of V > level."""
         sides = zip(self.equilibrium, self.box, strict=True)
-        return bool(self.target or self._uncertainty or not all(low < x < high for x, (low, high) in sides))
+        is_on_edge = not all(low < x < high for x, (low, high) in sides)
+        return bool(self.target or self._uncertainty or is_on_edge)
 
     @property
     def _shown_domain(self) -> str:
-        edge, sides = "<=" if self._may_touch_box else "<", zip(self.states, self.box, strict=True)
-        box = ", ".join(f"{low!r} {edge} {state} {edge} {high!r}" for state, (low, high) in sides)
-        return box + " (the part connected to the equilibrium)" * bool(self.holes)
+        """The box as inequalities, for printing."""
+        less = "<=" if self._may_touch_box else "<"
+        sides = zip(self.states, self.box, strict=True)
+        text = ", ".join(f"{low!r} {less} {state} {less} {high!r}" for state, (low, high) in sides)
+        return f"{text} (the part connected to the equilibrium)" if self.holes else text
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -291,31 +319,35 @@ class Region:
 
     @cached_property
     def _shown_equilibrium(self) -> str:
-        """With digits enough for the region itself, which may be far smaller than its box."""
+        """The equilibrium, with enough digits for the region itself, which may be tiny beside its box."""
         x = np.array(self.equilibrium)
-        for digits in range(6, 17) if is_proved(self) else ():
+        if not is_proved(self):
+            return show(x, self.box, _USUAL_DIGITS)
+        for digits in range(_USUAL_DIGITS, _ALL_DIGITS):
             if self._is_at(np.array([rounded(value, digits) for value in x])):
                 return show(x, self.box, digits)
-        return show(x, self.box, 17 if is_proved(self) else 6)
+        return show(x, self.box, _ALL_DIGITS)
 
     def _agrees_with(self, x: Array) -> bool:
         """Whether a model with this region can have its equilibrium at x."""
-        return (
-            self._is_at(x) if self._wide_target is None else bool(_within(x[:, None], self._wide_target)[0])
-        )
+        if self._wide_target is None:
+            return self._is_at(x)
+        return bool(_within(x[:, None], self._wide_target)[0])
 
     def _is_at(self, x: Array) -> bool:
         """Whether x is the equilibrium, to a thousandth of the region's extent in its direction."""
-        far = self.equilibrium + 1e3 * (x - self.equilibrium)
+        far = self.equilibrium + _EQUILIBRIUM_MAGNIFICATION * (x - self.equilibrium)
         return bool(np.all(self.contains(far)))
 
     @cached_property
     def _evaluator(self) -> tuple[ScaledSystem, Enclosure]:
-        still = [sympy.S.Zero] * len(self.states)
-        system = ScaledSystem(still, exact(self.V), self.states, self.box, decimals(self.equilibrium))
+        """A system that only scales the states, and V in those scaled states, ready to be bounded."""
+        no_dynamics = [sympy.S.Zero] * len(self.states)
+        system = ScaledSystem(no_dynamics, exact(self.V), self.states, self.box, decimals(self.equilibrium))
         return system, Enclosure(system.algebra, [system.V], system.V_guards)
 
     def _in_domain(self, x: Array) -> Mask:
+        """Whether each point `(states, points)` is in the box, and in none of the holes."""
         held = _within(x, self.box)
         for hole in self.holes:
             held &= ~_within(x, hole)
@@ -331,16 +363,17 @@ class Region:
 
 
 def _within(x: Array, box: Box) -> Mask:
+    """Whether each point `(states, points)` is in the closed box."""
     return np.asarray(((x >= np.array(box)[:, :1]) & (x <= np.array(box)[:, 1:])).all(axis=0))
 
 
 def is_proved(region: Region) -> bool:
-    """Whether a proof made this region."""
+    """Whether a proof made this region, and its ranges have not been changed since."""
     return region._proved_for is not None and region._proved_ranges == region._ranges
 
 
 def is_proved_for(region: Region | None, f: Sequence[sympy.Expr], states: States) -> bool:
-    """Whether that proof covers these very equations, as the rates of these states in this order."""
+    """Whether the region's proof covers these very equations, as the rates of these states in this order."""
     if region is None or not (region._proved_for and is_proved(region) and region.states == tuple(states)):
         return False
     if region._proved_for == tuple(map(exact, f)):
@@ -353,7 +386,10 @@ def is_proved_for(region: Region | None, f: Sequence[sympy.Expr], states: States
 
 
 def name_equations(region: Region | None, f: Sequence[sympy.Expr]) -> None:
-    """A region in a pickle of version 0.1 was proved for the equations that were pickled with it."""
+    """Record f as the equations of a region from a pickle of version 0.1, which did not store them.
+
+    Such a region was proved for the equations that were pickled with it. Any other is left alone.
+    """
     if region is not None and region._proved_for == ():
         vars(region)["_proved_for"] = tuple(map(exact, f))
 
@@ -367,9 +403,11 @@ def prove_region(
     lower_it: bool,
     shorten: bool = False,
 ) -> Region:
-    """The claim, proved for x' = f(x): at its own level or, with `lower_it`, at the highest below that.
+    """Return the claim as a region that is proved for x' = f(x), or raise NotProvedError.
 
-    With `shorten`, a little of the result is given up for short numbers.
+    The level is the claim's own. With `lower_it`, it is the highest up to that which can be proved. With
+    `shorten`, a little of the result is given up for short numbers. `centre` is a guess at the exact point
+    that the floats of the equilibrium stand for.
     """
     uncertainty, equations = claim._uncertainty, None
     if claim.uncertain and claim.covariance is None:
@@ -381,13 +419,14 @@ def prove_region(
         prove_region(replace(claim, confidence=None, covariance=None), f, centre, work, lower_it=False)
     inclusion = uncertainty.inclusion(equations or f, claim.states)
 
+    # V need only bring the trajectories into the first stage. The later stages take them on to the target.
     target = claim._wide_target
     stages = () if target is None else claim.stages
     core = stages[0] if stages else target
-    of_V = Claim(
+    claim_of_V = Claim(
         exact(claim.V), claim.level, claim.box, claim.holes, claim.equilibrium, core, claim.conserved
     )
-    least, level = _prove_V(inclusion, of_V, centre, work, lower_it=lower_it)
+    least, level = _prove_V(inclusion, claim_of_V, centre, work, lower_it=lower_it)
     if stages and target is not None:
         narrowing = Narrowing(inclusion, stages[0], claim.equilibrium, work)
         is_narrowed = all(
@@ -402,7 +441,10 @@ def prove_region(
 
 
 def narrowed(region: Region, add_stages: Callable[[Narrowing], None], work: BoxBudget) -> Region:
-    """A proved region with a narrower target. `add_stages` proposes boxes, of which each is proved."""
+    """Return a proved region with a narrower target, or the same region if none is proved.
+
+    `add_stages` proposes ever smaller boxes to a `Narrowing`, which keeps only those that it proves.
+    """
     f, target = region._proved_for, region._wide_target
     if not (f and target and is_proved(region)) or region.stages:
         return region
@@ -422,7 +464,10 @@ def narrowed(region: Region, add_stages: Callable[[Narrowing], None], work: BoxB
 def _prove_V(
     inclusion: Inclusion, claim: Claim, centre: Centre, work: BoxBudget, *, lower_it: bool
 ) -> tuple[float, float]:
-    """Two levels between which the claim holds. Boxes and ellipsoids have short arguments of their own."""
+    """Prove the claim, and return the lowest and the highest level at which it holds.
+
+    Level sets that are boxes or ellipsoids have short arguments of their own, which are tried first.
+    """
     if claim.target is not None and not (claim.holes or claim.conserved):
         if face_functions(claim.V, inclusion.states) is not None:
             return prove_box_levels(inclusion, claim, work, lower_it=lower_it)
@@ -433,32 +478,39 @@ def _prove_V(
 
 
 def _marked_as_proved(region: Region, f: Sequence[sympy.Expr]) -> Region:
+    """Record in the frozen region that it is proved for f. Only a finished proof may call this."""
     vars(region).update(_proved_for=tuple(map(exact, f)), _proved_ranges=region._ranges)
     return region
 
 
 def _shortened(region: Region, least: float) -> Region:
-    """A slightly lower level, not below `least`, and a slightly wider target. Both claim less.
+    """Return the region with a slightly lower level, not below `least`, and a slightly wider target.
 
-    That also leaves a second proof room to cut other boxes.
+    Both claim less, and print as short decimals. That also leaves room for a second proof, which may cut its
+    boxes differently.
     """
     system, V = region._evaluator
     rise = abs(region.level - V.estimate(np.zeros((system.size, 1)))[0, 0])
-    level = min(region.level, max(least, shortest(region.level - 4e-4 * rise, 3e-4 * rise)))
-    wide = region._wide_target
-    lower = replace(
-        region, level=level, target=tuple(map(_widened, wide, region.box)) if wide else region.target
-    )
+    short_level = shortest(region.level - _LEVEL_CUT_SHARE * rise, _LEVEL_CUT_TOLERANCE * rise)
+    level = min(region.level, max(least, short_level))
+    target = region.target
+    if region._wide_target:
+        target = tuple(map(_widened, region._wide_target, region.box))
+    lower = replace(region, level=level, target=target)
     if not lower.contains(lower.equilibrium):
         raise NotProvedError("The level that could be proved is within rounding of V at the equilibrium.")
     return lower
 
 
-def _widened(side: tuple[float, float], limits: tuple[float, float]) -> tuple[float, float]:
-    """Outwards to short decimals, but not beyond the box."""
-    (low, high), pad = side, 2e-3 * (side[1] - side[0])
-    wider = max(shortest(low - pad, pad / 2), limits[0]), min(shortest(high + pad, pad / 2), limits[1])
-    return min(low, wider[0]), max(high, wider[1])
+def _widened(
+    side: tuple[float, float], limits: tuple[float, float] = (-math.inf, math.inf)
+) -> tuple[float, float]:
+    """Move both ends of a range outwards to short decimals, but not beyond the limits."""
+    low, high = side
+    pad = _OUTWARD_SHARE * (high - low)
+    wider_low = max(shortest(low - pad, pad / 2), limits[0])
+    wider_high = min(shortest(high + pad, pad / 2), limits[1])
+    return min(low, wider_low), max(high, wider_high)
 
 
 def holds_box(region: Region, box: Box) -> bool:
@@ -469,7 +521,7 @@ def holds_box(region: Region, box: Box) -> bool:
     if any(np.all((low <= ends[1]) & (ends[0] <= high)) for ends in map(np.transpose, region.holes)):
         return False
     system = region._evaluator[0]
-    # The level is read as a binary and as a decimal number.
+    # The level may be read as a binary or as a decimal number, so the lower of the two is taken.
     level = min(rational(region.level), rational(decimal(region.level)))
     start = system.enclose(low[:, None], high[:, None])
     # Rounding outwards must not leave the region's own box, where a root may end.
@@ -480,26 +532,27 @@ def holds_box(region: Region, box: Box) -> bool:
             found = bound(a, b)
             return BoxBounds(found.lower, found.smear, float(np.nan_to_num(found.at_centre[1], nan=-1).min()))
 
-        return all_positive(bound_boxes, start, BoxBudget(Budget(None, lambda _: None), _BOXES))
+        return all_positive(bound_boxes, start, BoxBudget(Budget(None, lambda _: None), _CONTAINMENT_BOXES))
 
-    margins = [level - system.V, *(slab(system, region.conserved) if region.conserved else ())]
+    margins = [level - system.V, *slab(system, region.conserved)]
     return all(is_positive(LowerBound(system.algebra, margin, system.V_guards)) for margin in margins)
 
 
 def bounds_on_target(region: Region, outputs: Sequence[sympy.Expr]) -> Box | None:
-    """Each output's `(low, high)` at the region's states in the target. None where one cannot be bounded.
+    """Return each output's `(low, high)` over the region's target, or None if one cannot be bounded.
 
-    An input that an output holds may have any value in its range, whatever the state is.
+    An input that occurs in an output may have any value in its range, whatever the state is.
     """
     if region.target is None:
         return None
     try:
-        return tuple(_bounds(region, region.target, exact(output)) for output in outputs)
+        return tuple(_output_bounds(region, region.target, exact(output)) for output in outputs)
     except NotProvedError:
         return None
 
 
-def _bounds(region: Region, target: Box, output: sympy.Expr) -> tuple[float, float]:
+def _output_bounds(region: Region, target: Box, output: sympy.Expr) -> tuple[float, float]:
+    """Bound one output over the target, or raise NotProvedError. An input with a range is one more axis."""
     states = region.states
     if output in states:
         return target[states.index(output)]
@@ -514,20 +567,24 @@ def _bounds(region: Region, target: Box, output: sympy.Expr) -> tuple[float, flo
             box, target = (*box, (low, high)), (*target, (low, high))
     if not output.free_symbols <= set(states):
         raise NotProvedError(f"{output} depends on more than the states and the inputs of the proof.")
-    still = [sympy.S.Zero] * len(states)
-    system = ScaledSystem(still, output, states, box, decimals(centre))
+    no_dynamics = [sympy.S.Zero] * len(states)
+    system = ScaledSystem(no_dynamics, output, states, box, decimals(centre))
     ends = system.enclose(*np.transpose(target)[:, :, None])
     low, high = (float(end[0, 0]) for end in Enclosure(system.algebra, [system.V], system.V_guards)(*ends))
-    if not np.isfinite(pad := _OUTWARDS * (high - low)):
+    if not np.isfinite(high - low):
         raise NotProvedError(f"{output} may be undefined in the target.")
-    low, high = min(low, shortest(low - pad, pad / 2)), max(high, shortest(high + pad, pad / 2))
+    low, high = _widened((low, high))
     if output.is_polynomial(*states):
         return low, high
     # The enclosure reads min and max through abs, and so misses their limits.
     least, most = exact_range(output, ranges_of(states, target))
-    return _if_decimal(least, low, max), _if_decimal(most, high, min)
+    if _is_exact_float(least):
+        low = max(float(least), low)
+    if _is_exact_float(most):
+        high = min(float(most), high)
+    return low, high
 
 
-def _if_decimal(bound: sympy.Expr, other: float, tighter: Callable[[float, float], float]) -> float:
-    """The tighter of two bounds, where a float spells the exact one."""
-    return tighter(float(bound), other) if bound.is_Rational and decimal(float(bound)) == bound else other
+def _is_exact_float(bound: sympy.Expr) -> bool:
+    """Whether a float prints as exactly this number, so that it can be reported without any rounding."""
+    return bool(bound.is_Rational and decimal(float(bound)) == bound)

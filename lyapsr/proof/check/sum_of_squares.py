@@ -1,12 +1,12 @@
-"""A system as polynomials alone: each atom becomes a variable, tied to the states by polynomial facts.
+"""Positivity by sums of squares, for more states than halving boxes can reach.
 
-The variables y are the z, and for each atom its scaled deviation from its value at the centre. So y = 0 at
-the centre, and |y| is about 1 or less on the box.
+Sums of squares apply to polynomials alone, so the system is first lifted. It is given in the scaled states z
+and in atoms, which stand for parts such as sin(x). Each atom becomes a variable of its own, tied to the
+states by polynomial facts such as a sector bound. The lifted variables y are the z, and each atom's scaled
+deviation from its value at the centre. So y = 0 at the centre, and |y| is about 1 or less on the box.
 
-Positivity by sums of squares, for more states than halving boxes can reach.
-
-Each function assumes that f, V and V's gradient are defined on the system's whole box. It answers False
-unless the work comes with a search for certificates.
+A solver then proposes a certificate, and `gram` checks it. The proofs here assume that f, V and V's gradient
+are defined on the system's whole box. They answer False unless the work comes with a solver.
 """
 
 import math
@@ -29,17 +29,20 @@ from .gram import IntervalPolynomial, Monomial, Question, certifies
 from .inclusion import Products, ScaledSystem
 from .taylor import T, taylor_term
 
-# An atom's argument is cut into so many cells for its bounds. A power of two keeps the weights exact.
+# The number of cells into which an atom's argument is cut. A power of two keeps the cells' weights exact.
 _CELLS = 64
-# A smaller radius would only lengthen the fractions.
-_LEAST_RADIUS = 2.0**-70
+# The least uncertainty of a coefficient, as a share of the largest. Less would only lengthen the fractions.
+_MIN_RELATIVE_RADIUS = 2.0**-70
 
 
 class Lifting:
-    """The atoms of `polys`, with facts that hold on the system's whole box. They must be defined there.
+    """The atoms of `polys` as variables, with facts that hold on the system's whole box.
+
+    The facts are polynomials that are `nonnegative` or `zero` there. `variables` are the generators that are
+    y, and `states` the monomials of the z among them.
 
     A lifted polynomial is still one of the system's algebra, but an atom's generator stands for its y. Atoms
-    that are constants stay as they are, until `enclose` encloses them.
+    that are constants stay as they are, until `enclose` bounds them.
     """
 
     def __init__(self, system: ScaledSystem, polys: Sequence[Poly]) -> None:
@@ -55,34 +58,42 @@ class Lifting:
         ]
         for poly in polys:
             self._add_atoms(poly)
-        self.zero = [self._deviation(self.lift(poly)) for poly in self._identities() if self._has(poly)]
+        # An identity holds at the centre too, so its constant is zero, though the algebra may not see that.
+        self.zero = [
+            self.split(self.lift(poly), 1)[1] for poly in self._identities() if self._lift_if_known(poly)
+        ]
         self._ring = fmpq_mpoly_ctx.get(("y", len(self.variables)), "lex")
         self.states = [next(terms(y))[0] for y in self._ring.gens()[: system.size]]
 
     def lift(self, poly: Poly) -> Poly:
+        """Return the polynomial in the variables y."""
         return poly.compose(*self._images) if self._seen else poly
 
     def split(self, lifted: Poly, degree: int) -> tuple[Poly, Poly]:
-        """The terms below this degree in y, and the others."""
+        """Return the terms below this degree in y, and the others."""
         low = {powers: c for powers, c in terms(lifted) if sum(powers[i] for i in self.variables) < degree}
         below = self._algebra.ring.from_dict(low)
         return below, lifted - below
 
     def bounds(self, lifted: Poly) -> tuple[list[Monomial], Interval]:
-        """The monomials in y, and bounds on their coefficients."""
+        """Return the monomials in y, and bounds on their coefficients, which may hold constants such as
+        sin(1).
+        """
         groups: dict[Monomial, dict[Monomial, fmpq]] = defaultdict(dict)
         for powers, c in self._algebra.timed(terms(lifted)):
             constants = tuple(0 if i in self.variables else k for i, k in enumerate(powers))
             groups[tuple(powers[i] for i in self.variables)][constants] = c
-        low, high = self._at_centre([self._algebra.ring.from_dict(group) for group in groups.values()])
+        low, high = self._enclose_constants(
+            [self._algebra.ring.from_dict(group) for group in groups.values()]
+        )
         return list(groups), (low, high)
 
     def enclose(self, lifted: Poly) -> IntervalPolynomial:
-        """A positive multiple of it, with coefficients up to 1."""
+        """Return a positive multiple of the polynomial, with bounded coefficients of size at most 1."""
         monomials, bounds = self.bounds(lifted)
         middle, radius = intervals.midpoint_radius(bounds)
         size = _power_of_two(np.abs(middle).max(initial=0.0))
-        radius = np.maximum(radius, _LEAST_RADIUS * float(size))
+        radius = np.maximum(radius, _MIN_RELATIVE_RADIUS * float(size))
         middles, radii = (
             self._ring.from_dict(dict(zip(monomials, map(rational, side.tolist()), strict=True)))
             for side in (middle, radius)
@@ -90,6 +101,7 @@ class Lifting:
         return IntervalPolynomial(middles / size, radii / size)
 
     def _add_atoms(self, poly: Poly) -> None:
+        """Give each atom of the polynomial a variable, unless it has one or is a constant."""
         algebra = self._algebra
         for index in used(poly):
             atom = algebra.atoms.get(index)
@@ -98,6 +110,7 @@ class Lifting:
             self._seen.add(index)
             if atom.kind == "group":
                 self._add_atoms(atom.arguments[0])
+                # A group is only a sum that was kept whole, so it is multiplied out.
                 self._images[index] = self.lift(atom.arguments[0])
             elif len(atom.states) == 1:
                 # As a function of its one state, it needs no variables for the atoms inside it.
@@ -110,14 +123,17 @@ class Lifting:
                 self._add_function(index, atom_expression(atom, T), atom.arguments[0])
 
     def _add_function(self, index: int, function: sympy.Expr, argument: Poly) -> None:
-        """A variable for g(p + q) - g(p), with its range, its sector in q, and its parabolas in q."""
+        """Add a variable for the change g(p + q) - g(p), where p is the argument's value at the centre.
+
+        Its facts bound g by two constants, by two lines through the centre (a sector), and by two parabolas.
+        """
         algebra = self._algebra
         base, q = self.split(self.lift(argument), 1)
-        at, p = {T: algebra.to_sympy(base)}, self._at_centre([base])
-        reach = Enclosure(algebra, [argument - base])(*self._box)
-        knots = np.linspace(min(reach[0].item(), 0.0), max(reach[1].item(), 0.0), _CELLS + 1)
+        at, p = {T: algebra.to_sympy(base)}, self._enclose_constants([base])
+        q_range = Enclosure(algebra, [argument - base])(*self._box)
+        knots = np.linspace(min(q_range[0].item(), 0.0), max(q_range[1].item(), 0.0), _CELLS + 1)
         value = algebra.convert(substitute(function, at))
-        ranges, sector, parabolas = (_remainder(function, order, p, knots) for order in range(3))
+        ranges, sector, parabolas = (_remainder_bounds(function, order, p, knots) for order in range(3))
         if ranges is None or sector is None:
             raise NotProvedError("Sums of squares need functions with a bounded slope.")
         size = _power_of_two(float(ranges[1] - ranges[0]) / 2)
@@ -134,7 +150,7 @@ class Lifting:
             self.nonnegative += [below, above, below * above]
 
     def _identities(self) -> Iterator[Poly]:
-        """Polynomials in the states and the atoms that are zero."""
+        """Yield polynomials in the states and the lifted atoms that are always zero."""
         atoms, generators = self._algebra.atoms, self._algebra.generators
         lifted = self.variables[self._algebra.size :]
         for index in lifted:
@@ -151,20 +167,17 @@ class Lifting:
                     if atoms[other].kind == "cos" and atoms[other].arguments == atom.arguments:
                         yield value**2 + generators[other] ** 2 - 1
 
-    def _has(self, poly: Poly) -> bool:
-        """Whether it can be lifted with no further variables. If so, its groups are multiplied out."""
+    def _lift_if_known(self, poly: Poly) -> bool:
+        """Whether the polynomial needs no further variables. If so, its groups are made ready for `lift`."""
         atoms = self._algebra.atoms
         new = [i for i in used(poly) if i in atoms and atoms[i].states and i not in self._seen]
-        if not all(atoms[i].kind == "group" and self._has(atoms[i].arguments[0]) for i in new):
+        if not all(atoms[i].kind == "group" and self._lift_if_known(atoms[i].arguments[0]) for i in new):
             return False
         self._add_atoms(poly)
         return True
 
-    def _deviation(self, lifted: Poly) -> Poly:
-        """Less its value at the centre."""
-        return self.split(lifted, 1)[1]
-
-    def _at_centre(self, constants: Sequence[Poly]) -> Interval:
+    def _enclose_constants(self, constants: Sequence[Poly]) -> Interval:
+        """Return bounds on polynomials that depend on no state."""
         if not constants:
             return np.empty(0), np.empty(0)
         low, high = Enclosure(self._algebra, constants)(self._origin, self._origin)
@@ -174,21 +187,28 @@ class Lifting:
 
 
 def _between(low: Poly | fmpq, value: Poly, high: Poly | fmpq) -> Poly:
-    """Not negative where the value lies between the two, in either order."""
+    """Return a polynomial that is not negative where the value lies between the two ends, in either order."""
     return (value - low) * (high - value)
 
 
 def _power_of_two(size: float) -> fmpq:
+    """Return the least power of two above this size. Scaling by it causes no rounding."""
     return fmpq(2) ** math.frexp(size)[1]
 
 
-def _remainder(function: sympy.Expr, order: int, p: Interval, knots: Array) -> tuple[fmpq, fmpq] | None:
-    """Bounds on r in g(p + q) = (Taylor's terms below this order) + r q**order, for q within the knots.
+def _remainder_bounds(
+    function: sympy.Expr, order: int, p: Interval, knots: Array
+) -> tuple[fmpq, fmpq] | None:
+    """Bound r in g(p + q) = (Taylor's terms below this order) + r q**order, for q within the knots.
 
-    In the integral form, r is the mean of g⁽ᵏ⁾(p + tq) / k! over t in [0, 1], with weight k (1 - t)**(k - 1).
+    For the order k, Taylor's integral form makes r the mean of g⁽ᵏ⁾(p + tq) / k! over t in [0, 1], with the
+    weight k (1 - t)**(k - 1). For order 0, r is g itself. The result is None if r has no finite bound.
     """
-    t = np.arange(_CELLS + 1.0)[:, None] / _CELLS if order else np.ones((2, 1))
-    weights = -np.diff((1 - t[:, 0]) ** order) if order else np.ones(1)
+    if order:
+        t = np.arange(_CELLS + 1.0)[:, None] / _CELLS
+        weights = -np.diff((1 - t[:, 0]) ** order)
+    else:
+        t, weights = np.ones((2, 1)), np.ones(1)
     with np.errstate(all="ignore"):
         steps = intervals.multiply((t[:-1], t[1:]), (knots[:-1], knots[1:]))  # (cells of t, cells of q)
         cells = intervals.widen(p[0] + steps[0].reshape(1, -1), p[1] + steps[1].reshape(1, -1))
@@ -199,30 +219,39 @@ def _remainder(function: sympy.Expr, order: int, p: Interval, knots: Array) -> t
 
 
 def positive_by_squares(
-    system: ScaledSystem, products: Products, work: BoxBudget, level: float | None = None, core: float = 0.0
+    system: ScaledSystem,
+    products: Products,
+    work: BoxBudget,
+    level: float | None = None,
+    inner_radius: float = 0.0,
 ) -> bool:
-    """Whether the sum of the products is above zero on the box, where V <= `level` and max|z| > `core`.
+    """Whether the sum of the products is above zero on the box, where V <= `level` and max|z| >
+    `inner_radius`.
 
-    It comes as products, since each factor's zero at the centre then shows in the lifted polynomial.
+    The function comes as products, because each factor's zero at the centre then shows in the lifted
+    polynomial.
     """
     if work.find_squares is None:
         return False
-    algebra, bounds = system.algebra, [] if level is None else [rational(level) - system.V]
+    algebra = system.algebra
+    bounds = [] if level is None else [rational(level) - system.V]
     with suppress(NotProvedError):
         lifting = Lifting(system, [*(factor for pair in products for factor in pair), *bounds])
         total = sum((algebra.times(lifting.lift(a), lifting.lift(b)) for a, b in products), algebra.zero)
-        lesser, total = lifting.split(total, 2)
-        if core:
-            # Beyond the core, 1 <= |y|² / core² and |y_i| <= |y|² / core.
-            monomials, sizes = lifting.bounds(lesser)
-            shares = intervals.magnitude(sizes) / [core if any(m) else core * core for m in monomials]
-            if not np.isfinite(slack := float(shares.sum()) * (1 + 1e-12)):
+        low_order_terms, total = lifting.split(total, 2)
+        if inner_radius:
+            # Beyond the inner radius r, 1 <= |y|² / r² and |y_i| <= |y|² / r. So a multiple of |y|² covers
+            # the terms below second order.
+            monomials, sizes = lifting.bounds(low_order_terms)
+            divisors = [inner_radius if any(powers) else inner_radius * inner_radius for powers in monomials]
+            slack = float((intervals.magnitude(sizes) / divisors).sum()) * intervals.ROUND_UP
+            if not np.isfinite(slack):
                 return False
             total -= rational(slack) * sum(algebra.generators[i] ** 2 for i in lifting.variables)
-        elif not algebra.clean(lesser).is_zero():
+        elif not algebra.clean(low_order_terms).is_zero():
             return False
         facts = [lifting.lift(bound) for bound in bounds]
-        return _shown(lifting, lifting.enclose(total), facts, lifting.states, work)
+        return _is_certified(lifting, lifting.enclose(total), facts, lifting.states, work)
     return False
 
 
@@ -235,18 +264,21 @@ def exceeds_on_faces(system: ScaledSystem, level: float, work: BoxBudget) -> boo
     faces = [face for z, (low, high) in ends for face in (rational(low) - z, z - rational(high))]
     with suppress(NotProvedError):
         lifting = Lifting(system, [system.V])
-        excess, one = lifting.enclose(lifting.lift(system.V) - rational(level)), (0,) * len(lifting.variables)
-        return all(_shown(lifting, excess, [face], [one], work) for face in faces)
+        excess = lifting.enclose(lifting.lift(system.V) - rational(level))
+        # The monomial 1 is never zero, so no point is exempt.
+        one = (0,) * len(lifting.variables)
+        return all(_is_certified(lifting, excess, [face], [one], work) for face in faces)
     return False
 
 
-def _shown(
+def _is_certified(
     lifting: Lifting,
     claim: IntervalPolynomial,
     facts: Sequence[Poly],
     unless_zero: Sequence[Monomial],
     work: BoxBudget,
 ) -> bool:
+    """Ask the solver why `claim` is positive where the facts are not negative, and check its answer."""
     assert work.find_squares is not None
     nonnegative = [lifting.enclose(fact) for fact in (*facts, *lifting.nonnegative)]
     question = Question(claim, nonnegative, list(map(lifting.enclose, lifting.zero)), unless_zero)

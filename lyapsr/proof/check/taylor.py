@@ -1,6 +1,15 @@
-"""Exact Taylor expansion of the atoms, with remainders, around the set where some states are zero.
+"""Positivity next to the equilibrium, by Taylor series.
 
-Positivity next to the equilibrium, where no box can be settled by its values alone.
+V and -V' are zero at the equilibrium, so no box around it can be settled by bounding their values. Instead,
+`neighbourhood` expands the function in a series with an exact remainder, and tries two tests:
+
+1. The function is z'M(z)z, and the matrix M is positive definite.
+2. Its quadratic part is singular, as in x**2 + y**4, but the lowest terms outweigh the others in every
+   direction. This is shown by a change of coordinates that is called a blow-up.
+
+Here z is the scaled deviation from the equilibrium. The functions are polynomials in z and in atoms, which
+stand for parts such as sin(x). Guards are atoms that must be defined for a result to count. The `local_axes`
+are those that are taken near zero. Any others, such as signals, range over the whole box.
 """
 
 import itertools
@@ -23,19 +32,36 @@ from .branch_and_bound import BoxBounds, BoxBudget, all_positive
 from .enclosure import Enclosure, LowerBound
 
 T = sympy.Symbol("t")
+"""The variable of a function of one argument."""
 
-
+# The half-widths in z that are tried for a neighbourhood. The first covers the whole box.
 _RADII = 0.5 ** np.arange(-0.5, 44, 0.5)
-_BLOW_UP_TERMS = 600
+# Where the other axes must be halved too, only every eighth of them is tried, with this number of boxes each.
+_RADII_WITH_HALVING = _RADII[4:44:8]
+_BOXES_PER_RADIUS = 2_000
+# The order of the remainder in a quadratic form, and the orders that a blow-up tries in turn.
+_FORM_ORDER = 3
+_BLOW_UP_ORDERS = (3, 5, 9)
+# The half-widths, in the coordinate that shrinks most slowly, that a blow-up tries in turn.
+_BLOW_UP_RADII = (1.01, 0.5, 0.25, 2.0**-4, 2.0**-8, 2.0**-16)
+# These limit the work of a blow-up.
+_MAX_BLOW_UP_TERMS = 600
 _BLOW_UP_BOXES = 20_000
+# This factor covers the rounding of a power and a quotient in floats.
+_ROUND_DOWN = 1 - 1e-9
+# An axis on which M does not depend still gets this share of the largest weight, so that it can be halved.
+_MIN_INFLUENCE_SHARE = 1e-9
+_MIN_INFLUENCE = 1e-300
 
 
 def expand(algebra: Algebra, poly: Poly, local_axes: Collection[int], order: int) -> Poly:
-    """The same function, with each atom g(p + q) written as a series in q, the part in `local_axes`.
+    """Return the same function, with each atom g(p + q) written as a series in q.
 
-    The series ends on q**order times a "remainder" atom, so it is an identity wherever that atom is finite.
+    q is the part of the argument that vanishes with the `local_axes`. The series ends on q**order times a
+    "remainder" atom, so it equals the function exactly, wherever that atom is finite.
     """
     images = list(algebra.generators)
+    # These atoms have no series at the centre. `images` holds what replaces each generator.
     kinks: list[int] = []
     for index in algebra.atoms_of([poly]):
         atom = algebra.atoms[index]
@@ -47,12 +73,13 @@ def expand(algebra: Algebra, poly: Poly, local_axes: Collection[int], order: int
             continue
         base = argument.subs(dict.fromkeys([*local_axes, *kinks], 0))
         at, varying = algebra.to_sympy(base), algebra.states_of(base)
-        if atom.kind == "dirac" or (atom.kind in ("Abs", "sign", "power") and (varying or is_zero(at))):
-            # Not smooth there, so it stays as it is.
-            kinks += [] if varying else [index]
-        else:
+        may_be_at_kink = atom.kind in ("Abs", "sign", "power") and (varying or is_zero(at))
+        if not (atom.kind == "dirac" or may_be_at_kink):
             images[index] = _series(algebra, atom, base, argument - base, at, order)
-    # The count of products of so many terms, which the series can only fall short of.
+        elif not varying:
+            # The atom stays as it is. In the atoms that hold it, it counts as part of q.
+            kinks.append(index)
+    # A sum of n terms, raised to the power k, has at most comb(n + k - 1, k) terms.
     sizes = (
         math.prod(math.comb(len(images[i]) + k - 1, k) for i, k in enumerate(p) if k)
         for p, _ in algebra.timed(terms(poly))
@@ -63,6 +90,7 @@ def expand(algebra: Algebra, poly: Poly, local_axes: Collection[int], order: int
 
 
 def _series(algebra: Algebra, atom: Atom, base: Poly, step: Poly, at: sympy.Expr, order: int) -> Poly:
+    """Return an atom's series in `step` around `base`, with its remainder. `at` is `base` in SymPy's form."""
     function = atom_expression(atom, T)
     total, power, k = algebra.zero, algebra.one, 0
     while True:
@@ -77,7 +105,7 @@ def _series(algebra: Algebra, atom: Atom, base: Poly, step: Poly, at: sympy.Expr
 
 @lru_cache(maxsize=256)
 def taylor_term(function: sympy.Expr, k: int) -> tuple[sympy.Expr, Enclosure]:
-    """The k-th derivative over k!, of a function of T."""
+    """Return the k-th derivative of a function of T, divided by k!, as an expression and as an enclosure."""
     line = Algebra([T], [function])
     (poly,), guards = line.read([function])
     for _ in range(k):
@@ -87,9 +115,10 @@ def taylor_term(function: sympy.Expr, k: int) -> tuple[sympy.Expr, Enclosure]:
 
 
 class QuadraticForm:
-    """A polynomial as z'M(z)z in the local states. It is positive for z != 0 wherever M is definite.
+    """A polynomial written as z'M(z)z in the local axes. It is positive for z != 0 wherever M is definite.
 
-    With a `core` above zero, terms below second order are allowed, and the claim is for max|z| >= core.
+    That needs a polynomial with no terms below second order. With an `inner_radius` above zero such terms are
+    allowed, and the claim is only for max|z| >= inner_radius. They are then charged to the diagonal of M.
     """
 
     def __init__(
@@ -98,19 +127,21 @@ class QuadraticForm:
         poly: Poly,
         guards: Collection[int],
         local_axes: Sequence[int],
-        core: float = 0.0,
+        inner_radius: float = 0.0,
     ) -> None:
-        series = expand(algebra, poly, local_axes, 3)
-        series = series if core else algebra.clean(series)
-        self._size, self._core = len(local_axes), core
+        series = expand(algebra, poly, local_axes, _FORM_ORDER)
+        series = series if inner_radius else algebra.clean(series)
+        self._size, self._inner_radius = len(local_axes), inner_radius
+        # The key (i, j) holds an entry of M, (i,) the factor of z_i alone, and () what has no local axis.
         entries: dict[tuple[int, ...], dict[tuple[int, ...], fmpq]] = defaultdict(dict)
         for powers, c in algebra.timed(terms(series)):
-            for place, share in _places(powers, local_axes, algebra.linear_states).items():
+            for place, share in _shares_among_entries(powers, local_axes, algebra.linear_states).items():
                 entries[place][tuple(k - place.count(i) for i, k in enumerate(powers))] = c * share
-        self.usable = bool(core) or all(len(place) == 2 for place in entries)
+        self._is_usable = bool(inner_radius) or all(len(place) == 2 for place in entries)
         order = [*itertools.product(local_axes, repeat=2), (), *((i,) for i in local_axes)]
         polys = [algebra.ring.from_dict(entries[place]) for place in order]
         self._entries = Enclosure(algebra, polys, guards)
+        # How strongly M depends on each axis. This only chooses the axes to halve.
         self._influence = np.zeros((algebra.size, 1))
         for powers, c in algebra.timed(term for entry in polys for term in terms(entry)):
             for index in (i for i, k in enumerate(powers) if k):
@@ -118,45 +149,54 @@ class QuadraticForm:
                 self._influence[axes] += abs(float(c)) * powers[index]
 
     def definite(self, low: Array, high: Array) -> Mask:
+        """Whether M is proved positive definite on each of the boxes `(axes, boxes)`."""
         size, count = self._size, low.shape[1]
         bounds = self._entries(low, high)
         least, most = (side[: size * size].T.reshape(count, size, size) for side in bounds)
-        if self._core:
+        if self._inner_radius:
             with np.errstate(all="ignore"):
-                lesser = intervals.magnitude(bounds)[size * size :]
-                shift = (lesser[0] / self._core + lesser[1:].sum(0)) / self._core * (1 + 1e-12)
+                # Beyond the inner radius r, 1 <= |z|² / r² and |z_i| <= |z|² / r.
+                low_order_terms = intervals.magnitude(bounds)[size * size :]
+                constant, linear = low_order_terms[0], low_order_terms[1:].sum(0)
+                shift = (constant / self._inner_radius + linear) / self._inner_radius * intervals.ROUND_UP
                 least = intervals.widen(least - shift[:, None, None] * np.eye(size), most)[0]
-        return intervals.positive_definite((least, most)) & self.usable
+        return intervals.positive_definite((least, most)) & self._is_usable
 
     def estimate(self, points: Array) -> Array:
-        """M at these points, in plain floating point."""
+        """Return M `(points, axes, axes)` at these points, in plain floating point."""
         return self._entries.estimate(points)[: self._size**2].T.reshape(-1, self._size, self._size)
 
     def radius(self, box: Interval, local_axes: Sequence[int]) -> float:
-        """The largest half-width of the local states, within the box, on which M is definite in one piece."""
+        """Return the largest half-width of the local axes on which M is definite without halving, or 0."""
         low, high = (np.repeat(side, len(_RADII), axis=1) for side in box)
-        low[local_axes], high[local_axes] = (
-            np.maximum(low[local_axes], -_RADII),
-            np.minimum(high[local_axes], _RADII),
-        )
+        low[local_axes] = np.maximum(low[local_axes], -_RADII)
+        high[local_axes] = np.minimum(high[local_axes], _RADII)
         return float(_RADII[self.definite(low, high)].max(initial=0.0))
 
     def bound_boxes(self, low: Array, high: Array) -> BoxBounds:
-        """For `all_positive`. Only the states on which M depends are halved."""
+        """Score each box 1 if M is definite on it and else -1, for `all_positive`.
+
+        The proof is given up as soon as M is not definite at the centre of a box.
+        """
         count, centre = low.shape[1], 0.5 * (low + high)
-        good = self.definite(np.hstack([low, centre]), np.hstack([high, centre]))
-        smear = (self._influence + 1e-9 * self._influence.max() + 1e-300) * (high - low)
-        return BoxBounds(
-            np.where(good[:count], 1.0, -1.0), smear, math.inf if good[count:].all() else -math.inf
-        )
+        is_definite = self.definite(np.hstack([low, centre]), np.hstack([high, centre]))
+        weights = self._influence + _MIN_INFLUENCE_SHARE * self._influence.max() + _MIN_INFLUENCE
+        reachable = math.inf if is_definite[count:].all() else -math.inf
+        return BoxBounds(np.where(is_definite[:count], 1.0, -1.0), weights * (high - low), reachable)
 
 
-def _places(
+def _shares_among_entries(
     powers: Sequence[int], local_axes: Sequence[int], linear: Collection[int]
 ) -> dict[tuple[int, ...], fmpq]:
-    """The entries of M among which a term is shared: as in the Hessian, which keeps convex forms definite."""
+    """Return the entries (i, j) of M among which a term with these powers is shared, and the share of each.
+
+    The shares are those of the Hessian, which keeps a convex form definite. A term below second order goes
+    wholly to the key () or (i,).
+    """
     present = [i for i in local_axes if powers[i]]
-    ways = {(i, j): count for i in present for j in present if (count := powers[i] * (powers[j] - (i == j)))}
+    # The number of ways to take a factor z_i, and then a factor z_j, out of the term.
+    ways = {(i, j): powers[i] * (powers[j] - (i == j)) for i in present for j in present}
+    ways = {place: count for place, count in ways.items() if count}
     if not ways:
         return {tuple(present): fmpq(1)}
     # States in which f is linear are kept out of M, which then has fewer axes to halve.
@@ -173,7 +213,10 @@ def neighbourhood(
     local_axes: Sequence[int],
     work: BoxBudget,
 ) -> Array | None:
-    """Half-widths `(states, 1)` within which the polynomial is positive, unless all local states are zero."""
+    """Return half-widths `(axes, 1)` within which the polynomial is positive unless all local axes are zero.
+
+    The other axes get an infinite half-width. The result is None if no neighbourhood is found.
+    """
     form = QuadraticForm(algebra, poly, guards, local_axes)
     radii = np.full((algebra.size, 1), np.inf)
     radii[local_axes] = form.radius(box, local_axes)
@@ -181,14 +224,18 @@ def neighbourhood(
         return radii
     if len(local_axes) < algebra.size:
         # The other states range over the whole box, which may have to be cut up.
-        for radius in _RADII[4:44:8]:
+        for radius in _RADII_WITH_HALVING:
             radii[local_axes] = radius
-            if all_positive(form.bound_boxes, within(box, radii), work.limited_to(2_000)):
+            if all_positive(form.bound_boxes, _cut_to_radii(box, radii), work.limited_to(_BOXES_PER_RADIUS)):
                 return radii
     # A series that is too long to bound is one more way of not finding a neighbourhood.
     with suppress(NotProvedError):
-        for order in (3, 5, 9) if algebra.atoms_of([poly]) else (3,):
-            if work.budget.spent or len(series := expand(algebra, poly, local_axes, order)) > _BLOW_UP_TERMS:
+        # Without atoms the polynomial is its own series, so a higher order adds nothing.
+        for order in _BLOW_UP_ORDERS if algebra.atoms_of([poly]) else _BLOW_UP_ORDERS[:1]:
+            if work.budget.spent:
+                break
+            series = expand(algebra, poly, local_axes, order)
+            if len(series) > _MAX_BLOW_UP_TERMS:
                 break
             found = _blow_up(
                 algebra, algebra.clean(series), guards, box, local_axes, work.limited_to(_BLOW_UP_BOXES)
@@ -198,7 +245,8 @@ def neighbourhood(
     return None
 
 
-def within(box: Interval, radii: Array) -> Interval:
+def _cut_to_radii(box: Interval, radii: Array) -> Interval:
+    """Return the part of the box that lies within these half-widths of z = 0."""
     return np.maximum(box[0], -radii), np.minimum(box[1], radii)
 
 
@@ -230,57 +278,79 @@ def _blow_up(
     local_axes: Sequence[int],
     work: BoxBudget,
 ) -> Array | None:
-    """Where the quadratic part is only semidefinite: put y_i = r**w_i * u_i with u on the unit cube's
-    surface, divide by the lowest power of r, and show that what is left is positive down to r = 0."""
-    forms = (complete_squares(algebra, series, local_axes) or ({}, None))[0]
-    mixing = np.eye(algebra.size)
-    for axis, form in forms.items():
-        images = list(algebra.generators)
-        images[axis] = 2 * images[axis] - form
-        series = series.compose(*images)
-        for powers, c in terms(form):
-            mixing[axis, powers.index(1)] = abs(float(c))
+    """Return half-widths as `neighbourhood` does, for a series whose quadratic part is only semidefinite.
+
+    In coordinates y that make that part diagonal, put y_i = r**w_i * u_i, with u on the surface of the unit
+    cube. The weights w_i give the lowest power of each y_i the same degree in r. After dividing by that power
+    of r, nothing vanishes at r = 0 any more, so halving boxes can show that the rest is positive.
+    """
+    series, mixing = _diagonalised(algebra, series, local_axes)
     unmixed = [i for i in local_axes if np.count_nonzero(mixing[i]) == 1]
-    divided = _divided(algebra, series, local_axes, unmixed)
+    divided = _divided_by_lowest_power(algebra, series, local_axes, unmixed)
     if divided is None:
         return None
     bound, weights, others = divided
-    # On the box's edge, a state has one sign only.
-    ends = np.array(
-        [(box[0][i, 0] < 0, box[1][i, 0] > 0) if i in unmixed else (1, 1) for i in local_axes], float
-    )
-    cube = ends * [-1, 1]
+    # If the centre is on the box's edge, that state has one sign only.
+    has_side = [(box[0][i, 0] < 0, box[1][i, 0] > 0) if i in unmixed else (True, True) for i in local_axes]
+    cube = np.array(has_side, float) * [-1, 1]
     faces = [(k, end) for k in range(len(local_axes)) for end in cube[k] if end]
+    # The first row stands in for r. It is NaN where a guard may be undefined.
     ranges = Enclosure(algebra, [algebra.one, *(algebra.generators[i] for i in others)], guards)
 
     def bound_boxes(low: Array, high: Array) -> BoxBounds:
         found = bound(low, high)
         return BoxBounds(found.lower, found.smear, math.inf if (found.at_centre[0] > 0).all() else -math.inf)
 
-    # The lowest terms alone come first: where they fail, no neighbourhood is small enough.
-    for reach in (0.0, 1.01, 0.5, 0.25, 2.0**-4, 2.0**-8, 2.0**-16):
-        r = reach ** (1 / weights.min())
+    def proved_radii(radius: float) -> Array | None:
+        """Return the half-widths in z that this radius in y covers, if the series is positive there."""
+        r = radius ** (1 / weights.min())
+        # Each z in a y gets an equal share of its range, and must keep to the least of its shares.
         shares = np.full(algebra.size, np.inf)
-        shares[local_axes] = r**weights * (1 - 1e-9) / np.count_nonzero(mixing[local_axes], axis=1)
-        radii = np.divide(shares[:, None], mixing, np.full_like(mixing, np.inf), where=mixing > 0).min(0)[
-            :, None
-        ]
-        least, most = ranges(*within(box, radii))
+        shares[local_axes] = r**weights * _ROUND_DOWN / np.count_nonzero(mixing[local_axes], axis=1)
+        limits = np.divide(shares[:, None], mixing, np.full_like(mixing, np.inf), where=mixing > 0)
+        radii = limits.min(0)[:, None]
+        least, most = ranges(*_cut_to_radii(box, radii))
         least[0], most[0] = 0 * least[0], 0 * most[0] + r
         low = np.repeat(np.vstack([cube[:, :1], least]), len(faces), axis=1)
         high = np.repeat(np.vstack([cube[:, 1:], most]), len(faces), axis=1)
         for column, (k, end) in enumerate(faces):
             low[k, column] = high[k, column] = end
-        holds = bool(np.isfinite(high - low).all()) and all_positive(bound_boxes, (low, high), work)
-        if holds == bool(reach):
-            return radii if holds else None
+        is_positive = np.isfinite(high - low).all() and all_positive(bound_boxes, (low, high), work)
+        return radii if is_positive else None
+
+    # At r = 0 only the lowest terms are left. Where they fail, no neighbourhood is small enough.
+    if proved_radii(0.0) is None:
+        return None
+    for radius in _BLOW_UP_RADII:
+        if (radii := proved_radii(radius)) is not None:
+            return radii
     return None
 
 
-def _divided(
+def _diagonalised(algebra: Algebra, series: Poly, local_axes: Sequence[int]) -> tuple[Poly, Array]:
+    """Return the series in coordinates y that complete its squares, and a matrix with |y| <= matrix @ |z|."""
+    completed = complete_squares(algebra, series, local_axes)
+    forms = {} if completed is None else completed[0]
+    mixing = np.eye(algebra.size)
+    for axis, form in forms.items():
+        # The form is y = z + (other axes), so z = y - (other axes), which is this expression.
+        images = list(algebra.generators)
+        images[axis] = 2 * images[axis] - form
+        series = series.compose(*images)
+        for powers, c in terms(form):
+            mixing[axis, powers.index(1)] = abs(float(c))
+    return series, mixing
+
+
+def _divided_by_lowest_power(
     algebra: Algebra, series: Poly, local_axes: Sequence[int], unmixed: Sequence[int]
 ) -> tuple[LowerBound, Array, list[int]] | None:
-    """The blown-up polynomial in (u, r, the other generators), the weights, and those generators."""
+    """Put y_i = r**w_i * u_i into the series, and divide by the lowest power of r.
+
+    Returns a bound on the result, the weights w, and the other generators of the series. The bound's axes are
+    u, r and those generators. The result is None unless pure powers of each y_i are the lowest terms.
+    """
+    # An atom |y_i| scales with r as y_i does, so it counts towards the degree in that axis.
     abs_axes = {
         index: axis
         for index in used(series)
@@ -288,27 +358,30 @@ def _divided(
         for axis in unmixed
         if algebra.atoms[index].arguments[0] == algebra.generators[axis]
     }
-    rows = [
-        ([powers[i] + sum(powers[k] for k in abs_axes if abs_axes[k] == i) for i in local_axes], powers, c)
-        for powers, c in terms(series)
+
+    def degrees_of(powers: Sequence[int]) -> list[int]:
+        return [powers[i] + sum(powers[k] for k in abs_axes if abs_axes[k] == i) for i in local_axes]
+
+    all_degrees = [degrees_of(powers) for powers, _ in terms(series)]
+    lowest_pure_powers = [
+        min((degrees[k] for degrees in all_degrees if 0 < degrees[k] == sum(degrees)), default=0)
+        for k in range(len(local_axes))
     ]
-    lowest = [
-        min((d[k] for d, _, _ in rows if 0 < d[k] == sum(d)), default=0) for k in range(len(local_axes))
-    ]
-    if not all(lowest):
+    if not all(lowest_pure_powers):
         return None
-    degree = math.lcm(*lowest)
-    weights = np.array([degree // order for order in lowest])
-    if any(weights @ d < degree for d, _, _ in rows):
+    degree_in_r = math.lcm(*lowest_pure_powers)
+    weights = np.array([degree_in_r // power for power in lowest_pure_powers])
+    if any(weights @ degrees < degree_in_r for degrees in all_degrees):
         return None
+
     others = [i for i in used(series) if i not in local_axes and i not in abs_axes]
     symbols = sympy.symbols(f"u:{len(local_axes) + 1 + len(others)}")
     absolutes = [sympy.Abs(symbols[local_axes.index(axis)]) for axis in abs_axes.values()]
-    blown = Algebra(symbols, absolutes)
-    factors = [*blown.generators[: len(symbols)], *map(blown.convert, absolutes)]
-    total = blown.zero
-    for d, powers, c in rows:
-        exponents = [powers[i] for i in local_axes] + [int(weights @ d) - degree]
+    blown_up = Algebra(symbols, absolutes)
+    factors = [*blown_up.generators[: len(symbols)], *map(blown_up.convert, absolutes)]
+    total = blown_up.zero
+    for degrees, (powers, c) in zip(all_degrees, terms(series), strict=True):
+        exponents = [powers[i] for i in local_axes] + [int(weights @ degrees) - degree_in_r]
         exponents += [powers[i] for i in (*others, *abs_axes)]
         total += c * math.prod(factor**k for factor, k in zip(factors, exponents, strict=True))
-    return LowerBound(blown, total), weights, others
+    return LowerBound(blown_up, total), weights, others
