@@ -84,18 +84,6 @@ def ellipsoid_map(curvature: Array) -> Array:
     return np.eye(len(curvature))
 
 
-def critical_directions(V_curvature: Array, W_curvature: Array, count: int) -> Array:
-    """Return rays to the ellipsoid of a Lyapunov function V, along which a proof is most likely to fail.
-
-    The curvatures are those of V and of W = -V'. The rays are `count` evenly spread ones, those that reach
-    furthest in each state, and the principal axes of W on the ellipsoid, where V decays most slowly.
-    """
-    shape = ellipsoid_map(V_curvature)
-    furthest = shape.T / np.linalg.norm(shape, axis=1)
-    slowest = principal_axes(shape.T @ W_curvature @ shape)
-    return shape @ np.hstack([directions(len(shape), count), furthest, -furthest, slowest])
-
-
 def reach(
     holds: Callable[[Array], Mask], rays: Array, least: float = 1e-6, steps: int = 24, halvings: int = 10
 ) -> Array:
