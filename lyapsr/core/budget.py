@@ -97,7 +97,7 @@ class Budget:
 
     @contextmanager
     def paused(self) -> Iterator[None]:
-        """Stop the clock for the `with` block, by moving the deadline. Existing parts keep theirs."""
+        """Move the deadline by the time that the `with` block takes. Existing parts keep theirs."""
         began = time.monotonic()
         yield
         self._deadline += time.monotonic() - began

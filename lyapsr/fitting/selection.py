@@ -104,7 +104,7 @@ def shortlist(whole: Task, *, prefer_one_state: bool) -> Shortlist | None:
     for leader in leaders[:MAX_CONTENDERS]:
         by_likelihood = [leader, *leaders]
         chosen, by_output_error = _choose_size(by_likelihood, replace(whole, record=as_measured))
-        ranked = _in_same_model_set([chosen, *by_output_error, *leaders])
+        ranked = _distinct_in_model_set([chosen, *by_output_error, *leaders])
         searched = next(
             each for each in by_likelihood if each.structure.model_set is chosen.structure.model_set
         )
@@ -146,7 +146,7 @@ def _of_order_one(ranked: list[Candidate]) -> list[Candidate]:
     return ranked if mimics_linear_states and best.model_set.is_default else simple
 
 
-def _in_same_model_set(candidates: list[Candidate]) -> list[Candidate]:
+def _distinct_in_model_set(candidates: list[Candidate]) -> list[Candidate]:
     """Return, for each choice of terms in the first candidate's model set, the first that has it."""
     own = candidates[0].structure
     by_terms: dict[Support, Candidate] = {}

@@ -62,7 +62,7 @@ class AbsoluteLoss:
 
     @cached_property
     def block_labels(self) -> Indices:
-        """The equation of each block. Blocks with different labels share no coefficient."""
+        """The equation of each block. A solver sums the tangents with one label into one cutting plane."""
         return np.arange(len(self.weights)) % self.rates.shape[1]
 
     def tangents(self, c: Array, max_loss: float) -> tuple[Array, Array]:
@@ -126,6 +126,10 @@ class SquaredLoss:
 
     @cached_property
     def block_labels(self) -> Indices:
+        """One label for all blocks, since any residual may hold any coefficient.
+
+        A solver gets one cutting plane for each label, which is the sum of its blocks' tangents.
+        """
         return np.zeros(len(self.target), dtype=np.intp)
 
     def tangents(self, c: Array, max_loss: float) -> tuple[Array, Array]:

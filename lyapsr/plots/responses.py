@@ -301,6 +301,7 @@ def _label_rows(rows: Sequence[Axes], names: Sequence[str], time: str, title: st
 
 
 def _input_names(model: Model) -> list[str]:
+    """The caption of each input's axis, from its symbol and the heading that its column had in the file."""
     labels = model.report.input_labels or ("",) * len(model.inputs)
     return [axis_name(u.name, label) for u, label in zip(model.inputs, labels, strict=False)]
 

@@ -72,8 +72,8 @@ def cover_rivals(
     if report.stable_on:
         vouched = min(_level_that_holds(region, np.array(report.stable_on)), region.level)
     for number, rival in enumerate(report.rivals):
-        share = budget.part(budget.remaining / (len(report.rivals) - number + 1))
-        found = _highest_level_for(rival, replace(region, level=level), input_ranges, share)
+        time_for_it = budget.part(budget.remaining / (len(report.rivals) - number + 1))
+        found = _highest_level_for(rival, replace(region, level=level), input_ranges, time_for_it)
         if report.stable_on and (found is None or found[0] < vouched):
             return Coverage(replace(region, level=vouched), None, (), True)
         if found is None:
@@ -155,8 +155,8 @@ def _edge_of(shape: Region, region: Region, share: float = 1.0) -> Array:
     centre, box = np.array(region.equilibrium)[:, None], np.array(region.box)
     directions = np.ptp(box, axis=1)[:, None] * sampling.directions(len(centre), _RAYS)
     rays = sampling.to_edge(directions, (box[:, :1] - centre, box[:, 1:] - centre))
-    shares = sampling.reach(lambda x: np.asarray(shape.contains((centre + x).T)), rays, _FIRST_SHARE_OF_A_RAY)
-    return np.asarray((centre + share * shares * rays).T)
+    reach = sampling.reach(lambda x: np.asarray(shape.contains((centre + x).T)), rays, _FIRST_SHARE_OF_A_RAY)
+    return np.asarray((centre + share * reach * rays).T)
 
 
 def _level_within(region: Region, other: Region) -> float:

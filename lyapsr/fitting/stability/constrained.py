@@ -42,8 +42,9 @@ _TERM_PENALTY = 0.7 * TYPICAL_TERM_COST
 _BOUND_IN_NATURAL_SIZES = 30.0
 # At that bound a coefficient costs the square of this, in place of the score's charge on terms that cancel.
 _RIDGE_AT_BOUND = 3.0
-# The paper's α₁ and α₂, in scaled states and time.
+# Li and Mitrai's α₁, in V >= α₁·|x|². The states are measured from the equilibrium, in their own scales.
 _MIN_GROWTH = 1e-3
+# Their α₂, in V' <= -α₂·V. Time is measured in radians of the record's own motion.
 _MIN_DECAY = 0.02
 # A long record lowers α₂, so that V need not fall by more than this share over its whole length.
 _DECAY_OVER_RECORD = 0.2
@@ -282,10 +283,14 @@ class ConstrainedFit:
         return lower, upper
 
     def _program(self, regression: Regression) -> Program:
+        """Return the mixed-integer program that minimises this linearised loss, with a V that falls.
+
+        It has the first constraint points, and allows as many terms as the free search could have used.
+        """
         lower, upper = self._limits(regression)
         points = self._constraints_at(self._first_points())
         at_equilibrium = self._phi(np.append(self.equilibrium, self.record.u_mean))
-        duration = max(np.ptp(self.record.t[rows]) for rows in self.record.runs) * self.record.frequency
+        radians = max(np.ptp(self.record.t[rows]) for rows in self.record.runs) * self.record.frequency
         return Program(
             loss=self._loss(regression),
             points=points.where(points.defined),
@@ -294,7 +299,7 @@ class ConstrainedFit:
             lower=lower,
             upper=upper,
             min_growth=_MIN_GROWTH,
-            min_decay=min(_MIN_DECAY, _DECAY_OVER_RECORD / duration),
+            min_decay=min(_MIN_DECAY, _DECAY_OVER_RECORD / radians),
             term_penalty=_TERM_PENALTY,
             lyapunov_term_penalty=0.0,
             max_terms=self.shortlist.whole.most_terms(self.base.structure) + len(self.known_equations),

@@ -84,7 +84,7 @@ def read_times(table: Table, options: Options) -> Times:
     if table.columns[position].kind is CellKind.TIMESTAMP:
         positions = _date_and_clock(table, position)
         times = Times(_from_timestamps(table, positions, options), positions, from_timestamps=True)
-    elif table.sampling and _numbers_samples(table, position, options):
+    elif table.sampling and _is_sample_counter(table, position, options):
         sample_numbers = column_values(table, position, options)[0]
         return Times(_from_sampling(table, table.sampling, sample_numbers, options), [position])
     else:
@@ -276,7 +276,7 @@ def _are_like_clocks(first: Array, second: Array) -> bool:
 # Times from a stated step
 
 
-def _numbers_samples(table: Table, position: int, options: Options) -> bool:
+def _is_sample_counter(table: Table, position: int, options: Options) -> bool:
     """Whether the time column holds the numbers of the samples, which the stated step turns into times."""
     name = _own_name(table.columns[position])
     if position == table.time_column or may_name_time(name) or calendar_unit_of(name):

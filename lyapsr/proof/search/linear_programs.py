@@ -1,6 +1,6 @@
 """The linear program behind each step of the search for V: its rows, and their solution on HiGHS.
 
-V is a weighted sum of terms, and the weights are the unknowns. The region is V <= 1, and trajectories are to
+V is a sum of terms, and their coefficients are the unknowns. The region is V <= 1, and trajectories are to
 reach its core V <= c, around which the target is the least box. With W = -V', each sample must have W > 0, or
 V < c, or V > 1. That is not convex. But
 
@@ -11,7 +11,8 @@ to the equilibrium itself, c and a are 0. Where f has signals, such as bounded i
 depend on V too, so their rows are added as cutting planes.
 
 A row r with the floor b asks r · unknowns >= b. The margin is the amount by which all rows exceed their
-floors. Samples are points in z, the scaled deviation from the equilibrium.
+floors. Samples are points in z, the scaled deviation from the equilibrium. Time is scaled too, so that W is
+about as large as V. A sample's `scales` entry is about the V that it should have, and divides its row.
 """
 
 import math

@@ -53,6 +53,8 @@ _MIN_TIGHTENING_SHARE = 0.01
 _RATE_FACTOR = 1.5
 # The number of linear programs that may tighten a target.
 _TIGHTENING_STEPS = 7
+# A sample counts as near the region up to this value of V.
+_NEAR_LEVEL = 1.5
 
 
 class SampledSearch(Sampler):
@@ -207,6 +209,7 @@ class SampledSearch(Sampler):
         They are the linearisation's rate, the mean rate at which the flow enters the ellipsoid, and fractions
         of both. A rate within a factor of 2 of an earlier one is left out.
         """
+        # The flow is sampled where V is 0.6, well inside the box, and averaged over the signals' settings.
         samples = self.at(ellipsoid, self.level_set(ellipsoid, 100 * self.size, 0.6))
         V = ellipsoid.coefficients @ samples.terms
         gradient = np.tensordot(ellipsoid.coefficients, samples.gradients, 1)
@@ -388,7 +391,7 @@ class SampledSearch(Sampler):
         if not old.core:
             return orthonormal_basis(self._inner_terms(old, samples))
         V = old.coefficients @ samples.terms
-        near, sizes = V < 1.5, np.maximum(V, old.core)
+        near, sizes = V < _NEAR_LEVEL, np.maximum(V, old.core)
         # With light damping only a few combinations of terms change slowly, so their rates join the basis.
         rates = np.einsum("tnp,np->tp", samples.gradients, samples.fields[0, 0])
         both = np.hstack([(part / sizes)[:free_columns, near] for part in (samples.terms, rates)])
@@ -399,8 +402,12 @@ class SampledSearch(Sampler):
         return basis * max(1.0, np.abs(like_old).max(initial=0.0))
 
     def _inner_terms(self, candidate: Candidate, samples: Samples) -> Array:
-        """Return the terms at the samples in and near the region, or at all samples if those are too few."""
-        inner = (np.abs(candidate.coefficients @ samples.terms) <= 1.5) | (samples.scales < 1)
+        """Return the terms at the samples in and near the region, or at all samples if those are too few.
+
+        They scale the linear program, which far larger values from outside the region would spoil.
+        """
+        # A sample's scale is the V that it should have. Below 1, it lies within the region that is hoped for.
+        inner = (np.abs(candidate.coefficients @ samples.terms) <= _NEAR_LEVEL) | (samples.scales < 1)
         return samples.terms[:, inner] if inner.sum() > 4 * len(samples.terms) else samples.terms
 
 
