@@ -26,7 +26,7 @@ from lyapsr.systems import System
 HALF = "(1e40*log(cosh(1e-20)))"
 LINE, PLANE = [(-1, 1)], [(-1, 1), (-1, 1)]
 NUMBER = re.compile(r"\d+(\.\d+|e-\d+)?")
-RELEASED = Path(__file__).parent / "released"
+RELEASED = Path(__file__).parents[1] / "released"
 
 
 def forged(tmp_path, change):

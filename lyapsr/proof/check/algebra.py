@@ -134,8 +134,9 @@ class Algebra:
         }
 
     def timed(self, items: Iterable[Item], every: int = _TERMS_BETWEEN_BUDGET_CHECKS) -> Iterator[Item]:
-        """Yield the items, and raise NotProvedError if the budget is spent. `every` counts the items between
-        checks.
+        """Yield the items, and raise NotProvedError once the budget is spent.
+
+        `every` is the number of items between two checks.
         """
         for count, item in enumerate(items, 1):
             if count % every == 0 and self._budget is not None and self._budget.tell("Proving"):
@@ -370,6 +371,7 @@ class Algebra:
         )
 
     def _generator_to_sympy(self, index: int) -> sympy.Expr:
+        """Return one generator as an expression. A "dirac" is zero wherever it is defined."""
         if index < self.size:
             return (self.states[index] - self.centre[index]) / self.scale[index]
         atom = self.atoms[index]

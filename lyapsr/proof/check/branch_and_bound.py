@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.budget import Budget
-from ...core.checks import Array, Interval, Mask
+from ...core.checks import Array, Indices, Interval, Mask
 from . import intervals
 from .algebra import Algebra, Poly, used
 from .enclosure import Bound, Enclosure, LowerBound
@@ -133,7 +133,7 @@ def all_positive(bound_boxes: Callable[[Array, Array], BoxBounds], boxes: Interv
     return branch_and_bound(bound_boxes, boxes, 0.0, work, floor=0.0) == 0
 
 
-def _next_batch(bounds: Array) -> tuple[Array, Array]:
+def _next_batch(bounds: Array) -> tuple[Indices, Indices]:
     """Return the indices of the boxes to examine now, and of the rest.
 
     The lowest bounds go first, so that stopping early loses least.
@@ -253,9 +253,7 @@ class _WorstCase:
 
 
 def _kinks(algebra: Algebra, poly: Poly) -> list[Poly]:
-    """Return each sum p whose |p| occurs in the polynomial, or within another such |p|. Outer ones come
-    first.
-    """
+    """Return each sum p whose |p| occurs in the polynomial, or within another such |p|, outermost first."""
     found, reached = [], set(used(poly))
     for index, atom in reversed(algebra.atoms.items()):
         if index in reached and atom.kind == "Abs" and len(atom.arguments[0]) > 1:

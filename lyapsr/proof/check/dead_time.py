@@ -53,6 +53,7 @@ class RegionWithDeadTime(Region):
     _covered: DeadTime | None = field(default=None, init=False, compare=False)
 
     def _details(self, equations: Sequence[sympy.Expr] | None) -> list[str]:
+        """Return the region's sentences, and one more on the dead time if that is proved."""
         lines = super()._details(equations)
         if (dead_time := self._covered) is not None:
             has_error_bar = self.covariance is not None and dead_time.covariance_name in self.covariance.names
@@ -83,10 +84,10 @@ def longest_duration(dead_time: DeadTime, uncertainty: Uncertainty) -> float:
 def delayed_inclusion(
     dead_time: DeadTime, f: Sequence[sympy.Expr], states: States, uncertainty: Uncertainty, gap: float
 ) -> tuple[Inclusion, sympy.Expr]:
-    """Return the equations for gaps up to this size, and the delayed signal s with the same uncertain
-    numbers.
+    """Return the equations for gaps up to this size, and the delayed signal s.
 
-    The gap is the first of the inclusion's signals.
+    s is written in the same uncertain numbers as the equations. The gap is the first of the inclusion's
+    signals.
     """
     signal = parse(dead_time.signal, states, what="The delayed signal", exactly=True)
     others = {name: ends for name, ends in uncertainty.ranges.items() if name != dead_time.gap}
@@ -181,9 +182,7 @@ class _GapProof:
         self._levels.highest(falls, self._cells, level, level, "that V falls despite the dead time")
 
     def check_speed(self, rung: Rung, longest: float) -> None:
-        """Check that below the rung's level, s changes by less than the rung's gap in the `longest` dead
-        time.
-        """
+        """Check that below the rung's level, s changes by less than its gap in the `longest` dead time."""
         change = rational(decimal(longest)) * self._speed
         for side in (1, -1):
             is_slow = Obligation(rational(decimal(rung.gap)) + side * change, self._guards)

@@ -36,6 +36,7 @@ class _PolynomialTable:
     def __init__(self, algebra: Algebra, polys: Sequence[Poly]) -> None:
         self.generators = sorted({index for poly in polys for index in used(poly)})
         columns: dict[tuple[int, ...], int] = {}
+        # These are the compressed rows of the matrix. Each monomial gets a column when it is first met.
         starts, places, values = [0], [], []
         for poly in polys:
             for powers, c in algebra.timed(terms(poly)):
@@ -124,13 +125,10 @@ class Enclosure:
 
     def _chunks(self, points: Array) -> Iterable[slice]:
         """Cut the columns into chunks that are evaluated one after another."""
-        parts = [
-            slice(first, first + self._boxes_per_chunk)
-            for first in range(0, points.shape[1] or 1, self._boxes_per_chunk)
-        ]
-        return (
-            self._algebra.timed(parts, 1) if self._table.matrix.shape[1] > _MAX_MONOMIALS_UNTIMED else parts
-        )
+        step = self._boxes_per_chunk
+        chunks = [slice(first, first + step) for first in range(0, points.shape[1] or 1, step)]
+        is_slow = self._table.matrix.shape[1] > _MAX_MONOMIALS_UNTIMED
+        return self._algebra.timed(chunks, every=1) if is_slow else chunks
 
     def _enclose(self, low: Array, high: Array) -> Interval:
         """Enclose each atom from the innermost outwards, and then the polynomials."""
@@ -149,6 +147,7 @@ class Enclosure:
         return bounds[0] + nan_if_undefined, bounds[1] + nan_if_undefined
 
     def _estimate(self, points: Array) -> Array:
+        """Evaluate each atom as the middle of its enclosure at the points, and then the polynomials."""
         count = points.shape[1]
         known = dict(enumerate(points))
         for index, table in self._arguments.items():

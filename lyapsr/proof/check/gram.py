@@ -146,6 +146,7 @@ def _is_well_formed(certificate: Certificate, question: Question, variables: int
 
 
 def _rounded(value: float) -> fmpq:
+    """Round a float to a fraction with the common denominator, which keeps exact sums short."""
     return fmpq(round(float(value) * _DENOMINATOR), _DENOMINATOR)
 
 

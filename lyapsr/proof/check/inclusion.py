@@ -174,6 +174,7 @@ class Inclusion:
 
     @property
     def signals(self) -> tuple[sympy.Symbol, ...]:
+        """The signals of all balls, in the order of their axes."""
         return tuple(signal for group in self.balls for signal in group)
 
     @property

@@ -247,12 +247,14 @@ def _constant_range(node: sympy.Expr) -> Range:
 
 
 def _product_range(first: Sequence[sympy.Expr], second: Sequence[sympy.Expr]) -> Range:
+    """Bound a product by the four products of the ends."""
     # An infinite end is never reached, so zero times it is zero.
     corners = [_ZERO if 0 in (a, b) else a * b for a in first for b in second]
     return min(corners), max(corners)
 
 
 def _whole_power_range(base: Range, exponent: int) -> Range:
+    """Bound a power with a whole exponent. Its extremes lie at the ends, or at zero."""
     low, high = base
     if low <= 0 <= high and exponent < 0:
         return _UNBOUNDED

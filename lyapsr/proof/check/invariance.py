@@ -136,8 +136,7 @@ def flows_inwards(
 
 
 def face_functions(V: sympy.Expr, states: States) -> dict[Face, tuple[sympy.Rational, sympy.Rational]] | None:
-    """Return the slope and the intercept of V on each face, if its level sets are boxes. Otherwise return
-    None.
+    """Return V's slope and intercept on each face if its level sets are boxes, and otherwise None.
 
     Such a V is the greatest of several terms. Each is affine in one state, or the absolute value of that.
     """
@@ -168,12 +167,12 @@ def face_functions(V: sympy.Expr, states: States) -> dict[Face, tuple[sympy.Rati
 def prove_box_levels(
     inclusion: Inclusion, claim: Claim, work: BoxBudget, *, lower_it: bool
 ) -> tuple[float, float]:
-    """Prove the claim for a V whose level sets are boxes. Return the lowest and highest level at which it
-    holds.
+    """Prove the claim for a V whose level sets are boxes, or raise NotProvedError.
 
-    The highest is the claim's own. With `lower_it`, it is lowered until the level set fits in the claim's
-    box. The lowest is that of the core, the largest level set within the target. A face of the claim's box
-    for which V has no term must be a barrier, as an empty tank is.
+    Returns the lowest and the highest level at which it holds. The highest is the claim's own. With
+    `lower_it`, it is lowered until the level set fits in the claim's box. The lowest is that of the core, the
+    largest level set within the target. A face of the claim's box for which V has no term must be a barrier,
+    as an empty tank is.
     """
     functions = face_functions(claim.V, inclusion.states)
     assert functions is not None
@@ -185,6 +184,7 @@ def prove_box_levels(
         return [slope * sides[axis][end] + intercept for (axis, end), (slope, intercept) in functions.items()]
 
     def level_set(level: sympy.Rational) -> ExactBox:
+        """Return the box on which V <= level. A face with no term stays that of the claim's box."""
         sides = [list(side) for side in box]
         for (axis, end), (slope, intercept) in functions.items():
             sides[axis][end] = (level - intercept) / slope

@@ -233,11 +233,10 @@ class _ObligationTest:
 def _check_equilibrium_position(
     system: ScaledSystem, V: Enclosure, named: Sequence[float], offset: Array, level: float
 ) -> None:
-    """Raise NotProvedError unless the true equilibrium is next to the `named` one, on the scale of the
-    region.
+    """Raise NotProvedError unless the true equilibrium is next to the `named` one.
 
-    The true one is known to lie within `offset` of the centre, in z. So a box that is far wider than the
-    distance between the two must still fit in the region.
+    The true one is known to lie within `offset` of the centre, in z. Nearness is judged on the scale of the
+    region: a box that is far wider than the distance between the two must still fit in it.
     """
     place = np.append(named, np.zeros(system.size - len(named)))[:, None]
     half_widths = (offset + np.abs(system.to_z(place))) / _EQUILIBRIUM_TOLERANCE
@@ -280,7 +279,7 @@ def _obligations_without_target(
     an exact equilibrium, W > 0 is tried first. In the classical case, with nothing uncertain and the
     equilibrium inside the box, LaSalle's principle and contraction follow.
     """
-    algebra, all_axes = system.algebra, list(range(len(inclusion.states)))
+    algebra, state_axes = system.algebra, list(range(len(inclusion.states)))
     at_equilibrium = vanishes(inclusion.nominal, inclusion.states, centre)
 
     def falls_by_squares(inner_radius: float = 0.0) -> bool:
@@ -290,14 +289,15 @@ def _obligations_without_target(
 
     # W can only be positive all around the equilibrium if V's gradient vanishes there.
     origin = np.zeros((system.size, 1))
-    low, high = Enclosure(algebra, [algebra.diff(system.V, axis) for axis in all_axes])(origin, origin)
+    low, high = Enclosure(algebra, [algebra.diff(system.V, axis) for axis in state_axes])(origin, origin)
     is_stationary = at_equilibrium and not ((low > 0) | (high < 0)).any()
     if is_stationary:
         if is_classical and (positivity.definite_throughout(system, system.W, work) or falls_by_squares()):
             return [], origin
-        if (radii := neighbourhood(algebra, system.W, system.domain, system.box, all_axes, work)) is not None:
+        radii = neighbourhood(algebra, system.W, system.domain, system.box, state_axes, work)
+        if radii is not None:
             return [Obligation(system.W, system.domain, radii)], origin
-    if at_equilibrium and positivity.term_by_term(system, system.W, all_axes):
+    if at_equilibrium and positivity.term_by_term(system, system.W, state_axes):
         return [Obligation(algebra.one, system.domain)], origin
     if not is_classical:
         raise NotProvedError("V could not be shown to fall all the way to the equilibrium.")
@@ -325,13 +325,13 @@ def _obligations_without_target(
         raise NotProvedError(
             f"V does not fall in every direction from the equilibrium {show(system.origin)}."
         )
-    form = QuadraticForm(algebra, system.W, system.guards, all_axes, inner_radius)
+    form = QuadraticForm(algebra, system.W, system.guards, state_axes, inner_radius)
     # For one or two states, halving boxes is quicker than a test of the whole box at once.
     if system.size > 2 and (
         positivity.passes_matrix_test(system, form, work) or falls_by_squares(inner_radius)
     ):
         return [], offset
-    radii = np.full((system.size, 1), max(inner_radius, form.radius(system.box, all_axes)))
+    radii = np.full((system.size, 1), max(inner_radius, form.radius(system.box, state_axes)))
     return [Obligation(system.W, system.domain, radii)], offset
 
 
@@ -390,6 +390,7 @@ def _may_use_squares(system: ScaledSystem, work: BoxBudget) -> bool:
 
 
 def _contains(box: Box, x: Sequence[float], *, strictly: bool = False) -> bool:
+    """Whether the point lies in the box or, `strictly`, in its interior."""
     sides = zip(x, box, strict=True)
     if strictly:
         return all(low < value < high for value, (low, high) in sides)
@@ -418,8 +419,9 @@ def _overlap(first: Box, second: Box) -> Box:
 
 
 def _without(cell: Box, hole: Box) -> list[Box]:
-    """Return boxes that make up the cell less the hole: on each axis in turn, the slices on either side of
-    it.
+    """Return boxes that make up the cell less the hole.
+
+    On each axis in turn, the slices on either side of the hole are cut off.
     """
     common = _overlap(cell, hole)
     if not all(a < b for a, b in common):

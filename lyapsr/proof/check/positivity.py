@@ -40,9 +40,7 @@ class Semidefinite(NamedTuple):
 
 
 def inside(low: Array, high: Array, radii: Array) -> Mask:
-    """Whether each box `(axes, boxes)` lies within these half-widths of the centre. Negative ones hold
-    nothing.
-    """
+    """Whether each box `(axes, boxes)` lies within these half-widths of the centre."""
     return np.asarray(((low >= -radii) & (high <= radii)).all(axis=0))
 
 
@@ -81,11 +79,11 @@ def positive(system: ScaledSystem, poly: Poly, work: BoxBudget, products: Produc
 
 
 def term_by_term(system: ScaledSystem, poly: Poly, axes: Iterable[int]) -> bool:
-    """Whether the signs of its terms show the polynomial positive, where it is defined and one of `axes` is
-    not 0.
+    """Whether the signs of its terms show the polynomial positive, unless all of `axes` are zero.
 
-    No term may be negative, and each axis needs a term that is zero only where that axis is. This needs no
-    series, so it also serves for a root at the centre, such as h*sqrt(h) on h >= 0.
+    This holds where it is defined. No term may be negative, and each axis needs a term that is zero only
+    where that axis is. This needs no series, so it also serves for a root at the centre, such as h*sqrt(h) on
+    h >= 0.
     """
     algebra, rows = system.algebra, [powers for powers, _ in terms(poly)]
     one_sided = {axis for axis in range(system.size) if system.box[0][axis, 0] >= 0}
@@ -126,6 +124,7 @@ def passes_matrix_test(system: ScaledSystem, form: QuadraticForm, work: BoxBudge
 def positive_outside(system: ScaledSystem, poly: Poly, radii: Array | None, work: BoxBudget) -> bool:
     """Whether halving shows the polynomial above zero on the box, except within any `radii` of the centre."""
     bound = LowerBound(system.algebra, poly, system.guards)
+    # Negative half-widths hold no box.
     exempt = np.full((system.size, 1), -1.0) if radii is None else radii
 
     def bound_boxes(low: Array, high: Array) -> BoxBounds:

@@ -528,6 +528,8 @@ def holds_box(region: Region, box: Box) -> bool:
     start = np.maximum(start[0], system.box[0]), np.minimum(start[1], system.box[1])
 
     def is_positive(bound: LowerBound) -> bool:
+        """Whether halving shows the function above zero on the whole box of starts."""
+
         def bound_boxes(a: Array, b: Array) -> BoxBounds:
             found = bound(a, b)
             return BoxBounds(found.lower, found.smear, float(np.nan_to_num(found.at_centre[1], nan=-1).min()))

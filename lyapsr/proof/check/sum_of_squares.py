@@ -50,8 +50,10 @@ class Lifting:
         self._box, self._origin = system.box, np.zeros((system.size, 1))
         if any(algebra.atoms[i].kind in ("sign", "dirac", "remainder") for i in algebra.atoms_of(polys)):
             raise NotProvedError("Sums of squares need continuous functions.")
-        self._images, self.variables = list(algebra.generators), list(range(system.size))
+        # `_images` holds what each generator becomes in y. `_seen` are the atoms that are lifted so far.
+        self._images = list(algebra.generators)
         self._seen: set[int] = set()
+        self.variables = list(range(system.size))
         self.nonnegative = [
             _between(rational(low), z, rational(high))
             for z, (low, high) in zip(algebra.generators, np.hstack(system.box).tolist(), strict=False)
@@ -76,9 +78,7 @@ class Lifting:
         return below, lifted - below
 
     def bounds(self, lifted: Poly) -> tuple[list[Monomial], Interval]:
-        """Return the monomials in y, and bounds on their coefficients, which may hold constants such as
-        sin(1).
-        """
+        """Return the monomials in y, and bounds on their coefficients, which may be such as sin(1)."""
         groups: dict[Monomial, dict[Monomial, fmpq]] = defaultdict(dict)
         for powers, c in self._algebra.timed(terms(lifted)):
             constants = tuple(0 if i in self.variables else k for i, k in enumerate(powers))
@@ -133,15 +133,15 @@ class Lifting:
         q_range = Enclosure(algebra, [argument - base])(*self._box)
         knots = np.linspace(min(q_range[0].item(), 0.0), max(q_range[1].item(), 0.0), _CELLS + 1)
         value = algebra.convert(substitute(function, at))
-        ranges, sector, parabolas = (_remainder_bounds(function, order, p, knots) for order in range(3))
-        if ranges is None or sector is None:
+        g_range, sector, parabolas = (_remainder_bounds(function, order, p, knots) for order in range(3))
+        if g_range is None or sector is None:
             raise NotProvedError("Sums of squares need functions with a bounded slope.")
-        size = _power_of_two(float(ranges[1] - ranges[0]) / 2)
+        size = _power_of_two(float(g_range[1] - g_range[0]) / 2)
         change = size * algebra.generators[index]
         self.variables.append(index)
         self._images[index] = value + change
         self.nonnegative += [
-            _between(ranges[0], value + change, ranges[1]),
+            _between(g_range[0], value + change, g_range[1]),
             _between(sector[0] * q, change, sector[1] * q),
         ]
         if parabolas is not None:
@@ -225,11 +225,10 @@ def positive_by_squares(
     level: float | None = None,
     inner_radius: float = 0.0,
 ) -> bool:
-    """Whether the sum of the products is above zero on the box, where V <= `level` and max|z| >
-    `inner_radius`.
+    """Whether the sum of the products is above zero on the box, except at the centre.
 
-    The function comes as products, because each factor's zero at the centre then shows in the lifted
-    polynomial.
+    Only points with V <= `level` and max|z| > `inner_radius` count. The function comes as products, because
+    each factor's zero at the centre then shows in the lifted polynomial.
     """
     if work.find_squares is None:
         return False
