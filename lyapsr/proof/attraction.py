@@ -1,4 +1,9 @@
-"""`region_of_attraction`: it reads the arguments, runs the search, and covers the rivals of a fit."""
+"""`region_of_attraction`: it reads the arguments, runs the search, and covers the rivals of a fit.
+
+A fit's rivals are the other sets of terms that fit its data about as well. A closed loop's report has a
+`wiring`. If that has a dead time, its effect is one more uncertain input, the gap: the delayed signal less
+the present one.
+"""
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -134,6 +139,7 @@ def region_of_attraction(
     wiring = getattr(report, "wiring", None)
     if wiring is not None and wiring.dead_time is not None:
         f, search = _with_gap_as_input(f, states), partial(find_region_with_dead_time, wiring.dead_time)
+        # The gap's range is only a placeholder here. The search chooses the real one.
         uncertain = signal_ranges(uncertain or {}, states) | {wiring.dead_time.gap: (0.0, 0.0)}
     uncertainty = _uncertainty(f, states, uncertain, confidence)
     problem = _read_problem(f, names, box, V, equilibrium, holding, uncertainty)
@@ -349,6 +355,7 @@ def _check_belonging(
 
 
 def _around_data(report: Report) -> Box:
+    """Return the default box for a fitted model: its data's range, widened and given short ends."""
     low, high = np.transpose(report.extent)
     width = np.where(high > low, high - low, (high - low).max() or 1.0)
     sides = zip(low - _BOX_MARGIN * width, high + _BOX_MARGIN * width, width / 20, strict=True)
@@ -362,6 +369,7 @@ def _like_data(report: Report, near: Centre, inclusion: Inclusion) -> Array:
     """
     centre = np.array([to_float(value) for value in near])
     starts = np.reshape(report.starts, (-1, len(centre))) - centre
+    # Copies of the starts at several distances let a region that holds more of the way score higher.
     offsets = [share * starts for share in (_BEYOND_STARTS, 1.0, 0.8, 0.6, 0.4)]
     # Points on the axes give each state its scale, but would not keep a conserved sum.
     if not (len(starts) and conserved_sums(inclusion)):

@@ -40,6 +40,7 @@ _RAYS = 400
 _FIRST_SHARE_OF_A_RAY = 1e-3
 # A point this far along the way to an edge is inside by more than rounding.
 _JUST_INSIDE = 0.999
+# The significant digits to which the coefficients of a rival's quadratic V are rounded.
 _DIGITS_OF_V = 6
 
 
@@ -82,6 +83,7 @@ def cover_rivals(
         allowed, theirs = found
         if allowed < level:
             level, limiting = allowed, rival
+        # `_wide_target` is None where the rival converges to the equilibrium itself.
         if theirs._wide_target is not None:
             target = _hull(target or theirs._wide_target, theirs._wide_target)
             if region._wide_target is None:
@@ -190,5 +192,5 @@ def _level_that_holds(region: Region, box: Array) -> float:
 
 
 def equations_of(rivals: Sequence[Rival]) -> str:
-    """For a message."""
+    """Return the rivals' equations as one phrase, for a warning."""
     return " or ".join("; ".join(rival.equations) for rival in rivals)

@@ -7,6 +7,8 @@ Some axes may be signals e, such as inputs and uncertain parameters. They come i
 unit ball, and `balls` lists the axes of each group. Where p = p₀ + Σ eⱼ pⱼ, its least value over a ball of
 radius R is p₀ - R ‖(p₁, p₂, …)‖, so such affine signals need no halving. The other signals are halved like
 states, and use up their share of the radius.
+
+An axis's smear is its share of the slack in a box's bound. Halving the axis of largest smear gains most.
 """
 
 import itertools
@@ -206,6 +208,7 @@ class _WorstCase:
         self._error = (len(self._axes) + algebra.size + 8) * ROUNDING
 
     def __call__(self, low: Array, high: Array) -> Bound:
+        """Bound the polynomial on each box, by the better of the mean value form and the parts' ranges."""
         centre, widths = intervals.midpoint_radius((low, high))
         centre, radius, count = np.clip(centre, low, high), widths[self._axes], self._count
         with np.errstate(all="ignore"):

@@ -169,6 +169,8 @@ class _GapProof:
         self._cells, self._faces = partition(
             region.box, region.holes, invariance.barriers(inclusion, region.box)
         )
+        # No sums are conserved. Each `highest` below gets its level as its floor too, so it proves that very
+        # level or raises an error. An `Obligation` is a polynomial that must be positive below the level.
         self._levels = LevelProof(system, inclusion, [], 0.0, work)
 
     def check_edges(self) -> None:

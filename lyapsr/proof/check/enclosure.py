@@ -4,6 +4,10 @@ The polynomials are those of `algebra`. Their generators are the scaled states z
 parts such as sin(x). Guards are atoms that must be defined for a result to count, even if they have
 cancelled. Boxes are given as two arrays `(axes, boxes)` of lower and upper ends in z. NaN stands for "may be
 undefined".
+
+Two kinds of atom are no ordinary functions. A "remainder" is the last factor of a Taylor series: a derivative
+at an unknown point between the atom's two arguments, which its `detail` encloses. A "dirac" is the derivative
+of sign, which is zero away from the jump and undefined on it.
 """
 
 import math

@@ -132,7 +132,10 @@ def with_exact_centre(V: sympy.Expr, states: States, centre: Centre) -> tuple[sy
 
 
 def _is_rounded(number: sympy.Expr) -> bool:
-    """Whether the number is a fraction with more digits than anyone would have typed as exact."""
+    """Whether the number is a fraction with more digits than anyone would have typed as exact.
+
+    Such a number probably stands for one that has no short decimal, such as pi or a root of f.
+    """
     return number.is_Rational and rounded(float(number), _TRUSTED_DIGITS) != float(number)
 
 

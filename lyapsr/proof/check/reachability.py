@@ -10,6 +10,9 @@ them:
 - A state is bounded by the integral of the absolute value of its impulse responses (their L1 norms).
 
 `Narrowing` uses the second, and nested boxes, to narrow a region's target in stages with no help from V.
+
+`fmpq` and `fmpq_mat` are FLINT's exact fractions. `arb` and `arb_mat` are its balls: numbers with a proved
+bound on their error.
 """
 
 import math
@@ -85,6 +88,7 @@ class LinearPart:
             A = A + fmpq_mat(size, 1, direction) * fmpq_mat(1, size, slopes)
             for slope, z in zip(slopes, system.algebra.generators, strict=False):
                 poly = poly - slope * z
+            # `least_value` proves a lower bound, so the upper one comes from the negated polynomial.
             least, minus_most = (
                 least_value(system, inclusion.ball_axes, side, system.box, work, _RANGE_TOLERANCE * spread)
                 for side in (poly, -poly)

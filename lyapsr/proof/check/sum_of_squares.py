@@ -133,6 +133,7 @@ class Lifting:
         q_range = Enclosure(algebra, [argument - base])(*self._box)
         knots = np.linspace(min(q_range[0].item(), 0.0), max(q_range[1].item(), 0.0), _CELLS + 1)
         value = algebra.convert(substitute(function, at))
+        # Taylor's remainders of order 0, 1 and 2 bound g, its slope from the centre, and its bend.
         g_range, sector, parabolas = (_remainder_bounds(function, order, p, knots) for order in range(3))
         if g_range is None or sector is None:
             raise NotProvedError("Sums of squares need functions with a bounded slope.")

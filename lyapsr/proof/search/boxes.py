@@ -9,6 +9,10 @@ box that trajectories reach from the one before. All boxes here are guesses, whi
 
 A box is an array `(states, 2)`, with the lower and the upper face of each state. A place on a face has an
 entry from -1 to 1 for each state and each signal, which are the `axes`.
+
+An `Inclusion` is the equations with their inputs and uncertain numbers written as signals. These lie in unit
+balls, and `ball_axes` lists the axes of each ball. A `Narrowing` is the checker's list of the `stages` that
+are proved so far. Its `add_...` methods try to prove one more, and say whether they did.
 """
 
 from collections.abc import Callable
@@ -146,6 +150,7 @@ class Embedding:
         leaky = np.ix_(leaks > 0, leaks > 0)
         # A face that moves out pushes its neighbours out. Where little leaks from a group, that adds up.
         coupling = np.abs(secants[leaky]) / leaks[leaks > 0, None]
+        # The diagonal of `coupling` is 1, so this solves: growth = 1 + coupling to the others · growth.
         spread = np.linalg.lstsq(2 * np.eye(len(coupling)) - coupling, np.ones(len(coupling)))[0]
         share = 1 / spread.max() if spread.size and spread.min() > 0 else _FALLBACK_MARGIN_FACTOR
         return cls(
@@ -172,6 +177,7 @@ class Embedding:
                 push = (outflows + self.margins) / np.where(self.leaks > 0, self.leaks, 1.0)
             return np.clip(push.ravel(), -growth, room.ravel() - growth)
 
+        # A face counts as at rest once its speed is far below the least margin.
         tolerance = 0.01 * (self.margins[self.leaks > 0] / self.leaks[self.leaks > 0]).min(initial=1.0)
         growth = np.zeros(room.size)
         places = self.flows.worst_places(box_after(np.minimum(0.5, room)))
@@ -187,6 +193,7 @@ class Embedding:
         """Round the box to as few digits as the margins allow. A face at its limit stays there."""
         tolerances = 0.1 * self.widths * self.margins / np.where(self.leaks > 0, self.leaks, 1.0)
         # Faces are rounded outwards. Next to a root's edge, a tiny step inwards costs the whole margin.
+        # `shortest(x, tolerance)` is the decimal of fewest digits within that tolerance of x.
         shortened = np.vectorize(shortest)(box + OUTWARDS * tolerances, tolerances)
         shortened = shortened.clip(limits[:, :1], limits[:, 1:])
         return as_tuples(np.where(box == limits, limits, shortened))

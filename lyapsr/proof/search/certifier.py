@@ -4,6 +4,10 @@ A candidate is a weighted sum of the terms of a template, scaled so that its reg
 the scaled deviation from the equilibrium, where points are the columns of an array. W is -V'. The core is a
 low level set that trajectories are to reach, and the target is a box around it. For convergence to the
 equilibrium itself, the core's level is 0.
+
+`establish` and `best_level` hand a claim to the checker, and return the proved region or raise
+`NotProvedError`. Both may lower the level. A candidate's `margin` is the room with which it passed its
+samples, and `search.score` is the number of points that it holds, or without points its volume.
 """
 
 from collections.abc import Iterator, Sequence
@@ -134,6 +138,7 @@ class Certifier:
         V = search.V(candidate, z).clip(candidate.core)
         sizes = np.abs(self.template.values(candidate.columns, z)) / V
         shares = np.abs(candidate.coefficients) * np.nan_to_num(sizes).max(axis=1)
+        # The limit lies well below the last digit, so dropping a term changes V less than rounding does.
         return np.where(shares > 0.1 ** (digits + 0.5), candidate.coefficients, 0.0)
 
     def _is_as_tight(self, short: Candidate, unrounded: Candidate) -> bool:
@@ -225,6 +230,7 @@ class Certifier:
             yield None
             return
         options: list[Box | None] = []
+        # `LOWEST_CORE` is the floor of the search. A core near it suggests that none is needed.
         is_tiny = candidate.core < 100 * LOWEST_CORE
         may_converge = is_tiny and not setting.conserved
         if may_converge and vanishes(request.inclusion.nominal, request.states, rest.centre):
@@ -260,6 +266,7 @@ class Certifier:
         curvatures = template.curvatures(ellipsoid.columns)
 
         def rate(coefficients: Array) -> float:
+            """Return the least W/V under the linearisation, or minus infinity if V is not positive."""
             matrix = np.tensordot(coefficients, curvatures, 1)
             shape = sampling.ellipsoid_map(matrix)
             decrease = shape.T @ self._W_matrix(matrix) @ shape
@@ -268,6 +275,7 @@ class Certifier:
 
         full = rate(ellipsoid.coefficients)
         for coefficients, digits in self._roundings(ellipsoid.columns, ellipsoid.coefficients):
+            # The share is tuned: a lower one gives a shorter V, and leaves the proof less room.
             if rate(coefficients) > 0.7 * full:
                 yield from self._at_best_level(template.expression(ellipsoid.columns, coefficients, digits))
                 return

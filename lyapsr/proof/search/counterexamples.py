@@ -72,6 +72,7 @@ class BoxSamples:
         least = np.nanmin(ratios, initial=np.inf)
         if not _LEAST_RATE_SHARE * np.nanmax(ratios, initial=0.0) < least < np.inf:
             return []
+        # Samples overestimate the least rate, and a lower rate is easier to prove.
         return [rounded(share * least, 2) for share in (0.95, 0.7, 0.3, 0.03)]
 
     def suspects(self, minima: Array) -> list[tuple[float, ...]]:
@@ -117,7 +118,11 @@ def other_equilibrium(system: ScaledSystem, f: Sequence[sympy.Expr]) -> Centre |
 
 
 def _inwards(end: float, other_end: float) -> float:
-    """Return a box's end, or the next float inwards if it lies outside the decimal that it prints as."""
+    """Return a box's end, or the next float inwards if it lies outside the decimal that it prints as.
+
+    The checker reads a box's ends as the decimals that they print as, and a point as its exact float. The
+    float 0.1 is slightly above one tenth, so a counterexample there would lie outside a box that ends at 0.1.
+    """
     excess = Fraction(end) - Fraction(repr(end))
     is_outside = excess > 0 if end > other_end else excess < 0
     return math.nextafter(end, other_end) if is_outside else end
@@ -134,6 +139,7 @@ def counterexamples(
     level = float(value(points).max())
     extents = np.abs(points - equilibrium).max(axis=0)
     extents = np.where(extents > 0, extents, extents.max())
+    # The rays reach well past the points. The claim's box is `BOX_FACTOR` wider than the level set.
     rays = REACH_FACTOR * extents[:, None] * sampling.directions(len(states), _RAYS)
     shares = sampling.reach(lambda offsets: value((centre + offsets).T)[:, 0] <= level, rays)
     edge = centre + BOX_FACTOR * rays * shares

@@ -1,4 +1,13 @@
-"""The search for a region that holds with a dead time inside the loop. Samples propose the ladder."""
+"""The search for a region that holds with a dead time inside the loop. Samples propose the ladder.
+
+The controller sees a signal s as it was one dead time ago. The gap is the difference between that and the
+present s, and is at most the dead time times the greatest |s'|. So the loop is treated as one without delay,
+which the gap disturbs.
+
+Each rung of the ladder is a level of V, with a bound on the gap below that level. The bound drives
+trajectories to a lower level, where s moves more slowly, which gives the next rung a smaller gap. A radius is
+the square root of V's height above its value at the equilibrium.
+"""
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
@@ -109,6 +118,11 @@ class _Plan(NamedTuple):
 
 @dataclass
 class _Loop:
+    """The loop's equations, with the gap as their first signal.
+
+    `longest` is the longest dead time that the uncertainty allows, and `speed` is s' as an expression.
+    """
+
     dead_time: DeadTime
     f: Sequence[sympy.Expr]
     states: States
@@ -122,6 +136,7 @@ class _Loop:
         self.variables = (*self.states, *self.inclusion.signals)
 
     def rate_of(self, function: sympy.Expr) -> sympy.Expr:
+        """Return the time derivative of a function of the states, along the loop's trajectories."""
         [slopes] = jacobian([function], self.states)
         return sympy.Add(*(slope * rate for slope, rate in zip(slopes, self.inclusion.f, strict=True)))
 
@@ -135,7 +150,10 @@ class _Loop:
         holding: Array | None = None,
         V: sympy.Expr | None = None,
     ) -> Region:
-        """For all gaps up to this size. V is quadratic, since the ladder needs one shape at every level."""
+        """Prove a region for all gaps up to this size.
+
+        V is quadratic, since the ladder needs one shape at every level.
+        """
         squares = [a * b for a, b in itertools.combinations_with_replacement(self.states, 2)]
         return find_region(
             self.f,
@@ -154,7 +172,7 @@ class _Loop:
     def plans(
         self, near: Centre, budget: Budget, box: Box | None, holding: Array | None, V: sympy.Expr | None
     ) -> Iterator[_Plan]:
-        """From the largest region to the smallest."""
+        """Yield the level sets that have a ladder, from the largest region to the smallest."""
         centre = np.array([to_float(value) for value in near])
         if holding is None:
             assert box is not None
@@ -205,7 +223,7 @@ class _Samples:
         return self.rays * sampling.reach(lambda z: self.V(self.centre + z.T)[:, 0] <= level, self.rays)
 
     def plans(self) -> Iterator[_Plan]:
-        """From the highest level down."""
+        """Yield the level sets of this region that have a useful ladder, from the highest level down."""
         for radius in _TOP_RADII:
             height = radius**2 * (self.region.level - self.lowest)
             ladder = list(self.rungs(self.lowest + height))
@@ -235,7 +253,10 @@ class _Samples:
             gap = needed
 
     def _first_gap(self, height: float) -> float:
-        """A bound on the gap that keeps the gap within itself, or infinity."""
+        """Return a bound on the gap that holds below this height of V, or infinity if none is found.
+
+        A larger gap makes s move faster, which in turn widens the gap. So the bound is a fixed point.
+        """
         gap = 0.0
         for _ in range(_SETTLING_ROUNDS):
             if (needed := self._gap_needed(height, gap)) <= (1 + _LEAST_GAIN) * gap:
@@ -272,7 +293,7 @@ class _Samples:
         return rises, speeds
 
     def _box(self, level: float) -> Box:
-        """Around a level set, within the region's own box."""
+        """Return a box with short ends around a level set, cut to the region's own box."""
         points = self.centre + self.edge(level).T
         sides = zip(points.min(axis=0).tolist(), points.max(axis=0).tolist(), self.region.box, strict=True)
         box = []

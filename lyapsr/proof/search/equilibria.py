@@ -62,6 +62,8 @@ def recognise(
     """Return the exact zero of f that these floats stand for, such as pi or 1/3, if it is a simple number.
 
     `scale` is each state's typical size. Constants that are written in f or V, such as log(2), are tried too.
+
+    A proof of convergence to a point needs f to vanish there exactly, which it seldom does at a float.
     """
     nodes = {n for e in (*f, V) if e is not None for n in sympy.preorder_traversal(e)}
     written = {n for n in nodes if not n.free_symbols}
@@ -100,6 +102,7 @@ def _exact_numbers_near(value: float, scale: float, constants: Sequence[sympy.Ex
             Fraction(number).limit_denominator(max_denominator) if abs(number) < 1e30 else 0
         )
 
+    # Larger denominators would recognise more numbers, and would also match more floats by chance.
     guesses = [
         sympy.Rational(f"{value:.11e}"),
         fraction(value / math.pi, 1_000) * sympy.pi,

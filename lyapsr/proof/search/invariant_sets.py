@@ -6,6 +6,10 @@ lower level set of the same V, which all trajectories reach, and the target is a
 
 A box is an array `(states, 2)` here, and points are rows. A barrier is a face that no trajectory crosses
 whatever V does, such as an empty tank's level.
+
+`FaceFlows` and `Embedding` (in `boxes.py`) sample the flow through a box's faces, and move the faces out
+until the flow enters all of them. `OUTWARDS` is (-1, 1), the directions of a lower and an upper face.
+`shortest(x, tolerance)` is the decimal of fewest digits within that tolerance of x.
 """
 
 import itertools
@@ -113,6 +117,7 @@ class InvariantSetSearch:
         except NotProvedError:
             return None
         scale = system.scale[: len(self.centre)]
+        # `part` writes f as A z + offset + B w, with each entry of w within its radius of its middle.
         design = _EllipsoidDesign(
             floats(part.A),
             floats(part.offset + part.B * part.middles),
@@ -350,6 +355,7 @@ class _EllipsoidDesign:
         limits.
         """
         pushes = np.hstack([self.offset + self.A @ middle[:, None], self.pushes])
+        # The core must be a level set that the pushes cannot leave, and must hold the equilibrium.
         core = _ROOM_FACTOR * max(least_invariant_level(self.A, P, pushes)[0], float(middle @ P @ middle))
         if not 0 < core < math.inf:
             return None
@@ -373,6 +379,7 @@ def _round_gramian(A: Array) -> Array:
     """Return the Gramian of pushes on all states, weighted so that it about fills the unit cube."""
     parts = np.array([solve_continuous_lyapunov(A, -np.diag(axis)) for axis in np.eye(len(A))])
     weights = 1 / np.einsum("kii->ki", parts).max(axis=1)
+    # Each pass brings the diagonal closer to 1. Only the rough shape matters, so a few will do.
     for _ in range(3):
         weights /= np.tensordot(weights, parts, 1).diagonal()
     gramian = np.tensordot(weights, parts, 1)

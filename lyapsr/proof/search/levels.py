@@ -3,6 +3,9 @@
 The region is the part of V <= level that lies in a box, less some holes. Holes are boxes that cut away other
 parts of that level set, such as a pendulum's next well. W is -V', which must not be negative in the region. z
 is the scaled deviation from the equilibrium, and points in z are the columns of an array.
+
+A `ScaledSystem` holds f, V and W as functions of z, and `values.estimate` gives V and W in floats, as two
+rows. `sampling.reach` gives the share of each ray, from the equilibrium outwards, on which a test holds.
 """
 
 import math
@@ -110,6 +113,7 @@ def _by_bisection(f: Sequence[sympy.Expr], rays: "_RaySamples", claim: Region, w
     """
     subdivides = len(claim.states) <= MAX_STATES_TO_SUBDIVIDE
     best, failure = None, NotProvedError("No level of V could be proved.")
+    # The shares and factors here are tuned. They trade the region's size against the number of proofs.
     proved_share, failed_share, share = 0.0, 1.0, 0.98
     for attempt in range(24):
         level = rays.V_centre + share * (rays.level - rays.V_centre)
@@ -192,6 +196,7 @@ class _RaySamples:
         # Rounding, of the floats here or of V's centre, may spoil the innermost shells or pass one by chance.
         passes_with_next = passes[:-1] & passes[1:]
         if not passes_with_next[:-5].any():
+            # Shells 20 to 24 lie at 1e-4 to 1e-3 of each ray, which is near but well clear of rounding.
             wrong = "is not above its value there" if not (V[20:25] > self.V_centre).all() else "rises"
             raise NotProvedError(
                 f"V is no Lyapunov function: it {wrong}, or is undefined, at points right next to the "
@@ -300,6 +305,7 @@ class _FloodFill:
         if not (self.own(level) & self.bad).any():
             return level
         low, high = self.V_centre, level
+        # Fourteen halvings place the level to 1e-4 of its height, which is finer than the grid can tell.
         for _ in range(14):
             middle = (low + high) / 2
             low, high = (low, middle) if (self.own(middle) & self.bad).any() else (middle, high)

@@ -13,6 +13,10 @@ depend on V too, so their rows are added as cutting planes.
 A row r with the floor b asks r · unknowns >= b. The margin is the amount by which all rows exceed their
 floors. Samples are points in z, the scaled deviation from the equilibrium. Time is scaled too, so that W is
 about as large as V. A sample's `scales` entry is about the V that it should have, and divides its row.
+
+`Samples` holds V's `terms` at each point, and gives W as `decrease`. Its `boundary` marks the points on the
+bounding box or where f is undefined, which must have V > 1. The module `ties` keeps rounding errors from
+steering the search: its rankings treat values within `TIE_WIDTH` of each other as equal.
 """
 
 import math
@@ -202,7 +206,7 @@ class MarginProgram:
         return ties.mostly_first(ranked, self._size + 20)
 
     def _take(self, indices: Indices) -> list[LinearRow]:
-        """Return these stored rows for the solver, with the margin t in them, and mark them as added."""
+        """Return these stored rows as `row @ y - t >= floor` for the solver, and mark them as added."""
         self._added[indices] = True
         margin = np.full(len(indices), self._size)
         return self._with_extra(self._rows[indices], margin, -1.0, self._floors[indices])
@@ -252,6 +256,7 @@ class Conditions:
         self.old_V = old.coefficients @ samples.terms
         self.core_multipliers, edge_multipliers = self._multipliers()
         # Beyond the old bounding box V was free. Where it dips below 1 there, it must be raised.
+        # The last argument shrinks that box by a hair, so that a sample on a face is not interior.
         was_interior = sampler.is_interior(replace(old, bounding_box=old_box), samples.z, 1 - ties.TIE_WIDTH)
         is_dip = ~was_interior & (self.old_V <= 1 + ties.TIE_WIDTH)
         # Each row is divided by 1 + λ, so V - 1 has the weight λ / (1 + λ). At 1, only V > 1 is left.
@@ -285,6 +290,7 @@ class Conditions:
         # Far points count for less, or the furthest alone would decide.
         weights = 1 / self.sampler.V(old, goal.wanted).clip(1)
         rows = (self.sampler.template.values(old.columns, goal.wanted) * weights).T
+        # The points are wanted a few margins inside the edge, since the proof may lower the level.
         limits = (1 - 4 * goal.margin) * weights
         return MarginProgram(basis, rows, limits, target_margin=goal.margin, variables=self.variables)
 
@@ -314,14 +320,20 @@ class Conditions:
             if core and self.old.margin > 0:
                 # Well away from its core, a V that is valid need not fall faster than it does.
                 is_away = min(4 * core, (1 + core) / 2) < V
+                # So a is lowered to ask for half of the present W, but keeps at least 5% of its default.
                 a = np.where(is_away, np.clip(W / (V - core) / 2, 0.05 * a, a), a)
             surplus = W - a * (V - core)
+            # The default λ is 0 at the core, where W must be positive, and grows towards the edge, where V >
+            # 1 may do instead. The cap keeps it moderate far outside.
             zubov = np.clip(height, 0, 3) ** 2 * self.samples.scales
             below_edge = np.where(is_outside, 1 - V, np.maximum(1 - V, ties.TIE_WIDTH))
             # With this λ a row is just met. It is the most that passes inside, and the least outside.
             break_even = np.nan_to_num(surplus / below_edge)
+            # λ stays a factor of 3 on the passing side of that. The factor is tuned: at 1, the old V would
+            # pass with no margin, and far from 1 a sample could hardly change sides of the edge.
             inside = np.where(surplus > 0, np.minimum(zubov, break_even / 3), zubov)
             outside = np.clip(3 * break_even, zubov, 1e6)
+            # λ is rounded to steps of about 2%, or it would magnify the last program's rounding errors.
             return a, ties.coarsened(np.where(is_outside, outside, inside))
 
     def all_rows(self, coefficients: Array) -> tuple[Array, Array]:
@@ -367,6 +379,7 @@ class Conditions:
         Mostly that follows from W > 0, and the rows only steady the program, so every fifth sample will do.
         """
         samples, core = self.samples, self.old.core
+        # The factors 0.2 and 3 are tuned. The smaller they are, the larger V must be for a given margin.
         if core:
             chosen = np.flatnonzero(1e-3 * core < self.old_V)[::5]
             return self._rows(0.2 * samples.terms[:, chosen] / self.old_V[chosen].clip(max=1), level=0.0)

@@ -9,6 +9,9 @@ coefficients. Kelley's cutting planes solve this with linear programs: each fail
 `grown_ellipsoid` takes V = z'Pz, and asks that W - σ (1 - V) be a sum of squares wherever the system's known
 inequalities hold, with a multiplier σ = z'Sz >= 0. The product σV is linearised around the last S and P, so
 each step is a semidefinite program, and P stays within a trust region.
+
+`search.decay` is the rate of the linearisation's slowest mode, so a quadratic V falls at up to twice that. A
+`MarginProgram` maximises the margin by which all of its rows hold, and `pruned` drops terms from its V.
 """
 
 from dataclasses import replace
@@ -99,6 +102,8 @@ class MatrixSearch:
         held = np.nan_to_num(search.template.values(self.columns, points))
         extent = np.abs(points).max(axis=1, keepdims=True).clip(0.05 * np.abs(points).max())
         norms = np.abs(search.template.values(self.columns, extent * self._corners)).max(axis=1) + 1e-300
+        # The factors on the box are tuned. A wider box needs fewer enlargements, but M must be definite on
+        # all of it.
         self._set_box(1.2 * extent)
         self._box_is_fixed = False
         program = MarginProgram(np.diag(1 / np.nan_to_num(norms, nan=1.0)), separate=self._cuts)
@@ -205,6 +210,7 @@ def grown_ellipsoid(search: SampledSearch, P: Array, points: Array | None, progr
             P = P * np.sqrt(1 + trust)
             if best is not None:
                 has_overshot = True
+                # This about halves a small trust, and takes any trust below 1.
                 trust /= 2 + trust
         else:
             gain_share = (log_size(step.P) - log_size(P)) / np.log1p(trust)
@@ -245,6 +251,8 @@ def _step(search: SampledSearch, P: Array, S: Array, points: Array | None, trust
     pairs = np.transpose(np.tril_indices(size)).tolist()
     falls = [lifting.bounds(-z[i] * rates[j] - z[j] * rates[i]) for i, j in pairs]
     monomials = {monomial for fall in falls for monomial in fall[0]}
+    # `lifting` lists the polynomials that are known to be nonnegative or zero. The module is the set of all
+    # polynomials that these, with sums of squares, show to be nonnegative.
     facts = list(map(lifting.enclose, lifting.nonnegative))
     identities = list(map(lifting.enclose, lifting.zero))
     if (module := QuadraticModule.containing(monomials, facts, identities, states)) is None:

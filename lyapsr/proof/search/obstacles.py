@@ -1,4 +1,8 @@
-"""Why no region was found: an escape that is proved, one that is simulated, or a coefficient to blame."""
+"""Why no region was found: an escape that is proved, one that is simulated, or a coefficient to blame.
+
+A failed search does not show that no region exists. These functions look for a cause, so that the error can
+tell the user what to change. Signals are the inputs and uncertain numbers, each within its range.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -100,11 +104,13 @@ def _simulated_escape(inclusion: Inclusion, centre: Centre, box: Box) -> str | N
         return np.nan_to_num(function(np.hstack([x, signals])) / system.scale)
 
     def pumped(_: float, z: Array) -> Array:
+        """Return z', with each signal at the end of its range that raises the energy z'Pz."""
         effects = np.subtract(*field(z, np.vstack([np.eye(count), -np.eye(count)])).reshape(2, count, -1))
         cosines = effects @ linear.P @ z / (linear.norm(effects.T) * linear.norm(z[:, None]) + 1e-300)
         return field(z, np.tanh(_SWITCHING_GAIN * cosines)[None])[0]
 
     def room(_: float, z: Array) -> float:
+        """Return the distance in z to just beyond the nearest face. The run ends when it is zero."""
         return float(min((z - system.box[0][:, 0]).min(), (system.box[1][:, 0] - z).min()) + _OFFSET_SHARE)
 
     room.terminal = True  # type: ignore[attr-defined]
@@ -128,6 +134,7 @@ def continuum(f: Sequence[sympy.Expr], states: States, centre: Centre, box: Box)
         return None
     steps = np.array([-0.03, -0.01, 0.01, 0.03])
     found = newton(system, np.linalg.svd(jacobian)[2][-1][:, None] * steps)
+    # At an isolated equilibrium, Newton's method would lead these starts back to z = 0.
     if found.shape[1] < len(steps) or not np.allclose(np.linalg.norm(found, axis=0), np.abs(steps), rtol=0.5):
         return None
     return (

@@ -8,6 +8,14 @@ V is a weighted sum of the terms of a template. A term is named by its column th
 columns: the quadratic terms first, and then ever more. A candidate is a V that samples support but that is
 not yet proved. Candidates live in z, the scaled deviation from the equilibrium, where points are the columns
 of an array `(states, points)`.
+
+`sampled` finds candidates by linear programs, and `certifier` rounds and proves them. `sampled.decay` is the
+rate of the linearisation's slowest mode, or 0 if that does not decay. A region's `_wide_target` is its
+target, or None if trajectories converge to a point. `mean_ratio` compares two boxes by the geometric mean of
+the ratios of their sides.
+
+The numbers of rounds and the factors on sizes are tuned. They trade time against the size of the region, and
+cannot make a claim false, since every region is checked.
 """
 
 import math

@@ -4,6 +4,9 @@ Equations that are certain, and smooth around an isolated equilibrium, get the c
 converge to it. Others get the claim that trajectories reach a target, which is a box around it. Those are
 equations with signals (inputs or uncertain numbers that vary within a range), dry friction, a root such as
 sqrt(h) that is zero at rest, or a conserved sum of states. `proposals.py` then seeks V.
+
+`request.around(centre, factor)` is the box that just holds the points, enlarged by that factor.
+`within_roots` cuts a box off where a root in f ends, and `switches(f)` are the terms sign(...) in f.
 """
 
 from collections.abc import Mapping, Sequence
@@ -211,4 +214,5 @@ def _sum_range(request: Request, rest: Rest, total: sympy.Expr, share: float) ->
     pad = share * float(np.abs(value(np.diag(request.half_widths(rest.centre)))).max())
     points = rest.position[None] if request.holding is None else np.vstack([rest.position, request.holding])
     seen = value(points)
+    # Each end is rounded to a short decimal, which lies 1 to 1.2 pads beyond the values seen.
     return shortest(seen.min() - 1.1 * pad, 0.1 * pad), shortest(seen.max() + 1.1 * pad, 0.1 * pad)

@@ -9,6 +9,10 @@ target is the box around the core.
 
 Signals are inputs or uncertain numbers, scaled to lie in unit balls. Where f has any, W is taken under the
 signals that make it least.
+
+`sampling.kronecker` spreads points evenly over a box. The module `ties` ranks values so that rounding errors
+do not decide, by treating those within `TIE_WIDTH` as equal. The numbers of samples are tuned: more of them
+make each step slower, and fewer let through a V that then fails its proof.
 """
 
 import itertools
@@ -274,7 +278,10 @@ class Sampler:
         return ends[:, :1], ends[:, 1:]
 
     def is_interior(self, candidate: Candidate, z: Array, scale: float) -> Mask:
-        """Return which points lie strictly within the scaled bounding box. A barrier is no edge of that."""
+        """Return which points lie strictly within the scaled bounding box. A barrier is no edge of that.
+
+        `scale` multiplies the box about the equilibrium. Just below 1, it leaves out points on the faces.
+        """
         ends = np.where(
             self._barred_faces(candidate), [-np.inf, np.inf], scale * np.hstack(candidate.bounding_box)
         )

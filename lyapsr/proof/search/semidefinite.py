@@ -56,7 +56,11 @@ def squares_for(states: int) -> FindSquares | None:
 
 
 def find_squares(question: Question, budget: Budget) -> Certificate | None:
-    """Return a certificate in floats, if one is found with few enough monomials."""
+    """Return a certificate in floats, if one is found with few enough monomials.
+
+    The `question` holds p, the facts and the identities, in that order. The checker rounds the certificate
+    and verifies it, so the solver's accuracy is not trusted.
+    """
     claim = _middle_coefficients(question.positive)
     module = QuadraticModule.containing(claim, *question[1:])
     if module is None or budget.spent:

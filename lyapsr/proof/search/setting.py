@@ -251,7 +251,11 @@ class Linearisation:
 
 
 def conserved_sums(inclusion: Inclusion) -> list[sympy.Expr]:
-    """Return a basis, with whole weights, of the sums of states whose rates cancel for all signals."""
+    """Return a basis, with whole weights, of the sums of states whose rates cancel for all signals.
+
+    Such a sum, like the total mass in a closed circuit, never changes. So no single equilibrium attracts a
+    region, and the search must treat the sum's value as given.
+    """
     states = inclusion.states
     rates = Algebra((*states, *inclusion.signals), inclusion.f).read(inclusion.f)[0]
     rows = [dict(terms(rate)) for rate in rates]
@@ -304,6 +308,7 @@ def _short_of_poles(inclusion: Inclusion, box: Box, centre: Array, points: Array
         pole = float(low if is_upper else high)
         gaps = np.append([] if points is None else points[:, axis], centre[axis]) - pole
         is_on_side_of_centre = gaps * gaps[-1] > 0
+        # Interval bounds on f are useless next to a pole, so the box ends part of the way to it.
         gap = min(gaps[is_on_side_of_centre], key=abs, default=0.0)
         end = shortest(pole + _POLE_CLEARANCE_SHARE * gap, 0.1 * _POLE_CLEARANCE_SHARE * abs(gap))
         _cut(sides[axis], end, is_upper)

@@ -11,6 +11,11 @@ level is 0. A core is needed where f has signals, such as bounded inputs, or fri
 These conditions are not convex in V. So each step fixes the multipliers of the S-procedure from the last V,
 and solves a linear program for the next. Its margin is the room with which all samples pass, and a V with a
 positive margin is valid on them. Nothing here is proved.
+
+From `Sampler` come `samples`, `level_set`, `levelled` (V rescaled to the levels that its samples allow) and
+`score` (the points held, or the volume). A `Goal` names the points that a step must hold, and then those that
+it should hold if it can. The unnamed factors below are tuned. They trade the number of linear programs
+against the size of the region.
 """
 
 import itertools

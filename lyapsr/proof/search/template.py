@@ -260,6 +260,7 @@ def _short_centre(around: ScaledSystem, is_exact_equilibrium: bool) -> tuple[Cen
         # Keep the exact number if it is a simple fraction or one of pi, or if there is no damping.
         if not damping or all(fraction.q <= 100 and factor in (1, sympy.pi) for fraction, factor in parts):
             return around.algebra.centre, 0.0
+    # The factors are tuned. A coarser centre prints shorter, but widens the dead zone.
     share = max((1e-4 if around.size > 1 else 1e-6) * damping**2, 1e-15)
     distances_to_box = np.abs(around.bounds - around.origin[:, None]).min(axis=1)
     centre = np.array(list(map(shortest, around.origin, share * distances_to_box)))
