@@ -1,6 +1,8 @@
 """Results as HTML: the parts that panels show, and the report, which is one page that needs no other file.
 
 All text is escaped, since the names of files and columns are the user's.
+
+A `Layout` is a model's printed text in parts: its equations, verdict, warnings, proof and details.
 """
 
 import base64

@@ -1,4 +1,9 @@
-"""The response of a closed loop, beside the region that is proved for it."""
+"""The response of a closed loop, beside the region that is proved for it.
+
+A loop's `_wiring` says how it was closed: the plant's `output` and `input`, the actuator's `limits`, any
+`dead_time`, and the `setpoint`. That is one number, or two for a range, in which case the set point is the
+loop's first input. `_actuation` simulates the loop, and also returns what the actuator applied.
+"""
 
 from dataclasses import replace
 from typing import Any

@@ -1,4 +1,10 @@
-"""Phase portraits: the flow, the level sets of V, the sign of V̇, and what was proved."""
+"""Phase portraits: the flow, the level sets of V, the sign of V̇, and what was proved.
+
+A `Scene` holds all that one picture shows. Two boxes may be outlined in it. `stable_on` is the box of starts
+that the user asked the fit to prove stable. The target is a box around the equilibrium that all trajectories
+of the region approach, where inputs, error bars or friction keep them from converging to a point. A region's
+`_wide_target` is that box, or None if there is none or it is just the equilibrium.
+"""
 
 import itertools
 from collections.abc import Mapping
@@ -264,6 +270,7 @@ def releases(
     figure, planes = new_cells("simulations from other starts", len(models))
     handles: list[Artist] = []
     for axes, (name, model) in zip(planes, models.items(), strict=True):
+        # `_respond` simulates without a warning, and gives NaN from where a run blows up.
         runs = [model._respond(start, times).x for start in points]
         blown_up = [bool(np.isnan(run[-1]).any()) for run in runs]
         title = f"{truncated(str(name))}\n{sum(blown_up)} of {len(runs)} blow up"
@@ -303,6 +310,7 @@ def _portrait(description: str, scene: Scene) -> Figure:
 
 
 def _draw_plane(axes: Axes, scene: Scene, title: str, pair: tuple[int, int], flow: bool) -> list[Artist]:
+    """Draw the flow, the region and V for the two states in `pair`, on a slice through any others."""
     points, constants = slice_through(scene, pair, _POINTS_PER_SIDE_OF_PLANE)
     across, up = points[0, :, pair[0]], points[:, 0, pair[1]]
     rates = numeric(scene.f, scene.states)(points)
@@ -352,6 +360,7 @@ def _draw_region(axes: Axes, across: Array, up: Array, depth: Array, style: Styl
 
 
 def _draw_level_sets(axes: Axes, across: Array, up: Array, V: Array) -> list[Artist]:
+    """Draw contours at quantiles of V, so that they spread over the picture however steep V is."""
     finite = V[np.isfinite(V)]
     if len(np.unique(finite)) < 2:
         return []
@@ -501,6 +510,7 @@ def _V_and_its_rate(V: sympy.Expr, states: States, points: Array, rates: Array) 
 
 
 def _median_size(values: Array) -> float:
+    """The median magnitude of the finite values, which a pole cannot inflate. It is 0 if there are none."""
     magnitudes = np.abs(values[np.isfinite(values)])
     return float(np.median(magnitudes)) if len(magnitudes) else 0.0
 

@@ -1,4 +1,9 @@
-"""Responses in time: a simulation over the data, its residuals, its band and its proved bounds."""
+"""Responses in time: a simulation over the data, its residuals, its band and its proved bounds.
+
+A `SimulatedRun` has the measured signals `y`, the `simulated` ones, and the states `x`. If it `is_fitted`,
+the slice `used` is the samples that the fit used. Otherwise it is those that gave the first state. The error
+is taken on the slice `judged`.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -205,6 +210,7 @@ def bounds(model: Model, t: ArrayLike, u: InputLike, *, box: ArrayLike | None = 
     if region is None or output_bounds is None:
         raise InputError("No bounds are proved for this model's outputs. Its summary says why.")
     times = check_times(t, "t")
+    # The `schedule` has the inputs at these times, which an output may depend on directly.
     x, schedule = model.simulate(region.equilibrium, times, u), model._schedule(u, times)
 
     heights = [2] * len(model.outputs) + [1] * len(model.inputs)
@@ -307,6 +313,7 @@ def _input_names(model: Model) -> list[str]:
 
 
 def _input_style(model: Model) -> dict[str, Any]:
+    """The line of an input. It is a staircase if the model holds its inputs between samples."""
     drawstyle = "steps-post" if model.hold == "step" else "default"
     return {"color": BLUE, "linewidth": 1.0, "drawstyle": drawstyle, "label": "input"}
 
@@ -384,6 +391,7 @@ def _prediction_title(runs: Sequence[SimulatedRun]) -> str:
 
 
 def _thinned(t: Array, values: Array) -> tuple[Array, Array]:
+    """Keep the lowest and the highest sample of each short block, so that a long record draws quickly."""
     shown = envelope(values)
     return t[shown], values[shown]
 

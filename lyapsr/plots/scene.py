@@ -138,6 +138,7 @@ def _is_proved(region: Region | None, subject: Model | System, f: Sequence[sympy
 
 
 def _rests_on_another_function(region: Region | None, V: sympy.Expr | None) -> bool:
+    """True if the region is a level set of another function than the V that is drawn."""
     return region is not None and V is not None and exact(V) != exact(region.V)
 
 
@@ -296,6 +297,7 @@ def _restarted_where_drifted(model: Model, run: SimulatedRun, max_segments: int)
     if len(complete_rows) < MIN_SAMPLES:
         return x
     noise = model.report.noise or 0
+    # The run is cut into stretches of about one period of the model's slowest pole.
     segments = periods(model, run.t, complete_rows)
     drifted = [rows for rows in segments if not np.all(np.median(errors[rows], axis=0) <= noise)]
     for rows in drifted:
@@ -329,6 +331,7 @@ def _states_of_data(subject: Model | System, data: Data | ArrayLike | None) -> A
 
 
 def _as_model(system: System) -> Model:
+    """Wrap a system as a model without V or a region, since only a model can estimate its states."""
     dynamics, report = system._dynamics, Report("written", "finished")
     return Model(
         system.states,
