@@ -97,6 +97,7 @@ def set_options(control: ipywidgets.ValueWidget, options: Mapping[str, object]) 
 
 
 def _control(kind: type, label: str, hint: str, **settings: Any) -> ipywidgets.ValueWidget:
+    """Make a widget of this kind. It carries its hint as an attribute, which `arrange` reads."""
     look = {"style": {"description_width": "120px"}, "layout": {"width": "auto"}}
     control = kind(description=label, **look, **settings)
     control.hint = hint
@@ -104,6 +105,7 @@ def _control(kind: type, label: str, hint: str, **settings: Any) -> ipywidgets.V
 
 
 def _with_hint(control: ipywidgets.Widget) -> ipywidgets.Widget:
+    """The control above its hint, in a box that is hidden whenever the control is."""
     if not (hint := getattr(control, "hint", "")):
         return control
     caption = ipywidgets.HTML(html.escape(hint)).add_class("lyapsr-hint")

@@ -1,4 +1,9 @@
-"""The file panel's controls for reading and checking, and the records that their values give."""
+"""The file panel's controls for reading and checking, and the records that their values give.
+
+`Values` are the controls' values by name. The panel adds "must_choose", which is True while a file has
+several signals and the user has chosen none. `script.call` calls a function of lyapsr, and also writes that
+call into the Python that the panel shows.
+"""
 
 import math
 from collections.abc import Mapping
@@ -195,6 +200,7 @@ def load_records(script: Script, values: Values, wording: Wording) -> Records:
         raise InputError("No second file is chosen. Pick one, upload one, or check on the fitted data.")
     try:
         unseen = script.call("unseen", "read", second, **read_arguments(_of_second_file(values)))
+        # This raises an error if the second record's columns cannot be paired with the first's.
         second_record.matched_to(data, unseen)
     except InputError as error:
         raise InputError(f"The second file: {wording.of_second_file().reworded(str(error))}") from None
@@ -218,6 +224,7 @@ def _optional_number(typed_text: str, what: str) -> float | None:
 
 
 def _runs(typed_text: str) -> list[int]:
+    """The run numbers in a text such as "0 2" or "0, 2"."""
     try:
         return [int(run) for run in typed_text.replace(",", " ").split()]
     except ValueError:

@@ -1,4 +1,8 @@
-"""The panel that goes from a file to a model that was checked."""
+"""The panel that goes from a file to a model that was checked.
+
+`FitPanel` does the solving, and this adds the form for the file. A `Key` names a column, by its header or its
+position. A file's revision is its time of change and its size, which show that it was overwritten.
+"""
 
 import os
 from collections.abc import Callable, Sequence
@@ -174,11 +178,13 @@ class _FilePanel(FitPanel):
         return values | revisions | {"must_choose": self._must_choose}
 
     def _values_of_fit(self, values: dict[str, Any]) -> dict[str, Any]:
+        """Leave out the check's settings. The fit only depends on whether the record's end is kept back."""
         of_the_check = ("check", "check_revision", *OF_SECOND_FILE)
         kept = {name: value for name, value in values.items() if name not in of_the_check}
         return super()._values_of_fit(kept) | {"leaves_out_the_end": values["check"] == "end"}
 
     def _reworded(self, message: str) -> str:
+        """Also name an uploaded file without its folder, which the user never chose."""
         return super()._reworded(message.replace(f"{upload_folder()}{os.sep}", ""))
 
     # Changes
@@ -189,6 +195,7 @@ class _FilePanel(FitPanel):
         super()._clicked(button)
 
     def _follow_up(self, control: object) -> None:
+        """Redo as much as the moved control affects: open the file, read its columns, or only redraw."""
         name = next((name for name, each in self.controls.items() if each is control), None)
         if name == "file":
             self._open_new_file()
@@ -248,6 +255,7 @@ class _FilePanel(FitPanel):
             set_options(self.controls[name], files)
 
     def _open_new_file(self) -> None:
+        """Drop the result and the settings of the last file, and open the one that is chosen now."""
         self._discard()
         self._reset()
         self.controls["order"].value = self._first_order

@@ -91,6 +91,7 @@ def fit_panel(
 
 
 def _given_records(data: Data, source: str, script: Script, *_: object) -> Records:
+    """The panel's `Load` for data in memory. `source` is how the Python that is shown names them."""
     return Records(script.name(source, data), "your data")
 
 
@@ -133,6 +134,7 @@ class FitPanel(Panel):
         return {name: value for name, value in values.items() if name != "alternative"}
 
     def _fit_key(self, values: dict[str, Any]) -> str:
+        """A text that is the same for all settings that share one fit."""
         return repr(self._values_of_fit(values))
 
     def _changed_settings(self, values: dict[str, Any]) -> list[str]:
@@ -187,6 +189,7 @@ class FitPanel(Panel):
         self._changed({"owner": button})
 
     def _show_alternative(self, row: Row, _: object) -> None:
+        """Show the model of the row that was clicked. The fit's own choice is the control's default, None."""
         wanted = None if row.is_chosen else row.number
         self._fill_form(partial(setattr, self.controls["alternative"], "value", wanted))
         self.solve()
@@ -194,6 +197,9 @@ class FitPanel(Panel):
     # The result
 
     def _work(self, values: dict[str, Any]) -> Callable[[Callback], View]:
+        """The request for these settings. It reuses a cached fit if only the alternative or the check
+        differs.
+        """
         key = self._fit_key(values)
         cached = [view for view in self._views.values() if isinstance(view, FitView)]
         earlier = next((view.fit for view in cached if view.fit_key == key), None)

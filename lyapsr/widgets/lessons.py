@@ -628,6 +628,7 @@ def _solve_bounds(
         ranges[signal.name] = (_tidied(low), _tidied(high))
     region = script.call("region", "region_of_attraction", script.name("model", model), uncertain=ranges)
 
+    # With pade=0, a dead time adds no poles of its own.
     time_constant = 1 / np.abs(np.linalg.eigvals(model.linearize(pade=0).A).real).min()
     u = _square_waves(list(ranges.values()), dwell)
     t = np.arange(len(u)) * time_constant / _SAMPLES_PER_TIME_CONSTANT

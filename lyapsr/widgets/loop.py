@@ -84,6 +84,7 @@ def loop_panel(
 
 
 def _multiples(label: str, value: float, factors: tuple[float, ...]) -> ipywidgets.ValueWidget:
+    """A slider over rounded multiples of the value. It opens on the value itself, which is not rounded."""
     values = [value if factor == 1 else rounded(factor * value, 3) for factor in factors]
     return steps(label, value, {f"{each:g}": each for each in values})
 
@@ -104,6 +105,7 @@ def _solve(
     setpoint: float,
     error_bars: bool,
 ) -> Result:
+    """Close the loop for the controls' values, and simulate it for `duration`, in the model's unit."""
     script = Script(progress)
     controller = script.name(
         f"([{gain}, {gain} / {integral_time}], [1, 0])", ([gain, gain / integral_time], [1, 0])

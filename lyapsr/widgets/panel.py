@@ -1,4 +1,9 @@
-"""The panel: controls above, a result below, and a solve that never holds up the page."""
+"""The panel: controls above, a result below, and a solve that never holds up the page.
+
+Each solve is a `Job` in another process, and hands back a `View`: its result as HTML and a picture. At most
+one job runs. It reports on a thread of its own, so the panel's state is guarded by a lock. Views are cached
+under a key, which is a hash of the controls' values.
+"""
 
 import functools
 import html
@@ -100,6 +105,8 @@ class Panel(ipywidgets.VBox):
         self._view = View()
         self._job: Job | None = None
         self._job_key, self._seconds = "", 0.0
+        # In turn: a newer request waits for the job to end, the job was cancelled, and `run` is moving
+        # controls.
         self._solve_again = self._cancelled = self._setting = False
         self._error: Exception | None = None
         self._callback_error: Exception | None = None
@@ -267,6 +274,7 @@ class Panel(ipywidgets.VBox):
         self._request()
 
     def _changed(self, change: Mapping[str, object]) -> None:
+        """Solve for a moved control if the panel is live or has the result cached. Else mark it as stale."""
         with self._lock:
             if not self._setting and (self._live.value or self._settings()[0] in self._views):
                 self._request()
@@ -306,6 +314,7 @@ class Panel(ipywidgets.VBox):
                 self._say(f"Solving: {progress}")
 
     def _ended(self, result: View | None, error: Exception | None) -> None:
+        """Take the job's outcome, on its thread. `wait` returns unless that starts a further job."""
         with self._lock:
             finished = self._job is not None and not self._job.stopped
             self._job = None
@@ -361,6 +370,7 @@ class Panel(ipywidgets.VBox):
         self._status.value = f'<span role="status">{html.escape(line)}</span>'
 
     def _raise_callback_error(self) -> None:
+        """Raise, once, the exception that `guard` has caught, so that a script does not miss it."""
         error, self._callback_error = self._callback_error, None
         if error is not None:
             raise error

@@ -1,4 +1,8 @@
-"""The controls for `lyapsr.fit`: what each is called and does, and the arguments that their values give."""
+"""The controls for `lyapsr.fit`: what each is called and does, and the arguments that their values give.
+
+The module `typed` turns the text of a field into numbers, ranges or equations. On a slider, 0 stands for
+"auto".
+"""
 
 import re
 from collections.abc import Mapping
@@ -213,6 +217,7 @@ def fit_arguments(script: Script, data: Data, values: Mapping[str, Any]) -> dict
 
 
 def _library(values: Mapping[str, Any], *, has_equations: bool) -> Library | None:
+    """The candidate terms that the user chose, or None to leave the choice to the fit."""
     terms = tuple(typed.entries(values["extra"]))
     if not (values["degree"] or values["waves"] or terms):
         return None
@@ -242,6 +247,7 @@ def _one_for_each(typed_text: str, count: int, what: str) -> list[float]:
 
 
 def _dead_times(typed_text: str, inputs: int) -> float | str | list[float | str]:
+    """The argument `delay`: one dead time for all inputs, or one for each. Any of them may be "auto"."""
     if "auto" in typed_text:
         return typed.delays(typed_text)
     times = _one_for_each(typed_text, inputs, "delay=")

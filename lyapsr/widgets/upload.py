@@ -1,4 +1,4 @@
-"""A button that uploads a file of any size, and the folder in which uploads are kept.
+"""A button that uploads large files, and the folder in which uploads are kept.
 
 `ipywidgets.FileUpload` sends a file as one message. Above 10 MB, Jupyter's server drops the connection
 without a word. This button sends the file in pieces instead, through a hidden text field.
@@ -82,6 +82,10 @@ class UploadButton(ipywidgets.HBox):
         self.add_class("lyapsr-upload")
 
     def _receive(self, _: object) -> None:
+        """Take the piece that the browser has put in the field, and answer it.
+
+        The browser waits for the answer before it sends more. After an error, the answer tells it to stop.
+        """
         if self.field.value in ("", _STOP):
             return
         answer = _STOP
@@ -92,6 +96,12 @@ class UploadButton(ipywidgets.HBox):
             self.field.value = answer
 
     def _take(self, name: str, size: int, offset: int, content: str) -> None:
+        """Append one piece, and save the file once it is complete.
+
+        `size` is the whole file's and `offset` the piece's place in it, both in bytes. `content` is in
+        base64.
+        """
+        # A file beyond the size that `lyapsr.read` accepts is refused at its first piece.
         check_bytes(size, f"{name} has")
         if offset == 0:
             self._received = bytearray()
@@ -110,11 +120,15 @@ def upload_folder() -> Path:
 
 @functools.cache
 def _spare_folder() -> Path:
+    """A temporary folder for a notebook whose own is read-only. One serves the whole session."""
     return Path(tempfile.mkdtemp(prefix=f"{_FOLDER}-"))
 
 
 def _save(sent_name: str, content: bytes) -> Path:
-    """Nothing is overwritten: another file of the same name gets a number."""
+    """Write an upload to the folder, and return its path. Any folders in the name that was sent are dropped.
+
+    Nothing is overwritten: another file of the same name gets a number.
+    """
     name = Path(Path(sent_name.replace("\\", "/")).name.lstrip(".") or "upload")
     stem, folder = name.stem[:_LONGEST_STEM_IN_CHARACTERS], upload_folder()
     endings = itertools.chain([""], (f"-{number}" for number in itertools.count(2)))

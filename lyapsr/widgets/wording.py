@@ -1,4 +1,8 @@
-"""Settings and advice in the words of a panel's controls."""
+"""Settings and advice in the words of a panel's controls.
+
+The library's messages advise Python arguments, such as "Pass delay=". A panel's user sees only controls, so
+`advice.reworded` finds each argument in a message, and `Wording.spelling` names the control for it.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -82,7 +86,7 @@ class Wording:
         return message
 
     def spelling(self, name: str, value: Any) -> str | None:
-        """The words for one argument, as `advice.Spelling` describes them."""
+        """The words for an argument and any value that is advised for it, or None if no control sets it."""
         if name == "summary":
             return "“The fit in detail”"
         if name == "names":

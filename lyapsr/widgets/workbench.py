@@ -1,6 +1,9 @@
 """The work behind the panels for your own data: fit, take an alternative, check, and write the report.
 
 All of it runs in the solve's process. It hands back a `FitView`, which `fitting.FitPanel` shows.
+
+The alternatives are the best models of each size. `script.call` calls a function of lyapsr, and writes that
+call into the Python that the panel shows. `progress` returns True once the solve is asked to stop.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -92,6 +95,7 @@ class Request:
         return self._view(records, fit, row, doubts, check, script.text)
 
     def _fit(self, script: Script, data: Data) -> Fit:
+        """Fit the data, or reuse the earlier fit. The call is written into the script either way."""
         arguments = fit_arguments(script, data, self.values)
         if self.earlier is not None:
             script.write_call("model", "fit", data, **arguments)
@@ -100,6 +104,7 @@ class Request:
             with collected_warnings() as doubts:
                 model = script.call("model", "fit", data, **arguments)
         except (NotStableError, SolverError) as error:
+            # A stray column is a likely cause, so the message says which columns were fitted.
             raise advice.naming_the_columns(error, data) from None
         return Fit(model, doubts)
 
@@ -112,6 +117,7 @@ class Request:
         return int(row)
 
     def _check(self, script: Script, model: Model, records: Records) -> Check:
+        """Validate the model on the unseen data, or else on the fitted ones. A failure is only a warning."""
         if records.unseen is None:
             lines = html_report.check_on_fitted(model, records.data)
             if "check" in self.wording.places:
@@ -141,6 +147,7 @@ class Request:
     def _view(
         self, records: Records, fit: Fit, row: int, doubts: Sequence[str], check: Check, code: str
     ) -> FitView:
+        """Draw the alternative in this `row`, and write the report on it."""
         table = fit.model.alternatives
         model, rows = table[row], table._rows()
         layout = html_report.reworded_layout(
