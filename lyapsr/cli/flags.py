@@ -30,6 +30,7 @@ EXIT_CODES = """exit codes:
 
 
 def _order(text: str) -> int | str:
+    """Read --order as a number if it is one, so that argparse can compare it with the choices."""
     return int(text) if text.isdecimal() else text
 
 

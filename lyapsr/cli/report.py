@@ -48,6 +48,7 @@ def _check(
     unseen: Data | None,
     validation: Validation | None,
 ) -> Check:
+    """The report's section on the check: on the record of --validate, or else on the fitted data."""
     if unseen is None:
         return Check([with_flags(line) for line in html_report.check_on_fitted(model, data)])
     if validation is None:

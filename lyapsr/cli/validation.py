@@ -1,4 +1,7 @@
-"""`lyapsr fit --validate`: `Model.validate` on a record that was not fitted."""
+"""`lyapsr fit --validate`: `Model.validate` on a record that was not fitted.
+
+`second_record` pairs that record's columns with the fitted ones, and lists reasons to doubt the check.
+"""
 
 import argparse
 import sys

@@ -28,6 +28,7 @@ def run(arguments: argparse.Namespace) -> Exit:
     try:
         with Budget(arguments.time_limit) as budget:
             region = reprove(model.region, model.f, budget, model.report)
+            # Only a closed loop has a wiring. A dead time inside the loop needs a further proof.
             if model.report.wiring is not None:
                 region = with_dead_time_covered(region, as_loop(model), budget)
     except NotProvedError as error:
