@@ -1,6 +1,9 @@
 """The best model of each size, from among the fits that the search has made.
 
 `pending_alternatives` only picks them. They are fitted to the end when a user first asks to see them.
+
+A `Shortlist` is the search's outcome, and its `excerpt` is the part of the record that the search saw. A fit
+by output error minimises the error of a plain simulation, and one by the likelihood that of a Kalman filter.
 """
 
 from collections.abc import Iterator

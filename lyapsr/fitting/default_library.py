@@ -1,6 +1,10 @@
 """The default library: polynomials, and the laws of physics that each signal could obey.
 
 A variable's scale is half of its range.
+
+A `frame` is the equations before they have any terms: the states, inputs and outputs, and definitions such as
+x' = x_dot. Its `flows` are set only in a model that conserves a sum of states. `points` are typical values of
+the states and inputs, and the record's `frequency` is in radians per unit of time.
 """
 
 import itertools
@@ -267,6 +271,7 @@ class _Laws:
         largest = np.abs(self.points[:, i]).max()
         limit = _MAX_EXPONENT / largest
         trials = tuple(np.clip(np.array(_EXPONENTS_PER_SCALE) / self.scale[i], -limit, limit).tolist())
+        # The second argument is the longest step in k, which changes the exponent by at most a half.
         parameter = Parameter(trials[0], 0.5 / largest, -limit, limit, trials, is_additive=True)
         self._add_speculative(sympy.exp(self._new_parameter("k", parameter) * self.variables[i]))
 
@@ -293,6 +298,7 @@ class _Laws:
         The sensor may only clip, but the state itself may be held too: by an overflow, an end stop or a
         clamp. The spring acts in `equation`, which for a position is that of its speed.
         """
+        # In the equation of a speed, the stiffness is the square of a rate.
         max_stiffness = (_MAX_STOP_RATE_PER_STEP / self.record.step) ** (1 if equation == i else 2)
         for limited in sorted(output.atoms(Min, Max), key=str):
             [x] = output.free_symbols

@@ -5,7 +5,10 @@ as a load, to the rate of a state. The amplitude is white, or it is an Ornstein-
 its past at some rate. At a rate of zero it is a constant of each run.
 
 A new kind is one more class here, and one more line in `KINDS`. Saved models hold the classes' names, so
-those must not change. Times in radians are of the record's characteristic frequency.
+those must not change. The record's `frequency` is in radians per unit of time, and a time in radians is a
+time multiplied by it.
+
+The factors in each `guesses` are tuned, and only set where the fit of that disturbance starts.
 """
 
 from collections.abc import Iterator, Sequence
@@ -214,6 +217,7 @@ class Hum(Disturbance):
         t = record.t[rows]
         # Even times at the usual step. A long gap must not make them more than four times as many.
         times = np.linspace(t[0], t[-1], min(round((t[-1] - t[0]) / record.step), 4 * len(t)) + 1)
+        # Padding with zeros places the peak more finely than one cycle in the whole segment.
         padding = 8
         spectrum = np.abs(rfft(np.interp(times, t, residual.errors[rows]), padding * len(times)))
         spectrum[: padding * _MIN_HUM_CYCLES] = 0.0
@@ -277,6 +281,7 @@ class ProcessNoise(Disturbance):
         """Yield loads with memories of a few steps, which move the state as far in the long run."""
         for steps in (1, 4, 16):
             rate = 1 / (steps * record.step)
+            # Over a long time, a load of variance s adds 2 s / rate to the state's in each unit of time.
             yield Load(self.target, self.variance * rate / 2, rate)
 
     def describe(self, signal: Signal, time_unit: str) -> str:

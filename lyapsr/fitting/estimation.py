@@ -6,6 +6,10 @@ a regression of rates. As the plant improves the noise shrinks, and the fit turn
 
 The misfit is -2 log-likelihood. A scale is half of a range. Process noise is given by how far it moves a
 state, in scales, during one radian of the record's characteristic frequency.
+
+One radian is the time 1 / `frequency`. A `Linearisation` is one pass of the Kalman filter. Its `innovations`
+are the prediction errors with their variances, and `under` gives those for other disturbances without a new
+linearisation. `likelihood_weight` converts a gain in the misfit to one in the search's score.
 """
 
 from collections.abc import Callable, Sequence
@@ -327,6 +331,7 @@ def _improved_disturbances(
     target = np.linalg.solve(root.T, gradient / norms)
     changes = bounded_least_squares(root, target, low * norms, high * norms) / norms
 
+    # Below 1 in both, removing the disturbance altogether changes the misfit by only a few units.
     is_fading = (information.diagonal() < 1) & (np.abs(gradient) < 1) & (changes < -0.9)
     faded = {
         k
@@ -391,6 +396,7 @@ def _min_sensor_variance(current: Linearisation, signal: int) -> float:
     """Return a floor for a sensor's noise. From far below the other disturbances it could not come back."""
     structure, record = current.structure, current.structure.record
     variances = np.sort((current.innovations.variances - record.added_variance)[:, signal])
+    # The best predictions are taken at the lowest tenth of the variances, which no single one decides.
     floor = _MIN_SENSOR_SHARE_OF_PREDICTION * variances[len(variances) // 10]
     # Process noise behind a fast pole could mimic the sensor's noise, and would then hold the fit there.
     others_are_loads = all(each.is_load or type(each) is SensorNoise for each in structure.disturbances)

@@ -1,6 +1,9 @@
 """The states of given equations, from their outputs: first guesses, and the likeliest initial state.
 
 An `extent` is `(states, 2)`: the `(low, high)` of each state in the data that the model was fitted to.
+
+One radian is the time 1 / `frequency` of the record. The first guesses are needed because a fit only finds
+the optimum next to its start, and hidden states have no measured value to start from.
 """
 
 import math
@@ -81,6 +84,7 @@ def _start_within_domain(structure: Structure) -> Array:
     inside = within_domain(structure.dynamics, start)
     if np.array_equal(inside, start):
         return start
+    # A state is held by a very narrow prior. Without a prior of their own, the others get a very wide one.
     mean, deviation = model_set.start_prior or (start, model_set.scale / RESOLUTION)
     is_held = inside != start
     prior = np.where(is_held, inside, mean), np.where(is_held, RESOLUTION * model_set.scale, deviation)

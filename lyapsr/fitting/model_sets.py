@@ -1,6 +1,11 @@
 """How a model set is built: its states, its library, its feedthrough and dead times, and a first structure.
 
-Times in radians are of the record's characteristic frequency. A state's scale is half of its range.
+The record's `frequency` is in radians per unit of time, and a time in radians is a time multiplied by it. A
+state's scale is half of its range.
+
+A model set is a family of equations, and a structure is one choice of terms from it. A `frame` is the
+equations before they have a library: the states, inputs and outputs, and the `known` part of each rate, such
+as x' = x_dot. Its `learned` equations are those that get terms. `spec` holds what the user said of the model.
 """
 
 from collections.abc import Callable
@@ -184,6 +189,7 @@ def with_sensor_limits(frame: Dynamics, record: Record) -> Dynamics:
     outputs = []
     for output, y, count in zip(frame.outputs, record.y.T, record.count.T, strict=True):
         for side, clip in ((1, Min), (-1, Max)):
+            # `upper_limit` is the value at which a signal saturates, or None. Negating y finds a lower one.
             if record.is_driven and (limit := upper_limit(side * y[count > 0])):
                 output = clip(output, sympy.Float(side * limit))
         outputs.append(output)

@@ -2,6 +2,8 @@
 
 A reading is a row as it was logged. A sample is a row of the record, and may be the mean of many readings.
 That way the cost of a fit follows the plant's dynamics, and not the logger's rate.
+
+The characteristic `frequency` is in radians per unit of time, and says how fast the signals typically move.
 """
 
 from dataclasses import replace

@@ -6,6 +6,9 @@
 
 A cost is -2 log of a prior probability. A coefficient is one term of the library in one equation, and
 `active_terms` are the numbers of the coefficients that are not zero.
+
+For a coefficient k, `dynamics.term_of[k]` is its term, `equation_of[k]` is the state in whose rate it stands,
+and `row_of[k]` is its row of `directions`, which weighs it in each state's rate.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -217,7 +220,7 @@ class Rules:
     bounds: Bounds
     stands_for: Mapping[sympy.Symbol, sympy.Symbol]  # for the last stage of a cascade, the input behind it
     min_decay_rate: float  # of a plant that must not integrate, per unit of time; 0 if it may
-    frequency: float  # the record's characteristic frequency
+    frequency: float  # the record's characteristic frequency, in radians per unit of time
     _cached_limits: dict[Support, Array] = field(default_factory=dict, repr=False)
 
     @cached_property

@@ -1,8 +1,8 @@
 """The data that are fitted: all runs as one table, with what they show before there is a model.
 
-Times are often given in radians of the record's characteristic frequency, so that one radian is about the
-plant's time constant. Sizes are given in scales, where a signal's scale is half of its range. That makes the
-fit independent of the units.
+The record's characteristic `frequency` is in radians per unit of time. Times are often given in radians,
+which means multiplied by it, so that one radian is about the plant's time constant. Sizes are given in
+scales, where a signal's scale is half of its range. That makes the fit independent of the units.
 """
 
 from collections.abc import Callable

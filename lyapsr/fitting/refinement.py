@@ -1,6 +1,9 @@
 """From the winner of the search to the numbers that are reported: a fit to the whole record, and rounding.
 
 The search saw at most an excerpt of the record, and may have assumed added noise on a very exact one.
+
+A fit by output error minimises the error of a plain simulation, and one by the likelihood that of a Kalman
+filter. `on_record` moves a structure to the same stretches of another task's record.
 """
 
 from dataclasses import dataclass, replace
@@ -248,6 +251,8 @@ def rounded_numbers(fit: Candidate, max_share: float) -> Array:
     for position, k in enumerate(order):
         # The numbers that are rounded already count as fixed. Row 0 of the root belongs to number k.
         done, root = order[:position], covariance_root(design[:, order[position:]])
+        # This is the least-squares answer to the roundings so far. It is capped, because between nearly
+        # dependent terms it could be far larger than any rounding.
         compensation = np.clip(-root[0] @ (design[:, done] @ changes[done]), -5 * limits[k], 5 * limits[k])
         tolerance = min(_ROUNDING_IN_STANDARD_ERRORS * np.linalg.norm(root[0]), limits[k])
         p[columns[k]] = shortest(fitted[columns[k]] + compensation, tolerance)

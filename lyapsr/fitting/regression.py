@@ -41,6 +41,7 @@ class Regression:
     def __init__(self, structure: Structure, columns: Indices, innovations: Innovations) -> None:
         model_set, record = structure.model_set, structure.record
         self.structure, self.columns = structure, columns
+        # For each value, `table` has the whitened error, and then its derivatives by the initial state and p.
         size, table = len(model_set.scale), innovations.table
         self.values = int(innovations.is_used.sum())
         # The initial state comes first and the errors last, so that a triangular factor projects it out.

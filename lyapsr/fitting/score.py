@@ -3,7 +3,8 @@
     score = weight × (misfit + cost of the disturbances and outliers) + cost of the plant
 
 The misfit is -2 log-likelihood, and each cost is -2 log of a prior probability. The integrals over the fitted
-numbers are Laplace's approximation. The lower score wins.
+numbers are Laplace's approximation. The lower score wins. The weight is below 1 for a long record, in which
+every small error of the equations would otherwise be significant.
 """
 
 import itertools
@@ -99,6 +100,7 @@ class Candidate:
         """Whether a mode lies above the Nyquist frequency, where it mimics a slower one."""
         record = self.structure.record
         # A fit only strays that far where the motion is already fast for the samples.
+        # The frequency is in radians per unit of time, so this is more than one radian in each step.
         is_coarse = record.frequency * record.step > 1
         return bool(is_coarse and self.poles.imag.max() * record.step > np.pi)
 

@@ -6,6 +6,9 @@ So the search goes on by output error, which is the error of a plain simulation.
 counts for only a few independent samples. The burden of proof is on whatever would replace the winner.
 
 A term is empirical if it is nonlinear and stands for no law of physics, as a power or a product does.
+
+A structure `may_have_model_error` if it has a disturbance, such as process noise, that could be an error of
+its equations. A record `has_added_noise` if it is so exact that the search assumed some noise on it.
 """
 
 from collections.abc import Iterator
@@ -47,8 +50,9 @@ from .structure import ModelSet, Structure
 # A simulation's error counts for this number of independent samples, however long the record is. A new term
 # then has to remove about a third of its variance.
 _SAMPLES_TO_ADD_A_TERM = 40
-# A term that the likelihood has chosen stays on less: where it cuts the error by about a sixth. Half of that
-# is enough for one that is to be expected, which is a linear term or one from the user's library.
+# The more samples an error counts for, the smaller the cut in it that pays for a term. A term that the
+# likelihood has chosen stays if it cuts the error by about a sixth. For one that is to be expected, which is
+# a linear term or one from the user's library, twice the samples make about half of that cut enough.
 _SAMPLES_TO_KEEP_A_TERM = 60
 _SAMPLES_TO_KEEP_AN_EXPECTED_TERM = 120
 # A state is only given up if the simulation's error then grows by less than this share.
@@ -64,9 +68,8 @@ class Shortlist:
     """The outcome of the search: the chosen fit, and the rivals that it had."""
 
     best: FinalFit  # the winner, fitted to the whole record
-    ranked: list[
-        Candidate
-    ]  # the best fit of each choice of terms in the winner's model set, the winner first
+    # The best fit of each choice of terms in the winner's model set, the winner first.
+    ranked: list[Candidate]
     leader: Candidate  # the best by the likelihood, among the models of the preferred order
     overall: Candidate  # the best by the likelihood, of any order
     every_fit: list[Candidate]  # of any model set: first those by output error, then those by the likelihood
@@ -238,6 +241,7 @@ def _samples_in_noise(structure: Structure) -> float:
     """
     record = structure.record
     variances = np.maximum(structure.white_variances - record.added_variance, 0).mean(axis=0)
+    # The count grows with the ratio of the noise's variance to that of a just visible error.
     return float(_SAMPLES_TO_ADD_A_TERM * (variances / record.y.var(axis=0)).min() / VISIBLE_ERROR**2)
 
 

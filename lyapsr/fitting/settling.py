@@ -4,7 +4,8 @@ A record without inputs may open with a wait or a push, and may end in braking. 
 those parts. The tests here only suggest where they are, and the fit then decides.
 
 Distances are in scales, where a signal's scale is half of its range. The motion in a part of a run is the
-standard deviation of the signals there. Times in radians are of the record's characteristic frequency.
+standard deviation of the signals there. A time in radians is a time multiplied by the record's characteristic
+`frequency`.
 """
 
 from dataclasses import dataclass
@@ -133,6 +134,7 @@ def _is_monotone(z: Array) -> bool:
 
 def _speeds(t: Array, z: Array, parts: int = 10) -> Array:
     """Cut the time into equal parts, and return the distances between neighbouring parts' means."""
+    # Each part's mean is taken over 60 even times, so that uneven sampling does not weigh it.
     even = np.column_stack([np.interp(np.linspace(t[0], t[-1], 60 * parts), t, column) for column in z.T])
     return np.linalg.norm(np.diff(even.reshape(parts, 60, -1).mean(axis=1), axis=0), axis=1)
 

@@ -4,6 +4,10 @@
 
 The vector p holds one coefficient for each term of the library in each equation, and then the parameters θ.
 `active_terms` are the positions in p of the coefficients that may differ from zero.
+
+A `Dynamics` holds the equations. For a coefficient k, `term_of[k]` is its term, `equation_of[k]` is the state
+in whose rate it stands, and `row_of[k]` is its row of `directions`, which weighs it in each state's rate.
+`theta(p)` is a view of the parameters in p. One radian is the time 1 / `frequency`.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
@@ -241,6 +245,7 @@ class ModelSet:
     def _at_points(self, function: TapedFunction, p: Array) -> Array:
         """Evaluate a function of the dynamics' `arguments` at the typical points."""
         dynamics, points, size = self.dynamics, self.points, len(self.dynamics.states)
+        # Those arguments include the value of each sign(...), and a width that softens each root's edge.
         modes = np.sign(dynamics.surfaces(points, p))
         theta = np.broadcast_to(dynamics.theta(p), (len(points), len(dynamics.parameters)))
         widths = np.full((len(points), len(dynamics.smooth_form.widths)), NO_WIDTH)
@@ -407,6 +412,8 @@ class Structure:
         kept, theta = list(self.active_terms), dynamics.theta(self.p)
         for k, parameter in enumerate(model_set.parameters):
             bounds = [parameter.low, parameter.high]
+            # Only a law's parameter has trial values. A fit that heads for a bound may stop just short of it,
+            # so within a tenth counts as there. The share is tuned: a larger one would also drop real laws.
             if parameter.trials and np.isclose(theta[k], bounds, rtol=0.1, atol=0).any():
                 is_in_term = model_set.parameters_in_terms[k]
                 kept = [each for each in kept if not is_in_term[dynamics.term_of[each]]]

@@ -3,6 +3,8 @@
 The method is S. Grivet-Talocia's time-domain vector fitting: filter the inputs and the signal by trial poles,
 regress, and move the poles to the zeros of the fitted denominator. A free decay is the case without inputs.
 The record is first resampled to even times, where a linear filter takes microseconds.
+
+The guess is needed because the likelihood has many local optima in the poles and the dead times.
 """
 
 from typing import NamedTuple
@@ -34,9 +36,8 @@ class LinearGuess(NamedTuple):
     poles: list[Array]  # for each signal, with both of each complex pair
     delays: Array  # for each input
     misfit: float  # the logarithm of the residual variance in squared scales, averaged over the signals
-    feedthrough_entries: tuple[
-        int, ...
-    ] = ()  # the entries of the feedthrough matrix D that it has, row by row
+    # The entries of the feedthrough matrix D that it has, counted row by row.
+    feedthrough_entries: tuple[int, ...] = ()
 
 
 def linear_guesses(
@@ -50,6 +51,7 @@ def linear_guesses(
     fit = _VectorFit(record.excerpt(MAX_GUESS_SAMPLES))
     if not fit.stretches:
         return []
+    # The first poles are real, and spread around the record's frequency, in radians per unit of time.
     trial_poles = -record.frequency * np.geomspace(0.3, 3, poles + 2)[1:-1].astype(complex)
     current = LinearGuess([trial_poles] * record.signals, np.nan_to_num(delays), np.inf, feedthrough_entries)
     undelayed = best = fit.relocated(current)

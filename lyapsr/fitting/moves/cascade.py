@@ -6,6 +6,10 @@ with a gain of one, which gives its state the input's unit. What enters a stage 
 The stages' poles are first guessed by equation error. For trial poles, the filtered input is one more
 regressor of the signals' integrated equations, so only the poles and the dead time have to be searched
 (variable projection, after G. Golub and V. Pereyra).
+
+The record's `frequency` is in radians per unit of time. A frame is the equations before they have a library.
+A `Stretch` is a part of the record, resampled to even times, and `filtered` solves x' = pole × x + feed on
+it.
 """
 
 import itertools
@@ -288,6 +292,7 @@ def likely_cascade(record: Record, delays: Array, given_delays: Array, budget: B
             if budget.tell("Guessing hidden stages"):
                 return None
             found.append(candidate)
+    # Each state must pay for itself by cutting the error.
     error, best = min(found, key=lambda each: each[0] / _ERROR_LEFT_BY_A_STATE ** each[1].size)
     # One signal of a linear plant cannot tell which stage comes first, and its derivatives serve as well.
     linear_error = np.linalg.norm(fit.residuals(best, is_linear=True))

@@ -3,6 +3,9 @@
 `recentre` takes powers of the deviations from the equilibrium. Those suit a spring with an offset, whereas
 powers of the states themselves suit mass action. `conserve` takes flows between the states, where a weighted
 sum of the signals stays constant. A state's scale is half of its range.
+
+`spec.frame(order)` is the equations with that number of states for each signal, and no library yet.
+`inheriting` gives a new structure what the best one has learned of the sensors and the inputs' hold.
 """
 
 import itertools
@@ -138,11 +141,13 @@ def _conserved_sums(record: Record) -> Array | None:
         return None
 
     def misfit(weights: Array) -> float:
+        """Return -2 log-likelihood, up to a constant, of the claim that this sum varies only by noise."""
         variance_ratio = np.mean((variations @ weights) ** 2) / np.sum((weights * noise) ** 2)
         # A sum that varies far less than its noise is no better for it.
         return float(len(variations) * np.log(variance_ratio + 1e-2))
 
     def simplest(weights: Array) -> Array:
+        """Return the shortest rounding of the weights that the data cannot tell from them."""
         acceptable = misfit(weights) + _MAX_MISFIT_OF_SIMPLER_WEIGHTS
         return next(each for each in _roundings(weights, record.y_scale) if misfit(each) < acceptable)
 

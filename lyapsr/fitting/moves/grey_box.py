@@ -1,4 +1,8 @@
-"""Equations that the user wrote: their first structures, and the move to other starting values."""
+"""Equations that the user wrote: their first structures, and the move to other starting values.
+
+Much process noise keeps the filter on the data, which forgives poor guesses. Little of it makes use of good
+ones. Each start has its own `attempt` number, or the search would take them for one and fit only the first.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace

@@ -2,6 +2,9 @@
 
 The hold says how an input behaves between its samples. With feedthrough the outputs are y = x + D u, and the
 entries of D are numbered row by row.
+
+A structure's `delayed` inputs are those whose dead times are fitted. In `spec.delays`, NaN marks a dead time
+that the user left open. A dead time times the record's `frequency` is its length in radians of the motion.
 """
 
 from collections.abc import Iterator
@@ -86,6 +89,7 @@ def change_feedthrough(best: Candidate, task: Task) -> Iterator[Structure]:
         for entry in entries:
             yield from _without_entry(entry, best, task)
     gains = feedthrough_gains(structure, allowed_feedthrough(task))
+    # The entry is worth a fit if it may score nearly as well as the best, after paying what a term costs.
     if gains and max(gains.values()) > TYPICAL_TERM_COST - RIVAL_MARGIN:
         yield structure.with_feedthrough({*entries, max(gains, key=gains.__getitem__)})
 

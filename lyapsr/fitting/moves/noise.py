@@ -1,4 +1,8 @@
-"""The moves among the disturbances and the outliers. The data choose them as they choose terms."""
+"""The moves among the disturbances and the outliers. The data choose them as they choose terms.
+
+A `Linearisation` is one pass of the Kalman filter. Its `under` gives the prediction errors for other
+disturbances without a new linearisation, which makes a forecast much cheaper than a fit.
+"""
 
 from collections.abc import Iterator
 
@@ -75,6 +79,7 @@ def _forecast(linear: Linearisation, disturbances: _Disturbances) -> Forecast:
     """Forecast these disturbances' misfit and cost, once the plant and their overall size have adapted."""
     structure, innovations = linear.structure, linear.under(disturbances)
     regression = Regression(structure, structure.columns, innovations)
+    # Multiplying all variances by this factor gives the whitened errors a mean square of 1.
     factor = regression.unexplained / regression.values
     misfit = np.log(factor * innovations.variances[innovations.is_used]).sum() + regression.values
     present_kinds, cost = structure.kinds, 0.0
@@ -134,6 +139,7 @@ def add_loud_hum(best: Candidate, task: Task) -> Iterator[Structure]:
             continue
         for hum in Hum.guesses(signal, PredictionErrors(errors, 0.0), record):
             waves = hum.shapes(record)
+            # Over n samples, a cosine and a sine are nearly orthogonal, and each has the squared norm n / 2.
             explained = sum(
                 np.sum((errors[rows] @ waves[rows]) ** 2) * 2 / len(waves[rows]) for rows in record.segments
             )

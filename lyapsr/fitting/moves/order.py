@@ -3,6 +3,10 @@
 The order is the number of states for each signal. Hidden states are the signals' derivatives, as in the
 companion form. A free signal that oscillates in three or more states reads better in modal form, as a sum of
 modes and lags, and is written so. Times in radians are of the record's characteristic frequency.
+
+That `frequency` is in radians per unit of time. A frame is the equations before they have a library. A linear
+guess's `misfit` is the logarithm of its residual variance. Starts that differ only in their numbers get
+different `attempt` numbers, or the search would fit only the first.
 """
 
 from collections.abc import Iterator, Sequence
@@ -190,6 +194,8 @@ def _linear_model_is_promising(task: Task, best: Candidate, order: int) -> bool:
         return True
     of_plant = systematic_error(simulated, best, plant_only=True) / record.y_scale
     linear_error = np.exp(higher[0].misfit / 2)
+    # The linear model may still gain nonlinear terms, so it may err twice as much. The factor is tuned: a
+    # larger one tries more orders, and takes longer.
     return bool(linear_error < 2 * max(of_plant.max(), simulated.relative_errors.max()))
 
 

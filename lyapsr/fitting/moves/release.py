@@ -130,6 +130,7 @@ def _agreement(
     path = simulate(model, x0, times, tolerance=RESOLUTION, max_steps=20_000)[0]
     errors = np.fmin((whole.y[rows] - offset - model.observe(path)) ** 2 / variance, _MAX_SQUARE_IN_VARIANCES)
     excess = ((errors - _MAX_MEAN_SQUARE_IN_VARIANCES) * (whole.count[rows] > 0)).sum(axis=1)
+    # The sum falls while the errors are small, and rises from where the record leaves the model.
     steps = int(np.argmin(np.append(0.0, np.cumsum(excess[1:]))))
     return steps, path[steps]
 

@@ -5,6 +5,9 @@ subsets forecast the score of every other choice of terms, and only the promisin
 
 A coefficient is one term of the library in one equation, and is named by its position in p. A law is a term
 such as a root or a saturation, which may have a parameter of its own.
+
+Occam's factor is what the score charges for a fitted number, and grows with how sharply the data fix it.
+`task.is_first_time` is True only once for each key, which keeps a move from being repeated.
 """
 
 import itertools

@@ -2,6 +2,9 @@
 
 The search is run once more without those statements. They are in doubt if its winner breaks one of them, and
 scores clearly better.
+
+A lower score is better, and scores within `RIVAL_MARGIN` cannot be told apart. D is the matrix of direct
+feedthrough in y = x + D u.
 """
 
 from collections.abc import Iterator

@@ -80,6 +80,7 @@ def _is_extrapolated(fit: FinalFit, equilibrium: Array) -> bool:
 
 
 def _is_exact(fit: FinalFit) -> bool:
+    """Whether the errors are so small that the data must be free of noise, and the equations right."""
     return bool(fit.fit.relative_errors.max() < _EXACT_ERROR_IN_SCALES)
 
 
@@ -136,6 +137,7 @@ def _remedy_for_residuals(shortlist: Shortlist) -> str:
     spec = task.spec
 
     def helps(**changes: Any) -> bool:
+        """Whether a new search, with these changes to the user's settings, scores clearly better."""
         found = Search(replace(task, spec=replace(spec, **changes))).run()
         # A user's equations that were only fitted again, with no new term, are no remedy.
         if not found or not found[0].structure.active_terms:

@@ -1,4 +1,8 @@
-"""What a fit found besides the equations, in words: the free motion, disturbances and conserved sums."""
+"""What a fit found besides the equations, in words: the free motion, disturbances and conserved sums.
+
+`chosen` is the fit that is returned, and `free` is the one that the data alone favour. A fit's `long_run`
+says where its simulations end. That has a `line` of directions if the equilibrium is not isolated.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 

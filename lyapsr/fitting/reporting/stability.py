@@ -1,6 +1,10 @@
 """What a fit's report says of its stability, and of the part that stability played in choosing it.
 
 `free` is always the fit that the data alone favour, and `chosen` the one that is returned.
+
+A fit's `long_run` says where its simulations end, and has a `fault` if that is not one stable equilibrium.
+Its `escape` is a start beyond the data from which it does not come back. `stable_on` is the box of starts
+that the user says is stable. A continuation of a fit has other terms, which equal that fit's on the data.
 """
 
 from collections.abc import Iterator
@@ -108,6 +112,7 @@ def _advised_box(chosen: AssessedFit, box: OperatingRange) -> list[tuple[float, 
 
 
 def _box_is_not_proved(chosen: AssessedFit, stable_on: OperatingRange) -> str:
+    """The warning for a region that misses a part of `stable_on`. The share is never shown as 100%."""
     share = 0.0
     if chosen.region is not None:
         share = float(np.mean(chosen.region.contains(stable_on.filled(_POINTS_IN_A_BOX))))
@@ -119,13 +124,14 @@ def _box_is_not_proved(chosen: AssessedFit, stable_on: OperatingRange) -> str:
 
 
 def _record_longer(fit: AssessedFit) -> str:
+    """The advice on what to record so that the data show whether the plant is stable."""
     if fit.long_run.is_driven:
         return "Record a stretch in which it settles."
     return "Record until the motion has died down."
 
 
 def _lack_of_proof(free: AssessedFit) -> Iterator[str]:
-    """For a free fit that is returned as it is."""
+    """Warn if a free fit that is returned as it is does not settle, or has no proved region."""
     end = free.long_run
     if end.fault:
         yield f"The model that fits best {end.fault}. {_record_longer(free)}"

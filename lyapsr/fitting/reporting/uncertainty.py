@@ -88,6 +88,7 @@ def _with_names(structure: Structure, matrix: Array, freedom: float) -> Covarian
 
 
 def _term_text(dynamics: Dynamics, index: int, p: Array) -> str:
+    """The term of this coefficient as text, with the fitted values of any parameters in it."""
     return to_text(dynamics.with_numbers([dynamics.terms[dynamics.term_of[index]]], p)[0])
 
 
@@ -116,6 +117,7 @@ def _effective_freedom(fit: Candidate) -> float:
         return spare
 
     def log_variance(innovations: Innovations) -> float:
+        """The mean logarithm of the fitted numbers' variances, from the determinant of the information."""
         regression = Regression(structure, structure.columns, innovations)
         factor = np.asarray(np.linalg.qr(regularised_design(replace(fit, regression=regression)), mode="r"))
         return float(-2 * np.mean(np.log(np.abs(factor.diagonal()) + 1e-300)))

@@ -1,4 +1,10 @@
-"""Assess the stability of one fit: simulate it, and prove a region over its data and its operating range."""
+"""Assess the stability of one fit: simulate it, and prove a region over its data and its operating range.
+
+The operating range is a box of starts: the user's `stable_on`, or else one that reaches beyond the data.
+`long_run` simulates the runs past their ends, and has a `fault` if they do not reach one stable equilibrium.
+With inputs or friction, a region has a target, a box that trajectories approach in place of a point. One
+radian is the time 1 / `frequency` of the record.
+"""
 
 import itertools
 import math
@@ -221,6 +227,7 @@ def _without_refuted_escape(assessed: AssessedFit) -> AssessedFit:
     The starts that the region does not hold are then simulated one by one.
     """
     region, box, escape = assessed.region, assessed.operating_range, assessed.escape
+    # A region with a `_wide_target` does not prove convergence to a point, and so refutes nothing.
     if region is None or box is None or escape is None or region._wide_target is not None:
         return assessed
     if not np.all(region.contains(escape.start[None])):

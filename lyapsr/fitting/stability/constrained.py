@@ -1,4 +1,10 @@
-"""The paper's program on the linearised trajectory fit: terms and coefficients under Lyapunov constraints."""
+"""The paper's program on the linearised trajectory fit: terms and coefficients under Lyapunov constraints.
+
+The paper is Li and Mitrai's. Its mixed-integer program chooses f and V together, with V > 0 and V' < 0 at a
+finite set of points. A cut adds points at which the last solution fails. `best_field` solves for f's
+coefficients with V fixed, and `best_lyapunov` for V's with f fixed. Nothing here is proved: the prover checks
+each result afterwards.
+"""
 
 import itertools
 from collections.abc import Sequence

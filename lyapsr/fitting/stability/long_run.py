@@ -169,10 +169,12 @@ def briefly(state: Array) -> str:
 
 
 def _distance(one: Array, other: Array) -> float:
+    """The largest difference in any one scaled state."""
     return float(np.abs(one - other).max())
 
 
 def _is_apart(z: Array, places: list[Array]) -> bool:
+    """Whether z is far enough from each of these places to be another equilibrium."""
     return all(_distance(z, place) > _SAME_PLACE_IN_SCALES for place in places)
 
 

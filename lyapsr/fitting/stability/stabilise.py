@@ -3,6 +3,11 @@
 The "free" fit is the one that the search chose, with no regard to stability. It is replaced if it does not
 converge, if its proved region misses the data, or if it escapes from a start in the operating range. The
 replacements are the search's rivals, and the solutions of the paper's program under Lyapunov constraints.
+
+The operating range is the user's `stable_on`, or else a box that reaches beyond the data. The paper's
+program, `ConstrainedFit`, chooses the terms of f and of V together. A fit's `long_run` has a `fault` if its
+simulations do not reach one stable equilibrium. Its `share_of_data` and `share_of_range` say how much of each
+the proved region holds.
 """
 
 import itertools
@@ -288,6 +293,7 @@ class Stabiliser:
         return found
 
     def _program(self, fit: FinalFit, equilibrium: Array, box: OperatingRange | None) -> ConstrainedFit:
+        """Set up the constrained program about this fit, for a V with its minimum at this equilibrium."""
         terms, most_terms = self.assessor.lyapunov_terms(equilibrium), self.assessor.max_lyapunov_terms
         input_ranges = np.array(list(self.assessor.input_ranges.values()))
         return ConstrainedFit(self.shortlist, fit, equilibrium, terms, most_terms, box, input_ranges)
@@ -379,6 +385,7 @@ def is_continuation(other: AssessedFit, free: AssessedFit) -> bool:
 
 
 def _several_equilibria(end: LongRun) -> NotStableError:
+    """The refusal of runs that end in different equilibria. It offers each as `equilibrium=`."""
     places = [briefly(place) for place in (end.equilibrium, *end.others) if place is not None]
     # In Python, a tuple of one number needs a comma.
     literals = [place if "," in place else place.replace(")", ",)") for place in places]
