@@ -97,7 +97,10 @@ class Budget:
 
     @contextmanager
     def paused(self) -> Iterator[None]:
-        """Move the deadline by the time that the `with` block takes. Existing parts keep theirs."""
+        """Move the deadline by the time that the `with` block takes. Existing parts keep theirs.
+
+        `fit` compiles its loops in such a block, so that compiling does not use up the user's time limit.
+        """
         began = time.monotonic()
         yield
         self._deadline += time.monotonic() - began

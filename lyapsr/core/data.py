@@ -207,6 +207,7 @@ def _split_into_runs(x: Any) -> list[Any]:
 
 
 def _holds_dates_or_durations(values: Any) -> bool:
+    """Return whether NumPy or pandas stores these as dates (kind "M") or as durations (kind "m")."""
     return getattr(getattr(values, "dtype", None), "kind", "") in ("M", "m")
 
 
@@ -379,6 +380,8 @@ def input_values(u: Any, names: Sequence[str], labels: Sequence[str], samples: i
     """Return a model's inputs as `(samples, inputs)`, from samples or from one constant for each input.
 
     Columns that bear the inputs' `names` or `labels` are put in their order.
+
+    This reads the `u` of a simulation. `as_driven_data` reads that of a fit.
     """
     values = real_array(_inputs_in_order(u, names, "u", labels), "u")
     if isinstance(u, dict):

@@ -43,7 +43,10 @@ def exact(expression: sympy.Expr) -> sympy.Expr:
 
 
 def in_decimals(expression: sympy.Expr) -> sympy.Expr:
-    """Write the expression's fractions as floats, wherever `exact` would give them back."""
+    """Write the expression's fractions as floats, wherever `exact` would give them back.
+
+    Exact arithmetic leaves 1/4 where a reader expects 0.25. This changes how a result prints, not its value.
+    """
 
     def convert(node: sympy.Expr) -> sympy.Expr:
         """Rebuild one part with floats for its fractions. Exponents stay exact."""
@@ -77,6 +80,8 @@ def shortened_range(low: float, high: float, *, outwards: bool) -> tuple[float, 
     """Round the ends of a range to about three digits of its width, for printing.
 
     Read as decimals, the result holds the given range if `outwards` is set, and otherwise lies within it.
+
+    A proved bound is rounded outwards, and a range that the proof assumes inwards, so the claim stays true.
     """
     if not _TINY < high - low < _HUGE:
         return low, high

@@ -34,7 +34,10 @@ def support_of(coefficients: Array | Mask) -> Support:
 
 
 def count_terms(f: Sequence[sympy.Expr], outputs: Sequence[sympy.Expr]) -> int:
-    """A model's size: the terms of all equations, and those of each output beyond its first."""
+    """A model's size: the terms of all equations, and those of each output beyond its first.
+
+    `Model.alternatives` keeps the best model of each such size.
+    """
     in_rates = sum(len(sympy.Add.make_args(rate)) for rate in f if rate != 0)
     return in_rates + sum(len(sympy.Add.make_args(output)) - 1 for output in outputs)
 
@@ -374,7 +377,10 @@ def _is_linear(node: sympy.Expr, states: Symbols) -> bool:
 
 
 def with_delay_parameters(dynamics: Dynamics) -> Dynamics:
-    """Append one parameter for each input's dead time, named as in u_delay."""
+    """Append one parameter for each input's dead time, named as in u_delay.
+
+    A dead time then has a place in p, so it is fitted and gets an error bar like any other number.
+    """
     taken = [symbol.name for symbol in (*dynamics.variables, *dynamics.parameters)]
     symbols = [sympy.Symbol(unused(f"{u.name}_delay", taken)) for u in dynamics.inputs]
     return replace(dynamics, parameters=(*dynamics.parameters, *symbols), has_delays=bool(symbols))

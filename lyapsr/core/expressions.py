@@ -207,6 +207,7 @@ def with_numbers(
 
 
 def _significant_digits(value: float) -> int:
+    """Return the fewest digits that give the value back, which show how exactly it was stated or rounded."""
     return next(digits for digits in range(1, ALL_DIGITS + 1) if rounded(value, digits) == value)
 
 

@@ -159,6 +159,8 @@ class Inputs:
         """Return the inputs with knots at these rising times alone, so that an integrator takes fewer steps.
 
         On each new interval an input is the line that has the same mean and first moment as before.
+
+        A fit needs this where it works on a thinned copy of a long record.
         """
         t = np.union1d(t, self.origins - self.duration)
         widths = np.diff(t)

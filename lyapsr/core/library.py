@@ -213,7 +213,10 @@ def term_values(terms: Sequence[sympy.Expr], states: States, points: Array) -> A
 
 
 def term_gradients(terms: Sequence[sympy.Expr], states: States, points: Array) -> Array:
-    """Evaluate the gradients as `(points, terms, states)`. An undefined one is an `InputError`."""
+    """Evaluate the gradients as `(points, terms, states)`. An undefined one is an `InputError`.
+
+    `fit_miqcp` needs those of the terms of V, to write V̇ = ∇V·f at each sample.
+    """
     gradients = numeric_jacobian(terms, states)(points)
     _require_finite(np.isfinite(gradients.sum(axis=-1)), "The gradient of the term", terms, states, points)
     return gradients

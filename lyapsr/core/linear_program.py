@@ -1,4 +1,8 @@
-"""Linear programs with too many rows to list, solved on HiGHS by constraint generation."""
+"""Linear programs with too many rows to list, solved on HiGHS by constraint generation.
+
+The Lyapunov conditions give a row for every point, and few of those bind. So a row is only added once a
+solution has violated it.
+"""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import accumulate, chain

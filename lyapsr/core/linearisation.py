@@ -1,4 +1,9 @@
-"""A model's equilibrium under constant inputs, and the matrices, poles and gains of its linearisation."""
+"""A model's equilibrium under constant inputs, and the matrices, poles and gains of its linearisation.
+
+`Model.linearize` and the gains and time constants of a model's summary rest on these. Each `model` here has
+all of its numbers written in, so `model.known` is the whole of f. `model.variables` are its states and then
+its inputs.
+"""
 
 import numpy as np
 from numpy.typing import NDArray

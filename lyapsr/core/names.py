@@ -54,7 +54,10 @@ def make_states(names: NamesLike, size: int | None = None, what: str = "state") 
 
 
 def unused(name: str, taken: Iterable[str]) -> str:
-    """Return the name, with as many underscores after it as make it a new one."""
+    """Return the name, with as many underscores after it as make it a new one.
+
+    This keeps a symbol that lyapsr adds, such as a dead time or a controller's state, apart from the user's.
+    """
     taken = set(taken)
     while name in taken:
         name += "_"

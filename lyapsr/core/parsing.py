@@ -197,6 +197,7 @@ class _Parser:
                     yield node
 
     def _not_mathematics(self) -> InputError:
+        """Return the error for text that is no arithmetic, with an example of how to write it."""
         return InputError(
             f"{self.description} cannot be read as mathematics. Use numbers, names, brackets and + - * / **, "
             "and write every product with *, as in '2*x*sin(y)'."

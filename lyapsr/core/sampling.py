@@ -68,7 +68,10 @@ def lattice(box: Interval, side: int) -> Array:
 
 
 def principal_axes(matrix: Array) -> Array:
-    """Return a symmetric matrix's eigenvectors and their negatives, or no points if it is not finite."""
+    """Return a symmetric matrix's eigenvectors and their negatives, or no points if it is not finite.
+
+    A quadratic form is least and greatest along these, so a search for counterexamples tries them as rays.
+    """
     if not np.isfinite(matrix).all():
         return np.empty((len(matrix), 0))
     vectors = np.linalg.eigh(matrix)[1]
@@ -76,7 +79,11 @@ def principal_axes(matrix: Array) -> Array:
 
 
 def ellipsoid_map(curvature: Array) -> Array:
-    """Return a matrix that maps the unit ball to z'Cz <= 1, or the identity where that is no ellipsoid."""
+    """Return a matrix that maps the unit ball to z'Cz <= 1, or the identity where that is no ellipsoid.
+
+    C is the `curvature` of a Lyapunov function V. Rays that are mapped this way also fill a long, thin level
+    set of V evenly.
+    """
     if np.isfinite(curvature).all():
         values, vectors = np.linalg.eigh(curvature)
         if values[0] > _FLAT_CURVATURE_SHARE * values[-1] > 0:
@@ -91,6 +98,8 @@ def reach(
 
     The ray is scanned from the share `least` on, in a little more than `steps` points. The first failure is
     then located by a number of `halvings`.
+
+    The searches estimate with this how far a level set or a region extends in each direction.
     """
     inner = np.geomspace(least, _GEOMETRIC_SHARE_OF_RAY, steps // 3, endpoint=False)
     shares = np.concatenate([inner, np.linspace(_GEOMETRIC_SHARE_OF_RAY, 1, steps)])

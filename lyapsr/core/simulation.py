@@ -6,6 +6,9 @@ inputs as a user gives them, and picks one of the two.
 
 Two things need care. Dry friction makes f jump: each sign(s) is held at a mode of -1 or 1 until s changes
 sign, or at 0 while the state sticks. And the domain of a root has an edge, where its argument is zero.
+
+A `Dynamics` holds the equations x' = f(x, u, p). Its `smooth_form` lists the switching surfaces s and the
+edges. A `VectorField` evaluates f in given modes, and decides which modes follow a switch.
 """
 
 import warnings
@@ -265,6 +268,7 @@ class _Stepper:
         time, first = min((switch_time(k), k) for k in ended)
         crossing = field.cross(path(time)[:, None], self.u(time), self.modes, np.array([first]))
         self.modes = crossing.modes
+        # The state may lie just past the surface. It is corrected as if the new f had acted from there on.
         return time, path(time) + crossing.saltation[:, 0] * crossing.surface
 
     def _steps_in_one_mode(self, time: float, x: Array, scale: Array) -> Iterator[OdeSolver]:
@@ -295,7 +299,10 @@ class _Stepper:
 
 
 def within_domain(dynamics: Dynamics, x: Array) -> Array:
-    """Return the states `(..., states)`, with any that rounding left past a root's edge moved onto it."""
+    """Return the states `(..., states)`, with any that rounding left past a root's edge moved onto it.
+
+    A simulation that starts from such a state would otherwise take the root of a negative number.
+    """
     return _Equations.of(dynamics.equations(), dynamics.states, dynamics.inputs).rates.within(x)
 
 
@@ -317,6 +324,7 @@ def simulate_driven(
     """
     if not inputs.polynomials and not is_long:
         return simulate(model, x0, t, tolerance=tolerance)
+    # `Inputs` puts all runs on one common axis of time, and is evaluated on that.
     axis = inputs.axis(t, run)
     x = np.full((len(t), len(x0)), np.nan)
     x[0] = x0
@@ -448,5 +456,6 @@ class InputSchedule:
 
         They are NaN wherever the state is, even if an output such as min(x, 10) would hide that.
         """
+        # `fed_through` lists the inputs that an output holds directly.
         y = model.observe(np.hstack([x, self.delayed_samples]) if model.fed_through else x)
         return np.where(np.isfinite(x).all(axis=1, keepdims=True), y, np.nan)

@@ -127,7 +127,10 @@ def shield(node: sympy.Expr) -> sympy.Expr:
 
 
 def is_zero(constant: sympy.Expr) -> bool:
-    """Return True only if the constant cancels exactly when multiplied out. Being small is not enough."""
+    """Return True only if the constant cancels exactly when multiplied out. Being small is not enough.
+
+    A proof needs this to show that f and V vanish exactly at the equilibrium.
+    """
     if constant.is_Rational:
         return bool(constant == 0)
     value = ball(constant)

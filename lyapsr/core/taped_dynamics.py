@@ -2,6 +2,10 @@
 
 A tape is a list of arithmetic instructions that fill numbered registers. So "recording" an expression gives
 the number of the register that will hold its value.
+
+The `smooth_form` of a `Dynamics` lists the library's terms and then the known right-hand sides, with a
+symbol, the mode, in place of each sign(s). `term_of` and `row_of` say which term a coefficient multiplies,
+and which row of `directions` spreads it over the equations.
 """
 
 from collections.abc import Sequence

@@ -3,6 +3,10 @@
 Each sign(s) in f is replaced by a mode, which is -1 or 1 on either side of the switching surface s = 0. Where
 both sides push towards the surface, the state slides along it, with the value between -1 and 1 that keeps s
 at 0 (A. F. Filippov). A mode of 0 stands for that.
+
+A `Dynamics` writes f as its `known` right-hand sides plus coefficients times library terms. Its `directions`
+say on which equations each row of coefficients acts, and its `smooth_form` has the expressions with the modes
+in them.
 """
 
 from collections.abc import Callable
