@@ -7,6 +7,10 @@ relaxation is only as tight as the ranges of the factors, so narrowing those sav
 
 Where a branch fixes V's support, the ranges of the shares are narrowed. Where it fixes f's, those of the
 ratios of c are: scaling f only scales V̇, so the ratios decide whether any V can decrease.
+
+The paper is Li and Mitrai's. The incumbent keeps the best solution so far, and a cutoff is the objective that
+a solution must stay below to be of interest. `program.growth_rows @ v` is V/r² at each point, which must be
+at least α₁ = `min_growth`.
 """
 
 import itertools
@@ -270,6 +274,7 @@ def promising_cones(
         others = identity[varying[varying != face.pivot]]
 
         def cone_through(part: Array) -> Array:
+            """Return the cuts that keep c to the positive multiples of this part of the face."""
             scale = identity[face.pivot] / face.value  # c is `scale @ c` times a point of the face.
             return np.vstack([-scale, np.outer(part[0], scale) - others, others - np.outer(part[1], scale)])
 

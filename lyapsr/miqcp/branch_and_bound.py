@@ -7,6 +7,11 @@ the objective that a solution must stay below to be of interest.
 The condition that V decreases holds products of c and v. So the search is split into branches, each with the
 support of V or of f fixed. That leaves few products in each, and so a small problem whose McCormick
 relaxation is tight. Gurobi or SCIP then solves each branch globally.
+
+Good solutions are offered to the incumbent on the way, because a lower cutoff closes branches sooner.
+`offer_support` keeps the given terms of f, and fits and polishes f and V on them. `offer_regression` keeps
+the given V, and lets the solver choose new terms of f. `offer_lyapunov_for` keeps f, and seeks its shortest
+V. `offer_alternation` tries `offer_support` with several short V.
 """
 
 import math
@@ -102,6 +107,7 @@ class BilinearSearch:
         if incumbent.done:
             return
         # If V may use every term, it needs no indicator variables.
+        # A repair's `cut_supports` forbid sets of terms, and only indicator variables can say that.
         may_use_all = program.longest_lyapunov == program.lyapunov_library_size and not program.cut_supports
         support = tuple(range(program.lyapunov_library_size)) if may_use_all else None
         whole = self._lyapunov_branch(support, (fewest_terms, program.longest_lyapunov), incumbent.bound)
@@ -134,6 +140,8 @@ class BilinearSearch:
             found = best_lyapunov(self.program, self.regressed, support)
             if found is not None:
                 candidates[support] = found
+        # V's margin says how much faster it decreases along the regression's f than the program demands. It
+        # is negative where V fails, and the V that fails least is likely to need little change of f.
         widest_first = sorted(candidates, key=lambda support: -candidates[support].margin)
         for support in widest_first[:_POLISHED_SUPPORTS]:
             incumbent.offer_support(support_of(self.regressed), candidates[support].v)
@@ -253,6 +261,7 @@ class BilinearSearch:
         program, incumbent = self.program, self.incumbent
 
         def is_promising(terms: int) -> bool:
+            """Return whether a V with this number of terms is allowed, and could save enough to be tried."""
             saving = _WORTHWHILE_SAVING_IN_TERMS * program.term_penalty
             could_save_enough = self._size_bound(terms) + saving < incumbent.cutoff
             return could_save_enough and terms <= program.longest_lyapunov and not self.solver.spent

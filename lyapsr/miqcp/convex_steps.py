@@ -5,6 +5,9 @@ of terms in use. Once the supports are chosen, only the paper's constraint (14),
 is not convex, and it is linear in either of c and v. r is the distance from the equilibrium.
 
 These steps run on HiGHS whichever mixed-integer solver was chosen, so that both end on the same numbers.
+
+The paper is Li and Mitrai's, and `paper.py` has its numbered equations. V's shares are v without its scale:
+the part of V that each term makes up. A solver's variable times its entry of `units` is a coefficient.
 """
 
 import itertools
@@ -24,7 +27,10 @@ from .program import Program, SquaredLoss, breaks_equalities
 from .subproblem import SEPARATION_IN_TOLERANCES, Subproblem
 
 BOUND_CLEARANCE = 1e-6
-"""The share by which a bound is moved to the safe side, so that no tolerance or rounding matters."""
+"""A bound is moved to the safe side by this much, so that no tolerance or rounding matters.
+
+It has no unit. It is a share of the bound's size, or is added as it is where the variable is scaled to 1.
+"""
 
 # Rows are scaled to about 1, and these two are in that scale. The tolerance is tighter than the
 # mixed-integer solvers', and (14) is kept by more than that, since the results go to the program's check.
@@ -112,6 +118,8 @@ def linearised_step(program: Program, c: Array, v: Array, radius: float) -> tupl
     """Move c and v together, with (14) linearised about them. Returns the new v and the predicted loss.
 
     The supports stay, and no share of V moves by more than `radius`, which is the trust region.
+
+    The incumbent polishes a solution with such steps, where improving c and v in turn has stalled.
     """
     problem = Subproblem()
     shares = program.shares(v)
@@ -139,6 +147,9 @@ def tightened_bounds(
     """Tighten the bounds of these variables by minimising and maximising each. None means infeasible.
 
     Each solve gets a number of `rounds` of lazy constraints. Stopping early only leaves the bounds wider.
+
+    `bound_tightening.py` narrows the ranges of c and v with this before a branch is solved. The relaxation of
+    their products is only as tight as those ranges.
     """
     linear = _linear_program(problem)
     lower, upper = np.array(problem.lower), np.array(problem.upper)
@@ -160,6 +171,8 @@ def cost_lower_bound(problem: Subproblem, rounds: int) -> float:
     """Return a lower bound on the problem's cost, after a number of `rounds` of lazy constraints.
 
     It is ∞ if the problem is infeasible, and -∞ if the solver fails.
+
+    `bound_tightening.py` discards a whole range of c where this bound shows that it holds no better model.
     """
     linear = _linear_program(problem)
     linear.set_cost(np.array(problem.cost) * problem.cost_scale)

@@ -4,6 +4,10 @@ c holds the coefficients of the vector field f, and v those of the Lyapunov func
 of terms in use. Only one constraint couples c and v: that V decreases along f. Without it, the program falls
 into a best-subset regression for f, and a search for the shortest positive V. Their optima add up to a lower
 bound, which a solution often meets. docs/program.md argues why the result is the global optimum.
+
+The program is that of Li and Mitrai's paper, as `paper.py` states it. The incumbent keeps the best solution
+so far and the lower `bound`, and is `done` once they meet or the time or the nodes are used up. Each function
+named `offer_…` is a heuristic that hands it a solution.
 """
 
 import math
@@ -86,6 +90,7 @@ def fewest_lyapunov_terms(program: Program, solver: MixedIntegerSolver) -> int:
     fewest = math.inf if bound == math.inf else math.ceil(max(bound, 1) - _COUNT_ERROR_IN_TERMS)
     if fewest <= program.longest_lyapunov:
         return int(fewest)
+    # These are what a repair adds: forbidden supports of V, excluded values of v, and further points.
     is_in_repair = program.cut_supports or program.excluded or program.margins
     if is_in_repair:
         raise InfeasibleError(

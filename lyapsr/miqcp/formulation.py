@@ -9,6 +9,10 @@ are the paper's equations. The two that must hold at every sample are
 
 Their rows are lazy constraints: a solver gets one only after its solution has violated it. A "column" is the
 position of a variable in the solver's vector x.
+
+The paper is Li and Mitrai's. A `Program` holds its data as matrices with a row for each point: times v,
+`growth_rows` gives V/r² and `decay_rows` gives α₂·V/r², and times c, `field_rows` gives f/r². `rows_in_v(c)`
+is (14) for a fixed c.
 """
 
 import math
@@ -171,6 +175,7 @@ def add_lyapunov(
     _add_equalities(problem, columns, program.lyapunov_equalities[:, positions] * units)
 
     def require_growth(rows: Array, share_of_floor: float) -> None:
+        """Add that V/r², which is `rows @ v`, is at least this share of the floor at each point."""
         matrix = np.column_stack([-rows[:, positions] * units, np.full(len(rows), share_of_floor)])
         add_point_rows(problem, np.append(columns, floor), matrix)
 
@@ -195,7 +200,10 @@ def add_lyapunov(
 
 
 def add_decrease_in_v(problem: Subproblem, program: Program, c: Array, v: CoefficientVariables) -> None:
-    """Add the decrease of V (14) for a fixed c, where it is linear in v."""
+    """Add the decrease of V (14) for a fixed c, where it is linear in v.
+
+    With this, a solver can choose the terms of V for an f that is already fitted.
+    """
     rows = program.rows_in_v(c)[:, v.positions] * v.units
     add_point_rows(problem, v.columns, rows / (np.abs(rows).mean() or 1.0))
 

@@ -1,4 +1,9 @@
-"""The adapter for Gurobi: it translates a problem into gurobipy, and the result back."""
+"""The adapter for Gurobi: it translates a problem into gurobipy, and the result back.
+
+`solvers.py` calls `solve`. A `Subproblem` holds back most of its rows as lazy constraints: `separate` gives
+those that a point violates, and `rows_against` those that rule out a would-be solution. `limits.guard` keeps
+a callback's exception until Gurobi has returned.
+"""
 
 import math
 from collections.abc import Callable

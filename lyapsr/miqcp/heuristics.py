@@ -6,6 +6,9 @@ c holds the coefficients of the vector field f, flattened where positions are co
 Lyapunov function V. A support is the set of terms in use. V's margin along f is negative where V does not
 decrease as the program demands. The functions named `offer_…` hand what they find to the incumbent, which
 keeps the best solution so far. `must_stop` reports progress, and says whether the time is up.
+
+`incumbent.offer` takes a solution as it is. `incumbent.offer_support` takes the terms of f and a first V, and
+fits and polishes both. `incumbent.cutoff` is the objective that a solution must stay below to be of interest.
 """
 
 import heapq

@@ -2,6 +2,9 @@
 
 A solution is c, the coefficients of the vector field f, with v, those of the Lyapunov function V. A support
 is the set of terms in use. A solution that is offered may first be polished by two local methods.
+
+The `Program` has the objective, and its `violation` names a constraint that a solution breaks, or is None.
+V's margin says how much faster it decreases than the program demands. Its shares are v without its scale.
 """
 
 import math
@@ -32,6 +35,8 @@ _FIRST_RADIUS_IN_SHARES = 0.05
 
 
 class Solution(NamedTuple):
+    """The coefficients c of f, as `(states, terms)`, and v of V."""
+
     c: Array
     v: Array
 

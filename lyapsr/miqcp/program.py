@@ -7,6 +7,8 @@ function V = v·ψ(x). With r the distance from the equilibrium, it asks at each
     V̇ ≤ -α₂·V      (14), with α₂ = `min_decay`
 
 Numbers in brackets are the paper's equations, as in `paper.py`. A support is the set of terms in use.
+
+The paper is Li and Mitrai's, and `paper.py` cites it in full.
 """
 
 from dataclasses import dataclass, replace
@@ -89,6 +91,7 @@ class AbsoluteLoss:
 
     @cached_property
     def _rate_sizes(self) -> Array:
+        """The mean size of each state's derivative, which is the unit of its equation's residuals."""
         return typical_sizes(self.rates)
 
     @cached_property
@@ -118,10 +121,12 @@ class SquaredLoss:
 
     @cached_property
     def units(self) -> Array:
+        """A unit of 1 for each coefficient, since the caller has scaled them."""
         return np.ones(self.matrix.shape[1])
 
     @cached_property
     def weights(self) -> Array:
+        """A weight of 1 for each block, since the loss is the plain sum of the squared residuals."""
         return np.ones(len(self.target))
 
     @cached_property
@@ -144,6 +149,7 @@ class SquaredLoss:
 
     @property
     def squared(self) -> "SquaredLoss":
+        """The loss itself. The heuristics ask either kind of loss for its least-squares form."""
         return self
 
 

@@ -1,7 +1,11 @@
 """Refine the program so that it rules out a V which failed between the samples.
 
-These are the three ways of the paper's Remark 3: add the points at which V failed, forbid its set of terms,
+Remark 3 of Li and Mitrai's paper names three ways: add the points at which V failed, forbid its set of terms,
 or forbid a neighbourhood of its coefficients. c holds the coefficients of f, and v those of V.
+
+`repair.py` calls these between its solves. `basis.at` evaluates the terms of f and V at points, and
+`basis.usable` drops the points at which that cannot be done. `basis.extent` is how far the samples reach from
+the equilibrium.
 """
 
 from dataclasses import replace

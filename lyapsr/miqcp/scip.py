@@ -2,6 +2,10 @@
 
 SCIP has no lazy constraints as such, so they enter through a constraint handler. LP stands for the linear
 program that relaxes a node of the branch-and-bound tree.
+
+`solvers.py` calls `solve`. A `Subproblem`'s `separate` gives the lazy constraints that a point violates, and
+its `rows_against` those that rule out a would-be solution. `limits.guard` keeps a callback's exception until
+SCIP has returned.
 """
 
 import io
@@ -251,6 +255,7 @@ class _LazyConstraints(pyscipopt.Conshdlr):
             self.model.addVarLocksType(self.model.getTransformedVar(variable), kind, up + down, up + down)
 
     def _lp_solution(self) -> Array:
+        """Return the values of the variables at the optimum of the current node's LP."""
         return np.array([variable.getLPSol() for variable in self.x])
 
     @cached_property

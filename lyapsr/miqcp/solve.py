@@ -1,4 +1,8 @@
-"""Solve a program, by decomposition or in one piece, and say how the search ended."""
+"""Solve a program, by decomposition or in one piece, and say how the search ended.
+
+The program is that of Li and Mitrai's paper, as `paper.py` states it. An `Incumbent` keeps the best solution
+so far and the lower `bound` while either method searches.
+"""
 
 import math
 from collections.abc import Callable
@@ -102,6 +106,7 @@ def _solve_directly(incumbent: Incumbent) -> None:
     incumbent.stage = "Searching f and V together"
 
     def state(*solver_functions: Callable) -> tuple[Expression, list[Expression]]:
+        """State the program with its costs scaled to about 1, since solvers' tolerances are absolute."""
         objective, variables = miqcp(program, *solver_functions)
         return objective / cost_unit, variables
 

@@ -1,4 +1,9 @@
-"""Choose between Gurobi and SCIP, and keep all solves of one search within its time and its nodes."""
+"""Choose between Gurobi and SCIP, and keep all solves of one search within its time and its nodes.
+
+A `Subproblem` is a small mixed-integer problem in plain lists, and a `WholeProgram` is the whole program in
+one piece. Nodes are those of branch and bound. A limit on them, unlike one on time, gives the same result on
+every machine.
+"""
 
 import math
 from collections.abc import Callable, Iterator

@@ -24,7 +24,10 @@ FEASIBILITY_TOLERANCE = 1e-7
 FRACTIONAL_TOLERANCE = 1e-4
 """At a node's relaxed solution, which branching will move anyway, smaller violations are not worth a row."""
 SEPARATION_IN_TOLERANCES = 3
-"""A lazy constraint counts as violated beyond this, so that no solver is handed a row that it already has."""
+"""A lazy constraint counts as violated beyond this multiple of the solver's tolerance.
+
+A smaller violation may be that of a row which the solver already has.
+"""
 MAX_FALSE_SUPPORTS = 5
 """A solver may choose terms that win only by its tolerance. This number of such choices is cut off."""
 
@@ -44,7 +47,10 @@ def geometric_mean(costs: Iterable[float]) -> float:
 
 
 def no_good_cut(indicators: Indices, chosen: Iterable[int]) -> LinearRow:
-    """Return the row that rules out exactly one setting of these binaries: the `chosen` on, the rest off."""
+    """Return the row that rules out exactly one setting of these binaries: the `chosen` on, the rest off.
+
+    The binaries switch terms on, so adding this row makes a solver look for another set of terms.
+    """
     signs = np.ones(len(indicators))
     signs[list(chosen)] = -1
     return linear_row(indicators, signs, lower=1 - int(np.sum(signs < 0)))

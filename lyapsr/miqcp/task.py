@@ -3,6 +3,9 @@
 The vector field f and the Lyapunov function V are sums of basis functions, the terms. The program only sees
 the terms' values at points. Both sums must be exactly zero at the equilibrium, or nothing could be proved, so
 the equilibrium is kept as exact numbers.
+
+The program is that of Li and Mitrai's paper, which `paper.py` cites and states. Its constant α₁ is
+`min_growth`, in the condition V ≥ α₁·r² at a distance r from the equilibrium.
 """
 
 import math
@@ -64,6 +67,7 @@ class BasisFunctions:
 
     @property
     def equilibrium(self) -> tuple[float, ...]:
+        """The equilibrium in floats, for work on arrays."""
         return tuple(map(float, self.exact_equilibrium))
 
     def at(self, points: Array) -> ConstraintPoints:

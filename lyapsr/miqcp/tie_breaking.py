@@ -3,6 +3,9 @@
 c holds the coefficients of the vector field f, and v those of the Lyapunov function V. The objective only
 counts V's terms, so the optimum is shared by many V. A support is a set of terms in use, and V's margin says
 how much faster it decreases than the program demands.
+
+`fit_miqcp` does this after each solve, so that Gurobi and SCIP give the same printed model.
+`program.violation` names a constraint that a solution breaks, or is None.
 """
 
 import math
