@@ -29,6 +29,7 @@ class Row(NamedTuple):
 
     @property
     def cells(self) -> tuple[str, ...]:
+        """The text of each column, led by the number under which the model is taken."""
         label = f"chosen {self.number}" if self.is_chosen else str(self.number)
         return label, self.states, self.terms, self.error, self.equations
 
@@ -69,11 +70,13 @@ class RunnersUp(Generic[ModelType]):
 
     @property
     def unproved(self) -> tuple[ModelType, ...]:
+        """The models without their regions. They are made on the first call, and then kept."""
         if (make := self._make) is not None:
             self._unproved, self._make = tuple(make()), None
         return self._unproved
 
     def proved(self, number: int) -> ModelType:
+        """One of the models after the attempt to prove its region, which is made only once."""
         if number not in self._proved:
             self._proved[number] = self.unproved[number]._proved_around_data()
         return self._proved[number]
@@ -136,6 +139,7 @@ class Alternatives(Sequence[ModelType]):
         return html_table(self._rows(), marked=self.chosen)
 
     def _rows(self) -> list[Row]:
+        """The table's rows. They come from the unproved models, so that showing the table proves nothing."""
         return [
             Row(
                 number,

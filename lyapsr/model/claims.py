@@ -2,6 +2,10 @@
 
 A report's text is only a record: it may come from a file, or from before the model was changed. So a sentence
 says "Proved" only if it is made from a region that this process has proved for these very equations.
+
+A `Region` is the set V <= `level`. Its `_wide_target` is the box that trajectories approach where they need
+not converge to one point, as under varying inputs, and is otherwise None. `uncertain` has the ranges of the
+signals that the proof allows, and `conserved` the sums of states that never change.
 """
 
 import re
@@ -52,7 +56,10 @@ def verdict_sentence(box: Box, verdict: Verdict) -> str:
 
 
 def saved_verdict(report: Report) -> SavedVerdict | None:
-    """Read a `verdict_sentence` back from a report, if it calls V proved or weak."""
+    """Read a `verdict_sentence` back from a report, if it calls V proved or weak.
+
+    A file keeps that verdict only as text, and `load` needs its box to decide it again.
+    """
     if (found := _VERDICT.fullmatch(report.proof)) is None:
         return None
     try:
@@ -84,7 +91,10 @@ def region_sentence(region: Region, other_V: sympy.Expr | None, f: Sequence[symp
 
 
 def before_sentence(report: Report, sentence: str) -> str | None:
-    """What the report says before this sentence. None if it is the report of another region."""
+    """What the report says before this sentence. None if it is the report of another region.
+
+    This tells whether the report's figures, such as its coverage, belong to the region that is now shown.
+    """
     # Version 0.1 had a second wording.
     released = re.sub(rf"(\.0)?{re.escape(_AROUND)}$", " converges to the equilibrium.", sentence)
     ends = (end for end in (sentence, released) if report.proof.endswith(end))
@@ -210,7 +220,7 @@ def with_region(report: Report, region: Region, plain: str, sentence: str, *, lo
     is_reported = before is not None
     brief, full = [before.strip(), plain] if before else [plain], [sentence]
     if report.coverage is not None and is_reported:
-        # Round down: 99.96% is not all of them.
+        # Round down to a tenth of a per cent: 99.96% is not all of them. The 1e-9 makes up for float error.
         brief.append(f"The region holds {int(report.coverage * 1000 + 1e-9) / 10:g}% of the samples.")
     if report.reach is not None and report.reach > 1 and is_reported:
         full.append(f"The region reaches {report.reach:g} times as far from the equilibrium as the data.")

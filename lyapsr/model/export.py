@@ -35,7 +35,11 @@ class Delayed(NamedTuple):
 
 
 class PadeModel:
-    """`dynamics` has the model's states, and then `order` more for each dead time. Order 0 drops them."""
+    """A model with a Padé approximant in place of each dead time, so that a design tool can take it.
+
+    `dynamics` has the model's states, and then `order` more for each dead time. Order 0 drops the dead times.
+    The given model has all of its numbers written in, so `model.known` is the whole of f.
+    """
 
     def __init__(self, model: Dynamics, delayed: Sequence[Delayed], order: int) -> None:
         self._sources = numeric([signal.source for signal in delayed], model.variables)

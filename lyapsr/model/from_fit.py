@@ -1,4 +1,10 @@
-"""The `Model` that `fit` returns, with its report."""
+"""The `Model` that `fit` returns, with its report.
+
+An `AssessedFit` is a fit with rounded equations `f`, the `long_run` of its simulations, and any proved
+`region`. Its `fit` is a `FinalFit`, whose own `fit` has the numbers and their errors. A `Record` is the data
+as they were fitted: cut to the free motion, and perhaps averaged. The `Shortlist` holds the search's other
+good fits, from which the rivals and the alternatives come.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -28,8 +34,10 @@ from .alternatives import RunnersUp
 from .claims import region_sentence
 from .model import Model
 
+# A simulation is compared with this number of samples at a time, which bounds the memory.
 _SAMPLES_PER_BLOCK = 100_000
-# From this much motion on, the compiled integrator is clearly faster than SciPy.
+# From this much motion on, the compiled integrator is clearly faster than SciPy. The motion is a run's
+# duration times the record's `frequency`, which is its typical speed in radians per unit of time.
 _LONG_RUN_IN_RADIANS = 50.0
 # The integrator's tolerance is this share of the relative residuals, within these limits.
 _TOLERANCE_SHARE = 1e-5
@@ -87,6 +95,7 @@ def make_model(
     )
     source = _Source(of_the_data, whole.labels, whole.names if may_shorten_names else ())
     # If the user's statement is true, the constraints only move the numbers towards the plant's.
+    # A fit names a `solver` only if the Lyapunov constraints have changed it.
     is_bent = bool(chosen.solver) and stable_on is None
     joint = uncertainty.covariance(fit, is_bent=is_bent)
     model = _unproved(fit, equilibrium, joint, source)

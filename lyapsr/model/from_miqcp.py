@@ -1,6 +1,9 @@
 """From a program's solution to a `Model`, with its report and its proved region.
 
 A solution is c, the coefficients of the vector field f, with v, those of the Lyapunov function V.
+
+The program is Li and Mitrai's, and `fit_miqcp` and `repair.py` call these steps. A `ProgramTask` holds it
+with its data. The task's `basis` has the terms that c and v multiply, and the equilibrium as exact numbers.
 """
 
 from dataclasses import replace
@@ -141,12 +144,14 @@ def _warnings(
             f"{to_text(basis.terms[k])} in {basis.states[i].name}' ({c[i, k]:.6g})" for i, k in on_bound
         )
         messages.append(f"A coefficient ended on its bound: {places}. Raise coefficient_bound to free it.")
-    # V's scale is free, so its bound binds only where V cannot be made any smaller.
+    # V's scale is free, so its bound binds only where V cannot be made any smaller. `growth_rows @ v` is V
+    # over the squared distance from the equilibrium, at each point.
     if np.min(program.growth_rows @ v) <= program.min_growth * (1 + _ON_LYAPUNOV_BOUND_SHARE):
         messages.append(
             "A coefficient of V ended on its bound, with V as small as min_growth allows. "
             "Raise lyapunov_bound or lower min_growth to free it."
         )
+    # `dense` is the least-squares fit with the whole library. The loss at c = 0 is all there is to explain.
     squares, units = program.loss.squared, program.loss.units
     dense = (np.linalg.lstsq(squares.matrix * units, squares.target)[0] * units).reshape(c.shape)
     missed = (program.loss(c) - program.loss(dense)) / program.loss(0 * c)

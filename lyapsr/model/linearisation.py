@@ -1,4 +1,10 @@
-"""A model's linearisation, and how the uncertainty of its fitted numbers moves that."""
+"""A model's linearisation, and how the uncertainty of its fitted numbers moves that.
+
+`quantities.py` reads gains and time constants with their error bars from this. A `Family` is the set of
+models that the fit's error bars allow. Its `dynamics` have the fitted numbers as parameters, with the values
+`p`, and their `known` part is all of f. p[`columns`] are uncertain, with the covariance `root @ root.T`. So
+each column of `root` is a change of one standard error in an independent direction.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -34,6 +40,7 @@ class LinearModel:
 
     @property
     def A(self) -> Array:
+        """The slopes of f by the states, whose eigenvalues are the poles."""
         return self.slopes[: self.size, : self.size]
 
     def with_error_bars(self, family: Family, point: Array, *, is_at_rest: bool) -> "LinearModel":
@@ -43,6 +50,7 @@ class LinearModel:
             (*general.known, *general.outputs), (*general.variables, *general.parameters)
         )
         centre = np.append(point, family.p)
+        # Each row moves the numbers by one standard error. `pushes` are the changes of f that this causes.
         moves = np.zeros((len(family.columns), len(centre)))
         moves[:, count + family.columns] = family.root.T
         pushes = slopes(centre)[: self.size, count:] @ moves[:, count:].T
@@ -66,7 +74,10 @@ class LinearModel:
 
 
 def is_differentiable(expression: sympy.Expr, variables: States) -> bool:
-    """Whether lyapsr knows all of its symbols and functions. A model built by hand may have others."""
+    """Whether lyapsr knows all of its symbols and functions. A model built by hand may have others.
+
+    Such a model must still print, so its summary then leaves out the gains and time constants.
+    """
     functions = {node.func for node in expression.atoms(sympy.core.function.Application)}
     return expression.free_symbols <= set(variables) and functions <= {*FUNCTIONS, *EXTREMA}
 

@@ -1,4 +1,8 @@
-"""The result of a fit."""
+"""The result of a fit.
+
+`ModelText`, in `summary.py`, is the part of `Model` that prints it. It also supplies `_signals`, which are
+the outputs' names, `_output_bounds` and `_printed`.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -113,6 +117,7 @@ class Model(ModelText):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"parameters": {}} | state)
+        # A region from an older pickle may not hold the equations that it is about.
         name_equations(self.region, self.f)
         self.__post_init__()
 
@@ -452,6 +457,7 @@ class Model(ModelText):
         return fun
 
     def _how_to_pass_inputs(self, given: int) -> str:
+        """The message for a call of the function from `to_function` with the wrong number of inputs."""
         if not self.inputs:
             return "This model has no inputs. Call its function as fun(t, x)."
         return (
@@ -490,11 +496,13 @@ class Model(ModelText):
         storage.write(self._to_json(), path)
 
     def _to_json(self) -> bytes:
+        """The content of the model's file. Its alternatives are saved without regions, so none is proved."""
         others = () if self._runners_up is None else self._runners_up.unproved
         return storage.to_json(self._fields, [other._fields for other in others])
 
     @property
     def _fields(self) -> storage.ModelFields:
+        """What is saved of the model, in a plain tuple, since `storage` cannot import this class."""
         return storage.ModelFields(*(getattr(self, name) for name in storage.ModelFields._fields))
 
     def _proved_around_data(self) -> "Model":
@@ -515,6 +523,7 @@ class Model(ModelText):
 
     @property
     def _dynamics(self) -> Dynamics:
+        """The equations as the simulator takes them. All of f is their `known` part."""
         return Dynamics(self.states, self.f, inputs=self.inputs, outputs=self.outputs)
 
     @property
@@ -524,13 +533,16 @@ class Model(ModelText):
         return [export.Delayed(u, u, delay) for u, delay in pairs if delay]
 
     def _with_pade(self, order: int) -> export.PadeModel:
+        """The equations with a Padé approximant of this order for each dead time. Order 0 drops them."""
         return export.PadeModel(self._dynamics, self._delayed, order)
 
     @property
     def _extent(self) -> Array | None:
+        """Each state's `(low, high)` along the fitted trajectories, or None if the report has none."""
         return np.array(self.report.extent) if len(self.report.extent) == len(self.states) else None
 
     def _schedule(self, u: InputLike | None, t: Array) -> InputSchedule:
+        """A user's `u` at the times t, checked, and with the model's hold and dead times."""
         delays = np.array(self.delays or [0.0] * len(self.inputs))
         return InputSchedule.from_argument(
             u, t, self.inputs, self.report.input_labels, self.hold or "step", delays
@@ -628,6 +640,7 @@ class Model(ModelText):
         return point(self._in_order(x0), self.states, f"x0 ({', '.join(self.names)})")
 
     def _signals_in_order(self, y: Any) -> Any:
+        """A DataFrame or Series that bears the outputs' names or labels, in the outputs' order."""
         return by_name(y, self._signals, "y", self.labels) if hasattr(y, "axes") else y
 
     def _in_order(self, x: Any) -> Any:

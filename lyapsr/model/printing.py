@@ -70,6 +70,7 @@ class Equations:
         return {state: sympy.Symbol(symbol) for state, symbol in pairs if symbol != state.name}
 
     def _rates(self) -> list[tuple[sympy.Symbol, sympy.Expr]]:
+        """Each state with its right-hand side, under the short names, and in deviations if that helps."""
         short = self._short
         rates = in_deviations(
             [rate.xreplace(short) for rate in self.f],
@@ -83,11 +84,13 @@ class Equations:
         return [(sympy.Symbol(name), side.xreplace(self._short)) for name, side in sides]
 
     def _legend(self) -> list[str]:
+        """A line that says what the short names stand for, or no line if there are none."""
         pairs = [f"{short} is {state}" for state, short in self._short.items()]
         return [f"Here {', '.join(pairs)}."] if pairs else []
 
 
 def equation_lines(states: States, f: Sequence[sympy.Expr], V: sympy.Expr | None = None) -> list[str]:
+    """The lines of plain text for equations that belong to no `Model`, such as the demo's true system."""
     return Equations(states, f, V).lines()
 
 
@@ -150,6 +153,8 @@ def _broken(expression: sympy.Expr) -> str:
 
 
 class _Latex(LatexPrinter):
+    """SymPy's printer, with every digit of a float, and with x_dot as a dotted x. SymPy fixes the names."""
+
     def _print_Float(self, number: sympy.Float) -> str:
         mantissa, _, exponent = to_display(number).partition("e")
         return mantissa + (rf" \cdot 10^{{{int(exponent)}}}" if exponent else "")

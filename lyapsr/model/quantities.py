@@ -1,4 +1,9 @@
-"""What an engineer reads off a model: gains, time constants, frequencies, damping and dead times."""
+"""What an engineer reads off a model: gains, time constants, frequencies, damping and dead times.
+
+Each `model` here is a `Dynamics` with all of its numbers written in, so `model.known` is the whole of f.
+`model.variables` are its states and then its inputs. The error bars come from a `Family`, which has the same
+equations with the fitted numbers as parameters. Those at its `columns` have the covariance `root @ root.T`.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -84,6 +89,8 @@ def resting_state(model: Dynamics, near: Sequence[float], u: Sequence[float]) ->
     """`near` itself if the model rests there under the constant inputs u, or else an equilibrium next to it.
 
     Inputs that u leaves out are zero. Returns None if no equilibrium is found.
+
+    After a model or its file was edited, this tells whether its stored equilibrium still holds.
     """
     if not all(is_differentiable(rate, model.variables) for rate in model.known):
         return None
@@ -91,6 +98,11 @@ def resting_state(model: Dynamics, near: Sequence[float], u: Sequence[float]) ->
     inputs = np.pad(np.array(u, dtype=float), (0, len(model.inputs)))[: len(model.inputs)]
 
     def is_at_rest(x: Array) -> bool:
+        """Whether f at x is negligible beside what its linear terms contribute at the size of `near`.
+
+        The size is not that of x. Beside an equilibrium at the origin, f shrinks as fast as x does, and would
+        never count as small. And a root finder that ran far off would widen its own tolerance.
+        """
         point = np.append(x, inputs)
         sizes = np.nan_to_num(np.abs(slopes(point)), posinf=0) @ np.abs(np.append(near, inputs))
         return bool(np.all(np.abs(f(point)) <= _RESTING_SHARE * sizes))
@@ -136,6 +148,7 @@ class SmallSignalResponse:
 
     @cached_property
     def model(self) -> Dynamics:
+        """The equations of the `subject`, which is the `Model` that is being described."""
         return self.subject._dynamics
 
     @property
@@ -155,14 +168,17 @@ class SmallSignalResponse:
 
     @cached_property
     def _can_be_linearised(self) -> bool:
+        """Whether f and the outputs hold only symbols and functions that lyapsr can differentiate."""
         return all(is_differentiable(side, self.model.variables) for side in self._sides)
 
     @property
     def _sides(self) -> tuple[sympy.Expr, ...]:
+        """f and then the outputs. Their slopes by the states and the inputs are [[A, B], [C, D]]."""
         return (*self.model.known, *self.model.outputs)
 
     @cached_property
     def _is_linear(self) -> bool:
+        """Whether all slopes are constant, so that the quantities hold at every operating point."""
         rows = jacobian(self._sides, self.model.variables)
         return not any(slope.free_symbols for row in rows for slope in row)
 
@@ -221,6 +237,7 @@ class SmallSignalResponse:
         return f"the equilibrium {at_rest}" + (f", at the mean input {means}" if means else "")
 
     def _gains(self, linear: LinearModel) -> Iterator[Quantity]:
+        """The steady-state gain from each input to each output, with its error bar."""
         poles = nonzero_poles(linear.A)
         if not self.inputs or (poles.real >= 0).any():
             return  # A plant that does not settle has no steady state.
@@ -275,6 +292,7 @@ class SmallSignalResponse:
                 yield Quantity("Damping ratio", -pole.real / size + 0.0, damping_error)
 
     def _dead_times(self) -> Iterator[Quantity]:
+        """Each dead time that is not zero. Only one that was fitted has an error bar."""
         errors = np.full(len(self.inputs), np.nan)
         if (family := self._family) is not None:
             by_column = dict(zip(family.columns, np.linalg.norm(family.root, axis=1), strict=True))

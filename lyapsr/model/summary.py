@@ -2,6 +2,9 @@
 
 `ModelText` gathers the parts of a `Model`'s summary into a `Layout`, which renders them. The equations come
 from `printing`, the gains and time constants from `quantities`, and what is proved from `claims`.
+
+A region's `_wide_target` is the box that trajectories approach where they need not converge to one point, as
+under varying inputs. It is None where they converge to the equilibrium.
 """
 
 import html
@@ -49,6 +52,7 @@ class Layout:
     details: Sequence[str] = ()
 
     def text(self) -> str:
+        """The summary in paragraphs of plain text, for a terminal."""
         width = max((len(quantity.name) for quantity in self.quantities), default=0)
         table = [f"{quantity.name:<{width}}  {quantity_text(quantity)}" for quantity in self.quantities]
         paragraphs = [
@@ -76,6 +80,7 @@ class Layout:
         return f"<div>{''.join(parts)}</div>"
 
     def latex(self) -> str:
+        """The summary as one LaTeX environment, for viewers that show no Markdown."""
         table = [f"{quantity.name}: {quantity_text(quantity)}" for quantity in self.quantities]
         words = [*self.errors, *table, *self._conditions, *self.verdict, *self.warnings]
         for title, lines in self._appendices:
@@ -84,15 +89,18 @@ class Layout:
 
     @property
     def _conditions(self) -> list[str]:
+        """The conditions joined into one line, or no line if there are none."""
         return [" ".join(self.conditions)] if self.conditions else []
 
     @property
     def _appendices(self) -> list[tuple[str, Sequence[str]]]:
+        """The title and the lines of each closing section that has anything to say."""
         parts = [(_PROOF_TITLE, self.proof), (_DETAILS_TITLE, self.details)]
         return [(title, lines) for title, lines in parts if lines]
 
 
 def _table(quantities: Sequence[Quantity]) -> str:
+    """The quantities as an HTML table of names and values."""
     rows = []
     for quantity in quantities:
         cells = (quantity.name, quantity_text(quantity).replace("+/-", "±"))
@@ -136,11 +144,13 @@ class ModelText:
 
     @property
     def _output_bounds(self) -> Box | None:
+        """Each output's `(low, high)` in the proved target, or None where no target is proved."""
         region = self._proved_region
         return None if region is None else bounds_on_target(region, self.outputs)
 
     @property
     def _printed(self) -> printing.Equations:
+        """The equations for reading. An output that is just a state needs no line of its own."""
         measured = {
             name: y for name, y in zip(self._signals, self.outputs, strict=True) if y not in self.states
         }
@@ -169,6 +179,7 @@ class ModelText:
 
     @property
     def _response(self) -> SmallSignalResponse:
+        """The source of the gains and time constants. It prefers a proved equilibrium to the stored one."""
         region, equilibrium = self._proved_region, self._true_equilibrium
         if region is not None and region._wide_target is None and not self.inputs:
             equilibrium = region.equilibrium
@@ -180,6 +191,7 @@ class ModelText:
         )
 
     def _equilibrium_lines(self, region: Region | None) -> list[str]:
+        """A line with the proved equilibrium, or else with the model's own, if that still holds."""
         if region is not None and region._wide_target is None:
             return [f"Equilibrium: {region._shown_equilibrium}"]
         if self._true_equilibrium is None or self.equilibrium is None:
@@ -207,6 +219,7 @@ class ModelText:
 
     @property
     def _layout(self) -> Layout:
+        """All parts of the summary but the fit's details, which only the longer forms add."""
         response = self._response
         quantities = response.quantities()
         equations, long_V = self._printed.with_long_V_apart()
@@ -242,6 +255,7 @@ class ModelText:
 
 
 def _with_units(names: Sequence[str], labels: Sequence[str]) -> list[Signal]:
+    """Each signal with the unit in its label. Without a label for each, none gets a unit."""
     units = map(unit_of, labels) if len(labels) == len(names) else [""] * len(names)
     return [Signal(name, unit) for name, unit in zip(names, units, strict=True)]
 
