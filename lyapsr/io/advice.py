@@ -59,6 +59,7 @@ def reworded(message: str, spelling: Spelling) -> str:
     """The message with each mention of an argument in the front end's words. Quoted text stays as it is."""
 
     def respell(mention: re.Match[str]) -> str:
+        """The front end's words for one mention, or the mark that drops its sentence."""
         name = mention["keyword"] or mention["alone"] or mention["called"]
         if mention["of_system"]:
             name = "input_names" if mention["of_system"] == "inputs" else "outputs"
@@ -109,5 +110,6 @@ def _value(text: str | None) -> Any:
 
 
 def _without_unavailable(line: str) -> str:
+    """The line without the sentences that advise an argument which the front end does not offer."""
     sentences = re.split(r"(?<=\.) ", line)
     return " ".join(sentence for sentence in sentences if _UNAVAILABLE not in sentence)

@@ -55,7 +55,10 @@ def from_record(record: Any, kind: Any, place: str) -> Any:
 
 
 def _dataclass_from(record: dict[str, Any], kind: Any, place: str) -> Any:
-    """A field with a default may be left out, so that files from before it was added still load."""
+    """Build a dataclass from its entries, and refuse one that is unknown or missing.
+
+    A field with a default may be left out, so that files from before it was added still load.
+    """
     hints = get_type_hints(kind)
     if unknown := sorted(set(record) - set(hints)):
         raise InputError(f"{place} has the unknown entry {unknown[0][:_MAX_QUOTED_CHARACTERS]!r}.")

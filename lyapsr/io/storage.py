@@ -90,6 +90,7 @@ def to_json(model: ModelFields, alternatives: Sequence[ModelFields]) -> bytes:
 
 
 def _record(model: ModelFields) -> dict[str, Any]:
+    """One model as JSON values, with its expressions as text."""
     contents = _Contents(
         FORMAT,
         VERSION,
@@ -138,6 +139,7 @@ def read_claim(path: PathLike) -> Claim:
 
 
 def _alternative(contents: _Contents) -> ModelFields:
+    """Parse one of the saved models of other sizes, which must come without a region."""
     if contents.region is not None:
         raise InputError("An alternative has a region, although that is only proved when it is taken.")
     return _model(contents)
@@ -148,6 +150,7 @@ def _model(contents: _Contents) -> ModelFields:
     choice(contents.version, range(1, VERSION + 1), "version")
     states = make_states(contents.states)
     if contents.outputs:
+        # The order is the number of states for each output.
         orders = [math.ceil(len(states) / len(contents.outputs))]
     else:
         # Format 1 has no outputs: they are the states, or the first half of them.
@@ -190,6 +193,7 @@ def _model(contents: _Contents) -> ModelFields:
 
 
 def _inputs(contents: _Contents, states: tuple[sympy.Symbol, ...]) -> tuple[sympy.Symbol, ...]:
+    """The inputs' symbols, once the hold, the dead times and the report are seen to agree with them."""
     inputs = make_states(contents.inputs, what="signal") if contents.inputs else ()
     choice(contents.hold, HOLDS if inputs else [None], "hold")
     if set(inputs) & set(states):
@@ -228,6 +232,7 @@ def _check_report(report: Report, states: int, outputs: int) -> None:
 
 
 def _check_covariance(joint: Covariance, what: str) -> None:
+    """Check that the matrix is square, with a distinct name and a value for each of its rows."""
     sizes = {len(set(joint.names)), *map(len, (joint.names, joint.values, joint.matrix, *joint.matrix))}
     if len(sizes) > 1:
         raise InputError(f"{what} must hold a name, a value, a row and a column for each number.")
@@ -235,6 +240,7 @@ def _check_covariance(joint: Covariance, what: str) -> None:
 
 
 def _check_noise(noise: NoiseModel, states: int) -> None:
+    """Check that each part of the noise is of a known kind, and acts on a state or signal that exists."""
     # Only the models of `fit` have a noise model, so the paper's path never loads this.
     from ..fitting.reporting.uncertainty import SAVED_KINDS
 
@@ -243,6 +249,8 @@ def _check_noise(noise: NoiseModel, states: int) -> None:
         positive(blur, "Each of report.noise_model.blur", zero=True)
     for part in noise.parts:
         kind = SAVED_KINDS[choice(part.kind, list(SAVED_KINDS), "The kind of a part of report.noise_model")]
+        # A load drives a state. Any other part is added to a signal, and `blur` has an entry for each of
+        # those.
         choice(part.target, range(states if kind.is_load else len(noise.blur)), f"The target of {part.kind}")
         for name in ("variance", "rate", "frequency"):
             positive(getattr(part, name), f"The {name} of {part.kind}", zero=name not in kind.fitted)
@@ -254,17 +262,19 @@ def _unrounded(in_floats: sympy.Expr, spelled: sympy.Expr) -> sympy.Expr:
 
 
 def _checksum(record: dict[str, Any]) -> str:
-    """This tells an edit from a change of layout. No proof rests on it."""
+    """A digest of the entries, which an edit changes and a new layout does not. No proof rests on it."""
     return hashlib.sha256(json.dumps(record, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def _path(path: object) -> Path:
+    """The user's file name as a path, with ~ for the home folder."""
     if not isinstance(path, str | os.PathLike) or "\0" in os.fspath(path):
         raise InputError(f"path must be the name of a file, not {path!r}.")
     return Path(path).expanduser()
 
 
 def _read(path: Path) -> Any:
+    """The JSON value in a file. One that is too large is refused before it is parsed."""
     try:
         with path.open("rb") as file:
             raw = file.read(MAX_MODEL_BYTES + 1)
@@ -281,14 +291,17 @@ def _read(path: Path) -> Any:
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    """Of two entries with one name, a person would read the first and the program the last."""
+    """A JSON object as a dict, unless it has a name twice.
+
+    Of two entries with one name, a person would read the first and the program the last.
+    """
     if len(record := dict(pairs)) < len(pairs):
         raise ValueError("an entry is given twice")
     return record
 
 
 def write(content: bytes, path: PathLike) -> None:
-    """The file is replaced whole or not at all."""
+    """Write a draft beside the file and then rename it, so that the file is replaced whole or not at all."""
     target = _path(path).resolve()
     if target.exists() and not target.is_file():
         raise InputError(f"{path} is a folder or a device. Name a file.")

@@ -1,4 +1,8 @@
-"""Arguments of `fit` as people type them, on the command line or in a panel. None of it is run as code."""
+"""Arguments of `fit` as people type them, on the command line or in a panel. None of it is run as code.
+
+Each function turns the text of one option into the value that `fit` takes. An argument named `what` is what
+an error message calls that text.
+"""
 
 import re
 from collections.abc import Sequence
@@ -57,7 +61,7 @@ def _may_have_decimal_commas(text: str) -> bool:
 
 
 def ranges(ends: Sequence[float]) -> list[tuple[float, float]]:
-    """A `(low, high)` for each two numbers."""
+    """The box of `stable_on`, with a `(low, high)` for each two numbers."""
     if len(ends) % 2:
         raise InputError(f"stable_on needs a low and a high end for each range, and has {len(ends)} numbers.")
     return list(zip(ends[::2], ends[1::2], strict=True))
@@ -140,4 +144,5 @@ def _parameters(text: str) -> dict[str, float | tuple[float, ...]]:
 
 
 def _shown(text: str) -> str:
+    """The user's text in quotes, cut to a length that suits an error message."""
     return repr(text.strip()[:_SHOWN_CHARACTERS])

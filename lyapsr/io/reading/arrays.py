@@ -51,10 +51,12 @@ class _Variable:
 
     @property
     def name(self) -> str:
+        """What the user calls it: a channel's own name, or else its path."""
         return self.channel_name or self.path
 
     @property
     def lengths(self) -> tuple[int, ...]:
+        """The number of samples in each run. Variables that agree in these can be one record."""
         return tuple(map(len, self.runs))
 
     @property
@@ -63,17 +65,21 @@ class _Variable:
 
     @property
     def is_flag(self) -> bool:
+        """Whether it holds booleans, such as the position of a switch."""
         return self.runs[0].dtype.kind == "b"
 
     @property
     def is_time(self) -> bool:
+        """Whether the layout or its name clearly makes it a time."""
         return self.is_time_axis or names_time(self.name.split(".")[-1])
 
     @property
     def may_be_time(self) -> bool:
+        """Whether it is a time axis, or a vector whose name could mean a time, as T could."""
         return self.is_time_axis or (self.is_vector and may_name_time(self.name.split(".")[-1]))
 
     def columns(self, run: int) -> list[Column]:
+        """Its columns in one run. A channel also answers to its path, with or without its position."""
         aliases = () if self.index is None else (self.path, f"{self.path}[{self.index}]")
         cells = self.runs[run].T
         if self.channel_name and len(cells) == 1:
@@ -161,11 +167,13 @@ def _names_in(record: list[_Variable], wanted: tuple[str, ...]) -> set[str]:
 
 
 def _could_time_record(signal: _Variable) -> bool:
+    """Whether a variable could be the time of a record: by its name, or because it rises throughout."""
     values = signal.runs[0]
     return signal.may_be_time or (signal.is_vector and bool((values[1:] > values[:-1]).all()))
 
 
 def _description(signal: _Variable) -> str:
+    """A variable's name and size, for the error that asks the user to choose among them."""
     runs = "1 run" if len(signal.runs) == 1 else f"{len(signal.runs)} runs"
     samples, columns = signal.runs[0].shape
     return f"{quoted(signal.name)}: {runs} of {samples:,} x {columns}"
@@ -326,6 +334,7 @@ def _text(element: np.void, names: tuple[str, ...]) -> str:
 
 
 def _has_samples(runs: Matrices) -> bool:
+    """Whether some run is long enough to be a signal. Shorter arrays are parameters or settings."""
     return any(len(run) >= MIN_SAMPLES for run in runs)
 
 
@@ -388,9 +397,13 @@ def _are_times_and_states(cells: Matrices) -> bool:
 
 
 def load_numpy(path: Path, source: str) -> dict[str, object]:
-    """The arrays of an .npz file by name, or the array of an .npy file under an empty name."""
+    """The arrays of an .npz file by name, or the array of an .npy file under an empty name.
+
+    `read.py` has already limited the size of the file, and that to which an .npz archive unpacks.
+    """
 
     def load(file: IO[bytes]) -> np.ndarray:
+        """Read one array. Its header is read first, so that pickled objects get a clear refusal."""
         is_version_1 = npy.read_magic(file) == (1, 0)
         _, _, dtype = npy.read_array_header_1_0(file) if is_version_1 else npy.read_array_header_2_0(file)
         if dtype.hasobject:
@@ -429,6 +442,10 @@ def load_matlab(path: Path, source: str) -> dict[str, object]:
 
 
 def _unpacked_bytes(part: BinaryIO) -> int:
+    """Estimate from their shapes alone how much memory the variables would take as doubles.
+
+    A compressed file can be far smaller than that, so its own size is no limit.
+    """
     try:
         return sum(_BYTES_PER_NUMBER * math.prod(shape) for _, shape, _ in matlab.whosmat(part))
     except TypeError:  # A string, datetime or table is an object, which has no shape.
@@ -476,6 +493,7 @@ def _hdf5_value(node: "h5py.Group | h5py.Dataset") -> object:
 
 
 def _hdf5_structure(group: "h5py.Group") -> np.ndarray | None:
+    """A MATLAB structure in the form that SciPy's `loadmat` gives, or None if it has no fields."""
     fields = _hdf5_members(group)
     if not fields:
         return None

@@ -1,4 +1,9 @@
-"""Which columns are the states and the inputs, what they are called, and how those of two runs match."""
+"""Which columns are the states and the inputs, what they are called, and how those of two runs match.
+
+A key is a column's name or position, as the user gives it, and `table.find` turns it into positions. A
+column's `variable` is the MATLAB or NumPy array that it comes from, and its `kind` is what most of its cells
+hold.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -17,6 +22,7 @@ from .times import is_clock_or_index
 
 
 def chosen_inputs(table: Table, keys: Sequence[Key], time: list[int]) -> list[int]:
+    """The positions of the columns that the user named in `inputs=`."""
     positions = _chosen(table, keys, time, [], "an input")
     if len(positions) > MAX_STATES:
         raise table.column_error(
@@ -26,6 +32,7 @@ def chosen_inputs(table: Table, keys: Sequence[Key], time: list[int]) -> list[in
 
 
 def chosen_states(table: Table, keys: Sequence[Key], time: list[int], inputs: list[int]) -> list[int]:
+    """The positions of the columns that the user named in `columns=`."""
     positions = _chosen(table, keys, time, inputs, "a state")
     _check_state_count(table, positions)
     return positions
@@ -119,6 +126,7 @@ def _why_no_state(table: Table, position: int, time: list[int], options: Options
 
 
 def _check_state_count(table: Table, positions: list[int]) -> None:
+    """Refuse a choice of no states, or of more than lyapsr can take."""
     if not positions:
         raise table.column_error("No column of measurements is left beside the time. Choose with columns=.")
     if len(positions) > MAX_STATES:
@@ -222,6 +230,7 @@ def values_in_unit_of(
 
 
 def _name_without_unit(label: str) -> str:
+    """A label as it is compared between runs in different units. Brackets that hold no unit stay."""
     return caseless(without_unit(label) or label) if is_unit(stated_unit(label)) else caseless(label)
 
 

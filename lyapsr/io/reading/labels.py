@@ -94,6 +94,7 @@ def normalized(text: str) -> str:
 
 
 def caseless(text: str) -> str:
+    """The form in which names are compared where neither capitals nor spacing should matter."""
     return normalized(text).casefold()
 
 
@@ -136,6 +137,7 @@ def stated_unit(label: str) -> str:
 
 
 def is_unit(text: str) -> bool:
+    """Whether the text reads as a unit. This tells a row of units from names, and '(V)' from a remark."""
     return bool(_UNIT.fullmatch(normalized(text)) or time_unit_named(text))
 
 

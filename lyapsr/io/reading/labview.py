@@ -2,6 +2,9 @@
 
 Both formats define the time of each sample, so no channel is guessed to be the time. The rules for .lvm
 follow NI's "Specification for the LabVIEW Measurement File (.lvm)".
+
+A table's `sampling` is its stated time step, and `format_defines_time` keeps `times.py` from guessing.
+`options.wanted` holds the names that the user asked for.
 """
 
 import datetime
@@ -101,6 +104,7 @@ def _clock_channel(table: Table) -> int | None:
 
 
 def _note_unused_clock(table: Table, clock: int, options: Options) -> None:
+    """Tell the user that a channel looks like the time and was passed over, unless they chose the time."""
     if options.time is None and options.step is None:
         table.notes.append(
             f"Took the times that the file states, and not those in {table.title(clock)}. Choose that with "
@@ -113,6 +117,8 @@ def _note_unused_clock(table: Table, clock: int, options: Options) -> None:
 
 @dataclass
 class _Segment:
+    """One header of an .lvm file, with the samples that follow it."""
+
     tags: dict[str, list[str]]  # The cells of each row of its header, by the first of them in lower case.
     names: list[
         str
@@ -134,6 +140,7 @@ class _Segment:
 
     @property
     def labels(self) -> list[str]:
+        """Each column's name, with the unit that the header gives it."""
         return [labelled(name, self.text("y_unit_label", i)) for i, name in enumerate(self.names)]
 
     def text(self, tag: str, column: int = 1) -> str:
@@ -421,6 +428,7 @@ def _join_segments(
 
 
 def _rows_of(table: Table, rows: slice) -> Table:
+    """These rows as a table for one run, with its own copy of the notes."""
     columns = [Column(column.label, column.cells[rows]) for column in table.columns]
     return replace(table, columns=columns, rows=table.rows[rows], notes=[*table.notes])
 
@@ -476,6 +484,7 @@ def read_tdms(path: Path, source: str, options: Options) -> list[Table]:
 
 
 def _label(channel: "TdmsChannel") -> str:
+    """A channel's name, with the unit that its properties give it."""
     return labelled(channel.name, str(channel.properties.get("unit_string") or ""))
 
 

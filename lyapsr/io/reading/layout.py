@@ -2,6 +2,8 @@
 
 Above the samples stand titles, an instrument's settings, and a header with names and units. Below them
 stand totals and remarks. Some oscilloscopes also list their settings beside the first samples.
+
+The readers of text files and of workbooks share this. They call `find_block`, and then `read_margins`.
 """
 
 import re
@@ -139,6 +141,7 @@ def _first_sample(rows: list[list[CellKind]], columns: tuple[int, ...]) -> int:
 
 
 def _in_columns(kinds: list[CellKind], columns: tuple[int, ...]) -> list[CellKind]:
+    """The kinds of a row's cells in these columns. A row that ends early is blank there."""
     return [kinds[i] if i < len(kinds) else CellKind.BLANK for i in columns]
 
 
@@ -289,6 +292,7 @@ def _with_run_names(labels: list[str], row_above: Cells) -> list[str] | None:
 
 
 def _are_units(cells: Cells) -> bool:
+    """Whether a row holds nothing but units, as the one below the names often does."""
     return all(is_unit(cell) for cell in cells if cell.strip())
 
 
@@ -351,6 +355,7 @@ def _find_settings(row: RowGetter, block: Block) -> tuple[list[int], list[str]]:
         return cell_text(row(i)[column]) if 0 <= column < len(row(i)) else ""
 
     def filled_rows(column: int) -> set[int]:
+        """Those of the inspected rows of samples in which this column holds anything."""
         return {i for i in (*range(block.first, top_rows.stop), *lower_rows) if cell(i, column)}
 
     rows_above = [i for i in range(top_rows.start, block.first) if _has_text(row(i))]

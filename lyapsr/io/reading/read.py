@@ -209,6 +209,7 @@ def _listed(value: _Item | Iterable[_Item]) -> list[_Item]:
 
 
 def _paths(path: PathLike | Iterable[PathLike]) -> list[PathLike]:
+    """The argument `path` as a list of file names. Anything else is refused."""
     is_open_file = hasattr(path, "read")  # Its lines would pass for a list of names.
     paths: list[PathLike] = [] if is_open_file else _listed(path)
     if not paths or not all(isinstance(entry, str | os.PathLike) for entry in paths):
@@ -217,12 +218,14 @@ def _paths(path: PathLike | Iterable[PathLike]) -> list[PathLike]:
 
 
 def _can_delimit(delimiter: object) -> bool:
+    """Whether this is one ASCII character that is no letter, digit, quotation mark, line break or NUL."""
     if not isinstance(delimiter, str) or len(delimiter) != 1:
         return False
     return delimiter.isascii() and not delimiter.isalnum() and delimiter not in '"\r\n\0'
 
 
 def _picked(found: list[tuple[Table, Run]], picks: list[int]) -> list[tuple[Table, Run]]:
+    """The runs that the user chose with `runs=`, in the order given."""
     if not picks or not all(isinstance(i, Integral) and -len(found) <= int(i) < len(found) for i in picks):
         raise InputError(f"runs must be positions from 0 to {len(found) - 1}, not {picks}.")
     return [found[i] for i in picks]
@@ -254,6 +257,7 @@ def read_tables(path: PathLike, options: Options) -> list[Table]:
 
 
 def _read_any_format(path: Path, source: str, options: Options) -> list[Table]:
+    """Tell the format from the file's first bytes, and call its reader. What is not binary is text."""
     check_bytes(path.stat().st_size, f"{source} has")
     if not path.is_file():
         raise InputError(f"{source} is a folder or a device. Name a file, or a list of files.")
@@ -280,7 +284,10 @@ def _read_any_format(path: Path, source: str, options: Options) -> list[Table]:
 
 
 def _read_binary(path: Path, head: bytes, source: str, options: Options) -> list[Table]:
-    """Some readers are imported only here, since their libraries are slow to load."""
+    """Call the reader of the format that `head` shows. An archive's unpacked size is checked first.
+
+    Some readers are imported only here, since their libraries are slow to load.
+    """
     if head.startswith(_TDMS):
         return read_tdms(path, source, options)
     if head.startswith(_XLS):
@@ -311,6 +318,7 @@ def _read_binary(path: Path, head: bytes, source: str, options: Options) -> list
 def _select(
     table: Table, state_keys: list[Key] | None, input_keys: list[Key], options: Options
 ) -> _Selection:
+    """Give a table's columns their roles: first the time, then the inputs, and then the states."""
     times = read_times(without_inputs(table, input_keys) if options.time is None else table, options)
     inputs = chosen_inputs(table, input_keys, times.columns)
     if state_keys is None:

@@ -1,4 +1,8 @@
-"""The runs in a table. They may stand side by side or below each other, and their times must come to rise."""
+"""The runs in a table. They may stand side by side or below each other, and their times must come to rise.
+
+A column's `variable` is the MATLAB or NumPy array that it comes from, and its `filled` marks the cells that
+hold anything. `table.place` names rows for a message, by their numbers in the file.
+"""
 
 import re
 from collections import Counter
@@ -29,6 +33,8 @@ _CHANNEL_NAME = re.compile(r"(ch|channel|kanal|sensor|probe|input|ai|c)[ _#]*([0
 
 
 class Run(NamedTuple):
+    """The samples of one experiment."""
+
     t: Array
     values: Array  # A column for each state, and then for each input.
 

@@ -1,4 +1,8 @@
-"""Tables in xlsx and xls workbooks. Formulas are not worked out: their stored results are read."""
+"""Tables in xlsx and xls workbooks. Formulas are not worked out: their stored results are read.
+
+`layout.py` finds the block of samples on a sheet, and the margins, which are the header and an instrument's
+settings around it.
+"""
 
 import datetime
 import io
@@ -38,6 +42,7 @@ _MAX_EXACT_INTEGER = 2**53  # Above it, a float cannot hold every whole number.
 
 
 def read_xlsx(path: Path, source: str, options: Options) -> Table:
+    """The table of samples in a workbook of Excel 2007 or later."""
     with path.open("rb") as file, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # They concern styles and extensions, which are not read.
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
@@ -54,6 +59,7 @@ def read_xlsx(path: Path, source: str, options: Options) -> Table:
 
 
 def read_xls(path: Path, source: str, options: Options) -> Table:
+    """The table of samples in a workbook of the older, binary format. It needs the optional xlrd."""
     import xlrd
 
     try:
@@ -65,6 +71,7 @@ def read_xls(path: Path, source: str, options: Options) -> Table:
     epoch = MAC_EPOCH if book.datemode else WINDOWS_EPOCH
 
     def convert(cell: xlrd.sheet.Cell) -> float | str:
+        """One of xlrd's cells as a number or as text, in the form that an xlsx file gives."""
         if cell.ctype == xlrd.XL_CELL_ERROR:  # Errors and booleans are stored as small whole numbers.
             return "#N/A"
         if cell.ctype == xlrd.XL_CELL_BOOLEAN:

@@ -1,4 +1,9 @@
-"""The form to which every file is brought: a table of labelled columns, whose cells become numbers."""
+"""The form to which every file is brought: a table of labelled columns, whose cells become numbers.
+
+Names are compared in three spellings, the strictest first: as written; `normalized`, which evens out spaces
+and Unicode's variants of a character; and `caseless`, which also ignores capitals. So 'T' and 't' can name
+two columns, and 'time' still finds 'Time'.
+"""
 
 import contextlib
 import re
@@ -130,6 +135,7 @@ class Column:
         return np.asarray((self.cells == self.cells) & (self.cells != ""))
 
     def equals(self, other: "Column") -> bool:
+        """Whether both hold the same cells, as a time column and its copy do. Gaps in both count as equal."""
         rows = self.filled | other.filled
         return np.array_equal(self.cells[rows], other.cells[rows])
 
@@ -175,6 +181,7 @@ class Table:
         return places(self.row_word, self.rows[np.atleast_1d(rows)])
 
     def error(self, problem: str) -> InputError:
+        """An error that opens with the file's name, since several files may be read at once."""
         return InputError(f"{self.source}: {problem}")
 
     def column_error(self, problem: str) -> InputError:
@@ -211,6 +218,10 @@ class Table:
         return self._of_variable(name) or self._labelled(name)
 
     def _of_variable(self, name: str) -> list[int]:
+        """The positions of all columns of the MATLAB or NumPy array with this name or alias.
+
+        This lets one name choose a whole matrix of states. The strictest spelling that finds any counts.
+        """
         for spelling in (str, normalized, caseless):
             found = [
                 i
@@ -321,6 +332,7 @@ def is_missing(text: str) -> bool:
 
 
 def kind_of(cell: object) -> CellKind:
+    """What one cell holds. The readers tell samples from headers and remarks by this."""
     if not isinstance(cell, str):
         return CellKind.NUMBER if cell == cell else CellKind.BLANK  # NaN differs from itself.
     text = cell_text(cell)
@@ -408,6 +420,11 @@ def flag_meanings(column: Column) -> str:
 
 
 def _parse_column(table: Table, position: int, options: Options) -> tuple[Array, str]:
+    """Convert a column of text to numbers, and return them with the unit that is typed in its cells.
+
+    A cell such as 1,500 has a value only once the decimal mark is known. So such cells are collected first,
+    and converted when the whole column has been seen.
+    """
     column = table.columns[position]
     values = np.full(len(column.cells), np.nan)
     markers = {cell_text(marker).casefold() for marker in options.missing}

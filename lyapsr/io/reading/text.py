@@ -1,4 +1,8 @@
-"""Tables in text files, such as CSV: their encoding, their delimiter, and their cells."""
+"""Tables in text files, such as CSV: their encoding, their delimiter, and their cells.
+
+`layout.py` finds the `Block`, which is the rows of samples, and the margins, which are the header and an
+instrument's settings around them. `probe` picks a few hundred rows that stand for all.
+"""
 
 import codecs
 import csv
@@ -75,6 +79,7 @@ def read_text(lines: list[str], source: str, options: Options, notes: list[str])
 
     @cache
     def sample_cells(i: int) -> Cells:
+        """The cells of line i if it is read as a sample. A comment has none."""
         return [] if _COMMENT.match(lines[i]) else split_line(lines[i], delimiter)
 
     block = find_block(sample_cells, len(lines))
@@ -86,6 +91,7 @@ def read_text(lines: list[str], source: str, options: Options, notes: list[str])
 
     @cache
     def margin_cells(i: int) -> Cells:
+        """The cells of line i if it is read as a header, which may be split in other ways."""
         return _split_like_sample(lines[i], delimiter, first_sample)
 
     margins = read_margins(margin_cells, len(lines), block, "line")
@@ -318,6 +324,7 @@ def _sample_lines(
     padding = f' \t"{delimiter}'
 
     def is_remark(line: str) -> bool:
+        """Whether a line among the samples repeats a heading, is a comment, or only names a run."""
         if line in headings:
             return True
         if line[:1].isdigit():  # Nearly all lines end here, which saves time.

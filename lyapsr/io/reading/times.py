@@ -2,6 +2,10 @@
 
 It comes from the user's options, or else from what the file's format defines. Only where both are silent is
 the time column guessed, from labels and values.
+
+A table's `sampling` is the time step that its file states, if any. `format_defines_time` says that the format
+fixes the time, as `time_column` or else by that step. A column's `variable` is the MATLAB or NumPy array that
+it comes from, and is empty for other files.
 """
 
 import datetime
@@ -63,6 +67,8 @@ _REMEDY = "Choose the time column with time=, or give the time between samples w
 
 
 class Times(NamedTuple):
+    """The times of a table's rows, and where they came from."""
+
     seconds: Array  # One for each row, and NaN where a row has none.
     columns: list[int]  # The columns that they came from.
     from_timestamps: bool = False
@@ -70,6 +76,7 @@ class Times(NamedTuple):
 
 
 def read_times(table: Table, options: Options) -> Times:
+    """The time of each row: from `step=`, or else from the time column, or else from the file's own step."""
     row_numbers = np.arange(len(table.rows), dtype=float)
     if options.step is not None:
         seconds = row_numbers * options.step * SECONDS_PER_UNIT[options.time_unit or "s"]
@@ -234,6 +241,7 @@ def _are_whole(values: Array) -> bool:
 
 
 def _usual_step(values: Array) -> float:
+    """The median size of the steps, which a few pauses or restarts do not move."""
     return float(np.median(np.abs(np.diff(values))))
 
 
@@ -286,6 +294,7 @@ def _is_sample_counter(table: Table, position: int, options: Options) -> bool:
 
 
 def _from_sampling(table: Table, sampling: Sampling, sample_numbers: Array, options: Options) -> Array:
+    """The seconds at which these samples were taken, by the step that the file states. A note says so."""
     unit = options.time_unit or sampling.unit
     table.notes.append(f"Took the stored time step, {sampling.step:g} {unit}.")
     return (sampling.origin + sample_numbers * sampling.step) * SECONDS_PER_UNIT[unit]
@@ -337,6 +346,7 @@ def _resolution(readings: Array, float_error: float) -> float:
 
 
 def _from_numbers(table: Table, position: int, options: Options) -> Times:
+    """The times in a column of numbers. They become seconds if their unit is known, and otherwise stay."""
     column, title = table.columns[position], table.title(position)
     values, unit_in_cells = column_values(table, position, options)
     finite = values[np.isfinite(values)]
@@ -429,6 +439,7 @@ def _may_be_serial_days(values: Array, label: str) -> bool:
     step = _usual_step(values)
     seconds = step * SECONDS_PER_DAY
     is_round_if_days = abs(seconds - round(seconds)) < _SERIAL_DAY_ERROR_SECONDS
+    # A step that needs no more than four decimals was probably chosen in its own unit.
     is_round_itself = round(step, 8) == round(step, 4)
     return (is_round_if_days and not is_round_itself) or re.search("dat|stamp", caseless(label)) is not None
 
