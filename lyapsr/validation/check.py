@@ -1,4 +1,10 @@
-"""`Model.validate` and its result."""
+"""`Model.validate` and its result.
+
+A `Subject` is a `Model`, as far as this package needs one. A `Family` is its equations with the covariance of
+their fitted numbers, of which those at `columns` are uncertain. A `Record` is the data as the Kalman filter
+takes them. A simulated run's `used` rows are those that were fitted, or else those that set its initial
+state.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -79,6 +85,7 @@ class Validation:
         return "\n".join([lead, *self._verdict(), *(f"Note: {note}" for note in self.notes)])
 
     def _verdict(self) -> list[str]:
+        """The lines after the error: that of the best linear model, whether it passed, and any findings."""
         linear = f"The best linear model, fitted to this record: {self._for_each_signal(self.linear_error)}"
         rate = f"The tests are set for {FALSE_ALARM_RATE:.0%} of false alarms."
         if self.passed:
@@ -87,6 +94,7 @@ class Validation:
         return [linear, f"Not passed. {rate}", *(f"  {finding}" for finding in self.findings)]
 
     def _for_each_signal(self, errors: Sequence[float]) -> str:
+        """The errors as percentages, with the signals' names where there are several."""
         shown = ["unknown" if np.isnan(error) else percentage(error) for error in errors]
         if len(shown) == 1:
             return shown[0]
@@ -114,6 +122,7 @@ def validate(model: Subject, data: Data, samples: int | None) -> Validation:
     findings, correlations = [_LOST], None
     if found is not None:
         outcomes, correlations = examine(found)
+        # The tests share the rate of false alarms equally (Bonferroni's rule).
         failed = [each for each in outcomes if each.p_value < FALSE_ALARM_RATE / len(outcomes)]
         findings = [_finding(outcome, data.names) for outcome in failed]
         if (cleaned := without_outliers(data, record, found.structure.is_outlier)) is not data:

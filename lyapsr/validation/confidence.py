@@ -1,6 +1,9 @@
 """The models that a fit's error bars allow, and the confidence band of their responses.
 
 A `Family` is one `Dynamics` whose parameters are the fitted numbers, together with their covariance.
+
+`Model.validate`, `Model.band` and the error bars of the summary all start from it. These equations have no
+library terms, so their `known` part is all of f. A `Subject` is a `Model`, as far as this package needs one.
 """
 
 import math
@@ -164,9 +167,11 @@ def _describes(family: Family, model: Subject) -> bool:
     sides = numeric((*general.known, *general.outputs), (*general.variables, *general.parameters))
 
     def at(p: Array) -> Array:
+        """Return the family's f and outputs at the points, for the numbers p."""
         return sides(np.hstack([points, np.tile(p, (len(points), 1))]))
 
     def size(values: Sequence[Array]) -> Array:
+        """Return the root of the sum of squares over all arrays and points, for each equation and output."""
         return np.sqrt(np.nansum(np.square(values), axis=(0, 1)))
 
     centre, stated = at(family.p), numeric((*own.known, *own.outputs), own.variables)(points)

@@ -43,7 +43,12 @@ class Response(NamedTuple):
 
 
 class Subject(Protocol):
-    """What this package needs of a `Model`, which is built on it and so cannot be imported here."""
+    """What this package needs of a `Model`, which is built on it and so cannot be imported here.
+
+    `_signals` are the outputs' names, and `labels` their headers in the fitted file. `_dynamics` has the
+    equations, with all of f as its `known` part. `_extent` is each state's `(low, high)` in the fit.
+    `_respond` simulates without warning, and `_inputs_of` gives each run's inputs in the model's order.
+    """
 
     @property
     def report(self) -> Report: ...
@@ -266,7 +271,11 @@ def _simulated(
 
 
 def periods(model: Subject, t: Array, rows: Indices) -> list[Indices]:
-    """Split these rows into stretches of about 2π over the size of the model's slowest pole."""
+    """Split these rows into stretches of about 2π over the size of the model's slowest pole.
+
+    A stretch is long enough to show every mode, and so to set a state. A prediction takes its initial state
+    from the first stretch. A plot simulates anew each stretch on which the free simulation has drifted.
+    """
     dynamics, extent = model._dynamics, model._extent
     states, inputs = len(dynamics.states), model.report.input_means or np.zeros(len(dynamics.inputs))
     centre = model.equilibrium or (np.zeros(states) if extent is None else extent.mean(axis=1))

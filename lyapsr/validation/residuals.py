@@ -3,6 +3,11 @@
 Each run has an initial state, offsets, drifts and hums of its own, so these are estimated. The model's
 numbers may move as far as their error bars make likely. If the model is right, what is left is white noise.
 `TrialTerms` then asks whether a term that the model lacks would explain it.
+
+A `Family` is the model's equations with their fitted numbers `p`. Those at its `columns` have the covariance
+`root @ root.T`, and its `numbers` turns deviations in standard errors into a p. A `Structure` is all that the
+filter needs: equations, numbers, initial states, disturbances and the record. Its `but` makes a changed copy.
+A load is a disturbance that drives a state, and is not added to a signal.
 """
 
 import itertools
@@ -110,7 +115,10 @@ def residuals(
 
 
 def suits(noise: NoiseModel | None, dynamics: Dynamics) -> bool:
-    """True if each part of the noise acts on a signal or a state that these equations still have."""
+    """True if each part of the noise acts on a signal or a state that these equations still have.
+
+    A model may have been changed since its fit. Its saved noise is then of no use for the tests.
+    """
     if noise is None or len(noise.blur) != len(dynamics.outputs):
         return False
     disturbed_states = ModelSet(dynamics, np.empty(0), 1.0).disturbed_states
@@ -187,6 +195,7 @@ def _step_under_prior(family: Family, regression: Regression) -> Array:
 
 def _deviations(family: Family, p: Array) -> Array:
     """Return the deviations for which `family.numbers` gives this p."""
+    # Each row is divided by its standard error, since their sizes differ vastly. 1e-300 only avoids 0/0.
     units = np.linalg.norm(family.root, axis=1) + 1e-300
     return np.asarray(
         np.linalg.lstsq(family.root / units[:, None], (p - family.p)[family.columns] / units)[0]

@@ -1,4 +1,7 @@
-"""A record that is read to check a model, compared with the record that was fitted."""
+"""A record that is read to check a model, compared with the record that was fitted.
+
+The command line and the panel use this, since they still hold the fitted data, which a `Model` does not keep.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -43,6 +46,7 @@ def doubts(model: Subject, fitted: Data, data: Data) -> Iterator[str]:
             _, rows, own_rows = np.intersect1d(t, own_t, return_indices=True)
             if len(rows) >= MIN_SAMPLES and np.array_equal(x[rows], own_x[own_rows], equal_nan=True):
                 yield "Some of these samples were fitted, which flatters the model. Crop them with start=."
+    # `report.fitted` has the first and the last time that the fit used of each run.
     waited = any(first > t[0] for (first, _), t in zip(model.report.fitted, fitted.t, strict=False))
     if waited and not (fitted.u or data.has_start):
         yield "The fitted record began before its release. If this one does too, give its release as start=."

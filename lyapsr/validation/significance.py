@@ -4,6 +4,11 @@ Most are score tests in Breusch and Godfrey's form. The errors are regressed on 
 each error was made, such as earlier errors and inputs. If the model is right, these explain no more than
 chance does, under feedback too. The initial states, and the model's numbers under their prior, are columns of
 every regression, so that their errors are not held against the model.
+
+The errors are the Kalman filter's innovations, whitened by dividing each by its standard deviation.
+`innovations.table` holds their negatives, and then the derivatives of those by the initial state and by the
+model's numbers. The covariance of those numbers is `family.root @ family.root.T`. A segment is a stretch of a
+run that has an initial state of its own. The 1e-300 in some divisors only avoids 0/0.
 """
 
 import itertools
@@ -256,4 +261,5 @@ def _basis(columns: Array, *, is_scaled: bool = False) -> Array:
     if not is_scaled:
         columns = columns / (np.linalg.norm(columns, axis=0) + 1e-300)
     axes, sizes, _ = np.linalg.svd(columns, full_matrices=False)
+    # The columns have a length of 1 at most, and the filter's derivatives are exact only to this share.
     return np.asarray(axes[:, sizes > SENSITIVITY_ERROR])
