@@ -1,4 +1,10 @@
-"""`feedback`: it closes a loop around a model, finds where the loop rests, and proves a region."""
+"""`feedback`: it closes a loop around a model, finds where the loop rests, and proves a region.
+
+A `Connection` holds the checked arguments. Its `actuator` is the plant's input that the controller sets, its
+`loads` are the other inputs, and its `reference` is the set point's symbol. Its `gap` stands for what a dead
+time adds to the signal that is fed back. A region's `_wide_target` is the box that trajectories approach
+where they need not converge to one point, and is otherwise None.
+"""
 
 import math
 import warnings
@@ -124,6 +130,7 @@ def feedback(
 
 
 def _as_plant(model: object) -> Model:
+    """The plant as a `Model`, even if it came as a `System`. One that no loop can be closed on is refused."""
     if isinstance(model, System):
         dynamics, starts = model._dynamics, () if model.start is None else (model.start,)
         model = Model(
@@ -148,7 +155,7 @@ def _as_plant(model: object) -> Model:
 
 
 def _input_ranges(connection: Connection, uncertain: object) -> Ranges:
-    """Of the loop's inputs, as far as they are known."""
+    """The range of each of the loop's inputs for the proof: as the user gave it, or else as in the data."""
     plant, load_names = connection.plant, [u.name for u in connection.loads]
     given = signal_ranges({} if uncertain is None else uncertain, connection.states)
     if others := [name for name in given if name not in load_names]:
@@ -238,6 +245,7 @@ def _closed(connection: Connection, point: OperatingPoint, ranges: Ranges) -> Lo
 
 
 def _wiring(connection: Connection, closed: ClosedEquations) -> Wiring:
+    """How the loop was closed, in text and numbers that the report can save."""
     plant, dead_time = connection.plant, None
     if connection.dead_time:
         dead_time = DeadTime(connection.dead_time, connection.gap.name, _text(closed.signal))
@@ -294,16 +302,19 @@ def _with_error_bars(report: Report, connection: Connection, close: Closing) -> 
 
 
 def _with_equations(covariance: Covariance | None, closed: ClosedEquations | None) -> Covariance | None:
+    """The plant's covariance with the loop's equations. The fitted numbers and their errors stay the same."""
     if covariance is None or closed is None:
         return None
     return replace(covariance, f=tuple(map(_text, closed.f)))
 
 
 def _text(expression: sympy.Expr) -> str:
+    """An expression as the report keeps it, with decimals for its fractions."""
     return to_text(in_decimals(expression))
 
 
 def _extent(responses: list[Array], equilibrium: Array | None) -> tuple[tuple[float, ...], ...]:
+    """Each state's `(low, high)` over the step responses. A loop has no data, so the proof aims at these."""
     if not responses or equilibrium is None:
         return ()
     points = np.vstack([*responses, equilibrium])
@@ -311,7 +322,7 @@ def _extent(responses: list[Array], equilibrium: Array | None) -> tuple[tuple[fl
 
 
 def _doubts(connection: Connection, point: OperatingPoint) -> Iterator[str]:
-    """Of the place at which the loop rests."""
+    """A warning if the actuator rests at a limit, and one if it rests outside the range that was fitted."""
     if point.equilibrium is None:
         return
     plant, u, name = connection.plant, point.resting_input, connection.actuator
@@ -360,14 +371,17 @@ def _check_provable(loop: Loop, ranges: Ranges, *, has_box: bool) -> None:
 
 
 def _uses(loop: Loop, signal: sympy.Symbol) -> bool:
+    """Whether the signal is in the loop's equations or outputs. One that is not needs no range."""
     return any(side.has(signal) for side in (*loop.f, *loop.outputs))
 
 
 def _without_region(loop: Loop, reason: str) -> Loop:
+    """The loop with a report that says why nothing is proved."""
     return replace(loop, report=replace(loop.report, proof=f"Nothing is proved: {reason}"))
 
 
 def _with_region(loop: Loop, region: Region) -> Loop:
+    """The loop with a region that was just proved, and with its V and its sentence for the report."""
     # With a target, the region's own point is only one within that.
     equilibrium = loop.equilibrium if region._wide_target else region.equilibrium
     loop = replace(loop, V=region.V, region=region, equilibrium=equilibrium)

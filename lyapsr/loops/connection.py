@@ -1,4 +1,8 @@
-"""How a controller is connected to a plant, and the equations that result."""
+"""How a controller is connected to a plant, and the equations that result.
+
+The actuator is the plant's input that the controller sets. `plant._signals` are the names of the plant's
+outputs. Its `report.covariance` has the error bars of its fitted numbers, each under a name.
+"""
 
 import math
 from collections.abc import Sequence
@@ -21,6 +25,8 @@ NO_LIMITS = (-math.inf, math.inf)
 
 
 class ClosedEquations(NamedTuple):
+    """The right-hand sides and the outputs of a closed loop, with the plant's states first."""
+
     f: tuple[sympy.Expr, ...]
     outputs: tuple[sympy.Expr, ...]
     law: sympy.Expr  # the plant's input
@@ -47,6 +53,7 @@ class Connection:
     def from_arguments(
         cls, plant: Model, controller: Any, setpoint: object, limits: object, input: object, output: object
     ) -> "Connection":
+        """Check the arguments of `feedback`, and name the set point and the controller's states."""
         input_names = [u.name for u in plant.inputs]
         actuator = plant.inputs[_position(input, input_names, plant.report.input_labels, "input")]
         reference, ends = sympy.Symbol(unused("setpoint", _names_in(plant))), _read_setpoint(setpoint)
@@ -90,6 +97,7 @@ class Connection:
 
     @property
     def states(self) -> tuple[sympy.Symbol, ...]:
+        """The loop's states: the plant's, and then the controller's."""
         return (*self.plant.states, *self.controller_states)
 
     @property
@@ -99,6 +107,7 @@ class Connection:
 
     @property
     def dead_time(self) -> float:
+        """The actuator's dead time, which is the only one that lies inside the loop."""
         return dict(zip(self.plant.inputs, self.plant.delays, strict=False)).get(self.actuator, 0.0)
 
     @property
@@ -118,7 +127,11 @@ class Connection:
 
     @property
     def gap(self) -> sympy.Symbol:
-        """What the dead time adds to the signal that the controller reads."""
+        """What the dead time adds to the signal that the controller reads.
+
+        For a signal s and a dead time τ, this symbol stands for s(t - τ) - s(t). With it, the loop is an
+        ordinary differential equation with one more input, which a proof can bound.
+        """
         is_output = isinstance(self.controller, LinearController) and self.output is not None
         name = self.plant._signals[self.output or 0] if is_output else self.actuator.name
         return sympy.Symbol(unused(f"{name}_gap", _names_in(self.plant)))
@@ -187,13 +200,13 @@ class Connection:
 
 
 def _names_in(plant: Model) -> list[str]:
-    """Those that a new symbol must not take."""
+    """The names that the plant already uses, which a new symbol must not take."""
     covariance = plant.report.covariance
     return [*plant.names, *plant._signals, *map(str, plant.inputs), *(covariance.names if covariance else ())]
 
 
 def _position(chosen: object, names: Sequence[str], labels: Sequence[str], what: str) -> int:
-    """Of the input or output with this name or label. Where there is only one, it needs no naming."""
+    """The position of the input or output with this name or label. A single one needs no naming."""
     if chosen is None and len(names) > 1:
         raise InputError(
             f"The model has the {what}s {', '.join(names)}. Name the one to connect with {what}=."
@@ -207,6 +220,7 @@ def _position(chosen: object, names: Sequence[str], labels: Sequence[str], what:
 
 
 def _read_setpoint(setpoint: object) -> tuple[float, ...]:
+    """Check `setpoint`, and return no number, one, or the two ends of a range."""
     if setpoint is None:
         return ()
     ends = np.atleast_1d(real_array(setpoint, "setpoint"))
@@ -218,6 +232,7 @@ def _read_setpoint(setpoint: object) -> tuple[float, ...]:
 
 
 def _read_limits(limits: Any) -> tuple[float, float]:
+    """Check `limits`, and return them with infinity for an open end."""
     if limits is None:
         return NO_LIMITS
     if isinstance(limits, tuple | list) and len(limits) == 2:
@@ -231,6 +246,7 @@ def _read_limits(limits: Any) -> tuple[float, float]:
 
 
 def _saturated(command: sympy.Expr, limits: tuple[float, float]) -> sympy.Expr:
+    """The command clipped to the actuator's limits. An open end adds no min or max to the equations."""
     low, high = limits
     if math.isfinite(low):
         command = Max(command, decimal(low))

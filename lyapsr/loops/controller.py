@@ -32,6 +32,7 @@ class LinearController:
 
     @property
     def order(self) -> int:
+        """The number of states that the controller adds to the loop."""
         return len(self.denominator) - 1
 
     @property
@@ -137,6 +138,7 @@ def _transfer_function(controller: Any) -> tuple[Array, Array]:
 
 
 def _require_one_channel(outputs: int, inputs: int) -> None:
+    """Refuse a controller with several inputs or outputs, since `feedback` closes a single loop."""
     if (outputs, inputs) != (1, 1):
         raise InputError(
             f"The controller has {inputs} inputs and {outputs} outputs, and must have one of each. Close one "
@@ -145,7 +147,11 @@ def _require_one_channel(outputs: int, inputs: int) -> None:
 
 
 def _from_state_space(system: Any) -> tuple[Array, Array]:
-    """In fractions, since SciPy's `ss2tf` would leave rounding errors in place of exact zeros."""
+    """The numerator and the denominator of a state-space system's transfer function.
+
+    They are worked out in fractions, since SciPy's `ss2tf` would leave rounding errors in place of exact
+    zeros.
+    """
     parts = [real_array(part, "controller") for part in (system.A, system.B, system.C, system.D)]
     if len(parts[0]) > MAX_STATES or not all(np.isfinite(part).all() for part in parts):
         raise InputError(f"The controller must have finite matrices, and at most {MAX_STATES} states.")
@@ -158,6 +164,7 @@ def _from_state_space(system: Any) -> tuple[Array, Array]:
 
 
 def _short(coefficients: ArrayLike) -> Polynomial:
+    """The coefficients rounded for reading, as exact fractions, so that the loop shown is the loop proved."""
     return decimals(rounded(value, _DIGITS) for value in np.atleast_1d(coefficients))
 
 
@@ -166,4 +173,5 @@ def _roots(polynomial: Polynomial) -> NDArray[np.complex128]:
 
 
 def _are_stable(roots: NDArray[np.complex128]) -> Mask:
+    """Which roots lie clearly in the left half-plane. An integrator's pole at zero does not."""
     return np.asarray(roots.real < -_STABLE_SHARE * np.abs(roots).max(initial=0.0))

@@ -1,4 +1,9 @@
-"""The `Model` that `feedback` returns: how it prints, and how it runs with a dead time inside."""
+"""The `Model` that `feedback` returns: how it prints, and how it runs with a dead time inside.
+
+Most private members here replace those of `Model`: `_printed` and `_layout` are its equations and its summary
+for reading, `_fields` is what it saves, `_respond` simulates it, and `_proved_region` is its region if a
+proof covers these very equations.
+"""
 
 from collections.abc import Callable
 from dataclasses import fields, replace
@@ -43,6 +48,7 @@ class Loop(Model):
 
     @property
     def _wiring(self) -> Wiring:
+        """How the loop was closed. The report keeps that as text and numbers, so that it can be saved."""
         assert self.report.wiring is not None
         return self.report.wiring
 
@@ -74,14 +80,17 @@ class Loop(Model):
 
     @property
     def _layout(self) -> Layout:
+        """A model's summary, with what the loop does, and with a caution where only a bound is proved."""
         layout, region = super()._layout, self._proved_region
         verdict = list(layout.verdict)
+        # A wide target is a box that the trajectories approach, in place of a single point.
         if region is not None and region._wide_target is not None:
             verdict.append("This is a bound. That the loop converges to one point is not proved.")
         return replace(layout, errors=[self._description, *layout.errors], verdict=verdict)
 
     @property
     def _description(self) -> str:
+        """The sentence that says which input the controller sets, and to what end."""
         wiring = self._wiring
         opening = f"A closed loop, in which the controller sets {wiring.input}"
         if not (wiring.setpoint and wiring.output):
@@ -100,15 +109,18 @@ class DelayedLoop(Loop):
 
     @property
     def _dead_time(self) -> DeadTime:
+        """The dead time's duration, the signal s that it delays, and the name of the gap."""
         assert self._wiring.dead_time is not None
         return self._wiring.dead_time
 
     @property
     def _gap(self) -> sympy.Symbol:
+        """The symbol that stands for s(t - τ) - s(t) in f."""
         return sympy.Symbol(self._dead_time.gap)
 
     @property
     def _signal(self) -> sympy.Expr:
+        """The signal s that is delayed, in terms of the states."""
         return parse(self._dead_time.signal, self.states, what="The delayed signal", exactly=True)
 
     @property
@@ -135,10 +147,12 @@ class DelayedLoop(Loop):
 
     @property
     def _without_dead_time(self) -> Loop:
+        """The same loop with a gap of zero. It serves for all that the dead time does not change."""
         f = tuple(substitute(exact(rate), {self._gap: sympy.S.Zero}) for rate in self.f)
         return _recast(self, Loop, f=f, region=self._proved_region, _subject=())
 
     def _refuse(self) -> NoReturn:
+        """Raise the error for a call that needs the rates as a function of the present state alone."""
         raise InputError(
             f"This loop has a dead time of {self._dead_time.duration:g} inside, so its rates depend on its "
             "past, and this call needs an ordinary differential equation. Use simulate, or to_control for a "
@@ -147,6 +161,7 @@ class DelayedLoop(Loop):
 
     @property
     def _dynamics(self) -> Dynamics:
+        """There are none. Each method of `Model` that needs them is thereby refused, with the reason."""
         self._refuse()
 
     def to_function(self) -> Callable[..., Array]:
@@ -159,6 +174,7 @@ class DelayedLoop(Loop):
 
     @property
     def _delayed(self) -> list[export.Delayed]:
+        """The signals that get a Padé approximant: the delayed inputs, and the one inside the loop."""
         return [*super()._delayed, export.Delayed(self._gap, self._signal, self._dead_time.duration)]
 
     def _with_pade(self, order: int) -> export.PadeModel:
@@ -166,10 +182,12 @@ class DelayedLoop(Loop):
 
     @property
     def _fields(self) -> storage.ModelFields:
+        """What is saved. The gap is written as one more input, and `as_loop` undoes that on loading."""
         return replace(self, region=self._proved_region)._with_gap_as_input._fields
 
     @property
     def _proved_region(self) -> Region | None:
+        """The region, but only if its proof also covers this dead time."""
         return super()._proved_region if covers(self.region, self._dead_time) else None
 
     @property
@@ -251,7 +269,10 @@ def _recast(model: Model, kind: type[Kind], **changes: Any) -> Kind:
 
 
 def as_loop(model: Model) -> Loop:
-    """The loop that a model with `report.wiring` stands for. With a dead time, its last input is the gap."""
+    """The loop that a model with `report.wiring` stands for. With a dead time, its last input is the gap.
+
+    A file is read as a plain `Model`. This checks its wiring, and gives it the class that it was saved from.
+    """
     report, wiring = model.report, model.report.wiring
     assert wiring is not None
     make_states(filter(None, [wiring.input, wiring.output]), what="signal")
@@ -277,7 +298,11 @@ def as_loop(model: Model) -> Loop:
 
 
 def with_dead_time_covered(region: Region, model: Model, budget: Budget) -> Region:
-    """A region that is proved for the model's equations, with any dead time inside its loop proved too."""
+    """A region that is proved for the model's equations, with any dead time inside its loop proved too.
+
+    A saved region only assumes a range for the gap. After loading, it must be proved again that the dead time
+    brings the gap into that range.
+    """
     if not isinstance(model, DelayedLoop):
         return region
     return cover_dead_time(region, model.f, model._dead_time, budget)

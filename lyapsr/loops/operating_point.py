@@ -1,4 +1,8 @@
-"""Where a loop rests, whether it is stable there, and the steps that its region is to hold."""
+"""Where a loop rests, whether it is stable there, and the steps that its region is to hold.
+
+The loads are the plant's inputs that the controller does not set. Each `Dynamics` here has all of its numbers
+written in, so its `known` part is the whole of f. `plant._extent` is each state's `(low, high)` in the data.
+"""
 
 import itertools
 from collections.abc import Iterable, Iterator
@@ -43,6 +47,8 @@ class OperatingPoint:
     def __init__(self, connection: Connection, inputs: Array, guesses: Iterable[Array]) -> None:
         self.connection, self.inputs = connection, inputs
         guesses = [np.pad(guess, (0, len(connection.states) - len(guess))) for guess in guesses]
+        # The anti-windup needs a rate before the limits can be written. So the loop is first closed without
+        # them, and its slowest pole gives that rate, to two digits.
         unlimited, _ = self._equations(None)
         free = _find_equilibrium(unlimited, guesses, inputs)
         sizes = np.abs(poles(unlimited, guesses[0] if free is None else free, inputs))
@@ -51,6 +57,7 @@ class OperatingPoint:
         self.equilibrium = _find_equilibrium(self.dynamics, guesses if free is None else [free], inputs)
 
     def _equations(self, tracking_rate: float | None) -> tuple[Dynamics, sympy.Expr]:
+        """The loop's equations and its control law. Without a `tracking_rate`, the actuator has no limits."""
         connection, plant = self.connection, self.connection.plant
         closed = connection.close(
             plant.f,
@@ -76,6 +83,7 @@ class OperatingPoint:
             return []
         decay_rates = -poles(self.dynamics, self.equilibrium, self.inputs).real
         slowest = min(decay_rates[decay_rates > 0], default=self.tracking_rate)
+        # The cube crowds the times towards the start, where the fast modes move.
         t = _SETTLING_IN_TIME_CONSTANTS / slowest * np.linspace(0, 1, _STEP_SAMPLES) ** 3
         held, responses = self.dynamics.fixed(NO_PARAMETERS, self.inputs), []
         for start in self._starts(self.equilibrium):
@@ -110,7 +118,7 @@ class OperatingPoint:
 
 
 def poles(dynamics: Dynamics, x: Array, u: Array) -> NDArray[np.complex128]:
-    """Of the linearisation. There are none at a kink or with friction, where they would decide nothing."""
+    """The linearisation's poles. A kink or friction gives none, since they would decide nothing there."""
     f, sizes = numeric(dynamics.known, dynamics.variables), np.where(x != 0, np.abs(x), 1.0)
     point, steps = np.append(x, u), np.pad(np.diag(_DIFFERENCE_SHARE * sizes), ((0, 0), (0, len(u))))
     ahead, behind = f(point + steps) - f(point), f(point) - f(point - steps)
@@ -124,11 +132,12 @@ def poles(dynamics: Dynamics, x: Array, u: Array) -> NDArray[np.complex128]:
 
 
 def is_unstable(dynamics: Dynamics, x: Array, u: Array) -> bool:
+    """Whether a pole lies in the right half-plane. False does not show stability, which needs the proof."""
     return bool((poles(dynamics, x, u).real > 0).any())
 
 
 def _find_equilibrium(dynamics: Dynamics, guesses: Iterable[Array], u: Array) -> Array | None:
-    """The first stable one to which a guess leads, or else the first of any kind."""
+    """The first stable equilibrium to which a guess leads, or else the first of any kind, or None."""
     held = dynamics.fixed(NO_PARAMETERS, u)
     variants = [held]
     if signs := dict.fromkeys(sympy.Tuple(*held.known).atoms(sympy.sign), sympy.S.Zero):
@@ -144,10 +153,11 @@ def _find_equilibrium(dynamics: Dynamics, guesses: Iterable[Array], u: Array) ->
 
 
 def _zero_near(dynamics: Dynamics, guess: Array) -> Array | None:
-    """By Newton's method from the guess, or else from where a simulation from the guess ends."""
+    """A zero of f by Newton's method: from the guess, or else from where a simulation from it ends."""
     f, slopes = numeric(dynamics.known, dynamics.states), numeric_jacobian(dynamics.known, dynamics.states)
 
     def solved(start: Array) -> Array | None:
+        """The rounded zero that is reached from this start, or None if f does not vanish there."""
         found = root(f, start, jac=slopes, tol=1e-14).x
         negligible = 10.0**-_DIGITS * max(np.abs(found).max(), np.abs(start).max())
         x = np.array([0.0 if abs(value) < negligible else rounded(value, _DIGITS) for value in found])
