@@ -1,4 +1,10 @@
-"""`fit`: it joins the estimation from trajectories to the Lyapunov constraints and the proof."""
+"""`fit`: it joins the estimation from trajectories to the Lyapunov constraints and the proof.
+
+A `Specification` is what the user has said of the model. Its `equations` are those of a `System`, or None. A
+`Record` is the data as they are fitted, and a `Task` joins the two with a time budget. The search gives a
+`Shortlist` of fits. An `Assessor` simulates a fit and proves its region, and a `Stabiliser` imposes the
+Lyapunov conditions where that fails.
+"""
 
 import warnings
 from dataclasses import replace
@@ -38,7 +44,7 @@ from .systems import System
 
 # The search gets this share of the time limit. The remainder is kept for stability and its proof.
 _SEARCH_SHARE = 0.7
-# An equilibrium that lies this far from the data is a mistake of units.
+# An equilibrium that lies this far from the data is a mistake of units. A scale is half of a signal's range.
 _NOWHERE_NEAR_IN_SCALES = 1e6
 _DEFAULT_LYAPUNOV_LIBRARY = "quadratics, then longer forms as needed (the default)"
 
@@ -246,6 +252,8 @@ def _searched(task: Task, order: Order, constrain: bool) -> Shortlist:
     """The best fit and its rivals, or an error that says why there is none."""
     record, spec = task.record, task.spec
     if spec.equilibrium is not None and spec.equations is None:
+        # `record.smooth[-1]` is the last sample with less noise, and `y_scale` is half of each signal's
+        # range.
         distances = np.abs(spec.equilibrium[: spec.signals] - record.smooth[-1]) / record.y_scale
         if distances.max() > _NOWHERE_NEAR_IN_SCALES:
             raise InputError(
@@ -261,6 +269,7 @@ def _searched(task: Task, order: Order, constrain: bool) -> Shortlist:
             if (errors / record.y_scale).max() > POOR_FIT:
                 raise not_stable("the record seems to hold several pushes, and no model follows them")
         return found
+    # No model was found. An objection says how the record itself fails to settle, which is the likely cause.
     if (objection := settling(record).objection) and constrain:
         raise not_stable(f"{objection}, and no model follows it")
     if task.budget.spent:

@@ -1,6 +1,10 @@
 """The arguments of `fit` that describe the model, checked against the data.
 
 The order is the number of states for each signal. Hidden states are the signals' derivatives: x_dot, x_ddot.
+
+The result is a `Specification`. Its `equations` are those of a user's `System`, or None, and its `frame` is
+the model's states and outputs without any library term. A `ModelSet` is the candidate terms among which the
+search chooses at one order.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -186,6 +190,7 @@ def checked_library(
     """
     library, columns = as_library(source), [k for k, output in enumerate(measured) if output in states]
     known = [measured[k] for k in columns]
+    # A polynomial is defined everywhere, and a term in a hidden state has no samples to be checked at.
     risky = [
         term
         for term in library.terms(states)
@@ -300,6 +305,7 @@ def with_bounds(task: Task, stated: StatedBounds) -> Specification:
         )
 
     def read_names(order: int) -> None:
+        """Raise `InputError` if a bound names a state that a model of this order does not have."""
         frame = task.spec.frame(order)
         for name, text, _ in entries:
             parse(name.rstrip("'"), frame.states)

@@ -1,4 +1,4 @@
-"""The paper's method as one call."""
+"""The method of Li and Mitrai's paper as one call."""
 
 import warnings
 from dataclasses import replace

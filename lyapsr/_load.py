@@ -1,4 +1,8 @@
-"""`load`: it joins a saved model to a new proof of its region."""
+"""`load`: it joins a saved model to a new proof of its region.
+
+`fields` is what the file states, with nothing proved. A region's `_wide_target` is the box that trajectories
+approach where they need not converge to one point, and is otherwise None.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -75,6 +79,7 @@ def load(
                 doubts.append(f"The file calls V {saved.status}, and that was not confirmed. {verdict}")
 
         model = Model(**fields._asdict(), _runners_up=runners_up, _loaded=True)
+        # Only a loop from `feedback` has a wiring.
         if model.report.wiring is not None:
             model = as_loop(model)
         if fields.region is None:
@@ -119,10 +124,12 @@ def _equilibrium_near(x: Sequence[float] | None, fields: ModelFields) -> tuple[f
 
 
 def _alternative(fields: ModelFields) -> Model:
+    """A saved model of another size. What its report says of a proof shows as a claim."""
     return _without_region(Model(**fields._asdict(), _loaded=True), claims.as_claim(fields.report.proof))
 
 
 def _without_region(model: Model, proof: str) -> Model:
+    """The model with this text on its proof, and with neither a region nor the share of samples in it."""
     return replace(model, region=None, report=replace(model.report, proof=proof, coverage=None))
 
 

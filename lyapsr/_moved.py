@@ -20,6 +20,7 @@ _MOVED = {
 
 
 def _find(homes: dict[str, str], name: str) -> object:
+    """Import a class from where it is now. As each old module's `__getattr__`, it loads nothing early."""
     if name not in homes:
         raise AttributeError(name)
     return getattr(import_module(homes[name]), name)

@@ -3,6 +3,7 @@
 from . import fit, plots, systems
 from .model.printing import equation_lines
 
+# The standard deviation of the noise on each state, in the states' own units.
 _NOISE = 0.03
 _FIGURE = "demo.png"
 

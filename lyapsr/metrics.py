@@ -206,7 +206,10 @@ def _summands(expression: sympy.Expr) -> list[sympy.Expr]:
 
 
 def true_field(truth: Truth, states: States, inputs: States = ()) -> tuple[sympy.Expr, ...]:
-    """Return the right-hand sides of `truth`, written in these states and inputs."""
+    """Return the right-hand sides of `truth`, written in these states and inputs.
+
+    The metrics, the plots and the studies all compare a model with a truth in the model's own symbols.
+    """
     if not isinstance(truth, System | Model):
         return parse_field(truth, states, others=inputs)
     for what, true, own in (("states", truth.states, states), ("inputs", truth.inputs, inputs)):
@@ -215,6 +218,7 @@ def true_field(truth: Truth, states: States, inputs: States = ()) -> tuple[sympy
     # If both have inputs of the same names, these are matched by name, and otherwise by position.
     own_inputs = truth.inputs if set(truth.inputs) == set(inputs) else inputs
     renamed = dict(zip((*truth.states, *truth.inputs), (*states, *own_inputs), strict=True))
+    # `_dynamics.known` is all of f, with a system's parameters at their values.
     return tuple(rate.xreplace(renamed) for rate in truth._dynamics.known)
 
 
@@ -241,6 +245,7 @@ def _states_in_outputs(system: System | Model) -> set[tuple[bool, ...]]:
 
 
 def _require_model(model: object) -> None:
+    """Refuse anything but a `Model`. The usual mistake is to swap the model and the truth."""
     if not isinstance(model, Model):
         raise InputError(f"model must be a lyapsr Model, not {type(model).__name__}. The truth comes second.")
 

@@ -1,6 +1,8 @@
 """Repair a V that passes at the samples and fails between them, one round at a time.
 
 `fit_miqcp(..., repair=...)` runs the same loop to its end.
+
+The program is Li and Mitrai's. In its solution, c holds the coefficients of f, and v those of V.
 """
 
 from collections.abc import Callable, Iterator
@@ -177,6 +179,8 @@ def _history(
             verdict = verdict_on(model, task, box, allowed)
         finished, action = verdict.status == Status.PROVED and not past_proof, ""
         if not finished:
+            # After the first round, V must also be flat at the equilibrium, and for a repair positive all
+            # over the box. Every provable V is, so this spares rounds.
             if not history:
                 program = basis.flat_at_equilibrium(program)
                 program = program if past_proof else positive_on(box, basis, program)
@@ -189,6 +193,7 @@ def _history(
 
 
 def _checked(task: object) -> ProgramTask:
+    """Return the task, or refuse what `prepare` did not make, such as the data themselves."""
     if not isinstance(task, ProgramTask):
         raise InputError(f"task must come from repair.prepare(x, t, ...), but is a {type(task).__name__}.")
     return task

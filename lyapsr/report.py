@@ -42,6 +42,8 @@ class NoisePart:
     """One kind of noise or disturbance. `target` is the number of a signal, or of a state for a load.
 
     `variance` is that of its amplitude. That forgets itself at the `rate`, and a hum has a `frequency`.
+
+    The rate is per unit of time, and the frequency is in radians per unit of time.
     """
 
     kind: str

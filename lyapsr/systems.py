@@ -111,6 +111,7 @@ class System:
 
     @property
     def _guesses(self) -> dict[sympy.Symbol, float]:
+        """Each parameter's guess by its symbol, ready to be put into the equations."""
         return {sympy.Symbol(name): guess for name, guess in self.parameters.items()}
 
     def _with_numbers(
@@ -154,7 +155,7 @@ def _checked_parameters(
     return result
 
 
-# These are the paper's two cases: a damped pendulum, and a cross-coupled oscillator.
+# These are the two cases of Li and Mitrai's paper: a damped pendulum, and a cross-coupled oscillator.
 PENDULUM = System(["x2", "-sin(x1) - x2"], start=(-2, -1.5), step=0.05, samples=400)
 OSCILLATOR = System(["-x1 + x2 - 2*x1**3", "-3*x1 - x2 - 2*x2**3"], start=(2, 1.5), step=0.01, samples=600)
 
@@ -240,6 +241,7 @@ def _output_rates(dynamics: Dynamics, x: Array, schedule: InputSchedule) -> Arra
     An input's rate is the slope between its samples, so a step in it adds nothing.
     """
     points = np.hstack([x, schedule.delayed_samples])
+    # The parameters' values are written in, so `dynamics.known` is all of f.
     state_rates = np.nan_to_num(numeric(dynamics.known, dynamics.variables)(points))
     input_rates = schedule.inputs(schedule.inputs.axis(schedule.t), derivative=1).T
     slopes = numeric_jacobian(dynamics.outputs, dynamics.variables)(points)
@@ -247,7 +249,10 @@ def _output_rates(dynamics: Dynamics, x: Array, schedule: InputSchedule) -> Arra
 
 
 def with_noise(data: Data, noise: float, noise_on: str, derivatives: str, seed: int) -> Data:
-    """Return the same runs with Gaussian noise, and with derivatives. The arguments are as in `generate`."""
+    """Return the same runs with Gaussian noise, and with derivatives. The arguments are as in `generate`.
+
+    The studies use this to measure one clean record again at each noise level and seed.
+    """
     on_states = choice(noise_on, ("states", "derivatives"), "noise_on") == "states"
     if choice(derivatives, ("exact", *DERIVATIVE_METHODS), "derivatives") == "exact" and data.x_dot is None:
         raise InputError("These trajectories carry no exact derivatives. Use 'differenced' or 'smoothed'.")
