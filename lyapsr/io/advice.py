@@ -9,13 +9,11 @@ cannot offer must stand in a sentence of its own, since that front end leaves th
 import ast
 import re
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 from ..core.data import Data
 from ..core.library import polynomial
 from ..errors import LyapSRError
-from ..report import Report
 
 Spelling = Callable[[str, Any], str | None]
 """From a name in `NAMES` and its value to the front end's words, or to None if it has no such control.
@@ -70,21 +68,6 @@ def reworded(message: str, spelling: Spelling) -> str:
 
     lines = _MENTION.sub(respell, message).split("\n")
     return "\n".join(map(_without_unavailable, lines))
-
-
-def reworded_report(report: Report, spelling: Spelling) -> Report:
-    """The report of a model that is to be shown in the front end. Save the original, and not this."""
-
-    def each(messages: tuple[str, ...]) -> tuple[str, ...]:
-        return tuple(filter(None, (reworded(message, spelling) for message in messages)))
-
-    return replace(
-        report,
-        proof=reworded(report.proof, spelling),
-        findings=each(report.findings),
-        notes=each(report.notes),
-        warnings=each(report.warnings),
-    )
 
 
 def naming_the_columns(refusal: LyapSRError, data: Data) -> LyapSRError:

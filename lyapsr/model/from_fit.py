@@ -15,7 +15,7 @@ import numpy as np
 
 from ..core.checks import Array
 from ..core.data import Data
-from ..core.dynamics import Dynamics, count_terms
+from ..core.dynamics import NO_PARAMETERS, Dynamics, count_terms
 from ..core.names import short_names
 from ..core.simulation import simulate, simulate_driven, within_domain
 from ..fitting.alternatives import FittedAlternative, pending_alternatives, worth_showing
@@ -231,9 +231,11 @@ def _starts(data: Data, chosen: AssessedFit) -> Iterator[tuple[float, ...]]:
     """The state at each run's first time. Where its first values are missing, it is simulated backwards."""
     fit = chosen.fit
     backwards = Dynamics(fit.dynamics.states, tuple(-rate for rate in chosen.f), inputs=fit.dynamics.inputs)
-    for rows, t in zip(fit.record.runs, data.t, strict=True):
+    for run, (rows, t) in enumerate(zip(fit.record.runs, data.t, strict=True)):
         start = fit.states[rows[0]]
         if (missing_time := fit.record.t[rows[0]] - t[0]) > 0:
-            path, failure = simulate(backwards, start, np.array([0, missing_time]))
+            # Any inputs are held at their first values over that short time.
+            held = backwards.fixed(NO_PARAMETERS, data.u[run][0]) if data.u else backwards
+            path, failure = simulate(held, start, np.array([0, missing_time]))
             start = start if failure else path[-1]
         yield tuple(within_domain(backwards, start).tolist())

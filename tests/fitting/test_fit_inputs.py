@@ -214,3 +214,15 @@ def test_what_needs_inputs_or_takes_none_says_so(lag):
     data = generate(System(["u - x"], "x", inputs="u"), [0], range(20), u=np.sin)
     with pytest.raises(lyapsr.InputError, match="driven by u"):
         lyapsr.fit_miqcp(data, library=["x"], lyapunov_library=["x**2"])
+
+
+@pytest.mark.usefixtures("without_proof")
+def test_a_driven_record_may_begin_with_missing_values():
+    u = np.repeat([0.5, 1.0, 0.3, 0.8], 25)
+    y = np.append(2.0, np.zeros(99))
+    for k in range(99):
+        y[k + 1] = 0.8 * y[k] + 0.2 * u[k]
+    y += 0.002 * np.random.default_rng(0).standard_normal(100)
+    y[:2] = np.nan
+    model = lyapsr.fit(y, 1.0, u=u, order=1, hold="step", delay=0)
+    assert model.report.starts[0] == pytest.approx([2.0], abs=0.02)

@@ -162,7 +162,7 @@ def test_constants_that_floats_get_wrong_never_move_an_equilibrium(one, shift):
     assert verdict.status in ("unknown", "proved")
     assert verdict.equilibrium is None or verdict.equilibrium == pytest.approx([true], rel=1e-12)
     try:
-        region = region_of_attraction(f, "x", LINE, time_limit=5)
+        region = region_of_attraction(f, "x", LINE, holding=[0.9], time_limit=5)
     except NotProvedError:
         return
     assert region.equilibrium == pytest.approx([true], abs=1e-6)

@@ -45,6 +45,9 @@ _TARGET_MARGIN_SHARE = 0.004
 _MIN_NESTED_GAIN_SHARE = 0.002
 # A stage by an impulse response is dearer, and must narrow some state by this share.
 _MIN_IMPULSE_GAIN_SHARE = 0.02
+# Where no signal moves the equilibrium, impulse responses would narrow a target for ever, by a fixed factor
+# each time. They end once all of its sides are below this share of the first stage's.
+_NEGLIGIBLE_SHARE = 2e-4
 # No target is narrowed below this share of its first stage.
 _NARROWEST_SHARE = 1e-7
 # The number of boxes that the proof of a stage may examine.
@@ -274,6 +277,9 @@ def _next_box(narrowing: Narrowing, flows: FaceFlows, margin: float) -> Box | No
 
 def _add_impulse_stage(narrowing: Narrowing) -> bool:
     """Add the box that the linear part's impulse response bounds, and return whether that was done."""
+    first_widths, last_widths = (np.ptp(narrowing.stages[k], axis=1) for k in (0, -1))
+    if np.all(last_widths < _NEGLIGIBLE_SHARE * first_widths):
+        return False
     if (reachable := narrowing.reachable_box()) is None:
         return False
     outer, ends = np.array(narrowing.stages[-1]), np.vectorize(to_float)(reachable)
