@@ -105,7 +105,7 @@ chosen on the training records alone, among about 6 forms for the tanks and 39 f
 
 ## Simulated plants
 
-Ten plants that played no part in developing the method, in `tests/reference/plants.py`. Each has 1,000
+Ten plants that played no part in developing the fit, in `tests/reference/plants.py`. Each has 1,000
 samples with noise of 1% of each output's deviation, and `fit` gets no settings. R² is that of a free
 simulation under a new input. Dead times are in steps, with the true one in brackets. The attack switches the
 model's inputs to raise V or to push a state, under a Runge-Kutta method of its own. Above 100% it would have
