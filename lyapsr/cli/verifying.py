@@ -11,6 +11,7 @@ from ..loops.loop import as_loop, with_dead_time_covered
 from ..model import Model
 from ..model.claims import output_sentence
 from ..proof.attraction import reprove
+from ..proof.check.claim_text import inequalities
 from ..proof.check.region import holds_box
 from .flags import Exit
 
@@ -37,8 +38,6 @@ def run(arguments: argparse.Namespace) -> Exit:
     if model.inputs and (bounds := replace(model, region=region).output_bounds):
         print(output_sentence(model._signals, bounds, region))
     if box := tuple((low, high) for low, high in model.report.stable_on):
-        sides = ", ".join(
-            f"{low!r} <= {x} <= {high!r}" for x, (low, high) in zip(model.states, box, strict=True)
-        )
+        sides = inequalities(model.states, box)
         print(f"The region is {'proved' if holds_box(region, box) else 'not shown'} to hold {sides}.")
     return Exit.OK

@@ -20,7 +20,7 @@ from ..core.checks import Box
 from ..core.decimals import exact, shortened_range
 from ..core.expressions import to_text
 from ..core.units import with_unit
-from ..proof.check.claim_text import describe_scope, in_full
+from ..proof.check.claim_text import describe_scope, in_full, inequalities
 from ..proof.check.conditions import Verdict
 from ..proof.check.region import Region, bounds_on_target, holds_box
 from ..report import Report, listed
@@ -119,8 +119,7 @@ def is_outdated(report: Report) -> bool:
 
 def output_sentence(names: Sequence[str], bounds: Box, region: Region) -> str:
     """The outputs' bounds with every digit."""
-    sides = (f"{low!r} <= {name} <= {high!r}" for name, (low, high) in zip(names, bounds, strict=True))
-    sentence = f"Within the target, {', '.join(sides)}."
+    sentence = f"Within the target, {inequalities(names, bounds)}."
     if region.covariance is not None:
         sentence += " The outputs' own numbers are taken as fitted, without their error bars."
     return sentence

@@ -5,7 +5,7 @@ number is the one that was proved, with all its digits.
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import fields
 from decimal import Decimal
 
@@ -117,7 +117,7 @@ def describe_target(states: States, box: Box | None, start: Sequence[float]) -> 
     so it is printed in full.
     """
     if box is not None:
-        sides = _listed(dict(zip(map(str, states), box, strict=True)))
+        sides = inequalities(states, box)
         yield f"The target is {sides}. A start at ({', '.join(map(in_full, start))}) never leaves it."
 
 
@@ -126,7 +126,7 @@ def describe_conserved(
 ) -> Iterator[str]:
     """Yield the sentences on the conserved sums, if there are any."""
     if sums:
-        ranges = _listed({to_text(total): ends for total, ends in sums.items()})
+        ranges = inequalities(map(to_text, sums), sums.values())
         yield f"The region has only the states with {ranges}, which the equations conserve."
         if not uncertainty:
             yield "Each start converges to the region's one equilibrium with the same conserved value."
@@ -139,7 +139,7 @@ def describe_uncertainty(
     if uncertainty.ranges:
         sides = (f"{state}' = {to_text(rate)}" for state, rate in zip(states, equations or (), strict=False))
         within = f", in {'; '.join(sides)}" if equations else ""
-        ranges = _listed(uncertainty.ranges)
+        ranges = inequalities(uncertainty.ranges, uncertainty.ranges.values())
         yield f"This holds for all signals with {ranges}, however they vary in time{within}."
     if uncertainty.covariance is not None and uncertainty.confidence is not None:
         percent = f"{Decimal(in_full(uncertainty.confidence)).scaleb(2):f}%"
@@ -170,5 +170,8 @@ def describe_scope(uncertainty: Uncertainty, subject: str) -> str:
     return f"The proof is about {subject}, not the system that was measured."
 
 
-def _listed(ranges: Mapping[str, tuple[float, float]]) -> str:
-    return ", ".join(f"{low!r} <= {name} <= {high!r}" for name, (low, high) in ranges.items())
+def inequalities(names: Iterable[object], ranges: Iterable[tuple[float, float]]) -> str:
+    """Write each name's range as "low <= name <= high", with every digit."""
+    return ", ".join(
+        f"{low!r} <= {name} <= {high!r}" for name, (low, high) in zip(names, ranges, strict=True)
+    )

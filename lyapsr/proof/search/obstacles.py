@@ -19,6 +19,7 @@ from ...core.decimals import decimal, decimals, exact, rounded
 from ...core.expressions import numeric, numeric_jacobian, show
 from ...core.symbolic import States, substitute
 from ..check.branch_and_bound import BoxBudget
+from ..check.claim_text import inequalities
 from ..check.enclosure import Enclosure
 from ..check.equilibrium import Centre
 from ..check.inclusion import Inclusion, ScaledSystem, Uncertainty, half_widths
@@ -82,7 +83,8 @@ def _proved_escape(
                 f"{name} = {value!r}" for name, value in zip(uncertainty.ranges, corner, strict=True)
             )
             return (
-                f"No bounded region exists in the box {_sides(states, box)}: with {held} held constant, "
+                f"No bounded region exists in the box {inequalities(states, box)}: "
+                f"with {held} held constant, "
                 "every trajectory is proved to leave it. Narrow the ranges, or widen the box."
             )
     return None
@@ -121,7 +123,8 @@ def _simulated_escape(inclusion: Inclusion, centre: Centre, box: Box) -> str | N
     if run.status != 1:
         return None
     return (
-        f"No bounded region was found, and none seems to exist in the box {_sides(inclusion.states, box)}: "
+        "No bounded region was found, and none seems to exist in the box "
+        f"{inequalities(inclusion.states, box)}: "
         "in a simulation, which is no proof, switching signals drive a start next to the equilibrium out of "
         f"it by t = {run.t[-1]:.3g}. Narrow the ranges, or widen the box."
     )
@@ -172,11 +175,4 @@ def weakest_number(uncertainty: Uncertainty, own: Region | None, states: States)
     return (
         f"The data are weakest on the coefficient of {fit.labels[k]}, which is {fit.values[k]:.4g} +/- "
         f"{halves[k]:.2g} at this confidence. Record more or cleaner data, or lower the confidence."
-    )
-
-
-def _sides(states: States, box: Box) -> str:
-    """A box in words, with every digit."""
-    return ", ".join(
-        f"{low!r} <= {state} <= {high!r}" for state, (low, high) in zip(states, box, strict=True)
     )
