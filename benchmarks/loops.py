@@ -13,7 +13,7 @@ from scipy import stats
 from scipy.optimize import brentq
 
 import lyapsr
-from lyapsr.core.decimals import rounded
+from lyapsr.core.exact_numbers import rounded
 from lyapsr.core.expressions import numeric
 from lyapsr.core.parsing import parse
 from lyapsr.report import Covariance, Report

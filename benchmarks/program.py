@@ -8,8 +8,8 @@ import numpy as np
 
 import lyapsr
 from lyapsr.core.budget import Budget
+from lyapsr.miqcp.decomposition import solve
 from lyapsr.miqcp.program import Program
-from lyapsr.miqcp.solve import solve
 from lyapsr.miqcp.task import prepare
 from lyapsr.report import Report
 from lyapsr.systems import OSCILLATOR, PENDULUM, System, generate

@@ -26,8 +26,7 @@ if TYPE_CHECKING:
     from .proof.attraction import region_of_attraction
     from .proof.check.conditions import Verdict
     from .proof.check.region import Region
-    from .proof.grid import check_grid
-    from .proof.verify import verify
+    from .proof.verify import check_grid, verify
 
 __version__ = "0.1.0"
 __all__ = [
@@ -60,7 +59,7 @@ _HOMES = {
     "Model": "model",
     "Region": "proof.check.region",
     "Verdict": "proof.verify",
-    "check_grid": "proof.grid",
+    "check_grid": "proof.verify",
     "feedback": "loops.closing",
     "fit": "_fit",
     "fit_miqcp": "_fit_miqcp",

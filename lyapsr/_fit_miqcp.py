@@ -9,10 +9,9 @@ from .core.data import Data, RunsLike
 from .core.library import LibraryLike
 from .core.names import NamesLike
 from .errors import InputError, LyapSRWarning
+from .miqcp.decomposition import METHODS
 from .miqcp.program import OPTIMAL_GAP
-from .miqcp.refinement import STRATEGIES
-from .miqcp.solve import METHODS
-from .miqcp.task import prepare
+from .miqcp.task import STRATEGIES, prepare
 from .model import Model
 from .model.from_miqcp import solved_model, verdict_on, with_region, with_verdict
 from .repair import repaired

@@ -12,8 +12,8 @@ import numpy as np
 
 from .core.budget import Budget, Callback
 from .core.checks import Box, PathLike, as_box
-from .core.decimals import decimals
 from .core.dynamics import Dynamics
+from .core.exact_numbers import decimals
 from .errors import InputError, LyapSRWarning, NotProvedError
 from .io.storage import ModelFields, read_claim
 from .loops.loop import as_loop, with_dead_time_covered

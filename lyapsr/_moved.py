@@ -15,6 +15,7 @@ _MOVED = {
     "lyapsr.library": {"Library": "lyapsr.core.library"},
     "lyapsr.miqcp.basis": {"BasisFunctions": "lyapsr.miqcp.task"},
     "lyapsr.miqcp.losses": {"AbsoluteLoss": "lyapsr.miqcp.program", "SquaredLoss": "lyapsr.miqcp.program"},
+    "lyapsr.proof.grid": {"GridCheck": "lyapsr.proof.verify"},
     "lyapsr.proof.region": {"Region": "lyapsr.proof.check.region"},
 }
 

@@ -1,7 +1,7 @@
 """`make demo`: learn a model from noisy simulated data, print it, and save a figure."""
 
 from . import fit, plots, systems
-from .model.printing import equation_lines
+from .model.summary import equation_lines
 
 # The standard deviation of the noise on each state, in the states' own units.
 _NOISE = 0.03

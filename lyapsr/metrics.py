@@ -10,7 +10,7 @@ import sympy
 from numpy.typing import ArrayLike
 
 from .core.checks import Array, as_box, count, positive
-from .core.decimals import exact
+from .core.exact_numbers import exact
 from .core.expressions import numeric, to_text
 from .core.library import Library, as_library
 from .core.parsing import ExpressionLike, FieldLike, parse_field

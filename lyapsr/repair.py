@@ -14,8 +14,7 @@ from .core.budget import Budget, Callback
 from .core.checks import Box, PerState, choice, count, positive
 from .core.expressions import to_text
 from .errors import InfeasibleError, InputError, SolverError
-from .miqcp.refinement import STRATEGIES, positive_on, ruled_out
-from .miqcp.task import ProgramTask, prepare
+from .miqcp.task import STRATEGIES, ProgramTask, positive_on, prepare, ruled_out
 from .model import Model
 from .model.from_miqcp import solved_model, verdict_on, with_verdict
 from .proof.check.conditions import Status

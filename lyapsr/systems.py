@@ -8,11 +8,10 @@ import sympy
 from numpy.typing import ArrayLike
 
 from .core.checks import Array, PerState, by_name, choice, count, point, positive, real_array
-from .core.data import Data, InputLike, as_data, as_driven_data, check_times
+from .core.data import HOLDS, Data, InputLike, as_data, as_driven_data, check_times
 from .core.derivatives import DERIVATIVE_METHODS, differentiate
 from .core.dynamics import Dynamics
 from .core.expressions import ALL_DIGITS, numeric, numeric_jacobian, with_numbers
-from .core.inputs import HOLDS
 from .core.names import NamesLike, make_states, states_of
 from .core.parsing import FieldLike, parse, parse_field, right_hand_sides
 from .core.simulation import InputSchedule

@@ -157,11 +157,11 @@ def given(arguments: argparse.Namespace, names: Iterable[str], prefix: str = "")
 
 def with_flags(message: str, record_prefix: str = "") -> str:
     """Reword a message for the command line. `record_prefix` marks the flags of a second record."""
-    from ..io import advice  # It loads NumPy and SymPy, for which --help must not wait.
+    from ..io import typed
 
     for phrase, replacement in _PHRASES.items():
         message = message.replace(phrase, replacement)
-    return advice.reworded(message, partial(_spelling, record_prefix=record_prefix))
+    return typed.reworded(message, partial(_spelling, record_prefix=record_prefix))
 
 
 def _spelling(name: str, value: Any, record_prefix: str = "") -> str | None:

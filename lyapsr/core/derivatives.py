@@ -11,10 +11,9 @@ import numpy as np
 
 from ..errors import InputError
 from .checks import Array, choice
-from .data import Data
+from .data import Data, Inputs
 from .dynamics import Dynamics
 from .expressions import numeric
-from .inputs import Inputs
 
 DERIVATIVE_METHODS = ("differenced", "smoothed")
 

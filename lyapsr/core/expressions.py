@@ -10,9 +10,8 @@ from numpy.typing import ArrayLike
 from sympy.printing.numpy import NumPyPrinter
 from sympy.printing.str import StrPrinter
 
-from .balls import to_float
 from .checks import Array
-from .decimals import decimal, digits_of, exact, rounded
+from .exact_numbers import decimal, digits_of, exact, rounded, to_float
 from .symbolic import States, apply, jacobian, shield, substitute, unshielded
 
 # A point is shown to this share of its box's width.

@@ -12,7 +12,7 @@ import sympy
 
 from ..errors import InputError
 from .checks import MAX_LIBRARY_TERMS, Array, Mask, count
-from .decimals import decimal, exact
+from .exact_numbers import decimal, exact
 from .expressions import numeric, numeric_jacobian, to_text
 from .parsing import ExpressionLike, parse
 from .symbolic import Function, States, apply, shield

@@ -12,9 +12,8 @@ from typing import TypeAlias
 import sympy
 
 from ..errors import InputError
-from .balls import Constant, ball
 from .checks import MAX_EXPONENT, MAX_EXPRESSION_LENGTH, by_name
-from .decimals import exact
+from .exact_numbers import Constant, ball, exact
 from .symbolic import (
     EXTREMA,
     FUNCTIONS,

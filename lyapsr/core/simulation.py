@@ -25,13 +25,10 @@ from scipy.optimize import brentq
 
 from ..errors import InputError
 from .checks import Array
-from .data import InputLike, input_values
-from .dynamics import NO_PARAMETERS, ClampedFunction, Dynamics, Symbols
+from .data import NO_INPUTS, Input, InputLike, Inputs, input_values, no_input
+from .dynamics import NO_PARAMETERS, ClampedFunction, Dynamics, Symbols, VectorField, edge_sizes
 from .expressions import compiled
-from .inputs import NO_INPUTS, Input, Inputs, no_input
-from .integrator import follow_times
-from .taped_dynamics import TapedDynamics
-from .vector_field import VectorField, edge_sizes
+from .integrator import TapedDynamics, follow_times
 
 # A trajectory has diverged beyond this multiple of its first size.
 _DIVERGED_RATIO = 1e9

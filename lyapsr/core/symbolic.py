@@ -10,9 +10,8 @@ from collections.abc import Callable, Mapping, Sequence
 
 import sympy
 
-from .balls import Constant, ball
 from .checks import MAX_EXPONENT
-from .decimals import exact
+from .exact_numbers import Constant, ball, exact
 
 States = Sequence[sympy.Symbol]
 Function = Callable[[sympy.Expr], sympy.Expr]

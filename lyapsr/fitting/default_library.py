@@ -20,8 +20,8 @@ from ..core.checks import Array
 from ..core.dynamics import Dynamics
 from ..core.expressions import to_text
 from ..core.library import Library, polynomial
+from ..core.names import unit_of
 from ..core.symbolic import Max, Min
-from ..core.units import unit_of
 from .record import Record
 from .structure import ModelSet, Parameter
 

@@ -20,9 +20,8 @@ from scipy.fft import rfft
 
 from ..core.checks import Array
 from ..core.data import Data
-from ..core.units import Signal, quotient, unit_of, with_unit
-from .record import Record
-from .signals import SIGNIFICANT_DEVIATIONS
+from ..core.names import Signal, quotient, unit_of, with_unit
+from .record import SIGNIFICANT_DEVIATIONS, Record
 
 # -2 log of the prior probability that a record holds a given kind, and what each further parameter of it
 # costs. White noise passes for a kind with one parameter in about one record of three hundred.

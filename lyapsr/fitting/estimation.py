@@ -21,14 +21,12 @@ import numpy as np
 
 from ..core.budget import Budget
 from ..core.checks import Array
-from ..core.vector_field import VectorField, edge_sizes
-from .disturbances import Disturbance, GrowingNoise, ProcessNoise, SensorNoise, UnknownInput
-from .kalman import Diverged, Innovations, Linearisation
-from .record import Record
-from .regression import Regression, bounded_least_squares
+from ..core.dynamics import VectorField, edge_sizes
+from .disturbances import Disturbance, GrowingNoise, SensorNoise, UnknownInput
+from .likelihood import Diverged, Innovations, Linearisation, Regression, bounded_least_squares
+from .record import RESOLUTION, Record
 from .score import NEGLIGIBLE_GAIN, Candidate, likelihood_weight
-from .signals import RESOLUTION
-from .structure import Structure
+from .structure import INITIAL_PROCESS_NOISE, Structure, with_process_noise
 
 MAX_ITERATIONS = 40
 """No fit takes more steps than this."""
@@ -38,9 +36,6 @@ GUIDED_STEPS = 6
 
 QUICK_STEPS = 2
 """This number of steps lets a good fit adapt to a small change of its structure."""
-
-INITIAL_PROCESS_NOISE = 0.3
-"""The process noise before anything is known of f. A fair guess gets a tenth of it, and a good one less."""
 
 POOR_FIT = 0.15
 """With a systematic error of this share of a signal's scale, a model does not follow the record."""
@@ -151,20 +146,6 @@ def evaluate_structure(structure: Structure) -> Candidate | None:
     """Return the candidate with the structure's numbers as they are, or None if it diverges."""
     found = _filter_pass(structure, None)
     return None if found is None else _candidate(found)
-
-
-def with_process_noise(structure: Structure, size: float) -> Structure:
-    """Replace the structure's plain process noise by one of this size, in scales per radian, on each state.
-
-    Process noise keeps the filter on the data while the equations are still poor.
-    """
-    model_set = structure.model_set
-    kept = [each for each in structure.disturbances if type(each) is not ProcessNoise]
-    noise = [
-        ProcessNoise(i, (size * model_set.scale[i]) ** 2 * model_set.frequency)
-        for i in model_set.disturbed_states
-    ]
-    return structure.but(disturbances=(*kept, *noise))
 
 
 def with_better_starts(structure: Structure) -> Structure:

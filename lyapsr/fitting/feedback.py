@@ -17,10 +17,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..core.checks import Array, Mask
-from ..core.decimals import NUMERICAL_FLOOR
-from .record import Record
+from ..core.tolerances import NUMERICAL_FLOOR
+from .record import SIGNIFICANT_DEVIATIONS, Record
 from .score import Candidate
-from .signals import SIGNIFICANT_DEVIATIONS
 
 # Each value is predicted from this number of earlier samples.
 _LAGS = 6

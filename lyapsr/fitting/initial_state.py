@@ -16,18 +16,17 @@ from scipy.interpolate import CubicSpline
 
 from ..core.budget import Budget
 from ..core.checks import Array
-from ..core.decimals import NUMERICAL_FLOOR
+from ..core.data import Inputs
 from ..core.derivatives import smooth
 from ..core.dynamics import NO_PARAMETERS, NO_WIDTH, Dynamics, StateFunction
-from ..core.inputs import Inputs
 from ..core.simulation import simulate_driven, within_domain
 from ..core.symbolic import jacobian
+from ..core.tolerances import NUMERICAL_FLOOR
 from ..errors import InputError
 from .estimation import estimate, with_better_starts
-from .model_sets import empty_model_set, sensor_noise
 from .preprocessing import plain_record
-from .record import Record
-from .signals import RESOLUTION
+from .record import RESOLUTION, Record
+from .specification import empty_model_set, sensor_noise
 from .structure import Structure
 
 # Newton's method takes at most this number of steps, and tries these lengths for each.

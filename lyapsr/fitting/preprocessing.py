@@ -13,15 +13,26 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from ..core.checks import Array, Indices, Mask
-from ..core.data import MIN_SAMPLES, Data, require_motion
-from ..core.decimals import shortest
-from ..core.inputs import HOLDS, Inputs
+from ..core.data import HOLDS, MIN_SAMPLES, Data, Inputs, require_motion
+from ..core.exact_numbers import shortest
 from ..errors import InputError
 from ..report import listed
-from . import signals
 from .feedback import Cause, causes
-from .record import MAX_SEARCH_SAMPLES, MIN_STRETCH_SAMPLES, TIME_RESOLUTION_IN_RADIANS, Record
-from .signals import Run
+from .record import (
+    MAX_SEARCH_SAMPLES,
+    MIN_STRETCH_SAMPLES,
+    RESOLUTION,
+    SIGNIFICANT_DEVIATIONS,
+    TIME_RESOLUTION_IN_RADIANS,
+    Record,
+    Run,
+    characteristic_frequency,
+    find_spikes,
+    noise_between_spikes,
+    noise_level,
+    quantisation_step,
+    settling_index,
+)
 
 # Values and durations must lie between this size and its inverse, so that fifth powers can still be squared.
 _MAX_MAGNITUDE = 1e25
@@ -54,7 +65,7 @@ def make_record(data: Data, hold: str = "auto") -> Record:
     frequency = _frequency([(y[:n], t[:n]) for (y, t), n in zip(runs, lengths, strict=True)], noise)
     max_width = 0 if data.u else sum(lengths) // _MIN_BINNED_SAMPLES
     parts = [_averaged(*run, n, max_width, frequency, noise) for run, n in zip(runs, lengths, strict=True)]
-    quantum = [signals.quantisation_step(_present(*runs[0], i)[0]) for i in range(len(noise))]
+    quantum = [quantisation_step(_present(*runs[0], i)[0]) for i in range(len(noise))]
     record = replace(_joined(parts, noise, frequency), quantum=np.array(quantum), spikes=spikes)
     if not data.u:
         return record
@@ -77,7 +88,7 @@ def plain_record(y: Array, t: Array) -> Record:
     """Return the record of one run as it is, without any averaging. It may be short, and need not move."""
     if (sizes := np.isfinite(y).sum(axis=0)).min() < MIN_SAMPLES:
         raise InputError(f"A signal has {sizes.min()} values, and needs {MIN_SAMPLES}. Pass more samples.")
-    noise = np.array([signals.noise_level([_present(y, t, i)]) for i in range(y.shape[1])])
+    noise = np.array([noise_level([_present(y, t, i)]) for i in range(y.shape[1])])
     return _joined([(t, y, np.isfinite(y).astype(float))], noise, _frequency([(y, t)], noise))
 
 
@@ -89,7 +100,7 @@ def without_outliers(data: Data, record: Record, outliers: Mask) -> Data:
     for y, t, samples in zip(runs, data.t, record.runs, strict=True):
         for i, noise in enumerate(record.noise):
             rows = np.flatnonzero(np.isfinite(y[:, i]))
-            y[rows[signals.spikes(y[rows, i], noise)], i] = np.nan
+            y[rows[find_spikes(y[rows, i], noise)], i] = np.nan
             y[np.isin(t, record.t[samples[outliers[samples, i]]]), i] = np.nan
     return replace(data, x=tuple(runs))
 
@@ -173,10 +184,10 @@ def _without_spikes(data: Data) -> tuple[list[Run], Array, int]:
     for i, name in enumerate(data.names):
         _require_moderate(max(np.nanmax(np.abs(y[:, i])) for y, _ in runs), f"State {name}")
         own = [_present(y, t, i) for y, t in runs]
-        noise[i] = signals.noise_between_spikes(own, signals.quantisation_step(own[0][0]))
+        noise[i] = noise_between_spikes(own, quantisation_step(own[0][0]))
         for y, _ in runs:
             rows = np.flatnonzero(np.isfinite(y[:, i]))
-            found = rows[signals.spikes(y[rows, i], noise[i])]
+            found = rows[find_spikes(y[rows, i], noise[i])]
             y[found, i] = np.nan
             spikes += len(found)
     require_motion(replace(data, x=tuple(y for y, _ in runs)))
@@ -195,7 +206,7 @@ def _is_only_noise(values: Array, noise: float) -> bool:
     if len(values) < _MIN_READINGS_TO_JUDGE:
         return False
     is_still = values.std() < _STILL_IN_NOISE_DEVIATIONS * noise
-    return bool(is_still and not signals.settling_index(values, noise))
+    return bool(is_still and not settling_index(values, noise))
 
 
 def _correlates_with_an_input(data: Data, column: int) -> bool:
@@ -209,7 +220,7 @@ def _correlates_with_an_input(data: Data, column: int) -> bool:
     table = table[np.isfinite(table).all(axis=1)]
     with np.errstate(invalid="ignore", divide="ignore"):
         correlations = np.atleast_2d(np.corrcoef(table, rowvar=False))[0, 1:]
-    return bool(np.any(np.abs(correlations) * np.sqrt(len(table)) > signals.SIGNIFICANT_DEVIATIONS))
+    return bool(np.any(np.abs(correlations) * np.sqrt(len(table)) > SIGNIFICANT_DEVIATIONS))
 
 
 # Averaging
@@ -223,9 +234,9 @@ def _transient_length(y: Array, t: Array, noise: Array) -> int:
     longest = 0
     for i, level in enumerate(noise):
         rows = np.flatnonzero(np.isfinite(y[:, i]))
-        length = max(2 * signals.settling_index(y[rows, i], level), _MIN_READINGS_TO_JUDGE)
+        length = max(2 * settling_index(y[rows, i], level), _MIN_READINGS_TO_JUDGE)
         # A fast oscillation may be smaller than the noise and have no mean, but it adds to the variance.
-        still = _STILL_IN_NOISE_DEVIATIONS * level + signals.RESOLUTION * np.ptp(y[rows, i])
+        still = _STILL_IN_NOISE_DEVIATIONS * level + RESOLUTION * np.ptp(y[rows, i])
         while length < len(rows) - _MIN_POOLED_READINGS and y[rows[length : 2 * length], i].std() > still:
             length *= 2
         longest = max(longest, rows[min(length, len(rows) - 1)])
@@ -320,8 +331,7 @@ def _joined(parts: list[tuple[Array, Array, Array]], noise: Array, frequency: fl
         noise=noise,
         quantum=np.zeros_like(noise),
         frequency=frequency,
-        reaches_zero=np.abs(y).min(axis=0, initial=np.inf, where=count > 0)
-        < signals.SIGNIFICANT_DEVIATIONS * noise,
+        reaches_zero=np.abs(y).min(axis=0, initial=np.inf, where=count > 0) < SIGNIFICANT_DEVIATIONS * noise,
     )
 
 
@@ -331,7 +341,7 @@ def _frequency(runs: list[Run], noise: Array) -> float:
     for i, level in enumerate(noise):
         own = [_present(y, t, i) for y, t in runs]
         if any(np.ptp(y) for y, _ in own if len(y)):
-            found.append(signals.characteristic_frequency(own, level))
+            found.append(characteristic_frequency(own, level))
     return float(max(found))
 
 

@@ -22,8 +22,8 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import structural_rank
 
 from ..core.checks import Array, Indices, Mask
-from ..core.decimals import exact, rounded
 from ..core.dynamics import Dynamics, Support
+from ..core.exact_numbers import exact, rounded
 from ..core.symbolic import Max, States
 
 SIGNIFICANCE_COST = 6.0

@@ -15,12 +15,11 @@ import numpy as np
 from scipy.special import xlogy
 
 from ..core.checks import Array
-from ..core.decimals import ROUNDING_ERROR
-from ..core.dynamics import Support
-from ..core.vector_field import VectorField
+from ..core.dynamics import Support, VectorField
+from ..core.tolerances import ROUNDING_ERROR
+from .likelihood import Regression
 from .prior import SIGNIFICANCE_COST
 from .record import VISIBLE_SHARE, Record
-from .regression import Regression
 from .specification import Task
 from .structure import Structure
 

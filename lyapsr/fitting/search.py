@@ -3,25 +3,41 @@
 A move proposes structures that differ a little from the best one. Some moves stay within its model set, and
 change the terms, the inputs' timing or the disturbances. Others propose a new model set, with other states or
 another library. Such a proposal is first improved by the former moves before it has to compete.
+
+The first use of the compiled loops, which must not use up the time limit of a fit.
 """
 
+import sys
+import threading
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
+import sympy
 
+from ..core.data import NO_INPUTS
+from ..core.dynamics import NO_PARAMETERS, Dynamics
+from ..core.simulation import simulate_driven
+from .disturbances import SensorNoise
 from .estimation import EarlyStop, fit_numbers
+from .likelihood import Linearisation
 from .moves.cascade import add_cascade
-from .moves.coordinates import conserve, recentre
-from .moves.grey_box import try_other_guesses
 from .moves.inputs import change_feedthrough, change_timing
-from .moves.noise import add_loud_hum, change_disturbances, change_outliers, try_offsets
-from .moves.order import change_order, drop_integrator, first_structures
-from .moves.release import move_release, takes_a_push_for_noise
-from .moves.terms import change_terms, try_friction, try_laws, try_lower_degree
+from .moves.noise import (
+    add_loud_hum,
+    change_disturbances,
+    change_outliers,
+    move_release,
+    takes_a_push_for_noise,
+    try_offsets,
+)
+from .moves.order import change_order, drop_integrator, first_structures, try_other_guesses
+from .moves.terms import change_terms, conserve, recentre, try_friction, try_laws, try_lower_degree
+from .preprocessing import plain_record
 from .score import RIVAL_MARGIN, Candidate, has_zero_prior, is_better
-from .specification import Task
+from .specification import Task, empty_model_set
 from .structure import Structure
+from .vector_fitting import filtered
 
 Move = Callable[[Candidate, Task], Iterable[Structure]]
 """A function from the best candidate so far to the structures that are worth fitting next."""
@@ -193,3 +209,31 @@ def _score_needed(score: float, score_to_beat: float) -> float:
     Without such a gap, it is enough to come near, since close rivals are reported too.
     """
     return score + RIVAL_MARGIN - _CATCH_UP_SHARE * max(score - score_to_beat, 0.0)
+
+
+# Loading the loops from Numba's cache takes less time than this. After it, the user is told why they wait.
+_QUIET_SECONDS = 3.0
+
+
+@cache
+def compile_kernels() -> None:
+    """Run each loop on a tiny record. After an installation that compiles it, and later it only loads it."""
+    notice = threading.Timer(_QUIET_SECONDS, _tell_terminal)
+    notice.start()
+    try:
+        t, x = np.arange(10.0), sympy.Symbol("x")
+        record = plain_record(np.exp(-t)[:, None], t)
+        model_set = empty_model_set(Dynamics((x,), (-x,), outputs=(x,)), record, record.y, None)
+        structure = Structure(model_set, record, (), NO_PARAMETERS, record.y[:1], (SensorNoise(0, 1.0),))
+        Linearisation(structure, structure.columns).under(structure.disturbances)
+        model_set.natural_sizes(NO_PARAMETERS)
+        simulate_driven(model_set.dynamics, record.y[0], t, NO_INPUTS, is_long=True)
+        filtered(record.y, np.array([-1.0]), 1.0)
+    finally:
+        notice.cancel()
+
+
+def _tell_terminal() -> None:
+    """Explain the wait, but only to a person at a terminal."""
+    if sys.stderr is not None and sys.stderr.isatty():
+        print("lyapsr is compiling its numerical loops. This happens once.", file=sys.stderr, flush=True)

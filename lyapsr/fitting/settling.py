@@ -16,9 +16,8 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from ..core.checks import Array, Indices
-from ..core.decimals import shortest
-from .record import MIN_STRETCH_SAMPLES, Record
-from .signals import SIGNIFICANT_DEVIATIONS
+from ..core.exact_numbers import shortest
+from .record import MIN_STRETCH_SAMPLES, SIGNIFICANT_DEVIATIONS, Record
 
 APART_IN_SCALES = 0.3
 """Steady states that are further apart than this are different ones, whatever the noise."""

@@ -1,4 +1,14 @@
-"""The problem that the search is given: what the user has said about the model, the record, and the time."""
+"""The problem that the search is given: what the user has said about the model, the record, and the time.
+
+How a model set is built: its states, its library, its feedthrough and dead times, and a first structure.
+
+The record's `frequency` is in radians per unit of time, and a time in radians is a time multiplied by it. A
+state's scale is half of its range.
+
+A model set is a family of equations, and a structure is one choice of terms from it. A `frame` is the
+equations before they have a library: the states, inputs and outputs, and the `known` part of each rate, such
+as x' = x_dot. Its `learned` equations are those that get terms. `spec` holds what the user said of the model.
+"""
 
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -9,13 +19,17 @@ import numpy as np
 import sympy
 
 from ..core.budget import Budget
-from ..core.checks import Array
-from ..core.dynamics import Dynamics
+from ..core.checks import MAX_COEFFICIENTS, Array, Mask
+from ..core.dynamics import Dynamics, support_of, with_delay_parameters
 from ..core.library import Library
 from ..core.names import make_states, unused
-from .prior import Bounds
-from .record import Record
-from .structure import Structure
+from ..core.symbolic import Max, Min
+from ..errors import InputError
+from .default_library import default_model_set
+from .disturbances import Disturbance, SensorNoise, UnknownInput
+from .prior import Bounds, Rules, apart_from_bounds
+from .record import RESOLUTION, VISIBLE_SHARE, Record, upper_limit
+from .structure import INITIAL_PROCESS_NOISE, ModelSet, Parameter, Structure, with_process_noise
 
 MAX_ORDER = 4
 """The largest number of states for each signal."""
@@ -145,3 +159,237 @@ class Task:
         is_first_time = key not in self._cache
         self._cache[key] = None
         return is_first_time
+
+
+# A model set keeps about this number of typical values of its states and inputs.
+_TYPICAL_POINTS = 200
+# A dead time changes by at most this much in one step of a fit, and stays below this length.
+_MAX_DELAY_CHANGE_IN_RADIANS = 0.5
+_MAX_DELAY_IN_RUNS = 0.5
+
+
+def empty_model_set(frame: Dynamics, record: Record, states: Array, equilibrium: Array | None) -> ModelSet:
+    """Return a model set with the states and outputs of `frame`, and no library yet.
+
+    `states` `(samples, states)` only give each number its natural size, so a rough guess will do.
+    """
+    points = np.hstack([states, record.input_values(np.zeros(len(frame.inputs)))])
+    evenly = np.arange(0, len(points), 1 + len(points) // _TYPICAL_POINTS)
+    rows = np.unique(np.concatenate([evenly, points.argmin(axis=0), points.argmax(axis=0)]))
+    return ModelSet(frame, points[rows], record.frequency, equilibrium=equilibrium)
+
+
+def with_direct_inputs(model_set: ModelSet) -> ModelSet:
+    """Make each input a term, which may also stand in the equations that define a derivative.
+
+    That is the observability canonical form, in which x' = x_dot + b u gives the transfer function a zero.
+    """
+    dynamics = model_set.dynamics
+    if not dynamics.inputs:
+        return model_set
+    absent = [u for u in dynamics.inputs if not any(term.has(u) for term in dynamics.terms)]
+    terms = (*dynamics.terms, *absent)
+    definitions = [i for i, rate in enumerate(dynamics.known) if rate != 0]
+    excluded_in_definitions = np.tile([term not in dynamics.inputs for term in terms], (len(definitions), 1))
+    excluded_before = ~model_set.allowed.reshape(len(dynamics.learned), -1)
+    excluded = np.vstack([excluded_in_definitions, np.pad(excluded_before, ((0, 0), (0, len(absent))))])
+    return replace(
+        model_set,
+        dynamics=replace(dynamics, terms=terms, learned=(*definitions, *dynamics.learned)),
+        excluded=excluded.astype(bool),
+    )
+
+
+def with_library(
+    empty: ModelSet,
+    record: Record,
+    spec: Specification,
+    centre: Array | None = None,
+    *,
+    fit_centre: bool = False,
+    connect: Callable[[ModelSet], ModelSet] = with_direct_inputs,
+) -> ModelSet:
+    """Give an empty model set the user's library, or else the default one about `centre`.
+
+    `connect` decides in which equations the terms may stand.
+    """
+    frame = empty.dynamics
+    if spec.library is None:
+        model_set = default_model_set(empty, record, spec.labels, centre, fit_centre=fit_centre)
+    else:
+        terms = spec.library.terms(frame.variables)
+        if spec.order is None:
+            # The user could not name the hidden states that the data have called for.
+            terms = tuple(dict.fromkeys([*terms, *frame.states[record.signals :]]))
+        model_set = replace(empty, dynamics=replace(frame, terms=terms), description=repr(spec.library))
+    return finish_model_set(connect(model_set), record, spec)
+
+
+def finish_model_set(model_set: ModelSet, record: Record, spec: Specification) -> ModelSet:
+    """Add what the user knows of the terms, and parameters for the feedthrough and the dead times."""
+    model_set = _with_prior_knowledge(model_set, record, spec)
+    if (count := int(model_set.allowed.sum())) > MAX_COEFFICIENTS:
+        raise InputError(
+            f"The library gives {count:,} coefficients, and fit takes {MAX_COEFFICIENTS:,}. "
+            "Lower its degree, or list the terms that you expect."
+        )
+    if spec.may_feed_through:
+        model_set = with_feedthrough(model_set, record)
+    dynamics = model_set.dynamics
+    if not dynamics.inputs:
+        return model_set
+    longest = _MAX_DELAY_IN_RUNS * record.inputs(record.holds[0]).duration
+    delay = Parameter(0.0, _MAX_DELAY_CHANGE_IN_RADIANS / record.frequency, 0.0, longest, is_additive=True)
+    parameters = (*model_set.parameters, *[delay] * len(dynamics.inputs))
+    return replace(model_set, dynamics=with_delay_parameters(dynamics), parameters=parameters)
+
+
+def _with_prior_knowledge(model_set: ModelSet, record: Record, spec: Specification) -> ModelSet:
+    """Apply the terms that the user subtracted, `integrating`, and the bounds on coefficients."""
+    if model_set.is_default and spec.bounds:
+        terms = apart_from_bounds(model_set.dynamics, spec.bounds)
+        model_set = replace(model_set, dynamics=replace(model_set.dynamics, terms=terms))
+    dynamics = model_set.dynamics
+    # Inputs and hidden states join a library unasked, but not if they were taken out of it.
+    barred = spec.library.removed(dynamics.variables) if spec.library else set()
+    if spec.integrating is True:
+        # Nothing depends on a state that integrates, but for an end stop such as an overflow.
+        x = dynamics.states[spec.integrator]
+        barred |= {term for term in dynamics.terms if term.has(x) and not isinstance(term, Max)}
+    if barred:
+        is_barred = np.array([term in barred for term in dynamics.terms])
+        model_set = _without(model_set, is_barred[dynamics.term_of])
+    # Flows that conserve a sum come to rest although nothing restores that sum.
+    settles = spec.integrating is False and dynamics.flows is None
+    if not (spec.bounds or settles):
+        return model_set
+    rules = rules_for(model_set, record, spec.bounds, settles=settles)
+    return replace(_without(model_set, rules.forbidden), rules=rules)
+
+
+def rules_for(model_set: ModelSet, record: Record, bounds: Bounds, *, settles: bool = False) -> Rules:
+    """Return the rules that impose these bounds, and with `settles` that the plant does not integrate."""
+    # A slower decay would not show in a plot of the whole record.
+    min_decay_rate = VISIBLE_SHARE / record.duration if settles else 0.0
+    return Rules(
+        model_set.dynamics,
+        model_set.allowed,
+        bounds,
+        model_set.stands_for,
+        min_decay_rate,
+        model_set.frequency,
+    )
+
+
+def _without(model_set: ModelSet, coefficients: Mask) -> ModelSet:
+    """Return the model set with these coefficients excluded too."""
+    shape = len(model_set.dynamics.learned), len(model_set.dynamics.terms)
+    return replace(model_set, excluded=(coefficients | ~model_set.allowed).reshape(shape))
+
+
+def with_feedthrough(model_set: ModelSet, record: Record) -> ModelSet:
+    """Add direct feedthrough: each signal becomes its state plus D u, within any limits of its sensor.
+
+    The entries of D are new parameters, which come just before the dead times.
+    """
+    dynamics, outputs = model_set.dynamics, []
+    taken = [symbol.name for symbol in (*dynamics.variables, *dynamics.parameters)]
+    ranges = np.ptp(record.inputs(record.holds[0]).fine(record.input_times), axis=1)
+    entries: dict[sympy.Symbol, Parameter] = {}
+    for output, x, scale in zip(dynamics.outputs, dynamics.states, record.y_scale, strict=False):
+        signal = x
+        for u, width in zip(dynamics.inputs, ranges, strict=True):
+            entry = sympy.Symbol(unused(f"{x.name}_per_{u.name}", [*taken, *map(str, entries)]))
+            # An entry of this size would give the signal its whole range.
+            entries[entry] = Parameter(0.0, 2 * scale / (width or 1.0), is_additive=True)
+            signal += entry * u
+        outputs.append(output.xreplace({x: signal}))
+    end = len(model_set.parameters) - len(dynamics.delay_columns)
+    symbols = (*dynamics.parameters[:end], *entries, *dynamics.parameters[end:])
+    return replace(
+        model_set,
+        dynamics=replace(dynamics, outputs=tuple(outputs), parameters=symbols),
+        parameters=(*model_set.parameters[:end], *entries.values(), *model_set.parameters[end:]),
+        feedthrough_count=len(entries),
+    )
+
+
+def with_sensor_limits(frame: Dynamics, record: Record) -> Dynamics:
+    """Clip each output at the limits where a driven record shows its signal to saturate.
+
+    A limit of zero is not imposed, since friction or an empty tank explains a stop there.
+    """
+    outputs = []
+    for output, y, count in zip(frame.outputs, record.y.T, record.count.T, strict=True):
+        for side, clip in ((1, Min), (-1, Max)):
+            # `upper_limit` is the value at which a signal saturates, or None. Negating y finds a lower one.
+            if record.is_driven and (limit := upper_limit(side * y[count > 0])):
+                output = clip(output, sympy.Float(side * limit))
+        outputs.append(output)
+    return replace(frame, outputs=tuple(outputs))
+
+
+def first_structure(
+    model_set: ModelSet, record: Record, spec: Specification, starts: Array, delays: Array | None = None
+) -> Structure:
+    """Return the structure that a fit starts from: all linear terms active but zero, and much process noise.
+
+    The filter then follows the data, and the first Gauss-Newton step is a regression of the filtered rates,
+    which needs no guess. `starts` are the initial states, and `delays` a guess at the unknown dead times.
+    """
+    is_unknown = np.isnan(spec.delays)
+    delays = np.where(is_unknown, 0.0 if delays is None else delays, spec.delays)
+    active_terms = () if model_set.is_grey_box else support_of(model_set.allowed & model_set.is_linear)
+    noise = np.maximum(record.noise, np.maximum(record.rounding_variance**0.5, RESOLUTION * record.y_scale))
+    disturbances = (*sensor_noise(noise), *unknown_inputs(model_set, record, delays))
+    structure = Structure(
+        model_set, record, active_terms, model_set.guess, starts, disturbances, record.holds[0]
+    )
+    if spec.feedthrough is True:
+        structure = structure.with_feedthrough(range(model_set.feedthrough_count))
+    delayed = np.flatnonzero(is_unknown & (delays > 0)).tolist()
+    return with_process_noise(structure.with_delays(delays, delayed), INITIAL_PROCESS_NOISE)
+
+
+def sensor_noise(deviations: Array) -> tuple[Disturbance, ...]:
+    """Return white measurement noise with these standard deviations, one for each signal."""
+    return tuple(SensorNoise(signal, deviation**2) for signal, deviation in enumerate(deviations.tolist()))
+
+
+def unknown_inputs(model_set: ModelSet, record: Record, delays: Array) -> list[Disturbance]:
+    """Return large process noise for the times at which the acting input was not logged, if there are any."""
+    if not record.is_driven:
+        return []
+    on_each_state = (
+        UnknownInput(i, model_set.scale[i] ** 2 * model_set.frequency, delay=float(delays.max()))
+        for i in model_set.disturbed_states
+    )
+    return [each for each in on_each_state if each.shapes(record).any()]
+
+
+def inheriting(first: Structure, best: Structure) -> Structure:
+    """Give the first structure of a new model set what `best` has learned that does not depend on f.
+
+    That is the sensors' disturbances, the outliers, the feedthrough and the hold.
+    """
+    sensors = [each for each in best.disturbances if not (each.is_load or each.may_be_model_error)]
+    loads = [each for each in first.disturbances if each.is_load]
+    p = first.p.copy()
+    p[first.model_set.feedthrough_columns] = best.p[best.model_set.feedthrough_columns]
+    return first.but(
+        p=p,
+        feedthrough_entries=best.feedthrough_entries,
+        disturbances=(*sensors, *loads),
+        outliers=best.outliers,
+        hold=best.hold,
+    )
+
+
+def signals_and_rates(record: Record, order: int) -> Array:
+    """Return `(samples, order × signals)`: a rough guess at the signals and their derivatives.
+
+    Second and third derivatives are too noisy to difference, and are taken to be those of a sine.
+    """
+    second = -(record.frequency**2) * (record.smooth - record.smooth.mean(axis=0))
+    third = -(record.frequency**2) * record.slopes
+    return np.hstack([record.smooth, record.slopes, second, third][:order])

@@ -19,13 +19,16 @@ import numpy as np
 import sympy
 
 from ..core.checks import Array, Indices, Mask
-from ..core.decimals import NUMERICAL_FLOOR, ROUNDING_ERROR
+from ..core.data import Inputs
 from ..core.dynamics import NO_WIDTH, Dynamics, Support, support_of
-from ..core.inputs import Inputs
 from ..core.tape import TapedFunction
-from .disturbances import Disturbance, Offset
+from ..core.tolerances import NUMERICAL_FLOOR, ROUNDING_ERROR
+from .disturbances import Disturbance, Offset, ProcessNoise
 from .prior import LawPrior, Rules, TermPrior, degree
 from .record import MAX_SEARCH_SAMPLES, Record
+
+INITIAL_PROCESS_NOISE = 0.3
+"""The process noise before anything is known of f. A fair guess gets a tenth of it, and a good one less."""
 
 # A dead time that is this much beyond a whole number of steps makes an output show the next earlier sample.
 _DELAY_MARGIN_IN_STEPS = 1e-4
@@ -471,3 +474,17 @@ class Structure:
         p = self.p.copy()
         p[self.dynamics.delay_columns] = delays
         return self.but(p=p, delayed=tuple(sorted(delayed)))
+
+
+def with_process_noise(structure: Structure, size: float) -> Structure:
+    """Replace the structure's plain process noise by one of this size, in scales per radian, on each state.
+
+    Process noise keeps the filter on the data while the equations are still poor.
+    """
+    model_set = structure.model_set
+    kept = [each for each in structure.disturbances if type(each) is not ProcessNoise]
+    noise = [
+        ProcessNoise(i, (size * model_set.scale[i]) ** 2 * model_set.frequency)
+        for i in model_set.disturbed_states
+    ]
+    return structure.but(disturbances=(*kept, *noise))

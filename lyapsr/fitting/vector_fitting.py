@@ -15,7 +15,7 @@ from scipy.linalg import block_diag
 
 from ..core.budget import Budget
 from ..core.checks import Array
-from ..core.jit import kernel
+from ..core.tape import kernel
 from .record import TIME_RESOLUTION_IN_RADIANS, Record
 
 MAX_GUESS_SAMPLES = 1_500

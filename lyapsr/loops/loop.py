@@ -17,8 +17,8 @@ from scipy.interpolate import CubicSpline
 from ..core.budget import Budget
 from ..core.checks import Array, PerState, positive
 from ..core.data import InputLike, check_times
-from ..core.decimals import exact, in_decimals
 from ..core.dynamics import Dynamics
+from ..core.exact_numbers import exact, in_decimals
 from ..core.expressions import numeric
 from ..core.names import make_states
 from ..core.parsing import parse
@@ -26,7 +26,7 @@ from ..core.simulation import Failure, InputSchedule, simulate
 from ..core.symbolic import substitute
 from ..errors import InputError
 from ..io import storage
-from ..model import Model, export, printing
+from ..model import Model, linearisation, summary
 from ..model.summary import Layout
 from ..proof.check.claim_text import in_full
 from ..proof.check.dead_time import covers
@@ -66,7 +66,7 @@ class Loop(Model):
         return response, numeric([self._law], (*self.states, *self.inputs))(points)[:, 0]
 
     @property
-    def _printed(self) -> printing.Equations:
+    def _printed(self) -> summary.Equations:
         """The law stands on a line of its own, and by its name in the others."""
         equations, law, name = super()._printed, self._law, self._wiring.input
 
@@ -173,12 +173,14 @@ class DelayedLoop(Loop):
         return self._without_dead_time.observe(x, u=u, t=t)
 
     @property
-    def _delayed(self) -> list[export.Delayed]:
+    def _delayed(self) -> list[linearisation.Delayed]:
         """The signals that get a Padé approximant: the delayed inputs, and the one inside the loop."""
-        return [*super()._delayed, export.Delayed(self._gap, self._signal, self._dead_time.duration)]
+        return [*super()._delayed, linearisation.Delayed(self._gap, self._signal, self._dead_time.duration)]
 
-    def _with_pade(self, order: int) -> export.PadeModel:
-        return export.PadeModel(replace(self._with_delayed_signal, inputs=self.inputs), self._delayed, order)
+    def _with_pade(self, order: int) -> linearisation.PadeModel:
+        return linearisation.PadeModel(
+            replace(self._with_delayed_signal, inputs=self.inputs), self._delayed, order
+        )
 
     @property
     def _fields(self) -> storage.ModelFields:

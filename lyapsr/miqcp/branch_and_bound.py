@@ -12,22 +12,434 @@ Good solutions are offered to the incumbent on the way, because a lower cutoff c
 `offer_support` keeps the given terms of f, and fits and polishes f and V on them. `offer_regression` keeps
 the given V, and lets the solver choose new terms of f. `offer_lyapunov_for` keeps f, and seeks its shortest
 V. `offer_alternation` tries `offer_support` with several short V.
+
+A branch of the search over f and V, and the tightening of its bounds against the best solution so far.
+
+c holds the coefficients of the vector field f, flattened, and v those of the Lyapunov function V. A support
+is the set of terms in use. V's shares are v without its scale. r is the distance from the equilibrium. The
+paper's constraint (14) is V̇ ≤ -α₂·V at every sample, and holds products of c and v. Their McCormick
+relaxation is only as tight as the ranges of the factors, so narrowing those saves the solver much work.
+
+Where a branch fixes V's support, the ranges of the shares are narrowed. Where it fixes f's, those of the
+ratios of c are: scaling f only scales V̇, so the ratios decide whether any V can decrease.
+
+The paper is Li and Mitrai's. The incumbent keeps the best solution so far, and a cutoff is the objective that
+a solution must stay below to be of interest. `program.growth_rows @ v` is V/r² at each point, which must be
+at least α₁ = `min_growth`.
 """
 
+import itertools
 import math
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import null_space
 
-from ..core.checks import Array
+from ..core.checks import Array, Indices, Interval
 from ..core.dynamics import Support, support_of
-from .bound_tightening import Branch, BranchProblems, has_few_ratios
-from .convex_steps import best_field, best_lyapunov, bounds_on
-from .formulation import add_field, add_lyapunov
-from .heuristics import offer_alternation, offer_lyapunov_for, offer_regression, shrinking_lyapunov
-from .incumbent import Incumbent
-from .program import OPTIMAL_GAP
-from .subproblem import Subproblem
+from ..core.linear_program import LinearRow
+from .convex_steps import (
+    BOUND_CLEARANCE,
+    best_field,
+    best_lyapunov,
+    bounds_on,
+    cost_lower_bound,
+    tightened_bounds,
+)
+from .formulation import (
+    CoefficientVariables,
+    add_bilinear_decrease,
+    add_field,
+    add_lyapunov,
+    thinning_stride,
+    worst_of_each_segment,
+)
+from .heuristics import Incumbent, offer_alternation, offer_lyapunov_for, offer_regression, shrinking_lyapunov
+from .program import OPTIMAL_GAP, Program
+from .subproblem import FEASIBILITY_TOLERANCE, FRACTIONAL_TOLERANCE, Subproblem, linear_row
+
+# A bound need not be exact. Its search ends after these numbers of rounds of lazy constraints or of nodes,
+# or within this share of the variable's range.
+_TIGHTENING_ROUNDS = 4
+_TIGHTENING_NODES = 40
+_TIGHTENING_GAP_SHARE = 0.01
+# Where the ranges of c keep more than this share of their width, those of v would stay wide too.
+_WIDE_RANGE_SHARE = 0.25
+
+# Each ratio takes several dense linear programs. Above this product of their variables and the number of
+# ratios, branching is faster.
+_MAX_VARIABLES_TIMES_RATIOS = 100
+# The attempt to refute a range of ratios is given up after this number of rounds of lazy constraints.
+_REFUTATION_ROUNDS = 30
+# A range of ratios is shaved on a grid with this number of cells.
+_SHAVING_CELLS = 256
+# A coefficient that never falls below this share of its greatest size can be the denominator of all ratios.
+_STEADY_DENOMINATOR_SHARE = 0.25
+
+
+@dataclass
+class Branch:
+    """A set of solutions. Its bounds and cuts hold for all of them that beat the best solution so far."""
+
+    field_support: Support | None  # None leaves the choice of terms to the solver
+    lyapunov_support: Support | None
+    term_range: tuple[int, int]  # the fewest and the most terms of V
+    c_bounds: Interval
+    unconstrained_c: Array  # a good fit that ignores V; the loss gets its first tangents there
+    bound: float  # no solution of the branch has a lower objective
+    cone: Array | None = None  # the cuts `cone @ c.ravel() <= 0`
+    share_bounds: Interval | None = None
+    node_limit: float = 0  # of the last attempt to solve it
+    finished: bool = False
+
+
+class BranchProblems:
+    """States and tightens the branches of one search, and remembers the bounds that they have in common."""
+
+    def __init__(self, incumbent: Incumbent) -> None:
+        self.incumbent = incumbent
+        self.program = incumbent.program
+        self.solver = incumbent.solver
+        self._c_bounds_by_max_loss: dict[float, Interval | None] = {}
+        self._share_bounds_by_support: dict[Support | None, Interval | None] = {}
+
+    def fixed_cost(self, branch: Branch) -> float:
+        """Return the penalty for the terms that the branch fixes, which its subproblem's cost leaves out."""
+        field_penalty = self.program.term_penalty * len(branch.field_support or ())
+        return field_penalty + self.program.lyapunov_term_penalty * len(branch.lyapunov_support or ())
+
+    def subproblem(
+        self, branch: Branch, cutoff: float
+    ) -> tuple[Subproblem, CoefficientVariables, CoefficientVariables] | None:
+        """State the branch for a solver, with the variables of c and v. None if the cutoff rules it out."""
+        program = self.program
+        max_loss = self._max_loss(branch, cutoff)
+        problem = Subproblem(cutoff=cutoff - self.fixed_cost(branch))
+        if branch.share_bounds is None:
+            branch.share_bounds = self._positive_share_bounds(branch.lyapunov_support)
+        is_f_open = branch.field_support is None
+        c_bounds = branch.c_bounds if is_f_open else self._c_bounds(branch, max_loss, _TIGHTENING_ROUNDS)
+        if branch.share_bounds is None or c_bounds is None:
+            return None
+        c = add_field(
+            problem,
+            program,
+            c_bounds,
+            choose_terms=is_f_open,
+            max_loss=max_loss,
+            tangent_point=branch.unconstrained_c,
+        )
+        cone = _add_cone(problem, c, branch.cone)
+        term_range = branch.term_range if branch.lyapunov_support is None else None
+        v = add_lyapunov(
+            problem, program, branch.lyapunov_support, term_range=term_range, share_bounds=branch.share_bounds
+        )
+        add_bilinear_decrease(problem, program, c, v, max_loss, cone)
+        return problem, c, v
+
+    def tighten(self, branch: Branch) -> list[Branch]:
+        """Return the parts of a hard branch that could still win, narrowed on the side that it fixes.
+
+        A solver would have to find this out anew under each support of the other side.
+        """
+        best_objective = self.incumbent.objective
+        if self.solver.spent:
+            return [branch]
+        if branch.field_support is not None:
+            return self._tighten_ratios(branch, self._max_loss(branch, best_objective))
+        if branch.lyapunov_support is None or best_objective == math.inf:
+            return [branch]
+        is_anything_left = self._tighten_shares(branch, best_objective)
+        return [branch] if is_anything_left else []
+
+    def _tighten_ratios(self, branch: Branch, max_loss: float) -> list[Branch]:
+        """Cut c down to the cones in which the loss is low enough and some V could decrease."""
+        c_bounds = self._c_bounds(branch, max_loss, _TIGHTENING_ROUNDS)
+        if c_bounds is None:
+            return []
+
+        def is_too_costly(cone: Array) -> bool:
+            """Return whether every c in this cone has a loss above the limit."""
+            problem = Subproblem()
+            c = add_field(problem, self.program, c_bounds, tangent_point=branch.unconstrained_c)
+            _add_cone(problem, c, cone)
+            return cost_lower_bound(problem, _TIGHTENING_ROUNDS) > max_loss * (1 + BOUND_CLEARANCE)
+
+        cones = promising_cones(self.program, c_bounds, is_too_costly, self.incumbent.must_stop)
+        return [replace(branch, c_bounds=c_bounds, cone=_effective_cuts(cone, c_bounds)) for cone in cones]
+
+    def _tighten_shares(self, branch: Branch, best_objective: float) -> bool:
+        """Narrow the branch in place, to the v for which some f of any length could beat the objective.
+
+        Returns whether any v is left.
+        """
+        max_loss = self._max_loss(branch, best_objective)
+        if max_loss not in self._c_bounds_by_max_loss:
+            self._c_bounds_by_max_loss[max_loss] = self._c_bounds(branch, max_loss, _TIGHTENING_ROUNDS // 2)
+        c_bounds = self._c_bounds_by_max_loss[max_loss]
+        if c_bounds is None:
+            return False
+        old_widths = np.maximum(np.ptp(branch.c_bounds, axis=0), np.finfo(float).tiny)
+        branch.c_bounds = c_bounds
+        if branch.share_bounds is None or np.mean(np.ptp(c_bounds, axis=0) / old_widths) > _WIDE_RANGE_SHARE:
+            return True
+        lower, upper = branch.share_bounds[0].copy(), branch.share_bounds[1].copy()
+        branch.share_bounds = lower, upper
+        # Minimise and maximise each share. The last one follows from the others.
+        for place, sign in itertools.product(range(len(branch.lyapunov_support or ()) - 1), (1, -1)):
+            stated = self.subproblem(branch, best_objective)
+            if stated is None:
+                return False
+            problem, _, v = stated
+            k = v.positions[place]
+            bounding = _bounding_problem(problem, v.columns[place], sign)
+            gap = _TIGHTENING_GAP_SHARE * (upper[k] - lower[k])
+            result = self.solver.run(bounding, gap=gap, nodes=_TIGHTENING_NODES)
+            if result.bound == math.inf:
+                return False
+            side = lower if sign > 0 else upper
+            side[k] = np.clip(sign * (result.bound - BOUND_CLEARANCE), lower[k], upper[k])
+        return True
+
+    def _max_loss(self, branch: Branch, cutoff: float) -> float:
+        """Return what the cutoff leaves for the loss, after the penalties that the branch cannot avoid."""
+        lyapunov_penalty = self.program.lyapunov_term_penalty * branch.term_range[0]
+        return cutoff - lyapunov_penalty - self.program.term_penalty * len(branch.field_support or ())
+
+    def _positive_share_bounds(self, support: Support | None) -> Interval | None:
+        """Return bounds on the shares of every positive V on this support, or None if there is no such V."""
+        if support not in self._share_bounds_by_support:
+            problem = Subproblem()
+            v = add_lyapunov(problem, self.program, support, excluded=())
+            self._share_bounds_by_support[support] = self._bounds_of(problem, v, 1.0, _TIGHTENING_ROUNDS)
+        return self._share_bounds_by_support[support]
+
+    def _c_bounds(self, branch: Branch, max_loss: float, rounds: int) -> Interval | None:
+        """Return bounds on every c of this branch whose loss is low enough, or None if there is no such c."""
+        if max_loss == math.inf:
+            return branch.c_bounds
+        problem = Subproblem()
+        c = add_field(
+            problem, self.program, branch.c_bounds, max_loss=max_loss, tangent_point=branch.unconstrained_c
+        )
+        _add_cone(problem, c, branch.cone)
+        return self._bounds_of(problem, c, c.units, rounds)
+
+    def _bounds_of(
+        self, problem: Subproblem, variables: CoefficientVariables, units: Array | float, rounds: int
+    ) -> Interval | None:
+        """Return the variables' tightened bounds times `units`, with zeros for the terms that have none."""
+        found = tightened_bounds(problem, variables.columns, rounds, self.incumbent.must_stop)
+        if found is None:
+            return None
+        lower, upper = np.zeros((2, variables.size))
+        lower[variables.positions] = found[0] * units
+        upper[variables.positions] = found[1] * units
+        return lower, upper
+
+
+def _effective_cuts(cone: Array, bounds: Interval) -> Array:
+    """Return the cuts of the cone that remove part of the box. The others would only slow the solver."""
+    worst_corners = np.maximum(cone * bounds[0], cone * bounds[1])
+    return cone[worst_corners.sum(axis=1) > BOUND_CLEARANCE * np.abs(worst_corners).sum(axis=1)]
+
+
+def _add_cone(problem: Subproblem, c: CoefficientVariables, cone: Array | None) -> Array:
+    """Add `cone @ c.ravel() <= 0`. Returns its rows as they were scaled for the variables of c."""
+    rows = np.empty((0, len(c.positions))) if cone is None else cone[:, c.positions] * c.units
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    problem.rows += [linear_row(c.columns, values, upper=0) for values in rows]
+    return rows
+
+
+def _bounding_problem(problem: Subproblem, column: int, sign: int) -> Subproblem:
+    """Return the problem to minimise `sign * x[column]` below the old cutoff, with the binaries relaxed."""
+    size, scale = len(problem.cost), max(problem.cost)
+    below_cutoff = linear_row(range(size), np.array(problem.cost) / scale, upper=problem.cutoff / scale)
+    return replace(
+        problem,
+        cost=[float(sign * (k == column)) for k in range(size)],
+        binary=[False] * size,
+        priority=np.where(problem.binary, 0, problem.priority).tolist(),
+        rows=[*problem.rows, below_cutoff],
+        cutoff=math.inf,
+    )
+
+
+def has_few_ratios(program: Program, terms: int) -> bool:
+    """Return whether the linear programs of `promising_cones` pay for an f with this number of terms."""
+    variables = math.comb(terms + 1, 2) * program.lyapunov_library_size
+    return (terms - 1) * variables <= _MAX_VARIABLES_TIMES_RATIOS
+
+
+def promising_cones(
+    program: Program, bounds: Interval, is_too_costly: Callable[[Array], bool], must_stop: Callable[[], bool]
+) -> list[Array]:
+    """Return cones that hold every c ≠ 0 within the bounds which has a V and is not too costly.
+
+    A cone is a matrix of cuts, `cone @ c.ravel() <= 0`. `is_too_costly` is asked about a whole cone.
+
+    With too few terms, the best fit is often an undamped oscillator. Its energy misses (14) by α₂ alone,
+    whatever its frequency, so spatial branching would need ranges about as narrow as α₂. Here one linear
+    program refutes a whole range of such models.
+    """
+    identity = np.eye(program.lower.size)
+    is_varying_term = np.tile(program.field_rows.any(axis=0), len(program.lower))
+    varying = np.flatnonzero(is_varying_term & np.any(bounds, axis=0))
+    if not len(varying) or not has_few_ratios(program, len(varying)):
+        return [identity[:0]]  # This cone has no cuts, and so holds everything.
+
+    def shaved_cone(face: _Face) -> Array | None:
+        """Return the cone through what is left of a face, or None. A part is `(2, other coefficients)`."""
+        others = identity[varying[varying != face.pivot]]
+
+        def cone_through(part: Array) -> Array:
+            """Return the cuts that keep c to the positive multiples of this part of the face."""
+            scale = identity[face.pivot] / face.value  # c is `scale @ c` times a point of the face.
+            return np.vstack([-scale, np.outer(part[0], scale) - others, others - np.outer(part[1], scale)])
+
+        def is_refuted(part: Array) -> bool:
+            """Return whether no c in the cone through this part both fits well enough and has a V."""
+            if must_stop():
+                return False
+            # Of all multiples of an f, the largest decreases V fastest. So the face stands for its cone.
+            corner = face.value * identity[face.pivot] + part[0] @ others
+            edges = np.ptp(part, axis=0)[:, None] * others
+            return is_too_costly(cone_through(part)) or no_lyapunov_function(
+                program, np.vstack([corner, edges])
+            )
+
+        rest = _shave(face.box @ others.T, is_refuted)
+        return None if rest is None else cone_through(rest)
+
+    cones = map(shaved_cone, _outer_faces(np.array(bounds), varying))
+    return [cone for cone in cones if cone is not None]
+
+
+class _Face(NamedTuple):
+    """The c within a box `(2, coefficients)` that have one coefficient, the pivot, at a given value."""
+
+    pivot: int
+    value: float
+    box: Array
+
+
+def _outer_faces(box: Array, varying: Indices) -> list[_Face]:
+    """Return faces such that every c in the box meets one when it is scaled up, which keeps its ratios."""
+    greatest_sizes = np.abs(box).max(axis=0)
+    # Each coefficient's least size over its greatest. It is negative where the sign is open.
+    steadiness = np.maximum(box[0], -box[1])[varying] / greatest_sizes[varying]
+    if steadiness.max() < _STEADY_DENOMINATOR_SHARE:
+        faces = []
+        for m in varying.tolist():
+            if box[0, m] < 0:
+                faces.append(_Face(m, box[0, m], box))
+            if box[1, m] > 0:
+                faces.append(_Face(m, box[1, m], box))
+        return faces
+    # One face, made wide enough, keeps the branch in one piece.
+    pivot = int(varying[steadiness.argmax()])
+    corners = np.vstack([box, box / steadiness.max()])
+    widened = np.array([corners.min(axis=0), corners.max(axis=0)])
+    return [_Face(pivot, math.copysign(greatest_sizes[pivot], box[0, pivot]), widened)]
+
+
+def _shave(box: Array, is_refuted: Callable[[Array], bool]) -> Array | None:
+    """Drop slices from each side of a box `(2, ratios)` while they are refuted. None if nothing is left."""
+    if is_refuted(box):
+        return None
+    ratios = box.shape[1]
+    cells = round(_SHAVING_CELLS ** (1 / max(1, ratios)))  # along each ratio
+    cell_size = np.ptp(box, axis=0) / cells
+    rest = np.outer([0, cells], np.ones(ratios, dtype=int))  # the box that is left, in cells
+    for ratio, (side, inwards) in itertools.product(range(ratios), enumerate((1, -1))):
+        # The thinnest slice goes first, as it shows at once that a side will not give. Bisection follows.
+        thickness, is_first = 1, True
+        while thickness:
+            width = np.ptp(rest[:, ratio])
+            thickness = min(thickness, width)
+            part = rest.copy()
+            part[1 - side, ratio] = rest[side, ratio] + inwards * thickness
+            if not is_refuted(box[0] + cell_size * part):
+                thickness //= 2
+            elif thickness == width:
+                return None
+            else:
+                rest[side, ratio] = part[1 - side, ratio]
+                if is_first:
+                    thickness, is_first = cells // 2, False
+    return box[0] + cell_size * rest
+
+
+def no_lyapunov_function(program: Program, box: Array) -> bool:
+    """Return True if it is certain that no V, of any length, decreases along any f in a box of coefficients.
+
+    The first row of `box` is a corner and the others are its edges, so c = t @ box for t = (1, θ) and θ in
+    the unit cube. For a single f, Farkas' lemma refutes every V at once, by weights on the points under which
+    no V̇ averages low enough. Here the weights may vary linearly with θ, which is the second level of Sherali
+    and Adams' hierarchy.
+
+    The linear program's variables z[a, b] stand for t_a·t_b·v. (14) is multiplied by each factor θ_a ≥ 0 and
+    1 - θ_a ≥ 0, and V's positivity by each pair of factors. Its cost is how far V̇ falls short of (14), and
+    its dual solution holds Farkas' weights.
+    """
+    # Any subset of the points gives a relaxation, so a long record is thinned.
+    thinned = slice(None, None, thinning_stride(len(program.growth_rows)))
+    growth = program.growth_rows[thinned]
+    max_coefficient = program.lyapunov_bound / program.min_growth  # for a V whose least V/r² is 1
+    # With v = basis @ y, V meets its equalities, and the simplex method sees no collinear terms.
+    basis = null_space(program.lyapunov_equalities / program.term_sizes) / program.term_sizes[:, None]
+    stacked = np.vstack([growth @ basis / math.sqrt(len(growth)), basis / max_coefficient])
+    basis = basis @ np.linalg.inv(np.linalg.qr(stacked, mode="r"))
+    growth = growth @ basis
+    y_limits = max_coefficient * np.abs(np.linalg.pinv(basis, 0)).sum(axis=1)
+    # change[p, a] @ y is V̇/r² at point p along row a of the box. Only the corner's also carries α₂V/r².
+    change = np.stack([program.rows_in_v(c.reshape(program.lower.shape))[thinned] for c in box], axis=1)
+    change[:, 1:] -= program.decay_rows[thinned, None]
+    change = change @ basis
+    change /= np.abs(change).mean() or 1.0
+
+    problem = Subproblem()
+    z = np.empty((len(box), len(box), len(y_limits)), dtype=np.intp)
+    for a, b in itertools.combinations_with_replacement(range(len(box)), 2):
+        z[a, b] = z[b, a] = problem.add_variables(-y_limits, y_limits)
+    (shortfall,) = problem.add_variables(-1.0, math.inf, cost=1.0)
+    problem.rows.append(linear_row(z[0, 0], program.mean_growth @ basis, lower=1, upper=1))
+    # `factor @ t` is θ_a or 1 - θ_a. A box without edges has only the factor 1.
+    identity = np.eye(len(box))
+    factors = np.vstack([identity[1:], identity[0] - identity[1:]]) if len(box) > 1 else identity
+
+    def row_in_z(values: Array, shortfall_weight: float) -> LinearRow:
+        """Return the row Σ values[a, b] @ z[a, b] ≤ shortfall_weight·shortfall."""
+        totals = np.append(np.bincount(z.ravel(), values.ravel()), -shortfall_weight)
+        return linear_row(np.arange(len(totals)), totals, upper=0)
+
+    def separate(x: Array, _: float) -> list[LinearRow]:
+        """Return the most violated products of (14) and of V's positivity with the factors."""
+        if x[shortfall] > FEASIBILITY_TOLERANCE:
+            return []  # The box is refuted, since more rows could only raise the shortfall.
+        rows = []
+        for factor in factors:
+            violations = np.tensordot(change, np.tensordot(factor, x[z], 1), 2) - x[shortfall]
+            worst = worst_of_each_segment(violations, FEASIBILITY_TOLERANCE)
+            rows += [row_in_z(np.multiply.outer(factor, change[p]), 1.0) for p in worst]
+        for first, second in itertools.combinations_with_replacement(factors, 2):
+            # Some multiple of V meets both α₁ and the bound only if |v_k| ≤ max_coefficient·V/r² for all
+            # terms and points. The row is for the largest term, and the point at which V/r² is least.
+            pair = np.outer(first, second)
+            y = np.tensordot(pair, x[z], 2)
+            largest = basis[np.abs(basis @ y).argmax()]
+            normal = np.sign(largest @ y) * largest / max_coefficient - growth[(growth @ y).argmin()]
+            if normal @ y > FRACTIONAL_TOLERANCE:
+                rows.append(row_in_z(np.multiply.outer(pair, normal), 0.0))
+        return rows
+
+    problem.separators.append(separate)
+    # Any positive V makes this program feasible, so a verdict of infeasible is not believed.
+    return FEASIBILITY_TOLERANCE < cost_lower_bound(problem, _REFUTATION_ROUNDS) < math.inf
+
 
 # Beyond these numbers of supports, one branch that keeps its indicator variables is faster than one for each.
 _MAX_LYAPUNOV_SUPPORTS = 400

@@ -14,8 +14,8 @@ import numpy as np
 
 from ..core.budget import Budget
 from ..core.checks import Array
-from ..core.decimals import rounded
 from ..core.dynamics import Support, support_of
+from ..core.exact_numbers import rounded
 from ..errors import InputError
 from .convex_steps import best_field, best_lyapunov
 from .formulation import add_decrease_in_v, add_lyapunov

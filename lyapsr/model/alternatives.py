@@ -8,9 +8,9 @@ from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar, overload
 import sympy
 
 from ..core.dynamics import count_terms
-from ..core.units import percentage
+from ..core.names import percentage
 from ..report import Report
-from . import printing
+from . import summary
 
 HEADINGS = ("States", "Terms", "Error", "Equations")
 _CELL_STYLE = "text-align: left; white-space: nowrap"
@@ -47,7 +47,7 @@ class Alternative(Protocol):
     def report(self) -> Report: ...
 
     @property
-    def _printed(self) -> printing.Equations: ...
+    def _printed(self) -> summary.Equations: ...
 
     def _proved_around_data(self) -> Self: ...
 

@@ -17,9 +17,9 @@ from typing import NamedTuple
 import sympy
 
 from ..core.checks import Box
-from ..core.decimals import exact, shortened_range
+from ..core.exact_numbers import exact, shortened_range
 from ..core.expressions import to_text
-from ..core.units import with_unit
+from ..core.names import with_unit
 from ..proof.check.claim_text import describe_scope, in_full, inequalities
 from ..proof.check.conditions import Verdict
 from ..proof.check.region import Region, bounds_on_target, holds_box

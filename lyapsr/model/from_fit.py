@@ -18,17 +18,15 @@ from ..core.data import Data
 from ..core.dynamics import NO_PARAMETERS, Dynamics, count_terms
 from ..core.names import short_names
 from ..core.simulation import simulate, simulate_driven, within_domain
-from ..fitting.alternatives import FittedAlternative, pending_alternatives, worth_showing
 from ..fitting.preprocessing import without_outliers
 from ..fitting.record import Record
-from ..fitting.refinement import FinalFit
 from ..fitting.reporting import diagnostics, findings, uncertainty
-from ..fitting.reporting.rivals import rivals
-from ..fitting.reporting.stability import reach, stability_findings, stability_warnings
+from ..fitting.reporting.alternatives import FittedAlternative, pending_alternatives, rivals, worth_showing
+from ..fitting.reporting.findings import reach, stability_findings, stability_warnings
 from ..fitting.score import likelihood_weight
-from ..fitting.selection import Shortlist
-from ..fitting.stability.assess import AssessedFit, Assessor
+from ..fitting.selection import FinalFit, Shortlist
 from ..fitting.stability.long_run import long_run
+from ..fitting.stability.stabilise import AssessedFit, Assessor
 from ..report import Covariance, Report
 from .alternatives import RunnersUp
 from .claims import region_sentence

@@ -14,8 +14,8 @@ from ..core.budget import Budget
 from ..core.checks import Array, Box
 from ..core.expressions import numeric_jacobian, to_text
 from ..errors import NotProvedError, SolverError
+from ..miqcp.decomposition import ProgramSolution, solve
 from ..miqcp.program import Program
-from ..miqcp.solve import ProgramSolution, solve
 from ..miqcp.task import BasisFunctions, ProgramTask
 from ..miqcp.tie_breaking import break_ties
 from ..proof.check.conditions import Verdict

@@ -18,7 +18,6 @@ from ..core.data import Data, InputLike, RunsLike, as_driven_data, check_times
 from ..core.derivatives import derivative_score, needs_simulation, simulation_score
 from ..core.dynamics import NO_PARAMETERS, ClampedFunction, Dynamics
 from ..core.expressions import numeric
-from ..core.linearisation import equilibrium_at, state_space_matrices
 from ..core.names import as_points
 from ..core.simulation import InputSchedule
 from ..errors import InputError, LyapSRWarning, NotProvedError
@@ -29,8 +28,9 @@ from ..proof.check.region import Region, name_equations
 from ..report import Report
 from ..validation.confidence import fitted_family, sampled_band
 from ..validation.prediction import Response, matched
-from . import claims, export
+from . import claims, linearisation
 from .alternatives import Alternatives, RunnersUp
+from .linearisation import equilibrium_at, state_space_matrices
 from .summary import ModelText
 
 if TYPE_CHECKING:
@@ -294,7 +294,7 @@ class Model(ModelText):
         >>> model.validate(2 * np.exp(-t / 3) + noise[1], t).passed
         False
         """
-        from ..validation.check import validate  # It needs the filter, which the paper's path does not load.
+        from ..validation.check import validate
 
         return validate(self, as_driven_data(y, t, u), samples)
 
@@ -361,7 +361,7 @@ class Model(ModelText):
         """
         from scipy.signal import StateSpace
 
-        order = export.pade_order(pade, self._delayed, default=0)
+        order = linearisation.pade_order(pade, self._delayed, default=0)
         plain = self._with_pade(0).dynamics
         mean = np.array(self.report.input_means or [0.0] * len(self.inputs))
         wanted = mean if u is None else self._schedule(u, np.zeros(1)).samples[0]
@@ -396,8 +396,8 @@ class Model(ModelText):
         >>> lyapsr.fit(np.exp(-np.arange(50) / 10), 0.1, names=["x"]).to_control().state_labels
         ['x']
         """
-        order = export.pade_order(pade, self._delayed, default=export.DEFAULT_PADE_ORDER)
-        return export.to_control(self._with_pade(order).dynamics, self._signals)
+        order = linearisation.pade_order(pade, self._delayed, default=linearisation.DEFAULT_PADE_ORDER)
+        return linearisation.to_control(self._with_pade(order).dynamics, self._signals)
 
     def score(
         self,
@@ -527,14 +527,14 @@ class Model(ModelText):
         return Dynamics(self.states, self.f, inputs=self.inputs, outputs=self.outputs)
 
     @property
-    def _delayed(self) -> list[export.Delayed]:
+    def _delayed(self) -> list[linearisation.Delayed]:
         """The signals that act after a dead time."""
         pairs = zip(self.inputs, self.delays, strict=False)
-        return [export.Delayed(u, u, delay) for u, delay in pairs if delay]
+        return [linearisation.Delayed(u, u, delay) for u, delay in pairs if delay]
 
-    def _with_pade(self, order: int) -> export.PadeModel:
+    def _with_pade(self, order: int) -> linearisation.PadeModel:
         """The equations with a Padé approximant of this order for each dead time. Order 0 drops them."""
-        return export.PadeModel(self._dynamics, self._delayed, order)
+        return linearisation.PadeModel(self._dynamics, self._delayed, order)
 
     @property
     def _extent(self) -> Array | None:

@@ -15,17 +15,23 @@ import sympy
 from scipy.optimize import linear_sum_assignment, root
 
 from ..core.checks import Array
-from ..core.decimals import rounded, shortest
 from ..core.dynamics import Dynamics
+from ..core.exact_numbers import rounded, shortest
 from ..core.expressions import numeric, numeric_jacobian
-from ..core.linearisation import gain_series, integrator_counts, nonzero_poles
+from ..core.names import Signal, quotient, with_unit
 from ..core.symbolic import jacobian
-from ..core.units import Signal, quotient, with_unit
 from ..errors import InputError
 from ..report import Report
 from ..validation.confidence import Family, fitted_family
 from ..validation.prediction import Subject
-from .linearisation import LinearModel, is_differentiable, smooth_slopes
+from .linearisation import (
+    LinearModel,
+    gain_series,
+    integrator_counts,
+    is_differentiable,
+    nonzero_poles,
+    smooth_slopes,
+)
 
 # The step of the delta method. Poles that nearly coincide move by the square root of a change, so that their
 # slope would overstate the error without limit. They get a secant instead.

@@ -1,9 +1,8 @@
 """Figures in one look. Each function returns a matplotlib `Figure`, and leaves pyplot alone."""
 
 from .comparison import alternatives, complexity_map, error_maps, field_error, noise_errors, noise_maps
-from .loops import step_response
 from .portraits import phase_portrait, proof, releases, rounds
-from .responses import bounds, fit, validation
+from .responses import bounds, fit, step_response, validation
 
 __all__ = [
     "alternatives",

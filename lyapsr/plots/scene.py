@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from ..core.checks import Array, PerState, as_box, point, real_array
 from ..core.data import MIN_SAMPLES, Data, as_data
-from ..core.decimals import decimal, exact
+from ..core.exact_numbers import decimal, exact
 from ..core.expressions import to_text
 from ..core.parsing import ExpressionLike, parse
 from ..core.symbolic import substitute

@@ -1,22 +1,157 @@
-"""The arguments that the prover's public functions share, checked and made exact."""
+"""The arguments that the prover's public functions share, checked and made exact.
 
+The equations of a fitted PySINDy model, read from its features' names and checked against the model.
+"""
+
+import re
+import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
+from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 import sympy
 
-from ..core.balls import to_float
-from ..core.checks import Box, PerState, as_box, by_name, point
-from ..core.decimals import decimal
-from ..core.expressions import show
-from ..core.names import NamesLike, make_states, states_of
+from ..core.checks import Array, Box, PerState, as_box, by_name, point
+from ..core.exact_numbers import decimal, decimals, to_float
+from ..core.expressions import numeric, show
+from ..core.names import NamesLike, make_states, names_from_labels, states_of
 from ..core.parsing import ExpressionLike, FieldLike, parse, parse_field
 from ..core.symbolic import States, substitute
 from ..errors import InputError
-from . import pysindy
 from .check.equilibrium import Centre, in_box
 from .check.inclusion import with_values
+
+# The equations are compared with the model at this number of random points, and at as many near zero.
+_CHECKED_POINTS = 300
+# They may differ by this share of their terms' sizes: far above rounding, and below any misreading.
+_MAX_DIFFERENCE_SHARE = 1e-9
+_REMEDY = "Give its library function_names that spell out each term, or pass the equations as strings."
+
+
+@runtime_checkable
+class SINDy(Protocol):
+    """What marks a `pysindy.SINDy`, without importing that package."""
+
+    feature_library: Any
+    optimizer: Any
+
+    def coefficients(self) -> Array: ...
+
+    def predict(self, x: Array, u: Array | None = None) -> Array: ...
+
+
+def state_names(model: SINDy) -> tuple[str, ...]:
+    """Return the names of the model's states, as valid symbols."""
+    return _names(model)[: len(_coefficients(model))]
+
+
+def input_names(model: SINDy) -> tuple[str, ...]:
+    """Return the names of the model's control inputs, as valid symbols."""
+    return _names(model)[len(_coefficients(model)) :]
+
+
+def equations(
+    model: SINDy, states: States, box: Box, ranges: Mapping[str, tuple[float, float]]
+) -> tuple[sympy.Expr, ...]:
+    """Return the model's equations in the states and the inputs, with every digit of the coefficients.
+
+    They are checked against the model at points all over the box and the inputs' `ranges`.
+    """
+    coefficients, inputs = _coefficients(model), input_names(model)
+    variables = (*states, *map(sympy.Symbol, inputs))
+    box = (*box, *(ranges[name] for name in inputs))
+    used = np.flatnonzero(coefficients[:, :-1].any(axis=0))
+    # The user's names may hold anything, so the features are asked for in plain ones.
+    features = model.feature_library.get_feature_names([f"s{i}_" for i in range(len(variables))])
+    terms = [*(_term(features[k], variables) for k in used), sympy.S.One]
+    coefficients = coefficients[:, [*used, -1]]
+    _require_agreement(model, coefficients, terms, variables, box)
+    return tuple(
+        sympy.Add(*(c * term for c, term in zip(decimals(row), terms, strict=True))) for row in coefficients
+    )
+
+
+def _names(model: SINDy) -> tuple[str, ...]:
+    """Return the names of the states and then of the inputs. Missing ones get PySINDy's defaults."""
+    size, inputs = len(_coefficients(model)), getattr(model, "n_control_features_", 0) or 0
+    usual = [f"x{i}" for i in range(size)] + [f"u{i}" for i in range(inputs)]
+    own = getattr(model, "feature_names", None)
+    labels = [] if own is None else list(map(str, own))[: len(usual)]
+    return names_from_labels(labels + usual[len(labels) :])
+
+
+def _coefficients(model: SINDy) -> Array:
+    """Return the coefficients `(states, features + 1)`. The last column is the optimizer's intercept."""
+    if getattr(model, "discrete_time", False) or "Discrete" in type(model).__name__:
+        raise InputError("This PySINDy model is in discrete time. Fit differential equations instead.")
+    try:
+        coefficients = np.atleast_2d(np.array(model.coefficients(), dtype=float))
+    except (AttributeError, ValueError, TypeError):
+        raise InputError("This PySINDy model is not fitted. Call its fit() first.") from None
+    intercept = np.broadcast_to(np.ravel(getattr(model.optimizer, "intercept_", 0.0)), len(coefficients))
+    coefficients = np.column_stack([coefficients, intercept])
+    if not np.isfinite(coefficients).all():
+        raise InputError("This PySINDy model has coefficients that are not finite. Fit it again.")
+    return coefficients
+
+
+def _term(feature: str, states: States) -> sympy.Expr:
+    """Parse a feature's name, in which the variables are s0_, s1_ and so on, as a term in `states`."""
+    plain = make_states([f"s{i}_" for i in range(len(states))])
+    # PySINDy writes a product as "x y", "sin(1 x)" or even "xy".
+    text = re.sub(r"(?<=[\w)])\s+(?=[\w(])|(?<=[_)])(?=[\w(])", "*", feature.strip())
+    try:
+        return substitute(parse(text, plain, exactly=True), dict(zip(plain, states, strict=True)))
+    except InputError:
+        shown = re.sub(r"s(\d+)_", lambda match: states[int(match[1])].name, feature)
+        raise InputError(f"The PySINDy feature {shown!r} cannot be read as mathematics. {_REMEDY}") from None
+
+
+def _require_agreement(
+    model: SINDy, coefficients: Array, terms: list[sympy.Expr], states: States, box: Box
+) -> None:
+    """Raise an `InputError` unless the terms and coefficients reproduce the model's predictions in the box.
+
+    A feature's name need not say what its function does, and PySINDy joins names without brackets.
+    """
+    size = len(coefficients)
+    low, high = np.array(box).T
+    points = np.random.default_rng(0).uniform(low, high, (_CHECKED_POINTS, len(states)))
+    # The box may be far wider than the region, so half of the points crowd towards its point nearest zero.
+    centre = np.clip(0.0, low, high)
+    points = np.vstack([points, centre + (points - centre) * np.geomspace(1e-6, 1, len(points))[:, None]])
+    values = numeric(terms, states)(points)
+    defined = np.isfinite(values).all(axis=1)
+    points, values = points[defined], values[defined]
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            predicted = np.asarray(_predict(model, points, size), dtype=float).reshape(len(points), size)
+    except Exception as error:  # A library may hold any function of the user's.
+        raise InputError(
+            f"This PySINDy model cannot be evaluated all over the box ({error}), so its equations cannot be "
+            "checked. Shrink the box, or pass the equations as strings."
+        ) from error
+    read = values @ coefficients.T
+    agree = np.abs(read - predicted) <= _MAX_DIFFERENCE_SHARE * (np.abs(values) @ np.abs(coefficients.T))
+    if not agree.all():
+        row, i = np.argwhere(~agree)[0]
+        raise InputError(
+            "The names of this PySINDy model's features do not say what it computes. At "
+            f"{show(points[row], box)} they give {states[i]}' = {read[row, i]:.12g}, and the model gives "
+            f"{predicted[row, i]:.12g}. {_REMEDY}"
+        )
+
+
+def _predict(model: SINDy, points: Array, size: int) -> Array:
+    """Return the model's own rates at the points, whose columns are `size` states and then the inputs."""
+    library = model.feature_library
+    if not hasattr(library, "convert_u_dot_integral"):
+        return model.predict(points[:, :size], u=points[:, size:] if points.shape[1] > size else None)
+    # A weak-form model predicts integrals over its own windows, so its functions are called directly.
+    features = np.asarray(library.function_library.transform(points))
+    ones = np.ones((len(points), int(library.include_bias)))
+    return model.optimizer.predict(np.hstack([ones, features]))
 
 
 @runtime_checkable
@@ -30,7 +165,7 @@ class HasEquations(Protocol):
     def f(self) -> Sequence[sympy.Expr]: ...
 
 
-EquationsLike: TypeAlias = FieldLike | HasEquations | pysindy.SINDy
+EquationsLike: TypeAlias = FieldLike | HasEquations | SINDy
 
 
 class Arguments(NamedTuple):
@@ -66,9 +201,9 @@ def read_arguments(
         field = tuple(substitute(rate, renamed) for rate in with_parameters(f, signals))
         _require_ranges(sorted(map(str, sympy.Tuple(*field).free_symbols - set(states))), signals)
         equilibrium = getattr(f, "equilibrium", None) if equilibrium is None else equilibrium
-    elif isinstance(f, pysindy.SINDy):
-        _require_ranges(pysindy.input_names(f), signals)
-        field = pysindy.equations(f, states, bounds, signals)
+    elif isinstance(f, SINDy):
+        _require_ranges(input_names(f), signals)
+        field = equations(f, states, bounds, signals)
     else:
         field = parse_field(f, states, others=others, exactly=True)
     return Arguments(
@@ -82,9 +217,9 @@ def read_arguments(
 
 def read_states(f: EquationsLike, names: NamesLike) -> States:
     """Return the states under the user's `names`, or else under those that f has itself."""
-    if not isinstance(f, pysindy.SINDy | HasEquations):
+    if not isinstance(f, SINDy | HasEquations):
         return states_of(f, names)
-    own = f.states if isinstance(f, HasEquations) else pysindy.state_names(f)
+    own = f.states if isinstance(f, HasEquations) else state_names(f)
     return make_states(own if names is None else names, len(own))
 
 

@@ -4,6 +4,10 @@ A `Subject` is a `Model`, as far as this package needs one. A `Family` is its eq
 their fitted numbers, of which those at `columns` are uncertain. A `Record` is the data as the Kalman filter
 takes them. A simulated run's `used` rows are those that were fitted, or else those that set its initial
 state.
+
+A record that is read to check a model, compared with the record that was fitted.
+
+The command line and the panel use this, since they still hold the fitted data, which a `Model` does not keep.
 """
 
 from collections.abc import Iterator, Sequence
@@ -16,7 +20,7 @@ from ..core.budget import Budget
 from ..core.checks import Array, count
 from ..core.data import MIN_SAMPLES, Data
 from ..core.library import polynomial
-from ..core.units import percentage
+from ..core.names import percentage
 from ..errors import InputError
 from ..fitting.disturbances import descriptions
 from ..fitting.preprocessing import make_record, without_outliers
@@ -26,8 +30,7 @@ from ..fitting.specification import Specification, Task
 from ..report import Report
 from .confidence import Family, exact_family, fitted_family
 from .prediction import SimulatedRun, Subject, matched, predict_runs, simulate_runs, simulation_errors
-from .residuals import Residuals, residuals, suits
-from .significance import FALSE_ALARM_RATE, Correlations, Outcome, examine
+from .residuals import FALSE_ALARM_RATE, Correlations, Outcome, Residuals, examine, residuals, suits
 
 # From this ratio of the residuals to the fitted noise on, the finding gives no figure.
 _FAR_LARGER_RATIO = 100.0
@@ -249,3 +252,42 @@ def _best_linear_model(like: Subject, data: Data) -> Subject | None:
     fields = fit.model_fields() | {"V": None, "equilibrium": None, "region": None, "report": report}
     # `Model` is built on this package, and cannot be imported here.
     return type(like)(**fields)
+
+
+def matched_to(fitted: Data, data: Data) -> Data:
+    """Return the record with a column for each fitted one: by header if those agree, or by position."""
+    if len(set(fitted.labels)) == len(fitted.labels) and set(fitted.labels) <= set(data.labels):
+        order = [data.labels.index(label) for label in fitted.labels]
+        data = replace(data, x=tuple(x[:, order] for x in data.x), names=fitted.names, labels=fitted.labels)
+    for option, own, wanted in (
+        ("columns", data.labels, fitted.labels),
+        ("inputs", data.input_labels, fitted.input_labels),
+    ):
+        if len(own) != len(wanted):
+            raise InputError(
+                f"Its {option} are {list(own)}, and the fit's are {list(wanted)}. Choose with {option}=."
+            )
+        if sorted(own) != sorted(wanted):
+            data = replace(data, notes=(*data.notes, f"Took {list(own)} for {list(wanted)}."))
+    return data
+
+
+def named_like(fitted: Data, data: Data) -> Data:
+    """Return a matched record under the fitted headers, so that `Model.validate` accepts its columns."""
+    data = replace(data, names=fitted.names, labels=fitted.labels)
+    if sorted(data.input_labels) == sorted(fitted.input_labels):
+        return data
+    return replace(data, input_names=fitted.input_names, input_labels=fitted.input_labels)
+
+
+def reasons_for_doubt(model: Subject, fitted: Data, data: Data) -> Iterator[str]:
+    """Yield reasons why a check on this record may mislead: it was fitted too, or may open with a wait."""
+    for own_t, own_x in zip(fitted.t, fitted.x, strict=True):
+        for t, x in zip(data.t, data.x, strict=True):
+            _, rows, own_rows = np.intersect1d(t, own_t, return_indices=True)
+            if len(rows) >= MIN_SAMPLES and np.array_equal(x[rows], own_x[own_rows], equal_nan=True):
+                yield "Some of these samples were fitted, which flatters the model. Crop them with start=."
+    # `report.fitted` has the first and the last time that the fit used of each run.
+    waited = any(first > t[0] for (first, _), t in zip(model.report.fitted, fitted.t, strict=False))
+    if waited and not (fitted.u or data.has_start):
+        yield "The fitted record began before its release. If this one does too, give its release as start=."

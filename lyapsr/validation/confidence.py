@@ -15,17 +15,16 @@ import sympy
 from scipy import stats
 
 from ..core.checks import Array, Indices
-from ..core.decimals import NUMERICAL_FLOOR, ROUNDING_ERROR, decimal, exact
-from ..core.dynamics import Dynamics, with_delay_parameters
+from ..core.data import Inputs
+from ..core.dynamics import Dynamics, edge_sizes, with_delay_parameters
+from ..core.exact_numbers import decimal, exact
 from ..core.expressions import numeric
-from ..core.inputs import Inputs
-from ..core.integrator import follow_times
+from ..core.integrator import follow_times, taped
 from ..core.parsing import parse
 from ..core.sampling import kronecker
 from ..core.simulation import InputSchedule
 from ..core.symbolic import Extremum, jacobian, substitute
-from ..core.taped_dynamics import taped
-from ..core.vector_field import edge_sizes
+from ..core.tolerances import NUMERICAL_FLOOR, ROUNDING_ERROR
 from ..errors import InputError
 from .prediction import Response, Subject
 

@@ -9,7 +9,6 @@ from .files import file_panel
 from .fitting import fit_panel
 from .panel import Panel
 from .previews import preview
-from .result import Result
-from .rounding import equations
+from .result import Result, equations
 
 __all__ = ["Panel", "Result", "equations", "file_panel", "fit_panel", "preview"]

@@ -29,9 +29,7 @@ from ..systems import OSCILLATOR, PENDULUM, System
 from .controls import arrange, menu, several, slider, steps
 from .loop import loop_panel
 from .panel import Panel
-from .result import Result
-from .rounding import equations
-from .script import Script
+from .result import Result, Script, equations
 
 __all__ = [
     "bound_panel",

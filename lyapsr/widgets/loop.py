@@ -10,13 +10,12 @@ import lyapsr
 
 from ..core.budget import Callback
 from ..core.checks import positive
-from ..core.decimals import rounded
+from ..core.exact_numbers import rounded
 from ..errors import InputError
 from ..model import Model
 from .controls import slider, steps
 from .panel import Panel
-from .result import Result
-from .script import Script
+from .result import Result, Script
 
 # The sliders of the gain and of the integral time have these multiples of the values that they open on.
 _GAIN_FACTORS = (0.25, 0.5, 0.75, 1, 1.5, 2, 3, 4, 6, 8, 10)

@@ -1,20 +1,146 @@
-"""What a panel's solve hands back, and how that becomes text and a picture."""
+"""What a panel's solve hands back, and how that becomes text and a picture.
+
+Models to a few digits, for reading side by side.
+
+Calls that record themselves, so that the code a panel shows cannot drift from what it did.
+"""
 
 import html
+import inspect
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from operator import attrgetter
+from typing import Any, TypeVar
 
+import sympy
 from matplotlib.figure import Figure
 
+import lyapsr
+
 from ..core.budget import Callback
+from ..core.checks import count
+from ..core.exact_numbers import rounded
 from ..errors import InputError, LyapSRWarning
 from ..model import Model
 from ..plots.html_report import paragraphs, with_remarks
 from ..plots.style import png
-from .rounding import rounded_model
+
+# Beyond this, an exponent reads better than a row of zeros.
+_LONGEST_INTEGER = 1e6
+
+
+@dataclass(frozen=True, repr=False)
+class Equations:
+    """Equations that show as LaTeX in Jupyter, and as plain text elsewhere."""
+
+    text: str
+    latex: str
+
+    def __repr__(self) -> str:
+        return self.text
+
+    def _repr_latex_(self) -> str:
+        return f"$${self.latex}$$"
+
+
+def equations(model: Model, *, digits: int = 3) -> Equations:
+    """A model's equations, rounded for reading. A proof is about the digits that ``print(model)`` shows.
+
+    Parameters
+    ----------
+    model : Model
+        The model.
+    digits : int, default 3
+        Significant digits of each coefficient.
+
+    Returns
+    -------
+    object
+        It shows as LaTeX in Jupyter, and as plain text elsewhere.
+
+    Examples
+    --------
+    >>> from lyapsr import fit, systems, widgets
+    >>> model = fit(systems.generate(systems.System(["-2.34*x"], ["x"], start=[1], samples=50)))
+    >>> widgets.equations(model, digits=2)
+    x' = -2.3*x
+    V = ...
+    """
+    if not isinstance(model, Model):
+        raise InputError(f"model must be a lyapsr Model, not {type(model).__name__}.")
+    short = rounded_model(model, count(digits, "digits"))._printed
+    return Equations("\n".join(short.lines()), short.latex())
+
+
+def rounded_model(model: Model, digits: int) -> Model:
+    """The model with rounded numbers, and so without its proof."""
+
+    def short_number(number: sympy.Float) -> sympy.Number:
+        value = rounded(float(number), digits)
+        # As an integer, a factor of 1.0 is not printed at all.
+        if value.is_integer() and abs(value) < _LONGEST_INTEGER:
+            return sympy.Integer(int(value))
+        return sympy.Float(value)
+
+    def shorten(expression: sympy.Expr) -> sympy.Expr:
+        return expression.xreplace({number: short_number(number) for number in expression.atoms(sympy.Float)})
+
+    V = None if model.V is None else shorten(model.V)
+    f, outputs = (tuple(map(shorten, part)) for part in (model.f, model.outputs))
+    return replace(model, f=f, outputs=outputs, V=V, region=None)
+
+
+Value = TypeVar("Value")
+_LINE_IN_CHARACTERS = 90
+
+
+class Script:
+    """Calls lyapsr's public functions, and keeps each call as a line of Python in `text`."""
+
+    def __init__(self, progress: Callback) -> None:
+        self._progress = progress
+        self.text = "import lyapsr\nfrom lyapsr import polynomial, trigonometric\n"
+        self._named = [
+            (f"lyapsr.systems.{name}", getattr(lyapsr.systems, name)) for name in lyapsr.systems.__all__
+        ]
+
+    def name(self, source: str, value: Value) -> Value:
+        """Write `source`, and not the `repr`, wherever `value` is passed."""
+        self._named.append((source, value))
+        return value
+
+    def times(self, step: float, samples: int) -> list[float]:
+        """Even times from zero, which are written as a rule and not one by one."""
+        return self.name(f"[{step} * i for i in range({samples})]", [step * i for i in range(samples)])
+
+    def call(self, name: str, function: str, /, *arguments: object, **options: object) -> Any:
+        """Do and write `name = lyapsr.function(…)`. A function that reports progress is given the panel's."""
+        target = attrgetter(function)(lyapsr)
+        reports = {"progress": self._progress} if "progress" in inspect.signature(target).parameters else {}
+        value = target(*arguments, **options, **reports)
+        self.write_call(name, function, *arguments, **options)
+        return self.name(name, value)
+
+    def write_call(self, name: str, function: str, /, *arguments: object, **options: object) -> None:
+        """Write a call whose result is known already."""
+        parts = [self.source_of(argument) for argument in arguments]
+        parts += [f"{keyword}={self.source_of(value)}" for keyword, value in options.items()]
+        inside = ", ".join(parts)
+        if len(function) + len(inside) > _LINE_IN_CHARACTERS:
+            inside = "".join(f"\n    {part}," for part in parts) + "\n"
+        self.add(f"{name} = lyapsr.{function}({inside})")
+
+    def add(self, line: str) -> None:
+        self.text += f"\n{line}"
+
+    def source_of(self, value: object) -> str:
+        """The Python for a value: its name if it has one, and else its `repr`."""
+        if isinstance(value, dict) and len(repr(value)) > _LINE_IN_CHARACTERS / 2:
+            return "{" + "".join(f"\n        {key!r}: {item!r}," for key, item in value.items()) + "\n    }"
+        return next((source for source, named in self._named if named is value), None) or repr(value)
+
 
 _DIGITS_WITHOUT_PROOF = 4
 

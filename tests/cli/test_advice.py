@@ -12,7 +12,7 @@ import pytest
 import lyapsr
 from lyapsr.cli import main, parse
 from lyapsr.cli.flags import with_flags
-from lyapsr.io import advice
+from lyapsr.io.typed import NAMES
 
 PACKAGE = Path(lyapsr.__file__).parent
 # All that `lyapsr fit` and `lyapsr verify` can print comes from these.
@@ -60,7 +60,7 @@ def test_each_piece_of_advice_parses():
     typed = set()
     for message in all_advice():
         reworded = with_flags(message)
-        assert not re.search(rf"(?<![\w-])({'|'.join(advice.NAMES)})=|System\(|\w\(\)", reworded), message
+        assert not re.search(rf"(?<![\w-])({'|'.join(NAMES)})=|System\(|\w\(\)", reworded), message
         assert not re.search(r"--[a-z-]+[\[(]", reworded), message
         typed |= set(TYPED.findall(reworded))
     with_values = {words for words in typed if re.search("[ =]", words)}
@@ -105,7 +105,7 @@ def test_advice_that_has_no_flag_is_left_out_and_the_users_text_stays():
 
 def test_every_argument_of_read_and_fit_can_be_reworded():
     arguments = {*inspect.signature(lyapsr.read).parameters, *inspect.signature(lyapsr.fit).parameters}
-    assert arguments - set(advice.NAMES) == {"path", "x", "t", "progress"}
+    assert arguments - set(NAMES) == {"path", "x", "t", "progress"}
 
 
 def test_the_advised_box_holds_the_start_that_escapes(tmp_path, capsys):

@@ -7,8 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lyapsr
-from lyapsr.core.balls import Constant
-from lyapsr.core.decimals import exact
+from lyapsr.core.exact_numbers import Constant, exact
 from lyapsr.core.expressions import numeric, numeric_jacobian, to_text
 from lyapsr.core.library import as_library, term_gradients, term_values
 from lyapsr.core.names import make_states, names_from_labels

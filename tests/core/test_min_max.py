@@ -10,7 +10,7 @@ from lyapsr import InputError, region_of_attraction, verify
 from lyapsr.core.expressions import numeric, numeric_jacobian, to_text
 from lyapsr.core.names import make_states
 from lyapsr.core.parsing import parse
-from lyapsr.model.printing import latex
+from lyapsr.model.summary import latex
 
 x, y = STATES = make_states("x y")
 # It is 1/2, and SymPy's floats make it 0.

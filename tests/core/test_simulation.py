@@ -4,12 +4,10 @@ import numpy as np
 import pytest
 import sympy
 
-from lyapsr.core.dynamics import Dynamics
-from lyapsr.core.inputs import NO_INPUTS, Inputs
-from lyapsr.core.integrator import follow_times
+from lyapsr.core.data import NO_INPUTS, Inputs
+from lyapsr.core.dynamics import Dynamics, edge_sizes
+from lyapsr.core.integrator import TapedDynamics, follow_times
 from lyapsr.core.simulation import Cause, simulate
-from lyapsr.core.taped_dynamics import TapedDynamics
-from lyapsr.core.vector_field import edge_sizes
 
 x, v, u, k, a = sympy.symbols("x v u k a")
 STARTS, TIMES = (

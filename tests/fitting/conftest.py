@@ -5,8 +5,7 @@ import warnings
 import pytest
 
 from lyapsr.fitting.reporting import diagnostics
-from lyapsr.fitting.stability.assess import Assessor
-from lyapsr.fitting.stability.stabilise import Stabiliser
+from lyapsr.fitting.stability.stabilise import Assessor, Stabiliser
 
 
 @pytest.fixture

@@ -12,10 +12,9 @@ from lyapsr.core.dynamics import Dynamics
 from lyapsr.core.library import as_library
 from lyapsr.core.simulation import simulate
 from lyapsr.fitting.disturbances import ColouredNoise, Drift, Hum, Offset, ProcessNoise, SensorNoise
-from lyapsr.fitting.kalman import Linearisation
-from lyapsr.fitting.model_sets import empty_model_set
+from lyapsr.fitting.likelihood import Linearisation, SubsetCriterion, best_subsets
 from lyapsr.fitting.preprocessing import bin_run, make_record
-from lyapsr.fitting.regression import SubsetCriterion, best_subsets
+from lyapsr.fitting.specification import empty_model_set
 from lyapsr.fitting.structure import Structure
 from lyapsr.systems import PENDULUM, generate
 

@@ -13,7 +13,7 @@ from scipy.io import loadmat
 
 import lyapsr
 from lyapsr import InfeasibleError, InputError, LyapSRWarning, fit_miqcp, metrics
-from lyapsr.core.decimals import exact
+from lyapsr.core.exact_numbers import exact
 from lyapsr.core.expressions import numeric_jacobian
 from lyapsr.systems import OSCILLATOR, PENDULUM, System, generate
 from tests.reference.programs import OSCILLATOR_SETTINGS, PENDULUM_SETTINGS

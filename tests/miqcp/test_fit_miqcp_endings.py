@@ -14,7 +14,7 @@ from miqcp_cases import DECAY, HARD, SHORT, SHORT_SETTINGS, SWING, assert_meets_
 import lyapsr
 from lyapsr import InfeasibleError, LyapSRWarning, SolverError, fit_miqcp, repair
 from lyapsr.core.budget import Budget
-from lyapsr.miqcp.solve import solve
+from lyapsr.miqcp.decomposition import solve
 from tests.reference.programs import PENDULUM_SETTINGS
 
 pytestmark = pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")

@@ -12,9 +12,9 @@ from scipy.optimize import linprog, minimize
 from lyapsr import InfeasibleError, repair
 from lyapsr.core.budget import Budget
 from lyapsr.miqcp.convex_steps import best_field
+from lyapsr.miqcp.decomposition import solve
 from lyapsr.miqcp.paper import miqcp
 from lyapsr.miqcp.program import SquaredLoss
-from lyapsr.miqcp.solve import solve
 from tests.reference.programs import changes_f, small_program
 
 SEEDS = range(10)
@@ -63,7 +63,7 @@ def test_a_bound_that_a_checked_solution_refutes_is_not_believed(solver, monkeyp
         objective, variables = miqcp(*arguments)
         return 2 * objective, variables
 
-    monkeypatch.setattr("lyapsr.miqcp.solve.miqcp", too_high)
+    monkeypatch.setattr("lyapsr.miqcp.decomposition.miqcp", too_high)
     solution = solve(linear_program(0), solver, Budget(), method="direct")
     assert (solution.status, solution.bound) == ("numerical limit", 0)
 

@@ -8,11 +8,11 @@ from both_solvers import each_solver  # noqa: F401
 
 from lyapsr import repair
 from lyapsr.core.budget import Budget
-from lyapsr.miqcp.bound_tightening import no_lyapunov_function, promising_cones
+from lyapsr.miqcp.branch_and_bound import no_lyapunov_function, promising_cones
 from lyapsr.miqcp.convex_steps import best_lyapunov
+from lyapsr.miqcp.decomposition import solve
 from lyapsr.miqcp.formulation import add_bilinear_decrease, add_field, add_lyapunov
 from lyapsr.miqcp.program import SquaredLoss
-from lyapsr.miqcp.solve import solve
 from lyapsr.miqcp.subproblem import Subproblem
 from lyapsr.systems import PENDULUM, generate
 from tests.reference.programs import small_program
@@ -117,7 +117,7 @@ def test_tightening_every_branch_keeps_the_optimum(monkeypatch):
         tightened.append(promising_cones(*arguments))
         return tightened[-1]
 
-    monkeypatch.setattr("lyapsr.miqcp.bound_tightening.promising_cones", counted)
+    monkeypatch.setattr("lyapsr.miqcp.branch_and_bound.promising_cones", counted)
     monkeypatch.setattr("lyapsr.miqcp.branch_and_bound._FIRST_PASS_NODES", 1)
     # Without the heuristics, the optimum has to be found within the cones.
     for name in ("offer_alternation", "offer_regression", "offer_lyapunov_for"):

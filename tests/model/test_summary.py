@@ -17,12 +17,12 @@ from scipy import signal
 
 import lyapsr
 from lyapsr.core.data import as_data
-from lyapsr.core.decimals import exact, shortened_range
+from lyapsr.core.exact_numbers import exact, shortened_range
 from lyapsr.core.expressions import to_display, to_text, with_numbers
+from lyapsr.core.names import quotient, unit_of
 from lyapsr.core.parsing import parse
-from lyapsr.core.units import quotient, unit_of
-from lyapsr.model.printing import latex
 from lyapsr.model.quantities import Quantity, quantity_text
+from lyapsr.model.summary import latex
 from lyapsr.report import Covariance, Report
 from lyapsr.systems import System, generate
 

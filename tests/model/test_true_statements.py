@@ -12,7 +12,7 @@ from scipy.integrate import solve_ivp
 
 import lyapsr
 from lyapsr import InputError, LyapSRWarning, Model
-from lyapsr.model.printing import latex
+from lyapsr.model.summary import latex
 from lyapsr.report import Report
 
 DRIVEN = Path(__file__).parents[1] / "released" / "format_2_driven.json"

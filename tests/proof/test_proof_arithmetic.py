@@ -9,8 +9,7 @@ from flint import arb, ctx, fmpq, fmpq_mat
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lyapsr.core.balls import ball
-from lyapsr.core.decimals import decimals
+from lyapsr.core.exact_numbers import ball, decimals
 from lyapsr.core.expressions import numeric
 from lyapsr.core.names import make_states
 from lyapsr.core.parsing import parse, parse_field
@@ -18,8 +17,8 @@ from lyapsr.core.symbolic import is_zero
 from lyapsr.proof.check import intervals
 from lyapsr.proof.check.algebra import Algebra
 from lyapsr.proof.check.branch_and_bound import Modes
-from lyapsr.proof.check.enclosure import Enclosure, LowerBound
 from lyapsr.proof.check.inclusion import Inclusion
+from lyapsr.proof.check.intervals import Enclosure, LowerBound
 from lyapsr.proof.check.invariance import barriers
 from lyapsr.proof.check.taylor import expand
 

@@ -13,8 +13,8 @@ from scipy.integrate import solve_ivp
 import lyapsr.proof.attraction
 from lyapsr import InputError, NotProvedError, Region, polynomial, region_of_attraction, trigonometric
 from lyapsr.core.budget import Budget
-from lyapsr.core.decimals import decimals
 from lyapsr.core.dynamics import Dynamics
+from lyapsr.core.exact_numbers import decimals
 from lyapsr.core.expressions import numeric
 from lyapsr.core.names import make_states
 from lyapsr.core.parsing import parse, parse_field

@@ -6,7 +6,7 @@ import sympy
 
 from lyapsr import NotProvedError
 from lyapsr.core.budget import Budget
-from lyapsr.core.decimals import decimals
+from lyapsr.core.exact_numbers import decimals
 from lyapsr.core.names import make_states
 from lyapsr.core.parsing import parse_field
 from lyapsr.proof.search.linear_programs import MarginProgram

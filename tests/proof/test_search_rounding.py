@@ -5,7 +5,7 @@ import pytest
 import sympy
 
 from lyapsr.core.budget import Budget
-from lyapsr.core.decimals import decimals
+from lyapsr.core.exact_numbers import decimals
 from lyapsr.core.names import make_states
 from lyapsr.proof.search import ties
 from lyapsr.proof.search.regions import find_region

@@ -14,16 +14,16 @@ from scipy.integrate import solve_ivp
 import lyapsr
 from lyapsr import LyapSRWarning, Model, NotProvedError, Region, cli, region_of_attraction, verify
 from lyapsr.core.budget import Budget
-from lyapsr.core.decimals import decimals
+from lyapsr.core.exact_numbers import decimals
 from lyapsr.core.expressions import numeric
 from lyapsr.core.names import make_states
 from lyapsr.core.parsing import parse, parse_field
 from lyapsr.proof.attraction import reprove
 from lyapsr.proof.check.algebra import terms
 from lyapsr.proof.check.branch_and_bound import BoxBudget
-from lyapsr.proof.check.enclosure import Enclosure
 from lyapsr.proof.check.gram import Certificate, IntervalPolynomial, Question, Weights, certifies
 from lyapsr.proof.check.inclusion import ScaledSystem
+from lyapsr.proof.check.intervals import Enclosure
 from lyapsr.proof.check.region import prove_region
 from lyapsr.proof.check.sum_of_squares import Lifting, exceeds_on_faces, positive_by_squares
 from lyapsr.proof.search.semidefinite import find_squares

@@ -10,7 +10,7 @@ import sympy
 
 from lyapsr import InputError, NotProvedError, Region, region_of_attraction
 from lyapsr.core.budget import Budget
-from lyapsr.core.decimals import decimals
+from lyapsr.core.exact_numbers import decimals
 from lyapsr.core.expressions import numeric, numeric_jacobian
 from lyapsr.core.names import make_states
 from lyapsr.core.parsing import parse_field

@@ -15,7 +15,7 @@ from lyapsr.core.budget import Budget
 from lyapsr.core.library import combine
 from lyapsr.core.names import make_states
 from lyapsr.report import Report
-from lyapsr.studies import runner
+from lyapsr.studies import designs
 from lyapsr.systems import System, generate
 
 DECAY = System(["-2*x1"], start=[1.0], step=0.02, samples=100)
@@ -129,8 +129,8 @@ def test_the_cache_notices_other_options_data_and_versions(tmp_path, monkeypatch
     for change in ({}, {"noise": 0.02}, {"library": [x1]}, {"equilibrium": np.zeros(1)}):
         assert [cached(**change), cached(**change)] == [False, True]
     assert [cached(progress=id), cached(progress=id)] == [False, False]
-    monkeypatch.setattr(runner, "distributions", lambda: [SimpleNamespace(name="scipy", version="99")])
-    monkeypatch.setattr(runner, "_installation", runner._installation.__wrapped__)
+    monkeypatch.setattr(designs, "distributions", lambda: [SimpleNamespace(name="scipy", version="99")])
+    monkeypatch.setattr(designs, "_installation", designs._installation.__wrapped__)
     assert not cached()
 
 

@@ -28,15 +28,20 @@ from ...core.dynamics import Dynamics
 from ...core.names import unused
 from ..default_library import takes_both_signs
 from ..estimation import evaluate_structure, follows_record
-from ..model_sets import empty_model_set, first_structure, inheriting, with_library, with_sensor_limits
 from ..prior import degree
 from ..record import Record
 from ..score import Candidate
-from ..specification import Task
+from ..specification import (
+    Task,
+    empty_model_set,
+    first_structure,
+    inheriting,
+    with_library,
+    with_sensor_limits,
+)
 from ..structure import ModelSet, Parameter, Structure
 from ..vector_fitting import MAX_GUESS_SAMPLES, Stretch, even_stretches, filtered
-from .coordinates import first_centre
-from .terms import change_terms
+from .terms import change_terms, first_centre
 
 # A stage's parameter moves by factors down to this share of its guess, and can reach zero below that.
 _LINEAR_RANGE_IN_STAGE_GUESSES = 0.3

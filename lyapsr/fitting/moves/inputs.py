@@ -14,7 +14,7 @@ import numpy as np
 
 from ..estimation import QUICK_STEPS, estimate
 from ..feedback import Cause, causes
-from ..regression import linearised_regression
+from ..likelihood import linearised_regression
 from ..score import RIVAL_MARGIN, TYPICAL_TERM_COST, Candidate, likelihood_weight
 from ..specification import Task
 from ..structure import Structure

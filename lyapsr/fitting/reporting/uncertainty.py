@@ -8,16 +8,15 @@ import sympy
 from scipy.sparse.csgraph import connected_components
 
 from ...core.checks import Array
-from ...core.decimals import decimal
 from ...core.dynamics import Dynamics
+from ...core.exact_numbers import decimal
 from ...core.expressions import to_text
 from ...core.names import unused
 from ...report import Covariance, Estimate, NoiseModel, NoisePart
 from ..disturbances import KINDS, Disturbance, SensorNoise, Skew, UnknownInput
-from ..kalman import Diverged, Innovations, Linearisation
-from ..refinement import SENSITIVITY_ERROR, FinalFit, covariance_root, parameter_sizes, regularised_design
-from ..regression import Regression
+from ..likelihood import Diverged, Innovations, Linearisation, Regression
 from ..score import Candidate
+from ..selection import SENSITIVITY_ERROR, FinalFit, covariance_root, parameter_sizes, regularised_design
 from ..structure import Structure
 
 SAVED_KINDS = {kind.__name__: kind for kind in (SensorNoise, *KINDS, Skew) if kind is not UnknownInput}

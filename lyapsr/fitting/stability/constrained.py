@@ -22,16 +22,15 @@ from ...core.expressions import numeric, numeric_jacobian
 from ...core.sampling import directions, kronecker
 from ...errors import InfeasibleError, SolverError
 from ...miqcp.convex_steps import best_field, best_lyapunov
+from ...miqcp.decomposition import solve
 from ...miqcp.program import ConstraintPoints, Program, SquaredLoss
-from ...miqcp.solve import solve
 from ..estimation import estimate
+from ..likelihood import Regression
 from ..moves.terms import regression_on
 from ..prior import degree
-from ..refinement import FinalFit
-from ..regression import Regression
 from ..score import TYPICAL_TERM_COST, likelihood_weight
-from ..selection import Shortlist
-from .operating_range import OperatingRange
+from ..selection import FinalFit, Shortlist
+from .long_run import OperatingRange
 
 # The program's time grows fast, so it gets the base fit's terms and only this number of others. The terms of
 # this number of the best rivals come first.

@@ -18,8 +18,8 @@ from typing import Any, TypeAlias, TypeVar
 import sympy
 from flint import fmpq, fmpq_mpoly, fmpq_mpoly_ctx
 
-from ...core.balls import Constant, Enclosed
 from ...core.budget import Budget
+from ...core.exact_numbers import Constant, Enclosed
 from ...core.symbolic import Extremum, States, apply, is_zero, power, shield
 from ...errors import NotProvedError
 

@@ -23,10 +23,9 @@ from ...core.budget import Budget
 from ...core.checks import Array, Indices, Interval, Mask
 from . import intervals
 from .algebra import Algebra, Poly, used
-from .enclosure import Bound, Enclosure, LowerBound
 from .gram import FindSquares
 from .inclusion import ScaledSystem
-from .intervals import ROUNDING, TINY
+from .intervals import ROUNDING, TINY, Bound, Enclosure, LowerBound
 
 # A round examines a share of the waiting boxes, within these limits on their number.
 _MIN_BOXES_PER_ROUND = 1024

@@ -16,20 +16,19 @@ from functools import cached_property
 import numpy as np
 import sympy
 
-from ...core.balls import ball, to_float
 from ...core.budget import Budget
 from ...core.checks import Array, Box
-from ...core.decimals import decimal
+from ...core.exact_numbers import ball, decimal, to_float
 from ...core.expressions import show
 from ...core.symbolic import States, is_zero, jacobian, substitute
 from ...errors import NotProvedError
 from . import positivity
 from .algebra import Poly, rational
 from .branch_and_bound import BoxBounds, BoxBudget, branch_and_bound
-from .enclosure import Bound, LowerBound
 from .equilibrium import Centre, in_box, vanishes
 from .gram import FindSquares
 from .inclusion import ScaledSystem
+from .intervals import Bound, LowerBound
 
 # The number of boxes for each thing that only adds to a verdict: a bound on V or V', or a decay rate.
 _EXTRA_BOXES = 15_000

@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 import sympy
 
-from ...core.decimals import decimal, decimals, exact
+from ...core.exact_numbers import decimal, decimals, exact
 from ...core.parsing import parse
 from ...core.symbolic import States
 from ...errors import NotProvedError

@@ -17,15 +17,14 @@ from flint import arb, arb_mat, fmpq_mat
 from numpy.typing import ArrayLike
 from scipy.linalg import solve_continuous_lyapunov
 
-from ...core.balls import Enclosed, ball, to_float
 from ...core.checks import Array, Interval, Mask
-from ...core.decimals import decimals, exact, rounded
+from ...core.exact_numbers import Enclosed, ball, decimals, exact, rounded, to_float
 from ...core.symbolic import States, is_zero, jacobian, substitute
 from . import intervals
 from .algebra import rational
 from .branch_and_bound import BoxBounds, BoxBudget, all_positive
-from .enclosure import Enclosure
 from .inclusion import ScaledSystem
+from .intervals import Enclosure
 
 Centre = tuple[sympy.Expr, ...]
 """A point in exact numbers."""

@@ -19,18 +19,16 @@ import numpy as np
 import sympy
 from scipy.special import fdtri
 
-from ...core.balls import ball, to_float
 from ...core.budget import Budget
 from ...core.checks import Array, Box, Interval
-from ...core.decimals import decimal, decimals, exact
+from ...core.exact_numbers import ball, decimal, decimals, exact, to_float
 from ...core.parsing import parse_field
 from ...core.symbolic import Max, States, is_zero, jacobian, power, substitute
 from ...errors import InputError, NotProvedError
 from ...report import Covariance
 from . import intervals
 from .algebra import Algebra, Poly, rational, terms
-from .enclosure import Enclosure
-from .intervals import Range, exact_range, is_root, ranges_of, roots
+from .intervals import Enclosure, Range, exact_range, is_root, ranges_of, roots
 
 Products = Sequence[tuple[Poly, Poly]]
 """A polynomial, as a sum of products of two."""

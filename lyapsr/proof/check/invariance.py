@@ -16,7 +16,7 @@ from collections.abc import Collection, Mapping, Sequence
 import sympy
 
 from ...core.checks import Box
-from ...core.decimals import decimal, decimals
+from ...core.exact_numbers import decimal, decimals
 from ...core.symbolic import Max, States, jacobian, substitute
 from ...errors import NotProvedError
 from . import positivity

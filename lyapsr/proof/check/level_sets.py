@@ -18,16 +18,16 @@ import numpy as np
 
 from ...core import sampling
 from ...core.checks import Array, Box, Interval, Mask
-from ...core.decimals import decimal, decimals
+from ...core.exact_numbers import decimal, decimals
 from ...core.expressions import show
 from ...core.symbolic import substitute
 from ...errors import NotProvedError
 from . import invariance, positivity
 from .algebra import Poly, rational
 from .branch_and_bound import BoxBounds, BoxBudget, Modes, branch_and_bound
-from .enclosure import Enclosure, LowerBound
 from .equilibrium import Centre, basin, contracts_at_fixed_sums, instability, vanishes
 from .inclusion import Claim, Inclusion, ScaledSystem
+from .intervals import Enclosure, LowerBound
 from .sum_of_squares import exceeds_on_faces, positive_by_squares
 from .taylor import QuadraticForm, neighbourhood
 

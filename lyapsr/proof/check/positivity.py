@@ -17,8 +17,8 @@ from ...core.budget import Budget
 from ...core.checks import Array, Mask
 from .algebra import Algebra, Poly, terms, used
 from .branch_and_bound import BoxBounds, BoxBudget, all_positive
-from .enclosure import Enclosure, LowerBound
 from .inclusion import Products, ScaledSystem
+from .intervals import Enclosure, LowerBound
 from .sum_of_squares import positive_by_squares
 from .taylor import QuadraticForm, complete_squares, expand, neighbourhood
 

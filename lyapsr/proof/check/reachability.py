@@ -27,17 +27,15 @@ from flint import arb, arb_mat, fmpq, fmpq_mat
 from scipy.optimize import lsq_linear
 
 from ...core import sampling
-from ...core.balls import precision
 from ...core.checks import Array, Box
-from ...core.decimals import decimals, rounded
+from ...core.exact_numbers import decimals, precision, rounded
 from ...errors import NotProvedError
 from .algebra import Poly, rational, terms
 from .branch_and_bound import BoxBudget, least_value
-from .enclosure import Enclosure
 from .equilibrium import decay_rate
 from .gram import is_definite
 from .inclusion import Claim, Inclusion, ScaledSystem
-from .intervals import float_above, float_below
+from .intervals import Enclosure, float_above, float_below
 from .invariance import ExactBox, box_contains, exact_box, flows_inwards
 
 # These limit the work. A Lyapunov equation has as many unknowns as the square of the number of states.

@@ -21,7 +21,7 @@ import sympy
 from ...core import sampling
 from ...core.budget import Budget
 from ...core.checks import Array, Box, Mask, PerState, as_box, point
-from ...core.decimals import decimal, decimals, exact, in_decimals, rounded, shortest
+from ...core.exact_numbers import decimal, decimals, exact, in_decimals, rounded, shortest
 from ...core.expressions import show, to_text
 from ...core.names import as_points
 from ...core.parsing import parse, parse_field
@@ -41,10 +41,9 @@ from .claim_text import (
     read_target,
     signal_ranges,
 )
-from .enclosure import Enclosure, LowerBound
 from .equilibrium import Centre
 from .inclusion import Claim, Inclusion, ScaledSystem, Uncertainty
-from .intervals import exact_range, ranges_of
+from .intervals import Enclosure, LowerBound, exact_range, ranges_of
 from .invariance import box_contains, exact_box, face_functions, prove_box_levels, slab
 from .level_sets import prove_levels
 from .reachability import Narrowing, prove_ellipsoid_levels

@@ -24,9 +24,9 @@ from ...errors import NotProvedError
 from . import intervals
 from .algebra import Poly, atom_expression, rational, terms, used
 from .branch_and_bound import BoxBudget
-from .enclosure import Enclosure
 from .gram import IntervalPolynomial, Monomial, Question, certifies
 from .inclusion import Products, ScaledSystem
+from .intervals import Enclosure
 from .taylor import T, taylor_term
 
 # The number of cells into which an atom's argument is cut. A power of two keeps the cells' weights exact.

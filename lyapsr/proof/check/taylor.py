@@ -29,7 +29,7 @@ from ...errors import NotProvedError
 from . import intervals
 from .algebra import MAX_TERMS, Algebra, Atom, Poly, atom_expression, terms, used
 from .branch_and_bound import BoxBounds, BoxBudget, all_positive
-from .enclosure import Enclosure, LowerBound
+from .intervals import Enclosure, LowerBound
 
 T = sympy.Symbol("t")
 """The variable of a function of one argument."""

@@ -18,7 +18,7 @@ import sympy
 
 from ...core import sampling
 from ...core.checks import Array, Box, Interval
-from ...core.decimals import exact, shortest
+from ...core.exact_numbers import exact, shortest
 from ...core.expressions import show
 from ...errors import NotProvedError
 from ..check.branch_and_bound import BoxBudget

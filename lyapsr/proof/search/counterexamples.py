@@ -14,10 +14,9 @@ import numpy as np
 import sympy
 
 from ...core import sampling
-from ...core.balls import to_float
 from ...core.budget import Budget
 from ...core.checks import Array
-from ...core.decimals import exact, rounded
+from ...core.exact_numbers import exact, rounded, to_float
 from ...core.expressions import numeric
 from ...core.symbolic import States
 from ...errors import NotProvedError

@@ -18,10 +18,9 @@ import numpy as np
 import sympy
 
 from ...core import sampling
-from ...core.balls import to_float
 from ...core.budget import Budget
 from ...core.checks import Array, Box
-from ...core.decimals import exact, rounded, shortened_range
+from ...core.exact_numbers import exact, rounded, shortened_range, to_float
 from ...core.expressions import numeric, numeric_jacobian
 from ...core.symbolic import States, jacobian
 from ...errors import NotProvedError

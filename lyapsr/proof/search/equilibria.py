@@ -20,18 +20,16 @@ import sympy
 from flint import arb_mat
 from scipy.optimize import least_squares
 
-from ...core.balls import ball, precision, to_float
 from ...core.checks import Array, Box, Mask
-from ...core.decimals import decimals, exact
+from ...core.exact_numbers import ball, decimals, exact, precision, to_float
 from ...core.expressions import numeric, show
 from ...core.sampling import kronecker
 from ...core.symbolic import States, is_zero, jacobian, substitute
 from ...errors import NotProvedError
 from ..check.algebra import Poly
-from ..check.enclosure import Enclosure
 from ..check.equilibrium import Centre, in_box, instability, vanishes
 from ..check.inclusion import Inclusion, ScaledSystem
-from ..check.intervals import roots
+from ..check.intervals import Enclosure, roots
 from ..check.invariance import sum_weights
 from ..check.region import Region
 

@@ -20,14 +20,14 @@ from scipy import ndimage
 from ...core import sampling
 from ...core.budget import Budget
 from ...core.checks import Array, Box, Indices, Interval, Mask
-from ...core.decimals import exact, in_decimals, shortest
+from ...core.exact_numbers import exact, in_decimals, shortest
 from ...core.expressions import show
 from ...core.symbolic import States
 from ...errors import NotProvedError
 from ..check.branch_and_bound import BoxBudget
-from ..check.enclosure import Enclosure
 from ..check.equilibrium import Centre
 from ..check.inclusion import ScaledSystem
+from ..check.intervals import Enclosure
 from ..check.region import Region, prove_region
 from . import equilibria, ties
 from .semidefinite import MAX_STATES_TO_SUBDIVIDE, squares_for

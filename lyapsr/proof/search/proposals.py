@@ -35,9 +35,8 @@ from ...core.symbolic import Max, substitute
 from ...errors import NotProvedError
 from ..check.region import Region
 from . import ties
-from .boxes import with_narrow_target
 from .certifier import Certifier
-from .invariant_sets import InvariantSetSearch, linear_response
+from .invariant_sets import InvariantSetSearch, linear_response, with_narrow_target
 from .linear_programs import CORE_MARGIN
 from .matrix_inequalities import MatrixSearch
 from .sampler import FACE_TOLERANCE, Candidate

@@ -26,8 +26,8 @@ from ...core import sampling
 from ...core.checks import Array, Indices, Interval, Mask
 from ...core.expressions import numeric, numeric_jacobian
 from ..check.branch_and_bound import affine_axes
-from ..check.enclosure import Enclosure
 from ..check.equilibrium import decay_rate
+from ..check.intervals import Enclosure
 from . import ties
 from .equilibria import switches
 from .levels import BOX_FACTOR, short_box

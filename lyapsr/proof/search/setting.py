@@ -20,9 +20,8 @@ import sympy
 from flint import fmpq_mat
 
 from ...core import sampling
-from ...core.balls import to_float
 from ...core.checks import Array, Box, Mask
-from ...core.decimals import decimal, decimals, shortest
+from ...core.exact_numbers import decimal, decimals, shortest, to_float
 from ...core.expressions import numeric, show
 from ...core.symbolic import Max, States, jacobian, substitute
 from ...errors import NotProvedError

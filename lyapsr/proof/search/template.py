@@ -19,19 +19,18 @@ import sympy
 from scipy.optimize import linprog
 
 from ...core import sampling
-from ...core.balls import ball, to_float
 from ...core.budget import Budget
 from ...core.checks import Array, Box
-from ...core.decimals import decimal, decimals, exact, rounded, shortest
+from ...core.exact_numbers import ball, decimal, decimals, exact, rounded, shortest, to_float
 from ...core.expressions import show
 from ...core.library import potential
 from ...core.symbolic import States, jacobian, substitute
 from ...errors import NotProvedError
 from ..check.algebra import Poly, rational
 from ..check.algebra import terms as poly_terms
-from ..check.enclosure import Enclosure
 from ..check.equilibrium import Centre, decay_rate, vanishes
 from ..check.inclusion import ScaledSystem
+from ..check.intervals import Enclosure
 
 # The number of monomials in two states up to degree 10. A longer V is slow to find and to prove.
 _MAX_TERMS = 66
