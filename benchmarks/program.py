@@ -8,7 +8,7 @@ import numpy as np
 
 import lyapsr
 from lyapsr.core.budget import Budget
-from lyapsr.miqcp.decomposition import solve
+from lyapsr.miqcp.decomposition import solve_program
 from lyapsr.miqcp.program import Program
 from lyapsr.miqcp.task import prepare
 from lyapsr.report import Report
@@ -21,7 +21,11 @@ _BASELINE_SECONDS = 120.0
 
 
 def usable_solvers() -> list[str]:
-    return ["scip", "gurobi"] if solve(small_program(0), "auto", Budget()).solver == "gurobi" else ["scip"]
+    return (
+        ["scip", "gurobi"]
+        if solve_program(small_program(0), "auto", Budget()).solver == "gurobi"
+        else ["scip"]
+    )
 
 
 def run(quick: bool = False) -> str:
@@ -68,7 +72,7 @@ def _direct(program: Program, seconds: float) -> tuple[str, str]:
     """The status and the objective."""
     budget = Budget(seconds)
     try:
-        solution = solve(program, "scip", budget, method="direct")
+        solution = solve_program(program, "scip", budget, method="direct")
     except lyapsr.SolverError:
         return "time limit" if budget.spent else "failed", "none"
     return solution.status, f"{solution.objective:.5f}"
@@ -76,10 +80,10 @@ def _direct(program: Program, seconds: float) -> tuple[str, str]:
 
 def _agreement(solvers: list[str], quick: bool) -> str:
     programs = [small_program(seed) for seed in range(3 if quick else 16)]
-    references = [solve(program, "auto", Budget(20), method="direct") for program in programs]
+    references = [solve_program(program, "auto", Budget(20), method="direct") for program in programs]
     rows = []
     for solver in solvers:
-        solutions = [solve(program, solver, Budget(20)) for program in programs]
+        solutions = [solve_program(program, solver, Budget(20)) for program in programs]
         within = [
             direct.bound * (1 - 2e-4) <= solution.objective <= direct.objective * (1 + 2e-4)
             for direct, solution in zip(references, solutions, strict=True)
@@ -150,7 +154,7 @@ def _too_short(solvers: list[str], quick: bool) -> str:
     programs, limit = [_damped_spring(100 + k) for k in range(1 if quick else 6)], 1.5 if quick else 10.0
     rows = []
     for solver in solvers:
-        runs = [timed(partial(solve, program, solver, Budget(limit))) for program in programs]
+        runs = [timed(partial(solve_program, program, solver, Budget(limit))) for program in programs]
         closed, worst = sum(s.status == "optimal" for s, _ in runs), max(s.gap for s, _ in runs)
         rows.append([solver, len(runs), closed, f"{worst:.2%}", float(np.median([t for _, t in runs]))])
     return (

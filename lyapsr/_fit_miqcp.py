@@ -9,11 +9,11 @@ from .core.data import Data, RunsLike
 from .core.library import LibraryLike
 from .core.names import NamesLike
 from .errors import InputError, LyapSRWarning
-from .miqcp.decomposition import METHODS
+from .miqcp.decomposition import SOLUTION_METHODS
 from .miqcp.program import OPTIMAL_GAP
 from .miqcp.task import STRATEGIES, prepare
 from .model import Model
-from .model.from_miqcp import solved_model, verdict_on, with_region, with_verdict
+from .model.from_miqcp import solved_model, verdict_on, with_region_if_provable, with_verdict
 from .repair import repaired
 
 
@@ -134,7 +134,7 @@ def fit_miqcp(
     """
     choice(repair, (None, *STRATEGIES), "repair")
     count(max_rounds, "max_rounds")
-    if choice(method, METHODS, "method") == "direct" and repair is not None:
+    if choice(method, SOLUTION_METHODS, "method") == "direct" and repair is not None:
         raise InputError("method='direct' is the paper's program alone. For a repair, leave method out.")
     with Budget(time_limit, progress) as budget:
         task = prepare(
@@ -167,7 +167,7 @@ def fit_miqcp(
                 if bounds is not None:
                     model = with_verdict(model, verdict_on(model, task, bounds, budget), bounds)
             if prove:
-                model = with_region(model, task, budget, keep_verdict=bounds is not None)
+                model = with_region_if_provable(model, task, budget, keep_verdict=bounds is not None)
     for message in model.report.warnings:
         warnings.warn(message, LyapSRWarning, stacklevel=2)
     return replace(model, report=replace(model.report, time=budget.elapsed))

@@ -73,7 +73,7 @@ def rounds(
     >>> [model.report.rounds[-1].verdict for model in rounds(task, [(-2, 2), (-2, 2)])]
     ['refuted', 'refuted', 'proved']
     """
-    bounds = _checked(task).checked_box(box)
+    bounds = _checked_task(task).checked_box(box)
     choice(strategy, STRATEGIES, "strategy")
     task = replace(task, program=replace(task.program, exclusion_radius=positive(radius, "radius")))
     models = _history(task, bounds, strategy, lambda: Budget(time_limit, progress))
@@ -118,7 +118,7 @@ def best_forms(
     >>> [(entry.V, entry.verdict) for entry in best_forms(task)]
     [('x1**2', 'proved')]
     """
-    bounds = _checked(task).checked_box(box)
+    bounds = _checked_task(task).checked_box(box)
     found: tuple[Round, ...] = ()
     with Budget(time_limit, progress) as budget:
         try:
@@ -191,7 +191,7 @@ def _history(
             return
 
 
-def _checked(task: object) -> ProgramTask:
+def _checked_task(task: object) -> ProgramTask:
     """Return the task, or refuse what `prepare` did not make, such as the data themselves."""
     if not isinstance(task, ProgramTask):
         raise InputError(f"task must come from repair.prepare(x, t, ...), but is a {type(task).__name__}.")

@@ -40,14 +40,7 @@ from scipy.linalg import null_space
 from ..core.checks import Array, Indices, Interval
 from ..core.dynamics import Support, support_of
 from ..core.linear_program import LinearRow
-from .convex_steps import (
-    BOUND_CLEARANCE,
-    best_field,
-    best_lyapunov,
-    bounds_on,
-    cost_lower_bound,
-    tightened_bounds,
-)
+from .convex import BOUND_CLEARANCE, best_field, best_lyapunov, bounds_on, cost_lower_bound, tightened_bounds
 from .formulation import (
     CoefficientVariables,
     add_bilinear_decrease,
@@ -58,7 +51,7 @@ from .formulation import (
 )
 from .heuristics import Incumbent, offer_alternation, offer_lyapunov_for, offer_regression, shrinking_lyapunov
 from .program import OPTIMAL_GAP, Program
-from .subproblem import FEASIBILITY_TOLERANCE, FRACTIONAL_TOLERANCE, Subproblem, linear_row
+from .solvers import FEASIBILITY_TOLERANCE, FRACTIONAL_TOLERANCE, Subproblem, linear_row
 
 # A bound need not be exact. Its search ends after these numbers of rounds of lazy constraints or of nodes,
 # or within this share of the variable's range.
@@ -291,7 +284,7 @@ def promising_cones(
     if not len(varying) or not has_few_ratios(program, len(varying)):
         return [identity[:0]]  # This cone has no cuts, and so holds everything.
 
-    def shaved_cone(face: _Face) -> Array | None:
+    def shaved_cone(face: _BoxFace) -> Array | None:
         """Return the cone through what is left of a face, or None. A part is `(2, other coefficients)`."""
         others = identity[varying[varying != face.pivot]]
 
@@ -318,7 +311,7 @@ def promising_cones(
     return [cone for cone in cones if cone is not None]
 
 
-class _Face(NamedTuple):
+class _BoxFace(NamedTuple):
     """The c within a box `(2, coefficients)` that have one coefficient, the pivot, at a given value."""
 
     pivot: int
@@ -326,7 +319,7 @@ class _Face(NamedTuple):
     box: Array
 
 
-def _outer_faces(box: Array, varying: Indices) -> list[_Face]:
+def _outer_faces(box: Array, varying: Indices) -> list[_BoxFace]:
     """Return faces such that every c in the box meets one when it is scaled up, which keeps its ratios."""
     greatest_sizes = np.abs(box).max(axis=0)
     # Each coefficient's least size over its greatest. It is negative where the sign is open.
@@ -335,15 +328,15 @@ def _outer_faces(box: Array, varying: Indices) -> list[_Face]:
         faces = []
         for m in varying.tolist():
             if box[0, m] < 0:
-                faces.append(_Face(m, box[0, m], box))
+                faces.append(_BoxFace(m, box[0, m], box))
             if box[1, m] > 0:
-                faces.append(_Face(m, box[1, m], box))
+                faces.append(_BoxFace(m, box[1, m], box))
         return faces
     # One face, made wide enough, keeps the branch in one piece.
     pivot = int(varying[steadiness.argmax()])
     corners = np.vstack([box, box / steadiness.max()])
     widened = np.array([corners.min(axis=0), corners.max(axis=0)])
-    return [_Face(pivot, math.copysign(greatest_sizes[pivot], box[0, pivot]), widened)]
+    return [_BoxFace(pivot, math.copysign(greatest_sizes[pivot], box[0, pivot]), widened)]
 
 
 def _shave(box: Array, is_refuted: Callable[[Array], bool]) -> Array | None:

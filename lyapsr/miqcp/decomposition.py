@@ -28,15 +28,15 @@ from ..core.checks import Array
 from ..core.dynamics import support_of
 from ..errors import InfeasibleError, SolverError
 from .branch_and_bound import BilinearSearch
-from .convex_steps import best_field
+from .convex import best_field
 from .formulation import add_field, add_lyapunov
 from .heuristics import Incumbent, offer_field_for, offer_first_models, offer_lyapunov_for, stepwise_support
 from .paper import miqcp
 from .program import OPTIMAL_GAP, AbsoluteLoss, ConstraintPoints, Program, typical_sizes
-from .solvers import MixedIntegerSolver
-from .subproblem import (
+from .solvers import (
     MAX_FALSE_SUPPORTS,
     Expression,
+    MixedIntegerSolver,
     StatingStopped,
     Subproblem,
     WholeProgram,
@@ -136,7 +136,7 @@ def best_subset_regression(
     """
     loss = program.loss
     if not isinstance(loss, AbsoluteLoss):
-        return _regress(program, solver, gap)
+        return _solve_regression(program, solver, gap)
     states, terms = program.lower.shape
     equations = [
         replace(
@@ -155,7 +155,7 @@ def best_subset_regression(
     limits = [max_terms_each] * states
     while missing := [(i, k) for i, k in enumerate(limits) if (i, k) not in solved]:
         for i, k in missing:
-            c, bound = _regress(replace(equations[i], max_terms=k), solver, gap)
+            c, bound = _solve_regression(replace(equations[i], max_terms=k), solver, gap)
             bounds[i, : k + 1] = np.maximum(bounds[i, : k + 1], bound)
             # A solution that uses fewer terms than it may is also the best under each limit in between.
             used = k if c is None else int(np.count_nonzero(c))
@@ -197,7 +197,7 @@ def _allocate_terms(
     return winner.bound, winner.limits
 
 
-def _regress(program: Program, solver: MixedIntegerSolver, gap: float) -> tuple[Array | None, float]:
+def _solve_regression(program: Program, solver: MixedIntegerSolver, gap: float) -> tuple[Array | None, float]:
     """Solve one best-subset regression. Returns the best c found, if any, and a lower bound on its cost.
 
     Stepwise regression gives the first support, and the solver is asked for a better one than all before.
@@ -230,7 +230,7 @@ def _regress(program: Program, solver: MixedIntegerSolver, gap: float) -> tuple[
     return best, min(bound, least_cost)
 
 
-METHODS = ("decomposed", "direct")
+SOLUTION_METHODS = ("decomposed", "direct")
 
 
 @dataclass(frozen=True, eq=False)
@@ -239,7 +239,7 @@ class ProgramSolution:
 
     c: Array
     v: Array
-    status: str  # how the search ended; see `_status`
+    status: str  # how the search ended; see `_ending`
     objective: float
     bound: float  # no solution has a lower objective
     gap: float  # between those two, as a share of the objective
@@ -247,7 +247,7 @@ class ProgramSolution:
     notes: tuple[str, ...]
 
 
-def solve(
+def solve_program(
     program: Program,
     solver: str,
     budget: Budget,
@@ -269,7 +269,7 @@ def solve(
         except KeyboardInterrupt:
             # Gurobi takes Ctrl-C for itself, and its adapter passes it on.
             budget.cancel()
-    status = _status(incumbent)
+    status = _ending(incumbent)
     if incumbent.best is not None:
         c, v = incumbent.best
         notes = tuple(runner.notes)
@@ -288,7 +288,7 @@ def solve(
     )
 
 
-def _status(incumbent: Incumbent) -> str:
+def _ending(incumbent: Incumbent) -> str:
     """Name the reason for which the search ended, as `report.status` shows it."""
     solver = incumbent.solver
     if incumbent.best is not None and incumbent.gap <= OPTIMAL_GAP:

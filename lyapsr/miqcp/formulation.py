@@ -27,7 +27,7 @@ from ..core.checks import Array, Indices, Interval
 from ..core.dynamics import Support
 from ..core.linear_program import LinearRow
 from .program import Program
-from .subproblem import FRACTIONAL_TOLERANCE, Subproblem, linear_row, no_good_cut
+from .solvers import FRACTIONAL_TOLERANCE, Subproblem, linear_row, no_good_cut
 
 # The rows of this number of points are stated from the start, so that the first relaxation is not far off.
 _INITIAL_POINTS = 12
@@ -242,7 +242,7 @@ def add_bilinear_decrease(
     for w_m, c_m in zip(w.T, c.columns, strict=True):
         # This is "V/r² has the mean 1", times c_m.
         problem.rows.append(linear_row([*w_m, c_m], [*mean_growth, -1], lower=0, upper=0))
-    products = _Products(program, c, v, varying, w, max_loss, cone)
+    products = _ProductConstraints(program, c, v, varying, w, max_loss, cone)
     _add_lazily(problem, len(program.points.terms), products.decrease_rows)
     problem.cut_generators.append(products.perspective_cuts)
     # While f's terms are still to be chosen, the ranges of c are too wide to be worth multiplying by.
@@ -343,7 +343,7 @@ def _add_exclusion(
 
 
 @dataclass(frozen=True, eq=False)
-class _Products:
+class _ProductConstraints:
     """The rows and cuts of `add_bilinear_decrease`, which are linear in the products w_km = v_k·c_m."""
 
     program: Program

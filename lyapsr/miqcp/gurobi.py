@@ -1,8 +1,10 @@
 """The adapter for Gurobi: it translates a problem into gurobipy, and the result back.
 
-`solvers.py` calls `solve`. A `Subproblem` holds back most of its rows as lazy constraints: `separate` gives
-those that a point violates, and `rows_against` those that rule out a would-be solution. `limits.guard` keeps
-a callback's exception until Gurobi has returned.
+A `Subproblem` is a small mixed-integer problem in plain lists, where a column is the position of a variable.
+It holds back most of its rows as lazy constraints: `separate` gives those that a point violates, and
+`rows_against` those that rule out a would-be solution. A `WholeProgram` is the whole program in one piece,
+which writes itself in the solver's own expressions. An exception cannot cross Gurobi's C code, so
+`limits.guard` keeps a callback's exception until Gurobi has returned.
 """
 
 import math
@@ -14,7 +16,7 @@ from gurobipy import GRB
 
 from ..core.linear_program import LinearRow
 from ..errors import SolverError
-from .subproblem import (
+from .solvers import (
     FEASIBILITY_TOLERANCE,
     FRACTIONAL_TOLERANCE,
     SolverLimits,
@@ -24,7 +26,7 @@ from .subproblem import (
 )
 
 # Gurobi gets one thread, so that a node limit repeats exactly.
-_SETTINGS = {
+_GUROBI_SETTINGS = {
     "Threads": 1,
     "NonConvex": 2,
     "MIPGap": 0,
@@ -32,25 +34,25 @@ _SETTINGS = {
     "IntFeasTol": FEASIBILITY_TOLERANCE,
 }
 # Subproblems are small and many, so Gurobi's own heuristics and cuts do not pay.
-_SUBPROBLEM_SETTINGS = {"LazyConstraints": 1, "Heuristics": 0, "Cuts": 0}
+_GUROBI_SUBPROBLEM_SETTINGS = {"LazyConstraints": 1, "Heuristics": 0, "Cuts": 0}
 
 
-def solve(problem: Subproblem | WholeProgram, limits: SolverLimits) -> SolverResult:
+def solve_on_gurobi(problem: Subproblem | WholeProgram, limits: SolverLimits) -> SolverResult:
     """Solve the problem on Gurobi. Raises `SolverError` with the reason if the licence does not serve."""
-    settings = _SETTINGS | (_SUBPROBLEM_SETTINGS if isinstance(problem, Subproblem) else {})
+    settings = _GUROBI_SETTINGS | (_GUROBI_SUBPROBLEM_SETTINGS if isinstance(problem, Subproblem) else {})
     try:
         # The output is switched off before the start, which would print the licence banner.
         with gurobipy.Env(params={"OutputFlag": 0} | settings) as env, gurobipy.Model(env=env) as model:
             if isinstance(problem, Subproblem):
-                return _solve_subproblem(model, problem, limits)
-            return _solve_whole(model, problem, limits)
+                return _solve_subproblem_on_gurobi(model, problem, limits)
+            return _solve_whole_on_gurobi(model, problem, limits)
     except gurobipy.GurobiError as error:
         if error.errno == GRB.Error.SIZE_LIMIT_EXCEEDED:
             raise SolverError("the problem is too large for Gurobi's licence") from None
         raise SolverError(f"Gurobi cannot run ({str(error).rstrip('.')})") from None
 
 
-def _solve_whole(model: gurobipy.Model, whole: WholeProgram, limits: SolverLimits) -> SolverResult:
+def _solve_whole_on_gurobi(model: gurobipy.Model, whole: WholeProgram, limits: SolverLimits) -> SolverResult:
     """Let the program state itself, and solve it. Its solutions and bounds go to its own callbacks."""
     objective, x = whole.state(model.addVar, limits.stoppable(model.addConstr), gurobipy.quicksum)
     model.setObjective(objective)
@@ -62,10 +64,12 @@ def _solve_whole(model: gurobipy.Model, whole: WholeProgram, limits: SolverLimit
         elif where == GRB.Callback.MIP:
             whole.on_bound(model.cbGet(GRB.Callback.MIP_OBJBND))
 
-    return _optimise(model, watch, limits, 1.0, math.inf)
+    return _run_gurobi(model, watch, limits, 1.0, math.inf)
 
 
-def _solve_subproblem(model: gurobipy.Model, problem: Subproblem, limits: SolverLimits) -> SolverResult:
+def _solve_subproblem_on_gurobi(
+    model: gurobipy.Model, problem: Subproblem, limits: SolverLimits
+) -> SolverResult:
     """Build Gurobi's model of a subproblem and solve it, with the lazy constraints in a callback."""
     scale = problem.cost_scale
     x = [
@@ -105,11 +109,11 @@ def _solve_subproblem(model: gurobipy.Model, problem: Subproblem, limits: Solver
     add(problem.rows, model.addLConstr)
     for w, a, b in problem.products:
         model.addQConstr(x[w] == x[a] * x[b])
-    result = _optimise(model, add_lazy_constraints, limits, scale, problem.cutoff)
+    result = _run_gurobi(model, add_lazy_constraints, limits, scale, problem.cutoff)
     return result._replace(x=np.array(model.getAttr("X", x))) if model.SolCount else result
 
 
-def _optimise(
+def _run_gurobi(
     model: gurobipy.Model, watch: Callable[[int], None], limits: SolverLimits, scale: float, cutoff: float
 ) -> SolverResult:
     """Run the solver within the limits, and return its result without a point.

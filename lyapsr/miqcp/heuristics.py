@@ -28,11 +28,10 @@ import numpy as np
 
 from ..core.checks import Array
 from ..core.dynamics import Support, support_of
-from .convex_steps import LyapunovCandidate, add_decrease_in_c, best_field, best_lyapunov, linearised_step
+from .convex import LyapunovCandidate, add_decrease_in_c, best_field, best_lyapunov, linearised_step
 from .formulation import add_decrease_in_v, add_field, add_lyapunov
 from .program import Program, SquaredLoss
-from .solvers import MixedIntegerSolver
-from .subproblem import MAX_FALSE_SUPPORTS, Subproblem, no_good_cut
+from .solvers import MAX_FALSE_SUPPORTS, MixedIntegerSolver, Subproblem, no_good_cut
 
 # The search goes on to this share of the wanted gap, which leaves room for tolerances and rounding.
 _CUTOFF_SHARE_OF_GAP = 0.9
@@ -388,7 +387,7 @@ def shrinking_lyapunov(
         for k in sorted(set(support_of(v)) - needed_for_positivity, key=lambda k: shares[k]):
             if must_stop():
                 return None
-            trial = best_lyapunov(program, c, _without(support_of(v), k))
+            trial = best_lyapunov(program, c, _without_term(support_of(v), k))
             if trial is None:
                 needed_for_positivity.add(k)
             elif trial.decreases or not must_decrease:
@@ -416,7 +415,7 @@ def _shrinking_field(program: Program, v: Array, must_stop: Callable[[], bool]) 
         for k in sorted(set(support_of(c)) - needed, key=lambda k: sizes[k]):
             if must_stop():
                 return None
-            shorter = best_field(program, _without(support_of(c), k), v)
+            shorter = best_field(program, _without_term(support_of(c), k), v)
             if shorter is not None:
                 return shorter
             needed.add(k)
@@ -428,7 +427,7 @@ def _shrinking_field(program: Program, v: Array, must_stop: Callable[[], bool]) 
         c = without_a_term(c)
 
 
-def _without(support: Support, dropped: int) -> Support:
+def _without_term(support: Support, dropped: int) -> Support:
     return tuple(k for k in support if k != dropped)
 
 
@@ -515,7 +514,7 @@ class _LocalSearch:
         support = tuple(sorted(self.free | self.required))
         while not self.must_stop():
             best, least_cost = None, math.inf
-            options = [_without(support, k) for k in set(support) - self.required]
+            options = [_without_term(support, k) for k in set(support) - self.required]
             for shorter in sorted(options, key=self._lower_bound):
                 if not shorter or not self._lower_bound(shorter) < least_cost:
                     continue

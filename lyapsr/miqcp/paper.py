@@ -9,7 +9,7 @@ from itertools import product
 from math import inf
 
 from .program import AbsoluteLoss, Program
-from .subproblem import Expression
+from .solvers import Expression
 
 
 def miqcp(

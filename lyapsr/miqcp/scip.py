@@ -1,11 +1,12 @@
 """The adapter for SCIP: it translates a problem into PySCIPOpt, and the result back.
 
-SCIP has no lazy constraints as such, so they enter through a constraint handler. LP stands for the linear
-program that relaxes a node of the branch-and-bound tree.
+A `Subproblem` is a small mixed-integer problem in plain lists, where a column is the position of a variable.
+It holds back most of its rows as lazy constraints: `separate` gives those that a point violates, and
+`rows_against` those that rule out a would-be solution. SCIP takes these through a constraint handler. A
+`WholeProgram` is the whole program in one piece, which writes itself in the solver's own expressions.
 
-`solvers.py` calls `solve`. A `Subproblem`'s `separate` gives the lazy constraints that a point violates, and
-its `rows_against` those that rule out a would-be solution. `limits.guard` keeps a callback's exception until
-SCIP has returned.
+LP stands for the linear program that relaxes a node of the branch-and-bound tree. An exception cannot cross
+SCIP's C code, so `limits.guard` keeps a callback's exception until SCIP has returned.
 """
 
 import io
@@ -22,7 +23,7 @@ from pyscipopt import SCIP_EVENTTYPE, SCIP_PARAMSETTING, SCIP_RESULT
 
 from ..core.checks import Array
 from ..core.linear_program import LinearRow
-from .subproblem import (
+from .solvers import (
     FEASIBILITY_TOLERANCE,
     FRACTIONAL_TOLERANCE,
     SolverLimits,
@@ -31,8 +32,8 @@ from .subproblem import (
     WholeProgram,
 )
 
-_SETTINGS = {"numerics/feastol": FEASIBILITY_TOLERANCE, "misc/catchctrlc": False}
-_SUBPROBLEM_SETTINGS = {
+_SCIP_SETTINGS = {"numerics/feastol": FEASIBILITY_TOLERANCE, "misc/catchctrlc": False}
+_SCIP_SUBPROBLEM_SETTINGS = {
     # These reason from the rows that SCIP can see, and the lazy constraints are hidden.
     "misc/usesymmetry": 0,
     "misc/allowstrongdualreds": False,
@@ -64,7 +65,7 @@ _LAST_PRIORITY = -5_000_000
 _MAX_REPEATS = 2
 
 
-def solve(problem: Subproblem | WholeProgram, limits: SolverLimits) -> SolverResult:
+def solve_on_scip(problem: Subproblem | WholeProgram, limits: SolverLimits) -> SolverResult:
     """Solve the problem on SCIP. If an LP fails, try once more with fewer checks on it.
 
     After a second failure the result has no point and no bound, which leaves the problem open.
@@ -76,7 +77,7 @@ def solve(problem: Subproblem | WholeProgram, limits: SolverLimits) -> SolverRes
     )
     # sys.stderr belongs to all threads, so only one may replace it.
     in_main_thread = threading.current_thread() is threading.main_thread()
-    for settings in (_SETTINGS, _SETTINGS | _FEWER_LP_CHECKS):
+    for settings in (_SCIP_SETTINGS, _SCIP_SETTINGS | _FEWER_LP_CHECKS):
         model = pyscipopt.Model()
         # SCIP reports a failed LP on stderr. Here the status says so instead.
         model.redirectOutput()
@@ -85,8 +86,8 @@ def solve(problem: Subproblem | WholeProgram, limits: SolverLimits) -> SolverRes
         try:
             with redirect_stderr(stderr) if in_main_thread else nullcontext():
                 if isinstance(problem, Subproblem):
-                    return _solve_subproblem(model, problem, limits)
-                return _solve_whole(model, problem, limits)
+                    return _solve_subproblem_on_scip(model, problem, limits)
+                return _solve_whole_on_scip(model, problem, limits)
         except Exception as error:
             # PySCIPOpt raises plain Exceptions. Those of callbacks are deferred, and never get here.
             if type(error) is not Exception:
@@ -98,7 +99,7 @@ def solve(problem: Subproblem | WholeProgram, limits: SolverLimits) -> SolverRes
     return SolverResult()
 
 
-def _solve_whole(model: pyscipopt.Model, whole: WholeProgram, limits: SolverLimits) -> SolverResult:
+def _solve_whole_on_scip(model: pyscipopt.Model, whole: WholeProgram, limits: SolverLimits) -> SolverResult:
     """Let the program state itself, and solve it. Its solutions and bounds go to its own callbacks."""
     objective, x = whole.state(model.addVar, limits.stoppable(model.addCons), pyscipopt.quicksum)
     model.setObjective(objective)
@@ -116,15 +117,17 @@ def _solve_whole(model: pyscipopt.Model, whole: WholeProgram, limits: SolverLimi
     # The root node can take long, so each new row is also an occasion to stop.
     events = SCIP_EVENTTYPE.BESTSOLFOUND, SCIP_EVENTTYPE.NODESOLVED, SCIP_EVENTTYPE.ROWADDEDLP
     model.attachEventHandlerCallback(watch, events)
-    return _optimise(model, limits, 1.0, math.inf)
+    return _run_scip(model, limits, 1.0, math.inf)
 
 
-def _solve_subproblem(model: pyscipopt.Model, problem: Subproblem, limits: SolverLimits) -> SolverResult:
+def _solve_subproblem_on_scip(
+    model: pyscipopt.Model, problem: Subproblem, limits: SolverLimits
+) -> SolverResult:
     """Build SCIP's model of a subproblem and solve it, with the lazy constraints in a handler."""
     model.setHeuristics(SCIP_PARAMSETTING.OFF)
     model.setSeparating(SCIP_PARAMSETTING.OFF)
     model.setPresolve(SCIP_PARAMSETTING.OFF)
-    model.setParams(_SUBPROBLEM_SETTINGS)
+    model.setParams(_SCIP_SUBPROBLEM_SETTINGS)
     scale = problem.cost_scale
     x = [
         model.addVar(
@@ -155,12 +158,12 @@ def _solve_subproblem(model: pyscipopt.Model, problem: Subproblem, limits: Solve
         sepafreq=1,
         needscons=False,
     )
-    result = _optimise(model, limits, scale, problem.cutoff)
+    result = _run_scip(model, limits, scale, problem.cutoff)
     found = model.getNSols() > 0 and model.getSolObjVal(model.getBestSol()) <= problem.cutoff * scale
     return result._replace(x=np.array([model.getVal(variable) for variable in x])) if found else result
 
 
-def _optimise(model: pyscipopt.Model, limits: SolverLimits, scale: float, cutoff: float) -> SolverResult:
+def _run_scip(model: pyscipopt.Model, limits: SolverLimits, scale: float, cutoff: float) -> SolverResult:
     """Run the solver within the limits, and return its result without a point.
 
     The model's objective is `scale` times the caller's. Only solutions below `cutoff` count.

@@ -57,7 +57,7 @@ _MAX_PROGRAM_COEFFICIENTS = 2_000
 # The default bounds let a term be this multiple of the rate that it explains, so that they seldom bind.
 _MAX_TERM_IN_RATES = 100.0
 # The default α₁, as a share of V's bound: small enough for a lopsided V, and far above the tolerances.
-_MIN_GROWTH_SHARE = 0.01
+_DEFAULT_GROWTH_SHARE = 0.01
 # The default box reaches at least this share of the data's extent past the equilibrium on every side.
 _BOX_MARGIN_SHARE = 0.1
 
@@ -283,7 +283,7 @@ def prepare(
     rates = data.x_dot or [differentiate(run, t, derivatives) for run, t in zip(data.x, data.t, strict=True)]
     loss = AbsoluteLoss(term_values(basis.terms, states, samples), np.concatenate(rates))
     at_equilibrium = basis.at_equilibrium(basis.terms)
-    upper = _coefficient_bounds(loss, at_equilibrium, coefficient_bound)
+    upper = _field_bounds(loss, at_equilibrium, coefficient_bound)
     v_bound = positive(lyapunov_bound, "lyapunov_bound")
     program = Program(
         loss=loss,
@@ -293,7 +293,9 @@ def prepare(
         lower=0.0 - upper,  # Unlike -upper, this gives no negative zeros.
         upper=upper,
         lyapunov_bound=v_bound,
-        min_growth=_MIN_GROWTH_SHARE * v_bound if min_growth is None else positive(min_growth, "min_growth"),
+        min_growth=_DEFAULT_GROWTH_SHARE * v_bound
+        if min_growth is None
+        else positive(min_growth, "min_growth"),
         min_decay=positive(min_decay, "min_decay", zero=True),
         term_penalty=positive(term_penalty, "term_penalty", zero=True),
         lyapunov_term_penalty=positive(lyapunov_term_penalty, "lyapunov_term_penalty", zero=True),
@@ -313,7 +315,7 @@ def _optional_count(value: int | None, what: str) -> int | None:
     return None if value is None else count(value, what)
 
 
-def _coefficient_bounds(loss: AbsoluteLoss, at_equilibrium: Array, given: float | None) -> Array:
+def _field_bounds(loss: AbsoluteLoss, at_equilibrium: Array, given: float | None) -> Array:
     """Return the largest size of each coefficient of f, as `(states, terms)`.
 
     Unless a bound is `given`, each follows from the sizes of its term and of its equation's derivative.
@@ -397,7 +399,7 @@ def ruled_out(
         cuts = (*program.cut_supports, support_of(v))
         return replace(program, cut_supports=cuts), f"Cut the form {{{terms}}}."
     if strategy == "counterexamples" and counterexample not in (None, basis.equilibrium):
-        points = _counterexamples(basis, program, c, v, np.array(counterexample), box)
+        points = _spread_counterexamples(basis, program, c, v, np.array(counterexample), box)
         if len(points):
             margin = _DECAY_MARGIN_SHARE * float(np.median(program.decay_rates(c, v)))
             noun = "counterexample" if len(points) == 1 else "counterexamples"
@@ -408,7 +410,7 @@ def ruled_out(
     return replace(program, excluded=(*program.excluded, v)), action
 
 
-def _counterexamples(
+def _spread_counterexamples(
     basis: BasisFunctions, program: Program, c: Array, v: Array, first: Array, box: Box
 ) -> Array:
     """Return the prover's counterexample `first`, and a few more that lie far from it and each other."""

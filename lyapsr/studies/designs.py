@@ -43,13 +43,15 @@ from ..fitting.specification import MAX_ORDER
 from ..metrics import Truth, true_field
 from ..model import Model
 from ..systems import System, generate, with_noise
-from .results import Cell, ComplexitySweep, NoiseStudy, Setting, scored
+from .results import Cell, ComplexitySweep, NoiseStudy, SettingValue, scored
 
 Method = Callable[[Data], Model]
-Task = tuple[Method, Data]
+FitJob = tuple[Method, Data]
 
 
-def run(tasks: Sequence[Task], cache: "Cache", n_jobs: int, budget: Budget, *, bar: bool) -> list[Cell]:
+def run_fits(
+    tasks: Sequence[FitJob], cache: "Cache", n_jobs: int, budget: Budget, *, bar: bool
+) -> list[Cell]:
     """Run each task's method on its data, and return a cell for each, as yet without settings or truth.
 
     Equal tasks are solved once, and cached ones not at all. If the budget or Ctrl-C ends the work, the cells
@@ -94,7 +96,7 @@ def run(tasks: Sequence[Task], cache: "Cache", n_jobs: int, budget: Budget, *, b
     return [cells.get(key, Cell({}, "not run")) for key in keys]
 
 
-def _solve_all(waiting: dict[str, Task], n_jobs: int, budget: Budget) -> Iterator[tuple[str, Cell]]:
+def _solve_all(waiting: dict[str, FitJob], n_jobs: int, budget: Budget) -> Iterator[tuple[str, Cell]]:
     """Yield the key and the cell of each task as it finishes. A crashed worker costs only its own cell."""
 
     def solve(keys: list[str]) -> Iterator[tuple[str, Cell]]:
@@ -310,7 +312,9 @@ def noise_study(
     _check_truth(truth, clean)
     settings = list(itertools.product(methods, levels, seeds))
     tasks = [(methods[name], data[level, seed]) for name, level, seed in settings]
-    fits = dict(zip(settings, run(tasks, Cache(cache), n_jobs, budget, bar=progress is None), strict=True))
+    fits = dict(
+        zip(settings, run_fits(tasks, Cache(cache), n_jobs, budget, bar=progress is None), strict=True)
+    )
     cells = []
     for (name, level, seed), cell in fits.items():
         reference = fits[name, 0.0, seed].model if truth is None else truth
@@ -382,11 +386,11 @@ def complexity_sweep(
     _check_truth(truth, data)
     rows = sorted(_distinct_values(max_terms, "max_terms", count))
     columns = sorted(_distinct_values(max_lyapunov_terms, "max_lyapunov_terms", count))
-    limits: list[dict[str, Setting]] = [
+    limits: list[dict[str, SettingValue]] = [
         {"max_terms": i, "max_lyapunov_terms": j} for i in rows for j in columns
     ]
     tasks = [(_with_options(method, options | limit, "method"), data) for limit in limits]
-    fits = run(tasks, Cache(cache), n_jobs, budget, bar=progress is None)
+    fits = run_fits(tasks, Cache(cache), n_jobs, budget, bar=progress is None)
     cells = [replace(cell, settings=limit) for cell, limit in zip(fits, limits, strict=True)]
     return ComplexitySweep(tuple(scored(cell, truth) for cell in cells))
 

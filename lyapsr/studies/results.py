@@ -13,7 +13,7 @@ from ..proof.check.region import is_proved_for
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-Setting = str | float
+SettingValue = str | float
 
 # Losses closer than this share of the largest differ by the solver's tolerance alone.
 _SAME_LOSS_SHARE = 1e-4
@@ -50,7 +50,7 @@ class Cell:
     ({'method': 'fit', 'noise': 0.001, 'seed': 1}, 'true')
     """
 
-    settings: dict[str, Setting]
+    settings: dict[str, SettingValue]
     outcome: str
     model: Model | None = None
     message: str = ""
@@ -76,7 +76,7 @@ class Study:
 
     cells: tuple[Cell, ...]
 
-    def __getitem__(self, settings: tuple[Setting, ...]) -> Cell:
+    def __getitem__(self, settings: tuple[SettingValue, ...]) -> Cell:
         for cell in self.cells:
             if tuple(cell.settings.values()) == settings:
                 return cell
@@ -84,7 +84,7 @@ class Study:
             f"The study has no cell {settings!r}. Index it by {', '.join(self.cells[0].settings)}."
         )
 
-    def values(self, setting: str) -> list[Setting]:
+    def values(self, setting: str) -> list[SettingValue]:
         """The values that one setting takes.
 
         Parameters

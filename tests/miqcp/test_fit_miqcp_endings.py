@@ -14,7 +14,7 @@ from miqcp_cases import DECAY, HARD, SHORT, SHORT_SETTINGS, SWING, assert_meets_
 import lyapsr
 from lyapsr import InfeasibleError, LyapSRWarning, SolverError, fit_miqcp, repair
 from lyapsr.core.budget import Budget
-from lyapsr.miqcp.decomposition import solve
+from lyapsr.miqcp.decomposition import solve_program
 from tests.reference.programs import PENDULUM_SETTINGS
 
 pytestmark = pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")
@@ -134,11 +134,11 @@ HANDLED = [Exception, ImportError, SolverError, InfeasibleError, lyapsr.NotProve
 @pytest.mark.parametrize("kind", HANDLED)
 @pytest.mark.parametrize("method", ["decomposed", "direct"])
 def test_an_error_in_progress_leaves_the_solver_at_once(solver, kind, method):
-    """Through `solve`, which `fit` calls too, and with "auto", which must not turn to SCIP."""
+    """Through `solve_program`, which `fit` calls too, and with "auto", which must not turn to SCIP."""
     progress, calls = raising(kind("mine"), inside_a_solver)
     program = repair.prepare(SHORT, **SHORT_SETTINGS).program
     with pytest.raises(kind, match="^mine$"), Budget(None, progress) as budget:
-        solve(program, "scip" if solver == "scip" else "auto", budget, method=method)
+        solve_program(program, "scip" if solver == "scip" else "auto", budget, method=method)
     assert len(calls) == 1
 
 
@@ -189,7 +189,7 @@ def test_a_solver_that_fails_is_not_believed(monkeypatch):
     def fail(*_):
         raise Exception("SCIP: error in LP solver!")
 
-    monkeypatch.setattr("lyapsr.miqcp.scip._optimise", fail)
+    monkeypatch.setattr("lyapsr.miqcp.scip._run_scip", fail)
     with pytest.warns(LyapSRWarning, match="numerical limit"):
         model = fit_miqcp(SWING, solver="scip", prove=False, **PENDULUM_SETTINGS)
     assert model.report.gap > 0.1
@@ -200,12 +200,12 @@ def test_a_solver_that_fails_is_not_believed(monkeypatch):
 def test_a_piece_too_large_for_gurobi_keeps_the_model_so_far(solver, monkeypatch):
     from lyapsr.miqcp import gurobi
 
-    def only_linear(problem, limits, solve=gurobi.solve):
+    def only_linear(problem, limits, solve=gurobi.solve_on_gurobi):
         if problem.products:
             raise SolverError("the problem is too large for Gurobi's licence")
         return solve(problem, limits)
 
-    monkeypatch.setattr(gurobi, "solve", only_linear)
+    monkeypatch.setattr(gurobi, "solve_on_gurobi", only_linear)
     for name, ending in (("gurobi", ("solver limit", "gurobi")), ("auto", ("optimal", "scip"))):
         model = fit_miqcp(SWING, solver=name, prove=False, **PENDULUM_SETTINGS)
         assert (model.report.status, model.report.solver) == ending

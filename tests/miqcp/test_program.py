@@ -11,8 +11,8 @@ from scipy.optimize import linprog, minimize
 
 from lyapsr import InfeasibleError, repair
 from lyapsr.core.budget import Budget
-from lyapsr.miqcp.convex_steps import best_field
-from lyapsr.miqcp.decomposition import solve
+from lyapsr.miqcp.convex import best_field
+from lyapsr.miqcp.decomposition import solve_program
 from lyapsr.miqcp.paper import miqcp
 from lyapsr.miqcp.program import SquaredLoss
 from tests.reference.programs import changes_f, small_program
@@ -23,9 +23,9 @@ SEEDS = range(10)
 def assert_same_optimum(program, solver, direct=None):
     """Each method's bound holds for the other's solution, so neither has a constraint too many or few."""
     if direct is None:
-        direct = solve(program, solver, Budget(), method="direct")
+        direct = solve_program(program, solver, Budget(), method="direct")
         assert direct.solver == solver
-    decomposed = solve(program, solver, Budget())
+    decomposed = solve_program(program, solver, Budget())
     assert decomposed.solver == solver
     for solution in (direct, decomposed):
         assert solution.status == "optimal"
@@ -39,7 +39,7 @@ def assert_same_optimum(program, solver, direct=None):
 def solved_directly(seed):
     """The reference for both solvers' decompositions. Gurobi is the quicker, and SCIP takes every third."""
     program = small_program(seed)
-    direct = solve(program, "auto" if seed % 3 else "scip", Budget(), method="direct")
+    direct = solve_program(program, "auto" if seed % 3 else "scip", Budget(), method="direct")
     return program, direct, changes_f(program, direct.c)
 
 
@@ -64,7 +64,7 @@ def test_a_bound_that_a_checked_solution_refutes_is_not_believed(solver, monkeyp
         return 2 * objective, variables
 
     monkeypatch.setattr("lyapsr.miqcp.decomposition.miqcp", too_high)
-    solution = solve(linear_program(0), solver, Budget(), method="direct")
+    solution = solve_program(linear_program(0), solver, Budget(), method="direct")
     assert (solution.status, solution.bound) == ("numerical limit", 0)
 
 
@@ -149,7 +149,7 @@ def test_the_optimum_is_that_of_brute_force(solver):
     changed = 0
     for seed in range(7):
         program = linear_program(seed)
-        solution = solve(program, solver, Budget())
+        solution = solve_program(program, solver, Budget())
         assert solution.status == "optimal"
         assert solution.objective == pytest.approx(brute_force(seed), rel=3e-4), seed
         changed += changes_f(program, solution.c)
@@ -164,19 +164,19 @@ def test_free_terms_in_v_give_the_same_optimum_too(solver):
 @pytest.mark.parametrize("method", ["decomposed", "direct"])
 def test_an_infeasible_program_names_the_limit_to_blame(solver, method):
     with pytest.raises(InfeasibleError, match="min_decay"):
-        solve(small_program(0, min_decay=100), solver, Budget(), method=method)
+        solve_program(small_program(0, min_decay=100), solver, Budget(), method=method)
     with pytest.raises(InfeasibleError, match="at least 2 terms"):
-        solve(small_program(0, max_lyapunov_terms=1, min_growth=0.3), solver, Budget(), method=method)
+        solve_program(small_program(0, max_lyapunov_terms=1, min_growth=0.3), solver, Budget(), method=method)
 
 
 def test_counterexamples_are_found_and_then_excluded():
     x = np.linspace(0.1, 0.5, 9)
     task = repair.prepare(x, 1.0, x_dot=x**3 - x, library=["x1", "x1**3"], lyapunov_library=["x1**2"])
     program, points = task.program, task.basis.at(np.array([[-1.5], [-0.7], [0.9], [1.2]]))
-    first = solve(program, "scip", Budget())
+    first = solve_program(program, "scip", Budget())
     violated = program.violated_at(points, first.c, first.v)
     assert violated.tolist() == [True, False, False, True]
-    second = solve(program.with_points(points.where(violated)), "scip", Budget())
+    second = solve_program(program.with_points(points.where(violated)), "scip", Budget())
     assert not program.violated_at(points, second.c, second.v).any()
     assert second.objective > first.objective
     points.lyapunov_gradients[1] = np.nan
@@ -248,7 +248,7 @@ def best_on_a_grid(seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_a_squared_loss_is_solved_to_its_optimum(seed, solver):
     program = coupled_program(seed)
-    solution = solve(program, solver, Budget(), gap=1e-3, node_limit=20_000)
+    solution = solve_program(program, solver, Budget(), gap=1e-3, node_limit=20_000)
     assert solution.gap <= 1e-3
     assert solution.c[0, 1:].tolist() == [1, 0]
     sampled = best_on_a_grid(seed)

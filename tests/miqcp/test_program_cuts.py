@@ -9,11 +9,11 @@ from both_solvers import each_solver  # noqa: F401
 from lyapsr import repair
 from lyapsr.core.budget import Budget
 from lyapsr.miqcp.branch_and_bound import no_lyapunov_function, promising_cones
-from lyapsr.miqcp.convex_steps import best_lyapunov
-from lyapsr.miqcp.decomposition import solve
+from lyapsr.miqcp.convex import best_lyapunov
+from lyapsr.miqcp.decomposition import solve_program
 from lyapsr.miqcp.formulation import add_bilinear_decrease, add_field, add_lyapunov
 from lyapsr.miqcp.program import SquaredLoss
-from lyapsr.miqcp.subproblem import Subproblem
+from lyapsr.miqcp.solvers import Subproblem
 from lyapsr.systems import PENDULUM, generate
 from tests.reference.programs import small_program
 
@@ -110,7 +110,7 @@ def test_a_stop_refutes_nothing():
 def test_tightening_every_branch_keeps_the_optimum(monkeypatch):
     """So small a program seldom has a hard branch, unless the first try gets a single node."""
     programs = [small_program(seed, max_terms=2, max_lyapunov_terms=3) for seed in range(8)]
-    usual = [solve(program, "auto", Budget()) for program in programs]
+    usual = [solve_program(program, "auto", Budget()) for program in programs]
     tightened = []
 
     def counted(*arguments):
@@ -123,13 +123,13 @@ def test_tightening_every_branch_keeps_the_optimum(monkeypatch):
     for name in ("offer_alternation", "offer_regression", "offer_lyapunov_for"):
         monkeypatch.setattr(f"lyapsr.miqcp.branch_and_bound.{name}", never)
     for program, reference in zip(programs, usual, strict=True):
-        solution = solve(program, "scip", Budget())
+        solution = solve_program(program, "scip", Budget())
         assert (solution.status, reference.status) == ("optimal", "optimal")
         assert solution.objective == pytest.approx(reference.objective, rel=2e-4)
     assert sum(map(bool, tightened)) >= 3
 
 
 def test_too_few_terms_in_f_close_in_few_nodes(solver):
-    solution = solve(swing(max_terms=2), solver, Budget(), node_limit=1_500)
+    solution = solve_program(swing(max_terms=2), solver, Budget(), node_limit=1_500)
     assert solution.status == "optimal"
     assert solution.objective == pytest.approx(0.37061, abs=1e-5)

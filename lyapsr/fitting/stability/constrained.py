@@ -21,8 +21,8 @@ from ...core.dynamics import support_of
 from ...core.expressions import numeric, numeric_jacobian
 from ...core.sampling import directions, kronecker
 from ...errors import InfeasibleError, SolverError
-from ...miqcp.convex_steps import best_field, best_lyapunov
-from ...miqcp.decomposition import solve
+from ...miqcp.convex import best_field, best_lyapunov
+from ...miqcp.decomposition import solve_program
 from ...miqcp.program import ConstraintPoints, Program, SquaredLoss
 from ..estimation import estimate
 from ..likelihood import Regression
@@ -151,7 +151,7 @@ class ConstrainedFit:
 
         for number in range(_MOST_ROUNDS):
             try:
-                solution = solve(program, solver, budget, gap=_RELATIVE_GAP, node_limit=_NODE_LIMIT)
+                solution = solve_program(program, solver, budget, gap=_RELATIVE_GAP, node_limit=_NODE_LIMIT)
             except (InfeasibleError, SolverError):
                 break  # There is no stable model within the limits on terms, nodes and time.
             self.solver_notes += solution.notes

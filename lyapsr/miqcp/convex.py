@@ -24,7 +24,7 @@ from ..core.dynamics import Support, support_of
 from ..core.linear_program import LazyLinearProgram, LinearRow
 from .formulation import CoefficientVariables, add_field, add_lyapunov, add_point_rows
 from .program import Program, SquaredLoss, breaks_equalities
-from .subproblem import SEPARATION_IN_TOLERANCES, Subproblem
+from .solvers import SEPARATION_IN_TOLERANCES, Subproblem
 
 BOUND_CLEARANCE = 1e-6
 """A bound is moved to the safe side by this much, so that no tolerance or rounding matters.
