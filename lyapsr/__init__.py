@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from ._load import load
     from .core.data import Data
     from .core.library import polynomial, trigonometric
-    from .io.reading.read import read
+    from .io.reading import read
     from .loops.closing import feedback
     from .model import Model
     from .proof.attraction import region_of_attraction
@@ -65,7 +65,7 @@ _HOMES = {
     "fit_miqcp": "_fit_miqcp",
     "load": "_load",
     "polynomial": "core.library",
-    "read": "io.reading.read",
+    "read": "io.reading",
     "region_of_attraction": "proof.attraction",
     "trigonometric": "core.library",
     "verify": "proof.verify",

@@ -30,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # A header can hold what the terminal cannot.
-    arguments = parse(sys.argv[1:] if argv is None else argv)
+    arguments = parse_arguments(sys.argv[1:] if argv is None else argv)
     try:
         code = import_module(f".{arguments.module}", __name__).run(arguments)
         sys.stdout.flush()
@@ -53,7 +53,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return Exit.BAD_INPUT
 
 
-def parse(words: Sequence[str]) -> argparse.Namespace:
+def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
     """Read a command's arguments. argparse prints any mistake, and exits with code 2."""
     # argparse takes -1e-3 or -inf for a flag, unless it begins with a space. Numbers are read without that.
     arguments = _parser().parse_args([f" {word}" if _NEGATIVE.match(word) else word for word in words])

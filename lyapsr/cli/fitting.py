@@ -22,8 +22,8 @@ from ..core.data import Data
 from ..core.library import Library, polynomial
 from ..core.names import percentage
 from ..errors import InputError, LyapSRWarning, NotStableError, SolverError
-from ..io import storage, typed
-from ..io.reading.read import read
+from ..io import storage, user_text
+from ..io.reading import read
 from ..model import Model
 from ..plots import html_report
 from ..plots.html_report import Check
@@ -169,7 +169,7 @@ def run(arguments: argparse.Namespace) -> Exit:
         try:
             model = fit(data, **options)
         except (NotStableError, SolverError) as refusal:
-            raise (refusal if arguments.columns else typed.naming_the_columns(refusal, data)) from None
+            raise (refusal if arguments.columns else user_text.naming_the_columns(refusal, data)) from None
     doubts = [str(each.message) for each in caught if issubclass(each.category, LyapSRWarning)]
     try:
         if arguments.out:
@@ -200,13 +200,13 @@ def _options(arguments: argparse.Namespace, data: Data) -> dict[str, Any]:
     """The keywords of `fit`, from the flags."""
     options = given(arguments, [*MODEL, *INPUTS])
     if arguments.stable_on:
-        options["stable_on"] = typed.ranges(arguments.stable_on)
+        options["stable_on"] = user_text.paired_ends(arguments.stable_on)
     if arguments.delay:
-        options["delay"] = typed.delays(" ".join(arguments.delay))
+        options["delay"] = user_text.parse_delays(" ".join(arguments.delay))
     if arguments.coefficient_bounds:
-        options["coefficient_bounds"] = typed.coefficient_bounds(arguments.coefficient_bounds)
+        options["coefficient_bounds"] = user_text.parse_coefficient_bounds(arguments.coefficient_bounds)
     texts = {name: "\n".join(getattr(arguments, name) or ()) for name in EQUATIONS}
-    if known := typed.system_arguments(**texts, inputs=arguments.input_names or data.input_names):
+    if known := user_text.parse_system(**texts, inputs=arguments.input_names or data.input_names):
         options["system"] = System(**known)
     if arguments.degree is not None or arguments.trigonometric or arguments.terms:
         library = Library(trigonometric=arguments.trigonometric, expressions=tuple(arguments.terms))

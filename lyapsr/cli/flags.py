@@ -86,7 +86,7 @@ SPELLING: Flags = {
     "encoding": {"metavar": "NAME", "help": "the text encoding, such as cp1251"},
     "sheet": {"metavar": "NAME", "help": "the sheet of a workbook, by name or by position from 0"},
 }
-# Some of the following are typed as text, which `io.typed` reads.
+# Some of the following are typed as text, which `io.user_text` reads.
 INPUTS: Flags = {
     "input_names": {"metavar": "NAME", "nargs": "+", "help": "names for them (default: from the header)"},
     "hold": {"choices": ("auto", "step", "linear", "smooth"), "help": "their course between samples"},
@@ -157,11 +157,11 @@ def given(arguments: argparse.Namespace, names: Iterable[str], prefix: str = "")
 
 def with_flags(message: str, record_prefix: str = "") -> str:
     """Reword a message for the command line. `record_prefix` marks the flags of a second record."""
-    from ..io import typed
+    from ..io import user_text
 
     for phrase, replacement in _PHRASES.items():
         message = message.replace(phrase, replacement)
-    return typed.reworded(message, partial(_spelling, record_prefix=record_prefix))
+    return user_text.reworded(message, partial(_spelling, record_prefix=record_prefix))
 
 
 def _spelling(name: str, value: Any, record_prefix: str = "") -> str | None:

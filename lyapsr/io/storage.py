@@ -135,7 +135,7 @@ class ModelFields(NamedTuple):
     delays: tuple[float, ...]
 
 
-class Claim(NamedTuple):
+class SavedFile(NamedTuple):
     """What a file states, with no region proved yet."""
 
     model: ModelFields
@@ -147,7 +147,7 @@ def to_json(model: ModelFields, alternatives: Sequence[ModelFields]) -> bytes:
     """The content of a model's file."""
     record = _record(model)
     record["alternatives"] = list(map(_record, alternatives))
-    record["checksum"] = _checksum(record)
+    record["checksum"] = checksum(record)
     text = json.dumps(record, indent=2, ensure_ascii=False, allow_nan=False)
     # A list of numbers reads better on one line. No string holds a line break, so none is touched.
     text = re.sub(r"\[\n[-+.,e\d\s]+\]", lambda found: json.dumps(json.loads(found[0])), text)
@@ -182,7 +182,7 @@ def _record(model: ModelFields) -> dict[str, Any]:
     return record
 
 
-def read_claim(path: PathLike) -> Claim:
+def read_claim(path: PathLike) -> SavedFile:
     """Read a model's file and check its form. Nothing in it is proved, and nothing is run as code."""
     record = _read(_path(path))
     if not isinstance(record, dict) or record.get("format") != FORMAT:
@@ -192,11 +192,11 @@ def read_claim(path: PathLike) -> Claim:
             f"{path} has format version {version}, and lyapsr {__version__} reads up to version {VERSION}. "
             "Upgrade lyapsr."
         )
-    checksum = record.pop("checksum", None)
+    saved_checksum = record.pop("checksum", None)
     try:
-        is_edited = checksum != _checksum(record)
+        is_edited = saved_checksum != checksum(record)
         others = from_record(record.pop("alternatives", []), tuple[_Contents, ...], "alternatives")
-        return Claim(
+        return SavedFile(
             _model(from_record(record, _Contents, "model")), tuple(map(_alternative, others)), is_edited
         )
     except (ValueError, OverflowError, RecursionError) as error:
@@ -326,7 +326,7 @@ def _unrounded(in_floats: sympy.Expr, spelled: sympy.Expr) -> sympy.Expr:
     return in_floats if exact(in_floats) == spelled else in_decimals(spelled)
 
 
-def _checksum(record: dict[str, Any]) -> str:
+def checksum(record: dict[str, Any]) -> str:
     """A digest of the entries, which an edit changes and a new layout does not. No proof rests on it."""
     return hashlib.sha256(json.dumps(record, sort_keys=True).encode()).hexdigest()[:16]
 

@@ -1,7 +1,7 @@
 """The panel that goes from a file to a model that was checked.
 
-`FitPanel` does the solving, and this adds the form for the file. A `Key` names a column, by its header or its
-position. A file's revision is its time of change and its size, which show that it was overwritten.
+`FitPanel` does the solving, and this adds the form for the file. A `ColumnKey` names a column, by its header
+or its position. A file's revision is its time of change and its size, which show that it was overwritten.
 
 The file panel's controls for reading and checking, and the records that their values give.
 
@@ -21,10 +21,10 @@ import ipywidgets
 
 from ..core.data import Data
 from ..errors import InputError
-from ..io import typed
+from ..io import user_text
+from ..io.reading import read, read_tables
 from ..io.reading.labels import SECONDS_PER_UNIT
-from ..io.reading.read import read, read_tables
-from ..io.reading.table import Key, Options, Table
+from ..io.reading.table import ColumnKey, ReadOptions, Table
 from ..plots.html_report import describe_file, heading, paragraphs
 from ..plots.style import png
 from ..validation.check import matched_to
@@ -147,12 +147,12 @@ def state_time_unit(controls: Controls, unit: str) -> None:
         controls[name].description = f"{label} ({unit})"
 
 
-def table_options(values: Values) -> Options:
+def table_options(values: Values) -> ReadOptions:
     """What it takes to list the file's columns."""
     written: dict[str, Any] = {
         name: values[name] or None for name in ("encoding", "delimiter", "decimal", "sheet")
     }
-    return Options(**written, wanted=(values["variable"],) if values["variable"] else ())
+    return ReadOptions(**written, wanted=(values["variable"],) if values["variable"] else ())
 
 
 def read_arguments(values: Values) -> dict[str, Any]:
@@ -235,12 +235,12 @@ def _of_second_file(values: Values) -> Values:
     """The second file is taken to be written like the first. Its crop and its columns may differ."""
     own = {name: values[f"check_{name}"] for name in ("start", "stop", "runs")}
     for name in ("columns", "inputs"):
-        own[name] = typed.entries(values[f"check_{name}"]) or values[name]
+        own[name] = user_text.split_entries(values[f"check_{name}"]) or values[name]
     return {**values, **own}
 
 
 def _optional_number(typed_text: str, what: str) -> float | None:
-    return typed.number(typed_text, what) if typed_text.strip() else None
+    return user_text.parse_number(typed_text, what) if typed_text.strip() else None
 
 
 def _runs(typed_text: str) -> list[int]:
@@ -251,7 +251,7 @@ def _runs(typed_text: str) -> list[int]:
         raise InputError(f"runs= must be written in figures, not as {typed_text!r}.") from None
 
 
-Keys = Sequence[Key] | Key | None
+Keys = Sequence[ColumnKey] | ColumnKey | None
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".lvm", ".xls", ".xlsx", ".mat", ".npy", ".npz", ".tdms")
 # Longer lists make the page slow, and nobody reads them.
@@ -533,7 +533,7 @@ class _FilePanel(FitPanel):
             notes.append(_NO_TIME_UNIT)
         self._remarks.value = paragraphs(map(self._reworded, notes))
 
-    def _keys(self, given: Keys) -> list[Key]:
+    def _keys(self, given: Keys) -> list[ColumnKey]:
         """The entries of the list of columns for names or positions as `read` takes them."""
         table = self._file_table
         if given is None or table is None:
@@ -541,19 +541,19 @@ class _FilePanel(FitPanel):
         keys = [given] if isinstance(given, str | int) else given
         return [_key(table, position) for key in keys for position in table.find(key)]
 
-    def _listed(self, labels: Sequence[str]) -> list[Key]:
+    def _listed(self, labels: Sequence[str]) -> list[ColumnKey]:
         """The entries for these columns; or none if they are no entries, as for runs side by side."""
         offered = {key for _, key in self.controls["columns"].options}
         return list(labels) if set(labels) <= offered else []
 
 
-def _belong_together(table: Table, keys: Sequence[Key]) -> bool:
+def _belong_together(table: Table, keys: Sequence[ColumnKey]) -> bool:
     """True for one column, and for the columns of one array, which were saved as one state vector."""
     arrays = {table.columns[position].variable for key in keys for position in table.find(key)}
     return len(keys) == 1 or (len(arrays) == 1 and "" not in arrays)
 
 
-def _key(table: Table, position: int) -> Key:
+def _key(table: Table, position: int) -> ColumnKey:
     """A column's label where that tells it from the others, as it reads better than a position."""
     label = table.columns[position].label
     is_unique = [column.label for column in table.columns].count(label) == 1

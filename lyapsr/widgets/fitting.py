@@ -22,7 +22,7 @@ from ..core.budget import Callback, Progress
 from ..core.data import Data, RunsLike, as_driven_data
 from ..core.names import NamesLike, make_states
 from ..errors import InputError, NotStableError, SolverError
-from ..io import typed
+from ..io import user_text
 from ..model import Model
 from ..model.alternatives import HEADINGS, Row, html_table
 from ..plots import html_report
@@ -123,7 +123,7 @@ class Request:
                 model = script.call("model", "fit", data, **arguments)
         except (NotStableError, SolverError) as error:
             # A stray column is a likely cause, so the message says which columns were fitted.
-            raise typed.naming_the_columns(error, data) from None
+            raise user_text.naming_the_columns(error, data) from None
         return Fit(model, doubts)
 
     def _row_to_show(self, chosen: Model) -> int:

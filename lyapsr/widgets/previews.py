@@ -87,8 +87,8 @@ def first_rows(table: Table) -> str:
     columns = table.columns[:_MOST_COLUMNS]
     head = [table.row_word, *(column_title(table, i) for i in range(len(columns)))]
     rows = [
-        [str(table.rows[i]), *(_cell(column.cells[i]) for column in columns)]
-        for i in range(min(_MOST_ROWS, len(table.rows)))
+        [str(table.row_numbers[i]), *(_cell(column.cells[i]) for column in columns)]
+        for i in range(min(_MOST_ROWS, len(table.row_numbers)))
     ]
     markup = [
         "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"

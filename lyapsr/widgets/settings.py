@@ -20,7 +20,7 @@ from ..core.checks import choice
 from ..core.data import Data
 from ..core.library import Library, polynomial
 from ..errors import InputError
-from ..io import typed
+from ..io import user_text
 from .controls import arrange, folded, lines, menu, set_options, several, show, steps, text
 from .result import Script
 
@@ -194,10 +194,10 @@ def show_controls_for_inputs(controls: Controls, has_inputs: bool) -> None:
 def fit_arguments(script: Script, data: Data, values: Mapping[str, Any]) -> dict[str, Any]:
     """The keywords of `fit`. Its own defaults are left out, which keeps the Python that is shown short."""
     texts = {name: values[name] for name in SECTIONS["Equations that you know"]}
-    known = typed.system_arguments(**texts, inputs=data.input_names)
+    known = user_text.parse_system(**texts, inputs=data.input_names)
     optional = {
         "library": _library(values, has_equations=bool(known)),
-        "stable_on": typed.ranges(typed.numbers(values["stable_on"], "stable_on")),
+        "stable_on": user_text.paired_ends(user_text.parse_numbers(values["stable_on"], "stable_on")),
         "equilibrium": _one_for_each(values["equilibrium"], len(data.names), "equilibrium="),
         "coefficient_bounds": _coefficient_bounds(values),
         "max_terms": values["max_terms"],
@@ -218,13 +218,13 @@ def fit_arguments(script: Script, data: Data, values: Mapping[str, Any]) -> dict
     if values["lyapunov_degree"]:
         arguments["lyapunov_library"] = polynomial(values["lyapunov_degree"])
     if values["time_limit"].strip():
-        arguments["time_limit"] = typed.number(values["time_limit"], "time_limit")
+        arguments["time_limit"] = user_text.parse_number(values["time_limit"], "time_limit")
     return arguments
 
 
 def _library(values: Mapping[str, Any], *, has_equations: bool) -> Library | None:
     """The candidate terms that the user chose, or None to leave the choice to the fit."""
-    terms = tuple(typed.entries(values["extra"]))
+    terms = tuple(user_text.split_entries(values["extra"]))
     if not (values["degree"] or values["waves"] or terms):
         return None
     return Library(values["degree"] or (None if has_equations else _USUAL_DEGREE), values["waves"], terms)
@@ -232,7 +232,7 @@ def _library(values: Mapping[str, Any], *, has_equations: bool) -> Library | Non
 
 def _coefficient_bounds(values: Mapping[str, Any]) -> dict[str, dict[str, tuple[float | None, float | None]]]:
     """The bounds that were typed, and one on the input's linear term for each gain whose sign is known."""
-    bounds = typed.coefficient_bounds([values["coefficient_bounds"]])
+    bounds = user_text.parse_coefficient_bounds([values["coefficient_bounds"]])
     for signal, u, sign in values["gains"]:
         if u in bounds.setdefault(signal, {}):
             raise InputError(
@@ -246,16 +246,16 @@ def _coefficient_bounds(values: Mapping[str, Any]) -> dict[str, dict[str, tuple[
 def _one_for_each(typed_text: str, count: int, what: str) -> list[float]:
     """Where one number is expected, "0,5" is a half. Where several are, it could as well be 0 and 5."""
     if count == 1 and re.fullmatch(r"\s*-?\d+,\d+\s*", typed_text):
-        return [typed.number(typed_text, what)]
+        return [user_text.parse_number(typed_text, what)]
     if re.search(r"\d,\d", typed_text) and "." not in typed_text:
         raise InputError(f"For {what}, write decimals with a point, and put spaces between the numbers.")
-    return typed.numbers(typed_text, what)
+    return user_text.parse_numbers(typed_text, what)
 
 
 def _dead_times(typed_text: str, inputs: int) -> float | str | list[float | str]:
     """The argument `delay`: one dead time for all inputs, or one for each. Any of them may be "auto"."""
     if "auto" in typed_text:
-        return typed.delays(typed_text)
+        return user_text.parse_delays(typed_text)
     times = _one_for_each(typed_text, inputs, "delay=")
     return times[0] if len(times) == 1 else list(times)
 
@@ -325,7 +325,7 @@ class Wording:
 
     def reworded(self, message: str) -> str:
         """A message that was written for Python, with the controls in place of the arguments."""
-        message = typed.reworded(message, self.spelling)
+        message = user_text.reworded(message, self.spelling)
         for pattern, words in _VERBS.items():
             message = re.sub(rf"\b{pattern}", words, message)
             message = re.sub(rf"\b{pattern[0].upper()}{pattern[1:]}", words.capitalize(), message)

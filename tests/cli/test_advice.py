@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 import lyapsr
-from lyapsr.cli import main, parse
+from lyapsr.cli import main, parse_arguments
 from lyapsr.cli.flags import with_flags
-from lyapsr.io.typed import NAMES
+from lyapsr.io.user_text import ARGUMENT_NAMES
 
 PACKAGE = Path(lyapsr.__file__).parent
 # All that `lyapsr fit` and `lyapsr verify` can print comes from these.
@@ -60,7 +60,7 @@ def test_each_piece_of_advice_parses():
     typed = set()
     for message in all_advice():
         reworded = with_flags(message)
-        assert not re.search(rf"(?<![\w-])({'|'.join(NAMES)})=|System\(|\w\(\)", reworded), message
+        assert not re.search(rf"(?<![\w-])({'|'.join(ARGUMENT_NAMES)})=|System\(|\w\(\)", reworded), message
         assert not re.search(r"--[a-z-]+[\[(]", reworded), message
         typed |= set(TYPED.findall(reworded))
     with_values = {words for words in typed if re.search("[ =]", words)}
@@ -74,7 +74,7 @@ def test_each_piece_of_advice_parses():
 
 def parses(words):
     try:
-        parse(["fit", "a.csv", *shlex.split(words)])
+        parse_arguments(["fit", "a.csv", *shlex.split(words)])
     except SystemExit:
         return False
     return True
@@ -94,7 +94,7 @@ def parses(words):
 )
 def test_advice_that_is_typed_gives_the_value_that_was_meant(keyword, value):
     written = value[0] if keyword == "missing" else value
-    arguments = parse(["fit", "a.csv", *shlex.split(with_flags(f"{keyword}={written!r}"))])
+    arguments = parse_arguments(["fit", "a.csv", *shlex.split(with_flags(f"{keyword}={written!r}"))])
     assert getattr(arguments, keyword) == value
 
 
@@ -105,7 +105,7 @@ def test_advice_that_has_no_flag_is_left_out_and_the_users_text_stays():
 
 def test_every_argument_of_read_and_fit_can_be_reworded():
     arguments = {*inspect.signature(lyapsr.read).parameters, *inspect.signature(lyapsr.fit).parameters}
-    assert arguments - set(NAMES) == {"path", "x", "t", "progress"}
+    assert arguments - set(ARGUMENT_NAMES) == {"path", "x", "t", "progress"}
 
 
 def test_the_advised_box_holds_the_start_that_escapes(tmp_path, capsys):
@@ -113,5 +113,5 @@ def test_the_advised_box_holds_the_start_that_escapes(tmp_path, capsys):
     np.savetxt(path := tmp_path / "a.csv", np.c_[t, 0.79 / (0.79 + 0.21 * np.exp(t))], delimiter=",")
     assert main(["fit", str(path), "--degree", "2", "--order", "1"]) == 0
     start, words = re.search(r"diverges from \((\S+)\).* pass (.*)\.\n", capsys.readouterr().out).groups()
-    low, high = parse(["fit", "a.csv", *shlex.split(words)]).stable_on
+    low, high = parse_arguments(["fit", "a.csv", *shlex.split(words)]).stable_on
     assert low <= float(start) <= high

@@ -12,7 +12,7 @@ from written_plants import TANKS, T, U, tanks_model
 import lyapsr
 from lyapsr import InputError
 from lyapsr.cli import main
-from lyapsr.io import typed
+from lyapsr.io import user_text
 from lyapsr.systems import System, generate
 
 NOISE = np.random.default_rng(0).normal(0, 0.01, (2, len(T)))
@@ -130,7 +130,7 @@ def test_bad_options_are_one_message(capsys, options, message):
 
 
 def test_typed_equations():
-    found = typed.system_arguments(
+    found = user_text.parse_system(
         "x′ = v; dv/dt=-max(k*x, c)", "k=(1, −2, inf), c = 1e-3", "min(x, 1), v", "", ()
     )
     assert found == {
@@ -146,4 +146,4 @@ def test_typed_equations():
         ("k=a", "figures"),
     ):
         with pytest.raises(InputError, match=message):
-            typed.system_arguments("x' = -k*x", parameters, "", "", ())
+            user_text.parse_system("x' = -k*x", parameters, "", "", ())

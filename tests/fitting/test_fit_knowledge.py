@@ -10,7 +10,7 @@ import sympy
 import lyapsr
 from lyapsr import InputError, LyapSRWarning, polynomial
 from lyapsr.cli import main
-from lyapsr.io import typed
+from lyapsr.io import user_text
 from lyapsr.systems import System, generate
 
 pytestmark = pytest.mark.usefixtures("without_advice")
@@ -164,7 +164,7 @@ def test_the_command_line_takes_it_all(tmp_path, monkeypatch, capsys):
 
 def test_bounds_as_they_are_typed():
     expected = {"T": {"Q": (0, None), "max(T, 1)": (None, -0.5)}, "v": {"1": (0, 0)}}
-    assert typed.coefficient_bounds(["T:Q=0,", "T': max(T, 1) = , -0.5; v:1=0,0"]) == expected
+    assert user_text.parse_coefficient_bounds(["T:Q=0,", "T': max(T, 1) = , -0.5; v:1=0,0"]) == expected
     for text in ("Q=0,1", "T:Q=0", "T:Q=a,b", "T:Q=0 1,2", "T:Q=0,; T:Q=1,"):
         with pytest.raises(InputError):
-            typed.coefficient_bounds([text])
+            user_text.parse_coefficient_bounds([text])

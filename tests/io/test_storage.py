@@ -153,7 +153,7 @@ def test_a_false_claim_loses_its_region(path, change, forge):
         change(record)
         if forge:
             del record["checksum"]
-            record["checksum"] = storage._checksum(record)
+            record["checksum"] = storage.checksum(record)
 
     edit(path, falsify)
     with pytest.warns(LyapSRWarning) as caught:

@@ -20,7 +20,7 @@ import lyapsr
 from lyapsr import InputError, NotProvedError, Region, cli, region_of_attraction, verify
 from lyapsr.core.names import make_states
 from lyapsr.core.parsing import parse
-from lyapsr.io.storage import _checksum
+from lyapsr.io.storage import checksum
 from lyapsr.systems import System
 
 HALF = "(1e40*log(cosh(1e-20)))"
@@ -34,7 +34,7 @@ def forged(tmp_path, change):
     record = json.loads((RELEASED / "program.json").read_bytes())
     del record["checksum"]
     change(record)
-    (tmp_path / "model.json").write_text(json.dumps(record | {"checksum": _checksum(record)}))
+    (tmp_path / "model.json").write_text(json.dumps(record | {"checksum": checksum(record)}))
     return tmp_path / "model.json"
 
 

@@ -15,7 +15,7 @@ from lyapsr import InputError, LyapSRWarning, Model, NotProvedError, Region, cli
 from lyapsr.core.expressions import numeric, to_text
 from lyapsr.core.names import make_states
 from lyapsr.core.parsing import parse_field
-from lyapsr.io.storage import _checksum
+from lyapsr.io.storage import checksum
 from lyapsr.report import Covariance, Report
 from lyapsr.systems import System, generate
 
@@ -205,7 +205,7 @@ def test_an_edited_claim_is_refused(cooling, disturbed, tmp_path, has_error_bars
     record = json.loads(path.read_text())
     del record["checksum"]
     edit(record["region"])
-    path.write_text(json.dumps(record | {"checksum": _checksum(record)}))
+    path.write_text(json.dumps(record | {"checksum": checksum(record)}))
     with pytest.warns(LyapSRWarning, match="could not be proved again"):
         assert lyapsr.load(path).region is None
     assert cli.main(["verify", str(path)]) != 0

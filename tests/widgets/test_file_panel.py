@@ -13,7 +13,7 @@ from scipy.io import savemat
 
 import lyapsr
 from lyapsr import InputError, NotStableError, widgets
-from lyapsr.io import typed
+from lyapsr.io import user_text
 from lyapsr.systems import System, generate
 
 pytestmark = pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")
@@ -265,7 +265,7 @@ def test_advice_names_the_controls(empty_panel, message, expected):
 
 def test_every_argument_in_advice_has_a_control_and_every_control_says_what_it_does(empty_panel):
     panel = empty_panel
-    lacking = {name for name in typed.NAMES if panel._wording().spelling(name, None) is None}
+    lacking = {name for name in user_text.ARGUMENT_NAMES if panel._wording().spelling(name, None) is None}
     assert lacking == {"solver", "region_of_attraction"}
     unexplained = {name for name, control in panel.controls.items() if not control.hint}
     assert unexplained == {"file", "start", "stop", "check_file", "check_start", "check_stop", "alternative"}

@@ -21,7 +21,7 @@ from ...core.data import MIN_SAMPLES
 from ...errors import InputError
 from .labels import RUN_NAME, labelled, may_name_time, names_time, time_unit_named
 from .layout import stated_timing
-from .table import Column, Options, Table, check_bytes, quoted
+from .table import Column, ReadOptions, Table, check_bytes, quoted
 from .times import RELATIVE_STEP_TOLERANCE
 
 if TYPE_CHECKING:
@@ -89,7 +89,7 @@ class _Variable:
         return [Column(f"{self.name}[{i}]", each, self.name, aliases) for i, each in enumerate(cells)]
 
 
-def array_tables(contents: dict[str, object], source: str, options: Options) -> list[Table]:
+def array_tables(contents: dict[str, object], source: str, options: ReadOptions) -> list[Table]:
     """A table for each run of the record among a file's variables."""
     notes: list[str] = []
     variables = [found for name, value in contents.items() for found in _flatten(name, value, notes)]

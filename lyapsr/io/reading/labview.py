@@ -34,7 +34,7 @@ from .layout import MAX_ROWS_ABOVE_SAMPLES
 from .table import (
     CellKind,
     Column,
-    Options,
+    ReadOptions,
     Sampling,
     Table,
     chosen_sheets,
@@ -72,14 +72,14 @@ def _names_only(labels: Sequence[str]) -> Table:
     return Table("", [Column(label, np.empty(0)) for label in labels], np.arange(0), "sample")
 
 
-def _asked_for(labels: Sequence[str], options: Options) -> list[int]:
+def _asked_for(labels: Sequence[str], options: ReadOptions) -> list[int]:
     """The indices of the channels that the user named, or of all if none were named."""
     table = _names_only(labels)
     return sorted({i for name in options.wanted for i in table.named(name)}) or list(range(len(labels)))
 
 
 def _sampled_together(
-    labels: Sequence[str], are_simultaneous: Callable[[int, int], bool], source: str, options: Options
+    labels: Sequence[str], are_simultaneous: Callable[[int, int], bool], source: str, options: ReadOptions
 ) -> list[int]:
     """The indices of the channels that share their times with those asked for."""
     asked = _asked_for(labels, options)
@@ -103,7 +103,7 @@ def _clock_channel(table: Table) -> int | None:
     return clocks[0] if clocks else None
 
 
-def _note_unused_clock(table: Table, clock: int, options: Options) -> None:
+def _note_unused_clock(table: Table, clock: int, options: ReadOptions) -> None:
     """Tell the user that a channel looks like the time and was passed over, unless they chose the time."""
     if options.time is None and options.step is None:
         table.notes.append(
@@ -176,7 +176,7 @@ def lvm_delimiter(lines: list[str]) -> str | None:
 
 
 def read_lvm(
-    lines: list[str], delimiter: str, source: str, options: Options, notes: list[str]
+    lines: list[str], delimiter: str, source: str, options: ReadOptions, notes: list[str]
 ) -> list[Table]:
     """A table for each run. Segments that continue each other are one run."""
     notes = list(notes)
@@ -255,7 +255,9 @@ def _segments(lines: list[str], delimiter: str, source: str, notes: list[str]) -
     return [segment for segment in segments if segment.channels]
 
 
-def _over_time(segments: list[_Segment], source: str, options: Options, notes: list[str]) -> list[_Segment]:
+def _over_time(
+    segments: list[_Segment], source: str, options: ReadOptions, notes: list[str]
+) -> list[_Segment]:
     """The segments whose x-axis is a time. Others hold spectra, for example."""
     dimensions = [segment.text("x_dimension") or "Time" for segment in segments]
     timed = [segment for segment, name in zip(segments, dimensions, strict=True) if names_time(name)]
@@ -269,7 +271,7 @@ def _over_time(segments: list[_Segment], source: str, options: Options, notes: l
     return timed or segments
 
 
-def _timed_runs(table: Table, segments: list[_Segment], options: Options) -> list[Table]:
+def _timed_runs(table: Table, segments: list[_Segment], options: ReadOptions) -> list[Table]:
     """Put the times in the first column of a table of segments, and split it where they do not continue."""
     first = segments[0]
     bounds = np.cumsum([0, *(len(segment.lines) for segment in segments)])
@@ -291,16 +293,16 @@ def _timed_runs(table: Table, segments: list[_Segment], options: Options) -> lis
     return [_rows_of(table, slice(start, stop)) for start, stop in pairwise([*run_starts, len(x)])]
 
 
-def _blank_spare_columns(table: Table, names: list[str], options: Options) -> None:
+def _blank_spare_columns(table: Table, names: list[str], options: ReadOptions) -> None:
     """Blank an empty column of comments, and the later columns of x-values unless the user chooses a time."""
     for i, name in enumerate(names):
         is_spare_x_column = i > 0 and caseless(name) == _X_VALUE and options.time is None
         is_empty_comment = caseless(name) == "comment" and table.columns[i].kind is CellKind.BLANK
         if is_spare_x_column or is_empty_comment:
-            table.columns[i] = Column.blank(len(table.rows))
+            table.columns[i] = Column.blank(len(table.row_numbers))
 
 
-def _set_lvm_timing(table: Table, x: Array, step: float, unit: str, options: Options) -> None:
+def _set_lvm_timing(table: Table, x: Array, step: float, unit: str, options: ReadOptions) -> None:
     """Time the table by its x-values, unless they only count the samples and a channel holds the time."""
     had_x_values = table.columns[0].kind is not CellKind.BLANK
     table.columns[0] = Column(table.columns[0].label, x)
@@ -327,7 +329,7 @@ def _set_lvm_timing(table: Table, x: Array, step: float, unit: str, options: Opt
 
 
 def _channel_times(
-    table: Table, segments: list[_Segment], spans: list[slice], channel: int, options: Options
+    table: Table, segments: list[_Segment], spans: list[slice], channel: int, options: ReadOptions
 ) -> Array:
     """The x-value of each row for one channel. `spans` holds the rows of each segment."""
     names = segments[0].names
@@ -367,7 +369,7 @@ def _channel_times(
     return x
 
 
-def _keep_simultaneous(table: Table, times_by_channel: dict[int, Array], options: Options) -> list[int]:
+def _keep_simultaneous(table: Table, times_by_channel: dict[int, Array], options: ReadOptions) -> list[int]:
     """Blank the channels that were not sampled with those asked for, and return the positions of the rest."""
     positions, times = list(times_by_channel), list(times_by_channel.values())
 
@@ -382,11 +384,11 @@ def _keep_simultaneous(table: Table, times_by_channel: dict[int, Array], options
     for position in positions:
         if position not in kept:
             table.notes.append(f"Left out {table.title(position)}, which was sampled at other times.")
-            table.columns[position] = Column.blank(len(table.rows))
+            table.columns[position] = Column.blank(len(table.row_numbers))
     return kept
 
 
-def _x_unit(table: Table, segment: _Segment, channel: int, options: Options) -> str:
+def _x_unit(table: Table, segment: _Segment, channel: int, options: ReadOptions) -> str:
     """The unit of a channel's x-values, which is seconds unless the header names another."""
     written = segment.text("x_unit_label", channel)
     unit = options.time_unit or time_unit_named(written or "s")
@@ -430,13 +432,13 @@ def _join_segments(
 def _rows_of(table: Table, rows: slice) -> Table:
     """These rows as a table for one run, with its own copy of the notes."""
     columns = [Column(column.label, column.cells[rows]) for column in table.columns]
-    return replace(table, columns=columns, rows=table.rows[rows], notes=[*table.notes])
+    return replace(table, columns=columns, row_numbers=table.row_numbers[rows], notes=[*table.notes])
 
 
 # TDMS files. A group is like a sheet, and its channels are the columns.
 
 
-def read_tdms(path: Path, source: str, options: Options) -> list[Table]:
+def read_tdms(path: Path, source: str, options: ReadOptions) -> list[Table]:
     """A table for each run. Groups with the same channels are runs."""
     from nptdms import TdmsFile
 
@@ -507,7 +509,7 @@ def _waveform_sampling(channel: "TdmsChannel") -> Sampling | None:
 
 
 def _simultaneous_channels(
-    channels: list["TdmsChannel"], source: str, options: Options
+    channels: list["TdmsChannel"], source: str, options: ReadOptions
 ) -> list["TdmsChannel"]:
     """The channels that were sampled at the same times as those asked for."""
     labels = [_label(channel) for channel in channels]
@@ -531,7 +533,7 @@ def _simultaneous_channels(
     return [channels[i] for i in _sampled_together(labels, are_simultaneous, source, options)]
 
 
-def _set_tdms_timing(table: Table, channels: list["TdmsChannel"], options: Options) -> None:
+def _set_tdms_timing(table: Table, channels: list["TdmsChannel"], options: ReadOptions) -> None:
     """Time the table by its waveforms, unless they lack real timing and a channel holds the time."""
     waveform = next(filter(_waveform_sampling, channels), None)
     clock = _clock_channel(table)

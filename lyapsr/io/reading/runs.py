@@ -19,7 +19,7 @@ from ...core.checks import Array
 from ...core.data import MIN_SAMPLES
 from ...errors import InputError
 from .labels import RUN_NAME, caseless, fill_forward, is_unit, names_time, stated_unit, without_unit
-from .table import Column, Key, Options, Table
+from .table import Column, ColumnKey, ReadOptions, Table
 from .times import Times
 
 # A few repeated times are slips. More than this share come from a coarse clock, or are replicates.
@@ -43,8 +43,11 @@ class Run(NamedTuple):
 
 
 def split_side_by_side(
-    table: Table, state_keys: Sequence[Key] | None, input_keys: Sequence[Key], options: Options
-) -> list[tuple[Table, Options]]:
+    table: Table,
+    state_keys: Sequence[ColumnKey] | None,
+    input_keys: Sequence[ColumnKey],
+    options: ReadOptions,
+) -> list[tuple[Table, ReadOptions]]:
     """A table for each run, with the options to read it. Columns keep their positions in the file."""
     labels, runs = _columns_of_runs(table)
     if not runs:
@@ -62,7 +65,7 @@ def split_side_by_side(
     if options.time is not None and (time := _positions(table, [options.time])):
         options = replace(options, time=labels[time[0]])
     tables = [_with_only(table, run, labels) for run in runs]
-    kept = [run for run in tables if len(run.rows) >= MIN_SAMPLES] or tables
+    kept = [run for run in tables if len(run.row_numbers) >= MIN_SAMPLES] or tables
     note = f"Read {len(kept)} runs side by side. If they are one run, give its columns by position."
     if len(kept) < len(tables):
         note += f" Left out {len(tables) - len(kept)} with fewer than {MIN_SAMPLES} samples."
@@ -119,7 +122,7 @@ def _split_run_name(label: str) -> tuple[str, str]:
     return caseless(name[0]), " ".join(rest.strip(" :_-,").split())
 
 
-def _positions(table: Table, keys: Sequence[Key]) -> list[int]:
+def _positions(table: Table, keys: Sequence[ColumnKey]) -> list[int]:
     """The columns that the keys choose. None are, if a key is a name that several runs have."""
     try:
         return [position for key in keys for position in table.find(key)]
@@ -136,7 +139,7 @@ def _with_only(table: Table, positions: list[int], labels: list[str]) -> Table:
     columns = [Column.blank(int(is_kept.sum()))] * len(labels)
     for i in positions:
         columns[i] = Column(labels[i], table.columns[i].cells[is_kept])
-    return replace(table, columns=columns, rows=table.rows[is_kept])
+    return replace(table, columns=columns, row_numbers=table.row_numbers[is_kept])
 
 
 # Runs below each other

@@ -21,7 +21,7 @@ from .layout import find_block, read_margins
 from .table import (
     Cells,
     Column,
-    Options,
+    ReadOptions,
     Table,
     check_cells,
     chosen_sheets,
@@ -41,7 +41,7 @@ _LAST_DAY = 2_900_000  # Dates end with the year 9999.
 _MAX_EXACT_INTEGER = 2**53  # Above it, a float cannot hold every whole number.
 
 
-def read_xlsx(path: Path, source: str, options: Options) -> Table:
+def read_xlsx(path: Path, source: str, options: ReadOptions) -> Table:
     """The table of samples in a workbook of Excel 2007 or later."""
     with path.open("rb") as file, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # They concern styles and extensions, which are not read.
@@ -58,7 +58,7 @@ def read_xlsx(path: Path, source: str, options: Options) -> Table:
     return _only_table(grids, source, options)
 
 
-def read_xls(path: Path, source: str, options: Options) -> Table:
+def read_xls(path: Path, source: str, options: ReadOptions) -> Table:
     """The table of samples in a workbook of the older, binary format. It needs the optional xlrd."""
     import xlrd
 
@@ -89,10 +89,12 @@ def read_xls(path: Path, source: str, options: Options) -> Table:
     return _only_table(grids, source, options)
 
 
-def _only_table(grids: dict[str, Grid], source: str, options: Options) -> Table:
+def _only_table(grids: dict[str, Grid], source: str, options: ReadOptions) -> Table:
     """The table of the only sheet that has samples, or of the only one that has the columns asked for."""
     tables = {title: table for title, grid in grids.items() if (table := _table(grid, source))}
-    tables = {title: table for title, table in tables.items() if len(table.rows) >= MIN_SAMPLES} or tables
+    tables = {
+        title: table for title, table in tables.items() if len(table.row_numbers) >= MIN_SAMPLES
+    } or tables
     if not tables:
         raise InputError(
             f"{source} holds no rows of numbers in {', '.join(map(quoted, grids))}. If the cells are "

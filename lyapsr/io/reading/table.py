@@ -24,7 +24,7 @@ from ...core.names import names_from_labels
 from ...errors import InputError
 from .labels import SECONDS_PER_UNIT, caseless, normalized, without_last_bracket, without_unit
 
-Key = str | int  # How the user chooses a column or a sheet: by name, or by position from 0.
+ColumnKey = str | int  # How the user chooses a column or a sheet: by name, or by position from 0.
 Cells = Sequence[str]  # One row of a file.
 _Row = TypeVar("_Row")
 
@@ -86,16 +86,16 @@ VALUE_KINDS = (CellKind.NUMBER, CellKind.TIMESTAMP)
 
 
 @dataclass(frozen=True)
-class Options:
+class ReadOptions:
     """The arguments of `read` that say how a file is written."""
 
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
-    sheet: Key | None = None
+    sheet: ColumnKey | None = None
     missing: tuple[str, ...] = ()
     wanted: tuple[str, ...] = ()  # The names asked for. They also single out a sheet or a code page.
-    time: Key | None = None
+    time: ColumnKey | None = None
     step: float | None = None
     time_unit: str | None = None
     day_first: bool | None = None
@@ -160,7 +160,7 @@ class Table:
 
     source: str  # How messages name it: the file, and the run or group if there are several.
     columns: list[Column]
-    rows: NDArray[np.int64]  # The number of each row, as the user's editor shows it.
+    row_numbers: NDArray[np.int64]  # As the user's editor shows them.
     row_word: str  # What messages call a row: "line", "row" or "sample".
     notes: list[str] = field(default_factory=list)
     decimal: str | None = None  # The decimal mark that the file as a whole shows.
@@ -178,7 +178,7 @@ class Table:
 
     def place(self, rows: ArrayLike) -> str:
         """How messages name some rows of the table: by their numbers in the file."""
-        return places(self.row_word, self.rows[np.atleast_1d(rows)])
+        return places(self.row_word, self.row_numbers[np.atleast_1d(rows)])
 
     def error(self, problem: str) -> InputError:
         """An error that opens with the file's name, since several files may be read at once."""
@@ -195,7 +195,7 @@ class Table:
             entries[_MAX_LISTED_COLUMNS:] = [f"and {len(entries) - _MAX_LISTED_COLUMNS:,} more"]
         return self.error(f"{problem} The columns are {', '.join(entries)}.")
 
-    def find(self, key: Key) -> list[int]:
+    def find(self, key: ColumnKey) -> list[int]:
         """The position of the column that the key chooses, or the positions of all columns of an array."""
         if isinstance(key, str):
             if found := self._of_variable(key):
@@ -258,7 +258,7 @@ def is_position(key: str) -> bool:
     return re.fullmatch(r"-?[0-9]{1,9}", key.strip()) is not None
 
 
-def chosen_sheets(titles: list[str], key: Key | None, source: str) -> list[str]:
+def chosen_sheets(titles: list[str], key: ColumnKey | None, source: str) -> list[str]:
     """The title of the sheet that the key chooses, or all titles if there is no key."""
     if key is None:
         return titles
@@ -397,7 +397,7 @@ class _Numeral(NamedTuple):
     possible_marks: str
 
 
-def column_values(table: Table, position: int, options: Options) -> tuple[Array, str]:
+def column_values(table: Table, position: int, options: ReadOptions) -> tuple[Array, str]:
     """The values, with NaN where one is missing or infinite, and any unit that is typed beside them."""
     column = table.columns[position]
     if column.cells.dtype.kind in "biuf":
@@ -419,7 +419,7 @@ def flag_meanings(column: Column) -> str:
     return " and ".join(f"{word!r} as {_FLAG_VALUES[word]:g}" for word in words)
 
 
-def _parse_column(table: Table, position: int, options: Options) -> tuple[Array, str]:
+def _parse_column(table: Table, position: int, options: ReadOptions) -> tuple[Array, str]:
     """Convert a column of text to numbers, and return them with the unit that is typed in its cells.
 
     A cell such as 1,500 has a value only once the decimal mark is known. So such cells are collected first,

@@ -24,7 +24,7 @@ from .table import (
     CellKind,
     Cells,
     Column,
-    Options,
+    ReadOptions,
     Table,
     check_cells,
     infer_decimal_mark,
@@ -67,7 +67,7 @@ _ONE_NUMBER_WITH_COMMA = re.compile(r"\s*[-+]?[0-9]+(,[0-9]+([eE][-+]?[0-9]+)?)?
 _EXACT_FLOATS = {"float_precision": "round_trip"} if pd.__version__.split(".")[:2] < ["3", "1"] else {}
 
 
-def read_text(lines: list[str], source: str, options: Options, notes: list[str]) -> Table:
+def read_text(lines: list[str], source: str, options: ReadOptions, notes: list[str]) -> Table:
     """The table in the lines of a text file. `notes` holds what has been noted about the file so far."""
     delimiter = options.delimiter
     if declared := re.fullmatch(r'"?sep=(.)"?[ ,;]*', lines[0], re.I):  # A line that Excel understands.
@@ -145,7 +145,7 @@ def _is_json(text: str) -> bool:
 # From bytes to lines
 
 
-def decode_lines(raw: bytes, source: str, options: Options) -> tuple[list[str], list[str]]:
+def decode_lines(raw: bytes, source: str, options: ReadOptions) -> tuple[list[str], list[str]]:
     """The lines of a text file, and a note if its encoding had to be guessed."""
     notes = []
     encoding = options.encoding or _unicode_encoding(raw)
@@ -347,7 +347,7 @@ def read_columns(
     lines: list[str],
     labels: list[str],
     delimiter: str,
-    options: Options,
+    options: ReadOptions,
     allow_extra_cells: bool = False,
 ) -> list[Column]:
     """The columns of these lines, which are the table's rows. Columns of plain numbers are converted."""

@@ -37,7 +37,7 @@ from .table import (
     TIMESTAMP,
     CellKind,
     Column,
-    Options,
+    ReadOptions,
     Sampling,
     Table,
     cell_text,
@@ -75,9 +75,9 @@ class Times(NamedTuple):
     unit: str = "s"  # Or a calendar unit, in which times stay as written; or "" where none was stated.
 
 
-def read_times(table: Table, options: Options) -> Times:
+def read_times(table: Table, options: ReadOptions) -> Times:
     """The time of each row: from `step=`, or else from the time column, or else from the file's own step."""
-    row_numbers = np.arange(len(table.rows), dtype=float)
+    row_numbers = np.arange(len(table.row_numbers), dtype=float)
     if options.step is not None:
         seconds = row_numbers * options.step * SECONDS_PER_UNIT[options.time_unit or "s"]
         return Times(seconds, [], unit="s" if options.time_unit else "")
@@ -119,7 +119,7 @@ def is_clock_or_index(table: Table, position: int, values: Array) -> bool:
 # Which column holds the time
 
 
-def _time_column(table: Table, options: Options) -> int | None:
+def _time_column(table: Table, options: ReadOptions) -> int | None:
     """The position of the time column, or None if the table has none that can be told."""
     if options.time is not None:
         if table.sampling and caseless(str(options.time)) == "dt":  # It names the stated step.
@@ -136,7 +136,7 @@ def _time_column(table: Table, options: Options) -> int | None:
     return position
 
 
-def _guess_time_column(table: Table, options: Options) -> int | None:
+def _guess_time_column(table: Table, options: ReadOptions) -> int | None:
     """The column that is named like a time or holds timestamps, or else one that rises like a clock."""
     searched = range(min(len(table.columns), _MAX_SEARCHED_COLUMNS))
     values = {i: found for i in searched if (found := _finite_values(table, i, options)) is not None}
@@ -225,7 +225,7 @@ def _names_channel(column: Column) -> bool:
     return bool(column.label) and not is_part_of_matrix and words_of(_own_name(column))[:1] != ["x"]
 
 
-def _finite_values(table: Table, position: int, options: Options) -> Array | None:
+def _finite_values(table: Table, position: int, options: ReadOptions) -> Array | None:
     """A column's finite values, or None if it does not hold numbers throughout."""
     if table.columns[position].kind is not CellKind.NUMBER:
         return None
@@ -284,7 +284,7 @@ def _are_like_clocks(first: Array, second: Array) -> bool:
 # Times from a stated step
 
 
-def _is_sample_counter(table: Table, position: int, options: Options) -> bool:
+def _is_sample_counter(table: Table, position: int, options: ReadOptions) -> bool:
     """Whether the time column holds the numbers of the samples, which the stated step turns into times."""
     name = _own_name(table.columns[position])
     if position == table.time_column or may_name_time(name) or calendar_unit_of(name):
@@ -293,7 +293,7 @@ def _is_sample_counter(table: Table, position: int, options: Options) -> bool:
     return not unit_in_cells and _is_counter(values[np.isfinite(values)])
 
 
-def _from_sampling(table: Table, sampling: Sampling, sample_numbers: Array, options: Options) -> Array:
+def _from_sampling(table: Table, sampling: Sampling, sample_numbers: Array, options: ReadOptions) -> Array:
     """The seconds at which these samples were taken, by the step that the file states. A note says so."""
     unit = options.time_unit or sampling.unit
     table.notes.append(f"Took the stored time step, {sampling.step:g} {unit}.")
@@ -345,7 +345,7 @@ def _resolution(readings: Array, float_error: float) -> float:
 # Times from a column of numbers
 
 
-def _from_numbers(table: Table, position: int, options: Options) -> Times:
+def _from_numbers(table: Table, position: int, options: ReadOptions) -> Times:
     """The times in a column of numbers. They become seconds if their unit is known, and otherwise stay."""
     column, title = table.columns[position], table.title(position)
     values, unit_in_cells = column_values(table, position, options)
@@ -488,7 +488,7 @@ def _timestamp_parts(column: Column) -> tuple[bool, bool]:
     return has_date, any(stamp["first"] for stamp in stamps)
 
 
-def _from_timestamps(table: Table, positions: Sequence[int], options: Options) -> Array:
+def _from_timestamps(table: Table, positions: Sequence[int], options: ReadOptions) -> Array:
     """Seconds from the first timestamp, and NaN where there is none. Two positions are a date and a clock."""
     cells = table.columns[positions[0]].cells
     if cells.dtype.kind in "Mm":
@@ -542,7 +542,7 @@ def _timestamp_texts(columns: list[Column]) -> list[str]:
     ]
 
 
-def _unit_of_short_readings(label: str, texts: list[str], options: Options) -> str | None:
+def _unit_of_short_readings(label: str, texts: list[str], options: ReadOptions) -> str | None:
     """The unit of the 05 in a reading such as 10:05: "min" or "s", or None if nothing tells."""
     if options.time_unit in ("min", "s"):
         return options.time_unit

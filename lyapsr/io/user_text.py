@@ -25,7 +25,7 @@ _BOUND = re.compile(r"(\w+)\s*['′’]?\s*:([^=]+)=([^,]*),([^,]*)")
 _SHOWN_CHARACTERS = 60
 
 
-def entries(text: str) -> list[str]:
+def split_entries(text: str) -> list[str]:
     """The parts between semicolons, line breaks, and commas that are not in brackets as in min(x, 10)."""
     found, depth = [""], 0
     for character in text:
@@ -40,7 +40,7 @@ def entries(text: str) -> list[str]:
     return [entry.strip() for entry in found if entry.strip()]
 
 
-def number(text: str, what: str) -> float:
+def parse_number(text: str, what: str) -> float:
     """One number. A comma in it can only be a decimal mark."""
     try:
         return float(text.replace(",", ".").replace("−", "-"))
@@ -48,7 +48,7 @@ def number(text: str, what: str) -> float:
         raise InputError(f"{what} must be written in figures, not as {_shown(text)}.") from None
 
 
-def numbers(text: str, what: str) -> list[float]:
+def parse_numbers(text: str, what: str) -> list[float]:
     """Numbers between spaces, commas, semicolons or brackets. Commas that may be decimal are refused."""
     try:
         found = [float(word) for word in re.findall(r"[^\s,;()\[\]]+", text.replace("−", "-"))]
@@ -70,30 +70,30 @@ def _may_have_decimal_commas(text: str) -> bool:
     return any(re.search(r"\d,\d", each) and re.search(r"[\s;]", each) for each in lists)
 
 
-def ranges(ends: Sequence[float]) -> list[tuple[float, float]]:
+def paired_ends(ends: Sequence[float]) -> list[tuple[float, float]]:
     """The box of `stable_on`, with a `(low, high)` for each two numbers."""
     if len(ends) % 2:
         raise InputError(f"stable_on needs a low and a high end for each range, and has {len(ends)} numbers.")
     return list(zip(ends[::2], ends[1::2], strict=True))
 
 
-def delays(text: str) -> float | str | list[float | str]:
+def parse_delays(text: str) -> float | str | list[float | str]:
     """A dead time for all inputs, or one for each. Each is a time or "auto"."""
     words = re.findall(r"[^\s,;]+", text)
     found: list[float | str] = []
     for word in words:
-        found += [word] if word == "auto" else numbers(word, "The dead time")
+        found += [word] if word == "auto" else parse_numbers(word, "The dead time")
     if not found:
         return "auto"
     return found[0] if len(found) == 1 else found
 
 
-def coefficient_bounds(texts: Sequence[str]) -> dict[str, dict[str, tuple[float | None, float | None]]]:
+def parse_coefficient_bounds(texts: Sequence[str]) -> dict[str, dict[str, tuple[float | None, float | None]]]:
     """Each text is STATE:TERM=LOW,HIGH, in which an end may be left empty. Semicolons part several."""
     found: dict[str, dict[str, tuple[float | None, float | None]]] = {}
     for text in filter(str.strip, re.split(r"[;\n]", "\n".join(texts))):
         parts = _BOUND.fullmatch(text.strip())
-        ends = [numbers(end, "A bound") for end in parts.groups()[2:]] if parts else []
+        ends = [parse_numbers(end, "A bound") for end in parts.groups()[2:]] if parts else []
         if not parts or any(len(end) > 1 for end in ends):
             raise InputError(
                 f"The bound {_shown(text)} must be written as STATE:TERM=LOW,HIGH. An end may be left empty, "
@@ -107,7 +107,7 @@ def coefficient_bounds(texts: Sequence[str]) -> dict[str, dict[str, tuple[float 
     return found
 
 
-def system_arguments(
+def parse_system(
     equations: str, parameters: str, outputs: str, first_state: str, inputs: Sequence[str]
 ) -> dict[str, Any]:
     """The keywords of a `System`, or none where nothing was typed."""
@@ -117,12 +117,12 @@ def system_arguments(
                 "Parameters, outputs and a first state belong to known equations. Give those too."
             )
         return {}
-    names, f = zip(*map(_equation, entries(equations) or [equations]), strict=True)
+    names, f = zip(*map(_equation, split_entries(equations) or [equations]), strict=True)
     optional = {
         "inputs": list(inputs),
         "parameters": _parameters(parameters),
-        "outputs": entries(outputs),
-        "start": numbers(first_state, "The first state"),
+        "outputs": split_entries(outputs),
+        "start": parse_numbers(first_state, "The first state"),
     }
     return {"f": list(f), "names": list(names)} | {name: value for name, value in optional.items() if value}
 
@@ -147,7 +147,7 @@ def _parameters(text: str) -> dict[str, float | tuple[float, ...]]:
     for name, typed in zip(parts[::2], parts[1::2], strict=True):
         if name in found:
             raise InputError(f"The parameter {name} is given twice. Leave one out.")
-        if len(values := numbers(typed, f"The parameter {name}")) not in (1, 3):
+        if len(values := parse_numbers(typed, f"The parameter {name}")) not in (1, 3):
             raise InputError(f"The parameter {name} has {len(values)} numbers. {remedy}")
         found[name] = values[0] if len(values) == 1 else tuple(values)
     return found
@@ -159,7 +159,7 @@ def _shown(text: str) -> str:
 
 
 Spelling = Callable[[str, Any], str | None]
-"""From a name in `NAMES` and its value to the front end's words, or to None if it has no such control.
+"""From an argument's name and value to the front end's words, or to None if it has no such control.
 
 The value is None where the message gives none.
 """
@@ -174,7 +174,7 @@ _OF_FIT = (
 )
 _OF_SYSTEM = "outputs"
 _FUNCTIONS = "summary region_of_attraction"
-NAMES = tuple(f"{_OF_READ} {_OF_FIT} {_OF_SYSTEM} {_FUNCTIONS}".split())
+ARGUMENT_NAMES = tuple(f"{_OF_READ} {_OF_FIT} {_OF_SYSTEM} {_FUNCTIONS}".split())
 """All that a message may mention."""
 
 _QUOTED = r"""'(?:[^'\\\n]|\\.)*'|"(?:[^"\\\n]|\\.)*\""""
@@ -186,8 +186,8 @@ _MENTION = re.compile(
     rf"""(?<![\w/\\.-])(?:
         (?:{_QUOTED})(?!\w)  # the user's own text, such as a column's header
         | System\(\.\.\.,\ (?P<of_system>inputs|outputs)=\[\.\.\.\]\)
-        | (?P<keyword>{"|".join(NAMES)})=(?P<value>{_VALUE})?
-        | (?P<alone>{"|".join(name for name in NAMES if "_" in name)})(?![\w'/\\]|\.\w)
+        | (?P<keyword>{"|".join(ARGUMENT_NAMES)})=(?P<value>{_VALUE})?
+        | (?P<alone>{"|".join(name for name in ARGUMENT_NAMES if "_" in name)})(?![\w'/\\]|\.\w)
         | (?P<called>summary)\(\)
     )""",
     re.VERBOSE,
