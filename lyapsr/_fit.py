@@ -1,8 +1,8 @@
 """`fit`: it joins the estimation from trajectories to the Lyapunov constraints and the proof.
 
 A `Specification` is what the user has said of the model. Its `equations` are those of a `System`, or None. A
-`Record` is the data as they are fitted, and a `Task` joins the two with a time budget. The search gives a
-`Shortlist` of fits. An `Assessor` simulates a fit and proves its region, and a `Stabiliser` imposes the
+`Record` is the data as they are fitted, and a `SearchTask` joins the two with a time budget. The search gives
+a `Shortlist` of fits. An `Assessor` simulates a fit and proves its region, and a `Stabiliser` imposes the
 Lyapunov conditions where that fails.
 
 The arguments of `fit` that describe the model, checked against the data.
@@ -35,16 +35,16 @@ from .core.names import NamesLike, make_states
 from .core.parsing import parse
 from .errors import InputError, LyapSRWarning, SolverError
 from .fitting.default_library import default_polynomial
-from .fitting.estimation import NOISE_PAST_A_ROOT, POOR_FIT, systematic_error
+from .fitting.estimation import NOISE_PAST_A_ROOT_IN_RANGES, POOR_FIT_IN_SCALES, systematic_error
+from .fitting.experiment import is_pushed_periodically, settling
 from .fitting.initial_state import released_from_rest
 from .fitting.moves.order import model_set_of_order
-from .fitting.preprocessing import input_ranges, make_record, require_excitation
+from .fitting.preprocessing import make_record, recorded_input_ranges, require_excitation
 from .fitting.prior import as_written, without_centre
 from .fitting.reporting import diagnostics
 from .fitting.search import compile_kernels
 from .fitting.selection import Shortlist, require_explanation, shortlist
-from .fitting.settling import is_pushed_periodically, settling
-from .fitting.specification import MAX_ORDER, GreyBox, Specification, Switch, Task, companion_states
+from .fitting.specification import MAX_ORDER, GreyBox, SearchTask, Specification, Switch, companion_states
 from .fitting.stability.long_run import OperatingRange
 from .fitting.stability.stabilise import Assessor, Stabiliser, not_stable
 from .fitting.structure import ModelSet
@@ -217,7 +217,7 @@ def checked_library(
         low, high, margin = (
             samples.min(axis=0),
             samples.max(axis=0),
-            NOISE_PAST_A_ROOT * np.ptp(samples, axis=0),
+            NOISE_PAST_A_ROOT_IN_RANGES * np.ptp(samples, axis=0),
         )
         term_values(risky, known, samples.clip(low + margin, high - margin))
     return library
@@ -300,7 +300,7 @@ def _as_grey_box(data: Data, system: System) -> tuple[Data, GreyBox]:
 # Bounds on coefficients
 
 
-def with_bounds(task: Task, stated: StatedBounds) -> Specification:
+def with_bounds(task: SearchTask, stated: StatedBounds) -> Specification:
     """Check `coefficient_bounds`, and return the task's specification with them.
 
     Derivatives that the bounds name fix the order, as those in a library do.
@@ -321,7 +321,7 @@ def with_bounds(task: Task, stated: StatedBounds) -> Specification:
 
     def read_names(order: int) -> None:
         """Raise `InputError` if a bound names a state that a model of this order does not have."""
-        frame = task.spec.frame(order)
+        frame = task.spec.bare_dynamics(order)
         for name, text, _ in entries:
             parse(name.rstrip("'"), frame.states)
             parse(text, frame.variables)
@@ -364,9 +364,9 @@ def _checked_ends(given: Any, what: str) -> tuple[float, float]:
 class _AvailableTerms:
     """The equations and terms that a bound may name: those of the model sets that the search begins with."""
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: SearchTask) -> None:
         self.task, self.spec = task, task.spec
-        self.frame = task.spec.frame()
+        self.frame = task.spec.bare_dynamics()
 
     def state(self, name: str) -> sympy.Symbol:
         """Return the state whose equation this name stands for. It may be written as T or as T'."""
@@ -420,7 +420,7 @@ class _AvailableTerms:
         task = replace(self.task, spec=spec)
         if spec.equations is None:
             yield model_set_of_order(task, task.record, spec.order or 1)
-            if spec.order is None and spec.library is None and spec.signals == 1:
+            if spec.order is None and spec.library is None and spec.signal_count == 1:
                 yield model_set_of_order(task, task.record, 2)
 
     def _terms(self, model_sets: list[ModelSet]) -> Iterator[sympy.Expr]:
@@ -584,15 +584,15 @@ def fit(
         most_in_V = None if max_lyapunov_terms is None else count(max_lyapunov_terms, "max_lyapunov_terms")
         terms_of_V = None
         if lyapunov_library is not None:
-            frame = spec.frame()
+            frame = spec.bare_dynamics()
             terms_of_V = checked_library(lyapunov_library, data, frame.states, frame.outputs)
 
         record = make_record(data, hold)
         with budget.paused():
             compile_kernels()
         if coefficient_bounds is not None:
-            spec = with_bounds(Task(record, spec, budget), coefficient_bounds)
-        task = Task(record, spec, budget.part(_SEARCH_SHARE * budget.remaining))
+            spec = with_bounds(SearchTask(record, spec, budget), coefficient_bounds)
+        task = SearchTask(record, spec, budget.part(_SEARCH_SHARE * budget.remaining))
         found = _searched(task, order, constrain)
         search_ran_out_of_time = task.budget.spent
         # From here on, the rest of the time is for stability and its proof.
@@ -601,7 +601,7 @@ def fit(
         if stable_on is not None:
             extent = np.array(best.extent)
             box = operating_range(stable_on, best.dynamics.fixed(best.p, best.record.u_mean), data, extent)
-        assessor = Assessor(best, terms_of_V, most_in_V, box, input_ranges(data), budget)
+        assessor = Assessor(best, terms_of_V, most_in_V, box, recorded_input_ranges(data), budget)
         # The program's own "auto" is Gurobi, with SCIP and a note to that effect where Gurobi cannot serve.
         stabiliser = Stabiliser(assessor, found, "auto" if solver == "gurobi" else "scip")
         free = assessor.proved(assessor.simulated(best))
@@ -628,25 +628,25 @@ def fit(
     return replace(model, report=report)
 
 
-def _shortlist(task: Task, order: Order) -> Shortlist | None:
+def _shortlist(task: SearchTask, order: Order) -> Shortlist | None:
     """Run the search. `integrating=True` does not say which signal integrates, so each then has its own."""
     spec, found = task.spec, []
     if spec.integrating is not True:
         return shortlist(task, prefer_one_state=order is None)
-    for signal in range(spec.signals):
-        share = task.budget.part(task.budget.remaining / (spec.signals - signal))
-        own = Task(task.record, replace(spec, integrator=signal), share)
+    for signal in range(spec.signal_count):
+        share = task.budget.part(task.budget.remaining / (spec.signal_count - signal))
+        own = SearchTask(task.record, replace(spec, integrator=signal), share)
         found.append(shortlist(own, prefer_one_state=order is None))
     return min(filter(None, found), key=lambda each: each.leader.score, default=None)
 
 
-def _searched(task: Task, order: Order, constrain: bool) -> Shortlist:
+def _searched(task: SearchTask, order: Order, constrain: bool) -> Shortlist:
     """The best fit and its rivals, or an error that says why there is none."""
     record, spec = task.record, task.spec
     if spec.equilibrium is not None and spec.equations is None:
         # `record.smooth[-1]` is the last sample with less noise, and `y_scale` is half of each signal's
         # range.
-        distances = np.abs(spec.equilibrium[: spec.signals] - record.smooth[-1]) / record.y_scale
+        distances = np.abs(spec.equilibrium[: spec.signal_count] - record.smooth[-1]) / record.y_scale
         if distances.max() > _NOWHERE_NEAR_IN_SCALES:
             raise InputError(
                 f"equilibrium={spec.equilibrium.tolist()} is nowhere near the data. Check its units."
@@ -658,7 +658,7 @@ def _searched(task: Task, order: Order, constrain: bool) -> Shortlist:
         # Process noise would hide the pushes.
         if constrain and not record.is_driven and is_pushed_periodically(best.record):
             errors = systematic_error(best.fit, best.likeliest, plant_only=True)
-            if (errors / record.y_scale).max() > POOR_FIT:
+            if (errors / record.y_scale).max() > POOR_FIT_IN_SCALES:
                 raise not_stable("the record seems to hold several pushes, and no model follows them")
         return found
     # No model was found. An objection says how the record itself fails to settle, which is the likely cause.

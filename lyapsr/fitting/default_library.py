@@ -128,7 +128,7 @@ def default_model_set(
 def _far_from_zero(empty: ModelSet, record: Record) -> list[int]:
     """Return the states and inputs that never come near zero, so that the data say nothing of it."""
     is_far = np.abs(empty.points).min(axis=0) > _DOUBTFUL_ZERO_IN_RANGES * np.ptp(empty.points, axis=0)
-    is_far[: record.signals] &= ~record.reaches_zero
+    is_far[: record.signal_count] &= ~record.reaches_zero
     return np.flatnonzero(is_far).tolist()
 
 
@@ -172,7 +172,7 @@ class _Laws:
         self, labels: Sequence[str], shifts: list[sympy.Expr], arbitrary_zeros: list[int], *, is_centred: bool
     ) -> None:
         """Add each law for the signals that could obey it."""
-        states, signals = len(self.frame.states), self.record.signals
+        states, signals = len(self.frame.states), self.record.signal_count
         speed_of = _speeds_of_positions(self.frame, self.record)
         for i, label in enumerate(labels):
             is_position, is_speed = i in speed_of, i in speed_of.values()
@@ -353,7 +353,7 @@ def _speeds_of_positions(frame: Dynamics, record: Record) -> dict[int, int]:
     """
     hidden = {i: frame.states.index(rate) for i, rate in enumerate(frame.known) if rate != 0}
     if 0 in hidden:
-        return {i: hidden[i] for i in range(record.signals)}
+        return {i: hidden[i] for i in range(record.signal_count)}
     changes, integrals = [], []
     for segment in record.segments:
         t, y = record.t[segment], record.smooth[segment]
@@ -362,7 +362,7 @@ def _speeds_of_positions(frame: Dynamics, record: Record) -> dict[int, int]:
         changes.append(y[later] - y)
         integrals.append(integral[later] - integral)
     unit = [a / (np.linalg.norm(a, axis=0) + 1e-300) for a in (np.vstack(changes), np.vstack(integrals))]
-    correlation = unit[0].T @ unit[1] * ~np.eye(record.signals, dtype=bool)
+    correlation = unit[0].T @ unit[1] * ~np.eye(record.signal_count, dtype=bool)
     # A level that feeds another is no speed: a speed takes both signs.
     correlation *= [takes_both_signs(column) for column in record.smooth.T]
     has_speed = correlation.max(axis=1) > np.sqrt(_SHARE_EXPLAINED_BY_A_DERIVATIVE)

@@ -398,7 +398,7 @@ def _sample_weights(record: Record, signal: int) -> Array:
     A mean of several readings has less noise. A frozen value gets zero, since it says nothing about the
     noise.
     """
-    return ~record.is_frozen[:, [signal]] / np.sqrt(np.maximum(record.count[:, [signal]], 1))
+    return ~record.is_frozen[:, [signal]] / np.sqrt(np.maximum(record.reading_counts[:, [signal]], 1))
 
 
 def _trial_rates(record: Record) -> list[float]:

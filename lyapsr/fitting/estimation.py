@@ -7,9 +7,9 @@ a regression of rates. As the plant improves the noise shrinks, and the fit turn
 The misfit is -2 log-likelihood. A scale is half of a range. Process noise is given by how far it moves a
 state, in scales, during one radian of the record's characteristic frequency.
 
-One radian is the time 1 / `frequency`. A `Linearisation` is one pass of the Kalman filter. Its `innovations`
-are the prediction errors with their variances, and `under` gives those for other disturbances without a new
-linearisation. `likelihood_weight` converts a gain in the misfit to one in the search's score.
+One radian is the time 1 / `frequency`. A `FilterPass` is one pass of the Kalman filter. Its `innovations`
+are the prediction errors with their variances, and `innovations_under` gives those for other disturbances
+without a new linearisation. `likelihood_weight` converts a gain in the misfit to one in the search's score.
 """
 
 from collections.abc import Callable, Sequence
@@ -23,24 +23,28 @@ from ..core.budget import Budget
 from ..core.checks import Array
 from ..core.dynamics import VectorField, edge_sizes
 from .disturbances import Disturbance, GrowingNoise, SensorNoise, UnknownInput
-from .likelihood import Diverged, Innovations, Linearisation, Regression, bounded_least_squares
-from .record import RESOLUTION, Record
+from .likelihood import Diverged, FilterPass, Innovations, Regression, bounded_least_squares
+from .record import RESOLUTION_SHARE, Record
 from .score import NEGLIGIBLE_GAIN, Candidate, likelihood_weight
-from .structure import INITIAL_PROCESS_NOISE, Structure, with_process_noise
+from .structure import (
+    GUIDING_PROCESS_NOISE_IN_SCALES,
+    Structure,
+    with_process_noise,
+)
 
-MAX_ITERATIONS = 40
+MAX_FIT_ITERATIONS = 40
 """No fit takes more steps than this."""
 
-GUIDED_STEPS = 6
+GUIDED_ITERATIONS = 6
 """A simulation that has lost the data is first fitted for this number of steps with some process noise."""
 
-QUICK_STEPS = 2
+QUICK_ITERATIONS = 2
 """This number of steps lets a good fit adapt to a small change of its structure."""
 
-POOR_FIT = 0.15
+POOR_FIT_IN_SCALES = 0.15
 """With a systematic error of this share of a signal's scale, a model does not follow the record."""
 
-NOISE_PAST_A_ROOT = 0.05
+NOISE_PAST_A_ROOT_IN_RANGES = 0.05
 """Noise may carry a state out of the domain of a root or a logarithm by this share of its range."""
 
 # The equations themselves may only carry it this share of its range further out.
@@ -75,7 +79,7 @@ class EarlyStop(NamedTuple):
     """
 
     score: float
-    steps: int
+    iterations: int
 
 
 def fit_numbers(
@@ -96,8 +100,8 @@ def estimate(
     *,
     step: Step | None = None,
     is_final: bool = False,
-    hold_disturbances: bool = False,
-    most_steps: int = MAX_ITERATIONS,
+    fix_disturbances: bool = False,
+    max_iterations: int = MAX_FIT_ITERATIONS,
 ) -> Candidate | None:
     """Maximise the likelihood, from the structure's own numbers. None if the model cannot follow the record.
 
@@ -109,15 +113,15 @@ def estimate(
         return None
     tolerance, damping_index = _misfit_tolerance(structure.record, is_final), 0
     if early_stop is not None:
-        most_steps = min(most_steps, 5 * early_stop.steps)
-    for iteration in range(most_steps):
+        max_iterations = min(max_iterations, 5 * early_stop.iterations)
+    for iteration in range(max_iterations):
         if budget.tell("Choosing terms"):
             break
         disturbances, innovations = current.structure.disturbances, current.innovations
-        if not hold_disturbances:
+        if not fix_disturbances:
             disturbances, innovations = _improved_disturbances(current, tolerance)
         regression = Regression(
-            current.structure.but(disturbances=disturbances), current.columns, innovations
+            current.structure.with_changes(disturbances=disturbances), current.p_indices, innovations
         )
         # The first constrained step only moves onto the constraints, and may well make the misfit worse.
         enters_constraints = step is not None and iteration == 0
@@ -127,7 +131,7 @@ def estimate(
                 current, regression, noise_gain, tolerance, damping_index, budget
             )
         else:
-            trial = _filter_pass(regression.moved(step(regression), structure.active_terms), budget)
+            trial = _filter_pass(regression.structure_at(step(regression), structure.active_terms), budget)
             if trial is None and enters_constraints:
                 return None
             if trial is not None and not enters_constraints and _misfit(trial) > _misfit(current) - tolerance:
@@ -148,11 +152,11 @@ def evaluate_structure(structure: Structure) -> Candidate | None:
     return None if found is None else _candidate(found)
 
 
-def with_better_starts(structure: Structure) -> Structure:
+def with_better_initial_states(structure: Structure) -> Structure:
     """Fit the initial states under some process noise, which leads a poor guess to the right optimum."""
-    guided = with_process_noise(structure, INITIAL_PROCESS_NOISE / 10)
-    fit = estimate(guided, Budget(), hold_disturbances=True)
-    return structure if fit is None else structure.but(starts=fit.structure.starts)
+    guided = with_process_noise(structure, GUIDING_PROCESS_NOISE_IN_SCALES)
+    fit = estimate(guided, Budget(), fix_disturbances=True)
+    return structure if fit is None else structure.with_changes(initial_states=fit.structure.initial_states)
 
 
 def _misfit_tolerance(record: Record, is_final: bool) -> float:
@@ -164,28 +168,28 @@ def _misfit_tolerance(record: Record, is_final: bool) -> float:
     return float(_FINAL_TOLERANCE * np.sqrt(len(record.t)))
 
 
-def _cannot_win(current: Linearisation, gain: float, early_stop: EarlyStop | None) -> bool:
+def _cannot_win(current: FilterPass, gain: float, early_stop: EarlyStop | None) -> bool:
     """True if further steps that each gain as much in the misfit would not reach the score that is needed."""
     if early_stop is None or not np.isfinite(early_stop.score):
         return False
-    to_come = early_stop.steps * gain * likelihood_weight(current.structure.record)
+    to_come = early_stop.iterations * gain * likelihood_weight(current.structure.record)
     return _candidate(current).score - to_come > early_stop.score
 
 
 def _misses_equilibrium(regression: Regression) -> bool:
     """True if f does not yet vanish at the equilibrium that the user gave."""
-    return regression.violation > RESOLUTION
+    return regression.equilibrium_error > RESOLUTION_SHARE
 
 
-def _filter_pass(structure: Structure, budget: Budget | None) -> Linearisation | None:
+def _filter_pass(structure: Structure, budget: Budget | None) -> FilterPass | None:
     """Run the Kalman filter over the record once. None if the model diverges."""
     try:
-        return Linearisation(structure, structure.columns, budget)
+        return FilterPass(structure, structure.estimated_indices, budget)
     except Diverged:
         return None
 
 
-def _first_pass(structure: Structure, budget: Budget | None) -> Linearisation | None:
+def _first_pass(structure: Structure, budget: Budget | None) -> FilterPass | None:
     """Run the filter. A guess that diverges is tried again with process noise, which keeps it on the data."""
     found = _filter_pass(structure, budget)
     if found is None and not structure.record.uses_output_error:
@@ -193,19 +197,19 @@ def _first_pass(structure: Structure, budget: Budget | None) -> Linearisation | 
     return found
 
 
-def _misfit(linearisation: Linearisation) -> float:
+def _misfit(linearisation: FilterPass) -> float:
     """Return -2 log-likelihood, with the prior on the initial states where the model set has one."""
     structure, misfit = linearisation.structure, linearisation.innovations.misfit
-    if structure.model_set.start_prior is None:
+    if structure.model_set.initial_state_prior is None:
         return misfit
-    mean, deviation = structure.model_set.start_prior
-    return misfit + float((((structure.starts - mean) / deviation) ** 2).sum())
+    mean, deviation = structure.model_set.initial_state_prior
+    return misfit + float((((structure.initial_states - mean) / deviation) ** 2).sum())
 
 
-def _candidate(linearisation: Linearisation) -> Candidate:
+def _candidate(linearisation: FilterPass) -> Candidate:
     """Collect what the search needs of a pass of the filter."""
     structure, innovations = linearisation.structure, linearisation.innovations
-    regression = Regression(structure, linearisation.columns, innovations)
+    regression = Regression(structure, linearisation.p_indices, innovations)
     return Candidate(
         structure,
         _misfit(linearisation),
@@ -217,13 +221,13 @@ def _candidate(linearisation: Linearisation) -> Candidate:
 
 
 def _damped_step(
-    current: Linearisation,
+    current: FilterPass,
     regression: Regression,
     noise_gain: float,
     tolerance: float,
     first_index: int,
     budget: Budget,
-) -> tuple[Linearisation | None, int]:
+) -> tuple[FilterPass | None, int]:
     """Take one Levenberg-Marquardt step of the plant, trying `_DAMPINGS` from `first_index` on.
 
     The regression has the new disturbances, which are forecast to lower the misfit by `noise_gain`. The
@@ -234,10 +238,14 @@ def _damped_step(
     must_move = _misses_equilibrium(regression)
     for index in range(first_index, len(_DAMPINGS)):
         p = regression.solve(active_terms, _DAMPINGS[index])
-        forecast_gain = regression.squares(structure.p) - regression.squares(p) + regression.start_gain
+        forecast_gain = (
+            regression.sum_of_squares(structure.p)
+            - regression.sum_of_squares(p)
+            + regression.initial_state_gain
+        )
         if (forecast_gain < tolerance and not must_move) or budget.spent:
             break
-        trial = _filter_pass(regression.moved(p, active_terms, 1 / (1 + _DAMPINGS[index])), budget)
+        trial = _filter_pass(regression.structure_at(p, active_terms, 1 / (1 + _DAMPINGS[index])), budget)
         # The gain from the disturbances is only a forecast, so half of it is asked for.
         if trial is not None and (must_move or _misfit(trial) < _misfit(current) - noise_gain / 2):
             return trial, max(index - 1, 0)
@@ -249,7 +257,7 @@ def _damped_step(
     return None, 0
 
 
-def _stays_in_domain(fit: Linearisation) -> bool:
+def _stays_in_domain(fit: FilterPass) -> bool:
     """True if no root in the fitted equations has a clearly negative argument along the trajectory.
 
     Roots are continued past their domain while the fit searches, but the result must not need that.
@@ -257,7 +265,7 @@ def _stays_in_domain(fit: Linearisation) -> bool:
     structure = fit.structure
     dynamics, p, record = structure.dynamics, structure.p, structure.record
     # An initial state that is all there is to fit can be moved into the domain afterwards.
-    if not len(structure.columns) or not dynamics.smooth_form.edges:
+    if not len(structure.estimated_indices) or not dynamics.smooth_form.edges:
         return True
     roots = VectorField(dynamics, p).edges
     if not len(roots):
@@ -265,7 +273,7 @@ def _stays_in_domain(fit: Linearisation) -> bool:
     points = np.hstack([fit.states, structure.inputs(record.input_times).T])
     ranges = edge_sizes(dynamics, p, fit.states[0], structure.model_set.scale)[roots]
     depths = -dynamics.edges(points, p)[:, roots] / ranges
-    is_within_noise = bool(depths.max() < NOISE_PAST_A_ROOT)
+    is_within_noise = bool(depths.max() < NOISE_PAST_A_ROOT_IN_RANGES)
     if structure.may_have_model_error:
         return is_within_noise
     # Without process noise, only the equations can have carried the state further out than it started.
@@ -291,7 +299,7 @@ def _changed(disturbances: Sequence[Disturbance], changes: Array) -> list[Distur
 
 
 def _improved_disturbances(
-    current: Linearisation, tolerance: float
+    current: FilterPass, tolerance: float
 ) -> tuple[tuple[Disturbance, ...], Innovations]:
     """Take one step on the linearised model, and return the new disturbances with their innovations.
 
@@ -328,12 +336,12 @@ def _improved_disturbances(
         dropped = faded if length == 1 else set()
         moved = _changed(disturbances, length * changes)
         proposal = tuple(each for k, each in enumerate(moved) if k not in dropped)
-        if (trial := current.under(proposal)).misfit < acceptable:
+        if (trial := current.innovations_under(proposal)).misfit < acceptable:
             return proposal, trial
     return disturbances, innovations
 
 
-def _information_and_gradient(current: Linearisation) -> tuple[Array, Array]:
+def _information_and_gradient(current: FilterPass) -> tuple[Array, Array]:
     """Return the expected Hessian of the misfit by the relative changes, and its negative gradient.
 
     They are those of a regression with two rows for each value: one for its error and one for its variance.
@@ -345,7 +353,7 @@ def _information_and_gradient(current: Linearisation) -> tuple[Array, Array]:
     design = np.empty((unknowns, 2, len(errors)))
     added_noise_slopes = []
     for row, changes in zip(design, _DIFFERENCE_STEP * np.eye(unknowns), strict=True):
-        other = current.under(_changed(disturbances, changes), derivatives=False)
+        other = current.innovations_under(_changed(disturbances, changes), derivatives=False)
         added_noise_slopes.append(
             (other.added_noise_squares - innovations.added_noise_squares) / _DIFFERENCE_STEP
         )
@@ -356,7 +364,7 @@ def _information_and_gradient(current: Linearisation) -> tuple[Array, Array]:
     return design @ design.T, gradient
 
 
-def _change_limits(current: Linearisation) -> tuple[Array, Array]:
+def _change_limits(current: FilterPass) -> tuple[Array, Array]:
     """Return the lowest and the highest relative change of each fitted field in one step."""
     disturbances, record = current.structure.disturbances, current.structure.record
     fields = _fitted_fields(disturbances)
@@ -373,7 +381,7 @@ def _change_limits(current: Linearisation) -> tuple[Array, Array]:
     return low, high
 
 
-def _min_sensor_variance(current: Linearisation, signal: int) -> float:
+def _min_sensor_variance(current: FilterPass, signal: int) -> float:
     """Return a floor for a sensor's noise. From far below the other disturbances it could not come back."""
     structure, record = current.structure, current.structure.record
     variances = np.sort((current.innovations.variances - record.added_variance)[:, signal])
@@ -400,7 +408,7 @@ def _may_be_dropped(disturbance: Disturbance, structure: Structure) -> bool:
 def without_model_error(structure: Structure) -> Structure:
     """Drop each disturbance that could hide an error of the equations, so that the filter only simulates."""
     kept = tuple(each for each in structure.disturbances if not each.may_be_model_error)
-    return structure.but(disturbances=kept)
+    return structure.with_changes(disturbances=kept)
 
 
 def estimate_by_output_error(
@@ -411,14 +419,16 @@ def estimate_by_output_error(
     if structure.may_have_model_error:
         # The simulation's error will count as noise, and it need not grow with the signal as the noise did.
         kept = tuple(each for each in plain.disturbances if not isinstance(each, GrowingNoise))
-        plain = plain.but(disturbances=kept)
+        plain = plain.with_changes(disturbances=kept)
     first = evaluate_structure(plain)
-    if first is None or first.relative_errors.max() > POOR_FIT:
+    if first is None or first.relative_errors.max() > POOR_FIT_IN_SCALES:
         # From so far off, the fit would end in a local optimum. Process noise first leads it back to the
         # data.
-        errors = np.minimum(POOR_FIT, np.inf if first is None else first.relative_errors)
+        errors = np.minimum(POOR_FIT_IN_SCALES, np.inf if first is None else first.relative_errors)
         guided = with_process_noise(_with_sensor_noise(plain, errors), _GUIDING_PROCESS_NOISE)
-        if (halfway := estimate(guided, budget, hold_disturbances=True, most_steps=GUIDED_STEPS)) is None:
+        if (
+            halfway := estimate(guided, budget, fix_disturbances=True, max_iterations=GUIDED_ITERATIONS)
+        ) is None:
             return None
         second = evaluate_structure(without_model_error(halfway.structure))
         first = min(filter(None, [first, second]), key=lambda each: each.relative_errors.max(), default=None)
@@ -439,7 +449,7 @@ def _with_sensor_noise(structure: Structure, shares_of_scale: Array) -> Structur
         else each
         for each in structure.disturbances
     )
-    return structure.but(disturbances=tuple(disturbances))
+    return structure.with_changes(disturbances=tuple(disturbances))
 
 
 def systematic_error(
@@ -454,14 +464,14 @@ def systematic_error(
     record, used = structure.record, structure.is_used
     with_noise = (likeliest or fit).structure
     if plant_only:
-        structure = structure.but(
+        structure = structure.with_changes(
             disturbances=tuple(each for each in structure.disturbances if each.is_stochastic)
         )
     is_unchanged = len(structure.disturbances) == len(fit.structure.disturbances)
     if is_unchanged and not with_noise.may_have_model_error:
-        return np.zeros(record.signals)
+        return np.zeros(record.signal_count)
     if (simulation := evaluate_structure(structure)) is None:
-        return np.full(record.signals, np.inf)
+        return np.full(record.signal_count, np.inf)
     excess = ((simulation.errors**2 - with_noise.white_variances) * used).sum(axis=0) / used.sum(axis=0)
     return np.sqrt(np.maximum(excess, 0))
 
@@ -470,5 +480,7 @@ def follows_record(candidate: Candidate) -> bool:
     """True if a plain simulation of the plant stays near the data, without the help of any disturbance."""
     if candidate not in _FOLLOWS_RECORD:
         errors = systematic_error(candidate, plant_only=True)
-        _FOLLOWS_RECORD[candidate] = bool(np.all(errors <= POOR_FIT * candidate.structure.record.y_scale))
+        _FOLLOWS_RECORD[candidate] = bool(
+            np.all(errors <= POOR_FIT_IN_SCALES * candidate.structure.record.y_scale)
+        )
     return _FOLLOWS_RECORD[candidate]

@@ -23,9 +23,9 @@ from ..core.simulation import simulate_driven, within_domain
 from ..core.symbolic import jacobian
 from ..core.tolerances import NUMERICAL_FLOOR
 from ..errors import InputError
-from .estimation import estimate, with_better_starts
+from .estimation import estimate, with_better_initial_states
 from .preprocessing import plain_record
-from .record import RESOLUTION, Record
+from .record import RESOLUTION_SHARE, Record
 from .specification import empty_model_set, sensor_noise
 from .structure import Structure
 
@@ -49,7 +49,9 @@ def initial_state(
     record = replace(plain_record(y, t), inputs=lambda _: inputs, u_mean=np.zeros(len(model.inputs)))
     knows_noise = len(noise) > 0 and np.isfinite(noise).all()
     has_prior = bool(model.inputs and extent is not None and knows_noise)
-    sensors = sensor_noise(np.maximum(noise if has_prior else record.noise, RESOLUTION * record.y_scale))
+    sensors = sensor_noise(
+        np.maximum(noise if has_prior else record.noise, RESOLUTION_SHARE * record.y_scale)
+    )
     fits = []
     for states in state_guesses(
         model, NO_PARAMETERS, record, None if extent is None else _typical_state(extent)
@@ -61,9 +63,11 @@ def initial_state(
             model_set = replace(model_set, points=np.vstack([model_set.points, corners]))
             if has_prior:
                 spread = np.maximum(np.ptp(extent, axis=1) / 2, NUMERICAL_FLOOR * model_set.scale)
-                model_set = replace(model_set, start_prior=(extent.mean(axis=1), spread))
-        structure = with_better_starts(Structure(model_set, record, (), NO_PARAMETERS, states[:1], sensors))
-        fit = estimate(structure, Budget(), is_final=True, hold_disturbances=has_prior)
+                model_set = replace(model_set, initial_state_prior=(extent.mean(axis=1), spread))
+        structure = with_better_initial_states(
+            Structure(model_set, record, (), NO_PARAMETERS, states[:1], sensors)
+        )
+        fit = estimate(structure, Budget(), is_final=True, fix_disturbances=has_prior)
         # A fit that has had to take on process noise is no trajectory of the model.
         if fit is not None and len(fit.structure.disturbances) == len(sensors):
             fits.append(fit)
@@ -79,17 +83,19 @@ def _start_within_domain(structure: Structure) -> Array:
 
     A state that would make a root's argument negative is held at the edge, and the others are fitted again.
     """
-    model_set, [start] = structure.model_set, structure.starts
+    model_set, [start] = structure.model_set, structure.initial_states
     inside = within_domain(structure.dynamics, start)
     if np.array_equal(inside, start):
         return start
     # A state is held by a very narrow prior. Without a prior of their own, the others get a very wide one.
-    mean, deviation = model_set.start_prior or (start, model_set.scale / RESOLUTION)
+    mean, deviation = model_set.initial_state_prior or (start, model_set.scale / RESOLUTION_SHARE)
     is_held = inside != start
-    prior = np.where(is_held, inside, mean), np.where(is_held, RESOLUTION * model_set.scale, deviation)
-    held = structure.but(model_set=replace(model_set, start_prior=prior), starts=inside[None])
-    fit = estimate(held, Budget(), is_final=True, hold_disturbances=True)
-    return inside if fit is None else within_domain(structure.dynamics, fit.structure.starts[0])
+    prior = np.where(is_held, inside, mean), np.where(is_held, RESOLUTION_SHARE * model_set.scale, deviation)
+    held = structure.with_changes(
+        model_set=replace(model_set, initial_state_prior=prior), initial_states=inside[None]
+    )
+    fit = estimate(held, Budget(), is_final=True, fix_disturbances=True)
+    return inside if fit is None else within_domain(structure.dynamics, fit.structure.initial_states[0])
 
 
 def released_from_rest(model: Dynamics, y: Array, extent: Array | None) -> Array:

@@ -34,7 +34,7 @@ from ..core.integrator import Integrator, advance, taped
 from ..core.tape import Registers, evaluate, kernel
 from ..core.tolerances import NUMERICAL_FLOOR
 from .disturbances import Disturbance, SensorNoise
-from .record import RESOLUTION, Record
+from .record import RESOLUTION_SHARE, Record
 from .structure import Structure
 
 # One step of the integrator may err by this share of the sensors' noise. It may err by more where loads make
@@ -102,7 +102,7 @@ class Innovations:
 
     # (samples, signals, 1 + derivatives): -e / √S, and its derivatives by the initial state and by p. A value
     # that is left out has a row of zeros here, although `errors` has its prediction error.
-    table: Array
+    whitened: Array
     errors: Array
     variances: Array
     is_used: Mask
@@ -111,12 +111,12 @@ class Innovations:
     @cached_property
     def misfit(self) -> float:
         """-2 log-likelihood, without its constant. It is infinite where the filter has failed."""
-        whitened = self.table[:, :, 0].ravel()
+        whitened = self.whitened[:, :, 0].ravel()
         total = np.log(self.variances[self.is_used]).sum() + whitened @ whitened + self.added_noise_squares
         return float(total) if np.isfinite(total) else np.inf
 
 
-class Linearisation:
+class FilterPass:
     """One pass of the extended Kalman filter. It raises `Diverged` if the model cannot be followed.
 
     The innovations come with their derivatives by each segment's initial state and by p[`columns`].
@@ -124,21 +124,21 @@ class Linearisation:
 
     def __init__(self, structure: Structure, columns: Indices, budget: Budget | None = None) -> None:
         model_set, record = structure.model_set, structure.record
-        self.structure, self.columns = structure, columns
+        self.structure, self.p_indices = structure, columns
         tape = taped(
             model_set.dynamics, structure.active_terms, tuple(columns.tolist()), model_set.disturbed_states
         )
-        samples, size, width = len(record.t), len(model_set.scale), tape.outputs.shape[1]
+        samples, size, width = len(record.t), model_set.state_count, tape.outputs.shape[1]
         # The compiled loops check no index.
-        assert len(tape.outputs) == record.signals
+        assert len(tape.outputs) == record.signal_count
         self.states = np.empty((samples, size))
-        self.states[record.starts_segment] = structure.starts
+        self.states[record.starts_segment] = structure.initial_states
         self._model = _LinearModel(
             record.intervals,
             record.starts_segment,
             structure.is_used,
             transitions=np.zeros((samples, size, width)),
-            outputs=np.empty((samples, record.signals, width)),
+            outputs=np.empty((samples, record.signal_count, width)),
         )
         self._shapes: dict[tuple[type, int, float], Array] = {}
 
@@ -160,10 +160,12 @@ class Linearisation:
         if not np.isfinite(state.table).all():
             raise Diverged
 
-    def under(self, disturbances: Sequence[Disturbance], *, derivatives: bool = True) -> Innovations:
+    def innovations_under(
+        self, disturbances: Sequence[Disturbance], *, derivatives: bool = True
+    ) -> Innovations:
         """Return the innovations of the linearised model under other disturbances, without integrating."""
         noise = self._noise(disturbances)
-        state = self._new_filter(noise, self.innovations.table.shape[2] if derivatives else 1)
+        state = self._new_filter(noise, self.innovations.whitened.shape[2] if derivatives else 1)
         _linear_filter(self._model, noise, state, 0, len(self.states))
         return self._innovations(noise, state)
 
@@ -242,8 +244,8 @@ def _root_softening(structure: Structure, tolerance: float) -> Array:
     dynamics = structure.dynamics
     if not dynamics.smooth_form.edges:
         return np.empty(0)
-    sizes = edge_sizes(dynamics, structure.p, structure.starts[0], structure.model_set.scale)
-    return max(_SOFTENING_IN_TOLERANCES * tolerance, RESOLUTION) * sizes
+    sizes = edge_sizes(dynamics, structure.p, structure.initial_states[0], structure.model_set.scale)
+    return max(_SOFTENING_IN_TOLERANCES * tolerance, RESOLUTION_SHARE) * sizes
 
 
 def _max_integration_steps(record: Record, tolerance: float, input_knots: int) -> int:
@@ -442,39 +444,40 @@ class Regression:
     """Minimise |design @ step - residual|² + unexplained, over a step of p[columns].
 
     The rows are the whitened prediction errors, compressed to a triangular matrix. The initial states are
-    projected out: they follow the step, and `start_gain` is what moving them alone would gain. `values` is
-    the number of measured values. `violation` is how far f misses a given equilibrium, in observed rates.
+    projected out: they follow the step, and `initial_state_gain` is what moving them alone would gain.
+    `values` is the number of measured values. `violation` is how far f misses a given equilibrium, in
+    observed rates.
     """
 
     def __init__(self, structure: Structure, columns: Indices, innovations: Innovations) -> None:
         model_set, record = structure.model_set, structure.record
-        self.structure, self.columns = structure, columns
+        self.structure, self.p_indices = structure, columns
         # For each value, `table` has the whitened error, and then its derivatives by the initial state and p.
-        size, table = len(model_set.scale), innovations.table
-        self.values = int(innovations.is_used.sum())
+        size, table = model_set.state_count, innovations.whitened
+        self.value_count = int(innovations.is_used.sum())
         # The initial state comes first and the errors last, so that a triangular factor projects it out.
         order = np.roll(np.arange(table.shape[2]), -1)
         factors = []
-        for segment, start in zip(record.segments, structure.starts, strict=True):
+        for segment, start in zip(record.segments, structure.initial_states, strict=True):
             rows = table[segment].reshape(-1, len(order))[:, order]
             factors.append(_triangular_factor(np.vstack([self._start_rows(start, len(order)), rows])))
         stacked = np.array(factors)
         self._start_factors = stacked[:, :size, :size]
         self._start_steps = -np.linalg.solve(self._start_factors, stacked[:, :size, size:])
-        self.start_gain = float((stacked[:, :size, -1] ** 2).sum())
+        self.initial_state_gain = float((stacked[:, :size, -1] ** 2).sum())
         # What is left of all segments is one regression on p.
         factor = stacked[0, size:, size:]
         if len(stacked) > 1:
             factor = _triangular_factor(stacked[:, size:, size:].reshape(-1, len(columns) + 1))
 
-        self._sizes = model_set.natural_sizes(structure.p)[columns]
+        self._sizes = model_set.natural_magnitudes(structure.p)[columns]
         self._scaled_design = factor[:-1, :-1] * self._sizes
         self._norms = np.linalg.norm(factor[:, :-1], axis=0)
         self._norms[self._norms == 0] = 1.0
-        self.violation = 0.0
+        self.equilibrium_error = 0.0
         if model_set.equilibrium is not None and len(columns):
             rows = self._equilibrium_rows(model_set.equilibrium)
-            self.violation = float(np.abs(rows[:, -1]).max())
+            self.equilibrium_error = float(np.abs(rows[:, -1]).max())
             weight = _CONSTRAINT_WEIGHT * (self._norms * self._sizes).max()
             factor = _triangular_factor(np.vstack([weight * rows, factor]))
         self.design, self.residual = factor[:-1, :-1], -factor[:-1, -1]
@@ -483,61 +486,63 @@ class Regression:
     @property
     def target(self) -> Array:
         """The right-hand side if the unknowns are the coefficients themselves, and not their steps."""
-        is_coefficient = self.columns < self.structure.dynamics.coefficient_count
-        return self.residual + self.design @ (is_coefficient * self.structure.p[self.columns])
+        is_coefficient = self.p_indices < self.structure.dynamics.coefficient_count
+        return self.residual + self.design @ (is_coefficient * self.structure.p[self.p_indices])
 
-    def solve(self, active_terms: Support, damping: float = 0.0, held: Indices | None = None) -> Array:
+    def solve(self, active_terms: Support, damping: float = 0.0, fixed: Indices | None = None) -> Array:
         """Return the best p within its bounds, with these active terms and Marquardt's `damping`.
 
-        All other coefficients become zero. The entries of p that are `held` keep their values.
+        All other coefficients become zero. The entries of p that are `fixed` keep their values.
         """
         structure, model_set = self.structure, self.structure.model_set
         coefficients, p = structure.dynamics.coefficient_count, structure.p
         is_free = np.zeros(len(p), dtype=bool)
-        is_free[structure.columns_with(active_terms)] = True
+        is_free[structure.estimated_indices_with(active_terms)] = True
         is_dropped = ~is_free & (np.arange(len(p)) < coefficients)
         step = np.where(is_dropped, -p, 0.0)
-        if held is not None:
-            is_free[held] = False
-        chosen = is_free[self.columns]
-        columns, norms = self.columns[chosen], self._norms[chosen]
+        if fixed is not None:
+            is_free[fixed] = False
+        chosen = is_free[self.p_indices]
+        columns, norms = self.p_indices[chosen], self._norms[chosen]
         # A ridge keeps a parameter that the data hardly fix about where it is. Coefficients need none.
         ridge = (columns >= coefficients) * (1 / (self._sizes[chosen] * norms) + _DERIVATIVE_ERROR)
         design = np.vstack([self.design[:, chosen] / norms, np.diag(np.hypot(ridge, np.sqrt(damping)))])
-        residual = np.append(self.residual - self.design @ step[self.columns], np.zeros(len(norms)))
-        low, high = model_set.step_limits(p, structure.limits(active_terms))[:, columns] * norms
+        residual = np.append(self.residual - self.design @ step[self.p_indices], np.zeros(len(norms)))
+        low, high = model_set.update_limits(p, structure.limits(active_terms))[:, columns] * norms
         step[columns] = bounded_least_squares(design, residual, low, high) / norms
-        return model_set.moved(p, step)
+        return model_set.updated(p, step)
 
-    def moved(self, p: Array, active_terms: Support, share: float = 1.0) -> Structure:
+    def structure_at(self, p: Array, active_terms: Support, share: float = 1.0) -> Structure:
         """Return the structure with this p and these terms, and with the initial states that suit them.
 
         A damped step takes only a `share` of the move that the initial states would make by themselves.
         """
         step = self._step_to(p)
         change = self._start_steps[:, :, :-1] @ step + share * self._start_steps[:, :, -1]
-        return self.structure.but(active_terms=active_terms, p=p, starts=self.structure.starts + change)
+        return self.structure.with_changes(
+            active_terms=active_terms, p=p, initial_states=self.structure.initial_states + change
+        )
 
-    def squares(self, p: Array) -> float:
+    def sum_of_squares(self, p: Array) -> float:
         """Return the sum of squared whitened errors that the regression forecasts at this p."""
         left = self.residual - self.design @ self._step_to(p)
         return float(left @ left + self.unexplained)
 
-    def least_squares(self, coefficients: Sequence[int]) -> float:
+    def min_sum_of_squares(self, coefficients: Sequence[int]) -> float:
         """Return the least sum of squares with these coefficients and all parameters, without any bound."""
-        is_parameter = self.columns >= self.structure.dynamics.coefficient_count
-        chosen = np.isin(self.columns, coefficients) | is_parameter
+        is_parameter = self.p_indices >= self.structure.dynamics.coefficient_count
+        chosen = np.isin(self.p_indices, coefficients) | is_parameter
         design, target = self.design[:, chosen] / self._norms[chosen], self.target
         left = target - design @ np.linalg.lstsq(design, target, rcond=1e-10)[0]
         return float(left @ left + self.unexplained)
 
     def information(self, active_terms: Support) -> Array:
         """Return the eigenvalues of Fisher's information on the estimated numbers, in their natural sizes."""
-        chosen = np.isin(self.columns, self.structure.columns_with(active_terms))
+        chosen = np.isin(self.p_indices, self.structure.estimated_indices_with(active_terms))
         return np.linalg.svd(self._scaled_design[:, chosen], compute_uv=False) ** 2
 
     @cached_property
-    def start_information(self) -> Array:
+    def initial_state_information(self) -> Array:
         """The eigenvalues of Fisher's information on the initial states of all segments, in their scales."""
         return (
             np.linalg.svd(self._start_factors * self.structure.model_set.scale, compute_uv=False).ravel() ** 2
@@ -545,7 +550,7 @@ class Regression:
 
     def _step_to(self, p: Array) -> Array:
         """Return the step of the regression's columns that leads to this p."""
-        return self.structure.model_set.step_between(self.structure.p, p)[self.columns]
+        return self.structure.model_set.update_between(self.structure.p, p)[self.p_indices]
 
     def _start_rows(self, start: Array, width: int) -> Array:
         """Return the rows of the prior on an initial state.
@@ -553,7 +558,7 @@ class Regression:
         Where the model set has none, a wide prior about the present value damps the step.
         """
         model_set = self.structure.model_set
-        mean, deviation = model_set.start_prior or (start, _START_STEP_IN_SCALES * model_set.scale)
+        mean, deviation = model_set.initial_state_prior or (start, _START_STEP_IN_SCALES * model_set.scale)
         rows = np.eye(len(start), width)
         rows[:, -1] = start - mean
         return rows / deviation[:, None]
@@ -562,9 +567,9 @@ class Regression:
         """Return the rows for f(equilibrium) = 0 at the mean input: ∂f/∂p and f, in observed rates."""
         model_set, p, x = self.structure.model_set, self.structure.p, equilibrium[:, None]
         widths = NUMERICAL_FLOOR * edge_sizes(model_set.dynamics, p, equilibrium, model_set.scale)
-        field = VectorField(model_set.dynamics, p, self.columns, widths)
+        field = VectorField(model_set.dynamics, p, self.p_indices, widths)
         local = field.with_modes(x, self.structure.record.u_mean[:, None], field.sides(x))
-        rows = np.column_stack([np.zeros((len(x), len(self.columns))), local.f])
+        rows = np.column_stack([np.zeros((len(x), len(self.p_indices))), local.f])
         rows[field.rows, field.columns] = local.by_p[:, 0]
         return rows / (model_set.frequency * model_set.scale[:, None])
 
@@ -572,7 +577,7 @@ class Regression:
 def linearised_regression(structure: Structure, columns: Indices) -> Regression | None:
     """Run the filter, and return the regression on these entries of p. None if the model diverges."""
     try:
-        return Regression(structure, columns, Linearisation(structure, columns).innovations)
+        return Regression(structure, columns, FilterPass(structure, columns).innovations)
     except Diverged:
         return None
 

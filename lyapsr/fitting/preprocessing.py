@@ -17,11 +17,11 @@ from ..core.data import HOLDS, MIN_SAMPLES, Data, Inputs, require_motion
 from ..core.exact_numbers import shortest
 from ..errors import InputError
 from ..report import listed
-from .feedback import Cause, causes
+from .experiment import FeedthroughCause, feedthrough_causes
 from .record import (
     MAX_SEARCH_SAMPLES,
     MIN_STRETCH_SAMPLES,
-    RESOLUTION,
+    RESOLUTION_SHARE,
     SIGNIFICANT_DEVIATIONS,
     TIME_RESOLUTION_IN_RADIANS,
     Record,
@@ -66,7 +66,7 @@ def make_record(data: Data, hold: str = "auto") -> Record:
     max_width = 0 if data.u else sum(lengths) // _MIN_BINNED_SAMPLES
     parts = [_averaged(*run, n, max_width, frequency, noise) for run, n in zip(runs, lengths, strict=True)]
     quantum = [quantisation_step(_present(*runs[0], i)[0]) for i in range(len(noise))]
-    record = replace(_joined(parts, noise, frequency), quantum=np.array(quantum), spikes=spikes)
+    record = replace(_joined(parts, noise, frequency), quantum=np.array(quantum), spike_count=spikes)
     if not data.u:
         return record
     u_runs, u = data.u, np.vstack(data.u)
@@ -79,7 +79,9 @@ def make_record(data: Data, hold: str = "auto") -> Record:
     )
     # A controller answers the noise with its next sample. A line or a spline between the input's samples
     # would show the model a part of that answer in advance.
-    if hold == "auto" and Cause.CONTROLLER in causes(record.excerpt(MAX_SEARCH_SAMPLES)):
+    if hold == "auto" and FeedthroughCause.CONTROLLER in feedthrough_causes(
+        record.excerpt(MAX_SEARCH_SAMPLES)
+    ):
         return replace(record, holds=("step",))
     return record
 
@@ -92,9 +94,9 @@ def plain_record(y: Array, t: Array) -> Record:
     return _joined([(t, y, np.isfinite(y).astype(float))], noise, _frequency([(y, t)], noise))
 
 
-def without_outliers(data: Data, record: Record, outliers: Mask) -> Data:
+def data_without_outliers(data: Data, record: Record, outliers: Mask) -> Data:
     """Return the data with NaN for the spikes, and for the `outliers` that a fit found in the record."""
-    if not record.spikes and not outliers.any():
+    if not record.spike_count and not outliers.any():
         return data
     runs = [run.copy() for run in data.x]
     for y, t, samples in zip(runs, data.t, record.runs, strict=True):
@@ -142,7 +144,7 @@ def moving_together(data: Data, share: float) -> str | None:
     return listed([name for name, weight in weights if abs(weight) > _MIN_COLLINEAR_WEIGHT])
 
 
-def input_ranges(data: Data) -> dict[str, tuple[float, float]]:
+def recorded_input_ranges(data: Data) -> dict[str, tuple[float, float]]:
     """Return each input's `(low, high)`, widened a little so that both ends are short decimals."""
     ranges = {}
     for name, values in zip(data.input_names, np.vstack(data.u).T if data.u else (), strict=True):
@@ -236,7 +238,7 @@ def _transient_length(y: Array, t: Array, noise: Array) -> int:
         rows = np.flatnonzero(np.isfinite(y[:, i]))
         length = max(2 * settling_index(y[rows, i], level), _MIN_READINGS_TO_JUDGE)
         # A fast oscillation may be smaller than the noise and have no mean, but it adds to the variance.
-        still = _STILL_IN_NOISE_DEVIATIONS * level + RESOLUTION * np.ptp(y[rows, i])
+        still = _STILL_IN_NOISE_DEVIATIONS * level + RESOLUTION_SHARE * np.ptp(y[rows, i])
         while length < len(rows) - _MIN_POOLED_READINGS and y[rows[length : 2 * length], i].std() > still:
             length *= 2
         longest = max(longest, rows[min(length, len(rows) - 1)])
@@ -323,7 +325,7 @@ def _joined(parts: list[tuple[Array, Array, Array]], noise: Array, frequency: fl
     return Record(
         t=t,
         y=np.where(count > 0, y, smooth),
-        count=count,
+        reading_counts=count,
         smooth=smooth,
         run=run,
         starts_segment=np.diff(run, prepend=-1) > 0,

@@ -2,7 +2,7 @@
 
 - `TermPrior` prefers few and simple terms.
 - `LawPrior` makes a physical law earn its place against a polynomial.
-- `Rules` are what the user knows for certain.
+- `CoefficientRules` are what the user knows for certain.
 
 A cost is -2 log of a prior probability. A coefficient is one term of the library in one equation, and
 `active_terms` are the numbers of the coefficients that are not zero.
@@ -204,7 +204,7 @@ class _Limit(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Rules:
+class CoefficientRules:
     """The user's `coefficient_bounds` and `integrating=False`, as rules on the coefficients of one model set.
 
     A bound is on a coefficient as it is printed. Where the data call for hidden states, the term may move to

@@ -23,7 +23,7 @@ from ..core.data import NO_INPUTS, Inputs
 Run = tuple[Array, Array]
 """The values of one run, and their times."""
 
-RESOLUTION = 1e-7
+RESOLUTION_SHARE = 1e-7
 """No residual counts as less than this share of a signal's size, since the integrator errs by as much."""
 
 SIGNIFICANT_DEVIATIONS = 4.0
@@ -181,7 +181,7 @@ def settling_index(y: Array, noise: float) -> int:
     A slow tail hides in the noise of single samples, so means over 4, 16, 64, … samples are tested too.
     """
     deviation = y - y[len(y) // 2 :].mean()
-    floor = RESOLUTION * np.ptp(y)
+    floor = RESOLUTION_SHARE * np.ptp(y)
     sums = np.concatenate([[0.0], np.cumsum(deviation)])
     last, width = 0, 1
     while width <= len(y) // 4:
@@ -212,7 +212,7 @@ def characteristic_frequency(runs: list[Run], noise: float) -> float:
     return rate
 
 
-def upper_limit(y: Array) -> float | None:
+def saturation_level(y: Array) -> float | None:
     """Return the value at which the signal saturates, or None if it does not."""
     levels, counts = np.unique(y, return_counts=True)
     if len(levels) < _MIN_QUANTISATION_LEVELS:
@@ -239,7 +239,7 @@ TIME_RESOLUTION_IN_RADIANS = 0.15
 VISIBLE_SHARE = 0.01
 """An error below this share of a signal's standard deviation does not show in a plot."""
 
-VISIBLE_ERROR = 0.03
+OBVIOUS_ERROR_SHARE = 0.03
 """A systematic error of this share of a signal's standard deviation is plain to see, even in much noise."""
 
 # Thinning leaves at most this time between two samples. A driven record needs them closer, since its inputs
@@ -267,7 +267,7 @@ class Record:
 
     t: Array
     y: Array  # (samples, signals)
-    count: Array  # (samples, signals): the readings behind each value, and 0 where it is missing
+    reading_counts: Array  # (samples, signals): the readings behind each value, and 0 where it is missing
     smooth: Array  # (samples, signals): y with less noise, and with its missing values filled in
     run: Indices  # the number of each sample's run
     starts_segment: Mask  # whether a segment begins at the sample
@@ -276,12 +276,12 @@ class Record:
     quantum: Array  # (signals,): the step to which the readings were rounded, or 0
     frequency: float  # how fast the signals typically move, in radians per unit of time
     reaches_zero: Mask  # (signals,): whether it does so anywhere, also outside an excerpt
-    spikes: int = 0  # the number of wild readings that were dropped before any fit
+    spike_count: int = 0  # the number of wild readings that were dropped before any fit
     inputs: Callable[[str], Inputs] = field(default=lambda hold: NO_INPUTS)  # the inputs, under a given hold
     holds: tuple[str, ...] = ("",)  # how the inputs may behave between samples, the likeliest first
     u_mean: Array = field(default_factory=lambda: np.empty(0))
     input_levels: tuple[int, ...] = ()  # the number of different values that each input takes
-    left_out: int = 0  # the number of samples that were cut off because the motion was not free there
+    left_out_count: int = 0  # the number of samples that were cut off because the motion was not free there
     left_out_cost: float = 0.0  # their -2 log-likelihood, without a plant
     max_effective_samples: float = _MAX_EFFECTIVE_SAMPLES
     uses_output_error: bool = False  # whether it is fitted by plain simulations, which no filter corrects
@@ -297,7 +297,7 @@ class Record:
         return self.added_noise is not None
 
     @property
-    def signals(self) -> int:
+    def signal_count(self) -> int:
         return self.y.shape[1]
 
     @property
@@ -308,7 +308,7 @@ class Record:
     @property
     def total_samples(self) -> int:
         """The number of samples, with those that were cut off."""
-        return len(self.t) + self.left_out
+        return len(self.t) + self.left_out_count
 
     @cached_property
     def input_times(self) -> Array:
@@ -389,7 +389,7 @@ class Record:
     @cached_property
     def added_variance(self) -> Array:
         """`(samples, signals)`: the variance of white noise that the likelihood adds to the record's own."""
-        variance = (RESOLUTION * self.y_scale) ** 2
+        variance = (RESOLUTION_SHARE * self.y_scale) ** 2
         if self.added_noise is not None:
             variance = variance + self.added_noise**2
         return np.tile(variance, (len(self.t), 1))
@@ -408,7 +408,7 @@ class Record:
         are: only the likelihood treats them as noisier. A record that is noisy already is returned itself.
         """
         visible = VISIBLE_SHARE * self.y.std(axis=0)
-        own = self.noise / np.sqrt(np.maximum(np.median(self.count, axis=0), 1))
+        own = self.noise / np.sqrt(np.maximum(np.median(self.reading_counts, axis=0), 1))
         floors = np.array([noise_floor(signal) for signal in self.y[self.longest_segment].T])
         # By chance, the quietest band of a few hundred samples of white noise has about half of its level.
         is_exact = np.minimum(own, 2 * floors) < visible / 2
@@ -419,10 +419,10 @@ class Record:
         inputs = self.inputs(self.holds[0]).delayed(delays)
         return inputs.means(self.input_times - self.step / 2, self.input_times + self.step / 2).T
 
-    def only(self, rows: Indices) -> "Record":
+    def restricted_to(self, rows: Indices) -> "Record":
         """Return the record of these rows alone."""
         segment = np.cumsum(self.starts_segment)[rows]
-        columns = {name: getattr(self, name)[rows] for name in ("t", "y", "count", "smooth", "run")}
+        columns = {name: getattr(self, name)[rows] for name in ("t", "y", "reading_counts", "smooth", "run")}
         return replace(self, starts_segment=np.diff(segment, prepend=0) > 0, **columns)
 
     def excerpt(self, max_samples: int) -> "Record":
@@ -434,7 +434,7 @@ class Record:
             return thin
         if self.is_driven:
             return thin._informative_stretches(max_samples // _MIN_EXCERPT_SEGMENTS)
-        return thin.only(thin.opening_rows(max_samples))
+        return thin.restricted_to(thin.opening_rows(max_samples))
 
     def thinned(self, max_stride: int) -> "Record":
         """Return one sample in every `max_stride`, or more if it takes more to resolve the motion."""
@@ -443,7 +443,9 @@ class Record:
         if stride < 2:
             return self
         # The last sample of a run may stand for a long steady state, so it is always kept.
-        thin = self.only(np.concatenate([np.append(rows[:-1:stride], rows[-1]) for rows in self.runs]))
+        thin = self.restricted_to(
+            np.concatenate([np.append(rows[:-1:stride], rows[-1]) for rows in self.runs])
+        )
         if not self.is_driven:
             return thin
         return replace(thin, inputs=cache(lambda hold: self.inputs(hold).coarsened(thin.input_times)))
@@ -470,4 +472,4 @@ class Record:
         rows = (np.sort(first_rows[blocks[:_MIN_EXCERPT_SEGMENTS]])[:, None] + np.arange(length)).ravel()
         starts_segment = self.starts_segment.copy()
         starts_segment[rows[np.diff(rows, prepend=-2) > 1]] = True
-        return replace(self, starts_segment=starts_segment).only(rows)
+        return replace(self, starts_segment=starts_segment).restricted_to(rows)

@@ -20,10 +20,10 @@ from ..core.tolerances import ROUNDING_ERROR
 from .likelihood import Regression
 from .prior import SIGNIFICANCE_COST
 from .record import VISIBLE_SHARE, Record
-from .specification import Task
+from .specification import SearchTask
 from .structure import Structure
 
-RIVAL_MARGIN = SIGNIFICANCE_COST
+RIVAL_SCORE_GAP = SIGNIFICANCE_COST
 """Scores within this of each other are within odds of 20 to 1, and the data do not tell them apart."""
 
 NEGLIGIBLE_GAIN = 0.2
@@ -111,7 +111,7 @@ class Candidate:
         if record.is_driven:
             # An input tells a mode from a hum, since only the mode answers it.
             hums = []
-        oscillations = len(structure.model_set.scale) // 2 + len(hums)
+        oscillations = structure.model_set.state_count // 2 + len(hums)
         if oscillations < 2:
             return False
         pairs = itertools.product(hums, self.poles.imag[self.poles.imag > 0])
@@ -138,7 +138,7 @@ def is_better(candidate: Candidate, other: Candidate | None) -> bool:
     return other is None or candidate.score < other.score - 2 * NEGLIGIBLE_GAIN
 
 
-def has_zero_prior(candidate: Candidate, task: Task) -> bool:
+def has_zero_prior(candidate: Candidate, task: SearchTask) -> bool:
     """True for a model that must not win, however well it fits.
 
     Its score stays finite all the same, because the search may pass through it on the way to one that may.
@@ -152,7 +152,7 @@ def has_zero_prior(candidate: Candidate, task: Task) -> bool:
             return task.spec.order is None
     if model_set.is_empirical[list(structure.active_terms)].sum() > task.max_empirical_terms:
         return True
-    return len(structure.active_terms) > task.most_terms(structure)
+    return len(structure.active_terms) > task.term_limit(structure)
 
 
 def score(misfit: float, regression: Regression, p: Array, active_terms: Support) -> float:
@@ -176,16 +176,16 @@ def _plant_cost(regression: Regression, p: Array, active_terms: Support) -> floa
     model_set, record = structure.model_set, structure.record
     strengths = model_set.strengths(p)
     excess_strengths = np.maximum(1, strengths / _PLAUSIBLE_STRENGTH)
-    hidden_states = max(len(model_set.scale) - record.signals, 0)
+    hidden_states = max(model_set.state_count - record.signal_count, 0)
     nonlinear_terms = int(np.sum(~model_set.is_linear[list(active_terms)]))
     has_unlikely_hold = structure.hold != record.holds[0]
     # Where the likelihood of many runs is discounted, so is the cost of their many initial states.
-    start_weight = max(likelihood_weight(record), 1 / len(structure.starts))
+    start_weight = max(likelihood_weight(record), 1 / len(structure.initial_states))
     return float(
         model_set.prior.cost(active_terms)
         + (model_set.law_prior.cost(active_terms, strengths) if model_set.is_default else 0.0)
         + occam_factors(regression.information(active_terms), record).sum()
-        + start_weight * occam_factors(regression.start_information, record).sum()
+        + start_weight * occam_factors(regression.initial_state_information, record).sum()
         + _CANCELLATION_COST * np.log(excess_strengths).sum()
         + TYPICAL_TERM_COST * model_set.numbers_read_off
         + TYPICAL_TERM_COST * hidden_states
@@ -216,10 +216,10 @@ def _dead_time_cost(structure: Structure) -> float:
 
     Beyond its natural size, a dead time's prior density falls in proportion to its length.
     """
-    columns = structure.dynamics.delay_columns[list(structure.delayed)]
+    columns = structure.dynamics.delay_columns[list(structure.delayed_inputs)]
     if not len(columns):
         return 0.0
-    lengths = structure.p[columns] / structure.model_set.natural_sizes(structure.p)[columns]
+    lengths = structure.p[columns] / structure.model_set.natural_magnitudes(structure.p)[columns]
     return float(np.sum(_DELAY_COST + 2 * np.log1p(lengths)))
 
 
@@ -253,7 +253,7 @@ def _outlier_cost(structure: Structure) -> float:
     if not structure.outliers:
         return 0.0
     record, count = structure.record, len(structure.outliers)
-    values = int((record.count > 0).sum())
+    values = int((record.reading_counts > 0).sum())
     which = -2 * (xlogy(count, count / values) + xlogy(values - count, 1 - count / values))
     # The misfit leaves out the 2π of each Gaussian value, so this does too.
     where = structure.is_outlier.sum(axis=0) @ np.log(np.ptp(record.y, axis=0) ** 2 / (2 * np.pi))

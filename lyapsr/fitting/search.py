@@ -20,7 +20,7 @@ from ..core.dynamics import NO_PARAMETERS, Dynamics
 from ..core.simulation import simulate_driven
 from .disturbances import SensorNoise
 from .estimation import EarlyStop, fit_numbers
-from .likelihood import Linearisation
+from .likelihood import FilterPass
 from .moves.cascade import add_cascade
 from .moves.inputs import change_feedthrough, change_timing
 from .moves.noise import (
@@ -34,12 +34,12 @@ from .moves.noise import (
 from .moves.order import change_order, drop_integrator, first_structures, try_other_guesses
 from .moves.terms import change_terms, conserve, recentre, try_friction, try_laws, try_lower_degree
 from .preprocessing import plain_record
-from .score import RIVAL_MARGIN, Candidate, has_zero_prior, is_better
-from .specification import Task, empty_model_set
+from .score import RIVAL_SCORE_GAP, Candidate, has_zero_prior, is_better
+from .specification import SearchTask, empty_model_set
 from .structure import Structure
-from .vector_fitting import filtered
+from .vector_fitting import first_order_response
 
-Move = Callable[[Candidate, Task], Iterable[Structure]]
+Move = Callable[[Candidate, SearchTask], Iterable[Structure]]
 """A function from the best candidate so far to the structures that are worth fitting next."""
 
 _Evaluator = Callable[[Iterable[Structure], Candidate], Candidate | None]
@@ -78,7 +78,7 @@ MOVES_BETWEEN_MODEL_SETS: tuple[Move, ...] = (
 class Search:
     """A greedy search that fits each structure once, and keeps all fits. `moves` stay within a model set."""
 
-    def __init__(self, task: Task, moves: Sequence[Move] = MOVES_WITHIN_MODEL_SET) -> None:
+    def __init__(self, task: SearchTask, moves: Sequence[Move] = MOVES_WITHIN_MODEL_SET) -> None:
         self.task, self.moves = task, moves
         self._fits: dict[Hashable, Candidate | None] = {}
         self._tried: set[tuple[Move, Candidate]] = set()
@@ -208,7 +208,7 @@ def _score_needed(score: float, score_to_beat: float) -> float:
 
     Without such a gap, it is enough to come near, since close rivals are reported too.
     """
-    return score + RIVAL_MARGIN - _CATCH_UP_SHARE * max(score - score_to_beat, 0.0)
+    return score + RIVAL_SCORE_GAP - _CATCH_UP_SHARE * max(score - score_to_beat, 0.0)
 
 
 # Loading the loops from Numba's cache takes less time than this. After it, the user is told why they wait.
@@ -225,10 +225,10 @@ def compile_kernels() -> None:
         record = plain_record(np.exp(-t)[:, None], t)
         model_set = empty_model_set(Dynamics((x,), (-x,), outputs=(x,)), record, record.y, None)
         structure = Structure(model_set, record, (), NO_PARAMETERS, record.y[:1], (SensorNoise(0, 1.0),))
-        Linearisation(structure, structure.columns).under(structure.disturbances)
-        model_set.natural_sizes(NO_PARAMETERS)
+        FilterPass(structure, structure.estimated_indices).innovations_under(structure.disturbances)
+        model_set.natural_magnitudes(NO_PARAMETERS)
         simulate_driven(model_set.dynamics, record.y[0], t, NO_INPUTS, is_long=True)
-        filtered(record.y, np.array([-1.0]), 1.0)
+        first_order_response(record.y, np.array([-1.0]), 1.0)
     finally:
         notice.cancel()
 

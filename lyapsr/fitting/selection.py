@@ -33,10 +33,10 @@ from ..core.tolerances import NUMERICAL_FLOOR
 from ..errors import InputError
 from .disturbances import Drift, Offset
 from .estimation import (
-    GUIDED_STEPS,
-    MAX_ITERATIONS,
-    POOR_FIT,
-    QUICK_STEPS,
+    GUIDED_ITERATIONS,
+    MAX_FIT_ITERATIONS,
+    POOR_FIT_IN_SCALES,
+    QUICK_ITERATIONS,
     estimate,
     estimate_by_output_error,
     evaluate_structure,
@@ -44,7 +44,7 @@ from .estimation import (
     follows_record,
     without_model_error,
 )
-from .feedback import has_feedback
+from .experiment import has_feedback
 from .initial_state import states_from_outputs
 from .moves.inputs import change_timing
 from .moves.noise import (
@@ -57,11 +57,16 @@ from .moves.noise import (
     with_resting_level,
 )
 from .moves.terms import change_terms, try_friction, try_laws
-from .record import MAX_SEARCH_SAMPLES, VISIBLE_ERROR, VISIBLE_SHARE, Record
+from .record import MAX_SEARCH_SAMPLES, OBVIOUS_ERROR_SHARE, VISIBLE_SHARE, Record
 from .score import DECISIVE_GAIN, MAX_CONTENDERS, NEGLIGIBLE_GAIN, Candidate, is_better, likelihood_weight
 from .search import Move, Search
-from .specification import Task
-from .structure import INITIAL_PROCESS_NOISE, ModelSet, Structure, with_process_noise
+from .specification import SearchTask
+from .structure import (
+    GUIDING_PROCESS_NOISE_IN_SCALES,
+    ModelSet,
+    Structure,
+    with_process_noise,
+)
 
 SENSITIVITY_ERROR = 1e-4
 """Columns of the regression that cancel to this share cannot be told from dependent ones."""
@@ -79,7 +84,7 @@ class FinalFit:
 
     fit: Candidate  # has the numbers that are reported, which may have been fitted by output error
     searched: Candidate  # the search's best fit by the likelihood, in the same model set
-    whole: Task
+    whole: SearchTask
 
     @cached_property
     def likeliest(self) -> Candidate:
@@ -94,14 +99,16 @@ class FinalFit:
             task = replace(task, record=replace(task.record, added_noise=searched.record.added_noise))
             found_later = self.structure.kinds - searched.kinds
             new = [each for each in self.structure.disturbances if (type(each), each.target) in found_later]
-            disturbed = on_record(self.structure, task).but(disturbances=(*searched.disturbances, *new))
+            disturbed = on_record(self.structure, task).with_changes(
+                disturbances=(*searched.disturbances, *new)
+            )
         else:
             disturbed = _with_disturbances_chosen_again(on_record(self.structure, task), task)
             if disturbed.kinds == self.structure.kinds:
                 return self.fit
         # Error bars need no exact optimum, so a long record gets only a few steps.
-        steps = QUICK_STEPS if len(self.record.t) > MAX_SEARCH_SAMPLES else MAX_ITERATIONS
-        return estimate(disturbed, task.budget, most_steps=steps) or self.fit
+        steps = QUICK_ITERATIONS if len(self.record.t) > MAX_SEARCH_SAMPLES else MAX_FIT_ITERATIONS
+        return estimate(disturbed, task.budget, max_iterations=steps) or self.fit
 
     @property
     def score(self) -> float:
@@ -166,11 +173,11 @@ class FinalFit:
 
     def with_numbers(self, p: Array) -> "FinalFit":
         """Return the fit with a rounded p. The states stay, since rounding is too small to move them."""
-        return replace(self, fit=replace(self.fit, structure=self.structure.but(p=p)))
+        return replace(self, fit=replace(self.fit, structure=self.structure.with_changes(p=p)))
 
 
 def refined(
-    candidate: Candidate, searched: Candidate, whole: Task, *, is_rival: bool = False
+    candidate: Candidate, searched: Candidate, whole: SearchTask, *, is_rival: bool = False
 ) -> FinalFit | None:
     """Fit a candidate of the search to the whole record. None if the model cannot be followed through that.
 
@@ -202,7 +209,7 @@ def refined(
     return None if fit is None else FinalFit(fit, searched, whole)
 
 
-def _final_task(structure: Structure, searched: Structure, whole: Task) -> Task:
+def _final_task(structure: Structure, searched: Structure, whole: SearchTask) -> SearchTask:
     """Return the task with the whole record, less the detail that would not make the numbers any better."""
     seen = structure.record
     if seen.uses_output_error and searched.may_have_model_error and not seen.is_driven:
@@ -216,7 +223,7 @@ def _final_task(structure: Structure, searched: Structure, whole: Task) -> Task:
     return whole
 
 
-def _with_disturbances_chosen_again(structure: Structure, task: Task) -> Structure:
+def _with_disturbances_chosen_again(structure: Structure, task: SearchTask) -> Structure:
     """Search again for the disturbances. In a long record they are chosen on the beginnings of its runs."""
     part = structure.on_beginnings()
     search = Search(task, [change_disturbances])
@@ -228,27 +235,29 @@ def _with_disturbances_chosen_again(structure: Structure, task: Task) -> Structu
     # An offset or a drift hardly shows in the beginnings, so the search's verdict on those stands.
     slow = [each for each in structure.disturbances if isinstance(each, (Offset, Drift))]
     others = [each for each in found.disturbances if not isinstance(each, (Offset, Drift))]
-    return structure.but(disturbances=(*others, *slow))
+    return structure.with_changes(disturbances=(*others, *slow))
 
 
-def _beyond_the_excerpt(candidate: Candidate, whole: Task) -> Structure:
+def _beyond_the_excerpt(candidate: Candidate, whole: SearchTask) -> Structure:
     """Return the candidate's structure on the whole record, as a start for the final fit.
 
     Runs that the search has seen keep their initial states. For the others, the signals give a guess.
     """
     structure, excerpt = candidate.structure, candidate.structure.record
-    record = free_stretches(whole)[0] if excerpt.left_out else whole.record
-    known = dict(zip(_beginnings(excerpt), structure.starts, strict=True))
+    record = free_stretches(whole)[0] if excerpt.left_out_count else whole.record
+    known = dict(zip(_beginnings(excerpt), structure.initial_states, strict=True))
     signals, typical = record.smooth[record.starts_segment], candidate.states.mean(axis=0)
     guesses = states_from_outputs(structure.dynamics, structure.p, signals, typical, record.y_scale)
     starts = [known.get(key, guess) for key, guess in zip(_beginnings(record), guesses, strict=True)]
-    longer = structure.but(record=record, starts=np.array(starts), outliers=())
+    longer = structure.with_changes(record=record, initial_states=np.array(starts), outliers=())
     has_new_runs = not set(_beginnings(record)) <= set(known)
     if record.is_driven or not (has_new_runs or record.duration > excerpt.duration):
         return longer
     # Without inputs, nothing but process noise keeps a long simulation in phase with the data.
-    longer = with_process_noise(longer, INITIAL_PROCESS_NOISE / 10)
-    guided = estimate(longer, whole.budget, most_steps=GUIDED_STEPS) if record.uses_output_error else None
+    longer = with_process_noise(longer, GUIDING_PROCESS_NOISE_IN_SCALES)
+    guided = (
+        estimate(longer, whole.budget, max_iterations=GUIDED_ITERATIONS) if record.uses_output_error else None
+    )
     return longer if guided is None else guided.structure
 
 
@@ -268,7 +277,7 @@ def rounded_numbers(fit: Candidate, max_share: float) -> Array:
     The least certain number is rounded first, and the others make up for it, as in Babai's rounding.
     """
     structure = fit.structure
-    fitted, columns, theta = structure.p, structure.columns, structure.dynamics.theta
+    fitted, columns, theta = structure.p, structure.estimated_indices, structure.dynamics.theta
     p, design, changes = fitted.copy(), regularised_design(fit), np.zeros(len(columns))
     limits = np.append(
         max_share * np.abs(p[list(structure.active_terms)]),
@@ -292,7 +301,9 @@ def rounded_numbers(fit: Candidate, max_share: float) -> Array:
 def parameter_sizes(fit: Candidate) -> Array:
     """Return the natural size of each estimated parameter, which is its value if it moves by factors."""
     structure = fit.structure
-    return structure.model_set.natural_sizes(structure.p)[structure.columns[len(structure.active_terms) :]]
+    return structure.model_set.natural_magnitudes(structure.p)[
+        structure.estimated_indices[len(structure.active_terms) :]
+    ]
 
 
 def regularised_design(fit: Candidate) -> Array:
@@ -340,8 +351,8 @@ class Shortlist:
     leader: Candidate  # the best by the likelihood, among the models of the preferred order
     overall: Candidate  # the best by the likelihood, of any order
     every_fit: list[Candidate]  # of any model set: first those by output error, then those by the likelihood
-    excerpt: Task  # with the part of the record that the search saw
-    whole: Task  # with the whole record
+    excerpt: SearchTask  # with the part of the record that the search saw
+    whole: SearchTask  # with the whole record
 
     def with_budget(self, budget: Budget) -> "Shortlist":
         """Return the shortlist with another time limit for the fits that follow, such as the rivals'."""
@@ -358,7 +369,7 @@ class Shortlist:
                 yield fit
 
 
-def shortlist(whole: Task, *, prefer_one_state: bool) -> Shortlist | None:
+def shortlist(whole: SearchTask, *, prefer_one_state: bool) -> Shortlist | None:
     """Search, choose the size of the model, and fit the winner to the whole record. None if all fits fail.
 
     With `prefer_one_state`, a free response gets one state for each signal wherever that will do.
@@ -429,7 +440,7 @@ def _distinct_in_model_set(candidates: list[Candidate]) -> list[Candidate]:
 # The size of the model
 
 
-def _choose_size(ranked: list[Candidate], task: Task) -> tuple[Candidate, list[Candidate]]:
+def _choose_size(ranked: list[Candidate], task: SearchTask) -> tuple[Candidate, list[Candidate]]:
     """Return the fit whose terms matter in a simulation, and all fits by output error that were made.
 
     `ranked` are the search's fits, the winner first. `task` has the search's record without added noise.
@@ -447,7 +458,7 @@ def _choose_size(ranked: list[Candidate], task: Task) -> tuple[Candidate, list[C
     task = replace(task, record=replace(task.record, uses_output_error=True, max_effective_samples=samples))
     refitted = estimate_by_output_error(on_record(winner, task), task.budget)
     # A simulation that has lost the record, as in chaos, says nothing about the terms.
-    if refitted is None or refitted.relative_errors.max() > 2 * POOR_FIT:
+    if refitted is None or refitted.relative_errors.max() > 2 * POOR_FIT_IN_SCALES:
         return likeliest, []
     if winner.may_have_model_error and winner.record.has_added_noise and _has_invisible_error(refitted):
         # The search has taken each term that explains a part of this error. One more would only patch it.
@@ -457,7 +468,7 @@ def _choose_size(ranked: list[Candidate], task: Task) -> tuple[Candidate, list[C
         search = Search(task, (change_terms, try_laws, change_timing, change_outliers))
         refitted = search.fit(on_record(refitted.structure, task)) or refitted
         starts = [refitted]
-        if winner.may_have_model_error or winner.delayed:
+        if winner.may_have_model_error or winner.delayed_inputs:
             # Process noise or a dead time may have decided between the model sets, so others get a chance.
             starts += _leaders_of_model_sets(ranked)[1:MAX_CONTENDERS]
         _improve_each(search, starts)
@@ -490,14 +501,16 @@ def _without_weak_empirical_terms(winner: Candidate, budget: Budget) -> Candidat
     model_set, p = structure.model_set, structure.p.copy()
     strengths, equation = model_set.strengths(p), structure.dynamics.row_of
     empirical = [k for k in structure.active_terms if model_set.is_empirical[k]]
-    weak = [k for k in empirical if strengths[k] < VISIBLE_ERROR * strengths[equation == equation[k]].max()]
+    weak = [
+        k for k in empirical if strengths[k] < OBVIOUS_ERROR_SHARE * strengths[equation == equation[k]].max()
+    ]
     if not weak:
         return winner
     # A constant takes over their mean.
     constants = np.flatnonzero(model_set.is_constant & model_set.allowed & np.isin(equation, equation[weak]))
     active_terms = {*structure.active_terms, *constants.tolist()} - set(weak)
     p[weak] = 0.0
-    plainer = structure.but(active_terms=tuple(sorted(active_terms)), p=p)
+    plainer = structure.with_changes(active_terms=tuple(sorted(active_terms)), p=p)
     return estimate(plainer.obeying_rules(), budget) or winner
 
 
@@ -509,7 +522,7 @@ def _samples_in_noise(structure: Structure) -> float:
     record = structure.record
     variances = np.maximum(structure.white_variances - record.added_variance, 0).mean(axis=0)
     # The count grows with the ratio of the noise's variance to that of a just visible error.
-    return float(_SAMPLES_TO_ADD_A_TERM * (variances / record.y.var(axis=0)).min() / VISIBLE_ERROR**2)
+    return float(_SAMPLES_TO_ADD_A_TERM * (variances / record.y.var(axis=0)).min() / OBVIOUS_ERROR_SHARE**2)
 
 
 def _improve_each(search: Search, leaders: list[Candidate]) -> None:
@@ -535,8 +548,8 @@ def _leaders_of_model_sets(ranked: list[Candidate]) -> list[Candidate]:
             # A user's equations are only one model set, but their guesses may end in different optima.
             leaders.setdefault((model_set, each.structure.attempt if model_set.is_grey_box else 0), each)
     # A simulation could misuse more states to follow a load.
-    max_states = len(winner.model_set.scale) if winner.may_have_model_error else np.inf
-    return [leader for leader in leaders.values() if len(leader.structure.model_set.scale) <= max_states]
+    max_states = winner.model_set.state_count if winner.may_have_model_error else np.inf
+    return [leader for leader in leaders.values() if leader.structure.model_set.state_count <= max_states]
 
 
 def _has_same_terms(one: Structure, other: Structure) -> bool:
@@ -563,9 +576,9 @@ def _advantage(challenger: Candidate, incumbent: Candidate, winner: Structure) -
     if misfit_gain > 0:
         # A slow load has even fewer independent values than an error of the equations has.
         return cost_saved + weight * misfit_gain / (2 if winner.may_have_model_error else 1)
-    if len(challenger.structure.model_set.scale) < len(winner.model_set.scale):
+    if challenger.structure.model_set.state_count < winner.model_set.state_count:
         # A short lag and a dead time simulate alike, so only the likelihood can tell them apart.
-        adds_dead_time = len(challenger.structure.delayed) > len(winner.delayed)
+        adds_dead_time = len(challenger.structure.delayed_inputs) > len(winner.delayed_inputs)
         if adds_dead_time or _error_ratio(challenger, incumbent) > 1 + _MAX_ERROR_GROWTH_WITHOUT_A_STATE:
             return -np.inf
     samples = _samples_to_keep(incumbent.structure, challenger.structure)

@@ -27,9 +27,15 @@ from ..core.symbolic import Max, Min
 from ..errors import InputError
 from .default_library import default_model_set
 from .disturbances import Disturbance, SensorNoise, UnknownInput
-from .prior import Bounds, Rules, apart_from_bounds
-from .record import RESOLUTION, VISIBLE_SHARE, Record, upper_limit
-from .structure import INITIAL_PROCESS_NOISE, ModelSet, Parameter, Structure, with_process_noise
+from .prior import Bounds, CoefficientRules, apart_from_bounds
+from .record import RESOLUTION_SHARE, VISIBLE_SHARE, Record, saturation_level
+from .structure import (
+    LARGE_PROCESS_NOISE_IN_SCALES,
+    ModelSet,
+    Parameter,
+    Structure,
+    with_process_noise,
+)
 
 MAX_ORDER = 4
 """The largest number of states for each signal."""
@@ -68,7 +74,7 @@ class Specification:
     """The arguments of `fit` that describe the model, after they have been checked."""
 
     names: tuple[str, ...]  # of the signals, and then of as many of their derivatives as the user has named
-    signals: int
+    signal_count: int
     order: int | None = None  # the states for each signal, or None where the data are to choose
     library: Library | None = None  # None for the default one
     equations: GreyBox | None = None
@@ -88,7 +94,7 @@ class Specification:
         """Whether the search may put inputs into the outputs. A user's own outputs stay as they are."""
         return bool(self.feedthrough and self.inputs and self.equations is None)
 
-    def frame(self, order: int | None = None) -> Dynamics:
+    def bare_dynamics(self, order: int | None = None) -> Dynamics:
         """Return the states and outputs, without any term of a library.
 
         They are those of the user's equations, or else the signals and their derivatives up to this order.
@@ -96,7 +102,7 @@ class Specification:
         if self.equations is not None:
             return self.equations.dynamics
         order = order or self.order or 1
-        states = companion_states(self.names, self.signals, order, [u.name for u in self.inputs])
+        states = companion_states(self.names, self.signal_count, order, [u.name for u in self.inputs])
         return replace(Dynamics.from_library((), states, order), inputs=self.inputs)
 
     def equilibrium_of(self, size: int) -> Array | None:
@@ -120,7 +126,7 @@ def companion_states(
 
 
 @dataclass(frozen=True, eq=False)
-class Task:
+class SearchTask:
     """All that a move of the search may ask about, and a cache for what the moves work out on the way."""
 
     record: Record  # as much of the data as this search can afford to look at
@@ -129,14 +135,14 @@ class Task:
     max_empirical_terms: float = math.inf  # a limit on the nonlinear terms that are no law of physics
     _cache: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
-    def most_terms(self, structure: Structure) -> int:
+    def term_limit(self, structure: Structure) -> int:
         """Return the largest number of active terms that the data can bear and the user allows."""
-        spare_values = int(structure.is_used.sum()) - structure.starts.size
-        states = len(structure.model_set.scale)
+        spare_values = int(structure.is_used.sum()) - structure.initial_states.size
+        states = structure.model_set.state_count
         supported = max(states + 1, spare_values // _MIN_VALUES_PER_TERM)
         return min(supported, self.spec.max_terms or supported)
 
-    def with_criterion_of(self, other: Record) -> "Task":
+    def with_criterion_of(self, other: Record) -> "SearchTask":
         """Return this task, fitted by output error if the `other` record is, with as much weight to a run."""
         if not other.uses_output_error:
             return self
@@ -220,7 +226,7 @@ def with_library(
         terms = spec.library.terms(frame.variables)
         if spec.order is None:
             # The user could not name the hidden states that the data have called for.
-            terms = tuple(dict.fromkeys([*terms, *frame.states[record.signals :]]))
+            terms = tuple(dict.fromkeys([*terms, *frame.states[record.signal_count :]]))
         model_set = replace(empty, dynamics=replace(frame, terms=terms), description=repr(spec.library))
     return finish_model_set(connect(model_set), record, spec)
 
@@ -267,11 +273,13 @@ def _with_prior_knowledge(model_set: ModelSet, record: Record, spec: Specificati
     return replace(_without(model_set, rules.forbidden), rules=rules)
 
 
-def rules_for(model_set: ModelSet, record: Record, bounds: Bounds, *, settles: bool = False) -> Rules:
+def rules_for(
+    model_set: ModelSet, record: Record, bounds: Bounds, *, settles: bool = False
+) -> CoefficientRules:
     """Return the rules that impose these bounds, and with `settles` that the plant does not integrate."""
     # A slower decay would not show in a plot of the whole record.
     min_decay_rate = VISIBLE_SHARE / record.duration if settles else 0.0
-    return Rules(
+    return CoefficientRules(
         model_set.dynamics,
         model_set.allowed,
         bounds,
@@ -320,10 +328,11 @@ def with_sensor_limits(frame: Dynamics, record: Record) -> Dynamics:
     A limit of zero is not imposed, since friction or an empty tank explains a stop there.
     """
     outputs = []
-    for output, y, count in zip(frame.outputs, record.y.T, record.count.T, strict=True):
+    for output, y, count in zip(frame.outputs, record.y.T, record.reading_counts.T, strict=True):
         for side, clip in ((1, Min), (-1, Max)):
-            # `upper_limit` is the value at which a signal saturates, or None. Negating y finds a lower one.
-            if record.is_driven and (limit := upper_limit(side * y[count > 0])):
+            # `saturation_level` is the value at which a signal saturates, or None. Negating y finds a lower
+            # one.
+            if record.is_driven and (limit := saturation_level(side * y[count > 0])):
                 output = clip(output, sympy.Float(side * limit))
         outputs.append(output)
     return replace(frame, outputs=tuple(outputs))
@@ -340,7 +349,9 @@ def first_structure(
     is_unknown = np.isnan(spec.delays)
     delays = np.where(is_unknown, 0.0 if delays is None else delays, spec.delays)
     active_terms = () if model_set.is_grey_box else support_of(model_set.allowed & model_set.is_linear)
-    noise = np.maximum(record.noise, np.maximum(record.rounding_variance**0.5, RESOLUTION * record.y_scale))
+    noise = np.maximum(
+        record.noise, np.maximum(record.rounding_variance**0.5, RESOLUTION_SHARE * record.y_scale)
+    )
     disturbances = (*sensor_noise(noise), *unknown_inputs(model_set, record, delays))
     structure = Structure(
         model_set, record, active_terms, model_set.guess, starts, disturbances, record.holds[0]
@@ -348,7 +359,7 @@ def first_structure(
     if spec.feedthrough is True:
         structure = structure.with_feedthrough(range(model_set.feedthrough_count))
     delayed = np.flatnonzero(is_unknown & (delays > 0)).tolist()
-    return with_process_noise(structure.with_delays(delays, delayed), INITIAL_PROCESS_NOISE)
+    return with_process_noise(structure.with_delays(delays, delayed), LARGE_PROCESS_NOISE_IN_SCALES)
 
 
 def sensor_noise(deviations: Array) -> tuple[Disturbance, ...]:
@@ -375,8 +386,8 @@ def inheriting(first: Structure, best: Structure) -> Structure:
     sensors = [each for each in best.disturbances if not (each.is_load or each.may_be_model_error)]
     loads = [each for each in first.disturbances if each.is_load]
     p = first.p.copy()
-    p[first.model_set.feedthrough_columns] = best.p[best.model_set.feedthrough_columns]
-    return first.but(
+    p[first.model_set.feedthrough_indices] = best.p[best.model_set.feedthrough_indices]
+    return first.with_changes(
         p=p,
         feedthrough_entries=best.feedthrough_entries,
         disturbances=(*sensors, *loads),

@@ -24,11 +24,17 @@ from ..core.dynamics import NO_WIDTH, Dynamics, Support, support_of
 from ..core.tape import TapedFunction
 from ..core.tolerances import NUMERICAL_FLOOR, ROUNDING_ERROR
 from .disturbances import Disturbance, Offset, ProcessNoise
-from .prior import LawPrior, Rules, TermPrior, degree
+from .prior import CoefficientRules, LawPrior, TermPrior, degree
 from .record import MAX_SEARCH_SAMPLES, Record
 
-INITIAL_PROCESS_NOISE = 0.3
-"""The process noise before anything is known of f. A fair guess gets a tenth of it, and a good one less."""
+LARGE_PROCESS_NOISE_IN_SCALES = 0.3
+"""The process noise before anything is known of f. With it, the filter follows the data."""
+
+GUIDING_PROCESS_NOISE_IN_SCALES = 0.03
+"""The process noise that keeps a fair guess at f near the data, until it has been fitted."""
+
+SMALL_PROCESS_NOISE_IN_SCALES = 0.003
+"""The process noise for a good guess at f, which more noise would only hide."""
 
 # A dead time that is this much beyond a whole number of steps makes an output show the next earlier sample.
 _DELAY_MARGIN_IN_STEPS = 1e-4
@@ -69,11 +75,13 @@ class ModelSet:
     is_default: bool = False  # whether the library is the default one
     is_grey_box: bool = False  # whether the user wrote the equations, so that they need no active term
     numbers_read_off: int = 0  # taken from the data without a fit, such as a centre; each costs as a term
-    start_prior: tuple[Array, Array] | None = None  # the mean and standard deviation of an initial state
+    initial_state_prior: tuple[Array, Array] | None = (
+        None  # the mean and standard deviation of an initial state
+    )
     feedthrough_count: int = 0  # the entries of D in y = x + D u: the last parameters before the dead times
     # For the last stage of a cascade, the input behind it.
     stands_for: Mapping[sympy.Symbol, sympy.Symbol] = field(default_factory=dict)
-    rules: Rules | None = None  # what the user knows of the terms
+    rules: CoefficientRules | None = None  # what the user knows of the terms
 
     @property
     def is_possible(self) -> bool:
@@ -81,7 +89,7 @@ class ModelSet:
         return self.rules is None or self.rules.is_possible
 
     @property
-    def feedthrough_columns(self) -> Indices:
+    def feedthrough_indices(self) -> Indices:
         """The positions in p of the entries of the feedthrough matrix D, row by row."""
         end = self.dynamics.coefficient_count + len(self.parameters) - len(self.dynamics.delay_columns)
         return np.arange(end - self.feedthrough_count, end)
@@ -92,6 +100,10 @@ class ModelSet:
         states = self.points[:, : len(self.dynamics.states)]
         half_range, size = np.ptp(states, axis=0) / 2, np.abs(states).max(axis=0)
         return np.where(half_range > 1e-12 * size, half_range, np.where(size > 0, size, 1.0))
+
+    @property
+    def state_count(self) -> int:
+        return len(self.dynamics.states)
 
     @property
     def order(self) -> int:
@@ -172,19 +184,19 @@ class ModelSet:
         acts = self._is_in_known_part | self.parameters_in_terms[:, terms].any(axis=1)
         return self.dynamics.coefficient_count + np.flatnonzero(acts)
 
-    def natural_sizes(self, p: Array) -> Array:
+    def natural_magnitudes(self, p: Array) -> Array:
         """Return a unit for each entry of p, in which all entries are comparable.
 
         For a coefficient it is the size at which its term alone would give the observed rates. For a
         parameter it is dθ/dφ.
         """
-        return np.append(self._term_sizes(p)[0], self.parameter_sizes(p))
+        return np.append(self._term_sizes(p)[0], self.parameter_magnitudes(p))
 
     def strengths(self, p: Array) -> Array:
         """Return how much each term, times its coefficient, varies over the data, over the observed rates."""
         return np.abs(p[: self.dynamics.coefficient_count]) * self._term_sizes(p)[1]
 
-    def parameter_sizes(self, p: Array) -> Array:
+    def parameter_magnitudes(self, p: Array) -> Array:
         """Return dθ/dφ for each parameter, where φ is the variable in which `Parameter` is estimated."""
         each = self._parameter_table
         return np.hypot(each["unit"], np.where(each["is_additive"], 0, self.dynamics.theta(p)))
@@ -195,27 +207,27 @@ class ModelSet:
             [self._bounds_with(active_terms), [self._parameter_table["low"], self._parameter_table["high"]]]
         )
 
-    def step_limits(self, p: Array, limits: Array) -> Array:
+    def update_limits(self, p: Array, limits: Array) -> Array:
         """Return how far each entry of p may go down and up in one step. No φ moves by more than one."""
         count = self.dynamics.coefficient_count
         moves = np.clip(self._phi(limits[:, count:]) - self._phi(p[count:]), -1, 1)
-        return np.hstack([limits[:, :count] - p[:count], moves * self.parameter_sizes(p)])
+        return np.hstack([limits[:, :count] - p[:count], moves * self.parameter_magnitudes(p)])
 
-    def moved(self, p: Array, step: Array) -> Array:
+    def updated(self, p: Array, step: Array) -> Array:
         """Return p after a step. The parameters move along φ, which to first order gives p + step too."""
         result, theta = p + step, self.dynamics.theta
         if theta(step).any():
-            phi = self._phi(theta(p)) + theta(step) / self.parameter_sizes(p)
+            phi = self._phi(theta(p)) + theta(step) / self.parameter_magnitudes(p)
             in_units = np.sinh(phi, out=phi, where=self._parameter_table["is_additive"] == 0)
             new_theta = self.within_bounds(self._parameter_table["unit"] * in_units)
             theta(result)[:] = np.where(theta(step) == 0, theta(p), new_theta)
         return result
 
-    def step_between(self, p: Array, other: Array) -> Array:
+    def update_between(self, p: Array, other: Array) -> Array:
         """Return the step with which `moved` takes p to `other`."""
         step, theta = other - p, self.dynamics.theta
         if theta(step).any():
-            theta(step)[:] = (self._phi(theta(other)) - self._phi(theta(p))) * self.parameter_sizes(p)
+            theta(step)[:] = (self._phi(theta(other)) - self._phi(theta(p))) * self.parameter_magnitudes(p)
         return step
 
     def within_bounds(self, theta: Array) -> Array:
@@ -260,7 +272,7 @@ class ModelSet:
         used = sympy.Tuple(*self.dynamics.known, *self.dynamics.outputs).free_symbols
         found = np.array([symbol in used for symbol in self.dynamics.parameters], dtype=bool)
         # Each structure says for itself which entries of D it has.
-        found[self.feedthrough_columns - self.dynamics.coefficient_count] = False
+        found[self.feedthrough_indices - self.dynamics.coefficient_count] = False
         return found
 
     @cached_property
@@ -283,15 +295,15 @@ class Structure:
     record: Record
     active_terms: Support
     p: Array
-    starts: Array  # (segments, states): the initial state of each segment of the record
+    initial_states: Array  # (segments, states): the initial state of each segment of the record
     disturbances: tuple[Disturbance, ...]
     hold: str = ""  # how the inputs behave between samples
-    delayed: tuple[int, ...] = ()  # the inputs whose dead times are fitted
+    delayed_inputs: tuple[int, ...] = ()  # the inputs whose dead times are fitted
     outliers: tuple[int, ...] = ()  # the values that are left out, as flat positions in the record's y
     attempt: int = 0  # tells apart the first guesses at one structure, which may end in different optima
     feedthrough_entries: tuple[int, ...] = ()  # the entries of D that are fitted, counted row by row
 
-    def but(self, **changes: Any) -> "Structure":
+    def with_changes(self, **changes: Any) -> "Structure":
         """Return a copy with these fields changed."""
         return replace(self, **changes)
 
@@ -320,7 +332,7 @@ class Structure:
     @cached_property
     def is_used(self) -> Mask:
         """`(samples, signals)`: the values that the likelihood counts."""
-        return (self.record.count > 0) & ~self.is_outlier
+        return (self.record.reading_counts > 0) & ~self.is_outlier
 
     @property
     def white_variances(self) -> Array:
@@ -332,14 +344,14 @@ class Structure:
         return total
 
     @cached_property
-    def columns(self) -> Indices:
+    def estimated_indices(self) -> Indices:
         """The positions in p that are estimated: the active terms, and then the parameters."""
-        return self.columns_with(self.active_terms)
+        return self.estimated_indices_with(self.active_terms)
 
-    def columns_with(self, active_terms: Support | Indices) -> Indices:
+    def estimated_indices_with(self, active_terms: Support | Indices) -> Indices:
         """Return what `columns` would be with these active terms."""
-        feedthrough_entries = self.model_set.feedthrough_columns[list(self.feedthrough_entries)]
-        delays = self.dynamics.delay_columns[list(self.delayed)]
+        feedthrough_entries = self.model_set.feedthrough_indices[list(self.feedthrough_entries)]
+        delays = self.dynamics.delay_columns[list(self.delayed_inputs)]
         return np.concatenate(
             [
                 np.array(active_terms, dtype=np.intp),
@@ -361,7 +373,7 @@ class Structure:
         fed_through = self.dynamics.fed_through
         if self.model_set.feedthrough_count:
             fed_through = tuple(entry % len(self.dynamics.inputs) for entry in self.feedthrough_entries)
-        for j in set(fed_through) & set(self.delayed):
+        for j in set(fed_through) & set(self.delayed_inputs):
             step = self.inputs.step
             whole_steps = np.ceil(self.delays[j] / step - _DELAY_MARGIN_IN_STEPS / 2)
             if whole_steps:
@@ -373,7 +385,7 @@ class Structure:
     def within_limits(self, p: Array) -> Array:
         """Return p with its estimated entries clipped to their bounds."""
         inside = p.copy()
-        inside[self.columns] = np.clip(p, *self.limits(self.active_terms))[self.columns]
+        inside[self.estimated_indices] = np.clip(p, *self.limits(self.active_terms))[self.estimated_indices]
         return inside
 
     @property
@@ -393,7 +405,7 @@ class Structure:
         A dead time has many local optima, so its value counts too, to the nearest radian of the motion.
         """
         delays = tuple(np.round(self.delays * self.record.frequency).tolist())
-        timing = (self.hold, self.delayed, delays, self.feedthrough_entries)
+        timing = (self.hold, self.delayed_inputs, delays, self.feedthrough_entries)
         return self.model_set, self.record, self.active_terms, self.kinds, timing, self.outliers, self.attempt
 
     @property
@@ -426,7 +438,7 @@ class Structure:
         """Drop each term that a user's bound holds at zero."""
         if self.model_set.rules is None:
             return self
-        is_zero = np.abs(self.p) < ROUNDING_ERROR * self.model_set.natural_sizes(self.p)
+        is_zero = np.abs(self.p) < ROUNDING_ERROR * self.model_set.natural_magnitudes(self.p)
         is_bounded = (self.model_set.rules.limits(self.active_terms) == 0).any(axis=0)
         return self._with_only(tuple(k for k in self.active_terms if not (is_zero[k] and is_bounded[k])))
 
@@ -434,13 +446,13 @@ class Structure:
         """Add the terms that the user's knowledge calls for, and clip all numbers to their bounds."""
         if self.model_set.rules is None:
             return self
-        complete = self.but(active_terms=self.model_set.rules.completed(self.active_terms))
-        return complete.but(p=complete.within_limits(self.p))
+        complete = self.with_changes(active_terms=self.model_set.rules.completed(self.active_terms))
+        return complete.with_changes(p=complete.within_limits(self.p))
 
     @property
     def obeys_rules(self) -> bool:
         """Whether `obeying_rules` would change nothing, up to a solver's tolerance."""
-        other, sizes = self.obeying_rules(), self.model_set.natural_sizes(self.p)
+        other, sizes = self.obeying_rules(), self.model_set.natural_magnitudes(self.p)
         has_same_terms = other.active_terms == self.active_terms
         return has_same_terms and np.allclose(other.p / sizes, self.p / sizes, atol=NUMERICAL_FLOOR)
 
@@ -452,7 +464,7 @@ class Structure:
             return self
         p = self.p.copy()
         p[dropped] = 0.0
-        return self.but(active_terms=active_terms, p=p)
+        return self.with_changes(active_terms=active_terms, p=p)
 
     def on_beginnings(self) -> "Structure":
         """Return the structure on the beginnings of the runs, if the record is too long for a search."""
@@ -461,19 +473,23 @@ class Structure:
         rows = self.record.opening_rows(MAX_SEARCH_SAMPLES)
         segments = np.unique(np.cumsum(self.record.starts_segment)[rows] - 1)
         outliers = tuple(np.flatnonzero(self.is_outlier[rows]).tolist())
-        return self.but(record=self.record.only(rows), starts=self.starts[segments], outliers=outliers)
+        return self.with_changes(
+            record=self.record.restricted_to(rows),
+            initial_states=self.initial_states[segments],
+            outliers=outliers,
+        )
 
     def with_feedthrough(self, feedthrough_entries: Iterable[int]) -> "Structure":
         """Return the structure with these entries of D fitted, and the others at zero."""
         entries, p = tuple(sorted(feedthrough_entries)), self.p.copy()
-        p[np.delete(self.model_set.feedthrough_columns, list(entries))] = 0.0
-        return self.but(p=p, feedthrough_entries=entries)
+        p[np.delete(self.model_set.feedthrough_indices, list(entries))] = 0.0
+        return self.with_changes(p=p, feedthrough_entries=entries)
 
     def with_delays(self, delays: Array, delayed: Iterable[int]) -> "Structure":
         """Return the structure with these dead times, of which those of the `delayed` inputs are fitted."""
         p = self.p.copy()
         p[self.dynamics.delay_columns] = delays
-        return self.but(p=p, delayed=tuple(sorted(delayed)))
+        return self.with_changes(p=p, delayed_inputs=tuple(sorted(delayed)))
 
 
 def with_process_noise(structure: Structure, size: float) -> Structure:
@@ -487,4 +503,4 @@ def with_process_noise(structure: Structure, size: float) -> Structure:
         ProcessNoise(i, (size * model_set.scale[i]) ** 2 * model_set.frequency)
         for i in model_set.disturbed_states
     ]
-    return structure.but(disturbances=(*kept, *noise))
+    return structure.with_changes(disturbances=(*kept, *noise))

@@ -53,7 +53,9 @@ def linear_guesses(
         return []
     # The first poles are real, and spread around the record's frequency, in radians per unit of time.
     trial_poles = -record.frequency * np.geomspace(0.3, 3, poles + 2)[1:-1].astype(complex)
-    current = LinearGuess([trial_poles] * record.signals, np.nan_to_num(delays), np.inf, feedthrough_entries)
+    current = LinearGuess(
+        [trial_poles] * record.signal_count, np.nan_to_num(delays), np.inf, feedthrough_entries
+    )
     undelayed = best = fit.relocated(current)
     # Dead times and poles are fitted in turn, twice. The poles that suit no dead time may be meaningless, so
     # the first scan begins with the trial poles.
@@ -113,7 +115,9 @@ class _VectorFit:
                 # Before the stretch, the input is taken to rest at its first value.
                 padded = np.vstack([np.zeros((longest, 1)), u[:, [j]] - u[0, j]])
                 at_rest = np.tile(-u[0, j] / poles, (len(padded) + 1, 1))
-                modes = _real_columns(filtered(padded, poles, stretch.step)[:, :, 0] + at_rest, poles)
+                modes = _real_columns(
+                    first_order_response(padded, poles, stretch.step)[:, :, 0] + at_rest, poles
+                )
                 if j in fed_through:
                     samples = stretch.input_samples(record, undelayed)[:, j] / np.abs(poles).max()
                     modes = np.column_stack([modes, np.pad(samples, (longest, 0), "edge")])
@@ -154,7 +158,7 @@ class _VectorFit:
         for stretch, u in zip(self.stretches, inputs, strict=True):
             own = (stretch.y[1:, signal] + stretch.y[:-1, signal]) / 2
             signals = np.column_stack([self._mean(signal) - own, u / self._largest_sizes(inputs)])
-            modes = fastest * filtered(signals, poles, stretch.step)
+            modes = fastest * first_order_response(signals, poles, stretch.step)
             filters.append(_real_columns(modes.mT, poles).reshape(len(stretch.t), -1))
             starts.append(_real_columns(stretch.free_response(poles), poles))
         y = np.concatenate([stretch.y[:, signal] for stretch in self.stretches]) - self._mean(signal)
@@ -236,7 +240,7 @@ def even_stretches(record: Record, min_samples: int = 3) -> list[Stretch]:
     return found
 
 
-def filtered(means: Array, poles: Array, step: float) -> Array:
+def first_order_response(means: Array, poles: Array, step: float) -> Array:
     """Solve z' = pole × z + signal from z = 0, for each pole and signal, as `(times, poles, signals)`.
 
     `means` `(intervals, signals)` are the signals' values, held over each interval of length `step`.

@@ -18,7 +18,7 @@ from ..core.data import Data
 from ..core.dynamics import NO_PARAMETERS, Dynamics, count_terms
 from ..core.names import short_names
 from ..core.simulation import simulate, simulate_driven, within_domain
-from ..fitting.preprocessing import without_outliers
+from ..fitting.preprocessing import data_without_outliers
 from ..fitting.record import Record
 from ..fitting.reporting import diagnostics, findings, uncertainty
 from ..fitting.reporting.alternatives import FittedAlternative, pending_alternatives, rivals, worth_showing
@@ -79,7 +79,7 @@ def make_model(
     # With a target, the region's own point is only one within that.
     equilibrium = end.equilibrium if region is None or record.is_driven else np.array(region.equilibrium)
     data = _fitted_part(whole, fit.whole.record, record)
-    data = without_outliers(data, record, fit.structure.is_outlier)
+    data = data_without_outliers(data, record, fit.structure.is_outlier)
     starts = tuple(_starts(data, chosen))
     simulation = _free_simulation(data, chosen, starts)
 

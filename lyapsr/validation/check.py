@@ -23,10 +23,10 @@ from ..core.library import polynomial
 from ..core.names import percentage
 from ..errors import InputError
 from ..fitting.disturbances import descriptions
-from ..fitting.preprocessing import make_record, without_outliers
+from ..fitting.preprocessing import data_without_outliers, make_record
 from ..fitting.record import Record
 from ..fitting.selection import shortlist
-from ..fitting.specification import Specification, Task
+from ..fitting.specification import SearchTask, Specification
 from ..report import Report
 from .confidence import Family, exact_family, fitted_family
 from .prediction import SimulatedRun, Subject, matched, predict_runs, simulate_runs, simulation_errors
@@ -128,7 +128,7 @@ def validate(model: Subject, data: Data, samples: int | None) -> Validation:
         # The tests share the rate of false alarms equally (Bonferroni's rule).
         failed = [each for each in outcomes if each.p_value < FALSE_ALARM_RATE / len(outcomes)]
         findings = [_finding(outcome, data.names) for outcome in failed]
-        if (cleaned := without_outliers(data, record, found.structure.is_outlier)) is not data:
+        if (cleaned := data_without_outliers(data, record, found.structure.is_outlier)) is not data:
             data = cleaned
             runs = _without_outliers(runs, data) if is_fitted else _simulate_record(model, data, samples)
     doubts = dict.fromkeys(doubt for run in runs for doubt in run.doubts)
@@ -231,7 +231,7 @@ def _notes(found: Residuals | None, data: Data, *, is_fitted: bool) -> Iterator[
         states = [state.name for state in structure.dynamics.states]
         kinds = "; ".join(["white noise", *descriptions(structure.disturbances, states, data)])
         yield f"No fitted noise is known for the model, so it was estimated from this record: {kinds}."
-    if outliers := structure.record.spikes + len(structure.outliers):
+    if outliers := structure.record.spike_count + len(structure.outliers):
         yield f"Values left out as outliers: {outliers}."
 
 
@@ -244,7 +244,9 @@ def _best_linear_model(like: Subject, data: Data) -> Subject | None:
     inputs = like._dynamics.inputs
     delays = np.full(len(inputs), np.nan)
     spec = Specification(data.names, len(data.names), library=polynomial(1), inputs=inputs, delays=delays)
-    found = shortlist(Task(make_record(data), spec, Budget(_LINEAR_FIT_SECONDS)), prefer_one_state=False)
+    found = shortlist(
+        SearchTask(make_record(data), spec, Budget(_LINEAR_FIT_SECONDS)), prefer_one_state=False
+    )
     if found is None:
         return None
     fit = found.best

@@ -17,9 +17,9 @@ chance does, under feedback too. The initial states, and the model's numbers und
 every regression, so that their errors are not held against the model.
 
 The errors are the Kalman filter's innovations, whitened by dividing each by its standard deviation.
-`innovations.table` holds their negatives, and then the derivatives of those by the initial state and by the
-model's numbers. The covariance of those numbers is `family.root @ family.root.T`. A segment is a stretch of a
-run that has an initial state of its own. The 1e-300 in some divisors only avoids 0/0.
+`innovations.whitened` holds their negatives, and then the derivatives of those by the initial state and by
+the model's numbers. The covariance of those numbers is `family.root @ family.root.T`. A segment is a stretch
+of a run that has an initial state of its own. The 1e-300 in some divisors only avoids 0/0.
 """
 
 import itertools
@@ -38,16 +38,16 @@ from ..core.dynamics import Dynamics
 from ..core.exact_numbers import decimal
 from ..core.expressions import to_text
 from ..fitting.disturbances import Disturbance, UnknownInput
-from ..fitting.estimation import estimate, with_better_starts
+from ..fitting.estimation import estimate, with_better_initial_states
 from ..fitting.initial_state import state_guesses
-from ..fitting.likelihood import Diverged, Innovations, Linearisation, Regression
+from ..fitting.likelihood import Diverged, FilterPass, Innovations, Regression
 from ..fitting.moves.noise import add_loud_hum, change_disturbances, change_outliers, try_offsets
 from ..fitting.record import VISIBLE_SHARE, Record
 from ..fitting.reporting.uncertainty import disturbances_of
 from ..fitting.score import Candidate, likelihood_weight
 from ..fitting.search import Search
 from ..fitting.selection import SENSITIVITY_ERROR
-from ..fitting.specification import Specification, Task, empty_model_set, sensor_noise, unknown_inputs
+from ..fitting.specification import SearchTask, Specification, empty_model_set, sensor_noise, unknown_inputs
 from ..fitting.structure import ModelSet, Parameter, Structure
 from ..report import NoiseModel
 from .confidence import Family
@@ -69,7 +69,7 @@ class Residuals:
 
     family: Family  # the model's equations, with the covariance of their numbers
     structure: Structure  # the same, with the numbers and the disturbances that suit this record
-    linear: Linearisation  # the filter's pass, which has the errors
+    linear: FilterPass  # the filter's pass, which has the errors
     noise: NoiseModel | None  # that of the fit, where it is known
 
     @cached_property
@@ -123,7 +123,7 @@ def residuals(
         return None
     structure = _with_numbers_free(best.structure, family) if len(family.columns) else best.structure
     try:
-        return Residuals(family, structure, Linearisation(structure, family.columns), noise)
+        return Residuals(family, structure, FilterPass(structure, family.columns), noise)
     except Diverged:
         return None
 
@@ -157,15 +157,15 @@ def _fit_to_record(
     model_set = _model_set(dynamics, delays, empty_model_set(dynamics, record, states, None))
     disturbances = (*_first_disturbances(noise, record), *unknown_inputs(model_set, record, delays))
     starts = states[record.starts_segment]
-    structure = with_better_starts(
+    structure = with_better_initial_states(
         Structure(model_set, record, (), delays, starts, disturbances, record.holds[0])
     )
 
-    task = Task(record, Specification((), record.signals), Budget())
+    task = SearchTask(record, Specification((), record.signal_count), Budget())
     # One record hardly tells the kinds of noise with a memory apart, and a wrong choice among them is no
     # fault of the equations. So they are chosen again. Their size is still tested against the fitted one.
     if noise is None or structure.may_have_model_error:
-        structure = structure.but(disturbances=_chosen_disturbances(structure, task))
+        structure = structure.with_changes(disturbances=_chosen_disturbances(structure, task))
     first = estimate(structure, task.budget)
     return None if first is None else Search(task, [change_outliers]).improve(first)
 
@@ -181,7 +181,7 @@ def _first_disturbances(noise: NoiseModel | None, record: Record) -> tuple[Distu
     )
 
 
-def _chosen_disturbances(structure: Structure, task: Task) -> tuple[Disturbance, ...]:
+def _chosen_disturbances(structure: Structure, task: SearchTask) -> tuple[Disturbance, ...]:
     """Search for the disturbances as `fit` does. In a long record, only its runs' beginnings are used."""
     structure = structure.on_beginnings()
     search = Search(task, [add_loud_hum, change_disturbances, change_outliers])
@@ -195,7 +195,7 @@ def _with_numbers_free(structure: Structure, family: Family) -> Structure:
     model_set = _model_set(family.dynamics, family.p, structure.model_set)
     first_delay = len(family.p) - len(family.dynamics.inputs)
     delayed = tuple((family.columns[family.columns >= first_delay] - first_delay).tolist())
-    free = structure.but(model_set=model_set, p=family.p, delayed=delayed)
+    free = structure.with_changes(model_set=model_set, p=family.p, delayed_inputs=delayed)
     fit = estimate(free, Budget(), step=partial(_step_under_prior, family))
     return free if fit is None else fit.structure
 
@@ -237,7 +237,7 @@ class TrialTerms:
         terms = tuple(sympy.Mul(*(centred[k] for k in factors)) for factors in self._factors)
         dynamics = replace(own.dynamics, terms=terms, learned=disturbed_states)
         p = np.pad(own.p, (dynamics.coefficient_count, 0))
-        self.structure = own.but(model_set=replace(own.model_set, dynamics=dynamics), p=p)
+        self.structure = own.with_changes(model_set=replace(own.model_set, dynamics=dynamics), p=p)
         degrees = np.array([len(factors) for factors in self._factors])[dynamics.term_of]
         self.linear: Indices = np.flatnonzero(degrees <= 1)
         self.nonlinear: Indices = np.flatnonzero(degrees > 1)
@@ -245,7 +245,7 @@ class TrialTerms:
     def slopes(self) -> Array:
         """Return `(samples, signals, terms)`: the whitened predictions' derivatives. May raise `Diverged`."""
         count = self.structure.dynamics.coefficient_count
-        return Linearisation(self.structure, np.arange(count)).innovations.table[:, :, -count:]
+        return FilterPass(self.structure, np.arange(count)).innovations.whitened[:, :, -count:]
 
     def name(self, index: int) -> str:
         """Describe one trial term for the user, as in: x**3 in v'."""
@@ -259,7 +259,7 @@ class TrialTerms:
         if (without := self._with_linear_terms) is None:
             return 0.0
         active_terms = tuple(sorted([*without.structure.active_terms, index]))
-        longer = estimate(without.structure.but(active_terms=active_terms), Budget(), is_final=True)
+        longer = estimate(without.structure.with_changes(active_terms=active_terms), Budget(), is_final=True)
         return 0.0 if longer is None else max(without.misfit - longer.misfit, 0.0)
 
     @cached_property
@@ -268,7 +268,9 @@ class TrialTerms:
 
         Those have made up for the missing term, so they must be able to move back.
         """
-        return estimate(self.structure.but(active_terms=tuple(self.linear.tolist())), Budget(), is_final=True)
+        return estimate(
+            self.structure.with_changes(active_terms=tuple(self.linear.tolist())), Budget(), is_final=True
+        )
 
 
 FALSE_ALARM_RATE = 0.01
@@ -313,7 +315,7 @@ class _Regressions:
 
     def __init__(self, found: Residuals, innovations: Innovations) -> None:
         self.record, self.used = found.structure.record, found.is_judged
-        table, states = innovations.table * self.used[:, :, None], found.structure.starts.shape[1]
+        table, states = innovations.whitened * self.used[:, :, None], found.structure.initial_states.shape[1]
         self._start_bases = [
             _basis(table[rows, :, 1 : 1 + states].reshape(-1, states)) for rows in self.record.segments
         ]
@@ -329,7 +331,7 @@ class _Regressions:
         self.squares = (self.errors**2).sum(axis=0) + added
         self._total_squares = float(self._target @ self._target + added.sum())
         starts = sum(basis.shape[1] for basis in self._start_bases)
-        self.freedom = np.maximum(self.used.sum(axis=0) - starts / self.record.signals, 1.0)
+        self.freedom = np.maximum(self.used.sum(axis=0) - starts / self.record.signal_count, 1.0)
 
     def test(
         self, kind: str, columns: Array, signal: int | None = None, cause: str = ""
@@ -339,7 +341,7 @@ class _Regressions:
         `columns` are `(samples, signals, count)`, or `(samples, count)` if they are for one `signal`.
         """
         if signal is not None:
-            columns = columns[:, None] * np.eye(self.record.signals)[signal, :, None]
+            columns = columns[:, None] * np.eye(self.record.signal_count)[signal, :, None]
         basis = _basis(self._remainder(columns), is_scaled=True)
         # A long record counts for no more samples than it does in the fit.
         spare = likelihood_weight(self.record) * self.freedom.sum() - basis.shape[1]
@@ -408,9 +410,9 @@ def _variance_tests(found: Residuals) -> Iterator[Outcome]:
     if found.noise is None:
         return
     record = found.structure.record
-    innovations = found.linear.under(found.expected_disturbances)
-    if not np.isfinite(innovations.misfit) or not np.isfinite(innovations.table).all():
-        yield from (Outcome("size", 0.0, np.inf, signal) for signal in range(record.signals))
+    innovations = found.linear.innovations_under(found.expected_disturbances)
+    if not np.isfinite(innovations.misfit) or not np.isfinite(innovations.whitened).all():
+        yield from (Outcome("size", 0.0, np.inf, signal) for signal in range(record.signal_count))
         return
     regressions = _Regressions(found, innovations)
     ratios, max_freedom = regressions.squares / regressions.freedom, record.max_effective_samples

@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 import lyapsr
 from lyapsr import InputError, LyapSRWarning
 from lyapsr.core.data import as_driven_data
-from lyapsr.fitting.feedback import Cause, causes
+from lyapsr.fitting.experiment import FeedthroughCause, feedthrough_causes
 from lyapsr.fitting.preprocessing import make_record
 from lyapsr.systems import System
 
@@ -110,7 +110,7 @@ def test_a_controller_is_not_taken_for_feedthrough():
 )
 def test_no_loop_passes_for_a_plant(setpoint, dither):
     y, u = closed_loop(setpoint, dither)
-    assert causes(make_record(as_driven_data(y, 1.0, u))) != (Cause.PLANT,)
+    assert feedthrough_causes(make_record(as_driven_data(y, 1.0, u))) != (FeedthroughCause.PLANT,)
 
 
 @pytest.mark.usefixtures("without_proof", "without_advice")

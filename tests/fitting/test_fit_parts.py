@@ -12,7 +12,7 @@ from lyapsr.core.dynamics import Dynamics
 from lyapsr.core.library import as_library
 from lyapsr.core.simulation import simulate
 from lyapsr.fitting.disturbances import ColouredNoise, Drift, Hum, Offset, ProcessNoise, SensorNoise
-from lyapsr.fitting.likelihood import Linearisation, SubsetCriterion, best_subsets
+from lyapsr.fitting.likelihood import FilterPass, SubsetCriterion, best_subsets
 from lyapsr.fitting.preprocessing import bin_run, make_record
 from lyapsr.fitting.specification import empty_model_set
 from lyapsr.fitting.structure import Structure
@@ -36,15 +36,15 @@ def test_sensitivities_agree_with_differences(friction):
     terms, c = ["x2", "sin(x1)", "sign(x2)"], np.array([1, 0, 0, -0.2, -1, friction])
     structure = structure_of(generate(PENDULUM, t=TIMES), terms, c, sensors)
     columns = np.array([0, 1, 3, 4, 5])
-    innovations = Linearisation(structure, columns).innovations
-    derivatives = innovations.table[:, :, 1:] * np.sqrt(innovations.variances)[:, :, None]
+    innovations = FilterPass(structure, columns).innovations
+    derivatives = innovations.whitened[:, :, 1:] * np.sqrt(innovations.variances)[:, :, None]
 
     def run(change):
         moved = c.copy()
         moved[columns] += change[2:]
-        return simulate(structure.dynamics, structure.starts[0] + change[:2], TIMES, moved, tolerance=1e-12)[
-            0
-        ]
+        return simulate(
+            structure.dynamics, structure.initial_states[0] + change[:2], TIMES, moved, tolerance=1e-12
+        )[0]
 
     # Friction may only grow, so these differences go to one side. They are of second order.
     steps = 1e-4 * np.eye(7)
@@ -82,7 +82,7 @@ def test_the_filter_gives_the_gaussian_likelihood_of_all_disturbances():
     mean = np.array([expm(A * time) @ y[0] for time in t])
     density = multivariate_normal(mean.ravel(), covariance.reshape(y.size, y.size))
 
-    misfit = Linearisation(structure, structure.columns).innovations.misfit
+    misfit = FilterPass(structure, structure.estimated_indices).innovations.misfit
     assert misfit + y.size * np.log(2 * np.pi) == pytest.approx(-2 * density.logpdf(y.ravel()), abs=0.01)
 
 

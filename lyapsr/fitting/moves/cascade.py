@@ -8,8 +8,8 @@ regressor of the signals' integrated equations, so only the poles and the dead t
 (variable projection, after G. Golub and V. Pereyra).
 
 The record's `frequency` is in radians per unit of time. A frame is the equations before they have a library.
-A `Stretch` is a part of the record, resampled to even times, and `filtered` solves x' = pole × x + feed on
-it.
+A `Stretch` is a part of the record, resampled to even times, and `first_order_response` solves x' = pole × x
++ feed on it.
 """
 
 import itertools
@@ -32,7 +32,7 @@ from ..prior import degree
 from ..record import Record
 from ..score import Candidate
 from ..specification import (
-    Task,
+    SearchTask,
     empty_model_set,
     first_structure,
     inheriting,
@@ -40,7 +40,7 @@ from ..specification import (
     with_sensor_limits,
 )
 from ..structure import ModelSet, Parameter, Structure
-from ..vector_fitting import MAX_GUESS_SAMPLES, Stretch, even_stretches, filtered
+from ..vector_fitting import MAX_GUESS_SAMPLES, Stretch, even_stretches, first_order_response
 from .terms import change_terms, first_centre
 
 # A stage's parameter moves by factors down to this share of its guess, and can reach zero below that.
@@ -88,7 +88,7 @@ class Cascade:
         """
         states, feed = list[Array](), u - u[0]
         for pole in self.poles:
-            x = filtered(feed[:, None], np.array([pole]), step)[:, 0, 0]
+            x = first_order_response(feed[:, None], np.array([pole]), step)[:, 0, 0]
             # With this gain, the stage's state is the imaginary part of gain × x.
             gain = abs(pole) ** 2 / pole.imag if pole.imag else -1j * pole.real
             z = (gain * x).imag
@@ -110,7 +110,7 @@ class Cascade:
         return found
 
 
-def add_cascade(best: Candidate, task: Task) -> Iterator[Structure]:
+def add_cascade(best: Candidate, task: SearchTask) -> Iterator[Structure]:
     """Propose a cascade for a driven plant that the best model describes poorly or clumsily.
 
     The poles are guessed from the record, and where the best model has two lags, also from those.
@@ -133,7 +133,7 @@ def _may_be_a_cascade(best: Candidate) -> bool:
     """True if a cascade could be shorter or more exact than this model."""
     structure = best.structure
     has_hidden_states = structure.model_set.order > 1
-    if has_hidden_states and structure.record.signals > 1:
+    if has_hidden_states and structure.record.signal_count > 1:
         # One shared stage may replace a derivative of each signal.
         return True
     # A linear plant is described just as well by its derivatives.
@@ -158,18 +158,18 @@ def _cascade_from_poles(best: Candidate) -> Cascade | None:
     return Cascade(0, (-float(np.abs(poles).mean()),), structure.delays)
 
 
-def _cascade_structures(cascade: Cascade, best: Structure, task: Task) -> Iterator[Structure]:
+def _cascade_structures(cascade: Cascade, best: Structure, task: SearchTask) -> Iterator[Structure]:
     """Yield starting points for a model with this cascade. They keep what `best` knows of the sensors."""
     record, spec = best.record, task.spec
     states = np.hstack([record.smooth, cascade.states(record)])
-    equations = _CascadeEquations(with_sensor_limits(spec.frame(1), record), cascade, states)
+    equations = _CascadeEquations(with_sensor_limits(spec.bare_dynamics(1), record), cascade, states)
     equilibrium = None if spec.equilibrium is None else equations.at_rest(spec.equilibrium, record.u_mean)
     empty = empty_model_set(equations.frame, record, states, equilibrium)
     model_set = with_library(empty, record, spec, first_centre(empty, record), connect=equations.connected)
     first = first_structure(model_set, record, spec, states[record.starts_segment], cascade.delays)
     # The guess at the stages is good, and noise on them would only hide it.
-    on_signals = tuple(each for each in first.disturbances if each.target < record.signals)
-    first = inheriting(first.but(disturbances=on_signals), best)
+    on_signals = tuple(each for each in first.disturbances if each.target < record.signal_count)
+    first = inheriting(first.with_changes(disturbances=on_signals), best)
     # The signals may depend on the last stage only through a nonlinear term. A linear fit would then lose the
     # stages' poles, so one start has its terms chosen before any fit.
     if (guess := evaluate_structure(first)) is not None:
@@ -289,7 +289,7 @@ def likely_cascade(record: Record, delays: Array, given_delays: Array, budget: B
     `delays` are a guess at the dead times. Those that are NaN in `given_delays` may change.
     """
     excerpt = record.excerpt(MAX_GUESS_SAMPLES)
-    if record.signals + len(delays) > _MAX_VARIABLES or not (stretches := even_stretches(excerpt)):
+    if record.signal_count + len(delays) > _MAX_VARIABLES or not (stretches := even_stretches(excerpt)):
         return None
     fit, found = _EquationError(excerpt, stretches, np.isnan(given_delays)), []
     for source in range(len(delays)):
@@ -301,7 +301,7 @@ def likely_cascade(record: Record, delays: Array, given_delays: Array, budget: B
     error, best = min(found, key=lambda each: each[0] / _ERROR_LEFT_BY_A_STATE ** each[1].size)
     # One signal of a linear plant cannot tell which stage comes first, and its derivatives serve as well.
     linear_error = np.linalg.norm(fit.residuals(best, is_linear=True))
-    is_linear = record.signals == 1 and error > _ERROR_LEFT_BY_A_STATE * linear_error
+    is_linear = record.signal_count == 1 and error > _ERROR_LEFT_BY_A_STATE * linear_error
     return best if best.poles and not is_linear else None
 
 

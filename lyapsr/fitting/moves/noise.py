@@ -1,6 +1,6 @@
 """The moves among the disturbances and the outliers. The data choose them as they choose terms.
 
-A `Linearisation` is one pass of the Kalman filter. Its `under` gives the prediction errors for other
+A `FilterPass` is one pass of the Kalman filter. Its `innovations_under` gives the prediction errors for other
 disturbances without a new linearisation, which makes a forecast much cheaper than a fit.
 
 The move of where a free response begins and ends, after a wait, a hold or a push, and before braking.
@@ -34,12 +34,16 @@ from ..disturbances import (
     Skew,
 )
 from ..estimation import estimate, follows_record
-from ..likelihood import Diverged, Linearisation, Regression
-from ..record import MEDIAN_WINDOW_IN_SAMPLES, MIN_STRETCH_SAMPLES, RESOLUTION, Record
-from ..score import MAX_CONTENDERS, RIVAL_MARGIN, TYPICAL_TERM_COST, Candidate
-from ..settling import resting_level, settling, surely_free, waits_or_brakes
-from ..specification import Task
-from ..structure import INITIAL_PROCESS_NOISE, Structure, with_process_noise
+from ..experiment import resting_level, settling, surely_free_spans, waits_or_brakes
+from ..likelihood import Diverged, FilterPass, Regression
+from ..record import MEDIAN_WINDOW_IN_SAMPLES, MIN_STRETCH_SAMPLES, RESOLUTION_SHARE, Record
+from ..score import MAX_CONTENDERS, RIVAL_SCORE_GAP, TYPICAL_TERM_COST, Candidate
+from ..specification import SearchTask
+from ..structure import (
+    SMALL_PROCESS_NOISE_IN_SCALES,
+    Structure,
+    with_process_noise,
+)
 from .terms import Forecast
 
 # A new disturbance is forecast at a trial size, and will gain more once it is fitted. So the forecast only
@@ -55,14 +59,14 @@ _MIXTURE_ITERATIONS = 15
 _Disturbances = tuple[Disturbance, ...]
 
 
-def change_disturbances(best: Candidate, task: Task) -> Iterator[Structure]:
+def change_disturbances(best: Candidate, task: SearchTask) -> Iterator[Structure]:
     """Propose to drop a disturbance, to add one, or to put one in place of the stochastic ones.
 
     Each option is forecast on the linearised model, and the most promising ones are proposed.
     """
     structure, present = best.structure, best.structure.disturbances
     try:
-        linear = Linearisation(structure, structure.columns)
+        linear = FilterPass(structure, structure.estimated_indices)
     except Diverged:
         return
     options = list(_dropping_one(linear))
@@ -72,7 +76,7 @@ def change_disturbances(best: Candidate, task: Task) -> Iterator[Structure]:
     bases = [(present, best.errors)]
     if plain != present:
         rescaled = _forecast(linear, plain).structure.disturbances
-        bases.append((rescaled, linear.under(rescaled, derivatives=False).errors))
+        bases.append((rescaled, linear.innovations_under(rescaled, derivatives=False).errors))
     for base, errors in bases:
         for guesses in _new_disturbances(structure, base, errors * structure.is_used):
             if task.budget.tell("Choosing disturbances"):
@@ -85,22 +89,22 @@ def change_disturbances(best: Candidate, task: Task) -> Iterator[Structure]:
         yield option.structure
 
 
-def _forecast(linear: Linearisation, disturbances: _Disturbances) -> Forecast:
+def _forecast(linear: FilterPass, disturbances: _Disturbances) -> Forecast:
     """Forecast these disturbances' misfit and cost, once the plant and their overall size have adapted."""
-    structure, innovations = linear.structure, linear.under(disturbances)
-    regression = Regression(structure, structure.columns, innovations)
+    structure, innovations = linear.structure, linear.innovations_under(disturbances)
+    regression = Regression(structure, structure.estimated_indices, innovations)
     # Multiplying all variances by this factor gives the whitened errors a mean square of 1.
-    factor = regression.unexplained / regression.values
-    misfit = np.log(factor * innovations.variances[innovations.is_used]).sum() + regression.values
+    factor = regression.unexplained / regression.value_count
+    misfit = np.log(factor * innovations.variances[innovations.is_used]).sum() + regression.value_count
     present_kinds, cost = structure.kinds, 0.0
     for each in disturbances:
         is_present = (type(each), each.target) in present_kinds
         cost += each.cost(structure.record) * (1 if is_present else _FORECAST_COST_SHARE)
     rescaled = tuple(each.scaled(factor) for each in disturbances)
-    return Forecast(float(misfit + cost), structure.but(disturbances=rescaled))
+    return Forecast(float(misfit + cost), structure.with_changes(disturbances=rescaled))
 
 
-def _dropping_one(linear: Linearisation) -> Iterator[Forecast]:
+def _dropping_one(linear: FilterPass) -> Iterator[Forecast]:
     """Forecast the structure without each disturbance, and with a load in place of each process noise."""
     structure, present = linear.structure, linear.structure.disturbances
     optional = [each for each in present if not isinstance(each, SensorNoise)]
@@ -108,7 +112,7 @@ def _dropping_one(linear: Linearisation) -> Iterator[Forecast]:
     for remainder in remainders:
         # A plainer model is worth a fit even if its forecast is a little worse.
         score, plainer = _forecast(linear, remainder)
-        yield Forecast(score - RIVAL_MARGIN, plainer)
+        yield Forecast(score - RIVAL_SCORE_GAP, plainer)
     for dropped, remainder in zip(optional, remainders, strict=True):
         if type(dropped) is ProcessNoise and (Load, dropped.target) not in structure.kinds:
             trials = [_forecast(linear, (*remainder, load)) for load in dropped.with_memory(structure.record)]
@@ -128,7 +132,7 @@ def _new_disturbances(
     taken = {(type(each), each.target) for each in base}
     for kind in KINDS:
         by_target = []
-        for target in model_set.disturbed_states if kind.is_load else range(record.signals):
+        for target in model_set.disturbed_states if kind.is_load else range(record.signal_count):
             own = errors_in_scales * model_set.scale[target] if kind.is_load else errors[:, target]
             if (kind, target) not in taken and own.any():
                 by_target.append(list(kind.guesses(target, PredictionErrors(own, delay), record)))
@@ -137,7 +141,7 @@ def _new_disturbances(
             yield list(zip(*by_target, strict=False))
 
 
-def add_loud_hum(best: Candidate, task: Task) -> Iterator[Structure]:
+def add_loud_hum(best: Candidate, task: SearchTask) -> Iterator[Structure]:
     """Propose a hum that makes up more than half of a signal's prediction errors.
 
     This move comes first, since terms that were chosen to mimic such a hum would be hard to undo.
@@ -156,10 +160,10 @@ def add_loud_hum(best: Candidate, task: Task) -> Iterator[Structure]:
             if explained > errors @ errors / 2:
                 hums.append(hum)
     if hums:
-        yield structure.but(disturbances=(*structure.disturbances, *hums))
+        yield structure.with_changes(disturbances=(*structure.disturbances, *hums))
 
 
-def try_offsets(best: Candidate, task: Task) -> Iterator[Structure]:
+def try_offsets(best: Candidate, task: SearchTask) -> Iterator[Structure]:
     """Propose an offset for each run, in place of the stochastic disturbances.
 
     An offset moves all of a run's states, which is further than `change_disturbances` can foresee.
@@ -172,7 +176,7 @@ def try_offsets(best: Candidate, task: Task) -> Iterator[Structure]:
         yield from with_fitted_offsets(structure, task)
 
 
-def with_fitted_offsets(structure: Structure, task: Task) -> Iterator[Structure]:
+def with_fitted_offsets(structure: Structure, task: SearchTask) -> Iterator[Structure]:
     """Yield the structure with offsets in place of its slow disturbances, if it can be fitted so."""
     kept = [
         each
@@ -181,22 +185,24 @@ def with_fitted_offsets(structure: Structure, task: Task) -> Iterator[Structure]
     ]
     sizes = _INITIAL_OFFSET_IN_SCALES * structure.record.y_scale
     offsets = [Offset(signal, size**2) for signal, size in enumerate(sizes.tolist())]
-    guided = with_process_noise(structure.but(disturbances=(*kept, *offsets)), INITIAL_PROCESS_NOISE / 100)
+    guided = with_process_noise(
+        structure.with_changes(disturbances=(*kept, *offsets)), SMALL_PROCESS_NOISE_IN_SCALES
+    )
     # Left free, the process noise would grow again before the offsets had taken over.
-    if (found := estimate(guided, task.budget, hold_disturbances=True)) is not None:
+    if (found := estimate(guided, task.budget, fix_disturbances=True)) is not None:
         yield found.structure
 
 
-def try_skew(best: Candidate, task: Task) -> Iterator[Structure]:
+def try_skew(best: Candidate, task: SearchTask) -> Iterator[Structure]:
     """Propose a shift in time between the signals. Linear terms can mimic it, so it is a last resort."""
     structure = best.structure
     record = structure.record
-    if record.signals > 1 and task.is_first_time(("skew", structure.model_set)):
-        skews = [Skew(signal, (record.step / 10) ** 2) for signal in range(1, record.signals)]
-        yield structure.but(disturbances=(*structure.disturbances, *skews))
+    if record.signal_count > 1 and task.is_first_time(("skew", structure.model_set)):
+        skews = [Skew(signal, (record.step / 10) ** 2) for signal in range(1, record.signal_count)]
+        yield structure.with_changes(disturbances=(*structure.disturbances, *skews))
 
 
-def change_outliers(best: Candidate, task: Task) -> Iterator[Structure]:
+def change_outliers(best: Candidate, task: SearchTask) -> Iterator[Structure]:
     """Propose to leave out the values whose prediction errors mark them as outliers, or to leave out none.
 
     An outlier stands apart from its neighbours, and is likelier to lie anywhere in the signal's range than to
@@ -205,8 +211,8 @@ def change_outliers(best: Candidate, task: Task) -> Iterator[Structure]:
     structure = best.structure
     record = structure.record
     is_outlier = np.zeros(record.y.shape, dtype=bool)
-    for signal in range(record.signals):
-        rows = np.flatnonzero((record.count[:, signal] > 0) & ~record.is_frozen[:, signal])
+    for signal in range(record.signal_count):
+        rows = np.flatnonzero((record.reading_counts[:, signal] > 0) & ~record.is_frozen[:, signal])
         deviations = np.sqrt(best.variances[rows, signal])
         errors = best.errors[rows, signal] * np.median(deviations) / deviations
         # A stretch of large errors is the model's fault, and no outlier.
@@ -216,9 +222,9 @@ def change_outliers(best: Candidate, task: Task) -> Iterator[Structure]:
         is_outlier[rows, signal] = stands_apart & _is_likelier_uniform(errors, np.ptp(record.y[:, signal]))
     outliers = tuple(np.flatnonzero(is_outlier).tolist())
     if outliers != structure.outliers:
-        yield structure.but(outliers=outliers)
+        yield structure.with_changes(outliers=outliers)
     if outliers and structure.outliers:
-        yield structure.but(outliers=())
+        yield structure.with_changes(outliers=())
 
 
 def _is_likelier_uniform(errors: Array, width: float) -> Mask:
@@ -250,12 +256,12 @@ _MAX_SQUARE_IN_VARIANCES = 12.0
 _MIN_ERROR_IN_SCALES = 1e-4
 
 
-def free_stretches(task: Task) -> list[Record]:
+def free_stretches(task: SearchTask) -> list[Record]:
     """Return the part of the record that is surely free, if any other seems not to be, and then the whole."""
     return task.cached("free stretches", lambda: [*_surely_free_part(task), task.record])
 
 
-def with_resting_level(task: Task) -> Task:
+def with_resting_level(task: SearchTask) -> SearchTask:
     """Take a level at which the runs wait, and to which they creep back, as the equilibrium.
 
     A monotone motion says little about where it ends, and the wait is about to be left out of the fit.
@@ -269,7 +275,7 @@ def with_resting_level(task: Task) -> Task:
     return replace(task, spec=replace(spec, equilibrium=level))
 
 
-def takes_a_push_for_noise(candidate: Candidate, task: Task) -> bool:
+def takes_a_push_for_noise(candidate: Candidate, task: SearchTask) -> bool:
     """True if it keeps all of a record that seems pushed or braked, and calls that a disturbance."""
     structure = candidate.structure
     if structure.record is not task.record or len(free_stretches(task)) == 1:
@@ -283,9 +289,9 @@ def takes_a_push_for_noise(candidate: Candidate, task: Task) -> bool:
     )
 
 
-def _surely_free_part(task: Task) -> Iterator[Record]:
+def _surely_free_part(task: SearchTask) -> Iterator[Record]:
     """Yield the record without its waits, pushes and braking, if it has any and what is left is a decay."""
-    if not task.spec.find_release or (spans := surely_free(task.record)) is None:
+    if not task.spec.find_release or (spans := surely_free_spans(task.record)) is None:
         return
     part = _cropped(task, spans)
     ending = settling(part)
@@ -295,7 +301,7 @@ def _surely_free_part(task: Task) -> Iterator[Record]:
         yield part
 
 
-def move_release(best: Candidate, task: Task) -> Iterator[Structure]:
+def move_release(best: Candidate, task: SearchTask) -> Iterator[Structure]:
     """Propose the same structure on longer stretches, as far as its model follows the record either way."""
     structure, whole = best.structure, task.record
     record = structure.record
@@ -303,7 +309,7 @@ def move_release(best: Candidate, task: Task) -> Iterator[Structure]:
         return
     forwards = structure.dynamics.fixed(structure.p)
     backwards = replace(forwards, known=tuple(-rate for rate in forwards.known))
-    spans, starts = [], structure.starts.copy()
+    spans, starts = [], structure.initial_states.copy()
     for run, (own, rows) in enumerate(zip(record.runs, whole.runs, strict=True)):
         first, last = np.searchsorted(whole.t[rows], record.t[own[[0, -1]]]).tolist()
         # These are the residuals of the plant alone, since a hum or an offset goes on outside the stretch
@@ -314,19 +320,19 @@ def move_release(best: Candidate, task: Task) -> Iterator[Structure]:
         after, _ = _agreement(forwards, best.states[own[-1]], whole, rows[last:], residuals)
         spans.append((first - before, last + after + 1))
     if (longer := _cropped(task, spans)) is not record:
-        yield structure.but(record=longer, starts=starts, outliers=())
+        yield structure.with_changes(record=longer, initial_states=starts, outliers=())
 
 
-def on_record(structure: Structure, task: Task) -> Structure:
+def on_record(structure: Structure, task: SearchTask) -> Structure:
     """Move the structure to the same stretches of the task's record, which has the same runs."""
     own, whole = structure.record, task.record
-    if not own.left_out:
-        return structure.but(record=whole)
+    if not own.left_out_count:
+        return structure.with_changes(record=whole)
     spans = []
     for own_rows, rows in zip(own.runs, whole.runs, strict=True):
         first, last = np.searchsorted(whole.t[rows], own.t[own_rows[[0, -1]]]).tolist()
         spans.append((first, last + 1))
-    return structure.but(record=_cropped(task, spans))
+    return structure.with_changes(record=_cropped(task, spans))
 
 
 def _agreement(
@@ -342,18 +348,18 @@ def _agreement(
     # Errors are often largest at first, where the motion is.
     early = squares[: len(squares) // 10 + MIN_STRETCH_SAMPLES]
     variance = np.maximum(squares.mean(axis=0), early.mean(axis=0))
-    variance = np.maximum(variance, whole.noise**2 / np.maximum(whole.count[rows], 1))
+    variance = np.maximum(variance, whole.noise**2 / np.maximum(whole.reading_counts[rows], 1))
     variance += whole.added_variance[rows] + (_MIN_ERROR_IN_SCALES * whole.y_scale) ** 2
     times = np.abs(whole.t[rows] - whole.t[rows[0]])
-    path = simulate(model, x0, times, tolerance=RESOLUTION, max_steps=20_000)[0]
+    path = simulate(model, x0, times, tolerance=RESOLUTION_SHARE, max_steps=20_000)[0]
     errors = np.fmin((whole.y[rows] - offset - model.observe(path)) ** 2 / variance, _MAX_SQUARE_IN_VARIANCES)
-    excess = ((errors - _MAX_MEAN_SQUARE_IN_VARIANCES) * (whole.count[rows] > 0)).sum(axis=1)
+    excess = ((errors - _MAX_MEAN_SQUARE_IN_VARIANCES) * (whole.reading_counts[rows] > 0)).sum(axis=1)
     # The sum falls while the errors are small, and rises from where the record leaves the model.
     steps = int(np.argmin(np.append(0.0, np.cumsum(excess[1:]))))
     return steps, path[steps]
 
 
-def _cropped(task: Task, spans: list[tuple[int, int]]) -> Record:
+def _cropped(task: SearchTask, spans: list[tuple[int, int]]) -> Record:
     """Return the task's record with each run cut to its `(first, end)`, and with the cost of the rest."""
     whole = task.record
 
@@ -362,9 +368,9 @@ def _cropped(task: Task, spans: list[tuple[int, int]]) -> Record:
         for rows, (first, end) in zip(whole.runs, spans, strict=True):
             kept.append(rows[first:end])
             cost += _description_length(whole, rows[:first]) + _description_length(whole, rows[end:])
-        part = whole.only(np.concatenate(kept))
-        left_out = len(whole.t) - len(part.t)
-        return replace(part, left_out=left_out, left_out_cost=cost) if left_out else whole
+        part = whole.restricted_to(np.concatenate(kept))
+        left_out_count = len(whole.t) - len(part.t)
+        return replace(part, left_out_count=left_out_count, left_out_cost=cost) if left_out_count else whole
 
     return task.cached(("window", *spans), cut)
 
@@ -380,13 +386,13 @@ def _description_length(record: Record, rows: Indices) -> float:
     # Each row of `spectra` is one ratio of the walk to the noise. The likeliest is taken for each signal.
     second_difference_gain = (2 - 2 * np.cos(np.pi * np.arange(0.5, len(rows)) / len(rows))) ** 2
     spectra = 1 + np.append(0, np.logspace(-12, 6, 37))[:, None] / second_difference_gain
-    for signal in range(record.signals):
+    for signal in range(record.signal_count):
         y = record.y[rows, signal]
-        noise = record.noise[signal] ** 2 / record.count[rows, signal].max(initial=1)
+        noise = record.noise[signal] ** 2 / record.reading_counts[rows, signal].max(initial=1)
         added = record.added_variance[rows, signal].mean()
         min_variance = max(record.rounding_variance[signal], noise) + added
         powers = dct(y - y.mean(), norm="ortho") ** 2 + added
         variances = spectra * np.maximum((powers / spectra).mean(axis=1, keepdims=True), min_variance)
-        share_present = np.mean(record.count[rows, signal] > 0)
+        share_present = np.mean(record.reading_counts[rows, signal] > 0)
         total += share_present * (np.log(variances) + powers / variances).sum(axis=1).min()
     return float(total)

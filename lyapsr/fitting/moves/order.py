@@ -26,15 +26,21 @@ from ...core.names import unused
 from ...core.sampling import kronecker
 from ..default_library import default_polynomial
 from ..disturbances import Drift, Hum
-from ..estimation import QUICK_STEPS, estimate, estimate_by_output_error, evaluate_structure, systematic_error
+from ..estimation import (
+    QUICK_ITERATIONS,
+    estimate,
+    estimate_by_output_error,
+    evaluate_structure,
+    systematic_error,
+)
+from ..experiment import settling
 from ..initial_state import state_guesses
 from ..record import Record
 from ..score import TYPICAL_TERM_COST, Candidate, are_unresolved, likelihood_weight
-from ..settling import settling
 from ..specification import (
     MAX_ORDER,
     GreyBox,
-    Task,
+    SearchTask,
     empty_model_set,
     finish_model_set,
     first_structure,
@@ -43,7 +49,14 @@ from ..specification import (
     with_library,
     with_sensor_limits,
 )
-from ..structure import INITIAL_PROCESS_NOISE, ModelSet, Parameter, Structure, with_process_noise
+from ..structure import (
+    LARGE_PROCESS_NOISE_IN_SCALES,
+    SMALL_PROCESS_NOISE_IN_SCALES,
+    ModelSet,
+    Parameter,
+    Structure,
+    with_process_noise,
+)
 from ..vector_fitting import LinearGuess, linear_guesses
 from .inputs import allowed_feedthrough
 from .noise import free_stretches, with_fitted_offsets
@@ -58,7 +71,7 @@ _GUESSES_SIMULATED = 16
 _GUESSES_FITTED = 2
 
 
-def grey_box_structures(task: Task, record: Record) -> Iterator[Structure]:
+def grey_box_structures(task: SearchTask, record: Record) -> Iterator[Structure]:
     """For each guess at hidden states and dead times, yield a start with much process noise and little."""
     spec, equations = task.spec, task.spec.equations
     assert equations is not None
@@ -67,16 +80,18 @@ def grey_box_structures(task: Task, record: Record) -> Iterator[Structure]:
     model_set = _grey_box_model_set(equations, empty, task, record)
     delay_guesses: list[Array | None] = []
     if np.isnan(spec.delays).any():
-        poles = min(len(model_set.scale), 3)
+        poles = min(model_set.state_count, 3)
         delay_guesses = [each.delays for each in linear_guesses(record, poles, spec.delays, task.budget)]
     for number, states in enumerate(guesses):
         for delays in delay_guesses or [None]:
             structure = first_structure(model_set, record, spec, states[record.starts_segment], delays)
-            yield structure.but(attempt=2 * number)
-            yield with_process_noise(structure, INITIAL_PROCESS_NOISE / 100).but(attempt=2 * number + 1)
+            yield structure.with_changes(attempt=2 * number)
+            yield with_process_noise(structure, SMALL_PROCESS_NOISE_IN_SCALES).with_changes(
+                attempt=2 * number + 1
+            )
 
 
-def try_other_guesses(best: Candidate, task: Task) -> Iterator[Structure]:
+def try_other_guesses(best: Candidate, task: SearchTask) -> Iterator[Structure]:
     """Propose other starting values for the parameters, where the equations leave more than white noise.
 
     The fit may then only have found a local optimum.
@@ -88,21 +103,21 @@ def try_other_guesses(best: Candidate, task: Task) -> Iterator[Structure]:
         return
     if not task.is_first_time(("guesses", model_set, record)):
         return
-    first = first_structure(model_set, record, task.spec, structure.starts, structure.delays)
-    first = with_process_noise(first, INITIAL_PROCESS_NOISE / 100)
+    first = first_structure(model_set, record, task.spec, structure.initial_states, structure.delays)
+    first = with_process_noise(first, SMALL_PROCESS_NOISE_IN_SCALES)
     spread = np.full((len(columns), 1), _LOG_SPREAD_OF_GUESSES)
     trials = []
     for number, log_factors in enumerate(kronecker((-spread, spread), _GUESSES_SIMULATED).T):
         step = np.zeros(len(first.p))
-        step[columns] = log_factors * model_set.natural_sizes(first.p)[columns]
-        trial = first.but(p=model_set.moved(first.p, step), attempt=-1 - number)
+        step[columns] = log_factors * model_set.natural_magnitudes(first.p)[columns]
+        trial = first.with_changes(p=model_set.updated(first.p, step), attempt=-1 - number)
         if not task.budget.spent and (found := evaluate_structure(trial)) is not None:
             trials.append(found)
     for found in sorted(trials, key=lambda candidate: candidate.misfit)[:_GUESSES_FITTED]:
         yield found.structure
 
 
-def _grey_box_model_set(equations: GreyBox, empty: ModelSet, task: Task, record: Record) -> ModelSet:
+def _grey_box_model_set(equations: GreyBox, empty: ModelSet, task: SearchTask, record: Record) -> ModelSet:
     """Add the user's parameters, and any library's terms to each equation that is more than a definition."""
     dynamics, description, library = equations.dynamics, "the equations given", task.spec.library
     parameters = []
@@ -122,7 +137,7 @@ def _grey_box_model_set(equations: GreyBox, empty: ModelSet, task: Task, record:
 
 def _effective_sizes(equations: GreyBox, empty: ModelSet, record: Record) -> Array:
     """Return the change of each parameter that would move a rate or an output by as much as was observed."""
-    dynamics, guess, states = equations.dynamics, equations.guess, len(empty.scale)
+    dynamics, guess, states = equations.dynamics, equations.guess, empty.state_count
     x, u = np.split(empty.points.T, [states])
     field, effect = VectorField(dynamics, guess, np.arange(len(guess))), np.zeros(len(guess))
     observed_rates = empty.frequency * empty.scale[field.rows, None]
@@ -144,7 +159,7 @@ _CLEAR_GROWTH_PER_RADIAN = 0.05
 _MIN_COST_OF_A_STATE = 2.5 * TYPICAL_TERM_COST
 
 
-def first_structures(task: Task) -> Iterator[Structure]:
+def first_structures(task: SearchTask) -> Iterator[Structure]:
     """Yield structures of the lowest order, for the whole record and for the part that is surely free."""
     for record in free_stretches(task):
         if task.spec.equations is not None:
@@ -157,12 +172,12 @@ def first_structures(task: Task) -> Iterator[Structure]:
         yield from _structures_of_order(task, record, order)
 
 
-def change_order(best: Candidate, task: Task) -> Iterator[Structure]:
+def change_order(best: Candidate, task: SearchTask) -> Iterator[Structure]:
     """Propose each other order that the best model's shortcomings point to, unless the user fixed it."""
     record = best.structure.record
     if task.spec.order is not None or task.spec.equations is not None:
         return
-    max_order = min(MAX_ORDER, _MAX_STATES // record.signals)
+    max_order = min(MAX_ORDER, _MAX_STATES // record.signal_count)
     for order in _orders_to_try(best, task):
         if order > max_order or not task.is_first_time(("order", order, record)):
             continue
@@ -170,7 +185,7 @@ def change_order(best: Candidate, task: Task) -> Iterator[Structure]:
             yield from _structures_of_order(task, record, order, best)
 
 
-def drop_integrator(best: Candidate, task: Task) -> Iterator[Structure]:
+def drop_integrator(best: Candidate, task: SearchTask) -> Iterator[Structure]:
     """Propose one state less for each signal, with offsets. An integrator may only be holding those."""
     structure, spec = best.structure, task.spec
     record, order = structure.record, structure.model_set.order - 1
@@ -182,22 +197,22 @@ def drop_integrator(best: Candidate, task: Task) -> Iterator[Structure]:
         return
     starts = signals_and_rates(record, order)[record.starts_segment]
     first = first_structure(model_set_of_order(task, record, order), record, spec, starts, structure.delays)
-    first = inheriting(first, structure).but(attempt=3)
-    if record.signals == 1:
+    first = inheriting(first, structure).with_changes(attempt=3)
+    if record.signal_count == 1:
         other_poles = best.poles[np.argsort(np.abs(best.poles))[1:]]
         first = _with_poles(first, [other_poles])
     # Several signals get their poles from a few steps of a fit. For one, that only shows that it can be
     # fitted.
-    if (rough := estimate(first, task.budget, most_steps=QUICK_STEPS)) is not None:
-        yield from with_fitted_offsets(rough.structure if record.signals > 1 else first, task)
+    if (rough := estimate(first, task.budget, max_iterations=QUICK_ITERATIONS)) is not None:
+        yield from with_fitted_offsets(rough.structure if record.signal_count > 1 else first, task)
 
 
-def model_set_of_order(task: Task, record: Record, order: int) -> ModelSet:
+def model_set_of_order(task: SearchTask, record: Record, order: int) -> ModelSet:
     """Return the model set whose states are the signals and their derivatives, with the library."""
 
     def make() -> ModelSet:
         spec = task.spec
-        frame = with_sensor_limits(spec.frame(order), record)
+        frame = with_sensor_limits(spec.bare_dynamics(order), record)
         equilibrium = spec.equilibrium_of(len(frame.states))
         empty = empty_model_set(frame, record, signals_and_rates(record, order), equilibrium)
         centre = first_centre(empty, record)
@@ -215,10 +230,10 @@ def model_set_of_order(task: Task, record: Record, order: int) -> ModelSet:
 
 def _min_order(record: Record) -> int:
     """Return 2 for a single free signal that turns back, which one state cannot do, and otherwise 1."""
-    return 2 if record.signals == 1 and settling(record).reverses else 1
+    return 2 if record.signal_count == 1 and settling(record).reverses else 1
 
 
-def _orders_to_try(best: Candidate, task: Task) -> list[int]:
+def _orders_to_try(best: Candidate, task: SearchTask) -> list[int]:
     """Return the orders that might improve on the best model."""
     structure = best.structure
     record, order = structure.record, structure.model_set.order
@@ -227,17 +242,17 @@ def _orders_to_try(best: Candidate, task: Task) -> list[int]:
         # The motion does not die down, and the model says why. More states would not make it settle.
         return []
     # How many more states for each signal would pay, if they explained all that is left.
-    affordable_states = best.room_to_gain / (_MIN_COST_OF_A_STATE * record.signals)
+    affordable_states = best.room_to_gain / (_MIN_COST_OF_A_STATE * record.signal_count)
     # A drift may be a slow state, and nonlinear terms in a single state may only mimic a second one.
     has_drift = any(isinstance(each, Drift) for each in structure.disturbances)
-    may_mimic_a_state = len(structure.model_set.scale) == 1 and bool(structure.nonlinear_terms)
+    may_mimic_a_state = structure.model_set.state_count == 1 and bool(structure.nonlinear_terms)
     # The noise that is added to a very exact record hides the difference between a dead time and a short lag.
-    may_be_a_lag = record.has_added_noise and bool(structure.delayed)
+    may_be_a_lag = record.has_added_noise and bool(structure.delayed_inputs)
     orders = []
     if affordable_states > 1 or has_drift or may_mimic_a_state or may_be_a_lag:
         orders.append(order + 1)
     # A second mode takes two more states, of which one alone may not help.
-    if affordable_states > 2 and record.signals == 1 and order == 2 and _has_second_mode(task, record):
+    if affordable_states > 2 and record.signal_count == 1 and order == 2 and _has_second_mode(task, record):
         orders.append(4)
     if order == 2 == _min_order(record) and not best.poles.imag.any():
         # What seemed to be a turn of the motion may have been outliers.
@@ -245,7 +260,7 @@ def _orders_to_try(best: Candidate, task: Task) -> list[int]:
     return orders
 
 
-def _linear_guesses(task: Task, record: Record, poles: int) -> list[LinearGuess]:
+def _linear_guesses(task: SearchTask, record: Record, poles: int) -> list[LinearGuess]:
     """Return linear models with this number of poles, the best first. One has feedthrough if that pays."""
 
     def make() -> list[LinearGuess]:
@@ -262,7 +277,7 @@ def _linear_guesses(task: Task, record: Record, poles: int) -> list[LinearGuess]
     return task.cached(("poles", record, poles), make)
 
 
-def _linear_model_is_promising(task: Task, best: Candidate, order: int) -> bool:
+def _linear_model_is_promising(task: SearchTask, best: Candidate, order: int) -> bool:
     """True if a linear model of this order beats that of the order below, and comes near the best model."""
     record = best.structure.record
     lower, higher = _linear_guesses(task, record, order - 1), _linear_guesses(task, record, order)
@@ -283,7 +298,7 @@ def _linear_model_is_promising(task: Task, best: Candidate, order: int) -> bool:
     return bool(linear_error < 2 * max(of_plant.max(), simulated.relative_errors.max()))
 
 
-def _has_second_mode(task: Task, record: Record) -> bool:
+def _has_second_mode(task: SearchTask, record: Record) -> bool:
     """True if a linear model with four poles has more oscillating modes than one with two."""
     modes = []
     for guesses in (_linear_guesses(task, record, 2), _linear_guesses(task, record, 4)):
@@ -296,7 +311,7 @@ def _has_second_mode(task: Task, record: Record) -> bool:
 
 
 def _structures_of_order(
-    task: Task, record: Record, order: int, best: Candidate | None = None
+    task: SearchTask, record: Record, order: int, best: Candidate | None = None
 ) -> Iterator[Structure]:
     """Yield starts of this order: from each linear guess, from no guess, and from the `best` model."""
     model_set = model_set_of_order(task, record, order)
@@ -308,17 +323,19 @@ def _structures_of_order(
         guesses = _linear_guesses(task, record, order)
     elif record.is_driven:
         # This is for the dead times. Each signal may show the poles of all the others.
-        guesses = _linear_guesses(task, record, min(record.signals, MAX_ORDER))
+        guesses = _linear_guesses(task, record, min(record.signal_count, MAX_ORDER))
 
     def first_in(model_set: ModelSet, starts: Array, delays: Array | None = None) -> Structure:
         first = first_structure(model_set, record, task.spec, starts, delays)
         if best is None:
             return first
         first = inheriting(first, best.structure)
-        if record.is_driven or record.signals > 1:
+        if record.is_driven or record.signal_count > 1:
             return first
         # In a free decay, what seemed a hum may be a mode of this order. If it is not, it is found again.
-        return first.but(disturbances=tuple(each for each in first.disturbances if not isinstance(each, Hum)))
+        return first.with_changes(
+            disturbances=tuple(each for each in first.disturbances if not isinstance(each, Hum))
+        )
 
     for guess in guesses:
         if order > 2 and _reads_better_as_modes(guess.poles[0], task, record):
@@ -327,12 +344,14 @@ def _structures_of_order(
             continue
         first = first_in(model_set, starts, guess.delays).with_feedthrough(guess.feedthrough_entries)
         # At order 1 a regression of rates finds the poles, but it would take feedthrough for a fast pole.
-        needs_poles = order > 1 or (guess.feedthrough_entries and record.signals == 1)
+        needs_poles = order > 1 or (guess.feedthrough_entries and record.signal_count == 1)
         yield _with_poles(first, guess.poles) if needs_poles else first
     if not guesses or (order == 2 and not record.is_driven):
-        yield first_in(model_set, starts).but(attempt=1)
-    if best is not None and record.signals == 1 and order == len(best.structure.model_set.scale) + 1:
-        yield _with_one_more_lag(best, first_in(model_set, starts, best.structure.delays).but(attempt=2))
+        yield first_in(model_set, starts).with_changes(attempt=1)
+    if best is not None and record.signal_count == 1 and order == best.structure.model_set.state_count + 1:
+        yield _with_one_more_lag(
+            best, first_in(model_set, starts, best.structure.delays).with_changes(attempt=2)
+        )
 
 
 def _with_one_more_lag(best: Candidate, first: Structure) -> Structure:
@@ -340,7 +359,7 @@ def _with_one_more_lag(best: Candidate, first: Structure) -> Structure:
 
     That lag takes over half of a fitted dead time. It lasts at least a step, and a fifth of a radian.
     """
-    record, delays, delayed = first.record, best.structure.delays.copy(), list(best.structure.delayed)
+    record, delays, delayed = first.record, best.structure.delays.copy(), list(best.structure.delayed_inputs)
     lag = max(record.step, 0.2 / record.frequency, *(delays[delayed] / 2))
     delays[delayed] = np.maximum(delays[delayed] - lag, 0)
     poles = np.append(-np.abs(best.poles.real) + 1j * best.poles.imag, -1 / lag)
@@ -368,38 +387,42 @@ def _with_jacobian(first: Structure, jacobian: dict[tuple[int, int], float]) -> 
         for state in dynamics.terms[dynamics.term_of[k]].free_symbols & set(dynamics.states):
             p[k] = jacobian.get((int(dynamics.equation_of[k]), dynamics.states.index(state)), 0.0)
             held.append(k)
-    structure = first.but(p=p)
+    structure = first.with_changes(p=p)
     # The outputs are linear in all that is left, so one step of a fit without process noise is exact.
     if (fit := evaluate_structure(with_process_noise(structure, 0.0))) is None:
         return structure
-    p = fit.regression.solve(first.active_terms, held=np.append(held, dynamics.delay_columns).astype(np.intp))
+    p = fit.regression.solve(
+        first.active_terms, fixed=np.append(held, dynamics.delay_columns).astype(np.intp)
+    )
     noise_in_scales = np.sqrt(np.median(fit.variances, axis=0)) / first.record.y_scale
-    error_in_scales = np.sqrt(fit.regression.squares(p) / fit.regression.values) * noise_in_scales.mean()
-    fitted = fit.regression.moved(p, first.active_terms)
-    return with_process_noise(fitted, min(error_in_scales / 2, INITIAL_PROCESS_NOISE))
+    error_in_scales = (
+        np.sqrt(fit.regression.sum_of_squares(p) / fit.regression.value_count) * noise_in_scales.mean()
+    )
+    fitted = fit.regression.structure_at(p, first.active_terms)
+    return with_process_noise(fitted, min(error_in_scales / 2, LARGE_PROCESS_NOISE_IN_SCALES))
 
 
 # The modal form
 
 
-def _reads_better_as_modes(poles: Array, task: Task, record: Record) -> bool:
+def _reads_better_as_modes(poles: Array, task: SearchTask, record: Record) -> bool:
     """True for a single free signal that has complex poles, all of which oscillate clearly.
 
     A pair oscillates clearly if it turns through a radian while it decays by a factor of e.
     """
     spec = task.spec
-    if record.signals > 1 or record.is_driven:
+    if record.signal_count > 1 or record.is_driven:
         return False
     # Whatever the user has said in the names of the signal and its derivatives needs those as states.
     names_terms = spec.library and (spec.library.expressions or spec.library.differences)
-    if names_terms or spec.bounds or len(spec.names) > spec.signals or spec.integrating is True:
+    if names_terms or spec.bounds or len(spec.names) > spec.signal_count or spec.integrating is True:
         return False
     oscillates = np.abs(poles.imag) > np.abs(poles.real)
     return bool(oscillates.any() and np.all(oscillates | (poles.imag == 0)))
 
 
 def _modal_model_set(
-    task: Task, record: Record, poles: Array
+    task: SearchTask, record: Record, poles: Array
 ) -> tuple[ModelSet, dict[tuple[int, int], float]]:
     """Write the signal as an offset plus modes and lags, the slowest first.
 

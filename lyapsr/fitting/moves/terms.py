@@ -15,7 +15,7 @@ The moves that keep the states, but write the library in another way.
 powers of the states themselves suit mass action. `conserve` takes flows between the states, where a weighted
 sum of the signals stays constant. A state's scale is half of its range.
 
-`spec.frame(order)` is the equations with that number of states for each signal, and no library yet.
+`spec.bare_dynamics(order)` is the equations with that number of states for each signal, and no library yet.
 `inheriting` gives a new structure what the best one has learned of the sensors and the inputs' hold.
 """
 
@@ -34,12 +34,13 @@ from ...core.exact_numbers import decimal, rounded
 from ...core.library import polynomial
 from ...core.tolerances import NUMERICAL_FLOOR, ROUNDING_ERROR
 from ..default_library import MAX_VARIABLES_FOR_CUBIC_PRODUCTS, takes_both_signs
+from ..experiment import settling
 from ..likelihood import Regression, SubsetCriterion, best_subsets, linearised_regression
 from ..prior import degree
 from ..record import Record
 from ..score import (
     MAX_CONTENDERS,
-    RIVAL_MARGIN,
+    RIVAL_SCORE_GAP,
     TYPICAL_TERM_COST,
     Candidate,
     likelihood_weight,
@@ -47,16 +48,20 @@ from ..score import (
     occam_factors,
     score,
 )
-from ..settling import settling
 from ..specification import (
-    Task,
+    SearchTask,
     empty_model_set,
     first_structure,
     inheriting,
     with_library,
     with_sensor_limits,
 )
-from ..structure import INITIAL_PROCESS_NOISE, ModelSet, Structure, with_process_noise
+from ..structure import (
+    LARGE_PROCESS_NOISE_IN_SCALES,
+    ModelSet,
+    Structure,
+    with_process_noise,
+)
 
 # Limits on work: the number of subsets whose score is forecast in full, and the number that is then fitted.
 _MAX_FORECASTS = 12
@@ -76,7 +81,7 @@ class Forecast(NamedTuple):
     structure: Structure
 
 
-def change_terms(best: Candidate, task: Task) -> Iterator[Structure]:
+def change_terms(best: Candidate, task: SearchTask) -> Iterator[Structure]:
     """Propose the subsets of the whole library that promise most."""
     structure = best.structure
     usable = np.flatnonzero(structure.model_set.allowed)
@@ -91,18 +96,18 @@ def change_terms(best: Candidate, task: Task) -> Iterator[Structure]:
     forecasts = [forecast_of(regression, best, each) for each in subsets if each != structure.active_terms]
     forecasts.sort(key=lambda forecast: forecast.score)
     lowest = forecasts[0].score if forecasts else np.inf
-    if len(structure.active_terms) <= task.most_terms(structure):
+    if len(structure.active_terms) <= task.term_limit(structure):
         lowest = min(lowest, best.score)
     for forecast in forecasts[:_MAX_SUBSETS_FITTED]:
-        if forecast.score < lowest + RIVAL_MARGIN:
+        if forecast.score < lowest + RIVAL_SCORE_GAP:
             yield forecast.structure
-    has_more_than_sensor_noise = len(structure.disturbances) > structure.record.signals
+    has_more_than_sensor_noise = len(structure.disturbances) > structure.record.signal_count
     if has_more_than_sensor_noise:
         for longer in _ranked_subsets(regression, best, task, usable, gain_factor=_HIDDEN_GAIN_FACTOR)[:1]:
             yield forecast_of(regression, best, longer).structure
 
 
-def try_laws(best: Candidate, task: Task) -> Iterator[Structure]:
+def try_laws(best: Candidate, task: SearchTask) -> Iterator[Structure]:
     """Propose each likely law in place of the powers, from the best of the trial values for its parameter.
 
     With the wrong parameter a law fits worse than a few powers do, so `change_terms` would never take it.
@@ -128,7 +133,7 @@ def try_laws(best: Candidate, task: Task) -> Iterator[Structure]:
             companions = np.union1d(linear, elsewhere).astype(np.intp)
             # A linear term in the law's own variable would make up for a wrong parameter, so it is left out.
             others = [k for k in companions.tolist() if _dependence(structure, k) != dependence]
-            squares = regression.least_squares([*others, law])
+            squares = regression.min_sum_of_squares([*others, law])
             if law not in best_trials or squares < best_trials[law][0]:
                 best_trials[law] = squares, regression, companions
     forecasts = []
@@ -139,7 +144,7 @@ def try_laws(best: Candidate, task: Task) -> Iterator[Structure]:
         yield forecast.structure
 
 
-def try_lower_degree(best: Candidate, task: Task) -> Iterator[Structure]:
+def try_lower_degree(best: Candidate, task: SearchTask) -> Iterator[Structure]:
     """Propose the best subset without cubic or higher terms, where several of those still leave an error.
 
     This restarts a greedy search that is stuck. High powers are often taken early, when they best patch a
@@ -160,7 +165,7 @@ def try_lower_degree(best: Candidate, task: Task) -> Iterator[Structure]:
         yield forecast_of(regression, best, subset).structure
 
 
-def try_friction(best: Candidate, task: Task) -> Iterator[Structure]:
+def try_friction(best: Candidate, task: SearchTask) -> Iterator[Structure]:
     """Propose dry and viscous friction in place of the nonlinear terms in a speed, and of the constant.
 
     Dry friction brings a motion to a stop, which no linearisation about a smooth trajectory can foresee.
@@ -186,7 +191,7 @@ def try_friction(best: Candidate, task: Task) -> Iterator[Structure]:
             p = structure.p.copy()
             p[nonlinear + constants] = 0.0
             yield with_process_noise(
-                structure.but(active_terms=tuple(sorted(terms)), p=p), INITIAL_PROCESS_NOISE
+                structure.with_changes(active_terms=tuple(sorted(terms)), p=p), LARGE_PROCESS_NOISE_IN_SCALES
             )
 
 
@@ -197,16 +202,18 @@ def regression_on(structure: Structure, coefficients: Indices) -> Regression | N
     """
     if not len(coefficients):
         return None
-    parameters = structure.columns[len(structure.active_terms) :]
+    parameters = structure.estimated_indices[len(structure.active_terms) :]
     return linearised_regression(structure, np.append(coefficients, parameters))
 
 
 def forecast_of(regression: Regression, best: Candidate, active_terms: Support) -> Forecast:
     """Solve the regression with these terms, and forecast their score from the misfit of `best`."""
     p = regression.solve(active_terms)
-    change = regression.values * np.log(regression.squares(p) / regression.squares(regression.structure.p))
+    change = regression.value_count * np.log(
+        regression.sum_of_squares(p) / regression.sum_of_squares(regression.structure.p)
+    )
     return Forecast(
-        score(best.misfit + change, regression, p, active_terms), regression.moved(p, active_terms)
+        score(best.misfit + change, regression, p, active_terms), regression.structure_at(p, active_terms)
     )
 
 
@@ -245,14 +252,14 @@ def _with_trial_parameters(structure: Structure) -> Iterator[Structure]:
     No two laws share a parameter, so one pass of the filter tries a value for all of them.
     """
     model_set = structure.model_set
-    in_use = set((structure.columns - structure.dynamics.coefficient_count).tolist())
+    in_use = set((structure.estimated_indices - structure.dynamics.coefficient_count).tolist())
     trials = [() if k in in_use else each.trials for k, each in enumerate(model_set.parameters)]
     for values in itertools.zip_longest(*trials):
         p = structure.p.copy()
         for k, value in enumerate(values):
             if value is not None:
                 structure.dynamics.theta(p)[k] = value
-        yield structure.but(p=p)
+        yield structure.with_changes(p=p)
 
 
 def _held_at_zero(regression: Regression, active_terms: Support) -> list[int]:
@@ -263,14 +270,14 @@ def _held_at_zero(regression: Regression, active_terms: Support) -> list[int]:
     if not bounded:
         return []
     p = regression.solve(active_terms)
-    is_zero = np.abs(p) < ROUNDING_ERROR * model_set.natural_sizes(p)
+    is_zero = np.abs(p) < ROUNDING_ERROR * model_set.natural_magnitudes(p)
     return [k for k in bounded if is_zero[k]]
 
 
 def _ranked_subsets(
     regression: Regression,
     best: Candidate,
-    task: Task,
+    task: SearchTask,
     among: Indices,
     *,
     gain_factor: float = 1.0,
@@ -283,9 +290,9 @@ def _ranked_subsets(
     """
     structure = regression.structure
     model_set, active, record = structure.model_set, structure.active_terms, structure.record
-    is_parameter = regression.columns >= structure.dynamics.coefficient_count
-    usable = np.isin(regression.columns, among) | (regression.columns == law) | is_parameter
-    columns, is_parameter = regression.columns[usable], is_parameter[usable]
+    is_parameter = regression.p_indices >= structure.dynamics.coefficient_count
+    usable = np.isin(regression.p_indices, among) | (regression.p_indices == law) | is_parameter
+    columns, is_parameter = regression.p_indices[usable], is_parameter[usable]
     coefficients, parameter_count = columns[~is_parameter], int(is_parameter.sum())
 
     occam = occam_factors(best.regression.information(active), record)
@@ -301,9 +308,9 @@ def _ranked_subsets(
     else:
         group = ~model_set.is_linear
         group_penalty = np.array([nonlinearity_cost(structure, size) for size in sizes.tolist()])
-    max_terms = task.most_terms(structure)
+    max_terms = task.term_limit(structure)
     criterion = SubsetCriterion(
-        samples=gain_factor * likelihood_weight(record) * regression.values,
+        samples=gain_factor * likelihood_weight(record) * regression.value_count,
         penalty=penalty,
         group=np.append(group[coefficients], np.zeros(parameter_count, dtype=bool)),
         group_penalty=group_penalty,
@@ -348,13 +355,13 @@ _MAX_STATES_FOR_FLOWS = 6
 
 def first_centre(empty: ModelSet, record: Record) -> Array | None:
     """Return a centre for the library's powers if some state stays far from zero, and otherwise None."""
-    distances = np.abs(empty.points[:, : len(empty.scale)]).min(axis=0)
+    distances = np.abs(empty.points[:, : empty.state_count]).min(axis=0)
     if np.all(distances <= _FAR_FROM_ZERO_IN_SCALES * empty.scale):
         return None
     return _centre(empty, record)
 
 
-def recentre(best: Candidate, task: Task) -> Iterator[Structure]:
+def recentre(best: Candidate, task: SearchTask) -> Iterator[Structure]:
     """Propose the default library about the equilibrium of a free response, which is then fitted too.
 
     That may help if the best model has nonlinear terms that are no law, or a centre that was only read off.
@@ -363,7 +370,7 @@ def recentre(best: Candidate, task: Task) -> Iterator[Structure]:
     model_set, record = structure.model_set, structure.record
     if record.is_driven or spec.library or model_set.is_grey_box:
         return
-    frame = spec.frame(model_set.order)
+    frame = spec.bare_dynamics(model_set.order)
     if model_set.dynamics.flows is not None or model_set.dynamics.states != frame.states:
         # Flows and modes have no centre.
         return
@@ -374,7 +381,7 @@ def recentre(best: Candidate, task: Task) -> Iterator[Structure]:
     centre = _centre(empty, record)
     if centre.any() and task.is_first_time(("centre", model_set.order, record)):
         centred = with_library(empty, record, spec, centre, fit_centre=model_set.equilibrium is None)
-        yield inheriting(first_structure(centred, record, spec, structure.starts), structure)
+        yield inheriting(first_structure(centred, record, spec, structure.initial_states), structure)
 
 
 def rounded_centre(state: Array, scale: Array) -> Array:
@@ -389,10 +396,10 @@ def _centre(empty: ModelSet, record: Record) -> Array:
     if empty.equilibrium is not None:
         return empty.equilibrium
     final = settling(record).final_state
-    return rounded_centre(np.pad(final, (0, len(empty.scale) - len(final))), empty.scale)
+    return rounded_centre(np.pad(final, (0, empty.state_count - len(final))), empty.scale)
 
 
-def conserve(best: Candidate, task: Task) -> Iterator[Structure]:
+def conserve(best: Candidate, task: SearchTask) -> Iterator[Structure]:
     """Propose a model in which each term moves an amount between states, and so conserves the sums."""
     model_set, record, spec = best.structure.model_set, best.structure.record, task.spec
     if model_set.order > 1 or model_set.is_grey_box:
@@ -407,17 +414,17 @@ def conserve(best: Candidate, task: Task) -> Iterator[Structure]:
         return
     directions = _flows(sums)
     learned = tuple((directions != 0).argmax(axis=1).tolist())
-    frame = replace(with_sensor_limits(spec.frame(1), record), flows=directions, learned=learned)
+    frame = replace(with_sensor_limits(spec.bare_dynamics(1), record), flows=directions, learned=learned)
     if len(frame.states) > MAX_VARIABLES_FOR_CUBIC_PRODUCTS:
         spec = replace(spec, library=spec.library or polynomial(2))
     balanced = with_library(
         empty_model_set(frame, record, record.smooth, model_set.equilibrium), record, spec
     )
-    first = first_structure(balanced, record, spec, best.structure.starts, best.structure.delays)
+    first = first_structure(balanced, record, spec, best.structure.initial_states, best.structure.delays)
     # Some flows are sums of others, and with all of them the first fit would have no single answer.
     independent = qr(directions.T, pivoting=True)[2][: len(frame.states) - len(sums)]
     active_terms = tuple(k for k in first.active_terms if balanced.dynamics.row_of[k] in independent)
-    yield inheriting(first.but(active_terms=active_terms), best.structure)
+    yield inheriting(first.with_changes(active_terms=active_terms), best.structure)
 
 
 def _conserved_sums(record: Record) -> Array | None:
@@ -426,9 +433,9 @@ def _conserved_sums(record: Record) -> Array | None:
     Total least squares finds them. Two signals that merely decay at one rate have a constant difference too,
     so there must be a sum without negative weights, as a balance of mass or energy is.
     """
-    readings = record.count.min(axis=1)
+    readings = record.reading_counts.min(axis=1)
     is_complete = readings > 0
-    if not 2 <= record.signals <= _MAX_STATES_FOR_FLOWS or is_complete.sum() < 10 * record.signals:
+    if not 2 <= record.signal_count <= _MAX_STATES_FOR_FLOWS or is_complete.sum() < 10 * record.signal_count:
         return None
     noise = np.maximum(record.noise, NUMERICAL_FLOOR * record.y_scale)
     parts = []
@@ -439,7 +446,7 @@ def _conserved_sums(record: Record) -> Array | None:
     variations = np.vstack(parts)
     _, deviations, axes = np.linalg.svd(variations / noise / np.sqrt(len(variations)), full_matrices=False)
     basis = axes[deviations**2 < _MAX_VARIANCE_RATIO]
-    if not 0 < len(basis) < record.signals:
+    if not 0 < len(basis) < record.signal_count:
         return None
 
     def misfit(weights: Array) -> float:

@@ -23,9 +23,9 @@ from ...report import Rival
 from ..estimation import EarlyStop, estimate, evaluate_structure, fit_numbers
 from ..moves.noise import on_record
 from ..moves.terms import Forecast, forecast_of
-from ..score import RIVAL_MARGIN, Candidate
+from ..score import RIVAL_SCORE_GAP, Candidate
 from ..selection import FinalFit, Shortlist, simulation_is_biased
-from ..specification import Task
+from ..specification import SearchTask
 from ..stability.long_run import BEYOND
 from ..stability.stabilise import rounded
 from ..structure import Structure
@@ -55,7 +55,7 @@ class PendingAlternative:
 
     structure: Structure
     searched: Candidate  # the search's best fit by the likelihood, in the structure's model set
-    excerpt: Task
+    excerpt: SearchTask
     uses_output_error: bool
 
     def finished(self) -> FittedAlternative | None:
@@ -134,7 +134,7 @@ def _backward_elimination(winner: Candidate) -> Iterator[Forecast]:
     terms = winner.structure.active_terms
     while spare := [k for k in terms if model_set.is_constant[k] or not model_set.is_linear[k]]:
         shorter = [tuple(k for k in terms if k != dropped) for dropped in spare]
-        terms = min(shorter, key=regression.least_squares)
+        terms = min(shorter, key=regression.min_sum_of_squares)
         if not terms:
             return
         forecast = forecast_of(regression, winner, terms)
@@ -148,8 +148,8 @@ def _free_run_errors(fit: FinalFit) -> Array:
     A divergence gives infinity.
     """
     white = tuple(each for each in fit.structure.disturbances if each.is_white and not each.is_load)
-    if (simulation := evaluate_structure(fit.structure.but(disturbances=white))) is None:
-        return np.full(fit.record.signals, np.inf)
+    if (simulation := evaluate_structure(fit.structure.with_changes(disturbances=white))) is None:
+        return np.full(fit.record.signal_count, np.inf)
     return simulation.relative_errors * fit.record.y_scale / fit.spread
 
 
@@ -191,7 +191,7 @@ def rivals(
         terms = set(other.structure.active_terms)
         if other is winner:
             return terms != own_terms and set(shortlist.best.active_terms) != own_terms
-        if other.score >= score + RIVAL_MARGIN or terms >= own_terms:
+        if other.score >= score + RIVAL_SCORE_GAP or terms >= own_terms:
             return False
         return not restates(other.structure, fit, equilibrium)
 
@@ -210,8 +210,8 @@ def _with_disturbances_of(fit: FinalFit, rival: Candidate) -> Candidate:
     disturbed, own = fit.likeliest.structure, rival.structure
     if own.kinds >= disturbed.kinds:
         return rival
-    start = disturbed.on_beginnings().but(p=own.p, active_terms=own.active_terms)
-    refitted = estimate(start, fit.whole.budget, hold_disturbances=True, most_steps=_STEPS_FOR_ERROR_BARS)
+    start = disturbed.on_beginnings().with_changes(p=own.p, active_terms=own.active_terms)
+    refitted = estimate(start, fit.whole.budget, fix_disturbances=True, max_iterations=_STEPS_FOR_ERROR_BARS)
     return refitted or rival
 
 

@@ -5,7 +5,7 @@ Where the data contradict what the user has said of the plant, or has left unsai
 The search is run once more without those statements. They are in doubt if its winner breaks one of them, and
 scores clearly better.
 
-A lower score is better, and scores within `RIVAL_MARGIN` cannot be told apart. D is the matrix of direct
+A lower score is better, and scores within `RIVAL_SCORE_GAP` cannot be told apart. D is the matrix of direct
 feedthrough in y = x + D u.
 """
 
@@ -23,17 +23,16 @@ from ...core.data import Data
 from ...core.expressions import numeric, to_text
 from ...core.library import polynomial
 from ...report import Covariance, Rival, listed
-from ..estimation import POOR_FIT, systematic_error
-from ..feedback import Cause, causes
+from ..estimation import POOR_FIT_IN_SCALES, systematic_error
+from ..experiment import FeedthroughCause, feedthrough_causes, settling
 from ..moves.inputs import allowed_feedthrough, feedthrough_gains
 from ..preprocessing import moving_together
 from ..prior import Bounds, as_written, degree
-from ..record import VISIBLE_ERROR
-from ..score import RIVAL_MARGIN, TYPICAL_TERM_COST, Candidate, likelihood_weight
+from ..record import OBVIOUS_ERROR_SHARE
+from ..score import RIVAL_SCORE_GAP, TYPICAL_TERM_COST, Candidate, likelihood_weight
 from ..search import Search
 from ..selection import FinalFit, Shortlist
-from ..settling import settling
-from ..specification import Specification, Task, rules_for, with_feedthrough
+from ..specification import SearchTask, Specification, rules_for, with_feedthrough
 from ..stability.long_run import LongRun, briefly
 from ..structure import Structure
 from ..vector_fitting import linear_guesses
@@ -101,7 +100,9 @@ def _is_exact(fit: FinalFit) -> bool:
 def structure_warnings(shortlist: Shortlist, fit: FinalFit, rivals: Sequence[Rival]) -> Iterator[str]:
     """Where the states or the terms may be wrong. There is one warning at most, as it explains the rest."""
     record, best_of_any_order = fit.record, shortlist.overall
-    spread = np.sqrt(np.average((record.y - np.average(record.y, 0, record.count)) ** 2, 0, record.count))
+    spread = np.sqrt(
+        np.average((record.y - np.average(record.y, 0, record.reading_counts)) ** 2, 0, record.reading_counts)
+    )
     error = float((systematic_error(fit.fit, fit.likeliest) / spread).max())
     order = best_of_any_order.structure.model_set.order
     if fit.model_set.order < order and best_of_any_order.score < shortlist.leader.score - TYPICAL_TERM_COST:
@@ -113,7 +114,7 @@ def structure_warnings(shortlist: Shortlist, fit: FinalFit, rivals: Sequence[Riv
         yield "The record rises and falls, which one state cannot do. Pass order=2, or order='auto'."
     elif not np.isfinite(error):
         yield "A free simulation does not follow whole runs. Simulate only short stretches."
-    elif error > VISIBLE_ERROR:
+    elif error > OBVIOUS_ERROR_SHARE:
         yield (
             f"The residuals are not noise: a systematic error of {100 * error:.2g}% of the signal's standard "
             f"deviation is left. {_remedy_for_residuals(shortlist)}"
@@ -142,7 +143,9 @@ def _most_terms_in_one_variable(fit: FinalFit) -> int:
 
 def _swings_are_missed(fit: FinalFit, spread: Array) -> bool:
     """Whether the plant alone, without a hum to stand in for the swings, fits poorly."""
-    return bool((systematic_error(fit.fit, fit.likeliest, plant_only=True) / spread).max() > POOR_FIT)
+    return bool(
+        (systematic_error(fit.fit, fit.likeliest, plant_only=True) / spread).max() > POOR_FIT_IN_SCALES
+    )
 
 
 def _remedy_for_residuals(shortlist: Shortlist) -> str:
@@ -167,7 +170,7 @@ def _remedy_for_residuals(shortlist: Shortlist) -> str:
         return "Allow more terms with max_terms=."
     if spec.library is not None and helps(library=None, order=best.structure.model_set.order):
         return "The library may lack a term, since the default one fits better. Leave out library=."
-    if spec.order is not None and spec.signals == 1 and helps(order=None, library=polynomial(1)):
+    if spec.order is not None and spec.signal_count == 1 and helps(order=None, library=polynomial(1)):
         return "Some states were not measured. Pass order='auto'."
     return "The fit took it for a disturbance. If the plant had none, pass its equations as system=."
 
@@ -220,10 +223,12 @@ def knowledge_warnings(shortlist: Shortlist, budget: Budget) -> Iterator[str]:
     if free is None:
         return
     gain = best.score - free.score
-    if gain < RIVAL_MARGIN:
+    if gain < RIVAL_SCORE_GAP:
         return
-    worse = f"What you stated makes the score {gain:.0f} worse, and {RIVAL_MARGIN:g} means odds of 20 to 1."
-    is_more_than_idle = gain > _COST_OF_AN_IDLE_TERM + RIVAL_MARGIN
+    worse = (
+        f"What you stated makes the score {gain:.0f} worse, and {RIVAL_SCORE_GAP:g} means odds of 20 to 1."
+    )
+    is_more_than_idle = gain > _COST_OF_AN_IDLE_TERM + RIVAL_SCORE_GAP
     if spec.integrating is True and not free.has_integrator and is_more_than_idle:
         yield f"The data contradict integrating=True: a model that does not integrate fits better. {worse}"
     elif spec.integrating is False and free.has_integrator:
@@ -234,7 +239,7 @@ def knowledge_warnings(shortlist: Shortlist, budget: Budget) -> Iterator[str]:
         )
     # A term that is required may be too weak to show. It is only wrong if it spoils the fit, or needs others.
     loss = likelihood_weight(task.record) * (best.misfit - free.misfit)
-    is_harmed = loss > RIVAL_MARGIN or gain > 2 * _COST_OF_AN_IDLE_TERM
+    is_harmed = loss > RIVAL_SCORE_GAP or gain > 2 * _COST_OF_AN_IDLE_TERM
     for broken in _broken_bounds(free.structure, task, spec.bounds, absence_counts=is_harmed):
         yield f"The data contradict coefficient_bounds: left free, {broken}. {worse} Check the sign and unit."
     if removed := _removed_terms(free.structure, spec):
@@ -261,7 +266,11 @@ def unclear_feedthrough_warnings(shortlist: Shortlist) -> Iterator[str]:
     """Where "auto" has left out a feedthrough that could as well be a controller."""
     task = shortlist.excerpt
     if task.spec.may_feed_through and task.spec.feedthrough == "auto":
-        unclear = [entry for entry, cause in enumerate(causes(task.record)) if cause is Cause.EITHER]
+        unclear = [
+            entry
+            for entry, cause in enumerate(feedthrough_causes(task.record))
+            if cause is FeedthroughCause.EITHER
+        ]
         for entry in unclear[:1]:
             yield (
                 f"{_jump(entry, task.spec)}, which may be direct feedthrough or a controller. It was "
@@ -269,14 +278,16 @@ def unclear_feedthrough_warnings(shortlist: Shortlist) -> Iterator[str]:
             )
 
 
-def _best_under(task: Task, spec: Specification) -> Candidate | None:
+def _best_under(task: SearchTask, spec: Specification) -> Candidate | None:
     """The winner of a new search. If that is cut short, what it has found so far still counts."""
     if task.budget.spent:
         return None
     return next(iter(Search(replace(task, spec=spec)).run()), None)
 
 
-def _broken_bounds(free: Structure, task: Task, bounds: Bounds, *, absence_counts: bool) -> Iterator[str]:
+def _broken_bounds(
+    free: Structure, task: SearchTask, bounds: Bounds, *, absence_counts: bool
+) -> Iterator[str]:
     """What the free fit has in place of each bound that it breaks."""
     dynamics = free.dynamics
     for (state, term), (low, high) in bounds.items():
@@ -296,7 +307,7 @@ def _removed_terms(free: Structure, spec: Specification) -> str:
     if spec.library is None:
         return ""
     dynamics = free.dynamics
-    with_rates = (*spec.frame(free.model_set.order).states, *dynamics.variables)
+    with_rates = (*spec.bare_dynamics(free.model_set.order).states, *dynamics.variables)
     removed = spec.library.removed(tuple(dict.fromkeys(with_rates)))
     used = dict.fromkeys(dynamics.terms[dynamics.term_of[k]] for k in free.active_terms)
     return listed([to_text(as_written(term, dynamics)) for term in used if term in removed])
@@ -305,18 +316,18 @@ def _removed_terms(free: Structure, spec: Specification) -> str:
 def _with_idle_feedthrough(structure: Structure) -> Structure:
     """The same model in a form with a D, all of whose entries are zero."""
     model_set = with_feedthrough(structure.model_set, structure.record)
-    p = np.insert(structure.p, model_set.feedthrough_columns[0], np.zeros(model_set.feedthrough_count))
-    return structure.but(model_set=model_set, p=p)
+    p = np.insert(structure.p, model_set.feedthrough_indices[0], np.zeros(model_set.feedthrough_count))
+    return structure.with_changes(model_set=model_set, p=p)
 
 
 def _may_hide_a_jump(best: Candidate) -> bool:
     """Whether the fit may mimic feedthrough: by a very short lag, or by a dead time and outliers."""
     structure = best.structure
     has_short_lag = -best.poles.real.min() * _SHORT_LAG_IN_STEPS * structure.record.step > 1
-    return bool(has_short_lag or (structure.delayed and structure.outliers))
+    return bool(has_short_lag or (structure.delayed_inputs and structure.outliers))
 
 
-def _gain_of_linear_models(best: Candidate, task: Task, entry: int) -> float:
+def _gain_of_linear_models(best: Candidate, task: SearchTask, entry: int) -> float:
     """What this entry of D gains in the score of the best linear model.
 
     A fit that mimics the jump leaves nothing in its residuals from which to forecast that.

@@ -25,7 +25,7 @@ from ...core.simulation import within_domain
 from ...proof.check.inclusion import Uncertainty
 from ...proof.search.setting import conserved_sums
 from ..disturbances import descriptions
-from ..feedback import has_feedback
+from ..experiment import has_feedback
 from ..selection import FinalFit
 from ..stability.long_run import OperatingRange, briefly
 from ..stability.stabilise import AssessedFit, is_continuation
@@ -96,9 +96,9 @@ def lines_of_equilibria(chosen: AssessedFit, starts: Sequence[Sequence[float]]) 
 def notes(free: AssessedFit, chosen: AssessedFit) -> Iterator[str]:
     """Lesser remarks, which stand with the details of the fit."""
     record = chosen.fit.record
-    if outliers := record.spikes + len(chosen.fit.structure.outliers):
+    if outliers := record.spike_count + len(chosen.fit.structure.outliers):
         yield f"Values left out as outliers: {outliers}."
-    if record.count.max() > 1:
+    if record.reading_counts.max() > 1:
         yield f"Dense or resting samples were averaged, to {len(record.t):,} points."
     if chosen is not free:
         equations = "; ".join(short_equations(free.fit.dynamics, free.fit.p))

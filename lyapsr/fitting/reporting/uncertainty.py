@@ -14,7 +14,7 @@ from ...core.expressions import to_text
 from ...core.names import unused
 from ...report import Covariance, Estimate, NoiseModel, NoisePart
 from ..disturbances import KINDS, Disturbance, SensorNoise, Skew, UnknownInput
-from ..likelihood import Diverged, Innovations, Linearisation, Regression
+from ..likelihood import Diverged, FilterPass, Innovations, Regression
 from ..score import Candidate
 from ..selection import SENSITIVITY_ERROR, FinalFit, covariance_root, parameter_sizes, regularised_design
 from ..structure import Structure
@@ -42,7 +42,7 @@ def covariance(fit: FinalFit, *, is_bent: bool = False) -> Covariance:
     """
     likeliest = fit.likeliest
     best = likeliest.regression.solve(fit.active_terms) if is_bent else likeliest.structure.p
-    difference = (fit.p - best)[fit.structure.columns]
+    difference = (fit.p - best)[fit.structure.estimated_indices]
     freedom = _effective_freedom(likeliest)
     matrix = _inverse_information(likeliest, freedom) + np.outer(difference, difference)
     return _with_names(fit.structure, matrix, freedom)
@@ -59,13 +59,13 @@ def _inverse_information(fit: Candidate, freedom: float) -> Array:
     The likeliest variance of the noise is too small by that share.
     """
     root = covariance_root(regularised_design(fit))
-    used_up = fit.regression.values - _spare_values(fit)
+    used_up = fit.regression.value_count - _spare_values(fit)
     return (1 + used_up / freedom) * root @ root.T
 
 
 def _with_names(structure: Structure, matrix: Array, freedom: float) -> Covariance:
     """Write the equations with a name for each fitted number. The coefficients come before the parameters."""
-    dynamics, terms, columns = structure.dynamics, structure.active_terms, structure.columns
+    dynamics, terms, columns = structure.dynamics, structure.active_terms, structure.estimated_indices
     parameters = [dynamics.parameters[k - dynamics.coefficient_count].name for k in columns[len(terms) :]]
     taken = [*(symbol.name for symbol in dynamics.variables), *parameters]
     f, names, labels = list(dynamics.known), list[str](), []
@@ -93,7 +93,14 @@ def _term_text(dynamics: Dynamics, index: int, p: Array) -> str:
 
 def _spare_values(fit: Candidate) -> float:
     """The values that were fitted, less the numbers that were fitted to them."""
-    return float(max(fit.regression.values - fit.structure.starts.size - len(fit.structure.columns), 1))
+    return float(
+        max(
+            fit.regression.value_count
+            - fit.structure.initial_states.size
+            - len(fit.structure.estimated_indices),
+            1,
+        )
+    )
 
 
 def _effective_freedom(fit: Candidate) -> float:
@@ -105,30 +112,30 @@ def _effective_freedom(fit: Candidate) -> float:
     of the noise model, and is that of the geometric mean of the fitted numbers' variances.
     """
     structure, spare = fit.structure, _spare_values(fit)
-    if not structure.may_have_model_error or not len(structure.columns):
+    if not structure.may_have_model_error or not len(structure.estimated_indices):
         return spare
     # The freedom grows in proportion to the record, so a long one's beginnings tell it.
     samples = len(structure.record.t)
     structure = structure.on_beginnings()
     try:
-        linear = Linearisation(structure, structure.columns)
+        linear = FilterPass(structure, structure.estimated_indices)
     except Diverged:
         return spare
 
     def log_variance(innovations: Innovations) -> float:
         """The mean logarithm of the fitted numbers' variances, from the determinant of the information."""
-        regression = Regression(structure, structure.columns, innovations)
+        regression = Regression(structure, structure.estimated_indices, innovations)
         factor = np.asarray(np.linalg.qr(regularised_design(replace(fit, regression=regression)), mode="r"))
         return float(-2 * np.mean(np.log(np.abs(factor.diagonal()) + 1e-300)))
 
-    now = linear.under(structure.disturbances)
+    now = linear.innovations_under(structure.disturbances)
     used, before = now.is_used, log_variance(now)
     changes, rows = [], []
     for k, each in enumerate(structure.disturbances):
         for name in each.fitted if each.is_stochastic else ():
             disturbances = list(structure.disturbances)
             disturbances[k] = replace(each, **{name: getattr(each, name) * (1 + _RELATIVE_STEP)})
-            other = linear.under(disturbances)
+            other = linear.innovations_under(disturbances)
             changes.append(log_variance(other) - before)
             # Each value informs through its mean and through its variance.
             means = (other.errors - now.errors)[used] / np.sqrt(now.variances[used])
@@ -142,14 +149,14 @@ def _effective_freedom(fit: Candidate) -> float:
 def named_outputs(fit: FinalFit) -> tuple[str, ...]:
     """The outputs with the covariance's names, and without the entries of D that are not fitted."""
     dynamics = fit.dynamics
-    absent = np.delete(fit.model_set.feedthrough_columns, list(fit.structure.feedthrough_entries))
+    absent = np.delete(fit.model_set.feedthrough_indices, list(fit.structure.feedthrough_entries))
     zeros = {dynamics.parameters[k - dynamics.coefficient_count]: sympy.S.Zero for k in absent.tolist()}
     return tuple(to_text(output.xreplace(zeros)) for output in dynamics.outputs)
 
 
 def named_delays(fit: FinalFit) -> tuple[str, ...]:
     """For each input, the covariance's name for its dead time, or "" if that was not fitted."""
-    dynamics, delayed = fit.dynamics, fit.structure.delayed
+    dynamics, delayed = fit.dynamics, fit.structure.delayed_inputs
     symbols = dynamics.parameters[len(dynamics.parameters) - len(dynamics.inputs) :]
     return tuple(symbol.name if j in delayed else "" for j, symbol in enumerate(symbols))
 
@@ -213,8 +220,8 @@ def noise_model(fit: Candidate) -> NoiseModel:
         for each in fit.structure.disturbances
         if (kind := type(each).__name__) in SAVED_KINDS
     )
-    blur = [0.0] * record.signals if record.added_noise is None else record.added_noise.tolist()
-    return NoiseModel(parts, tuple(blur), _spare_values(fit) / record.signals)
+    blur = [0.0] * record.signal_count if record.added_noise is None else record.added_noise.tolist()
+    return NoiseModel(parts, tuple(blur), _spare_values(fit) / record.signal_count)
 
 
 def disturbances_of(noise: NoiseModel) -> tuple[Disturbance, ...]:

@@ -112,7 +112,9 @@ class ConstrainedFit:
         # The program takes each term to have the same size in all equations, in units of their rates.
         self.coefficient_count = dynamics.coefficient_count
         rescale = (self.scale / base.model_set.scale)[dynamics.equation_of]
-        self.natural_sizes = base.model_set.natural_sizes(base.p)[: self.coefficient_count] * rescale
+        self.natural_magnitudes = (
+            base.model_set.natural_magnitudes(base.p)[: self.coefficient_count] * rescale
+        )
         # A known right-hand side is one more term, whose coefficient is fixed at 1 in its own equation.
         self.known_equations = [i for i, rate in enumerate(dynamics.known) if rate != 0]
         self.c_shape = len(states), len(dynamics.terms) + len(self.known_equations)
@@ -245,7 +247,7 @@ class ConstrainedFit:
         """φ at these states and inputs: the library's terms, and then the known right-hand sides."""
         rates, terms = self.record.frequency * self.scale, len(self.dynamics.terms)
         parts = self.dynamics.part_values(points, self.base.p)
-        learned = parts[..., :terms] * self.natural_sizes[:terms] / rates[self.dynamics.learned[0]]
+        learned = parts[..., :terms] * self.natural_magnitudes[:terms] / rates[self.dynamics.learned[0]]
         known = parts[..., terms:][..., self.known_equations] / rates[self.known_equations]
         return np.concatenate([learned, known], axis=-1)
 
@@ -259,10 +261,10 @@ class ConstrainedFit:
 
     def _loss(self, regression: Regression) -> SquaredLoss:
         """The regression's weighted sum of squares as a function of c, with a faint ridge."""
-        columns = regression.columns[regression.columns < self.coefficient_count]
+        columns = regression.p_indices[regression.p_indices < self.coefficient_count]
         positions, deviation = self.position_in_c[columns], likelihood_weight(self.record) ** -0.5
         matrix = np.zeros((len(regression.design), np.prod(self.c_shape)))
-        matrix[:, positions] = regression.design[:, : len(columns)] * self.natural_sizes[columns]
+        matrix[:, positions] = regression.design[:, : len(columns)] * self.natural_magnitudes[columns]
         ridge = np.zeros((len(columns), matrix.shape[1]))
         ridge[np.arange(len(columns)), positions] = _RIDGE_AT_BOUND / self._bounds(columns)
         target = np.append(regression.target / deviation, np.zeros(len(columns)))
@@ -270,19 +272,19 @@ class ConstrainedFit:
 
     def _bounds(self, columns: Indices) -> Array:
         """The largest size of each of these coefficients. It leaves ample room for the base's own."""
-        own = np.abs(self.base.p[: self.coefficient_count] / self.natural_sizes)[columns]
+        own = np.abs(self.base.p[: self.coefficient_count] / self.natural_magnitudes)[columns]
         return np.maximum(_BOUND_IN_NATURAL_SIZES, 3 * own)
 
     def _limits(self, regression: Regression) -> tuple[Array, Array]:
         """The lower and the upper bounds on c. They are 0 for the terms that are not offered."""
-        columns = regression.columns[regression.columns < self.coefficient_count]
+        columns = regression.p_indices[regression.p_indices < self.coefficient_count]
         positions, upper = self.position_in_c[columns], np.zeros(self.c_shape)
         upper.flat[positions] = self._bounds(columns)
         lower = -upper
         known = self.known_equations, len(self.dynamics.terms) + np.arange(len(self.known_equations))
         lower[known] = upper[known] = 1.0
         if (rules := self.base.model_set.rules) is not None:
-            stated = rules.limits(self.base.active_terms)[:, columns] / self.natural_sizes[columns]
+            stated = rules.limits(self.base.active_terms)[:, columns] / self.natural_magnitudes[columns]
             for ends in (lower, upper):
                 ends.flat[positions] = ends.flat[positions].clip(*stated)
         return lower, upper
@@ -307,7 +309,7 @@ class ConstrainedFit:
             min_decay=min(_MIN_DECAY, _DECAY_OVER_RECORD / radians),
             term_penalty=_TERM_PENALTY,
             lyapunov_term_penalty=0.0,
-            max_terms=self.shortlist.whole.most_terms(self.base.structure) + len(self.known_equations),
+            max_terms=self.shortlist.whole.term_limit(self.base.structure) + len(self.known_equations),
             max_lyapunov_terms=self.max_lyapunov_terms,
         )
 
@@ -345,7 +347,7 @@ class ConstrainedFit:
 
     def _numbers(self, c: Array) -> Array:
         """The fit's p, from the program's c."""
-        coefficients = c.flat[self.position_in_c] * self.natural_sizes
+        coefficients = c.flat[self.position_in_c] * self.natural_magnitudes
         return np.append(coefficients, self.dynamics.theta(self.base.p))
 
     def _refitted(
@@ -370,7 +372,9 @@ class ConstrainedFit:
         about_base = regression_on(self.base.structure, old_and_new)
         if about_base is None:
             return None
-        fit = estimate(about_base.moved(p, terms), budget, step=constrained_step, hold_disturbances=True)
+        fit = estimate(
+            about_base.structure_at(p, terms), budget, step=constrained_step, fix_disturbances=True
+        )
         if fit is None or budget.spent or not fit.structure.obeys_rules:
             return None
         return StableFit(replace(self.base, fit=fit), sympy.Add(*(v * np.array(self.psi))), solver)

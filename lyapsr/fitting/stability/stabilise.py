@@ -37,10 +37,10 @@ from ...proof.check.region import Region, holds_box
 from ...proof.search.counterexamples import counterexamples
 from ...proof.search.regions import find_region
 from ..estimation import evaluate_structure, systematic_error
+from ..experiment import APART_IN_SCALES, Settling, settling
 from ..prior import degree
-from ..score import RIVAL_MARGIN
+from ..score import RIVAL_SCORE_GAP
 from ..selection import FinalFit, Shortlist, rounded_numbers
-from ..settling import APART_IN_SCALES, Settling, settling
 from .constrained import ConstrainedFit, StableFit
 from .long_run import Escape, LongRun, OperatingRange, briefly, long_run
 
@@ -417,7 +417,7 @@ class Stabiliser:
             return np.inf  # The runs are seen to rest, so an unstable model is simply wrong.
         # A model that converges is given up only for one that the data cannot tell from it.
         converges = not end.fault and (free.region is not None or end.is_continuum)
-        return RIVAL_MARGIN if converges or free.fit.record.is_driven else _CONTRADICTING_SCORE_GAP
+        return RIVAL_SCORE_GAP if converges or free.fit.record.is_driven else _CONTRADICTING_SCORE_GAP
 
     def _stable_beyond_data(self, base: AssessedFit) -> AssessedFit:
         """Replace a fit that escapes from the operating range by one that the data cannot tell from it.
@@ -428,7 +428,7 @@ class Stabiliser:
         if base.comes_back or base.region is None or base.long_run.others or self.budget.spent:
             return base
         best = base
-        for option in self._options(base, RIVAL_MARGIN, base.operating_range):
+        for option in self._options(base, RIVAL_SCORE_GAP, base.operating_range):
             goes_over_the_top = best.escape is not None and best.escape.is_a_turn
             if self.budget.spent or goes_over_the_top or (best is not base and best.share_of_range == 1):
                 break
@@ -532,9 +532,9 @@ class Stabiliser:
 
     def _program(self, fit: FinalFit, equilibrium: Array, box: OperatingRange | None) -> ConstrainedFit:
         """Set up the constrained program about this fit, for a V with its minimum at this equilibrium."""
-        terms, most_terms = self.assessor.lyapunov_terms(equilibrium), self.assessor.max_lyapunov_terms
+        terms, term_limit = self.assessor.lyapunov_terms(equilibrium), self.assessor.max_lyapunov_terms
         input_ranges = np.array(list(self.assessor.input_ranges.values()))
-        return ConstrainedFit(self.shortlist, fit, equilibrium, terms, most_terms, box, input_ranges)
+        return ConstrainedFit(self.shortlist, fit, equilibrium, terms, term_limit, box, input_ranges)
 
     def _likely_equilibria(self, base: AssessedFit) -> Iterator[Array]:
         """The program must be told its equilibrium. Yield the known one, or else each likely one in turn."""
@@ -563,7 +563,7 @@ class Stabiliser:
 
     def _last_state(self, fit: FinalFit) -> Array:
         """Where the runs end, with any rates at zero. A driven plant has no end, and takes its mean."""
-        signals, states = fit.record.signals, fit.dynamics.states
+        signals, states = fit.record.signal_count, fit.dynamics.states
         if fit.dynamics.outputs == states[:signals]:
             return np.pad(self.settling.final_state, (0, len(states) - signals))
         return np.asarray(fit.states.mean(axis=0) if fit.record.is_driven else fit.states[-1])
@@ -608,7 +608,7 @@ def _continuations(fit: FinalFit) -> Iterator[FinalFit]:
         p[list(fit.active_terms)] = 0.0
         for own, (term, sign) in zip(fit.active_terms, choice, strict=True):
             p[term] += sign * fit.p[own]
-        structure = fit.structure.but(p=p, active_terms=terms)
+        structure = fit.structure.with_changes(p=p, active_terms=terms)
         is_allowed = structure.obeys_rules and np.array_equal(structure.within_limits(p), p)
         if is_allowed and (candidate := evaluate_structure(structure)) is not None:
             yield replace(fit, fit=candidate)
