@@ -16,6 +16,7 @@ import lyapsr
 from lyapsr.core.exact_numbers import rounded
 from lyapsr.core.expressions import numeric
 from lyapsr.core.parsing import parse
+from lyapsr.proof.check.region import wide_target
 from lyapsr.report import Covariance, Report
 from lyapsr.systems import System
 from tests.reference import driven_records as records
@@ -202,7 +203,7 @@ def survives_attack(plant, pi, loop, region, rng):
     path = simulated(plant, pi, region, duration / steps, steps, rng)
     reach = CONVERGED_SHARE * np.ptp(region.box, axis=1)
     low, high = np.transpose(
-        region._wide_target or np.transpose([-reach, reach] + np.array(region.equilibrium))
+        wide_target(region) or np.transpose([-reach, reach] + np.array(region.equilibrium))
     )
     last_tenth = path[-steps // 10 :]
     return bool(region.contains(path[::5]).all() and (low <= last_tenth).all() and (last_tenth <= high).all())
@@ -229,7 +230,7 @@ def claim(plant, pi, loop):
         return "Nothing"
     if not survives_attack(plant, pi, loop, region, np.random.default_rng(0)):
         return "BROKEN IN SIMULATION"
-    outcome = "Converges" if region._wide_target is None else "{:g} to {:g}".format(*loop.output_bounds[0])
+    outcome = "Converges" if wide_target(region) is None else "{:g} to {:g}".format(*loop.output_bounds[0])
     starts = loop.report.starts
     return f"{outcome}, from {np.sum(region.contains(starts))} of {len(starts)} steps"
 

@@ -23,7 +23,7 @@ from .model.quantities import resting_state
 from .proof.attraction import reprove
 from .proof.check.conditions import Verdict
 from .proof.check.equilibrium import in_box
-from .proof.check.region import Region
+from .proof.check.region import Region, admits_equilibrium, wide_target
 from .proof.verify import decide
 
 # A saved verdict on a box is decided again within this time, which is the default of `verify`.
@@ -136,8 +136,8 @@ def _without_region(model: Model, proof: str) -> Model:
 def _with_region(model: Model, region: Region, fields: ModelFields) -> Model:
     """Attach a region that was just proved. The model prints that proof, whatever the file says."""
     report, equilibrium = model.report, model.equilibrium
-    if equilibrium is None or not region._agrees_with(np.array(equilibrium)):
-        if region._wide_target is None and not fields.inputs:
+    if equilibrium is None or not admits_equilibrium(region, np.array(equilibrium)):
+        if wide_target(region) is None and not fields.inputs:
             equilibrium = region.equilibrium
         else:
             # The region may be for a range of inputs that leaves out their mean, and so the equilibrium.

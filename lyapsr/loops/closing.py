@@ -34,8 +34,8 @@ from ..core.simulation import simulate
 from ..errors import InputError, LyapSRWarning, NotProvedError
 from ..model import Model
 from ..proof.attraction import region_of_attraction
-from ..proof.check.claim_text import signal_ranges
-from ..proof.check.region import Region
+from ..proof.check.claim_text import read_uncertain_ranges
+from ..proof.check.region import Region, proved_equations, wide_target
 from ..report import Covariance, DeadTime, Report, Wiring
 from ..systems import System
 from .controller import ClosedEquations, Connection
@@ -318,7 +318,7 @@ def _as_plant(model: object) -> Model:
 def _input_ranges(connection: Connection, uncertain: object) -> Ranges:
     """The range of each of the loop's inputs for the proof: as the user gave it, or else as in the data."""
     plant, load_names = connection.plant, [u.name for u in connection.loads]
-    given = signal_ranges({} if uncertain is None else uncertain, connection.states)
+    given = read_uncertain_ranges({} if uncertain is None else uncertain, connection.states)
     if others := [name for name in given if name not in load_names]:
         raise InputError(
             f"uncertain names {others[0]}, which is none of the plant's other inputs. The actuator's range "
@@ -544,9 +544,9 @@ def _without_region(loop: Loop, reason: str) -> Loop:
 def _with_region(loop: Loop, region: Region) -> Loop:
     """The loop with a region that was just proved, and with its V and its sentence for the report."""
     # With a target, the region's own point is only one within that.
-    equilibrium = loop.equilibrium if region._wide_target else region.equilibrium
+    equilibrium = loop.equilibrium if wide_target(region) else region.equilibrium
     loop = replace(loop, V=region.V, region=region, equilibrium=equilibrium)
-    if loop._proved_region is None and region._proved_for:
+    if loop._proved_region is None and (proved_f := proved_equations(region)):
         # The plant's numbers were rounded to just beside its confidence ellipsoid. Its centre was proved.
-        loop = replace(loop, f=tuple(map(in_decimals, region._proved_for)))
+        loop = replace(loop, f=tuple(map(in_decimals, proved_f)))
     return replace(loop, report=replace(loop.report, proof=loop._sentence(region)))

@@ -29,8 +29,8 @@ from ..io import storage
 from ..model import Model, linearisation, summary
 from ..model.summary import Layout
 from ..proof.check.claim_text import in_full
-from ..proof.check.dead_time import covers
-from ..proof.check.region import Region
+from ..proof.check.dead_time import covers_dead_time
+from ..proof.check.region import Region, wide_target
 from ..proof.search.dead_time import cover_dead_time
 from ..report import DeadTime, Wiring
 from ..validation.prediction import Response
@@ -84,7 +84,7 @@ class Loop(Model):
         layout, region = super()._layout, self._proved_region
         verdict = list(layout.verdict)
         # A wide target is a box that the trajectories approach, in place of a single point.
-        if region is not None and region._wide_target is not None:
+        if region is not None and wide_target(region) is not None:
             verdict.append("This is a bound. That the loop converges to one point is not proved.")
         return replace(layout, errors=[self._description, *layout.errors], verdict=verdict)
 
@@ -190,7 +190,7 @@ class DelayedLoop(Loop):
     @property
     def _proved_region(self) -> Region | None:
         """The region, but only if its proof also covers this dead time."""
-        return super()._proved_region if covers(self.region, self._dead_time) else None
+        return super()._proved_region if covers_dead_time(self.region, self._dead_time) else None
 
     @property
     def _layout(self) -> Layout:

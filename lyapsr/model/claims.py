@@ -22,7 +22,17 @@ from ..core.expressions import to_text
 from ..core.names import with_unit
 from ..proof.check.claim_text import describe_scope, in_full, inequalities
 from ..proof.check.conditions import Verdict
-from ..proof.check.region import Region, bounds_on_target, holds_box
+from ..proof.check.region import (
+    Region,
+    bounds_on_target,
+    describe_box,
+    describe_details,
+    describe_equilibrium,
+    holds_box,
+    may_touch_box,
+    uncertainty_of,
+    wide_target,
+)
 from ..report import Report, listed
 
 # The word "proved". The first group matches the phrases with which lyapsr denies a proof or refers to one.
@@ -76,18 +86,18 @@ def region_sentence(region: Region, other_V: sympy.Expr | None, f: Sequence[symp
     The region's equations are spelt out where they are not the model's `f`, as with an added disturbance.
     """
     # The level set may go on beyond the region, as below an empty tank or in a pendulum's next well.
-    if region._may_touch_box:
+    if may_touch_box(region):
         goal = (
-            "stays in it and approaches the target" if region._wide_target else "converges to the equilibrium"
+            "stays in it and approaches the target" if wide_target(region) else "converges to the equilibrium"
         )
-        claim = f"<= {in_full(region.level)}, within {region._shown_domain}, {goal}."
+        claim = f"<= {in_full(region.level)}, within {describe_box(region)}, {goal}."
     else:
         claim = f"<= {region.level!r}{_AROUND}"
     start = "Proved: every start in the region V"
     if other_V is not None:
         start = f"Proved with another function, W = {to_text(other_V)}: every start in the region W"
     own = f is None or list(map(exact, f)) == list(map(exact, region.equations or ()))
-    return " ".join([start, claim, *region._details(None if own else region.equations)])
+    return " ".join([start, claim, *describe_details(region, None if own else region.equations)])
 
 
 def before_sentence(report: Report, sentence: str) -> str | None:
@@ -158,11 +168,11 @@ def plain_sentence(region: Region, outputs: Mapping[str, sympy.Expr], units: Map
     signals = f" for {listed(ranges)}" if ranges else ""
     start = "from any start in the region given below"
 
-    if region._wide_target is None:
+    if wide_target(region) is None:
         return (
             f"Proved for {subject}: it settles to {_resting_place(region, outputs, units)}{signals}, {start}."
         )
-    if region.conserved and not region._uncertainty:
+    if region.conserved and not uncertainty_of(region):
         sums = listed([to_text(total) for total in region.conserved])
         return f"Proved for {subject}: it settles to the equilibrium with its start's {sums}, {start}."
     return f"Proved for {subject}: {_bounds(region, outputs, units)}{signals}, after a transient {start}."
@@ -170,7 +180,7 @@ def plain_sentence(region: Region, outputs: Mapping[str, sympy.Expr], units: Map
 
 def _resting_place(region: Region, outputs: Mapping[str, sympy.Expr], units: Mapping[str, str]) -> str:
     """The equilibrium in words, with the values of the measured states."""
-    values = region._shown_equilibrium.strip("()").split(", ")
+    values = describe_equilibrium(region).strip("()").split(", ")
     measured = [
         f"{x} = {with_unit(value, units.get(x.name, ''))}"
         for x, value in zip(region.states, values, strict=True)
@@ -228,7 +238,7 @@ def with_region(report: Report, region: Region, plain: str, sentence: str, *, lo
     if len(box) == len(region.states) and holds_box(region, tuple((a, b) for a, b in box)):
         sides = (f"{in_full(a)} <= {x} <= {in_full(b)}" for x, (a, b) in zip(region.states, box, strict=True))
         brief.append(f"Proved: the region holds all of {', '.join(sides)}.")
-    full.append(describe_scope(region._uncertainty, "the learned model"))
+    full.append(describe_scope(uncertainty_of(region), "the learned model"))
     return ProofLines(brief, full, _warnings(report, loaded=loaded, is_reported=is_reported))
 
 

@@ -23,7 +23,7 @@ from ..core.simulation import InputSchedule
 from ..errors import InputError, LyapSRWarning, NotProvedError
 from ..io import storage
 from ..proof.attraction import region_around_data
-from ..proof.check.claim_text import probability
+from ..proof.check.claim_text import read_confidence
 from ..proof.check.region import Region, name_equations
 from ..report import Report
 from ..validation.confidence import fitted_family, sampled_band
@@ -327,7 +327,7 @@ class Model(ModelText):
         >>> bool(low[1, 0] < np.exp(-1) < high[1, 0])
         True
         """
-        family, share, response = fitted_family(self), probability(confidence), self._respond(x0, t, u)
+        family, share, response = fitted_family(self), read_confidence(confidence), self._respond(x0, t, u)
         low, high = sampled_band(family, response, self._schedule(u, check_times(t, "t")), share)
         doubts = list(response.doubts)
         if np.isinf([low, high]).any():

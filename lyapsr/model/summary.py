@@ -26,7 +26,7 @@ from ..core.exact_numbers import exact, in_decimals, rounded
 from ..core.expressions import show, to_display, to_text
 from ..core.names import Signal, names_from_labels, percentage, unit_of, unused, with_unit
 from ..core.symbolic import States
-from ..proof.check.region import Region, bounds_on_target, is_proved_for
+from ..proof.check.region import Region, bounds_on_target, describe_equilibrium, is_proved_for, wide_target
 from ..report import Report, listed
 from ..validation.prediction import Subject
 from . import claims
@@ -348,7 +348,7 @@ class ModelText:
     def _response(self) -> SmallSignalResponse:
         """The source of the gains and time constants. It prefers a proved equilibrium to the stored one."""
         region, equilibrium = self._proved_region, self._true_equilibrium
-        if region is not None and region._wide_target is None and not self.inputs:
+        if region is not None and wide_target(region) is None and not self.inputs:
             equilibrium = region.equilibrium
         return SmallSignalResponse(
             cast(Subject, self),
@@ -359,8 +359,8 @@ class ModelText:
 
     def _equilibrium_lines(self, region: Region | None) -> list[str]:
         """A line with the proved equilibrium, or else with the model's own, if that still holds."""
-        if region is not None and region._wide_target is None:
-            return [f"Equilibrium: {region._shown_equilibrium}"]
+        if region is not None and wide_target(region) is None:
+            return [f"Equilibrium: {describe_equilibrium(region)}"]
         if self._true_equilibrium is None or self.equilibrium is None:
             return []
         # Without a region, the box from the first start to the equilibrium sets the digits.

@@ -30,7 +30,7 @@ from ..core.symbolic import States
 from ..errors import InputError
 from ..metrics import grid
 from ..model import Model
-from ..proof.check.region import Region
+from ..proof.check.region import Region, wide_target
 from ..systems import System
 from .scene import Scene, box_around, make_scene, slice_through
 from .style import (
@@ -483,7 +483,7 @@ def _region_style(scene: Scene) -> Style:
 def _rising_V_style(scene: Scene) -> Style:
     """The colour of V̇ > 0, with a label that says where it was sought, and under which inputs."""
     label = _with_values("dV/dt > 0", "at", scene.input_values).replace("\n", " ") + " (sampled)"
-    if scene.region is not None and scene.region._wide_target is not None:
+    if scene.region is not None and wide_target(scene.region) is not None:
         label += ";\nexpected in or near the target, unshaded"
     return {"facecolor": to_rgba(ORANGE, 0.55), "label": label}
 
@@ -518,7 +518,7 @@ def _median_size(values: Array) -> float:
 def _violations(scene: Scene, points: Array, V: Array, V_dot: Array) -> list[tuple[Array, Style]]:
     """For each Lyapunov condition, values that are positive where it fails, and the shade for that."""
     # A function that only brings the motion into a target may have any sign.
-    has_target = scene.region is not None and scene.region._wide_target is not None
+    has_target = scene.region is not None and wide_target(scene.region) is not None
     if has_target and not scene.region_has_other_function:
         conditions = [(V_dot, _rising_V_style(scene))]
     else:

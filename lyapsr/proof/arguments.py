@@ -19,7 +19,7 @@ from ..core.parsing import ExpressionLike, FieldLike, parse, parse_field
 from ..core.symbolic import States, substitute
 from ..errors import InputError
 from .check.equilibrium import Centre, in_box
-from .check.inclusion import with_values
+from .check.inclusion import substitute_within_domain
 
 # The equations are compared with the model at this number of random points, and at as many near zero.
 _CHECKED_POINTS = 300
@@ -168,7 +168,7 @@ class HasEquations(Protocol):
 EquationsLike: TypeAlias = FieldLike | HasEquations | SINDy
 
 
-class Arguments(NamedTuple):
+class ProofArguments(NamedTuple):
     """The exact equations f, and the other arguments in the order of the states."""
 
     f: tuple[sympy.Expr, ...]
@@ -178,14 +178,14 @@ class Arguments(NamedTuple):
     equilibrium: Centre | None
 
 
-def read_arguments(
+def read_proof_arguments(
     f: EquationsLike,
     V: ExpressionLike | None,
     names: NamesLike,
     box: PerState | None,
     equilibrium: PerState | None,
     signals: Mapping[str, tuple[float, float]] | None = None,
-) -> Arguments:
+) -> ProofArguments:
     """Check the user's arguments, and read f from text, from a `Model` or `System`, or from PySINDy.
 
     `signals` are ranges for names that f uses besides the states. Other parameters take their values. A
@@ -206,7 +206,7 @@ def read_arguments(
         field = equations(f, states, bounds, signals)
     else:
         field = parse_field(f, states, others=others, exactly=True)
-    return Arguments(
+    return ProofArguments(
         field,
         None if V is None else parse(V, states, what="V", exactly=True),
         states,
@@ -231,7 +231,7 @@ def with_parameters(system: HasEquations, left_free: Collection[str] = ()) -> tu
     values = {
         sympy.Symbol(name): decimal(value) for name, value in parameters.items() if name not in left_free
     }
-    return with_values(f, values)
+    return substitute_within_domain(f, values)
 
 
 def _require_ranges(inputs: Iterable[str], signals: Collection[str]) -> None:

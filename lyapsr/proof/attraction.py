@@ -37,12 +37,12 @@ from ..core.symbolic import States, substitute
 from ..errors import InputError, LyapSRWarning, NotProvedError
 from ..report import Report, Rival
 from . import arguments
-from .arguments import EquationsLike, read_arguments, read_states
+from .arguments import EquationsLike, read_proof_arguments, read_states
 from .check.branch_and_bound import BoxBudget
-from .check.claim_text import probability, signal_ranges
+from .check.claim_text import read_confidence, read_uncertain_ranges
 from .check.equilibrium import Centre
 from .check.inclusion import Inclusion, Uncertainty
-from .check.region import Region, prove_region
+from .check.region import Region, prove_region, uncertainty_of, wide_target
 from .search import equilibria, regions
 from .search.dead_time import find_region_with_dead_time
 from .search.regions import find_region
@@ -101,12 +101,12 @@ def cover_rivals(
         allowed, theirs = found
         if allowed < level:
             level, limiting = allowed, rival
-        # `_wide_target` is None where the rival converges to the equilibrium itself.
-        if theirs._wide_target is not None:
-            target = _hull(target or theirs._wide_target, theirs._wide_target)
-            if region._wide_target is None:
+        # The wide target is None where the rival converges to the equilibrium itself.
+        if (their_target := wide_target(theirs)) is not None:
+            target = _hull(target or their_target, their_target)
+            if wide_target(region) is None:
                 # A target must hold a level set of V, and so reach to both sides of the equilibrium.
-                target = _hull(target, _mirrored(theirs._wide_target, region))
+                target = _hull(target, _mirrored(their_target, region))
 
     return Coverage(replace(region, level=level, target=target), limiting, tuple(unproved), False)
 
@@ -315,7 +315,7 @@ def region_of_attraction(
     if wiring is not None and wiring.dead_time is not None:
         f, search = _with_gap_as_input(f, states), partial(find_region_with_dead_time, wiring.dead_time)
         # The gap's range is only a placeholder here. The search chooses the real one.
-        uncertain = signal_ranges(uncertain or {}, states) | {wiring.dead_time.gap: (0.0, 0.0)}
+        uncertain = read_uncertain_ranges(uncertain or {}, states) | {wiring.dead_time.gap: (0.0, 0.0)}
     uncertainty = _uncertainty(f, states, uncertain, confidence)
     problem = _read_problem(f, names, box, V, equilibrium, holding, uncertainty)
 
@@ -368,7 +368,9 @@ def _read_problem(
     # A PySINDy model is compared with its equations on a box, so it needs one.
     elif box is None and uncertainty.ranges and not isinstance(f, arguments.SINDy):
         is_open, box = True, [_EVERYWHERE] * len(read_states(f, names))
-    field, given_V, states, bounds, near = read_arguments(f, V, names, box, equilibrium, uncertainty.ranges)
+    field, given_V, states, bounds, near = read_proof_arguments(
+        f, V, names, box, equilibrium, uncertainty.ranges
+    )
     _check_belonging(uncertainty, field, states, getattr(f, "outputs", ()), bounds)
 
     if data is not None and holding is None and near is not None:
@@ -441,7 +443,7 @@ def _doubts_on_confidence(
         return
     if np.mean(region.contains(points)) < _MOSTLY * np.mean(own.contains(points)):
         if coverage.limiting is None:
-            blame = regions.weakest_number(region._uncertainty, own, region.states)
+            blame = regions.weakest_number(uncertainty_of(region), own, region.states)
         else:
             blame = (
                 f"The data also allow {equations_of([coverage.limiting])}, for which no more is "
@@ -459,7 +461,9 @@ def region_around_data(
 ) -> Region:
     """A region that holds the data of a fit, as far as its report tells of them. Or NotProvedError."""
     near = decimals(np.array(equilibrium))
-    inclusion = Uncertainty(signal_ranges(input_ranges, states)).inclusion(list(map(exact, f)), states)
+    inclusion = Uncertainty(read_uncertain_ranges(input_ranges, states)).inclusion(
+        list(map(exact, f)), states
+    )
     holding = _like_data(report, near, inclusion)
     with Budget(_TIME_LIMIT_IN_SECONDS, None) as budget, interruptible(budget):
         return find_region(f, states, near, budget, holding=holding, uncertain=input_ranges)
@@ -474,7 +478,7 @@ def reprove(claim: Region, f: Sequence[sympy.Expr], budget: Budget, report: Repo
         raise NotProvedError("The region's confidence ellipsoid is not that of the model's report.")
     centre = equilibria.exact_centre(f, claim)
     work = BoxBudget(budget, _REPROOF_BOXES, find_squares=squares_for(len(claim.states)))
-    return prove_region(claim, f, centre, work, lower_it=False)
+    return prove_region(claim, f, centre, work, may_lower_level=False)
 
 
 def _with_gap_as_input(loop: Any, states: States) -> EquationsLike:
@@ -488,7 +492,7 @@ def _uncertainty(
     f: EquationsLike, states: States, uncertain: object, confidence: float | None
 ) -> Uncertainty:
     """Unless they are given, a model's inputs keep the ranges of its own region, or else of its data."""
-    ranges = signal_ranges({} if uncertain is None else uncertain, states)
+    ranges = read_uncertain_ranges({} if uncertain is None else uncertain, states)
     own, inputs = getattr(f, "region", None), set(map(str, getattr(f, "inputs", ())))
     ranges = {name: ends for name, ends in (own.uncertain if own else {}).items() if name in inputs} | ranges
     if isinstance(report := getattr(f, "report", None), Report):
@@ -506,7 +510,7 @@ def _uncertainty(
         )
     if tuple(states) != tuple(getattr(f, "states", ())):
         raise InputError("With confidence, the states keep the model's names. Leave out names.")
-    return Uncertainty(ranges, probability(confidence), covariance)
+    return Uncertainty(ranges, read_confidence(confidence), covariance)
 
 
 def _check_belonging(

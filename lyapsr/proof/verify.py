@@ -21,7 +21,7 @@ from ..core.names import NamesLike
 from ..core.parsing import ExpressionLike
 from ..core.symbolic import States
 from ..errors import InputError, NotProvedError
-from .arguments import EquationsLike, read_arguments
+from .arguments import EquationsLike, read_proof_arguments
 from .check.branch_and_bound import BoxBudget
 from .check.conditions import LyapunovConditions, Status, Verdict
 from .check.equilibrium import Centre, centred_on_V, vanishes, with_exact_centre
@@ -86,7 +86,7 @@ def verify(
     >>> print(lyapsr.verify(pendulum, "1 - cos(x) + y**2/2", ["x", "y"], box).status)
     weak
     """
-    given = read_arguments(f, "" if V is None else V, names, box, equilibrium)
+    given = read_proof_arguments(f, "" if V is None else V, names, box, equilibrium)
     with Budget(time_limit, progress) as budget:
         return decide(given.f, given.V, given.states, given.box, given.equilibrium, budget)
 
@@ -114,7 +114,7 @@ def decide(
 def _verdict(conditions: LyapunovConditions) -> Verdict:
     """Try a short proof, then seek a counterexample, and then try a long proof."""
     system, budget = conditions.system, conditions.budget
-    samples, find_squares = BoxSamples(system), squares_for(system.size)
+    samples, find_squares = BoxSamples(system), squares_for(system.axis_count)
 
     def prove(boxes: int) -> Verdict | None:
         """Try a proof with this number of boxes. A strict one also gets the first decay rate that holds."""
@@ -223,7 +223,7 @@ def check_grid(
     (-2.0,)
     """
     # A missing V is read as empty text, so that the parser's error says what is wrong.
-    field, candidate, states, bounds, centre = read_arguments(
+    field, candidate, states, bounds, centre = read_proof_arguments(
         f, "" if V is None else V, names, box, equilibrium
     )
     if count(samples, "samples", least=2) > _MAX_SAMPLES:
@@ -238,7 +238,7 @@ def check_grid(
 
 def _check_samples(system: ScaledSystem, samples: int) -> GridCheck:
     """Evaluate V and W = -V' on a grid in z, the deviation from the equilibrium scaled to the box."""
-    per_axis = round(samples ** (1 / system.size))
+    per_axis = round(samples ** (1 / system.axis_count))
     box = system.to_z(system.bounds[:, :1]), system.to_z(system.bounds[:, 1:])
     is_grid = per_axis >= _MIN_POINTS_PER_AXIS
     z = sampling.lattice(box, per_axis) if is_grid else sampling.kronecker(box, samples)

@@ -23,6 +23,7 @@ from lyapsr.core.names import quotient, unit_of
 from lyapsr.core.parsing import parse
 from lyapsr.model.quantities import Quantity, quantity_text
 from lyapsr.model.summary import latex
+from lyapsr.proof.check.region import proved_equations
 from lyapsr.report import Covariance, Report
 from lyapsr.systems import System, generate
 
@@ -350,7 +351,7 @@ def test_an_arrhenius_factor_has_few_digits_and_is_the_one_proved(rate, guesses)
     model = lyapsr.fit(data.x[0] + noise, data.t[0], system=reactor(rate, parameters=guesses))
     printed = str(model).splitlines()[0].removeprefix("Ca' = ")
     assert re.search(r" \d(\.\d{1,6})?e\+10\*Ca\*exp\(-\d{4}\.\d{1,2}/T\)", printed)
-    assert parse(printed, model.states, exactly=True) == model.region._proved_for[0]
+    assert parse(printed, model.states, exactly=True) == proved_equations(model.region)[0]
     assert max(model.report.error) < 0.011
 
 

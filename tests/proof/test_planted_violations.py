@@ -18,9 +18,9 @@ from lyapsr import InputError, LyapSRWarning, NotProvedError, Region
 from lyapsr.core.budget import Budget
 from lyapsr.core.parsing import parse_field
 from lyapsr.proof.attraction import reprove
-from lyapsr.proof.check import reachability
+from lyapsr.proof.check import invariance
 from lyapsr.proof.check.branch_and_bound import BoxBudget, least_value
-from lyapsr.proof.check.dead_time import Rung, covers, prove_ladder
+from lyapsr.proof.check.dead_time import Rung, covers_dead_time, prove_ladder
 from lyapsr.proof.check.inclusion import Inclusion
 from lyapsr.proof.check.region import is_proved, narrowed
 from lyapsr.proof.search.levels import establish
@@ -267,12 +267,12 @@ def test_false_stages_are_refused(claim):
 def test_stages_need_a_linear_part_that_decays(f):
     """In floating point, both eigenvalues of the singular matrix can come out negative."""
     with pytest.raises(NotProvedError, match="does not decay"):
-        reachability.reachable_box(Inclusion(field(f), STATES), cube(1, 1), (0, 0), work())
+        invariance.reachable_box(Inclusion(field(f), STATES), cube(1, 1), (0, 0), work())
 
 
 @pytest.mark.parametrize(("A", "exact"), [([[-1, 0], [1, -1]], 1.0), ([[-1, -1], [1, 0]], REACH)])
 def test_the_bound_on_an_impulse_response_lies_just_above_its_integral(A, exact):
-    bounds = reachability.floats(reachability._impulse_norms(fmpq_mat(A), fmpq_mat([[1], [0]])))
+    bounds = invariance.to_float_matrix(invariance._impulse_norms(fmpq_mat(A), fmpq_mat([[1], [0]])))
     assert exact < bounds[1, 0] < 1.005 * exact
 
 
@@ -293,7 +293,7 @@ NOISY_STEP = SPRING | {"f": ["y", "0.001*u + 1 - x - y"]}
 @pytest.mark.parametrize(
     ("name", "guess", "claim"),
     [
-        ("decay_rate", always(1.0), staged(STIFF, cube(2, 4), cube(0.5, 4))),
+        ("slowest_decay_rate", always(1.0), staged(STIFF, cube(2, 4), cube(0.5, 4))),
         ("_HORIZON_IN_TIME_CONSTANTS", 0.01, staged(LAG, cube(2), cube(0.99))),
         ("least_invariant_level", always((0.0, 100.0)), ROUND_LAG | {"target": cube(0.5)}),
         ("least_invariant_level", always((0.0, -1.0)), ROUND_LAG | {"target": cube(0.5)}),
@@ -306,7 +306,7 @@ NOISY_STEP = SPRING | {"f": ["y", "0.001*u + 1 - x - y"]}
     ids=["decay", "horizon", "high rate", "negative rate", "signal at rest"],
 )
 def test_a_wrong_guess_proves_nothing_false(monkeypatch, name, guess, claim):
-    monkeypatch.setattr(reachability, name, guess)
+    monkeypatch.setattr(invariance, name, guess)
     with pytest.raises(NotProvedError):
         prove(claim)
 
@@ -413,9 +413,9 @@ def climb_down(claim):
 @cases({"exact": DELAYED, "fitted": FITTED | ellipsoid(["-a*x - gap"], a=(1, 1e-3), tau=(0.2, 1e-4))})
 def test_a_true_ladder_is_proved(claim):
     region = climb_down(claim)
-    assert covers(region, claim["dead_time"])
-    assert not covers(region, replace(claim["dead_time"], duration=2.0))
-    assert not covers(replace(region, level=1.1), claim["dead_time"])
+    assert covers_dead_time(region, claim["dead_time"])
+    assert not covers_dead_time(region, replace(claim["dead_time"], duration=2.0))
+    assert not covers_dead_time(replace(region, level=1.1), claim["dead_time"])
     with pytest.raises(NotProvedError, match="is not proved"):
         prove_ladder(replace(region), field(claim["f"]), claim["dead_time"], [Rung(1.0, 0.1)], work())
 

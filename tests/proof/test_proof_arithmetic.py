@@ -80,7 +80,11 @@ def test_functions_enclose_every_point_of_an_interval(name):
     reference = special.get(name) or REFERENCES[name][1]
     with np.errstate(all="ignore"):
         box = low, high
-        least, most = intervals.power(box, -7 / 3) if name == "power" else intervals.FUNCTIONS[name](box)
+        least, most = (
+            intervals.fractional_power(box, -7 / 3)
+            if name == "power"
+            else intervals.INTERVAL_FORMS[name](box)
+        )
     finite = np.flatnonzero(np.isfinite(most - least))
     assert len(finite) > 80
     for k in finite:

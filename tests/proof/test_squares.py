@@ -3,6 +3,7 @@
 import json
 from dataclasses import replace
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import clarabel
 import numpy as np
@@ -21,11 +22,19 @@ from lyapsr.core.parsing import parse, parse_field
 from lyapsr.proof.attraction import reprove
 from lyapsr.proof.check.algebra import terms
 from lyapsr.proof.check.branch_and_bound import BoxBudget
-from lyapsr.proof.check.gram import Certificate, IntervalPolynomial, Question, Weights, certifies
 from lyapsr.proof.check.inclusion import ScaledSystem
 from lyapsr.proof.check.intervals import Enclosure
 from lyapsr.proof.check.region import prove_region
-from lyapsr.proof.check.sum_of_squares import Lifting, exceeds_on_faces, positive_by_squares
+from lyapsr.proof.check.sum_of_squares import (
+    Certificate,
+    IntervalPolynomial,
+    Lifting,
+    MonomialForm,
+    Question,
+    certifies,
+    exceeds_on_faces,
+    positive_by_squares,
+)
 from lyapsr.proof.search.semidefinite import find_squares
 from lyapsr.report import Report
 
@@ -109,7 +118,7 @@ def test_a_saved_region_is_proved_again_and_a_false_one_is_not(goodwin, tmp_path
     assert cli.main(["verify", str(path)]) == 0
     # Nothing but squares reaches this far.
     with pytest.raises(NotProvedError):
-        prove_region(goodwin, f, decimals(goodwin.equilibrium), with_squares(None), lower_it=False)
+        prove_region(goodwin, f, decimals(goodwin.equilibrium), with_squares(None), may_lower_level=False)
     record = json.loads(path.read_text())
     record["region"]["level"] *= 1.5
     path.write_text(json.dumps(record))
@@ -152,10 +161,10 @@ def test_no_level_reaches_a_planted_equilibrium(seed, shift, growth):
     f = field([f"{k}*{growth.format(s=s)} - {deviation}" for k, deviation in zip(u, x, strict=True)])
     V, box = parse(" + ".join(f"{d}**2" for d in x), STATES, exactly=True), ((shift - 1.1, shift + 1.1),) * 5
     system = ScaledSystem(f, V, STATES, box, decimals([shift] * 5))
-    assert positive_by_squares(system, system.W_products, with_squares(), level=0.1)
+    assert positive_by_squares(system, system.W_products, find_squares, Budget(), level=0.1)
     for core in (0.0, 0.03):
         assert not positive_by_squares(
-            system, system.W_products, with_squares(), level=1.0, inner_radius=core
+            system, system.W_products, find_squares, Budget(), level=1.0, inner_radius=core
         )
 
 
@@ -169,7 +178,9 @@ def test_a_centre_that_is_no_equilibrium_needs_its_core(offset):
     f = field([f"{offset} - a", "-b", "-c", "-d", "-e"])
     system = ScaledSystem(f, parse(BALL, STATES), STATES, ((-1, 1),) * 5, decimals([0] * 5))
     shown = [
-        positive_by_squares(system, system.W_products, with_squares(), inner_radius=share * float(offset))
+        positive_by_squares(
+            system, system.W_products, find_squares, Budget(), inner_radius=share * float(offset)
+        )
         for share in (0, 0.99, 1.1)
     ]
     assert shown == [False, False, True]
@@ -181,8 +192,8 @@ def test_V_must_exceed_the_level_on_every_face(side):
     box = (((-1.5, 2.0), (-2.0, 1.5))[side], *[(-2.0, 2.0)] * 4)
     system, lowest = ScaledSystem(field(["0"] * 5), V, STATES, box, decimals([0] * 5)), 2 - 2 * np.cos(1.5)
     # The parabola under 1 - cos(a) on this box gives 0.86 of the true level.
-    assert exceeds_on_faces(system, 0.8 * lowest, with_squares())
-    assert not exceeds_on_faces(system, 1.0001 * lowest, with_squares())
+    assert exceeds_on_faces(system, 0.8 * lowest, find_squares, Budget())
+    assert not exceeds_on_faces(system, 1.0001 * lowest, find_squares, Budget())
 
 
 @pytest.mark.parametrize("term", ["1e-9*b**2/(a - 0.5)", "1e-9*b**2*log(0.5 - a)", "b**2*(1/(a - 0.5))*0"])
@@ -194,7 +205,7 @@ def test_a_pole_in_the_region_is_not_multiplied_away(term):
             field([f"-a + {term}", "-b", "-c", "-d", "-e"]),
             decimals([0] * 5),
             with_squares(),
-            lower_it=False,
+            may_lower_level=False,
         )
 
 
@@ -267,8 +278,8 @@ def ask(poly, facts=(), zero=(), radius=0 * X):
 
 
 def answer(gram, facts=(), zero=(), monomials=LINEAR):
-    weights = [[Weights(m, np.array(v, dtype=float)) for m, v in part] for part in (facts, zero)]
-    return Certificate(Weights(monomials, np.array(gram, dtype=float)), *weights)
+    weights = [[MonomialForm(m, np.array(v, dtype=float)) for m, v in part] for part in (facts, zero)]
+    return Certificate(MonomialForm(monomials, np.array(gram, dtype=float)), *weights)
 
 
 def test_a_rough_certificate_is_projected_onto_an_exact_one():
@@ -318,10 +329,10 @@ def test_no_change_to_a_true_certificate_proves_a_false_level():
     def shaken(part, noise):
         return part._replace(values=part.values * (1 + noise * random.normal(size=part.values.shape)))
 
-    assert positive_by_squares(system, system.W_products, with_squares(remembering), level=4.99)
+    assert positive_by_squares(system, system.W_products, remembering, Budget(), level=4.99)
     gram, nonnegative, zero = found[0]
     for noise in (0, *np.geomspace(1e-9, 1, 10)):
         forged = Certificate(shaken(gram, noise), [shaken(part, noise) for part in nonnegative], zero)
-        work = with_squares(lambda *_, forged=forged: forged)
-        assert positive_by_squares(system, system.W_products, work, level=4.99) or noise
-        assert not positive_by_squares(system, system.W_products, work, level=5.0)
+        forger = Mock(return_value=forged)
+        assert positive_by_squares(system, system.W_products, forger, Budget(), level=4.99) or noise
+        assert not positive_by_squares(system, system.W_products, forger, Budget(), level=5.0)

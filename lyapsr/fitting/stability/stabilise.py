@@ -33,7 +33,7 @@ from ...core.library import Library
 from ...core.simulation import simulate
 from ...errors import NotProvedError, NotStableError
 from ...miqcp.task import energy_library
-from ...proof.check.region import Region, holds_box
+from ...proof.check.region import Region, holds_box, wide_target
 from ...proof.search.counterexamples import counterexamples
 from ...proof.search.regions import find_region
 from ..estimation import evaluate_structure, systematic_error
@@ -243,7 +243,7 @@ def _without_refuted_escape(assessed: AssessedFit) -> AssessedFit:
     """
     region, box, escape = assessed.region, assessed.operating_range, assessed.escape
     # A region with a `_wide_target` does not prove convergence to a point, and so refutes nothing.
-    if region is None or box is None or escape is None or region._wide_target is not None:
+    if region is None or box is None or escape is None or wide_target(region) is not None:
         return assessed
     if not np.all(region.contains(escape.start[None])):
         return assessed

@@ -24,11 +24,11 @@ from ...core.symbolic import Extremum, States, apply, is_zero, power, shield
 from ...errors import NotProvedError
 
 Poly: TypeAlias = fmpq_mpoly
-Item = TypeVar("Item")
+_Counted = TypeVar("_Counted")
 
 # A product or a factorisation cannot be interrupted, so their sizes are limited.
-MAX_TERMS = 50_000
-_MAX_PAIRS_OF_TERMS = 100 * MAX_TERMS
+MAX_EXPANDED_TERMS = 50_000
+_MAX_PAIRS_OF_TERMS = 100 * MAX_EXPANDED_TERMS
 _MAX_TERMS_TO_FACTOR = 12
 # The number of generators is fixed at the start. This leaves room for the atoms that derivatives add.
 _ATOMS_PER_FUNCTION = 20
@@ -73,7 +73,7 @@ def terms(poly: Poly) -> Iterator[tuple[tuple[int, ...], fmpq]]:
     return ((tuple(map(int, poly.monomial(i))), poly.coefficient(i)) for i in range(len(poly)))
 
 
-def used(poly: Poly) -> list[int]:
+def generators_in(poly: Poly) -> list[int]:
     """Return the indices of the generators that occur in the polynomial."""
     return [index for index, degree in enumerate(poly.degrees()) if degree > 0]
 
@@ -105,10 +105,10 @@ class Algebra:
         budget: Budget | None = None,
     ) -> None:
         self.states = tuple(states)
-        self.size = len(states)
+        self.axis_count = len(states)
         self._budget = budget
-        self.centre = tuple(map(shield, centre or [sympy.S.Zero] * self.size))
-        self.scale = [sympy.Rational(float(s)) for s in ([1] * self.size if scale is None else scale)]
+        self.centre = tuple(map(shield, centre or [sympy.S.Zero] * self.axis_count))
+        self.scale = [sympy.Rational(float(s)) for s in ([1] * self.axis_count if scale is None else scale)]
         nodes = {node for expression in (*expressions, *self.centre) for node in _non_polynomial(expression)}
         self._log_cosh_arguments = {
             node.args[0].args[0]
@@ -116,7 +116,7 @@ class Algebra:
             if isinstance(node, sympy.log) and isinstance(node.args[0], sympy.cosh)
         }
         functions = sum(max(1, len(node.args) - 1) for node in nodes)
-        self.ring = fmpq_mpoly_ctx.get(("g", self.size + _ATOMS_PER_FUNCTION * functions), "lex")
+        self.ring = fmpq_mpoly_ctx.get(("g", self.axis_count + _ATOMS_PER_FUNCTION * functions), "lex")
         self.generators = self.ring.gens()
         self.zero, self.one = self.ring.constant(0), self.ring.constant(1)
         # The atoms so far, by the index of their generator.
@@ -133,7 +133,9 @@ class Algebra:
             for i, state in enumerate(self.states)
         }
 
-    def timed(self, items: Iterable[Item], every: int = _TERMS_BETWEEN_BUDGET_CHECKS) -> Iterator[Item]:
+    def timed(
+        self, items: Iterable[_Counted], every: int = _TERMS_BETWEEN_BUDGET_CHECKS
+    ) -> Iterator[_Counted]:
         """Yield the items, and raise NotProvedError once the budget is spent.
 
         `every` is the number of items between two checks.
@@ -151,7 +153,7 @@ class Algebra:
         """
         key = (kind, tuple(map(str, arguments)), detail)
         if key not in self._indices:
-            index = self._indices[key] = self.size + len(self.atoms)
+            index = self._indices[key] = self.axis_count + len(self.atoms)
             if index >= len(self.generators):
                 raise NotProvedError("The functions in f and V are nested too deeply for the prover.")
             states = frozenset().union(*map(self.states_of, arguments))
@@ -162,14 +164,18 @@ class Algebra:
 
     def states_of(self, poly: Poly) -> frozenset[int]:
         """Return the axes on which the polynomial depends, directly or through its atoms."""
-        return frozenset().union(*(self.atoms[i].states if i in self.atoms else {i} for i in used(poly)))
+        return frozenset().union(
+            *(self.atoms[i].states if i in self.atoms else {i} for i in generators_in(poly))
+        )
 
     def atoms_of(self, polys: Iterable[Poly], more: Iterable[int] = ()) -> list[int]:
         """Return the atoms needed to evaluate the polynomials and `more` atoms, innermost first."""
-        found = {i for poly in polys for i in used(poly) if i in self.atoms} | set(more)
+        found = {i for poly in polys for i in generators_in(poly) if i in self.atoms} | set(more)
         for index in reversed(self.atoms):
             if index in found:
-                found.update(i for p in self.atoms[index].arguments for i in used(p) if i in self.atoms)
+                found.update(
+                    i for p in self.atoms[index].arguments for i in generators_in(p) if i in self.atoms
+                )
         return sorted(found)
 
     def never_negative(self, index: int) -> bool:
@@ -257,8 +263,10 @@ class Algebra:
 
     def times(self, a: Poly, b: Poly) -> Poly:
         """Return the product, or raise NotProvedError if it has too many terms."""
-        if len(a) * len(b) > _MAX_PAIRS_OF_TERMS or len(product := a * b) > MAX_TERMS:
-            raise NotProvedError(f"f and V expand to over {MAX_TERMS:,} terms, too many for the prover.")
+        if len(a) * len(b) > _MAX_PAIRS_OF_TERMS or len(product := a * b) > MAX_EXPANDED_TERMS:
+            raise NotProvedError(
+                f"f and V expand to over {MAX_EXPANDED_TERMS:,} terms, too many for the prover."
+            )
         return product
 
     def _power(self, base: sympy.Expr, exponent: sympy.Expr, inner: bool) -> Poly:
@@ -293,7 +301,7 @@ class Algebra:
 
     def reduce(self, poly: Poly) -> Poly:
         """Simplify the polynomial by identities between its atoms."""
-        for index in (i for i in used(poly) if i in self.atoms):
+        for index in (i for i in generators_in(poly) if i in self.atoms):
             atom, generator = self.atoms[index], self.generators[index]
             if atom.kind == "Abs":
                 # |p|² = p²
@@ -318,7 +326,7 @@ class Algebra:
     def diff(self, poly: Poly, axis: int) -> Poly:
         """Return the derivative along one axis of z, with the chain rule for the atoms."""
         result = poly.derivative(axis)
-        for index in used(poly) if self.atoms else ():
+        for index in generators_in(poly) if self.atoms else ():
             if index in self.atoms and axis in self.atoms[index].states:
                 if (index, axis) not in self._slopes:
                     inner = self.diff(self.atoms[index].arguments[0], axis)
@@ -362,7 +370,7 @@ class Algebra:
 
     def to_sympy(self, poly: Poly) -> sympy.Expr:
         """Return the polynomial as an expression in the original states."""
-        values = {index: self._generator_to_sympy(index) for index in used(poly)}
+        values = {index: self._generator_to_sympy(index) for index in generators_in(poly)}
         return sympy.Add(
             *(
                 sympy.Mul(sympy.Rational(int(c.p), int(c.q)), *(values[i] ** powers[i] for i in values))
@@ -372,7 +380,7 @@ class Algebra:
 
     def _generator_to_sympy(self, index: int) -> sympy.Expr:
         """Return one generator as an expression. A "dirac" is zero wherever it is defined."""
-        if index < self.size:
+        if index < self.axis_count:
             return (self.states[index] - self.centre[index]) / self.scale[index]
         atom = self.atoms[index]
         if atom.kind == "pi":
@@ -385,7 +393,7 @@ class Algebra:
 
     def clean(self, poly: Poly) -> Poly:
         """Drop terms whose constants, such as sqrt(3)**2 - 3, add up to exactly zero."""
-        constants = {i for i in used(poly) if i in self.atoms and not self.atoms[i].states}
+        constants = {i for i in generators_in(poly) if i in self.atoms and not self.atoms[i].states}
         # Terms with the same varying part form a group. The sum of their constant parts is its factor.
         groups: dict[tuple[int, ...], dict[tuple[int, ...], fmpq]] = {}
         for powers, c in terms(poly) if constants else ():

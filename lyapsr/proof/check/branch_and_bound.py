@@ -22,10 +22,10 @@ import numpy as np
 from ...core.budget import Budget
 from ...core.checks import Array, Indices, Interval, Mask
 from . import intervals
-from .algebra import Algebra, Poly, used
-from .gram import FindSquares
+from .algebra import Algebra, Poly, generators_in
 from .inclusion import ScaledSystem
-from .intervals import ROUNDING, TINY, Bound, Enclosure, LowerBound
+from .intervals import ROUNDING, UNDERFLOW_ERROR, Bound, Enclosure, LowerBound
+from .sum_of_squares import FindSquares
 
 # A round examines a share of the waiting boxes, within these limits on their number.
 _MIN_BOXES_PER_ROUND = 1024
@@ -64,15 +64,15 @@ class BoxBounds(NamedTuple):
 class BoxBudget:
     """The work that a proof may do. Each branch and bound may examine the number of `boxes`.
 
-    Counting boxes makes results repeat, and the time limit in `budget` is only a safety net. `stage` is the
-    text that progress reports show. A region's proof adds to `counterexamples` the states at which it had to
-    lower the level. With a solver in `find_squares`, sums of squares are tried too, and its answers are
-    checked.
+    Counting boxes makes results repeat, and the time limit in `budget` is only a safety net. `progress_text`
+    is the text that progress reports show. A region's proof adds to `counterexamples` the states at which it
+    had to lower the level. With a solver in `find_squares`, sums of squares are tried too, and its answers
+    are checked.
     """
 
     budget: Budget
     boxes: int
-    stage: str = "Proving"
+    progress_text: str = "Proving"
     counterexamples: list[Array] = field(default_factory=list)
     find_squares: FindSquares | None = None
 
@@ -98,7 +98,7 @@ def branch_and_bound(
     # Each waiting box has the lower bound of the box from which it was cut.
     inherited = np.full(low.shape[1], -np.inf)
     examined = 0
-    while inherited.size and examined < work.boxes and not work.budget.tell(work.stage):
+    while inherited.size and examined < work.boxes and not work.budget.tell(work.progress_text):
         now, later = _next_batch(inherited)
         batch_low, batch_high = low[:, now], high[:, now]
         found = bound_boxes(batch_low, batch_high)
@@ -204,7 +204,7 @@ class _WorstCase:
         self._on_box = Enclosure(algebra, [*parts, *slopes], guards)
         self._corners = np.array(list(itertools.product((-1.0, 1.0), repeat=len(self._axes))))
         # This relative error covers the rounding of a sum over the axes or over the signals.
-        self._error = (len(self._axes) + algebra.size + 8) * ROUNDING
+        self._error = (len(self._axes) + algebra.axis_count + 8) * ROUNDING
 
     def __call__(self, low: Array, high: Array) -> Bound:
         """Bound the polynomial on each box, by the better of the mean value form and the parts' ranges."""
@@ -241,7 +241,7 @@ class _WorstCase:
         The parts are within `error` of `values` `(cases, parts, boxes)`. A box that lies outside a ball holds
         no signal that counts, so its bound is infinity.
         """
-        error = error * (1 + self._error) + self._error * np.abs(values) + TINY
+        error = error * (1 + self._error) + self._error * np.abs(values) + UNDERFLOW_ERROR
         sizes, loss = np.abs(values) + error, error[:, 0]
         outside = np.zeros(low.shape[1], dtype=bool)
         for parts, halved in self._balls:
@@ -256,11 +256,11 @@ class _WorstCase:
 
 def _kinks(algebra: Algebra, poly: Poly) -> list[Poly]:
     """Return each sum p whose |p| occurs in the polynomial, or within another such |p|, outermost first."""
-    found, reached = [], set(used(poly))
+    found, reached = [], set(generators_in(poly))
     for index, atom in reversed(algebra.atoms.items()):
         if index in reached and atom.kind == "Abs" and len(atom.arguments[0]) > 1:
             found.append(atom.arguments[0])
-            reached.update(used(atom.arguments[0]))
+            reached.update(generators_in(atom.arguments[0]))
     return found
 
 
@@ -302,7 +302,7 @@ class Modes:
             algebra, sides = self._algebra, self._sides[mode, :, 0].tolist()
             signs = {index: side * algebra.one for index, side in zip(self._jumps, sides, strict=False)}
             sizes = {
-                used(algebra.atom("Abs", argument))[0]: side * argument
+                generators_in(algebra.atom("Abs", argument))[0]: side * argument
                 for argument, side in zip(self._surfaces, sides, strict=True)
             }
             smooth = self._poly
@@ -360,7 +360,7 @@ def least_value(
 
     # Once f is known to be defined on the whole box, a state that the polynomial lacks needs no halving.
     if Enclosure(system.algebra, [system.algebra.one], system.domain)(low, high)[0][0, 0] > 0:
-        unused = sorted(set(range(system.size)) - system.algebra.states_of(poly) - set(signals))
+        unused = sorted(set(range(system.axis_count)) - system.algebra.states_of(poly) - set(signals))
         high[unused] = low[unused]
 
     # Along a state in which the polynomial only rises or only falls, its least value lies at one end.

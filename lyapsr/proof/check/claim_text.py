@@ -19,10 +19,10 @@ from ...core.symbolic import States
 from ...errors import InputError
 from ...report import Covariance
 from .inclusion import Uncertainty, half_widths
-from .intervals import roots
+from .intervals import roots_in
 
 
-def signal_ranges(uncertain: object, states: States) -> dict[str, tuple[float, float]]:
+def read_uncertain_ranges(uncertain: object, states: States) -> dict[str, tuple[float, float]]:
     """Read the argument `uncertain`: the `(low, high)` of each input or parameter, by name."""
     if not isinstance(uncertain, Mapping) or len(uncertain) > MAX_STATES:
         raise InputError(
@@ -34,7 +34,7 @@ def signal_ranges(uncertain: object, states: States) -> dict[str, tuple[float, f
     return ranges
 
 
-def probability(confidence: object) -> float:
+def read_confidence(confidence: object) -> float:
     """Read a confidence level, which must lie strictly between 0 and 1."""
     if (value := positive(confidence, "confidence")) >= 1:
         raise InputError(f"confidence must lie between 0 and 1, such as 0.95, and not be {confidence!r}.")
@@ -77,7 +77,7 @@ def read_ellipsoid(confidence: object, record: object) -> tuple[float | None, Co
         raise damaged
     if not np.isfinite(values).all():
         raise damaged
-    return probability(confidence), Covariance(
+    return read_confidence(confidence), Covariance(
         tuple(f),
         tuple(map(_read_name, names)),
         tuple(labels),
@@ -145,7 +145,7 @@ def describe_uncertainty(
         percent = f"{Decimal(in_full(uncertainty.confidence)).scaleb(2):f}%"
         yield f"This holds for every model in the {percent} confidence ellipsoid of the fitted numbers."
         fitted = set(map(sympy.Symbol, uncertainty.covariance.names))
-        if any(root.free_symbols & fitted for root in roots(uncertainty.equations((), states))):
+        if any(root.free_symbols & fitted for root in roots_in(uncertainty.equations((), states))):
             yield "In those models, a root that holds a fitted number is 0 where its argument is negative."
 
 

@@ -26,9 +26,9 @@ from . import positivity
 from .algebra import Poly, rational
 from .branch_and_bound import BoxBounds, BoxBudget, branch_and_bound
 from .equilibrium import Centre, in_box, vanishes
-from .gram import FindSquares
 from .inclusion import ScaledSystem
 from .intervals import Bound, LowerBound
+from .sum_of_squares import FindSquares
 
 # The number of boxes for each thing that only adds to a verdict: a bound on V or V', or a decay rate.
 _EXTRA_BOXES = 15_000
@@ -143,7 +143,7 @@ class LyapunovConditions:
                 "be no equilibrium. Where it is only rounded, write it exactly, or use region_of_attraction, "
                 "which allows for that."
             )
-        if not positivity.defined(self.system, self.budget):
+        if not positivity.is_defined_throughout(self.system, self.budget):
             return "f, V or its gradient could not be shown to be defined and continuous on the whole box."
         return None if is_zero(self.V_at_centre) else "V must be exactly 0 at the equilibrium."
 
@@ -151,7 +151,7 @@ class LyapunovConditions:
         """Return the verdict "proved" or "weak", or None if neither can be shown with this much work."""
         system = self.system
         if self.obstacle is None and not self.V_is_positive:
-            self.V_is_positive = positivity.positive(system, system.V, work)
+            self.V_is_positive = positivity.is_positive(system, system.V, work)
         if not self.V_is_positive:
             return None
 
@@ -164,7 +164,7 @@ class LyapunovConditions:
         if is_on_edge:
             remark = " It lies on the box's edge, so nothing follows about states beyond, or stability."
 
-        if positivity.positive(system, system.W, work, system.W_products):
+        if positivity.is_positive(system, system.W, work, system.W_products):
             reason = f"V > 0 and V' < 0 on the whole box, apart from {equilibrium}.{remark}"
             return Verdict(Status.PROVED, reason, None, V_min, Vdot_max)
         weak = positivity.semidefinite(system, system.W, work)
@@ -186,7 +186,7 @@ class LyapunovConditions:
         # Running out of time here must not cost the verdict.
         with suppress(NotProvedError):
             margin, products = system.W + factor * system.V, [*system.W_products, (factor, system.V)]
-            return self.obstacle is None and positivity.positive(system, margin, work, products)
+            return self.obstacle is None and positivity.is_positive(system, margin, work, products)
         return False
 
     def refute(self, x: tuple[float, ...]) -> Verdict | None:

@@ -32,7 +32,7 @@ from .branch_and_bound import BoxBudget
 from .claim_text import in_full
 from .inclusion import Inclusion, Uncertainty, half_widths
 from .level_sets import LevelProof, Obligation, partition
-from .region import Region, is_proved_for
+from .region import Region, is_proved_for, uncertainty_of
 
 # The longest dead time in a confidence ellipsoid is rounded up by this share, which covers its rounding.
 _ROUNDING_SHARE = 1e-9
@@ -65,7 +65,7 @@ class RegionWithDeadTime(Region):
         return lines
 
 
-def covers(region: Region | None, dead_time: DeadTime) -> bool:
+def covers_dead_time(region: Region | None, dead_time: DeadTime) -> bool:
     """Whether the region's proof includes this dead time."""
     return isinstance(region, RegionWithDeadTime) and region._covered == dead_time
 
@@ -101,7 +101,7 @@ def delayed_inclusion(
         raise NotProvedError("The confidence ellipsoid is about other equations than the loop's.")
     whole = extended.inclusion(sides, extended_states)
     # A signal with a range may vary at any speed, so it can make s jump, just as a sign can.
-    if whole.f[-1].has(sympy.sign, *whole.signals[: len(extended.ranges)]):
+    if whole.f[-1].has(sympy.sign, *whole.perturbations[: len(extended.ranges)]):
         raise NotProvedError("The signal that the dead time delays can jump, so its gap has no small bound.")
     return replace(whole, f=whole.f[:-1], states=tuple(states)), whole.f[-1]
 
@@ -114,7 +114,7 @@ def prove_ladder(
     The region must already be proved for f. NotProvedError says which step failed.
     """
     _check_ends(region, f, dead_time, ladder)
-    longest = longest_duration(dead_time, region._uncertainty)
+    longest = longest_duration(dead_time, uncertainty_of(region))
     if not 0 < longest < math.inf:
         raise NotProvedError("The dead time is not a positive number, or the data do not determine it.")
     top = _GapProof(region, f, dead_time, ladder[0].gap, work)
@@ -159,7 +159,7 @@ class _GapProof:
     def __init__(
         self, region: Region, f: Sequence[sympy.Expr], dead_time: DeadTime, gap: float, work: BoxBudget
     ) -> None:
-        inclusion, signal = delayed_inclusion(dead_time, f, region.states, region._uncertainty, gap)
+        inclusion, signal = delayed_inclusion(dead_time, f, region.states, uncertainty_of(region), gap)
         centre = decimals(region.equilibrium)
         system = inclusion.scaled(exact(region.V), region.box, centre, [signal], work.budget)
         (signal_poly,), signal_guards = system.algebra.read([signal])
@@ -180,7 +180,7 @@ class _GapProof:
 
     def check_fall(self, level: float, lower_level: float) -> None:
         """Check that V falls wherever it lies between the two levels."""
-        falls = Obligation(self._system.W, self._guards, core_level=lower_level)
+        falls = Obligation(self._system.W, self._guards, inner_level=lower_level)
         self._levels.highest(falls, self._cells, level, level, "that V falls despite the dead time")
 
     def check_speed(self, rung: Rung, longest: float) -> None:

@@ -80,7 +80,9 @@ def instability(system: ScaledSystem) -> str | None:
     """
     values = np.linalg.eigvals(np.nan_to_num(system.linearisation(), posinf=0, neginf=0))
     worst = values[values.real.argmax()]
-    if worst.real <= _MIN_GROWTH_SHARE * np.abs(values).max() or has_kink(system.linearisation, system.size):
+    if worst.real <= _MIN_GROWTH_SHARE * np.abs(values).max() or has_kink(
+        system.linearisation, system.axis_count
+    ):
         return None
     shown = f"{worst.real:.4g}"
     if worst.imag:
@@ -163,7 +165,7 @@ def _krawczyk(f: Sequence[sympy.Expr], states: States, near: Centre) -> Centre |
     return centre if all(abs(image[i, 0]) < u.radius for i, u in enumerate(symbols)) else None
 
 
-def decay_rate(jacobian: Array) -> float:
+def slowest_decay_rate(jacobian: Array) -> float:
     """Estimate the slowest rate at which the linearisation decays. It is 0 if that does not decay."""
     if not np.isfinite(jacobian).all():
         return 0.0
@@ -188,9 +190,9 @@ def basin(system: ScaledSystem) -> tuple[float, Array] | None:
     ellipsoid z'Pz <= R**2 in that cube is never left if also |f(0)|_P < rate * R. The cube that is returned
     lies in this ellipsoid.
     """
-    algebra, size, jacobian = system.algebra, system.size, system.linearisation()
+    algebra, size, jacobian = system.algebra, system.axis_count, system.linearisation()
     # P is made for half the linear rate, and a quarter is asked of it. The rest is room for nonlinear terms.
-    if not (rate := decay_rate(jacobian) / 4):
+    if not (rate := slowest_decay_rate(jacobian) / 4):
         return None
     matrix = lyapunov_matrix(jacobian, 2 * rate)
     if not intervals.positive_definite((matrix[None], matrix[None]))[0]:
@@ -231,13 +233,13 @@ def contracts_at_fixed_sums(
     algebra = system.algebra
     weights_in_z = weights @ sympy.diag(*algebra.scale)
     _, pivots = weights_in_z.rref()
-    free = sorted(set(range(system.size)) - set(pivots))
+    free = sorted(set(range(system.axis_count)) - set(pivots))
     size = len(free)
     columns = [[algebra.one * rational(entry) for entry in column] for column in weights_in_z.nullspace()]
     J = [[algebra.along(system.field[i], column) for column in columns] for i in free]
     entries = Enclosure(algebra, [entry for row in J for entry in row])
-    at_centre = entries.estimate(np.zeros((system.size, 1))).reshape(size, size)
-    if not free or not (rate := decay_rate(at_centre)):
+    at_centre = entries.estimate(np.zeros((system.axis_count, 1))).reshape(size, size)
+    if not free or not (rate := slowest_decay_rate(at_centre)):
         return False
     matrix = lyapunov_matrix(at_centre, rate / 2)
     P = [[rational(entry) for entry in row] for row in matrix.tolist()]
@@ -265,7 +267,7 @@ def _tightened_by_newton(system: ScaledSystem, jacobian: Array, offset: Array) -
 
     With Y the inverse Jacobian, the zero is a fixed point of g = z - Yf. So |z| <= |g(0)| + |g'| |z|.
     """
-    algebra, size = system.algebra, system.size
+    algebra, size = system.algebra, system.axis_count
     origin = 0 * offset
     g = [
         z - sum((rational(y) * f for y, f in zip(row, system.field, strict=True)), algebra.zero)

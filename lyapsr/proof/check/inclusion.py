@@ -28,13 +28,13 @@ from ...errors import InputError, NotProvedError
 from ...report import Covariance
 from . import intervals
 from .algebra import Algebra, Poly, rational, terms
-from .intervals import Enclosure, Range, exact_range, is_root, ranges_of, roots
+from .intervals import Enclosure, Range, exact_range, is_fractional_power, ranges_of, roots_in
 
-Products = Sequence[tuple[Poly, Poly]]
+SumOfProducts = Sequence[tuple[Poly, Poly]]
 """A polynomial, as a sum of products of two."""
 
 
-Field = tuple[sympy.Expr, ...]
+RightHandSides = tuple[sympy.Expr, ...]
 """The rate of each state."""
 
 # This is added to the correlation matrix's diagonal. It makes a singular one definite, and is far more than
@@ -71,9 +71,9 @@ class ScaledSystem:
         if not np.isfinite(self.origin).all():
             raise NotProvedError("The equilibrium is undefined, or too large for floating point.")
         self.scale = np.abs(self.bounds - self.origin[:, None]).max(axis=1)
-        self.size = len(states)
+        self.axis_count = len(states)
 
-        bases = (root.base for root in roots([*f, V, *more]))
+        bases = (root.base for root in roots_in([*f, V, *more]))
         nonnegative = [base for base in bases if exact_range(base, ranges_of(states, box))[0] >= 0]
         algebra = self.algebra = Algebra(states, [*f, V, *more], centre, self.scale, nonnegative, budget)
         (self.V,), self.V_guards = algebra.read([V])
@@ -81,7 +81,7 @@ class ScaledSystem:
         self.field = [rate / rational(scale) for rate, scale in zip(rates, algebra.scale, strict=False)]
         algebra.linear_states = _linear_states(algebra, rates)
 
-        gradient = [algebra.diff(self.V, axis) for axis in range(self.size)]
+        gradient = [algebra.diff(self.V, axis) for axis in range(self.axis_count)]
         smooth_V = self.V_guards | set(algebra.atoms_of(gradient))
         self.guards = f_guards | smooth_V
         self.domain = {index for index in f_guards if algebra.atoms[index].kind != "sign"} | smooth_V
@@ -108,7 +108,7 @@ class ScaledSystem:
         return -self.algebra.along(self.V, self.field)
 
     @property
-    def W_products(self) -> Products:
+    def W_products(self) -> SumOfProducts:
         """W before it is multiplied out: the pairs of -∂V/∂z and z' for each axis."""
         return [(-self.algebra.diff(self.V, axis), rate) for axis, rate in enumerate(self.field)]
 
@@ -136,16 +136,20 @@ class ScaledSystem:
 
     def linearisation(self, z: Array | None = None) -> Array:
         """Estimate the Jacobian of the scaled field at z, which by default is the centre."""
-        entries = [self.algebra.diff(rate, axis) for rate in self.field for axis in range(self.size)]
-        point = np.zeros(self.size) if z is None else z
-        return Enclosure(self.algebra, entries).estimate(point[:, None]).reshape(self.size, self.size)
+        entries = [self.algebra.diff(rate, axis) for rate in self.field for axis in range(self.axis_count)]
+        point = np.zeros(self.axis_count) if z is None else z
+        return (
+            Enclosure(self.algebra, entries)
+            .estimate(point[:, None])
+            .reshape(self.axis_count, self.axis_count)
+        )
 
     def curvature(self, poly: Poly) -> Array:
         """Estimate half the Hessian at the centre, which is the matrix of the quadratic part."""
-        slopes = [self.algebra.diff(poly, axis) for axis in range(self.size)]
-        entries = [self.algebra.diff(slope, axis) for slope in slopes for axis in range(self.size)]
-        at_centre = Enclosure(self.algebra, entries).estimate(np.zeros((self.size, 1)))
-        return at_centre.reshape(self.size, self.size) / 2
+        slopes = [self.algebra.diff(poly, axis) for axis in range(self.axis_count)]
+        entries = [self.algebra.diff(slope, axis) for slope in slopes for axis in range(self.axis_count)]
+        at_centre = Enclosure(self.algebra, entries).estimate(np.zeros((self.axis_count, 1)))
+        return at_centre.reshape(self.axis_count, self.axis_count) / 2
 
 
 def _linear_states(algebra: Algebra, rates: Sequence[Poly]) -> frozenset[int]:
@@ -154,9 +158,9 @@ def _linear_states(algebra: Algebra, rates: Sequence[Poly]) -> frozenset[int]:
         algebra.ring.from_dict({powers: 1})
         for rate in rates
         for powers, _ in algebra.timed(terms(rate))
-        if sum(powers) > 1 or any(powers[algebra.size :])
+        if sum(powers) > 1 or any(powers[algebra.axis_count :])
     ]
-    return frozenset(range(algebra.size)).difference(*map(algebra.states_of, nonlinear_terms))
+    return frozenset(range(algebra.axis_count)).difference(*map(algebra.states_of, nonlinear_terms))
 
 
 @dataclass(frozen=True)
@@ -166,29 +170,31 @@ class Inclusion:
     Where its argument is 0, sign may take any value in [-1, 1].
     """
 
-    f: Field
+    f: RightHandSides
     states: tuple[sympy.Symbol, ...]
     balls: tuple[tuple[sympy.Symbol, ...], ...] = ()
 
     @property
-    def signals(self) -> tuple[sympy.Symbol, ...]:
+    def perturbations(self) -> tuple[sympy.Symbol, ...]:
         """The signals of all balls, in the order of their axes."""
         return tuple(signal for group in self.balls for signal in group)
 
     @property
-    def nominal(self) -> Field:
+    def nominal(self) -> RightHandSides:
         """f with every uncertain number at its middle."""
-        middle = dict.fromkeys(self.signals, sympy.S.Zero)
+        middle = dict.fromkeys(self.perturbations, sympy.S.Zero)
         return tuple(substitute(rate, middle) for rate in self.f) if middle else self.f
 
     @property
     def ball_axes(self) -> list[list[int]]:
         """The axes of each ball's signals in a scaled system, where they follow the states."""
-        return [[len(self.states) + self.signals.index(signal) for signal in group] for group in self.balls]
+        return [
+            [len(self.states) + self.perturbations.index(signal) for signal in group] for group in self.balls
+        ]
 
     def ranges(self, box: Box) -> dict[sympy.Symbol, Range]:
         """Return the exact range of each state in the box, and [-1, 1] for each signal."""
-        return ranges_of((*self.states, *self.signals), self._with_signals(box))
+        return ranges_of((*self.states, *self.perturbations), self._with_signals(box))
 
     def scaled(
         self,
@@ -199,13 +205,13 @@ class Inclusion:
         budget: Budget | None = None,
     ) -> ScaledSystem:
         """Return the scaled system. Each signal is one more axis, with centre 0, scale 1 and rate 0."""
-        zeros, axes = [sympy.S.Zero] * len(self.signals), (*self.states, *self.signals)
+        zeros, axes = [sympy.S.Zero] * len(self.perturbations), (*self.states, *self.perturbations)
         return ScaledSystem(
             [*self.f, *zeros], V, axes, self._with_signals(box), [*centre, *zeros], more, budget=budget
         )
 
     def _with_signals(self, box: Box) -> Box:
-        return (*box, *[(-1.0, 1.0)] * len(self.signals))
+        return (*box, *[(-1.0, 1.0)] * len(self.perturbations))
 
 
 @dataclass(frozen=True)
@@ -223,7 +229,7 @@ class Uncertainty:
     def __bool__(self) -> bool:
         return bool(self.ranges) or self.covariance is not None
 
-    def equations(self, f: Sequence[sympy.Expr], states: States) -> Field:
+    def equations(self, f: Sequence[sympy.Expr], states: States) -> RightHandSides:
         """Return the equations in which the uncertain numbers have names: the covariance's, or else f."""
         if self.covariance is None:
             return tuple(map(exact, f))
@@ -247,7 +253,7 @@ class Uncertainty:
             raise NotProvedError("A state, a signal or a fitted number shares its name with another.")
         if unknown := set().union(*(rate.free_symbols for rate in equations)) - {*states, *values}:
             raise NotProvedError(f"No range is given for {', '.join(sorted(map(str, unknown)))}.")
-        rates = with_values(equations, values)
+        rates = substitute_within_domain(equations, values)
         return Inclusion(rates, tuple(states), tuple(balls))
 
     def admits(self, f: Sequence[sympy.Expr], equations: Sequence[sympy.Expr], states: States) -> bool:
@@ -276,7 +282,7 @@ class Uncertainty:
         return {} if fit is None else dict(zip(fit.names, fit.values, strict=True))
 
 
-class Claim(NamedTuple):
+class LevelClaim(NamedTuple):
     """What is to be proved of one V. The fields are those of a `Region`, with exact expressions.
 
     Trajectories that start in the `box`, outside its `holes`, with V <= `level` and with the `conserved` sums
@@ -292,7 +298,9 @@ class Claim(NamedTuple):
     conserved: Mapping[sympy.Expr, tuple[float, float]]
 
 
-def with_values(f: Sequence[sympy.Expr], values: Mapping[sympy.Expr, sympy.Expr]) -> Field:
+def substitute_within_domain(
+    f: Sequence[sympy.Expr], values: Mapping[sympy.Expr, sympy.Expr]
+) -> RightHandSides:
     """Return f with the values for its symbols, or raise NotProvedError if they leave a function's domain.
 
     SymPy would go on with complex numbers, and take sqrt(-1)*sqrt(-1) for -1.
@@ -321,7 +329,7 @@ def half_widths(covariance: Covariance, confidence: float) -> Array:
 
 
 def _ellipsoid(
-    covariance: Covariance, confidence: float, equations: Field
+    covariance: Covariance, confidence: float, equations: RightHandSides
 ) -> tuple[dict[sympy.Symbol, sympy.Expr], tuple[sympy.Symbol, ...]]:
     """Return each fitted number as its value plus a row of L e, and the signals e.
 
@@ -358,7 +366,7 @@ def _with_clipped_roots(node: sympy.Expr, numbers: set[sympy.Symbol]) -> sympy.E
     if numbers.isdisjoint(node.free_symbols) or not node.args:
         return node
     arguments = [_with_clipped_roots(argument, numbers) for argument in node.args]
-    if is_root(node) and node.exp > 0 and not isinstance(node.base, Max):
+    if is_fractional_power(node) and node.exp > 0 and not isinstance(node.base, Max):
         return power(Max(arguments[0], 0), node.exp)
     return node.func(*arguments)
 

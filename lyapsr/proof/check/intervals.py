@@ -22,7 +22,7 @@ of sign, which is zero away from the jump and undefined on it.
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -33,7 +33,7 @@ from ...core.checks import Array, Box, Interval, Mask
 from ...core.exact_numbers import ball, decimal
 from ...core.symbolic import Extremum, Max, States
 from ...errors import NotProvedError
-from .algebra import Algebra, Poly, terms, used
+from .algebra import Algebra, Poly, generators_in, terms
 
 # A relative error of four roundings, so that it also covers the rounding of the widening itself.
 ROUNDING = 2.0**-51
@@ -42,7 +42,7 @@ ROUND_UP = 1 + 1e-12
 # The relative error that is allowed for in NumPy's elementary functions.
 LIBRARY_ERROR = 2.0**-40
 # An absolute error far above any underflow. Its square is no subnormal number, which would be slow.
-TINY = 2.0**-500
+UNDERFLOW_ERROR = 2.0**-500
 # A matrix is definite if each row differs from the identity's by less than 1 in sum. This leaves room for the
 # rounding of that sum.
 _MAX_ROW_DEVIATION = 0.9
@@ -57,7 +57,7 @@ _UNBOUNDED = (-sympy.oo, sympy.oo)
 
 def widen(low: Array, high: Array, error: float = ROUNDING) -> Interval:
     """Move both ends outwards by the relative `error`, to cover the rounding that made them."""
-    return low - (np.abs(low) * error + TINY), high + (np.abs(high) * error + TINY)
+    return low - (np.abs(low) * error + UNDERFLOW_ERROR), high + (np.abs(high) * error + UNDERFLOW_ERROR)
 
 
 def float_below(value: float) -> float:
@@ -81,7 +81,7 @@ def multiply(a: Interval, b: Interval) -> Interval:
 def midpoint_radius(a: Interval) -> Interval:
     """Return a midpoint, and a radius around it that covers the interval."""
     middle = 0.5 * a[0] + 0.5 * a[1]
-    return middle, np.maximum(a[1] - middle, middle - a[0]) * (1 + ROUNDING) + TINY
+    return middle, np.maximum(a[1] - middle, middle - a[0]) * (1 + ROUNDING) + UNDERFLOW_ERROR
 
 
 def magnitude(a: Interval) -> Array:
@@ -131,7 +131,7 @@ def log(a: Interval) -> Interval:
     return widen(np.log(a[0]) + nan_if_undefined, np.log(a[1]) + nan_if_undefined, LIBRARY_ERROR)
 
 
-def power(a: Interval, exponent: float) -> Interval:
+def fractional_power(a: Interval, exponent: float) -> Interval:
     """Enclose a fractional power. Rounding the exponent costs at most a relative 745 * 2**-53."""
     is_defined = a[0] >= 0 if exponent > 0 else a[0] > 0
     nan_if_undefined = np.where(is_defined, 0.0, np.nan)
@@ -166,7 +166,7 @@ def _sinusoid(function: Callable[[Array], Array], crest: float) -> Callable[[Int
     return enclose
 
 
-FUNCTIONS: dict[str, Callable[[Interval], Interval]] = {
+INTERVAL_FORMS: dict[str, Callable[[Interval], Interval]] = {
     "sin": _sinusoid(np.sin, 0.25),
     "cos": _sinusoid(np.cos, 0.0),
     "exp": _increasing(np.exp, 0.0),
@@ -191,7 +191,9 @@ def positive_definite(a: Interval) -> Mask:
     eye, error = np.eye(size), (2 * size + 4) * ROUNDING
     with np.errstate(all="ignore"):
         diagonal = np.einsum("kii->ki", a[0])
-        usable = (np.isfinite(a[0]) & np.isfinite(a[1])).all(axis=(1, 2)) & (diagonal > TINY).all(axis=1)
+        usable = (np.isfinite(a[0]) & np.isfinite(a[1])).all(axis=(1, 2)) & (diagonal > UNDERFLOW_ERROR).all(
+            axis=1
+        )
         weight = 1 / np.sqrt(np.where(usable[:, None], diagonal, 1.0))
         # A larger diagonal only helps, so its lower end stands for all of it.
         middle, radius = midpoint_radius((a[0], np.where(eye > 0, a[0], a[1])))
@@ -214,14 +216,19 @@ def ranges_of(states: States, box: Box) -> dict[sympy.Symbol, Range]:
     return {state: (decimal(low), decimal(high)) for state, (low, high) in zip(states, box, strict=True)}
 
 
-def is_root(node: sympy.Expr) -> bool:
+def is_fractional_power(node: sympy.Expr) -> bool:
     """Whether the expression is a fractional power, such as sqrt(h)."""
     return bool(node.is_Pow and node.exp.is_Rational and not node.exp.is_Integer)
 
 
-def roots(expressions: Iterable[sympy.Expr]) -> list[sympy.Expr]:
+def roots_in(expressions: Iterable[sympy.Expr]) -> list[sympy.Expr]:
     """Return the fractional powers in the expressions, other than constants, in a fixed order."""
-    found = {node for e in expressions for node in e.atoms(sympy.Pow) if is_root(node) and node.free_symbols}
+    found = {
+        node
+        for e in expressions
+        for node in e.atoms(sympy.Pow)
+        if is_fractional_power(node) and node.free_symbols
+    }
     return sorted(found, key=sympy.default_sort_key)
 
 
@@ -244,9 +251,9 @@ def exact_range(node: sympy.Expr, ranges: Mapping[sympy.Symbol, Range]) -> Range
     if node.is_Pow and node.exp.is_Integer:
         return _whole_power_range(parts[0], int(node.exp))
     # A root of what is never positive is zero wherever it is defined.
-    if is_root(node) and node.exp > 0 and highs[0] <= 0:
+    if is_fractional_power(node) and node.exp > 0 and highs[0] <= 0:
         return _ZERO, _ZERO
-    if is_root(node) or isinstance(node, sympy.Abs | sympy.exp):
+    if is_fractional_power(node) or isinstance(node, sympy.Abs | sympy.exp):
         return _ZERO, sympy.oo
     if isinstance(node, sympy.sin | sympy.cos | sympy.tanh | sympy.sign):
         return -_ONE, _ONE
@@ -292,7 +299,7 @@ class _PolynomialTable:
     """Polynomials in floats, as one sparse matrix of coefficients times the monomials that they share."""
 
     def __init__(self, algebra: Algebra, polys: Sequence[Poly]) -> None:
-        self.generators = sorted({index for poly in polys for index in used(poly)})
+        self.generators = sorted({index for poly in polys for index in generators_in(poly)})
         columns: dict[tuple[int, ...], int] = {}
         # These are the compressed rows of the matrix. Each monomial gets a column when it is first met.
         starts, places, values = [0], [], []
@@ -411,8 +418,9 @@ class Enclosure:
         for index, table in self._arguments.items():
             arguments = table.estimate(known, count)
             value = 0.5 * np.add(*self._enclose_atom(index, (arguments, arguments), count))
-            # A root of zero is enclosed by [0, TINY]. Its middle would pass for a slope, or a rate of decay.
-            is_zero = (np.abs(value) <= TINY) | (self._atoms[index].kind == "dirac")
+            # A root of zero is enclosed by [0, UNDERFLOW_ERROR]. Its middle would pass for a slope, or a rate
+            # of decay.
+            is_zero = (np.abs(value) <= UNDERFLOW_ERROR) | (self._atoms[index].kind == "dirac")
             known[index] = np.where(is_zero, 0.0, value)
         # Zero times a guard is NaN where that is undefined, and changes nothing elsewhere.
         return self._table.estimate(known, count) + sum(0 * known[index] for index in self._guards)
@@ -428,8 +436,8 @@ class Enclosure:
             return low[0], high[0]
         if atom.kind == "power":
             low = np.maximum(low, 0.0) if atom.nonnegative_argument else low
-            return power((low, high), int(atom.detail.p) / int(atom.detail.q))
-        return FUNCTIONS[atom.kind]((low, high))
+            return fractional_power((low, high), int(atom.detail.p) / int(atom.detail.q))
+        return INTERVAL_FORMS[atom.kind]((low, high))
 
 
 def _enclose_constant(algebra: Algebra, index: int) -> Interval:
@@ -438,6 +446,21 @@ def _enclose_constant(algebra: Algebra, index: int) -> Interval:
     ends = (value.lower(), value.upper()) if value.is_finite() else (math.nan, math.nan)
     with np.errstate(all="ignore"):
         return widen(*np.array(ends, dtype=float))
+
+
+T = sympy.Symbol("t")
+"""The variable of a function of one argument."""
+
+
+@lru_cache
+def taylor_term(function: sympy.Expr, k: int) -> tuple[sympy.Expr, Enclosure]:
+    """Return the k-th derivative of a function of T, divided by k!, as an expression and as an enclosure."""
+    line = Algebra([T], [function])
+    (poly,), guards = line.read([function])
+    for _ in range(k):
+        poly = line.diff(poly, 0)
+    poly /= math.factorial(k)
+    return line.to_sympy(poly), Enclosure(line, [poly], guards)
 
 
 class Bound(NamedTuple):
@@ -493,7 +516,7 @@ class LowerBound:
             second = value - least_change.sum(0) - second_order[rows != columns].sum(0)
             second -= error * (np.abs(value) + slope.sum(0) + second_order.sum(0))
             # A derivative's bound says nothing where the function itself may be undefined.
-            taylor = np.where(np.isnan(box[0][0]), np.nan, np.fmax(first, second) - TINY)
+            taylor = np.where(np.isnan(box[0][0]), np.nan, np.fmax(first, second) - UNDERFLOW_ERROR)
             lower = np.fmax(box[0][0], taylor)
 
             # Where a derivative is unbounded, the axes are ranked by their slopes, or else by their widths.

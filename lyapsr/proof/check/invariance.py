@@ -9,23 +9,49 @@ Networks of lags, tanks and heat capacities are cooperative systems. For them su
 the two extreme equilibria, and so the bound is exact.
 
 Signals are the inputs and uncertain numbers of an `Inclusion`. z is the scaled state of a `ScaledSystem`.
+
+Bounds on what the states can reach, from the linear part of f with all the rest as a disturbance.
+
+On a box, f is written as z' = A z + c + B w, as in a Lur'e system. Here z is the scaled deviation from a
+starting point. Each entry of w collects terms of f that push in one direction: signals such as inputs, and
+what is left of nonlinear terms when a straight line is taken off. Its range on the box is proved by halving.
+Two arguments then need linear algebra alone, so neither the number of states nor their stiffness matters to
+them:
+
+- An ellipsoid is never left if a matrix inequality holds (the S-procedure).
+- A state is bounded by the integral of the absolute value of its impulse responses (their L1 norms).
+
+`Narrowing` uses the second, and nested boxes, to narrow a region's target in stages with no help from V.
+
+`fmpq` and `fmpq_mat` are FLINT's exact fractions. `arb` and `arb_mat` are its balls: numbers with a proved
+bound on their error.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import pairwise
 
+import numpy as np
 import sympy
+from flint import arb, arb_mat, fmpq, fmpq_mat
+from scipy.optimize import lsq_linear
 
-from ...core.checks import Box
-from ...core.exact_numbers import decimal, decimals
+from ...core import sampling
+from ...core.checks import Array, Box
+from ...core.exact_numbers import decimal, decimals, precision, rounded
 from ...core.symbolic import Max, States, jacobian, substitute
 from ...errors import NotProvedError
 from . import positivity
-from .algebra import Poly, rational
+from .algebra import Poly, rational, terms
 from .branch_and_bound import BoxBudget, least_value
-from .inclusion import Claim, Inclusion, ScaledSystem
-from .intervals import Range, exact_range, float_above, float_below, is_root, roots
+from .equilibrium import slowest_decay_rate
+from .inclusion import Inclusion, LevelClaim, ScaledSystem
+from .intervals import Enclosure, Range, exact_range, float_above, float_below, is_fractional_power, roots_in
+from .sum_of_squares import is_definite
 
-Face = tuple[int, int]
+BoxFace = tuple[int, int]
 """An axis, and 0 for its lower end or 1 for its upper."""
 
 # How far beyond a face f is examined, as a share of the box. Any positive number would do.
@@ -36,7 +62,7 @@ ExactBox = Sequence[Sequence[sympy.Rational]]
 """The `(low, high)` of each state, as fractions."""
 
 
-def barriers(inclusion: Inclusion, box: Box) -> set[Face]:
+def barriers(inclusion: Inclusion, box: Box) -> set[BoxFace]:
     """Return the faces through which no trajectory leaves the box, such as h = 0 for a tank.
 
     On such a face f never points outwards. That suffices where f is Lipschitz across it (Nagumo, with
@@ -48,7 +74,7 @@ def barriers(inclusion: Inclusion, box: Box) -> set[Face]:
         low, high = ranges[state]
         margin = _MARGIN_BEYOND_FACE * (high - low)
         widened[state] = low - margin, high + margin
-    roots_and_signs = [*roots(inclusion.f), *sympy.Tuple(*inclusion.f).atoms(sympy.sign)]
+    roots_and_signs = [*roots_in(inclusion.f), *sympy.Tuple(*inclusion.f).atoms(sympy.sign)]
 
     found = set()
     for axis, (state, rate) in enumerate(zip(inclusion.states, inclusion.f, strict=True)):
@@ -69,7 +95,7 @@ def _is_harmless(root_or_sign: sympy.Expr, beyond: Mapping[sympy.Symbol, Range])
     low, high = exact_range(root_or_sign.args[0], beyond)
     keeps_away_from_zero = low > 0 or high < 0
     # A root of what is not positive is undefined, or as zero as it is on the face.
-    return bool(keeps_away_from_zero or (is_root(root_or_sign) and high == 0))
+    return bool(keeps_away_from_zero or (is_fractional_power(root_or_sign) and high == 0))
 
 
 def sum_weights(sums: Sequence[sympy.Expr], states: States) -> sympy.Matrix:
@@ -81,7 +107,9 @@ def sum_weights(sums: Sequence[sympy.Expr], states: States) -> sympy.Matrix:
     return weights
 
 
-def slab(system: ScaledSystem, conserved: Mapping[sympy.Expr, tuple[float, float]]) -> list[Poly]:
+def sum_range_constraints(
+    system: ScaledSystem, conserved: Mapping[sympy.Expr, tuple[float, float]]
+) -> list[Poly]:
     """Return polynomials that are all at least zero exactly where the sums are within their ranges."""
     margins = ((total - decimal(low), decimal(high) - total) for total, (low, high) in conserved.items())
     return [system.algebra.convert(margin) for pair in margins for margin in pair]
@@ -109,7 +137,7 @@ def box_contains(outer: ExactBox, inner: ExactBox) -> bool:
 
 
 def flows_inwards(
-    inclusion: Inclusion, outer: ExactBox, inner: ExactBox, faces: Collection[Face], work: BoxBudget
+    inclusion: Inclusion, outer: ExactBox, inner: ExactBox, faces: Collection[BoxFace], work: BoxBudget
 ) -> bool:
     """Whether f points strictly inwards on these faces of both boxes, and of every box between them."""
     # New coordinates turn the boxes into one unit cube: s picks the box, and a share the place along a side.
@@ -135,7 +163,9 @@ def flows_inwards(
     return True
 
 
-def face_functions(V: sympy.Expr, states: States) -> dict[Face, tuple[sympy.Rational, sympy.Rational]] | None:
+def face_functions(
+    V: sympy.Expr, states: States
+) -> dict[BoxFace, tuple[sympy.Rational, sympy.Rational]] | None:
     """Return V's slope and intercept on each face if its level sets are boxes, and otherwise None.
 
     Such a V is the greatest of several terms. Each is affine in one state, or the absolute value of that.
@@ -165,14 +195,14 @@ def face_functions(V: sympy.Expr, states: States) -> dict[Face, tuple[sympy.Rati
 
 
 def prove_box_levels(
-    inclusion: Inclusion, claim: Claim, work: BoxBudget, *, lower_it: bool
+    inclusion: Inclusion, claim: LevelClaim, work: BoxBudget, *, may_lower_level: bool
 ) -> tuple[float, float]:
     """Prove the claim for a V whose level sets are boxes, or raise NotProvedError.
 
     Returns the lowest and the highest level at which it holds. The highest is the claim's own. With
-    `lower_it`, it is lowered until the level set fits in the claim's box. The lowest is that of the core, the
-    largest level set within the target. A face of the claim's box for which V has no term must be a barrier,
-    as an empty tank is.
+    `may_lower_level`, it is lowered until the level set fits in the claim's box. The lowest is that of the
+    core, the largest level set within the target. A face of the claim's box for which V has no term must be a
+    barrier, as an empty tank is.
     """
     functions = face_functions(claim.V, inclusion.states)
     assert functions is not None
@@ -191,10 +221,10 @@ def prove_box_levels(
         return sides
 
     level = claim.level
-    if lower_it and decimal(level) > min(values_on(box)):
+    if may_lower_level and decimal(level) > min(values_on(box)):
         level = float_below(float(min(values_on(box))))
-    core_level = min(decimal(level), *values_on(target))
-    region, core = level_set(decimal(level)), level_set(core_level)
+    inner_level = min(decimal(level), *values_on(target))
+    region, core = level_set(decimal(level)), level_set(inner_level)
     if not box_contains(box, region):
         raise NotProvedError("It could not be proved V > level on the edge of the box.")
     if not (box_contains(target, core) and box_contains(core, [(x, x) for x in decimals(claim.equilibrium)])):
@@ -209,4 +239,401 @@ def prove_box_levels(
         raise NotProvedError("It could not be proved that f is defined throughout the region.")
     if not flows_inwards(inclusion, region, core, functions, work):
         raise NotProvedError("It could not be proved that V falls throughout the region, outside the target.")
-    return float_above(float(core_level)), level
+    return float_above(float(inner_level)), level
+
+
+# These limit the work. A Lyapunov equation has as many unknowns as the square of the number of states.
+_MAX_LINEAR_STATES = 16
+_MAX_DISTURBANCES = 24
+_BOXES_PER_RANGE = 4_000
+# A face of nested boxes that needs more boxes than this has almost no margin.
+_BOXES_PER_FACE = 20_000
+# The guesses multiply up to four numbers in floating point. Up to this size, that does not overflow.
+_LARGEST_NUMBER = 10**75
+# A disturbance's straight line is fitted to this number of samples, and has this number of digits.
+_SAMPLES_FOR_A_SLOPE = 256
+_SLOPE_DIGITS = 5
+# The proved range of a disturbance may exceed its true range by this share.
+_RANGE_TOLERANCE = 2e-3
+# An impulse response is integrated in steps that double after this number of them, and for this number of
+# its slowest time constants. What follows is bounded in one last step.
+_STEPS_PER_DOUBLING = 16
+_HORIZON_IN_TIME_CONSTANTS = 16
+# The rates at which an ellipsoid's V is tried to fall, as shares of the highest that the matrix allows.
+_RATE_SHARES = np.concatenate([np.linspace(0.02, 0.9, 45), 1 - np.geomspace(0.09, 1e-3, 30)])
+
+
+@dataclass(frozen=True)
+class LinearPart:
+    """z' = A z + offset + B w, with each entry of w between `low` and `high`. It holds on a system's box."""
+
+    A: fmpq_mat
+    offset: fmpq_mat
+    B: fmpq_mat
+    low: list[fmpq]
+    high: list[fmpq]
+
+    @classmethod
+    def of(cls, inclusion: Inclusion, system: ScaledSystem, work: BoxBudget) -> "LinearPart":
+        """Split the system's equations in this way, and prove the range of each disturbance on its box."""
+        size = len(inclusion.states)
+        A, offset, disturbances = _split_terms(system, size)
+        if size > _MAX_LINEAR_STATES or len(disturbances) > _MAX_DISTURBANCES:
+            raise NotProvedError("f has too many states or nonlinear terms to be bounded by its linear part.")
+        directions = [entry for direction in disturbances for entry in direction]
+        B = fmpq_mat(len(disturbances), size, directions).transpose()
+        low, high = [], []
+        work = work.limited_to(_BOXES_PER_RANGE)
+        for direction, poly in disturbances.items():
+            # Moving a straight line from the disturbance into A leaves it a narrower range.
+            slopes, spread = _straight_line(system, poly, size)
+            A = A + fmpq_mat(size, 1, direction) * fmpq_mat(1, size, slopes)
+            for slope, z in zip(slopes, system.algebra.generators, strict=False):
+                poly = poly - slope * z
+            # `least_value` proves a lower bound, so the upper one comes from the negated polynomial.
+            least, minus_most = (
+                least_value(system, inclusion.ball_axes, side, system.box, work, _RANGE_TOLERANCE * spread)
+                for side in (poly, -poly)
+            )
+            if not math.isfinite(least + minus_most):
+                raise NotProvedError("A term of f could not be bounded on the box.")
+            low.append(rational(least))
+            high.append(-rational(minus_most))
+        if not disturbances and system.domain:
+            raise NotProvedError("A term of f that cancels may be undefined on the box.")
+        return cls(A, offset, B, low, high)
+
+    @property
+    def middles(self) -> fmpq_mat:
+        """The middle of each disturbance's range, as a column."""
+        return _column([(low + high) / 2 for low, high in zip(self.low, self.high, strict=True)])
+
+    @property
+    def radii(self) -> list[fmpq]:
+        """Half the width of each disturbance's range."""
+        return [(high - low) / 2 for low, high in zip(self.low, self.high, strict=True)]
+
+
+def _split_terms(system: ScaledSystem, size: int) -> tuple[fmpq_mat, fmpq_mat, dict[tuple[fmpq, ...], Poly]]:
+    """Return the matrix of f's linear terms, its constant, and its disturbances.
+
+    A term's coefficients in the rates form a column. Terms whose columns are parallel push in one direction,
+    and are summed into one disturbance, under that direction as its key.
+    """
+    columns: dict[tuple[int, ...], list[fmpq]] = {}
+    for row, rate in enumerate(system.field[:size]):
+        for powers, coefficient in terms(rate):
+            columns.setdefault(powers, [fmpq(0)] * size)[row] = coefficient
+
+    A, offset = fmpq_mat(size, size), fmpq_mat(size, 1)
+    disturbances: dict[tuple[fmpq, ...], Poly] = {}
+    for powers, column in columns.items():
+        if not any(powers):
+            offset = _column(column)
+        elif sum(powers) == sum(powers[:size]) == 1:
+            A = A + _column(column) * fmpq_mat(1, size, powers[:size])
+        else:
+            largest = max(column, key=abs)
+            direction = tuple(entry / largest for entry in column)
+            term = system.algebra.ring.from_dict({powers: largest})
+            disturbances[direction] = disturbances.get(direction, system.algebra.zero) + term
+    return A, offset, disturbances
+
+
+def _straight_line(system: ScaledSystem, poly: Poly, size: int) -> tuple[list[fmpq], float]:
+    """Guess the slopes that leave least of a disturbance, and the width of the range that is then left."""
+    z = sampling.kronecker(system.box, _SAMPLES_FOR_A_SLOPE)
+    without_signals = z * (np.arange(system.axis_count) < size)[:, None]
+    estimates = Enclosure(system.algebra, [poly]).estimate(np.hstack([z, without_signals]))[0]
+    values, nominal = np.split(estimates, 2)
+    if not np.isfinite([values, nominal]).all():
+        raise NotProvedError("A term of f is undefined on the box.")
+    axes = [axis for axis in sorted(system.algebra.states_of(poly)) if axis < size]
+    slopes = np.zeros(size)
+    regressors = np.column_stack([z[axes].T, np.ones(len(nominal))])
+    slopes[axes] = np.linalg.lstsq(regressors, nominal)[0][:-1]
+    short = [rational(rounded(slope, _SLOPE_DIGITS)) for slope in slopes]
+    return short, float(np.ptp(values - slopes @ z[:size]))
+
+
+def reachable_box(inclusion: Inclusion, box: Box, start: Sequence[float], work: BoxBudget) -> ExactBox:
+    """Return a box that each trajectory within `box` approaches, and that the one from `start` never leaves.
+
+    With z = 0 at the start, z(t) is the integral of the impulse responses h times the disturbances. If the
+    range of each disturbance holds zero, no part of that integral can exceed the bound on the whole: the
+    middle of the range times ∫h, plus its radius times ∫|h|.
+    """
+    system = inclusion.scaled(sympy.S.Zero, box, decimals(start), budget=work.budget)
+    part = LinearPart.of(inclusion, system, work)
+    size = part.A.nrows()
+    # Rounding can move an eigenvalue of zero to the left, so a singular matrix is ruled out exactly.
+    if not slowest_decay_rate(to_float_matrix(part.A)) or part.A.det() == 0:
+        raise NotProvedError("The linear part of f does not decay.")
+
+    # Each disturbance is counted from a value within its range. What remains of the offset is one more
+    # disturbance, which is always 1 and so lies between 0 and 1.
+    at_rest = _column(_values_at_rest(part))
+    remainder = part.offset + part.B * at_rest
+    B = fmpq_mat([[*row, remainder[i, 0]] for i, row in enumerate(part.B.tolist())])
+    middles = _column([*(part.middles - at_rest).entries(), fmpq(1, 2)])
+    radii = _column([*part.radii, fmpq(1, 2)])
+
+    # The integral of h is -A⁻¹B.
+    centres, reaches = -part.A.solve(B * middles), _impulse_norms(part.A, B) * radii
+    sides = []
+    for i in range(size):
+        ends = (centres[i, 0] - reaches[i, 0], centres[i, 0] + reaches[i, 0])
+        origin, scale = system.algebra.centre[i], system.algebra.scale[i]
+        sides.append([origin + scale * sympy.Rational(int(end.p), int(end.q)) for end in ends])
+    return sides
+
+
+def _values_at_rest(part: LinearPart) -> list[fmpq]:
+    """Guess the disturbances, within their ranges, that come closest to keeping the state at z = 0."""
+    if not part.radii:
+        return []
+    gains = to_float_matrix(part.A.solve(part.B)) * [float(radius) for radius in part.radii]
+    wanted = -to_float_matrix(part.A.solve(part.offset + part.B * part.middles))[:, 0]
+    shares = np.nan_to_num(lsq_linear(gains, wanted, bounds=(-1, 1), method="bvls").x).clip(-1, 1)
+    return [
+        middle + radius * rational(share)
+        for middle, radius, share in zip(part.middles.entries(), part.radii, shares.tolist(), strict=True)
+    ]
+
+
+def _impulse_norms(A: fmpq_mat, B: fmpq_mat) -> fmpq_mat:
+    """Bound the integral of |h| over all time, as `(states, columns of B)`, for h(t) = exp(A t) B.
+
+    With a rate σ, the Cauchy-Schwarz inequality bounds the integral over any stretch of time by the root of
+    ∫ h² exp(2σt) times ∫ exp(-2σt). The first factor has a closed form: from t on, it is the diagonal of
+    Φ(t) G Φ(t)', where G is the controllability Gramian of A + σ, and Φ its transition matrix.
+    """
+    size, identity = A.nrows(), _identity(A.nrows())
+    decay, fastest = (
+        slowest_decay_rate(to_float_matrix(A)),
+        float(np.abs(np.linalg.eigvals(to_float_matrix(A))).max()),
+    )
+    sigma = rational(rounded(decay / 2, 2))
+    columns = [_column(column) for column in B.transpose().tolist()]
+    with precision():
+        shifted = arb_mat(A + sigma * identity)
+        witness, *gramians = _solve_lyapunov(shifted, [identity, *(b * b.transpose() for b in columns)])
+        # A matrix decays if its Lyapunov equation has a definite solution. Sylvester's criterion tests that.
+        minors = (arb_mat([row[:k] for row in witness.tolist()[:k]]).det() for k in range(1, size + 1))
+        if not all(minor > 0 for minor in minors):
+            raise NotProvedError("The linear part of f could not be proved to decay.")
+
+        def tails() -> Iterator[tuple[arb, list[arb]]]:
+            """Yield the second and the first integral from each time on, and finally zeros for infinity."""
+            for t, transition in _transitions(shifted, 1 / fastest, _HORIZON_IN_TIME_CONSTANTS / decay):
+                transposed = transition.transpose()
+                energies = [transition * gramian * transposed for gramian in gramians]
+                weight = (-2 * arb(sigma) * t).exp() / (2 * arb(sigma))
+                yield weight, [energy[i, i] for i in range(size) for energy in energies]
+            yield arb(0), [arb(0)] * (size * len(columns))
+
+        norms = [arb(0)] * (size * len(columns))
+        for (weight, energies), (next_weight, next_energies) in pairwise(tails()):
+            for k, (energy, next_energy) in enumerate(zip(energies, next_energies, strict=True)):
+                norms[k] += ((energy - next_energy) * (weight - next_weight)).abs_upper().sqrt()
+        bounds = [math.nextafter(float(norm.upper()), math.inf) for norm in norms]
+    if not np.isfinite(bounds).all():
+        raise NotProvedError("The impulse responses of the linear part of f could not be bounded.")
+    return fmpq_mat(size, len(columns), list(map(rational, bounds)))
+
+
+def _solve_lyapunov(A: arb_mat, sources: Sequence[fmpq_mat]) -> list[arb_mat]:
+    """For each source S, enclose the G with A G + G A' + S = 0. It is NaN if there may be none."""
+    size = A.nrows()
+    operator = arb_mat(size * size, size * size)
+    for i, j, k in np.ndindex(size, size, size):
+        operator[i * size + j, k * size + j] += A[i, k]
+        operator[i * size + j, i * size + k] += A[j, k]
+    right_sides = arb_mat(fmpq_mat([(-source).entries() for source in sources]).transpose())
+    solutions = operator.solve(right_sides, nonstop=True).transpose()
+    return [arb_mat(size, size, entries) for entries in solutions.tolist()]
+
+
+def _transitions(A: arb_mat, first: float, last: float) -> Iterator[tuple[arb, arb_mat]]:
+    """Yield times t with exp(A t), from 0 on. The steps are equal up to `first`, then grow until `last`."""
+    step = arb(2) ** math.floor(math.log2(first / _STEPS_PER_DOUBLING))
+    over_a_step, start = (A * step).exp(), 0
+    while start * step < last:
+        # Starting each stretch from a power keeps the enclosures from widening over a long chain of products.
+        transition = over_a_step**start
+        for count in range(start, 2 * _STEPS_PER_DOUBLING):
+            yield count * step, transition
+            transition = over_a_step * transition
+        step, over_a_step, start = 2 * step, over_a_step * over_a_step, _STEPS_PER_DOUBLING
+
+
+def prove_ellipsoid_levels(
+    inclusion: Inclusion, claim: LevelClaim, work: BoxBudget, *, may_lower_level: bool
+) -> tuple[float, float]:
+    """Prove the claim for a quadratic V. Return the lowest and the highest level at which it holds.
+
+    The highest is the claim's own. With `may_lower_level`, it is lowered until the ellipsoid fits in the
+    claim's box. Any other V raises NotProvedError, as does a failed proof.
+
+    Let y be the deviation from V's minimum V₀. Then V = V₀ + y'Py and y' = A y + D v, where each entry of v
+    lies between -1 and 1. If Q = -(PA + A'P + αP) is definite for a rate α, then V' <= -α (V - V₀) + v'(D'P
+    Q⁻¹ P D)v. So V falls wherever V - V₀ exceeds the greatest value of that last form, divided by α.
+    """
+    assert claim.target is not None
+    system = inclusion.scaled(claim.V, claim.box, decimals(claim.equilibrium), budget=work.budget)
+    P, minimum, V_minimum, V_start = _read_quadratic_V(system, len(inclusion.states))
+    part = LinearPart.of(inclusion, system, work)
+    # `pushes` is D. Its first column is the constant push at the minimum, and each other is one disturbance.
+    steady = part.offset + part.A * minimum + part.B * part.middles
+    pushes = fmpq_mat(
+        [
+            [steady[i, 0], *(entry * radius for entry, radius in zip(row, part.radii, strict=True))]
+            for i, row in enumerate(part.B.tolist())
+        ]
+    )
+    rate = rational(
+        least_invariant_level(to_float_matrix(part.A), to_float_matrix(P), to_float_matrix(pushes))[1]
+    )
+    Q = -(P * part.A + part.A.transpose() * P + rate * P)
+    if not (rate > 0 and is_definite(Q, strictly=True)):
+        raise NotProvedError("V does not fall along the linear part of f.")
+    form = (P * pushes).transpose() * Q.solve(P * pushes)
+    least = max(V_start, V_minimum + sum(map(abs, form.entries())) / rate)
+
+    def highest_level_within(box: Box) -> fmpq:
+        """Return the level at which the ellipsoid first touches a face of the box."""
+        rises, inverse = [], P.inv()
+        for i, side in enumerate(exact_box(box)):
+            low, high = (rational((end - system.algebra.centre[i]) / system.algebra.scale[i]) for end in side)
+            distance = max(fmpq(0), min(minimum[i, 0] - low, high - minimum[i, 0]))
+            rises.append(distance**2 / inverse[i, i])
+        return V_minimum + min(rises)
+
+    # A level stands for its float and for its decimal, so each comparison leaves the room of one float.
+    level, highest = claim.level, float_below(_float(highest_level_within(claim.box)))
+    if level > highest and not may_lower_level:
+        raise NotProvedError("It could not be proved V > level on the edge of the box.")
+    level, lowest = min(level, highest), float_above(_float(least))
+    if not (lowest <= level and least < highest_level_within(claim.target)):
+        raise NotProvedError("It could not be proved that V falls throughout the region, outside the target.")
+    return lowest, level
+
+
+def _read_quadratic_V(system: ScaledSystem, size: int) -> tuple[fmpq_mat, fmpq_mat, fmpq, fmpq]:
+    """Return the matrix P of a quadratic V, the z of its minimum, its value there, and its value at z = 0."""
+    P, slope, at_zero = fmpq_mat(size, size), fmpq_mat(size, 1), fmpq(0)
+    for powers, coefficient in terms(system.V):
+        # The list names each axis as often as the term holds it.
+        match [axis for axis, power in enumerate(powers) for _ in range(power)]:
+            case []:
+                at_zero = coefficient
+            case [i] if i < size:
+                slope[i, 0] = coefficient
+            case [i, j] if j < size:
+                P[i, j] = P[j, i] = coefficient if i == j else coefficient / 2
+            case _:
+                raise NotProvedError("V is not quadratic.")
+    if system.V_guards or not is_definite(P, strictly=True):
+        raise NotProvedError("The level sets of V are no ellipsoids.")
+    minimum = -P.solve(slope) / 2
+    return P, minimum, at_zero + (slope.transpose() * minimum)[0, 0] / 2, at_zero
+
+
+def least_invariant_level(A: Array, P: Array, pushes: Array) -> tuple[float, float]:
+    """Guess the lowest level of y'Py that y' = A y + pushes · v never leaves, and the best rate α for it.
+
+    Each entry of v lies between -1 and 1. The results are infinity and 0 if y'Py does not fall along y' = A
+    y.
+    """
+    try:
+        root = np.linalg.cholesky(P).T
+        on_the_sphere = root @ A @ np.linalg.inv(root)
+        decays, axes = np.linalg.eigh(-on_the_sphere - on_the_sphere.T)
+    except np.linalg.LinAlgError:
+        return math.inf, 0.0
+    if not decays[0] > 0:
+        return math.inf, 0.0
+    # In these axes the matrix Q of `prove_ellipsoid_levels` is diagonal, so all rates are tried at once.
+    rates, along_axes = decays[0] * _RATE_SHARES, axes.T @ root @ pushes
+    forms = np.einsum("ik,ri,il->rkl", along_axes, 1 / (decays - rates[:, None]), along_axes)
+    levels = np.abs(forms).sum(axis=(1, 2)) / rates
+    return float(levels.min()), float(rates[levels.argmin()])
+
+
+def to_float_matrix(matrix: fmpq_mat) -> Array:
+    """Round a matrix of fractions to floats, or raise NotProvedError if an entry is too large."""
+    return np.reshape(list(map(_float, matrix.entries())), (matrix.nrows(), matrix.ncols()))
+
+
+def _float(value: fmpq) -> float:
+    if abs(value) > _LARGEST_NUMBER:
+        raise NotProvedError("A coefficient is too large for floating point.")
+    return float(value)
+
+
+def _column(entries: Sequence[fmpq]) -> fmpq_mat:
+    return fmpq_mat(len(entries), 1, list(entries))
+
+
+def _identity(size: int) -> fmpq_mat:
+    return fmpq_mat(np.eye(size, dtype=int).tolist())
+
+
+class Narrowing:
+    """A target that is narrowed in stages. `stages` holds the ever smaller boxes that are proved so far.
+
+    The caller has proved the first, `core`: trajectories enter it for good, and the one from the equilibrium
+    never leaves it. Each stage shows the same of a smaller box, given the box before it.
+    """
+
+    def __init__(
+        self, inclusion: Inclusion, core: Box, equilibrium: Sequence[float], work: BoxBudget
+    ) -> None:
+        self.inclusion, self.equilibrium = inclusion, equilibrium
+        self.work = work.limited_to(min(work.boxes, _BOXES_PER_FACE))
+        self.stages = [core]
+        self._reachable: dict[Box, ExactBox | None] = {}
+
+    def reachable_box(self) -> ExactBox | None:
+        """Return the bound that the impulse responses give from the last stage, or None if they give none."""
+        last = self.stages[-1]
+        if last not in self._reachable:
+            self._reachable[last] = None
+            with suppress(NotProvedError):
+                self._reachable[last] = reachable_box(self.inclusion, last, self.equilibrium, self.work)
+        return self._reachable[last]
+
+    def add_by_impulse_response(self, box: Box) -> bool:
+        """Add the box as a stage if each face that it moves lies strictly beyond the reachable box."""
+        if not self._may_follow(box) or (reachable := self.reachable_box()) is None:
+            return False
+        inner = exact_box(box)
+        for axis, end in self._moved_faces(box):
+            room = inner[axis][end] - reachable[axis][end]
+            if not (room > 0 if end else room < 0):
+                return False
+        self.stages.append(box)
+        return True
+
+    def add_by_nested_boxes(self, box: Box) -> bool:
+        """Add the box as a stage if f points inwards on each face that it moves, all along the way."""
+        if not self._may_follow(box):
+            return False
+        outer, inner = exact_box(self.stages[-1]), exact_box(box)
+        if not flows_inwards(self.inclusion, outer, inner, self._moved_faces(box), self.work):
+            return False
+        self.stages.append(box)
+        return True
+
+    def _may_follow(self, box: Box) -> bool:
+        """Whether the box has some width, lies in the last stage, and holds the equilibrium."""
+        inner, start = exact_box(box), [(x, x) for x in decimals(self.equilibrium)]
+        has_width = all(low < high for low, high in box)
+        return has_width and box_contains(exact_box(self.stages[-1]), inner) and box_contains(inner, start)
+
+    def _moved_faces(self, box: Box) -> list[tuple[int, int]]:
+        """Return the faces that differ from the last stage's, each as an axis and 0 for low or 1 for high."""
+        last = self.stages[-1]
+        return [
+            (axis, end) for axis in range(len(box)) for end in (0, 1) if box[axis][end] != last[axis][end]
+        ]

@@ -26,10 +26,10 @@ from . import invariance, positivity
 from .algebra import Poly, rational
 from .branch_and_bound import BoxBounds, BoxBudget, Modes, branch_and_bound
 from .equilibrium import Centre, basin, contracts_at_fixed_sums, instability, vanishes
-from .inclusion import Claim, Inclusion, ScaledSystem
+from .inclusion import Inclusion, LevelClaim, ScaledSystem
 from .intervals import Enclosure, LowerBound
 from .sum_of_squares import exceeds_on_faces, positive_by_squares
-from .taylor import QuadraticForm, neighbourhood
+from .taylor import QuadraticForm, positive_neighbourhood
 
 # A level stays below a counterexample by this share of V's rise, or the boxes next to it would never settle.
 _BACK_OFF_SHARE = 5e-4
@@ -56,23 +56,23 @@ _WITNESS_SAMPLE_SHARE = 0.3
 class Obligation(NamedTuple):
     """A polynomial that must be positive in S, and the guards that must be defined there.
 
-    Both are already proved within the half-widths `radii` in z. Where V < `core_level`, only the guards are
+    Both are already proved within the half-widths `radii` in z. Where V < `inner_level`, only the guards are
     asked for.
     """
 
     poly: Poly
     guards: Collection[int]
     radii: Array | None = None
-    core_level: float | None = None
+    inner_level: float | None = None
 
 
 def prove_levels(
-    inclusion: Inclusion, claim: Claim, centre: Centre, work: BoxBudget, *, lower_it: bool
+    inclusion: Inclusion, claim: LevelClaim, centre: Centre, work: BoxBudget, *, may_lower_level: bool
 ) -> tuple[float, float]:
     """Prove the claim, or raise NotProvedError. Return the lowest and the highest level at which it holds.
 
-    The highest is the claim's own if that can be proved. Otherwise, with `lower_it`, it is about the highest
-    that can be. `centre` is a guess at the exact point that the floats of the equilibrium stand for.
+    The highest is the claim's own if that can be proved. Otherwise, with `may_lower_level`, it is about the
+    highest that can be. `centre` is a guess at the exact point that the floats of the equilibrium stand for.
     """
     box, holes, equilibrium, level = claim.box, claim.holes, claim.equilibrium, claim.level
     if not _contains(box, equilibrium) or any(_contains(hole, equilibrium) for hole in holes):
@@ -80,13 +80,13 @@ def prove_levels(
     system = inclusion.scaled(claim.V, box, centre, budget=work.budget)
     # The textbook case has more arguments open to it: nothing is uncertain, and the goal is an inner point.
     is_classical = (
-        not inclusion.signals and claim.target is None and _contains(box, equilibrium, strictly=True)
+        not inclusion.perturbations and claim.target is None and _contains(box, equilibrium, strictly=True)
     )
     if is_classical and (reason := instability(system)) is not None:
         raise NotProvedError(f"The equilibrium {show(equilibrium)} {reason}")
 
     # Without a target the claim is about the exact centre. With one, it is about the floats that it names.
-    origin = np.zeros((system.size, 1))
+    origin = np.zeros((system.axis_count, 1))
     named_point = _in_z(system, [tuple((x, x) for x in equilibrium)])
     start = (origin, origin) if claim.target is None else named_point
     V_values = Enclosure(system.algebra, [system.V], system.V_guards)
@@ -94,7 +94,9 @@ def prove_levels(
     if not V_centre < level:
         raise NotProvedError(f"V is not below the level at the equilibrium {show(equilibrium)}.")
     _check_sums(system, inclusion, claim)
-    proof = LevelProof(system, inclusion, invariance.slab(system, claim.conserved), V_centre, work)
+    proof = LevelProof(
+        system, inclusion, invariance.sum_range_constraints(system, claim.conserved), V_centre, work
+    )
     lowest = V_centre + _MIN_LEVEL_SHARE * (level - V_centre)
     # The level prints as a decimal, which may lie just above the float. Exact arithmetic would notice.
     above = math.nextafter(level, math.inf)
@@ -108,12 +110,12 @@ def prove_levels(
         # This becomes the core's level. V exceeds it outside the target, but not at the equilibrium.
         outside, _ = partition(box, [*holes, claim.target])
         lowest = proof.highest(None, outside, level, lowest, "that the target holds a level set of V")
-        obligations = [Obligation(system.W, system.domain, core_level=lowest)]
+        obligations = [Obligation(system.W, system.domain, inner_level=lowest)]
 
     # Step 1: nothing leaves.
-    floor = lowest if lower_it else level
+    floor = lowest if may_lower_level else level
     cells, faces = partition(box, holes, () if is_classical else invariance.barriers(inclusion, box))
-    tries_whole_edge = is_classical and not holes and system.size >= _MIN_STATES_FOR_WHOLE_EDGE
+    tries_whole_edge = is_classical and not holes and system.axis_count >= _MIN_STATES_FOR_WHOLE_EDGE
     if not (tries_whole_edge and _exceeds_level_on_boundary(system, V_centre, above, work)):
         level = proof.highest(None, faces, level, floor, "V > level on the edge of the box")
 
@@ -127,7 +129,7 @@ def prove_levels(
     if claim.target is None:
         _check_equilibrium_position(system, V_values, equilibrium, offset, level)
         return -math.inf, level
-    if claim.conserved and not inclusion.signals:
+    if claim.conserved and not inclusion.perturbations:
         weights = invariance.sum_weights(list(claim.conserved), inclusion.states)
         if not contracts_at_fixed_sums(system, weights, _in_z(system, [claim.target]), work):
             raise NotProvedError("It could not be proved that each conserved value has one equilibrium.")
@@ -204,13 +206,13 @@ class _ObligationTest:
     """Tells which boxes meet an obligation, for all signals in the balls."""
 
     def __init__(self, system: ScaledSystem, balls: list[list[int]], obligation: Obligation) -> None:
-        poly, guards, radii, self._core_level = obligation
+        poly, guards, radii, self._inner_level = obligation
         self._bound = Modes(system.algebra, poly, guards, balls)
         self.halved_signals = [axis for ball in balls for axis in ball if axis not in self._bound.affine]
         # Negative half-widths hold no box.
-        self._radii = np.full((system.size, 1), -1.0) if radii is None else radii
+        self._radii = np.full((system.axis_count, 1), -1.0) if radii is None else radii
         # This bounds V from above. It takes the guards, since f must be defined inside the core too.
-        self._minus_V = None if self._core_level is None else LowerBound(system.algebra, -system.V, guards)
+        self._minus_V = None if self._inner_level is None else LowerBound(system.algebra, -system.V, guards)
 
     def __call__(self, low: Array, high: Array, smear: Array) -> tuple[Mask, Mask, Array]:
         """Return the boxes that meet it, those whose centre does not, and scores for the axes to halve.
@@ -218,13 +220,15 @@ class _ObligationTest:
         The scores add to `smear` the slack of whichever bound is likely to settle the box.
         """
         found = self._bound(low, high)
-        is_met = (found.lower > 0) | positivity.inside(low, high, self._radii)
-        centre_passes = (found.at_centre[0] > 0) | positivity.inside(found.centre, found.centre, self._radii)
+        is_met = (found.lower > 0) | positivity.within_radii(low, high, self._radii)
+        centre_passes = (found.at_centre[0] > 0) | positivity.within_radii(
+            found.centre, found.centre, self._radii
+        )
         smear = smear + found.smear * centre_passes + _FAILING_SMEAR_WEIGHT * found.smear
-        if self._minus_V is not None and self._core_level is not None:
+        if self._minus_V is not None and self._inner_level is not None:
             minus_V = self._minus_V(low, high)
-            centre_is_in_core = -minus_V.at_centre[0] < self._core_level
-            is_met |= -minus_V.lower < self._core_level
+            centre_is_in_core = -minus_V.at_centre[0] < self._inner_level
+            is_met |= -minus_V.lower < self._inner_level
             centre_passes = centre_passes | centre_is_in_core
             smear = smear + minus_V.smear * centre_is_in_core
         return is_met, ~centre_passes, positivity.split_scores(low, high, self._radii, smear)
@@ -238,7 +242,7 @@ def _check_equilibrium_position(
     The true one is known to lie within `offset` of the centre, in z. Nearness is judged on the scale of the
     region: a box that is far wider than the distance between the two must still fit in it.
     """
-    place = np.append(named, np.zeros(system.size - len(named)))[:, None]
+    place = np.append(named, np.zeros(system.axis_count - len(named)))[:, None]
     half_widths = (offset + np.abs(system.to_z(place))) / _EQUILIBRIUM_TOLERANCE
     # A box around the centre on which V <= level crosses no boundary, so it lies in the region.
     if not V(-half_widths, half_widths)[1][0, 0] <= level:
@@ -248,7 +252,7 @@ def _check_equilibrium_position(
         )
 
 
-def _check_sums(system: ScaledSystem, inclusion: Inclusion, claim: Claim) -> None:
+def _check_sums(system: ScaledSystem, inclusion: Inclusion, claim: LevelClaim) -> None:
     """Raise NotProvedError unless the claim's sums are linear, conserved, and in range at the equilibrium."""
     at = dict(zip(inclusion.states, decimals(claim.equilibrium), strict=True))
     if claim.conserved:
@@ -285,16 +289,18 @@ def _obligations_without_target(
     def falls_by_squares(inner_radius: float = 0.0) -> bool:
         if not _may_use_squares(system, work):
             return False
-        return positive_by_squares(system, system.W_products, work, level, inner_radius)
+        return positive_by_squares(
+            system, system.W_products, work.find_squares, work.budget, level, inner_radius
+        )
 
     # W can only be positive all around the equilibrium if V's gradient vanishes there.
-    origin = np.zeros((system.size, 1))
+    origin = np.zeros((system.axis_count, 1))
     low, high = Enclosure(algebra, [algebra.diff(system.V, axis) for axis in state_axes])(origin, origin)
     is_stationary = at_equilibrium and not ((low > 0) | (high < 0)).any()
     if is_stationary:
         if is_classical and (positivity.definite_throughout(system, system.W, work) or falls_by_squares()):
             return [], origin
-        radii = neighbourhood(algebra, system.W, system.domain, system.box, state_axes, work)
+        radii = positive_neighbourhood(algebra, system.W, system.domain, system.box, state_axes, work)
         if radii is not None:
             return [Obligation(system.W, system.domain, radii)], origin
     if at_equilibrium and positivity.term_by_term(system, system.W, state_axes):
@@ -327,11 +333,11 @@ def _obligations_without_target(
         )
     form = QuadraticForm(algebra, system.W, system.guards, state_axes, inner_radius)
     # For one or two states, halving boxes is quicker than a test of the whole box at once.
-    if system.size > 2 and (
+    if system.axis_count > 2 and (
         positivity.passes_matrix_test(system, form, work) or falls_by_squares(inner_radius)
     ):
         return [], offset
-    radii = np.full((system.size, 1), max(inner_radius, form.radius(system.box, state_axes)))
+    radii = np.full((system.axis_count, 1), max(inner_radius, form.radius(system.box, state_axes)))
     return [Obligation(system.W, system.domain, radii)], offset
 
 
@@ -342,13 +348,13 @@ def _lasalle(system: ScaledSystem, work: BoxBudget) -> list[Obligation] | None:
     rates of change vanish too. If the sum of the squares of all these is positive, only the equilibrium is
     such a trajectory.
     """
-    algebra, all_axes = system.algebra, list(range(system.size))
+    algebra, all_axes = system.algebra, list(range(system.axis_count))
     weak = positivity.semidefinite(system, system.W, work)
     if weak is None or not weak.witnesses:
         return None
     samples = _WITNESS_SAMPLE_SHARE * sampling.kronecker(system.box, _WITNESS_SAMPLES)
     total, derivatives = algebra.zero, weak.witnesses
-    for _ in range(2 * system.size + 1):
+    for _ in range(2 * system.axis_count + 1):
         # Each square is scaled to about 1, by a power of two, so that none drowns the others.
         values = Enclosure(algebra, derivatives).estimate(samples)
         sizes = np.nan_to_num(np.abs(values), posinf=0.0).max(axis=1)
@@ -357,7 +363,9 @@ def _lasalle(system: ScaledSystem, work: BoxBudget) -> list[Obligation] | None:
         max_terms = _MAX_WITNESS_TERMS_WITH_ATOMS if algebra.atoms_of([total]) else _MAX_WITNESS_TERMS
         if len(total) > max_terms:
             break
-        if (radii := neighbourhood(algebra, total, system.guards, system.box, all_axes, work)) is not None:
+        if (
+            radii := positive_neighbourhood(algebra, total, system.guards, system.box, all_axes, work)
+        ) is not None:
             return [Obligation(weak.condition, system.guards), Obligation(total, system.guards, radii)]
         derivatives = [algebra.along(poly, system.field) for poly in derivatives]
     return None
@@ -370,7 +378,7 @@ def _exceeds_level_on_boundary(system: ScaledSystem, V_centre: float, level: flo
     (level - V_centre) * (z_i / d_i)**2 for each i, which a definite matrix shows. Failing that, sums of
     squares are tried.
     """
-    algebra, all_axes = system.algebra, list(range(system.size))
+    algebra, all_axes = system.algebra, list(range(system.axis_count))
     low, high = system.enclose(system.bounds, system.bounds)
     nearest = np.minimum(-high[:, 0], low[:, 1]).tolist()
     if min(nearest) <= 0:
@@ -380,13 +388,15 @@ def _exceeds_level_on_boundary(system: ScaledSystem, V_centre: float, level: flo
         poly = system.V - base - rise * (algebra.generators[axis] / rational(distance)) ** 2
         form = QuadraticForm(algebra, poly, system.V_guards, all_axes, min(nearest))
         if not positivity.passes_matrix_test(system, form, work):
-            return _may_use_squares(system, work) and exceeds_on_faces(system, level, work)
+            return _may_use_squares(system, work) and exceeds_on_faces(
+                system, level, work.find_squares, work.budget
+            )
     return True
 
 
 def _may_use_squares(system: ScaledSystem, work: BoxBudget) -> bool:
     """Whether there is a solver for sums of squares, and f and V are defined on the whole box."""
-    return work.find_squares is not None and positivity.defined(system, work.budget)
+    return work.find_squares is not None and positivity.is_defined_throughout(system, work.budget)
 
 
 def _contains(box: Box, x: Sequence[float], *, strictly: bool = False) -> bool:
@@ -398,7 +408,7 @@ def _contains(box: Box, x: Sequence[float], *, strictly: bool = False) -> bool:
 
 
 def partition(
-    box: Box, holes: Sequence[Box], barriers: Collection[invariance.Face] = ()
+    box: Box, holes: Sequence[Box], barriers: Collection[invariance.BoxFace] = ()
 ) -> tuple[list[Box], list[Box]]:
     """Cut what the holes leave of the box into cells. Return those, and flat boxes that cover its boundary.
 
@@ -437,7 +447,7 @@ def _without(cell: Box, hole: Box) -> list[Box]:
 def _in_z(system: ScaledSystem, boxes: Sequence[Box]) -> Interval:
     """Enclose boxes of states in z, as ends `(axes, boxes)` with the signals at zero."""
     size = len(boxes[0]) if boxes else 0
-    ends = np.zeros((2, system.size, len(boxes)))
+    ends = np.zeros((2, system.axis_count, len(boxes)))
     ends[:, :size] = np.reshape(boxes, (len(boxes), size, 2)).T
     low, high = system.enclose(*ends)
     low[size:] = high[size:] = 0.0

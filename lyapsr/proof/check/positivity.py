@@ -15,12 +15,12 @@ from flint import fmpq_mat
 
 from ...core.budget import Budget
 from ...core.checks import Array, Mask
-from .algebra import Algebra, Poly, terms, used
+from .algebra import Algebra, Poly, generators_in, terms
 from .branch_and_bound import BoxBounds, BoxBudget, all_positive
-from .inclusion import Products, ScaledSystem
+from .inclusion import ScaledSystem, SumOfProducts
 from .intervals import Enclosure, LowerBound
 from .sum_of_squares import positive_by_squares
-from .taylor import QuadraticForm, complete_squares, expand, neighbourhood
+from .taylor import QuadraticForm, complete_squares, expand, positive_neighbourhood
 
 # The numbers of boxes that may be examined to show that f is defined, and that a matrix is definite.
 _DOMAIN_BOXES = 100_000
@@ -39,12 +39,12 @@ class Semidefinite(NamedTuple):
     witnesses: list[Poly]
 
 
-def inside(low: Array, high: Array, radii: Array) -> Mask:
+def within_radii(low: Array, high: Array, radii: Array) -> Mask:
     """Whether each box `(axes, boxes)` lies within these half-widths of the centre."""
     return np.asarray(((low >= -radii) & (high <= radii)).all(axis=0))
 
 
-def defined(system: ScaledSystem, budget: Budget) -> bool:
+def is_defined_throughout(system: ScaledSystem, budget: Budget) -> bool:
     """Whether f is continuous and V is smooth on the whole box. The other proofs here assume so."""
     # The constant 1 is enclosed by NaN wherever a guard may be undefined.
     check = Enclosure(system.algebra, [system.algebra.one], system.guards)
@@ -59,22 +59,22 @@ def defined(system: ScaledSystem, budget: Budget) -> bool:
     return all_positive(bound_boxes, system.box, BoxBudget(budget, _DOMAIN_BOXES))
 
 
-def positive(system: ScaledSystem, poly: Poly, work: BoxBudget, products: Products = ()) -> bool:
+def is_positive(system: ScaledSystem, poly: Poly, work: BoxBudget, products: SumOfProducts = ()) -> bool:
     """Whether the polynomial is above zero on the box, except at the centre.
 
     The cheap methods come first. `products` may give the same polynomial as a sum of products, which helps
     sums of squares.
     """
-    algebra, all_axes = system.algebra, list(range(system.size))
+    algebra, all_axes = system.algebra, list(range(system.axis_count))
     witnesses = _witnesses_of_squares(algebra, poly)
     # If the witnesses include a full set of linear forms, they all vanish only at the centre.
-    if witnesses is not None and _rank_of_linear_forms(algebra, witnesses) == system.size:
+    if witnesses is not None and _rank_of_linear_forms(algebra, witnesses) == system.axis_count:
         return True
     if definite_throughout(system, poly, work):
         return True
-    if positive_by_squares(system, products or [(poly, algebra.one)], work):
+    if positive_by_squares(system, products or [(poly, algebra.one)], work.find_squares, work.budget):
         return True
-    radii = neighbourhood(algebra, poly, system.guards, system.box, all_axes, work)
+    radii = positive_neighbourhood(algebra, poly, system.guards, system.box, all_axes, work)
     return radii is not None and positive_outside(system, poly, radii, work)
 
 
@@ -86,7 +86,7 @@ def term_by_term(system: ScaledSystem, poly: Poly, axes: Iterable[int]) -> bool:
     h >= 0.
     """
     algebra, rows = system.algebra, [powers for powers, _ in terms(poly)]
-    one_sided = {axis for axis in range(system.size) if system.box[0][axis, 0] >= 0}
+    one_sided = {axis for axis in range(system.axis_count) if system.box[0][axis, 0] >= 0}
     odd = {index for powers in rows for index, k in enumerate(powers) if k % 2}
     if min(poly.coeffs(), default=0) <= 0 or not all(map(algebra.never_negative, odd - one_sided)):
         return False
@@ -110,8 +110,8 @@ def definite_throughout(system: ScaledSystem, poly: Poly, work: BoxBudget) -> bo
 
     This is not tried for one or two states, where halving boxes is quicker.
     """
-    all_axes = list(range(system.size))
-    return system.size > 2 and passes_matrix_test(
+    all_axes = list(range(system.axis_count))
+    return system.axis_count > 2 and passes_matrix_test(
         system, QuadraticForm(system.algebra, poly, system.guards, all_axes), work
     )
 
@@ -125,12 +125,12 @@ def positive_outside(system: ScaledSystem, poly: Poly, radii: Array | None, work
     """Whether halving shows the polynomial above zero on the box, except within any `radii` of the centre."""
     bound = LowerBound(system.algebra, poly, system.guards)
     # Negative half-widths hold no box.
-    exempt = np.full((system.size, 1), -1.0) if radii is None else radii
+    exempt = np.full((system.axis_count, 1), -1.0) if radii is None else radii
 
     def bound_boxes(low: Array, high: Array) -> BoxBounds:
         found = bound(low, high)
-        is_centre_good = (found.at_centre[0] > 0) | inside(found.centre, found.centre, exempt)
-        lower = np.where(inside(low, high, exempt), np.inf, found.lower)
+        is_centre_good = (found.at_centre[0] > 0) | within_radii(found.centre, found.centre, exempt)
+        lower = np.where(within_radii(low, high, exempt), np.inf, found.lower)
         return BoxBounds(
             lower,
             split_scores(low, high, exempt, found.smear),
@@ -163,20 +163,20 @@ def semidefinite(system: ScaledSystem, poly: Poly, work: BoxBudget) -> Semidefin
     if (witnesses := _witnesses_of_squares(algebra, poly)) is not None:
         return Semidefinite(algebra.one, witnesses)
     zero_of_squares, cofactor = _square_factors(algebra, poly)
-    origin = np.zeros((system.size, 1))
+    origin = np.zeros((system.axis_count, 1))
     if Enclosure(algebra, [cofactor])(origin, origin)[0][0, 0] > 0:
         return Semidefinite(cofactor, [zero_of_squares])
     if (witnesses := _witnesses_of_squares(algebra, cofactor)) is not None:
         return Semidefinite(algebra.one, [zero_of_squares * witness for witness in witnesses])
     # Find a smallest set of axes whose being zero makes the cofactor zero.
-    local_axes = list(range(system.size))
-    for axis in range(system.size):
+    local_axes = list(range(system.axis_count))
+    for axis in range(system.axis_count):
         fewer = [i for i in local_axes if i != axis]
         if algebra.clean(expand(algebra, cofactor, fewer, 1).subs(dict.fromkeys(fewer, 0))).is_zero():
             local_axes = fewer
-    if not local_axes or (zero_of_squares.is_constant() and len(local_axes) == system.size):
+    if not local_axes or (zero_of_squares.is_constant() and len(local_axes) == system.axis_count):
         return None
-    radii = neighbourhood(algebra, cofactor, system.guards, system.box, local_axes, work)
+    radii = positive_neighbourhood(algebra, cofactor, system.guards, system.box, local_axes, work)
     if radii is None or not positive_outside(system, cofactor, radii, work):
         return None
     return Semidefinite(algebra.one, [zero_of_squares * algebra.generators[axis] for axis in local_axes])
@@ -188,7 +188,7 @@ def _witnesses_of_squares(algebra: Algebra, poly: Poly) -> list[Poly] | None:
     That is so for a semidefinite quadratic plus terms that are never negative. For any other, the result is
     None.
     """
-    completed = complete_squares(algebra, poly, range(algebra.size))
+    completed = complete_squares(algebra, poly, range(algebra.axis_count))
     if completed is None or not algebra.plainly_nonnegative(completed[1]):
         return None
     monomials = {tuple(i for i, k in enumerate(powers) if k) for powers, _ in terms(completed[1])}
@@ -203,7 +203,7 @@ def _product_with_same_zeros(algebra: Algebra, factors: list[Poly]) -> Poly:
     """Return a simpler product that is zero wherever one of the factors is."""
     kept: list[Poly] = []
     for factor in factors:
-        atom = algebra.atoms.get(used(factor)[0]) if len(factor) == 1 else None
+        atom = algebra.atoms.get(generators_in(factor)[0]) if len(factor) == 1 else None
         # The first kinds are never zero. The others are zero only where their argument is.
         if atom is not None and atom.kind in ("exp", "pi", "inverse"):
             continue
@@ -224,7 +224,7 @@ def _square_factors(algebra: Algebra, poly: Poly) -> tuple[Poly, Poly]:
     content, factors = poly.factor()
     cofactor, removed = algebra.one * content, []
     for factor, count in factors:
-        is_never_negative = len(factor) == 1 and algebra.never_negative(used(factor)[0])
+        is_never_negative = len(factor) == 1 and algebra.never_negative(generators_in(factor)[0])
         if is_never_negative or count > 1:
             removed.append(factor)
         if count % 2 and not is_never_negative:
@@ -234,6 +234,6 @@ def _square_factors(algebra: Algebra, poly: Poly) -> tuple[Poly, Poly]:
 
 def _rank_of_linear_forms(algebra: Algebra, polys: list[Poly]) -> int:
     """Return how many of the polynomials are independent linear forms in z."""
-    linear = [p for p in polys if all(sum(k) == 1 == sum(k[: algebra.size]) for k, _ in terms(p))]
-    units = [generator.monoms()[0] for generator in algebra.generators[: algebra.size]]
+    linear = [p for p in polys if all(sum(k) == 1 == sum(k[: algebra.axis_count]) for k, _ in terms(p))]
+    units = [generator.monoms()[0] for generator in algebra.generators[: algebra.axis_count]]
     return fmpq_mat([[p[unit] for unit in units] for p in linear]).rank() if linear else 0

@@ -26,6 +26,7 @@ from ...core.expressions import show, to_text
 from ...core.names import as_points
 from ...core.parsing import parse, parse_field
 from ...core.symbolic import States, substitute
+from ...core.tolerances import ALL_DIGITS, FULL_DIGITS
 from ...errors import InputError, NotProvedError
 from ...report import Covariance
 from .algebra import rational
@@ -39,14 +40,21 @@ from .claim_text import (
     read_conserved,
     read_ellipsoid,
     read_target,
-    signal_ranges,
+    read_uncertain_ranges,
 )
 from .equilibrium import Centre
-from .inclusion import Claim, Inclusion, ScaledSystem, Uncertainty
+from .inclusion import Inclusion, LevelClaim, ScaledSystem, Uncertainty
 from .intervals import Enclosure, LowerBound, exact_range, ranges_of
-from .invariance import box_contains, exact_box, face_functions, prove_box_levels, slab
+from .invariance import (
+    Narrowing,
+    box_contains,
+    exact_box,
+    face_functions,
+    prove_box_levels,
+    prove_ellipsoid_levels,
+    sum_range_constraints,
+)
 from .level_sets import prove_levels
-from .reachability import Narrowing, prove_ellipsoid_levels
 
 # A saved region may hold at most these numbers of boxes, which limits the work of proving it again.
 _MAX_HOLES = 500
@@ -60,9 +68,6 @@ _VOLUME_RAYS = 4_000
 
 # A point counts as the equilibrium if it is still in the region when moved this factor further from it.
 _EQUILIBRIUM_MAGNIFICATION = 1e3
-# The equilibrium prints with this number of digits, or with more, up to all that a float has.
-_USUAL_DIGITS = 6
-_ALL_DIGITS = 17
 
 # To get a short decimal, a level is lowered by the first share of V's rise, give or take the second.
 _LEVEL_CUT_SHARE = 4e-4
@@ -169,7 +174,7 @@ class Region:
     def volume(self) -> float:
         """The length, area or volume. Sampled: to about 0.1% in two states, and some percent in many."""
         system, V = self._evaluator
-        size, volume_per_unit_z = system.size, float(np.prod(system.scale))
+        size, volume_per_unit_z = system.axis_count, float(np.prod(system.scale))
 
         def held(z: Array) -> Mask:
             x = system.to_x(z)
@@ -239,7 +244,7 @@ class Region:
         if not isinstance(stages, list) or len(stages) > MAX_STAGES:
             raise InputError(f"The region's stages must be a list of at most {MAX_STAGES} boxes.")
         target, f = record.get("target"), record.get("f")
-        uncertain = signal_ranges(record.get("uncertain", {}), states)
+        uncertain = read_uncertain_ranges(record.get("uncertain", {}), states)
         confidence, covariance = read_ellipsoid(record.get("confidence"), record.get("covariance"))
         Uncertainty(uncertain, confidence, covariance).equations((), states)  # Its text must be readable.
         if f is not None:
@@ -261,53 +266,28 @@ class Region:
         )
 
     def __repr__(self) -> str:
-        word, remark = "Proved", describe_scope(self._uncertainty, "the model's equations")
+        word, remark = "Proved", describe_scope(uncertainty_of(self), "the model's equations")
         if not is_proved(self):
             word, remark = "Claimed", "For a proof, pass its V to region_of_attraction."
-        goal = f"converge to {self._shown_equilibrium}"
-        if self._wide_target is not None:
+        goal = f"converge to {describe_equilibrium(self)}"
+        if wide_target(self) is not None:
             goal = "stay in the region and approach the target"
-        claim = f"{word} to {goal}: V <= {self.level!r}, within {self._shown_domain}"
-        details = [*self._details(self.equations), *describe_fitted_ranges(self._uncertainty)]
+        claim = f"{word} to {goal}: V <= {self.level!r}, within {describe_box(self)}"
+        details = [*self._details(self.equations), *describe_fitted_ranges(uncertainty_of(self))]
         return "\n".join([claim, f"V = {to_text(self.V)}", *details, remark])
 
     def _details(self, equations: Sequence[sympy.Expr] | None) -> list[str]:
         """Return sentences on the target, the sums and what is uncertain, quoting any `equations`."""
         return [
-            *describe_target(self.states, self._wide_target, self.equilibrium),
-            *describe_conserved(self.conserved, self._uncertainty),
-            *describe_uncertainty(self._uncertainty, self.states, equations),
+            *describe_target(self.states, wide_target(self), self.equilibrium),
+            *describe_conserved(self.conserved, uncertainty_of(self)),
+            *describe_uncertainty(uncertainty_of(self), self.states, equations),
         ]
-
-    @property
-    def _uncertainty(self) -> Uncertainty:
-        return Uncertainty(self.uncertain, self.confidence, self.covariance)
 
     @property
     def _ranges(self) -> tuple[object, ...]:
         """A snapshot of the two fields that can be changed in place."""
         return (*self.uncertain.items(), *self.conserved.items())
-
-    @property
-    def _wide_target(self) -> Box | None:
-        """The target, or None if there is none or it is just the equilibrium."""
-        is_point = self.target is None or np.array_equal(np.transpose(self.target), [self.equilibrium] * 2)
-        return None if is_point else self.target
-
-    @property
-    def _may_touch_box(self) -> bool:
-        """Whether the proof may have used a face of the box that f never crosses, in place of V > level."""
-        sides = zip(self.equilibrium, self.box, strict=True)
-        is_on_edge = not all(low < x < high for x, (low, high) in sides)
-        return bool(self.target or self._uncertainty or is_on_edge)
-
-    @property
-    def _shown_domain(self) -> str:
-        """The box as inequalities, for printing."""
-        less = "<=" if self._may_touch_box else "<"
-        sides = zip(self.states, self.box, strict=True)
-        text = ", ".join(f"{low!r} {less} {state} {less} {high!r}" for state, (low, high) in sides)
-        return f"{text} (the part connected to the equilibrium)" if self.holes else text
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -315,23 +295,6 @@ class Region:
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A pickle is trusted. Those of version 0.1 do not name the equations, and have nothing uncertain.
         vars(self).update({"_proved_for": (), "uncertain": {}, "conserved": {}} | state)
-
-    @cached_property
-    def _shown_equilibrium(self) -> str:
-        """The equilibrium, with enough digits for the region itself, which may be tiny beside its box."""
-        x = np.array(self.equilibrium)
-        if not is_proved(self):
-            return show(x, self.box, _USUAL_DIGITS)
-        for digits in range(_USUAL_DIGITS, _ALL_DIGITS):
-            if self._is_at(np.array([rounded(value, digits) for value in x])):
-                return show(x, self.box, digits)
-        return show(x, self.box, _ALL_DIGITS)
-
-    def _agrees_with(self, x: Array) -> bool:
-        """Whether a model with this region can have its equilibrium at x."""
-        if self._wide_target is None:
-            return self._is_at(x)
-        return bool(_within(x[:, None], self._wide_target)[0])
 
     def _is_at(self, x: Array) -> bool:
         """Whether x is the equilibrium, to a thousandth of the region's extent in its direction."""
@@ -357,13 +320,73 @@ class Region:
         if not self.conserved:
             return np.ones(x.shape[1], dtype=bool)
         system = self._evaluator[0]
-        margins = Enclosure(system.algebra, slab(system, self.conserved))
+        margins = Enclosure(system.algebra, sum_range_constraints(system, self.conserved))
         return np.asarray((margins(*system.enclose(x, x))[0] >= 0).all(axis=0))
 
 
 def _within(x: Array, box: Box) -> Mask:
     """Whether each point `(states, points)` is in the closed box."""
     return np.asarray(((x >= np.array(box)[:, :1]) & (x <= np.array(box)[:, 1:])).all(axis=0))
+
+
+def uncertainty_of(region: Region) -> Uncertainty:
+    """Return the ranges and the confidence ellipsoid that the region covers. It is false without any."""
+    return Uncertainty(region.uncertain, region.confidence, region.covariance)
+
+
+def wide_target(region: Region) -> Box | None:
+    """Return the target, or None if trajectories converge to the equilibrium itself.
+
+    They do so if there is no target, or if it has no width.
+    """
+    is_point = region.target is None or np.array_equal(np.transpose(region.target), [region.equilibrium] * 2)
+    return None if is_point else region.target
+
+
+def may_touch_box(region: Region) -> bool:
+    """Whether the region may reach the edge of its box, so that a printed claim must name the box too.
+
+    The proof may then have used a face of the box that f never crosses, in place of V > level.
+    """
+    sides = zip(region.equilibrium, region.box, strict=True)
+    is_on_edge = not all(low < x < high for x, (low, high) in sides)
+    return bool(region.target or uncertainty_of(region) or is_on_edge)
+
+
+def admits_equilibrium(region: Region, x: Array) -> bool:
+    """Whether a model with this region can have its equilibrium at x. `load` checks a saved model by this."""
+    if (target := wide_target(region)) is None:
+        return region._is_at(x)
+    return bool(_within(x[:, None], target)[0])
+
+
+def describe_box(region: Region) -> str:
+    """Write the region's box as inequalities."""
+    less = "<=" if may_touch_box(region) else "<"
+    sides = zip(region.states, region.box, strict=True)
+    text = ", ".join(f"{low!r} {less} {state} {less} {high!r}" for state, (low, high) in sides)
+    return f"{text} (the part connected to the equilibrium)" if region.holes else text
+
+
+def describe_equilibrium(region: Region) -> str:
+    """Write the equilibrium, with enough digits for the region itself, which may be tiny beside its box."""
+    x = np.array(region.equilibrium)
+    if not is_proved(region):
+        return show(x, region.box, FULL_DIGITS)
+    for digits in range(FULL_DIGITS, ALL_DIGITS):
+        if region._is_at(np.array([rounded(value, digits) for value in x])):
+            return show(x, region.box, digits)
+    return show(x, region.box, ALL_DIGITS)
+
+
+def describe_details(region: Region, equations: Sequence[sympy.Expr] | None) -> list[str]:
+    """Return the sentences that follow the claim when a `Model` prints it, quoting any `equations`."""
+    return region._details(equations)
+
+
+def proved_equations(region: Region) -> tuple[sympy.Expr, ...] | None:
+    """Return the exact equations for which the region was proved, or None if it is only a claim."""
+    return region._proved_for
 
 
 def is_proved(region: Region) -> bool:
@@ -377,7 +400,7 @@ def is_proved_for(region: Region | None, f: Sequence[sympy.Expr], states: States
         return False
     if region._proved_for == tuple(map(exact, f)):
         return True
-    uncertainty = region._uncertainty
+    uncertainty = uncertainty_of(region)
     # What the prover cannot read, it has not proved.
     with suppress(NotProvedError):
         return bool(uncertainty) and uncertainty.admits(f, region.equations or region._proved_for, states)
@@ -399,33 +422,33 @@ def prove_region(
     centre: Centre,
     work: BoxBudget,
     *,
-    lower_it: bool,
+    may_lower_level: bool,
     shorten: bool = False,
 ) -> Region:
     """Return the claim as a region that is proved for x' = f(x), or raise NotProvedError.
 
-    The level is the claim's own. With `lower_it`, it is the highest up to that which can be proved. With
-    `shorten`, a little of the result is given up for short numbers. `centre` is a guess at the exact point
-    that the floats of the equilibrium stand for.
+    The level is the claim's own. With `may_lower_level`, it is the highest up to that which can be proved.
+    With `shorten`, a little of the result is given up for short numbers. `centre` is a guess at the exact
+    point that the floats of the equilibrium stand for.
     """
-    uncertainty, equations = claim._uncertainty, None
+    uncertainty, equations = uncertainty_of(claim), None
     if claim.uncertain and claim.covariance is None:
         equations = tuple(in_decimals(exact(rate)) for rate in claim.equations or f)
     if uncertainty and not uncertainty.admits(f, equations or f, claim.states):
         if claim.covariance is None:
             raise NotProvedError("The region is about other equations than the model's.")
         # Numbers that are worked out from fitted ones are rounded, so f need not lie in the ellipsoid.
-        prove_region(replace(claim, confidence=None, covariance=None), f, centre, work, lower_it=False)
+        prove_region(replace(claim, confidence=None, covariance=None), f, centre, work, may_lower_level=False)
     inclusion = uncertainty.inclusion(equations or f, claim.states)
 
     # V need only bring the trajectories into the first stage. The later stages take them on to the target.
-    target = claim._wide_target
+    target = wide_target(claim)
     stages = () if target is None else claim.stages
     core = stages[0] if stages else target
-    claim_of_V = Claim(
+    claim_of_V = LevelClaim(
         exact(claim.V), claim.level, claim.box, claim.holes, claim.equilibrium, core, claim.conserved
     )
-    least, level = _prove_V(inclusion, claim_of_V, centre, work, lower_it=lower_it)
+    least, level = _prove_V(inclusion, claim_of_V, centre, work, may_lower_level=may_lower_level)
     if stages and target is not None:
         narrowing = Narrowing(inclusion, stages[0], claim.equilibrium, work)
         is_narrowed = all(
@@ -444,10 +467,10 @@ def narrowed(region: Region, add_stages: Callable[[Narrowing], None], work: BoxB
 
     `add_stages` proposes ever smaller boxes to a `Narrowing`, which keeps only those that it proves.
     """
-    f, target = region._proved_for, region._wide_target
+    f, target = region._proved_for, wide_target(region)
     if not (f and target and is_proved(region)) or region.stages:
         return region
-    uncertainty, equations = region._uncertainty, region.equations or f
+    uncertainty, equations = uncertainty_of(region), region.equations or f
     # An f that lies beside the ellipsoid had a proof of its own, which these stages would not extend.
     if not uncertainty.admits(f, equations, region.states):
         return region
@@ -461,7 +484,7 @@ def narrowed(region: Region, add_stages: Callable[[Narrowing], None], work: BoxB
 
 
 def _prove_V(
-    inclusion: Inclusion, claim: Claim, centre: Centre, work: BoxBudget, *, lower_it: bool
+    inclusion: Inclusion, claim: LevelClaim, centre: Centre, work: BoxBudget, *, may_lower_level: bool
 ) -> tuple[float, float]:
     """Prove the claim, and return the lowest and the highest level at which it holds.
 
@@ -469,11 +492,11 @@ def _prove_V(
     """
     if claim.target is not None and not (claim.holes or claim.conserved):
         if face_functions(claim.V, inclusion.states) is not None:
-            return prove_box_levels(inclusion, claim, work, lower_it=lower_it)
+            return prove_box_levels(inclusion, claim, work, may_lower_level=may_lower_level)
         if claim.V.is_polynomial(*inclusion.states):
             with suppress(NotProvedError):
-                return prove_ellipsoid_levels(inclusion, claim, work, lower_it=lower_it)
-    return prove_levels(inclusion, claim, centre, work, lower_it=lower_it)
+                return prove_ellipsoid_levels(inclusion, claim, work, may_lower_level=may_lower_level)
+    return prove_levels(inclusion, claim, centre, work, may_lower_level=may_lower_level)
 
 
 def _marked_as_proved(region: Region, f: Sequence[sympy.Expr]) -> Region:
@@ -489,12 +512,12 @@ def _shortened(region: Region, least: float) -> Region:
     boxes differently.
     """
     system, V = region._evaluator
-    rise = abs(region.level - V.estimate(np.zeros((system.size, 1)))[0, 0])
+    rise = abs(region.level - V.estimate(np.zeros((system.axis_count, 1)))[0, 0])
     short_level = shortest(region.level - _LEVEL_CUT_SHARE * rise, _LEVEL_CUT_TOLERANCE * rise)
     level = min(region.level, max(least, short_level))
     target = region.target
-    if region._wide_target:
-        target = tuple(map(_widened, region._wide_target, region.box))
+    if sides := wide_target(region):
+        target = tuple(map(_widened, sides, region.box))
     lower = replace(region, level=level, target=target)
     if not lower.contains(lower.equilibrium):
         raise NotProvedError("The level that could be proved is within rounding of V at the equilibrium.")
@@ -535,7 +558,7 @@ def holds_box(region: Region, box: Box) -> bool:
 
         return all_positive(bound_boxes, start, BoxBudget(Budget(None, lambda _: None), _CONTAINMENT_BOXES))
 
-    margins = [level - system.V, *slab(system, region.conserved)]
+    margins = [level - system.V, *sum_range_constraints(system, region.conserved)]
     return all(is_positive(LowerBound(system.algebra, margin, system.V_guards)) for margin in margins)
 
 

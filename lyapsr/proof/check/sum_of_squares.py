@@ -7,27 +7,188 @@ deviation from its value at the centre. So y = 0 at the centre, and |y| is about
 
 A solver then proposes a certificate, and `gram` checks it. The proofs here assume that f, V and V's gradient
 are defined on the system's whole box. They answer False unless the work comes with a solver.
+
+The exact check of a sum-of-squares certificate, by Peyrl and Parrilo's rounding and projection.
+
+The aim is to show that a polynomial p is positive wherever some facts g_i >= 0 and h_j = 0 hold. A
+certificate writes p = m'Gm + Σ (m_i'G_i m_i) g_i + Σ λ_j h_j. Here m and the m_i are vectors of monomials,
+the Gram matrix G is positive definite, the G_i are semidefinite, and the λ_j are any polynomials. The right
+side is then positive unless all of m is zero.
+
+The certificate comes from a numerical solver, in floats, and nothing about it is trusted.
 """
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import sympy
-from flint import fmpq, fmpq_mpoly_ctx
+from flint import fmpq, fmpq_mat, fmpq_mpoly_ctx
 
+from ...core.budget import Budget
 from ...core.checks import Array, Interval
 from ...core.symbolic import substitute
 from ...errors import NotProvedError
 from . import intervals
-from .algebra import Poly, atom_expression, rational, terms, used
-from .branch_and_bound import BoxBudget
-from .gram import IntervalPolynomial, Monomial, Question, certifies
-from .inclusion import Products, ScaledSystem
-from .intervals import Enclosure
-from .taylor import T, taylor_term
+from .algebra import Poly, atom_expression, generators_in, rational, terms
+from .inclusion import ScaledSystem, SumOfProducts
+from .intervals import Enclosure, T, taylor_term
+
+Monomial: TypeAlias = tuple[int, ...]
+"""The power of each variable."""
+
+# A certificate's numbers are rounded to fractions with this denominator.
+_DENOMINATOR = 2**48
+# These limit the work of the check, whatever the certificate holds.
+MAX_MONOMIALS = 80
+_MAX_DEGREE = 32
+_MAX_ENTRY = 1e15
+
+
+class IntervalPolynomial(NamedTuple):
+    """A polynomial whose coefficients are known only within bounds. Each has its `middle` and `radius`."""
+
+    middle: Poly
+    radius: Poly
+
+
+class Question(NamedTuple):
+    """Is `positive` above zero wherever the facts hold?
+
+    The facts are that each of `nonnegative` is at least zero, and that each of `zero` is zero. Points at
+    which all monomials in `unless_zero` vanish are exempt, so listing the states exempts the origin.
+    """
+
+    positive: IntervalPolynomial
+    nonnegative: Sequence[IntervalPolynomial]
+    zero: Sequence[IntervalPolynomial]
+    unless_zero: Sequence[Monomial]
+
+
+class MonomialForm(NamedTuple):
+    """Monomials m, with a matrix G for the polynomial m'Gm or a vector c for the polynomial c'm."""
+
+    monomials: Sequence[Monomial]
+    values: Array
+
+
+class Certificate(NamedTuple):
+    """The Gram matrix, and a multiplier for each fact of a question."""
+
+    gram: MonomialForm
+    nonnegative: Sequence[MonomialForm]
+    zero: Sequence[MonomialForm]
+
+
+FindSquares: TypeAlias = Callable[[Question, Budget], Certificate | None]
+
+
+def certifies(certificate: Certificate, question: Question) -> bool:
+    """Whether the certificate proves that the answer to the question is yes."""
+    ring = question.positive.middle.context()
+    if not _is_well_formed(certificate, question, ring.nvars()):
+        return False
+    squares = [(part.monomials, _symmetric(part.values)) for part in certificate.nonnegative]
+    if not all(is_definite(matrix, strictly=False) for _, matrix in squares):
+        return False
+    multipliers = [_quadratic_form(ring, *square) for square in squares] + [
+        ring.from_dict(dict(zip(part.monomials, map(_rounded, part.values), strict=True)))
+        for part in certificate.zero
+    ]
+    basis, gram = certificate.gram.monomials, _symmetric(certificate.gram.values)
+    # What the identity leaves over is `residual`, and each of its coefficients is uncertain by `radius`.
+    residual, radius = question.positive.middle - _quadratic_form(ring, basis, gram), question.positive.radius
+    for multiplier, fact in zip(multipliers, (*question.nonnegative, *question.zero), strict=True):
+        residual -= multiplier * fact.middle
+        radius += ring.from_dict({powers: abs(c) for powers, c in terms(multiplier)}) * fact.radius
+
+    entries = places(basis)
+    if any(powers not in entries for poly in (residual, radius) for powers, _ in terms(poly)):
+        return False
+    # Spreading the residual evenly over the entries of G makes the identity exact with the least change.
+    for powers, c in terms(residual):
+        for place in entries[powers]:
+            gram[place] += c / len(entries[powers])
+    # A radius c leaves at most c |m_i m_j| <= c (m_i² + m_j²) / 2 open, which is taken off the diagonal.
+    for powers, c in terms(radius):
+        for i in entries[powers][0]:
+            gram[i, i] -= fmpq((c * _DENOMINATOR).ceil(), 2 * _DENOMINATOR)
+    return is_definite(gram, strictly=True)
+
+
+def monomial_product(a: Monomial, b: Monomial) -> Monomial:
+    """Multiply two monomials, by adding their powers."""
+    return tuple(i + j for i, j in zip(a, b, strict=True))
+
+
+def places(basis: Sequence[Monomial]) -> dict[Monomial, list[tuple[int, int]]]:
+    """Return, for each monomial of m'Gm, the entries (i, j) of G that add up to its coefficient."""
+    found = defaultdict(list)
+    for i, a in enumerate(basis):
+        for j, b in enumerate(basis):
+            found[monomial_product(a, b)].append((i, j))
+    return dict(found)
+
+
+def _is_well_formed(certificate: Certificate, question: Question, variables: int) -> bool:
+    """Whether the certificate has the types and shapes that the question calls for, within the limits."""
+
+    def is_monomial(powers: object) -> bool:
+        if not isinstance(powers, tuple) or len(powers) != variables:
+            return False
+        return all(type(k) is int and 0 <= k <= _MAX_DEGREE for k in powers)
+
+    def fits(part: MonomialForm, axes: int) -> bool:
+        """Whether it is a valid vector (one axis) or matrix (two axes). NaN fails the last test."""
+        monomials, values = part
+        return (
+            len(monomials) ** axes <= MAX_MONOMIALS**2
+            and all(map(is_monomial, monomials))
+            and len(set(monomials)) == len(monomials)
+            and isinstance(values, np.ndarray)
+            and values.dtype == float
+            and values.shape == (len(monomials),) * axes
+            and bool((np.abs(values) < _MAX_ENTRY).all())
+        )
+
+    gram, nonnegative, zero = certificate
+    return (
+        (len(nonnegative), len(zero)) == (len(question.nonnegative), len(question.zero))
+        and all(fits(part, 2) for part in (gram, *nonnegative))
+        and all(fits(part, 1) for part in zero)
+        and set(question.unless_zero) <= set(gram.monomials)
+    )
+
+
+def _rounded(value: float) -> fmpq:
+    """Round a float to a fraction with the common denominator, which keeps exact sums short."""
+    return fmpq(round(float(value) * _DENOMINATOR), _DENOMINATOR)
+
+
+def _symmetric(values: Array) -> fmpq_mat:
+    """Round a matrix to fractions, and return its symmetric part."""
+    matrix = fmpq_mat(len(values), len(values), list(map(_rounded, values.ravel())))
+    return (matrix + matrix.transpose()) / 2
+
+
+def _quadratic_form(ring: fmpq_mpoly_ctx, basis: Sequence[Monomial], matrix: fmpq_mat) -> Poly:
+    """Return the polynomial m'Gm, for the monomials m of the basis and the matrix G."""
+    sums = {powers: sum((matrix[p] for p in where), fmpq(0)) for powers, where in places(basis).items()}
+    return ring.from_dict(sums)
+
+
+def is_definite(matrix: fmpq_mat, *, strictly: bool) -> bool:
+    """Whether a symmetric matrix G is positive semidefinite, or `strictly` definite. The test is exact.
+
+    The roots of det(tI + G) are the negated eigenvalues, and are real. By Descartes' rule of signs, none is
+    positive exactly if no coefficient is negative. The constant coefficient is the determinant.
+    """
+    coefficients = (-matrix).numer_denom()[0].charpoly().coeffs()
+    return all(c >= 0 for c in coefficients) and (coefficients[0] > 0 or not strictly)
+
 
 # The number of cells into which an atom's argument is cut. A power of two keeps the cells' weights exact.
 _CELLS = 64
@@ -47,13 +208,13 @@ class Lifting:
 
     def __init__(self, system: ScaledSystem, polys: Sequence[Poly]) -> None:
         algebra = self._algebra = system.algebra
-        self._box, self._origin = system.box, np.zeros((system.size, 1))
+        self._box, self._origin = system.box, np.zeros((system.axis_count, 1))
         if any(algebra.atoms[i].kind in ("sign", "dirac", "remainder") for i in algebra.atoms_of(polys)):
             raise NotProvedError("Sums of squares need continuous functions.")
         # `_images` holds what each generator becomes in y. `_seen` are the atoms that are lifted so far.
         self._images = list(algebra.generators)
         self._seen: set[int] = set()
-        self.variables = list(range(system.size))
+        self.variables = list(range(system.axis_count))
         self.nonnegative = [
             _between(rational(low), z, rational(high))
             for z, (low, high) in zip(algebra.generators, np.hstack(system.box).tolist(), strict=False)
@@ -65,7 +226,7 @@ class Lifting:
             self.split(self.lift(poly), 1)[1] for poly in self._identities() if self._lift_if_known(poly)
         ]
         self._ring = fmpq_mpoly_ctx.get(("y", len(self.variables)), "lex")
-        self.states = [next(terms(y))[0] for y in self._ring.gens()[: system.size]]
+        self.states = [next(terms(y))[0] for y in self._ring.gens()[: system.axis_count]]
 
     def lift(self, poly: Poly) -> Poly:
         """Return the polynomial in the variables y."""
@@ -103,7 +264,7 @@ class Lifting:
     def _add_atoms(self, poly: Poly) -> None:
         """Give each atom of the polynomial a variable, unless it has one or is a constant."""
         algebra = self._algebra
-        for index in used(poly):
+        for index in generators_in(poly):
             atom = algebra.atoms.get(index)
             if atom is None or not atom.states or index in self._seen:
                 continue
@@ -153,7 +314,7 @@ class Lifting:
     def _identities(self) -> Iterator[Poly]:
         """Yield polynomials in the states and the lifted atoms that are always zero."""
         atoms, generators = self._algebra.atoms, self._algebra.generators
-        lifted = self.variables[self._algebra.size :]
+        lifted = self.variables[self._algebra.axis_count :]
         for index in lifted:
             atom, value = atoms[index], generators[index]
             (argument,) = atom.arguments
@@ -171,7 +332,7 @@ class Lifting:
     def _lift_if_known(self, poly: Poly) -> bool:
         """Whether the polynomial needs no further variables. If so, its groups are made ready for `lift`."""
         atoms = self._algebra.atoms
-        new = [i for i in used(poly) if i in atoms and atoms[i].states and i not in self._seen]
+        new = [i for i in generators_in(poly) if i in atoms and atoms[i].states and i not in self._seen]
         if not all(atoms[i].kind == "group" and self._lift_if_known(atoms[i].arguments[0]) for i in new):
             return False
         self._add_atoms(poly)
@@ -214,15 +375,18 @@ def _remainder_bounds(
         steps = intervals.multiply((t[:-1], t[1:]), (knots[:-1], knots[1:]))  # (cells of t, cells of q)
         cells = intervals.widen(p[0] + steps[0].reshape(1, -1), p[1] + steps[1].reshape(1, -1))
         low, high = (side.reshape(len(weights), -1) for side in taylor_term(function, order)[1](*cells))
-        error = (_CELLS + 4) * intervals.ROUNDING * intervals.magnitude((low, high)).max() + intervals.TINY
+        error = (_CELLS + 4) * intervals.ROUNDING * intervals.magnitude(
+            (low, high)
+        ).max() + intervals.UNDERFLOW_ERROR
         ends = float((weights @ low).min() - error), float((weights @ high).max() + error)
     return (rational(ends[0]), rational(ends[1])) if math.isfinite(ends[1] - ends[0]) else None
 
 
 def positive_by_squares(
     system: ScaledSystem,
-    products: Products,
-    work: BoxBudget,
+    products: SumOfProducts,
+    find_squares: FindSquares | None,
+    budget: Budget,
     level: float | None = None,
     inner_radius: float = 0.0,
 ) -> bool:
@@ -231,7 +395,7 @@ def positive_by_squares(
     Only points with V <= `level` and max|z| > `inner_radius` count. The function comes as products, because
     each factor's zero at the centre then shows in the lifted polynomial.
     """
-    if work.find_squares is None:
+    if find_squares is None:
         return False
     algebra = system.algebra
     bounds = [] if level is None else [rational(level) - system.V]
@@ -251,13 +415,15 @@ def positive_by_squares(
         elif not algebra.clean(low_order_terms).is_zero():
             return False
         facts = [lifting.lift(bound) for bound in bounds]
-        return _is_certified(lifting, lifting.enclose(total), facts, lifting.states, work)
+        return _is_certified(lifting, lifting.enclose(total), facts, lifting.states, find_squares, budget)
     return False
 
 
-def exceeds_on_faces(system: ScaledSystem, level: float, work: BoxBudget) -> bool:
+def exceeds_on_faces(
+    system: ScaledSystem, level: float, find_squares: FindSquares | None, budget: Budget
+) -> bool:
     """Whether V > level on the edge of the box."""
-    if work.find_squares is None:
+    if find_squares is None:
         return False
     # A face is known only to rounding, so all that lies beyond its inner bound is taken.
     ends = zip(system.algebra.generators, np.hstack(system.inner_box).tolist(), strict=False)
@@ -267,7 +433,7 @@ def exceeds_on_faces(system: ScaledSystem, level: float, work: BoxBudget) -> boo
         excess = lifting.enclose(lifting.lift(system.V) - rational(level))
         # The monomial 1 is never zero, so no point is exempt.
         one = (0,) * len(lifting.variables)
-        return all(_is_certified(lifting, excess, [face], [one], work) for face in faces)
+        return all(_is_certified(lifting, excess, [face], [one], find_squares, budget) for face in faces)
     return False
 
 
@@ -276,11 +442,12 @@ def _is_certified(
     claim: IntervalPolynomial,
     facts: Sequence[Poly],
     unless_zero: Sequence[Monomial],
-    work: BoxBudget,
+    find_squares: FindSquares | None,
+    budget: Budget,
 ) -> bool:
     """Ask the solver why `claim` is positive where the facts are not negative, and check its answer."""
-    assert work.find_squares is not None
+    assert find_squares is not None
     nonnegative = [lifting.enclose(fact) for fact in (*facts, *lifting.nonnegative)]
     question = Question(claim, nonnegative, list(map(lifting.enclose, lifting.zero)), unless_zero)
-    certificate = work.find_squares(question, work.budget)
+    certificate = find_squares(question, budget)
     return certificate is not None and certifies(certificate, question)

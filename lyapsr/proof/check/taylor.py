@@ -1,7 +1,7 @@
 """Positivity next to the equilibrium, by Taylor series.
 
 V and -V' are zero at the equilibrium, so no box around it can be settled by bounding their values. Instead,
-`neighbourhood` expands the function in a series with an exact remainder, and tries two tests:
+`positive_neighbourhood` expands the function in a series with an exact remainder, and tries two tests:
 
 1. The function is z'M(z)z, and the matrix M is positive definite.
 2. Its quadratic part is singular, as in x**2 + y**4, but the lowest terms outweigh the others in every
@@ -17,7 +17,6 @@ import math
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from contextlib import suppress
-from functools import lru_cache
 
 import numpy as np
 import sympy
@@ -27,12 +26,9 @@ from ...core.checks import Array, Interval, Mask
 from ...core.symbolic import is_zero, substitute
 from ...errors import NotProvedError
 from . import intervals
-from .algebra import MAX_TERMS, Algebra, Atom, Poly, atom_expression, terms, used
+from .algebra import MAX_EXPANDED_TERMS, Algebra, Atom, Poly, atom_expression, generators_in, terms
 from .branch_and_bound import BoxBounds, BoxBudget, all_positive
-from .intervals import Enclosure, LowerBound
-
-T = sympy.Symbol("t")
-"""The variable of a function of one argument."""
+from .intervals import Enclosure, LowerBound, T, taylor_term
 
 # The half-widths in z that are tried for a neighbourhood. The first covers the whole box.
 _RADII = 0.5 ** np.arange(-0.5, 44, 0.5)
@@ -84,7 +80,7 @@ def expand(algebra: Algebra, poly: Poly, local_axes: Collection[int], order: int
         math.prod(math.comb(len(images[i]) + k - 1, k) for i, k in enumerate(p) if k)
         for p, _ in algebra.timed(terms(poly))
     )
-    if sum(sizes) > MAX_TERMS:
+    if sum(sizes) > MAX_EXPANDED_TERMS:
         raise NotProvedError("The series of f and V have too many terms for the prover.")
     return poly.compose(*images) if algebra.atoms else poly
 
@@ -101,17 +97,6 @@ def _series(algebra: Algebra, atom: Atom, base: Poly, step: Poly, at: sympy.Expr
             return total + power * algebra.atom("remainder", base, atom.arguments[0], detail=enclosure)
         total += algebra.convert(coefficient) * power
         power, k = algebra.times(power, step), k + 1
-
-
-@lru_cache(maxsize=256)
-def taylor_term(function: sympy.Expr, k: int) -> tuple[sympy.Expr, Enclosure]:
-    """Return the k-th derivative of a function of T, divided by k!, as an expression and as an enclosure."""
-    line = Algebra([T], [function])
-    (poly,), guards = line.read([function])
-    for _ in range(k):
-        poly = line.diff(poly, 0)
-    poly /= math.factorial(k)
-    return line.to_sympy(poly), Enclosure(line, [poly], guards)
 
 
 class QuadraticForm:
@@ -142,7 +127,7 @@ class QuadraticForm:
         polys = [algebra.ring.from_dict(entries[place]) for place in order]
         self._entries = Enclosure(algebra, polys, guards)
         # How strongly M depends on each axis. This only chooses the axes to halve.
-        self._influence = np.zeros((algebra.size, 1))
+        self._influence = np.zeros((algebra.axis_count, 1))
         for powers, c in algebra.timed(term for entry in polys for term in terms(entry)):
             for index in (i for i, k in enumerate(powers) if k):
                 axes = list(algebra.atoms[index].states) if index in algebra.atoms else index
@@ -205,7 +190,7 @@ def _shares_among_entries(
     return {place: fmpq(count, sum(ways.values())) for place, count in ways.items()}
 
 
-def neighbourhood(
+def positive_neighbourhood(
     algebra: Algebra,
     poly: Poly,
     guards: Collection[int],
@@ -218,11 +203,11 @@ def neighbourhood(
     The other axes get an infinite half-width. The result is None if no neighbourhood is found.
     """
     form = QuadraticForm(algebra, poly, guards, local_axes)
-    radii = np.full((algebra.size, 1), np.inf)
+    radii = np.full((algebra.axis_count, 1), np.inf)
     radii[local_axes] = form.radius(box, local_axes)
     if radii.min() > 0:
         return radii
-    if len(local_axes) < algebra.size:
+    if len(local_axes) < algebra.axis_count:
         # The other states range over the whole box, which may have to be cut up.
         for radius in _RADII_WITH_HALVING:
             radii[local_axes] = radius
@@ -278,7 +263,7 @@ def _blow_up(
     local_axes: Sequence[int],
     work: BoxBudget,
 ) -> Array | None:
-    """Return half-widths as `neighbourhood` does, for a series whose quadratic part is only semidefinite.
+    """Return half-widths within which a series is positive, if its quadratic part is only semidefinite.
 
     In coordinates y that make that part diagonal, put y_i = r**w_i * u_i, with u on the surface of the unit
     cube. The weights w_i give the lowest power of each y_i the same degree in r. After dividing by that power
@@ -305,7 +290,7 @@ def _blow_up(
         """Return the half-widths in z that this radius in y covers, if the series is positive there."""
         r = radius ** (1 / weights.min())
         # Each z in a y gets an equal share of its range, and must keep to the least of its shares.
-        shares = np.full(algebra.size, np.inf)
+        shares = np.full(algebra.axis_count, np.inf)
         shares[local_axes] = r**weights * _ROUND_DOWN / np.count_nonzero(mixing[local_axes], axis=1)
         limits = np.divide(shares[:, None], mixing, np.full_like(mixing, np.inf), where=mixing > 0)
         radii = limits.min(0)[:, None]
@@ -331,7 +316,7 @@ def _diagonalised(algebra: Algebra, series: Poly, local_axes: Sequence[int]) -> 
     """Return the series in coordinates y that complete its squares, and a matrix with |y| <= matrix @ |z|."""
     completed = complete_squares(algebra, series, local_axes)
     forms = {} if completed is None else completed[0]
-    mixing = np.eye(algebra.size)
+    mixing = np.eye(algebra.axis_count)
     for axis, form in forms.items():
         # The form is y = z + (other axes), so z = y - (other axes), which is this expression.
         images = list(algebra.generators)
@@ -353,7 +338,7 @@ def _divided_by_lowest_power(
     # An atom |y_i| scales with r as y_i does, so it counts towards the degree in that axis.
     abs_axes = {
         index: axis
-        for index in used(series)
+        for index in generators_in(series)
         if index in algebra.atoms and algebra.atoms[index].kind == "Abs"
         for axis in unmixed
         if algebra.atoms[index].arguments[0] == algebra.generators[axis]
@@ -374,7 +359,7 @@ def _divided_by_lowest_power(
     if any(weights @ degrees < degree_in_r for degrees in all_degrees):
         return None
 
-    others = [i for i in used(series) if i not in local_axes and i not in abs_axes]
+    others = [i for i in generators_in(series) if i not in local_axes and i not in abs_axes]
     symbols = sympy.symbols(f"u:{len(local_axes) + 1 + len(others)}")
     absolutes = [sympy.Abs(symbols[local_axes.index(axis)]) for axis in abs_axes.values()]
     blown_up = Algebra(symbols, absolutes)

@@ -47,7 +47,7 @@ class BoxSamples:
 
     def __init__(self, system: ScaledSystem) -> None:
         self.system = system
-        rays = [sampling.directions(system.size, 64)]
+        rays = [sampling.directions(system.axis_count, 64)]
         rays += [sampling.principal_axes(system.curvature(poly)) for poly in (system.V, system.W)]
         self.rays = sampling.to_edge(np.hstack(rays), system.box)
         inwards = sampling.along_rays(self.rays, np.geomspace(1, 2.0**-15, 16))
@@ -79,7 +79,7 @@ class BoxSamples:
 
         They are the `minima` `(states, points)`, given in z, and then places where floats may miss a fault.
         """
-        system, size, eye = self.system, self.system.size, np.eye(self.system.size)
+        system, size, eye = self.system, self.system.axis_count, np.eye(self.system.axis_count)
         # V may be exactly zero on an axis or a diagonal, where a power of two keeps the point exact.
         axes = sampling.to_edge(np.hstack([eye, -eye]), system.box)
         length = 2.0 ** math.floor(math.log2(system.scale.min() / 2))

@@ -29,7 +29,7 @@ from ..check.branch_and_bound import BoxBudget
 from ..check.dead_time import RegionWithDeadTime, Rung, delayed_inclusion, longest_duration, prove_ladder
 from ..check.equilibrium import Centre
 from ..check.inclusion import Uncertainty
-from ..check.region import Region
+from ..check.region import Region, uncertainty_of
 from .regions import find_region
 
 # A rung's gap, and the radius of its level set, exceed what the samples need by this factor. That leaves the
@@ -94,7 +94,7 @@ def cover_dead_time(
     region: Region, f: Sequence[sympy.Expr], dead_time: DeadTime, budget: Budget
 ) -> RegionWithDeadTime:
     """Find and check a ladder for a region that is proved for a range of the gap. Or NotProvedError."""
-    samples = _Samples(_Loop(dead_time, f, region.states, region._uncertainty), region)
+    samples = _Samples(_Loop(dead_time, f, region.states, uncertainty_of(region)), region)
     covered_gap = region.uncertain.get(dead_time.gap, (0.0, 0.0))[1]
     ladder = []
     for rung in samples.rungs(region.level):
@@ -132,7 +132,7 @@ class _Loop:
         # With a range of ±1, the gap is the first signal itself.
         self.inclusion, signal = delayed_inclusion(self.dead_time, self.f, self.states, self.uncertainty, 1.0)
         self.speed = self.rate_of(signal)
-        self.variables = (*self.states, *self.inclusion.signals)
+        self.variables = (*self.states, *self.inclusion.perturbations)
 
     def rate_of(self, function: sympy.Expr) -> sympy.Expr:
         """Return the time derivative of a function of the states, along the loop's trajectories."""
@@ -180,7 +180,7 @@ class _Loop:
         speed = numeric([self.speed], self.variables)
         for shrinkage in _SHRINKAGES if V is None else _SHRINKAGES[-1:]:
             points = centre + shrinkage * (holding - centre)
-            speeds = speed(np.pad(points, ((0, 0), (0, len(self.inclusion.signals)))))
+            speeds = speed(np.pad(points, ((0, 0), (0, len(self.inclusion.perturbations)))))
             gap = rounded(self.longest * np.nan_to_num(np.abs(speeds)).max(), 2)
             try:
                 region = self.region(gap, near, budget, box=box, holding=points if V is None else None, V=V)
@@ -276,7 +276,7 @@ class _Samples:
 
     def _worst(self, points: Array, gap: float) -> tuple[Array, Array]:
         """The greatest V' and |s'| at each point. Each ball of signals adds its own worst effect."""
-        count, size = len(self.loop.inclusion.signals), len(self.centre)
+        count, size = len(self.loop.inclusion.perturbations), len(self.centre)
         worst = []
         for side in (-gap, gap):
             base = np.pad(points, ((0, 0), (0, count)))

@@ -29,9 +29,9 @@ from ...errors import NotProvedError
 from ..check.algebra import Poly
 from ..check.equilibrium import Centre, in_box, instability, vanishes
 from ..check.inclusion import Inclusion, ScaledSystem
-from ..check.intervals import Enclosure, roots
+from ..check.intervals import Enclosure, roots_in
 from ..check.invariance import sum_weights
-from ..check.region import Region
+from ..check.region import Region, uncertainty_of
 
 MAX_ZEROS_TO_POLISH = 8
 """The number of zeros, found in floats, that are refined before a search gives up."""
@@ -80,7 +80,7 @@ def recognise(
 
 def exact_centre(f: Sequence[sympy.Expr], claim: Region) -> Centre:
     """Return the exact number that a region's equilibrium stands for, or else the decimals that it spells."""
-    nominal = claim._uncertainty.inclusion(claim.equations or f, claim.states).nominal
+    nominal = uncertainty_of(claim).inclusion(claim.equations or f, claim.states).nominal
     near = claim.equilibrium
     return recognise(nominal, claim.states, near, np.zeros(len(near)), exact(claim.V)) or decimals(near)
 
@@ -116,7 +116,7 @@ def _exact_numbers_near(value: float, scale: float, constants: Sequence[sympy.Ex
 
 def _with_slopes(system: ScaledSystem, functions: Sequence[Poly]) -> Enclosure:
     """Return an evaluator for these functions of z, followed by the entries of f's Jacobian, row by row."""
-    slopes = [system.algebra.diff(rate, axis) for rate in system.field for axis in range(system.size)]
+    slopes = [system.algebra.diff(rate, axis) for rate in system.field for axis in range(system.axis_count)]
     return Enclosure(system.algebra, [*functions, *slopes])
 
 
@@ -125,7 +125,7 @@ def newton(system: ScaledSystem, starts: Array) -> Array:
 
     Each equation is divided by its typical size in the box, and no step is longer than a quarter in z.
     """
-    size, f_and_slopes = system.size, _with_slopes(system, system.field)
+    size, f_and_slopes = system.axis_count, _with_slopes(system, system.field)
     sizes = np.abs(f_and_slopes.estimate(kronecker(system.box, 64))[:size])
     typical = np.where(np.isfinite(sizes), sizes, 0.0).mean(axis=1, keepdims=True) + 1e-300
     z = starts.copy()
@@ -143,7 +143,7 @@ def newton(system: ScaledSystem, starts: Array) -> Array:
 
 def zeros_in_box(system: ScaledSystem) -> Array:
     """Return the distinct equilibria `(states, zeros)` in z that Newton's method finds. It may miss some."""
-    found = newton(system, kronecker(system.box, 24 * min(system.size, 4)))
+    found = newton(system, kronecker(system.box, 24 * min(system.axis_count, 4)))
     found = found[:, ((found >= system.box[0] - 1e-12) & (found <= system.box[1] + 1e-12)).all(axis=0)]
     return found[:, np.sort(np.unique(found.round(5) + 0.0, axis=1, return_index=True)[1])]
 
@@ -157,7 +157,7 @@ def _refined(
     system = ScaledSystem(f, sympy.S.Zero, states, box, near)
     if (centre := recognise(f, states, system.origin, system.scale, V)) is not None:
         return centre
-    found = newton(system, np.zeros((system.size, 1)))
+    found = newton(system, np.zeros((system.axis_count, 1)))
     close = found.size and np.abs(found).max() <= _MAX_DISTANCE_SHARE
     if not close or (centre := polish(system, f, found[:, 0], V)) is None:
         raise NotProvedError(f"f does not vanish at {show(system.origin)}, nor anywhere found near it.")
@@ -209,7 +209,7 @@ def _ranked(system: ScaledSystem, zeros: Array, *, zero_V_first: bool) -> Array:
     """
     values = np.nan_to_num(_with_slopes(system, [system.V]).estimate(zeros), nan=1e300)
     V, slopes = values[0], values[1:]
-    growth = np.linalg.eigvals(slopes.T.reshape(-1, system.size, system.size)).real.max(axis=1)
+    growth = np.linalg.eigvals(slopes.T.reshape(-1, system.axis_count, system.axis_count)).real.max(axis=1)
     is_unstable = growth > 1e-9 * np.abs(slopes).max()
     keys = [np.abs(zeros).max(axis=0), V, is_unstable]  # The last key counts most.
     if zero_V_first:
@@ -286,7 +286,7 @@ def find_rest(inclusion: Inclusion, sums: Sequence[sympy.Expr], near: Centre | N
     """
     balance = _Balance(inclusion, sums, near or _default_start(inclusion, box), box)
     found = balance.solve(balance.is_state)
-    if near is not None and inclusion.signals and not balance.stayed(found):
+    if near is not None and inclusion.perturbations and not balance.stayed(found):
         at_near = balance.solve(balance.is_signal | balance.is_sign)
         if at_near is not None:
             found = at_near
@@ -324,15 +324,15 @@ class _Balance:
         self.start = np.clip(list(map(to_float, start)), *self.ends.T)
         signs = switches(inclusion.f)
         values = {sign: sympy.Dummy() for sign in signs}
-        kinds = np.repeat(np.arange(3), [len(self.start), len(inclusion.signals), len(signs)])
+        kinds = np.repeat(np.arange(3), [len(self.start), len(inclusion.perturbations), len(signs)])
         self.is_state, self.is_signal, self.is_sign = (kinds == kind for kind in range(3))
-        parts = [*inclusion.f, *(node.args[0] for node in (*signs, *roots(inclusion.f)))]
-        unknowns = (*inclusion.states, *inclusion.signals, *values.values())
+        parts = [*inclusion.f, *(node.args[0] for node in (*signs, *roots_in(inclusion.f)))]
+        unknowns = (*inclusion.states, *inclusion.perturbations, *values.values())
         self.function = numeric([part.xreplace(values) for part in parts], unknowns)
         self.weights = np.array(sum_weights(sums, inclusion.states) if sums else [], dtype=float)
         self.weights = self.weights.reshape(len(sums), len(self.start)) * self.scale
         # The signs' own equation bounds them, and least squares is slow to reach a bound.
-        others = [[-1, 1]] * len(inclusion.signals) + [[-2, 2]] * len(signs)
+        others = [[-1, 1]] * len(inclusion.perturbations) + [[-2, 2]] * len(signs)
         self.bounds = np.vstack([(self.ends - self.start[:, None]) / self.scale[:, None], *others])
         samples = kronecker((self.bounds[:, :1], self.bounds[:, 1:]), 64).T
         self.typical = np.nan_to_num(np.abs(self._values(samples)), posinf=0.0).mean(axis=0) + 1e-300

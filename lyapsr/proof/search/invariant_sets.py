@@ -49,10 +49,10 @@ from ...core.expressions import numeric
 from ...core.symbolic import Max, substitute
 from ...errors import NotProvedError
 from ..check.branch_and_bound import BoxBudget
-from ..check.equilibrium import decay_rate
+from ..check.equilibrium import slowest_decay_rate
 from ..check.inclusion import Inclusion
-from ..check.reachability import LinearPart, Narrowing, floats, least_invariant_level, reachable_box
-from ..check.region import MAX_STAGES, Region, narrowed
+from ..check.invariance import LinearPart, Narrowing, least_invariant_level, reachable_box, to_float_matrix
+from ..check.region import MAX_STAGES, Region, narrowed, uncertainty_of
 from .levels import establish
 from .setting import Setting, is_linear
 
@@ -97,8 +97,8 @@ class FaceFlows:
 
     def __init__(self, inclusion: Inclusion) -> None:
         self.size = len(inclusion.states)
-        self._f = numeric(inclusion.f, (*inclusion.states, *inclusion.signals))
-        self._balls, self._axes = inclusion.ball_axes, self.size + len(inclusion.signals)
+        self._f = numeric(inclusion.f, (*inclusion.states, *inclusion.perturbations))
+        self._balls, self._axes = inclusion.ball_axes, self.size + len(inclusion.perturbations)
 
     def outflows(self, box: Array, places: Array) -> Array:
         """Return the outward rates `(..., states, 2)` at one place on each face, `(..., states, 2, axes)`."""
@@ -265,7 +265,7 @@ def as_tuples(box: Array) -> Box:
 
 def with_narrow_target(region: Region, budget: Budget) -> Region:
     """Return the same region, with its target narrowed as far as nested boxes and impulse responses go."""
-    if not region._uncertainty or region.conserved:
+    if not uncertainty_of(region) or region.conserved:
         return region
     return narrowed(region, _add_stages, BoxBudget(budget, _BOXES_TO_NARROW, "Narrowing the target"))
 
@@ -408,9 +408,9 @@ class InvariantSetSearch:
         scale = system.scale[: len(self.centre)]
         # `part` writes f as A z + offset + B w, with each entry of w within its radius of its middle.
         design = _EllipsoidDesign(
-            floats(part.A),
-            floats(part.offset + part.B * part.middles),
-            floats(part.B) * [float(radius) for radius in part.radii],
+            to_float_matrix(part.A),
+            to_float_matrix(part.offset + part.B * part.middles),
+            to_float_matrix(part.B) * [float(radius) for radius in part.radii],
             (self.limits - self.centre[:, None]) / scale[:, None],
             None if self.points is None else (self.points - self.centre) / scale,
         )
@@ -624,7 +624,7 @@ class _EllipsoidDesign:
         Each shape is a sum of two controllability Gramians. That of the pushes follows the reachable set, and
         a round one keeps the ellipsoid from being flat.
         """
-        size, decay = len(self.A), decay_rate(self.A)
+        size, decay = len(self.A), slowest_decay_rate(self.A)
         pushes, options = np.hstack([self.offset, self.pushes]), []
         for share in _RATE_SHARES if decay else ():
             shifted = self.A + share * decay * np.eye(size)

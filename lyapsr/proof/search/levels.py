@@ -81,19 +81,25 @@ def best_level(
     if enough is not None and rays.V_centre < enough < rays.level:
         # This attempt halves no boxes, so it is quick.
         with suppress(NotProvedError):
-            return establish(f, claim(enough, rays.box_for(enough, 1.03)), work.limited_to(0), lower_it=False)
+            return establish(
+                f, claim(enough, rays.box_for(enough, 1.03)), work.limited_to(0), may_lower_level=False
+            )
         if len(states) > MAX_STATES_TO_SUBDIVIDE:
             rays.level = enough
     return _by_bisection(f, rays, claim(rays.level, box), work)
 
 
-def establish(f: Sequence[sympy.Expr], claim: Region, work: BoxBudget, *, lower_it: bool = True) -> Region:
+def establish(
+    f: Sequence[sympy.Expr], claim: Region, work: BoxBudget, *, may_lower_level: bool = True
+) -> Region:
     """Prove the claim with short numbers, or raise `NotProvedError`.
 
-    With `lower_it`, a level that fails is lowered to the highest that can be proved.
+    With `may_lower_level`, a level that fails is lowered to the highest that can be proved.
     """
     claim = replace(claim, V=in_decimals(exact(claim.V)))
-    return prove_region(claim, f, equilibria.exact_centre(f, claim), work, lower_it=lower_it, shorten=True)
+    return prove_region(
+        claim, f, equilibria.exact_centre(f, claim), work, may_lower_level=may_lower_level, shorten=True
+    )
 
 
 def short_box(system: ScaledSystem, bounding_box: Interval, limit: Array) -> Box:
@@ -120,7 +126,7 @@ def _by_bisection(f: Sequence[sympy.Expr], rays: "_RaySamples", claim: Region, w
         trial = replace(claim, level=level, box=rays.box_for(level, 1.04))
         boxes = work.boxes // 4 if subdivides else 0
         try:
-            region = establish(f, trial, work.limited_to(boxes), lower_it=subdivides)
+            region = establish(f, trial, work.limited_to(boxes), may_lower_level=subdivides)
         except NotProvedError as error:
             failure, failed_share = error, share
         else:
@@ -149,7 +155,7 @@ def where_defined(system: ScaledSystem, guards: Iterable[int], domain: Array) ->
     through the equilibrium are examined.
     """
     # This constant evaluates to NaN wherever a guard is undefined.
-    one, size = Enclosure(system.algebra, [system.algebra.one], guards), system.size
+    one, size = Enclosure(system.algebra, [system.algebra.one], guards), system.axis_count
     ends = system.to_z(domain)
     axes = np.hstack([np.diag(ends[:, 0]), np.diag(ends[:, 1])])
     shares = sampling.reach(lambda z: np.isfinite(one.estimate(z)[0]), axes, halvings=16).reshape(2, size).T
@@ -169,17 +175,17 @@ class _RaySamples:
     def __init__(self, system: ScaledSystem) -> None:
         self.system = system
         self.curvatures = system.curvature(system.V), system.curvature(system.W)
-        directions = ties.critical_directions(*self.curvatures, 96 if system.size < 3 else 400)
+        directions = ties.critical_directions(*self.curvatures, 96 if system.axis_count < 3 else 400)
         self.limit = where_defined(system, system.V_guards, system.bounds)
         ends = system.to_z(self.limit)
         self.edges = sampling.to_edge(directions, (ends[:, :1], ends[:, 1:]))
-        self.V_centre = float(system.values.estimate(np.zeros((system.size, 1)))[0, 0])
+        self.V_centre = float(system.values.estimate(np.zeros((system.axis_count, 1)))[0, 0])
         self.inner, self.noise = self._rounding_limits()
         # Each ray is followed for as long as V falls. The level is the least of the peaks of V on them.
         reach = sampling.reach(lambda z: self.decreases(system.values.estimate(z)), self.edges, self.inner)
         along = system.values.estimate(sampling.along_rays(self.edges * reach, np.linspace(0.1, 1, 10)))[0]
         self.level = float(np.nanmax(along.reshape(10, -1), axis=0, initial=self.V_centre).min())
-        if system.size in _GRID_SIDES:
+        if system.axis_count in _GRID_SIDES:
             # The proof lowers a level that is too high, so it starts a little above the samples'.
             self.level += 1e-3 * (self.level - self.V_centre)
 
@@ -218,7 +224,7 @@ class _RaySamples:
         reach = sampling.reach(lambda z: system.values.estimate(z)[0] <= level, self.edges, self.inner)
         points = self.edges * reach
         low, high = points.min(axis=1, keepdims=True), points.max(axis=1, keepdims=True)
-        if system.size not in _GRID_SIDES:
+        if system.axis_count not in _GRID_SIDES:
             # The proof for the faces of many states sees a symmetric box, and mostly V's quadratic part.
             shape = sampling.ellipsoid_map(self.curvatures[0])
             ellipsoid = np.linalg.norm(shape, axis=1, keepdims=True) * math.sqrt(level - self.V_centre)
@@ -261,7 +267,7 @@ class _FloodFill:
 
     def __init__(self, rays: _RaySamples, box: Box) -> None:
         system, ends = rays.system, np.array(box)
-        size, self.side, self.V_centre = system.size, _GRID_SIDES[system.size], rays.V_centre
+        size, self.side, self.V_centre = system.axis_count, _GRID_SIDES[system.axis_count], rays.V_centre
         bounding_box = system.to_z(ends[:, :1]), system.to_z(ends[:, 1:])
         z, shape = sampling.lattice(bounding_box, self.side), (self.side,) * size
         values = system.values.estimate(z)
@@ -326,7 +332,7 @@ class _FloodFill:
         own = self.own(level)
         foreign = (level >= self.V) & ~own
         ticks = np.linspace(ends[:, 0], ends[:, 1], self.side, axis=1)
-        found, blocks = [], [[(0, self.side - 1)] * system.size]
+        found, blocks = [], [[(0, self.side - 1)] * system.axis_count]
         while blocks:
             block = blocks.pop()
             view = tuple(slice(a, b + 1) for a, b in block)

@@ -25,9 +25,8 @@ from ...core import sampling
 from ...core.checks import Array
 from ...errors import NotProvedError
 from ..check import positivity
-from ..check.gram import monomial_product
 from ..check.inclusion import ScaledSystem
-from ..check.sum_of_squares import Lifting
+from ..check.sum_of_squares import Lifting, monomial_product
 from ..check.taylor import QuadraticForm
 from . import ties
 from .linear_programs import MarginProgram
@@ -239,7 +238,7 @@ def _step(search: SampledSearch, P: Array, S: Array, points: Array | None, trust
     system = ScaledSystem(
         template.f, sympy.S.Zero, template.states, box, template.centre, budget=search.budget
     )
-    if search.budget.spent or not positivity.defined(system, search.budget):
+    if search.budget.spent or not positivity.is_defined_throughout(system, search.budget):
         raise NotProvedError("f is not defined around the ellipsoid.")
     lifting, z = Lifting(system, system.field), system.algebra.generators
     units = np.outer(reach, reach)

@@ -33,7 +33,7 @@ from ...core.checks import Array, Interval, Mask
 from ...core.expressions import numeric
 from ...core.symbolic import Max, substitute
 from ...errors import NotProvedError
-from ..check.region import Region
+from ..check.region import Region, wide_target
 from . import ties
 from .certifier import Certifier
 from .invariant_sets import InvariantSetSearch, linear_response, with_narrow_target
@@ -109,7 +109,7 @@ class RegionSearch(ABC):
                 if self._is_better(region, merit):
                     self.best, self.merit = region, merit
                 # Nothing improves on convergence to the equilibrium itself from all of the points.
-                if self.points is not None and merit == 1 and region._wide_target is None:
+                if self.points is not None and merit == 1 and wide_target(region) is None:
                     return region
         except NotProvedError:
             if self.best is None:
@@ -211,7 +211,9 @@ class RegionSearch(ABC):
     def _in_kept_states(self, V: sympy.Expr) -> sympy.Expr:
         """Write V in the states of the search, with each conserved sum at the middle of its range."""
         lifted = dict(zip(self.request.states, self.setting.reduction.lifted, strict=True))
-        return substitute(substitute(V, lifted), dict.fromkeys(self.setting.inclusion.signals, sympy.S.Zero))
+        return substitute(
+            substitute(V, lifted), dict.fromkeys(self.setting.inclusion.perturbations, sympy.S.Zero)
+        )
 
     @contextmanager
     def _leaving_time_to_prove(self) -> Iterator[None]:
@@ -495,9 +497,9 @@ class RegionWithTarget(RegionSearch):
     def _has_tight_target(self, region: Region) -> bool:
         """Return whether the target is about as narrow as any can be, or too small to matter."""
         # In one state, narrowing leads to the exact bound.
-        if region._wide_target is None or (self.size == 1 and region.stages):
+        if (target := wide_target(region)) is None or (self.size == 1 and region.stages):
             return True
-        widths = np.ptp(region._wide_target, axis=1)
+        widths = np.ptp(target, axis=1)
         if mean_ratio(widths, np.ptp(region.box, axis=1)) < _SMALL_TARGET_SHARE:
             return True
         response = self._response_widths

@@ -33,12 +33,12 @@ from ...core.symbolic import States, substitute
 from ...errors import NotProvedError
 from ...report import Covariance
 from ..check.branch_and_bound import BoxBudget
-from ..check.claim_text import inequalities, signal_ranges
+from ..check.claim_text import inequalities, read_uncertain_ranges
 from ..check.equilibrium import Centre
 from ..check.inclusion import Inclusion, ScaledSystem, Uncertainty, half_widths
-from ..check.intervals import Enclosure, roots
+from ..check.intervals import Enclosure, roots_in
 from ..check.invariance import drifts
-from ..check.region import Region
+from ..check.region import Region, describe_box
 from .equilibria import Rest, find_rest, locate, newton, stable_centre, switches
 from .invariant_sets import InvariantSetSearch, linear_response
 from .levels import best_level
@@ -113,10 +113,10 @@ def _simulated_escape(inclusion: Inclusion, centre: Centre, box: Box) -> str | N
     Returns a sentence if the state leaves the box, or None.
     """
     system = ScaledSystem(inclusion.nominal, sympy.S.Zero, inclusion.states, box, centre)
-    linear, count = Linearisation(inclusion, system), len(inclusion.signals)
+    linear, count = Linearisation(inclusion, system), len(inclusion.perturbations)
     if not linear.speed or switches(inclusion.f):
         return None
-    function = numeric(inclusion.f, (*inclusion.states, *inclusion.signals))
+    function = numeric(inclusion.f, (*inclusion.states, *inclusion.perturbations))
 
     def field(z: Array, signals: Array) -> Array:
         x = np.tile(np.clip(system.origin + system.scale * z, *system.bounds.T), (len(signals), 1))
@@ -230,7 +230,7 @@ def find_region(
     their number. `uncertain`, `confidence` and `covariance` are as in `Region`. `near` may be left out where
     there is a box. With signals, so may the box and the points.
     """
-    uncertainty = Uncertainty(signal_ranges(uncertain or {}, states), confidence, covariance)
+    uncertainty = Uncertainty(read_uncertain_ranges(uncertain or {}, states), confidence, covariance)
     f = [exact(rate) for rate in f]
     V = None if V is None else exact(V)
     if box is None and (holding is None or near is None):
@@ -242,7 +242,7 @@ def find_region(
             holding = np.array([[to_float(value) for value in near or ()]])
     request = Request(f, states, uncertainty, box, holding, V, guess, terms, max_terms)
     sums = conserved_sums(request.inclusion)
-    may_need_target = uncertainty or sums or switches(f) or roots(f)
+    may_need_target = uncertainty or sums or switches(f) or roots_in(f)
     if not may_need_target:
         return _to_equilibrium(request, near, budget)
     try:
@@ -316,7 +316,7 @@ def _advice_on_small_box(request: Request, near: Centre | None, budget: Budget) 
             if any(low < least or most < high for (low, high), (least, most) in sides):
                 return (
                     "The box is too small: no region was proved in it, but one is in "
-                    f"{region._shown_domain}. Widen the box, or leave it out."
+                    f"{describe_box(region)}. Widen the box, or leave it out."
                 )
     return None
 
@@ -330,7 +330,7 @@ def _to_equilibrium_or_target(request: Request, rest: Rest, near: Centre, budget
             raise
         return _to_target(request, rest, (), budget)
     # A root's edge next to the equilibrium keeps the region small. One with a target may touch that edge.
-    points = request.holding if request.V is None and roots(request.f) else None
+    points = request.holding if request.V is None and roots_in(request.f) else None
     if points is not None and np.mean(region.contains(points)) < _ENOUGH_POINTS_SHARE:
         with suppress(NotProvedError):
             other = _to_target(request, rest, (), budget)

@@ -26,7 +26,7 @@ from ...core import sampling
 from ...core.checks import Array, Indices, Interval, Mask
 from ...core.expressions import numeric, numeric_jacobian
 from ..check.branch_and_bound import affine_axes
-from ..check.equilibrium import decay_rate
+from ..check.equilibrium import slowest_decay_rate
 from ..check.intervals import Enclosure
 from . import ties
 from .equilibria import switches
@@ -221,7 +221,7 @@ class Sampler:
         )
         self.region_size = np.ones((self.size, 1))
         self.jacobian = np.nan_to_num(template.system.linearisation())
-        self.decay = decay_rate(self.jacobian)
+        self.decay = slowest_decay_rate(self.jacobian)
         self.field = Field(setting, template, self.domain)
         self._remembered = np.empty((self.size, 0))
         self._random = np.random.default_rng(0)
@@ -466,7 +466,7 @@ class Field:
         self.has_jumps = False
         self.signal_strength = 1.0  # the share of their ranges that the signals may use
         if setting.has_target:
-            self._in_x = numeric(inclusion.f, (*inclusion.states, *inclusion.signals))
+            self._in_x = numeric(inclusion.f, (*inclusion.states, *inclusion.perturbations))
             self._signals, self.shares_a_ball = _signal_combinations(setting)
             surfaces = [sign.args[0] for sign in switches(inclusion.nominal)]
             self._surfaces = numeric(surfaces, inclusion.states)
@@ -509,7 +509,7 @@ def _signal_combinations(setting: Setting) -> tuple[Array, Array]:
     ball still allows.
     """
     inclusion = setting.inclusion
-    size, count = len(inclusion.states), len(inclusion.signals)
+    size, count = len(inclusion.states), len(inclusion.perturbations)
     system = inclusion.scaled(sympy.S.Zero, setting.extent, setting.centre)
     affine = [axis - size for axis in affine_axes(system.algebra, system.field, range(size, size + count))]
     others = sorted(set(range(count)) - set(affine))

@@ -19,14 +19,14 @@ from ...core.budget import Budget, interruptible
 from ...core.checks import Array
 from ...errors import NotProvedError
 from ..check.algebra import terms
-from ..check.gram import (
+from ..check.sum_of_squares import (
     MAX_MONOMIALS,
     Certificate,
     FindSquares,
     IntervalPolynomial,
     Monomial,
+    MonomialForm,
     Question,
-    Weights,
     monomial_product,
 )
 
@@ -132,12 +132,12 @@ class QuadraticModule:
             [margin, *[_DIAGONAL_SHIFT] * (len(self.bases) - 1)],
         )
         gram, *multipliers = (
-            Weights(monomials, unpacked(part, len(monomials)) + added * np.eye(len(monomials)))
+            MonomialForm(monomials, unpacked(part, len(monomials)) + added * np.eye(len(monomials)))
             for monomials, part, added in zip(
                 self.bases, parts[len(self._shifts) :], shifts_of_diagonals, strict=True
             )
         )
-        return Certificate(gram, multipliers, list(map(Weights, self._shifts, parts)))
+        return Certificate(gram, multipliers, list(map(MonomialForm, self._shifts, parts)))
 
 
 def solve(

@@ -26,9 +26,9 @@ from ...core.expressions import numeric, show
 from ...core.symbolic import Max, States, jacobian, substitute
 from ...errors import NotProvedError
 from ..check.algebra import Algebra, terms
-from ..check.equilibrium import Centre, decay_rate, lyapunov_matrix
+from ..check.equilibrium import Centre, lyapunov_matrix, slowest_decay_rate
 from ..check.inclusion import Inclusion, ScaledSystem, Uncertainty
-from ..check.intervals import exact_range, roots
+from ..check.intervals import exact_range, roots_in
 from ..check.invariance import barriers
 from ..check.region import Region
 from . import ties
@@ -212,9 +212,9 @@ class Linearisation:
         if not np.isfinite(A).all():
             A = np.zeros_like(A)
         eigenvalues = np.linalg.eigvals(A)
-        self.decay = decay_rate(A)
+        self.decay = slowest_decay_rate(A)
         self.speed = float(np.abs(eigenvalues).max())
-        self.P = np.eye(system.size)
+        self.P = np.eye(system.axis_count)
         if self.speed:
             # Undamped, the shape is that of the energy, which slight damping of every state reveals.
             rate = self.decay / 2 if self.decay else -eigenvalues.real.max() - self.speed / 100
@@ -234,15 +234,15 @@ class Linearisation:
 
     def _pushes(self, inclusion: Inclusion) -> Array:
         """Return z' at the equilibrium, with a column for each of some signals on the unit sphere."""
-        count = len(inclusion.signals)
+        count = len(inclusion.perturbations)
         signals = sampling.directions(count, 64).T if count else np.empty((1, 0))
-        f = numeric(inclusion.f, (*inclusion.states, *inclusion.signals))
+        f = numeric(inclusion.f, (*inclusion.states, *inclusion.perturbations))
         rates = f(np.hstack([np.tile(self.system.origin, (len(signals), 1)), signals]))
         return np.nan_to_num(rates / self.system.scale).T
 
     def _sticking_distance(self, inclusion: Inclusion, A: Array) -> float:
         """Return how far out friction can hold the state: as far as an equal constant force would push it."""
-        if self.system.size == 1:
+        if self.system.axis_count == 1:
             return 0.0
         sliding = [rate.xreplace(dict.fromkeys(switches([rate]), sympy.S.One)) for rate in inclusion.nominal]
         force = np.nan_to_num(numeric(sliding, inclusion.states)(self.system.origin)) / self.system.scale
@@ -256,7 +256,7 @@ def conserved_sums(inclusion: Inclusion) -> list[sympy.Expr]:
     region, and the search must treat the sum's value as given.
     """
     states = inclusion.states
-    rates = Algebra((*states, *inclusion.signals), inclusion.f).read(inclusion.f)[0]
+    rates = Algebra((*states, *inclusion.perturbations), inclusion.f).read(inclusion.f)[0]
     rows = [dict(terms(rate)) for rate in rates]
     if not (monomials := sorted(set().union(*rows))):
         return []
@@ -274,7 +274,7 @@ def conserved_sums(inclusion: Inclusion) -> list[sympy.Expr]:
 def within_roots(inclusion: Inclusion, box: Box) -> Box:
     """Cut the box off where a root of one state ends, such as at h = 5 for sqrt(h - 5)."""
     sides = [list(side) for side in box]
-    for root in roots(inclusion.f):
+    for root in roots_in(inclusion.f):
         # A root such as sqrt(max(h, 0)) is continued by zero beyond its edge.
         is_continued = isinstance(root.base, Max) and len(root.base.args) == 2 and 0 in root.base.args
         argument = sympy.Add(*root.base.args) if is_continued else root.base

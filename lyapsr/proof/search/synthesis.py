@@ -104,7 +104,7 @@ class SampledSearch(Sampler):
     ) -> Candidate | None:
         """Return a first V that falls outside some core. With `may_converge`, a tiny core is tried first."""
         found = self._from_ellipsoids(families, points, may_converge=may_converge)
-        if found is None and self.setting.inclusion.signals and not may_converge:
+        if found is None and self.setting.inclusion.perturbations and not may_converge:
             try:
                 return self._by_continuation(families, points)
             finally:

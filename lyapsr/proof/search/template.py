@@ -28,7 +28,7 @@ from ...core.symbolic import States, jacobian, substitute
 from ...errors import NotProvedError
 from ..check.algebra import Poly, rational
 from ..check.algebra import terms as poly_terms
-from ..check.equilibrium import Centre, decay_rate, vanishes
+from ..check.equilibrium import Centre, slowest_decay_rate, vanishes
 from ..check.inclusion import ScaledSystem
 from ..check.intervals import Enclosure
 
@@ -253,14 +253,14 @@ def _short_centre(around: ScaledSystem, is_exact_equilibrium: bool) -> tuple[Cen
     The less damped the equilibrium is, the closer to it V must be centred.
     """
     A = around.linearisation()
-    damping = decay_rate(A) / np.linalg.norm(np.nan_to_num(A), 2).clip(1e-300)
+    damping = slowest_decay_rate(A) / np.linalg.norm(np.nan_to_num(A), 2).clip(1e-300)
     if is_exact_equilibrium:
         parts = (value.as_coeff_Mul() for value in around.algebra.centre)
         # Keep the exact number if it is a simple fraction or one of pi, or if there is no damping.
         if not damping or all(fraction.q <= 100 and factor in (1, sympy.pi) for fraction, factor in parts):
             return around.algebra.centre, 0.0
     # The factors are tuned. A coarser centre prints shorter, but widens the dead zone.
-    share = max((1e-4 if around.size > 1 else 1e-6) * damping**2, 1e-15)
+    share = max((1e-4 if around.axis_count > 1 else 1e-6) * damping**2, 1e-15)
     distances_to_box = np.abs(around.bounds - around.origin[:, None]).min(axis=1)
     centre = np.array(list(map(shortest, around.origin, share * distances_to_box)))
     offset = np.linalg.norm((centre - around.origin) / around.scale)
