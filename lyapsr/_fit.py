@@ -43,7 +43,7 @@ from .fitting.preprocessing import make_record, recorded_input_ranges, require_e
 from .fitting.prior import as_written, without_centre
 from .fitting.reporting import diagnostics
 from .fitting.search import compile_kernels
-from .fitting.selection import Shortlist, require_explanation, shortlist
+from .fitting.selection import Shortlist, require_explanation, select_model
 from .fitting.specification import MAX_ORDER, GreyBox, SearchTask, Specification, Switch, companion_states
 from .fitting.stability.long_run import OperatingRange
 from .fitting.stability.stabilise import Assessor, Stabiliser, not_stable
@@ -52,8 +52,8 @@ from .model import Model
 from .model.from_fit import make_model
 from .systems import System
 
-Order = int | Literal["auto"] | None
-Delay = float | str | Sequence[float | str] | Mapping[str, float | str]
+OrderLike = int | Literal["auto"] | None
+DelayLike = float | str | Sequence[float | str] | Mapping[str, float | str]
 StatedBounds = Mapping[Any, Mapping[Any, Sequence[float | None]]]
 """`coefficient_bounds` as a user gives it: by equation, and then by term."""
 
@@ -63,7 +63,7 @@ _BOUNDS_EXAMPLE = "{'T': {'Q': (0, None)}}"
 def specify(
     data: Data,
     names: NamesLike,
-    order: Order,
+    order: OrderLike,
     library: LibraryLike | None,
     system: System | None,
     equilibrium: PerState | None,
@@ -149,7 +149,7 @@ def _order_needed(read: Callable[[int], object]) -> int | None:
     return None
 
 
-def checked_delays(data: Data, hold: str, delay: Delay) -> Array:
+def checked_delays(data: Data, hold: str, delay: DelayLike) -> Array:
     """Check `hold` and `delay`. Return one dead time for each input, with NaN where it is to be found."""
     choice(hold, ("auto", *HOLDS), "hold")
     given = by_name(delay, data.input_names, "delay", data.input_labels)
@@ -449,14 +449,14 @@ def fit(
     u: RunsLike | None = None,
     input_names: NamesLike = None,
     hold: str = "auto",
-    delay: Delay = "auto",
+    delay: DelayLike = "auto",
     feedthrough: Switch | None = None,
     integrating: Switch = "auto",
     library: LibraryLike | None = None,
     coefficient_bounds: StatedBounds | None = None,
     lyapunov_library: LibraryLike | None = None,
     equilibrium: PerState | None = None,
-    order: Order = None,
+    order: OrderLike = None,
     system: System | None = None,
     stable_on: PerState | None = None,
     find_release: bool = True,
@@ -628,19 +628,19 @@ def fit(
     return replace(model, report=report)
 
 
-def _shortlist(task: SearchTask, order: Order) -> Shortlist | None:
+def _shortlist(task: SearchTask, order: OrderLike) -> Shortlist | None:
     """Run the search. `integrating=True` does not say which signal integrates, so each then has its own."""
     spec, found = task.spec, []
     if spec.integrating is not True:
-        return shortlist(task, prefer_one_state=order is None)
+        return select_model(task, prefer_one_state=order is None)
     for signal in range(spec.signal_count):
         share = task.budget.part(task.budget.remaining / (spec.signal_count - signal))
         own = SearchTask(task.record, replace(spec, integrator=signal), share)
-        found.append(shortlist(own, prefer_one_state=order is None))
+        found.append(select_model(own, prefer_one_state=order is None))
     return min(filter(None, found), key=lambda each: each.leader.score, default=None)
 
 
-def _searched(task: SearchTask, order: Order, constrain: bool) -> Shortlist:
+def _searched(task: SearchTask, order: OrderLike, constrain: bool) -> Shortlist:
     """The best fit and its rivals, or an error that says why there is none."""
     record, spec = task.record, task.spec
     if spec.equilibrium is not None and spec.equations is None:

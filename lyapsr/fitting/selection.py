@@ -369,7 +369,7 @@ class Shortlist:
                 yield fit
 
 
-def shortlist(whole: SearchTask, *, prefer_one_state: bool) -> Shortlist | None:
+def select_model(whole: SearchTask, *, prefer_one_state: bool) -> Shortlist | None:
     """Search, choose the size of the model, and fit the winner to the whole record. None if all fits fail.
 
     With `prefer_one_state`, a free response gets one state for each signal wherever that will do.

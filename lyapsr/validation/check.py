@@ -25,7 +25,7 @@ from ..errors import InputError
 from ..fitting.disturbances import descriptions
 from ..fitting.preprocessing import data_without_outliers, make_record
 from ..fitting.record import Record
-from ..fitting.selection import shortlist
+from ..fitting.selection import select_model
 from ..fitting.specification import SearchTask, Specification
 from ..report import Report
 from .confidence import Family, exact_family, fitted_family
@@ -244,7 +244,7 @@ def _best_linear_model(like: Subject, data: Data) -> Subject | None:
     inputs = like._dynamics.inputs
     delays = np.full(len(inputs), np.nan)
     spec = Specification(data.names, len(data.names), library=polynomial(1), inputs=inputs, delays=delays)
-    found = shortlist(
+    found = select_model(
         SearchTask(make_record(data), spec, Budget(_LINEAR_FIT_SECONDS)), prefer_one_state=False
     )
     if found is None:

@@ -9,7 +9,7 @@ import lyapsr
 from lyapsr.core.budget import Budget
 from lyapsr.core.expressions import numeric_jacobian
 from lyapsr.fitting.preprocessing import make_record
-from lyapsr.fitting.selection import shortlist
+from lyapsr.fitting.selection import select_model
 from lyapsr.fitting.specification import SearchTask, Specification
 from lyapsr.fitting.stability import constrained
 from lyapsr.systems import OSCILLATOR, PENDULUM, System, generate
@@ -38,7 +38,7 @@ def test_the_program_makes_an_unstable_fit_stable_at_least_cost():
     system = System(["x2", "-x1 + 0.004*x2"])
     record = make_record(generate(system, [(1, 0)], np.linspace(0, 30, 600), noise=0.02))
     states, wanted = system.states, Specification(("x1", "x2"), 2, order=1, library=lyapsr.polynomial(2))
-    search = shortlist(SearchTask(record, wanted, Budget()), prefer_one_state=False)
+    search = select_model(SearchTask(record, wanted, Budget()), prefer_one_state=False)
     dynamics = search.best.dynamics
 
     def rates(candidate):
