@@ -268,7 +268,7 @@ def random_plant(rng, has_load):
     )
     dynamics, at_rest = system._dynamics, (1.0,) * len(f)
     options = {"outputs": dynamics.outputs, "inputs": system.inputs, "hold": "step"}
-    return lyapsr.Model(system.states, dynamics.known, None, at_rest, None, report, **options), rate
+    return lyapsr.Model(system.states, dynamics.known_part, None, at_rest, None, report, **options), rate
 
 
 def random_loop(seed):

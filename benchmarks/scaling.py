@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import lyapsr
-from lyapsr.metrics import coefficient_error, coefficients
+from lyapsr.metrics import coefficient_error, expanded_coefficients
 from lyapsr.systems import OSCILLATOR, PENDULUM, generate
 from tests.reference.cases import chain
 
@@ -48,7 +48,7 @@ def with_samples(samples):
 def with_states(states):
     system, data = chain(states // 2)
     model, seconds, _ = fitted(data, lyapsr.polynomial(3))
-    true, found = (set(coefficients(f, model.states)) for f in (system.f, model.f))
+    true, found = (set(expanded_coefficients(f, model.states)) for f in (system.f, model.f))
     proof = "no region" if model.region is None else f"{model.report.coverage:.0%}"
     return [
         states,

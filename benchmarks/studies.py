@@ -112,6 +112,8 @@ def scores(cells) -> str:
         return "no model"
     field = np.median([metrics.vector_field_error(cell.model, OSCILLATOR, BOX).mean() for cell in fits])
     true = sum(cell.outcome == "true" for cell in fits)
-    wanted = metrics.coefficients(OSCILLATOR.f, OSCILLATOR.states).keys()
-    kept = np.median([len(wanted & metrics.coefficients(c.model.f, OSCILLATOR.states).keys()) for c in fits])
+    wanted = metrics.expanded_coefficients(OSCILLATOR.f, OSCILLATOR.states).keys()
+    kept = np.median(
+        [len(wanted & metrics.expanded_coefficients(c.model.f, OSCILLATOR.states).keys()) for c in fits]
+    )
     return f"{true} of {len(cells)}; {kept:g}; {np.median([cell.error for cell in fits]):.2g}; {field:.2g}"

@@ -25,7 +25,18 @@ import numpy as np
 import sympy
 
 from .core.budget import Budget, Callback, interruptible
-from .core.checks import Array, Box, PerState, as_box, by_name, choice, count, length, point, positive
+from .core.checks import (
+    Array,
+    Box,
+    PerState,
+    as_box,
+    as_point,
+    by_name,
+    entry_count,
+    one_of,
+    positive_number,
+    whole_number,
+)
 from .core.data import HOLDS, Data, RunsLike, as_driven_data, require_motion
 from .core.dynamics import Dynamics
 from .core.exact_numbers import exact
@@ -74,7 +85,7 @@ def specify(
 
     An order that is left open may be implied by the other arguments, if they name or count hidden states.
     """
-    choice(order, (None, "auto", *range(1, MAX_ORDER + 1)), "order")
+    one_of(order, (None, "auto", *range(1, MAX_ORDER + 1)), "order")
     signals, fixed_order = len(data.names), None if isinstance(order, str) else order
     all_names = tuple(state.name for state in make_states(data.names if names is None else names))
     if len(all_names) != signals:
@@ -108,12 +119,12 @@ def specify(
         _box(stable_on, states, data)
     terms = None if library is None else checked_library(library, data, (*states, *inputs), measured)
     if max_terms is not None:
-        max_terms = count(max_terms, "max_terms", least=signals if system is None else 1)
+        max_terms = whole_number(max_terms, "max_terms", minimum=signals if system is None else 1)
     at_rest = None
     if equilibrium is not None:
         # Values for the signals alone will do, since their derivatives are zero there.
-        is_of_signals = system is None and length(equilibrium) == signals
-        at_rest = point(equilibrium, states[:signals] if is_of_signals else states, "equilibrium")
+        is_of_signals = system is None and entry_count(equilibrium) == signals
+        at_rest = as_point(equilibrium, states[:signals] if is_of_signals else states, "equilibrium")
     return data, Specification(
         all_names, signals, fixed_order, terms, equations, at_rest, max_terms, inputs, data.labels
     )
@@ -128,7 +139,7 @@ def _implied_order(
 ) -> int | None:
     """Return the order that an equilibrium's length, a box's or a library's names call for, or None."""
     signals = len(signal_names)
-    for entries in (0 if equilibrium is None else length(equilibrium), _count_ranges(stable_on)):
+    for entries in (0 if equilibrium is None else entry_count(equilibrium), _count_ranges(stable_on)):
         if signals < entries <= MAX_ORDER * signals:
             return entries // signals
     if library is None:
@@ -151,14 +162,14 @@ def _order_needed(read: Callable[[int], object]) -> int | None:
 
 def checked_delays(data: Data, hold: str, delay: DelayLike) -> Array:
     """Check `hold` and `delay`. Return one dead time for each input, with NaN where it is to be found."""
-    choice(hold, ("auto", *HOLDS), "hold")
+    one_of(hold, ("auto", *HOLDS), "hold")
     given = by_name(delay, data.input_names, "delay", data.input_labels)
     entries = np.atleast_1d(np.array(given, dtype=object)).tolist()
     if not data.u and (hold != "auto" or entries != ["auto"]):
         raise InputError("hold and delay describe inputs, but there are none. Pass their samples as u=.")
     if len(entries) not in (1, len(data.input_names)):
         raise InputError(f"delay must be 'auto', a time, or one for each of {', '.join(data.input_names)}.")
-    delays = np.array([np.nan if d == "auto" else positive(d, "delay", zero=True) for d in entries])
+    delays = np.array([np.nan if d == "auto" else positive_number(d, "delay", zero=True) for d in entries])
     if np.any(delays >= max(t[-1] - t[0] for t in data.t)):
         raise InputError(f"delay={delay!r} is longer than the record. Give it in the units of t.")
     delays = np.resize(delays, len(data.input_names))
@@ -171,7 +182,7 @@ def checked_delays(data: Data, hold: str, delay: DelayLike) -> Array:
 
 def checked_switch(value: Switch, what: str) -> Switch:
     """Check an argument that is True, False or "auto". `what` is its name."""
-    choice(bool(value) if isinstance(value, np.bool_) else value, ("auto", True, False), what)
+    one_of(bool(value) if isinstance(value, np.bool_) else value, ("auto", True, False), what)
     return "auto" if isinstance(value, str) else bool(value)
 
 
@@ -180,7 +191,7 @@ def checked_feedthrough(spec: Specification, feedthrough: Switch | None) -> Swit
     feedthrough = False if feedthrough is None else checked_switch(feedthrough, "feedthrough")
     if feedthrough is True and not spec.inputs:
         raise InputError("feedthrough=True needs inputs, but there are none. Pass their samples as u=.")
-    if feedthrough is True and spec.equations is not None and not spec.equations.dynamics.fed_through:
+    if feedthrough is True and spec.equations is not None and not spec.equations.dynamics.feedthrough_indices:
         raise InputError(
             "feedthrough=True does not change a system's outputs. Write the input into them with "
             "System(..., outputs=[...])."
@@ -245,7 +256,7 @@ def _count_ranges(box: PerState | None) -> int:
     """Return the number of `(low, high)` pairs in a box, which may be given by name."""
     if box is None:
         return 0
-    return len(box) if isinstance(box, Mapping) else length(box) // 2
+    return len(box) if isinstance(box, Mapping) else entry_count(box) // 2
 
 
 def _with_inputs_of(system: System | None, data: Data) -> Data:
@@ -290,7 +301,7 @@ def _as_grey_box(data: Data, system: System) -> tuple[Data, GreyBox]:
         for name, guess in system.parameters.items()
         if system.bounds[name][0] < system.bounds[name][1]
     }
-    f, outputs = (system._with_numbers(part, but=free) for part in (system.f, outputs))
+    f, outputs = (system.with_guesses(part, but=free) for part in (system.f, outputs))
     dynamics = Dynamics(system.states, f, inputs=system.inputs, parameters=tuple(free), outputs=outputs)
     if data.labels == data.names and set(outputs) <= set(system.states):
         data = replace(data, labels=tuple(map(str, outputs)))
@@ -403,7 +414,7 @@ class _AvailableTerms:
 
     def require(self, state: sympy.Symbol, term: sympy.Expr, ends: tuple[float, float]) -> None:
         """Refuse a bound that excludes zero, if the fit could not put its term into that equation."""
-        rate = self.frame.known[self.frame.states.index(state)]
+        rate = self.frame.known_part[self.frame.states.index(state)]
         is_definition = rate in self.frame.states
         model_sets = list(self._model_sets(replace(self.spec, bounds={(state, term): ends})))
         # A user's own equations take a library's terms wherever they are more than a definition.
@@ -567,9 +578,9 @@ def fit(
     [True]
     """
     with Budget(time_limit, progress) as budget, interruptible(budget):
-        choice(constrain, (True, False), "constrain")
-        choice(find_release, (True, False), "find_release")
-        choice(solver, ("auto", "gurobi", "scip"), "solver")
+        one_of(constrain, (True, False), "constrain")
+        one_of(find_release, (True, False), "find_release")
+        one_of(solver, ("auto", "gurobi", "scip"), "solver")
         if stable_on is not None and not constrain:
             raise InputError("stable_on needs the constraints. Leave out constrain=False.")
         data = as_driven_data(x, t, u, input_names)
@@ -581,7 +592,9 @@ def fit(
             feedthrough=checked_feedthrough(spec, feedthrough),
             integrating=checked_integrating(spec, integrating),
         )
-        most_in_V = None if max_lyapunov_terms is None else count(max_lyapunov_terms, "max_lyapunov_terms")
+        most_in_V = (
+            None if max_lyapunov_terms is None else whole_number(max_lyapunov_terms, "max_lyapunov_terms")
+        )
         terms_of_V = None
         if lyapunov_library is not None:
             frame = spec.bare_dynamics()

@@ -4,7 +4,7 @@ import warnings
 from dataclasses import replace
 
 from .core.budget import Budget, Callback, interruptible
-from .core.checks import PerState, choice, count
+from .core.checks import PerState, one_of, whole_number
 from .core.data import Data, RunsLike
 from .core.library import LibraryLike
 from .core.names import NamesLike
@@ -132,9 +132,9 @@ def fit_miqcp(
     >>> model.f, model.report.status
     ((x2, -x2 - sin(x1)), 'optimal')
     """
-    choice(repair, (None, *STRATEGIES), "repair")
-    count(max_rounds, "max_rounds")
-    if choice(method, SOLUTION_METHODS, "method") == "direct" and repair is not None:
+    one_of(repair, (None, *STRATEGIES), "repair")
+    whole_number(max_rounds, "max_rounds")
+    if one_of(method, SOLUTION_METHODS, "method") == "direct" and repair is not None:
         raise InputError("method='direct' is the paper's program alone. For a repair, leave method out.")
     with Budget(time_limit, progress) as budget:
         task = prepare(

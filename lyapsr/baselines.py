@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import LinAlgWarning
 
-from .core.checks import Array, count, positive
+from .core.checks import Array, positive_number, whole_number
 from .core.data import Data, as_data, require_motion
 from .core.expressions import to_text
 from .core.library import Library, as_library, combine, polynomial, term_values
@@ -174,8 +174,8 @@ def miosr(
     data = as_data(x, t, names, x_dot=x_dot)
     with _quiet_gurobi() as programs:
         optimiser = _pysindy().MIOSR(
-            target_sparsity=count(max_terms, "max_terms"),
-            regression_timeout=positive(time_limit, "time_limit"),
+            target_sparsity=whole_number(max_terms, "max_terms"),
+            regression_timeout=positive_number(time_limit, "time_limit"),
             **_ridge_option(ridge, weak),
         )
         model = _regress("MIOSR", optimiser, data, library, smooth, weak, ensemble, seed)
@@ -207,7 +207,7 @@ def _ridge_option(ridge: float | None, weak: bool | float) -> dict[str, float]:
     """Return the optimiser's keyword for the ridge weight, or none where PySINDy's default is to hold."""
     if ridge is None:
         return {"alpha": 0.0} if weak else {}
-    return {"alpha": positive(ridge, "ridge", zero=True)}
+    return {"alpha": positive_number(ridge, "ridge", zero=True)}
 
 
 @contextmanager
@@ -247,7 +247,7 @@ def _seeded(seed: int) -> Iterator[None]:
     """Seed NumPy's global generator within the `with` block, and put its state back afterwards."""
     with _GLOBAL_STATE_LOCK:
         before = np.random.get_state()  # noqa: NPY002
-        np.random.seed(count(seed, "seed", least=0))  # noqa: NPY002
+        np.random.seed(whole_number(seed, "seed", minimum=0))  # noqa: NPY002
         try:
             yield
         finally:
@@ -273,7 +273,7 @@ def _regress(
     library = polynomial(2) if library is None else as_library(library)
     states = make_states(data.names)
     terms = library.terms(states)
-    if count(ensemble, "ensemble", least=0):
+    if whole_number(ensemble, "ensemble", minimum=0):
         optimiser = _pysindy().EnsembleOptimizer(optimiser, bagging=True, n_models=ensemble)
     features, targets = [], []
     with _seeded(seed), warnings.catch_warnings():
@@ -313,7 +313,7 @@ def _regress(
 
 def _smoothed(run: Array, times: Array, samples: int) -> tuple[Array, Array]:
     """Return a run after a Savitzky-Golay filter over this number of samples, and its derivatives."""
-    if count(samples, "smooth", least=_MIN_SMOOTHING_SAMPLES) > len(run):
+    if whole_number(samples, "smooth", minimum=_MIN_SMOOTHING_SAMPLES) > len(run):
         raise InputError(f"smooth spans {samples} samples, and a run has only {len(run)}. Lower it.")
     method = _pysindy().SmoothedFiniteDifference(smoother_kws={"window_length": samples})
     rates = method(run, times)
@@ -325,7 +325,7 @@ def _weak_form(values: Array, run: Array, times: Array, share: float) -> tuple[A
 
     The test functions are PySINDy's, on random windows that each cover this share of the run.
     """
-    width = positive(share, "weak") * (times[-1] - times[0])
+    width = positive_number(share, "weak") * (times[-1] - times[0])
     if share >= 1 or width <= _MIN_WEAK_WINDOW_IN_STEPS * np.median(np.diff(times)):
         raise InputError(
             f"weak={share} is the share of a run in each window. It must be below 1, and cover more than "

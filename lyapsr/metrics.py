@@ -9,7 +9,7 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
-from .core.checks import Array, as_box, count, positive
+from .core.checks import Array, as_box, positive_number, whole_number
 from .core.exact_numbers import exact
 from .core.expressions import numeric, to_text
 from .core.library import Library, as_library
@@ -89,8 +89,8 @@ def coefficient_error(model: Model, truth: Truth) -> float:
     >>> round(metrics.coefficient_error(model, ["-2.5*x1"]), 2)
     0.2
     """
-    true = coefficients(_comparable_truth(model, truth), _variables(model))
-    found = coefficients(model.f, _variables(model))
+    true = expanded_coefficients(_comparable_truth(model, truth), _variables(model))
+    found = expanded_coefficients(model.f, _variables(model))
     if not true:
         raise InputError("truth is zero everywhere, so an error relative to it has no meaning.")
     differences = [found.get(place, 0.0) - true.get(place, 0.0) for place in found | true]
@@ -121,9 +121,9 @@ def has_true_terms(model: Model, truth: Truth, *, tolerance: float = 0.0) -> boo
     >>> metrics.has_true_terms(model, ["-x1"]), metrics.has_true_terms(model, ["1 - x1"])
     (True, False)
     """
-    tolerance = positive(tolerance, "tolerance", zero=True)
-    true = coefficients(_comparable_truth(model, truth), _variables(model))
-    found = coefficients(model.f, _variables(model))
+    tolerance = positive_number(tolerance, "tolerance", zero=True)
+    true = expanded_coefficients(_comparable_truth(model, truth), _variables(model))
+    found = expanded_coefficients(model.f, _variables(model))
     return {place for place, c in found.items() if place in true or abs(c) > tolerance} == set(true)
 
 
@@ -157,14 +157,16 @@ def coefficient_table(
     columns = {f"{state.name}'": rate for state, rate in zip(model.states, model.f, strict=True)}
     if model.V is not None:
         columns["V"] = model.V
-    found = coefficients(list(columns.values()), variables)
+    found = expanded_coefficients(list(columns.values()), variables)
     listed = () if library is None else as_library(library).terms(variables)
     terms = dict.fromkeys([*listed, *sorted((term for _, term in found), key=sympy.default_sort_key)])
     rows = [[found.get((i, term), 0.0) for i in range(len(columns))] for term in terms]
     return DataFrame(rows, index=list(map(to_text, terms)), columns=list(columns))
 
 
-def coefficients(expressions: Sequence[sympy.Expr], states: States) -> dict[tuple[int, sympy.Expr], float]:
+def expanded_coefficients(
+    expressions: Sequence[sympy.Expr], states: States
+) -> dict[tuple[int, sympy.Expr], float]:
     """Multiply out the expressions, and return the coefficient of each term that they have.
 
     The keys are the position of the expression and the term.
@@ -218,8 +220,7 @@ def true_field(truth: Truth, states: States, inputs: States = ()) -> tuple[sympy
     # If both have inputs of the same names, these are matched by name, and otherwise by position.
     own_inputs = truth.inputs if set(truth.inputs) == set(inputs) else inputs
     renamed = dict(zip((*truth.states, *truth.inputs), (*states, *own_inputs), strict=True))
-    # `_dynamics.known` is all of f, with a system's parameters at their values.
-    return tuple(rate.xreplace(renamed) for rate in truth._dynamics.known)
+    return tuple(rate.xreplace(renamed) for rate in truth._dynamics.f)
 
 
 def _comparable_truth(model: Model, truth: Truth) -> tuple[sympy.Expr, ...]:
@@ -260,7 +261,7 @@ def grid(box: ArrayLike, points: int) -> Array:
     """Return evenly spaced points of `box`, as an array `(points, …, points, states)`."""
     ends = np.array(box)
     size = len(ends)
-    if count(points, "points", least=2) ** size > _MAX_GRID_POINTS:
+    if whole_number(points, "points", minimum=2) ** size > _MAX_GRID_POINTS:
         raise InputError(
             f"A grid of {points} points in {size} states has over {_MAX_GRID_POINTS:,}. Lower points=."
         )

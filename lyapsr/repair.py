@@ -11,7 +11,7 @@ from dataclasses import replace
 from itertools import islice
 
 from .core.budget import Budget, Callback
-from .core.checks import Box, PerState, choice, count, positive
+from .core.checks import Box, PerState, one_of, positive_number, whole_number
 from .core.expressions import to_text
 from .errors import InfeasibleError, InputError, SolverError
 from .miqcp.task import STRATEGIES, ProgramTask, positive_on, prepare, ruled_out
@@ -74,10 +74,10 @@ def rounds(
     ['refuted', 'refuted', 'proved']
     """
     bounds = _checked_task(task).checked_box(box)
-    choice(strategy, STRATEGIES, "strategy")
-    task = replace(task, program=replace(task.program, exclusion_radius=positive(radius, "radius")))
+    one_of(strategy, STRATEGIES, "strategy")
+    task = replace(task, program=replace(task.program, exclusion_radius=positive_number(radius, "radius")))
     models = _history(task, bounds, strategy, lambda: Budget(time_limit, progress))
-    return islice(models, count(max_rounds, "max_rounds"))
+    return islice(models, whole_number(max_rounds, "max_rounds"))
 
 
 def best_forms(
@@ -123,7 +123,7 @@ def best_forms(
     with Budget(time_limit, progress) as budget:
         try:
             for model in islice(
-                _history(task, bounds, "cuts", lambda: budget, past_proof=True), count(k, "k")
+                _history(task, bounds, "cuts", lambda: budget, past_proof=True), whole_number(k, "k")
             ):
                 if model.report.status in ("time limit", "interrupted"):
                     break

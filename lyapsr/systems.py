@@ -7,15 +7,16 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
-from .core.checks import Array, PerState, by_name, choice, count, point, positive, real_array
+from .core.checks import Array, PerState, as_point, by_name, one_of, positive_number, real_array, whole_number
 from .core.data import HOLDS, Data, InputLike, as_data, as_driven_data, check_times
 from .core.derivatives import DERIVATIVE_METHODS, differentiate
 from .core.dynamics import Dynamics
-from .core.expressions import ALL_DIGITS, numeric, numeric_jacobian, with_numbers
+from .core.expressions import numeric, numeric_jacobian, with_numbers
 from .core.names import NamesLike, make_states, states_of
 from .core.parsing import FieldLike, parse, parse_field, right_hand_sides
 from .core.simulation import InputSchedule
 from .core.symbolic import States
+from .core.tolerances import ALL_DIGITS
 from .errors import InputError
 
 __all__ = ["OSCILLATOR", "PENDULUM", "System", "generate"]
@@ -89,9 +90,9 @@ class System:
         vars(self).update(
             f=rates,
             states=states,
-            start=None if start is None else tuple(point(start, states, "start").tolist()),
-            step=positive(step, "step"),
-            samples=count(samples, "samples"),
+            start=None if start is None else tuple(as_point(start, states, "start").tolist()),
+            step=positive_number(step, "step"),
+            samples=whole_number(samples, "samples"),
             outputs=tuple(parse(output, symbols, what="The output") for output in measured),
             parameters={name: guess for name, (guess, _, _) in given.items()},
             bounds={name: (low, high) for name, (_, low, high) in given.items()},
@@ -113,7 +114,7 @@ class System:
         """Each parameter's guess by its symbol, ready to be put into the equations."""
         return {sympy.Symbol(name): guess for name, guess in self.parameters.items()}
 
-    def _with_numbers(
+    def with_guesses(
         self, expressions: Sequence[sympy.Expr], but: Container[sympy.Symbol] = ()
     ) -> tuple[sympy.Expr, ...]:
         """Return the expressions with the guesses in place of all parameters `but` the given ones."""
@@ -205,7 +206,7 @@ def generate(
     >>> generate(System(["-x"], ["x"]), starts=[1, 2], t=range(20), noise=0.01)
     Data: 40 samples of x in 2 runs
     """
-    noise = positive(noise, "noise", zero=True)
+    noise = positive_number(noise, "noise", zero=True)
     if starts is None and system.start is None:
         raise InputError("This system has no default start. Pass starts=.")
     first_states = real_array(
@@ -215,11 +216,11 @@ def generate(
     times = check_times(np.arange(system.samples) * system.step if t is None else t, "t")
     dynamics = system._dynamics
     schedule = InputSchedule.from_argument(
-        u, times, system.inputs, (), choice(hold, HOLDS, "hold"), np.zeros(len(system.inputs))
+        u, times, system.inputs, (), one_of(hold, HOLDS, "hold"), np.zeros(len(system.inputs))
     )
     clean = []
     for first_state in first_states:
-        run, failure = schedule.simulate(dynamics, point(first_state, system.states, "A start"))
+        run, failure = schedule.simulate(dynamics, as_point(first_state, system.states, "A start"))
         if failure:
             raise InputError(
                 f"The run from {first_state.tolist()} {failure}. Start elsewhere, or stop earlier."
@@ -228,7 +229,7 @@ def generate(
     rates = [_output_rates(dynamics, run, schedule) for run in clean]
     names = [y if y in system.states else f"y{k + 1}" for k, y in enumerate(system.outputs)]
     exact = as_data([schedule.observe(dynamics, run) for run in clean], times, names, x_dot=rates)
-    data = with_noise(exact, noise, noise_on, derivatives, count(seed, "seed", least=0))
+    data = with_noise(exact, noise, noise_on, derivatives, whole_number(seed, "seed", minimum=0))
     if not system.inputs:
         return as_driven_data(data)
     return as_driven_data(data, u=[schedule.samples] * len(clean), input_names=system.inputs)
@@ -240,9 +241,8 @@ def _output_rates(dynamics: Dynamics, x: Array, schedule: InputSchedule) -> Arra
     An input's rate is the slope between its samples, so a step in it adds nothing.
     """
     points = np.hstack([x, schedule.delayed_samples])
-    # The parameters' values are written in, so `dynamics.known` is all of f.
-    state_rates = np.nan_to_num(numeric(dynamics.known, dynamics.variables)(points))
-    input_rates = schedule.inputs(schedule.inputs.axis(schedule.t), derivative=1).T
+    state_rates = np.nan_to_num(numeric(dynamics.f, dynamics.variables)(points))
+    input_rates = schedule.inputs(schedule.inputs.common_time(schedule.t), derivative=1).T
     slopes = numeric_jacobian(dynamics.outputs, dynamics.variables)(points)
     return np.asarray(np.einsum("tij,tj->ti", slopes, np.hstack([state_rates, input_rates])))
 
@@ -252,8 +252,8 @@ def with_noise(data: Data, noise: float, noise_on: str, derivatives: str, seed: 
 
     The studies use this to measure one clean record again at each noise level and seed.
     """
-    on_states = choice(noise_on, ("states", "derivatives"), "noise_on") == "states"
-    if choice(derivatives, ("exact", *DERIVATIVE_METHODS), "derivatives") == "exact" and data.x_dot is None:
+    on_states = one_of(noise_on, ("states", "derivatives"), "noise_on") == "states"
+    if one_of(derivatives, ("exact", *DERIVATIVE_METHODS), "derivatives") == "exact" and data.x_dot is None:
         raise InputError("These trajectories carry no exact derivatives. Use 'differenced' or 'smoothed'.")
     random = np.random.default_rng(seed)
     errors = [noise * random.standard_normal(run.shape) for run in data.x]

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from ..errors import InputError
-from .checks import positive
+from .checks import positive_number
 
 # Work that ends sooner than this shows no progress on a terminal.
 _QUIET_SECONDS = 2.0
@@ -54,7 +54,7 @@ class Budget:
             raise InputError(f"progress must be a function that takes a Progress, not {progress!r}.")
         unlimited = time_limit is None or time_limit == math.inf
         self._began = time.monotonic()
-        self._deadline = math.inf if unlimited else self._began + positive(time_limit, "time_limit")
+        self._deadline = math.inf if unlimited else self._began + positive_number(time_limit, "time_limit")
         self._callback = progress
         self._root = self  # A part of a budget shares the clock, the callback and the cancelling of its root.
         self._cancelled = False

@@ -37,7 +37,7 @@ MAX_EXPRESSION_LENGTH = 200_000  # characters
 MAX_EXPONENT = 200  # the highest power in an expression
 
 
-def require_order(values: object, what: str) -> None:
+def refuse_set(values: object, what: str) -> None:
     """Refuse a set, since its entries could not be matched with the states."""
     if isinstance(values, set | frozenset):
         raise InputError(f"{what} is a set, which has no order. Pass a list.")
@@ -48,7 +48,7 @@ def by_name(values: Any, states: Iterable[object], what: str, labels: Sequence[s
 
     Anything else comes back as it is, and counts by position.
     """
-    require_order(values, what)
+    refuse_set(values, what)
     names = list(map(str, states))
     is_dict = isinstance(values, Mapping)
     if not (is_dict or hasattr(values, "axes")):
@@ -86,12 +86,12 @@ def real_array(values: Any, what: str) -> Array:
         raise InputError(f"{what} must be a rectangular array of numbers ({error}).") from None
 
 
-def length(values: PerState) -> int:
+def entry_count(values: PerState) -> int:
     """Return the number of entries, even if they are not numbers."""
     return len(values) if isinstance(values, Mapping) else np.size(np.array(values, dtype=object))
 
 
-def point(values: PerState, names: Sequence[object], what: str) -> Array:
+def as_point(values: PerState, names: Sequence[object], what: str) -> Array:
     """Return one finite number for each state, as an array in the order of `names`."""
     result = np.atleast_1d(real_array(by_name(values, names, what), what))
     if result.shape != (len(names),) or not np.isfinite(result).all():
@@ -118,7 +118,7 @@ def as_box(box: PerState, names: Sequence[object], what: str = "box") -> Box:
     return tuple((low, high) for low, high in bounds.tolist())
 
 
-def positive(value: object, what: str, *, zero: bool = False) -> float:
+def positive_number(value: object, what: str, *, zero: bool = False) -> float:
     """Return the value as a float, if it is finite and above 0. With `zero`, 0 is allowed too."""
     if isinstance(value, Real) and not isinstance(value, bool):
         number = float(value)
@@ -129,14 +129,14 @@ def positive(value: object, what: str, *, zero: bool = False) -> float:
     )
 
 
-def count(value: object, what: str, *, least: int = 1) -> int:
-    """Return the value as an int, if it is a whole number of at least `least`."""
-    if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least:
+def whole_number(value: object, what: str, *, minimum: int = 1) -> int:
+    """Return the value as an int, if it is a whole number of at least `minimum`."""
+    if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= minimum:
         return int(value)
-    raise InputError(f"{what} must be a whole number of {least} or more, not {value!r}.")
+    raise InputError(f"{what} must be a whole number of {minimum} or more, not {value!r}.")
 
 
-def choice(value: Option, options: Sequence[object], what: str) -> Option:
+def one_of(value: Option, options: Sequence[object], what: str) -> Option:
     """Return the value, if it is one of the options."""
     if not isinstance(value, str | Integral | None) or value not in options:
         raise InputError(f"{what} must be one of {', '.join(map(repr, options))}, not {value!r}.")

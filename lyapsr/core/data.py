@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline, PPoly
 
 from ..errors import InputError
-from .checks import MAX_STATES, Array, Indices, PerState, by_name, positive, real_array
+from .checks import MAX_STATES, Array, Indices, PerState, by_name, positive_number, real_array
 from .names import NamesLike, make_states, names_from_labels, unit_of, unused
 
 RunsLike: TypeAlias = ArrayLike | Sequence[ArrayLike]
@@ -291,7 +291,7 @@ def _checked_times(t: Any, runs: list[Array]) -> list[Array]:
     for i, (entry, run) in enumerate(zip(given, runs, strict=True)):
         what = _run_name("t", i, runs)
         if np.ndim(entry) == 0:
-            entry = np.arange(len(run)) * positive(np.asarray(entry).item(), f"The time step {what}")
+            entry = np.arange(len(run)) * positive_number(np.asarray(entry).item(), f"The time step {what}")
         times.append(check_times(entry, what))
         if len(times[-1]) != len(run):
             raise InputError(
@@ -542,7 +542,7 @@ class Inputs:
         return cls(tuple(polynomials), np.zeros(len(polynomials)), first_times, origins, step, float(gap))
 
     @property
-    def size(self) -> int:
+    def knot_count(self) -> int:
         """The number of knots of the input that has the most."""
         return max((len(polynomial.x) for polynomial in self.polynomials), default=0)
 
@@ -551,14 +551,14 @@ class Inputs:
         return replace(self, delays=delays)
 
     @property
-    def fine(self) -> "Inputs":
+    def uncoarsened(self) -> "Inputs":
         """The inputs before any coarsening.
 
         A state only feels an input's mean, but an output shows its value at an instant.
         """
         return self if self.original is None else self.original.delayed(self.delays)
 
-    def axis(self, t: Array, run: Indices | int = 0) -> Array:
+    def common_time(self, t: Array, run: Indices | int = 0) -> Array:
         """Convert times on these runs' own clocks to the common axis, which all other methods take."""
         return t - self.first_times[run] + self.origins[run] if self.polynomials else t
 
@@ -636,7 +636,11 @@ class Inputs:
             lines = np.array([slopes, np.diff(once) / widths - slopes * widths / 2])
             polynomials.append(PPoly.construct_fast(lines, t))
         return replace(
-            self, polynomials=tuple(polynomials), original=self.fine, _shared_integrals=[], _shared_table=[]
+            self,
+            polynomials=tuple(polynomials),
+            original=self.uncoarsened,
+            _shared_integrals=[],
+            _shared_table=[],
         )
 
     @property

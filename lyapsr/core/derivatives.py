@@ -1,7 +1,7 @@
 """Derivatives estimated from samples, on even or uneven time steps, and how well a model predicts them.
 
 `fit_miqcp` regresses on these estimates, and `Model.score` compares a model with them. Each `model` here has
-all of its numbers written in, so `model.known` is the whole of f. `model.variables` are its states and then
+all of its numbers written in, so `model.f` is the whole of f. `model.variables` are its states and then
 its inputs.
 """
 
@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import InputError
-from .checks import Array, choice
+from .checks import Array, one_of
 from .data import Data, Inputs
 from .dynamics import Dynamics
 from .expressions import numeric
@@ -26,7 +26,7 @@ _CHUNK_SAMPLES = 2_000
 
 def differentiate(x: Array, t: Array, method: str = "differenced") -> Array:
     """Estimate the derivatives of `x` `(samples, states)`, by second-order differences or by `smooth`."""
-    if choice(method, DERIVATIVE_METHODS, "derivatives") == "differenced":
+    if one_of(method, DERIVATIVE_METHODS, "derivatives") == "differenced":
         return np.gradient(x, t, axis=0, edge_order=2)
     return smooth(x, t)[1]
 
@@ -78,7 +78,7 @@ def needs_simulation(model: Dynamics, data: Data) -> bool:
     signals = len(model.outputs)
     holds_only_outputs = len(data.names) == signals and signals != len(model.states)
     # In companion form the outputs are the first states, and each rate but the last ones is a later state.
-    are_other_states_rates = (*model.outputs, *model.known[:-signals]) == model.states
+    are_other_states_rates = (*model.outputs, *model.f[:-signals]) == model.states
     return holds_only_outputs and not are_other_states_rates
 
 
@@ -108,9 +108,9 @@ def derivative_score(model: Dynamics, data: Data, inputs: Sequence[Inputs]) -> f
     if runs[0].shape[1] != size:
         names = ", ".join(map(str, model.states))
         raise InputError(f"x has shape {runs[0].shape}. Give one column for each of {names}.")
-    # `u.axis(t)` converts a run's own times to the clock on which its `Inputs` are evaluated.
-    points = [np.hstack([run, u(u.axis(t)).T]) for run, t, u in zip(runs, data.t, inputs, strict=True)]
-    predicted = numeric(model.known, model.variables)(np.vstack(points))
+    # `u.common_time(t)` converts a run's own times to the clock on which its `Inputs` are evaluated.
+    points = [np.hstack([run, u(u.common_time(t)).T]) for run, t, u in zip(runs, data.t, inputs, strict=True)]
+    predicted = numeric(model.f, model.variables)(np.vstack(points))
     return _r_squared(_measured_rates(runs, data.t, rates), predicted)
 
 

@@ -66,7 +66,7 @@ class Dynamics:
     """
 
     states: Symbols
-    known: tuple[sympy.Expr, ...]
+    known_part: tuple[sympy.Expr, ...]
     terms: tuple[sympy.Expr, ...] = ()
     learned: tuple[int, ...] = ()
     inputs: Symbols = ()
@@ -87,6 +87,12 @@ class Dynamics:
         return cls(tuple(states), known, tuple(terms), learned, outputs=tuple(states[:measured]))
 
     @property
+    def f(self) -> tuple[sympy.Expr, ...]:
+        """The right-hand sides of a model without library terms, for which the known part is all of them."""
+        assert not self.terms
+        return self.known_part
+
+    @property
     def coefficient_count(self) -> int:
         """The number of entries of C, which come first in p."""
         return len(self.learned) * len(self.terms)
@@ -97,12 +103,12 @@ class Dynamics:
         return (*self.states, *self.inputs)
 
     @cached_property
-    def fed_through(self) -> tuple[int, ...]:
+    def feedthrough_indices(self) -> tuple[int, ...]:
         """The positions of the inputs that appear in an output (direct feedthrough)."""
         return tuple(j for j, u in enumerate(self.inputs) if any(y.has(u) for y in self.outputs))
 
     @property
-    def delay_columns(self) -> Indices:
+    def delay_indices(self) -> Indices:
         """The positions of the dead times in p."""
         end = self.coefficient_count + len(self.parameters)
         count = len(self.inputs) if self.has_delays else 0
@@ -143,7 +149,7 @@ class Dynamics:
 
     def equations(self, p: Array = NO_PARAMETERS) -> tuple[sympy.Expr, ...]:
         """Return the whole right-hand sides, with p's values for the coefficients and parameters."""
-        f = list(self.with_numbers(self.known, p))
+        f = list(self.with_numbers(self.known_part, p))
         used = np.flatnonzero(p[: self.coefficient_count])
         terms = self.with_numbers([self.terms[k] for k in self.term_of[used]], p)
         for i, weights in enumerate(self.directions[self.row_of[used]].T):
@@ -169,13 +175,13 @@ class Dynamics:
         def with_constant_inputs(expression: sympy.Expr) -> sympy.Expr:
             return in_decimals(substitute(exact(expression), values)) if values else expression
 
-        outputs = tuple(map(with_constant_inputs, outputs)) if self.fed_through else outputs
+        outputs = tuple(map(with_constant_inputs, outputs)) if self.feedthrough_indices else outputs
         return Dynamics(self.states, tuple(map(with_constant_inputs, f)), outputs=outputs)
 
     @cached_property
     def smooth_form(self) -> "SmoothForm":
         """The smooth form of the terms, followed by that of the known right-hand sides."""
-        return smooth_form_of((*self.terms, *self.known), self.states, self.inputs)
+        return smooth_form_of((*self.terms, *self.known_part), self.states, self.inputs)
 
     @property
     def arguments(self) -> Symbols:
@@ -408,9 +414,9 @@ class FieldValues(NamedTuple):
     """f and its derivatives. The last axis of each array runs over the points."""
 
     f: Array  # (states, points)
-    by_x: Array  # (states, states, points)
-    by_mode: Array  # (states, modes, points)
-    by_p: Array  # (entries, points); see `VectorField.rows`
+    df_dx: Array  # (states, states, points)
+    df_dmode: Array  # (states, modes, points)
+    df_dp: Array  # (entries, points); see `VectorField.rows`
     modes: Array  # for a sliding mode, the value that keeps the state on its surface
     projection: Array | None = None  # (states, states, points); it keeps a change along those surfaces
 
@@ -440,7 +446,7 @@ class VectorField:
         self._widths = [NO_WIDTH] * len(form.widths) if widths is None else widths.tolist()
 
         # f = weights @ terms, where a known right-hand side is one more term, with the weight 1.
-        known = np.diag([float(rate != 0) for rate in dynamics.known])
+        known = np.diag([float(rate != 0) for rate in dynamics.known_part])
         self._weights = np.hstack([dynamics.directions.T @ dynamics.coefficients(p), known])
         self._used = np.flatnonzero(self._weights.any(axis=0)).tolist()
         self._gradient_size = size + len(dynamics.parameters) + len(form.modes)
@@ -452,16 +458,16 @@ class VectorField:
         # These are the modes and the edges that the terms in use hold.
         symbols = set().union(*(form.expressions[k].free_symbols for k in self._used))
         self.switches: Indices = np.flatnonzero([mode in symbols for mode in form.modes])
-        self.edges: Indices = np.flatnonzero([width in symbols for width in form.widths])
+        self.edge_indices: Indices = np.flatnonzero([width in symbols for width in form.widths])
 
         # ∂f/∂p is sparse: a coefficient acts on few equations, while a parameter may act on all. Entry e of
-        # `by_p` is the derivative of f[rows[e]] by p[wrt[columns[e]]], and all other derivatives are zero.
+        # `df_dp` is the derivative of f[rows[e]] by p[wrt[columns[e]]], and all other derivatives are zero.
         of_coefficients = np.flatnonzero(wrt < dynamics.coefficient_count)
         of_parameters = np.flatnonzero(wrt >= dynamics.coefficient_count)
         directions = dynamics.directions[dynamics.row_of[wrt[of_coefficients]]]
         which, rows = np.nonzero(directions)
-        self.rows = np.concatenate([rows, np.repeat(np.arange(size), len(of_parameters))])
-        self.columns = np.concatenate([of_coefficients[which], np.tile(of_parameters, size)])
+        self.equation_indices = np.concatenate([rows, np.repeat(np.arange(size), len(of_parameters))])
+        self.wrt_indices = np.concatenate([of_coefficients[which], np.tile(of_parameters, size)])
         self._wrt_terms = dynamics.term_of[wrt[of_coefficients[which]]]
         self._wrt_factors = None if dynamics.flows is None else directions[which, rows][:, None]
         self._wrt_parameters = size + wrt[of_parameters] - dynamics.coefficient_count
@@ -475,7 +481,7 @@ class VectorField:
             return values
         # With the surfaces' normals N and G = ∂f/∂modes, the modes that make N f = 0 are -(N G)⁻¹ N f.
         normals = self._normals(x) * is_sliding.T[:, :, None]
-        pushes = values.by_mode[:, self.switches].transpose(2, 0, 1) * is_sliding.T[:, None, :]
+        pushes = values.df_dmode[:, self.switches].transpose(2, 0, 1) * is_sliding.T[:, None, :]
         identity = np.eye(len(is_sliding))
         matrix = normals @ pushes + identity * ~is_sliding.T[:, :, None]
         # Where a mode has no effect across its surface, its value comes out huge, and so the sliding ends.
@@ -500,21 +506,21 @@ class VectorField:
             for i in equations:
                 for j, derivative in zip(by, gradient, strict=True):
                     slopes[i, j] += self._weights[i, k] * derivative
-        by_p = terms[self._wrt_terms]
+        df_dp = terms[self._wrt_terms]
         if self._wrt_factors is not None:
-            by_p = by_p * self._wrt_factors
+            df_dp = df_dp * self._wrt_factors
         if len(self._wrt_parameters):
-            by_p = np.vstack([by_p, slopes[:, self._wrt_parameters].reshape(-1, count)])
+            df_dp = np.vstack([df_dp, slopes[:, self._wrt_parameters].reshape(-1, count)])
         f = self._weights[:, self._used] @ terms[self._used]
-        return FieldValues(f, slopes[:, :size], slopes[:, size + len(theta) :], by_p, modes)
+        return FieldValues(f, slopes[:, :size], slopes[:, size + len(theta) :], df_dp, modes)
 
-    def sides(self, x: Array) -> Array:
+    def modes_by_sign(self, x: Array) -> Array:
         """Return the side of each surface that the states lie on, which is its mode away from the surface."""
         return np.sign(self.dynamics.surfaces(x.T, self.p)).T
 
     def first_modes(self, x: Array, u: Array, scale: Array) -> Array:
         """Return the modes in which trajectories leave these states. On a surface, the forces decide."""
-        modes = self.sides(x)
+        modes = self.modes_by_sign(x)
         if not len(self.switches):
             return modes
         tolerances = _ON_SURFACE_SHARE * np.abs(self._normals(x)) @ scale
@@ -527,7 +533,7 @@ class VectorField:
                 modes[:, points] = self.cross(x[:, points], u[:, points], modes[:, points], switch).modes
         return modes
 
-    def margins(self, x: Array, u: Array, modes: Array) -> Array:
+    def event_values(self, x: Array, u: Array, modes: Array) -> Array:
         """Return numbers `(switches, points)` that are positive for as long as each mode holds.
 
         A moving state keeps its mode until s changes sign. A sliding one breaks free where the mode that
@@ -570,7 +576,7 @@ class VectorField:
         return self.dynamics.surfaces.jacobian(x.T, self.p)[:, self.switches][:, :, : len(x)]
 
 
-def edge_sizes(dynamics: Dynamics, p: Array, x: Array, scale: Array) -> Array:
+def edge_scales(dynamics: Dynamics, p: Array, x: Array, scale: Array) -> Array:
     """Return how much each root's argument changes as the states move from x by their scales.
 
     The width over which a root is softened, and how far a state may pass its edge, are shares of this.

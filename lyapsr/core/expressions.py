@@ -13,14 +13,12 @@ from sympy.printing.str import StrPrinter
 from .checks import Array
 from .exact_numbers import decimal, digits_of, exact, rounded, to_float
 from .symbolic import States, apply, jacobian, shield, substitute, unshielded
+from .tolerances import ALL_DIGITS
 
 # A point is shown to this share of its box's width.
 _SHOWN_SHARE_OF_BOX = 1e-4
 # This matches a factor of one that opens a product, and is no part of a name, a number, a power or a divisor.
 _UNIT_FACTOR = re.compile(r"(?<![\w.*/])1(?:\.0)?\*(?!\*)")
-
-ALL_DIGITS = 17
-"""The significant digits that give any double back exactly."""
 
 # A number that is worked out from parameters has this number of digits more than the longest of them.
 _EXTRA_DIGITS = 1
@@ -56,7 +54,7 @@ def to_display(expression: sympy.Expr) -> str:
     )
 
 
-def show(point: Iterable[float | sympy.Expr], box: ArrayLike | None = None, digits: int = 6) -> str:
+def point_text(point: Iterable[float | sympy.Expr], box: ArrayLike | None = None, digits: int = 6) -> str:
     """Return a point as text, with this number of significant digits.
 
     If the point is shown with a `box`, each coordinate gets as many more as it takes to place it in there.

@@ -648,10 +648,10 @@ class TapedDynamics:
             term = tape.record(dynamics.smooth_form.expressions[dynamics.term_of[position]])
             factors = dict(self._equations_of(position))
             return [tape.product(factors.get(i, tape.zero), term) for i in range(len(dynamics.states))]
-        if position not in dynamics.delay_columns:
+        if position not in dynamics.delay_indices:
             return self._record_equations(dynamics.parameters[position - dynamics.coefficient_count])
         # With u(t - delay), ∂f/∂delay = -(∂f/∂u) u'. The integrator adds what the jumps of u contribute.
-        j = position - int(dynamics.delay_columns[0])
+        j = position - int(dynamics.delay_indices[0])
         input_by_delay = tape.product(tape.record(sympy.S.NegativeOne), self._input_slopes[j])
         return [
             tape.product(register, input_by_delay) for register in self._record_equations(dynamics.inputs[j])
@@ -665,8 +665,8 @@ class TapedDynamics:
         symbols = dict(enumerate(dynamics.states, start=1))
         delayed = {}
         for column, position in enumerate(self._columns, start=self._first_parameter_column):
-            if position in dynamics.delay_columns:
-                delayed[column] = position - int(dynamics.delay_columns[0])
+            if position in dynamics.delay_indices:
+                delayed[column] = position - int(dynamics.delay_indices[0])
             elif position >= dynamics.coefficient_count:
                 symbols[column] = dynamics.parameters[position - dynamics.coefficient_count]
         for row, expression in zip(table, expressions, strict=True):
@@ -681,7 +681,7 @@ class TapedDynamics:
     def _delay_columns(self) -> np.ndarray:
         """Return the column of z for each input's dead time, or 0 where that is not estimated."""
         found = np.zeros(len(self.dynamics.inputs), dtype=np.intp)
-        for j, position in enumerate(self.dynamics.delay_columns.tolist()):
+        for j, position in enumerate(self.dynamics.delay_indices.tolist()):
             if position in self._columns:
                 found[j] = self._first_parameter_column + self._columns.index(position)
         return found

@@ -11,7 +11,7 @@ import numpy as np
 import sympy
 
 from ..errors import InputError
-from .checks import MAX_LIBRARY_TERMS, Array, Mask, count
+from .checks import MAX_LIBRARY_TERMS, Array, Mask, whole_number
 from .exact_numbers import decimal, exact
 from .expressions import numeric, numeric_jacobian, to_text
 from .parsing import ExpressionLike, parse
@@ -169,7 +169,7 @@ def polynomial(degree: int) -> Library:
     >>> lyapsr.polynomial(3) - ["Q**3"]
     polynomial(3) - ['Q**3']
     """
-    return Library(degree=count(degree, "degree", least=0))
+    return Library(degree=whole_number(degree, "degree", minimum=0))
 
 
 def trigonometric() -> Library:

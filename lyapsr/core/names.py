@@ -13,7 +13,7 @@ import numpy as np
 import sympy
 
 from ..errors import InputError
-from .checks import MAX_STATES, Array, PerState, by_name, real_array, require_order
+from .checks import MAX_STATES, Array, PerState, by_name, real_array, refuse_set
 from .parsing import RESERVED, FieldLike, right_hand_sides
 
 NamesLike: TypeAlias = str | sympy.Symbol | Iterable[str | sympy.Symbol] | None
@@ -31,7 +31,7 @@ def make_states(names: NamesLike, size: int | None = None, what: str = "state") 
 
     `size` is the number of names that is needed. `what` is what an error message calls the named thing.
     """
-    require_order(names, "names")
+    refuse_set(names, "names")
     if names is None:
         names = [f"x{i + 1}" for i in range(size or 0)]
     elif isinstance(names, str):

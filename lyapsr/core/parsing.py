@@ -15,15 +15,15 @@ from ..errors import InputError
 from .checks import MAX_EXPONENT, MAX_EXPRESSION_LENGTH, by_name
 from .exact_numbers import Constant, ball, exact
 from .symbolic import (
+    ELEMENTARY_FUNCTIONS,
     EXTREMA,
-    FUNCTIONS,
     Function,
     Max,
     Min,
     States,
     apply,
     as_real,
-    power,
+    exact_power,
     substitute,
     unshielded,
 )
@@ -32,7 +32,7 @@ ExpressionLike: TypeAlias = str | sympy.Expr | float
 FieldLike: TypeAlias = ExpressionLike | Sequence[ExpressionLike] | Mapping[str, ExpressionLike]
 """A vector field f: one right-hand side for each state, by position or by name."""
 
-_FUNCTIONS_BY_NAME: dict[str, Function] = {function.__name__: function for function in FUNCTIONS}
+_FUNCTIONS_BY_NAME: dict[str, Function] = {function.__name__: function for function in ELEMENTARY_FUNCTIONS}
 _FUNCTIONS_BY_NAME |= {"abs": sympy.Abs, "ln": sympy.log, "sqrt": sympy.sqrt}
 RESERVED = frozenset({*_FUNCTIONS_BY_NAME, "pi"})
 """The names that no state may have."""
@@ -114,7 +114,7 @@ def _checked_in_states(expression: sympy.Expr, states: States, description: str)
         elif node.is_Atom:
             if not node.is_real:
                 raise InputError(f"{description} is not a finite real value. Look for a division by zero.")
-        elif type(node) not in (sympy.Add, sympy.Mul, sympy.Pow, *FUNCTIONS, *EXTREMA):
+        elif type(node) not in (sympy.Add, sympy.Mul, sympy.Pow, *ELEMENTARY_FUNCTIONS, *EXTREMA):
             raise _unknown_name(type(node).__name__, states, description)
         elif node.is_Pow and node.exp.is_Number and abs(node.exp) > MAX_EXPONENT:
             raise InputError(f"{description} has a power above {MAX_EXPONENT}. Use a smaller one.")
@@ -270,7 +270,7 @@ class _Parser:
                 base, exponent = self._build(left, exactly), self._build(right, exactly)
                 if exponent.is_Number and exponent.is_finite and abs(exponent) > MAX_EXPONENT:
                     raise OverflowError
-                return self._checked(power(base, exponent))
+                return self._checked(exact_power(base, exponent))
         raise self._not_mathematics()
 
     def _factors(self, node: ast.expr, exactly: bool) -> list[sympy.Expr]:

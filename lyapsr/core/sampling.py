@@ -91,7 +91,7 @@ def ellipsoid_map(curvature: Array) -> Array:
     return np.eye(len(curvature))
 
 
-def reach(
+def extent_along_rays(
     holds: Callable[[Array], Mask], rays: Array, least: float = 1e-6, steps: int = 24, halvings: int = 10
 ) -> Array:
     """Return the share of each ray up to which a condition `holds` without a break.

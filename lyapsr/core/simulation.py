@@ -26,7 +26,7 @@ from scipy.optimize import brentq
 from ..errors import InputError
 from .checks import Array
 from .data import NO_INPUTS, Input, InputLike, Inputs, input_values, no_input
-from .dynamics import NO_PARAMETERS, ClampedFunction, Dynamics, Symbols, VectorField, edge_sizes
+from .dynamics import NO_PARAMETERS, ClampedFunction, Dynamics, Symbols, VectorField, edge_scales
 from .expressions import compiled
 from .integrator import TapedDynamics, follow_times
 
@@ -58,7 +58,7 @@ _SOFTENING_SHARE = 1e-6
 _EDGE_OVERSHOOT_SHARE = 1e-5
 
 
-class Cause(StrEnum):
+class FailureCause(StrEnum):
     """What can end a trajectory early, worded as the rest of a sentence about it."""
 
     DIVERGES = "diverges"
@@ -70,11 +70,11 @@ class Cause(StrEnum):
 class Failure:
     """Why a trajectory ended early. It prints as the end of a sentence."""
 
-    cause: Cause
+    cause: FailureCause
     time: float
 
     def __str__(self) -> str:
-        also = ", or its rate diverges," if self.cause == Cause.UNDEFINED else ""
+        also = ", or its rate diverges," if self.cause == FailureCause.UNDEFINED else ""
         return f"{self.cause}{also} near t = {self.time:.6g}"
 
 
@@ -113,7 +113,9 @@ def simulate(
             is_whole_step = time == solver.t
             if has_stalled or not is_bounded or (is_whole_step and stepper.has_left_domain(time, solver.y)):
                 is_far = np.abs(last_state).max() > _FAR_RATIO * stepper.scale.max()
-                return x, Failure(Cause.DIVERGES if is_far else Cause.UNDEFINED, t[0] + last_time)
+                return x, Failure(
+                    FailureCause.DIVERGES if is_far else FailureCause.UNDEFINED, t[0] + last_time
+                )
             last_time, last_state = time, solver.y.copy()
             rows_reached = int(np.searchsorted(elapsed, time, side="right"))
             if rows_reached > rows_done:
@@ -121,7 +123,7 @@ def simulate(
                 x[rows] = equations.rates.within(solver.dense_output()(elapsed[rows]).T)
                 rows_done = rows_reached
     if rows_done < len(t):
-        return x, Failure(Cause.TOO_FAST, t[0] + last_time)
+        return x, Failure(FailureCause.TOO_FAST, t[0] + last_time)
     return x, None
 
 
@@ -188,7 +190,7 @@ class _Stepper:
         if self.field is None:
             return scale
         # A speed that sticks is zero only up to rounding, and no tolerance can be relative to that.
-        by_mode = self.field.with_modes(x0[:, None], self.u(0.0), self.modes).by_mode
+        by_mode = self.field.with_modes(x0[:, None], self.u(0.0), self.modes).df_dmode
         friction = np.abs(by_mode).max(axis=(1, 2))
         return np.fmax(scale, self.tolerance * friction * interval)
 
@@ -243,7 +245,7 @@ class _Stepper:
         """Return a number for each switch, which is positive for as long as its mode holds."""
         if self.field is None:
             return np.empty(0)
-        return self.field.margins(x[:, None], self.u(time), self.modes)[:, 0]
+        return self.field.event_values(x[:, None], self.u(time), self.modes)[:, 0]
 
     def _switch(self, field: VectorField, solver: OdeSolver, ended: list[int]) -> tuple[float, Array]:
         """Find the first of the `ended` modes to end within the last step, and take up the next modes.
@@ -322,10 +324,10 @@ def simulate_driven(
     if not inputs.polynomials and not is_long:
         return simulate(model, x0, t, tolerance=tolerance)
     # `Inputs` puts all runs on one common axis of time, and is evaluated on that.
-    axis = inputs.axis(t, run)
+    axis = inputs.common_time(t, run)
     x = np.full((len(t), len(x0)), np.nan)
     x[0] = x0
-    is_worth_compiling = is_long or inputs.size > _FEW_KNOTS
+    is_worth_compiling = is_long or inputs.knot_count > _FEW_KNOTS
     compiled = _CompiledSimulator(model, inputs, tolerance) if is_worth_compiling else None
     rows_done = 1
     while rows_done < len(t):
@@ -381,7 +383,7 @@ class _CompiledSimulator:
         """Fill in x from its first row. Returns the number of rows that were reached, the first included."""
         model = self.model
         scale = np.where(self.largest > 0, self.largest, self.largest.max() or 1.0)
-        sizes = edge_sizes(model, NO_PARAMETERS, x[0], scale)
+        sizes = edge_scales(model, NO_PARAMETERS, x[0], scale)
         knots = sum(np.ptp(np.searchsorted(each.x, t[[0, -1]])) for each in self.inputs.polynomials)
         steps = _MAX_STEPS_PER_INTERVAL * int(len(t) + knots)
         work = self.taped.integrator(NO_PARAMETERS, _SOFTENING_SHARE * sizes, scale, self.tolerance, steps)
@@ -389,7 +391,7 @@ class _CompiledSimulator:
         if model.smooth_form.edges:
             # The compiled integrator lets a root go on past its edge, and a trajectory must not.
             edges = model.edges(np.hstack([x[:reached], self.inputs(t[:reached]).T]))
-            in_use = VectorField(model, NO_PARAMETERS).edges
+            in_use = VectorField(model, NO_PARAMETERS).edge_indices
             is_inside = (edges > -_EDGE_OVERSHOOT_SHARE * sizes)[:, in_use].all(axis=1)
             if not is_inside.all():
                 reached = max(1, int(is_inside.argmin()))
@@ -445,7 +447,7 @@ class InputSchedule:
     def delayed_samples(self) -> Array:
         """The inputs `(times, inputs)` as the equations see them, which is after their dead times."""
         if self.function is None:
-            return self.inputs(self.inputs.axis(self.t)).T
+            return self.inputs(self.inputs.common_time(self.t)).T
         return np.hstack([self.function(time) for time in self.t[:, None]]).T
 
     def observe(self, model: Dynamics, x: Array) -> Array:
@@ -453,6 +455,6 @@ class InputSchedule:
 
         They are NaN wherever the state is, even if an output such as min(x, 10) would hide that.
         """
-        # `fed_through` lists the inputs that an output holds directly.
-        y = model.observe(np.hstack([x, self.delayed_samples]) if model.fed_through else x)
+        # `feedthrough_indices` lists the inputs that an output holds directly.
+        y = model.observe(np.hstack([x, self.delayed_samples]) if model.feedthrough_indices else x)
         return np.where(np.isfinite(x).all(axis=1, keepdims=True), y, np.nan)

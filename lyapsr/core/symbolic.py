@@ -60,7 +60,7 @@ EXTREMA: dict[type, type[Extremum]] = {Min: Min, Max: Max, sympy.Min: Min, sympy
 def apply(function: Function, argument: sympy.Expr) -> sympy.Expr:
     """Return `function(argument)` for an elementary function, without a simplification that may be false."""
     if function is sympy.sqrt:
-        return power(argument, sympy.S.Half)
+        return exact_power(argument, sympy.S.Half)
     if not argument.free_symbols and not _is_plain(argument):
         argument = _expanded(exact(argument))
         if ball(argument).is_finite() and (undone := _inverse_rule(function, argument)) is not None:
@@ -68,14 +68,14 @@ def apply(function: Function, argument: sympy.Expr) -> sympy.Expr:
     return as_real(function(_shield_argument(argument)))
 
 
-def power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
+def exact_power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
     """Return `base**exponent`, without a simplification that may be false or take very long."""
     factor, other = base.as_coeff_Mul()
     is_unwieldy = exponent.is_Rational and max(exponent.q, abs(exponent)) > MAX_EXPONENT
     if is_unwieldy and factor.is_Rational and abs(factor) not in (0, 1):
         # SymPy would work out every digit, or factorise a number that has millions.
         size = sympy.exp(_shield_argument(exponent * sympy.log(abs(factor))))
-        return size * power(sympy.sign(factor) * other, exponent)
+        return size * exact_power(sympy.sign(factor) * other, exponent)
     if exponent.is_Integer:
         return base**exponent
     is_positive_constant = not (base.free_symbols or exponent.free_symbols) and ball(exact(base)) > 0
@@ -98,13 +98,15 @@ def unshielded(node: sympy.Expr) -> sympy.Expr:
     """
     exponents = (term for each in node.atoms(sympy.exp) for term in sympy.Add.make_args(each.args[0]))
     if any(term.has(Constant) and not term.free_symbols for term in exponents):
-        return node  # It may be a power that `power` kept SymPy from working out.
+        return node  # It may be a power that `exact_power` kept SymPy from working out.
     plain = node
     while constants := plain.atoms(Constant):
         plain = plain.xreplace({constant: constant.definition for constant in constants})
     if plain is node:
         return node
-    has_only_known_functions = all(f.func in (*FUNCTIONS, Min, Max) for f in plain.atoms(sympy.Function))
+    has_only_known_functions = all(
+        f.func in (*ELEMENTARY_FUNCTIONS, Min, Max) for f in plain.atoms(sympy.Function)
+    )
     return plain if has_only_known_functions and shield(plain) == node else node
 
 
@@ -117,11 +119,11 @@ def substitute(node: sympy.Expr, values: Mapping[sympy.Expr, sympy.Expr]) -> sym
         return node.func(*arguments)
     if node.func in EXTREMA:
         return EXTREMA[node.func](*arguments)
-    return power(*arguments) if node.is_Pow else apply(node.func, *arguments)
+    return exact_power(*arguments) if node.is_Pow else apply(node.func, *arguments)
 
 
 def shield(node: sympy.Expr) -> sympy.Expr:
-    """Return the same expression in a form that is safe to compute with, as `apply` and `power` need it."""
+    """Return the same expression in the shielded form that `apply` and `exact_power` need."""
     return substitute(node, {})
 
 
@@ -175,7 +177,7 @@ _DERIVATIVES: dict[Function, Function] = {
     sympy.Abs: lambda u: apply(sympy.sign, u),
     sympy.sign: lambda _: sympy.S.Zero,  # wherever it has a derivative at all
 }
-FUNCTIONS = tuple(_DERIVATIVES)
+ELEMENTARY_FUNCTIONS = tuple(_DERIVATIVES)
 
 
 def _derivative(node: sympy.Expr, x: sympy.Symbol) -> sympy.Expr:
@@ -194,7 +196,7 @@ def _derivative(node: sympy.Expr, x: sympy.Symbol) -> sympy.Expr:
         return sympy.Add(*(sympy.Mul(*node.args[:i], d, *node.args[i + 1 :]) for i, d in enumerate(inner)))
     if node.is_Pow:
         by_exponent = 0 if inner[1] == 0 else node * apply(sympy.log, node.base) * inner[1]
-        return sympy.Mul(node.exp, power(node.base, node.exp - 1), inner[0]) + by_exponent
+        return sympy.Mul(node.exp, exact_power(node.base, node.exp - 1), inner[0]) + by_exponent
     return _DERIVATIVES[node.func](node.args[0]) * inner[0]
 
 
@@ -207,7 +209,7 @@ def _inverse_rule(function: Function, argument: sympy.Expr) -> sympy.Expr | None
     if function is sympy.exp:
         # exp(a + c·log(b)) = exp(a)·b**c
         logs = [t for t in sympy.Add.make_args(argument) if isinstance(t.as_coeff_Mul()[1], sympy.log)]
-        powers = [power(log.args[0], c) for c, log in (term.as_coeff_Mul() for term in logs)]
+        powers = [exact_power(log.args[0], c) for c, log in (term.as_coeff_Mul() for term in logs)]
         return sympy.Mul(*powers, apply(sympy.exp, argument - sympy.Add(*logs))) if logs else None
     if function is sympy.log and isinstance(argument, sympy.exp):
         return argument.args[0]
@@ -216,7 +218,7 @@ def _inverse_rule(function: Function, argument: sympy.Expr) -> sympy.Expr | None
     # The sine, cosine and tangent of ±atan(a) are algebraic in a.
     if function in (sympy.sin, sympy.cos, sympy.tan) and isinstance(inner, sympy.atan) and abs(factor) == 1:
         tangent = factor * inner.args[0]
-        cosine = power(1 + tangent**2, -sympy.S.Half)
+        cosine = exact_power(1 + tangent**2, -sympy.S.Half)
         return {sympy.sin: tangent * cosine, sympy.cos: cosine, sympy.tan: tangent}[function]
     if function is not sympy.atan:
         return None

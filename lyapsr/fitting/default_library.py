@@ -351,7 +351,7 @@ def _speeds_of_positions(frame: Dynamics, record: Record) -> dict[int, int]:
     A hidden derivative is known from the equations. A measured one may be in any unit, and is recognised
     because its integral follows the other signal's changes over one radian of the motion.
     """
-    hidden = {i: frame.states.index(rate) for i, rate in enumerate(frame.known) if rate != 0}
+    hidden = {i: frame.states.index(rate) for i, rate in enumerate(frame.known_part) if rate != 0}
     if 0 in hidden:
         return {i: hidden[i] for i in range(record.signal_count)}
     changes, integrals = [], []

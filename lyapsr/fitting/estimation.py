@@ -21,7 +21,7 @@ import numpy as np
 
 from ..core.budget import Budget
 from ..core.checks import Array
-from ..core.dynamics import VectorField, edge_sizes
+from ..core.dynamics import VectorField, edge_scales
 from .disturbances import Disturbance, GrowingNoise, SensorNoise, UnknownInput
 from .likelihood import Diverged, FilterPass, Innovations, Regression, bounded_least_squares
 from .record import RESOLUTION_SHARE, Record
@@ -267,11 +267,11 @@ def _stays_in_domain(fit: FilterPass) -> bool:
     # An initial state that is all there is to fit can be moved into the domain afterwards.
     if not len(structure.estimated_indices) or not dynamics.smooth_form.edges:
         return True
-    roots = VectorField(dynamics, p).edges
+    roots = VectorField(dynamics, p).edge_indices
     if not len(roots):
         return True
     points = np.hstack([fit.states, structure.inputs(record.input_times).T])
-    ranges = edge_sizes(dynamics, p, fit.states[0], structure.model_set.scale)[roots]
+    ranges = edge_scales(dynamics, p, fit.states[0], structure.model_set.scale)[roots]
     depths = -dynamics.edges(points, p)[:, roots] / ranges
     is_within_noise = bool(depths.max() < NOISE_PAST_A_ROOT_IN_RANGES)
     if structure.may_have_model_error:

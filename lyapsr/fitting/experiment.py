@@ -382,7 +382,7 @@ def feedthrough_causes(record: Record) -> tuple[FeedthroughCause, ...]:
 
     A record that is too short to show a controller is taken to have none.
     """
-    table = np.hstack([record.y, record.inputs(record.holds[0]).fine(record.input_times).T])
+    table = np.hstack([record.y, record.inputs(record.holds[0]).uncoarsened(record.input_times).T])
     table = (table - table.mean(axis=0)) / (table.std(axis=0) + 1e-300)
     windows = [
         sliding_window_view(table[rows], _LAGS + 1, axis=0)[record.reading_counts[rows][_LAGS:].all(axis=1)]

@@ -29,7 +29,7 @@ from scipy.optimize import lsq_linear
 from ..core.budget import Budget
 from ..core.checks import Array, Indices, Mask
 from ..core.data import InputTable
-from ..core.dynamics import Support, VectorField, edge_sizes
+from ..core.dynamics import Support, VectorField, edge_scales
 from ..core.integrator import Integrator, advance, taped
 from ..core.tape import Registers, evaluate, kernel
 from ..core.tolerances import NUMERICAL_FLOOR
@@ -218,9 +218,9 @@ class FilterPass:
 def _feedthrough_inputs(structure: Structure) -> Array:
     """Return `(samples, inputs, 2)`: each input and its slope, or no inputs if the outputs hold none."""
     times = structure.record.input_times
-    if not structure.dynamics.fed_through:
+    if not structure.dynamics.feedthrough_indices:
         return np.empty((len(times), 0, 2))
-    inputs = structure.inputs.fine
+    inputs = structure.inputs.uncoarsened
     return np.ascontiguousarray(np.transpose([inputs(times), inputs(times, derivative=1)]))
 
 
@@ -244,7 +244,7 @@ def _root_softening(structure: Structure, tolerance: float) -> Array:
     dynamics = structure.dynamics
     if not dynamics.smooth_form.edges:
         return np.empty(0)
-    sizes = edge_sizes(dynamics, structure.p, structure.initial_states[0], structure.model_set.scale)
+    sizes = edge_scales(dynamics, structure.p, structure.initial_states[0], structure.model_set.scale)
     return max(_SOFTENING_IN_TOLERANCES * tolerance, RESOLUTION_SHARE) * sizes
 
 
@@ -566,11 +566,11 @@ class Regression:
     def _equilibrium_rows(self, equilibrium: Array) -> Array:
         """Return the rows for f(equilibrium) = 0 at the mean input: ∂f/∂p and f, in observed rates."""
         model_set, p, x = self.structure.model_set, self.structure.p, equilibrium[:, None]
-        widths = NUMERICAL_FLOOR * edge_sizes(model_set.dynamics, p, equilibrium, model_set.scale)
+        widths = NUMERICAL_FLOOR * edge_scales(model_set.dynamics, p, equilibrium, model_set.scale)
         field = VectorField(model_set.dynamics, p, self.p_indices, widths)
-        local = field.with_modes(x, self.structure.record.u_mean[:, None], field.sides(x))
+        local = field.with_modes(x, self.structure.record.u_mean[:, None], field.modes_by_sign(x))
         rows = np.column_stack([np.zeros((len(x), len(self.p_indices))), local.f])
-        rows[field.rows, field.columns] = local.by_p[:, 0]
+        rows[field.equation_indices, field.wrt_indices] = local.df_dp[:, 0]
         return rows / (model_set.frequency * model_set.scale[:, None])
 
 

@@ -299,7 +299,7 @@ class CoefficientRules:
 
     def _derivative_chain(self, i: int) -> list[int]:
         """Return the numbers of state i, of the state that is its derivative, and so on."""
-        states, rate = self.dynamics.states, self.dynamics.known[i]
+        states, rate = self.dynamics.states, self.dynamics.known_part[i]
         return [i, *self._derivative_chain(states.index(rate))] if rate in states[i + 1 :] else [i]
 
     @cached_property
@@ -330,7 +330,7 @@ class CoefficientRules:
         """`(terms + states, states)`: which states each term holds, and then each equation's known part."""
         dynamics = self.dynamics
         return np.array(
-            [[each.has(x) for x in dynamics.states] for each in (*dynamics.terms, *dynamics.known)]
+            [[each.has(x) for x in dynamics.states] for each in (*dynamics.terms, *dynamics.known_part)]
         )
 
     def _structural_rank(self, active_terms: set[int]) -> int:

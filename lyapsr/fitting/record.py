@@ -313,7 +313,7 @@ class Record:
     @cached_property
     def input_times(self) -> Array:
         """The samples' times on the inputs' own time axis, on which the runs follow each other."""
-        return np.array(self.inputs(self.holds[0]).axis(self.t, self.run))
+        return np.array(self.inputs(self.holds[0]).common_time(self.t, self.run))
 
     @cached_property
     def intervals(self) -> Array:

@@ -86,7 +86,7 @@ class Candidate:
         x, u = self.states.mean(axis=0)[:, None], structure.record.u_mean[:, None]
         field = VectorField(structure.dynamics, structure.p)
         with np.errstate(all="ignore"):
-            slopes = field.with_modes(x, u, field.sides(x)).by_x[:, :, 0]
+            slopes = field.with_modes(x, u, field.modes_by_sign(x)).df_dx[:, :, 0]
         return np.linalg.eigvals(np.nan_to_num(slopes, posinf=0, neginf=0))
 
     @property
@@ -216,7 +216,7 @@ def _dead_time_cost(structure: Structure) -> float:
 
     Beyond its natural size, a dead time's prior density falls in proportion to its length.
     """
-    columns = structure.dynamics.delay_columns[list(structure.delayed_inputs)]
+    columns = structure.dynamics.delay_indices[list(structure.delayed_inputs)]
     if not len(columns):
         return 0.0
     lengths = structure.p[columns] / structure.model_set.natural_magnitudes(structure.p)[columns]

@@ -163,7 +163,7 @@ class FinalFit:
         dynamics = self.dynamics.fixed(self.p)
         return {
             "states": dynamics.states,
-            "f": dynamics.known,
+            "f": dynamics.known_part,
             "order": self.model_set.order,
             "outputs": dynamics.outputs,
             "inputs": dynamics.inputs,

@@ -195,7 +195,7 @@ def with_direct_inputs(model_set: ModelSet) -> ModelSet:
         return model_set
     absent = [u for u in dynamics.inputs if not any(term.has(u) for term in dynamics.terms)]
     terms = (*dynamics.terms, *absent)
-    definitions = [i for i, rate in enumerate(dynamics.known) if rate != 0]
+    definitions = [i for i, rate in enumerate(dynamics.known_part) if rate != 0]
     excluded_in_definitions = np.tile([term not in dynamics.inputs for term in terms], (len(definitions), 1))
     excluded_before = ~model_set.allowed.reshape(len(dynamics.learned), -1)
     excluded = np.vstack([excluded_in_definitions, np.pad(excluded_before, ((0, 0), (0, len(absent))))])
@@ -302,7 +302,7 @@ def with_feedthrough(model_set: ModelSet, record: Record) -> ModelSet:
     """
     dynamics, outputs = model_set.dynamics, []
     taken = [symbol.name for symbol in (*dynamics.variables, *dynamics.parameters)]
-    ranges = np.ptp(record.inputs(record.holds[0]).fine(record.input_times), axis=1)
+    ranges = np.ptp(record.inputs(record.holds[0]).uncoarsened(record.input_times), axis=1)
     entries: dict[sympy.Symbol, Parameter] = {}
     for output, x, scale in zip(dynamics.outputs, dynamics.states, record.y_scale, strict=False):
         signal = x
@@ -312,7 +312,7 @@ def with_feedthrough(model_set: ModelSet, record: Record) -> ModelSet:
             entries[entry] = Parameter(0.0, 2 * scale / (width or 1.0), is_additive=True)
             signal += entry * u
         outputs.append(output.xreplace({x: signal}))
-    end = len(model_set.parameters) - len(dynamics.delay_columns)
+    end = len(model_set.parameters) - len(dynamics.delay_indices)
     symbols = (*dynamics.parameters[:end], *entries, *dynamics.parameters[end:])
     return replace(
         model_set,

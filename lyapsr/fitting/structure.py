@@ -91,7 +91,7 @@ class ModelSet:
     @property
     def feedthrough_indices(self) -> Indices:
         """The positions in p of the entries of the feedthrough matrix D, row by row."""
-        end = self.dynamics.coefficient_count + len(self.parameters) - len(self.dynamics.delay_columns)
+        end = self.dynamics.coefficient_count + len(self.parameters) - len(self.dynamics.delay_indices)
         return np.arange(end - self.feedthrough_count, end)
 
     @cached_property
@@ -114,7 +114,7 @@ class ModelSet:
     def disturbed_states(self) -> Support:
         """The states that a load may drive. An equation such as x' = v is a definition, and takes none."""
         dynamics = self.dynamics
-        return tuple(i for i, rate in enumerate(dynamics.known) if rate not in dynamics.states)
+        return tuple(i for i, rate in enumerate(dynamics.known_part) if rate not in dynamics.states)
 
     @cached_property
     def prior(self) -> TermPrior:
@@ -269,7 +269,7 @@ class ModelSet:
     @cached_property
     def _is_in_known_part(self) -> Mask:
         """For each parameter, whether it acts whichever terms are active."""
-        used = sympy.Tuple(*self.dynamics.known, *self.dynamics.outputs).free_symbols
+        used = sympy.Tuple(*self.dynamics.known_part, *self.dynamics.outputs).free_symbols
         found = np.array([symbol in used for symbol in self.dynamics.parameters], dtype=bool)
         # Each structure says for itself which entries of D it has.
         found[self.feedthrough_indices - self.dynamics.coefficient_count] = False
@@ -314,7 +314,7 @@ class Structure:
     @property
     def delays(self) -> Array:
         """The dead time of each input."""
-        return self.p[self.dynamics.delay_columns]
+        return self.p[self.dynamics.delay_indices]
 
     @property
     def inputs(self) -> Inputs:
@@ -351,7 +351,7 @@ class Structure:
     def estimated_indices_with(self, active_terms: Support | Indices) -> Indices:
         """Return what `columns` would be with these active terms."""
         feedthrough_entries = self.model_set.feedthrough_indices[list(self.feedthrough_entries)]
-        delays = self.dynamics.delay_columns[list(self.delayed_inputs)]
+        delays = self.dynamics.delay_indices[list(self.delayed_inputs)]
         return np.concatenate(
             [
                 np.array(active_terms, dtype=np.intp),
@@ -370,7 +370,7 @@ class Structure:
         limits = self.model_set.limits(active_terms)
         if self.hold != "step":
             return limits
-        fed_through = self.dynamics.fed_through
+        fed_through = self.dynamics.feedthrough_indices
         if self.model_set.feedthrough_count:
             fed_through = tuple(entry % len(self.dynamics.inputs) for entry in self.feedthrough_entries)
         for j in set(fed_through) & set(self.delayed_inputs):
@@ -378,7 +378,7 @@ class Structure:
             whole_steps = np.ceil(self.delays[j] / step - _DELAY_MARGIN_IN_STEPS / 2)
             if whole_steps:
                 ends = step * np.array([whole_steps - 1 + _DELAY_MARGIN_IN_STEPS, whole_steps])
-                column = self.dynamics.delay_columns[j]
+                column = self.dynamics.delay_indices[j]
                 limits[:, column] = np.clip(ends, *limits[:, column])
         return limits
 
@@ -488,7 +488,7 @@ class Structure:
     def with_delays(self, delays: Array, delayed: Iterable[int]) -> "Structure":
         """Return the structure with these dead times, of which those of the `delayed` inputs are fitted."""
         p = self.p.copy()
-        p[self.dynamics.delay_columns] = delays
+        p[self.dynamics.delay_indices] = delays
         return self.with_changes(p=p, delayed_inputs=tuple(sorted(delayed)))
 
 

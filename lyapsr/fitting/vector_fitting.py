@@ -219,7 +219,7 @@ class Stretch(NamedTuple):
 
     def input_samples(self, record: Record, delays: Array) -> Array:
         """Return `(times, inputs)`: the delayed inputs less their means, interpolated as y was."""
-        at_nodes = record.inputs(record.holds[0]).delayed(delays).fine(record.input_times)
+        at_nodes = record.inputs(record.holds[0]).delayed(delays).uncoarsened(record.input_times)
         return np.transpose([np.interp(self.t, record.input_times, u) for u in at_nodes]) - record.u_mean
 
 

@@ -22,7 +22,7 @@ from typing import Any, NamedTuple, get_args, get_origin, get_type_hints
 import sympy
 
 from .. import __version__
-from ..core.checks import MAX_MODEL_BYTES, PathLike, choice, point, positive
+from ..core.checks import MAX_MODEL_BYTES, PathLike, as_point, one_of, positive_number
 from ..core.data import HOLDS
 from ..core.exact_numbers import exact, in_decimals
 from ..core.expressions import to_text
@@ -212,7 +212,7 @@ def _alternative(contents: _Contents) -> ModelFields:
 
 def _model(contents: _Contents) -> ModelFields:
     """Parse a file's entries, and check that they fit together."""
-    choice(contents.version, range(1, VERSION + 1), "version")
+    one_of(contents.version, range(1, VERSION + 1), "version")
     states = make_states(contents.states)
     if contents.outputs:
         # The order is the number of states for each output.
@@ -220,7 +220,7 @@ def _model(contents: _Contents) -> ModelFields:
     else:
         # Format 1 has no outputs: they are the states, or the first half of them.
         orders = [1] if len(states) % 2 else [1, 2]
-    choice(contents.order, orders, "order")
+    one_of(contents.order, orders, "order")
     parameters = {
         name: from_record(value, float, f"parameters[{name[:60]!r}]")
         for name, value in (contents.parameters or {}).items()
@@ -229,7 +229,7 @@ def _model(contents: _Contents) -> ModelFields:
     outputs = tuple(parse(output, (*states, *inputs), what="The output") for output in contents.outputs)
     _check_report(contents.report, len(states), len(outputs))
     if contents.equilibrium is not None:
-        point(contents.equilibrium, states, "equilibrium")
+        as_point(contents.equilibrium, states, "equilibrium")
     V = None
     if contents.V is not None:
         V = _unrounded(*(parse(contents.V, states, what="V", exactly=exactly) for exactly in (False, True)))
@@ -260,10 +260,10 @@ def _model(contents: _Contents) -> ModelFields:
 def _inputs(contents: _Contents, states: tuple[sympy.Symbol, ...]) -> tuple[sympy.Symbol, ...]:
     """The inputs' symbols, once the hold, the dead times and the report are seen to agree with them."""
     inputs = make_states(contents.inputs, what="signal") if contents.inputs else ()
-    choice(contents.hold, HOLDS if inputs else [None], "hold")
+    one_of(contents.hold, HOLDS if inputs else [None], "hold")
     if set(inputs) & set(states):
         raise InputError("An input has the name of a state.")
-    if len([positive(delay, "Each of delays", zero=True) for delay in contents.delays]) != len(inputs):
+    if len([positive_number(delay, "Each of delays", zero=True) for delay in contents.delays]) != len(inputs):
         raise InputError("delays must hold one number per input.")
     for what in ("input_ranges", "input_means", "input_labels", "covariance_delays"):
         if len(getattr(contents.report, what)) not in (0, len(inputs)):
@@ -301,7 +301,7 @@ def _check_covariance(joint: Covariance, what: str) -> None:
     sizes = {len(set(joint.names)), *map(len, (joint.names, joint.values, joint.matrix, *joint.matrix))}
     if len(sizes) > 1:
         raise InputError(f"{what} must hold a name, a value, a row and a column for each number.")
-    positive(joint.freedom, f"{what}.freedom")
+    positive_number(joint.freedom, f"{what}.freedom")
 
 
 def _check_noise(noise: NoiseModel, states: int) -> None:
@@ -309,16 +309,16 @@ def _check_noise(noise: NoiseModel, states: int) -> None:
     # Only the models of `fit` have a noise model, so the paper's path never loads this.
     from ..fitting.reporting.uncertainty import SAVED_KINDS
 
-    positive(noise.freedom, "report.noise_model.freedom")
+    positive_number(noise.freedom, "report.noise_model.freedom")
     for blur in noise.blur:
-        positive(blur, "Each of report.noise_model.blur", zero=True)
+        positive_number(blur, "Each of report.noise_model.blur", zero=True)
     for part in noise.parts:
-        kind = SAVED_KINDS[choice(part.kind, list(SAVED_KINDS), "The kind of a part of report.noise_model")]
+        kind = SAVED_KINDS[one_of(part.kind, list(SAVED_KINDS), "The kind of a part of report.noise_model")]
         # A load drives a state. Any other part is added to a signal, and `blur` has an entry for each of
         # those.
-        choice(part.target, range(states if kind.is_load else len(noise.blur)), f"The target of {part.kind}")
+        one_of(part.target, range(states if kind.is_load else len(noise.blur)), f"The target of {part.kind}")
         for name in ("variance", "rate", "frequency"):
-            positive(getattr(part, name), f"The {name} of {part.kind}", zero=name not in kind.fitted)
+            positive_number(getattr(part, name), f"The {name} of {part.kind}", zero=name not in kind.fitted)
 
 
 def _unrounded(in_floats: sympy.Expr, spelled: sympy.Expr) -> sympy.Expr:

@@ -25,10 +25,10 @@ from numpy.typing import NDArray
 from scipy.optimize import root
 
 from ..core.budget import Callback
-from ..core.checks import Array, PerState, as_box, positive
+from ..core.checks import Array, PerState, as_box, positive_number
 from ..core.dynamics import NO_PARAMETERS, Dynamics
 from ..core.exact_numbers import decimal, in_decimals, rounded
-from ..core.expressions import numeric, numeric_jacobian, show, to_text
+from ..core.expressions import numeric, numeric_jacobian, point_text, to_text
 from ..core.parsing import parse
 from ..core.simulation import simulate
 from ..errors import InputError, LyapSRWarning, NotProvedError
@@ -140,11 +140,11 @@ class OperatingPoint:
 
 def poles(dynamics: Dynamics, x: Array, u: Array) -> NDArray[np.complex128]:
     """The linearisation's poles. A kink or friction gives none, since they would decide nothing there."""
-    f, sizes = numeric(dynamics.known, dynamics.variables), np.where(x != 0, np.abs(x), 1.0)
+    f, sizes = numeric(dynamics.f, dynamics.variables), np.where(x != 0, np.abs(x), 1.0)
     point, steps = np.append(x, u), np.pad(np.diag(_DIFFERENCE_SHARE * sizes), ((0, 0), (0, len(u))))
     ahead, behind = f(point + steps) - f(point), f(point) - f(point - steps)
     is_smooth = np.abs(ahead - behind) <= _KINK_SHARE * np.abs(ahead + behind).max(axis=0)
-    if not is_smooth.all() or any(rate.has(sympy.sign) for rate in dynamics.known):
+    if not is_smooth.all() or any(rate.has(sympy.sign) for rate in dynamics.f):
         return np.empty(0, dtype=np.complex128)
     slopes = (ahead + behind).T / (2 * _DIFFERENCE_SHARE * sizes)
     found = np.linalg.eigvals(slopes).astype(np.complex128)
@@ -161,9 +161,9 @@ def _find_equilibrium(dynamics: Dynamics, guesses: Iterable[Array], u: Array) ->
     """The first stable equilibrium to which a guess leads, or else the first of any kind, or None."""
     held = dynamics.fixed(NO_PARAMETERS, u)
     variants = [held]
-    if signs := dict.fromkeys(sympy.Tuple(*held.known).atoms(sympy.sign), sympy.S.Zero):
+    if signs := dict.fromkeys(sympy.Tuple(*held.f).atoms(sympy.sign), sympy.S.Zero):
         # Friction is zero at a standstill, and Newton's method would only jump across that.
-        variants.append(replace(held, known=tuple(rate.xreplace(signs) for rate in held.known)))
+        variants.append(replace(held, known_part=tuple(rate.xreplace(signs) for rate in held.f)))
     unstable = None
     for guess, variant in itertools.product(guesses, variants):
         if (x := _zero_near(variant, guess)) is not None:
@@ -175,7 +175,7 @@ def _find_equilibrium(dynamics: Dynamics, guesses: Iterable[Array], u: Array) ->
 
 def _zero_near(dynamics: Dynamics, guess: Array) -> Array | None:
     """A zero of f by Newton's method: from the guess, or else from where a simulation from it ends."""
-    f, slopes = numeric(dynamics.known, dynamics.states), numeric_jacobian(dynamics.known, dynamics.states)
+    f, slopes = numeric(dynamics.f, dynamics.states), numeric_jacobian(dynamics.f, dynamics.states)
 
     def solved(start: Array) -> Array | None:
         """The rounded zero that is reached from this start, or None if f does not vanish there."""
@@ -267,7 +267,7 @@ def feedback(
     plant = _as_plant(model)
     connection = Connection.from_arguments(plant, controller, setpoint, limits, input, output)
     if delay is not None:
-        connection = connection.with_dead_time(positive(delay, "delay", zero=True))
+        connection = connection.with_dead_time(positive_number(delay, "delay", zero=True))
     connection.check_feedthrough()
     ranges = _input_ranges(connection, uncertain)
     point = OperatingPoint(connection, _usual_inputs(connection, ranges), _guesses(connection, box))
@@ -296,7 +296,7 @@ def _as_plant(model: object) -> Model:
         dynamics, starts = model._dynamics, () if model.start is None else (model.start,)
         model = Model(
             model.states,
-            dynamics.known,
+            dynamics.f,
             None,
             None,
             None,
@@ -513,12 +513,13 @@ def _check_provable(loop: Loop, ranges: Ranges, *, has_box: bool) -> None:
 
     if is_unstable_with(0):
         raise NotProvedError(
-            f"The loop is unstable at its equilibrium {show(x)}. Check the controller's sign, and its gain."
+            f"The loop is unstable at its equilibrium {point_text(x)}. Check the controller's sign, and its "
+            "gain."
         )
     if isinstance(loop, DelayedLoop) and is_unstable_with(_PADE_ORDER):
         raise NotProvedError(
             f"The dead time of {loop._dead_time.duration:g} makes the loop unstable at its equilibrium "
-            f"{show(x)}. Lower the controller's gain."
+            f"{point_text(x)}. Lower the controller's gain."
         )
     if free := [load.name for load in loop.inputs if load.name not in ranges and _uses(loop, load)]:
         raise NotProvedError(

@@ -17,7 +17,7 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike, NDArray
 
-from ..core.checks import MAX_STATES, Array, Mask, choice, real_array
+from ..core.checks import MAX_STATES, Array, Mask, one_of, real_array
 from ..core.exact_numbers import decimal, decimals, exact, rounded
 from ..core.names import unused
 from ..core.parsing import parse
@@ -383,7 +383,7 @@ def _position(chosen: object, names: Sequence[str], labels: Sequence[str], what:
     name = chosen.name if isinstance(chosen, sympy.Symbol) else chosen
     if isinstance(name, str) and name not in names and name in labels:
         return list(labels).index(name)
-    return list(names).index(str(choice(name, names, what)))
+    return list(names).index(str(one_of(name, names, what)))
 
 
 def _read_setpoint(setpoint: object) -> tuple[float, ...]:

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
 
 from ..core.budget import Budget
-from ..core.checks import Array, PerState, positive
+from ..core.checks import Array, PerState, positive_number
 from ..core.data import InputLike, check_times
 from ..core.dynamics import Dynamics
 from ..core.exact_numbers import exact, in_decimals
@@ -262,7 +262,7 @@ def _given_inputs(schedule: InputSchedule, time: Array) -> Array:
     """`(inputs, 1)`: the set point and the loads, as they act at one time."""
     if schedule.function is not None:
         return schedule.function(time)
-    return schedule.inputs(schedule.inputs.axis(time))
+    return schedule.inputs(schedule.inputs.common_time(time))
 
 
 def _recast(model: Model, kind: type[Kind], **changes: Any) -> Kind:
@@ -283,7 +283,7 @@ def as_loop(model: Model) -> Loop:
         raise InputError("report.wiring must hold two limits, and a set point or the range of an input.")
     if (dead_time := wiring.dead_time) is None:
         return _recast(model, Loop)
-    positive(dead_time.duration, "The loop's dead time")
+    positive_number(dead_time.duration, "The loop's dead time")
     parse(dead_time.signal, model.states, what="The delayed signal")
     if [u.name for u in model.inputs[-1:]] != [dead_time.gap]:
         raise InputError(f"The last input of a saved loop with a dead time must be {dead_time.gap!r}.")

@@ -21,7 +21,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core.budget import Budget
-from ..core.checks import Array, Indices, choice
+from ..core.checks import Array, Indices, one_of
 from ..core.dynamics import Support, support_of
 from ..core.linear_program import LinearRow
 from ..errors import SolverError
@@ -221,7 +221,7 @@ class MixedIntegerSolver:
     """Runs subproblems on Gurobi or SCIP. With "auto", Gurobi serves until it cannot, and then SCIP."""
 
     def __init__(self, name: str, budget: Budget, node_limit: int | None = None) -> None:
-        self._automatic = choice(name, SOLVERS, "solver") == "auto"
+        self._automatic = one_of(name, SOLVERS, "solver") == "auto"
         self.name = "scip" if name == "scip" else "gurobi"
         self.notes: list[str] = []
         self.budget = budget

@@ -25,7 +25,7 @@ from fractions import Fraction
 import numpy as np
 import sympy
 
-from ..core.checks import Array, Box, PerState, as_box, choice, count, point, positive
+from ..core.checks import Array, Box, PerState, as_box, as_point, one_of, positive_number, whole_number
 from ..core.data import Data, RunsLike, as_data, require_motion
 from ..core.derivatives import DERIVATIVE_METHODS, differentiate
 from ..core.dynamics import support_of
@@ -265,14 +265,14 @@ def prepare(
     ProgramTask
         What `repair.rounds` and `repair.best_forms` take. Each has an example.
     """
-    choice(derivatives, DERIVATIVE_METHODS, "derivatives")
-    choice(solver, SOLVERS, "solver")
-    if positive(gap, "gap", zero=True) >= 1:
+    one_of(derivatives, DERIVATIVE_METHODS, "derivatives")
+    one_of(solver, SOLVERS, "solver")
+    if positive_number(gap, "gap", zero=True) >= 1:
         raise InputError(f"gap is a share of the objective and must be below 1, not {gap!r}. 1% is 0.01.")
     data = as_data(x, t, names, x_dot=x_dot)
     require_motion(data)
     states, samples = make_states(data.names), data.samples
-    centre = np.zeros(len(states)) if equilibrium is None else point(equilibrium, states, "equilibrium")
+    centre = np.zeros(len(states)) if equilibrium is None else as_point(equilibrium, states, "equilibrium")
     library = polynomial(3) if library is None else as_library(library)
     if lyapunov_library is None:
         lyapunov_library = energy_library(library, states, centre)
@@ -284,7 +284,7 @@ def prepare(
     loss = AbsoluteLoss(term_values(basis.terms, states, samples), np.concatenate(rates))
     at_equilibrium = basis.at_equilibrium(basis.terms)
     upper = _field_bounds(loss, at_equilibrium, coefficient_bound)
-    v_bound = positive(lyapunov_bound, "lyapunov_bound")
+    v_bound = positive_number(lyapunov_bound, "lyapunov_bound")
     program = Program(
         loss=loss,
         points=basis.at(samples),
@@ -295,10 +295,10 @@ def prepare(
         lyapunov_bound=v_bound,
         min_growth=_DEFAULT_GROWTH_SHARE * v_bound
         if min_growth is None
-        else positive(min_growth, "min_growth"),
-        min_decay=positive(min_decay, "min_decay", zero=True),
-        term_penalty=positive(term_penalty, "term_penalty", zero=True),
-        lyapunov_term_penalty=positive(lyapunov_term_penalty, "lyapunov_term_penalty", zero=True),
+        else positive_number(min_growth, "min_growth"),
+        min_decay=positive_number(min_decay, "min_decay", zero=True),
+        term_penalty=positive_number(term_penalty, "term_penalty", zero=True),
+        lyapunov_term_penalty=positive_number(lyapunov_term_penalty, "lyapunov_term_penalty", zero=True),
         max_terms=_optional_count(max_terms, "max_terms"),
         max_lyapunov_terms=_optional_count(max_lyapunov_terms, "max_lyapunov_terms"),
     )
@@ -312,7 +312,7 @@ def prepare(
 
 def _optional_count(value: int | None, what: str) -> int | None:
     """Check a limit that is a whole number, or None for no limit."""
-    return None if value is None else count(value, what)
+    return None if value is None else whole_number(value, what)
 
 
 def _field_bounds(loss: AbsoluteLoss, at_equilibrium: Array, given: float | None) -> Array:
@@ -322,7 +322,7 @@ def _field_bounds(loss: AbsoluteLoss, at_equilibrium: Array, given: float | None
     """
     bounds = np.zeros((loss.rates.shape[1], len(at_equilibrium)))
     if given is not None:
-        bounds += positive(given, "coefficient_bound")
+        bounds += positive_number(given, "coefficient_bound")
     else:
         sizes = np.abs(loss.design - at_equilibrium).mean(axis=0)
         varying = sizes > 0

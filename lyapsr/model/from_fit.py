@@ -211,7 +211,7 @@ def _free_simulation(data: Data, chosen: AssessedFit, starts: Sequence[Sequence[
         )
         for first in range(0, len(t), _SAMPLES_PER_BLOCK):
             y, states, times = (part[first : first + _SAMPLES_PER_BLOCK] for part in (run, path, t))
-            points = np.hstack([states, inputs(inputs.axis(times, number)).T])
+            points = np.hstack([states, inputs(inputs.common_time(times, number)).T])
             errors = np.nan_to_num((y - model.observe(points)) ** 2, nan=np.inf)
             squares += errors.sum(axis=0, where=np.isfinite(y))
             if region is not None:

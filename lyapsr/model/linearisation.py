@@ -8,7 +8,7 @@ each column of `root` is a change of one standard error in an independent direct
 A model's equilibrium under constant inputs, and the matrices, poles and gains of its linearisation.
 
 `Model.linearize` and the gains and time constants of a model's summary rest on these. Each `model` here has
-all of its numbers written in, so `model.known` is the whole of f. `model.variables` are its states and then
+all of its numbers written in, so `model.f` is the whole of f. `model.variables` are its states and then
 its inputs.
 
 A model in the forms that design tools take, which have no dead times.
@@ -26,13 +26,13 @@ from numpy.typing import NDArray
 from scipy.linalg import matrix_balance, null_space, schur, solve_sylvester
 from scipy.optimize import root
 
-from ..core.checks import Array, Indices, count
+from ..core.checks import Array, Indices, whole_number
 from ..core.dynamics import NO_PARAMETERS, ClampedFunction, Dynamics
 from ..core.exact_numbers import decimal, exact
-from ..core.expressions import numeric, numeric_jacobian, show
+from ..core.expressions import numeric, numeric_jacobian, point_text
 from ..core.names import unused
 from ..core.simulation import simulate
-from ..core.symbolic import EXTREMA, FUNCTIONS, States, substitute
+from ..core.symbolic import ELEMENTARY_FUNCTIONS, EXTREMA, States, substitute
 from ..errors import InputError, LyapSRWarning
 from ..validation.confidence import Family
 
@@ -58,8 +58,8 @@ def equilibrium_at(model: Dynamics, u: Array, known: Array, known_u: Array) -> A
     """
     if np.all(u == known_u):
         return known
-    f = numeric(model.known, model.variables)
-    slopes = numeric_jacobian(model.known, model.variables)
+    f = numeric(model.f, model.variables)
+    slopes = numeric_jacobian(model.f, model.variables)
     size = len(known)
 
     def find_root(start: Array, inputs: Array) -> Array | None:
@@ -88,16 +88,20 @@ def equilibrium_at(model: Dynamics, u: Array, known: Array, known_u: Array) -> A
         if found is None:
             found = find_root(settle(x, inputs), inputs)
         if found is None:
-            raise InputError(f"No equilibrium was found for u = {show(u)}. Pass inputs nearer to the data's.")
+            raise InputError(
+                f"No equilibrium was found for u = {point_text(u)}. Pass inputs nearer to the data's."
+            )
         x = found
     return x
 
 
 def state_space_matrices(model: Dynamics, x: Array, u: Array) -> tuple[Array, Array, Array, Array]:
     """Return A, B, C and D of the linearisation at the state x and the inputs u."""
-    slopes = numeric_jacobian((*model.known, *model.outputs), model.variables)(np.append(x, u))
+    slopes = numeric_jacobian((*model.f, *model.outputs), model.variables)(np.append(x, u))
     if not np.isfinite(slopes).all():
-        raise InputError(f"The model has no slope at {show(x)}, as at a root's edge. Choose another input.")
+        raise InputError(
+            f"The model has no slope at {point_text(x)}, as at a root's edge. Choose another input."
+        )
     if not len(u):
         slopes = np.pad(slopes, ((0, 0), (0, 1)))  # SciPy needs an input, so B and D get a column of zeros.
     size = len(x)
@@ -179,9 +183,7 @@ class LinearModel:
     def with_error_bars(self, family: Family, point: Array, *, is_at_rest: bool) -> "LinearModel":
         """With the `changes` over this family. A point that `is_at_rest` moves with the numbers too."""
         general, count = family.dynamics, len(point)
-        slopes = numeric_jacobian(
-            (*general.known, *general.outputs), (*general.variables, *general.parameters)
-        )
+        slopes = numeric_jacobian((*general.f, *general.outputs), (*general.variables, *general.parameters))
         centre = np.append(point, family.p)
         # Each row moves the numbers by one standard error. `pushes` are the changes of f that this causes.
         moves = np.zeros((len(family.columns), len(centre)))
@@ -212,7 +214,7 @@ def is_differentiable(expression: sympy.Expr, variables: States) -> bool:
     Such a model must still print, so its summary then leaves out the gains and time constants.
     """
     functions = {node.func for node in expression.atoms(sympy.core.function.Application)}
-    return expression.free_symbols <= set(variables) and functions <= {*FUNCTIONS, *EXTREMA}
+    return expression.free_symbols <= set(variables) and functions <= {*ELEMENTARY_FUNCTIONS, *EXTREMA}
 
 
 def smooth_slopes(
@@ -261,7 +263,7 @@ class PadeModel:
     """A model with a Padé approximant in place of each dead time, so that a design tool can take it.
 
     `dynamics` has the model's states, and then `order` more for each dead time. Order 0 drops the dead times.
-    The given model has all of its numbers written in, so `model.known` is the whole of f.
+    The given model has all of its numbers written in, so `model.f` is the whole of f.
     """
 
     def __init__(self, model: Dynamics, delayed: Sequence[Delayed], order: int) -> None:
@@ -275,9 +277,9 @@ class PadeModel:
             rates, values[signal.symbol] = _pade_filter(signal, added)
             states += added
             added_rates += rates
-        f = [substitute(exact(rate), values) for rate in model.known]
+        f = [substitute(exact(rate), values) for rate in model.f]
         outputs = tuple(substitute(exact(output), values) for output in model.outputs)
-        self.dynamics = replace(model, states=tuple(states), known=(*f, *added_rates), outputs=outputs)
+        self.dynamics = replace(model, states=tuple(states), known_part=(*f, *added_rates), outputs=outputs)
 
     def at_rest(self, x: Array, u: Array) -> Array:
         """The model's state x, followed by the added states as they are when x and u have been constant."""
@@ -306,7 +308,7 @@ def _pade_filter(signal: Delayed, states: Sequence[sympy.Symbol]) -> tuple[list[
 def pade_order(pade: int | None, delayed: Sequence[Delayed], default: int) -> int:
     """The order that the user asked for. If the choice is left to the default, a warning says what it is."""
     if pade is not None:
-        if count(pade, "pade", least=0) > _MAX_PADE_ORDER:
+        if whole_number(pade, "pade", minimum=0) > _MAX_PADE_ORDER:
             raise InputError(f"pade is {pade}, and such an order is lost in rounding. Use 0 to 12.")
         return int(pade)
     if delayed:
@@ -334,7 +336,7 @@ def to_control(model: Dynamics, output_names: Sequence[str]) -> "NonlinearIOSyst
             "`pip install control`."
         ) from error
 
-    rates = ClampedFunction(model.known, model.states, model.inputs)
+    rates = ClampedFunction(model.f, model.states, model.inputs)
     outputs = ClampedFunction(model.outputs, model.states, model.inputs)
 
     def update(t: float, x: Array, u: Array, params: object) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
-from ..core.checks import Array, Box, PathLike, PerState, by_name, length, point, real_array
+from ..core.checks import Array, Box, PathLike, PerState, as_point, by_name, entry_count, real_array
 from ..core.data import Data, InputLike, RunsLike, as_driven_data, check_times
 from ..core.derivatives import derivative_score, needs_simulation, simulation_score
 from ..core.dynamics import NO_PARAMETERS, ClampedFunction, Dynamics
@@ -211,7 +211,7 @@ class Model(ModelText):
         """
         points = as_points(self._in_order(x), self.states, "x")
         is_one = np.ndim(x) < 2 and points.size == len(self.states)
-        if self._dynamics.fed_through:
+        if self._dynamics.feedthrough_indices:
             rows = points.reshape(-1, len(self.states))
             acting = self._acting_inputs(u, t, len(rows))
             points = np.hstack([rows, acting]).reshape(*points.shape[:-1], -1)
@@ -579,7 +579,7 @@ class Model(ModelText):
         if self.hold == "smooth" and schedule.function is None:
             shares = np.linspace(0, 1, _POINTS_PER_SPLINE_PIECE, endpoint=False)
             times = (schedule.t[:-1, None] + np.diff(schedule.t)[:, None] * shares).ravel()
-            values = np.vstack([values, schedule.inputs(schedule.inputs.axis(times)).T])
+            values = np.vstack([values, schedule.inputs(schedule.inputs.common_time(times)).T])
         doubts = []
         for u, least, most in zip(self.inputs, np.nanmin(values, 0), np.nanmax(values, 0), strict=True):
             low, high = self.region.uncertain.get(u.name, (-np.inf, np.inf))
@@ -600,7 +600,7 @@ class Model(ModelText):
 
     def _acting_inputs(self, u: InputLike | None, t: ArrayLike | None, samples: int) -> Array:
         """The inputs `(samples, inputs)` after their dead times, from the arguments of `observe`."""
-        fed = list(self._dynamics.fed_through)
+        fed = list(self._dynamics.feedthrough_indices)
         if u is None:
             names = ", ".join(self.inputs[j].name for j in fed)
             raise InputError(f"An output of this model holds {names}. Pass the inputs too: observe(x, u=u).")
@@ -631,13 +631,13 @@ class Model(ModelText):
 
     def _start(self, x0: PerState, schedule: InputSchedule) -> Array:
         """The whole first state. Where only the signals are given, they are released from rest."""
-        if length(x0) == len(self.outputs) < len(self.states):
-            y = point(self._signals_in_order(x0), self._signals, "x0")
+        if entry_count(x0) == len(self.outputs) < len(self.states):
+            y = as_point(self._signals_in_order(x0), self._signals, "x0")
             from ..fitting.initial_state import released_from_rest  # The paper's path does not load it.
 
             held = self._dynamics.fixed(NO_PARAMETERS, schedule.inputs(np.zeros(1))[:, 0])
             return released_from_rest(held, y, self._extent)
-        return point(self._in_order(x0), self.states, f"x0 ({', '.join(self.names)})")
+        return as_point(self._in_order(x0), self.states, f"x0 ({', '.join(self.names)})")
 
     def _signals_in_order(self, y: Any) -> Any:
         """A DataFrame or Series that bears the outputs' names or labels, in the outputs' order."""

@@ -1,6 +1,6 @@
 """What an engineer reads off a model: gains, time constants, frequencies, damping and dead times.
 
-Each `model` here is a `Dynamics` with all of its numbers written in, so `model.known` is the whole of f.
+Each `model` here is a `Dynamics` with all of its numbers written in, so `model.f` is the whole of f.
 `model.variables` are its states and then its inputs. The error bars come from a `Family`, which has the same
 equations with the fitted numbers as parameters. Those at its `columns` have the covariance `root @ root.T`.
 """
@@ -98,9 +98,9 @@ def resting_state(model: Dynamics, near: Sequence[float], u: Sequence[float]) ->
 
     After a model or its file was edited, this tells whether its stored equilibrium still holds.
     """
-    if not all(is_differentiable(rate, model.variables) for rate in model.known):
+    if not all(is_differentiable(rate, model.variables) for rate in model.f):
         return None
-    f, slopes = numeric(model.known, model.variables), numeric_jacobian(model.known, model.variables)
+    f, slopes = numeric(model.f, model.variables), numeric_jacobian(model.f, model.variables)
     inputs = np.pad(np.array(u, dtype=float), (0, len(model.inputs)))[: len(model.inputs)]
 
     def is_at_rest(x: Array) -> bool:
@@ -148,7 +148,7 @@ class SmallSignalResponse:
         sentences = []
         if not self._is_linear:
             sentences.append(f"These hold for small changes around {self._place(point, self._linear)}.")
-        if any(rate.has(sympy.sign) for rate in self.model.known):
+        if any(rate.has(sympy.sign) for rate in self.model.f):
             sentences.append("Dry friction, or any other jump of sign, is left out of these.")
         return sentences if [*self._gains(self._linear), *self._modes(self._linear)] else []
 
@@ -180,7 +180,7 @@ class SmallSignalResponse:
     @property
     def _sides(self) -> tuple[sympy.Expr, ...]:
         """f and then the outputs. Their slopes by the states and the inputs are [[A, B], [C, D]]."""
-        return (*self.model.known, *self.model.outputs)
+        return (*self.model.f, *self.model.outputs)
 
     @cached_property
     def _is_linear(self) -> bool:
@@ -302,7 +302,7 @@ class SmallSignalResponse:
         errors = np.full(len(self.inputs), np.nan)
         if (family := self._family) is not None:
             by_column = dict(zip(family.columns, np.linalg.norm(family.root, axis=1), strict=True))
-            errors[:] = [by_column.get(column, np.nan) for column in family.dynamics.delay_columns]
+            errors[:] = [by_column.get(column, np.nan) for column in family.dynamics.delay_indices]
         for u, delay, error in zip(self.inputs, self.subject.delays, errors, strict=False):
             if delay:
                 yield Quantity(f"Dead time of {u.name}", delay, error, self.report.time_unit)

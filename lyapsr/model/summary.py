@@ -23,7 +23,7 @@ from sympy.printing.latex import LatexPrinter, greek_letters_set, tex_greek_dict
 from ..core.checks import Box
 from ..core.dynamics import Dynamics
 from ..core.exact_numbers import exact, in_decimals, rounded
-from ..core.expressions import show, to_display, to_text
+from ..core.expressions import point_text, to_display, to_text
 from ..core.names import Signal, names_from_labels, percentage, unit_of, unused, with_unit
 from ..core.symbolic import States
 from ..proof.check.region import Region, bounds_on_target, describe_equilibrium, is_proved_for, wide_target
@@ -365,7 +365,7 @@ class ModelText:
             return []
         # Without a region, the box from the first start to the equilibrium sets the digits.
         box = np.sort([self.equilibrium, *self.report.starts[:1]], axis=0).T
-        return [f"Equilibrium: {show(self.equilibrium, box if self.report.starts else None)}"]
+        return [f"Equilibrium: {point_text(self.equilibrium, box if self.report.starts else None)}"]
 
     def _proof_lines(self, signals: Sequence[Signal]) -> claims.ProofLines:
         """What is proved, together with the equilibrium and with how the inputs act."""

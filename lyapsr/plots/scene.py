@@ -14,7 +14,7 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
-from ..core.checks import Array, PerState, as_box, point, real_array
+from ..core.checks import Array, PerState, as_box, as_point, real_array
 from ..core.data import MIN_SAMPLES, Data, as_data
 from ..core.exact_numbers import decimal, exact
 from ..core.expressions import to_text
@@ -99,7 +99,7 @@ def make_scene(
         V = region.V if V is None else V
         equilibrium = region.equilibrium if equilibrium is None else equilibrium
     function = None if V is None else parse(V, states, what="V")
-    centre = None if equilibrium is None else point(equilibrium, states, "equilibrium")
+    centre = None if equilibrium is None else as_point(equilibrium, states, "equilibrium")
 
     if samples is None:
         samples = _states_of_data(subject, data)
@@ -335,7 +335,7 @@ def _as_model(system: System) -> Model:
     dynamics, report = system._dynamics, Report("written", "finished")
     return Model(
         system.states,
-        dynamics.known,
+        dynamics.f,
         None,
         None,
         None,

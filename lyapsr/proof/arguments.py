@@ -11,9 +11,9 @@ from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
 import numpy as np
 import sympy
 
-from ..core.checks import Array, Box, PerState, as_box, by_name, point
+from ..core.checks import Array, Box, PerState, as_box, as_point, by_name
 from ..core.exact_numbers import decimal, decimals, to_float
-from ..core.expressions import numeric, show
+from ..core.expressions import numeric, point_text
 from ..core.names import NamesLike, make_states, names_from_labels, states_of
 from ..core.parsing import ExpressionLike, FieldLike, parse, parse_field
 from ..core.symbolic import States, substitute
@@ -138,7 +138,8 @@ def _require_agreement(
         row, i = np.argwhere(~agree)[0]
         raise InputError(
             "The names of this PySINDy model's features do not say what it computes. At "
-            f"{show(points[row], box)} they give {states[i]}' = {read[row, i]:.12g}, and the model gives "
+            f"{point_text(points[row], box)} they give {states[i]}' = {read[row, i]:.12g}, and the model "
+            "gives "
             f"{predicted[row, i]:.12g}. {_REMEDY}"
         )
 
@@ -254,7 +255,9 @@ def _centre(equilibrium: PerState, states: States, box: Box) -> Centre:
     if any(constant.free_symbols for constant in constants.values()):
         raise InputError(f"equilibrium must hold numbers or constants, not states, but is {equilibrium!r}.")
     numbers = [to_float(constants[i]) if i in constants else entry for i, entry in enumerate(entries)]
-    values = point(numbers, states, "equilibrium")
+    values = as_point(numbers, states, "equilibrium")
     if not in_box(values, box):
-        raise InputError(f"The equilibrium {show(values)} lies outside the box. Widen the box to hold it.")
+        raise InputError(
+            f"The equilibrium {point_text(values)} lies outside the box. Widen the box to hold it."
+        )
     return tuple(constants.get(i, decimal(value)) for i, value in enumerate(values))

@@ -175,7 +175,9 @@ def _edge_of(shape: Region, region: Region, share: float = 1.0) -> Array:
     centre, box = np.array(region.equilibrium)[:, None], np.array(region.box)
     directions = np.ptp(box, axis=1)[:, None] * sampling.directions(len(centre), _RAYS)
     rays = sampling.to_edge(directions, (box[:, :1] - centre, box[:, 1:] - centre))
-    reach = sampling.reach(lambda x: np.asarray(shape.contains((centre + x).T)), rays, _FIRST_SHARE_OF_A_RAY)
+    reach = sampling.extent_along_rays(
+        lambda x: np.asarray(shape.contains((centre + x).T)), rays, _FIRST_SHARE_OF_A_RAY
+    )
     return np.asarray((centre + share * reach * rays).T)
 
 

@@ -14,9 +14,9 @@ import sympy
 
 from ..core import sampling
 from ..core.budget import Budget, Callback
-from ..core.checks import Box, PerState, count
+from ..core.checks import Box, PerState, whole_number
 from ..core.exact_numbers import exact, to_float
-from ..core.expressions import show
+from ..core.expressions import point_text
 from ..core.names import NamesLike
 from ..core.parsing import ExpressionLike
 from ..core.symbolic import States
@@ -141,7 +141,7 @@ def _verdict(conditions: LyapunovConditions) -> Verdict:
     # The long proof is skipped where it cannot succeed.
     reason = conditions.obstacle
     if reason is None and not budget.spent and (other := other_equilibrium(system, conditions.f)):
-        place = show(other, conditions.box)
+        place = point_text(other, conditions.box)
         reason = f"f seems to vanish at {place} too, where V' cannot be negative. Shrink the box."
     if reason is None:
         if verdict := prove(_ALL_BOXES):
@@ -186,7 +186,7 @@ class GridCheck:
     samples: int
 
     def __repr__(self) -> str:
-        outcome = "passes" if self.worst is None else f"fails, worst at {show(self.worst)}"
+        outcome = "passes" if self.worst is None else f"fails, worst at {point_text(self.worst)}"
         return (
             f"Sampled at {self.samples:,} points, which is no proof: V {outcome}.\n"
             f"Least sampled V: {self.V_min:.4g}. Greatest sampled V': {self.Vdot_max + 0.0:.4g}."
@@ -226,7 +226,7 @@ def check_grid(
     field, candidate, states, bounds, centre = read_proof_arguments(
         f, "" if V is None else V, names, box, equilibrium
     )
-    if count(samples, "samples", least=2) > _MAX_SAMPLES:
+    if whole_number(samples, "samples", minimum=2) > _MAX_SAMPLES:
         raise InputError(f"samples is {samples:,}. Use at most {_MAX_SAMPLES:,}.")
     try:
         centre = centre or equilibria.locate(field, states, bounds, candidate, edge=True)

@@ -33,7 +33,7 @@ import sympy
 from numpy.typing import ArrayLike
 
 from ..core.budget import Budget, Callback
-from ..core.checks import count, positive
+from ..core.checks import positive_number, whole_number
 from ..core.data import Data, as_data, as_driven_data
 from ..core.library import Library
 from ..core.names import make_states
@@ -288,9 +288,9 @@ def noise_study(
     2 cells: 2 true
     """
     budget = Budget(time_limit, progress)
-    levels = _distinct_values(noise, "noise", partial(positive, zero=True))
-    seeds = range(count(seeds, "seeds")) if isinstance(seeds, Integral | int) else seeds
-    seeds = _distinct_values(seeds, "seeds", partial(count, least=0))
+    levels = _distinct_values(noise, "noise", partial(positive_number, zero=True))
+    seeds = range(whole_number(seeds, "seeds")) if isinstance(seeds, Integral | int) else seeds
+    seeds = _distinct_values(seeds, "seeds", partial(whole_number, minimum=0))
     methods = _checked_methods(methods, library)
     if isinstance(x, System):
         if x.inputs:
@@ -384,8 +384,8 @@ def complexity_sweep(
 
         method = fit_miqcp
     _check_truth(truth, data)
-    rows = sorted(_distinct_values(max_terms, "max_terms", count))
-    columns = sorted(_distinct_values(max_lyapunov_terms, "max_lyapunov_terms", count))
+    rows = sorted(_distinct_values(max_terms, "max_terms", whole_number))
+    columns = sorted(_distinct_values(max_lyapunov_terms, "max_lyapunov_terms", whole_number))
     limits: list[dict[str, SettingValue]] = [
         {"max_terms": i, "max_lyapunov_terms": j} for i in rows for j in columns
     ]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from ..errors import InputError
-from ..metrics import Truth, coefficient_error, coefficients, has_true_terms
+from ..metrics import Truth, coefficient_error, expanded_coefficients, has_true_terms
 from ..model import Model
 from ..proof.check.region import is_proved_for
 
@@ -193,7 +193,9 @@ def _table_row(cell: Cell) -> dict[str, object]:
     row |= {"loss": math.nan, "terms": math.nan, "lyapunov_terms": math.nan, "proved": False}
     if (model := cell.model) is not None:
         row["loss"] = math.nan if model.report.loss is None else model.report.loss
-        row["terms"] = len(model.report.estimates or coefficients(model.f, (*model.states, *model.inputs)))
+        row["terms"] = len(
+            model.report.estimates or expanded_coefficients(model.f, (*model.states, *model.inputs))
+        )
         row["lyapunov_terms"] = 0 if model.V is None else len(model.V.as_ordered_terms())
         row["proved"] = is_proved_for(model.region, model.f, model.states)
     return row | {"message": cell.message}

@@ -17,7 +17,7 @@ from functools import cached_property
 import numpy as np
 
 from ..core.budget import Budget
-from ..core.checks import Array, count
+from ..core.checks import Array, whole_number
 from ..core.data import MIN_SAMPLES, Data
 from ..core.library import polynomial
 from ..core.names import percentage
@@ -147,7 +147,7 @@ def validate(model: Subject, data: Data, samples: int | None) -> Validation:
 def require_samples_left(data: Data, samples: int, what: str) -> None:
     """Refuse a number of leading samples that leaves a run nothing to predict. `what` names the argument."""
     shortest = min(np.isfinite(run).any(axis=1).sum() for run in data.x)
-    if count(samples, what, least=MIN_SAMPLES) >= shortest:
+    if whole_number(samples, what, minimum=MIN_SAMPLES) >= shortest:
         raise InputError(f"{what} {samples} leaves none of {shortest} to predict. Lower it.")
 
 

@@ -16,7 +16,7 @@ from scipy import stats
 
 from ..core.checks import Array, Indices
 from ..core.data import Inputs
-from ..core.dynamics import Dynamics, edge_sizes, with_delay_parameters
+from ..core.dynamics import Dynamics, edge_scales, with_delay_parameters
 from ..core.exact_numbers import decimal, exact
 from ..core.expressions import numeric
 from ..core.integrator import follow_times, taped
@@ -60,7 +60,7 @@ class Family:
 
     def numbers(self, deviations: Array) -> Array:
         """Return p + root @ deviations, but with no negative dead time. Standard normal ones give a draw."""
-        p, delays = self.p.copy(), self.dynamics.delay_columns
+        p, delays = self.p.copy(), self.dynamics.delay_indices
         p[self.columns] += self.root @ deviations
         p[delays] = np.maximum(p[delays], 0.0)
         return p
@@ -101,7 +101,9 @@ def fitted_family(model: Subject) -> Family:
     used = sympy.Tuple(*sides).free_symbols
     acting = {symbol: value for symbol, value in values.items() if symbol in used}
     sides, size = _linear_in_smooth_numbers(sides, acting), len(own.states)
-    general = replace(own, known=tuple(sides[:size]), outputs=tuple(sides[size:]), parameters=tuple(acting))
+    general = replace(
+        own, known_part=tuple(sides[:size]), outputs=tuple(sides[size:]), parameters=tuple(acting)
+    )
     dynamics, delays = _with_delays(general, model)
     # Format 2 did not list the dead times' names either, but they always had this form.
     delay_names = report.covariance_delays or [f"{u.name}_delay" for u in own.inputs]
@@ -163,7 +165,7 @@ def _describes(family: Family, model: Subject) -> bool:
         ranges = [(0.0, 1.0)] * len(own.variables)
     low, high = np.transpose(ranges)[:, :, None]
     points = kronecker((low, high), _COMPARISON_POINTS).T
-    sides = numeric((*general.known, *general.outputs), (*general.variables, *general.parameters))
+    sides = numeric((*general.f, *general.outputs), (*general.variables, *general.parameters))
 
     def at(p: Array) -> Array:
         """Return the family's f and outputs at the points, for the numbers p."""
@@ -173,7 +175,7 @@ def _describes(family: Family, model: Subject) -> bool:
         """Return the root of the sum of squares over all arrays and points, for each equation and output."""
         return np.sqrt(np.nansum(np.square(values), axis=(0, 1)))
 
-    centre, stated = at(family.p), numeric((*own.known, *own.outputs), own.variables)(points)
+    centre, stated = at(family.p), numeric((*own.f, *own.outputs), own.variables)(points)
     changes = [at(family.numbers(step)) - centre for step in np.eye(len(family.columns))]
     return bool(np.all(size([stated - centre]) <= size([ROUNDING_ERROR * centre, *changes])))
 
@@ -194,24 +196,26 @@ def sampled_band(
     x, y, _ = response
     numbers = [family.p, *map(family.numbers, _draws(family, confidence))]
     dynamics, inputs = family.dynamics, _undelayed(schedule, family)
-    tape, axis = taped(dynamics, (), (), ()), np.array(inputs.axis(schedule.t))
+    tape, axis = taped(dynamics, (), (), ()), np.array(inputs.common_time(schedule.t))
     largest = np.nanmax(np.abs(x), axis=0)
     scale = np.where(largest > 0, largest, largest.max() or 1.0)
-    widths = NUMERICAL_FLOOR * edge_sizes(dynamics, family.p, x[0], scale)
+    widths = NUMERICAL_FLOOR * edge_scales(dynamics, family.p, x[0], scale)
     states = np.tile(x[0], (len(numbers), 1))
 
     def outputs_of(draw: int, times: Array) -> Array:
         """Advance one draw from its state at the first of these times."""
         p, path = numbers[draw], np.full((len(times), len(scale)), np.nan)
-        acting = inputs.delayed(p[dynamics.delay_columns])
+        acting = inputs.delayed(p[dynamics.delay_indices])
         path[0] = states[draw]
         if np.isfinite(path[0]).all():
-            steps = _MAX_STEPS_PER_OUTPUT_TIME * (len(times) + inputs.size) + _SPARE_STEPS
+            steps = _MAX_STEPS_PER_OUTPUT_TIME * (len(times) + inputs.knot_count) + _SPARE_STEPS
             follow_times(
                 tape.integrator(p, widths, scale, _INTEGRATION_TOLERANCE, steps), acting.table, times, path
             )
         states[draw] = path[-1]
-        outputs = dynamics.observe(np.hstack([path, acting(times).T]) if dynamics.fed_through else path, p)
+        outputs = dynamics.observe(
+            np.hstack([path, acting(times).T]) if dynamics.feedthrough_indices else path, p
+        )
         return np.where(np.isfinite(path).all(axis=1, keepdims=True), outputs, np.nan)
 
     low, high = np.empty(y.shape), np.empty(y.shape)
@@ -250,7 +254,7 @@ def _undelayed(schedule: InputSchedule, family: Family) -> Inputs:
         return schedule.inputs
     times = np.union1d(t, np.linspace(t[0], t[-1], _SAMPLES_OF_A_FUNCTION))
     # The function has the model's dead times in it, so each input is read that much later.
-    delays = family.p[family.dynamics.delay_columns].tolist()
+    delays = family.p[family.dynamics.delay_indices].tolist()
     samples = [
         [schedule.function(time + delay)[j, 0] for j, delay in enumerate(delays)] for time in times[:, None]
     ]

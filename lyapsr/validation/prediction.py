@@ -279,7 +279,7 @@ def periods(model: Subject, t: Array, rows: Indices) -> list[Indices]:
     dynamics, extent = model._dynamics, model._extent
     states, inputs = len(dynamics.states), model.report.input_means or np.zeros(len(dynamics.inputs))
     centre = model.equilibrium or (np.zeros(states) if extent is None else extent.mean(axis=1))
-    jacobian = numeric_jacobian(dynamics.known, dynamics.variables)(np.append(centre, inputs))
+    jacobian = numeric_jacobian(dynamics.f, dynamics.variables)(np.append(centre, inputs))
     slowest = np.abs(np.linalg.eigvals(np.nan_to_num(jacobian[:, :states], posinf=0, neginf=0))).min()
     count = slowest * (t[rows[-1]] - t[rows[0]]) / (2 * np.pi)
     return np.array_split(rows, int(np.clip(count, 1, len(rows) // MIN_SAMPLES)))

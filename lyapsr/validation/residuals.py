@@ -151,7 +151,7 @@ def _fit_to_record(
     """Fit the initial states, the disturbances and the outliers of this record, with the equations fixed."""
     # Only the dead times stay parameters, and they are not fitted.
     general = family.dynamics
-    delays = family.p[general.delay_columns]
+    delays = family.p[general.delay_indices]
     names = general.parameters[len(family.p) - len(delays) :]
     dynamics = replace(general.fixed(family.p), parameters=names, has_delays=general.has_delays)
     model_set = _model_set(dynamics, delays, empty_model_set(dynamics, record, states, None))

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 import lyapsr
 
 from ..core.budget import Callback
-from ..core.checks import positive
+from ..core.checks import positive_number
 from ..core.exact_numbers import rounded
 from ..errors import InputError
 from ..model import Model
@@ -60,7 +60,7 @@ def loop_panel(
     is_fitted = isinstance(model, Model) and model._extent is not None and model.report.starts
     if not (is_fitted and len(model.inputs) == len(model.outputs) == 1):
         raise InputError("This panel needs a fitted model with one input and one output.")
-    integral_time = positive(integral_time, "integral_time")
+    integral_time = positive_number(integral_time, "integral_time")
     # Closing the loop once checks the other arguments, and shows the set points that the data span.
     controller = ([gain, gain / integral_time], [1, 0])
     first = lyapsr.feedback(model, controller, setpoint=setpoint, limits=limits, prove=False)

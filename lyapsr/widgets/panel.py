@@ -16,7 +16,7 @@ import ipywidgets
 import joblib
 
 from ..core.budget import Callback, Progress
-from ..core.checks import choice
+from ..core.checks import one_of
 from ..errors import LyapSRError
 from ..plots.html_report import folded_text
 from .controls import arrange, show
@@ -141,7 +141,7 @@ class Panel(ipywidgets.VBox):
         self._setting = True
         try:
             for name, value in (settings or {}).items():
-                self.controls[choice(name, list(self.controls), "A control")].value = value
+                self.controls[one_of(name, list(self.controls), "A control")].value = value
         finally:
             self._setting = False
         self._raise_callback_error()

@@ -6,7 +6,7 @@ import math
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..core.checks import Array, positive
+from ..core.checks import Array, positive_number
 from ..core.data import Data, as_driven_data
 from ..io.reading.table import Table
 from ..plots.style import BLUE, ORANGE, PALE, SERIES, envelope, label_axes, new_figure, truncated
@@ -45,8 +45,8 @@ def preview(data: Data, *, start: float | None = None, stop: float | None = None
 def draw_record(data: Data, start: float | None, stop: float | None, split: float | None) -> Figure:
     """The picture of `preview`. The stretch from `split` on is marked as kept for the check."""
     length = max(t[-1] - t[0] for t in data.t)
-    first = 0.0 if start is None else min(positive(start, "start", zero=True), length)
-    last = length if stop is None else min(positive(stop, "stop", zero=True), length)
+    first = 0.0 if start is None else min(positive_number(start, "start", zero=True), length)
+    last = length if stop is None else min(positive_number(stop, "stop", zero=True), length)
     shades = [(0.0, first, PALE), (last, length, PALE)]
     caption = f"time from the first sample ({data.time_unit or 's'})"
     if first > 0 or last < length:

@@ -20,7 +20,7 @@ from matplotlib.figure import Figure
 import lyapsr
 
 from ..core.budget import Callback
-from ..core.checks import count
+from ..core.checks import whole_number
 from ..core.exact_numbers import rounded
 from ..errors import InputError, LyapSRWarning
 from ..model import Model
@@ -70,7 +70,7 @@ def equations(model: Model, *, digits: int = 3) -> Equations:
     """
     if not isinstance(model, Model):
         raise InputError(f"model must be a lyapsr Model, not {type(model).__name__}.")
-    short = rounded_model(model, count(digits, "digits"))._printed
+    short = rounded_model(model, whole_number(digits, "digits"))._printed
     return Equations("\n".join(short.lines()), short.latex())
 
 

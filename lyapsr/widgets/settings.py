@@ -16,7 +16,7 @@ from typing import Any, Literal
 
 import ipywidgets
 
-from ..core.checks import choice
+from ..core.checks import one_of
 from ..core.data import Data
 from ..core.library import Library, polynomial
 from ..errors import InputError
@@ -73,7 +73,7 @@ def fit_form(controls: Controls) -> list[ipywidgets.Widget]:
 
 
 def checked_order(order: Order) -> Order:
-    return choice(order, list(_ORDERS.values()), "order")
+    return one_of(order, list(_ORDERS.values()), "order")
 
 
 def _knowledge_controls() -> dict[str, ipywidgets.ValueWidget]:

@@ -5,9 +5,9 @@ import pytest
 import sympy
 
 from lyapsr.core.data import NO_INPUTS, Inputs
-from lyapsr.core.dynamics import Dynamics, edge_sizes
+from lyapsr.core.dynamics import Dynamics, edge_scales
 from lyapsr.core.integrator import TapedDynamics, follow_times
-from lyapsr.core.simulation import Cause, simulate
+from lyapsr.core.simulation import FailureCause, simulate
 
 x, v, u, k, a = sympy.symbols("x v u k a")
 STARTS, TIMES = (
@@ -20,11 +20,11 @@ SCALE = np.array([2.0, 0.5])
 def crossed(dynamics, start, span, p, wrt, inputs=NO_INPUTS):
     """The state at the end of the span, then its derivatives by the start and by p[wrt]; or None."""
     tape = TapedDynamics(dynamics, tuple(range(dynamics.coefficient_count)), tuple(wrt), ())
-    widths = 1e-7 * edge_sizes(dynamics, p, start, SCALE)
+    widths = 1e-7 * edge_scales(dynamics, p, start, SCALE)
     work = tape.integrator(p, widths, SCALE, 1e-11, 100_000)
     z = work["z"][:2, : 3 + len(wrt)]
     z[:] = np.column_stack([start, np.eye(2), np.zeros((2, len(wrt)))])
-    reached = follow_times(work, inputs.table, inputs.axis(np.array(span)), np.array([start, start]))
+    reached = follow_times(work, inputs.table, inputs.common_time(np.array(span)), np.array([start, start]))
     return z.copy() if reached == 2 else None
 
 
@@ -49,7 +49,7 @@ def test_sensitivities_to_coefficients_and_to_parameters_that_enter_in_any_way(w
     inputs = Inputs.from_samples([np.sin(3 * t)[:, None]], [t], hold).delayed(np.array([0.07]))
     dynamics = Dynamics(
         (x, v),
-        known=(v, u * k - sympy.sin(k * x)),
+        known_part=(v, u * k - sympy.sin(k * x)),
         terms=(sympy.tanh(a * v), x * u, x**3),
         learned=(1,),
         inputs=(u,),
@@ -61,7 +61,7 @@ def test_sensitivities_to_coefficients_and_to_parameters_that_enter_in_any_way(w
 
 
 def test_sensitivities_of_a_stiff_model():
-    dynamics = Dynamics((x, v), known=(-k * (x - a * v**2), x / 2 - v), parameters=(k, a))
+    dynamics = Dynamics((x, v), known_part=(-k * (x - a * v**2), x / 2 - v), parameters=(k, a))
     assert_sensitivities_agree_with_differences(dynamics, np.array([1e6, 0.8]), np.arange(2))
 
 
@@ -97,7 +97,7 @@ def test_a_tank_runs_dry_and_stays_so():
     assert failure is None
     np.testing.assert_allclose(states[:, 0], 5 + 25 * np.maximum(1 - t / 1_000, 0) ** 2, atol=1e-6)
     _, failure = simulate(Dynamics((x,), (-1 - sympy.sqrt(x),)), np.array([1.0]), t)
-    assert failure.cause == Cause.UNDEFINED
+    assert failure.cause == FailureCause.UNDEFINED
 
 
 def test_an_input_acts_at_the_true_times():

@@ -150,7 +150,7 @@ def _cascade_from_poles(best: Candidate) -> Cascade | None:
     """
     structure, poles = best.structure, best.poles
     dynamics = structure.dynamics
-    is_second_order = len(dynamics.states) == 2 and dynamics.known[0] == dynamics.states[1]
+    is_second_order = len(dynamics.states) == 2 and dynamics.known_part[0] == dynamics.states[1]
     if not is_second_order or len(dynamics.inputs) > 1 or len(structure.nonlinear_terms) < 2:
         return None
     if np.any(np.abs(poles.imag) > -poles.real):
@@ -201,12 +201,16 @@ class _CascadeEquations:
     @cached_property
     def frame(self) -> Dynamics:
         """All states, with each mode's derivative defined, but not yet with the stages' own equations."""
-        states, known, learned = list(self.plant.states), list(self.plant.known), list(self.plant.learned)
+        states, known, learned = (
+            list(self.plant.states),
+            list(self.plant.known_part),
+            list(self.plant.learned),
+        )
         for stage in self.stages:
             states += stage
             known += [*stage[1:], sympy.S.Zero]
             learned.append(len(states) - 1)
-        return replace(self.plant, states=tuple(states), known=tuple(known), learned=tuple(learned))
+        return replace(self.plant, states=tuple(states), known_part=tuple(known), learned=tuple(learned))
 
     def at_rest(self, signals: Array, u: Array) -> Array:
         """Return the equilibrium of all states, given that of the signals under the constant inputs u."""
@@ -219,7 +223,7 @@ class _CascadeEquations:
         The signals' equations are fed by the last stage, and may also hold the input itself, linearly.
         """
         dynamics, source = model_set.dynamics, self.plant.inputs[self.cascade.source]
-        feeds, known = [source, *(stage[0] for stage in self.stages)], list(dynamics.known)
+        feeds, known = [source, *(stage[0] for stage in self.stages)], list(dynamics.known_part)
         of_signals = [*_terms_in(dynamics, {*self.plant.variables, feeds[-1]} - {source}), source]
         if takes_both_signs(self._guess_at(feeds[-1])):
             # A tachometer or a rectifier shows only the size of what feeds it.
@@ -248,7 +252,7 @@ class _CascadeEquations:
         symbols = (*dynamics.parameters, *parameters)
         return replace(
             model_set,
-            dynamics=replace(dynamics, known=tuple(known), terms=terms, parameters=symbols),
+            dynamics=replace(dynamics, known_part=tuple(known), terms=terms, parameters=symbols),
             description=f"{model_set.description}, in a cascade",
             parameters=(*model_set.parameters, *parameters.values()),
             excluded=np.array(excluded),

@@ -61,7 +61,7 @@ def _promising_delays(structure: Structure, unknown: list[int]) -> list[int]:
     if (regression := linearised_regression(free, free.estimated_indices)) is None:
         return []
     p = regression.solve(free.active_terms)
-    delayed = [j for j in unknown if j in structure.delayed_inputs or p[free.dynamics.delay_columns[j]] > 0]
+    delayed = [j for j in unknown if j in structure.delayed_inputs or p[free.dynamics.delay_indices[j]] > 0]
     # By Akaike's criterion, one more number must gain 2.
     return delayed if regression.sum_of_squares(free.p) - regression.sum_of_squares(p) > 2 else []
 

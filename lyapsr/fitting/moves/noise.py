@@ -308,7 +308,7 @@ def move_release(best: Candidate, task: SearchTask) -> Iterator[Structure]:
     if record is whole:
         return
     forwards = structure.dynamics.fixed(structure.p)
-    backwards = replace(forwards, known=tuple(-rate for rate in forwards.known))
+    backwards = replace(forwards, known_part=tuple(-rate for rate in forwards.known_part))
     spans, starts = [], structure.initial_states.copy()
     for run, (own, rows) in enumerate(zip(record.runs, whole.runs, strict=True)):
         first, last = np.searchsorted(whole.t[rows], record.t[own[[0, -1]]]).tolist()

@@ -140,10 +140,10 @@ def _effective_sizes(equations: GreyBox, empty: ModelSet, record: Record) -> Arr
     dynamics, guess, states = equations.dynamics, equations.guess, empty.state_count
     x, u = np.split(empty.points.T, [states])
     field, effect = VectorField(dynamics, guess, np.arange(len(guess))), np.zeros(len(guess))
-    observed_rates = empty.frequency * empty.scale[field.rows, None]
+    observed_rates = empty.frequency * empty.scale[field.equation_indices, None]
     with np.errstate(all="ignore"):
-        on_rates = field.with_modes(x, u, field.sides(x)).by_p / observed_rates
-    np.maximum.at(effect, field.columns, np.abs(np.nan_to_num(on_rates, posinf=0, neginf=0)).mean(axis=1))
+        on_rates = field.with_modes(x, u, field.modes_by_sign(x)).df_dp / observed_rates
+    np.maximum.at(effect, field.wrt_indices, np.abs(np.nan_to_num(on_rates, posinf=0, neginf=0)).mean(axis=1))
     on_outputs = dynamics.observe.jacobian(empty.points, guess)[:, :, states:] / record.y_scale[:, None]
     effect = np.maximum(effect, np.abs(np.nan_to_num(on_outputs)).mean(axis=0).max(axis=0))
     return 1 / np.where(effect > 0, effect, 1.0)
@@ -392,7 +392,7 @@ def _with_jacobian(first: Structure, jacobian: dict[tuple[int, int], float]) -> 
     if (fit := evaluate_structure(with_process_noise(structure, 0.0))) is None:
         return structure
     p = fit.regression.solve(
-        first.active_terms, fixed=np.append(held, dynamics.delay_columns).astype(np.intp)
+        first.active_terms, fixed=np.append(held, dynamics.delay_indices).astype(np.intp)
     )
     noise_in_scales = np.sqrt(np.median(fit.variances, axis=0)) / first.record.y_scale
     error_in_scales = (

@@ -68,7 +68,7 @@ class PendingAlternative:
             return None
         final = rounded(FinalFit(fit, self.searched, self.excerpt))
         model = final.dynamics.fixed(final.p)
-        return FittedAlternative(final, count_terms(model.known, model.outputs), _free_run_errors(final))
+        return FittedAlternative(final, count_terms(model.f, model.outputs), _free_run_errors(final))
 
 
 def pending_alternatives(shortlist: Shortlist, chosen: Structure) -> list[PendingAlternative]:
@@ -121,7 +121,7 @@ def worth_showing(
 def _estimated_size(structure: Structure) -> int:
     """Estimate `count_terms` without writing the equations out, which for hundreds of fits would be slow."""
     # A known part is the name of a derivative, or else the two terms of a cascade's stage.
-    known = sum(1 if rate.is_Symbol else 2 for rate in structure.dynamics.known if rate != 0)
+    known = sum(1 if rate.is_Symbol else 2 for rate in structure.dynamics.known_part if rate != 0)
     return len(structure.active_terms) + len(structure.feedthrough_entries) + known
 
 

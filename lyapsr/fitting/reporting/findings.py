@@ -130,7 +130,7 @@ def reach(chosen: AssessedFit) -> float | None:
     outermost = z[np.unique((z @ sampling.directions(z.shape[1], _DIRECTIONS)).argmax(axis=0))]
     outermost = outermost[np.abs(outermost).max(axis=1) > _NEAR_EQUILIBRIUM_SHARE]
     rays = (_LARGEST_REACH * extent * outermost).T
-    shares = sampling.reach(
+    shares = sampling.extent_along_rays(
         lambda x: np.asarray(region.contains(equilibrium + x.T)), rays, 1 / _LARGEST_REACH
     )
     return float(np.floor(10 * _LARGEST_REACH * shares.min() + 1e-9) / 10)

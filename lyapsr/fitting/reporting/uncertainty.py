@@ -68,7 +68,7 @@ def _with_names(structure: Structure, matrix: Array, freedom: float) -> Covarian
     dynamics, terms, columns = structure.dynamics, structure.active_terms, structure.estimated_indices
     parameters = [dynamics.parameters[k - dynamics.coefficient_count].name for k in columns[len(terms) :]]
     taken = [*(symbol.name for symbol in dynamics.variables), *parameters]
-    f, names, labels = list(dynamics.known), list[str](), []
+    f, names, labels = list(dynamics.known_part), list[str](), []
     for number, index in enumerate(terms, start=1):
         names.append(unused(f"c{number}", [*taken, *names]))
         term = dynamics.terms[dynamics.term_of[index]]

@@ -116,7 +116,7 @@ class ConstrainedFit:
             base.model_set.natural_magnitudes(base.p)[: self.coefficient_count] * rescale
         )
         # A known right-hand side is one more term, whose coefficient is fixed at 1 in its own equation.
-        self.known_equations = [i for i, rate in enumerate(dynamics.known) if rate != 0]
+        self.known_equations = [i for i, rate in enumerate(dynamics.known_part) if rate != 0]
         self.c_shape = len(states), len(dynamics.terms) + len(self.known_equations)
         self.position_in_c = np.ravel_multi_index((dynamics.equation_of, dynamics.term_of), self.c_shape)
 

@@ -14,9 +14,9 @@ from scipy.optimize import root
 
 from ...core import sampling
 from ...core.checks import Array, Indices, Mask
-from ...core.dynamics import NO_PARAMETERS, Dynamics, VectorField, edge_sizes
-from ...core.expressions import numeric, numeric_jacobian, show
-from ...core.simulation import Cause, simulate, within_domain
+from ...core.dynamics import NO_PARAMETERS, Dynamics, VectorField, edge_scales
+from ...core.expressions import numeric, numeric_jacobian, point_text
+from ...core.simulation import FailureCause, simulate, within_domain
 from ...proof.check.equilibrium import has_kink
 from ...report import listed
 from ..selection import FinalFit
@@ -140,7 +140,7 @@ def _paths_from(ends: Array, field: "_ScaledField") -> tuple[list[Array], str | 
     paths, fault = [], None
     for end in ends[chosen[:_MOST_RUNS_FOLLOWED]]:
         path, failure = simulate(field.model, end, t, tolerance=1e-6, max_steps=_MOST_STEPS_PER_PATH)
-        if failure and (fault is None or failure.cause == Cause.DIVERGES):
+        if failure and (fault is None or failure.cause == FailureCause.DIVERGES):
             fault = str(failure.cause)
         paths.append((end[None] if failure else path) / field.scale)
     return paths, fault
@@ -160,7 +160,7 @@ def _integrating_states(fit: FinalFit) -> str | None:
     record, model, size = fit.record, fit.dynamics.fixed(fit.p), len(fit.dynamics.states)
     rows = np.arange(0, len(fit.states), 1 + len(fit.states) // _POINTS_PER_PATH)
     points = np.hstack([fit.states[rows], fit.structure.inputs(record.input_times[rows]).T])
-    slopes = np.nan_to_num(numeric_jacobian(model.known, model.variables)(points), posinf=0, neginf=0)
+    slopes = np.nan_to_num(numeric_jacobian(model.f, model.variables)(points), posinf=0, neginf=0)
     slopes *= np.append(fit.scale, np.ptp(points[:, size:], axis=0)) / fit.scale[:, None] / record.frequency
     left, singular_values, right = np.linalg.svd(slopes[:, :, :size])
     input_effects = np.abs(np.einsum("pi,pij->pj", left[:, :, -1], slopes[:, :, size:]))
@@ -172,7 +172,7 @@ def _integrating_states(fit: FinalFit) -> str | None:
 
 def briefly(state: Array) -> str:
     """A state for a message, with four digits."""
-    return show(state, digits=4)
+    return point_text(state, digits=4)
 
 
 def _distance(one: Array, other: Array) -> float:
@@ -194,7 +194,7 @@ class _ScaledField:
 
     def __init__(self, model: Dynamics, scale: Array, frequency: float, near: Array) -> None:
         self.model, self.scale, self.frequency = model, scale, frequency
-        widths = _SOFTENING_SHARE * edge_sizes(model, NO_PARAMETERS, near, scale)
+        widths = _SOFTENING_SHARE * edge_scales(model, NO_PARAMETERS, near, scale)
         self.field = VectorField(model, NO_PARAMETERS, widths=widths)
 
     def rest_after(self, path: Array) -> _Rest | None:
@@ -263,11 +263,11 @@ class _ScaledField:
         That is f with the stuck signs at 0, followed by the distances from their surfaces.
         """
         x, rate = (z * self.scale)[:, None], self.scale * self.frequency
-        signs = self.field.sides(x)
+        signs = self.field.modes_by_sign(x)
         signs[stuck] = 0.0
         local = self.field.with_modes(x, x[:0], signs)
-        values, by_z = local.f[:, 0] / rate, local.by_x[:, :, 0] * self.scale / rate[:, None]
-        by_sign = np.pad(local.by_mode[:, stuck, 0] / rate[:, None], ((0, len(stuck)), (0, 0)))
+        values, by_z = local.f[:, 0] / rate, local.df_dx[:, :, 0] * self.scale / rate[:, None]
+        by_sign = np.pad(local.df_dmode[:, stuck, 0] / rate[:, None], ((0, len(stuck)), (0, 0)))
         if len(stuck):
             distances, slopes = self._surfaces(z)
             values, by_z = np.append(values, distances[stuck]), np.vstack([by_z, slopes[stuck]])
@@ -369,7 +369,7 @@ class OperatingRange:
         low, high = (equilibrium + BEYOND * (end - equilibrium) for end in (least, most))
 
         # The rate of each state where it is zero itself, with the others at their most and at their least.
-        f, off_axis = numeric(model.known, model.states), 1 - np.eye(len(most))
+        f, off_axis = numeric(model.f, model.states), 1 - np.eye(len(most))
         rates_at_zero = np.array([np.diagonal(f(others * off_axis)) for others in (most, least)])
         stops_at_zero = ~(np.abs(rates_at_zero[0]) > 0)
         # Below zero, the flow that a lag passes on would drain a tank out of its domain.
@@ -423,16 +423,18 @@ class OperatingRange:
             return None
         model = fit.dynamics.fixed(fit.p, fit.record.u_mean)
         t = np.linspace(0, _DURATION_IN_RADIANS / fit.record.frequency, _PATH_SAMPLES)
-        angles = set().union(*(n.free_symbols for f in model.known for n in f.atoms(sympy.sin, sympy.cos)))
+        angles = set().union(*(n.free_symbols for f in model.f for n in f.atoms(sympy.sin, sympy.cos)))
         is_angle = np.array([state in angles for state in model.states])
 
         first_turn = None
         for start in self.starts:
             path, failure = simulate(model, start, t, tolerance=_INTEGRATOR_TOLERANCE, max_steps=_MAX_STEPS)
-            if failure and failure.cause != Cause.TOO_FAST:
+            if failure and failure.cause != FailureCause.TOO_FAST:
                 # A model that is defined everywhere can only fail by diverging, though an exponential may
                 # blow up too fast for the integrator to see that.
-                return Escape(start, str(failure.cause if _may_be_undefined(model) else Cause.DIVERGES))
+                return Escape(
+                    start, str(failure.cause if _may_be_undefined(model) else FailureCause.DIVERGES)
+                )
             deviations = (path[np.isfinite(path).all(axis=1)] - equilibrium) / fit.scale
             if len(deviations) < _MIN_PATH_SAMPLES:
                 continue
@@ -451,7 +453,7 @@ class OperatingRange:
 
             is_a_turn = bool(np.all(np.abs(place[~is_angle]) < _BACK_DISTANCE))
             rest = np.where(np.abs(place) < _PRINTED_AS_ZERO_DISTANCE, 0, place) * fit.scale + equilibrium
-            found = Escape(start, f"settles near {show(rest, digits=3)}", is_a_turn)
+            found = Escape(start, f"settles near {point_text(rest, digits=3)}", is_a_turn)
             if not is_a_turn:
                 return found
             first_turn = first_turn or found
@@ -467,5 +469,5 @@ def _comes_to_rest(earlier: Array, last: Array) -> bool:
 
 def _may_be_undefined(model: Dynamics) -> bool:
     """Whether the equations hold a logarithm, a tangent, a root or a quotient."""
-    f = sympy.Tuple(*model.known)
+    f = sympy.Tuple(*model.f)
     return f.has(sympy.log, sympy.tan) or not all(n.exp.is_Integer and n.exp > 0 for n in f.atoms(sympy.Pow))

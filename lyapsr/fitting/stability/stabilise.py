@@ -465,7 +465,7 @@ class Stabiliser:
                 if other.share_of_range < 1 and option.V is not None and equilibrium is not None:
                     model = self.assessor.at_mean_input(other.fit)
                     found = counterexamples(
-                        model.known, option.V, model.states, equilibrium, box.surface, self.budget
+                        model.f, option.V, model.states, equilibrium, box.surface, self.budget
                     )
                     failures = np.vstack([failures, found])
                     if next_base is base:

@@ -21,7 +21,7 @@ from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from ...core.checks import MAX_STATES, Array, PathLike, choice, positive
+from ...core.checks import MAX_STATES, Array, PathLike, one_of, positive_number
 from ...core.data import MIN_SAMPLES, Data, as_data, as_driven_data
 from ...core.names import names_from_labels
 from ...errors import InputError
@@ -398,18 +398,18 @@ def read(
     options = ReadOptions(
         encoding=encoding,
         delimiter=delimiter,
-        decimal=choice(decimal, (None, ".", ","), "decimal"),
+        decimal=one_of(decimal, (None, ".", ","), "decimal"),
         sheet=sheet,
         missing=tuple(map(str, markers)),
         wanted=tuple(key for key in (time, *(state_keys or ()), *input_keys) if isinstance(key, str)),
         time=time,
-        step=None if step is None else positive(step, "step"),
-        time_unit=choice(time_unit, (None, *SECONDS_PER_UNIT), "time_unit"),
-        day_first=choice(day_first, (None, True, False), "day_first"),
+        step=None if step is None else positive_number(step, "step"),
+        time_unit=one_of(time_unit, (None, *SECONDS_PER_UNIT), "time_unit"),
+        day_first=one_of(day_first, (None, True, False), "day_first"),
     )
-    choice(repeats, (None, "first", "mean", "spread"), "repeats")
-    start = None if start is None else positive(start, "start", zero=True)
-    stop = None if stop is None or stop == np.inf else positive(stop, "stop")
+    one_of(repeats, (None, "first", "mean", "spread"), "repeats")
+    start = None if start is None else positive_number(start, "start", zero=True)
+    stop = None if stop is None or stop == np.inf else positive_number(stop, "stop")
     if stop is not None and stop <= (start or 0):
         raise InputError(f"stop={stop:g} must come after start={start:g}.")
 

@@ -20,7 +20,7 @@ from flint import fmpq, fmpq_mpoly, fmpq_mpoly_ctx
 
 from ...core.budget import Budget
 from ...core.exact_numbers import Constant, Enclosed
-from ...core.symbolic import Extremum, States, apply, is_zero, power, shield
+from ...core.symbolic import Extremum, States, apply, exact_power, is_zero, shield
 from ...errors import NotProvedError
 
 Poly: TypeAlias = fmpq_mpoly
@@ -409,7 +409,7 @@ class Algebra:
 def atom_expression(atom: Atom, argument: sympy.Expr) -> sympy.Expr:
     """Return the atom's function, applied to a SymPy argument."""
     if atom.kind == "power":
-        return power(argument, sympy.Rational(int(atom.detail.p), int(atom.detail.q)))
+        return exact_power(argument, sympy.Rational(int(atom.detail.p), int(atom.detail.q)))
     if atom.kind == "inverse":
         return argument**-1
     if atom.kind == "group":

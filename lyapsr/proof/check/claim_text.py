@@ -12,7 +12,7 @@ from decimal import Decimal
 import numpy as np
 import sympy
 
-from ...core.checks import MAX_STATES, Box, positive, real_array
+from ...core.checks import MAX_STATES, Box, positive_number, real_array
 from ...core.expressions import to_text
 from ...core.parsing import RESERVED, parse
 from ...core.symbolic import States
@@ -36,7 +36,7 @@ def read_uncertain_ranges(uncertain: object, states: States) -> dict[str, tuple[
 
 def read_confidence(confidence: object) -> float:
     """Read a confidence level, which must lie strictly between 0 and 1."""
-    if (value := positive(confidence, "confidence")) >= 1:
+    if (value := positive_number(confidence, "confidence")) >= 1:
         raise InputError(f"confidence must lie between 0 and 1, such as 0.95, and not be {confidence!r}.")
     return value
 
@@ -83,7 +83,7 @@ def read_ellipsoid(confidence: object, record: object) -> tuple[float | None, Co
         tuple(labels),
         tuple(values.tolist()),
         tuple(map(tuple, matrix.tolist())),
-        positive(record["freedom"], "The covariance's freedom"),
+        positive_number(record["freedom"], "The covariance's freedom"),
     )
 
 

@@ -19,7 +19,7 @@ import sympy
 from ...core.budget import Budget
 from ...core.checks import Array, Box
 from ...core.exact_numbers import ball, decimal, to_float
-from ...core.expressions import show
+from ...core.expressions import point_text
 from ...core.symbolic import States, is_zero, jacobian, substitute
 from ...errors import NotProvedError
 from . import positivity
@@ -117,7 +117,7 @@ class LyapunovConditions:
         self, f: Sequence[sympy.Expr], V: sympy.Expr, states: States, box: Box, centre: Centre, budget: Budget
     ) -> None:
         if not in_box(centre, box):
-            raise NotProvedError(f"The equilibrium {show(centre)} lies outside the box. Widen the box.")
+            raise NotProvedError(f"The equilibrium {point_text(centre)} lies outside the box. Widen the box.")
         self.f = f
         self.V = V
         self.states = states
@@ -139,7 +139,8 @@ class LyapunovConditions:
         """A sentence on what rules out a proof from the start, or None."""
         if not self.at_equilibrium:
             return (
-                f"f was not shown to be exactly zero at {show(self.system.origin, self.box)}, so that may "
+                f"f was not shown to be exactly zero at {point_text(self.system.origin, self.box)}, so that "
+                "may "
                 "be no equilibrium. Where it is only rounded, write it exactly, or use region_of_attraction, "
                 "which allows for that."
             )
@@ -157,7 +158,7 @@ class LyapunovConditions:
 
         # Subtracting from 0.0 avoids a negative zero.
         V_min, Vdot_max = self.zero_minimum, (0.0 - self.zero_minimum[1], 0.0)
-        equilibrium = f"the equilibrium {show(system.origin, self.box)}"
+        equilibrium = f"the equilibrium {point_text(system.origin, self.box)}"
         low, high = system.inner_box
         is_on_edge = not ((low < 0).all() and (high > 0).all())
         remark = ""
@@ -211,7 +212,7 @@ class LyapunovConditions:
         else:
             return None
         return Verdict(
-            Status.REFUTED, f"{violation} at {show(x, self.box)}. {self.obstacle or ''}".rstrip(), x
+            Status.REFUTED, f"{violation} at {point_text(x, self.box)}. {self.obstacle or ''}".rstrip(), x
         )
 
     def refute_at_centre(self) -> Verdict | None:

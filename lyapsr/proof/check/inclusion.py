@@ -23,7 +23,7 @@ from ...core.budget import Budget
 from ...core.checks import Array, Box, Interval
 from ...core.exact_numbers import ball, decimal, decimals, exact, to_float
 from ...core.parsing import parse_field
-from ...core.symbolic import Max, States, is_zero, jacobian, power, substitute
+from ...core.symbolic import Max, States, exact_power, is_zero, jacobian, substitute
 from ...errors import InputError, NotProvedError
 from ...report import Covariance
 from . import intervals
@@ -367,7 +367,7 @@ def _with_clipped_roots(node: sympy.Expr, numbers: set[sympy.Symbol]) -> sympy.E
         return node
     arguments = [_with_clipped_roots(argument, numbers) for argument in node.args]
     if is_fractional_power(node) and node.exp > 0 and not isinstance(node.base, Max):
-        return power(Max(arguments[0], 0), node.exp)
+        return exact_power(Max(arguments[0], 0), node.exp)
     return node.func(*arguments)
 
 

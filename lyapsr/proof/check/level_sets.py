@@ -19,7 +19,7 @@ import numpy as np
 from ...core import sampling
 from ...core.checks import Array, Box, Interval, Mask
 from ...core.exact_numbers import decimal, decimals
-from ...core.expressions import show
+from ...core.expressions import point_text
 from ...core.symbolic import substitute
 from ...errors import NotProvedError
 from . import invariance, positivity
@@ -76,14 +76,14 @@ def prove_levels(
     """
     box, holes, equilibrium, level = claim.box, claim.holes, claim.equilibrium, claim.level
     if not _contains(box, equilibrium) or any(_contains(hole, equilibrium) for hole in holes):
-        raise NotProvedError(f"The equilibrium {show(equilibrium)} is not inside the region's box.")
+        raise NotProvedError(f"The equilibrium {point_text(equilibrium)} is not inside the region's box.")
     system = inclusion.scaled(claim.V, box, centre, budget=work.budget)
     # The textbook case has more arguments open to it: nothing is uncertain, and the goal is an inner point.
     is_classical = (
         not inclusion.perturbations and claim.target is None and _contains(box, equilibrium, strictly=True)
     )
     if is_classical and (reason := instability(system)) is not None:
-        raise NotProvedError(f"The equilibrium {show(equilibrium)} {reason}")
+        raise NotProvedError(f"The equilibrium {point_text(equilibrium)} {reason}")
 
     # Without a target the claim is about the exact centre. With one, it is about the floats that it names.
     origin = np.zeros((system.axis_count, 1))
@@ -92,7 +92,7 @@ def prove_levels(
     V_values = Enclosure(system.algebra, [system.V], system.V_guards)
     V_centre = float(V_values(*start)[1][0, 0])
     if not V_centre < level:
-        raise NotProvedError(f"V is not below the level at the equilibrium {show(equilibrium)}.")
+        raise NotProvedError(f"V is not below the level at the equilibrium {point_text(equilibrium)}.")
     _check_sums(system, inclusion, claim)
     proof = LevelProof(
         system, inclusion, invariance.sum_range_constraints(system, claim.conserved), V_centre, work
@@ -247,7 +247,8 @@ def _check_equilibrium_position(
     # A box around the centre on which V <= level crosses no boundary, so it lies in the region.
     if not V(-half_widths, half_widths)[1][0, 0] <= level:
         raise NotProvedError(
-            f"The equilibrium could not be proved to lie at {show(named)}, to a millionth of the region's "
+            f"The equilibrium could not be proved to lie at {point_text(named)}, to a millionth of the "
+            "region's "
             "extent."
         )
 
@@ -264,7 +265,7 @@ def _check_sums(system: ScaledSystem, inclusion: Inclusion, claim: LevelClaim) -
             raise NotProvedError(f"The equations do not conserve {total}.")
         if not decimal(low) <= substitute(total, at) <= decimal(high):
             raise NotProvedError(
-                f"At the equilibrium {show(claim.equilibrium)}, {total} is out of its range."
+                f"At the equilibrium {point_text(claim.equilibrium)}, {total} is out of its range."
             )
 
 
@@ -314,12 +315,12 @@ def _obligations_without_target(
     found = basin(system)
     if found is None and at_equilibrium:
         raise NotProvedError(
-            f"V could not be shown to fall around the equilibrium {show(system.origin)}, and the "
+            f"V could not be shown to fall around the equilibrium {point_text(system.origin)}, and the "
             "linearisation there does not decay."
         )
     if found is None:
         raise NotProvedError(
-            f"f is not exactly zero at {show(system.origin)}, and no equilibrium with a decaying "
+            f"f is not exactly zero at {point_text(system.origin)}, and no equilibrium with a decaying "
             "linearisation could be proved next to it."
         )
     basin_radius, offset = found
@@ -329,7 +330,7 @@ def _obligations_without_target(
     curvature = system.curvature(system.W)
     if np.isfinite(curvature).all() and np.linalg.eigvalsh(curvature)[0] <= 0:
         raise NotProvedError(
-            f"V does not fall in every direction from the equilibrium {show(system.origin)}."
+            f"V does not fall in every direction from the equilibrium {point_text(system.origin)}."
         )
     form = QuadraticForm(algebra, system.W, system.guards, state_axes, inner_radius)
     # For one or two states, halving boxes is quicker than a test of the whole box at once.

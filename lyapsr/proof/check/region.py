@@ -20,9 +20,9 @@ import sympy
 
 from ...core import sampling
 from ...core.budget import Budget
-from ...core.checks import Array, Box, Mask, PerState, as_box, point
+from ...core.checks import Array, Box, Mask, PerState, as_box, as_point
 from ...core.exact_numbers import decimal, decimals, exact, in_decimals, rounded, shortest
-from ...core.expressions import show, to_text
+from ...core.expressions import point_text, to_text
 from ...core.names import as_points
 from ...core.parsing import parse, parse_field
 from ...core.symbolic import States, substitute
@@ -187,7 +187,11 @@ class Region:
         stretch = sampling.ellipsoid_map(system.curvature(system.V))
         rays = stretch @ sampling.directions(size, _VOLUME_RAYS)
         edges = sampling.to_edge(rays, system.box)
-        radii = sampling.reach(held, edges) * np.linalg.norm(edges, axis=0) / np.linalg.norm(rays, axis=0)
+        radii = (
+            sampling.extent_along_rays(held, edges)
+            * np.linalg.norm(edges, axis=0)
+            / np.linalg.norm(rays, axis=0)
+        )
         unit_ball_volume = math.pi ** (size / 2) / math.gamma(size / 2 + 1)
         return float(
             unit_ball_volume * np.mean(radii**size) * abs(np.linalg.det(stretch)) * volume_per_unit_z
@@ -251,10 +255,10 @@ class Region:
             f = parse_field(f, states, others=tuple(map(sympy.Symbol, uncertain)), exactly=True)
         return cls(
             in_decimals(parse(record["V"], states, what="The region's V", exactly=True)),
-            float(point(record["level"], ["level"], "The region's level")[0]),
+            float(as_point(record["level"], ["level"], "The region's level")[0]),
             tuple(states),
             as_box(record["box"], states, "The region's box"),
-            tuple(point(record["equilibrium"], states, "The region's equilibrium").tolist()),
+            tuple(as_point(record["equilibrium"], states, "The region's equilibrium").tolist()),
             tuple(as_box(hole, states, "A hole of the region") for hole in holes),
             target=None if target is None else read_target(target, states),
             uncertain=uncertain,
@@ -372,11 +376,11 @@ def describe_equilibrium(region: Region) -> str:
     """Write the equilibrium, with enough digits for the region itself, which may be tiny beside its box."""
     x = np.array(region.equilibrium)
     if not is_proved(region):
-        return show(x, region.box, FULL_DIGITS)
+        return point_text(x, region.box, FULL_DIGITS)
     for digits in range(FULL_DIGITS, ALL_DIGITS):
         if region._is_at(np.array([rounded(value, digits) for value in x])):
-            return show(x, region.box, digits)
-    return show(x, region.box, ALL_DIGITS)
+            return point_text(x, region.box, digits)
+    return point_text(x, region.box, ALL_DIGITS)
 
 
 def describe_details(region: Region, equations: Sequence[sympy.Expr] | None) -> list[str]:

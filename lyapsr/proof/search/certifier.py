@@ -19,7 +19,7 @@ import sympy
 from ...core import sampling
 from ...core.checks import Array, Box, Interval
 from ...core.exact_numbers import exact, shortest
-from ...core.expressions import show
+from ...core.expressions import point_text
 from ...errors import NotProvedError
 from ..check.branch_and_bound import BoxBudget
 from ..check.equilibrium import has_kink, vanishes
@@ -71,7 +71,7 @@ class Certifier:
         """Return the error for a search that proved nothing, with the most likely cause."""
         if self.search.budget.spent:
             return NotProvedError("No region was proved before the work was stopped.")
-        equilibrium = show(self.setting.rest.centre)
+        equilibrium = point_text(self.setting.rest.centre)
         last = f" With the last V tried: {self._failure}" if self._failure else ""
         if self.setting.has_target and self.setting.request.V is not None:
             return NotProvedError(

@@ -140,7 +140,7 @@ def counterexamples(
     extents = np.where(extents > 0, extents, extents.max())
     # The rays reach well past the points. The claim's box is `BOX_FACTOR` wider than the level set.
     rays = REACH_FACTOR * extents[:, None] * sampling.directions(len(states), _RAYS)
-    shares = sampling.reach(lambda offsets: value((centre + offsets).T)[:, 0] <= level, rays)
+    shares = sampling.extent_along_rays(lambda offsets: value((centre + offsets).T)[:, 0] <= level, rays)
     edge = centre + BOX_FACTOR * rays * shares
     box = tuple(zip(edge.min(axis=1).tolist(), edge.max(axis=1).tolist(), strict=True))
     claim = Region(V, level, tuple(states), box, tuple(equilibrium.tolist()))

@@ -219,7 +219,9 @@ class _Samples:
 
     def edge(self, level: float) -> Array:
         """Where each ray leaves the level set or the box, as offsets `(states, rays)` from the centre."""
-        return self.rays * sampling.reach(lambda z: self.V(self.centre + z.T)[:, 0] <= level, self.rays)
+        return self.rays * sampling.extent_along_rays(
+            lambda z: self.V(self.centre + z.T)[:, 0] <= level, self.rays
+        )
 
     def plans(self) -> Iterator[_Plan]:
         """Yield the level sets of this region that have a useful ladder, from the highest level down."""

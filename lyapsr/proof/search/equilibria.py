@@ -22,7 +22,7 @@ from scipy.optimize import least_squares
 
 from ...core.checks import Array, Box, Mask
 from ...core.exact_numbers import ball, decimals, exact, precision, to_float
-from ...core.expressions import numeric, show
+from ...core.expressions import numeric, point_text
 from ...core.sampling import kronecker
 from ...core.symbolic import States, is_zero, jacobian, substitute
 from ...errors import NotProvedError
@@ -160,7 +160,7 @@ def _refined(
     found = newton(system, np.zeros((system.axis_count, 1)))
     close = found.size and np.abs(found).max() <= _MAX_DISTANCE_SHARE
     if not close or (centre := polish(system, f, found[:, 0], V)) is None:
-        raise NotProvedError(f"f does not vanish at {show(system.origin)}, nor anywhere found near it.")
+        raise NotProvedError(f"f does not vanish at {point_text(system.origin)}, nor anywhere found near it.")
     return centre
 
 
@@ -170,9 +170,11 @@ def stable_centre(
     """Return the equilibrium next to `near`. Raise an error if it is on the box's edge, or is unstable."""
     centre = _refined(f, states, near, box, V)
     if not all(low < to_float(value) < high for value, (low, high) in zip(centre, box, strict=True)):
-        raise NotProvedError(f"The equilibrium {show(centre)} is not strictly inside the box. Widen the box.")
+        raise NotProvedError(
+            f"The equilibrium {point_text(centre)} is not strictly inside the box. Widen the box."
+        )
     if reason := instability(ScaledSystem(f, sympy.S.Zero, states, box, centre)):
-        raise NotProvedError(f"The equilibrium {show(centre)} {reason}")
+        raise NotProvedError(f"The equilibrium {point_text(centre)} {reason}")
     return centre
 
 
@@ -295,7 +297,7 @@ def find_rest(inclusion: Inclusion, sums: Sequence[sympy.Expr], near: Centre | N
         if found is None:
             found = balance.solve(balance.is_state | balance.is_sign, first_sign)
     if found is None:
-        raise NotProvedError(f"No equilibrium was found near {show(balance.start)}. Pass equilibrium=.")
+        raise NotProvedError(f"No equilibrium was found near {point_text(balance.start)}. Pass equilibrium=.")
     position, scale = balance.position(found), np.ptp(box, axis=1)
     position = np.where(np.abs(position) < 1e-13 * scale, 0.0, position)
     centre = recognise(inclusion.nominal, inclusion.states, position, scale) or decimals(position)

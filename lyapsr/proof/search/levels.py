@@ -5,7 +5,8 @@ parts of that level set, such as a pendulum's next well. W is -V', which must no
 is the scaled deviation from the equilibrium, and points in z are the columns of an array.
 
 A `ScaledSystem` holds f, V and W as functions of z, and `values.estimate` gives V and W in floats, as two
-rows. `sampling.reach` gives the share of each ray, from the equilibrium outwards, on which a test holds.
+rows. `sampling.extent_along_rays` gives the share of each ray, from the equilibrium outwards, on which a
+test holds.
 """
 
 import math
@@ -21,7 +22,7 @@ from ...core import sampling
 from ...core.budget import Budget
 from ...core.checks import Array, Box, Indices, Interval, Mask
 from ...core.exact_numbers import exact, in_decimals, shortest
-from ...core.expressions import show
+from ...core.expressions import point_text
 from ...core.symbolic import States
 from ...errors import NotProvedError
 from ..check.branch_and_bound import BoxBudget
@@ -158,7 +159,11 @@ def where_defined(system: ScaledSystem, guards: Iterable[int], domain: Array) ->
     one, size = Enclosure(system.algebra, [system.algebra.one], guards), system.axis_count
     ends = system.to_z(domain)
     axes = np.hstack([np.diag(ends[:, 0]), np.diag(ends[:, 1])])
-    shares = sampling.reach(lambda z: np.isfinite(one.estimate(z)[0]), axes, halvings=16).reshape(2, size).T
+    shares = (
+        sampling.extent_along_rays(lambda z: np.isfinite(one.estimate(z)[0]), axes, halvings=16)
+        .reshape(2, size)
+        .T
+    )
     reach = shares * (domain - system.origin[:, None])
     drawn = np.vectorize(shortest)(system.origin[:, None] + 0.9995 * reach, 3e-4 * np.abs(reach))
     return np.where(shares < 1, drawn, domain)
@@ -182,7 +187,9 @@ class _RaySamples:
         self.V_centre = float(system.values.estimate(np.zeros((system.axis_count, 1)))[0, 0])
         self.inner, self.noise = self._rounding_limits()
         # Each ray is followed for as long as V falls. The level is the least of the peaks of V on them.
-        reach = sampling.reach(lambda z: self.decreases(system.values.estimate(z)), self.edges, self.inner)
+        reach = sampling.extent_along_rays(
+            lambda z: self.decreases(system.values.estimate(z)), self.edges, self.inner
+        )
         along = system.values.estimate(sampling.along_rays(self.edges * reach, np.linspace(0.1, 1, 10)))[0]
         self.level = float(np.nanmax(along.reshape(10, -1), axis=0, initial=self.V_centre).min())
         if system.axis_count in _GRID_SIDES:
@@ -206,7 +213,7 @@ class _RaySamples:
             wrong = "is not above its value there" if not (V[20:25] > self.V_centre).all() else "rises"
             raise NotProvedError(
                 f"V is no Lyapunov function: it {wrong}, or is undefined, at points right next to the "
-                f"equilibrium {show(self.system.origin)}."
+                f"equilibrium {point_text(self.system.origin)}."
             )
         # Take the first shell that starts a run of three, or else the last that passes.
         passing = np.flatnonzero(passes_with_next)
@@ -221,7 +228,9 @@ class _RaySamples:
     def box_for(self, level: float, factor: float) -> Box:
         """Return a box in x around the equilibrium's part of V <= level, widened by the factor."""
         system = self.system
-        reach = sampling.reach(lambda z: system.values.estimate(z)[0] <= level, self.edges, self.inner)
+        reach = sampling.extent_along_rays(
+            lambda z: system.values.estimate(z)[0] <= level, self.edges, self.inner
+        )
         points = self.edges * reach
         low, high = points.min(axis=1, keepdims=True), points.max(axis=1, keepdims=True)
         if system.axis_count not in _GRID_SIDES:

@@ -28,7 +28,7 @@ from ...core import sampling
 from ...core.budget import Budget
 from ...core.checks import Array, Box
 from ...core.exact_numbers import decimal, decimals, exact, rounded, shortest, to_float
-from ...core.expressions import numeric, numeric_jacobian, show
+from ...core.expressions import numeric, numeric_jacobian, point_text
 from ...core.symbolic import States, substitute
 from ...errors import NotProvedError
 from ...report import Covariance
@@ -158,8 +158,8 @@ def continuum(f: Sequence[sympy.Expr], states: States, centre: Centre, box: Box)
     if found.shape[1] < len(steps) or not np.allclose(np.linalg.norm(found, axis=0), np.abs(steps), rtol=0.5):
         return None
     return (
-        f"f seems to vanish on a whole curve through the equilibrium {show(centre)}, as at "
-        f"{show(system.to_x(found)[:, -1])}. Where a trajectory ends then depends on its start, and no "
+        f"f seems to vanish on a whole curve through the equilibrium {point_text(centre)}, as at "
+        f"{point_text(system.to_x(found)[:, -1])}. Where a trajectory ends then depends on its start, and no "
         "single equilibrium attracts a region."
     )
 

@@ -22,7 +22,7 @@ from flint import fmpq_mat
 from ...core import sampling
 from ...core.checks import Array, Box, Mask
 from ...core.exact_numbers import decimal, decimals, shortest, to_float
-from ...core.expressions import numeric, show
+from ...core.expressions import numeric, point_text
 from ...core.symbolic import Max, States, jacobian, substitute
 from ...errors import NotProvedError
 from ..check.algebra import Algebra, terms
@@ -173,7 +173,8 @@ class Setting:
         is_barrier = self.barriers(self.limits)[kept] & (domain == limits)
         if ((domain == place[kept, None]) & ~is_barrier).any():
             raise NotProvedError(
-                f"The equilibrium {show(self.rest.centre)} is not strictly inside the box or f's domain, and "
+                f"The equilibrium {point_text(self.rest.centre)} is not strictly inside the box or f's "
+                "domain, and "
                 "trajectories may cross that edge. Widen the box."
             )
         return domain, is_barrier

@@ -22,7 +22,7 @@ from ...core import sampling
 from ...core.budget import Budget
 from ...core.checks import Array, Box
 from ...core.exact_numbers import ball, decimal, decimals, exact, rounded, shortest, to_float
-from ...core.expressions import show
+from ...core.expressions import point_text
 from ...core.library import potential
 from ...core.symbolic import States, jacobian, substitute
 from ...errors import NotProvedError
@@ -104,7 +104,7 @@ class Template:
         (poly,), guards = self.system.algebra.read([V])
         at_centre = Enclosure(self.system.algebra, [poly], guards).estimate(np.zeros((len(self.states), 1)))
         if not np.isfinite(lowest := float(at_centre[0, 0])):
-            raise NotProvedError(f"V is undefined at the equilibrium {show(self.equilibrium)}.")
+            raise NotProvedError(f"V is undefined at the equilibrium {point_text(self.equilibrium)}.")
         self.terms.append(V)
         self.polys.append(poly - rational(lowest))
         self.guards |= guards
