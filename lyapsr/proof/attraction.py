@@ -403,7 +403,7 @@ def _confidence_region(
     except NotProvedError as error:
         if own_time.spent:
             raise
-        blame = regions.weakest_number(uncertainty, getattr(model, "region", None), states)
+        blame = regions.describe_weakest_coefficient(uncertainty, getattr(model, "region", None), states)
         # In a loop with a dead time, that is the likelier cause.
         causes = f"{error} {blame}" if has_dead_time else f"{blame} {error}"
         raise NotProvedError(f"No region was proved for the whole confidence set. {causes}") from None
@@ -445,7 +445,7 @@ def _doubts_on_confidence(
         return
     if np.mean(region.contains(points)) < _MOSTLY * np.mean(own.contains(points)):
         if coverage.limiting is None:
-            blame = regions.weakest_number(uncertainty_of(region), own, region.states)
+            blame = regions.describe_weakest_coefficient(uncertainty_of(region), own, region.states)
         else:
             blame = (
                 f"The data also allow {equations_of([coverage.limiting])}, for which no more is "

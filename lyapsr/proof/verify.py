@@ -27,7 +27,7 @@ from .check.conditions import LyapunovConditions, Status, Verdict
 from .check.equilibrium import Centre, centred_on_V, vanishes, with_exact_centre
 from .check.inclusion import ScaledSystem
 from .search import equilibria
-from .search.counterexamples import BoxSamples, other_equilibrium
+from .search.given_v import BoxSamples, other_equilibrium
 from .search.semidefinite import squares_for
 
 __all__ = ["GridCheck", "Status", "Verdict", "check_grid", "verify"]
@@ -98,7 +98,7 @@ def decide(
     f, V = [exact(rate) for rate in f], exact(V)
     try:
         if centre is None:
-            centre = equilibria.locate(f, states, box, V, edge=True)
+            centre = equilibria.default_equilibrium(f, states, box, V, edge=True)
         elif not vanishes(f, states, centre):
             # The given floats may stand for exact numbers, such as pi or 1/3.
             centre = equilibria.recognise(f, states, centre, np.ptp(box, axis=1), V) or centre
@@ -229,7 +229,7 @@ def check_grid(
     if whole_number(samples, "samples", minimum=2) > _MAX_SAMPLES:
         raise InputError(f"samples is {samples:,}. Use at most {_MAX_SAMPLES:,}.")
     try:
-        centre = centre or equilibria.locate(field, states, bounds, candidate, edge=True)
+        centre = centre or equilibria.default_equilibrium(field, states, bounds, candidate, edge=True)
         system = ScaledSystem(field, candidate, states, bounds, centre)
     except NotProvedError as error:
         raise InputError(str(error)) from None

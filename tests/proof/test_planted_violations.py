@@ -23,7 +23,7 @@ from lyapsr.proof.check.branch_and_bound import BoxBudget, least_value
 from lyapsr.proof.check.dead_time import Rung, covers_dead_time, prove_ladder
 from lyapsr.proof.check.inclusion import Inclusion
 from lyapsr.proof.check.region import is_proved, narrowed
-from lyapsr.proof.search.levels import establish
+from lyapsr.proof.search.given_v import establish
 from lyapsr.report import DeadTime, Report
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -34,7 +34,7 @@ from ...core.simulation import simulate
 from ...errors import NotProvedError, NotStableError
 from ...miqcp.task import energy_library
 from ...proof.check.region import Region, holds_box, wide_target
-from ...proof.search.counterexamples import counterexamples
+from ...proof.search.given_v import counterexamples_in_level_set
 from ...proof.search.regions import find_region
 from ..estimation import evaluate_structure, systematic_error
 from ..experiment import APART_IN_SCALES, Settling, settling
@@ -464,7 +464,7 @@ class Stabiliser:
                 equilibrium = other.long_run.equilibrium
                 if other.share_of_range < 1 and option.V is not None and equilibrium is not None:
                     model = self.assessor.at_mean_input(other.fit)
-                    found = counterexamples(
+                    found = counterexamples_in_level_set(
                         model.f, option.V, model.states, equilibrium, box.surface, self.budget
                     )
                     failures = np.vstack([failures, found])

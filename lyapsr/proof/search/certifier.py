@@ -24,7 +24,7 @@ from ...errors import NotProvedError
 from ..check.branch_and_bound import BoxBudget
 from ..check.equilibrium import has_kink, vanishes
 from ..check.region import Region
-from .levels import best_level, establish
+from .given_v import best_level, establish
 from .matrix_inequalities import MatrixSearch, grown_ellipsoid
 from .sampler import LOWEST_CORE, Candidate
 from .semidefinite import MAX_STATES_TO_SUBDIVIDE

@@ -178,7 +178,9 @@ def stable_centre(
     return centre
 
 
-def locate(f: Sequence[sympy.Expr], states: States, box: Box, V: sympy.Expr | None, *, edge: bool) -> Centre:
+def default_equilibrium(
+    f: Sequence[sympy.Expr], states: States, box: Box, V: sympy.Expr | None, *, edge: bool
+) -> Centre:
     """Return the equilibrium that a user who names none most likely means.
 
     That is the origin if f vanishes there. Otherwise it is a stable one in the box, with the least V or else
@@ -310,7 +312,7 @@ def _default_start(inclusion: Inclusion, box: Box) -> Centre:
     # A sign need not be friction. In sign(p)*sqrt(abs(p)), the flow between two tanks, it must stay.
     for f in dict.fromkeys([tuple(smooth), inclusion.nominal]):
         with suppress(NotProvedError):
-            return locate(f, inclusion.states, box, None, edge=False)
+            return default_equilibrium(f, inclusion.states, box, None, edge=False)
     return decimals(np.mean(box, axis=1))
 
 

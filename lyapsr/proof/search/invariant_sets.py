@@ -53,7 +53,7 @@ from ..check.equilibrium import slowest_decay_rate
 from ..check.inclusion import Inclusion
 from ..check.invariance import LinearPart, Narrowing, least_invariant_level, reachable_box, to_float_matrix
 from ..check.region import MAX_STAGES, Region, narrowed, uncertainty_of
-from .levels import establish
+from .given_v import establish
 from .setting import Setting, is_linear
 
 OUTWARDS = np.array([-1.0, 1.0])

@@ -39,9 +39,9 @@ from ..check.inclusion import Inclusion, ScaledSystem, Uncertainty, half_widths
 from ..check.intervals import Enclosure, roots_in
 from ..check.invariance import drifts
 from ..check.region import Region, describe_box
-from .equilibria import Rest, find_rest, locate, newton, stable_centre, switches
+from .equilibria import Rest, default_equilibrium, find_rest, newton, stable_centre, switches
+from .given_v import best_level
 from .invariant_sets import InvariantSetSearch, linear_response
-from .levels import best_level
 from .proposals import LargestRegion, RegionAroundPoints, RegionWithTarget
 from .setting import Linearisation, Request, Setting, conserved_sums, within_roots
 
@@ -164,7 +164,7 @@ def continuum(f: Sequence[sympy.Expr], states: States, centre: Centre, box: Box)
     )
 
 
-def weakest_number(uncertainty: Uncertainty, own: Region | None, states: States) -> str:
+def describe_weakest_coefficient(uncertainty: Uncertainty, own: Region | None, states: States) -> str:
     """The fitted number whose error most disturbs the fall of the model's `own` V, in words.
 
     Without such a V, it is the one with the largest relative error.
@@ -343,7 +343,7 @@ def _to_equilibrium(request: Request, near: Centre | None, budget: Budget) -> Re
     """Prove that trajectories converge to an isolated equilibrium, around which f is certain and smooth."""
     f, states, V = request.f, request.states, request.V
     box = request.box or request.around(near, 2.0)
-    near = near or locate(f, states, box, V, edge=False)
+    near = near or default_equilibrium(f, states, box, V, edge=False)
     centre = stable_centre(f, states, near, box, V)
     setting = Setting(request, Rest(centre, sticks=False, is_nonsmooth=False), has_target=False)
     kind = LargestRegion if request.holding is None else RegionAroundPoints

@@ -30,7 +30,7 @@ from ..check.equilibrium import slowest_decay_rate
 from ..check.intervals import Enclosure
 from . import ties
 from .equilibria import switches
-from .levels import BOX_FACTOR, short_box
+from .given_v import BOX_FACTOR, short_box
 from .setting import Setting
 from .template import Template
 

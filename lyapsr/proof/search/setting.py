@@ -33,7 +33,7 @@ from ..check.invariance import barriers
 from ..check.region import Region
 from . import ties
 from .equilibria import Rest, switches
-from .levels import REACH_FACTOR, where_defined
+from .given_v import REACH_FACTOR, where_defined
 
 # A region keeps off a pole by this share of the distance from it to the equilibrium or the nearest point.
 _POLE_CLEARANCE_SHARE = 0.3
