@@ -28,8 +28,10 @@ InputLike: TypeAlias = PerState | Callable[[float], PerState | ArrayLike]
 MIN_SAMPLES = 5
 """The fewest samples in a run. A local cubic, which judges the noise and smooths, needs four neighbours."""
 
-# A state that varies by less than this share of its size only shows rounding.
-_CONSTANT_SHARE = 1e-14
+STORED_NUMBER_ERROR = 1e-14
+"""A sample or a time may have been rounded often, so it is only known to this share of its magnitude."""
+SAME_TIME_IN_STEPS = 1e-7
+"""Two times are the same if they differ by less than this, after allowing for `STORED_NUMBER_ERROR`."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -158,7 +160,7 @@ def require_motion(data: Data) -> None:
             raise InputError(
                 f"State {name} has fewer than {MIN_SAMPLES} values. Leave it out, or record more."
             )
-        if all(np.ptp(run) <= _CONSTANT_SHARE * np.abs(run).max() for run in runs if len(run)):
+        if all(np.ptp(run) <= STORED_NUMBER_ERROR * np.abs(run).max() for run in runs if len(run)):
             raise InputError(
                 f"State {name} is constant, so it shows no dynamics. Leave it out, or record the system "
                 "while it moves."
@@ -479,11 +481,8 @@ Input = Callable[[Array], Array]
 _DEGREE_OF_HOLD = {"step": 0, "linear": 1, "smooth": 3}
 HOLDS = tuple(_DEGREE_OF_HOLD)
 """The ways to join an input's samples: a zero-order hold, straight lines, or a cubic spline."""
-
-# Two times are the same if they differ by less than this share of the time step, plus the second share of
-# their own size, which allows for rounding.
-_SAME_TIME_SHARE = 1e-7
-_TIME_ROUNDING_SHARE = 8 * np.finfo(float).eps
+PIECE_COEFFICIENTS = _DEGREE_OF_HOLD["smooth"] + 1
+"""The number of coefficients of a cubic, which is enough for a piece of any hold."""
 
 
 def no_input(t: Array) -> Array:
@@ -568,7 +567,7 @@ class Inputs:
         At a knot, also to within rounding, an input has its new value.
         """
         values = np.empty((len(self.polynomials), len(t)))
-        slack = _SAME_TIME_SHARE * self.step + _TIME_ROUNDING_SHARE * np.abs(t)
+        slack = SAME_TIME_IN_STEPS * self.step + STORED_NUMBER_ERROR * np.abs(t)
         for row, polynomial, delay in zip(values, self.polynomials, self.delays, strict=True):
             piece = np.searchsorted(polynomial.x[1:-1], t - delay + slack, "right")
             # A time that falls just short of its piece's knot is moved onto it.
@@ -589,7 +588,7 @@ class Inputs:
 
         Yields the two ends of each interval, and the inputs within it as a function of time.
         """
-        slack = _SAME_TIME_SHARE * min(end - begin, self.step) + _TIME_ROUNDING_SHARE * abs(end)
+        slack = SAME_TIME_IN_STEPS * min(end - begin, self.step) + STORED_NUMBER_ERROR * abs(end)
         while begin < end:
             stop, parts = end, []
             for polynomial, delay in zip(self.polynomials, self.delays, strict=True):
@@ -607,11 +606,11 @@ class Inputs:
         if not self._shared_table:
             knots = [polynomial.x[:-1] for polynomial in self.polynomials]
             cubics = [
-                np.pad(polynomial.c.T, ((0, 0), (4 - len(polynomial.c), 0)))
+                np.pad(polynomial.c.T, ((0, 0), (PIECE_COEFFICIENTS - len(polynomial.c), 0)))
                 for polynomial in self.polynomials
             ]
             firsts = np.cumsum([0, *map(len, knots)])
-            coefficients = np.ascontiguousarray(np.vstack([np.empty((0, 4)), *cubics]))
+            coefficients = np.ascontiguousarray(np.vstack([np.empty((0, PIECE_COEFFICIENTS)), *cubics]))
             self._shared_table.append(InputTable(np.hstack([[], *knots]), coefficients, firsts, self.delays))
         return self._shared_table[0]._replace(delays=np.array(self.delays, dtype=float))
 

@@ -362,7 +362,7 @@ class _CompiledSimulator:
         self.model = model
         self.inputs = inputs
         self.tolerance = tolerance
-        self.taped = TapedDynamics(model, support=(), columns=(), loaded=())
+        self.taped = TapedDynamics(model, support=(), wrt=(), loaded_states=())
         self.largest = np.zeros(len(model.states))  # each state's size so far, which sets its tolerance
 
     def follow(self, x: Array, t: Array, rows_done: int) -> int:

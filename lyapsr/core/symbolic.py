@@ -7,11 +7,13 @@ which SymPy treats as a symbol. `ball` gives a rigorous enclosure of a constant'
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 
 import sympy
 
 from .checks import MAX_EXPONENT
 from .exact_numbers import Constant, ball, exact
+from .tolerances import MAX_CACHED_EXPRESSIONS
 
 States = Sequence[sympy.Symbol]
 Function = Callable[[sympy.Expr], sympy.Expr]
@@ -162,6 +164,12 @@ def jacobian(expressions: Sequence[sympy.Expr], states: States) -> list[list[sym
     """Return the exact derivatives by real states, with one row for each expression."""
     shielded = (shield(sympy.sympify(expression, strict=True)) for expression in expressions)
     return [[_derivative(expression, state) for state in states] for expression in shielded]
+
+
+@lru_cache(maxsize=MAX_CACHED_EXPRESSIONS)
+def partial_derivative(expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
+    """Return one entry of `jacobian`. It is cached, since the same terms recur throughout a search."""
+    return jacobian([expression], [symbol])[0][0] if expression.has(symbol) else sympy.S.Zero
 
 
 _DERIVATIVES: dict[Function, Function] = {

@@ -1,14 +1,17 @@
-"""Expressions as a list of arithmetic instructions, which one compiled loop evaluates.
+"""Expressions as a tape: a list of arithmetic instructions, which one compiled loop evaluates.
 
 A search fits hundreds of different equations. Compiling each would take longer than fitting it, so the
-equations are data for a loop that is compiled once.
+equations are data for a loop that Numba compiles once, on first use, and then keeps on disk.
 
-The few loops that Numba compiles. They are compiled on first use, and then kept on disk.
+A register is a position in one array of floats. An instruction reads two registers and writes a third. To
+record an expression is to append the instructions that compute it. The decorators `kernel` and `subroutine`
+compile this loop and all others of the package.
 """
 
 import zlib
 from collections.abc import Callable, Iterable, Sequence
-from functools import lru_cache, reduce
+from enum import IntEnum, auto
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +22,7 @@ from numpy.typing import NDArray
 
 from .checks import Array
 from .exact_numbers import to_float
-from .symbolic import EXTREMA, Min, jacobian
+from .symbolic import EXTREMA, Min
 
 # Numba's cache notices a change only in the file of the function that it holds, and not in the files of the
 # functions that this one calls. So their checksum goes into every cached name.
@@ -32,7 +35,7 @@ _WITHOUT_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapp
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a function that Python calls."""
+    """Compile a function that Python calls, and keep its machine code on disk for later processes."""
     function.__qualname__ += f"_{_CHECKSUM:x}"
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
@@ -42,28 +45,49 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a function that only kernels call."""
+    """Compile a function that only kernels call. It is kept on disk as a part of them."""
     return numba.njit(**_OPTIONS, **_WITHOUT_WRAPPERS)(function)
 
 
 Registers = NDArray[np.uint32]
 """Positions in the array of values that a tape works on."""
 
-# The operations. An instruction is one of them, two registers to read, and one register to write.
-(MULTIPLY, ADD, DIVIDE, SQRT, POWER, MIN, MAX, ABS, SIGN) = range(9)
-(SIN, COS, TAN, EXP, LOG, SINH, COSH, TANH, ATAN) = range(9, 18)
-_FUNCTIONS = {
-    sympy.Abs: ABS,
-    sympy.sign: SIGN,
-    sympy.sin: SIN,
-    sympy.cos: COS,
-    sympy.tan: TAN,
-    sympy.exp: EXP,
-    sympy.log: LOG,
-    sympy.sinh: SINH,
-    sympy.cosh: COSH,
-    sympy.tanh: TANH,
-    sympy.atan: ATAN,
+
+class _Operation(IntEnum):
+    """What an instruction does. A function of one argument ignores the second operand."""
+
+    MULTIPLY = auto()
+    ADD = auto()
+    DIVIDE = auto()
+    SQRT = auto()
+    POWER = auto()
+    MIN = auto()
+    MAX = auto()
+    ABS = auto()
+    SIGN = auto()
+    SIN = auto()
+    COS = auto()
+    TAN = auto()
+    EXP = auto()
+    LOG = auto()
+    SINH = auto()
+    COSH = auto()
+    TANH = auto()
+    ATAN = auto()
+
+
+_OPERATION_OF_FUNCTION = {
+    sympy.Abs: _Operation.ABS,
+    sympy.sign: _Operation.SIGN,
+    sympy.sin: _Operation.SIN,
+    sympy.cos: _Operation.COS,
+    sympy.tan: _Operation.TAN,
+    sympy.exp: _Operation.EXP,
+    sympy.log: _Operation.LOG,
+    sympy.sinh: _Operation.SINH,
+    sympy.cosh: _Operation.COSH,
+    sympy.tanh: _Operation.TANH,
+    sympy.atan: _Operation.ATAN,
 }
 
 
@@ -71,10 +95,12 @@ class Tape:
     """Records instructions on numbered registers. The first registers hold the `arguments`, in order."""
 
     def __init__(self, arguments: Sequence[sympy.Symbol]) -> None:
-        self.values = [0.0] * len(arguments)
+        self.values = [0.0] * len(arguments)  # what each register holds before the tape is run
+        # These give the register of each argument, of each recorded expression, and of each instruction.
         self._arguments: dict[sympy.Expr, int] = {symbol: k for k, symbol in enumerate(arguments)}
         self._expressions = dict(self._arguments)
         self._instructions: dict[tuple[int, int, int], int] = {}
+        # The registers of the constants 0 and 1.
         self.zero = self.register(0.0)
         self.one = self.register(1.0)
 
@@ -95,22 +121,26 @@ class Tape:
             return self.zero
         if self.one in (left, right):
             return left if right == self.one else right
-        return self._apply(MULTIPLY, left, right)
+        return self._apply(_Operation.MULTIPLY, left, right)
 
     def total(self, registers: Iterable[int]) -> int:
-        """Return the register of a sum of registers."""
+        """Return the register of a sum of registers. A summand of zero costs no instruction."""
         parts = [register for register in registers if register != self.zero]
-        return reduce(lambda left, right: self._apply(ADD, left, right), parts) if parts else self.zero
+        return (
+            reduce(lambda left, right: self._apply(_Operation.ADD, left, right), parts)
+            if parts
+            else self.zero
+        )
 
     def finish(self) -> Registers:
         """Return the instructions so far, and begin a new list that works on the same registers.
 
         Each row holds an operation, the registers of its two operands, and the register of its result.
         """
-        rows = [(*instruction, result) for instruction, result in self._instructions.items()]
+        instructions = [(*instruction, result) for instruction, result in self._instructions.items()]
         self._instructions = {}
         self._expressions = dict(self._arguments)
-        return np.array(rows, dtype=np.uint32).reshape(-1, 4)
+        return np.array(instructions, dtype=np.uint32).reshape(-1, 4)
 
     def _apply(self, operation: int, left: int, right: int = 0) -> int:
         """Return the register of an operation's result. An instruction that exists already is reused."""
@@ -133,70 +163,68 @@ class Tape:
             return self.total(operands)
         if node.is_Mul:
             return reduce(self.product, operands)
-        if node.func in EXTREMA:
-            operation = MIN if EXTREMA[node.func] is Min else MAX
+        if node.func in EXTREMA:  # min or max, of any number of arguments
+            operation = _Operation.MIN if EXTREMA[node.func] is Min else _Operation.MAX
             return reduce(lambda left, right: self._apply(operation, left, right), operands)
-        return self._apply(_FUNCTIONS[node.func], operands[0])
+        return self._apply(_OPERATION_OF_FUNCTION[node.func], operands[0])
 
     def _power(self, base: int, exponent: sympy.Expr) -> int:
         """Record a power, by products and square roots where possible, as they are many times faster."""
         is_multiple_of_a_quarter = exponent.is_Number and float(4 * exponent) % 1 == 0
         if not is_multiple_of_a_quarter or exponent.is_zero:
-            return self._apply(POWER, base, self.record(exponent))
-        count = abs(float(exponent))
-        while count % 1:
-            base = self._apply(SQRT, base)
-            count *= 2
-        result = reduce(self.product, [base] * int(count))
-        return result if exponent > 0 else self._apply(DIVIDE, self.one, result)
-
-
-@lru_cache(maxsize=65_536)
-def derivative(expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
-    """Differentiate an expression. The result is cached, as the same terms recur throughout a search."""
-    return jacobian([expression], [symbol])[0][0] if expression.has(symbol) else sympy.S.Zero
+            return self._apply(_Operation.POWER, base, self.record(exponent))
+        # Each square root of the base doubles the exponent, until that is whole: x**1.5 is sqrt(x)**3.
+        factor_count = abs(float(exponent))
+        while factor_count % 1:
+            base = self._apply(_Operation.SQRT, base)
+            factor_count *= 2
+        result = reduce(self.product, [base] * int(factor_count))
+        return result if exponent > 0 else self._apply(_Operation.DIVIDE, self.one, result)
 
 
 @subroutine
 def evaluate(code: Registers, count: int, values: Array) -> None:
-    """Carry out the first `count` instructions on the registers `values`."""
+    """Carry out the first `count` instructions of a tape's `code` on the registers `values`.
+
+    Each row of `code` holds the operation, the registers of its two operands, and the register of its result.
+    """
     for k in range(count):
         operation = code[k, 0]
         left = values[code[k, 1]]
         right = values[code[k, 2]]
-        if operation == MULTIPLY:
+        if operation == _Operation.MULTIPLY:
             result = left * right
-        elif operation == ADD:
+        elif operation == _Operation.ADD:
             result = left + right
-        elif operation == DIVIDE:
+        elif operation == _Operation.DIVIDE:
             result = left / right
-        elif operation == SQRT:
+        elif operation == _Operation.SQRT:
             result = np.sqrt(left)
-        elif operation == POWER:
+        elif operation == _Operation.POWER:
             result = left**right
-        elif operation == MIN:
+        elif operation == _Operation.MIN:
             result = min(left, right)
-        elif operation == MAX:
+        elif operation == _Operation.MAX:
             result = max(left, right)
-        elif operation == ABS:
+        elif operation == _Operation.ABS:
             result = abs(left)
-        elif operation == SIGN:
+        elif operation == _Operation.SIGN:
             result = np.sign(left)
-        elif operation == SIN:
+        elif operation == _Operation.SIN:
             result = np.sin(left)
-        elif operation == COS:
+        elif operation == _Operation.COS:
             result = np.cos(left)
-        elif operation == TAN:
+        elif operation == _Operation.TAN:
             result = np.tan(left)
-        elif operation == EXP:
+        elif operation == _Operation.EXP:
             result = np.exp(left)
-        elif operation == LOG:
+        elif operation == _Operation.LOG:
             result = np.log(left)
-        elif operation == SINH:
+        elif operation == _Operation.SINH:
             result = np.sinh(left)
-        elif operation == COSH:
+        elif operation == _Operation.COSH:
             result = np.cosh(left)
-        elif operation == TANH:
+        elif operation == _Operation.TANH:
             result = np.tanh(left)
         else:
             result = np.arctan(left)
@@ -204,26 +232,33 @@ def evaluate(code: Registers, count: int, values: Array) -> None:
 
 
 class TapedFunction:
-    """Expressions as a function from points `(points, arguments)` to values `(points, expressions)`."""
+    """Expressions as a function from points `(points, arguments)` to values `(points, expressions)`.
+
+    It is far quicker to set up than SymPy's generated code, which matters for a library of many terms.
+    """
 
     def __init__(self, expressions: Sequence[sympy.Expr], arguments: Sequence[sympy.Symbol]) -> None:
         tape = Tape(arguments)
-        self._results = np.array([tape.record(each) for each in expressions], dtype=np.uint32)
+        self._result_registers = np.array([tape.record(each) for each in expressions], dtype=np.uint32)
         self._code = tape.finish()
         self._values = np.array(tape.values)
 
     def __call__(self, points: Array) -> Array:
-        found = np.empty((len(points), len(self._results)))
-        _evaluate_at(self._code, self._values.copy(), np.array(points, order="C"), self._results, found)
-        return found
+        results = np.empty((len(points), len(self._result_registers)))
+        _evaluate_at(
+            self._code, self._values.copy(), np.array(points, order="C"), self._result_registers, results
+        )
+        return results
 
 
 @kernel
-def _evaluate_at(code: Registers, values: Array, points: Array, results: Registers, found: Array) -> None:
-    """Run the tape at each point, and copy the registers `results` into that point's row of `found`."""
+def _evaluate_at(
+    code: Registers, values: Array, points: Array, result_registers: Registers, results: Array
+) -> None:
+    """Run the tape at each point, and copy the `result_registers` into that point's row of `results`."""
     for k in range(len(points)):
         for j in range(points.shape[1]):
             values[j] = points[k, j]
         evaluate(code, len(code), values)
-        for j in range(len(results)):
-            found[k, j] = values[results[j]]
+        for j in range(len(result_registers)):
+            results[k, j] = values[result_registers[j]]

@@ -36,3 +36,6 @@ ALL_DIGITS = 17
 
 MAX_QUOTED_CHARACTERS = 60
 """A message quotes at most this number of characters of the user's text."""
+
+MAX_CACHED_EXPRESSIONS = 16_384
+"""A cache of results about single expressions holds this number of them, which is more than one fit needs."""

@@ -386,11 +386,11 @@ def _extended_filter(
     It fills in `states` and `model`, and returns False if the integration fails. The integrator's z has the
     state in column 0, and its sensitivities in the others. Its `values` are the registers of the equations.
     """
-    size, z, values = integrator.states, integrator.z, integrator.values
+    size, z, values = integrator.state_count, integrator.z, integrator.values
     for k in range(first, end):
         if not model.starts_segment[k]:
             for i in range(size):
-                for column in range(integrator.columns):
+                for column in range(integrator.column_count):
                     z[i, column] = 1.0 if column == 1 + i else 0.0
                 z[i, 0] = states[k - 1, i] + state.mean[i, 0]
             # Each load is held at its predicted value throughout the interval.
@@ -413,7 +413,7 @@ def _extended_filter(
                 for load in range(len(load_registers)):
                     included += z[i, 1 + size + load] * values[load_registers[load]]
                 model.transitions[k, i, 0] = -included
-                for column in range(1, integrator.columns):
+                for column in range(1, integrator.column_count):
                     model.transitions[k, i, column] = z[i, column]
         # The outputs and their derivatives, at the predicted state.
         for i in range(size):
@@ -423,7 +423,7 @@ def _extended_filter(
                 values[integrator.input_registers[j, derivative]] = feedthrough_inputs[k, j, derivative]
         evaluate(output_code, len(output_code), values)
         for signal in range(y.shape[1]):
-            for column in range(integrator.columns):
+            for column in range(integrator.column_count):
                 model.outputs[k, signal, column] = values[output_registers[signal, column]]
             model.outputs[k, signal, 0] -= y[k, signal]
         _linear_filter(model, noise, state, k, k + 1)
