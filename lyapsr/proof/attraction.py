@@ -45,9 +45,9 @@ from .check.inclusion import Inclusion, Uncertainty
 from .check.region import Region, prove_region, uncertainty_of, wide_target
 from .search import equilibria, regions
 from .search.dead_time import find_region_with_dead_time
+from .search.problem import conserved_sums
 from .search.regions import find_region
 from .search.semidefinite import squares_for
-from .search.setting import conserved_sums
 
 # V's largest value on a box is sought at its corners and at this number of other points.
 _POINTS_IN_A_BOX = 2_000

@@ -23,7 +23,7 @@ from ...core.expressions import numeric, to_text
 from ...core.names import with_unit
 from ...core.simulation import within_domain
 from ...proof.check.inclusion import Uncertainty
-from ...proof.search.setting import conserved_sums
+from ...proof.search.problem import conserved_sums
 from ..disturbances import descriptions
 from ..experiment import has_feedback
 from ..selection import FinalFit

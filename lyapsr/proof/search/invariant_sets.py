@@ -54,7 +54,7 @@ from ..check.inclusion import Inclusion
 from ..check.invariance import LinearPart, Narrowing, least_invariant_level, reachable_box, to_float_matrix
 from ..check.region import MAX_STAGES, Region, narrowed, uncertainty_of
 from .given_v import establish
-from .setting import Setting, is_linear
+from .problem import Setting, is_linear
 
 OUTWARDS = np.array([-1.0, 1.0])
 """The direction in which the lower and the upper face move as a box grows."""

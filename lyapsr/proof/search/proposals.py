@@ -39,9 +39,9 @@ from .certifier import Certifier
 from .invariant_sets import InvariantSetSearch, linear_response, with_narrow_target
 from .linear_programs import CORE_MARGIN
 from .matrix_inequalities import MatrixSearch
+from .problem import Setting, is_linear
 from .sampler import FACE_TOLERANCE, Candidate
 from .semidefinite import MAX_STATES_TO_SUBDIVIDE
-from .setting import Setting, is_linear
 from .synthesis import SampledSearch, mean_ratio
 from .template import Template
 

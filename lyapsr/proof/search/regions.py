@@ -42,8 +42,8 @@ from ..check.region import Region, describe_box
 from .equilibria import Rest, default_equilibrium, find_rest, newton, stable_centre, switches
 from .given_v import best_level
 from .invariant_sets import InvariantSetSearch, linear_response
+from .problem import Linearisation, Request, Setting, conserved_sums, within_roots
 from .proposals import LargestRegion, RegionAroundPoints, RegionWithTarget
-from .setting import Linearisation, Request, Setting, conserved_sums, within_roots
 
 # Limits on the work: the corners of the ranges that are tried, and the checker's boxes for each.
 _MOST_CORNERS = 16

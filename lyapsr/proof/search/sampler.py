@@ -31,7 +31,7 @@ from ..check.intervals import Enclosure
 from . import ties
 from .equilibria import switches
 from .given_v import BOX_FACTOR, short_box
-from .setting import Setting
+from .problem import Setting
 from .template import Template
 
 FACE_TOLERANCE = 1e-12

@@ -33,8 +33,8 @@ from ...core.expressions import numeric
 from ..check.equilibrium import lyapunov_matrix
 from . import ties
 from .linear_programs import CORE_MARGIN, Conditions, Goal, MarginProgram, orthonormal_basis
+from .problem import Setting
 from .sampler import LOWEST_CORE, Candidate, Sampler, Samples
-from .setting import Setting
 from .template import Template
 
 # The number of points that a region is asked to hold if it can. Each is a soft constraint.
