@@ -1,6 +1,10 @@
-"""The arguments that the prover's public functions share, checked and made exact.
+"""The arguments that `verify`, `check_grid` and `region_of_attraction` share, checked and made exact.
 
-The equations of a fitted PySINDy model, read from its features' names and checked against the model.
+The equations f may come as text, from a `Model` or `System`, or from a fitted PySINDy model. Exact means that
+each decimal is the fraction that it spells, so that a proof is about the numbers that the user sees.
+
+A PySINDy model has no equations, only coefficients and a library of features with names. The equations are
+read from those names, and then compared with the model's own predictions.
 """
 
 import re
@@ -17,15 +21,16 @@ from ..core.expressions import numeric, point_text
 from ..core.names import NamesLike, make_states, names_from_labels, states_of
 from ..core.parsing import ExpressionLike, FieldLike, parse, parse_field
 from ..core.symbolic import States, substitute
+from ..core.tolerances import ROUNDING_ERROR, SAMPLES_PER_BOX
 from ..errors import InputError
 from .check.equilibrium import Centre, in_box
 from .check.inclusion import substitute_within_domain
 
-# The equations are compared with the model at this number of random points, and at as many near zero.
-_CHECKED_POINTS = 300
-# They may differ by this share of their terms' sizes: far above rounding, and below any misreading.
-_MAX_DIFFERENCE_SHARE = 1e-9
-_REMEDY = "Give its library function_names that spell out each term, or pass the equations as strings."
+# The points that crowd towards zero come as close as this share of the box, to reach into a tiny region.
+_NEAREST_POINT_SHARE = 1e-6
+_FEATURE_NAME_ADVICE = (
+    "Give its library function_names that spell out each term, or pass the equations as strings."
+)
 
 
 @runtime_checkable
@@ -40,124 +45,9 @@ class SINDy(Protocol):
     def predict(self, x: Array, u: Array | None = None) -> Array: ...
 
 
-def state_names(model: SINDy) -> tuple[str, ...]:
-    """Return the names of the model's states, as valid symbols."""
-    return _names(model)[: len(_coefficients(model))]
-
-
-def input_names(model: SINDy) -> tuple[str, ...]:
-    """Return the names of the model's control inputs, as valid symbols."""
-    return _names(model)[len(_coefficients(model)) :]
-
-
-def equations(
-    model: SINDy, states: States, box: Box, ranges: Mapping[str, tuple[float, float]]
-) -> tuple[sympy.Expr, ...]:
-    """Return the model's equations in the states and the inputs, with every digit of the coefficients.
-
-    They are checked against the model at points all over the box and the inputs' `ranges`.
-    """
-    coefficients, inputs = _coefficients(model), input_names(model)
-    variables = (*states, *map(sympy.Symbol, inputs))
-    box = (*box, *(ranges[name] for name in inputs))
-    used = np.flatnonzero(coefficients[:, :-1].any(axis=0))
-    # The user's names may hold anything, so the features are asked for in plain ones.
-    features = model.feature_library.get_feature_names([f"s{i}_" for i in range(len(variables))])
-    terms = [*(_term(features[k], variables) for k in used), sympy.S.One]
-    coefficients = coefficients[:, [*used, -1]]
-    _require_agreement(model, coefficients, terms, variables, box)
-    return tuple(
-        sympy.Add(*(c * term for c, term in zip(decimals(row), terms, strict=True))) for row in coefficients
-    )
-
-
-def _names(model: SINDy) -> tuple[str, ...]:
-    """Return the names of the states and then of the inputs. Missing ones get PySINDy's defaults."""
-    size, inputs = len(_coefficients(model)), getattr(model, "n_control_features_", 0) or 0
-    usual = [f"x{i}" for i in range(size)] + [f"u{i}" for i in range(inputs)]
-    own = getattr(model, "feature_names", None)
-    labels = [] if own is None else list(map(str, own))[: len(usual)]
-    return names_from_labels(labels + usual[len(labels) :])
-
-
-def _coefficients(model: SINDy) -> Array:
-    """Return the coefficients `(states, features + 1)`. The last column is the optimizer's intercept."""
-    if getattr(model, "discrete_time", False) or "Discrete" in type(model).__name__:
-        raise InputError("This PySINDy model is in discrete time. Fit differential equations instead.")
-    try:
-        coefficients = np.atleast_2d(np.array(model.coefficients(), dtype=float))
-    except (AttributeError, ValueError, TypeError):
-        raise InputError("This PySINDy model is not fitted. Call its fit() first.") from None
-    intercept = np.broadcast_to(np.ravel(getattr(model.optimizer, "intercept_", 0.0)), len(coefficients))
-    coefficients = np.column_stack([coefficients, intercept])
-    if not np.isfinite(coefficients).all():
-        raise InputError("This PySINDy model has coefficients that are not finite. Fit it again.")
-    return coefficients
-
-
-def _term(feature: str, states: States) -> sympy.Expr:
-    """Parse a feature's name, in which the variables are s0_, s1_ and so on, as a term in `states`."""
-    plain = make_states([f"s{i}_" for i in range(len(states))])
-    # PySINDy writes a product as "x y", "sin(1 x)" or even "xy".
-    text = re.sub(r"(?<=[\w)])\s+(?=[\w(])|(?<=[_)])(?=[\w(])", "*", feature.strip())
-    try:
-        return substitute(parse(text, plain, exactly=True), dict(zip(plain, states, strict=True)))
-    except InputError:
-        shown = re.sub(r"s(\d+)_", lambda match: states[int(match[1])].name, feature)
-        raise InputError(f"The PySINDy feature {shown!r} cannot be read as mathematics. {_REMEDY}") from None
-
-
-def _require_agreement(
-    model: SINDy, coefficients: Array, terms: list[sympy.Expr], states: States, box: Box
-) -> None:
-    """Raise an `InputError` unless the terms and coefficients reproduce the model's predictions in the box.
-
-    A feature's name need not say what its function does, and PySINDy joins names without brackets.
-    """
-    size = len(coefficients)
-    low, high = np.array(box).T
-    points = np.random.default_rng(0).uniform(low, high, (_CHECKED_POINTS, len(states)))
-    # The box may be far wider than the region, so half of the points crowd towards its point nearest zero.
-    centre = np.clip(0.0, low, high)
-    points = np.vstack([points, centre + (points - centre) * np.geomspace(1e-6, 1, len(points))[:, None]])
-    values = numeric(terms, states)(points)
-    defined = np.isfinite(values).all(axis=1)
-    points, values = points[defined], values[defined]
-    try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
-            predicted = np.asarray(_predict(model, points, size), dtype=float).reshape(len(points), size)
-    except Exception as error:  # A library may hold any function of the user's.
-        raise InputError(
-            f"This PySINDy model cannot be evaluated all over the box ({error}), so its equations cannot be "
-            "checked. Shrink the box, or pass the equations as strings."
-        ) from error
-    read = values @ coefficients.T
-    agree = np.abs(read - predicted) <= _MAX_DIFFERENCE_SHARE * (np.abs(values) @ np.abs(coefficients.T))
-    if not agree.all():
-        row, i = np.argwhere(~agree)[0]
-        raise InputError(
-            "The names of this PySINDy model's features do not say what it computes. At "
-            f"{point_text(points[row], box)} they give {states[i]}' = {read[row, i]:.12g}, and the model "
-            "gives "
-            f"{predicted[row, i]:.12g}. {_REMEDY}"
-        )
-
-
-def _predict(model: SINDy, points: Array, size: int) -> Array:
-    """Return the model's own rates at the points, whose columns are `size` states and then the inputs."""
-    library = model.feature_library
-    if not hasattr(library, "convert_u_dot_integral"):
-        return model.predict(points[:, :size], u=points[:, size:] if points.shape[1] > size else None)
-    # A weak-form model predicts integrals over its own windows, so its functions are called directly.
-    features = np.asarray(library.function_library.transform(points))
-    ones = np.ones((len(points), int(library.include_bias)))
-    return model.optimizer.predict(np.hstack([ones, features]))
-
-
 @runtime_checkable
 class HasEquations(Protocol):
-    """A `Model` or a `System`."""
+    """What marks a `Model` or a `System`, which this layer of the package may not import."""
 
     @property
     def states(self) -> States: ...
@@ -185,26 +75,26 @@ def read_proof_arguments(
     names: NamesLike,
     box: PerState | None,
     equilibrium: PerState | None,
-    signals: Mapping[str, tuple[float, float]] | None = None,
+    uncertain: Mapping[str, tuple[float, float]] | None = None,
 ) -> ProofArguments:
     """Check the user's arguments, and read f from text, from a `Model` or `System`, or from PySINDy.
 
-    `signals` are ranges for names that f uses besides the states. Other parameters take their values. A
+    `uncertain` has ranges for names that f uses besides the states. Other parameters take their values. A
     model's own equilibrium is the default.
     """
-    signals = signals or {}
-    states, others = read_states(f, names), tuple(map(sympy.Symbol, signals))
+    uncertain = uncertain or {}
+    states, others = read_states(f, names), tuple(map(sympy.Symbol, uncertain))
     if box is None:
         raise InputError(f"box is missing. Give one (low, high) for each of {', '.join(map(str, states))}.")
     bounds = as_box(box, states)
     if isinstance(f, HasEquations):
         renamed = dict(zip(f.states, states, strict=True))
-        field = tuple(substitute(rate, renamed) for rate in with_parameters(f, signals))
-        _require_ranges(sorted(map(str, sympy.Tuple(*field).free_symbols - set(states))), signals)
+        field = tuple(substitute(rate, renamed) for rate in with_parameters(f, uncertain))
+        _require_ranges(sorted(map(str, sympy.Tuple(*field).free_symbols - set(states))), uncertain)
         equilibrium = getattr(f, "equilibrium", None) if equilibrium is None else equilibrium
     elif isinstance(f, SINDy):
-        _require_ranges(input_names(f), signals)
-        field = equations(f, states, bounds, signals)
+        _require_ranges(_sindy_input_names(f), uncertain)
+        field = _sindy_equations(f, states, bounds, uncertain)
     else:
         field = parse_field(f, states, others=others, exactly=True)
     return ProofArguments(
@@ -212,7 +102,7 @@ def read_proof_arguments(
         None if V is None else parse(V, states, what="V", exactly=True),
         states,
         bounds,
-        None if equilibrium is None else _centre(equilibrium, states, bounds),
+        None if equilibrium is None else _read_equilibrium(equilibrium, states, bounds),
     )
 
 
@@ -220,12 +110,15 @@ def read_states(f: EquationsLike, names: NamesLike) -> States:
     """Return the states under the user's `names`, or else under those that f has itself."""
     if not isinstance(f, SINDy | HasEquations):
         return states_of(f, names)
-    own = f.states if isinstance(f, HasEquations) else state_names(f)
+    own = f.states if isinstance(f, HasEquations) else _sindy_state_names(f)
     return make_states(own if names is None else names, len(own))
 
 
 def with_parameters(system: HasEquations, left_free: Collection[str] = ()) -> tuple[sympy.Expr, ...]:
-    """Return the system's exact equations, with a value for each parameter that is not `left_free`."""
+    """Return the system's exact equations, with a value for each parameter that is not `left_free`.
+
+    A parameter is left free where the user has given it a range. The inputs stay as symbols.
+    """
     parameters = {str(name): value for name, value in getattr(system, "parameters", {}).items()}
     names = dict.fromkeys([*map(str, getattr(system, "inputs", ())), *parameters])
     f = parse_field(system.f, system.states, others=tuple(map(sympy.Symbol, names)), exactly=True)
@@ -235,16 +128,16 @@ def with_parameters(system: HasEquations, left_free: Collection[str] = ()) -> tu
     return substitute_within_domain(f, values)
 
 
-def _require_ranges(inputs: Iterable[str], signals: Collection[str]) -> None:
-    """Raise an `InputError` if any of the inputs is not among the signals that have a range."""
-    if free := [name for name in inputs if name not in signals]:
+def _require_ranges(inputs: Iterable[str], uncertain: Collection[str]) -> None:
+    """Raise an `InputError` unless each input has a range, since no proof holds for unbounded inputs."""
+    if free := [name for name in inputs if name not in uncertain]:
         raise InputError(
             f"The input {free[0]} has no range. Call region_of_attraction with "
             f"uncertain={{{free[0]!r}: (low, high)}}."
         )
 
 
-def _centre(equilibrium: PerState, states: States, box: Box) -> Centre:
+def _read_equilibrium(equilibrium: PerState, states: States, box: Box) -> Centre:
     """Read an equilibrium exactly, and check that it is in the box. Entries may be constants like "pi/3"."""
     entries = np.atleast_1d(np.array(by_name(equilibrium, states, "equilibrium"), dtype=object)).tolist()
     constants = {
@@ -261,3 +154,129 @@ def _centre(equilibrium: PerState, states: States, box: Box) -> Centre:
             f"The equilibrium {point_text(values)} lies outside the box. Widen the box to hold it."
         )
     return tuple(constants.get(i, decimal(value)) for i, value in enumerate(values))
+
+
+def _sindy_equations(
+    model: SINDy, states: States, box: Box, ranges: Mapping[str, tuple[float, float]]
+) -> tuple[sympy.Expr, ...]:
+    """Return the model's equations in the states and the inputs, with every digit of the coefficients.
+
+    They are checked against the model at points all over the box and the inputs' `ranges`.
+    """
+    coefficients, inputs = _sindy_coefficients(model), _sindy_input_names(model)
+    variables = (*states, *map(sympy.Symbol, inputs))
+    box = (*box, *(ranges[name] for name in inputs))
+    used = np.flatnonzero(coefficients[:, :-1].any(axis=0))
+    # The user's names may hold anything, so the features are asked for in plain ones.
+    features = model.feature_library.get_feature_names([f"s{i}_" for i in range(len(variables))])
+    terms = [*(_feature_as_term(features[k], variables) for k in used), sympy.S.One]
+    coefficients = coefficients[:, [*used, -1]]
+    _require_agreement(model, coefficients, terms, variables, box)
+    return tuple(
+        sympy.Add(*(c * term for c, term in zip(decimals(row), terms, strict=True))) for row in coefficients
+    )
+
+
+def _sindy_state_names(model: SINDy) -> tuple[str, ...]:
+    """Return the names of the model's states, as valid symbols."""
+    return _sindy_names(model)[: len(_sindy_coefficients(model))]
+
+
+def _sindy_input_names(model: SINDy) -> tuple[str, ...]:
+    """Return the names of the model's control inputs, as valid symbols."""
+    return _sindy_names(model)[len(_sindy_coefficients(model)) :]
+
+
+def _sindy_names(model: SINDy) -> tuple[str, ...]:
+    """Return the names of the states and then of the inputs. Missing ones get PySINDy's defaults."""
+    state_count, input_count = len(_sindy_coefficients(model)), getattr(model, "n_control_features_", 0) or 0
+    usual = [f"x{i}" for i in range(state_count)] + [f"u{i}" for i in range(input_count)]
+    own = getattr(model, "feature_names", None)
+    labels = [] if own is None else list(map(str, own))[: len(usual)]
+    return names_from_labels(labels + usual[len(labels) :])
+
+
+def _sindy_coefficients(model: SINDy) -> Array:
+    """Return the coefficients `(states, features + 1)`. The last column is the optimizer's intercept.
+
+    A model in discrete time, or one that is not fitted, has no differential equations and raises
+    `InputError`.
+    """
+    if getattr(model, "discrete_time", False) or "Discrete" in type(model).__name__:
+        raise InputError("This PySINDy model is in discrete time. Fit differential equations instead.")
+    try:
+        coefficients = np.atleast_2d(np.array(model.coefficients(), dtype=float))
+    except (AttributeError, ValueError, TypeError):
+        raise InputError("This PySINDy model is not fitted. Call its fit() first.") from None
+    intercept = np.broadcast_to(np.ravel(getattr(model.optimizer, "intercept_", 0.0)), len(coefficients))
+    coefficients = np.column_stack([coefficients, intercept])
+    if not np.isfinite(coefficients).all():
+        raise InputError("This PySINDy model has coefficients that are not finite. Fit it again.")
+    return coefficients
+
+
+def _feature_as_term(feature: str, states: States) -> sympy.Expr:
+    """Parse a feature's name, in which the variables are s0_, s1_ and so on, as a term in `states`."""
+    plain = make_states([f"s{i}_" for i in range(len(states))])
+    # PySINDy writes a product as "x y", "sin(1 x)" or even "xy".
+    text = re.sub(r"(?<=[\w)])\s+(?=[\w(])|(?<=[_)])(?=[\w(])", "*", feature.strip())
+    try:
+        return substitute(parse(text, plain, exactly=True), dict(zip(plain, states, strict=True)))
+    except InputError:
+        shown = re.sub(r"s(\d+)_", lambda match: states[int(match[1])].name, feature)
+        raise InputError(
+            f"The PySINDy feature {shown!r} cannot be read as mathematics. {_FEATURE_NAME_ADVICE}"
+        ) from None
+
+
+def _require_agreement(
+    model: SINDy, coefficients: Array, terms: list[sympy.Expr], states: States, box: Box
+) -> None:
+    """Raise an `InputError` unless the terms and coefficients reproduce the model's predictions in the box.
+
+    A feature's name need not say what its function does, and PySINDy joins names without brackets.
+    """
+    state_count = len(coefficients)
+    low, high = np.array(box).T
+    points = np.random.default_rng(0).uniform(low, high, (SAMPLES_PER_BOX, len(states)))
+    # The box may be far wider than the region, so half of the points crowd towards its point nearest zero.
+    centre = np.clip(0.0, low, high)
+    shares = np.geomspace(_NEAREST_POINT_SHARE, 1, len(points))[:, None]
+    points = np.vstack([points, centre + (points - centre) * shares])
+    values = numeric(terms, states)(points)
+    defined = np.isfinite(values).all(axis=1)
+    points, values = points[defined], values[defined]
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            predicted = np.asarray(_predicted_rates(model, points, state_count), dtype=float).reshape(
+                len(points), state_count
+            )
+    except Exception as error:  # A library may hold any function of the user's.
+        raise InputError(
+            f"This PySINDy model cannot be evaluated all over the box ({error}), so its equations cannot be "
+            "checked. Shrink the box, or pass the equations as strings."
+        ) from error
+    read = values @ coefficients.T
+    # Terms may cancel, so the difference is judged against the sum of their magnitudes.
+    agree = np.abs(read - predicted) <= ROUNDING_ERROR * (np.abs(values) @ np.abs(coefficients.T))
+    if not agree.all():
+        row, i = np.argwhere(~agree)[0]
+        raise InputError(
+            "The names of this PySINDy model's features do not say what it computes. At "
+            f"{point_text(points[row], box)} they give {states[i]}' = {read[row, i]:.12g}, and the model "
+            f"gives {predicted[row, i]:.12g}. {_FEATURE_NAME_ADVICE}"
+        )
+
+
+def _predicted_rates(model: SINDy, points: Array, state_count: int) -> Array:
+    """Return the model's own rates at the points, whose columns are the states and then the inputs."""
+    library = model.feature_library
+    if not hasattr(library, "convert_u_dot_integral"):
+        return model.predict(
+            points[:, :state_count], u=points[:, state_count:] if points.shape[1] > state_count else None
+        )
+    # A weak-form model predicts integrals over its own windows, so its functions are called directly.
+    features = np.asarray(library.function_library.transform(points))
+    ones = np.ones((len(points), int(library.include_bias)))
+    return model.optimizer.predict(np.hstack([ones, features]))

@@ -1,9 +1,8 @@
-"""Decide whether V is a Lyapunov function on a whole box.
+"""Whether V is a Lyapunov function on a whole box: `verify` proves it, and `check_grid` only samples.
 
-The search suggests an equilibrium, counterexamples and decay rates, and the checker decides each of them. W
-stands for -V', so that both V and W must be positive. The centre is the equilibrium in exact numbers.
-
-The quick check of the Lyapunov conditions on a grid. It is sampled, and proves nothing.
+The search suggests an equilibrium, counterexamples and decay rates, and `LyapunovConditions` decides each of
+them. W stands for -V', so that both V and W must be positive. The centre is the equilibrium in exact numbers.
+A `ScaledSystem` has V and W in z, the deviation from the centre scaled to the box.
 """
 
 from collections.abc import Sequence
@@ -20,9 +19,10 @@ from ..core.expressions import point_text
 from ..core.names import NamesLike
 from ..core.parsing import ExpressionLike
 from ..core.symbolic import States
+from ..core.tolerances import LAST_DIGITS_ERROR, ROUNDING_ERROR, SMALLEST_MAGNITUDE
 from ..errors import InputError, NotProvedError
 from .arguments import EquationsLike, read_proof_arguments
-from .check.branch_and_bound import BoxBudget
+from .check.branch_and_bound import BOXES_FOR_A_LAST_RESORT, BOXES_FOR_A_PROOF, BoxBudget
 from .check.conditions import LyapunovConditions, Status, Verdict
 from .check.equilibrium import Centre, centred_on_V, vanishes, with_exact_centre
 from .check.inclusion import ScaledSystem
@@ -32,9 +32,10 @@ from .search.semidefinite import squares_for
 
 __all__ = ["GridCheck", "Status", "Verdict", "check_grid", "verify"]
 
-# The numbers of boxes for a short proof before the search for a counterexample, and for a long one after it.
-_QUICK_BOXES = 100_000
-_ALL_BOXES = 20_000_000
+# More samples than this would take gigabytes of memory.
+_MAX_GRID_SAMPLES = 10_000_000
+# A grid with fewer points along each state than this misses too much, and evenly spread points replace it.
+_MIN_POINTS_PER_AXIS = 5
 
 
 def verify(
@@ -86,6 +87,7 @@ def verify(
     >>> print(lyapsr.verify(pendulum, "1 - cos(x) + y**2/2", ["x", "y"], box).status)
     weak
     """
+    # A missing V is read as empty text, so that the parser's error says what is wrong.
     given = read_proof_arguments(f, "" if V is None else V, names, box, equilibrium)
     with Budget(time_limit, progress) as budget:
         return decide(given.f, given.V, given.states, given.box, given.equilibrium, budget)
@@ -103,6 +105,7 @@ def decide(
             # The given floats may stand for exact numbers, such as pi or 1/3.
             centre = equilibria.recognise(f, states, centre, np.ptp(box, axis=1), V) or centre
         if not vanishes(f, states, centre):
+            # The equilibrium has no closed form, but V may be centred on all its digits.
             f, centre = centred_on_V(f, V, states, centre)
         V, remark = with_exact_centre(V, states, centre)
         verdict = _verdict(LyapunovConditions(f, V, states, box, centre, budget))
@@ -121,10 +124,15 @@ def _verdict(conditions: LyapunovConditions) -> Verdict:
         verdict = conditions.prove(BoxBudget(budget, boxes, find_squares=find_squares))
         if verdict is None or verdict.status == Status.WEAK:
             return verdict
-        proved = (rate for rate in samples.decay_rates() if conditions.decays_at(rate, find_squares))
+        proved = (
+            decay_rate
+            for decay_rate in samples.decay_rates()
+            if conditions.decays_at(decay_rate, find_squares)
+        )
         return replace(verdict, decay_rate=next(proved, None))
 
-    if samples.passed and (verdict := prove(_QUICK_BOXES)):
+    # A proof is only worth trying first if no sample violates the conditions.
+    if samples.passed and (verdict := prove(BOXES_FOR_A_PROOF)):
         return verdict
 
     # Counterexamples are likeliest where V or W is least. The samples hold V in row 0 and W in row 1.
@@ -138,29 +146,20 @@ def _verdict(conditions: LyapunovConditions) -> Verdict:
     if verdict := next(refutations, None) or conditions.refute_at_centre():
         return replace(verdict, V_min=V_min, Vdot_max=Vdot_max)
 
-    # The long proof is skipped where it cannot succeed.
+    # The long proof is skipped where it cannot succeed. An obstacle is a sentence on what rules out any
+    # proof, such as a pole in the box.
     reason = conditions.obstacle
     if reason is None and not budget.spent and (other := other_equilibrium(system, conditions.f)):
-        place = point_text(other, conditions.box)
-        reason = f"f seems to vanish at {place} too, where V' cannot be negative. Shrink the box."
+        position = point_text(other, conditions.box)
+        reason = f"f seems to vanish at {position} too, where V' cannot be negative. Shrink the box."
     if reason is None:
-        if verdict := prove(_ALL_BOXES):
+        if verdict := prove(BOXES_FOR_A_LAST_RESORT):
             return verdict
         reason = "V > 0 is proved, but the sign of V' is" if conditions.V_is_positive else "The sign of V is"
         reason += " not decided, and no counterexample was found."
     if budget.spent:
         reason += " The work was stopped." if budget.cancelled else " Raise time_limit, or shrink the box."
     return Verdict(Status.UNKNOWN, reason, None, V_min, Vdot_max)
-
-
-# More samples than this would take gigabytes of memory.
-_MAX_SAMPLES = 10_000_000
-# A grid with fewer points along each state than this is replaced by evenly spread points.
-_MIN_POINTS_PER_AXIS = 5
-# A sample within this share of the box is the equilibrium itself, where V and V' are zero.
-_EQUILIBRIUM_SHARE = 1e-9
-# A positive V' below this share of its greatest size is rounding.
-_ROUNDING_SHARE = 1e-12
 
 
 @dataclass(frozen=True, repr=False)
@@ -226,8 +225,8 @@ def check_grid(
     field, candidate, states, bounds, centre = read_proof_arguments(
         f, "" if V is None else V, names, box, equilibrium
     )
-    if whole_number(samples, "samples", minimum=2) > _MAX_SAMPLES:
-        raise InputError(f"samples is {samples:,}. Use at most {_MAX_SAMPLES:,}.")
+    if whole_number(samples, "samples", minimum=2) > _MAX_GRID_SAMPLES:
+        raise InputError(f"samples is {samples:,}. Use at most {_MAX_GRID_SAMPLES:,}.")
     try:
         centre = centre or equilibria.default_equilibrium(field, states, bounds, candidate, edge=True)
         system = ScaledSystem(field, candidate, states, bounds, centre)
@@ -242,14 +241,15 @@ def _check_samples(system: ScaledSystem, samples: int) -> GridCheck:
     box = system.to_z(system.bounds[:, :1]), system.to_z(system.bounds[:, 1:])
     is_grid = per_axis >= _MIN_POINTS_PER_AXIS
     z = sampling.lattice(box, per_axis) if is_grid else sampling.kronecker(box, samples)
-    z = z[:, np.abs(z).max(axis=0) > _EQUILIBRIUM_SHARE]
+    # The equilibrium itself is left out, since V and W are zero there.
+    z = z[:, np.abs(z).max(axis=0) > ROUNDING_ERROR]
     values = system.values.estimate(z)
     V_min, W_min = np.nanmin(values, axis=1, initial=np.inf).tolist()
 
-    # V and W are compared as shares of their greatest sizes. Where either is undefined, it fails worst.
-    sizes = np.nanmax(np.abs(values), axis=1, initial=1e-300)[:, None]
-    V_shares, W_shares = np.nan_to_num(values / sizes, nan=-np.inf)
-    fails = (V_shares <= 0) | (W_shares < -_ROUNDING_SHARE)
+    # V and W are compared as shares of their greatest magnitudes. Where either is undefined, it fails worst.
+    magnitudes = np.nanmax(np.abs(values), axis=1, initial=SMALLEST_MAGNITUDE)[:, None]
+    V_shares, W_shares = np.nan_to_num(values / magnitudes, nan=-np.inf)
+    fails = (V_shares <= 0) | (W_shares < -LAST_DIGITS_ERROR)
     worst = None
     if fails.any():
         index = np.where(fails, np.minimum(V_shares, W_shares), np.inf).argmin()

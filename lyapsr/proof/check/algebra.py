@@ -9,6 +9,9 @@ generators, and they are of two kinds:
 
 A guard is an atom that must be defined for an expression to be. For example, x * (1 / x) cancels to 1, but
 keeps the guard 1 / x.
+
+A `Poly` is such a polynomial, in the library FLINT, and an `fmpq` is one of its fractions. An axis is the
+index of one entry of z.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -26,12 +29,15 @@ from ...errors import NotProvedError
 Poly: TypeAlias = fmpq_mpoly
 _Counted = TypeVar("_Counted")
 
-# A product or a factorisation cannot be interrupted, so their sizes are limited.
+# FLINT cannot be interrupted, so a time limit only holds if no polynomial grows beyond this length.
 MAX_EXPANDED_TERMS = 50_000
+# A product is not even tried if it multiplies more pairs of terms than this, since few of them cancel.
 _MAX_PAIRS_OF_TERMS = 100 * MAX_EXPANDED_TERMS
-_MAX_TERMS_TO_FACTOR = 12
+# Factoring takes far longer than multiplying, so a longer polynomial is left whole.
+MAX_TERMS_TO_FACTOR = 400
 # The number of generators is fixed at the start. This leaves room for the atoms that derivatives add.
 _ATOMS_PER_FUNCTION = 20
+# Looking at the clock costs more than handling one term, so a loop over terms only does so now and then.
 _TERMS_BETWEEN_BUDGET_CHECKS = 1_000
 # Each of these is a kind of atom. The other functions are rewritten.
 _SMOOTH_FUNCTIONS = ("sin", "cos", "exp", "log", "tanh", "atan")
@@ -68,6 +74,11 @@ def rational(value: float | sympy.Rational) -> fmpq:
     return fmpq(value.p, value.q) if isinstance(value, sympy.Rational) else fmpq(*value.as_integer_ratio())
 
 
+def sympy_fraction(value: fmpq) -> sympy.Rational:
+    """Convert a FLINT fraction to a SymPy fraction, exactly."""
+    return sympy.Rational(int(value.p), int(value.q))
+
+
 def terms(poly: Poly) -> Iterator[tuple[tuple[int, ...], fmpq]]:
     """Yield each term as the powers of all generators, and its coefficient."""
     return ((tuple(map(int, poly.monomial(i))), poly.coefficient(i)) for i in range(len(poly)))
@@ -78,17 +89,8 @@ def generators_in(poly: Poly) -> list[int]:
     return [index for index, degree in enumerate(poly.degrees()) if degree > 0]
 
 
-def _non_polynomial(expression: sympy.Expr) -> Iterator[sympy.Expr]:
-    """Yield the parts of the expression that will need atoms."""
-    for node in expression.atoms(sympy.Function, sympy.Pow, sympy.NumberSymbol, Enclosed, Constant):
-        if isinstance(node, Constant):
-            yield from _non_polynomial(node.definition)
-        elif not (node.is_Pow and node.exp.is_Integer and node.exp > 0):
-            yield node
-
-
 class Algebra:
-    """The ring of polynomials whose generators are first the `size` scaled states z, and then the atoms.
+    """The ring of polynomials whose generators are first the `axis_count` entries of z, and then the atoms.
 
     `expressions` tells how many atoms to make room for. The caller vouches that the `nonnegative` expressions
     are never below zero, so that rounding cannot make their roots undefined. Work on long polynomials ends
@@ -107,14 +109,17 @@ class Algebra:
         self.states = tuple(states)
         self.axis_count = len(states)
         self._budget = budget
+        # Shielding hides constants from SymPy, which would otherwise guess their signs in floating point.
         self.centre = tuple(map(shield, centre or [sympy.S.Zero] * self.axis_count))
         self.scale = [sympy.Rational(float(s)) for s in ([1] * self.axis_count if scale is None else scale)]
         nodes = {node for expression in (*expressions, *self.centre) for node in _non_polynomial(expression)}
+        # Where V holds log(cosh(p)), tanh(p) is written in the form that cancels against its slope.
         self._log_cosh_arguments = {
             node.args[0].args[0]
             for node in nodes
             if isinstance(node, sympy.log) and isinstance(node.args[0], sympy.cosh)
         }
+        # A min or max of n arguments needs n - 1 atoms.
         functions = sum(max(1, len(node.args) - 1) for node in nodes)
         self.ring = fmpq_mpoly_ctx.get(("g", self.axis_count + _ATOMS_PER_FUNCTION * functions), "lex")
         self.generators = self.ring.gens()
@@ -125,9 +130,11 @@ class Algebra:
         self.linear_states: frozenset[int] = frozenset()
         self._indices: dict[Any, int] = {}
         self._nonnegative = set(nonnegative)
+        # The atoms that the latest call of `read` has met, whether or not they cancel.
         self._atoms_read: set[int] = set()
         # The derivative of an atom along an axis, by the indices of both.
         self._slopes: dict[tuple[int, int], Poly] = {}
+        # Each state x, as the polynomial centre + scale * z.
         self._state_polys = {
             state: self.convert(self.centre[i]) + rational(self.scale[i]) * self.generators[i]
             for i, state in enumerate(self.states)
@@ -138,7 +145,8 @@ class Algebra:
     ) -> Iterator[_Counted]:
         """Yield the items, and raise NotProvedError once the budget is spent.
 
-        `every` is the number of items between two checks.
+        Loops over long polynomials use this, so that they keep to the user's time limit. `every` is the
+        number of items between two checks. Each check also reports progress.
         """
         for count, item in enumerate(items, 1):
             if count % every == 0 and self._budget is not None and self._budget.tell("Proving"):
@@ -149,7 +157,8 @@ class Algebra:
     def atom(self, kind: str, *arguments: Poly, detail: Any = None, nonnegative: bool = False) -> Poly:
         """Return the generator of this atom, which is added on its first use.
 
-        `nonnegative` says that the argument of a power is never below zero.
+        Equal atoms share one generator, so that they cancel. `nonnegative` says that the argument of a power
+        is never below zero.
         """
         key = (kind, tuple(map(str, arguments)), detail)
         if key not in self._indices:
@@ -183,7 +192,10 @@ class Algebra:
         return index in self.atoms and self.atoms[index].kind in ("Abs", "exp", "power", "pi")
 
     def plainly_nonnegative(self, poly: Poly) -> bool:
-        """Whether each term is a positive number times even powers and atoms that are never negative."""
+        """Whether each term is a positive number times even powers and atoms that are never negative.
+
+        Such a polynomial cannot be negative, and that needs no intervals to show.
+        """
         return all(
             c > 0 and all(k % 2 == 0 or self.never_negative(i) for i, k in enumerate(powers))
             for powers, c in terms(poly)
@@ -205,6 +217,7 @@ class Algebra:
         """
         if node.is_Rational:
             return self.ring.constant(rational(node))
+        # A `Constant` only hides its definition from SymPy. Of an `Enclosed` number, only bounds are known.
         if isinstance(node, Constant):
             return self.convert(node.definition)
         if isinstance(node, Enclosed):
@@ -289,18 +302,22 @@ class Algebra:
 
     def _inverse(self, poly: Poly) -> Poly:
         """Return 1 / poly, with one atom for each factor, so that each can cancel on its own."""
-        content, factors = poly.factor() if 0 < len(poly) <= _MAX_TERMS_TO_FACTOR else (1, [(poly, 1)])
+        content, factors = poly.factor() if 0 < len(poly) <= MAX_TERMS_TO_FACTOR else (1, [(poly, 1)])
         result = self.one / content
         for factor, k in factors:
             # FLINT's factors have whole coefficients, which may be so long that their powers overflow.
             # Dividing by a power of two brings the largest near 1.
             exponents = (int(c.p).bit_length() - int(c.q).bit_length() for c in factor.coeffs())
-            size = fmpq(2) ** max(exponents, default=0)
-            result *= (self.atom("inverse", factor / size) / size) ** k
+            divisor = fmpq(2) ** max(exponents, default=0)
+            result *= (self.atom("inverse", factor / divisor) / divisor) ** k
         return result
 
     def reduce(self, poly: Poly) -> Poly:
-        """Simplify the polynomial by identities between its atoms."""
+        """Simplify the polynomial by identities between its atoms.
+
+        Intervals treat each atom as independent of the others, so what does not cancel here widens every
+        bound.
+        """
         for index in (i for i in generators_in(poly) if i in self.atoms):
             atom, generator = self.atoms[index], self.generators[index]
             if atom.kind == "Abs":
@@ -373,7 +390,7 @@ class Algebra:
         values = {index: self._generator_to_sympy(index) for index in generators_in(poly)}
         return sympy.Add(
             *(
-                sympy.Mul(sympy.Rational(int(c.p), int(c.q)), *(values[i] ** powers[i] for i in values))
+                sympy.Mul(sympy_fraction(c), *(values[i] ** powers[i] for i in values))
                 for powers, c in terms(poly)
             )
         )
@@ -392,7 +409,11 @@ class Algebra:
         return atom_expression(atom, self.to_sympy(atom.arguments[0]))
 
     def clean(self, poly: Poly) -> Poly:
-        """Drop terms whose constants, such as sqrt(3)**2 - 3, add up to exactly zero."""
+        """Drop terms whose constants, such as sqrt(3)**2 - 3, add up to exactly zero.
+
+        An interval around such a sum holds both signs. A test at the equilibrium needs to know that the term
+        is absent.
+        """
         constants = {i for i in generators_in(poly) if i in self.atoms and not self.atoms[i].states}
         # Terms with the same varying part form a group. The sum of their constant parts is its factor.
         groups: dict[tuple[int, ...], dict[tuple[int, ...], fmpq]] = {}
@@ -407,11 +428,28 @@ class Algebra:
 
 
 def atom_expression(atom: Atom, argument: sympy.Expr) -> sympy.Expr:
-    """Return the atom's function, applied to a SymPy argument."""
+    """Return the atom's function, applied to a SymPy argument.
+
+    This gives an atom back to SymPy, or, with a new variable as the argument, the function to be expanded in
+    a series.
+    """
     if atom.kind == "power":
-        return exact_power(argument, sympy.Rational(int(atom.detail.p), int(atom.detail.q)))
+        return exact_power(argument, sympy_fraction(atom.detail))
     if atom.kind == "inverse":
         return argument**-1
     if atom.kind == "group":
         return argument
     return apply(getattr(sympy, atom.kind), argument)
+
+
+def _non_polynomial(expression: sympy.Expr) -> Iterator[sympy.Expr]:
+    """Yield the parts of the expression that will need atoms, so that an `Algebra` can make room for them.
+
+    An `Enclosed` is a number of which only bounds are known. A `Constant` is a symbol that hides a constant
+    expression, its `definition`, from SymPy's simplifications.
+    """
+    for node in expression.atoms(sympy.Function, sympy.Pow, sympy.NumberSymbol, Enclosed, Constant):
+        if isinstance(node, Constant):
+            yield from _non_polynomial(node.definition)
+        elif not (node.is_Pow and node.exp.is_Integer and node.exp > 0):
+            yield node

@@ -3,12 +3,16 @@
 Boxes are two arrays `(axes, boxes)` of ends in the scaled states z. The functions are polynomials in z and in
 atoms, which stand for parts such as sin(x). Guards are the atoms that must be defined for a bound to count.
 
-Some axes may be signals e, such as inputs and uncertain parameters. They come in groups that each lie in a
-unit ball, and `balls` lists the axes of each group. Where p = p₀ + Σ eⱼ pⱼ, its least value over a ball of
-radius R is p₀ - R ‖(p₁, p₂, …)‖, so such affine signals need no halving. The other signals are halved like
-states, and use up their share of the radius.
+Some axes may be perturbations e, such as inputs and uncertain parameters. They come in groups that each lie
+in a unit ball, and `balls` lists the axes of each group. Where p = p₀ + Σ eⱼ pⱼ, its least value over a ball
+of radius R is p₀ - R ‖(p₁, p₂, …)‖, so such affine perturbations need no halving. The other perturbations are
+halved like states, and use up their share of the radius.
 
 An axis's smear is its share of the slack in a box's bound. Halving the axis of largest smear gains most.
+
+`Enclosure` bounds polynomials on boxes from both sides, with NaN where they may be undefined. `LowerBound`
+bounds one more tightly from below, and returns a `Bound`: that bound, the centre of the box, an enclosure of
+the value there, and the smear.
 """
 
 import itertools
@@ -27,12 +31,25 @@ from .inclusion import ScaledSystem
 from .intervals import ROUNDING, UNDERFLOW_ERROR, Bound, Enclosure, LowerBound
 from .sum_of_squares import FindSquares
 
-# A round examines a share of the waiting boxes, within these limits on their number.
+# The numbers of boxes that one branch and bound may examine. They limit effort, and no proof rests on them.
+# This is for a test that is run many times over, on one radius, range or candidate after another.
+BOXES_FOR_A_SCAN = 8_000
+# This is for an attempt that has a fallback, or that only adds to a result.
+BOXES_FOR_A_TRY = 20_000
+# This is enough for nearly every true claim in a few states.
+BOXES_FOR_A_PROOF = 200_000
+# This is for a proof that nothing else can replace. The time limit usually ends it first.
+BOXES_FOR_A_LAST_RESORT = 50_000_000
+
+# A round examines at least this number of boxes if it has them, since NumPy is only quick on long arrays.
 _MIN_BOXES_PER_ROUND = 1024
-_MAX_BOXES_PER_ROUND = 8192
+# It examines one in this number of the waiting boxes, so that copying the others takes little of the time.
 _WAITING_PER_EXAMINED_BOX = 16
+# It examines at most this number, so that the time limit is checked often.
+_MAX_BOXES_PER_ROUND = 8192
 # A round costs about the same for one box as for a hundred, so fewer boxes than this are halved repeatedly.
 _FEW_BOXES = 24
+# This number of halvings turns a few boxes into about a hundred.
 _HALVINGS_OF_FEW_BOXES = 3
 # Halving an axis is expected to leave this share of its smear. Just under a half lets other axes take turns.
 _SMEAR_LEFT_BY_HALVING = 0.4
@@ -41,10 +58,9 @@ _MIN_RELATIVE_WIDTH = 2.0**-46
 # A box is given up if the sides that can still be halved have less than this share of its largest smear.
 _MIN_USEFUL_SMEAR_SHARE = 1e-3
 
-# Each surface on which a function jumps or has a kink doubles the work. Those beyond these counts are bounded
+# Each surface on which a function jumps or has a kink doubles the work. Those beyond this number are bounded
 # by plain intervals.
-_MAX_JUMPS = 3
-_MAX_JUMPS_AND_KINKS = 5
+_MAX_SURFACES = 5
 
 
 class BoxBounds(NamedTuple):
@@ -58,6 +74,14 @@ class BoxBounds(NamedTuple):
     lower: Array
     smear: Array
     reachable: float = math.inf
+
+    @classmethod
+    def for_sign(cls, lower: Array, smear: Array, centres_pass: Mask) -> "BoxBounds":
+        """Return bounds for `all_positive`, which end the proof unless the centre of every box passes.
+
+        No halving can settle a box whose very centre fails.
+        """
+        return cls(lower, smear, math.inf if centres_pass.all() else -math.inf)
 
 
 @dataclass
@@ -98,6 +122,7 @@ def branch_and_bound(
     # Each waiting box has the lower bound of the box from which it was cut.
     inherited = np.full(low.shape[1], -np.inf)
     examined = 0
+    # `tell` reports progress, and returns True once the time is up or the user has stopped the work.
     while inherited.size and examined < work.boxes and not work.budget.tell(work.progress_text):
         now, later = _next_batch(inherited)
         batch_low, batch_high = low[:, now], high[:, now]
@@ -135,19 +160,19 @@ def all_positive(bound_boxes: Callable[[Array, Array], BoxBounds], boxes: Interv
 
 
 def _next_batch(bounds: Array) -> tuple[Indices, Indices]:
-    """Return the indices of the boxes to examine now, and of the rest.
+    """Return the indices of the boxes to examine now, and of those that wait.
 
     The lowest bounds go first, so that stopping early loses least.
     """
     count = max(_MIN_BOXES_PER_ROUND, min(bounds.size // _WAITING_PER_EXAMINED_BOX, _MAX_BOXES_PER_ROUND))
-    order = np.argpartition(bounds, count) if bounds.size > count else np.arange(bounds.size)
-    return order[:count], order[count:]
+    ranking = np.argpartition(bounds, count) if bounds.size > count else np.arange(bounds.size)
+    return ranking[:count], ranking[count:]
 
 
 def _can_be_halved(low: Array, high: Array) -> Mask:
     """Whether each side is wide enough for floating point to cut it."""
-    size = np.maximum(intervals.magnitude((low, high)), _MIN_RELATIVE_WIDTH)
-    return high - low > _MIN_RELATIVE_WIDTH * size
+    magnitude = np.maximum(intervals.magnitude((low, high)), _MIN_RELATIVE_WIDTH)
+    return high - low > _MIN_RELATIVE_WIDTH * magnitude
 
 
 def _just_below_all(bounds: Array) -> float:
@@ -156,7 +181,10 @@ def _just_below_all(bounds: Array) -> float:
 
 
 def _halves(low: Array, high: Array, smear: Array) -> tuple[Array, Array, Array]:
-    """Halve each box across its axis of largest smear. Return the new ends, and a guess at their smear."""
+    """Halve each box across its axis of largest smear. Return the new ends, and a guess at their smear.
+
+    All lower halves come first. The guess lets the halves be cut again before they are bounded.
+    """
     cut = np.arange(len(low))[:, None] == smear.argmax(axis=0)
     middle = np.clip(0.5 * low + 0.5 * high, low, high)
     return (
@@ -166,22 +194,58 @@ def _halves(low: Array, high: Array, smear: Array) -> tuple[Array, Array, Array]
     )
 
 
-def affine_axes(algebra: Algebra, polys: Sequence[Poly], signals: Iterable[int]) -> list[int]:
-    """Return signals that occur in no atom, and in which the polynomials are affine all at once."""
-    in_atoms = frozenset().union(*(atom.states for atom in algebra.atoms.values()))
-    found: list[int] = []
-    for axis in sorted(set(signals) - in_atoms, reverse=True):
-        if all(p.derivative(axis).derivative(other).is_zero() for p in polys for other in (axis, *found)):
-            found.append(axis)
-    return found
+def least_value(
+    system: ScaledSystem,
+    balls: Sequence[Sequence[int]],
+    poly: Poly,
+    box: Interval,
+    work: BoxBudget,
+    tolerance: float | None = None,
+) -> float:
+    """Return a number that the polynomial exceeds on one box `(axes, 1)`, for all perturbations.
+
+    With a `tolerance`, the number is about that close to the least value. Without one, the only question is
+    whether the polynomial is positive, and the answer is 0 if it is. The answer is minus infinity if nothing
+    was shown, for example because the system's equations may be undefined in the box.
+    """
+    perturbations = list(itertools.chain(*balls))
+    low, high = box[0].copy(), box[1].copy()
+    low[perturbations], high[perturbations] = -1.0, 1.0
+
+    # The guards in `system.domain` are the parts of its equations f that must be defined.
+    # Once f is known to be defined on the whole box, a state that the polynomial lacks needs no halving.
+    if Enclosure(system.algebra, [system.algebra.one], system.domain)(low, high)[0][0, 0] > 0:
+        unused = sorted(set(range(system.axis_count)) - system.algebra.states_of(poly) - set(perturbations))
+        high[unused] = low[unused]
+
+    # Along a state in which the polynomial only rises or only falls, its least value lies at one end.
+    states = sorted(system.algebra.states_of(poly) - set(perturbations))
+    if states:
+        slopes = [system.algebra.diff(poly, axis) for axis in states]
+        least_slope, greatest_slope = Enclosure(system.algebra, slopes, system.domain)(low, high)
+        high[states] = np.where(least_slope > 0, low[states], high[states])
+        low[states] = np.where(greatest_slope < 0, high[states], low[states])
+
+    bound = Modes(system.algebra, poly, system.domain, balls)
+    low[bound.affine] = high[bound.affine] = 0.0
+
+    def bound_boxes(low: Array, high: Array) -> BoxBounds:
+        """Bound the boxes, and aim no higher than the least value at their centres, less the tolerance."""
+        found = bound(low, high)
+        at_centres = np.nan_to_num(found.at_centre[0], nan=-np.inf, posinf=np.inf, neginf=-np.inf)
+        return BoxBounds(found.lower, found.smear, float(at_centres.min()) - (tolerance or 0.0))
+
+    if tolerance is None:
+        return branch_and_bound(bound_boxes, (low, high), 0.0, work, floor=0.0)
+    return branch_and_bound(bound_boxes, (low, high), math.inf, work, floor=-math.inf)
 
 
 class _WorstCase:
-    """A lower bound on a polynomial over boxes, for the worst signals in their balls.
+    """A lower bound on a polynomial over boxes, for the worst perturbations in their balls.
 
-    The polynomial is split into parts: p₀, which has the `affine` signals at zero, and the factor pⱼ of each
-    of them. A box's extent along those axes is ignored, and should be zero. The value at a box's centre is
-    bounded from below only.
+    The polynomial is split into parts: p₀, which has the `affine` perturbations at zero, and the factor pⱼ of
+    each of them. A box's extent along those axes is ignored, and should be zero. The value at a box's centre
+    is bounded from below only.
     """
 
     def __init__(
@@ -193,7 +257,8 @@ class _WorstCase:
         affine: list[int],
     ) -> None:
         parts = [poly.subs(dict.fromkeys(affine, 0)), *map(poly.derivative, affine)]
-        # For each ball: the places of its affine signals in `parts`, and the axes of its other signals.
+        # For each ball: the indices of its affine perturbations in `parts`, and the axes of its other
+        # perturbations.
         self._balls = [
             ([1 + affine.index(j) for j in ball if j in affine], list(set(ball) - set(affine)))
             for ball in balls
@@ -203,7 +268,7 @@ class _WorstCase:
         self._at_centre = Enclosure(algebra, parts, guards)
         self._on_box = Enclosure(algebra, [*parts, *slopes], guards)
         self._corners = np.array(list(itertools.product((-1.0, 1.0), repeat=len(self._axes))))
-        # This relative error covers the rounding of a sum over the axes or over the signals.
+        # This relative error covers the rounding of a sum over the axes or over the perturbations.
         self._error = (len(self._axes) + algebra.axis_count + 8) * ROUNDING
 
     def __call__(self, low: Array, high: Array) -> Bound:
@@ -239,33 +304,23 @@ class _WorstCase:
         """Return a lower bound `(cases, boxes)` on p₀ - R ‖(p₁, p₂, …)‖, with one such loss for each ball.
 
         The parts are within `error` of `values` `(cases, parts, boxes)`. A box that lies outside a ball holds
-        no signal that counts, so its bound is infinity.
+        no perturbation that counts, so its bound is infinity.
         """
         error = error * (1 + self._error) + self._error * np.abs(values) + UNDERFLOW_ERROR
-        sizes, loss = np.abs(values) + error, error[:, 0]
+        magnitudes, loss = np.abs(values) + error, error[:, 0]
         outside = np.zeros(low.shape[1], dtype=bool)
         for parts, halved in self._balls:
-            # The halved signals use up at least this much of the unit radius, and the affine ones get the
-            # rest.
+            # The halved perturbations use up at least this much of the unit radius, and the affine ones get
+            # the rest.
             nearest = intervals.absolute((low[halved], high[halved]))[0]
             radius_squared = 1 - (nearest**2).sum(axis=0) + self._error
             outside |= radius_squared < 0
-            loss = loss + np.sqrt(radius_squared) * np.sqrt((sizes[:, parts] ** 2).sum(axis=1))
+            loss = loss + np.sqrt(radius_squared) * np.sqrt((magnitudes[:, parts] ** 2).sum(axis=1))
         return np.where(outside, np.inf, values[:, 0] - loss * (1 + 2 * self._error))
 
 
-def _kinks(algebra: Algebra, poly: Poly) -> list[Poly]:
-    """Return each sum p whose |p| occurs in the polynomial, or within another such |p|, outermost first."""
-    found, reached = [], set(generators_in(poly))
-    for index, atom in reversed(algebra.atoms.items()):
-        if index in reached and atom.kind == "Abs" and len(atom.arguments[0]) > 1:
-            found.append(atom.arguments[0])
-            reached.update(generators_in(atom.arguments[0]))
-    return found
-
-
 class Modes:
-    """A lower bound over boxes and signals, for a polynomial that may jump or have kinks on surfaces p = 0.
+    """A lower bound over boxes and perturbations, for a polynomial with jumps or kinks on surfaces p = 0.
 
     A mode is a choice of one side of each surface. There sign(p) is s = ±1 and |p| is s·p, which leaves a
     smooth polynomial. The bound is the least over the modes that a box may touch. On a surface, the
@@ -273,7 +328,8 @@ class Modes:
     saturation: that is a sum of nested |p| that mostly cancel, and they only do so exactly once their sides
     are fixed.
 
-    The value at a box's centre is bounded from below only. `affine` lists the signals that need no halving.
+    The value at a box's centre is bounded from below only. `affine` lists the perturbations that need no
+    halving.
     """
 
     def __init__(
@@ -285,10 +341,11 @@ class Modes:
         self._balls = balls
         degrees = poly.degrees()
         jumps = [i for i, atom in algebra.atoms.items() if atom.kind == "sign" and degrees[i] == 1]
-        self._jumps = jumps[:_MAX_JUMPS]
+        # These are the sign atoms in which the polynomial is affine. Their surfaces come before the kinks.
+        self._jumps = jumps[:_MAX_SURFACES]
         surfaces = [algebra.atoms[index].arguments[0] for index in self._jumps]
         surfaces += [argument for argument in _kinks(algebra, poly) if argument not in surfaces]
-        self._surfaces = surfaces[:_MAX_JUMPS_AND_KINKS]
+        self._surfaces = surfaces[:_MAX_SURFACES]
         signs = [algebra.atom("sign", argument) for argument in self._surfaces]
         self._signs = Enclosure(algebra, signs) if signs else None
         # The side, -1 or 1, as an array `(modes, surfaces, 1)`.
@@ -297,17 +354,20 @@ class Modes:
         self.affine = affine_axes(algebra, [poly], itertools.chain(*balls))
 
     def _bound(self, mode: int) -> _WorstCase | LowerBound:
-        """Return the bound for one mode. It is built when a box first needs it."""
+        """Return the bound on the smooth polynomial of one mode, in which each sign(p) and |p| has its side.
+
+        It is built when a box first needs it, since most boxes touch few of the modes.
+        """
         if mode not in self._bounds:
             algebra, sides = self._algebra, self._sides[mode, :, 0].tolist()
             signs = {index: side * algebra.one for index, side in zip(self._jumps, sides, strict=False)}
-            sizes = {
+            absolutes = {
                 generators_in(algebra.atom("Abs", argument))[0]: side * argument
                 for argument, side in zip(self._surfaces, sides, strict=True)
             }
             smooth = self._poly
             # An atom's argument holds only earlier atoms, so the latest |p| goes first.
-            for index, image in [*signs.items(), *sorted(sizes.items(), key=lambda item: -item[0])]:
+            for index, image in [*signs.items(), *sorted(absolutes.items(), key=lambda item: -item[0])]:
                 smooth = smooth.compose(*algebra.generators[:index], image, *algebra.generators[index + 1 :])
             self._bounds[mode] = (
                 _WorstCase(algebra, smooth, self._guards, self._balls, self.affine)
@@ -317,6 +377,7 @@ class Modes:
         return self._bounds[mode]
 
     def __call__(self, low: Array, high: Array) -> Bound:
+        """Bound the polynomial on each box, by the least bound among the modes that the box may touch."""
         if self._signs is None:
             return self._bound(0)(low, high)
         centre = np.clip(intervals.midpoint_radius((low, high))[0], low, high)
@@ -340,45 +401,27 @@ class Modes:
         return np.asarray(~((self._sides < least) | (self._sides > most)).any(axis=1))
 
 
-def least_value(
-    system: ScaledSystem,
-    balls: Sequence[Sequence[int]],
-    poly: Poly,
-    box: Interval,
-    work: BoxBudget,
-    tolerance: float | None = None,
-) -> float:
-    """Return a number that the polynomial exceeds on one box `(axes, 1)`, for all signals in their balls.
+def _kinks(algebra: Algebra, poly: Poly) -> list[Poly]:
+    """Return each sum p whose |p| occurs in the polynomial, or within another such |p|, outermost first.
 
-    With a `tolerance`, the number is about that close to the least value. Without one, the only question is
-    whether the polynomial is positive, and the answer is 0 if it is. The answer is minus infinity if nothing
-    was shown, for example because the system's equations may be undefined in the box.
+    The polynomial has a kink on each surface p = 0. `Modes` bounds it on the two sides separately.
     """
-    signals = list(itertools.chain(*balls))
-    low, high = box[0].copy(), box[1].copy()
-    low[signals], high[signals] = -1.0, 1.0
+    found, reached = [], set(generators_in(poly))
+    for index, atom in reversed(algebra.atoms.items()):
+        if index in reached and atom.kind == "Abs" and len(atom.arguments[0]) > 1:
+            found.append(atom.arguments[0])
+            reached.update(generators_in(atom.arguments[0]))
+    return found
 
-    # Once f is known to be defined on the whole box, a state that the polynomial lacks needs no halving.
-    if Enclosure(system.algebra, [system.algebra.one], system.domain)(low, high)[0][0, 0] > 0:
-        unused = sorted(set(range(system.axis_count)) - system.algebra.states_of(poly) - set(signals))
-        high[unused] = low[unused]
 
-    # Along a state in which the polynomial only rises or only falls, its least value lies at one end.
-    states = sorted(system.algebra.states_of(poly) - set(signals))
-    if states:
-        slopes = [system.algebra.diff(poly, axis) for axis in states]
-        least_slope, greatest_slope = Enclosure(system.algebra, slopes, system.domain)(low, high)
-        high[states] = np.where(least_slope > 0, low[states], high[states])
-        low[states] = np.where(greatest_slope < 0, high[states], low[states])
+def affine_axes(algebra: Algebra, polys: Sequence[Poly], perturbations: Iterable[int]) -> list[int]:
+    """Return perturbations that occur in no atom, and in which the polynomials are affine all at once.
 
-    bound = Modes(system.algebra, poly, system.domain, balls)
-    low[bound.affine] = high[bound.affine] = 0.0
-
-    def bound_boxes(low: Array, high: Array) -> BoxBounds:
-        found = bound(low, high)
-        at_centres = np.nan_to_num(found.at_centre[0], nan=-np.inf, posinf=np.inf, neginf=-np.inf)
-        return BoxBounds(found.lower, found.smear, float(at_centres.min()) - (tolerance or 0.0))
-
-    if tolerance is None:
-        return branch_and_bound(bound_boxes, (low, high), 0.0, work, floor=0.0)
-    return branch_and_bound(bound_boxes, (low, high), math.inf, work, floor=-math.inf)
+    Their worst values have a closed form, so boxes need not be halved along these axes.
+    """
+    in_atoms = frozenset().union(*(atom.states for atom in algebra.atoms.values()))
+    found: list[int] = []
+    for axis in sorted(set(perturbations) - in_atoms, reverse=True):
+        if all(p.derivative(axis).derivative(other).is_zero() for p in polys for other in (axis, *found)):
+            found.append(axis)
+    return found

@@ -2,6 +2,10 @@
 
 Reading checks only the form of each part, and raises InputError. It proves nothing. In the sentences, each
 number is the one that was proved, with all its digits.
+
+A target is the box that all trajectories of the region approach. Conserved sums are weighted sums of states
+that the equations keep constant. An `Uncertainty` has the `ranges` of named inputs and parameters, and the
+`covariance` of fitted numbers with its `confidence`. Those two define the confidence ellipsoid.
 """
 
 import math
@@ -61,7 +65,11 @@ def read_conserved(record: object, states: States) -> dict[sympy.Expr, tuple[flo
 
 
 def read_ellipsoid(confidence: object, record: object) -> tuple[float | None, Covariance | None]:
-    """Read a saved confidence level and covariance. Either both are given, or both are None."""
+    """Read a saved confidence level and covariance. Either both are given, or both are None.
+
+    A file may have been edited, so every part is checked: the equations as text, and a name, a label, a value
+    and a row of the matrix for each fitted number. `freedom` is the fit's degrees of freedom.
+    """
     if confidence is None and record is None:
         return None, None
     damaged = InputError("The region's covariance needs f, and a name, label, value and row for each number.")
@@ -88,7 +96,7 @@ def read_ellipsoid(confidence: object, record: object) -> tuple[float | None, Co
 
 
 def _read_name(name: object) -> str:
-    """Read the name of an uncertain number, from text or a SymPy symbol."""
+    """Read the name of an uncertain number. It must be one that the parser of equations accepts."""
     text = name.name if isinstance(name, sympy.Symbol) else name
     if not isinstance(text, str) or not text.isidentifier() or text in RESERVED:
         raise InputError(
@@ -107,6 +115,7 @@ def _read_range(ends: object, what: str) -> tuple[float, float]:
 
 def in_full(number: float) -> str:
     """Write a number with every digit, since rounding a number in a claim could claim more."""
+    # Adding 0.0 turns a negative zero into a plain one.
     return repr(float(number) + 0.0).removesuffix(".0")
 
 
@@ -135,7 +144,7 @@ def describe_conserved(
 def describe_uncertainty(
     uncertainty: Uncertainty, states: States, equations: Sequence[sympy.Expr] | None
 ) -> Iterator[str]:
-    """Yield the sentences on the signals and error bars that the claim covers, quoting any `equations`."""
+    """Yield the sentences on the ranges and error bars that the claim covers, quoting any `equations`."""
     if uncertainty.ranges:
         sides = (f"{state}' = {to_text(rate)}" for state, rate in zip(states, equations or (), strict=False))
         within = f", in {'; '.join(sides)}" if equations else ""
@@ -145,6 +154,7 @@ def describe_uncertainty(
         percent = f"{Decimal(in_full(uncertainty.confidence)).scaleb(2):f}%"
         yield f"This holds for every model in the {percent} confidence ellipsoid of the fitted numbers."
         fitted = set(map(sympy.Symbol, uncertainty.covariance.names))
+        # Such a number moves the edge of the root's domain, and the proof extends the root by zero.
         if any(root.free_symbols & fitted for root in roots_in(uncertainty.equations((), states))):
             yield "In those models, a root that holds a fitted number is 0 where its argument is negative."
 

@@ -3,6 +3,11 @@
 W stands for -V', so that both V and W must be positive. The centre is the equilibrium in exact numbers, and z
 is the scaled deviation from it. Guards are the parts of f and V, such as 1 / x, that must be defined for a
 bound to count.
+
+A `ScaledSystem` has V and W as exact polynomials in z. Its `box` is the box in z rounded outwards, its
+`inner_box` the same rounded inwards, and its `origin` the centre in floats. `ball` encloses an expression's
+value by the library Arb, and a comparison with a ball is true only if it is proved. A `BoxBudget` limits the
+number of boxes that a proof may examine as it halves them.
 """
 
 import math
@@ -21,22 +26,18 @@ from ...core.checks import Array, Box
 from ...core.exact_numbers import ball, decimal, to_float
 from ...core.expressions import point_text
 from ...core.symbolic import States, is_zero, jacobian, substitute
+from ...core.tolerances import BRIEF_DIGITS, LAST_DIGITS_ERROR
 from ...errors import NotProvedError
 from . import positivity
 from .algebra import Poly, rational
-from .branch_and_bound import BoxBounds, BoxBudget, branch_and_bound
+from .branch_and_bound import BOXES_FOR_A_TRY, BoxBounds, BoxBudget, branch_and_bound
 from .equilibrium import Centre, in_box, vanishes
 from .inclusion import ScaledSystem
 from .intervals import Bound, LowerBound
 from .sum_of_squares import FindSquares
 
-# The number of boxes for each thing that only adds to a verdict: a bound on V or V', or a decay rate.
-_EXTRA_BOXES = 15_000
-# The bounds on a minimum are tightened to this share of it, plus this share of the function's typical size.
+# The bounds on a minimum are tightened to this share of it, which is about what their printed digits show.
 _TOLERANCE_SHARE_OF_MINIMUM = 1e-3
-_TOLERANCE_SHARE_OF_SCALE = 1e-12
-# A guessed point is drawn towards the centre by this factor, so that rounding cannot put it outside the box.
-_PULL_INWARDS = 1 - 1e-12
 _UNBOUNDED = (-math.inf, math.inf)
 
 
@@ -102,8 +103,9 @@ class Verdict:
 
 
 def _outwards(bound: float, rounding: str) -> str:
-    """Write a bound with four digits, rounded in the direction that keeps it a bound."""
-    return f"{float(Context(4, rounding).create_decimal(repr(float(bound)))) + 0.0:.4g}"
+    """Write a bound with a few digits, rounded in the direction that keeps it a bound."""
+    short = Context(BRIEF_DIGITS, rounding).create_decimal(repr(float(bound)))
+    return f"{float(short) + 0.0:.{BRIEF_DIGITS}g}"
 
 
 class LyapunovConditions:
@@ -128,10 +130,10 @@ class LyapunovConditions:
         self.V_at_centre = substitute(V, dict(zip(states, centre, strict=True)))
         self.V_is_positive = False
         # An edge that only rounds to the centre may stop just short of it. The extremes are then not zero.
-        margins = []
+        distances_to_edges = []
         for value, (low, high) in zip(centre, box, strict=True):
-            margins += [value - decimal(low), decimal(high) - value]
-        self._holds_centre = all(ball(margin) > 0 or is_zero(margin) for margin in margins)
+            distances_to_edges += [value - decimal(low), decimal(high) - value]
+        self._holds_centre = all(ball(distance) > 0 or is_zero(distance) for distance in distances_to_edges)
         self.zero_minimum = (0.0, 0.0 if self._holds_centre else math.inf)
 
     @cached_property
@@ -168,6 +170,7 @@ class LyapunovConditions:
         if positivity.is_positive(system, system.W, work, system.W_products):
             reason = f"V > 0 and V' < 0 on the whole box, apart from {equilibrium}.{remark}"
             return Verdict(Status.PROVED, reason, None, V_min, Vdot_max)
+        # Failing that, W >= 0 holds wherever `weak.condition` is positive, which must be the whole box.
         weak = positivity.semidefinite(system, system.W, work)
         if weak is None or not positivity.positive_outside(system, weak.condition, None, work):
             return None
@@ -180,14 +183,17 @@ class LyapunovConditions:
             )
         return Verdict(Status.WEAK, reason, None, V_min, Vdot_max)
 
-    def decays_at(self, rate: float, find_squares: FindSquares | None = None) -> bool:
-        """Whether V' <= -rate * V is shown on the box."""
-        system, factor = self.system, -rational(decimal(rate)) * self.system.algebra.one
-        work = BoxBudget(self.budget, _EXTRA_BOXES, "Proving a decay rate", find_squares=find_squares)
+    def decays_at(self, decay_rate: float, find_squares: FindSquares | None = None) -> bool:
+        """Whether V' <= -decay_rate * V is shown on the box, so that V falls exponentially.
+
+        `find_squares` is a solver that may propose a sum of squares for this.
+        """
+        system, factor = self.system, -rational(decimal(decay_rate)) * self.system.algebra.one
+        work = BoxBudget(self.budget, BOXES_FOR_A_TRY, "Proving a decay rate", find_squares=find_squares)
         # Running out of time here must not cost the verdict.
         with suppress(NotProvedError):
-            margin, products = system.W + factor * system.V, [*system.W_products, (factor, system.V)]
-            return self.obstacle is None and positivity.is_positive(system, margin, work, products)
+            surplus, products = system.W + factor * system.V, [*system.W_products, (factor, system.V)]
+            return self.obstacle is None and positivity.is_positive(system, surplus, work, products)
         return False
 
     def refute(self, x: tuple[float, ...]) -> Verdict | None:
@@ -226,8 +232,8 @@ class LyapunovConditions:
     def minimum(self, poly: Poly, start: Array, scale: float) -> tuple[tuple[float, float], Array]:
         """Return bounds on the least value of V or W in the box, and the lowest point that was seen.
 
-        `start` is a guess at that point, in z. Differences far below `scale`, the function's typical size,
-        are not resolved.
+        The bounds go into the verdict, and the point is the likeliest counterexample. `start` is a guess at
+        that point, in z. Differences far below `scale`, the function's typical magnitude, are not resolved.
         """
         system = self.system
         bound, (least, most) = LowerBound(system.algebra, poly, system.guards), system.inner_box
@@ -237,10 +243,12 @@ class LyapunovConditions:
             within = ((least <= found.centre) & (found.centre <= most)).all(axis=0)
             return np.where(within & ~np.isnan(found.at_centre[1]), found.at_centre[1], np.inf)
 
-        where = np.clip(start * _PULL_INWARDS, least, most)
+        # The guess is drawn towards the centre, so that rounding cannot put it outside the box.
+        where = np.clip(start * (1 - LAST_DIGITS_ERROR), least, most)
         upper = float(upper_bounds(bound(where, where))[0])
 
         def bound_boxes(low: Array, high: Array) -> BoxBounds:
+            """Bound the boxes, note the lowest centre so far, and aim for a bound just below its value."""
             nonlocal upper, where
             found = bound(low, high)
             values = upper_bounds(found)
@@ -248,10 +256,10 @@ class LyapunovConditions:
                 upper, where = float(values.min()), found.centre[:, [values.argmin()]]
             goal = upper
             if upper < np.inf:
-                goal = upper - _TOLERANCE_SHARE_OF_MINIMUM * abs(upper) - _TOLERANCE_SHARE_OF_SCALE * scale
+                goal = upper - _TOLERANCE_SHARE_OF_MINIMUM * abs(upper) - LAST_DIGITS_ERROR * scale
             return BoxBounds(found.lower, found.smear, goal)
 
-        work = BoxBudget(self.budget, _EXTRA_BOXES, "Looking for a counterexample")
+        work = BoxBudget(self.budget, BOXES_FOR_A_TRY, "Looking for a counterexample")
         lower = branch_and_bound(bound_boxes, system.box, math.inf, work, floor=-math.inf)
         zero_at_centre = is_zero(self.V_at_centre) if poly is system.V else self.at_equilibrium
         if zero_at_centre and self._holds_centre:
@@ -264,10 +272,14 @@ class LyapunovConditions:
 
     @cached_property
     def _Vdot(self) -> sympy.Expr:
+        """V' in the expressions as they were given, on which `refute` confirms a counterexample."""
         return sympy.Add(*(slope * rate for slope, rate in zip(self._gradient, self.f, strict=True)))
 
     def _is_another_zero_of_V(self, x: Centre) -> bool:
-        """Whether V is exactly zero at x, and x is surely another point than the centre."""
+        """Whether V is exactly zero at x, and x is surely another point than the centre.
+
+        Such a point refutes V > 0, which no ball around the value zero could show.
+        """
         # Where the centre is no equilibrium, V may well be zero at the true one.
         if not self.at_equilibrium and vanishes(self.f, self.states, x):
             return False

@@ -10,7 +10,12 @@ down a ladder, on each rung of which V is below a level and the gap is below a b
 1. Below a rung's level, τ|s'| is less than its bound, if the gap is within the bound of the rung above.
 2. With the gap within a rung's bound, V falls from its level to that of the next rung. That is, W = -V' > 0.
 
-The first rung is its own rung above, and has the region's level. This is Razumikhin's argument in steps.
+The first rung is its own rung above, and has the region's level. This is Razumikhin's argument, made in
+finitely many rungs.
+
+A `DeadTime` has the `duration` τ, the delayed `signal` as text, and the name of the `gap`. If τ was fitted,
+`covariance_name` is its name among the fitted numbers, and `covariance_signal` is s written in those. An
+`Inclusion` is the equations with each uncertain number written in perturbations that lie in unit balls.
 """
 
 import math
@@ -31,15 +36,13 @@ from .algebra import rational
 from .branch_and_bound import BoxBudget
 from .claim_text import in_full
 from .inclusion import Inclusion, Uncertainty, half_widths
+from .intervals import FORMULA_ERROR
 from .level_sets import LevelProof, Obligation, partition
 from .region import Region, is_proved_for, uncertainty_of
 
-# The longest dead time in a confidence ellipsoid is rounded up by this share, which covers its rounding.
-_ROUNDING_SHARE = 1e-9
-
 
 class Rung(NamedTuple):
-    """One step of the ladder: from some time on, V <= `level` and the size of the gap is at most `gap`."""
+    """One rung of the ladder: from some time on, V <= `level` and |s(t - τ) - s(t)| <= `gap`."""
 
     level: float
     gap: float
@@ -49,7 +52,7 @@ class Rung(NamedTuple):
 class RegionWithDeadTime(Region):
     """A `Region` whose claim also holds for a loop with a dead time."""
 
-    # Only a proof sets this, and `replace` does not copy it.
+    # The dead time that is proved. Only a proof sets this, and `replace` does not copy it.
     _covered: DeadTime | None = field(default=None, init=False, compare=False)
 
     def _details(self, equations: Sequence[sympy.Expr] | None) -> list[str]:
@@ -71,23 +74,26 @@ def covers_dead_time(region: Region | None, dead_time: DeadTime) -> bool:
 
 
 def longest_duration(dead_time: DeadTime, uncertainty: Uncertainty) -> float:
-    """Return the dead time, or its upper end in the confidence ellipsoid if it has an error bar."""
+    """Return the dead time, or its upper end in the confidence ellipsoid if it has an error bar.
+
+    A longer dead time makes a larger gap, so a proof for this one covers all the others.
+    """
     covariance, confidence = uncertainty.covariance, uncertainty.confidence
     if covariance is None or confidence is None or dead_time.covariance_name not in covariance.names:
         return dead_time.duration
     index = covariance.names.index(dead_time.covariance_name)
     # The loop's own dead time need not be the one that was fitted, and the claim is about both.
     centre = max(dead_time.duration, covariance.values[index])
-    return (centre + float(half_widths(covariance, confidence)[index])) * (1 + _ROUNDING_SHARE)
+    return (centre + float(half_widths(covariance, confidence)[index])) * (1 + FORMULA_ERROR)
 
 
 def delayed_inclusion(
     dead_time: DeadTime, f: Sequence[sympy.Expr], states: States, uncertainty: Uncertainty, gap: float
 ) -> tuple[Inclusion, sympy.Expr]:
-    """Return the equations for gaps up to this size, and the delayed signal s.
+    """Return the equations for gaps up to this magnitude, and the delayed signal s.
 
     s is written in the same uncertain numbers as the equations. The gap is the first of the inclusion's
-    signals.
+    perturbations.
     """
     signal = parse(dead_time.signal, states, what="The delayed signal", exactly=True)
     others = {name: ends for name, ends in uncertainty.ranges.items() if name != dead_time.gap}
@@ -100,7 +106,7 @@ def delayed_inclusion(
     if not extended.admits(sides, sides, extended_states):
         raise NotProvedError("The confidence ellipsoid is about other equations than the loop's.")
     whole = extended.inclusion(sides, extended_states)
-    # A signal with a range may vary at any speed, so it can make s jump, just as a sign can.
+    # An input with a range may vary at any speed, so it can make s jump, just as a sign can.
     if whole.f[-1].has(sympy.sign, *whole.perturbations[: len(extended.ranges)]):
         raise NotProvedError("The signal that the dead time delays can jump, so its gap has no small bound.")
     return replace(whole, f=whole.f[:-1], states=tuple(states)), whole.f[-1]
@@ -125,11 +131,11 @@ def prove_ladder(
         proof.check_fall(rung.level, lower.level)
         proof.check_speed(lower, longest)
     # The constructor would drop the region's record of its own proof, so the fields are copied directly.
-    covered = object.__new__(RegionWithDeadTime)
-    vars(covered).update(
+    proved = object.__new__(RegionWithDeadTime)
+    vars(proved).update(
         {each.name: getattr(region, each.name) for each in fields(Region)}, _covered=dead_time
     )
-    return covered
+    return proved
 
 
 def _check_ends(region: Region, f: Sequence[sympy.Expr], dead_time: DeadTime, ladder: Sequence[Rung]) -> None:
@@ -151,7 +157,7 @@ def _check_ends(region: Region, f: Sequence[sympy.Expr], dead_time: DeadTime, la
 
 
 class _GapProof:
-    """Proves facts about the levels of the region's V, for all gaps up to one size and all other signals.
+    """Proves facts about the region's V, for all gaps up to one magnitude and all other perturbations.
 
     Each check raises NotProvedError if it fails. Guards are the parts of f and s that must be defined.
     """
@@ -164,8 +170,11 @@ class _GapProof:
         system = inclusion.scaled(exact(region.V), region.box, centre, [signal], work.budget)
         (signal_poly,), signal_guards = system.algebra.read([signal])
         self._region, self._system = region, system
+        # This is s', the rate of the delayed signal along the equations.
         self._speed = system.algebra.along(signal_poly, system.field)
         self._guards = system.domain | signal_guards
+        # The cells make up the region's box, and the faces are the edges through which a state could leave
+        # it.
         self._cells, self._faces = partition(
             region.box, region.holes, invariance.barriers(inclusion, region.box)
         )

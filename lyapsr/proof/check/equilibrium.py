@@ -6,6 +6,10 @@ that a true equilibrium lies close by, and attracts.
 
 z is the scaled deviation from the centre of a `ScaledSystem`. That system's guards are the parts of f, such
 as 1 / x, that must be defined for a result to count.
+
+The system's `field` has the rates z' as exact polynomials, and its `linearisation` is their Jacobian in
+floats. An `Enclosure` bounds polynomials on boxes. `ball` encloses a constant by the library Arb, and an
+`Enclosed` is a symbol for a number that is only known to lie within `radius` of its `middle`.
 """
 
 import math
@@ -17,9 +21,10 @@ from flint import arb, arb_mat, fmpq_mat
 from numpy.typing import ArrayLike
 from scipy.linalg import solve_continuous_lyapunov
 
-from ...core.checks import Array, Interval, Mask
+from ...core.checks import Array, Box, Interval, Mask
 from ...core.exact_numbers import Enclosed, ball, decimals, exact, rounded, to_float
 from ...core.symbolic import States, is_zero, jacobian, substitute
+from ...core.tolerances import LAST_DIGITS_ERROR, ROUNDING_ERROR
 from . import intervals
 from .algebra import rational
 from .branch_and_bound import BoxBounds, BoxBudget, all_positive
@@ -31,25 +36,26 @@ Centre = tuple[sympy.Expr, ...]
 
 # A decimal with more digits than this is taken for a rounded number, which is right to at least these digits.
 _TRUSTED_DIGITS = 12
-# A number in V stands for a coordinate of the equilibrium if they agree to this relative tolerance.
-_SAME_NUMBER_TOLERANCE = 1e-13
-# An eigenvalue counts as growing, or as decaying, if its real part exceeds this share of the largest one.
-_MIN_GROWTH_SHARE = 1e-9
-_MIN_DECAY_SHARE = 1e-11
-# The Jacobian has a jump if it changes by this share of its size over this distance in scaled states.
-_JUMP_SHARE = 1e-4
-_JUMP_DISTANCE = 1e-10
-# The half-widths of the cubes on which contraction is tried, as shares of the distance to the box's edge.
+# A jump of the Jacobian is sought over this distance in scaled states, which is well above rounding.
+_JUMP_DISTANCE_IN_Z = 1e-10
+# A smooth Jacobian changes by far less than this share of its magnitude over that distance.
+_MIN_JUMP_SHARE = 1e-4
+# Contraction is tried on cubes of these half-widths, as shares of the distance to the edge of the box.
 _CUBE_SHARES = 0.5 ** np.arange(0.0, 40)
 # The few calculations in plain floats err by far less than this factor leaves room for.
 _SAFETY_FACTOR = 0.99
-# The number of interval Newton steps that tighten the bounds on an equilibrium.
-_NEWTON_STEPS = 3
+# Interval Newton iterations converge quadratically, so this number brings the bounds down to rounding.
+_TIGHTENING_ITERATIONS = 3
 
 
 def in_box(x: Iterable[sympy.Expr | float], box: ArrayLike) -> bool:
     """Whether the point lies in the box, once it is rounded to floats."""
     return all(low <= to_float(value) <= high for value, (low, high) in zip(x, np.array(box), strict=True))
+
+
+def in_interior(x: Sequence[float], box: Box) -> bool:
+    """Whether the point lies in the box, and on none of its faces."""
+    return all(low < value < high for value, (low, high) in zip(x, box, strict=True))
 
 
 def vanishes(f: Sequence[sympy.Expr], states: States, centre: Centre) -> bool:
@@ -58,19 +64,19 @@ def vanishes(f: Sequence[sympy.Expr], states: States, centre: Centre) -> bool:
     return all(is_zero(substitute(exact(rate), at)) for rate in f)
 
 
-def has_kink(slopes: Callable[[Array], Array], size: int) -> bool:
-    """Whether a Jacobian jumps, or is not finite, at the origin of `size` scaled states.
+def has_kink(slopes: Callable[[Array], Array], axis_count: int) -> bool:
+    """Whether a Jacobian jumps, or is not finite, at the origin of `axis_count` scaled states.
 
     Its eigenvalues then say nothing: the mean of two Jacobians can be unstable at a stable focus.
     """
-    # Unequal weights keep the step off a kink such as that of abs(x - y).
-    step = _JUMP_DISTANCE * np.sqrt(np.linspace(1, 2, size))
-    middle, before, after = (slopes(side * step) for side in (0, -1, 1))
+    # Unequal entries keep the increment off a kink such as that of abs(x - y).
+    increment = _JUMP_DISTANCE_IN_Z * np.sqrt(np.linspace(1, 2, axis_count))
+    middle, before, after = (slopes(side * increment) for side in (0, -1, 1))
     if not np.isfinite(middle).all():
         return True
     # Beyond the edge of a root's domain the slopes are NaN, which is no jump.
     changes = np.abs([before - middle, after - middle])
-    return bool((changes > _JUMP_SHARE * (np.abs(middle).max() or 1.0)).any())
+    return bool((changes > _MIN_JUMP_SHARE * (np.abs(middle).max() or 1.0)).any())
 
 
 def instability(system: ScaledSystem) -> str | None:
@@ -80,7 +86,7 @@ def instability(system: ScaledSystem) -> str | None:
     """
     values = np.linalg.eigvals(np.nan_to_num(system.linearisation(), posinf=0, neginf=0))
     worst = values[values.real.argmax()]
-    if worst.real <= _MIN_GROWTH_SHARE * np.abs(values).max() or has_kink(
+    if worst.real <= ROUNDING_ERROR * np.abs(values).max() or has_kink(
         system.linearisation, system.axis_count
     ):
         return None
@@ -101,8 +107,7 @@ def centred_on_V(
     # V may spell the equilibrium with slightly other digits than `near`, and with either sign.
     written = sorted(side * n for n in V.atoms(sympy.Rational) if _is_rounded(n) for side in (1, -1))
     as_in_V = tuple(
-        next((n for n in written if math.isclose(n, to_float(c), rel_tol=_SAME_NUMBER_TOLERANCE)), c)
-        for c in near
+        next((n for n in written if math.isclose(n, to_float(c), rel_tol=LAST_DIGITS_ERROR)), c) for c in near
     )
     if (centre := _krawczyk(f, states, as_in_V)) is None:
         return f, near
@@ -146,8 +151,8 @@ def _krawczyk(f: Sequence[sympy.Expr], states: States, near: Centre) -> Centre |
     Krawczyk's test says that a box X around the middle m holds a zero of f if m - Y f(m) + (I - Y J(X)) (X -
     m) lies inside X. Here J is the Jacobian, and Y is any matrix, best its inverse.
     """
-    long = filter(_is_rounded, dict.fromkeys(near))
-    unknowns = {c: Enclosed.around(float(c), 10.0**-_TRUSTED_DIGITS * abs(float(c))) for c in long}
+    rounded_numbers = filter(_is_rounded, dict.fromkeys(near))
+    unknowns = {c: Enclosed.around(float(c), 10.0**-_TRUSTED_DIGITS * abs(float(c))) for c in rounded_numbers}
     centre, symbols = tuple(unknowns.get(c, c) for c in near), list(unknowns.values())
     at = dict(zip(states, centre, strict=True))
     equations = [value for rate in f if not is_zero(value := substitute(rate, at))]
@@ -166,17 +171,24 @@ def _krawczyk(f: Sequence[sympy.Expr], states: States, near: Centre) -> Centre |
 
 
 def slowest_decay_rate(jacobian: Array) -> float:
-    """Estimate the slowest rate at which the linearisation decays. It is 0 if that does not decay."""
+    """Estimate the slowest rate at which the linearisation decays. It is 0 if that does not decay.
+
+    The estimate only guides the choice of a matrix or a time scale, which a proof then checks.
+    """
     if not np.isfinite(jacobian).all():
         return 0.0
     eigenvalues = np.linalg.eigvals(jacobian)
     slowest = float(-eigenvalues.real.max())
-    return slowest if slowest > _MIN_DECAY_SHARE * np.abs(eigenvalues).max() else 0.0
+    return slowest if slowest > LAST_DIGITS_ERROR * np.abs(eigenvalues).max() else 0.0
 
 
-def lyapunov_matrix(jacobian: Array, rate: float) -> Array:
-    """Guess a matrix P such that the length sqrt(z'Pz) decays faster than `rate` under the linearisation."""
-    shifted = jacobian + rate * np.eye(len(jacobian))
+def lyapunov_matrix(jacobian: Array, decay_rate: float) -> Array:
+    """Guess a matrix P such that sqrt(z'Pz) decays faster than `decay_rate` under the linearisation.
+
+    It solves Lyapunov's equation for the Jacobian shifted by that rate. The scalings only keep the numbers
+    near 1.
+    """
+    shifted = jacobian + decay_rate * np.eye(len(jacobian))
     matrix = solve_continuous_lyapunov(shifted.T / np.abs(shifted).max(), -np.eye(len(jacobian)))
     return (matrix + matrix.T) / np.abs(matrix).max()
 
@@ -184,98 +196,115 @@ def lyapunov_matrix(jacobian: Array, rate: float) -> Array:
 def basin(system: ScaledSystem) -> tuple[float, Array] | None:
     """Prove that a cube around the centre converges to one equilibrium, or return None.
 
-    Returns the cube's half-width in z, and bounds `(states, 1)` on that equilibrium's |z|.
+    Returns the cube's half-width in z, and bounds `(states, 1)` on that equilibrium's |z|. Where f or V is
+    rounded, V need not fall right next to the equilibrium, and this takes over there.
 
-    If PJ + J'P < -2 rate P for the Jacobian J all over a cube, trajectories in it approach each other. An
-    ellipsoid z'Pz <= R**2 in that cube is never left if also |f(0)|_P < rate * R. The cube that is returned
-    lies in this ellipsoid.
+    If PJ + J'P < -2μP for the Jacobian J all over a cube, trajectories in it approach each other. An
+    ellipsoid z'Pz <= R**2 in that cube is never left if also |f(0)|_P < μR, where |z|_P is sqrt(z'Pz). The
+    cube that is returned lies in this ellipsoid.
     """
-    algebra, size, jacobian = system.algebra, system.axis_count, system.linearisation()
-    # P is made for half the linear rate, and a quarter is asked of it. The rest is room for nonlinear terms.
-    if not (rate := slowest_decay_rate(jacobian) / 4):
+    algebra, n, jacobian = system.algebra, system.axis_count, system.linearisation()
+    if (metric := _contraction_metric(jacobian)) is None:
         return None
-    matrix = lyapunov_matrix(jacobian, 2 * rate)
-    if not intervals.positive_definite((matrix[None], matrix[None]))[0]:
-        return None
-    P = [[rational(entry) for entry in row] for row in matrix.tolist()]
-    # `weighted` is P f, so its slopes are P J, and the margins are the entries of -(PJ + J'P + 2 rate P).
+    matrix, linear_decay_rate = metric
+    # Half of that is asked of the whole equations, which leaves room for their nonlinear terms.
+    mu = linear_decay_rate / 2
+    P = [[rational(term) for term in row] for row in matrix.tolist()]
+    # `weighted` is P f, so its slopes are P J, and `entries` are those of -(PJ + J'P + 2μP).
     weighted = [sum((p * f for p, f in zip(row, system.field, strict=True)), algebra.zero) for row in P]
-    slopes = [[algebra.diff(entry, axis) for axis in range(size)] for entry in weighted]
-    margins = [
-        -slopes[i][j] - slopes[j][i] - 2 * rational(rate) * P[i][j] for i in range(size) for j in range(size)
-    ]
+    slopes = [[algebra.diff(term, axis) for axis in range(n)] for term in weighted]
+    entries = [-slopes[i][j] - slopes[j][i] - 2 * rational(mu) * P[i][j] for i in range(n) for j in range(n)]
     radii = _CUBE_SHARES * np.abs(system.box).min()
-    cubes = np.tile(radii, (size, 1))
-    low, high = Enclosure(algebra, margins, system.guards)(-cubes, cubes)
-    contracts = intervals.positive_definite((low.T.reshape(-1, size, size), high.T.reshape(-1, size, size)))
+    cubes = np.tile(radii, (n, 1))
+    low, high = Enclosure(algebra, entries, system.guards)(-cubes, cubes)
+    contracts = intervals.positive_definite((low.T.reshape(-1, n, n), high.T.reshape(-1, n, n)))
     inverse = fmpq_mat(P).inv()
     # On the ellipsoid, max|z| <= R * extent. In a cube, |z|_P <= max|z| * cube_norm.
-    extent = np.sqrt(max(float(inverse[i, i]) for i in range(size)))
+    extent = np.sqrt(max(float(inverse[i, i]) for i in range(n)))
     cube_norm = np.sqrt(np.abs(matrix).sum())
     R = _SAFETY_FACTOR * radii[contracts].max(initial=0.0) / extent
-    origin = np.zeros((size, 1))
+    origin = np.zeros((n, 1))
     residual = intervals.magnitude(Enclosure(algebra, system.field)(origin, origin)).max()
-    if not residual * cube_norm < _SAFETY_FACTOR * rate * R:
+    if not residual * cube_norm < _SAFETY_FACTOR * mu * R:
         return None
     # The smallest of the ellipsoids that are never left holds the equilibrium too.
-    offset = np.full((size, 1), residual * cube_norm / rate * extent / _SAFETY_FACTOR)
+    offset = np.full((n, 1), residual * cube_norm / mu * extent / _SAFETY_FACTOR)
     return float(_SAFETY_FACTOR * R / cube_norm), _tightened_by_newton(system, jacobian, offset)
 
 
 def contracts_at_fixed_sums(
-    system: ScaledSystem, weights: sympy.Matrix, box: Interval, work: BoxBudget
+    system: ScaledSystem, sum_weights: sympy.Matrix, box: Interval, work: BoxBudget
 ) -> bool:
     """Whether trajectories with equal conserved sums approach each other, while both are in the box.
 
-    Their difference is N d, where N spans the null space of the weights and d is its free entries. So d obeys
-    the Jacobian J = (∂f/∂z)[free] N, and PJ + J'P must be negative definite.
+    If so, each value of the sums has just one equilibrium there. `sum_weights` `(sums, states)` has each
+    state's factor in each sum.
+
+    The difference of two such trajectories is N d, where N spans the null space of those factors and d is its
+    free entries. So d obeys the Jacobian J = (∂f/∂z)[free] N, and PJ + J'P must be negative definite.
     """
     algebra = system.algebra
-    weights_in_z = weights @ sympy.diag(*algebra.scale)
+    weights_in_z = sum_weights @ sympy.diag(*algebra.scale)
     _, pivots = weights_in_z.rref()
     free = sorted(set(range(system.axis_count)) - set(pivots))
-    size = len(free)
-    columns = [[algebra.one * rational(entry) for entry in column] for column in weights_in_z.nullspace()]
-    J = [[algebra.along(system.field[i], column) for column in columns] for i in free]
+    n = len(free)
+    null_vectors = [
+        [algebra.one * rational(entry) for entry in vector] for vector in weights_in_z.nullspace()
+    ]
+    J = [[algebra.along(system.field[i], vector) for vector in null_vectors] for i in free]
     entries = Enclosure(algebra, [entry for row in J for entry in row])
-    at_centre = entries.estimate(np.zeros((system.axis_count, 1))).reshape(size, size)
-    if not free or not (rate := slowest_decay_rate(at_centre)):
+    at_centre = entries.estimate(np.zeros((system.axis_count, 1))).reshape(n, n)
+    if not free or (metric := _contraction_metric(at_centre)) is None:
         return False
-    matrix = lyapunov_matrix(at_centre, rate / 2)
-    P = [[rational(entry) for entry in row] for row in matrix.tolist()]
-    axes = range(size)
+    P = [[rational(entry) for entry in row] for row in metric[0].tolist()]
+    axes = range(n)
     weighted = [[sum((P[i][k] * J[k][j] for k in axes), algebra.zero) for j in axes] for i in axes]
-    margins = Enclosure(
+    contraction = Enclosure(
         algebra, [-weighted[i][j] - weighted[j][i] for i in axes for j in axes], system.guards
     )
 
     def definite(low: Array, high: Array) -> Mask:
-        least, most = (side.T.reshape(-1, size, size) for side in margins(low, high))
+        """Whether -(PJ + J'P) is proved positive definite on each box."""
+        least, most = (side.T.reshape(-1, n, n) for side in contraction(low, high))
         return intervals.positive_definite((least, most))
 
     def bound_boxes(low: Array, high: Array) -> BoxBounds:
         """Score each box 1 if the matrix is definite on it and else -1. Give up if a centre fails."""
-        reachable = math.inf if definite(0.5 * (low + high), 0.5 * (low + high)).all() else -math.inf
-        return BoxBounds(np.where(definite(low, high), 1.0, -1.0), high - low, reachable)
+        centre = 0.5 * (low + high)
+        scores = np.where(definite(low, high), 1.0, -1.0)
+        return BoxBounds.for_sign(scores, high - low, definite(centre, centre))
 
-    P_is_definite = intervals.positive_definite((matrix[None], matrix[None]))[0]
-    return P_is_definite and all_positive(bound_boxes, box, work)
+    return all_positive(bound_boxes, box, work)
+
+
+def _contraction_metric(jacobian: Array) -> tuple[Array, float] | None:
+    """Return a matrix P that is proved positive definite, and the decay rate for which it was made.
+
+    That is half the slowest decay rate of the linearisation, which leaves Lyapunov's equation well
+    conditioned. The result is None if the linearisation does not decay.
+    """
+    if not (decay_rate := slowest_decay_rate(jacobian) / 2):
+        return None
+    matrix = lyapunov_matrix(jacobian, decay_rate)
+    return (matrix, decay_rate) if intervals.positive_definite((matrix[None], matrix[None]))[0] else None
 
 
 def _tightened_by_newton(system: ScaledSystem, jacobian: Array, offset: Array) -> Array:
     """Return tighter bounds than `offset` on the |z| of a zero of f.
 
     With Y the inverse Jacobian, the zero is a fixed point of g = z - Yf. So |z| <= |g(0)| + |g'| |z|.
+
+    The bound from contraction alone is often too wide to confirm the digits of the printed equilibrium.
     """
-    algebra, size = system.algebra, system.axis_count
+    algebra, n = system.algebra, system.axis_count
     origin = 0 * offset
     g = [
         z - sum((rational(y) * f for y, f in zip(row, system.field, strict=True)), algebra.zero)
         for z, row in zip(algebra.generators, np.linalg.inv(jacobian).tolist(), strict=False)
     ]
     at_origin = intervals.magnitude(Enclosure(algebra, g)(origin, origin))
-    slopes = Enclosure(algebra, [algebra.diff(entry, axis) for entry in g for axis in range(size)])
-    for _ in range(_NEWTON_STEPS):
-        steepest = intervals.magnitude(slopes(-offset, offset)).reshape(size, size)
+    slopes = Enclosure(algebra, [algebra.diff(entry, axis) for entry in g for axis in range(n)])
+    for _ in range(_TIGHTENING_ITERATIONS):
+        steepest = intervals.magnitude(slopes(-offset, offset)).reshape(n, n)
         offset = np.fmin(offset, (at_origin + steepest @ offset) / _SAFETY_FACTOR)
     return offset

@@ -1,13 +1,18 @@
 """The equations that a proof is about, and the scaled form in which it works on them.
 
-Inputs and error bars are treated alike, as a differential inclusion: x' = f(x, e) for any signals e(t), which
-come in groups that each lie in a unit ball. A range is its middle plus half its width times one signal. A
-confidence ellipsoid has one signal for each fitted number. `Uncertainty` holds what the user stated, and
-turns it into an `Inclusion`.
+Inputs and error bars are treated alike, as a differential inclusion: x' = f(x, e) for any perturbations e(t),
+which come in groups that each lie in a unit ball. A range is its middle plus half its width times one
+perturbation. A confidence ellipsoid has one perturbation for each fitted number. `Uncertainty` holds what the
+user stated, and turns it into an `Inclusion`.
 
 A `ScaledSystem` has f, V and W = -V' as exact polynomials. Their variables are z = (x - centre) / scale, and
 atoms, which stand for parts such as sin(x). Guards are atoms that must be defined for a result to count, even
-if they have cancelled.
+if they have cancelled. An `Enclosure` bounds such polynomials on boxes, and its `estimate` evaluates them in
+plain floats.
+
+`decimal` reads a float as the fraction that it prints as, and `exact` does that throughout an expression.
+`ball` encloses a constant with a proved error. A `Covariance` comes from a fit. It has the fitted numbers'
+`names`, `values` and covariance `matrix`, and the equations `f` as text in those names.
 """
 
 from collections.abc import Mapping, Sequence
@@ -33,9 +38,8 @@ from .intervals import Enclosure, Range, exact_range, is_fractional_power, range
 SumOfProducts = Sequence[tuple[Poly, Poly]]
 """A polynomial, as a sum of products of two."""
 
-
 RightHandSides = tuple[sympy.Expr, ...]
-"""The rate of each state."""
+"""The equations x' = f(x), as one expression for each state."""
 
 # This is added to the correlation matrix's diagonal. It makes a singular one definite, and is far more than
 # the rounding in its Cholesky factor, so the ellipsoid that is proved holds the one that is stated.
@@ -73,6 +77,8 @@ class ScaledSystem:
         self.scale = np.abs(self.bounds - self.origin[:, None]).max(axis=1)
         self.axis_count = len(states)
 
+        # A root whose argument is never negative on the box stays defined, even where rounding says
+        # otherwise.
         bases = (root.base for root in roots_in([*f, V, *more]))
         nonnegative = [base for base in bases if exact_range(base, ranges_of(states, box))[0] >= 0]
         algebra = self.algebra = Algebra(states, [*f, V, *more], centre, self.scale, nonnegative, budget)
@@ -98,7 +104,7 @@ class ScaledSystem:
 
     @cached_property
     def inner_box(self) -> Interval:
-        """The box in z, rounded inwards. It may be empty."""
+        """The box in z, rounded inwards, so that each of its points is truly in the box. It may be empty."""
         low, high = self.enclose(self.bounds, self.bounds)
         return high[:, :1], low[:, 1:]
 
@@ -109,7 +115,10 @@ class ScaledSystem:
 
     @property
     def W_products(self) -> SumOfProducts:
-        """W before it is multiplied out: the pairs of -∂V/∂z and z' for each axis."""
+        """W before it is multiplied out: the pairs of -∂V/∂z and z' for each axis.
+
+        Sums of squares need this form, in which it shows that each factor is zero at the centre.
+        """
         return [(-self.algebra.diff(self.V, axis), rate) for axis, rate in enumerate(self.field)]
 
     @cached_property
@@ -145,7 +154,7 @@ class ScaledSystem:
         )
 
     def curvature(self, poly: Poly) -> Array:
-        """Estimate half the Hessian at the centre, which is the matrix of the quadratic part."""
+        """Estimate half the Hessian at the centre. It gives the shape of the level sets there."""
         slopes = [self.algebra.diff(poly, axis) for axis in range(self.axis_count)]
         entries = [self.algebra.diff(slope, axis) for slope in slopes for axis in range(self.axis_count)]
         at_centre = Enclosure(self.algebra, entries).estimate(np.zeros((self.axis_count, 1)))
@@ -153,7 +162,10 @@ class ScaledSystem:
 
 
 def _linear_states(algebra: Algebra, rates: Sequence[Poly]) -> frozenset[int]:
-    """Return the axes that occur in no nonlinear term of the rates."""
+    """Return the axes that occur in no nonlinear term of the rates.
+
+    A test of a matrix M(z) can keep these axes out of M, and then need not halve along them.
+    """
     nonlinear_terms = [
         algebra.ring.from_dict({powers: 1})
         for rate in rates
@@ -165,7 +177,7 @@ def _linear_states(algebra: Algebra, rates: Sequence[Poly]) -> frozenset[int]:
 
 @dataclass(frozen=True)
 class Inclusion:
-    """x' = f(x, e), for any signals e(t) such that each group in `balls` has a length of at most 1.
+    """x' = f(x, e), for any perturbations e(t) such that each group in `balls` has a length of at most 1.
 
     Where its argument is 0, sign may take any value in [-1, 1].
     """
@@ -176,8 +188,8 @@ class Inclusion:
 
     @property
     def perturbations(self) -> tuple[sympy.Symbol, ...]:
-        """The signals of all balls, in the order of their axes."""
-        return tuple(signal for group in self.balls for signal in group)
+        """The perturbations of all balls, in the order of their axes."""
+        return tuple(perturbation for group in self.balls for perturbation in group)
 
     @property
     def nominal(self) -> RightHandSides:
@@ -187,14 +199,15 @@ class Inclusion:
 
     @property
     def ball_axes(self) -> list[list[int]]:
-        """The axes of each ball's signals in a scaled system, where they follow the states."""
+        """The axes of each ball's perturbations in a scaled system, where they follow the states."""
         return [
-            [len(self.states) + self.perturbations.index(signal) for signal in group] for group in self.balls
+            [len(self.states) + self.perturbations.index(perturbation) for perturbation in group]
+            for group in self.balls
         ]
 
     def ranges(self, box: Box) -> dict[sympy.Symbol, Range]:
-        """Return the exact range of each state in the box, and [-1, 1] for each signal."""
-        return ranges_of((*self.states, *self.perturbations), self._with_signals(box))
+        """Return the exact range of each state in the box, and [-1, 1] for each perturbation."""
+        return ranges_of((*self.states, *self.perturbations), self._with_perturbations(box))
 
     def scaled(
         self,
@@ -204,19 +217,27 @@ class Inclusion:
         more: Sequence[sympy.Expr] = (),
         budget: Budget | None = None,
     ) -> ScaledSystem:
-        """Return the scaled system. Each signal is one more axis, with centre 0, scale 1 and rate 0."""
+        """Return f and V as a `ScaledSystem` on the box, which is the form that the proofs work on.
+
+        Each perturbation is one more axis, with centre 0, scale 1 and rate 0.
+        """
         zeros, axes = [sympy.S.Zero] * len(self.perturbations), (*self.states, *self.perturbations)
         return ScaledSystem(
-            [*self.f, *zeros], V, axes, self._with_signals(box), [*centre, *zeros], more, budget=budget
+            [*self.f, *zeros], V, axes, self._with_perturbations(box), [*centre, *zeros], more, budget=budget
         )
 
-    def _with_signals(self, box: Box) -> Box:
+    def _with_perturbations(self, box: Box) -> Box:
+        """Return the box with one more side, from -1 to 1, for each perturbation."""
         return (*box, *[(-1.0, 1.0)] * len(self.perturbations))
 
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """Named signals within `ranges`, and fitted numbers within the `confidence` ellipsoid of `covariance`."""
+    """What the user says is uncertain. It is false if nothing is.
+
+    Named inputs and parameters lie within `ranges`. Fitted numbers lie within the ellipsoid that `covariance`
+    gives for this `confidence`.
+    """
 
     ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     confidence: float | None = None
@@ -237,17 +258,17 @@ class Uncertainty:
         return parse_field(self.covariance.f, states, others=tuple(map(sympy.Symbol, names)), exactly=True)
 
     def inclusion(self, f: Sequence[sympy.Expr], states: States) -> Inclusion:
-        """Return the equations with each uncertain number written in signals that lie in unit balls."""
+        """Return the equations with each uncertain number written in perturbations that lie in unit balls."""
         equations = self.equations(f, states)
         values, balls = {}, []
         for name, ends in self.ranges.items():
-            (low, high), signal = decimals(ends), sympy.Dummy(name)
-            values[sympy.Symbol(name)] = (low + high) / 2 + (high - low) / 2 * signal
-            balls.append((signal,))
+            (low, high), perturbation = decimals(ends), sympy.Dummy(name)
+            values[sympy.Symbol(name)] = (low + high) / 2 + (high - low) / 2 * perturbation
+            balls.append((perturbation,))
         if self.covariance is not None and self.confidence is not None:
-            numbers, signals = _ellipsoid(self.covariance, self.confidence, equations)
+            numbers, perturbations = _ellipsoid(self.covariance, self.confidence, equations)
             equations = tuple(_with_clipped_roots(rate, set(numbers)) for rate in equations)
-            values, balls = values | numbers, [*balls, signals]
+            values, balls = values | numbers, [*balls, perturbations]
         names = [*(state.name for state in states), *self.ranges, *self._fitted]
         if len(set(names)) < len(names):
             raise NotProvedError("A state, a signal or a fitted number shares its name with another.")
@@ -259,20 +280,22 @@ class Uncertainty:
     def admits(self, f: Sequence[sympy.Expr], equations: Sequence[sympy.Expr], states: States) -> bool:
         """Whether f is one of the uncertain equations, so that a proof about them covers it.
 
-        It is if it equals them with the fitted numbers at their values. Signals that f does not name must be
-        either all at their middles, or all as near to zero as their ranges allow.
+        It is if it equals them with the fitted numbers at their values. Perturbations that f does not name
+        must be either all at their middles, or all as near to zero as their ranges allow.
         """
         named = set().union(*(rate.free_symbols for rate in f))
         absent = {s: decimals(ends) for n, ends in self.ranges.items() if (s := sympy.Symbol(n)) not in named}
         fitted = {sympy.Symbol(name): decimal(value) for name, value in self._fitted.items()}
-        middles = {signal: (low + high) / 2 for signal, (low, high) in absent.items()}
-        smallest = {signal: min(max(low, sympy.S.Zero), high) for signal, (low, high) in absent.items()}
+        middles = {perturbation: (low + high) / 2 for perturbation, (low, high) in absent.items()}
+        nearest_zero = {
+            perturbation: min(max(low, sympy.S.Zero), high) for perturbation, (low, high) in absent.items()
+        }
         general = self.equations(equations, states)
         return any(
             _same_equations(
                 [exact(rate) for rate in f], [substitute(rate, fitted | values) for rate in general]
             )
-            for values in (middles, smallest)
+            for values in (middles, nearest_zero)
         )
 
     @property
@@ -331,30 +354,34 @@ def half_widths(covariance: Covariance, confidence: float) -> Array:
 def _ellipsoid(
     covariance: Covariance, confidence: float, equations: RightHandSides
 ) -> tuple[dict[sympy.Symbol, sympy.Expr], tuple[sympy.Symbol, ...]]:
-    """Return each fitted number as its value plus a row of L e, and the signals e.
+    """Return each fitted number as its value plus a row of L e, and the perturbations e.
 
     L is a Cholesky factor, scaled so that the unit ball of e maps onto the confidence ellipsoid.
     """
     names, widths = list(map(sympy.Symbol, covariance.names)), half_widths(covariance, confidence)
     if (unbounded := ~np.isfinite(widths)).any():
         raise NotProvedError(f"The data do not determine {covariance.labels[unbounded.argmax()]}.")
-    # The factor is triangular. With the numbers in which f is not affine first, few signals reach them.
+    # The factor is triangular. With the numbers in which f is not affine first, few perturbations reach
+    # them, and only those must be halved.
     slopes = jacobian(equations, names)
-    order = sorted(np.flatnonzero(widths), key=lambda k: not any(row[k].has(names[k]) for row in slopes))
-    matrix = np.array(covariance.matrix)[np.ix_(order, order)]
+    is_affine_in = [not any(row[k].has(name) for row in slopes) for k, name in enumerate(names)]
+    ranking = sorted(np.flatnonzero(widths), key=lambda k: is_affine_in[k])
+    matrix = np.array(covariance.matrix)[np.ix_(ranking, ranking)]
     errors = np.sqrt(np.diagonal(matrix))
     correlation = (matrix + matrix.T) / 2 / np.outer(errors, errors)
     try:
-        factor = widths[order, None] * np.linalg.cholesky(
-            correlation + _CORRELATION_WIDENING * np.eye(len(order))
+        factor = widths[ranking, None] * np.linalg.cholesky(
+            correlation + _CORRELATION_WIDENING * np.eye(len(ranking))
         )
     except np.linalg.LinAlgError:
         raise NotProvedError("The covariance is not positive semidefinite.") from None
     numbers = dict(zip(names, decimals(covariance.values), strict=True))
-    signals = tuple(sympy.Dummy(covariance.names[k]) for k in order)
-    for k, row in zip(order, factor, strict=True):
-        numbers[names[k]] += sympy.Add(*(entry * e for entry, e in zip(decimals(row), signals, strict=True)))
-    return numbers, signals
+    perturbations = tuple(sympy.Dummy(covariance.names[k]) for k in ranking)
+    for k, row in zip(ranking, factor, strict=True):
+        numbers[names[k]] += sympy.Add(
+            *(entry * e for entry, e in zip(decimals(row), perturbations, strict=True))
+        )
+    return numbers, perturbations
 
 
 def _with_clipped_roots(node: sympy.Expr, numbers: set[sympy.Symbol]) -> sympy.Expr:
@@ -372,7 +399,10 @@ def _with_clipped_roots(node: sympy.Expr, numbers: set[sympy.Symbol]) -> sympy.E
 
 
 def _same_equations(f: Sequence[sympy.Expr], g: Sequence[sympy.Expr]) -> bool:
-    """Whether f and g are equal when multiplied out, and f is defined wherever g is."""
+    """Whether f and g are equal when multiplied out, and f is defined wherever g is.
+
+    A proof about g then holds for f too, however differently the two are written.
+    """
     if list(f) == list(g):
         return True
     symbols = sorted(set().union(*(rate.free_symbols for rate in (*f, *g))), key=str)

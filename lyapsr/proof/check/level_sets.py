@@ -1,13 +1,20 @@
 """Lyapunov's argument for a region S: the points of a box, outside its holes, with V <= level.
 
 1. Nothing leaves S. V exceeds the level on the boundary, except on faces that f itself never crosses.
-2. V falls, for all signals, everywhere in S outside a core.
-3. The core is a lower level set of V that lies in the target. Without a target, it is the equilibrium itself
-   or a small basin around it, or else LaSalle's principle applies.
+2. V falls, for all perturbations, everywhere in S outside an inner set.
+3. The inner set is a lower level set of V that lies in the target, the box that trajectories are claimed to
+   approach. Without a target, it is the equilibrium itself or a small basin around it, or else LaSalle's
+   principle applies.
 
-W stands for -V', and z for the scaled deviation from the equilibrium. Signals are the inputs and uncertain
-numbers of an `Inclusion`, which lie in unit balls. Functions are polynomials in z and in atoms, which stand
-for parts such as sin(x). Guards are atoms that must be defined for a result to count.
+W stands for -V', and z for the scaled deviation from the equilibrium. Perturbations are the inputs and
+uncertain numbers of an `Inclusion`, which lie in unit balls. A `ScaledSystem` has f, V and W as polynomials
+in z and in atoms, which stand for parts such as sin(x). Guards are atoms that must be defined for a result to
+count: its `V_guards` for V, its `domain` for f and V's gradient too, and its `guards` if f must not jump
+either.
+
+Bounds come from halving boxes, within the `BoxBudget` that is called `work`. Each tells the `lower` bound on
+a box, an enclosure `at_centre`, and each axis's `smear`: its share of the bound's slack. The axis with most
+smear is halved.
 """
 
 import math
@@ -21,11 +28,12 @@ from ...core.checks import Array, Box, Interval, Mask
 from ...core.exact_numbers import decimal, decimals
 from ...core.expressions import point_text
 from ...core.symbolic import substitute
+from ...core.tolerances import LAST_DIGITS_ERROR, SAMPLES_PER_BOX
 from ...errors import NotProvedError
 from . import invariance, positivity
 from .algebra import Poly, rational
-from .branch_and_bound import BoxBounds, BoxBudget, Modes, branch_and_bound
-from .equilibrium import Centre, basin, contracts_at_fixed_sums, instability, vanishes
+from .branch_and_bound import BOXES_FOR_A_TRY, BoxBounds, BoxBudget, Modes, branch_and_bound
+from .equilibrium import Centre, basin, contracts_at_fixed_sums, in_box, in_interior, instability, vanishes
 from .inclusion import Inclusion, LevelClaim, ScaledSystem
 from .intervals import Enclosure, LowerBound
 from .sum_of_squares import exceeds_on_faces, positive_by_squares
@@ -33,23 +41,21 @@ from .taylor import QuadraticForm, positive_neighbourhood
 
 # A level stays below a counterexample by this share of V's rise, or the boxes next to it would never settle.
 _BACK_OFF_SHARE = 5e-4
-# Without a target, a level is not lowered to within this share of its height above V at the equilibrium.
-_MIN_LEVEL_SHARE = 1e-12
 # The equilibrium that a region names must be the one that it converges to, to this share of its extent.
-_EQUILIBRIUM_TOLERANCE = 1e-6
+_EQUILIBRIUM_ERROR_SHARE = 1e-6
 # A box whose centre fails an obligation is still halved for it, with this weight beside V's own smear.
 _FAILING_SMEAR_WEIGHT = 0.1
-# Around a rounded equilibrium, V is excused from falling within at most this half-width in z.
-_MAX_INNER_RADIUS = 1 / 32
-# From this number of states on, V > level is first tried on the whole edge at once, without halving faces.
+# Around a rounded equilibrium, V is excused from falling within at most this half-width, so that the V that
+# is printed still falls in nearly all of its region.
+_MAX_INNER_RADIUS_IN_Z = 1 / 32
+# From this number of states on, halving the faces is slow, so V > level is first tried on the whole edge.
 _MIN_STATES_FOR_WHOLE_EDGE = 4
 
-# These limit the work for LaSalle's principle. Terms with atoms cost far more to expand than plain ones.
-_LASALLE_BOXES = 20_000
+# LaSalle's principle is given up once its sum of squares has more terms than this, for want of time.
 _MAX_WITNESS_TERMS = 2_000
+# Each atom is expanded in a series, so a sum with atoms must be far shorter.
 _MAX_WITNESS_TERMS_WITH_ATOMS = 100
-# The witnesses are scaled by their size at this number of points, in this inner share of the box.
-_WITNESS_SAMPLES = 64
+# The squares are balanced in this inner share of the box, since their sum is least near the equilibrium.
 _WITNESS_SAMPLE_SHARE = 0.3
 
 
@@ -75,13 +81,11 @@ def prove_levels(
     highest that can be. `centre` is a guess at the exact point that the floats of the equilibrium stand for.
     """
     box, holes, equilibrium, level = claim.box, claim.holes, claim.equilibrium, claim.level
-    if not _contains(box, equilibrium) or any(_contains(hole, equilibrium) for hole in holes):
+    if not in_box(equilibrium, box) or any(in_box(equilibrium, hole) for hole in holes):
         raise NotProvedError(f"The equilibrium {point_text(equilibrium)} is not inside the region's box.")
     system = inclusion.scaled(claim.V, box, centre, budget=work.budget)
     # The textbook case has more arguments open to it: nothing is uncertain, and the goal is an inner point.
-    is_classical = (
-        not inclusion.perturbations and claim.target is None and _contains(box, equilibrium, strictly=True)
-    )
+    is_classical = not inclusion.perturbations and claim.target is None and in_interior(equilibrium, box)
     if is_classical and (reason := instability(system)) is not None:
         raise NotProvedError(f"The equilibrium {point_text(equilibrium)} {reason}")
 
@@ -97,7 +101,8 @@ def prove_levels(
     proof = LevelProof(
         system, inclusion, invariance.sum_range_constraints(system, claim.conserved), V_centre, work
     )
-    lowest = V_centre + _MIN_LEVEL_SHARE * (level - V_centre)
+    # A level within rounding of V at the equilibrium would leave no region.
+    lowest = V_centre + LAST_DIGITS_ERROR * (level - V_centre)
     # The level prints as a decimal, which may lie just above the float. Exact arithmetic would notice.
     above = math.nextafter(level, math.inf)
 
@@ -107,7 +112,7 @@ def prove_levels(
             system, inclusion, centre, above, work, is_classical=is_classical
         )
     else:
-        # This becomes the core's level. V exceeds it outside the target, but not at the equilibrium.
+        # This becomes the inner level. V exceeds it outside the target, but not at the equilibrium.
         outside, _ = partition(box, [*holes, claim.target])
         lowest = proof.highest(None, outside, level, lowest, "that the target holds a level set of V")
         obligations = [Obligation(system.W, system.domain, inner_level=lowest)]
@@ -130,8 +135,8 @@ def prove_levels(
         _check_equilibrium_position(system, V_values, equilibrium, offset, level)
         return -math.inf, level
     if claim.conserved and not inclusion.perturbations:
-        weights = invariance.sum_weights(list(claim.conserved), inclusion.states)
-        if not contracts_at_fixed_sums(system, weights, _in_z(system, [claim.target]), work):
+        sum_weights = invariance.sum_weights(list(claim.conserved), inclusion.states)
+        if not contracts_at_fixed_sums(system, sum_weights, _in_z(system, [claim.target]), work):
             raise NotProvedError("It could not be proved that each conserved value has one equilibrium.")
     return lowest, level
 
@@ -139,19 +144,24 @@ def prove_levels(
 class LevelProof:
     """Finds the highest level of V below which an obligation holds, by branch and bound.
 
-    Only points at which no polynomial of `slab` is negative count. They are those whose conserved sums are in
-    range. `V_centre` is V at the equilibrium, from which the height of a level is measured.
+    Only points at which no polynomial of `sum_constraints` is negative count. They are those whose conserved
+    sums are in range. `V_centre` is V at the equilibrium, from which the height of a level is measured.
     """
 
     def __init__(
-        self, system: ScaledSystem, inclusion: Inclusion, slab: list[Poly], V_centre: float, work: BoxBudget
+        self,
+        system: ScaledSystem,
+        inclusion: Inclusion,
+        sum_constraints: list[Poly],
+        V_centre: float,
+        work: BoxBudget,
     ) -> None:
         self._system = system
         self._balls = inclusion.ball_axes
         self._V_centre = V_centre
         self._work = work
         self._V = LowerBound(system.algebra, system.V, system.V_guards)
-        self._slab_violations = [LowerBound(system.algebra, -poly) for poly in slab]
+        self._sum_violations = [LowerBound(system.algebra, -poly) for poly in sum_constraints]
 
     def highest(
         self, obligation: Obligation | None, boxes: Sequence[Box], level: float, floor: float, what: str
@@ -165,11 +175,11 @@ class LevelProof:
         low, high = _in_z(system, boxes)
         test = None if obligation is None else _ObligationTest(system, self._balls, obligation)
         if test is not None:
-            low[test.halved_signals], high[test.halved_signals] = -1.0, 1.0
+            low[test.halved_perturbations], high[test.halved_perturbations] = -1.0, 1.0
         level_bound = level  # from the counterexamples seen so far
 
         def bound_boxes(low: Array, high: Array) -> BoxBounds:
-            """Bound V on each box. A box that meets the obligation, or is outside the slab, gets infinity."""
+            """Bound V on each box, by infinity if it meets the obligation or has a sum out of range."""
             nonlocal level_bound
             V = self._V(low, high)
             lower, smear = V.lower, V.smear
@@ -178,7 +188,7 @@ class LevelProof:
                 # Halving for V only helps a box whose centre is above the level.
                 is_met, centre_fails, smear = test(low, high, V.smear * (V.at_centre[0] > level_bound))
                 lower = np.where(is_met, np.inf, lower)
-            for bound in self._slab_violations:
+            for bound in self._sum_violations:
                 violation = bound(low, high)
                 centre_is_outside = violation.at_centre[0] > 0
                 lower = np.where(violation.lower > 0, np.inf, lower)
@@ -190,6 +200,7 @@ class LevelProof:
             limit = float(V_at_failures.min())
             if limit < level_bound:
                 work.counterexamples.append(system.to_x(V.centre[:, [V_at_failures.argmin()]]))
+            # The level may be lowered only if its floor lies below it.
             if floor < level and math.isfinite(limit):
                 limit -= _BACK_OFF_SHARE * (limit - self._V_centre)
             level_bound = min(level_bound, limit)
@@ -203,15 +214,19 @@ class LevelProof:
 
 
 class _ObligationTest:
-    """Tells which boxes meet an obligation, for all signals in the balls."""
+    """Tells which boxes meet an obligation, for all perturbations in the balls."""
 
     def __init__(self, system: ScaledSystem, balls: list[list[int]], obligation: Obligation) -> None:
         poly, guards, radii, self._inner_level = obligation
+        # `Modes` bounds the polynomial from below for the worst perturbations. It finds those in which the
+        # polynomial is affine by a formula, and the others must be halved like states.
         self._bound = Modes(system.algebra, poly, guards, balls)
-        self.halved_signals = [axis for ball in balls for axis in ball if axis not in self._bound.affine]
+        self.halved_perturbations = [
+            axis for ball in balls for axis in ball if axis not in self._bound.affine
+        ]
         # Negative half-widths hold no box.
         self._radii = np.full((system.axis_count, 1), -1.0) if radii is None else radii
-        # This bounds V from above. It takes the guards, since f must be defined inside the core too.
+        # This bounds V from above. It takes the guards, since f must be defined in the inner set too.
         self._minus_V = None if self._inner_level is None else LowerBound(system.algebra, -system.V, guards)
 
     def __call__(self, low: Array, high: Array, smear: Array) -> tuple[Mask, Mask, Array]:
@@ -227,10 +242,10 @@ class _ObligationTest:
         smear = smear + found.smear * centre_passes + _FAILING_SMEAR_WEIGHT * found.smear
         if self._minus_V is not None and self._inner_level is not None:
             minus_V = self._minus_V(low, high)
-            centre_is_in_core = -minus_V.at_centre[0] < self._inner_level
+            centre_is_in_inner_set = -minus_V.at_centre[0] < self._inner_level
             is_met |= -minus_V.lower < self._inner_level
-            centre_passes = centre_passes | centre_is_in_core
-            smear = smear + minus_V.smear * centre_is_in_core
+            centre_passes = centre_passes | centre_is_in_inner_set
+            smear = smear + minus_V.smear * centre_is_in_inner_set
         return is_met, ~centre_passes, positivity.split_scores(low, high, self._radii, smear)
 
 
@@ -242,8 +257,8 @@ def _check_equilibrium_position(
     The true one is known to lie within `offset` of the centre, in z. Nearness is judged on the scale of the
     region: a box that is far wider than the distance between the two must still fit in it.
     """
-    place = np.append(named, np.zeros(system.axis_count - len(named)))[:, None]
-    half_widths = (offset + np.abs(system.to_z(place))) / _EQUILIBRIUM_TOLERANCE
+    position = np.append(named, np.zeros(system.axis_count - len(named)))[:, None]
+    half_widths = (offset + np.abs(system.to_z(position))) / _EQUILIBRIUM_ERROR_SHARE
     # A box around the centre on which V <= level crosses no boundary, so it lies in the region.
     if not V(-half_widths, half_widths)[1][0, 0] <= level:
         raise NotProvedError(
@@ -288,6 +303,7 @@ def _obligations_without_target(
     at_equilibrium = vanishes(inclusion.nominal, inclusion.states, centre)
 
     def falls_by_squares(inner_radius: float = 0.0) -> bool:
+        """Whether a sum of squares shows W > 0 in the whole region, beyond this half-width in z."""
         if not _may_use_squares(system, work):
             return False
         return positive_by_squares(
@@ -304,11 +320,12 @@ def _obligations_without_target(
         radii = positive_neighbourhood(algebra, system.W, system.domain, system.box, state_axes, work)
         if radii is not None:
             return [Obligation(system.W, system.domain, radii)], origin
+    # If the signs of its terms show W > 0, it only remains that f is defined.
     if at_equilibrium and positivity.term_by_term(system, system.W, state_axes):
         return [Obligation(algebra.one, system.domain)], origin
     if not is_classical:
         raise NotProvedError("V could not be shown to fall all the way to the equilibrium.")
-    if is_stationary and (obligations := _lasalle(system, work.limited_to(_LASALLE_BOXES))) is not None:
+    if is_stationary and (obligations := _lasalle(system, work.limited_to(BOXES_FOR_A_TRY))) is not None:
         return obligations, origin
 
     # The equilibrium or V is rounded. V need only fall outside a small cube, in which the flow contracts.
@@ -326,7 +343,7 @@ def _obligations_without_target(
     basin_radius, offset = found
     if at_equilibrium:
         offset = origin
-    inner_radius = min(basin_radius, _MAX_INNER_RADIUS)
+    inner_radius = min(basin_radius, _MAX_INNER_RADIUS_IN_Z)
     curvature = system.curvature(system.W)
     if np.isfinite(curvature).all() and np.linalg.eigvalsh(curvature)[0] <= 0:
         raise NotProvedError(
@@ -350,17 +367,19 @@ def _lasalle(system: ScaledSystem, work: BoxBudget) -> list[Obligation] | None:
     such a trajectory.
     """
     algebra, all_axes = system.algebra, list(range(system.axis_count))
+    # This shows W >= 0 wherever `weak.condition` is positive, and finds the witnesses.
     weak = positivity.semidefinite(system, system.W, work)
     if weak is None or not weak.witnesses:
         return None
-    samples = _WITNESS_SAMPLE_SHARE * sampling.kronecker(system.box, _WITNESS_SAMPLES)
+    samples = _WITNESS_SAMPLE_SHARE * sampling.kronecker(system.box, SAMPLES_PER_BOX)
     total, derivatives = algebra.zero, weak.witnesses
+    # Each round adds one more derivative. Twice the number of states leaves room for nonlinear couplings.
     for _ in range(2 * system.axis_count + 1):
         # Each square is scaled to about 1, by a power of two, so that none drowns the others.
         values = Enclosure(algebra, derivatives).estimate(samples)
-        sizes = np.nan_to_num(np.abs(values), posinf=0.0).max(axis=1)
-        for poly, size in zip(derivatives, sizes, strict=True):
-            total += algebra.times(poly, poly) * rational(2.0 ** (-2 * math.frexp(size)[1]))
+        magnitudes = np.nan_to_num(np.abs(values), posinf=0.0).max(axis=1)
+        for poly, magnitude in zip(derivatives, magnitudes, strict=True):
+            total += algebra.times(poly, poly) * rational(2.0 ** (-2 * math.frexp(magnitude)[1]))
         max_terms = _MAX_WITNESS_TERMS_WITH_ATOMS if algebra.atoms_of([total]) else _MAX_WITNESS_TERMS
         if len(total) > max_terms:
             break
@@ -400,24 +419,19 @@ def _may_use_squares(system: ScaledSystem, work: BoxBudget) -> bool:
     return work.find_squares is not None and positivity.is_defined_throughout(system, work.budget)
 
 
-def _contains(box: Box, x: Sequence[float], *, strictly: bool = False) -> bool:
-    """Whether the point lies in the box or, `strictly`, in its interior."""
-    sides = zip(x, box, strict=True)
-    if strictly:
-        return all(low < value < high for value, (low, high) in sides)
-    return all(low <= value <= high for value, (low, high) in sides)
-
-
 def partition(
     box: Box, holes: Sequence[Box], barriers: Collection[invariance.BoxFace] = ()
 ) -> tuple[list[Box], list[Box]]:
     """Cut what the holes leave of the box into cells. Return those, and flat boxes that cover its boundary.
 
     The faces in `barriers` are left out of the boundary, since no trajectory crosses them.
+
+    A hole cuts away another part of the level set, such as the next well of a pendulum. V must fall in the
+    cells, and exceed the level on the flat boxes.
     """
     cells = [box]
     for hole in holes:
-        cells = [piece for cell in cells for piece in _without(cell, hole)]
+        cells = [piece for cell in cells for piece in _cut_out(cell, hole)]
     ends = [(i, box[i][end]) for i in range(len(box)) for end in (0, 1) if (i, end) not in barriers]
     faces = [(*box[:i], (end, end), *box[i + 1 :]) for i, end in ends]
     meetings = (_overlap(cell, other) for cell in cells for other in (*faces, *holes))
@@ -429,7 +443,7 @@ def _overlap(first: Box, second: Box) -> Box:
     return tuple((max(a, c), min(b, d)) for (a, b), (c, d) in zip(first, second, strict=True))
 
 
-def _without(cell: Box, hole: Box) -> list[Box]:
+def _cut_out(cell: Box, hole: Box) -> list[Box]:
     """Return boxes that make up the cell less the hole.
 
     On each axis in turn, the slices on either side of the hole are cut off.
@@ -446,7 +460,7 @@ def _without(cell: Box, hole: Box) -> list[Box]:
 
 
 def _in_z(system: ScaledSystem, boxes: Sequence[Box]) -> Interval:
-    """Enclose boxes of states in z, as ends `(axes, boxes)` with the signals at zero."""
+    """Enclose boxes of states in z, as ends `(axes, boxes)` with the perturbations at zero."""
     size = len(boxes[0]) if boxes else 0
     ends = np.zeros((2, system.axis_count, len(boxes)))
     ends[:, :size] = np.reshape(boxes, (len(boxes), size, 2)).T

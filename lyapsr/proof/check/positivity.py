@@ -4,6 +4,11 @@ This module chooses among the methods: the signs of terms, a definite matrix, su
 boxes. The functions are polynomials in z, the scaled deviation from the centre, and in atoms, which stand for
 parts such as sin(x). Guards are atoms that must be defined for a result to count. An answer of False or None
 only means that nothing was shown.
+
+The system's `box` and `guards` are those of its equations f and its Lyapunov function V. A `BoxBudget` limits
+the number of boxes that `all_positive` may examine as it halves them. It asks a function `bound_boxes` for a
+lower bound on each box, and for each axis's smear, which is its share of that bound's slack. An `Enclosure`
+bounds polynomials on boxes, with NaN where a guard may be undefined.
 """
 
 import math
@@ -15,18 +20,12 @@ from flint import fmpq_mat
 
 from ...core.budget import Budget
 from ...core.checks import Array, Mask
-from .algebra import Algebra, Poly, generators_in, terms
-from .branch_and_bound import BoxBounds, BoxBudget, all_positive
+from .algebra import MAX_TERMS_TO_FACTOR, Algebra, Poly, generators_in, terms
+from .branch_and_bound import BOXES_FOR_A_PROOF, BOXES_FOR_A_SCAN, BoxBounds, BoxBudget, all_positive
 from .inclusion import ScaledSystem, SumOfProducts
 from .intervals import Enclosure, LowerBound
 from .sum_of_squares import positive_by_squares
 from .taylor import QuadraticForm, complete_squares, expand, positive_neighbourhood
-
-# The numbers of boxes that may be examined to show that f is defined, and that a matrix is definite.
-_DOMAIN_BOXES = 100_000
-_MATRIX_TEST_BOXES = 8_000
-# A factorisation cannot be interrupted, so longer polynomials are not factored.
-_MAX_TERMS_TO_FACTOR = 400
 
 
 class Semidefinite(NamedTuple):
@@ -37,26 +36,6 @@ class Semidefinite(NamedTuple):
 
     condition: Poly
     witnesses: list[Poly]
-
-
-def within_radii(low: Array, high: Array, radii: Array) -> Mask:
-    """Whether each box `(axes, boxes)` lies within these half-widths of the centre."""
-    return np.asarray(((low >= -radii) & (high <= radii)).all(axis=0))
-
-
-def is_defined_throughout(system: ScaledSystem, budget: Budget) -> bool:
-    """Whether f is continuous and V is smooth on the whole box. The other proofs here assume so."""
-    # The constant 1 is enclosed by NaN wherever a guard may be undefined.
-    check = Enclosure(system.algebra, [system.algebra.one], system.guards)
-
-    def bound_boxes(low: Array, high: Array) -> BoxBounds:
-        centre = 0.5 * (low + high)
-        reachable = math.inf if (check(centre, centre)[0] > 0).all() else -math.inf
-        # Wide boxes get the higher score and wait, so a pole is tracked down and not paved.
-        score = -1 / (high - low).max(axis=0)
-        return BoxBounds(np.where(check(low, high)[0][0] > 0, 1.0, score), high - low, reachable)
-
-    return all_positive(bound_boxes, system.box, BoxBudget(budget, _DOMAIN_BOXES))
 
 
 def is_positive(system: ScaledSystem, poly: Poly, work: BoxBudget, products: SumOfProducts = ()) -> bool:
@@ -78,6 +57,22 @@ def is_positive(system: ScaledSystem, poly: Poly, work: BoxBudget, products: Sum
     return radii is not None and positive_outside(system, poly, radii, work)
 
 
+def is_defined_throughout(system: ScaledSystem, budget: Budget) -> bool:
+    """Whether f is continuous and V is smooth on the whole box. The other proofs here assume so."""
+    # The constant 1 is enclosed by NaN wherever a guard may be undefined.
+    check = Enclosure(system.algebra, [system.algebra.one], system.guards)
+
+    def bound_boxes(low: Array, high: Array) -> BoxBounds:
+        """Score each box above zero if every guard is defined on it, and else below zero."""
+        centre = 0.5 * (low + high)
+        # Wide boxes get the higher score and wait, so a pole is tracked down and not paved.
+        score = -1 / (high - low).max(axis=0)
+        lower = np.where(check(low, high)[0][0] > 0, 1.0, score)
+        return BoxBounds.for_sign(lower, high - low, check(centre, centre)[0] > 0)
+
+    return all_positive(bound_boxes, system.box, BoxBudget(budget, BOXES_FOR_A_PROOF))
+
+
 def term_by_term(system: ScaledSystem, poly: Poly, axes: Iterable[int]) -> bool:
     """Whether the signs of its terms show the polynomial positive, unless all of `axes` are zero.
 
@@ -85,9 +80,10 @@ def term_by_term(system: ScaledSystem, poly: Poly, axes: Iterable[int]) -> bool:
     where that axis is. This needs no series, so it also serves for a root at the centre, such as h*sqrt(h) on
     h >= 0.
     """
-    algebra, rows = system.algebra, [powers for powers, _ in terms(poly)]
+    algebra, monomials = system.algebra, [powers for powers, _ in terms(poly)]
+    # An odd power may be negative, unless it is of an axis that the box keeps at or above zero.
     one_sided = {axis for axis in range(system.axis_count) if system.box[0][axis, 0] >= 0}
-    odd = {index for powers in rows for index, k in enumerate(powers) if k % 2}
+    odd = {index for powers in monomials for index, k in enumerate(powers) if k % 2}
     if min(poly.coeffs(), default=0) <= 0 or not all(map(algebra.never_negative, odd - one_sided)):
         return False
 
@@ -102,7 +98,7 @@ def term_by_term(system: ScaledSystem, poly: Poly, axes: Iterable[int]) -> bool:
                 found.add(index)
         return found
 
-    return all({axis} in map(zeros, rows) for axis in axes)
+    return all({axis} in map(zeros, monomials) for axis in axes)
 
 
 def definite_throughout(system: ScaledSystem, poly: Poly, work: BoxBudget) -> bool:
@@ -118,26 +114,35 @@ def definite_throughout(system: ScaledSystem, poly: Poly, work: BoxBudget) -> bo
 
 def passes_matrix_test(system: ScaledSystem, form: QuadraticForm, work: BoxBudget) -> bool:
     """Whether halving the system's box shows the form's matrix to be positive definite all over it."""
-    return all_positive(form.bound_boxes, system.box, work.limited_to(_MATRIX_TEST_BOXES))
+    return all_positive(form.bound_boxes, system.box, work.limited_to(BOXES_FOR_A_SCAN))
 
 
 def positive_outside(system: ScaledSystem, poly: Poly, radii: Array | None, work: BoxBudget) -> bool:
-    """Whether halving shows the polynomial above zero on the box, except within any `radii` of the centre."""
+    """Whether halving shows the polynomial above zero on the box, except within any `radii` of the centre.
+
+    V and its rate are zero at the centre, where no bound could be above zero. The caller has dealt with that
+    neighbourhood in another way.
+    """
     bound = LowerBound(system.algebra, poly, system.guards)
     # Negative half-widths hold no box.
     exempt = np.full((system.axis_count, 1), -1.0) if radii is None else radii
 
     def bound_boxes(low: Array, high: Array) -> BoxBounds:
+        """Bound the polynomial on each box. One that lies within the radii is settled, and gets infinity."""
         found = bound(low, high)
         is_centre_good = (found.at_centre[0] > 0) | within_radii(found.centre, found.centre, exempt)
         lower = np.where(within_radii(low, high, exempt), np.inf, found.lower)
-        return BoxBounds(
-            lower,
-            split_scores(low, high, exempt, found.smear),
-            math.inf if is_centre_good.all() else -math.inf,
-        )
+        return BoxBounds.for_sign(lower, split_scores(low, high, exempt, found.smear), is_centre_good)
 
     return all_positive(bound_boxes, system.box, work)
+
+
+def within_radii(low: Array, high: Array, radii: Array) -> Mask:
+    """Whether each box `(axes, boxes)` lies within these half-widths of the centre.
+
+    The radii mark a neighbourhood that is already proved, so such a box needs no bound of its own.
+    """
+    return np.asarray(((low >= -radii) & (high <= radii)).all(axis=0))
 
 
 def split_scores(low: Array, high: Array, radii: Array, smear: Array) -> Array:
@@ -168,7 +173,8 @@ def semidefinite(system: ScaledSystem, poly: Poly, work: BoxBudget) -> Semidefin
         return Semidefinite(cofactor, [zero_of_squares])
     if (witnesses := _witnesses_of_squares(algebra, cofactor)) is not None:
         return Semidefinite(algebra.one, [zero_of_squares * witness for witness in witnesses])
-    # Find a smallest set of axes whose being zero makes the cofactor zero.
+    # Find a smallest set of axes whose being zero makes the cofactor zero. `expand` writes its atoms as
+    # series, so that the zero shows.
     local_axes = list(range(system.axis_count))
     for axis in range(system.axis_count):
         fewer = [i for i in local_axes if i != axis]
@@ -191,16 +197,21 @@ def _witnesses_of_squares(algebra: Algebra, poly: Poly) -> list[Poly] | None:
     completed = complete_squares(algebra, poly, range(algebra.axis_count))
     if completed is None or not algebra.plainly_nonnegative(completed[1]):
         return None
-    monomials = {tuple(i for i, k in enumerate(powers) if k) for powers, _ in terms(completed[1])}
+    linear_forms, other_terms = completed
+    # Each of the other terms is zero only where the product of its generators is.
+    monomials = {tuple(i for i, k in enumerate(powers) if k) for powers, _ in terms(other_terms)}
     products = [
         _product_with_same_zeros(algebra, [algebra.generators[i] for i in indices])
         for indices in sorted(monomials)
     ]
-    return [*completed[0].values(), *products]
+    return [*linear_forms.values(), *products]
 
 
 def _product_with_same_zeros(algebra: Algebra, factors: list[Poly]) -> Poly:
-    """Return a simpler product that is zero wherever one of the factors is."""
+    """Return a simpler product that is zero wherever one of the factors is.
+
+    A witness only has to vanish in the right places, and a simple one has simple derivatives.
+    """
     kept: list[Poly] = []
     for factor in factors:
         atom = algebra.atoms.get(generators_in(factor)[0]) if len(factor) == 1 else None
@@ -219,7 +230,7 @@ def _square_factors(algebra: Algebra, poly: Poly) -> tuple[Poly, Poly]:
 
     Returns a polynomial that is zero wherever one of those is, and the product of the other factors.
     """
-    if len(poly) > _MAX_TERMS_TO_FACTOR:
+    if len(poly) > MAX_TERMS_TO_FACTOR:
         return algebra.one, poly
     content, factors = poly.factor()
     cofactor, removed = algebra.one * content, []
@@ -233,7 +244,10 @@ def _square_factors(algebra: Algebra, poly: Poly) -> tuple[Poly, Poly]:
 
 
 def _rank_of_linear_forms(algebra: Algebra, polys: list[Poly]) -> int:
-    """Return how many of the polynomials are independent linear forms in z."""
+    """Return how many of the polynomials are independent linear forms in z.
+
+    As many independent forms as there are axes are all zero only at the centre.
+    """
     linear = [p for p in polys if all(sum(k) == 1 == sum(k[: algebra.axis_count]) for k, _ in terms(p))]
     units = [generator.monoms()[0] for generator in algebra.generators[: algebra.axis_count]]
     return fmpq_mat([[p[unit] for unit in units] for p in linear]).rank() if linear else 0

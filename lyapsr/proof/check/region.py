@@ -1,10 +1,13 @@
 """A region of attraction: what it claims, which states it holds, and the only way to mark it as proved.
 
 `prove_region` hands the claim to the argument that suits its V, and `narrowed` adds stages to a proved
-target. `holds_box` and `bounds_on_target` draw conclusions from a region.
+target. `holds_box` and `bounds_on_target` draw conclusions from a region. What else the package needs to know
+of a region comes from the functions here, so that the class shows users only their own members.
 
-z is the scaled deviation from the equilibrium. Guards are the parts of V, such as a root, that must be
-defined for a bound to count. The slab is the set of states whose conserved sums are within their ranges.
+A `ScaledSystem` has V as an exact polynomial in z, the scaled deviation from the equilibrium. Its `V_guards`
+are the parts of V, such as a root, that must be defined for a bound to count. An `Enclosure` bounds such a
+polynomial on boxes, and its `estimate` evaluates it in plain floats. `exact` and `decimal` read floats as the
+fractions that they print as, and `shortest` finds a short decimal within a tolerance.
 """
 
 import json
@@ -30,7 +33,7 @@ from ...core.tolerances import ALL_DIGITS, FULL_DIGITS
 from ...errors import InputError, NotProvedError
 from ...report import Covariance
 from .algebra import rational
-from .branch_and_bound import BoxBounds, BoxBudget, all_positive
+from .branch_and_bound import BOXES_FOR_A_PROOF, BoxBounds, BoxBudget, all_positive
 from .claim_text import (
     describe_conserved,
     describe_fitted_ranges,
@@ -42,7 +45,7 @@ from .claim_text import (
     read_target,
     read_uncertain_ranges,
 )
-from .equilibrium import Centre
+from .equilibrium import Centre, in_interior
 from .inclusion import Inclusion, LevelClaim, ScaledSystem, Uncertainty
 from .intervals import Enclosure, LowerBound, exact_range, ranges_of
 from .invariance import (
@@ -56,27 +59,27 @@ from .invariance import (
 )
 from .level_sets import prove_levels
 
-# A saved region may hold at most these numbers of boxes, which limits the work of proving it again.
+# A saved region may have at most this number of holes, which limits the work of proving it again.
 _MAX_HOLES = 500
+# For the same reason, it may have at most this number of stages.
 MAX_STAGES = 60
 
-# The volume is the share of this number of samples that the region holds, unless that is below this share. It
-# is then measured along this number of rays.
+# The volume is measured by this number of samples in the box, which gives about three digits in two states.
 _VOLUME_SAMPLES = 100_000
+# A region that holds less than this share of them gets too few, and is measured along rays instead.
 _MIN_SAMPLED_SHARE = 0.02
+# This number of rays gives its volume to some percent.
 _VOLUME_RAYS = 4_000
 
 # A point counts as the equilibrium if it is still in the region when moved this factor further from it.
 _EQUILIBRIUM_MAGNIFICATION = 1e3
 
-# To get a short decimal, a level is lowered by the first share of V's rise, give or take the second.
+# To get a short decimal, a level is lowered by about this share of V's rise.
 _LEVEL_CUT_SHARE = 4e-4
-_LEVEL_CUT_TOLERANCE = 3e-4
-# For the same reason, a target or a bound on an output is moved outwards by about this share of its width.
+# The decimal may differ from that by this share. It is less than the cut, so the level always falls.
+_LEVEL_CUT_TOLERANCE_SHARE = 3e-4
+# To get short decimals, a target or a bound on an output is moved outwards by about this share of its width.
 _OUTWARD_SHARE = 2e-3
-
-# The number of boxes that may be examined to show that a region holds a box.
-_CONTAINMENT_BOXES = 200_000
 
 
 @dataclass(frozen=True, repr=False)
@@ -145,7 +148,8 @@ class Region:
     stages: tuple[Box, ...] = ()
     # The equations for which it was proved. Only a proof sets this, and `replace` does not copy it.
     _proved_for: tuple[sympy.Expr, ...] | None = field(default=None, init=False, compare=False)
-    # The ranges of the signals and sums at the time of the proof, kept because a dict can be changed.
+    # The ranges of the uncertain numbers and the sums at the time of the proof, kept because a dict can be
+    # changed.
     _proved_ranges: tuple[object, ...] = field(default=(), init=False, compare=False)
 
     def contains(self, points: PerState) -> Mask | bool:
@@ -163,39 +167,37 @@ class Region:
         """
         x = as_points(points, self.states, "points")
         flat = x.reshape(-1, len(self.states)).T
-        held = self._in_domain(flat)
-        if held.any():
+        inside = self._in_domain(flat)
+        if inside.any():
             system, V = self._evaluator
-            held[held] = V(*system.enclose(flat[:, held], flat[:, held]))[1][0] <= self.level
-            held[held] = self._in_slab(flat[:, held])
-        return held.reshape(x.shape[:-1]) if x.ndim > 1 else bool(held[0])
+            inside[inside] = V(*system.enclose(flat[:, inside], flat[:, inside]))[1][0] <= self.level
+            inside[inside] = self._has_sums_in_range(flat[:, inside])
+        return inside.reshape(x.shape[:-1]) if x.ndim > 1 else bool(inside[0])
 
     @cached_property
     def volume(self) -> float:
         """The length, area or volume. Sampled: to about 0.1% in two states, and some percent in many."""
         system, V = self._evaluator
-        size, volume_per_unit_z = system.axis_count, float(np.prod(system.scale))
+        n, volume_per_unit_z = system.axis_count, float(np.prod(system.scale))
 
-        def held(z: Array) -> Mask:
+        def is_inside(z: Array) -> Mask:
             x = system.to_x(z)
-            return self._in_domain(x) & (V.estimate(z)[0] <= self.level) & self._in_slab(x)
+            return self._in_domain(x) & (V.estimate(z)[0] <= self.level) & self._has_sums_in_range(x)
 
-        share = held(sampling.kronecker(system.box, _VOLUME_SAMPLES)).mean()
+        share = is_inside(sampling.kronecker(system.box, _VOLUME_SAMPLES)).mean()
         if share > _MIN_SAMPLED_SHARE or self.conserved:
             return float(share * np.prod(np.ptp(self.box, axis=1)))
         # A thin region, or one in many states, is measured along rays on which it is about round.
         stretch = sampling.ellipsoid_map(system.curvature(system.V))
-        rays = stretch @ sampling.directions(size, _VOLUME_RAYS)
+        rays = stretch @ sampling.directions(n, _VOLUME_RAYS)
         edges = sampling.to_edge(rays, system.box)
         radii = (
-            sampling.extent_along_rays(held, edges)
+            sampling.extent_along_rays(is_inside, edges)
             * np.linalg.norm(edges, axis=0)
             / np.linalg.norm(rays, axis=0)
         )
-        unit_ball_volume = math.pi ** (size / 2) / math.gamma(size / 2 + 1)
-        return float(
-            unit_ball_volume * np.mean(radii**size) * abs(np.linalg.det(stretch)) * volume_per_unit_z
-        )
+        unit_ball_volume = math.pi ** (n / 2) / math.gamma(n / 2 + 1)
+        return float(unit_ball_volume * np.mean(radii**n) * abs(np.linalg.det(stretch)) * volume_per_unit_z)
 
     def to_record(self) -> dict[str, Any]:
         """Plain JSON values, from which `from_record` makes an equal region.
@@ -290,10 +292,11 @@ class Region:
 
     @property
     def _ranges(self) -> tuple[object, ...]:
-        """A snapshot of the two fields that can be changed in place."""
+        """A snapshot of the two dicts among the fields, by which `is_proved` notices an edit in place."""
         return (*self.uncertain.items(), *self.conserved.items())
 
     def __getstate__(self) -> dict[str, Any]:
+        """Pickle the fields alone. The cached evaluator holds polynomials that cannot be pickled."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -301,7 +304,10 @@ class Region:
         vars(self).update({"_proved_for": (), "uncertain": {}, "conserved": {}} | state)
 
     def _is_at(self, x: Array) -> bool:
-        """Whether x is the equilibrium, to a thousandth of the region's extent in its direction."""
+        """Whether x is the equilibrium, to a thousandth of the region's extent in its direction.
+
+        The region sets the scale, since it may be tiny beside its box or beside the equilibrium itself.
+        """
         far = self.equilibrium + _EQUILIBRIUM_MAGNIFICATION * (x - self.equilibrium)
         return bool(np.all(self.contains(far)))
 
@@ -314,110 +320,18 @@ class Region:
 
     def _in_domain(self, x: Array) -> Mask:
         """Whether each point `(states, points)` is in the box, and in none of the holes."""
-        held = _within(x, self.box)
+        inside = _in_closed_box(x, self.box)
         for hole in self.holes:
-            held &= ~_within(x, hole)
-        return held
+            inside &= ~_in_closed_box(x, hole)
+        return inside
 
-    def _in_slab(self, x: Array) -> Mask:
-        """Whether the conserved sums are surely within their ranges."""
+    def _has_sums_in_range(self, x: Array) -> Mask:
+        """Whether the conserved sums are surely within their ranges, at each point `(states, points)`."""
         if not self.conserved:
             return np.ones(x.shape[1], dtype=bool)
         system = self._evaluator[0]
-        margins = Enclosure(system.algebra, sum_range_constraints(system, self.conserved))
-        return np.asarray((margins(*system.enclose(x, x))[0] >= 0).all(axis=0))
-
-
-def _within(x: Array, box: Box) -> Mask:
-    """Whether each point `(states, points)` is in the closed box."""
-    return np.asarray(((x >= np.array(box)[:, :1]) & (x <= np.array(box)[:, 1:])).all(axis=0))
-
-
-def uncertainty_of(region: Region) -> Uncertainty:
-    """Return the ranges and the confidence ellipsoid that the region covers. It is false without any."""
-    return Uncertainty(region.uncertain, region.confidence, region.covariance)
-
-
-def wide_target(region: Region) -> Box | None:
-    """Return the target, or None if trajectories converge to the equilibrium itself.
-
-    They do so if there is no target, or if it has no width.
-    """
-    is_point = region.target is None or np.array_equal(np.transpose(region.target), [region.equilibrium] * 2)
-    return None if is_point else region.target
-
-
-def may_touch_box(region: Region) -> bool:
-    """Whether the region may reach the edge of its box, so that a printed claim must name the box too.
-
-    The proof may then have used a face of the box that f never crosses, in place of V > level.
-    """
-    sides = zip(region.equilibrium, region.box, strict=True)
-    is_on_edge = not all(low < x < high for x, (low, high) in sides)
-    return bool(region.target or uncertainty_of(region) or is_on_edge)
-
-
-def admits_equilibrium(region: Region, x: Array) -> bool:
-    """Whether a model with this region can have its equilibrium at x. `load` checks a saved model by this."""
-    if (target := wide_target(region)) is None:
-        return region._is_at(x)
-    return bool(_within(x[:, None], target)[0])
-
-
-def describe_box(region: Region) -> str:
-    """Write the region's box as inequalities."""
-    less = "<=" if may_touch_box(region) else "<"
-    sides = zip(region.states, region.box, strict=True)
-    text = ", ".join(f"{low!r} {less} {state} {less} {high!r}" for state, (low, high) in sides)
-    return f"{text} (the part connected to the equilibrium)" if region.holes else text
-
-
-def describe_equilibrium(region: Region) -> str:
-    """Write the equilibrium, with enough digits for the region itself, which may be tiny beside its box."""
-    x = np.array(region.equilibrium)
-    if not is_proved(region):
-        return point_text(x, region.box, FULL_DIGITS)
-    for digits in range(FULL_DIGITS, ALL_DIGITS):
-        if region._is_at(np.array([rounded(value, digits) for value in x])):
-            return point_text(x, region.box, digits)
-    return point_text(x, region.box, ALL_DIGITS)
-
-
-def describe_details(region: Region, equations: Sequence[sympy.Expr] | None) -> list[str]:
-    """Return the sentences that follow the claim when a `Model` prints it, quoting any `equations`."""
-    return region._details(equations)
-
-
-def proved_equations(region: Region) -> tuple[sympy.Expr, ...] | None:
-    """Return the exact equations for which the region was proved, or None if it is only a claim."""
-    return region._proved_for
-
-
-def is_proved(region: Region) -> bool:
-    """Whether a proof made this region, and its ranges have not been changed since."""
-    return region._proved_for is not None and region._proved_ranges == region._ranges
-
-
-def is_proved_for(region: Region | None, f: Sequence[sympy.Expr], states: States) -> bool:
-    """Whether the region's proof covers these very equations, as the rates of these states in this order."""
-    if region is None or not (region._proved_for and is_proved(region) and region.states == tuple(states)):
-        return False
-    if region._proved_for == tuple(map(exact, f)):
-        return True
-    uncertainty = uncertainty_of(region)
-    # What the prover cannot read, it has not proved.
-    with suppress(NotProvedError):
-        return bool(uncertainty) and uncertainty.admits(f, region.equations or region._proved_for, states)
-    return False
-
-
-def name_equations(region: Region | None, f: Sequence[sympy.Expr]) -> None:
-    """Record f as the equations of a region from a pickle of version 0.1, which did not store them.
-
-    Such a region was proved for the equations that were pickled with it. Any other is left alone.
-    """
-    if region is not None and region._proved_for == ():
-        vars(region)["_proved_for"] = tuple(map(exact, f))
+        constraints = Enclosure(system.algebra, sum_range_constraints(system, self.conserved))
+        return np.asarray((constraints(*system.enclose(x, x))[0] >= 0).all(axis=0))
 
 
 def prove_region(
@@ -435,9 +349,11 @@ def prove_region(
     With `shorten`, a little of the result is given up for short numbers. `centre` is a guess at the exact
     point that the floats of the equilibrium stand for.
     """
+    # A region with ranges records the equations in which their names stand, unless its covariance does.
     uncertainty, equations = uncertainty_of(claim), None
     if claim.uncertain and claim.covariance is None:
         equations = tuple(in_decimals(exact(rate)) for rate in claim.equations or f)
+    # The proof is about the uncertain equations, so f must be one of them.
     if uncertainty and not uncertainty.admits(f, equations or f, claim.states):
         if claim.covariance is None:
             raise NotProvedError("The region is about other equations than the model's.")
@@ -448,12 +364,13 @@ def prove_region(
     # V need only bring the trajectories into the first stage. The later stages take them on to the target.
     target = wide_target(claim)
     stages = () if target is None else claim.stages
-    core = stages[0] if stages else target
+    first_target = stages[0] if stages else target
     claim_of_V = LevelClaim(
-        exact(claim.V), claim.level, claim.box, claim.holes, claim.equilibrium, core, claim.conserved
+        exact(claim.V), claim.level, claim.box, claim.holes, claim.equilibrium, first_target, claim.conserved
     )
     least, level = _prove_V(inclusion, claim_of_V, centre, work, may_lower_level=may_lower_level)
     if stages and target is not None:
+        # Each stage is proved from the one before, by either of two arguments that need no V.
         narrowing = Narrowing(inclusion, stages[0], claim.equilibrium, work)
         is_narrowed = all(
             narrowing.add_by_nested_boxes(stage) or narrowing.add_by_impulse_response(stage)
@@ -517,7 +434,7 @@ def _shortened(region: Region, least: float) -> Region:
     """
     system, V = region._evaluator
     rise = abs(region.level - V.estimate(np.zeros((system.axis_count, 1)))[0, 0])
-    short_level = shortest(region.level - _LEVEL_CUT_SHARE * rise, _LEVEL_CUT_TOLERANCE * rise)
+    short_level = shortest(region.level - _LEVEL_CUT_SHARE * rise, _LEVEL_CUT_TOLERANCE_SHARE * rise)
     level = min(region.level, max(least, short_level))
     target = region.target
     if sides := wide_target(region):
@@ -539,8 +456,78 @@ def _widened(
     return min(low, wider_low), max(high, wider_high)
 
 
+def is_proved(region: Region) -> bool:
+    """Whether a proof made this region, and its ranges have not been changed since."""
+    return region._proved_for is not None and region._proved_ranges == region._ranges
+
+
+def is_proved_for(region: Region | None, f: Sequence[sympy.Expr], states: States) -> bool:
+    """Whether the region's proof covers these very equations, as the rates of these states in this order.
+
+    A model asks this before it prints the word "proved", since its equations may have been replaced. They are
+    covered if they are the ones proved, or one of the uncertain equations that were.
+    """
+    if region is None or not (region._proved_for and is_proved(region) and region.states == tuple(states)):
+        return False
+    if region._proved_for == tuple(map(exact, f)):
+        return True
+    uncertainty = uncertainty_of(region)
+    # What the prover cannot read, it has not proved.
+    with suppress(NotProvedError):
+        return bool(uncertainty) and uncertainty.admits(f, region.equations or region._proved_for, states)
+    return False
+
+
+def proved_equations(region: Region) -> tuple[sympy.Expr, ...] | None:
+    """Return the exact equations for which the region was proved, or None if it is only a claim."""
+    return region._proved_for
+
+
+def name_equations(region: Region | None, f: Sequence[sympy.Expr]) -> None:
+    """Record f as the equations of a region from a pickle of version 0.1, which did not store them.
+
+    Such a region was proved for the equations that were pickled with it. Any other is left alone.
+    """
+    if region is not None and region._proved_for == ():
+        vars(region)["_proved_for"] = tuple(map(exact, f))
+
+
+def uncertainty_of(region: Region) -> Uncertainty:
+    """Return the ranges and the confidence ellipsoid that the region covers. It is false without any."""
+    return Uncertainty(region.uncertain, region.confidence, region.covariance)
+
+
+def wide_target(region: Region) -> Box | None:
+    """Return the target, or None if trajectories converge to the equilibrium itself.
+
+    They do so if there is no target, or if it has no width.
+    """
+    is_point = region.target is None or np.array_equal(np.transpose(region.target), [region.equilibrium] * 2)
+    return None if is_point else region.target
+
+
+def may_touch_box(region: Region) -> bool:
+    """Whether the region may reach the edge of its box, so that a printed claim must name the box too.
+
+    The proof may then have used a face of the box that f never crosses, in place of V > level.
+    """
+    is_on_edge = not in_interior(region.equilibrium, region.box)
+    return bool(region.target or uncertainty_of(region) or is_on_edge)
+
+
+def admits_equilibrium(region: Region, x: Array) -> bool:
+    """Whether a model with this region can have its equilibrium at x. `load` checks a saved model by this."""
+    if (target := wide_target(region)) is None:
+        return region._is_at(x)
+    return bool(_in_closed_box(x[:, None], target)[0])
+
+
 def holds_box(region: Region, box: Box) -> bool:
-    """Whether every point of the closed box is proved to lie in the region."""
+    """Whether every point of the closed box is proved to lie in the region.
+
+    This backs the statement that a model is stable in a box that the user has named. V < level is shown by
+    halving the box, and so are the ranges of any conserved sums.
+    """
     (low, high), (least, most) = np.transpose(box), np.transpose(region.box)
     if not np.all((least <= low) & (low <= high) & (high <= most)):
         return False
@@ -557,13 +544,16 @@ def holds_box(region: Region, box: Box) -> bool:
         """Whether halving shows the function above zero on the whole box of starts."""
 
         def bound_boxes(a: Array, b: Array) -> BoxBounds:
+            """Bound the function on each box, and give up if it may be undefined or negative at a centre."""
             found = bound(a, b)
             return BoxBounds(found.lower, found.smear, float(np.nan_to_num(found.at_centre[1], nan=-1).min()))
 
-        return all_positive(bound_boxes, start, BoxBudget(Budget(None, lambda _: None), _CONTAINMENT_BOXES))
+        return all_positive(bound_boxes, start, BoxBudget(Budget(None, lambda _: None), BOXES_FOR_A_PROOF))
 
-    margins = [level - system.V, *sum_range_constraints(system, region.conserved)]
-    return all(is_positive(LowerBound(system.algebra, margin, system.V_guards)) for margin in margins)
+    clearances = [level - system.V, *sum_range_constraints(system, region.conserved)]
+    return all(
+        is_positive(LowerBound(system.algebra, clearance, system.V_guards)) for clearance in clearances
+    )
 
 
 def bounds_on_target(region: Region, outputs: Sequence[sympy.Expr]) -> Box | None:
@@ -586,12 +576,12 @@ def _output_bounds(region: Region, target: Box, output: sympy.Expr) -> tuple[flo
         return target[states.index(output)]
     box, centre = region.box, region.equilibrium
     for name, (low, high) in region.uncertain.items():
-        if not output.has(signal := sympy.Symbol(name)):
+        if not output.has(symbol := sympy.Symbol(name)):
             continue
         if low == high:
-            output = substitute(output, {signal: decimal(low)})
+            output = substitute(output, {symbol: decimal(low)})
         else:
-            states, centre = (*states, signal), (*centre, (low + high) / 2)
+            states, centre = (*states, symbol), (*centre, (low + high) / 2)
             box, target = (*box, (low, high)), (*target, (low, high))
     if not output.free_symbols <= set(states):
         raise NotProvedError(f"{output} depends on more than the states and the inputs of the proof.")
@@ -616,3 +606,32 @@ def _output_bounds(region: Region, target: Box, output: sympy.Expr) -> tuple[flo
 def _is_exact_float(bound: sympy.Expr) -> bool:
     """Whether a float prints as exactly this number, so that it can be reported without any rounding."""
     return bool(bound.is_Rational and decimal(float(bound)) == bound)
+
+
+def _in_closed_box(x: Array, box: Box) -> Mask:
+    """Whether each point `(states, points)` is in the closed box."""
+    return np.asarray(((x >= np.array(box)[:, :1]) & (x <= np.array(box)[:, 1:])).all(axis=0))
+
+
+def describe_box(region: Region) -> str:
+    """Write the region's box as inequalities."""
+    less = "<=" if may_touch_box(region) else "<"
+    sides = zip(region.states, region.box, strict=True)
+    text = ", ".join(f"{low!r} {less} {state} {less} {high!r}" for state, (low, high) in sides)
+    return f"{text} (the part connected to the equilibrium)" if region.holes else text
+
+
+def describe_equilibrium(region: Region) -> str:
+    """Write the equilibrium, with enough digits for the region itself, which may be tiny beside its box."""
+    x = np.array(region.equilibrium)
+    if not is_proved(region):
+        return point_text(x, region.box, FULL_DIGITS)
+    for digits in range(FULL_DIGITS, ALL_DIGITS):
+        if region._is_at(np.array([rounded(value, digits) for value in x])):
+            return point_text(x, region.box, digits)
+    return point_text(x, region.box, ALL_DIGITS)
+
+
+def describe_details(region: Region, equations: Sequence[sympy.Expr] | None) -> list[str]:
+    """Return the sentences that follow the claim when a `Model` prints it, quoting any `equations`."""
+    return region._details(equations)
