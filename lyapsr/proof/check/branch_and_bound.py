@@ -34,7 +34,7 @@ from .sum_of_squares import FindSquares
 # The numbers of boxes that one branch and bound may examine. They limit effort, and no proof rests on them.
 # This is for a test that is run many times over, on one radius, range or candidate after another.
 BOXES_FOR_A_SCAN = 8_000
-# This is for an attempt that has a fallback, or that only adds to a result.
+# This is for an attempt whose failure leaves another argument to try, or a weaker result.
 BOXES_FOR_A_TRY = 20_000
 # This is enough for nearly every true claim in a few states.
 BOXES_FOR_A_PROOF = 200_000

@@ -30,12 +30,14 @@ from ...core.tolerances import BRIEF_DIGITS, LAST_DIGITS_ERROR
 from ...errors import NotProvedError
 from . import positivity
 from .algebra import Poly, rational
-from .branch_and_bound import BOXES_FOR_A_TRY, BoxBounds, BoxBudget, branch_and_bound
+from .branch_and_bound import BoxBounds, BoxBudget, branch_and_bound
 from .equilibrium import Centre, in_box, vanishes
 from .inclusion import ScaledSystem
 from .intervals import Bound, LowerBound
 from .sum_of_squares import FindSquares
 
+# A bound on V or V', or a decay rate, only adds to a verdict. So it gets no more than this number of boxes.
+_BOXES_FOR_AN_EXTRA = 15_000
 # The bounds on a minimum are tightened to this share of it, which is about what their printed digits show.
 _TOLERANCE_SHARE_OF_MINIMUM = 1e-3
 _UNBOUNDED = (-math.inf, math.inf)
@@ -189,7 +191,7 @@ class LyapunovConditions:
         `find_squares` is a solver that may propose a sum of squares for this.
         """
         system, factor = self.system, -rational(decimal(decay_rate)) * self.system.algebra.one
-        work = BoxBudget(self.budget, BOXES_FOR_A_TRY, "Proving a decay rate", find_squares=find_squares)
+        work = BoxBudget(self.budget, _BOXES_FOR_AN_EXTRA, "Proving a decay rate", find_squares=find_squares)
         # Running out of time here must not cost the verdict.
         with suppress(NotProvedError):
             surplus, products = system.W + factor * system.V, [*system.W_products, (factor, system.V)]
@@ -259,7 +261,7 @@ class LyapunovConditions:
                 goal = upper - _TOLERANCE_SHARE_OF_MINIMUM * abs(upper) - LAST_DIGITS_ERROR * scale
             return BoxBounds(found.lower, found.smear, goal)
 
-        work = BoxBudget(self.budget, BOXES_FOR_A_TRY, "Looking for a counterexample")
+        work = BoxBudget(self.budget, _BOXES_FOR_AN_EXTRA, "Looking for a counterexample")
         lower = branch_and_bound(bound_boxes, system.box, math.inf, work, floor=-math.inf)
         zero_at_centre = is_zero(self.V_at_centre) if poly is system.V else self.at_equilibrium
         if zero_at_centre and self._holds_centre:

@@ -37,7 +37,7 @@ from ...core import sampling
 from ...core.checks import Array, Box
 from ...core.exact_numbers import decimal, decimals, precision, rounded
 from ...core.symbolic import Max, States, jacobian, substitute
-from ...core.tolerances import FULL_DIGITS, SAMPLES_PER_BOX
+from ...core.tolerances import FULL_DIGITS
 from ...errors import NotProvedError
 from . import positivity
 from .algebra import Poly, rational, sympy_fraction, terms
@@ -62,6 +62,8 @@ _MAX_LINEAR_STATES = 16
 _MAX_DISTURBANCES = 24
 # The guesses multiply up to four numbers in floating point. Up to this magnitude, that does not overflow.
 _MAX_MAGNITUDE = 10**75
+# A disturbance's straight line is fitted to this number of samples. A rough slope does nearly as well.
+_SAMPLES_FOR_A_SLOPE = 256
 # The proved range of a disturbance may exceed its true range by this share, which saves most of the halving.
 _RANGE_EXCESS_SHARE = 2e-3
 # An impulse response is integrated over intervals that double in length after this number of them. That
@@ -502,7 +504,7 @@ def _straight_line(system: ScaledSystem, poly: Poly, state_count: int) -> tuple[
     The slopes are a least-squares fit on samples, with the perturbations at zero. Any slopes would be sound,
     since what they leave is bounded afterwards.
     """
-    z = sampling.kronecker(system.box, SAMPLES_PER_BOX)
+    z = sampling.kronecker(system.box, _SAMPLES_FOR_A_SLOPE)
     unperturbed = z * (np.arange(system.axis_count) < state_count)[:, None]
     estimates = Enclosure(system.algebra, [poly]).estimate(np.hstack([z, unperturbed]))[0]
     values, nominal = np.split(estimates, 2)
