@@ -1,4 +1,8 @@
-"""The method of Li and Mitrai's paper as one call."""
+"""The method of Li and Mitrai's paper as one call.
+
+It learns the vector field f of ẋ = f(x) together with a Lyapunov function V. `prepare` states the program,
+`solved_model` or `repaired` solves it, and the prover then looks for a region of attraction.
+"""
 
 import warnings
 from dataclasses import replace
@@ -11,10 +15,10 @@ from .core.names import NamesLike
 from .errors import InputError, LyapSRWarning
 from .miqcp.decomposition import SOLUTION_METHODS
 from .miqcp.program import OPTIMAL_GAP
-from .miqcp.task import STRATEGIES, prepare
+from .miqcp.task import DEFAULT_MIN_DECAY, DEFAULT_TERM_PENALTY, prepare
 from .model import Model
 from .model.from_miqcp import solved_model, verdict_on, with_region_if_provable, with_verdict
-from .repair import repaired
+from .repair import DEFAULT_MAX_ROUNDS, DEFAULT_PROGRAM_SECONDS, STRATEGIES, repaired
 
 
 def fit_miqcp(
@@ -29,21 +33,21 @@ def fit_miqcp(
     derivatives: str = "differenced",
     max_terms: int | None = None,
     max_lyapunov_terms: int | None = None,
-    term_penalty: float = 0.005,
-    lyapunov_term_penalty: float = 0.005,
+    term_penalty: float = DEFAULT_TERM_PENALTY,
+    lyapunov_term_penalty: float = DEFAULT_TERM_PENALTY,
     coefficient_bound: float | None = None,
     lyapunov_bound: float = 1.0,
     min_growth: float | None = None,
-    min_decay: float = 1e-5,
+    min_decay: float = DEFAULT_MIN_DECAY,
     method: str = "decomposed",
     solver: str = "auto",
     gap: float = OPTIMAL_GAP,
     node_limit: int | None = None,
     repair: str | None = None,
     box: PerState | None = None,
-    max_rounds: int = 20,
+    max_rounds: int = DEFAULT_MAX_ROUNDS,
     prove: bool = True,
-    time_limit: float | None = 60.0,
+    time_limit: float | None = DEFAULT_PROGRAM_SECONDS,
     progress: Callback | None = None,
 ) -> Model:
     """Learn f and V with Li and Mitrai's mixed-integer program, solved to global optimality.
@@ -76,10 +80,10 @@ def fit_miqcp(
     term_penalty, lyapunov_term_penalty : float
         The cost of each term of f (ω₁) and of V (ω₂).
     coefficient_bound : float, optional
-        The largest size of a coefficient of f. By default each term may be 100 times the size of
+        The largest magnitude of a coefficient of f. By default each term may be 100 times as large as
         the derivative that it explains. A coefficient that ends on its bound warns.
     lyapunov_bound : float
-        The largest size of a coefficient of V.
+        The largest magnitude of a coefficient of V.
     min_growth : float, optional
         α₁: V is at least this times the squared distance from the equilibrium. By default a hundredth
         of `lyapunov_bound`, with wider-ranging states shrunk to the range of the narrowest.
@@ -87,7 +91,7 @@ def fit_miqcp(
         α₂: V̇ is at most minus this times V.
     method : {"decomposed", "direct"}
         "direct" hands the program to the solver in one piece, as the paper prints it. "decomposed"
-        reaches the same optimum in stages, and far sooner. Only that one can `repair`.
+        reaches the same optimum in parts, and far sooner. Only that one can `repair`.
     solver : {"auto", "gurobi", "scip"}
         "auto" takes Gurobi where its licence serves and SCIP otherwise.
     gap : float
@@ -163,6 +167,7 @@ def fit_miqcp(
             if bounds is not None and repair is not None:
                 model = repaired(task, bounds, repair, max_rounds, budget)
             else:
+                # A verdict on a box needs f and V to vanish exactly at the equilibrium.
                 model, _, _ = solved_model(task, task.program, budget, method, exactly=bounds is not None)
                 if bounds is not None:
                     model = with_verdict(model, verdict_on(model, task, bounds, budget), bounds)

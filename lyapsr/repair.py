@@ -1,8 +1,15 @@
 """Repair a V that passes at the samples and fails between them, one round at a time.
 
-`fit_miqcp(..., repair=...)` runs the same loop to its end.
+`fit_miqcp(..., repair=...)` runs the same loop to its end. Each round solves Li and Mitrai's program, asks
+the prover about V on a box, and adds constraints that rule out a V which failed. Remark 3 of their paper
+names three ways: add the points at which V failed, forbid its set of terms, or forbid a neighbourhood of its
+coefficients.
 
-The program is Li and Mitrai's. In its solution, c holds the coefficients of f, and v those of V.
+In a solution, c holds the coefficients of the vector field f, and v those of the Lyapunov function V. The
+program asks for V ≥ α₁·r² and V̇ ≤ -α₂·V at its constraint points, with r the distance from the equilibrium,
+α₁ = `min_growth` and α₂ = `min_decay`. The `basis` holds the terms of f and V: `basis.at` evaluates them at
+points, and `basis.usable` drops the points at which that cannot be done. `basis.extent` is how far the
+samples reach from the equilibrium.
 """
 
 from collections.abc import Callable, Iterator
@@ -10,11 +17,16 @@ from contextlib import AbstractContextManager
 from dataclasses import replace
 from itertools import islice
 
+import numpy as np
+
 from .core.budget import Budget, Callback
-from .core.checks import Box, PerState, one_of, positive_number, whole_number
+from .core.checks import Array, Box, PerState, one_of, positive_number, whole_number
+from .core.dynamics import support_of
 from .core.expressions import to_text
+from .core.tolerances import SAMPLES_PER_BOX
 from .errors import InfeasibleError, InputError, SolverError
-from .miqcp.task import STRATEGIES, ProgramTask, positive_on, prepare, ruled_out
+from .miqcp.program import DEFAULT_EXCLUSION_RADIUS, Program
+from .miqcp.task import NEAR_EQUILIBRIUM_IN_EXTENTS, BasisFunctions, ProgramTask, prepare
 from .model import Model
 from .model.from_miqcp import solved_model, verdict_on, with_verdict
 from .proof.check.conditions import Status
@@ -22,15 +34,33 @@ from .report import Round
 
 __all__ = ["best_forms", "prepare", "rounds"]
 
+STRATEGIES = ("counterexamples", "cuts", "exclusion")
+
+DEFAULT_MAX_ROUNDS = 20
+"""A repair ends after this number of rounds, since nothing guarantees that it ever finds a provable V."""
+
+DEFAULT_PROGRAM_SECONDS = 60.0
+"""The time limit of a call that solves the program. A good model usually comes far sooner."""
+
+# V must be positive at this number of random points of the box. Each is a constraint in all later rounds.
+_POSITIVE_POINTS = 200
+# Few random points lie near the equilibrium, so each is repeated at this share of its distance from it.
+_INNER_POINT_SHARE = 0.25
+# This number of counterexamples joins the prover's. Each may save a round, but more would lie close together.
+_EXTRA_COUNTEREXAMPLES = 4
+# A V that only just passes at the new points would fail beside them, round after round. So there it
+# must decay at this share of its median decay rate.
+_DECAY_MARGIN_SHARE = 0.02
+
 
 def rounds(
     task: ProgramTask,
     box: PerState | None = None,
     *,
     strategy: str = "counterexamples",
-    radius: float = 0.25,
-    max_rounds: int = 20,
-    time_limit: float | None = 60.0,
+    radius: float = DEFAULT_EXCLUSION_RADIUS,
+    max_rounds: int = DEFAULT_MAX_ROUNDS,
+    time_limit: float | None = DEFAULT_PROGRAM_SECONDS,
     progress: Callback | None = None,
 ) -> Iterator[Model]:
     """Yield one model a round, until its V is proved on the box. Each is solved when it is asked for.
@@ -45,7 +75,7 @@ def rounds(
         How a failed V is ruled out. "counterexamples" imposes the Lyapunov conditions where it failed,
         "cuts" forbids its set of terms, and "exclusion" forbids a neighbourhood of its coefficients.
     radius : float
-        The size of that neighbourhood: some term's share of V must change by this much.
+        The radius of that neighbourhood: some term's share of V must change by this much.
     max_rounds : int
         The most rounds.
     time_limit : float or None
@@ -85,7 +115,7 @@ def best_forms(
     box: PerState | None = None,
     *,
     k: int = 5,
-    time_limit: float | None = 60.0,
+    time_limit: float | None = DEFAULT_PROGRAM_SECONDS,
     progress: Callback | None = None,
 ) -> tuple[Round, ...]:
     """The k best solutions whose V have distinct terms, best first, each with its verdict on the box.
@@ -121,10 +151,9 @@ def best_forms(
     bounds = _checked_task(task).checked_box(box)
     found: tuple[Round, ...] = ()
     with Budget(time_limit, progress) as budget:
+        models = _history(task, bounds, "cuts", lambda: budget, past_proof=True)
         try:
-            for model in islice(
-                _history(task, bounds, "cuts", lambda: budget, past_proof=True), whole_number(k, "k")
-            ):
+            for model in islice(models, whole_number(k, "k")):
                 if model.report.status in ("time limit", "interrupted"):
                     break
                 found = model.report.rounds
@@ -138,7 +167,10 @@ def best_forms(
 
 
 def repaired(task: ProgramTask, box: Box, strategy: str, max_rounds: int, budget: Budget) -> Model:
-    """For `fit_miqcp`: the last model of the history, with a warning if it is not proved."""
+    """Run a whole repair for `fit_miqcp`, and return its last model.
+
+    If the repair ends before V is proved, the model's report gets a warning that says why.
+    """
     models = _history(task, box, strategy, lambda: budget)
     model = next(models)
     while model.report.rounds[-1].verdict != Status.PROVED:
@@ -168,7 +200,8 @@ def _history(
 ) -> Iterator[Model]:
     """Counterexample-guided synthesis: solve, verify, rule out the solution, and solve again.
 
-    Each round asks `budget` for its time. With `past_proof`, a V that is proved is ruled out too.
+    It yields each round's model, with all rounds so far in its report. Each round calls `budget` for its
+    time. With `past_proof`, a V that is proved is ruled out too, which lists the next best solutions.
     """
     basis, program = task.basis, task.program
     history: tuple[Round, ...] = ()
@@ -176,15 +209,17 @@ def _history(
         with budget() as allowed:
             model, c, v = solved_model(task, program, allowed, "decomposed", exactly=True)
             verdict = verdict_on(model, task, box, allowed)
-        finished, action = verdict.status == Status.PROVED and not past_proof, ""
+        finished = verdict.status == Status.PROVED and not past_proof
+        action = ""
         if not finished:
             # After the first round, V must also be flat at the equilibrium, and for a repair positive all
             # over the box. Every provable V is, so this spares rounds.
             if not history:
                 program = basis.flat_at_equilibrium(program)
-                program = program if past_proof else positive_on(box, basis, program)
-            program, action = ruled_out(basis, program, c, v, strategy, verdict.counterexample, box)
-        f, V, objective = tuple(map(to_text, model.f)), to_text(model.V), model.report.objective or 0.0
+                program = program if past_proof else _positive_on(box, basis, program)
+            program, action = _ruled_out(basis, program, c, v, strategy, verdict.counterexample, box)
+        f, V = tuple(map(to_text, model.f)), to_text(model.V)
+        objective = model.report.objective or 0.0
         history += (Round(f, V, objective, str(verdict.status), verdict.counterexample, action),)
         yield with_verdict(replace(model, report=replace(model.report, rounds=history)), verdict, box)
         if finished or allowed.cancelled:
@@ -196,3 +231,71 @@ def _checked_task(task: object) -> ProgramTask:
     if not isinstance(task, ProgramTask):
         raise InputError(f"task must come from repair.prepare(x, t, ...), but is a {type(task).__name__}.")
     return task
+
+
+def _positive_on(box: Box, basis: BasisFunctions, program: Program) -> Program:
+    """Return the program with V required to be positive at points all over the box.
+
+    That spares the rounds which would go to V that cannot be proved, whatever f is.
+    """
+    centre, ends = np.array(basis.equilibrium), np.array(box).T
+    on_axes = [np.where(np.eye(len(centre)), end, centre) for end in ends]
+    offsets = np.vstack([*on_axes, _scattered_points(box)[:_POSITIVE_POINTS]]) - centre
+    points = basis.at(basis.usable(centre + np.vstack([offsets, _INNER_POINT_SHARE * offsets])))
+    rows = replace(program, points=points).growth_rows  # `rows @ v` is V/r² at these points.
+    return replace(program, positive_rows=rows if len(rows) else None)
+
+
+def _ruled_out(
+    basis: BasisFunctions,
+    program: Program,
+    c: Array,
+    v: Array,
+    strategy: str,
+    counterexample: tuple[float, ...] | None,
+    box: Box,
+) -> tuple[Program, str]:
+    """Return a program that no longer allows this V, and a sentence that says what was done.
+
+    `counterexample` is the point at which the prover saw V fail, if there is one.
+    """
+    if strategy == "cuts":
+        terms = ", ".join(to_text(basis.lyapunov_terms[k]) for k in support_of(v))
+        cuts = (*program.cut_supports, support_of(v))
+        return replace(program, cut_supports=cuts), f"Cut the form {{{terms}}}."
+    if strategy == "counterexamples" and counterexample not in (None, basis.equilibrium):
+        points = _spread_counterexamples(basis, program, c, v, np.array(counterexample), box)
+        if len(points):
+            margin = _DECAY_MARGIN_SHARE * float(np.median(program.decay_rates(c, v)))
+            noun = "counterexample" if len(points) == 1 else "counterexamples"
+            action = f"Added {len(points)} {noun} to the constraint points."
+            return program.with_points(basis.at(points), margin), action
+    opening = "Excluded" if strategy == "exclusion" else "There is no counterexample to add, so excluded"
+    action = f"{opening} the coefficients within {program.exclusion_radius:g} of this V's."
+    return replace(program, excluded=(*program.excluded, v)), action
+
+
+def _spread_counterexamples(
+    basis: BasisFunctions, program: Program, c: Array, v: Array, first: Array, box: Box
+) -> Array:
+    """Return the prover's counterexample `first`, and a few more that lie far from it and each other.
+
+    The others are random points of the box at which V is negative or rises, chosen farthest first.
+    """
+    offset = first - basis.equilibrium
+    # If it is too near the equilibrium, it moves outwards. The same ray fails a little further out too.
+    factor = max(1.0, NEAR_EQUILIBRIUM_IN_EXTENTS / np.abs(offset / basis.extent).max())
+    chosen = (basis.equilibrium + offset * factor)[None]
+    points = basis.usable(_scattered_points(box))
+    signs_only = replace(program, min_growth=0, min_decay=0)
+    failing = points[signs_only.violated_at(basis.at(points), c, v)]
+    for _ in range(min(_EXTRA_COUNTEREXAMPLES, len(failing))):
+        distances = np.linalg.norm((failing[:, None] - chosen) / np.ptp(box, axis=1), axis=2).min(axis=1)
+        chosen = np.vstack([chosen, failing[distances.argmax()]])
+    return basis.usable(chosen)
+
+
+def _scattered_points(box: Box) -> Array:
+    """Return points that are spread over the box at random, and are the same in every round."""
+    low, high = np.array(box).T
+    return np.random.default_rng(0).uniform(low, high, (SAMPLES_PER_BOX, len(box)))

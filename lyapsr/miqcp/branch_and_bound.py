@@ -1,31 +1,26 @@
 """Spatial branch and bound over f and V together, for what lies between the lower bound and the incumbent.
 
-c holds the coefficients of the vector field f, and v those of the Lyapunov function V. A support is the set
-of terms in use, and V's size is their number. The incumbent is the best solution so far, and its cutoff is
-the objective that a solution must stay below to be of interest.
+c holds the coefficients of the vector field f, flattened, and v those of the Lyapunov function V. A support
+is the set of terms in use, and its length is their number. The objective is f's loss plus a penalty for each
+term of f and of V. The incumbent is the best solution so far, and its cutoff is the objective that a solution
+must stay below to be of interest. With r the distance from the equilibrium, Li and Mitrai's program asks at
+every sample that
 
-The condition that V decreases holds products of c and v. So the search is split into branches, each with the
-support of V or of f fixed. That leaves few products in each, and so a small problem whose McCormick
-relaxation is tight. Gurobi or SCIP then solves each branch globally.
+    V ≥ α₁·r²      (12), with α₁ = `min_growth`, where `program.growth_rows @ v` is V/r²
+    V̇ ≤ -α₂·V      (14)
+
+(14) holds products of c and v. So `BilinearSearch` splits the search into branches, each with the support of
+V or of f fixed. That leaves few products in each, and Gurobi or SCIP solves it globally.
+
+The McCormick relaxation of a product is only as tight as the ranges of its factors, so `_BranchProblems`
+narrows those in a hard branch. Where the branch fixes V's support, it narrows V's shares, which are v without
+its scale. Where it fixes f's, it narrows the ratios of c to cones: scaling f only scales V̇, so the ratios
+decide whether any V can decrease.
 
 Good solutions are offered to the incumbent on the way, because a lower cutoff closes branches sooner.
 `offer_support` keeps the given terms of f, and fits and polishes f and V on them. `offer_regression` keeps
 the given V, and lets the solver choose new terms of f. `offer_lyapunov_for` keeps f, and seeks its shortest
 V. `offer_alternation` tries `offer_support` with several short V.
-
-A branch of the search over f and V, and the tightening of its bounds against the best solution so far.
-
-c holds the coefficients of the vector field f, flattened, and v those of the Lyapunov function V. A support
-is the set of terms in use. V's shares are v without its scale. r is the distance from the equilibrium. The
-paper's constraint (14) is V̇ ≤ -α₂·V at every sample, and holds products of c and v. Their McCormick
-relaxation is only as tight as the ranges of the factors, so narrowing those saves the solver much work.
-
-Where a branch fixes V's support, the ranges of the shares are narrowed. Where it fixes f's, those of the
-ratios of c are: scaling f only scales V̇, so the ratios decide whether any V can decrease.
-
-The paper is Li and Mitrai's. The incumbent keeps the best solution so far, and a cutoff is the objective that
-a solution must stay below to be of interest. `program.growth_rows @ v` is V/r² at each point, which must be
-at least α₁ = `min_growth`.
 """
 
 import itertools
@@ -40,7 +35,8 @@ from scipy.linalg import null_space
 from ..core.checks import Array, Indices, Interval
 from ..core.dynamics import Support, support_of
 from ..core.linear_program import LinearRow
-from .convex import BOUND_CLEARANCE, best_field, best_lyapunov, bounds_on, cost_lower_bound, tightened_bounds
+from ..core.tolerances import NUMERICAL_FLOOR
+from .convex import MAX_LAZY_ROUNDS, best_field, best_lyapunov, bounds_on, cost_lower_bound, tightened_bounds
 from .formulation import (
     CoefficientVariables,
     add_bilinear_decrease,
@@ -49,14 +45,41 @@ from .formulation import (
     thinning_stride,
     worst_of_each_segment,
 )
-from .heuristics import Incumbent, offer_alternation, offer_lyapunov_for, offer_regression, shrinking_lyapunov
+from .heuristics import (
+    POLISHED_CANDIDATES,
+    Incumbent,
+    offer_alternation,
+    offer_lyapunov_for,
+    offer_regression,
+    shrinking_lyapunov,
+)
 from .program import OPTIMAL_GAP, Program
-from .solvers import FEASIBILITY_TOLERANCE, FRACTIONAL_TOLERANCE, Subproblem, linear_row
+from .solvers import (
+    FEASIBILITY_TOLERANCE,
+    FRACTIONAL_TOLERANCE,
+    QUICK_TRY_NODES,
+    Subproblem,
+    linear_row,
+)
 
-# A bound need not be exact. Its search ends after these numbers of rounds of lazy constraints or of nodes,
-# or within this share of the variable's range.
+# Beyond this number of supports of V, one branch with indicator variables is faster than one for each.
+_MAX_LYAPUNOV_SUPPORTS = 400
+# The supports of f are dearer to list, since each needs a fit, so that list is given up sooner.
+_MAX_FIELD_SUPPORTS = 150
+# Up to this number of supports of V, they are tried before those of f are even listed.
+_FEW_LYAPUNOV_SUPPORTS = 3
+# The search then changes over to the supports of f only if there are no more than this number.
+_FEW_FIELD_SUPPORTS = 20
+# With the other variables, this number of products fits the 200 that Gurobi's free licence allows.
+_MAX_PRODUCTS = 120
+# After its quick try, an open branch gets this multiple of the nodes, and only then as many as it takes.
+_SECOND_TRY_NODES_FACTOR = 10
+# A longer V is tried early only where it could save at least the penalty of this number of terms of f.
+_WORTHWHILE_SAVING_IN_TERMS = 3
+
+# A bound need not be exact, so its linear programs get only this number of rounds of lazy constraints.
 _TIGHTENING_ROUNDS = 4
-_TIGHTENING_NODES = 40
+# For the same reason, a search for a bound ends within this share of the variable's range.
 _TIGHTENING_GAP_SHARE = 0.01
 # Where the ranges of c keep more than this share of their width, those of v would stay wide too.
 _WIDE_RANGE_SHARE = 0.25
@@ -64,11 +87,9 @@ _WIDE_RANGE_SHARE = 0.25
 # Each ratio takes several dense linear programs. Above this product of their variables and the number of
 # ratios, branching is faster.
 _MAX_VARIABLES_TIMES_RATIOS = 100
-# The attempt to refute a range of ratios is given up after this number of rounds of lazy constraints.
-_REFUTATION_ROUNDS = 30
-# A range of ratios is shaved on a grid with this number of cells.
+# A range of ratios is shaved on a grid with this number of cells. A finer one costs more linear programs.
 _SHAVING_CELLS = 256
-# A coefficient that never falls below this share of its greatest size can be the denominator of all ratios.
+# A coefficient that stays above this share of its greatest magnitude can be the denominator of all ratios.
 _STEADY_DENOMINATOR_SHARE = 0.25
 
 
@@ -83,12 +104,254 @@ class Branch:
     unconstrained_c: Array  # a good fit that ignores V; the loss gets its first tangents there
     bound: float  # no solution of the branch has a lower objective
     cone: Array | None = None  # the cuts `cone @ c.ravel() <= 0`
-    share_bounds: Interval | None = None
+    share_bounds: Interval | None = None  # on V's shares; None until they have been worked out
     node_limit: float = 0  # of the last attempt to solve it
-    finished: bool = False
+    finished: bool = False  # whether the solver has closed it
 
 
-class BranchProblems:
+class BilinearSearch:
+    """The last phase of the decomposition. It leaves its solutions and its bound in the incumbent.
+
+    `field_bound` is a lower bound on the cost of f without V, and `regressed` a c that comes close to it.
+    """
+
+    def __init__(self, incumbent: Incumbent, field_bound: float, regressed: Array) -> None:
+        self.incumbent = incumbent
+        self.program = incumbent.program
+        self.solver = incumbent.solver
+        self.field_bound = field_bound
+        self.regressed = regressed
+        self.problems = _BranchProblems(incumbent)
+
+    def run(self, fewest_terms: int) -> None:
+        """Go through the lengths of V, from the fewest terms on, until their penalty alone rules them out.
+
+        Each length is searched by the supports of V, unless those of f are few enough to list.
+        """
+        incumbent, program = self.incumbent, self.program
+        if program.lyapunov_term_penalty == 0:
+            self._search_all_lengths(fewest_terms)
+            return
+        shorter_bound = math.inf  # no solution with a V shorter than the present length costs less
+        for length in range(fewest_terms, program.longest_lyapunov + 1):
+            incumbent.bound = min(shorter_bound, self._length_bound(length))
+            if self._length_bound(length) >= incumbent.cutoff or self.solver.spent:
+                return
+            branches = self._branch_on_lyapunov_support(length)
+            if length == fewest_terms:
+                self._offer_longer_lyapunov(length)
+            if self._length_bound(length) >= incumbent.cutoff:
+                return
+            longer_bound = self._length_bound(length + 1) if length < program.longest_lyapunov else math.inf
+            others_bound = min(shorter_bound, longer_bound)
+
+            are_all_listed = all(branch.lyapunov_support is not None for branch in branches)
+            are_few = are_all_listed and len(branches) <= _FEW_LYAPUNOV_SUPPORTS
+            if are_few:
+                self._sweep(branches, others_bound, QUICK_TRY_NODES)
+            if any(map(self._is_open, branches)):
+                # The supports of a short f close quickly, as the ratios of its coefficients can be bounded.
+                is_f_short = _has_few_ratios(program, program.max_terms or program.lower.size)
+                max_supports = _FEW_FIELD_SUPPORTS if are_few and not is_f_short else _MAX_FIELD_SUPPORTS
+                field_branches = self._branch_on_field_support(length, max_supports)
+                if field_branches is not None:
+                    # These cover this length and all longer ones. The supports that were left out cost more
+                    # than the cutoff.
+                    self._search(field_branches, min(shorter_bound, incumbent.cutoff))
+                    return
+            shorter_bound = min(shorter_bound, self._search(branches, others_bound))
+        incumbent.bound = shorter_bound
+
+    def _search_all_lengths(self, fewest_terms: int) -> None:
+        """Search all lengths of V at once. Where its terms cost nothing, a short V has no merit."""
+        program, incumbent = self.program, self.incumbent
+        if incumbent.best is not None:
+            offer_regression(incumbent, incumbent.best.v, self.regressed)
+        self._offer_longer_lyapunov(fewest_terms - 1)
+        if incumbent.done:
+            return
+        # If V may use every term, it needs no indicator variables.
+        # `cut_supports` are sets of terms that V may not have, and only indicator variables can say that.
+        may_use_all = program.longest_lyapunov == program.lyapunov_library_size and not program.cut_supports
+        support = tuple(range(program.lyapunov_library_size)) if may_use_all else None
+        whole = self._lyapunov_branch(support, (fewest_terms, program.longest_lyapunov), incumbent.bound)
+        cutoff = incumbent.cutoff
+        field_branches = self._branch_on_field_support(fewest_terms, _MAX_FIELD_SUPPORTS)
+        self._search([whole] if field_branches is None else field_branches, cutoff)
+
+    def _length_bound(self, length: int) -> float:
+        """Return a lower bound on the objective of every solution whose V has this number of terms."""
+        return self.field_bound + self.program.lyapunov_term_penalty * length
+
+    def _lyapunov_branch(self, support: Support | None, term_range: tuple[int, int], bound: float) -> Branch:
+        """Return a branch for V with this support, or with any in this range of lengths, and for every f."""
+        c_bounds = self.program.lower.ravel(), self.program.upper.ravel()
+        return Branch(None, support, term_range, c_bounds, self.regressed, bound)
+
+    def _branch_on_lyapunov_support(self, length: int) -> list[Branch]:
+        """Return a branch for each support of this length that can make V positive, the most promising first.
+
+        If there are too many, a single branch covers them all. On the way, the best supports yield models.
+        """
+        incumbent = self.incumbent
+        problem = Subproblem()
+        v = add_lyapunov(problem, self.program, term_range=(length, length))
+        supports, is_complete = self.solver.list_supports(problem, v.indicators, _MAX_LYAPUNOV_SUPPORTS)
+        candidates = {}
+        for support in supports:
+            if incumbent.must_stop():
+                break
+            found = best_lyapunov(self.program, self.regressed, support)
+            if found is not None:
+                candidates[support] = found
+        # V's margin says how much faster it decreases along the regression's f than the program demands. It
+        # is negative where V fails, and the V that fails least is likely to need little change of f.
+        widest_first = sorted(candidates, key=lambda support: -candidates[support].margin)
+        for support in widest_first[:POLISHED_CANDIDATES]:
+            incumbent.offer_support(support_of(self.regressed), candidates[support].v)
+        if widest_first and self._length_bound(length) < incumbent.cutoff:
+            offer_regression(incumbent, candidates[widest_first[0]].v, self.regressed)
+        if not is_complete:
+            return [self._lyapunov_branch(None, (length, length), self._length_bound(length))]
+        ordered = widest_first + [support for support in supports if support not in candidates]
+        return [
+            self._lyapunov_branch(support, (length, length), self._length_bound(length))
+            for support in ordered
+        ]
+
+    def _branch_on_field_support(self, length: int, max_supports: int) -> list[Branch] | None:
+        """Return a branch for each support of f that could win with a V of this length or a longer one.
+
+        The cheapest come first. None means that the supports are too many, or too long for small branches.
+        """
+        program = self.program
+        lyapunov_penalty = program.lyapunov_term_penalty * length
+        problem = Subproblem(cutoff=self.incumbent.cutoff - lyapunov_penalty)
+        c = add_field(
+            problem, program, choose_terms=True, max_loss=problem.cutoff, tangent_point=self.regressed
+        )
+        choices, is_complete = self.solver.list_supports(problem, c.indicators, max_supports)
+        products = max(map(len, choices), default=0) * program.lyapunov_library_size
+        if not is_complete or products > _MAX_PRODUCTS:
+            return None
+        branches = []
+        term_range = length, program.longest_lyapunov
+        for chosen in choices:
+            support = tuple(c.positions[list(chosen)].tolist())
+            fitted = None if self.incumbent.must_stop() else best_field(program, support)
+            if fitted is None:
+                fitted, cost = self.regressed, 0.0
+            else:
+                cost = program.loss(fitted) + program.term_penalty * len(support)
+            bound = max(cost, self.field_bound) + lyapunov_penalty
+            branches.append(Branch(support, None, term_range, bounds_on(program, support), fitted, bound))
+        branches.sort(key=lambda branch: branch.bound)
+        for branch in branches:
+            if self._is_open(branch):
+                self._offer_unconstrained_fit(branch)
+        return branches
+
+    def _search(self, branches: list[Branch], others_bound: float) -> float:
+        """Solve the branches with ever more nodes, and return their lower bound.
+
+        Every branch gets a quick try first, so that a hard one hides no good model. `others_bound` is a lower
+        bound on all solutions outside these branches.
+        """
+        self._sweep(branches, others_bound, QUICK_TRY_NODES)
+        for branch in branches:
+            if branch.field_support is not None and self._is_open(branch):
+                offer_alternation(self.incumbent, branch.field_support, branch.unconstrained_c)
+        branches = self._tightened(branches)
+        self._sweep(branches, others_bound, _SECOND_TRY_NODES_FACTOR * QUICK_TRY_NODES)
+        self._sweep(branches, others_bound, math.inf)
+        bound = min((branch.bound for branch in branches), default=math.inf)
+        self.incumbent.raise_bound(min(others_bound, bound))
+        return bound
+
+    def _tightened(self, branches: list[Branch]) -> list[Branch]:
+        """Replace each open branch by its parts that could still win. One without any is closed."""
+        parts = []
+        for branch in branches:
+            narrowed = self.problems.tighten(branch) if self._is_open(branch) else [branch]
+            parts += narrowed or [replace(branch, bound=self.incumbent.objective)]
+        return parts
+
+    def _sweep(self, branches: list[Branch], others_bound: float, nodes: float) -> None:
+        """Solve each open branch under this limit on nodes, unless it has had as many before.
+
+        The incumbent's bound follows the least of the branches' bounds, and of `others_bound` for all else.
+        """
+        for branch in branches:
+            if branch.node_limit < nodes and self._is_open(branch):
+                # The last open branch hides no other, so its second try is not cut short.
+                is_last_retry = branch.node_limit > 0 and sum(map(self._is_open, branches)) == 1
+                branch.node_limit = math.inf if is_last_retry else nodes
+                branch.finished = self._solve(branch)
+                self.incumbent.raise_bound(min(others_bound, *(each.bound for each in branches)))
+
+    def _is_open(self, branch: Branch) -> bool:
+        """Return whether the branch may hold a solution of interest, and there are time and nodes to look."""
+        return not self.solver.spent and not branch.finished and branch.bound < self.incumbent.cutoff
+
+    def _solve(self, branch: Branch) -> bool:
+        """Solve a branch, raise its bound, and offer its solution. Returns whether it is finished."""
+        incumbent = self.incumbent
+        cutoff = incumbent.cutoff
+        _, most_terms = branch.term_range
+        is_best_longer = incumbent.best is not None and np.count_nonzero(incumbent.best.v) > most_terms
+        if is_best_longer and incumbent.wanted_gap <= OPTIMAL_GAP:
+            # The incumbent lies outside this branch, which is unlikely to come close to it. So the gap can
+            # be closed fully at little cost.
+            cutoff = incumbent.objective
+        stated = self.problems.subproblem(branch, cutoff)
+        if stated is None:
+            branch.bound = cutoff
+            return True
+        problem, c, v = stated
+        absolute_gap = incumbent.wanted_gap / 2 * branch.bound  # Half is left for the solver's tolerance.
+        result = self.solver.run(problem, gap=absolute_gap, nodes=branch.node_limit)
+        branch.bound = max(branch.bound, result.bound + self.problems.fixed_cost(branch))
+        if result.x is not None:
+            incumbent.offer_approximate(c.read(result.x), c.support(result.x), v.support(result.x))
+        return result.finished
+
+    def _offer_unconstrained_fit(self, branch: Branch) -> None:
+        """Offer the branch's plain regression, if some V decreases along it. That closes dearer branches."""
+        c = branch.unconstrained_c
+        found = best_lyapunov(self.program, c)
+        if found is not None and found.decreases:
+            self.incumbent.offer(c, found.v)
+            if self._is_open(branch):
+                offer_lyapunov_for(self.incumbent, c, fewest_terms=branch.term_range[0])
+
+    def _offer_longer_lyapunov(self, length: int) -> None:
+        """Offer models whose V has more terms than `length`, which may allow a far better f.
+
+        They belong to later lengths, but a poor incumbent would leave the branches of this length wide open.
+        """
+        program, incumbent = self.program, self.incumbent
+
+        def is_promising(terms: int) -> bool:
+            """Return whether a V with this number of terms is allowed, and could save enough to be tried."""
+            saving = _WORTHWHILE_SAVING_IN_TERMS * program.term_penalty
+            could_save_enough = self._length_bound(terms) + saving < incumbent.cutoff
+            return could_save_enough and terms <= program.longest_lyapunov and not self.solver.spent
+
+        if not is_promising(length + 1):
+            return
+        longest_first = [v for v, _ in shrinking_lyapunov(program, self.regressed, incumbent.must_stop)]
+        longer = [v for v in reversed(longest_first) if np.count_nonzero(v) > length]
+        for v in longer[:POLISHED_CANDIDATES]:
+            if is_promising(len(support_of(v))):
+                offer_regression(incumbent, v, self.regressed)
+        # The f that was found may not need so long a V.
+        if incumbent.best is not None and np.count_nonzero(incumbent.best.v) > length:
+            c = incumbent.best.c
+            for v, _ in shrinking_lyapunov(program, c, incumbent.must_stop):
+                incumbent.offer(c, v)
+
+
+class _BranchProblems:
     """States and tightens the branches of one search, and remembers the bounds that they have in common."""
 
     def __init__(self, incumbent: Incumbent) -> None:
@@ -158,7 +421,7 @@ class BranchProblems:
             problem = Subproblem()
             c = add_field(problem, self.program, c_bounds, tangent_point=branch.unconstrained_c)
             _add_cone(problem, c, cone)
-            return cost_lower_bound(problem, _TIGHTENING_ROUNDS) > max_loss * (1 + BOUND_CLEARANCE)
+            return cost_lower_bound(problem, _TIGHTENING_ROUNDS) > max_loss * (1 + NUMERICAL_FLOOR)
 
         cones = promising_cones(self.program, c_bounds, is_too_costly, self.incumbent.must_stop)
         return [replace(branch, c_bounds=c_bounds, cone=_effective_cuts(cone, c_bounds)) for cone in cones]
@@ -181,19 +444,19 @@ class BranchProblems:
         lower, upper = branch.share_bounds[0].copy(), branch.share_bounds[1].copy()
         branch.share_bounds = lower, upper
         # Minimise and maximise each share. The last one follows from the others.
-        for place, sign in itertools.product(range(len(branch.lyapunov_support or ()) - 1), (1, -1)):
+        for index, sign in itertools.product(range(len(branch.lyapunov_support or ()) - 1), (1, -1)):
             stated = self.subproblem(branch, best_objective)
             if stated is None:
                 return False
             problem, _, v = stated
-            k = v.positions[place]
-            bounding = _bounding_problem(problem, v.columns[place], sign)
+            k = v.positions[index]
+            bounding = _bounding_problem(problem, v.columns[index], sign)
             gap = _TIGHTENING_GAP_SHARE * (upper[k] - lower[k])
-            result = self.solver.run(bounding, gap=gap, nodes=_TIGHTENING_NODES)
+            result = self.solver.run(bounding, gap=gap, nodes=QUICK_TRY_NODES)
             if result.bound == math.inf:
                 return False
             side = lower if sign > 0 else upper
-            side[k] = np.clip(sign * (result.bound - BOUND_CLEARANCE), lower[k], upper[k])
+            side[k] = np.clip(sign * (result.bound - NUMERICAL_FLOOR), lower[k], upper[k])
         return True
 
     def _max_loss(self, branch: Branch, cutoff: float) -> float:
@@ -202,7 +465,10 @@ class BranchProblems:
         return cutoff - lyapunov_penalty - self.program.term_penalty * len(branch.field_support or ())
 
     def _positive_share_bounds(self, support: Support | None) -> Interval | None:
-        """Return bounds on the shares of every positive V on this support, or None if there is no such V."""
+        """Return bounds on the shares of every positive V on this support, or None if there is no such V.
+
+        They are the first ranges of v for the relaxation of its products.
+        """
         if support not in self._share_bounds_by_support:
             problem = Subproblem()
             v = add_lyapunov(problem, self.program, support, excluded=())
@@ -210,7 +476,10 @@ class BranchProblems:
         return self._share_bounds_by_support[support]
 
     def _c_bounds(self, branch: Branch, max_loss: float, rounds: int) -> Interval | None:
-        """Return bounds on every c of this branch whose loss is low enough, or None if there is no such c."""
+        """Return bounds on every c of this branch whose loss is low enough, or None if there is no such c.
+
+        These are far narrower than the program's own bounds, and so tighten the relaxation of the products.
+        """
         if max_loss == math.inf:
             return branch.c_bounds
         problem = Subproblem()
@@ -223,11 +492,15 @@ class BranchProblems:
     def _bounds_of(
         self, problem: Subproblem, variables: CoefficientVariables, units: Array | float, rounds: int
     ) -> Interval | None:
-        """Return the variables' tightened bounds times `units`, with zeros for the terms that have none."""
+        """Minimise and maximise each of the variables of c or v, and return the bounds times `units`.
+
+        The result has an entry for every coefficient, which is zero for one without a variable. None means
+        that the problem is infeasible.
+        """
         found = tightened_bounds(problem, variables.columns, rounds, self.incumbent.must_stop)
         if found is None:
             return None
-        lower, upper = np.zeros((2, variables.size))
+        lower, upper = np.zeros((2, variables.coefficient_count))
         lower[variables.positions] = found[0] * units
         upper[variables.positions] = found[1] * units
         return lower, upper
@@ -236,7 +509,7 @@ class BranchProblems:
 def _effective_cuts(cone: Array, bounds: Interval) -> Array:
     """Return the cuts of the cone that remove part of the box. The others would only slow the solver."""
     worst_corners = np.maximum(cone * bounds[0], cone * bounds[1])
-    return cone[worst_corners.sum(axis=1) > BOUND_CLEARANCE * np.abs(worst_corners).sum(axis=1)]
+    return cone[worst_corners.sum(axis=1) > NUMERICAL_FLOOR * np.abs(worst_corners).sum(axis=1)]
 
 
 def _add_cone(problem: Subproblem, c: CoefficientVariables, cone: Array | None) -> Array:
@@ -248,21 +521,27 @@ def _add_cone(problem: Subproblem, c: CoefficientVariables, cone: Array | None) 
 
 
 def _bounding_problem(problem: Subproblem, column: int, sign: int) -> Subproblem:
-    """Return the problem to minimise `sign * x[column]` below the old cutoff, with the binaries relaxed."""
-    size, scale = len(problem.cost), max(problem.cost)
-    below_cutoff = linear_row(range(size), np.array(problem.cost) / scale, upper=problem.cutoff / scale)
+    """Return the problem to minimise `sign * x[column]` below the old cutoff, with the binaries relaxed.
+
+    Its optimum bounds that variable, from below or above, in every solution that could beat the incumbent.
+    """
+    columns, scale = range(len(problem.cost)), max(problem.cost)
+    below_cutoff = linear_row(columns, np.array(problem.cost) / scale, upper=problem.cutoff / scale)
     return replace(
         problem,
-        cost=[float(sign * (k == column)) for k in range(size)],
-        binary=[False] * size,
+        cost=[float(sign * (k == column)) for k in columns],
+        binary=[False] * len(columns),
         priority=np.where(problem.binary, 0, problem.priority).tolist(),
         rows=[*problem.rows, below_cutoff],
         cutoff=math.inf,
     )
 
 
-def has_few_ratios(program: Program, terms: int) -> bool:
-    """Return whether the linear programs of `promising_cones` pay for an f with this number of terms."""
+def _has_few_ratios(program: Program, terms: int) -> bool:
+    """Return whether the linear programs of `promising_cones` pay for an f with this number of terms.
+
+    There are some for each ratio, and each has a copy of v for every pair of f's terms.
+    """
     variables = math.comb(terms + 1, 2) * program.lyapunov_library_size
     return (terms - 1) * variables <= _MAX_VARIABLES_TIMES_RATIOS
 
@@ -279,13 +558,17 @@ def promising_cones(
     program refutes a whole range of such models.
     """
     identity = np.eye(program.lower.size)
+    # Only the coefficients in use count, and of those not a constant's, which follows from the others.
     is_varying_term = np.tile(program.field_rows.any(axis=0), len(program.lower))
     varying = np.flatnonzero(is_varying_term & np.any(bounds, axis=0))
-    if not len(varying) or not has_few_ratios(program, len(varying)):
+    if not len(varying) or not _has_few_ratios(program, len(varying)):
         return [identity[:0]]  # This cone has no cuts, and so holds everything.
 
-    def shaved_cone(face: _BoxFace) -> Array | None:
-        """Return the cone through what is left of a face, or None. A part is `(2, other coefficients)`."""
+    def shaved_cone(face: _PivotFace) -> Array | None:
+        """Shave the refuted parts off a face, and return the cone through what is left, or None.
+
+        A part of the face is a box, given as the lower and the upper bounds of all but the pivot.
+        """
         others = identity[varying[varying != face.pivot]]
 
         def cone_through(part: Array) -> Array:
@@ -304,14 +587,14 @@ def promising_cones(
                 program, np.vstack([corner, edges])
             )
 
-        rest = _shave(face.box @ others.T, is_refuted)
-        return None if rest is None else cone_through(rest)
+        remaining = _shave(face.box @ others.T, is_refuted)
+        return None if remaining is None else cone_through(remaining)
 
     cones = map(shaved_cone, _outer_faces(np.array(bounds), varying))
     return [cone for cone in cones if cone is not None]
 
 
-class _BoxFace(NamedTuple):
+class _PivotFace(NamedTuple):
     """The c within a box `(2, coefficients)` that have one coefficient, the pivot, at a given value."""
 
     pivot: int
@@ -319,24 +602,28 @@ class _BoxFace(NamedTuple):
     box: Array
 
 
-def _outer_faces(box: Array, varying: Indices) -> list[_BoxFace]:
-    """Return faces such that every c in the box meets one when it is scaled up, which keeps its ratios."""
-    greatest_sizes = np.abs(box).max(axis=0)
-    # Each coefficient's least size over its greatest. It is negative where the sign is open.
-    steadiness = np.maximum(box[0], -box[1])[varying] / greatest_sizes[varying]
+def _outer_faces(box: Array, varying: Indices) -> list[_PivotFace]:
+    """Return faces such that every c in the box meets one when it is scaled up, which keeps its ratios.
+
+    Searching the faces therefore covers all ratios. `varying` holds the positions that may be the pivot.
+    """
+    greatest = np.abs(box).max(axis=0)
+    # Each coefficient's least magnitude over its greatest. It is negative where the sign is open.
+    steadiness = np.maximum(box[0], -box[1])[varying] / greatest[varying]
     if steadiness.max() < _STEADY_DENOMINATOR_SHARE:
+        # Any coefficient may come near zero, so each of the box's outer faces is needed.
         faces = []
         for m in varying.tolist():
             if box[0, m] < 0:
-                faces.append(_BoxFace(m, box[0, m], box))
+                faces.append(_PivotFace(m, box[0, m], box))
             if box[1, m] > 0:
-                faces.append(_BoxFace(m, box[1, m], box))
+                faces.append(_PivotFace(m, box[1, m], box))
         return faces
     # One face, made wide enough, keeps the branch in one piece.
     pivot = int(varying[steadiness.argmax()])
     corners = np.vstack([box, box / steadiness.max()])
     widened = np.array([corners.min(axis=0), corners.max(axis=0)])
-    return [_BoxFace(pivot, math.copysign(greatest_sizes[pivot], box[0, pivot]), widened)]
+    return [_PivotFace(pivot, math.copysign(greatest[pivot], box[0, pivot]), widened)]
 
 
 def _shave(box: Array, is_refuted: Callable[[Array], bool]) -> Array | None:
@@ -345,25 +632,25 @@ def _shave(box: Array, is_refuted: Callable[[Array], bool]) -> Array | None:
         return None
     ratios = box.shape[1]
     cells = round(_SHAVING_CELLS ** (1 / max(1, ratios)))  # along each ratio
-    cell_size = np.ptp(box, axis=0) / cells
-    rest = np.outer([0, cells], np.ones(ratios, dtype=int))  # the box that is left, in cells
+    cell_widths = np.ptp(box, axis=0) / cells
+    remaining = np.outer([0, cells], np.ones(ratios, dtype=int))  # the box that is left, in cells
     for ratio, (side, inwards) in itertools.product(range(ratios), enumerate((1, -1))):
         # The thinnest slice goes first, as it shows at once that a side will not give. Bisection follows.
         thickness, is_first = 1, True
         while thickness:
-            width = np.ptp(rest[:, ratio])
+            width = np.ptp(remaining[:, ratio])
             thickness = min(thickness, width)
-            part = rest.copy()
-            part[1 - side, ratio] = rest[side, ratio] + inwards * thickness
-            if not is_refuted(box[0] + cell_size * part):
+            part = remaining.copy()
+            part[1 - side, ratio] = remaining[side, ratio] + inwards * thickness
+            if not is_refuted(box[0] + cell_widths * part):
                 thickness //= 2
             elif thickness == width:
                 return None
             else:
-                rest[side, ratio] = part[1 - side, ratio]
+                remaining[side, ratio] = part[1 - side, ratio]
                 if is_first:
                     thickness, is_first = cells // 2, False
-    return box[0] + cell_size * rest
+    return box[0] + cell_widths * remaining
 
 
 def no_lyapunov_function(program: Program, box: Array) -> bool:
@@ -382,10 +669,7 @@ def no_lyapunov_function(program: Program, box: Array) -> bool:
     thinned = slice(None, None, thinning_stride(len(program.growth_rows)))
     growth = program.growth_rows[thinned]
     max_coefficient = program.lyapunov_bound / program.min_growth  # for a V whose least V/r² is 1
-    # With v = basis @ y, V meets its equalities, and the simplex method sees no collinear terms.
-    basis = null_space(program.lyapunov_equalities / program.term_sizes) / program.term_sizes[:, None]
-    stacked = np.vstack([growth @ basis / math.sqrt(len(growth)), basis / max_coefficient])
-    basis = basis @ np.linalg.inv(np.linalg.qr(stacked, mode="r"))
+    basis = _conditioned_basis(program, growth, max_coefficient)  # v = basis @ y
     growth = growth @ basis
     y_limits = max_coefficient * np.abs(np.linalg.pinv(basis, 0)).sum(axis=1)
     # change[p, a] @ y is V̇/r² at point p along row a of the box. Only the corner's also carries α₂V/r².
@@ -431,255 +715,15 @@ def no_lyapunov_function(program: Program, box: Array) -> bool:
 
     problem.separators.append(separate)
     # Any positive V makes this program feasible, so a verdict of infeasible is not believed.
-    return FEASIBILITY_TOLERANCE < cost_lower_bound(problem, _REFUTATION_ROUNDS) < math.inf
+    return FEASIBILITY_TOLERANCE < cost_lower_bound(problem, MAX_LAZY_ROUNDS) < math.inf
 
 
-# Beyond these numbers of supports, one branch that keeps its indicator variables is faster than one for each.
-_MAX_LYAPUNOV_SUPPORTS = 400
-_MAX_FIELD_SUPPORTS = 150
-# Up to this number of supports of V, they are tried before those of f are even listed.
-_FEW_LYAPUNOV_SUPPORTS = 3
-# The search then changes over to the supports of f only if there are no more than this number.
-_FEW_FIELD_SUPPORTS = 20
-# With the other variables, this number of products fits the 200 that Gurobi's free licence allows.
-_MAX_PRODUCTS = 120
-# Most branches close within this number of nodes. Each gets them first, so that a hard one hides no good
-# model. Each open branch then gets ten times as many, and only then as many as it takes.
-_FIRST_PASS_NODES = 100
-# Among the supports of V, this number with the widest margins is polished into models.
-_POLISHED_SUPPORTS = 2
-# This number of longer V is tried, where they could save at least the penalty of this number of terms of f.
-_LONGER_LYAPUNOV_TRIALS = 3
-_WORTHWHILE_SAVING_IN_TERMS = 3
+def _conditioned_basis(program: Program, growth: Array, max_coefficient: float) -> Array:
+    """Return a basis of the v for which V vanishes at the equilibrium, as it must.
 
-
-class BilinearSearch:
-    """The last stage of the decomposition. It leaves its solutions and its bound in the incumbent.
-
-    `field_bound` is a lower bound on the cost of f without V, and `regressed` a c that comes close to it.
+    V's terms may be nearly collinear, which upsets the simplex method. So the basis is orthonormal in the
+    values `growth @ v` of V/r², together with the coefficients as shares of `max_coefficient`.
     """
-
-    def __init__(self, incumbent: Incumbent, field_bound: float, regressed: Array) -> None:
-        self.incumbent = incumbent
-        self.program = incumbent.program
-        self.solver = incumbent.solver
-        self.field_bound = field_bound
-        self.regressed = regressed
-        self.problems = BranchProblems(incumbent)
-
-    def run(self, fewest_terms: int) -> None:
-        """Go through the sizes of V, from the fewest terms on, until their penalty alone rules them out."""
-        incumbent, program = self.incumbent, self.program
-        if program.lyapunov_term_penalty == 0:
-            self._search_all_sizes(fewest_terms)
-            return
-        smaller_sizes_bound = math.inf
-        for size in range(fewest_terms, program.longest_lyapunov + 1):
-            incumbent.bound = min(smaller_sizes_bound, self._size_bound(size))
-            if self._size_bound(size) >= incumbent.cutoff or self.solver.spent:
-                return
-            branches = self._branch_on_lyapunov_support(size)
-            if size == fewest_terms:
-                self._offer_longer_lyapunov(size)
-            if self._size_bound(size) >= incumbent.cutoff:
-                return
-            larger_sizes_bound = self._size_bound(size + 1) if size < program.longest_lyapunov else math.inf
-            others_bound = min(smaller_sizes_bound, larger_sizes_bound)
-
-            are_all_listed = all(branch.lyapunov_support is not None for branch in branches)
-            are_few = are_all_listed and len(branches) <= _FEW_LYAPUNOV_SUPPORTS
-            if are_few:
-                self._sweep(branches, others_bound, _FIRST_PASS_NODES)
-            if any(map(self._is_open, branches)):
-                # The supports of a short f close quickly, as the ratios of its coefficients can be bounded.
-                is_f_short = has_few_ratios(program, program.max_terms or program.lower.size)
-                max_supports = _FEW_FIELD_SUPPORTS if are_few and not is_f_short else _MAX_FIELD_SUPPORTS
-                field_branches = self._branch_on_field_support(size, max_supports)
-                if field_branches is not None:
-                    # These cover this size and all larger ones. The supports that were left out cost more
-                    # than the cutoff.
-                    self._search(field_branches, min(smaller_sizes_bound, incumbent.cutoff))
-                    return
-            smaller_sizes_bound = min(smaller_sizes_bound, self._search(branches, others_bound))
-        incumbent.bound = smaller_sizes_bound
-
-    def _search_all_sizes(self, fewest_terms: int) -> None:
-        """Search all sizes of V at once. Where its terms cost nothing, a short V has no merit."""
-        program, incumbent = self.program, self.incumbent
-        if incumbent.best is not None:
-            offer_regression(incumbent, incumbent.best.v, self.regressed)
-        self._offer_longer_lyapunov(fewest_terms - 1)
-        if incumbent.done:
-            return
-        # If V may use every term, it needs no indicator variables.
-        # A repair's `cut_supports` forbid sets of terms, and only indicator variables can say that.
-        may_use_all = program.longest_lyapunov == program.lyapunov_library_size and not program.cut_supports
-        support = tuple(range(program.lyapunov_library_size)) if may_use_all else None
-        whole = self._lyapunov_branch(support, (fewest_terms, program.longest_lyapunov), incumbent.bound)
-        cutoff = incumbent.cutoff
-        field_branches = self._branch_on_field_support(fewest_terms, _MAX_FIELD_SUPPORTS)
-        self._search([whole] if field_branches is None else field_branches, cutoff)
-
-    def _size_bound(self, size: int) -> float:
-        """Return a lower bound on the objective of every solution whose V has this number of terms."""
-        return self.field_bound + self.program.lyapunov_term_penalty * size
-
-    def _lyapunov_branch(self, support: Support | None, term_range: tuple[int, int], bound: float) -> Branch:
-        """Return a branch that leaves f free."""
-        c_bounds = self.program.lower.ravel(), self.program.upper.ravel()
-        return Branch(None, support, term_range, c_bounds, self.regressed, bound)
-
-    def _branch_on_lyapunov_support(self, size: int) -> list[Branch]:
-        """Return a branch for each support of this size that can make V positive, the most promising first.
-
-        If there are too many, a single branch covers them all. On the way, the best supports yield models.
-        """
-        incumbent = self.incumbent
-        problem = Subproblem()
-        v = add_lyapunov(problem, self.program, term_range=(size, size))
-        supports, is_complete = self.solver.list_supports(problem, v.indicators, _MAX_LYAPUNOV_SUPPORTS)
-        candidates = {}
-        for support in supports:
-            if incumbent.must_stop():
-                break
-            found = best_lyapunov(self.program, self.regressed, support)
-            if found is not None:
-                candidates[support] = found
-        # V's margin says how much faster it decreases along the regression's f than the program demands. It
-        # is negative where V fails, and the V that fails least is likely to need little change of f.
-        widest_first = sorted(candidates, key=lambda support: -candidates[support].margin)
-        for support in widest_first[:_POLISHED_SUPPORTS]:
-            incumbent.offer_support(support_of(self.regressed), candidates[support].v)
-        if widest_first and self._size_bound(size) < incumbent.cutoff:
-            offer_regression(incumbent, candidates[widest_first[0]].v, self.regressed)
-        if not is_complete:
-            return [self._lyapunov_branch(None, (size, size), self._size_bound(size))]
-        ordered = widest_first + [support for support in supports if support not in candidates]
-        return [self._lyapunov_branch(support, (size, size), self._size_bound(size)) for support in ordered]
-
-    def _branch_on_field_support(self, size: int, max_supports: int) -> list[Branch] | None:
-        """Return a branch for each support of f that could win with a V of this size or a larger one.
-
-        The cheapest come first. None means that the supports are too many, or too long for small branches.
-        """
-        program = self.program
-        lyapunov_penalty = program.lyapunov_term_penalty * size
-        problem = Subproblem(cutoff=self.incumbent.cutoff - lyapunov_penalty)
-        c = add_field(
-            problem, program, choose_terms=True, max_loss=problem.cutoff, tangent_point=self.regressed
-        )
-        choices, is_complete = self.solver.list_supports(problem, c.indicators, max_supports)
-        products = max(map(len, choices), default=0) * program.lyapunov_library_size
-        if not is_complete or products > _MAX_PRODUCTS:
-            return None
-        branches = []
-        term_range = size, program.longest_lyapunov
-        for chosen in choices:
-            support = tuple(c.positions[list(chosen)].tolist())
-            fitted = None if self.incumbent.must_stop() else best_field(program, support)
-            if fitted is None:
-                fitted, cost = self.regressed, 0.0
-            else:
-                cost = program.loss(fitted) + program.term_penalty * len(support)
-            bound = max(cost, self.field_bound) + lyapunov_penalty
-            branches.append(Branch(support, None, term_range, bounds_on(program, support), fitted, bound))
-        branches.sort(key=lambda branch: branch.bound)
-        for branch in branches:
-            if self._is_open(branch):
-                self._offer_unconstrained_fit(branch)
-        return branches
-
-    def _search(self, branches: list[Branch], others_bound: float) -> float:
-        """Solve the branches with ever more nodes, and return their lower bound.
-
-        `others_bound` is a lower bound on all solutions outside these branches.
-        """
-        self._sweep(branches, others_bound, _FIRST_PASS_NODES)
-        for branch in branches:
-            if branch.field_support is not None and self._is_open(branch):
-                offer_alternation(self.incumbent, branch.field_support, branch.unconstrained_c)
-        branches = self._tightened(branches)
-        self._sweep(branches, others_bound, 10 * _FIRST_PASS_NODES)
-        self._sweep(branches, others_bound, math.inf)
-        bound = min((branch.bound for branch in branches), default=math.inf)
-        self.incumbent.raise_bound(min(others_bound, bound))
-        return bound
-
-    def _tightened(self, branches: list[Branch]) -> list[Branch]:
-        """Replace each open branch by its parts that could still win. One without any is closed."""
-        parts = []
-        for branch in branches:
-            narrowed = self.problems.tighten(branch) if self._is_open(branch) else [branch]
-            parts += narrowed or [replace(branch, bound=self.incumbent.objective)]
-        return parts
-
-    def _sweep(self, branches: list[Branch], others_bound: float, nodes: float) -> None:
-        """Solve each open branch under this limit on nodes, unless it has had as many before."""
-        for branch in branches:
-            if branch.node_limit < nodes and self._is_open(branch):
-                # The last open branch hides no other, so its second try is not cut short.
-                is_last_retry = branch.node_limit > 0 and sum(map(self._is_open, branches)) == 1
-                branch.node_limit = math.inf if is_last_retry else nodes
-                branch.finished = self._solve(branch)
-                self.incumbent.raise_bound(min(others_bound, *(each.bound for each in branches)))
-
-    def _is_open(self, branch: Branch) -> bool:
-        """Return whether the branch may hold a solution of interest, and there are time and nodes to look."""
-        return not self.solver.spent and not branch.finished and branch.bound < self.incumbent.cutoff
-
-    def _solve(self, branch: Branch) -> bool:
-        """Solve a branch, raise its bound, and offer its solution. Returns whether it is finished."""
-        incumbent = self.incumbent
-        cutoff = incumbent.cutoff
-        _, most_terms = branch.term_range
-        is_best_longer = incumbent.best is not None and np.count_nonzero(incumbent.best.v) > most_terms
-        if is_best_longer and incumbent.wanted_gap <= OPTIMAL_GAP:
-            # The incumbent lies outside this branch, which is unlikely to come close to it. So the gap can
-            # be closed fully at little cost.
-            cutoff = incumbent.objective
-        stated = self.problems.subproblem(branch, cutoff)
-        if stated is None:
-            branch.bound = cutoff
-            return True
-        problem, c, v = stated
-        absolute_gap = incumbent.wanted_gap / 2 * branch.bound
-        result = self.solver.run(problem, gap=absolute_gap, nodes=branch.node_limit)
-        branch.bound = max(branch.bound, result.bound + self.problems.fixed_cost(branch))
-        if result.x is not None:
-            incumbent.offer_approximate(c.read(result.x), c.support(result.x), v.support(result.x))
-        return result.finished
-
-    def _offer_unconstrained_fit(self, branch: Branch) -> None:
-        """Offer the branch's plain regression, if some V decreases along it. That closes dearer branches."""
-        c = branch.unconstrained_c
-        found = best_lyapunov(self.program, c)
-        if found is not None and found.decreases:
-            self.incumbent.offer(c, found.v)
-            if self._is_open(branch):
-                offer_lyapunov_for(self.incumbent, c, fewest_terms=branch.term_range[0])
-
-    def _offer_longer_lyapunov(self, size: int) -> None:
-        """Offer models whose V has more terms than `size`, which may allow a far better f.
-
-        They belong to later sizes, but a poor incumbent would leave the branches of this size wide open.
-        """
-        program, incumbent = self.program, self.incumbent
-
-        def is_promising(terms: int) -> bool:
-            """Return whether a V with this number of terms is allowed, and could save enough to be tried."""
-            saving = _WORTHWHILE_SAVING_IN_TERMS * program.term_penalty
-            could_save_enough = self._size_bound(terms) + saving < incumbent.cutoff
-            return could_save_enough and terms <= program.longest_lyapunov and not self.solver.spent
-
-        if not is_promising(size + 1):
-            return
-        longest_first = [v for v, _ in shrinking_lyapunov(program, self.regressed, incumbent.must_stop)]
-        longer = [v for v in reversed(longest_first) if np.count_nonzero(v) > size]
-        for v in longer[:_LONGER_LYAPUNOV_TRIALS]:
-            if is_promising(len(support_of(v))):
-                offer_regression(incumbent, v, self.regressed)
-        # The f that was found may not need so long a V.
-        if incumbent.best is not None and np.count_nonzero(incumbent.best.v) > size:
-            c = incumbent.best.c
-            for v, _ in shrinking_lyapunov(program, c, incumbent.must_stop):
-                incumbent.offer(c, v)
+    basis = null_space(program.lyapunov_equalities / program.term_sizes) / program.term_sizes[:, None]
+    stacked = np.vstack([growth @ basis / math.sqrt(len(growth)), basis / max_coefficient])
+    return basis @ np.linalg.inv(np.linalg.qr(stacked, mode="r"))

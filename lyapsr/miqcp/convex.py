@@ -1,13 +1,15 @@
-"""The convex parts of the program: the best c for a fixed v, and the best v for a fixed c.
+"""The convex parts of the program: the best c for a fixed v, the best v for a fixed c, and bounds.
 
 c holds the coefficients of the vector field f, and v those of the Lyapunov function V. A support is the set
-of terms in use. Once the supports are chosen, only the paper's constraint (14), V̇ ≤ -α₂·V at every sample,
-is not convex, and it is linear in either of c and v. r is the distance from the equilibrium.
+of terms in use, and r is the distance from the equilibrium. Once the supports are chosen, only constraint
+(14) of Li and Mitrai's paper, V̇ ≤ -α₂·V at every sample, is not convex, and it is linear in either of c and
+v. `program.rows_in_v(c)` and `program.rows_in_c(v)` write it in those two ways, with a row for each point.
 
-These steps run on HiGHS whichever mixed-integer solver was chosen, so that both end on the same numbers.
+A `Subproblem` collects variables and rows. `add_field` adds c with the loss as the cost, and `add_lyapunov`
+adds v with V's positivity. A variable times its entry of `units` is a coefficient. Those of v are V's shares:
+the part of V that each term makes up. Most rows are lazy, which means that they are added once violated.
 
-The paper is Li and Mitrai's, and `paper.py` has its numbered equations. V's shares are v without its scale:
-the part of V that each term makes up. A solver's variable times its entry of `units` is a coefficient.
+These problems run on HiGHS whichever mixed-integer solver was chosen, so that both end on the same numbers.
 """
 
 import itertools
@@ -22,39 +24,30 @@ from scipy.optimize import nnls
 from ..core.checks import Array, Indices, Interval
 from ..core.dynamics import Support, support_of
 from ..core.linear_program import LazyLinearProgram, LinearRow
+from ..core.tolerances import LAST_DIGITS_ERROR, NUMERICAL_FLOOR, ROUNDING_ERROR
 from .formulation import CoefficientVariables, add_field, add_lyapunov, add_point_rows
 from .program import Program, SquaredLoss, breaks_equalities
-from .solvers import SEPARATION_IN_TOLERANCES, Subproblem
+from .solvers import LYAPUNOV_CHOICE_NODES, SEPARATION_IN_TOLERANCES, Subproblem
 
-BOUND_CLEARANCE = 1e-6
-"""A bound is moved to the safe side by this much, so that no tolerance or rounding matters.
+RIDGE_SHARE = 1e-8
+"""The ridge of least squares, as a share of the matrix's magnitude. It only settles what the loss cannot."""
 
-It has no unit. It is a share of the bound's size, or is added as it is where the variable is scaled to 1.
-"""
-
-# Rows are scaled to about 1, and these two are in that scale. The tolerance is tighter than the
-# mixed-integer solvers', and (14) is kept by more than that, since the results go to the program's check.
-_LP_TOLERANCE = 1e-9
+# In rows that are scaled to about 1, (14) is kept by this much. That exceeds the tolerance of HiGHS, so that
+# the results pass the program's check, which has none.
 _DECREASE_CLEARANCE = 2e-8
-# Below these sizes, a coefficient of f in its unit, or a share of V, is the simplex method's rounding error.
-_ZERO_COEFFICIENT = 1e-13
-_ZERO_SHARE = 1e-12
-# The ridge of least squares, as a share of the largest entry. It only settles what the loss cannot see.
-_RIDGE_SHARE = 1e-8
-# The dual of a least-distance problem is scaled to 1, and a residual below this size counts as zero.
-_ZERO_DUAL_RESIDUAL = 1e-14
-# The limits on rounds, nodes and iterations are far above the usual need. They only end a stall.
-_MAX_LAZY_ROUNDS = 300
+# The limits on rounds and iterations are far above the usual need. They only end a stall.
+MAX_LAZY_ROUNDS = 300
 _NNLS_ITERATIONS_PER_ROW = 30
-_HIGHS_OPTIONS = {
-    "primal_feasibility_tolerance": _LP_TOLERANCE,
-    "dual_feasibility_tolerance": _LP_TOLERANCE,
-    "mip_feasibility_tolerance": _LP_TOLERANCE,
-    "mip_rel_gap": 1e-6,
-    "mip_max_nodes": 2_000,
+# The tolerances are tighter than those of the mixed-integer solvers, since these results are the final ones.
+_LINEAR_PROGRAM_OPTIONS = {
+    "primal_feasibility_tolerance": ROUNDING_ERROR,
+    "dual_feasibility_tolerance": ROUNDING_ERROR,
+    "mip_feasibility_tolerance": ROUNDING_ERROR,
+    "mip_rel_gap": NUMERICAL_FLOOR,
+    "mip_max_nodes": LYAPUNOV_CHOICE_NODES,
     "mip_heuristic_effort": 0.0,
     "simplex_iteration_limit": 50_000,
-    "small_matrix_value": 1e-12,
+    "small_matrix_value": LAST_DIGITS_ERROR,
 }
 
 
@@ -81,7 +74,8 @@ def best_field(program: Program, support: Support, v: Array | None = None) -> Ar
         c = _least_absolute_errors(program, lower, upper, v)
     if c is None:
         return None
-    c[np.abs(c) < _ZERO_COEFFICIENT * program.loss.units] = 0
+    # What the solver's rounding leaves of a zero would count as a term.
+    c[np.abs(c) < LAST_DIGITS_ERROR * program.loss.units] = 0
     c = np.clip(c, lower, upper).reshape(program.lower.shape)
     return _cancel_at_equilibrium(c, program.terms_at_equilibrium)
 
@@ -93,15 +87,16 @@ def best_lyapunov(program: Program, c: Array, support: Support | None = None) ->
     """
     if support == ():
         return None
-    # Each exclusion costs binary variables, so it joins the problem only once it is violated.
+    # V must keep away from the rejected values in `program.excluded`. Each costs binary variables, so it
+    # joins the problem only once it is violated.
     excluded: list[Array] = []
     for _ in range(len(program.excluded) + 1):
         problem = Subproblem()
-        variables = add_lyapunov(problem, program, support, excluded=excluded, clearance=BOUND_CLEARANCE)
+        variables = add_lyapunov(problem, program, support, excluded=excluded, clearance=NUMERICAL_FLOOR)
         rows = program.rows_in_v(c)[:, variables.positions] * variables.units
-        typical_rate = float(np.abs(rows).mean()) if rows.any() else 1.0
+        row_unit = float(np.abs(rows).mean()) if rows.any() else 1.0
         margin = problem.add_variables(-math.inf, math.inf, cost=-1.0)
-        rows = np.column_stack([rows / typical_rate, np.ones(len(rows))])
+        rows = np.column_stack([rows / row_unit, np.ones(len(rows))])
         add_point_rows(problem, np.append(variables.columns, margin), rows)
         x = _minimise(problem)
         if x is None:
@@ -109,32 +104,32 @@ def best_lyapunov(program: Program, c: Array, support: Support | None = None) ->
         v = _read_lyapunov(program, variables, x)
         violated = program.exclusions_violated(v)
         if not violated:
-            return LyapunovCandidate(v, float(x[margin[0]] * typical_rate))
+            return LyapunovCandidate(v, float(x[margin[0]] * row_unit))
         excluded += violated
     return None
 
 
-def linearised_step(program: Program, c: Array, v: Array, radius: float) -> tuple[Array, float] | None:
+def linearised_update(program: Program, c: Array, v: Array, radius: float) -> tuple[Array, float] | None:
     """Move c and v together, with (14) linearised about them. Returns the new v and the predicted loss.
 
     The supports stay, and no share of V moves by more than `radius`, which is the trust region.
 
-    The incumbent polishes a solution with such steps, where improving c and v in turn has stalled.
+    Such updates polish a solution where improving c and v in turn has stalled.
     """
     problem = Subproblem()
     shares = program.shares(v)
     new_c = add_field(problem, program, bounds_on(program, support_of(c)), tangent_point=c)
     trust_region = shares - radius, shares + radius
     new_v = add_lyapunov(
-        problem, program, support_of(v), share_bounds=trust_region, excluded=(), clearance=BOUND_CLEARANCE
+        problem, program, support_of(v), share_bounds=trust_region, excluded=(), clearance=NUMERICAL_FLOOR
     )
     # For a bilinear g, g(c', v') ≈ g(c', v) + g(c, v') - g(c, v).
     in_c, _ = program.rows_in_c(shares / program.term_sizes)
     in_v = program.rows_in_v(c)
     rows = np.hstack([in_c[:, new_c.positions] * new_c.units, in_v[:, new_v.positions] * new_v.units])
-    sizes = np.abs(rows).mean(axis=1) + np.finfo(float).tiny
+    row_units = np.abs(rows).mean(axis=1) + np.finfo(float).tiny
     columns = np.append(new_c.columns, new_v.columns)
-    add_point_rows(problem, columns, rows / sizes[:, None], in_c @ c.ravel() / sizes)
+    add_point_rows(problem, columns, rows / row_units[:, None], in_c @ c.ravel() / row_units)
     x = _minimise(problem)
     if x is None:
         return None
@@ -148,7 +143,7 @@ def tightened_bounds(
 
     Each solve gets a number of `rounds` of lazy constraints. Stopping early only leaves the bounds wider.
 
-    `bound_tightening.py` narrows the ranges of c and v with this before a branch is solved. The relaxation of
+    Branch and bound narrows the ranges of c and v with this before a branch is solved. The relaxation of
     their products is only as tight as those ranges.
     """
     linear = _linear_program(problem)
@@ -161,7 +156,8 @@ def tightened_bounds(
         if x is None and linear.infeasible:
             return None
         if x is not None:
-            end = x[column] - sign * BOUND_CLEARANCE * (1 + abs(x[column]))
+            # The new bound is moved outwards by what the solver may be wrong.
+            end = x[column] - sign * NUMERICAL_FLOOR * (1 + abs(x[column]))
             side = lower if sign > 0 else upper
             side[column] = np.clip(end, lower[column], upper[column])
     return lower[columns], upper[columns]
@@ -172,7 +168,7 @@ def cost_lower_bound(problem: Subproblem, rounds: int) -> float:
 
     It is ∞ if the problem is infeasible, and -∞ if the solver fails.
 
-    `bound_tightening.py` discards a whole range of c where this bound shows that it holds no better model.
+    Branch and bound discards a whole range of c where this bound shows that it holds no better model.
     """
     linear = _linear_program(problem)
     linear.set_cost(np.array(problem.cost) * problem.cost_scale)
@@ -183,38 +179,44 @@ def cost_lower_bound(problem: Subproblem, rounds: int) -> float:
 
 
 def bounds_on(program: Program, support: Support) -> Interval:
-    """Return flattened bounds that keep c to this support. They cross if a required term is left out."""
+    """Return flattened bounds that keep c to this support.
+
+    If it leaves out a term whose own bounds do not allow zero, that term's bounds cross, so no c meets them.
+    """
     used = np.isin(np.arange(program.lower.size), support)
     lower, upper = program.lower.ravel(), program.upper.ravel()
     return np.where(used, lower, np.maximum(lower, 0)), np.where(used, upper, np.minimum(upper, 0))
 
 
 def add_decrease_in_c(problem: Subproblem, program: Program, c: CoefficientVariables, v: Array) -> None:
-    """Add the decrease of V (14) for a fixed v, where it is linear in c."""
+    """Add the decrease of V (14) for a fixed v, where it is linear in c, so that f is fitted to suit V."""
     rows, limits = _scaled_decrease_rows(program, v, c.positions)
     add_point_rows(problem, c.columns, rows * c.units, limits)
 
 
 def _scaled_decrease_rows(program: Program, v: Array, positions: Indices) -> tuple[Array, Array]:
-    """Write (14) as `rows @ c[positions] <= limits`, with rows scaled to about 1 and a small clearance."""
+    """Write (14) as `rows @ c[positions] <= limits`, with a small clearance.
+
+    Each row is scaled to about 1, so that a solver's absolute tolerance means the same at every point.
+    """
     rows, limits = program.rows_in_c(v)
     rows = rows[:, positions]
-    sizes = np.abs(rows) @ program.loss.units[positions] / max(1, len(positions)) + np.abs(limits)
-    sizes[sizes == 0] = 1
-    return rows / sizes[:, None], limits / sizes - _DECREASE_CLEARANCE * rows.any(axis=1)
+    row_units = np.abs(rows) @ program.loss.units[positions] / max(1, len(positions)) + np.abs(limits)
+    row_units[row_units == 0] = 1
+    return rows / row_units[:, None], limits / row_units - _DECREASE_CLEARANCE * rows.any(axis=1)
 
 
 def _minimise(problem: Subproblem) -> Array | None:
     """Solve a subproblem without products on HiGHS. Returns its optimal point, or None."""
     linear = _linear_program(problem)
     linear.set_cost(np.array(problem.cost) * problem.cost_scale)
-    return linear.solve(_separator(problem), _MAX_LAZY_ROUNDS)
+    return linear.solve(_separator(problem), MAX_LAZY_ROUNDS)
 
 
 def _linear_program(problem: Subproblem) -> LazyLinearProgram:
     """Hand the subproblem's variables and rows to HiGHS. The caller sets the cost."""
     bounds = np.array(problem.lower), np.array(problem.upper)
-    linear = LazyLinearProgram(*bounds, _HIGHS_OPTIONS, integers=np.flatnonzero(problem.binary))
+    linear = LazyLinearProgram(*bounds, _LINEAR_PROGRAM_OPTIONS, integers=np.flatnonzero(problem.binary))
     linear.add_rows(problem.rows)
     return linear
 
@@ -230,14 +232,17 @@ def _separator(problem: Subproblem) -> Callable[[Array], list[LinearRow]]:
         nonlocal last
         has_stalled = np.array_equal(x, last)
         last = x
-        return [] if has_stalled else problem.separate(x, SEPARATION_IN_TOLERANCES * _LP_TOLERANCE)
+        return [] if has_stalled else problem.separate(x, SEPARATION_IN_TOLERANCES * ROUNDING_ERROR)
 
     return separate
 
 
 def _read_lyapunov(program: Program, variables: CoefficientVariables, x: Array) -> Array:
-    """Return v from a solver's point, scaled so that its largest coefficient lies on the bound."""
-    v = variables.read(np.where(np.abs(x) < _ZERO_SHARE, 0.0, x))
+    """Return v from a solver's point, scaled so that its largest coefficient lies on the bound.
+
+    The solver's V has a fixed scale. Of all its multiples, this one clears V ≥ α₁·r² by the most.
+    """
+    v = variables.read(np.where(np.abs(x) < LAST_DIGITS_ERROR, 0.0, x))
     v = _cancel_at_equilibrium(v[None], program.lyapunov_terms_at_equilibrium)[0]
     return v * (program.lyapunov_bound / np.abs(v).max())
 
@@ -270,10 +275,10 @@ def _least_squares(
 ) -> Array | None:
     """Return the flattened c of `best_field` for a squared loss, by Lawson and Hanson's reduction.
 
-    The equalities are eliminated, and the loss is whitened. What is left is the shortest step from the
+    The equalities are eliminated, and the loss is whitened. What is left is the shortest move from the
     unconstrained optimum that meets the inequalities.
     """
-    size = len(lower)
+    identity = np.eye(len(lower))
     free = lower < upper
     # Every c + basis @ y meets the equalities.
     equalities = program.field_equalities
@@ -281,21 +286,21 @@ def _least_squares(
     c[free] = np.linalg.lstsq(equalities[:, free], -equalities @ c)[0]
     if breaks_equalities(equalities, c):
         return None
-    basis = np.eye(size)[:, free] @ null_space(equalities[:, free]) if free.any() else np.zeros((size, 0))
+    basis = identity[:, free] @ null_space(equalities[:, free]) if free.any() else identity[:, :0]
 
     # The inequalities are rows @ c <= limits.
-    rows = np.vstack([np.eye(size)[free], -np.eye(size)[free]])
+    rows = np.vstack([identity[free], -identity[free]])
     limits = np.concatenate([upper[free], -lower[free]])
     if v is not None:
-        decrease_rows, decrease_limits = _scaled_decrease_rows(program, v, np.arange(size))
+        decrease_rows, decrease_limits = _scaled_decrease_rows(program, v, np.arange(len(c)))
         rows = np.vstack([rows, decrease_rows])
         limits = np.concatenate([limits, decrease_limits])
 
     if basis.shape[1]:
         matrix = loss.matrix @ basis
-        ridge = _RIDGE_SHARE * (np.abs(matrix).max() or 1.0) * np.eye(basis.shape[1])
+        ridge = RIDGE_SHARE * (np.abs(matrix).max() or 1.0) * np.eye(basis.shape[1])
         q, r = np.linalg.qr(np.vstack([matrix, ridge]))
-        # c becomes the unconstrained optimum, and a step of -whitened @ z from there raises the loss by |z|².
+        # c becomes the unconstrained optimum, and a move of -whitened @ z from there raises the loss by |z|².
         whitened = solve_triangular(r, basis.T, trans="T").T
         c = c + whitened @ (q[: len(matrix)].T @ (loss.target - loss.matrix @ c))
         violations = rows @ c - limits
@@ -311,7 +316,8 @@ def _least_distance(normals: Array, violations: Array) -> Array | None:
     """Return the shortest z with `normals @ z >= violations`, or None. Some violation must be positive.
 
     It follows from the residual of the dual problem, which is non-negative least squares. Where that
-    residual vanishes, the inequalities contradict each other.
+    residual vanishes, the inequalities contradict each other. If it only nearly does, z is huge and
+    unreliable, so the caller must check it.
     """
     lengths = np.linalg.norm(normals, axis=1)
     lengths[lengths == 0] = 1
@@ -319,10 +325,10 @@ def _least_distance(normals: Array, violations: Array) -> Array | None:
     system = np.vstack([-(normals / lengths[:, None]).T, distances / distances.max()])
     target = np.eye(len(system))[-1]
     try:
-        weights, _ = nnls(system, target, maxiter=_NNLS_ITERATIONS_PER_ROW * len(distances))
+        multipliers, _ = nnls(system, target, maxiter=_NNLS_ITERATIONS_PER_ROW * len(distances))
     except RuntimeError:
         return None
-    residual = system @ weights - target
-    if residual[-1] > -_ZERO_DUAL_RESIDUAL:
+    residual = system @ multipliers - target
+    if residual[-1] >= 0:
         return None
     return residual[:-1] / residual[-1] * distances.max()

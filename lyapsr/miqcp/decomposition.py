@@ -1,18 +1,17 @@
-"""Solve the program in stages, so that most programs never need the nonconvex search.
+"""Solve the program, by decomposition or in one piece, and say how the search ended.
 
-c holds the coefficients of the vector field f, and v those of the Lyapunov function V. A support is the set
-of terms in use. Only one constraint couples c and v: that V decreases along f. Without it, the program falls
-into a best-subset regression for f, and a search for the shortest positive V. Their optima add up to a lower
-bound, which a solution often meets. docs/program.md argues why the result is the global optimum.
+The program is that of Li and Mitrai's paper, as `paper.py` states it. c holds the coefficients of the vector
+field f, and v those of the Lyapunov function V. A support is the set of terms in use. The objective is f's
+loss plus a penalty for each term of f and of V, and the part that depends on f alone is f's cost.
 
-The program is that of Li and Mitrai's paper, as `paper.py` states it. The incumbent keeps the best solution
-so far and the lower `bound`, and is `done` once they meet or the time or the nodes are used up. Each function
-named `offer_…` is a heuristic that hands it a solution.
+Only one constraint couples c and v: that V decreases along f. Without it, the program falls into a
+best-subset regression for f, and a search for the shortest positive V. Their optima add up to a lower bound,
+which a solution often meets, so that most programs never need the nonconvex search. docs/program.md argues
+why the result is the global optimum.
 
-Solve a program, by decomposition or in one piece, and say how the search ended.
-
-The program is that of Li and Mitrai's paper, as `paper.py` states it. An `Incumbent` keeps the best solution
-so far and the lower `bound` while either method searches.
+The incumbent keeps the best solution so far and the lower `bound`. The gap is the distance between the two,
+as a share of the objective. The incumbent is `done` once the gap is closed, or the time or the nodes are used
+up. Each function named `offer_…` is a heuristic that hands it a solution.
 """
 
 import math
@@ -32,7 +31,7 @@ from .convex import best_field
 from .formulation import add_field, add_lyapunov
 from .heuristics import Incumbent, offer_field_for, offer_first_models, offer_lyapunov_for, stepwise_support
 from .paper import miqcp
-from .program import OPTIMAL_GAP, AbsoluteLoss, ConstraintPoints, Program, typical_sizes
+from .program import OPTIMAL_GAP, AbsoluteLoss, ConstraintPoints, Program, typical_magnitudes
 from .solvers import (
     MAX_FALSE_SUPPORTS,
     Expression,
@@ -44,42 +43,114 @@ from .solvers import (
     no_good_cut,
 )
 
+SOLUTION_METHODS = ("decomposed", "direct")
+
 # A loss that couples the equations makes the regression as hard as all that follows. So it may use only
-# this share of the nodes that are left, and this share of the wanted gap.
+# this share of the nodes that are left.
 _REGRESSION_SHARE_OF_NODES = 0.5
+# The regression may leave this share of the wanted gap open. The remainder is for the search that follows.
 _REGRESSION_SHARE_OF_GAP = 0.3
 # A term whose penalty is below this multiple of the absolute gap is nearly free: countless supports then tie.
 _NEARLY_FREE_PENALTY_IN_GAPS = 10
-# A count of terms is a whole number, so any gap below 1 settles it. Its bound rounds up, unless that lies
-# within the solver's error of the whole number below.
-_COUNT_GAP_IN_TERMS = 0.9
+# A solver's bound on a count of terms may be too high by this much, so it is lowered before it is rounded up.
 _COUNT_ERROR_IN_TERMS = 1e-3
 
 
-def solve_decomposed(incumbent: Incumbent) -> None:
-    """Run the stages until the gap is closed. The solution and its bound are left in the incumbent."""
+@dataclass(frozen=True, eq=False)
+class ProgramSolution:
+    """The coefficients c of f and v of V, which have passed the program's check, and how good they are."""
+
+    c: Array
+    v: Array
+    status: str  # how the search ended; see `_ending`
+    objective: float
+    bound: float  # no solution has a lower objective
+    gap: float  # between those two, as a share of the objective
+    solver: str
+    notes: tuple[str, ...]
+
+
+def solve_program(
+    program: Program,
+    solver: str,
+    budget: Budget,
+    *,
+    method: str = "decomposed",
+    gap: float = OPTIMAL_GAP,
+    node_limit: int | None = None,
+) -> ProgramSolution:
+    """Return the optimum, or the best solution found when the gap, the nodes or the budget end the search.
+
+    Raises `InfeasibleError` if there is provably none, and `SolverError` if none was found in time.
+    """
+    runner = MixedIntegerSolver(solver, budget, node_limit)
+    incumbent = Incumbent(program, runner, gap)
+    search = {"decomposed": _solve_decomposed, "direct": _solve_directly}[method]
+    with interruptible(budget):
+        try:
+            search(incumbent)
+        except KeyboardInterrupt:
+            # Gurobi takes Ctrl-C for itself, and its adapter passes it on.
+            budget.cancel()
+    status = _ending(incumbent)
+    if incumbent.best is not None:
+        c, v = incumbent.best
+        notes = tuple(runner.notes)
+        return ProgramSolution(
+            c, v, status, incumbent.objective, incumbent.bound, incumbent.gap, runner.name, notes
+        )
+    if incumbent.bound == math.inf:
+        _fewest_lyapunov_terms(program, runner)  # It raises a more telling error where V alone is to blame.
+        raise InfeasibleError(
+            "No f has a V that decreases at every sample within these limits. Raise max_terms or "
+            "max_lyapunov_terms, raise coefficient_bound, lower min_decay, or add terms to the libraries."
+        )
+    raise SolverError(
+        f"The search ended ({status}) before it found any model. Raise time_limit or node_limit, allow more "
+        "terms, lower min_decay, or use smaller libraries."
+    )
+
+
+def _ending(incumbent: Incumbent) -> str:
+    """Name the reason for which the search ended, as `report.status` shows it."""
+    solver = incumbent.solver
+    if incumbent.best is not None and incumbent.gap <= OPTIMAL_GAP:
+        return "optimal"
+    if incumbent.best is not None and incumbent.gap <= incumbent.wanted_gap:
+        return "gap limit"
+    if solver.budget.cancelled:
+        return "interrupted"
+    if solver.budget.spent:
+        return "time limit"
+    if solver.out_of_nodes:
+        return "node limit"
+    return "solver limit" if solver.refused else "numerical limit"
+
+
+def _solve_decomposed(incumbent: Incumbent) -> None:
+    """Run the four phases until the gap is closed. The solution and its bound are left in the incumbent."""
     program, solver = incumbent.program, incumbent.solver
 
     # 1. Heuristics give a first model.
     c, shortest_v = offer_first_models(incumbent, incumbent.with_overtime())
 
     # 2. The two separate problems give a lower bound.
-    fewest_terms = fewest_lyapunov_terms(program, solver)
+    fewest_terms = _fewest_lyapunov_terms(program, solver)
     incumbent.bound = program.lyapunov_term_penalty * fewest_terms
-    incumbent.stage = "Choosing the terms of f"
+    incumbent.phase = "Choosing the terms of f"
     with solver.limited_to_share_of_nodes(_REGRESSION_SHARE_OF_NODES):
         regressed, field_bound = best_subset_regression(program, solver, incumbent.wanted_gap)
     incumbent.bound += field_bound
 
     # 3. If the regression's f has a V of the fewest terms, the bound is met.
     if regressed is not None and not incumbent.done:
-        incumbent.stage = "Looking for V"
+        incumbent.phase = "Looking for V"
         c = regressed
         offer_lyapunov_for(incumbent, c, fewest_terms)
 
     # 4. Otherwise f and V must be searched together.
     if not incumbent.done:
-        incumbent.stage = "Searching f and V together"
+        incumbent.phase = "Searching f and V together"
         try:
             BilinearSearch(incumbent, field_bound, c).run(fewest_terms)
         except SolverError as error:
@@ -93,16 +164,18 @@ def solve_decomposed(incumbent: Incumbent) -> None:
         offer_field_for(incumbent, shortest_v, incumbent.with_overtime())
 
 
-def fewest_lyapunov_terms(program: Program, solver: MixedIntegerSolver) -> int:
+def _fewest_lyapunov_terms(program: Program, solver: MixedIntegerSolver) -> int:
     """Return a number of terms below which no V is positive at all the constraint points.
 
     Raises `InfeasibleError`, with the limits to relax, if that is more than V may have.
     """
+    # This is a small mixed-integer program, whose cost is the number of V's terms that are switched on.
     problem = Subproblem()
     v = add_lyapunov(problem, program, term_range=(1, program.lyapunov_library_size))
     for indicator in v.indicators:
         problem.cost[indicator] = 1.0
-    bound = solver.run(problem, gap=_COUNT_GAP_IN_TERMS).bound
+    # The count is a whole number, so a gap that is safely below one term settles it.
+    bound = solver.run(problem, gap=1 - 2 * _COUNT_ERROR_IN_TERMS).bound
     fewest = math.inf if bound == math.inf else math.ceil(max(bound, 1) - _COUNT_ERROR_IN_TERMS)
     if fewest <= program.longest_lyapunov:
         return int(fewest)
@@ -131,7 +204,7 @@ def best_subset_regression(
     """Solve the program without V. Returns the best c found, if any, and a lower bound on f's cost.
 
     The paper's loss is a sum over the equations, so each is regressed alone. Only `max_terms` ties them
-    together. The terms are shared out by the bounds known so far, and the regressions that this asks for are
+    together. The terms are shared out by the bounds found so far, and the regressions that this asks for are
     solved, until it asks for nothing new.
     """
     loss = program.loss
@@ -181,7 +254,8 @@ def _allocate_terms(
 ) -> tuple[float, list[int]]:
     """Share out the terms so that the sum of `bounds[equation, limit]` is least. Returns it, and the limits.
 
-    This is a multiple-choice knapsack, solved by dynamic programming over the number of terms left.
+    This is a multiple-choice knapsack, solved by dynamic programming over the number of terms left. Among
+    equal sums, it prefers pairs (equation, limit) that are `solved`, since those need no further regression.
     """
     best = {max_terms: _Allocation(0.0, 0, max_terms, [])}
     for i, equation_bounds in enumerate(bounds):
@@ -193,8 +267,8 @@ def _allocate_terms(
                 option = _Allocation(so_far.bound + bound, unsolved, spare, [*so_far.limits, k])
                 extended[spare] = min(extended.get(spare, option), option)
         best = extended
-    winner = min(best.values())
-    return winner.bound, winner.limits
+    cheapest = min(best.values())
+    return cheapest.bound, cheapest.limits
 
 
 def _solve_regression(program: Program, solver: MixedIntegerSolver, gap: float) -> tuple[Array | None, float]:
@@ -230,88 +304,16 @@ def _solve_regression(program: Program, solver: MixedIntegerSolver, gap: float) 
     return best, min(bound, least_cost)
 
 
-SOLUTION_METHODS = ("decomposed", "direct")
-
-
-@dataclass(frozen=True, eq=False)
-class ProgramSolution:
-    """The coefficients c of f and v of V, which have passed the program's check, and how good they are."""
-
-    c: Array
-    v: Array
-    status: str  # how the search ended; see `_ending`
-    objective: float
-    bound: float  # no solution has a lower objective
-    gap: float  # between those two, as a share of the objective
-    solver: str
-    notes: tuple[str, ...]
-
-
-def solve_program(
-    program: Program,
-    solver: str,
-    budget: Budget,
-    *,
-    method: str = "decomposed",
-    gap: float = OPTIMAL_GAP,
-    node_limit: int | None = None,
-) -> ProgramSolution:
-    """Return the optimum, or the best solution found when the gap, the nodes or the budget end the search.
-
-    Raises `InfeasibleError` if there is provably none, and `SolverError` if none was found in time.
-    """
-    runner = MixedIntegerSolver(solver, budget, node_limit)
-    incumbent = Incumbent(program, runner, gap)
-    search = {"decomposed": solve_decomposed, "direct": _solve_directly}[method]
-    with interruptible(budget):
-        try:
-            search(incumbent)
-        except KeyboardInterrupt:
-            # Gurobi takes Ctrl-C for itself, and its adapter passes it on.
-            budget.cancel()
-    status = _ending(incumbent)
-    if incumbent.best is not None:
-        c, v = incumbent.best
-        notes = tuple(runner.notes)
-        return ProgramSolution(
-            c, v, status, incumbent.objective, incumbent.bound, incumbent.gap, runner.name, notes
-        )
-    if incumbent.bound == math.inf:
-        fewest_lyapunov_terms(program, runner)  # It raises a more telling error where V alone is to blame.
-        raise InfeasibleError(
-            "No f has a V that decreases at every sample within these limits. Raise max_terms or "
-            "max_lyapunov_terms, raise coefficient_bound, lower min_decay, or add terms to the libraries."
-        )
-    raise SolverError(
-        f"The search ended ({status}) before it found any model. Raise time_limit or node_limit, allow more "
-        "terms, lower min_decay, or use smaller libraries."
-    )
-
-
-def _ending(incumbent: Incumbent) -> str:
-    """Name the reason for which the search ended, as `report.status` shows it."""
-    solver = incumbent.solver
-    if incumbent.best is not None and incumbent.gap <= OPTIMAL_GAP:
-        return "optimal"
-    if incumbent.best is not None and incumbent.gap <= incumbent.wanted_gap:
-        return "gap limit"
-    if solver.budget.cancelled:
-        return "interrupted"
-    if solver.budget.spent:
-        return "time limit"
-    if solver.out_of_nodes:
-        return "node limit"
-    return "solver limit" if solver.refused else "numerical limit"
-
-
 def _solve_directly(incumbent: Incumbent) -> None:
     """Hand the program of `paper.py` to the solver in one piece. This is the reference for the decomposition.
 
     The incumbent takes the solver's lower bound, and is offered each of its solutions.
     """
     program, loss_unit, c_units = _scaled(incumbent.program)
-    cost_unit = geometric_mean([1 / program.samples, program.term_penalty, program.lyapunov_term_penalty])
-    incumbent.stage = "Searching f and V together"
+    cost_unit = geometric_mean(
+        [1 / program.sample_count, program.term_penalty, program.lyapunov_term_penalty]
+    )
+    incumbent.phase = "Searching f and V together"
 
     def state(*solver_functions: Callable) -> tuple[Expression, list[Expression]]:
         """State the program with its costs scaled to about 1, since solvers' tolerances are absolute."""
@@ -319,12 +321,14 @@ def _solve_directly(incumbent: Incumbent) -> None:
         return objective / cost_unit, variables
 
     def on_solution(x: Array) -> None:
+        """Offer the solver's new solution, in the units of the unscaled program."""
         # z_f and z_V are the indicator variables, which say what terms f and V use.
         c, z_f, z_V = np.split(x, [program.lower.size, 2 * program.lower.size])
         c = c.reshape(program.lower.shape) * c_units
         incumbent.offer_approximate(c, support_of(z_f.round()), support_of(z_V.round()))
 
     def on_bound(bound: float) -> None:
+        """Take the solver's new lower bound, in the units of the unscaled program."""
         incumbent.raise_bound(bound * cost_unit * loss_unit)
 
     with suppress(StatingStopped):
@@ -344,25 +348,25 @@ def _scaled(program: Program) -> tuple[Program, float, Array]:
     conditions are divided by the squared distance from the equilibrium, or they would not count near it.
     """
     assert isinstance(program.loss, AbsoluteLoss)
-    rate = float(typical_sizes(program.loss.rates).mean())
-    sizes = typical_sizes(program.loss.design)
+    rate_unit = float(typical_magnitudes(program.loss.rates).mean())
+    term_units = typical_magnitudes(program.loss.design)
     squared_distances = program.points.squared_distances
     length = float(np.sqrt(squared_distances.mean()))
     points = ConstraintPoints(
-        terms=program.points.terms / sizes,
+        terms=program.points.terms / term_units,
         lyapunov_terms=program.points.lyapunov_terms / squared_distances[:, None],
         lyapunov_gradients=program.points.lyapunov_gradients * length / squared_distances[:, None, None],
         squared_distances=np.ones_like(squared_distances),
     )
     scaled = replace(
         program,
-        loss=AbsoluteLoss(program.loss.design / sizes, program.loss.rates / rate),
+        loss=AbsoluteLoss(program.loss.design / term_units, program.loss.rates / rate_unit),
         points=points,
-        terms_at_equilibrium=program.terms_at_equilibrium / sizes,
-        lower=program.lower * sizes / rate,
-        upper=program.upper * sizes / rate,
-        min_decay=program.min_decay * length / rate,
-        term_penalty=program.term_penalty / rate,
-        lyapunov_term_penalty=program.lyapunov_term_penalty / rate,
+        terms_at_equilibrium=program.terms_at_equilibrium / term_units,
+        lower=program.lower * term_units / rate_unit,
+        upper=program.upper * term_units / rate_unit,
+        min_decay=program.min_decay * length / rate_unit,
+        term_penalty=program.term_penalty / rate_unit,
+        lyapunov_term_penalty=program.lyapunov_term_penalty / rate_unit,
     )
-    return scaled, rate, rate / sizes
+    return scaled, rate_unit, rate_unit / term_units

@@ -1,23 +1,27 @@
 """The constraints of `paper.py`, in a form that stays small for any number of samples.
 
 Every subproblem of the decomposition is assembled from these parts. c holds the coefficients of the vector
-field f, and v those of the Lyapunov function V. r is the distance from the equilibrium. Numbers in brackets
-are the paper's equations. The two that must hold at every sample are
+field f, and v those of the Lyapunov function V. A support is the set of terms in use, and r is the distance
+from the equilibrium. Numbers in brackets are the equations of Li and Mitrai's paper. The two that must hold
+at every sample are
 
-    V ≥ α₁·r²      (12)
+    V ≥ α₁·r²      (12), with α₁ = `min_growth`
     V̇ ≤ -α₂·V      (14)
 
-Their rows are lazy constraints: a solver gets one only after its solution has violated it. A "column" is the
+Their rows are lazy constraints: a solver gets one only after its solution has violated it. A `Subproblem`
+collects the variables, the rows, and the `separators` that find violated lazy constraints. A "column" is the
 position of a variable in the solver's vector x.
 
-The paper is Li and Mitrai's. A `Program` holds its data as matrices with a row for each point: times v,
-`growth_rows` gives V/r² and `decay_rows` gives α₂·V/r², and times c, `field_rows` gives f/r². `rows_in_v(c)`
-is (14) for a fixed c.
+A `Program` holds its data as matrices with a row for each point. Times v, `growth_rows` gives V/r² and
+`decay_rows` gives α₂·V/r². Times c, `field_rows` gives f/r². Its `field_equalities` and `lyapunov_equalities`
+give what must be zero at the equilibrium. V's shares are v without its scale: the part of V that each term
+makes up. The loss is a weighted sum of a few convex blocks, which a solver knows only by their tangents.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from enum import IntEnum, auto
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -31,21 +35,22 @@ from .solvers import FRACTIONAL_TOLERANCE, Subproblem, linear_row, no_good_cut
 
 # The rows of this number of points are stated from the start, so that the first relaxation is not far off.
 _INITIAL_POINTS = 12
-# Neighbouring points give nearly the same row. So the points are cut into this number of segments, and a
-# round adds only the most violated row of each.
+# A round of lazy constraints adds one row from each of this number of segments of the points.
 _SEGMENTS = 6
 # A long record is thinned to about this number of points wherever a subset will do.
 _THINNED_POINTS = 1_000
-# Where V need only be positive, it keeps this share of its least size at the samples, clear of tolerances.
+# Where V need only be positive, it keeps this share of its least V/r² at the samples, clear of tolerances.
 _POSITIVE_SHARE = 0.05
 # A positivity cut has an entry for every product, so a round adds only this number, the most violated.
 _POSITIVITY_CUTS_PER_ROUND = 8
 
-# A solver branches first on the variables of the highest priority. The choice of V's terms settles most,
-# then that of f's. Splitting a range of v comes next, since it tightens all of that coefficient's products.
-_V_INDICATOR_PRIORITY = 3
-_F_INDICATOR_PRIORITY = 2
-_V_COEFFICIENT_PRIORITY = 1
+
+class _Priority(IntEnum):
+    """The kinds of variable on which a solver branches before all others, from the last to the first."""
+
+    V_COEFFICIENT = auto()  # Splitting its range tightens all of its products.
+    F_INDICATOR = auto()
+    V_INDICATOR = auto()  # The choice of V's terms settles most.
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,12 +61,12 @@ class CoefficientVariables:
     columns: Indices  # of those variables
     units: Array  # a coefficient is its variable times its unit
     indicators: Indices  # the columns of the binaries that switch the terms on; empty for a fixed support
-    size: int  # the number of all coefficients
+    coefficient_count: int  # with those that have no variable
     loss_blocks: Indices  # the columns of the blocks of the loss; empty for v
 
     def read(self, x: Array) -> Array:
-        """Return all coefficients, from a solver's point."""
-        values = np.zeros(self.size)
+        """Return all coefficients in their own units, from the scaled variables of a solver's point."""
+        values = np.zeros(self.coefficient_count)
         values[self.positions] = x[self.columns] * self.units
         return values
 
@@ -104,7 +109,7 @@ def add_field(
     columns = problem.add_variables(low, high)
     indicators = columns[:0]
     if choose_terms:
-        indicators = _add_indicators(problem, columns, low, high, program.term_penalty, _F_INDICATOR_PRIORITY)
+        indicators = _add_indicators(problem, columns, low, high, program.term_penalty, _Priority.F_INDICATOR)
         _add_cancellation_cuts(problem, indicators, program.field_equalities[:, positions])
         if program.max_terms is not None:
             problem.rows.append(linear_row(indicators, np.ones(len(positions)), upper=program.max_terms))
@@ -159,8 +164,8 @@ def add_lyapunov(
     `program.shares(v)`, within `share_bounds`. Some multiple of this V meets both α₁ and the bound on v
     exactly if there is a number, the floor, for which V/r² ≥ floor and |v| ≤ floor·bound/α₁.
     """
-    size = program.lyapunov_library_size
-    positions = np.arange(size) if support is None else np.array(support, dtype=np.intp)
+    coefficient_count = program.lyapunov_library_size
+    positions = np.arange(coefficient_count) if support is None else np.array(support, dtype=np.intp)
     units = 1 / program.term_sizes[positions]
     limits = (1 - clearance) * program.lyapunov_bound / program.min_growth / units
     if share_bounds is None:
@@ -186,7 +191,7 @@ def add_lyapunov(
     indicators = columns[:0]
     if term_range is not None:
         penalty = program.lyapunov_term_penalty
-        indicators = _add_indicators(problem, columns, low, high, penalty, _V_INDICATOR_PRIORITY)
+        indicators = _add_indicators(problem, columns, low, high, penalty, _Priority.V_INDICATOR)
         problem.rows.append(linear_row(indicators, np.ones(len(positions)), *term_range))
         _add_cancellation_cuts(problem, indicators, program.lyapunov_equalities[:, positions])
         for forbidden in program.cut_supports:
@@ -196,7 +201,7 @@ def add_lyapunov(
         # A rejected V that leans on a term outside this support is far enough away already.
         if np.all(np.abs(np.delete(centre, positions)) < program.exclusion_radius):
             _add_exclusion(problem, columns, low, high, centre[positions], program.exclusion_radius)
-    return CoefficientVariables(positions, columns, units, indicators, size, columns[:0])
+    return CoefficientVariables(positions, columns, units, indicators, coefficient_count, columns[:0])
 
 
 def add_decrease_in_v(problem: Subproblem, program: Program, c: Array, v: CoefficientVariables) -> None:
@@ -235,7 +240,7 @@ def add_bilinear_decrease(
         for w_km, c_m in zip(w_k.tolist(), c.columns.tolist(), strict=True):
             problem.products.append((w_km, v_k, c_m))
         # Where c has been cut down to a cone, splitting its ranges pays as well as splitting those of v.
-        problem.priority[v_k] = 0 if len(cone) else _V_COEFFICIENT_PRIORITY
+        problem.priority[v_k] = 0 if len(cone) else _Priority.V_COEFFICIENT
         # This is "f = 0 at the equilibrium", times v_k.
         _add_equalities(problem, w_k, program.field_equalities[:, c.positions] * c.units)
     mean_growth = (program.mean_growth[v.positions] * v.units)[varying]
@@ -255,6 +260,7 @@ def add_point_rows(problem: Subproblem, columns: Indices, matrix: Array, limits:
     all_limits = np.zeros(len(matrix)) if limits is None else limits
 
     def rows_of(points: slice) -> _PointRows:
+        """Return the constraint at this slice of the points."""
         rows, ends = np.ascontiguousarray(matrix[points]), all_limits[points]
         return _PointRows(
             violations=lambda x: rows @ x[columns] - ends,
@@ -265,12 +271,15 @@ def add_point_rows(problem: Subproblem, columns: Indices, matrix: Array, limits:
 
 
 def thinning_stride(points: int) -> int:
-    """Return the stride that thins this number of points to about `_THINNED_POINTS`."""
+    """Return the stride that thins this number of points to about `_THINNED_POINTS`, to save time."""
     return max(1, points // _THINNED_POINTS)
 
 
 def worst_of_each_segment(violations: Array, tolerance: float) -> list[int]:
-    """Cut the points into segments, and return the most violated of each, if that exceeds the tolerance."""
+    """Cut the points into segments, and return the most violated of each, if that exceeds the tolerance.
+
+    Neighbouring points give nearly the same row, so these make a better batch than the worst of all would.
+    """
     length = math.ceil(len(violations) / _SEGMENTS)
     firsts = range(0, len(violations), length)
     peaks = [first + int(violations[first : first + length].argmax()) for first in firsts]
@@ -290,6 +299,7 @@ def _add_lazily(problem: Subproblem, points: int, rows_of: Callable[[slice], _Po
     problem.rows += map(thinned.row_at, sorted(initial))
 
     def separate(x: Array, tolerance: float) -> list[LinearRow]:
+        """Return a batch of the rows that x violates by more than the tolerance."""
         scanned = thinned
         worst = worst_of_each_segment(scanned.violations(x), tolerance)
         if not worst and stride > 1 and tolerance < FRACTIONAL_TOLERANCE:
@@ -310,7 +320,10 @@ def _add_equalities(problem: Subproblem, columns: Indices, matrix: Array) -> Non
 def _add_indicators(
     problem: Subproblem, columns: Indices, low: Array, high: Array, penalty: float, priority: int
 ) -> Indices:
-    """Add a binary z for each column, which costs the penalty, with low·z ≤ x ≤ high·z. Returns them."""
+    """Add a binary z for each column, with low·z ≤ x ≤ high·z, and return the columns of the binaries.
+
+    A coefficient can then only differ from zero if its z is 1, which costs the penalty for a term.
+    """
     is_required = (low > 0) | (high < 0)
     indicators = problem.add_variables(is_required, 1, cost=penalty, binary=True, priority=priority)
     for column, indicator, least, most in zip(columns, indicators, low, high, strict=True):
@@ -333,9 +346,13 @@ def _add_cancellation_cuts(problem: Subproblem, indicators: Indices, equalities:
 def _add_exclusion(
     problem: Subproblem, columns: Indices, low: Array, high: Array, centre: Array, radius: float
 ) -> None:
-    """Add that some share of V lies a radius above the centre's or a radius below, as a big-M disjunction."""
-    above = problem.add_variables(0 * low, 1, binary=True, priority=_F_INDICATOR_PRIORITY)
-    below = problem.add_variables(0 * low, 1, binary=True, priority=_F_INDICATOR_PRIORITY)
+    """Keep V away from a rejected one, whose shares are `centre`.
+
+    Some share must lie a radius above the centre's or a radius below. This is a big-M disjunction, with a
+    binary for each share and side. `low` and `high` are the bounds of the shares.
+    """
+    above = problem.add_variables(0 * low, 1, binary=True, priority=_Priority.F_INDICATOR)
+    below = problem.add_variables(0 * low, 1, binary=True, priority=_Priority.F_INDICATOR)
     for k, column in enumerate(columns):
         problem.rows.append(linear_row([column, above[k]], [1, low[k] - centre[k] - radius], lower=low[k]))
         problem.rows.append(linear_row([column, below[k]], [1, high[k] - centre[k] + radius], upper=high[k]))
@@ -351,8 +368,8 @@ class _ProductConstraints:
     v: CoefficientVariables
     varying: Indices  # which of v's variables belong to terms that are not constant
     w: Indices  # w[k, m] is the column of the product of `v.columns[varying[k]]` and `c.columns[m]`
-    max_loss: float
-    cone: Array
+    max_loss: float  # a higher loss is of no interest
+    cone: Array  # c's variables are known to meet `cone @ x[c.columns] <= 0`
 
     def decrease_rows(self, points: slice) -> _PointRows:
         """Return (14) at these points.
@@ -369,12 +386,14 @@ class _ProductConstraints:
         columns = np.append(self.w, v.columns)
 
         def violations(x: Array) -> Array:
+            """Return the left side at every point, without forming all of the rows."""
             total, w = decay @ x[v.columns], x[self.w]
             for gradient, in_equation, its_terms in by_equation:
                 total += np.einsum("kp,kp->p", gradient, w[:, in_equation] @ its_terms)
             return total
 
         def row_at(p: int) -> LinearRow:
+            """Return the row of point p, in the products and v."""
             values = np.append(gradients[equation, :, p].T * field_terms[:, p], decay[p])
             return linear_row(columns, values, upper=0)
 
@@ -399,7 +418,7 @@ class _ProductConstraints:
 
         def tangents(end: float) -> tuple[Array, Array]:
             """Return the tangents at (w_k - end·c) / (v_k - end), where the cut is deepest."""
-            point = np.zeros(c.size)
+            point = np.zeros(c.coefficient_count)
             point[c.positions] = (x[self.w[k]] - end * x[c.columns]) / (value - end) * c.units
             slopes, offsets = loss.tangents(point, self.max_loss)
             return slopes[:, c.positions] * c.units / (high - low), offsets / (high - low)
@@ -426,28 +445,31 @@ class _ProductConstraints:
         Each bound on c, and each face of the cone, has the form a·c + b ≥ 0. So (a·c + b)·V is a multiple of
         V, and meets |v_k|·α₁/bound ≤ V/r² for every term k and every point, as V does in `add_lyapunov`.
         """
-        growth, weights = self._positivity_rows
+        growth, bound_factors = self._positivity_rows
         identity = np.eye(len(self.c.positions))
         offsets = np.concatenate([-lower[self.c.columns], upper[self.c.columns], np.zeros(len(self.cone))])
         factors = np.column_stack([np.vstack([identity, -identity, -self.cone]), offsets])  # rows of (a, b)
         columns = np.column_stack([self.w, self.v.columns[self.varying]])  # Row k is v_k·(c, 1).
         multiples = x[columns] @ factors.T
         values = growth @ multiples
-        sizes = weights[:, None] * np.abs(multiples)
-        violations = sizes.max(axis=0) - values.min(axis=0)
+        magnitudes = bound_factors[:, None] * np.abs(multiples)
+        violations = magnitudes.max(axis=0) - values.min(axis=0)
         cuts = []
         for j in np.argsort(-violations)[:_POSITIVITY_CUTS_PER_ROUND]:
             if violations[j] > FRACTIONAL_TOLERANCE:
                 # The cut is for the largest term, and for the point at which this multiple is least.
-                k = sizes[:, j].argmax()
+                k = magnitudes[:, j].argmax()
                 normal = growth[values[:, j].argmin()].copy()
-                normal[k] -= np.sign(multiples[k, j]) * weights[k]
+                normal[k] -= np.sign(multiples[k, j]) * bound_factors[k]
                 cuts.append(linear_row(columns.ravel(), np.outer(normal, factors[j]).ravel(), lower=0))
         return cuts
 
     @cached_property
     def _positivity_rows(self) -> tuple[Array, Array]:
-        """The factors of the varying terms' variables in V/r² at the thinned points, and in v_k·α₁/bound."""
+        """What both sides of a positivity cut are made of, for the variables of V's varying terms.
+
+        The matrix takes them to V/r² at the thinned points, and the vector takes each to v_k·α₁/bound.
+        """
         program, units = self.program, self.v.units[self.varying]
         thinned = program.growth_rows[:: thinning_stride(len(program.growth_rows))]
         growth = thinned[:, self.v.positions[self.varying]] * units

@@ -25,7 +25,8 @@ from .solvers import (
     WholeProgram,
 )
 
-# Gurobi gets one thread, so that a node limit repeats exactly.
+# Gurobi gets one thread, so that a node limit repeats exactly. `NonConvex` 2 lets it branch on products, and
+# only the absolute gap of each run is to end it.
 _GUROBI_SETTINGS = {
     "Threads": 1,
     "NonConvex": 2,
@@ -118,7 +119,8 @@ def _run_gurobi(
 ) -> SolverResult:
     """Run the solver within the limits, and return its result without a point.
 
-    The model's objective is `scale` times the caller's. Only solutions below `cutoff` count.
+    The model's objective is `scale` times the caller's. Only solutions below `cutoff` count. `watch` is
+    called at each of Gurobi's events, with the code of its kind.
     """
     model.Params.MIPGapAbs = limits.absolute_gap * scale
     model.Params.Cutoff = cutoff * scale
@@ -129,6 +131,7 @@ def _run_gurobi(
     stopped = False
 
     def callback(model: gurobipy.Model, where: int) -> None:
+        """Run `watch`, and end the solve if the time is up or the caller has seen enough."""
         nonlocal stopped
         watch(where)
         if limits.must_stop():

@@ -1,22 +1,17 @@
-"""Primal heuristics: quick ways to a good solution, which prove nothing about the optimum.
+"""The incumbent of a search, and primal heuristics: quick ways to a good solution, which prove nothing.
 
-A good solution is what the user gets if the time runs out, and its objective prunes the exact search.
+The incumbent is the best solution so far. It is what the user gets if the time runs out, and its objective
+prunes the exact search. The functions named `offer_…` hand it what they find.
 
-c holds the coefficients of the vector field f, flattened where positions are counted, and v those of the
-Lyapunov function V. A support is the set of terms in use. V's margin along f is negative where V does not
-decrease as the program demands. The functions named `offer_…` hand what they find to the incumbent, which
-keeps the best solution so far. `must_stop` reports progress, and says whether the time is up.
+A solution is c, the coefficients of the vector field f, with v, those of the Lyapunov function V. Where
+positions are counted, c is flattened. A support is the set of terms in use. The `Program` has the objective,
+which is f's loss plus a penalty for each term of f and of V, and its `violation` names a constraint that a
+solution breaks, or is None. V's margin along f says how much faster V decreases than the program demands, and
+is negative where V fails. V's shares are v without its scale.
 
-`incumbent.offer` takes a solution as it is. `incumbent.offer_support` takes the terms of f and a first V, and
-fits and polishes both. `incumbent.cutoff` is the objective that a solution must stay below to be of interest.
-
-The incumbent of a search: the best solution so far, and the bound below which there is none.
-
-A solution is c, the coefficients of the vector field f, with v, those of the Lyapunov function V. A support
-is the set of terms in use. A solution that is offered may first be polished by two local methods.
-
-The `Program` has the objective, and its `violation` names a constraint that a solution breaks, or is None.
-V's margin says how much faster it decreases than the program demands. Its shares are v without its scale.
+Everything here is built from two convex problems. `best_field` gives the c of least loss on a support, along
+which a given V decreases, and `best_lyapunov` gives the positive V of the widest margin for a given c. Either
+is None if there is none. `must_stop` reports progress, and says whether the time is up.
 """
 
 import heapq
@@ -28,26 +23,54 @@ import numpy as np
 
 from ..core.checks import Array
 from ..core.dynamics import Support, support_of
-from .convex import LyapunovCandidate, add_decrease_in_c, best_field, best_lyapunov, linearised_step
+from ..core.tolerances import LAST_DIGITS_ERROR, ROUNDING_ERROR
+from .convex import (
+    RIDGE_SHARE,
+    LyapunovCandidate,
+    add_decrease_in_c,
+    best_field,
+    best_lyapunov,
+    linearised_update,
+)
 from .formulation import add_decrease_in_v, add_field, add_lyapunov
-from .program import Program, SquaredLoss
-from .solvers import MAX_FALSE_SUPPORTS, MixedIntegerSolver, Subproblem, no_good_cut
+from .program import NEGLIGIBLE_OBJECTIVE_SHARE, Program, SquaredLoss
+from .solvers import (
+    LYAPUNOV_CHOICE_NODES,
+    MAX_FALSE_SUPPORTS,
+    QUICK_TRY_NODES,
+    MixedIntegerSolver,
+    Subproblem,
+    no_good_cut,
+)
+
+OVERTIME_SECONDS = 1.0
+"""Work may go on for this long after the time limit, where it would otherwise end without any result."""
+
+POLISHED_CANDIDATES = 3
+"""Polishing a candidate costs many convex problems, so only this number from the top of a ranking gets it."""
 
 # The search goes on to this share of the wanted gap, which leaves room for tolerances and rounding.
 _CUTOFF_SHARE_OF_GAP = 0.9
-# An absolute gap of this size counts as none, which matters for objectives near zero.
-_NEGLIGIBLE_GAP = 1e-12
-# Work may go on for this long after its budget, when it would otherwise end with no model at all.
-_OVERTIME_SECONDS = 0.5
 # Descent seldom gains more than a few per cent, so only objectives below this multiple of the best get it.
 _WORTH_DESCENT_RATIO = 1.02
-# A local method gains little after these numbers of steps.
+# Improving c and v in turn stalls after about this number of rounds.
 _MAX_ALTERNATIONS = 4
-_MAX_DESCENT_STEPS = 12
-# It also ends once a step gains less than this share of the objective, which is a tenth of the optimal gap.
-_MIN_GAIN_SHARE = 1e-5
+# The descent that follows gains little after this number of updates.
+_MAX_DESCENT_UPDATES = 12
 # The first trust region of the descent, in shares of V, whose sum is about 1.
 _FIRST_RADIUS_IN_SHARES = 0.05
+# After an update has failed, the trust region is divided by this factor, as is usual for such methods.
+_TRUST_REGION_SHRINK_FACTOR = 4
+
+# Supports up to this length are fitted even when the time is up: that is quick, and some model must return.
+_QUICK_FIT_TERMS = 50
+# Stepwise regression treats f = 0 at the equilibrium as one more sample, heavier than any by this factor.
+_EQUALITY_WEIGHT_FACTOR = 1e3
+
+# The local search must stay quick beside the exact one, so it expands only this number of supports.
+_EXPANDED_SUPPORTS = 10
+# A support has hundreds of neighbours, and only this number, the most promising, is fitted.
+_FITTED_NEIGHBOURS = 40
 
 
 class Solution(NamedTuple):
@@ -58,7 +81,7 @@ class Solution(NamedTuple):
 
 
 class Incumbent:
-    """The state that all stages of a search share. It keeps only solutions that pass the program's check."""
+    """The state that all phases of a search share. It keeps only solutions that pass the program's check."""
 
     def __init__(self, program: Program, solver: MixedIntegerSolver, wanted_gap: float) -> None:
         self.program = program
@@ -67,18 +90,21 @@ class Incumbent:
         self.best: Solution | None = None
         self.objective = math.inf  # of the best solution
         self.bound = 0.0  # no solution has a lower objective
-        self.stage = "Looking for a first model"  # what the progress function is told
+        self.phase = "Looking for a first model"  # what the progress function is told
         solver.must_stop = self.must_stop
 
     @property
     def gap(self) -> float:
-        """The share of the best objective that a better solution might still save."""
-        return max(0.0, self.objective - self.bound - _NEGLIGIBLE_GAP) / (self.objective or 1.0)
+        """The share of the best objective that a better solution might still save.
+
+        A difference in the last digits counts as none, which matters for objectives near zero.
+        """
+        return max(0.0, self.objective - self.bound - LAST_DIGITS_ERROR) / (self.objective or 1.0)
 
     @property
     def cutoff(self) -> float:
         """The objective below which a solution is still of interest, given the wanted gap."""
-        return self.objective * (1 - _CUTOFF_SHARE_OF_GAP * self.wanted_gap) - _NEGLIGIBLE_GAP
+        return self.objective * (1 - _CUTOFF_SHARE_OF_GAP * self.wanted_gap) - LAST_DIGITS_ERROR
 
     @property
     def done(self) -> bool:
@@ -88,8 +114,8 @@ class Incumbent:
     def must_stop(self) -> bool:
         """Report progress, and return whether the time is up or the user has cancelled."""
         if self.best is None:
-            return self.solver.budget.tell(self.stage)
-        return self.solver.budget.tell(self.stage, self.objective, self.gap)
+            return self.solver.budget.tell(self.phase)
+        return self.solver.budget.tell(self.phase, self.objective, self.gap)
 
     def with_overtime(self) -> Callable[[], bool]:
         """Return a function like `must_stop`, which allows a little overtime while there is no model yet."""
@@ -100,13 +126,13 @@ class Incumbent:
             nonlocal deadline
             if not self.must_stop():
                 return False
-            deadline = min(deadline, budget.elapsed + _OVERTIME_SECONDS)
+            deadline = min(deadline, budget.elapsed + OVERTIME_SECONDS)
             return self.best is not None or budget.elapsed >= deadline
 
         return must_stop
 
     def raise_bound(self, bound: float) -> None:
-        """Take this lower bound, if it is better than the known one."""
+        """Take this lower bound, if it is higher than the present one. The gap closes as it rises."""
         self.bound = max(self.bound, bound)
 
     def offer(self, c: Array, v: Array) -> None:
@@ -147,7 +173,7 @@ def _alternate(program: Program, support: Support, v: Array) -> Solution | None:
         if gain > 0:
             best = Solution(c, v)
         found = best_lyapunov(program, c, lyapunov_support)
-        if found is None or gain < _MIN_GAIN_SHARE * program.objective(c, v):
+        if found is None or gain < NEGLIGIBLE_OBJECTIVE_SHARE * program.objective(c, v):
             break
         v = found.v
     return best
@@ -156,48 +182,25 @@ def _alternate(program: Program, support: Support, v: Array) -> Solution | None:
 def _descend(program: Program, start: Solution, must_stop: Callable[[], bool]) -> Solution:
     """Improve a solution by successive linear programming, in a trust region that shrinks on failure.
 
-    Alternation stalls where c and v are each best for the other. These steps move both at once.
+    Alternation stalls where c and v are each best for the other. These updates move both at once.
     """
     c, v = start
     objective = program.objective(c, v)
     radius = _FIRST_RADIUS_IN_SHARES
-    for _ in range(_MAX_DESCENT_STEPS):
-        step = None if must_stop() else linearised_step(program, c, v, radius)
-        if step is None:
+    for _ in range(_MAX_DESCENT_UPDATES):
+        update = None if must_stop() else linearised_update(program, c, v, radius)
+        if update is None:
             break
-        new_v, predicted_loss = step
-        if program.loss(c) - predicted_loss < _MIN_GAIN_SHARE * objective:
+        new_v, predicted_loss = update
+        if program.loss(c) - predicted_loss < NEGLIGIBLE_OBJECTIVE_SHARE * objective:
             break
         new_c = best_field(program, support_of(c), new_v)
         if new_c is None or program.objective(new_c, new_v) >= objective or program.violation(new_c, new_v):
-            radius /= 4
+            radius /= _TRUST_REGION_SHRINK_FACTOR
         else:
             c, v = new_c, new_v
             objective = program.objective(c, v)
     return Solution(c, v)
-
-
-# Supports up to this size are fitted even when the time is up: that is quick, and some model must return.
-_QUICK_FIT_TERMS = 50
-# Stepwise regression treats f = 0 at the equilibrium as one more sample, heavier than any by this factor.
-_EQUALITY_WEIGHT = 1e3
-# A column depends on others if less than this share of it lies outside their span.
-_DEPENDENT_SHARE = 1e-9
-# A fitted coefficient of V below this share of the largest is rounding error.
-_NEGLIGIBLE_COEFFICIENT_SHARE = 1e-9
-
-# Polishing a solution costs many convex steps, so only these numbers of the best f and the shortest V get it.
-_POLISHED_FIELDS = 2
-_POLISHED_LYAPUNOV_FUNCTIONS = 3
-# A heuristic that calls the mixed-integer solver gets these numbers of nodes, to choose V's terms or f's.
-_LYAPUNOV_CHOICE_NODES = 2_000
-_FIELD_CHOICE_NODES = 100
-
-# The local search tries the neighbours of this number of supports.
-_EXPANDED_SUPPORTS = 10
-# It fits this number of neighbours of each. Where the V at hand suits none, it seeks a new V for a few.
-_FITTED_NEIGHBOURS = 40
-_NEIGHBOURS_WITH_NEW_LYAPUNOV = 3
 
 
 def offer_first_models(incumbent: Incumbent, must_stop: Callable[[], bool]) -> tuple[Array, Array | None]:
@@ -224,7 +227,7 @@ def offer_first_models(incumbent: Incumbent, must_stop: Callable[[], bool]) -> t
     for rank, v in enumerate(reversed(not_decreasing)):
         if program.objective(c, v) < incumbent.cutoff and not must_stop():
             incumbent.offer_support(support_of(c), v)
-            if may_change_terms and rank < _POLISHED_LYAPUNOV_FUNCTIONS:
+            if may_change_terms and rank < POLISHED_CANDIDATES:
                 offer_field_for(incumbent, v, incumbent.with_overtime())
     if not_decreasing and may_change_terms and program.field_cost(c) < incumbent.cutoff:
         for solution in _LocalSearch(program, must_stop).solutions(not_decreasing[0]):
@@ -235,14 +238,15 @@ def offer_first_models(incumbent: Incumbent, must_stop: Callable[[], bool]) -> t
 def offer_lyapunov_for(incumbent: Incumbent, c: Array, fewest_terms: int) -> None:
     """Offer this f with the shortest V that decreases along it, from a small mixed-integer linear program.
 
-    No positive V is known to be shorter than `fewest_terms`.
+    Any V that is shorter than `fewest_terms` has already been ruled out. The solver only chooses V's terms.
+    Where they prove to work only within its tolerance, they are cut off, and it chooses again.
     """
     program = incumbent.program
     problem = Subproblem(cutoff=incumbent.cutoff - program.field_cost(c))
     v = add_lyapunov(problem, program, term_range=(fewest_terms, program.longest_lyapunov))
     add_decrease_in_v(problem, program, c, v)
     for _ in range(MAX_FALSE_SUPPORTS):
-        x = incumbent.solver.run(problem, nodes=_LYAPUNOV_CHOICE_NODES).x
+        x = incumbent.solver.run(problem, nodes=LYAPUNOV_CHOICE_NODES).x
         if x is None:
             return
         found = best_lyapunov(program, c, v.support(x))
@@ -258,9 +262,9 @@ def offer_alternation(incumbent: Incumbent, support: Support, c: Array) -> None:
     The solutions may be a thin sliver, which a solver's branching would take long to hit.
     """
     program = incumbent.program
-    longest_first = [v for v, _ in shrinking_lyapunov(program, c, incumbent.must_stop)]
+    longest_first = [candidate.v for candidate in shrinking_lyapunov(program, c, incumbent.must_stop)]
     allowed = [v for v in reversed(longest_first) if np.count_nonzero(v) <= program.longest_lyapunov]
-    for v in allowed[:_POLISHED_LYAPUNOV_FUNCTIONS]:
+    for v in allowed[:POLISHED_CANDIDATES]:
         if program.objective(c, v) < incumbent.cutoff and not incumbent.must_stop():
             incumbent.offer_support(support, v)
 
@@ -274,7 +278,7 @@ def offer_regression(incumbent: Incumbent, v: Array, tangent_point: Array) -> No
     problem = Subproblem(cutoff=incumbent.cutoff - program.lyapunov_term_penalty * np.count_nonzero(v))
     c = add_field(problem, program, choose_terms=True, max_loss=problem.cutoff, tangent_point=tangent_point)
     add_decrease_in_c(problem, program, c, v)
-    result = incumbent.solver.run(problem, nodes=_FIELD_CHOICE_NODES)
+    result = incumbent.solver.run(problem, nodes=QUICK_TRY_NODES)
     if result.x is not None:
         incumbent.offer_support(c.support(result.x), v)
     elif not result.finished and not incumbent.solver.spent:
@@ -287,7 +291,7 @@ def offer_field_for(incumbent: Incumbent, v: Array, must_stop: Callable[[], bool
     program = incumbent.program
     fields = _shrinking_field(program, v, must_stop)
     allowed = [c for c in fields if np.count_nonzero(c) <= (program.max_terms or c.size)]
-    for c in sorted(allowed, key=program.field_cost)[:_POLISHED_FIELDS]:
+    for c in sorted(allowed, key=program.field_cost)[:POLISHED_CANDIDATES]:
         incumbent.offer_support(support_of(c), v)
 
 
@@ -300,8 +304,12 @@ def stepwise_support(program: Program, must_stop: Callable[[], bool]) -> Support
     squares, units = program.loss.squared, program.loss.units
     lower, upper = program.lower.ravel(), program.upper.ravel()
     fixed = np.where(lower == upper, lower, 0.0)
+    # `matrix` and `target` are the least-squares problem for the other coefficients, in their units. Heavy
+    # extra rows ask for f = 0 at the equilibrium.
     equalities = program.field_equalities * units
-    equalities *= _EQUALITY_WEIGHT * np.abs(squares.matrix * units).max() / (np.abs(equalities).max() or 1.0)
+    equalities *= (
+        _EQUALITY_WEIGHT_FACTOR * np.abs(squares.matrix * units).max() / (np.abs(equalities).max() or 1.0)
+    )
     matrix = np.vstack([squares.matrix * units, equalities])
     target = np.append(squares.target, np.zeros(len(equalities))) - matrix @ (fixed / units)
     free = np.flatnonzero(lower < upper).tolist()
@@ -317,10 +325,13 @@ def stepwise_support(program: Program, must_stop: Callable[[], bool]) -> Support
         return program.loss(c.reshape(program.lower.shape)) + program.term_penalty * len(terms)
 
     def with_one_more(terms: list[int], barred: int | None = None) -> list[int]:
-        """Add the column whose part outside the span of `terms` explains most. This is forward selection."""
+        """Add the column whose part outside the span of `terms` explains most. This is forward selection.
+
+        The column `barred` is not chosen, so that a swap cannot put back the term that it has just dropped.
+        """
         span = np.linalg.qr(matrix[:, terms])[0]
         outside = matrix - span @ (span.T @ matrix)
-        lengths = np.linalg.norm(outside, axis=0) + _DEPENDENT_SHARE * np.abs(matrix).max()
+        lengths = np.linalg.norm(outside, axis=0) + ROUNDING_ERROR * np.abs(matrix).max()
         gains = np.abs(target @ outside) / lengths
         others = [k for k in free if k not in terms and k != barred]
         return sorted([*terms, max(others, key=lambda k: gains[k])]) if others else terms
@@ -328,11 +339,10 @@ def stepwise_support(program: Program, must_stop: Callable[[], bool]) -> Support
     # Go from short to long, since long supports are slow to fit and soon cost more in penalties alone.
     terms: list[int] = []
     least_cost = math.inf
-    for columns in reversed(list(backward_elimination(matrix[:, free], target, ridge=_DEPENDENT_SHARE / 10))):
-        size = len(columns)
-        if size > max_free_terms or program.term_penalty * size >= least_cost:
+    for columns in reversed(list(backward_elimination(matrix[:, free], target, ridge=RIDGE_SHARE))):
+        if len(columns) > max_free_terms or program.term_penalty * len(columns) >= least_cost:
             break
-        if size > _QUICK_FIT_TERMS and must_stop():
+        if len(columns) > _QUICK_FIT_TERMS and must_stop():
             break
         trial = [free[k] for k in columns]
         trial_cost = cost(trial)
@@ -351,7 +361,7 @@ def stepwise_support(program: Program, must_stop: Callable[[], bool]) -> Support
 def backward_elimination(design: Array, target: Array, *, ridge: float) -> Iterator[list[int]]:
     """Yield ever fewer columns of `design`, from all to none, for a least-squares fit of `target`.
 
-    Each step drops the column that raises the sum of squares least. Unlike forward selection, this finds
+    Each round drops the column that raises the sum of squares least. Unlike forward selection, this finds
     terms that only help in pairs. `ridge` is relative to the columns' lengths, and lets them be collinear.
     """
     lengths = np.linalg.norm(design, axis=0)
@@ -376,7 +386,7 @@ def shrinking_lyapunov(
 ) -> Iterator[LyapunovCandidate]:
     """Yield ever shorter positive V with their margins along f, from the whole library down.
 
-    Each step drops the smallest term that V can spare. For as long as possible, V must still decrease
+    Each round drops the smallest term that V can spare. For as long as possible, V must still decrease
     without it. After that it need only stay positive.
     """
     needed_for_positivity: set[int] = set()
@@ -406,13 +416,13 @@ def shrinking_lyapunov(
 
 
 def _shrinking_field(program: Program, v: Array, must_stop: Callable[[], bool]) -> Iterator[Array]:
-    """Yield ever shorter f along which this V decreases. Each step drops the smallest term that can go."""
-    needed = set(program.required_terms)
+    """Yield ever shorter f along which this V decreases. Each round drops the smallest term that can go."""
+    needed = set(program.required_terms)  # At first, these are the terms whose bounds do not allow zero.
 
     def without_a_term(c: Array) -> Array | None:
         """Return the best f without the smallest term that can go, or None if none can."""
-        sizes = np.abs(c.ravel()) / program.loss.units
-        for k in sorted(set(support_of(c)) - needed, key=lambda k: sizes[k]):
+        magnitudes = np.abs(c.ravel()) / program.loss.units
+        for k in sorted(set(support_of(c)) - needed, key=lambda k: magnitudes[k]):
             if must_stop():
                 return None
             shorter = best_field(program, _without_term(support_of(c), k), v)
@@ -442,11 +452,12 @@ class _LocalSearch:
         self.program = program
         self.must_stop = must_stop
         self.free = set(support_of(program.lower < program.upper))
-        self.required = set(program.required_terms)
+        self.required = set(program.required_terms)  # Their bounds do not allow zero.
         self.fitted: list[Solution] = []
-        # A heap of each fit's objective, its support, and its place in `fitted`.
+        # A heap of each fit's objective, its support, and its index in `fitted`.
         self.queue: list[tuple[float, Support, int]] = []
         self._lower_bounds: dict[Support, float] = {}
+        self._tried_with_new_V: set[Support] = set()
 
     def solutions(self, first_v: Array) -> Iterator[Solution]:
         """Yield ever better solutions, starting from this V and from the one most like r²."""
@@ -457,30 +468,31 @@ class _LocalSearch:
                 self._enqueue(support, v)
         best_objective = math.inf
         expanded: set[Support] = set()
-        got_new_lyapunov: set[Support] = set()
         while self.queue and not self.must_stop():
             objective, support, index = heapq.heappop(self.queue)
             c, v = self.fitted[index]
             if objective < best_objective and program.violation(c, v) is None:
                 best_objective = objective
                 yield Solution(c, v)
-            if support in expanded or len(expanded) == _EXPANDED_SUPPORTS:
-                continue
-            expanded.add(support)
-            v = self._widest_margin(c, v)
-            # A neighbour may cost one term more than the best, since it may lead on to a better one.
-            limit = best_objective + program.term_penalty
-            hopeful = [each for each in self._neighbours(support) if self._lower_bound(each) < limit]
-            failed = []
-            for each in [support, *hopeful[:_FITTED_NEIGHBOURS]]:
-                has_fit = self._enqueue(each, v)
-                if not has_fit and each not in got_new_lyapunov:
-                    failed.append(each)
-            for each in failed[:_NEIGHBOURS_WITH_NEW_LYAPUNOV]:
-                got_new_lyapunov.add(each)
-                unconstrained = best_field(program, each)
-                if unconstrained is not None:
-                    self._enqueue(each, self._widest_margin(unconstrained, v))
+            if support not in expanded and len(expanded) < _EXPANDED_SUPPORTS:
+                expanded.add(support)
+                self._expand(support, self._widest_margin(c, v), best_objective)
+
+    def _expand(self, support: Support, v: Array, best_objective: float) -> None:
+        """Queue fits on this support and its promising neighbours. A few that V does not suit get a new V."""
+        # A neighbour may cost one term more than the best, since it may lead on to a better one.
+        limit = best_objective + self.program.term_penalty
+        hopeful = [each for each in self._neighbours(support) if self._lower_bound(each) < limit]
+        failed = []
+        for each in [support, *hopeful[:_FITTED_NEIGHBOURS]]:
+            has_fit = self._enqueue(each, v)
+            if not has_fit and each not in self._tried_with_new_V:
+                failed.append(each)
+        for each in failed[:POLISHED_CANDIDATES]:
+            self._tried_with_new_V.add(each)
+            unconstrained = best_field(self.program, each)
+            if unconstrained is not None:
+                self._enqueue(each, self._widest_margin(unconstrained, v))
 
     def _enqueue(self, support: Support, v: Array) -> bool:
         """Fit f on this support so that V decreases, and queue the result. Returns whether there is one."""
@@ -510,7 +522,10 @@ class _LocalSearch:
         return sorted(neighbours, key=self._lower_bound)
 
     def _eliminate_terms(self, v: Array) -> Iterator[Support]:
-        """Yield ever shorter supports along which this V decreases. Each step drops the term missed least."""
+        """Yield ever shorter supports along which this V decreases, as the search's starting points.
+
+        Each round drops the term that is missed least.
+        """
         support = tuple(sorted(self.free | self.required))
         while not self.must_stop():
             best, least_cost = None, math.inf
@@ -532,11 +547,12 @@ class _LocalSearch:
         return v if found is None else found.v
 
     def _lyapunov_like_squared_distance(self) -> Array | None:
-        """Fit V to the squared distance r² from the equilibrium. Returns its v, if that V is positive."""
-        rows = self.program.growth_rows
+        """Fit V to the squared distance r² from the equilibrium. Returns its v, if that V is positive.
+
+        Such a round V favours no f, so it makes a second start beside the V of the first regression.
+        """
+        rows = self.program.growth_rows  # `rows @ v` is V/r² at each point.
         fitted = np.linalg.lstsq(rows, np.ones(len(rows)))[0]
         relative = np.array(fitted / np.abs(fitted).max(), dtype=float)
-        v = np.where(
-            np.abs(relative) > _NEGLIGIBLE_COEFFICIENT_SHARE, relative * self.program.lyapunov_bound, 0.0
-        )
+        v = np.where(np.abs(relative) > ROUNDING_ERROR, relative * self.program.lyapunov_bound, 0.0)
         return v if (rows @ v).min() > 0 else None

@@ -2,6 +2,9 @@
 
 Z. Li and I. Mitrai, "Learning interpretable and stable dynamical models via mixed-integer
 Lyapunov-constrained optimization", section II. A comment with ≠ marks a departure from it.
+
+The program learns the equations ẋ = f(x) together with a Lyapunov function V. Each is a sum of candidate
+terms φ, with the coefficients c for f and v for V. The binary variables z say which terms are in use.
 """
 
 from collections.abc import Callable

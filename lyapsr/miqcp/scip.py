@@ -32,6 +32,7 @@ from .solvers import (
     WholeProgram,
 )
 
+# Ctrl-C is left to Python, where it ends the whole search in order.
 _SCIP_SETTINGS = {"numerics/feastol": FEASIBILITY_TOLERANCE, "misc/catchctrlc": False}
 _SCIP_SUBPROBLEM_SETTINGS = {
     # These reason from the rows that SCIP can see, and the lazy constraints are hidden.
@@ -45,7 +46,7 @@ _SCIP_SUBPROBLEM_SETTINGS = {
     "propagating/obbt/freq": -1,
     "nlp/disable": True,
     "conflict/enable": False,
-    "branching/pscost/priority": 100_000,
+    "branching/pscost/priority": 100_000,  # above the default rule, whose strong branching is slow
     "constraints/nonlinear/tightenlpfeastol": False,
     "constraints/nonlinear/sepafreq": 1,
     # Otherwise spatial branching ignores the variables' priorities.
@@ -53,6 +54,7 @@ _SCIP_SUBPROBLEM_SETTINGS = {
     "separating/maxrounds": 1,
     "separating/maxroundsroot": 10,
 }
+# After an LP has failed, it is scaled harder, and its solution is accepted without SCIP's own checks.
 _FEWER_LP_CHECKS = {
     "lp/scaling": 2,
     "lp/checkprimfeas": False,
@@ -205,12 +207,14 @@ class _MutedStderr(io.StringIO):
         return call
 
     def write(self, text: str) -> int:
+        """Pass the text on to the real stream, unless it comes from SCIP itself."""
         is_from_scip = self.muted and threading.current_thread() is threading.main_thread()
         if self.stream and not is_from_scip:
             print(text, end="", file=self.stream, flush=True)
         return len(text)
 
     def isatty(self) -> bool:
+        """Answer for the real stream, so that a progress line is still drawn on a terminal."""
         return self.stream is not None and self.stream.isatty()
 
 
@@ -219,8 +223,8 @@ class _LazyConstraints(pyscipopt.Conshdlr):
 
     def __init__(self, problem: Subproblem, x: list[pyscipopt.Variable], limits: SolverLimits) -> None:
         self.problem, self.x, self.limits = problem, x, limits
-        self.last_cut_off: Array | None = None
-        self.repeats = 0
+        self.last_cut_off: Array | None = None  # the last LP solution that SCIP wanted to accept
+        self.repeats = 0  # how often in a row it has come back unchanged
 
     def conscheck(self, constraints: object, solution: pyscipopt.scip.Solution | None, *_: object) -> dict:
         """Tell SCIP whether a would-be solution meets the lazy constraints."""
@@ -234,16 +238,14 @@ class _LazyConstraints(pyscipopt.Conshdlr):
         is_repeated = self.last_cut_off is not None and np.array_equal(point, self.last_cut_off)
         self.repeats = self.repeats + 1 if is_repeated else 0
         self.last_cut_off = point
-        return {
-            "result": self._add_rows(self._call_guarded(self._rows_against, point)) or SCIP_RESULT.FEASIBLE
-        }
+        rows = self._call_guarded(self._rows_against, point)
+        return {"result": self._add_rows(rows) or SCIP_RESULT.FEASIBLE}
 
     def conssepalp(self, *_: object) -> dict:
         """Tighten a node's LP with the lazy constraints and the cuts that its solution violates."""
         point = self._lp_solution()
-        result = self._add_rows(
-            self._call_guarded(lambda x: self.problem.separate(x, FRACTIONAL_TOLERANCE), point)
-        )
+        rows = self._call_guarded(lambda x: self.problem.separate(x, FRACTIONAL_TOLERANCE), point)
+        result = self._add_rows(rows)
         if self.problem.cut_generators and result != SCIP_RESULT.CUTOFF:
             result = self._add_rows(self._call_guarded(self._local_cuts, point), local=True) or result
         return {"result": result or SCIP_RESULT.DIDNOTFIND}

@@ -1,13 +1,15 @@
-"""Choose between Gurobi and SCIP, and keep all solves of one search within its time and its nodes.
+"""One interface to the mixed-integer solvers Gurobi and SCIP: the problems, the limits, and the results.
 
-A `Subproblem` is a small mixed-integer problem in plain lists, and a `WholeProgram` is the whole program in
-one piece. Nodes are those of branch and bound. A limit on them, unlike one on time, gives the same result on
-every machine.
+`MixedIntegerSolver` chooses between the two, and keeps all solves of one search within its time and its
+nodes. Nodes are those of branch and bound. A limit on them, unlike one on time, gives the same result on
+every machine. The adapters in `gurobi.py` and `scip.py` do the translating.
 
-What the adapters for Gurobi and SCIP are handed, and what they hand back.
+A `Subproblem` is a small problem in plain lists, so that it is written once for both solvers. A "column" is
+the position of a variable in the solver's vector x, and a "row" is a linear constraint. A lazy constraint is
+a row that the solver gets only once a point has violated it. A `WholeProgram` is the whole program of
+`paper.py` in one piece.
 
-A problem is described in plain lists, so that it is written once for both solvers. A "column" is the position
-of a variable in the solver's vector x, and a "row" is a linear constraint.
+The binary variables, or indicators, switch the terms of a sum on and off. A support is the set that is on.
 """
 
 import math
@@ -26,6 +28,11 @@ from ..core.dynamics import Support, support_of
 from ..core.linear_program import LinearRow
 from ..errors import SolverError
 
+SOLVERS = ("auto", "gurobi", "scip")
+
+CallbackArguments = ParamSpec("CallbackArguments")
+CallbackResult = TypeVar("CallbackResult")
+
 Expression = Any
 """A variable or an expression of gurobipy or PySCIPOpt. They share their operators, but no type."""
 
@@ -40,30 +47,10 @@ A smaller violation may be that of a row which the solver already has.
 """
 MAX_FALSE_SUPPORTS = 5
 """A solver may choose terms that win only by its tolerance. This number of such choices is cut off."""
-
-
-def linear_row(
-    columns: ArrayLike, values: ArrayLike, lower: float = -math.inf, upper: float = math.inf
-) -> LinearRow:
-    """Return the constraint `lower <= values @ x[columns] <= upper`, without its entries of zero."""
-    values = np.asarray(values, dtype=float)
-    used = values != 0
-    return LinearRow(np.asarray(columns)[used].tolist(), values[used].tolist(), float(lower), float(upper))
-
-
-def geometric_mean(costs: Iterable[float]) -> float:
-    """Return the geometric mean of the sizes that are not zero, or 1 if there are none."""
-    return float(np.exp(np.log(np.abs([cost for cost in costs if cost] or [1.0])).mean()))
-
-
-def no_good_cut(indicators: Indices, chosen: Iterable[int]) -> LinearRow:
-    """Return the row that rules out exactly one setting of these binaries: the `chosen` on, the rest off.
-
-    The binaries switch terms on, so adding this row makes a solver look for another set of terms.
-    """
-    signs = np.ones(len(indicators))
-    signs[list(chosen)] = -1
-    return linear_row(indicators, signs, lower=1 - int(np.sum(signs < 0)))
+QUICK_TRY_NODES = 100
+"""Most subproblems close within this number of nodes. It is the limit where there are many to try."""
+LYAPUNOV_CHOICE_NODES = 2_000
+"""Choosing V's terms for a given f gets this number of nodes, so that a hard case holds up nothing else."""
 
 
 @dataclass
@@ -81,7 +68,7 @@ class Subproblem:
     upper: list[float] = field(default_factory=list)
     cost: list[float] = field(default_factory=list)
     binary: list[bool] = field(default_factory=list)
-    priority: list[int] = field(default_factory=list)
+    priority: list[int] = field(default_factory=list)  # for branching, the highest first
     rows: list[LinearRow] = field(default_factory=list)
     products: list[tuple[int, int, int]] = field(default_factory=list)
     separators: list[Callable[[Array, float], list[LinearRow]]] = field(default_factory=list)
@@ -112,7 +99,7 @@ class Subproblem:
         return np.arange(first, len(self.lower))
 
     def separate(self, x: Array, tolerance: float) -> list[LinearRow]:
-        """Return some of the lazy constraints that x violates by more than the tolerance."""
+        """Return some of the lazy constraints that x violates by more than the tolerance, to be added."""
         return [violated for separator in self.separators for violated in separator(x, tolerance)]
 
     def cuts(self, x: Array, lower: Array, upper: Array) -> list[LinearRow]:
@@ -181,10 +168,122 @@ class SolverResult(NamedTuple):
     nodes: int = 0
 
 
-CallbackArguments = ParamSpec("CallbackArguments")
-CallbackResult = TypeVar("CallbackResult")
+class MixedIntegerSolver:
+    """Runs subproblems on Gurobi or SCIP. With "auto", Gurobi serves until it cannot, and then SCIP."""
 
-SOLVERS = ("auto", "gurobi", "scip")
+    def __init__(self, name: str, budget: Budget, node_limit: int | None = None) -> None:
+        self._automatic = one_of(name, SOLVERS, "solver") == "auto"
+        self.name = "scip" if name == "scip" else "gurobi"
+        self.notes: list[str] = []  # sentences for the user, such as why SCIP took over
+        self.budget = budget
+        self.nodes_left = math.inf if node_limit is None else node_limit
+        self.out_of_nodes = False
+        self.refused = False  # whether Gurobi was asked for by name, and could not run
+        # This reports progress too. A search replaces it by one that knows the best objective.
+        self.must_stop: Callable[[], bool] = lambda: budget.tell("Choosing the terms of V")
+
+    @property
+    def spent(self) -> bool:
+        """Whether the nodes or the time are used up, or the user has cancelled."""
+        return self.nodes_left <= 0 or self.must_stop()
+
+    @contextmanager
+    def limited_to_share_of_nodes(self, share: float) -> Iterator[None]:
+        """Let the solves within the `with` block use only this share of the nodes that are left.
+
+        This keeps an early phase of a search from using up the nodes of the later ones.
+        """
+        reserved = 0 if self.nodes_left == math.inf else int(self.nodes_left * (1 - share))
+        self.nodes_left -= reserved
+        try:
+            yield
+        finally:
+            self.nodes_left += reserved
+
+    def run(
+        self,
+        problem: Subproblem | WholeProgram,
+        *,
+        gap: float = 0.0,
+        nodes: float = math.inf,
+        enough: Callable[[], bool] = lambda: False,
+    ) -> SolverResult:
+        """Solve until the absolute `gap` is reached, the `nodes` are used, or `enough` returns True.
+
+        The nodes are charged to the whole search. Once that is spent, the result is empty.
+        """
+        if self.spent:
+            return SolverResult()
+        nodes = min(nodes, self.nodes_left)
+        with _DeferredError() as deferred:
+            must_stop = deferred.guard(lambda: enough() or self.must_stop(), True)
+            node_limit = None if nodes == math.inf else math.ceil(nodes)
+            limits = SolverLimits(gap, node_limit, self.budget, must_stop, deferred.guard)
+            result = self._dispatch(problem, limits)
+        self.nodes_left -= max(1, result.nodes)
+        self.out_of_nodes |= self.nodes_left <= 0
+        return result
+
+    def list_supports(
+        self, problem: Subproblem, indicators: Indices, max_count: int, *, nodes: float = math.inf
+    ) -> tuple[list[Support], bool]:
+        """List the feasible settings of these binaries, each as the positions of those that are on.
+
+        Every solution is noted and then cut off, until the solver finds no more or there are over
+        `max_count`. The second result says whether the list is complete.
+        """
+        found: set[Support] = set()
+
+        def cut_off(x: Array) -> list[LinearRow]:
+            """Note this solution's support, and reject it so that the solver goes on to another."""
+            chosen = support_of(np.round(x[indicators]))
+            found.add(chosen)
+            return [no_good_cut(indicators, chosen)]
+
+        problem.on_solution = cut_off
+        result = self.run(problem, nodes=nodes, enough=lambda: len(found) > max_count)
+        return sorted(found), result.finished
+
+    def _dispatch(self, problem: Subproblem | WholeProgram, limits: SolverLimits) -> SolverResult:
+        """Hand the problem to an adapter. Each is imported only here, since gurobipy may be missing."""
+        if self.name == "gurobi":
+            try:
+                return import_module(".gurobi", __package__).solve_on_gurobi(problem, limits)
+            except (ImportError, SolverError) as error:
+                reason = "gurobipy is not installed" if isinstance(error, ImportError) else str(error)
+            if not self._automatic:
+                self.refused = True
+                raise SolverError(f"Gurobi was asked for, but {reason}. Pass solver='scip' or 'auto'.")
+            self.name = "scip"
+            self.notes.append(f"SCIP was used because {reason}.")
+        return import_module(".scip", __package__).solve_on_scip(problem, limits)
+
+
+def linear_row(
+    columns: ArrayLike, values: ArrayLike, lower: float = -math.inf, upper: float = math.inf
+) -> LinearRow:
+    """Return the constraint `lower <= values @ x[columns] <= upper`, without its entries of zero."""
+    values = np.asarray(values, dtype=float)
+    used = values != 0
+    return LinearRow(np.asarray(columns)[used].tolist(), values[used].tolist(), float(lower), float(upper))
+
+
+def geometric_mean(costs: Iterable[float]) -> float:
+    """Return the geometric mean of the costs' magnitudes, without the zeros, or 1 if all are zero.
+
+    It serves as their unit, since it keeps both the smallest and the largest cost near 1.
+    """
+    return float(np.exp(np.log(np.abs([cost for cost in costs if cost] or [1.0])).mean()))
+
+
+def no_good_cut(indicators: Indices, chosen: Iterable[int]) -> LinearRow:
+    """Return the row that rules out exactly one setting of these binaries: the `chosen` on, all others off.
+
+    The binaries switch terms on, so adding this row makes a solver look for another set of terms.
+    """
+    signs = np.ones(len(indicators))
+    signs[list(chosen)] = -1
+    return linear_row(indicators, signs, lower=1 - int(np.sum(signs < 0)))
 
 
 class _DeferredError:
@@ -215,87 +314,3 @@ class _DeferredError:
     def __exit__(self, *_: object) -> None:
         if self.error is not None:
             raise self.error from self.error.__cause__
-
-
-class MixedIntegerSolver:
-    """Runs subproblems on Gurobi or SCIP. With "auto", Gurobi serves until it cannot, and then SCIP."""
-
-    def __init__(self, name: str, budget: Budget, node_limit: int | None = None) -> None:
-        self._automatic = one_of(name, SOLVERS, "solver") == "auto"
-        self.name = "scip" if name == "scip" else "gurobi"
-        self.notes: list[str] = []
-        self.budget = budget
-        self.nodes_left = math.inf if node_limit is None else node_limit
-        self.out_of_nodes = False
-        self.refused = False  # whether Gurobi was asked for by name, and could not run
-        # This reports progress too. A search replaces it by one that knows the best objective.
-        self.must_stop: Callable[[], bool] = lambda: budget.tell("Choosing the terms of V")
-
-    @property
-    def spent(self) -> bool:
-        """Whether the nodes or the time are used up, or the user has cancelled."""
-        return self.nodes_left <= 0 or self.must_stop()
-
-    @contextmanager
-    def limited_to_share_of_nodes(self, share: float) -> Iterator[None]:
-        """Let the solves within the `with` block use only this share of the nodes that are left."""
-        reserved = 0 if self.nodes_left == math.inf else int(self.nodes_left * (1 - share))
-        self.nodes_left -= reserved
-        try:
-            yield
-        finally:
-            self.nodes_left += reserved
-
-    def run(
-        self,
-        problem: Subproblem | WholeProgram,
-        *,
-        gap: float = 0.0,
-        nodes: float = math.inf,
-        enough: Callable[[], bool] = lambda: False,
-    ) -> SolverResult:
-        """Solve until the absolute `gap` is reached, the `nodes` are used, or `enough` returns True."""
-        if self.spent:
-            return SolverResult()
-        nodes = min(nodes, self.nodes_left)
-        with _DeferredError() as deferred:
-            must_stop = deferred.guard(lambda: enough() or self.must_stop(), True)
-            node_limit = None if nodes == math.inf else math.ceil(nodes)
-            limits = SolverLimits(gap, node_limit, self.budget, must_stop, deferred.guard)
-            result = self._dispatch(problem, limits)
-        self.nodes_left -= max(1, result.nodes)
-        self.out_of_nodes |= self.nodes_left <= 0
-        return result
-
-    def list_supports(
-        self, problem: Subproblem, indicators: Indices, max_count: int, *, nodes: float = math.inf
-    ) -> tuple[list[Support], bool]:
-        """List the feasible settings of these binaries, each as the places of those that are on.
-
-        Every solution is noted and then cut off, until the solver finds no more or there are over
-        `max_count`. The second result says whether the list is complete.
-        """
-        found: set[Support] = set()
-
-        def cut_off(x: Array) -> list[LinearRow]:
-            chosen = support_of(np.round(x[indicators]))
-            found.add(chosen)
-            return [no_good_cut(indicators, chosen)]
-
-        problem.on_solution = cut_off
-        result = self.run(problem, nodes=nodes, enough=lambda: len(found) > max_count)
-        return sorted(found), result.finished
-
-    def _dispatch(self, problem: Subproblem | WholeProgram, limits: SolverLimits) -> SolverResult:
-        """Hand the problem to an adapter. Each is imported only here, since gurobipy may be missing."""
-        if self.name == "gurobi":
-            try:
-                return import_module(".gurobi", __package__).solve_on_gurobi(problem, limits)
-            except (ImportError, SolverError) as error:
-                reason = "gurobipy is not installed" if isinstance(error, ImportError) else str(error)
-            if not self._automatic:
-                self.refused = True
-                raise SolverError(f"Gurobi was asked for, but {reason}. Pass solver='scip' or 'auto'.")
-            self.name = "scip"
-            self.notes.append(f"SCIP was used because {reason}.")
-        return import_module(".scip", __package__).solve_on_scip(problem, limits)

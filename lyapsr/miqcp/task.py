@@ -1,4 +1,4 @@
-"""From the arguments of `fit_miqcp` to a `Program` of plain arrays, and from its solution to expressions.
+"""From the arguments of `fit_miqcp` to a `Program` of plain arrays, and from coefficients to expressions.
 
 The vector field f and the Lyapunov function V are sums of basis functions, the terms. The program only sees
 the terms' values at points. Both sums must be exactly zero at the equilibrium, or nothing could be proved, so
@@ -6,15 +6,6 @@ the equilibrium is kept as exact numbers.
 
 The program is that of Li and Mitrai's paper, which `paper.py` cites and states. Its constant α₁ is
 `min_growth`, in the condition V ≥ α₁·r² at a distance r from the equilibrium.
-
-Refine the program so that it rules out a V which failed between the samples.
-
-Remark 3 of Li and Mitrai's paper names three ways: add the points at which V failed, forbid its set of terms,
-or forbid a neighbourhood of its coefficients. c holds the coefficients of f, and v those of V.
-
-`repair.py` calls these between its solves. `basis.at` evaluates the terms of f and V at points, and
-`basis.usable` drops the points at which that cannot be done. `basis.extent` is how far the samples reach from
-the equilibrium.
 """
 
 import math
@@ -42,24 +33,39 @@ from ..core.library import (
 )
 from ..core.names import NamesLike, make_states
 from ..core.symbolic import States, jacobian, substitute
+from ..core.tolerances import LAST_DIGITS_ERROR
 from ..errors import InputError
 from .program import OPTIMAL_GAP, AbsoluteLoss, ConstraintPoints, Program
 from .solvers import SOLVERS
 
-# Closer than this share of the data's extent, a sample is the equilibrium: 1 - cos x has no digits left.
-_AT_EQUILIBRIUM_SHARE = 1e-6
-# A float is read as kπ/n if n is at most this, as in 15°, and k/n is below the second limit.
-_MAX_PI_DENOMINATOR = 12
-_MAX_PI_MULTIPLE = 100
-# Beyond these sizes, the program outgrows a laptop's memory.
-_MAX_ARRAY_ENTRIES = 300_000_000
-_MAX_PROGRAM_COEFFICIENTS = 2_000
+DEFAULT_TERM_PENALTY = 0.005
+"""The cost of a term of f or of V, in the units of the derivatives. It is the paper's."""
+
+DEFAULT_MIN_DECAY = 1e-5
+"""The least of -V̇/V, per unit of time. It is the paper's, and asks for little more than that V falls."""
+
+NEAR_EQUILIBRIUM_IN_EXTENTS = 1e-3
+"""At this distance from the equilibrium, f and V are nearly their leading terms, and still have their digits.
+
+The extent is how far the samples reach from there.
+"""
+
+# The default terms of f go up to this degree, which the paper's oscillator needs.
+_DEFAULT_FIELD_DEGREE = 3
 # The default bounds let a term be this multiple of the rate that it explains, so that they seldom bind.
 _MAX_TERM_IN_RATES = 100.0
 # The default α₁, as a share of V's bound: small enough for a lopsided V, and far above the tolerances.
 _DEFAULT_GROWTH_SHARE = 0.01
-# The default box reaches at least this share of the data's extent past the equilibrium on every side.
-_BOX_MARGIN_SHARE = 0.1
+# The default box reaches at least this far past the equilibrium, since the samples may all lie to one side.
+_BOX_PADDING_IN_EXTENTS = 0.1
+# A float is read as kπ/n only if n is at most this, as in 15°.
+_MAX_PI_DENOMINATOR = 12
+# k/n must also be below this, since a huge float may equal such a multiple by chance.
+_MAX_PI_MULTIPLE = 100
+# Beyond this number of values of the terms at the samples, the program outgrows a laptop's memory.
+_MAX_ARRAY_ENTRIES = 300_000_000
+# So it does beyond this number of coefficients in f, since some of its matrices are square in them.
+_MAX_PROGRAM_COEFFICIENTS = 2_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +95,10 @@ class BasisFunctions:
         )
 
     def usable(self, points: Array) -> Array:
-        """Return the points that are not the equilibrium, and at which every term is defined."""
+        """Return the points that are not the equilibrium, and at which every term is defined.
+
+        Only these can become constraint points, so points that were not measured pass through here first.
+        """
         points = self._off_equilibrium(points)
         terms = numeric(self.terms + self.lyapunov_terms, self.states)(points)
         gradients = numeric_jacobian(self.lyapunov_terms, self.states)(points)
@@ -112,8 +121,11 @@ class BasisFunctions:
     def flat_at_equilibrium(self, program: Program) -> Program:
         """Return the program with ∇V = 0 required at the equilibrium, as it is for every provable V."""
         gradients = jacobian([exact(term) for term in self.lyapunov_terms], self.states)
-        slopes = [map(self._exact_value, gradient) for gradient in gradients]
-        values = [[to_float(slope) if slope.is_real else 0.0 for slope in gradient] for gradient in slopes]
+        values = []
+        for gradient in gradients:
+            slopes = map(self._exact_value, gradient)
+            # A slope that is undefined there puts no condition on its term.
+            values.append([to_float(slope) if slope.is_real else 0.0 for slope in slopes])
         return replace(program, gradients_at_equilibrium=np.array(values))
 
     def vanishing_sum(self, coefficients: Array, terms: Sequence[sympy.Expr], *, exactly: bool) -> sympy.Expr:
@@ -125,8 +137,8 @@ class BasisFunctions:
         values = {terms[k]: decimal(coefficients[k]) for k in support_of(coefficients)}
         nonzero = {term: value for term in values if (value := self._exact_value(term)) != 0}
         if len(nonzero) > 1:
-            sizes = np.array([to_float(value) for value in nonzero.values()])
-            dependent = list(nonzero)[dependent_term(sizes)]
+            at_equilibrium = np.array([to_float(value) for value in nonzero.values()])
+            dependent = list(nonzero)[dependent_term(at_equilibrium)]
             others = sympy.Add(*(values[term] * nonzero[term] for term in nonzero if term != dependent))
             value = -others / nonzero[dependent]
             is_short_in_pi = value.has(sympy.pi) and not value.atoms(sympy.Function)
@@ -135,63 +147,16 @@ class BasisFunctions:
         return in_decimals(sympy.Add(*(value * exact(term) for term, value in values.items())))
 
     def _off_equilibrium(self, points: Array) -> Array:
-        """Return the points that floating point can tell from the equilibrium."""
-        return points[np.abs((points - self.equilibrium) / self.extent).max(axis=1) > _AT_EQUILIBRIUM_SHARE]
+        """Return the points that floating point can tell from the equilibrium.
+
+        The constraints are divided by the squared distance, and nearer than this, 1 - cos x is mostly noise.
+        """
+        squared_offsets = ((points - self.equilibrium) / self.extent) ** 2
+        return points[squared_offsets.max(axis=1) > LAST_DIGITS_ERROR]
 
     def _exact_value(self, term: sympy.Expr) -> sympy.Expr:
         """Return the term's value at the equilibrium, without rounding."""
         return substitute(exact(term), dict(zip(self.states, self.exact_equilibrium, strict=True)))
-
-
-def dependent_term(at_equilibrium: Array) -> int:
-    """Choose the term whose coefficient is to follow from the others, so that their sum is zero.
-
-    It is the one whose value at the equilibrium is nearest to ±1, such as a constant, which keeps it short.
-    """
-    with np.errstate(divide="ignore"):
-        return int(np.abs(np.log(np.abs(at_equilibrium))).argmin())
-
-
-def _make_basis(
-    states: States,
-    samples: Array,
-    equilibrium: Array,
-    library: Library,
-    lyapunov_library: Library,
-    scaled: bool,
-) -> BasisFunctions:
-    """List the terms of both libraries. The monomials of V are in deviations from the equilibrium.
-
-    If `scaled`, the distance from the equilibrium shrinks each state to the extent of the narrowest one.
-    """
-    centre = tuple(map(_exact_number, equilibrium))
-    extent = np.abs(samples - equilibrium).max(axis=0)
-    weights = (extent.min() / extent) ** 2 if scaled else np.ones(len(states))
-    lyapunov_terms = lyapunov_library.terms(states, [in_decimals(value) for value in centre])
-    return BasisFunctions(tuple(states), centre, library.terms(states), lyapunov_terms, weights, extent)
-
-
-def energy_library(library: Library, states: States, equilibrium: Array) -> Library:
-    """Return the default library of V: quadratic terms, and the potential of each term of f that has one.
-
-    A mechanical system's energy is built from these, and is often a short Lyapunov function.
-    """
-    centre = {s: in_decimals(_exact_number(value)) for s, value in zip(states, equilibrium, strict=True)}
-    potentials = []
-    for term in library.terms(states):
-        if (energy := potential(term)) is not None:
-            potentials.append(energy.as_coeff_Mul()[1])
-        elif term.is_Pow and term.base in centre and term.exp.is_Integer and term.exp > 1:
-            potentials.append((term.base - centre[term.base]) ** (term.exp + 1))
-    return polynomial(2) + potentials
-
-
-def _exact_number(value: float) -> sympy.Expr:
-    """Return the simple multiple of π that a float stands for, or else the decimal that it prints as."""
-    multiple = Fraction(value / math.pi).limit_denominator(_MAX_PI_DENOMINATOR)
-    if 0 < abs(multiple) < _MAX_PI_MULTIPLE and math.isclose(value, multiple * math.pi, rel_tol=1e-15):
-        return sympy.Rational(multiple) * sympy.pi
-    return decimal(value)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -208,10 +173,13 @@ class ProgramTask:
     notes: tuple[str, ...]
 
     def checked_box(self, box: PerState | None) -> Box:
-        """Return the user's box, or else the least one around the equilibrium that holds the samples."""
-        centre, margin = np.array(self.basis.equilibrium), _BOX_MARGIN_SHARE * self.basis.extent
+        """Return the box on which V is to be verified, which must hold the equilibrium.
+
+        It is the user's, or else the least one around the equilibrium that holds the samples.
+        """
+        centre, padding = np.array(self.basis.equilibrium), _BOX_PADDING_IN_EXTENTS * self.basis.extent
         if box is None:
-            ends = np.vstack([self.data.samples, centre - margin, centre + margin])
+            ends = np.vstack([self.data.samples, centre - padding, centre + padding])
             box = np.column_stack([ends.min(axis=0), ends.max(axis=0)])
         bounds = as_box(box, self.basis.states)
         if not all(low <= value <= high for value, (low, high) in zip(centre, bounds, strict=True)):
@@ -231,12 +199,12 @@ def prepare(
     derivatives: str = "differenced",
     max_terms: int | None = None,
     max_lyapunov_terms: int | None = None,
-    term_penalty: float = 0.005,
-    lyapunov_term_penalty: float = 0.005,
+    term_penalty: float = DEFAULT_TERM_PENALTY,
+    lyapunov_term_penalty: float = DEFAULT_TERM_PENALTY,
     coefficient_bound: float | None = None,
     lyapunov_bound: float = 1.0,
     min_growth: float | None = None,
-    min_decay: float = 1e-5,
+    min_decay: float = DEFAULT_MIN_DECAY,
     solver: str = "auto",
     gap: float = OPTIMAL_GAP,
     node_limit: int | None = None,
@@ -273,7 +241,7 @@ def prepare(
     require_motion(data)
     states, samples = make_states(data.names), data.samples
     centre = np.zeros(len(states)) if equilibrium is None else as_point(equilibrium, states, "equilibrium")
-    library = polynomial(3) if library is None else as_library(library)
+    library = polynomial(_DEFAULT_FIELD_DEGREE) if library is None else as_library(library)
     if lyapunov_library is None:
         lyapunov_library = energy_library(library, states, centre)
     libraries = library, as_library(lyapunov_library)
@@ -316,18 +284,18 @@ def _optional_count(value: int | None, what: str) -> int | None:
 
 
 def _field_bounds(loss: AbsoluteLoss, at_equilibrium: Array, given: float | None) -> Array:
-    """Return the largest size of each coefficient of f, as `(states, terms)`.
+    """Return the largest magnitude of each coefficient of f, as `(states, terms)`.
 
-    Unless a bound is `given`, each follows from the sizes of its term and of its equation's derivative.
+    Unless a bound is `given`, each follows from the magnitudes of its term and of its equation's derivative.
     """
     bounds = np.zeros((loss.rates.shape[1], len(at_equilibrium)))
     if given is not None:
         bounds += positive_number(given, "coefficient_bound")
     else:
-        sizes = np.abs(loss.design - at_equilibrium).mean(axis=0)
-        varying = sizes > 0
-        rate_sizes = np.abs(loss.rates).mean(axis=0)
-        bounds[:, varying] = _MAX_TERM_IN_RATES * np.outer(rate_sizes, 1 / sizes[varying])
+        term_magnitudes = np.abs(loss.design - at_equilibrium).mean(axis=0)
+        varying = term_magnitudes > 0
+        rate_magnitudes = np.abs(loss.rates).mean(axis=0)
+        bounds[:, varying] = _MAX_TERM_IN_RATES * np.outer(rate_magnitudes, 1 / term_magnitudes[varying])
         # A constant may cancel all other terms at the equilibrium.
         constant = ~varying & (at_equilibrium != 0)
         bounds[:, constant] = np.outer(bounds @ np.abs(at_equilibrium), 1 / np.abs(at_equilibrium[constant]))
@@ -352,81 +320,61 @@ def _refuse_if_too_large(basis: BasisFunctions, samples: int) -> None:
         )
 
 
-STRATEGIES = ("counterexamples", "cuts", "exclusion")
+def dependent_term(at_equilibrium: Array) -> int:
+    """Choose the term whose coefficient is to follow from the others, so that their sum is zero.
 
-# This number of random points of the box is scanned for counterexamples.
-_SCANNED_POINTS = 2_048
-# V must be positive at this number of them, and also at this share of their distance from the equilibrium.
-_POSITIVE_POINTS = 200
-_INNER_POINT_SHARE = 0.25
-# This number of counterexamples joins the prover's. Each may save a round, but more would lie close together.
-_EXTRA_COUNTEREXAMPLES = 4
-# A V that only just passes at the new points would fail beside them, round after round. So there it
-# must decay at this share of its usual rate.
-_DECAY_MARGIN_SHARE = 0.02
-# Within this share of the data's extent from the equilibrium, floats cannot tell the terms apart.
-_MIN_DISTANCE_SHARE = 1e-4
-
-
-def positive_on(box: Box, basis: BasisFunctions, program: Program) -> Program:
-    """Return the program with V required to be positive at points all over the box.
-
-    That spares the rounds which would go to V that cannot be proved, whatever f is.
+    It is the one whose value at the equilibrium is nearest to ±1, such as a constant, which keeps it short.
     """
-    centre, ends = np.array(basis.equilibrium), np.array(box).T
-    on_axes = [np.where(np.eye(len(centre)), end, centre) for end in ends]
-    offsets = np.vstack([*on_axes, _random_points(box)[:_POSITIVE_POINTS]]) - centre
-    points = basis.at(basis.usable(centre + np.vstack([offsets, _INNER_POINT_SHARE * offsets])))
-    rows = replace(program, points=points).growth_rows
-    return replace(program, positive_rows=rows if len(rows) else None)
+    with np.errstate(divide="ignore"):
+        return int(np.abs(np.log(np.abs(at_equilibrium))).argmin())
 
 
-def ruled_out(
-    basis: BasisFunctions,
-    program: Program,
-    c: Array,
-    v: Array,
-    strategy: str,
-    counterexample: tuple[float, ...] | None,
-    box: Box,
-) -> tuple[Program, str]:
-    """Return a program that no longer allows this V, and a sentence that says what was done.
+def _make_basis(
+    states: States,
+    samples: Array,
+    equilibrium: Array,
+    library: Library,
+    lyapunov_library: Library,
+    scaled: bool,
+) -> BasisFunctions:
+    """List the terms of both libraries. The monomials of V are in deviations from the equilibrium.
 
-    `counterexample` is the point at which the prover saw V fail, if there is one.
+    If `scaled`, the distance from the equilibrium shrinks each state to the extent of the narrowest one.
+    V ≥ α₁·r² then asks the same of every state, whatever its unit.
     """
-    if strategy == "cuts":
-        terms = ", ".join(to_text(basis.lyapunov_terms[k]) for k in support_of(v))
-        cuts = (*program.cut_supports, support_of(v))
-        return replace(program, cut_supports=cuts), f"Cut the form {{{terms}}}."
-    if strategy == "counterexamples" and counterexample not in (None, basis.equilibrium):
-        points = _spread_counterexamples(basis, program, c, v, np.array(counterexample), box)
-        if len(points):
-            margin = _DECAY_MARGIN_SHARE * float(np.median(program.decay_rates(c, v)))
-            noun = "counterexample" if len(points) == 1 else "counterexamples"
-            action = f"Added {len(points)} {noun} to the constraint points."
-            return program.with_points(basis.at(points), margin), action
-    opening = "Excluded" if strategy == "exclusion" else "There is no counterexample to add, so excluded"
-    action = f"{opening} the coefficients within {program.exclusion_radius:g} of this V's."
-    return replace(program, excluded=(*program.excluded, v)), action
+    centre = tuple(map(_exact_number, equilibrium))
+    extent = np.abs(samples - equilibrium).max(axis=0)
+    distance_weights = (extent.min() / extent) ** 2 if scaled else np.ones(len(states))
+    lyapunov_terms = lyapunov_library.terms(states, [in_decimals(value) for value in centre])
+    return BasisFunctions(
+        tuple(states), centre, library.terms(states), lyapunov_terms, distance_weights, extent
+    )
 
 
-def _spread_counterexamples(
-    basis: BasisFunctions, program: Program, c: Array, v: Array, first: Array, box: Box
-) -> Array:
-    """Return the prover's counterexample `first`, and a few more that lie far from it and each other."""
-    offset = first - basis.equilibrium
-    # If it is too near the equilibrium, it moves outwards. The same ray fails a little further out too.
-    factor = max(1.0, _MIN_DISTANCE_SHARE / np.abs(offset / basis.extent).max())
-    chosen = (basis.equilibrium + offset * factor)[None]
-    points = basis.usable(_random_points(box))
-    failing = points[replace(program, min_growth=0, min_decay=0).violated_at(basis.at(points), c, v)]
-    for _ in range(min(_EXTRA_COUNTEREXAMPLES, len(failing))):
-        distances = np.linalg.norm((failing[:, None] - chosen) / np.ptp(box, axis=1), axis=2).min(axis=1)
-        chosen = np.vstack([chosen, failing[distances.argmax()]])
-    return basis.usable(chosen)
+def energy_library(library: Library, states: States, equilibrium: Array) -> Library:
+    """Return the default library of V: quadratic terms, and the potential of each term of f that has one.
+
+    A mechanical system's energy is built from these, and is often a short Lyapunov function.
+    """
+    centre = {s: in_decimals(_exact_number(value)) for s, value in zip(states, equilibrium, strict=True)}
+    potentials = []
+    for term in library.terms(states):
+        if (energy := potential(term)) is not None:
+            potentials.append(energy.as_coeff_Mul()[1])  # without its numerical factor
+        elif term.is_Pow and term.base in centre and term.exp.is_Integer and term.exp > 1:
+            # The potential of a power of a state is the next power, taken about the equilibrium.
+            potentials.append((term.base - centre[term.base]) ** (term.exp + 1))
+    return polynomial(2) + potentials
 
 
-def _random_points(box: Box) -> Array:
-    """Return points that are spread over the box at random, and are the same in every round."""
-    low, high = np.array(box).T
-    return np.random.default_rng(0).uniform(low, high, (_SCANNED_POINTS, len(box)))
+def _exact_number(value: float) -> sympy.Expr:
+    """Return the simple multiple of π that a float stands for, or else the decimal that it prints as.
+
+    An equilibrium at `np.pi` must be π itself, or sin x would not vanish there exactly.
+    """
+    multiple = Fraction(value / math.pi).limit_denominator(_MAX_PI_DENOMINATOR)
+    if 0 < abs(multiple) < _MAX_PI_MULTIPLE and math.isclose(
+        value, multiple * math.pi, rel_tol=LAST_DIGITS_ERROR
+    ):
+        return sympy.Rational(multiple) * sympy.pi
+    return decimal(value)

@@ -1,22 +1,20 @@
-"""From a program's solution to a `Model`, with its report and its proved region.
+"""From an optimum of Li and Mitrai's program to a `Model`: break ties, round, check, report and prove.
 
-A solution is c, the coefficients of the vector field f, with v, those of the Lyapunov function V.
+A solution is c, the coefficients of the vector field f, with v, those of the Lyapunov function V. A support
+is a set of terms in use. The objective only counts V's terms, so the optimum is shared by many V. One of them
+is picked by rules that do not depend on the solver, so that Gurobi and SCIP give the same printed model.
 
-The program is Li and Mitrai's, and `fit_miqcp` and `repair.py` call these steps. A `ProgramTask` holds it
-with its data. The task's `basis` has the terms that c and v multiply, and the equilibrium as exact numbers.
-
-Pick one of the equally good solutions, by rules that do not depend on the solver, and round it.
-
-c holds the coefficients of the vector field f, and v those of the Lyapunov function V. The objective only
-counts V's terms, so the optimum is shared by many V. A support is a set of terms in use, and V's margin says
-how much faster it decreases than the program demands.
-
-`fit_miqcp` does this after each solve, so that Gurobi and SCIP give the same printed model.
-`program.violation` names a constraint that a solution breaks, or is None.
+A `ProgramTask` holds the `Program` with its data. The task's `basis` has the terms that c and v multiply, the
+equilibrium as exact numbers, and the `extent` to which the samples reach from it. `program.violation` names a
+constraint that a solution breaks, or is None, and `program.decay_rates` is -V̇/V at each constraint point.
+`best_field` fits f on a support. `best_lyapunov` finds the V on a support with the widest margin, which says
+how much faster V decreases along f than the program demands.
 """
 
 import math
+import sys
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -25,13 +23,15 @@ from ..core.checks import Array, Box
 from ..core.dynamics import Support, support_of
 from ..core.exact_numbers import rounded
 from ..core.expressions import numeric_jacobian, to_text
+from ..core.tolerances import FULL_DIGITS, NUMERICAL_FLOOR, ROUNDING_ERROR
 from ..errors import InputError, NotProvedError, SolverError
 from ..miqcp.convex import best_field, best_lyapunov
 from ..miqcp.decomposition import ProgramSolution, solve_program
 from ..miqcp.formulation import add_decrease_in_v, add_lyapunov
-from ..miqcp.program import Program
-from ..miqcp.solvers import MixedIntegerSolver, Subproblem
-from ..miqcp.task import BasisFunctions, ProgramTask, dependent_term
+from ..miqcp.heuristics import OVERTIME_SECONDS
+from ..miqcp.program import NEGLIGIBLE_OBJECTIVE_SHARE, Program
+from ..miqcp.solvers import LYAPUNOV_CHOICE_NODES, MixedIntegerSolver, Subproblem
+from ..miqcp.task import NEAR_EQUILIBRIUM_IN_EXTENTS, BasisFunctions, ProgramTask, dependent_term
 from ..proof.check.conditions import Verdict
 from ..proof.check.region import Region
 from ..proof.search.regions import find_region
@@ -40,134 +40,27 @@ from ..report import Estimate, Report
 from .claims import region_sentence, verdict_sentence
 from .model import Model
 
-# Tie-breaking must stay quick beside the search, which limits the supports, nodes and rays that it tries.
-_MAX_SUPPORTS = 60
-_MAX_NODES = 2_000
-_RAYS_TO_SAMPLES = 100  # As many random directions surround the equilibrium.
-# Each ray from the equilibrium to a sample gets constraint points at these shares of its length.
-_SHARES_OF_A_RAY = (0.25, 0.5, 0.75)
-# At this share of the data's extent from the equilibrium, f and V are nearly their leading terms.
-_NEAR_EQUILIBRIUM_SHARE = 1e-3
-# Objectives tie within this share, and margins at this number of digits. Beyond that lies the solver's noise.
-_SAME_OBJECTIVE_SHARE = 1e-9
-_MARGIN_DIGITS = 7
-# The numbers of significant digits that are tried in turn, for the coefficients of f and of V.
-_FIELD_DIGITS = (6, 8, 10, 12)
-_LYAPUNOV_DIGITS = (3, 4, 6, 8, 10, 12)
-# The coefficient that follows from the others keeps all digits that a float is sure of.
-_DEPENDENT_DIGITS = 15
-# Rounding f may cost this share of the objective, which is a tenth of the optimal gap.
-_ROUNDING_COST_SHARE = 1e-5
-# Rounding V must keep this share of its rate of decay.
-_KEPT_DECAY_SHARE = 0.9
-
-
-def break_ties(
-    basis: BasisFunctions, program: Program, c: Array, v: Array, samples: Array, budget: Budget
-) -> tuple[Array, Array]:
-    """Return rounded coefficients (c, v) that are as good as the given ones.
-
-    Of all V with as few terms, those come first that also decrease between the samples and the
-    equilibrium, since only they can be proved. Then the widest margin wins, and then the earliest terms.
-    """
-    c, v = _plain_regression_if_as_good(program, c, v)
-    c = _round_field(program, c, v)
-    supports = sorted({support_of(v), *_tied_supports(program, c, len(support_of(v)), budget)})
-    for conditions in (_with_inner_points(basis, program, samples), program):
-        passing = []
-        for support in supports:
-            found = best_lyapunov(conditions, c, support)
-            if found is not None and found.decreases and program.violation(c, found.v) is None:
-                passing.append(found)
-        if passing:
-            widest = max(passing, key=lambda found: rounded(found.margin, _MARGIN_DIGITS))
-            return c, _round_lyapunov(conditions, c, widest.v)
-    return c, _round_lyapunov(program, c, v)
-
-
-def _plain_regression_if_as_good(program: Program, c: Array, v: Array) -> tuple[Array, Array]:
-    """Refit f on its terms without V, and take that if it has a V too. It does not depend on the search."""
-    plain = best_field(program, support_of(c))
-    found = None if plain is None else best_lyapunov(program, plain, support_of(v))
-    if plain is None or found is None:
-        return c, v
-    is_as_good = program.objective(plain, found.v) <= program.objective(c, v) * (1 + _SAME_OBJECTIVE_SHARE)
-    if is_as_good and program.violation(plain, found.v) is None:
-        return plain, found.v
-    return c, v
-
-
-def _tied_supports(program: Program, c: Array, size: int, budget: Budget) -> list[Support]:
-    """List the supports of this size on which some V decreases along f."""
-    problem = Subproblem()
-    v = add_lyapunov(problem, program, term_range=(size, size))
-    add_decrease_in_v(problem, program, c, v)
-    # These small problems always go to SCIP, so that a list which is cut short is the same list.
-    solver = MixedIntegerSolver("scip", budget)
-    supports, _ = solver.list_supports(problem, v.indicators, _MAX_SUPPORTS, nodes=_MAX_NODES)
-    return supports
-
-
-def _with_inner_points(basis: BasisFunctions, program: Program, samples: Array) -> Program:
-    """Return the program with more conditions that every provable V meets.
-
-    V must be flat at the equilibrium, and decrease all around it and on the rays from it to the samples.
-    """
-    centre = np.array(basis.equilibrium)
-    rays = samples[:: math.ceil(len(samples) / _RAYS_TO_SAMPLES)] - centre
-    around = np.random.default_rng(0).standard_normal((_RAYS_TO_SAMPLES, len(centre)))
-    around *= _NEAR_EQUILIBRIUM_SHARE * basis.extent / np.linalg.norm(around, axis=1, keepdims=True)
-    try:
-        points = centre + np.vstack([around, *(share * rays for share in _SHARES_OF_A_RAY)])
-        return basis.flat_at_equilibrium(program).with_points(basis.at(points))
-    except InputError:
-        # A term is undefined between the samples and the equilibrium.
-        return program
-
-
-def _round_field(program: Program, c: Array, v: Array) -> Array:
-    """Round c to the fewest digits that break no condition, and cost next to nothing in the loss."""
-    allowed = program.loss(c) + _ROUNDING_COST_SHARE * program.objective(c, v)
-    for digits in _FIELD_DIGITS:
-        short = np.array([_to_digits(row, program.terms_at_equilibrium, digits) for row in c])
-        if program.violation(short, v) is None and program.loss(short) <= allowed:
-            return short
-    return c
-
-
-def _round_lyapunov(program: Program, c: Array, v: Array) -> Array:
-    """Round v to the fewest digits that break no condition, and keep most of its rate of decay."""
-    wanted = _KEPT_DECAY_SHARE * program.decay_rates(c, v).min()
-    for digits in _LYAPUNOV_DIGITS:
-        short = _to_digits(v, program.lyapunov_terms_at_equilibrium, digits)
-        if program.violation(c, short) is None and program.decay_rates(c, short).min() >= wanted:
-            return short
-    return v
-
-
-def _to_digits(values: Array, at_equilibrium: Array, digits: int) -> Array:
-    """Round the coefficients of one sum. One is worked out anew, to keep the sum zero at the equilibrium."""
-    short = np.array([rounded(value, digits) for value in values])
-    nonzero = np.flatnonzero(short * at_equilibrium)
-    if len(nonzero) > 1:
-        k = nonzero[dependent_term(at_equilibrium[nonzero])]
-        short[k] = 0
-        short[k] = rounded(-(short @ at_equilibrium) / at_equilibrium[k], _DEPENDENT_DIGITS)
-    return short
-
-
 # The search leaves this share of the time to the proof, but no more than the proof's own limit.
 _PROOF_SHARE_OF_TIME = 0.1
+# A repair needs a proof in every round, so a single one that fails may not use up the time limit.
 _MAX_PROOF_SECONDS = 10.0
-# The proof gets this long even after the time has run out, since a small model needs no more.
-_MIN_PROOF_SECONDS = 1.0
-# Rounded to six digits (f) or three (V), a value on its bound stays within these shares of it.
-_ON_FIELD_BOUND_SHARE = 1e-6
+
+# Rounded to three digits, a V that is as small as the program allows stays within this share of that limit.
 _ON_LYAPUNOV_BOUND_SHARE = 1e-3
 # Sparsity alone seldom leaves this share of the derivatives unexplained, beyond what the whole library does.
 _MAX_MISSED_SHARE = 0.25
-# An eigenvalue's real part below this share of the Jacobian's size may be rounding error.
-_ZERO_REAL_PART_SHARE = 1e-9
+
+# Tie-breaking must stay quick beside the search, so it compares about this number of supports at most.
+_MAX_TIED_SUPPORTS = 60
+# For the same reason it tests V on this number of rays to the samples, and in as many random directions.
+_RAY_COUNT = 100
+# The samples may all lie far from the equilibrium, so each ray gets points at these shares of its length.
+_SHARES_OF_A_RAY = (0.25, 0.5, 0.75)
+
+# These numbers of significant digits are tried in turn, so that the coefficients print as short as they can.
+_DIGITS_TO_TRY = (3, 4, 6, 8, 10, 12)
+# Rounding V must keep this share of its decay rate, which a proof will need.
+_KEPT_DECAY_SHARE = 0.9
 
 
 def solved_model(
@@ -183,7 +76,7 @@ def solved_model(
         program, task.solver, searching, method=method, gap=task.gap, node_limit=task.node_limit
     )
     basis = task.basis
-    c, v = break_ties(basis, program, solution.c, solution.v, task.data.samples, budget)
+    c, v = _break_ties(basis, program, solution.c, solution.v, task.data.samples, budget)
     if (broken := program.violation(c, v)) is not None:
         raise SolverError(f"The solution fails its check: {broken}. Rescale the data, or change solver.")
     report = Report(
@@ -199,7 +92,7 @@ def solved_model(
         estimates=tuple(
             Estimate(basis.states[i].name, to_text(basis.terms[k]), float(c[i, k])) for i, k in np.argwhere(c)
         ),
-        sampled_decay_rate=float(program.decay_rates(c, v)[: program.samples].min()),
+        sampled_decay_rate=float(program.decay_rates(c, v)[: program.sample_count].min()),
         proof="Nothing was proved: V is only known to decrease at the samples.",
         notes=task.notes + solution.notes,
         time_unit=task.data.time_unit,
@@ -241,22 +134,22 @@ def with_region_if_provable(model: Model, task: ProgramTask, budget: Budget, *, 
 
 def _region_with_any_V(model: Model, task: ProgramTask, budget: Budget) -> tuple[Region, str]:
     """Prove a region, with the model's V in half of the time, or else with any V. Returns its text too."""
-    setting = model.f, model.states, task.basis.exact_equilibrium
+    search = partial(
+        find_region, model.f, model.states, task.basis.exact_equilibrium, holding=task.data.samples
+    )
     try:
-        region = find_region(
-            *setting, budget.part(budget.remaining / 2), holding=task.data.samples, V=model.V
-        )
+        region = search(budget.part(budget.remaining / 2), V=model.V)
         return region, region_sentence(region, None)
     except NotProvedError:
-        region = find_region(*setting, budget, holding=task.data.samples)
+        region = search(budget)
     sentence = region_sentence(region, region.V)
     return region, f"This V holds at the samples, but no region could be proved with it. {sentence}"
 
 
 def _proof_budget(budget: Budget) -> Budget:
     """Return the time for one proof. Unless the user has cancelled, it gets a little even after the limit."""
-    if budget.remaining < _MIN_PROOF_SECONDS and not budget.cancelled:
-        return Budget(_MIN_PROOF_SECONDS)
+    if budget.remaining < OVERTIME_SECONDS and not budget.cancelled:
+        return Budget(OVERTIME_SECONDS)
     return budget.part(_MAX_PROOF_SECONDS)
 
 
@@ -270,12 +163,12 @@ def _solution_warnings(
             f"The search ended early ({solution.status}), so this model is not known to be the best: "
             f"the gap is {solution.gap:.2%}."
         )
-    on_bound = np.argwhere((c != 0) & (np.abs(c) >= program.upper * (1 - _ON_FIELD_BOUND_SHARE)))
+    on_bound = np.argwhere((c != 0) & (np.abs(c) >= program.upper * (1 - NUMERICAL_FLOOR)))
     if len(on_bound):
-        places = ", ".join(
+        listed = ", ".join(
             f"{to_text(basis.terms[k])} in {basis.states[i].name}' ({c[i, k]:.6g})" for i, k in on_bound
         )
-        messages.append(f"A coefficient ended on its bound: {places}. Raise coefficient_bound to free it.")
+        messages.append(f"A coefficient ended on its bound: {listed}. Raise coefficient_bound to free it.")
     # V's scale is free, so its bound binds only where V cannot be made any smaller. `growth_rows @ v` is V
     # over the squared distance from the equilibrium, at each point.
     if np.min(program.growth_rows @ v) <= program.min_growth * (1 + _ON_LYAPUNOV_BOUND_SHARE):
@@ -292,12 +185,112 @@ def _solution_warnings(
             f"The model misses {missed:.0%} of the derivatives that the library could explain. The data may "
             "not settle at this equilibrium, or the penalties or term limits may be too strict."
         )
+    # V only has to decrease at the samples, which may never show an unstable direction.
     jacobian = c @ numeric_jacobian(basis.terms, basis.states)(basis.equilibrium)
     growth = np.linalg.eigvals(jacobian).real.max() if np.isfinite(jacobian).all() else 0.0
-    if growth > _ZERO_REAL_PART_SHARE * np.abs(jacobian).max():
+    if growth > ROUNDING_ERROR * np.abs(jacobian).max():
         messages.append(
             f"The equilibrium is unstable (an eigenvalue has the real part {growth:.3g}), although V "
             "decreases at every sample. Check equilibrium= and that the data settle, or pass "
             "repair='counterexamples'."
         )
     return tuple(messages)
+
+
+def _break_ties(
+    basis: BasisFunctions, program: Program, c: Array, v: Array, samples: Array, budget: Budget
+) -> tuple[Array, Array]:
+    """Return rounded coefficients (c, v) that are as good as the given ones.
+
+    Of all V with as few terms, those come first that also decrease between the samples and the
+    equilibrium, since only they can be proved. Then the widest margin wins, and then the earliest terms.
+    """
+    c, v = _plain_regression_if_as_good(program, c, v)
+    c = _round_field(program, c, v)
+    supports = sorted({support_of(v), *_tied_supports(program, c, len(support_of(v)), budget)})
+    for conditions in (_with_inner_points(basis, program, samples), program):
+        passing = []
+        for support in supports:
+            found = best_lyapunov(conditions, c, support)
+            if found is not None and found.decreases and program.violation(c, found.v) is None:
+                passing.append(found)
+        if passing:
+            # The margins are rounded, so that the solver's noise does not decide between equal ones.
+            widest = max(passing, key=lambda found: rounded(found.margin, FULL_DIGITS))
+            return c, _round_lyapunov(conditions, c, widest.v)
+    return c, _round_lyapunov(program, c, v)
+
+
+def _plain_regression_if_as_good(program: Program, c: Array, v: Array) -> tuple[Array, Array]:
+    """Refit f on its terms without V, and take that if it has a V too. It does not depend on the search."""
+    plain = best_field(program, support_of(c))
+    found = None if plain is None else best_lyapunov(program, plain, support_of(v))
+    if plain is None or found is None:
+        return c, v
+    is_as_good = program.objective(plain, found.v) <= program.objective(c, v) * (1 + ROUNDING_ERROR)
+    if is_as_good and program.violation(plain, found.v) is None:
+        return plain, found.v
+    return c, v
+
+
+def _tied_supports(program: Program, c: Array, term_count: int, budget: Budget) -> list[Support]:
+    """List the supports of this length on which some V decreases along f. All have the same objective."""
+    problem = Subproblem()
+    v = add_lyapunov(problem, program, term_range=(term_count, term_count))
+    add_decrease_in_v(problem, program, c, v)
+    # These small problems always go to SCIP, so that a list which is cut short is the same list.
+    solver = MixedIntegerSolver("scip", budget)
+    supports, _ = solver.list_supports(problem, v.indicators, _MAX_TIED_SUPPORTS, nodes=LYAPUNOV_CHOICE_NODES)
+    return supports
+
+
+def _with_inner_points(basis: BasisFunctions, program: Program, samples: Array) -> Program:
+    """Return the program with more conditions that every provable V meets.
+
+    V must be flat at the equilibrium, and decrease all around it and on the rays from it to the samples.
+    """
+    centre = np.array(basis.equilibrium)
+    rays = samples[:: math.ceil(len(samples) / _RAY_COUNT)] - centre
+    around = np.random.default_rng(0).standard_normal((_RAY_COUNT, len(centre)))
+    around *= NEAR_EQUILIBRIUM_IN_EXTENTS * basis.extent / np.linalg.norm(around, axis=1, keepdims=True)
+    try:
+        points = centre + np.vstack([around, *(share * rays for share in _SHARES_OF_A_RAY)])
+        return basis.flat_at_equilibrium(program).with_points(basis.at(points))
+    except InputError:
+        # A term is undefined between the samples and the equilibrium.
+        return program
+
+
+def _round_field(program: Program, c: Array, v: Array) -> Array:
+    """Round c to the fewest digits that break no condition, and cost next to nothing in the loss."""
+    allowed = program.loss(c) + NEGLIGIBLE_OBJECTIVE_SHARE * program.objective(c, v)
+    # The user computes with f, so it keeps more digits than V, which only has to pass its conditions.
+    for digits in _DIGITS_TO_TRY[_DIGITS_TO_TRY.index(FULL_DIGITS) :]:
+        short = np.array([_to_digits(row, program.terms_at_equilibrium, digits) for row in c])
+        if program.violation(short, v) is None and program.loss(short) <= allowed:
+            return short
+    return c
+
+
+def _round_lyapunov(program: Program, c: Array, v: Array) -> Array:
+    """Round v to the fewest digits that break no condition, and keep most of its decay rate."""
+    wanted = _KEPT_DECAY_SHARE * program.decay_rates(c, v).min()
+    for digits in _DIGITS_TO_TRY:
+        short = _to_digits(v, program.lyapunov_terms_at_equilibrium, digits)
+        if program.violation(c, short) is None and program.decay_rates(c, short).min() >= wanted:
+            return short
+    return v
+
+
+def _to_digits(values: Array, at_equilibrium: Array, digits: int) -> Array:
+    """Round the coefficients of one sum, whose terms have the values `at_equilibrium`.
+
+    One is worked out anew, with all digits that a float is sure of, to keep the sum zero at the equilibrium.
+    """
+    short = np.array([rounded(value, digits) for value in values])
+    nonzero = np.flatnonzero(short * at_equilibrium)
+    if len(nonzero) > 1:
+        k = nonzero[dependent_term(at_equilibrium[nonzero])]
+        short[k] = 0
+        short[k] = rounded(-(short @ at_equilibrium) / at_equilibrium[k], sys.float_info.dig)
+    return short

@@ -1,4 +1,9 @@
-"""What a study returns: its cells, and tables of them."""
+"""What a study returns: its cells, and tables of them.
+
+A study runs many fits, and each is one cell. Its settings, such as the method and the noise level, set it
+apart from the others. The truth is what its model is compared with. A model has the equations f, and may have
+a Lyapunov function V and a proved region of attraction.
+"""
 
 import math
 from collections import Counter
@@ -7,6 +12,7 @@ from typing import TYPE_CHECKING
 
 from ..errors import InputError
 from ..metrics import Truth, coefficient_error, expanded_coefficients, has_true_terms
+from ..miqcp.program import OPTIMAL_GAP
 from ..model import Model
 from ..proof.check.region import is_proved_for
 
@@ -14,9 +20,6 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 SettingValue = str | float
-
-# Losses closer than this share of the largest differ by the solver's tolerance alone.
-_SAME_LOSS_SHARE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -77,6 +80,7 @@ class Study:
     cells: tuple[Cell, ...]
 
     def __getitem__(self, settings: tuple[SettingValue, ...]) -> Cell:
+        """Return the cell whose settings have these values, as in `study["fit", 0.01, 0]`."""
         for cell in self.cells:
             if tuple(cell.settings.values()) == settings:
                 return cell
@@ -112,6 +116,7 @@ class Study:
         return DataFrame([_table_row(cell) for cell in self.cells])
 
     def __repr__(self) -> str:
+        """Count the cells of each outcome, and list each distinct failure once."""
         outcomes = Counter(cell.outcome for cell in self.cells)
         counts = ", ".join(f"{number} {outcome}" for outcome, number in sorted(outcomes.items()))
         if cached := sum(cell.cached for cell in self.cells):
@@ -175,7 +180,8 @@ class ComplexitySweep(Study):
         """
         table = self.table().dropna(subset="loss")
         table = table.assign(size=table["terms"] + table["lyapunov_terms"])
-        tie = _SAME_LOSS_SHARE * table["loss"].max()
+        # Each fit is only optimal within this gap, so losses that are closer than it tie.
+        tie = OPTIMAL_GAP * table["loss"].max()
         kept = []
         best = math.inf  # the least loss of the smaller models
         for _, rows in table.groupby("size"):
@@ -193,6 +199,7 @@ def _table_row(cell: Cell) -> dict[str, object]:
     row |= {"loss": math.nan, "terms": math.nan, "lyapunov_terms": math.nan, "proved": False}
     if (model := cell.model) is not None:
         row["loss"] = math.nan if model.report.loss is None else model.report.loss
+        # A fit lists an estimate for each term. A model without any is counted from its equations.
         row["terms"] = len(
             model.report.estimates or expanded_coefficients(model.f, (*model.states, *model.inputs))
         )

@@ -118,7 +118,7 @@ def test_tightening_every_branch_keeps_the_optimum(monkeypatch):
         return tightened[-1]
 
     monkeypatch.setattr("lyapsr.miqcp.branch_and_bound.promising_cones", counted)
-    monkeypatch.setattr("lyapsr.miqcp.branch_and_bound._FIRST_PASS_NODES", 1)
+    monkeypatch.setattr("lyapsr.miqcp.branch_and_bound.QUICK_TRY_NODES", 1)
     # Without the heuristics, the optimum has to be found within the cones.
     for name in ("offer_alternation", "offer_regression", "offer_lyapunov_for"):
         monkeypatch.setattr(f"lyapsr.miqcp.branch_and_bound.{name}", never)

@@ -1,7 +1,9 @@
 import importlib
 import os
+import shutil
 import signal
 from functools import partial, wraps
+from pathlib import Path
 from types import SimpleNamespace
 
 import joblib
@@ -132,6 +134,25 @@ def test_the_cache_notices_other_options_data_and_versions(tmp_path, monkeypatch
     monkeypatch.setattr(designs, "distributions", lambda: [SimpleNamespace(name="scipy", version="99")])
     monkeypatch.setattr(designs, "_installation", designs._installation.__wrapped__)
     assert not cached()
+
+
+def test_the_cache_notices_a_change_anywhere_in_the_package(tmp_path, monkeypatch):
+    package = Path(lyapsr.__file__).parent
+    copy = shutil.copytree(package, tmp_path / "lyapsr", ignore=shutil.ignore_patterns("__pycache__"))
+    monkeypatch.setattr(designs, "__file__", str(copy / Path(designs.__file__).relative_to(package)))
+    monkeypatch.setattr(designs, "_installation", designs._installation.__wrapped__)
+
+    def cached():
+        study = noise_study(
+            DECAY, noise=[0.01], seeds=1, methods={"fit": LINEAR_FIT}, cache=tmp_path / "cache"
+        )
+        return study.cells[0].cached
+
+    assert [cached(), cached()] == [False, True]
+    for name in ("__init__.py", "proof/check/__init__.py"):
+        with (copy / name).open("a") as source:
+            source.write("# changed\n")
+        assert not cached()
 
 
 def test_an_exception_or_a_crash_loses_no_other_cell():
