@@ -105,14 +105,14 @@ def test_the_free_model_of_a_coarsely_sampled_chaotic_record_comes_back():
 
 @tolerant
 def test_the_chosen_solver_runs_the_program_inside_fit(solver, monkeypatch):
-    solve, used = constrained.solve, []
+    solve, used = constrained.solve_program, []
 
     def watched(*arguments, **options):
         solution = solve(*arguments, **options)
         used.append(solution.solver)
         return solution
 
-    monkeypatch.setattr(constrained, "solve", watched)
+    monkeypatch.setattr(constrained, "solve_program", watched)
     model = lyapsr.fit(first_that_blows_up(100), library=lyapsr.polynomial(3), stable_on=BOX, solver=solver)
     assert model.region is not None
     assert set(used) == {solver}
