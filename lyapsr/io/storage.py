@@ -1,8 +1,8 @@
 """Models as JSON files. What a file says is only a claim, and `lyapsr.load` proves it again.
 
-Dataclasses as JSON values, and back with every type checked. Saved models are written this way.
-
-Here a record is the JSON form of a value, as in `Region.to_record`.
+`_Contents` lists the entries of a file. It and the dataclasses inside it are written as JSON values, and read
+back with every type checked, since a file may be damaged or come from anyone. Expressions are stored as
+text, which is parsed and never run. A model's alternatives are the fitted models with fewer or more terms.
 """
 
 import hashlib
@@ -28,13 +28,17 @@ from ..core.exact_numbers import exact, in_decimals
 from ..core.expressions import to_text
 from ..core.names import make_states
 from ..core.parsing import parse, parse_field
+from ..core.tolerances import MAX_QUOTED_CHARACTERS
 from ..errors import InputError
 from ..proof.check.region import Region
 from ..report import Covariance, NoiseModel, Report
 
+FORMAT = "lyapsr model"
+VERSION = 3
+
+_CHECKSUM_DIGITS = 16  # Enough to notice an edit. Saved files have this number, so it cannot change.
 # JSON has no such numbers, so they are written as text.
 _NOT_FINITE = ("inf", "-inf", "nan")
-_MAX_QUOTED_CHARACTERS = 60  # A damaged file may have a very long name for an entry.
 _TYPE_DESCRIPTIONS = {
     str: "text",
     float: "a number",
@@ -44,60 +48,9 @@ _TYPE_DESCRIPTIONS = {
 }
 
 
-def to_record(value: Any) -> Any:
-    """The value in dicts, lists, text and plain numbers, which `json.dumps` can write."""
-    if is_dataclass(value):
-        return {field.name: to_record(getattr(value, field.name)) for field in fields(value)}
-    if isinstance(value, tuple | list):
-        return [to_record(item) for item in value]
-    if isinstance(value, Real) and not isinstance(value, bool):
-        if isinstance(value, Integral):
-            return int(value)
-        return float(value) if math.isfinite(value) else repr(float(value))
-    return value
-
-
-def from_record(record: Any, kind: Any, place: str) -> Any:
-    """The value of the annotated type `kind` that the record holds. `place` names the record in errors."""
-    if isinstance(kind, UnionType):  # The only unions in use are of the form `X | None`.
-        [other] = set(get_args(kind)) - {NoneType}
-        return None if record is None else from_record(record, other, place)
-    if get_origin(kind) is tuple:
-        if not isinstance(record, list):
-            raise InputError(f"{place} must be a list.")
-        return tuple(from_record(item, get_args(kind)[0], f"{place}[{i}]") for i, item in enumerate(record))
-    if isinstance(kind, type) and is_dataclass(kind):
-        return _dataclass_from(from_record(record, dict, place), kind, place)
-    if kind is float and (type(record) in (int, float) or record in _NOT_FINITE):
-        return float(record)
-    if type(record) is not kind:
-        raise InputError(f"{place} must be {_TYPE_DESCRIPTIONS[kind]}.")
-    return record
-
-
-def _dataclass_from(record: dict[str, Any], kind: Any, place: str) -> Any:
-    """Build a dataclass from its entries, and refuse one that is unknown or missing.
-
-    A field with a default may be left out, so that files from before it was added still load.
-    """
-    hints = get_type_hints(kind)
-    if unknown := sorted(set(record) - set(hints)):
-        raise InputError(f"{place} has the unknown entry {unknown[0][:_MAX_QUOTED_CHARACTERS]!r}.")
-    for field in fields(kind):
-        if field.name not in record and field.default is MISSING:
-            raise InputError(f"{place} lacks the entry {field.name!r}.")
-    return kind(
-        **{name: from_record(value, hints[name], f"{place}.{name}") for name, value in record.items()}
-    )
-
-
-FORMAT = "lyapsr model"
-VERSION = 3
-
-
 @dataclass(frozen=True)
 class _Contents:
-    """The entries of a file, in their order."""
+    """The entries of a file, as they are written. Those with a default were added in later formats."""
 
     format: str
     version: int
@@ -118,7 +71,7 @@ class _Contents:
 
 
 class ModelFields(NamedTuple):
-    """What a `Model` is made of, in its order."""
+    """The fields of a `Model`, in their sequence. That class imports this file, so it cannot be used here."""
 
     states: tuple[sympy.Symbol, ...]
     f: tuple[sympy.Expr, ...]
@@ -136,81 +89,112 @@ class ModelFields(NamedTuple):
 
 
 class SavedFile(NamedTuple):
-    """What a file states, with no region proved yet."""
+    """What a file states, with no region proved yet. It `is_edited` if its checksum does not match."""
 
     model: ModelFields
     alternatives: tuple[ModelFields, ...]
     is_edited: bool
 
 
+# Saving
+
+
 def to_json(model: ModelFields, alternatives: Sequence[ModelFields]) -> bytes:
     """The content of a model's file."""
-    record = _record(model)
-    record["alternatives"] = list(map(_record, alternatives))
-    record["checksum"] = checksum(record)
-    text = json.dumps(record, indent=2, ensure_ascii=False, allow_nan=False)
+    entries = _model_entries(model)
+    entries["alternatives"] = list(map(_model_entries, alternatives))
+    entries["checksum"] = checksum(entries)
+    text = json.dumps(entries, indent=2, ensure_ascii=False, allow_nan=False)
     # A list of numbers reads better on one line. No string holds a line break, so none is touched.
     text = re.sub(r"\[\n[-+.,e\d\s]+\]", lambda found: json.dumps(json.loads(found[0])), text)
     return f"{text}\n".encode(errors="backslashreplace")
 
 
-def _record(model: ModelFields) -> dict[str, Any]:
+def write(content: bytes, path: PathLike) -> None:
+    """Write a draft beside the file and then rename it, so that the file is replaced whole or not at all."""
+    target = _checked_path(path).resolve()
+    if target.exists() and not target.is_file():
+        raise InputError(f"{path} is a folder or a device. Name a file.")
+    # The name is random, so that two programs that save in one folder do not share a draft.
+    draft = target.with_name(f".lyapsr-{secrets.token_hex()}.tmp")
+    try:
+        file = draft.open("xb")
+        try:
+            with file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            if target.exists():
+                shutil.copymode(target, draft)
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror}. Choose another place.") from None
+
+
+def _model_entries(model: ModelFields) -> dict[str, Any]:
     """One model as JSON values, with its expressions as text."""
     contents = _Contents(
-        FORMAT,
-        VERSION,
-        f"lyapsr {__version__}",
-        tuple(state.name for state in model.states),
-        tuple(map(to_text, model.f)),
-        None if model.V is None else to_text(model.V),
-        model.equilibrium,
-        None,
-        model.order,
-        model.labels,
-        model.report,
-        tuple(map(to_text, model.outputs)),
-        model.parameters,
-        tuple(u.name for u in model.inputs),
-        model.hold,
-        model.delays,
+        format=FORMAT,
+        version=VERSION,
+        written_by=f"lyapsr {__version__}",
+        states=tuple(state.name for state in model.states),
+        f=tuple(map(to_text, model.f)),
+        V=None if model.V is None else to_text(model.V),
+        equilibrium=model.equilibrium,
+        region=None,
+        order=model.order,
+        labels=model.labels,
+        report=model.report,
+        outputs=tuple(map(to_text, model.outputs)),
+        parameters=model.parameters,
+        inputs=tuple(u.name for u in model.inputs),
+        hold=model.hold,
+        delays=model.delays,
     )
-    record: dict[str, Any] = to_record(contents)
+    entries: dict[str, Any] = _json_value(contents)
     if model.region is not None:
         # What the region shares with the model is written once, so that an edit cannot part them.
         own = model.region.to_record()
-        record["region"] = {key: value for key, value in own.items() if value != record.get(key)}
-    return record
+        entries["region"] = {key: value for key, value in own.items() if value != entries.get(key)}
+    return entries
+
+
+# Reading
 
 
 def read_claim(path: PathLike) -> SavedFile:
     """Read a model's file and check its form. Nothing in it is proved, and nothing is run as code."""
-    record = _read(_path(path))
-    if not isinstance(record, dict) or record.get("format") != FORMAT:
+    entries = _read_json(_checked_path(path))
+    if not isinstance(entries, dict) or entries.get("format") != FORMAT:
         raise InputError(f"{path} is no lyapsr model. Name a file that Model.save or lyapsr fit --out wrote.")
-    if type(version := record.get("version")) is int and version > VERSION:
+    if type(version := entries.get("version")) is int and version > VERSION:
         raise InputError(
             f"{path} has format version {version}, and lyapsr {__version__} reads up to version {VERSION}. "
             "Upgrade lyapsr."
         )
-    saved_checksum = record.pop("checksum", None)
+    saved_checksum = entries.pop("checksum", None)
     try:
-        is_edited = saved_checksum != checksum(record)
-        others = from_record(record.pop("alternatives", []), tuple[_Contents, ...], "alternatives")
+        is_edited = saved_checksum != checksum(entries)
+        others = _typed_value(entries.pop("alternatives", []), tuple[_Contents, ...], "alternatives")
         return SavedFile(
-            _model(from_record(record, _Contents, "model")), tuple(map(_alternative, others)), is_edited
+            _parse_model(_typed_value(entries, _Contents, "model")),
+            tuple(map(_parse_alternative, others)),
+            is_edited,
         )
     except (ValueError, OverflowError, RecursionError) as error:
         raise InputError(f"{path} is damaged: {error} Restore it, or save the model again.") from None
 
 
-def _alternative(contents: _Contents) -> ModelFields:
-    """Parse one of the saved models of other sizes, which must come without a region."""
+def _parse_alternative(contents: _Contents) -> ModelFields:
+    """Parse one of the saved models with fewer or more terms, which must come without a region."""
     if contents.region is not None:
         raise InputError("An alternative has a region, although that is only proved when it is taken.")
-    return _model(contents)
+    return _parse_model(contents)
 
 
-def _model(contents: _Contents) -> ModelFields:
+def _parse_model(contents: _Contents) -> ModelFields:
     """Parse a file's entries, and check that they fit together."""
     one_of(contents.version, range(1, VERSION + 1), "version")
     states = make_states(contents.states)
@@ -222,10 +206,10 @@ def _model(contents: _Contents) -> ModelFields:
         orders = [1] if len(states) % 2 else [1, 2]
     one_of(contents.order, orders, "order")
     parameters = {
-        name: from_record(value, float, f"parameters[{name[:60]!r}]")
+        name: _typed_value(value, float, f"parameters[{name[:MAX_QUOTED_CHARACTERS]!r}]")
         for name, value in (contents.parameters or {}).items()
     }
-    inputs = _inputs(contents, states)
+    inputs = _parse_inputs(contents, states)
     outputs = tuple(parse(output, (*states, *inputs), what="The output") for output in contents.outputs)
     _check_report(contents.report, len(states), len(outputs))
     if contents.equilibrium is not None:
@@ -257,7 +241,7 @@ def _model(contents: _Contents) -> ModelFields:
     )
 
 
-def _inputs(contents: _Contents, states: tuple[sympy.Symbol, ...]) -> tuple[sympy.Symbol, ...]:
+def _parse_inputs(contents: _Contents, states: tuple[sympy.Symbol, ...]) -> tuple[sympy.Symbol, ...]:
     """The inputs' symbols, once the hold, the dead times and the report are seen to agree with them."""
     inputs = make_states(contents.inputs, what="signal") if contents.inputs else ()
     one_of(contents.hold, HOLDS if inputs else [None], "hold")
@@ -271,21 +255,21 @@ def _inputs(contents: _Contents, states: tuple[sympy.Symbol, ...]) -> tuple[symp
     return inputs
 
 
-def _check_report(report: Report, states: int, outputs: int) -> None:
-    """Check that the report's entries have the sizes that these numbers of states and outputs call for."""
+def _check_report(report: Report, state_count: int, output_count: int) -> None:
+    """Check that the report's entries have the lengths that these numbers of states and outputs call for."""
     if report.symbols:
-        make_states(report.symbols, states)
+        make_states(report.symbols, state_count)
     for what in ("fitted", "extent", "stable_on", "input_ranges"):
         if any(len(pair) != 2 for pair in getattr(report, what)):
             raise InputError(f"Each of report.{what} must hold two numbers.")
     for what in ("extent", "stable_on"):
-        if len(getattr(report, what)) not in (0, states):
+        if len(getattr(report, what)) not in (0, state_count):
             raise InputError(f"report.{what} must hold one range per state.")
-    if any(len(start) != states for start in report.starts):
+    if any(len(start) != state_count for start in report.starts):
         raise InputError("Each of report.starts must hold one number per state.")
     if not 0 <= (report.coverage or 0) <= 1:
         raise InputError("report.coverage must lie between 0 and 1.")
-    if len(report.covariance_outputs) not in (0, outputs):
+    if len(report.covariance_outputs) not in (0, output_count):
         raise InputError("report.covariance_outputs must hold one expression per output.")
     if report.covariance is not None:
         _check_covariance(report.covariance, "report.covariance")
@@ -293,18 +277,18 @@ def _check_report(report: Report, states: int, outputs: int) -> None:
         if rival.covariance is not None:
             _check_covariance(rival.covariance, "The covariance of a rival")
     if report.noise_model is not None:
-        _check_noise(report.noise_model, states)
+        _check_noise(report.noise_model, state_count)
 
 
-def _check_covariance(joint: Covariance, what: str) -> None:
+def _check_covariance(covariance: Covariance, what: str) -> None:
     """Check that the matrix is square, with a distinct name and a value for each of its rows."""
-    sizes = {len(set(joint.names)), *map(len, (joint.names, joint.values, joint.matrix, *joint.matrix))}
-    if len(sizes) > 1:
+    lists = (covariance.names, covariance.values, covariance.matrix, *covariance.matrix)
+    if any(len(each) != len(set(covariance.names)) for each in lists):
         raise InputError(f"{what} must hold a name, a value, a row and a column for each number.")
-    positive_number(joint.freedom, f"{what}.freedom")
+    positive_number(covariance.freedom, f"{what}.freedom")
 
 
-def _check_noise(noise: NoiseModel, states: int) -> None:
+def _check_noise(noise: NoiseModel, state_count: int) -> None:
     """Check that each part of the noise is of a known kind, and acts on a state or signal that exists."""
     # Only the models of `fit` have a noise model, so the paper's path never loads this.
     from ..fitting.reporting.uncertainty import SAVED_KINDS
@@ -316,29 +300,36 @@ def _check_noise(noise: NoiseModel, states: int) -> None:
         kind = SAVED_KINDS[one_of(part.kind, list(SAVED_KINDS), "The kind of a part of report.noise_model")]
         # A load drives a state. Any other part is added to a signal, and `blur` has an entry for each of
         # those.
-        one_of(part.target, range(states if kind.is_load else len(noise.blur)), f"The target of {part.kind}")
+        one_of(
+            part.target, range(state_count if kind.is_load else len(noise.blur)), f"The target of {part.kind}"
+        )
         for name in ("variance", "rate", "frequency"):
             positive_number(getattr(part, name), f"The {name} of {part.kind}", zero=name not in kind.fitted)
 
 
 def _unrounded(in_floats: sympy.Expr, spelled: sympy.Expr) -> sympy.Expr:
-    """What the text spells. Its floats stay as they were written, unless arithmetic on them has rounded."""
+    """The expression that a saved text states, given that text as parsed in floats and as parsed exactly.
+
+    The floats are kept where they equal the exact reading, so that a model loads as it was saved. Arithmetic
+    in an edited text, such as 0.1*3, rounds in floats, and a proof would then be about another model than the
+    file's.
+    """
     return in_floats if exact(in_floats) == spelled else in_decimals(spelled)
 
 
-def checksum(record: dict[str, Any]) -> str:
+def checksum(entries: dict[str, Any]) -> str:
     """A digest of the entries, which an edit changes and a new layout does not. No proof rests on it."""
-    return hashlib.sha256(json.dumps(record, sort_keys=True).encode()).hexdigest()[:16]
+    return hashlib.sha256(json.dumps(entries, sort_keys=True).encode()).hexdigest()[:_CHECKSUM_DIGITS]
 
 
-def _path(path: object) -> Path:
+def _checked_path(path: object) -> Path:
     """The user's file name as a path, with ~ for the home folder."""
     if not isinstance(path, str | os.PathLike) or "\0" in os.fspath(path):
         raise InputError(f"path must be the name of a file, not {path!r}.")
     return Path(path).expanduser()
 
 
-def _read(path: Path) -> Any:
+def _read_json(path: Path) -> Any:
     """The JSON value in a file. One that is too large is refused before it is parsed."""
     try:
         with path.open("rb") as file:
@@ -348,40 +339,68 @@ def _read(path: Path) -> Any:
     if len(raw) > MAX_MODEL_BYTES:
         raise InputError(f"{path} has over {MAX_MODEL_BYTES:,} bytes, which is more than any lyapsr model.")
     try:
-        return json.loads(raw, object_pairs_hook=_without_repeats)
+        return json.loads(raw, object_pairs_hook=_dict_of_distinct_names)
     except (ValueError, RecursionError) as error:
         raise InputError(
             f"{path} is damaged, or is no lyapsr model: {error}. Restore it, or save the model again."
         ) from None
 
 
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _dict_of_distinct_names(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     """A JSON object as a dict, unless it has a name twice.
 
     Of two entries with one name, a person would read the first and the program the last.
     """
-    if len(record := dict(pairs)) < len(pairs):
+    if len(entries := dict(pairs)) < len(pairs):
         raise ValueError("an entry is given twice")
-    return record
+    return entries
 
 
-def write(content: bytes, path: PathLike) -> None:
-    """Write a draft beside the file and then rename it, so that the file is replaced whole or not at all."""
-    target = _path(path).resolve()
-    if target.exists() and not target.is_file():
-        raise InputError(f"{path} is a folder or a device. Name a file.")
-    draft = target.with_name(f".lyapsr-{secrets.token_hex(8)}.tmp")
-    try:
-        file = draft.open("xb")
-        try:
-            with file:
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
-            if target.exists():
-                shutil.copymode(target, draft)
-            draft.replace(target)
-        finally:
-            draft.unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(f"{path} cannot be written: {error.strerror}. Choose another place.") from None
+# Dataclasses as JSON values, and back
+
+
+def _json_value(value: Any) -> Any:
+    """The value in dicts, lists, text and plain numbers, which `json.dumps` can write."""
+    if is_dataclass(value):
+        return {field.name: _json_value(getattr(value, field.name)) for field in fields(value)}
+    if isinstance(value, tuple | list):
+        return [_json_value(item) for item in value]
+    if isinstance(value, Real) and not isinstance(value, bool):
+        if isinstance(value, Integral):
+            return int(value)
+        return float(value) if math.isfinite(value) else repr(float(value))
+    return value
+
+
+def _typed_value(entry: Any, kind: Any, where: str) -> Any:
+    """A JSON value as the annotated type `kind`, or an error. `where` names the entry in that error."""
+    if isinstance(kind, UnionType):  # The only unions in use are of the form `X | None`.
+        [other] = set(get_args(kind)) - {NoneType}
+        return None if entry is None else _typed_value(entry, other, where)
+    if get_origin(kind) is tuple:
+        if not isinstance(entry, list):
+            raise InputError(f"{where} must be a list.")
+        return tuple(_typed_value(item, get_args(kind)[0], f"{where}[{i}]") for i, item in enumerate(entry))
+    if isinstance(kind, type) and is_dataclass(kind):
+        return _dataclass_from(_typed_value(entry, dict, where), kind, where)
+    if kind is float and (type(entry) in (int, float) or entry in _NOT_FINITE):
+        return float(entry)
+    if type(entry) is not kind:
+        raise InputError(f"{where} must be {_TYPE_DESCRIPTIONS[kind]}.")
+    return entry
+
+
+def _dataclass_from(entries: dict[str, Any], kind: Any, where: str) -> Any:
+    """Build a dataclass from its entries, and refuse one that is unknown or missing.
+
+    A field with a default may be left out, so that files from before it was added still load.
+    """
+    hints = get_type_hints(kind)
+    if unknown := sorted(set(entries) - set(hints)):
+        raise InputError(f"{where} has the unknown entry {unknown[0][:MAX_QUOTED_CHARACTERS]!r}.")
+    for field in fields(kind):
+        if field.name not in entries and field.default is MISSING:
+            raise InputError(f"{where} lacks the entry {field.name!r}.")
+    return kind(
+        **{name: _typed_value(value, hints[name], f"{where}.{name}") for name, value in entries.items()}
+    )

@@ -1,14 +1,13 @@
-"""Arguments of `fit` as people type them, on the command line or in a panel. None of it is run as code.
+"""Python's arguments in the words of a front end, which is the command line or a panel.
 
-Each function turns the text of one option into the value that `fit` takes. An argument named `what` is what
-an error message calls that text.
+What users type there is text. The `parse_` functions turn the text of one option into the value that `fit`
+takes, and never run it as code. An argument named `what` is what an error message calls that text.
 
-Advice in the words of a front end, such as the command line or a panel.
-
-Errors, warnings and notes are written once, for Python. They mention an argument as `order=` or, with a value
-that can be pasted, as `order=2`. A name that is no English word, such as `stable_on`, may also stand alone. A
-front end supplies a `Spelling`, which says how its users give each argument. Advice that some front end
-cannot offer must stand in a sentence of its own, since that front end leaves the sentence out.
+`reworded` translates in the other direction. Errors, warnings and notes are written once, for Python. They
+mention an argument as `order=` or, with a value that can be pasted, as `order=2`. A name that is no English
+word, such as `stable_on`, may also stand alone. A front end supplies a `Spelling`, which says how its users
+give each argument. Advice that some front end cannot offer must stand in a sentence of its own, since that
+front end leaves the sentence out.
 """
 
 import ast
@@ -18,15 +17,17 @@ from typing import Any
 
 from ..core.data import Data
 from ..core.library import polynomial
+from ..core.tolerances import MAX_QUOTED_CHARACTERS
 from ..errors import InputError, LyapSRError
 
+# From typed text to arguments
+
 _EQUATION = re.compile(r"(?:(\w+)\s*['′’]|d\s*(\w+)\s*/\s*dt)\s*=(.*)", re.DOTALL)
-_BOUND = re.compile(r"(\w+)\s*['′’]?\s*:([^=]+)=([^,]*),([^,]*)")
-_SHOWN_CHARACTERS = 60
+_COEFFICIENT_BOUND = re.compile(r"(\w+)\s*['′’]?\s*:([^=]+)=([^,]*),([^,]*)")
 
 
 def split_entries(text: str) -> list[str]:
-    """The parts between semicolons, line breaks, and commas that are not in brackets as in min(x, 10)."""
+    """Split a typed list at semicolons, line breaks, and commas that are not in brackets as in min(x, 10)."""
     found, depth = [""], 0
     for character in text:
         if character == "(":
@@ -45,7 +46,7 @@ def parse_number(text: str, what: str) -> float:
     try:
         return float(text.replace(",", ".").replace("−", "-"))
     except ValueError:
-        raise InputError(f"{what} must be written in figures, not as {_shown(text)}.") from None
+        raise InputError(f"{what} must be written in figures, not as {_in_quotes(text)}.") from None
 
 
 def parse_numbers(text: str, what: str) -> list[float]:
@@ -53,10 +54,10 @@ def parse_numbers(text: str, what: str) -> list[float]:
     try:
         found = [float(word) for word in re.findall(r"[^\s,;()\[\]]+", text.replace("−", "-"))]
     except ValueError:
-        raise InputError(f"{what} must be written in figures, not as {_shown(text)}.") from None
+        raise InputError(f"{what} must be written in figures, not as {_in_quotes(text)}.") from None
     if _may_have_decimal_commas(text):
         raise InputError(
-            f"{what} is ambiguous as {_shown(text)}, since a comma may be a decimal mark or stand between "
+            f"{what} is ambiguous as {_in_quotes(text)}, since a comma may be a decimal mark or stand between "
             "two numbers. Write decimals with a point, and put spaces between the numbers."
         )
     return found
@@ -92,16 +93,16 @@ def parse_coefficient_bounds(texts: Sequence[str]) -> dict[str, dict[str, tuple[
     """Each text is STATE:TERM=LOW,HIGH, in which an end may be left empty. Semicolons part several."""
     found: dict[str, dict[str, tuple[float | None, float | None]]] = {}
     for text in filter(str.strip, re.split(r"[;\n]", "\n".join(texts))):
-        parts = _BOUND.fullmatch(text.strip())
+        parts = _COEFFICIENT_BOUND.fullmatch(text.strip())
         ends = [parse_numbers(end, "A bound") for end in parts.groups()[2:]] if parts else []
         if not parts or any(len(end) > 1 for end in ends):
             raise InputError(
-                f"The bound {_shown(text)} must be written as STATE:TERM=LOW,HIGH. An end may be left empty, "
+                f"The bound {_in_quotes(text)} must be written as STATE:TERM=LOW,HIGH. An end may be left empty, "
                 "as in T:Q=0, for a coefficient that is not negative."
             )
         terms, term = found.setdefault(parts[1], {}), parts[2].strip()
         if term in terms:
-            raise InputError(f"The term {_shown(term)} is bounded twice for {parts[1]}. Leave one out.")
+            raise InputError(f"The term {_in_quotes(term)} is bounded twice for {parts[1]}. Leave one out.")
         low, high = (end[0] if end else None for end in ends)
         terms[term] = low, high
     return found
@@ -110,53 +111,56 @@ def parse_coefficient_bounds(texts: Sequence[str]) -> dict[str, dict[str, tuple[
 def parse_system(
     equations: str, parameters: str, outputs: str, first_state: str, inputs: Sequence[str]
 ) -> dict[str, Any]:
-    """The keywords of a `System`, or none where nothing was typed."""
+    """The keywords of a `System`, from the texts that state known equations. There are none without any."""
     if not equations.strip():
         if (parameters + outputs + first_state).strip():
             raise InputError(
                 "Parameters, outputs and a first state belong to known equations. Give those too."
             )
         return {}
-    names, f = zip(*map(_equation, split_entries(equations) or [equations]), strict=True)
+    names, f = zip(*map(_parse_equation, split_entries(equations) or [equations]), strict=True)
     optional = {
         "inputs": list(inputs),
-        "parameters": _parameters(parameters),
+        "parameters": _parse_parameters(parameters),
         "outputs": split_entries(outputs),
         "start": parse_numbers(first_state, "The first state"),
     }
     return {"f": list(f), "names": list(names)} | {name: value for name, value in optional.items() if value}
 
 
-def _equation(text: str) -> tuple[str, str]:
-    """The name of the state, and the right-hand side."""
+def _parse_equation(text: str) -> tuple[str, str]:
+    """The state's name and the right-hand side of an equation such as "x' = -x" or "dx/dt = -x"."""
     if not (found := _EQUATION.fullmatch(text)):
         raise InputError(
-            f'The equation {_shown(text)} must give one rate, as in "x\' = v" or "dv/dt = -k*x". '
+            f'The equation {_in_quotes(text)} must give one rate, as in "x\' = v" or "dv/dt = -k*x". '
             "Write a second derivative as two such equations, and decimals with a point."
         )
-    return found[1] or found[2], found[3].strip()
+    name_before_prime, name_in_derivative, right_side = found.groups()
+    return name_before_prime or name_in_derivative, right_side.strip()
 
 
-def _parameters(text: str) -> dict[str, float | tuple[float, ...]]:
-    """A guess, or a guess and two bounds, by name."""
+def _parse_parameters(text: str) -> dict[str, float | tuple[float, ...]]:
+    """Each parameter's guess, or its guess and two bounds, from a text such as 'a=1 b=0.5,0,10'."""
     before, *parts = re.split(r"(\w+)\s*=", text)
     remedy = "Write each as k=0.5, or with bounds as k=0.5,0,10 for the guess, the low and the high end."
     if before.strip():
-        raise InputError(f"The parameter {_shown(before)} has no guess. {remedy}")
+        raise InputError(f"The parameter {_in_quotes(before)} has no guess. {remedy}")
     found: dict[str, float | tuple[float, ...]] = {}
-    for name, typed in zip(parts[::2], parts[1::2], strict=True):
+    for name, typed_numbers in zip(parts[::2], parts[1::2], strict=True):
         if name in found:
             raise InputError(f"The parameter {name} is given twice. Leave one out.")
-        if len(values := parse_numbers(typed, f"The parameter {name}")) not in (1, 3):
+        if len(values := parse_numbers(typed_numbers, f"The parameter {name}")) not in (1, 3):
             raise InputError(f"The parameter {name} has {len(values)} numbers. {remedy}")
         found[name] = values[0] if len(values) == 1 else tuple(values)
     return found
 
 
-def _shown(text: str) -> str:
+def _in_quotes(text: str) -> str:
     """The user's text in quotes, cut to a length that suits an error message."""
-    return repr(text.strip()[:_SHOWN_CHARACTERS])
+    return repr(text.strip()[:MAX_QUOTED_CHARACTERS])
 
+
+# From messages for Python to messages for a front end
 
 Spelling = Callable[[str, Any], str | None]
 """From an argument's name and value to the front end's words, or to None if it has no such control.
@@ -175,18 +179,19 @@ _OF_FIT = (
 _OF_SYSTEM = "outputs"
 _FUNCTIONS = "summary region_of_attraction"
 ARGUMENT_NAMES = tuple(f"{_OF_READ} {_OF_FIT} {_OF_SYSTEM} {_FUNCTIONS}".split())
-"""All that a message may mention."""
+"""The arguments, and two functions, that a message may mention."""
 
-_QUOTED = r"""'(?:[^'\\\n]|\\.)*'|"(?:[^"\\\n]|\\.)*\""""
-_NUMBER = r"-?(?:\d+(?:\.\d+)?|\.\d+)(?:e[-+]?\d+)?"
+# The values that a message may give an argument, as Python writes them.
+_TEXT_LITERAL = r"""'(?:[^'\\\n]|\\.)*'|"(?:[^"\\\n]|\\.)*\""""
+_NUMBER_LITERAL = r"-?(?:\d+(?:\.\d+)?|\.\d+)(?:e[-+]?\d+)?"
 _FLAT_LIST = r"[(\[][^()\[\]\n]*[)\]]"
 _LIST = rf"[(\[](?:[^()\[\]\n]|{_FLAT_LIST})*[)\]]"
-_VALUE = rf"{_QUOTED}|{_NUMBER}|{_LIST}|True|False|polynomial\(\d+\)"
+_LITERAL = rf"{_TEXT_LITERAL}|{_NUMBER_LITERAL}|{_LIST}|True|False|polynomial\(\d+\)"
 _MENTION = re.compile(
     rf"""(?<![\w/\\.-])(?:
-        (?:{_QUOTED})(?!\w)  # the user's own text, such as a column's header
+        (?:{_TEXT_LITERAL})(?!\w)  # the user's own text, such as a column's header
         | System\(\.\.\.,\ (?P<of_system>inputs|outputs)=\[\.\.\.\]\)
-        | (?P<keyword>{"|".join(ARGUMENT_NAMES)})=(?P<value>{_VALUE})?
+        | (?P<keyword>{"|".join(ARGUMENT_NAMES)})=(?P<value>{_LITERAL})?
         | (?P<alone>{"|".join(name for name in ARGUMENT_NAMES if "_" in name)})(?![\w'/\\]|\.\w)
         | (?P<called>summary)\(\)
     )""",
@@ -206,25 +211,15 @@ def reworded(message: str, spelling: Spelling) -> str:
             name = "input_names" if mention["of_system"] == "inputs" else "outputs"
         if name is None:
             return mention[0]
-        words = spelling(name, _value(mention["value"]))
+        words = spelling(name, _literal_value(mention["value"]))
         return _UNAVAILABLE if words is None else words
 
     lines = _MENTION.sub(respell, message).split("\n")
     return "\n".join(map(_without_unavailable, lines))
 
 
-def naming_the_columns(refusal: LyapSRError, data: Data) -> LyapSRError:
-    """The refusal of a fit, led by the columns if there are several. A wrong choice is its usual cause."""
-    if len(data.labels) == 1:
-        return refusal
-    return type(refusal)(
-        f"All of the columns {', '.join(map(repr, data.labels))} were taken as signals of one plant. Choose "
-        f"those to model with columns=, and any that drive them with inputs=. {refusal}"
-    )
-
-
-def _value(text: str | None) -> Any:
-    """What a Python literal spells. Nothing is run as code."""
+def _literal_value(text: str | None) -> Any:
+    """The value that a message gives an argument, or None if it gives none. Nothing is run as code."""
     if text is None:
         return None
     if degree := re.fullmatch(r"polynomial\((\d+)\)", text):
@@ -239,3 +234,16 @@ def _without_unavailable(line: str) -> str:
     """The line without the sentences that advise an argument which the front end does not offer."""
     sentences = re.split(r"(?<=\.) ", line)
     return " ".join(sentence for sentence in sentences if _UNAVAILABLE not in sentence)
+
+
+def naming_the_columns(refusal: LyapSRError, data: Data) -> LyapSRError:
+    """The error of a fit that was refused, with a list of the fitted columns in front if there are several.
+
+    The reader takes every column of measurements by default, so a stray one is the usual cause of a refusal.
+    """
+    if len(data.labels) == 1:
+        return refusal
+    return type(refusal)(
+        f"All of the columns {', '.join(map(repr, data.labels))} were taken as signals of one plant. Choose "
+        f"those to model with columns=, and any that drive them with inputs=. {refusal}"
+    )

@@ -1,13 +1,9 @@
-"""`read`: from files to the data of a fit.
+"""`read`: from files, as instruments and people save them, to the data of a fit.
 
-A reader for each format turns a file into tables (`table.py`). Each table then gives its times (`times.py`),
-its states and inputs (`columns.py`), and one run or more (`runs.py`).
-
-Which columns are the states and the inputs, what they are called, and how those of two runs match.
-
-A key is a column's name or position, as the user gives it, and `table.find` turns it into positions. A
-column's `variable` is the MATLAB or NumPy array that it comes from, and its `kind` is what most of its cells
-hold.
+The reader of each format (`text.py`, `spreadsheet.py`, `arrays.py`, `labview.py`) turns a file into tables
+(`table.py`). `columns.py` then picks a table's time, inputs and states, which together are its `Selection`.
+`times.py` converts the time to seconds, and `runs.py` splits the samples into runs, which are the separate
+experiments. A table's `source` names its file, and its `notes` say what was dropped or assumed.
 """
 
 import os
@@ -25,6 +21,7 @@ from ...core.checks import MAX_STATES, Array, PathLike, one_of, positive_number
 from ...core.data import MIN_SAMPLES, Data, as_data, as_driven_data
 from ...core.names import names_from_labels
 from ...errors import InputError
+from .columns import Selection, names_and_labels, select_columns, varying_states
 from .labels import (
     SECONDS_PER_UNIT,
     caseless,
@@ -35,7 +32,7 @@ from .labels import (
     without_unit,
 )
 from .labview import lvm_delimiter, read_lvm, read_tdms
-from .runs import Run, crop, split_at_restarts, split_side_by_side
+from .runs import RunSamples, cropped, matched_values, split_at_restarts, split_side_by_side
 from .table import (
     CellKind,
     Column,
@@ -48,256 +45,28 @@ from .table import (
     quoted,
 )
 from .text import decode_lines, read_text
-from .times import Times, is_clock_or_index, read_times
-
-# Choosing columns. `time` and `inputs` are the positions of the columns that already have those roles.
-
-
-def chosen_inputs(table: Table, keys: Sequence[ColumnKey], time: list[int]) -> list[int]:
-    """The positions of the columns that the user named in `inputs=`."""
-    positions = _chosen(table, keys, time, [], "an input")
-    if len(positions) > MAX_STATES:
-        raise table.column_error(
-            f"There are {len(positions):,} inputs, and lyapsr takes up to {MAX_STATES}. Name fewer."
-        )
-    return positions
-
-
-def chosen_states(table: Table, keys: Sequence[ColumnKey], time: list[int], inputs: list[int]) -> list[int]:
-    """The positions of the columns that the user named in `columns=`."""
-    positions = _chosen(table, keys, time, inputs, "a state")
-    _check_state_count(table, positions)
-    return positions
-
-
-def guess_states(table: Table, time: list[int], inputs: list[int], options: ReadOptions) -> list[int]:
-    """Every column of measurements. The notes say why each of the others is left out."""
-    candidates = [i for i in range(len(table.columns)) if i not in (*time, *inputs, table.time_column)]
-    columns_per_array = Counter(
-        column.variable
-        for column in (table.columns[i] for i in candidates)
-        if column.variable and column.kind is not CellKind.FLAG
-    )
-    if len(columns_per_array) > 1 and max(columns_per_array.values()) > 1:
-        raise table.column_error("Several arrays could hold the states. Choose with columns=.")
-    positions = []
-    for position in candidates:
-        column = table.columns[position]
-        if column.kind is CellKind.BLANK and not column.label:
-            continue
-        if reason := _why_no_state(table, position, time, options):
-            table.notes.append(f"Left out {table.title(position)}, which {reason}.")
-        else:
-            positions.append(position)
-    _check_state_count(table, positions)
-    return positions
-
-
-def without_inputs(table: Table, input_keys: Sequence[ColumnKey]) -> Table:
-    """The table in which to look for the time, so that an input that is a ramp does not pass for a clock."""
-    columns = list(table.columns)
-    for position, *others in map(table.find, input_keys):
-        column = columns[position]
-        is_time = position == table.time_column or names_time(column.label)
-        if column.kind is CellKind.NUMBER and not others and not is_time:
-            columns[position] = replace(Column.blank(len(table.row_numbers)), label=column.label)
-    return replace(table, columns=columns)
-
-
-def varying_states(table: Table, positions: list[int], runs: Sequence[Array]) -> list[int]:
-    """The indices of the states that move in some run. A setting or a run number does not."""
-    varying = []
-    for state, position in enumerate(positions):
-        filled = [run[np.isfinite(run[:, state]), state] for run in runs]
-        if any(len(values) and np.ptp(values) > 0 for values in filled):
-            varying.append(state)
-        else:
-            table.notes.append(f"Left out {table.title(position)}, which is constant.")
-    if not varying:
-        raise table.column_error("Every column is constant, so the record shows no dynamics.")
-    return varying
-
-
-def _chosen(
-    table: Table, keys: Sequence[ColumnKey], time: list[int], inputs: list[int], role: str
-) -> list[int]:
-    """The columns that the user named. Naming a whole array leaves out its time and its inputs."""
-    positions: list[int] = []
-    for key in keys:
-        found = table.find(key)
-        positions += [i for i in found if i not in time + inputs] or found
-    for position in positions:
-        title, kind = table.title(position), table.columns[position].kind
-        if position in time:
-            raise table.column_error(
-                f"{title} is the time, and cannot be {role} too. Positions count from 0."
-            )
-        if position in inputs:
-            raise table.column_error(f"{title} is in both columns= and inputs=. Leave it out of one.")
-        if positions.count(position) > 1:
-            raise table.column_error(f"{title} is chosen twice.")
-        if kind is CellKind.BLANK:
-            raise table.column_error(f"{title} holds no values.")
-        if kind is CellKind.TIMESTAMP:
-            raise table.column_error(f"{title} holds {kind.value}.")
-    return positions
-
-
-def _why_no_state(table: Table, position: int, time: list[int], options: ReadOptions) -> str:
-    """The reason to leave a column out, such as 'is empty', or an empty string if it is a measurement."""
-    column = table.columns[position]
-    if column.kind is CellKind.BLANK:
-        return "is empty"
-    if column.kind is not CellKind.NUMBER:
-        return f"holds {column.kind.value}"
-    values = column_values(table, position, options)[0]
-    values = values[np.isfinite(values)]
-    if len(values) < min(MIN_SAMPLES, len(table.row_numbers)):
-        return f"has only {len(values)} values"
-    if is_clock_or_index(table, position, values) or any(column.equals(table.columns[i]) for i in time):
-        return "counts rows or time"
-    return ""
-
-
-def _check_state_count(table: Table, positions: list[int]) -> None:
-    """Refuse a choice of no states, or of more than lyapsr can take."""
-    if not positions:
-        raise table.column_error("No column of measurements is left beside the time. Choose with columns=.")
-    if len(positions) > MAX_STATES:
-        raise table.column_error(
-            f"There are {len(positions):,} states, and lyapsr takes up to {MAX_STATES}. Choose some with "
-            "columns=, or transpose the table if its rows are states."
-        )
-
-
-# Their values and names
-
-
-def values_of(table: Table, position: int, options: ReadOptions) -> Array:
-    """A chosen column's values, with notes on how they were read and where they are missing."""
-    column, title = table.columns[position], table.title(position)
-    values, unit_in_cells = column_values(table, position, options)
-    if unit_in_cells:
-        table.notes.append(f"Read {title} without the unit {unit_in_cells!r} in its cells.")
-    if column.kind is CellKind.FLAG and (meanings := flag_meanings(column)):
-        table.notes.append(f"In {title}, read {meanings}.")
-    gaps = np.flatnonzero(np.isnan(values))
-    if len(gaps):
-        ends_early = len(gaps) > 1 and gaps[0] == len(values) - len(gaps)
-        where = f"from {table.place(gaps[0])} on" if ends_early else f"on {table.place(gaps)}"
-        table.notes.append(f"There is no finite value in {title} {where}.")
-    return values
-
-
-def names_and_labels(
-    table: Table, states: list[int], inputs: list[int]
-) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The symbols and the labels of the states and then the inputs."""
-    default_states = [f"x{k + 1}" for k in range(len(states))]
-    default_inputs = ["u"] if len(inputs) == 1 else [f"u{k + 1}" for k in range(len(inputs))]
-    names = names_from_labels(_stems(table, states, default_states) + _stems(table, inputs, default_inputs))
-    labels = [table.columns[i].label or name for i, name in zip(states + inputs, names, strict=True)]
-    return names, tuple(labels)
-
-
-def _stems(table: Table, positions: list[int], defaults: list[str]) -> list[str]:
-    """The text from which each symbol is made. Several columns of an array x become x1, x2 and so on."""
-    columns = [table.columns[i] for i in positions]
-    stems = []
-    for column, default in zip(columns, defaults, strict=True):
-        siblings = [other for other in columns if column.variable and other.variable == column.variable]
-        if len(siblings) > 1:
-            stems.append(f"{without_unit(column.label)}{siblings.index(column) + 1}")
-        else:
-            stems.append(column.label or default)
-    return stems
-
-
-# Matching the columns of a later run to those of the first
-
-
-def in_order_of(first: Table, first_states: list[int], table: Table, states: list[int]) -> list[int]:
-    """The states of a later table, in the order of the first table's. They are matched by their labels."""
-    for simplified in (caseless, _name_without_unit):
-        wanted = [simplified(first.columns[i].label) for i in first_states]
-        own = [simplified(table.columns[i].label) for i in states]
-        lacks_header = not any(own) or not any(wanted)
-        if own == wanted or (lacks_header and len(own) == len(wanted)):
-            return states
-        if sorted(own) == sorted(wanted) and len(set(own)) == len(own):
-            return [states[own.index(label)] for label in wanted]
-    titles = ", ".join(first.title(i) for i in first_states)
-    raise table.column_error(
-        f"Its states differ from those of {first.source} ({titles}). Choose with columns=."
-    )
-
-
-def values_in_unit_of(
-    first: Table, first_position: int, table: Table, position: int, options: ReadOptions
-) -> Array:
-    """The values of a later table's column, in the unit of the column that it continues in the first table.
-
-    Units that differ by an SI prefix are converted, and other differences are refused.
-    """
-    values, title = values_of(table, position, options), table.title(position)
-    counterpart = f"{first.title(first_position)} of {first.source}"
-    unit, target = _unit(table, position, options), _unit(first, first_position, options)
-    label, first_label = table.columns[position].label, first.columns[first_position].label
-    if unit and target:
-        exponent = conversion_exponent(unit, target)
-        if exponent is None and (is_unit(unit) or is_unit(target)):  # Brackets can also hold remarks.
-            raise table.error(
-                f"{title} is in {quoted(unit)}, but {counterpart} is in {quoted(target)}. Save all runs in "
-                "one unit, and spell it alike."
-            )
-    else:  # The last word may be a unit, as in 'y_mV'. It counts only if it is convertible.
-        unit, target = (text.replace(" ", "_").rpartition("_")[2] for text in (label, first_label))
-        have_same_name = label.removesuffix(unit) == first_label.removesuffix(target) != ""
-        exponent = conversion_exponent(unit, target) if have_same_name else None
-    if exponent:
-        table.notes.append(f"Converted {title} from {unit} to {target}, the unit of {counterpart}.")
-        # Dividing by 1000 rounds once, and multiplying by 0.001 twice.
-        return values * 10.0**exponent if exponent > 0 else values / 10.0**-exponent
-    if caseless(label) != caseless(first_label):
-        table.notes.append(f"Took {title} for {counterpart}.")
-    return values
-
-
-def _name_without_unit(label: str) -> str:
-    """A label as it is compared between runs in different units. Brackets that hold no unit stay."""
-    return caseless(without_unit(label) or label) if is_unit(stated_unit(label)) else caseless(label)
-
-
-def _unit(table: Table, position: int, options: ReadOptions) -> str:
-    """The unit that is typed in a column's cells, or else stated in its label."""
-    return column_values(table, position, options)[1] or stated_unit(table.columns[position].label)
-
 
 __all__ = ["read"]
 
-_Item = TypeVar("_Item")
+_Entry = TypeVar("_Entry")
 
-# A file's first bytes tell its format, since instruments choose extensions freely.
-_ZIP = b"PK\x03\x04"  # xlsx and .npz files are zip archives.
-_NPY = b"\x93NUMPY"
-_XLS = b"\xd0\xcf\x11\xe0"
-_TDMS = b"TDSm"
-_MATLAB = (b"MATLAB 5.0", b"MATLAB 7.0", b"MATLAB 7.3")
-_REFUSED = {
+# A file's first bytes, its signature, tell its format, since instruments choose extensions freely.
+_SIGNATURE_BYTES = 16  # More than the longest has.
+_ZIP_SIGNATURE = b"PK\x03\x04"  # xlsx and .npz files are zip archives.
+_NPY_SIGNATURE = b"\x93NUMPY"
+_XLS_SIGNATURE = b"\xd0\xcf\x11\xe0"
+_TDMS_SIGNATURE = b"TDSm"
+_MATLAB_SIGNATURES = (b"MATLAB 5.0", b"MATLAB 7.0", b"MATLAB 7.3")
+_ADVICE_BY_REFUSED_SIGNATURE = {
     b"\x89HDF": "an HDF5 file, but no MAT file. Export it as CSV",
     b"TDSh": "the index of a TDMS file. Name the .tdms file itself",
     b"\x1f\x8b": "compressed. Unpack it first",
 }
-_OPTIONAL_LIBRARIES = {"h5py": "a version 7.3 MAT file", "nptdms": "a TDMS file", "xlrd": "an xls workbook"}
-
-
-class _Selection(NamedTuple):
-    """A table with its times, and the positions of its states and inputs."""
-
-    table: Table
-    times: Times
-    states: list[int]
-    inputs: list[int]
+_FORMAT_BY_OPTIONAL_LIBRARY = {
+    "h5py": "a version 7.3 MAT file",
+    "nptdms": "a TDMS file",
+    "xlrd": "an xls workbook",
+}
 
 
 def read(
@@ -386,9 +155,9 @@ def read(
     >>> data.t[0]
     array([  0.,  60., 120., 180., 240.])
     """
-    state_keys: list[ColumnKey] | None = None if columns is None else _listed(columns)
-    input_keys: list[ColumnKey] = [] if inputs is None else _listed(inputs)
-    markers: list[object] = _listed(missing)
+    state_keys: list[ColumnKey] | None = None if columns is None else _as_list(columns)
+    input_keys: list[ColumnKey] = [] if inputs is None else _as_list(inputs)
+    markers: list[object] = _as_list(missing)
     if time is not None and step is not None:
         raise InputError("Pass time= or step=, not both.")
     if not isinstance(encoding, str | None):
@@ -414,7 +183,7 @@ def read(
         raise InputError(f"stop={stop:g} must come after start={start:g}.")
 
     selections = [
-        _select(table, state_keys, input_keys, own_options)
+        select_columns(table, state_keys, input_keys, own_options)
         for file in _paths(path)
         for whole_table in read_tables(file, options)
         for table, own_options in split_side_by_side(whole_table, state_keys, input_keys, options)
@@ -422,14 +191,14 @@ def read(
     first = selections[0]
     found = []
     for selection in selections:
-        values = _matched_values(first, selection, options, are_states_guessed=state_keys is None)
+        values = matched_values(first, selection, options, are_states_guessed=state_keys is None)
         for run in split_at_restarts(selection.table, selection.times, values, repeats):
             found.append((selection.table, run))
     if runs is not None:
-        found = _picked(found, _listed(runs))
-    kept = [crop(table, run, start, stop, len(first.states)) for table, run in found]
+        found = _picked_runs(found, _as_list(runs))
+    kept = [cropped(table, run, start, stop, len(first.states)) for table, run in found]
     return replace(
-        _as_data(first, kept, drop_constant_states=state_keys is None),
+        _data_from_runs(first, kept, drop_constant_states=state_keys is None),
         notes=_joined_notes([selection.table for selection in selections]),
         has_start=start is not None,
         time_unit=_common_time_unit(selections),
@@ -439,17 +208,17 @@ def read(
 # The arguments
 
 
-def _listed(value: _Item | Iterable[_Item]) -> list[_Item]:
+def _as_list(value: _Entry | Iterable[_Entry]) -> list[_Entry]:
     """An argument that is one item or several, as a list."""
     if isinstance(value, Iterable) and not isinstance(value, str | bytes):
         return list(value)
-    return [cast(_Item, value)]
+    return [cast(_Entry, value)]
 
 
 def _paths(path: PathLike | Iterable[PathLike]) -> list[PathLike]:
     """The argument `path` as a list of file names. Anything else is refused."""
     is_open_file = hasattr(path, "read")  # Its lines would pass for a list of names.
-    paths: list[PathLike] = [] if is_open_file else _listed(path)
+    paths: list[PathLike] = [] if is_open_file else _as_list(path)
     if not paths or not all(isinstance(entry, str | os.PathLike) for entry in paths):
         raise InputError(f"path must be the name of a file, or a list of names, not {quoted(path)}.")
     return paths
@@ -462,7 +231,7 @@ def _can_delimit(delimiter: object) -> bool:
     return delimiter.isascii() and not delimiter.isalnum() and delimiter not in '"\r\n\0'
 
 
-def _picked(found: list[tuple[Table, Run]], picks: list[int]) -> list[tuple[Table, Run]]:
+def _picked_runs(found: list[tuple[Table, RunSamples]], picks: list[int]) -> list[tuple[Table, RunSamples]]:
     """The runs that the user chose with `runs=`, in the order given."""
     if not picks or not all(isinstance(i, Integral) and -len(found) <= int(i) < len(found) for i in picks):
         raise InputError(f"runs must be positions from 0 to {len(found) - 1}, not {picks}.")
@@ -473,7 +242,10 @@ def _picked(found: list[tuple[Table, Run]], picks: list[int]) -> list[tuple[Tabl
 
 
 def read_tables(path: PathLike, options: ReadOptions) -> list[Table]:
-    """The tables of one file. A MATLAB, NumPy or LabVIEW file has one for each run, and others have one."""
+    """The tables of one file. A MATLAB, NumPy or LabVIEW file has one for each run, and others have one.
+
+    Whatever keeps the file from being read becomes an `InputError` that names the file and a remedy.
+    """
     source = os.fspath(path)
     try:
         return _read_any_format(Path(path).expanduser(), source, options)
@@ -484,10 +256,10 @@ def read_tables(path: PathLike, options: ReadOptions) -> list[Table]:
     except MemoryError:
         raise InputError(f"{source} needs more memory than there is. Save a part of it.") from None
     except ModuleNotFoundError as error:
-        if error.name not in _OPTIONAL_LIBRARIES:
+        if error.name not in _FORMAT_BY_OPTIONAL_LIBRARY:
             raise
         raise InputError(
-            f"{source} is {_OPTIONAL_LIBRARIES[error.name]}, and reading it needs {error.name}. Run "
+            f"{source} is {_FORMAT_BY_OPTIONAL_LIBRARY[error.name]}, and reading it needs {error.name}. Run "
             f"'pip install {error.name}', or install lyapsr with its extra 'formats'."
         ) from None
     except (OSError, ValueError) as error:
@@ -500,13 +272,14 @@ def _read_any_format(path: Path, source: str, options: ReadOptions) -> list[Tabl
     if not path.is_file():
         raise InputError(f"{source} is a folder or a device. Name a file, or a list of files.")
     with path.open("rb") as file:
-        head = file.read(16)
-    for signature, advice in _REFUSED.items():
+        head = file.read(_SIGNATURE_BYTES)
+    for signature, advice in _ADVICE_BY_REFUSED_SIGNATURE.items():
         if head.startswith(signature):
             raise InputError(f"{source} is {advice}.")
 
     is_matlab_4 = path.suffix.lower() == ".mat" and b"\0" in head  # That version has no signature.
-    if is_matlab_4 or head.startswith((_ZIP, _NPY, _XLS, _TDMS, *_MATLAB)):
+    signatures = (_ZIP_SIGNATURE, _NPY_SIGNATURE, _XLS_SIGNATURE, _TDMS_SIGNATURE, *_MATLAB_SIGNATURES)
+    if is_matlab_4 or head.startswith(signatures):
         try:
             return _read_binary(path, head, source, options)
         except (InputError, MemoryError, ModuleNotFoundError):
@@ -526,13 +299,13 @@ def _read_binary(path: Path, head: bytes, source: str, options: ReadOptions) -> 
 
     Some readers are imported only here, since their libraries are slow to load.
     """
-    if head.startswith(_TDMS):
+    if head.startswith(_TDMS_SIGNATURE):
         return read_tdms(path, source, options)
-    if head.startswith(_XLS):
+    if head.startswith(_XLS_SIGNATURE):
         from .spreadsheet import read_xls
 
         return [read_xls(path, source, options)]
-    if head.startswith(_ZIP):
+    if head.startswith(_ZIP_SIGNATURE):
         with zipfile.ZipFile(path) as archive:
             members = archive.infolist()
         check_bytes(sum(member.file_size for member in members), f"{source} unpacks to")
@@ -546,58 +319,36 @@ def _read_binary(path: Path, head: bytes, source: str, options: ReadOptions) -> 
             )
     from .arrays import array_tables, load_matlab, load_numpy
 
-    load = load_numpy if head.startswith((_ZIP, _NPY)) else load_matlab
+    load = load_numpy if head.startswith((_ZIP_SIGNATURE, _NPY_SIGNATURE)) else load_matlab
     return array_tables(load(path, source), source, options)
 
 
 # From tables to data
 
 
-def _select(
-    table: Table, state_keys: list[ColumnKey] | None, input_keys: list[ColumnKey], options: ReadOptions
-) -> _Selection:
-    """Give a table's columns their roles: first the time, then the inputs, and then the states."""
-    times = read_times(without_inputs(table, input_keys) if options.time is None else table, options)
-    inputs = chosen_inputs(table, input_keys, times.columns)
-    if state_keys is None:
-        states = guess_states(table, times.columns, inputs, options)
-    else:
-        states = chosen_states(table, state_keys, times.columns, inputs)
-    return _Selection(table, times, states, inputs)
+def _data_from_runs(first: Selection, runs: list[RunSamples], *, drop_constant_states: bool) -> Data:
+    """The runs as `Data`, with the names and labels of the first table.
 
-
-def _matched_values(
-    first: _Selection, selection: _Selection, options: ReadOptions, *, are_states_guessed: bool
-) -> np.ndarray:
-    """A table's states and then its inputs, in the order and the units of the first table's."""
-    table, _, states, inputs = selection
-    if selection is first:
-        return np.column_stack([values_of(table, position, options) for position in states + inputs])
-    if are_states_guessed or len(states) != len(first.states):
-        states = in_order_of(first.table, first.states, table, states)
-    if len(inputs) != len(first.inputs):
-        raise table.column_error(
-            f"It has {len(inputs)} inputs, and {first.table.source} has {len(first.inputs)}."
-        )
-    pairs = zip(first.states + first.inputs, states + inputs, strict=True)
-    return np.column_stack([values_in_unit_of(first.table, i, table, k, options) for i, k in pairs])
-
-
-def _as_data(first: _Selection, runs: list[Run], *, drop_constant_states: bool) -> Data:
-    """The runs as `Data`, with the names and labels of the first table."""
+    Each run's `values` has a column for each state, and then one for each input.
+    """
     kept = list(range(len(first.states)))
     if drop_constant_states:
         kept = varying_states(first.table, first.states, [run.values for run in runs])
     names, labels = names_and_labels(first.table, [first.states[k] for k in kept], first.inputs)
-    size = len(kept)
-    data = as_data([run.values[:, kept] for run in runs], [run.t for run in runs], names[:size], missing=True)
+    state_count = len(kept)
+    x = [run.values[:, kept] for run in runs]
+    data = as_data(x, [run.t for run in runs], names[:state_count], missing=True)
     if first.inputs:
-        data = as_driven_data(data, None, [run.values[:, len(first.states) :] for run in runs], names[size:])
-    return replace(data, labels=labels[:size], input_labels=labels[size:])
+        u = [run.values[:, len(first.states) :] for run in runs]
+        data = as_driven_data(data, None, u, names[state_count:])
+    return replace(data, labels=labels[:state_count], input_labels=labels[state_count:])
 
 
-def _common_time_unit(selections: list[_Selection]) -> str:
-    """The unit of all times, or an empty string unless each table states it. Months and years do not mix."""
+def _common_time_unit(selections: list[Selection]) -> str:
+    """The unit of the times of all tables, or an empty string unless each table has it.
+
+    Times in calendar units are not converted, so tables in months and in years, for example, are refused.
+    """
     sources = {selection.times.unit: selection.table.source for selection in selections}
     stated = [unit for unit in sources if unit]
     if len(stated) > 1:

@@ -1,7 +1,12 @@
 """Tables from the variables of MATLAB and NumPy files. Nothing is unpickled.
 
-A file is first loaded into the form that SciPy's `loadmat` gives. Structures and cell arrays are then
-flattened into variables, and those with the same numbers of samples stand side by side in a table.
+A file is first loaded into the form that SciPy's `loadmat` gives, in which a structure is an array with named
+fields, and a cell array is an array of objects. Both are then flattened into variables. Those that have the
+same numbers of samples can be one record, and stand side by side in a table. A record has one run or more.
+
+Simulink and dSPACE save a list of channels, which is a structure array with an element for each measured
+signal. The elements of any other structure array are runs. `wanted` holds the names that the user asked for,
+and `notes` collects what is left out, for the user.
 """
 
 import math
@@ -21,15 +26,14 @@ from ...core.data import MIN_SAMPLES
 from ...errors import InputError
 from .labels import RUN_NAME, labelled, may_name_time, names_time, time_unit_named
 from .layout import stated_timing
-from .table import Column, ReadOptions, Table, check_bytes, quoted
-from .times import RELATIVE_STEP_TOLERANCE
+from .table import BYTES_PER_NUMBER, Column, ReadOptions, Table, check_bytes, quoted
+from .times import STEP_TOLERANCE_SHARE
 
 if TYPE_CHECKING:
     import h5py
 
 Matrices = list[np.ndarray]  # One of shape (samples, columns) for each run.
 
-_BYTES_PER_NUMBER = 8
 _NUMERIC_CLASSES = (b"double", b"single", b"int", b"uint", b"logical")
 # The fields of a list of channels, in lower case and in order of preference. Simulink has `values`, `label`,
 # `title` and `blockName`. dSPACE has `Data`, `Name`, `Path` and `Unit`.
@@ -39,10 +43,10 @@ _UNIT_FIELDS = ("unit", "units")
 
 
 @dataclass(eq=False)
-class _Variable:
+class _FileVariable:
     """An array of numbers, or one channel of a list of channels."""
 
-    path: str  # As MATLAB would write it, such as 'rec.Y.Data'. The array of an .npy file has none.
+    full_name: str  # As MATLAB would write it, such as 'rec.Y.Data'. The array of an .npy file has none.
     runs: Matrices
     index: int | None = None  # Its position in a list of channels.
     channel_name: str = ""
@@ -51,8 +55,13 @@ class _Variable:
 
     @property
     def name(self) -> str:
-        """What the user calls it: a channel's own name, or else its path."""
-        return self.channel_name or self.path
+        """What the user calls it: a channel's own name, or else its full name."""
+        return self.channel_name or self.full_name
+
+    @property
+    def top_name(self) -> str:
+        """The name of the file's own variable that holds it: 'rec' for 'rec.Y.Data'."""
+        return self.full_name.split(".")[0]
 
     @property
     def lengths(self) -> tuple[int, ...]:
@@ -79,8 +88,8 @@ class _Variable:
         return self.is_time_axis or (self.is_vector and may_name_time(self.name.split(".")[-1]))
 
     def columns(self, run: int) -> list[Column]:
-        """Its columns in one run. A channel also answers to its path, with or without its position."""
-        aliases = () if self.index is None else (self.path, f"{self.path}[{self.index}]")
+        """Its columns in one run. A channel also answers to its full name, with or without its index."""
+        aliases = () if self.index is None else (self.full_name, f"{self.full_name}[{self.index}]")
         cells = self.runs[run].T
         if self.channel_name and len(cells) == 1:
             return [Column(labelled(self.name, self.unit), cells[0], aliases=aliases)]
@@ -93,23 +102,24 @@ def array_tables(contents: dict[str, object], source: str, options: ReadOptions)
     """A table for each run of the record among a file's variables."""
     notes: list[str] = []
     variables = [found for name, value in contents.items() for found in _flatten(name, value, notes)]
+    # A scalar such as dt or fs states the step, as an instrument's setting does.
     scalars = [variable for variable in variables if variable.runs[0].size == 1]
-    sampling, _ = stated_timing(f"{v.path.split('.')[-1]}={v.runs[0].item()}" for v in scalars)
+    sampling, _ = stated_timing(f"{v.full_name.split('.')[-1]}={v.runs[0].item()}" for v in scalars)
     if sampling:
         sampling = replace(sampling, origin=0.0)  # A variable called start could be anything.
 
-    signals = [variable for variable in variables if _has_samples(variable.runs)]
+    sampled = [variable for variable in variables if _has_samples(variable.runs)]
     # Booleans may be the inputs of a record, but are no record by themselves.
-    numeric_lengths = {signal.lengths for signal in signals if not signal.is_flag}
-    signals = [signal for signal in signals if signal.lengths in numeric_lengths]
-    if not signals:
+    numeric_lengths = {variable.lengths for variable in sampled if not variable.is_flag}
+    sampled = [variable for variable in sampled if variable.lengths in numeric_lengths]
+    if not sampled:
         raise InputError(
             f"{source} holds no array of real numbers with {MIN_SAMPLES} or more samples. If they are in an "
             "object, such as a MATLAB table or timeseries, save its columns as arrays, or export it as CSV."
         )
-    _share_times(signals)
-    record = _choose_record(signals, source, options.wanted)
-    if unused := _unused_names(contents, signals, record):
+    _share_times(sampled)
+    record = _choose_record(sampled, source, options.wanted)
+    if unused := _unused_names(contents, sampled, record):
         notes.append(f"Left out the variables {', '.join(map(quoted, unused))}.")
 
     run_count = len(record[0].runs)
@@ -126,24 +136,27 @@ def array_tables(contents: dict[str, object], source: str, options: ReadOptions)
 # Which variables are the record
 
 
-def _share_times(signals: list[_Variable]) -> None:
+def _share_times(sampled: list[_FileVariable]) -> None:
     """Repeat a single vector of times for each run, where runs of its length have no times of their own."""
-    for signal in signals:
-        if len(signal.runs) == 1 and signal.may_be_time:
-            run_counts = [len(other.runs) for other in signals if set(other.lengths) == set(signal.lengths)]
-            signal.runs = signal.runs * max(run_counts)
+    for variable in sampled:
+        if len(variable.runs) == 1 and variable.may_be_time:
+            run_counts = [len(other.runs) for other in sampled if set(other.lengths) == set(variable.lengths)]
+            variable.runs = variable.runs * max(run_counts)
 
 
-def _choose_record(signals: list[_Variable], source: str, wanted: tuple[str, ...]) -> list[_Variable]:
-    """The variables that go with those asked for, or else with the only vector of times."""
-    by_lengths: dict[tuple[int, ...], list[_Variable]] = {}
+def _choose_record(sampled: list[_FileVariable], source: str, wanted: tuple[str, ...]) -> list[_FileVariable]:
+    """The variables that form the record: those of the same lengths as the ones that the user asked for.
+
+    Where the user named none, it is the only group of equal lengths that has a time. Any doubt is refused.
+    """
+    by_lengths: dict[tuple[int, ...], list[_FileVariable]] = {}
     # Times come after the states, and booleans last, so that positions count the states.
-    for signal in sorted(signals, key=lambda signal: (signal.is_flag, signal.may_be_time)):
-        by_lengths.setdefault(signal.lengths, []).append(signal)
+    for variable in sorted(sampled, key=lambda variable: (variable.is_flag, variable.may_be_time)):
+        by_lengths.setdefault(variable.lengths, []).append(variable)
     records = list(by_lengths.values())
 
-    # Channels at different rates share a path, such as 'rec.X.Data', so a record may have only some names.
-    names_found = [_names_in(record, wanted) for record in records]
+    # Channels with different steps share a name, such as 'rec.X.Data', so a record may have only some.
+    names_found = [_wanted_names_in(record, wanted) for record in records]
     all_found = set().union(*names_found)
     asked = [record for record, names in zip(records, names_found, strict=True) if names == all_found]
     if len(asked) == 1:
@@ -151,60 +164,64 @@ def _choose_record(signals: list[_Variable], source: str, wanted: tuple[str, ...
 
     # Beside one record, a workspace holds parameters and results. A rising vector could time another record.
     timed = [record for record in records if len(record) > 1 and any(map(_could_time_record, record))]
-    if not all_found and len(timed) == 1 and any(signal.is_time for signal in timed[0]):
+    if not all_found and len(timed) == 1 and any(variable.is_time for variable in timed[0]):
         return timed[0]
     problem = "The variables asked for differ in length" if all_found else "It holds several records"
-    listing = "; ".join(map(_description, signals))
+    listing = "; ".join(map(_name_and_shape, sampled))
     raise InputError(
         f"{source}: {problem}. Name variables that go together in time= and columns=: {listing}."
     )
 
 
-def _names_in(record: list[_Variable], wanted: tuple[str, ...]) -> set[str]:
+def _wanted_names_in(record: list[_FileVariable], wanted: tuple[str, ...]) -> set[str]:
     """Those of the wanted names that choose a column of this record."""
-    table = Table("", [column for signal in record for column in signal.columns(0)], np.arange(0), "sample")
+    columns = [column for variable in record for column in variable.columns(0)]
+    table = Table("", columns, np.arange(0), "sample")
     return {name for name in wanted if table.named(name)}
 
 
-def _could_time_record(signal: _Variable) -> bool:
+def _could_time_record(variable: _FileVariable) -> bool:
     """Whether a variable could be the time of a record: by its name, or because it rises throughout."""
-    values = signal.runs[0]
-    return signal.may_be_time or (signal.is_vector and bool((values[1:] > values[:-1]).all()))
+    values = variable.runs[0]
+    return variable.may_be_time or (variable.is_vector and bool((values[1:] > values[:-1]).all()))
 
 
-def _description(signal: _Variable) -> str:
-    """A variable's name and size, for the error that asks the user to choose among them."""
-    runs = "1 run" if len(signal.runs) == 1 else f"{len(signal.runs)} runs"
-    samples, columns = signal.runs[0].shape
-    return f"{quoted(signal.name)}: {runs} of {samples:,} x {columns}"
+def _name_and_shape(variable: _FileVariable) -> str:
+    """A variable's name and shape, for the error that asks the user to choose among them."""
+    runs = "1 run" if len(variable.runs) == 1 else f"{len(variable.runs)} runs"
+    sample_count, column_count = variable.runs[0].shape
+    return f"{quoted(variable.name)}: {runs} of {sample_count:,} x {column_count}"
 
 
 def _unused_names(
-    contents: dict[str, object], signals: list[_Variable], record: list[_Variable]
+    contents: dict[str, object], sampled: list[_FileVariable], record: list[_FileVariable]
 ) -> list[str]:
-    """The variables that the record takes nothing from, and the other signals in those that it uses."""
-    used = {signal.path.split(".")[0] for signal in record} | {signal.path for signal in record}
+    """The names of the file's variables and fields that the record leaves out, for a note to the user."""
+    used = {variable.top_name for variable in record} | {variable.full_name for variable in record}
     unused = [name for name in contents if name and name not in used]
-    for signal in signals:
-        is_listed = signal.path in unused or signal.path.split(".")[0] in unused
-        if signal not in record and not is_listed:
-            unused.append(signal.name)
+    for variable in sampled:
+        is_listed = variable.full_name in unused or variable.top_name in unused
+        if variable not in record and not is_listed:
+            unused.append(variable.name)
     return unused
 
 
-def _set_time_axis(table: Table, record: list[_Variable], run: int) -> None:
-    """Mark the time that Simulink or dSPACE stored beside the channels, unless several times differ."""
-    axes = [signal for signal in record if signal.is_time_axis and signal.is_vector]
+def _set_time_axis(table: Table, record: list[_FileVariable], run: int) -> None:
+    """Mark the time that Simulink or dSPACE stored beside the channels, so that it need not be guessed.
+
+    Nothing is marked where the channels have several times that differ.
+    """
+    axes = [variable for variable in record if variable.is_time_axis and variable.is_vector]
     if axes and all(np.array_equal(axis.runs[run], axes[0].runs[run]) for axis in axes):
         table.format_defines_time = True
-        table.time_column = table.find(axes[0].path)[0]
+        table.time_column = table.find(axes[0].full_name)[0]
         table.time_unit = time_unit_named(axes[0].unit)
 
 
 # From structures and cell arrays to variables
 
 
-def _flatten(path: str, value: object, notes: list[str]) -> Iterator[_Variable]:
+def _flatten(full_name: str, value: object, notes: list[str]) -> Iterator[_FileVariable]:
     """The arrays of numbers in a value. A structure gives one variable for each field."""
     # The fields of an object only point into MATLAB's own storage.
     if not isinstance(value, np.ndarray) or isinstance(value, matlab.MatlabOpaque | matlab.MatlabFunction):
@@ -212,16 +229,16 @@ def _flatten(path: str, value: object, notes: list[str]) -> Iterator[_Variable]:
     if not value.size:
         return
     if value.size > 1 and _is_channel_list(value):
-        yield from _channels(path, value, notes)
+        yield from _channel_variables(full_name, value, notes)
     elif value.dtype.names:
-        yield from _fields(path, value, notes)
+        yield from _field_variables(full_name, value, notes)
     elif value.dtype == object and all(np.asarray(cell).dtype.names for cell in value.flat):
-        yield from _cells_of_structures(path, list(value.flat), notes)
-    elif runs := _matrices(path, value, notes):
-        yield _Variable(path, runs)
+        yield from _cells_of_structures(full_name, list(value.flat), notes)
+    elif runs := _runs_in_array(full_name, value, notes):
+        yield _FileVariable(full_name, runs)
 
 
-def _fields(path: str, structure: np.ndarray, notes: list[str]) -> Iterator[_Variable]:
+def _field_variables(full_name: str, structure: np.ndarray, notes: list[str]) -> Iterator[_FileVariable]:
     """The variables in the fields of a structure. The elements of a structure array are runs."""
     fields = {}
     for name in structure.dtype.names or ():
@@ -232,46 +249,49 @@ def _fields(path: str, structure: np.ndarray, notes: list[str]) -> Iterator[_Var
     is_simulink = _is_channel_list(fields.get("signals"))
     is_dspace = _is_channel_list(fields.get("Y")) and bool(_field_called(fields.get("X"), ("data",)))
     for name, field in fields.items():
-        field_path = f"{path}.{name}" if path else name
+        full_field_name = f"{full_name}.{name}" if full_name else name
         if (is_simulink and name == "signals") or (is_dspace and name == "Y"):
-            yield from _channels(field_path, field, notes)
+            yield from _channel_variables(full_field_name, field, notes)
         elif is_simulink and name == "time":
-            for axis in _flatten(field_path, field, notes):
+            for axis in _flatten(full_field_name, field, notes):
                 yield replace(axis, is_time_axis=True)
-        elif is_dspace and name == "X":  # It has a time axis for each rate at which channels were sampled.
-            for axis in _channels(field_path, field, notes):
+        elif is_dspace and name == "X":  # It has a time axis for each step at which channels were sampled.
+            for axis in _channel_variables(full_field_name, field, notes):
                 yield replace(axis, channel_name="", is_time_axis=True)
         else:
-            yield from _flatten(field_path, field, notes)
+            yield from _flatten(full_field_name, field, notes)
 
 
-def _cells_of_structures(path: str, cells: list[np.ndarray], notes: list[str]) -> Iterator[_Variable]:
+def _cells_of_structures(
+    full_name: str, cells: list[np.ndarray], notes: list[str]
+) -> Iterator[_FileVariable]:
     """The variables in cells that hold structures with the same fields."""
     if len({cell.dtype for cell in cells}) > 1 or isinstance(cells[0], matlab.MatlabOpaque):
         return
     if len(cells) > 1 and all(map(_is_channel_list, cells)):
-        runs = [list(_channels(path, cell, notes)) for cell in cells]
+        runs = [list(_channel_variables(full_name, cell, notes)) for cell in cells]
         if len({tuple(channel.name for channel in run) for run in runs}) == 1:  # Each has the same channels.
             for channel_in_each_run in zip(*runs, strict=True):
                 matrices = [matrix for channel in channel_in_each_run for matrix in channel.runs]
                 yield replace(channel_in_each_run[0], runs=matrices)
             return
     # Otherwise the cells are like the elements of one structure array.
-    yield from _flatten(path, np.concatenate([cell.ravel() for cell in cells]), notes)
+    yield from _flatten(full_name, np.concatenate([cell.ravel() for cell in cells]), notes)
 
 
 def _is_channel_list(value: object) -> bool:
-    """Whether the elements of a structure array are named signals of one record, and not runs."""
+    """Whether the elements of a structure array are the named channels of one record, and not runs."""
     value_field = _field_called(value, _VALUE_FIELDS)
     if not isinstance(value, np.ndarray) or not value_field or not _field_called(value, _NAME_FIELDS):
         return False
-    if any(RUN_NAME.search(_text(element, _NAME_FIELDS)) for element in value.flat):
+    if any(RUN_NAME.search(_field_text(element, _NAME_FIELDS)) for element in value.flat):
         return False
     # Runs have more sampled fields than one, such as their own times. Channels with times also have units.
     others = [
         name
         for name in value.dtype.names or ()
-        if name != value_field and any(_has_samples(_matrices(name, cell, [])) for cell in value[name].flat)
+        if name != value_field
+        and any(_has_samples(_runs_in_array(name, cell, [])) for cell in value[name].flat)
     ]
     if others and not (_field_called(value, _UNIT_FIELDS) and all(map(may_name_time, others))):
         return False
@@ -279,36 +299,36 @@ def _is_channel_list(value: object) -> bool:
         return True
     # Elsewhere a matrix is a run with a column for each state, and elements of the same name are repeats.
     are_vectors = all(np.squeeze(cell).ndim <= 1 for cell in value[value_field].flat)
-    names = {(_text(element, _NAME_FIELDS), _text(element, ("path",))) for element in value.flat}
+    names = {(_field_text(element, _NAME_FIELDS), _field_text(element, ("path",))) for element in value.flat}
     return are_vectors and (value.size == 1 or len(names) > 1)
 
 
-def _channels(path: str, channels: np.ndarray, notes: list[str]) -> Iterator[_Variable]:
+def _channel_variables(full_name: str, channels: np.ndarray, notes: list[str]) -> Iterator[_FileVariable]:
     """A variable for each element of a list of channels, and for any times that it has of its own."""
     value_field = _field_called(channels, _VALUE_FIELDS)
-    names = _channel_names(path, channels)
+    names = _channel_names(full_name, channels)
     for index, element in enumerate(channels.flat):
         values = np.asarray(element[value_field])
         if values.ndim == 3:  # Simulink logs a matrix signal with the samples along its last axis.
             values = values.reshape(-1, values.shape[-1]).T
-        if runs := _matrices(names[index], values, notes):
-            unit = _text(element, _UNIT_FIELDS)
-            yield _Variable(f"{path}.{value_field}", runs, index, names[index], unit)
+        if runs := _runs_in_array(names[index], values, notes):
+            unit = _field_text(element, _UNIT_FIELDS)
+            yield _FileVariable(f"{full_name}.{value_field}", runs, index, names[index], unit)
         for name in filter(may_name_time, channels.dtype.names or ()):
-            if _has_samples(times := _matrices(name, element[name], notes)):
-                yield _Variable(f"{path}.{name}", times, index, is_time_axis=True)
+            if _has_samples(times := _runs_in_array(name, element[name], notes)):
+                yield _FileVariable(f"{full_name}.{name}", times, index, is_time_axis=True)
 
 
-def _channel_names(path: str, channels: np.ndarray) -> list[str]:
+def _channel_names(full_name: str, channels: np.ndarray) -> list[str]:
     """A distinct name for each channel, as far as the file has them."""
     names = []
     for index, element in enumerate(channels.flat):
         # Simulink's block names are paths, such as 'model/Scope', and its inherited labels are '<speed>'.
-        name = _text(element, _NAME_FIELDS[:-1]) or _text(element, ("blockname",)).split("/")[-1]
-        names.append(name.strip("<>") or f"{path.split('.')[-1]}{index + 1}")
+        name = _field_text(element, _NAME_FIELDS[:-1]) or _field_text(element, ("blockname",)).split("/")[-1]
+        names.append(name.strip("<>") or f"{full_name.split('.')[-1]}{index + 1}")
     # dSPACE calls many channels 'Out1' or 'Value'. The last block in their paths tells them apart.
     counts = Counter(names)
-    blocks = [_text(element, ("path",)).split("/")[-1] for element in channels.flat]
+    blocks = [_field_text(element, ("path",)).split("/")[-1] for element in channels.flat]
     return [
         f"{block} {name}".strip() if counts[name] > 1 else name
         for block, name in zip(blocks, names, strict=True)
@@ -323,7 +343,7 @@ def _field_called(structure: object, names: tuple[str, ...]) -> str:
     return next((fields[name] for name in names if name in fields), "")
 
 
-def _text(element: np.void, names: tuple[str, ...]) -> str:
+def _field_text(element: np.void, names: tuple[str, ...]) -> str:
     """The text in the first of these fields of a structure that holds any, or an empty string."""
     for name in names:
         if field := _field_called(element, (name,)):
@@ -334,34 +354,34 @@ def _text(element: np.void, names: tuple[str, ...]) -> str:
 
 
 def _has_samples(runs: Matrices) -> bool:
-    """Whether some run is long enough to be a signal. Shorter arrays are parameters or settings."""
+    """Whether some run is long enough to be measurements. Shorter arrays are parameters or settings."""
     return any(len(run) >= MIN_SAMPLES for run in runs)
 
 
-def _matrices(path: str, value: object, notes: list[str]) -> Matrices:
+def _runs_in_array(full_name: str, value: object, notes: list[str]) -> Matrices:
     """The runs in an array or a cell array. An array's longer side is taken as its samples."""
     if not isinstance(value, np.ndarray) or not value.size:
         return []
     if value.dtype == object:
-        return _cell_matrices(path, value, notes)
+        return _runs_in_cells(full_name, value, notes)
     array = np.squeeze(value)
     if array.dtype.kind not in "biufMm" or array.ndim > 3:
         return []
     if array.ndim == 3:
         # NumPy's users put the runs first. MATLAB's put the samples first, and the runs last.
         runs = np.moveaxis(array, -1, 0) if np.argmax(array.shape) == 0 else array
-        return [matrix for run in runs for matrix in _matrices(path, run, notes)]
+        return [matrix for run in runs for matrix in _runs_in_array(full_name, run, notes)]
     matrix = np.atleast_2d(array)
     return [matrix.T if matrix.shape[1] > matrix.shape[0] else matrix]
 
 
-def _cell_matrices(path: str, cells: np.ndarray, notes: list[str]) -> Matrices:
+def _runs_in_cells(full_name: str, cells: np.ndarray, notes: list[str]) -> Matrices:
     """The runs in a cell array. In a list, each cell is one. In a grid, each row or column is, as {t, x}."""
     if all(np.size(cell) == 1 and np.asarray(cell).dtype.kind in "iuf" for cell in cells.flat):
         numbers = [np.asarray(cell).item() for cell in cells.flat]
-        return _matrices(path, np.reshape(numbers, cells.shape), notes)
+        return _runs_in_array(full_name, np.reshape(numbers, cells.shape), notes)
 
-    contents = [_matrices(path, cell, notes) for cell in cells.flat]
+    contents = [_runs_in_array(full_name, cell, notes) for cell in cells.flat]
     grid = np.arange(cells.size).reshape(len(cells), -1)  # Indices into `contents`.
     # Whole rows or columns of parameters, remarks or empty cells belong to no run.
     has_samples = np.reshape([_has_samples(content) for content in contents], grid.shape)
@@ -369,7 +389,7 @@ def _cell_matrices(path: str, cells: np.ndarray, notes: list[str]) -> Matrices:
     if not grid.size or not all(contents[i] for i in grid.flat):
         return []
     if grid.size < cells.size:
-        notes.append(f"Left out the cells of {quoted(path)} that hold fewer than {MIN_SAMPLES} numbers.")
+        notes.append(f"Left out the cells of {quoted(full_name)} that hold fewer than {MIN_SAMPLES} numbers.")
 
     if all(len(contents[i]) == 1 for i in grid.flat):
         for rows in (grid, grid.T):
@@ -381,16 +401,20 @@ def _cell_matrices(path: str, cells: np.ndarray, notes: list[str]) -> Matrices:
 
 
 def _are_times_and_states(cells: Matrices) -> bool:
-    """Whether cells are times followed by states, and not runs of a state that happens to rise."""
-    samples, columns = cells[0].shape
-    if len(cells) < 2 or samples < 2 or columns > 1 or any(len(cell) != samples for cell in cells):
+    """Whether cells are times followed by states, as in {t, x}, and not runs of a state that happens to rise.
+
+    The first must rise. If all do, it must be the only one that rises in even steps.
+    """
+    sample_count, column_count = cells[0].shape
+    have_equal_lengths = all(len(cell) == sample_count for cell in cells)
+    if len(cells) < 2 or sample_count < 2 or column_count > 1 or not have_equal_lengths:
         return False
-    steps = [np.diff(cell[:, 0].astype(float)) for cell in cells]
-    first_rises, *others_rise = [bool((step >= 0).all()) for step in steps]
+    increments = [np.diff(cell[:, 0].astype(float)) for cell in cells]
+    first_rises, *others_rise = [bool((each >= 0).all()) for each in increments]
     if not first_rises or not all(others_rise):
         return first_rises
-    first_is_even, *others_are_even = [np.ptp(step) < RELATIVE_STEP_TOLERANCE * step.mean() for step in steps]
-    return bool(first_is_even) and not any(others_are_even)
+    are_even = [np.ptp(each) < STEP_TOLERANCE_SHARE * each.mean() for each in increments]
+    return bool(are_even[0]) and not any(are_even[1:])
 
 
 # Loading
@@ -399,7 +423,7 @@ def _are_times_and_states(cells: Matrices) -> bool:
 def load_numpy(path: Path, source: str) -> dict[str, object]:
     """The arrays of an .npz file by name, or the array of an .npy file under an empty name.
 
-    `read.py` has already limited the size of the file, and that to which an .npz archive unpacks.
+    `read` has already limited the size of the file, and that to which an .npz archive unpacks.
     """
 
     def load(file: IO[bytes]) -> np.ndarray:
@@ -447,7 +471,7 @@ def _unpacked_bytes(part: BinaryIO) -> int:
     A compressed file can be far smaller than that, so its own size is no limit.
     """
     try:
-        return sum(_BYTES_PER_NUMBER * math.prod(shape) for _, shape, _ in matlab.whosmat(part))
+        return sum(BYTES_PER_NUMBER * math.prod(shape) for _, shape, _ in matlab.whosmat(part))
     except TypeError:  # A string, datetime or table is an object, which has no shape.
         return 0
 
@@ -457,14 +481,17 @@ def _load_hdf5(path: Path, source: str) -> dict[str, object]:
     import h5py
 
     with h5py.File(path, "r") as file:
-        sizes: list[int] = []
-        file.visititems(lambda _, node: sizes.append(getattr(node, "size", 0) or 0))
-        check_bytes(_BYTES_PER_NUMBER * sum(sizes), f"{source} unpacks to")
+        element_counts: list[int] = []
+        file.visititems(lambda _, node: element_counts.append(getattr(node, "size", 0) or 0))
+        check_bytes(BYTES_PER_NUMBER * sum(element_counts), f"{source} unpacks to")
         return _hdf5_members(file)
 
 
 def _hdf5_members(group: "h5py.Group") -> dict[str, object]:
-    """Names that begin with # are MATLAB's own, and links may lead to other files. Both are left out."""
+    """The values in a group, by name.
+
+    Names that begin with # are MATLAB's own, and links may lead to other files. Both are left out.
+    """
     import h5py
 
     names = [name for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink)]
@@ -472,7 +499,11 @@ def _hdf5_members(group: "h5py.Group") -> dict[str, object]:
 
 
 def _hdf5_value(node: "h5py.Group | h5py.Dataset") -> object:
-    """Numbers, text, a structure or a cell array, or else None. HDF5 lists MATLAB's axes in reverse."""
+    """A node of a version 7.3 file in the form that SciPy's `loadmat` gives, or None if it is of no use.
+
+    It may hold numbers, text, a structure or a cell array. HDF5 lists MATLAB's axes in reverse, so arrays are
+    transposed.
+    """
     import h5py
 
     matlab_class = np.bytes_(node.attrs.get("MATLAB_class", "cell"))

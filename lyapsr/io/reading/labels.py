@@ -1,4 +1,8 @@
-"""What a column's label says: its name, its unit, and whether the column is a time or an index."""
+"""What a column's label says: its name, its unit, and whether the column is a time or an index.
+
+A label is a column's header, such as 'Speed (m/s)' or 'Zeit / min'. Instruments and people write labels in
+many ways and languages, and these functions let the reader tell the roles of columns without being told.
+"""
 
 import re
 import unicodedata
@@ -44,13 +48,14 @@ _SAMPLE_TIME_WORD = re.compile(
     rf"{_TIME_WORDS}|t|stamp|in|rel|relative|abs|absolute|[0-9]+|時間|时间|時刻|시간"
 )
 _INDEX_NAME = re.compile(r"|#|i|k|n|nr|no|id|idx|index|row|line|samples?|point|count|sequence|step|unnamed 0")
+# The name of one experiment among several, such as 'Run #2'. Vernier calls the newest 'Latest'.
 RUN_NAME = re.compile(
     r"(?<![^\W_])(?:(?:run|trial|data ?set|experiment|replicate|versuch|lauf|durchgang|messung|essai|ensayo)"
     r"[ _#]*[0-9]+|latest(?=:|$))(?![^\W_])",
     re.I,
 )
 
-_UNIT = re.compile(
+_ANY_UNIT = re.compile(
     r"[(\[].*[)\]]|[-–1%]|°.?"  # Anything in brackets, the signs for no unit, and degrees.
     r"|(?i:deg\w*|volts?|amp\w*|rad\w*|rpm|bar|psi|ppm|a\.?u\.?|units?|counts|met(er|re)s?)"
     r"|(?i:sequence|counter)"  # Rigol's unit for the number of a sample.
@@ -138,7 +143,7 @@ def stated_unit(label: str) -> str:
 
 def is_unit(text: str) -> bool:
     """Whether the text reads as a unit. This tells a row of units from names, and '(V)' from a remark."""
-    return bool(_UNIT.fullmatch(normalized(text)) or time_unit_named(text))
+    return bool(_ANY_UNIT.fullmatch(normalized(text)) or time_unit_named(text))
 
 
 def conversion_exponent(unit: str, target: str) -> int | None:
@@ -156,7 +161,7 @@ def conversion_exponent(unit: str, target: str) -> int | None:
 
 
 def _split_prefix(unit: str) -> tuple[int, str]:
-    """The exponent of a unit's SI prefix, and the rest in a standard spelling: 'mm/sec' gives -3, 'm/s'."""
+    """A unit as the exponent of its SI prefix and its base in one spelling: 'mm/sec' gives -3, 'm/s'."""
     numerator, slash, denominator = normalized(unit).removeprefix("in ").replace("^", "").partition("/")
     divisor = slash + (time_unit_named(denominator) or denominator)
     for prefix, exponent in _PREFIX_EXPONENTS.items():
@@ -226,7 +231,7 @@ def may_name_time(label: str) -> bool:
 
 
 def names_index(label: str) -> bool:
-    """Whether a label is empty, or is a usual name for the number of a row."""
+    """Whether a label is empty, or is a usual name for the number of a row, such as 'Sample' or 'No'."""
     return _INDEX_NAME.fullmatch(" ".join(words_of(label))) is not None
 
 
@@ -238,6 +243,6 @@ def _is_letter_t(words: list[str]) -> bool:
 
 
 def _has_other_unit(label: str) -> bool:
-    """Whether the label states a known unit that is no unit of time."""
+    """Whether the label states a unit that is no unit of time, so that 't (°C)' is not taken for a time."""
     unit = stated_unit(label)
     return bool(unit) and is_unit(unit) and not time_unit_named(unit)

@@ -1,10 +1,13 @@
 """LabVIEW's measurement files: .lvm, which is text, and TDMS, which is binary.
 
 Both formats define the time of each sample, so no channel is guessed to be the time. The rules for .lvm
-follow NI's "Specification for the LabVIEW Measurement File (.lvm)".
+follow NI's "Specification for the LabVIEW Measurement File (.lvm)". There the times are called x-values, and
+a header gives their start as X0 and their step as Delta_X. In a TDMS file, a waveform is a channel whose
+properties state its start and its step.
 
-A table's `sampling` is its stated time step, and `format_defines_time` keeps `times.py` from guessing.
-`options.wanted` holds the names that the user asked for.
+A table's `sampling` is its stated time step, and `format_defines_time` keeps `columns.py` from guessing the
+time. `options.wanted` holds the names that the user asked for. A column that is not read is blanked and not
+removed, so that the others keep their positions.
 """
 
 import datetime
@@ -41,8 +44,8 @@ from .table import (
     column_values,
     infer_decimal_mark,
     kind_of,
-    places,
-    probe,
+    numbered,
+    probed_rows,
     quoted,
     sheets_with_columns,
 )
@@ -52,9 +55,9 @@ if TYPE_CHECKING:
     from nptdms import TdmsChannel
 
 # LabVIEW writes this step for values that came without any timing.
-_DEFAULT_STEP = 1.0
+_MADE_UP_STEP = 1.0
 # An .lvm file writes its step with six decimals, so it can be wrong by half of the last.
-_DELTA_X_ROUNDING = 5e-7
+_DELTA_X_ROUNDING_ERROR = 5e-7
 
 _END_OF_HEADER = "***end_of_header***"
 _X_VALUE = "x_value"
@@ -67,21 +70,24 @@ _ESCAPE = re.compile(r"\\(09|0A|0D|2C|5C)")
 # What the two formats share
 
 
-def _names_only(labels: Sequence[str]) -> Table:
+def _table_of_labels(labels: Sequence[str]) -> Table:
     """A table without rows, in which names can be looked up before any values are read."""
     return Table("", [Column(label, np.empty(0)) for label in labels], np.arange(0), "sample")
 
 
 def _asked_for(labels: Sequence[str], options: ReadOptions) -> list[int]:
     """The indices of the channels that the user named, or of all if none were named."""
-    table = _names_only(labels)
+    table = _table_of_labels(labels)
     return sorted({i for name in options.wanted for i in table.named(name)}) or list(range(len(labels)))
 
 
 def _sampled_together(
     labels: Sequence[str], are_simultaneous: Callable[[int, int], bool], source: str, options: ReadOptions
 ) -> list[int]:
-    """The indices of the channels that share their times with those asked for."""
+    """The indices of the channels that share their times with those asked for.
+
+    A table has one time for each row, so asking for channels with different times is refused.
+    """
     asked = _asked_for(labels, options)
     if not all(are_simultaneous(i, asked[0]) for i in asked):
         listing = ", ".join(quoted(without_last_bracket(labels[i])) for i in asked)
@@ -120,16 +126,14 @@ class _Segment:
     """One header of an .lvm file, with the samples that follow it."""
 
     tags: dict[str, list[str]]  # The cells of each row of its header, by the first of them in lower case.
-    names: list[
-        str
-    ]  # 'X_Value', a name for each channel, and 'Comment'. Channels may have their own X_Value.
+    names: list[str]  # 'X_Value', one for each channel, and 'Comment'. Each channel may have its own X_Value.
     lines: list[int] = field(default_factory=list)  # The indices of its samples.
 
     @property
     def channels(self) -> list[int]:
         """The positions of the columns that hold measurements. The header says how many there are."""
         named = [i for i, name in enumerate(self.names) if caseless(name) not in (_X_VALUE, "comment", "")]
-        count = self.text("channels")
+        count = self.tag_text("channels")
         return named[: int(count)] if count.isdecimal() else named
 
     @property
@@ -141,25 +145,25 @@ class _Segment:
     @property
     def labels(self) -> list[str]:
         """Each column's name, with the unit that the header gives it."""
-        return [labelled(name, self.text("y_unit_label", i)) for i, name in enumerate(self.names)]
+        return [labelled(name, self.tag_text("y_unit_label", i)) for i, name in enumerate(self.names)]
 
-    def text(self, tag: str, column: int = 1) -> str:
+    def tag_text(self, tag: str, column: int = 1) -> str:
         """A tag's value for one channel, which stands in that channel's column."""
         cells = self.tags.get(tag, [])
         return cells[column] if 0 < column < len(cells) else ""
 
-    def number(self, tag: str, column: int) -> float:
+    def tag_number(self, tag: str, column: int) -> float:
         """A tag's value as a number, or NaN if it has none."""
         try:
-            return float(self.text(tag, column).replace(",", "."))
+            return float(self.tag_text(tag, column).replace(",", "."))
         except ValueError:
             return math.nan
 
-    def clock(self, column: int) -> datetime.datetime | None:
+    def start_time(self, column: int) -> datetime.datetime | None:
         """When a channel's first sample was taken, if the header says."""
         try:
-            day = datetime.datetime.strptime(self.text("date", column), "%Y/%m/%d")
-            hours, minutes, seconds = map(float, self.text("time", column).replace(",", ".").split(":"))
+            day = datetime.datetime.strptime(self.tag_text("date", column), "%Y/%m/%d")
+            hours, minutes, seconds = map(float, self.tag_text("time", column).replace(",", ".").split(":"))
             return day + datetime.timedelta(hours=hours, minutes=minutes, seconds=seconds)
         except (ValueError, OverflowError):
             return None
@@ -187,14 +191,14 @@ def read_lvm(
     lacks_line_end = last.lines[-1] == len(lines) - 1
     if lacks_line_end and len(last.lines) > 1 and len(split_line(lines[-1], delimiter)) <= last.channels[-1]:
         notes.append(f"Dropped line {last.lines.pop() + 1}, where the file breaks off.")
-    segments = _over_time(segments, source, options, notes)
+    segments = _segments_over_time(segments, source, options, notes)
 
     runs = []
     for _, group in groupby(segments, key=lambda segment: segment.layout):
         alike = list(group)
         rows = [i for segment in alike for i in segment.lines]
-        stated_mark = alike[0].text("decimal_separator")
-        cells = [split_line(lines[i], delimiter) for i in probe(rows)]
+        stated_mark = alike[0].tag_text("decimal_separator")
+        cells = [split_line(lines[i], delimiter) for i in probed_rows(rows)]
         decimal = infer_decimal_mark(cells, stated_mark if stated_mark in (".", ",") else None)
         table = Table(source, [], np.array(rows) + 1, "line", [*notes], decimal)
         table.columns = read_columns(table, [lines[i] for i in rows], alike[0].labels, delimiter, options)
@@ -251,15 +255,15 @@ def _segments(lines: list[str], delimiter: str, source: str, notes: list[str]) -
             unfinished_header, starts_segment = {}, False
     skipped += unfinished_header
     if skipped:
-        notes.append(f"Skipped text among the samples: {places('line', [i + 1 for i in skipped])}.")
+        notes.append(f"Skipped text among the samples: {numbered('line', [i + 1 for i in skipped])}.")
     return [segment for segment in segments if segment.channels]
 
 
-def _over_time(
+def _segments_over_time(
     segments: list[_Segment], source: str, options: ReadOptions, notes: list[str]
 ) -> list[_Segment]:
     """The segments whose x-axis is a time. Others hold spectra, for example."""
-    dimensions = [segment.text("x_dimension") or "Time" for segment in segments]
+    dimensions = [segment.tag_text("x_dimension") or "Time" for segment in segments]
     timed = [segment for segment, name in zip(segments, dimensions, strict=True) if names_time(name)]
     if timed and len(timed) < len(segments):
         notes.append(f"Left out {len(segments) - len(timed)} of the segments, whose x-axis is no time.")
@@ -289,7 +293,7 @@ def _timed_runs(table: Table, segments: list[_Segment], options: ReadOptions) ->
     _blank_spare_columns(table, first.names, options)
     unit = _x_unit(table, first, channels[0], options)
     run_starts = _join_segments(x, segments, spans, channels[0], SECONDS_PER_UNIT[unit])
-    _set_lvm_timing(table, x, first.number("delta_x", channels[0]), unit, options)
+    _set_lvm_timing(table, x, first.tag_number("delta_x", channels[0]), unit, options)
     return [_rows_of(table, slice(start, stop)) for start, stop in pairwise([*run_starts, len(x)])]
 
 
@@ -307,12 +311,12 @@ def _set_lvm_timing(table: Table, x: Array, step: float, unit: str, options: Rea
     had_x_values = table.columns[0].kind is not CellKind.BLANK
     table.columns[0] = Column(table.columns[0].label, x)
     table.format_defines_time, table.time_column, table.time_unit = True, 0, unit
-    if step > 0 and step != _DEFAULT_STEP:
+    if step > 0 and step != _MADE_UP_STEP:
         table.sampling = Sampling(step, unit=unit)
     if options.time is not None:
         return
 
-    only_counts = step == _DEFAULT_STEP and (x[np.isfinite(x)] % _DEFAULT_STEP == 0).all()
+    only_counts = step == _MADE_UP_STEP and (x[np.isfinite(x)] % _MADE_UP_STEP == 0).all()
     clock = _clock_channel(table)
     if clock is not None and only_counts:
         table.columns[0] = Column.blank(len(x))
@@ -331,7 +335,10 @@ def _set_lvm_timing(table: Table, x: Array, step: float, unit: str, options: Rea
 def _channel_times(
     table: Table, segments: list[_Segment], spans: list[slice], channel: int, options: ReadOptions
 ) -> Array:
-    """The x-value of each row for one channel. `spans` holds the rows of each segment."""
+    """The x-value of each row for one channel, from a column of x-values or else from X0 and Delta_X.
+
+    Channels may be sampled at different steps, so each needs its own. `spans` holds the rows of each segment.
+    """
     names = segments[0].names
     x_column = max(i for i in range(channel) if caseless(names[i]) == _X_VALUE)
     x = column_values(table, x_column, options)[0].copy()
@@ -339,30 +346,33 @@ def _channel_times(
     if has_own_x_column:
         return x
 
-    is_filled = table.columns[channel].filled
+    is_filled = table.columns[channel].is_filled
     for segment, rows in zip(segments, spans, strict=True):
         has_x_values = np.isfinite(x[rows]).any()
-        if has_x_values and caseless(segment.text("x_columns")) == "no":
+        if has_x_values and caseless(segment.tag_text("x_columns")) == "no":
             raise table.error(
                 "The header says X_Columns No, but the first column has values from "
-                f"{table.place(rows.start)} on. Save the file from LabVIEW again, or mend the header."
+                f"{table.locate(rows.start)} on. Save the file from LabVIEW again, or mend the header."
             )
         # A single column of x-values belongs to the first channel with the most samples. A channel with one
-        # value in each segment has no rate of its own.
-        longest = max(segment.channels, key=lambda i: np.nan_to_num(segment.number("samples", i)))
-        has_other_step = segment.text("delta_x", channel) not in ("", segment.text("delta_x", longest))
-        has_own_rate = has_other_step and segment.number("samples", channel) > 1
-        if has_x_values and not has_own_rate:
+        # value in each segment has no step of its own.
+        longest = max(segment.channels, key=lambda i: np.nan_to_num(segment.tag_number("samples", i)))
+        has_other_step = segment.tag_text("delta_x", channel) not in (
+            "",
+            segment.tag_text("delta_x", longest),
+        )
+        has_own_step = has_other_step and segment.tag_number("samples", channel) > 1
+        if has_x_values and not has_own_step:
             continue
-        owner = channel if has_own_rate else longest
-        origin, step = segment.number("x0", owner), segment.number("delta_x", owner)
+        owner = channel if has_own_step else longest
+        origin, step = segment.tag_number("x0", owner), segment.tag_number("delta_x", owner)
         if not (math.isfinite(origin) and 0 < step < math.inf):
             if options.time is None:
                 raise table.column_error(
-                    f"The samples from {table.place(rows.start)} on have no times, and their header states "
+                    f"The samples from {table.locate(rows.start)} on have no times, and their header states "
                     "no X0 and Delta_X. Give the time between samples with step=."
                 )
-        elif has_own_rate:  # Its samples fill only some of the rows.
+        elif has_own_step:  # Its samples fill only some of the rows.
             x[rows] = np.where(is_filled[rows], origin + (np.cumsum(is_filled[rows]) - 1) * step, np.nan)
         else:
             x[rows] = origin + np.arange(len(segment.lines)) * step
@@ -370,7 +380,7 @@ def _channel_times(
 
 
 def _keep_simultaneous(table: Table, times_by_channel: dict[int, Array], options: ReadOptions) -> list[int]:
-    """Blank the channels that were not sampled with those asked for, and return the positions of the rest."""
+    """Blank the channels that were not sampled with those asked for, and return the others' positions."""
     positions, times = list(times_by_channel), list(times_by_channel.values())
 
     def are_simultaneous(i: int, k: int) -> bool:
@@ -390,7 +400,7 @@ def _keep_simultaneous(table: Table, times_by_channel: dict[int, Array], options
 
 def _x_unit(table: Table, segment: _Segment, channel: int, options: ReadOptions) -> str:
     """The unit of a channel's x-values, which is seconds unless the header names another."""
-    written = segment.text("x_unit_label", channel)
+    written = segment.tag_text("x_unit_label", channel)
     unit = options.time_unit or time_unit_named(written or "s")
     if unit is None and options.time is None:
         raise table.error(f"Its times are in {quoted(written)}, which lyapsr does not know. Pass time_unit=.")
@@ -413,11 +423,11 @@ def _join_segments(
         start_before, end_before = np.nanmin(x[rows_before]), np.nanmax(x[rows_before])
         own_start = np.nanmin(x[rows])
         if own_start + shift <= end_before:
-            clock, clock_before = segment.clock(channel), before.clock(channel)
+            clock, clock_before = segment.start_time(channel), before.start_time(channel)
             elapsed = (clock - clock_before).total_seconds() if clock and clock_before else math.nan
             start = start_before + elapsed / seconds_per_unit
-            step = before.number("delta_x", channel)
-            tolerance = step / 2 + len(before.lines) * _DELTA_X_ROUNDING
+            step = before.tag_number("delta_x", channel)
+            tolerance = step / 2 + len(before.lines) * _DELTA_X_ROUNDING_ERROR
             if start > end_before and min(len(before.lines), len(segment.lines)) < MIN_SAMPLES:
                 shift = start - own_start  # These are single readings, and too few to be runs.
             elif abs(start - (end_before + step)) <= tolerance:
@@ -454,7 +464,9 @@ def read_tdms(path: Path, source: str, options: ReadOptions) -> list[Table]:
 
     sampled = {name: [c for c in file[name].channels() if len(c) >= MIN_SAMPLES] for name in names}
     headers = {
-        name: _names_only(list(map(_label, channels))) for name, channels in sampled.items() if channels
+        name: _table_of_labels(list(map(_channel_label, channels)))
+        for name, channels in sampled.items()
+        if channels
     }
     if not headers:
         raise InputError(f"{source} holds no channel with {MIN_SAMPLES} or more samples.")
@@ -475,7 +487,9 @@ def read_tdms(path: Path, source: str, options: ReadOptions) -> list[Table]:
     tables = []
     for name, channels in groups.items():
         rows = np.arange(max(map(len, channels)))
-        columns = [Column(_label(channel), _cells(channel, len(rows))) for channel in channels]
+        columns = [
+            Column(_channel_label(channel), _channel_cells(channel, len(rows))) for channel in channels
+        ]
         where = f"{source}, group {quoted(name)}" if len(groups) > 1 else source
         table = Table(where, columns, rows, "sample", [*notes])
         if others := {channel.name for channel in file[name].channels()} - {c.name for c in channels}:
@@ -485,12 +499,12 @@ def read_tdms(path: Path, source: str, options: ReadOptions) -> list[Table]:
     return tables
 
 
-def _label(channel: "TdmsChannel") -> str:
+def _channel_label(channel: "TdmsChannel") -> str:
     """A channel's name, with the unit that its properties give it."""
     return labelled(channel.name, str(channel.properties.get("unit_string") or ""))
 
 
-def _cells(channel: "TdmsChannel", length: int) -> np.ndarray:
+def _channel_cells(channel: "TdmsChannel", length: int) -> np.ndarray:
     """A channel's values, filled up with missing ones to the length of the table."""
     cells = channel[:]
     if cells.dtype.kind not in "iufM":  # Text, booleans and complex numbers become cells of text.
@@ -512,7 +526,7 @@ def _simultaneous_channels(
     channels: list["TdmsChannel"], source: str, options: ReadOptions
 ) -> list["TdmsChannel"]:
     """The channels that were sampled at the same times as those asked for."""
-    labels = [_label(channel) for channel in channels]
+    labels = [_channel_label(channel) for channel in channels]
     asked_first = [channels[i] for i in _asked_for(labels, options)] + channels
     # A plain list of values takes the timing of a waveform of its length.
     timed_by = []
@@ -546,7 +560,7 @@ def _set_tdms_timing(table: Table, channels: list["TdmsChannel"], options: ReadO
         return
     # Values that are written one at a time get a step that LabVIEW makes up.
     is_made_up = (
-        waveform.properties["wf_increment"] == _DEFAULT_STEP or waveform.properties.get("wf_samples") == 1
+        waveform.properties["wf_increment"] == _MADE_UP_STEP or waveform.properties.get("wf_samples") == 1
     )
     is_own_axis = table.columns[clock].kind is CellKind.TIMESTAMP or not _waveform_sampling(channels[clock])
     if is_made_up or is_own_axis:
@@ -556,7 +570,12 @@ def _set_tdms_timing(table: Table, channels: list["TdmsChannel"], options: ReadO
 
 
 def _note_unequal_lengths(table: Table, channels: list["TdmsChannel"], reference: int) -> None:
-    """Nothing in the file says which values of plain lists go together, if their lengths differ."""
+    """Add a note for each channel whose length differs from that of the channel at `reference`.
+
+    Channels that are no waveforms are paired from their first values, and nothing in the file confirms that.
+    A first value far from the others suggests that the longer channel begins with something that is no
+    sample.
+    """
     for position, channel in enumerate(channels):
         surplus = len(channel) - len(channels[reference])
         if surplus == 0:
@@ -566,8 +585,8 @@ def _note_unequal_lengths(table: Table, channels: list["TdmsChannel"], reference
             f"{len(channels[reference]):,} in {table.title(reference)}. Paired them from their first values."
         )
         if surplus > 0 and table.columns[position].kind is CellKind.NUMBER and channel.dtype.kind in "iuf":
-            first, rest = float(channel[0]), channel[surplus:].astype(float)
-            if max(first - rest.max(), rest.min() - first) > np.ptp(rest):
+            first, paired = float(channel[0]), channel[surplus:].astype(float)
+            if max(first - paired.max(), paired.min() - first) > np.ptp(paired):
                 note += (
                     f" The first in {table.title(position)}, {first:g}, lies far from the others. If it is "
                     "no sample, the others are paired with times that are too late."

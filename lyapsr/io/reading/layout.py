@@ -1,9 +1,10 @@
 """Where the samples lie among the rows of a text file or a sheet, and what the rows around them say.
 
 Above the samples stand titles, an instrument's settings, and a header with names and units. Below them
-stand totals and remarks. Some oscilloscopes also list their settings beside the first samples.
+stand totals and remarks. Some oscilloscopes also list their settings beside the first samples. A value is a
+cell that holds a number or a timestamp, and the value columns are those in which the samples have theirs.
 
-The readers of text files and of workbooks share this. They call `find_block`, and then `read_margins`.
+The readers of text files and of workbooks share this. They call `find_block`, and then `read_surroundings`.
 """
 
 import re
@@ -21,7 +22,7 @@ from .labels import (
     names_time,
     time_unit_named,
 )
-from .table import VALUE_KINDS, CellKind, Cells, Sampling, cell_text, kind_of, places, quoted
+from .table import VALUE_KINDS, CellKind, Cells, Sampling, cell_text, kind_of, numbered, quoted
 
 RowGetter = Callable[[int], Cells]  # Gives a row by its index, so that only the rows needed are split.
 
@@ -42,13 +43,14 @@ _STEP_NAMES = (
     r"dt|ts|delta.?[tx]|time.?step|[tx].?inc|(?:[tx].?)?increment|t.?interval|h.?resolution"
     r"|sampl(?:e|ing).?(?:interval|period)"
 )
-_RATE_NAMES = r"fs|sampl(?:e|ing).?(?:rate|freq(?:uency)?)"
+_SAMPLING_RATE_NAMES = r"fs|sampl(?:e|ing).?(?:rate|freq(?:uency)?)"
 _ORIGIN_NAMES = r"t0|(?:t.?)?start|x.?org|x.?origin"
 # A setting is a name at the start of a cell and then a value: 'tInc = 1e-6', 'dt (ms)<tab>5', 'fs: 2 kHz'.
 # The lines of a file with one column are not split, so commas and semicolons can end a cell too.
 _CELL_START = r"(?:^|[\t,;]) *"
 _SETTING = re.compile(
-    rf"{_CELL_START}(?:(?P<step>{_STEP_NAMES})|(?P<rate>{_RATE_NAMES})|(?P<origin>{_ORIGIN_NAMES}))"
+    rf"{_CELL_START}(?:(?P<step>{_STEP_NAMES})|(?P<sampling_rate>{_SAMPLING_RATE_NAMES})"
+    rf"|(?P<origin>{_ORIGIN_NAMES}))"
     r" *(?:[(\[](?P<unit_before>[^\t)\]]*)[)\]])?[\s:=,;]+"
     # In '1,000' the comma could mean two things. So that is no value, even if it was split into two cells.
     r"(?![1-9][0-9]{0,2},[0-9]{3}\b|[0-9]+\t[0-9])"
@@ -60,8 +62,8 @@ _SETTING = re.compile(
 _AXIS_UNIT_SETTING = re.compile(
     rf"{_CELL_START}(?P<axis>horizontal|h|time|x)(?:.?axis)?.?units?[\s:=,;]+(?P<unit>[^\t,;]+)", re.I
 )
-_RATE_UNIT = re.compile(r"(?:(?P<prefix>[kKMG]?)(?i:hz|sa?/s|sps))?")
-_RATE_PREFIXES = {"k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
+_SAMPLING_RATE_UNIT = re.compile(r"(?:(?P<prefix>[kKMG]?)(?i:hz|sa?/s|sps))?")
+_HERTZ_PER_PREFIX = {"k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,7 @@ class Block:
 
 
 @dataclass(frozen=True)
-class Margins:
+class Surroundings:
     """What stands above, below and beside the samples."""
 
     labels: list[str]  # One for each column, or none if there is no header.
@@ -96,8 +98,12 @@ def find_block(row: RowGetter, row_count: int) -> Block | None:
     if not columns:
         return None
     filled_rows = list(head)
-    first = filled_rows[_first_sample(list(head.values()), columns)]
-    if first == filled_rows[0] and len(filled_rows) > 1 and _numbers_columns(row(first), row(filled_rows[1])):
+    first = filled_rows[_first_sample_index(list(head.values()), columns)]
+    if (
+        first == filled_rows[0]
+        and len(filled_rows) > 1
+        and _is_header_of_positions(row(first), row(filled_rows[1]))
+    ):
         first = filled_rows[1]
     elif first > 1 and _is_spoilt_first_sample(row(first - 1), row(first - 2), columns):
         first -= 1  # Reading it will name the cell.
@@ -108,7 +114,7 @@ def find_block(row: RowGetter, row_count: int) -> Block | None:
 
 
 def _value_columns(rows: Iterable[list[CellKind]]) -> tuple[int, ...]:
-    """The columns in which most rows have their values."""
+    """The columns in which most rows have their values. Each row is given as the kinds of its cells."""
     votes: Counter[tuple[int, ...]] = Counter()
     for kinds in rows:
         columns = tuple(i for i, kind in enumerate(kinds) if kind in VALUE_KINDS)
@@ -123,8 +129,12 @@ def _value_columns(rows: Iterable[list[CellKind]]) -> tuple[int, ...]:
     return max(votes, key=lambda columns: (votes[columns], len(columns)), default=())
 
 
-def _first_sample(rows: list[list[CellKind]], columns: tuple[int, ...]) -> int:
-    """Find a complete row that more samples follow, and go up from there over any incomplete samples."""
+def _first_sample_index(rows: list[list[CellKind]], columns: tuple[int, ...]) -> int:
+    """The index of the first sample among these rows, which are given as the kinds of their cells.
+
+    A setting can look like a sample. So the search starts from a complete row that more samples follow, and
+    goes up from there over any incomplete samples.
+    """
     complete = [k for k, kinds in enumerate(rows) if set(_in_columns(kinds, columns)) <= set(VALUE_KINDS)]
     followed = (
         k
@@ -153,7 +163,10 @@ def _is_sample(kinds: list[CellKind], columns: tuple[int, ...]) -> bool:
 
 
 def _is_spoilt_first_sample(cells: Cells, cells_above: Cells, columns: tuple[int, ...]) -> bool:
-    """Whether a row under a header is a sample with a remark in its first value, as in 'about 0.0'."""
+    """Whether a row under a header is a sample with a remark in its first value, as in 'about 0.0'.
+
+    It would otherwise pass for the header, and the sample would be lost unnoticed.
+    """
     first, *others = _in_columns(list(map(kind_of, cells)), columns)
     if first is not CellKind.TEXT or not others or not set(others) <= set(VALUE_KINDS):
         return False
@@ -168,7 +181,7 @@ def _is_footer(cells: Cells, columns: tuple[int, ...]) -> bool:
     return bool(_SUMMARY_ROW.fullmatch(opening)) or not _is_sample(list(map(kind_of, cells)), columns)
 
 
-def _numbers_columns(cells: Cells, next_cells: Cells) -> bool:
+def _is_header_of_positions(cells: Cells, next_cells: Cells) -> bool:
     """Whether a row is the header 0, 1, 2, … of an unnamed DataFrame, and not a sample at time 0."""
     filled = [cell.strip() for cell in cells if cell.strip()]
     if len(cells) < 2 or filled != [str(i) for i in range(len(filled))]:
@@ -180,7 +193,7 @@ def _numbers_columns(cells: Cells, next_cells: Cells) -> bool:
 # The header
 
 
-def read_margins(row: RowGetter, row_count: int, block: Block, row_word: str) -> Margins:
+def read_surroundings(row: RowGetter, row_count: int, block: Block, row_word: str) -> Surroundings:
     """The header and the settings around a block, with notes on the rows that are skipped."""
     setting_columns, setting_lines = _find_settings(row, block)
 
@@ -190,12 +203,12 @@ def read_margins(row: RowGetter, row_count: int, block: Block, row_word: str) ->
     labels, header_rows = _read_header(row_without_settings, block)
     notes = []
     if setting_columns:
-        notes.append(f"Skipped the settings in {places('column', setting_columns)}.")
+        notes.append(f"Skipped the settings in {numbered('column', setting_columns)}.")
     for where, span in (("above", range(block.first)), ("below", range(block.stop, row_count))):
         skipped = [i for i in span if _has_text(row(i)) and i not in header_rows]
         if not skipped:
             continue
-        note = f"Skipped {places(row_word, [i + 1 for i in skipped])} {where} the samples"
+        note = f"Skipped {numbered(row_word, [i + 1 for i in skipped])} {where} the samples"
         nearest = [cell.strip() for cell in row(skipped[-1] if where == "above" else skipped[0])]
         if any(kind_of(cell) is CellKind.NUMBER for cell in nearest):  # It could be a damaged sample.
             note += f" (the nearest: {quoted(' '.join(nearest))})"
@@ -203,7 +216,7 @@ def read_margins(row: RowGetter, row_count: int, block: Block, row_word: str) ->
     if labels and any(kind_of(row(header_rows[0])[i]) in VALUE_KINDS for i in block.value_columns):
         notes.append(f"Took {row_word} {header_rows[0] + 1} as the header, although it holds numbers.")
     sampling, time_unit = stated_timing(setting_lines)
-    return Margins(labels, header_rows, setting_columns, sampling, time_unit, notes)
+    return Surroundings(labels, header_rows, setting_columns, sampling, time_unit, notes)
 
 
 def _read_header(row: RowGetter, block: Block) -> tuple[list[str], list[int]]:
@@ -236,7 +249,11 @@ def _read_header(row: RowGetter, block: Block) -> tuple[list[str], list[int]]:
 
 
 def _header_candidates(row: RowGetter, block: Block) -> list[int]:
-    """The adjoining rows of words that span the value columns, nearest first, or else one row of numbers."""
+    """The rows above the samples that may hold their names or units, the nearest first.
+
+    These are adjoining rows of words that span the value columns. A row with numbers among its names counts
+    only right above the samples, and is then the only candidate.
+    """
     # Blank rows and rules such as '-----' do not count.
     above = [i for i in reversed(range(block.first)) if re.search(r"[^-=_+|:\s]", "".join(row(i)))]
     worded: list[int] = []
@@ -263,7 +280,11 @@ def _header_candidates(row: RowGetter, block: Block) -> list[int]:
 
 
 def _could_name_columns(cells: Cells) -> bool:
-    """Whether most cells are filled, or some are beside an unnamed index. 'Date:,12 March' is a setting."""
+    """Whether enough of a row's cells are filled for it to be a header, and not a title or a setting.
+
+    Most must be, or some beside an unnamed index. A first cell that ends in a colon, as 'Date:' does, names a
+    setting.
+    """
     if re.search(r":\s*([,;]|$)", cells[0]):
         return False
     filled = sum(map(bool, cells))
@@ -271,12 +292,16 @@ def _could_name_columns(cells: Cells) -> bool:
 
 
 def _are_channel_numbers(cells: Cells) -> bool:
-    """Whether a row is like Keysight's 'x-axis,1,2'."""
+    """Whether a header names its channels by number, as Keysight's 'x-axis,1,2' does."""
     return len(cells) > 2 and kind_of(cells[0]) is CellKind.TEXT and all(map(str.isdigit, cells[1:]))
 
 
 def _with_run_names(labels: list[str], row_above: Cells) -> list[str] | None:
-    """Labels such as 'Run 2: Time', if the row above has one name for each repeat of the labels."""
+    """Labels such as 'Run 2: Time', if the row above has one name for each repeat of the labels.
+
+    Some programs put runs side by side under the same labels, and name the runs in a row of its own. The
+    result is None for any other row.
+    """
     padded = [cell.strip() for cell in row_above] + [""] * len(labels)
     runs = fill_forward(padded[: len(labels)])
     repeats = Counter(filter(None, labels))
@@ -306,28 +331,29 @@ def _has_text(cells: Cells) -> bool:
 def stated_timing(lines: Iterable[str]) -> tuple[Sampling | None, str | None]:
     """The sampling and the unit of time that settings state. Each line has its cells joined by tabs.
 
-    A step or a rate in an unknown unit is ignored, so that the user is asked for the step.
+    A step or a sampling rate in an unknown unit is ignored, so that the user is asked for the step.
     """
     lines = list(lines)
     axis_unit = _axis_unit(lines)
     steps: list[tuple[float, str]] = []
-    steps_from_rates: list[tuple[float, str]] = []
+    steps_from_sampling_rates: list[tuple[float, str]] = []
     origins: list[tuple[float, str]] = []
     for setting in (match for line in lines for match in _SETTING.finditer(line)):
         value = float(setting["value"].replace(",", "."))
         written_unit = (setting["unit_before"] or setting["unit_after"] or "").strip()
         unit = time_unit_named(written_unit or axis_unit or "s")
-        if setting["rate"] and value > 0 and (hertz := _RATE_UNIT.fullmatch(written_unit)):
-            steps_from_rates.append((1 / (value * _RATE_PREFIXES.get(hertz["prefix"], 1)), "s"))
+        if setting["sampling_rate"] and value > 0 and (found := _SAMPLING_RATE_UNIT.fullmatch(written_unit)):
+            hertz = value * _HERTZ_PER_PREFIX.get(found["prefix"], 1)
+            steps_from_sampling_rates.append((1 / hertz, "s"))
         elif setting["step"] and value > 0 and unit:
             steps.append((value, unit))
         elif setting["origin"] and unit:
             origins.append((value, unit))
     time_unit = time_unit_named(axis_unit)
-    if not steps and not steps_from_rates:
+    if not steps and not steps_from_sampling_rates:
         return None, time_unit
-    # An oscilloscope may save fewer samples than it took, so its step counts before its rate.
-    step, step_unit = (steps or steps_from_rates)[0]
+    # An oscilloscope may save fewer samples than it took, so its step counts before its sampling rate.
+    step, step_unit = (steps or steps_from_sampling_rates)[0]
     origin, origin_unit = origins[0] if origins else (0.0, step_unit)
     origin *= SECONDS_PER_UNIT[origin_unit] / SECONDS_PER_UNIT[step_unit]
     return Sampling(step, origin, step_unit), time_unit
@@ -343,7 +369,11 @@ def _axis_unit(lines: list[str]) -> str:
 
 
 def _find_settings(row: RowGetter, block: Block) -> tuple[list[int], list[str]]:
-    """The columns that hold settings and no samples, and all settings there or above, as lines of text."""
+    """The columns that hold settings and no samples, and all settings there or above as lines of text.
+
+    Oscilloscopes list settings in columns beside the first samples. Those columns must not become states, and
+    their lines may state the time step.
+    """
     top_rows = range(
         max(block.first - _MAX_SETTING_ROWS, 0), min(block.first + _MAX_SETTING_ROWS, block.stop - 1)
     )
@@ -361,9 +391,9 @@ def _find_settings(row: RowGetter, block: Block) -> tuple[list[int], list[str]]:
     rows_above = [i for i in range(top_rows.start, block.first) if _has_text(row(i))]
     lines = ["\t".join(map(cell_text, row(i))) for i in rows_above]
     names_units_and_first_sample = [*rows_above[-2:], block.first]
-    columns: list[int] = []
+    setting_columns: list[int] = []
     for column in range(max(len(row(i)) for i in names_units_and_first_sample)):
-        if column in block.value_columns or column in columns:
+        if column in block.value_columns or column in setting_columns:
             continue
         filled = filled_rows(column)
         if filled.intersection(lower_rows):
@@ -375,7 +405,7 @@ def _find_settings(row: RowGetter, block: Block) -> tuple[list[int], list[str]]:
             for upper, lower in pairwise(cell(i, column) for i in names_units_and_first_sample):
                 texts += [upper, f"{upper}\t{lower}"]
             if settings := [text for text in texts if _SETTING.fullmatch(text)]:
-                columns.append(column)
+                setting_columns.append(column)
                 lines += settings
 
         # Tektronix and Siglent put distinct names, their values and perhaps units beside the first samples.
@@ -386,6 +416,6 @@ def _find_settings(row: RowGetter, block: Block) -> tuple[list[int], list[str]]:
         if rows_with_values and rows_with_values <= filled:
             has_units = filled_rows(column + 2) <= filled
             own = [column, column + 1, column + 2] if has_units else [column, column + 1]
-            columns += own
+            setting_columns += own
             lines += ["\t".join(cell(i, k) for k in own) for i in top_rows]
-    return columns, lines
+    return setting_columns, lines

@@ -1,7 +1,8 @@
 """Tables in xlsx and xls workbooks. Formulas are not worked out: their stored results are read.
 
-`layout.py` finds the block of samples on a sheet, and the margins, which are the header and an instrument's
-settings around it.
+`layout.py` finds the block of samples on a sheet, and its surroundings, which are the header and an
+instrument's settings. A workbook stores a date or a duration as a number of days from its epoch. Such a cell
+is turned into text here, so that it is parsed like the timestamps of a CSV file.
 """
 
 import datetime
@@ -17,7 +18,7 @@ from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH
 
 from ...core.data import MIN_SAMPLES
 from ...errors import InputError
-from .layout import find_block, read_margins
+from .layout import find_block, read_surroundings
 from .table import (
     Cells,
     Column,
@@ -26,18 +27,18 @@ from .table import (
     check_cells,
     chosen_sheets,
     infer_decimal_mark,
-    probe,
+    probed_rows,
     quoted,
     sheets_with_columns,
 )
-from .times import NANOSECONDS_PER_SECOND, SECONDS_PER_DAY, SERIAL_DAY_RANGE
+from .times import EARLIEST_SERIAL_DAY, NANOSECONDS_PER_SECOND, SECONDS_PER_DAY, SECONDS_PER_HOUR
 
 # A sheet's rows. Each cell is a number, or text as a CSV file would hold it.
 Grid = list[list[float | str]]
 
 # Spreadsheets store dates and times as a number of days.
 _PHANTOM_LEAP_DAY = 60  # Excel counts 29 February 1900, which never was.
-_LAST_DAY = 2_900_000  # Dates end with the year 9999.
+_MAX_SERIAL_DAY = 2_900_000  # Dates end with the year 9999.
 _MAX_EXACT_INTEGER = 2**53  # Above it, a float cannot hold every whole number.
 
 
@@ -50,7 +51,7 @@ def read_xlsx(path: Path, source: str, options: ReadOptions) -> Table:
         book._date_formats = set()
         grids: dict[str, Grid] = {}
         for title in chosen_sheets([sheet.title for sheet in book.worksheets], options.sheet, source):
-            book[title].reset_dimensions()  # Some programs store a wrong size, and rows would be lost.
+            book[title].reset_dimensions()  # Some programs store a wrong extent, and rows would be lost.
             grids[title] = [
                 [_grid_cell(cell.value, cell.number_format, book.epoch) for cell in row]
                 for row in book[title]
@@ -91,7 +92,7 @@ def read_xls(path: Path, source: str, options: ReadOptions) -> Table:
 
 def _only_table(grids: dict[str, Grid], source: str, options: ReadOptions) -> Table:
     """The table of the only sheet that has samples, or of the only one that has the columns asked for."""
-    tables = {title: table for title, grid in grids.items() if (table := _table(grid, source))}
+    tables = {title: table for title, grid in grids.items() if (table := _sheet_table(grid, source))}
     tables = {
         title: table for title, table in tables.items() if len(table.row_numbers) >= MIN_SAMPLES
     } or tables
@@ -111,7 +112,7 @@ def _only_table(grids: dict[str, Grid], source: str, options: ReadOptions) -> Ta
     return table
 
 
-def _table(grid: Grid, source: str) -> Table | None:
+def _sheet_table(grid: Grid, source: str) -> Table | None:
     """The samples on a sheet, or None if it has none. Positions count from its first column in use."""
     used_columns = {i for cells in grid for i, cell in enumerate(cells) if cell != ""}
     if not used_columns:
@@ -126,23 +127,23 @@ def _table(grid: Grid, source: str) -> Table | None:
     block = find_block(row, len(grid))
     if block is None:
         return None
-    margins = read_margins(row, len(grid), block, "row")
+    surroundings = read_surroundings(row, len(grid), block, "row")
     kept = [i for i in range(block.first, block.stop) if any(str(cell).strip() for cell in grid[i])]
     cells = np.array([grid[i] for i in kept], dtype=object)
     columns = [
-        Column.blank(len(kept)) if i in margins.setting_columns else Column(label, cells[:, i])
-        for i, label in enumerate(margins.labels or [""] * len(span))
+        Column.blank(len(kept)) if i in surroundings.setting_columns else Column(label, cells[:, i])
+        for i, label in enumerate(surroundings.labels or [""] * len(span))
     ]
-    decimal = infer_decimal_mark(probe(cells))
+    decimal = infer_decimal_mark(probed_rows(cells))
     return Table(
         source,
         columns,
         np.array(kept) + 1,
         "row",
-        margins.notes,
+        surroundings.notes,
         decimal,
-        margins.sampling,
-        margins.time_unit,
+        surroundings.sampling,
+        surroundings.time_unit,
     )
 
 
@@ -153,27 +154,28 @@ def _grid_cell(value: object, number_format: str | None, epoch: datetime.datetim
     if isinstance(value, bool) or not isinstance(value, int | float):
         return str(value)
     if number_format not in (None, "General") and is_date_format(number_format):
-        return _timestamp(value, "y" in str(number_format).lower(), epoch)
+        return _timestamp_text(value, "y" in str(number_format).lower(), epoch)
     if isinstance(value, float) and value.is_integer() and abs(value) < _MAX_EXACT_INTEGER:
         return int(value)  # So that a header cell reads 1, and not 1.0.
     return value
 
 
-def _timestamp(days: float, shows_year: bool, epoch: datetime.datetime) -> str:
-    """A day number as a date and a clock reading, or as a duration whose hours count on past 24."""
-    if not 0 <= days < _LAST_DAY:
+def _timestamp_text(days: float, shows_year: bool, epoch: datetime.datetime) -> str:
+    """A number of days as a date and a clock reading, or as a duration whose hours count on past 24."""
+    if not 0 <= days < _MAX_SERIAL_DAY:
         return f"{days} days"  # It is no date, so it is refused if it is used.
     # Take the shortest decimal that the day number cannot tell from its own value: 0.1 s, not 0.0999999 s.
     time_of_day = days % 1 * SECONDS_PER_DAY
     float_error = 2 * math.ulp(days) * SECONDS_PER_DAY
-    roundings = (round(time_of_day, decimals) for decimals in range(9))
+    roundings = (round(time_of_day, decimals) for decimals in range(9))  # Down to nanoseconds.
     time_of_day = next((each for each in roundings if abs(each - time_of_day) <= float_error), time_of_day)
 
     seconds, nanoseconds = divmod(round(time_of_day * NANOSECONDS_PER_SECOND), NANOSECONDS_PER_SECOND)
     seconds += int(days) * SECONDS_PER_DAY
     fraction = f".{nanoseconds:09}".rstrip("0") if nanoseconds else ""
-    if not shows_year and days < SERIAL_DAY_RANGE[0]:
-        return f"{seconds // 3600}:{seconds // 60 % 60:02}:{seconds % 60:02}{fraction}"
+    is_duration = not shows_year and days < EARLIEST_SERIAL_DAY
+    if is_duration:
+        return f"{seconds // SECONDS_PER_HOUR}:{seconds // 60 % 60:02}:{seconds % 60:02}{fraction}"
     if epoch == WINDOWS_EPOCH and days < _PHANTOM_LEAP_DAY:
         seconds += SECONDS_PER_DAY
     return f"{epoch + datetime.timedelta(seconds=seconds)}{fraction}"

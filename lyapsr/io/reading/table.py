@@ -1,8 +1,10 @@
 """The form to which every file is brought: a table of labelled columns, whose cells become numbers.
 
-Names are compared in three spellings, the strictest first: as written; `normalized`, which evens out spaces
-and Unicode's variants of a character; and `caseless`, which also ignores capitals. So 'T' and 't' can name
-two columns, and 'time' still finds 'Time'.
+A label is a column's header with its unit, such as 'Speed (m/s)'. Names are compared in three spellings, the
+strictest first: as written; `normalized`, which evens out spaces and Unicode's variants of a character; and
+`caseless`, which also ignores capitals. So 'T' and 't' can name two columns, and 'time' still finds 'Time'.
+
+A flag is a column that holds the two positions of a switch, such as ON and OFF.
 """
 
 import contextlib
@@ -21,29 +23,30 @@ from numpy.typing import ArrayLike, NDArray
 
 from ...core.checks import MAX_FILE_BYTES, Array
 from ...core.names import names_from_labels
+from ...core.tolerances import MAX_QUOTED_CHARACTERS
 from ...errors import InputError
 from .labels import SECONDS_PER_UNIT, caseless, normalized, without_last_bracket, without_unit
 
 ColumnKey = str | int  # How the user chooses a column or a sheet: by name, or by position from 0.
 Cells = Sequence[str]  # One row of a file.
-_Row = TypeVar("_Row")
+_AnyRow = TypeVar("_AnyRow")
 
 # A message shows no more than this, so that it fits a screen.
 _MAX_LISTED_COLUMNS = 40
 _MAX_LISTED_ROWS = 3
-_MAX_QUOTED_CHARACTERS = 60
 
-_MAX_CELLS = MAX_FILE_BYTES // 8  # As floats, they fill as much memory as the largest file.
+BYTES_PER_NUMBER = np.dtype(float).itemsize  # Every value becomes a float, however the file stores it.
+_MAX_CELLS = MAX_FILE_BYTES // BYTES_PER_NUMBER  # They fill as much memory as the largest file.
 _MAX_VALUE_CHARACTERS = 400  # The largest float has 309 digits. Longer cells would only slow the patterns.
-_PROBED_ROWS = 500  # This many rows, spread over a table, show how it is written.
+PROBED_ROW_COUNT = 500  # This number of rows is enough to show how a table is written.
 _SCPI_NON_VALUES = (9.9e37, 9.91e37)  # What instruments write for an overload, and for no reading.
 
-_MISSING = re.compile(
+_MISSING_CELL = re.compile(
     r"|[-+]?(nan|inf|infinity|∞)|n/?a|n\.a\.|<na>|nat|null|none|missing|[-—?.*]+"
     r"|#n/?[av]|#[\w/]+[!?]|##+",  # A spreadsheet's errors, in any language: #N/A, #DIV/0!, #WERT!, ####.
     re.I,
 )
-_NUMBER = re.compile(
+_NUMBER_CELL = re.compile(
     r"(?P<sign>[-+]?) ?"
     # Digits in groups of three between spaces or apostrophes, or else with any points and commas.
     r"(?P<digits>[0-9]{1,3}(?:[ '’][0-9]{3})+(?:[.,][0-9]*)?|[.,]?[0-9][0-9.,]*)"
@@ -125,30 +128,35 @@ class Column:
     parsed: tuple[Array, str] | None = None  # Kept by `column_values`, since text is slow to convert.
 
     @classmethod
-    def blank(cls, length: int) -> "Column":
+    def blank(cls, length: int, label: str = "") -> "Column":
         """A stand-in for a column that is not read, so that the others keep their positions."""
-        return cls("", np.full(length, np.nan))
+        return cls(label, np.full(length, np.nan))
 
     @property
-    def filled(self) -> NDArray[np.bool_]:
+    def own_name(self) -> str:
+        """Its label without the MATLAB structures that hold it: 'time' for the field 'log.time'."""
+        return self.label.split(".")[-1] if self.variable else self.label
+
+    @property
+    def is_filled(self) -> NDArray[np.bool_]:
         """For each cell, whether it is neither NaN, which differs from itself, nor empty."""
         return np.asarray((self.cells == self.cells) & (self.cells != ""))
 
     def equals(self, other: "Column") -> bool:
         """Whether both hold the same cells, as a time column and its copy do. Gaps in both count as equal."""
-        rows = self.filled | other.filled
+        rows = self.is_filled | other.is_filled
         return np.array_equal(self.cells[rows], other.cells[rows])
 
     @cached_property
     def kind(self) -> CellKind:
-        """What most of its filled cells hold."""
-        if self.cells.dtype.kind in "Mm":
+        """What most of its filled cells hold, so that a few remarks or slips do not change its role."""
+        if self.cells.dtype.kind in "Mm":  # NumPy's dates and durations.
             return CellKind.TIMESTAMP
         if self.cells.dtype.kind == "b":
             return CellKind.FLAG
         if self.cells.dtype.kind in "iuf":
             return CellKind.NUMBER if np.isfinite(self.cells).any() else CellKind.BLANK
-        cells: Sequence[object] = probe(self.cells[self.filled])
+        cells: Sequence[object] = probed_rows(self.cells[self.is_filled])
         kinds = [CellKind.FLAG if _flag_word(cell) else kind_of(cell) for cell in cells]
         commonest = max((*VALUE_KINDS, CellKind.FLAG, CellKind.TEXT), key=kinds.count)
         return commonest if commonest in kinds else CellKind.BLANK
@@ -162,9 +170,9 @@ class Table:
     columns: list[Column]
     row_numbers: NDArray[np.int64]  # As the user's editor shows them.
     row_word: str  # What messages call a row: "line", "row" or "sample".
-    notes: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # What was dropped or assumed, for the user.
     decimal: str | None = None  # The decimal mark that the file as a whole shows.
-    sampling: Sampling | None = None
+    sampling: Sampling | None = None  # The time step that the file states, if any.
     time_unit: str | None = None  # The unit that the file states for times whose label has none.
     # Some formats define where the time is, and then nothing is guessed. It is `time_column` if there is
     # one, and otherwise follows from `sampling`.
@@ -176,9 +184,9 @@ class Table:
         label = self.columns[position].label
         return f"column {quoted(label)}" if label else f"column {position}"
 
-    def place(self, rows: ArrayLike) -> str:
-        """How messages name some rows of the table: by their numbers in the file."""
-        return places(self.row_word, self.row_numbers[np.atleast_1d(rows)])
+    def locate(self, rows: ArrayLike) -> str:
+        """How messages name the rows with these indices: by their numbers in the file, as in 'line 4'."""
+        return numbered(self.row_word, self.row_numbers[np.atleast_1d(rows)])
 
     def error(self, problem: str) -> InputError:
         """An error that opens with the file's name, since several files may be read at once."""
@@ -233,7 +241,10 @@ class Table:
         return []
 
     def _labelled(self, name: str) -> list[int]:
-        """The columns whose labels match best. An exact spelling and a whole label count first."""
+        """The columns whose labels match a name best, so that the user need not type a label exactly.
+
+        A whole label counts before a part of it, and a stricter spelling before a looser one.
+        """
         labels = [column.label for column in self.columns]
         whole_names = (
             labels,
@@ -272,37 +283,40 @@ def chosen_sheets(titles: list[str], key: ColumnKey | None, source: str) -> list
 
 
 def sheets_with_columns(sheets: dict[str, Table], wanted: Sequence[str]) -> dict[str, Table]:
-    """The sheets that have every column that was asked for by name. If none has, all are returned."""
+    """The sheets that have every column that was asked for by name. If none has, all are returned.
+
+    This spares the user the option `sheet=` where the names already single one out.
+    """
     names = [name for name in wanted if not is_position(name)]
     return {title: table for title, table in sheets.items() if all(map(table.named, names))} or sheets
 
 
-def check_bytes(size: int, what: str) -> None:
+def check_bytes(byte_count: int, what: str) -> None:
     """Refuse a file that is too large. `what` opens the message, as in 'a.mat unpacks to'."""
-    if size > MAX_FILE_BYTES:
+    if byte_count > MAX_FILE_BYTES:
         raise InputError(
-            f"{what} {size:,} bytes, and lyapsr reads up to {MAX_FILE_BYTES:,}. Save a part of it."
+            f"{what} {byte_count:,} bytes, and lyapsr reads up to {MAX_FILE_BYTES:,}. Save a part of it."
         )
 
 
-def check_cells(source: str, rows: int, columns: int) -> None:
+def check_cells(source: str, row_count: int, column_count: int) -> None:
     """Refuse a table that is too large. One stray cell far to the right can make it so in a small file."""
-    if rows * columns > _MAX_CELLS:
+    if row_count * column_count > _MAX_CELLS:
         raise InputError(
-            f"{source} spans {rows:,} rows and {columns:,} columns, and lyapsr reads up to {_MAX_CELLS:,} "
-            "cells. Look for stray cells, or save a part of it."
+            f"{source} spans {row_count:,} rows and {column_count:,} columns, and lyapsr reads up to "
+            f"{_MAX_CELLS:,} cells. Look for stray cells, or save a part of it."
         )
 
 
 def quoted(cell: object) -> str:
     """A user's text, quoted and short. `repr` keeps control characters off the terminal."""
     text = str(cell).strip()
-    if len(text) > _MAX_QUOTED_CHARACTERS:
-        text = text[: _MAX_QUOTED_CHARACTERS - len("...")] + "..."
+    if len(text) > MAX_QUOTED_CHARACTERS:
+        text = text[: MAX_QUOTED_CHARACTERS - len("...")] + "..."
     return repr(text)
 
 
-def places(word: str, numbers: Sequence[int] | NDArray[np.int64]) -> str:
+def numbered(word: str, numbers: Sequence[int] | NDArray[np.int64]) -> str:
     """A phrase such as 'line 4', or 'lines 4, 9, 12 and 5 more'."""
     if len(numbers) == 1:
         return f"{word} {numbers[0]}"
@@ -311,9 +325,9 @@ def places(word: str, numbers: Sequence[int] | NDArray[np.int64]) -> str:
     return f"{phrase} and {unlisted:,} more" if unlisted > 0 else phrase
 
 
-def probe(rows: Sequence[_Row] | np.ndarray) -> Sequence[_Row]:
+def probed_rows(rows: Sequence[_AnyRow] | np.ndarray) -> Sequence[_AnyRow]:
     """A few hundred of the rows, evenly spread, which are enough to see how all are written."""
-    return list(rows[:: len(rows) // _PROBED_ROWS + 1])
+    return list(rows[:: len(rows) // PROBED_ROW_COUNT + 1])
 
 
 # Single cells
@@ -328,7 +342,7 @@ def cell_text(cell: str) -> str:
 
 def is_missing(text: str) -> bool:
     """Whether the text is empty, or a usual mark for a missing value."""
-    return _MISSING.fullmatch(text) is not None
+    return _MISSING_CELL.fullmatch(text) is not None
 
 
 def kind_of(cell: object) -> CellKind:
@@ -342,7 +356,7 @@ def kind_of(cell: object) -> CellKind:
         return CellKind.TEXT
     if TIMESTAMP.fullmatch(text):
         return CellKind.TIMESTAMP
-    number = _NUMBER.fullmatch(text)
+    number = _NUMBER_CELL.fullmatch(text)
     if (number and _possible_marks(number["digits"])) or _ACCOUNTING_NUMBER.fullmatch(text):
         return CellKind.NUMBER
     return CellKind.TEXT
@@ -367,19 +381,24 @@ def _possible_marks(digits: str) -> str:
 
 
 def infer_decimal_mark(rows: Sequence[Cells], stated: str | None = None) -> str | None:
-    """The decimal mark that some cell proves, or else the one that the file states or the cells suggest."""
-    columns: defaultdict[int, list[str]] = defaultdict(list)
+    """The decimal mark of a file with these rows, or None if they show none or both.
+
+    A cell such as 1,5 proves the mark, since it is a number under no other. Failing that, the mark that the
+    file states counts, and then the one that the cells suggest.
+    """
+    digits_by_column: defaultdict[int, list[str]] = defaultdict(list)
     for row in rows:
         for position, cell in enumerate(row):
-            if isinstance(cell, str) and (number := _NUMBER.fullmatch(cell_text(cell))):
-                columns[position].append(number["digits"])
-    proved = {_possible_marks(digits) for column in columns.values() for digits in column} & {".", ","}
+            if isinstance(cell, str) and (number := _NUMBER_CELL.fullmatch(cell_text(cell))):
+                digits_by_column[position].append(number["digits"])
+    possible = {_possible_marks(digits) for column in digits_by_column.values() for digits in column}
+    proved = possible & {".", ","}
     if proved:
         return proved.pop() if len(proved) == 1 else None
     if stated:
         return stated
     # Where 1.250 stands above 980, the point is likely to set thousands apart.
-    for column in columns.values():
+    for column in digits_by_column.values():
         if any("." in digits for digits in column) and any(len(digits) == 3 for digits in column):
             return ","
     return None
@@ -398,7 +417,10 @@ class _Numeral(NamedTuple):
 
 
 def column_values(table: Table, position: int, options: ReadOptions) -> tuple[Array, str]:
-    """The values, with NaN where one is missing or infinite, and any unit that is typed beside them."""
+    """A column's values as floats, and the unit that is typed in its cells, as in '5 V', if any.
+
+    A value is NaN where it is missing, infinite, or one of the user's marks for a missing value.
+    """
     column = table.columns[position]
     if column.cells.dtype.kind in "biuf":
         values, unit = column.cells.astype(float), ""
@@ -447,10 +469,10 @@ def _parse_column(table: Table, position: int, options: ReadOptions) -> tuple[Ar
         if column.kind is CellKind.FLAG and (word := _flag_word(text)):
             values[row] = _FLAG_VALUES[word]
             continue
-        number = _NUMBER.fullmatch(text)
+        number = _NUMBER_CELL.fullmatch(text)
         if not number or not (marks := _possible_marks(number["digits"])):
             raise table.column_error(
-                f"{quoted(cell)} in {table.title(position)}, {table.place(row)}, is no number. Mend the "
+                f"{quoted(cell)} in {table.title(position)}, {table.locate(row)}, is no number. Mend the "
                 f"cell, choose other columns, or pass missing={quoted(cell)} if it marks a missing value."
             )
         numerals[row] = _Numeral(number["sign"], number["digits"], number["exponent"] or "0", marks)
@@ -460,8 +482,8 @@ def _parse_column(table: Table, position: int, options: ReadOptions) -> tuple[Ar
     if len(first_row_by_unit) > 1:
         first, second, *_ = first_row_by_unit.values()
         raise table.error(
-            f"{table.title(position)} mixes units: {quoted(column.cells[first])} on {table.place(first)} and "
-            f"{quoted(column.cells[second])} on {table.place(second)}. Write it in one unit."
+            f"{table.title(position)} mixes units: {quoted(column.cells[first])} on {table.locate(first)} and "
+            f"{quoted(column.cells[second])} on {table.locate(second)}. Write it in one unit."
         )
     mark = _column_decimal_mark(table, position, numerals, options.decimal)
     thousands_marks = re.compile(f"[^0-9{mark}]")
@@ -474,23 +496,29 @@ def _parse_column(table: Table, position: int, options: ReadOptions) -> tuple[Ar
 def _column_decimal_mark(
     table: Table, position: int, numerals: dict[int, _Numeral], given: str | None
 ) -> str:
-    """The mark that the user gave, or else that the column proves, or else the file's. All cells must fit."""
+    """A column's decimal mark: the one `given` by the user, or else that a cell proves, or else the file's.
+
+    A cell that does not go with it, or that could mean two things, is refused. `numerals` holds the cells by
+    row.
+    """
     proved = next((n.possible_marks for n in numerals.values() if len(n.possible_marks) == 1), None)
     mark = given or proved or table.decimal or "."
     other = "," if mark == "." else "."
     # Only the user, or a cell with both marks such as 1,234.5, can say that thousands are set apart.
     has_thousands = given or any(other in n.digits and n.possible_marks == mark for n in numerals.values())
 
-    def cell(row: int) -> str:
-        return f"{quoted(table.columns[position].cells[row])} in {table.title(position)}, {table.place(row)},"
+    def describe(row: int) -> str:
+        return (
+            f"{quoted(table.columns[position].cells[row])} in {table.title(position)}, {table.locate(row)},"
+        )
 
     for row, numeral in numerals.items():
         if mark not in numeral.possible_marks:
             remedy = "that was asked for. Change decimal=." if given else "of the other cells. Mend the cell."
-            raise table.error(f"{cell(row)} does not go with the decimal mark {mark!r} {remedy}")
+            raise table.error(f"{describe(row)} does not go with the decimal mark {mark!r} {remedy}")
         if other in numeral.digits and not has_thousands:
             raise table.column_error(
-                f"{cell(row)} is ambiguous: {other!r} may be its decimal mark, or set thousands apart. "
+                f"{describe(row)} is ambiguous: {other!r} may be its decimal mark, or set thousands apart. "
                 "Pass decimal=',' or decimal='.'."
             )
     return mark

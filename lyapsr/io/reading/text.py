@@ -1,7 +1,7 @@
 """Tables in text files, such as CSV: their encoding, their delimiter, and their cells.
 
-`layout.py` finds the `Block`, which is the rows of samples, and the margins, which are the header and an
-instrument's settings around them. `probe` picks a few hundred rows that stand for all.
+`layout.py` finds the `Block`, which is the rows of samples from `first` up to `stop`, and its surroundings,
+which are the header and an instrument's settings. `probed_rows` picks a few hundred rows that stand for all.
 """
 
 import codecs
@@ -17,7 +17,7 @@ import pandas as pd
 
 from ...errors import InputError
 from .labels import RUN_NAME, caseless, may_name_time
-from .layout import MAX_ROWS_ABOVE_SAMPLES, Block, find_block, read_margins
+from .layout import MAX_ROWS_ABOVE_SAMPLES, Block, find_block, read_surroundings
 from .table import (
     TIMESTAMP,
     VALUE_KINDS,
@@ -29,8 +29,8 @@ from .table import (
     check_cells,
     infer_decimal_mark,
     kind_of,
-    places,
-    probe,
+    numbered,
+    probed_rows,
     quoted,
 )
 
@@ -41,6 +41,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# The encodings from before Unicode, of which a file may have one.
 _CODE_PAGES = (
     *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874"),
     *("cp932", "gb18030", "cp949", "cp950", "euc_jp", "koi8_r", "cp850", "cp866", "mac_roman"),
@@ -49,6 +50,8 @@ _CODE_PAGES = (
 _PROBED_BYTES = 4096
 _PROBED_LINES = 200
 _PROBED_CELLS_PER_LINE = 50
+# In UTF-16, half of the bytes of digits are zero. Asking for a third allows some other characters.
+_MIN_SHARE_OF_ZEROS_IN_UTF16 = 1 / 3
 
 # In order of preference, since a comma or a space can also stand inside a cell.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
@@ -90,28 +93,29 @@ def read_text(lines: list[str], source: str, options: ReadOptions, notes: list[s
     first_sample = sample_cells(block.first)
 
     @cache
-    def margin_cells(i: int) -> Cells:
+    def header_cells(i: int) -> Cells:
         """The cells of line i if it is read as a header, which may be split in other ways."""
         return _split_like_sample(lines[i], delimiter, first_sample)
 
-    margins = read_margins(margin_cells, len(lines), block, "line")
-    notes = notes + margins.notes
-    kept = _sample_lines(lines, block, margins.header_rows, delimiter, notes)
+    surroundings = read_surroundings(header_cells, len(lines), block, "line")
+    notes = notes + surroundings.notes
+    kept = _sample_lines(lines, block, surroundings.header_rows, delimiter, notes)
     lacks_line_end = kept[-1] == len(lines) - 1
     if lacks_line_end and len(kept) > 1 and len(sample_cells(kept[-1])) < len(sample_cells(kept[-2])):
         notes.append(f"Dropped line {kept.pop() + 1}, where the file breaks off.")
 
-    decimal = infer_decimal_mark([sample_cells(i) for i in probe(kept)])
-    table = Table(source, [], np.array(kept) + 1, "line", notes, decimal, margins.sampling, margins.time_unit)
-    if not margins.labels:
+    decimal = infer_decimal_mark([sample_cells(i) for i in probed_rows(kept)])
+    table = Table(source, [], np.array(kept) + 1, "line", notes, decimal)
+    table.sampling, table.time_unit = surroundings.sampling, surroundings.time_unit
+    if not surroundings.labels:
         _refuse_mismatched_header(table, lines, block, delimiter, first_sample)
-    labels = margins.labels or [""] * len(first_sample)
+    labels = surroundings.labels or [""] * len(first_sample)
     # Without a header, a longer row is suspect only where its commas may be decimal marks.
-    allow_extra_cells = not margins.labels and delimiter != ","
+    allow_extra_cells = not surroundings.labels and delimiter != ","
     columns = read_columns(table, [lines[i] for i in kept], labels, delimiter, options, allow_extra_cells)
     for position, column in enumerate(columns):
-        is_setting = position in margins.setting_columns
-        table.columns.append(Column(column.label, np.full(len(kept), np.nan)) if is_setting else column)
+        is_setting = position in surroundings.setting_columns
+        table.columns.append(Column.blank(len(kept), column.label) if is_setting else column)
     return table
 
 
@@ -181,8 +185,7 @@ def _unicode_encoding(raw: bytes) -> str | None:
             return encoding
     head = raw[:_PROBED_BYTES].rstrip(b"\0")
     for offset, encoding in enumerate(("utf-16-be", "utf-16-le")):
-        # In UTF-16, half of the bytes of digits are zero. Asking for a third allows some other characters.
-        if head[offset::2].count(0) > len(head) / 3:
+        if head[offset::2].count(0) > _MIN_SHARE_OF_ZEROS_IN_UTF16 * len(head):
             return encoding
     try:
         raw.decode("utf-8")
@@ -192,14 +195,18 @@ def _unicode_encoding(raw: bytes) -> str | None:
 
 
 def _guess_code_page(raw: bytes, wanted: Sequence[str]) -> str:
-    """The likeliest legacy encoding. Digits are the same in all, so a wrong guess spoils only names."""
+    """The likeliest encoding of a file that is not Unicode.
+
+    Digits are the same in all of these encodings, so a wrong guess spoils only names. `wanted` holds the
+    names of the columns that the user asked for.
+    """
     from charset_normalizer import from_bytes
 
-    sample = b"\n".join([line for line in raw.splitlines() if not line.isascii()][:_PROBED_LINES])
+    excerpt = b"\n".join([line for line in raw.splitlines() if not line.isascii()][:_PROBED_LINES])
     readings = {}
     for page in _CODE_PAGES:
         try:
-            readings[page] = sample.decode(page)
+            readings[page] = excerpt.decode(page)
         except UnicodeDecodeError:
             continue
     # The right code page shows the names that the user asked for.
@@ -208,9 +215,9 @@ def _guess_code_page(raw: bytes, wanted: Sequence[str]) -> str:
             if all(name in caseless(text) for name in names):
                 return page
     # A detector has too little to go on in a lone ° or é, and these are nearly always Western.
-    if "cp1252" in readings and not re.search(rb"[\x80-\xff]{3}|[\x80-\x9f]", sample):
+    if "cp1252" in readings and not re.search(rb"[\x80-\xff]{3}|[\x80-\x9f]", excerpt):
         return "cp1252"
-    best = from_bytes(sample, cp_isolation=list(readings)).best()
+    best = from_bytes(excerpt, cp_isolation=list(readings)).best()
     return best.encoding if best else next(iter(readings))
 
 
@@ -240,7 +247,12 @@ def split_line(line: str, delimiter: str) -> list[str]:
 
 
 def _guess_delimiter(head: list[str], decimal: str | None) -> str:
-    """The first of the usual delimiters that splits the lines of numbers into whole values."""
+    """The first of the usual delimiters that splits the lines of numbers into whole values.
+
+    `head` is the file's first lines, and `decimal` is the decimal mark if the user gave one. Titles and
+    settings may use other delimiters than the samples, so the last lines of `head` that are mostly digits
+    decide.
+    """
     head = [line for line in head if line.strip() and not _COMMENT.match(line)]
     mostly_digits = [line for line in head if sum(map(str.isdigit, line)) > sum(map(str.isalpha, line))]
     lines = (mostly_digits if len(mostly_digits) > 2 else head)[-_PROBED_LINES:]
@@ -281,7 +293,11 @@ def _splits_into_values(line: str, delimiter: str) -> bool:
 
 
 def _split_like_sample(line: str, delimiter: str, sample: Cells) -> Cells:
-    """Cut a line that may be the header into as many cells as a sample has, if there is a natural way to."""
+    """Cut a line that may be the header into as many cells as a sample has, if there is a natural way to.
+
+    A header is often written differently from the samples: behind a comment sign, with another delimiter, or
+    with spaces inside its names. Each way of splitting it is tried in turn.
+    """
     plain_split = split_line(line, delimiter)
     comment = _COMMENT.match(line)
     if comment:
@@ -338,7 +354,7 @@ def _sample_lines(
         elif lines[i].strip(padding):
             kept.append(i)
     if skipped:
-        notes.append(f"Skipped comments or a repeated header among the samples: {places('line', skipped)}.")
+        notes.append(f"Skipped comments or a repeated header among the samples: {numbered('line', skipped)}.")
     return kept or [block.first]
 
 
@@ -350,13 +366,17 @@ def read_columns(
     options: ReadOptions,
     allow_extra_cells: bool = False,
 ) -> list[Column]:
-    """The columns of these lines, which are the table's rows. Columns of plain numbers are converted."""
+    """Split these lines, which are the table's rows, into labelled columns.
+
+    Columns of plain numbers are converted, and the others stay text. A line with more cells than labels is
+    refused unless `allow_extra_cells`, since its numbers may have been split at their decimal commas.
+    """
     frame = _parse_lines(table, lines, delimiter, options.decimal or table.decimal or ".")
     has_extra_cells = frame.iloc[:, len(labels) :].notna().any(axis=1).to_numpy()
     if has_extra_cells.any() and not allow_extra_cells:
         row = int(has_extra_cells.argmax())
         raise table.error(
-            f"{table.place(row)} ({quoted(lines[row])}) has more than the table's {len(labels)} cells. If "
+            f"{table.locate(row)} ({quoted(lines[row])}) has more than the table's {len(labels)} cells. If "
             "commas stand inside numbers too, save the file with semicolons or tabs between the cells."
         )
     columns = []
@@ -377,7 +397,7 @@ def _parse_lines(table: Table, lines: list[str], delimiter: str, decimal: str) -
     width = int(cell_counts.max())
     if width > _MAX_CELLS_PER_LINE:
         raise table.error(
-            f"{table.place(cell_counts.argmax())} has {width:,} cells. Each row must be one sample, so "
+            f"{table.locate(cell_counts.argmax())} has {width:,} cells. Each row must be one sample, so "
             "transpose the table."
         )
     check_cells(table.source, len(lines), width)
@@ -401,20 +421,26 @@ def _parse_lines(table: Table, lines: list[str], delimiter: str, decimal: str) -
         frame = pd.DataFrame()
     if len(frame) != len(lines):  # An open quotation mark has swallowed the lines after it.
         row = next((i for i, line in enumerate(lines) if line.count('"') % 2), 0)
-        raise table.error(f"{table.place(row)} opens a quotation mark that is not closed. Remove it.")
+        raise table.error(f"{table.locate(row)} opens a quotation mark that is not closed. Remove it.")
     return frame
 
 
 def _with_tabs_by_alignment(table: Table, lines: list[str], cell_counts: np.ndarray) -> list[str]:
-    """Put tabs between cells that spaces set apart. Only how they line up can show which ones are blank."""
+    """Put tabs between the cells of lines that spaces set apart, where some lines have too few cells.
+
+    A blank cell leaves no trace between spaces. Only how the others line up with those of the complete lines
+    can show which one is missing, and a file that is not aligned is refused.
+    """
     width = cell_counts.max()
     if all(line.count(" ") == width - 1 for line in lines):  # Each single space is a delimiter.
         return [line.replace(" ", "\t") for line in lines]
 
     # The complete lines show the characters between which each column lies.
     complete_rows = np.flatnonzero(cell_counts == width)
-    complete_lines = probe([lines[i] for i in complete_rows])
-    spans = np.array([[cell.span() for cell in _CELL_BETWEEN_SPACES.finditer(x)] for x in complete_lines])
+    complete_lines = probed_rows([lines[i] for i in complete_rows])
+    spans = np.array(
+        [[cell.span() for cell in _CELL_BETWEEN_SPACES.finditer(line)] for line in complete_lines]
+    )
     left, right = spans[..., 0].min(axis=0), spans[..., 1].max(axis=0)
     is_padded = any("  " in line for line in complete_lines)
     is_aligned = len(complete_rows) > 1 and is_padded and (right[:-1] <= left[1:]).all()
@@ -430,7 +456,7 @@ def _with_tabs_by_alignment(table: Table, lines: list[str], cell_counts: np.ndar
                     cell_by_column[int(overlapped[0])] = cell[0]
             if not is_aligned or len(cell_by_column) < len(cells):
                 raise table.error(
-                    f"{table.place(row)} has {len(cells)} cells and {table.place(complete_rows[0])} has "
+                    f"{table.locate(row)} has {len(cells)} cells and {table.locate(complete_rows[0])} has "
                     f"{width}. With only spaces between them, it is unclear which is missing. Write NaN in "
                     "the blank cells."
                 )
@@ -451,7 +477,7 @@ def _refuse_mismatched_header(
     may_have_decimal_commas = delimiter == "," and "." not in lines[block.first]
     if may_have_decimal_commas or any(map(may_name_time, names)):  # Otherwise the line is a title.
         raise table.error(
-            f"The header {quoted(line_above)} has {len(names)} names, but {table.place(0)} has "
+            f"The header {quoted(line_above)} has {len(names)} names, but {table.locate(0)} has "
             f"{len(first_sample)} cells. If commas stand inside numbers too, save the file with semicolons "
             "or tabs between the cells. Otherwise give each column a name, or pass delimiter=."
         )
