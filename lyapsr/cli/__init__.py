@@ -1,4 +1,4 @@
-"""The `lyapsr` command. Heavy modules are imported by the command that needs them, so help is immediate."""
+"""The `lyapsr` command. Its work is imported only once the arguments are read, so help is immediate."""
 
 import argparse
 import io
@@ -6,7 +6,6 @@ import os
 import re
 import sys
 from collections.abc import Sequence
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -22,17 +21,20 @@ _EXAMPLES = """examples:
   lyapsr verify model.json"""
 
 # The negative values that argparse does not know to be numbers.
-_NEGATIVE = re.compile(r"-(?!\d+$|\d*\.\d+$)(\.?\d|inf$)")
+_NEGATIVE_VALUE = re.compile(r"-(?!\d+$|\d*\.\d+$)(\.?\d|inf$)")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit code."""
+    """Run a command, and return its exit code. An error becomes one message, with no traceback."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # A header can hold what the terminal cannot.
     arguments = parse_arguments(sys.argv[1:] if argv is None else argv)
     try:
-        code = import_module(f".{arguments.module}", __name__).run(arguments)
+        from .commands import run_fit, run_notebooks, run_verify
+
+        run = {"fit": run_fit, "verify": run_verify, "notebooks": run_notebooks}[arguments.command]
+        code = run(arguments)
         sys.stdout.flush()
         return int(code)
     except LyapSRError as error:
@@ -56,12 +58,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
     """Read a command's arguments. argparse prints any mistake, and exits with code 2."""
     # argparse takes -1e-3 or -inf for a flag, unless it begins with a space. Numbers are read without that.
-    arguments = _parser().parse_args([f" {word}" if _NEGATIVE.match(word) else word for word in words])
-    arguments.words = list(words)
+    arguments = _parser().parse_args([f" {word}" if _NEGATIVE_VALUE.match(word) else word for word in words])
+    arguments.words = list(words)  # The HTML report shows the command that made it.
     return arguments
 
 
 def _parser() -> argparse.ArgumentParser:
+    """The parser of all three commands, with the texts of --help."""
     style: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter}
     style["epilog"] = f"{_EXAMPLES}\n\n{EXIT_CODES}"
     summary = "Learn short differential equations from measurements, and prove where they converge."
@@ -69,12 +72,12 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"lyapsr {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
-    def command(name: str, module: str, text: str) -> argparse.ArgumentParser:
+    def add_command(name: str, text: str) -> argparse.ArgumentParser:
         own = commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.", **style)
-        own.set_defaults(module=module)
+        own.set_defaults(command=name)
         return own
 
-    fit = command("fit", "fitting", "learn equations, a Lyapunov function and a proved region from files")
+    fit = add_command("fit", "learn equations, a Lyapunov function and a proved region from files")
     fit.add_argument(
         "files", metavar="FILE", nargs="+", help="CSV or other text, xlsx, xls, MAT, LVM, TDMS, npy or npz"
     )
@@ -88,10 +91,10 @@ def _parser() -> argparse.ArgumentParser:
         for name, settings in options.items():
             group.add_argument(flag(name), **settings)
 
-    verify = command("verify", "verifying", "prove a saved model's region again, trusting no stored verdict")
+    verify = add_command("verify", "prove a saved model's region again, trusting no stored verdict")
     verify.add_argument("model", metavar="model.json", help="a file saved by lyapsr")
     verify.add_argument("--time-limit", metavar="S", type=float, help="give up after S seconds")
 
-    notebooks = command("notebooks", "notebooks", "copy the notebooks into a folder, overwriting nothing")
+    notebooks = add_command("notebooks", "copy the notebooks into a folder, overwriting nothing")
     notebooks.add_argument("folder", metavar="DIR", type=Path, help="made if it does not exist")
     return parser

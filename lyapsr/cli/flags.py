@@ -12,12 +12,14 @@ Flags = dict[str, dict[str, Any]]
 
 
 class Exit(IntEnum):
+    """The exit codes, by which a script can tell the outcome. `EXIT_CODES` explains them in the help."""
+
     OK = 0
     NOT_PROVED = 1
     BAD_INPUT = 2
     NOT_STABLE = 3
     FAILED = 4
-    INTERRUPTED = 130
+    INTERRUPTED = 130  # As shells report Ctrl-C.
 
 
 EXIT_CODES = """exit codes:
@@ -29,7 +31,7 @@ EXIT_CODES = """exit codes:
   130  interrupted"""
 
 
-def _order(text: str) -> int | str:
+def _number_or_word(text: str) -> int | str:
     """Read --order as a number if it is one, so that argparse can compare it with the choices."""
     return int(text) if text.isdecimal() else text
 
@@ -45,7 +47,7 @@ RECORD: Flags = {
 }
 MODEL: Flags = {
     "order": {
-        "type": _order,
+        "type": _number_or_word,
         "choices": ("auto", 1, 2, 3, 4),
         "default": "auto",
         "help": "the states for each measured signal, such as 2 for a ring-down (default: auto)",
@@ -113,6 +115,7 @@ LIBRARY: Flags = {
     "terms": {"metavar": "TERM", "nargs": "+", "default": [], "help": "your own, such as 'exp(-x)'"},
     "without": {"metavar": "TERM", "nargs": "+", "help": "terms to take out of those, such as 'Q**3'"},
 }
+VALIDATION_PREFIX = "validate_"  # It turns an option of the fitted record into one of the unseen record.
 VALIDATION: Flags = {
     "validate": {
         "metavar": "FILE",
@@ -121,7 +124,7 @@ VALIDATION: Flags = {
     },
     "validate_samples": {"metavar": "N", "type": int, "help": "its first N samples set the first state"},
     **{
-        f"validate_{name}": settings | {"help": f"as --{name}, for that record"}
+        VALIDATION_PREFIX + name: settings | {"help": f"as --{name}, for that record"}
         for name, settings in RECORD.items()
     },
 }
@@ -156,15 +159,19 @@ def given(arguments: argparse.Namespace, names: Iterable[str], prefix: str = "")
 
 
 def with_flags(message: str, record_prefix: str = "") -> str:
-    """Reword a message for the command line. `record_prefix` marks the flags of a second record."""
-    from ..io import user_text
+    """Reword a message that was written for Python, so that it advises flags, as in --order 2 for order=2.
+
+    `record_prefix` is put before the flags that choose a record, where the message is about that of
+    --validate.
+    """
+    from ..io import user_text  # It loads SymPy, for which --help must not wait.
 
     for phrase, replacement in _PHRASES.items():
         message = message.replace(phrase, replacement)
-    return user_text.reworded(message, partial(_spelling, record_prefix=record_prefix))
+    return user_text.reworded(message, partial(_flag_spelling, record_prefix=record_prefix))
 
 
-def _spelling(name: str, value: Any, record_prefix: str = "") -> str | None:
+def _flag_spelling(name: str, value: Any, record_prefix: str = "") -> str | None:
     """An argument of Python as it is typed in a shell, or None if the command line has no such option."""
     if name == "library":
         return "--degree, --trigonometric or --terms" if value is None else f"--degree {value.degree}"
@@ -177,17 +184,17 @@ def _spelling(name: str, value: Any, record_prefix: str = "") -> str | None:
         # Such a flag has no word for "auto", which is what leaving it out means.
         return {True: flag(name), False: flag(f"no_{name}")}.get(value)
     own_flag = flag(record_prefix + name if name in RECORD else name)
-    words = list(_words(value))
+    words = list(_shell_words(value))
     if len(words) == 1 and words[0].lstrip("'").startswith("-") and isinstance(value, str):
         return f"{own_flag}={words[0]}"  # Apart from its flag, it would be taken for another.
     return " ".join([own_flag, *words])
 
 
-def _words(value: Any) -> Iterator[str]:
+def _shell_words(value: Any) -> Iterator[str]:
     """A Python value as words of a shell. Lists are flattened, and text other than one word is quoted."""
     if isinstance(value, list | tuple):
         for item in value:
-            yield from _words(item)
+            yield from _shell_words(item)
     elif isinstance(value, str):
         quoted = shlex.quote(value)
         # A lone point or comma needs no quotes in a shell, but could not be seen in a sentence.

@@ -247,7 +247,9 @@ def _parse_inputs(contents: _Contents, states: tuple[sympy.Symbol, ...]) -> tupl
     one_of(contents.hold, HOLDS if inputs else [None], "hold")
     if set(inputs) & set(states):
         raise InputError("An input has the name of a state.")
-    if len([positive_number(delay, "Each of delays", zero=True) for delay in contents.delays]) != len(inputs):
+    for delay in contents.delays:
+        positive_number(delay, "Each of delays", zero=True)
+    if len(contents.delays) != len(inputs):
         raise InputError("delays must hold one number per input.")
     for what in ("input_ranges", "input_means", "input_labels", "covariance_delays"):
         if len(getattr(contents.report, what)) not in (0, len(inputs)):

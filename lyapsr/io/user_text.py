@@ -57,8 +57,8 @@ def parse_numbers(text: str, what: str) -> list[float]:
         raise InputError(f"{what} must be written in figures, not as {_in_quotes(text)}.") from None
     if _may_have_decimal_commas(text):
         raise InputError(
-            f"{what} is ambiguous as {_in_quotes(text)}, since a comma may be a decimal mark or stand between "
-            "two numbers. Write decimals with a point, and put spaces between the numbers."
+            f"{what} is ambiguous as {_in_quotes(text)}, since a comma may be a decimal mark or stand "
+            "between two numbers. Write decimals with a point, and put spaces between the numbers."
         )
     return found
 
@@ -97,8 +97,8 @@ def parse_coefficient_bounds(texts: Sequence[str]) -> dict[str, dict[str, tuple[
         ends = [parse_numbers(end, "A bound") for end in parts.groups()[2:]] if parts else []
         if not parts or any(len(end) > 1 for end in ends):
             raise InputError(
-                f"The bound {_in_quotes(text)} must be written as STATE:TERM=LOW,HIGH. An end may be left empty, "
-                "as in T:Q=0, for a coefficient that is not negative."
+                f"The bound {_in_quotes(text)} must be written as STATE:TERM=LOW,HIGH. An end may be left "
+                "empty, as in T:Q=0, for a coefficient that is not negative."
             )
         terms, term = found.setdefault(parts[1], {}), parts[2].strip()
         if term in terms:

@@ -51,7 +51,7 @@ def messages(path):
 
 def all_advice():
     paths = [path for name in SOURCES for path in [PACKAGE / name, *(PACKAGE / name).rglob("*.py")]]
-    paths = [path for path in paths if path.is_file() and path.name not in ("advice.py", "flags.py")]
+    paths = [path for path in paths if path.is_file() and path.name != "flags.py"]
     found = {text for path in paths for text in messages(path)}
     return sorted(text for text in found if re.search(r"[a-z] [a-z]|^\w+=", text) and "\n" not in text)
 

@@ -8,42 +8,22 @@ experiments. A table's `source` names its file, and its `notes` say what was dro
 
 import os
 import zipfile
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
-from typing import NamedTuple, TypeVar, cast
+from typing import TypeVar, cast
 
 import numpy as np
 
-from ...core.checks import MAX_STATES, Array, PathLike, one_of, positive_number
-from ...core.data import MIN_SAMPLES, Data, as_data, as_driven_data
-from ...core.names import names_from_labels
+from ...core.checks import PathLike, one_of, positive_number
+from ...core.data import Data, as_data, as_driven_data
 from ...errors import InputError
 from .columns import Selection, names_and_labels, select_columns, varying_states
-from .labels import (
-    SECONDS_PER_UNIT,
-    caseless,
-    conversion_exponent,
-    is_unit,
-    names_time,
-    stated_unit,
-    without_unit,
-)
+from .labels import SECONDS_PER_UNIT
 from .labview import lvm_delimiter, read_lvm, read_tdms
 from .runs import RunSamples, cropped, matched_values, split_at_restarts, split_side_by_side
-from .table import (
-    CellKind,
-    Column,
-    ColumnKey,
-    ReadOptions,
-    Table,
-    check_bytes,
-    column_values,
-    flag_meanings,
-    quoted,
-)
+from .table import ColumnKey, ReadOptions, Table, check_bytes, quoted
 from .text import decode_lines, read_text
 
 __all__ = ["read"]

@@ -482,8 +482,8 @@ def _parse_column(table: Table, position: int, options: ReadOptions) -> tuple[Ar
     if len(first_row_by_unit) > 1:
         first, second, *_ = first_row_by_unit.values()
         raise table.error(
-            f"{table.title(position)} mixes units: {quoted(column.cells[first])} on {table.locate(first)} and "
-            f"{quoted(column.cells[second])} on {table.locate(second)}. Write it in one unit."
+            f"{table.title(position)} mixes units: {quoted(column.cells[first])} on {table.locate(first)} "
+            f"and {quoted(column.cells[second])} on {table.locate(second)}. Write it in one unit."
         )
     mark = _column_decimal_mark(table, position, numerals, options.decimal)
     thousands_marks = re.compile(f"[^0-9{mark}]")
@@ -508,9 +508,8 @@ def _column_decimal_mark(
     has_thousands = given or any(other in n.digits and n.possible_marks == mark for n in numerals.values())
 
     def describe(row: int) -> str:
-        return (
-            f"{quoted(table.columns[position].cells[row])} in {table.title(position)}, {table.locate(row)},"
-        )
+        cell = table.columns[position].cells[row]
+        return f"{quoted(cell)} in {table.title(position)}, {table.locate(row)},"
 
     for row, numeral in numerals.items():
         if mark not in numeral.possible_marks:
