@@ -55,7 +55,7 @@ if TYPE_CHECKING:
 
 def run_fit(arguments: argparse.Namespace) -> Exit:
     """Read, fit, save and print. The exit code says whether the region that was asked for is proved."""
-    from .. import read
+    from ..io.reading import read
 
     _check_output_paths(arguments)
     if arguments.delimiter == "\\t":  # A tab is hard to type in a shell.
@@ -168,7 +168,7 @@ def _read_unseen(arguments: argparse.Namespace, fitted: Data) -> Data | None:
 
     The file is taken to be written like the fitted one, so the same options apply unless it has its own.
     """
-    from .. import read
+    from ..io.reading import read
     from ..validation.check import matched_to, require_samples_left
 
     if not arguments.validate:
