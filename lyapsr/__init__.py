@@ -74,6 +74,7 @@ _PUBLIC_MODULES = ("baselines", "metrics", "plots", "repair", "studies", "system
 
 
 def __getattr__(name: str) -> Any:
+    """Import a public name or module when it is first asked for."""
     if name in _HOMES:
         return getattr(import_module(f".{_HOMES[name]}", __name__), name)
     if name in _PUBLIC_MODULES:
@@ -82,4 +83,5 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
+    """List the public names for completion, also those that are not imported yet."""
     return sorted([*__all__, *_PUBLIC_MODULES])

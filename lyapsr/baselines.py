@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import LinAlgWarning
 
 from .core.checks import Array, positive_number, whole_number
-from .core.data import Data, as_data, require_motion
+from .core.data import MIN_SAMPLES, Data, as_data, require_motion
 from .core.expressions import to_text
 from .core.library import Library, as_library, combine, polynomial, term_values
 from .core.names import NamesLike, make_states
@@ -39,9 +39,8 @@ _WEAK_WINDOWS = 400
 _WEAK_WINDOW_SHARE = 0.1
 # A window must be longer than this. PySINDy draws windows until each holds two samples, for ever if none can.
 _MIN_WEAK_WINDOW_IN_STEPS = 3
-# The smoothing filter spans PySINDy's default number of samples, and needs at least five.
+# By default the smoothing filter spans as many samples as PySINDy's does.
 _SMOOTHING_SAMPLES = 11
-_MIN_SMOOTHING_SAMPLES = 5
 # PySINDy draws from NumPy's global generator and uses Gurobi's global environment. Both are swapped
 # for the length of a fit, so fits on threads take turns.
 _GLOBAL_STATE_LOCK = threading.RLock()
@@ -118,7 +117,7 @@ def ssr(
                     self.coef_ = self._regress(x, y)
 
     optimiser = CompleteSSR(**_ridge_option(ridge, weak))
-    return _regress(
+    return _fit_baseline(
         "SSR", optimiser, as_data(x, t, names, x_dot=x_dot), library, smooth, weak, ensemble, seed
     )
 
@@ -178,11 +177,11 @@ def miosr(
             regression_timeout=positive_number(time_limit, "time_limit"),
             **_ridge_option(ridge, weak),
         )
-        model = _regress("MIOSR", optimiser, data, library, smooth, weak, ensemble, seed)
-        return replace(model, report=replace(model.report, status=_status(programs)))
+        model = _fit_baseline("MIOSR", optimiser, data, library, smooth, weak, ensemble, seed)
+        return replace(model, report=replace(model.report, status=_status_of_programs(programs)))
 
 
-def _status(programs: list["gurobipy.Model"]) -> str:
+def _status_of_programs(programs: list["gurobipy.Model"]) -> str:
     """Return the report's status, from how Gurobi ended each regression of a fit."""
     from gurobipy import GRB
 
@@ -227,6 +226,7 @@ def _quiet_gurobi() -> Iterator[list["gurobipy.Model"]]:
         with _GLOBAL_STATE_LOCK, gurobipy.Env(params={"OutputFlag": 0, "Threads": 1}) as environment:
 
             def new_program() -> gurobipy.Model:
+                """Make a program in the quiet environment, and keep it so that its status can be read."""
                 programs.append(gurobipy.Model(env=environment))
                 return programs[-1]
 
@@ -244,7 +244,10 @@ def _quiet_gurobi() -> Iterator[list["gurobipy.Model"]]:
 
 @contextmanager
 def _seeded(seed: int) -> Iterator[None]:
-    """Seed NumPy's global generator within the `with` block, and put its state back afterwards."""
+    """Seed NumPy's global generator within the `with` block, and put its state back afterwards.
+
+    PySINDy draws its windows and bootstrap samples from that generator, and takes no seed.
+    """
     with _GLOBAL_STATE_LOCK:
         before = np.random.get_state()  # noqa: NPY002
         np.random.seed(whole_number(seed, "seed", minimum=0))  # noqa: NPY002
@@ -254,7 +257,7 @@ def _seeded(seed: int) -> Iterator[None]:
             np.random.set_state(before)  # noqa: NPY002
 
 
-def _regress(
+def _fit_baseline(
     method: str,
     optimiser: "BaseOptimizer",
     data: Data,
@@ -277,12 +280,12 @@ def _regress(
         optimiser = _pysindy().EnsembleOptimizer(optimiser, bagging=True, n_models=ensemble)
     features, targets = [], []
     with _seeded(seed), warnings.catch_warnings():
-        # Libraries are often nearly collinear on one trajectory, and every step of SSR would say so.
+        # Libraries are often nearly collinear on one trajectory, and every iteration of SSR would say so.
         warnings.simplefilter("ignore", LinAlgWarning)
         warnings.simplefilter("ignore", _pysindy().utils._axes.AxesWarning)
         for i, (run, times) in enumerate(zip(data.x, data.t, strict=True)):
             if smooth:
-                run, rates = _smoothed(run, times, _SMOOTHING_SAMPLES if smooth is True else smooth)
+                run, rates = _savitzky_golay(run, times, _SMOOTHING_SAMPLES if smooth is True else smooth)
             elif data.x_dot:
                 rates = data.x_dot[i]
             else:
@@ -311,9 +314,9 @@ def _regress(
     return Model(states, f, V=None, equilibrium=None, region=None, report=report, labels=data.labels)
 
 
-def _smoothed(run: Array, times: Array, samples: int) -> tuple[Array, Array]:
+def _savitzky_golay(run: Array, times: Array, samples: int) -> tuple[Array, Array]:
     """Return a run after a Savitzky-Golay filter over this number of samples, and its derivatives."""
-    if whole_number(samples, "smooth", minimum=_MIN_SMOOTHING_SAMPLES) > len(run):
+    if whole_number(samples, "smooth", minimum=MIN_SAMPLES) > len(run):
         raise InputError(f"smooth spans {samples} samples, and a run has only {len(run)}. Lower it.")
     method = _pysindy().SmoothedFiniteDifference(smoother_kws={"window_length": samples})
     rates = method(run, times)
@@ -323,7 +326,8 @@ def _smoothed(run: Array, times: Array, samples: int) -> tuple[Array, Array]:
 def _weak_form(values: Array, run: Array, times: Array, share: float) -> tuple[Array, Array]:
     """Return the terms' `values` and the run's derivatives, each integrated against test functions.
 
-    The test functions are PySINDy's, on random windows that each cover this share of the run.
+    The test functions are PySINDy's, on random windows that each cover this share of the run. Integration by
+    parts moves the derivative onto them, so the noisy run is never differentiated.
     """
     width = positive_number(share, "weak") * (times[-1] - times[0])
     if share >= 1 or width <= _MIN_WEAK_WINDOW_IN_STEPS * np.median(np.diff(times)):

@@ -9,6 +9,7 @@ _FIGURE = "demo.png"
 
 
 def main() -> None:
+    """Run the demonstration on the oscillator of Li and Mitrai's paper."""
     system = systems.OSCILLATOR
     data = systems.generate(system, noise=_NOISE)
     print(f"Simulated {len(data.samples)} samples of this system, and added noise of {_NOISE}:")

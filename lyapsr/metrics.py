@@ -93,7 +93,7 @@ def coefficient_error(model: Model, truth: Truth) -> float:
     found = expanded_coefficients(model.f, _variables(model))
     if not true:
         raise InputError("truth is zero everywhere, so an error relative to it has no meaning.")
-    differences = [found.get(place, 0.0) - true.get(place, 0.0) for place in found | true]
+    differences = [found.get(key, 0.0) - true.get(key, 0.0) for key in found | true]
     return math.hypot(*differences) / math.hypot(*true.values())
 
 
@@ -124,7 +124,7 @@ def has_true_terms(model: Model, truth: Truth, *, tolerance: float = 0.0) -> boo
     tolerance = positive_number(tolerance, "tolerance", zero=True)
     true = expanded_coefficients(_comparable_truth(model, truth), _variables(model))
     found = expanded_coefficients(model.f, _variables(model))
-    return {place for place, c in found.items() if place in true or abs(c) > tolerance} == set(true)
+    return {key for key, value in found.items() if key in true or abs(value) > tolerance} == set(true)
 
 
 def coefficient_table(
@@ -154,14 +154,14 @@ def coefficient_table(
     from pandas import DataFrame
 
     variables = _variables(model)
-    columns = {f"{state.name}'": rate for state, rate in zip(model.states, model.f, strict=True)}
+    by_header = {f"{state.name}'": rate for state, rate in zip(model.states, model.f, strict=True)}
     if model.V is not None:
-        columns["V"] = model.V
-    found = expanded_coefficients(list(columns.values()), variables)
+        by_header["V"] = model.V
+    found = expanded_coefficients(list(by_header.values()), variables)
     listed = () if library is None else as_library(library).terms(variables)
     terms = dict.fromkeys([*listed, *sorted((term for _, term in found), key=sympy.default_sort_key)])
-    rows = [[found.get((i, term), 0.0) for i in range(len(columns))] for term in terms]
-    return DataFrame(rows, index=list(map(to_text, terms)), columns=list(columns))
+    rows = [[found.get((i, term), 0.0) for i in range(len(by_header))] for term in terms]
+    return DataFrame(rows, index=list(map(to_text, terms)), columns=list(by_header))
 
 
 def expanded_coefficients(
@@ -169,7 +169,8 @@ def expanded_coefficients(
 ) -> dict[tuple[int, sympy.Expr], float]:
     """Multiply out the expressions, and return the coefficient of each term that they have.
 
-    The keys are the position of the expression and the term.
+    The keys are the position of the expression and the term. Two models can then be compared term by term,
+    however their brackets were written.
     """
     sums: dict[tuple[int, sympy.Expr], sympy.Expr] = defaultdict(lambda: sympy.S.Zero)
     for position, expression in enumerate(expressions):
@@ -177,7 +178,7 @@ def expanded_coefficients(
         for part in _summands(exact(expression)):
             factor, term = part.as_independent(*states, as_Add=False)
             sums[position, term] += factor
-    return {place: float(total) for place, total in sums.items() if total != 0}
+    return {key: float(total) for key, total in sums.items() if total != 0}
 
 
 def _summands(expression: sympy.Expr) -> list[sympy.Expr]:
@@ -241,7 +242,7 @@ def _comparable_truth(model: Model, truth: Truth) -> tuple[sympy.Expr, ...]:
 
 
 def _states_in_outputs(system: System | Model) -> set[tuple[bool, ...]]:
-    """Return, for each output, which of the states it holds."""
+    """Return, for each output, which of the states it holds, so that two models compare by position."""
     return {tuple(output.has(state) for state in system.states) for output in system.outputs}
 
 
@@ -258,12 +259,12 @@ def _variables(model: Model) -> States:
 
 
 def grid(box: ArrayLike, points: int) -> Array:
-    """Return evenly spaced points of `box`, as an array `(points, …, points, states)`."""
+    """Return the nodes of an error map: `points` along each state, as `(points, …, states)`."""
     ends = np.array(box)
-    size = len(ends)
-    if whole_number(points, "points", minimum=2) ** size > _MAX_GRID_POINTS:
+    state_count = len(ends)
+    if whole_number(points, "points", minimum=2) ** state_count > _MAX_GRID_POINTS:
         raise InputError(
-            f"A grid of {points} points in {size} states has over {_MAX_GRID_POINTS:,}. Lower points=."
+            f"A grid of {points} points in {state_count} states has over {_MAX_GRID_POINTS:,}. Lower points=."
         )
     axes = [np.linspace(low, high, points) for low, high in ends]
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)

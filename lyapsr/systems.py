@@ -44,7 +44,7 @@ class System:
     outputs : sequence of str or sympy.Expr, optional
         What is measured, in terms of the states, inputs and parameters. By default the states.
     inputs : sequence of str, optional
-        Names in the equations that stand for signals from outside.
+        Names in the equations that stand for inputs from outside.
 
     Examples
     --------
@@ -117,7 +117,10 @@ class System:
     def with_guesses(
         self, expressions: Sequence[sympy.Expr], but: Container[sympy.Symbol] = ()
     ) -> tuple[sympy.Expr, ...]:
-        """Return the expressions with the guesses in place of all parameters `but` the given ones."""
+        """Return the expressions with the guesses in place of all parameters `but` the given ones.
+
+        `fit` writes in those whose bounds leave no freedom, and estimates the others.
+        """
         values = {symbol: guess for symbol, guess in self._guesses.items() if symbol not in but}
         return tuple(with_numbers(expression, values) for expression in expressions)
 
@@ -145,12 +148,12 @@ def _checked_parameters(
         numbers = real_array(value, f"The parameter {symbol}")
         if numbers.ndim == 0:
             numbers = np.array([numbers, -np.inf, np.inf])
-        if numbers.shape != (3,) or not (np.isfinite(numbers[0]) and numbers[1] <= numbers[0] <= numbers[2]):
+        guess, low, high = numbers.tolist() if numbers.shape == (3,) else (np.nan, np.nan, np.nan)
+        if not (np.isfinite(guess) and low <= guess <= high):
             raise InputError(
                 f"The parameter {symbol} is {value!r}. Give a finite guess, or (guess, low, high) with the "
                 "guess between the two."
             )
-        guess, low, high = numbers.tolist()
         result[symbol.name] = guess, low, high
     return result
 
@@ -269,7 +272,7 @@ def with_noise(data: Data, noise: float, noise_on: str, derivatives: str, seed: 
 
 
 def _with_errors(runs: Sequence[Array], errors: Sequence[Array] | None) -> tuple[Array, ...]:
-    """Return a copy of each run, with its errors added if there are any."""
+    """Return a copy of each run, with its errors added if there are any. The clean runs stay unchanged."""
     if errors is None:
         return tuple(run.copy() for run in runs)
     return tuple(run + error for run, error in zip(runs, errors, strict=True))

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 from ..errors import InputError
 from .checks import positive_number
 
-# Work that ends sooner than this shows no progress on a terminal.
+# Work that ends sooner than this shows no progress on a terminal, where the line would only flicker.
 _QUIET_SECONDS = 2.0
-# Progress is reported no more often than this.
+# Progress is reported no more often than this, so that a slow callback does not slow the work.
 _REFRESH_SECONDS = 0.1
 # On a terminal, this goes back to the start of the line and erases it.
 _ERASE_LINE = "\r\x1b[K"
@@ -66,6 +66,7 @@ class Budget:
         return self
 
     def __exit__(self, *_: object) -> None:
+        """Wipe the progress line, and raise the callback's exception if it had one."""
         if self._has_drawn_line:
             print(_ERASE_LINE, end="", file=sys.stderr, flush=True)
         if self._error is not None:
@@ -106,14 +107,18 @@ class Budget:
         self._deadline += time.monotonic() - began
 
     def part(self, seconds: float) -> "Budget":
-        """Return a budget for one stage, which ends after `seconds` or together with this one."""
+        """Return a budget for one phase of the work, which ends after `seconds` or together with this one."""
         part = Budget()
         part._root = self._root
         part._deadline = min(self._deadline, part._began + seconds)
         return part
 
     def tell(self, stage: str, best: float | None = None, gap: float | None = None) -> bool:
-        """Report progress, at most ten times a second. Returns whether the work must stop."""
+        """Report progress, at most ten times a second, and return whether the work must stop.
+
+        `stage` says in words what is being done. `best` is the best objective so far, and `gap` its relative
+        distance from a lower bound.
+        """
         root, elapsed = self._root, self.elapsed
         if elapsed - root._last_report_seconds >= _REFRESH_SECONDS and not self.cancelled:
             root._last_report_seconds = elapsed
@@ -139,6 +144,7 @@ def interruptible(budget: Budget) -> Iterator[None]:
     may_handle = is_main_thread and signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
     def cancel(*_: object) -> None:
+        """Handle the first Ctrl-C, and leave the next one to Python."""
         signal.signal(signal.SIGINT, signal.default_int_handler)
         budget.cancel()
 

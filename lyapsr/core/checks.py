@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError
+from .tolerances import MAX_QUOTED_CHARACTERS
 
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
@@ -27,14 +28,22 @@ PerState = ArrayLike | Sequence[object] | Mapping[str, object]
 PathLike = str | os.PathLike[str]
 Option = TypeVar("Option")
 
-# Past these sizes lyapsr refuses at once, rather than exhaust time or memory.
+# Past these limits lyapsr refuses at once, rather than exhaust time or memory.
 MAX_FILE_BYTES = 1_000_000_000
 MAX_MODEL_BYTES = 50_000_000  # of a saved model
 MAX_STATES = 32
 MAX_LIBRARY_TERMS = 2_000
 MAX_COEFFICIENTS = 5_000
-MAX_EXPRESSION_LENGTH = 200_000  # characters
+MAX_EXPRESSION_CHARACTERS = 200_000
 MAX_EXPONENT = 200  # the highest power in an expression
+
+
+def quoted_text(source: object) -> str:
+    """Return the user's text in quotes, cut to a length that suits an error message."""
+    text = str(source)
+    if len(text) > MAX_QUOTED_CHARACTERS:
+        text = text[: MAX_QUOTED_CHARACTERS - len("...")] + "..."
+    return repr(text)
 
 
 def refuse_set(values: object, what: str) -> None:
@@ -51,6 +60,7 @@ def by_name(values: Any, states: Iterable[object], what: str, labels: Sequence[s
     refuse_set(values, what)
     names = list(map(str, states))
     is_dict = isinstance(values, Mapping)
+    # A Series or a DataFrame has `axes`, of which the last holds its names.
     if not (is_dict or hasattr(values, "axes")):
         return values
     given = list(values if is_dict else values.axes[-1])
@@ -58,11 +68,13 @@ def by_name(values: Any, states: Iterable[object], what: str, labels: Sequence[s
     for wanted in (names, labels):
         is_unambiguous = len(set(wanted)) == len(wanted) and len(keys) == len(given)
         if wanted and is_unambiguous and set(wanted) <= set(keys):
-            # Any further entries follow at the end, where the caller's check of the size will find them.
-            order = [keys[name] for name in dict.fromkeys([*wanted, *keys])]
-            return [values[key] for key in order] if is_dict else values[order]
+            # Any further entries follow at the end, where the caller's check of the count will find them.
+            ordered_keys = [keys[name] for name in dict.fromkeys([*wanted, *keys])]
+            return [values[key] for key in ordered_keys] if is_dict else values[ordered_keys]
     # Other headers count by position, unless one of them is the name of a state in another position.
-    has_misplaced_name = any(key in names and names.index(key) != place for place, key in enumerate(keys))
+    has_misplaced_name = any(
+        key in names and names.index(key) != position for position, key in enumerate(keys)
+    )
     if is_dict or has_misplaced_name:
         raise InputError(
             f"{what} names {', '.join(keys)}, but the states are {', '.join(names)}. They must agree."
@@ -87,7 +99,7 @@ def real_array(values: Any, what: str) -> Array:
 
 
 def entry_count(values: PerState) -> int:
-    """Return the number of entries, even if they are not numbers."""
+    """Return how many states a per-state argument speaks of, even if its entries are expressions."""
     return len(values) if isinstance(values, Mapping) else np.size(np.array(values, dtype=object))
 
 
@@ -137,7 +149,7 @@ def whole_number(value: object, what: str, *, minimum: int = 1) -> int:
 
 
 def one_of(value: Option, options: Sequence[object], what: str) -> Option:
-    """Return the value, if it is one of the options."""
+    """Return the value, if it is one of the options. An array is refused before it could be compared."""
     if not isinstance(value, str | Integral | None) or value not in options:
         raise InputError(f"{what} must be one of {', '.join(map(repr, options))}, not {value!r}.")
     return value

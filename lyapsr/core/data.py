@@ -1,10 +1,11 @@
-"""Trajectories and their inputs, in every shape that users pass, checked and brought to one form: `Data`.
+"""Sampled data: the runs that a user passes, and the inputs between their samples.
 
-A run is one experiment, with its own times. An argument named `what` is what an error message calls a value.
+A run is one experiment, with its own times. `as_data` and `as_driven_data` take runs in every shape that
+users pass, check them, and bring them to one form, `Data`. An argument named `what` is what an error message
+calls a value.
 
-Inputs between their samples: held, joined by lines or by a spline, and delayed.
-
-Each input is a piecewise polynomial of time. A knot is a time at which one piece gives way to the next.
+An integrator needs the inputs at all times. `Inputs` joins their samples by a hold, and delays them. Each
+input is then a piecewise polynomial of time, and a knot is a time at which one piece gives way to the next.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -135,7 +136,7 @@ def as_data(
             )
     names = tuple(state.name for state in make_states(names, runs[0].shape[1]))
     for i, run in enumerate(runs):
-        _require_finite(run, _run_name("x", i, runs), names, missing)
+        _require_finite_samples(run, _run_name("x", i, runs), names, missing)
     times = _checked_times(t, runs)
     derivatives = None if x_dot is None else _checked_derivatives(x_dot, runs, names, labels or ())
     for array in (*runs, *times, *(derivatives or ())):
@@ -197,7 +198,10 @@ def _run_name(what: str, index: int, runs: Sequence[object]) -> str:
 
 
 def _split_into_runs(x: Any) -> list[Any]:
-    """Return a list with one table for each run, whether x holds one run or several."""
+    """Return a list with one table for each run, whether x holds one run or several.
+
+    Several runs may come as a list, as a 3-D array `(runs, samples, states)`, or as an array of arrays.
+    """
     if isinstance(x, np.ndarray):
         if x.ndim == 3:
             return list(x)
@@ -219,7 +223,10 @@ def _holds_dates_or_durations(values: Any) -> bool:
 
 
 def _time_unit(x: Any, t: Any) -> str:
-    """Return the unit in the name of the first run's times, or "". Dates and durations become seconds."""
+    """Return the unit of time for printed results, or "" where the data state none.
+
+    It is read from the name of the first run's times, as in "t (min)". Dates and durations become seconds.
+    """
 
     def first_run(values: Any) -> Any:
         return values[0] if isinstance(values, list | tuple) and values else values
@@ -239,14 +246,14 @@ def _from_frames(frames: list[Any], t: Any) -> tuple[list[Any], Any, tuple[str, 
 
     The times may be a column that `t` names, or the index. Otherwise `t` comes back as it is.
     """
-    columns = list(frames[0].columns)
+    headers = list(frames[0].columns)
     for i, frame in enumerate(frames):
-        if sorted(map(str, frame.columns)) != sorted(map(str, columns)):
-            raise InputError(f"x[{i}] has the columns {list(frame.columns)}, not {columns}. They must agree.")
-    frames = [frame if list(frame.columns) == columns else frame[columns] for frame in frames]
+        if sorted(map(str, frame.columns)) != sorted(map(str, headers)):
+            raise InputError(f"x[{i}] has the columns {list(frame.columns)}, not {headers}. They must agree.")
+    frames = [frame if list(frame.columns) == headers else frame[headers] for frame in frames]
     if isinstance(t, str):
-        if t not in columns:
-            raise InputError(f"t={t!r} is no column of x. The columns are {columns}.")
+        if t not in headers:
+            raise InputError(f"t={t!r} is no column of x. The columns are {headers}.")
         t, frames = [frame[t] for frame in frames], [frame.drop(columns=t) for frame in frames]
     elif t is None and all(frame.index.dtype.kind in "fMm" for frame in frames):
         # An index of floats, dates or durations holds times. One of integers only counts the rows.
@@ -258,7 +265,7 @@ def _from_frames(frames: list[Any], t: Any) -> tuple[list[Any], Any, tuple[str, 
 
 
 def _states_array(table: ArrayLike, what: str) -> Array:
-    """Return one run as a `(samples, states)` array, if its size is one that lyapsr can take."""
+    """Return one run as a `(samples, states)` array, if it has enough samples and not too many states."""
     run = real_array(table, what)
     if run.ndim == 1:
         run = run[:, None]
@@ -273,7 +280,7 @@ def _states_array(table: ArrayLike, what: str) -> Array:
     return run
 
 
-def _require_finite(run: Array, what: str, names: tuple[str, ...], missing: bool) -> None:
+def _require_finite_samples(run: Array, what: str, names: tuple[str, ...], missing: bool) -> None:
     """Raise `InputError` at the first value that is not finite. With `missing`, NaN may pass."""
     bad = np.isinf(run) if missing else ~np.isfinite(run)
     if bad.any():
@@ -323,11 +330,11 @@ def _checked_derivatives(
     """Return the given derivatives by run, with their columns in the order of the states."""
     tables = [by_name(table, labels or names, "x_dot", names) for table in _split_into_runs(x_dot)]
     rates = [_states_array(table, _run_name("x_dot", i, tables)) for i, table in enumerate(tables)]
-    shapes, wanted = [rate.shape for rate in rates], [run.shape for run in runs]
+    shapes, wanted = [run_rates.shape for run_rates in rates], [run.shape for run in runs]
     if shapes != wanted:
         raise InputError(f"x_dot has the shapes {shapes}, but x has {wanted}. They must agree.")
-    for i, rate in enumerate(rates):
-        _require_finite(rate, _run_name("x_dot", i, rates), names, missing=False)
+    for i, run_rates in enumerate(rates):
+        _require_finite_samples(run_rates, _run_name("x_dot", i, rates), names, missing=False)
     return tuple(rates)
 
 
@@ -351,8 +358,8 @@ def as_driven_data(
         input_names = x.input_names if input_names is None else input_names
         u, labels = list(x.u), x.input_labels
         x = replace(x, u=None)
-    elif columns := _input_column_names(u):
-        x, u = _split_off_inputs(x, columns)
+    elif input_headers := _input_column_names(u):
+        x, u = _split_off_inputs(x, input_headers)
     data = as_data(x, t, x_dot=x_dot, missing=missing)
     if u is None:
         if input_names is not None:
@@ -368,16 +375,16 @@ def as_driven_data(
         _input_samples(table, len(times), _run_name("u", i, tables))
         for i, (table, times) in enumerate(zip(tables, data.t, strict=True))
     ]
-    sizes = {run.shape[1] for run in runs}
-    if len(sizes) > 1:
-        raise InputError(f"The runs of u have {sorted(sizes)} inputs. They must agree.")
-    (size,) = sizes
+    input_counts = {run.shape[1] for run in runs}
+    if len(input_counts) > 1:
+        raise InputError(f"The runs of u have {sorted(input_counts)} inputs. They must agree.")
+    (input_count,) = input_counts
     if input_names is None:
-        default_names = ["u"] if size == 1 else [f"u{j + 1}" for j in range(size)]
+        default_names = ["u"] if input_count == 1 else [f"u{j + 1}" for j in range(input_count)]
         input_names = [unused(name, data.names) for name in (names_from_labels(labels) or default_names)]
     names = tuple(symbol.name for symbol in make_states(input_names, what="signal"))
-    if len(names) != size:
-        raise InputError(f"input_names has {len(names)} entries for {size} inputs. Give one for each.")
+    if len(names) != input_count:
+        raise InputError(f"input_names has {len(names)} entries for {input_count} inputs. Give one for each.")
     for run in runs:
         run.setflags(write=False)
     return replace(data, u=tuple(runs), input_names=names, input_labels=tuple(labels or names))
@@ -420,27 +427,30 @@ def _input_column_names(u: Any) -> list[str]:
     return list(u) if is_list_of_names else []
 
 
-def _split_off_inputs(x: Any, columns: list[str]) -> tuple[list[Any], list[Any]]:
-    """Split each run's DataFrame into the states and these columns, which are the inputs."""
+def _split_off_inputs(x: Any, input_headers: list[str]) -> tuple[list[Any], list[Any]]:
+    """Split each run's DataFrame into the states and the inputs, which have these headers."""
     frames = list(x) if isinstance(x, list | tuple) else [x]
     for frame in frames:
-        if missing := [name for name in columns if name not in getattr(frame, "columns", ())]:
+        if missing := [name for name in input_headers if name not in getattr(frame, "columns", ())]:
             raise InputError(
                 f"u names {missing[0]!r}, which is no column of x. Pass a DataFrame that has it, or the "
                 "input's samples."
             )
-    return [frame.drop(columns=columns) for frame in frames], [frame[columns] for frame in frames]
+    return [frame.drop(columns=input_headers) for frame in frames], [frame[input_headers] for frame in frames]
 
 
 def _headers(table: Any) -> tuple[str, ...]:
-    """Return the names that a dict, DataFrame or Series gives its inputs. An array has none."""
+    """Return the names that a dict, DataFrame or Series gives its inputs. An array has none.
+
+    They become the inputs' labels, from which their names and units are taken.
+    """
     if isinstance(table, dict) or hasattr(table, "columns"):
         return tuple(map(str, table))
     return (table.name,) if isinstance(getattr(table, "name", None), str) else ()
 
 
 def _input_tables(u: Any, data: Data) -> list[Any]:
-    """Return a list with one table of inputs for each run of the data."""
+    """Return a list with one table of inputs for each run of the data, whether u holds one or several."""
     if callable(u):
         raise InputError("u must hold the input's samples, and is a function. Evaluate it at the times t.")
     # The entries of a list are runs if they are as long as a run, and otherwise the rows of a single run.
@@ -455,17 +465,17 @@ def _input_tables(u: Any, data: Data) -> list[Any]:
     return tables
 
 
-def _input_samples(table: Any, count: int, what: str) -> Array:
+def _input_samples(table: Any, sample_count: int, what: str) -> Array:
     """Return one run's inputs as `(count, inputs)`. NaN may stand for some values, but not for all."""
     values = real_array(table, what)
-    if isinstance(table, tuple) and values.shape[-1:] == (count,):
+    if isinstance(table, tuple) and values.shape[-1:] == (sample_count,):
         values = values.T  # A tuple holds one array for each input.
     if values.ndim == 1:
         values = values[:, None]
-    if values.ndim != 2 or len(values) != count or not values.shape[1]:
+    if values.ndim != 2 or len(values) != sample_count or not values.shape[1]:
         raise InputError(
-            f"{what} has shape {np.shape(table)} for {count} times. Give one row for each time, and one "
-            "column for each input."
+            f"{what} has shape {np.shape(table)} for {sample_count} times. Give one row for each time, and "
+            "one column for each input."
         )
     if np.isinf(values).any():
         row = int(np.argwhere(np.isinf(values))[0, 0])
@@ -491,10 +501,13 @@ def no_input(t: Array) -> Array:
 
 
 class InputTable(NamedTuple):
-    """Piecewise cubic inputs in plain arrays. Input j has the rows from `firsts[j]` to `firsts[j + 1]`."""
+    """Piecewise cubic inputs in plain arrays, since the compiled integrator cannot take SciPy's objects.
+
+    Input j has the rows from `firsts[j]` to just before `firsts[j + 1]`.
+    """
 
     knots: Array  # the time at which each piece begins
-    coefficients: Array  # (pieces, 4), with the highest power first
+    coefficients: Array  # (pieces, PIECE_COEFFICIENTS), with the highest power first
     firsts: Indices
     delays: Array
 
@@ -503,7 +516,8 @@ class InputTable(NamedTuple):
 class Inputs:
     """All inputs of all runs. The runs follow each other on one common axis of time, with gaps between.
 
-    Before a run and after it, an input keeps its first and its last value.
+    Before a run and after it, an input keeps its first and its last value. Each input is one of SciPy's
+    `PPoly`, whose `x` are the knots and whose `c` are the coefficients, with a column for each piece.
     """
 
     polynomials: tuple[PPoly, ...]
@@ -542,7 +556,7 @@ class Inputs:
 
     @property
     def knot_count(self) -> int:
-        """The number of knots of the input that has the most."""
+        """The number of knots of the input that has the most. An integrator must stop at each."""
         return max((len(polynomial.x) for polynomial in self.polynomials), default=0)
 
     def delayed(self, delays: Array) -> "Inputs":
@@ -551,9 +565,9 @@ class Inputs:
 
     @property
     def uncoarsened(self) -> "Inputs":
-        """The inputs before any coarsening.
+        """The inputs as they were before `coarsened`, with the present dead times.
 
-        A state only feels an input's mean, but an output shows its value at an instant.
+        A state only feels an input's mean, but an output with feedthrough shows its value at an instant.
         """
         return self if self.original is None else self.original.delayed(self.delays)
 
@@ -576,7 +590,10 @@ class Inputs:
         return values
 
     def means(self, begin: Array, end: Array) -> Array:
-        """Return the mean of each delayed input over each interval, as `(inputs, intervals)`."""
+        """Return the mean of each delayed input over each interval, as `(inputs, intervals)`.
+
+        A state's change over an interval depends on this mean, more than on the value at either end.
+        """
         changes = [
             integral(end - delay) - integral(begin - delay)
             for integral, delay in zip(self._integrals, self.delays, strict=True)
@@ -590,14 +607,16 @@ class Inputs:
         """
         slack = SAME_TIME_IN_STEPS * min(end - begin, self.step) + STORED_NUMBER_ERROR * abs(end)
         while begin < end:
-            stop, parts = end, []
+            stop, pieces = end, []
             for polynomial, delay in zip(self.polynomials, self.delays, strict=True):
-                last = len(polynomial.x) - 2
-                k = int(np.clip(np.searchsorted(polynomial.x, begin - delay + slack, "right") - 1, 0, last))
-                parts.append((polynomial.c[:, k], polynomial.x[k] + delay))
-                if k < last and polynomial.x[k + 1] + delay < end - slack:
+                last_piece = len(polynomial.x) - 2
+                k = int(
+                    np.clip(np.searchsorted(polynomial.x, begin - delay + slack, "right") - 1, 0, last_piece)
+                )
+                pieces.append((polynomial.c[:, k], polynomial.x[k] + delay))
+                if k < last_piece and polynomial.x[k + 1] + delay < end - slack:
                     stop = min(stop, polynomial.x[k + 1] + delay)
-            yield begin, stop, partial(_polynomials_at, parts)
+            yield begin, stop, partial(_polynomials_at, pieces)
             begin = stop
 
     @property
@@ -621,6 +640,7 @@ class Inputs:
 
         A fit needs this where it works on a thinned copy of a long record.
         """
+        # Each run keeps the knot that parts it from the run before.
         t = np.union1d(t, self.origins - self.duration)
         widths = np.diff(t)
         polynomials = []
@@ -628,11 +648,14 @@ class Inputs:
             if len(polynomial.x) <= len(t):
                 polynomials.append(polynomial)
                 continue
-            once = integral(t)
+            first_integral = integral(t)
             # The slope follows from the moment ∫ (t - middle) u dt, which is integrated by parts.
-            twice = np.diff(integral.antiderivative()(t))
-            slopes = 12 * ((once[1:] + once[:-1]) / 2 - twice / widths) / widths**2
-            lines = np.array([slopes, np.diff(once) / widths - slopes * widths / 2])
+            # A line with the slope 1 has the moment width³/12.
+            second_integral = np.diff(integral.antiderivative()(t))
+            slopes = (
+                12 * ((first_integral[1:] + first_integral[:-1]) / 2 - second_integral / widths) / widths**2
+            )
+            lines = np.array([slopes, np.diff(first_integral) / widths - slopes * widths / 2])
             polynomials.append(PPoly.construct_fast(lines, t))
         return replace(
             self,
@@ -653,19 +676,22 @@ class Inputs:
 NO_INPUTS = Inputs((), np.empty(0), np.zeros(1), np.zeros(1))
 
 
-def _polynomials_at(parts: Sequence[tuple[Array, float]], t: Array) -> Array:
-    """Evaluate one piece of each input. A part holds its coefficients, and the time of its knot."""
-    return np.array([np.polyval(coefficients, t - origin) for coefficients, origin in parts])
+def _polynomials_at(pieces: Sequence[tuple[Array, float]], t: Array) -> Array:
+    """Evaluate one piece of each input, given as its coefficients and the time of its knot.
+
+    Unlike the whole input, a piece has no jump at the end of its interval, where an integrator evaluates it.
+    """
+    return np.array([np.polyval(coefficients, t - origin) for coefficients, origin in pieces])
 
 
 def _run_pieces(values: Array, t: Array, hold: str, time_before: float) -> tuple[Array, Array]:
     """Return the knots and the coefficients of one input in one run, with a constant piece at either end.
 
-    The first of those begins `time_before` the run.
+    The first of those begins `time_before` the run, so that a delayed input has a value from the start.
     """
     first_knot = t[0] - time_before
-    is_known = np.isfinite(values)
-    values, t = values[is_known], t[is_known]
+    is_present = np.isfinite(values)
+    values, t = values[is_present], t[is_present]
     if hold == "step" or len(t) < 2:
         inner = np.pad(values[None, :-1], ((_DEGREE_OF_HOLD[hold], 0), (0, 0)))
     elif hold == "linear":

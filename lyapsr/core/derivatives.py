@@ -1,8 +1,8 @@
 """Derivatives estimated from samples, on even or uneven time steps, and how well a model predicts them.
 
 `fit_miqcp` regresses on these estimates, and `Model.score` compares a model with them. Each `model` here has
-all of its numbers written in, so `model.f` is the whole of f. `model.variables` are its states and then
-its inputs.
+all of its numbers written into its right-hand sides `model.f`. Its `variables` are its states and then its
+inputs, and its `outputs` are the measured signals in terms of those.
 """
 
 from collections.abc import Sequence
@@ -17,8 +17,9 @@ from .expressions import numeric
 
 DERIVATIVE_METHODS = ("differenced", "smoothed")
 
-# Smoothing fits a polynomial of this degree around each sample, in the best of these windows.
+# Smoothing fits a cubic around each sample, since a line or a parabola would flatten the steepest slopes.
 _SMOOTHING_DEGREE = 3
+# It tries these windows. Each is odd, so that it has a middle, and about half as long again as the last.
 _WINDOWS_IN_SAMPLES = (5, 7, 11, 17, 27, 41, 65, 101)
 # No more than this number of samples is fitted at once, which bounds the memory.
 _CHUNK_SAMPLES = 2_000
@@ -32,7 +33,7 @@ def differentiate(x: Array, t: Array, method: str = "differenced") -> Array:
 
 
 def smooth(x: Array, t: Array, *, widest: float = np.inf) -> tuple[Array, Array]:
-    """Return the values and the slopes of cubics that are fitted around each sample.
+    """Return noisy samples smoothed, and their derivatives, from a cubic that is fitted around each sample.
 
     Each state gets the window that cross-validates best, of at most `widest` samples.
     """
@@ -47,22 +48,23 @@ def smooth(x: Array, t: Array, *, widest: float = np.inf) -> tuple[Array, Array]
     best = np.take(windows, np.argmin(errors, axis=0))
     values, slopes = np.empty_like(x), np.empty_like(x)
     for window in np.unique(best):
-        columns = np.flatnonzero(best == window)
-        chosen = x[:, columns]
+        state_indices = np.flatnonzero(best == window)
+        chosen = x[:, state_indices]
         for first in range(0, len(t), _CHUNK_SAMPLES):
-            rows = np.arange(first, min(first + _CHUNK_SAMPLES, len(t)))
-            block = np.ix_(rows, columns)
-            values[block], slopes[block], _ = _local_cubics(chosen, t, rows, window)
+            samples = np.arange(first, min(first + _CHUNK_SAMPLES, len(t)))
+            block = np.ix_(samples, state_indices)
+            values[block], slopes[block], _ = _local_cubics(chosen, t, samples, window)
     return values, slopes
 
 
-def _local_cubics(x: Array, t: Array, rows: np.ndarray, window: int) -> tuple[Array, Array, Array]:
-    """Fit a cubic to the window around each of these rows of x.
+def _local_cubics(x: Array, t: Array, samples: np.ndarray, window: int) -> tuple[Array, Array, Array]:
+    """Fit a cubic to the window around each of these `samples` of x.
 
     Returns its value and its slope there, and the leverage, which is the sample's weight in its own value.
+    Cross-validation needs that to allow for a narrow window, which follows the noise.
     """
-    neighbours = np.clip(rows - window // 2, 0, len(t) - window)[:, None] + np.arange(window)
-    offsets = t[neighbours] - t[rows, None]
+    neighbours = np.clip(samples - window // 2, 0, len(t) - window)[:, None] + np.arange(window)
+    offsets = t[neighbours] - t[samples, None]
     span = np.abs(offsets).max(axis=1, keepdims=True)
     powers = np.polynomial.polynomial.polyvander(offsets / span, _SMOOTHING_DEGREE)
     inverse = np.linalg.pinv(powers.mT @ powers, hermitian=True)
@@ -75,15 +77,18 @@ def needs_simulation(model: Dynamics, data: Data) -> bool:
 
     They do give them if they hold every state, or if the other states are the measured signals' rates.
     """
-    signals = len(model.outputs)
-    holds_only_outputs = len(data.names) == signals and signals != len(model.states)
+    signal_count = len(model.outputs)
+    holds_only_outputs = len(data.names) == signal_count and signal_count != len(model.states)
     # In companion form the outputs are the first states, and each rate but the last ones is a later state.
-    are_other_states_rates = (*model.outputs, *model.f[:-signals]) == model.states
+    are_other_states_rates = (*model.outputs, *model.f[:-signal_count]) == model.states
     return holds_only_outputs and not are_other_states_rates
 
 
 def simulation_score(data: Data, simulated: Sequence[Array]) -> float:
-    """Return R² of the simulated outputs' derivatives against the data's, averaged over the outputs."""
+    """Return R² of the simulated outputs' derivatives against the data's, averaged over the outputs.
+
+    It stands in for `derivative_score` where f cannot be evaluated at the data, because states are hidden.
+    """
     predicted = np.vstack([differentiate(y, t) for y, t in zip(simulated, data.t, strict=True)])
     if not np.isfinite(predicted).all():
         return -np.inf
@@ -96,16 +101,16 @@ def derivative_score(model: Dynamics, data: Data, inputs: Sequence[Inputs]) -> f
     States that are the rates of the measured signals are filled in by differences.
     """
     runs, rates = list(data.x), data.x_dot
-    size, signals = len(model.states), len(model.outputs)
-    if len(data.names) == signals:
-        while runs[0].shape[1] < size:
+    state_count, signal_count = len(model.states), len(model.outputs)
+    if len(data.names) == signal_count:
+        while runs[0].shape[1] < state_count:
             if not rates:
                 rates = tuple(
-                    differentiate(run[:, -signals:], t) for run, t in zip(runs, data.t, strict=True)
+                    differentiate(run[:, -signal_count:], t) for run, t in zip(runs, data.t, strict=True)
                 )
             runs = [np.hstack(pair) for pair in zip(runs, rates, strict=True)]
             rates = None  # The given derivatives have become states, so the next ones must be estimated.
-    if runs[0].shape[1] != size:
+    if runs[0].shape[1] != state_count:
         names = ", ".join(map(str, model.states))
         raise InputError(f"x has shape {runs[0].shape}. Give one column for each of {names}.")
     # `u.common_time(t)` converts a run's own times to the clock on which its `Inputs` are evaluated.

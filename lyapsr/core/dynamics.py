@@ -1,17 +1,16 @@
-"""The one description of a model: its states, inputs, parameters, right-hand sides and outputs.
+"""The one description of a model, `Dynamics`, and the evaluation of its right-hand side f.
 
-The right-hand sides may jump, as dry friction does, or hold a root whose domain ends, as a tank's outflow
-does. `SmoothForm` and `ClampedFunction` restate them so that an integrator can follow.
+Two things keep f from being smooth, and most of this file deals with them:
 
-The right-hand side f and its derivatives at many points at once, also where dry friction sticks.
+- f may jump, as dry friction does. Each sign(s) in f is replaced by a symbol, its mode, which is -1 or 1 on
+  either side of the switching surface s = 0. Where both sides push towards the surface, the state slides
+  along it, with the value between -1 and 1 that keeps s at 0 (Filippov's solution). A mode of 0 stands for
+  that.
+- f may hold a root or a logarithm whose domain ends, as a tank's outflow does. Its argument is called an
+  edge, since the domain ends where that is zero.
 
-Each sign(s) in f is replaced by a mode, which is -1 or 1 on either side of the switching surface s = 0. Where
-both sides push towards the surface, the state slides along it, with the value between -1 and 1 that keeps s
-at 0 (A. F. Filippov). A mode of 0 stands for that.
-
-A `Dynamics` writes f as its `known` right-hand sides plus coefficients times library terms. Its `directions`
-say on which equations each row of coefficients acts, and its `smooth_form` has the expressions with the modes
-in them.
+`SmoothForm` and `ClampedFunction` restate such equations so that an integrator can follow them. `VectorField`
+evaluates f and its derivatives at many points at once, and decides which modes hold.
 """
 
 from collections.abc import Callable, Sequence
@@ -28,6 +27,7 @@ from .expressions import compiled, numeric, numeric_jacobian, with_numbers
 from .library import combine
 from .names import unused
 from .symbolic import States, apply, jacobian, substitute
+from .tolerances import MAX_CACHED_EXPRESSIONS, ROUNDING_ERROR
 
 Symbols = tuple[sympy.Symbol, ...]
 Support = tuple[int, ...]
@@ -35,19 +35,21 @@ Support = tuple[int, ...]
 
 NO_PARAMETERS: Array = np.empty(0)
 """The vector p of a model whose equations hold all of their numbers."""
-NO_WIDTH = 1e-100
+# Added to a divisor or to a matrix, this avoids a division by zero, and changes no other result.
+_NEGLIGIBLE = 1e-100
+NO_WIDTH = _NEGLIGIBLE
 """A width for `SmoothForm` that changes no value, yet avoids 0/0. Only derivatives need a real one."""
 
 
 def support_of(coefficients: Array | Mask) -> Support:
-    """Return the positions of the entries that are not zero, counted in the flattened array."""
+    """Return the `Support` of these coefficients, which names a choice of terms and can be a cache's key."""
     return tuple(np.flatnonzero(coefficients).tolist())
 
 
 def count_terms(f: Sequence[sympy.Expr], outputs: Sequence[sympy.Expr]) -> int:
-    """A model's size: the terms of all equations, and those of each output beyond its first.
+    """Return a model's length: the terms of all equations, and those of each output beyond its first.
 
-    `Model.alternatives` keeps the best model of each such size.
+    `Model.alternatives` keeps the best model of each length.
     """
     in_rates = sum(len(sympy.Add.make_args(rate)) for rate in f if rate != 0)
     return in_rates + sum(len(sympy.Add.make_args(output)) - 1 for output in outputs)
@@ -55,11 +57,12 @@ def count_terms(f: Sequence[sympy.Expr], outputs: Sequence[sympy.Expr]) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """The equations x' = known(x, u, θ) + Dᵀ C terms(x, u, θ), with the outputs y = outputs(x, u, θ).
+    """The equations x' = known_part(x, u, θ) + Dᵀ C terms(x, u, θ), with the outputs y = outputs(x, u, θ).
 
     A `System` or a `Model` has only a known part. A library adds `terms`, each with a coefficient in each row
-    of C. D says on which equations a row acts. Usually that is the equation of one `learned` state. If
-    `flows` is given, it is D, and a row moves a quantity between states so that their sum is conserved.
+    of C. D says on which equations a row acts. Usually that is the equation of one state, and `learned` has
+    that state's index for each row. If `flows` is given, it is D, and a row moves a quantity between states
+    so that their sum is conserved.
 
     The vector p holds all that can be estimated: C, row by row, and then the parameters θ. With `has_delays`,
     the last parameters are the inputs' dead times, which stand in no expression.
@@ -81,10 +84,10 @@ class Dynamics:
 
         The states are the measured signals, then their rates, and so on.
         """
-        size, measured = len(states), len(states) // order
-        known = (*states[measured:], *[sympy.S.Zero] * measured)
-        learned = tuple(range(size - measured, size))
-        return cls(tuple(states), known, tuple(terms), learned, outputs=tuple(states[:measured]))
+        signal_count = len(states) // order
+        known_part = (*states[signal_count:], *[sympy.S.Zero] * signal_count)
+        learned = tuple(range(len(states) - signal_count, len(states)))
+        return cls(tuple(states), known_part, tuple(terms), learned, outputs=tuple(states[:signal_count]))
 
     @property
     def f(self) -> tuple[sympy.Expr, ...]:
@@ -116,7 +119,7 @@ class Dynamics:
 
     @cached_property
     def directions(self) -> Array:
-        """The matrix D, as `(rows of C, states)`."""
+        """The matrix D, as `(rows of C, states)`: the factor with which each row acts on each equation."""
         return np.eye(len(self.states))[list(self.learned)] if self.flows is None else self.flows
 
     @cached_property
@@ -126,12 +129,12 @@ class Dynamics:
 
     @cached_property
     def equation_of(self) -> Indices:
-        """The learned state of each coefficient in p, in whose equation it stands with the factor 1."""
+        """For each coefficient in p, the index of the equation in which it stands with the factor 1."""
         return np.array(self.learned, dtype=np.intp)[self.row_of]
 
     @cached_property
     def term_of(self) -> Indices:
-        """The term that each coefficient in p multiplies."""
+        """For each coefficient in p, the index of the term that it multiplies."""
         return np.tile(np.arange(len(self.terms)), len(self.learned))
 
     def coefficients(self, p: Array) -> Array:
@@ -152,20 +155,20 @@ class Dynamics:
         f = list(self.with_numbers(self.known_part, p))
         used = np.flatnonzero(p[: self.coefficient_count])
         terms = self.with_numbers([self.terms[k] for k in self.term_of[used]], p)
-        for i, weights in enumerate(self.directions[self.row_of[used]].T):
-            # `weights` holds the factor with which each used coefficient acts on equation i.
-            acting = np.flatnonzero(weights)
+        for i, factors in enumerate(self.directions[self.row_of[used]].T):
+            # `factors` holds the factor with which each used coefficient acts on equation i.
+            acting = np.flatnonzero(factors)
             if len(acting):
-                learned = [
-                    terms[k] if weights[k] == 1 else decimal(weights[k]) * exact(terms[k]) for k in acting
+                learned_terms = [
+                    terms[k] if factors[k] == 1 else decimal(factors[k]) * exact(terms[k]) for k in acting
                 ]
-                f[i] = combine([1.0, *p[used[acting]]], [f[i], *learned])
+                f[i] = combine([1.0, *p[used[acting]]], [f[i], *learned_terms])
         return tuple(f)
 
     def fixed(self, p: Array, u: Array | None = None) -> "Dynamics":
         """Return the model with p's numbers written into its equations, so that nothing is left to estimate.
 
-        If `u` is given, the inputs are held at these values too, and the result has none.
+        If `u` is given, the inputs are fixed at these values too, and the result has none.
         """
         f, outputs = self.equations(p), self.with_numbers(self.outputs, p)
         if u is None:
@@ -173,6 +176,7 @@ class Dynamics:
         values = dict(zip(self.inputs, map(decimal, u), strict=True))
 
         def with_constant_inputs(expression: sympy.Expr) -> sympy.Expr:
+            """Put the inputs' values in by exact arithmetic, so that no rounding moves an equilibrium."""
             return in_decimals(substitute(exact(expression), values)) if values else expression
 
         outputs = tuple(map(with_constant_inputs, outputs)) if self.feedthrough_indices else outputs
@@ -181,7 +185,7 @@ class Dynamics:
     @cached_property
     def smooth_form(self) -> "SmoothForm":
         """The smooth form of the terms, followed by that of the known right-hand sides."""
-        return smooth_form_of((*self.terms, *self.known_part), self.states, self.inputs)
+        return _smooth_form_of((*self.terms, *self.known_part), self.states, self.inputs)
 
     @property
     def arguments(self) -> Symbols:
@@ -195,8 +199,9 @@ class Dynamics:
         return compiled(self.smooth_form.expressions, self.arguments)
 
     def part_values(self, points: Array, p: Array) -> Array:
-        """Evaluate the terms and then the known right-hand sides, at points `(..., variables)`.
+        """Evaluate the terms and then the known part's equations, at points `(..., variables)`.
 
+        f is linear in these values, so a regression or a constraint on the coefficients is built from them.
         Past the edge of its domain, a root goes on as an odd function.
         """
         modes = np.sign(self.surfaces(points, p))
@@ -204,9 +209,9 @@ class Dynamics:
         values = np.empty((*np.shape(points)[:-1], len(self.smooth_form.expressions)))
         x, u = np.split(np.moveaxis(points, -1, 0), [len(self.states)])
         with np.errstate(all="ignore"):
-            columns = self.smooth_function(*x, *self.theta(p), *np.moveaxis(modes, -1, 0), *widths, *u)
-        for k, column in enumerate(columns):
-            values[..., k] = column
+            parts = self.smooth_function(*x, *self.theta(p), *np.moveaxis(modes, -1, 0), *widths, *u)
+        for k, part in enumerate(parts):
+            values[..., k] = part
         return values
 
     def term_values(self, points: Array, p: Array) -> Array:
@@ -229,18 +234,29 @@ class Dynamics:
         return StateFunction(self, self.outputs)
 
 
-class StateFunction:
-    """Evaluates expressions at points x `(..., variables)` and for the numbers p of a `Dynamics`.
+def with_delay_parameters(dynamics: Dynamics) -> Dynamics:
+    """Append one parameter for each input's dead time, named as in u_delay.
 
-    A point may leave out the inputs, which then count as zero.
+    A dead time then has an entry in p, so it is fitted and gets an error bar like any other number.
+    """
+    taken = [symbol.name for symbol in (*dynamics.variables, *dynamics.parameters)]
+    symbols = [sympy.Symbol(unused(f"{u.name}_delay", taken)) for u in dynamics.inputs]
+    return replace(dynamics, parameters=(*dynamics.parameters, *symbols), has_delays=bool(symbols))
+
+
+class StateFunction:
+    """Evaluates expressions, such as the outputs, at points x `(..., variables)` and for a model's numbers p.
+
+    A point may leave out the inputs, which then count as zero. Code is generated only on first use, since a
+    search makes many models whose outputs or surfaces it never evaluates.
     """
 
     def __init__(self, dynamics: Dynamics, expressions: Sequence[sympy.Expr]) -> None:
         self._expressions = expressions
         self._coefficient_count = dynamics.coefficient_count
         self._variables = (*dynamics.states, *dynamics.parameters, *dynamics.inputs)
-        self._states = len(dynamics.states)
-        self._inputs = len(dynamics.inputs)
+        self._state_count = len(dynamics.states)
+        self._input_count = len(dynamics.inputs)
 
     def __call__(self, x: Array, p: Array = NO_PARAMETERS) -> Array:
         """Return the values, as `(..., expressions)`."""
@@ -250,7 +266,7 @@ class StateFunction:
 
     def jacobian(self, x: Array, p: Array = NO_PARAMETERS) -> Array:
         """Return the derivatives by the states and then the parameters, along a last axis."""
-        return self._jacobian(self._arguments(x, p))[..., : len(self._variables) - self._inputs]
+        return self._jacobian(self._arguments(x, p))[..., : len(self._variables) - self._input_count]
 
     @cached_property
     def _values(self) -> Callable[[Array], Array]:
@@ -262,13 +278,13 @@ class StateFunction:
 
     def _arguments(self, x: Array, p: Array) -> Array:
         """Return the states, the parameters and the inputs of each point, side by side."""
-        if len(self._variables) == self._states:
+        if len(self._variables) == self._state_count:
             return x
         shape = np.shape(x)[:-1]
         theta = p[self._coefficient_count :]
-        x, u = np.split(x, [self._states], axis=-1)
+        x, u = np.split(x, [self._state_count], axis=-1)
         if not u.shape[-1]:
-            u = np.zeros((*shape, self._inputs))
+            u = np.zeros((*shape, self._input_count))
         return np.concatenate([x, np.broadcast_to(theta, (*shape, len(theta))), u], axis=-1)
 
 
@@ -291,10 +307,11 @@ class SmoothForm:
     widths: Symbols  # one for each edge
 
 
-def smooth_form_of(expressions: Sequence[sympy.Expr], states: States, inputs: States = ()) -> SmoothForm:
-    """Return the expressions' `SmoothForm`. A sign that depends on an input stays as it is.
+def _smooth_form_of(expressions: Sequence[sympy.Expr], states: States, inputs: States = ()) -> SmoothForm:
+    """Return the expressions' `SmoothForm`, which the integrators and the fit can differentiate.
 
-    Such a sign switches at given times, so there is no surface to watch.
+    A sign that depends on an input stays as it is. It switches at given times, so there is no surface to
+    watch.
     """
     modes: dict[sympy.Expr, sympy.Symbol] = {}
     widths: dict[sympy.Expr, sympy.Symbol] = {}
@@ -308,16 +325,17 @@ def smooth_form_of(expressions: Sequence[sympy.Expr], states: States, inputs: St
         """Return the smooth form of a sign, a root or a logarithm, or None for anything else."""
         if node.func is sympy.sign and not node.has(*inputs):
             return modes.setdefault(node.args[0], sympy.Symbol(f"mode {len(modes)}"))
-        if _is_root(node, states):
+        if _is_root_of_affine(node, states):
+            # edge**a becomes edge * |edge|**(a - 1), with the magnitude softened.
             return node.base * softened_square(node.base) ** ((node.exp - 1) / 2)
         if node.func is sympy.log:
             for power in (1, -1):  # log(edge), or log(1/edge)
                 edge = node.args[0] ** power
-                if _is_linear(edge, tuple(states)):
+                if _is_affine(edge, tuple(states)):
                     return power * sympy.log(softened_square(edge)) / 2
         return None
 
-    smooth = tuple(_rewrite(expression, states, rewritten) for expression in expressions)
+    smooth = tuple(_replace_parts(expression, states, rewritten) for expression in expressions)
     return SmoothForm(smooth, tuple(modes), tuple(modes.values()), tuple(widths), tuple(widths.values()))
 
 
@@ -333,20 +351,20 @@ class ClampedFunction:
 
         def rewritten(node: sympy.Expr) -> sympy.Expr | None:
             """Return a root in its clamped form, and note its edge. Anything else gives None."""
-            if not _is_root(node, states):
+            if not _is_root_of_affine(node, states):
                 return None
             self.edges.append(node.base)
             return ((node.base + apply(sympy.Abs, node.base)) / 2) ** node.exp  # The base is max(base, 0).
 
         self._function = compiled(
-            [_rewrite(each, states, rewritten) for each in expressions], (*states, *others)
+            [_replace_parts(each, states, rewritten) for each in expressions], (*states, *others)
         )
         # An edge in a single state, such as h - 5, is a bound on that state.
         self._low = np.full(len(states), -np.inf)
         self._high = np.full(len(states), np.inf)
         for edge in self.edges:
-            constant, rest = edge.as_coeff_Add()
-            slope, x = rest.as_coeff_Mul()
+            constant, varying = edge.as_coeff_Add()
+            slope, x = varying.as_coeff_Mul()
             if x not in states:
                 continue
             i, bound = states.index(x), float(-constant / slope)
@@ -364,8 +382,13 @@ class ClampedFunction:
         return np.clip(x, self._low, self._high)
 
 
-def _rewrite(node: sympy.Expr, states: States, rule: Callable[[sympy.Expr], sympy.Expr | None]) -> sympy.Expr:
-    """Replace each outermost part that depends on a state and for which `rule` gives a new form."""
+def _replace_parts(
+    node: sympy.Expr, states: States, rule: Callable[[sympy.Expr], sympy.Expr | None]
+) -> sympy.Expr:
+    """Replace each outermost part that depends on a state and for which `rule` gives a new form.
+
+    The parts inside a replaced one are not visited, so that an edge or a surface stays as it was written.
+    """
     found = {}
     walk = sympy.preorder_traversal(node)
     for part in walk:
@@ -375,39 +398,28 @@ def _rewrite(node: sympy.Expr, states: States, rule: Callable[[sympy.Expr], symp
     return node.xreplace(found)
 
 
-def _is_root(node: sympy.Expr, states: States) -> bool:
-    """Return whether this is a fractional power of a linear function of the states."""
+def _is_root_of_affine(node: sympy.Expr, states: States) -> bool:
+    """Return whether this is a fractional power of an affine function of the states, such as sqrt(h - 5).
+
+    A trajectory can reach the end of such a root's domain, unlike that of sqrt(1 + x²), so it needs care.
+    """
     if not node.is_Pow or node.exp.has(*states):
         return False
     # An exponent that holds a parameter may turn out to be a fraction.
     may_be_fractional = not node.exp.is_Number or (node.exp > 0 and float(node.exp) % 1 != 0)
-    return bool(may_be_fractional) and _is_linear(node.base, tuple(states))
+    return bool(may_be_fractional) and _is_affine(node.base, tuple(states))
 
 
-@lru_cache(maxsize=1_024)
-def _is_linear(node: sympy.Expr, states: Symbols) -> bool:
-    """Return whether all second derivatives by the states vanish. So abs(h) counts, but a jump does not."""
+@lru_cache(maxsize=MAX_CACHED_EXPRESSIONS)
+def _is_affine(node: sympy.Expr, states: Symbols) -> bool:
+    """Return whether all second derivatives by the states vanish. So abs(h) counts, but a jump does not.
+
+    Only a root or a logarithm of such an argument is treated as having an edge.
+    """
     if node.has(sympy.sign):
         return False
     hessian = jacobian(jacobian([node], states)[0], states)
     return all(entry == 0 for row in hessian for entry in row)
-
-
-def with_delay_parameters(dynamics: Dynamics) -> Dynamics:
-    """Append one parameter for each input's dead time, named as in u_delay.
-
-    A dead time then has a place in p, so it is fitted and gets an error bar like any other number.
-    """
-    taken = [symbol.name for symbol in (*dynamics.variables, *dynamics.parameters)]
-    symbols = [sympy.Symbol(unused(f"{u.name}_delay", taken)) for u in dynamics.inputs]
-    return replace(dynamics, parameters=(*dynamics.parameters, *symbols), has_delays=bool(symbols))
-
-
-_NO_POSITIONS: Indices = np.arange(0)
-# A state within this share of its scale of a surface counts as on it.
-_ON_SURFACE_SHARE = 1e-11
-# This is added to a matrix that may be singular, and changes no other.
-_TINY_RIDGE = 1e-100
 
 
 class FieldValues(NamedTuple):
@@ -416,9 +428,9 @@ class FieldValues(NamedTuple):
     f: Array  # (states, points)
     df_dx: Array  # (states, states, points)
     df_dmode: Array  # (states, modes, points)
-    df_dp: Array  # (entries, points); see `VectorField.rows`
+    df_dp: Array  # (entries, points); see `VectorField.equation_indices`
     modes: Array  # for a sliding mode, the value that keeps the state on its surface
-    projection: Array | None = None  # (states, states, points); it keeps a change along those surfaces
+    projection: Array | None = None  # (states, states, points), onto the surfaces on which the state slides
 
 
 class Crossing(NamedTuple):
@@ -435,42 +447,47 @@ class VectorField:
     p holds the coefficients of the terms, and then the parameters. f is differentiated by the positions `wrt`
     in it. `widths` soften the edges of the roots' domains. Of a large library, only the terms in use are
     differentiated by x.
+
+    `switches` are the indices of the modes that the terms in use hold, and `edge_indices` those of the edges.
     """
 
     def __init__(
-        self, dynamics: Dynamics, p: Array, wrt: Indices = _NO_POSITIONS, widths: Array | None = None
+        self, dynamics: Dynamics, p: Array, wrt: Indices | None = None, widths: Array | None = None
     ) -> None:
         self.dynamics = dynamics
         self.p = p
-        form, size = dynamics.smooth_form, len(dynamics.states)
+        wrt = np.arange(0) if wrt is None else wrt
+        form, state_count = dynamics.smooth_form, len(dynamics.states)
         self._widths = [NO_WIDTH] * len(form.widths) if widths is None else widths.tolist()
 
-        # f = weights @ terms, where a known right-hand side is one more term, with the weight 1.
-        known = np.diag([float(rate != 0) for rate in dynamics.known_part])
-        self._weights = np.hstack([dynamics.directions.T @ dynamics.coefficients(p), known])
-        self._used = np.flatnonzero(self._weights.any(axis=0)).tolist()
-        self._gradient_size = size + len(dynamics.parameters) + len(form.modes)
+        # f = factors @ terms, where each equation of the known part is one more term, with the factor 1.
+        known_factors = np.diag([float(rate != 0) for rate in dynamics.known_part])
+        self._factors = np.hstack([dynamics.directions.T @ dynamics.coefficients(p), known_factors])
+        self._used = np.flatnonzero(self._factors.any(axis=0)).tolist()
+        self._gradient_length = state_count + len(dynamics.parameters) + len(form.modes)
         self._functions = [
-            _with_gradient(form.expressions[k], dynamics.arguments, self._gradient_size) for k in self._used
+            _with_gradient(form.expressions[k], dynamics.arguments, self._gradient_length) for k in self._used
         ]
-        self._equations = [np.flatnonzero(self._weights[:, k]).tolist() for k in self._used]
+        self._equations = [np.flatnonzero(self._factors[:, k]).tolist() for k in self._used]
 
-        # These are the modes and the edges that the terms in use hold.
         symbols = set().union(*(form.expressions[k].free_symbols for k in self._used))
         self.switches: Indices = np.flatnonzero([mode in symbols for mode in form.modes])
         self.edge_indices: Indices = np.flatnonzero([width in symbols for width in form.widths])
 
         # ∂f/∂p is sparse: a coefficient acts on few equations, while a parameter may act on all. Entry e of
-        # `df_dp` is the derivative of f[rows[e]] by p[wrt[columns[e]]], and all other derivatives are zero.
+        # `df_dp` is the derivative of f[equation_indices[e]] by p[wrt[wrt_indices[e]]]. All others are zero.
         of_coefficients = np.flatnonzero(wrt < dynamics.coefficient_count)
         of_parameters = np.flatnonzero(wrt >= dynamics.coefficient_count)
         directions = dynamics.directions[dynamics.row_of[wrt[of_coefficients]]]
-        which, rows = np.nonzero(directions)
-        self.equation_indices = np.concatenate([rows, np.repeat(np.arange(size), len(of_parameters))])
-        self.wrt_indices = np.concatenate([of_coefficients[which], np.tile(of_parameters, size)])
+        which, equations = np.nonzero(directions)
+        self.equation_indices = np.concatenate(
+            [equations, np.repeat(np.arange(state_count), len(of_parameters))]
+        )
+        self.wrt_indices = np.concatenate([of_coefficients[which], np.tile(of_parameters, state_count)])
+        # A derivative by a coefficient is its term times a factor. One by a parameter is in the gradient.
         self._wrt_terms = dynamics.term_of[wrt[of_coefficients[which]]]
-        self._wrt_factors = None if dynamics.flows is None else directions[which, rows][:, None]
-        self._wrt_parameters = size + wrt[of_parameters] - dynamics.coefficient_count
+        self._wrt_factors = None if dynamics.flows is None else directions[which, equations][:, None]
+        self._wrt_parameters = state_count + wrt[of_parameters] - dynamics.coefficient_count
         self._needs_all_terms = not np.isin(self._wrt_terms, self._used).all()
 
     def __call__(self, x: Array, u: Array, modes: Array) -> FieldValues:
@@ -481,41 +498,47 @@ class VectorField:
             return values
         # With the surfaces' normals N and G = ∂f/∂modes, the modes that make N f = 0 are -(N G)⁻¹ N f.
         normals = self._normals(x) * is_sliding.T[:, :, None]
-        pushes = values.df_dmode[:, self.switches].transpose(2, 0, 1) * is_sliding.T[:, None, :]
+        df_dmode = values.df_dmode[:, self.switches].transpose(2, 0, 1) * is_sliding.T[:, None, :]
         identity = np.eye(len(is_sliding))
-        matrix = normals @ pushes + identity * ~is_sliding.T[:, :, None]
+        matrix = normals @ df_dmode + identity * ~is_sliding.T[:, :, None]
         # Where a mode has no effect across its surface, its value comes out huge, and so the sliding ends.
-        solved = np.linalg.solve(matrix - _TINY_RIDGE * identity, normals)
+        solved = np.linalg.solve(matrix - _NEGLIGIBLE * identity, normals)
         sliding_modes = modes.copy()
         sliding_modes[self.switches] -= np.einsum("bki,ib->kb", solved, values.f)
-        projection = (np.eye(len(x)) - pushes @ solved).transpose(1, 2, 0)
+        projection = (np.eye(len(x)) - df_dmode @ solved).transpose(1, 2, 0)
         return self.with_modes(x, u, sliding_modes)._replace(projection=projection)
 
     def with_modes(self, x: Array, u: Array, modes: Array) -> FieldValues:
         """Evaluate f and its derivatives with the modes as they are given, also between -1 and 1."""
-        size, count = x.shape
+        state_count, point_count = x.shape
         theta = self.dynamics.theta(self.p)
         arguments = (*x, *theta, *modes, *self._widths, *u)
-        terms = np.zeros((self._weights.shape[1], count))
-        slopes = np.zeros((size, self._gradient_size, count))  # by the states, the parameters and the modes
+        terms = np.zeros((self._factors.shape[1], point_count))
+        gradients = np.zeros(
+            (state_count, self._gradient_length, point_count)
+        )  # by the states, the parameters and the modes
         if self._needs_all_terms:
             for k, value in enumerate(self.dynamics.smooth_function(*arguments)):
                 terms[k] = value
-        for k, (function, by), equations in zip(self._used, self._functions, self._equations, strict=True):
+        for k, (function, nonzero_indices), equations in zip(
+            self._used, self._functions, self._equations, strict=True
+        ):
             terms[k], *gradient = function(*arguments)
             for i in equations:
-                for j, derivative in zip(by, gradient, strict=True):
-                    slopes[i, j] += self._weights[i, k] * derivative
+                for j, derivative in zip(nonzero_indices, gradient, strict=True):
+                    gradients[i, j] += self._factors[i, k] * derivative
         df_dp = terms[self._wrt_terms]
         if self._wrt_factors is not None:
             df_dp = df_dp * self._wrt_factors
         if len(self._wrt_parameters):
-            df_dp = np.vstack([df_dp, slopes[:, self._wrt_parameters].reshape(-1, count)])
-        f = self._weights[:, self._used] @ terms[self._used]
-        return FieldValues(f, slopes[:, :size], slopes[:, size + len(theta) :], df_dp, modes)
+            df_dp = np.vstack([df_dp, gradients[:, self._wrt_parameters].reshape(-1, point_count)])
+        f = self._factors[:, self._used] @ terms[self._used]
+        return FieldValues(
+            f, gradients[:, :state_count], gradients[:, state_count + len(theta) :], df_dp, modes
+        )
 
     def modes_by_sign(self, x: Array) -> Array:
-        """Return the side of each surface that the states lie on, which is its mode away from the surface."""
+        """Return each mode as the sign of its surface at these states, which is right unless they slide."""
         return np.sign(self.dynamics.surfaces(x.T, self.p)).T
 
     def first_modes(self, x: Array, u: Array, scale: Array) -> Array:
@@ -523,7 +546,7 @@ class VectorField:
         modes = self.modes_by_sign(x)
         if not len(self.switches):
             return modes
-        tolerances = _ON_SURFACE_SHARE * np.abs(self._normals(x)) @ scale
+        tolerances = ROUNDING_ERROR * np.abs(self._normals(x)) @ scale
         is_on_surface = (np.abs(self.dynamics.surfaces(x.T, self.p)[:, self.switches]) <= tolerances).T
         # Such a state is treated as if it had just arrived from the positive side.
         modes[self.switches] = np.where(is_on_surface, 1.0, modes[self.switches])
@@ -536,20 +559,25 @@ class VectorField:
     def event_values(self, x: Array, u: Array, modes: Array) -> Array:
         """Return numbers `(switches, points)` that are positive for as long as each mode holds.
 
-        A moving state keeps its mode until s changes sign. A sliding one breaks free where the mode that
-        would hold it on the surface leaves the range from -1 to 1.
+        A simulation watches them for a change of sign, to find the next switch. A moving state keeps its mode
+        until s changes sign. A sliding one breaks free where the mode that would hold it on the surface
+        leaves the range from -1 to 1.
         """
         in_use = modes[self.switches]
-        margins = in_use * self.dynamics.surfaces(x.T, self.p).T[self.switches]
+        moving_values = in_use * self.dynamics.surfaces(x.T, self.p).T[self.switches]
         if in_use.all():
-            return margins
-        sliding_margins = 1 - np.abs(self(x, u, modes).modes[self.switches])
-        return np.where(in_use != 0, margins, sliding_margins)
+            return moving_values
+        sliding_values = 1 - np.abs(self(x, u, modes).modes[self.switches])
+        return np.where(in_use != 0, moving_values, sliding_values)
 
     def cross(self, x: Array, u: Array, modes: Array, switch: Indices) -> Crossing:
-        """Choose the next modes, where each point has used up the margin of its entry of `switch`."""
+        """Choose the next modes, for states that have reached a surface or are breaking free of one.
+
+        For each point, `switch` says which of the `switches` has ended. An arriving state sticks if f pushes
+        it back from both sides. Otherwise it goes on, to the side towards which f drives it.
+        """
         points = np.arange(x.shape[1])
-        ended = self.switches[switch], points  # the places of those modes
+        ended = self.switches[switch], points  # the positions of those modes
         normal = self._normals(x)[points, switch].T
 
         def try_mode(mode: Array | float) -> tuple[Array, Array, Array]:
@@ -579,20 +607,22 @@ class VectorField:
 def edge_scales(dynamics: Dynamics, p: Array, x: Array, scale: Array) -> Array:
     """Return how much each root's argument changes as the states move from x by their scales.
 
-    The width over which a root is softened, and how far a state may pass its edge, are shares of this.
+    The width over which a root is softened, and how far a state may pass its edge, are shares of this. So
+    neither depends on the states' units.
     """
     moved = dynamics.edges(x + np.vstack([np.diag(scale), -np.diag(scale)]), p)
     return np.abs(moved - dynamics.edges(x, p)).max(axis=0) + NO_WIDTH
 
 
-@lru_cache(maxsize=4_096)
+@lru_cache(maxsize=MAX_CACHED_EXPRESSIONS)
 def _with_gradient(
-    term: sympy.Expr, arguments: Symbols, gradient_size: int
+    term: sympy.Expr, arguments: Symbols, gradient_length: int
 ) -> tuple[Callable[..., list[Array]], list[int]]:
-    """Compile a term together with its derivatives by the first `gradient_size` arguments.
+    """Compile a term together with its derivatives by the first `gradient_length` arguments.
 
     The function gives the term, and then the derivatives that are not zero. The list says which those are.
+    It is cached by term, since the models of one search share most of their terms.
     """
-    gradient = jacobian([term], arguments[:gradient_size])[0]
-    by = [j for j, entry in enumerate(gradient) if entry != 0]
-    return compiled([term, *(gradient[j] for j in by)], arguments), by
+    gradient = jacobian([term], arguments[:gradient_length])[0]
+    nonzero_indices = [j for j, entry in enumerate(gradient) if entry != 0]
+    return compiled([term, *(gradient[j] for j in nonzero_indices)], arguments), nonzero_indices

@@ -1,11 +1,14 @@
-"""Floats as the decimals that they print as, so that what is printed is proved. Proofs trust this file.
+"""Numbers without rounding errors. Proofs trust this file.
 
-Rigorous values of SymPy expressions at single points. Proofs trust this file.
+A float counts as the decimal that it prints as, so that what is printed is what is proved. The first half of
+the file converts between the two, and rounds numbers for printing.
 
-The values are balls of the Arb library: a midpoint and a radius, between which the true value is sure to lie.
+The second half evaluates SymPy expressions rigorously. The values are balls of the Arb library: a midpoint
+and a radius, within which the true value is sure to lie.
 """
 
 import math
+import sys
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
@@ -16,19 +19,16 @@ from flint import arb, ctx, fmpq
 from sympy.printing.printer import Printer
 
 from .checks import MAX_EXPONENT
+from .tolerances import ALL_DIGITS, SMALLEST_MAGNITUDE
 
-_DOUBLE_BITS = 53
-# Between these two sizes a double has all of its digits.
-_TINY = 1e-300
-_HUGE = 1e300
-# Up to this size an integer prints no longer than a float.
-_LONG_INTEGER = 1e15
-# A range is shortened in steps of a power of ten, of which it spans at least this number.
-_STEPS_IN_A_RANGE = 200
+# Up to this magnitude an integer prints no longer than a float.
+_MAX_PRINTED_INTEGER = 1e15
+# A range is rounded to a power of ten that it spans at least this often, so it changes by at most 1%.
+_MIN_INCREMENTS_IN_A_RANGE = 200
 
 
 def decimal(value: float) -> sympy.Rational:
-    """Return the fraction that a float prints as: 1/10 for 0.1."""
+    """Return the fraction that a float prints as: 1/10 for 0.1, and not the nearest binary fraction."""
     return sympy.Rational(repr(float(value)))
 
 
@@ -39,11 +39,11 @@ def decimals(values: Iterable[float]) -> tuple[sympy.Expr, ...]:
 
 def digits_of(number: sympy.Float) -> str:
     """Return a SymPy float as text, with all of its digits. It may hold more than a double does."""
-    return str(number) if number._prec > _DOUBLE_BITS else repr(float(number))
+    return str(number) if number._prec > sys.float_info.mant_dig else repr(float(number))
 
 
 def exact(expression: sympy.Expr) -> sympy.Expr:
-    """Replace each float in the expression by the fraction that it prints as."""
+    """Replace each float in the expression by the fraction that it prints as, so that nothing rounds."""
     return expression.xreplace({n: sympy.Rational(digits_of(n)) for n in expression.atoms(sympy.Float)})
 
 
@@ -56,8 +56,8 @@ def in_decimals(expression: sympy.Expr) -> sympy.Expr:
     def convert(node: sympy.Expr) -> sympy.Expr:
         """Rebuild one part with floats for its fractions. Exponents stay exact."""
         if node.is_Rational:
-            smallest = _LONG_INTEGER if node.is_Integer else _TINY
-            is_better_as_float = smallest < abs(node) < _HUGE and decimal(node) == node
+            smallest = _MAX_PRINTED_INTEGER if node.is_Integer else SMALLEST_MAGNITUDE
+            is_better_as_float = smallest < abs(node) < 1 / SMALLEST_MAGNITUDE and decimal(node) == node
             return sympy.Float(float(node)) if is_better_as_float else node
         # Inside a constant such as sqrt(1/2), a float would make SymPy work out the value and round it.
         if not node.args or not (node.free_symbols or node.is_Mul):
@@ -76,8 +76,11 @@ def rounded(value: float, digits: int) -> float:
 
 
 def shortest(value: float, tolerance: float) -> float:
-    """Return the decimal with the fewest digits that lies within `tolerance` of `value`."""
-    options = (0.0, *(rounded(value, digits) for digits in range(1, 17)))
+    """Return the decimal with the fewest digits that lies within `tolerance` of `value`.
+
+    A fitted number is printed this way, so that it shows no digits that its error makes meaningless.
+    """
+    options = (0.0, *(rounded(value, digits) for digits in range(1, ALL_DIGITS)))
     return next((option for option in options if abs(option - value) <= tolerance), float(value))
 
 
@@ -88,12 +91,12 @@ def shortened_range(low: float, high: float, *, outwards: bool) -> tuple[float, 
 
     A proved bound is rounded outwards, and a range that the proof assumes inwards, so the claim stays true.
     """
-    if not _TINY < high - low < _HUGE:
+    if not SMALLEST_MAGNITUDE < high - low < 1 / SMALLEST_MAGNITUDE:
         return low, high
-    step = Decimal(1).scaleb(math.floor(math.log10((high - low) / _STEPS_IN_A_RANGE)))
+    increment = Decimal(1).scaleb(math.floor(math.log10((high - low) / _MIN_INCREMENTS_IN_A_RANGE)))
     directions = (ROUND_FLOOR, ROUND_CEILING) if outwards else (ROUND_CEILING, ROUND_FLOOR)
     ends = [
-        Decimal(repr(float(end))).quantize(step, direction, Context())
+        Decimal(repr(float(end))).quantize(increment, direction, Context())
         for end, direction in zip((low, high), directions, strict=True)
     ]
     # A decimal with many digits need not be the one that its float prints as.
@@ -102,8 +105,9 @@ def shortened_range(low: float, high: float, *, outwards: bool) -> tuple[float, 
     return float(ends[0]), float(ends[1])
 
 
-# Each precision is tried in turn, until cancellation leaves the wanted bits, a few more than a double has.
+# Each precision is tried in turn, since cancellation may use up any number of bits.
 _PRECISIONS_IN_BITS = (512, 4_096, 32_768)
+# A value is exact enough once it has a few more correct bits than a double holds.
 _WANTED_BITS = 60
 _ARB_FUNCTIONS = ("sin", "cos", "tan", "exp", "log", "sinh", "cosh", "tanh", "atan")
 
@@ -137,6 +141,7 @@ class Constant(sympy.AtomicExpr):
     def _value(self) -> arb:
         return ball(self.definition)
 
+    # An Arb comparison is True only if it holds for the whole ball. Otherwise SymPy is told nothing.
     def _eval_is_real(self) -> bool | None:
         return self._value.is_finite() or None
 
@@ -147,8 +152,10 @@ class Constant(sympy.AtomicExpr):
         return self._value < 0 or None
 
     def _eval_evalf(self, bits: int) -> sympy.Expr:
+        """Give SymPy the midpoint of the ball, where it asks for a floating-point value."""
         return sympy.Float(tuple(map(int, self._value.mid().man_exp())), precision=bits)
 
+    # These print it, as text, as LaTeX and as generated code.
     def _sympystr(self, printer: Printer) -> str:
         return f"({printer._print(self.definition)})"
 
@@ -161,7 +168,10 @@ class Constant(sympy.AtomicExpr):
 
 
 class Enclosed(sympy.Dummy):
-    """A real constant of which only this is known: it lies within `radius` of `middle`."""
+    """A real constant of which only this is known: it lies within `radius` of `middle`.
+
+    A proof can then work about an equilibrium that has no closed form.
+    """
 
     middle: float
     radius: float
@@ -189,7 +199,7 @@ def ball(expression: sympy.Expr, point: Mapping[sympy.Symbol, float] | None = No
     values = {state: arb(float(value)) for state, value in (point or {}).items()}
     for bits in _PRECISIONS_IN_BITS:
         with precision(bits):
-            value = _ball(expression, values)
+            value = _evaluate_ball(expression, values)
         if value.rel_accuracy_bits() >= _WANTED_BITS:
             break
     return value
@@ -206,12 +216,15 @@ def to_float(number: sympy.Expr | float) -> float:
     return (0.0 if value.contains(0) else float(value)) if value.is_finite() else math.nan
 
 
-def _ball(node: sympy.Expr, point: Mapping[sympy.Symbol, arb]) -> arb:
-    """Evaluate the expression recursively, at the current precision. What is unknown gives NaN."""
+def _evaluate_ball(node: sympy.Expr, point: Mapping[sympy.Symbol, arb]) -> arb:
+    """Evaluate the expression recursively, at the current precision.
+
+    What is undefined or unknown gives NaN, from which no proof can conclude anything.
+    """
     if node.is_Rational:
         return arb(fmpq(node.p, node.q))
     if isinstance(node, Constant):
-        return _ball(node.definition, point)
+        return _evaluate_ball(node.definition, point)
     if isinstance(node, Enclosed) and node not in point:
         return arb(node.middle, node.radius)
     if node.is_Symbol:
@@ -220,7 +233,7 @@ def _ball(node: sympy.Expr, point: Mapping[sympy.Symbol, arb]) -> arb:
         if node is sympy.pi:
             return arb.pi()
         return arb(1).exp() if node is sympy.E else arb("nan")
-    values = [_ball(argument, point) for argument in node.args]
+    values = [_evaluate_ball(argument, point) for argument in node.args]
     if not all(value.is_finite() for value in values):
         return arb("nan")
     if node.is_Add:

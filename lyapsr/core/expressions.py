@@ -1,6 +1,7 @@
 """SymPy expressions as text, as functions on arrays, and with numbers in place of their parameters."""
 
 import re
+import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import reduce
 
@@ -13,25 +14,13 @@ from sympy.printing.str import StrPrinter
 from .checks import Array
 from .exact_numbers import decimal, digits_of, exact, rounded, to_float
 from .symbolic import States, apply, jacobian, shield, substitute, unshielded
-from .tolerances import ALL_DIGITS
+from .tolerances import ALL_DIGITS, FULL_DIGITS
 
-# A point is shown to this share of its box's width.
+# A point is shown to this share of its box's width, so that a narrow box far from zero does not hide it.
 _SHOWN_SHARE_OF_BOX = 1e-4
 # This matches a factor of one that opens a product, and is no part of a name, a number, a power or a divisor.
 _UNIT_FACTOR = re.compile(r"(?<![\w.*/])1(?:\.0)?\*(?!\*)")
 
-# A number that is worked out from parameters has this number of digits more than the longest of them.
-_EXTRA_DIGITS = 1
-# It has at least this number of digits, since a parameter may be far more exact than it looks.
-_MIN_DIGITS = 5
-# It is not rounded at all if it ends within this number of digits more than the longest parameter.
-_EXTRA_EXACT_DIGITS = 5
-# Parameters with up to this number of digits mostly come from exact data.
-_ROUND_PARAMETER_DIGITS = 2
-# A fraction of such parameters stays exact, as in x/3, if its numerator and denominator are below this.
-_SHORT_FRACTION_LIMIT = 1_000
-# Up to this size, the exponential of a constant is a double with room to spare.
-_MAX_EXP_ARGUMENT = 300
 # Up to this power, repeated multiplication is faster than NumPy's general power.
 _MAX_MULTIPLIED_POWER = 12
 
@@ -54,7 +43,9 @@ def to_display(expression: sympy.Expr) -> str:
     )
 
 
-def point_text(point: Iterable[float | sympy.Expr], box: ArrayLike | None = None, digits: int = 6) -> str:
+def point_text(
+    point: Iterable[float | sympy.Expr], box: ArrayLike | None = None, digits: int = FULL_DIGITS
+) -> str:
     """Return a point as text, with this number of significant digits.
 
     If the point is shown with a `box`, each coordinate gets as many more as it takes to place it in there.
@@ -63,6 +54,7 @@ def point_text(point: Iterable[float | sympy.Expr], box: ArrayLike | None = None
     widths = np.full(len(values), np.inf) if box is None else np.ptp(box, axis=1)
 
     def text(value: float, width: float) -> str:
+        """Return one coordinate, with the fewest digits that resolve the box's width along it."""
         for length in range(digits, ALL_DIGITS):
             shown = f"{value:.{length}g}"
             if abs(float(shown) - value) <= _SHOWN_SHARE_OF_BOX * width:
@@ -121,11 +113,13 @@ class _CodePrinter(NumPyPrinter):
         return str(super()._print(node, **settings))
 
     def _print_Pow(self, power: sympy.Pow, rational: bool = False) -> str:
-        if power.exp.is_Integer and 3 <= power.exp <= _MAX_MULTIPLIED_POWER:
+        # NumPy is quick at squares, but not at higher powers.
+        if power.exp.is_Integer and 2 < power.exp <= _MAX_MULTIPLIED_POWER:
             return f"whole_power({self._print(power.base)}, {power.exp})"
         return str(super()._print_Pow(power, rational))
 
     def _print_Min(self, node: sympy.Expr) -> str:
+        """Write min or max by NumPy's `minimum` or `maximum`, which take only two arguments at a time."""
         name = f"{type(node).__name__.lower()}imum"
         return reduce(lambda first, second: f"{name}({first}, {second})", map(self._print, node.args))
 
@@ -133,11 +127,14 @@ class _CodePrinter(NumPyPrinter):
 
     def _print_Integer(self, number: sympy.Integer) -> str:
         # NumPy has no sine or root of an integer beyond 64 bits.
-        return str(number.p) if abs(number.p) < 2**53 else repr(float(number))
+        return str(number.p) if abs(number.p) < 2**sys.float_info.mant_dig else repr(float(number))
 
 
 class _TextPrinter(StrPrinter):
-    """Writes an expression in the notation that `parse` reads, with floats to `digits` or in full."""
+    """Writes an expression in the notation that `parse` reads, with floats to `digits` or in full.
+
+    SymPy calls `_print_X` for each node of the type X.
+    """
 
     def __init__(self, digits: int | None) -> None:
         super().__init__()
@@ -152,22 +149,34 @@ class _TextPrinter(StrPrinter):
     _print_Max = _print_Min
 
     def _print_Exp1(self, _: sympy.Expr) -> str:
-        return "exp(1)"
+        return "exp(1)"  # SymPy would write E, which may be the name of a state.
+
+
+# A number that is worked out from parameters has at least these digits, since 0.5 may be exact to many.
+_MIN_DIGITS = 5
+# It is not rounded at all if it ends within this number of digits more than the longest parameter.
+_EXTRA_EXACT_DIGITS = 5
+# Parameters with up to this number of digits mostly come from exact data.
+_ROUND_PARAMETER_DIGITS = 2
+# A fraction of such parameters stays exact, as in x/3, if its numerator and denominator are below this.
+_SHORT_FRACTION_LIMIT = 1_000
+# Up to this magnitude, the exponential of a constant is a double with room to spare.
+_MAX_EXP_ARGUMENT = 300
 
 
 def with_numbers(
-    expression: sympy.Expr, values: Mapping[sympy.Symbol, float], least_digits: int = _MIN_DIGITS
+    expression: sympy.Expr, values: Mapping[sympy.Symbol, float], min_digits: int = _MIN_DIGITS
 ) -> sympy.Expr:
     """Put values in place of parameters, and keep the numbers that result short enough to read.
 
-    The arithmetic is exact. A result that has no end is rounded to a few more digits than the parameters
-    have, and to at least `least_digits`.
+    The arithmetic is exact. A result that has no end is rounded to one digit more than the longest
+    parameter has, and to at least `min_digits`.
     """
     used = {symbol: value for symbol, value in values.items() if symbol in expression.free_symbols}
     if not used:
         return expression
     longest = max(map(_significant_digits, used.values()))
-    digits = min(max(longest + _EXTRA_DIGITS, least_digits), ALL_DIGITS)
+    digits = min(max(longest + 1, min_digits), ALL_DIGITS)
     exact_digits = min(max(longest + _EXTRA_EXACT_DIGITS, digits), ALL_DIGITS)
 
     def number(constant: sympy.Expr) -> sympy.Expr:
@@ -185,15 +194,15 @@ def with_numbers(
         if not node.free_symbols:
             return node if node.is_Integer and abs(node) <= 1 else number(node)
         if node.is_Add or node.is_Mul:
-            constant, rest = _split_off_constant(node, as_sum=node.is_Add)
-            if node.is_Mul and rest.is_Add:
+            constant, varying = _split_off_constant(node, as_sum=node.is_Add)
+            if node.is_Mul and varying.is_Add:
                 # SymPy would multiply a float into the sum after the rounding, and keep all digits.
-                return sympy.Add(*(in_floats(constant * part) for part in rest.args))
-            return node.func(in_floats(constant), *map(in_floats, node.func.make_args(rest)))
+                return sympy.Add(*(in_floats(constant * part) for part in varying.args))
+            return node.func(in_floats(constant), *map(in_floats, node.func.make_args(varying)))
         if isinstance(node, sympy.exp):
             # A constant that is still here is too large to take out. As a fraction, SymPy leaves it alone.
-            constant, rest = _split_off_constant(node.args[0], as_sum=True)
-            return sympy.exp(constant + in_floats(rest))
+            constant, varying = _split_off_constant(node.args[0], as_sum=True)
+            return sympy.exp(constant + in_floats(varying))
         if node.is_Pow and node.exp.is_Rational and node.exp.q <= 2:
             return in_floats(node.base) ** node.exp  # A square or a square root keeps its exact exponent.
         return node.func(*map(in_floats, node.args)) if node.args else node
@@ -213,13 +222,13 @@ def _with_its_factor_outside(exponent: sympy.Expr) -> sympy.Expr:
 
     Given a float for a, SymPy would do the same afterwards, and keep sixteen digits.
     """
-    constant, rest = _split_off_constant(exponent, as_sum=True)
+    constant, varying = _split_off_constant(exponent, as_sum=True)
     if not exponent.free_symbols or abs(to_float(constant)) > _MAX_EXP_ARGUMENT:
         return sympy.exp(exponent)
-    return apply(sympy.exp, constant) * apply(sympy.exp, rest)
+    return apply(sympy.exp, constant) * apply(sympy.exp, varying)
 
 
 def _split_off_constant(node: sympy.Expr, *, as_sum: bool) -> tuple[sympy.Expr, sympy.Expr]:
-    """Return the constant term of a sum, or the constant factor of a product, and the rest."""
-    constant, rest = node.as_independent(*node.free_symbols, as_Add=as_sum)
-    return constant, rest
+    """Return the constant term of a sum, or the constant factor of a product, and the part that varies."""
+    constant, varying = node.as_independent(*node.free_symbols, as_Add=as_sum)
+    return constant, varying

@@ -11,12 +11,13 @@ import numpy as np
 import sympy
 
 from ..errors import InputError
-from .checks import MAX_LIBRARY_TERMS, Array, Mask, whole_number
+from .checks import MAX_LIBRARY_TERMS, Array, Mask, quoted_text, whole_number
 from .exact_numbers import decimal, exact
 from .expressions import numeric, numeric_jacobian, to_text
 from .parsing import ExpressionLike, parse
 from .symbolic import Function, States, apply, shield
 
+# `apply` builds a function of an argument without any simplification that may be false.
 _ANTIDERIVATIVES: dict[Function, Function] = {
     sympy.sin: lambda u: -apply(sympy.cos, u),
     sympy.cos: lambda u: apply(sympy.sin, u),
@@ -57,6 +58,7 @@ class Library:
         return as_library(other) - self
 
     def __repr__(self) -> str:
+        """Return the Python expression that builds this library, as reports and messages show it."""
         parts: list[str] = []
         for whole, subtracted in self.differences:
             is_one_part = subtracted in (
@@ -80,7 +82,7 @@ class Library:
         return sum((whole.unreduced for whole, _ in self.differences), replace(self, differences=()))
 
     def removed(self, states: States) -> set[sympy.Expr]:
-        """Return the terms that were subtracted, and not added again."""
+        """Return the terms that were subtracted and not added again, so that a fit can keep them out."""
         return set(self.unreduced.terms(states)) - set(self.terms(states)) if self.differences else set()
 
     def terms(
@@ -92,14 +94,14 @@ class Library:
         """
         if self.differences:
             return self._remaining_terms(states, centre)
-        size = len(self.expressions)
+        term_count = len(self.expressions)
         if self.trigonometric:
-            size += 2 * len(states)
+            term_count += 2 * len(states)
         if self.degree is not None:
-            size += math.comb(len(states) + self.degree, len(states))
-        if not 1 <= size <= MAX_LIBRARY_TERMS:
+            term_count += math.comb(len(states) + self.degree, len(states))
+        if not 1 <= term_count <= MAX_LIBRARY_TERMS:
             raise InputError(
-                f"The library has {size:,} terms in {len(states)} states, and lyapsr takes 1 to "
+                f"The library has {term_count:,} terms in {len(states)} states, and lyapsr takes 1 to "
                 f"{MAX_LIBRARY_TERMS:,}. Change the degree, or list the terms that you expect."
             )
         bases = list(states) if centre is None else [s - c for s, c in zip(states, centre, strict=True)]
@@ -138,7 +140,7 @@ class Library:
             for source in subtracted.expressions:
                 if parse(source, states, what="The term") not in terms:
                     raise InputError(
-                        f"The term {str(source)[:60]!r} is not in {whole!r}, so it cannot be subtracted. "
+                        f"The term {quoted_text(source)} is not in {whole!r}, so it cannot be subtracted. "
                         "Check its spelling, or leave it out."
                     )
             found |= terms - subtracted._uncentred_terms(states)
@@ -200,6 +202,7 @@ def as_library(source: LibraryLike) -> Library:
             f"{source!r} is no library. Use polynomial(degree), trigonometric(), a list of terms such as "
             "['x1', 'exp(-x1)'], or a sum of these."
         )
+    # A set is sorted, so that the terms come in the same order in every process.
     source = sorted(source, key=str) if isinstance(source, set | frozenset) else source
     parts = (item if isinstance(item, Library) else Library(expressions=(item,)) for item in source)
     return sum(parts, Library())
@@ -208,7 +211,7 @@ def as_library(source: LibraryLike) -> Library:
 def term_values(terms: Sequence[sympy.Expr], states: States, points: Array) -> Array:
     """Evaluate the terms as `(points, terms)`. One that is undefined at a point is an `InputError`."""
     values = numeric(terms, states)(points)
-    _require_finite(np.isfinite(values), "The term", terms, states, points)
+    _require_defined(np.isfinite(values), "The term", terms, states, points)
     return values
 
 
@@ -218,23 +221,26 @@ def term_gradients(terms: Sequence[sympy.Expr], states: States, points: Array) -
     `fit_miqcp` needs those of the terms of V, to write V̇ = ∇V·f at each sample.
     """
     gradients = numeric_jacobian(terms, states)(points)
-    _require_finite(np.isfinite(gradients.sum(axis=-1)), "The gradient of the term", terms, states, points)
+    _require_defined(np.isfinite(gradients.sum(axis=-1)), "The gradient of the term", terms, states, points)
     return gradients
 
 
 def combine(coefficients: Iterable[float], terms: Sequence[sympy.Expr]) -> sympy.Expr:
-    """Return the sum of the terms times their coefficients. Brackets are multiplied out without rounding."""
+    """Return the sum of the terms times their coefficients, as an equation or a V is written out.
+
+    Like terms are added as fractions, so that 0.1 x + 0.2 x gives 0.3 x and not 0.30000000000000004 x.
+    """
     sums: dict[sympy.Expr, sympy.Expr] = defaultdict(lambda: sympy.S.Zero)
-    for c, term in zip(coefficients, terms, strict=True):
-        if not c:
+    for coefficient, term in zip(coefficients, terms, strict=True):
+        if not coefficient:
             continue
         for part in sympy.Add.make_args(term):
             factor, function = part.as_coeff_Mul()
-            sums[function] += decimal(c) * exact(factor)
+            sums[function] += decimal(coefficient) * exact(factor)
     return sympy.Add(*(sympy.Float(float(total)) * function for function, total in sums.items() if total))
 
 
-def _require_finite(
+def _require_defined(
     finite: Mask, what: str, terms: Sequence[sympy.Expr], states: States, points: Array
 ) -> None:
     """Raise `InputError` for the first term and point at which `finite` `(points, terms)` is false."""

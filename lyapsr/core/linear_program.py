@@ -1,7 +1,7 @@
 """Linear programs with too many rows to list, solved on HiGHS by constraint generation.
 
-The Lyapunov conditions give a row for every point, and few of those bind. So a row is only added once a
-solution has violated it.
+A row is one linear constraint, and a column is one variable. The Lyapunov conditions give a row for every
+point, and few of those bind. So a row is only added once a solution has violated it.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -58,12 +58,12 @@ class LazyLinearProgram:
         """Add these constraints for all later solves. HiGHS takes them as one sparse matrix."""
         if rows:
             columns, values, lower, upper = zip(*rows, strict=True)
-            *starts, entries = accumulate(map(len, columns), initial=0)
+            *starts, entry_count = accumulate(map(len, columns), initial=0)
             self._highs.addRows(
                 len(rows),
                 np.array(lower),
                 np.array(upper),
-                entries,
+                entry_count,
                 np.array(starts, dtype=np.int32),
                 np.fromiter(chain(*columns), np.int32),
                 np.fromiter(chain(*values), float),

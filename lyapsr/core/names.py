@@ -1,6 +1,6 @@
-"""The names of states and inputs: which are valid, and how a column header becomes one.
+"""The names and units of states and inputs: which names are valid, and how a column's header gives both.
 
-Units for printing. They are taken from labels and treated as text, so nothing here converts a value.
+A label is such a header, as in "Angle (rad)". Units are only text for printing, so nothing converts a value.
 """
 
 import keyword
@@ -14,11 +14,12 @@ import sympy
 
 from ..errors import InputError
 from .checks import MAX_STATES, Array, PerState, by_name, real_array, refuse_set
+from .exact_numbers import rounded
 from .parsing import RESERVED, FieldLike, right_hand_sides
 
 NamesLike: TypeAlias = str | sympy.Symbol | Iterable[str | sympy.Symbol] | None
 
-# A longer name prints as one letter, with a legend.
+# A longer name would make an equation hard to read, so it prints as one letter, with a legend.
 _MAX_UNABBREVIATED_CHARACTERS = 10
 # That letter is the name's first, or else the first of these that is free.
 _SPARE_LETTERS = "xyzpqr"
@@ -26,21 +27,21 @@ _SPARE_LETTERS = "xyzpqr"
 _AVOIDED_LETTERS = "tVdeloIO"
 
 
-def make_states(names: NamesLike, size: int | None = None, what: str = "state") -> tuple[sympy.Symbol, ...]:
+def make_states(names: NamesLike, count: int | None = None, what: str = "state") -> tuple[sympy.Symbol, ...]:
     """Return a symbol for each of the `names`, if they are valid. Without names, they are x1, x2, …
 
-    `size` is the number of names that is needed. `what` is what an error message calls the named thing.
+    `count` is the number of names that is needed. `what` is what an error message calls the named thing.
     """
     refuse_set(names, "names")
     if names is None:
-        names = [f"x{i + 1}" for i in range(size or 0)]
+        names = [f"x{i + 1}" for i in range(count or 0)]
     elif isinstance(names, str):
         names = names.replace(",", " ").split()
     elif not isinstance(names, Iterable):
         names = [names]
     texts = [name.name if isinstance(name, sympy.Symbol) else name for name in names]
-    if size is not None and len(texts) != size:
-        raise InputError(f"names has {len(texts)} entries for {size} states. Give one name per state.")
+    if count is not None and len(texts) != count:
+        raise InputError(f"names has {len(texts)} entries for {count} states. Give one name per state.")
     if not 1 <= len(texts) <= MAX_STATES:
         raise InputError(f"There are {len(texts)} states, and lyapsr takes 1 to {MAX_STATES}. Choose others.")
     for text in texts:
@@ -82,6 +83,7 @@ def names_from_labels(labels: Sequence[str]) -> tuple[str, ...]:
         # A unit stands in brackets, or after a slash between spaces.
         bare = re.sub(r"\(.*?\)|\[.*?\]|\s/\s.*", " ", text).strip() or text
         stem = "_".join(re.findall(r"[^\W_]+", bare))
+        # A header without usable letters is numbered. One that is no valid name gets a prefix.
         if not stem or stem.isdigit() or not f"x{stem}".isidentifier():
             stem = f"x{position}"
         elif not stem.isidentifier() or stem in RESERVED or keyword.iskeyword(stem):
@@ -114,24 +116,24 @@ def as_points(points: PerState, states: Sequence[sympy.Symbol], what: str) -> Ar
 
     Columns are matched with the states by name, or by the name that their header would give, or by position.
     """
-    names, size = [state.name for state in states], len(states)
+    names, state_count = [state.name for state in states], len(states)
     headers = list(map(str, getattr(points, "axes", [()])[-1]))
     by_header = dict(zip(names_from_labels(headers), headers, strict=True))
     labels = [by_header[name] for name in names] if set(names) <= set(by_header) else []
     x = real_array(by_name(points, names, what, labels), what)
     if isinstance(points, Mapping):
         x = np.moveaxis(x, 0, -1)
-    elif size == 1 and not hasattr(points, "columns"):
+    elif state_count == 1 and not hasattr(points, "columns"):
         # The values of a single state need no axis for the states.
         has_state_axis = x.ndim >= 2 and x.shape[-1] == 1
         x = x if has_state_axis else x[..., None]
-    if x.shape[-1:] != (size,):
+    if x.shape[-1:] != (state_count,):
         raise InputError(f"{what} has shape {x.shape}. Give one column for each of {', '.join(names)}.")
     return x
 
 
 # In brackets at the end, as in "T (°C)", or after a spaced slash, as in "angle / rad". "x[2]" has none.
-_UNIT = re.compile(r"[(\[]\s*((?:1/)?[^()\[\]\d][^()\[\]]*?)\s*[)\]]\s*$|\s/\s+(\S+)\s*$")
+_UNIT_IN_LABEL = re.compile(r"[(\[]\s*((?:1/)?[^()\[\]\d][^()\[\]]*?)\s*[)\]]\s*$|\s/\s+(\S+)\s*$")
 # Such brackets hold an argument, as in "x(t)", or say that there is no unit.
 _NO_UNITS = ("t", "-", "–", "1")
 
@@ -144,19 +146,19 @@ class Signal(NamedTuple):
 
 
 def unit_of(label: str) -> str:
-    """The unit in a column's label, or "" where it states none."""
-    found = _UNIT.search(label)
+    """Return the unit in a column's label, such as "°C" for "T (°C)", or "" where it states none."""
+    found = _UNIT_IN_LABEL.search(label)
     unit = (found[1] or found[2]) if found else ""
     return "" if unit in _NO_UNITS else unit
 
 
 def with_unit(number: str, unit: str) -> str:
-    """The number followed by its unit, if it has one."""
+    """Return the number followed by its unit, if it has one."""
     return f"{number} {unit}" if unit else number
 
 
 def quotient(above: str, *below: str) -> str:
-    """One unit over others, such as "°C/W". It is "" unless all of them are known."""
+    """Return one unit over others, such as "°C/W" for a gain. It is "" unless all of them are known."""
     if not above or not all(below):
         return ""
     divisor = "·".join(f"({unit})" if "/" in unit and len(below) > 1 else unit for unit in below)
@@ -164,10 +166,10 @@ def quotient(above: str, *below: str) -> str:
 
 
 def _bracketed(unit: str) -> str:
-    """A compound unit in brackets, so that it reads as one within a quotient."""
+    """Put a compound unit in brackets, so that it reads as one within a quotient."""
     return f"({unit})" if re.search(r"[/·* ]", unit) else unit
 
 
 def percentage(error: float) -> str:
-    """A relative error with two digits, such as "1.2%"."""
-    return f"{100 * error:.2g}%" if error < 0.995 else "over 100%"
+    """Return a relative error with two digits, such as "1.2%". Beyond 100% its value says nothing more."""
+    return f"{100 * rounded(error, 2):.2g}%" if rounded(error, 2) < 1 else "over 100%"

@@ -1,4 +1,9 @@
-"""Read mathematics from text, without ever running it as code. Proofs trust this file."""
+"""Read mathematics from text, without ever running it as code. Proofs trust this file.
+
+SymPy's own parser calls `eval`, and simplifies by floating-point signs. So expressions are built here with
+`apply` and `exact_power`, which make no simplification that may be false. `ball` gives a rigorous enclosure
+of a constant, and a `Constant` is a number that SymPy must treat as a symbol.
+"""
 
 import ast
 import math
@@ -12,7 +17,7 @@ from typing import TypeAlias
 import sympy
 
 from ..errors import InputError
-from .checks import MAX_EXPONENT, MAX_EXPRESSION_LENGTH, by_name
+from .checks import MAX_EXPONENT, MAX_EXPRESSION_CHARACTERS, by_name, quoted_text
 from .exact_numbers import Constant, ball, exact
 from .symbolic import (
     ELEMENTARY_FUNCTIONS,
@@ -43,9 +48,9 @@ _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)"
     r"|(?P<operator>\*\*|[-+*/^(),])|(?P<other>\S)"
 )
-# Larger numbers are refused, since exact arithmetic on them could not be interrupted. The first limit is on
-# a fraction that is worked out, and the second on the length and the exponent of a number as it is written.
+# A fraction that is worked out may be this long. Exact arithmetic on longer ones could not be interrupted.
 _MAX_NUMBER_BITS = 20_000
+# The same limit on a number as it is written, for its length and its exponent. It admits every double.
 _MAX_DIGITS = 400
 # SymPy's time to build a function doubles with each one inside it.
 _MAX_CALL_DEPTH = 8
@@ -60,7 +65,7 @@ def parse(
     result is undefined wherever the text is: sqrt(h)*sqrt(h) is h only for h >= 0. `what` is what an error
     message calls the expression.
     """
-    description = f"{what} {_shorten(source)}"
+    description = f"{what} {quoted_text(source)}"
     try:
         if isinstance(source, str):
             expression = _Parser(states, description, exactly).read(source)
@@ -81,7 +86,7 @@ def right_hand_sides(f: FieldLike, states: States | None = None) -> list[Express
     try:
         return list(f if states is None else by_name(f, states, "f"))  # type: ignore[arg-type]
     except TypeError:
-        raise InputError(f"f must be a list of expressions, one per state, not {_shorten(f)}.") from None
+        raise InputError(f"f must be a list of expressions, one per state, not {quoted_text(f)}.") from None
 
 
 def parse_field(
@@ -97,14 +102,11 @@ def parse_field(
     )
 
 
-def _shorten(source: object) -> str:
-    """Return the source in quotes, cut to a length that suits an error message."""
-    text = str(source)
-    return repr(text if len(text) <= 60 else text[:57] + "...")
-
-
 def _checked_in_states(expression: sympy.Expr, states: States, description: str) -> sympy.Expr:
-    """Match symbols to states by name, and refuse everything that is not plain real mathematics."""
+    """Match symbols to states by name, and refuse everything that is not plain real mathematics.
+
+    A user's SymPy expression may hold anything, and its symbols may carry assumptions that the states lack.
+    """
     named = {state.name: state for state in states}
     expression = as_real(expression)
     for node in sympy.preorder_traversal(expression):
@@ -133,7 +135,10 @@ def _unknown_name(name: str, states: States, description: str) -> InputError:
 
 
 def _domain(node: sympy.Expr) -> set[tuple[sympy.Expr, str]]:
-    """Return what the outermost operation needs to be defined, as pairs of an argument and a condition."""
+    """Return what the outermost operation needs to be defined, as pairs of an argument and a condition.
+
+    Comparing these before and after SymPy's simplification shows whether it has hidden an undefined point.
+    """
     if isinstance(node, sympy.log) or (node.is_Pow and not node.exp.is_Number):
         return {(node.args[0], "not negative"), (node.args[0], "not zero")}
     if isinstance(node, sympy.tan):
@@ -147,7 +152,7 @@ def _domain(node: sympy.Expr) -> set[tuple[sympy.Expr, str]]:
 
 
 def _call_depth(node: ast.AST) -> int:
-    """Return how deeply the function calls in this tree are nested."""
+    """Return how deeply the function calls in this tree are nested, to compare with `_MAX_CALL_DEPTH`."""
     return isinstance(node, ast.Call) + max(map(_call_depth, ast.iter_child_nodes(node)), default=0)
 
 
@@ -168,9 +173,9 @@ class _Parser:
 
     def read(self, text: str) -> sympy.Expr:
         """Return the expression that the text spells."""
-        if len(text) > MAX_EXPRESSION_LENGTH:
+        if len(text) > MAX_EXPRESSION_CHARACTERS:
             raise InputError(
-                f"{self.description} is longer than {MAX_EXPRESSION_LENGTH:,} characters. Shorten it."
+                f"{self.description} is longer than {MAX_EXPRESSION_CHARACTERS:,} characters. Shorten it."
             )
         tokens = [self._placeholder(match) for match in _TOKEN.finditer(text.replace("−", "-"))]
         try:
@@ -220,7 +225,10 @@ class _Parser:
         return self.tokens[int(placeholder[1:])]
 
     def _atom(self, token: str, exactly: bool) -> sympy.Expr:
-        """Return the symbol or the number that a token spells."""
+        """Return the symbol or the number that a token spells.
+
+        A huge number raises `OverflowError`, which `parse` turns into a message.
+        """
         if token in self.symbols:
             return self.symbols[token]
         if token in _EXTREMA_BY_NAME:

@@ -10,25 +10,24 @@ from functools import lru_cache
 import numpy as np
 
 from .checks import Array, Interval, Mask
+from .tolerances import LAST_DIGITS_ERROR, NUMERICAL_FLOOR
 
-# An ellipsoid is degenerate where its least curvature is below this share of its greatest.
-_FLAT_CURVATURE_SHARE = 1e-12
-# A ray is scanned in geometric steps up to this share of its length, and in equal steps from there on.
+# A ray is scanned geometrically up to this share of its length, since a region may be tiny beside its box.
 _GEOMETRIC_SHARE_OF_RAY = 0.2
 
 
 def kronecker(box: Interval, count: int, first: int = 1) -> Array:
     """Return `count` points that fill the box evenly, from number `first` of a low-discrepancy sequence.
 
-    Its steps are the powers of a generalised golden ratio. `scipy.stats.qmc` would serve as well, but loading
-    it takes half as long as a whole fit.
+    Its increments are the powers of a generalised golden ratio. `scipy.stats.qmc` would serve as well, but
+    loading it takes half as long as a whole fit.
     """
-    size = len(box[0])
-    # This iteration converges to the root of ratio**(size + 1) = 1 + ratio.
-    ratio = 1.5
-    for _ in range(40):
-        ratio = (1 + ratio) ** (1 / (size + 1))
-    unit = (0.5 + np.outer(ratio ** -np.arange(1.0, size + 1), np.arange(first, first + count))) % 1
+    state_count = len(box[0])
+    # This iteration rises to the root of ratio**(state_count + 1) = 1 + ratio.
+    ratio = 1.0
+    while (closer := (1 + ratio) ** (1 / (state_count + 1))) > ratio:
+        ratio = closer
+    unit = (0.5 + np.outer(ratio ** -np.arange(1.0, state_count + 1), np.arange(first, first + count))) % 1
     return box[0] + (box[1] - box[0]) * unit
 
 
@@ -37,15 +36,22 @@ def inside(points: Array, box: Interval) -> Mask:
     return np.asarray(((points > box[0]) & (points < box[1])).all(axis=0))
 
 
-@lru_cache(maxsize=32)
-def directions(size: int, count: int) -> Array:
+@lru_cache
+def directions(state_count: int, count: int) -> Array:
     """Return about `count` unit vectors: evenly spaced in the plane, or else the axes and random ones."""
-    if size == 1:
+    if state_count == 1:
         return np.array([[-1.0, 1.0]])
-    if size == 2:
+    if state_count == 2:
         angles = np.arange(count) * (2 * np.pi / count)
-        return np.array([np.cos(angles), np.sin(angles)]).round(15)
-    rays = np.hstack([np.eye(size), -np.eye(size), np.random.default_rng(0).standard_normal((size, count))])
+        # Rounding off the last digit puts the rays along the axes exactly on them.
+        return np.array([np.cos(angles), np.sin(angles)]).round(np.finfo(float).precision)
+    rays = np.hstack(
+        [
+            np.eye(state_count),
+            -np.eye(state_count),
+            np.random.default_rng(0).standard_normal((state_count, count)),
+        ]
+    )
     return rays / np.linalg.norm(rays, axis=0)
 
 
@@ -57,7 +63,7 @@ def to_edge(rays: Array, box: Interval) -> Array:
 
 
 def along_rays(rays: Array, radii: Array) -> Array:
-    """Return each ray times each radius. All points of the first radius come first."""
+    """Return the points at these multiples of each ray. All points of the first radius come first."""
     return (rays[:, None, :] * radii[:, None]).reshape(len(rays), -1)
 
 
@@ -86,23 +92,28 @@ def ellipsoid_map(curvature: Array) -> Array:
     """
     if np.isfinite(curvature).all():
         values, vectors = np.linalg.eigh(curvature)
-        if values[0] > _FLAT_CURVATURE_SHARE * values[-1] > 0:
+        if values[0] > LAST_DIGITS_ERROR * values[-1] > 0:
             return vectors / np.sqrt(values)
     return np.eye(len(curvature))
 
 
 def extent_along_rays(
-    holds: Callable[[Array], Mask], rays: Array, least: float = 1e-6, steps: int = 24, halvings: int = 10
+    holds: Callable[[Array], Mask],
+    rays: Array,
+    first_share: float = NUMERICAL_FLOOR,
+    scan_points: int = 24,
+    halvings: int = 10,
 ) -> Array:
     """Return the share of each ray up to which a condition `holds` without a break.
 
-    The ray is scanned from the share `least` on, in a little more than `steps` points. The first failure is
-    then located by a number of `halvings`.
-
     The searches estimate with this how far a level set or a region extends in each direction.
+
+    Each ray is scanned outwards from `first_share`, since the condition may hold again after it has failed.
+    The outer part gets `scan_points` evenly spaced points, and the inner part a third as many. The first
+    failure is then located by a number of `halvings`. The defaults give about three digits.
     """
-    inner = np.geomspace(least, _GEOMETRIC_SHARE_OF_RAY, steps // 3, endpoint=False)
-    shares = np.concatenate([inner, np.linspace(_GEOMETRIC_SHARE_OF_RAY, 1, steps)])
+    inner = np.geomspace(first_share, _GEOMETRIC_SHARE_OF_RAY, scan_points // 3, endpoint=False)
+    shares = np.concatenate([inner, np.linspace(_GEOMETRIC_SHARE_OF_RAY, 1, scan_points)])
     good = holds(along_rays(rays, shares)).reshape(len(shares), -1)
     first_failure = np.where(good.all(axis=0), len(shares), good.argmin(axis=0))
     low = shares[np.maximum(first_failure - 1, 0)]

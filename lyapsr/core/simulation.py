@@ -4,11 +4,12 @@
 takes sampled inputs, whose many knots make the compiled integrator the faster one. `InputSchedule` reads the
 inputs as a user gives them, and picks one of the two.
 
-Two things need care. Dry friction makes f jump: each sign(s) is held at a mode of -1 or 1 until s changes
+Two things need care. Dry friction makes f jump: each sign(s) is fixed at a mode of -1 or 1 until s changes
 sign, or at 0 while the state sticks. And the domain of a root has an edge, where its argument is zero.
 
-A `Dynamics` holds the equations x' = f(x, u, p). Its `smooth_form` lists the switching surfaces s and the
-edges. A `VectorField` evaluates f in given modes, and decides which modes follow a switch.
+A `Dynamics` holds the equations x' = f(x, u, p), where p are its coefficients and parameters. A `VectorField`
+evaluates f in given modes, and decides which modes follow a switch. `Inputs` holds sampled inputs as
+piecewise polynomials of time, and a knot is a time at which one piece gives way to the next.
 """
 
 import warnings
@@ -29,32 +30,34 @@ from .data import NO_INPUTS, Input, InputLike, Inputs, input_values, no_input
 from .dynamics import NO_PARAMETERS, ClampedFunction, Dynamics, Symbols, VectorField, edge_scales
 from .expressions import compiled
 from .integrator import TapedDynamics, follow_times
+from .tolerances import NUMERICAL_FLOOR
 
-# A trajectory has diverged beyond this multiple of its first size.
+# By default a simulation is so exact, relative to each state, that its error shows in no printed digit.
+_DEFAULT_TOLERANCE = 1e-10
+# SciPy's absolute tolerance is the relative one times this share of a state's scale, so a decay stays exact.
+_ABSOLUTE_TOLERANCE_SHARE = 1e-3
+# A trajectory has diverged beyond this multiple of its first magnitude, long before a double overflows.
 _DIVERGED_RATIO = 1e9
 # If the solver fails beyond this multiple, divergence is blamed, and otherwise the domain of the equations.
 _FAR_RATIO = 1e3
-# These limit SciPy's work, so that a hopeless model ends in a report and not in a hang.
+# SciPy may take this number of steps, so that a hopeless model ends in a report and not in a hang.
 _MAX_SCIPY_STEPS = 300_000
+# It may take this number more for each sample, since a long record is no sign of a hopeless model.
 _EXTRA_STEPS_PER_SAMPLE = 20
-# SciPy's absolute tolerance is the relative one, times this share of each state's scale.
-_ABSOLUTE_TOLERANCE_SHARE = 1e-3
-# A state has left the domain of a root once it is this far past the edge.
+# A state has left the domain of a root once it is this far past the edge, which the solver's errors are not.
 _EDGE_OVERSHOOT_IN_TOLERANCES = 1e3
-# The first state times this ratio is a start next to it.
+# The first state times this ratio is a start next to it, which moves even if the first is an equilibrium.
 _NEARBY_START_RATIO = 1.001
-# A state is at rest if this number of steps has changed it by less than this share of its scale.
+# A state is at rest if it has not changed in this number of steps, which is far more than a turn takes.
 _STEPS_BETWEEN_REST_CHECKS = 1_000
-_AT_REST_SHARE = 1e-7
 
 # Inputs with up to this number of knots are cheap for SciPy, and then nothing needs to be compiled.
-_FEW_KNOTS = 20
-# The compiled integrator hands over to SciPy after this number of steps for each sample and each knot.
+_MAX_KNOTS_FOR_SCIPY = 20
+# After this number of steps for each sample and each knot, the compiled integrator hands over to SciPy.
 _MAX_STEPS_PER_INTERVAL = 2_000
-# It works in blocks that grow to this number of samples. Ctrl-C is noticed between them.
+# It works in blocks of up to this number of samples, since Ctrl-C is only noticed between them.
 _MAX_BLOCK_SAMPLES = 8_192
-# It softens a root over this share of the range of its argument, which may then fall this share below zero.
-_SOFTENING_SHARE = 1e-6
+# A root's argument may fall this share of its scale below zero, well past the width of its softening.
 _EDGE_OVERSHOOT_SHARE = 1e-5
 
 
@@ -74,6 +77,7 @@ class Failure:
     time: float
 
     def __str__(self) -> str:
+        # The solver cannot tell an undefined rate from an infinite one, so the text names both.
         also = ", or its rate diverges," if self.cause == FailureCause.UNDEFINED else ""
         return f"{self.cause}{also} near t = {self.time:.6g}"
 
@@ -85,7 +89,7 @@ def simulate(
     p: Array = NO_PARAMETERS,
     u: Input = no_input,
     *,
-    tolerance: float = 1e-10,
+    tolerance: float = _DEFAULT_TOLERANCE,
     max_steps: int = _MAX_SCIPY_STEPS,
     longest_step: float = np.inf,
 ) -> tuple[Array, Failure | None]:
@@ -102,10 +106,10 @@ def simulate(
     elapsed = t - t[0]
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "lsoda")  # Its failure is reported below.
-        equations = _Equations.of(dynamics.equations(p), dynamics.states, dynamics.inputs)
+        equations = _CompiledEquations.of(dynamics.equations(p), dynamics.states, dynamics.inputs)
         stepper = _Stepper(equations, x0, elapsed, lambda time: u(t[:1] + time), tolerance, longest_step)
         largest_allowed = _DIVERGED_RATIO * max(1.0, stepper.scale.max())
-        rows_done, last_time, last_state = 1, 0.0, x0
+        samples_done, last_time, last_state = 1, 0.0, x0
         for solver, time in islice(stepper.steps(), max_steps + _EXTRA_STEPS_PER_SAMPLE * len(t)):
             has_stalled = solver.status == "failed" or solver.t == last_time
             is_bounded = np.abs(solver.y).max() < largest_allowed  # NaN is not.
@@ -117,21 +121,22 @@ def simulate(
                     FailureCause.DIVERGES if is_far else FailureCause.UNDEFINED, t[0] + last_time
                 )
             last_time, last_state = time, solver.y.copy()
-            rows_reached = int(np.searchsorted(elapsed, time, side="right"))
-            if rows_reached > rows_done:
-                rows = slice(rows_done, rows_reached)
-                x[rows] = equations.rates.within(solver.dense_output()(elapsed[rows]).T)
-                rows_done = rows_reached
-    if rows_done < len(t):
+            samples_reached = int(np.searchsorted(elapsed, time, side="right"))
+            if samples_reached > samples_done:
+                new_samples = slice(samples_done, samples_reached)
+                x[new_samples] = equations.rates.within(solver.dense_output()(elapsed[new_samples]).T)
+                samples_done = samples_reached
+    if samples_done < len(t):
         return x, Failure(FailureCause.TOO_FAST, t[0] + last_time)
     return x, None
 
 
 @dataclass(frozen=True)
-class _Equations:
-    """f, compiled for one state at a time.
+class _CompiledEquations:
+    """f, as NumPy functions of one state at a time, which is how SciPy's solvers call it.
 
-    `rates` takes x, u and the modes. `edges` takes x and u, and gives the argument of each root.
+    `rates` takes x, u and the modes, and counts a root as zero past its edge. `edges` takes x and u, and
+    gives the argument of each root.
     """
 
     rates: ClampedFunction
@@ -139,26 +144,32 @@ class _Equations:
     field: VectorField | None  # only if f holds a sign, whose switches must be watched
 
     @staticmethod
-    @lru_cache(maxsize=32)
-    def of(f: tuple[sympy.Expr, ...], states: Symbols, inputs: Symbols) -> "_Equations":
+    @lru_cache
+    def of(f: tuple[sympy.Expr, ...], states: Symbols, inputs: Symbols) -> "_CompiledEquations":
         """Compile these right-hand sides, or take them from a cache, since many runs share them."""
         field, modes = None, {}
         if any(rate.has(sympy.sign) for rate in f):
             field = VectorField(Dynamics(states, f, inputs=inputs), NO_PARAMETERS)
+            # The smooth form pairs each switching surface s with the symbol that stands for sign(s).
             form = field.dynamics.smooth_form
             for surface, mode in zip(form.surfaces, form.modes, strict=True):
                 modes[sympy.sign(surface, evaluate=False)] = mode
         rates = ClampedFunction([rate.xreplace(modes) for rate in f], states, (*inputs, *modes.values()))
         edges = compiled(rates.edges, (*states, *inputs)) if rates.edges else None
-        return _Equations(rates, edges, field if modes else None)
+        return _CompiledEquations(rates, edges, field if modes else None)
 
 
 class _Stepper:
-    """Takes SciPy's steps, and starts its solver anew at each switch. Times count from the first sample."""
+    """Takes SciPy's steps, and starts its solver anew at each switch. Times count from the first sample.
+
+    A solver that met a jump of f within a step would shrink its steps without end, so the modes stay fixed
+    between switches. `field` is None if f has no jump. It takes arrays with a last axis over points, so the
+    single state is passed to it as a column.
+    """
 
     def __init__(
         self,
-        equations: _Equations,
+        equations: _CompiledEquations,
         x0: Array,
         elapsed: Array,
         u: Callable[[float], Array],
@@ -179,7 +190,7 @@ class _Stepper:
         self.scale = self._first_scale(elapsed[1])
 
     def _first_scale(self, interval: float) -> Array:
-        """Return a size for each state, which its tolerance is relative to. Usually it is the first value."""
+        """Return each state's scale, which its tolerance is relative to. Usually it is the first value."""
         x0 = self.x0
         # A state that starts at zero takes its scale from how far it moves in the first interval. At an
         # equilibrium that is only rounding, so a start next to this one counts too.
@@ -198,12 +209,12 @@ class _Stepper:
         """Yield the solver after each step, and the time at which the step ends or a switch cuts it."""
         time, x, largest = 0.0, self.x0, self.scale
         while time < self.end:
-            before = self._margins(time, x)
+            before = self._event_values(time, x)
             for solver in self._steps_in_one_mode(time, x, largest):
                 if self.field is not None and solver.status != "failed":
                     # A speed that began near zero is zero again at each switch, and needs a true scale.
                     largest = np.maximum(largest, np.abs(solver.y))
-                    after = self._margins(solver.t, solver.y)
+                    after = self._event_values(solver.t, solver.y)
                     ended = np.flatnonzero(after < np.minimum(before, 0)).tolist()
                     if ended:
                         time, x = self._switch(self.field, solver, ended)
@@ -236,12 +247,12 @@ class _Stepper:
                 return values.projection[:, :, 0] @ values.f[:, 0]
 
             return sliding
-        sides = modes[:, 0].tolist()
+        mode_values = modes[:, 0].tolist()
         if self.is_driven:
-            return lambda time, x: function(x, *u(time)[:, 0], *sides)
-        return lambda time, x: function(x, *sides)
+            return lambda time, x: function(x, *u(time)[:, 0], *mode_values)
+        return lambda time, x: function(x, *mode_values)
 
-    def _margins(self, time: float, x: Array) -> Array:
+    def _event_values(self, time: float, x: Array) -> Array:
         """Return a number for each switch, which is positive for as long as its mode holds."""
         if self.field is None:
             return np.empty(0)
@@ -252,23 +263,24 @@ class _Stepper:
 
         Returns the time of that switch, and the state from which to go on.
         """
-        path = solver.dense_output()
+        interpolant = solver.dense_output()
 
         def switch_time(k: int) -> float:
-            """Return when margin k reaches zero, or the end of the step if it has no clear root."""
+            """Return when event value k reaches zero, or the end of the step if it has no clear root."""
 
-            def margin(time: float) -> float:
-                return float(self._margins(time, path(time))[k])
+            def event_value(time: float) -> float:
+                return float(self._event_values(time, interpolant(time))[k])
 
-            if not margin(solver.t_old) > 0 > margin(solver.t):
+            if not event_value(solver.t_old) > 0 > event_value(solver.t):
                 return float(solver.t)
-            return float(brentq(margin, solver.t_old, solver.t, xtol=self.tolerance * solver.step_size))
+            return float(brentq(event_value, solver.t_old, solver.t, xtol=self.tolerance * solver.step_size))
 
         time, first = min((switch_time(k), k) for k in ended)
-        crossing = field.cross(path(time)[:, None], self.u(time), self.modes, np.array([first]))
+        crossing = field.cross(interpolant(time)[:, None], self.u(time), self.modes, np.array([first]))
         self.modes = crossing.modes
-        # The state may lie just past the surface. It is corrected as if the new f had acted from there on.
-        return time, path(time) + crossing.saltation[:, 0] * crossing.surface
+        # The state may lie just past the surface, by the distance `surface`. The `saltation` is the change
+        # per unit of that distance, had the new f acted from the surface on.
+        return time, interpolant(time) + crossing.saltation[:, 0] * crossing.surface
 
     def _steps_in_one_mode(self, time: float, x: Array, scale: Array) -> Iterator[OdeSolver]:
         """Yield SciPy's solver after each step from this time and state, with the modes as they are.
@@ -293,7 +305,7 @@ class _Stepper:
             if is_check_due and isinstance(solver, LSODA) and solver.status == "running":
                 now, before = solver.y / scale, last_checked / scale
                 last_checked = solver.y.copy()
-                if np.allclose(now, before, rtol=_AT_REST_SHARE, atol=_AT_REST_SHARE):
+                if np.allclose(now, before, rtol=NUMERICAL_FLOOR, atol=NUMERICAL_FLOOR):
                     solver = Radau(rates, solver.t, solver.y, **settings)
 
 
@@ -302,7 +314,7 @@ def within_domain(dynamics: Dynamics, x: Array) -> Array:
 
     A simulation that starts from such a state would otherwise take the root of a negative number.
     """
-    return _Equations.of(dynamics.equations(), dynamics.states, dynamics.inputs).rates.within(x)
+    return _CompiledEquations.of(dynamics.equations(), dynamics.states, dynamics.inputs).rates.within(x)
 
 
 def simulate_driven(
@@ -312,30 +324,30 @@ def simulate_driven(
     inputs: Inputs,
     run: int = 0,
     *,
-    tolerance: float = 1e-10,
+    tolerance: float = _DEFAULT_TOLERANCE,
     is_long: bool = False,
 ) -> tuple[Array, Failure | None]:
     """Return the states and the failure as `simulate` does, under the sampled inputs of one run.
 
-    SciPy takes the first interval, which shows the size of each state. It also takes any interval at which
-    the compiled integrator stops, since it can tell why a trajectory ends. The compiled integrator is used
-    even without inputs if the motion `is_long`, and would take SciPy thousands of steps.
+    SciPy takes the first interval, which shows the magnitude of each state. It also takes any interval at
+    which the compiled integrator stops, since it can tell why a trajectory ends. The compiled integrator is
+    used even without inputs if the motion `is_long`, and would take SciPy thousands of steps.
     """
     if not inputs.polynomials and not is_long:
         return simulate(model, x0, t, tolerance=tolerance)
     # `Inputs` puts all runs on one common axis of time, and is evaluated on that.
-    axis = inputs.common_time(t, run)
+    common_t = inputs.common_time(t, run)
     x = np.full((len(t), len(x0)), np.nan)
     x[0] = x0
-    is_worth_compiling = is_long or inputs.knot_count > _FEW_KNOTS
-    compiled = _CompiledSimulator(model, inputs, tolerance) if is_worth_compiling else None
-    rows_done = 1
-    while rows_done < len(t):
+    is_worth_compiling = is_long or inputs.knot_count > _MAX_KNOTS_FOR_SCIPY
+    fast_simulator = _CompiledSimulator(model, inputs, tolerance) if is_worth_compiling else None
+    samples_done = 1
+    while samples_done < len(t):
         # SciPy takes all that is left, or else one interval, after which the compiled integrator goes on.
-        rows = slice(rows_done - 1, len(t) if compiled is None else rows_done + 1)
-        if failure := _simulate_between_knots(model, x[rows], axis[rows], inputs, tolerance):
-            return x, Failure(failure.cause, failure.time - axis[0] + t[0])
-        rows_done = len(t) if compiled is None else compiled.follow(x, axis, rows.stop)
+        span = slice(samples_done - 1, len(t) if fast_simulator is None else samples_done + 1)
+        if failure := _simulate_between_knots(model, x[span], common_t[span], inputs, tolerance):
+            return x, Failure(failure.cause, failure.time - common_t[0] + t[0])
+        samples_done = len(t) if fast_simulator is None else fast_simulator.follow(x, common_t, span.stop)
     return within_domain(model, x), None
 
 
@@ -345,11 +357,11 @@ def _simulate_between_knots(
     """Fill in x from its first row, starting SciPy anew wherever an input may jump. Returns any failure."""
     state = x[0]
     for begin, end, u in inputs.smooth_intervals(t[0], t[-1]):
-        rows = np.arange(*np.searchsorted(t, [begin, end], "right"))
-        times = np.unique([begin, *t[rows], end])
-        path, failure = simulate(model, state, times, u=u, tolerance=tolerance)
-        x[rows] = path[1 : 1 + len(rows)]
-        state = path[-1]
+        samples = np.arange(*np.searchsorted(t, [begin, end], "right"))
+        times = np.unique([begin, *t[samples], end])
+        trajectory, failure = simulate(model, state, times, u=u, tolerance=tolerance)
+        x[samples] = trajectory[1 : 1 + len(samples)]
+        state = trajectory[-1]
         if failure:
             return failure
     return None
@@ -363,36 +375,42 @@ class _CompiledSimulator:
         self.inputs = inputs
         self.tolerance = tolerance
         self.taped = TapedDynamics(model, support=(), wrt=(), loaded_states=())
-        self.largest = np.zeros(len(model.states))  # each state's size so far, which sets its tolerance
+        self.largest = np.zeros(len(model.states))  # each state's magnitude so far, which sets its tolerance
 
-    def follow(self, x: Array, t: Array, rows_done: int) -> int:
-        """Fill in x after the rows that are done, in ever longer blocks. Returns the rows done after that."""
-        block = 2
-        self.largest = np.maximum(self.largest, np.abs(x[rows_done - 2 : rows_done]).max(axis=0))
-        while rows_done < len(t):
-            rows = slice(rows_done - 1, rows_done + block)
-            reached = self._follow_block(x[rows], t[rows])
-            rows_done += reached - 1
-            if reached < len(t[rows]):
+    def follow(self, x: Array, t: Array, samples_done: int) -> int:
+        """Fill in x after the samples that are done, and return the number that are done after that.
+
+        The blocks start short and double, because each takes its tolerances from the magnitudes so far.
+        """
+        block_length = 2
+        self.largest = np.maximum(self.largest, np.abs(x[samples_done - 2 : samples_done]).max(axis=0))
+        while samples_done < len(t):
+            block = slice(samples_done - 1, samples_done + block_length)
+            reached = self._follow_block(x[block], t[block])
+            samples_done += reached - 1
+            if reached < len(t[block]):
                 break
-            block = min(2 * block, _MAX_BLOCK_SAMPLES)
-        x[rows_done:] = np.nan
-        return rows_done
+            block_length = min(2 * block_length, _MAX_BLOCK_SAMPLES)
+        x[samples_done:] = np.nan
+        return samples_done
 
     def _follow_block(self, x: Array, t: Array) -> int:
         """Fill in x from its first row. Returns the number of rows that were reached, the first included."""
         model = self.model
         scale = np.where(self.largest > 0, self.largest, self.largest.max() or 1.0)
-        sizes = edge_scales(model, NO_PARAMETERS, x[0], scale)
-        knots = sum(np.ptp(np.searchsorted(each.x, t[[0, -1]])) for each in self.inputs.polynomials)
-        steps = _MAX_STEPS_PER_INTERVAL * int(len(t) + knots)
-        work = self.taped.integrator(NO_PARAMETERS, _SOFTENING_SHARE * sizes, scale, self.tolerance, steps)
-        reached = int(follow_times(work, self.inputs.table, np.array(t), x))
+        edge_scale = edge_scales(model, NO_PARAMETERS, x[0], scale)
+        # A polynomial's `x` are its knots.
+        knot_count = sum(np.ptp(np.searchsorted(each.x, t[[0, -1]])) for each in self.inputs.polynomials)
+        max_steps = _MAX_STEPS_PER_INTERVAL * int(len(t) + knot_count)
+        integrator = self.taped.integrator(
+            NO_PARAMETERS, NUMERICAL_FLOOR * edge_scale, scale, self.tolerance, max_steps
+        )
+        reached = int(follow_times(integrator, self.inputs.table, np.array(t), x))
         if model.smooth_form.edges:
             # The compiled integrator lets a root go on past its edge, and a trajectory must not.
             edges = model.edges(np.hstack([x[:reached], self.inputs(t[:reached]).T]))
             in_use = VectorField(model, NO_PARAMETERS).edge_indices
-            is_inside = (edges > -_EDGE_OVERSHOOT_SHARE * sizes)[:, in_use].all(axis=1)
+            is_inside = (edges > -_EDGE_OVERSHOOT_SHARE * edge_scale)[:, in_use].all(axis=1)
             if not is_inside.all():
                 reached = max(1, int(is_inside.argmin()))
         self.largest = np.maximum(self.largest, np.abs(x[:reached]).max(axis=0))
@@ -428,9 +446,11 @@ class InputSchedule:
             return cls(t, samples, Inputs.from_samples([samples], [t], hold).delayed(delays))
 
         def at(time: float) -> Array:
+            """Return the value of the user's function, checked and in the order of the inputs."""
             return input_values(u(float(time)), names, labels, 1)[0]
 
         def delayed(times: Array) -> Array:
+            """Return each input as it was one dead time ago. The function is called once per dead time."""
             by_delay = {delay: at(max(times[0] - delay, t[0])) for delay in set(delays.tolist())}
             return np.array([[by_delay[delay][j]] for j, delay in enumerate(delays.tolist())])
 
@@ -441,6 +461,7 @@ class InputSchedule:
         """Return the model's states at the schedule's times, and the failure if there is one."""
         if self.function is None or len(self.t) < 2:
             return simulate_driven(model, x0, self.t, self.inputs)
+        # No step is longer than the median time between samples, so that no pulse of that length is missed.
         return simulate(model, x0, self.t, u=self.function, longest_step=self.inputs.step)
 
     @property

@@ -19,7 +19,7 @@ States = Sequence[sympy.Symbol]
 Function = Callable[[sympy.Expr], sympy.Expr]
 
 # A constant with more terms than this is not multiplied out, since that cannot be interrupted.
-_MAX_EXPANDED_TERMS = 2_000
+_MAX_TERMS_OF_A_CONSTANT = 2_000
 
 
 class Extremum(sympy.Function):
@@ -76,8 +76,8 @@ def exact_power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
     is_unwieldy = exponent.is_Rational and max(exponent.q, abs(exponent)) > MAX_EXPONENT
     if is_unwieldy and factor.is_Rational and abs(factor) not in (0, 1):
         # SymPy would work out every digit, or factorise a number that has millions.
-        size = sympy.exp(_shield_argument(exponent * sympy.log(abs(factor))))
-        return size * exact_power(sympy.sign(factor) * other, exponent)
+        magnitude = sympy.exp(_shield_argument(exponent * sympy.log(abs(factor))))
+        return magnitude * exact_power(sympy.sign(factor) * other, exponent)
     if exponent.is_Integer:
         return base**exponent
     is_positive_constant = not (base.free_symbols or exponent.free_symbols) and ball(exact(base)) > 0
@@ -87,7 +87,10 @@ def exact_power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
 
 
 def as_real(node: sympy.Expr) -> sympy.Expr:
-    """Drop real and imaginary parts. For complex states, SymPy writes abs(exp(x)) as exp(re(x))."""
+    """Replace re(a) by a and im(a) by 0, since all states are real.
+
+    SymPy takes a plain symbol to be complex, and so writes abs(exp(x)) as exp(re(x)).
+    """
     if not node.has(sympy.re, sympy.im):
         return node
     return node.replace(sympy.im, lambda _: sympy.S.Zero).replace(sympy.re, lambda argument: argument)
@@ -96,7 +99,8 @@ def as_real(node: sympy.Expr) -> sympy.Expr:
 def unshielded(node: sympy.Expr) -> sympy.Expr:
     """Return the expression without its `Constant` wrappers, or unchanged if SymPy would then misjudge it.
 
-    The test is that shielding the plain form again gives back the same expression.
+    The plain form is the one to print and to compare. The test is that shielding the plain form again gives
+    back the same expression.
     """
     exponents = (term for each in node.atoms(sympy.exp) for term in sympy.Add.make_args(each.args[0]))
     if any(term.has(Constant) and not term.free_symbols for term in exponents):
@@ -233,13 +237,16 @@ def _inverse_rule(function: Function, argument: sympy.Expr) -> sympy.Expr | None
     # atan(tan(a)) = a, for a between -π/2 and π/2.
     for node in argument.atoms(sympy.sin, sympy.tan):
         for angle in (node.args[0], -node.args[0]):
-            if ball(sympy.pi**2 / 4 - angle**2) > 0 and is_zero(argument - apply(sympy.tan, angle)):
+            if ball((sympy.pi / 2) ** 2 - angle**2) > 0 and is_zero(argument - apply(sympy.tan, angle)):
                 return angle
     return None
 
 
 def _is_plain(node: sympy.Expr) -> bool:
-    """Return whether this is a number times powers of π, e and integers, so that its sign is obvious."""
+    """Return whether this is a number times powers of π, e and integers.
+
+    SymPy cannot mistake the sign of such a constant, so it needs no shield.
+    """
     return all(
         factor.is_Number
         or factor in (sympy.pi, sympy.E)
@@ -269,7 +276,7 @@ def _shield_argument(node: sympy.Expr) -> sympy.Expr:
 def _expanded(constant: sympy.Expr) -> sympy.Expr:
     """Multiply a constant out, so that equal parts cancel. One that would grow too long is only unfolded."""
     unfolded = _unfolded(constant)
-    if _expanded_term_count(unfolded) > _MAX_EXPANDED_TERMS:
+    if _expanded_term_count(unfolded) > _MAX_TERMS_OF_A_CONSTANT:
         return unfolded
     expanded = sympy.expand(unfolded)
     # Two roots of a constant may have given it back.
@@ -277,7 +284,10 @@ def _expanded(constant: sympy.Expr) -> sympy.Expr:
 
 
 def _unfolded(node: sympy.Expr) -> sympy.Expr:
-    """Replace each `Constant` by its definition, unless it stands inside a function or a root."""
+    """Replace each `Constant` by its definition, so that it can cancel against others.
+
+    One inside a function or a root stays wrapped, since SymPy would judge its sign there.
+    """
     if isinstance(node, Constant):
         return _unfolded(node.definition)
     if node.is_Add or node.is_Mul or (node.is_Pow and node.exp.is_Integer):
@@ -286,9 +296,12 @@ def _unfolded(node: sympy.Expr) -> sympy.Expr:
 
 
 def _expanded_term_count(node: sympy.Expr) -> int:
-    """Return an upper estimate of the number of terms that multiplying out would give."""
-    sizes = [min(_expanded_term_count(argument), _MAX_EXPANDED_TERMS + 1) for argument in node.args]
+    """Return an upper estimate of the number of terms that multiplying out would give.
+
+    `_expanded` asks first, since SymPy cannot be interrupted once it has begun.
+    """
+    counts = [min(_expanded_term_count(argument), _MAX_TERMS_OF_A_CONSTANT + 1) for argument in node.args]
     if node.is_Pow and node.exp.is_Rational:
         whole = math.ceil(abs(node.exp))
-        return math.comb(sizes[0] + whole - 1, whole)
-    return sum(sizes) if node.is_Add else math.prod(sizes)
+        return math.comb(counts[0] + whole - 1, whole)
+    return sum(counts) if node.is_Add else math.prod(counts)

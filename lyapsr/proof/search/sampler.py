@@ -256,9 +256,9 @@ class Sampler:
 
         # A core may be tiny, so the scan along each ray starts further in, and ends more precisely.
         least, halvings = (SMALLEST_TARGET_SHARE / 10, 11) if candidate.core else (1e-3, 6)
-        return (edges * sampling.extent_along_rays(is_below, edges, least, steps=12, halvings=halvings)).clip(
-            *box
-        )
+        return (
+            edges * sampling.extent_along_rays(is_below, edges, least, scan_points=12, halvings=halvings)
+        ).clip(*box)
 
     def core_box(self, candidate: Candidate, level: float) -> Interval:
         """Return the least box that holds the equilibrium and the sampled level set."""
