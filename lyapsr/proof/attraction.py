@@ -66,6 +66,8 @@ _START_MULTIPLES = (1.05, 1.0, 0.8, 0.6, 0.4)
 _EXTREME_SHARE = 0.7
 # Rounding its numbers changes f by less than this share of its largest value. More means that f was edited.
 _MAX_ROUNDING_CHANGE_SHARE = 1e-2
+# That is compared at only this number of points, since one next to a pole or a jump would magnify rounding.
+_POINTS_TO_DETECT_AN_EDIT = 64
 
 # This share of the time is for the model's own ellipsoid, and the rest for those of its rivals.
 _TIME_SHARE_BEFORE_RIVALS = 0.6
@@ -322,7 +324,7 @@ def _check_uncertainty_matches(
     if uncertainty.covariance is None or uncertainty.admits(f, f, states):
         return
     ends = np.array([*box, *uncertainty.ranges.values()])
-    points = sampling.kronecker((ends[:, :1], ends[:, 1:]), SAMPLES_PER_BOX).T
+    points = sampling.kronecker((ends[:, :1], ends[:, 1:]), _POINTS_TO_DETECT_AN_EDIT).T
     variables = (*states, *map(sympy.Symbol, uncertainty.ranges))
     own, central = (
         np.nan_to_num(numeric(rates, variables)(points))
