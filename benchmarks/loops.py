@@ -18,7 +18,7 @@ from lyapsr.core.expressions import numeric
 from lyapsr.core.parsing import parse
 from lyapsr.proof.check.region import wide_target
 from lyapsr.report import Covariance, Report
-from lyapsr.systems import System
+from lyapsr.systems import System, system_dynamics
 from tests.reference import driven_records as records
 
 from .harness import Unavailable, on_all_cores, table
@@ -266,7 +266,7 @@ def random_plant(rng, has_load):
         input_ranges=((0.0, 3.0), (-0.05, 0.05))[: len(inputs)],
         input_means=(1.0, 0.0)[: len(inputs)],
     )
-    dynamics, at_rest = system._dynamics, (1.0,) * len(f)
+    dynamics, at_rest = system_dynamics(system), (1.0,) * len(f)
     options = {"outputs": dynamics.outputs, "inputs": system.inputs, "hold": "step"}
     return lyapsr.Model(system.states, dynamics.known_part, None, at_rest, None, report, **options), rate
 

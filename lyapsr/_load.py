@@ -1,11 +1,10 @@
 """`load`: it joins a saved model to a new proof of its region.
 
-`fields` is what the file states, with nothing proved. A region's `_wide_target` is the box that trajectories
-approach where they need not converge to one point, and is otherwise None.
+A file proves nothing, since anyone can edit it. Its `ModelFields` are what it states, and its region is only
+a claim until it has been proved again. Whatever else the file calls proved is then printed as claimed.
 """
 
 import warnings
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -18,8 +17,8 @@ from .errors import InputError, LyapSRWarning, NotProvedError
 from .io.storage import ModelFields, read_claim
 from .loops.loop import as_loop, with_dead_time_covered
 from .model import Model, claims
-from .model.alternatives import RunnersUp
-from .model.quantities import resting_state
+from .model.linearisation import updated_equilibrium
+from .model.model import LazyAlternatives, without_region
 from .proof.attraction import reprove
 from .proof.check.conditions import Verdict
 from .proof.check.equilibrium import in_box
@@ -63,46 +62,51 @@ def load(
     >>> lyapsr.load("decay.json") == model
     True
     """
-    fields, others, is_edited = read_claim(path)
-    doubts = [claims.EDITED] if is_edited else []
+    fields, other_fields, is_edited = read_claim(path)
+    doubts = []
     if is_edited:
-        fields = fields._replace(report=claims.edited(fields.report))
-        fields = fields._replace(equilibrium=_equilibrium_near(fields.equilibrium, fields))
-    runners_up = RunnersUp(lambda: [_alternative(other) for other in others])
+        doubts.append(claims.EDITED)
+        fields = fields._replace(report=claims.edited(fields.report), equilibrium=_true_equilibrium(fields))
     with Budget(time_limit, progress) as budget:
-        verdict = ""
-        saved = claims.saved_verdict(fields.report)
-        if prove and saved is not None and (checked := _checked(saved.box, fields, budget)) is not None:
-            verdict = claims.verdict_sentence(saved.box, checked)
-            fields = fields._replace(report=replace(fields.report, proof=saved.rest))
-            if checked.status != saved.status:
-                doubts.append(f"The file calls V {saved.status}, and that was not confirmed. {verdict}")
+        # A verdict on a box that is decided again leaves the report's text, and its new sentence leads it.
+        new_verdict, saved = "", claims.saved_verdict(fields.report)
+        if prove and saved is not None and (verdict := _decide_again(saved.box, fields, budget)) is not None:
+            new_verdict = claims.verdict_sentence(saved.box, verdict)
+            fields = fields._replace(report=replace(fields.report, proof=saved.on_region))
+            if verdict.status != saved.status:
+                doubts.append(f"The file calls V {saved.status}, and that was not confirmed. {new_verdict}")
 
-        model = Model(**fields._asdict(), _runners_up=runners_up, _loaded=True)
+        alternatives = LazyAlternatives(lambda: map(_saved_alternative, other_fields))
+        model = Model(**fields._asdict(), _runners_up=alternatives, _loaded=True)
         # Only a loop from `feedback` has a wiring.
         if model.report.wiring is not None:
             model = as_loop(model)
         if fields.region is None:
-            proof = "Nothing is proved." if is_edited else claims.as_claim(model.report.proof)
-            model = _without_region(model, proof)
+            proof_text = "Nothing is proved." if is_edited else claims.as_claim(model.report.proof)
+            model = without_region(model, proof_text)
         elif not prove:
-            model = _without_region(model, "Nothing is proved: it was loaded with prove=False.")
+            model = without_region(model, "Nothing is proved: it was loaded with prove=False.")
         else:
             try:
                 region = reprove(fields.region, model.f, budget, model.report)
-                model = _with_region(model, with_dead_time_covered(region, model, budget), fields)
+                model = _with_reproved_region(model, with_dead_time_covered(region, model, budget), fields)
             except NotProvedError as error:
-                model = _without_region(model, f"Nothing is proved: {error}")
+                model = without_region(model, f"Nothing is proved: {error}")
                 doubts.append(f"The saved region could not be proved again: {error}")
     for doubt in doubts:
         warnings.warn(doubt, LyapSRWarning, stacklevel=2)
-    if verdict:
-        model = replace(model, report=replace(model.report, proof=f"{verdict} {model.report.proof}".strip()))
+    if new_verdict:
+        proof_text = f"{new_verdict} {model.report.proof}".strip()
+        model = replace(model, report=replace(model.report, proof=proof_text))
     return model
 
 
-def _checked(box: Box, fields: ModelFields, budget: Budget) -> Verdict | None:
-    """Decide again whether V is a Lyapunov function on a box. None if the file does not allow that."""
+def _decide_again(box: Box, fields: ModelFields, budget: Budget) -> Verdict | None:
+    """Decide whether the saved V is a Lyapunov function on the box of a saved verdict.
+
+    Returns None where that question has no meaning: without a V, with inputs, or if the box is not a valid
+    one around the equilibrium.
+    """
     if fields.V is None or fields.inputs:
         return None
     try:
@@ -115,38 +119,37 @@ def _checked(box: Box, fields: ModelFields, budget: Budget) -> Verdict | None:
     return decide(fields.f, fields.V, fields.states, box, centre, budget.part(_VERDICT_TIME_IN_SECONDS))
 
 
-def _equilibrium_near(x: Sequence[float] | None, fields: ModelFields) -> tuple[float, ...] | None:
-    """The point x if the saved equations rest there at the mean input, or else an equilibrium next to it."""
-    if x is None:
+def _true_equilibrium(fields: ModelFields) -> tuple[float, ...] | None:
+    """The saved equilibrium if the saved equations vanish there, or else one next to it, or None."""
+    if fields.equilibrium is None:
         return None
     dynamics = Dynamics(fields.states, fields.f, inputs=fields.inputs)
-    return resting_state(dynamics, x, fields.report.input_means)
+    return updated_equilibrium(dynamics, fields.equilibrium, fields.report.input_means)
 
 
-def _alternative(fields: ModelFields) -> Model:
-    """A saved model of another size. What its report says of a proof shows as a claim."""
-    return _without_region(Model(**fields._asdict(), _loaded=True), claims.as_claim(fields.report.proof))
+def _saved_alternative(fields: ModelFields) -> Model:
+    """One of the models of other sizes that were saved too. What its report says of a proof is a claim."""
+    return without_region(Model(**fields._asdict(), _loaded=True), claims.as_claim(fields.report.proof))
 
 
-def _without_region(model: Model, proof: str) -> Model:
-    """The model with this text on its proof, and with neither a region nor the share of samples in it."""
-    return replace(model, region=None, report=replace(model.report, proof=proof, coverage=None))
-
-
-def _with_region(model: Model, region: Region, fields: ModelFields) -> Model:
-    """Attach a region that was just proved. The model prints that proof, whatever the file says."""
+def _with_reproved_region(model: Model, region: Region, fields: ModelFields) -> Model:
+    """Attach a region that was just proved, and make the equilibrium and the report's text agree with it."""
     report, equilibrium = model.report, model.equilibrium
     if equilibrium is None or not admits_equilibrium(region, np.array(equilibrium)):
+        # A wide target is a box that the trajectories approach. Without one they converge to a point.
         if wide_target(region) is None and not fields.inputs:
             equilibrium = region.equilibrium
         else:
             # The region may be for a range of inputs that leaves out their mean, and so the equilibrium.
-            equilibrium = _equilibrium_near(equilibrium, fields)
-    proof = sentence = model._sentence(region)
-    if (before := claims.before_sentence(report, sentence)) is not None:
+            equilibrium = _true_equilibrium(fields)
+    sentence = claims.sentence_for(model, region)
+    if (opening := claims.text_before(report, sentence)) is not None:
         # The file may have said more than that, such as a verdict on a box that was not checked.
-        proof = claims.as_claim(before) + sentence
+        proof_text = claims.as_claim(opening) + sentence
     elif report.coverage is not None:
-        # The report is of the region that the model was fitted with, and its coverage is not this one's.
-        proof = claims.as_claim(report.proof)
-    return replace(model, equilibrium=equilibrium, region=region, report=replace(report, proof=proof))
+        # The report is of the region that the model was fitted with. Its text stays, as a claim, so that its
+        # share of the samples is not taken for this region's.
+        proof_text = claims.as_claim(report.proof)
+    else:
+        proof_text = sentence
+    return replace(model, equilibrium=equilibrium, region=region, report=replace(report, proof=proof_text))

@@ -7,24 +7,25 @@ from types import ModuleType
 
 # The module of a release: its classes, and where they are now.
 _MOVED = {
-    "lyapsr.alternatives": {
-        "Alternatives": "lyapsr.model.alternatives",
-        "RunnersUp": "lyapsr.model.alternatives",
-    },
+    "lyapsr.alternatives": {"Alternatives": "lyapsr.model.model", "RunnersUp": "lyapsr.model.model"},
     "lyapsr.data": {"Data": "lyapsr.core.data"},
     "lyapsr.library": {"Library": "lyapsr.core.library"},
     "lyapsr.miqcp.basis": {"BasisFunctions": "lyapsr.miqcp.task"},
     "lyapsr.miqcp.losses": {"AbsoluteLoss": "lyapsr.miqcp.program", "SquaredLoss": "lyapsr.miqcp.program"},
+    "lyapsr.model.alternatives": {"Alternatives": "lyapsr.model.model", "RunnersUp": "lyapsr.model.model"},
     "lyapsr.proof.grid": {"GridCheck": "lyapsr.proof.verify"},
     "lyapsr.proof.region": {"Region": "lyapsr.proof.check.region"},
+    "lyapsr.validation.significance": {"Correlations": "lyapsr.validation.residuals"},
 }
+# The classes among these that also have a new name.
+_RENAMED = {"RunnersUp": "LazyAlternatives"}
 
 
 def _find(homes: dict[str, str], name: str) -> object:
     """Import a class from where it is now. As each old module's `__getattr__`, it loads nothing early."""
     if name not in homes:
         raise AttributeError(name)
-    return getattr(import_module(homes[name]), name)
+    return getattr(import_module(homes[name]), _RENAMED.get(name, name))
 
 
 for _name, _homes in _MOVED.items():

@@ -16,8 +16,8 @@ from .core.library import Library, as_library
 from .core.parsing import ExpressionLike, FieldLike, parse_field
 from .core.symbolic import States
 from .errors import InputError
-from .model import Model
-from .systems import System
+from .model import Model, simulator_of
+from .systems import System, system_dynamics
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -221,7 +221,8 @@ def true_field(truth: Truth, states: States, inputs: States = ()) -> tuple[sympy
     # If both have inputs of the same names, these are matched by name, and otherwise by position.
     own_inputs = truth.inputs if set(truth.inputs) == set(inputs) else inputs
     renamed = dict(zip((*truth.states, *truth.inputs), (*states, *own_inputs), strict=True))
-    return tuple(rate.xreplace(renamed) for rate in truth._dynamics.f)
+    dynamics = system_dynamics(truth) if isinstance(truth, System) else simulator_of(truth).dynamics
+    return tuple(rate.xreplace(renamed) for rate in dynamics.f)
 
 
 def _comparable_truth(model: Model, truth: Truth) -> tuple[sympy.Expr, ...]:

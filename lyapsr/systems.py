@@ -124,12 +124,12 @@ class System:
         values = {symbol: guess for symbol, guess in self._guesses.items() if symbol not in but}
         return tuple(with_numbers(expression, values) for expression in expressions)
 
-    @property
-    def _dynamics(self) -> Dynamics:
-        """The system as the simulator takes it, with the guesses as the parameters' values."""
-        f = tuple(with_numbers(rate, self._guesses, ALL_DIGITS) for rate in self.f)
-        outputs = tuple(with_numbers(output, self._guesses, ALL_DIGITS) for output in self.outputs)
-        return Dynamics(self.states, f, inputs=self.inputs, outputs=outputs)
+
+def system_dynamics(system: System) -> Dynamics:
+    """The system as the simulator takes it, with the guesses as the parameters' values."""
+    f = tuple(with_numbers(rate, system._guesses, ALL_DIGITS) for rate in system.f)
+    outputs = tuple(with_numbers(output, system._guesses, ALL_DIGITS) for output in system.outputs)
+    return Dynamics(system.states, f, inputs=system.inputs, outputs=outputs)
 
 
 def _checked_parameters(
@@ -217,7 +217,7 @@ def generate(
     )
     first_states = first_states.reshape(-1, 1) if len(system.states) == 1 else np.atleast_2d(first_states)
     times = check_times(np.arange(system.samples) * system.step if t is None else t, "t")
-    dynamics = system._dynamics
+    dynamics = system_dynamics(system)
     schedule = InputSchedule.from_argument(
         u, times, system.inputs, (), one_of(hold, HOLDS, "hold"), np.zeros(len(system.inputs))
     )

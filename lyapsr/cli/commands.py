@@ -25,7 +25,7 @@ from ..core.names import percentage
 from ..errors import InputError, LyapSRError, LyapSRWarning, NotProvedError, NotStableError, SolverError
 from ..io import storage, user_text
 from ..loops.loop import as_loop, with_dead_time_covered
-from ..model import Model
+from ..model import Model, output_names, text_of
 from ..model.claims import output_sentence
 from ..proof.attraction import reprove
 from ..proof.check.claim_text import inequalities
@@ -212,11 +212,11 @@ def _validate(arguments: argparse.Namespace, model: Model, fitted: Data, unseen:
 
 def _print_validation(validation: "Validation", model: Model, fitted: Data, unseen: Data) -> None:
     """Print each signal's simulation error, the verdict on the residuals, and any reasons to doubt them."""
-    from ..validation.check import FLATTERED, reasons_for_doubt
+    from ..validation.check import FLATTERED, evidence_of, reasons_for_doubt, verdict_lines
     from ..validation.prediction import simulation_errors
 
     # The samples that a run has `used` to estimate its first state do not count in its error.
-    runs = validation._runs
+    runs = evidence_of(validation).runs
     used_counts = " or ".join(map(str, sorted({run.used.stop - run.used.start for run in runs})))
     start, judged = f"the state that the first {used_counts} samples give", " after those"
     if all(run.is_fitted for run in runs):
@@ -224,7 +224,7 @@ def _print_validation(validation: "Validation", model: Model, fitted: Data, unse
     print(f"\nValidation: a free simulation from {start}.")
     for label, rms, share in zip(unseen.labels, *simulation_errors(runs), strict=True):
         print(f"  Error in {label!r}{judged}: {_error_in_words(rms, share)}")
-    print(with_flags("\n".join(validation._verdict()), VALIDATION_PREFIX))
+    print(with_flags("\n".join(verdict_lines(validation)), VALIDATION_PREFIX))
 
     doubts = [doubt for run in runs for doubt in run.doubts] + list(reasons_for_doubt(model, fitted, unseen))
     for note in validation.notes:
@@ -324,7 +324,9 @@ def run_verify(arguments: argparse.Namespace) -> Exit:
     if is_edited:
         print(f"{arguments.model} was edited after it was saved.", file=sys.stderr)
     # The states keep their full names, as they do in the region.
-    print(*replace(model._printed, V=None, symbols=(), equilibrium=None).lines(), sep="\n", flush=True)
+    print(
+        *replace(text_of(model).equations, V=None, symbols=(), equilibrium=None).lines(), sep="\n", flush=True
+    )
     if model.region is None:
         raise NotProvedError("Not proved: the file claims no region of attraction.")
     try:
@@ -337,7 +339,7 @@ def run_verify(arguments: argparse.Namespace) -> Exit:
         raise NotProvedError(f"Not proved: {error}") from None
     print(region)
     if model.inputs and (bounds := replace(model, region=region).output_bounds):
-        print(output_sentence(model._signals, bounds, region))
+        print(output_sentence(output_names(model), bounds, region))
     if box := tuple((low, high) for low, high in model.report.stable_on):
         sides = inequalities(model.states, box)
         print(f"The region is {'proved' if holds_box(region, box) else 'not shown'} to hold {sides}.")

@@ -1,1 +1,5 @@
-"""Feedback around a model: the controller, the closed loop, and `feedback`, which joins the two."""
+"""Feedback around a model.
+
+`closing` is `feedback` itself. `controller` reads the controller and writes the loop's equations, and `loop`
+is the kind of `Model` that results.
+"""

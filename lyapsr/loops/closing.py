@@ -1,14 +1,11 @@
-"""`feedback`: it closes a loop around a model, finds where the loop rests, and proves a region.
+"""`feedback`: it closes a loop around a plant, finds where the loop rests, and proves a region.
 
-A `Connection` holds the checked arguments. Its `actuator` is the plant's input that the controller sets, its
-`loads` are the other inputs, and its `reference` is the set point's symbol. Its `gap` stands for what a dead
-time adds to the signal that is fed back. A region's `_wide_target` is the box that trajectories approach
-where they need not converge to one point, and is otherwise None.
+A `Connection` holds the checked arguments, and its `close` writes the loop's equations. Its `actuator` is the
+plant's input that the controller sets, and its `loads` are the other inputs. The measurement is what the
+controller reads, and the `gap` is a symbol for what a dead time adds to that.
 
-Where a loop rests, whether it is stable there, and the steps that its region is to hold.
-
-The loads are the plant's inputs that the controller does not set. Each `Dynamics` here has all of its numbers
-written in, so its `known` part is the whole of f. `plant._extent` is each state's `(low, high)` in the data.
+A loop has no data of its own. So its step responses are simulated, and the region is to hold those. They come
+from as far out as the plant's `fitted_extent`, which is each state's `(low, high)` in the plant's data.
 """
 
 import itertools
@@ -22,182 +19,37 @@ from typing import Any
 import numpy as np
 import sympy
 from numpy.typing import NDArray
-from scipy.optimize import root
 
 from ..core.budget import Callback
 from ..core.checks import Array, PerState, as_box, positive_number
 from ..core.dynamics import NO_PARAMETERS, Dynamics
 from ..core.exact_numbers import decimal, in_decimals, rounded
-from ..core.expressions import numeric, numeric_jacobian, point_text, to_text
+from ..core.expressions import numeric, point_text, to_text
 from ..core.parsing import parse
-from ..core.simulation import simulate
 from ..errors import InputError, LyapSRWarning, NotProvedError
-from ..model import Model
+from ..model import Model, fitted_extent, proved_region, simulator_of
+from ..model.claims import sentence_for
+from ..model.linearisation import (
+    SETTLING_TIME_IN_TIME_CONSTANTS,
+    EquilibriumFinder,
+    simulate_settling,
+    smooth_slopes,
+)
+from ..model.model import delayed_dynamics_of, without_region
 from ..proof.attraction import region_of_attraction
 from ..proof.check.claim_text import read_uncertain_ranges
 from ..proof.check.region import Region, proved_equations, wide_target
 from ..report import Covariance, DeadTime, Report, Wiring
-from ..systems import System
+from ..systems import System, system_dynamics
 from .controller import ClosedEquations, Connection
 from .loop import DelayedLoop, Loop
 
-# An equilibrium keeps this number of digits. Below the same share of its guess, a state is zero.
-_DIGITS = 13
-# f vanishes where it is below this share of what its linear terms contribute.
-_VANISHING_SHARE = 1e-9
-# A simulation that needs more steps than this is taken not to come to rest.
-_MAX_STEPS = 10_000
-# Slopes are differences over this share of each state. They have a kink if their sides differ by the second.
-_DIFFERENCE_SHARE, _KINK_SHARE = 1e-6, 1e-3
-# A pole is zero, or on the imaginary axis, to within this share of the largest pole.
-_ZERO_SHARE = 1e-7
-# A step response is simulated for this number of the loop's slowest time constants, at this number of times.
-_SETTLING_IN_TIME_CONSTANTS, _STEP_SAMPLES = 20, 100
-# It has come back if it ends within this share of its greatest distance from the equilibrium.
-_RETURNED_SHARE = 0.2
-# A step from which the loop does not come back is tried at these shares of its size.
-_STEP_SHARES = (1.0, 0.7, 0.4, 0.15)
+# A dead time's effect on the loop's poles is judged with a Padé approximant of this order. It is right far
+# beyond any crossover, and its coefficients are still well conditioned.
+_STABILITY_PADE_ORDER = 6
 
-
-class OperatingPoint:
-    """The loop without its dead time, under constant `inputs`, which are the set point and then the loads.
-
-    `equilibrium` is None where none was found. `tracking_rate` is that of the slowest pole within the limits.
-    """
-
-    def __init__(self, connection: Connection, inputs: Array, guesses: Iterable[Array]) -> None:
-        self.connection, self.inputs = connection, inputs
-        guesses = [np.pad(guess, (0, len(connection.states) - len(guess))) for guess in guesses]
-        # The anti-windup needs a rate before the limits can be written. So the loop is first closed without
-        # them, and its slowest pole gives that rate, to two digits.
-        unlimited, _ = self._equations(None)
-        free = _find_equilibrium(unlimited, guesses, inputs)
-        sizes = np.abs(poles(unlimited, guesses[0] if free is None else free, inputs))
-        self.tracking_rate = rounded(min(sizes[sizes > 0], default=1.0), 2)
-        self.dynamics, self._law = self._equations(self.tracking_rate)
-        self.equilibrium = _find_equilibrium(self.dynamics, guesses if free is None else [free], inputs)
-
-    def _equations(self, tracking_rate: float | None) -> tuple[Dynamics, sympy.Expr]:
-        """The loop's equations and its control law. Without a `tracking_rate`, the actuator has no limits."""
-        connection, plant = self.connection, self.connection.plant
-        closed = connection.close(
-            plant.f,
-            plant.outputs,
-            reference=connection.reference,
-            gap=sympy.S.Zero,
-            tracking_rate=tracking_rate,
-        )
-        inputs = (connection.reference, *connection.loads)
-        return Dynamics(connection.states, closed.f, inputs=inputs, outputs=closed.outputs), closed.law
-
-    @property
-    def resting_input(self) -> float:
-        """The plant's input at the equilibrium."""
-        assert self.equilibrium is not None
-        return float(
-            numeric([self._law], self.dynamics.variables)(np.append(self.equilibrium, self.inputs))[0]
-        )
-
-    def step_responses(self) -> list[Array]:
-        """Trajectories `(times, states)` that come back to the equilibrium, from as far out as the data."""
-        if self.equilibrium is None:
-            return []
-        decay_rates = -poles(self.dynamics, self.equilibrium, self.inputs).real
-        slowest = min(decay_rates[decay_rates > 0], default=self.tracking_rate)
-        # The cube crowds the times towards the start, where the fast modes move.
-        t = _SETTLING_IN_TIME_CONSTANTS / slowest * np.linspace(0, 1, _STEP_SAMPLES) ** 3
-        held, responses = self.dynamics.fixed(NO_PARAMETERS, self.inputs), []
-        for start in self._starts(self.equilibrium):
-            for share in _STEP_SHARES:
-                nearer = start + (1 - share) * (self.equilibrium - start)
-                x, failure = simulate(held, nearer, t, tolerance=1e-6, max_steps=_MAX_STEPS)
-                distances = np.abs(x - self.equilibrium)
-                moved = np.ptp(x, axis=0) > 0
-                has_returned = distances[-1] <= _RETURNED_SHARE * distances.max(axis=0)
-                if failure is None and moved.any() and has_returned[moved].all():
-                    responses.append(x)
-                    break
-        return responses
-
-    def _starts(self, equilibrium: Array) -> Iterator[Array]:
-        """At rest under set points at both ends of the data. Where there are none, the plant's own starts."""
-        connection, plant = self.connection, self.connection.plant
-        setpoints = list(connection.setpoint) if len(connection.setpoint) == 2 else []
-        if plant._extent is not None and connection.setpoint and connection.output is not None:
-            inputs = np.tile(plant.report.input_means or np.zeros(len(plant.inputs)), (2, 1))
-            corners = np.hstack([plant._extent.T, inputs])
-            setpoints += plant._dynamics.observe(corners)[:, connection.output].tolist()
-        else:
-            for start in plant.report.starts:
-                yield np.pad(start, (0, len(connection.controller_states)))
-            for axis, ends in enumerate([] if plant._extent is None else plant._extent):
-                yield from (np.where(np.arange(len(equilibrium)) == axis, end, equilibrium) for end in ends)
-        for setpoint in setpoints:
-            rest = _find_equilibrium(self.dynamics, [equilibrium], np.append(setpoint, self.inputs[1:]))
-            if rest is not None:
-                yield rest
-
-
-def poles(dynamics: Dynamics, x: Array, u: Array) -> NDArray[np.complex128]:
-    """The linearisation's poles. A kink or friction gives none, since they would decide nothing there."""
-    f, sizes = numeric(dynamics.f, dynamics.variables), np.where(x != 0, np.abs(x), 1.0)
-    point, steps = np.append(x, u), np.pad(np.diag(_DIFFERENCE_SHARE * sizes), ((0, 0), (0, len(u))))
-    ahead, behind = f(point + steps) - f(point), f(point) - f(point - steps)
-    is_smooth = np.abs(ahead - behind) <= _KINK_SHARE * np.abs(ahead + behind).max(axis=0)
-    if not is_smooth.all() or any(rate.has(sympy.sign) for rate in dynamics.f):
-        return np.empty(0, dtype=np.complex128)
-    slopes = (ahead + behind).T / (2 * _DIFFERENCE_SHARE * sizes)
-    found = np.linalg.eigvals(slopes).astype(np.complex128)
-    found.real[np.abs(found.real) < _ZERO_SHARE * np.abs(found).max()] = 0.0
-    return found
-
-
-def is_unstable(dynamics: Dynamics, x: Array, u: Array) -> bool:
-    """Whether a pole lies in the right half-plane. False does not show stability, which needs the proof."""
-    return bool((poles(dynamics, x, u).real > 0).any())
-
-
-def _find_equilibrium(dynamics: Dynamics, guesses: Iterable[Array], u: Array) -> Array | None:
-    """The first stable equilibrium to which a guess leads, or else the first of any kind, or None."""
-    held = dynamics.fixed(NO_PARAMETERS, u)
-    variants = [held]
-    if signs := dict.fromkeys(sympy.Tuple(*held.f).atoms(sympy.sign), sympy.S.Zero):
-        # Friction is zero at a standstill, and Newton's method would only jump across that.
-        variants.append(replace(held, known_part=tuple(rate.xreplace(signs) for rate in held.f)))
-    unstable = None
-    for guess, variant in itertools.product(guesses, variants):
-        if (x := _zero_near(variant, guess)) is not None:
-            if not is_unstable(dynamics, x, u):
-                return x
-            unstable = x if unstable is None else unstable
-    return unstable
-
-
-def _zero_near(dynamics: Dynamics, guess: Array) -> Array | None:
-    """A zero of f by Newton's method: from the guess, or else from where a simulation from it ends."""
-    f, slopes = numeric(dynamics.f, dynamics.states), numeric_jacobian(dynamics.f, dynamics.states)
-
-    def solved(start: Array) -> Array | None:
-        """The rounded zero that is reached from this start, or None if f does not vanish there."""
-        found = root(f, start, jac=slopes, tol=1e-14).x
-        negligible = 10.0**-_DIGITS * max(np.abs(found).max(), np.abs(start).max())
-        x = np.array([0.0 if abs(value) < negligible else rounded(value, _DIGITS) for value in found])
-        linear_terms = np.abs(np.nan_to_num(slopes(x), posinf=0.0, neginf=0.0)) @ np.abs(x)
-        return x if np.all(np.abs(f(x)) <= _VANISHING_SHARE * linear_terms) else None
-
-    if (x := solved(guess)) is not None:
-        return x
-    rates = np.abs(np.linalg.eigvals(np.nan_to_num(slopes(guess), posinf=0.0, neginf=0.0)))
-    duration = _SETTLING_IN_TIME_CONSTANTS / min(rates[rates > 0], default=1.0)
-    path, failure = simulate(dynamics, guess, np.array([0.0, duration]), tolerance=1e-6, max_steps=_MAX_STEPS)
-    return None if failure else solved(path[-1])
-
-
-# A dead time's effect on the loop's poles is judged with a Padé approximant of this order.
-_PADE_ORDER = 6
-
-Ranges = dict[str, tuple[float, float]]
-Closing = Callable[[Sequence[sympy.Expr], Sequence[sympy.Expr]], ClosedEquations]
+InputRanges = dict[str, tuple[float, float]]
+CloseLoop = Callable[[Sequence[sympy.Expr], Sequence[sympy.Expr]], ClosedEquations]
 """From a plant's f and outputs to the loop's equations."""
 
 
@@ -264,43 +116,41 @@ def feedback(
     >>> loop.names, loop.region.equilibrium, loop.region.contains([0, 0])
     (('x', 'z'), (1.0, 0.5), True)
     """
-    plant = _as_plant(model)
-    connection = Connection.from_arguments(plant, controller, setpoint, limits, input, output)
+    connection = Connection.from_arguments(_as_plant(model), controller, setpoint, limits, input, output)
     if delay is not None:
         connection = connection.with_dead_time(positive_number(delay, "delay", zero=True))
     connection.check_feedthrough()
-    ranges = _input_ranges(connection, uncertain)
-    point = OperatingPoint(connection, _usual_inputs(connection, ranges), _guesses(connection, box))
-    loop = _closed(connection, point, ranges)
+    ranges = _loop_input_ranges(connection, uncertain)
+    point = _OperatingPoint(connection, _usual_inputs(connection, ranges), _state_guesses(connection, box))
+    loop = _unproved_loop(connection, point, ranges)
     for doubt in loop.report.warnings:
         warnings.warn(doubt, LyapSRWarning, stacklevel=2)
     if not prove:
-        loop = _without_region(loop, "it was closed with prove=False.")
-    else:
-        try:
-            _check_provable(loop, ranges, has_box=box is not None)
-            used = {name: ends for name, ends in ranges.items() if _uses(loop, sympy.Symbol(name))}
-            region = region_of_attraction(
-                loop, box=box, uncertain=used, confidence=confidence, time_limit=time_limit, progress=progress
-            )
-            loop = _with_region(loop, region)
-        except NotProvedError as error:
-            loop = _without_region(loop, str(error))
-            warnings.warn(loop.report.proof, LyapSRWarning, stacklevel=2)
-    return loop
+        return without_region(loop, "Nothing is proved: it was closed with prove=False.")
+    try:
+        _check_provable(loop, ranges, has_box=box is not None)
+        used = {name: ends for name, ends in ranges.items() if _depends_on(loop, sympy.Symbol(name))}
+        region = region_of_attraction(
+            loop, box=box, uncertain=used, confidence=confidence, time_limit=time_limit, progress=progress
+        )
+    except NotProvedError as error:
+        reason = f"Nothing is proved: {error}"
+        warnings.warn(reason, LyapSRWarning, stacklevel=2)
+        return without_region(loop, reason)
+    return _with_new_region(loop, region)
 
 
 def _as_plant(model: object) -> Model:
     """The plant as a `Model`, even if it came as a `System`. One that no loop can be closed on is refused."""
     if isinstance(model, System):
-        dynamics, starts = model._dynamics, () if model.start is None else (model.start,)
+        dynamics, starts = system_dynamics(model), () if model.start is None else (model.start,)
         model = Model(
             model.states,
             dynamics.f,
-            None,
-            None,
-            None,
-            Report("written", "finished", starts=starts),
+            V=None,
+            equilibrium=None,
+            region=None,
+            report=Report("written", "finished", starts=starts),
             outputs=dynamics.outputs,
             inputs=model.inputs,
         )
@@ -315,7 +165,7 @@ def _as_plant(model: object) -> Model:
     return model
 
 
-def _input_ranges(connection: Connection, uncertain: object) -> Ranges:
+def _loop_input_ranges(connection: Connection, uncertain: object) -> InputRanges:
     """The range of each of the loop's inputs for the proof: as the user gave it, or else as in the data."""
     plant, load_names = connection.plant, [u.name for u in connection.loads]
     given = read_uncertain_ranges({} if uncertain is None else uncertain, connection.states)
@@ -324,15 +174,21 @@ def _input_ranges(connection: Connection, uncertain: object) -> Ranges:
             f"uncertain names {others[0]}, which is none of the plant's other inputs. The actuator's range "
             "is limits=, and that of the set point is setpoint=."
         )
-    pairs = zip(map(str, plant.inputs), plant.report.input_ranges, strict=False)
-    ranges = {name: (low, high) for name, (low, high) in pairs if name in load_names} | given
-    if len(connection.setpoint) == 2:
-        return {connection.reference.name: (connection.setpoint[0], connection.setpoint[1]), **ranges}
-    return ranges
+    ranges: InputRanges = {}
+    if connection.has_setpoint_range:
+        low, high = connection.setpoint
+        ranges[connection.setpoint_symbol.name] = (low, high)
+    for u, (low, high) in zip(plant.inputs, plant.report.input_ranges, strict=False):
+        if u in connection.loads:
+            ranges[u.name] = (low, high)
+    return ranges | given
 
 
-def _usual_inputs(connection: Connection, ranges: Ranges) -> Array:
-    """The middle set point, and then each load's mean in the data, or else the middle of its range."""
+def _usual_inputs(connection: Connection, ranges: InputRanges) -> Array:
+    """The constant inputs under which the loop's equilibrium is sought.
+
+    They are the middle set point, and then each load's mean in the data, or else the middle of its range.
+    """
     plant, values = connection.plant, [float(np.mean(connection.setpoint or 0.0))]
     means = dict(zip(plant.inputs, plant.report.input_means, strict=False))
     for load in connection.loads:
@@ -342,34 +198,44 @@ def _usual_inputs(connection: Connection, ranges: Ranges) -> Array:
     return np.array(values)
 
 
-def _guesses(connection: Connection, box: PerState | None) -> list[Array]:
-    """States from which to seek the loop's equilibrium, the likeliest first."""
+def _state_guesses(connection: Connection, box: PerState | None) -> list[Array]:
+    """States from which to seek the loop's equilibrium, the likeliest first.
+
+    Where only the plant's states are known, the controller's are zero.
+    """
     plant, guesses = connection.plant, []
     if box is not None:
         guesses.append(np.mean(as_box(box, connection.states), axis=1))
     if plant.equilibrium is not None:
         guesses.append(np.array(plant.equilibrium))
-    if plant._extent is not None:
-        guesses.append(plant._extent.mean(axis=1))
-    size = len(plant.states)
-    return guesses or [np.zeros(size), *map(np.array, plant.report.starts), np.ones(size)]
+    if (extent := fitted_extent(plant)) is not None:
+        guesses.append(extent.mean(axis=1))
+    if not guesses:
+        guesses = [
+            np.zeros(len(plant.states)),
+            *map(np.array, plant.report.starts),
+            np.ones(len(plant.states)),
+        ]
+    return [np.pad(guess, (0, len(connection.states) - len(guess))) for guess in guesses]
 
 
-def _closed(connection: Connection, point: OperatingPoint, ranges: Ranges) -> Loop:
-    """The loop, with no proof yet."""
-    plant, has_range = connection.plant, len(connection.setpoint) == 2
-    close: Closing = partial(
+# The loop as a model
+
+
+def _unproved_loop(connection: Connection, point: "_OperatingPoint", ranges: InputRanges) -> Loop:
+    """The loop as a `Model` without a region. Its report has the step responses in place of fitted data."""
+    plant, has_range = connection.plant, connection.has_setpoint_range
+    close: CloseLoop = partial(
         connection.close,
-        reference=connection.reference if has_range else decimal(point.inputs[0]),
+        setpoint=connection.setpoint_symbol if has_range else decimal(point.inputs[0]),
         gap=connection.gap if connection.dead_time else sympy.S.Zero,
-        tracking_rate=point.tracking_rate,
+        tracking_pole=point.tracking_pole,
     )
-    closed, responses = close(plant.f, plant.outputs), point.step_responses()
+    closed, step_responses = close(plant.f, plant.outputs), point.step_responses()
 
     # Each input of the loop takes its dead time from one of the plant. The set point has the actuator's.
-    sources = {connection.reference: connection.actuator} if has_range else {}
-    sources |= {load: load for load in connection.loads}
-    inputs = tuple(sources)
+    inputs = (connection.setpoint_symbol, *connection.loads) if has_range else connection.loads
+    plant_inputs = (connection.actuator, *connection.loads) if has_range else connection.loads
     delays = dict(zip(plant.inputs, plant.delays, strict=False))
     delay_names = dict(zip(plant.inputs, plant.report.covariance_delays, strict=False))
     labels = dict(zip(plant.inputs, plant.report.input_labels, strict=False))
@@ -378,17 +244,18 @@ def _closed(connection: Connection, point: OperatingPoint, ranges: Ranges) -> Lo
     report = Report(
         "feedback",
         "closed",
-        warnings=tuple(_doubts(connection, point)),
-        starts=tuple(tuple(x[0].tolist()) for x in responses),
-        extent=_extent(responses, point.equilibrium),
+        warnings=tuple(_actuator_warnings(connection, point)),
+        starts=tuple(tuple(x[0].tolist()) for x in step_responses),
+        extent=_extent_of(step_responses, point.equilibrium),
         input_ranges=tuple(ranges[u.name] for u in inputs) if len(ranges) == len(inputs) else (),
-        input_means=tuple(point.inputs[0 if has_range else 1 :].tolist()),
+        input_means=tuple((point.inputs if has_range else point.inputs[1:]).tolist()),
         input_labels=tuple(labels.get(u, u.name) for u in inputs),
-        covariance_delays=tuple(delay_names.get(source, "") for source in sources.values()),
+        covariance_delays=tuple(delay_names.get(u, "") for u in plant_inputs),
         time_unit=plant.report.time_unit,
         wiring=_wiring(connection, closed),
     )
-    return (DelayedLoop if connection.dead_time else Loop)(
+    loop_class = DelayedLoop if connection.dead_time else Loop
+    return loop_class(
         states=connection.states,
         f=tuple(map(in_decimals, closed.f)),
         V=None,
@@ -401,34 +268,44 @@ def _closed(connection: Connection, point: OperatingPoint, ranges: Ranges) -> Lo
         parameters=dict(plant.parameters),
         inputs=inputs,
         hold=hold if inputs else None,
-        delays=tuple(delays.get(source, 0.0) for source in sources.values()),
+        delays=tuple(delays.get(u, 0.0) for u in plant_inputs),
     )
 
 
 def _wiring(connection: Connection, closed: ClosedEquations) -> Wiring:
     """How the loop was closed, in text and numbers that the report can save."""
-    plant, dead_time = connection.plant, None
+    dead_time = None
     if connection.dead_time:
-        dead_time = DeadTime(connection.dead_time, connection.gap.name, _text(closed.signal))
-    output = "" if connection.output is None else plant._signals[connection.output]
+        dead_time = DeadTime(connection.dead_time, connection.gap.name, _report_text(closed.measurement))
     return Wiring(
-        connection.actuator.name, _text(closed.law), output, connection.setpoint, connection.limits, dead_time
+        input=connection.actuator.name,
+        law=_report_text(closed.control_law),
+        output=connection.output_name,
+        setpoint=connection.setpoint,
+        limits=connection.limits,
+        dead_time=dead_time,
     )
 
 
-def _with_error_bars(report: Report, connection: Connection, close: Closing) -> Report:
-    """The loop's report, with the loop also closed around the plant's covariance and around its rivals."""
-    plant, fit, wiring = connection.plant, connection.plant.report, report.wiring
+def _with_error_bars(report: Report, connection: Connection, close: CloseLoop) -> Report:
+    """Give the loop's report the plant's covariance, so that `confidence` and `band` work for the loop too.
+
+    A covariance holds the equations with a name for each fitted number, so the loop is closed around those.
+    So it is around the plant's rivals: the other terms that fit about as well, each with a covariance.
+    """
+    plant, plant_report, wiring = connection.plant, connection.plant.report, report.wiring
     assert wiring is not None
 
     def closed_around(covariance: Covariance | None) -> ClosedEquations | None:
-        """None where there is no covariance, or where it was made for other states."""
+        """The loop around a covariance's equations. None if there is none, or it is for other states."""
         if covariance is None or len(covariance.f) != len(plant.states):
             return None
         symbols = (*plant.states, *plant.inputs, *map(sympy.Symbol, covariance.names))
         try:
             f = [parse(rate, symbols, exactly=True) for rate in covariance.f]
-            outputs = [parse(y, symbols, exactly=True) for y in fit.covariance_outputs or plant.outputs]
+            outputs = [
+                parse(y, symbols, exactly=True) for y in plant_report.covariance_outputs or plant.outputs
+            ]
         except InputError:
             return None
         return close(f, outputs)
@@ -439,42 +316,46 @@ def _with_error_bars(report: Report, connection: Connection, close: Closing) -> 
             "cover that, so the loop has no covariance. State the dead time with delay=."
         )
         return replace(report, warnings=(*report.warnings, doubt))
-    if fit.covariance is None or (general := closed_around(fit.covariance)) is None:
+    if (with_names := closed_around(plant_report.covariance)) is None:
         return report
     if wiring.dead_time is not None:
-        name = connection.dead_time_name
-        dead_time = replace(wiring.dead_time, covariance_signal=_text(general.signal), covariance_name=name)
+        dead_time = replace(
+            wiring.dead_time,
+            covariance_signal=_report_text(with_names.measurement),
+            covariance_name=connection.dead_time_name,
+        )
         wiring = replace(wiring, dead_time=dead_time)
 
-    # A rival without a covariance is named as not proved. It loses its own where the proof would miss a dead
-    # time, and where the outputs hold fitted numbers, since it has no outputs of its own.
-    can_prove_rivals = wiring.dead_time is None and general.outputs == close(plant.f, plant.outputs).outputs
+    # A rival has no dead time and no outputs of its own. Where the loop depends on fitted ones, its proof
+    # would be incomplete. So it loses its covariance, and a warning then names it as not proved.
+    are_outputs_fitted = with_names.outputs != close(plant.f, plant.outputs).outputs
+    can_prove_rivals = wiring.dead_time is None and not are_outputs_fitted
     rivals = []
-    for rival in fit.rivals:
-        theirs = closed_around(rival.covariance) if can_prove_rivals else None
-        rivals.append(replace(rival, covariance=_with_equations(rival.covariance, theirs)))
+    for rival in plant_report.rivals:
+        closed = closed_around(rival.covariance) if can_prove_rivals else None
+        rivals.append(replace(rival, covariance=_loop_covariance(rival.covariance, closed)))
     return replace(
         report,
-        covariance=_with_equations(fit.covariance, general),
-        covariance_outputs=tuple(map(_text, general.outputs)),
+        covariance=_loop_covariance(plant_report.covariance, with_names),
+        covariance_outputs=tuple(map(_report_text, with_names.outputs)),
         rivals=tuple(rivals),
         wiring=wiring,
     )
 
 
-def _with_equations(covariance: Covariance | None, closed: ClosedEquations | None) -> Covariance | None:
+def _loop_covariance(covariance: Covariance | None, closed: ClosedEquations | None) -> Covariance | None:
     """The plant's covariance with the loop's equations. The fitted numbers and their errors stay the same."""
     if covariance is None or closed is None:
         return None
-    return replace(covariance, f=tuple(map(_text, closed.f)))
+    return replace(covariance, f=tuple(map(_report_text, closed.f)))
 
 
-def _text(expression: sympy.Expr) -> str:
+def _report_text(expression: sympy.Expr) -> str:
     """An expression as the report keeps it, with decimals for its fractions."""
     return to_text(in_decimals(expression))
 
 
-def _extent(responses: list[Array], equilibrium: Array | None) -> tuple[tuple[float, ...], ...]:
+def _extent_of(responses: list[Array], equilibrium: Array | None) -> tuple[tuple[float, ...], ...]:
     """Each state's `(low, high)` over the step responses. A loop has no data, so the proof aims at these."""
     if not responses or equilibrium is None:
         return ()
@@ -482,18 +363,18 @@ def _extent(responses: list[Array], equilibrium: Array | None) -> tuple[tuple[fl
     return tuple(zip(points.min(axis=0).tolist(), points.max(axis=0).tolist(), strict=True))
 
 
-def _doubts(connection: Connection, point: OperatingPoint) -> Iterator[str]:
+def _actuator_warnings(connection: Connection, point: "_OperatingPoint") -> Iterator[str]:
     """A warning if the actuator rests at a limit, and one if it rests outside the range that was fitted."""
     if point.equilibrium is None:
         return
-    plant, u, name = connection.plant, point.resting_input, connection.actuator
+    plant, u, name = connection.plant, point.actuator_value(), connection.actuator
     if u in connection.limits:
         yield (
             f"The loop rests with {name} at its limit of {u:g}, where the controller can do no more. Widen "
             "the limits, or move the set point."
         )
-    fitted = dict(zip(plant.inputs, plant.report.input_ranges, strict=False))
-    low, high = fitted.get(name, (-math.inf, math.inf))
+    fitted_ranges = dict(zip(plant.inputs, plant.report.input_ranges, strict=False))
+    low, high = fitted_ranges.get(name, (-math.inf, math.inf))
     if not low <= u <= high:
         yield (
             f"The loop rests at {name} = {u:.4g}, and the plant was fitted from {low:g} to {high:g}. Outside "
@@ -501,30 +382,34 @@ def _doubts(connection: Connection, point: OperatingPoint) -> Iterator[str]:
         )
 
 
-def _check_provable(loop: Loop, ranges: Ranges, *, has_box: bool) -> None:
-    """Name what rules out a proof, before any search is spent on it."""
+# The proof
+
+
+def _check_provable(loop: Loop, ranges: InputRanges, *, has_box: bool) -> None:
+    """Raise a `NotProvedError` that names what rules out a proof, before any search is spent on it."""
     if loop.equilibrium is None:
         raise NotProvedError("No equilibrium of the loop was found. Check the set point and the limits.")
-    x, u = np.array(loop.equilibrium), np.array(loop.report.input_means)
+    x, u, delayed = np.array(loop.equilibrium), np.array(loop.report.input_means), delayed_dynamics_of(loop)
 
-    def is_unstable_with(pade: int) -> bool:
-        rational = loop._with_pade(pade)
-        return is_unstable(rational.dynamics, rational.at_rest(x, u), u)
+    def is_unstable_with(pade_order: int) -> bool:
+        """With an approximant of this order for each dead time. Order 0 leaves the dead times out."""
+        return _is_unstable(delayed.with_pade(pade_order), delayed.with_pade_states(x, u, pade_order), u)
 
     if is_unstable_with(0):
         raise NotProvedError(
             f"The loop is unstable at its equilibrium {point_text(x)}. Check the controller's sign, and its "
             "gain."
         )
-    if isinstance(loop, DelayedLoop) and is_unstable_with(_PADE_ORDER):
+    if isinstance(loop, DelayedLoop) and is_unstable_with(_STABILITY_PADE_ORDER):
         raise NotProvedError(
-            f"The dead time of {loop._dead_time.duration:g} makes the loop unstable at its equilibrium "
+            f"The dead time of {loop.dead_time.duration:g} makes the loop unstable at its equilibrium "
             f"{point_text(x)}. Lower the controller's gain."
         )
-    if free := [load.name for load in loop.inputs if load.name not in ranges and _uses(loop, load)]:
-        raise NotProvedError(
-            f"The input {free[0]} has no range. Pass uncertain={{{free[0]!r}: (low, high)}}."
-        )
+    for load in loop.inputs:
+        if load.name not in ranges and _depends_on(loop, load):
+            raise NotProvedError(
+                f"The input {load.name} has no range. Pass uncertain={{{load.name!r}: (low, high)}}."
+            )
     if not (has_box or loop.report.extent):
         raise NotProvedError(
             "No start is known from which the loop comes to rest. Pass box=, with one (low, high) for each "
@@ -532,22 +417,153 @@ def _check_provable(loop: Loop, ranges: Ranges, *, has_box: bool) -> None:
         )
 
 
-def _uses(loop: Loop, signal: sympy.Symbol) -> bool:
-    """Whether the signal is in the loop's equations or outputs. One that is not needs no range."""
-    return any(side.has(signal) for side in (*loop.f, *loop.outputs))
+def _depends_on(loop: Loop, u: sympy.Symbol) -> bool:
+    """Whether this input is in the loop's equations or outputs. One that is not needs no range."""
+    return any(side.has(u) for side in (*loop.f, *loop.outputs))
 
 
-def _without_region(loop: Loop, reason: str) -> Loop:
-    """The loop with a report that says why nothing is proved."""
-    return replace(loop, report=replace(loop.report, proof=f"Nothing is proved: {reason}"))
-
-
-def _with_region(loop: Loop, region: Region) -> Loop:
+def _with_new_region(loop: Loop, region: Region) -> Loop:
     """The loop with a region that was just proved, and with its V and its sentence for the report."""
-    # With a target, the region's own point is only one within that.
+    # A wide target is a box that the trajectories approach. The region's own point is only one within that.
     equilibrium = loop.equilibrium if wide_target(region) else region.equilibrium
     loop = replace(loop, V=region.V, region=region, equilibrium=equilibrium)
-    if loop._proved_region is None and (proved_f := proved_equations(region)):
-        # The plant's numbers were rounded to just beside its confidence ellipsoid. Its centre was proved.
+    if proved_region(loop) is None and (proved_f := proved_equations(region)):
+        # Rounding has moved the plant's numbers just outside their confidence ellipsoid, so the proof does
+        # not cover them. The loop takes the ellipsoid's centre instead.
         loop = replace(loop, f=tuple(map(in_decimals, proved_f)))
-    return replace(loop, report=replace(loop.report, proof=loop._sentence(region)))
+    return replace(loop, report=replace(loop.report, proof=sentence_for(loop, region)))
+
+
+# The equilibrium, and the step responses around it
+
+# A step response is simulated at this number of times, which is enough to find its overshoot.
+_STEP_RESPONSE_SAMPLES = 100
+# It has come back if each state ends within this share of its greatest distance from the equilibrium. That
+# leaves room for friction, and for a mode that is slower than the linearisation's.
+_RETURNED_SHARE = 0.2
+# If the loop does not come back from a start, it is tried from these shares of the way there, in turn.
+_START_SHARES = (1.0, 0.7, 0.4, 0.15)
+# A real part below this share of the largest pole is zero. Rounding moves a double pole by nearly as much.
+_ZERO_POLE_SHARE = 1e-7
+
+
+class _OperatingPoint:
+    """The loop without its dead time, under constant `inputs`, which are the set point and then the loads.
+
+    `equilibrium` is None where none was found from the guesses. `tracking_pole` is the magnitude of the
+    loop's slowest pole while the actuator is within its limits. The anti-windup is made as fast as that.
+    """
+
+    def __init__(self, connection: Connection, inputs: Array, guesses: Sequence[Array]) -> None:
+        self.connection, self.inputs = connection, inputs
+        # The limits cannot be written without their anti-windup. So the loop is first closed without them.
+        unlimited, _ = self._equations(tracking_pole=None)
+        unlimited_equilibrium = _find_equilibrium(unlimited, guesses, inputs)
+        if unlimited_equilibrium is not None:
+            guesses = [unlimited_equilibrium]
+        magnitudes = np.abs(_poles(unlimited, guesses[0], inputs))
+        # It has only two digits, since it becomes a part of the printed equations.
+        self.tracking_pole = rounded(min(magnitudes[magnitudes > 0], default=1.0), 2)
+        self.dynamics, self._control_law = self._equations(self.tracking_pole)
+        self.equilibrium = _find_equilibrium(self.dynamics, guesses, inputs)
+
+    def _equations(self, tracking_pole: float | None) -> tuple[Dynamics, sympy.Expr]:
+        """The loop's equations and its control law. Without a `tracking_pole`, the actuator has no limits."""
+        connection, plant = self.connection, self.connection.plant
+        setpoint = connection.setpoint_symbol
+        closed = connection.close(
+            plant.f, plant.outputs, setpoint=setpoint, gap=sympy.S.Zero, tracking_pole=tracking_pole
+        )
+        inputs = (setpoint, *connection.loads)
+        dynamics = Dynamics(connection.states, closed.f, inputs=inputs, outputs=closed.outputs)
+        return dynamics, closed.control_law
+
+    def actuator_value(self) -> float:
+        """The plant's input that the controller sets at the equilibrium."""
+        assert self.equilibrium is not None
+        control_law = numeric([self._control_law], self.dynamics.variables)
+        return float(control_law(np.append(self.equilibrium, self.inputs))[0])
+
+    def step_responses(self) -> list[Array]:
+        """Trajectories `(times, states)` that come back to the equilibrium, from as far out as the data."""
+        if (equilibrium := self.equilibrium) is None:
+            return []
+        decay_rates = -_poles(self.dynamics, equilibrium, self.inputs).real
+        slowest = min(decay_rates[decay_rates > 0], default=self.tracking_pole)
+        # The cube crowds the times towards the start, where the fast modes move.
+        t = SETTLING_TIME_IN_TIME_CONSTANTS / slowest * np.linspace(0, 1, _STEP_RESPONSE_SAMPLES) ** 3
+        undriven, responses = self.dynamics.fixed(NO_PARAMETERS, self.inputs), []
+        for start in self._starts(equilibrium):
+            for share in _START_SHARES:
+                x, failure = simulate_settling(undriven, start + (1 - share) * (equilibrium - start), t)
+                if failure is None and _comes_back(x, equilibrium):
+                    responses.append(x)
+                    break
+        return responses
+
+    def _starts(self, equilibrium: Array) -> Iterator[Array]:
+        """The states from which the step responses start.
+
+        As a rule, the loop is at rest under another set point: at either end of its range, or of the output's
+        range in the data. Without data or a controlled output, it starts where the plant's own runs did, and
+        with one state at a time moved to either end of its data.
+        """
+        connection, plant = self.connection, self.connection.plant
+        setpoints = list(connection.setpoint) if connection.has_setpoint_range else []
+        extent = fitted_extent(plant)
+        if extent is not None and connection.setpoint and connection.output_index is not None:
+            u = plant.report.input_means or np.zeros(len(plant.inputs))
+            corners = np.array([np.append(corner, u) for corner in extent.T])
+            setpoints += simulator_of(plant).dynamics.observe(corners)[:, connection.output_index].tolist()
+        else:
+            for start in plant.report.starts:
+                yield np.pad(start, (0, len(connection.controller_states)))
+            for k, ends in enumerate([] if extent is None else extent):
+                yield from (np.where(np.arange(len(equilibrium)) == k, end, equilibrium) for end in ends)
+        for setpoint in setpoints:
+            inputs = np.append(setpoint, self.inputs[1:])
+            if (at_rest := _find_equilibrium(self.dynamics, [equilibrium], inputs)) is not None:
+                yield at_rest
+
+
+def _comes_back(x: Array, equilibrium: Array) -> bool:
+    """Whether the trajectory x moves at all, and each state that does ends near the equilibrium."""
+    distances, moves = np.abs(x - equilibrium), np.ptp(x, axis=0) > 0
+    ends_near = distances[-1] <= _RETURNED_SHARE * distances.max(axis=0)
+    return bool(moves.any() and ends_near[moves].all())
+
+
+def _find_equilibrium(dynamics: Dynamics, guesses: Iterable[Array], u: Array) -> Array | None:
+    """The first stable equilibrium under u to which a guess leads, or else the first of any kind, or None."""
+    undriven = dynamics.fixed(NO_PARAMETERS, u)
+    finders = [EquilibriumFinder(undriven)]
+    if signs := dict.fromkeys(sympy.Tuple(*undriven.f).atoms(sympy.sign), sympy.S.Zero):
+        # Friction is zero at a standstill, and Newton's method would only jump across that.
+        without_friction = tuple(rate.xreplace(signs) for rate in undriven.f)
+        finders.append(EquilibriumFinder(replace(undriven, known_part=without_friction)))
+    unstable = []
+    for guess, finder in itertools.product(guesses, finders):
+        if (x := finder.by_newton_or_settling(guess, u=np.empty(0))) is not None:
+            if not _is_unstable(dynamics, x, u):
+                return x
+            unstable.append(x)
+    return unstable[0] if unstable else None
+
+
+def _is_unstable(dynamics: Dynamics, x: Array, u: Array) -> bool:
+    """Whether a pole lies in the right half-plane. False does not show stability, which needs the proof."""
+    return bool((_poles(dynamics, x, u).real > 0).any())
+
+
+def _poles(dynamics: Dynamics, x: Array, u: Array) -> NDArray[np.complex128]:
+    """The poles of the linearisation at x and u.
+
+    None are returned at a kink or with friction, where they would not decide on stability.
+    """
+    undriven = dynamics.fixed(NO_PARAMETERS, u)
+    A = smooth_slopes(undriven.f, undriven.states, x, widths=np.where(x != 0, np.abs(x), 1.0))
+    if A is None or any(rate.has(sympy.sign) for rate in dynamics.f):
+        return np.empty(0, dtype=np.complex128)
+    poles = np.linalg.eigvals(A).astype(np.complex128)
+    poles.real[np.abs(poles.real) < _ZERO_POLE_SHARE * np.abs(poles).max()] = 0.0
+    return poles

@@ -28,9 +28,8 @@ from ..fitting.selection import FinalFit, Shortlist
 from ..fitting.stability.long_run import long_run
 from ..fitting.stability.stabilise import AssessedFit, Assessor
 from ..report import Covariance, Report
-from .alternatives import RunnersUp
 from .claims import region_sentence
-from .model import Model
+from .model import LazyAlternatives, Model
 
 # A simulation is compared with this number of samples at a time, which bounds the memory.
 _SAMPLES_PER_BLOCK = 100_000
@@ -133,7 +132,7 @@ def make_model(
     terms = count_terms(model.f, model.outputs)
     fits = partial(worth_showing, pending_alternatives(shortlist, fit.structure), terms, max(report.error))
     make_others = partial(_alternatives, fits, source)
-    return replace(model, V=V, region=region, report=report, _runners_up=RunnersUp(make_others))
+    return replace(model, V=V, region=region, report=report, _runners_up=LazyAlternatives(make_others))
 
 
 def _unproved(fit: FinalFit, equilibrium: Array | None, joint: Covariance, source: _Source) -> Model:

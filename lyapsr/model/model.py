@@ -1,37 +1,50 @@
-"""The result of a fit.
+"""`Model`, which is the result of every method, and the `Alternatives` that a fit comes with.
 
-`ModelText`, in `summary.py`, is the part of `Model` that prints it. It also supplies `_signals`, which are
-the outputs' names, `_output_bounds` and `_printed`.
+A `Model` holds the equations, and hands most of its work on. Its `Simulator` runs it, its `ModelText` prints
+it, and its `DelayedDynamics` turn it into the forms that design tools take. The package's other code reaches
+these through the functions below the class, so that a user sees only what is public.
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
-from ..core.checks import Array, Box, PathLike, PerState, as_point, by_name, entry_count, real_array
+from ..core.checks import Array, Box, PathLike, PerState, real_array
 from ..core.data import Data, InputLike, RunsLike, as_driven_data, check_times
 from ..core.derivatives import derivative_score, needs_simulation, simulation_score
-from ..core.dynamics import NO_PARAMETERS, ClampedFunction, Dynamics
+from ..core.dynamics import ClampedFunction, count_terms
 from ..core.expressions import numeric
-from ..core.names import as_points
-from ..core.simulation import InputSchedule
+from ..core.names import as_points, percentage
+from ..core.tolerances import DEFAULT_CONFIDENCE
 from ..errors import InputError, LyapSRWarning, NotProvedError
 from ..io import storage
 from ..proof.attraction import region_around_data
 from ..proof.check.claim_text import read_confidence
-from ..proof.check.region import Region, name_equations
+from ..proof.check.region import Region, bounds_on_target, name_equations
 from ..report import Report
-from ..validation.confidence import fitted_family, sampled_band
-from ..validation.prediction import Response, matched
-from . import claims, linearisation
-from .alternatives import Alternatives, RunnersUp
-from .linearisation import equilibrium_at, state_space_matrices
-from .summary import ModelText
+from ..validation.confidence import UncertainModel, confidence_band
+from ..validation.prediction import (
+    Simulator,
+    fitted_extent,
+    in_state_order,
+    output_names,
+    with_model_columns,
+)
+from . import claims
+from .linearisation import (
+    DEFAULT_PADE_ORDER,
+    Delay,
+    DelayedDynamics,
+    EquilibriumFinder,
+    control_system,
+    state_space_matrices,
+)
+from .summary import AlternativeRow, ModelText, alternatives_as_html, alternatives_as_text
 
 if TYPE_CHECKING:
     from control import NonlinearIOSystem
@@ -39,12 +52,9 @@ if TYPE_CHECKING:
 
     from ..validation.check import Validation
 
-# A spline's overshoot is sought at this number of points between each two samples.
-_POINTS_PER_SPLINE_PIECE = 8
-
 
 @dataclass(frozen=True, repr=False)
-class Model(ModelText):
+class Model:
     """Learned equations x' = f(x, u), with a Lyapunov function and the region in which they converge.
 
     Attributes
@@ -70,7 +80,7 @@ class Model(ModelText):
     parameters : dict
         The fitted value of each parameter of a `System`, by name. `f` and `outputs` hold these numbers.
     inputs : tuple of sympy.Symbol
-        The signals from outside that f and the outputs hold.
+        The inputs that f and the outputs hold.
     hold : {"step", "linear", "smooth"} or None
         How they behave between samples.
     delays : tuple of float
@@ -100,26 +110,42 @@ class Model(ModelText):
     inputs: tuple[sympy.Symbol, ...] = field(default=(), kw_only=True)
     hold: str | None = field(default=None, kw_only=True)
     delays: tuple[float, ...] = field(default=(), kw_only=True)
-    _runners_up: "RunnersUp[Model] | None" = field(default=None, compare=False, kw_only=True)
-    # Whether no proof in this process stands behind the report's text.
+    # The models of other sizes. Pickles hold these last three fields by name.
+    _runners_up: "LazyAlternatives | None" = field(default=None, compare=False, kw_only=True)
+    # True if no proof in this process stands behind the report's text, which then prints as a claim.
     _loaded: bool = field(default=False, compare=False, kw_only=True)
-    # The report's text on the proof, and the states, f and V that it is about. `dataclasses.replace` copies
-    # this, so a new model can tell that its equations have changed under the same text.
+    # The report's text on the proof, and then the states, f and V that this text is about.
     _subject: tuple[object, ...] = field(default=(), compare=False, kw_only=True)
 
     def __post_init__(self) -> None:
-        # The class is frozen, so these fields are set through its dictionary.
+        """Fill in the default outputs, and mark the report as outdated if it is about other equations.
+
+        `dataclasses.replace` copies `_subject` from the old model. So the new one can tell that its equations
+        have changed while the text on the proof has not.
+        """
+        # The class is frozen, so its fields are set through its dictionary.
         vars(self)["outputs"] = self.outputs or self.states[: len(self.states) // self.order]
-        subject = (tuple(self.states), tuple(self.f), self.V)
-        if self._subject[:1] == (self.report.proof,) and self._subject[1:] != subject:
+        equations = (tuple(self.states), tuple(self.f), self.V)
+        has_same_text = self._subject[:1] == (self.report.proof,)
+        if has_same_text and self._subject[1:] != equations:
             vars(self).update(report=claims.outdated(self.report), _loaded=True)
-        vars(self)["_subject"] = (self.report.proof, *subject)
+        vars(self)["_subject"] = (self.report.proof, *equations)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """Unpickle. An older release stored no `parameters`, and no equations in the region."""
         vars(self).update({"parameters": {}} | state)
-        # A region from an older pickle may not hold the equations that it is about.
         name_equations(self.region, self.f)
         self.__post_init__()
+
+    def __repr__(self) -> str:
+        return self._text.layout.text()
+
+    def _repr_markdown_(self) -> str:
+        # Without the time taken, a notebook that is run again shows the same.
+        return self._text.detailed_layout(with_time=False).markdown()
+
+    def _repr_latex_(self) -> str:
+        return f"$${self._text.layout.latex()}$$"
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -129,10 +155,11 @@ class Model(ModelText):
     @property
     def output_bounds(self) -> Box | None:
         """Each output's `(low, high)` in the region's target, or None where no target is proved."""
-        return self._output_bounds
+        region = claims.proved_region(self)
+        return None if region is None else bounds_on_target(region, self.outputs)
 
     @property
-    def alternatives(self) -> "Alternatives[Model]":
+    def alternatives(self) -> "Alternatives":
         """The best model of each size that `fit` came across, this one among them, the shortest first.
 
         It shows as a table. Each entry is a whole `Model`, whose region is proved when it is first taken.
@@ -154,18 +181,27 @@ class Model(ModelText):
         numpy.ndarray or list of numpy.ndarray
             Shaped like `x`.
         """
-        if isinstance(x, list | tuple) and x and getattr(x[0], "ndim", 0) == 2:
-            each = u if isinstance(u, list | tuple) and len(u) == len(x) and np.ndim(u[0]) else [u] * len(x)
-            return [np.asarray(self.predict(*run)) for run in zip(x, each, strict=True)]
-        points, size = real_array(self._in_order(x), "x"), len(self.states)
-        if size > 1 and points.shape[-1:] != (size,) or points.ndim > 1 and points.shape[-1] != size:
+        is_list_of_runs = isinstance(x, list | tuple) and x and getattr(x[0], "ndim", 0) == 2
+        if is_list_of_runs:
+            return self._predict_runs(x, u)
+        points, state_count = real_array(in_state_order(self, x), "x"), len(self.states)
+        # A model with one state also takes its samples as a flat array.
+        is_flat = state_count == 1 and points.ndim <= 1
+        if not is_flat and points.shape[-1:] != (state_count,):
             raise InputError(
                 f"x has shape {points.shape}. Give one column for each of {', '.join(self.names)}."
             )
-        rows = points.reshape(-1, size)
+        samples = points.reshape(-1, state_count)
         if self.inputs or u is not None:
-            rows = np.hstack([rows, self._schedule(u, np.arange(len(rows), dtype=float)).samples])
-        return numeric(self.f, self._dynamics.variables)(rows).reshape(points.shape)
+            schedule = self._simulator.schedule(u, np.arange(len(samples), dtype=float))
+            samples = np.hstack([samples, schedule.samples])
+        return numeric(self.f, self._simulator.dynamics.variables)(samples).reshape(points.shape)
+
+    def _predict_runs(self, runs: Any, u: Any) -> list[Array]:
+        """`predict` for a list of runs. u is a list with the inputs of each, or else serves them all."""
+        has_u_per_run = isinstance(u, list | tuple) and len(u) == len(runs) and np.ndim(u[0]) > 0
+        inputs = u if has_u_per_run else [u] * len(runs)
+        return [np.asarray(self.predict(*pair)) for pair in zip(runs, inputs, strict=True)]
 
     def simulate(self, x0: PerState, t: ArrayLike, u: InputLike | None = None) -> Array:
         """The trajectory from a first state. If it diverges, a warning says when, and later states are NaN.
@@ -185,7 +221,7 @@ class Model(ModelText):
         numpy.ndarray
             The states `(times, states)`.
         """
-        response = self._respond(x0, t, u)
+        response = self._simulator.respond(x0, t, u)
         for doubt in response.doubts:
             warnings.warn(doubt, LyapSRWarning, stacklevel=2)
         return response.x
@@ -209,13 +245,39 @@ class Model(ModelText):
         numpy.ndarray
             `(outputs,)` or `(samples, outputs)`.
         """
-        points = as_points(self._in_order(x), self.states, "x")
-        is_one = np.ndim(x) < 2 and points.size == len(self.states)
-        if self._dynamics.feedthrough_indices:
-            rows = points.reshape(-1, len(self.states))
-            acting = self._acting_inputs(u, t, len(rows))
-            points = np.hstack([rows, acting]).reshape(*points.shape[:-1], -1)
-        return self._dynamics.observe(points.ravel() if is_one else points)
+        dynamics, points = self._simulator.dynamics, as_points(in_state_order(self, x), self.states, "x")
+        is_one_state = np.ndim(x) < 2 and points.size == len(self.states)
+        if dynamics.feedthrough_indices:
+            samples = points.reshape(-1, len(self.states))
+            inputs = self._inputs_for_feedthrough(u, t, len(samples))
+            points = np.hstack([samples, inputs]).reshape(*points.shape[:-1], -1)
+        return dynamics.observe(points.ravel() if is_one_state else points)
+
+    def _inputs_for_feedthrough(self, u: InputLike | None, t: ArrayLike | None, sample_count: int) -> Array:
+        """The inputs `(samples, inputs)` after their dead times, from the arguments u and t of `observe`.
+
+        Outputs with direct feedthrough need them. Without the times, no dead time can be applied.
+        """
+        feedthrough_indices = self._simulator.dynamics.feedthrough_indices
+        if u is None:
+            names = ", ".join(self.inputs[j].name for j in feedthrough_indices)
+            raise InputError(f"An output of this model holds {names}. Pass the inputs too: observe(x, u=u).")
+        if t is not None:
+            if len(times := check_times(t, "t")) != sample_count:
+                raise InputError(f"t has {len(times)} times for {sample_count} states. Give one for each.")
+            return self._simulator.schedule(u, times).delayed_samples
+        if callable(u):
+            raise InputError("u is a function of time. Pass the times of the states too, as t=.")
+        undelayed = Simulator(replace(self, delays=()))
+        inputs = undelayed.schedule(u, np.arange(sample_count, dtype=float)).delayed_samples
+        if self.delays and any(self.delays[j] and np.ptp(inputs[:, j]) for j in feedthrough_indices):
+            warnings.warn(
+                "An output holds an input that has a dead time, and u was taken as already delayed. Pass t= "
+                "to have the dead time applied.",
+                LyapSRWarning,
+                stacklevel=3,
+            )
+        return inputs
 
     def initial_state(
         self, y: Data | ArrayLike, t: ArrayLike | None = None, u: InputLike | None = None
@@ -245,16 +307,7 @@ class Model(ModelText):
         >>> model.initial_state(np.exp(-t / 10) * np.sin(2 * t), t).round(3) + 0
         array([0., 2.])
         """
-        data = as_driven_data(self._signals_in_order(y), t)
-        if len(data.x) > 1 or len(data.names) != len(self.outputs):
-            raise InputError(
-                f"y has {len(data.x)} runs of {len(data.names)} signals. Give one run, with a column for "
-                f"each of {', '.join(self._signals)}."
-            )
-        inputs = self._schedule(self._inputs_of(data)[0] if u is None else u, data.t[0]).inputs
-        from ..fitting.initial_state import initial_state  # The paper's path does not load the filter.
-
-        return initial_state(self._dynamics, data.x[0], data.t[0], inputs, self._extent, self.report.noise)
+        return self._simulator.initial_state(y, t, u)
 
     def validate(
         self,
@@ -294,12 +347,18 @@ class Model(ModelText):
         >>> model.validate(2 * np.exp(-t / 3) + noise[1], t).passed
         False
         """
+        # This import waits until here, so that the paper's program runs without loading `fitting`.
         from ..validation.check import validate
 
-        return validate(self, as_driven_data(y, t, u), samples)
+        return validate(self._simulator, as_driven_data(y, t, u), samples)
 
     def band(
-        self, x0: PerState, t: ArrayLike, u: InputLike | None = None, *, confidence: float = 0.95
+        self,
+        x0: PerState,
+        t: ArrayLike,
+        u: InputLike | None = None,
+        *,
+        confidence: float = DEFAULT_CONFIDENCE,
     ) -> tuple[Array, Array]:
         """Where the plant's response without noise lies at each time, as far as the error bars tell.
 
@@ -327,8 +386,10 @@ class Model(ModelText):
         >>> bool(low[1, 0] < np.exp(-1) < high[1, 0])
         True
         """
-        family, share, response = fitted_family(self), read_confidence(confidence), self._respond(x0, t, u)
-        low, high = sampled_band(family, response, self._schedule(u, check_times(t, "t")), share)
+        simulator = self._simulator
+        uncertain, share = UncertainModel.from_covariance(simulator), read_confidence(confidence)
+        response, schedule = simulator.respond(x0, t, u), simulator.schedule(u, check_times(t, "t"))
+        low, high = confidence_band(uncertain, response, schedule, share)
         doubts = list(response.doubts)
         if np.isinf([low, high]).any():
             doubts.append("Some models within the error bars diverge, so the band has no limit there.")
@@ -361,18 +422,20 @@ class Model(ModelText):
         """
         from scipy.signal import StateSpace
 
-        order = linearisation.pade_order(pade, self._delayed, default=0)
-        plain = self._with_pade(0).dynamics
-        mean = np.array(self.report.input_means or [0.0] * len(self.inputs))
-        wanted = mean if u is None else self._schedule(u, np.zeros(1)).samples[0]
+        delayed, extent = self._delayed_dynamics, fitted_extent(self)
+        pade_order = delayed.checked_pade_order(pade, default=0)
+        mean_u = np.array(self.report.input_means or [0.0] * len(self.inputs))
+        wanted_u = mean_u if u is None else self._simulator.schedule(u, np.zeros(1)).samples[0]
         if self.equilibrium is not None:
-            x = equilibrium_at(plain, wanted, np.array(self.equilibrium), mean)
-        elif self._extent is not None and self.inputs:
-            x = self._extent.mean(axis=1)  # A plant that integrates has no one equilibrium.
+            # A dead time does not move an equilibrium.
+            finder = EquilibriumFinder(delayed.with_pade(0))
+            x = finder.by_continuation(np.array(self.equilibrium), mean_u, wanted_u)
+        elif extent is not None and self.inputs:
+            x = extent.mean(axis=1)  # A plant that integrates has no one equilibrium.
         else:
             raise InputError("This model has no known equilibrium. Give it one with dataclasses.replace.")
-        rational = self._with_pade(order)
-        return StateSpace(*state_space_matrices(rational.dynamics, rational.at_rest(x, wanted), wanted))
+        x = delayed.with_pade_states(x, wanted_u, pade_order)
+        return StateSpace(*state_space_matrices(delayed.with_pade(pade_order), x, wanted_u))
 
     def to_control(self, *, pade: int | None = None) -> "NonlinearIOSystem":
         """The model as a python-control system, with the names of its states, inputs and outputs.
@@ -382,7 +445,7 @@ class Model(ModelText):
         pade : int, optional
             The order of a Padé approximant for each dead time, or 0 to leave them out. By default it is 3,
             with a warning. An approximant's states follow the model's. At rest, its first state equals the
-            delayed signal and the others are zero.
+            delayed input and the others are zero.
 
         Returns
         -------
@@ -396,8 +459,9 @@ class Model(ModelText):
         >>> lyapsr.fit(np.exp(-np.arange(50) / 10), 0.1, names=["x"]).to_control().state_labels
         ['x']
         """
-        order = linearisation.pade_order(pade, self._delayed, default=linearisation.DEFAULT_PADE_ORDER)
-        return linearisation.to_control(self._with_pade(order).dynamics, self._signals)
+        delayed = self._delayed_dynamics
+        pade_order = delayed.checked_pade_order(pade, default=DEFAULT_PADE_ORDER)
+        return control_system(delayed.with_pade(pade_order), output_names(self))
 
     def score(
         self,
@@ -426,14 +490,16 @@ class Model(ModelText):
         float
             1 for a perfect prediction, and 0 for one that is no better than the mean.
         """
-        data = as_driven_data(self._in_order(x), t, u, x_dot=self._in_order(x_dot), missing=False)
-        inputs = [self._schedule(*run).inputs for run in zip(self._inputs_of(data), data.t, strict=True)]
-        if not needs_simulation(self._dynamics, data):
-            return derivative_score(self._dynamics, data, inputs)
-        data = matched(self, data)
-        runs = zip(data.x, data.t, self._inputs_of(data), strict=True)
+        simulator, x_dot = self._simulator, in_state_order(self, x_dot)
+        data = as_driven_data(in_state_order(self, x), t, u, x_dot=x_dot, missing=False)
+        inputs_and_times = zip(simulator.inputs_of_runs(data), data.t, strict=True)
+        inputs = [simulator.schedule(*pair).inputs for pair in inputs_and_times]
+        if not needs_simulation(simulator.dynamics, data):
+            return derivative_score(simulator.dynamics, data, inputs)
+        data = with_model_columns(simulator, data)
+        runs = zip(data.x, data.t, simulator.inputs_of_runs(data), strict=True)
         return simulation_score(
-            data, [self._respond(self.initial_state(y, t, u), t, u).y for y, t, u in runs]
+            data, [simulator.respond(simulator.initial_state(y, t, u), t, u).y for y, t, u in runs]
         )
 
     def to_function(self) -> Callable[..., Array]:
@@ -473,7 +539,7 @@ class Model(ModelText):
         str
             An `aligned` environment, for use in math mode.
         """
-        return self._printed.latex()
+        return self._text.equations.latex()
 
     def summary(self) -> str:
         """The equations, their error, gains and time scales, what was proved, and the fit's details.
@@ -483,7 +549,7 @@ class Model(ModelText):
         str
             Several lines of plain text.
         """
-        return self._summary()
+        return self._text.detailed_layout(with_time=True).text()
 
     def save(self, path: PathLike) -> None:
         """Write the model as JSON, for `lyapsr.load`.
@@ -493,158 +559,170 @@ class Model(ModelText):
         path : str or os.PathLike
             The file. It is replaced whole or not at all.
         """
-        storage.write(self._to_json(), path)
+        storage.write(file_content(self), path)
 
-    def _to_json(self) -> bytes:
-        """The content of the model's file. Its alternatives are saved without regions, so none is proved."""
-        others = () if self._runners_up is None else self._runners_up.unproved
-        return storage.to_json(self._fields, [other._fields for other in others])
+    # The `Model` of a closed loop overrides these four, above all where a dead time lies inside the loop.
 
     @property
-    def _fields(self) -> storage.ModelFields:
+    def _simulator(self) -> Simulator:
+        return Simulator(self)
+
+    @property
+    def _text(self) -> ModelText:
+        return ModelText(self, is_loaded=self._loaded)
+
+    @property
+    def _delayed_dynamics(self) -> DelayedDynamics:
+        """The equations together with the dead time of each input that has one."""
+        pairs = zip(self.inputs, self.delays, strict=False)
+        delays = [Delay(symbol=u, source=u, dead_time=dead_time) for u, dead_time in pairs if dead_time]
+        return DelayedDynamics(Simulator(self).dynamics, delays)
+
+    @property
+    def _saved_fields(self) -> storage.ModelFields:
         """What is saved of the model, in a plain tuple, since `storage` cannot import this class."""
         return storage.ModelFields(*(getattr(self, name) for name in storage.ModelFields._fields))
 
-    def _proved_around_data(self) -> "Model":
-        """This alternative with a proved region, or with a report that says why it has none."""
-        if self.equilibrium is None or not self.report.extent:
-            return self
-        used = sympy.Tuple(*self.f, *self.outputs).free_symbols
-        pairs = zip(self.inputs, self.report.input_ranges, strict=False)
-        ranges = {u.name: (low, high) for u, (low, high) in pairs if u in used}
-        try:
-            region = region_around_data(self.f, self.states, self.equilibrium, self.report, ranges)
-        except NotProvedError as error:
-            return replace(self, report=replace(self.report, proof=f"Nothing is proved: {error}"))
-        report = replace(self.report, proof=claims.region_sentence(region, None))
-        # With a target, the region's own point is only one within that.
-        equilibrium = self.equilibrium if self.inputs else region.equilibrium
-        return replace(self, V=region.V, region=region, equilibrium=equilibrium, report=report)
+
+def simulator_of(model: Model) -> Simulator:
+    """What simulates this model without warnings, and with its outputs."""
+    return model._simulator
+
+
+def text_of(model: Model) -> ModelText:
+    """The parts from which this model is printed, for a front end that arranges them in its own way."""
+    return model._text
+
+
+def delayed_dynamics_of(model: Model) -> DelayedDynamics:
+    """The model's equations with all of its dead times, for an analysis by Padé approximants."""
+    return model._delayed_dynamics
+
+
+def file_content(model: Model) -> bytes:
+    """The JSON that `Model.save` writes. The alternatives go without regions, so saving proves nothing."""
+    others = () if model._runners_up is None else model._runners_up.unproved
+    return storage.to_json(model._saved_fields, [other._saved_fields for other in others])
+
+
+def without_region(model: Model, proof_text: str) -> Model:
+    """The model with this text on why nothing is proved, and with no region or share of samples in one."""
+    return replace(model, region=None, report=replace(model.report, proof=proof_text, coverage=None))
+
+
+def total_terms(model: Model) -> int:
+    """The number of terms in a model's equations and outputs, which is its size among the alternatives."""
+    return count_terms(model.f, model.outputs)
+
+
+class LazyAlternatives:
+    """The models of other sizes. Few users look at them, so they are only made, and proved, on demand."""
+
+    def __init__(self, make: Callable[[], Iterable[Model]]) -> None:
+        self._make: Callable[[], Iterable[Model]] | None = make
+        self._unproved: tuple[Model, ...] = ()
+        self._proved: dict[int, Model] = {}
 
     @property
-    def _dynamics(self) -> Dynamics:
-        """The equations as the simulator takes them. All of f is their `known` part."""
-        return Dynamics(self.states, self.f, inputs=self.inputs, outputs=self.outputs)
+    def unproved(self) -> tuple[Model, ...]:
+        """The models without their regions. They are made on the first call, and then kept."""
+        if (make := self._make) is not None:
+            self._unproved, self._make = tuple(make()), None
+        return self._unproved
 
-    @property
-    def _delayed(self) -> list[linearisation.Delayed]:
-        """The signals that act after a dead time."""
-        pairs = zip(self.inputs, self.delays, strict=False)
-        return [linearisation.Delayed(u, u, delay) for u, delay in pairs if delay]
+    def proved(self, index: int) -> Model:
+        """One of the models after the attempt to prove its region, which is made only once."""
+        if index not in self._proved:
+            self._proved[index] = _with_region_around_data(self.unproved[index])
+        return self._proved[index]
 
-    def _with_pade(self, order: int) -> linearisation.PadeModel:
-        """The equations with a Padé approximant of this order for each dead time. Order 0 drops them."""
-        return linearisation.PadeModel(self._dynamics, self._delayed, order)
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickling finishes the models, because the function that makes them holds much of the search."""
+        return {"_unproved": self.unproved, "_make": None, "_proved": self._proved}
 
-    @property
-    def _extent(self) -> Array | None:
-        """Each state's `(low, high)` along the fitted trajectories, or None if the report has none."""
-        return np.array(self.report.extent) if len(self.report.extent) == len(self.states) else None
 
-    def _schedule(self, u: InputLike | None, t: Array) -> InputSchedule:
-        """A user's `u` at the times t, checked, and with the model's hold and dead times."""
-        delays = np.array(self.delays or [0.0] * len(self.inputs))
-        return InputSchedule.from_argument(
-            u, t, self.inputs, self.report.input_labels, self.hold or "step", delays
+def _with_region_around_data(model: Model) -> Model:
+    """Prove an alternative's region as `fit` does for its choice, or say in the report why there is none.
+
+    The proof is for the range that each input had in the data.
+    """
+    if model.equilibrium is None or not model.report.extent:
+        return model
+    used_symbols = sympy.Tuple(*model.f, *model.outputs).free_symbols
+    pairs = zip(model.inputs, model.report.input_ranges, strict=False)
+    ranges = {u.name: (low, high) for u, (low, high) in pairs if u in used_symbols}
+    try:
+        region = region_around_data(model.f, model.states, model.equilibrium, model.report, ranges)
+    except NotProvedError as error:
+        return without_region(model, f"Nothing is proved: {error}")
+    report = replace(model.report, proof=claims.region_sentence(region, None))
+    # Under varying inputs the state approaches a box, and the region's own point is only one within that.
+    equilibrium = model.equilibrium if model.inputs else region.equilibrium
+    return replace(model, V=region.V, region=region, equilibrium=equilibrium, report=report)
+
+
+class Alternatives(Sequence[Model]):
+    """The best model of each size, the shortest first. It shows as a table.
+
+    Taking a model, as in `alternatives[0]`, proves its region, which may take some seconds.
+
+    Attributes
+    ----------
+    chosen : int
+        The position of the model that these are the alternatives to.
+    """
+
+    def __init__(self, model: Model, others: LazyAlternatives | None) -> None:
+        self._others = others
+        # Each number of terms has one model, with its index among the `others`. The chosen model has None.
+        by_terms: dict[int, tuple[int | None, Model]] = {total_terms(model): (None, model)}
+        for index, other in enumerate(() if others is None else others.unproved):
+            by_terms.setdefault(total_terms(other), (index, other))
+        self._numbers = [by_terms[terms][0] for terms in sorted(by_terms)]
+        self._unproved = [by_terms[terms][1] for terms in sorted(by_terms)]
+        self.chosen = self._numbers.index(None)
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    @overload
+    def __getitem__(self, index: int) -> Model: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> list[Model]: ...
+
+    def __getitem__(self, index: int | slice) -> Model | list[Model]:
+        if isinstance(index, slice):
+            return [self[k] for k in range(len(self))[index]]
+        if not -len(self) <= index < len(self):
+            raise IndexError(f"There is no alternative {index}. Choose one from 0 to {len(self) - 1}.")
+        index_among_others = self._numbers[index]
+        if index_among_others is None or self._others is None:
+            return self._unproved[index]
+        return self._others.proved(index_among_others)
+
+    def __repr__(self) -> str:
+        return alternatives_as_text(table_rows(self))
+
+    def _repr_html_(self) -> str:
+        return alternatives_as_html(table_rows(self), marked=self.chosen)
+
+
+def unproved_models(alternatives: Alternatives) -> list[Model]:
+    """The alternatives as they are, for a table or a plot. Taking them by index would prove each region."""
+    return alternatives._unproved
+
+
+def table_rows(alternatives: Alternatives) -> list[AlternativeRow]:
+    """One row of text for each alternative. Its equations go without V, which only the chosen model has."""
+    return [
+        AlternativeRow(
+            number,
+            is_chosen=number == alternatives.chosen,
+            states=str(len(model.f)),
+            terms=str(total_terms(model)),
+            error=", ".join(map(percentage, model.report.error)) or "unknown",
+            equations="\n".join(replace(text_of(model).equations, V=None).lines()),
         )
-
-    def _respond(self, x0: PerState, t: ArrayLike, u: InputLike | None = None) -> Response:
-        """A simulation with its outputs. The arguments are those of `simulate`, and nothing is warned of."""
-        dynamics, schedule = self._dynamics, self._schedule(u, check_times(t, "t"))
-        x, failure = schedule.simulate(dynamics, self._start(x0, schedule))
-        y = schedule.observe(dynamics, x)
-        doubts = self._extrapolated_inputs(schedule) or self._inputs_beyond_proof(schedule, y)
-        if failure:
-            doubts.append(f"The simulation {failure}. Later states are NaN.")
-        return Response(x, y, tuple(doubts))
-
-    def _extrapolated_inputs(self, schedule: InputSchedule) -> list[str]:
-        """A warning for each input whose samples leave the range in which it was fitted."""
-        signals = zip(self.inputs, schedule.samples.T, self.report.input_ranges, strict=False)
-        return [
-            f"The input {u} spans {np.nanmin(values):.4g} to {np.nanmax(values):.4g}, and was fitted from "
-            f"{low:g} to {high:g}. Outside that, the model is extrapolated. Fit a record that covers it."
-            for u, values, (low, high) in signals
-            if np.nanmin(values) < low or np.nanmax(values) > high
-        ]
-
-    def _inputs_beyond_proof(self, schedule: InputSchedule, y: Array) -> list[str]:
-        """A warning for each input that leaves its proved range, if the outputs y then leave their bounds.
-
-        A spline does so between samples that are all within the range.
-        """
-        if self.region is None or not self.inputs:
-            return []
-        values = schedule.samples
-        if self.hold == "smooth" and schedule.function is None:
-            shares = np.linspace(0, 1, _POINTS_PER_SPLINE_PIECE, endpoint=False)
-            times = (schedule.t[:-1, None] + np.diff(schedule.t)[:, None] * shares).ravel()
-            values = np.vstack([values, schedule.inputs(schedule.inputs.common_time(times)).T])
-        doubts = []
-        for u, least, most in zip(self.inputs, np.nanmin(values, 0), np.nanmax(values, 0), strict=True):
-            low, high = self.region.uncertain.get(u.name, (-np.inf, np.inf))
-            if least < low or most > high:
-                between = " with the spline between its samples" if values is not schedule.samples else ""
-                doubts.append(
-                    f"The response leaves output_bounds, which hold for {u} from {low:g} to {high:g}. This "
-                    f"input spans {least:.4g} to {most:.4g}{between}. Prove a wider range with "
-                    "region_of_attraction."
-                )
-        if not doubts or (bounds := self.output_bounds) is None:
-            return []
-        lowest, highest = np.transpose(bounds)
-        is_outside = ((y < lowest) | (y > highest)).any(axis=1)
-        # A start outside the bounds is only a transient, which the claim allows.
-        leaves = np.any(is_outside[1:] & ~is_outside[:-1])
-        return doubts if leaves else []
-
-    def _acting_inputs(self, u: InputLike | None, t: ArrayLike | None, samples: int) -> Array:
-        """The inputs `(samples, inputs)` after their dead times, from the arguments of `observe`."""
-        fed = list(self._dynamics.feedthrough_indices)
-        if u is None:
-            names = ", ".join(self.inputs[j].name for j in fed)
-            raise InputError(f"An output of this model holds {names}. Pass the inputs too: observe(x, u=u).")
-        if t is not None:
-            if len(times := check_times(t, "t")) != samples:
-                raise InputError(f"t has {len(times)} times for {samples} states. Give one for each.")
-            return self._schedule(u, times).delayed_samples
-        if callable(u):
-            raise InputError("u is a function of time. Pass the times of the states too, as t=.")
-        schedule = replace(self, delays=())._schedule(u, np.arange(samples, dtype=float))
-        acting = schedule.delayed_samples
-        if any(self.delays[j] and np.ptp(acting[:, j]) for j in fed if self.delays):
-            warnings.warn(
-                "An output holds an input that has a dead time, and u was taken as already delayed. Pass t= "
-                "to have the dead time applied.",
-                LyapSRWarning,
-                stacklevel=3,
-            )
-        return acting
-
-    def _inputs_of(self, data: Data) -> list[Any]:
-        """Each run's inputs in the model's order. They are matched by name, or else by position."""
-        for own in (tuple(map(str, self.inputs)), self.report.input_labels):
-            for theirs in (data.input_names, data.input_labels):
-                if data.u and own and sorted(own) == sorted(theirs):
-                    return [run[:, list(map(theirs.index, own))] for run in data.u]
-        return list(data.u or [None] * len(data.x))
-
-    def _start(self, x0: PerState, schedule: InputSchedule) -> Array:
-        """The whole first state. Where only the signals are given, they are released from rest."""
-        if entry_count(x0) == len(self.outputs) < len(self.states):
-            y = as_point(self._signals_in_order(x0), self._signals, "x0")
-            from ..fitting.initial_state import released_from_rest  # The paper's path does not load it.
-
-            held = self._dynamics.fixed(NO_PARAMETERS, schedule.inputs(np.zeros(1))[:, 0])
-            return released_from_rest(held, y, self._extent)
-        return as_point(self._in_order(x0), self.states, f"x0 ({', '.join(self.names)})")
-
-    def _signals_in_order(self, y: Any) -> Any:
-        """A DataFrame or Series that bears the outputs' names or labels, in the outputs' order."""
-        return by_name(y, self._signals, "y", self.labels) if hasattr(y, "axes") else y
-
-    def _in_order(self, x: Any) -> Any:
-        """A DataFrame or Series that bears the states' names or labels, in the states' order."""
-        if isinstance(x, list | tuple) and x and hasattr(x[0], "columns"):
-            return [self._in_order(run) for run in x]
-        return by_name(x, self.names, "x", self.labels) if hasattr(x, "axes") else x
+        for number, model in enumerate(unproved_models(alternatives))
+    ]

@@ -20,7 +20,7 @@ from ..core.data import Data
 from ..errors import InputError
 from ..metrics import Truth, true_field, vector_field_error
 from ..model import Model
-from ..model.alternatives import Alternatives, size
+from ..model.model import Alternatives, total_terms, unproved_models
 from .portraits import draw
 from .scene import Scene, make_scene, with_constant_inputs
 from .style import (
@@ -285,7 +285,7 @@ def complexity_map(sweep: "ComplexitySweep", *, chosen: tuple[int, int] | None =
     return figure
 
 
-def alternatives(model: Model | Alternatives[Model]) -> Figure:
+def alternatives(model: Model | Alternatives) -> Figure:
     """The error of a free simulation against the number of terms, for the best model of each size.
 
     Parameters
@@ -308,10 +308,10 @@ def alternatives(model: Model | Alternatives[Model]) -> Figure:
     if not isinstance(table, Alternatives):
         raise InputError(f"model must be a Model or its alternatives, not {type(model).__name__}.")
     # Taking a model from the table would prove its region, which this picture does not need.
-    models = table._unproved
+    models = unproved_models(table)
     if not all(each.report.error for each in models):
         raise InputError("This model's report has no error of a simulation. Pass a model from lyapsr.fit.")
-    terms = np.array([size(each) for each in models])
+    terms = np.array([total_terms(each) for each in models])
     percentages = np.array([100 * max(each.report.error) for each in models])
     state_counts = np.array([len(each.states) for each in models])
 

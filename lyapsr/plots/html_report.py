@@ -19,8 +19,8 @@ from .. import __version__
 from ..core.checks import PathLike
 from ..core.data import Data
 from ..errors import InputError
-from ..model import Model
-from ..model.summary import Layout, report_lines
+from ..model import Model, file_content, text_of
+from ..model.summary import Layout
 from ..validation.check import Validation
 
 _WARNING = "Warning:"
@@ -100,8 +100,7 @@ def describe_data(data: Data) -> list[str]:
 
 def reworded_layout(model: Model, reword: Callable[[str], str], remarks: Sequence[str] = ()) -> Layout:
     """All of a model's text, with the fit's details. `reword` puts advice in a front end's words."""
-    details = report_lines(model.report, loaded=model._loaded, with_time=False)
-    layout = with_remarks(replace(model._layout, details=details), remarks)
+    layout = with_remarks(text_of(model).detailed_layout(with_time=False), remarks)
     parts = ("verdict", "warnings", "proof", "details")
     reworded: dict[str, Any] = {
         part: list(filter(None, map(reword, getattr(layout, part)))) for part in parts
@@ -137,7 +136,7 @@ def report_page(
     title = f"A model of {subject}"
     equations = "".join(f"<p>{_formula(line)}</p>" for line in layout.equations.lines())
     words = replace(layout, proof=(), details=()).html_of_words()
-    link = download_link("Download the model", "model.json", "application/json", model._to_json())
+    link = download_link("Download the model", "model.json", "application/json", file_content(model))
     sections = {
         "The model": f'<div class="equations">{equations}</div>{words}'
         + _picture(fit_png, "The simulation over the data, its residuals, and the proved region"),

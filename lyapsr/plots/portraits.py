@@ -29,7 +29,7 @@ from ..core.parsing import ExpressionLike, parse, parse_field
 from ..core.symbolic import States
 from ..errors import InputError
 from ..metrics import grid
-from ..model import Model
+from ..model import Model, simulator_of
 from ..proof.check.region import Region, wide_target
 from ..systems import System
 from .scene import Scene, box_around, make_scene, slice_through
@@ -271,7 +271,7 @@ def releases(
     handles: list[Artist] = []
     for axes, (name, model) in zip(planes, models.items(), strict=True):
         # `_respond` simulates without a warning, and gives NaN from where a run blows up.
-        runs = [model._respond(start, times).x for start in points]
+        runs = [simulator_of(model).respond(start, times).x for start in points]
         blown_up = [bool(np.isnan(run[-1]).any()) for run in runs]
         title = f"{truncated(str(name))}\n{sum(blown_up)} of {len(runs)} blow up"
         handles += draw(axes, replace(make_scene(model, data, box), V=None), title)

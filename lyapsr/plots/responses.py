@@ -28,9 +28,9 @@ from ..core.checks import Array, PerState
 from ..core.data import Data, InputLike, RunsLike, as_driven_data, check_times
 from ..core.names import percentage
 from ..errors import InputError, LyapSRWarning
-from ..loops.loop import Loop
-from ..model import Model
-from ..validation.check import Validation
+from ..loops.loop import Loop, response_and_actuator
+from ..model import Model, output_names, proved_region, simulator_of
+from ..validation.check import Validation, errors_in_words, evidence_of
 from ..validation.prediction import SimulatedRun, simulate_runs, simulation_errors
 from .portraits import draw
 from .scene import axis_name, box_around, estimated_states, make_scene, signal_names, with_measured_outputs
@@ -112,7 +112,7 @@ def fit(
         raise InputError(f"model must be a lyapsr Model, not {type(model).__name__}. The data come second.")
     data = as_driven_data(x, t, u)
     model = with_measured_outputs(model, data)
-    runs = simulate_runs(model, data)
+    runs = simulate_runs(simulator_of(model), data)
     scene = make_scene(model, box=box, samples=estimated_states(model, runs))
 
     heights = _row_heights(model)
@@ -160,7 +160,7 @@ def validation(check: Validation) -> Figure:
     """
     if not isinstance(check, Validation):
         raise InputError(f"check must be what model.validate returns, not {type(check).__name__}.")
-    model = check._model
+    model = evidence_of(check).model
     assert isinstance(model, Model)
     heights = _row_heights(model)
     signal_count = min(len(model.outputs), _MAX_SIGNALS)
@@ -173,8 +173,8 @@ def validation(check: Validation) -> Figure:
     left = layout[0].subgridspec(len(heights), 1, height_ratios=heights)
     rows = list(left.subplots(sharex=True, squeeze=False)[:, 0])
     verdict = "Passed" if check.passed else "Not passed"
-    title = f"{verdict}. Error of the simulation: {check._for_each_signal(check.error)}"
-    handles = _draw_runs(rows, model, check._runs, title)
+    title = f"{verdict}. Error of the simulation: {errors_in_words(check, check.error)}"
+    handles = _draw_runs(rows, model, evidence_of(check).runs, title)
 
     right = layout[1].subgridspec(correlation_count, 1).subplots(squeeze=False)
     for signal, own_axes in enumerate(right.reshape(signal_count, -1)):
@@ -218,7 +218,7 @@ def bounds(model: Model, t: ArrayLike, u: InputLike, *, box: ArrayLike | None = 
         raise InputError("No bounds are proved for this model's outputs. Its summary says why.")
     times = check_times(t, "t")
     # The `schedule` has the inputs at these times, which an output may depend on directly.
-    x, schedule = model.simulate(region.equilibrium, times, u), model._schedule(u, times)
+    x, schedule = model.simulate(region.equilibrium, times, u), simulator_of(model).schedule(u, times)
 
     heights = [2] * len(model.outputs) + [1] * len(model.inputs)
     figure = new_figure("response within the proved bounds", 10, max(4.4, 1.2 * len(heights) + 0.6))
@@ -226,7 +226,9 @@ def bounds(model: Model, t: ArrayLike, u: InputLike, *, box: ArrayLike | None = 
     rows = [figure.add_subplot(layout[i, 0]) for i in range(len(heights))]
     output_rows, input_rows = rows[: len(model.outputs)], rows[len(model.outputs) :]
     handles: list[Artist] = []
-    for axes, y, ends in zip(output_rows, schedule.observe(model._dynamics, x).T, output_bounds, strict=True):
+    for axes, y, ends in zip(
+        output_rows, schedule.observe(simulator_of(model).dynamics, x).T, output_bounds, strict=True
+    ):
         handles.append(axes.axhspan(*ends, fc=to_rgba(GREEN, 0.15), ec=GREEN, label="proved bounds"))
         handles += axes.plot(times, y, color=RED, linewidth=1.2, label="simulation")
     for axes, signal, values in zip(input_rows, model.inputs, schedule.samples.T, strict=True):
@@ -470,7 +472,7 @@ def _draw_correlations(
     for axes, past in zip(own_axes, ["their own past", "past inputs"], strict=False):
         is_lowest = label_lags and axes is own_axes[-1]
         label_axes(axes, lag if is_lowest else "", "correlation", f"{subject} against {past}")
-    correlations = check._correlations
+    correlations = evidence_of(check).correlations
     if correlations is None:
         return []
 
@@ -549,18 +551,18 @@ def step_response(
         raise InputError("No start is known from which this loop comes to rest. Pass x0=.")
     x0 = loop.report.starts[0] if x0 is None else x0
     u = np.array(loop.report.input_means) if u is None and loop.inputs else u
-    times, wiring = check_times(t, "t"), loop._wiring
-    output = loop._signals.index(wiring.output) if wiring.output in loop._signals else 0
+    times, wiring = check_times(t, "t"), loop.wiring
+    output = output_names(loop).index(wiring.output) if wiring.output in output_names(loop) else 0
 
     figure = new_figure("step response of a loop", 10, 4.4)
     layout = figure.add_gridspec(2, 2, width_ratios=[3, 2], height_ratios=[2, 1])
     output_axes, input_axes = figure.add_subplot(layout[0, 0]), figure.add_subplot(layout[1, 0])
     handles = _draw_aims(output_axes, input_axes, loop, output, times, u)
-    response, applied = loop._actuation(x0, times, u)
+    response, applied = response_and_actuator(loop, x0, times, u)
     handles += output_axes.plot(times, response.y[:, output], **_SIMULATION_STYLE)
     input_axes.plot(times, applied, **_SIMULATION_STYLE)
     if true_loop is not None:
-        true_response, true_applied = true_loop._actuation(x0, times, u)
+        true_response, true_applied = response_and_actuator(true_loop, x0, times, u)
         handles += output_axes.plot(times, true_response.y[:, output], **_TRUE_STYLE)
         input_axes.plot(times, true_applied, **_TRUE_STYLE)
     label_axes(output_axes, "", signal_names(loop)[output]).tick_params(labelbottom=False)
@@ -576,14 +578,18 @@ def _draw_aims(
     output_axes: Axes, input_axes: Axes, loop: Loop, output: int, times: Array, u: InputLike | None
 ) -> list[Artist]:
     """The set point, the proved bounds and the actuator's limits."""
-    wiring, handles = loop._wiring, list[Artist]()
+    wiring, handles = loop.wiring, list[Artist]()
     if (bounds := loop.output_bounds) is not None:
         fill = to_rgba(GREEN, 0.15)
         handles.append(output_axes.axhspan(*bounds[output], fc=fill, ec=GREEN, label="proved bounds"))
         output_axes.use_sticky_edges = False
     if wiring.setpoint:
         is_input = len(wiring.setpoint) == 2
-        values = loop._schedule(u, times).samples[:, 0] if is_input else np.full(len(times), wiring.setpoint)
+        values = (
+            simulator_of(loop).schedule(u, times).samples[:, 0]
+            if is_input
+            else np.full(len(times), wiring.setpoint)
+        )
         handles += output_axes.step(times, values, where="post", color=GREY, linewidth=0.8, label="set point")
     for limit in filter(np.isfinite, wiring.limits):
         handles.append(input_axes.axhline(limit, color=GREY, linewidth=1.0, linestyle=":", label="limits"))
@@ -592,17 +598,17 @@ def _draw_aims(
 
 def _draw_path(axes: Axes, loop: Loop, output: int, x: Array) -> list[Artist]:
     """The trajectory over the region, in the plane of the controlled state and the controller's first."""
-    region = loop._proved_region
+    region = proved_region(loop)
     corners = [] if region is None else [np.transpose(region.box)]
     box = box_around(np.vstack([x[np.isfinite(x).all(axis=1)], *corners]), _MARGIN_SHARE)
     scene = replace(make_scene(replace(loop, region=region, V=None), box=box), V=None)
     across = next((i for i, state in enumerate(loop.states) if loop.outputs[output].has(state)), 0)
     others = [i for i in range(len(loop.states)) if i != across]
     # The controller's states come last, and its law holds the first of them.
-    up = max((i for i in others if loop._law.has(loop.states[i])), default=min(others, default=0))
+    up = max((i for i in others if loop.control_law.has(loop.states[i])), default=min(others, default=0))
     title = "Nothing is proved" if region is None else "Proved for the model"
     # With a dead time, the motion at a state depends on the past, so there is no flow to draw.
-    has_flow = loop._wiring.dead_time is None
+    has_flow = loop.wiring.dead_time is None
     scene = scene if has_flow else replace(scene, input_values={})
     handles = draw(axes, scene, title, (across, up), flow=has_flow)
     if others:

@@ -22,12 +22,12 @@ from ..core.parsing import ExpressionLike, parse
 from ..core.symbolic import substitute
 from ..errors import InputError
 from ..metrics import grid
-from ..model import Model
+from ..model import Model, fitted_extent, output_names, proved_region, simulator_of
 from ..proof.arguments import with_parameters
 from ..proof.check.region import Region, is_proved_for
 from ..report import Report
-from ..systems import System
-from ..validation.prediction import SimulatedRun, periods, simulate_runs
+from ..systems import System, system_dynamics
+from ..validation.prediction import SimulatedRun, simulate_runs, split_into_periods
 from .style import subsample, truncated
 
 # The space around the data, as a share of their range.
@@ -133,7 +133,7 @@ def _is_proved(region: Region | None, subject: Model | System, f: Sequence[sympy
     """True if the region is proved for the subject, whose equations are `f`."""
     if isinstance(subject, Model):
         # A model may ask for more than its equations do, as a loop does for its dead time.
-        return replace(subject, region=region)._proved_region is not None
+        return proved_region(replace(subject, region=region)) is not None
     return is_proved_for(region, f, subject.states)
 
 
@@ -155,7 +155,7 @@ def _checked_counterexamples(counterexamples: ArrayLike | None, state_count: int
 def signal_names(model: Model) -> list[str]:
     """The label of each output's axis."""
     labels = model.labels + ("",) * len(model.outputs)
-    return [axis_name(name, label) for name, label in zip(model._signals, labels, strict=False)]
+    return [axis_name(name, label) for name, label in zip(output_names(model), labels, strict=False)]
 
 
 def axis_name(name: str, label: str) -> str:
@@ -190,8 +190,8 @@ def _default_box(
     if region is None:
         if len(samples):
             return box_around(points)
-        if isinstance(subject, Model) and subject._extent is not None:
-            return box_around(np.vstack([points, subject._extent.T]))
+        if isinstance(subject, Model) and (extent := fitted_extent(subject)) is not None:
+            return box_around(np.vstack([points, extent.T]))
         raise InputError("There are no data and no region to set the axes by. Pass box=.")
 
     points_and_region = np.vstack([points, np.transpose(region.box)])
@@ -260,7 +260,7 @@ def with_measured_outputs(model: Model, data: Data) -> Model:
     if columns not in (state_count, state_count / model.order):
         raise InputError(
             f"The data have {columns} states and the model has {state_count}. Give a column for each of "
-            f"{', '.join(model._signals)}."
+            f"{', '.join(output_names(model))}."
         )
     return replace(model, outputs=model.states[:columns], labels=(), report=replace(model.report, noise=()))
 
@@ -298,14 +298,16 @@ def _restarted_where_drifted(model: Model, run: SimulatedRun, max_segments: int)
         return x
     noise = model.report.noise or 0
     # The run is cut into stretches of about one period of the model's slowest pole.
-    segments = periods(model, run.t, complete_rows)
+    segments = split_into_periods(simulator_of(model), run.t, complete_rows)
     drifted = [rows for rows in segments if not np.all(np.median(errors[rows], axis=0) <= noise)]
     for rows in drifted:
         x[rows] = np.nan
     for index in subsample(np.arange(len(drifted)), max_segments):
         rows = subsample(drifted[index], _MAX_SAMPLES_PER_SEGMENT)
         with suppress(InputError):
-            x[rows] = model._respond(model.initial_state(run.y[rows], run.t[rows]), run.t[rows]).x
+            x[rows] = (
+                simulator_of(model).respond(model.initial_state(run.y[rows], run.t[rows]), run.t[rows]).x
+            )
     return x
 
 
@@ -327,12 +329,12 @@ def _states_of_data(subject: Model | System, data: Data | ArrayLike | None) -> A
     if len(data.names) == state_count and not could_be_outputs:
         return data.samples
     model = with_measured_outputs(subject if isinstance(subject, Model) else _as_model(subject), data)
-    return estimated_states(model, simulate_runs(model, data))
+    return estimated_states(model, simulate_runs(simulator_of(model), data))
 
 
 def _as_model(system: System) -> Model:
     """Wrap a system as a model without V or a region, since only a model can estimate its states."""
-    dynamics, report = system._dynamics, Report("written", "finished")
+    dynamics, report = system_dynamics(system), Report("written", "finished")
     return Model(
         system.states,
         dynamics.f,

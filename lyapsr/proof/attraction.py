@@ -338,7 +338,7 @@ def _with_gap_as_input(loop: Any, states: States) -> EquationsLike:
     """Return a loop with a dead time inside as equations in which the dead time's gap is one more input."""
     if tuple(states) != loop.states:
         raise InputError("The states of a loop with a dead time keep their names. Leave out names.")
-    return loop._with_gap_as_input
+    return loop.with_gap_as_input
 
 
 def _box_around_data(report: Report) -> Box:

@@ -1,14 +1,15 @@
 """The models that a fit's error bars allow, and the confidence band of their responses.
 
-A `Family` is one `Dynamics` whose parameters are the fitted numbers, together with their covariance.
+An `UncertainModel` is a model's equations with its fitted numbers as parameters p, together with their
+covariance. `Model.validate`, `Model.band` and the error bars of the summary all start from it.
 
-`Model.validate`, `Model.band` and the error bars of the summary all start from it. These equations have no
-library terms, so their `known` part is all of f. A `Subject` is a `Model`, as far as this package needs one.
+A `Simulator` has a finished `model`, its equations as `dynamics`, and the `dead_times` of its inputs.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import sympy
@@ -24,102 +25,100 @@ from ..core.parsing import parse
 from ..core.sampling import kronecker
 from ..core.simulation import InputSchedule
 from ..core.symbolic import Extremum, jacobian, substitute
-from ..core.tolerances import NUMERICAL_FLOOR, ROUNDING_ERROR
+from ..core.tolerances import DEFAULT_CONFIDENCE, NUMERICAL_FLOOR, ROUNDING_ERROR, SAMPLES_PER_BOX
 from ..errors import InputError
-from .prediction import Response, Subject
+from ..report import Covariance
+from .prediction import Response, Simulator
 
-# A model is compared with its covariance's equations at this number of points.
-_COMPARISON_POINTS = 32
-
-# A band is made from at least this number of drawn models, and from enough for this number to lie outside it.
-_MIN_DRAWS = 256
-_MIN_DRAWS_OUTSIDE = 10
-# Beyond this, the draws would take minutes, and the tails of an estimated covariance mean little.
-_MAX_CONFIDENCE = 0.999
-# All draws advance together through blocks of this number of values, which bounds the memory.
-_VALUES_PER_BLOCK = 2_000_000
-# The error of one integration step, as a share of each state's largest value.
-_INTEGRATION_TOLERANCE = 1e-8
-# A drawn model counts as diverged after this number of integration steps for each sample, plus the spare
-# ones.
-_MAX_STEPS_PER_OUTPUT_TIME = 200
-_SPARE_STEPS = 200_000
-# An input that is a function of time is sampled at this number of times, besides those that were asked for.
-_SAMPLES_OF_A_FUNCTION = 4_000
+_EQUATIONS_CHANGED = "The model's equations were changed, so its covariance is not theirs. Fit it again."
 
 
 @dataclass(frozen=True)
-class Family:
-    """Equations with parameters p, of which p[`columns`] are uncertain and the rest are exact."""
+class UncertainModel:
+    """Equations with parameters p, of which some are uncertain and the others are exact."""
 
     dynamics: Dynamics  # its last parameters are the inputs' dead times
     p: Array
-    columns: Indices
-    root: Array  # (columns, columns): the covariance is root @ root.T
+    uncertain_indices: Indices  # into p
+    covariance_root: Array  # R, such that the covariance of the uncertain parameters is R Rᵀ
     freedom: float = np.inf  # the covariance's degrees of freedom
 
-    def numbers(self, deviations: Array) -> Array:
-        """Return p + root @ deviations, but with no negative dead time. Standard normal ones give a draw."""
-        p, delays = self.p.copy(), self.dynamics.delay_indices
-        p[self.columns] += self.root @ deviations
-        p[delays] = np.maximum(p[delays], 0.0)
+    @classmethod
+    def without_error_bars(cls, simulator: Simulator) -> Self:
+        """The model as it is. Its only parameters are its dead times, and those are exact."""
+        dynamics = with_delay_parameters(simulator.dynamics)
+        return cls(dynamics, simulator.dead_times, np.empty(0, np.intp), np.empty((0, 0)))
+
+    @classmethod
+    def from_covariance(cls, simulator: Simulator) -> Self:
+        """Rebuild it from the covariance in the model's report, which names each fitted number.
+
+        An `InputError` says why that cannot be done: the model has no covariance, or its equations have been
+        changed since the fit.
+        """
+        own, report = simulator.dynamics, simulator.model.report
+        if (covariance := report.covariance) is None or not covariance.names:
+            raise InputError(
+                "This model has no covariance of its fitted numbers. Only lyapsr.fit gives one, so fit it "
+                "again."
+            )
+        matrix = np.array(covariance.matrix)
+        if not np.isfinite(matrix).all():
+            raise InputError("The data do not determine this model's numbers. Fit a record that shows more.")
+        dynamics, values = _with_numbers_as_parameters(own, covariance, report.covariance_outputs)
+        p = np.append(values, simulator.dead_times)
+        # Files of format 2 do not list the dead times' names, but those always had this form.
+        delay_names = report.covariance_delays or [f"{u.name}_delay" for u in own.inputs]
+        names = [*(symbol.name for symbol in dynamics.parameters), *delay_names][: len(p)]
+        uncertain_indices = np.flatnonzero([name in covariance.names for name in names])
+        rows = [covariance.names.index(names[k]) for k in uncertain_indices]
+        root = _square_root(matrix[np.ix_(rows, rows)])
+        uncertain = cls(with_delay_parameters(dynamics), p, uncertain_indices, root, covariance.freedom)
+        if not _agrees_with_model(uncertain, simulator):
+            raise InputError(_EQUATIONS_CHANGED)
+        return uncertain
+
+    @property
+    def standard_errors(self) -> Array:
+        """The standard error of each uncertain parameter."""
+        return np.asarray(np.linalg.norm(self.covariance_root, axis=1))
+
+    def parameters_at(self, deviations: Array) -> Array:
+        """Return p + R deviations, but with no negative dead time.
+
+        Independent standard normal `deviations` give a random draw of the parameters, with their covariance.
+        """
+        p, delay_indices = self.p.copy(), self.dynamics.delay_indices
+        p[self.uncertain_indices] += self.covariance_root @ deviations
+        p[delay_indices] = np.maximum(p[delay_indices], 0.0)
         return p
 
 
-def exact_family(model: Subject) -> Family:
-    """Return the family that holds only the model itself, for one that has no error bars."""
-    dynamics, delays = _with_delays(model._dynamics, model)
-    return Family(dynamics, delays, np.empty(0, np.intp), np.empty((0, 0)))
+def _with_numbers_as_parameters(
+    own: Dynamics, covariance: Covariance, output_texts: Sequence[str]
+) -> tuple[Dynamics, list[float]]:
+    """Return a model's `own` equations with a parameter for each fitted number, and the values of those.
 
-
-def fitted_family(model: Subject) -> Family:
-    """Rebuild the family from the covariance in the model's report.
-
-    That holds the equations as text, with a name for each fitted number. An `InputError` says why there is no
-    family: the model has no covariance, or its equations have been changed since.
+    They are read from text that the fit wrote with the numbers' names: `covariance.f` and `output_texts`.
     """
-    own, report, covariance = model._dynamics, model.report, model.report.covariance
-    if covariance is None or not covariance.names:
-        raise InputError(
-            "This model has no covariance of its fitted numbers. Only lyapsr.fit gives one, so fit it again."
-        )
-    matrix = np.array(covariance.matrix)
-    if not np.isfinite(matrix).all():
-        raise InputError("The data do not determine this model's numbers. Fit a record that shows more.")
-    changed = InputError("The model's equations were changed, so its covariance is not theirs. Fit it again.")
     values = dict(zip(map(sympy.Symbol, covariance.names), covariance.values, strict=True))
     try:
-        texts = (*covariance.f, *report.covariance_outputs)
-        sides = [parse(text, (*own.variables, *values), exactly=True) for text in texts]
+        f = [parse(text, (*own.variables, *values), exactly=True) for text in covariance.f]
+        outputs = [parse(text, (*own.variables, *values), exactly=True) for text in output_texts]
     except InputError:
-        raise changed from None
-    # Format 2 kept no outputs beside the covariance, so there their numbers count as exact.
-    sides += [] if report.covariance_outputs else list(map(exact, own.outputs))
-    if len(covariance.f) != len(own.states) or len(sides) != len(own.states) + len(own.outputs):
-        raise changed
-
-    used = sympy.Tuple(*sides).free_symbols
-    acting = {symbol: value for symbol, value in values.items() if symbol in used}
-    sides, size = _linear_in_smooth_numbers(sides, acting), len(own.states)
-    general = replace(
-        own, known_part=tuple(sides[:size]), outputs=tuple(sides[size:]), parameters=tuple(acting)
+        raise InputError(_EQUATIONS_CHANGED) from None
+    # Files of format 2 have no such text for the outputs, so there their numbers count as exact.
+    outputs = outputs or list(map(exact, own.outputs))
+    if len(f) != len(own.states) or len(outputs) != len(own.outputs):
+        raise InputError(_EQUATIONS_CHANGED)
+    # The covariance also names the dead times, which are in no equation.
+    used_symbols = sympy.Tuple(*f, *outputs).free_symbols
+    values = {symbol: value for symbol, value in values.items() if symbol in used_symbols}
+    expanded = tuple(_linear_in_smooth_numbers([*f, *outputs], values))
+    dynamics = replace(
+        own, known_part=expanded[: len(f)], outputs=expanded[len(f) :], parameters=tuple(values)
     )
-    dynamics, delays = _with_delays(general, model)
-    # Format 2 did not list the dead times' names either, but they always had this form.
-    delay_names = report.covariance_delays or [f"{u.name}_delay" for u in own.inputs]
-    names = [*(symbol.name for symbol in acting), *delay_names][: len(dynamics.parameters)]
-    columns = np.flatnonzero([name in covariance.names for name in names])
-    rows = [covariance.names.index(names[k]) for k in columns]
-    root = _square_root(matrix[np.ix_(rows, rows)])
-    family = Family(dynamics, np.array([*acting.values(), *delays]), columns, root, covariance.freedom)
-    if not _describes(family, model):
-        raise changed
-    return family
-
-
-def _with_delays(dynamics: Dynamics, model: Subject) -> tuple[Dynamics, Array]:
-    """Return the dynamics with a parameter for each input's dead time, and the model's values of those."""
-    return with_delay_parameters(dynamics), np.array(model.delays or [0.0] * len(dynamics.inputs))
+    return dynamics, list(values.values())
 
 
 def _linear_in_smooth_numbers(sides: list[sympy.Expr], values: dict[sympy.Symbol, float]) -> list[sympy.Expr]:
@@ -132,12 +131,13 @@ def _linear_in_smooth_numbers(sides: list[sympy.Expr], values: dict[sympy.Symbol
     """
     everything = sympy.Tuple(*sides)
     roots = [node for node in everything.atoms(sympy.Pow) if not node.exp.is_Integer]
-    rough = sympy.Tuple(*roots, *everything.atoms(sympy.Abs, sympy.sign, Extremum)).free_symbols
-    smooth = [symbol for symbol in values if symbol not in rough]
+    not_smooth = sympy.Tuple(*roots, *everything.atoms(sympy.Abs, sympy.sign, Extremum)).free_symbols
+    smooth = [symbol for symbol in values if symbol not in not_smooth]
     fitted: dict[sympy.Expr, sympy.Expr] = {symbol: decimal(values[symbol]) for symbol in smooth}
     result = []
     for side, slopes in zip(sides, jacobian(sides, smooth), strict=True):
-        if sympy.Tuple(*slopes).free_symbols.isdisjoint(smooth):
+        is_linear_already = sympy.Tuple(*slopes).free_symbols.isdisjoint(smooth)
+        if is_linear_already:
             result.append(side)
             continue
         pairs = zip(smooth, slopes, strict=True)
@@ -146,115 +146,131 @@ def _linear_in_smooth_numbers(sides: list[sympy.Expr], values: dict[sympy.Symbol
     return result
 
 
-def _square_root(matrix: Array) -> Array:
-    """Return R with R Rᵀ = matrix. It uses the correlations, since the numbers' sizes differ vastly."""
-    errors = np.sqrt(np.maximum(matrix.diagonal(), 0.0))
+def _square_root(covariance: Array) -> Array:
+    """Return R with R Rᵀ = covariance. It factors the correlations, since the variances differ vastly."""
+    errors = np.sqrt(np.maximum(covariance.diagonal(), 0.0))
     units = np.where(errors > 0, errors, 1.0)
-    variances, axes = np.linalg.eigh(matrix / np.outer(units, units))
+    variances, axes = np.linalg.eigh(covariance / np.outer(units, units))
     return np.asarray(errors[:, None] * axes * np.sqrt(np.maximum(variances, 0.0)))
 
 
-def _describes(family: Family, model: Subject) -> bool:
-    """True if the model's equations are those of the family, to one standard error over the data's extent.
+def _agrees_with_model(uncertain: UncertainModel, simulator: Simulator) -> bool:
+    """True if the model's equations are the `uncertain` ones, to one standard error over the data's extent.
 
-    They need not be equal, because the printed numbers are rounded.
+    They need not be equal, because the model's numbers are rounded. A larger difference means that the user
+    has changed the equations, and that the covariance is no longer theirs.
     """
-    own, general = model._dynamics, family.dynamics
-    ranges = [*model.report.extent, *model.report.input_ranges]
+    own, general, report = simulator.dynamics, uncertain.dynamics, simulator.model.report
+    ranges = [*report.extent, *report.input_ranges]
     if len(ranges) != len(own.variables):
         ranges = [(0.0, 1.0)] * len(own.variables)
     low, high = np.transpose(ranges)[:, :, None]
-    points = kronecker((low, high), _COMPARISON_POINTS).T
-    sides = numeric((*general.f, *general.outputs), (*general.variables, *general.parameters))
+    points = kronecker((low, high), SAMPLES_PER_BOX).T
+    f_and_outputs = numeric((*general.f, *general.outputs), (*general.variables, *general.parameters))
 
-    def at(p: Array) -> Array:
-        """Return the family's f and outputs at the points, for the numbers p."""
-        return sides(np.hstack([points, np.tile(p, (len(points), 1))]))
+    def values_with(p: Array) -> Array:
+        return f_and_outputs(np.hstack([points, np.tile(p, (len(points), 1))]))
 
-    def size(values: Sequence[Array]) -> Array:
+    def norms(arrays: Sequence[Array]) -> Array:
         """Return the root of the sum of squares over all arrays and points, for each equation and output."""
-        return np.sqrt(np.nansum(np.square(values), axis=(0, 1)))
+        return np.sqrt(np.nansum(np.square(arrays), axis=(0, 1)))
 
-    centre, stated = at(family.p), numeric((*own.f, *own.outputs), own.variables)(points)
-    changes = [at(family.numbers(step)) - centre for step in np.eye(len(family.columns))]
-    return bool(np.all(size([stated - centre]) <= size([ROUNDING_ERROR * centre, *changes])))
+    fitted, stated = values_with(uncertain.p), numeric((*own.f, *own.outputs), own.variables)(points)
+    directions = np.eye(len(uncertain.uncertain_indices))
+    errors = [values_with(uncertain.parameters_at(direction)) - fitted for direction in directions]
+    return bool(np.all(norms([stated - fitted]) <= norms([ROUNDING_ERROR * fitted, *errors])))
 
 
 # The band
 
+# A band is made from enough drawn models for this number of them to lie outside it, which steadies its edges.
+_MIN_DRAWS_OUTSIDE = 10
+# Beyond this, the draws would take minutes, and the tails of an estimated covariance mean little.
+_MAX_CONFIDENCE = 0.999
+# All draws advance together through blocks of this number of values, which bounds the memory.
+_VALUES_PER_BLOCK = 2_000_000
+# One integration step may err by this share of each state's largest value, which is far below any error bar.
+_LOCAL_ERROR_SHARE = 1e-8
+# A drawn model counts as diverged when the integrator has taken this number of steps for each output time and
+# each knot of the inputs. The spare ones let it cover a long simulation with few output times.
+_MAX_STEPS_PER_OUTPUT_TIME = 200
+_SPARE_STEPS = 200_000
+# An input that is a function of time is sampled at this number of times, besides those that were asked for.
+_SAMPLES_OF_A_FUNCTION = 4_000
 
-def sampled_band(
-    family: Family, response: Response, schedule: InputSchedule, confidence: float
+
+def confidence_band(
+    uncertain: UncertainModel, response: Response, schedule: InputSchedule, confidence: float
 ) -> tuple[Array, Array]:
-    """Return the `(low, high)` of a band around the model's own response, from the same initial state.
+    """Return the `(low, high)` of a band around the model's own `response`, from the same initial state.
 
-    At each time the band holds the share `confidence` of the drawn models' responses. One that diverges
-    counts as outside on both sides.
+    Models are drawn at random within the error bars. At each time the band holds the share `confidence` of
+    their responses. One that diverges counts as outside on both sides.
     """
     if confidence > _MAX_CONFIDENCE:
         raise InputError(f"A sampled band cannot show a confidence above {_MAX_CONFIDENCE}. Lower it.")
-    x, y, _ = response
-    numbers = [family.p, *map(family.numbers, _draws(family, confidence))]
-    dynamics, inputs = family.dynamics, _undelayed(schedule, family)
-    tape, axis = taped(dynamics, (), (), ()), np.array(inputs.common_time(schedule.t))
-    largest = np.nanmax(np.abs(x), axis=0)
+    draws = [uncertain.p, *map(uncertain.parameters_at, _random_deviations(uncertain, confidence))]
+    dynamics, inputs = uncertain.dynamics, _undelayed_inputs(schedule, uncertain)
+    tape, all_times = taped(dynamics, (), (), ()), np.array(inputs.common_time(schedule.t))
+    x0, y, largest = response.x[0], response.y, np.nanmax(np.abs(response.x), axis=0)
     scale = np.where(largest > 0, largest, largest.max() or 1.0)
-    widths = NUMERICAL_FLOOR * edge_scales(dynamics, family.p, x[0], scale)
-    states = np.tile(x[0], (len(numbers), 1))
+    # The integrator rounds off each root over this width at its edge, where the slope would be infinite.
+    edge_widths = NUMERICAL_FLOOR * edge_scales(dynamics, uncertain.p, x0, scale)
+    states = np.tile(x0, (len(draws), 1))
 
-    def outputs_of(draw: int, times: Array) -> Array:
-        """Advance one draw from its state at the first of these times."""
-        p, path = numbers[draw], np.full((len(times), len(scale)), np.nan)
-        acting = inputs.delayed(p[dynamics.delay_indices])
-        path[0] = states[draw]
-        if np.isfinite(path[0]).all():
-            steps = _MAX_STEPS_PER_OUTPUT_TIME * (len(times) + inputs.knot_count) + _SPARE_STEPS
-            follow_times(
-                tape.integrator(p, widths, scale, _INTEGRATION_TOLERANCE, steps), acting.table, times, path
-            )
-        states[draw] = path[-1]
-        outputs = dynamics.observe(
-            np.hstack([path, acting(times).T]) if dynamics.feedthrough_indices else path, p
-        )
-        return np.where(np.isfinite(path).all(axis=1, keepdims=True), outputs, np.nan)
+    def advance(k: int, times: Array) -> Array:
+        """Move the state of draw k on through these times, and return its outputs. NaN once it diverges."""
+        p, x = draws[k], np.full((len(times), len(x0)), np.nan)
+        delayed_inputs = inputs.delayed(p[dynamics.delay_indices])
+        x[0] = states[k]
+        if np.isfinite(x[0]).all():
+            max_steps = _MAX_STEPS_PER_OUTPUT_TIME * (len(times) + inputs.knot_count) + _SPARE_STEPS
+            integrator = tape.integrator(p, edge_widths, scale, _LOCAL_ERROR_SHARE, max_steps)
+            follow_times(integrator, delayed_inputs.table, times, x)
+        states[k] = x[-1]
+        points = np.hstack([x, delayed_inputs(times).T]) if dynamics.feedthrough_indices else x
+        return np.where(np.isfinite(x).all(axis=1, keepdims=True), dynamics.observe(points, p), np.nan)
 
     low, high = np.empty(y.shape), np.empty(y.shape)
-    block = max(_VALUES_PER_BLOCK // (len(numbers) * y.shape[1]), 1)
-    outside = int(len(numbers) * (1 - confidence) / 2)
-    for first in range(0, len(axis), block):
-        rows = slice(max(first - 1, 0), first + block)
-        responses = np.array([outputs_of(draw, axis[rows]) for draw in range(len(numbers))])
+    block_length = max(_VALUES_PER_BLOCK // (len(draws) * y.shape[1]), 1)
+    outside_per_side = int(len(draws) * (1 - confidence) / 2)
+    for first in range(0, len(all_times), block_length):
+        # Each block starts at the last time of the one before, where the states were left.
+        block = slice(max(first - 1, 0), first + block_length)
+        responses = np.array([advance(k, all_times[block]) for k in range(len(draws))])
         # The first is the model itself. Differences from it are free of the integrator's common error.
         changes = responses - responses[0]
         has_diverged = ~np.isfinite(changes)
-        below = np.sort(np.where(has_diverged, -np.inf, changes), axis=0)[outside]
-        above = np.sort(np.where(has_diverged, np.inf, changes), axis=0)[-1 - outside]
-        low[rows], high[rows] = y[rows] + np.minimum(below, 0), y[rows] + np.maximum(above, 0)
+        below = np.sort(np.where(has_diverged, -np.inf, changes), axis=0)[outside_per_side]
+        above = np.sort(np.where(has_diverged, np.inf, changes), axis=0)[-1 - outside_per_side]
+        low[block], high[block] = y[block] + np.minimum(below, 0), y[block] + np.maximum(above, 0)
     return low, high
 
 
-def _draws(family: Family, confidence: float) -> Array:
-    """Draw `(draws, uncertain numbers)` from Student's distribution, since the noise was estimated too.
+def _random_deviations(uncertain: UncertainModel, confidence: float) -> Array:
+    """Draw `(draws, uncertain parameters)` from Student's distribution, since the noise was estimated too.
 
-    A seeded Sobol sequence gives steadier quantiles than random numbers do, and the same ones each time.
+    A seeded Sobol sequence gives steadier quantiles than random numbers do, and the same ones each time. Its
+    length must be a power of two. A band of low confidence gets as many draws as the default one.
     """
-    draws = max(_MIN_DRAWS, _MIN_DRAWS_OUTSIDE / (1 - confidence))
-    shares = stats.qmc.Sobol(len(family.columns) + 1, seed=0).random_base2(math.ceil(math.log2(draws)))
-    spread = np.sqrt(family.freedom / stats.chi2.ppf(shares[:, -1:], family.freedom))
-    return np.asarray(stats.norm.ppf(shares[:, :-1]) * spread)
+    min_draws = _MIN_DRAWS_OUTSIDE / (1 - max(confidence, DEFAULT_CONFIDENCE))
+    sobol = stats.qmc.Sobol(len(uncertain.uncertain_indices) + 1, seed=0)
+    quantiles = sobol.random_base2(math.ceil(math.log2(min_draws)))
+    spread = np.sqrt(uncertain.freedom / stats.chi2.ppf(quantiles[:, -1:], uncertain.freedom))
+    return np.asarray(stats.norm.ppf(quantiles[:, :-1]) * spread)
 
 
-def _undelayed(schedule: InputSchedule, family: Family) -> Inputs:
-    """Return the inputs before their dead times, as the compiled integrator takes them.
+def _undelayed_inputs(schedule: InputSchedule, uncertain: UncertainModel) -> Inputs:
+    """Return the inputs as samples to which each drawn model can apply dead times of its own.
 
-    Each drawn model then applies dead times of its own.
+    The compiled integrator takes only samples, so an input that is a function of time is sampled finely.
     """
     t = schedule.t
     if schedule.function is None or len(t) < 2:
         return schedule.inputs
     times = np.union1d(t, np.linspace(t[0], t[-1], _SAMPLES_OF_A_FUNCTION))
     # The function has the model's dead times in it, so each input is read that much later.
-    delays = family.p[family.dynamics.delay_indices].tolist()
+    delays = uncertain.p[uncertain.dynamics.delay_indices].tolist()
     samples = [
         [schedule.function(time + delay)[j, 0] for j, delay in enumerate(delays)] for time in times[:, None]
     ]

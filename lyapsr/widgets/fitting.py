@@ -23,8 +23,9 @@ from ..core.data import Data, RunsLike, as_driven_data
 from ..core.names import NamesLike, make_states
 from ..errors import InputError, NotStableError, SolverError
 from ..io import user_text
-from ..model import Model
-from ..model.alternatives import HEADINGS, Row, html_table
+from ..model import Model, file_content
+from ..model.model import table_rows
+from ..model.summary import ALTERNATIVE_HEADINGS, AlternativeRow, alternatives_as_html
 from ..plots import html_report
 from ..plots.html_report import Check, describe_signals, download_link, heading, paragraphs
 from ..plots.style import png
@@ -76,7 +77,7 @@ class FitView(View):
     fit: Fit | None = None
     fit_key: str = ""  # that of the settings which the fit depends on
     heading: str = ""
-    rows: Sequence[Row] = ()
+    rows: Sequence[AlternativeRow] = ()
     shown_row: int = 0
     check: Check = field(default_factory=lambda: Check([]))
     downloads: str = ""
@@ -167,7 +168,7 @@ class Request:
     ) -> FitView:
         """Draw the alternative in this `row`, and write the report on it."""
         table = fit.model.alternatives
-        model, rows = table[row], table._rows()
+        model, rows = table[row], table_rows(table)
         layout = html_report.reworded_layout(
             model, self.wording.reworded, [*_parameter_lines(model), *doubts]
         )
@@ -180,7 +181,7 @@ class Request:
             source=[*source, self._settings_line()],
             fit_png=picture,
             check=check,
-            alternatives=html_table(rows, marked=row),
+            alternatives=alternatives_as_html(rows, marked=row),
             recipe=code,
         )
         return FitView(
@@ -224,7 +225,7 @@ def _parameter_lines(model: Model) -> list[str]:
 
 
 def _model_link(stem: str, model: Model) -> str:
-    link = download_link("Download this model", f"{stem}-model.json", "application/json", model._to_json())
+    link = download_link("Download this model", f"{stem}-model.json", "application/json", file_content(model))
     return f"<p>{link}, to open with <code>lyapsr.load</code> or check with <code>lyapsr verify</code>.</p>"
 
 
@@ -399,7 +400,7 @@ class FitPanel(Panel):
         self._fill_form(self._reset)
         self._changed({"owner": button})
 
-    def _show_alternative(self, row: Row, _: object) -> None:
+    def _show_alternative(self, row: AlternativeRow, _: object) -> None:
         """Show the model of the row that was clicked. The fit's own choice is the control's default, None."""
         wanted = None if row.is_chosen else row.number
         self._fill_form(partial(setattr, self.controls["alternative"], "value", wanted))
@@ -457,18 +458,18 @@ class _AlternativesTable(ipywidgets.VBox):
         super().__init__(layout={"display": "none", "margin": "0 0 8px"})
         self.add_class("lyapsr-alternatives")
         self._on_click = on_click
-        self._rows: Sequence[Row] = ()
+        self._rows: Sequence[AlternativeRow] = ()
         self.buttons: list[ipywidgets.Button] = []
         self._cells: list[ipywidgets.HTML] = []
         self._lines: list[ipywidgets.HBox] = []
-        titles = "".join(f"<b>{title}</b>" for title in HEADINGS)
+        titles = "".join(f"<b>{title}</b>" for title in ALTERNATIVE_HEADINGS)
         self._head = ipywidgets.HTML(
             heading("Shorter and longer models")
             + paragraphs([_ON_ALTERNATIVES])
             + f'<div class="lyapsr-row" style="margin-left: 144px">{titles}</div>'
         )
 
-    def fill(self, rows: Sequence[Row], shown: int) -> None:
+    def fill(self, rows: Sequence[AlternativeRow], shown: int) -> None:
         self._rows = rows
         while len(self._lines) < len(rows):
             self._add_line()

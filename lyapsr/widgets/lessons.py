@@ -24,7 +24,7 @@ from ..core.budget import Callback, Progress
 from ..core.checks import Array
 from ..core.library import polynomial, trigonometric
 from ..errors import InfeasibleError, InputError, LyapSRError, LyapSRWarning, NotProvedError
-from ..model import Model
+from ..model import Model, output_names, simulator_of
 from ..systems import OSCILLATOR, PENDULUM, System
 from .controls import arrange, menu, several, slider, steps
 from .loop import loop_panel
@@ -633,13 +633,15 @@ def _solve_bounds(
     # The input is held between samples, since a spline through them would overshoot its range.
     bounded = replace(model, region=region, hold="step")
     figure = lyapsr.plots.bounds(bounded, t, u)
-    outputs = bounded._respond(region.equilibrium, t, u).y.T
+    outputs = simulator_of(bounded).respond(region.equilibrium, t, u).y.T
 
     given = " and ".join(f"{low:g} <= {name} <= {high:g}" for name, (low, high) in ranges.items())
     notes = [
         f"Proved for all signals with {given}: {name} approaches the range from {low!r} to {high!r}. "
         f"In this simulation it spans {y.min():.3g} to {y.max():.3g}."
-        for name, (low, high), y in zip(model._signals, bounded.output_bounds or (), outputs, strict=True)
+        for name, (low, high), y in zip(
+            output_names(model), bounded.output_bounds or (), outputs, strict=True
+        )
     ]
     notes.append(f"τ = {time_constant:.2g} is the slowest time constant.")
     return Result(region, figure, notes, script.text)

@@ -12,7 +12,7 @@ from ..core.budget import Callback
 from ..core.checks import positive_number
 from ..core.exact_numbers import rounded
 from ..errors import InputError
-from ..model import Model
+from ..model import Model, fitted_extent, output_names, simulator_of
 from .controls import slider, steps
 from .panel import Panel
 from .result import Result, Script
@@ -57,7 +57,7 @@ def loop_panel(
         Its value is the loop. The controls are called "gain", "integral_time", "limits", "setpoint" and
         "error_bars".
     """
-    is_fitted = isinstance(model, Model) and model._extent is not None and model.report.starts
+    is_fitted = isinstance(model, Model) and fitted_extent(model) is not None and model.report.starts
     if not (is_fitted and len(model.inputs) == len(model.outputs) == 1):
         raise InputError("This panel needs a fitted model with one input and one output.")
     integral_time = positive_number(integral_time, "integral_time")
@@ -118,8 +118,10 @@ def _solve(
     start = loop.report.starts[0] if loop.report.starts else (*model.report.starts[0], 0.0)
     t = np.linspace(0, duration, _SAMPLES)
     figure = lyapsr.plots.step_response(loop, t, x0=start)
-    y = loop._respond(start, t).y[:, 0]
+    y = simulator_of(loop).respond(start, t).y[:, 0]
     step = setpoint - y[0]
     overshoot = max(0.0, np.nanmax((y - setpoint) / step)) if step else 0.0
-    note = f"In this simulation {loop._signals[0]} overshoots by {overshoot:.0%}, and ends at {y[-1]:.3g}."
+    note = (
+        f"In this simulation {output_names(loop)[0]} overshoots by {overshoot:.0%}, and ends at {y[-1]:.3g}."
+    )
     return Result(loop, figure, [note], script.text)

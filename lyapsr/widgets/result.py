@@ -23,7 +23,7 @@ from ..core.budget import Callback
 from ..core.checks import whole_number
 from ..core.exact_numbers import rounded
 from ..errors import InputError, LyapSRWarning
-from ..model import Model
+from ..model import Model, text_of
 from ..plots.html_report import paragraphs, with_remarks
 from ..plots.style import png
 
@@ -70,7 +70,7 @@ def equations(model: Model, *, digits: int = 3) -> Equations:
     """
     if not isinstance(model, Model):
         raise InputError(f"model must be a lyapsr Model, not {type(model).__name__}.")
-    short = rounded_model(model, whole_number(digits, "digits"))._printed
+    short = text_of(rounded_model(model, whole_number(digits, "digits"))).equations
     return Equations("\n".join(short.lines()), short.latex())
 
 
@@ -198,7 +198,7 @@ def view(solve: Callable[..., Result], settings: dict[str, object], progress: Ca
     picture = b"" if result.figure is None else png(result.figure)
     if model is None:
         return View(result.value, "", paragraphs(lines), picture, result.code)
-    layout = with_remarks(model._layout, lines)
+    layout = with_remarks(text_of(model).layout, lines)
     return View(result.value, typeset(model), layout.html_of_words(), picture, result.code)
 
 
@@ -206,7 +206,7 @@ def typeset(model: Model) -> str:
     """The model's equations for an `HTMLMath` widget. A long V is left to the text below them."""
     # Where there is a proof, every digit belongs to it.
     shown = model if model.region is not None else rounded_model(model, _DIGITS_WITHOUT_PROOF)
-    equations, _ = shown._printed.with_long_V_apart()
+    equations, _ = text_of(shown).equations.with_long_V_apart()
     return html.escape(f"$${equations.latex()}$$")
 
 

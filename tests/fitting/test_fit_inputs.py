@@ -12,7 +12,7 @@ from scipy.integrate import solve_ivp
 import lyapsr
 from lyapsr.core.simulation import InputSchedule
 from lyapsr.metrics import has_true_terms
-from lyapsr.systems import System, generate
+from lyapsr.systems import System, generate, system_dynamics
 from tests.reference.plants import Plant, attack, r_squared
 
 pytestmark = pytest.mark.filterwarnings("error::lyapsr.LyapSRWarning", "ignore:The input .* spans")
@@ -168,7 +168,7 @@ def test_a_driven_simulation_says_when_it_diverges():
     schedule = InputSchedule.from_argument(
         1 + 1e-9 * (np.arange(300) % 2), t, system.inputs, (), "step", np.zeros(1)
     )
-    x, failure = schedule.simulate(system._dynamics, np.zeros(1))
+    x, failure = schedule.simulate(system_dynamics(system), np.zeros(1))
     assert failure.time == pytest.approx(np.pi / 2, abs=1e-3)
     assert np.isnan(x[t > 1.58]).all()
     np.testing.assert_allclose(x[t < 1.5, 0], np.tan(t[t < 1.5]), rtol=1e-6)

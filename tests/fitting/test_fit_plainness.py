@@ -6,6 +6,7 @@ from scipy.integrate import solve_ivp
 from scipy.signal import lsim
 
 import lyapsr
+from lyapsr.model.model import unproved_models
 from tests.reference.random_plants import draw
 from tests.reference.verdicts import RIGHT, judge, laws_of
 
@@ -119,7 +120,7 @@ def test_under_feedback_a_faint_curve_goes_and_the_input_is_held():
     assert "under feedback" in " ".join(model.report.findings)
     assert model.hold == "step"
     assert not laws_of(model)
-    assert any(laws_of(each) for each in model.alternatives._unproved)
+    assert any(laws_of(each) for each in unproved_models(model.alternatives))
 
 
 @pytest.mark.usefixtures("without_enlarging")

@@ -17,6 +17,7 @@ from lyapsr import InputError, LyapSRWarning, Model, systems
 from lyapsr.core.library import combine
 from lyapsr.core.parsing import parse
 from lyapsr.io import storage
+from lyapsr.model import file_content
 from lyapsr.report import Estimate, Report, Rival, Round
 
 SAVED = Path(__file__).parents[1] / "released"
@@ -84,7 +85,7 @@ def test_a_proved_model_comes_back_equal(model, path):
     assert loaded.region is not None
     assert loaded == model
     assert loaded.summary() == model.summary()
-    assert loaded._to_json() == path.read_bytes()
+    assert file_content(loaded) == path.read_bytes()
 
 
 def test_a_model_of_the_program_comes_back_equal(tmp_path):

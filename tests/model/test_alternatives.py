@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import lyapsr
-from lyapsr.model.alternatives import size
+from lyapsr.model.model import total_terms
 from lyapsr.systems import System, generate
 
 pytestmark = pytest.mark.filterwarnings("ignore::lyapsr.LyapSRWarning")
@@ -36,7 +36,7 @@ def test_they_grow_from_the_linear_model_to_the_chosen_one(model):
     table = model.alternatives
     assert table[table.chosen] is model
     shorter = table[: table.chosen + 1]
-    assert [size(each) for each in shorter] == [3, 4, 5]
+    assert [total_terms(each) for each in shorter] == [3, 4, 5]
     errors = [each.report.error[0] for each in shorter]
     assert errors[0] > errors[1] > 3 * errors[2]
 
@@ -110,5 +110,5 @@ def test_a_model_from_elsewhere_is_its_own_only_alternative():
 def test_the_plot_has_a_point_for_each(model):
     [axes] = lyapsr.plots.alternatives(model).axes
     terms, errors = axes.lines[0].get_data()
-    assert terms.tolist() == [size(each) for each in model.alternatives]
+    assert terms.tolist() == [total_terms(each) for each in model.alternatives]
     assert errors[model.alternatives.chosen] == pytest.approx(100 * model.report.error[0])

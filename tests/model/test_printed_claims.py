@@ -14,7 +14,7 @@ import lyapsr
 from lyapsr import Model, NotProvedError, Region
 from lyapsr.core.budget import Budget
 from lyapsr.core.parsing import parse_field
-from lyapsr.model.claims import as_claim
+from lyapsr.model.claims import as_claim, sentence_for
 from lyapsr.proof.attraction import reprove
 from lyapsr.report import Covariance, Report
 
@@ -118,7 +118,7 @@ def test_a_verdict_on_a_box_does_not_outlast_its_equations(status, tmp_path):
 
 def test_a_warning_about_another_region_is_a_claim(lag):
     warning = "Only 80% of stable_on is proved (a sampled share)."
-    report = replace(lag.report, proof=lag._sentence(lag.region), coverage=1.0, warnings=(warning,))
+    report = replace(lag.report, proof=sentence_for(lag, lag.region), coverage=1.0, warnings=(warning,))
     model = replace(lag, report=report)
     smaller = proved(["u - x"], (x,), level=0.1, target=[[-0.2, 0.2]], uncertain=SMALL_INPUT).region
     assert warning in str(model)

@@ -21,6 +21,7 @@ from lyapsr.core.exact_numbers import exact, shortened_range
 from lyapsr.core.expressions import to_display, to_text, with_numbers
 from lyapsr.core.names import quotient, unit_of
 from lyapsr.core.parsing import parse
+from lyapsr.model import text_of
 from lyapsr.model.quantities import Quantity, quantity_text
 from lyapsr.model.summary import latex
 from lyapsr.proof.check.region import proved_equations
@@ -52,7 +53,7 @@ def covariance(f, matrix, **values):
 
 
 def figures(model):
-    return [(each.name, each.value) for each in model._response.quantities()]
+    return [(each.name, each.value) for each in text_of(model).small_signal_response.quantities()]
 
 
 def near(*pairs):
@@ -91,7 +92,7 @@ def test_a_result_opens_with_what_the_user_came_for(with_long_V):
 
 
 def test_a_fit_has_the_plants_figures_with_units_and_error_bars(stage):
-    found = stage._response.quantities()
+    found = text_of(stage).small_signal_response.quantities()
     assert [each.unit for each in found] == ["mm/V", "rad/s", "", "s"]
     for each, true in zip(found, [2, 2, 0.2, 0.5], strict=True):
         assert abs(each.value - true) < 4 * each.error < 0.03 * true
@@ -151,7 +152,11 @@ def test_an_integrator_has_a_rate_and_no_gain():
     assert figures(motor) == near(
         ("Rate of x per unit of u", 1.5), ("Gain from u to v", 1.5), ("Time constant", 0.5)
     )
-    assert [each.unit for each in motor._response.quantities()] == ["m/(s·V)", "(m/s)/V", "s"]
+    assert [each.unit for each in text_of(motor).small_signal_response.quantities()] == [
+        "m/(s·V)",
+        "(m/s)/V",
+        "s",
+    ]
     mass = written(["v", "3*u"], "x v", "u", ["x"])
     assert figures(mass) == near(("Acceleration of x per unit of u", 3))
 
@@ -180,7 +185,9 @@ def test_error_bars_follow_the_equilibrium_and_the_correlation():
     fit = covariance(["b*u - a*sqrt(h)"], relative * np.outer([0.5, 2], [0.5, 2]), a=0.5, b=2.0)
     tank = written(["2*u - 0.5*sqrt(h)"], "h", "u", equilibrium=(16.0,), input_means=(1.0,), covariance=fit)
     expected = zip([32, 16], np.array([[-2, 2], [-2, 1]]), strict=True)
-    for found, (value, powers) in zip(tank._response.quantities(), expected, strict=True):
+    for found, (value, powers) in zip(
+        text_of(tank).small_signal_response.quantities(), expected, strict=True
+    ):
         assert found.value == pytest.approx(value)
         assert found.error == pytest.approx(value * np.sqrt(powers @ relative @ powers), rel=1e-4)
     assert "small changes around the equilibrium h = 16, at the mean input u = 1." in str(tank)
@@ -189,15 +196,15 @@ def test_error_bars_follow_the_equilibrium_and_the_correlation():
 def test_a_fitted_number_in_an_output_adds_to_the_error_of_the_gain():
     fit = covariance(["b*u - x"], np.diag([0.03, 0.04]) ** 2, b=2.0, d=0.5)
     cell = written(["2*u - x"], "x", "u", ["x + 0.5*u"], covariance=fit, covariance_outputs=("x + d*u",))
-    assert cell._response.quantities()[0].error == pytest.approx(0.05, rel=1e-5)
+    assert text_of(cell).small_signal_response.quantities()[0].error == pytest.approx(0.05, rel=1e-5)
     # A file that does not say which numbers of its output were fitted gets no error bar that is too short.
     older = replace(cell, report=replace(cell.report, covariance_outputs=()))
-    assert np.isnan(older._response.quantities()[0].error)
+    assert np.isnan(text_of(older).small_signal_response.quantities()[0].error)
 
 
 def test_equal_time_constants_have_finite_error_bars():
     fit = covariance(["v", "-x - d*v"], [[1e-4]], d=2.0)
-    found = written(["v", "-x - 2*v"], "x v", covariance=fit)._response.quantities()
+    found = text_of(written(["v", "-x - 2*v"], "x v", covariance=fit)).small_signal_response.quantities()
     assert [each.name for each in found] == ["Time constant"] * 2
     # One standard error more damping splits the poles by sqrt(0.01) to either side.
     assert all(0.03 < each.error < 0.1 for each in found)
