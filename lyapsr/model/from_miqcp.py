@@ -163,8 +163,8 @@ def _solution_warnings(
             f"The search ended early ({solution.status}), so this model is not known to be the best: "
             f"the gap is {solution.gap:.2%}."
         )
-    on_bound = np.argwhere((c != 0) & (np.abs(c) >= program.upper * (1 - NUMERICAL_FLOOR)))
-    if len(on_bound):
+    on_bound = [(i, k) for i, k in np.argwhere(c) if _is_on_bound(c[i, k], program.upper[i, k])]
+    if on_bound:
         listed = ", ".join(
             f"{to_text(basis.terms[k])} in {basis.states[i].name}' ({c[i, k]:.6g})" for i, k in on_bound
         )
@@ -195,6 +195,11 @@ def _solution_warnings(
             "repair='counterexamples'."
         )
     return tuple(messages)
+
+
+def _is_on_bound(coefficient: float, bound: float) -> bool:
+    """Return whether a coefficient of f reaches its bound. It has been rounded, so the bound must be too."""
+    return rounded(abs(coefficient), FULL_DIGITS) >= rounded(bound * (1 - NUMERICAL_FLOOR), FULL_DIGITS)
 
 
 def _break_ties(

@@ -161,6 +161,11 @@ def test_a_coefficient_on_its_bound_warns():
     assert ([e.value for e in steep.report.estimates], steep.report.warnings) == ([-1e4, -1e4], ())
 
 
+def test_a_coefficient_that_is_rounded_away_from_its_bound_warns():
+    with pytest.warns(LyapSRWarning, match=r"on its bound.*\(-1.33333\)"):
+        fit_miqcp(DECAY.x[0], 0.05, x_dot=-2 * DECAY.x[0], library=["x1"], coefficient_bound=4 / 3)
+
+
 def test_an_unstable_model_warns_and_has_no_region():
     saddle = generate(System(["-x1", "0.2*x2"], start=(3, 0.5), step=0.02, samples=50), derivatives="exact")
     with pytest.warns(LyapSRWarning, match="unstable"):
