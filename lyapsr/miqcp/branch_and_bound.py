@@ -17,6 +17,10 @@ narrows those in a hard branch. Where the branch fixes V's support, it narrows V
 its scale. Where it fixes f's, it narrows the ratios of c to cones: scaling f only scales V̇, so the ratios
 decide whether any V can decrease.
 
+A `Subproblem` collects a solver's variables and rows. `add_field` adds c with the loss as the cost, and
+`add_lyapunov` adds v with (12). Where the terms are open, binary `indicators` switch them on. `best_field`
+fits f on a support, and `best_lyapunov` finds the positive V that comes closest to (14) for a given f.
+
 Good solutions are offered to the incumbent on the way, because a lower cutoff closes branches sooner.
 `offer_support` keeps the given terms of f, and fits and polishes f and V on them. `offer_regression` keeps
 the given V, and lets the solver choose new terms of f. `offer_lyapunov_for` keeps f, and seeks its shortest
@@ -54,17 +58,11 @@ from .heuristics import (
     shrinking_lyapunov,
 )
 from .program import OPTIMAL_GAP, Program
-from .solvers import (
-    FEASIBILITY_TOLERANCE,
-    FRACTIONAL_TOLERANCE,
-    QUICK_TRY_NODES,
-    Subproblem,
-    linear_row,
-)
+from .solvers import FEASIBILITY_TOLERANCE, FRACTIONAL_TOLERANCE, QUICK_TRY_NODES, Subproblem, linear_row
 
 # Beyond this number of supports of V, one branch with indicator variables is faster than one for each.
 _MAX_LYAPUNOV_SUPPORTS = 400
-# The supports of f are dearer to list, since each needs a fit, so that list is given up sooner.
+# Listing the supports of f takes a solver with the whole loss, so that list is given up sooner.
 _MAX_FIELD_SUPPORTS = 150
 # Up to this number of supports of V, they are tried before those of f are even listed.
 _FEW_LYAPUNOV_SUPPORTS = 3
@@ -211,13 +209,11 @@ class BilinearSearch:
             incumbent.offer_support(support_of(self.regressed), candidates[support].v)
         if widest_first and self._length_bound(length) < incumbent.cutoff:
             offer_regression(incumbent, candidates[widest_first[0]].v, self.regressed)
+        term_range, bound = (length, length), self._length_bound(length)
         if not is_complete:
-            return [self._lyapunov_branch(None, (length, length), self._length_bound(length))]
+            return [self._lyapunov_branch(None, term_range, bound)]
         ordered = widest_first + [support for support in supports if support not in candidates]
-        return [
-            self._lyapunov_branch(support, (length, length), self._length_bound(length))
-            for support in ordered
-        ]
+        return [self._lyapunov_branch(support, term_range, bound) for support in ordered]
 
     def _branch_on_field_support(self, length: int, max_supports: int) -> list[Branch] | None:
         """Return a branch for each support of f that could win with a V of this length or a longer one.
@@ -240,7 +236,7 @@ class BilinearSearch:
             support = tuple(c.positions[list(chosen)].tolist())
             fitted = None if self.incumbent.must_stop() else best_field(program, support)
             if fitted is None:
-                fitted, cost = self.regressed, 0.0
+                fitted, cost = self.regressed, 0.0  # Without a fit, only `field_bound` bounds the cost.
             else:
                 cost = program.loss(fitted) + program.term_penalty * len(support)
             bound = max(cost, self.field_bound) + lyapunov_penalty
@@ -339,16 +335,16 @@ class BilinearSearch:
 
         if not is_promising(length + 1):
             return
-        longest_first = [v for v, _ in shrinking_lyapunov(program, self.regressed, incumbent.must_stop)]
-        longer = [v for v in reversed(longest_first) if np.count_nonzero(v) > length]
+        longest_first = list(shrinking_lyapunov(program, self.regressed, incumbent.must_stop))
+        longer = [found.v for found in reversed(longest_first) if np.count_nonzero(found.v) > length]
         for v in longer[:POLISHED_CANDIDATES]:
             if is_promising(len(support_of(v))):
                 offer_regression(incumbent, v, self.regressed)
         # The f that was found may not need so long a V.
         if incumbent.best is not None and np.count_nonzero(incumbent.best.v) > length:
             c = incumbent.best.c
-            for v, _ in shrinking_lyapunov(program, c, incumbent.must_stop):
-                incumbent.offer(c, v)
+            for found in shrinking_lyapunov(program, c, incumbent.must_stop):
+                incumbent.offer(c, found.v)
 
 
 class _BranchProblems:
@@ -432,6 +428,7 @@ class _BranchProblems:
         Returns whether any v is left.
         """
         max_loss = self._max_loss(branch, best_objective)
+        # f is free here, so the bounds on c suit every branch. They cover all of c, and get fewer rounds.
         if max_loss not in self._c_bounds_by_max_loss:
             self._c_bounds_by_max_loss[max_loss] = self._c_bounds(branch, max_loss, _TIGHTENING_ROUNDS // 2)
         c_bounds = self._c_bounds_by_max_loss[max_loss]
@@ -439,7 +436,8 @@ class _BranchProblems:
             return False
         old_widths = np.maximum(np.ptp(branch.c_bounds, axis=0), np.finfo(float).tiny)
         branch.c_bounds = c_bounds
-        if branch.share_bounds is None or np.mean(np.ptp(c_bounds, axis=0) / old_widths) > _WIDE_RANGE_SHARE:
+        is_c_still_wide = np.mean(np.ptp(c_bounds, axis=0) / old_widths) > _WIDE_RANGE_SHARE
+        if branch.share_bounds is None or is_c_still_wide:
             return True
         lower, upper = branch.share_bounds[0].copy(), branch.share_bounds[1].copy()
         branch.share_bounds = lower, upper
@@ -507,7 +505,7 @@ class _BranchProblems:
 
 
 def _effective_cuts(cone: Array, bounds: Interval) -> Array:
-    """Return the cuts of the cone that remove part of the box. The others would only slow the solver."""
+    """Return the rows of `cone @ c <= 0` that cut the box of c. The others would only slow the solver."""
     worst_corners = np.maximum(cone * bounds[0], cone * bounds[1])
     return cone[worst_corners.sum(axis=1) > NUMERICAL_FLOOR * np.abs(worst_corners).sum(axis=1)]
 
@@ -657,13 +655,13 @@ def no_lyapunov_function(program: Program, box: Array) -> bool:
     """Return True if it is certain that no V, of any length, decreases along any f in a box of coefficients.
 
     The first row of `box` is a corner and the others are its edges, so c = t @ box for t = (1, θ) and θ in
-    the unit cube. For a single f, Farkas' lemma refutes every V at once, by weights on the points under which
-    no V̇ averages low enough. Here the weights may vary linearly with θ, which is the second level of Sherali
-    and Adams' hierarchy.
+    the unit cube. For a single f, Farkas' lemma refutes every V at once, by a weighted mean of the points in
+    which no V̇ is low enough. Here its multipliers may vary linearly with θ, which is the second level of
+    Sherali and Adams' hierarchy.
 
     The linear program's variables z[a, b] stand for t_a·t_b·v. (14) is multiplied by each factor θ_a ≥ 0 and
     1 - θ_a ≥ 0, and V's positivity by each pair of factors. Its cost is how far V̇ falls short of (14), and
-    its dual solution holds Farkas' weights.
+    its dual solution holds Farkas' multipliers.
     """
     # Any subset of the points gives a relaxation, so a long record is thinned.
     thinned = slice(None, None, thinning_stride(len(program.growth_rows)))

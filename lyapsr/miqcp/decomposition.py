@@ -12,6 +12,9 @@ why the result is the global optimum.
 The incumbent keeps the best solution so far and the lower `bound`. The gap is the distance between the two,
 as a share of the objective. The incumbent is `done` once the gap is closed, or the time or the nodes are used
 up. Each function named `offer_…` is a heuristic that hands it a solution.
+
+A `Subproblem` collects a solver's variables and rows. `add_field` adds c with the loss as the cost, and
+`add_lyapunov` adds v with V's positivity. Their binary `indicators` switch the terms on.
 """
 
 import math

@@ -42,7 +42,7 @@ from .model import Model
 
 # The search leaves this share of the time to the proof, but no more than the proof's own limit.
 _PROOF_SHARE_OF_TIME = 0.1
-# A repair needs a proof in every round, so a single one that fails may not use up the time limit.
+# A proof that fails uses all of its time, and a repair needs one in every round, so each has its own limit.
 _MAX_PROOF_SECONDS = 10.0
 
 # Rounded to three digits, a V that is as small as the program allows stays within this share of that limit.
@@ -133,7 +133,10 @@ def with_region_if_provable(model: Model, task: ProgramTask, budget: Budget, *, 
 
 
 def _region_with_any_V(model: Model, task: ProgramTask, budget: Budget) -> tuple[Region, str]:
-    """Prove a region, with the model's V in half of the time, or else with any V. Returns its text too."""
+    """Prove a region, with the model's V in half of the time, or else with any V. Returns its text too.
+
+    The model's V only had to pass at the samples, so the prover may have to find another one.
+    """
     search = partial(
         find_region, model.f, model.states, task.basis.exact_equilibrium, holding=task.data.samples
     )
@@ -176,10 +179,7 @@ def _solution_warnings(
             "A coefficient of V ended on its bound, with V as small as min_growth allows. "
             "Raise lyapunov_bound or lower min_growth to free it."
         )
-    # `dense` is the least-squares fit with the whole library. The loss at c = 0 is all there is to explain.
-    squares, units = program.loss.squared, program.loss.units
-    dense = (np.linalg.lstsq(squares.matrix * units, squares.target)[0] * units).reshape(c.shape)
-    missed = (program.loss(c) - program.loss(dense)) / program.loss(0 * c)
+    missed = _missed_share(program, c)
     if missed > _MAX_MISSED_SHARE:
         messages.append(
             f"The model misses {missed:.0%} of the derivatives that the library could explain. The data may "
@@ -200,6 +200,17 @@ def _solution_warnings(
 def _is_on_bound(coefficient: float, bound: float) -> bool:
     """Return whether a coefficient of f reaches its bound. It has been rounded, so the bound must be too."""
     return rounded(abs(coefficient), FULL_DIGITS) >= rounded(bound * (1 - NUMERICAL_FLOOR), FULL_DIGITS)
+
+
+def _missed_share(program: Program, c: Array) -> float:
+    """Return the share of the derivatives that f misses, but a least-squares fit of all terms explains.
+
+    A large share means that the constraints or the penalties, and not the library, are to blame for the fit.
+    """
+    squares, units = program.loss.squared, program.loss.units
+    dense = (np.linalg.lstsq(squares.matrix * units, squares.target)[0] * units).reshape(c.shape)
+    all_to_explain = program.loss(0 * c)
+    return (program.loss(c) - program.loss(dense)) / all_to_explain
 
 
 def _break_ties(

@@ -129,21 +129,21 @@ def test_a_hundred_thousand_samples():
 
 
 @pytest.mark.parametrize(
-    ("f", "start", "rest", "library"),
+    ("f", "start", "equilibrium", "library"),
     [
         ("0.79*x*(1 - x/74.3)", 7.3, 74.3, lyapsr.polynomial(3)),
         ("0.3*(pi - x) + sin(x)", 1, np.pi, ["1", "x", "sin(x)", "cos(x)"]),
         ("0.21 - sin(x)", 1.65, np.arcsin(0.21), ["1", "x", "sin(x)"]),
     ],
 )
-def test_the_equilibrium_may_be_anywhere(f, start, rest, library):
+def test_the_equilibrium_may_be_anywhere(f, start, equilibrium, library):
     system = System([f], ["x"], start=[start], step=0.05, samples=150)
-    data, box = generate(system, derivatives="exact"), [(rest - 0.5, rest + 0.5)]
+    data, box = generate(system, derivatives="exact"), [(equilibrium - 0.5, equilibrium + 0.5)]
     for verified in (None, box):
-        model = fit_miqcp(data, library=library, equilibrium=[rest], box=verified, term_penalty=1e-4)
+        model = fit_miqcp(data, library=library, equilibrium=[equilibrium], box=verified, term_penalty=1e-4)
         assert model.predict(data.samples) == pytest.approx(data.x_dot[0], abs=1e-4)
-        assert abs(model.predict([rest])[0]) < 1e-13
-        assert model.region.contains([rest + 0.1])
+        assert abs(model.predict([equilibrium])[0]) < 1e-13
+        assert model.region.contains([equilibrium + 0.1])
     assert "V is proved" in model.report.proof
 
 

@@ -12,9 +12,9 @@ def test_backward_elimination_agrees_with_refitting_at_every_step():
     def squares(columns):
         return np.sum((design[:, columns] @ np.linalg.lstsq(design[:, columns], target)[0] - target) ** 2)
 
-    steps = list(backward_elimination(design, target, ridge=1e-10))
-    assert [len(kept) for kept in steps] == list(range(7, -1, -1))
-    for before, kept in zip(steps, steps[1:], strict=False):
+    supports = list(backward_elimination(design, target, ridge=1e-10))
+    assert [len(kept) for kept in supports] == list(range(7, -1, -1))
+    for before, kept in zip(supports, supports[1:], strict=False):
         assert kept == min(([k for k in before if k != dropped] for dropped in before), key=squares)
 
 

@@ -88,12 +88,12 @@ def inside(cones, c):
 def test_the_promising_cones_hold_every_f_that_has_a_v():
     random, outcomes = np.random.default_rng(0), []
     for seed in range(24):
-        # A large α₂ makes the size of f count as well as its ratios. Many of the boxes hold f = 0.
+        # A large α₂ makes the magnitude of f count as well as its ratios. Many of the boxes hold f = 0.
         program = small_program(seed, min_decay=[0.05, 0.5][seed % 2])
         used = np.isin(range(6), [0, 4, *random.choice([1, 2, 3, 5], seed % 3 // 2)])
         centre, radius = random.uniform(-1.5, 0.5, 6) * used, random.uniform(0.1, 0.9, 6) * used
         cones = promising_cones(program, (centre - radius, centre + radius), never, never)
-        # Half of the coefficients lie on a bound, where a ratio or a size is extreme.
+        # Half of the coefficients lie on a bound, where a ratio or a magnitude is extreme.
         for c in centre + radius * np.clip(random.uniform(-2, 2, (16, 6)), -1, 1):
             has_v = best_lyapunov(program, c.reshape(2, 3))[1] >= 0
             assert inside(cones, c) or not has_v, seed

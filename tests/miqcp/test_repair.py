@@ -58,9 +58,9 @@ def test_a_counterexample_holds_in_all_later_rounds():
     assert len(rounds) > 1
     for number, entry in enumerate(rounds[:-1]):
         for later in rounds[number + 1 :]:
-            V, place = parse(later.V, STATES), dict(zip(STATES, entry.counterexample, strict=True))
+            V, point = parse(later.V, STATES), dict(zip(STATES, entry.counterexample, strict=True))
             change = sum(V.diff(s) * parse(rate, STATES) for s, rate in zip(STATES, later.f, strict=True))
-            assert change.subs(place) < 0 < V.subs(place)
+            assert change.subs(point) < 0 < V.subs(point)
 
 
 def test_exclusion_moves_the_coefficients_by_its_radius():
@@ -75,10 +75,10 @@ def test_exclusion_moves_the_coefficients_by_its_radius():
 
 
 def test_stepping_gives_the_same_history_as_one_call():
-    steps = list(repair.rounds(repair.prepare(DATA, **SETTINGS), BOX, strategy="cuts"))
+    models = list(repair.rounds(repair.prepare(DATA, **SETTINGS), BOX, strategy="cuts"))
     with pytest.warns(LyapSRWarning, match="max_rounds"):
         short = fit_miqcp(DATA, repair="cuts", box=BOX, max_rounds=2, prove=False, **SETTINGS)
-    assert short.report.rounds == steps[1].report.rounds == steps[-1].report.rounds[:2]
+    assert short.report.rounds == models[1].report.rounds == models[-1].report.rounds[:2]
 
 
 def test_a_repair_with_no_model_left_says_so():
