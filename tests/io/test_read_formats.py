@@ -493,6 +493,20 @@ def test_sizes_past_the_limit_are_refused(tmp_path, monkeypatch):
         lyapsr.read(save_compressed(tmp_path / "a.mat", {"x": np.zeros(1000)}))
 
 
+@pytest.mark.parametrize("name", ["a.npy", "a.npz", "two.npz", "fields.npy"])
+def test_small_integers_count_as_the_floats_that_they_become(tmp_path, monkeypatch, name):
+    values = np.arange(1000).astype(np.int8)
+    np.save(tmp_path / "a.npy", values)
+    np.savez(tmp_path / "a.npz", x=values)
+    np.savez(tmp_path / "two.npz", x=values[:500], y=values[500:])
+    np.save(tmp_path / "fields.npy", values.view([("x", "i1"), ("y", "i1")]))
+    monkeypatch.setattr("lyapsr.io.reading.table.MAX_FILE_BYTES", 8000)
+    assert lyapsr.read(tmp_path / name, step=1).x[0].size == 1000
+    monkeypatch.setattr("lyapsr.io.reading.table.MAX_FILE_BYTES", 7999)
+    with pytest.raises(InputError, match="unpacks to 8,000 bytes"):
+        lyapsr.read(tmp_path / name, step=1)
+
+
 def test_a_stray_cell_does_not_fill_the_memory(tmp_path):
     book = openpyxl.load_workbook(workbook(tmp_path / "a.xlsx", data=ROWS))
     book["data"]["XFD10000"] = "oops"

@@ -423,26 +423,37 @@ def _are_times_and_states(cells: Matrices) -> bool:
 def load_numpy(path: Path, source: str) -> dict[str, object]:
     """The arrays of an .npz file by name, or the array of an .npy file under an empty name.
 
-    `read` has already limited the size of the file, and that to which an .npz archive unpacks.
+    All headers are checked before any array is read. An array of small integers grows up to eightfold when
+    its values become floats, so the length of the file is no limit.
     """
-
-    def load(file: IO[bytes]) -> np.ndarray:
-        """Read one array. Its header is read first, so that pickled objects get a clear refusal."""
-        is_version_1 = npy.read_magic(file) == (1, 0)
-        _, _, dtype = npy.read_array_header_1_0(file) if is_version_1 else npy.read_array_header_2_0(file)
-        if dtype.hasobject:
-            raise InputError(
-                f"{source} holds Python objects, and loading those could run code. Save plain arrays of "
-                "numbers, one file per run."
-            )
-        file.seek(0)
-        return npy.read_array(file, allow_pickle=False)
-
     with path.open("rb") as file:
         if file.peek().startswith(npy.MAGIC_PREFIX):
-            return {"": load(file)}
-        archive = zipfile.ZipFile(file)
-        return {name.removesuffix(".npy"): load(archive.open(name)) for name in archive.namelist()}
+            parts: dict[str, IO[bytes]] = {"": file}
+        else:
+            archive = zipfile.ZipFile(file)
+            parts = {name.removesuffix(".npy"): archive.open(name) for name in archive.namelist()}
+        value_count = sum(_npy_value_count(part, source) for part in parts.values())
+        check_bytes(BYTES_PER_NUMBER * value_count, f"{source} unpacks to")
+        return {name: npy.read_array(part, allow_pickle=False) for name, part in parts.items()}
+
+
+def _npy_value_count(file: IO[bytes], source: str) -> int:
+    """The number of values in an array, from its header alone. Pickled objects get a clear refusal here."""
+    is_version_1 = npy.read_magic(file) == (1, 0)
+    shape, _, dtype = npy.read_array_header_1_0(file) if is_version_1 else npy.read_array_header_2_0(file)
+    if dtype.hasobject:
+        raise InputError(
+            f"{source} holds Python objects, and loading those could run code. Save plain arrays of "
+            "numbers, one file per run."
+        )
+    file.seek(0)
+    return math.prod(shape) * _values_per_element(dtype)
+
+
+def _values_per_element(dtype: np.dtype) -> int:
+    """One for a plain array. An element of a structured array has fields, and each may be an array."""
+    fields = [dtype[name] for name in dtype.names or ()]
+    return sum(math.prod(field.shape) * _values_per_element(field.base) for field in fields) or 1
 
 
 def load_matlab(path: Path, source: str) -> dict[str, object]:
