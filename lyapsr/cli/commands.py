@@ -76,7 +76,7 @@ def run_fit(arguments: argparse.Namespace) -> Exit:
         if doubt not in model.report.warnings:  # The summary has shown those.
             print(f"Warning: {with_flags(doubt)}", file=sys.stderr)
 
-    validation = None if unseen is None else _validate(arguments, model, data, unseen)
+    validation = None if unseen is None else _check_on_unseen(arguments, model, data, unseen)
     if arguments.html:
         _write_report(arguments, model, data, unseen, validation)
     box, region = tuple((low, high) for low, high in model.report.stable_on), model.region
@@ -188,7 +188,9 @@ def _read_unseen(arguments: argparse.Namespace, fitted: Data) -> Data | None:
     return data
 
 
-def _validate(arguments: argparse.Namespace, model: Model, fitted: Data, unseen: Data) -> "Validation | None":
+def _check_on_unseen(
+    arguments: argparse.Namespace, model: Model, fitted: Data, unseen: Data
+) -> "Validation | None":
     """Validate the model on the unseen record, print the outcome, and save its figure if --plot was given.
 
     A failure only gives a warning and None, since the model itself is still of use.

@@ -37,6 +37,7 @@ FORMAT = "lyapsr model"
 VERSION = 3
 
 _CHECKSUM_DIGITS = 16  # Enough to notice an edit. Saved files have this number, so it cannot change.
+_DRAFT_NAME_BYTES = 8  # Random names of this length do not collide, and keep the path short.
 # JSON has no such numbers, so they are written as text.
 _NOT_FINITE = ("inf", "-inf", "nan")
 _TYPE_DESCRIPTIONS = {
@@ -116,7 +117,7 @@ def write(content: bytes, path: PathLike) -> None:
     if target.exists() and not target.is_file():
         raise InputError(f"{path} is a folder or a device. Name a file.")
     # The name is random, so that two programs that save in one folder do not share a draft.
-    draft = target.with_name(f".lyapsr-{secrets.token_hex()}.tmp")
+    draft = target.with_name(f".lyapsr-{secrets.token_hex(_DRAFT_NAME_BYTES)}.tmp")
     try:
         file = draft.open("xb")
         try:

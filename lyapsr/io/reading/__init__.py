@@ -22,7 +22,7 @@ from ...errors import InputError
 from .columns import Selection, names_and_labels, select_columns, varying_states
 from .labels import SECONDS_PER_UNIT
 from .labview import lvm_delimiter, read_lvm, read_tdms
-from .runs import RunSamples, cropped, matched_values, split_at_restarts, split_side_by_side
+from .runs import RunSamples, cropped_run, matched_values, split_at_restarts, split_side_by_side
 from .table import ColumnKey, ReadOptions, Table, check_bytes, quoted
 from .text import decode_lines, read_text
 
@@ -176,7 +176,7 @@ def read(
             found.append((selection.table, run))
     if runs is not None:
         found = _picked_runs(found, _as_list(runs))
-    kept = [cropped(table, run, start, stop, len(first.states)) for table, run in found]
+    kept = [cropped_run(table, run, start, stop, len(first.states)) for table, run in found]
     return replace(
         _data_from_runs(first, kept, drop_constant_states=state_keys is None),
         notes=_joined_notes([selection.table for selection in selections]),

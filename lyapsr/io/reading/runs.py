@@ -362,7 +362,7 @@ def _spread_between_ticks(table: Table, t: Array) -> Array:
     return np.asarray(t + slot_of_sample * np.repeat(durations / slots, counts))
 
 
-def cropped(
+def cropped_run(
     table: Table, run: RunSamples, start: float | None, stop: float | None, state_count: int
 ) -> RunSamples:
     """The samples from `start` to `stop`, in seconds from the run's first, without the rows that are empty.
