@@ -169,6 +169,7 @@ def region_of_attraction(
     problem = _read_search_arguments(f, names, box, V, equilibrium, holding, uncertainty)
 
     def find(equations: Sequence[sympy.Expr], budget: Budget) -> Region:
+        """Run the search. A confidence region calls this with its own equations and its share of the time."""
         return search(
             equations,
             states,
@@ -204,10 +205,8 @@ def region_around_data(
     report stands in for them.
     """
     near = decimals(np.array(equilibrium))
-    inclusion = Uncertainty(read_uncertain_ranges(input_ranges, states)).inclusion(
-        list(map(exact, f)), states
-    )
-    holding = _points_like_data(report, near, inclusion)
+    uncertainty = Uncertainty(read_uncertain_ranges(input_ranges, states))
+    holding = _points_like_data(report, near, uncertainty.inclusion(list(map(exact, f)), states))
     with Budget(_REGION_TIME_LIMIT_IN_SECONDS, None) as budget, interruptible(budget):
         return find_region(f, states, near, budget, holding=holding, uncertain=input_ranges)
 
@@ -344,6 +343,7 @@ def _with_gap_as_input(loop: Any, states: States) -> EquationsLike:
 def _box_around_data(report: Report) -> Box:
     """Return the default box for a fitted model: its data's range, widened and given short ends."""
     low, high = np.transpose(report.extent)
+    # A state that never moved borrows the widest range of the others.
     width = np.where(high > low, high - low, (high - low).max() or 1.0)
     padding = _BOX_PADDING_IN_DATA_RANGES * width
     sides = zip(low - padding, high + padding, _BOX_ROUNDING_SHARE * width, strict=True)
@@ -459,7 +459,8 @@ def _describe_rivals(rivals: Sequence[Rival]) -> str:
 def _central_equations(uncertainty: Uncertainty, states: States) -> tuple[sympy.Expr, ...]:
     """Return the exact equations at the centre of the confidence ellipsoid.
 
-    They have each fitted number at its value. A rival has no others, and a model's own may be rounded.
+    They have each fitted number at its value. A rival is proved around them, and so is a model whose own
+    equations are rounded.
     """
     fit = uncertainty.covariance
     assert fit is not None
@@ -525,6 +526,7 @@ def _highest_level_for(
         confidence=region.confidence,
         covariance=rival.covariance,
     )
+    # Each option is a level of the region's V, with the rival's region that allows it.
     options = []
     with suppress(NotProvedError):
         with_same_V = search(V=region.V)

@@ -28,7 +28,7 @@ from lyapsr.report import DeadTime, Report
 
 pytestmark = pytest.mark.filterwarnings("error")
 
-STATES, SIGNALS = sympy.symbols("x y"), sympy.symbols("u gap")
+STATES, INPUTS = sympy.symbols("x y"), sympy.symbols("u gap")
 
 
 def cube(*half_widths):
@@ -36,7 +36,7 @@ def cube(*half_widths):
 
 
 def field(f):
-    return parse_field(f, STATES[: len(f)], others=SIGNALS, exactly=True)
+    return parse_field(f, STATES[: len(f)], others=INPUTS, exactly=True)
 
 
 def prove(claim, **edits):
@@ -376,7 +376,7 @@ def test_a_level_that_is_lowered_and_shortened_stays_between_the_reach_and_the_b
 def test_load_proves_the_stages_again(tmp_path):
     claim = staged(SPRING, cube(4, 4), cube(1.4, 4))
     report = Report("written", "finished", input_ranges=((-1.0, 1.0),), input_means=(0.0,))
-    region, options = prove(claim), {"inputs": SIGNALS[:1], "hold": "step", "delays": (0.0,)}
+    region, options = prove(claim), {"inputs": INPUTS[:1], "hold": "step", "delays": (0.0,)}
     model = lyapsr.Model(STATES, field(claim["f"]), region.V, (0.0, 0.0), region, report, **options)
     model.save(path := tmp_path / "spring.json")
     assert lyapsr.load(path).output_bounds[0] == (-1.4, 1.4)

@@ -162,9 +162,11 @@ def test_zero_means_exactly_zero():
 
 
 def test_the_worst_case_is_a_lower_bound_on_every_box():
-    (x, y), signals = make_states("x y"), sympy.symbols("a b c d")
-    rate = parse("a*x*y + (b - c)*sin(3*x) + exp(d*y)*b + c*sign(x - y) + abs(x - y)*a - x", (x, y, *signals))
-    inclusion = Inclusion((rate, -y), (x, y), (signals[:1], signals[1:]))
+    (x, y), perturbations = make_states("x y"), sympy.symbols("a b c d")
+    rate = parse(
+        "a*x*y + (b - c)*sin(3*x) + exp(d*y)*b + c*sign(x - y) + abs(x - y)*a - x", (x, y, *perturbations)
+    )
+    inclusion = Inclusion((rate, -y), (x, y), (perturbations[:1], perturbations[1:]))
     system = inclusion.scaled(x**2 + x * y, ((-1.0, 1.0),) * 2, decimals([0, 0]))
     bound, W = (
         Modes(system.algebra, system.W, system.domain, inclusion.ball_axes),
@@ -177,7 +179,7 @@ def test_the_worst_case_is_a_lower_bound_on_every_box():
     centres, widths = random.uniform(-0.7, 0.7, (6, 300)), 0.3 * 10 ** random.uniform(-3, 0, 300)
     points[[0, 1, 5]] = centres[[0, 1, 5], :, None] + widths[:, None] * random.uniform(-1, 1, (3, 300, 400))
     points[3:5] *= np.sqrt(1 - points[5] ** 2) / np.linalg.norm(points[3:5], axis=0)
-    least = numeric([W], (x, y, *signals))(np.moveaxis(points, 0, -1))[..., 0].min(axis=1)
+    least = numeric([W], (x, y, *perturbations))(np.moveaxis(points, 0, -1))[..., 0].min(axis=1)
     lower = bound(centres - widths, centres + widths).lower
     assert (lower <= least).all()
     assert np.median((least - lower)[widths < 1e-3]) < 0.01

@@ -77,9 +77,9 @@ def assert_converges(region, f, horizon):
         rtol=1e-9,
         atol=1e-11,
     )
-    paths = run.y.T.reshape(40, -1, size)
-    assert region.contains(paths).all()
-    assert np.abs(paths[-1] - centre).max() < 1e-4
+    trajectories = run.y.T.reshape(40, -1, size)
+    assert region.contains(trajectories).all()
+    assert np.abs(trajectories[-1] - centre).max() < 1e-4
 
 
 @pytest.fixture(scope="module")
@@ -162,9 +162,9 @@ def test_no_level_reaches_a_planted_equilibrium(seed, shift, growth):
     V, box = parse(" + ".join(f"{d}**2" for d in x), STATES, exactly=True), ((shift - 1.1, shift + 1.1),) * 5
     system = ScaledSystem(f, V, STATES, box, decimals([shift] * 5))
     assert positive_by_squares(system, system.W_products, find_squares, Budget(), level=0.1)
-    for core in (0.0, 0.03):
+    for inner_radius in (0.0, 0.03):
         assert not positive_by_squares(
-            system, system.W_products, find_squares, Budget(), level=1.0, inner_radius=core
+            system, system.W_products, find_squares, Budget(), level=1.0, inner_radius=inner_radius
         )
 
 
@@ -174,7 +174,7 @@ def test_the_level_of_a_given_V_ends_at_the_basin():
 
 
 @pytest.mark.parametrize("offset", ["1e-3", "1e-12"])
-def test_a_centre_that_is_no_equilibrium_needs_its_core(offset):
+def test_a_centre_that_is_no_equilibrium_needs_an_inner_radius(offset):
     f = field([f"{offset} - a", "-b", "-c", "-d", "-e"])
     system = ScaledSystem(f, parse(BALL, STATES), STATES, ((-1, 1),) * 5, decimals([0] * 5))
     shown = [

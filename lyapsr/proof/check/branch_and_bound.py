@@ -212,8 +212,8 @@ def least_value(
     low, high = box[0].copy(), box[1].copy()
     low[perturbations], high[perturbations] = -1.0, 1.0
 
-    # The guards in `system.domain` are the parts of its equations f that must be defined.
-    # Once f is known to be defined on the whole box, a state that the polynomial lacks needs no halving.
+    # `system.domain` has the guards of its equations f. Once they are known to be defined on the whole box, a
+    # state that the polynomial lacks needs no halving.
     if Enclosure(system.algebra, [system.algebra.one], system.domain)(low, high)[0][0, 0] > 0:
         unused = sorted(set(range(system.axis_count)) - system.algebra.states_of(poly) - set(perturbations))
         high[unused] = low[unused]

@@ -1,8 +1,8 @@
 """The proof that a region also holds with a dead time τ inside the loop.
 
-The dead time delays a signal s. The equations hold its effect as one more uncertain input, the gap s(t - τ) -
-s(t). A proved `Region` covers every gap within a narrow range. What remains is to show that the true gap
-comes into that range, while the state stays in the region.
+The dead time delays a signal s. The equations hold its effect as one more uncertain input, the gap, which is
+s(t - τ) - s(t). A proved `Region` covers every gap within a narrow range. What remains is to show that the
+true gap comes into that range, while the state stays in the region.
 
 The gap is at most τ times the largest |s'| of the last τ, and |s'| is small where V is. So the proof climbs
 down a ladder, on each rung of which V is below a level and the gap is below a bound:
@@ -173,8 +173,7 @@ class _GapProof:
         # This is s', the rate of the delayed signal along the equations.
         self._speed = system.algebra.along(signal_poly, system.field)
         self._guards = system.domain | signal_guards
-        # The cells make up the region's box, and the faces are the edges through which a state could leave
-        # it.
+        # The cells make up the region's box, and the faces are those through which a state could leave.
         self._cells, self._faces = partition(
             region.box, region.holes, invariance.barriers(inclusion, region.box)
         )

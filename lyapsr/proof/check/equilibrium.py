@@ -44,7 +44,7 @@ _MIN_JUMP_SHARE = 1e-4
 _CUBE_SHARES = 0.5 ** np.arange(0.0, 40)
 # The few calculations in plain floats err by far less than this factor leaves room for.
 _SAFETY_FACTOR = 0.99
-# Interval Newton iterations converge quadratically, so this number brings the bounds down to rounding.
+# Interval Newton iterations converge quickly, so this number of them is enough.
 _TIGHTENING_ITERATIONS = 3
 
 
@@ -148,8 +148,9 @@ def _is_rounded(number: sympy.Expr) -> bool:
 def _krawczyk(f: Sequence[sympy.Expr], states: States, near: Centre) -> Centre | None:
     """Return `near`, with its rounded numbers replaced by constants at which f is proved to vanish, or None.
 
-    Krawczyk's test says that a box X around the middle m holds a zero of f if m - Y f(m) + (I - Y J(X)) (X -
-    m) lies inside X. Here J is the Jacobian, and Y is any matrix, best its inverse.
+    Let J be the Jacobian, and Y any matrix, best its inverse. Krawczyk's test says that a box X around the
+    middle m holds a zero of f if m - Y f(m) + (I - Y J(X)) (X - m) lies inside X. That lets `verify` prove a
+    V around an equilibrium with no closed form.
     """
     rounded_numbers = filter(_is_rounded, dict.fromkeys(near))
     unknowns = {c: Enclosed.around(float(c), 10.0**-_TRUSTED_DIGITS * abs(float(c))) for c in rounded_numbers}
@@ -209,10 +210,10 @@ def basin(system: ScaledSystem) -> tuple[float, Array] | None:
     matrix, linear_decay_rate = metric
     # Half of that is asked of the whole equations, which leaves room for their nonlinear terms.
     mu = linear_decay_rate / 2
-    P = [[rational(term) for term in row] for row in matrix.tolist()]
+    P = [[rational(entry) for entry in row] for row in matrix.tolist()]
     # `weighted` is P f, so its slopes are P J, and `entries` are those of -(PJ + J'P + 2μP).
     weighted = [sum((p * f for p, f in zip(row, system.field, strict=True)), algebra.zero) for row in P]
-    slopes = [[algebra.diff(term, axis) for axis in range(n)] for term in weighted]
+    slopes = [[algebra.diff(entry, axis) for axis in range(n)] for entry in weighted]
     entries = [-slopes[i][j] - slopes[j][i] - 2 * rational(mu) * P[i][j] for i in range(n) for j in range(n)]
     radii = _CUBE_SHARES * np.abs(system.box).min()
     cubes = np.tile(radii, (n, 1))

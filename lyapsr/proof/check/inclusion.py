@@ -77,8 +77,7 @@ class ScaledSystem:
         self.scale = np.abs(self.bounds - self.origin[:, None]).max(axis=1)
         self.axis_count = len(states)
 
-        # A root whose argument is never negative on the box stays defined, even where rounding says
-        # otherwise.
+        # A root whose argument is never negative on the box stays defined, whatever rounding says.
         bases = (root.base for root in roots_in([*f, V, *more]))
         nonnegative = [base for base in bases if exact_range(base, ranges_of(states, box))[0] >= 0]
         algebra = self.algebra = Algebra(states, [*f, V, *more], centre, self.scale, nonnegative, budget)
@@ -286,10 +285,8 @@ class Uncertainty:
         named = set().union(*(rate.free_symbols for rate in f))
         absent = {s: decimals(ends) for n, ends in self.ranges.items() if (s := sympy.Symbol(n)) not in named}
         fitted = {sympy.Symbol(name): decimal(value) for name, value in self._fitted.items()}
-        middles = {perturbation: (low + high) / 2 for perturbation, (low, high) in absent.items()}
-        nearest_zero = {
-            perturbation: min(max(low, sympy.S.Zero), high) for perturbation, (low, high) in absent.items()
-        }
+        middles = {symbol: (low + high) / 2 for symbol, (low, high) in absent.items()}
+        nearest_zero = {symbol: min(max(low, sympy.S.Zero), high) for symbol, (low, high) in absent.items()}
         general = self.equations(equations, states)
         return any(
             _same_equations(

@@ -154,8 +154,8 @@ def log(a: Interval) -> Interval:
 def fractional_power(a: Interval, exponent: float) -> Interval:
     """Enclose a fractional power, which is undefined below zero, and also at zero if it is negative.
 
-    The exponent is a rounded fraction. As |log x| < 745 for every double, that costs at most a relative 745 *
-    2**-53, which `LIBRARY_ERROR` covers too.
+    The exponent is a rounded fraction. Every double has |log x| < 745, so that rounding costs a relative
+    error of at most 745 * 2**-53, which `LIBRARY_ERROR` covers too.
     """
     is_defined = a[0] >= 0 if exponent > 0 else a[0] > 0
     nan_if_undefined = np.where(is_defined, 0.0, np.nan)

@@ -13,8 +13,9 @@ Halving reaches about four states. These arguments reach many more:
   matrix inequality holds (the S-procedure), and each state is bounded by the L1 norms of its impulse
   responses.
 
-`prove_box_levels` and `prove_ellipsoid_levels` prove a region whose V has such level sets. Its target is the
-box that all its trajectories approach, and `Narrowing` shrinks that in stages, with no help from V.
+`prove_box_levels` and `prove_ellipsoid_levels` prove a region whose V has such level sets. A `LevelClaim`
+says that the states in its `box` with V <= `level` stay there. Its `target` is the box that all their
+trajectories approach, and `Narrowing` shrinks that in stages, with no help from V.
 
 An `Inclusion` is x' = f(x, e), where the perturbations e are inputs and uncertain numbers. Each argument
 holds for all of them. A `ScaledSystem` has the rates, its `field`, as exact polynomials in the scaled
@@ -61,7 +62,7 @@ _MAX_LINEAR_STATES = 16
 # Each disturbance costs two bounds by halving and one Lyapunov equation, so their number is limited too.
 _MAX_DISTURBANCES = 24
 # The guesses multiply up to four numbers in floating point. Up to this magnitude, that does not overflow.
-_MAX_MAGNITUDE = 10**75
+_MAX_MATRIX_ENTRY = 10**75
 # A disturbance's straight line is fitted to this number of samples. A rough slope does nearly as well.
 _SAMPLES_FOR_A_SLOPE = 256
 # The proved range of a disturbance may exceed its true range by this share, which saves most of the halving.
@@ -662,7 +663,7 @@ def to_float_matrix(matrix: fmpq_mat) -> Array:
 
 def _float(value: fmpq) -> float:
     """Round a fraction to a float, or raise NotProvedError if products of such floats could overflow."""
-    if abs(value) > _MAX_MAGNITUDE:
+    if abs(value) > _MAX_MATRIX_ENTRY:
         raise NotProvedError("A coefficient is too large for floating point.")
     return float(value)
 

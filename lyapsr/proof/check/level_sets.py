@@ -461,9 +461,9 @@ def _cut_out(cell: Box, hole: Box) -> list[Box]:
 
 def _in_z(system: ScaledSystem, boxes: Sequence[Box]) -> Interval:
     """Enclose boxes of states in z, as ends `(axes, boxes)` with the perturbations at zero."""
-    size = len(boxes[0]) if boxes else 0
+    state_count = len(boxes[0]) if boxes else 0
     ends = np.zeros((2, system.axis_count, len(boxes)))
-    ends[:, :size] = np.reshape(boxes, (len(boxes), size, 2)).T
+    ends[:, :state_count] = np.reshape(boxes, (len(boxes), state_count, 2)).T
     low, high = system.enclose(*ends)
-    low[size:] = high[size:] = 0.0
+    low[state_count:] = high[state_count:] = 0.0
     return low, high

@@ -320,9 +320,9 @@ class Region:
 
     def _in_domain(self, x: Array) -> Mask:
         """Whether each point `(states, points)` is in the box, and in none of the holes."""
-        inside = _in_closed_box(x, self.box)
+        inside = _points_in_box(x, self.box)
         for hole in self.holes:
-            inside &= ~_in_closed_box(x, hole)
+            inside &= ~_points_in_box(x, hole)
         return inside
 
     def _has_sums_in_range(self, x: Array) -> Mask:
@@ -519,7 +519,7 @@ def admits_equilibrium(region: Region, x: Array) -> bool:
     """Whether a model with this region can have its equilibrium at x. `load` checks a saved model by this."""
     if (target := wide_target(region)) is None:
         return region._is_at(x)
-    return bool(_in_closed_box(x[:, None], target)[0])
+    return bool(_points_in_box(x[:, None], target)[0])
 
 
 def holds_box(region: Region, box: Box) -> bool:
@@ -548,7 +548,9 @@ def holds_box(region: Region, box: Box) -> bool:
             found = bound(a, b)
             return BoxBounds(found.lower, found.smear, float(np.nan_to_num(found.at_centre[1], nan=-1).min()))
 
-        return all_positive(bound_boxes, start, BoxBudget(Budget(None, lambda _: None), BOXES_FOR_A_PROOF))
+        # This runs while a model prints, so it has no time limit and reports no progress.
+        work = BoxBudget(Budget(None, lambda _: None), BOXES_FOR_A_PROOF)
+        return all_positive(bound_boxes, start, work)
 
     clearances = [level - system.V, *sum_range_constraints(system, region.conserved)]
     return all(
@@ -587,6 +589,7 @@ def _output_bounds(region: Region, target: Box, output: sympy.Expr) -> tuple[flo
         raise NotProvedError(f"{output} depends on more than the states and the inputs of the proof.")
     no_dynamics = [sympy.S.Zero] * len(states)
     system = ScaledSystem(no_dynamics, output, states, box, decimals(centre))
+    # The output stands in the place of V, only so that it is read and bounded in the same way.
     ends = system.enclose(*np.transpose(target)[:, :, None])
     low, high = (float(end[0, 0]) for end in Enclosure(system.algebra, [system.V], system.V_guards)(*ends))
     if not np.isfinite(high - low):
@@ -608,7 +611,7 @@ def _is_exact_float(bound: sympy.Expr) -> bool:
     return bool(bound.is_Rational and decimal(float(bound)) == bound)
 
 
-def _in_closed_box(x: Array, box: Box) -> Mask:
+def _points_in_box(x: Array, box: Box) -> Mask:
     """Whether each point `(states, points)` is in the closed box."""
     return np.asarray(((x >= np.array(box)[:, :1]) & (x <= np.array(box)[:, 1:])).all(axis=0))
 
@@ -633,5 +636,8 @@ def describe_equilibrium(region: Region) -> str:
 
 
 def describe_details(region: Region, equations: Sequence[sympy.Expr] | None) -> list[str]:
-    """Return the sentences that follow the claim when a `Model` prints it, quoting any `equations`."""
+    """Return the sentences on the target, the sums and what is uncertain, quoting any `equations`.
+
+    A `Model` prints these after its own wording of the claim. A region with a dead time has one more.
+    """
     return region._details(equations)

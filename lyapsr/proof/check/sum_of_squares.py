@@ -41,18 +41,17 @@ Monomial: TypeAlias = tuple[int, ...]
 """The power of each variable."""
 
 # The number of cells into which an atom's argument is cut. A power of two keeps the cells' weights exact.
-_CELLS = 64
+_CELL_COUNT = 64
 # The least uncertainty of a coefficient, as a share of the largest. Less would only lengthen the fractions.
 _MIN_RELATIVE_RADIUS = 2.0**-70
-# A certificate's numbers are rounded to fractions with this denominator, which is finer than a solver's
-# error.
+# A certificate's numbers are rounded to fractions with this denominator, far below a solver's error.
 _DENOMINATOR = 2**48
 # The exact test of a Gram matrix with more rows than this would take too long.
 MAX_MONOMIALS = 80
 # No true certificate has a higher power than this, and a broken one must not stall the check.
-_MAX_DEGREE = 32
+_MAX_CERTIFICATE_DEGREE = 32
 # For the same reason, its numbers must be below this magnitude.
-_MAX_ENTRY = 1e15
+_MAX_CERTIFICATE_ENTRY = 1e15
 
 
 class IntervalPolynomial(NamedTuple):
@@ -193,8 +192,8 @@ class Lifting:
     def split(self, lifted: Poly, degree: int) -> tuple[Poly, Poly]:
         """Return the terms below this degree in y, and the others.
 
-        Degree 1 parts a polynomial's value at the centre from its change. Degree 2 parts off the terms that
-        no positive definite form can have.
+        Degree 1 separates the value at the centre from the change. Degree 2 separates the terms that no
+        positive definite form can have.
         """
         low = {powers: c for powers, c in terms(lifted) if sum(powers[i] for i in self.variables) < degree}
         below = self._algebra.ring.from_dict(low)
@@ -257,7 +256,7 @@ class Lifting:
         base, q = self.split(self.lift(argument), 1)
         at, p = {T: algebra.to_sympy(base)}, self._enclose_constants([base])
         q_range = Enclosure(algebra, [argument - base])(*self._box)
-        knots = np.linspace(min(q_range[0].item(), 0.0), max(q_range[1].item(), 0.0), _CELLS + 1)
+        knots = np.linspace(min(q_range[0].item(), 0.0), max(q_range[1].item(), 0.0), _CELL_COUNT + 1)
         value = algebra.convert(substitute(function, at))
         # Taylor's remainders of order 0, 1 and 2 bound g, its slope from the centre, and its bend.
         g_range = _remainder_bounds(function, 0, p, knots)
@@ -353,23 +352,23 @@ def _power_of_two(magnitude: float) -> fmpq:
 def _remainder_bounds(function: sympy.Expr, k: int, p: Interval, knots: Array) -> tuple[fmpq, fmpq] | None:
     """Bound r in g(p + q) = (Taylor's terms below order k) + r q**k, for q within the knots.
 
-    Taylor's integral form makes r the mean of g⁽ᵏ⁾(p + tq) / k! over t in [0, 1], with the weight k (1 -
-    t)**(k - 1). That mean is far tighter than the range of the derivative. For k = 0, r is g itself. The
+    For k = 0, r is g itself. Otherwise Taylor's integral form makes r the mean of g⁽ᵏ⁾(p + tq) / k! over t in
+    [0, 1], with the weight k (1 - t)**(k - 1). That mean is far tighter than the range of the derivative. The
     result is None if r has no finite bound.
     """
     if k:
-        t = np.arange(_CELLS + 1.0)[:, None] / _CELLS
+        t = np.arange(_CELL_COUNT + 1.0)[:, None] / _CELL_COUNT
         cell_weights = -np.diff((1 - t[:, 0]) ** k)
     else:
         t, cell_weights = np.ones((2, 1)), np.ones(1)
     with np.errstate(all="ignore"):
         offsets = intervals.multiply((t[:-1], t[1:]), (knots[:-1], knots[1:]))  # (cells of t, cells of q)
         cells = intervals.widen(p[0] + offsets[0].reshape(1, -1), p[1] + offsets[1].reshape(1, -1))
-        low, high = (side.reshape(len(cell_weights), -1) for side in taylor_term(function, k)[1](*cells))
+        _, enclose_derivative = taylor_term(function, k)
+        low, high = (side.reshape(len(cell_weights), -1) for side in enclose_derivative(*cells))
         # This covers the rounding of the weighted sums.
-        error = (_CELLS + 4) * intervals.ROUNDING * intervals.magnitude(
-            (low, high)
-        ).max() + intervals.UNDERFLOW_ERROR
+        largest = intervals.magnitude((low, high)).max()
+        error = (_CELL_COUNT + 4) * intervals.ROUNDING * largest + intervals.UNDERFLOW_ERROR
         ends = float((cell_weights @ low).min() - error), float((cell_weights @ high).max() + error)
     return (rational(ends[0]), rational(ends[1])) if math.isfinite(ends[1] - ends[0]) else None
 
@@ -383,7 +382,7 @@ def certifies(certificate: Certificate, question: Question) -> bool:
     if not all(is_definite(matrix, strictly=False) for _, matrix in squares):
         return False
     multipliers = [_quadratic_form(ring, *square) for square in squares] + [
-        ring.from_dict(dict(zip(part.monomials, map(_rounded, part.values), strict=True)))
+        ring.from_dict(dict(zip(part.monomials, map(_as_short_fraction, part.values), strict=True)))
         for part in certificate.zero
     ]
     basis, gram = certificate.gram.monomials, _symmetric(certificate.gram.values)
@@ -431,7 +430,7 @@ def _is_well_formed(certificate: Certificate, question: Question, variables: int
     def is_monomial(powers: object) -> bool:
         if not isinstance(powers, tuple) or len(powers) != variables:
             return False
-        return all(type(k) is int and 0 <= k <= _MAX_DEGREE for k in powers)
+        return all(type(k) is int and 0 <= k <= _MAX_CERTIFICATE_DEGREE for k in powers)
 
     def fits(part: MonomialForm, axes: int) -> bool:
         """Whether it is a valid vector (one axis) or matrix (two axes). NaN fails the last test."""
@@ -443,7 +442,7 @@ def _is_well_formed(certificate: Certificate, question: Question, variables: int
             and isinstance(values, np.ndarray)
             and values.dtype == float
             and values.shape == (len(monomials),) * axes
-            and bool((np.abs(values) < _MAX_ENTRY).all())
+            and bool((np.abs(values) < _MAX_CERTIFICATE_ENTRY).all())
         )
 
     gram, nonnegative, zero = certificate
@@ -455,14 +454,14 @@ def _is_well_formed(certificate: Certificate, question: Question, variables: int
     )
 
 
-def _rounded(value: float) -> fmpq:
+def _as_short_fraction(value: float) -> fmpq:
     """Round a float to a fraction with the common denominator, which keeps exact sums short."""
     return fmpq(round(float(value) * _DENOMINATOR), _DENOMINATOR)
 
 
 def _symmetric(values: Array) -> fmpq_mat:
     """Round a matrix to fractions, and return its symmetric part."""
-    matrix = fmpq_mat(len(values), len(values), list(map(_rounded, values.ravel())))
+    matrix = fmpq_mat(len(values), len(values), list(map(_as_short_fraction, values.ravel())))
     return (matrix + matrix.transpose()) / 2
 
 
