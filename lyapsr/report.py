@@ -26,7 +26,8 @@ class Covariance:
     """The joint uncertainty of the fitted numbers, given the terms and the noise model.
 
     `f` is the model with one of `names` in place of each such number, and `values` give the model back.
-    `labels` say what each number is, and `freedom` counts the independent residuals behind `matrix`.
+    `labels` say what each number is. `freedom` is the number of degrees of freedom, which are the independent
+    residuals behind `matrix`.
     """
 
     f: tuple[str, ...]
@@ -39,11 +40,10 @@ class Covariance:
 
 @dataclass(frozen=True)
 class NoisePart:
-    """One kind of noise or disturbance. `target` is the number of a signal, or of a state for a load.
+    """One kind of noise on a signal, or of load on a state's rate. `target` is the index of that one.
 
-    `variance` is that of its amplitude. That forgets itself at the `rate`, and a hum has a `frequency`.
-
-    The rate is per unit of time, and the frequency is in radians per unit of time.
+    `variance` is that of its amplitude. The amplitude's correlation decays exponentially at the `rate`, per
+    unit of time. A hum also has a `frequency`, in radians per unit of time.
     """
 
     kind: str
@@ -57,8 +57,9 @@ class NoisePart:
 class NoiseModel:
     """All that the fitted record held besides the plant's response.
 
-    `blur` is the deviation of the white noise that the fit added to each very exact signal, and `freedom`
-    counts the independent residuals of one signal behind these numbers.
+    `blur` is the standard deviation of the white noise that the fit added to each very exact signal.
+    `freedom` is the number of degrees of freedom: the independent residuals of one signal behind these
+    numbers.
     """
 
     parts: tuple[NoisePart, ...]
@@ -174,7 +175,7 @@ class Report:
     symbols
         Short names under which the states print, where their headers are long.
     reach
-        How many times as far from the equilibrium as the data the region reaches. It is sampled.
+        How many times as far from the equilibrium as the data the region extends. It is sampled.
     stable_on
         The `(low, high)` of each state that the region was asked to hold.
     input_ranges, input_means, input_labels

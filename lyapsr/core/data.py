@@ -29,6 +29,7 @@ InputLike: TypeAlias = PerState | Callable[[float], PerState | ArrayLike]
 MIN_SAMPLES = 5
 """The fewest samples in a run. A local cubic, which judges the noise and smooths, needs four neighbours."""
 
+# The integrator compiles the next two in, so delete its cache in `__pycache__` after changing them.
 STORED_NUMBER_ERROR = 1e-14
 """A sample or a time may have been rounded often, so it is only known to this share of its magnitude."""
 SAME_TIME_IN_STEPS = 1e-7
@@ -229,6 +230,7 @@ def _time_unit(x: Any, t: Any) -> str:
     """
 
     def first_run(values: Any) -> Any:
+        """Return the first entry of a list of runs, or the argument itself if it is a single run."""
         return values[0] if isinstance(values, list | tuple) and values else values
 
     table, times = first_run(x), first_run(t)
@@ -466,7 +468,7 @@ def _input_tables(u: Any, data: Data) -> list[Any]:
 
 
 def _input_samples(table: Any, sample_count: int, what: str) -> Array:
-    """Return one run's inputs as `(count, inputs)`. NaN may stand for some values, but not for all."""
+    """Return one run's inputs as `(samples, inputs)`. NaN may stand for some values, but not for all."""
     values = real_array(table, what)
     if isinstance(table, tuple) and values.shape[-1:] == (sample_count,):
         values = values.T  # A tuple holds one array for each input.
@@ -527,7 +529,7 @@ class Inputs:
     step: float = 0.0  # the median time between samples
     duration: float = 0.0  # of the longest run
     original: "Inputs | None" = None  # if these inputs are `coarsened`, those that they were made from
-    # These are worked out once, and shared with the copies that have other dead times.
+    # A fit of the dead times makes many copies. These lists start empty, and are filled once for all of them.
     _shared_integrals: list[PPoly] = field(default_factory=list)
     _shared_table: list[InputTable] = field(default_factory=list)
 
@@ -605,14 +607,14 @@ class Inputs:
 
         Yields the two ends of each interval, and the inputs within it as a function of time.
         """
+        # A knot this near to either end would only leave a sliver of an interval, so it is passed over.
         slack = SAME_TIME_IN_STEPS * min(end - begin, self.step) + STORED_NUMBER_ERROR * abs(end)
         while begin < end:
             stop, pieces = end, []
             for polynomial, delay in zip(self.polynomials, self.delays, strict=True):
                 last_piece = len(polynomial.x) - 2
-                k = int(
-                    np.clip(np.searchsorted(polynomial.x, begin - delay + slack, "right") - 1, 0, last_piece)
-                )
+                knots_passed = int(np.searchsorted(polynomial.x, begin - delay + slack, "right"))
+                k = min(max(knots_passed - 1, 0), last_piece)
                 pieces.append((polynomial.c[:, k], polynomial.x[k] + delay))
                 if k < last_piece and polynomial.x[k + 1] + delay < end - slack:
                     stop = min(stop, polynomial.x[k + 1] + delay)
@@ -648,14 +650,12 @@ class Inputs:
             if len(polynomial.x) <= len(t):
                 polynomials.append(polynomial)
                 continue
-            first_integral = integral(t)
-            # The slope follows from the moment ∫ (t - middle) u dt, which is integrated by parts.
-            # A line with the slope 1 has the moment width³/12.
-            second_integral = np.diff(integral.antiderivative()(t))
-            slopes = (
-                12 * ((first_integral[1:] + first_integral[:-1]) / 2 - second_integral / widths) / widths**2
-            )
-            lines = np.array([slopes, np.diff(first_integral) / widths - slopes * widths / 2])
+            at_knots = integral(t)
+            means = np.diff(at_knots) / widths
+            # Integration by parts gives each moment ∫ (t - middle) u dt, here divided by the width.
+            moments = (at_knots[1:] + at_knots[:-1]) / 2 - np.diff(integral.antiderivative()(t)) / widths
+            slopes = 12 * moments / widths**2  # For a line, that quotient is slope × width²/12.
+            lines = np.array([slopes, means - slopes * widths / 2])
             polynomials.append(PPoly.construct_fast(lines, t))
         return replace(
             self,
@@ -698,6 +698,7 @@ def _run_pieces(values: Array, t: Array, hold: str, time_before: float) -> tuple
         inner = np.array([np.diff(values) / np.diff(t), values[:-1]])
     else:
         inner = CubicSpline(t, values).c
+    # The rows are the powers, with the constant last. The two added pieces hold the first and the last value.
     coefficients = np.pad(inner, ((0, 0), (1, 1)))
     coefficients[-1, [0, -1]] = values[[0, -1]]
     # A constant piece that only continues the one before needs no knot.

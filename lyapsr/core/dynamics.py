@@ -124,7 +124,7 @@ class Dynamics:
 
     @cached_property
     def row_of(self) -> Indices:
-        """The row of C of each coefficient in p."""
+        """For each coefficient in p, the index of its row of C."""
         return np.repeat(np.arange(len(self.learned)), len(self.terms))
 
     @cached_property
@@ -156,13 +156,13 @@ class Dynamics:
         used = np.flatnonzero(p[: self.coefficient_count])
         terms = self.with_numbers([self.terms[k] for k in self.term_of[used]], p)
         for i, factors in enumerate(self.directions[self.row_of[used]].T):
-            # `factors` holds the factor with which each used coefficient acts on equation i.
-            acting = np.flatnonzero(factors)
-            if len(acting):
-                learned_terms = [
-                    terms[k] if factors[k] == 1 else decimal(factors[k]) * exact(terms[k]) for k in acting
-                ]
-                f[i] = combine([1.0, *p[used[acting]]], [f[i], *learned_terms])
+            # Each used coefficient acts on equation i with its factor from D, which is mostly 0 or 1.
+            coefficients, summands = [1.0], [f[i]]
+            for k in np.flatnonzero(factors):
+                coefficients.append(p[used[k]])
+                summands.append(terms[k] if factors[k] == 1 else decimal(factors[k]) * exact(terms[k]))
+            if factors.any():
+                f[i] = combine(coefficients, summands)
         return tuple(f)
 
     def fixed(self, p: Array, u: Array | None = None) -> "Dynamics":
@@ -189,7 +189,7 @@ class Dynamics:
 
     @property
     def arguments(self) -> Symbols:
-        """The symbols that the expressions of `smooth_form` depend on, in a fixed order."""
+        """The symbols in the expressions of `smooth_form`, in the order in which their code takes them."""
         form = self.smooth_form
         return (*self.states, *self.parameters, *form.modes, *form.widths, *self.inputs)
 
@@ -456,7 +456,6 @@ class VectorField:
     ) -> None:
         self.dynamics = dynamics
         self.p = p
-        wrt = np.arange(0) if wrt is None else wrt
         form, state_count = dynamics.smooth_form, len(dynamics.states)
         self._widths = [NO_WIDTH] * len(form.widths) if widths is None else widths.tolist()
 
@@ -473,9 +472,15 @@ class VectorField:
         symbols = set().union(*(form.expressions[k].free_symbols for k in self._used))
         self.switches: Indices = np.flatnonzero([mode in symbols for mode in form.modes])
         self.edge_indices: Indices = np.flatnonzero([width in symbols for width in form.widths])
+        self._list_entries_of_df_dp(np.arange(0) if wrt is None else wrt)
 
-        # ∂f/∂p is sparse: a coefficient acts on few equations, while a parameter may act on all. Entry e of
-        # `df_dp` is the derivative of f[equation_indices[e]] by p[wrt[wrt_indices[e]]]. All others are zero.
+    def _list_entries_of_df_dp(self, wrt: Indices) -> None:
+        """Work out which entries of ∂f/∂p can be other than zero, so that only those are computed.
+
+        A coefficient acts on few equations, while a parameter may act on all. Entry e of `df_dp` is the
+        derivative of f[equation_indices[e]] by p[wrt[wrt_indices[e]]].
+        """
+        dynamics, state_count = self.dynamics, len(self.dynamics.states)
         of_coefficients = np.flatnonzero(wrt < dynamics.coefficient_count)
         of_parameters = np.flatnonzero(wrt >= dynamics.coefficient_count)
         directions = dynamics.directions[dynamics.row_of[wrt[of_coefficients]]]
@@ -497,6 +502,7 @@ class VectorField:
         if not is_sliding.any():
             return values
         # With the surfaces' normals N and G = ∂f/∂modes, the modes that make N f = 0 are -(N G)⁻¹ N f.
+        # The modes that do not slide are masked out, and get rows of the identity in place of N G.
         normals = self._normals(x) * is_sliding.T[:, :, None]
         df_dmode = values.df_dmode[:, self.switches].transpose(2, 0, 1) * is_sliding.T[:, None, :]
         identity = np.eye(len(is_sliding))
@@ -517,7 +523,7 @@ class VectorField:
         gradients = np.zeros(
             (state_count, self._gradient_length, point_count)
         )  # by the states, the parameters and the modes
-        if self._needs_all_terms:
+        if self._needs_all_terms:  # ∂f/∂p is asked for a coefficient that is zero, whose term is not in use.
             for k, value in enumerate(self.dynamics.smooth_function(*arguments)):
                 terms[k] = value
         for k, (function, nonzero_indices), equations in zip(

@@ -138,8 +138,8 @@ _UNIT_IN_LABEL = re.compile(r"[(\[]\s*((?:1/)?[^()\[\]\d][^()\[\]]*?)\s*[)\]]\s*
 _NO_UNITS = ("t", "-", "–", "1")
 
 
-class Signal(NamedTuple):
-    """An output or an input, as it is named in text."""
+class NameAndUnit(NamedTuple):
+    """An output, an input or a state, as a sentence of the summary names it."""
 
     name: str
     unit: str = ""

@@ -209,6 +209,7 @@ class _Stepper:
         """Yield the solver after each step, and the time at which the step ends or a switch cuts it."""
         time, x, largest = 0.0, self.x0, self.scale
         while time < self.end:
+            # A mode has ended where its event value has turned negative within a step.
             before = self._event_values(time, x)
             for solver in self._steps_in_one_mode(time, x, largest):
                 if self.field is not None and solver.status != "failed":
@@ -229,6 +230,7 @@ class _Stepper:
         """Return whether the state is past the edge of a root, by more than the solver's error explains."""
         if self.equations.edges is None:
             return False
+        # It has left only if no state that is moved by the slack, either way, would be inside.
         slack = _EDGE_OVERSHOOT_IN_TOLERANCES * self.tolerance * np.diag(self.scale)
         near = self.equations.edges(*(x[:, None] + np.hstack([slack, -slack])), *self.u(time))
         return any(np.max(edge) < 0 for edge in near)

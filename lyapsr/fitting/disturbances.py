@@ -20,7 +20,7 @@ from scipy.fft import rfft
 
 from ..core.checks import Array
 from ..core.data import Data
-from ..core.names import Signal, quotient, unit_of, with_unit
+from ..core.names import NameAndUnit, quotient, unit_of, with_unit
 from .record import SIGNIFICANT_DEVIATIONS, Record
 
 # -2 log of the prior probability that a record holds a given kind, and what each further parameter of it
@@ -79,7 +79,7 @@ class Disturbance:
         """Return -2 log of the prior probability that the record holds this disturbance."""
         return _KIND_COST + _PARAMETER_COST * (len(self.fitted) - 1)
 
-    def describe(self, signal: Signal, time_unit: str) -> str:
+    def describe(self, signal: NameAndUnit, time_unit: str) -> str:
         """Return a phrase for the summary. `signal` is the signal or the state that it acts on."""
         raise NotImplementedError
 
@@ -131,7 +131,7 @@ class GrowingNoise(Disturbance):
         size = np.where(is_above_noise | lacks_a_neighbour, smooth, neighbours)
         return size[:, None] * _sample_weights(record, self.target)
 
-    def describe(self, signal: Signal, time_unit: str) -> str:
+    def describe(self, signal: NameAndUnit, time_unit: str) -> str:
         return f"noise that grows with {signal.name}, at {100 * self.variance**0.5:.2g}% of its value"
 
 
@@ -151,7 +151,7 @@ class NoiseOfMotion(GrowingNoise):
         if abs(cls.zero(target, record)) > record.y_scale[target]:
             yield from super().guesses(target, residual, record)
 
-    def describe(self, signal: Signal, time_unit: str) -> str:
+    def describe(self, signal: NameAndUnit, time_unit: str) -> str:
         return f"noise that grows with {signal.name}, at {100 * self.variance**0.5:.2g}% of its excursion"
 
 
@@ -166,7 +166,7 @@ class ColouredNoise(Disturbance):
         for rate in _trial_rates(record):
             yield cls(target, residual.variance / 2, rate)
 
-    def describe(self, signal: Signal, time_unit: str) -> str:
+    def describe(self, signal: NameAndUnit, time_unit: str) -> str:
         size, memory = _amount(self.variance**0.5, signal.unit), _amount(1 / self.rate, time_unit)
         return f"coloured noise of {size} on {signal.name}, with a memory of {memory}"
 
@@ -181,7 +181,7 @@ class Offset(Disturbance):
         if len(record.runs) > 1:
             yield cls(target, 10 * residual.variance)
 
-    def describe(self, signal: Signal, time_unit: str) -> str:
+    def describe(self, signal: NameAndUnit, time_unit: str) -> str:
         size = _amount(self.variance**0.5, signal.unit)
         return f"an offset of {signal.name} that differs between runs by about {size}"
 
@@ -198,7 +198,7 @@ class Drift(Disturbance):
     def shapes(self, record: Record) -> Array:
         return record.elapsed[:, None]
 
-    def describe(self, signal: Signal, time_unit: str) -> str:
+    def describe(self, signal: NameAndUnit, time_unit: str) -> str:
         size = _amount(self.variance**0.5, signal.unit)
         return f"a drift of {signal.name} by about {size} per {time_unit or 'unit of time'}"
 
@@ -233,7 +233,7 @@ class Hum(Disturbance):
         """A hum costs more, since its frequency is picked among all that the record can tell apart."""
         return super().cost(record) + 2 * np.log(record.duration / record.step)
 
-    def describe(self, signal: Signal, time_unit: str) -> str:
+    def describe(self, signal: NameAndUnit, time_unit: str) -> str:
         amplitude = _amount((2 * self.variance) ** 0.5, signal.unit)
         period = with_unit(f"{2 * np.pi / self.frequency:.4g}", time_unit)
         return f"a hum on {signal.name}, with an amplitude of {amplitude} and a period of {period}"
@@ -254,7 +254,7 @@ class Skew(Disturbance):
         """The shift is at most about one step. A longer one would be a lag of the plant."""
         return 0.0, record.step**2
 
-    def describe(self, signal: Signal, time_unit: str) -> str:
+    def describe(self, signal: NameAndUnit, time_unit: str) -> str:
         shift = _amount(self.variance**0.5, time_unit)
         return f"a shift in time of {signal.name} against the other signals, by about {shift}"
 
@@ -283,10 +283,10 @@ class ProcessNoise(Disturbance):
             # Over a long time, a load of variance s adds 2 s / rate to the state's in each unit of time.
             yield Load(self.target, self.variance * rate / 2, rate)
 
-    def describe(self, signal: Signal, time_unit: str) -> str:
+    def describe(self, signal: NameAndUnit, time_unit: str) -> str:
         return f"process noise, which moves {self._effect(signal, time_unit)}"
 
-    def _effect(self, state: Signal, time_unit: str) -> str:
+    def _effect(self, state: NameAndUnit, time_unit: str) -> str:
         """Say how far the state is moved, as in: T by 0.1 K in 1 s."""
         time = f"1 {time_unit}" if time_unit else "one unit of time"
         return f"{state.name} by {_amount(self.variance**0.5, state.unit)} in {time}"
@@ -305,7 +305,7 @@ class FadingNoise(ProcessNoise):
     def shapes(self, record: Record) -> Array:
         return (record.remaining_motion / np.sqrt(record.intervals))[:, None]
 
-    def describe(self, signal: Signal, time_unit: str) -> str:
+    def describe(self, signal: NameAndUnit, time_unit: str) -> str:
         return f"process noise that dies down, and at first moves {self._effect(signal, time_unit)}"
 
 
@@ -321,7 +321,7 @@ class Load(Disturbance):
         for rate in _trial_rates(record):
             yield cls(target, residual.variance * record.frequency**2, rate)
 
-    def describe(self, signal: Signal, time_unit: str) -> str:
+    def describe(self, signal: NameAndUnit, time_unit: str) -> str:
         size = _amount(self.variance**0.5, quotient(signal.unit, time_unit))
         memory = _amount(1 / self.rate, time_unit)
         return f"an unmeasured load of about {size} on the rate of {signal.name}, with a memory of {memory}"
@@ -357,7 +357,7 @@ class UnknownInput(Disturbance):
         is_unknown = (is_early & ~record.starts_segment) | (gaps_begun > gaps_ended)
         return (is_unknown * record.intervals**-0.5)[:, None]
 
-    def describe(self, signal: Signal, time_unit: str) -> str:
+    def describe(self, signal: NameAndUnit, time_unit: str) -> str:
         return f"an input that acted on {signal.name} where none was logged, in a gap or before a run"
 
 
@@ -383,7 +383,7 @@ def descriptions(disturbances: Sequence[Disturbance], states: Sequence[str], dat
     for each in disturbances:
         if not isinstance(each, SensorNoise):
             name = (states if each.is_load else data.names)[each.target]
-            phrases.append(each.describe(Signal(name, units.get(name, "")), data.time_unit))
+            phrases.append(each.describe(NameAndUnit(name, units.get(name, "")), data.time_unit))
     return phrases
 
 

@@ -23,7 +23,7 @@ from scipy.optimize import linear_sum_assignment
 from ..core.checks import Array, Indices
 from ..core.exact_numbers import rounded, shortest
 from ..core.expressions import numeric, numeric_jacobian
-from ..core.names import Signal, quotient, with_unit
+from ..core.names import NameAndUnit, quotient, with_unit
 from ..core.symbolic import jacobian
 from ..core.tolerances import BRIEF_DIGITS, FULL_DIGITS, ROUNDING_ERROR
 from ..errors import InputError
@@ -64,8 +64,8 @@ class SmallSignalResponse:
     def __init__(
         self,
         simulator: Simulator,
-        outputs: Sequence[Signal],
-        inputs: Sequence[Signal],
+        outputs: Sequence[NameAndUnit],
+        inputs: Sequence[NameAndUnit],
         equilibrium: Sequence[float] | None,
     ) -> None:
         self.outputs, self.inputs, self.equilibrium = outputs, inputs, equilibrium
@@ -166,7 +166,7 @@ class SmallSignalResponse:
         if self.equilibrium is None:
             # Away from an equilibrium, the outputs do not tell the hidden states.
             units = {y.name: y.unit for y in self.outputs}
-            states = [Signal(x.name, units.get(x.name, "")) for x in self._dynamics.states]
+            states = [NameAndUnit(x.name, units.get(x.name, "")) for x in self._dynamics.states]
             return f"the middle of the data, {_assignments(states, point[:n], widths[:n])}, {inputs}"
         values = numeric(self._dynamics.outputs, self._dynamics.variables)(point)
         outputs = _assignments(self.outputs, values, np.abs(linear.slopes[n:]) @ widths)
@@ -194,7 +194,7 @@ class SmallSignalResponse:
                 name, unit = self._name_and_unit_of_gain(self.outputs[i], self.inputs[j], int(integrators))
                 yield Quantity(name, series[integrators, i, j], errors[integrators, i, j], unit)
 
-    def _name_and_unit_of_gain(self, y: Signal, u: Signal, integrators: int) -> tuple[str, str]:
+    def _name_and_unit_of_gain(self, y: NameAndUnit, u: NameAndUnit, integrators: int) -> tuple[str, str]:
         """Behind one integrator, a constant input sets the output's rate, and behind two its acceleration."""
         if integrators == 0:
             return f"Gain from {u.name} to {y.name}", quotient(y.unit, u.unit)
@@ -390,7 +390,7 @@ def _with_digits(value: float, digits: int, *, keep_zeros: bool = True) -> str:
     return f"{value:.{decimal_places}f}"
 
 
-def _assignments(variables: Sequence[Signal], values: Array, widths: Array) -> str:
+def _assignments(variables: Sequence[NameAndUnit], values: Array, widths: Array) -> str:
     """Such as "T = 56 °C, Q = 50 W", with the digits that each variable's width calls for."""
     parts = []
     for variable, value, width in zip(variables, values, widths, strict=True):

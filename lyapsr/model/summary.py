@@ -21,7 +21,7 @@ from sympy.printing.latex import LatexPrinter, greek_letters_set, tex_greek_dict
 
 from ..core.exact_numbers import exact, in_decimals, rounded
 from ..core.expressions import point_text, to_display, to_text
-from ..core.names import Signal, percentage, unit_of, with_unit
+from ..core.names import NameAndUnit, percentage, unit_of, with_unit
 from ..core.symbolic import States
 from ..core.tolerances import FULL_DIGITS
 from ..proof.check.region import Region, describe_equilibrium, wide_target
@@ -140,13 +140,13 @@ class ModelText:
         return lines._replace(full=[*on_equilibrium, *lines.full, *on_inputs])
 
 
-def _with_units(names: Sequence[str], labels: Sequence[str]) -> list[Signal]:
+def _with_units(names: Sequence[str], labels: Sequence[str]) -> list[NameAndUnit]:
     """Each name with the unit in its label, as in "T (°C)". Without a label for each, none gets a unit."""
     units = map(unit_of, labels) if len(labels) == len(names) else [""] * len(names)
-    return [Signal(name, unit) for name, unit in zip(names, units, strict=True)]
+    return [NameAndUnit(name, unit) for name, unit in zip(names, units, strict=True)]
 
 
-def _error_lines(report: Report, signals: Sequence[Signal]) -> list[str]:
+def _error_lines(report: Report, signals: Sequence[NameAndUnit]) -> list[str]:
     """A line with each signal's error in a free simulation of the fitted data, if the report has that.
 
     `report.noise` has the root mean square errors, and `report.error` the same over the standard deviations.
