@@ -61,7 +61,7 @@ from .fitting.stability.stabilise import Assessor, Stabiliser, not_stable
 from .fitting.structure import ModelSet
 from .model import Model
 from .model.from_fit import make_model
-from .systems import System
+from .systems import System, with_pinned_parameters
 
 OrderLike = int | Literal["auto"] | None
 DelayLike = float | str | Sequence[float | str] | Mapping[str, float | str]
@@ -301,7 +301,7 @@ def _as_grey_box(data: Data, system: System) -> tuple[Data, GreyBox]:
         for name, guess in system.parameters.items()
         if system.bounds[name][0] < system.bounds[name][1]
     }
-    f, outputs = (system.with_guesses(part, but=free) for part in (system.f, outputs))
+    f, outputs = (with_pinned_parameters(system, part) for part in (system.f, outputs))
     dynamics = Dynamics(system.states, f, inputs=system.inputs, parameters=tuple(free), outputs=outputs)
     if data.labels == data.names and set(outputs) <= set(system.states):
         data = replace(data, labels=tuple(map(str, outputs)))

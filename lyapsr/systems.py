@@ -1,6 +1,6 @@
 """Known systems, and simulated data from them."""
 
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -109,26 +109,12 @@ class System:
         """Open a pickle, also an early one from before a system had outputs, parameters or inputs."""
         vars(self).update({"outputs": state["states"], "parameters": {}, "bounds": {}, "inputs": ()} | state)
 
-    @property
-    def _guesses(self) -> dict[sympy.Symbol, float]:
-        """Each parameter's guess by its symbol, ready to be put into the equations."""
-        return {sympy.Symbol(name): guess for name, guess in self.parameters.items()}
-
-    def with_guesses(
-        self, expressions: Sequence[sympy.Expr], but: Container[sympy.Symbol] = ()
-    ) -> tuple[sympy.Expr, ...]:
-        """Return the expressions with the guesses in place of all parameters `but` the given ones.
-
-        `fit` writes in those whose bounds leave no freedom, and estimates the others.
-        """
-        values = {symbol: guess for symbol, guess in self._guesses.items() if symbol not in but}
-        return tuple(with_numbers(expression, values) for expression in expressions)
-
 
 def system_dynamics(system: System) -> Dynamics:
-    """The system as the simulator takes it, with the guesses as the parameters' values."""
-    f = tuple(with_numbers(rate, system._guesses, ALL_DIGITS) for rate in system.f)
-    outputs = tuple(with_numbers(output, system._guesses, ALL_DIGITS) for output in system.outputs)
+    """Return the system as the simulator takes it, with the guesses as the parameters' values."""
+    guesses = {sympy.Symbol(name): guess for name, guess in system.parameters.items()}
+    f = tuple(with_numbers(rate, guesses, ALL_DIGITS) for rate in system.f)
+    outputs = tuple(with_numbers(output, guesses, ALL_DIGITS) for output in system.outputs)
     return Dynamics(system.states, f, inputs=system.inputs, outputs=outputs)
 
 
@@ -156,6 +142,19 @@ def _checked_parameters(
             )
         result[symbol.name] = guess, low, high
     return result
+
+
+def with_pinned_parameters(system: System, expressions: Sequence[sympy.Expr]) -> tuple[sympy.Expr, ...]:
+    """Return the expressions with a number in place of each parameter whose two bounds are equal.
+
+    `fit` has nothing to estimate about those, so it writes them into the equations first.
+    """
+    pinned = {
+        sympy.Symbol(name): system.parameters[name]
+        for name, (low, high) in system.bounds.items()
+        if low == high
+    }
+    return tuple(with_numbers(expression, pinned) for expression in expressions)
 
 
 # These are the two cases of Li and Mitrai's paper: a damped pendulum, and a cross-coupled oscillator.
