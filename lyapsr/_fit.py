@@ -1,17 +1,13 @@
-"""`fit`: it joins the estimation from trajectories to the Lyapunov constraints and the proof.
+"""`fit`: it checks its arguments, estimates a model from trajectories, and imposes and proves stability.
 
-A `Specification` is what the user has said of the model. Its `equations` are those of a `System`, or None. A
-`Record` is the data as they are fitted, and a `SearchTask` joins the two with a time budget. The search gives
-a `Shortlist` of fits. An `Assessor` simulates a fit and proves its region, and a `Stabiliser` imposes the
-Lyapunov conditions where that fails.
+A `Specification` is what the user has said of the model. Its `equations` are those of a `System`, or None,
+and its `bare_dynamics` are the states and outputs without any term of a library. A `Record` is the data as
+they are fitted, and a `SearchTask` joins the two with a time budget. The search gives a `Shortlist` of fits.
+An `Assessor` simulates a fit and proves its region, and a `Stabiliser` imposes the Lyapunov conditions where
+that fails.
 
-The arguments of `fit` that describe the model, checked against the data.
-
-The order is the number of states for each signal. Hidden states are the signals' derivatives: x_dot, x_ddot.
-
-The result is a `Specification`. Its `equations` are those of a user's `System`, or None, and its `frame` is
-the model's states and outputs without any library term. A `ModelSet` is the candidate terms among which the
-search chooses at one order.
+The order is the number of states for each measured signal. Hidden states are the signals' derivatives, such
+as x_dot and x_ddot. A `ModelSet` is the candidate terms among which the search chooses at one order.
 """
 
 import warnings
@@ -44,6 +40,7 @@ from .core.expressions import to_text
 from .core.library import Library, LibraryLike, as_library, term_values
 from .core.names import NamesLike, make_states
 from .core.parsing import parse
+from .core.tolerances import MAX_QUOTED_CHARACTERS, NUMERICAL_FLOOR
 from .errors import InputError, LyapSRWarning, SolverError
 from .fitting.default_library import default_polynomial
 from .fitting.estimation import NOISE_PAST_A_ROOT_IN_RANGES, POOR_FIT_IN_SCALES, systematic_error
@@ -68,388 +65,10 @@ DelayLike = float | str | Sequence[float | str] | Mapping[str, float | str]
 StatedBounds = Mapping[Any, Mapping[Any, Sequence[float | None]]]
 """`coefficient_bounds` as a user gives it: by equation, and then by term."""
 
-_BOUNDS_EXAMPLE = "{'T': {'Q': (0, None)}}"
-
-
-def specify(
-    data: Data,
-    names: NamesLike,
-    order: OrderLike,
-    library: LibraryLike | None,
-    system: System | None,
-    equilibrium: PerState | None,
-    max_terms: int | None,
-    stable_on: PerState | None,
-) -> tuple[Data, Specification]:
-    """Check these arguments of `fit`. Return the data under the signals' names, and the specification.
-
-    An order that is left open may be implied by the other arguments, if they name or count hidden states.
-    """
-    one_of(order, (None, "auto", *range(1, MAX_ORDER + 1)), "order")
-    signals, fixed_order = len(data.names), None if isinstance(order, str) else order
-    all_names = tuple(state.name for state in make_states(data.names if names is None else names))
-    if len(all_names) != signals:
-        # Names for the derivatives say how many there are. `make_states` refuses any other count.
-        implies_order = len(all_names) % signals == 0 and len(all_names) <= MAX_ORDER * signals
-        fixed_order = fixed_order or (len(all_names) // signals if implies_order else 1)
-        make_states(all_names, fixed_order * signals)
-    labels = all_names[:signals] if data.labels == data.names else data.labels
-    data = replace(data, names=all_names[:signals], labels=labels)
-    require_motion(data)
-    data = _with_inputs_of(system, data)
-    require_excitation(data)
-    inputs = tuple(map(sympy.Symbol, data.input_names))
-
-    equations = None
-    if system is None:
-        if fixed_order is None:
-            fixed_order = _implied_order(data.names, inputs, equilibrium, stable_on, library)
-        states = companion_states(all_names, signals, fixed_order or 1, data.input_names)
-        measured = make_states(data.names)
-    else:
-        if fixed_order is not None:
-            raise InputError("system has its own states. Leave out order=, and name only the signals.")
-        data, equations = _as_grey_box(data, system)
-        states, measured = system.states, equations.dynamics.outputs
-    if shared := sorted(set(data.input_names) & {state.name for state in states}):
-        raise InputError(f"The name {shared[0]} is given to a state and to an input. Rename one.")
-
-    if stable_on is not None:
-        # A malformed box is refused now, and not after the search.
-        _box(stable_on, states, data)
-    terms = None if library is None else checked_library(library, data, (*states, *inputs), measured)
-    if max_terms is not None:
-        max_terms = whole_number(max_terms, "max_terms", minimum=signals if system is None else 1)
-    at_rest = None
-    if equilibrium is not None:
-        # Values for the signals alone will do, since their derivatives are zero there.
-        is_of_signals = system is None and entry_count(equilibrium) == signals
-        at_rest = as_point(equilibrium, states[:signals] if is_of_signals else states, "equilibrium")
-    return data, Specification(
-        all_names, signals, fixed_order, terms, equations, at_rest, max_terms, inputs, data.labels
-    )
-
-
-def _implied_order(
-    signal_names: tuple[str, ...],
-    inputs: tuple[sympy.Symbol, ...],
-    equilibrium: PerState | None,
-    stable_on: PerState | None,
-    library: LibraryLike | None,
-) -> int | None:
-    """Return the order that an equilibrium's length, a box's or a library's names call for, or None."""
-    signals = len(signal_names)
-    for entries in (0 if equilibrium is None else entry_count(equilibrium), _count_ranges(stable_on)):
-        if signals < entries <= MAX_ORDER * signals:
-            return entries // signals
-    if library is None:
-        return None
-    terms = as_library(library).terms
-    return _order_needed(lambda order: terms((*companion_states(signal_names, signals, order), *inputs)))
-
-
-def _order_needed(read: Callable[[int], object]) -> int | None:
-    """Return the least order at which `read` raises no `InputError` for an unknown name.
-
-    The result is None if order 1 will do, so that the data may still choose, and also if no order will.
-    """
-    for order in range(1, MAX_ORDER + 1):
-        with suppress(InputError):
-            read(order)
-            return order if order > 1 else None
-    return None
-
-
-def checked_delays(data: Data, hold: str, delay: DelayLike) -> Array:
-    """Check `hold` and `delay`. Return one dead time for each input, with NaN where it is to be found."""
-    one_of(hold, ("auto", *HOLDS), "hold")
-    given = by_name(delay, data.input_names, "delay", data.input_labels)
-    entries = np.atleast_1d(np.array(given, dtype=object)).tolist()
-    if not data.u and (hold != "auto" or entries != ["auto"]):
-        raise InputError("hold and delay describe inputs, but there are none. Pass their samples as u=.")
-    if len(entries) not in (1, len(data.input_names)):
-        raise InputError(f"delay must be 'auto', a time, or one for each of {', '.join(data.input_names)}.")
-    delays = np.array([np.nan if d == "auto" else positive_number(d, "delay", zero=True) for d in entries])
-    if np.any(delays >= max(t[-1] - t[0] for t in data.t)):
-        raise InputError(f"delay={delay!r} is longer than the record. Give it in the units of t.")
-    delays = np.resize(delays, len(data.input_names))
-    # Only an input that changes within a run can show its dead time. A guess would excuse the transient.
-    for j in np.flatnonzero(np.isnan(delays)).tolist():
-        if all(np.nanmin(run[:, j]) == np.nanmax(run[:, j]) for run in data.u or ()):
-            delays[j] = 0.0
-    return delays
-
-
-def checked_switch(value: Switch, what: str) -> Switch:
-    """Check an argument that is True, False or "auto". `what` is its name."""
-    one_of(bool(value) if isinstance(value, np.bool_) else value, ("auto", True, False), what)
-    return "auto" if isinstance(value, str) else bool(value)
-
-
-def checked_feedthrough(spec: Specification, feedthrough: Switch | None) -> Switch:
-    """Check `feedthrough`. Left out it is False, so that `observe` needs no inputs."""
-    feedthrough = False if feedthrough is None else checked_switch(feedthrough, "feedthrough")
-    if feedthrough is True and not spec.inputs:
-        raise InputError("feedthrough=True needs inputs, but there are none. Pass their samples as u=.")
-    if feedthrough is True and spec.equations is not None and not spec.equations.dynamics.feedthrough_indices:
-        raise InputError(
-            "feedthrough=True does not change a system's outputs. Write the input into them with "
-            "System(..., outputs=[...])."
-        )
-    return feedthrough
-
-
-def checked_integrating(spec: Specification, integrating: Switch) -> Switch:
-    """Check `integrating`, which a user's own equations leave no room for."""
-    integrating = checked_switch(integrating, "integrating")
-    if integrating != "auto" and spec.equations is not None:
-        raise InputError("A system's own equations say whether it integrates. Leave out integrating=.")
-    return integrating
-
-
-def checked_library(
-    source: LibraryLike, data: Data, states: tuple[sympy.Symbol, ...], measured: tuple[sympy.Expr, ...]
-) -> Library:
-    """Return the library, once its terms can be read and are defined at every sample or within noise of it.
-
-    `measured` has the expression behind each column of the data.
-    """
-    library, columns = as_library(source), [k for k, output in enumerate(measured) if output in states]
-    known = [measured[k] for k in columns]
-    # A polynomial is defined everywhere, and a term in a hidden state has no samples to be checked at.
-    risky = [
-        term
-        for term in library.terms(states)
-        if not term.is_polynomial(*states) and term.free_symbols <= set(known)
-    ]
-    if risky:
-        samples = data.samples[:, columns]
-        samples = np.where(np.isnan(samples), np.nanmedian(samples, axis=0), samples)
-        low, high, margin = (
-            samples.min(axis=0),
-            samples.max(axis=0),
-            NOISE_PAST_A_ROOT_IN_RANGES * np.ptp(samples, axis=0),
-        )
-        term_values(risky, known, samples.clip(low + margin, high - margin))
-    return library
-
-
-def operating_range(stable_on: PerState, model: Dynamics, data: Data, extent: Array) -> OperatingRange:
-    """Return `stable_on` as a box in the model's states.
-
-    Ranges of the signals alone stand for releases from rest, with the inputs at their mean.
-    """
-    box = OperatingRange(*np.transpose(_box(stable_on, model.states, data)))
-    if len(box.low) < len(model.states):
-        starts = np.array([released_from_rest(model, y, extent) for y in box.starts])
-        return OperatingRange(starts.min(axis=0), starts.max(axis=0))
-    return box
-
-
-def _box(stable_on: PerState, states: tuple[sympy.Symbol, ...], data: Data) -> Box:
-    """Check `stable_on`, which has one range for each state or else one for each signal."""
-    is_of_signals = _count_ranges(stable_on) == len(data.names) < len(states)
-    return as_box(stable_on, data.names if is_of_signals else states, "stable_on")
-
-
-def _count_ranges(box: PerState | None) -> int:
-    """Return the number of `(low, high)` pairs in a box, which may be given by name."""
-    if box is None:
-        return 0
-    return len(box) if isinstance(box, Mapping) else entry_count(box) // 2
-
-
-def _with_inputs_of(system: System | None, data: Data) -> Data:
-    """Put the data's inputs in the order of a system's: by name if all names agree, or else by position."""
-    if not isinstance(system, System):
-        return data
-    names = tuple(u.name for u in system.inputs)
-    if len(names) != len(data.input_names):
-        raise InputError(
-            f"The system has {len(names)} inputs, and the data have {len(data.input_names)}. Name them with "
-            "System(..., inputs=[...]), and pass a column for each as u=."
-        )
-    own = data.input_names if set(data.input_names) == set(names) else names
-    order = [own.index(name) for name in names]
-    labels = tuple(data.input_labels[j] for j in order)
-    return replace(
-        data, u=data.u and tuple(u[:, order] for u in data.u), input_names=names, input_labels=labels
-    )
-
-
-def _as_grey_box(data: Data, system: System) -> tuple[Data, GreyBox]:
-    """Decide what a system's measured outputs are, and return its equations with their free parameters.
-
-    Columns that bear the names of states are those states. Others are the system's outputs, in their order.
-    A parameter whose bounds are equal is fixed at that value.
-    """
-    if not isinstance(system, System):
-        raise InputError(f"system must be a lyapsr.systems.System, not {type(system).__name__}.")
-    named = {state.name: state for state in system.states}
-    outputs = system.outputs
-    if set(data.names) <= set(named):
-        own = tuple(named[name] for name in data.names)
-        # x1, x2, … may be the default names, and then they say nothing against outputs that were given.
-        outputs = own if outputs == system.states or set(outputs) == set(own) else outputs
-    if len(outputs) != len(data.names):
-        raise InputError(
-            f"The data have {len(data.names)} signals, and the system has {len(outputs)} outputs. Say what "
-            f"was measured with System(..., outputs=[...]), in terms of {', '.join(named)}."
-        )
-    free = {
-        sympy.Symbol(name): (guess, *system.bounds[name])
-        for name, guess in system.parameters.items()
-        if system.bounds[name][0] < system.bounds[name][1]
-    }
-    f, outputs = (with_pinned_parameters(system, part) for part in (system.f, outputs))
-    dynamics = Dynamics(system.states, f, inputs=system.inputs, parameters=tuple(free), outputs=outputs)
-    if data.labels == data.names and set(outputs) <= set(system.states):
-        data = replace(data, labels=tuple(map(str, outputs)))
-    return data, GreyBox(dynamics, free, None if system.start is None else np.array(system.start))
-
-
-# Bounds on coefficients
-
-
-def with_bounds(task: SearchTask, stated: StatedBounds) -> Specification:
-    """Check `coefficient_bounds`, and return the task's specification with them.
-
-    Derivatives that the bounds name fix the order, as those in a library do.
-    """
-    spec = task.spec
-    if not isinstance(stated, Mapping) or not all(isinstance(each, Mapping) for each in stated.values()):
-        raise InputError(
-            f"coefficient_bounds must be a dict by equation and then by term, as {_BOUNDS_EXAMPLE}."
-        )
-    entries = [(str(x), text, ends) for x, terms in stated.items() for text, ends in terms.items()]
-    if not entries:
-        return spec
-    if spec.equations is not None and spec.library is None:
-        raise InputError(
-            "coefficient_bounds is about a library's terms. Give a system's parameters their own bounds, "
-            "as (guess, low, high)."
-        )
-
-    def read_names(order: int) -> None:
-        """Raise `InputError` if a bound names a state that a model of this order does not have."""
-        frame = task.spec.bare_dynamics(order)
-        for name, text, _ in entries:
-            parse(name.rstrip("'"), frame.states)
-            parse(text, frame.variables)
-
-    if spec.order is None and spec.equations is None:
-        spec = replace(spec, order=_order_needed(read_names))
-    available = _AvailableTerms(replace(task, spec=spec))
-    bounds: dict[tuple[sympy.Symbol, sympy.Expr], tuple[float, float]] = {}
-    for name, text, ends in entries:
-        state, term = available.state(name), available.term(text)
-        if (state, term) in bounds:
-            raise InputError(f"coefficient_bounds names {to_text(term)} twice for {state}. Leave one out.")
-        bounds[state, term] = _checked_ends(ends, f"The bounds on {to_text(term)} in the equation of {state}")
-    required = {key: (low, high) for key, (low, high) in bounds.items() if not low <= 0 <= high}
-    for (state, term), ends in required.items():
-        available.require(state, term, ends)
-    if spec.max_terms is not None and len(required) > spec.max_terms:
-        raise InputError(
-            f"coefficient_bounds requires {len(required)} terms. Raise max_terms to at least that."
-        )
-    return replace(spec, bounds=bounds)
-
-
-def _checked_ends(given: Any, what: str) -> tuple[float, float]:
-    """Return one bound as `(low, high)`, with infinity for an end that is None."""
-
-    def is_end(end: Any) -> bool:
-        return end is None or (isinstance(end, Real) and not np.isnan(float(end)))
-
-    pair = given.tolist() if isinstance(given, np.ndarray) else given
-    if not (isinstance(pair, list | tuple) and len(pair) == 2 and all(map(is_end, pair))):
-        raise InputError(f"{what} are {given!r}. Give (low, high), with None for an end that is open.")
-    low = -np.inf if pair[0] is None else float(pair[0])
-    high = np.inf if pair[1] is None else float(pair[1])
-    if low > high or low == np.inf or high == -np.inf:
-        raise InputError(f"{what} are crossed: no number lies from {low:g} up to {high:g}. Give (low, high).")
-    return low, high
-
-
-class _AvailableTerms:
-    """The equations and terms that a bound may name: those of the model sets that the search begins with."""
-
-    def __init__(self, task: SearchTask) -> None:
-        self.task, self.spec = task, task.spec
-        self.frame = task.spec.bare_dynamics()
-
-    def state(self, name: str) -> sympy.Symbol:
-        """Return the state whose equation this name stands for. It may be written as T or as T'."""
-        states = {state.name: state for state in self.frame.states}
-        if (state := states.get(name.rstrip("'"))) is None:
-            raise InputError(
-                f"coefficient_bounds names the equation of {name[:60]!r}, but there are only those of "
-                f"{', '.join(states)}. Name a state, and then a term, as in {_BOUNDS_EXAMPLE}."
-            )
-        return state
-
-    def term(self, text: Any) -> sympy.Expr:
-        """Read a term, and refuse it if the library does not have it."""
-        model_sets = list(self._model_sets(self.spec))
-        # A law is named as the summary's library names it, with its constants.
-        constants = [
-            symbol
-            for model_set in model_sets
-            if model_set.is_default
-            for symbol in model_set.dynamics.parameters
-        ]
-        what = "In coefficient_bounds, the term"
-        try:
-            term = exact(parse(text, tuple(dict.fromkeys([*self.frame.variables, *constants]))))
-        except InputError:
-            term = exact(parse(text, self.frame.variables, what=what))
-        if term not in set(self._terms(model_sets)):
-            library = self.spec.library or model_sets[0].description
-            raise InputError(
-                f"{what} {to_text(term)} is not in the library, which is {library}. Name one of its terms, "
-                "or pass a library that has this one."
-            )
-        return term
-
-    def require(self, state: sympy.Symbol, term: sympy.Expr, ends: tuple[float, float]) -> None:
-        """Refuse a bound that excludes zero, if the fit could not put its term into that equation."""
-        rate = self.frame.known_part[self.frame.states.index(state)]
-        is_definition = rate in self.frame.states
-        model_sets = list(self._model_sets(replace(self.spec, bounds={(state, term): ends})))
-        # A user's own equations take a library's terms wherever they are more than a definition.
-        is_possible = any(each.is_possible for each in model_sets) if model_sets else not is_definition
-        if not is_possible:
-            remedy = f"Bound it in the equation of {rate}." if is_definition else "Pass a library with it."
-            raise InputError(
-                f"coefficient_bounds requires {to_text(term)} in the equation of {state}, where the fit "
-                f"does not offer it. {remedy}"
-            )
-
-    def _model_sets(self, spec: Specification) -> Iterator[ModelSet]:
-        """Yield the first model set, and that of order 2 if it has laws of its own, such as friction."""
-        task = replace(self.task, spec=spec)
-        if spec.equations is None:
-            yield model_set_of_order(task, task.record, spec.order or 1)
-            if spec.order is None and spec.library is None and spec.signal_count == 1:
-                yield model_set_of_order(task, task.record, 2)
-
-    def _terms(self, model_sets: list[ModelSet]) -> Iterator[sympy.Expr]:
-        """Yield each term that a bound may name, as a user would write it."""
-        # Whether the default has a monomial depends on the record, which should not make its name an error.
-        library = self.spec.library or default_polynomial(len(self.frame.states))
-        yield from map(exact, library.terms(self.frame.variables))
-        for model_set in model_sets:
-            dynamics = model_set.dynamics
-            for term in dynamics.terms:
-                yield as_written(without_centre(term, dynamics) if model_set.is_default else term, dynamics)
-
-
 # The search gets this share of the time limit. The remainder is kept for stability and its proof.
 _SEARCH_SHARE = 0.7
-# An equilibrium that lies this far from the data is a mistake of units. A scale is half of a signal's range.
-_NOWHERE_NEAR_IN_SCALES = 1e6
 _DEFAULT_LYAPUNOV_LIBRARY = "quadratics, then longer forms as needed (the default)"
+_BOUNDS_EXAMPLE = "{'T': {'Q': (0, None)}}"
 
 
 def fit(
@@ -584,27 +203,27 @@ def fit(
         if stable_on is not None and not constrain:
             raise InputError("stable_on needs the constraints. Leave out constrain=False.")
         data = as_driven_data(x, t, u, input_names)
-        data, spec = specify(data, names, order, library, system, equilibrium, max_terms, stable_on)
+        data, spec = _specify(data, names, order, library, system, equilibrium, max_terms, stable_on)
         may_wait = find_release and not (data.has_start or data.u)
-        spec = replace(spec, delays=checked_delays(data, hold, delay), find_release=may_wait)
+        spec = replace(spec, delays=_checked_delays(data, hold, delay), find_release=may_wait)
         spec = replace(
             spec,
-            feedthrough=checked_feedthrough(spec, feedthrough),
-            integrating=checked_integrating(spec, integrating),
+            feedthrough=_checked_feedthrough(spec, feedthrough),
+            integrating=_checked_integrating(spec, integrating),
         )
-        most_in_V = (
+        max_terms_of_V = (
             None if max_lyapunov_terms is None else whole_number(max_lyapunov_terms, "max_lyapunov_terms")
         )
         terms_of_V = None
         if lyapunov_library is not None:
-            frame = spec.bare_dynamics()
-            terms_of_V = checked_library(lyapunov_library, data, frame.states, frame.outputs)
+            bare = spec.bare_dynamics()
+            terms_of_V = _checked_library(lyapunov_library, data, bare.states, bare.outputs)
 
         record = make_record(data, hold)
         with budget.paused():
             compile_kernels()
         if coefficient_bounds is not None:
-            spec = with_bounds(SearchTask(record, spec, budget), coefficient_bounds)
+            spec = _with_bounds(SearchTask(record, spec, budget), coefficient_bounds)
         task = SearchTask(record, spec, budget.part(_SEARCH_SHARE * budget.remaining))
         found = _searched(task, order, constrain)
         search_ran_out_of_time = task.budget.spent
@@ -612,9 +231,8 @@ def fit(
         found = found.with_budget(budget)
         best, box = found.best, None
         if stable_on is not None:
-            extent = np.array(best.extent)
-            box = operating_range(stable_on, best.dynamics.fixed(best.p, best.record.u_mean), data, extent)
-        assessor = Assessor(best, terms_of_V, most_in_V, box, recorded_input_ranges(data), budget)
+            box = _operating_range(stable_on, best.at_mean_input(), data, np.array(best.extent))
+        assessor = Assessor(best, terms_of_V, max_terms_of_V, box, recorded_input_ranges(data), budget)
         # The program's own "auto" is Gurobi, with SCIP and a note to that effect where Gurobi cannot serve.
         stabiliser = Stabiliser(assessor, found, "auto" if solver == "gurobi" else "scip")
         free = assessor.proved(assessor.simulated(best))
@@ -641,36 +259,23 @@ def fit(
     return replace(model, report=report)
 
 
-def _shortlist(task: SearchTask, order: OrderLike) -> Shortlist | None:
-    """Run the search. `integrating=True` does not say which signal integrates, so each then has its own."""
-    spec, found = task.spec, []
-    if spec.integrating is not True:
-        return select_model(task, prefer_one_state=order is None)
-    for signal in range(spec.signal_count):
-        share = task.budget.part(task.budget.remaining / (spec.signal_count - signal))
-        own = SearchTask(task.record, replace(spec, integrator=signal), share)
-        found.append(select_model(own, prefer_one_state=order is None))
-    return min(filter(None, found), key=lambda each: each.leader.score, default=None)
-
-
 def _searched(task: SearchTask, order: OrderLike, constrain: bool) -> Shortlist:
-    """The best fit and its rivals, or an error that says why there is none."""
+    """Return the search's best fit with its rivals, or raise an error that says why there is none."""
     record, spec = task.record, task.spec
     if spec.equilibrium is not None and spec.equations is None:
-        # `record.smooth[-1]` is the last sample with less noise, and `y_scale` is half of each signal's
-        # range.
-        distances = np.abs(spec.equilibrium[: spec.signal_count] - record.smooth[-1]) / record.y_scale
-        if distances.max() > _NOWHERE_NEAR_IN_SCALES:
+        # If the signals' whole motion is lost in rounding beside this distance, the units must be wrong.
+        distances = np.abs(spec.equilibrium[: spec.signal_count] - record.smooth[-1])
+        if np.any(record.y_scale < NUMERICAL_FLOOR * distances):
             raise InputError(
                 f"equilibrium={spec.equilibrium.tolist()} is nowhere near the data. Check its units."
             )
-    if (found := _shortlist(task, order)) is not None:
+    if (found := _best_shortlist(task, order)) is not None:
         best = found.best
         if spec.equations is None:
             require_explanation(best)
-        # Process noise would hide the pushes.
+        # Process noise can absorb a periodic push, so the plant is judged by a simulation without it.
         if constrain and not record.is_driven and is_pushed_periodically(best.record):
-            errors = systematic_error(best.fit, best.likeliest, plant_only=True)
+            errors = systematic_error(best.candidate, best.likeliest, plant_only=True)
             if (errors / record.y_scale).max() > POOR_FIT_IN_SCALES:
                 raise not_stable("the record seems to hold several pushes, and no model follows them")
         return found
@@ -693,3 +298,398 @@ def _searched(task: SearchTask, order: OrderLike, constrain: bool) -> Shortlist:
         "No model could be fitted to these data. Offer other terms with library=, pass order='auto' if "
         "some states were not measured, or sample fast motion more densely."
     )
+
+
+def _best_shortlist(task: SearchTask, order: OrderLike) -> Shortlist | None:
+    """Run the search, or with `integrating=True` one search for each signal, and return the best outcome.
+
+    That argument does not say which signal integrates, so each is tried in that role, in its share of the
+    time.
+    """
+    spec, found = task.spec, []
+    if spec.integrating is not True:
+        return select_model(task, prefer_one_state=order is None)
+    for signal in range(spec.signal_count):
+        share = task.budget.part(task.budget.remaining / (spec.signal_count - signal))
+        own = SearchTask(task.record, replace(spec, integrator=signal), share)
+        found.append(select_model(own, prefer_one_state=order is None))
+    return min(filter(None, found), key=lambda each: each.best_by_likelihood.score, default=None)
+
+
+# The arguments that describe the model
+
+
+def _specify(
+    data: Data,
+    names: NamesLike,
+    order: OrderLike,
+    library: LibraryLike | None,
+    system: System | None,
+    equilibrium: PerState | None,
+    max_terms: int | None,
+    stable_on: PerState | None,
+) -> tuple[Data, Specification]:
+    """Check these arguments of `fit`. Return the data under the signals' names, and the specification.
+
+    An order that is left open may be implied by the other arguments, if they name or count hidden states.
+    """
+    one_of(order, (None, "auto", *range(1, MAX_ORDER + 1)), "order")
+    signal_count, fixed_order = len(data.names), None if isinstance(order, str) else order
+    all_names = tuple(state.name for state in make_states(data.names if names is None else names))
+    if len(all_names) != signal_count:
+        # Names for the derivatives say how many there are. `make_states` refuses any other count.
+        implies_order = len(all_names) % signal_count == 0 and len(all_names) <= MAX_ORDER * signal_count
+        fixed_order = fixed_order or (len(all_names) // signal_count if implies_order else 1)
+        make_states(all_names, fixed_order * signal_count)
+    labels = all_names[:signal_count] if data.labels == data.names else data.labels
+    data = replace(data, names=all_names[:signal_count], labels=labels)
+    require_motion(data)
+    data = _with_inputs_of(system, data)
+    require_excitation(data)
+    inputs = tuple(map(sympy.Symbol, data.input_names))
+
+    equations = None
+    if system is None:
+        if fixed_order is None:
+            fixed_order = _implied_order(data.names, inputs, equilibrium, stable_on, library)
+        states = companion_states(all_names, signal_count, fixed_order or 1, data.input_names)
+        measured = make_states(data.names)
+    else:
+        if fixed_order is not None:
+            raise InputError("system has its own states. Leave out order=, and name only the signals.")
+        data, equations = _as_grey_box(data, system)
+        states, measured = system.states, equations.dynamics.outputs
+    if shared := sorted(set(data.input_names) & {state.name for state in states}):
+        raise InputError(f"The name {shared[0]} is given to a state and to an input. Rename one.")
+
+    if stable_on is not None:
+        # A malformed box is refused now, and not after the search.
+        _box(stable_on, states, data)
+    terms = None if library is None else _checked_library(library, data, (*states, *inputs), measured)
+    if max_terms is not None:
+        max_terms = whole_number(max_terms, "max_terms", minimum=signal_count if system is None else 1)
+    at_rest = None
+    if equilibrium is not None:
+        # Values for the signals alone will do, since their derivatives are zero there.
+        is_of_signals = system is None and entry_count(equilibrium) == signal_count
+        at_rest = as_point(equilibrium, states[:signal_count] if is_of_signals else states, "equilibrium")
+    return data, Specification(
+        all_names, signal_count, fixed_order, terms, equations, at_rest, max_terms, inputs, data.labels
+    )
+
+
+def _implied_order(
+    signal_names: tuple[str, ...],
+    inputs: tuple[sympy.Symbol, ...],
+    equilibrium: PerState | None,
+    stable_on: PerState | None,
+    library: LibraryLike | None,
+) -> int | None:
+    """Return the order that an equilibrium's length, a box's or a library's names call for, or None.
+
+    A user who gives values for hidden states, or names them, then need not pass `order` as well.
+    """
+    signal_count = len(signal_names)
+    for entries in (0 if equilibrium is None else entry_count(equilibrium), _count_ranges(stable_on)):
+        if signal_count < entries <= MAX_ORDER * signal_count:
+            return entries // signal_count
+    if library is None:
+        return None
+    terms = as_library(library).terms
+    return _order_needed(lambda order: terms((*companion_states(signal_names, signal_count, order), *inputs)))
+
+
+def _order_needed(read: Callable[[int], object]) -> int | None:
+    """Return the least order at which `read` raises no `InputError` for an unknown name.
+
+    The result is None if order 1 will do, so that the data may still choose, and also if no order will.
+    """
+    for order in range(1, MAX_ORDER + 1):
+        with suppress(InputError):
+            read(order)
+            return order if order > 1 else None
+    return None
+
+
+def _checked_delays(data: Data, hold: str, delay: DelayLike) -> Array:
+    """Check `hold` and `delay`. Return one dead time for each input, with NaN where it is to be found."""
+    one_of(hold, ("auto", *HOLDS), "hold")
+    given = by_name(delay, data.input_names, "delay", data.input_labels)
+    entries = np.atleast_1d(np.array(given, dtype=object)).tolist()
+    if not data.u and (hold != "auto" or entries != ["auto"]):
+        raise InputError("hold and delay describe inputs, but there are none. Pass their samples as u=.")
+    if len(entries) not in (1, len(data.input_names)):
+        raise InputError(f"delay must be 'auto', a time, or one for each of {', '.join(data.input_names)}.")
+    delays = np.array([np.nan if d == "auto" else positive_number(d, "delay", zero=True) for d in entries])
+    if np.any(delays >= max(t[-1] - t[0] for t in data.t)):
+        raise InputError(f"delay={delay!r} is longer than the record. Give it in the units of t.")
+    delays = np.resize(delays, len(data.input_names))
+    # Only an input that changes within a run can show its dead time. A guess would excuse the transient.
+    for j in np.flatnonzero(np.isnan(delays)).tolist():
+        if all(np.nanmin(run[:, j]) == np.nanmax(run[:, j]) for run in data.u or ()):
+            delays[j] = 0.0
+    return delays
+
+
+def _checked_switch(value: Switch, what: str) -> Switch:
+    """Check an argument that is True, False or "auto". `what` is its name."""
+    one_of(bool(value) if isinstance(value, np.bool_) else value, ("auto", True, False), what)
+    return "auto" if isinstance(value, str) else bool(value)
+
+
+def _checked_feedthrough(spec: Specification, feedthrough: Switch | None) -> Switch:
+    """Check `feedthrough`. Left out it is False, so that `observe` needs no inputs."""
+    feedthrough = False if feedthrough is None else _checked_switch(feedthrough, "feedthrough")
+    if feedthrough is True and not spec.inputs:
+        raise InputError("feedthrough=True needs inputs, but there are none. Pass their samples as u=.")
+    if feedthrough is True and spec.equations is not None and not spec.equations.dynamics.feedthrough_indices:
+        raise InputError(
+            "feedthrough=True does not change a system's outputs. Write the input into them with "
+            "System(..., outputs=[...])."
+        )
+    return feedthrough
+
+
+def _checked_integrating(spec: Specification, integrating: Switch) -> Switch:
+    """Check `integrating`, which a user's own equations leave no room for."""
+    integrating = _checked_switch(integrating, "integrating")
+    if integrating != "auto" and spec.equations is not None:
+        raise InputError("A system's own equations say whether it integrates. Leave out integrating=.")
+    return integrating
+
+
+def _checked_library(
+    source: LibraryLike, data: Data, states: tuple[sympy.Symbol, ...], measured: tuple[sympy.Expr, ...]
+) -> Library:
+    """Return the library, once its terms can be read and are defined at every sample or within noise of it.
+
+    `measured` has the expression behind each column of the data.
+    """
+    library, signal_indices = as_library(source), [k for k, output in enumerate(measured) if output in states]
+    measured_states = [measured[k] for k in signal_indices]
+    # A polynomial is defined everywhere, and a term in a hidden state has no samples to be checked at.
+    risky = [
+        term
+        for term in library.terms(states)
+        if not term.is_polynomial(*states) and term.free_symbols <= set(measured_states)
+    ]
+    if risky:
+        samples = data.samples[:, signal_indices]
+        samples = np.where(np.isnan(samples), np.nanmedian(samples, axis=0), samples)
+        # Noise may carry the extreme samples just out of a term's domain, so those are moved inwards.
+        slack = NOISE_PAST_A_ROOT_IN_RANGES * np.ptp(samples, axis=0)
+        samples = samples.clip(samples.min(axis=0) + slack, samples.max(axis=0) - slack)
+        # This raises `InputError` for a term that is not defined at some sample.
+        term_values(risky, measured_states, samples)
+    return library
+
+
+def _operating_range(stable_on: PerState, model: Dynamics, data: Data, extent: Array) -> OperatingRange:
+    """Return `stable_on` as a box in the model's states.
+
+    Ranges of the signals alone stand for releases from rest, with the inputs at their mean.
+    """
+    box = OperatingRange(*np.transpose(_box(stable_on, model.states, data)))
+    if len(box.low) < len(model.states):
+        starts = np.array([released_from_rest(model, y, extent) for y in box.starts])
+        return OperatingRange(starts.min(axis=0), starts.max(axis=0))
+    return box
+
+
+def _box(stable_on: PerState, states: tuple[sympy.Symbol, ...], data: Data) -> Box:
+    """Check `stable_on`, which has one range for each state or else one for each signal."""
+    is_of_signals = _count_ranges(stable_on) == len(data.names) < len(states)
+    return as_box(stable_on, data.names if is_of_signals else states, "stable_on")
+
+
+def _count_ranges(box: PerState | None) -> int:
+    """Return the number of `(low, high)` pairs in a box, which shows whether it includes hidden states."""
+    if box is None:
+        return 0
+    return len(box) if isinstance(box, Mapping) else entry_count(box) // 2
+
+
+def _with_inputs_of(system: System | None, data: Data) -> Data:
+    """Arrange the data's inputs as a system has them: by name if all names agree, or else by position."""
+    if not isinstance(system, System):
+        return data
+    names = tuple(u.name for u in system.inputs)
+    if len(names) != len(data.input_names):
+        raise InputError(
+            f"The system has {len(names)} inputs, and the data have {len(data.input_names)}. Name them with "
+            "System(..., inputs=[...]), and pass a column for each as u=."
+        )
+    own = data.input_names if set(data.input_names) == set(names) else names
+    permutation = [own.index(name) for name in names]
+    labels = tuple(data.input_labels[j] for j in permutation)
+    return replace(
+        data, u=data.u and tuple(u[:, permutation] for u in data.u), input_names=names, input_labels=labels
+    )
+
+
+def _as_grey_box(data: Data, system: System) -> tuple[Data, GreyBox]:
+    """Decide what a system's measured outputs are, and return its equations with their free parameters.
+
+    Columns that bear the names of states are those states. Others are the system's outputs, in their order.
+    A parameter whose bounds are equal is fixed at that value.
+    """
+    if not isinstance(system, System):
+        raise InputError(f"system must be a lyapsr.systems.System, not {type(system).__name__}.")
+    named = {state.name: state for state in system.states}
+    outputs = system.outputs
+    if set(data.names) <= set(named):
+        own = tuple(named[name] for name in data.names)
+        # x1, x2, … may be the default names, and then they say nothing against outputs that were given.
+        outputs = own if outputs == system.states or set(outputs) == set(own) else outputs
+    if len(outputs) != len(data.names):
+        raise InputError(
+            f"The data have {len(data.names)} signals, and the system has {len(outputs)} outputs. Say what "
+            f"was measured with System(..., outputs=[...]), in terms of {', '.join(named)}."
+        )
+    free = {
+        sympy.Symbol(name): (guess, *system.bounds[name])
+        for name, guess in system.parameters.items()
+        if system.bounds[name][0] < system.bounds[name][1]
+    }
+    f, outputs = (with_pinned_parameters(system, part) for part in (system.f, outputs))
+    dynamics = Dynamics(system.states, f, inputs=system.inputs, parameters=tuple(free), outputs=outputs)
+    if data.labels == data.names and set(outputs) <= set(system.states):
+        data = replace(data, labels=tuple(map(str, outputs)))
+    return data, GreyBox(dynamics, free, None if system.start is None else np.array(system.start))
+
+
+# Bounds on coefficients
+
+
+def _with_bounds(task: SearchTask, stated: StatedBounds) -> Specification:
+    """Check `coefficient_bounds`, and return the task's specification with them.
+
+    Derivatives that the bounds name fix the order, as those in a library do.
+    """
+    spec = task.spec
+    if not isinstance(stated, Mapping) or not all(isinstance(each, Mapping) for each in stated.values()):
+        raise InputError(
+            f"coefficient_bounds must be a dict by equation and then by term, as {_BOUNDS_EXAMPLE}."
+        )
+    entries = [(str(x), text, ends) for x, terms in stated.items() for text, ends in terms.items()]
+    if not entries:
+        return spec
+    if spec.equations is not None and spec.library is None:
+        raise InputError(
+            "coefficient_bounds is about a library's terms. Give a system's parameters their own bounds, "
+            "as (guess, low, high)."
+        )
+
+    def read_names(order: int) -> None:
+        """Raise `InputError` if a bound names a state that a model of this order does not have."""
+        bare = task.spec.bare_dynamics(order)
+        for name, text, _ in entries:
+            parse(name.rstrip("'"), bare.states)
+            parse(text, bare.variables)
+
+    if spec.order is None and spec.equations is None:
+        spec = replace(spec, order=_order_needed(read_names))
+    available = _AvailableTerms(replace(task, spec=spec))
+    bounds: dict[tuple[sympy.Symbol, sympy.Expr], tuple[float, float]] = {}
+    for name, text, ends in entries:
+        state, term = available.state(name), available.term(text)
+        if (state, term) in bounds:
+            raise InputError(f"coefficient_bounds names {to_text(term)} twice for {state}. Leave one out.")
+        bounds[state, term] = _checked_ends(ends, f"The bounds on {to_text(term)} in the equation of {state}")
+    required = {key: (low, high) for key, (low, high) in bounds.items() if not low <= 0 <= high}
+    for (state, term), ends in required.items():
+        available.require(state, term, ends)
+    if spec.max_terms is not None and len(required) > spec.max_terms:
+        raise InputError(
+            f"coefficient_bounds requires {len(required)} terms. Raise max_terms to at least that."
+        )
+    return replace(spec, bounds=bounds)
+
+
+def _checked_ends(given: Any, what: str) -> tuple[float, float]:
+    """Check one bound, and return it as `(low, high)`, with infinity for an end that is None."""
+
+    def is_end(end: Any) -> bool:
+        return end is None or (isinstance(end, Real) and not np.isnan(float(end)))
+
+    pair = given.tolist() if isinstance(given, np.ndarray) else given
+    if not (isinstance(pair, list | tuple) and len(pair) == 2 and all(map(is_end, pair))):
+        raise InputError(f"{what} are {given!r}. Give (low, high), with None for an end that is open.")
+    low = -np.inf if pair[0] is None else float(pair[0])
+    high = np.inf if pair[1] is None else float(pair[1])
+    if low > high or low == np.inf or high == -np.inf:
+        raise InputError(f"{what} are crossed: no number lies from {low:g} up to {high:g}. Give (low, high).")
+    return low, high
+
+
+class _AvailableTerms:
+    """The equations and terms that a bound may name: those of the model sets that the search begins with."""
+
+    def __init__(self, task: SearchTask) -> None:
+        self.task, self.spec = task, task.spec
+        self.bare_dynamics = task.spec.bare_dynamics()
+
+    def state(self, name: str) -> sympy.Symbol:
+        """Return the state whose equation this name stands for. It may be written as T or as T'."""
+        states = {state.name: state for state in self.bare_dynamics.states}
+        if (state := states.get(name.rstrip("'"))) is None:
+            raise InputError(
+                f"coefficient_bounds names the equation of {name[:MAX_QUOTED_CHARACTERS]!r}, but there are "
+                f"only those of {', '.join(states)}. Name a state, and then a term, as in {_BOUNDS_EXAMPLE}."
+            )
+        return state
+
+    def term(self, text: Any) -> sympy.Expr:
+        """Read a term, and refuse it if the library does not have it."""
+        model_sets = list(self._model_sets(self.spec))
+        # A law is named as the summary's library names it, with its constants.
+        constants = [
+            symbol
+            for model_set in model_sets
+            if model_set.is_default
+            for symbol in model_set.dynamics.parameters
+        ]
+        what = "In coefficient_bounds, the term"
+        try:
+            term = exact(parse(text, tuple(dict.fromkeys([*self.bare_dynamics.variables, *constants]))))
+        except InputError:
+            term = exact(parse(text, self.bare_dynamics.variables, what=what))
+        if term not in set(self._terms(model_sets)):
+            library = self.spec.library or model_sets[0].description
+            raise InputError(
+                f"{what} {to_text(term)} is not in the library, which is {library}. Name one of its terms, "
+                "or pass a library that has this one."
+            )
+        return term
+
+    def require(self, state: sympy.Symbol, term: sympy.Expr, ends: tuple[float, float]) -> None:
+        """Refuse a bound that excludes zero, if the fit could not put its term into that equation."""
+        rate = self.bare_dynamics.known_part[self.bare_dynamics.states.index(state)]
+        is_definition = rate in self.bare_dynamics.states
+        model_sets = list(self._model_sets(replace(self.spec, bounds={(state, term): ends})))
+        # A user's own equations take a library's terms wherever they are more than a definition.
+        is_possible = any(each.is_possible for each in model_sets) if model_sets else not is_definition
+        if not is_possible:
+            remedy = f"Bound it in the equation of {rate}." if is_definition else "Pass a library with it."
+            raise InputError(
+                f"coefficient_bounds requires {to_text(term)} in the equation of {state}, where the fit "
+                f"does not offer it. {remedy}"
+            )
+
+    def _model_sets(self, spec: Specification) -> Iterator[ModelSet]:
+        """Yield the first model set, and that of order 2 if it has laws of its own, such as friction."""
+        task = replace(self.task, spec=spec)
+        if spec.equations is None:
+            yield model_set_of_order(task, task.record, spec.order or 1)
+            if spec.order is None and spec.library is None and spec.signal_count == 1:
+                yield model_set_of_order(task, task.record, 2)
+
+    def _terms(self, model_sets: list[ModelSet]) -> Iterator[sympy.Expr]:
+        """Yield each term that a bound may name, as a user would write it."""
+        # Whether the default has a monomial depends on the record, which should not make its name an error.
+        library = self.spec.library or default_polynomial(len(self.bare_dynamics.states))
+        yield from map(exact, library.terms(self.bare_dynamics.variables))
+        for model_set in model_sets:
+            dynamics = model_set.dynamics
+            for term in dynamics.terms:
+                yield as_written(without_centre(term, dynamics) if model_set.is_default else term, dynamics)

@@ -1,10 +1,15 @@
 """The search over structures: apply each move to the best candidate, until no move finds a better one.
 
-A move proposes structures that differ a little from the best one. Some moves stay within its model set, and
-change the terms, the inputs' timing or the disturbances. Others propose a new model set, with other states or
-another library. Such a proposal is first improved by the former moves before it has to compete.
+A structure is one choice of terms, dead times and disturbances, and a candidate is a structure with fitted
+numbers. Its score is -2 log of its posterior probability, so the lower one is better. A model set is all
+structures that have the same states and the same library.
 
-The first use of the compiled loops, which must not use up the time limit of a fit.
+A move proposes structures that differ a little from the best one. Some moves stay within its model set, and
+change the terms, the inputs' timing or the disturbances. Others propose a new model set. Such a proposal is
+first improved by the former moves, before it has to compete.
+
+A candidate is admissible if it may be the result. The search may pass through one that is not, such as a
+first guess with more terms than the user allows.
 """
 
 import sys
@@ -21,8 +26,7 @@ from ..core.simulation import simulate_driven
 from .disturbances import SensorNoise
 from .estimation import EarlyStop, fit_numbers
 from .likelihood import FilterPass
-from .moves.cascade import add_cascade
-from .moves.inputs import change_feedthrough, change_timing
+from .moves.inputs import add_cascade, change_feedthrough, change_timing
 from .moves.noise import (
     add_loud_hum,
     change_disturbances,
@@ -34,6 +38,7 @@ from .moves.noise import (
 from .moves.order import change_order, drop_integrator, first_structures, try_other_guesses
 from .moves.terms import change_terms, conserve, recentre, try_friction, try_laws, try_lower_degree
 from .preprocessing import plain_record
+from .record import MIN_STRETCH_SAMPLES
 from .score import RIVAL_SCORE_GAP, Candidate, has_zero_prior, is_better
 from .specification import SearchTask, empty_model_set
 from .structure import Structure
@@ -45,12 +50,16 @@ Move = Callable[[Candidate, SearchTask], Iterable[Structure]]
 _Evaluator = Callable[[Iterable[Structure], Candidate], Candidate | None]
 """A function from a move's proposals, and the candidate that they are to beat, to the best of their fits."""
 
-# In a model set that is behind the best one, a move only counts if it closes this share of the gap.
+LOOKAHEAD_ITERATIONS = 3
+"""A fit is given up if this number of iterations like its last would not reach the score that it needs."""
+
+# The first fit of a model set gets more iterations, since later moves may yet improve it.
+_LOOKAHEAD_ITERATIONS_OF_A_FIRST_FIT = 20
+# In a model set that is behind the best one, a move only counts if it closes this share of the gap. That ends
+# the work on a model set that is hopeless.
 _CATCH_UP_SHARE = 0.25
-# A fit is given up if this number of steps like its last one would not reach the score that it needs. The
-# first fit of a model set gets more, since later moves may yet improve it.
-_LOOKAHEAD_STEPS = 3
-_LOOKAHEAD_STEPS_OF_A_FIRST_FIT = 20
+# Loading the compiled loops from a cache takes less time than this. After it, the user is told why they wait.
+_MAX_LOADING_SECONDS = 3.0
 
 MOVES_WITHIN_MODEL_SET: tuple[Move, ...] = (
     add_loud_hum,
@@ -85,8 +94,8 @@ class Search:
 
     @property
     def ranked(self) -> list[Candidate]:
-        """All candidates so far that may win, the best first."""
-        found = [each for each in dict.fromkeys(self._fits.values()) if each and self._may_win(each)]
+        """All admissible candidates so far, the best first."""
+        found = [each for each in dict.fromkeys(self._fits.values()) if each and self._is_admissible(each)]
         return sorted(found, key=lambda candidate: candidate.score)
 
     def run(self) -> list[Candidate]:
@@ -107,12 +116,16 @@ class Search:
 
     def fit(self, structure: Structure, rival: Candidate | None = None) -> Candidate | None:
         """Make the first fit of a model set. It is only cut short if it is hopelessly behind `rival`."""
-        return self._fit(structure, EarlyStop(self._best_score(rival), _LOOKAHEAD_STEPS_OF_A_FIRST_FIT))
+        return self._fit(structure, EarlyStop(self._best_score(rival), _LOOKAHEAD_ITERATIONS_OF_A_FIRST_FIT))
 
     def _climb(
         self, best: Candidate, moves: Sequence[Move], evaluate: _Evaluator, score_to_beat: float = np.inf
     ) -> Candidate:
-        """Take the moves in turn, and repeat each for as long as it helps. Stop once all have failed."""
+        """Take the moves in turn, and repeat each for as long as it helps. Stop once all have failed.
+
+        This is hill climbing. `score_to_beat` is that of another model set, with which this one must catch
+        up.
+        """
         turn = failures = 0
         while failures < len(moves) and not self.task.budget.spent:
             move, before = moves[turn % len(moves)], best
@@ -130,7 +143,10 @@ class Search:
     def _best_model_set(
         self, structures: Iterable[Structure], incumbent: Candidate | None
     ) -> Candidate | None:
-        """Fit the structures, improve the best of each model set among them, and return the winner."""
+        """Fit the structures, improve the best of each model set among them, and return the best result.
+
+        A first guess in a new model set seldom has the right terms, so it could not compete as it is.
+        """
         leaders: dict[Hashable, Candidate | None] = {}
         for structure in structures:
             group = structure.model_set, structure.record
@@ -154,7 +170,7 @@ class Search:
         for structure in structures:
             so_far = self._best_score(incumbent, best)
             needed = _score_needed(so_far, score_to_beat) if np.isfinite(so_far) else np.inf
-            found = self._fit(structure, EarlyStop(needed, _LOOKAHEAD_STEPS))
+            found = self._fit(structure, EarlyStop(needed, LOOKAHEAD_ITERATIONS))
             if found and self._beats(found, best):
                 best = found
             if self.task.budget.spent:
@@ -173,6 +189,7 @@ class Search:
             return None
         found = fit_numbers(structure, self.task.budget, early_stop)
         if found is not None:
+            # A law may have turned into a step or a line, and a bound may keep a term at zero.
             plainer = found.structure.without_degenerate_laws().without_idle_terms()
             if plainer is not found.structure:
                 found = self._fit(plainer, early_stop)
@@ -186,20 +203,17 @@ class Search:
         return found
 
     def _best_score(self, *candidates: Candidate | None) -> float:
-        """Return the lowest score among those of the candidates that may win, or infinity."""
-        return min((each.score for each in candidates if each and self._may_win(each)), default=np.inf)
+        """Return the lowest score of those candidates that are admissible, or else infinity."""
+        return min((each.score for each in candidates if each and self._is_admissible(each)), default=np.inf)
 
-    def _may_win(self, candidate: Candidate) -> bool:
+    def _is_admissible(self, candidate: Candidate) -> bool:
         """False for a model that the prior rules out, or that explains a push on the plant away as noise."""
         return not (takes_a_push_for_noise(candidate, self.task) or has_zero_prior(candidate, self.task))
 
     def _beats(self, candidate: Candidate, other: Candidate | None) -> bool:
-        """True if the candidate is the better one. One that may win beats any that may not.
-
-        A first guess may have more terms than the user allows, and then it only serves as a start.
-        """
-        if other is not None and self._may_win(candidate) != self._may_win(other):
-            return self._may_win(candidate)
+        """True if the candidate is better than the other. An admissible one beats any that is not."""
+        if other is not None and self._is_admissible(candidate) != self._is_admissible(other):
+            return self._is_admissible(candidate)
         return is_better(candidate, other)
 
 
@@ -211,17 +225,16 @@ def _score_needed(score: float, score_to_beat: float) -> float:
     return score + RIVAL_SCORE_GAP - _CATCH_UP_SHARE * max(score - score_to_beat, 0.0)
 
 
-# Loading the loops from Numba's cache takes less time than this. After it, the user is told why they wait.
-_QUIET_SECONDS = 3.0
-
-
 @cache
 def compile_kernels() -> None:
-    """Run each loop on a tiny record. After an installation that compiles it, and later it only loads it."""
-    notice = threading.Timer(_QUIET_SECONDS, _tell_terminal)
+    """Run each of Numba's loops on a tiny record, so that compiling does not use up the time limit of a fit.
+
+    The first call after an installation compiles the loops. Later processes only load them from a cache.
+    """
+    notice = threading.Timer(_MAX_LOADING_SECONDS, _tell_terminal)
     notice.start()
     try:
-        t, x = np.arange(10.0), sympy.Symbol("x")
+        t, x = np.arange(MIN_STRETCH_SAMPLES, dtype=float), sympy.Symbol("x")
         record = plain_record(np.exp(-t)[:, None], t)
         model_set = empty_model_set(Dynamics((x,), (-x,), outputs=(x,)), record, record.y, None)
         structure = Structure(model_set, record, (), NO_PARAMETERS, record.y[:1], (SensorNoise(0, 1.0),))

@@ -1,9 +1,8 @@
 """The `Model` that `fit` returns, with its report.
 
-An `AssessedFit` is a fit with rounded equations `f`, the `long_run` of its simulations, and any proved
-`region`. Its `fit` is a `FinalFit`, whose own `fit` has the numbers and their errors. A `Record` is the data
-as they were fitted: cut to the free motion, and perhaps averaged. The `Shortlist` holds the search's other
-good fits, from which the rivals and the alternatives come.
+An `AssessedFit` is a `FinalFit` with rounded equations `f`, the `long_run` of its simulations, and any proved
+`region`. A `Record` is the data as they were fitted: cut to the free motion, and perhaps averaged. The
+`Shortlist` holds the search's other good fits, from which the rivals and the alternatives come.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -19,10 +18,9 @@ from ..core.dynamics import NO_PARAMETERS, Dynamics, count_terms
 from ..core.names import short_names
 from ..core.simulation import simulate, simulate_driven, within_domain
 from ..fitting.preprocessing import data_without_outliers
-from ..fitting.record import Record
-from ..fitting.reporting import diagnostics, findings, uncertainty
+from ..fitting.record import RESOLUTION_SHARE, Record
+from ..fitting.reporting import diagnostics, uncertainty
 from ..fitting.reporting.alternatives import FittedAlternative, pending_alternatives, rivals, worth_showing
-from ..fitting.reporting.findings import reach, stability_findings, stability_warnings
 from ..fitting.score import likelihood_weight
 from ..fitting.selection import FinalFit, Shortlist
 from ..fitting.stability.long_run import long_run
@@ -36,10 +34,10 @@ _SAMPLES_PER_BLOCK = 100_000
 # From this much motion on, the compiled integrator is clearly faster than SciPy. The motion is a run's
 # duration times the record's `frequency`, which is its typical speed in radians per unit of time.
 _LONG_RUN_IN_RADIANS = 50.0
-# The integrator's tolerance is this share of the relative residuals, within these limits.
+# The integrator's tolerance is this share of the fit's relative error, so that it does not add to that error.
 _TOLERANCE_SHARE = 1e-5
-_TIGHTEST_TOLERANCE = 1e-10
-_LOOSEST_TOLERANCE = 1e-7
+# For exact data it need not be tighter than this, which is near the limit of a double over a long run.
+_MIN_TOLERANCE = 1e-10
 _NOT_CHOSEN = "This is an alternative to the model that the fit chose."
 
 
@@ -52,7 +50,7 @@ class _Source(NamedTuple):
 
 
 class _FreeSimulation(NamedTuple):
-    """Its figures are over the samples of the fitted stretches, without their outliers."""
+    """How a plain simulation compares with the samples of the fitted stretches, without their outliers."""
 
     noise: Array  # the residuals' root mean square
     error: Array  # that, over the signal's standard deviation
@@ -73,11 +71,11 @@ def make_model(
 
     `whole` has all samples, of which only the free motion may have been fitted.
     """
-    fit, region, end, stable_on = chosen.fit, chosen.region, chosen.long_run, assessor.stable_on
+    fit, region, outcome, stable_on = chosen.fit, chosen.region, chosen.long_run, assessor.stable_on
     record, V = fit.record, None if region is None else region.V
     # With a target, the region's own point is only one within that.
-    equilibrium = end.equilibrium if region is None or record.is_driven else np.array(region.equilibrium)
-    data = _fitted_part(whole, fit.whole.record, record)
+    equilibrium = outcome.equilibrium if region is None or record.is_driven else np.array(region.equilibrium)
+    data = _fitted_part(whole, fit.whole_task.record, record)
     data = data_without_outliers(data, record, fit.structure.is_outlier)
     starts = tuple(_starts(data, chosen))
     simulation = _free_simulation(data, chosen, starts)
@@ -91,18 +89,18 @@ def make_model(
         time_unit=whole.time_unit,
     )
     source = _Source(of_the_data, whole.labels, whole.names if may_shorten_names else ())
-    # If the user's statement is true, the constraints only move the numbers towards the plant's.
-    # A fit names a `solver` only if the Lyapunov constraints have changed it.
-    is_bent = bool(chosen.solver) and stable_on is None
-    joint = uncertainty.covariance(fit, is_bent=is_bent)
+    # A fit names a `solver` only if the Lyapunov constraints have changed it, and its error bars are then
+    # widened. But if the user's `stable_on` is true, they only move the numbers towards the plant's.
+    is_constrained = bool(chosen.solver) and stable_on is None
+    joint = uncertainty.covariance(fit, is_constrained=is_constrained)
     model = _unproved(fit, equilibrium, joint, source)
-    others = rivals(shortlist, fit, end.equilibrium, joint.freedom)
+    others = rivals(shortlist, fit, outcome.equilibrium, joint.freedom)
     cut_short = f"The fit was cut short ({status}), so better terms or a larger region may exist."
     report = replace(
         model.report,
         objective=fit.score,
         solver=chosen.solver or "none needed",
-        loss=fit.fit.misfit * likelihood_weight(record),
+        loss=fit.candidate.misfit * likelihood_weight(record),
         coverage=simulation.coverage,
         stability_cost=max(fit.score - free.fit.score, 0.0),
         noise=tuple(simulation.noise.tolist()),
@@ -112,31 +110,35 @@ def make_model(
         rivals=others,
         proof=region_sentence(region, None) if region else f"Nothing is proved: {chosen.why_no_region}",
         findings=(
-            *findings.free_motion(whole, data),
-            *findings.disturbances(fit, whole),
-            *findings.lines_of_equilibria(chosen, starts),
-            *stability_findings(free, chosen, stable_on),
+            *diagnostics.free_motion_remarks(whole, data),
+            *diagnostics.disturbance_remarks(fit, whole),
+            *diagnostics.continuum_remarks(chosen, starts),
+            *diagnostics.stability_remarks(free, chosen, stable_on),
         ),
-        reach=reach(chosen),
-        stable_on=() if stable_on is None else stable_on.box,
-        notes=(*whole.notes, *findings.notes(free, chosen)),
+        reach=diagnostics.region_reach(chosen),
+        stable_on=() if stable_on is None else stable_on.ranges,
+        notes=(*whole.notes, *diagnostics.detail_remarks(free, chosen)),
         warnings=(
             *([] if status == "converged" else [cut_short]),
-            *stability_warnings(free, chosen, stable_on, simulation.coverage),
+            *diagnostics.stability_warnings(free, chosen, stable_on, simulation.coverage),
             *diagnostics.input_warnings(whole, chosen.f),
-            *diagnostics.settling_warnings(fit, V, end),
+            *diagnostics.settling_warnings(fit, V, outcome),
             *diagnostics.parameter_warnings(fit, joint),
             *diagnostics.structure_warnings(shortlist, fit, others),
         ),
     )
-    terms = count_terms(model.f, model.outputs)
-    fits = partial(worth_showing, pending_alternatives(shortlist, fit.structure), terms, max(report.error))
-    make_others = partial(_alternatives, fits, source)
+    term_count = count_terms(model.f, model.outputs)
+    pending = pending_alternatives(shortlist, fit.structure)
+    fits = partial(worth_showing, pending, term_count, max(report.error))
+    make_others = partial(_alternative_models, fits, source)
     return replace(model, V=V, region=region, report=report, _runners_up=LazyAlternatives(make_others))
 
 
 def _unproved(fit: FinalFit, equilibrium: Array | None, joint: Covariance, source: _Source) -> Model:
-    """The model of a fit, with its error bars, and without V or a region."""
+    """Return the model of a fit with its error bars, which the chosen model and the alternatives all have.
+
+    It has no V and no region yet. `joint` is the covariance of all fitted numbers.
+    """
     dynamics, delays = fit.dynamics, fit.structure.delays
     report = replace(
         source.report,
@@ -164,52 +166,59 @@ def _unproved(fit: FinalFit, equilibrium: Array | None, joint: Covariance, sourc
     )
 
 
-def _alternatives(fits: Callable[[], Iterator[FittedAlternative]], source: _Source) -> Iterator[Model]:
-    """The models of other sizes, without their regions."""
+def _alternative_models(fits: Callable[[], Iterator[FittedAlternative]], source: _Source) -> Iterator[Model]:
+    """Yield the models with other numbers of terms, without their regions. `fits` makes them on demand."""
     for fit, _, errors in fits():
-        record, end = fit.record, long_run(fit)
+        record, outcome = fit.record, long_run(fit)
         report = replace(
             source.report,
             noise=tuple((errors * fit.spread).tolist()),
             error=tuple(errors.tolist()),
-            starts=tuple(tuple(fit.states[rows[0]].tolist()) for rows in record.runs),
-            fitted=tuple(tuple(record.t[rows[[0, -1]]].tolist()) for rows in record.runs),
-            proof=f"Nothing is proved: the model {end.fault}." if end.fault else "",
+            starts=tuple(tuple(fit.states[samples[0]].tolist()) for samples in record.runs),
+            fitted=tuple(tuple(record.t[samples[[0, -1]]].tolist()) for samples in record.runs),
+            proof=f"Nothing is proved: the model {outcome.fault}." if outcome.fault else "",
             findings=(_NOT_CHOSEN,),
         )
-        equilibrium = None if end.fault else end.equilibrium
+        equilibrium = None if outcome.fault else outcome.equilibrium
         yield _unproved(fit, equilibrium, uncertainty.covariance(fit), source._replace(report=report))
 
 
 def _fitted_part(whole: Data, uncut: Record, fitted: Record) -> Data:
-    """Each run without the stretches before its release and after its free motion."""
+    """Return the user's data without the stretches before each release and after each free motion.
+
+    The report's errors are measured on these samples. `uncut` is the record before it was cut to `fitted`.
+    """
     runs = []
-    for t, all_rows, own_rows in zip(whole.t, uncut.runs, fitted.runs, strict=True):
-        first, last = fitted.t[own_rows[[0, -1]]]
+    for t, all_samples, own_samples in zip(whole.t, uncut.runs, fitted.runs, strict=True):
+        first, last = fitted.t[own_samples[[0, -1]]]
         # A record's times are those of averaged samples, so an end that was not cut must stay whole.
-        begin = 0 if first == uncut.t[all_rows[0]] else np.searchsorted(t, first)
-        end = None if last == uncut.t[all_rows[-1]] else np.searchsorted(t, last, "right")
+        begin = 0 if first == uncut.t[all_samples[0]] else np.searchsorted(t, first)
+        end = None if last == uncut.t[all_samples[-1]] else np.searchsorted(t, last, "right")
         runs.append(slice(begin, end))
-    values = tuple(x[rows] for x, rows in zip(whole.x, runs, strict=True))
-    times = tuple(t[rows] for t, rows in zip(whole.t, runs, strict=True))
+    values = tuple(x[kept] for x, kept in zip(whole.x, runs, strict=True))
+    times = tuple(t[kept] for t, kept in zip(whole.t, runs, strict=True))
     return replace(whole, x=values, t=times, x_dot=None)
 
 
 def _free_simulation(data: Data, chosen: AssessedFit, starts: Sequence[Sequence[float]]) -> _FreeSimulation:
-    """Simulate each run in one piece from its first state. Where that fails, its error is infinite."""
+    """Simulate each run in one piece from its first state, as a user would, and compare it with the data.
+
+    The fit's own errors are those of a filter, and would flatter the model. Where a simulation fails, its
+    error is infinite.
+    """
     fit, region = chosen.fit, chosen.region
     model, inputs = fit.dynamics.fixed(fit.p), fit.structure.inputs
-    tolerance = _TOLERANCE_SHARE * float(fit.fit.relative_errors.min())
-    tolerance = min(max(tolerance, _TIGHTEST_TOLERANCE), _LOOSEST_TOLERANCE)
+    tolerance = _TOLERANCE_SHARE * float(fit.candidate.relative_errors.min())
+    tolerance = min(max(tolerance, _MIN_TOLERANCE), RESOLUTION_SHARE)
     state_of_signal = {k: model.states.index(y) for k, y in enumerate(model.outputs) if y in model.states}
     squares, samples_in_region = np.zeros(len(data.names)), 0
     for number, (start, run, t) in enumerate(zip(starts, data.x, data.t, strict=True)):
         is_long = (t[-1] - t[0]) * fit.record.frequency > _LONG_RUN_IN_RADIANS
-        path, _ = simulate_driven(
+        trajectory, _ = simulate_driven(
             model, np.array(start), t, inputs, number, tolerance=tolerance, is_long=is_long
         )
         for first in range(0, len(t), _SAMPLES_PER_BLOCK):
-            y, states, times = (part[first : first + _SAMPLES_PER_BLOCK] for part in (run, path, t))
+            y, states, times = (part[first : first + _SAMPLES_PER_BLOCK] for part in (run, trajectory, t))
             points = np.hstack([states, inputs(inputs.common_time(times, number)).T])
             errors = np.nan_to_num((y - model.observe(points)) ** 2, nan=np.inf)
             squares += errors.sum(axis=0, where=np.isfinite(y))
@@ -225,14 +234,17 @@ def _free_simulation(data: Data, chosen: AssessedFit, starts: Sequence[Sequence[
 
 
 def _starts(data: Data, chosen: AssessedFit) -> Iterator[tuple[float, ...]]:
-    """The state at each run's first time. Where its first values are missing, it is simulated backwards."""
+    """Yield the state at each run's first time, from which a user can simulate that run.
+
+    Where its first values are missing, the fit begins later, and the state is simulated backwards from there.
+    """
     fit = chosen.fit
     backwards = Dynamics(fit.dynamics.states, tuple(-rate for rate in chosen.f), inputs=fit.dynamics.inputs)
-    for run, (rows, t) in enumerate(zip(fit.record.runs, data.t, strict=True)):
-        start = fit.states[rows[0]]
-        if (missing_time := fit.record.t[rows[0]] - t[0]) > 0:
-            # Any inputs are held at their first values over that short time.
-            held = backwards.fixed(NO_PARAMETERS, data.u[run][0]) if data.u else backwards
-            path, failure = simulate(held, start, np.array([0, missing_time]))
-            start = start if failure else path[-1]
+    for run, (samples, t) in enumerate(zip(fit.record.runs, data.t, strict=True)):
+        start = fit.states[samples[0]]
+        if (missing_time := fit.record.t[samples[0]] - t[0]) > 0:
+            # Any inputs keep their first values over that short time.
+            autonomous = backwards.fixed(NO_PARAMETERS, data.u[run][0]) if data.u else backwards
+            trajectory, failure = simulate(autonomous, start, np.array([0, missing_time]))
+            start = start if failure else trajectory[-1]
         yield tuple(within_domain(backwards, start).tolist())

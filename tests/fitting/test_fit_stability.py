@@ -51,7 +51,7 @@ def test_the_program_makes_an_unstable_fit_stable_at_least_cost():
     stable = program.solve("scip", Budget(60), np.inf, None)[0].fit
     assert -0.01 < rates(stable).real.max() < 0
     assert rates(stable).imag.max() == pytest.approx(1, rel=0.01)
-    assert stable.fit.misfit > search.best.fit.misfit
+    assert stable.candidate.misfit > search.best.candidate.misfit
 
 
 @tolerant

@@ -1,13 +1,18 @@
-"""The moves among the disturbances and the outliers. The data choose them as they choose terms.
+"""The moves among what the record holds besides the plant: disturbances, outliers, and waits or pushes.
 
-A `FilterPass` is one pass of the Kalman filter. Its `innovations_under` gives the prediction errors for other
-disturbances without a new linearisation, which makes a forecast much cheaper than a fit.
+The data choose the disturbances and the outliers as they choose terms. A disturbance acts on one signal or,
+as a load, on one state's rate, which is its `target`. It is stochastic if it keeps changing at random, unlike
+a hum, a drift or an offset. A `FilterPass` is one pass of the Kalman filter. It gives the prediction errors
+under other disturbances without a new linearisation, which makes a forecast much cheaper than a fit.
 
-The move of where a free response begins and ends, after a wait, a hold or a push, and before braking.
+A free response may begin after a wait, a hold or a push, and may end in braking. The part of each run that is
+surely free is fitted first. Its model is then followed outwards, for as long as the record agrees with it.
+What is left out is described as a smooth curve with noise, so that fits of different stretches are fits of
+the same data, and their scores compare.
 
-The part of each run that is surely free is fitted first. Its model is then followed outwards, for as long as
-the record agrees with it. What is left out is not free of charge: it is described as a smooth curve with
-noise, so that fits of different stretches are fits of the same data, and their scores compare.
+Scores and costs are -2 log of a probability. A signal's scale is half of its range. A structure
+`may_have_model_error` if it has a disturbance, such as process noise, that could be an error of its
+equations. `task.is_first_time` is True only once for each key, which keeps a move from being repeated.
 """
 
 from collections.abc import Iterator
@@ -20,7 +25,7 @@ from scipy.ndimage import median_filter
 from ...core.checks import Array, Indices, Mask
 from ...core.dynamics import Dynamics
 from ...core.simulation import simulate
-from ...core.tolerances import ROUNDING_ERROR
+from ...core.tolerances import ROUNDING_ERROR, SMALLEST_MAGNITUDE
 from ..disturbances import (
     KINDS,
     Disturbance,
@@ -33,28 +38,21 @@ from ..disturbances import (
     SensorNoise,
     Skew,
 )
-from ..estimation import estimate, follows_record
+from ..estimation import MAX_FIT_ITERATIONS, estimate, follows_record
 from ..experiment import resting_level, settling, surely_free_spans, waits_or_brakes
 from ..likelihood import Diverged, FilterPass, Regression
 from ..record import MEDIAN_WINDOW_IN_SAMPLES, MIN_STRETCH_SAMPLES, RESOLUTION_SHARE, Record
 from ..score import MAX_CONTENDERS, RIVAL_SCORE_GAP, TYPICAL_TERM_COST, Candidate
 from ..specification import SearchTask
-from ..structure import (
-    SMALL_PROCESS_NOISE_IN_SCALES,
-    Structure,
-    with_process_noise,
-)
+from ..structure import SMALL_PROCESS_NOISE_IN_SCALES, Structure, with_process_noise
 from .terms import Forecast
 
-# A new disturbance is forecast at a trial size, and will gain more once it is fitted. So the forecast only
-# charges this share of its cost.
+# A new disturbance is forecast at a trial magnitude, and will gain more once it is fitted. So the forecast
+# only charges this share of its cost.
 _FORECAST_COST_SHARE = 0.4
-# Offsets start at this share of half of their signal's range.
-_INITIAL_OFFSET_IN_SCALES = 0.1
-# An outlier's error is at least this multiple of the median of those around it.
-_OUTLIER_IN_MEDIANS = 4.0
-# The mixture that tells outliers from noise is fitted in this number of iterations.
-_MIXTURE_ITERATIONS = 15
+# A disturbance that no forecast can see starts at this share of the most that it could be: an offset at that
+# of its signal's scale, and a shift in time at that of a step.
+_INITIAL_DISTURBANCE_SHARE = 0.1
 
 _Disturbances = tuple[Disturbance, ...]
 
@@ -66,32 +64,35 @@ def change_disturbances(best: Candidate, task: SearchTask) -> Iterator[Structure
     """
     structure, present = best.structure, best.structure.disturbances
     try:
-        linear = FilterPass(structure, structure.estimated_indices)
+        filter_pass = FilterPass(structure, structure.estimated_indices)
     except Diverged:
         return
-    options = list(_dropping_one(linear))
+    options = list(_dropping_one(filter_pass))
     # A stochastic disturbance may have absorbed what another kind describes better. So new ones are also
     # tried beside only the sensors' noise and the deterministic disturbances.
     plain = tuple(each for each in present if not each.is_stochastic or isinstance(each, SensorNoise))
     bases = [(present, best.errors)]
     if plain != present:
-        rescaled = _forecast(linear, plain).structure.disturbances
-        bases.append((rescaled, linear.innovations_under(rescaled, derivatives=False).errors))
+        rescaled = _forecast(filter_pass, plain).structure.disturbances
+        bases.append((rescaled, filter_pass.innovations_under(rescaled, derivatives=False).errors))
     for base, errors in bases:
         for guesses in _new_disturbances(structure, base, errors * structure.is_used):
             if task.budget.tell("Choosing disturbances"):
                 return
-            trials = [_forecast(linear, (*base, *guess)) for guess in guesses]
+            trials = [_forecast(filter_pass, (*base, *guess)) for guess in guesses]
             options += sorted(trials, key=lambda trial: trial.score)[:1]
-    now = _forecast(linear, present).score
+    now = _forecast(filter_pass, present).score
     options = [each for each in options if each.score < now and each.structure.key != structure.key]
     for option in sorted(options, key=lambda each: each.score)[:MAX_CONTENDERS]:
         yield option.structure
 
 
-def _forecast(linear: FilterPass, disturbances: _Disturbances) -> Forecast:
-    """Forecast these disturbances' misfit and cost, once the plant and their overall size have adapted."""
-    structure, innovations = linear.structure, linear.innovations_under(disturbances)
+def _forecast(filter_pass: FilterPass, disturbances: _Disturbances) -> Forecast:
+    """Forecast these disturbances' misfit and cost, once the plant and their overall magnitude have adapted.
+
+    The plant's own cost is left out, so the result only compares with others from the same pass.
+    """
+    structure, innovations = filter_pass.structure, filter_pass.innovations_under(disturbances)
     regression = Regression(structure, structure.estimated_indices, innovations)
     # Multiplying all variances by this factor gives the whitened errors a mean square of 1.
     factor = regression.unexplained / regression.value_count
@@ -104,18 +105,23 @@ def _forecast(linear: FilterPass, disturbances: _Disturbances) -> Forecast:
     return Forecast(float(misfit + cost), structure.with_changes(disturbances=rescaled))
 
 
-def _dropping_one(linear: FilterPass) -> Iterator[Forecast]:
-    """Forecast the structure without each disturbance, and with a load in place of each process noise."""
-    structure, present = linear.structure, linear.structure.disturbances
+def _dropping_one(filter_pass: FilterPass) -> Iterator[Forecast]:
+    """Forecast the structure without each disturbance, and with a load in place of each process noise.
+
+    A load has a memory, which white process noise lacks. Of several memories, the best is taken.
+    """
+    structure, present = filter_pass.structure, filter_pass.structure.disturbances
     optional = [each for each in present if not isinstance(each, SensorNoise)]
     remainders = [tuple(each for each in present if each is not dropped) for dropped in optional]
     for remainder in remainders:
         # A plainer model is worth a fit even if its forecast is a little worse.
-        score, plainer = _forecast(linear, remainder)
+        score, plainer = _forecast(filter_pass, remainder)
         yield Forecast(score - RIVAL_SCORE_GAP, plainer)
     for dropped, remainder in zip(optional, remainders, strict=True):
         if type(dropped) is ProcessNoise and (Load, dropped.target) not in structure.kinds:
-            trials = [_forecast(linear, (*remainder, load)) for load in dropped.with_memory(structure.record)]
+            trials = [
+                _forecast(filter_pass, (*remainder, load)) for load in dropped.with_memory(structure.record)
+            ]
             yield min(trials, key=lambda trial: trial.score)
 
 
@@ -124,7 +130,8 @@ def _new_disturbances(
 ) -> Iterator[list[_Disturbances]]:
     """For each kind on each signal or state, yield a list of guesses at what to add to `base`.
 
-    The sizes are guessed from the prediction `errors`. A fault of the logger is also tried on all signals.
+    Their magnitudes are guessed from the prediction `errors`. A fault of the logger, such as a hum, is also
+    tried on all signals at once.
     """
     record, model_set = structure.record, structure.model_set
     delay = float(structure.delays.max(initial=0.0))
@@ -155,7 +162,8 @@ def add_loud_hum(best: Candidate, task: SearchTask) -> Iterator[Structure]:
             waves = hum.shapes(record)
             # Over n samples, a cosine and a sine are nearly orthogonal, and each has the squared norm n / 2.
             explained = sum(
-                np.sum((errors[rows] @ waves[rows]) ** 2) * 2 / len(waves[rows]) for rows in record.segments
+                np.sum((errors[segment] @ waves[segment]) ** 2) * 2 / len(waves[segment])
+                for segment in record.segments
             )
             if explained > errors @ errors / 2:
                 hums.append(hum)
@@ -177,14 +185,14 @@ def try_offsets(best: Candidate, task: SearchTask) -> Iterator[Structure]:
 
 
 def with_fitted_offsets(structure: Structure, task: SearchTask) -> Iterator[Structure]:
-    """Yield the structure with offsets in place of its slow disturbances, if it can be fitted so."""
+    """Yield the structure with an offset for each run in place of its slow disturbances, if that fits."""
     kept = [
         each
         for each in structure.disturbances
         if not (each.may_be_model_error or type(each) in (Drift, Offset))
     ]
-    sizes = _INITIAL_OFFSET_IN_SCALES * structure.record.y_scale
-    offsets = [Offset(signal, size**2) for signal, size in enumerate(sizes.tolist())]
+    deviations = _INITIAL_DISTURBANCE_SHARE * structure.record.y_scale
+    offsets = [Offset(signal, deviation**2) for signal, deviation in enumerate(deviations.tolist())]
     guided = with_process_noise(
         structure.with_changes(disturbances=(*kept, *offsets)), SMALL_PROCESS_NOISE_IN_SCALES
     )
@@ -198,8 +206,21 @@ def try_skew(best: Candidate, task: SearchTask) -> Iterator[Structure]:
     structure = best.structure
     record = structure.record
     if record.signal_count > 1 and task.is_first_time(("skew", structure.model_set)):
-        skews = [Skew(signal, (record.step / 10) ** 2) for signal in range(1, record.signal_count)]
+        deviation = _INITIAL_DISTURBANCE_SHARE * record.step
+        skews = [Skew(signal, deviation**2) for signal in range(1, record.signal_count)]
         yield structure.with_changes(disturbances=(*structure.disturbances, *skews))
+
+
+# Outliers
+
+# An outlier's error is at least this multiple of the median of those around it.
+_OUTLIER_IN_MEDIANS = 4.0
+# A Gaussian's standard deviation is this multiple of its median absolute deviation.
+_DEVIATION_IN_MEDIANS = 1.48
+# The fit of a mixture of noise and outliers starts with this share of outliers, which is more than is usual.
+_INITIAL_OUTLIER_SHARE = 0.05
+# It expects at least this number of outliers in the record, since a share of zero could never grow again.
+_MIN_EXPECTED_OUTLIERS = 0.1
 
 
 def change_outliers(best: Candidate, task: SearchTask) -> Iterator[Structure]:
@@ -212,14 +233,14 @@ def change_outliers(best: Candidate, task: SearchTask) -> Iterator[Structure]:
     record = structure.record
     is_outlier = np.zeros(record.y.shape, dtype=bool)
     for signal in range(record.signal_count):
-        rows = np.flatnonzero((record.reading_counts[:, signal] > 0) & ~record.is_frozen[:, signal])
-        deviations = np.sqrt(best.variances[rows, signal])
-        errors = best.errors[rows, signal] * np.median(deviations) / deviations
+        samples = np.flatnonzero((record.reading_counts[:, signal] > 0) & ~record.is_frozen[:, signal])
+        deviations = np.sqrt(best.variances[samples, signal])
+        errors = best.errors[samples, signal] * np.median(deviations) / deviations
         # A stretch of large errors is the model's fault, and no outlier.
-        sizes = np.abs(errors - median_filter(errors, MEDIAN_WINDOW_IN_SAMPLES, mode="mirror"))
-        typical_sizes = median_filter(sizes, MEDIAN_WINDOW_IN_SAMPLES, mode="mirror")
-        stands_apart = sizes > _OUTLIER_IN_MEDIANS * typical_sizes
-        is_outlier[rows, signal] = stands_apart & _is_likelier_uniform(errors, np.ptp(record.y[:, signal]))
+        heights = np.abs(errors - median_filter(errors, MEDIAN_WINDOW_IN_SAMPLES, mode="mirror"))
+        typical_heights = median_filter(heights, MEDIAN_WINDOW_IN_SAMPLES, mode="mirror")
+        stands_apart = heights > _OUTLIER_IN_MEDIANS * typical_heights
+        is_outlier[samples, signal] = stands_apart & _is_likelier_uniform(errors, np.ptp(record.y[:, signal]))
     outliers = tuple(np.flatnonzero(is_outlier).tolist())
     if outliers != structure.outliers:
         yield structure.with_changes(outliers=outliers)
@@ -230,34 +251,69 @@ def change_outliers(best: Candidate, task: SearchTask) -> Iterator[Structure]:
 def _is_likelier_uniform(errors: Array, width: float) -> Mask:
     """Mark the errors that more likely come from a uniform density of this width than from a Gaussian one.
 
-    The mixture of the two is fitted by expectation and maximisation.
+    The Gaussian is the noise, and the uniform density is that of the outliers. The mixture of the two is
+    fitted by expectation and maximisation. At most half of the values can be outliers.
     """
     centre, floor = np.median(errors), ROUNDING_ERROR * width
-    # A Gaussian's standard deviation is 1.48 times its median absolute deviation.
-    deviation, uniform_share = 1.48 * np.median(np.abs(errors - centre)) + floor, 0.05
-    for _ in range(_MIXTURE_ITERATIONS):
+    deviation = _DEVIATION_IN_MEDIANS * np.median(np.abs(errors - centre)) + floor
+    uniform_share, min_share = _INITIAL_OUTLIER_SHARE, _MIN_EXPECTED_OUTLIERS / len(errors)
+    for _ in range(MAX_FIT_ITERATIONS):
         bell = np.exp(-(((errors - centre) / deviation) ** 2) / 2)
         gaussian = (1 - uniform_share) * bell / (deviation * np.sqrt(2 * np.pi))
         chance_of_gaussian = gaussian / (gaussian + uniform_share / width)
-        uniform_share = float(np.clip(1 - chance_of_gaussian.mean(), 0.1 / len(errors), 0.5))
-        weights = chance_of_gaussian + 1e-300
-        centre = np.average(errors, weights=weights)
-        deviation = np.sqrt(np.average((errors - centre) ** 2, weights=weights)) + floor
+        uniform_share = float(np.clip(1 - chance_of_gaussian.mean(), min_share, 0.5))
+        sample_weights = chance_of_gaussian + SMALLEST_MAGNITUDE
+        centre = np.average(errors, weights=sample_weights)
+        deviation = np.sqrt(np.average((errors - centre) ** 2, weights=sample_weights)) + floor
     return chance_of_gaussian < 0.5
 
 
-# The cost, in -2 log-likelihood, of describing a stretch that is not free: its end, its level and its slope.
+# Where the free motion begins and ends
+
+EXACT_ERROR_IN_SCALES = 1e-4
+"""An error below this comes from the computation and not from the data, so the model counts as exact."""
+
+# The cost of describing a stretch that is not free: its end, its level and its slope.
 _STRETCH_COST = 2.5 * TYPICAL_TERM_COST
-# A model agrees with the record while its squared errors average less than this number of variances.
+# A model agrees with the record while its squared errors average less than this, or two standard deviations.
 _MAX_MEAN_SQUARE_IN_VARIANCES = 4.0
 # No single squared error counts for more than this, so that a glitch is bridged.
 _MAX_SQUARE_IN_VARIANCES = 12.0
-# No model is expected to go on more exactly than this share of half of the signal's range.
-_MIN_ERROR_IN_SCALES = 1e-4
+# A model's errors are often largest in this first share of its stretch, where the motion is.
+_EARLY_SHARE = 0.1
+# Backwards in time a model may be very stiff, so the integrator gives up after this number of its steps.
+_MAX_STEPS_OUTWARDS = 20_000
+# The curve through a stretch that is left out may be this much rougher or smoother than its noise, in decades
+# of the variance. That spans all from a constant to a curve without noise.
+_MAX_ROUGHNESS_IN_DECADES = 12
+
+
+def move_release(best: Candidate, task: SearchTask) -> Iterator[Structure]:
+    """Propose the same structure on longer stretches, as far as its model follows the record either way."""
+    structure, whole = best.structure, task.record
+    record = structure.record
+    if record is whole:
+        return
+    forwards = structure.dynamics.fixed(structure.p)
+    backwards = replace(forwards, known_part=tuple(-rate for rate in forwards.known_part))
+    spans, starts = [], structure.initial_states.copy()
+    for run, (own, samples) in enumerate(zip(record.runs, whole.runs, strict=True)):
+        first, last = np.searchsorted(whole.t[samples], record.t[own[[0, -1]]]).tolist()
+        # These are the residuals of the plant alone, since a hum or an offset goes on outside the stretch.
+        residuals = record.y[own] - forwards.observe(best.states[own])
+        residuals = np.where(structure.is_used[own], residuals, np.nan)
+        before, starts[run] = _agreement(backwards, best.states[own[0]], whole, samples[first::-1], residuals)
+        after, _ = _agreement(forwards, best.states[own[-1]], whole, samples[last:], residuals)
+        spans.append((first - before, last + after + 1))
+    if (longer := _cut_record(task, spans)) is not record:
+        yield structure.with_changes(record=longer, initial_states=starts, outliers=())
 
 
 def free_stretches(task: SearchTask) -> list[Record]:
-    """Return the part of the record that is surely free, if any other seems not to be, and then the whole."""
+    """Return the records on which the search starts: the part that is surely free motion, and the whole.
+
+    The first is left out if all of the record seems to be free.
+    """
     return task.cached("free stretches", lambda: [*_surely_free_part(task), task.record])
 
 
@@ -276,7 +332,10 @@ def with_resting_level(task: SearchTask) -> SearchTask:
 
 
 def takes_a_push_for_noise(candidate: Candidate, task: SearchTask) -> bool:
-    """True if it keeps all of a record that seems pushed or braked, and calls that a disturbance."""
+    """True if the fit keeps all of a record that seems pushed or braked, and calls that a disturbance.
+
+    Such a fit may score well, but its equations are those of a wrong plant, so it must not be chosen.
+    """
     structure = candidate.structure
     if structure.record is not task.record or len(free_stretches(task)) == 1:
         return False
@@ -284,16 +343,30 @@ def takes_a_push_for_noise(candidate: Candidate, task: SearchTask) -> bool:
         return False
     # A slow load can follow any wait or braking. A slow start alone is only a weak sign of a push, and then
     # the model is in doubt only if its plain simulation fails.
-    return task.cached("waits or brakes", lambda: waits_or_brakes(task.record)) or not follows_record(
-        candidate
-    )
+    is_sure = task.cached("waits or brakes", lambda: waits_or_brakes(task.record))
+    return is_sure or not follows_record(candidate)
+
+
+def on_record(structure: Structure, task: SearchTask) -> Structure:
+    """Move the structure to the same stretches of the task's record, which has the same runs.
+
+    That record may be denser, or be fitted by another criterion. A wait or a push stays left out.
+    """
+    own, whole = structure.record, task.record
+    if not own.left_out_count:
+        return structure.with_changes(record=whole)
+    spans = []
+    for own_samples, samples in zip(own.runs, whole.runs, strict=True):
+        first, last = np.searchsorted(whole.t[samples], own.t[own_samples[[0, -1]]]).tolist()
+        spans.append((first, last + 1))
+    return structure.with_changes(record=_cut_record(task, spans))
 
 
 def _surely_free_part(task: SearchTask) -> Iterator[Record]:
     """Yield the record without its waits, pushes and braking, if it has any and what is left is a decay."""
     if not task.spec.find_release or (spans := surely_free_spans(task.record)) is None:
         return
-    part = _cropped(task, spans)
+    part = _cut_record(task, spans)
     ending = settling(part)
     # A stretch cut from a driven or sustained motion must not pass as a decay.
     creeps_to_rest = not (ending.objection or ending.reverses)
@@ -301,73 +374,42 @@ def _surely_free_part(task: SearchTask) -> Iterator[Record]:
         yield part
 
 
-def move_release(best: Candidate, task: SearchTask) -> Iterator[Structure]:
-    """Propose the same structure on longer stretches, as far as its model follows the record either way."""
-    structure, whole = best.structure, task.record
-    record = structure.record
-    if record is whole:
-        return
-    forwards = structure.dynamics.fixed(structure.p)
-    backwards = replace(forwards, known_part=tuple(-rate for rate in forwards.known_part))
-    spans, starts = [], structure.initial_states.copy()
-    for run, (own, rows) in enumerate(zip(record.runs, whole.runs, strict=True)):
-        first, last = np.searchsorted(whole.t[rows], record.t[own[[0, -1]]]).tolist()
-        # These are the residuals of the plant alone, since a hum or an offset goes on outside the stretch
-        # too.
-        residuals = record.y[own] - forwards.observe(best.states[own])
-        residuals = np.where(structure.is_used[own], residuals, np.nan)
-        before, starts[run] = _agreement(backwards, best.states[own[0]], whole, rows[first::-1], residuals)
-        after, _ = _agreement(forwards, best.states[own[-1]], whole, rows[last:], residuals)
-        spans.append((first - before, last + after + 1))
-    if (longer := _cropped(task, spans)) is not record:
-        yield structure.with_changes(record=longer, initial_states=starts, outliers=())
-
-
-def on_record(structure: Structure, task: SearchTask) -> Structure:
-    """Move the structure to the same stretches of the task's record, which has the same runs."""
-    own, whole = structure.record, task.record
-    if not own.left_out_count:
-        return structure.with_changes(record=whole)
-    spans = []
-    for own_rows, rows in zip(own.runs, whole.runs, strict=True):
-        first, last = np.searchsorted(whole.t[rows], own.t[own_rows[[0, -1]]]).tolist()
-        spans.append((first, last + 1))
-    return structure.with_changes(record=_cropped(task, spans))
-
-
 def _agreement(
-    model: Dynamics, x0: Array, whole: Record, rows: Indices, residuals: Array
+    model: Dynamics, x0: Array, whole: Record, samples: Indices, residuals: Array
 ) -> tuple[int, Array]:
-    """Simulate from x0 along these rows. Return for how many steps the record agrees, and the state there.
+    """Simulate from x0 along these samples. Return for how many steps the record agrees, and the state there.
 
     The agreement ends where a cumulative sum test finds a change. The errors are measured against the
     `residuals` of the stretch that was fitted, which have NaN for the values that were not used.
     """
     offset = np.nanmean(residuals, axis=0)
     squares = np.nan_to_num(residuals - offset) ** 2
-    # Errors are often largest at first, where the motion is.
-    early = squares[: len(squares) // 10 + MIN_STRETCH_SAMPLES]
+    early = squares[: int(_EARLY_SHARE * len(squares)) + MIN_STRETCH_SAMPLES]
     variance = np.maximum(squares.mean(axis=0), early.mean(axis=0))
-    variance = np.maximum(variance, whole.noise**2 / np.maximum(whole.reading_counts[rows], 1))
-    variance += whole.added_variance[rows] + (_MIN_ERROR_IN_SCALES * whole.y_scale) ** 2
-    times = np.abs(whole.t[rows] - whole.t[rows[0]])
-    path = simulate(model, x0, times, tolerance=RESOLUTION_SHARE, max_steps=20_000)[0]
-    errors = np.fmin((whole.y[rows] - offset - model.observe(path)) ** 2 / variance, _MAX_SQUARE_IN_VARIANCES)
-    excess = ((errors - _MAX_MEAN_SQUARE_IN_VARIANCES) * (whole.reading_counts[rows] > 0)).sum(axis=1)
+    variance = np.maximum(variance, whole.noise**2 / np.maximum(whole.reading_counts[samples], 1))
+    variance += whole.added_variance[samples] + (EXACT_ERROR_IN_SCALES * whole.y_scale) ** 2
+    times = np.abs(whole.t[samples] - whole.t[samples[0]])
+    trajectory = simulate(model, x0, times, tolerance=RESOLUTION_SHARE, max_steps=_MAX_STEPS_OUTWARDS)[0]
+    errors = (whole.y[samples] - offset - model.observe(trajectory)) ** 2 / variance
+    errors = np.fmin(errors, _MAX_SQUARE_IN_VARIANCES)
+    excess = ((errors - _MAX_MEAN_SQUARE_IN_VARIANCES) * (whole.reading_counts[samples] > 0)).sum(axis=1)
     # The sum falls while the errors are small, and rises from where the record leaves the model.
-    steps = int(np.argmin(np.append(0.0, np.cumsum(excess[1:]))))
-    return steps, path[steps]
+    last = int(np.argmin(np.append(0.0, np.cumsum(excess[1:]))))
+    return last, trajectory[last]
 
 
-def _cropped(task: SearchTask, spans: list[tuple[int, int]]) -> Record:
-    """Return the task's record with each run cut to its `(first, end)`, and with the cost of the rest."""
+def _cut_record(task: SearchTask, spans: list[tuple[int, int]]) -> Record:
+    """Return the task's record with each run cut to its `(first, end)`, and the cost of what is left out.
+
+    It is cached, because the search recognises a record by its identity.
+    """
     whole = task.record
 
     def cut() -> Record:
         kept, cost = [], 0.0
-        for rows, (first, end) in zip(whole.runs, spans, strict=True):
-            kept.append(rows[first:end])
-            cost += _description_length(whole, rows[:first]) + _description_length(whole, rows[end:])
+        for samples, (first, end) in zip(whole.runs, spans, strict=True):
+            kept.append(samples[first:end])
+            cost += _description_length(whole, samples[:first]) + _description_length(whole, samples[end:])
         part = whole.restricted_to(np.concatenate(kept))
         left_out_count = len(whole.t) - len(part.t)
         return replace(part, left_out_count=left_out_count, left_out_cost=cost) if left_out_count else whole
@@ -375,24 +417,27 @@ def _cropped(task: SearchTask, spans: list[tuple[int, int]]) -> Record:
     return task.cached(("window", *spans), cut)
 
 
-def _description_length(record: Record, rows: Indices) -> float:
+def _description_length(record: Record, samples: Indices) -> float:
     """Return -2 log-likelihood of these samples, as white noise on a curve whose slope is a random walk.
 
-    The cosine transform makes such values independent, with variances that fall with the frequency.
+    That is the price of leaving them out of the plant's fit. The cosine transform makes such values
+    independent, with variances that fall with the frequency.
     """
-    if not len(rows):
+    if not len(samples):
         return 0.0
     total = _STRETCH_COST
-    # Each row of `spectra` is one ratio of the walk to the noise. The likeliest is taken for each signal.
-    second_difference_gain = (2 - 2 * np.cos(np.pi * np.arange(0.5, len(rows)) / len(rows))) ** 2
-    spectra = 1 + np.append(0, np.logspace(-12, 6, 37))[:, None] / second_difference_gain
+    # Each row of `spectra` is for one ratio of the walk to the noise. The likeliest is taken for each signal.
+    half_decades = np.arange(-2 * _MAX_ROUGHNESS_IN_DECADES, 2 * _MAX_ROUGHNESS_IN_DECADES + 1)
+    ratios = 10.0 ** (half_decades / 2)
+    second_difference_gain = (2 - 2 * np.cos(np.pi * np.arange(0.5, len(samples)) / len(samples))) ** 2
+    spectra = 1 + np.append(0, ratios)[:, None] / second_difference_gain
     for signal in range(record.signal_count):
-        y = record.y[rows, signal]
-        noise = record.noise[signal] ** 2 / record.reading_counts[rows, signal].max(initial=1)
-        added = record.added_variance[rows, signal].mean()
+        y = record.y[samples, signal]
+        noise = record.noise[signal] ** 2 / record.reading_counts[samples, signal].max(initial=1)
+        added = record.added_variance[samples, signal].mean()
         min_variance = max(record.rounding_variance[signal], noise) + added
         powers = dct(y - y.mean(), norm="ortho") ** 2 + added
         variances = spectra * np.maximum((powers / spectra).mean(axis=1, keepdims=True), min_variance)
-        share_present = np.mean(record.reading_counts[rows, signal] > 0)
+        share_present = np.mean(record.reading_counts[samples, signal] > 0)
         total += share_present * (np.log(variances) + powers / variances).sum(axis=1).min()
     return float(total)

@@ -1,22 +1,20 @@
-"""The moves among the library's terms.
+"""The moves that keep the states and change the terms: other subsets of the library, or another library.
 
 About the best fit, the derivatives by every coefficient of the library give one linear regression. Its
 subsets forecast the score of every other choice of terms, and only the promising ones are fitted.
 
-A coefficient is one term of the library in one equation, and is named by its position in p. A law is a term
-such as a root or a saturation, which may have a parameter of its own.
+Two moves write the library in another way. `recentre` takes powers of the deviations from the equilibrium.
+Those suit a spring with an offset, whereas powers of the states themselves suit mass action. `conserve` takes
+flows between the states, where a weighted sum of the signals stays constant.
 
-Occam's factor is what the score charges for a fitted number, and grows with how sharply the data fix it.
-`task.is_first_time` is True only once for each key, which keeps a move from being repeated.
+A coefficient is one term of the library in one equation, and is named by its position in the vector p, which
+ends with the parameters. `active_terms` are the coefficients in use. A law is a term such as a root or a
+saturation, which may have a parameter of its own. Occam's factor is what the score charges for a fitted
+number, and grows with how sharply the data fix it. A state's scale is half of its range.
 
-The moves that keep the states, but write the library in another way.
-
-`recentre` takes powers of the deviations from the equilibrium. Those suit a spring with an offset, whereas
-powers of the states themselves suit mass action. `conserve` takes flows between the states, where a weighted
-sum of the signals stays constant. A state's scale is half of its range.
-
-`spec.bare_dynamics(order)` is the equations with that number of states for each signal, and no library yet.
-`inheriting` gives a new structure what the best one has learned of the sensors and the inputs' hold.
+Bare dynamics and an empty model set have states, but no library yet. `inheriting` gives a new structure what
+the best one has learned of the sensors. `task.is_first_time` is True only once for each key, which keeps a
+move from being repeated.
 """
 
 import itertools
@@ -32,7 +30,7 @@ from ...core.checks import Array, Indices
 from ...core.dynamics import Support
 from ...core.exact_numbers import decimal, rounded
 from ...core.library import polynomial
-from ...core.tolerances import NUMERICAL_FLOOR, ROUNDING_ERROR
+from ...core.tolerances import ALL_DIGITS, NUMERICAL_FLOOR, ROUNDING_ERROR
 from ..default_library import MAX_VARIABLES_FOR_CUBIC_PRODUCTS, takes_both_signs
 from ..experiment import settling
 from ..likelihood import Regression, SubsetCriterion, best_subsets, linearised_regression
@@ -56,16 +54,14 @@ from ..specification import (
     with_library,
     with_sensor_limits,
 )
-from ..structure import (
-    LARGE_PROCESS_NOISE_IN_SCALES,
-    ModelSet,
-    Structure,
-    with_process_noise,
-)
+from ..structure import LARGE_PROCESS_NOISE_IN_SCALES, ModelSet, Structure, with_process_noise
 
-# Limits on work: the number of subsets whose score is forecast in full, and the number that is then fitted.
+# A forecast in full costs time, so only this number of the best subsets gets one.
 _MAX_FORECASTS = 12
+# A fit costs far more, and this number of those is fitted.
 _MAX_SUBSETS_FITTED = 4
+# The search over subsets goes on past a local optimum for this number of visits, to find the close rivals.
+_SUBSET_VISITS = 20
 # Subsets are ranked with this share of Occam's factor, so that none that scores well in full is missed.
 _OCCAM_SHARE = 0.6
 # A disturbance that stands in for a missing term hides up to this factor of what that term would gain.
@@ -82,7 +78,10 @@ class Forecast(NamedTuple):
 
 
 def change_terms(best: Candidate, task: SearchTask) -> Iterator[Structure]:
-    """Propose the subsets of the whole library that promise most."""
+    """Propose the subsets of the whole library that promise most.
+
+    Where a disturbance may stand in for a missing term, a longer subset is proposed too.
+    """
     structure = best.structure
     usable = np.flatnonzero(structure.model_set.allowed)
     if (regression := regression_on(structure, usable)) is None:
@@ -90,7 +89,7 @@ def change_terms(best: Candidate, task: SearchTask) -> Iterator[Structure]:
     # The search over subsets knows no bounds. A term that it takes with the wrong sign is barred, and it is
     # run again.
     while subsets := _ranked_subsets(regression, best, task, usable)[:_MAX_FORECASTS]:
-        if not (barred := _held_at_zero(regression, subsets[0])):
+        if not (barred := _stopped_at_zero(regression, subsets[0])):
             break
         usable = np.setdiff1d(usable, barred)
     forecasts = [forecast_of(regression, best, each) for each in subsets if each != structure.active_terms]
@@ -120,11 +119,11 @@ def try_laws(best: Candidate, task: SearchTask) -> Iterator[Structure]:
     if not len(laws) or not task.is_first_time(situation):
         return
     linear = np.flatnonzero(model_set.allowed & model_set.is_linear)
-    columns = np.union1d(np.union1d(linear, laws), active).astype(np.intp)
+    coefficients = np.union1d(np.union1d(linear, laws), active).astype(np.intp)
     # For each law: its least sum of squares, the regression that gave it, and the terms that may join it.
     best_trials: dict[int, tuple[float, Regression, Indices]] = {}
     for trial in _with_trial_parameters(structure):
-        regression = regression_on(trial, columns)
+        regression = regression_on(trial, coefficients)
         if regression is None or task.budget.spent:
             continue
         for law in laws.tolist():
@@ -209,12 +208,10 @@ def regression_on(structure: Structure, coefficients: Indices) -> Regression | N
 def forecast_of(regression: Regression, best: Candidate, active_terms: Support) -> Forecast:
     """Solve the regression with these terms, and forecast their score from the misfit of `best`."""
     p = regression.solve(active_terms)
-    change = regression.value_count * np.log(
-        regression.sum_of_squares(p) / regression.sum_of_squares(regression.structure.p)
-    )
-    return Forecast(
-        score(best.misfit + change, regression, p, active_terms), regression.structure_at(p, active_terms)
-    )
+    # The noise's variance adapts to the errors, so the misfit moves with the logarithm of their squares.
+    ratio = regression.sum_of_squares(p) / regression.sum_of_squares(regression.structure.p)
+    misfit = best.misfit + regression.value_count * np.log(ratio)
+    return Forecast(score(misfit, regression, p, active_terms), regression.structure_at(p, active_terms))
 
 
 class _Dependence(NamedTuple):
@@ -262,8 +259,8 @@ def _with_trial_parameters(structure: Structure) -> Iterator[Structure]:
         yield structure.with_changes(p=p)
 
 
-def _held_at_zero(regression: Regression, active_terms: Support) -> list[int]:
-    """Return those of these coefficients that a bound on their sign keeps at zero."""
+def _stopped_at_zero(regression: Regression, active_terms: Support) -> list[int]:
+    """Return those of these coefficients that would take the wrong sign, and that a bound stops at zero."""
     model_set = regression.structure.model_set
     has_bound_at_zero = (model_set.coefficient_bounds == 0).any(axis=0)
     bounded = [k for k in active_terms if has_bound_at_zero[k]]
@@ -292,22 +289,25 @@ def _ranked_subsets(
     model_set, active, record = structure.model_set, structure.active_terms, structure.record
     is_parameter = regression.p_indices >= structure.dynamics.coefficient_count
     usable = np.isin(regression.p_indices, among) | (regression.p_indices == law) | is_parameter
-    columns, is_parameter = regression.p_indices[usable], is_parameter[usable]
-    coefficients, parameter_count = columns[~is_parameter], int(is_parameter.sum())
+    indices, is_parameter = regression.p_indices[usable], is_parameter[usable]
+    coefficients, parameter_count = indices[~is_parameter], int(is_parameter.sum())
 
+    # A term costs its prior, and about the mean of Occam's factors of the terms that are in use.
     occam = occam_factors(best.regression.information(active), record)
     costs = model_set.prior.marginal_costs(active)
     costs += model_set.law_prior.term_costs(active, model_set.strengths(structure.p))
     costs += _OCCAM_SHARE * (occam.mean() if len(occam) else TYPICAL_TERM_COST)
     # A parameter is a column like any other here, but one that is already paid for. So is the law.
     penalty = np.append(costs[coefficients], np.zeros(parameter_count))
-    penalty[columns == law] = 0.0
-    sizes = np.arange(len(columns) + 2)
+    penalty[indices == law] = 0.0
+    # The nonlinear terms also cost as a group, by their number. A limit on them is an infinite cost.
+    counts = np.arange(len(indices) + 2)
     if np.isfinite(task.max_empirical_terms):
-        group, group_penalty = model_set.is_empirical, np.where(sizes > task.max_empirical_terms, np.inf, 0.0)
+        group = model_set.is_empirical
+        group_penalty = np.where(counts > task.max_empirical_terms, np.inf, 0.0)
     else:
         group = ~model_set.is_linear
-        group_penalty = np.array([nonlinearity_cost(structure, size) for size in sizes.tolist()])
+        group_penalty = np.array([nonlinearity_cost(structure, count) for count in counts.tolist()])
     max_terms = task.term_limit(structure)
     criterion = SubsetCriterion(
         samples=gain_factor * likelihood_weight(record) * regression.value_count,
@@ -317,9 +317,9 @@ def _ranked_subsets(
         max_size=max_terms + parameter_count,
     )
 
-    seed = np.flatnonzero(np.isin(columns, active if law is None else [law]) | is_parameter)
+    seed = np.flatnonzero(np.isin(indices, active if law is None else [law]) | is_parameter)
     # With a law or a gain factor only the best subset is used, so the search may stop at a local optimum.
-    visits = 20 if law is None and gain_factor == 1 else 2
+    visits = _SUBSET_VISITS if law is None and gain_factor == 1 else 2
     ranked = best_subsets(
         regression.design[:, usable],
         regression.target,
@@ -329,36 +329,22 @@ def _ranked_subsets(
         visits=visits,
     )
     found = dict.fromkeys(
-        tuple(int(columns[k]) for k in chosen if not is_parameter[k]) for _, chosen in ranked
+        tuple(int(indices[k]) for k in chosen if not is_parameter[k]) for _, chosen in ranked
     )
     min_terms = 0 if model_set.is_grey_box else 1
     subsets = [subset for subset in found if min_terms <= len(subset) <= max_terms]
     return subsets if law is None else [subset for subset in subsets if law in subset]
 
 
+# Powers about a centre
+
+ROUGH_POSITION_ERROR_IN_SCALES = 0.05
+"""A position of rest that is read off a motion, and not solved for, is only known to within this distance."""
+
 # Farther from zero than this, plain powers are too alike over the data to be told apart.
 _FAR_FROM_ZERO_IN_SCALES = 10.0
-# A centre that is nearer to zero than this is taken as zero.
-_NEGLIGIBLE_CENTRE_IN_SCALES = 0.05
-# A centre that is not fitted is rounded to this number of decimal places below its state's scale.
+# A centre is printed in each term, so it is rounded to this number of decimal places below its state's scale.
 _CENTRE_DIGITS = 3
-
-# A sum is constant if its variance is below this multiple of that of its noise, which is only estimated.
-_MAX_VARIANCE_RATIO = 1.5
-# Simpler weights are taken unless they raise -2 log-likelihood by more than this: one time in a thousand.
-_MAX_MISFIT_OF_SIMPLER_WEIGHTS = 11.0
-# Stoichiometric weights are whole numbers up to this.
-_MAX_WHOLE_WEIGHT = 6
-# More states have too many flows between them.
-_MAX_STATES_FOR_FLOWS = 6
-
-
-def first_centre(empty: ModelSet, record: Record) -> Array | None:
-    """Return a centre for the library's powers if some state stays far from zero, and otherwise None."""
-    distances = np.abs(empty.points[:, : empty.state_count]).min(axis=0)
-    if np.all(distances <= _FAR_FROM_ZERO_IN_SCALES * empty.scale):
-        return None
-    return _centre(empty, record)
 
 
 def recentre(best: Candidate, task: SearchTask) -> Iterator[Structure]:
@@ -370,28 +356,36 @@ def recentre(best: Candidate, task: SearchTask) -> Iterator[Structure]:
     model_set, record = structure.model_set, structure.record
     if record.is_driven or spec.library or model_set.is_grey_box:
         return
-    frame = spec.bare_dynamics(model_set.order)
-    if model_set.dynamics.flows is not None or model_set.dynamics.states != frame.states:
+    bare = spec.bare_dynamics(model_set.order)
+    if model_set.dynamics.flows is not None or model_set.dynamics.states != bare.states:
         # Flows and modes have no centre.
         return
     suggested_laws = set(model_set.laws) - set(model_set.speculative)
     if set(structure.nonlinear_terms) <= suggested_laws and not model_set.numbers_read_off:
         return
-    empty = empty_model_set(frame, record, best.states, model_set.equilibrium)
-    centre = _centre(empty, record)
+    empty = empty_model_set(bare, record, best.states, model_set.equilibrium)
+    centre = _rest_position(empty, record)
     if centre.any() and task.is_first_time(("centre", model_set.order, record)):
         centred = with_library(empty, record, spec, centre, fit_centre=model_set.equilibrium is None)
         yield inheriting(first_structure(centred, record, spec, structure.initial_states), structure)
 
 
+def first_centre(empty: ModelSet, record: Record) -> Array | None:
+    """Return a centre for the library's powers if some state stays far from zero, and otherwise None."""
+    distances = np.abs(empty.points[:, : empty.state_count]).min(axis=0)
+    if np.all(distances <= _FAR_FROM_ZERO_IN_SCALES * empty.scale):
+        return None
+    return _rest_position(empty, record)
+
+
 def rounded_centre(state: Array, scale: Array) -> Array:
-    """Round a centre to a few digits of each state's scale, and to zero where it is near zero."""
+    """Round a centre to a few digits of each state's scale, or to zero, so that the terms are short."""
     decimals = (_CENTRE_DIGITS - np.floor(np.log10(scale))).astype(int).tolist()
     short = [round(value, digits) for value, digits in zip(state.tolist(), decimals, strict=True)]
-    return np.where(np.abs(state) > _NEGLIGIBLE_CENTRE_IN_SCALES * scale, short, 0.0)
+    return np.where(np.abs(state) > ROUGH_POSITION_ERROR_IN_SCALES * scale, short, 0.0)
 
 
-def _centre(empty: ModelSet, record: Record) -> Array:
+def _rest_position(empty: ModelSet, record: Record) -> Array:
     """Return the given equilibrium, or else the state in which the signals end and their rates are zero."""
     if empty.equilibrium is not None:
         return empty.equilibrium
@@ -399,8 +393,28 @@ def _centre(empty: ModelSet, record: Record) -> Array:
     return rounded_centre(np.pad(final, (0, empty.state_count - len(final))), empty.scale)
 
 
+# Flows that conserve a sum
+
+MAX_WHOLE_WEIGHT = 6
+"""Stoichiometric weights are whole numbers up to this. Other weights of a sum are written as decimals."""
+
+# A sum is constant if its variance is below this multiple of that of its noise, which is only estimated.
+_MAX_VARIANCE_RATIO = 1.5
+# A sum that varies far less than its noise is no better for it, so this is added to that ratio.
+_MIN_VARIANCE_RATIO = 1e-2
+# Simpler weights are taken unless they raise -2 log-likelihood by more than this: one time in a thousand.
+_MAX_MISFIT_OF_SIMPLER_WEIGHTS = 11.0
+# More states have too many flows between them.
+_MAX_STATES_FOR_FLOWS = 6
+# With fewer samples for each signal, some sum may be constant by chance.
+_MIN_SAMPLES_PER_SIGNAL = 10
+
+
 def conserve(best: Candidate, task: SearchTask) -> Iterator[Structure]:
-    """Propose a model in which each term moves an amount between states, and so conserves the sums."""
+    """Propose a model in which each term moves an amount between states, if the record conserves some sum.
+
+    Separate equations for each state would need more numbers, and would let that sum drift.
+    """
     model_set, record, spec = best.structure.model_set, best.structure.record, task.spec
     if model_set.order > 1 or model_set.is_grey_box:
         return
@@ -409,25 +423,24 @@ def conserve(best: Candidate, task: SearchTask) -> Iterator[Structure]:
     if not has_moved or not task.is_first_time(("flows", record)):
         return
     # A printed coefficient is then a sum of several flows, of which only the signs can be bounded.
-    bounds_a_size = any(np.isfinite(end) and end != 0 for ends in spec.bounds.values() for end in ends)
-    if bounds_a_size or (sums := _conserved_sums(record)) is None:
+    bounds_a_magnitude = any(np.isfinite(end) and end != 0 for ends in spec.bounds.values() for end in ends)
+    if bounds_a_magnitude or (sums := _constant_sums(record)) is None:
         return
     directions = _flows(sums)
     learned = tuple((directions != 0).argmax(axis=1).tolist())
-    frame = replace(with_sensor_limits(spec.bare_dynamics(1), record), flows=directions, learned=learned)
-    if len(frame.states) > MAX_VARIABLES_FOR_CUBIC_PRODUCTS:
+    bare = replace(with_sensor_limits(spec.bare_dynamics(1), record), flows=directions, learned=learned)
+    if len(bare.states) > MAX_VARIABLES_FOR_CUBIC_PRODUCTS:
+        # Many states have many flows, so the library is kept to the products of mass action.
         spec = replace(spec, library=spec.library or polynomial(2))
-    balanced = with_library(
-        empty_model_set(frame, record, record.smooth, model_set.equilibrium), record, spec
-    )
+    balanced = with_library(empty_model_set(bare, record, record.smooth, model_set.equilibrium), record, spec)
     first = first_structure(balanced, record, spec, best.structure.initial_states, best.structure.delays)
     # Some flows are sums of others, and with all of them the first fit would have no single answer.
-    independent = qr(directions.T, pivoting=True)[2][: len(frame.states) - len(sums)]
+    independent = qr(directions.T, pivoting=True)[2][: len(bare.states) - len(sums)]
     active_terms = tuple(k for k in first.active_terms if balanced.dynamics.row_of[k] in independent)
     yield inheriting(first.with_changes(active_terms=active_terms), best.structure)
 
 
-def _conserved_sums(record: Record) -> Array | None:
+def _constant_sums(record: Record) -> Array | None:
     """Return `(sums, signals)` weights with which the signals add up to a constant in each run, or None.
 
     Total least squares finds them. Two signals that merely decay at one rate have a constant difference too,
@@ -435,34 +448,35 @@ def _conserved_sums(record: Record) -> Array | None:
     """
     readings = record.reading_counts.min(axis=1)
     is_complete = readings > 0
-    if not 2 <= record.signal_count <= _MAX_STATES_FOR_FLOWS or is_complete.sum() < 10 * record.signal_count:
+    has_enough_samples = is_complete.sum() >= _MIN_SAMPLES_PER_SIGNAL * record.signal_count
+    if not (has_enough_samples and 2 <= record.signal_count <= _MAX_STATES_FOR_FLOWS):
         return None
     noise = np.maximum(record.noise, NUMERICAL_FLOOR * record.y_scale)
     parts = []
     for run in record.runs:
-        if len(rows := run[is_complete[run]]):
-            mean = np.average(record.y[rows], axis=0, weights=readings[rows])
-            parts.append((record.y[rows] - mean) * np.sqrt(readings[rows, None]))
+        if len(samples := run[is_complete[run]]):
+            mean = np.average(record.y[samples], axis=0, weights=readings[samples])
+            parts.append((record.y[samples] - mean) * np.sqrt(readings[samples, None]))
     variations = np.vstack(parts)
     _, deviations, axes = np.linalg.svd(variations / noise / np.sqrt(len(variations)), full_matrices=False)
     basis = axes[deviations**2 < _MAX_VARIANCE_RATIO]
     if not 0 < len(basis) < record.signal_count:
         return None
 
-    def misfit(weights: Array) -> float:
+    def misfit(signal_weights: Array) -> float:
         """Return -2 log-likelihood, up to a constant, of the claim that this sum varies only by noise."""
-        variance_ratio = np.mean((variations @ weights) ** 2) / np.sum((weights * noise) ** 2)
-        # A sum that varies far less than its noise is no better for it.
-        return float(len(variations) * np.log(variance_ratio + 1e-2))
+        variance_ratio = np.mean((variations @ signal_weights) ** 2) / np.sum((signal_weights * noise) ** 2)
+        return float(len(variations) * np.log(variance_ratio + _MIN_VARIANCE_RATIO))
 
-    def simplest(weights: Array) -> Array:
+    def simplest(signal_weights: Array) -> Array:
         """Return the shortest rounding of the weights that the data cannot tell from them."""
-        acceptable = misfit(weights) + _MAX_MISFIT_OF_SIMPLER_WEIGHTS
-        return next(each for each in _roundings(weights, record.y_scale) if misfit(each) < acceptable)
+        acceptable = misfit(signal_weights) + _MAX_MISFIT_OF_SIMPLER_WEIGHTS
+        return next(each for each in _roundings(signal_weights, record.y_scale) if misfit(each) < acceptable)
 
     # In reduced echelon form, each sum has as few signals as it can.
     pivots = qr(basis, pivoting=True)[2][: len(basis)]
     sums = np.array([simplest(row) for row in np.linalg.solve(basis[:, pivots], basis) / noise])
+    # Some combination of the sums must be a balance, with two or more weights and no negative one.
     for signs in itertools.product((1, 0, -1), repeat=len(sums)):
         combined = np.array(signs) @ sums
         if combined.min() >= 0 and (combined > 0).sum() > 1:
@@ -470,14 +484,17 @@ def _conserved_sums(record: Record) -> Array | None:
     return None
 
 
-def _roundings(weights: Array, scale: Array) -> Iterator[Array]:
-    """Yield the weights as small whole numbers, then with ever more digits, and at last as they are."""
-    relative = weights / weights[np.abs(weights).argmax()]
-    for largest in range(1, _MAX_WHOLE_WEIGHT + 1):
+def _roundings(signal_weights: Array, scale: Array) -> Iterator[Array]:
+    """Yield a sum's weights as small whole numbers, then with ever more digits, and at last as they are.
+
+    The caller takes the first that the data allow, so that the sum is written as simply as it can be.
+    """
+    relative = signal_weights / signal_weights[np.abs(signal_weights).argmax()]
+    for largest in range(1, MAX_WHOLE_WEIGHT + 1):
         yield np.round(relative * largest)
     # A signal whose part in the sum is below the last digit is left out.
-    shares = np.abs(weights) * scale / (np.abs(weights) * scale).max()
-    for digits in range(1, 16):
+    shares = np.abs(signal_weights) * scale / (np.abs(signal_weights) * scale).max()
+    for digits in range(1, ALL_DIGITS):
         yield np.array([rounded(weight, digits) for weight in relative]) * (shares > 10.0**-digits)
     yield relative
 
@@ -494,6 +511,7 @@ def _flows(sums: Array) -> Array:
             null = matrix[:, list(subset)].nullspace()
             if len(null) == 1 and all(null[0]):
                 whole = null[0] * sympy.ilcm(1, *(entry.q for entry in null[0]))
+                # The decimal point is moved, so that the largest entry has one digit before it.
                 digits = len(str(max(abs(whole))))
                 flow = np.zeros(sums.shape[1])
                 flow[list(subset)] = list(whole / 10 ** (digits - 1))
