@@ -65,6 +65,10 @@ _VANISHING_RATE = 1e-5
 _WELL_DAMPED_DECAY_PER_RADIAN = 0.1
 # Rounding moves an equilibrium, so the model need only settle within this distance of one that the user gave.
 _NEAR_GIVEN_IN_SCALES = 1e-2
+# An equilibrium is solved for to this tolerance, since it is reported with all of its digits.
+_EQUILIBRIUM_TOLERANCE = 1e-14
+# A coordinate of it that is smaller than this may be exactly zero, and is tried as that.
+_NEAR_ZERO_IN_SCALES = 1e-4
 # From the end of a trajectory, Newton's method needs only a few of these iterations.
 _MAX_NEWTON_ITERATIONS = 12
 # It moves a state sooner than the value of a sign that sticks, whose columns get this weight.
@@ -273,14 +277,17 @@ class _ScaledField:
             z, residual = self._newton(late.mean(axis=0), stuck)
         elif not len(line):
             found = root(
-                lambda z: self._equations(z, stuck)[:2], late.mean(axis=0), jac=True, tol=LAST_DIGITS_ERROR
+                lambda z: self._equations(z, stuck)[:2],
+                late.mean(axis=0),
+                jac=True,
+                tol=_EQUILIBRIUM_TOLERANCE,
             )
             z, residual = found.x, np.abs(found.fun).max()
         if not residual < _VANISHING_RATE:
             return None
         # Newton's method only creeps up on a zero that is not simple, so try the exact one too.
-        snapped = np.where(np.abs(z) < SAME_POINT_IN_SCALES, 0.0, z)
-        if self._residual(snapped, stuck) <= max(residual, LAST_DIGITS_ERROR):
+        snapped = np.where(np.abs(z) < _NEAR_ZERO_IN_SCALES, 0.0, z)
+        if self._residual(snapped, stuck) <= max(residual, _EQUILIBRIUM_TOLERANCE):
             z = snapped
         return _Destination(z, trajectory, stuck, line)
 
