@@ -61,6 +61,8 @@ _MIN_USEFUL_SMEAR_SHARE = 1e-3
 # Each surface on which a function jumps or has a kink doubles the work. Those beyond this number are bounded
 # by plain intervals.
 _MAX_SURFACES = 5
+# At most this number of them are jumps, which leaves room for the two kinks of a saturation.
+_MAX_JUMPS = 3
 
 
 class BoxBounds(NamedTuple):
@@ -342,7 +344,7 @@ class Modes:
         degrees = poly.degrees()
         jumps = [i for i, atom in algebra.atoms.items() if atom.kind == "sign" and degrees[i] == 1]
         # These are the sign atoms in which the polynomial is affine. Their surfaces come before the kinks.
-        self._jumps = jumps[:_MAX_SURFACES]
+        self._jumps = jumps[:_MAX_JUMPS]
         surfaces = [algebra.atoms[index].arguments[0] for index in self._jumps]
         surfaces += [argument for argument in _kinks(algebra, poly) if argument not in surfaces]
         self._surfaces = surfaces[:_MAX_SURFACES]
