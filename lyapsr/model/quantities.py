@@ -25,7 +25,7 @@ from ..core.exact_numbers import rounded, shortest
 from ..core.expressions import numeric, numeric_jacobian
 from ..core.names import NameAndUnit, quotient, with_unit
 from ..core.symbolic import jacobian
-from ..core.tolerances import BRIEF_DIGITS, FULL_DIGITS, ROUNDING_ERROR
+from ..core.tolerances import BRIEF_DIGITS, FULL_DIGITS, NUMERICAL_FLOOR, ROUNDING_ERROR
 from ..errors import InputError
 from ..validation.confidence import UncertainModel
 from ..validation.prediction import Simulator
@@ -363,7 +363,7 @@ def quantity_text(quantity: Quantity) -> str:
     value, error, remarks = quantity.value, quantity.error, [quantity.remark] if quantity.remark else []
     if not (np.isfinite(error) and np.isfinite(value) and value):
         text = _with_digits(value, BRIEF_DIGITS, keep_zeros=False)
-    elif error < abs(value) * 10.0**-FULL_DIGITS:
+    elif error < NUMERICAL_FLOOR * abs(value):
         # The data are exact, and such an error bar would only show the integrator's tolerance.
         text = _with_digits(value, FULL_DIGITS, keep_zeros=False)
     else:
