@@ -1,4 +1,8 @@
-"""Pickles name the module in which each class stood when they were written. This keeps those names alive."""
+"""Keeps old pickles opening after a class has moved.
+
+A pickle names the module in which each class stood when it was written. So each such module that is gone gets
+a stand-in, which hands out its classes from where they are now.
+"""
 
 import sys
 from functools import partial
@@ -21,8 +25,11 @@ _MOVED = {
 _RENAMED = {"RunnersUp": "LazyAlternatives"}
 
 
-def _find(homes: dict[str, str], name: str) -> object:
-    """Import a class from where it is now. As each old module's `__getattr__`, it loads nothing early."""
+def _moved_class(homes: dict[str, str], name: str) -> object:
+    """Import a class from its present module among `homes`.
+
+    This is each stand-in's `__getattr__`, so that nothing is imported until a pickle asks for it.
+    """
     if name not in homes:
         raise AttributeError(name)
     return getattr(import_module(homes[name]), _RENAMED.get(name, name))
@@ -30,4 +37,4 @@ def _find(homes: dict[str, str], name: str) -> object:
 
 for _name, _homes in _MOVED.items():
     sys.modules[_name] = ModuleType(_name)
-    vars(sys.modules[_name])["__getattr__"] = partial(_find, _homes)
+    vars(sys.modules[_name])["__getattr__"] = partial(_moved_class, _homes)

@@ -26,6 +26,7 @@ from ..core.dynamics import NO_PARAMETERS, Dynamics
 from ..core.exact_numbers import decimal, in_decimals, rounded
 from ..core.expressions import numeric, point_text, to_text
 from ..core.parsing import parse
+from ..core.tolerances import DIFFERENCE_INCREMENT
 from ..errors import InputError, LyapSRWarning, NotProvedError
 from ..model import Model, fitted_extent, proved_region, simulator_of
 from ..model.claims import sentence_for
@@ -33,10 +34,9 @@ from ..model.linearisation import (
     SETTLING_TIME_IN_TIME_CONSTANTS,
     EquilibriumFinder,
     simulate_settling,
-    smooth_slopes,
 )
 from ..model.model import delayed_dynamics_of, without_region
-from ..proof.attraction import region_of_attraction
+from ..proof.attraction import REGION_TIME_LIMIT_IN_SECONDS, region_of_attraction
 from ..proof.check.claim_text import read_uncertain_ranges
 from ..proof.check.region import Region, proved_equations, wide_target
 from ..report import Covariance, DeadTime, Report, Wiring
@@ -66,7 +66,7 @@ def feedback(
     confidence: float | None = None,
     box: PerState | None = None,
     prove: bool = True,
-    time_limit: float | None = 60.0,
+    time_limit: float | None = REGION_TIME_LIMIT_IN_SECONDS,
     progress: Callback | None = None,
 ) -> Model:
     """Close a loop around a plant, and prove the region from which it settles or stays bounded.
@@ -121,7 +121,9 @@ def feedback(
         connection = connection.with_dead_time(positive_number(delay, "delay", zero=True))
     connection.check_feedthrough()
     ranges = _loop_input_ranges(connection, uncertain)
-    point = _OperatingPoint(connection, _usual_inputs(connection, ranges), _state_guesses(connection, box))
+    point = _OperatingPoint(
+        connection, _usual_inputs(connection, ranges), _equilibrium_guesses(connection, box)
+    )
     loop = _unproved_loop(connection, point, ranges)
     for doubt in loop.report.warnings:
         warnings.warn(doubt, LyapSRWarning, stacklevel=2)
@@ -198,7 +200,7 @@ def _usual_inputs(connection: Connection, ranges: InputRanges) -> Array:
     return np.array(values)
 
 
-def _state_guesses(connection: Connection, box: PerState | None) -> list[Array]:
+def _equilibrium_guesses(connection: Connection, box: PerState | None) -> list[Array]:
     """States from which to seek the loop's equilibrium, the likeliest first.
 
     Where only the plant's states are known, the controller's are zero.
@@ -443,7 +445,10 @@ _STEP_RESPONSE_SAMPLES = 100
 _RETURNED_SHARE = 0.2
 # If the loop does not come back from a start, it is tried from these shares of the way there, in turn.
 _START_SHARES = (1.0, 0.7, 0.4, 0.15)
-# A real part below this share of the largest pole is zero. Rounding moves a double pole by nearly as much.
+# A rate has a kink if its slopes on the two sides differ by this share of its steepest one. Curvature alone
+# makes them differ far less.
+_KINK_SHARE = 1e-3
+# A real part below this share of the largest pole is zero, up to the error of the finite differences.
 _ZERO_POLE_SHARE = 1e-7
 
 
@@ -556,14 +561,19 @@ def _is_unstable(dynamics: Dynamics, x: Array, u: Array) -> bool:
 
 
 def _poles(dynamics: Dynamics, x: Array, u: Array) -> NDArray[np.complex128]:
-    """The poles of the linearisation at x and u.
+    """The poles of the linearisation at x and u. At a kink or with friction, there are none to go by.
 
-    None are returned at a kink or with friction, where they would not decide on stability.
+    The slopes are finite differences. So a loop such as x' = -x³, whose exact pole is zero, gets a very slow
+    one, and its step responses are simulated for long enough to come back.
     """
-    undriven = dynamics.fixed(NO_PARAMETERS, u)
-    A = smooth_slopes(undriven.f, undriven.states, x, widths=np.where(x != 0, np.abs(x), 1.0))
-    if A is None or any(rate.has(sympy.sign) for rate in dynamics.f):
+    f, point = numeric(dynamics.f, dynamics.variables), np.append(x, u)
+    increments = DIFFERENCE_INCREMENT * np.where(x != 0, np.abs(x), 1.0)
+    # Each row moves one state, and no input.
+    moves = np.pad(np.diag(increments), ((0, 0), (0, len(u))))
+    ahead, behind = f(point + moves) - f(point), f(point) - f(point - moves)
+    is_smooth = np.abs(ahead - behind) <= _KINK_SHARE * np.abs(ahead + behind).max(axis=0)
+    if not is_smooth.all() or any(rate.has(sympy.sign) for rate in dynamics.f):
         return np.empty(0, dtype=np.complex128)
-    poles = np.linalg.eigvals(A).astype(np.complex128)
+    poles = np.linalg.eigvals((ahead + behind).T / (2 * increments)).astype(np.complex128)
     poles.real[np.abs(poles.real) < _ZERO_POLE_SHARE * np.abs(poles).max()] = 0.0
     return poles

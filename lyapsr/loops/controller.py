@@ -370,11 +370,11 @@ def _read_controller(controller: object) -> LinearController:
             "The controller is improper: it has more zeros than poles, as an ideal derivative does. Filter "
             "the derivative, as in kd*s/(Tf*s + 1)."
         )
-    # The gain and the zeros are rounded apart, so that dividing by the gain leaves short decimals.
+    # The gain is rounded on its own, since the anti-windup divides by it and should leave short decimals.
     gain = decimal(rounded(numerator[0] / denominator[0], FULL_DIGITS))
-    padding = (sympy.S.Zero,) * (len(denominator) - len(numerator))
+    leading_zeros = (sympy.S.Zero,) * (len(denominator) - len(numerator))
     scaled = (gain * coefficient for coefficient in _rounded_polynomial(numerator / numerator[0]))
-    return LinearController((*padding, *scaled), _rounded_polynomial(denominator / denominator[0]))
+    return LinearController((*leading_zeros, *scaled), _rounded_polynomial(denominator / denominator[0]))
 
 
 def _transfer_function(controller: Any) -> tuple[Array, Array]:
@@ -398,7 +398,7 @@ def _transfer_function(controller: Any) -> tuple[Array, Array]:
             f"controller cannot be a {type(controller).__name__}. Pass a transfer function or a state-space "
             "system from SciPy or python-control, a gain, or an expression in the model's states."
         )
-    if controller.dt:
+    if controller.dt:  # Its sampling interval, which is None or 0 in continuous time.
         raise InputError(
             "The controller is in discrete time, and loops are proved in continuous time. Pass the "
             "continuous design from which it was sampled."

@@ -32,8 +32,6 @@ if TYPE_CHECKING:
 
 # An equilibrium is rounded to this number of digits, so that one at a round number comes out exactly.
 _EQUILIBRIUM_DIGITS = 13
-# Newton's method goes on until its update is below this share of the state, which is beyond those digits.
-_NEWTON_TOLERANCE_SHARE = 1e-14
 # The inputs move to their new values in this number of equal increments, each a short way for Newton.
 _CONTINUATION_INCREMENTS = 8
 # After this time, the slowest mode of a stable model has decayed to about a billionth.
@@ -56,7 +54,8 @@ class EquilibriumFinder:
         def f_and_slopes(x: Array) -> tuple[Array, Array]:
             return self._f(np.append(x, u)), self._jacobian(np.append(x, u))[:, : len(x)]
 
-        found = root(f_and_slopes, guess, jac=True, tol=_NEWTON_TOLERANCE_SHARE).x
+        # Without a tolerance, it goes on until it makes no more progress.
+        found = root(f_and_slopes, guess, jac=True, tol=0.0).x
         found = np.array([rounded(value, _EQUILIBRIUM_DIGITS) for value in found])
         # The guess counts too, since near an equilibrium at the origin f shrinks as fast as x does.
         magnitudes = np.maximum(np.abs(found), np.abs(guess))
@@ -126,12 +125,7 @@ def updated_equilibrium(
     return None if found is None else tuple(found.tolist())
 
 
-# Slopes
-
-# To find a kink, slopes are compared on both sides of a point, at two distances. Both are shares of each
-# variable's width: too small for curvature to look like a jump, and large enough to survive rounding.
-_NEAR_DISTANCE_SHARE = 1e-7
-_FAR_DISTANCE_SHARE = 1e-5
+# The linearisation
 
 
 def state_space_matrices(dynamics: Dynamics, x: Array, u: Array) -> tuple[Array, Array, Array, Array]:
@@ -154,29 +148,6 @@ def is_differentiable(expression: sympy.Expr, variables: States) -> bool:
     """
     functions = {node.func for node in expression.atoms(sympy.core.function.Application)}
     return expression.free_symbols <= set(variables) and functions <= {*ELEMENTARY_FUNCTIONS, *EXTREMA}
-
-
-def smooth_slopes(
-    expressions: Sequence[sympy.Expr], variables: States, point: Array, widths: Array
-) -> Array | None:
-    """The Jacobian at a point. None at a kink or a root's edge, where it would hold on one side at most.
-
-    `widths` has a typical range of each variable, which sets how far to either side the slopes are compared.
-    """
-    jacobian = numeric_jacobian(expressions, variables)
-    # Unequal factors keep the direction from running along a kink, such as that of abs(x - y).
-    direction = widths * np.sqrt(np.linspace(1, 2, len(point)))
-
-    def change_across(distance: float) -> Array:
-        return np.abs(jacobian(point + distance * direction) - jacobian(point - distance * direction))
-
-    slopes = jacobian(point)
-    near_change, far_change = change_across(_NEAR_DISTANCE_SHARE), change_across(_FAR_DISTANCE_SHARE)
-    if not (np.isfinite(slopes).all() and np.isfinite(near_change).all()):
-        return None
-    # The change of a continuous slope shrinks with the distance, and a jump does not.
-    is_jump = (near_change > far_change / 2) & (near_change > NUMERICAL_FLOOR * np.abs(slopes))
-    return None if is_jump.any() else slopes
 
 
 # Dead times

@@ -24,13 +24,17 @@ from ..core.checks import Array, Indices
 from ..core.exact_numbers import rounded, shortest
 from ..core.expressions import numeric, numeric_jacobian
 from ..core.names import NameAndUnit, quotient, with_unit
-from ..core.symbolic import jacobian
+from ..core.symbolic import States, jacobian
 from ..core.tolerances import BRIEF_DIGITS, FULL_DIGITS, NUMERICAL_FLOOR, ROUNDING_ERROR
 from ..errors import InputError
 from ..validation.confidence import UncertainModel
 from ..validation.prediction import Simulator
-from .linearisation import is_differentiable, smooth_slopes
+from .linearisation import is_differentiable
 
+# To find a kink, slopes are compared on both sides of a point, at two distances. Both are shares of each
+# variable's width: too small for curvature to look like a jump, and large enough to survive rounding.
+_NEAR_DISTANCE_SHARE = 1e-7
+_FAR_DISTANCE_SHARE = 1e-5
 # A derivative by the fitted numbers is a central difference over this distance: short enough for curvature
 # not to matter, and long enough for the rounding errors of precise numbers not to.
 _INCREMENT_IN_STANDARD_ERRORS = 1e-3
@@ -148,7 +152,7 @@ class SmallSignalResponse:
         """The linearisation at the operating point, with error bars if the model has a covariance."""
         if (point := self._operating_point) is None:
             return None
-        slopes = smooth_slopes(self._f_and_outputs, self._dynamics.variables, point, self._widths(point))
+        slopes = _smooth_slopes(self._f_and_outputs, self._dynamics.variables, point, self._widths(point))
         if slopes is None:
             return None
         linear = _StateSpace(slopes, len(self._dynamics.states))
@@ -303,6 +307,29 @@ class _StateSpace:
             for change in self.changes
         ]
         return np.asarray(np.linalg.norm(differences, axis=0) / (2 * increment))
+
+
+def _smooth_slopes(
+    expressions: Sequence[sympy.Expr], variables: States, point: Array, widths: Array
+) -> Array | None:
+    """The Jacobian at a point. None at a kink or a root's edge, where it would hold on one side at most.
+
+    `widths` has a typical range of each variable, which sets how far to either side the slopes are compared.
+    """
+    slopes_at = numeric_jacobian(expressions, variables)
+    # Unequal factors keep the direction from running along a kink, such as that of abs(x - y).
+    direction = widths * np.sqrt(np.linspace(1, 2, len(point)))
+
+    def change_across(distance: float) -> Array:
+        return np.abs(slopes_at(point + distance * direction) - slopes_at(point - distance * direction))
+
+    slopes = slopes_at(point)
+    near_change, far_change = change_across(_NEAR_DISTANCE_SHARE), change_across(_FAR_DISTANCE_SHARE)
+    if not (np.isfinite(slopes).all() and np.isfinite(near_change).all()):
+        return None
+    # The change of a continuous slope shrinks with the distance, and a jump does not.
+    is_jump = (near_change > far_change / 2) & (near_change > NUMERICAL_FLOOR * np.abs(slopes))
+    return None if is_jump.any() else slopes
 
 
 def _equilibrium_shifts(A: Array, changes_of_f: Array) -> Array:

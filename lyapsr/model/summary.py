@@ -306,7 +306,7 @@ def _quantities_as_html(quantities: Sequence[Quantity]) -> str:
 
 
 def _escaped(text: str) -> str:
-    """Text that stays text in HTML, in Markdown and under MathJax.
+    """Escape text, such as a header from a file, so that no viewer takes it for HTML, Markdown or a formula.
 
     A line break could end Markdown's block of HTML. What could open a formula stands in an element of its
     own, since MathJax finds no delimiter across elements.
@@ -351,12 +351,9 @@ class PrintedEquations:
 
     def lines(self) -> list[str]:
         """One line of plain text for each rate, each output and V, and a legend for any short names."""
-        rates = [f"{state.name}' = {to_display(rate)}" for state, rate in self._state_equations()]
-        return [
-            *rates,
-            *(f"{name} = {to_display(side)}" for name, side in self._outputs_and_V()),
-            *self._legend(),
-        ]
+        lines = [f"{state.name}' = {to_display(rate)}" for state, rate in self._state_equations()]
+        lines += [f"{name} = {to_display(side)}" for name, side in self._outputs_and_V()]
+        return lines + self._legend()
 
     def latex(self, remarks: Sequence[str] = ()) -> str:
         """An `aligned` environment, with long sums and remarks broken into lines."""
@@ -448,7 +445,7 @@ def latex(expression: sympy.Expr) -> str:
 
 
 def _latex_text(text: str) -> str:
-    """Text for math mode that stays text.
+    """Write prose in math mode, escaped so that none of it is taken for a LaTeX command.
 
     Special characters stand outside `\\text`, where TeX and MathJax agree on their escapes.
     """
@@ -476,14 +473,14 @@ class _Latex(LatexPrinter):
 
     def _print_Symbol(self, symbol: sympy.Symbol, style: str = "plain") -> str:
         """A name in LaTeX: x1_ddot with two dots and an index, theta as a Greek letter, a word upright."""
-        rate = re.fullmatch(r"(.+)_(d{1,3})ot", symbol.name)
-        undotted = self._print_Symbol(sympy.Symbol(rate[1])) if rate else ""
+        derivative = re.fullmatch(r"(?P<of>.+)_(?P<accent>d{1,3}ot)", symbol.name)
+        undotted = self._print_Symbol(sympy.Symbol(derivative["of"])) if derivative else ""
         # A dot over a whole word is too easily missed, so a word keeps its ending.
-        if rate and not undotted.startswith(r"\mathrm"):
+        if derivative and not undotted.startswith(r"\mathrm"):
             # The dots go over the letter, and its index stays outside.
             letter, mark, index = undotted.rpartition("_{")
             letter, index = (letter, mark + index) if mark else (index, "")
-            return rf"\{rate[2]}ot{{{letter}}}{index}"
+            return rf"\{derivative['accent']}{{{letter}}}{index}"
         # SymPy's own rules read a name such as "lambdabar" or "xdot" as an accent.
         stem, index = re.fullmatch(r"(.+?)_?(\d*)", symbol.name).groups()  # type: ignore[union-attr]
         if stem in greek_letters_set or stem in tex_greek_dictionary:

@@ -51,7 +51,7 @@ from .search.regions import find_region
 from .search.semidefinite import squares_for
 
 # The default time limit. Most searches end far sooner, and a user can still wait for one that does not.
-_REGION_TIME_LIMIT_IN_SECONDS = 60.0
+REGION_TIME_LIMIT_IN_SECONDS = 60.0
 # This side of a box sets no limit. It stands in for a box that was left out, while the arguments are read.
 _UNLIMITED_SIDE = (-1e100, 1e100)
 # A fitted model's default box reaches beyond its data by this multiple of their range, so that a level set
@@ -91,7 +91,7 @@ def region_of_attraction(
     holding: PerState | None = None,
     uncertain: Mapping[str, tuple[float, float]] | None = None,
     confidence: float | None = None,
-    time_limit: float | None = _REGION_TIME_LIMIT_IN_SECONDS,
+    time_limit: float | None = REGION_TIME_LIMIT_IN_SECONDS,
     progress: Callback | None = None,
 ) -> Region:
     """A region of the box in which every state is proved to converge to an equilibrium of x' = f(x).
@@ -207,7 +207,7 @@ def region_around_data(
     near = decimals(np.array(equilibrium))
     uncertainty = Uncertainty(read_uncertain_ranges(input_ranges, states))
     holding = _points_like_data(report, near, uncertainty.inclusion(list(map(exact, f)), states))
-    with Budget(_REGION_TIME_LIMIT_IN_SECONDS, None) as budget, interruptible(budget):
+    with Budget(REGION_TIME_LIMIT_IN_SECONDS, None) as budget, interruptible(budget):
         return find_region(f, states, near, budget, holding=holding, uncertain=input_ranges)
 
 

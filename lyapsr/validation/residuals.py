@@ -313,7 +313,7 @@ class _ScoreTests:
             innovations.whitened * self.is_judged[:, :, None], [1, 1 + state_count], axis=2
         )
         self._initial_state_bases = [
-            _orthonormal_basis(_unit_columns(by_initial_state[segment].reshape(-1, state_count)))
+            _reliable_basis(_unit_columns(by_initial_state[segment].reshape(-1, state_count)))
             for segment in self.record.segments
         ]
         # The prior adds one row for each number, below those of the measured values.
@@ -339,7 +339,7 @@ class _ScoreTests:
         """
         if signal is not None:
             regressors = regressors[:, None] * np.eye(self.record.signal_count)[signal, :, None]
-        basis = _orthonormal_basis(self._new_part(regressors))
+        basis = _reliable_basis(self._new_part(regressors))
         # A long record counts for no more samples than it does in the fit.
         freedom_left = likelihood_weight(self.record) * self.freedom.sum() - basis.shape[1]
         if not basis.shape[1] or freedom_left < 1:
@@ -357,7 +357,7 @@ class _ScoreTests:
         """Rank the regressors, the best first, by what each explains alone or on top of those `beside`."""
         columns = self._new_part(regressors)
         if beside is not None:
-            columns = _projected_out(columns, _orthonormal_basis(self._new_part(beside)))
+            columns = _projected_out(columns, _reliable_basis(self._new_part(beside)))
         # A column that is no longer than the error of the filter's derivatives must not rank high by chance.
         lengths = np.linalg.norm(columns, axis=0) + SENSITIVITY_ERROR
         return np.argsort(-np.abs(self._unexplained @ columns) / lengths)
@@ -368,7 +368,7 @@ class _ScoreTests:
         Noise that comes in bursts makes the products of neighbouring errors scatter more than their variance
         would have it, without any autocorrelation.
         """
-        products = _orthonormal_basis(_unit_columns(basis * self._unexplained[:, None]))
+        products = _reliable_basis(_unit_columns(basis * self._unexplained[:, None]))
         return float(np.sum(products.sum(axis=0) ** 2) / self.freedom.sum())
 
     def _new_part(self, regressors: Array) -> Array:
@@ -561,7 +561,7 @@ def _unit_columns(matrix: Array) -> Array:
     return np.asarray(matrix / (np.linalg.norm(matrix, axis=0) + SMALLEST_MAGNITUDE))
 
 
-def _orthonormal_basis(matrix: Array) -> Array:
+def _reliable_basis(matrix: Array) -> Array:
     """Return orthonormal columns with the same span, without the directions that only numerical errors add.
 
     The given columns have a length of 1 at most, and stem from derivatives whose relative error is up to

@@ -153,6 +153,13 @@ def test_a_limit_bounds_the_region_of_an_unstable_plant(tmp_path):
     assert lyapsr.load(tmp_path / "rod.json") == loop
 
 
+def test_a_loop_without_linear_terms_is_simulated_for_long_enough_to_come_back():
+    integrator = System(["u"], ["x"], inputs=["u"], start=[0.1])
+    loop = lyapsr.feedback(integrator, "-x**3", prove=False)
+    assert loop.equilibrium == (0,)
+    assert loop.report.starts == ((0.1,),)
+
+
 def test_an_unstable_loop_gets_no_region_and_a_reason():
     with pytest.warns(LyapSRWarning, match="unstable at its equilibrium"):
         loop = lyapsr.feedback(LAG, -1 / s, setpoint=1)
