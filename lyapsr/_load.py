@@ -23,10 +23,7 @@ from .proof.attraction import reprove
 from .proof.check.conditions import Verdict
 from .proof.check.equilibrium import in_box
 from .proof.check.region import Region, admits_equilibrium, wide_target
-from .proof.verify import decide
-
-# A saved verdict on a box is decided again within this time, which is the default of `verify`.
-_VERDICT_TIME_IN_SECONDS = 30.0
+from .proof.verify import VERDICT_TIME_LIMIT_IN_SECONDS, decide
 
 
 def load(
@@ -116,7 +113,7 @@ def _decide_again(box: Box, fields: ModelFields, budget: Budget) -> Verdict | No
     centre = None if fields.equilibrium is None else decimals(fields.equilibrium)
     if centre is not None and not in_box(centre, box):
         return None
-    return decide(fields.f, fields.V, fields.states, box, centre, budget.part(_VERDICT_TIME_IN_SECONDS))
+    return decide(fields.f, fields.V, fields.states, box, centre, budget.part(VERDICT_TIME_LIMIT_IN_SECONDS))
 
 
 def _true_equilibrium(fields: ModelFields) -> tuple[float, ...] | None:

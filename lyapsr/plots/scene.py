@@ -122,14 +122,14 @@ def make_scene(
         box=np.array(as_box(box, states)),
         samples=subsample(samples),
         counterexamples=marked,
-        proved=_is_proved(region, subject, f),
+        proved=_is_proved_for_subject(region, subject, f),
         region_has_other_function=_rests_on_another_function(region, function),
         stable_on=stable_on,
         input_values=input_values,
     )
 
 
-def _is_proved(region: Region | None, subject: Model | System, f: Sequence[sympy.Expr]) -> bool:
+def _is_proved_for_subject(region: Region | None, subject: Model | System, f: Sequence[sympy.Expr]) -> bool:
     """True if the region is proved for the subject, whose equations are `f`."""
     if isinstance(subject, Model):
         # A model may ask for more than its equations do, as a loop does for its dead time.

@@ -32,6 +32,8 @@ from .search.semidefinite import squares_for
 
 __all__ = ["GridCheck", "Status", "Verdict", "check_grid", "verify"]
 
+# The default time limit. Most verdicts take under a second, and a user can still wait for one that does not.
+VERDICT_TIME_LIMIT_IN_SECONDS = 30.0
 # More samples than this would take gigabytes of memory.
 _MAX_GRID_SAMPLES = 10_000_000
 # A grid with fewer points along each state than this misses too much, and evenly spread points replace it.
@@ -45,7 +47,7 @@ def verify(
     box: PerState,
     *,
     equilibrium: PerState | None = None,
-    time_limit: float | None = 30.0,
+    time_limit: float | None = VERDICT_TIME_LIMIT_IN_SECONDS,
     progress: Callback | None = None,
 ) -> Verdict:
     """Prove or refute that V is a Lyapunov function of x' = f(x) on a box.

@@ -72,7 +72,7 @@ def find_region_with_dead_time(
     """As `find_region`, for equations that hold the gap of a dead time. The gap's range is chosen here."""
     if near is None:
         raise NotProvedError("The loop has no known equilibrium. Pass equilibrium=.")
-    loop = _Loop(dead_time, f, states, Uncertainty(uncertain, confidence, covariance))
+    loop = _DelayedLoop(dead_time, f, states, Uncertainty(uncertain, confidence, covariance))
     plans: list[_Plan] = []
     for plan in loop.plans(near, budget, box, holding, V):
         plans.append(plan)
@@ -94,7 +94,7 @@ def cover_dead_time(
     region: Region, f: Sequence[sympy.Expr], dead_time: DeadTime, budget: Budget
 ) -> RegionWithDeadTime:
     """Find and check a ladder for a region that is proved for a range of the gap. Or NotProvedError."""
-    samples = _Samples(_Loop(dead_time, f, region.states, uncertainty_of(region)), region)
+    samples = _Samples(_DelayedLoop(dead_time, f, region.states, uncertainty_of(region)), region)
     covered_gap = region.uncertain.get(dead_time.gap, (0.0, 0.0))[1]
     ladder = []
     for rung in samples.rungs(region.level):
@@ -116,7 +116,7 @@ class _Plan(NamedTuple):
 
 
 @dataclass
-class _Loop:
+class _DelayedLoop:
     """The loop's equations, with the gap as their first signal.
 
     `longest` is the longest dead time that the uncertainty allows, and `speed` is s' as an expression.
@@ -192,7 +192,7 @@ class _Loop:
 class _Samples:
     """Points all over a region. `heights` are V's values there, above its value at the equilibrium."""
 
-    def __init__(self, loop: _Loop, region: Region) -> None:
+    def __init__(self, loop: _DelayedLoop, region: Region) -> None:
         self.loop, self.region, V = loop, region, exact(region.V)
         self.centre, size = np.array(region.equilibrium), len(region.states)
         self.V = numeric([V], region.states)
