@@ -610,6 +610,11 @@ def without_region(model: Model, proof_text: str) -> Model:
     return replace(model, region=None, report=replace(model.report, proof=proof_text, coverage=None))
 
 
+def without_alternatives(model: Model) -> Model:
+    """The model alone, so that saving or showing it spends no time on fitting the models of other sizes."""
+    return replace(model, _runners_up=None)
+
+
 def total_terms(model: Model) -> int:
     """The number of terms in a model's equations and outputs, which is its size among the alternatives."""
     return count_terms(model.f, model.outputs)
