@@ -24,7 +24,7 @@ from ..core.names import NamesLike, make_states
 from ..errors import InputError, NotStableError, SolverError
 from ..io import user_text
 from ..model import Model, file_content
-from ..model.model import table_rows
+from ..model.model import table_rows, without_alternatives
 from ..model.summary import ALTERNATIVE_HEADINGS, AlternativeRow, alternatives_as_html
 from ..plots import html_report
 from ..plots.html_report import Check, describe_signals, download_link, heading, paragraphs
@@ -201,7 +201,7 @@ class Request:
 
     def _hurried_view(self, records: Records, fit: Fit, code: str) -> FitView:
         """After Cancel, there is no time for pictures, nor for the alternatives, which pickling finishes."""
-        model = replace(fit.model, _runners_up=None)
+        model = without_alternatives(fit.model)
         text = html_report.reworded_layout(model, self.wording.reworded, fit.doubts).html_of_words()
         heading, downloads = self._heading(records), _model_link(records.file_stem, model)
         return FitView(model, typeset(model), text, code=code, heading=heading, downloads=downloads)
