@@ -33,7 +33,7 @@ from .integrator import TapedDynamics, follow_times
 from .tolerances import NUMERICAL_FLOOR
 
 # By default a simulation is so exact, relative to each state, that its error shows in no printed digit.
-_DEFAULT_TOLERANCE = 1e-10
+DEFAULT_TOLERANCE = 1e-10
 # SciPy's absolute tolerance is the relative one times this share of a state's scale, so a decay stays exact.
 _ABSOLUTE_TOLERANCE_SHARE = 1e-3
 # A trajectory has diverged beyond this multiple of its first magnitude, long before a double overflows.
@@ -89,7 +89,7 @@ def simulate(
     p: Array = NO_PARAMETERS,
     u: Input = no_input,
     *,
-    tolerance: float = _DEFAULT_TOLERANCE,
+    tolerance: float = DEFAULT_TOLERANCE,
     max_steps: int = _MAX_SCIPY_STEPS,
     longest_step: float = np.inf,
 ) -> tuple[Array, Failure | None]:
@@ -326,7 +326,7 @@ def simulate_driven(
     inputs: Inputs,
     run: int = 0,
     *,
-    tolerance: float = _DEFAULT_TOLERANCE,
+    tolerance: float = DEFAULT_TOLERANCE,
     is_long: bool = False,
 ) -> tuple[Array, Failure | None]:
     """Return the states and the failure as `simulate` does, under the sampled inputs of one run.

@@ -16,7 +16,7 @@ from ..core.checks import Array
 from ..core.data import Data
 from ..core.dynamics import NO_PARAMETERS, Dynamics, count_terms
 from ..core.names import short_names
-from ..core.simulation import simulate, simulate_driven, within_domain
+from ..core.simulation import DEFAULT_TOLERANCE, simulate, simulate_driven, within_domain
 from ..fitting.preprocessing import data_without_outliers
 from ..fitting.record import RESOLUTION_SHARE, Record
 from ..fitting.reporting import diagnostics, uncertainty
@@ -36,8 +36,6 @@ _SAMPLES_PER_BLOCK = 100_000
 _LONG_RUN_IN_RADIANS = 50.0
 # The integrator's tolerance is this share of the fit's relative error, so that it does not add to that error.
 _TOLERANCE_SHARE = 1e-5
-# For exact data it need not be tighter than this, which is near the limit of a double over a long run.
-_MIN_TOLERANCE = 1e-10
 _NOT_CHOSEN = "This is an alternative to the model that the fit chose."
 
 
@@ -209,7 +207,8 @@ def _free_simulation(data: Data, chosen: AssessedFit, starts: Sequence[Sequence[
     fit, region = chosen.fit, chosen.region
     model, inputs = fit.dynamics.fixed(fit.p), fit.structure.inputs
     tolerance = _TOLERANCE_SHARE * float(fit.candidate.relative_errors.min())
-    tolerance = min(max(tolerance, _MIN_TOLERANCE), RESOLUTION_SHARE)
+    # It need not be tighter than a user's own simulation, and is never looser than the fit's.
+    tolerance = min(max(tolerance, DEFAULT_TOLERANCE), RESOLUTION_SHARE)
     state_of_signal = {k: model.states.index(y) for k, y in enumerate(model.outputs) if y in model.states}
     squares, samples_in_region = np.zeros(len(data.names)), 0
     for number, (start, run, t) in enumerate(zip(starts, data.x, data.t, strict=True)):

@@ -193,8 +193,9 @@ def worth_showing(
     is hardly better than a constant.
     """
     finished = filter(None, (other.finished() for other in others))
-    term_counts, min_error = {chosen_term_count}, np.sqrt(MAX_UNEXPLAINED_SHARE)
-    for each in sorted(finished, key=lambda each: (each.term_count, each.errors.max())):
+    useful = (each for each in finished if each.errors.max() ** 2 < MAX_UNEXPLAINED_SHARE)
+    term_counts, min_error = {chosen_term_count}, np.inf
+    for each in sorted(useful, key=lambda each: (each.term_count, each.errors.max())):
         if each.term_count > chosen_term_count:
             min_error = min(min_error, chosen_error)
         if each.term_count not in term_counts and each.errors.max() < (1 + _CLEARLY_WORSE_SHARE) * min_error:
