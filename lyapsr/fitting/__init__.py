@@ -2,11 +2,15 @@
 
 Read the files in this order. docs/fit.md gives the method. Nothing here knows of `Model`.
 
-- The data: `preprocessing` turns the user's runs into a `record`.
-- The model: a `structure` chooses terms from a model set, and adds `disturbances`.
-- One fit: `kalman` gives a structure's likelihood, `estimation` maximises it, and `score` adds the `prior`.
+- The data: `preprocessing` turns the user's runs into a `record`. `experiment` tells how they were taken:
+  whether the inputs vary enough, where the motion is free, and whether the loop was closed.
+- The model: a `structure` is a choice of terms from a model set, and of `disturbances`. `specification`
+  builds both from the user's arguments, with the `default_library` if they name none.
+- First guesses: `vector_fitting` guesses poles and dead times, and `initial_state` the hidden states.
+- One fit: `likelihood` runs the Kalman filter, `estimation` maximises the likelihood, and `score` adds the
+  `prior`.
 - The search: `search` applies the `moves` to the best structure until none helps.
-- The result: `selection` picks the winner, and `refinement` fits it to the whole record.
+- The result: `selection` chooses how many terms to keep, and fits that model to the whole record.
 
-Then come `stability` and `reporting`.
+Then `stability` proves the model's region or imposes one, and `reporting` gives error bars and warnings.
 """

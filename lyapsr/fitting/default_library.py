@@ -1,10 +1,13 @@
 """The default library: polynomials, and the laws of physics that each signal could obey.
 
-A variable's scale is half of its range.
+Every term that is offered may be chosen by chance, so a law is only offered where the data allow it.
 
-A `frame` is the equations before they have any terms: the states, inputs and outputs, and definitions such as
-x' = x_dot. Its `flows` are set only in a model that conserves a sum of states. `points` are typical values of
-the states and inputs, and the record's `frequency` is in radians per unit of time.
+The `bare` dynamics are the equations before they have any terms: the states, inputs and outputs, and
+definitions such as x' = x_dot. Their `flows` are set only in a model that conserves a sum of states. An
+`empty` model set holds them, with `points`, which are typical values of the states and inputs. A variable's
+scale is half of its range, and the record's `frequency` is in radians per unit of time.
+
+A law may have a `Parameter(guess, unit, low, high, trials)` of its own, whose fit starts from the best trial.
 """
 
 import itertools
@@ -22,45 +25,56 @@ from ..core.expressions import to_text
 from ..core.library import Library, polynomial
 from ..core.names import unit_of
 from ..core.symbolic import Max, Min
-from .record import Record
+from ..core.tolerances import NUMERICAL_FLOOR, SMALLEST_MAGNITUDE
+from .record import MAX_DECAY_RATE_PER_STEP, Record
 from .structure import ModelSet, Parameter
 
 MAX_VARIABLES_FOR_CUBIC_PRODUCTS = 3
 """With more variables, products with inputs, and flows between states, go up to degree two only."""
 
-# With more states or signals than these, there are too many of such terms to tell apart.
-_MAX_STATES_FOR_SINES = 4
+# Cubics hold the usual nonlinear springs and dampers, and higher products would be too many to tell apart.
+_DEFAULT_DEGREE = 3
+# A single state has no products, and so can afford this degree.
+_DEGREE_FOR_ONE_STATE = 5
+# With more states than this there would be hundreds of cubic terms, so the degree is two.
 _MAX_STATES_FOR_CUBICS = 6
+# With more states than this, the sines of all would be too many to tell apart.
+_MAX_STATES_FOR_SINES = 4
+# The same holds for the roots and saturations of more signals than this.
 _MAX_SIGNALS_FOR_LEVELS = 3
-# An angle swings enough for its sine to bend, and stays within four turns.
+# Over a smaller swing, a sine cannot be told from a line.
 _MIN_SWING_IN_RADIANS = 0.5
+# A signal that goes beyond four turns is hardly the angle of a pendulum.
 _MAX_ANGLE_IN_RADIANS = 8 * np.pi
 # Noise may carry a signal this far past a bound that the plant never crosses.
-_NOISE_MARGIN_IN_SCALES = 0.08
+_NOISE_PAST_A_BOUND_IN_SCALES = 0.08
 # A signal that stays this far from zero may well be counted from an arbitrary level.
 _DOUBTFUL_ZERO_IN_RANGES = 0.2
 # A signal is another's derivative if its integral explains this share of the variance of the other's changes.
 _SHARE_EXPLAINED_BY_A_DERIVATIVE = 0.98
-# An input that takes no more than this number of values cannot show the shape of a saturation.
-_TOO_FEW_INPUT_LEVELS = 4
 # A driven speed that never reverses shows dry friction only if it is at rest for this share of the time.
 _MIN_SHARE_AT_REST = 0.1
-# An end stop is a one-sided spring. Its rate is capped, because the samples cannot show a faster one.
-_MAX_STOP_RATE_PER_STEP = 2.0
+# A centre is described to this number of digits, which is all that were given, without the rounding errors.
+_CENTRE_DIGITS = 12
 
 # A saturation is only offered if it falls a quarter below its first slope within the data. Otherwise a
 # polynomial says as much. For tanh(x / K), that limits K to the largest x. For x / (K + x), the limit is this
 # multiple of the largest x.
 _MAX_HALF_SATURATION_IN_LARGEST_VALUES = 3.0
-# With a K below this share of its limit, a saturation is a step.
+# With a K below this share of its limit, a saturation cannot be told from a jump.
 _MIN_SATURATION_IN_LIMITS = 0.003
 # An exponent stays below this over the data, so that nothing overflows.
-_MAX_EXPONENT = 40.0
+_MAX_ARGUMENT_OF_EXP = 40.0
 
-# Trial values of the laws' parameters. The fit starts from the best of them.
+# Trial values of the laws' parameters, the likeliest first. With a wrong one a law fits worse than a few
+# powers do, so they span all that the data can tell apart.
+# How far a tank's outlet lies below its lowest level.
 _OUTLET_DEPTHS_IN_SCALES = (0.0, -0.04, 0.04, 0.2, 0.8, 3.0)
+# The K of a saturation, as a share of its limit.
 _SATURATIONS_IN_LIMITS = (0.1, 0.01, 0.03, 0.25, 0.65)
+# The K of Gompertz's growth, x log(K / x).
 _CAPACITIES_IN_LARGEST_VALUES = (1.0, 0.02, 0.1, 0.4, 2.0, 5.0)
+# The k of exp(k x).
 _EXPONENTS_PER_SCALE = (1.0, -1.0, 2.5, -2.5, 6.0, -6.0)
 
 # Units whose zero is a convention. A temperature without a unit is seldom in kelvins.
@@ -71,11 +85,11 @@ _RADIANS = re.compile(r"(?i)rad(ians?)?")
 _DEGREES = re.compile(r"(?i)deg(rees?)?|°|grad")
 
 
-def default_polynomial(states: int) -> Library:
+def default_polynomial(state_count: int) -> Library:
     """Return the polynomials for this number of states. The more states, the lower the degree."""
-    if states == 1:
-        return polynomial(5)
-    return polynomial(3 if states <= _MAX_STATES_FOR_CUBICS else 2)
+    if state_count == 1:
+        return polynomial(_DEGREE_FOR_ONE_STATE)
+    return polynomial(_DEFAULT_DEGREE if state_count <= _MAX_STATES_FOR_CUBICS else 2)
 
 
 def default_model_set(
@@ -92,34 +106,34 @@ def default_model_set(
     deviations from `centre`, where there is one. With `fit_centre`, its entries that are not zero are
     estimated, and take the place of the constant term.
     """
-    frame, laws = empty.dynamics, _Laws(empty, record)
-    states = frame.states
+    bare, laws = empty.dynamics, _Laws(empty, record)
+    states = bare.states
     shifts = laws.shifts(np.zeros(len(states)) if centre is None else centre, fit_centre)
     library = default_polynomial(len(states))
-    has_constant = not fit_centre and frame.flows is None
+    has_constant = not fit_centre and bare.flows is None
     powers = [term for term in library.terms(states, shifts) if term != 1 or has_constant]
     arbitrary_zeros = [i for i, label in enumerate(labels) if _has_arbitrary_zero(label)]
     laws.add_all(labels, shifts, arbitrary_zeros, is_centred=centre is not None)
 
-    others = [*_input_products(frame, record, shifts), *laws.terms]
+    others = [*_input_products(bare, record, shifts), *laws.terms]
     terms = (*powers, *others)
     excluded = [
-        [term in laws.only_in and not row[laws.only_in[term]] for term in terms] for row in frame.directions
+        [term in laws.only_in and not row[laws.only_in[term]] for term in terms] for row in bare.directions
     ]
     description = repr(library)
     if centre is not None:
-        description += f" about ({', '.join(to_text(shift, 12) for shift in shifts)})"
+        description += f" about ({', '.join(to_text(shift, _CENTRE_DIGITS) for shift in shifts)})"
     if others:
         description += f" + {list(map(to_text, others))}"
     return replace(
         empty,
-        dynamics=replace(frame, terms=terms, parameters=tuple(laws.parameters)),
+        dynamics=replace(bare, terms=terms, parameters=tuple(laws.parameters)),
         description=f"{description} (the default)",
         parameters=tuple(laws.parameters.values()),
         is_default=True,
         laws=laws.terms,
         speculative=laws.speculative,
-        doubtful_zeros=[frame.variables[i] for i in (*arbitrary_zeros, *_far_from_zero(empty, record))],
+        doubtful_zeros=[bare.variables[i] for i in (*arbitrary_zeros, *_far_from_zero(empty, record))],
         excluded=np.array(excluded),
         bounds=laws.bounds,
     )
@@ -139,8 +153,8 @@ def _has_arbitrary_zero(label: str) -> bool:
 
 
 def takes_both_signs(values: Array) -> bool:
-    """True if the values lie on both sides of zero by more than noise would explain."""
-    return bool(min(values.max(), -values.min()) > _NOISE_MARGIN_IN_SCALES * np.ptp(values) / 2)
+    """True if the values lie on both sides of zero by more than noise explains, unlike an amount."""
+    return bool(min(values.max(), -values.min()) > _NOISE_PAST_A_BOUND_IN_SCALES * np.ptp(values) / 2)
 
 
 class _Laws:
@@ -148,7 +162,7 @@ class _Laws:
 
     def __init__(self, empty: ModelSet, record: Record) -> None:
         self.record, self.points, self.scale = record, empty.points, empty.scale
-        self.frame, self.variables = empty.dynamics, empty.dynamics.variables
+        self.bare, self.variables = empty.dynamics, empty.dynamics.variables
         self.equilibrium = empty.equilibrium
         self.terms: list[sympy.Expr] = []
         self.speculative: list[sympy.Expr] = []  # those that fit much else besides their own law
@@ -171,40 +185,45 @@ class _Laws:
     def add_all(
         self, labels: Sequence[str], shifts: list[sympy.Expr], arbitrary_zeros: list[int], *, is_centred: bool
     ) -> None:
-        """Add each law for the signals that could obey it."""
-        states, signals = len(self.frame.states), self.record.signal_count
-        speed_of = _speeds_of_positions(self.frame, self.record)
+        """Add each law for the signals that could obey it.
+
+        `shifts` are subtracted from the states in a library that `is_centred` about an equilibrium.
+        `arbitrary_zeros` are the signals that are counted from a conventional zero, as one in °C is.
+        """
+        state_count, signal_count = len(self.bare.states), self.record.signal_count
+        speed_of = _speeds_of_positions(self.bare, self.record)
         for i, label in enumerate(labels):
             is_position, is_speed = i in speed_of, i in speed_of.values()
             if i in arbitrary_zeros or is_speed:
                 continue
-            if states <= _MAX_STATES_FOR_SINES:
+            if state_count <= _MAX_STATES_FOR_SINES:
                 self.add_sines(i, label, shifts[i], has_speed=is_position)
-            if is_position or signals > _MAX_SIGNALS_FOR_LEVELS:
+            if is_position or signal_count > _MAX_SIGNALS_FOR_LEVELS:
                 continue
             if not is_centred or shifts[i] != 0:
                 self.add_outflow(i, shifts[i])
             if not is_centred:
                 self.add_laws_of_amounts(i)
 
-        if signals == 1 and not is_centred:
-            if states <= 2 and not arbitrary_zeros:
+        if signal_count == 1 and not is_centred:
+            if state_count <= 2 and not arbitrary_zeros:
                 self.add_saturation(0)
-            if states == 1:
+            if state_count == 1:
                 self.add_exponential(0)
 
         speeds = list(speed_of.values())
-        if signals == 1 and 0 not in speed_of:
+        if signal_count == 1 and 0 not in speed_of:
             # A single signal may itself be a speed.
             speeds.append(0)
         for i in speeds:
             if shifts[i] == 0 and i not in arbitrary_zeros:
                 self.add_friction(i)
-        for i, output in enumerate(self.frame.outputs):
+        for i, output in enumerate(self.bare.outputs):
             self.add_stops(output, i, speed_of.get(i, i))
         for j, levels in enumerate(self.record.input_levels):
-            if levels > _TOO_FEW_INPUT_LEVELS:
-                self.add_saturation(states + j)
+            # A polynomial passes through as many levels as it has coefficients, so those show no saturation.
+            if levels > _DEFAULT_DEGREE + 1:
+                self.add_saturation(state_count + j)
 
     def add_sines(self, i: int, label: str, shift: sympy.Expr, has_speed: bool) -> None:
         """Add a sine and a cosine of a signal that may be an angle, in radians or in degrees.
@@ -235,7 +254,7 @@ class _Laws:
         final = values.min() if self.record.is_driven else np.median(ends)
         side = 1 if values.max() - final > final - values.min() else -1
         extreme = values.min() if side > 0 else values.max()
-        if side * (final - extreme) >= _NOISE_MARGIN_IN_SCALES * scale:
+        if side * (final - extreme) >= _NOISE_PAST_A_BOUND_IN_SCALES * scale:
             return
         trials = tuple(extreme - side * scale * depth for depth in _OUTLET_DEPTHS_IN_SCALES)
         outlet = shift if shift.is_Symbol else self._new_level(i, trials)
@@ -247,14 +266,15 @@ class _Laws:
     def add_laws_of_amounts(self, i: int) -> None:
         """Add a root, Michaelis-Menten kinetics and Gompertz's growth, for what is never negative."""
         x, values = self.variables[i], self.points[:, i]
-        if values.min() <= -_NOISE_MARGIN_IN_SCALES * self.scale[i]:
+        if values.min() <= -_NOISE_PAST_A_BOUND_IN_SCALES * self.scale[i]:
             return
         largest = values.max()
         limit = _MAX_HALF_SATURATION_IN_LARGEST_VALUES * largest
         trials = limit * np.array(_SATURATIONS_IN_LIMITS)
         half_saturation = self._new_positive("K", trials, _MIN_SATURATION_IN_LIMITS * limit, limit)
         trials = largest * np.array(_CAPACITIES_IN_LARGEST_VALUES)
-        capacity = self._new_positive("K", trials, 1e-6 * largest, 1e6 * largest)
+        # Gompertz's law keeps its shape for any K, which only has to stay positive and finite.
+        capacity = self._new_positive("K", trials, NUMERICAL_FLOOR * largest, largest / NUMERICAL_FLOOR)
         self.terms += [sympy.sqrt(x), x / (half_saturation + x), x * sympy.log(capacity / x)]
 
     def add_saturation(self, i: int) -> None:
@@ -269,16 +289,16 @@ class _Laws:
     def add_exponential(self, i: int) -> None:
         """Add exp(k x), where k may have either sign."""
         largest = np.abs(self.points[:, i]).max()
-        limit = _MAX_EXPONENT / largest
+        limit = _MAX_ARGUMENT_OF_EXP / largest
         trials = tuple(np.clip(np.array(_EXPONENTS_PER_SCALE) / self.scale[i], -limit, limit).tolist())
-        # The second argument is the longest step in k, which changes the exponent by at most a half.
+        # The second argument is the longest update of k, which changes the exponent by at most a half.
         parameter = Parameter(trials[0], 0.5 / largest, -limit, limit, trials, is_additive=True)
         self._add_speculative(sympy.exp(self._new_parameter("k", parameter) * self.variables[i]))
 
     def add_friction(self, i: int) -> None:
         """Add Coulomb's friction on a speed that reaches zero, and quadratic drag on one that reverses."""
         v, values, record = self.variables[i], self.points[:, i], self.record
-        share_at_rest = np.mean(np.abs(values) < _NOISE_MARGIN_IN_SCALES * self.scale[i])
+        share_at_rest = np.mean(np.abs(values) < _NOISE_PAST_A_BOUND_IN_SCALES * self.scale[i])
         # A coast-down may come to rest only in the braking that was cut off the record.
         rests_outside = i == 0 and record.reaches_zero[i] and not share_at_rest
         is_braked = rests_outside and not record.is_driven
@@ -295,11 +315,11 @@ class _Laws:
     def add_stops(self, output: sympy.Expr, i: int, equation: int) -> None:
         """Add a one-sided spring at each limit where signal i saturates.
 
-        The sensor may only clip, but the state itself may be held too: by an overflow, an end stop or a
+        The sensor may only clip, but the state itself may be stopped too: by an overflow, an end stop or a
         clamp. The spring acts in `equation`, which for a position is that of its speed.
         """
-        # In the equation of a speed, the stiffness is the square of a rate.
-        max_stiffness = (_MAX_STOP_RATE_PER_STEP / self.record.step) ** (1 if equation == i else 2)
+        # The samples cannot show a stiffer spring. In the equation of a speed, its stiffness is squared.
+        max_stiffness = (MAX_DECAY_RATE_PER_STEP / self.record.step) ** (1 if equation == i else 2)
         for limited in sorted(output.atoms(Min, Max), key=str):
             [x] = output.free_symbols
             [limit] = (side for side in limited.args if side.is_Number)
@@ -310,6 +330,7 @@ class _Laws:
             self.bounds[stop] = (-max_stiffness, 0.0) if is_upper else (0.0, max_stiffness)
 
     def _add_speculative(self, term: sympy.Expr) -> None:
+        """Add a law that nothing about the signal suggests, so that the prior will charge more for it."""
         self.terms.append(term)
         self.speculative.append(term)
 
@@ -331,27 +352,27 @@ class _Laws:
         return self._new_parameter(name, Parameter(trials[0], low, low, high, tuple(trials.tolist())))
 
 
-def _input_products(frame: Dynamics, record: Record, centre: Sequence[sympy.Expr]) -> list[sympy.Expr]:
+def _input_products(bare: Dynamics, record: Record, centre: Sequence[sympy.Expr]) -> list[sympy.Expr]:
     """Return the monomials that hold an input. An input with k levels cannot show a power beyond k - 1."""
-    factors = [*frame.inputs, *(x - c for x, c in zip(frame.states, centre, strict=True))]
-    max_degree = 3 if len(factors) <= MAX_VARIABLES_FOR_CUBIC_PRODUCTS else 2
+    factors = [*bare.inputs, *(x - c for x, c in zip(bare.states, centre, strict=True))]
+    max_degree = _DEFAULT_DEGREE if len(factors) <= MAX_VARIABLES_FOR_CUBIC_PRODUCTS else 2
     products = []
     for degree in range(1, max_degree + 1):
         for chosen in itertools.combinations_with_replacement(range(len(factors)), degree):
-            has_input = chosen[0] < len(frame.inputs)
+            has_input = chosen[0] < len(bare.inputs)
             is_identifiable = all(chosen.count(j) < levels for j, levels in enumerate(record.input_levels))
             if has_input and is_identifiable:
                 products.append(sympy.Mul(*(factors[k] for k in chosen)))
     return products
 
 
-def _speeds_of_positions(frame: Dynamics, record: Record) -> dict[int, int]:
-    """Map each state whose derivative is a state too to that state.
+def _speeds_of_positions(bare: Dynamics, record: Record) -> dict[int, int]:
+    """Map each position to its speed, which is the state that is its derivative. Friction acts on speeds.
 
     A hidden derivative is known from the equations. A measured one may be in any unit, and is recognised
     because its integral follows the other signal's changes over one radian of the motion.
     """
-    hidden = {i: frame.states.index(rate) for i, rate in enumerate(frame.known_part) if rate != 0}
+    hidden = {i: bare.states.index(rate) for i, rate in enumerate(bare.known_part) if rate != 0}
     if 0 in hidden:
         return {i: hidden[i] for i in range(record.signal_count)}
     changes, integrals = [], []
@@ -361,9 +382,14 @@ def _speeds_of_positions(frame: Dynamics, record: Record) -> dict[int, int]:
         integral = cumulative_trapezoid(y, t, axis=0, initial=0)
         changes.append(y[later] - y)
         integrals.append(integral[later] - integral)
-    unit = [a / (np.linalg.norm(a, axis=0) + 1e-300) for a in (np.vstack(changes), np.vstack(integrals))]
-    correlation = unit[0].T @ unit[1] * ~np.eye(record.signal_count, dtype=bool)
+    correlation = _unit_columns(np.vstack(changes)).T @ _unit_columns(np.vstack(integrals))
+    np.fill_diagonal(correlation, 0.0)
     # A level that feeds another is no speed: a speed takes both signs.
     correlation *= [takes_both_signs(column) for column in record.smooth.T]
     has_speed = correlation.max(axis=1) > np.sqrt(_SHARE_EXPLAINED_BY_A_DERIVATIVE)
     return hidden | {i: int(correlation[i].argmax()) for i in np.flatnonzero(has_speed).tolist()}
+
+
+def _unit_columns(table: Array) -> Array:
+    """Scale each column to a length of one, so that the products of two such tables are correlations."""
+    return np.asarray(table / (np.linalg.norm(table, axis=0) + SMALLEST_MAGNITUDE))

@@ -5,10 +5,12 @@ as a load, to the rate of a state. The amplitude is white, or it is an Ornstein-
 its past at some rate. At a rate of zero it is a constant of each run.
 
 A new kind is one more class here, and one more line in `KINDS`. Saved models hold the classes' names, so
-those must not change. The record's `frequency` is in radians per unit of time, and a time in radians is a
-time multiplied by it.
+those must not change. The search tries each kind from a few `guesses`, and keeps it if it gains more in
+-2 log-likelihood than its `cost`.
 
-The factors in each `guesses` are tuned, and only set where the fit of that disturbance starts.
+The record's `frequency` is in radians per unit of time, and a time in radians is a time multiplied by it.
+`record.smooth` is the signals with less noise, and `record.intervals` the time from each sample's
+predecessor. A segment is a run, or a part of one.
 """
 
 from collections.abc import Iterator, Sequence
@@ -21,20 +23,31 @@ from scipy.fft import rfft
 from ..core.checks import Array
 from ..core.data import Data
 from ..core.names import NameAndUnit, quotient, unit_of, with_unit
-from .record import SIGNIFICANT_DEVIATIONS, Record
+from .record import MAX_DECAY_RATE_PER_STEP, SIGNIFICANT_DEVIATIONS, Record
 
-# -2 log of the prior probability that a record holds a given kind, and what each further parameter of it
-# costs. White noise passes for a kind with one parameter in about one record of three hundred.
+# -2 log of the prior probability that a record holds a given kind. White noise then passes for a kind with
+# one parameter in about one record of three hundred.
 _KIND_COST = 7.5
+# Each further parameter of a kind costs a little more than the 2 of Akaike's criterion.
 _PARAMETER_COST = 2.5
+# A longer memory than this multiple of the record's duration cannot be told from a constant.
+_MAX_MEMORY_IN_DURATIONS = 10
+# Trial memories reach from this, which can just be told from white noise, to half of a run.
+_MIN_TRIAL_MEMORY_IN_STEPS = 2.5
+# Three trials are enough for a fit to find any memory in that span.
+_TRIAL_MEMORY_COUNT = 3
+# A load that replaces white process noise has a short memory, and is tried with these.
+_SHORT_MEMORIES_IN_STEPS = (1, 4, 16)
 # A hum makes at least this number of cycles in a run. Anything slower is a drift.
 _MIN_HUM_CYCLES = 8
+# Zeros pad a spectrum to this multiple of its length, which locates a peak to a small part of a cycle.
+_SPECTRUM_PADDING_FACTOR = 8
 # A first guess at a dead time is off by about this much.
 _DELAY_ERROR_IN_RADIANS = 0.2
 
 
 class PredictionErrors(NamedTuple):
-    """What a model fails to predict of one signal or state. A new disturbance's size is guessed from it."""
+    """What a model fails to predict of one signal or state. A new disturbance is guessed from it."""
 
     errors: Array  # (samples,), in the unit of that signal or state
     delay: float  # the model's longest dead time
@@ -58,11 +71,15 @@ class Disturbance:
     is_stochastic: ClassVar[bool] = True  # False where a few numbers describe a whole run, as for an offset
     may_be_model_error: ClassVar[bool] = False  # whether a missing term or state would look the same
     fitted: ClassVar[tuple[str, ...]] = ("variance",)  # the fields that are estimated
+    # A fit starts from the best of these multiples of the prediction errors' variance. A kind needs large
+    # ones if the errors show only a small part of it, since the plant's numbers have absorbed most.
+    trial_factors: ClassVar[tuple[float, ...]] = (1,)
 
     @classmethod
     def guesses(cls, target: int, residual: PredictionErrors, record: Record) -> Iterator[Self]:
         """Yield a few starting values to try, or none where the record cannot hold this kind."""
-        yield cls(target, residual.variance)
+        for factor in cls.trial_factors:
+            yield cls(target, factor * residual.variance)
 
     def shapes(self, record: Record) -> Array:
         """Return `(samples, amplitudes)`: what each amplitude is multiplied by at each sample."""
@@ -71,8 +88,7 @@ class Disturbance:
     def limits(self, name: str, record: Record) -> tuple[float, float]:
         """Return the `(low, high)` of the fitted field with this name."""
         if name == "rate":
-            # No record shows a memory of more than ten times its length, or of less than half a step.
-            return 0.1 / record.duration, 2 / record.step
+            return 1 / _MAX_MEMORY_IN_DURATIONS / record.duration, MAX_DECAY_RATE_PER_STEP / record.step
         return 0.0, np.inf
 
     def cost(self, record: Record) -> float:
@@ -94,7 +110,7 @@ class SensorNoise(Disturbance):
     is_white = True
 
     def shapes(self, record: Record) -> Array:
-        return _sample_weights(record, self.target)
+        return _relative_deviations(record, self.target)
 
     def limits(self, name: str, record: Record) -> tuple[float, float]:
         """The variance is at least that of rounding to the last digit, however smooth the steps look."""
@@ -108,6 +124,8 @@ class GrowingNoise(Disturbance):
     """White measurement noise in proportion to the signal."""
 
     is_white = True
+    trial_factors = (1, 30)
+    proportional_to: ClassVar[str] = "value"  # the summary's word for the signal's distance from `zero`
 
     @classmethod
     def zero(cls, target: int, record: Record) -> float:
@@ -117,10 +135,11 @@ class GrowingNoise(Disturbance):
     @classmethod
     def guesses(cls, target: int, residual: PredictionErrors, record: Record) -> Iterator[Self]:
         mean_square = np.mean((record.smooth[:, target] - cls.zero(target, record)) ** 2)
-        for share in (1, 30):
-            yield cls(target, share * residual.variance / mean_square)
+        for factor in cls.trial_factors:
+            yield cls(target, factor * residual.variance / mean_square)
 
     def shapes(self, record: Record) -> Array:
+        """Return the signal's distance from `zero`, as free of its own noise as it can be."""
         zero = self.zero(self.target, record)
         y, smooth = record.y[:, self.target] - zero, record.smooth[:, self.target] - zero
         # Near zero, a smoothed value would give away the error of its own sample. The mean of the two
@@ -128,15 +147,18 @@ class GrowingNoise(Disturbance):
         neighbours = (np.roll(y, 1) + np.roll(y, -1)) / 2
         is_above_noise = np.abs(neighbours) > SIGNIFICANT_DEVIATIONS * record.noise[self.target]
         lacks_a_neighbour = record.starts_segment | np.roll(record.starts_segment, -1)
-        size = np.where(is_above_noise | lacks_a_neighbour, smooth, neighbours)
-        return size[:, None] * _sample_weights(record, self.target)
+        distance = np.where(is_above_noise | lacks_a_neighbour, smooth, neighbours)
+        return distance[:, None] * _relative_deviations(record, self.target)
 
     def describe(self, signal: NameAndUnit, time_unit: str) -> str:
-        return f"noise that grows with {signal.name}, at {100 * self.variance**0.5:.2g}% of its value"
+        percent = 100 * self.variance**0.5
+        return f"noise that grows with {signal.name}, at {percent:.2g}% of its {self.proportional_to}"
 
 
 class NoiseOfMotion(GrowingNoise):
     """White measurement noise in proportion to the signal's distance from its level at rest."""
+
+    proportional_to = "excursion"
 
     @classmethod
     def zero(cls, target: int, record: Record) -> float:
@@ -151,9 +173,6 @@ class NoiseOfMotion(GrowingNoise):
         if abs(cls.zero(target, record)) > record.y_scale[target]:
             yield from super().guesses(target, residual, record)
 
-    def describe(self, signal: NameAndUnit, time_unit: str) -> str:
-        return f"noise that grows with {signal.name}, at {100 * self.variance**0.5:.2g}% of its excursion"
-
 
 class ColouredNoise(Disturbance):
     """Autocorrelated measurement noise. With a long memory, it is a sensor's wandering zero."""
@@ -163,44 +182,48 @@ class ColouredNoise(Disturbance):
 
     @classmethod
     def guesses(cls, target: int, residual: PredictionErrors, record: Record) -> Iterator[Self]:
-        for rate in _trial_rates(record):
-            yield cls(target, residual.variance / 2, rate)
+        for decay_rate in _trial_decay_rates(record):
+            yield cls(target, residual.variance / 2, decay_rate)
 
     def describe(self, signal: NameAndUnit, time_unit: str) -> str:
-        size, memory = _amount(self.variance**0.5, signal.unit), _amount(1 / self.rate, time_unit)
-        return f"coloured noise of {size} on {signal.name}, with a memory of {memory}"
+        deviation, memory = _amount(self.variance**0.5, signal.unit), _amount(1 / self.rate, time_unit)
+        return f"coloured noise of {deviation} on {signal.name}, with a memory of {memory}"
 
 
 class Offset(Disturbance):
     """A constant that is added to a signal, and that differs between runs."""
 
     is_stochastic = False
+    trial_factors = (10,)
 
     @classmethod
     def guesses(cls, target: int, residual: PredictionErrors, record: Record) -> Iterator[Self]:
+        """Yield none for a single run, in which an offset is only a constant of the model."""
         if len(record.runs) > 1:
-            yield cls(target, 10 * residual.variance)
+            yield from super().guesses(target, residual, record)
 
     def describe(self, signal: NameAndUnit, time_unit: str) -> str:
-        size = _amount(self.variance**0.5, signal.unit)
-        return f"an offset of {signal.name} that differs between runs by about {size}"
+        deviation = _amount(self.variance**0.5, signal.unit)
+        return f"an offset of {signal.name} that differs between runs by about {deviation}"
 
 
 class Drift(Disturbance):
     """A ramp that is added to a signal, from zero at the start of each run."""
 
     is_stochastic = False
+    trial_factors = (100,)  # for the square of the ramp's height at the end of a run
 
     @classmethod
     def guesses(cls, target: int, residual: PredictionErrors, record: Record) -> Iterator[Self]:
-        yield cls(target, 100 * residual.variance / record.duration**2)
+        for factor in cls.trial_factors:
+            yield cls(target, factor * residual.variance / record.duration**2)
 
     def shapes(self, record: Record) -> Array:
         return record.elapsed[:, None]
 
     def describe(self, signal: NameAndUnit, time_unit: str) -> str:
-        size = _amount(self.variance**0.5, signal.unit)
-        return f"a drift of {signal.name} by about {size} per {time_unit or 'unit of time'}"
+        deviation = _amount(self.variance**0.5, signal.unit)
+        return f"a drift of {signal.name} by about {deviation} per {time_unit or 'unit of time'}"
 
 
 class Hum(Disturbance):
@@ -214,18 +237,17 @@ class Hum(Disturbance):
         """Yield a hum at the highest peak of the errors' spectrum in the longest segment."""
         rows = record.longest_segment
         t = record.t[rows]
-        # Even times at the usual step. A long gap must not make them more than four times as many.
-        times = np.linspace(t[0], t[-1], min(round((t[-1] - t[0]) / record.step), 4 * len(t)) + 1)
-        # Padding with zeros places the peak more finely than one cycle in the whole segment.
-        padding = 8
-        spectrum = np.abs(rfft(np.interp(times, t, residual.errors[rows]), padding * len(times)))
-        spectrum[: padding * _MIN_HUM_CYCLES] = 0.0
+        times = np.linspace(t[0], t[-1], record.even_interval_count(t) + 1)
+        padded_length = _SPECTRUM_PADDING_FACTOR * len(times)
+        spectrum = np.abs(rfft(np.interp(times, t, residual.errors[rows]), padded_length))
+        spectrum[: _SPECTRUM_PADDING_FACTOR * _MIN_HUM_CYCLES] = 0.0
         if spectrum.any():
-            cycles_per_step = spectrum.argmax() / (padding * len(times))
+            cycles_per_step = spectrum.argmax() / padded_length
             frequency = 2 * np.pi * cycles_per_step / (times[1] - times[0])
             yield cls(target, residual.variance, frequency=frequency)
 
     def shapes(self, record: Record) -> Array:
+        """Return a cosine and a sine, whose two random amplitudes give the hum any phase."""
         phase = self.frequency * record.elapsed
         return np.column_stack([np.cos(phase), np.sin(phase)])
 
@@ -265,23 +287,23 @@ class ProcessNoise(Disturbance):
     is_load = True
     is_white = True
     may_be_model_error = True
-    # The starting values add these multiples of the prediction errors' variance in one radian.
-    trial_sizes: ClassVar[tuple[float, ...]] = (0.003, 0.1, 3)
+    trial_factors: ClassVar[tuple[float, ...]] = (0.003, 0.1, 3)  # for the variance that it adds in a radian
 
     @classmethod
     def guesses(cls, target: int, residual: PredictionErrors, record: Record) -> Iterator[Self]:
-        for size in cls.trial_sizes:
-            yield cls(target, size * residual.variance * record.frequency)
+        for factor in cls.trial_factors:
+            yield cls(target, factor * residual.variance * record.frequency)
 
     def shapes(self, record: Record) -> Array:
+        """Return the level of a load that is constant in each interval, and adds variance as time passes."""
         return record.intervals[:, None] ** -0.5
 
     def with_memory(self, record: Record) -> Iterator["Load"]:
         """Yield loads with memories of a few steps, which move the state as far in the long run."""
-        for steps in (1, 4, 16):
-            rate = 1 / (steps * record.step)
-            # Over a long time, a load of variance s adds 2 s / rate to the state's in each unit of time.
-            yield Load(self.target, self.variance * rate / 2, rate)
+        for memory_in_steps in _SHORT_MEMORIES_IN_STEPS:
+            decay_rate = 1 / (memory_in_steps * record.step)
+            # In the long run, a load of variance s adds 2 s / decay_rate to the state's per unit of time.
+            yield Load(self.target, self.variance * decay_rate / 2, decay_rate)
 
     def describe(self, signal: NameAndUnit, time_unit: str) -> str:
         return f"process noise, which moves {self._effect(signal, time_unit)}"
@@ -295,7 +317,7 @@ class ProcessNoise(Disturbance):
 class FadingNoise(ProcessNoise):
     """Process noise that dies down with a free response, as the effect of a missing term does."""
 
-    trial_sizes = (0.3, 10)
+    trial_factors = (0.3, 10)
 
     @classmethod
     def guesses(cls, target: int, residual: PredictionErrors, record: Record) -> Iterator[Self]:
@@ -303,6 +325,7 @@ class FadingNoise(ProcessNoise):
             yield from super().guesses(target, residual, record)
 
     def shapes(self, record: Record) -> Array:
+        """Return the shape of plain process noise, times the share of the motion that is still to come."""
         return (record.remaining_motion / np.sqrt(record.intervals))[:, None]
 
     def describe(self, signal: NameAndUnit, time_unit: str) -> str:
@@ -318,13 +341,15 @@ class Load(Disturbance):
 
     @classmethod
     def guesses(cls, target: int, residual: PredictionErrors, record: Record) -> Iterator[Self]:
-        for rate in _trial_rates(record):
-            yield cls(target, residual.variance * record.frequency**2, rate)
+        for decay_rate in _trial_decay_rates(record):
+            yield cls(target, residual.variance * record.frequency**2, decay_rate)
 
     def describe(self, signal: NameAndUnit, time_unit: str) -> str:
-        size = _amount(self.variance**0.5, quotient(signal.unit, time_unit))
+        deviation = _amount(self.variance**0.5, quotient(signal.unit, time_unit))
         memory = _amount(1 / self.rate, time_unit)
-        return f"an unmeasured load of about {size} on the rate of {signal.name}, with a memory of {memory}"
+        return (
+            f"an unmeasured load of about {deviation} on the rate of {signal.name}, with a memory of {memory}"
+        )
 
 
 @dataclass(frozen=True)
@@ -338,22 +363,26 @@ class UnknownInput(Disturbance):
 
     is_load = True
     is_white = True
+    trial_factors = (30,)  # for the variance that it adds in a radian
 
     @classmethod
     def guesses(cls, target: int, residual: PredictionErrors, record: Record) -> Iterator[Self]:
-        guess = cls(target, 30 * residual.variance * record.frequency, delay=residual.delay)
-        if record.is_driven and guess.shapes(record).any():
-            yield guess
+        """Yield none if the log holds the input for all times at which it acted."""
+        for factor in cls.trial_factors:
+            guess = cls(target, factor * residual.variance * record.frequency, delay=residual.delay)
+            if record.is_driven and guess.shapes(record).any():
+                yield guess
 
     def shapes(self, record: Record) -> Array:
+        """Return the shape of plain process noise where the input is unknown, and zero elsewhere."""
         # The dead time is only a guess, so the stretches reach a little beyond it.
-        margin = record.step + _DELAY_ERROR_IN_RADIANS / record.frequency if self.delay else 0.0
+        padding = record.step + _DELAY_ERROR_IN_RADIANS / record.frequency if self.delay else 0.0
         half_step = record.step / 2
-        is_early = record.elapsed - record.intervals < self.delay + margin - half_step
+        is_early = record.elapsed - record.intervals < self.delay + padding - half_step
         # Each sample stands for the interval that ends at it.
         begins, ends = record.input_times - record.intervals, record.input_times
-        gaps_begun = np.searchsorted(begins[record.follows_gap] + self.delay - margin, ends - half_step)
-        gaps_ended = np.searchsorted(ends[record.follows_gap] + self.delay + margin, begins + half_step)
+        gaps_begun = np.searchsorted(begins[record.follows_gap] + self.delay - padding, ends - half_step)
+        gaps_ended = np.searchsorted(ends[record.follows_gap] + self.delay + padding, begins + half_step)
         is_unknown = (is_early & ~record.starts_segment) | (gaps_begun > gaps_ended)
         return (is_unknown * record.intervals**-0.5)[:, None]
 
@@ -377,7 +406,7 @@ KINDS = (
 
 
 def descriptions(disturbances: Sequence[Disturbance], states: Sequence[str], data: Data) -> list[str]:
-    """Return a phrase for each disturbance but the sensors' white noise, in the data's units."""
+    """Return the summary's phrase for each disturbance but the sensors' white noise, in the data's units."""
     units = dict(zip(data.names, map(unit_of, data.labels), strict=True))
     phrases = []
     for each in disturbances:
@@ -388,11 +417,11 @@ def descriptions(disturbances: Sequence[Disturbance], states: Sequence[str], dat
 
 
 def _amount(value: float, unit: str) -> str:
-    """Write a disturbance's size to two digits, with its unit if that is known."""
+    """Write a number for the summary, to two digits, with its unit if that is known."""
     return with_unit(f"{value:.2g}", unit)
 
 
-def _sample_weights(record: Record, signal: int) -> Array:
+def _relative_deviations(record: Record, signal: int) -> Array:
     """Return `(samples, 1)`: the standard deviation of each value, over that of one reading.
 
     A mean of several readings has less noise. A frozen value gets zero, since it says nothing about the
@@ -401,6 +430,7 @@ def _sample_weights(record: Record, signal: int) -> Array:
     return ~record.is_frozen[:, [signal]] / np.sqrt(np.maximum(record.reading_counts[:, [signal]], 1))
 
 
-def _trial_rates(record: Record) -> list[float]:
-    """Return three rates of forgetting, for memories from a few steps to half of the run."""
-    return np.geomspace(0.4 / record.step, 2 / record.duration, 3).tolist()
+def _trial_decay_rates(record: Record) -> list[float]:
+    """Return starting values for how fast a disturbance forgets, from a few steps to half of the run."""
+    fastest, slowest = 1 / _MIN_TRIAL_MEMORY_IN_STEPS / record.step, 2 / record.duration
+    return np.geomspace(fastest, slowest, _TRIAL_MEMORY_COUNT).tolist()

@@ -1,68 +1,131 @@
-"""What a free response shows without a model: whether it settles, and where its motion is surely free.
+"""What the data show about the experiment: whether it is informative, free, settled, or in closed loop.
 
-A record without inputs may open with a wait or a push, and may end in braking. No autonomous model describes
-those parts. The tests here only suggest where they are, and the fit then decides.
+A model can only be as good as the experiment allows, so four questions are asked here.
 
-Distances are in scales, where a signal's scale is half of its range. The motion in a part of a run is the
-standard deviation of the signals there. A time in radians is a time multiplied by the record's characteristic
-`frequency`.
+- Do the inputs vary enough for their effects to be told apart? See `require_excitation`.
+- Does a free response, which is a record without inputs, come to rest? See `settling`.
+- Where is its motion really free? It may open with a wait or a push, and end in braking, which no autonomous
+  model describes. See `surely_free_spans`, which only suggests where to cut. The fit then decides.
+- Did a controller set the inputs? See `has_feedback` and `feedthrough_causes`.
 
-Tests of whether a record was taken in closed loop.
-
-A signal's innovations are the part of it that the past does not predict. In open loop, no later input can
-depend on them. So feedback shows where a signal's past helps to predict an input, beyond what that input's
-own past does (Granger's test).
-
-`has_feedback` asks this of a fitted model's prediction errors. `feedthrough_causes` asks it before there is a
-model. A controller passes the sensor's noise on to the input at once, and the likelihood cannot tell that
-from direct feedthrough: it would end at the controller's inverse.
+A signal's scale is half of its range, and z stands for the smoothed signals in their scales. The motion in a
+part of a run is the standard deviation of z there. A time in radians is a time multiplied by the record's
+characteristic `frequency`. `record.runs` has the rows of each run, and `record.noise` the standard deviation
+of one reading of each signal.
 """
 
 import itertools
 from dataclasses import dataclass
 from enum import Enum, auto
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.integrate import cumulative_trapezoid
 from scipy.ndimage import median_filter
 
 from ..core.checks import Array, Indices, Mask
+from ..core.data import Data
 from ..core.exact_numbers import shortest
-from ..core.tolerances import NUMERICAL_FLOOR
-from .record import MIN_STRETCH_SAMPLES, SIGNIFICANT_DEVIATIONS, Record
-from .score import Candidate
+from ..core.tolerances import LAST_DIGITS_ERROR, NUMERICAL_FLOOR, ROUNDING_ERROR, SMALLEST_MAGNITUDE
+from ..errors import InputError
+from ..report import listed
+from .record import (
+    MIN_SAMPLES_TO_JUDGE,
+    MIN_STRETCH_SAMPLES,
+    MIN_VALUES_PER_COEFFICIENT,
+    SIGNIFICANT_DEVIATIONS,
+    Record,
+    cached_while_alive,
+)
+from .structure import Structure
+
+# Excitation
+
+MIN_SHARE_IN_COMBINATION = 0.1
+"""A quantity is named as a part of a unit-length combination if its coefficient there exceeds this."""
+
+# Each end of an input's range moves outwards by up to twice this share of its width, to a short decimal.
+_INPUT_RANGE_PADDING_SHARE = 2e-3
+
+
+def require_excitation(data: Data) -> None:
+    """Refuse inputs whose effects cannot be learned: one that is constant, or several that are collinear."""
+    for name, values in _inputs_by_name(data).items():
+        if np.nanmax(values) - np.nanmin(values) <= LAST_DIGITS_ERROR * np.nanmax(np.abs(values)):
+            raise InputError(
+                f"The input {name} never varies, so its effect cannot be told from a constant. Leave it out, "
+                "or begin the record before its step."
+            )
+    if names := moving_together(data, NUMERICAL_FLOOR):
+        raise InputError(
+            f"The inputs {names} move together, so their effects cannot be told apart. Leave one out, or "
+            "vary each on its own."
+        )
+
+
+def moving_together(data: Data, share: float) -> str | None:
+    """Name the inputs that are collinear, as in "a and b", for a message. None if there are none.
+
+    They are collinear if one is a linear function of the others, up to this share of its variance.
+    """
+    if len(data.input_names) < 2 or not data.u:
+        return None
+    u = np.vstack(data.u)
+    u = u[np.isfinite(u).all(axis=1)]
+    if len(u) <= u.shape[1] or not np.ptp(u, axis=0).all():
+        return None
+    variances, axes = np.linalg.eigh(np.corrcoef(u.T))
+    # For two inputs, the least eigenvalue is half of the share that one leaves of the other's variance.
+    if 2 * variances[0] >= share:
+        return None
+    takes_part = np.abs(axes[:, 0]) > MIN_SHARE_IN_COMBINATION
+    return listed(list(itertools.compress(data.input_names, takes_part)))
+
+
+def recorded_input_ranges(data: Data) -> dict[str, tuple[float, float]]:
+    """Return each input's `(low, high)`, for which the model's bounds are proved and printed.
+
+    The ranges are widened a little, so that both ends are short decimals.
+    """
+    ranges = {}
+    for name, values in _inputs_by_name(data).items():
+        low, high = float(np.nanmin(values)), float(np.nanmax(values))
+        padding = _INPUT_RANGE_PADDING_SHARE * (high - low)
+        # An end that is short already must stay within reach, whatever the rounding of `low - padding`.
+        reach = padding + LAST_DIGITS_ERROR * max(abs(low), abs(high))
+        ranges[name] = (min(low, shortest(low - padding, reach)), max(high, shortest(high + padding, reach)))
+    return ranges
+
+
+def _inputs_by_name(data: Data) -> dict[str, Array]:
+    """Return each input's values in all runs."""
+    return dict(zip(data.input_names, np.vstack(data.u).T if data.u else (), strict=True))
+
+
+# Settling
 
 APART_IN_SCALES = 0.3
 """Steady states that are further apart than this are different ones, whatever the noise."""
 
-# Motion counts from this multiple of the noise's standard deviation, plus this much for a sensor's drift.
-_MIN_MOTION_IN_NOISE_DEVIATIONS = 1.5
+# A sensor may drift by this much, so a smaller motion does not count even without any noise.
 _MIN_MOTION_IN_SCALES = 0.02
-# A run is fading if each third has less than this share of the motion of the third before.
+# One motion, speed or duration is clearly larger than another if it is so by this factor.
+_CLEAR_FACTOR = 1.5
+# A change by less than this share of a motion, or of a scale, is a small one. A motion that loses no more is
+# sustained.
+_SMALL_SHARE = 0.1
+# A run is fading if each third has less than this share of the motion of the third before. The share is near
+# 1, since a lightly damped plant is stable too.
 _FADING_RATIO = 0.98
-# A motion that keeps more than this share of its size is sustained.
-_SUSTAINED_RATIO = 0.9
 # A run has died down if its last third has less than this share of the motion of its first.
 _DIED_DOWN_RATIO = 0.4
-# A change by less than this share of a motion, or of a scale, is a small one.
-_SMALL_SHARE = 0.1
-# A speed, an envelope or a duration has clearly changed if it did so by this factor.
-_CLEAR_FACTOR = 1.5
-# A shorter run may look still only for want of time.
-_MIN_DURATION_IN_RADIANS = 3.0
-# A motion is monotone if its ends are at least this share of its range apart.
+# A motion is monotone, up to noise and a small overshoot, if its ends are this share of its range apart.
 _MONOTONE_SHARE = 0.8
-# The envelope is the largest distance from the final state within this time, which is more than a period.
-_ENVELOPE_WINDOW_IN_RADIANS = 8.0
-# Motion is surely free once its envelope has lost this share of all that it loses.
-_FREE_AFTER_DECAY_SHARE = 0.25
-# From this number on, pushes may be a periodic drive.
-_MIN_PERIODIC_PUSHES = 3
-# A wait within a band lasts this many times as long as the motion then takes to cross the next band. For a
-# release from rest without any wait, the ratio is 2.4.
-_MIN_WAIT_IN_CROSSING_TIMES = 5.0
+# Speeds are taken between the means of this number of parts of a run, which averages the noise away.
+_PARTS_FOR_SPEEDS = 20
+# A drift counts from this number of standard errors. With more, a noisy run could never show a steady state.
+_DRIFT_IN_STANDARD_ERRORS = 3.0
 
 
 @dataclass(frozen=True)
@@ -75,14 +138,15 @@ class Settling:
     is_fading: bool = False  # every run shrinks steadily, however slowly
     has_died_down: bool = False  # every run has lost most of its motion
     reverses: bool = False  # some run's first signal both rises and falls
-    is_scattered: bool = False  # the objection is that the runs rest in different places
+    is_scattered: bool = False  # the objection is that the runs come to rest at different values
 
 
-@lru_cache(maxsize=4)
+@cached_while_alive
 def settling(record: Record) -> Settling:
-    """Judge how the runs end. The objection of a single run counts if at least half of the runs have it.
+    """Judge how the runs end, which says whether and where a model should have a stable equilibrium.
 
-    A driven record need not settle, and says nothing about it.
+    The objection of a single run counts if at least half of the runs have one. A driven record need not
+    settle, and says nothing about it.
     """
     if record.is_driven:
         return Settling(record.smooth.mean(axis=0))
@@ -109,24 +173,22 @@ def _run_settling(record: Record, rows: Indices) -> Settling:
     t, z = record.t[rows], record.smooth[rows] / record.y_scale
     readings = np.maximum(record.reading_counts[rows].mean(axis=0), 1)
     noise = np.sqrt(((record.noise / record.y_scale) ** 2 / readings).sum())
-    min_motion = _MIN_MOTION_IN_NOISE_DEVIATIONS * noise + _MIN_MOTION_IN_SCALES
-    second, third = np.searchsorted(t, t[0] + (t[-1] - t[0]) * np.array([1, 2]) / 3).clip(2, len(t) - 2)
+    min_motion = _CLEAR_FACTOR * noise + _MIN_MOTION_IN_SCALES
+    second, third = _starts_of_later_thirds(t)
     thirds = z[:second], z[second - 1 : third + 1], z[third:]
     early, middle, late = (np.sqrt(part.var(axis=0).sum()) for part in thirds)
 
-    # The drift is between the means of the last two quarters, and is allowed three of its standard errors.
-    # Where that allowance is not small, the run is too noisy to show a steady state.
-    before, after = (quarter.mean(axis=0) for quarter in np.array_split(z[len(z) // 2 :], 2))
-    allowed_drift = 1.5 * _MIN_MOTION_IN_SCALES + 3 * noise * np.sqrt(8 / len(z))
-    is_still = late < min_motion and np.linalg.norm(after - before) < allowed_drift < _SMALL_SHARE
-    is_long = (t[-1] - t[0]) * record.frequency > _MIN_DURATION_IN_RADIANS
+    is_still = late < min_motion and _has_stopped_drifting(z, noise)
+    # A run of less than half a period may look still only for want of time.
+    is_long = (t[-1] - t[0]) * record.frequency > np.pi
     has_slowed = late < _DIED_DOWN_RATIO / 2 * early
 
     # A movement that began late is large in the last third, although it is ending.
     speeds = _speeds(t[second:], z[second:])
     is_ending = _is_monotone(z[second:]) and _CLEAR_FACTOR * speeds[-1] < speeds.max()
+    is_sustained = late > max(min_motion, (1 - _SMALL_SHARE) * middle, _SMALL_SHARE * early)
     objection = None
-    if late > max(min_motion, _SUSTAINED_RATIO * middle, _SMALL_SHARE * early) and not is_ending:
+    if is_sustained and not is_ending:
         objection = "the motion in the last third of the record is no smaller than before"
 
     rise, drop = (np.max(side - np.minimum.accumulate(side)) for side in (z[:, 0], -z[:, 0]))
@@ -140,20 +202,50 @@ def _run_settling(record: Record, rows: Indices) -> Settling:
     )
 
 
+def _starts_of_later_thirds(t: Array) -> Indices:
+    """Return the rows at which the second and the last third of the time begin. No third is empty."""
+    return np.searchsorted(t, t[0] + (t[-1] - t[0]) * np.array([1, 2]) / 3).clip(2, len(t) - 2)
+
+
+def _has_stopped_drifting(z: Array, noise: float) -> bool:
+    """True if the last two quarters of a run have the same mean, up to its noise and a sensor's own drift.
+
+    A run that is too noisy to reveal even a small drift does not show a steady state.
+    """
+    before, after = np.array_split(z[len(z) // 2 :], 2)
+    standard_error = noise * np.sqrt(1 / len(before) + 1 / len(after))
+    allowed = _CLEAR_FACTOR * _MIN_MOTION_IN_SCALES + _DRIFT_IN_STANDARD_ERRORS * standard_error
+    return bool(np.linalg.norm(after.mean(axis=0) - before.mean(axis=0)) < allowed < _SMALL_SHARE)
+
+
 def _is_monotone(z: Array) -> bool:
     """True if each signal of `(samples, signals)` either goes mostly one way or hardly moves."""
     ranges = np.ptp(z, axis=0)
     return bool(np.all((np.abs(z[-1] - z[0]) >= _MONOTONE_SHARE * ranges) | (ranges < _MIN_MOTION_IN_SCALES)))
 
 
-def _speeds(t: Array, z: Array, parts: int = 10) -> Array:
-    """Cut the time into equal parts, and return the distances between neighbouring parts' means."""
-    # Each part's mean is taken over 60 even times, so that uneven sampling does not weigh it.
-    even = np.column_stack([np.interp(np.linspace(t[0], t[-1], 60 * parts), t, column) for column in z.T])
-    return np.linalg.norm(np.diff(even.reshape(parts, 60, -1).mean(axis=1), axis=0), axis=1)
+def _speeds(t: Array, z: Array) -> Array:
+    """Cut the time into equal parts, and return the distances between neighbouring parts' means.
+
+    The means are over time and not over samples, so that uneven sampling does not weigh them.
+    """
+    ends = np.linspace(t[0], t[-1], _PARTS_FOR_SPEEDS + 1)
+    integrals = cumulative_trapezoid(z, t, axis=0, initial=0)
+    means = np.array([np.diff(np.interp(ends, t, integral)) / np.diff(ends) for integral in integrals.T])
+    return np.linalg.norm(np.diff(means, axis=1), axis=0)
 
 
 # Waits, pushes and braking
+
+# A run's envelope is its largest distance from its final state within this time, which is more than a period.
+_ENVELOPE_WINDOW_IN_RADIANS = 8.0
+# A monotone motion ends at the median of the last of this number of parts of its last third.
+_PARTS_FOR_FINAL_VALUE = 10
+# The motion is surely free once it has lost this share of all that it loses, since a push adds to it.
+_FREE_AFTER_DECAY_SHARE = 0.25
+# A wait within a band lasts at least this multiple of the time that the motion then takes to cross the next
+# band. For a release from rest without any wait, the ratio is 2.4.
+_MIN_WAIT_IN_CROSSING_TIMES = 5.0
 
 
 def surely_free_spans(record: Record) -> list[tuple[int, int]] | None:
@@ -162,28 +254,29 @@ def surely_free_spans(record: Record) -> list[tuple[int, int]] | None:
     The result is None unless a run waits, or at least half of the runs start slowly or brake. It is also None
     if in half of the runs nothing dies down after the last push.
     """
-    spans, any_waits, suspicious, failures = [], False, 0, 0
+    spans, any_waits, suspicious_runs, runs_without_decay = [], False, 0, 0
     for rows in record.runs:
-        end = _before_braking(record, rows)
+        end = _samples_before_braking(record, rows)
         onset = _onset_of_decay(record, rows[:end])
         waits = _wait_length(record, rows) > 0
         first = 0
         if onset is None:
-            failures += 1
+            runs_without_decay += 1
         elif waits or onset.is_slow:
             first = onset.sample
         spans.append((first, end))
         any_waits = any_waits or waits
         if (onset is not None and onset.is_slow) or end < len(rows):
-            suspicious += 1
-    has_signs = any_waits or 2 * suspicious >= len(spans)
-    return spans if has_signs and 2 * failures < len(spans) else None
+            suspicious_runs += 1
+    has_signs = any_waits or 2 * suspicious_runs >= len(spans)
+    return spans if has_signs and 2 * runs_without_decay < len(spans) else None
 
 
 def waits_or_brakes(record: Record) -> bool:
-    """True if any run opens with a wait or ends in braking."""
+    """True if any run opens with a wait or ends in braking, which no free motion does."""
     return any(
-        _wait_length(record, rows) or _before_braking(record, rows) < len(rows) for rows in record.runs
+        _wait_length(record, rows) or _samples_before_braking(record, rows) < len(rows)
+        for rows in record.runs
     )
 
 
@@ -193,7 +286,7 @@ def is_pushed_periodically(record: Record) -> bool:
 
 
 def resting_level(record: Record) -> Array | None:
-    """Return the level at which every run both waits and ends, or None if there is none.
+    """Return the level at which every run both waits and ends, which is an equilibrium. Otherwise None.
 
     It is rounded to the digits that the noise allows.
     """
@@ -204,20 +297,21 @@ def resting_level(record: Record) -> Array | None:
     after = np.vstack([record.y[rows[-wait:]] for rows, wait in zip(record.runs, waits, strict=True)])
     level = np.median(before, axis=0)
     noise = np.maximum(record.noise, record.quantum / 2)
-    if np.any(np.median(np.abs(after - level), axis=0) > _MIN_MOTION_IN_NOISE_DEVIATIONS * noise):
+    if np.any(np.median(np.abs(after - level), axis=0) > _CLEAR_FACTOR * noise):
         return None
     errors = SIGNIFICANT_DEVIATIONS * noise / np.sqrt(len(before))
     return np.array([shortest(value, error) for value, error in zip(level, errors / 2, strict=True)])
 
 
 def _wait_length(record: Record, rows: Indices) -> int:
-    """Return the number of samples for which a run stands still at first, or 0."""
+    """Return the number of samples for which a run stands still before it is released or pushed, or 0."""
     # Smoothing would smear an abrupt start, and a median would not average a hum away. So both are tried.
+    # The window of the median is just shorter than the shortest wait that counts.
     medians = median_filter(record.y[rows], (MIN_STRETCH_SAMPLES // 2 - 1, 1), mode="nearest")
-    return max(_time_in_first_band(record, rows, y) for y in (record.smooth[rows], medians))
+    return max(_samples_in_first_band(record, rows, y) for y in (record.smooth[rows], medians))
 
 
-def _time_in_first_band(record: Record, rows: Indices, y: Array) -> int:
+def _samples_in_first_band(record: Record, rows: Indices, y: Array) -> int:
     """Return the number of samples for which y stays within noise of its first value, if that is a wait.
 
     A smooth start lingers too, but then it also takes long to cross the next band of the same width.
@@ -232,62 +326,66 @@ def _time_in_first_band(record: Record, rows: Indices, y: Array) -> int:
     return leaves_first if t[leaves_first] - t[0] > _MIN_WAIT_IN_CROSSING_TIMES * crossing_time else 0
 
 
-def _before_braking(record: Record, rows: Indices) -> int:
-    """Return the number of samples before braking sets in, or all of them if it does not.
+def _samples_before_braking(record: Record, rows: Indices) -> int:
+    """Return the number of a run's samples before a brake is applied, or all of them if none is.
 
-    Braking shows where a monotone motion has slowed down, and then speeds up again.
+    Braking shows where a monotone motion, such as a coast-down, has slowed down and then speeds up again.
     """
-    t, z, parts = record.t[rows], record.smooth[rows] / record.y_scale, 20
-    if len(rows) < 4 * MIN_STRETCH_SAMPLES or not _is_monotone(z):
+    t, z = record.t[rows], record.smooth[rows] / record.y_scale
+    if len(rows) < MIN_SAMPLES_TO_JUDGE or not _is_monotone(z):
         return len(rows)
-    speeds = _speeds(t, z, parts)
-    noise = np.linalg.norm(record.noise / record.y_scale) * np.sqrt(
-        2 * parts / record.reading_counts[rows].sum()
-    )
+    speeds = _speeds(t, z)
+    readings_per_part = record.reading_counts[rows].sum() / _PARTS_FOR_SPEEDS
+    speed_noise = np.linalg.norm(record.noise / record.y_scale) * np.sqrt(2 / readings_per_part)
     fastest_before, fastest_after = np.maximum.accumulate(speeds), np.maximum.accumulate(speeds[::-1])[::-1]
-    clearly_faster = _CLEAR_FACTOR * speeds + SIGNIFICANT_DEVIATIONS * noise + _MIN_MOTION_IN_SCALES
+    clearly_faster = _CLEAR_FACTOR * speeds + SIGNIFICANT_DEVIATIONS * speed_noise + _MIN_MOTION_IN_SCALES
     is_dip = np.minimum(fastest_before, fastest_after) > clearly_faster
     if not is_dip.any():
         return len(rows)
-    slowest = int(np.argmin(np.where(is_dip, speeds, np.inf)))
-    return max(MIN_STRETCH_SAMPLES, int(np.searchsorted(t, t[0] + (t[-1] - t[0]) * (slowest + 1) / parts)))
+    slowest_part = int(np.argmin(np.where(is_dip, speeds, np.inf)))
+    braking_time = t[0] + (t[-1] - t[0]) * (slowest_part + 1) / _PARTS_FOR_SPEEDS
+    return max(MIN_STRETCH_SAMPLES, int(np.searchsorted(t, braking_time)))
 
 
 class _Excursions(NamedTuple):
     """How far one run lies from its final state, in scales."""
 
     distance: Array  # at each sample
-    envelope: Array  # the largest distance in the recent past
-    last_third: Array  # the signals there
     peak: float  # the largest distance since the last push
+    final_amplitude: float  # of the oscillation that is left when the run ends, or 0 for a monotone motion
     is_periodic: bool  # whether pushes go on until the run ends
 
 
 def _excursions(record: Record, rows: Indices) -> _Excursions:
     """Measure a run's distance from its final state. A push shows where that outgrows its envelope."""
     t, z = record.t[rows], record.smooth[rows] / record.y_scale
-    last_third = z[t >= t[-1] - (t[-1] - t[0]) / 3]
+    last_third = z[_starts_of_later_thirds(t)[1] :]
     # An oscillation ends at its mean, and a monotone motion at its last values.
-    final = last_third.mean(axis=0)
-    if _is_monotone(last_third):
-        final = np.median(last_third[-len(last_third) // 10 - 1 :], axis=0)
-    distance = np.linalg.norm(z - final, axis=1)
+    ends_monotone = _is_monotone(last_third)
+    final_state = last_third.mean(axis=0)
+    if ends_monotone:
+        final_state = np.median(last_third[-len(last_third) // _PARTS_FOR_FINAL_VALUE - 1 :], axis=0)
+    distance = np.linalg.norm(z - final_state, axis=1)
 
-    window_starts = np.searchsorted(t, t - _ENVELOPE_WINDOW_IN_RADIANS / record.frequency)
-    # `reduceat` takes the maximum between each two neighbours of this list. Every other pair is a window.
-    window_ends = np.column_stack([window_starts, np.arange(1, len(t) + 1)]).ravel()
-    envelope = np.maximum.reduceat(np.append(distance, 0), window_ends)[::2]
+    envelope = _running_maximum(distance, t, _ENVELOPE_WINDOW_IN_RADIANS / record.frequency)
     largest_to_come = np.maximum.accumulate(distance[::-1])[::-1]
     before_a_push = np.flatnonzero(largest_to_come > _CLEAR_FACTOR * envelope + _SMALL_SHARE * distance.max())
     peak = largest_to_come[before_a_push[-1] if len(before_a_push) else 0]
+    final_amplitude = 0.0 if ends_monotone else min(envelope[-1], distance[-len(last_third) :].max())
 
     is_large = envelope > peak / 2
     push_times = t[np.diff(is_large, prepend=False) & is_large]
-    is_periodic = False
-    if len(push_times) >= _MIN_PERIODIC_PUSHES:
-        # A last stretch that clearly outlasts the gaps between the pushes is a free decay after all.
-        is_periodic = bool(t[-1] - push_times[-1] < _CLEAR_FACTOR * np.diff(push_times).max())
-    return _Excursions(distance, envelope, last_third, peak, is_periodic)
+    gaps = np.diff(push_times)
+    # A period takes two gaps to show. A last stretch that clearly outlasts them is a free decay after all.
+    is_periodic = len(gaps) >= 2 and t[-1] - push_times[-1] < _CLEAR_FACTOR * gaps.max()
+    return _Excursions(distance, peak, final_amplitude, bool(is_periodic))
+
+
+def _running_maximum(values: Array, t: Array, window: float) -> Array:
+    """Return, for each sample, the largest of the values within the time `window` up to it."""
+    firsts, ends = np.searchsorted(t, t - window), np.arange(1, len(t) + 1)
+    # `reduceat` takes the maximum between each two neighbours of this list. Every other pair is a window.
+    return np.maximum.reduceat(np.append(values, 0), np.column_stack([firsts, ends]).ravel())[::2]
 
 
 class _Onset(NamedTuple):
@@ -300,72 +398,74 @@ class _Onset(NamedTuple):
 def _onset_of_decay(record: Record, rows: Indices) -> _Onset | None:
     """Find where a run has lost a good part of its last peak. None if nothing dies down after that peak."""
     t = record.t[rows]
-    distance, envelope, last_third, peak, is_periodic = _excursions(record, rows)
-    final = 0.0 if _is_monotone(last_third) else min(envelope[-1], distance[-len(last_third) :].max())
-    # These are the last samples before the run has lost that part of its decay once, and twice.
-    once, twice = (
-        int(np.flatnonzero(distance >= peak - k * _FREE_AFTER_DECAY_SHARE * (peak - final))[-1])
-        for k in (1, 2)
-    )
-    is_sustained = is_periodic or final > _SUSTAINED_RATIO * peak
+    distance, peak, final_amplitude, is_periodic = _excursions(record, rows)
+    loss = _FREE_AFTER_DECAY_SHARE * (peak - final_amplitude)
+    # These are the last samples before the run has lost that much once, and twice.
+    once, twice = (int(np.flatnonzero(distance >= peak - times * loss)[-1]) for times in (1, 2))
+    nearly_the_peak = (1 - _SMALL_SHARE) * peak
+    is_sustained = is_periodic or final_amplitude > nearly_the_peak
     # The last swing of a sustained motion may be a little smaller by chance.
     ends_soon = (t[-1] - t[once]) * record.frequency < _CLEAR_FACTOR * _ENVELOPE_WINDOW_IN_RADIANS
-    may_be_chance = ends_soon and final > _FREE_AFTER_DECAY_SHARE * peak
+    may_be_chance = ends_soon and final_amplitude > _FREE_AFTER_DECAY_SHARE * peak
     if is_sustained or may_be_chance or len(t) - once < MIN_STRETCH_SAMPLES:
         return None
     first_window = t <= t[0] + _ENVELOPE_WINDOW_IN_RADIANS / record.frequency
-    grows = distance[first_window].max() < _SUSTAINED_RATIO * peak
+    grows = distance[first_window].max() < nearly_the_peak
     return _Onset(once, bool(grows or t[once] - t[0] > t[twice] - t[once]))
 
 
-# Each value is predicted from this number of earlier samples.
-_LAGS = 6
-# A wrong hold or a missing term ties a signal to the input a little in open loop too. So besides being
-# significant, the signal must remove this share of the variance that the input's own past leaves.
+# Feedback
+#
+# A series' innovations are the part of it that the past does not predict. In open loop, no later input can
+# depend on a signal's innovations. So feedback shows where a signal's past helps to predict an input, beyond
+# what that input's own past does. This is Granger's test.
+
+# Each value is predicted from this number of earlier samples, which covers a plant and a simple controller.
+_LAG_COUNT = 6
+# A missing term, or a wrong guess at the input between its samples, ties a signal to the input a little in
+# open loop too. So the signal must remove this share of the variance that the input's own past leaves.
 _MIN_EXPLAINED_SHARE = 0.1
-# The prediction errors are significant from this χ² for each regressor, which is about one in ten thousand.
+# It must also remove this χ² for each regressor, which chance does about one time in ten thousand.
 _CHI_SQUARED_PER_REGRESSOR = 5.0
-# `has_feedback` looks at the first samples only, up to this number.
-_MAX_SAMPLES = 20_000
-# `feedthrough_causes` needs this number of samples for each regressor.
-_MIN_SAMPLES_PER_REGRESSOR = 3
-# An input's innovation is a jump, such as a change of the set point, from this multiple of the median size
-# on. For Gaussian noise that is five standard deviations. The jumps are sought in this number of passes.
+# More samples than this would make the test slower, but no surer.
+_MAX_FEEDBACK_TEST_SAMPLES = 20_000
+# An input's innovation is a jump, such as a change of the set point, from this multiple of the median
+# magnitude on. For Gaussian noise that is five standard deviations.
 _JUMP_IN_MEDIANS = 7.5
-_JUMP_PASSES = 3
+# A test that does not look at the jumps themselves can afford to leave out smaller ones too.
+_SMALL_JUMP_IN_MEDIANS = 5.0
+# Large jumps bend the regression and hide smaller ones, so they are sought this number of times.
+_JUMP_ITERATIONS = 3
 # A signal whose innovations are below this share of its standard deviation has no noise to pass on.
 _NOISELESS_SHARE = 1e-3
 # From this correlation on, the innovations of an input and a signal share four fifths of their variance.
 _HIGH_CORRELATION = 0.9
 
 
-def has_feedback(fit: Candidate) -> bool:
-    """True if the fit's prediction errors help to predict an input, which shows a closed loop."""
-    structure = fit.structure
-    record = structure.record
-    # A short record cannot tell: the test needs ten samples for each lag of each signal.
-    if not record.is_driven or len(record.t) < 10 * _LAGS * record.signal_count:
+def has_feedback(structure: Structure, errors: Array) -> bool:
+    """True if a fitted structure's prediction errors help to predict an input, which shows a closed loop."""
+    record, tested = structure.record, slice(_MAX_FEEDBACK_TEST_SAMPLES)
+    if not record.is_driven or len(record.t) < MIN_SAMPLES_TO_JUDGE * record.signal_count:
         return False
-    errors = (fit.errors * structure.is_used / record.y_scale)[:_MAX_SAMPLES]
+    errors = (errors * structure.is_used / record.y_scale)[tested]
     # An input may jump at a sample, and the value that counts is the one just after it.
-    just_after = record.input_times[:_MAX_SAMPLES] + NUMERICAL_FLOOR * record.step
+    just_after = record.input_times[tested] + NUMERICAL_FLOOR * record.step
     return any(_responds_to_errors(u, errors) for u in record.inputs(structure.hold)(just_after))
 
 
 def _responds_to_errors(u: Array, errors: Array) -> bool:
     """Granger's test of one input against the present and recent prediction errors `(samples, signals)`."""
-    windows = sliding_window_view((u - u.mean()) / (u.std() + 1e-300), _LAGS + 1)
+    windows = sliding_window_view(_standardised(u), _LAG_COUNT + 1)
     present, past = windows[:, -1], windows[:, :-1]
-    scaled_errors = errors / (errors.std(axis=0) + 1e-300)
-    recent_errors = sliding_window_view(scaled_errors, _LAGS + 1, axis=0).reshape(len(windows), -1)
-    # This test does not look at the jumps themselves, so it can afford to leave out smaller ones too.
-    alone, calm = _innovations_between_jumps(present, past, jump_in_medians=5)
+    recent_errors = sliding_window_view(_standardised(errors), _LAG_COUNT + 1, axis=0).reshape(
+        len(windows), -1
+    )
+    alone, is_calm = _innovations_between_jumps(present, past, _SMALL_JUMP_IN_MEDIANS)
     if np.median(np.abs(alone)) <= NUMERICAL_FLOOR:
         # The input's own past predicts it exactly, so it follows a schedule.
         return False
-    helped = _residuals(present, np.hstack([past, recent_errors]), calm)
-    chance_share = _CHI_SQUARED_PER_REGRESSOR * recent_errors.shape[1] / calm.sum()
-    return _helps_to_predict(alone[calm], helped[calm], chance_share)
+    helped = _unpredicted(present, np.hstack([past, recent_errors]), is_calm)
+    return _helps_to_predict(alone[is_calm], helped[is_calm], recent_errors.shape[1])
 
 
 class FeedthroughCause(Enum):
@@ -376,52 +476,58 @@ class FeedthroughCause(Enum):
     EITHER = auto()  # the record cannot tell
 
 
-@lru_cache(maxsize=8)
+@cached_while_alive
 def feedthrough_causes(record: Record) -> tuple[FeedthroughCause, ...]:
-    """Return the `FeedthroughCause` for each entry of the feedthrough matrix D, row by row.
+    """Return the cause for each entry of the feedthrough matrix D in y = x + D u, row by row.
 
-    A record that is too short to show a controller is taken to have none.
+    A controller passes the sensor's noise on to the input at once. The likelihood cannot tell that from
+    feedthrough, and would end at the controller's inverse. So this is judged before there is a model. A
+    record that is too short to show a controller is taken to have none.
     """
-    table = np.hstack([record.y, record.inputs(record.holds[0]).uncoarsened(record.input_times).T])
-    table = (table - table.mean(axis=0)) / (table.std(axis=0) + 1e-300)
-    windows = [
-        sliding_window_view(table[rows], _LAGS + 1, axis=0)[record.reading_counts[rows][_LAGS:].all(axis=1)]
-        for rows in record.segments
-        if rows.stop - rows.start > _LAGS
-    ]
-    pairs = list(itertools.product(range(record.signal_count), range(record.signal_count, table.shape[1])))
-    if sum(map(len, windows)) < _MIN_SAMPLES_PER_REGRESSOR * _LAGS * table.shape[1]:
+    table = _standardised(
+        np.hstack([record.y, record.inputs(record.holds[0]).uncoarsened(record.input_times).T])
+    )
+    signal_count, column_count = record.signal_count, table.shape[1]
+    windows = []
+    for rows in record.segments:
+        if rows.stop - rows.start > _LAG_COUNT:
+            is_complete = record.reading_counts[rows][_LAG_COUNT:].all(axis=1)
+            windows.append(sliding_window_view(table[rows], _LAG_COUNT + 1, axis=0)[is_complete])
+    pairs = list(itertools.product(range(signal_count), range(signal_count, column_count)))
+    if sum(map(len, windows)) < MIN_VALUES_PER_COEFFICIENT * _LAG_COUNT * column_count:
         return (FeedthroughCause.PLANT,) * len(pairs)
     history = np.concatenate(windows)
-    return tuple(_cause(history, y_column, u_column, record.signal_count) for y_column, u_column in pairs)
+    return tuple(
+        _feedthrough_cause(history, y_column, u_column, signal_count) for y_column, u_column in pairs
+    )
 
 
-def _cause(history: Array, y_column: int, u_column: int, signals: int) -> FeedthroughCause:
+def _feedthrough_cause(history: Array, y_column: int, u_column: int, signal_count: int) -> FeedthroughCause:
     """Judge one signal and one input, by the first of several tests that gives an answer.
 
     `history` is `(rows, columns, lags + 1)`, with the signals before the inputs and the present value last.
     """
     past, y, u = history[:, :, :-1], history[:, y_column, -1], history[:, u_column, -1]
-    new_u, calm = _innovations_between_jumps(u, past, _JUMP_IN_MEDIANS)
-    new_y = _residuals(y, past, calm)
-    noise = new_y[calm].std()
+    u_innovations, is_calm = _innovations_between_jumps(u, past, _JUMP_IN_MEDIANS)
+    y_innovations = _unpredicted(y, past, is_calm)
+    noise = y_innovations[is_calm].std()
     if noise < _NOISELESS_SHARE:
         return FeedthroughCause.PLANT
 
     # No noise explains a signal that leaps whenever the input jumps.
-    has_jumps = not calm.all()
-    leap = np.median((new_y * np.sign(new_u))[~calm]) if has_jumps else 0.0
+    has_jumps = not is_calm.all()
+    leap = np.median((y_innovations * np.sign(u_innovations))[~is_calm]) if has_jumps else 0.0
     if abs(leap) > SIGNIFICANT_DEVIATIONS * noise:
         return FeedthroughCause.PLANT
 
     # A relay reacts only where it switches, so the jumps count in this test too.
-    if _responds_to_signals(u, past, signals) and _correlation_sign(new_y, new_u):
+    if _responds_to_signals(u, past, signal_count) and _correlation_sign(y_innovations, u_innovations):
         return FeedthroughCause.CONTROLLER
 
     # A controller would pass the noise on between the jumps.
-    if new_u[calm].std() < NUMERICAL_FLOOR:
+    if u_innovations[is_calm].std() < NUMERICAL_FLOOR:
         return FeedthroughCause.PLANT
-    sign = _correlation_sign(new_y[calm], new_u[calm])
+    sign = _correlation_sign(y_innovations[is_calm], u_innovations[is_calm])
     if not sign:
         return FeedthroughCause.PLANT
 
@@ -431,62 +537,65 @@ def _cause(history: Array, y_column: int, u_column: int, signals: int) -> Feedth
 
     # An input that passed a signal on nearly whole would be autocorrelated, as that signal is.
     is_white = not _correlation_sign(u, past[:, u_column, -1])
-    if is_white and sign * np.corrcoef(new_y, new_u)[0, 1] > _HIGH_CORRELATION:
+    if is_white and sign * np.corrcoef(y_innovations, u_innovations)[0, 1] > _HIGH_CORRELATION:
         return FeedthroughCause.PLANT
 
     # Feedback is negative, so a controller can only mimic a feedthrough that opposes the later response.
-    return (
-        FeedthroughCause.PLANT
-        if sign * _later_response(history, y_column, u_column) > 0
-        else FeedthroughCause.EITHER
-    )
+    agrees_with_later_response = sign * _later_step_response(history, y_column, u_column) > 0
+    return FeedthroughCause.PLANT if agrees_with_later_response else FeedthroughCause.EITHER
 
 
-def _responds_to_signals(u: Array, past: Array, signals: int) -> bool:
+def _responds_to_signals(u: Array, past: Array, signal_count: int) -> bool:
     """Granger's test of one input against the signals, which are the first columns of `past`."""
-    alone, helped = _residuals(u, past[:, signals:]), _residuals(u, past)
-    return _helps_to_predict(alone, helped, SIGNIFICANT_DEVIATIONS * _LAGS * signals / len(u))
+    alone, helped = _unpredicted(u, past[:, signal_count:]), _unpredicted(u, past)
+    return _helps_to_predict(alone, helped, _LAG_COUNT * signal_count)
 
 
-def _helps_to_predict(alone: Array, helped: Array, chance_share: float) -> bool:
-    """Compare the residuals of a regression without and with some regressors. True if those matter.
-
-    `chance_share` is the largest share of the variance that they might remove by chance.
-    """
+def _helps_to_predict(alone: Array, helped: Array, regressor_count: int) -> bool:
+    """Compare the residuals of a regression without and with some more regressors. True if those matter."""
+    chance_share = _CHI_SQUARED_PER_REGRESSOR * regressor_count / len(alone)
     return bool(helped @ helped < (1 - max(_MIN_EXPLAINED_SHARE, chance_share)) * (alone @ alone))
 
 
 def _innovations_between_jumps(u: Array, past: Array, jump_in_medians: float) -> tuple[Array, Mask]:
-    """Return what `past` does not predict of an input, and the rows at which that is no jump.
+    """Return what `past` does not predict of an input, and the calm rows, at which that is no jump.
 
     Nothing predicts a change of the set point, so the regression is repeated without such rows.
     """
-    calm = np.ones(len(u), dtype=bool)
-    for _ in range(_JUMP_PASSES):
-        innovations = _residuals(u, past, calm)
-        calm = np.abs(innovations) <= jump_in_medians * np.median(np.abs(innovations)) + NUMERICAL_FLOOR
-    return innovations, calm
+    is_calm = np.ones(len(u), dtype=bool)
+    for _ in range(_JUMP_ITERATIONS):
+        innovations = _unpredicted(u, past, is_calm)
+        is_calm = np.abs(innovations) <= jump_in_medians * np.median(np.abs(innovations)) + NUMERICAL_FLOOR
+    return innovations, is_calm
 
 
-def _residuals(target: Array, past: Array, rows: Mask | slice = slice(None)) -> Array:
-    """Regress `target` on `past` and a constant over these rows, and return the residuals of all rows."""
+def _unpredicted(present: Array, past: Array, rows: Mask | slice = slice(None)) -> Array:
+    """Regress `present` on `past` and a constant over these rows, and return the residuals of all rows."""
     design = np.column_stack([past.reshape(len(past), -1), np.ones(len(past))])
-    return np.asarray(target - design @ np.linalg.lstsq(design[rows], target[rows], rcond=1e-8)[0])
+    return np.asarray(present - design @ np.linalg.lstsq(design[rows], present[rows], ROUNDING_ERROR)[0])
 
 
 def _correlation_sign(one: Array, other: Array) -> int:
     """Return the sign of the correlation of two series with zero mean, or 0 if it is not significant."""
-    cosine = one @ other / (np.linalg.norm(one) * np.linalg.norm(other) + 1e-300)
+    cosine = one @ other / (np.linalg.norm(one) * np.linalg.norm(other) + SMALLEST_MAGNITUDE)
     return int(np.sign(cosine)) if abs(cosine) * np.sqrt(len(one)) > SIGNIFICANT_DEVIATIONS else 0
 
 
-def _later_response(history: Array, y_column: int, u_column: int) -> float:
-    """Return how far the signal moves after a unit step of the input, beyond its jump, by an ARX model."""
+def _later_step_response(history: Array, y_column: int, u_column: int) -> float:
+    """Return how far the signal moves after a unit step of the input, beyond its jump, by an ARX model.
+
+    Its sign is that of the plant's gain. `history` is `(rows, columns, lags + 1)`, the present value last.
+    """
     design = np.column_stack([history[:, u_column], history[:, y_column, :-1], np.ones(len(history))])
-    weights = np.linalg.lstsq(design, history[:, y_column, -1], rcond=1e-8)[0]
-    of_input, of_signal = weights[: _LAGS + 1], weights[_LAGS + 1 : -1]
-    # The step comes at position _LAGS, after zeros that stand for the past.
-    y = np.zeros(2 * _LAGS + 1)
-    for k in range(_LAGS + 1):
-        y[_LAGS + k] = of_input[_LAGS - k :].sum() + of_signal @ y[k : _LAGS + k]
-    return float(y[-1] - y[_LAGS])
+    coefficients = np.linalg.lstsq(design, history[:, y_column, -1], ROUNDING_ERROR)[0]
+    of_input, of_signal = coefficients[: _LAG_COUNT + 1], coefficients[_LAG_COUNT + 1 : -1]
+    # The input rises at position `_LAG_COUNT`, after zeros that stand for the past.
+    y = np.zeros(2 * _LAG_COUNT + 1)
+    for k in range(_LAG_COUNT + 1):
+        y[_LAG_COUNT + k] = of_input[_LAG_COUNT - k :].sum() + of_signal @ y[k : _LAG_COUNT + k]
+    return float(y[-1] - y[_LAG_COUNT])
+
+
+def _standardised(values: Array) -> Array:
+    """Return each column with a mean of 0 and a standard deviation of 1. A constant one becomes zero."""
+    return (values - values.mean(axis=0)) / (values.std(axis=0) + SMALLEST_MAGNITUDE)

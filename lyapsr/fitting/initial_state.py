@@ -1,9 +1,11 @@
 """The states of given equations, from their outputs: first guesses, and the likeliest initial state.
 
-An `extent` is `(states, 2)`: the `(low, high)` of each state in the data that the model was fitted to.
+A fit only finds the optimum next to its start, and hidden states have no measured value to start from. So
+they are guessed here, by solving the outputs and their derivatives for the states.
 
-One radian is the time 1 / `frequency` of the record. The first guesses are needed because a fit only finds
-the optimum next to its start, and hidden states have no measured value to start from.
+An `extent` is `(states, 2)`: the `(low, high)` of each state in the data that the model was fitted to. A
+state's scale is half of its range, and one radian is the time 1 / `frequency` of the record. The vector p
+holds the equations' free numbers, and is `NO_PARAMETERS` for a model that has been fitted.
 """
 
 import math
@@ -16,26 +18,25 @@ from scipy.interpolate import CubicSpline
 
 from ..core.budget import Budget
 from ..core.checks import Array
-from ..core.data import Inputs
+from ..core.data import MIN_SAMPLES, Inputs
 from ..core.derivatives import smooth
 from ..core.dynamics import NO_PARAMETERS, NO_WIDTH, Dynamics, StateFunction
 from ..core.simulation import simulate_driven, within_domain
 from ..core.symbolic import jacobian
-from ..core.tolerances import NUMERICAL_FLOOR
+from ..core.tolerances import LAST_DIGITS_ERROR, NUMERICAL_FLOOR, ROUNDING_ERROR, SMALLEST_MAGNITUDE
 from ..errors import InputError
-from .estimation import estimate, with_better_initial_states
+from .estimation import MAX_FIT_ITERATIONS, estimate, with_better_initial_states
 from .preprocessing import plain_record
 from .record import RESOLUTION_SHARE, Record
 from .specification import empty_model_set, sensor_noise
-from .structure import Structure
+from .structure import ModelSet, Structure
 
-# Newton's method takes at most this number of steps, and tries these lengths for each.
-_MAX_NEWTON_STEPS = 30
-_NEWTON_STEP_LENGTHS = (0.0, 1.0, 0.5, 0.1, 0.01)
-# It has found a state if the outputs there are right to this relative error.
-_NEWTON_TOLERANCE = 1e-8
-# Derivatives are smoothed over at most this time, in radians of the record's characteristic frequency.
+# These shares of each update are tried, since far from the solution a whole one may overshoot.
+_NEWTON_UPDATE_SHARES = (0.0, 1.0, 0.5, 0.1, 0.01)
+# Derivatives are smoothed over at most this time, a quarter of a period, so that an oscillation survives it.
 _MAX_SMOOTHING_IN_RADIANS = 1.5
+# A first guess lies at this share of each state's range. In the middle, a symmetric output has no slope.
+_GUESS_POSITION_IN_RANGES = 0.6
 
 
 def initial_state(
@@ -49,24 +50,16 @@ def initial_state(
     record = replace(plain_record(y, t), inputs=lambda _: inputs, u_mean=np.zeros(len(model.inputs)))
     knows_noise = len(noise) > 0 and np.isfinite(noise).all()
     has_prior = bool(model.inputs and extent is not None and knows_noise)
-    sensors = sensor_noise(
-        np.maximum(noise if has_prior else record.noise, RESOLUTION_SHARE * record.y_scale)
-    )
+    deviations = np.maximum(noise if has_prior else record.noise, RESOLUTION_SHARE * record.y_scale)
+    sensors = sensor_noise(deviations)
+    start = None if extent is None else _typical_state(extent)
     fits = []
-    for states in state_guesses(
-        model, NO_PARAMETERS, record, None if extent is None else _typical_state(extent)
-    ):
+    for states in state_guesses(model, NO_PARAMETERS, record, start):
         model_set = empty_model_set(model, record, states, None)
         if extent is not None:
-            # A short record shows little of each state's range, so the extent gives the states their scales.
-            corners = np.hstack([extent.T, model_set.points[:2, len(extent) :]])
-            model_set = replace(model_set, points=np.vstack([model_set.points, corners]))
-            if has_prior:
-                spread = np.maximum(np.ptp(extent, axis=1) / 2, NUMERICAL_FLOOR * model_set.scale)
-                model_set = replace(model_set, initial_state_prior=(extent.mean(axis=1), spread))
-        structure = with_better_initial_states(
-            Structure(model_set, record, (), NO_PARAMETERS, states[:1], sensors)
-        )
+            model_set = _with_extent(model_set, extent, as_prior=has_prior)
+        structure = Structure(model_set, record, (), NO_PARAMETERS, states[:1], sensors)
+        structure = with_better_initial_states(structure)
         fit = estimate(structure, Budget(), is_final=True, fix_disturbances=has_prior)
         # A fit that has had to take on process noise is no trajectory of the model.
         if fit is not None and len(fit.structure.disturbances) == len(sensors):
@@ -78,43 +71,59 @@ def initial_state(
     return _start_within_domain(min(fits, key=lambda fit: fit.misfit).structure)
 
 
+def _with_extent(model_set: ModelSet, extent: Array, *, as_prior: bool) -> ModelSet:
+    """Give the states their scales from the extent, since a short record shows little of their ranges.
+
+    `as_prior`, the initial state is also expected to lie within the extent.
+    """
+    some_inputs = model_set.points[:2, len(extent) :]
+    model_set = replace(model_set, points=np.vstack([model_set.points, np.hstack([extent.T, some_inputs])]))
+    if not as_prior:
+        return model_set
+    deviation = np.maximum(np.ptp(extent, axis=1) / 2, NUMERICAL_FLOOR * model_set.scale)
+    return replace(model_set, initial_state_prior=(extent.mean(axis=1), deviation))
+
+
 def _start_within_domain(structure: Structure) -> Array:
     """Return the fitted initial state, where the equations are defined.
 
-    A state that would make a root's argument negative is held at the edge, and the others are fitted again.
+    A state that would make a root's argument negative is fixed at the edge, and the others are fitted again.
     """
     model_set, [start] = structure.model_set, structure.initial_states
     inside = within_domain(structure.dynamics, start)
     if np.array_equal(inside, start):
         return start
-    # A state is held by a very narrow prior. Without a prior of their own, the others get a very wide one.
+    # A state is fixed by a very narrow prior. Without a prior of their own, the others get a very wide one.
     mean, deviation = model_set.initial_state_prior or (start, model_set.scale / RESOLUTION_SHARE)
-    is_held = inside != start
-    prior = np.where(is_held, inside, mean), np.where(is_held, RESOLUTION_SHARE * model_set.scale, deviation)
-    held = structure.with_changes(
-        model_set=replace(model_set, initial_state_prior=prior), initial_states=inside[None]
+    is_fixed = inside != start
+    prior = (
+        np.where(is_fixed, inside, mean),
+        np.where(is_fixed, RESOLUTION_SHARE * model_set.scale, deviation),
     )
-    fit = estimate(held, Budget(), is_final=True, fix_disturbances=True)
+    model_set = replace(model_set, initial_state_prior=prior)
+    at_the_edge = structure.with_changes(model_set=model_set, initial_states=inside[None])
+    fit = estimate(at_the_edge, Budget(), is_final=True, fix_disturbances=True)
     return inside if fit is None else within_domain(structure.dynamics, fit.structure.initial_states[0])
 
 
 def released_from_rest(model: Dynamics, y: Array, extent: Array | None) -> Array:
-    """Return the state at which the outputs are y, and enough of their derivatives are zero to fix it."""
+    """Return the state at which the outputs are y, and enough of their derivatives are zero to fix it.
+
+    This lets a user start a model with hidden states from the signals alone.
+    """
     at_rest = np.pad(y, (0, len(y) * (_derivatives_needed(model) - 1)))[None]
     guess = np.ones(len(model.states)) if extent is None else _typical_state(extent)
     state = states_from_outputs(model, NO_PARAMETERS, at_rest, guess, np.ones(at_rest.shape[1]))[0]
     typical_output = np.abs(model.observe(guess)).max()
-    if not np.allclose(
-        model.observe(state), y, rtol=_NEWTON_TOLERANCE, atol=_NEWTON_TOLERANCE * typical_output
-    ):
+    if not np.allclose(model.observe(state), y, rtol=NUMERICAL_FLOOR, atol=NUMERICAL_FLOOR * typical_output):
         raise InputError(f"No state at rest gives the signals {y.tolist()}. Pass one number for each state.")
     # What rounding has left of a zero is cleared, since friction tells a tiny speed from none.
-    return np.where(np.abs(state) < 1e-12 * np.abs(guess), 0.0, state)
+    return np.where(np.abs(state) < LAST_DIGITS_ERROR * np.abs(guess), 0.0, state)
 
 
 def _typical_state(extent: Array) -> Array:
-    """Return a state within the extent, but off its middle, where a symmetric output has no slope."""
-    return extent @ [0.4, 0.6]
+    """Return a state within the extent, from which Newton's method can start."""
+    return extent @ [1 - _GUESS_POSITION_IN_RANGES, _GUESS_POSITION_IN_RANGES]
 
 
 def _derivatives_needed(dynamics: Dynamics) -> int:
@@ -127,31 +136,35 @@ def states_from_outputs(
 ) -> Array:
     """Return the `(points, states)` at which the outputs and their derivatives take given values.
 
-    Each row of `targets` has y, y', … side by side, and `units` has the typical size of each column. This
-    inverts the observability map, the outputs' Lie derivatives, by Newton's method from `guess`. The inputs
-    `u` `(points, inputs)` count as constant.
+    Each row of `targets` has y, y', … side by side, and `units` has the typical magnitude of each column.
+    This inverts the observability map, the outputs' Lie derivatives, by Newton's method from `guess`. The
+    inputs `u` `(points, inputs)` count as constant.
     """
-    size = len(dynamics.states)
+    state_count = len(dynamics.states)
     function = StateFunction(dynamics, _lie_derivatives(dynamics, targets.shape[1]))
-    x = np.array(np.broadcast_to(guess, (len(targets), size)))
+    x = np.array(np.broadcast_to(guess, (len(targets), state_count)))
     inputs = np.empty((len(x), 0)) if u is None else u
 
     def with_inputs(states: Array) -> Array:
+        """Append each point's inputs to its states, as `function` takes them."""
         repeated = np.broadcast_to(inputs, (*states.shape[:-1], inputs.shape[1]))
         return np.concatenate([states, repeated], axis=-1)
 
     def errors_at(states: Array) -> Array:
+        """Return how far the outputs and their derivatives miss the targets, in `units`."""
         return np.asarray((targets - function(with_inputs(states), p)) / units)
 
     with np.errstate(all="ignore"):
-        for _ in range(_MAX_NEWTON_STEPS):
-            slope = function.jacobian(with_inputs(x), p)[:, :, :size] / units[:, None]
+        for _ in range(MAX_FIT_ITERATIONS):
+            slope = function.jacobian(with_inputs(x), p)[:, :, :state_count] / units[:, None]
             slope = np.nan_to_num(slope, posinf=0, neginf=0)
-            norms = np.linalg.norm(slope, axis=1, keepdims=True) + 1e-300
+            norms = np.linalg.norm(slope, axis=1, keepdims=True) + SMALLEST_MAGNITUDE
             error = np.nan_to_num(errors_at(x), posinf=0, neginf=0)
-            step = (np.linalg.pinv(slope / norms, 1e-8) @ error[:, :, None])[:, :, 0] / norms[:, 0]
-            # Each point takes the length of step that is best for it. The first length is zero.
-            trials = x + np.array(_NEWTON_STEP_LENGTHS)[:, None, None] * step
+            update = (np.linalg.pinv(slope / norms, ROUNDING_ERROR) @ error[:, :, None])[:, :, 0] / norms[
+                :, 0
+            ]
+            # Each point takes the share of its update that is best for it. The first share is zero.
+            trials = x + np.array(_NEWTON_UPDATE_SHARES)[:, None, None] * update
             best = np.nan_to_num((errors_at(trials) ** 2).sum(axis=2), nan=np.inf).argmin(axis=0)
             if not best.any():
                 break
@@ -160,7 +173,10 @@ def states_from_outputs(
 
 
 def _lie_derivatives(dynamics: Dynamics, count: int) -> list[sympy.Expr]:
-    """Return `count` expressions in the states: the outputs, then their time derivatives, and so on."""
+    """Return `count` expressions in the states: the outputs, then their time derivatives, and so on.
+
+    Together they are the observability map, from which hidden states can be solved for.
+    """
     smooth_form = dynamics.smooth_form
     # That form has symbols for each sign and for the softening of each root, which get their values back.
     values = dict(zip(smooth_form.modes, map(sympy.sign, smooth_form.surfaces), strict=True))
@@ -180,31 +196,34 @@ def state_guesses(dynamics: Dynamics, p: Array, record: Record, start: Array | N
     simulation. Inputs pull a simulation towards the true motion, so in a driven record that comes first.
     `start` is a guess at the initial state, if there is one.
     """
-    orders, y = _derivatives_needed(dynamics), record.smooth
+    derivative_count, y = _derivatives_needed(dynamics), record.smooth
     guess = np.full(len(dynamics.states), np.abs(y).mean()) if start is None else start
     inputs = record.inputs(record.holds[0])
     u_at_samples = inputs(record.input_times).T
     from_signals = states_from_outputs(dynamics, p, y, guess, record.y_scale, u_at_samples)
-    if orders == 1:
+    if derivative_count == 1:
         return [from_signals]
 
     derivatives = np.vstack(
-        [_smoothed_derivatives(record.t[rows], y[rows], orders, record.frequency) for rows in record.segments]
+        [
+            _smoothed_derivatives(record.t[rows], y[rows], derivative_count, record.frequency)
+            for rows in record.segments
+        ]
     )
-    units = np.concatenate([record.y_scale * record.frequency**k for k in range(orders)])
+    units = np.concatenate([record.y_scale * record.frequency**k for k in range(derivative_count)])
     u_averaged = record.input_values(np.zeros(len(dynamics.inputs)))
     from_derivatives = states_from_outputs(dynamics, p, derivatives, from_signals, units, u_averaged)
 
-    paths, model = [], dynamics.fixed(p)
+    trajectories, model = [], dynamics.fixed(p)
     for rows in record.segments:
         first = start
         if first is None:
             first = (from_signals if record.is_driven else from_derivatives)[rows.start]
-        path, _ = simulate_driven(
-            model, first, record.t[rows], inputs, record.run[rows.start], tolerance=1e-6
+        trajectory, _ = simulate_driven(
+            model, first, record.t[rows], inputs, record.run[rows.start], tolerance=NUMERICAL_FLOOR
         )
-        paths.append(path)
-    simulated = np.vstack(paths)
+        trajectories.append(trajectory)
+    simulated = np.vstack(trajectories)
     if not np.isfinite(simulated).all():
         return [from_derivatives]
     # The simulation only supplies what the signals leave open.
@@ -212,11 +231,12 @@ def state_guesses(dynamics: Dynamics, p: Array, record: Record, start: Array | N
     return [simulated, from_derivatives] if record.is_driven else [from_derivatives, simulated]
 
 
-def _smoothed_derivatives(t: Array, y: Array, orders: int, frequency: float) -> Array:
-    """Return y, y', y'', … side by side, up to this number of `orders`."""
+def _smoothed_derivatives(t: Array, y: Array, derivative_count: int, frequency: float) -> Array:
+    """Return y, y', y'', … side by side, `derivative_count` in all, with less noise than differences have."""
     columns = [y]
-    while len(columns) < orders:
-        if len(t) < 5:
+    while len(columns) < derivative_count:
+        if len(t) < MIN_SAMPLES:
+            # These are too few to smooth.
             columns.append(CubicSpline(t, columns[-1])(t, 1) if len(t) > 1 else 0 * y)
         else:
             widest = _MAX_SMOOTHING_IN_RADIANS / (frequency * np.median(np.diff(t)))

@@ -8,7 +8,9 @@ A cost is -2 log of a prior probability. A coefficient is one term of the librar
 `active_terms` are the numbers of the coefficients that are not zero.
 
 For a coefficient k, `dynamics.term_of[k]` is its term, `equation_of[k]` is the state in whose rate it stands,
-and `row_of[k]` is its row of `directions`, which weighs it in each state's rate.
+and `row_of[k]` is its row of `directions`, which weighs it in each state's rate. A law is a term with a
+physical meaning, such as a root or a sine. A cascade is a chain of hidden states between an input and the
+signals. The record's `frequency` is in radians per unit of time.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -25,16 +27,18 @@ from ..core.checks import Array, Indices, Mask
 from ..core.dynamics import Dynamics, Support
 from ..core.exact_numbers import exact, rounded
 from ..core.symbolic import Max, States
+from ..core.tolerances import MAX_CACHED_EXPRESSIONS
 
 SIGNIFICANCE_COST = 6.0
 """The cost of odds of 1 to 20, which is the usual 5% level. Any claim beyond a plain model must pay it."""
 
-# The beta prior's α. Its β is the term's degree times the number of variables in it.
+# Before any term is chosen, the odds for the only term of its kind are α : β. For a linear one they are even.
 _ALPHA_LINEAR = 1.0
+# Any other term is half as likely. Its β is its degree times the number of variables in it.
 _ALPHA_NONLINEAR = 0.5
-# A function such as a sine counts as a polynomial of this degree.
+# A function such as a sine is as likely as the simplest polynomial that bends, and counts as of this degree.
 _DEGREE_OF_A_FUNCTION = 2
-# β is larger by this factor for a function that nothing about the signal suggests.
+# β is larger by this factor for a function that nothing about the signal suggests, since it fits much else.
 _SPECULATIVE_FACTOR = 8
 # A law explains how a rate depends on a variable, so it is seldom a small correction to other terms in that
 # variable. It has this cost for each factor of e by which their sum outweighs it.
@@ -46,11 +50,12 @@ Bounds = Mapping[tuple[sympy.Symbol, sympy.Expr], tuple[float, float]]
 
 def degree(term: sympy.Expr, states: States) -> int | None:
     """Return the total degree of a polynomial term, or None for any other."""
-    return _degree(term, tuple(states))
+    return _cached_degree(term, tuple(states))
 
 
-@lru_cache(maxsize=4_096)
-def _degree(term: sympy.Expr, states: tuple[sympy.Symbol, ...]) -> int | None:
+@lru_cache(maxsize=MAX_CACHED_EXPRESSIONS)
+def _cached_degree(term: sympy.Expr, states: tuple[sympy.Symbol, ...]) -> int | None:
+    """Do the work of `degree`, which the search asks of the same terms again and again."""
     return int(sympy.total_degree(term, *states)) if term.is_polynomial(*states) else None
 
 
@@ -58,20 +63,22 @@ class _TermKind(NamedTuple):
     """Coefficients that agree in all of these are equally likely to be active."""
 
     degree: int | None  # None for a term that is no polynomial
-    variables: int  # the number of different states and inputs in it
+    variable_count: int  # the number of different states and inputs in it
     has_own_state: bool  # whether it holds the state in whose equation it stands
     has_input: bool
-    jumps: bool
-    is_speculative: bool
+    jumps: bool  # as dry friction does
+    is_speculative: bool  # whether it is a law that nothing about the signals suggests
 
     @property
     def alpha(self) -> float:
+        """The beta prior's α. The larger it is, the likelier is a term of this kind."""
         return _ALPHA_LINEAR if self.degree == 1 else _ALPHA_NONLINEAR
 
     @property
     def beta(self) -> int:
+        """The beta prior's β. It grows with the term's complexity, which makes the term less likely."""
         power = _DEGREE_OF_A_FUNCTION if self.degree is None else max(self.degree, 1)
-        return power * max(self.variables, 1) * (_SPECULATIVE_FACTOR if self.is_speculative else 1)
+        return power * max(self.variable_count, 1) * (_SPECULATIVE_FACTOR if self.is_speculative else 1)
 
 
 class TermPrior:
@@ -83,26 +90,26 @@ class TermPrior:
 
     def __init__(self, dynamics: Dynamics, speculative: Sequence[sympy.Expr], allowed: Mask) -> None:
         variables = set(dynamics.variables)
-        held = [term.free_symbols & variables for term in dynamics.terms]
+        variables_in_term = [term.free_symbols & variables for term in dynamics.terms]
         term_kinds = [
             _TermKind(
                 degree=degree(term, dynamics.variables),
-                variables=len(symbols),
+                variable_count=len(symbols),
                 has_own_state=False,
                 has_input=term.has(*dynamics.inputs),
                 jumps=term.has(sympy.sign),
                 is_speculative=term in speculative,
             )
-            for term, symbols in zip(dynamics.terms, held, strict=True)
+            for term, symbols in zip(dynamics.terms, variables_in_term, strict=True)
         ]
         kinds = []
         for direction in dynamics.directions:
             own_states = {dynamics.states[i] for i in np.flatnonzero(direction)}
-            for kind, symbols in zip(term_kinds, held, strict=True):
+            for kind, symbols in zip(term_kinds, variables_in_term, strict=True):
                 kinds.append(kind._replace(has_own_state=bool(symbols & own_states)))
         distinct = list(dict.fromkeys(kinds))
         self._kind = np.array([distinct.index(kind) for kind in kinds], dtype=np.intp)
-        self._choices = np.maximum(np.bincount(self._kind, allowed)[self._kind], 1)
+        self._count_of_kind = np.maximum(np.bincount(self._kind, allowed)[self._kind], 1)
         self._alpha = np.array([kind.alpha for kind in kinds])
         self._beta = np.array([kind.beta for kind in kinds])
 
@@ -118,13 +125,13 @@ class TermPrior:
         others[list(active_terms)] -= 1
         return self._cost_after(others, np.arange(len(others)))
 
-    def _cost_after(self, others: Indices, index: Indices) -> Array:
-        """Return the cost of the coefficients `index`, each with this number of `others` of its kind active.
+    def _cost_after(self, others: Indices, coefficients: Indices) -> Array:
+        """Return the cost of these coefficients, each with this number of `others` of its kind active.
 
         With k others active out of m, a term's odds are (α + k) : (β + m - 1 - k).
         """
-        inactive = np.maximum(self._choices[index] - 1 - others, 0)
-        odds = (self._alpha[index] + others) / (self._beta[index] + inactive)
+        inactive = np.maximum(self._count_of_kind[coefficients] - 1 - others, 0)
+        odds = (self._alpha[coefficients] + others) / (self._beta[coefficients] + inactive)
         return np.maximum(-2 * np.log(odds), 0.0)
 
 
@@ -144,6 +151,7 @@ class LawPrior:
         terms, variables, doubtful = dynamics.terms, set(dynamics.variables), set(doubtful_zeros)
 
         def by_coefficient(by_term: list[bool]) -> Mask:
+            """Repeat a property of each term for each equation in which it may stand."""
             return np.array(by_term, dtype=bool)[dynamics.term_of]
 
         # Friction and end stops add to other forces by their nature, so they may be small at no cost.
@@ -208,7 +216,7 @@ class CoefficientRules:
     """The user's `coefficient_bounds` and `integrating=False`, as rules on the coefficients of one model set.
 
     A bound is on a coefficient as it is printed. Where the data call for hidden states, the term may move to
-    another equation, or act through a stage of a cascade. It then only keeps its sign, since its size has
+    another equation, or act through a stage of a cascade. It then only keeps its sign, since its value has
     another unit there.
 
     A restoring term is one in which a state acts on its own highest derivative, as -k x does in x'' = -k x.
@@ -225,15 +233,17 @@ class CoefficientRules:
 
     @cached_property
     def forbidden(self) -> Mask:
-        """For each coefficient, whether its bounds are (0, 0)."""
+        """For each coefficient, whether the user has ruled it out, by the bounds (0, 0)."""
         mask = np.zeros(self.dynamics.coefficient_count, dtype=bool)
-        mask[[each.coefficient for each in self._stated if each.low == each.high == 0]] = True
+        mask[[each.coefficient for each in self._user_limits if each.low == each.high == 0]] = True
         return mask
 
     @cached_property
     def required(self) -> Support:
-        """The coefficients whose bounds exclude zero."""
-        return tuple(sorted({each.coefficient for each in self._stated if not each.low <= 0 <= each.high}))
+        """The coefficients that every model must have, since their bounds exclude zero."""
+        return tuple(
+            sorted({each.coefficient for each in self._user_limits if not each.low <= 0 <= each.high})
+        )
 
     @property
     def is_possible(self) -> bool:
@@ -253,14 +263,14 @@ class CoefficientRules:
         """Return `(2, coefficients)`: the lower and upper bounds while these terms are active."""
         if active_terms not in self._cached_limits:
             limits = np.tile([[-np.inf], [np.inf]], self.dynamics.coefficient_count)
-            for coefficient, low, high, unless in (*self._restoring_limits(active_terms), *self._stated):
+            for coefficient, low, high, unless in (*self._restoring_limits(active_terms), *self._user_limits):
                 if unless not in active_terms:
                     limits[:, coefficient] = np.clip(limits[:, coefficient], low, high)
             self._cached_limits[active_terms] = limits
         return self._cached_limits[active_terms]
 
     @cached_property
-    def _stated(self) -> list[_Limit]:
+    def _user_limits(self) -> list[_Limit]:
         """The user's bounds, as limits on this model set's coefficients."""
         return [
             limit
@@ -282,29 +292,29 @@ class CoefficientRules:
             if not is_named_equation and (dynamics.states[i], term) in self.bounds:
                 # The user has given this equation a bound of its own.
                 return
-            weights = dynamics.directions[dynamics.row_of, i]
-            for k in np.flatnonzero(self.allowed & (weights != 0)).tolist():
-                written = self._written[dynamics.term_of[k]]
+            weight_in_rate = dynamics.directions[dynamics.row_of, i]
+            for k in np.flatnonzero(self.allowed & (weight_in_rate != 0)).tolist():
+                written = self._terms_as_written[dynamics.term_of[k]]
                 if written == term and is_named_equation and dynamics.flows is None:
                     named = k
                     yield _Limit(k, low, high)
                 elif written.xreplace(self.stands_for) == term:
-                    lower, upper = sorted(end * weights[k] for end in signs)
+                    lower, upper = sorted(end * weight_in_rate[k] for end in signs)
                     yield _Limit(k, lower, upper, unless=named)
 
     @cached_property
-    def _written(self) -> list[sympy.Expr]:
+    def _terms_as_written(self) -> list[sympy.Expr]:
         """Each term as a user would name it."""
         return [as_written(term, self.dynamics) for term in self.dynamics.terms]
 
     def _derivative_chain(self, i: int) -> list[int]:
-        """Return the numbers of state i, of the state that is its derivative, and so on."""
+        """Return the numbers of state i, of the state that is its derivative, and so on: x, x_dot, x_ddot."""
         states, rate = self.dynamics.states, self.dynamics.known_part[i]
         return [i, *self._derivative_chain(states.index(rate))] if rate in states[i + 1 :] else [i]
 
     @cached_property
     def _restoring_terms(self) -> dict[int, float]:
-        """The coefficients of the restoring terms, each with the least size that gives the minimal decay."""
+        """The coefficients of the restoring terms, each with the least magnitude that decays fast enough."""
         dynamics, found = self.dynamics, {}
         for k in np.flatnonzero(self.allowed & ~self.forbidden).tolist():
             states = np.flatnonzero(self._depends_on[dynamics.term_of[k]]).tolist()
@@ -312,6 +322,7 @@ class CoefficientRules:
                 continue
             chain = self._derivative_chain(states[0])
             if chain[-1] == dynamics.equation_of[k]:
+                # A term in a higher derivative's equation needs one more factor of a frequency for each.
                 found[k] = rounded(self.min_decay_rate * self.frequency ** (len(chain) - 1), 1)
         return found
 
@@ -321,7 +332,7 @@ class CoefficientRules:
             return
         active = set(active_terms)
         for k in active & set(self._restoring_terms):
-            is_linear = self._written[self.dynamics.term_of[k]].is_Symbol
+            is_linear = self._terms_as_written[self.dynamics.term_of[k]].is_Symbol
             if is_linear and self._structural_rank(active - {k}) < self._structural_rank(active):
                 yield _Limit(k, -np.inf, -self._restoring_terms[k])
 
@@ -343,7 +354,10 @@ class CoefficientRules:
 
 
 def as_written(term: sympy.Expr, dynamics: Dynamics) -> sympy.Expr:
-    """Return the term as a user would name it: with exact numbers, and T for the linear term T - 300."""
+    """Return the term as a user would name it: with exact numbers, and T for the linear term T - 300.
+
+    A user's bound applies to the term for which this gives the same expression.
+    """
     plain = without_centre(term, dynamics)
     return plain if plain.is_Symbol else exact(term)
 

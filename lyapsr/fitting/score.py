@@ -5,6 +5,11 @@
 The misfit is -2 log-likelihood, and each cost is -2 log of a prior probability. The integrals over the fitted
 numbers are Laplace's approximation. The lower score wins. The weight is below 1 for a long record, in which
 every small error of the equations would otherwise be significant.
+
+A structure is a choice of terms and disturbances from a model set, and p is the vector of its numbers. It
+`may_have_model_error` if it has a disturbance, such as process noise, that a missing term would also cause. A
+record `uses_output_error` if it is fitted by plain simulations, and its `frequency` is in radians per unit of
+time. A term's strength is how much it varies over the data, as a multiple of the rate that was observed.
 """
 
 import itertools
@@ -38,17 +43,17 @@ DECISIVE_GAIN = 4 * TYPICAL_TERM_COST
 MAX_CONTENDERS = 3
 """Where options have been ranked by a forecast or an earlier score, this number of them is followed up."""
 
-# The cost of each pair of nonlinear terms, where the equations may be in error.
+# The cost of each pair of nonlinear terms where the equations may be in error, since any term can patch that.
 _NONLINEAR_PAIR_COST = 3.0
-# The cost of a parameter that a model set brings with it, such as the rate of a cascade's stage.
+# The cost of a parameter that a model set brings with it, such as the pole of a hidden lag.
 _BUILT_IN_PARAMETER_COST = 3.0
 # The cost of having a dead time, before that of its length.
 _DELAY_COST = 4.0
 # Occam's factor is log(this + information), so that a number which the data cannot see is not free.
 _MIN_INFORMATION = 3.0
-# A term that varies by more than this multiple of the observed rates must be cancelled by others. Each
-# factor of e beyond it has this cost.
-_PLAUSIBLE_STRENGTH = 3.0
+# A term with more than this strength must be cancelled by others, which real plants seldom arrange.
+_MAX_PLAUSIBLE_STRENGTH = 3.0
+# Each factor of e beyond that strength has this cost.
 _CANCELLATION_COST = 4.0
 # The frequency of a nonlinear mode may change by this share as it dies down.
 _FREQUENCY_CHANGE_SHARE = 0.2
@@ -71,7 +76,10 @@ class Candidate:
 
     @cached_property
     def room_to_gain(self) -> float:
-        """How much lower the score could be, if better equations left nothing but the white noise."""
+        """How much lower the score could be, if better equations left nothing but the white noise.
+
+        More states are only worth trying if this would pay for them.
+        """
         structure, record = self.structure, self.structure.record
         if not structure.may_have_model_error:
             return 0.0
@@ -81,7 +89,7 @@ class Candidate:
 
     @cached_property
     def poles(self) -> np.ndarray:
-        """The eigenvalues of ∂f/∂x, at the mean of the states and inputs."""
+        """The eigenvalues of ∂f/∂x at the mean of the states and inputs. An infinite slope counts as 0."""
         structure = self.structure
         x, u = self.states.mean(axis=0)[:, None], structure.record.u_mean[:, None]
         field = VectorField(structure.dynamics, structure.p)
@@ -98,8 +106,7 @@ class Candidate:
     def has_aliased_mode(self) -> bool:
         """Whether a mode lies above the Nyquist frequency, where it mimics a slower one."""
         record = self.structure.record
-        # A fit only strays that far where the motion is already fast for the samples.
-        # The frequency is in radians per unit of time, so this is more than one radian in each step.
+        # A fit only strays that far where the motion is already fast: more than one radian in each step.
         is_coarse = record.frequency * record.step > 1
         return bool(is_coarse and self.poles.imag.max() * record.step > np.pi)
 
@@ -111,8 +118,8 @@ class Candidate:
         if record.is_driven:
             # An input tells a mode from a hum, since only the mode answers it.
             hums = []
-        oscillations = structure.model_set.state_count // 2 + len(hums)
-        if oscillations < 2:
+        max_oscillations = structure.model_set.state_count // 2 + len(hums)
+        if max_oscillations < 2:
             return False
         pairs = itertools.product(hums, self.poles.imag[self.poles.imag > 0])
         is_near_a_hum = any(abs(hum - mode) < _FREQUENCY_CHANGE_SHARE * mode for hum, mode in pairs)
@@ -160,6 +167,7 @@ def score(misfit: float, regression: Regression, p: Array, active_terms: Support
     structure = regression.structure
     record = structure.record
     disturbances = sum(each.cost(record) for each in structure.disturbances)
+    # Samples that were cut off as a push or as braking have a cost too, so that all scores are of one record.
     of_the_data = misfit + disturbances + _outlier_cost(structure) + record.left_out_cost
     of_the_plant = _plant_cost(regression, p, active_terms)
     return float(likelihood_weight(record) * of_the_data + of_the_plant + _offset_cost(structure))
@@ -175,19 +183,20 @@ def _plant_cost(regression: Regression, p: Array, active_terms: Support) -> floa
     structure = regression.structure
     model_set, record = structure.model_set, structure.record
     strengths = model_set.strengths(p)
-    excess_strengths = np.maximum(1, strengths / _PLAUSIBLE_STRENGTH)
+    excess_strengths = np.maximum(1, strengths / _MAX_PLAUSIBLE_STRENGTH)
     hidden_states = max(model_set.state_count - record.signal_count, 0)
     nonlinear_terms = int(np.sum(~model_set.is_linear[list(active_terms)]))
+    # The record lists the ways in which its inputs may behave between samples, the likeliest first.
     has_unlikely_hold = structure.hold != record.holds[0]
     # Where the likelihood of many runs is discounted, so is the cost of their many initial states.
-    start_weight = max(likelihood_weight(record), 1 / len(structure.initial_states))
+    initial_state_weight = max(likelihood_weight(record), 1 / len(structure.initial_states))
     return float(
         model_set.prior.cost(active_terms)
         + (model_set.law_prior.cost(active_terms, strengths) if model_set.is_default else 0.0)
         + occam_factors(regression.information(active_terms), record).sum()
-        + start_weight * occam_factors(regression.initial_state_information, record).sum()
+        + initial_state_weight * occam_factors(regression.initial_state_information, record).sum()
         + _CANCELLATION_COST * np.log(excess_strengths).sum()
-        + TYPICAL_TERM_COST * model_set.numbers_read_off
+        + TYPICAL_TERM_COST * model_set.numbers_read_off  # from the data without a fit, such as a centre
         + TYPICAL_TERM_COST * hidden_states
         + _BUILT_IN_PARAMETER_COST * len(model_set.acting_parameters(()))
         + nonlinearity_cost(structure, nonlinear_terms)
@@ -214,12 +223,12 @@ def nonlinearity_cost(structure: Structure, terms: int) -> float:
 def _dead_time_cost(structure: Structure) -> float:
     """Return the cost of the fitted dead times.
 
-    Beyond its natural size, a dead time's prior density falls in proportion to its length.
+    Beyond its natural magnitude, a dead time's prior density falls in proportion to its length.
     """
-    columns = structure.dynamics.delay_indices[list(structure.delayed_inputs)]
-    if not len(columns):
+    indices = structure.dynamics.delay_indices[list(structure.delayed_inputs)]
+    if not len(indices):
         return 0.0
-    lengths = structure.p[columns] / structure.model_set.natural_magnitudes(structure.p)[columns]
+    lengths = structure.p[indices] / structure.model_set.natural_magnitudes(structure.p)[indices]
     return float(np.sum(_DELAY_COST + 2 * np.log1p(lengths)))
 
 
@@ -240,9 +249,10 @@ def _offset_cost(structure: Structure) -> float:
     record = structure.record
     if not record.uses_output_error:
         return 0.0
+    # Each run's offset is taken to be fixed to within what a plot would show.
     visible = VISIBLE_SHARE * record.y_scale
-    sizes = [each.variance / visible[each.target] ** 2 for each in structure.offsets]
-    return len(record.runs) * float(np.log1p(sizes).sum())
+    variance_ratios = [each.variance / visible[each.target] ** 2 for each in structure.offsets]
+    return len(record.runs) * float(np.log1p(variance_ratios).sum())
 
 
 def _outlier_cost(structure: Structure) -> float:

@@ -56,6 +56,7 @@ from .moves.noise import (
     with_resting_level,
 )
 from .moves.terms import change_terms, try_friction, try_laws
+from .preprocessing import with_added_noise
 from .prior import degree
 from .record import MAX_SEARCH_SAMPLES, OBVIOUS_ERROR_SHARE, VISIBLE_SHARE, Record
 from .score import DECISIVE_GAIN, MAX_CONTENDERS, NEGLIGIBLE_GAIN, Candidate, is_better, likelihood_weight
@@ -105,7 +106,7 @@ def select_model(task: SearchTask, *, prefer_one_state: bool) -> "Shortlist | No
     """
     whole = with_resting_level(task)
     as_measured = whole.record.excerpt(MAX_SEARCH_SAMPLES)
-    excerpt = replace(whole, record=as_measured.with_added_noise())
+    excerpt = replace(whole, record=with_added_noise(as_measured))
     found = [each for each in Search(excerpt).run() if _has_equations(each.structure)]
     if not found:
         return None
@@ -377,7 +378,7 @@ def simulation_is_biased(fit: Candidate) -> bool:
     """
     structure = fit.structure
     has_load = structure.record.is_driven and structure.may_have_model_error
-    return (has_load and fit.has_integrator) or has_feedback(fit)
+    return (has_load and fit.has_integrator) or has_feedback(fit.structure, fit.errors)
 
 
 def _without_weak_empirical_terms(fit: Candidate, budget: Budget) -> Candidate:

@@ -1,13 +1,16 @@
-"""The problem that the search is given: what the user has said about the model, the record, and the time.
+"""From what the user has said about the model to the model sets and first structures that the search fits.
 
-How a model set is built: its states, its library, its feedthrough and dead times, and a first structure.
+A `Specification`, called `spec`, holds the arguments of `fit` that describe the model. A `SearchTask` joins
+it with the record and the time limit. The functions then build a model in stages:
+
+1. The *bare dynamics* are the states, inputs and outputs, and the `known_part` of each rate, such as
+   x' = x_dot. Their `learned` equations are those that will get terms. `empty_model_set` adds typical values.
+2. `with_library` gives a *model set*, which is all the equations that a library's terms can make.
+3. `first_structure` gives a *structure*, which is one choice of those terms and of disturbances.
 
 The record's `frequency` is in radians per unit of time, and a time in radians is a time multiplied by it. A
-state's scale is half of its range.
-
-A model set is a family of equations, and a structure is one choice of terms from it. A `frame` is the
-equations before they have a library: the states, inputs and outputs, and the `known` part of each rate, such
-as x' = x_dot. Its `learned` equations are those that get terms. `spec` holds what the user said of the model.
+state's scale is half of its range. A hold says how the inputs behave between samples, and a load is a
+disturbance that drives a state. With feedthrough, the outputs are y = x + D u.
 """
 
 import math
@@ -27,27 +30,26 @@ from ..core.symbolic import Max, Min
 from ..errors import InputError
 from .default_library import default_model_set
 from .disturbances import Disturbance, SensorNoise, UnknownInput
+from .preprocessing import saturation_level
 from .prior import Bounds, CoefficientRules, apart_from_bounds
-from .record import RESOLUTION_SHARE, VISIBLE_SHARE, Record, saturation_level
-from .structure import (
-    LARGE_PROCESS_NOISE_IN_SCALES,
-    ModelSet,
-    Parameter,
-    Structure,
-    with_process_noise,
-)
+from .record import MIN_VALUES_PER_COEFFICIENT, RESOLUTION_SHARE, VISIBLE_SHARE, Record
+from .structure import LARGE_PROCESS_NOISE_IN_SCALES, ModelSet, Parameter, Structure, with_process_noise
 
 MAX_ORDER = 4
-"""The largest number of states for each signal."""
+"""The largest number of states for each signal, since one signal's record seldom fixes more."""
 
 Switch = bool | Literal["auto"]
 """What the user knows to be so or not so, or leaves to the data."""
 
-Result = TypeVar("Result")
+_Cached = TypeVar("_Cached")
 
 _DERIVATIVE_SUFFIXES = ("_dot", "_ddot", "_dddot")
-# A model may have one active term for this number of measured values.
-_MIN_VALUES_PER_TERM = 3
+# A model set keeps about this number of typical values of its states and inputs, enough to show their ranges.
+_TYPICAL_POINT_COUNT = 200
+# A dead time changes by at most this much in one update of a fit, since the motion is only linear so far.
+_MAX_DELAY_CHANGE_IN_RADIANS = 0.5
+# It stays below this share of a run, so that a response is left to fit.
+_MAX_DELAY_IN_RUNS = 0.5
 
 
 @dataclass(frozen=True)
@@ -105,29 +107,33 @@ class Specification:
         states = companion_states(self.names, self.signal_count, order, [u.name for u in self.inputs])
         return replace(Dynamics.from_library((), states, order), inputs=self.inputs)
 
-    def equilibrium_of(self, size: int) -> Array | None:
+    def equilibrium_of(self, state_count: int) -> Array | None:
         """Return the given equilibrium, filled up with zeros to this number of states."""
         if self.equilibrium is None:
             return None
-        return np.pad(self.equilibrium, (0, size - len(self.equilibrium)))
+        return np.pad(self.equilibrium, (0, state_count - len(self.equilibrium)))
 
 
 def companion_states(
-    names: Sequence[str], signals: int, order: int, taken: Sequence[str] = ()
+    names: Sequence[str], signal_count: int, order: int, taken: Sequence[str] = ()
 ) -> tuple[sympy.Symbol, ...]:
     """Return the states of the companion form: the signals, then their derivatives, and so on.
 
     States beyond the given `names` are called x_dot, x_ddot, …, but by no name that is `taken`.
     """
-    names = list(names)
-    for k in range(len(names), order * signals):
-        names.append(unused(names[k % signals] + _DERIVATIVE_SUFFIXES[k // signals - 1], [*names, *taken]))
-    return make_states(names, order * signals)
+    names, state_count = list(names), order * signal_count
+    for state in range(len(names), state_count):
+        derivative_order, signal = divmod(state, signal_count)
+        names.append(unused(names[signal] + _DERIVATIVE_SUFFIXES[derivative_order - 1], [*names, *taken]))
+    return make_states(names, state_count)
 
 
 @dataclass(frozen=True, eq=False)
 class SearchTask:
-    """All that a move of the search may ask about, and a cache for what the moves work out on the way."""
+    """What the search is given, and a cache for what it works out on the way.
+
+    The search proceeds by moves, each of which proposes structures that differ a little from the best so far.
+    """
 
     record: Record  # as much of the data as this search can afford to look at
     spec: Specification
@@ -138,12 +144,15 @@ class SearchTask:
     def term_limit(self, structure: Structure) -> int:
         """Return the largest number of active terms that the data can bear and the user allows."""
         spare_values = int(structure.is_used.sum()) - structure.initial_states.size
-        states = structure.model_set.state_count
-        supported = max(states + 1, spare_values // _MIN_VALUES_PER_TERM)
+        # However short the record, each state may have a term, and there may be one more.
+        supported = max(structure.model_set.state_count + 1, spare_values // MIN_VALUES_PER_COEFFICIENT)
         return min(supported, self.spec.max_terms or supported)
 
     def with_criterion_of(self, other: Record) -> "SearchTask":
-        """Return this task, fitted by output error if the `other` record is, with as much weight to a run."""
+        """Return this task, fitted by plain simulations if the `other` record is, with equal weight per run.
+
+        It lets a model that was chosen on an excerpt be refitted to the whole record by the same criterion.
+        """
         if not other.uses_output_error:
             return self
         # The errors of different runs are independent, so more runs count for more.
@@ -151,7 +160,7 @@ class SearchTask:
         record = replace(self.record, uses_output_error=True, max_effective_samples=effective)
         return self.cached(("output error", effective), lambda: replace(self, record=record))
 
-    def cached(self, key: Hashable, make: Callable[[], Result]) -> Result:
+    def cached(self, key: Hashable, make: Callable[[], _Cached]) -> _Cached:
         """Call `make` the first time that this key is asked for, and return that result ever after.
 
         Model sets and records compare by identity, so the search only recognises one that comes from here.
@@ -167,22 +176,19 @@ class SearchTask:
         return is_first_time
 
 
-# A model set keeps about this number of typical values of its states and inputs.
-_TYPICAL_POINTS = 200
-# A dead time changes by at most this much in one step of a fit, and stays below this length.
-_MAX_DELAY_CHANGE_IN_RADIANS = 0.5
-_MAX_DELAY_IN_RUNS = 0.5
+# Model sets
 
 
-def empty_model_set(frame: Dynamics, record: Record, states: Array, equilibrium: Array | None) -> ModelSet:
-    """Return a model set with the states and outputs of `frame`, and no library yet.
+def empty_model_set(bare: Dynamics, record: Record, states: Array, equilibrium: Array | None) -> ModelSet:
+    """Return a model set with the states and outputs of `bare`, and no library yet.
 
-    `states` `(samples, states)` only give each number its natural size, so a rough guess will do.
+    `states` `(samples, states)` only give each number its natural magnitude, so a rough guess will do.
     """
-    points = np.hstack([states, record.input_values(np.zeros(len(frame.inputs)))])
-    evenly = np.arange(0, len(points), 1 + len(points) // _TYPICAL_POINTS)
+    points = np.hstack([states, record.input_values(np.zeros(len(bare.inputs)))])
+    evenly = np.arange(0, len(points), 1 + len(points) // _TYPICAL_POINT_COUNT)
+    # The extremes are kept too, so that the ranges are right.
     rows = np.unique(np.concatenate([evenly, points.argmin(axis=0), points.argmax(axis=0)]))
-    return ModelSet(frame, points[rows], record.frequency, equilibrium=equilibrium)
+    return ModelSet(bare, points[rows], record.frequency, equilibrium=equilibrium)
 
 
 def with_direct_inputs(model_set: ModelSet) -> ModelSet:
@@ -195,6 +201,7 @@ def with_direct_inputs(model_set: ModelSet) -> ModelSet:
         return model_set
     absent = [u for u in dynamics.inputs if not any(term.has(u) for term in dynamics.terms)]
     terms = (*dynamics.terms, *absent)
+    # The definitions become learned equations too, in which nothing but the inputs is allowed.
     definitions = [i for i, rate in enumerate(dynamics.known_part) if rate != 0]
     excluded_in_definitions = np.tile([term not in dynamics.inputs for term in terms], (len(definitions), 1))
     excluded_before = ~model_set.allowed.reshape(len(dynamics.learned), -1)
@@ -217,17 +224,17 @@ def with_library(
 ) -> ModelSet:
     """Give an empty model set the user's library, or else the default one about `centre`.
 
-    `connect` decides in which equations the terms may stand.
+    With `fit_centre`, the centre is estimated too. `connect` decides in which equations each term may stand.
     """
-    frame = empty.dynamics
+    bare = empty.dynamics
     if spec.library is None:
         model_set = default_model_set(empty, record, spec.labels, centre, fit_centre=fit_centre)
     else:
-        terms = spec.library.terms(frame.variables)
+        terms = spec.library.terms(bare.variables)
         if spec.order is None:
             # The user could not name the hidden states that the data have called for.
-            terms = tuple(dict.fromkeys([*terms, *frame.states[record.signal_count :]]))
-        model_set = replace(empty, dynamics=replace(frame, terms=terms), description=repr(spec.library))
+            terms = tuple(dict.fromkeys([*terms, *bare.states[record.signal_count :]]))
+        model_set = replace(empty, dynamics=replace(bare, terms=terms), description=repr(spec.library))
     return finish_model_set(connect(model_set), record, spec)
 
 
@@ -264,13 +271,14 @@ def _with_prior_knowledge(model_set: ModelSet, record: Record, spec: Specificati
         barred |= {term for term in dynamics.terms if term.has(x) and not isinstance(term, Max)}
     if barred:
         is_barred = np.array([term in barred for term in dynamics.terms])
-        model_set = _without(model_set, is_barred[dynamics.term_of])
-    # Flows that conserve a sum come to rest although nothing restores that sum.
+        model_set = _excluding(model_set, is_barred[dynamics.term_of])
+    # A model of `flows` between the states conserves their sum. It comes to rest although nothing restores
+    # that sum, so it is exempt.
     settles = spec.integrating is False and dynamics.flows is None
     if not (spec.bounds or settles):
         return model_set
     rules = rules_for(model_set, record, spec.bounds, settles=settles)
-    return replace(_without(model_set, rules.forbidden), rules=rules)
+    return replace(_excluding(model_set, rules.forbidden), rules=rules)
 
 
 def rules_for(
@@ -289,7 +297,7 @@ def rules_for(
     )
 
 
-def _without(model_set: ModelSet, coefficients: Mask) -> ModelSet:
+def _excluding(model_set: ModelSet, coefficients: Mask) -> ModelSet:
     """Return the model set with these coefficients excluded too."""
     shape = len(model_set.dynamics.learned), len(model_set.dynamics.terms)
     return replace(model_set, excluded=(coefficients | ~model_set.allowed).reshape(shape))
@@ -308,7 +316,7 @@ def with_feedthrough(model_set: ModelSet, record: Record) -> ModelSet:
         signal = x
         for u, width in zip(dynamics.inputs, ranges, strict=True):
             entry = sympy.Symbol(unused(f"{x.name}_per_{u.name}", [*taken, *map(str, entries)]))
-            # An entry of this size would give the signal its whole range.
+            # An entry of this magnitude would give the signal its whole range.
             entries[entry] = Parameter(0.0, 2 * scale / (width or 1.0), is_additive=True)
             signal += entry * u
         outputs.append(output.xreplace({x: signal}))
@@ -322,44 +330,49 @@ def with_feedthrough(model_set: ModelSet, record: Record) -> ModelSet:
     )
 
 
-def with_sensor_limits(frame: Dynamics, record: Record) -> Dynamics:
+def with_sensor_limits(bare: Dynamics, record: Record) -> Dynamics:
     """Clip each output at the limits where a driven record shows its signal to saturate.
 
     A limit of zero is not imposed, since friction or an empty tank explains a stop there.
     """
     outputs = []
-    for output, y, count in zip(frame.outputs, record.y.T, record.reading_counts.T, strict=True):
+    for output, y, count in zip(bare.outputs, record.y.T, record.reading_counts.T, strict=True):
         for side, clip in ((1, Min), (-1, Max)):
-            # `saturation_level` is the value at which a signal saturates, or None. Negating y finds a lower
-            # one.
+            # `saturation_level` finds an upper limit, or None. Negating y finds a lower one.
             if record.is_driven and (limit := saturation_level(side * y[count > 0])):
                 output = clip(output, sympy.Float(side * limit))
         outputs.append(output)
-    return replace(frame, outputs=tuple(outputs))
+    return replace(bare, outputs=tuple(outputs))
+
+
+# First structures
 
 
 def first_structure(
-    model_set: ModelSet, record: Record, spec: Specification, starts: Array, delays: Array | None = None
+    model_set: ModelSet,
+    record: Record,
+    spec: Specification,
+    initial_states: Array,
+    delays: Array | None = None,
 ) -> Structure:
     """Return the structure that a fit starts from: all linear terms active but zero, and much process noise.
 
-    The filter then follows the data, and the first Gauss-Newton step is a regression of the filtered rates,
-    which needs no guess. `starts` are the initial states, and `delays` a guess at the unknown dead times.
+    The filter then follows the data, and the first Gauss-Newton update is a regression of the filtered rates,
+    which needs no guess. `delays` are a guess at the dead times that the user left open.
     """
     is_unknown = np.isnan(spec.delays)
     delays = np.where(is_unknown, 0.0 if delays is None else delays, spec.delays)
     active_terms = () if model_set.is_grey_box else support_of(model_set.allowed & model_set.is_linear)
-    noise = np.maximum(
-        record.noise, np.maximum(record.rounding_variance**0.5, RESOLUTION_SHARE * record.y_scale)
-    )
+    min_noise = np.maximum(record.rounding_variance**0.5, RESOLUTION_SHARE * record.y_scale)
+    noise = np.maximum(record.noise, min_noise)
     disturbances = (*sensor_noise(noise), *unknown_inputs(model_set, record, delays))
     structure = Structure(
-        model_set, record, active_terms, model_set.guess, starts, disturbances, record.holds[0]
+        model_set, record, active_terms, model_set.guess, initial_states, disturbances, record.holds[0]
     )
     if spec.feedthrough is True:
         structure = structure.with_feedthrough(range(model_set.feedthrough_count))
-    delayed = np.flatnonzero(is_unknown & (delays > 0)).tolist()
-    return with_process_noise(structure.with_delays(delays, delayed), LARGE_PROCESS_NOISE_IN_SCALES)
+    delayed_inputs = np.flatnonzero(is_unknown & (delays > 0)).tolist()
+    return with_process_noise(structure.with_delays(delays, delayed_inputs), LARGE_PROCESS_NOISE_IN_SCALES)
 
 
 def sensor_noise(deviations: Array) -> tuple[Disturbance, ...]:
@@ -368,7 +381,11 @@ def sensor_noise(deviations: Array) -> tuple[Disturbance, ...]:
 
 
 def unknown_inputs(model_set: ModelSet, record: Record, delays: Array) -> list[Disturbance]:
-    """Return large process noise for the times at which the acting input was not logged, if there are any."""
+    """Return large process noise for the times at which the acting input was not logged, if there are any.
+
+    That is in a gap of the log, and for one dead time at the start of a run. The noise keeps the fit from
+    blaming the equations for what the input did then.
+    """
     if not record.is_driven:
         return []
     on_each_state = (
@@ -397,7 +414,7 @@ def inheriting(first: Structure, best: Structure) -> Structure:
 
 
 def signals_and_rates(record: Record, order: int) -> Array:
-    """Return `(samples, order × signals)`: a rough guess at the signals and their derivatives.
+    """Return `(samples, order × signals)`: a rough guess at the states of the companion form.
 
     Second and third derivatives are too noisy to difference, and are taken to be those of a sine.
     """

@@ -5,6 +5,9 @@ regress, and move the poles to the zeros of the fitted denominator. A free decay
 The record is first resampled to even times, where a linear filter takes microseconds.
 
 The guess is needed because the likelihood has many local optima in the poles and the dead times.
+
+The record's `frequency` is in radians per unit of time, and says how fast its signals typically move. A
+signal's scale is half of its range. With feedthrough, a signal also holds the inputs directly, as D u.
 """
 
 from typing import NamedTuple
@@ -16,18 +19,25 @@ from scipy.linalg import block_diag
 from ..core.budget import Budget
 from ..core.checks import Array
 from ..core.tape import kernel
+from ..core.tolerances import ROUNDING_ERROR, SMALLEST_MAGNITUDE
 from .record import TIME_RESOLUTION_IN_RADIANS, Record
 
 MAX_GUESS_SAMPLES = 1_500
-"""A first guess looks at an excerpt of at most this number of samples."""
+"""A first guess need not be exact, so it looks at an excerpt of at most this number of samples."""
 
-# The poles are moved this number of times.
-_RELOCATIONS = 5
-# Trial dead times reach up to this share of a run.
+# The poles are moved this number of times, after which they hardly change.
+_RELOCATION_COUNT = 5
+# The first poles are real, and lie between these multiples of the record's frequency.
+_MIN_TRIAL_POLE_IN_FREQUENCIES = 0.3
+_MAX_TRIAL_POLE_IN_FREQUENCIES = 3.0
+# Trial dead times reach up to this share of a run, which leaves most of it to show the response.
 _MAX_TRIAL_DELAY_IN_RUNS = 0.27
-# A pole's decay rate stays between this multiple of 1 / duration, and this multiple of 1 / step.
-_MIN_POLE_PER_DURATION = 0.02
+# A slower pole cannot be told from an integrator, and its regressor from the constant.
+_MIN_DECAY_RATE_PER_DURATION = 0.02
+# A pole stays a little below the Nyquist frequency, which is π per step.
 _MAX_POLE_PER_STEP = 2.8
+# Equal real poles would give equal regressors, so they are moved this share apart.
+_POLE_SPACING_SHARE = 1e-3
 
 
 class LinearGuess(NamedTuple):
@@ -41,7 +51,7 @@ class LinearGuess(NamedTuple):
 
 
 def linear_guesses(
-    record: Record, poles: int, delays: Array, budget: Budget, feedthrough_entries: tuple[int, ...] = ()
+    record: Record, pole_count: int, delays: Array, budget: Budget, feedthrough_entries: tuple[int, ...] = ()
 ) -> list[LinearGuess]:
     """Return linear models with this number of poles for each signal, the best first.
 
@@ -51,8 +61,8 @@ def linear_guesses(
     fit = _VectorFit(record.excerpt(MAX_GUESS_SAMPLES))
     if not fit.stretches:
         return []
-    # The first poles are real, and spread around the record's frequency, in radians per unit of time.
-    trial_poles = -record.frequency * np.geomspace(0.3, 3, poles + 2)[1:-1].astype(complex)
+    ladder = np.geomspace(_MIN_TRIAL_POLE_IN_FREQUENCIES, _MAX_TRIAL_POLE_IN_FREQUENCIES, pole_count + 2)
+    trial_poles = -record.frequency * ladder[1:-1].astype(complex)
     current = LinearGuess(
         [trial_poles] * record.signal_count, np.nan_to_num(delays), np.inf, feedthrough_entries
     )
@@ -82,17 +92,17 @@ class _VectorFit:
         inputs = [stretch.inputs(self.record, guess.delays) for stretch in self.stretches]
         moved, misfits = [], []
         for signal, poles in enumerate(guess.poles):
-            direct = self._feedthrough_regressors(guess.delays, self._fed_through(guess, signal))
-            for _ in range(_RELOCATIONS):
+            direct = self._feedthrough_regressors(guess.delays, self._inputs_fed_through(guess, signal))
+            for _ in range(_RELOCATION_COUNT):
                 y, design = self._regression(signal, poles, inputs, direct)
-                solution = np.linalg.lstsq(design, y, rcond=1e-10)[0]
-                poles = self._zeros(poles, solution[: len(poles)] * np.abs(poles[poles.imag >= 0]).max())
+                solution = np.linalg.lstsq(design, y, ROUNDING_ERROR)[0]
+                poles = self._next_poles(poles, solution[: len(poles)] * np.abs(poles[poles.imag >= 0]).max())
             moved.append(poles)
-            misfits.append(np.log(np.mean((y - design @ solution) ** 2) + 1e-300))
+            misfits.append(np.log(np.mean((y - design @ solution) ** 2) + SMALLEST_MAGNITUDE))
         return LinearGuess(moved, guess.delays, float(np.mean(misfits)), guess.feedthrough_entries)
 
     def best_delay(self, guess: LinearGuess, j: int) -> float:
-        """Return the dead time of input j that fits best, with the poles held.
+        """Return the dead time of input j that fits best, with the poles fixed.
 
         A dead time only shifts that input's regressors, so the others are projected out once, and all trial
         values are then scored together.
@@ -104,47 +114,32 @@ class _VectorFit:
         inputs = [stretch.inputs(record, undelayed) for stretch in self.stretches]
         misfits = np.zeros(longest // stride + 1)
         for signal, poles in enumerate(guess.poles):
-            fed_through = self._fed_through(guess, signal)
+            fed_through = self._inputs_fed_through(guess, signal)
             direct = self._feedthrough_regressors(undelayed, [other for other in fed_through if other != j])
             y, others = self._regression(signal, poles, [np.delete(u, j, axis=1) for u in inputs], direct)
-            axes, sizes, _ = np.linalg.svd(others, full_matrices=False)
-            basis = axes[:, sizes > 1e-10 * sizes[0]]
-            y = y - basis @ (basis.T @ y)
             shifted = []
             for stretch, u in zip(self.stretches, inputs, strict=True):
-                # Before the stretch, the input is taken to rest at its first value.
-                padded = np.vstack([np.zeros((longest, 1)), u[:, [j]] - u[0, j]])
-                at_rest = np.tile(-u[0, j] / poles, (len(padded) + 1, 1))
-                modes = _real_columns(
-                    first_order_response(padded, poles, stretch.step)[:, :, 0] + at_rest, poles
-                )
+                modes = _modes_after_rest(u[:, j], poles, stretch.step, longest)
                 if j in fed_through:
                     samples = stretch.input_samples(record, undelayed)[:, j] / np.abs(poles).max()
                     modes = np.column_stack([modes, np.pad(samples, (longest, 0), "edge")])
+                # Each window begins one more stride before the stretch does, and so is one trial dead time.
                 shifted.append(sliding_window_view(modes, len(stretch.t), axis=0)[::-stride])
-            # `columns` is (trial dead times, regressors, times). Each trial has its own normal equations.
-            columns = np.concatenate(shifted, axis=2)
-            in_basis = columns @ basis
-            gram = columns @ columns.mT - in_basis @ in_basis.mT
-            ridge = 1e-10 * np.trace(gram, axis1=1, axis2=2)[:, None, None] + 1e-300
-            gram += ridge * np.eye(gram.shape[1])
-            products = (columns @ y)[:, :, None]
-            explained = (products * np.linalg.solve(gram, products)).sum(axis=(1, 2))
-            misfits += np.log(np.maximum(y @ y - explained, 1e-300))
+            misfits += np.log(_squares_left_by_each_trial(y, others, np.concatenate(shifted, axis=2)))
         return float(misfits.argmin() * stride * step)
 
     @staticmethod
-    def _fed_through(guess: LinearGuess, signal: int) -> list[int]:
+    def _inputs_fed_through(guess: LinearGuess, signal: int) -> list[int]:
         """Return the inputs that have direct feedthrough to this signal."""
         count = len(guess.delays)
         return [entry % count for entry in guess.feedthrough_entries if entry // count == signal]
 
     def _feedthrough_regressors(self, delays: Array, fed_through: list[int]) -> Array:
-        """Return the samples of these inputs as `(times, inputs)`, scaled to a size of one."""
+        """Return the samples of these inputs as `(times, inputs)`, scaled to a magnitude of one."""
         if not fed_through:
             return np.empty((sum(len(stretch.t) for stretch in self.stretches), 0))
         samples = [stretch.input_samples(self.record, delays)[:, fed_through] for stretch in self.stretches]
-        return np.vstack(samples) / self._largest_sizes(samples)
+        return np.vstack(samples) / self._largest_magnitudes(samples)
 
     def _regression(
         self, signal: int, poles: Array, inputs: list[Array], direct: Array
@@ -154,46 +149,78 @@ class _VectorFit:
         Those are, in this order: the signal itself and the inputs, each filtered by each pole; the poles'
         free responses in each stretch; the regressors of the feedthrough, `direct`; and a constant.
         """
-        fastest, filters, starts = np.abs(poles).max(), [], []
+        fastest, filters, free_responses = np.abs(poles).max(), [], []
         for stretch, u in zip(self.stretches, inputs, strict=True):
             own = (stretch.y[1:, signal] + stretch.y[:-1, signal]) / 2
-            signals = np.column_stack([self._mean(signal) - own, u / self._largest_sizes(inputs)])
-            modes = fastest * first_order_response(signals, poles, stretch.step)
+            filter_inputs = np.column_stack([self._level(signal) - own, u / self._largest_magnitudes(inputs)])
+            modes = fastest * first_order_response(filter_inputs, poles, stretch.step)
             filters.append(_real_columns(modes.mT, poles).reshape(len(stretch.t), -1))
-            starts.append(_real_columns(stretch.free_response(poles), poles))
-        y = np.concatenate([stretch.y[:, signal] for stretch in self.stretches]) - self._mean(signal)
-        return y, np.column_stack([np.vstack(filters), block_diag(*starts), direct, np.ones(len(y))])
+            free_responses.append(_real_columns(stretch.free_response(poles), poles))
+        y = np.concatenate([stretch.y[:, signal] for stretch in self.stretches]) - self._level(signal)
+        return y, np.column_stack([np.vstack(filters), block_diag(*free_responses), direct, np.ones(len(y))])
 
-    def _mean(self, signal: int) -> float:
+    def _level(self, signal: int) -> float:
         """Return the level that is subtracted from a signal, to keep the regression well conditioned."""
         return float(self.stretches[0].y[:, signal].mean())
 
     @staticmethod
-    def _largest_sizes(inputs: list[Array]) -> Array:
-        """Return the largest size of each input, over all stretches."""
-        return np.abs(np.vstack(inputs)).max(axis=0) + 1e-300
+    def _largest_magnitudes(inputs: list[Array]) -> Array:
+        """Return the largest magnitude of each input over all stretches, by which its regressor is scaled."""
+        return np.abs(np.vstack(inputs)).max(axis=0) + SMALLEST_MAGNITUDE
 
-    def _zeros(self, poles: Array, weights: Array) -> Array:
+    def _next_poles(self, poles: Array, real_residues: Array) -> Array:
         """Return the zeros of 1 + Σ residue / (s - pole), mirrored into the left half plane.
 
-        They are the next poles. `weights` are the residues in the real form that `_real_columns` gives.
+        They are the next poles. `real_residues` are the residues in the real form that `_real_columns` gives.
         """
         is_real, is_upper = poles.imag == 0, poles.imag > 0
-        lags, cosines, sines = np.split(weights, np.cumsum([is_real.sum(), is_upper.sum()]))
+        lags, cosines, sines = np.split(real_residues, np.cumsum([is_real.sum(), is_upper.sum()]))
         residues = np.concatenate([lags, (cosines - 1j * sines) / 2, (cosines + 1j * sines) / 2])
         ordered = np.concatenate([poles[is_real], poles[is_upper], poles[is_upper].conj()])
         # The polynomial is real up to rounding. Making it so keeps its roots in exact pairs.
         fastest = np.abs(poles).max()
         zeros = fastest * np.roots(np.poly((np.diag(ordered) - residues) / fastest).real).astype(complex)
         limit = _MAX_POLE_PER_STEP / self.stretches[0].step
-        decay = np.abs(zeros.real).clip(_MIN_POLE_PER_DURATION / self.record.duration, limit)
-        # Equal real poles would give equal regressors, so each moves by a thousandth times its rank.
-        spacing = 1 + 1e-3 * np.argsort(np.argsort(decay)) * (zeros.imag == 0)
+        decay = np.abs(zeros.real).clip(_MIN_DECAY_RATE_PER_DURATION / self.record.duration, limit)
+        ranks = np.argsort(np.argsort(decay))
+        spacing = 1 + _POLE_SPACING_SHARE * ranks * (zeros.imag == 0)
         return -decay * spacing + 1j * zeros.imag.clip(-limit, limit)
 
 
+def _modes_after_rest(u: Array, poles: Array, step: float, resting_steps: int) -> Array:
+    """Return `(times, poles)`: each pole's response to one input, as real columns.
+
+    The times begin `resting_steps` early, while the input rests at its first value. So a delayed response is
+    only an earlier window of the result.
+    """
+    changes = np.append(np.zeros(resting_steps), u - u[0])
+    at_rest = -u[0] / poles
+    return _real_columns(first_order_response(changes[:, None], poles, step)[:, :, 0] + at_rest, poles)
+
+
+def _squares_left_by_each_trial(y: Array, common: Array, trials: Array) -> Array:
+    """Regress y on the `common` regressors and on those of each trial, and return each sum of squares.
+
+    `common` is `(times, regressors)`, and `trials` is `(trials, regressors, times)`. The common ones are
+    projected out once, so that each trial only has a small system of normal equations.
+    """
+    axes, singular_values, _ = np.linalg.svd(common, full_matrices=False)
+    basis = axes[:, singular_values > ROUNDING_ERROR * singular_values[0]]
+    y = y - basis @ (basis.T @ y)
+    in_basis = trials @ basis
+    gram = trials @ trials.mT - in_basis @ in_basis.mT
+    ridge = ROUNDING_ERROR * np.trace(gram, axis1=1, axis2=2)[:, None, None] + SMALLEST_MAGNITUDE
+    gram += ridge * np.eye(gram.shape[1])
+    products = (trials @ y)[:, :, None]
+    explained = (products * np.linalg.solve(gram, products)).sum(axis=(1, 2))
+    return np.asarray(np.maximum(y @ y - explained, SMALLEST_MAGNITUDE))
+
+
 def _real_columns(modes: Array, poles: Array) -> Array:
-    """Make the last axis real: first the real poles' modes, then each pair's real and imaginary parts."""
+    """Make the last axis real: first the real poles' modes, then each pair's real and imaginary parts.
+
+    A regression on these columns has real coefficients, so complex poles stay in conjugate pairs.
+    """
     upper = modes[..., poles.imag > 0]
     return np.concatenate([modes[..., poles.imag == 0].real, upper.real, upper.imag], axis=-1)
 
@@ -224,15 +251,18 @@ class Stretch(NamedTuple):
 
 
 def even_stretches(record: Record, min_samples: int = 3) -> list[Stretch]:
-    """Resample each segment that has at least `min_samples` to even times, at about the usual step."""
+    """Resample each segment of the record to even times, on which a linear filter is a plain recursion.
+
+    A segment is a run or a part of one. Those with fewer than `min_samples` are left out.
+    """
     found = []
     for segment in record.segments:
         t = record.input_times[segment]
         if len(t) < min_samples:
             continue
-        # A long gap must not make the times more than four times as many. Two samples get one between them.
-        intervals = min(round((t[-1] - t[0]) / record.step), 4 * len(t))
-        if len(t) < 3:
+        intervals = record.even_interval_count(t)
+        if len(t) <= 2:
+            # Two samples get at least one time between them.
             intervals += 1
         even = np.linspace(t[0], t[-1], intervals + 1)
         y = [np.interp(even, t, column) for column in (record.y[segment] / record.y_scale).T]

@@ -210,7 +210,7 @@ def _with_numbers_refitted(structure: Structure, uncertain: UncertainModel) -> S
         p=uncertain.p,
         delayed_inputs=tuple((indices[indices >= first_delay] - first_delay).tolist()),
     )
-    fit = estimate(with_numbers, Budget(), step=partial(_update_under_prior, uncertain))
+    fit = estimate(with_numbers, Budget(), update=partial(_update_under_prior, uncertain))
     return with_numbers if fit is None else fit.structure
 
 

@@ -99,7 +99,7 @@ def test_the_subset_walk_agrees_with_enumeration(seed):
 
     best = min(score(list(s)) for size in range(1, 5) for s in itertools.combinations(range(9), size))
     criterion = SubsetCriterion(60, penalty, group, group_penalty, max_size=4)
-    assert best_subsets(design, target, 0.5, criterion)[0][0] == pytest.approx(best)
+    assert best_subsets(design, target, 0.5, criterion, visits=60)[0][0] == pytest.approx(best)
 
 
 def test_bins_keep_their_precision_without_bias():

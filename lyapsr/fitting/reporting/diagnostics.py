@@ -36,10 +36,9 @@ from ...proof.search.problem import conserved_sums
 from ...report import Covariance, Rival, listed
 from ..disturbances import descriptions
 from ..estimation import POOR_FIT_IN_SCALES, systematic_error
-from ..experiment import FeedthroughCause, feedthrough_causes, has_feedback, settling
+from ..experiment import FeedthroughCause, feedthrough_causes, has_feedback, moving_together, settling
 from ..moves.inputs import allowed_feedthrough, feedthrough_gains
 from ..moves.terms import MAX_WHOLE_WEIGHT
-from ..preprocessing import moving_together
 from ..prior import Bounds, as_written
 from ..record import OBVIOUS_ERROR_SHARE
 from ..score import RIVAL_SCORE_GAP, TYPICAL_TERM_COST, Candidate, likelihood_weight
@@ -90,7 +89,7 @@ def disturbance_remarks(fit: FinalFit, data: Data) -> Iterator[str]:
     found = descriptions(fit.likeliest.structure.disturbances, states, data)
     if found:
         yield f"Besides the plant, the record holds {'; '.join(found)}."
-    if has_feedback(fit.likeliest):
+    if has_feedback(fit.likeliest.structure, fit.likeliest.errors):
         yield "The record was taken under feedback: an input reacts to the signals. The fit allows for that."
     if record.is_driven and len(gaps := np.flatnonzero(record.follows_gap)):
         end = with_unit(f"{record.t[gaps[0]]:.6g}", data.time_unit)

@@ -422,7 +422,7 @@ class ConstrainedFit:
         if about_base is None:
             return None
         fit = estimate(
-            about_base.structure_at(p, terms), budget, step=constrained_update, fix_disturbances=True
+            about_base.structure_at(p, terms), budget, update=constrained_update, fix_disturbances=True
         )
         if fit is None or budget.spent or not fit.structure.obeys_rules:
             return None
