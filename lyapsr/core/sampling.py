@@ -84,14 +84,14 @@ def principal_axes(matrix: Array) -> Array:
     return np.hstack([vectors, -vectors])
 
 
-def ellipsoid_map(curvature: Array) -> Array:
+def ellipsoid_map(curvature: Array, eigh: Callable[[Array], tuple[Array, Array]] | None = None) -> Array:
     """Return a matrix that maps the unit ball to z'Cz <= 1, or the identity where that is no ellipsoid.
 
     C is the `curvature` of a Lyapunov function V. Rays that are mapped this way also fill a long, thin level
-    set of V evenly.
+    set of V evenly. `eigh` replaces NumPy's routine, whose eigenvectors have arbitrary signs.
     """
     if np.isfinite(curvature).all():
-        values, vectors = np.linalg.eigh(curvature)
+        values, vectors = (eigh or np.linalg.eigh)(curvature)
         if values[0] > LAST_DIGITS_ERROR * values[-1] > 0:
             return vectors / np.sqrt(values)
     return np.eye(len(curvature))

@@ -27,7 +27,7 @@ from .check.conditions import LyapunovConditions, Status, Verdict
 from .check.equilibrium import Centre, centred_on_V, vanishes, with_exact_centre
 from .check.inclusion import ScaledSystem
 from .search import equilibria
-from .search.given_v import BoxSamples, other_equilibrium
+from .search.given_v import BoxSamples
 from .search.semidefinite import squares_for
 
 __all__ = ["GridCheck", "Status", "Verdict", "check_grid", "verify"]
@@ -151,7 +151,7 @@ def _verdict(conditions: LyapunovConditions) -> Verdict:
     # The long proof is skipped where it cannot succeed. An obstacle is a sentence on what rules out any
     # proof, such as a pole in the box.
     reason = conditions.obstacle
-    if reason is None and not budget.spent and (other := other_equilibrium(system, conditions.f)):
+    if reason is None and not budget.spent and (other := equilibria.other_equilibrium(system, conditions.f)):
         position = point_text(other, conditions.box)
         reason = f"f seems to vanish at {position} too, where V' cannot be negative. Shrink the box."
     if reason is None:

@@ -20,7 +20,7 @@ from lyapsr.core.names import make_states
 from lyapsr.core.parsing import parse, parse_field
 from lyapsr.core.simulation import simulate
 from lyapsr.proof.check.inclusion import ScaledSystem
-from lyapsr.proof.search.linear_programs import orthonormal_basis
+from lyapsr.proof.search.linear_programs import orthonormal_combinations
 from lyapsr.proof.search.regions import find_region
 
 PENDULUM, ENERGY = ["y", "-sin(x) - y"], "1 - cos(x) + y**2/2"
@@ -260,7 +260,7 @@ def test_a_root_without_slope_has_no_rate_of_decay(power):
 @pytest.mark.filterwarnings("error")
 def test_a_basis_is_orthonormal_at_any_scale():
     terms = np.random.default_rng(0).normal(size=(3, 50)) * np.array([[1e-200], [1.0], [1e200]])
-    values = orthonormal_basis(terms).T @ terms
+    values = orthonormal_combinations(terms).T @ terms
     assert values @ values.T / 50 == pytest.approx(np.eye(3))
 
 

@@ -9,7 +9,7 @@ from lyapsr.core.budget import Budget
 from lyapsr.core.exact_numbers import decimals
 from lyapsr.core.names import make_states
 from lyapsr.core.parsing import parse_field
-from lyapsr.proof.search.linear_programs import MarginProgram
+from lyapsr.proof.search.linear_programs import SlackProgram
 from lyapsr.proof.search.regions import find_region
 
 
@@ -26,9 +26,9 @@ def test_a_driven_plant_whose_V_is_too_long_gets_advice():
 
 @pytest.mark.parametrize(("is_cancelled", "terms_left"), [(False, 2), (True, 6)])
 def test_dropping_terms_stops_with_the_budget(is_cancelled, terms_left):
-    program, budget = MarginProgram(np.eye(6)), Budget()
+    program, budget = SlackProgram(np.eye(6)), Budget()
     program.require(np.eye(6), np.zeros(6), guess=np.ones(6))
     if is_cancelled:
         budget.cancel()
-    _, left = program.pruned(np.ones(6), 2, budget, share=0.5, ample_margin=0.5)
+    _, left = program.pruned(np.ones(6), 2, budget, share=0.5, ample_slack=0.5)
     assert len(left) == terms_left

@@ -1,11 +1,17 @@
-"""The search for a sum-of-squares certificate: its monomials, and one semidefinite program on Clarabel.
+"""Semidefinite programs on Clarabel, for proofs in more states than halving boxes can reach.
 
-A polynomial p is to be positive wherever some facts g >= 0 and identities h = 0 hold. m is a vector of
-monomials, the basis, and a monomial is the tuple of its exponents.
+A polynomial is positive wherever some facts g >= 0 and identities h = 0 hold if it lies in their quadratic
+module: if it is a sum of squares, plus sums of squares times the facts, plus multiples of the identities. A
+sum of squares is m'Gm, with a semidefinite Gram matrix G and a vector m of monomials, the basis. A monomial
+is the tuple of its exponents.
 
-The program is Lasserre's, over moments L(monomial): minimise L(p), with the moment matrix L(m m')
-semidefinite and of trace 1, each L(g m m') semidefinite and each L(h m) zero. Its dual variables are the
-certificate whose Gram matrix has the greatest least eigenvalue, which is the room that rounding needs.
+`find_squares` seeks such a certificate for a given polynomial, which the checker then verifies exactly.
+
+`grown_ellipsoid` seeks a quadratic Lyapunov function V = z'Pz for which there is one. z is the scaled
+deviation from the equilibrium, and points in z are the columns of an array. With W = -V', it asks that
+W - σ (1 - V) lie in the module, with a multiplier σ = z'Sz >= 0. V then falls wherever V <= 1. The product σV
+is linearised around the last S and P, so each iteration is a semidefinite program, and P stays within a trust
+region.
 """
 
 import itertools
@@ -13,56 +19,59 @@ from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import sympy
 from scipy import sparse
 
 from ...core.budget import Budget, interruptible
-from ...core.checks import Array
+from ...core.checks import Array, Interval
+from ...core.tolerances import LAST_DIGITS_ERROR
 from ...errors import NotProvedError
+from ..check import positivity
 from ..check.algebra import terms
+from ..check.inclusion import ScaledSystem
 from ..check.sum_of_squares import (
     MAX_MONOMIALS,
     Certificate,
     FindSquares,
     IntervalPolynomial,
+    Lifting,
     Monomial,
     MonomialForm,
     Question,
     monomial_product,
 )
+from .template import Template
 
-# Up to this number of states, halving boxes proves more than sums of squares do, and sooner.
 MAX_STATES_TO_SUBDIVIDE = 4
-# The solver stops once the sign of the optimum is clear: its residuals are below this share of it.
-_RESIDUAL_SHARE = 1e-3
+"""Up to this number of states, halving boxes proves more than sums of squares do, and sooner."""
+
+# The sign of the optimum is clear once the solver's residuals are below this share of it.
+_MAX_RESIDUAL_SHARE = 1e-3
+# A certificate leaves rounding enough room once its least eigenvalue is this share of the best possible.
+_MIN_EIGENVALUE_SHARE = 0.25
 # An interior-point method that has not converged in this number of iterations will not.
-_MAX_ITERATIONS = 50
-# Added to a multiplier's diagonal, so that it stays semidefinite when it is rounded.
-_DIAGONAL_SHIFT = 1e-12
+_MAX_INTERIOR_POINT_ITERATIONS = 50
 
-Coefficients = dict[Monomial, float]
+_Coefficients = dict[Monomial, float]
 
 
-class Cones(NamedTuple):
-    """The cones of a program: the numbers of rows that are zero or not negative, and the matrices' sizes."""
-
-    zero: int
-    nonnegative: int
-    semidefinite: Sequence[int]
-
-
-def squares_for(states: int) -> FindSquares | None:
+def squares_for(state_count: int) -> FindSquares | None:
     """Return the search for sums of squares if a proof in this number of states should use it."""
-    return find_squares if states > MAX_STATES_TO_SUBDIVIDE else None
+    return find_squares if state_count > MAX_STATES_TO_SUBDIVIDE else None
 
 
 def find_squares(question: Question, budget: Budget) -> Certificate | None:
     """Return a certificate in floats, if one is found with few enough monomials.
 
-    The `question` holds p, the facts and the identities, in that order. The checker rounds the certificate
-    and verifies it, so the solver's accuracy is not trusted.
+    The `question` holds the polynomial p that is to be positive, the facts and the identities, in that order.
+    The checker rounds the certificate and verifies it, so the solver's accuracy is not trusted.
+
+    The program is Lasserre's, over moments L(monomial): minimise L(p), with the moment matrix L(m m')
+    semidefinite and of trace 1, each L(g m m') semidefinite and each L(h m) zero. Its dual variables are the
+    certificate whose Gram matrix has the greatest least eigenvalue, which is the room that rounding needs.
     """
     claim = _middle_coefficients(question.positive)
-    module = QuadraticModule.containing(claim, *question[1:])
+    module = _QuadraticModule.containing(claim, *question[1:])
     if module is None or budget.spent:
         return None
 
@@ -70,81 +79,331 @@ def find_squares(question: Question, budget: Budget) -> Certificate | None:
         """Return whether the solver has come far enough to tell the sign of the optimum."""
         lower, upper = sorted((info.cost_dual, info.cost_primal))
         residual = max(info.res_primal, info.res_dual)
-        is_clearly_positive = residual < _RESIDUAL_SHARE * lower and lower > upper / 4
-        is_clearly_negative = residual < -_RESIDUAL_SHARE * upper
+        is_clearly_positive = residual < _MAX_RESIDUAL_SHARE * lower and lower > _MIN_EIGENVALUE_SHARE * upper
+        is_clearly_negative = residual < -_MAX_RESIDUAL_SHARE * upper
         return bool(is_clearly_positive or is_clearly_negative)
 
     trace = module.vector({monomial_product(m, m): 1.0 for m in module.bases[0]})
     A = -sparse.vstack([sparse.csr_array(trace[None]), module.rows], format="csc")
-    cones = Cones(1 + module.free, 0, module.sizes)
+    cones = _Cones(1 + module.free_count, 0, module.matrix_sides)
     b = -np.eye(1, A.shape[0])[0]  # The first row sets the trace to 1.
-    duals = np.array(solve(module.vector(claim), A, b, cones, budget, is_clear).z)
-    return module.certificate(duals[1:], margin=duals[0]) if duals[0] > 0 else None
+    duals = np.array(_solve_on_clarabel(module.vector(claim), A, b, cones, budget, is_clear).z)
+    return module.certificate(duals[1:], least_eigenvalue=duals[0]) if duals[0] > 0 else None
 
 
-class QuadraticModule:
+# In one iteration P changes by a factor of at most 1 + trust. Below this trust, little is left to gain.
+_MIN_TRUST = 0.05
+# Beyond this trust, the linearised product σV is no guide.
+_MAX_TRUST = 4.0
+# The trust shrinks after an iteration that gains less than this share of what it allowed.
+_POOR_GAIN_SHARE = 0.1
+# It grows after an iteration that gains more than this share.
+_GOOD_GAIN_SHARE = 0.5
+# The ellipsoid holds the points, with room for rounding V, once they lie below this level.
+_MAX_LEVEL_OF_POINTS = 0.9
+# V is asked to fall at this share of the linearisation's rate, which leaves room for rounding it.
+_ELLIPSOID_DECAY_SHARE = 0.02
+# What a shortfall of that share costs, against an objective of about 1.
+_SHORTFALL_COST = 20.0
+# The proof's box is wider than the ellipsoid by about this factor, so the facts must hold on such a box.
+_PROOF_BOX_FACTOR = 1.08
+# The user's box must be wider than the ellipsoid by this factor, so that V exceeds 1 on its faces.
+_DOMAIN_CLEARANCE_FACTOR = 1.002
+# An iteration is only a guess, so the solver stops once its residuals are below this.
+_MAX_GUESS_RESIDUAL = 1e-4
+# Its duality gap must then be below this, against an objective of about 1.
+_MAX_GUESS_GAP = 1e-3
+
+
+class _Iterate(NamedTuple):
+    """The matrices of V and of its multiplier σ, and V's decay rate as a share of the linearisation's."""
+
+    P: Array
+    S: Array
+    decay_share: float
+
+
+def grown_ellipsoid(
+    template: Template,
+    domain: Interval,
+    decay_rate: float,
+    P: Array,
+    points: Array | None,
+    max_programs: int,
+    budget: Budget,
+) -> Array | None:
+    """Grow z'Pz <= 1 until it holds the points, or without them as far as it goes, and return the new P.
+
+    The `template` holds f and the scale of z. The ellipsoid stays in the box `domain`, and `decay_rate` is
+    that of the linearisation's slowest mode. The result is None if no program finds a V that falls.
+    """
+
+    def log_squared_radius(P: Array) -> float:
+        """Measure the ellipsoid by its mean radius, or by its radius in units of the furthest point."""
+        if points is None:
+            return float(-np.linalg.slogdet(P)[1] / len(P))
+        return float(-np.log(np.einsum("ik,ij,jk->k", points, P, points).max()))
+
+    S, trust, has_overshot = np.zeros_like(P), 1.0, False
+    best: Array | None = None
+    for _ in range(max_programs):
+        try:
+            new = _next_iterate(template, domain, decay_rate, P, S, points, trust, budget)
+        except NotProvedError:
+            break
+        if new is None or new.decay_share < 0:
+            # The ellipsoid is too large, so it shrinks. Once any has worked, the trust shrinks too.
+            if new is not None:
+                P, S = new.P, new.S
+            P = P * np.sqrt(1 + trust)
+            if best is not None:
+                has_overshot = True
+                # This about halves a small trust, and takes any trust below 1.
+                trust /= 2 + trust
+        else:
+            gain_share = (log_squared_radius(new.P) - log_squared_radius(P)) / np.log1p(trust)
+            if gain_share < _POOR_GAIN_SHARE:
+                trust /= 2 + trust
+            elif gain_share > _GOOD_GAIN_SHARE and not has_overshot:
+                trust = min(2 * trust, _MAX_TRUST)
+            P, S, best = new.P, new.S, new.P
+            if points is not None and log_squared_radius(P) > -np.log(_MAX_LEVEL_OF_POINTS):
+                break
+        if trust < _MIN_TRUST:
+            break
+    return best
+
+
+def _next_iterate(
+    template: Template,
+    domain: Interval,
+    decay_rate: float,
+    P: Array,
+    S: Array,
+    points: Array | None,
+    trust: float,
+    budget: Budget,
+) -> _Iterate | None:
+    """Solve one program of `grown_ellipsoid` for the next P and S. Return None if the answer is useless.
+
+    It is posed in coordinates in which the box around the last ellipsoid is about the unit cube. A `Lifting`
+    turns functions such as sin(x) into further variables, and lists the facts and identities that tie them to
+    the states on that box.
+    """
+    state_count = len(P)
+    room = np.minimum(-domain[0], domain[1])[:, 0] / _DOMAIN_CLEARANCE_FACTOR
+    reach = np.minimum(_PROOF_BOX_FACTOR * np.sqrt(np.diagonal(np.linalg.inv(P))), room)
+    box = tuple(map(tuple, template.system.to_x(np.outer(reach, [-1, 1])).tolist()))
+    system = ScaledSystem(template.f, sympy.S.Zero, template.states, box, template.centre, budget=budget)
+    if budget.spent or not positivity.is_defined_throughout(system, budget):
+        raise NotProvedError("f is not defined around the ellipsoid.")
+    lifting, z = Lifting(system, system.field), system.algebra.generators
+    units = np.outer(reach, reach)
+    P, S = P * units, S * units
+
+    # Each product of two states in V adds one polynomial to W. The constant in f is only rounding.
+    rates = [lifting.split(lifting.lift(rate), 1)[1] for rate in system.field]
+    states = lifting.states
+    pairs = np.transpose(np.tril_indices(state_count)).tolist()
+    W_parts = [lifting.bounds(-z[i] * rates[j] - z[j] * rates[i]) for i, j in pairs]
+    W_monomials = {monomial for monomials, _ in W_parts for monomial in monomials}
+    facts = list(map(lifting.enclose, lifting.nonnegative))
+    identities = list(map(lifting.enclose, lifting.zero))
+    if (module := _QuadraticModule.containing(W_monomials, facts, identities, states)) is None:
+        raise NotProvedError("The system is too large for sums of squares.")
+
+    # `form`, `decrease` and `times_form` map a packed symmetric matrix Q to a polynomial's coefficients: to
+    # those of z'Qz, of minus its rate in the linearisation's time, and of its product with another form.
+    products = [monomial_product(states[i], states[j]) for i, j in pairs]
+    packing_factors = _packed(np.ones_like(P))
+    form = np.array([module.vector({product: 1.0}) for product in products]).T * packing_factors
+    decrease = np.array([module.vector(dict(zip(ms, ends[0], strict=True))) for ms, ends in W_parts]).T
+    decrease *= packing_factors / (2 * decay_rate)
+
+    def times_form(other: Array) -> Array:
+        factor = list(zip(products, _packed(other) * packing_factors, strict=True))
+        vectors = [module.vector({monomial_product(a, b): value for b, value in factor}) for a in products]
+        return np.array(vectors).T * packing_factors
+
+    # The unknowns are the new P and S, the decay share, V at the furthest point, and the module's u. Below,
+    # V₀ and σ₀ are the old V and σ.
+    count, old, eye = len(pairs), _packed(P), sparse.eye_array(len(pairs))
+    times_S, u = times_form(S), sparse.eye_array(module.rows.shape[0], format="csr")
+    to_hold = np.zeros((1, state_count)) if points is None else points.T / reach
+    within_domain = [-_packed(np.diag(row)) for row in np.diag((reach / room) ** 2)]
+    # P and S keep to the trust region, the user's box, and σ >= 0.
+    matrix_constraints = [
+        [eye, None, None, None, None],
+        *[[-eye, None, None, None, None]] * (1 + state_count),
+        [None, -eye, None, None, None],
+    ]
+    A = sparse.block_array(
+        [
+            # W + σ₀ (V - V₀) - σ (1 - V₀) - decay share · V₀ is in the module.
+            [decrease + times_S, times_form(P) - form, -(form @ old)[:, None], None, -module.rows.T],
+            # The decay share is capped, and V at each point is at most that at the furthest.
+            [None, None, np.ones((1, 1)), None, None],
+            [_packed(to_hold[:, :, None] * to_hold[:, None]), None, None, -np.ones((len(to_hold), 1)), None],
+            *matrix_constraints,
+            [None, None, None, None, -u[module.free_count :]],
+        ],
+        format="csc",
+    )
+    trust_region = [(1 + trust) * old, -old / (1 + trust)]
+    b = np.hstack(
+        [times_S @ old, _ELLIPSOID_DECAY_SHARE, np.zeros(len(to_hold)), *trust_region, *within_domain]
+    )
+    b = np.pad(b, (0, A.shape[0] - len(b)))
+    cones = _Cones(len(form), 1 + len(to_hold), [state_count] * len(matrix_constraints) + module.matrix_sides)
+    cost = np.zeros(A.shape[1])
+    cost[2 * count] = -_SHORTFALL_COST
+    cost[2 * count + 1] = 1 / (np.einsum("ki,ij,kj->k", to_hold, P, to_hold).max() or 1.0)
+    if points is None:
+        cost[:count] = _packed(np.linalg.inv(P)) / state_count  # This is the slope of log det P.
+
+    def is_enough(info: Any) -> bool:
+        residual = max(info.res_primal, info.res_dual)
+        return bool(info.gap_abs < _MAX_GUESS_GAP and residual < _MAX_GUESS_RESIDUAL)
+
+    x = np.array(_solve_on_clarabel(cost, A, b, cones, budget, is_enough).x)
+    new_P, new_S = (_unpacked(part, state_count) for part in (x[:count], x[count : 2 * count]))
+    if not np.isfinite(x).all() or np.linalg.eigvalsh(new_P - P / (2 + 2 * trust))[0] <= 0:
+        return None  # The solver has broken down, or has left the trust region far behind.
+    return _Iterate(new_P / units, new_S / units, float(x[2 * count]))
+
+
+class _QuadraticModule:
     """The polynomials m'Gm + Σ (m_i'G_i m_i) g_i + Σ λ_j h_j, with semidefinite G and G_i and any λ_j.
 
     None of them is negative where the facts g_i >= 0 and the identities h_j = 0 hold. Their coefficients are
-    `rows.T @ u`. The weights u are the `free` coefficients of the polynomials λ_j, and then the matrices,
-    packed, which have these `sizes`. `bases` has m and then each m_i.
+    `rows.T @ u`. The vector u holds the `free_count` coefficients of the polynomials λ_j, and then the packed
+    matrices, which have these `matrix_sides`. `bases` has m and then each m_i.
     """
 
     def __init__(
-        self, basis: list[Monomial], facts: Sequence[Coefficients], identities: Sequence[Coefficients]
+        self, basis: list[Monomial], facts: Sequence[_Coefficients], identities: Sequence[_Coefficients]
     ) -> None:
         products, one = sorted({monomial_product(a, b) for a in basis for b in basis}), (0,) * len(basis[0])
-        columns = self._columns = {monomial: k for k, monomial in enumerate(products)}
+        index_of = self._index_of = {monomial: k for k, monomial in enumerate(products)}
         candidates = list(dict.fromkeys([one, *basis]))
-        self.bases = [basis, *(_multiplier_basis(fact, candidates, columns) for fact in facts)]
-        self._shifts = [[m for m in candidates if _fits(m, fact, columns)] for fact in identities]
-        blocks = [_rows(*pair, columns) for pair in zip(self._shifts, identities, strict=True)]
-        blocks += [
-            _matrix_rows(*pair, columns) for pair in zip(self.bases, [{one: 1.0}, *facts], strict=True)
-        ]
-        self._ends = np.cumsum([block.shape[0] for block in blocks])[:-1]
-        self.rows, self.free = sparse.vstack(blocks, format="csr"), sum(map(len, self._shifts))
-        self.sizes = [len(monomials) for monomials in self.bases if monomials]
+        self.bases = [basis, *(_multiplier_basis(fact, candidates, index_of) for fact in facts)]
+        # The monomials of each λ_j.
+        self._free_bases = [[m for m in candidates if _stays_within(m, h, index_of)] for h in identities]
+        blocks = [_moment_rows(*pair, index_of) for pair in zip(self._free_bases, identities, strict=True)]
+        for monomials, fact in zip(self.bases, [{one: 1.0}, *facts], strict=True):
+            blocks.append(_moment_matrix_rows(monomials, fact, index_of))
+        self._block_ends = np.cumsum([block.shape[0] for block in blocks])[:-1]
+        self.rows = sparse.vstack(blocks, format="csr")
+        self.free_count = sum(map(len, self._free_bases))
+        self.matrix_sides = [len(monomials) for monomials in self.bases if monomials]
 
     @classmethod
     def containing(
         cls,
         claim: Collection[Monomial],
         facts: Sequence[IntervalPolynomial],
-        zero: Sequence[IntervalPolynomial],
+        identities: Sequence[IntervalPolynomial],
         needed: Sequence[Monomial],
-    ) -> "QuadraticModule | None":
+    ) -> "_QuadraticModule | None":
         """Return a module with the claim's monomials, and `needed` in its basis, unless it is too large."""
-        if len(basis := _basis(claim, needed)) > MAX_MONOMIALS:
+        if len(basis := _gram_basis(claim, needed)) > MAX_MONOMIALS:
             return None
-        return cls(basis, list(map(_middle_coefficients, facts)), list(map(_middle_coefficients, zero)))
+        return cls(basis, list(map(_middle_coefficients, facts)), list(map(_middle_coefficients, identities)))
 
-    def vector(self, poly: Coefficients) -> Array:
+    def vector(self, poly: _Coefficients) -> Array:
         """Return the polynomial's coefficients in the order of the module's monomials."""
-        values = np.zeros(len(self._columns))
-        values[[self._columns[monomial] for monomial in poly]] = list(poly.values())
+        values = np.zeros(len(self._index_of))
+        values[[self._index_of[monomial] for monomial in poly]] = list(poly.values())
         return values
 
-    def certificate(self, u: Array, margin: float = 0.0) -> Certificate:
-        """Unpack the weights u into a certificate, with the margin added to the diagonal of G."""
-        parts, shifts_of_diagonals = (
-            np.split(u, self._ends),
-            [margin, *[_DIAGONAL_SHIFT] * (len(self.bases) - 1)],
-        )
-        gram, *multipliers = (
-            MonomialForm(monomials, unpacked(part, len(monomials)) + added * np.eye(len(monomials)))
-            for monomials, part, added in zip(
-                self.bases, parts[len(self._shifts) :], shifts_of_diagonals, strict=True
-            )
-        )
-        return Certificate(gram, multipliers, list(map(MonomialForm, self._shifts, parts)))
+    def certificate(self, u: Array, least_eigenvalue: float) -> Certificate:
+        """Unpack the solver's u for the checker, with `least_eigenvalue` added to the diagonal of G."""
+        parts, forms = np.split(u, self._block_ends), []
+        for k, monomials in enumerate(self.bases):
+            # A multiplier's diagonal is raised a little, so that it stays semidefinite when it is rounded.
+            shift = LAST_DIGITS_ERROR if k else least_eigenvalue
+            matrix = _unpacked(parts[len(self._free_bases) + k], len(monomials))
+            forms.append(MonomialForm(monomials, matrix + shift * np.eye(len(monomials))))
+        return Certificate(forms[0], forms[1:], list(map(MonomialForm, self._free_bases, parts)))
 
 
-def solve(
+def _gram_basis(claim: Collection[Monomial], needed: Sequence[Monomial]) -> list[Monomial]:
+    """Choose m: each variable, the products of two states, and what else m'Gm needs for the claim's terms.
+
+    A monomial that no two members multiply to is split into two halves, and every divisor of each half joins
+    the basis. The multipliers of the variables' ranges can then make its square.
+    """
+    variables = [tuple(row) for row in np.eye(len(needed[0]), dtype=int).tolist()]
+    states = [m for m in needed if any(m)]
+    pairs = itertools.combinations_with_replacement(states, 2)
+    basis = dict.fromkeys([*needed, *variables, *itertools.starmap(monomial_product, pairs)])
+    products = {monomial_product(a, b) for a in basis for b in basis}
+    for monomial in sorted(claim, key=lambda m: (-sum(m), m)):
+        if monomial not in products and len(basis) <= MAX_MONOMIALS:
+            factors = [variable for variable, k in zip(variables, monomial, strict=True) for _ in range(k)]
+            for half in (factors[::2], factors[1::2]):
+                powers = np.sum(half, axis=0).tolist()
+                divisors = itertools.product(*(range(k + 1) for k in powers))
+                basis |= dict.fromkeys(filter(any, divisors))
+            products = {monomial_product(a, b) for a in basis for b in basis}
+    return sorted(basis, key=sum)
+
+
+def _multiplier_basis(
+    fact: _Coefficients, candidates: Sequence[Monomial], allowed: Collection[Monomial]
+) -> list[Monomial]:
+    """Choose the basis of a fact's multiplier, so that their product has only the `allowed` monomials.
+
+    Those are the monomials of m'Gm. Nothing could cancel any other.
+    """
+    chosen: list[Monomial] = []
+    for m in candidates:
+        if all(_stays_within(monomial_product(m, other), fact, allowed) for other in (m, *chosen)):
+            chosen.append(m)
+    return chosen
+
+
+def _stays_within(factor: Monomial, poly: _Coefficients, allowed: Collection[Monomial]) -> bool:
+    """Return whether the polynomial times this monomial has only the `allowed` monomials."""
+    return all(monomial_product(factor, powers) in allowed for powers in poly)
+
+
+def _moment_rows(
+    factors: Sequence[Monomial], poly: _Coefficients, index_of: dict[Monomial, int]
+) -> sparse.csr_array:
+    """Return the coefficients of factor · poly, as a row for each factor and a column for each monomial."""
+    columns = np.array([index_of[monomial_product(m, powers)] for m in factors for powers in poly], dtype=int)
+    values, starts = np.tile(list(poly.values()), len(factors)), len(poly) * np.arange(len(factors) + 1)
+    return sparse.csr_array((values, columns, starts), shape=(len(factors), len(index_of)))
+
+
+def _moment_matrix_rows(
+    basis: Sequence[Monomial], poly: _Coefficients, index_of: dict[Monomial, int]
+) -> sparse.csr_array:
+    """Return the coefficients of poly · m m', with a row for each entry of that matrix when packed."""
+    products = [monomial_product(a, b) for i, a in enumerate(basis) for b in basis[: i + 1]]
+    packing_factors = _packed(np.ones((len(basis), len(basis))))
+    return sparse.csr_array(_moment_rows(products, poly, index_of) * packing_factors[:, None])
+
+
+def _middle_coefficients(poly: IntervalPolynomial) -> _Coefficients:
+    """Give the solver floats for a polynomial whose coefficients are intervals: the middle of each."""
+    return {powers: float(poly.middle[powers]) for powers, _ in terms(poly.radius)}
+
+
+class _Cones(NamedTuple):
+    """How a program's rows are constrained: the first are zero, the next not negative, the rest matrices."""
+
+    zero_count: int
+    nonnegative_count: int
+    matrix_sides: Sequence[int]
+
+
+def _solve_on_clarabel(
     cost: Array,
     A: sparse.csc_array,
     b: Array,
-    cones: Cones,
+    cones: _Cones,
     budget: Budget,
     is_enough: Callable[[Any], bool],
 ) -> Any:
@@ -154,10 +413,10 @@ def solve(
     """
     import clarabel
 
-    kinds = [clarabel.ZeroConeT(cones.zero), clarabel.NonnegativeConeT(cones.nonnegative)]
-    kinds += map(clarabel.PSDTriangleConeT, cones.semidefinite)
+    kinds = [clarabel.ZeroConeT(cones.zero_count), clarabel.NonnegativeConeT(cones.nonnegative_count)]
+    kinds += map(clarabel.PSDTriangleConeT, cones.matrix_sides)
     settings = clarabel.DefaultSettings()
-    settings.verbose, settings.max_iter = False, _MAX_ITERATIONS
+    settings.verbose, settings.max_iter = False, _MAX_INTERIOR_POINT_ITERATIONS
     # One thread, so that the result repeats. The matrices are dense, so there is nothing to decompose.
     settings.direct_solve_method, settings.max_threads = "faer", 1
     settings.chordal_decomposition_enable = False
@@ -174,71 +433,14 @@ def solve(
         raise NotProvedError(f"Clarabel broke down: {error}") from None
 
 
-def _middle_coefficients(poly: IntervalPolynomial) -> Coefficients:
-    """Return the middle of each coefficient's interval, for every monomial that the polynomial may have."""
-    return {powers: float(poly.middle[powers]) for powers, _ in terms(poly.radius)}
-
-
-def packed(matrices: Array) -> Array:
+def _packed(matrices: Array) -> Array:
     """Pack symmetric matrices `(..., n, n)` as Clarabel does: a triangle, times √2 off the diagonal."""
     i, j = np.tril_indices(matrices.shape[-1])
     return np.asarray(matrices[..., i, j] * np.where(i == j, 1.0, np.sqrt(2)))
 
 
-def unpacked(triangle: Array, size: int) -> Array:
-    """Return the symmetric matrix that `packed` turns into this triangle."""
-    matrix, (i, j) = np.zeros((size, size)), np.tril_indices(size)
-    matrix[i, j] = matrix[j, i] = triangle / packed(np.ones((size, size)))
+def _unpacked(triangle: Array, side: int) -> Array:
+    """Return the symmetric matrix that `_packed` turns into this triangle."""
+    matrix, (i, j) = np.zeros((side, side)), np.tril_indices(side)
+    matrix[i, j] = matrix[j, i] = triangle / _packed(np.ones((side, side)))
     return matrix
-
-
-def _basis(claim: Collection[Monomial], needed: Sequence[Monomial]) -> list[Monomial]:
-    """Return each variable, the products of two states, and what else it takes to make the claim's monomials.
-
-    A monomial that no two members multiply to is split into two halves, and every divisor of each half joins
-    the basis. The multipliers of the variables' ranges can then make its square.
-    """
-    units = [tuple(row) for row in np.eye(len(needed[0]), dtype=int).tolist()]
-    states = [m for m in needed if any(m)]
-    pairs = itertools.combinations_with_replacement(states, 2)
-    basis = dict.fromkeys([*needed, *units, *itertools.starmap(monomial_product, pairs)])
-    made = {monomial_product(a, b) for a in basis for b in basis}
-    for monomial in sorted(claim, key=lambda m: (-sum(m), m)):
-        if monomial not in made and len(basis) <= MAX_MONOMIALS:
-            factors = [unit for unit, k in zip(units, monomial, strict=True) for _ in range(k)]
-            for half in (factors[::2], factors[1::2]):
-                powers = np.sum(half, axis=0).tolist()
-                basis |= dict.fromkeys(filter(any, itertools.product(*(range(k + 1) for k in powers))))
-            made = {monomial_product(a, b) for a in basis for b in basis}
-    return sorted(basis, key=sum)
-
-
-def _multiplier_basis(
-    fact: Coefficients, candidates: Sequence[Monomial], made: Collection[Monomial]
-) -> list[Monomial]:
-    """Choose the basis of a fact's multiplier, so that their product has only monomials `made` by m'Gm."""
-    chosen: list[Monomial] = []
-    for m in candidates:
-        if all(_fits(monomial_product(m, other), fact, made) for other in (m, *chosen)):
-            chosen.append(m)
-    return chosen
-
-
-def _fits(shift: Monomial, fact: Coefficients, made: Collection[Monomial]) -> bool:
-    """Return whether the fact, multiplied by the monomial `shift`, has only monomials that are `made`."""
-    return all(monomial_product(shift, powers) in made for powers in fact)
-
-
-def _rows(shifts: Sequence[Monomial], poly: Coefficients, columns: dict[Monomial, int]) -> sparse.csr_array:
-    """Return L(shift · poly) for each monomial `shift`, as rows over the moments."""
-    places = [columns[monomial_product(shift, powers)] for shift in shifts for powers in poly]
-    values, starts = np.tile(list(poly.values()), len(shifts)), len(poly) * np.arange(len(shifts) + 1)
-    return sparse.csr_array((values, np.array(places, dtype=int), starts), shape=(len(shifts), len(columns)))
-
-
-def _matrix_rows(
-    basis: Sequence[Monomial], poly: Coefficients, columns: dict[Monomial, int]
-) -> sparse.csr_array:
-    """Return the packed matrix L(poly m m'), as rows over the moments."""
-    rows = _rows([monomial_product(a, b) for i, a in enumerate(basis) for b in basis[: i + 1]], poly, columns)
-    return sparse.csr_array(rows * packed(np.ones((len(basis),) * 2))[:, None])
