@@ -253,6 +253,7 @@ class _ScaledField:
     """
 
     def __init__(self, model: Dynamics, scale: Array, frequency: float, near: Array) -> None:
+        """Soften the edge of each root a little. The roots' ranges are measured at the state `near`."""
         self.model, self.scale, self.frequency = model, scale, frequency
         widths = _NEWTON_SOFTENING_SHARE * edge_scales(model, NO_PARAMETERS, near, scale)
         self.field = VectorField(model, NO_PARAMETERS, widths=widths)
@@ -270,6 +271,7 @@ class _ScaledField:
             stuck = np.flatnonzero((sides.min(axis=0) < near) & (sides.max(axis=0) > -near))
         z, residual = self._newton(trajectory[-1], stuck)
         line = np.empty((0, len(z)))
+        # An equilibrium that is more than a scale away is not where the trajectory has stopped.
         if residual < _VANISHING_RATE and distance(z, trajectory[-1]) < 1:
             line = self._line_through(z, stuck)
         # On a line of equilibria the trajectory's end counts. Otherwise its mean does, as it may still swing.
@@ -449,8 +451,7 @@ class OperatingRange:
         highest = np.maximum(visited.max(axis=0), equilibrium)
         low, high = (equilibrium + OPERATING_RANGE_FACTOR * (end - equilibrium) for end in (lowest, highest))
 
-        # The rate of each state where it is zero itself, with the others at their highest and at their
-        # lowest.
+        # Each state's rate where it is zero itself, with the others at their highest and at their lowest.
         f, off_axis = numeric(model.f, model.states), 1 - np.eye(len(highest))
         rates_at_zero = np.array([np.diagonal(f(others * off_axis)) for others in (highest, lowest)])
         stops_at_zero = ~(np.abs(rates_at_zero[0]) > 0)
@@ -459,11 +460,10 @@ class OperatingRange:
         is_amount = (lowest >= 0) & (stops_at_zero | may_feed_a_tank)
         low = np.where(is_amount, np.maximum(low, lowest / OPERATING_RANGE_FACTOR), low)
 
+        # The `surfaces` are the arguments of all sign(...) in the equations.
         is_speed = np.array([state in model.smooth_form.surfaces for state in model.states])
-        low, high = (
-            np.where(is_speed, np.minimum(low, -high), low),
-            np.where(is_speed, np.maximum(high, -low), high),
-        )
+        top_speed = np.maximum(high, -low)
+        low, high = np.where(is_speed, -top_speed, low), np.where(is_speed, top_speed, high)
         return cls(*within_domain(model, np.array([low, high])))
 
     @property
