@@ -52,7 +52,15 @@ from .fitting.prior import as_written, without_centre
 from .fitting.reporting import diagnostics
 from .fitting.search import compile_kernels
 from .fitting.selection import Shortlist, require_explanation, select_model
-from .fitting.specification import MAX_ORDER, GreyBox, SearchTask, Specification, Switch, companion_states
+from .fitting.specification import (
+    FIT_TIME_LIMIT_IN_SECONDS,
+    MAX_ORDER,
+    GreyBox,
+    SearchTask,
+    Specification,
+    Switch,
+    companion_states,
+)
 from .fitting.stability.long_run import OperatingRange
 from .fitting.stability.stabilise import Assessor, Stabiliser, not_stable
 from .fitting.structure import ModelSet
@@ -94,7 +102,7 @@ def fit(
     max_lyapunov_terms: int | None = None,
     constrain: bool = True,
     solver: str = "auto",
-    time_limit: float | None = 120.0,
+    time_limit: float | None = FIT_TIME_LIMIT_IN_SECONDS,
     progress: Callback | None = None,
 ) -> Model:
     """Learn short equations from trajectories, with a Lyapunov function and a proved region.

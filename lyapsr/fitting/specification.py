@@ -38,6 +38,9 @@ from .structure import LARGE_PROCESS_NOISE_IN_SCALES, ModelSet, Parameter, Struc
 MAX_ORDER = 4
 """The largest number of states for each signal, since one signal's record seldom fixes more."""
 
+FIT_TIME_LIMIT_IN_SECONDS = 120.0
+"""By default, a search for a model takes the best so far after this time."""
+
 Switch = bool | Literal["auto"]
 """What the user knows to be so or not so, or leaves to the data."""
 

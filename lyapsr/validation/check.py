@@ -25,7 +25,7 @@ from ..fitting.disturbances import descriptions
 from ..fitting.preprocessing import data_without_outliers, make_record
 from ..fitting.record import Record
 from ..fitting.selection import select_model
-from ..fitting.specification import SearchTask, Specification
+from ..fitting.specification import FIT_TIME_LIMIT_IN_SECONDS, SearchTask, Specification
 from ..report import Report
 from .confidence import UncertainModel
 from .prediction import (
@@ -41,8 +41,6 @@ from .residuals import FALSE_ALARM_RATE, Correlations, Outcome, Residuals, filte
 
 # From this ratio of the residuals to the fitted noise on, the filter has lost track, and no figure is given.
 _FAR_LARGER_RATIO = 100.0
-# As in a fit, the search for the best linear model takes the best so far after this time.
-_LINEAR_FIT_SECONDS = 120.0
 
 FLATTERED = "The model was fitted to this record, which flatters it. Another record is the better test."
 _LOST = "The model cannot be followed through this record. Check the record's units, and the model's range."
@@ -213,7 +211,7 @@ def _best_linear_model(like: ModelLike, data: Data) -> ModelLike | None:
     specification = Specification(
         data.names, len(data.names), library=polynomial(1), inputs=like.inputs, delays=unknown_delays
     )
-    task = SearchTask(make_record(data), specification, Budget(_LINEAR_FIT_SECONDS))
+    task = SearchTask(make_record(data), specification, Budget(FIT_TIME_LIMIT_IN_SECONDS))
     if (shortlist := select_model(task, prefer_one_state=False)) is None:
         return None
     fit = shortlist.best
