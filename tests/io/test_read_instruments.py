@@ -76,6 +76,10 @@ SCOPES = {
         lines("CH1,,CH2,", "Time,Volt,Time,Volt") + beside(A, B),
         ("CH1_Volt", "CH2_Volt"),
     ),
+    "probes above equal names": (
+        lines("Probe 1,,Probe 2,", "Time,Volt,Time,Volt") + beside(A, B),
+        ("Probe_1_Volt", "Probe_2_Volt"),
+    ),
     "a first row without values": (
         lines("x-axis,1,2", "second,Volt,Volt", "-0.25,,") + text(header=None),
         ("x1", "x2"),

@@ -43,7 +43,7 @@ _CROP_TOLERANCE_IN_STEPS = 1e-6  # It keeps a sample at either end although 0.3 
 # 'Hot: Time (s)' and 'Time (s) Hot' belong to a run that the user named.
 _USERS_RUN_NAME = re.compile(r"^[^:(\[]+(?=:)|(?<=[)\]] )[^(\[]+$")
 # Channels were recorded together, so they are states of one run.
-_CHANNEL_NAME = re.compile(r"(ch|channel|kanal|sensor|probed_rows|input|ai|c)[ _#]*([0-9]+|[a-z])", re.I)
+_CHANNEL_NAME = re.compile(r"(ch|channel|kanal|sensor|probe|input|ai|c)[ _#]*([0-9]+|[a-z])", re.I)
 
 
 class RunSamples(NamedTuple):
