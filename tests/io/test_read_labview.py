@@ -200,6 +200,15 @@ def test_a_waveform_counts_before_a_logged_clock_and_says_so(read_tdms):
     assert_same(read_tdms(*channels, time="Time", time_unit="ms"), x=X[:, 1:])
 
 
+def test_a_tdms_table_counts_against_the_limit_on_cells_with_its_padding(read_tdms, monkeypatch):
+    channels = channel("a", A), channel("b", B[:6])
+    monkeypatch.setattr("lyapsr.io.reading.table._MAX_CELLS", 24)
+    assert read_tdms(*channels).x[0].shape == (12, 2)
+    monkeypatch.setattr("lyapsr.io.reading.table._MAX_CELLS", 23)
+    with pytest.raises(InputError, match="spans 12 rows and 2 columns"):
+        read_tdms(*channels)
+
+
 def test_decimated_copies_are_no_runs(read_tdms):
     objects = []
     for level, name in enumerate(["All Data", "Decimated Data_Level1"]):

@@ -40,6 +40,7 @@ from .table import (
     ReadOptions,
     Sampling,
     Table,
+    check_cells,
     chosen_sheets,
     column_values,
     infer_decimal_mark,
@@ -486,12 +487,13 @@ def read_tdms(path: Path, source: str, options: ReadOptions) -> list[Table]:
 
     tables = []
     for name, channels in groups.items():
-        rows = np.arange(max(map(len, channels)))
-        columns = [
-            Column(_channel_label(channel), _channel_cells(channel, len(rows))) for channel in channels
-        ]
         where = f"{source}, group {quoted(name)}" if len(groups) > 1 else source
-        table = Table(where, columns, rows, "sample", [*notes])
+        row_count = max(map(len, channels))
+        check_cells(where, row_count, len(channels))  # With its padding, a table can outgrow its file.
+        columns = [
+            Column(_channel_label(channel), _channel_cells(channel, row_count)) for channel in channels
+        ]
+        table = Table(where, columns, np.arange(row_count), "sample", [*notes])
         if others := {channel.name for channel in file[name].channels()} - {c.name for c in channels}:
             table.notes.append(f"Left out the channels {', '.join(map(quoted, sorted(others)))}.")
         _set_tdms_timing(table, channels, options)
