@@ -297,13 +297,15 @@ def _report_check(
     from ..validation.check import reasons_for_doubt
 
     if unseen is None:
-        return html_report.Check([with_flags(line) for line in html_report.check_on_fitted(model, data)])
+        return html_report.Check(
+            [with_flags(line) for line in html_report.describe_check_on_fitted(model, data)]
+        )
     if validation is None:
         return html_report.Check(
             [f"Warning: The model could not be checked on {_file_names(arguments.validate)}."]
         )
     doubts = reasons_for_doubt(model, data, unseen)
-    lines = html_report.check_on_unseen(_file_names(arguments.validate), validation, doubts)
+    lines = html_report.describe_check_on_unseen(_file_names(arguments.validate), validation, doubts)
     return html_report.Check(
         [with_flags(line, VALIDATION_PREFIX) for line in lines], png(plots.validation(validation))
     )

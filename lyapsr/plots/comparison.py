@@ -1,4 +1,10 @@
-"""Models against the truth and against each other, always on shared scales."""
+"""Models against the truth and against each other, always on shared scales.
+
+A study has one `Cell` for each combination of its `settings`. A cell holds the `model`, if its fit gave one,
+that model's coefficient `error` against the `truth`, and the `outcome` in a word, such as "true" or "wrong"
+for its terms. A `Scene` holds the limits and names of the axes, and the data's `samples`. Functions that draw
+return the entries for the legend.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -21,20 +27,22 @@ from ..errors import InputError
 from ..metrics import Truth, true_field, vector_field_error
 from ..model import Model
 from ..model.model import Alternatives, total_terms, unproved_models
-from .portraits import draw
+from .portraits import draw_scene
 from .scene import Scene, make_scene, with_constant_inputs
 from .style import (
     BLUE,
-    ERROR_COLOURS,
+    BOX_LINE_POINTS,
+    CROWDED_DOT_POINTS,
     GREY,
     INK,
     MARKERS,
     ORANGE,
+    PAGE_WIDTH_INCHES,
     PALE,
     PURPLE,
-    SERIES,
+    SERIES_COLOURS,
     SKY,
-    SMALL,
+    SMALL_TEXT_POINTS,
     label_axes,
     legend,
     new_figure,
@@ -44,7 +52,9 @@ from .style import (
 if TYPE_CHECKING:
     from ..studies import Cell, ComplexitySweep, NoiseStudy
 
+# An error map is smooth, so a coarse grid shows it.
 _PIXELS_PER_SIDE = 60
+# A few distinct colours can be read off the colour bar, and a continuous scale cannot.
 _COLOURS_PER_DECADE = 3
 # The eye could not tell the colours of more decades apart.
 _MAX_DECADES = 6
@@ -54,6 +64,13 @@ _SHARE_IN_VALLEYS = 0.02
 _MIN_FIELD_ERROR = 1e-12
 # Smaller errors, of fits without noise, would take up most of a logarithmic axis.
 _MIN_COEFFICIENT_ERROR = 1e-4
+# At each noise level, the methods stand side by side over this share of the distance to the next level.
+_METHOD_SPREAD_SHARE = 0.4
+# The axis of the alternatives' errors spans at least this ratio. On a narrower one, errors that hardly differ
+# would look far apart.
+_MIN_ERROR_RATIO = 3
+# Beyond this ratio, only whole decades get a tick.
+_MAX_RATIO_FOR_FINE_TICKS = 100
 _OUTCOME_COLOURS = {"true": SKY, "fitted": SKY, "wrong": ORANGE, "infeasible": PALE}
 
 
@@ -98,7 +115,7 @@ def field_error(
     left, right = figure.subplots(1, 2)
     error = vector_field_error(model, truth, scene.box, points=_PIXELS_PER_SIDE)
     f = with_constant_inputs(true_field(truth, model.states, model.inputs), scene.input_values)
-    legend(figure, draw(left, replace(scene, f=f, V=None, region=None, stable_on=None), "True flow"))
+    legend(figure, draw_scene(left, replace(scene, f=f, V=None, region=None, stable_on=None), "True flow"))
     title = f"Error of the learned flow (up to {np.nanmax(error):.2g})"
     label_axes(right, scene.names[0], scene.names[1], title)
     _draw_error_maps(figure, [(right, error)], scene, scale)
@@ -139,11 +156,12 @@ def error_maps(
     if not isinstance(models, Mapping) or not models:
         raise InputError("models must map names to models, as in {'SSR': model}.")
     scene = _planar_scene(next(iter(models.values())), data, box)
-    figure = new_figure("vector-field error by method", min(10, 3.2 * len(models) + 1.2), 3.1)
-    cells = figure.subplots(1, len(models), sharey=True, squeeze=False)[0]
+    width = min(PAGE_WIDTH_INCHES, 3.2 * len(models) + 1.2)
+    figure = new_figure("vector-field error by method", width, 3.1)
+    all_axes = figure.subplots(1, len(models), sharey=True, squeeze=False)[0]
     maps = []
-    for axes, (name, model) in zip(cells, models.items(), strict=True):
-        label_axes(axes, scene.names[0], scene.names[1] if axes is cells[0] else "", str(name))
+    for axes, (name, model) in zip(all_axes, models.items(), strict=True):
+        label_axes(axes, scene.names[0], scene.names[1] if axes is all_axes[0] else "", str(name))
         maps.append((axes, vector_field_error(model, truth, scene.box, points=_PIXELS_PER_SIDE)))
     _draw_error_maps(figure, maps, scene, scale)
     return figure
@@ -176,30 +194,30 @@ def noise_maps(
     <Figure: vector-field error by method and noise>
     """
     groups = _fits_by_method_and_noise(study)
-    methods, levels = list(groups), study.values("noise")
+    methods, noise_levels = list(groups), study.values("noise")
     scene = _planar_scene(next(cell.model for cell in study.cells if cell.model is not None), data, box)
     figure = new_figure(
-        "vector-field error by method and noise", 2 * len(levels) + 1.6, 1.7 * len(methods) + 0.7
+        "vector-field error by method and noise", 2 * len(noise_levels) + 1.6, 1.7 * len(methods) + 0.7
     )
-    cells = figure.subplots(len(methods), len(levels), sharex=True, sharey=True, squeeze=False)
+    all_axes = figure.subplots(len(methods), len(noise_levels), sharex=True, sharey=True, squeeze=False)
     maps = []
-    for (row, column), axes in np.ndenumerate(cells):
-        method, level = methods[row], levels[column]
+    for (row, column), axes in np.ndenumerate(all_axes):
+        method, noise = methods[row], noise_levels[column]
         label_axes(
             axes,
             x=scene.names[0] if row == len(methods) - 1 else "",
             y=f"{method}\n{scene.names[1]}" if column == 0 else "",
-            title=f"σ = {level:g}" if row == 0 else "",
+            title=f"σ = {noise:g}" if row == 0 else "",
         )
         errors = [
             vector_field_error(cell.model, cell.truth, scene.box, points=_PIXELS_PER_SIDE)
-            for cell in groups[method][level]
+            for cell in groups[method][noise]
             if cell.model is not None and cell.truth is not None
         ]
         if errors:
             maps.append((axes, np.median(errors, axis=0)))
         else:
-            axes.text(0.5, 0.5, "no model", transform=axes.transAxes, ha="center", fontsize=SMALL)
+            axes.text(0.5, 0.5, "no model", transform=axes.transAxes, ha="center", fontsize=SMALL_TEXT_POINTS)
     _draw_error_maps(figure, maps, scene, None)
     return figure
 
@@ -226,27 +244,27 @@ def noise_errors(study: "NoiseStudy") -> Figure:
     >>> plots.noise_errors(study)
     <Figure: coefficient error by method and noise>
     """
-    groups, levels = _fits_by_method_and_noise(study), study.values("noise")
+    groups, noise_levels = _fits_by_method_and_noise(study), study.values("noise")
     figure = new_figure("coefficient error by method and noise", 7, 4)
     title = "Filled: true terms. Hollow: wrong terms."
     if any(cell.error < _MIN_COEFFICIENT_ERROR for cell in study.cells):
         title += f" Cut off at {_MIN_COEFFICIENT_ERROR:g}."
     axes = label_axes(figure.subplots(), "noise σ", "relative coefficient error", title)
     handles = []
-    for i, (method, by_level) in enumerate(groups.items()):
-        colour, marker = SERIES[i % len(SERIES)], MARKERS[i % len(MARKERS)]
+    for i, (method, by_noise) in enumerate(groups.items()):
+        colour, marker = SERIES_COLOURS[i % len(SERIES_COLOURS)], MARKERS[i % len(MARKERS)]
         # Each method stands a little to the side of the last, so that their markers do not overlap.
-        places = np.arange(len(levels)) + 0.4 * ((i + 0.5) / len(groups) - 0.5)
-        medians = [np.median([cell.error for cell in fits]) if fits else np.nan for fits in by_level.values()]
-        axes.plot(places, np.maximum(medians, _MIN_COEFFICIENT_ERROR), color=colour)
+        positions = np.arange(len(noise_levels)) + _METHOD_SPREAD_SHARE * ((i + 0.5) / len(groups) - 0.5)
+        medians = [np.median([cell.error for cell in fits]) if fits else np.nan for fits in by_noise.values()]
+        axes.plot(positions, np.maximum(medians, _MIN_COEFFICIENT_ERROR), color=colour)
         handles += axes.plot([], [], color=colour, marker=marker, label=truncated(method))
-        for place, fits in zip(places, by_level.values(), strict=True):
+        for position, fits in zip(positions, by_noise.values(), strict=True):
             for cell in fits:
                 error = max(cell.error, _MIN_COEFFICIENT_ERROR)
                 fill = colour if cell.outcome == "true" else "white"
-                axes.plot(place, error, marker=marker, color=colour, mfc=fill, ms=6)
+                axes.plot(position, error, marker=marker, color=colour, mfc=fill, ms=6)
     axes.set_yscale("log")
-    axes.set_xticks(range(len(levels)), [f"{level:g}" for level in levels])
+    axes.set_xticks(range(len(noise_levels)), [f"{noise:g}" for noise in noise_levels])
     axes.grid(axis="y", color=PALE, linewidth=0.5)
     legend(figure, handles)
     return figure
@@ -326,20 +344,27 @@ def alternatives(model: Model | Alternatives) -> Figure:
     chosen = terms[table.chosen], percentages[table.chosen]
     handles += axes.plot(*chosen, "o", color=ORANGE, markersize=14, fillstyle="none", label="chosen")
     for number, point in enumerate(zip(terms, percentages, strict=True)):
-        axes.annotate(f"[{number}]", point, (7, 8), textcoords="offset points", fontsize=SMALL, color=INK)
+        axes.annotate(
+            f"[{number}]", point, (7, 8), textcoords="offset points", fontsize=SMALL_TEXT_POINTS, color=INK
+        )
 
-    axes.set_yscale("log")
-    axes.margins(0.1, 0.15)
-    low, high = axes.get_ylim()
-    # On a narrow range, errors that hardly differ would look far apart.
-    axes.set_ylim(low / 1.2, max(high, 3 * low))
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}%"))
-    axes.yaxis.set_minor_formatter(NullFormatter())
+    _scale_percentages_against_terms(axes)
     label_axes(axes, "terms", "error of a free simulation")
     legend(figure, handles)
     return figure
+
+
+def _scale_percentages_against_terms(axes: Axes) -> None:
+    """Scale the axes of `alternatives`: whole numbers across, and per cent on a logarithmic axis."""
+    axes.set_yscale("log")
+    axes.margins(0.1, 0.15)
+    low, high = axes.get_ylim()
+    axes.set_ylim(low / 1.2, max(high, _MIN_ERROR_RATIO * low))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ticks_in_decade = (1, 2, 5) if high < _MAX_RATIO_FOR_FINE_TICKS * low else (1,)
+    axes.yaxis.set_major_locator(LogLocator(subs=ticks_in_decade))
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}%"))
+    axes.yaxis.set_minor_formatter(NullFormatter())
 
 
 # Maps of the vector-field error
@@ -363,11 +388,11 @@ def _draw_error_maps(
     low, high = _whole_decades(errors) if scale is None else _checked_scale(scale)
     norm = LogNorm(low, high, clip=True)
     colour_count = max(round(_COLOURS_PER_DECADE * np.log10(high / low)), _COLOURS_PER_DECADE)
-    colours = colormaps[ERROR_COLOURS].resampled(colour_count)
+    colours = colormaps["viridis"].resampled(colour_count)
     extent = (*scene.box[0], *scene.box[1])
     for axes, error in maps:
         axes.imshow(np.maximum(error.T, low), colours, norm, aspect="auto", origin="lower", extent=extent)
-        axes.plot(*scene.samples.T, ".", color="white", markersize=1.5, scalex=False, scaley=False)
+        axes.plot(*scene.samples.T, ".", color="white", ms=CROWDED_DOT_POINTS, scalex=False, scaley=False)
     extend = "min" if scale is None else "both"
     all_axes = [axes for axes, _ in maps]
     bar = figure.colorbar(ScalarMappable(norm, colours), ax=all_axes, extend=extend, aspect=30)
@@ -383,6 +408,7 @@ def _whole_decades(errors: Array) -> tuple[float, float]:
 
 
 def _checked_scale(scale: ArrayLike) -> tuple[float, float]:
+    """The user's two ends of the colour scale, which must be positive since the scale is logarithmic."""
     ends = real_array(scale, "scale")
     if ends.shape != (2,) or not 0 < ends[0] < ends[1] < np.inf:
         raise InputError(f"scale must be two errors with 0 < low < high, as in (0.01, 100), not {scale!r}.")
@@ -400,7 +426,7 @@ def _fits_by_method_and_noise(study: "NoiseStudy") -> dict[str, dict[object, lis
             continue
         method = str(cell.settings["method"])
         if method not in groups:
-            groups[method] = {level: [] for level in study.values("noise")}
+            groups[method] = {noise: [] for noise in study.values("noise")}
         groups[method][cell.settings["noise"]].append(cell)
     if not groups:
         raise InputError(f"No fit of this study gave a model to draw. It has {study}")
@@ -408,15 +434,16 @@ def _fits_by_method_and_noise(study: "NoiseStudy") -> dict[str, dict[object, lis
 
 
 def _draw_outcomes(axes: Axes, sweep: "ComplexitySweep", chosen: tuple[int, int] | None) -> list[Artist]:
-    """Draw a tile for each pair of term limits, with its outcome and its loss. Returns legend entries."""
-    columns, rows = sweep.values("max_terms"), sweep.values("max_lyapunov_terms")
+    """Draw a tile for each pair of term limits, with its outcome and its loss. Outline the `chosen` one."""
+    f_limits, V_limits = sweep.values("max_terms"), sweep.values("max_lyapunov_terms")
     handles: list[Artist] = []
     for cell in sweep.cells:
         limits = tuple(cell.settings.values())
-        x, y = columns.index(limits[0]), rows.index(limits[1])
+        x, y = f_limits.index(limits[0]), V_limits.index(limits[1])
         colour = to_rgba(_OUTCOME_COLOURS.get(cell.outcome, PURPLE), 0.75)
-        axes.add_patch(Rectangle((x - 0.5, y - 0.5), 1, 1, facecolor=colour, edgecolor="white", linewidth=2))
+        axes.add_patch(Rectangle((x - 0.5, y - 0.5), 1, 1, fc=colour, ec="white", lw=BOX_LINE_POINTS))
         if limits == chosen:
+            # The outline lies just inside the tile, so that it does not reach into the neighbours.
             axes.add_patch(Rectangle((x - 0.47, y - 0.47), 0.94, 0.94, fill=False, linewidth=2.5, zorder=3))
         words = cell.outcome
         report = None if cell.model is None else cell.model.report
@@ -425,24 +452,24 @@ def _draw_outcomes(axes: Axes, sweep: "ComplexitySweep", chosen: tuple[int, int]
                 words += "*"
                 handles.append(Patch(color="none", label="* best found, not proved optimal"))
             words += f"\nloss {report.loss:.2g}"
-        axes.text(x, y, words, ha="center", va="center", fontsize=SMALL - 1)
+        axes.text(x, y, words, ha="center", va="center", fontsize=SMALL_TEXT_POINTS - 1)
     label_axes(axes, "most terms in f", "most terms in V", "Outcome")
-    axes.set(xlim=(-0.5, len(columns) - 0.5), ylim=(-0.5, len(rows) - 0.5))
-    axes.set_xticks(range(len(columns)), map(str, columns))
-    axes.set_yticks(range(len(rows)), map(str, rows))
+    axes.set(xlim=(-0.5, len(f_limits) - 0.5), ylim=(-0.5, len(V_limits) - 0.5))
+    axes.set_xticks(range(len(f_limits)), map(str, f_limits))
+    axes.set_yticks(range(len(V_limits)), map(str, V_limits))
     return handles
 
 
 def _draw_pareto_front(axes: Axes, sweep: "ComplexitySweep") -> list[Artist]:
-    """Draw each model's loss against its size, and the least loss at each size. Returns legend entries."""
+    """Draw each model's loss against its number of terms, and the front of the least losses."""
     front = sweep.front()
     handles: list[Artist] = []
     handles += axes.plot(front["size"], front["loss"], color=BLUE, drawstyle="steps-post", label="front")
     for outcome, fits in sweep.table().dropna(subset="loss").groupby("outcome"):
         marker = "o" if outcome == "wrong" else "D"
-        sizes = fits["terms"] + fits["lyapunov_terms"]
+        term_counts = fits["terms"] + fits["lyapunov_terms"]
         fill = _OUTCOME_COLOURS[str(outcome)]
-        handles += axes.plot(sizes, fits["loss"], marker, mfc=fill, mec=INK, label=outcome)
+        handles += axes.plot(term_counts, fits["loss"], marker, mfc=fill, mec=INK, label=outcome)
     label_axes(axes, "terms used, in f and V together", "loss", "Accuracy against size")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     return handles

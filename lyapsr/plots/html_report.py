@@ -1,8 +1,10 @@
 """Results as HTML: the parts that panels show, and the report, which is one page that needs no other file.
 
+The panels and the command line both write the report, so the sentences that they share are made here too.
 All text is escaped, since the names of files and columns are the user's.
 
-A `Layout` is a model's printed text in parts: its equations, verdict, warnings, proof and details.
+A `Layout` is a model's printed text in parts: its equations, and lines for its verdict, warnings, proof and
+details. Its `html_of_words` gives all but the equations.
 """
 
 import base64
@@ -22,10 +24,11 @@ from ..errors import InputError
 from ..model import Model, file_content, text_of
 from ..model.summary import Layout
 from ..validation.check import Validation
+from .style import GREEN, ORANGE, RED
 
 _WARNING = "Warning:"
 # A line that begins with one of these words is marked in that colour.
-_MARKS = {_WARNING: "#E69F00", "Not passed": "#D55E00", "Passed": "#009E73"}
+_MARKS = {_WARNING: ORANGE, "Not passed": RED, "Passed": GREEN}
 # The page may show its own pictures and styles. It can neither run a script nor fetch anything.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _PAGE_STYLE = """
@@ -52,68 +55,6 @@ class Check:
 
     lines: Sequence[str]
     png: bytes = b""
-
-
-def check_on_fitted(model: Model, data: Data) -> list[str]:
-    """The tests of the residuals on the data that were fitted. A pass there is not marked as a success."""
-    try:
-        validation = model.validate(data)
-    except InputError as error:
-        return [not_checked(error)]
-    verdict = "On the fitted data, the residuals pass all tests."
-    if not validation.passed:
-        verdict = "Not passed, even on the fitted data."
-    return [verdict, *validation.findings, *(f"Note: {note}" for note in validation.notes)]
-
-
-def check_on_unseen(subject: str, validation: Validation, doubts: Iterable[str]) -> list[str]:
-    """What the model was checked on, how it did, and reasons to doubt the check."""
-    outcome = [line.strip() for line in repr(validation).splitlines()]
-    return [f"Checked on {subject}.", *outcome, *(f"{_WARNING} {doubt}" for doubt in dict.fromkeys(doubts))]
-
-
-def not_checked(error: InputError) -> str:
-    """A check that cannot be made is only a warning, as it must not cost the user the model."""
-    return f"{_WARNING} The model could not be checked. {error}"
-
-
-def describe_file(path: PathLike) -> str:
-    """A file's name with its size and checksum, by which a reader can tell it from any other."""
-    with open(path, "rb") as file:
-        digest = hashlib.file_digest(file, "sha256").hexdigest()
-    return f"File: {Path(path).name} ({Path(path).stat().st_size:,} bytes, SHA-256 {digest})"
-
-
-def describe_signals(data: Data) -> str:
-    """Such as "T1, driven by Q1"."""
-    measured = ", ".join(data.labels)
-    return f"{measured}, driven by {', '.join(data.input_labels)}" if data.u else measured
-
-
-def describe_data(data: Data) -> list[str]:
-    """The columns, the number of samples, and what was dropped or assumed while they were read."""
-    lines = [f"Measured: {', '.join(data.labels)}"]
-    if data.u:
-        lines.append(f"Inputs: {', '.join(data.input_labels)}")
-    return [*lines, *repr(data).split("\n  ")]
-
-
-def reworded_layout(model: Model, reword: Callable[[str], str], remarks: Sequence[str] = ()) -> Layout:
-    """All of a model's text, with the fit's details. `reword` puts advice in a front end's words."""
-    layout = with_remarks(text_of(model).detailed_layout(with_time=False), remarks)
-    parts = ("verdict", "warnings", "proof", "details")
-    reworded: dict[str, Any] = {
-        part: list(filter(None, map(reword, getattr(layout, part)))) for part in parts
-    }
-    return replace(layout, **reworded)
-
-
-def with_remarks(layout: Layout, lines: Sequence[str]) -> Layout:
-    """A model's text with further lines after its verdict. Warnings join its own, and none is said twice."""
-    notes = [line for line in lines if not line.startswith(_WARNING)]
-    doubts = [line for line in lines if line.startswith(_WARNING)]
-    warnings = list(dict.fromkeys([*layout.warnings, *doubts]))
-    return replace(layout, verdict=[*layout.verdict, *notes], warnings=warnings)
 
 
 def report_page(
@@ -150,7 +91,7 @@ def report_page(
         "To make this model again": _preformatted(recipe),
     }
     body = "\n".join(
-        f"<section><h2>{heading}</h2>{content}</section>" for heading, content in sections.items() if content
+        f"<section><h2>{name}</h2>{content}</section>" for name, content in sections.items() if content
     )
     page = f"""<!DOCTYPE html>
 <html lang="en">
@@ -170,6 +111,83 @@ def report_page(
 """
     # A file name may hold bytes that are no text in any encoding.
     return page.encode(errors="replace")
+
+
+# The sentences of a report
+
+
+def describe_check_on_fitted(model: Model, data: Data) -> list[str]:
+    """The tests of the residuals on the data that were fitted. A pass there is not marked as a success."""
+    try:
+        validation = model.validate(data)
+    except InputError as error:
+        return [not_checked(error)]
+    verdict = "On the fitted data, the residuals pass all tests."
+    if not validation.passed:
+        verdict = "Not passed, even on the fitted data."
+    return [verdict, *validation.findings, *(f"Note: {note}" for note in validation.notes)]
+
+
+def describe_check_on_unseen(subject: str, validation: Validation, doubts: Iterable[str]) -> list[str]:
+    """What the model was checked on, how it did, and reasons to doubt the check."""
+    outcome = [line.strip() for line in repr(validation).splitlines()]
+    return [f"Checked on {subject}.", *outcome, *(f"{_WARNING} {doubt}" for doubt in dict.fromkeys(doubts))]
+
+
+def not_checked(error: InputError) -> str:
+    """A check that cannot be made is only a warning, as it must not cost the user the model."""
+    return f"{_WARNING} The model could not be checked. {error}"
+
+
+def describe_file(path: PathLike) -> str:
+    """A file's name with its size and checksum, by which a reader can tell it from any other."""
+    with open(path, "rb") as file:
+        digest = hashlib.file_digest(file, "sha256").hexdigest()
+    return f"File: {Path(path).name} ({Path(path).stat().st_size:,} bytes, SHA-256 {digest})"
+
+
+def describe_signals(data: Data) -> str:
+    """What a model is about, for a title: the measured signals and any inputs, as in "T1, driven by Q1"."""
+    measured = ", ".join(data.labels)
+    return f"{measured}, driven by {', '.join(data.input_labels)}" if data.u else measured
+
+
+def describe_data(data: Data) -> list[str]:
+    """The columns, the number of samples, and what was dropped or assumed while they were read."""
+    lines = [f"Measured: {', '.join(data.labels)}"]
+    if data.u:
+        lines.append(f"Inputs: {', '.join(data.input_labels)}")
+    return [*lines, *notes_on_reading(data)]
+
+
+def notes_on_reading(data: Data) -> list[str]:
+    """The lines that a record prints: its number of samples, and then one indented note after another."""
+    return repr(data).split("\n  ")
+
+
+def reworded_layout(model: Model, reword: Callable[[str], str], remarks: Sequence[str] = ()) -> Layout:
+    """All of a model's text, with the fit's details and any further `remarks`.
+
+    The text advises Python's arguments. `reword` turns them into a front end's flags or controls, and returns
+    an empty line where its user could not follow the advice. Such a line is dropped.
+    """
+    layout = with_remarks(text_of(model).detailed_layout(with_time=False), remarks)
+    parts = ("verdict", "warnings", "proof", "details")
+    reworded: dict[str, Any] = {
+        part: list(filter(None, map(reword, getattr(layout, part)))) for part in parts
+    }
+    return replace(layout, **reworded)
+
+
+def with_remarks(layout: Layout, lines: Sequence[str]) -> Layout:
+    """A model's text with further lines after its verdict. Warnings join its own, and none is said twice."""
+    notes = [line for line in lines if not line.startswith(_WARNING)]
+    doubts = [line for line in lines if line.startswith(_WARNING)]
+    warnings = list(dict.fromkeys([*layout.warnings, *doubts]))
+    return replace(layout, verdict=[*layout.verdict, *notes], warnings=warnings)
+
+
+# The parts of a page, which the panels use too
 
 
 def heading(title: str) -> str:
@@ -206,6 +224,7 @@ def _formula(line: str) -> str:
 
 
 def _picture(png: bytes, description: str) -> str:
+    """An image that holds its own data, so that the report needs no other file. It is empty without any."""
     return f'<img alt="{description}" src="{_data_url("image/png", png)}">' if png else ""
 
 

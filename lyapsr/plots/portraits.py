@@ -1,9 +1,12 @@
 """Phase portraits: the flow, the level sets of V, the sign of V̇, and what was proved.
 
-A `Scene` holds all that one picture shows. Two boxes may be outlined in it. `stable_on` is the box of starts
-that the user asked the fit to prove stable. The target is a box around the equilibrium that all trajectories
-of the region approach, where inputs, error bars or friction keep them from converging to a point. A region's
-`_wide_target` is that box, or None if there is none or it is just the equilibrium.
+A `Scene` holds all that one picture shows: the equations `f`, V, the region, the data's `samples`, and the
+`box` of the axes. Each function that draws returns the entries for the legend.
+
+Two more boxes may be outlined. `stable_on` is the box of starts that the user asked the fit to prove stable.
+The target is a box around the equilibrium that all trajectories of the region approach, where inputs, error
+bars or friction keep them from converging to a point. `wide_target` gives that box, or None if there is none
+or it is just the equilibrium.
 """
 
 import itertools
@@ -27,6 +30,7 @@ from ..core.expressions import numeric, numeric_jacobian
 from ..core.names import as_points
 from ..core.parsing import ExpressionLike, parse, parse_field
 from ..core.symbolic import States
+from ..core.tolerances import LAST_DIGITS_ERROR
 from ..errors import InputError
 from ..metrics import grid
 from ..model import Model, simulator_of
@@ -35,19 +39,26 @@ from ..systems import System
 from .scene import Scene, box_around, make_scene, slice_through
 from .style import (
     BLUE,
-    FLOW,
+    BOX_LINE_POINTS,
+    CROWDED_DOT_POINTS,
+    FLOW_GREY,
     GREEN,
     GREY,
+    GUIDE_LINE_POINTS,
+    GUIDE_LINE_STYLE,
     INK,
-    MAX_POINTS,
+    MAX_DRAWN_POINTS,
     ORANGE,
     PALE,
     PURPLE,
     RED,
+    SIMULATION_LINE_POINTS,
     SKY,
+    START_DOT_POINTS,
+    Style,
     label_axes,
     legend,
-    new_cells,
+    new_figure_with_axes,
     truncated,
 )
 
@@ -58,34 +69,48 @@ _POINTS_ON_LINE = 801
 _MAX_AXES = 6
 # A list of values in a title is cut off at this length.
 _MAX_VALUES_CHARACTERS = 60
-# The rounding error of a sum, as a share of its terms.
-_ROUNDING_SHARE = 1e-12
-# Where all terms vanish, the error is taken as this share of their usual size.
+# Where all terms of V̇ vanish, its rounding error is taken as this share of their usual magnitude.
 _ROUNDING_FLOOR_SHARE = 1e-20
 # On this share of a line, a curve is taken to be far from any pole.
 _SHARE_AWAY_FROM_POLES = 0.95
+# A curve that grows to more than this multiple of its height on that share is cut off.
+_MAX_GROWTH_NEAR_POLES = 2
+# The axes reach this multiple of a curve's height, so that its peak does not touch the frame.
+_HEADROOM_FACTOR = 1.1
 # The quantiles of V at which its contours are drawn. Squaring spaces them evenly for a quadratic V.
 _CONTOUR_QUANTILES = np.linspace(0.12, 0.92, 6) ** 2
 # A target that spans less than this share of the axes would hide under the equilibrium, and gets a marker.
 _MIN_VISIBLE_SHARE = 0.04
 # The space around the starts of `releases`, as a share of their range.
-_MARGIN_SHARE_AROUND_STARTS = 0.3
+_PADDING_SHARE_AROUND_STARTS = 0.3
 # With one state, the samples are ticks at the foot of the axes, at this share of its height.
 _RUG_HEIGHT_SHARE = 0.025
 
 # The data crowd around the equilibrium, and would hide a target that was drawn below them.
 _DATA_ZORDER = 4
 _TARGET_ZORDER = 5
-Style = dict[str, Any]
+# The shades are translucent, so that the flow shows through them.
+_REGION_OPACITY = 0.35
+_VIOLATION_OPACITY = 0.55
 _TARGET_STYLE: Style = {
     "facecolor": "none",
     "edgecolor": GREEN,
-    "linewidth": 2.0,
+    "linewidth": BOX_LINE_POINTS,
     "label": "target",
     "zorder": _TARGET_ZORDER,
 }
 _STABLE_ON_STYLE: Style = _TARGET_STYLE | {"edgecolor": PURPLE, "linestyle": "--", "label": "stable_on"}
-_NEGATIVE_V_STYLE: Style = {"facecolor": to_rgba(PURPLE, 0.55), "label": "V < 0 (sampled)"}
+_NEGATIVE_V_STYLE: Style = {"facecolor": to_rgba(PURPLE, _VIOLATION_OPACITY), "label": "V < 0 (sampled)"}
+_FLOW_STYLE: Style = {"color": FLOW_GREY, "density": 0.6, "linewidth": 0.7, "arrowsize": 0.8, "zorder": 1.5}
+_SMALL_TARGET_STYLE: Style = {
+    "ms": 12,
+    "mfc": "none",
+    "mec": GREEN,
+    "mew": BOX_LINE_POINTS,
+    "label": "target (smaller than its marker)",
+    "zorder": _TARGET_ZORDER,
+}
+_RELEASE_STYLE: Style = {"markevery": [0], "ms": START_DOT_POINTS, "lw": SIMULATION_LINE_POINTS}
 _DATA_STYLE: Style = {"linestyle": "", "color": INK, "zorder": _DATA_ZORDER}
 _EQUILIBRIUM_STYLE: Style = _DATA_STYLE | {"marker": "o", "ms": 6, "mfc": "white", "label": "equilibrium"}
 _COUNTEREXAMPLE_STYLE: Style = _DATA_STYLE | {
@@ -138,7 +163,8 @@ def proof(
     """The level sets of V, where the Lyapunov conditions fail, and the proved region, over the flow.
 
     A region's target and a model's `stable_on` are outlined. In the flow and in V̇, a model's inputs are at
-    their mean if the region's ranges hold that. Otherwise uncertain signals are at their middles.
+    their mean if the region's ranges hold that. Otherwise each is at the middle of its range, as
+    is any uncertain number.
 
     Parameters
     ----------
@@ -202,18 +228,18 @@ def rounds(model: Model, data: Data | ArrayLike | None = None, *, box: ArrayLike
     if not history:
         raise InputError("This model has no rounds to show. Fit it with repair.")
     shown = np.unique(np.linspace(0, len(history) - 1, _MAX_AXES).round().astype(int))
-    figure, cells = new_cells("rounds of a repair", len(shown))
+    figure, cells = new_figure_with_axes("rounds of a repair", len(shown))
     handles = []
     for axes, index in zip(cells, shown, strict=True):
-        step = history[index]
+        candidate = history[index]
         scene = replace(
             common,
-            f=parse_field(step.f, model.states),
-            V=parse(step.V, model.states),
+            f=parse_field(candidate.f, model.states),
+            V=parse(candidate.V, model.states),
             region=None,
-            counterexamples=np.reshape(step.counterexample or (), (-1, len(model.states))),
+            counterexamples=np.reshape(candidate.counterexample or (), (-1, len(model.states))),
         )
-        handles += draw(axes, scene, f"Round {index + 1}: {step.verdict}", flow=False)
+        handles += draw_scene(axes, scene, f"Round {index + 1}: {candidate.verdict}", flow=False)
     legend(figure, handles)
     return figure
 
@@ -265,30 +291,27 @@ def releases(
         raise InputError("starts must be one or more finite states.")
     if box is None:
         samples = make_scene(first, data, box_around(points)).samples
-        box = box_around(np.vstack([points, samples]), _MARGIN_SHARE_AROUND_STARTS)
+        box = box_around(np.vstack([points, samples]), _PADDING_SHARE_AROUND_STARTS)
 
-    figure, planes = new_cells("simulations from other starts", len(models))
+    figure, planes = new_figure_with_axes("simulations from other starts", len(models))
     handles: list[Artist] = []
     for axes, (name, model) in zip(planes, models.items(), strict=True):
-        # `_respond` simulates without a warning, and gives NaN from where a run blows up.
+        # `respond` simulates without a warning, and gives NaN from where a run blows up.
         runs = [simulator_of(model).respond(start, times).x for start in points]
         blown_up = [bool(np.isnan(run[-1]).any()) for run in runs]
         title = f"{truncated(str(name))}\n{sum(blown_up)} of {len(runs)} blow up"
-        handles += draw(axes, replace(make_scene(model, data, box), V=None), title)
+        handles += draw_scene(axes, replace(make_scene(model, data, box), V=None), title)
         for run, blows_up in zip(runs, blown_up, strict=True):
             colour, label = (RED, "blows up") if blows_up else (GREEN, "stays finite")
-            handles += axes.plot(*run.T, "o-", markevery=[0], ms=4, lw=1.2, color=colour, label=label)
+            handles += axes.plot(*run.T, "o-", color=colour, label=label, **_RELEASE_STYLE)
     legend(figure, handles)
     return figure
 
 
-def draw(
+def draw_scene(
     axes: Axes, scene: Scene, title: str = "", pair: tuple[int, int] = (0, 1), *, flow: bool = True
 ) -> list[Artist]:
-    """Draw the plane of the two states in `pair`, or the line of a single state.
-
-    Like the other functions that draw, it returns the entries for the legend.
-    """
+    """Draw the plane of the two states in `pair`, or the line of a single state, on the caller's axes."""
     if len(scene.states) == 1:
         return _draw_line(axes, scene, title)
     return _draw_plane(axes, scene, title, pair, flow)
@@ -298,10 +321,10 @@ def _portrait(description: str, scene: Scene) -> Figure:
     """A figure with one axes for each pair of states. Neighbours, such as x and its rate, come first."""
     pairs = list(itertools.combinations(range(len(scene.states)), 2)) or [(0, 1)]
     pairs = sorted(pairs, key=lambda pair: pair[1] - pair[0])[:_MAX_AXES]
-    figure, cells = new_cells(description, len(pairs))
+    figure, cells = new_figure_with_axes(description, len(pairs))
     handles = []
     for axes, pair in zip(cells, pairs, strict=True):
-        handles += draw(axes, scene, pair=pair)
+        handles += draw_scene(axes, scene, pair=pair)
     legend(figure, handles)
     return figure
 
@@ -321,15 +344,15 @@ def _draw_plane(axes: Axes, scene: Scene, title: str, pair: tuple[int, int], flo
         depth = _depth_in_region(scene.region, scene.states, points)
         handles += _draw_region(axes, across, up, depth, _region_style(scene))
     if scene.V is not None:
-        V, V_dot = _V_and_its_rate(scene.V, scene.states, points, rates)
+        V, V_dot = _V_and_V_dot(scene.V, scene.states, points, rates)
         for violation, style in _violations(scene, points, V, V_dot):
             if (violation > 0).any():
                 axes.contourf(across, up, violation, [0, np.inf], colors=[style["facecolor"]])
                 handles.append(Patch(**style))
         handles += _draw_level_sets(axes, across, up, V)
 
-    title = _with_values(title, "slice at", constants)
-    title = _with_values(title, "flow for", scene.input_values)
+    title = _title_with_values(title, "slice at", constants)
+    title = _title_with_values(title, "flow for", scene.input_values)
     label_axes(axes, scene.names[pair[0]], scene.names[pair[1]], title)
     axes.set(xlim=scene.box[pair[0]], ylim=scene.box[pair[1]])
     return handles + _draw_boxes(axes, scene, list(pair)) + _draw_points(axes, scene, list(pair))
@@ -346,7 +369,7 @@ def _draw_streamlines(axes: Axes, across: Array, up: Array, rates: Array) -> Non
         stops[1:] |= (rates[1:] * rates[:-1]).sum(axis=-1) <= 0
         stops[:, 1:] |= (rates[:, 1:] * rates[:, :-1]).sum(axis=-1) <= 0
     u, v = (np.ma.masked_where(stops, rates[..., i]) for i in range(2))
-    axes.streamplot(across, up, u, v, color=FLOW, density=0.6, linewidth=0.7, arrowsize=0.8, zorder=1.5)
+    axes.streamplot(across, up, u, v, **_FLOW_STYLE)
 
 
 def _draw_region(axes: Axes, across: Array, up: Array, depth: Array, style: Style) -> list[Artist]:
@@ -365,8 +388,8 @@ def _draw_level_sets(axes: Axes, across: Array, up: Array, V: Array) -> list[Art
     if len(np.unique(finite)) < 2:
         return []
     levels = np.unique(np.quantile(finite, _CONTOUR_QUANTILES))
-    axes.contour(across, up, V, levels, colors=GREY, linewidths=0.8, linestyles="dashed")
-    return [Line2D([], [], color=GREY, linewidth=0.8, linestyle="--", label="level sets of V")]
+    axes.contour(across, up, V, levels, colors=GREY, linewidths=GUIDE_LINE_POINTS, linestyles="dashed")
+    return [Line2D([], [], color=GREY, linewidth=GUIDE_LINE_POINTS, linestyle="--", label="level sets of V")]
 
 
 def _draw_points(axes: Axes, scene: Scene, shown: list[int]) -> list[Artist]:
@@ -374,9 +397,9 @@ def _draw_points(axes: Axes, scene: Scene, shown: list[int]) -> list[Artist]:
     projected = " (projected)" if len(scene.states) > 2 else ""
     handles: list[Artist] = []
     if len(scene.samples):
-        size = 3 if len(scene.samples) < MAX_POINTS / 2 else 1.5
-        label = f"data{projected}"
-        handles += axes.plot(*scene.samples[:, shown].T, marker=".", ms=size, label=label, **_DATA_STYLE)
+        is_crowded = len(scene.samples) >= MAX_DRAWN_POINTS / 2
+        dots: Style = {"marker": ".", "ms": CROWDED_DOT_POINTS if is_crowded else 3}
+        handles += axes.plot(*scene.samples[:, shown].T, label=f"data{projected}", **dots, **_DATA_STYLE)
     if scene.equilibrium is not None:
         handles += axes.plot(*scene.equilibrium[shown], **_EQUILIBRIUM_STYLE)
     if len(scene.counterexamples):
@@ -393,14 +416,14 @@ def _draw_line(axes: Axes, scene: Scene, title: str) -> list[Artist]:
     points = grid(scene.box, _POINTS_ON_LINE)
     x, rates = points[:, 0], numeric(scene.f, scene.states)(points)
     rate_name, height = f"d{scene.states[0]}/dt", _height_without_poles(rates)
-    axes.axhline(0, color=PALE, linewidth=0.8)
+    axes.axhline(0, **GUIDE_LINE_STYLE)
     handles: list[Artist] = [*axes.plot(x, rates, color=INK, label=rate_name)]
 
     bands = []
     if scene.region is not None:
         bands.append((_depth_in_region(scene.region, scene.states, points) > 0, _region_style(scene)))
     if scene.V is not None:
-        V, V_dot = _V_and_its_rate(scene.V, scene.states, points, rates)
+        V, V_dot = _V_and_V_dot(scene.V, scene.states, points, rates)
         bands += [(violation > 0, style) for violation, style in _violations(scene, points, V, V_dot)]
         # V and its rate have units of their own, so they are scaled to the height of f.
         for curve, name, colour, dashes in ((V, "V", GREY, "--"), (V_dot, "dV/dt", RED, "-.")):
@@ -410,9 +433,9 @@ def _draw_line(axes: Axes, scene: Scene, title: str) -> list[Artist]:
         if where.any():
             handles.append(axes.fill_between(x, 0, 1, where, transform=axes.get_xaxis_transform(), **style))
 
-    label_axes(axes, scene.names[0], rate_name, _with_values(title, "flow for", scene.input_values))
+    label_axes(axes, scene.names[0], rate_name, _title_with_values(title, "flow for", scene.input_values))
     axes.set_xlim(*scene.box[0])
-    axes.set_ylim(*np.clip(axes.get_ylim(), -1.1 * height, 1.1 * height))
+    axes.set_ylim(*np.clip(axes.get_ylim(), -_HEADROOM_FACTOR * height, _HEADROOM_FACTOR * height))
     return handles + _draw_boxes(axes, scene, [0]) + _draw_points_on_line(axes, scene)
 
 
@@ -441,14 +464,15 @@ def _height_without_poles(curve: Array) -> float:
     magnitudes = np.abs(curve[np.isfinite(curve)])
     if not len(magnitudes):
         return 1.0
-    return min(magnitudes.max(), 2 * np.quantile(magnitudes, _SHARE_AWAY_FROM_POLES)) or 1.0
+    away_from_poles = np.quantile(magnitudes, _SHARE_AWAY_FROM_POLES)
+    return min(magnitudes.max(), _MAX_GROWTH_NEAR_POLES * away_from_poles) or 1.0
 
 
 # What the plane and the line share
 
 
 def _draw_boxes(axes: Axes, scene: Scene, shown: list[int]) -> list[Artist]:
-    """Outline the box of `stable_on`, and the region's target."""
+    """Outline the box of `stable_on`, and the region's target. A target too small to see gets a marker."""
     handles = []
     if scene.stable_on is not None:
         handles.append(_draw_box(axes, scene.stable_on[shown], _STABLE_ON_STYLE))
@@ -459,8 +483,7 @@ def _draw_boxes(axes: Axes, scene: Scene, shown: list[int]) -> list[Artist]:
         return [*handles, _draw_box(axes, target, _TARGET_STYLE)]
     middle = target.mean(axis=1)
     x, y = middle if len(shown) == 2 else (middle[0], 0.0)
-    style: Style = {"mfc": "none", "mec": GREEN, "mew": 2.0, "zorder": _TARGET_ZORDER}
-    return [*handles, *axes.plot(x, y, "s", ms=12, label="target (smaller than its marker)", **style)]
+    return [*handles, *axes.plot(x, y, "s", **_SMALL_TARGET_STYLE)]
 
 
 def _draw_box(axes: Axes, box: Array, style: Style) -> Artist:
@@ -473,22 +496,26 @@ def _draw_box(axes: Axes, box: Array, style: Style) -> Artist:
 def _region_style(scene: Scene) -> Style:
     """The region's colours and label, which say whether it is proved, and whether V proves it."""
     if not scene.proved:
-        return {"facecolor": to_rgba(PALE, 0.35), "edgecolor": GREY, "label": "region (not proved)"}
+        return {
+            "facecolor": to_rgba(PALE, _REGION_OPACITY),
+            "edgecolor": GREY,
+            "label": "region (not proved)",
+        }
     label = "proved region (of the model)"
     if scene.V is not None and scene.region_has_other_function:
         label += ",\nby another function than V"
-    return {"facecolor": to_rgba(SKY, 0.35), "edgecolor": BLUE, "label": label}
+    return {"facecolor": to_rgba(SKY, _REGION_OPACITY), "edgecolor": BLUE, "label": label}
 
 
 def _rising_V_style(scene: Scene) -> Style:
     """The colour of V̇ > 0, with a label that says where it was sought, and under which inputs."""
-    label = _with_values("dV/dt > 0", "at", scene.input_values).replace("\n", " ") + " (sampled)"
+    label = _title_with_values("dV/dt > 0", "at", scene.input_values).replace("\n", " ") + " (sampled)"
     if scene.region is not None and wide_target(scene.region) is not None:
         label += ";\nexpected in or near the target, unshaded"
-    return {"facecolor": to_rgba(ORANGE, 0.55), "label": label}
+    return {"facecolor": to_rgba(ORANGE, _VIOLATION_OPACITY), "label": label}
 
 
-def _with_values(title: str, preposition: str, values: Mapping[Any, float]) -> str:
+def _title_with_values(title: str, preposition: str, values: Mapping[Any, float]) -> str:
     """The title with a further line such as "slice at z = 0", if there are any values."""
     if not values:
         return title
@@ -496,7 +523,7 @@ def _with_values(title: str, preposition: str, values: Mapping[Any, float]) -> s
     return f"{title}\n{preposition} {truncated(text, _MAX_VALUES_CHARACTERS)}".strip()
 
 
-def _V_and_its_rate(V: sympy.Expr, states: States, points: Array, rates: Array) -> tuple[Array, Array]:
+def _V_and_V_dot(V: sympy.Expr, states: States, points: Array, rates: Array) -> tuple[Array, Array]:
     """V and V̇ = ∇V·f at the points.
 
     V is raised and V̇ is lowered by their rounding errors, so that an exact zero is not drawn as a failure.
@@ -504,12 +531,12 @@ def _V_and_its_rate(V: sympy.Expr, states: States, points: Array, rates: Array) 
     values = numeric([V], states)(points)[..., 0]
     with np.errstate(all="ignore"):
         terms = numeric_jacobian([V], states)(points)[..., 0, :] * rates
-        rounding = _ROUNDING_SHARE * np.abs(terms).sum(axis=-1) + _ROUNDING_FLOOR_SHARE * _median_size(terms)
-        V_dot = terms.sum(axis=-1) - rounding
-    return values + _ROUNDING_SHARE * _median_size(values), V_dot
+        floor = _ROUNDING_FLOOR_SHARE * _median_magnitude(terms)
+        V_dot = terms.sum(axis=-1) - (LAST_DIGITS_ERROR * np.abs(terms).sum(axis=-1) + floor)
+    return values + LAST_DIGITS_ERROR * _median_magnitude(values), V_dot
 
 
-def _median_size(values: Array) -> float:
+def _median_magnitude(values: Array) -> float:
     """The median magnitude of the finite values, which a pole cannot inflate. It is 0 if there are none."""
     magnitudes = np.abs(values[np.isfinite(values)])
     return float(np.median(magnitudes)) if len(magnitudes) else 0.0
@@ -532,8 +559,8 @@ def _violations(scene: Scene, points: Array, V: Array, V_dot: Array) -> list[tup
 def _where_V_may_fail(scene: Scene, points: Array) -> Mask:
     """True for the points at which the proof asks nothing of V, so that nothing is shaded there.
 
-    They are those in the region's target. If the region narrows its target in stages, V only has to bring
-    the motion into the first of those boxes.
+    They are those in the region's target. A proof may narrow its target through a sequence of boxes, the
+    region's `stages`, each with a function of its own. V then only has to bring the motion into the first.
     """
     region = scene.region
     if region is None or region.target is None:

@@ -1,20 +1,21 @@
-"""Responses in time: a simulation over the data, its residuals, its band and its proved bounds.
+"""Signals against time: a record, a simulation over it, a response within its bounds, and a closed loop.
 
 A `SimulatedRun` has the measured signals `y`, the `simulated` ones, and the states `x`. If it `is_fitted`,
 the slice `used` is the samples that the fit used. Otherwise it is those that gave the first state. The error
 is taken on the slice `judged`.
 
-The response of a closed loop, beside the region that is proved for it.
+A loop's `wiring` says how it was closed: the plant's `output` and `input`, the actuator's `limits`, any
+`dead_time`, and the `setpoint`. That holds one number, or two for a range, in which case the set point is
+the loop's first input.
 
-A loop's `_wiring` says how it was closed: the plant's `output` and `input`, the actuator's `limits`, any
-`dead_time`, and the `setpoint`. That is one number, or two for a range, in which case the set point is the
-loop's first input. `_actuation` simulates the loop, and also returns what the actuator applied.
+A row is one of the axes that stand above each other and share the time. Most figures have a plane of two
+states beside their rows, which `draw_scene` fills. Functions that draw return the entries for the legend.
 """
 
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -24,25 +25,45 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from ..core.checks import Array, PerState
+from ..core.checks import Array, PerState, positive_number
 from ..core.data import Data, InputLike, RunsLike, as_driven_data, check_times
 from ..core.names import percentage
+from ..core.tolerances import DEFAULT_CONFIDENCE
 from ..errors import InputError, LyapSRWarning
 from ..loops.loop import Loop, response_and_actuator
 from ..model import Model, output_names, proved_region, simulator_of
 from ..validation.check import Validation, errors_in_words, evidence_of
 from ..validation.prediction import SimulatedRun, simulate_runs, simulation_errors
-from .portraits import draw
-from .scene import axis_name, box_around, estimated_states, make_scene, signal_names, with_measured_outputs
+from .portraits import draw_scene
+from .scene import (
+    TIGHT_PADDING_SHARE,
+    axis_name,
+    box_around,
+    estimated_states,
+    make_scene,
+    signal_names,
+    with_measured_outputs,
+)
 from .style import (
     BLUE,
     GREEN,
     GREY,
+    GUIDE_LINE_POINTS,
+    GUIDE_LINE_STYLE,
     INK,
-    MAX_POINTS,
+    LEGEND_HEIGHT_INCHES,
+    LIMIT_LINE_POINTS,
+    MAX_DRAWN_POINTS,
+    ORANGE,
+    PAGE_WIDTH_INCHES,
     PALE,
     RED,
-    SERIES,
+    SAMPLE_DOT_POINTS,
+    SAMPLE_LINE_POINTS,
+    SERIES_COLOURS,
+    SIMULATION_LINE_POINTS,
+    START_DOT_POINTS,
+    Style,
     envelope,
     label_axes,
     legend,
@@ -53,21 +74,51 @@ from .style import (
 )
 
 # More rows would not fit a page.
-_MAX_SIGNALS = 8
-_MAX_INPUTS = 4
+_MAX_SIGNAL_ROWS = 8
+_MAX_INPUT_ROWS = 4
+# More than these would not leave the file panel, which shows a record, on one screen.
+_MAX_INPUTS_OF_RECORD = 2
+_MAX_RUNS_OF_RECORD = 30
+_MAX_CURVES_IN_ONE_COLUMN = 3
 # The height of each kind of axes.
 _SIGNAL_INCHES = 1.575
 _RESIDUAL_INCHES = 0.63
 _INPUT_INCHES = 0.7875
 _CORRELATION_INCHES = 1.7
+_BOUNDED_ROW_INCHES = 1.2
+_RECORD_ROW_INCHES = 1.3
+# The rows stand at the left of a plane, which stays about square if it spans no more rows than this.
+_MAX_ROWS_BESIDE_PLANE = 4
+_WIDTH_RATIOS = (3, 2)
+_MIN_FIGURE_HEIGHT_INCHES = 4.4
 # A longer name would not fit the title of a correlation's narrow axes.
-_MAX_NAME_CHARACTERS = 20
+_MAX_SHORT_NAME_CHARACTERS = 20
 # The correlations of white noise keep within the shaded range at this share of the lags.
 _SHARE_OF_LAGS_IN_RANGE = 0.99
-_BAND_CONFIDENCE = 0.95
 # A band takes hundreds of simulations of each run. Beyond these sizes, a picture would wait for seconds.
 _MAX_SAMPLES_FOR_BAND = 20_000
 _MAX_RUNS_FOR_BAND = 20
+
+_SIMULATION_STYLE: Style = {"color": RED, "linewidth": SIMULATION_LINE_POINTS, "label": "simulation"}
+_LOOP_STYLE: Style = {"color": RED, "linewidth": 1.4, "label": "the model's loop"}
+_TRUE_LOOP_STYLE: Style = _SIMULATION_STYLE | {
+    "color": INK,
+    "linestyle": (0, (4, 3)),
+    "label": "the true plant's loop",
+}
+_PROVED_BOUNDS_STYLE: Style = {"fc": to_rgba(GREEN, 0.15), "ec": GREEN, "label": "proved bounds"}
+_LIMIT_STYLE: Style = {"color": GREY, "linewidth": LIMIT_LINE_POINTS, "linestyle": ":"}
+_FITTED_RANGE_STYLE: Style = _LIMIT_STYLE | {
+    "color": RED,
+    "linestyle": "--",
+    "label": "end of the fitted range",
+}
+_LEFT_OUT_STYLE: Style = {"color": PALE, "alpha": 0.6, "linewidth": 0}
+_KEPT_FOR_CHECK_STYLE: Style = {"color": ORANGE, "alpha": 0.25, "linewidth": 0}
+# The band lies just above the lines, whose zorder is 2, so that dense data do not hide it.
+_BAND_STYLE: Style = {"color": RED, "alpha": 0.3, "linewidth": 0, "zorder": 2.1}
+_RECORD_STYLE: Style = {"linewidth": SAMPLE_LINE_POINTS, "markersize": SAMPLE_DOT_POINTS}
+_CORRELATION_STYLE: Style = {"linewidth": 0.8, "markersize": 4}
 
 
 def fit(
@@ -116,8 +167,8 @@ def fit(
     scene = make_scene(model, box=box, samples=estimated_states(model, runs))
 
     heights = _row_heights(model)
-    figure = new_figure("simulation, residuals and proved region", 10, max(4.4, sum(heights) + 0.6))
-    layout = figure.add_gridspec(len(heights), 2, width_ratios=[3, 2], height_ratios=heights)
+    figure = _page_wide_figure("simulation, residuals and proved region", sum(heights) + LEGEND_HEIGHT_INCHES)
+    layout = figure.add_gridspec(len(heights), 2, width_ratios=_WIDTH_RATIOS, height_ratios=heights)
     rows = [figure.add_subplot(layout[0, 0])]
     rows += [figure.add_subplot(layout[i, 0], sharex=rows[0]) for i in range(1, len(heights))]
     handles = _draw_runs(rows, model, runs, _prediction_title(runs), data.time_unit)
@@ -127,9 +178,8 @@ def fit(
         for name, state in zip(scene.names, model.states, strict=True)
     )
     title = "Proved for the model, not the plant" if scene.proved else "No region is proved"
-    # The plane spans at most four rows, so that it stays about square beside many signals.
-    plane = figure.add_subplot(layout[:4, 1])
-    handles += draw(plane, replace(scene, names=names), title, natural_plane(model))
+    plane = figure.add_subplot(layout[:_MAX_ROWS_BESIDE_PLANE, 1])
+    handles += draw_scene(plane, replace(scene, names=names), title, _natural_plane(model))
     legend(figure, handles)
     return figure
 
@@ -163,12 +213,12 @@ def validation(check: Validation) -> Figure:
     model = evidence_of(check).model
     assert isinstance(model, Model)
     heights = _row_heights(model)
-    signal_count = min(len(model.outputs), _MAX_SIGNALS)
+    signal_count = min(len(model.outputs), _MAX_SIGNAL_ROWS)
     correlation_count = 2 * signal_count if model.inputs else signal_count
-    height = max(4.4, sum(heights) + 0.6, _CORRELATION_INCHES * correlation_count)
-    figure = new_figure("prediction and the residuals' correlations", 10, height)
+    height = max(sum(heights) + LEGEND_HEIGHT_INCHES, _CORRELATION_INCHES * correlation_count)
+    figure = _page_wide_figure("prediction and the residuals' correlations", height)
     # Subfigures would be simpler, but under matplotlib 3.9 a figure's legend cannot show what stands in one.
-    layout = figure.add_gridspec(1, 2, width_ratios=[3, 2])
+    layout = figure.add_gridspec(1, 2, width_ratios=_WIDTH_RATIOS)
 
     left = layout[0].subgridspec(len(heights), 1, height_ratios=heights)
     rows = list(left.subplots(sharex=True, squeeze=False)[:, 0])
@@ -217,294 +267,41 @@ def bounds(model: Model, t: ArrayLike, u: InputLike, *, box: ArrayLike | None = 
     if region is None or output_bounds is None:
         raise InputError("No bounds are proved for this model's outputs. Its summary says why.")
     times = check_times(t, "t")
-    # The `schedule` has the inputs at these times, which an output may depend on directly.
-    x, schedule = model.simulate(region.equilibrium, times, u), simulator_of(model).schedule(u, times)
+    x, simulator = model.simulate(region.equilibrium, times, u), simulator_of(model)
+    # The schedule has the inputs at these times, which an output may depend on directly.
+    schedule = simulator.schedule(u, times)
+    y = schedule.observe(simulator.dynamics, x)
 
     heights = [2] * len(model.outputs) + [1] * len(model.inputs)
-    figure = new_figure("response within the proved bounds", 10, max(4.4, 1.2 * len(heights) + 0.6))
-    layout = figure.add_gridspec(len(heights), 2, width_ratios=[3, 2], height_ratios=heights)
+    height = _BOUNDED_ROW_INCHES * len(heights) + LEGEND_HEIGHT_INCHES
+    figure = _page_wide_figure("response within the proved bounds", height)
+    layout = figure.add_gridspec(len(heights), 2, width_ratios=_WIDTH_RATIOS, height_ratios=heights)
     rows = [figure.add_subplot(layout[i, 0]) for i in range(len(heights))]
     output_rows, input_rows = rows[: len(model.outputs)], rows[len(model.outputs) :]
     handles: list[Artist] = []
-    for axes, y, ends in zip(
-        output_rows, schedule.observe(simulator_of(model).dynamics, x).T, output_bounds, strict=True
-    ):
-        handles.append(axes.axhspan(*ends, fc=to_rgba(GREEN, 0.15), ec=GREEN, label="proved bounds"))
-        handles += axes.plot(times, y, color=RED, linewidth=1.2, label="simulation")
-    for axes, signal, values in zip(input_rows, model.inputs, schedule.samples.T, strict=True):
-        if allowed := region.uncertain.get(signal.name):
+    for axes, values, ends in zip(output_rows, y.T, output_bounds, strict=True):
+        handles.append(axes.axhspan(*ends, **_PROVED_BOUNDS_STYLE))
+        handles += axes.plot(times, values, **_SIMULATION_STYLE)
+    for axes, symbol, values in zip(input_rows, model.inputs, schedule.samples.T, strict=True):
+        if allowed := region.uncertain.get(symbol.name):
             handles.append(axes.axhspan(*allowed, color=PALE, alpha=0.4, lw=0, label="range of the proof"))
         handles += axes.plot(times, values, **_input_style(model))
     names = [*signal_names(model), *_input_names(model)]
     _label_rows(rows, names, time_label(model.report.time_unit))
     for axes in rows:
-        axes.use_sticky_edges = False
+        axes.use_sticky_edges = False  # Otherwise the bounds would lie on the frame.
         axes.set_xlim(times[0], times[-1])
     band = _sampled_band(model, region.equilibrium, times, u) if _can_afford_bands([times]) else None
     if band is not None:
         handles += [_draw_band(axes, times, band[:, :, k]) for k, axes in enumerate(output_rows)]
 
-    plane, pair = figure.add_subplot(layout[:, 1]), natural_plane(model)
+    plane, pair = figure.add_subplot(layout[:, 1]), _natural_plane(model)
     scene = replace(make_scene(model, box=box), V=None)
-    handles += draw(plane, scene, "Proved for the model, not the plant", pair)
+    handles += draw_scene(plane, scene, "Proved for the model, not the plant", pair)
     if len(model.states) > 1:
-        plane.plot(*x[:, pair].T, color=RED, linewidth=1.2)
+        plane.plot(*x[:, pair].T, **_SIMULATION_STYLE)
     legend(figure, handles)
     return figure
-
-
-def natural_plane(model: Model) -> tuple[int, int]:
-    """The indices of the two states that are best drawn against each other.
-
-    One is the first measured state. The other is its rate if that is a state, or else the first other state.
-    """
-    measured = next((model.states.index(y) for y in model.outputs if y in model.states), 0)
-    rate = model.f[measured]
-    if rate in model.states and rate != model.states[measured]:
-        return measured, model.states.index(rate)
-    return (0, 1) if measured == 0 else (0, measured)
-
-
-# The rows of signals, residuals and inputs
-
-
-def _row_heights(model: Model) -> list[float]:
-    """The heights in inches of a row for each signal and its residuals, and then of one for each input."""
-    signal_count = min(len(model.outputs), _MAX_SIGNALS)
-    input_count = min(len(model.inputs), _MAX_INPUTS)
-    return [_SIGNAL_INCHES, _RESIDUAL_INCHES] * signal_count + [_INPUT_INCHES] * input_count
-
-
-def _draw_runs(
-    rows: Sequence[Axes], model: Model, runs: Sequence[SimulatedRun], title: str, time_unit: str = ""
-) -> list[Artist]:
-    """Draw the runs end to end, on one axes for each of the `_row_heights`.
-
-    Like the other functions that draw, it returns the entries for the legend.
-    """
-    signal_count = min(len(model.outputs), _MAX_SIGNALS)
-    signal_rows, residual_rows = rows[0 : 2 * signal_count : 2], rows[1 : 2 * signal_count : 2]
-    input_rows = rows[2 * signal_count :]
-    times = _end_to_end([run.t for run in runs])
-
-    handles: list[Artist] = []
-    for signal in range(signal_count):
-        handles += _draw_signal(signal_rows[signal], residual_rows[signal], times, runs, signal)
-    if _can_afford_bands(times):
-        for t, run in zip(times, runs, strict=True):
-            handles += _draw_bands_of_run(signal_rows, residual_rows, model, t, run)
-    for index, axes in enumerate(input_rows):
-        handles += _draw_input(axes, times, runs, model, index)
-    for axes in rows:
-        handles += _mark_what_was_fitted(axes, times, runs)
-
-    names = []
-    for name in signal_names(model)[:signal_count]:
-        names += [name, "residual"]
-    names += _input_names(model)[:_MAX_INPUTS]
-    time = time_label(time_unit or model.report.time_unit)
-    _label_rows(rows, names, time if len(runs) == 1 else f"{time}, with the runs end to end", title)
-    return handles
-
-
-def _label_rows(rows: Sequence[Axes], names: Sequence[str], time: str, title: str = "") -> None:
-    """Name each row. Only the first bears the title, and only the last shows the time."""
-    for axes, name in zip(rows, names, strict=True):
-        is_first, is_last = axes is rows[0], axes is rows[-1]
-        label_axes(axes, time if is_last else "", name, title if is_first else "")
-        axes.tick_params(labelbottom=is_last)
-
-
-def _input_names(model: Model) -> list[str]:
-    """The caption of each input's axis, from its symbol and the heading that its column had in the file."""
-    labels = model.report.input_labels or ("",) * len(model.inputs)
-    return [axis_name(u.name, label) for u, label in zip(model.inputs, labels, strict=False)]
-
-
-def _input_style(model: Model) -> dict[str, Any]:
-    """The line of an input. It is a staircase if the model holds its inputs between samples."""
-    drawstyle = "steps-post" if model.hold == "step" else "default"
-    return {"color": BLUE, "linewidth": 1.0, "drawstyle": drawstyle, "label": "input"}
-
-
-def _draw_signal(
-    above: Axes, below: Axes, times: list[Array], runs: Sequence[SimulatedRun], signal: int
-) -> list[Artist]:
-    """Draw one signal and its simulation on the axes `above`, and their difference on the one `below`."""
-    handles: list[Artist] = []
-    for t, run in zip(times, runs, strict=True):
-        measured, simulated = run.y[:, signal], run.simulated[:, signal]
-        # A long record is thinned to its envelope, which only a line fills in.
-        mark = "." if len(t) <= MAX_POINTS else "-"
-        handles += above.plot(*_thinned(t, measured), mark, color=INK, ms=2.5, lw=2.2, label="data")
-        handles += above.plot(*_thinned(t, simulated), color=RED, linewidth=1.2, label="simulation")
-        below.plot(*_thinned(t, measured - simulated), mark, color=INK, ms=2.5, lw=0.6, label="residual")
-    below.axhline(0, color=PALE, linewidth=0.8, zorder=1)
-
-    # A simulation that runs away must not flatten the data, so the axes end a span beyond them.
-    values = np.concatenate([run.y[:, signal] for run in runs])
-    values = values[np.isfinite(values)]
-    span = np.ptp(values) if len(values) else 0.0
-    if span > 0:
-        above.set_ylim(*np.clip(above.get_ylim(), values.min() - span, values.max() + span))
-        below.set_ylim(*np.clip(below.get_ylim(), -2 * span, 2 * span))
-    return handles
-
-
-def _draw_input(
-    axes: Axes, times: list[Array], runs: Sequence[SimulatedRun], model: Model, index: int
-) -> list[Artist]:
-    """Draw an input as it was measured, before its dead time, and each end of the fitted range it passes."""
-    handles: list[Artist] = []
-    low, high = model.report.input_ranges[index] if model.report.input_ranges else (-np.inf, np.inf)
-    end_style: dict[str, Any] = {"color": RED, "lw": 1.0, "ls": "--", "label": "end of the fitted range"}
-    for t, run in zip(times, runs, strict=True):
-        assert run.u is not None
-        u = run.u[:, index]
-        handles += axes.plot(*_thinned(t, u), **_input_style(model))
-        if np.nanmin(u) < low:
-            handles.append(axes.axhline(low, **end_style))
-        if np.nanmax(u) > high:
-            handles.append(axes.axhline(high, **end_style))
-    return handles
-
-
-def _mark_what_was_fitted(axes: Axes, times: list[Array], runs: Sequence[SimulatedRun]) -> list[Artist]:
-    """Rule off the runs, shade what the fit left out, and mark where a new run's prediction begins."""
-    handles: list[Artist] = []
-    for t, run in zip(times, runs, strict=True):
-        if t is not times[0]:
-            axes.axvline(t[0], color=PALE, linewidth=0.8)
-        first_used, last_used = t[run.used.start], t[max(run.used.stop - 1, 0)]
-        if not run.is_fitted:
-            handles.append(axes.axvline(last_used, color=GREY, lw=1.0, ls=":", label="prediction begins"))
-            continue
-        for begin, end in ((t[0], first_used), (last_used, t[-1])):
-            if end > begin:
-                handles.append(axes.axvspan(begin, end, color=PALE, alpha=0.6, lw=0, label="not fitted"))
-    return handles
-
-
-def _prediction_title(runs: Sequence[SimulatedRun]) -> str:
-    """Why a simulation failed, or else the error on the runs that the model was not fitted to, if any."""
-    for run in runs:
-        if run.failure:
-            return run.failure
-    predicted = [run for run in runs if not run.is_fitted and len(run.t[run.judged])]
-    if not predicted:
-        return ""
-    _, relative_errors = simulation_errors(predicted)
-    if np.isnan(relative_errors).any():
-        return ""
-    return f"Error of the prediction: {', '.join(map(percentage, relative_errors[:_MAX_SIGNALS]))}"
-
-
-def _thinned(t: Array, values: Array) -> tuple[Array, Array]:
-    """Keep the lowest and the highest sample of each short block, so that a long record draws quickly."""
-    shown = envelope(values)
-    return t[shown], values[shown]
-
-
-def _end_to_end(times: Sequence[Array]) -> list[Array]:
-    """Shift each run's times so that it begins where the run before it ends."""
-    shifted = [times[0]]
-    for t in times[1:]:
-        shifted.append(t - t[0] + shifted[-1][-1])
-    return shifted
-
-
-# The band of `Model.band`
-
-
-def _can_afford_bands(times: Sequence[Array]) -> bool:
-    return len(times) <= _MAX_RUNS_FOR_BAND and sum(map(len, times)) <= _MAX_SAMPLES_FOR_BAND
-
-
-def _sampled_band(model: Model, x0: PerState, t: Array, u: InputLike | None) -> Array | None:
-    """The band's two edges `(2, times, outputs)`. None if the model has no error bars or `x0` is unknown."""
-    with warnings.catch_warnings():
-        # The picture itself shows an input beyond its range, and a simulation that fails.
-        warnings.simplefilter("ignore", LyapSRWarning)
-        try:
-            return np.array(model.band(x0, t, u, confidence=_BAND_CONFIDENCE))
-        except InputError:
-            return None
-
-
-def _draw_bands_of_run(
-    signal_rows: Sequence[Axes], residual_rows: Sequence[Axes], model: Model, t: Array, run: SimulatedRun
-) -> list[Artist]:
-    """Draw the band around each simulation, and around zero in its residuals, where a narrow one shows."""
-    simulated = slice(run.used.start, None)
-    u = None if run.u is None else run.u[simulated]
-    band = _sampled_band(model, run.x[simulated][0], run.t[simulated], u)
-    if band is None:
-        return []
-    handles = []
-    for k, (above, below) in enumerate(zip(signal_rows, residual_rows, strict=True)):
-        handles.append(_draw_band(above, t[simulated], band[:, :, k]))
-        _draw_band(below, t[simulated], band[:, :, k] - run.simulated[simulated, k])
-    return handles
-
-
-def _draw_band(axes: Axes, t: Array, edges: Array) -> Artist:
-    """Fill between the `edges` `(2, times)`. They are cut off at the axes' limits, which stay as they are."""
-    limits, rows = axes.get_ylim(), subsample(np.arange(len(t)))
-    low, high = np.clip(edges[:, rows], *limits)
-    label = f"{_BAND_CONFIDENCE:.0%} band (sampled)"
-    patch = axes.fill_between(t[rows], low, high, color=RED, alpha=0.3, linewidth=0, zorder=2.1, label=label)
-    axes.set_ylim(limits)
-    return patch
-
-
-# The correlations of the residuals
-
-
-def _draw_correlations(
-    own_axes: list[Axes], model: Model, check: Validation, signal: int, *, label_lags: bool
-) -> list[Artist]:
-    """Draw one signal's residuals against their own past and, on a second axes, against past inputs."""
-    names = signal_names(model)
-    subject = "Residuals"
-    if len(names) > 1:
-        subject += f" of {truncated(names[signal], _MAX_NAME_CHARACTERS)}"
-    lag = f"lag in {time_label(model.report.time_unit)}"
-    for axes, past in zip(own_axes, ["their own past", "past inputs"], strict=False):
-        is_lowest = label_lags and axes is own_axes[-1]
-        label_axes(axes, lag if is_lowest else "", "correlation", f"{subject} against {past}")
-    correlations = evidence_of(check).correlations
-    if correlations is None:
-        return []
-
-    handles: list[Artist] = []
-    lags = correlations.lags
-    own_axes[0].plot(lags, correlations.own[signal], ".-", color=INK, ms=4, lw=0.8)
-    inputs = model.inputs[:_MAX_INPUTS]
-    for u, curve, colour in zip(inputs, correlations.inputs[signal], (BLUE, *SERIES), strict=False):
-        label = f"correlation with {truncated(u.name, _MAX_NAME_CHARACTERS)}"
-        handles += own_axes[1].plot(lags, curve, ".-", color=colour, ms=4, lw=0.8, label=label)
-    # A correlation of n samples of white noise is normal, with a deviation of 1/√n.
-    limit = ndtri((1 + _SHARE_OF_LAGS_IN_RANGE) / 2) / np.sqrt(correlations.samples[signal])
-    return handles + [_shade_range_of_white_noise(axes, limit) for axes in own_axes]
-
-
-def _shade_range_of_white_noise(axes: Axes, limit: float) -> Artist:
-    height = max(2 * limit, *np.abs(axes.get_ylim()))
-    axes.set(xlim=(0, None), ylim=(-height, height))
-    axes.axhline(0, color=GREY, linewidth=0.6)
-    label = f"{_SHARE_OF_LAGS_IN_RANGE:.0%} range for white noise"
-    return axes.axhspan(-limit, limit, color=PALE, alpha=0.5, lw=0, zorder=0, label=label)
-
-
-_SIMULATION_STYLE: dict[str, Any] = {"color": RED, "linewidth": 1.4, "label": "the model's loop"}
-_TRUE_STYLE: dict[str, Any] = {
-    "color": INK,
-    "linewidth": 1.2,
-    "linestyle": (0, (4, 3)),
-    "label": "the true plant's loop",
-}
-# The space around the region and the trajectory, as a share of their extent.
-_MARGIN_SHARE = 0.05
 
 
 def step_response(
@@ -515,7 +312,7 @@ def step_response(
     u: InputLike | None = None,
     true_loop: Model | None = None,
 ) -> Figure:
-    """A loop's output and its actuator over time, and its path through the proved region.
+    """A loop's output and its actuator over time, and its trajectory through the proved region.
 
     Parameters
     ----------
@@ -554,53 +351,342 @@ def step_response(
     times, wiring = check_times(t, "t"), loop.wiring
     output = output_names(loop).index(wiring.output) if wiring.output in output_names(loop) else 0
 
-    figure = new_figure("step response of a loop", 10, 4.4)
-    layout = figure.add_gridspec(2, 2, width_ratios=[3, 2], height_ratios=[2, 1])
+    figure = _page_wide_figure("step response of a loop")
+    layout = figure.add_gridspec(2, 2, width_ratios=_WIDTH_RATIOS, height_ratios=[2, 1])
     output_axes, input_axes = figure.add_subplot(layout[0, 0]), figure.add_subplot(layout[1, 0])
-    handles = _draw_aims(output_axes, input_axes, loop, output, times, u)
+    handles = _draw_set_point_and_limits(output_axes, input_axes, loop, output, times, u)
     response, applied = response_and_actuator(loop, x0, times, u)
-    handles += output_axes.plot(times, response.y[:, output], **_SIMULATION_STYLE)
-    input_axes.plot(times, applied, **_SIMULATION_STYLE)
+    handles += output_axes.plot(times, response.y[:, output], **_LOOP_STYLE)
+    input_axes.plot(times, applied, **_LOOP_STYLE)
     if true_loop is not None:
         true_response, true_applied = response_and_actuator(true_loop, x0, times, u)
-        handles += output_axes.plot(times, true_response.y[:, output], **_TRUE_STYLE)
-        input_axes.plot(times, true_applied, **_TRUE_STYLE)
+        handles += output_axes.plot(times, true_response.y[:, output], **_TRUE_LOOP_STYLE)
+        input_axes.plot(times, true_applied, **_TRUE_LOOP_STYLE)
     label_axes(output_axes, "", signal_names(loop)[output]).tick_params(labelbottom=False)
     label_axes(input_axes, time_label(loop.report.time_unit), wiring.input)
     for axes in (output_axes, input_axes):
         axes.set_xlim(times[0], times[-1])
-    handles += _draw_path(figure.add_subplot(layout[:, 1]), loop, output, response.x)
+    handles += _draw_trajectory(figure.add_subplot(layout[:, 1]), loop, output, response.x)
     legend(figure, handles)
     return figure
 
 
-def _draw_aims(
-    output_axes: Axes, input_axes: Axes, loop: Loop, output: int, times: Array, u: InputLike | None
+def draw_record(data: Data, start: float | None, stop: float | None, split: float | None = None) -> Figure:
+    """A first look at a record: its signals and inputs against the time since each run's first sample.
+
+    What a crop from `start` to `stop` would cut off is grey. The stretch from `split` on is orange, since it
+    is kept for checking the model.
+    """
+    duration = max(t[-1] - t[0] for t in data.t)
+    first = 0.0 if start is None else min(positive_number(start, "start", zero=True), duration)
+    last = duration if stop is None else min(positive_number(stop, "stop", zero=True), duration)
+    shades = [(0.0, first, _LEFT_OUT_STYLE), (last, duration, _LEFT_OUT_STYLE)]
+    caption = f"time from the first sample ({data.time_unit or 's'})"
+    if first > 0 or last < duration:
+        caption += "; grey is cropped"
+    if split is not None:
+        shades.append((split, last, _KEPT_FOR_CHECK_STYLE))
+        caption += "; orange is kept for the check"
+
+    curves = _curves_of_record(data)
+    column_count = 1 if len(curves) <= _MAX_CURVES_IN_ONE_COLUMN else 2
+    row_count = math.ceil(len(curves) / column_count)
+    figure = new_figure("the record against time", PAGE_WIDTH_INCHES, 0.5 + _RECORD_ROW_INCHES * row_count)
+    for k, (label, runs) in enumerate(curves):
+        axes = figure.add_subplot(row_count, column_count, k + 1, sharex=figure.axes[0] if k else None)
+        for number, (t, values) in enumerate(zip(data.t[:_MAX_RUNS_OF_RECORD], runs, strict=False)):
+            colour = BLUE if len(runs) == 1 else SERIES_COLOURS[number % len(SERIES_COLOURS)]
+            axes.plot(*envelope(t - t[0], values), ".-", color=colour, **_RECORD_STYLE)
+        for begin, end, style in shades:
+            if end > begin:
+                axes.axvspan(begin, end, **style)
+        is_lowest = k >= len(curves) - column_count
+        label_axes(axes, caption if is_lowest else "", truncated(label))
+        axes.tick_params(labelbottom=is_lowest)
+    return figure
+
+
+def _curves_of_record(data: Data) -> list[tuple[str, list[Array]]]:
+    """The label of each signal and input that `draw_record` has room for, and its values in each run."""
+    curves = [(label, [x[:, k] for x in data.x]) for k, label in enumerate(data.labels[:_MAX_SIGNAL_ROWS])]
+    for k, label in enumerate(data.input_labels[:_MAX_INPUTS_OF_RECORD]):
+        curves.append((f"input {label}", [u[:, k] for u in data.u or ()]))
+    return curves
+
+
+def _page_wide_figure(description: str, height: float = 0.0) -> Figure:
+    """An empty figure of at least this height in inches, which is high enough for a plane beside the rows."""
+    return new_figure(description, PAGE_WIDTH_INCHES, max(height, _MIN_FIGURE_HEIGHT_INCHES))
+
+
+def _natural_plane(model: Model) -> tuple[int, int]:
+    """The indices of the two states that are best drawn against each other.
+
+    One is the first measured state. The other is its rate if that is a state, or else the first other state.
+    """
+    measured = next((model.states.index(y) for y in model.outputs if y in model.states), 0)
+    rate = model.f[measured]
+    if rate in model.states and rate != model.states[measured]:
+        return measured, model.states.index(rate)
+    return (0, 1) if measured == 0 else (0, measured)
+
+
+# The rows of signals, residuals and inputs
+
+
+def _row_heights(model: Model) -> list[float]:
+    """The heights in inches of a row for each signal and its residuals, and then of one for each input."""
+    signal_count = min(len(model.outputs), _MAX_SIGNAL_ROWS)
+    input_count = min(len(model.inputs), _MAX_INPUT_ROWS)
+    return [_SIGNAL_INCHES, _RESIDUAL_INCHES] * signal_count + [_INPUT_INCHES] * input_count
+
+
+def _draw_runs(
+    rows: Sequence[Axes], model: Model, runs: Sequence[SimulatedRun], title: str, time_unit: str = ""
 ) -> list[Artist]:
-    """The set point, the proved bounds and the actuator's limits."""
-    wiring, handles = loop.wiring, list[Artist]()
-    if (bounds := loop.output_bounds) is not None:
-        fill = to_rgba(GREEN, 0.15)
-        handles.append(output_axes.axhspan(*bounds[output], fc=fill, ec=GREEN, label="proved bounds"))
-        output_axes.use_sticky_edges = False
-    if wiring.setpoint:
-        is_input = len(wiring.setpoint) == 2
-        values = (
-            simulator_of(loop).schedule(u, times).samples[:, 0]
-            if is_input
-            else np.full(len(times), wiring.setpoint)
-        )
-        handles += output_axes.step(times, values, where="post", color=GREY, linewidth=0.8, label="set point")
-    for limit in filter(np.isfinite, wiring.limits):
-        handles.append(input_axes.axhline(limit, color=GREY, linewidth=1.0, linestyle=":", label="limits"))
+    """Draw the runs end to end, on one axes for each of the `_row_heights`."""
+    signal_count = min(len(model.outputs), _MAX_SIGNAL_ROWS)
+    signal_rows, residual_rows = rows[0 : 2 * signal_count : 2], rows[1 : 2 * signal_count : 2]
+    input_rows = rows[2 * signal_count :]
+    times = _end_to_end([run.t for run in runs])
+
+    handles: list[Artist] = []
+    for signal in range(signal_count):
+        handles += _draw_signal(signal_rows[signal], residual_rows[signal], times, runs, signal)
+    if _can_afford_bands(times):
+        for t, run in zip(times, runs, strict=True):
+            handles += _draw_bands_of_run(signal_rows, residual_rows, model, t, run)
+    for index, axes in enumerate(input_rows):
+        handles += _draw_input(axes, times, runs, model, index)
+    for axes in rows:
+        handles += _mark_what_was_fitted(axes, times, runs)
+
+    names = []
+    for name in signal_names(model)[:signal_count]:
+        names += [name, "residual"]
+    names += _input_names(model)[:_MAX_INPUT_ROWS]
+    time = time_label(time_unit or model.report.time_unit)
+    _label_rows(rows, names, time if len(runs) == 1 else f"{time}, with the runs end to end", title)
     return handles
 
 
-def _draw_path(axes: Axes, loop: Loop, output: int, x: Array) -> list[Artist]:
-    """The trajectory over the region, in the plane of the controlled state and the controller's first."""
+def _label_rows(rows: Sequence[Axes], names: Sequence[str], time: str, title: str = "") -> None:
+    """Name each row. Only the first bears the title, and only the last shows the time."""
+    for axes, name in zip(rows, names, strict=True):
+        is_first, is_last = axes is rows[0], axes is rows[-1]
+        label_axes(axes, time if is_last else "", name, title if is_first else "")
+        axes.tick_params(labelbottom=is_last)
+
+
+def _input_names(model: Model) -> list[str]:
+    """The caption of each input's axis, from its symbol and the heading that its column had in the file."""
+    labels = model.report.input_labels or ("",) * len(model.inputs)
+    return [axis_name(u.name, label) for u, label in zip(model.inputs, labels, strict=False)]
+
+
+def _input_style(model: Model) -> Style:
+    """The line of an input. It is a staircase if the model holds its inputs between samples."""
+    drawstyle = "steps-post" if model.hold == "step" else "default"
+    return {"color": BLUE, "linewidth": 1.0, "drawstyle": drawstyle, "label": "input"}
+
+
+def _draw_signal(
+    above: Axes, below: Axes, times: list[Array], runs: Sequence[SimulatedRun], signal: int
+) -> list[Artist]:
+    """Draw one signal and its simulation on the axes `above`, and their difference on the one `below`."""
+    handles: list[Artist] = []
+    for t, run in zip(times, runs, strict=True):
+        measured, simulated = run.y[:, signal], run.simulated[:, signal]
+        # A long record is thinned to its envelope, which only a line fills in.
+        mark = "." if len(t) <= MAX_DRAWN_POINTS else "-"
+        dots: Style = {"color": INK, "markersize": SAMPLE_DOT_POINTS}
+        # The data's line is the wider, so that it shows on both sides of a simulation that matches it.
+        handles += above.plot(*envelope(t, measured), mark, lw=2.2, label="data", **dots)
+        handles += above.plot(*envelope(t, simulated), **_SIMULATION_STYLE)
+        below.plot(*envelope(t, measured - simulated), mark, lw=SAMPLE_LINE_POINTS, label="residual", **dots)
+    below.axhline(0, zorder=1, **GUIDE_LINE_STYLE)
+
+    # A simulation that runs away must not flatten the data, so the axes end a span beyond them.
+    values = np.concatenate([run.y[:, signal] for run in runs])
+    values = values[np.isfinite(values)]
+    span = np.ptp(values) if len(values) else 0.0
+    if span > 0:
+        above.set_ylim(*np.clip(above.get_ylim(), values.min() - span, values.max() + span))
+        # A simulation within those limits misses the data by at most two spans.
+        below.set_ylim(*np.clip(below.get_ylim(), -2 * span, 2 * span))
+    return handles
+
+
+def _draw_input(
+    axes: Axes, times: list[Array], runs: Sequence[SimulatedRun], model: Model, index: int
+) -> list[Artist]:
+    """Draw an input as it was measured, before its dead time, and each end of the fitted range it passes."""
+    handles: list[Artist] = []
+    low, high = model.report.input_ranges[index] if model.report.input_ranges else (-np.inf, np.inf)
+    for t, run in zip(times, runs, strict=True):
+        assert run.u is not None
+        u = run.u[:, index]
+        handles += axes.plot(*envelope(t, u), **_input_style(model))
+        if np.nanmin(u) < low:
+            handles.append(axes.axhline(low, **_FITTED_RANGE_STYLE))
+        if np.nanmax(u) > high:
+            handles.append(axes.axhline(high, **_FITTED_RANGE_STYLE))
+    return handles
+
+
+def _mark_what_was_fitted(axes: Axes, times: list[Array], runs: Sequence[SimulatedRun]) -> list[Artist]:
+    """Rule off the runs, shade what the fit left out, and mark where a new run's prediction begins."""
+    handles: list[Artist] = []
+    for t, run in zip(times, runs, strict=True):
+        if t is not times[0]:
+            axes.axvline(t[0], **GUIDE_LINE_STYLE)
+        first_used, last_used = t[run.used.start], t[max(run.used.stop - 1, 0)]
+        if not run.is_fitted:
+            handles.append(axes.axvline(last_used, label="prediction begins", **_LIMIT_STYLE))
+            continue
+        for begin, end in ((t[0], first_used), (last_used, t[-1])):
+            if end > begin:
+                handles.append(axes.axvspan(begin, end, label="not fitted", **_LEFT_OUT_STYLE))
+    return handles
+
+
+def _prediction_title(runs: Sequence[SimulatedRun]) -> str:
+    """Why a simulation failed, or else the error on the runs that the model was not fitted to, if any."""
+    for run in runs:
+        if run.failure:
+            return run.failure
+    predicted = [run for run in runs if not run.is_fitted and len(run.t[run.judged])]
+    if not predicted:
+        return ""
+    _, relative_errors = simulation_errors(predicted)
+    if np.isnan(relative_errors).any():
+        return ""
+    return f"Error of the prediction: {', '.join(map(percentage, relative_errors[:_MAX_SIGNAL_ROWS]))}"
+
+
+def _end_to_end(times: Sequence[Array]) -> list[Array]:
+    """Shift each run's times so that it begins where the run before it ends."""
+    shifted = [times[0]]
+    for t in times[1:]:
+        shifted.append(t - t[0] + shifted[-1][-1])
+    return shifted
+
+
+# The band of `Model.band`
+
+
+def _can_afford_bands(times: Sequence[Array]) -> bool:
+    """True if the runs with these times are few and short enough to draw their bands without a long wait."""
+    return len(times) <= _MAX_RUNS_FOR_BAND and sum(map(len, times)) <= _MAX_SAMPLES_FOR_BAND
+
+
+def _sampled_band(model: Model, x0: PerState, t: Array, u: InputLike | None) -> Array | None:
+    """The band's two edges `(2, times, outputs)`. None if the model has no error bars or `x0` is unknown."""
+    with warnings.catch_warnings():
+        # The picture itself shows an input beyond its range, and a simulation that fails.
+        warnings.simplefilter("ignore", LyapSRWarning)
+        try:
+            return np.array(model.band(x0, t, u, confidence=DEFAULT_CONFIDENCE))
+        except InputError:
+            return None
+
+
+def _draw_bands_of_run(
+    signal_rows: Sequence[Axes], residual_rows: Sequence[Axes], model: Model, t: Array, run: SimulatedRun
+) -> list[Artist]:
+    """Draw the band around each simulation, and around zero in its residuals, where a narrow one shows."""
+    simulated = slice(run.used.start, None)
+    u = None if run.u is None else run.u[simulated]
+    band = _sampled_band(model, run.x[simulated][0], run.t[simulated], u)
+    if band is None:
+        return []
+    handles = []
+    for k, (above, below) in enumerate(zip(signal_rows, residual_rows, strict=True)):
+        handles.append(_draw_band(above, t[simulated], band[:, :, k]))
+        _draw_band(below, t[simulated], band[:, :, k] - run.simulated[simulated, k])
+    return handles
+
+
+def _draw_band(axes: Axes, t: Array, edges: Array) -> Artist:
+    """Fill between the `edges` `(2, times)`. They are cut off at the axes' limits, which stay as they are."""
+    limits, shown = axes.get_ylim(), subsample(np.arange(len(t)))
+    low, high = np.clip(edges[:, shown], *limits)
+    label = f"{DEFAULT_CONFIDENCE:.0%} band (sampled)"
+    patch = axes.fill_between(t[shown], low, high, label=label, **_BAND_STYLE)
+    axes.set_ylim(limits)
+    return patch
+
+
+# The correlations of the residuals
+
+
+def _draw_correlations(
+    own_axes: list[Axes], model: Model, check: Validation, signal: int, *, label_lags: bool
+) -> list[Artist]:
+    """Draw one signal's residuals against their own past and, on a second axes, against past inputs."""
+    names = signal_names(model)
+    subject = "Residuals"
+    if len(names) > 1:
+        subject += f" of {truncated(names[signal], _MAX_SHORT_NAME_CHARACTERS)}"
+    lag = f"lag in {time_label(model.report.time_unit)}"
+    for axes, past in zip(own_axes, ["their own past", "past inputs"], strict=False):
+        is_lowest = label_lags and axes is own_axes[-1]
+        label_axes(axes, lag if is_lowest else "", "correlation", f"{subject} against {past}")
+    correlations = evidence_of(check).correlations
+    if correlations is None:  # The Kalman filter lost track, and so left no residuals to correlate.
+        return []
+
+    handles: list[Artist] = []
+    lags = correlations.lags
+    own_axes[0].plot(lags, correlations.own[signal], ".-", color=INK, **_CORRELATION_STYLE)
+    inputs = model.inputs[:_MAX_INPUT_ROWS]
+    for u, curve, colour in zip(inputs, correlations.inputs[signal], (BLUE, *SERIES_COLOURS), strict=False):
+        label = f"correlation with {truncated(u.name, _MAX_SHORT_NAME_CHARACTERS)}"
+        handles += own_axes[1].plot(lags, curve, ".-", color=colour, label=label, **_CORRELATION_STYLE)
+    # A correlation of n samples of white noise is normal, with a deviation of 1/√n.
+    limit = ndtri((1 + _SHARE_OF_LAGS_IN_RANGE) / 2) / np.sqrt(correlations.samples[signal])
+    return handles + [_shade_range_of_white_noise(axes, limit) for axes in own_axes]
+
+
+def _shade_range_of_white_noise(axes: Axes, limit: float) -> Artist:
+    """Shade ±`limit`, within which a correlation may be chance. It fills at most half of the height."""
+    height = max(2 * limit, *np.abs(axes.get_ylim()))
+    axes.set(xlim=(0, None), ylim=(-height, height))
+    axes.axhline(0, color=GREY, linewidth=0.6)
+    label = f"{_SHARE_OF_LAGS_IN_RANGE:.0%} range for white noise"
+    return axes.axhspan(-limit, limit, color=PALE, alpha=0.5, lw=0, zorder=0, label=label)
+
+
+# The parts of a step response
+
+
+def _draw_set_point_and_limits(
+    output_axes: Axes, input_axes: Axes, loop: Loop, output: int, times: Array, u: InputLike | None
+) -> list[Artist]:
+    """Draw what a loop's response is judged by: the proved bounds, the set point and the limits."""
+    wiring, handles = loop.wiring, list[Artist]()
+    if loop.output_bounds is not None:
+        handles.append(output_axes.axhspan(*loop.output_bounds[output], **_PROVED_BOUNDS_STYLE))
+        output_axes.use_sticky_edges = False  # Otherwise the bounds would lie on the frame.
+    if wiring.setpoint:
+        is_first_input = len(wiring.setpoint) == 2
+        if is_first_input:
+            values = simulator_of(loop).schedule(u, times).samples[:, 0]
+        else:
+            values = np.full(len(times), wiring.setpoint)
+        handles += output_axes.step(
+            times, values, where="post", color=GREY, linewidth=GUIDE_LINE_POINTS, label="set point"
+        )
+    for limit in filter(np.isfinite, wiring.limits):
+        handles.append(input_axes.axhline(limit, label="limits", **_LIMIT_STYLE))
+    return handles
+
+
+def _draw_trajectory(axes: Axes, loop: Loop, output: int, x: Array) -> list[Artist]:
+    """Draw the states `x` over the region, in the plane of the controlled state and the controller's first."""
     region = proved_region(loop)
     corners = [] if region is None else [np.transpose(region.box)]
-    box = box_around(np.vstack([x[np.isfinite(x).all(axis=1)], *corners]), _MARGIN_SHARE)
+    box = box_around(np.vstack([x[np.isfinite(x).all(axis=1)], *corners]), TIGHT_PADDING_SHARE)
     scene = replace(make_scene(replace(loop, region=region, V=None), box=box), V=None)
     across = next((i for i, state in enumerate(loop.states) if loop.outputs[output].has(state)), 0)
     others = [i for i in range(len(loop.states)) if i != across]
@@ -610,7 +696,9 @@ def _draw_path(axes: Axes, loop: Loop, output: int, x: Array) -> list[Artist]:
     # With a dead time, the motion at a state depends on the past, so there is no flow to draw.
     has_flow = loop.wiring.dead_time is None
     scene = scene if has_flow else replace(scene, input_values={})
-    handles = draw(axes, scene, title, (across, up), flow=has_flow)
+    handles = draw_scene(axes, scene, title, (across, up), flow=has_flow)
     if others:
-        axes.plot(x[:, across], x[:, up], marker="o", markevery=[0], markersize=4, **_SIMULATION_STYLE)
+        axes.plot(
+            x[:, across], x[:, up], marker="o", markevery=[0], markersize=START_DOT_POINTS, **_LOOP_STYLE
+        )
     return handles

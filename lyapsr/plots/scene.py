@@ -2,6 +2,14 @@
 
 Nothing is drawn here. `make_scene` fills in whatever the caller left out, `estimated_states` supplies the
 states that were not measured, and `slice_through` picks the plane on which more than two states are drawn.
+
+A region is a level set of a Lyapunov function, within a box. Three of its attributes matter here.
+`uncertain` has the range of each perturbation, which is an input or an uncertain number. `target` is a box
+that all trajectories approach, where they need not converge to a point. `conserved` lists the sums of states
+that never change. A model's `stable_on` is the box of starts that the user asked the fit to prove stable.
+
+A `SimulatedRun` has a run's measured signals `y` beside the `simulated` ones and the simulated states `x`.
+Its slice `used` holds the samples that were fitted if it `is_fitted`, and else those that set its start.
 """
 
 import itertools
@@ -20,6 +28,7 @@ from ..core.exact_numbers import decimal, exact
 from ..core.expressions import to_text
 from ..core.parsing import ExpressionLike, parse
 from ..core.symbolic import substitute
+from ..core.tolerances import ROUNDING_ERROR
 from ..errors import InputError
 from ..metrics import grid
 from ..model import Model, fitted_extent, output_names, proved_region, simulator_of
@@ -31,11 +40,11 @@ from ..validation.prediction import SimulatedRun, simulate_runs, split_into_peri
 from .style import subsample, truncated
 
 # The space around the data, as a share of their range.
-_MARGIN_SHARE = 0.2
+_PADDING_SHARE = 0.2
+# The same around a region, whose edge need only be in view.
+TIGHT_PADDING_SHARE = 0.05
 # Axes that are wider than the data by this factor shrink them to a speck.
 _MAX_ZOOM_OUT = 4
-# A coordinate below this share of its axis is zero but for rounding.
-_ROUNDING_SHARE = 1e-9
 # These two limit the cost of estimating the states of a long record. A picture could not show more.
 _MAX_SEGMENTS = 16
 _MAX_SAMPLES_PER_SEGMENT = 200
@@ -60,7 +69,7 @@ class Scene:
     region_has_other_function: bool
     # The box that the region was asked to hold.
     stable_on: Array | None
-    # The constant value of each input or uncertain signal, for which the flow is drawn.
+    # The constant value of each perturbation, for which the flow is drawn.
     input_values: dict[sympy.Symbol, float]
 
 
@@ -98,7 +107,7 @@ def make_scene(
     if region is not None:
         V = region.V if V is None else V
         equilibrium = region.equilibrium if equilibrium is None else equilibrium
-    function = None if V is None else parse(V, states, what="V")
+    V_expression = None if V is None else parse(V, states, what="V")
     centre = None if equilibrium is None else as_point(equilibrium, states, "equilibrium")
 
     if samples is None:
@@ -111,38 +120,39 @@ def make_scene(
 
     ranges = {} if region is None else region.uncertain
     f = with_parameters(subject, ranges) if isinstance(subject, System) and subject.parameters else subject.f
-    input_values = _input_values(subject, f, data, ranges)
+    input_values = _constant_input_values(subject, f, data, ranges)
     return Scene(
         states=states,
         names=tuple(axis_name(state.name, labels.get(state, "")) for state in states),
         f=with_constant_inputs(f, input_values),
-        V=function,
+        V=V_expression,
         region=region,
         equilibrium=centre,
         box=np.array(as_box(box, states)),
         samples=subsample(samples),
         counterexamples=marked,
         proved=_is_proved_for_subject(region, subject, f),
-        region_has_other_function=_rests_on_another_function(region, function),
+        region_has_other_function=_is_level_set_of_another_function(region, V_expression),
         stable_on=stable_on,
         input_values=input_values,
     )
 
 
 def _is_proved_for_subject(region: Region | None, subject: Model | System, f: Sequence[sympy.Expr]) -> bool:
-    """True if the region is proved for the subject, whose equations are `f`."""
+    """True if the region is proved for the subject, whose equations are `f`, as its legend will say."""
     if isinstance(subject, Model):
         # A model may ask for more than its equations do, as a loop does for its dead time.
         return proved_region(replace(subject, region=region)) is not None
     return is_proved_for(region, f, subject.states)
 
 
-def _rests_on_another_function(region: Region | None, V: sympy.Expr | None) -> bool:
+def _is_level_set_of_another_function(region: Region | None, V: sympy.Expr | None) -> bool:
     """True if the region is a level set of another function than the V that is drawn."""
     return region is not None and V is not None and exact(V) != exact(region.V)
 
 
 def _checked_counterexamples(counterexamples: ArrayLike | None, state_count: int) -> Array:
+    """The user's points as an array `(points, states)`, which is empty if there are none."""
     points = real_array([] if counterexamples is None else counterexamples, "counterexamples")
     if points.size % state_count:
         raise InputError(f"counterexamples has shape {points.shape}. Give {state_count} numbers for each.")
@@ -169,11 +179,14 @@ def axis_name(name: str, label: str) -> str:
     return truncated(label if begins_with_name else f"{name}: {label}")
 
 
-def box_around(points: Array, margin_share: float = _MARGIN_SHARE) -> Array:
-    """One `(low, high)` per state, which holds the points with a margin."""
+def box_around(points: Array, padding_share: float = _PADDING_SHARE) -> Array:
+    """Limits for the axes, one `(low, high)` per state, which hold the points with some space around them.
+
+    A state that does not vary has no range to take a share of, so its magnitude, or 1, stands in.
+    """
     low, high = points.min(axis=0), points.max(axis=0)
-    margin = margin_share * np.where(high > low, high - low, np.maximum(np.abs(high), 1.0))
-    return np.column_stack([low - margin, high + margin])
+    padding = padding_share * np.where(high > low, high - low, np.maximum(np.abs(high), 1.0))
+    return np.column_stack([low - padding, high + padding])
 
 
 def _default_box(
@@ -183,7 +196,11 @@ def _default_box(
     region: Region | None,
     stable_on: Array | None,
 ) -> Array:
-    """Limits for the axes that hold the data, the landmarks, the target and the box of `stable_on`."""
+    """Limits for the axes, where the user gave none.
+
+    They hold the data, the target, the box of `stable_on`, and the `landmarks`, which are the equilibrium and
+    the counterexamples. Without data, the region or the range of the fitted trajectories sets the scale.
+    """
     target = None if region is None else region.target
     corners = [np.transpose(each) for each in (stable_on, target) if each is not None]
     points = np.vstack([samples, *landmarks, *corners])
@@ -198,7 +215,7 @@ def _default_box(
     if not len(samples):
         return np.array(region.box) if stable_on is None else box_around(points_and_region, 0)
     # The region's edge is shown too, unless that would make the data too small to see.
-    close, wide = box_around(points), box_around(points_and_region, _MARGIN_SHARE / 4)
+    close, wide = box_around(points), box_around(points_and_region, TIGHT_PADDING_SHARE)
     return wide if (np.ptp(wide, axis=1) < _MAX_ZOOM_OUT * np.ptp(close, axis=1)).all() else close
 
 
@@ -211,14 +228,14 @@ def with_constant_inputs(
     """The equations with a number in place of each input."""
     if not input_values:
         return tuple(f)
-    numbers = {signal: decimal(value) for signal, value in input_values.items()}
+    numbers = {symbol: decimal(value) for symbol, value in input_values.items()}
     return tuple(substitute(rate, numbers) for rate in f)
 
 
-def _input_values(
+def _constant_input_values(
     subject: Model | System, f: Sequence[sympy.Expr], data: object, ranges: Mapping[str, tuple[float, float]]
 ) -> dict[sympy.Symbol, float]:
-    """A constant value for each input or uncertain signal.
+    """A constant value for each perturbation, since a flow can be drawn only while they stand still.
 
     In order of preference, it is the mean that the model was fitted at, the middle of the region's range,
     the mean of the data, or zero.
@@ -230,8 +247,8 @@ def _input_values(
     values |= {name: (low + high) / 2 for name, (low, high) in ranges.items()}
     if isinstance(subject, Model) and _covers_mean_inputs(ranges, subject):
         values |= zip(map(str, subject.inputs), subject.report.input_means, strict=False)
-    signals = sympy.Tuple(*f, *subject.inputs).free_symbols - set(subject.states)
-    return {signal: values.get(signal.name, 0.0) for signal in sorted(signals, key=str)}
+    perturbations = sympy.Tuple(*f, *subject.inputs).free_symbols - set(subject.states)
+    return {symbol: values.get(symbol.name, 0.0) for symbol in sorted(perturbations, key=str)}
 
 
 def _covers_mean_inputs(ranges: Mapping[str, tuple[float, float]], model: Model) -> bool:
@@ -248,21 +265,24 @@ def with_measured_outputs(model: Model, data: Data) -> Model:
 
     The columns may be the model's own outputs, all its states, or its positions without their rates.
     """
-    columns, state_count = len(data.names), len(model.states)
+    signal_count, state_count = len(data.names), len(model.states)
     if len(data.input_names) != len(model.inputs):
         own = ", ".join(map(str, model.inputs)) or "none"
         raise InputError(
             f"The data have {len(data.input_names)} inputs and the model has {own}. They must agree. Name "
             "the inputs' columns with read(inputs=...), or pass their samples to plots.fit as u=."
         )
-    if columns == len(model.outputs):
+    if signal_count == len(model.outputs):
         return model
-    if columns not in (state_count, state_count / model.order):
+    position_count = state_count / model.order
+    if signal_count not in (state_count, position_count):
         raise InputError(
-            f"The data have {columns} states and the model has {state_count}. Give a column for each of "
+            f"The data have {signal_count} states and the model has {state_count}. Give a column for each of "
             f"{', '.join(output_names(model))}."
         )
-    return replace(model, outputs=model.states[:columns], labels=(), report=replace(model.report, noise=()))
+    return replace(
+        model, outputs=model.states[:signal_count], labels=(), report=replace(model.report, noise=())
+    )
 
 
 def estimated_states(model: Model, runs: Sequence[SimulatedRun]) -> Array:
@@ -292,22 +312,21 @@ def _restarted_where_drifted(model: Model, run: SimulatedRun, max_segments: int)
     error exceeds the noise get a first state of their own, and the others are left out as NaN.
     """
     x, errors = run.x.copy(), np.abs(run.y - run.simulated)
-    complete_rows = np.flatnonzero(np.isfinite(run.y).all(axis=1))
-    complete_rows = complete_rows[complete_rows >= run.used.start]
-    if len(complete_rows) < MIN_SAMPLES:
+    complete = np.flatnonzero(np.isfinite(run.y).all(axis=1))
+    complete = complete[complete >= run.used.start]
+    if len(complete) < MIN_SAMPLES:
         return x
-    noise = model.report.noise or 0
-    # The run is cut into stretches of about one period of the model's slowest pole.
-    segments = split_into_periods(simulator_of(model), run.t, complete_rows)
-    drifted = [rows for rows in segments if not np.all(np.median(errors[rows], axis=0) <= noise)]
-    for rows in drifted:
-        x[rows] = np.nan
+    simulator, noise = simulator_of(model), model.report.noise or 0
+    # Each segment holds the indices of the samples in about one period of the model's slowest pole.
+    segments = split_into_periods(simulator, run.t, complete)
+    drifted = [segment for segment in segments if not np.all(np.median(errors[segment], axis=0) <= noise)]
+    for segment in drifted:
+        x[segment] = np.nan
     for index in subsample(np.arange(len(drifted)), max_segments):
-        rows = subsample(drifted[index], _MAX_SAMPLES_PER_SEGMENT)
-        with suppress(InputError):
-            x[rows] = (
-                simulator_of(model).respond(model.initial_state(run.y[rows], run.t[rows]), run.t[rows]).x
-            )
+        segment = subsample(drifted[index], _MAX_SAMPLES_PER_SEGMENT)
+        t = run.t[segment]
+        with suppress(InputError):  # A segment that gives no first state stays left out.
+            x[segment] = simulator.respond(model.initial_state(run.y[segment], t), t).x
     return x
 
 
@@ -359,7 +378,8 @@ def slice_through(scene: Scene, pair: tuple[int, int], pixels: int) -> tuple[Arr
     """
     shown, widths = list(pair), np.ptp(scene.box, axis=1)
     centre = scene.box.mean(axis=1) if scene.equilibrium is None else scene.equilibrium
-    centre = np.where(np.abs(centre) < _ROUNDING_SHARE * widths, 0.0, centre)
+    # The title names these coordinates, and should say 0 and not 1e-17.
+    centre = np.where(np.abs(centre) < ROUNDING_ERROR * widths, 0.0, centre)
     points = np.tile(centre, (pixels, pixels, 1))
     points[..., shown] = grid(scene.box[shown], pixels).transpose(1, 0, 2)
     others = [i for i in range(len(centre)) if i not in pair]
@@ -367,18 +387,22 @@ def slice_through(scene: Scene, pair: tuple[int, int], pixels: int) -> tuple[Arr
         return points, {scene.states[i].name: centre[i] for i in others}
 
     sums = list(scene.region.conserved)
-    weights = np.array(sympy.Matrix(sums).jacobian(scene.region.states), dtype=float)
-    kept, moved = _pivots(weights * widths, others)
+    # The sums are W x. A sum is `kept` if one of the other states can be `moved` to keep it.
+    W = np.array(sympy.Matrix(sums).jacobian(scene.region.states), dtype=float)
+    kept, moved = _pivots(W * widths, others)
     # Each sum that is kept requires W_moved Δx_moved = −W_shown Δx_shown.
-    slopes = -np.linalg.solve(weights[np.ix_(kept, moved)], weights[np.ix_(kept, shown)])
+    slopes = -np.linalg.solve(W[np.ix_(kept, moved)], W[np.ix_(kept, shown)])
     points[..., moved] += (points[..., shown] - centre[shown]) @ slopes.T
-    constants = {to_text(sums[k]): weights[k] @ centre for k in kept}
+    constants = {to_text(sums[k]): W[k] @ centre for k in kept}
     constants |= {scene.states[i].name: centre[i] for i in others if i not in moved}
     return points, constants
 
 
 def _pivots(matrix: Array, allowed_columns: list[int]) -> tuple[list[int], list[int]]:
-    """The rows and columns of an invertible submatrix, chosen greedily from the largest entry down."""
+    """The rows and columns of an invertible submatrix, chosen greedily from the largest entry down.
+
+    Large entries let a state keep a sum by a small move, so that the slice stays within the box.
+    """
     entries = itertools.product(range(len(matrix)), allowed_columns)
     rows: list[int] = []
     columns: list[int] = []

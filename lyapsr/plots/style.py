@@ -1,13 +1,13 @@
-"""The colours, labels and legends that all figures share.
+"""The colours, line widths, labels and legends that all figures share, and the thinning of long records.
 
-They are set on each axes, so that matplotlib's global settings stay the user's.
+The look is set on each axes, so that matplotlib's global settings stay the user's.
 """
 
 import io
 import math
 import re
 from collections.abc import Iterable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -15,24 +15,52 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from ..core.checks import Array, Indices
+from ..core.checks import Array
+
+Style = dict[str, Any]
+"""Keywords for one of matplotlib's drawing functions."""
 
 # Okabe and Ito's palette, which stays distinct under the common forms of colour blindness.
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9"
-INK, GREY, FLOW, PALE = "#222222", "#777777", "#B0B0B0", "#CCCCCC"
-SERIES = (ORANGE, GREEN, PURPLE, BLUE, RED, SKY, INK)
+INK, GREY, FLOW_GREY, PALE = "#222222", "#777777", "#B0B0B0", "#CCCCCC"
+# Several methods or runs in one axes take these in turn.
+SERIES_COLOURS = (ORANGE, GREEN, PURPLE, BLUE, RED, SKY, INK)
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
-ERROR_COLOURS = "viridis"
-# Font sizes, in points.
-TEXT, SMALL = 10, 9
+
+# Font sizes.
+TEXT_POINTS = 10
+SMALL_TEXT_POINTS = 9
+
+# Line widths.
+SAMPLE_LINE_POINTS = 0.6  # It joins measured samples.
+GUIDE_LINE_POINTS = 0.8  # It only guides the eye, as a zero line or a contour does.
+LIMIT_LINE_POINTS = 1.0  # It marks the end of a range.
+SIMULATION_LINE_POINTS = 1.2
+BOX_LINE_POINTS = 2.0
+
+# Marker sizes.
+CROWDED_DOT_POINTS = 1.5  # Samples that must not hide what lies below them.
+SAMPLE_DOT_POINTS = 2.5  # Samples against time.
+START_DOT_POINTS = 4  # The first state of a simulation.
+
+PAGE_WIDTH_INCHES = 10
+LEGEND_HEIGHT_INCHES = 0.6
+GUIDE_LINE_STYLE: Style = {"color": PALE, "linewidth": GUIDE_LINE_POINTS}
 
 # More points than this cannot be told apart at the figures' width.
-MAX_POINTS = 3000
+MAX_DRAWN_POINTS = 3000
+# Labels are wrapped before they are laid out, so their width is estimated from this.
 _CHARACTERS_PER_INCH = 12
 # A title may be wider than its axes by this factor.
 _TITLE_OVERHANG = 1.2
 # A longer name would wrap into lines that leave no room for the axes.
-_MAX_NAME_CHARACTERS = 80
+_MAX_LABEL_CHARACTERS = 80
+# The grids of `new_figure_with_axes`. A narrower figure could not hold its legend in one line.
+_MAX_AXES_IN_A_ROW = 3
+_SINGLE_AXES_INCHES = (6.0, 4.6)
+_AXES_WIDTH_INCHES = 3.1
+_AXES_HEIGHT_INCHES = 2.8
+_MIN_GRID_WIDTH_INCHES = 7.4
 
 Scalar = TypeVar("Scalar", bound=np.generic)
 
@@ -54,15 +82,17 @@ def new_figure(description: str, width: float, height: float) -> Picture:
     return figure
 
 
-def new_cells(description: str, number: int) -> tuple[Figure, list[Axes]]:
-    """A figure with `number` axes, in rows of up to three. Four axes form a square."""
-    columns = 2 if number == 4 else min(number, 3)
-    rows = math.ceil(number / columns)
-    if number == 1:
-        figure = new_figure(description, 6.0, 4.6)
+def new_figure_with_axes(description: str, axes_count: int) -> tuple[Figure, list[Axes]]:
+    """A figure with a grid of equal axes, in rows of up to three. Four axes form a square."""
+    column_count = 2 if axes_count == 4 else min(axes_count, _MAX_AXES_IN_A_ROW)
+    row_count = math.ceil(axes_count / column_count)
+    if axes_count == 1:
+        width, height = _SINGLE_AXES_INCHES
     else:
-        figure = new_figure(description, max(3.1 * columns, 7.4), 2.8 * rows + 0.6)
-    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(number)]
+        width = max(_AXES_WIDTH_INCHES * column_count, _MIN_GRID_WIDTH_INCHES)
+        height = _AXES_HEIGHT_INCHES * row_count + LEGEND_HEIGHT_INCHES
+    figure = new_figure(description, width, height)
+    return figure, [figure.add_subplot(row_count, column_count, i + 1) for i in range(axes_count)]
 
 
 def png(figure: Figure) -> bytes:
@@ -80,8 +110,8 @@ def label_axes(axes: Axes, x: str = "", y: str = "", title: str = "") -> Axes:
         axes.set_ylabel(_wrapped(y, height)),
         axes.set_title(_wrapped(title, _TITLE_OVERHANG * width)),
     ):
-        text.set(fontsize=TEXT, color=INK, parse_math=False, usetex=False)
-    axes.tick_params(labelsize=SMALL, color=GREY, length=3)
+        text.set(fontsize=TEXT_POINTS, color=INK, parse_math=False, usetex=False)
+    axes.tick_params(labelsize=SMALL_TEXT_POINTS, color=GREY, length=3)
     axes.spines[:].set_color(GREY)
     return axes
 
@@ -94,14 +124,15 @@ def time_label(unit: str | None) -> str:
 def legend(figure: Figure, handles: Iterable[Artist]) -> None:
     """One legend below the whole figure, with each label once, in as many columns as fit."""
     distinct = {str(handle.get_label()): handle for handle in handles}
-    for columns in range(len(distinct), 0, -1):
+    # A legend's width is known only once it is made, so the widest is tried first.
+    for column_count in range(len(distinct), 0, -1):
         figure.legends.clear()
         box = figure.legend(
             distinct.values(),
             distinct,
             frameon=False,
-            fontsize=SMALL,
-            ncols=columns,
+            fontsize=SMALL_TEXT_POINTS,
+            ncols=column_count,
             loc="outside lower center",
         )
         for text in box.get_texts():
@@ -110,29 +141,30 @@ def legend(figure: Figure, handles: Iterable[Artist]) -> None:
             break
 
 
-def envelope(values: Array) -> Indices:
-    """The indices of a long series that are worth drawing.
+def envelope(t: Array, values: Array) -> tuple[Array, Array]:
+    """The times and values of those samples of a long series that are worth drawing.
 
-    The series is cut into short blocks, and each block keeps its lowest and its highest value, so that no
-    peak is lost.
+    The series is cut into short blocks, and each block keeps its lowest and its highest value. So a long
+    record draws quickly, and no peak is lost.
     """
-    if len(values) <= MAX_POINTS:
-        return np.arange(len(values))
-    block_length = math.ceil(2 * len(values) / MAX_POINTS)
+    if len(values) <= MAX_DRAWN_POINTS:
+        return t, values
+    block_length = math.ceil(2 * len(values) / MAX_DRAWN_POINTS)
     blocks = np.pad(values, (0, -len(values) % block_length), mode="edge").reshape(-1, block_length)
     lowest = np.where(np.isnan(blocks), np.inf, blocks).argmin(axis=1)
     highest = np.where(np.isnan(blocks), -np.inf, blocks).argmax(axis=1)
     block_starts = block_length * np.arange(len(blocks))
     indices = np.concatenate([block_starts + lowest, block_starts + highest])
-    return np.unique(np.minimum(indices, len(values) - 1))
+    shown = np.unique(np.minimum(indices, len(values) - 1))
+    return t[shown], values[shown]
 
 
-def subsample(rows: NDArray[Scalar], most: int = MAX_POINTS) -> NDArray[Scalar]:
-    """Every n-th row, so that at most `most` remain."""
-    return rows[:: max(1, math.ceil(len(rows) / most))]
+def subsample(samples: NDArray[Scalar], max_count: int = MAX_DRAWN_POINTS) -> NDArray[Scalar]:
+    """Every n-th sample, so that at most `max_count` remain. It is for what has no peaks to keep."""
+    return samples[:: max(1, math.ceil(len(samples) / max_count))]
 
 
-def truncated(text: str, length: int = _MAX_NAME_CHARACTERS) -> str:
+def truncated(text: str, length: int = _MAX_LABEL_CHARACTERS) -> str:
     """The text, cut to `length` characters with an ellipsis if it is longer."""
     return text if len(text) <= length else text[: length - 1] + "…"
 

@@ -5,10 +5,9 @@ try:
 except ImportError as error:
     raise ImportError("Panels need Jupyter. Install lyapsr with its `notebooks` extra.") from error
 
-from .files import file_panel
+from .files import file_panel, preview
 from .fitting import fit_panel
 from .panel import Panel
-from .previews import preview
 from .result import Result, equations
 
 __all__ = ["Panel", "Result", "equations", "file_panel", "fit_panel", "preview"]

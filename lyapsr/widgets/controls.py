@@ -8,10 +8,19 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import ipywidgets
+from matplotlib.ticker import MaxNLocator
 
-Options = Sequence[object] | Mapping[str, object]
+from ..core.exact_numbers import rounded
 
-_MOST_LIST_ROWS = 6
+Choices = Sequence[object] | Mapping[str, object]
+"""The values that a control offers, or a mapping from the words that it shows to those values."""
+
+# A slider over a range of the user's numbers has at most this number of notches.
+MAX_NOTCHES = 20
+# A slider's increments leave errors, as in 0.30000000000000004, which rounding to these digits removes.
+_SLIDER_DIGITS = 12
+# A notch that is a multiple of another number is rounded to these digits, so that its label is short.
+_NOTCH_DIGITS = 3
 
 
 def slider(
@@ -19,44 +28,63 @@ def slider(
     value: float | tuple[float, float],
     low: float,
     high: float,
-    step: float = 1,
+    increment: float = 1,
     *,
     hint: str = "",
 ) -> ipywidgets.ValueWidget:
-    """A slider, over whole numbers if `step` is an integer. A pair as `value` gives it two handles."""
+    """A slider, over whole numbers if `increment` is an integer. A pair as `value` gives it two handles."""
     if isinstance(value, tuple):
-        kind = ipywidgets.IntRangeSlider if isinstance(step, int) else ipywidgets.FloatRangeSlider
+        kind = ipywidgets.IntRangeSlider if isinstance(increment, int) else ipywidgets.FloatRangeSlider
     else:
-        kind = ipywidgets.IntSlider if isinstance(step, int) else ipywidgets.FloatSlider
-    return _control(kind, label, hint, value=value, min=low, max=high, step=step, continuous_update=False)
+        kind = ipywidgets.IntSlider if isinstance(increment, int) else ipywidgets.FloatSlider
+    return _control(
+        kind, label, hint, value=value, min=low, max=high, step=increment, continuous_update=False
+    )
 
 
-def steps(label: str, value: object, options: Options, *, hint: str = "") -> ipywidgets.ValueWidget:
+def selection_slider(
+    label: str, value: object, options: Choices, *, hint: str = ""
+) -> ipywidgets.ValueWidget:
     """A slider over listed values."""
     kind = ipywidgets.SelectionSlider
     return _control(kind, label, hint, options=options, value=value, continuous_update=False)
 
 
-def menu(label: str, options: Options, value: object = None, *, hint: str = "") -> ipywidgets.ValueWidget:
+def slider_of_multiples(label: str, value: float, factors: tuple[float, ...]) -> ipywidgets.ValueWidget:
+    """A slider over rounded multiples of the value. It opens on the value itself, which is not rounded."""
+    values = [value if factor == 1 else rounded(factor * value, _NOTCH_DIGITS) for factor in factors]
+    return selection_slider(label, value, {f"{each:g}": each for each in values})
+
+
+def round_notches(low: float, high: float, spacings: list[float]) -> list[float]:
+    """Round numbers that span a slider's range. They are one of `spacings` times a power of ten apart."""
+    return [tidied(value) for value in MaxNLocator(MAX_NOTCHES, steps=spacings).tick_values(low, high)]
+
+
+def tidied(value: float) -> float:
+    """A slider's value without its rounding error, which would show in the Python and in the claims."""
+    return rounded(value, _SLIDER_DIGITS)
+
+
+def menu(label: str, options: Choices, value: object = None, *, hint: str = "") -> ipywidgets.ValueWidget:
     """A menu from which one option is chosen, by default the first."""
     chosen = {} if value is None else {"value": value}
     return _control(ipywidgets.Dropdown, label, hint, options=options, **chosen)
 
 
-def several(
+def multiple_choice(
     label: str, options: Sequence[object], value: Sequence[object], *, hint: str = ""
 ) -> ipywidgets.ValueWidget:
     """A list from which any number of options is chosen."""
-    rows = min(len(options), _MOST_LIST_ROWS)
-    return _control(ipywidgets.SelectMultiple, label, hint, options=options, value=value, rows=rows)
+    return _control(ipywidgets.SelectMultiple, label, hint, options=options, value=value, rows=len(options))
 
 
-def text(label: str, placeholder: str = "", *, hint: str = "") -> ipywidgets.ValueWidget:
+def text_field(label: str, placeholder: str = "", *, hint: str = "") -> ipywidgets.ValueWidget:
     """A field for one line of text."""
     return _control(ipywidgets.Text, label, hint, placeholder=placeholder, continuous_update=False)
 
 
-def lines(label: str, *, hint: str = "") -> ipywidgets.ValueWidget:
+def text_area(label: str, *, hint: str = "") -> ipywidgets.ValueWidget:
     """A field for several lines of text."""
     return _control(ipywidgets.Textarea, label, hint, rows=3, continuous_update=False)
 
@@ -70,14 +98,21 @@ def folded(title: str, *parts: ipywidgets.Widget) -> ipywidgets.Accordion:
 
 def arrange(controls: Iterable[ipywidgets.Widget]) -> ipywidgets.GridBox:
     """The controls with their hints, in as many columns as the page has room for."""
-    columns = "repeat(auto-fill, minmax(min(320px, 100%), 1fr))"
-    layout = {"grid_template_columns": columns, "grid_gap": "0 12px"}
+    layout = {
+        "grid_template_columns": "repeat(auto-fill, minmax(min(320px, 100%), 1fr))",
+        "grid_gap": "0 12px",
+    }
     return ipywidgets.GridBox([_with_hint(control) for control in controls], layout=layout)
 
 
-def show(widget: ipywidgets.Widget, is_shown: bool) -> None:
+def set_shown(widget: ipywidgets.Widget, is_shown: bool) -> None:
     """Show or hide a widget. A control's hint goes with it."""
     widget.layout.display = None if is_shown else "none"
+
+
+def hidden_style(css: str) -> ipywidgets.HTML:
+    """A widget that takes no room, and only brings a `<style>` element into the page."""
+    return ipywidgets.HTML(css, layout={"display": "none"})
 
 
 def is_shown(widget: ipywidgets.Widget) -> bool:
@@ -88,7 +123,7 @@ def set_options(control: ipywidgets.ValueWidget, options: Mapping[str, object]) 
     """Replace the entries of a menu or a list, and keep what was chosen where it is still there."""
     before, values = control.value, list(options.values())
     if list(options.items()) == list(control.options):
-        return
+        return  # Setting them anew would clear the choice for a moment, which counts as a change.
     control.options = list(options.items())
     if isinstance(control, ipywidgets.SelectMultiple):
         control.value = [value for value in before if value in values]

@@ -1,11 +1,11 @@
-"""The panel that fits your own data, with its alternatives, its check and its downloads.
+"""The panel that fits your own data, with the model's alternatives, its check and its downloads.
 
-The work behind the panels for your own data: fit, take an alternative, check, and write the report.
+`FitPanel` lives in the kernel. Each press of Solve sends a `_FitRequest` to the worker process, which fits,
+checks, draws and writes the report, and hands back a `_FitView` to be shown.
 
-All of it runs in the solve's process. It hands back a `FitView`, which `fitting.FitPanel` shows.
-
-The alternatives are the best models of each size. `script.call` calls a function of lyapsr, and writes that
-call into the Python that the panel shows. `progress` returns True once the solve is asked to stop.
+The alternatives are the best models of each size, one to a row of a table. `script.call` calls a function of
+lyapsr, and writes that call into the Python that the panel shows. A `Wording` puts messages in the words of
+the controls. `progress` returns True once the solve is asked to stop.
 """
 
 import html
@@ -21,6 +21,7 @@ from .. import plots
 from ..core.budget import Callback, Progress
 from ..core.data import Data, RunsLike, as_driven_data
 from ..core.names import NamesLike, make_states
+from ..core.tolerances import FULL_DIGITS
 from ..errors import InputError, NotStableError, SolverError
 from ..io import user_text
 from ..model import Model, file_content
@@ -30,7 +31,7 @@ from ..plots import html_report
 from ..plots.html_report import Check, describe_signals, download_link, heading, paragraphs
 from ..plots.style import png
 from ..validation.check import reasons_for_doubt
-from .controls import is_shown, menu, show
+from .controls import hidden_style, is_shown, menu, set_shown
 from .panel import Panel
 from .result import Script, View, collected_warnings, typeset
 from .settings import (
@@ -38,206 +39,17 @@ from .settings import (
     Controls,
     Order,
     Wording,
+    adapt_to_data,
     checked_order,
     fit_arguments,
     fit_controls,
     fit_form,
-    suit,
 )
 
-
-@dataclass(frozen=True)
-class Records:
-    """The data to fit and to check on, and what to call them."""
-
-    data: Data
-    name: str  # of the data, such as their file's
-    file_stem: str = "lyapsr"  # with which the names of the downloads begin
-    files: Sequence[str] = ()  # a line on each file, for the report
-    unseen: Data | None = None  # without these, the model is checked on the data that were fitted
-    unseen_name: str = ""
-
-
-Load = Callable[[Script, Mapping[str, Any], Wording], Records]
-"""Gets the records for the controls' values, and notes in the script how it did."""
-
-
-@dataclass(frozen=True)
-class Fit:
-    """The model that the fit chose, and the lines of warning that came with it."""
-
-    model: Model
-    doubts: Sequence[str]
-
-
-@dataclass(frozen=True)
-class FitView(View):
-    """A model with its alternatives, its check and its downloads. Its value is the model that is shown."""
-
-    fit: Fit | None = None
-    fit_key: str = ""  # that of the settings which the fit depends on
-    heading: str = ""
-    rows: Sequence[AlternativeRow] = ()
-    shown_row: int = 0
-    check: Check = field(default_factory=lambda: Check([]))
-    downloads: str = ""
-
-
-@dataclass(frozen=True)
-class Request:
-    """One press of Solve. With an `earlier` fit of the same data and settings, nothing is fitted again."""
-
-    load: Load
-    values: Mapping[str, Any]
-    changed: Sequence[str]  # the settings that differ from the defaults, in words
-    wording: Wording
-    fit_key: str
-    earlier: Fit | None
-
-    def run(self, progress: Callback) -> FitView:
-        script = Script(progress)
-        records = self.load(script, self.values, self.wording)
-        fit = self._fit(script, records.data)
-        if progress(Progress("comparing shorter and longer models", 0.0)):
-            return self._hurried_view(records, fit, script.text)
-        row = self._row_to_show(fit.model)
-        model, doubts = fit.model, fit.doubts
-        if row != fit.model.alternatives.chosen:
-            progress(Progress("proving this alternative", 0.0))
-            model, doubts = fit.model.alternatives[row], []
-            if self.values["stable_on"].strip():
-                doubts = ["Warning: stable_on applies to the chosen model only, and not to this one."]
-            script.add(f"model = model.alternatives[{row}]")
-        progress(Progress("checking", 0.0))
-        check = self._check(script, model, records)
-        progress(Progress("drawing", 0.0))
-        return self._view(records, fit, row, doubts, check, script.text)
-
-    def _fit(self, script: Script, data: Data) -> Fit:
-        """Fit the data, or reuse the earlier fit. The call is written into the script either way."""
-        arguments = fit_arguments(script, data, self.values)
-        if self.earlier is not None:
-            script.write_call("model", "fit", data, **arguments)
-            return self.earlier
-        try:
-            with collected_warnings() as doubts:
-                model = script.call("model", "fit", data, **arguments)
-        except (NotStableError, SolverError) as error:
-            # A stray column is a likely cause, so the message says which columns were fitted.
-            raise user_text.naming_the_columns(error, data) from None
-        return Fit(model, doubts)
-
-    def _row_to_show(self, chosen: Model) -> int:
-        row, table = self.values["alternative"], chosen.alternatives
-        if row is None:
-            return table.chosen
-        if row >= len(table):
-            raise InputError(f"There is no alternative {row}. Choose one from 0 to {len(table) - 1}.")
-        return int(row)
-
-    def _check(self, script: Script, model: Model, records: Records) -> Check:
-        """Validate the model on the unseen data, or else on the fitted ones. A failure is only a warning."""
-        if records.unseen is None:
-            lines = html_report.check_on_fitted(model, records.data)
-            if "check" in self.wording.places:
-                lines.append("To check on data that were not fitted, change “check on”.")
-            # The picture of the fit already shows this simulation and its residuals.
-            return Check([self.wording.reworded(line) for line in lines])
-        try:
-            return self._check_on_unseen(script, model, records, records.unseen)
-        except InputError as error:
-            return Check([self.wording.of_second_file().reworded(html_report.not_checked(error))])
-
-    def _check_on_unseen(self, script: Script, model: Model, records: Records, unseen: Data) -> Check:
-        fitted, name = records.data, script.source_of(unseen)
-        if (unseen.labels, unseen.input_labels) == (fitted.labels, fitted.input_labels):
-            script.add(f"check = model.validate({name})")
-            validation = model.validate(unseen)
-        else:
-            # Plain arrays are matched by position, whatever their headers were.
-            inputs = f", u=list({name}.u)" if unseen.u else ""
-            script.add(f"check = model.validate(list({name}.x), list({name}.t){inputs})")
-            validation = model.validate(list(unseen.x), list(unseen.t), u=unseen.u and list(unseen.u))
-        doubts = reasons_for_doubt(model, fitted, unseen)
-        lines = html_report.check_on_unseen(records.unseen_name, validation, doubts)
-        wording = self.wording.of_second_file()
-        return Check([wording.reworded(line) for line in lines], png(plots.validation(validation)))
-
-    def _view(
-        self, records: Records, fit: Fit, row: int, doubts: Sequence[str], check: Check, code: str
-    ) -> FitView:
-        """Draw the alternative in this `row`, and write the report on it."""
-        table = fit.model.alternatives
-        model, rows = table[row], table_rows(table)
-        layout = html_report.reworded_layout(
-            model, self.wording.reworded, [*_parameter_lines(model), *doubts]
-        )
-        picture = png(plots.fit(model, records.data))
-        source = [*records.files, *map(self.wording.reworded, html_report.describe_data(records.data))]
-        report = html_report.report_page(
-            model,
-            layout,
-            subject=f"{describe_signals(records.data)}, from {records.name}",
-            source=[*source, self._settings_line()],
-            fit_png=picture,
-            check=check,
-            alternatives=alternatives_as_html(rows, marked=row),
-            recipe=code,
-        )
-        return FitView(
-            model,
-            typeset(model),
-            layout.html_of_words(),
-            picture,
-            code,
-            fit=fit,
-            fit_key=self.fit_key,
-            heading=self._heading(records),
-            rows=rows,
-            shown_row=row,
-            check=check,
-            downloads=_model_link(records.file_stem, model) + _report_link(records.file_stem, report),
-        )
-
-    def _hurried_view(self, records: Records, fit: Fit, code: str) -> FitView:
-        """After Cancel, there is no time for pictures, nor for the alternatives, which pickling finishes."""
-        model = without_alternatives(fit.model)
-        text = html_report.reworded_layout(model, self.wording.reworded, fit.doubts).html_of_words()
-        heading, downloads = self._heading(records), _model_link(records.file_stem, model)
-        return FitView(model, typeset(model), text, code=code, heading=heading, downloads=downloads)
-
-    def _heading(self, records: Records) -> str:
-        title = html_report.heading(f"Result for {records.name}: {describe_signals(records.data)}")
-        return title + html_report.paragraphs([self._settings_line()])
-
-    def _settings_line(self) -> str:
-        return f"Settings: {'; '.join(self.changed) or 'the defaults'}."
-
-
-def _parameter_lines(model: Model) -> list[str]:
-    """The numbers that were estimated in the user's own equations."""
-    lines = []
-    for estimate in model.report.parameters:
-        if estimate.term in model.parameters:
-            error = "" if estimate.standard_error is None else f" ± {estimate.standard_error:.2g}"
-            lines.append(f"{estimate.term} = {estimate.value:.6g}{error}")
-    return lines
-
-
-def _model_link(stem: str, model: Model) -> str:
-    link = download_link("Download this model", f"{stem}-model.json", "application/json", file_content(model))
-    return f"<p>{link}, to open with <code>lyapsr.load</code> or check with <code>lyapsr verify</code>.</p>"
-
-
-def _report_link(stem: str, report: bytes) -> str:
-    link = download_link("Download the report", f"{stem}-report.html", "text/html", report)
-    return f"<p>{link}, one page for a colleague, with the data's source, the plots and the proof.</p>"
-
-
 # No table of alternatives is longer.
-_MOST_ALTERNATIVES = 20
+_MAX_ALTERNATIVES = 20
 _ON_ALTERNATIVES = "The error is that of a free simulation of the fitted data. Click a model to show it."
-_STYLE = """<style>
+_FIT_PANEL_CSS = """<style>
 .lyapsr-panel h3 { font-size: 14px; font-weight: bold; margin: 12px 0 2px; }
 .lyapsr-result h3 { border-top: 1px solid #8884; padding-top: 8px; }
 .lyapsr-changed { border-left: 4px solid #0072B2; background: #0072B222; margin-top: 8px; padding-left: 6px;
@@ -294,7 +106,7 @@ def fit_panel(
         given.append(f"input_names={list(data.input_names)!r}")
 
     controls = fit_controls()
-    suit(controls, data, data.time_unit or "as t")
+    adapt_to_data(controls, data, data.time_unit or "as t")
     load = partial(_given_records, data, ", ".join(given))
     panel = FitPanel(load, controls, fit_form(controls))
     controls["order"].value = checked_order(order)
@@ -302,35 +114,78 @@ def fit_panel(
     return panel
 
 
+# What passes between the panel and its solve
+
+
+@dataclass(frozen=True)
+class Records:
+    """The data to fit and to check on, and what to call them."""
+
+    data: Data
+    name: str  # of the data, such as their file's
+    file_stem: str = "lyapsr"  # with which the names of the downloads begin
+    files: Sequence[str] = ()  # a line on each file, for the report
+    unseen: Data | None = None  # without these, the model is checked on the data that were fitted
+    unseen_name: str = ""
+
+
+RecordLoader = Callable[[Script, Mapping[str, Any], Wording], Records]
+"""Gets the records for the controls' values, and notes in the script how it did."""
+
+
+@dataclass(frozen=True)
+class _FinishedFit:
+    """The model that the fit chose, and the lines of warning that came with it."""
+
+    model: Model
+    doubts: Sequence[str]
+
+
+@dataclass(frozen=True)
+class _FitView(View):
+    """A model with its alternatives, its check and its downloads. Its value is the model that is shown."""
+
+    fit: _FinishedFit | None = None
+    fit_key: str = ""  # that of the settings which the fit depends on
+    heading: str = ""
+    rows: Sequence[AlternativeRow] = ()
+    shown_row: int = 0
+    check: Check = field(default_factory=lambda: Check([]))
+    downloads: str = ""
+
+
 def _given_records(data: Data, source: str, script: Script, *_: object) -> Records:
-    """The panel's `Load` for data in memory. `source` is how the Python that is shown names them."""
+    """The loader for data in memory, which need no controls. `source` is how the Python that is shown names them."""
     return Records(script.name(source, data), "your data")
 
 
-class FitPanel(Panel):
-    """A panel whose solve is a `workbench.Request`. The controls' first values are their defaults.
+# The panel, in the kernel
 
-    A control that is hidden counts as being at its default, so that nothing applies unseen.
+
+class FitPanel(Panel):
+    """A panel whose solve is a `_FitRequest`. The controls' first values are their defaults.
+
+    It extends `Panel`, which solves for `_values`, calls `_changed` when a control moves, sends `_work` to
+    the worker process, keeps results in `_cache`, and shows one with `_fill_result`.
     """
 
     _sections: Mapping[str, Sequence[str]] = SECTIONS
     # These say which data are meant. They are no settings, and so are neither listed nor reset.
     _of_the_data: Sequence[str] = ()
 
-    def __init__(self, load: Load, controls: Controls, form: Sequence[ipywidgets.Widget]) -> None:
+    def __init__(self, load: RecordLoader, controls: Controls, form: Sequence[ipywidgets.Widget]) -> None:
         self._load = load
-        self._is_filling = False
+        self._is_filling = False  # True while the panel itself moves controls.
         # This control is not in the form. The buttons of the table of alternatives set it.
-        rows = {"chosen": None} | {f"Model {row}": row for row in range(_MOST_ALTERNATIVES)}
+        rows = {"chosen": None} | {f"Model {row}": row for row in range(_MAX_ALTERNATIVES)}
         controls = {**controls, "alternative": menu("shown", rows)}
         self._defaults = {name: control.value for name, control in controls.items()}
         self._changed_text = ipywidgets.HTML(layout={"flex": "1 1 auto"})
         self._reset_button = ipywidgets.Button(description="Reset", icon="undo", layout={"flex": "0 0 90px"})
         self._changed_line = ipywidgets.HBox([self._changed_text, self._reset_button])
         self._changed_line.add_class("lyapsr-changed")
-        style = ipywidgets.HTML(_STYLE, layout={"display": "none"})
-        whole_form = ipywidgets.VBox([style, *form, self._changed_line])
-        super().__init__(Request.run, controls, form=whole_form, start=False)
+        whole_form = ipywidgets.VBox([hidden_style(_FIT_PANEL_CSS), *form, self._changed_line])
+        super().__init__(_FitRequest.run, controls, form=whole_form, start=False)
         self._reset_button.on_click(self.guard(self._reset_clicked))
         self._key_of_last_fit = self._fit_key(self._values())
         self._list_changed_settings()
@@ -338,6 +193,7 @@ class FitPanel(Panel):
     # The settings
 
     def _values(self) -> dict[str, Any]:
+        """The controls' values. A hidden one counts as being at its default, so nothing applies unseen."""
         values = super()._values()
         return values | {name: self._defaults[name] for name in values if not is_shown(self.controls[name])}
 
@@ -356,17 +212,20 @@ class FitPanel(Panel):
         return [wording.setting(name, values[name]) for name in names]
 
     def _settings_names(self) -> list[str]:
+        """The controls that Reset restores: all but those that say which data are meant."""
         return [name for name in self.controls if name not in self._of_the_data]
 
     def _list_changed_settings(self) -> None:
+        """List the changed settings above Solve, since a folded section would hide that they apply."""
         changed = "; ".join(self._changed_settings(self._values()))
         self._changed_text.value = f"<b>Changed from the defaults:</b> {html.escape(changed)}"
-        show(self._changed_line, bool(changed))
+        set_shown(self._changed_line, bool(changed))
 
     def _wording(self) -> Wording:
         return Wording.of(self.controls, self._sections)
 
     def _reworded(self, message: str) -> str:
+        """An error's message with the controls in place of Python's arguments, for `Panel` to show."""
         return self._wording().reworded(message)
 
     # Changes
@@ -378,10 +237,10 @@ class FitPanel(Panel):
             super()._changed(change)
 
     def _follow_up(self, control: object) -> None:
-        """Adjust the rest of the form to a control that the user has moved."""
+        """Adjust the rest of the form to a control that the user has moved. Only the file panel needs to."""
 
     def _fill_form(self, action: Callable[[], None]) -> None:
-        """Let `action` move controls without starting a solve."""
+        """Let `action` move controls without starting a solve, and then list the settings that differ."""
         self._is_filling = True
         try:
             action()
@@ -397,6 +256,7 @@ class FitPanel(Panel):
             self.controls[name].value = self._defaults[name]
 
     def _reset_clicked(self, button: object) -> None:
+        """Restore all defaults, and treat that as one change, so that at most one solve follows."""
         self._fill_form(self._reset)
         self._changed({"owner": button})
 
@@ -409,21 +269,25 @@ class FitPanel(Panel):
     # The result
 
     def _work(self, values: dict[str, Any]) -> Callable[[Callback], View]:
-        """The request for these settings. It reuses a cached fit if only the alternative or the check
-        differs.
-        """
+        """The worker's task. It reuses a cached fit if only the alternative or the check differs."""
         key = self._fit_key(values)
-        cached = [view for view in self._views.values() if isinstance(view, FitView)]
+        cached = [view for view in self._cache.values() if isinstance(view, _FitView)]
         earlier = next((view.fit for view in cached if view.fit_key == key), None)
-        request = Request(self._load, values, self._changed_settings(values), self._wording(), key, earlier)
+        request = _FitRequest(
+            self._load, values, self._changed_settings(values), self._wording(), key, earlier
+        )
         return partial(self._solve, request)
 
     def _build_result(self) -> list[ipywidgets.Widget]:
+        """Add a heading, the alternatives, the check and the downloads to `Panel`'s widgets for a result.
+
+        Those are a box with the model's `_words` and its `_image`, and the Python.
+        """
         model, code = super()._build_result()
         self._heading = ipywidgets.HTML().add_class("lyapsr-heading")
         self._check = ipywidgets.HTML().add_class("lyapsr-check")
         self._check_image = ipywidgets.Image(layout={"max_width": "100%", "align_self": "flex-start"})
-        show(self._check_image, False)
+        set_shown(self._check_image, False)
         self._table = _AlternativesTable(self.guard(self._show_alternative))
         self._downloads = ipywidgets.HTML().add_class("lyapsr-downloads")
         # The table stands between the equations and the picture, so that a click shows its effect on both.
@@ -433,18 +297,19 @@ class FitPanel(Panel):
         return [self._heading, model, self._table, self._image, *check, self._downloads, code]
 
     def _fill_result(self, result: View) -> None:
+        """Fill the added widgets too. A plain `View`, with which `Panel` clears the result, empties them."""
         super()._fill_result(result)
-        view = result if isinstance(result, FitView) else FitView()
+        view = result if isinstance(result, _FitView) else _FitView()
         self._heading.value = view.heading
         self._check.value = (heading("The check") + paragraphs(view.check.lines)) if view.check.lines else ""
         self._check_image.value = view.check.png
-        show(self._check_image, bool(view.check.png))
+        set_shown(self._check_image, bool(view.check.png))
         self._table.fill(view.rows, view.shown_row)
 
     def _mark_result(self, is_current: bool) -> None:
         """A result for other settings cannot be downloaded, and its alternatives cannot be taken."""
         super()._mark_result(is_current)
-        view = self._view if isinstance(self._view, FitView) else FitView()
+        view = self._view if isinstance(self._view, _FitView) else _FitView()
         self._downloads.value = ""
         if is_current and view.downloads:
             self._downloads.value = heading("Take away") + view.downloads
@@ -470,6 +335,7 @@ class _AlternativesTable(ipywidgets.VBox):
         )
 
     def fill(self, rows: Sequence[AlternativeRow], shown: int) -> None:
+        """Show these alternatives, and mark the one whose model is `shown`. Earlier lines are used again."""
         self._rows = rows
         while len(self._lines) < len(rows):
             self._add_line()
@@ -484,16 +350,182 @@ class _AlternativesTable(ipywidgets.VBox):
             cells.value = f'<div class="{classes}">{numbers}<code>{html.escape(row.equations)}</code></div>'
         self.children = [self._head, *self._lines[: len(rows)]]
         # With one model there is nothing to choose.
-        show(self, len(rows) > 1)
+        set_shown(self, len(rows) > 1)
 
     def enable(self, is_enabled: bool) -> None:
+        """Allow clicks or forbid them. The table of another fit's models must not be chosen from."""
         for button in self.buttons:
             button.disabled = not is_enabled
 
     def _add_line(self) -> None:
+        """Add an empty line. Its button looks its row up when it is clicked, so it serves every later fit."""
         number = len(self._lines)
         button = ipywidgets.Button(layout={"flex": "0 0 140px"})
         button.on_click(lambda button: self._on_click(self._rows[number], button))
         self.buttons.append(button)
         self._cells.append(ipywidgets.HTML(layout={"flex": "1 1 auto"}))
         self._lines.append(ipywidgets.HBox([button, self._cells[-1]]))
+
+
+# The solve, in the worker process
+
+
+@dataclass(frozen=True)
+class _FitRequest:
+    """One press of Solve. With an `earlier` fit of the same data and settings, nothing is fitted again."""
+
+    load: RecordLoader
+    values: Mapping[str, Any]
+    changed: Sequence[str]  # the settings that differ from the defaults, in words
+    wording: Wording
+    fit_key: str  # the same for all settings that share one fit
+    earlier: _FinishedFit | None
+
+    def run(self, progress: Callback) -> _FitView:
+        """RecordLoader the records, fit them, take the alternative that was asked for, and check and draw it."""
+        script = Script(progress)
+        records = self.load(script, self.values, self.wording)
+        fit = self._fit(script, records.data)
+        if progress(Progress("comparing shorter and longer models", 0.0)):
+            return self._view_after_cancel(records, fit, script.text)
+        row = self._row_to_show(fit.model)
+        model, doubts = fit.model, fit.doubts
+        if row != fit.model.alternatives.chosen:
+            progress(Progress("proving this alternative", 0.0))
+            model, doubts = fit.model.alternatives[row], []
+            if self.values["stable_on"].strip():
+                doubts = ["Warning: stable_on applies to the chosen model only, and not to this one."]
+            script.add(f"model = model.alternatives[{row}]")
+        progress(Progress("checking", 0.0))
+        check = self._check(script, model, records)
+        progress(Progress("drawing", 0.0))
+        return self._view(records, fit, row, doubts, check, script.text)
+
+    def _fit(self, script: Script, data: Data) -> _FinishedFit:
+        """Fit the data, or reuse the earlier fit. The call is written into the script either way."""
+        arguments = fit_arguments(script, data, self.values)
+        if self.earlier is not None:
+            script.write_call("model", "fit", data, **arguments)
+            return self.earlier
+        try:
+            with collected_warnings() as doubts:
+                model = script.call("model", "fit", data, **arguments)
+        except (NotStableError, SolverError) as error:
+            # A stray column is a likely cause, so the message says which columns were fitted.
+            raise user_text.naming_the_columns(error, data) from None
+        return _FinishedFit(model, doubts)
+
+    def _row_to_show(self, chosen: Model) -> int:
+        """The position of the alternative that the user clicked, or else that of the model the fit chose."""
+        row, table = self.values["alternative"], chosen.alternatives
+        if row is None:
+            return table.chosen
+        if row >= len(table):
+            raise InputError(f"There is no alternative {row}. Choose one from 0 to {len(table) - 1}.")
+        return int(row)
+
+    def _check(self, script: Script, model: Model, records: Records) -> Check:
+        """Validate the model on the unseen data, or else on the fitted ones. A failure is only a warning."""
+        if records.unseen is None:
+            lines = html_report.describe_check_on_fitted(model, records.data)
+            if "check" in self.wording.controls:
+                lines.append("To check on data that were not fitted, change “check on”.")
+            # The picture of the fit already shows this simulation and its residuals.
+            return Check([self.wording.reworded(line) for line in lines])
+        try:
+            return self._check_on_unseen(script, model, records, records.unseen)
+        except InputError as error:
+            return Check([self.wording.of_second_file().reworded(html_report.not_checked(error))])
+
+    def _check_on_unseen(self, script: Script, model: Model, records: Records, unseen: Data) -> Check:
+        """Validate the model on data that it was not fitted to, and draw its prediction of them."""
+        fitted, name = records.data, script.source_of(unseen)
+        if (unseen.labels, unseen.input_labels) == (fitted.labels, fitted.input_labels):
+            script.add(f"check = model.validate({name})")
+            validation = model.validate(unseen)
+        else:
+            # Plain arrays are matched by position, whatever their headers were.
+            inputs = f", u=list({name}.u)" if unseen.u else ""
+            script.add(f"check = model.validate(list({name}.x), list({name}.t){inputs})")
+            validation = model.validate(list(unseen.x), list(unseen.t), u=unseen.u and list(unseen.u))
+        doubts = reasons_for_doubt(model, fitted, unseen)
+        lines = html_report.describe_check_on_unseen(records.unseen_name, validation, doubts)
+        wording = self.wording.of_second_file()
+        return Check([wording.reworded(line) for line in lines], png(plots.validation(validation)))
+
+    def _view(
+        self, records: Records, fit: _FinishedFit, row: int, doubts: Sequence[str], check: Check, code: str
+    ) -> _FitView:
+        """Draw the alternative in this `row`, and write the report on it."""
+        table = fit.model.alternatives
+        model, rows = table[row], table_rows(table)
+        layout = html_report.reworded_layout(
+            model, self.wording.reworded, [*_parameter_lines(model), *doubts]
+        )
+        picture = png(plots.fit(model, records.data))
+        source = [*records.files, *map(self.wording.reworded, html_report.describe_data(records.data))]
+        report = html_report.report_page(
+            model,
+            layout,
+            subject=f"{describe_signals(records.data)}, from {records.name}",
+            source=[*source, self._settings_line()],
+            fit_png=picture,
+            check=check,
+            alternatives=alternatives_as_html(rows, marked=row),
+            recipe=code,
+        )
+        return _FitView(
+            model,
+            typeset(model),
+            layout.html_of_words(),
+            picture,
+            code,
+            fit=fit,
+            fit_key=self.fit_key,
+            heading=self._heading(records),
+            rows=rows,
+            shown_row=row,
+            check=check,
+            downloads=_model_link(records.file_stem, model) + _report_link(records.file_stem, report),
+        )
+
+    def _view_after_cancel(self, records: Records, fit: _FinishedFit, code: str) -> _FitView:
+        """The model alone, for a solve that was cancelled and has only a moment left.
+
+        There is no time for pictures. Nor is there for the alternatives, which would be fitted as the model
+        is pickled for the kernel, so they are taken off it.
+        """
+        model = without_alternatives(fit.model)
+        text = html_report.reworded_layout(model, self.wording.reworded, fit.doubts).html_of_words()
+        link = _model_link(records.file_stem, model)
+        return _FitView(
+            model, typeset(model), text, code=code, heading=self._heading(records), downloads=link
+        )
+
+    def _heading(self, records: Records) -> str:
+        """HTML that names the data and the settings, so that the result is not taken for that of others."""
+        title = heading(f"Result for {records.name}: {describe_signals(records.data)}")
+        return title + paragraphs([self._settings_line()])
+
+    def _settings_line(self) -> str:
+        return f"Settings: {'; '.join(self.changed) or 'the defaults'}."
+
+
+def _parameter_lines(model: Model) -> list[str]:
+    """A line for each parameter that was estimated in the user's own equations, with its standard error."""
+    lines = []
+    for estimate in model.report.parameters:
+        if estimate.term in model.parameters:
+            error = "" if estimate.standard_error is None else f" ± {estimate.standard_error:.2g}"
+            lines.append(f"{estimate.term} = {estimate.value:.{FULL_DIGITS}g}{error}")
+    return lines
+
+
+def _model_link(stem: str, model: Model) -> str:
+    link = download_link("Download this model", f"{stem}-model.json", "application/json", file_content(model))
+    return f"<p>{link}, to open with <code>lyapsr.load</code> or check with <code>lyapsr verify</code>.</p>"
+
+
+def _report_link(stem: str, report: bytes) -> str:
+    link = download_link("Download the report", f"{stem}-report.html", "text/html", report)
+    return f"<p>{link}, one page for a colleague, with the data's source, the plots and the proof.</p>"

@@ -2,7 +2,9 @@
 
 Each has a public function that lays out its controls, and a private one that solves for their values. The
 second runs in the panel's worker process. It calls lyapsr through a `Script`, which keeps the Python that
-the panel shows.
+the panel shows: `script.call(variable, function, ...)` does the call, and writes it down.
+
+The numbers in the controls and the calls are the lessons' settings. The notebooks' exercises quote them.
 """
 
 import shutil
@@ -15,19 +17,28 @@ from functools import partial
 import ipywidgets
 import joblib
 import numpy as np
-from matplotlib.ticker import MaxNLocator
 
 import lyapsr
 
 from .. import metrics
 from ..core.budget import Callback, Progress
-from ..core.checks import Array
+from ..core.checks import Array, positive_number
 from ..core.library import polynomial, trigonometric
+from ..core.tolerances import DEFAULT_CONFIDENCE
 from ..errors import InfeasibleError, InputError, LyapSRError, LyapSRWarning, NotProvedError
-from ..model import Model, output_names, simulator_of
+from ..model import Model, fitted_extent, output_names, simulator_of
 from ..systems import OSCILLATOR, PENDULUM, System
-from .controls import arrange, menu, several, slider, steps
-from .loop import loop_panel
+from .controls import (
+    MAX_NOTCHES,
+    arrange,
+    menu,
+    multiple_choice,
+    round_notches,
+    selection_slider,
+    slider,
+    slider_of_multiples,
+    tidied,
+)
 from .panel import Panel
 from .result import Result, Script, equations
 
@@ -47,6 +58,7 @@ Options = dict[str, object]
 _PENALTIES = (0.0001, 0.001, 0.005, 0.02, 0.1, 0.5)
 # The function in lyapsr behind each method's name.
 _METHODS = {"fit_miqcp": "fit_miqcp", "fit": "fit", "SSR": "baselines.ssr", "MIOSR": "baselines.miosr"}
+_PAPER_OPTIONS_FOR_PENDULUM = {"coefficient_bound": 1.5, "min_growth": 0.2}
 _PAPER_OPTIONS_FOR_OSCILLATOR = {"coefficient_bound": 5, "min_growth": 0.05}
 _OSCILLATOR_BOX = [(-2.5, 2.5), (-2.5, 2.5)]
 # The ends of the error maps' colour scale. It is fixed, so that a colour means the same under any settings.
@@ -56,7 +68,7 @@ _FIELD_ERROR_SCALE = (0.01, 100.0)
 
 # Notebook 1: the pendulum
 
-_PENDULUM_BOX = [(-5, 5), (-5, 5)]
+_PENDULUM_BOX: list[tuple[float, float]] = [(-5, 5), (-5, 5)]
 _LIBRARIES = {
     "degree 2, sin, cos": polynomial(2) + trigonometric(),
     "degree 1, sin, cos": polynomial(1) + trigonometric(),
@@ -99,7 +111,7 @@ def pendulum_panel(*, start: bool = True) -> Panel:
         "library": menu("library of f", list(_LIBRARIES), hint="The terms that the equations may use."),
         "lyapunov_library": menu("library of V", list(_LIBRARIES), hint="The terms that V may use."),
         **_penalty_controls(),
-        "min_growth": steps(
+        "min_growth": selection_slider(
             "growth α₁", 0.2, (0.01, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6), hint="min_growth: V must exceed α₁‖x‖²."
         ),
     }
@@ -116,8 +128,9 @@ def _solve_pendulum(
     lyapunov_library: str,
     **options: object,
 ) -> Result:
+    """Solve the paper's program for a swing from this start. `options` has the solver and the penalties."""
     script = Script(progress)
-    times = script.times(0.05, samples)
+    times = script.times(PENDULUM.step, samples)
     data = script.call("data", "systems.generate", PENDULUM, (angle, rate), times, derivatives="exact")
     model = script.call(
         "model",
@@ -127,16 +140,17 @@ def _solve_pendulum(
         lyapunov_library=_LIBRARIES[lyapunov_library],
         max_terms=5,
         max_lyapunov_terms=5,
-        coefficient_bound=1.5,
+        coefficient_bound=_PAPER_OPTIONS_FOR_PENDULUM["coefficient_bound"],
         **options,
     )
     box = _PENDULUM_BOX
     angles = data.samples[:, 0]
     if np.abs(angles).max() > np.pi:
         model = _with_first_warning(model, _OVER_THE_TOP)
-        # Shift the picture by half a turn, so that it holds both places of rest.
-        middle = np.sign(angles[-1]) * np.pi
-        box = [(middle - 5, middle + 5), (-5, 5)]
+        # Shift the picture by half a turn, so that it holds both equilibria.
+        shift = np.sign(angles[-1]) * np.pi
+        (low, high), rate_limits = box
+        box = [(low + shift, high + shift), rate_limits]
     return Result(model, lyapsr.plots.proof(model, data, box=box), _remarks(model, PENDULUM), script.text)
 
 
@@ -186,6 +200,7 @@ def _solve_oscillator(
     lyapunov_degree: int,
     max_lyapunov_terms: int,
 ) -> Result:
+    """Fit a clean run from (x1, x2) by one method, and map the error of its vector field."""
     script = Script(progress)
     data = script.call("data", "systems.generate", OSCILLATOR, (x1, x2))
     # Each method gets those of the settings that it has.
@@ -235,7 +250,9 @@ def noise_panel(*, start: bool = True) -> Panel:
     0.03
     """
     controls = {
-        "noise": steps("noise σ", 0.03, (0.0, 0.003, 0.01, 0.03, 0.05, 0.1), hint="Its standard deviation."),
+        "noise": selection_slider(
+            "noise σ", 0.03, (0.0, 0.003, 0.01, 0.03, 0.05, 0.1), hint="Its standard deviation."
+        ),
         "seed": _seed_control(0),
         "noise_on": menu("noise enters the", ["states", "derivatives"], hint="A sensor measures states."),
         "derivatives": menu(
@@ -243,7 +260,7 @@ def noise_panel(*, start: bool = True) -> Panel:
             ["differenced", "smoothed", "exact"],
             hint="The exact ones come from the clean run.",
         ),
-        "methods": several(
+        "methods": multiple_choice(
             "methods", list(_METHODS), ["fit_miqcp", "fit"], hint="Ctrl-click for more. MIOSR needs Gurobi."
         ),
     }
@@ -253,6 +270,7 @@ def noise_panel(*, start: bool = True) -> Panel:
 def _solve_noise(
     *, progress: Callback, noise: float, noise_on: str, derivatives: str, seed: int, methods: tuple[str, ...]
 ) -> Result:
+    """Fit one noisy record by each of the chosen methods, and map their errors side by side."""
     if not methods:
         raise InputError("No method is chosen. Click one, and Ctrl-click for more.")
     script = Script(progress)
@@ -316,14 +334,17 @@ def _solve_sweep(
     row: int,
     **penalties: float,
 ) -> Result:
+    """Solve the program for each pair of term limits, and show the model of the cell at (column, row).
+
+    `terms` and `lyapunov_terms` are the ranges of the limits. Finished cells are cached in `folder`.
+    """
     script = Script(progress)
     data = script.call("data", "systems.generate", PENDULUM, t=script.times(0.2, 60), derivatives="exact")
     options = {
         "library": ["x1", "x2", "sin(x1)"],
         "lyapunov_library": ["x1**2", "x1*x2", "x2**2", "1", "cos(x1)"],
         **penalties,
-        "coefficient_bound": 1.5,
-        "min_growth": 0.2,
+        **_PAPER_OPTIONS_FOR_PENDULUM,
         "prove": False,
         # A count, unlike the clock, gives the same map on every machine.
         "node_limit": 10_000,
@@ -356,7 +377,7 @@ def _solve_sweep(
 
 # Notebook 5: the repair of V, round by round
 
-_MAX_ROUNDS = 12
+_MAX_ROUNDS = 12  # the end of the slider
 # Coefficients that have moved by less than this share of their size differ only by the solver's tolerance.
 _UNCHANGED_SHARE = 1e-4
 
@@ -391,6 +412,7 @@ def repair_panel(*, start: bool = True) -> Panel:
     next_round = ipywidgets.Button(description="Next round", icon="step-forward")
 
     def offer_next_round(model: Model) -> None:
+        """Disable the button once V is proved, or the repair or the slider has no further round."""
         rounds = model.report.rounds
         has_run_out = len(rounds) < controls["round"].value or len(rounds) == _MAX_ROUNDS
         next_round.disabled = has_run_out or rounds[-1].verdict == "proved"
@@ -414,7 +436,7 @@ class _Repair:
         self.models: list[Model] = []
         self.box = [(-half_width, half_width)] * 2
         self.script = script = Script(self._report)
-        times = script.times(0.05, 30)
+        times = script.times(PENDULUM.step, 30)
         self.data = script.call("data", "systems.generate", PENDULUM, (-1.5, 2), times, derivatives="exact")
         task = script.call(
             "task",
@@ -423,8 +445,7 @@ class _Repair:
             # With more candidates, a round in which the equations bend would take many times as long.
             library=["x1", "x2", "sin(x1)"],
             lyapunov_library=polynomial(2),
-            coefficient_bound=1.5,
-            min_growth=0.2,
+            **_PAPER_OPTIONS_FOR_PENDULUM,
         )
         self._remaining = script.call("history", "repair.rounds", task, self.box, strategy=strategy)
 
@@ -449,6 +470,7 @@ _repairs: dict[tuple[str, float], _Repair] = {}
 
 
 def _solve_repair(*, progress: Callback, strategy: str, half_width: float, round: int) -> Result:
+    """Show a repair up to this round, with a line on each round. Earlier rounds are not solved again."""
     # A repair that is stopped or fails cannot go on, so it is put back only after it has done neither.
     repair = _repairs.pop((strategy, half_width), None) or _Repair(strategy, half_width, progress)
     repair.progress = progress
@@ -459,8 +481,8 @@ def _solve_repair(*, progress: Callback, strategy: str, half_width: float, round
     first, model = models[0], models[-1]
     rounds = model.report.rounds
     notes = [
-        f"Round {number}: objective {step.objective:.4f}, and V = {step.V} is {step.verdict}. {step.action}"
-        for number, step in enumerate(rounds, start=1)
+        f"Round {number}: objective {each.objective:.4f}, and V = {each.V} is {each.verdict}. {each.action}"
+        for number, each in enumerate(rounds, start=1)
     ]
     if rounds[-1].verdict == "proved":
         notes.append("The proof is about the learned model, not the pendulum that was measured.")
@@ -481,7 +503,7 @@ def _solve_repair(*, progress: Callback, strategy: str, half_width: float, round
 
 # The corners of the box from -1 to 1, and the middles of its sides.
 _STARTS_ON_UNIT_BOX = [(a, b) for a in (-1, 0, 1) for b in (-1, 0, 1) if (a, b) != (0, 0)]
-# These are dense at first, where the cubic terms make the motion fast.
+# The times of each simulation. They are dense at first, where the cubic terms make the motion fast.
 _RELEASE_TIMES = 10 * np.linspace(0, 1, 600) ** 3
 
 
@@ -506,8 +528,10 @@ def extrapolation_panel(*, start: bool = True) -> Panel:
     150
     """
     controls = {
-        "samples": steps("samples", 150, (60, 100, 150, 300, 600), hint="A full swing takes about 360."),
-        "noise": steps("noise σ", 0.05, (0.01, 0.03, 0.05, 0.1), hint="Its standard deviation."),
+        "samples": selection_slider(
+            "samples", 150, (60, 100, 150, 300, 600), hint="A full swing takes about 360."
+        ),
+        "noise": selection_slider("noise σ", 0.05, (0.01, 0.03, 0.05, 0.1), hint="Its standard deviation."),
         # The panel opens on the record of the notebook, on which the three models differ.
         "seed": _seed_control(18),
         "half_width": slider(
@@ -525,6 +549,10 @@ def extrapolation_panel(*, start: bool = True) -> Panel:
 def _solve_extrapolation(
     *, progress: Callback, samples: int, noise: float, seed: int, half_width: float, confidence: float
 ) -> Result:
+    """Fit a short record in three ways, and simulate each model from the edge of a box far beyond the data.
+
+    A `confidence` other than 0 adds the region that holds for all models within the error bars.
+    """
     script = Script(progress)
     box = [(-half_width, half_width)] * 2
     starts = [(half_width * a, half_width * b) for a, b in _STARTS_ON_UNIT_BOX]
@@ -559,9 +587,10 @@ def _solve_extrapolation(
 # The simulation's length and sampling, in terms of the model's slowest time constant.
 _TIME_CONSTANTS_SIMULATED = 20
 _SAMPLES_PER_TIME_CONSTANT = 20
-_MAX_NOTCHES_ON_SLIDER = 20
 # A slider reaches past each end of the fitted range by this share of that range.
 _SHARE_BEYOND_FITTED_RANGE = 0.4
+# It opens with each handle within that range by this share of it.
+_SHARE_WITHIN_FITTED_RANGE = 0.4
 
 
 def bound_panel(model: Model, *, start: bool = True) -> Panel:
@@ -593,9 +622,9 @@ def bound_panel(model: Model, *, start: bool = True) -> Panel:
     if not (isinstance(model, Model) and model.report.input_ranges and model.region is not None):
         raise InputError("This panel needs a fitted model with inputs and a proved region.")
     controls = {}
-    for signal, (low, high) in zip(model.inputs, model.report.input_ranges, strict=True):
-        controls[f"range of {signal}"] = _range_slider(f"range of {signal}", low, high)
-    controls["dwell"] = steps(
+    for u, (low, high) in zip(model.inputs, model.report.input_ranges, strict=True):
+        controls[f"range of {u}"] = _range_slider(f"range of {u}", low, high)
+    controls["dwell"] = selection_slider(
         "switch every",
         5,
         {f"{count:g} τ": count for count in (0.25, 0.5, 1, 2, 5)},
@@ -607,23 +636,26 @@ def bound_panel(model: Model, *, start: bool = True) -> Panel:
 def _range_slider(label: str, fitted_low: float, fitted_high: float) -> ipywidgets.ValueWidget:
     """A slider with round notches, which opens on those around the middle fifth of the fitted range."""
     width = fitted_high - fitted_low
-    beyond = _SHARE_BEYOND_FITTED_RANGE * width
-    locator = MaxNLocator(_MAX_NOTCHES_ON_SLIDER, steps=[1, 2, 2.5, 5, 10])
-    notches = [_tidied(value) for value in locator.tick_values(fitted_low - beyond, fitted_high + beyond)]
-    low = max(notch for notch in notches if notch <= fitted_low + 0.4 * width)
-    high = min(notch for notch in notches if notch >= fitted_high - 0.4 * width)
+    beyond, within = _SHARE_BEYOND_FITTED_RANGE * width, _SHARE_WITHIN_FITTED_RANGE * width
+    notches = round_notches(fitted_low - beyond, fitted_high + beyond, spacings=[1, 2, 2.5, 5, 10])
+    low = max(notch for notch in notches if notch <= fitted_low + within)
+    high = min(notch for notch in notches if notch >= fitted_high - within)
     hint = f"The fit saw {fitted_low:.3g} to {fitted_high:.3g}."
-    return slider(label, (low, high), notches[0], notches[-1], _tidied(notches[1] - notches[0]), hint=hint)
+    return slider(label, (low, high), notches[0], notches[-1], tidied(notches[1] - notches[0]), hint=hint)
 
 
 def _solve_bounds(
     model: Model, *, progress: Callback, dwell: float, **sliders: tuple[float, float]
 ) -> Result:
+    """Prove bounds for the inputs' ranges on the `sliders`, and put them to the test in a simulation.
+
+    In it the inputs jump between the ends of their ranges, every `dwell` time constants.
+    """
     script = Script(progress)
     ranges = {}
-    for signal in model.inputs:
-        low, high = sliders[f"range of {signal}"]
-        ranges[signal.name] = (_tidied(low), _tidied(high))
+    for symbol in model.inputs:
+        low, high = sliders[f"range of {symbol}"]
+        ranges[symbol.name] = (tidied(low), tidied(high))
     region = script.call("region", "region_of_attraction", script.name("model", model), uncertain=ranges)
 
     # With pade=0, a dead time adds no poles of its own.
@@ -655,9 +687,105 @@ def _square_waves(ranges: list[tuple[float, float]], dwell: float) -> Array:
     return np.asarray(np.where(jumps_so_far[:, None] % 2 == 0, highs, lows), dtype=float)
 
 
-def _tidied(value: float) -> float:
-    """The value without the rounding error that a slider's steps leave, as in 0.30000000000000004."""
-    return float(f"{value:.12g}")
+# Notebook 9: a PI loop around a fitted plant
+
+# The sliders of the gain and of the integral time have these multiples of the values that they open on.
+_GAIN_FACTORS = (0.25, 0.5, 0.75, 1, 1.5, 2, 3, 4, 6, 8, 10)
+_INTEGRAL_TIME_FACTORS = (0.05, 0.125, 0.25, 0.5, 1, 2, 4)
+# The step response has one length under all settings, in terms of the first integral time.
+_DURATION_IN_INTEGRAL_TIMES = 5
+_SAMPLES_OF_STEP_RESPONSE = 400
+
+
+def loop_panel(
+    model: Model,
+    gain: float,
+    integral_time: float,
+    setpoint: float,
+    limits: tuple[float, float],
+    *,
+    start: bool = True,
+) -> Panel:
+    """A PI loop around a fitted plant: its gains, limits and set point, its step response and its region.
+
+    Parameters
+    ----------
+    model : Model
+        A model from `fit`, with one input and one output.
+    gain, integral_time : float
+        The panel opens on the controller gain × (1 + 1/(integral_time × s)).
+    setpoint : float
+        The set point that it opens on.
+    limits : (low, high)
+        The actuator's whole range, which the panel can narrow.
+    start : bool, default True
+        Whether to solve at once.
+
+    Returns
+    -------
+    Panel
+        Its value is the loop. The controls are called "gain", "integral_time", "limits", "setpoint" and
+        "error_bars".
+    """
+    is_fitted = isinstance(model, Model) and fitted_extent(model) is not None and model.report.starts
+    if not (is_fitted and len(model.inputs) == len(model.outputs) == 1):
+        raise InputError("This panel needs a fitted model with one input and one output.")
+    integral_time = positive_number(integral_time, "integral_time")
+    # Closing the loop once checks the other arguments, and shows the set points that the data span.
+    controller = ([gain, gain / integral_time], [1, 0])
+    opening_loop = lyapsr.feedback(model, controller, setpoint=setpoint, limits=limits, prove=False)
+    if not np.isfinite(np.array(limits, dtype=float)).all() or np.ndim(setpoint):
+        raise InputError("This panel needs one set point, and finite limits.")
+    # A loop's starts are the plant's equilibria at the ends of the data.
+    starts = np.reshape(opening_loop.report.starts, (-1, len(opening_loop.states)))
+    outputs = np.append(opening_loop.observe(starts), setpoint)
+    setpoints = sorted({setpoint, *round_notches(outputs.min(), outputs.max(), spacings=[1, 2, 5, 10])})
+    low, high = map(float, limits)
+    controls = {
+        "gain": slider_of_multiples("gain", gain, _GAIN_FACTORS),
+        "integral_time": slider_of_multiples("integral time", integral_time, _INTEGRAL_TIME_FACTORS),
+        "limits": slider("limits", (low, high), low, high, (high - low) / MAX_NOTCHES),
+        "setpoint": selection_slider("set point", setpoint, {f"{value:g}": value for value in setpoints}),
+        "error_bars": ipywidgets.Checkbox(
+            False, description=f"Prove it within the {DEFAULT_CONFIDENCE:.0%} error bars", indent=False
+        ),
+    }
+    solve = partial(_solve_loop, model, _DURATION_IN_INTEGRAL_TIMES * integral_time)
+    return Panel(solve, controls, live=True, start=start)
+
+
+def _solve_loop(
+    model: Model,
+    duration: float,
+    *,
+    progress: Callback,
+    gain: float,
+    integral_time: float,
+    limits: tuple[float, float],
+    setpoint: float,
+    error_bars: bool,
+) -> Result:
+    """Close the loop for the controls' values, and simulate it for `duration`, in the model's unit."""
+    script = Script(progress)
+    # The numerator and the denominator of gain × (1 + 1/(integral_time × s)).
+    controller = ([gain, gain / integral_time], [1, 0])
+    script.name(f"([{gain}, {gain} / {integral_time}], [1, 0])", controller)
+    options: Options = {"setpoint": setpoint, "limits": tuple(map(tidied, limits))}
+    if error_bars:
+        options["confidence"] = DEFAULT_CONFIDENCE
+    loop = script.call("loop", "feedback", script.name("model", model), controller, **options)
+
+    # A loop that comes to rest from nowhere starts as the record did, with its controller at zero.
+    start = loop.report.starts[0] if loop.report.starts else (*model.report.starts[0], 0.0)
+    t = np.linspace(0, duration, _SAMPLES_OF_STEP_RESPONSE)
+    figure = lyapsr.plots.step_response(loop, t, x0=start)
+    y = simulator_of(loop).respond(start, t).y[:, 0]
+    rise = setpoint - y[0]
+    overshoot = max(0.0, np.nanmax((y - setpoint) / rise)) if rise else 0.0
+    note = (
+        f"In this simulation {output_names(loop)[0]} overshoots by {overshoot:.0%}, and ends at {y[-1]:.3g}."
+    )
+    return Result(loop, figure, [note], script.text)
 
 
 # What several lessons share
@@ -667,9 +795,12 @@ _finished_fits: dict[str, Model] = {}
 
 
 def _penalty_controls() -> dict[str, ipywidgets.ValueWidget]:
+    """The sliders for what a term costs in the program's objective, in f and in V."""
     return {
-        "term_penalty": steps("penalty ω₁ on f", 0.005, _PENALTIES, hint="The price of a term in f."),
-        "lyapunov_term_penalty": steps(
+        "term_penalty": selection_slider(
+            "penalty ω₁ on f", 0.005, _PENALTIES, hint="The price of a term in f."
+        ),
+        "lyapunov_term_penalty": selection_slider(
             "penalty ω₂ on V", 0.005, _PENALTIES, hint="The price of a term in V."
         ),
     }

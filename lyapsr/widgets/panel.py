@@ -3,6 +3,8 @@
 Each solve is a `Job` in another process, and hands back a `View`: its result as HTML and a picture. At most
 one job runs. It reports on a thread of its own, so the panel's state is guarded by a lock. Views are cached
 under a key, which is a hash of the controls' values.
+
+The panels for your own data extend this class through the methods at its end.
 """
 
 import functools
@@ -19,12 +21,12 @@ from ..core.budget import Callback, Progress
 from ..core.checks import one_of
 from ..errors import LyapSRError
 from ..plots.html_report import folded_text
-from .controls import arrange, show
-from .result import View, view
+from .controls import arrange, hidden_style, set_shown
+from .result import View, solve_and_draw
 from .worker import Job
 
 # Each result holds a picture, so the cache is bounded.
-_MOST_CACHED_RESULTS = 64
+_MAX_CACHED_RESULTS = 64
 # After Cancel, a solve has this long to hand in its result. It is short enough to feel immediate.
 _CANCEL_SECONDS = 1.0
 # Killing costs a warm process, so a solve that newer settings have overtaken gets longer to notice.
@@ -32,10 +34,10 @@ _OVERTAKEN_SECONDS = 5.0
 # A longer text, such as the claim of a driven model, gets a wider column.
 _LONG_TEXT_IN_CHARACTERS = 700
 # This replaces the key of a solve whose result nobody wants any more.
-_DISCARDED = "discarded"
-_STALE = "The settings have changed. Press Solve."
+_DISCARDED_KEY = "discarded"
+_STALE_STATUS = "The settings have changed. Press Solve."
 # Colours come from JupyterLab's theme, or are translucent, so that they suit a light and a dark page.
-_STYLE = """<style>
+_PANEL_CSS = """<style>
 .lyapsr-panel { border: 1px solid var(--jp-border-color2, #ddd); border-radius: 4px; padding: 8px 12px; }
 .lyapsr-panel .widget-html-content { line-height: 1.4; min-width: 0; overflow-wrap: anywhere; }
 .lyapsr-panel p { margin: 0 0 4px; }
@@ -99,24 +101,25 @@ class Panel(ipywidgets.VBox):
         self.controls, self.state = dict(controls), "empty"
         self._solve, self._on_result = solve, on_result
         self._lock = threading.RLock()
-        self._idle = threading.Event()
+        self._idle = threading.Event()  # It is set while no job runs.
         self._idle.set()
-        self._views: dict[str, View] = {}
-        self._view = View()
+        self._cache: dict[str, View] = {}
+        self._view = View()  # the result that is shown
         self._job: Job | None = None
-        self._job_key, self._seconds = "", 0.0
-        # In turn: a newer request waits for the job to end, the job was cancelled, and `run` is moving
-        # controls.
-        self._solve_again = self._cancelled = self._setting = False
-        self._error: Exception | None = None
-        self._callback_error: Exception | None = None
+        self._job_key = ""  # that of the settings which the latest job was started for
+        self._job_seconds = 0.0
+        self._solve_again = False  # Newer settings wait for the job to end.
+        self._cancelled = False
+        self._is_moving_controls = False  # `run` is at work, and will solve once all controls are set.
+        self._error: Exception | None = None  # that of the solve
+        self._callback_error: Exception | None = None  # the latest that `guard` has caught
         super().__init__(self._build(arrange(self.controls.values()) if form is None else form, live))
         self.add_class("lyapsr-panel")
         for control in self.controls.values():
             control.observe(self.guard(self._changed), "value")
         self._solve_button.on_click(self.guard(self._clicked))
         self._cancel_button.on_click(self.guard(lambda _: self.cancel()))
-        self._enter("empty", "Press Solve.")
+        self._set_state("empty", "Press Solve.")
         if start:
             self.solve()
 
@@ -138,12 +141,12 @@ class Panel(ipywidgets.VBox):
         object
             The value of the result.
         """
-        self._setting = True
+        self._is_moving_controls = True
         try:
             for name, value in (settings or {}).items():
                 self.controls[one_of(name, list(self.controls), "A control")].value = value
         finally:
-            self._setting = False
+            self._is_moving_controls = False
         self._raise_callback_error()
         self.solve()
         return self.wait()
@@ -178,7 +181,7 @@ class Panel(ipywidgets.VBox):
             if self._job is not None:
                 self._solve_again, self._cancelled = False, True
                 self._job.stop(_CANCEL_SECONDS)
-                self._say("Stopping…")
+                self._set_status("Stopping…")
 
     def guard(self, callback: Callable[..., object]) -> Callable[..., None]:
         """Wrap a widget callback, whose exceptions ipywidgets would swallow.
@@ -198,7 +201,7 @@ class Panel(ipywidgets.VBox):
             try:
                 callback(*arguments)
             except Exception as error:
-                self._callback_error, self._callback_box.value = error, self._describe(error)
+                self._callback_error, self._callback_box.value = error, self._error_as_html(error)
 
         return guarded
 
@@ -211,6 +214,7 @@ class Panel(ipywidgets.VBox):
         return "Interactive panel: run this notebook in JupyterLab to use it."
 
     def _build(self, form: ipywidgets.Widget, live: bool) -> list[ipywidgets.Widget]:
+        """The panel's widgets from top to bottom: the form, the buttons, any messages, and the result."""
         self._solve_button = ipywidgets.Button(description="Solve", button_style="primary", icon="play")
         self._cancel_button = ipywidgets.Button(description="Cancel", icon="stop")
         self._live = ipywidgets.Checkbox(live, description="Solve on every change", indent=False)
@@ -221,8 +225,148 @@ class Panel(ipywidgets.VBox):
         self._status = ipywidgets.HTML().add_class("lyapsr-status")
         self._callback_box, self._error_box = ipywidgets.HTML(), ipywidgets.HTML()
         self._result_box = ipywidgets.VBox(self._build_result()).add_class("lyapsr-result")
-        style = ipywidgets.HTML(_STYLE, layout={"display": "none"})
+        style = hidden_style(_PANEL_CSS)
         return [style, form, buttons, self._status, self._callback_box, self._error_box, self._result_box]
+
+    def _error_as_html(self, error: Exception) -> str:
+        """An error as HTML. One that lyapsr did not raise on purpose comes with its traceback."""
+        if isinstance(error, LyapSRError):
+            body = html.escape(self._reworded(str(error)))
+        else:
+            details = folded_text("Traceback", "".join(traceback.format_exception(error)))
+            body = html.escape(f"{type(error).__name__}: {error}") + details
+        return f'<div class="lyapsr-error" role="alert">{body}</div>'
+
+    def _present_key(self) -> str:
+        """The key under which the result for the controls' present values is cached."""
+        return str(joblib.hash(self._values()))
+
+    def _clear_callback_error(self) -> None:
+        """Remove the error of an earlier callback, once the user has tried something new."""
+        self._callback_error, self._callback_box.value = None, ""
+
+    def _request_result(self) -> None:
+        """Get the result for the present settings: from the cache, by a new solve, or after this one."""
+        with self._lock:
+            values = self._values()
+            key = joblib.hash(values)
+            if self._job is not None:
+                if key != self._job_key or self._job.stopped:
+                    self._solve_again = True
+                    self._job.stop(_OVERTAKEN_SECONDS)
+                    self._set_state("running", "Solving…")
+            elif key in self._cache:
+                self._show(self._cache[key], "done", "Done, from the cache.")
+            else:
+                self._job, self._job_key = Job(self._work(values), self._show_progress, self._job_ended), key
+                self._cancelled, self._job_seconds = False, 0.0
+                self._idle.clear()
+                self._set_state("running", "Solving…")
+
+    def _discard(self) -> None:
+        """Remove the result, and whatever a running solve may still hand in."""
+        with self._lock:
+            if self._job is not None:
+                self._solve_again, self._cancelled, self._job_key = False, True, _DISCARDED_KEY
+                self._job.stop(_OVERTAKEN_SECONDS)
+            self._fill_result(View())
+            self._set_state("empty", "Press Solve.")
+
+    def _show_progress(self, progress: Progress) -> None:
+        """Show the job's progress in the status line, unless that is to go on saying "Stopping…"."""
+        with self._lock:
+            self._job_seconds = progress.elapsed
+            if not self._cancelled:
+                self._set_status(f"Solving: {progress}")
+
+    def _job_ended(self, result: View | None, error: Exception | None) -> None:
+        """Take the job's outcome, on its thread. `wait` returns unless that starts a further job."""
+        with self._lock:
+            finished = self._job is not None and not self._job.stopped
+            self._job = None
+            self.guard(self._handle_outcome)(result, error, finished)
+            if self._job is None:
+                self._idle.set()
+
+    def _handle_outcome(self, result: View | None, error: Exception | None, finished: bool) -> None:
+        """Cache a solve's result, and show it, or its error, or start the solve that has been waiting.
+
+        A solve has `finished` if nobody asked it to stop. Any other may have handed in less than its best,
+        and is not cached.
+        """
+        if finished and result is not None:
+            self._cache[self._job_key] = result
+            if len(self._cache) > _MAX_CACHED_RESULTS:
+                oldest = next(iter(self._cache))
+                del self._cache[oldest]
+        if self._solve_again:
+            self._solve_again = False
+            self._request_result()
+        elif self._job_key == _DISCARDED_KEY:
+            self._set_state("empty", "Press Solve.")
+        elif result is None and finished:
+            self._set_state("failed", "No result.", error)
+        elif result is None:
+            self._set_state("cancelled", "Cancelled.")
+        elif self._present_key() != self._job_key:
+            self._show(result, "stale", _STALE_STATUS)
+        elif finished:
+            self._show(result, "done", f"Done in {self._job_seconds:.1f} s.")
+        else:
+            self._show(result, "cancelled", "Cancelled. This is the best result so far.")
+
+    def _show(self, result: View, state: str, line: str) -> None:
+        """Show a result with this status line, and tell `on_result`. A stale result stays dimmed."""
+        self._fill_result(result)
+        if self._on_result is not None:
+            self.guard(self._on_result)(result.value)
+        self._set_state(state, line)
+        if state != "stale":
+            self._mark_result(is_current=True)
+
+    def _set_state(self, state: str, line: str, error: Exception | None = None) -> None:
+        """Set the state, its status line and any error. The result is dimmed, which `_show` may undo."""
+        self.state, self._error = state, error
+        self._error_box.value = "" if error is None else self._error_as_html(error)
+        self._cancel_button.disabled = state != "running"
+        self._mark_result(is_current=False)
+        self._set_status(line)
+
+    def _set_status(self, line: str) -> None:
+        self._status.value = f'<span role="status">{html.escape(line)}</span>'
+
+    def _raise_callback_error(self) -> None:
+        """Raise, once, the exception that `guard` has caught, so that a script does not miss it."""
+        error, self._callback_error = self._callback_error, None
+        if error is not None:
+            raise error
+
+    # What a subclass may extend
+
+    def _values(self) -> dict[str, Any]:
+        """The settings that a solve gets, by name."""
+        return {name: control.value for name, control in self.controls.items()}
+
+    def _clicked(self, _: object) -> None:
+        """Answer the Solve button."""
+        self._clear_callback_error()
+        self._request_result()
+
+    def _changed(self, change: Mapping[str, object]) -> None:
+        """Solve for a moved control if the panel is live or has the result cached. Else mark it as stale."""
+        with self._lock:
+            if not self._is_moving_controls and (self._live.value or self._present_key() in self._cache):
+                self._request_result()
+            elif self._job is None and self.state != "empty":
+                self._set_state("stale", _STALE_STATUS)
+
+    def _work(self, values: dict[str, Any]) -> Callable[[Callback], View]:
+        """What the other process is to do for these settings."""
+        return functools.partial(solve_and_draw, self._solve, values)
+
+    def _reworded(self, message: str) -> str:
+        """A panel that knows which of its controls stands for which argument names the controls here."""
+        return message
 
     def _build_result(self) -> list[ipywidgets.Widget]:
         """The widgets that `_fill_result` fills: the model with its picture, and the Python."""
@@ -236,141 +380,18 @@ class Panel(ipywidgets.VBox):
         return [ipywidgets.Box([self._words, self._image], layout=wrapped), self._code]
 
     def _fill_result(self, result: View) -> None:
+        """Put a result in the widgets. An empty `View` clears them."""
         self._view = result
         self._equations.value, self._text.value = result.equations, result.text
         is_long = len(result.text) > _LONG_TEXT_IN_CHARACTERS
         self._text.layout.flex = "1 1 480px" if is_long else "1 1 240px"
         self._image.value = result.png
-        show(self._image, bool(result.png))
+        set_shown(self._image, bool(result.png))
         self._code.value = folded_text("Python for this result", result.code) if result.code else ""
 
-    def _work(self, values: dict[str, Any]) -> Callable[[Callback], View]:
-        """What the other process is to do for these settings."""
-        return functools.partial(view, self._solve, values)
-
-    def _describe(self, error: Exception) -> str:
-        """An error as HTML. One that lyapsr did not raise on purpose comes with its traceback."""
-        if isinstance(error, LyapSRError):
-            body = html.escape(self._reworded(str(error)))
-        else:
-            details = folded_text("Traceback", "".join(traceback.format_exception(error)))
-            body = html.escape(f"{type(error).__name__}: {error}") + details
-        return f'<div class="lyapsr-error" role="alert">{body}</div>'
-
-    def _reworded(self, message: str) -> str:
-        """A panel that knows which of its controls stands for which argument names the controls here."""
-        return message
-
-    def _settings(self) -> tuple[str, dict[str, Any]]:
-        """The controls' values, and the key under which their result is cached."""
-        values = self._values()
-        return joblib.hash(values), values
-
-    def _values(self) -> dict[str, Any]:
-        return {name: control.value for name, control in self.controls.items()}
-
-    def _clicked(self, _: object) -> None:
-        self._callback_error, self._callback_box.value = None, ""
-        self._request()
-
-    def _changed(self, change: Mapping[str, object]) -> None:
-        """Solve for a moved control if the panel is live or has the result cached. Else mark it as stale."""
-        with self._lock:
-            if not self._setting and (self._live.value or self._settings()[0] in self._views):
-                self._request()
-            elif self._job is None and self.state != "empty":
-                self._enter("stale", _STALE)
-
-    def _request(self) -> None:
-        """Get the result for the present settings: from the cache, by a new solve, or after this one."""
-        with self._lock:
-            key, values = self._settings()
-            if self._job is not None:
-                if key != self._job_key or self._job.stopped:
-                    self._solve_again = True
-                    self._job.stop(_OVERTAKEN_SECONDS)
-                    self._enter("running", "Solving…")
-            elif key in self._views:
-                self._show(self._views[key], "done", "Done, from the cache.")
-            else:
-                self._job, self._job_key = Job(self._work(values), self._progress, self._ended), key
-                self._cancelled, self._seconds = False, 0.0
-                self._idle.clear()
-                self._enter("running", "Solving…")
-
-    def _discard(self) -> None:
-        """Remove the result, and whatever a running solve may still hand in."""
-        with self._lock:
-            if self._job is not None:
-                self._solve_again, self._cancelled, self._job_key = False, True, _DISCARDED
-                self._job.stop(_OVERTAKEN_SECONDS)
-            self._fill_result(View())
-            self._enter("empty", "Press Solve.")
-
-    def _progress(self, progress: Progress) -> None:
-        with self._lock:
-            self._seconds = progress.elapsed
-            if not self._cancelled:
-                self._say(f"Solving: {progress}")
-
-    def _ended(self, result: View | None, error: Exception | None) -> None:
-        """Take the job's outcome, on its thread. `wait` returns unless that starts a further job."""
-        with self._lock:
-            finished = self._job is not None and not self._job.stopped
-            self._job = None
-            self.guard(self._settle)(result, error, finished)
-            if self._job is None:
-                self._idle.set()
-
-    def _settle(self, result: View | None, error: Exception | None, finished: bool) -> None:
-        """Deal with the end of a solve. It has `finished` if nobody asked it to stop."""
-        if finished and result is not None:
-            self._views[self._job_key] = result
-            if len(self._views) > _MOST_CACHED_RESULTS:
-                del self._views[next(iter(self._views))]
-        if self._solve_again:
-            self._solve_again = False
-            self._request()
-        elif self._job_key == _DISCARDED:
-            self._enter("empty", "Press Solve.")
-        elif result is None and finished:
-            self._enter("failed", "No result.", error)
-        elif result is None:
-            self._enter("cancelled", "Cancelled.")
-        elif self._settings()[0] != self._job_key:
-            self._show(result, "stale", _STALE)
-        elif finished:
-            self._show(result, "done", f"Done in {self._seconds:.1f} s.")
-        else:
-            self._show(result, "cancelled", "Cancelled. This is the best result so far.")
-
-    def _show(self, result: View, state: str, line: str) -> None:
-        self._fill_result(result)
-        if self._on_result is not None:
-            self.guard(self._on_result)(result.value)
-        self._enter(state, line)
-        if state != "stale":
-            self._mark_result(is_current=True)
-
-    def _enter(self, state: str, line: str, error: Exception | None = None) -> None:
-        """Every change of state dims the result, until `_show` knows it to be current."""
-        self.state, self._error = state, error
-        self._error_box.value = "" if error is None else self._describe(error)
-        self._cancel_button.disabled = state != "running"
-        self._mark_result(is_current=False)
-        self._say(line)
-
     def _mark_result(self, is_current: bool) -> None:
+        """Dim a result that does not belong to the present settings, so that nobody takes it for theirs."""
         if is_current:
             self._result_box.remove_class("lyapsr-stale")
         else:
             self._result_box.add_class("lyapsr-stale")
-
-    def _say(self, line: str) -> None:
-        self._status.value = f'<span role="status">{html.escape(line)}</span>'
-
-    def _raise_callback_error(self) -> None:
-        """Raise, once, the exception that `guard` has caught, so that a script does not miss it."""
-        error, self._callback_error = self._callback_error, None
-        if error is not None:
-            raise error

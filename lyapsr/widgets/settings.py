@@ -1,17 +1,15 @@
-"""The controls for `lyapsr.fit`: what each is called and does, and the arguments that their values give.
+"""The controls for `lyapsr.fit`, and the translation between them and its arguments, in both directions.
 
-The module `typed` turns the text of a field into numbers, ranges or equations. On a slider, 0 stands for
-"auto".
+`fit_arguments` turns the controls' values into arguments. The module `user_text` parses what is typed in a
+field, and on a slider 0 stands for "auto".
 
-Settings and advice in the words of a panel's controls.
-
-The library's messages advise Python arguments, such as "Pass delay=". A panel's user sees only controls, so
-`advice.reworded` finds each argument in a message, and `Wording.spelling` names the control for it.
+`Wording` goes the other way. The package's messages advise Python's arguments, as in "Pass delay=", but a
+panel's user sees only controls. So each argument in a message is replaced by the control that sets it.
 """
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import ipywidgets
@@ -21,7 +19,17 @@ from ..core.data import Data
 from ..core.library import Library, polynomial
 from ..errors import InputError
 from ..io import user_text
-from .controls import arrange, folded, lines, menu, set_options, several, show, steps, text
+from .controls import (
+    arrange,
+    folded,
+    menu,
+    multiple_choice,
+    selection_slider,
+    set_options,
+    set_shown,
+    text_area,
+    text_field,
+)
 from .result import Script
 
 Order = int | Literal["auto"]
@@ -59,7 +67,8 @@ _ORDERS = {"automatic": "auto", "1: all states measured": 1, "2: positions only"
 _ONLY_WITH_INPUTS = ("gains", "feedthrough", "delay", "hold")
 # Further terms need something to join. Without known equations, that is a polynomial of this degree.
 _USUAL_DEGREE = 3
-_MOST_ROWS_OF_GAINS = 4
+# The list of the gains' signs scrolls if it is longer than this.
+_MAX_VISIBLE_GAINS = 4
 
 
 def fit_controls() -> dict[str, ipywidgets.ValueWidget]:
@@ -68,27 +77,29 @@ def fit_controls() -> dict[str, ipywidgets.ValueWidget]:
 
 
 def fit_form(controls: Controls) -> list[ipywidgets.Widget]:
-    """Most records need none of these controls, so they are folded away."""
+    """The controls in their sections. Most records need none of them, so each section is folded away."""
     return [folded(title, arrange(controls[name] for name in names)) for title, names in SECTIONS.items()]
 
 
 def checked_order(order: Order) -> Order:
+    """The caller's `order`, which must be one that the menu offers."""
     return one_of(order, list(_ORDERS.values()), "order")
 
 
 def _knowledge_controls() -> dict[str, ipywidgets.ValueWidget]:
+    """The controls for what a user may know about the plant without knowing its equations."""
     return {
         "integrating": menu(
             "the plant",
             _UNKNOWN | {"settles": False, "integrates": True},
             hint="A temperature settles under a constant input. A level or a position may keep on moving.",
         ),
-        "stable_on": text(
+        "stable_on": text_field(
             "stable on",
             "such as -3 3, 0 10",
             hint="A low and a high end for each signal. Every start in that range is to be proved stable.",
         ),
-        "gains": several(
+        "gains": multiple_choice(
             "sign of a gain",
             [],
             [],
@@ -99,47 +110,53 @@ def _knowledge_controls() -> dict[str, ipywidgets.ValueWidget]:
             _UNKNOWN | {"jumps with the input": True, "never jumps": False},
             hint="A battery's voltage jumps with its current. A temperature does not jump with the heating.",
         ),
-        "delay": text(
+        "delay": text_field(
             "dead time", "let the data decide", hint="The wait before an input acts: for all, or for each."
         ),
-        "equilibrium": text(
+        "equilibrium": text_field(
             "rests at", "let the data decide", hint="Where each signal ends up, such as room temperature."
         ),
     }
 
 
 def _equation_controls() -> dict[str, ipywidgets.ValueWidget]:
+    """The fields in which a user writes equations whose numbers are to be estimated."""
     return {
-        "equations": lines(
+        "equations": text_area(
             "equations", hint="One to a line. With a library degree, the fit also adds terms that they lack."
         ),
-        "parameters": lines(
+        "parameters": text_area(
             "parameters", hint="The numbers to estimate: a guess, or a guess and two bounds."
         ),
-        "outputs": text(
+        "outputs": text_field(
             "outputs", "such as min(x, 10)", hint="What each column measures, unless it has a state's name."
         ),
-        "first_state": text("first state", hint="A guess at the states where the record begins."),
+        "first_state": text_field("first state", hint="A guess at the states where the record begins."),
     }
 
 
 def _option_controls() -> dict[str, ipywidgets.ValueWidget]:
-    def up_to(least: int, most: int) -> dict[str, int]:
-        return {"auto": 0} | {str(number): number for number in range(least, most + 1)}
+    """The controls for the library, the limits on terms and time, and the rest of the fit's options."""
+
+    def auto_or(low: int, high: int) -> dict[str, int]:
+        """The notches of a slider: "auto", whose value is 0, and then the whole numbers from low to high."""
+        return {"auto": 0} | {str(number): number for number in range(low, high + 1)}
 
     return {
         "order": menu("order", _ORDERS, hint="States for each signal: 2 for a position and its rate."),
-        "degree": steps(
-            "library degree", 0, up_to(1, 7), hint="Offers only polynomials of this degree. 1 is linear."
+        "degree": selection_slider(
+            "library degree", 0, auto_or(1, 7), hint="Offers only polynomials of this degree. 1 is linear."
         ),
         "waves": menu(
             "library sin, cos", {"no": False, "yes": True}, hint="Adds each state's sine and cosine."
         ),
-        "extra": text("library extras", hint="Adds your own terms to the polynomials."),
-        "coefficient_bounds": text(
+        "extra": text_field("library extras", hint="Adds your own terms to the polynomials."),
+        "coefficient_bounds": text_field(
             "bounds on terms", hint="STATE:TERM=LOW,HIGH. An end may stay empty, and 0,0 forbids the term."
         ),
-        "max_terms": steps("most terms in f", 0, up_to(1, 30), hint="In all equations together."),
+        "max_terms": selection_slider(
+            "most terms in f", 0, auto_or(1, 30), hint="In all equations together."
+        ),
         "find_release": menu(
             "release",
             {"find it": True, "fit from the first sample": False},
@@ -150,20 +167,24 @@ def _option_controls() -> dict[str, ipywidgets.ValueWidget]:
             {"automatic": "auto", "held": "step", "a line": "linear", "a spline": "smooth"},
             hint="What the inputs do from one sample to the next.",
         ),
-        "lyapunov_degree": steps(
-            "degree of V", 0, up_to(2, 6), hint="A higher one may prove a larger region, and takes longer."
+        "lyapunov_degree": selection_slider(
+            "degree of V", 0, auto_or(2, 6), hint="A higher one may prove a larger region, and takes longer."
         ),
-        "max_lyapunov_terms": steps("most terms in V", 0, up_to(1, 15), hint="Keeps the proof's V short."),
+        "max_lyapunov_terms": selection_slider(
+            "most terms in V", 0, auto_or(1, 15), hint="Keeps the proof's V short."
+        ),
         "constrain": menu(
             "keep it stable",
             {"yes": True, "no": False},
             hint="With no, you get the best fit even if it is unstable.",
         ),
-        "time_limit": text("time limit (s)", "120", hint="After this time, the best model so far is shown."),
+        "time_limit": text_field(
+            "time limit (s)", "120", hint="After this time, the best model so far is shown."
+        ),
     }
 
 
-def suit(controls: Controls, data: Data, time_unit: str) -> None:
+def adapt_to_data(controls: Controls, data: Data, time_unit: str) -> None:
     """Put the data's names in the examples, and show only the controls that apply to the data."""
     x = data.names[0]
     controls["extra"].placeholder = f"such as exp(-{x}), tanh({x})"
@@ -181,22 +202,26 @@ def suit(controls: Controls, data: Data, time_unit: str) -> None:
         for effect, sign in (("raises", 1), ("lowers", -1))
     }
     set_options(controls["gains"], gains)
-    controls["gains"].rows = min(len(gains), _MOST_ROWS_OF_GAINS)
+    controls["gains"].rows = min(len(gains), _MAX_VISIBLE_GAINS)
     show_controls_for_inputs(controls, bool(data.u))
 
 
 def show_controls_for_inputs(controls: Controls, has_inputs: bool) -> None:
+    """Show the controls for a driven plant, or else the one for a free motion, which has a release."""
     for name in _ONLY_WITH_INPUTS:
-        show(controls[name], has_inputs)
-    show(controls["find_release"], not has_inputs)
+        set_shown(controls[name], has_inputs)
+    set_shown(controls["find_release"], not has_inputs)
+
+
+# From the controls' values to the arguments of `fit`
 
 
 def fit_arguments(script: Script, data: Data, values: Mapping[str, Any]) -> dict[str, Any]:
     """The keywords of `fit`. Its own defaults are left out, which keeps the Python that is shown short."""
     texts = {name: values[name] for name in SECTIONS["Equations that you know"]}
-    known = user_text.parse_system(**texts, inputs=data.input_names)
+    system_arguments = user_text.parse_system(**texts, inputs=data.input_names)
     optional = {
-        "library": _library(values, has_equations=bool(known)),
+        "library": _library(values, has_equations=bool(system_arguments)),
         "stable_on": user_text.paired_ends(user_text.parse_numbers(values["stable_on"], "stable_on")),
         "equilibrium": _one_for_each(values["equilibrium"], len(data.names), "equilibrium="),
         "coefficient_bounds": _coefficient_bounds(values),
@@ -204,11 +229,11 @@ def fit_arguments(script: Script, data: Data, values: Mapping[str, Any]) -> dict
         "max_lyapunov_terms": values["max_lyapunov_terms"],
     }
     arguments: dict[str, Any] = {}
-    if known:
-        arguments["system"] = script.call("system", "systems.System", **known)
-    # Left out, these two do not mean "auto" in Python. Known equations settle both.
+    if system_arguments:
+        arguments["system"] = script.call("system", "systems.System", **system_arguments)
+    # Left out, these two do not mean "auto" in Python, so "auto" is passed too. Given equations settle both.
     for name in ("order", "feedthrough") if data.u else ("order",):
-        if not known or values[name] != "auto":
+        if not system_arguments or values[name] != "auto":
             arguments[name] = values[name]
     arguments |= {name: value for name, value in optional.items() if value}
     arguments |= {name: False for name in ("find_release", "constrain") if not values[name]}
@@ -244,7 +269,11 @@ def _coefficient_bounds(values: Mapping[str, Any]) -> dict[str, dict[str, tuple[
 
 
 def _one_for_each(typed_text: str, count: int, what: str) -> list[float]:
-    """Where one number is expected, "0,5" is a half. Where several are, it could as well be 0 and 5."""
+    """The numbers in a field that takes `count` of them. `what` names the field in an error.
+
+    Where one number is expected, "0,5" is a half. Where several are, it could as well be 0 and 5, and is
+    refused.
+    """
     if count == 1 and re.fullmatch(r"\s*-?\d+,\d+\s*", typed_text):
         return [user_text.parse_number(typed_text, what)]
     if re.search(r"\d,\d", typed_text) and "." not in typed_text:
@@ -252,13 +281,15 @@ def _one_for_each(typed_text: str, count: int, what: str) -> list[float]:
     return user_text.parse_numbers(typed_text, what)
 
 
-def _dead_times(typed_text: str, inputs: int) -> float | str | list[float | str]:
+def _dead_times(typed_text: str, input_count: int) -> float | str | list[float | str]:
     """The argument `delay`: one dead time for all inputs, or one for each. Any of them may be "auto"."""
     if "auto" in typed_text:
         return user_text.parse_delays(typed_text)
-    times = _one_for_each(typed_text, inputs, "delay=")
+    times = _one_for_each(typed_text, input_count, "delay=")
     return times[0] if len(times) == 1 else list(times)
 
+
+# Messages in the words of the controls
 
 # These arguments are given through controls of other names. Advice names the one in use, or else the first.
 _CONTROLS_OF = {
@@ -278,50 +309,61 @@ _VERBS = {
 
 
 @dataclass(frozen=True)
-class _Place:
-    """Where a user finds a control. `choices` pairs the entries of a menu with their values."""
+class _ControlText:
+    """What a user sees of one control, by which a message can point to it."""
 
     label: str
-    section: str
-    choices: Sequence[tuple[str, object]]
+    section: str  # the title under which it is folded away, if it is
+    choices: Sequence[tuple[str, object]]  # the entries of a menu, with their values
     is_in_use: bool
+
+    def entry_for(self, value: object) -> str:
+        """What a user chooses or types in this control to give it this value."""
+        for entry, meaning in self.choices:
+            if meaning == value:
+                return entry
+        return _as_typed(value)
 
 
 @dataclass(frozen=True)
 class Wording:
-    """The names of a panel's controls. It holds no widget, so that it can go to the solve's process."""
+    """Puts settings and advice in the words of a panel's controls.
 
-    places: Mapping[str, _Place]
+    It holds no widget, so that it can go to the solve's process.
+    """
+
+    controls: Mapping[str, _ControlText]
 
     @classmethod
-    def of(
-        cls, controls: Mapping[str, ipywidgets.ValueWidget], sections: Mapping[str, Sequence[str]]
-    ) -> "Wording":
-        """`sections` has the names of the controls under each title that must be clicked to see them."""
+    def of(cls, controls: Controls, sections: Mapping[str, Sequence[str]]) -> "Wording":
+        """The wording for these controls as they stand. `sections` names those under each folded title."""
         section_of = {name: title for title, names in sections.items() for name in names}
-        places = {
-            name: _Place(
-                control.description, section_of.get(name, ""), _choices(control), bool(control.value)
-            )
-            for name, control in controls.items()
-        }
-        return cls(places)
+        texts = {}
+        for name, control in controls.items():
+            options = getattr(control, "options", ())
+            choices = list(options.items() if isinstance(options, Mapping) else options)
+            section = section_of.get(name, "")
+            texts[name] = _ControlText(control.description, section, choices, is_in_use=bool(control.value))
+        return cls(texts)
 
     def of_second_file(self) -> "Wording":
-        """Advice on the file of the check names that file's own controls, where it has them."""
+        """The wording for advice on the file that a model is checked on.
+
+        That file has some controls of its own, such as "check_start", which then take the role of "start".
+        """
         own = {
-            name.removeprefix("check_"): place
-            for name, place in self.places.items()
+            name.removeprefix("check_"): control
+            for name, control in self.controls.items()
             if name.startswith("check_")
         }
-        return replace(self, places={**self.places, **own})
+        return Wording({**self.controls, **own})
 
     def setting(self, name: str, value: object) -> str:
-        """Such as "the plant: settles"."""
-        place = self.places[name]
+        """A control with its value, as in "the plant: settles", for the list of changed settings."""
+        control = self.controls[name]
         # Only a list from which several entries can be chosen has a tuple as its value.
-        entries = value if isinstance(value, tuple) else [value]
-        return f"{place.label}: {', '.join(_entry(place, each) for each in entries)}"
+        values = value if isinstance(value, tuple) else [value]
+        return f"{control.label}: {', '.join(map(control.entry_for, values))}"
 
     def reworded(self, message: str) -> str:
         """A message that was written for Python, with the controls in place of the arguments."""
@@ -333,41 +375,29 @@ class Wording:
 
     def spelling(self, name: str, value: Any) -> str | None:
         """The words for an argument and any value that is advised for it, or None if no control sets it."""
+        # No control sets these two, but the user can see what they stand for.
         if name == "summary":
             return "“The fit in detail”"
         if name == "names":
             return "the columns' headers"
-        places = [self.places[each] for each in _CONTROLS_OF.get(name, [name]) if each in self.places]
-        if not places:
+        controls = [self.controls[each] for each in _CONTROLS_OF.get(name, [name]) if each in self.controls]
+        if not controls:
             # A panel for data in memory has no lists of columns, and takes its inputs as Python does.
             return f"{name}=" if name in ("u", "input_names") else None
-        in_use = [place for place in places if place.is_in_use]
-        place = in_use[0] if in_use and value is None else places[0]
-        control = f"“{place.label}” (in {place.section})" if place.section else f"“{place.label}”"
+        in_use = [control for control in controls if control.is_in_use]
+        control = in_use[0] if in_use and value is None else controls[0]
+        where = f"“{control.label}” (in {control.section})" if control.section else f"“{control.label}”"
         if value is None:
-            return control
-        entry = _entry(place, value.degree if isinstance(value, Library) else value)
-        return f"“{entry}” under {control}"
+            return where
+        entry = control.entry_for(value.degree if isinstance(value, Library) else value)
+        return f"“{entry}” under {where}"
 
 
-def _choices(control: ipywidgets.ValueWidget) -> list[tuple[str, object]]:
-    options = getattr(control, "options", ())
-    return list(options.items() if isinstance(options, Mapping) else options)
-
-
-def _entry(place: _Place, value: object) -> str:
-    """What a user chooses or types to give this value."""
-    for entry, meaning in place.choices:
-        if meaning == value:
-            return entry
-    return _typed(value)
-
-
-def _typed(value: object) -> str:
+def _as_typed(value: object) -> str:
     """A value as one line of a text field, such as "-2 2, 0 5" for two ranges."""
     if isinstance(value, list | tuple):
         is_nested = any(isinstance(each, list | tuple) for each in value)
-        return (", " if is_nested else " ").join(map(_typed, value))
+        return (", " if is_nested else " ").join(map(_as_typed, value))
     if isinstance(value, float):
         return f"{value:.12g}"
     return "; ".join(str(value).strip().splitlines())

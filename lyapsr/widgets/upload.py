@@ -20,11 +20,13 @@ from ..errors import InputError
 from ..io.reading.table import check_bytes
 
 _FOLDER = "lyapsr-uploads"
+# In base64 a piece grows by a third, and stays far below the server's limit.
 _PIECE_IN_BYTES = 1_000_000
 # Common file systems take names of 255 bytes, and a character takes up to four.
-_LONGEST_STEM_IN_CHARACTERS = 56
+_MAX_STEM_CHARACTERS = 56
 # The kernel answers each piece by emptying the field, or by putting this word in it.
 _STOP = "stop"
+# The browser runs this when a file is picked. It puts each piece in the field as JSON, and awaits the answer.
 _SEND_IN_PIECES = """
 (async (input, pieceSize, stop) => {
   const [file] = input.files;
@@ -90,15 +92,15 @@ class UploadButton(ipywidgets.HBox):
             return
         answer = _STOP
         try:
-            self._take(**json.loads(self.field.value))
+            self._append_piece(**json.loads(self.field.value))
             answer = ""
         finally:
             self.field.value = answer
 
-    def _take(self, name: str, size: int, offset: int, content: str) -> None:
+    def _append_piece(self, name: str, size: int, offset: int, content: str) -> None:
         """Append one piece, and save the file once it is complete.
 
-        `size` is the whole file's and `offset` the piece's place in it, both in bytes. `content` is in
+        `size` is the whole file's and `offset` the piece's position in it, both in bytes. `content` is in
         base64.
         """
         # A file beyond the size that `lyapsr.read` accepts is refused at its first piece.
@@ -127,10 +129,10 @@ def _spare_folder() -> Path:
 def _save(sent_name: str, content: bytes) -> Path:
     """Write an upload to the folder, and return its path. Any folders in the name that was sent are dropped.
 
-    Nothing is overwritten: another file of the same name gets a number.
+    Nothing is overwritten: another file of the same name gets a number. The same file is kept only once.
     """
     name = Path(Path(sent_name.replace("\\", "/")).name.lstrip(".") or "upload")
-    stem, folder = name.stem[:_LONGEST_STEM_IN_CHARACTERS], upload_folder()
+    stem, folder = name.stem[:_MAX_STEM_CHARACTERS], upload_folder()
     endings = itertools.chain([""], (f"-{number}" for number in itertools.count(2)))
     paths = (folder / f"{stem}{ending}{name.suffix}" for ending in endings)
     try:

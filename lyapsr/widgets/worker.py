@@ -1,4 +1,8 @@
-"""Solves run in another process, so that the kernel stays free to take a click on Cancel."""
+"""Solves run in another process, so that the kernel stays free to take a click on Cancel.
+
+A `Job` follows one solve from the kernel's side. A `_Worker` is the process that does it, by running `serve`.
+Importing lyapsr takes seconds, so one worker is kept warm between jobs: started, and waiting for the next.
+"""
 
 import math
 import os
@@ -21,7 +25,10 @@ import psutil
 from ..core.budget import Callback, Progress
 from ..errors import LyapSRError, SolverError
 
+# A job looks this often whether it is to stop, and moves the clock of its progress on.
 _POLL_SECONDS = 0.05
+# The message that asks a worker to hand in what it has.
+_STOP_REQUEST = "stop"
 # At most one process waits here between jobs.
 _idle: list["_Worker"] = []
 _pool_lock = threading.Lock()
@@ -46,14 +53,15 @@ class Job:
 
     @property
     def stopped(self) -> bool:
+        """True once `stop` has been called, although the work may still be running."""
         return self._kill_at < math.inf
 
-    def stop(self, grace: float) -> None:
-        """Ask the work to hand in what it has, and kill it if that takes more than `grace` seconds."""
-        self._kill_at = min(self._kill_at, time.monotonic() + grace)
+    def stop(self, grace_seconds: float) -> None:
+        """Ask the work to hand in what it has, and kill it if that takes more than `grace_seconds`."""
+        self._kill_at = min(self._kill_at, time.monotonic() + grace_seconds)
 
     def _follow(self) -> None:
-        """The job's own thread."""
+        """Wait for the outcome on the job's own thread, and hand it to `on_end` whatever goes wrong."""
         try:
             outcome = self._wait()
         except Exception as error:
@@ -73,7 +81,7 @@ class Job:
         began, asked, latest = time.monotonic(), False, Progress("working", 0.0)
         while time.monotonic() < self._kill_at:
             if self.stopped and not asked:
-                worker.outbox.put("stop")
+                worker.outbox.put(_STOP_REQUEST)
                 asked = True
             try:
                 message = worker.inbox.get(timeout=_POLL_SECONDS)
@@ -128,6 +136,7 @@ class _Worker:
         return self._process.poll() is None
 
     def kill(self) -> None:
+        """End the process and any that it has started. The last None ends the thread that writes to it."""
         if self.alive:
             _kill_descendants(self._process.pid)
         self._process.kill()
@@ -173,11 +182,11 @@ def serve() -> None:
     stop = threading.Event()
 
     def take(message: Any) -> None:
-        """The kernel sends a request, or "stop". None means that it has gone."""
+        """The kernel sends a request, or asks to stop. None means that it has gone."""
         if message is None:
             _kill_descendants(os.getpid())
             os._exit(0)
-        elif message == "stop":
+        elif message == _STOP_REQUEST:
             stop.set()
         else:
             stop.clear()
