@@ -233,4 +233,5 @@ def _preformatted(text: str) -> str:
 
 
 def _data_url(media_type: str, content: bytes) -> str:
+    """An address that holds the content itself, so that a page needs no other file."""
     return f"data:{media_type};base64,{base64.b64encode(content).decode()}"

@@ -683,7 +683,10 @@ def _draw_set_point_and_limits(
 
 
 def _draw_trajectory(axes: Axes, loop: Loop, output: int, x: Array) -> list[Artist]:
-    """Draw the states `x` over the region, in the plane of the controlled state and the controller's first."""
+    """Draw the loop's states `x` over its region.
+
+    The plane is that of the controlled state and the controller's first.
+    """
     region = proved_region(loop)
     corners = [] if region is None else [np.transpose(region.box)]
     box = box_around(np.vstack([x[np.isfinite(x).all(axis=1)], *corners]), TIGHT_PADDING_SHARE)

@@ -96,7 +96,7 @@ _TIME_CAPTIONS = {
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".lvm", ".xls", ".xlsx", ".mat", ".npy", ".npz", ".tdms")
 # Longer lists make the page slow, and nobody reads them.
-_MAX_LISTED_COLUMNS = 500
+_MAX_OFFERED_COLUMNS = 500
 _MAX_LISTED_NOTES = 12
 # The height of the lists of columns, in lines. A longer list scrolls.
 _MIN_LIST_LINES = 3
@@ -382,7 +382,7 @@ class _FilePanel(FitPanel):
             return
         self._file_table = table = read_tables(path, _table_options(self._values()))[0]
         self._rows.value = _first_rows(table)
-        positions = range(min(len(table.columns), _MAX_LISTED_COLUMNS))
+        positions = range(min(len(table.columns), _MAX_OFFERED_COLUMNS))
         titles = {_column_title(table, position): _column_key(table, position) for position in positions}
         set_options(self.controls["time"], _AUTOMATIC | titles)
         for name in ("columns", "inputs"):
@@ -633,7 +633,7 @@ def _first_rows(table: Table) -> str:
     titles = [table.row_word, *(_column_title(table, i) for i in range(len(columns)))]
     markup = _html_row("th", titles)
     for i, number in enumerate(table.row_numbers[:_MAX_SHOWN_ROWS]):
-        markup += _html_row("td", [str(number), *(_cell_text(column.cells[i]) for column in columns)])
+        markup += _html_row("td", [str(number), *(_cell_for_display(column.cells[i]) for column in columns)])
     return f'<table class="lyapsr-rows">{markup}</table>'
 
 
@@ -647,7 +647,7 @@ def _column_title(table: Table, position: int) -> str:
     return f"{position}: {truncated(table.columns[position].label or 'no name', _MAX_CELL_CHARACTERS)}"
 
 
-def _cell_text(cell: object) -> str:
+def _cell_for_display(cell: object) -> str:
     """A cell as it is shown. A missing number is blank, and ten digits show a time stamp in full."""
     if isinstance(cell, float | np.floating):
         return "" if np.isnan(cell) else f"{cell:.10g}"

@@ -46,8 +46,8 @@ from .settings import (
     fit_form,
 )
 
-# No table of alternatives is longer.
-_MAX_ALTERNATIVES = 20
+# The menu is made before any fit, so it has more entries than a table of alternatives ever has rows.
+_ALTERNATIVES_IN_MENU = 20
 _ON_ALTERNATIVES = "The error is that of a free simulation of the fitted data. Click a model to show it."
 _FIT_PANEL_CSS = """<style>
 .lyapsr-panel h3 { font-size: 14px; font-weight: bold; margin: 12px 0 2px; }
@@ -95,12 +95,16 @@ def fit_panel(
     """
     data = as_driven_data(x, t, u, input_names)
     # The Python that the panel shows takes the caller's variables to be named like these arguments.
-    given = ["data"] if isinstance(x, Data) else ["x"] if t is None else ["x", "t"]
+    if isinstance(x, Data):
+        given = ["data"]
+    else:
+        given = ["x"] if t is None else ["x", "t"]
     if u is not None:
         given.append("u=u")
     if names is not None:
         own = tuple(state.name for state in make_states(names, len(data.names)))
-        data = replace(data, names=own, labels=own if data.labels == data.names else data.labels)
+        has_headers = data.labels != data.names
+        data = replace(data, names=own, labels=data.labels if has_headers else own)
         given.append(f"names={list(own)!r}")
     if input_names is not None:
         given.append(f"input_names={list(data.input_names)!r}")
@@ -155,7 +159,7 @@ class _FitView(View):
 
 
 def _given_records(data: Data, source: str, script: Script, *_: object) -> Records:
-    """The loader for data in memory, which need no controls. `source` is how the Python that is shown names them."""
+    """The `RecordLoader` for data in memory. `source` is how the Python that is shown names them."""
     return Records(script.name(source, data), "your data")
 
 
@@ -177,7 +181,7 @@ class FitPanel(Panel):
         self._load = load
         self._is_filling = False  # True while the panel itself moves controls.
         # This control is not in the form. The buttons of the table of alternatives set it.
-        rows = {"chosen": None} | {f"Model {row}": row for row in range(_MAX_ALTERNATIVES)}
+        rows = {"chosen": None} | {f"Model {row}": row for row in range(_ALTERNATIVES_IN_MENU)}
         controls = {**controls, "alternative": menu("shown", rows)}
         self._defaults = {name: control.value for name, control in controls.items()}
         self._changed_text = ipywidgets.HTML(layout={"flex": "1 1 auto"})
@@ -222,6 +226,7 @@ class FitPanel(Panel):
         set_shown(self._changed_line, bool(changed))
 
     def _wording(self) -> Wording:
+        """The controls' present names. They are read anew, since captions change with the file's unit."""
         return Wording.of(self.controls, self._sections)
 
     def _reworded(self, message: str) -> str:
@@ -382,7 +387,7 @@ class _FitRequest:
     earlier: _FinishedFit | None
 
     def run(self, progress: Callback) -> _FitView:
-        """RecordLoader the records, fit them, take the alternative that was asked for, and check and draw it."""
+        """Read the records, fit them, take the alternative that was asked for, and check and draw it."""
         script = Script(progress)
         records = self.load(script, self.values, self.wording)
         fit = self._fit(script, records.data)
@@ -522,6 +527,7 @@ def _parameter_lines(model: Model) -> list[str]:
 
 
 def _model_link(stem: str, model: Model) -> str:
+    """A paragraph with a link that downloads the model, as `Model.save` would write it."""
     link = download_link("Download this model", f"{stem}-model.json", "application/json", file_content(model))
     return f"<p>{link}, to open with <code>lyapsr.load</code> or check with <code>lyapsr verify</code>.</p>"
 

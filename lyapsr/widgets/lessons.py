@@ -736,7 +736,7 @@ def loop_panel(
     opening_loop = lyapsr.feedback(model, controller, setpoint=setpoint, limits=limits, prove=False)
     if not np.isfinite(np.array(limits, dtype=float)).all() or np.ndim(setpoint):
         raise InputError("This panel needs one set point, and finite limits.")
-    # A loop's starts are the plant's equilibria at the ends of the data.
+    # In its starts, the loop is at rest with the output at either end of the data.
     starts = np.reshape(opening_loop.report.starts, (-1, len(opening_loop.states)))
     outputs = np.append(opening_loop.observe(starts), setpoint)
     setpoints = sorted({setpoint, *round_notches(outputs.min(), outputs.max(), spacings=[1, 2, 5, 10])})

@@ -22,17 +22,17 @@ from lyapsr.report import Report
 from lyapsr.systems import PENDULUM, System, generate
 
 
-@pytest.mark.parametrize("size", [1, 2, 3])
-def test_long_names_are_not_cut_off(size):
+@pytest.mark.parametrize("state_count", [1, 2, 3])
+def test_long_names_are_not_cut_off(state_count):
     words = "temperature at the outlet of the second heat exchanger"
-    names = [f"{words} {i}".replace(" ", "_") for i in range(size)]
-    system = System([f"-{name}" for name in names], names, start=[1] * size, samples=30)
-    labels = tuple(f"{words} {i} (°C)" for i in range(size))
+    names = [f"{words} {i}".replace(" ", "_") for i in range(state_count)]
+    system = System([f"-{name}" for name in names], names, start=[1] * state_count, samples=30)
+    labels = tuple(f"{words} {i} (°C)" for i in range(state_count))
     model = Model(
         system.states,
         system.f,
         system.states[0] ** 2,
-        (0,) * size,
+        (0,) * state_count,
         None,
         Report("written", "finished"),
         labels,

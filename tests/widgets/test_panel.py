@@ -47,12 +47,12 @@ def start(panel, mode):
 
 def test_changes_mark_the_result_stale_and_old_settings_come_from_the_cache():
     panel = make_panel()
-    first, size = panel.wait(), len(panel.children)
+    first, child_count = panel.wait(), len(panel.children)
     panel.controls["n"].value = 2
     assert (panel.state, panel.value) == ("stale", first)
     assert panel.run()[0] == 2
     panel.controls["n"].value = 1
-    assert (panel.state, panel.value, len(panel.children)) == ("done", first, size)
+    assert (panel.state, panel.value, len(panel.children)) == ("done", first, child_count)
     for text in ("from the cache", "&lt;i&gt;1&lt;/i&gt;", "solve(1 &lt; 3)"):
         assert text in shown(panel)
 
