@@ -95,10 +95,9 @@ def fit_panel(
     """
     data = as_driven_data(x, t, u, input_names)
     # The Python that the panel shows takes the caller's variables to be named like these arguments.
+    given = ["x"] if t is None else ["x", "t"]
     if isinstance(x, Data):
         given = ["data"]
-    else:
-        given = ["x"] if t is None else ["x", "t"]
     if u is not None:
         given.append("u=u")
     if names is not None:
