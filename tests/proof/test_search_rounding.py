@@ -10,7 +10,7 @@ from lyapsr.core.names import make_states
 from lyapsr.proof.search import ties
 from lyapsr.proof.search.regions import find_region
 
-# Each case has its equations, its equilibrium, how far the points spread, and the ranges of its signals.
+# Each case has its equations, its equilibrium, how far the points spread, and its inputs' ranges.
 CASES = {
     "cubic damping": (["-2*x**3 - x + y", "-3*x - 2*y**3 - y"], [0, 0], 2.0, {}),
     "stiffening spring": (["y", "-x - 3*y/10 - x**3"], [0, 0], 2.0, {}),

@@ -9,7 +9,8 @@ equilibrium itself, the inner level is 0. A term's curvature is the matrix of it
 `NotProvedError`. Both may lower the level. A candidate's `slack` is the room with which it passed its
 samples, and `levelled` rescales it to the levels that samples allow. `search.score` is the number of points
 that it holds, or without points its volume. `search.decay_rate` is that of the linearisation's slowest mode,
-or 0 if that does not decay.
+or 0 if that does not decay. `search.outline` is points on a level set, and `search.remember` adds points to
+all later samples. `digit_share(digits)` is 10 to the power of minus `digits`.
 """
 
 from collections.abc import Iterator, Sequence
@@ -57,6 +58,8 @@ _KEPT_LINEAR_DECAY_SHARE = 0.7
 _LEVEL_ABOVE_POINTS_FACTOR = 1.03
 # The user's own V is asked to fall at only this share of the linearisation's rate, since any fall will do.
 _GIVEN_V_DECAY_SHARE = 0.01
+# If the linearisation is zero, it is asked for this rate. That is next to nothing, yet f over it is finite.
+_DECAY_RATE_WITHOUT_TIME_SCALE = 1e-100
 # This number of the last samples, which are where V fails most, are kept for the next measurement.
 _KEPT_WORST_SAMPLES = 100
 
@@ -172,8 +175,9 @@ class Certifier:
         """
         search, linear = self.search, self.problem.linearisation
         index, lowest = self.template.add_function(reduced_V)
-        # A linearisation that is zero gives no time scale, so the decay rate is then next to nothing.
-        decay_rate = _GIVEN_V_DECAY_SHARE * (linear.decay_rate or linear.speed) or SMALLEST_MAGNITUDE**0.5
+        decay_rate = (
+            _GIVEN_V_DECAY_SHARE * (linear.decay_rate or linear.speed) or _DECAY_RATE_WITHOUT_TIME_SCALE
+        )
         candidate = CandidateV(
             (index,), np.ones(1), search.domain_in_z, inner_level=MIN_FIRST_INNER_LEVEL, decay_rate=decay_rate
         )

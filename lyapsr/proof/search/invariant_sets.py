@@ -17,7 +17,7 @@ A box is an array `(states, 2)` here, with the lower and the upper face of each 
 barrier is a face that no trajectory crosses whatever V does, such as an empty tank's level. An `Inclusion` is
 the equations with their inputs and uncertain numbers written as perturbations. These lie in unit balls, and
 `ball_axes` lists the axes of each ball. `shortest(x, tolerance)` is the decimal of fewest digits within that
-tolerance of x.
+tolerance of x, and `digit_share(digits)` is 10 to the power of minus `digits`.
 """
 
 import itertools

@@ -14,11 +14,11 @@ A constraint is a row r of a matrix with a floor b, and asks r · unknowns >= b.
 which all rows exceed their floors. Samples are points in z, the scaled deviation from the equilibrium. Time
 is scaled too, so that W is about as large as V.
 
-`Samples` holds V's `terms` at each point, and `scales`, which is about the V that the point should have. Its
-`boundary` marks the points on the bounding box or where f is undefined, which must have V > 1. A
-`CandidateV` is a V with its `inner_level` c, and with the `slack` of the program that found it. The
-module `ties` keeps rounding errors from steering the search: its rankings treat values within `TIE_WIDTH` of
-each other as equal.
+`SamplesOfV` holds V's `terms` at each point, and `scales`, which is about the V that the point should have.
+Its `boundary` marks the points on the bounding box or where f is undefined, which must have V > 1. A
+`CandidateV` is a V with its `inner_level` c, and with the `slack` of the program that found it. The module
+`ties` keeps rounding errors from steering the search: its rankings treat values within `TIE_WIDTH` of each
+other as equal.
 """
 
 import math
@@ -34,7 +34,7 @@ from ...core.checks import Array, Indices, Interval
 from ...core.linear_program import LazyLinearProgram, LinearRow
 from ...core.tolerances import LAST_DIGITS_ERROR, SMALLEST_MAGNITUDE
 from . import ties
-from .sampler import MIN_INNER_LEVEL, CandidateV, Sampler, Samples
+from .sampler import MIN_INNER_LEVEL, CandidateV, Sampler, SamplesOfV
 
 SLACK_WITH_TARGET = 0.01
 """Where there is an inner set, each constraint keeps this slack, which leaves the proof room."""
@@ -304,7 +304,7 @@ class SampledConstraints:
     """
 
     def __init__(
-        self, sampler: Sampler, old: CandidateV, old_box: Interval, samples: Samples, goal: Goal
+        self, sampler: Sampler, old: CandidateV, old_box: Interval, samples: SamplesOfV, goal: Goal
     ) -> None:
         self.sampler, self.old, self.samples, self.goal = sampler, old, samples, goal
         self.old_V, self.term_count = old.coefficients @ samples.terms, len(old.term_indices)

@@ -9,11 +9,15 @@ first, and then ever more. A candidate is a V that samples support but that is n
 its region is V <= 1. Candidates live in z, the scaled deviation from the equilibrium, where points are the
 columns of an array `(states, points)`.
 
-`sampled` finds candidates by linear programs, and `certifier` rounds and proves them. `sampled.decay_rate` is
-that of the linearisation's slowest mode, or 0 if that does not decay. `sampled.score` is the number of points
-that a candidate holds, or without points its volume. `sampled.effort` is the work that the linear programs
-may still take. `wide_target` is a region's target, or None if trajectories converge to a point. `mean_ratio`
-compares two boxes by the geometric mean of the ratios of their sides.
+`sampled` finds candidates by linear programs, and `certifier` rounds and proves them. `sampled.start` is the
+linearisation's V, scaled to hold some points. From there, `enclosing` seeks a V that holds all of them,
+`grown` one that holds more, and `shortened` one with fewer terms. `score` is the number of points that a
+candidate holds, or without points its volume, and `outline` is points on its region's edge. `sampled.effort`
+is the work that the linear programs may still take. `sampled.decay_rate` is that of the linearisation's
+slowest mode, or 0 if that does not decay.
+
+`wide_target` is a region's target, or None if trajectories converge to a point. `mean_ratio` compares two
+boxes by the geometric mean of the ratios of their sides. An equilibrium `sticks` if dry friction acts there.
 
 The constants trade time against the extent of the region. They cannot make a claim false, since every region
 is checked.
@@ -260,6 +264,8 @@ _MATRIX_EXTENT_FACTORS = (1.0, 1.5, 2.5, 4.0)
 # Each term set gets this number of linear programs to grow the region in the plane, and in more states.
 _ROUNDS_FOR_LARGEST_IN_THE_PLANE = 20
 _ROUNDS_FOR_LARGEST_IN_SPACE = 10
+# In three states each program is slow, so mending V gets only this number of them.
+_MENDING_ROUNDS_IN_SPACE = 2
 # The search starts afresh from the simulated basin if its volume exceeds the best region's by this factor.
 _FAR_LARGER_FACTOR = 3.0
 # It then aims at this share of that basin's extent, since no V reaches the very edge.
@@ -304,13 +310,14 @@ class LargestRegion(RegionSearch):
         """Grow the region through ever longer V, until several in a row gain nothing or the box is full."""
         search, term_sets_without_gain = self.sampled, 0
         domain_volume = np.prod(np.ptp(search.domain, axis=1))
-        # A proof that falls short has found counterexamples, which join the samples. So two more attempts may
-        # mend V, unless proofs are dear.
-        rounds_of_attempts = [
-            _ROUNDS_FOR_LARGEST_IN_THE_PLANE if self.state_count <= 2 else _ROUNDS_FOR_LARGEST_IN_SPACE
-        ]
-        if not self.samples_are_sparse:
-            rounds_of_attempts += [MENDING_ROUNDS] * 2
+        # A proof that falls short has found counterexamples, which join the samples. So further attempts may
+        # mend V. They are fewer in more states, where proofs are dear.
+        if self.state_count <= 2:
+            rounds_of_attempts = [_ROUNDS_FOR_LARGEST_IN_THE_PLANE, MENDING_ROUNDS, MENDING_ROUNDS]
+        elif self.samples_are_sparse:
+            rounds_of_attempts = [_ROUNDS_FOR_LARGEST_IN_SPACE]
+        else:
+            rounds_of_attempts = [_ROUNDS_FOR_LARGEST_IN_SPACE, _MENDING_ROUNDS_IN_SPACE]
         for term_set in _term_sets_containing(candidate, self.sampled_term_sets):
             fills_the_domain = self._volume_to_beat > _ABOUT_AS_MUCH_SHARE * domain_volume
             if self.budget.spent or term_sets_without_gain == MAX_ATTEMPTS_WITHOUT_GAIN or fills_the_domain:

@@ -95,7 +95,7 @@ class CandidateV:
 
 
 @dataclass(frozen=True)
-class Samples:
+class SamplesOfV:
     """Points z, with all that it takes to judge any V in the same terms there.
 
     `terms` `(terms, points)` are the terms' values, and `gradients` `(terms, states, points)` their slopes.
@@ -122,7 +122,7 @@ class Samples:
         """Return the attributes whose last axis runs over the points, for joining and selecting."""
         return {name: array for name, array in vars(self).items() if name != "shares_a_ball"}
 
-    def __add__(self, other: "Samples") -> "Samples":
+    def __add__(self, other: "SamplesOfV") -> "SamplesOfV":
         """Join two sets of samples."""
         joined = {
             name: np.concatenate([array, getattr(other, name)], axis=-1)
@@ -130,7 +130,7 @@ class Samples:
         }
         return replace(self, **joined)
 
-    def __getitem__(self, chosen: Mask | Indices) -> "Samples":
+    def __getitem__(self, chosen: Mask | Indices) -> "SamplesOfV":
         """Select some of the points."""
         return replace(self, **{name: array[..., chosen] for name, array in self._per_point().items()})
 
@@ -200,7 +200,7 @@ class Samples:
         return np.maximum(slack, 1 - V / candidate.inner_level) if candidate.inner_level else slack
 
 
-def levelled(candidate: CandidateV, samples: Samples) -> CandidateV | None:
+def levelled(candidate: CandidateV, samples: SamplesOfV) -> CandidateV | None:
     """Rescale V so that the highest level that the samples allow is 1, and take their lowest inner level.
 
     Return None if the samples allow no region.
@@ -391,7 +391,7 @@ class Sampler:
         """Include these points in later samples, since V has been close to failing there."""
         self._remembered = np.hstack([self._remembered, z])[:, -_MAX_REMEMBERED_SAMPLES:]
 
-    def samples(self, candidate: CandidateV, density: int) -> Samples:
+    def samples(self, candidate: CandidateV, density: int) -> SamplesOfV:
         """Return fresh samples: all over the box, along rays, on its faces, and where V fails most.
 
         Their number grows in proportion to the `density`, of which 1 is the least.
@@ -438,7 +438,7 @@ class Sampler:
         anywhere = ratios * _MIN_TARGET_SHARE ** stratified(_SAMPLES_BEYOND_THE_INNER_SET)
         return (inner_edge[:, None, :] * np.vstack([near, between, anywhere])).reshape(self.state_count, -1)
 
-    def _worst_near(self, candidate: CandidateV, samples: Samples, density: int) -> Samples:
+    def _worst_near(self, candidate: CandidateV, samples: SamplesOfV, density: int) -> SamplesOfV:
         """Move some samples of little slack to where V fails more, by a random local search.
 
         A linear program exploits the gaps between its samples, and this finds the faults that it left there.
@@ -470,12 +470,12 @@ class Sampler:
             slack = np.fmin(slack, slacks.min(axis=0))
         return self.samples_at(candidate, worst)
 
-    def samples_at(self, candidate: CandidateV, z: Array) -> Samples:
+    def samples_at(self, candidate: CandidateV, z: Array) -> SamplesOfV:
         """Return the samples at these points, without those that cannot be used."""
         samples, is_usable = self._evaluate(candidate, z)
         return samples if is_usable.all() else samples[is_usable]
 
-    def _evaluate(self, candidate: CandidateV, z: Array) -> tuple[Samples, Mask]:
+    def _evaluate(self, candidate: CandidateV, z: Array) -> tuple[SamplesOfV, Mask]:
         """Return the samples at all of these points, and which of them can be used.
 
         A point cannot be used if V is undefined there, or if it lies so near the equilibrium that rounding,
@@ -497,7 +497,7 @@ class Sampler:
         is_defined = np.isfinite(fields).all(axis=(0, 1, 2)) & np.isfinite(gradients).all(axis=(0, 1))
         boundary = ~(self.is_interior(z, candidate.bounding_box) & is_defined)
         fields[..., boundary] = gradients[..., boundary] = 0.0
-        return Samples(z, terms, gradients, fields, scales, boundary, self.field.shares_a_ball), is_usable
+        return SamplesOfV(z, terms, gradients, fields, scales, boundary, self.field.shares_a_ball), is_usable
 
     def _local_decay_rate(self, field: Array, distances: Array) -> Array:
         """Return the rate by which f is divided at each point, where there is no inner set.
@@ -548,7 +548,7 @@ _JUMP_CLEARANCE_IN_Z = 1e-11
 
 
 class _PerturbedField:
-    """Evaluates f in z, as the `fields` of `Samples`, but not yet divided by a decay rate.
+    """Evaluates f in z, as the `fields` of `SamplesOfV`, but not yet divided by a decay rate.
 
     `has_jumps` says whether f has a sign in it, as dry friction does. `perturbation_share` is the share of
     their ranges that the perturbations may use, which a search lowers to find a first V.

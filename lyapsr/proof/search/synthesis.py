@@ -46,7 +46,7 @@ from .linear_programs import (
     orthonormal_combinations,
 )
 from .problem import RegionProblem
-from .sampler import FINE_RAYS_PER_STATE, MIN_INNER_LEVEL, CandidateV, Sampler, Samples, levelled
+from .sampler import FINE_RAYS_PER_STATE, MIN_INNER_LEVEL, CandidateV, Sampler, SamplesOfV, levelled
 from .template import Template
 
 MIN_WORTHWHILE_GAIN_SHARE = 0.01
@@ -261,7 +261,7 @@ class SampledSearch(Sampler):
             (abs(math.log(decay_rate / decay_rates[0], _DECAY_FACTOR_PER_TERM_SET)) + k, decay_rate, k)
             for decay_rate, k in itertools.product(decay_rates, range(len(term_sets)))
         )
-        samples_by_term_set: dict[int, Samples] = {}
+        samples_by_term_set: dict[int, SamplesOfV] = {}
         for _, decay_rate, k in ranked:
             if self.budget.tell("Searching for V"):
                 return None
@@ -446,17 +446,17 @@ class SampledSearch(Sampler):
         self,
         old: CandidateV,
         goal: Goal,
-        samples: Samples | None = None,
+        samples: SamplesOfV | None = None,
         usable_term_count: int | None = None,
         old_box: Interval | None = None,
-    ) -> tuple[CandidateV, Samples] | None:
+    ) -> tuple[CandidateV, SamplesOfV] | None:
         """Solve one linear program with the old V's multipliers. Return the new V and fresh samples of it.
 
         While the fresh samples contradict the solution, their constraints are added and the program is solved
         again. The result is None if the program fails, or if the effort or the budget is spent.
 
         `old_box` is the bounding box that the old V was made for, if that was another. With a
-        `usable_term_count`, the new V has only that many of the first terms.
+        `usable_term_count`, only that number of the first terms may be used.
         """
         if self.effort <= 0:
             return None
@@ -498,12 +498,12 @@ class SampledSearch(Sampler):
         return candidate, samples
 
 
-def _if_valid(result: tuple[CandidateV, Samples] | None) -> CandidateV | None:
+def _if_valid(result: tuple[CandidateV, SamplesOfV] | None) -> CandidateV | None:
     """Return a linear program's V at the levels that its samples allow, if its slack is positive."""
     return levelled(*result) if result is not None and result[0].slack > 0 else None
 
 
-def _scaled_basis(old: CandidateV, samples: Samples, usable_term_count: int | None) -> Array:
+def _scaled_basis(old: CandidateV, samples: SamplesOfV, usable_term_count: int | None) -> Array:
     """Return combinations of the usable terms, as columns, in which the linear program is well scaled."""
     if not old.inner_level:
         return orthonormal_combinations(_terms_near_region(old, samples))
@@ -519,7 +519,7 @@ def _scaled_basis(old: CandidateV, samples: Samples, usable_term_count: int | No
     return basis * max(1.0, np.abs(like_old).max(initial=0.0))
 
 
-def _terms_near_region(candidate: CandidateV, samples: Samples) -> Array:
+def _terms_near_region(candidate: CandidateV, samples: SamplesOfV) -> Array:
     """Return the terms at the samples in and near the region, or at all samples if those are too few.
 
     They scale the linear program, which far larger values from outside the region would spoil.
