@@ -74,7 +74,7 @@ def fit_miqcp(
     x_dot : array_like or list of array_like, optional
         The derivatives, shaped like `x`. By default those of a `Data`, or else estimates.
     derivatives : {"differenced", "smoothed"}
-        How to estimate them.
+        How to estimate them. Differences suit clean data, and smoothing suits noisy data.
     max_terms, max_lyapunov_terms : int, optional
         The most terms in all of f together, and in V. No limit by default.
     term_penalty, lyapunov_term_penalty : float
@@ -99,7 +99,8 @@ def fit_miqcp(
     node_limit : int, optional
         Stop after this number of branch-and-bound nodes. Like `gap`, and unlike the clock, it repeats.
     repair : {"counterexamples", "cuts", "exclusion"}, optional
-        What to do while V is not proved on `box`; by default nothing. `report.rounds` holds the history.
+        What to do while V is not proved on `box`: impose the conditions where it failed, forbid its set of
+        terms, or forbid coefficients near its own. By default nothing. `report.rounds` holds the history.
     box : list of (float, float), optional
         One `(low, high)` per state, on which V is verified. A repair takes the data's extent by default.
     max_rounds : int

@@ -65,8 +65,9 @@ def load(
         doubts.append(claims.EDITED)
         fields = fields._replace(report=claims.edited(fields.report), equilibrium=_true_equilibrium(fields))
     with Budget(time_limit, progress) as budget:
-        # A verdict on a box that is decided again leaves the report's text, and its new sentence leads it.
-        new_verdict, saved = "", claims.saved_verdict(fields.report)
+        # A saved verdict on a box is decided again. Its old sentence goes, and a new one is added below.
+        new_verdict = ""
+        saved = claims.saved_verdict(fields.report)
         if prove and saved is not None and (verdict := _decide_again(saved.box, fields, budget)) is not None:
             new_verdict = claims.verdict_sentence(saved.box, verdict)
             fields = fields._replace(report=replace(fields.report, proof=saved.on_region))
@@ -86,7 +87,8 @@ def load(
         else:
             try:
                 region = reprove(fields.region, model.f, budget, model.report)
-                model = _with_reproved_region(model, with_dead_time_covered(region, model, budget), fields)
+                region = with_dead_time_covered(region, model, budget)  # for a dead time inside a loop
+                model = _with_reproved_region(model, region, fields)
             except NotProvedError as error:
                 model = without_region(model, f"Nothing is proved: {error}")
                 doubts.append(f"The saved region could not be proved again: {error}")
@@ -130,7 +132,10 @@ def _saved_alternative(fields: ModelFields) -> Model:
 
 
 def _with_reproved_region(model: Model, region: Region, fields: ModelFields) -> Model:
-    """Attach a region that was just proved, and make the equilibrium and the report's text agree with it."""
+    """Attach a region that was just proved, and make the equilibrium and the report's text agree with it.
+
+    The proof vouches for neither of those, so the file may state them wrongly.
+    """
     report, equilibrium = model.report, model.equilibrium
     if equilibrium is None or not admits_equilibrium(region, np.array(equilibrium)):
         # A wide target is a box that the trajectories approach. Without one they converge to a point.
@@ -139,9 +144,9 @@ def _with_reproved_region(model: Model, region: Region, fields: ModelFields) -> 
         else:
             # The region may be for a range of inputs that leaves out their mean, and so the equilibrium.
             equilibrium = _true_equilibrium(fields)
-    sentence = claims.sentence_for(model, region)
+    sentence = claims.sentence_for(model, region)  # what the region proves, in full
     if (opening := claims.text_before(report, sentence)) is not None:
-        # The file may have said more than that, such as a verdict on a box that was not checked.
+        # The saved text ends with that sentence. What it says before, as on a box, was not checked.
         proof_text = claims.as_claim(opening) + sentence
     elif report.coverage is not None:
         # The report is of the region that the model was fitted with. Its text stays, as a claim, so that its

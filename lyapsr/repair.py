@@ -106,7 +106,7 @@ def rounds(
     bounds = _checked_task(task).checked_box(box)
     one_of(strategy, STRATEGIES, "strategy")
     task = replace(task, program=replace(task.program, exclusion_radius=positive_number(radius, "radius")))
-    models = _history(task, bounds, strategy, lambda: Budget(time_limit, progress))
+    models = _solve_in_rounds(task, bounds, strategy, lambda: Budget(time_limit, progress))
     return islice(models, whole_number(max_rounds, "max_rounds"))
 
 
@@ -151,17 +151,17 @@ def best_forms(
     bounds = _checked_task(task).checked_box(box)
     found: tuple[Round, ...] = ()
     with Budget(time_limit, progress) as budget:
-        models = _history(task, bounds, "cuts", lambda: budget, past_proof=True)
+        models = _solve_in_rounds(task, bounds, "cuts", lambda: budget, stop_at_proof=False)
         try:
             for model in islice(models, whole_number(k, "k")):
                 if model.report.status in ("time limit", "interrupted"):
                     break
                 found = model.report.rounds
         except InfeasibleError:
-            if not found:
+            if not found:  # Otherwise there are just fewer than k solutions.
                 raise
         except SolverError:
-            if not (found and budget.spent):
+            if not (found and budget.spent):  # Otherwise the time ran out in a later round.
                 raise
     return tuple(replace(entry, action="") for entry in found)
 
@@ -171,7 +171,7 @@ def repaired(task: ProgramTask, box: Box, strategy: str, max_rounds: int, budget
 
     If the repair ends before V is proved, the model's report gets a warning that says why.
     """
-    models = _history(task, box, strategy, lambda: budget)
+    models = _solve_in_rounds(task, box, strategy, lambda: budget)
     model = next(models)
     while model.report.rounds[-1].verdict != Status.PROVED:
         try:
@@ -191,38 +191,40 @@ def repaired(task: ProgramTask, box: Box, strategy: str, max_rounds: int, budget
     return model
 
 
-def _history(
+def _solve_in_rounds(
     task: ProgramTask,
     box: Box,
     strategy: str,
-    budget: Callable[[], AbstractContextManager[Budget]],
-    past_proof: bool = False,
+    round_budget: Callable[[], AbstractContextManager[Budget]],
+    *,
+    stop_at_proof: bool = True,
 ) -> Iterator[Model]:
     """Counterexample-guided synthesis: solve, verify, rule out the solution, and solve again.
 
-    It yields each round's model, with all rounds so far in its report. Each round calls `budget` for its
-    time. With `past_proof`, a V that is proved is ruled out too, which lists the next best solutions.
+    It yields each round's model, with all rounds so far in its report. `round_budget` gives a round its time.
+    Without `stop_at_proof`, a V that is proved is ruled out too, which lists the next best solutions.
     """
     basis, program = task.basis, task.program
     history: tuple[Round, ...] = ()
     while True:
-        with budget() as allowed:
-            model, c, v = solved_model(task, program, allowed, "decomposed", exactly=True)
-            verdict = verdict_on(model, task, box, allowed)
-        finished = verdict.status == Status.PROVED and not past_proof
+        with round_budget() as budget:
+            model, c, v = solved_model(task, program, budget, "decomposed", exactly=True)
+            verdict = verdict_on(model, task, box, budget)
+        finished = stop_at_proof and verdict.status == Status.PROVED
         action = ""
         if not finished:
             # After the first round, V must also be flat at the equilibrium, and for a repair positive all
             # over the box. Every provable V is, so this spares rounds.
             if not history:
                 program = basis.flat_at_equilibrium(program)
-                program = program if past_proof else _positive_on(box, basis, program)
+                if stop_at_proof:
+                    program = _positive_on(box, basis, program)
             program, action = _ruled_out(basis, program, c, v, strategy, verdict.counterexample, box)
         f, V = tuple(map(to_text, model.f)), to_text(model.V)
         objective = model.report.objective or 0.0
         history += (Round(f, V, objective, str(verdict.status), verdict.counterexample, action),)
         yield with_verdict(replace(model, report=replace(model.report, rounds=history)), verdict, box)
-        if finished or allowed.cancelled:
+        if finished or budget.cancelled:
             return
 
 
@@ -239,6 +241,7 @@ def _positive_on(box: Box, basis: BasisFunctions, program: Program) -> Program:
     That spares the rounds which would go to V that cannot be proved, whatever f is.
     """
     centre, ends = np.array(basis.equilibrium), np.array(box).T
+    # These are where the axes through the equilibrium meet the faces of the box.
     on_axes = [np.where(np.eye(len(centre)), end, centre) for end in ends]
     offsets = np.vstack([*on_axes, _scattered_points(box)[:_POSITIVE_POINTS]]) - centre
     points = basis.at(basis.usable(centre + np.vstack([offsets, _INNER_POINT_SHARE * offsets])))
@@ -257,7 +260,8 @@ def _ruled_out(
 ) -> tuple[Program, str]:
     """Return a program that no longer allows this V, and a sentence that says what was done.
 
-    `counterexample` is the point at which the prover saw V fail, if there is one.
+    `counterexample` is the point at which the prover saw V fail, if there is one. Where that gives no point
+    to add, the strategy "counterexamples" falls back on "exclusion".
     """
     if strategy == "cuts":
         terms = ", ".join(to_text(basis.lyapunov_terms[k]) for k in support_of(v))
@@ -287,7 +291,7 @@ def _spread_counterexamples(
     factor = max(1.0, NEAR_EQUILIBRIUM_IN_EXTENTS / np.abs(offset / basis.extent).max())
     chosen = (basis.equilibrium + offset * factor)[None]
     points = basis.usable(_scattered_points(box))
-    signs_only = replace(program, min_growth=0, min_decay=0)
+    signs_only = replace(program, min_growth=0, min_decay=0)  # It asks just for V ≥ 0 and V̇ ≤ 0.
     failing = points[signs_only.violated_at(basis.at(points), c, v)]
     for _ in range(min(_EXTRA_COUNTEREXAMPLES, len(failing))):
         distances = np.linalg.norm((failing[:, None] - chosen) / np.ptp(box, axis=1), axis=2).min(axis=1)

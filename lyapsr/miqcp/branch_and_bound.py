@@ -131,7 +131,7 @@ class BilinearSearch:
             self._search_all_lengths(fewest_terms)
             return
         shorter_bound = math.inf  # no solution with a V shorter than the present length costs less
-        for length in range(fewest_terms, program.longest_lyapunov + 1):
+        for length in range(fewest_terms, program.lyapunov_term_limit + 1):
             incumbent.bound = min(shorter_bound, self._length_bound(length))
             if self._length_bound(length) >= incumbent.cutoff or self.solver.spent:
                 return
@@ -140,7 +140,9 @@ class BilinearSearch:
                 self._offer_longer_lyapunov(length)
             if self._length_bound(length) >= incumbent.cutoff:
                 return
-            longer_bound = self._length_bound(length + 1) if length < program.longest_lyapunov else math.inf
+            longer_bound = (
+                self._length_bound(length + 1) if length < program.lyapunov_term_limit else math.inf
+            )
             others_bound = min(shorter_bound, longer_bound)
 
             are_all_listed = all(branch.lyapunov_support is not None for branch in branches)
@@ -170,10 +172,12 @@ class BilinearSearch:
             return
         # If V may use every term, it needs no indicator variables.
         # `cut_supports` are sets of terms that V may not have, and only indicator variables can say that.
-        may_use_all = program.longest_lyapunov == program.lyapunov_library_size and not program.cut_supports
+        may_use_all = (
+            program.lyapunov_term_limit == program.lyapunov_library_size and not program.cut_supports
+        )
         support = tuple(range(program.lyapunov_library_size)) if may_use_all else None
-        whole = self._lyapunov_branch(support, (fewest_terms, program.longest_lyapunov), incumbent.bound)
-        cutoff = incumbent.cutoff
+        whole = self._lyapunov_branch(support, (fewest_terms, program.lyapunov_term_limit), incumbent.bound)
+        cutoff = incumbent.cutoff  # The supports of f that are not listed cost at least this.
         field_branches = self._branch_on_field_support(fewest_terms, _MAX_FIELD_SUPPORTS)
         self._search([whole] if field_branches is None else field_branches, cutoff)
 
@@ -231,7 +235,7 @@ class BilinearSearch:
         if not is_complete or products > _MAX_PRODUCTS:
             return None
         branches = []
-        term_range = length, program.longest_lyapunov
+        term_range = length, program.lyapunov_term_limit
         for chosen in choices:
             support = tuple(c.positions[list(chosen)].tolist())
             fitted = None if self.incumbent.must_stop() else best_field(program, support)
@@ -331,7 +335,7 @@ class BilinearSearch:
             """Return whether a V with this number of terms is allowed, and could save enough to be tried."""
             saving = _WORTHWHILE_SAVING_IN_TERMS * program.term_penalty
             could_save_enough = self._length_bound(terms) + saving < incumbent.cutoff
-            return could_save_enough and terms <= program.longest_lyapunov and not self.solver.spent
+            return could_save_enough and terms <= program.lyapunov_term_limit and not self.solver.spent
 
         if not is_promising(length + 1):
             return
@@ -402,7 +406,7 @@ class _BranchProblems:
         if branch.field_support is not None:
             return self._tighten_ratios(branch, self._max_loss(branch, best_objective))
         if branch.lyapunov_support is None or best_objective == math.inf:
-            return [branch]
+            return [branch]  # Narrowing V needs its support, and an objective to beat.
         is_anything_left = self._tighten_shares(branch, best_objective)
         return [branch] if is_anything_left else []
 
@@ -470,7 +474,8 @@ class _BranchProblems:
         if support not in self._share_bounds_by_support:
             problem = Subproblem()
             v = add_lyapunov(problem, self.program, support, excluded=())
-            self._share_bounds_by_support[support] = self._bounds_of(problem, v, 1.0, _TIGHTENING_ROUNDS)
+            bounds = self._bounds_of(problem, v, units=1.0, rounds=_TIGHTENING_ROUNDS)
+            self._share_bounds_by_support[support] = bounds
         return self._share_bounds_by_support[support]
 
     def _c_bounds(self, branch: Branch, max_loss: float, rounds: int) -> Interval | None:
@@ -536,9 +541,9 @@ def _bounding_problem(problem: Subproblem, column: int, sign: int) -> Subproblem
 
 
 def _has_few_ratios(program: Program, terms: int) -> bool:
-    """Return whether the linear programs of `promising_cones` pay for an f with this number of terms.
+    """Return whether an f with this number of terms is short enough for `promising_cones` to save time.
 
-    There are some for each ratio, and each has a copy of v for every pair of f's terms.
+    That solves several linear programs for each ratio, each with a copy of v for every pair of f's terms.
     """
     variables = math.comb(terms + 1, 2) * program.lyapunov_library_size
     return (terms - 1) * variables <= _MAX_VARIABLES_TIMES_RATIOS
@@ -567,23 +572,24 @@ def promising_cones(
 
         A part of the face is a box, given as the lower and the upper bounds of all but the pivot.
         """
-        others = identity[varying[varying != face.pivot]]
+        others = identity[varying[varying != face.pivot]]  # `others @ c` is c without the pivot.
 
         def cone_through(part: Array) -> Array:
             """Return the cuts that keep c to the positive multiples of this part of the face."""
             scale = identity[face.pivot] / face.value  # c is `scale @ c` times a point of the face.
-            return np.vstack([-scale, np.outer(part[0], scale) - others, others - np.outer(part[1], scale)])
+            low, high = part
+            return np.vstack([-scale, np.outer(low, scale) - others, others - np.outer(high, scale)])
 
         def is_refuted(part: Array) -> bool:
             """Return whether no c in the cone through this part both fits well enough and has a V."""
             if must_stop():
                 return False
+            if is_too_costly(cone_through(part)):
+                return True
             # Of all multiples of an f, the largest decreases V fastest. So the face stands for its cone.
-            corner = face.value * identity[face.pivot] + part[0] @ others
-            edges = np.ptp(part, axis=0)[:, None] * others
-            return is_too_costly(cone_through(part)) or no_lyapunov_function(
-                program, np.vstack([corner, edges])
-            )
+            low, high = part
+            corner = face.value * identity[face.pivot] + low @ others
+            return no_lyapunov_function(program, np.vstack([corner, (high - low)[:, None] * others]))
 
         remaining = _shave(face.box @ others.T, is_refuted)
         return None if remaining is None else cone_through(remaining)
@@ -601,44 +607,48 @@ class _PivotFace(NamedTuple):
 
 
 def _outer_faces(box: Array, varying: Indices) -> list[_PivotFace]:
-    """Return faces such that every c in the box meets one when it is scaled up, which keeps its ratios.
+    """Return faces that the ray from the origin through any c of the box `(low, high)` meets, at or beyond c.
 
-    Searching the faces therefore covers all ratios. `varying` holds the positions that may be the pivot.
+    All points of a ray have the same ratios of coefficients. So searching the faces covers all ratios, with
+    one unknown fewer than the box has. `varying` holds the positions that may be the pivot.
     """
+    low, high = box
     greatest = np.abs(box).max(axis=0)
     # Each coefficient's least magnitude over its greatest. It is negative where the sign is open.
-    steadiness = np.maximum(box[0], -box[1])[varying] / greatest[varying]
+    steadiness = np.maximum(low, -high)[varying] / greatest[varying]
     if steadiness.max() < _STEADY_DENOMINATOR_SHARE:
-        # Any coefficient may come near zero, so each of the box's outer faces is needed.
+        # Any coefficient may come near zero, so a ray may leave by any side that faces away from the origin.
         faces = []
-        for m in varying.tolist():
-            if box[0, m] < 0:
-                faces.append(_PivotFace(m, box[0, m], box))
-            if box[1, m] > 0:
-                faces.append(_PivotFace(m, box[1, m], box))
+        for pivot in varying.tolist():
+            if low[pivot] < 0:
+                faces.append(_PivotFace(pivot, low[pivot], box))
+            if high[pivot] > 0:
+                faces.append(_PivotFace(pivot, high[pivot], box))
         return faces
-    # One face, made wide enough, keeps the branch in one piece.
+    # One coefficient stays clear of zero, so a single face will do, which keeps the branch in one piece.
+    # Scaling c until that coefficient is at its greatest takes a factor of up to 1/steadiness.
     pivot = int(varying[steadiness.argmax()])
     corners = np.vstack([box, box / steadiness.max()])
     widened = np.array([corners.min(axis=0), corners.max(axis=0)])
-    return [_PivotFace(pivot, math.copysign(greatest[pivot], box[0, pivot]), widened)]
+    return [_PivotFace(pivot, math.copysign(greatest[pivot], low[pivot]), widened)]
 
 
 def _shave(box: Array, is_refuted: Callable[[Array], bool]) -> Array | None:
     """Drop slices from each side of a box `(2, ratios)` while they are refuted. None if nothing is left."""
     if is_refuted(box):
         return None
-    ratios = box.shape[1]
-    cells = round(_SHAVING_CELLS ** (1 / max(1, ratios)))  # along each ratio
+    ratio_count = box.shape[1]
+    cells = round(_SHAVING_CELLS ** (1 / max(1, ratio_count)))  # along each ratio
     cell_widths = np.ptp(box, axis=0) / cells
-    remaining = np.outer([0, cells], np.ones(ratios, dtype=int))  # the box that is left, in cells
-    for ratio, (side, inwards) in itertools.product(range(ratios), enumerate((1, -1))):
+    remaining = np.outer([0, cells], np.ones(ratio_count, dtype=int))  # the box that is left, in cells
+    for ratio, side in itertools.product(range(ratio_count), (0, 1)):  # the low side, and then the high one
+        inwards = 1 if side == 0 else -1
         # The thinnest slice goes first, as it shows at once that a side will not give. Bisection follows.
         thickness, is_first = 1, True
         while thickness:
             width = np.ptp(remaining[:, ratio])
             thickness = min(thickness, width)
-            part = remaining.copy()
+            part = remaining.copy()  # Its far side moves up to `thickness` from this one, leaving a slice.
             part[1 - side, ratio] = remaining[side, ratio] + inwards * thickness
             if not is_refuted(box[0] + cell_widths * part):
                 thickness //= 2
@@ -665,11 +675,10 @@ def no_lyapunov_function(program: Program, box: Array) -> bool:
     """
     # Any subset of the points gives a relaxation, so a long record is thinned.
     thinned = slice(None, None, thinning_stride(len(program.growth_rows)))
-    growth = program.growth_rows[thinned]
     max_coefficient = program.lyapunov_bound / program.min_growth  # for a V whose least V/r² is 1
-    basis = _conditioned_basis(program, growth, max_coefficient)  # v = basis @ y
-    growth = growth @ basis
-    y_limits = max_coefficient * np.abs(np.linalg.pinv(basis, 0)).sum(axis=1)
+    basis = _conditioned_basis(program, program.growth_rows[thinned], max_coefficient)  # v = basis @ y
+    growth = program.growth_rows[thinned] @ basis  # `growth @ y` is V/r².
+    y_limits = max_coefficient * np.abs(np.linalg.pinv(basis, rcond=0)).sum(axis=1)
     # change[p, a] @ y is V̇/r² at point p along row a of the box. Only the corner's also carries α₂V/r².
     change = np.stack([program.rows_in_v(c.reshape(program.lower.shape))[thinned] for c in box], axis=1)
     change[:, 1:] -= program.decay_rows[thinned, None]
@@ -688,6 +697,7 @@ def no_lyapunov_function(program: Program, box: Array) -> bool:
 
     def row_in_z(values: Array, shortfall_weight: float) -> LinearRow:
         """Return the row Σ values[a, b] @ z[a, b] ≤ shortfall_weight·shortfall."""
+        # z[a, b] and z[b, a] are the same variables, so their entries are added up.
         totals = np.append(np.bincount(z.ravel(), values.ravel()), -shortfall_weight)
         return linear_row(np.arange(len(totals)), totals, upper=0)
 
@@ -699,7 +709,7 @@ def no_lyapunov_function(program: Program, box: Array) -> bool:
         for factor in factors:
             violations = np.tensordot(change, np.tensordot(factor, x[z], 1), 2) - x[shortfall]
             worst = worst_of_each_segment(violations, FEASIBILITY_TOLERANCE)
-            rows += [row_in_z(np.multiply.outer(factor, change[p]), 1.0) for p in worst]
+            rows += [row_in_z(np.multiply.outer(factor, change[p]), shortfall_weight=1.0) for p in worst]
         for first, second in itertools.combinations_with_replacement(factors, 2):
             # Some multiple of V meets both α₁ and the bound only if |v_k| ≤ max_coefficient·V/r² for all
             # terms and points. The row is for the largest term, and the point at which V/r² is least.
@@ -708,7 +718,7 @@ def no_lyapunov_function(program: Program, box: Array) -> bool:
             largest = basis[np.abs(basis @ y).argmax()]
             normal = np.sign(largest @ y) * largest / max_coefficient - growth[(growth @ y).argmin()]
             if normal @ y > FRACTIONAL_TOLERANCE:
-                rows.append(row_in_z(np.multiply.outer(pair, normal), 0.0))
+                rows.append(row_in_z(np.multiply.outer(pair, normal), shortfall_weight=0.0))
         return rows
 
     problem.separators.append(separate)
@@ -722,6 +732,8 @@ def _conditioned_basis(program: Program, growth: Array, max_coefficient: float) 
     V's terms may be nearly collinear, which upsets the simplex method. So the basis is orthonormal in the
     values `growth @ v` of V/r², together with the coefficients as shares of `max_coefficient`.
     """
-    basis = null_space(program.lyapunov_equalities / program.term_sizes) / program.term_sizes[:, None]
+    basis = (
+        null_space(program.lyapunov_equalities / program.lyapunov_scales) / program.lyapunov_scales[:, None]
+    )
     stacked = np.vstack([growth @ basis / math.sqrt(len(growth)), basis / max_coefficient])
     return basis @ np.linalg.inv(np.linalg.qr(stacked, mode="r"))

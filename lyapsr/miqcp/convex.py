@@ -93,18 +93,19 @@ def best_lyapunov(program: Program, c: Array, support: Support | None = None) ->
     for _ in range(len(program.excluded) + 1):
         problem = Subproblem()
         variables = add_lyapunov(problem, program, support, excluded=excluded, clearance=NUMERICAL_FLOOR)
-        rows = program.rows_in_v(c)[:, variables.positions] * variables.units
-        row_unit = float(np.abs(rows).mean()) if rows.any() else 1.0
-        margin = problem.add_variables(-math.inf, math.inf, cost=-1.0)
-        rows = np.column_stack([rows / row_unit, np.ones(len(rows))])
-        add_point_rows(problem, np.append(variables.columns, margin), rows)
+        decrease = program.rows_in_v(c)[:, variables.positions] * variables.units
+        row_unit = float(np.abs(decrease).mean()) if decrease.any() else 1.0
+        # Maximise the margin m, subject to decrease @ v + m <= 0 at every point.
+        (margin_column,) = problem.add_variables(-math.inf, math.inf, cost=-1.0)
+        rows = np.column_stack([decrease / row_unit, np.ones(len(decrease))])
+        add_point_rows(problem, np.append(variables.columns, margin_column), rows)
         x = _minimise(problem)
         if x is None:
             break
         v = _read_lyapunov(program, variables, x)
         violated = program.exclusions_violated(v)
         if not violated:
-            return LyapunovCandidate(v, float(x[margin[0]] * row_unit))
+            return LyapunovCandidate(v, float(x[margin_column] * row_unit))
         excluded += violated
     return None
 
@@ -112,9 +113,8 @@ def best_lyapunov(program: Program, c: Array, support: Support | None = None) ->
 def linearised_update(program: Program, c: Array, v: Array, radius: float) -> tuple[Array, float] | None:
     """Move c and v together, with (14) linearised about them. Returns the new v and the predicted loss.
 
-    The supports stay, and no share of V moves by more than `radius`, which is the trust region.
-
-    Such updates polish a solution where improving c and v in turn has stalled.
+    The supports stay, and no share of V moves by more than `radius`, which is the trust region. Such
+    updates polish a solution where improving c and v in turn has stalled. None means that the solver failed.
     """
     problem = Subproblem()
     shares = program.shares(v)
@@ -124,7 +124,8 @@ def linearised_update(program: Program, c: Array, v: Array, radius: float) -> tu
         problem, program, support_of(v), share_bounds=trust_region, excluded=(), clearance=NUMERICAL_FLOOR
     )
     # For a bilinear g, g(c', v') ≈ g(c', v) + g(c, v') - g(c, v).
-    in_c, _ = program.rows_in_c(shares / program.term_sizes)
+    v_at_solver_scale = shares / program.lyapunov_scales
+    in_c, _ = program.rows_in_c(v_at_solver_scale)
     in_v = program.rows_in_v(c)
     rows = np.hstack([in_c[:, new_c.positions] * new_c.units, in_v[:, new_v.positions] * new_v.units])
     row_units = np.abs(rows).mean(axis=1) + np.finfo(float).tiny
@@ -142,9 +143,7 @@ def tightened_bounds(
     """Tighten the bounds of these variables by minimising and maximising each. None means infeasible.
 
     Each solve gets a number of `rounds` of lazy constraints. Stopping early only leaves the bounds wider.
-
-    Branch and bound narrows the ranges of c and v with this before a branch is solved. The relaxation of
-    their products is only as tight as those ranges.
+    Branch and bound needs narrow bounds on c and v, which tighten the relaxation of their products.
     """
     linear = _linear_program(problem)
     lower, upper = np.array(problem.lower), np.array(problem.upper)
@@ -167,7 +166,6 @@ def cost_lower_bound(problem: Subproblem, rounds: int) -> float:
     """Return a lower bound on the problem's cost, after a number of `rounds` of lazy constraints.
 
     It is ∞ if the problem is infeasible, and -∞ if the solver fails.
-
     Branch and bound discards a whole range of c where this bound shows that it holds no better model.
     """
     linear = _linear_program(problem)
@@ -222,7 +220,7 @@ def _linear_program(problem: Subproblem) -> LazyLinearProgram:
 
 
 def _separator(problem: Subproblem) -> Callable[[Array], list[LinearRow]]:
-    """Return a function from a point to the lazy constraints that it violates.
+    """Return the function with which HiGHS finds the lazy constraints that a point violates.
 
     Where the last rows did not move the point, HiGHS takes them as met, so the function gives no more.
     """
@@ -280,7 +278,7 @@ def _least_squares(
     """
     identity = np.eye(len(lower))
     free = lower < upper
-    # Every c + basis @ y meets the equalities.
+    # The equalities say that f vanishes at the equilibrium. Every c + basis @ y meets them.
     equalities = program.field_equalities
     c = np.where(free, 0.0, lower)
     c[free] = np.linalg.lstsq(equalities[:, free], -equalities @ c)[0]
@@ -296,7 +294,7 @@ def _least_squares(
         rows = np.vstack([rows, decrease_rows])
         limits = np.concatenate([limits, decrease_limits])
 
-    if basis.shape[1]:
+    if basis.shape[1]:  # Otherwise the equalities and the bounds leave no choice.
         matrix = loss.matrix @ basis
         ridge = RIDGE_SHARE * (np.abs(matrix).max() or 1.0) * np.eye(basis.shape[1])
         q, r = np.linalg.qr(np.vstack([matrix, ridge]))

@@ -127,6 +127,7 @@ def _ending(incumbent: Incumbent) -> str:
         return "time limit"
     if solver.out_of_nodes:
         return "node limit"
+    # Either Gurobi's licence refused a subproblem, or the solvers' tolerances have left the gap open.
     return "solver limit" if solver.refused else "numerical limit"
 
 
@@ -135,7 +136,7 @@ def _solve_decomposed(incumbent: Incumbent) -> None:
     program, solver = incumbent.program, incumbent.solver
 
     # 1. Heuristics give a first model.
-    c, shortest_v = offer_first_models(incumbent, incumbent.with_overtime())
+    first_c, shortest_v = offer_first_models(incumbent, incumbent.with_overtime())
 
     # 2. The two separate problems give a lower bound.
     fewest_terms = _fewest_lyapunov_terms(program, solver)
@@ -148,14 +149,15 @@ def _solve_decomposed(incumbent: Incumbent) -> None:
     # 3. If the regression's f has a V of the fewest terms, the bound is met.
     if regressed is not None and not incumbent.done:
         incumbent.phase = "Looking for V"
-        c = regressed
-        offer_lyapunov_for(incumbent, c, fewest_terms)
+        offer_lyapunov_for(incumbent, regressed, fewest_terms)
 
     # 4. Otherwise f and V must be searched together.
     if not incumbent.done:
         incumbent.phase = "Searching f and V together"
         try:
-            BilinearSearch(incumbent, field_bound, c).run(fewest_terms)
+            BilinearSearch(incumbent, field_bound, first_c if regressed is None else regressed).run(
+                fewest_terms
+            )
         except SolverError as error:
             # A subproblem that is too large for Gurobi's licence must not cost the model found so far.
             if incumbent.best is None or not solver.refused:
@@ -180,7 +182,7 @@ def _fewest_lyapunov_terms(program: Program, solver: MixedIntegerSolver) -> int:
     # The count is a whole number, so a gap that is safely below one term settles it.
     bound = solver.run(problem, gap=1 - 2 * _COUNT_ERROR_IN_TERMS).bound
     fewest = math.inf if bound == math.inf else math.ceil(max(bound, 1) - _COUNT_ERROR_IN_TERMS)
-    if fewest <= program.longest_lyapunov:
+    if fewest <= program.lyapunov_term_limit:
         return int(fewest)
     # These are what a repair adds: forbidden supports of V, excluded values of v, and further points.
     is_in_repair = program.cut_supports or program.excluded or program.margins
@@ -208,12 +210,12 @@ def best_subset_regression(
 
     The paper's loss is a sum over the equations, so each is regressed alone. Only `max_terms` ties them
     together. The terms are shared out by the bounds found so far, and the regressions that this asks for are
-    solved, until it asks for nothing new.
+    solved, until it asks for nothing new. Any other loss may couple the equations, and is solved whole.
     """
     loss = program.loss
     if not isinstance(loss, AbsoluteLoss):
         return _solve_regression(program, solver, gap)
-    states, terms = program.lower.shape
+    state_count, term_count = program.lower.shape
     equations = [
         replace(
             program,
@@ -221,14 +223,13 @@ def best_subset_regression(
             lower=program.lower[[i]],
             upper=program.upper[[i]],
         )
-        for i in range(states)
+        for i in range(state_count)
     ]
-    max_terms = min(program.max_terms or states * terms, states * terms)
-    max_terms_each = min(max_terms, terms)
+    max_terms_each = min(program.field_term_limit, term_count)
     # bounds[i, k] bounds the cost of equation i with at most k terms, and solved[i, k] is its best row of c.
-    bounds = np.zeros((states, max_terms_each + 1))
+    bounds = np.zeros((state_count, max_terms_each + 1))
     solved: dict[tuple[int, int], Array | None] = {}
-    limits = [max_terms_each] * states
+    limits = [max_terms_each] * state_count
     while missing := [(i, k) for i, k in enumerate(limits) if (i, k) not in solved]:
         for i, k in missing:
             c, bound = _solve_regression(replace(equations[i], max_terms=k), solver, gap)
@@ -236,11 +237,11 @@ def best_subset_regression(
             # A solution that uses fewer terms than it may is also the best under each limit in between.
             used = k if c is None else int(np.count_nonzero(c))
             solved |= {(i, limit): c for limit in range(used, k + 1)}
-        total_bound, limits = _allocate_terms(bounds, max_terms, solved)
+        total_bound, limits = _allocate_terms(bounds, program.field_term_limit, solved)
         if solver.spent:
             break
     rows = [c for i, k in enumerate(limits) if (c := solved.get((i, k))) is not None]
-    return (np.vstack(rows) if len(rows) == states else None), total_bound
+    return (np.vstack(rows) if len(rows) == state_count else None), total_bound
 
 
 class _Allocation(NamedTuple):
@@ -290,7 +291,7 @@ def _solve_regression(program: Program, solver: MixedIntegerSolver, gap: float) 
             best, least_cost = trial, program.field_cost(trial)
         if bound >= least_cost * (1 - gap / 2) or solver.spent:
             break
-        if attempt == 0:
+        if attempt == 0:  # The problem is stated only now, since the first fit bounds its loss.
             c = add_field(problem, program, choose_terms=True, max_loss=least_cost, tangent_point=best)
         problem.rows.append(no_good_cut(c.indicators, np.flatnonzero(np.isin(c.positions, support))))
         # Closing the gap fully costs little, unless the user asked for less or terms are nearly free.
@@ -353,12 +354,12 @@ def _scaled(program: Program) -> tuple[Program, float, Array]:
     assert isinstance(program.loss, AbsoluteLoss)
     rate_unit = float(typical_magnitudes(program.loss.rates).mean())
     term_units = typical_magnitudes(program.loss.design)
-    squared_distances = program.points.squared_distances
-    length = float(np.sqrt(squared_distances.mean()))
+    gradients, squared_distances = program.points.lyapunov_gradients, program.points.squared_distances
+    distance_unit = float(np.sqrt(squared_distances.mean()))
     points = ConstraintPoints(
         terms=program.points.terms / term_units,
         lyapunov_terms=program.points.lyapunov_terms / squared_distances[:, None],
-        lyapunov_gradients=program.points.lyapunov_gradients * length / squared_distances[:, None, None],
+        lyapunov_gradients=gradients * distance_unit / squared_distances[:, None, None],
         squared_distances=np.ones_like(squared_distances),
     )
     scaled = replace(
@@ -368,7 +369,7 @@ def _scaled(program: Program) -> tuple[Program, float, Array]:
         terms_at_equilibrium=program.terms_at_equilibrium / term_units,
         lower=program.lower * term_units / rate_unit,
         upper=program.upper * term_units / rate_unit,
-        min_decay=program.min_decay * length / rate_unit,
+        min_decay=program.min_decay * distance_unit / rate_unit,
         term_penalty=program.term_penalty / rate_unit,
         lyapunov_term_penalty=program.lyapunov_term_penalty / rate_unit,
     )

@@ -44,6 +44,8 @@ _POSITIVE_SHARE = 0.05
 # A positivity cut has an entry for every product, so a round adds only this number, the most violated.
 _POSITIVITY_CUTS_PER_ROUND = 8
 
+_NO_COLUMNS = np.empty(0, dtype=np.intp)
+
 
 class _Priority(IntEnum):
     """The kinds of variable on which a solver branches before all others, from the last to the first."""
@@ -107,7 +109,7 @@ def add_field(
     units = loss.units[positions]
     low, high = lower[positions] / units, upper[positions] / units
     columns = problem.add_variables(low, high)
-    indicators = columns[:0]
+    indicators = _NO_COLUMNS
     if choose_terms:
         indicators = _add_indicators(problem, columns, low, high, program.term_penalty, _Priority.F_INDICATOR)
         _add_cancellation_cuts(problem, indicators, program.field_equalities[:, positions])
@@ -139,7 +141,7 @@ def add_field(
         return rows
 
     if tangent_point is not None:
-        problem.rows += violated_tangents(tangent_point.ravel(), np.zeros(len(blocks)), 0.0)
+        problem.rows += violated_tangents(tangent_point.ravel(), np.zeros(len(blocks)), tolerance=0.0)
     problem.separators.append(lambda x, tolerance: violated_tangents(c.read(x), x[blocks], tolerance))
     return c
 
@@ -166,14 +168,14 @@ def add_lyapunov(
     """
     coefficient_count = program.lyapunov_library_size
     positions = np.arange(coefficient_count) if support is None else np.array(support, dtype=np.intp)
-    units = 1 / program.term_sizes[positions]
+    units = 1 / program.lyapunov_scales[positions]
     limits = (1 - clearance) * program.lyapunov_bound / program.min_growth / units
     if share_bounds is None:
         low, high = -limits, limits
     else:
         low, high = share_bounds[0][positions], share_bounds[1][positions]
     columns = problem.add_variables(low, high)
-    (floor,) = problem.add_variables(0.0, 1.0)
+    (floor,) = problem.add_variables(lower=0.0, upper=1.0)  # The least V/r² cannot exceed its mean.
     for column, limit in zip(columns, limits, strict=True):
         problem.rows += [linear_row([column, floor], [sign, -limit], upper=0) for sign in (1, -1)]
     problem.rows.append(linear_row(columns, program.mean_growth[positions] * units, lower=1, upper=1))
@@ -184,11 +186,11 @@ def add_lyapunov(
         matrix = np.column_stack([-rows[:, positions] * units, np.full(len(rows), share_of_floor)])
         add_point_rows(problem, np.append(columns, floor), matrix)
 
-    require_growth(program.growth_rows, 1.0)
+    require_growth(program.growth_rows, share_of_floor=1.0)
     if program.positive_rows is not None:
         require_growth(program.positive_rows, _POSITIVE_SHARE)
 
-    indicators = columns[:0]
+    indicators = _NO_COLUMNS
     if term_range is not None:
         penalty = program.lyapunov_term_penalty
         indicators = _add_indicators(problem, columns, low, high, penalty, _Priority.V_INDICATOR)
@@ -201,7 +203,9 @@ def add_lyapunov(
         # A rejected V that leans on a term outside this support is far enough away already.
         if np.all(np.abs(np.delete(centre, positions)) < program.exclusion_radius):
             _add_exclusion(problem, columns, low, high, centre[positions], program.exclusion_radius)
-    return CoefficientVariables(positions, columns, units, indicators, coefficient_count, columns[:0])
+    return CoefficientVariables(
+        positions, columns, units, indicators, coefficient_count, loss_blocks=_NO_COLUMNS
+    )
 
 
 def add_decrease_in_v(problem: Subproblem, program: Program, c: Array, v: CoefficientVariables) -> None:
@@ -232,6 +236,7 @@ def add_bilinear_decrease(
     """
     # A constant in V adds nothing to V̇, so it needs no products.
     varying = np.flatnonzero(program.growth_rows[:, v.positions].any(axis=0))
+    # Each product lies between the least and the greatest product of its factors' bounds.
     ends = np.array([problem.lower, problem.upper])
     corners = ends[:, None, v.columns[varying], None] * ends[None, :, None, c.columns]  # (2, 2, k, m)
     w = problem.add_variables(corners.min(axis=(0, 1)).ravel(), corners.max(axis=(0, 1)).ravel())
@@ -261,18 +266,18 @@ def add_point_rows(problem: Subproblem, columns: Indices, matrix: Array, limits:
 
     def rows_of(points: slice) -> _PointRows:
         """Return the constraint at this slice of the points."""
-        rows, ends = np.ascontiguousarray(matrix[points]), all_limits[points]
+        rows, row_limits = np.ascontiguousarray(matrix[points]), all_limits[points]
         return _PointRows(
-            violations=lambda x: rows @ x[columns] - ends,
-            row_at=lambda point: linear_row(columns, rows[point], upper=ends[point]),
+            violations=lambda x: rows @ x[columns] - row_limits,
+            row_at=lambda point: linear_row(columns, rows[point], upper=row_limits[point]),
         )
 
     _add_lazily(problem, len(matrix), rows_of)
 
 
-def thinning_stride(points: int) -> int:
+def thinning_stride(point_count: int) -> int:
     """Return the stride that thins this number of points to about `_THINNED_POINTS`, to save time."""
-    return max(1, points // _THINNED_POINTS)
+    return max(1, point_count // _THINNED_POINTS)
 
 
 def worst_of_each_segment(violations: Array, tolerance: float) -> list[int]:
@@ -286,16 +291,16 @@ def worst_of_each_segment(violations: Array, tolerance: float) -> list[int]:
     return [point for point in peaks if violations[point] > tolerance]
 
 
-def _add_lazily(problem: Subproblem, points: int, rows_of: Callable[[slice], _PointRows]) -> None:
+def _add_lazily(problem: Subproblem, point_count: int, rows_of: Callable[[slice], _PointRows]) -> None:
     """Add the rows of a few evenly spread points now, and those of the others once they are violated.
 
     Violations are sought among the thinned points first. All points are scanned only for a would-be
     solution, which comes with a tighter tolerance than the relaxed point of a node.
     """
-    stride = thinning_stride(points)
-    thinned = rows_of(slice(0, points, stride))
+    stride = thinning_stride(point_count)
+    thinned = rows_of(slice(0, point_count, stride))
     all_points = cache(lambda: rows_of(slice(None)))
-    initial = {k * (points // stride) // _INITIAL_POINTS for k in range(_INITIAL_POINTS)}
+    initial = {k * (point_count // stride) // _INITIAL_POINTS for k in range(_INITIAL_POINTS)}
     problem.rows += map(thinned.row_at, sorted(initial))
 
     def separate(x: Array, tolerance: float) -> list[LinearRow]:
@@ -351,8 +356,8 @@ def _add_exclusion(
     Some share must lie a radius above the centre's or a radius below. This is a big-M disjunction, with a
     binary for each share and side. `low` and `high` are the bounds of the shares.
     """
-    above = problem.add_variables(0 * low, 1, binary=True, priority=_Priority.F_INDICATOR)
-    below = problem.add_variables(0 * low, 1, binary=True, priority=_Priority.F_INDICATOR)
+    above = problem.add_variables(np.zeros_like(low), 1, binary=True, priority=_Priority.F_INDICATOR)
+    below = problem.add_variables(np.zeros_like(low), 1, binary=True, priority=_Priority.F_INDICATOR)
     for k, column in enumerate(columns):
         problem.rows.append(linear_row([column, above[k]], [1, low[k] - centre[k] - radius], lower=low[k]))
         problem.rows.append(linear_row([column, below[k]], [1, high[k] - centre[k] + radius], upper=high[k]))
@@ -377,10 +382,10 @@ class _ProductConstraints:
         At point p it reads Σ_km gradients[equation of m, k, p]·field_terms[m, p]·w_km + decay[p] @ v ≤ 0.
         """
         program, c, v, varying = self.program, self.c, self.v, self.varying
-        equation, terms = np.divmod(c.positions, program.lower.shape[1])
+        equation, term = np.divmod(c.positions, program.lower.shape[1])  # of each variable of c
         gradients = program.points.lyapunov_gradients[points, v.positions[varying]] * v.units[varying, None]
         gradients = np.ascontiguousarray(gradients.transpose(2, 1, 0))
-        field_terms = (program.field_rows[points, terms] * c.units).T.copy()
+        field_terms = (program.field_rows[points, term] * c.units).T.copy()
         decay = program.decay_rows[points, v.positions] * v.units
         by_equation = [(gradients[i], equation == i, field_terms[equation == i]) for i in np.unique(equation)]
         columns = np.append(self.w, v.columns)
@@ -450,7 +455,7 @@ class _ProductConstraints:
         offsets = np.concatenate([-lower[self.c.columns], upper[self.c.columns], np.zeros(len(self.cone))])
         factors = np.column_stack([np.vstack([identity, -identity, -self.cone]), offsets])  # rows of (a, b)
         columns = np.column_stack([self.w, self.v.columns[self.varying]])  # Row k is v_k·(c, 1).
-        multiples = x[columns] @ factors.T
+        multiples = x[columns] @ factors.T  # Column j holds the coefficients of V times factor j.
         values = growth @ multiples
         magnitudes = bound_factors[:, None] * np.abs(multiples)
         violations = magnitudes.max(axis=0) - values.min(axis=0)

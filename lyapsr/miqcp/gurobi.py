@@ -65,7 +65,7 @@ def _solve_whole_on_gurobi(model: gurobipy.Model, whole: WholeProgram, limits: S
         elif where == GRB.Callback.MIP:
             whole.on_bound(model.cbGet(GRB.Callback.MIP_OBJBND))
 
-    return _run_gurobi(model, watch, limits, 1.0, math.inf)
+    return _run_gurobi(model, watch, limits, scale=1.0, cutoff=math.inf)
 
 
 def _solve_subproblem_on_gurobi(
@@ -127,7 +127,7 @@ def _run_gurobi(
     model.Params.TimeLimit = limits.budget.remaining
     if limits.nodes is not None:
         model.Params.NodeLimit = limits.nodes
-    watch = limits.guard(watch, None)
+    watch = limits.guard(watch, otherwise=None)
     stopped = False
 
     def callback(model: gurobipy.Model, where: int) -> None:
@@ -142,6 +142,6 @@ def _run_gurobi(
     if model.Status == GRB.INTERRUPTED and not stopped:
         raise KeyboardInterrupt  # Gurobi takes Ctrl-C for itself.
     if model.Status in (GRB.INFEASIBLE, GRB.INF_OR_UNBD, GRB.CUTOFF):
-        return SolverResult(None, cutoff, True, int(model.NodeCount))
+        return SolverResult(bound=cutoff, finished=True, nodes=int(model.NodeCount))
     bound = min(getattr(model, "ObjBound", -math.inf) / scale, cutoff)
-    return SolverResult(None, bound, model.Status == GRB.OPTIMAL, int(model.NodeCount))
+    return SolverResult(bound=bound, finished=model.Status == GRB.OPTIMAL, nodes=int(model.NodeCount))

@@ -152,7 +152,10 @@ class Incumbent:
             self.offer(*_descend(self.program, solution, self.must_stop))
 
     def offer_approximate(self, c: Array, support: Support, lyapunov_support: Support) -> None:
-        """Offer a solver's point, solved again on its supports, as it is only feasible within a tolerance."""
+        """Offer a solver's c with its supports of f and V, after solving again on those.
+
+        A solver meets the constraints only within its tolerance, so its own point would fail the check.
+        """
         found = best_lyapunov(self.program, c.reshape(self.program.lower.shape), lyapunov_support)
         if found is not None:
             self.offer_support(support, found.v)
@@ -211,14 +214,14 @@ def offer_first_models(incumbent: Incumbent, must_stop: Callable[[], bool]) -> t
     program = incumbent.program
     c = best_field(program, stepwise_support(program, incumbent.must_stop))
     if c is None:
-        c = np.clip(0.0, program.lower, program.upper)
+        c = np.clip(0.0, program.lower, program.upper)  # as near to f = 0 as the bounds allow
     shortest = None
     not_decreasing = []
     for candidate in shrinking_lyapunov(program, c, must_stop):
         shortest = candidate.v
         if candidate.decreases:
             incumbent.offer(c, shortest)
-        elif np.count_nonzero(shortest) <= program.longest_lyapunov:
+        elif np.count_nonzero(shortest) <= program.lyapunov_term_limit:
             not_decreasing.append(shortest)
 
     # A V that does not decrease along this f may do so along another. Only under a squared loss is it cheap
@@ -243,7 +246,7 @@ def offer_lyapunov_for(incumbent: Incumbent, c: Array, fewest_terms: int) -> Non
     """
     program = incumbent.program
     problem = Subproblem(cutoff=incumbent.cutoff - program.field_cost(c))
-    v = add_lyapunov(problem, program, term_range=(fewest_terms, program.longest_lyapunov))
+    v = add_lyapunov(problem, program, term_range=(fewest_terms, program.lyapunov_term_limit))
     add_decrease_in_v(problem, program, c, v)
     for _ in range(MAX_FALSE_SUPPORTS):
         x = incumbent.solver.run(problem, nodes=LYAPUNOV_CHOICE_NODES).x
@@ -263,7 +266,7 @@ def offer_alternation(incumbent: Incumbent, support: Support, c: Array) -> None:
     """
     program = incumbent.program
     longest_first = [candidate.v for candidate in shrinking_lyapunov(program, c, incumbent.must_stop)]
-    allowed = [v for v in reversed(longest_first) if np.count_nonzero(v) <= program.longest_lyapunov]
+    allowed = [v for v in reversed(longest_first) if np.count_nonzero(v) <= program.lyapunov_term_limit]
     for v in allowed[:POLISHED_CANDIDATES]:
         if program.objective(c, v) < incumbent.cutoff and not incumbent.must_stop():
             incumbent.offer_support(support, v)
@@ -290,7 +293,7 @@ def offer_field_for(incumbent: Incumbent, v: Array, must_stop: Callable[[], bool
     """Offer the best of the ever shorter f along which this V decreases. It needs no mixed-integer solver."""
     program = incumbent.program
     fields = _shrinking_field(program, v, must_stop)
-    allowed = [c for c in fields if np.count_nonzero(c) <= (program.max_terms or c.size)]
+    allowed = [c for c in fields if np.count_nonzero(c) <= program.field_term_limit]
     for c in sorted(allowed, key=program.field_cost)[:POLISHED_CANDIDATES]:
         incumbent.offer_support(support_of(c), v)
 
@@ -313,8 +316,7 @@ def stepwise_support(program: Program, must_stop: Callable[[], bool]) -> Support
     matrix = np.vstack([squares.matrix * units, equalities])
     target = np.append(squares.target, np.zeros(len(equalities))) - matrix @ (fixed / units)
     free = np.flatnonzero(lower < upper).tolist()
-    max_terms = len(lower) if program.max_terms is None else program.max_terms
-    max_free_terms = max_terms - np.count_nonzero(fixed)
+    max_free_terms = program.field_term_limit - np.count_nonzero(fixed)
 
     def cost(terms: list[int]) -> float:
         """Return the loss and the penalty of a least-squares fit on these terms."""
@@ -339,12 +341,12 @@ def stepwise_support(program: Program, must_stop: Callable[[], bool]) -> Support
     # Go from short to long, since long supports are slow to fit and soon cost more in penalties alone.
     terms: list[int] = []
     least_cost = math.inf
-    for columns in reversed(list(backward_elimination(matrix[:, free], target, ridge=RIDGE_SHARE))):
-        if len(columns) > max_free_terms or program.term_penalty * len(columns) >= least_cost:
+    for kept in reversed(list(backward_elimination(matrix[:, free], target, ridge=RIDGE_SHARE))):
+        trial = [free[k] for k in kept]
+        if len(trial) > max_free_terms or program.term_penalty * len(trial) >= least_cost:
             break
-        if len(columns) > _QUICK_FIT_TERMS and must_stop():
+        if len(trial) > _QUICK_FIT_TERMS and must_stop():
             break
-        trial = [free[k] for k in columns]
         trial_cost = cost(trial)
         if trial_cost < least_cost:
             terms, least_cost = trial, trial_cost
@@ -387,7 +389,7 @@ def shrinking_lyapunov(
     """Yield ever shorter positive V with their margins along f, from the whole library down.
 
     Each round drops the smallest term that V can spare. For as long as possible, V must still decrease
-    without it. After that it need only stay positive.
+    without it. After that it need only stay positive, since it may yet suit another f.
     """
     needed_for_positivity: set[int] = set()
 
@@ -476,7 +478,7 @@ class _LocalSearch:
                 yield Solution(c, v)
             if support not in expanded and len(expanded) < _EXPANDED_SUPPORTS:
                 expanded.add(support)
-                self._expand(support, self._widest_margin(c, v), best_objective)
+                self._expand(support, self._best_lyapunov_for(c, v), best_objective)
 
     def _expand(self, support: Support, v: Array, best_objective: float) -> None:
         """Queue fits on this support and its promising neighbours. A few that V does not suit get a new V."""
@@ -492,7 +494,7 @@ class _LocalSearch:
             self._tried_with_new_V.add(each)
             unconstrained = best_field(self.program, each)
             if unconstrained is not None:
-                self._enqueue(each, self._widest_margin(unconstrained, v))
+                self._enqueue(each, self._best_lyapunov_for(unconstrained, v))
 
     def _enqueue(self, support: Support, v: Array) -> bool:
         """Fit f on this support so that V decreases, and queue the result. Returns whether there is one."""
@@ -541,8 +543,8 @@ class _LocalSearch:
             support = best
             yield support
 
-    def _widest_margin(self, c: Array, v: Array) -> Array:
-        """Return the V with the widest margin along f. Under a limit on V's terms, it keeps those of v."""
+    def _best_lyapunov_for(self, c: Array, v: Array) -> Array:
+        """Return the V of the widest margin along f, or else v. Under a limit on terms, it keeps v's."""
         found = best_lyapunov(self.program, c, support_of(v) if self.program.max_lyapunov_terms else None)
         return v if found is None else found.v
 

@@ -115,9 +115,15 @@ class Program:
         return len(self.lyapunov_terms_at_equilibrium)
 
     @property
-    def longest_lyapunov(self) -> int:
-        """The most terms that V can have, by its limit and by its library."""
-        return min(self.max_lyapunov_terms or self.lyapunov_library_size, self.lyapunov_library_size)
+    def lyapunov_term_limit(self) -> int:
+        """The most terms that V can have. A search goes through the lengths of V up to this."""
+        candidates = self.lyapunov_library_size
+        return candidates if self.max_lyapunov_terms is None else min(self.max_lyapunov_terms, candidates)
+
+    @property
+    def field_term_limit(self) -> int:
+        """The most terms that f can have in all of its equations, by `max_terms` and by its library."""
+        return self.lower.size if self.max_terms is None else min(self.max_terms, self.lower.size)
 
     @property
     def required_terms(self) -> Support:
@@ -160,8 +166,8 @@ class Program:
         return self.growth_rows[: self.sample_count].mean(axis=0)
 
     @cached_property
-    def term_sizes(self) -> Array:
-        """The mean of |ψ|/r² for each term of V, which puts terms of different scales on one footing.
+    def lyapunov_scales(self) -> Array:
+        """The mean of |ψ|/r² for each term of V. Times these, coefficients of unlike terms can be compared.
 
         A constant term, whose row entries are zero, counts as much as the least of the others.
         """
@@ -169,8 +175,11 @@ class Program:
         return np.where(magnitudes > 0, magnitudes, min(magnitudes[magnitudes > 0], default=1.0))
 
     def shares(self, v: Array) -> Array:
-        """Return the signed share of V that each term makes up. All multiples of v have the same shares."""
-        return v * self.term_sizes / (self.mean_growth @ v)
+        """Return the signed share of V that each term makes up, by which two V are compared.
+
+        V's scale is arbitrary, and all multiples of v have the same shares.
+        """
+        return v * self.lyapunov_scales / (self.mean_growth @ v)
 
     def rows_in_v(self, c: Array) -> Array:
         """Write (14) for a fixed c as `rows @ v <= 0`. For a point and term k, it is (∇ψ_k·f + α₂ψ_k)/r²."""
@@ -275,13 +284,14 @@ class AbsoluteLoss:
         Block b is at least `slopes[b] @ c + offsets[b]` for every c. Only `SquaredLoss` needs `max_loss`.
         """
         spans, design, rates = self._grouped_samples
-        states, samples = rates.shape
+        state_count, sample_count = rates.shape
         # With s the residuals' signs at c, a block Σ|ẋ - φ·c| is at least Σ s·ẋ - (Σ s·φ)·c.
-        signs = np.sign(rates - c.reshape(states, -1) @ design.T)
-        scales = len(spans) / (samples * self._rate_magnitudes)
-        slopes = np.zeros((len(spans), states, states, design.shape[1]))  # (group, equation, *c.shape)
+        signs = np.sign(rates - c.reshape(state_count, -1) @ design.T)
+        scales = len(spans) / (sample_count * self._rate_magnitudes)
+        # The slopes are (group, equation, *c.shape). A block depends only on its own equation's row of c.
+        slopes = np.zeros((len(spans), state_count, state_count, design.shape[1]))
         sums = np.array([signs[:, span] @ design[span] for span in spans])
-        slopes[:, range(states), range(states)] = -sums * scales[:, None]
+        slopes[:, range(state_count), range(state_count)] = -sums * scales[:, None]
         offsets = np.add.reduceat(signs * rates, [span.start for span in spans], axis=1).T * scales
         return slopes.reshape(offsets.size, -1), offsets.ravel()
 
@@ -302,8 +312,8 @@ class AbsoluteLoss:
 
         Each group gives one block of the loss for each equation. Sorting makes its samples a cheap slice.
         """
-        states = self.rates.shape[1]
-        group_count = max(_MIN_BLOCKS_PER_EQUATION, _LOSS_BLOCKS // max(2, states))
+        state_count = self.rates.shape[1]
+        group_count = max(_MIN_BLOCKS_PER_EQUATION, _LOSS_BLOCKS // max(2, state_count))
         groups = _group_parallel_rows(self.design, group_count)
         permutation = np.concatenate(groups)
         ends = np.cumsum([0, *map(len, groups)]).tolist()
@@ -385,16 +395,17 @@ def _group_parallel_rows(design: Array, count: int) -> list[Indices]:
     is divisive clustering: the group with the widest spread is split, again and again.
     """
     varies = np.ptp(design, axis=0) > 0
-    columns = design[:, varies] if varies.any() else design
-    # The rows are compared in their leading singular directions, where no term's unit matters.
-    directions, strengths, _ = np.linalg.svd(columns / typical_magnitudes(columns), full_matrices=False)
+    terms = design[:, varies] if varies.any() else design
+    # The rows are compared in their leading singular directions, where no term's unit matters. One
+    # direction for each block is plenty, since each cut below uses only two.
+    directions, strengths, _ = np.linalg.svd(terms / typical_magnitudes(terms), full_matrices=False)
     rows = (directions * np.sqrt(strengths))[:, :_LOSS_BLOCKS]
     rows = np.pad(rows, ((0, 0), (0, 2)))  # Now there are two axes, even for a single term.
 
     def split(group: Indices) -> _Split:
         """Cut the group along its principal axis. A row and its negative stay on the same side."""
         members = rows[group]
-        axes = np.linalg.eigh(members.T @ members)[1]
+        _, axes = np.linalg.eigh(members.T @ members)  # The principal axis comes last.
         along = members @ axes[:, -1]
         across = members @ axes[:, -2]
         spread = np.linalg.norm(members - np.outer(along, axes[:, -1]), axis=1).sum()

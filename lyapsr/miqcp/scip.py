@@ -72,6 +72,7 @@ def solve_on_scip(problem: Subproblem | WholeProgram, limits: SolverLimits) -> S
 
     After a second failure the result has no point and no bound, which leaves the problem open.
     """
+    # SCIP's own messages are muted, but not those of the callbacks, such as a line of progress.
     stderr, guard = _MutedStderr(), limits.guard
     limits = limits._replace(
         must_stop=stderr.unmuted(limits.must_stop),
@@ -110,7 +111,7 @@ def _solve_whole_on_scip(model: pyscipopt.Model, whole: WholeProgram, limits: So
         """Pass on each new solution and each new bound, and stop SCIP in time."""
         if event.getType() == SCIP_EVENTTYPE.BESTSOLFOUND:
             values = [model.getSolVal(model.getBestSol(), variable) for variable in x]
-            limits.guard(whole.on_solution, None)(np.array(values))
+            limits.guard(whole.on_solution, otherwise=None)(np.array(values))
         elif event.getType() & SCIP_EVENTTYPE.NODESOLVED:
             whole.on_bound(model.getDualbound())
         if limits.must_stop():
@@ -119,7 +120,7 @@ def _solve_whole_on_scip(model: pyscipopt.Model, whole: WholeProgram, limits: So
     # The root node can take long, so each new row is also an occasion to stop.
     events = SCIP_EVENTTYPE.BESTSOLFOUND, SCIP_EVENTTYPE.NODESOLVED, SCIP_EVENTTYPE.ROWADDEDLP
     model.attachEventHandlerCallback(watch, events)
-    return _run_scip(model, limits, 1.0, math.inf)
+    return _run_scip(model, limits, scale=1.0, cutoff=math.inf)
 
 
 def _solve_subproblem_on_scip(
@@ -153,8 +154,8 @@ def _solve_subproblem_on_scip(
     handler = _LazyConstraints(problem, x, limits)
     model.includeConshdlr(
         handler,
-        "lazy",
-        "",
+        name="lazy",
+        desc="",
         enfopriority=_LAST_PRIORITY,
         chckpriority=_LAST_PRIORITY,
         sepafreq=1,
@@ -180,7 +181,7 @@ def _run_scip(model: pyscipopt.Model, limits: SolverLimits, scale: float, cutoff
     bound = model.getDualbound()
     bound = math.copysign(math.inf, bound) if model.isInfinity(abs(bound)) else bound / scale
     finished = model.getStatus() in ("optimal", "infeasible", "gaplimit")
-    return SolverResult(None, min(bound, cutoff), finished, model.getNTotalNodes())
+    return SolverResult(bound=min(bound, cutoff), finished=finished, nodes=model.getNTotalNodes())
 
 
 def _none_if_infinite(bound: float) -> float | None:
@@ -252,7 +253,7 @@ class _LazyConstraints(pyscipopt.Conshdlr):
 
     def consenfops(self, *_: object) -> dict:
         """Judge the point of a node whose LP has failed. If it is infeasible, SCIP branches."""
-        return self.conscheck(None, None)
+        return self.conscheck(constraints=None, solution=None)  # SCIP reads None as the current point.
 
     def conslock(self, constraint: object, kind: int, up: int, down: int) -> None:
         """Tell SCIP that moving any variable either way may break a constraint that it cannot see."""
@@ -274,9 +275,9 @@ class _LazyConstraints(pyscipopt.Conshdlr):
         return self.problem.cuts(point, *bounds.T)
 
     def _rows_against(self, point: Array) -> list[LinearRow]:
-        """Return the rows that rule out this point, unless they have failed to move the LP from it.
+        """Return the rows that rule out this point, but no lazy constraints that have failed to move the LP.
 
-        Letting such a point pass ends the loop, and the lower bound stays valid.
+        SCIP would otherwise offer the same point for ever. Letting it pass keeps the lower bound valid.
         """
         last = self.last_cut_off
         is_stuck = self.repeats > _MAX_REPEATS and last is not None and np.allclose(point, last)
@@ -301,7 +302,7 @@ class _LazyConstraints(pyscipopt.Conshdlr):
 
     def _call_guarded(self, separate: Callable[[Array], list[LinearRow]], point: Array) -> list[LinearRow]:
         """Return the rows that `separate` finds, with any exception deferred. It also stops SCIP in time."""
-        rows = self.limits.guard(separate, [])(point)
+        rows = self.limits.guard(separate, otherwise=[])(point)
         if self.limits.must_stop():
             self.model.interruptSolve()
         return rows

@@ -184,7 +184,7 @@ class MixedIntegerSolver:
 
     @property
     def spent(self) -> bool:
-        """Whether the nodes or the time are used up, or the user has cancelled."""
+        """Whether the nodes or the time are used up, or the user has cancelled. Asking reports progress."""
         return self.nodes_left <= 0 or self.must_stop()
 
     @contextmanager
@@ -216,7 +216,7 @@ class MixedIntegerSolver:
             return SolverResult()
         nodes = min(nodes, self.nodes_left)
         with _DeferredError() as deferred:
-            must_stop = deferred.guard(lambda: enough() or self.must_stop(), True)
+            must_stop = deferred.guard(lambda: enough() or self.must_stop(), otherwise=True)
             node_limit = None if nodes == math.inf else math.ceil(nodes)
             limits = SolverLimits(gap, node_limit, self.budget, must_stop, deferred.guard)
             result = self._dispatch(problem, limits)
@@ -227,10 +227,11 @@ class MixedIntegerSolver:
     def list_supports(
         self, problem: Subproblem, indicators: Indices, max_count: int, *, nodes: float = math.inf
     ) -> tuple[list[Support], bool]:
-        """List the feasible settings of these binaries, each as the positions of those that are on.
+        """List the supports that the problem allows, each as the positions of the `indicators` that are on.
 
-        Every solution is noted and then cut off, until the solver finds no more or there are over
-        `max_count`. The second result says whether the list is complete.
+        A search makes a branch of each, or chooses among equally good ones. Every solution is noted and then
+        cut off, until the solver finds no more, the nodes run out, or there are over `max_count`. The second
+        result says whether the list is complete. The problem's `on_solution` is replaced.
         """
         found: set[Support] = set()
 
@@ -245,7 +246,10 @@ class MixedIntegerSolver:
         return sorted(found), result.finished
 
     def _dispatch(self, problem: Subproblem | WholeProgram, limits: SolverLimits) -> SolverResult:
-        """Hand the problem to an adapter. Each is imported only here, since gurobipy may be missing."""
+        """Hand the problem to the chosen solver. With "auto", SCIP takes over for good if Gurobi cannot run.
+
+        The adapters are imported only here, since gurobipy may be missing.
+        """
         if self.name == "gurobi":
             try:
                 return import_module(".gurobi", __package__).solve_on_gurobi(problem, limits)
@@ -281,6 +285,7 @@ def no_good_cut(indicators: Indices, chosen: Iterable[int]) -> LinearRow:
 
     The binaries switch terms on, so adding this row makes a solver look for another set of terms.
     """
+    # The binaries that differ from the setting are counted, as z if off and 1 - z if on. One at least must.
     signs = np.ones(len(indicators))
     signs[list(chosen)] = -1
     return linear_row(indicators, signs, lower=1 - int(np.sum(signs < 0)))

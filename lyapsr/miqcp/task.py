@@ -85,7 +85,10 @@ class BasisFunctions:
         return tuple(map(float, self.exact_equilibrium))
 
     def at(self, points: Array) -> ConstraintPoints:
-        """Evaluate the terms at these points, but not at the equilibrium. All must be defined there."""
+        """Evaluate the terms at these points, for a program to impose its conditions there.
+
+        Points at the equilibrium are dropped. A term that is undefined at another raises `InputError`.
+        """
         points = self._off_equilibrium(points)
         return ConstraintPoints(
             term_values(self.terms, self.states, points),
@@ -134,17 +137,17 @@ class BasisFunctions:
         That coefficient may be an unwieldy number, such as a long fraction. It is kept as it is if `exactly`
         is set, or if it is a plain expression in π. Otherwise it becomes a float.
         """
-        values = {terms[k]: decimal(coefficients[k]) for k in support_of(coefficients)}
-        nonzero = {term: value for term in values if (value := self._exact_value(term)) != 0}
-        if len(nonzero) > 1:
-            at_equilibrium = np.array([to_float(value) for value in nonzero.values()])
-            dependent = list(nonzero)[dependent_term(at_equilibrium)]
-            others = sympy.Add(*(values[term] * nonzero[term] for term in nonzero if term != dependent))
-            value = -others / nonzero[dependent]
-            is_short_in_pi = value.has(sympy.pi) and not value.atoms(sympy.Function)
-            values[dependent] = value if exactly or is_short_in_pi else decimal(to_float(value))
+        by_term = {terms[k]: decimal(coefficients[k]) for k in support_of(coefficients)}
+        # Only the terms that are not zero at the equilibrium have to cancel there.
+        values = {term: value for term in by_term if (value := self._exact_value(term)) != 0}
+        if len(values) > 1:
+            dependent = list(values)[dependent_term(np.array([to_float(each) for each in values.values()]))]
+            others = sympy.Add(*(by_term[term] * values[term] for term in values if term != dependent))
+            cancelling = -others / values[dependent]
+            is_short_in_pi = cancelling.has(sympy.pi) and not cancelling.atoms(sympy.Function)
+            by_term[dependent] = cancelling if exactly or is_short_in_pi else decimal(to_float(cancelling))
         # The products are formed in fractions, since SymPy would spread a float over a sum and round.
-        return in_decimals(sympy.Add(*(value * exact(term) for term, value in values.items())))
+        return in_decimals(sympy.Add(*(coefficient * exact(term) for term, coefficient in by_term.items())))
 
     def _off_equilibrium(self, points: Array) -> Array:
         """Return the points that floating point can tell from the equilibrium.
@@ -305,25 +308,27 @@ def _field_bounds(loss: AbsoluteLoss, at_equilibrium: Array, given: float | None
     return bounds
 
 
-def _refuse_if_too_large(basis: BasisFunctions, samples: int) -> None:
+def _refuse_if_too_large(basis: BasisFunctions, sample_count: int) -> None:
     """Raise `InputError` at once if the program would not fit in memory."""
-    states, terms, lyapunov_terms = len(basis.states), len(basis.terms), len(basis.lyapunov_terms)
-    if states * terms > _MAX_PROGRAM_COEFFICIENTS:
+    coefficient_count = len(basis.states) * len(basis.terms)
+    gradient_count = len(basis.states) * len(basis.lyapunov_terms)
+    if coefficient_count > _MAX_PROGRAM_COEFFICIENTS:
         raise InputError(
-            f"f has {states * terms:,} candidate coefficients, and fit_miqcp takes "
+            f"f has {coefficient_count:,} candidate coefficients, and fit_miqcp takes "
             f"{_MAX_PROGRAM_COEFFICIENTS:,}. Use a smaller library."
         )
-    if samples * states * (terms + lyapunov_terms) > _MAX_ARRAY_ENTRIES:
+    if sample_count * (coefficient_count + gradient_count) > _MAX_ARRAY_ENTRIES:
         raise InputError(
-            f"{samples:,} samples are too many for libraries of this size. Pass fewer samples, use smaller "
-            "libraries, or use lyapsr.fit."
+            f"{sample_count:,} samples are too many for libraries of this size. Pass fewer samples, use "
+            "smaller libraries, or use lyapsr.fit."
         )
 
 
 def dependent_term(at_equilibrium: Array) -> int:
-    """Choose the term whose coefficient is to follow from the others, so that their sum is zero.
+    """Return the index of the term whose coefficient is to be solved for, so that a sum is zero.
 
-    It is the one whose value at the equilibrium is nearest to ±1, such as a constant, which keeps it short.
+    That divides by the term's value `at_equilibrium`. So the one nearest to ±1 is taken, such as a constant,
+    which keeps the result short.
     """
     with np.errstate(divide="ignore"):
         return int(np.abs(np.log(np.abs(at_equilibrium))).argmin())

@@ -85,9 +85,10 @@ def lines_with_region(model: ModelLike, region: Region, plain: str, *, is_loaded
     the model was fitted with, which the user has since replaced.
     """
     report, sentence = model.report, sentence_for(model, region)
-    opening = text_before(report, sentence)
+    opening = text_before(report, sentence)  # such as a verdict on a box
     describes_region = opening is not None
-    brief, full = [opening.strip(), plain] if opening else [plain], [sentence]
+    brief = [opening.strip(), plain] if opening else [plain]
+    full = [sentence]
     if describes_region and report.coverage is not None:
         with localcontext(rounding=ROUND_DOWN):  # 99.96% is not all of them.
             percent = f"{_as_percent(report.coverage):.1f}".removesuffix(".0")
@@ -106,12 +107,14 @@ def lines_with_region(model: ModelLike, region: Region, plain: str, *, is_loaded
 
 
 def _warning_lines(report: Report, *, is_loaded: bool, describes_region: bool) -> list[str]:
-    """The report's warnings. They may speak of a proof, which is only a claim if that region is gone.
+    """The report's warnings as lines of the summary, with "claimed" for a "proved" that nothing backs.
 
-    A report with a `coverage` was written for a region. `describes_region` says if the model still has it.
+    That is so if the report `is_loaded` from a file, or if it was written for a region that is gone.
+    `describes_region` says that it was written for the very region that the model has now.
     """
-    is_region_gone = report.coverage is not None and not describes_region
-    texts = map(as_claim, report.warnings) if is_loaded or is_region_gone else report.warnings
+    had_region = report.coverage is not None  # This is the share of the samples that a region held.
+    is_only_claimed = is_loaded or (had_region and not describes_region)
+    texts = map(as_claim, report.warnings) if is_only_claimed else report.warnings
     return [f"Warning: {text}" for text in texts]
 
 
@@ -129,8 +132,10 @@ def sentence_for(model: ModelLike, region: Region) -> str:
     return region_sentence(region, None if has_same_V else region.V, model.f)
 
 
-def region_sentence(region: Region, other_V: sympy.Expr | None, f: Sequence[sympy.Expr] | None = None) -> str:
-    """What a model's region says. `other_V` is the region's function, where that is not the model's own.
+def region_sentence(
+    region: Region, other_V: sympy.Expr | None = None, f: Sequence[sympy.Expr] | None = None
+) -> str:
+    """A region's claim with every digit. `other_V` is its function, where that is not the model's own V.
 
     The region's equations are spelt out where they are not the model's `f`, as with an added disturbance.
     """
@@ -149,7 +154,7 @@ def region_sentence(region: Region, other_V: sympy.Expr | None, f: Sequence[symp
 
 
 def text_before(report: Report, sentence: str) -> str | None:
-    """What the report's text on the proof says before this `region_sentence`. None if it has another.
+    """What the report's text on the proof says before this `region_sentence`. None if it ends otherwise.
 
     This tells whether the report's figures, such as its coverage, belong to the region that is now shown.
     """
@@ -181,6 +186,7 @@ def plain_sentence(region: Region, outputs: Mapping[str, sympy.Expr], units: Map
     subject = "this model"
     if region.confidence is not None:
         subject = f"every model in the {_as_percent(region.confidence):f}% confidence ellipsoid"
+    # What is uncertain and no input, so that `units` lacks it, is a disturbance that the user added.
     if disturbances := [name for name in region.uncertain if name not in units]:
         subject += f", with {listed(disturbances)} as given below"
     ranges = []
@@ -202,7 +208,7 @@ def plain_sentence(region: Region, outputs: Mapping[str, sympy.Expr], units: Map
 
 def _equilibrium_in_words(region: Region, outputs: Mapping[str, sympy.Expr], units: Mapping[str, str]) -> str:
     """Such as "the equilibrium T = 20 °C". Only the states that are measured are named."""
-    values = describe_equilibrium(region).strip("()").split(", ")
+    values = describe_equilibrium(region).strip("()").split(", ")  # as text, with the digits that are proved
     measured = [
         f"{x} = {with_unit(value, units.get(x.name, ''))}"
         for x, value in zip(region.states, values, strict=True)
@@ -294,9 +300,10 @@ def is_outdated(report: Report) -> bool:
 
 
 def as_claim(text: str) -> str:
-    """Text that no proof in this process stands behind, with "claimed" for "proved" unless it is denied.
+    """Reword text that no proof in this process backs: "proved" becomes "claimed", but "not proved" stays.
 
-    Like an escape for HTML, this only changes how text shows. Nothing is decided by it.
+    A V that is "weak", which means proved not to rise, is only claimed to be so too. Like an escape for HTML,
+    this only changes how text shows. Nothing is decided by it.
     """
 
     def reworded(found: re.Match[str]) -> str:

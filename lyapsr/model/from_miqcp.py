@@ -70,8 +70,8 @@ def solved_model(
 
     A verdict on a box needs f and V to vanish `exactly` at the equilibrium, even with a long fraction.
     """
-    seconds = max((1 - _PROOF_SHARE_OF_TIME) * budget.remaining, budget.remaining - _MAX_PROOF_SECONDS)
-    searching = budget.part(seconds)
+    seconds_for_proof = min(_PROOF_SHARE_OF_TIME * budget.remaining, _MAX_PROOF_SECONDS)
+    searching = budget.part(budget.remaining - seconds_for_proof)
     solution = solve_program(
         program, task.solver, searching, method=method, gap=task.gap, node_limit=task.node_limit
     )
@@ -142,10 +142,10 @@ def _region_with_any_V(model: Model, task: ProgramTask, budget: Budget) -> tuple
     )
     try:
         region = search(budget.part(budget.remaining / 2), V=model.V)
-        return region, region_sentence(region, None)
+        return region, region_sentence(region)
     except NotProvedError:
         region = search(budget)
-    sentence = region_sentence(region, region.V)
+    sentence = region_sentence(region, other_V=region.V)
     return region, f"This V holds at the samples, but no region could be proved with it. {sentence}"
 
 
@@ -187,10 +187,10 @@ def _solution_warnings(
         )
     # V only has to decrease at the samples, which may never show an unstable direction.
     jacobian = c @ numeric_jacobian(basis.terms, basis.states)(basis.equilibrium)
-    growth = np.linalg.eigvals(jacobian).real.max() if np.isfinite(jacobian).all() else 0.0
-    if growth > ROUNDING_ERROR * np.abs(jacobian).max():
+    real_part = np.linalg.eigvals(jacobian).real.max() if np.isfinite(jacobian).all() else 0.0
+    if real_part > ROUNDING_ERROR * np.abs(jacobian).max():
         messages.append(
-            f"The equilibrium is unstable (an eigenvalue has the real part {growth:.3g}), although V "
+            f"The equilibrium is unstable (an eigenvalue has the real part {real_part:.3g}), although V "
             "decreases at every sample. Check equilibrium= and that the data settle, or pass "
             "repair='counterexamples'."
         )
@@ -209,14 +209,14 @@ def _missed_share(program: Program, c: Array) -> float:
     """
     squares, units = program.loss.squared, program.loss.units
     dense = (np.linalg.lstsq(squares.matrix * units, squares.target)[0] * units).reshape(c.shape)
-    all_to_explain = program.loss(0 * c)
+    all_to_explain = program.loss(np.zeros_like(c))
     return (program.loss(c) - program.loss(dense)) / all_to_explain
 
 
 def _break_ties(
     basis: BasisFunctions, program: Program, c: Array, v: Array, samples: Array, budget: Budget
 ) -> tuple[Array, Array]:
-    """Return rounded coefficients (c, v) that are as good as the given ones.
+    """Return rounded coefficients (c, v) that are as good as the given ones, and the same for any solver.
 
     Of all V with as few terms, those come first that also decrease between the samples and the
     equilibrium, since only they can be proved. Then the widest margin wins, and then the earliest terms.
@@ -224,7 +224,8 @@ def _break_ties(
     c, v = _plain_regression_if_as_good(program, c, v)
     c = _round_field(program, c, v)
     supports = sorted({support_of(v), *_tied_supports(program, c, len(support_of(v)), budget)})
-    for conditions in (_with_inner_points(basis, program, samples), program):
+    stricter = _with_inner_points(basis, program, samples)
+    for conditions in (stricter, program):
         passing = []
         for support in supports:
             found = best_lyapunov(conditions, c, support)
@@ -238,7 +239,10 @@ def _break_ties(
 
 
 def _plain_regression_if_as_good(program: Program, c: Array, v: Array) -> tuple[Array, Array]:
-    """Refit f on its terms without V, and take that if it has a V too. It does not depend on the search."""
+    """Refit f on its terms while ignoring V, and take that if it costs no more and has a V too.
+
+    Unlike the solver's own c, this one does not depend on the course that the search took.
+    """
     plain = best_field(program, support_of(c))
     found = None if plain is None else best_lyapunov(program, plain, support_of(v))
     if plain is None or found is None:
@@ -281,8 +285,8 @@ def _round_field(program: Program, c: Array, v: Array) -> Array:
     """Round c to the fewest digits that break no condition, and cost next to nothing in the loss."""
     allowed = program.loss(c) + NEGLIGIBLE_OBJECTIVE_SHARE * program.objective(c, v)
     # The user computes with f, so it keeps more digits than V, which only has to pass its conditions.
-    for digits in _DIGITS_TO_TRY[_DIGITS_TO_TRY.index(FULL_DIGITS) :]:
-        short = np.array([_to_digits(row, program.terms_at_equilibrium, digits) for row in c])
+    for digits in (each for each in _DIGITS_TO_TRY if each >= FULL_DIGITS):
+        short = np.array([_round_vanishing_sum(row, program.terms_at_equilibrium, digits) for row in c])
         if program.violation(short, v) is None and program.loss(short) <= allowed:
             return short
     return c
@@ -292,21 +296,23 @@ def _round_lyapunov(program: Program, c: Array, v: Array) -> Array:
     """Round v to the fewest digits that break no condition, and keep most of its decay rate."""
     wanted = _KEPT_DECAY_SHARE * program.decay_rates(c, v).min()
     for digits in _DIGITS_TO_TRY:
-        short = _to_digits(v, program.lyapunov_terms_at_equilibrium, digits)
+        short = _round_vanishing_sum(v, program.lyapunov_terms_at_equilibrium, digits)
         if program.violation(c, short) is None and program.decay_rates(c, short).min() >= wanted:
             return short
     return v
 
 
-def _to_digits(values: Array, at_equilibrium: Array, digits: int) -> Array:
-    """Round the coefficients of one sum, whose terms have the values `at_equilibrium`.
+def _round_vanishing_sum(coefficients: Array, terms_at_equilibrium: Array, digits: int) -> Array:
+    """Round the coefficients of V, or of one equation of f, so that it still vanishes at the equilibrium.
 
-    One is worked out anew, with all digits that a float is sure of, to keep the sum zero at the equilibrium.
+    Terms that cancel there, as in 1 - cos x, would no longer do so after rounding. So one of their
+    coefficients is solved for, and keeps all the digits that a float is sure of.
     """
-    short = np.array([rounded(value, digits) for value in values])
-    nonzero = np.flatnonzero(short * at_equilibrium)
-    if len(nonzero) > 1:
-        k = nonzero[dependent_term(at_equilibrium[nonzero])]
+    short = np.array([rounded(value, digits) for value in coefficients])
+    cancelling = np.flatnonzero(short * terms_at_equilibrium)
+    if len(cancelling) > 1:
+        k = cancelling[dependent_term(terms_at_equilibrium[cancelling])]
         short[k] = 0
-        short[k] = rounded(-(short @ at_equilibrium) / at_equilibrium[k], sys.float_info.dig)
+        sum_of_others = short @ terms_at_equilibrium
+        short[k] = rounded(-sum_of_others / terms_at_equilibrium[k], sys.float_info.dig)
     return short

@@ -70,8 +70,9 @@ class EquilibriumFinder:
         """As `by_newton`. If that fails, it starts again from where a long simulation from the guess ends."""
         if (x := self.by_newton(guess, u)) is not None:
             return x
-        poles = np.abs(np.linalg.eigvals(self._finite_slopes(guess, u)[:, : len(guess)]))
-        duration = SETTLING_TIME_IN_TIME_CONSTANTS / min(poles[poles > 0], default=1.0)
+        A = self._finite_slopes(guess, u)[:, : len(guess)]
+        slowest_pole = min((abs(pole) for pole in np.linalg.eigvals(A) if pole != 0), default=1.0)
+        duration = SETTLING_TIME_IN_TIME_CONSTANTS / slowest_pole
         undriven = self._dynamics.fixed(NO_PARAMETERS, u)
         trajectory, failure = simulate_settling(undriven, guess, np.array([0.0, duration]))
         return None if failure else self.by_newton(trajectory[-1], u)
@@ -92,7 +93,7 @@ class EquilibriumFinder:
         return x
 
     def is_at_rest(self, x: Array, u: Array, *, errors: Array) -> bool:
-        """Whether f(x, u) is zero, but for what such `errors` in the states and the inputs would cause."""
+        """Whether f(x, u) is as near zero as it can be if the states and the inputs are off by `errors`."""
         allowed = np.abs(self._finite_slopes(x, u)) @ errors
         return bool(np.all(np.abs(self._f(np.append(x, u))) <= allowed))
 
@@ -115,7 +116,7 @@ def updated_equilibrium(
     counts as zero.
     """
     if not all(is_differentiable(rate, dynamics.variables) for rate in dynamics.f):
-        return None
+        return None  # Such equations cannot be evaluated, so the equilibrium cannot be confirmed.
     finder, x, u = EquilibriumFinder(dynamics), np.array(stored), np.zeros(len(dynamics.inputs))
     u[: len(input_means)] = input_means[: len(u)]
     with np.errstate(all="ignore"):

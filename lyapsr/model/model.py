@@ -193,6 +193,7 @@ class Model:
             )
         samples = points.reshape(-1, state_count)
         if self.inputs or u is not None:
+            # The schedule only checks u and gives each sample its inputs, so any times will do.
             schedule = self._simulator.schedule(u, np.arange(len(samples), dtype=float))
             samples = np.hstack([samples, schedule.samples])
         return numeric(self.f, self._simulator.dynamics.variables)(samples).reshape(points.shape)
@@ -256,7 +257,8 @@ class Model:
     def _inputs_for_feedthrough(self, u: InputLike | None, t: ArrayLike | None, sample_count: int) -> Array:
         """The inputs `(samples, inputs)` after their dead times, from the arguments u and t of `observe`.
 
-        Outputs with direct feedthrough need them. Without the times, no dead time can be applied.
+        Outputs with direct feedthrough need them. Without the times, no dead time can be applied, so u is
+        taken as already delayed, with a warning where that matters.
         """
         feedthrough_indices = self._simulator.dynamics.feedthrough_indices
         if u is None:
@@ -387,9 +389,9 @@ class Model:
         True
         """
         simulator = self._simulator
-        uncertain, share = UncertainModel.from_covariance(simulator), read_confidence(confidence)
+        uncertain, confidence = UncertainModel.from_covariance(simulator), read_confidence(confidence)
         response, schedule = simulator.respond(x0, t, u), simulator.schedule(u, check_times(t, "t"))
-        low, high = confidence_band(uncertain, response, schedule, share)
+        low, high = confidence_band(uncertain, response, schedule, confidence)
         doubts = list(response.doubts)
         if np.isinf([low, high]).any():
             doubts.append("Some models within the error bars diverge, so the band has no limit there.")
@@ -497,10 +499,11 @@ class Model:
         if not needs_simulation(simulator.dynamics, data):
             return derivative_score(simulator.dynamics, data, inputs)
         data = with_model_columns(simulator, data)
-        runs = zip(data.x, data.t, simulator.inputs_of_runs(data), strict=True)
-        return simulation_score(
-            data, [simulator.respond(simulator.initial_state(y, t, u), t, u).y for y, t, u in runs]
-        )
+        simulated = []
+        for y, times, run_inputs in zip(data.x, data.t, simulator.inputs_of_runs(data), strict=True):
+            start = simulator.initial_state(y, times, run_inputs)
+            simulated.append(simulator.respond(start, times, run_inputs).y)
+        return simulation_score(data, simulated)
 
     def to_function(self) -> Callable[..., Array]:
         """The equations as a plain function.
@@ -585,7 +588,7 @@ class Model:
 
 
 def simulator_of(model: Model) -> Simulator:
-    """What simulates this model without warnings, and with its outputs."""
+    """The model's simulator. Unlike `Model.simulate`, it gives the outputs too, and never warns."""
     return model._simulator
 
 
@@ -652,7 +655,7 @@ def _with_region_around_data(model: Model) -> Model:
     The proof is for the range that each input had in the data.
     """
     if model.equilibrium is None or not model.report.extent:
-        return model
+        return model  # There is no point to converge to, or no extent of the data to prove a region around.
     used_symbols = sympy.Tuple(*model.f, *model.outputs).free_symbols
     pairs = zip(model.inputs, model.report.input_ranges, strict=False)
     ranges = {u.name: (low, high) for u, (low, high) in pairs if u in used_symbols}
@@ -660,7 +663,7 @@ def _with_region_around_data(model: Model) -> Model:
         region = region_around_data(model.f, model.states, model.equilibrium, model.report, ranges)
     except NotProvedError as error:
         return without_region(model, f"Nothing is proved: {error}")
-    report = replace(model.report, proof=claims.region_sentence(region, None))
+    report = replace(model.report, proof=claims.region_sentence(region))
     # Under varying inputs the state approaches a box, and the region's own point is only one within that.
     equilibrium = model.equilibrium if model.inputs else region.equilibrium
     return replace(model, V=region.V, region=region, equilibrium=equilibrium, report=report)
@@ -683,6 +686,7 @@ class Alternatives(Sequence[Model]):
         by_terms: dict[int, tuple[int | None, Model]] = {total_terms(model): (None, model)}
         for index, other in enumerate(() if others is None else others.unproved):
             by_terms.setdefault(total_terms(other), (index, other))
+        # For each row of the table, these are that index and the model.
         self._numbers = [by_terms[terms][0] for terms in sorted(by_terms)]
         self._unproved = [by_terms[terms][1] for terms in sorted(by_terms)]
         self.chosen = self._numbers.index(None)

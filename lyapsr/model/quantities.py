@@ -43,6 +43,8 @@ _INCREMENT_IN_STANDARD_ERRORS = 1e-3
 _SPLIT_POLE_SHARE = 1e-4
 # The operating point is shown to this share of each variable's range, which is about three digits of it.
 _POINT_RESOLUTION_SHARE = 5e-4
+# An error bar is itself an estimate, so more significant digits than this would mean nothing.
+_ERROR_DIGITS = 2
 # From this share of its value on, a quantity's error bar is no more than a rough guide.
 _POORLY_DETERMINED_SHARE = 0.5
 
@@ -149,10 +151,10 @@ class SmallSignalResponse:
 
     @cached_property
     def _linearisation(self) -> "_StateSpace | None":
-        """The linearisation at the operating point, with error bars if the model has a covariance."""
+        """The linearisation at the operating point, with any error bars. None where it would mislead."""
         if (point := self._operating_point) is None:
             return None
-        slopes = _smooth_slopes(self._f_and_outputs, self._dynamics.variables, point, self._widths(point))
+        slopes = _two_sided_slopes(self._f_and_outputs, self._dynamics.variables, point, self._widths(point))
         if slopes is None:
             return None
         linear = _StateSpace(slopes, len(self._dynamics.states))
@@ -213,9 +215,11 @@ class SmallSignalResponse:
         poles, n, time_unit = linear.nonzero_poles, linear.state_count, self._report.time_unit
 
         def magnitudes_and_damping(slopes: Array) -> Array:
-            """Those of the `poles` when the slopes have changed. Each is followed to the nearest new pole."""
-            moved = np.linalg.eigvals(slopes[:n, :n])
-            moved = moved[linear_sum_assignment(np.abs(poles[:, None] - moved))[1]]
+            """The magnitude and the damping ratio that each of the `poles` takes on under other slopes."""
+            new_poles = np.linalg.eigvals(slopes[:n, :n])
+            _, nearest = linear_sum_assignment(np.abs(poles[:, None] - new_poles))
+            moved = new_poles[nearest]
+            # A real pole's magnitude turns negative if it crosses zero, so that the difference stays smooth.
             magnitudes = np.where(poles.imag, np.abs(moved), moved.real * np.sign(poles.real))
             return np.array([magnitudes, np.cos(np.angle(-moved))])
 
@@ -309,7 +313,7 @@ class _StateSpace:
         return np.asarray(np.linalg.norm(differences, axis=0) / (2 * increment))
 
 
-def _smooth_slopes(
+def _two_sided_slopes(
     expressions: Sequence[sympy.Expr], variables: States, point: Array, widths: Array
 ) -> Array | None:
     """The Jacobian at a point. None at a kink or a root's edge, where it would hold on one side at most.
@@ -379,31 +383,38 @@ def _integrator_counts(series: Array) -> Indices:
 
     It is the highest power of 1/s whose gain is not zero, since the effect of that outgrows the others.
     """
-    return np.asarray((np.arange(len(series))[:, None, None] * (series != 0)).max(axis=0))
+    powers = np.arange(len(series))[:, None, None]
+    return np.asarray(np.where(series != 0, powers, 0).max(axis=0))
 
 
 # Quantities as text
 
 
 def quantity_text(quantity: Quantity) -> str:
-    """Such as "147 +/- 12 s". The error has two digits, and the value ends at the same decimal place."""
-    value, error, remarks = quantity.value, quantity.error, [quantity.remark] if quantity.remark else []
-    if not (np.isfinite(error) and np.isfinite(value) and value):
+    """A quantity as the summary's table shows it, such as "147 +/- 12 s", with any remarks in brackets.
+
+    The error bar is left out if it is unknown or negligible, or if the value is zero or infinite.
+    """
+    value, error = quantity.value, quantity.error
+    remarks = [quantity.remark] if quantity.remark else []
+    if value == 0 or not np.isfinite([value, error]).all():
         text = _with_digits(value, BRIEF_DIGITS, keep_zeros=False)
     elif error < NUMERICAL_FLOOR * abs(value):
         # The data are exact, and such an error bar would only show the integrator's tolerance.
         text = _with_digits(value, FULL_DIGITS, keep_zeros=False)
     else:
-        error = rounded(error, 2)
-        digits = 2 + math.floor(math.log10(abs(value))) - math.floor(math.log10(error))
-        text = f"{_with_digits(value, min(max(digits, 2), FULL_DIGITS))} +/- {_with_digits(error, 2)}"
+        error = rounded(error, _ERROR_DIGITS)
+        # The value ends at the error's last decimal place, within limits on its own digits.
+        further_digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error))
+        digits = min(_ERROR_DIGITS + max(further_digits, 0), FULL_DIGITS)
+        text = f"{_with_digits(value, digits)} +/- {_with_digits(error, _ERROR_DIGITS)}"
         if error > _POORLY_DETERMINED_SHARE * abs(value):
             remarks.append("poorly determined")
     return with_unit(text, quantity.unit) + (f" ({'; '.join(remarks)})" if remarks else "")
 
 
 def _with_digits(value: float, digits: int, *, keep_zeros: bool = True) -> str:
-    """Write a value with these significant digits. Zeros at the end say how exact it is.
+    """Write a value with these significant digits. With `keep_zeros`, 1.50 is not shortened to 1.5.
 
     It gets an exponent where Python's general format gives it one: if it is very small or very large.
     """

@@ -102,7 +102,7 @@ class ModelText:
 
     @property
     def _valid_equilibrium(self) -> tuple[float, ...] | None:
-        """The model's equilibrium, unless its equations were changed and no longer vanish there."""
+        """The model's equilibrium, or None if its equations were changed and no longer vanish there."""
         model = self.model
         if model.equilibrium is None or not claims.is_outdated(model.report):
             return model.equilibrium
@@ -153,10 +153,13 @@ def _error_lines(report: Report, signals: Sequence[NameAndUnit]) -> list[str]:
     """
     if not report.error:
         return []
-    parts, has_several = [percentage(error) for error in report.error], len(report.error) > 1
+    has_several = len(report.error) > 1
+    parts = [percentage(error) for error in report.error]
+    # A report that was built by hand may lack the root mean squares.
     for k, (signal, rms) in enumerate(zip(signals[: len(parts)], report.noise, strict=False)):
         of_what = f"in {signal.name}" if has_several else "of the standard deviation"
-        parts[k] += f" {of_what} (RMS {with_unit(f'{rounded(rms, 2):g}', signal.unit)})"
+        rms_text = with_unit(f"{rounded(rms, 2):g}", signal.unit)
+        parts[k] += f" {of_what} (RMS {rms_text})"
     when = ", before the model was changed" if claims.is_outdated(report) else ""
     basis = ", each over its standard deviation" if has_several else ""
     return [f"Error of a free simulation{when}: {', '.join(parts)}{basis}"]
@@ -406,8 +409,9 @@ def _in_deviations(f: Sequence[sympy.Expr], equilibrium: Mapping[sympy.Symbol, f
     other terms already hold, as (x - 3)**2 does, or else the equilibrium.
     """
     inner_sums = set().union(*(rate.atoms(sympy.Add) - {rate} for rate in f))
-    constants_and_remainders = sorted((node.as_coeff_Add() for node in inner_sums), key=str)
-    if centres := {x: -constant for constant, x in constants_and_remainders if x.is_Symbol}:
+    # Each is split into its constant and the remainder. Sorting makes the choice between two centres repeat.
+    splits = sorted((node.as_coeff_Add() for node in inner_sums), key=str)
+    if centres := {remainder: -constant for constant, remainder in splits if remainder.is_Symbol}:
         return [_about_centres(rate, centres) for rate in f]
     for x, value in equilibrium.items():
         if value:
@@ -478,10 +482,10 @@ class _Latex(LatexPrinter):
         # A dot over a whole word is too easily missed, so a word keeps its ending.
         if derivative and not undotted.startswith(r"\mathrm"):
             # The dots go over the letter, and its index stays outside.
-            letter, mark, index = undotted.rpartition("_{")
-            letter, index = (letter, mark + index) if mark else (index, "")
-            return rf"\{derivative['accent']}{{{letter}}}{index}"
-        # SymPy's own rules read a name such as "lambdabar" or "xdot" as an accent.
+            letter, opening, index = undotted.rpartition("_{")
+            letter, subscript = (letter, opening + index) if opening else (undotted, "")
+            return rf"\{derivative['accent']}{{{letter}}}{subscript}"
+        # SymPy's own rules are not used, since they read a name such as "lambdabar" as having an accent.
         stem, index = re.fullmatch(r"(.+?)_?(\d*)", symbol.name).groups()  # type: ignore[union-attr]
         if stem in greek_letters_set or stem in tex_greek_dictionary:
             stem = "{" + tex_greek_dictionary.get(stem, f"\\{stem}") + "}"

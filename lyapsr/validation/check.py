@@ -62,7 +62,8 @@ class Validation:
     notes : tuple of str
         What else to know of this test, such as an input beyond its fitted range.
     linear_error : tuple of float
-        The `error` of the best linear model of this record. That is fitted when it is first asked for.
+        The `error` of the best linear model of this record. That is fitted when it is first asked for or
+        printed, which may take as long as a fit.
     """
 
     error: tuple[float, ...]
@@ -88,6 +89,7 @@ class Validation:
         return _relative_errors(linear_runs)
 
     def __repr__(self) -> str:
+        """The errors and the verdict. The first call is slow, since it fits the model for `linear_error`."""
         errors = errors_in_words(self, self.error)
         first = f"Error of a free simulation: {errors} (root mean square, over the standard deviation)"
         return "\n".join([first, *verdict_lines(self), *(f"Note: {note}" for note in self.notes)])
@@ -101,7 +103,7 @@ def validate(simulator: Simulator, data: Data, samples: int | None) -> Validatio
     """
     model, data = simulator.model, replace(with_model_columns(simulator, data), x_dot=None)
     if samples is not None:
-        require_samples_left(data, samples, "samples")
+        require_samples_left(data, samples, what="samples")
     runs = _simulate_record(simulator, data, samples)
     is_fitted = all(run.is_fitted for run in runs)
     if is_fitted:
@@ -115,7 +117,8 @@ def validate(simulator: Simulator, data: Data, samples: int | None) -> Validatio
         # The tests share the rate of false alarms equally (Bonferroni's rule).
         failed = [each for each in outcomes if each.p_value < FALSE_ALARM_RATE / len(outcomes)]
         findings = [_finding(outcome, data.names) for outcome in failed]
-        if (cleaned := data_without_outliers(data, record, residuals.structure.is_outlier)) is not data:
+        cleaned = data_without_outliers(data, record, residuals.structure.is_outlier)
+        if cleaned is not data:  # There were outliers, so the error is taken again without them.
             data = cleaned
             runs = _with_measurements(runs, data) if is_fitted else _simulate_record(simulator, data, samples)
     doubts = dict.fromkeys(doubt for run in runs for doubt in run.doubts)
@@ -123,7 +126,7 @@ def validate(simulator: Simulator, data: Data, samples: int | None) -> Validatio
         error=_relative_errors(runs),
         passed=not findings,
         findings=tuple(findings),
-        notes=(*doubts, *_assumptions(residuals, data, is_fitted=all(run.is_fitted for run in runs))),
+        notes=(*doubts, *_notes_on_tests(residuals, data, is_fitted=all(run.is_fitted for run in runs))),
         _model=model,
         _data=data,
         _runs=tuple(runs),
@@ -201,24 +204,25 @@ def _states_at_samples(runs: Sequence[SimulatedRun], record: Record) -> Array | 
     return np.vstack(parts)
 
 
-def _best_linear_model(like: ModelLike, data: Data) -> ModelLike | None:
-    """Fit the best linear model of a record, as a yardstick for the error of the model `like`.
+def _best_linear_model(model: ModelLike, data: Data) -> ModelLike | None:
+    """Fit the best linear model of a record, as a yardstick for the model's error. None if none fits.
 
     The search of `fit` chooses its states, dead times and hold. Nothing is proved. It is fitted to the very
     record on which it is judged, since a model does not keep its own data.
     """
-    unknown_delays = np.full(len(like.inputs), np.nan)
+    unknown_delays = np.full(len(model.inputs), np.nan)
     specification = Specification(
-        data.names, len(data.names), library=polynomial(1), inputs=like.inputs, delays=unknown_delays
+        data.names, len(data.names), library=polynomial(1), inputs=model.inputs, delays=unknown_delays
     )
     task = SearchTask(make_record(data), specification, Budget(FIT_TIME_LIMIT_IN_SECONDS))
     if (shortlist := select_model(task, prefer_one_state=False)) is None:
         return None
     fit = shortlist.best
-    report = Report("fit", "converged", extent=fit.extent, input_means=tuple(fit.record.u_mean.tolist()))
+    input_means = tuple(fit.record.u_mean.tolist())
+    report = Report(method="fit", status="converged", extent=fit.extent, input_means=input_means)
     fields = fit.model_fields() | {"V": None, "equilibrium": None, "region": None, "report": report}
     # The class is `Model`, which is built on this package and so cannot be imported here.
-    return type(like)(**fields)
+    return type(model)(**fields)
 
 
 # The outcome in words, and for a plot
@@ -246,7 +250,10 @@ def errors_in_words(validation: Validation, errors: Sequence[float]) -> str:
 
 
 def verdict_lines(validation: Validation) -> list[str]:
-    """The lines that follow the error: that of the best linear model, whether it passed, and any findings."""
+    """The lines that follow the error: that of the best linear model, whether it passed, and any findings.
+
+    The first call on a validation fits that linear model.
+    """
     linear_errors = errors_in_words(validation, validation.linear_error)
     on_linear = f"The best linear model, fitted to this record: {linear_errors}"
     on_alarms = f"The tests are set for {FALSE_ALARM_RATE:.0%} of false alarms."
@@ -281,7 +288,7 @@ def _finding(outcome: Outcome, signal_names: Sequence[str]) -> str:
     return f"{subject} {sentences[outcome.kind]}"
 
 
-def _assumptions(residuals: Residuals | None, data: Data, *, is_fitted: bool) -> Iterator[str]:
+def _notes_on_tests(residuals: Residuals | None, data: Data, *, is_fitted: bool) -> Iterator[str]:
     """Yield the notes of a validation: what the tests had to assume, and what they left out."""
     if is_fitted:
         yield FLATTERED

@@ -41,13 +41,14 @@ class UncertainModel:
     p: Array
     uncertain_indices: Indices  # into p
     covariance_root: Array  # R, such that the covariance of the uncertain parameters is R Rᵀ
-    freedom: float = np.inf  # the covariance's degrees of freedom
+    freedom: float  # the covariance's degrees of freedom, which are finite in every fit and every file
 
     @classmethod
     def without_error_bars(cls, simulator: Simulator) -> Self:
         """The model as it is. Its only parameters are its dead times, and those are exact."""
         dynamics = with_delay_parameters(simulator.dynamics)
-        return cls(dynamics, simulator.dead_times, np.empty(0, np.intp), np.empty((0, 0)))
+        no_indices, no_covariance = np.empty(0, np.intp), np.empty((0, 0))
+        return cls(dynamics, simulator.dead_times, no_indices, no_covariance, freedom=0.0)
 
     @classmethod
     def from_covariance(cls, simulator: Simulator) -> Self:
@@ -71,8 +72,8 @@ class UncertainModel:
         delay_names = report.covariance_delays or [f"{u.name}_delay" for u in own.inputs]
         names = [*(symbol.name for symbol in dynamics.parameters), *delay_names][: len(p)]
         uncertain_indices = np.flatnonzero([name in covariance.names for name in names])
-        rows = [covariance.names.index(names[k]) for k in uncertain_indices]
-        root = _square_root(matrix[np.ix_(rows, rows)])
+        in_matrix = [covariance.names.index(names[k]) for k in uncertain_indices]
+        root = _square_root(matrix[np.ix_(in_matrix, in_matrix)])
         uncertain = cls(with_delay_parameters(dynamics), p, uncertain_indices, root, covariance.freedom)
         if not _agrees_with_model(uncertain, simulator):
             raise InputError(_EQUATIONS_CHANGED)
@@ -163,9 +164,9 @@ def _agrees_with_model(uncertain: UncertainModel, simulator: Simulator) -> bool:
     own, general, report = simulator.dynamics, uncertain.dynamics, simulator.model.report
     ranges = [*report.extent, *report.input_ranges]
     if len(ranges) != len(own.variables):
-        ranges = [(0.0, 1.0)] * len(own.variables)
+        ranges = [(0.0, 1.0)] * len(own.variables)  # The report lacks the extent, and any box will do.
     low, high = np.transpose(ranges)[:, :, None]
-    points = kronecker((low, high), SAMPLES_PER_BOX).T
+    points = kronecker((low, high), SAMPLES_PER_BOX).T  # spread evenly over that box
     f_and_outputs = numeric((*general.f, *general.outputs), (*general.variables, *general.parameters))
 
     def values_with(p: Array) -> Array:
@@ -177,8 +178,9 @@ def _agrees_with_model(uncertain: UncertainModel, simulator: Simulator) -> bool:
 
     fitted, stated = values_with(uncertain.p), numeric((*own.f, *own.outputs), own.variables)(points)
     directions = np.eye(len(uncertain.uncertain_indices))
-    errors = [values_with(uncertain.parameters_at(direction)) - fitted for direction in directions]
-    return bool(np.all(norms([stated - fitted]) <= norms([ROUNDING_ERROR * fitted, *errors])))
+    changes = [values_with(uncertain.parameters_at(direction)) - fitted for direction in directions]
+    one_standard_error = norms([ROUNDING_ERROR * fitted, *changes])
+    return bool(np.all(norms([stated - fitted]) <= one_standard_error))
 
 
 # The band
@@ -211,12 +213,13 @@ def confidence_band(
         raise InputError(f"A sampled band cannot show a confidence above {_MAX_CONFIDENCE}. Lower it.")
     draws = [uncertain.p, *map(uncertain.parameters_at, _random_deviations(uncertain, confidence))]
     dynamics, inputs = uncertain.dynamics, _undelayed_inputs(schedule, uncertain)
-    tape, all_times = taped(dynamics, (), (), ()), np.array(inputs.common_time(schedule.t))
-    x0, y, largest = response.x[0], response.y, np.nanmax(np.abs(response.x), axis=0)
+    tape = taped(dynamics, (), (), ())  # f alone, with no library terms, derivatives or disturbances
+    x0, y, all_times = response.x[0], response.y, np.array(inputs.common_time(schedule.t))
+    largest = np.nanmax(np.abs(response.x), axis=0)
     scale = np.where(largest > 0, largest, largest.max() or 1.0)
     # The integrator rounds off each root over this width at its edge, where the slope would be infinite.
     edge_widths = NUMERICAL_FLOOR * edge_scales(dynamics, uncertain.p, x0, scale)
-    states = np.tile(x0, (len(draws), 1))
+    states = np.tile(x0, (len(draws), 1))  # where each draw has got to
 
     def advance(k: int, times: Array) -> Array:
         """Move the state of draw k on through these times, and return its outputs. NaN once it diverges."""
@@ -255,9 +258,11 @@ def _random_deviations(uncertain: UncertainModel, confidence: float) -> Array:
     """
     min_draws = _MIN_DRAWS_OUTSIDE / (1 - max(confidence, DEFAULT_CONFIDENCE))
     sobol = stats.qmc.Sobol(len(uncertain.uncertain_indices) + 1, seed=0)
-    quantiles = sobol.random_base2(math.ceil(math.log2(min_draws)))
-    spread = np.sqrt(uncertain.freedom / stats.chi2.ppf(quantiles[:, -1:], uncertain.freedom))
-    return np.asarray(stats.norm.ppf(quantiles[:, :-1]) * spread)
+    probabilities = sobol.random_base2(math.ceil(math.log2(min_draws)))
+    # Student's variable is a normal one over √(χ²/freedom). The last column gives each draw its one χ².
+    normal = stats.norm.ppf(probabilities[:, :-1])
+    chi_squared = stats.chi2.ppf(probabilities[:, -1:], uncertain.freedom)
+    return np.asarray(normal * np.sqrt(uncertain.freedom / chi_squared))
 
 
 def _undelayed_inputs(schedule: InputSchedule, uncertain: UncertainModel) -> Inputs:

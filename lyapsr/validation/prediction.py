@@ -147,6 +147,7 @@ class Simulator:
         dynamics, schedule = self.dynamics, self.schedule(u, check_times(t, "t"))
         x, failure = schedule.simulate(dynamics, self.whole_state(x0, schedule))
         y = schedule.observe(dynamics, x)
+        # An input beyond its fitted range already explains any output beyond its bounds.
         doubts = self.extrapolation_warnings(schedule) or self._bound_warnings(schedule, y)
         if failure:
             doubts.append(f"The simulation {failure}. Later states are NaN.")
@@ -170,7 +171,7 @@ class Simulator:
             # This import waits until here, so that the paper's program runs without loading `fitting`.
             from ..fitting.initial_state import released_from_rest
 
-            first_inputs = schedule.inputs(np.zeros(1))[:, 0]
+            first_inputs = schedule.inputs(np.zeros(1))[:, 0]  # The inputs count time from the run's start.
             undriven = self.dynamics.fixed(NO_PARAMETERS, first_inputs)
             return released_from_rest(undriven, y, fitted_extent(model))
         return as_point(in_state_order(model, x0), model.states, f"x0 ({', '.join(model.names)})")
@@ -366,9 +367,9 @@ def simulate_runs(simulator: Simulator, data: Data) -> list[SimulatedRun]:
     that the fit reported.
     """
     report, runs = simulator.model.report, list(_from_fitted_starts(simulator, data))
-    if len(runs) < len(data.x):
+    if len(runs) < len(data.x):  # These are not the fitted times.
         return predict_runs(simulator, data)
-    if not (report.fitted and report.noise):
+    if not (report.fitted and report.noise):  # The report has no errors to recognise the record by.
         return [_with_better_start(*pair) for pair in zip(runs, predict_runs(simulator, data), strict=True)]
     errors, _ = simulation_errors(runs)
     integration_errors = _INTEGRATION_ERROR_SHARE * np.nanstd(data.samples, axis=0)
@@ -392,11 +393,11 @@ def simulation_errors(runs: Sequence[SimulatedRun]) -> tuple[Array, Array]:
     """
     y = np.vstack([run.y[run.judged] for run in runs])
     simulated = np.vstack([run.simulated[run.judged] for run in runs])
-    whole = np.ma.masked_invalid(np.vstack([run.y[run.used.start : run.judged.stop] for run in runs]))
+    with_leading = np.ma.masked_invalid(np.vstack([run.y[run.used.start : run.judged.stop] for run in runs]))
     squares = np.nan_to_num((y - simulated) ** 2, nan=np.inf, posinf=np.inf)
     with np.errstate(all="ignore"):
         error = np.sqrt(squares.sum(axis=0, where=np.isfinite(y)) / np.isfinite(y).sum(axis=0))
-        return error, error / np.ma.filled(whole.std(axis=0), np.nan)
+        return error, error / np.ma.filled(with_leading.std(axis=0), np.nan)
 
 
 def split_into_periods(simulator: Simulator, t: Array, indices: Indices) -> list[Indices]:
@@ -406,7 +407,9 @@ def split_into_periods(simulator: Simulator, t: Array, indices: Indices) -> list
     from the first stretch. A plot simulates anew each stretch on which the free simulation has drifted.
     """
     model, dynamics, extent = simulator.model, simulator.dynamics, fitted_extent(simulator.model)
-    state_count, u = len(model.states), model.report.input_means or np.zeros(len(model.inputs))
+    state_count = len(model.states)
+    # The poles are those at the equilibrium, or else in the middle of the data, under the mean inputs.
+    u = model.report.input_means or np.zeros(len(model.inputs))
     x = model.equilibrium or (np.zeros(state_count) if extent is None else extent.mean(axis=1))
     A = numeric_jacobian(model.f, dynamics.variables)(np.append(x, u))[:, :state_count]
     slowest_pole = np.abs(np.linalg.eigvals(np.nan_to_num(A, posinf=0, neginf=0))).min()
@@ -477,8 +480,8 @@ def _predicted(simulator: Simulator, run: _MeasuredRun, samples: int | None) -> 
 def _leading_sample_count(simulator: Simulator, t: Array, measured: Indices) -> int:
     """The number of samples that set a run's initial state by default, among those that were `measured`.
 
-    They span one period of the slowest mode if the run can spare that, and are at least two for each state
-    of a signal.
+    They span one period of the slowest mode if the run can spare that, and are at least twice the model's
+    order, so that they can fix the hidden states.
     """
     model, first_period = simulator.model, split_into_periods(simulator, t, measured)[0]
     count = min(len(first_period), int(_MAX_LEADING_SHARE * len(measured)))
@@ -498,5 +501,6 @@ def _simulated(
     onwards = slice(used.start, None)
     response = simulator.respond(start, t[onwards], None if u is None else u[onwards])
     x[onwards], simulated[onwards] = response.x, response.y
-    failure = response.doubts[-1] if response.doubts and np.isnan(x[-1]).any() else ""
+    has_failed = response.doubts and np.isnan(x[-1]).any()
+    failure = response.doubts[-1] if has_failed else ""
     return SimulatedRun(t, y, u, x, simulated, used, is_fitted, response.doubts, failure)

@@ -28,7 +28,7 @@ from scipy import stats
 
 from ..core.budget import Budget
 from ..core.checks import Array, Indices, Mask
-from ..core.dynamics import Dynamics
+from ..core.dynamics import NO_PARAMETERS, Dynamics
 from ..core.exact_numbers import decimal
 from ..core.expressions import to_text
 from ..core.tolerances import SMALLEST_MAGNITUDE
@@ -117,7 +117,7 @@ def filter_record(
     blur = 0.0 if fitted_noise is None else fitted_noise.blur
     record = replace(record, added_noise=np.maximum(_MIN_ADDED_NOISE_SHARE * record.y.std(axis=0), blur))
     if states is None:
-        guesses = state_guesses(uncertain.dynamics.fixed(uncertain.p), np.empty(0), record, None)
+        guesses = state_guesses(uncertain.dynamics.fixed(uncertain.p), NO_PARAMETERS, record, start=None)
     else:
         guesses = [states]
     fits = filter(None, (_fit_all_but_the_model(uncertain, fitted_noise, record, guess) for guess in guesses))
@@ -140,8 +140,8 @@ def _noise_suits(noise: NoiseModel, dynamics: Dynamics) -> bool:
     """
     if len(noise.blur) != len(dynamics.outputs):  # `blur` has one number for each signal that was fitted.
         return False
-    # A load may drive any state whose equation is not a definition such as x' = v.
-    disturbed_states = ModelSet(dynamics, np.empty(0), 1.0).disturbed_states
+    # A load may drive any state whose equation is not a definition such as x' = v. That needs no record.
+    disturbed_states = ModelSet(dynamics, points=np.empty(0), frequency=1.0).disturbed_states
     return all(each.target in disturbed_states for each in disturbances_of(noise) if each.is_load)
 
 
@@ -163,14 +163,14 @@ def _fit_all_but_the_model(
     delays = uncertain.p[general.delay_indices]
     delay_symbols = general.parameters[len(uncertain.p) - len(delays) :]
     dynamics = replace(general.fixed(uncertain.p), parameters=delay_symbols, has_delays=general.has_delays)
-    model_set = _with_equations(empty_model_set(dynamics, record, states, None), dynamics, delays)
+    model_set = _with_equations(empty_model_set(dynamics, record, states, equilibrium=None), dynamics, delays)
     disturbances = (*_first_disturbances(fitted_noise, record), *unknown_inputs(model_set, record, delays))
-    initial_states = states[record.starts_segment]
+    initial_states, no_terms = states[record.starts_segment], ()
     structure = with_better_initial_states(
-        Structure(model_set, record, (), delays, initial_states, disturbances, record.holds[0])
+        Structure(model_set, record, no_terms, delays, initial_states, disturbances, hold=record.holds[0])
     )
 
-    task = SearchTask(record, Specification((), record.signal_count), Budget())
+    task = SearchTask(record, Specification(names=(), signal_count=record.signal_count), Budget())
     # One record hardly tells the kinds of correlated noise apart, and a wrong choice among them is no fault
     # of the equations. So they are chosen again. Their variance is still tested against the fitted one.
     if fitted_noise is None or structure.may_have_model_error:
@@ -204,11 +204,12 @@ def _with_numbers_refitted(structure: Structure, uncertain: UncertainModel) -> S
 
     A right model's numbers are still a little off, and a good record would otherwise hold that against it.
     """
-    indices, first_delay = uncertain.uncertain_indices, len(uncertain.p) - len(uncertain.dynamics.inputs)
+    first_delay = len(uncertain.p) - len(uncertain.dynamics.inputs)  # p ends with each input's dead time.
+    with_uncertain_delay = [k - first_delay for k in uncertain.uncertain_indices.tolist() if k >= first_delay]
     with_numbers = structure.with_changes(
         model_set=_with_equations(structure.model_set, uncertain.dynamics, uncertain.p),
         p=uncertain.p,
-        delayed_inputs=tuple((indices[indices >= first_delay] - first_delay).tolist()),
+        delayed_inputs=tuple(with_uncertain_delay),
     )
     fit = estimate(with_numbers, Budget(), update=partial(_update_under_prior, uncertain))
     return with_numbers if fit is None else fit.structure
@@ -337,7 +338,7 @@ class _ScoreTests:
 
         They are `(samples, signals, count)`, or `(samples, count)` if they are for one `signal`.
         """
-        if signal is not None:
+        if signal is not None:  # They become zero for all other signals.
             regressors = regressors[:, None] * np.eye(self.record.signal_count)[signal, :, None]
         basis = _reliable_basis(self._new_part(regressors))
         # A long record counts for no more samples than it does in the fit.
@@ -372,7 +373,7 @@ class _ScoreTests:
         return float(np.sum(products.sum(axis=0) ** 2) / self.freedom.sum())
 
     def _new_part(self, regressors: Array) -> Array:
-        """Return a column for each regressor: what the initial states and the model's numbers cannot do.
+        """Return the part of each regressor that no change of the initial states or the numbers can mimic.
 
         Each regressor is first scaled to a length of 1, so that the length of its column is the new share.
         """
@@ -397,7 +398,9 @@ def _variance_tests(residuals: Residuals) -> Iterator[Outcome]:
     record = residuals.structure.record
     innovations = residuals.filter_pass.innovations_under(residuals.expected_disturbances)
     if not np.isfinite(innovations.misfit) or not np.isfinite(innovations.whitened).all():
-        yield from (Outcome("variance", 0.0, np.inf, signal) for signal in range(record.signal_count))
+        # Under the fitted noise the filter loses track, which fails the test outright.
+        for signal in range(record.signal_count):
+            yield Outcome("variance", p_value=0.0, effect=np.inf, signal=signal)
         return
     tests = _ScoreTests(residuals, innovations)
     # A long record counts for no more samples than it does in the fit.
@@ -424,7 +427,8 @@ def _missing_term_tests(residuals: Residuals, tests: _ScoreTests) -> Iterator[Ou
     strongest = trials.linear[tests.ranking(by_linear)[0]]
     yield from tests.test("linear term", by_linear, cause=trials.name(strongest))
 
-    by_all_others, freedom = np.concatenate([by_linear, tests.sensitivities], axis=2), tests.freedom.sum()
+    by_all_others = np.concatenate([by_linear, tests.sensitivities], axis=2)
+    freedom = tests.freedom.sum()
     freedom_left = freedom - by_all_others.shape[2] - 1
     if not len(trials.nonlinear) or freedom_left < 1:
         return
@@ -466,7 +470,7 @@ class _TrialTerms:
         self.nonlinear: Indices = np.flatnonzero(degrees > 1)
 
     def sensitivities(self) -> Array:
-        """Return `(samples, signals, coefficients)`: the derivatives of the whitened predictions by them.
+        """Return the whitened predictions' derivatives by the trial terms' coefficients, on the last axis.
 
         It raises `Diverged` if the filter cannot follow the record.
         """
@@ -516,7 +520,8 @@ def _past_errors(record: Record, errors: Array, edges: Indices) -> Array:
 
     A window does not reach back beyond the start of its own segment.
     """
-    segment_starts = np.flatnonzero(record.starts_segment)[np.cumsum(record.starts_segment) - 1]
+    segment_of_sample = np.cumsum(record.starts_segment) - 1
+    segment_starts = np.flatnonzero(record.starts_segment)[segment_of_sample]
     edge_indices = np.maximum(np.arange(len(errors))[:, None] - edges, segment_starts[:, None])
     sums_before = np.append(0.0, np.cumsum(errors))
     return -np.diff(sums_before[edge_indices], axis=1)
