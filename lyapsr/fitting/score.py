@@ -155,8 +155,8 @@ def has_zero_prior(candidate: Candidate, task: SearchTask) -> bool:
         if candidate.has_aliased_mode:
             return True
         # Two close modes would only be patching an error of the equations, unless the user asked for them.
-        if structure.may_have_model_error and candidate.has_unresolved_modes:
-            return task.spec.order is None
+        if task.spec.order is None and structure.may_have_model_error and candidate.has_unresolved_modes:
+            return True
     if model_set.is_empirical[list(structure.active_terms)].sum() > task.max_empirical_terms:
         return True
     return len(structure.active_terms) > task.term_limit(structure)

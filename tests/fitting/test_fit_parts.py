@@ -7,14 +7,17 @@ import pytest
 from scipy.linalg import expm
 from scipy.stats import multivariate_normal
 
+from lyapsr.core.budget import Budget
 from lyapsr.core.data import as_driven_data
 from lyapsr.core.dynamics import Dynamics
 from lyapsr.core.library import as_library
 from lyapsr.core.simulation import simulate
 from lyapsr.fitting.disturbances import ColouredNoise, Drift, Hum, Offset, ProcessNoise, SensorNoise
+from lyapsr.fitting.estimation import evaluate_structure
 from lyapsr.fitting.likelihood import FilterPass, SubsetCriterion, best_subsets
 from lyapsr.fitting.preprocessing import bin_run, make_record
-from lyapsr.fitting.specification import empty_model_set
+from lyapsr.fitting.score import has_zero_prior
+from lyapsr.fitting.specification import SearchTask, Specification, empty_model_set
 from lyapsr.fitting.structure import Structure
 from lyapsr.systems import PENDULUM, generate
 
@@ -111,3 +114,22 @@ def test_bins_keep_their_precision_without_bias():
     assert np.quantile(np.abs(values[:, 0] - np.sin(5 * times)), 0.98) < 1e-4
     times, values, _ = bin_run(y, t, 30, np.array([0.0]))
     np.testing.assert_array_equal(values[:, 0], np.sin(5 * times))
+
+
+@pytest.mark.parametrize(
+    ("order", "max_terms", "is_ruled_out"), [(None, 4, True), (2, 4, False), (2, 3, True)]
+)
+def test_a_given_order_allows_two_close_modes_but_no_extra_terms(order, max_terms, is_ruled_out):
+    t = np.linspace(0, 20, 200)
+    record = make_record(
+        as_driven_data(np.exp(-t / 10)[:, None] * np.cos(np.outer(t, [1, 1.01])), t, None, None)
+    )
+    spec = Specification(("a", "b"), 2, order=order, max_terms=max_terms)
+    states = spec.bare_dynamics(2).states
+    guess = np.hstack([record.y, record.slopes])
+    model_set = empty_model_set(Dynamics.from_library(states, states, 2), record, guess, None)
+    p = np.array([-1, 0, -0.2, 0, 0, -1.02, 0, -0.2])
+    disturbances = (SensorNoise(0, 1e-4), SensorNoise(1, 1e-4), ProcessNoise(2, 1e-3))
+    candidate = evaluate_structure(Structure(model_set, record, (0, 2, 5, 7), p, guess[:1], disturbances))
+    assert candidate.has_unresolved_modes
+    assert has_zero_prior(candidate, SearchTask(record, spec, Budget())) == is_ruled_out
