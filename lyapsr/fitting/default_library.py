@@ -25,7 +25,8 @@ from ..core.expressions import to_text
 from ..core.library import Library, polynomial
 from ..core.names import unit_of
 from ..core.symbolic import Max, Min
-from ..core.tolerances import NUMERICAL_FLOOR, SMALLEST_MAGNITUDE
+from ..core.tolerances import NUMERICAL_FLOOR
+from .likelihood import unit_columns
 from .record import MAX_DECAY_RATE_PER_STEP, Record
 from .structure import ModelSet, Parameter
 
@@ -55,7 +56,7 @@ _SHARE_EXPLAINED_BY_A_DERIVATIVE = 0.98
 # A driven speed that never reverses shows dry friction only if it is at rest for this share of the time.
 _MIN_SHARE_AT_REST = 0.1
 # A centre is described to this number of digits, which is all that were given, without the rounding errors.
-_CENTRE_DIGITS = 12
+_DESCRIPTION_DIGITS = 12
 
 # A saturation is only offered if it falls a quarter below its first slope within the data. Otherwise a
 # polynomial says as much. For tanh(x / K), that limits K to the largest x. For x / (K + x), the limit is this
@@ -117,12 +118,13 @@ def default_model_set(
 
     others = [*_input_products(bare, record, shifts), *laws.terms]
     terms = (*powers, *others)
+    # Each row of `directions` is one learned equation, and marks the states in whose rates it acts.
     excluded = [
         [term in laws.only_in and not row[laws.only_in[term]] for term in terms] for row in bare.directions
     ]
     description = repr(library)
     if centre is not None:
-        description += f" about ({', '.join(to_text(shift, _CENTRE_DIGITS) for shift in shifts)})"
+        description += f" about ({', '.join(to_text(shift, _DESCRIPTION_DIGITS) for shift in shifts)})"
     if others:
         description += f" + {list(map(to_text, others))}"
     return replace(
@@ -140,7 +142,10 @@ def default_model_set(
 
 
 def _far_from_zero(empty: ModelSet, record: Record) -> list[int]:
-    """Return the states and inputs that never come near zero, so that the data say nothing of it."""
+    """Return the states and inputs that never come near zero, so that the data say nothing of it.
+
+    A law that rests on such a zero, as a root does, then needs more evidence.
+    """
     is_far = np.abs(empty.points).min(axis=0) > _DOUBTFUL_ZERO_IN_RANGES * np.ptp(empty.points, axis=0)
     is_far[: record.signal_count] &= ~record.reaches_zero
     return np.flatnonzero(is_far).tolist()
@@ -206,6 +211,7 @@ class _Laws:
                 self.add_laws_of_amounts(i)
 
         if signal_count == 1 and not is_centred:
+            # A saturation and an exponential can mimic much else, so only the smallest models get them.
             if state_count <= 2 and not arbitrary_zeros:
                 self.add_saturation(0)
             if state_count == 1:
@@ -382,14 +388,9 @@ def _speeds_of_positions(bare: Dynamics, record: Record) -> dict[int, int]:
         integral = cumulative_trapezoid(y, t, axis=0, initial=0)
         changes.append(y[later] - y)
         integrals.append(integral[later] - integral)
-    correlation = _unit_columns(np.vstack(changes)).T @ _unit_columns(np.vstack(integrals))
+    correlation = unit_columns(np.vstack(changes)).T @ unit_columns(np.vstack(integrals))
     np.fill_diagonal(correlation, 0.0)
     # A level that feeds another is no speed: a speed takes both signs.
     correlation *= [takes_both_signs(column) for column in record.smooth.T]
     has_speed = correlation.max(axis=1) > np.sqrt(_SHARE_EXPLAINED_BY_A_DERIVATIVE)
     return hidden | {i: int(correlation[i].argmax()) for i in np.flatnonzero(has_speed).tolist()}
-
-
-def _unit_columns(table: Array) -> Array:
-    """Scale each column to a length of one, so that the products of two such tables are correlations."""
-    return np.asarray(table / (np.linalg.norm(table, axis=0) + SMALLEST_MAGNITUDE))

@@ -278,7 +278,7 @@ _MAX_VARIANCE_FACTOR = 100.0
 # The misfit is less regular in a decay rate or a frequency, which therefore changes by at most this factor.
 _MAX_DECAY_RATE_FACTOR = 3.0
 # This share of its diagonal is added to the information, in case the data cannot tell two disturbances apart.
-_RIDGE_SHARE = 1e-8
+_INFORMATION_RIDGE_SHARE = 1e-8
 # These shares of the update are tried in turn, until one lowers the misfit.
 _UPDATE_SHARES = (1.0, 0.5, 0.15)
 # A variance that one update would cut by more than this share of itself is on its way to zero.
@@ -373,7 +373,7 @@ def _solved_within(information: Array, gradient: Array, low: Array, high: Array)
     Cholesky's factor turns that into a least-squares problem. A faint ridge keeps the factor from failing.
     """
     norms = np.sqrt(information.diagonal()) + NUMERICAL_FLOOR
-    ridge = _RIDGE_SHARE * np.eye(len(norms))
+    ridge = _INFORMATION_RIDGE_SHARE * np.eye(len(norms))
     root: np.ndarray = np.linalg.cholesky(information / np.outer(norms, norms) + ridge).T
     target = np.linalg.solve(root.T, gradient / norms)
     return bounded_least_squares(root, target, low * norms, high * norms) / norms

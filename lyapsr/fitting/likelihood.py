@@ -33,7 +33,7 @@ from ..core.data import InputTable
 from ..core.dynamics import Support, VectorField, edge_scales
 from ..core.integrator import Integrator, advance, taped
 from ..core.tape import Registers, evaluate, kernel
-from ..core.tolerances import LAST_DIGITS_ERROR, NUMERICAL_FLOOR, ROUNDING_ERROR
+from ..core.tolerances import LAST_DIGITS_ERROR, NUMERICAL_FLOOR, ROUNDING_ERROR, SMALLEST_MAGNITUDE
 from .disturbances import Disturbance, SensorNoise
 from .record import RESOLUTION_SHARE, Record
 from .structure import Structure
@@ -635,6 +635,11 @@ def bounded_least_squares(design: Array, target: Array, low: Array, high: Array)
     return solution
 
 
+def unit_columns(matrix: Array) -> Array:
+    """Scale each column to a length of 1, so that its unit does not matter. A column of zeros stays."""
+    return np.asarray(matrix / (np.linalg.norm(matrix, axis=0) + SMALLEST_MAGNITUDE))
+
+
 def _triangular_factor(table: Array) -> Array:
     """Return a square triangular R with RᵀR = tableᵀ table, which is all that a regression needs."""
     factor = np.zeros((table.shape[1],) * 2)
@@ -678,8 +683,7 @@ def best_subsets(
     set, and may make about `visits` moves that are no improvement. It is a heuristic, and proves nothing.
     `unexplained` is the part of the sum of squares that no column can reach.
     """
-    norms = np.linalg.norm(design, axis=0)
-    design = design / np.where(norms > 0, norms, 1.0)
+    design = unit_columns(design)
     scores: dict[Support, float] = {}
     starts = dict.fromkeys([*seeds, ()])
     for start in starts:

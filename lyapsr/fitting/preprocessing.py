@@ -50,7 +50,7 @@ _NEIGHBOURHOOD_IN_READINGS = 5
 _MIN_READINGS_TO_AVERAGE = 1_500
 
 
-class _Samples(NamedTuple):
+class _PreparedRun(NamedTuple):
     """One run as it goes into the record."""
 
     t: Array
@@ -83,7 +83,9 @@ def plain_record(y: Array, t: Array) -> Record:
     if (fewest := np.isfinite(y).sum(axis=0).min()) < MIN_SAMPLES:
         raise InputError(f"A signal has {fewest} values, and needs {MIN_SAMPLES}. Pass more samples.")
     noise = np.array([_noise_level([_without_missing(y, t, signal)]) for signal in range(y.shape[1])])
-    return _joined([_Samples(t, y, np.isfinite(y).astype(float))], noise, _fastest_frequency([(y, t)], noise))
+    return _joined(
+        [_PreparedRun(t, y, np.isfinite(y).astype(float))], noise, _fastest_frequency([(y, t)], noise)
+    )
 
 
 def with_added_noise(record: Record) -> Record:
@@ -122,7 +124,7 @@ def data_without_outliers(data: Data, record: Record, outliers: Mask) -> Data:
 _KERNEL_RADIUS_IN_DEVIATIONS = 4.0
 
 
-def _joined(runs: list[_Samples], noise: Array, frequency: float) -> Record:
+def _joined(runs: list[_PreparedRun], noise: Array, frequency: float) -> Record:
     """Join the runs into one record, which has no inputs yet."""
     t, y, counts = (np.concatenate(column) for column in zip(*runs, strict=True))
     smooth = np.vstack([_low_pass(run.y, run.t, frequency) for run in runs])
@@ -536,7 +538,7 @@ def _transient_length(y: Array, t: Array, noise: Array) -> int:
 
 def _averaged(
     y: Array, t: Array, transient_length: int, max_bin_width: int, frequency: float, noise: Array
-) -> _Samples:
+) -> _PreparedRun:
     """Shorten a run: average its transient in bins, and pool the steady state after it into one sample."""
     step = np.median(np.diff(t[:transient_length]))
     bin_width = min(max_bin_width, int(TIME_RESOLUTION_IN_RADIANS / (frequency * step)))
@@ -547,10 +549,10 @@ def _averaged(
         times = np.append(times, 2 * times[-1] - times[-2])
         values = np.vstack([values, np.nansum(steady, axis=0) / np.maximum(pooled_counts, 1)])
         counts = np.vstack([counts, pooled_counts])
-    return _Samples(times, np.where(counts > 0, values, np.nan), counts)
+    return _PreparedRun(times, np.where(counts > 0, values, np.nan), counts)
 
 
-def bin_run(y: Array, t: Array, width: int, noise: Array) -> _Samples:
+def bin_run(y: Array, t: Array, width: int, noise: Array) -> _PreparedRun:
     """Average bins of up to `width` readings, which keeps their precision in far fewer samples.
 
     A bin's mean is corrected for slope and curvature, so that it stands for the value at its middle reading's
@@ -558,7 +560,7 @@ def bin_run(y: Array, t: Array, width: int, noise: Array) -> _Samples:
     """
     present = np.isfinite(y)
     if width < 2 or len(t) < MIN_STRETCH_SAMPLES * width:
-        return _Samples(t, y, present.astype(float))
+        return _PreparedRun(t, y, present.astype(float))
     firsts = _bin_starts(t, width)
     widths = np.diff(firsts, append=len(t))
     middles = firsts + widths // 2
@@ -584,7 +586,7 @@ def bin_run(y: Array, t: Array, width: int, noise: Array) -> _Samples:
         use_mean = (bias < noise[signal] / np.sqrt(count[filled])) | lacks_middle
         values[filled[use_mean], signal] = (mean - slope * mean_offset - curvature_shift)[use_mean]
         counts[filled[use_mean], signal] = count[filled][use_mean]
-    return _Samples(t[middles], values, counts)
+    return _PreparedRun(t[middles], values, counts)
 
 
 def _bin_starts(t: Array, width: int) -> Indices:

@@ -88,7 +88,11 @@ class _VectorFit:
         self.record, self.stretches = record, even_stretches(record)
 
     def relocated(self, guess: LinearGuess) -> LinearGuess:
-        """Return the guess with its poles moved to where they fit best, at the same dead times."""
+        """Return the guess with its poles moved to where they fit best, at the same dead times.
+
+        The first coefficients of each regression are those of the filtered signal. They are the residues of
+        a denominator, whose zeros are better poles.
+        """
         inputs = [stretch.inputs(self.record, guess.delays) for stretch in self.stretches]
         moved, misfits = [], []
         for signal, poles in enumerate(guess.poles):
@@ -130,7 +134,7 @@ class _VectorFit:
 
     @staticmethod
     def _inputs_fed_through(guess: LinearGuess, signal: int) -> list[int]:
-        """Return the inputs that have direct feedthrough to this signal."""
+        """Return the inputs that have direct feedthrough to this signal, which is its row of D."""
         count = len(guess.delays)
         return [entry % count for entry in guess.feedthrough_entries if entry // count == signal]
 

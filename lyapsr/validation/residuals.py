@@ -35,7 +35,7 @@ from ..core.tolerances import SMALLEST_MAGNITUDE
 from ..fitting.disturbances import Disturbance, UnknownInput
 from ..fitting.estimation import estimate, with_better_initial_states
 from ..fitting.initial_state import state_guesses
-from ..fitting.likelihood import Diverged, FilterPass, Innovations, Regression
+from ..fitting.likelihood import Diverged, FilterPass, Innovations, Regression, unit_columns
 from ..fitting.moves.noise import add_loud_hum, change_disturbances, change_outliers, try_offsets
 from ..fitting.record import Record
 from ..fitting.reporting.uncertainty import disturbances_of
@@ -314,7 +314,7 @@ class _ScoreTests:
             innovations.whitened * self.is_judged[:, :, None], [1, 1 + state_count], axis=2
         )
         self._initial_state_bases = [
-            _reliable_basis(_unit_columns(by_initial_state[segment].reshape(-1, state_count)))
+            _reliable_basis(unit_columns(by_initial_state[segment].reshape(-1, state_count)))
             for segment in self.record.segments
         ]
         # The prior adds one row for each number, below those of the measured values.
@@ -369,7 +369,7 @@ class _ScoreTests:
         Noise that comes in bursts makes the products of neighbouring errors scatter more than their variance
         would have it, without any autocorrelation.
         """
-        products = _reliable_basis(_unit_columns(basis * self._unexplained[:, None]))
+        products = _reliable_basis(unit_columns(basis * self._unexplained[:, None]))
         return float(np.sum(products.sum(axis=0) ** 2) / self.freedom.sum())
 
     def _new_part(self, regressors: Array) -> Array:
@@ -559,11 +559,6 @@ def _correlations(tests: _ScoreTests) -> Correlations:
 
 
 # Linear algebra
-
-
-def _unit_columns(matrix: Array) -> Array:
-    """Scale each column to a length of 1. A column of zeros stays."""
-    return np.asarray(matrix / (np.linalg.norm(matrix, axis=0) + SMALLEST_MAGNITUDE))
 
 
 def _reliable_basis(matrix: Array) -> Array:

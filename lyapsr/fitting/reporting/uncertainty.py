@@ -24,6 +24,7 @@ from ...core.names import unused
 from ...core.tolerances import DIFFERENCE_INCREMENT, SMALLEST_MAGNITUDE
 from ...report import Covariance, Estimate, NoiseModel, NoisePart
 from ..disturbances import KINDS, Disturbance, SensorNoise, Skew, UnknownInput
+from ..experiment import MIN_SHARE_IN_COMBINATION
 from ..likelihood import Diverged, FilterPass, Innovations, Regression
 from ..score import Candidate
 from ..selection import SENSITIVITY_ERROR, FinalFit, covariance_root, parameter_magnitudes, regularised_design
@@ -32,8 +33,6 @@ from ..structure import Structure
 SAVED_KINDS = {kind.__name__: kind for kind in (SensorNoise, *KINDS, Skew) if kind is not UnknownInput}
 """The kinds of disturbance by their names in a file. An input that was not logged belongs to one record."""
 
-# A parameter takes part in a combination that is not determined if it has this share in its direction.
-_MIN_SHARE_IN_COMBINATION = 0.1
 # Student's distribution has a variance from three degrees of freedom on.
 _MIN_DEGREES_OF_FREEDOM = 3.0
 # No number of the noise model counts as more uncertain than this, or one that has no effect would dominate.
@@ -215,7 +214,7 @@ def confounded(fit: FinalFit, joint: Covariance) -> list[list[str]]:
     cancels = np.linalg.norm(design @ axes, axis=0) < SENSITIVITY_ERROR * separate_effects
     flat_axes = axes[:, (variances > 1) | cancels]
     # Two parameters are linked if both have a part in the combinations that are not determined.
-    are_linked = np.abs(flat_axes @ flat_axes.T) > _MIN_SHARE_IN_COMBINATION**2
+    are_linked = np.abs(flat_axes @ flat_axes.T) > MIN_SHARE_IN_COMBINATION**2
     groups: dict[int, list[str]] = defaultdict(list)
     for k, group in enumerate(connected_components(are_linked, directed=False)[1]):
         if are_linked[k, k]:
