@@ -110,10 +110,11 @@ class SensorNoise(Disturbance):
     is_white = True
 
     def shapes(self, record: Record) -> Array:
+        """Return 1 for a single reading, and less for a value that is the mean of several."""
         return _relative_deviations(record, self.target)
 
     def limits(self, name: str, record: Record) -> tuple[float, float]:
-        """The variance is at least that of rounding to the last digit, however smooth the steps look."""
+        """The variance is at least that of rounding to the last digit, even if the rounded values hide it."""
         return record.rounding_variance[self.target], np.inf
 
     def cost(self, record: Record) -> float:
@@ -134,6 +135,7 @@ class GrowingNoise(Disturbance):
 
     @classmethod
     def guesses(cls, target: int, residual: PredictionErrors, record: Record) -> Iterator[Self]:
+        """Yield noise whose variance, averaged over the record, is a multiple of the errors' own."""
         mean_square = np.mean((record.smooth[:, target] - cls.zero(target, record)) ** 2)
         for factor in cls.trial_factors:
             yield cls(target, factor * residual.variance / mean_square)
@@ -182,6 +184,7 @@ class ColouredNoise(Disturbance):
 
     @classmethod
     def guesses(cls, target: int, residual: PredictionErrors, record: Record) -> Iterator[Self]:
+        """Yield noise with half of the errors' variance, beside the white noise, for each trial memory."""
         for decay_rate in _trial_decay_rates(record):
             yield cls(target, residual.variance / 2, decay_rate)
 
@@ -219,6 +222,7 @@ class Drift(Disturbance):
             yield cls(target, factor * residual.variance / record.duration**2)
 
     def shapes(self, record: Record) -> Array:
+        """Return the time since the segment began, so that the amplitude is the ramp's slope."""
         return record.elapsed[:, None]
 
     def describe(self, signal: NameAndUnit, time_unit: str) -> str:
@@ -270,6 +274,7 @@ class Skew(Disturbance):
     is_stochastic = False
 
     def shapes(self, record: Record) -> Array:
+        """Return the signal's rate, so that the amplitude is the shift in time."""
         return record.slopes[:, [self.target]]
 
     def limits(self, name: str, record: Record) -> tuple[float, float]:
@@ -321,6 +326,7 @@ class FadingNoise(ProcessNoise):
 
     @classmethod
     def guesses(cls, target: int, residual: PredictionErrors, record: Record) -> Iterator[Self]:
+        """Yield none for a driven record, whose motion does not die down."""
         if not record.is_driven:
             yield from super().guesses(target, residual, record)
 
@@ -341,6 +347,7 @@ class Load(Disturbance):
 
     @classmethod
     def guesses(cls, target: int, residual: PredictionErrors, record: Record) -> Iterator[Self]:
+        """Yield a load that moves the state by one typical error in a radian, for each trial memory."""
         for decay_rate in _trial_decay_rates(record):
             yield cls(target, residual.variance * record.frequency**2, decay_rate)
 

@@ -1,7 +1,7 @@
 """What is believed of a model's terms before any data are seen.
 
 - `TermPrior` prefers few and simple terms.
-- `LawPrior` makes a physical law earn its place against a polynomial.
+- `LawPrior` asks more evidence of a physical law than of a polynomial.
 - `CoefficientRules` are what the user knows for certain.
 
 A cost is -2 log of a prior probability. A coefficient is one term of the library in one equation, and
@@ -139,7 +139,7 @@ class LawPrior:
     """The extra cost of the default library's nonlinear terms as claims about physics.
 
     A power only says that the plant bends. A root, a sine or a saturation says why, and is believed beyond
-    the data. So it has to earn its place against the polynomial that bends in the same way.
+    the data. So it has to fit clearly better than the polynomial that bends in the same way.
 
     `laws` are such terms. `doubtful_zeros` are variables that may be counted from an arbitrary level, as a
     temperature in °C is. A model whose nonlinear terms rest on such a zero must beat one that does not.

@@ -72,6 +72,7 @@ class Candidate:
 
     @cached_property
     def score(self) -> float:
+        """The number by which the search ranks it. Lower is better."""
         return score(self.misfit, self.regression, self.structure.p, self.structure.active_terms)
 
     @cached_property

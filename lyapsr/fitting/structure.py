@@ -93,9 +93,7 @@ class ModelSet:
     feedthrough_count: int = 0  # the number of entries of D
     # For the last stage of a cascade of hidden states, the input that feeds the cascade.
     stands_for: Mapping[sympy.Symbol, sympy.Symbol] = field(default_factory=dict)
-    rules: CoefficientRules | None = (
-        None  # the user's bounds on coefficients, and the terms that they require
-    )
+    rules: CoefficientRules | None = None  # the user's bounds, and the terms that they require
 
     # The states
 
