@@ -29,8 +29,8 @@ from .core.checks import (
     as_point,
     by_name,
     entry_count,
+    non_negative_number,
     one_of,
-    positive_number,
     whole_number,
 )
 from .core.data import HOLDS, Data, RunsLike, as_driven_data, require_motion
@@ -428,7 +428,7 @@ def _checked_delays(data: Data, hold: str, delay: DelayLike) -> Array:
         raise InputError("hold and delay describe inputs, but there are none. Pass their samples as u=.")
     if len(entries) not in (1, len(data.input_names)):
         raise InputError(f"delay must be 'auto', a time, or one for each of {', '.join(data.input_names)}.")
-    delays = np.array([np.nan if d == "auto" else positive_number(d, "delay", zero=True) for d in entries])
+    delays = np.array([np.nan if d == "auto" else non_negative_number(d, "delay") for d in entries])
     if np.any(delays >= max(t[-1] - t[0] for t in data.t)):
         raise InputError(f"delay={delay!r} is longer than the record. Give it in the units of t.")
     delays = np.resize(delays, len(data.input_names))

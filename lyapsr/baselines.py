@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import LinAlgWarning
 
-from .core.checks import Array, positive_number, whole_number
+from .core.checks import Array, non_negative_number, positive_number, whole_number
 from .core.data import MIN_SAMPLES, Data, as_data, require_motion
 from .core.expressions import to_text
 from .core.library import Library, as_library, combine, polynomial, term_values
@@ -206,7 +206,7 @@ def _ridge_option(ridge: float | None, weak: bool | float) -> dict[str, float]:
     """Return the optimiser's keyword for the ridge weight, or none where PySINDy's default is to hold."""
     if ridge is None:
         return {"alpha": 0.0} if weak else {}
-    return {"alpha": positive_number(ridge, "ridge", zero=True)}
+    return {"alpha": non_negative_number(ridge, "ridge")}
 
 
 @contextmanager

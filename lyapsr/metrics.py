@@ -9,7 +9,7 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
-from .core.checks import Array, as_box, positive_number, whole_number
+from .core.checks import Array, as_box, non_negative_number, whole_number
 from .core.exact_numbers import exact
 from .core.expressions import numeric, to_text
 from .core.library import Library, as_library
@@ -121,7 +121,7 @@ def has_true_terms(model: Model, truth: Truth, *, tolerance: float = 0.0) -> boo
     >>> metrics.has_true_terms(model, ["-x1"]), metrics.has_true_terms(model, ["1 - x1"])
     (True, False)
     """
-    tolerance = positive_number(tolerance, "tolerance", zero=True)
+    tolerance = non_negative_number(tolerance, "tolerance")
     true = expanded_coefficients(_comparable_truth(model, truth), _variables(model))
     found = expanded_coefficients(model.f, _variables(model))
     return {key for key, value in found.items() if key in true or abs(value) > tolerance} == set(true)

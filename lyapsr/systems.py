@@ -7,7 +7,17 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
-from .core.checks import Array, PerState, as_point, by_name, one_of, positive_number, real_array, whole_number
+from .core.checks import (
+    Array,
+    PerState,
+    as_point,
+    by_name,
+    non_negative_number,
+    one_of,
+    positive_number,
+    real_array,
+    whole_number,
+)
 from .core.data import HOLDS, Data, InputLike, as_data, as_driven_data, check_times
 from .core.derivatives import DERIVATIVE_METHODS, differentiate
 from .core.dynamics import Dynamics
@@ -208,7 +218,7 @@ def generate(
     >>> generate(System(["-x"], ["x"]), starts=[1, 2], t=range(20), noise=0.01)
     Data: 40 samples of x in 2 runs
     """
-    noise = positive_number(noise, "noise", zero=True)
+    noise = non_negative_number(noise, "noise")
     if starts is None and system.start is None:
         raise InputError("This system has no default start. Pass starts=.")
     first_states = real_array(

@@ -8,7 +8,7 @@ import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral, Real
-from typing import Any, TypeVar
+from typing import Any, TypeGuard, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -130,15 +130,23 @@ def as_box(box: PerState, names: Sequence[object], what: str = "box") -> Box:
     return tuple((low, high) for low, high in bounds.tolist())
 
 
-def positive_number(value: object, what: str, *, zero: bool = False) -> float:
-    """Return the value as a float, if it is finite and above 0. With `zero`, 0 is allowed too."""
-    if isinstance(value, Real) and not isinstance(value, bool):
-        number = float(value)
-        if math.isfinite(number) and (number > 0 or (zero and number == 0)):
-            return number
-    raise InputError(
-        f"{what} must be a finite number {'of 0 or more' if zero else 'above 0'}, not {value!r}."
-    )
+def positive_number(value: object, what: str) -> float:
+    """Return the value as a float, if it is finite and above 0."""
+    if _is_number(value) and 0 < float(value) < math.inf:
+        return float(value)
+    raise InputError(f"{what} must be a finite number above 0, not {value!r}.")
+
+
+def non_negative_number(value: object, what: str) -> float:
+    """Return the value as a float, if it is finite and 0 or more."""
+    if _is_number(value) and 0 <= float(value) < math.inf:
+        return float(value)
+    raise InputError(f"{what} must be a finite number of 0 or more, not {value!r}.")
+
+
+def _is_number(value: object) -> TypeGuard[Real]:
+    """Return whether this is a real number. Python counts True as one, but here it would be a mistake."""
+    return isinstance(value, Real) and not isinstance(value, bool)
 
 
 def whole_number(value: object, what: str, *, minimum: int = 1) -> int:

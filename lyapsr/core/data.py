@@ -392,7 +392,7 @@ def as_driven_data(
     return replace(data, u=tuple(runs), input_names=names, input_labels=tuple(labels or names))
 
 
-def input_values(u: Any, names: Sequence[str], labels: Sequence[str], samples: int) -> Array:
+def as_input_samples(u: Any, names: Sequence[str], labels: Sequence[str], samples: int) -> Array:
     """Return a model's inputs as `(samples, inputs)`, from samples or from one constant for each input.
 
     Columns that bear the inputs' `names` or `labels` are put in their order.

@@ -26,7 +26,7 @@ from scipy.optimize import brentq
 
 from ..errors import InputError
 from .checks import Array
-from .data import NO_INPUTS, Input, InputLike, Inputs, input_values, no_input
+from .data import NO_INPUTS, Input, InputLike, Inputs, as_input_samples, no_input
 from .dynamics import NO_PARAMETERS, ClampedFunction, Dynamics, Symbols, VectorField, edge_scales
 from .expressions import compiled
 from .integrator import TapedDynamics, follow_times
@@ -444,12 +444,12 @@ class InputSchedule:
         if u is None:
             return cls(t, np.empty((len(t), 0)))
         if not callable(u):
-            samples = input_values(u, names, labels, len(t))
+            samples = as_input_samples(u, names, labels, len(t))
             return cls(t, samples, Inputs.from_samples([samples], [t], hold).delayed(delays))
 
         def at(time: float) -> Array:
             """Return the value of the user's function, checked and in the order of the inputs."""
-            return input_values(u(float(time)), names, labels, 1)[0]
+            return as_input_samples(u(float(time)), names, labels, 1)[0]
 
         def delayed(times: Array) -> Array:
             """Return each input as it was one dead time ago. The function is called once per dead time."""

@@ -22,7 +22,7 @@ from typing import Any, NamedTuple, get_args, get_origin, get_type_hints
 import sympy
 
 from .. import __version__
-from ..core.checks import MAX_MODEL_BYTES, PathLike, as_point, one_of, positive_number
+from ..core.checks import MAX_MODEL_BYTES, PathLike, as_point, non_negative_number, one_of, positive_number
 from ..core.data import HOLDS
 from ..core.exact_numbers import exact, in_decimals
 from ..core.expressions import to_text
@@ -249,7 +249,7 @@ def _parse_inputs(contents: _Contents, states: tuple[sympy.Symbol, ...]) -> tupl
     if set(inputs) & set(states):
         raise InputError("An input has the name of a state.")
     for delay in contents.delays:
-        positive_number(delay, "Each of delays", zero=True)
+        non_negative_number(delay, "Each of delays")
     if len(contents.delays) != len(inputs):
         raise InputError("delays must hold one number per input.")
     for what in ("input_ranges", "input_means", "input_labels", "covariance_delays"):
@@ -298,7 +298,7 @@ def _check_noise(noise: NoiseModel, state_count: int) -> None:
 
     positive_number(noise.freedom, "report.noise_model.freedom")
     for blur in noise.blur:
-        positive_number(blur, "Each of report.noise_model.blur", zero=True)
+        non_negative_number(blur, "Each of report.noise_model.blur")
     for part in noise.parts:
         kind = SAVED_KINDS[one_of(part.kind, list(SAVED_KINDS), "The kind of a part of report.noise_model")]
         # A load drives a state. Any other part is added to a signal, and `blur` has an entry for each of
@@ -307,7 +307,8 @@ def _check_noise(noise: NoiseModel, state_count: int) -> None:
             part.target, range(state_count if kind.is_load else len(noise.blur)), f"The target of {part.kind}"
         )
         for name in ("variance", "rate", "frequency"):
-            positive_number(getattr(part, name), f"The {name} of {part.kind}", zero=name not in kind.fitted)
+            check = positive_number if name in kind.fitted else non_negative_number
+            check(getattr(part, name), f"The {name} of {part.kind}")
 
 
 def _unrounded(in_floats: sympy.Expr, spelled: sympy.Expr) -> sympy.Expr:

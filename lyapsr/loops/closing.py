@@ -21,7 +21,7 @@ import sympy
 from numpy.typing import NDArray
 
 from ..core.budget import Callback
-from ..core.checks import Array, PerState, as_box, positive_number
+from ..core.checks import Array, PerState, as_box, non_negative_number
 from ..core.dynamics import NO_PARAMETERS, Dynamics
 from ..core.exact_numbers import decimal, in_decimals, rounded
 from ..core.expressions import numeric, point_text, to_text
@@ -118,7 +118,7 @@ def feedback(
     """
     connection = Connection.from_arguments(_as_plant(model), controller, setpoint, limits, input, output)
     if delay is not None:
-        connection = connection.with_dead_time(positive_number(delay, "delay", zero=True))
+        connection = connection.with_dead_time(non_negative_number(delay, "delay"))
     connection.check_feedthrough()
     ranges = _loop_input_ranges(connection, uncertain)
     point = _OperatingPoint(

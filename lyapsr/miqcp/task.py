@@ -16,7 +16,17 @@ from fractions import Fraction
 import numpy as np
 import sympy
 
-from ..core.checks import Array, Box, PerState, as_box, as_point, one_of, positive_number, whole_number
+from ..core.checks import (
+    Array,
+    Box,
+    PerState,
+    as_box,
+    as_point,
+    non_negative_number,
+    one_of,
+    positive_number,
+    whole_number,
+)
 from ..core.data import Data, RunsLike, as_data, require_motion
 from ..core.derivatives import DERIVATIVE_METHODS, differentiate
 from ..core.dynamics import support_of
@@ -238,7 +248,7 @@ def prepare(
     """
     one_of(derivatives, DERIVATIVE_METHODS, "derivatives")
     one_of(solver, SOLVERS, "solver")
-    if positive_number(gap, "gap", zero=True) >= 1:
+    if non_negative_number(gap, "gap") >= 1:
         raise InputError(f"gap is a share of the objective and must be below 1, not {gap!r}. 1% is 0.01.")
     data = as_data(x, t, names, x_dot=x_dot)
     require_motion(data)
@@ -267,9 +277,9 @@ def prepare(
         min_growth=_DEFAULT_GROWTH_SHARE * v_bound
         if min_growth is None
         else positive_number(min_growth, "min_growth"),
-        min_decay=positive_number(min_decay, "min_decay", zero=True),
-        term_penalty=positive_number(term_penalty, "term_penalty", zero=True),
-        lyapunov_term_penalty=positive_number(lyapunov_term_penalty, "lyapunov_term_penalty", zero=True),
+        min_decay=non_negative_number(min_decay, "min_decay"),
+        term_penalty=non_negative_number(term_penalty, "term_penalty"),
+        lyapunov_term_penalty=non_negative_number(lyapunov_term_penalty, "lyapunov_term_penalty"),
         max_terms=_optional_count(max_terms, "max_terms"),
         max_lyapunov_terms=_optional_count(max_lyapunov_terms, "max_lyapunov_terms"),
     )

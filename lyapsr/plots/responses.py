@@ -25,7 +25,7 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from ..core.checks import Array, PerState, positive_number
+from ..core.checks import Array, PerState, non_negative_number
 from ..core.data import Data, InputLike, RunsLike, as_driven_data, check_times
 from ..core.names import percentage
 from ..core.tolerances import DEFAULT_CONFIDENCE
@@ -378,8 +378,8 @@ def draw_record(data: Data, start: float | None, stop: float | None, split: floa
     is kept for checking the model.
     """
     duration = max(t[-1] - t[0] for t in data.t)
-    first = 0.0 if start is None else min(positive_number(start, "start", zero=True), duration)
-    last = duration if stop is None else min(positive_number(stop, "stop", zero=True), duration)
+    first = 0.0 if start is None else min(non_negative_number(start, "start"), duration)
+    last = duration if stop is None else min(non_negative_number(stop, "stop"), duration)
     shades = [(0.0, first, _LEFT_OUT_STYLE), (last, duration, _LEFT_OUT_STYLE)]
     caption = f"time from the first sample ({data.time_unit or 's'})"
     if first > 0 or last < duration:

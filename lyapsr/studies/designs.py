@@ -36,7 +36,7 @@ import sympy
 from numpy.typing import ArrayLike
 
 from ..core.budget import Budget, Callback
-from ..core.checks import positive_number, whole_number
+from ..core.checks import non_negative_number, whole_number
 from ..core.data import Data, as_data, as_driven_data
 from ..core.library import Library
 from ..core.names import make_states
@@ -115,7 +115,7 @@ def noise_study(
     2 cells: 2 true
     """
     budget = Budget(time_limit, progress)
-    levels = _distinct_values(noise, "noise", partial(positive_number, zero=True))
+    levels = _distinct_values(noise, "noise", non_negative_number)
     seeds = range(whole_number(seeds, "seeds")) if isinstance(seeds, Integral | int) else seeds
     seeds = _distinct_values(seeds, "seeds", partial(whole_number, minimum=0))
     methods = _checked_methods(methods, library)

@@ -16,7 +16,7 @@ from typing import TypeVar, cast
 
 import numpy as np
 
-from ...core.checks import PathLike, one_of, positive_number
+from ...core.checks import PathLike, non_negative_number, one_of, positive_number
 from ...core.data import Data, as_data, as_driven_data
 from ...errors import InputError
 from .columns import Selection, names_and_labels, select_columns, varying_states
@@ -157,7 +157,7 @@ def read(
         day_first=one_of(day_first, (None, True, False), "day_first"),
     )
     one_of(repeats, (None, "first", "mean", "spread"), "repeats")
-    start = None if start is None else positive_number(start, "start", zero=True)
+    start = None if start is None else non_negative_number(start, "start")
     stop = None if stop is None or stop == np.inf else positive_number(stop, "stop")
     if stop is not None and stop <= (start or 0):
         raise InputError(f"stop={stop:g} must come after start={start:g}.")
