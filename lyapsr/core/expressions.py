@@ -169,14 +169,15 @@ def with_numbers(
 ) -> sympy.Expr:
     """Put values in place of parameters, and keep the numbers that result short enough to read.
 
-    The arithmetic is exact. A result that has no end is rounded to one digit more than the longest
-    parameter has, and to at least `min_digits`.
+    The arithmetic is exact. A long result is rounded to one digit more than the longest parameter or number
+    in the expression has, and to at least `min_digits`. So k*(p - 101325.25) keeps its zero for any k.
     """
     used = {symbol: value for symbol, value in values.items() if symbol in expression.free_symbols}
     if not used:
         return expression
     longest = max(map(_significant_digits, used.values()))
-    digits = min(max(longest + 1, min_digits), ALL_DIGITS)
+    written = [_significant_digits(float(n)) for n in expression.atoms(sympy.Float, sympy.Integer)]
+    digits = min(max(max([longest, *written]) + 1, min_digits), ALL_DIGITS)
     exact_digits = min(max(longest + _EXTRA_EXACT_DIGITS, digits), ALL_DIGITS)
 
     def number(constant: sympy.Expr) -> sympy.Expr:

@@ -371,6 +371,16 @@ def test_a_short_parameter_does_not_shorten_what_is_worked_out_from_it():
     assert to_display(with_numbers(x / tau, {tau: 3.01})) == "0.33223*x"
 
 
+@pytest.mark.parametrize(
+    ("rate", "pinned"), [("-k*a*(p - 101325.25)", {"a": (1, 1, 1)}), ("-k*(p - a)", {"a": (101325.25,) * 3})]
+)
+def test_a_short_parameter_does_not_shorten_a_stated_number(rate, pinned):
+    system = System([rate], "p", parameters={"k": 0.3} | pinned, start=[101330], step=0.05, samples=200)
+    model = lyapsr.fit(generate(system, noise=0.01), system=system)
+    assert model.parameters["k"] == pytest.approx(0.3, rel=0.01)
+    assert float(model.equilibrium[0]) == pytest.approx(101325.25, abs=0.001)
+
+
 def test_an_exponential_far_from_zero_does_not_underflow():
     system = System(["1 - exp(k*(p - 1000))"], "p", parameters={"k": 0.9}, start=[1001], step=1, samples=30)
     assert generate(system).x[0][-1] == pytest.approx(1000)
