@@ -165,13 +165,12 @@ def _sindy_equations(
     """
     coefficients, inputs = _sindy_coefficients(model), _sindy_input_names(model)
     variables = (*states, *map(sympy.Symbol, inputs))
-    box = (*box, *(ranges[name] for name in inputs))
+    box_with_inputs = (*box, *(ranges[name] for name in inputs))
     used = np.flatnonzero(coefficients[:, :-1].any(axis=0))
-    # The user's names may hold anything, so the features are asked for in plain ones.
-    features = model.feature_library.get_feature_names([f"s{i}_" for i in range(len(variables))])
+    features = model.feature_library.get_feature_names(_plain_names(len(variables)))
     terms = [*(_feature_as_term(features[k], variables) for k in used), sympy.S.One]
     coefficients = coefficients[:, [*used, -1]]
-    _require_agreement(model, coefficients, terms, variables, box)
+    _require_agreement(model, coefficients, terms, variables, box_with_inputs)
     return tuple(
         sympy.Add(*(c * term for c, term in zip(decimals(row), terms, strict=True))) for row in coefficients
     )
@@ -215,67 +214,72 @@ def _sindy_coefficients(model: SINDy) -> Array:
     return coefficients
 
 
-def _feature_as_term(feature: str, states: States) -> sympy.Expr:
-    """Parse a feature's name, in which the variables are s0_, s1_ and so on, as a term in `states`."""
-    plain = make_states([f"s{i}_" for i in range(len(states))])
+def _plain_names(count: int) -> list[str]:
+    """Return s0_, s1_ and so on. Unlike the user's names, these can be told apart when PySINDy joins them."""
+    return [f"s{i}_" for i in range(count)]
+
+
+def _feature_as_term(feature: str, variables: States) -> sympy.Expr:
+    """Parse a feature's name, which is written in the `_plain_names`, as a term in the states and inputs."""
+    plain = make_states(_plain_names(len(variables)))
     # PySINDy writes a product as "x y", "sin(1 x)" or even "xy".
     text = re.sub(r"(?<=[\w)])\s+(?=[\w(])|(?<=[_)])(?=[\w(])", "*", feature.strip())
     try:
-        return substitute(parse(text, plain, exactly=True), dict(zip(plain, states, strict=True)))
+        return substitute(parse(text, plain, exactly=True), dict(zip(plain, variables, strict=True)))
     except InputError:
-        shown = re.sub(r"s(\d+)_", lambda match: states[int(match[1])].name, feature)
+        shown = re.sub(r"s(\d+)_", lambda match: variables[int(match[1])].name, feature)
         raise InputError(
             f"The PySINDy feature {shown!r} cannot be read as mathematics. {_FEATURE_NAME_ADVICE}"
         ) from None
 
 
 def _require_agreement(
-    model: SINDy, coefficients: Array, terms: list[sympy.Expr], states: States, box: Box
+    model: SINDy, coefficients: Array, terms: list[sympy.Expr], variables: States, box: Box
 ) -> None:
     """Raise an `InputError` unless the terms and coefficients reproduce the model's predictions in the box.
 
-    A feature's name need not say what its function does, and PySINDy joins names without brackets.
+    A feature's name need not say what its function does, and PySINDy joins names without brackets. The
+    `variables` and the box cover the states and then the inputs.
     """
     state_count = len(coefficients)
     low, high = np.array(box).T
-    points = np.random.default_rng(0).uniform(low, high, (SAMPLES_PER_BOX, len(states)))
+    points = np.random.default_rng(0).uniform(low, high, (SAMPLES_PER_BOX, len(variables)))
     # The box may be far wider than the region, so half of the points crowd towards its point nearest zero.
     centre = np.clip(0.0, low, high)
     shares = np.geomspace(_NEAREST_POINT_SHARE, 1, len(points))[:, None]
     points = np.vstack([points, centre + (points - centre) * shares])
-    values = numeric(terms, states)(points)
+    values = numeric(terms, variables)(points)
     defined = np.isfinite(values).all(axis=1)
     points, values = points[defined], values[defined]
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
-            predicted = np.asarray(_predicted_rates(model, points, state_count), dtype=float).reshape(
-                len(points), state_count
-            )
+            predicted = np.asarray(_predicted_rates(model, points, state_count), dtype=float)
+            predicted = predicted.reshape(len(points), state_count)
     except Exception as error:  # A library may hold any function of the user's.
         raise InputError(
             f"This PySINDy model cannot be evaluated all over the box ({error}), so its equations cannot be "
             "checked. Shrink the box, or pass the equations as strings."
         ) from error
-    read = values @ coefficients.T
+    from_names = values @ coefficients.T
     # Terms may cancel, so the difference is judged against the sum of their magnitudes.
-    agree = np.abs(read - predicted) <= ROUNDING_ERROR * (np.abs(values) @ np.abs(coefficients.T))
+    agree = np.abs(from_names - predicted) <= ROUNDING_ERROR * (np.abs(values) @ np.abs(coefficients.T))
     if not agree.all():
         row, i = np.argwhere(~agree)[0]
         raise InputError(
             "The names of this PySINDy model's features do not say what it computes. At "
-            f"{point_text(points[row], box)} they give {states[i]}' = {read[row, i]:.12g}, and the model "
-            f"gives {predicted[row, i]:.12g}. {_FEATURE_NAME_ADVICE}"
+            f"{point_text(points[row], box)} they give {variables[i]}' = {from_names[row, i]:.12g}, and the "
+            f"model gives {predicted[row, i]:.12g}. {_FEATURE_NAME_ADVICE}"
         )
 
 
 def _predicted_rates(model: SINDy, points: Array, state_count: int) -> Array:
     """Return the model's own rates at the points, whose columns are the states and then the inputs."""
     library = model.feature_library
-    if not hasattr(library, "convert_u_dot_integral"):
-        return model.predict(
-            points[:, :state_count], u=points[:, state_count:] if points.shape[1] > state_count else None
-        )
+    is_weak_form = hasattr(library, "convert_u_dot_integral")
+    if not is_weak_form:
+        inputs = points[:, state_count:] if points.shape[1] > state_count else None
+        return model.predict(points[:, :state_count], u=inputs)
     # A weak-form model predicts integrals over its own windows, so its functions are called directly.
     features = np.asarray(library.function_library.transform(points))
     ones = np.ones((len(points), int(library.include_bias)))

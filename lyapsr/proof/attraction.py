@@ -5,6 +5,9 @@ from its description alone. A fitted model's `report` describes its data: their 
 `starts` of the runs, and the `input_ranges`. A closed loop's report has a `wiring`. If that has a dead time,
 its effect is one more uncertain input, the gap: the delayed signal less the present one.
 
+An `Uncertainty` has the `ranges` of inputs and parameters, and a fit's `covariance`. It `admits` equations
+that are among those which it covers. `shortest` finds a short decimal within a tolerance of a number.
+
 A confidence region holds for every model in the confidence ellipsoid of the fitted numbers. That assumes that
 the terms are right. Yet x**2 and x**3 can follow one record equally well, and have very different basins.
 Such other sets of terms are the fit's rivals. So each rival is proved too, over its own ellipsoid, and the
@@ -39,7 +42,7 @@ from ..core.tolerances import FULL_DIGITS, SAMPLES_PER_BOX
 from ..errors import InputError, LyapSRWarning, NotProvedError
 from ..report import Report, Rival
 from .arguments import EquationsLike, SINDy, read_proof_arguments, read_states
-from .check.branch_and_bound import BOXES_FOR_A_LAST_RESORT, BoxBudget
+from .check.branch_and_bound import BOXES_FOR_A_LONG_PROOF, BoxBudget
 from .check.claim_text import read_confidence, read_uncertain_ranges
 from .check.equilibrium import Centre
 from .check.inclusion import Inclusion, Uncertainty
@@ -57,14 +60,14 @@ _UNLIMITED_SIDE = (-1e100, 1e100)
 # A fitted model's default box reaches beyond its data by this multiple of their range, so that a level set
 # around the data fits in it.
 _BOX_PADDING_IN_DATA_RANGES = 1.5
-# Its ends may move by this share of that range, to become short decimals.
+# That box's ends may move by this share of the data's range, to become short decimals.
 _BOX_ROUNDING_SHARE = 0.05
-# Its region should hold these multiples of each start's offset from the equilibrium. The first allows for
-# noise in the start, and the last three let a region that holds more of the way score higher.
+# A fit's region should hold these multiples of each start's offset from the equilibrium. The first allows
+# for noise in the start, and the last three let a region that holds more of the way score higher.
 _START_MULTIPLES = (1.05, 1.0, 0.8, 0.6, 0.4)
 # It should also reach this share of the way to the data's extremes, which are seldom reached all at once.
 _EXTREME_SHARE = 0.7
-# Rounding its numbers changes f by less than this share of its largest value. More means that f was edited.
+# Rounding a fit's numbers changes f by less than this share of its largest value. More means an edit.
 _MAX_ROUNDING_CHANGE_SHARE = 1e-2
 # That is compared at only this number of points, since one next to a pole or a jump would magnify rounding.
 _POINTS_TO_DETECT_AN_EDIT = 64
@@ -214,13 +217,15 @@ def region_around_data(
 def reprove(claim: Region, f: Sequence[sympy.Expr], budget: Budget, report: Report | None = None) -> Region:
     """Prove a region for x' = f(x) from nothing but its description, or raise NotProvedError.
 
-    `load` does so, since a file may have been edited. A smaller ellipsoid than that of the model's `report`
-    could be proved, but would not have its confidence.
+    Nothing is searched for, and the level is not lowered. `load` and the command line use this because a file
+    may have been edited, and a confidence region does so once it has been changed for the rivals' sake. A
+    dead time is not covered. With the model's `report`, the claim must have that report's ellipsoid: a
+    smaller one could be proved, but would not have the confidence that it states.
     """
     if report is not None and claim.covariance not in (None, report.covariance):
         raise NotProvedError("The region's confidence ellipsoid is not that of the model's report.")
     centre = equilibria.exact_centre(f, claim)
-    work = BoxBudget(budget, BOXES_FOR_A_LAST_RESORT, find_squares=squares_for(len(claim.states)))
+    work = BoxBudget(budget, BOXES_FOR_A_LONG_PROOF, find_squares=squares_for(len(claim.states)))
     return prove_region(claim, f, centre, work, may_lower_level=False)
 
 
@@ -252,6 +257,7 @@ def _read_search_arguments(
     Without a box, a fitted model gets one around its data, and points like its data to hold. Equations with
     uncertain inputs get no box, since the search chooses one from how far the inputs move the states.
     """
+    # `data_report` is the report only if its data give the default box.
     report, data_report, search_chooses_box = getattr(f, "report", None), None, False
     if box is None and report is not None and report.extent and (uncertainty or report.wiring):
         data_report, box = report, _box_around_data(report)
@@ -265,6 +271,7 @@ def _read_search_arguments(
 
     if data_report is not None and holding is None and near is not None:
         holding = _points_like_data(data_report, near, uncertainty.inclusion(field, states))
+    # The points only guide the choice of V.
     points = None if holding is None or given_V is not None else _read_holding(holding, states)
     if data_report is not None and near is not None and points is not None:
         # The worst inputs may drive a model far beyond its data, so the search sizes the box where it can.
@@ -288,17 +295,18 @@ def _read_uncertainty(
     A model's input that `uncertain` does not name keeps the range of the model's own region, or else of its
     data.
     """
-    ranges = read_uncertain_ranges({} if uncertain is None else uncertain, states)
-    own, inputs = getattr(f, "region", None), set(map(str, getattr(f, "inputs", ())))
-    ranges = {name: ends for name, ends in (own.uncertain if own else {}).items() if name in inputs} | ranges
-    if isinstance(report := getattr(f, "report", None), Report):
+    region, report, inputs = getattr(f, "region", None), getattr(f, "report", None), getattr(f, "inputs", ())
+    proved_ranges = region.uncertain if region else {}
+    ranges = {name: ends for name, ends in proved_ranges.items() if name in map(str, inputs)}
+    ranges |= read_uncertain_ranges({} if uncertain is None else uncertain, states)
+    if isinstance(report, Report):
         used = sympy.Tuple(*getattr(f, "f", ())).free_symbols
-        for u, (low, high) in zip(getattr(f, "inputs", ()), report.input_ranges, strict=False):
+        for u, (low, high) in zip(inputs, report.input_ranges, strict=False):
             if u in used:
                 ranges.setdefault(u.name, (low, high))
     if confidence is None:
         return Uncertainty(ranges)
-    covariance = getattr(getattr(f, "report", None), "covariance", None)
+    covariance = getattr(report, "covariance", None)
     if covariance is None or not covariance.names:
         raise InputError(
             "confidence needs the covariance of a model's fitted numbers, and this has none. Pass a model "
@@ -368,9 +376,16 @@ class _RivalCoverage(NamedTuple):
     """What `_cover_rivals` found: the claim that holds for the rivals, and what the user must be told."""
 
     claim: Region  # with a lower level and a wider target, where a rival needs those
-    limiting: Rival | None  # the rival that set the level
-    unproved: tuple[Rival, ...]  # those for which nothing could be proved
-    rests_on_stable_on: bool  # whether a rival was overruled, because the user said that the plant is stable
+    limiting: Rival | None = None  # the rival that set the level
+    unproved: tuple[Rival, ...] = ()  # those for which nothing could be proved
+    rests_on_stable_on: bool = False  # whether the user's word that the plant is stable overruled a rival
+
+
+class _RivalProof(NamedTuple):
+    """A rival's own proved `region`, and the highest `level` of the model's V that lies within it."""
+
+    level: float
+    region: Region
 
 
 def _confidence_region(
@@ -409,7 +424,7 @@ def _confidence_region(
         try:
             region = reprove(coverage.claim, central_f, budget)
         except NotProvedError:
-            coverage = _RivalCoverage(region, None, report.rivals, False)
+            coverage = _RivalCoverage(region, unproved=report.rivals)
             # The lower level alone still leaves out the starts from which a rival may escape.
             with suppress(NotProvedError):
                 region = reprove(replace(region, level=lower_level), central_f, budget)
@@ -476,35 +491,34 @@ def _cover_rivals(
     The region is not shrunk into the box of `report.stable_on`, since the user vouches for that.
     """
     level, target, limiting, unproved = region.level, region.target, None, []
-    vouched = -np.inf
+    vouched_level = -np.inf
     if report.stable_on:
-        vouched = min(_level_that_holds(region, np.array(report.stable_on)), region.level)
+        vouched_level = min(_level_that_holds(region, np.array(report.stable_on)), region.level)
     for number, rival in enumerate(report.rivals):
         # The remaining rivals share the time equally, and one more share is left to prove the new claim.
         time_for_it = budget.part(budget.remaining / (len(report.rivals) - number + 1))
         found = _highest_level_for(rival, replace(region, level=level), input_ranges, time_for_it)
         # A rival that may be unstable in the user's box contradicts the user, who is believed.
-        if report.stable_on and (found is None or found[0] < vouched):
-            return _RivalCoverage(replace(region, level=vouched), None, (), True)
+        if report.stable_on and (found is None or found.level < vouched_level):
+            return _RivalCoverage(replace(region, level=vouched_level), rests_on_stable_on=True)
         if found is None:
             unproved.append(rival)
             continue
-        allowed, theirs = found
-        if allowed < level:
-            level, limiting = allowed, rival
+        if found.level < level:
+            level, limiting = found.level, rival
         # The wide target is None where the rival converges to the equilibrium itself.
-        if (their_target := wide_target(theirs)) is not None:
+        if (their_target := wide_target(found.region)) is not None:
             target = _hull(target or their_target, their_target)
             if wide_target(region) is None:
                 # A target must hold a level set of V, and so reach to both sides of the equilibrium.
                 target = _hull(target, _mirrored(their_target, region))
 
-    return _RivalCoverage(replace(region, level=level, target=target), limiting, tuple(unproved), False)
+    return _RivalCoverage(replace(region, level=level, target=target), limiting, tuple(unproved))
 
 
 def _highest_level_for(
     rival: Rival, region: Region, input_ranges: Mapping[str, tuple[float, float]], budget: Budget
-) -> tuple[float, Region] | None:
+) -> _RivalProof | None:
     """Return the highest level of the region's V that holds for a rival, and the rival's own proved region.
 
     The rival is first proved with the same V. If that costs some of the level, a quadratic V of its own is
@@ -526,22 +540,22 @@ def _highest_level_for(
         confidence=region.confidence,
         covariance=rival.covariance,
     )
-    # Each option is a level of the region's V, with the rival's region that allows it.
-    options = []
+    options: list[_RivalProof] = []
     with suppress(NotProvedError):
         with_same_V = search(V=region.V)
         lowered = replace(region, level=min(region.level, with_same_V.level))
         # The rival's box may cut the level set short, as at the edge of a root.
         is_whole = np.all(with_same_V.contains(_edge_of(lowered, region, 1 - _RAY_CLEARANCE_SHARE)))
-        options.append((with_same_V.level if is_whole else _level_within(region, with_same_V), with_same_V))
+        level = with_same_V.level if is_whole else _level_within(region, with_same_V)
+        options.append(_RivalProof(level, with_same_V))
     # In one state every V has the same level sets, up to where they are cut off.
-    is_settled = bool(options) and (options[0][0] >= region.level or len(region.states) == 1)
+    is_settled = bool(options) and (options[0].level >= region.level or len(region.states) == 1)
     if not is_settled and not budget.spent and (V := _quadratic_V(f, ranges, region)) is not None:
         with suppress(NotProvedError):
             with_own_V = search(V=V)
             if np.all(with_own_V.contains(np.array([region.equilibrium]))):
-                options.append((_level_within(region, with_own_V), with_own_V))
-    return max(options, key=lambda option: option[0], default=None)
+                options.append(_RivalProof(_level_within(region, with_own_V), with_own_V))
+    return max(options, key=lambda option: option.level, default=None)
 
 
 def _quadratic_V(
@@ -556,6 +570,7 @@ def _quadratic_V(
     A = numeric_jacobian(f, (*states, *map(sympy.Symbol, ranges)))(np.array(point))[:, :state_count]
     if not np.isfinite(A).all() or np.linalg.eigvals(A).real.max() >= 0:
         return None
+    # Each state is weighted by the box's width, so that its unit does not matter.
     widths = np.ptp(region.box, axis=1)
     P = solve_continuous_lyapunov(A.T, -np.diag(widths**-2.0))
     z = [x - centre for x, centre in zip(states, decimals(region.equilibrium), strict=True)]
@@ -579,16 +594,19 @@ def _edge_of(shape: Region, region: Region, share: float = 1.0) -> Array:
 
 
 def _level_within(region: Region, other: Region) -> float:
-    """Estimate from samples the highest level of the region's V that lies within the other region."""
+    """Estimate from samples the highest level of the region's V that lies within the other region.
+
+    That is the least V on the other's edge, lowered a little and written as a short decimal.
+    """
     V = numeric([region.V], region.states)
     lowest = float(np.nanmin(V(_edge_of(other, region))))
     room = _LEVEL_CLEARANCE_SHARE * abs(lowest - float(V(np.array(region.equilibrium))[0]))
     return shortest(lowest - room, room / 2)
 
 
-def _mirrored(box: Box, region: Region) -> Box:
-    """Return the box reflected in the region's equilibrium, and cut to the region's own box."""
-    reflected = 2 * np.array(region.equilibrium)[:, None] - np.array(box)[:, ::-1]
+def _mirrored(target: Box, region: Region) -> Box:
+    """Return a rival's target reflected in the region's equilibrium, and cut to the region's own box."""
+    reflected = 2 * np.array(region.equilibrium)[:, None] - np.array(target)[:, ::-1]
     low, high = np.clip(reflected.T, *np.transpose(region.box)).tolist()
     return tuple(zip(low, high, strict=True))
 
@@ -601,7 +619,8 @@ def _hull(one: Box, other: Box) -> Box:
 def _level_that_holds(region: Region, box: Array) -> float:
     """Estimate from samples the lowest level of the region's V that holds this box, corners included."""
     ends = box[:, :1], box[:, 1:]
-    points = np.hstack([sampling.lattice(ends, 2), sampling.kronecker(ends, SAMPLES_PER_BOX)]).T
+    corners = sampling.lattice(ends, 2)
+    points = np.hstack([corners, sampling.kronecker(ends, SAMPLES_PER_BOX)]).T
     V = numeric([region.V], region.states)
     highest = float(np.nanmax(V(points)))
     room = _LEVEL_CLEARANCE_SHARE * abs(highest - float(V(np.array(region.equilibrium))[0]))

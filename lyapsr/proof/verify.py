@@ -2,7 +2,8 @@
 
 The search suggests an equilibrium, counterexamples and decay rates, and `LyapunovConditions` decides each of
 them. W stands for -V', so that both V and W must be positive. The centre is the equilibrium in exact numbers.
-A `ScaledSystem` has V and W in z, the deviation from the centre scaled to the box.
+A `ScaledSystem` has V and W in z, the deviation from the centre scaled to the box. A proof halves boxes in z,
+and its `BoxBudget` limits their number. `find_squares` is a solver for sums of squares, where there is one.
 """
 
 from collections.abc import Sequence
@@ -22,7 +23,7 @@ from ..core.symbolic import States
 from ..core.tolerances import LAST_DIGITS_ERROR, ROUNDING_ERROR, SMALLEST_MAGNITUDE
 from ..errors import InputError, NotProvedError
 from .arguments import EquationsLike, read_proof_arguments
-from .check.branch_and_bound import BOXES_FOR_A_LAST_RESORT, BOXES_FOR_A_PROOF, BoxBudget
+from .check.branch_and_bound import BOXES_FOR_A_LONG_PROOF, BOXES_FOR_A_PROOF, BoxBudget
 from .check.conditions import LyapunovConditions, Status, Verdict
 from .check.equilibrium import Centre, centred_on_V, vanishes, with_exact_centre
 from .check.inclusion import ScaledSystem
@@ -98,14 +99,17 @@ def verify(
 def decide(
     f: Sequence[sympy.Expr], V: sympy.Expr, states: States, box: Box, centre: Centre | None, budget: Budget
 ) -> Verdict:
-    """Do the work of `verify`, for arguments that have been read. Without a `centre`, one is sought."""
+    """Do the work of `verify`, for callers that already have expressions and a budget, as `load` has.
+
+    Without a `centre`, one is sought in the box or on its edge. The answer is "unknown" if none is found.
+    """
     f, V = [exact(rate) for rate in f], exact(V)
     try:
         if centre is None:
             centre = equilibria.default_equilibrium(f, states, box, V, edge=True)
         elif not vanishes(f, states, centre):
             # The given floats may stand for exact numbers, such as pi or 1/3.
-            centre = equilibria.recognise(f, states, centre, np.ptp(box, axis=1), V) or centre
+            centre = equilibria.recognise(f, states, centre, scale=np.ptp(box, axis=1), V=V) or centre
         if not vanishes(f, states, centre):
             # The equilibrium has no closed form, but V may be centred on all its digits.
             f, centre = centred_on_V(f, V, states, centre)
@@ -122,7 +126,7 @@ def _verdict(conditions: LyapunovConditions) -> Verdict:
     samples, find_squares = BoxSamples(system), squares_for(system.axis_count)
 
     def prove(boxes: int) -> Verdict | None:
-        """Try a proof with this number of boxes. A strict one also gets the first decay rate that holds."""
+        """Try a proof with this number of boxes. If V' < 0, add a decay rate that the samples suggest."""
         verdict = conditions.prove(BoxBudget(budget, boxes, find_squares=find_squares))
         if verdict is None or verdict.status == Status.WEAK:
             return verdict
@@ -140,6 +144,7 @@ def _verdict(conditions: LyapunovConditions) -> Verdict:
     # Counterexamples are likeliest where V or W is least. The samples hold V in row 0 and W in row 1.
     V_min, lowest_V = conditions.minimum(system.V, samples.lowest(0), samples.scales[0])
     W_min, lowest_W = conditions.minimum(system.W, samples.lowest(1), samples.scales[1])
+    # The short proof may have shown V > 0, which gives better bounds on the least V.
     if conditions.V_is_positive:
         V_min = conditions.zero_minimum
     Vdot_max = (-W_min[1], -W_min[0])
@@ -155,13 +160,13 @@ def _verdict(conditions: LyapunovConditions) -> Verdict:
         position = point_text(other, conditions.box)
         reason = f"f seems to vanish at {position} too, where V' cannot be negative. Shrink the box."
     if reason is None:
-        if verdict := prove(BOXES_FOR_A_LAST_RESORT):
+        if verdict := prove(BOXES_FOR_A_LONG_PROOF):
             return verdict
         reason = "V > 0 is proved, but the sign of V' is" if conditions.V_is_positive else "The sign of V is"
         reason += " not decided, and no counterexample was found."
     if budget.spent:
         reason += " The work was stopped." if budget.cancelled else " Raise time_limit, or shrink the box."
-    return Verdict(Status.UNKNOWN, reason, None, V_min, Vdot_max)
+    return Verdict(Status.UNKNOWN, reason, V_min=V_min, Vdot_max=Vdot_max)
 
 
 @dataclass(frozen=True, repr=False)
@@ -238,7 +243,7 @@ def check_grid(
 
 
 def _check_samples(system: ScaledSystem, samples: int) -> GridCheck:
-    """Evaluate V and W = -V' on a grid in z, the deviation from the equilibrium scaled to the box."""
+    """Test V > 0 and W >= 0 at about this number of points, on a grid unless there are too many states."""
     per_axis = round(samples ** (1 / system.axis_count))
     box = system.to_z(system.bounds[:, :1]), system.to_z(system.bounds[:, 1:])
     is_grid = per_axis >= _MIN_POINTS_PER_AXIS

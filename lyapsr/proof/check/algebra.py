@@ -45,7 +45,7 @@ _SMOOTH_FUNCTIONS = ("sin", "cos", "exp", "log", "tanh", "atan")
 
 @dataclass
 class Atom:
-    """A function of a polynomial p in the states and in earlier atoms. `states` are the axes it depends on.
+    """A function of a polynomial p in the states and in earlier atoms. It depends on these `axes` of z.
 
     Its `kind` is the name of a smooth function, "Abs", "sign", or one of these:
 
@@ -60,13 +60,13 @@ class Atom:
     kind: str
     arguments: tuple[Poly, ...]
     detail: Any
-    states: frozenset[int]
+    axes: frozenset[int]
     nonnegative_argument: bool = False
 
     @property
     def is_constant(self) -> bool:
         """Whether it is one number wherever it is defined."""
-        return not self.states and self.kind in ("pi", "enclosed", *_SMOOTH_FUNCTIONS)
+        return not self.axes and self.kind in ("pi", "enclosed", *_SMOOTH_FUNCTIONS)
 
 
 def rational(value: float | sympy.Rational) -> fmpq:
@@ -127,7 +127,7 @@ class Algebra:
         # The atoms so far, by the index of their generator.
         self.atoms: dict[int, Atom] = {}
         # The axes in which the equations are linear. The owner may set this, as a hint that only saves work.
-        self.linear_states: frozenset[int] = frozenset()
+        self.linear_axes: frozenset[int] = frozenset()
         self._indices: dict[Any, int] = {}
         self._nonnegative = set(nonnegative)
         # The atoms that the latest call of `read` has met, whether or not they cancel.
@@ -165,21 +165,22 @@ class Algebra:
             index = self._indices[key] = self.axis_count + len(self.atoms)
             if index >= len(self.generators):
                 raise NotProvedError("The functions in f and V are nested too deeply for the prover.")
-            states = frozenset().union(*map(self.states_of, arguments))
+            axes = frozenset().union(*map(self.axes_of, arguments))
             nonnegative = nonnegative or (kind == "power" and self.plainly_nonnegative(arguments[0]))
-            self.atoms[index] = Atom(kind, arguments, detail, states, nonnegative)
+            self.atoms[index] = Atom(kind, arguments, detail, axes, nonnegative)
         self._atoms_read.add(self._indices[key])
         return self.generators[self._indices[key]]
 
-    def states_of(self, poly: Poly) -> frozenset[int]:
+    def axes_of(self, poly: Poly) -> frozenset[int]:
         """Return the axes on which the polynomial depends, directly or through its atoms."""
         return frozenset().union(
-            *(self.atoms[i].states if i in self.atoms else {i} for i in generators_in(poly))
+            *(self.atoms[i].axes if i in self.atoms else {i} for i in generators_in(poly))
         )
 
     def atoms_of(self, polys: Iterable[Poly], more: Iterable[int] = ()) -> list[int]:
         """Return the atoms needed to evaluate the polynomials and `more` atoms, innermost first."""
         found = {i for poly in polys for i in generators_in(poly) if i in self.atoms} | set(more)
+        # An atom's arguments hold only earlier atoms, so one pass backwards finds them all.
         for index in reversed(self.atoms):
             if index in found:
                 found.update(
@@ -283,8 +284,9 @@ class Algebra:
         return product
 
     def _power(self, base: sympy.Expr, exponent: sympy.Expr, inner: bool) -> Poly:
-        """Return base**exponent. An exponent that is no fraction goes through exp and log."""
+        """Return base**exponent, with `inner` as in `convert`."""
         if not exponent.is_Rational:
+            # This is exp(exponent * log(base)), and so needs a positive base.
             logarithm = self.atom("log", self.convert(base, inner=True))
             return self.atom("exp", self.convert(exponent, inner=True) * logarithm)
         needs_atom = not (exponent.is_Integer and exponent > 0)
@@ -316,35 +318,37 @@ class Algebra:
         """Simplify the polynomial by identities between its atoms.
 
         Intervals treat each atom as independent of the others, so what does not cancel here widens every
-        bound.
+        bound. Each identity is a polynomial that is always zero. The remainder of a division by it, which `%`
+        gives, is therefore the same function as before. This may add the atoms |p| and cos(p).
         """
-        for index in (i for i in generators_in(poly) if i in self.atoms):
-            atom, generator = self.atoms[index], self.generators[index]
+        for index in generators_in(poly):
+            atom, value = self.atoms.get(index), self.generators[index]
+            if atom is None or atom.kind not in ("Abs", "sign", "inverse", "sin"):
+                continue
+            (p,) = atom.arguments
             if atom.kind == "Abs":
-                # |p|² = p²
-                quotient, remainder = divmod(poly, generator**2)
+                # Replace |p|² by p², until no higher power of |p| is left.
+                quotient, remainder = divmod(poly, value**2)
                 while quotient:
-                    poly = self.times(quotient, atom.arguments[0] ** 2) + remainder
-                    quotient, remainder = divmod(poly, generator**2)
+                    poly = self.times(quotient, p**2) + remainder
+                    quotient, remainder = divmod(poly, value**2)
             elif atom.kind == "sign":
-                # sign(p) p = |p|, and sign(p) |p| = p
-                absolute = self.atom("Abs", *atom.arguments)
-                poly = poly % (generator * atom.arguments[0] - absolute)
-                quotient, remainder = divmod(poly, generator * absolute)
-                poly = quotient * atom.arguments[0] + remainder
-            elif atom.kind == "inverse":
-                # p / p = 1, if that leaves fewer terms
-                poly = min(poly, poly % (generator * atom.arguments[0] - 1), key=len)
-            elif atom.kind == "sin":
-                # sin² + cos² = 1, if that leaves fewer terms
-                poly = min(poly, poly % (generator**2 + self.atom("cos", *atom.arguments) ** 2 - 1), key=len)
+                # Use sign(p) p = |p|, and then replace sign(p) |p| by p.
+                absolute = self.atom("Abs", p)
+                poly = poly % (value * p - absolute)
+                quotient, remainder = divmod(poly, value * absolute)
+                poly = quotient * p + remainder
+            else:
+                # Use (1 / p) p = 1 or sin² + cos² = 1, but only if that leaves fewer terms.
+                one = value * p if atom.kind == "inverse" else value**2 + self.atom("cos", p) ** 2
+                poly = min(poly, poly % (one - 1), key=len)
         return poly
 
     def diff(self, poly: Poly, axis: int) -> Poly:
         """Return the derivative along one axis of z, with the chain rule for the atoms."""
         result = poly.derivative(axis)
         for index in generators_in(poly) if self.atoms else ():
-            if index in self.atoms and axis in self.atoms[index].states:
+            if index in self.atoms and axis in self.atoms[index].axes:
                 if (index, axis) not in self._slopes:
                     inner = self.diff(self.atoms[index].arguments[0], axis)
                     self._slopes[index, axis] = self._slope_in_argument(index) * inner
@@ -382,7 +386,7 @@ class Algebra:
 
     def along(self, poly: Poly, field: Sequence[Poly]) -> Poly:
         """Return the polynomial's rate of change along z' = field, which is its Lie derivative."""
-        products = (self.times(self.diff(poly, i), field[i]) for i in self.states_of(poly))
+        products = (self.times(self.diff(poly, i), field[i]) for i in self.axes_of(poly))
         return self.reduce(sum(products, self.zero))
 
     def to_sympy(self, poly: Poly) -> sympy.Expr:
@@ -414,7 +418,7 @@ class Algebra:
         An interval around such a sum holds both signs. A test at the equilibrium needs to know that the term
         is absent.
         """
-        constants = {i for i in generators_in(poly) if i in self.atoms and not self.atoms[i].states}
+        constants = {i for i in generators_in(poly) if i in self.atoms and not self.atoms[i].axes}
         # Terms with the same varying part form a group. The sum of their constant parts is its factor.
         groups: dict[tuple[int, ...], dict[tuple[int, ...], fmpq]] = {}
         for powers, c in terms(poly) if constants else ():

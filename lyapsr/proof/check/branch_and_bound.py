@@ -38,8 +38,8 @@ BOXES_FOR_A_SCAN = 8_000
 BOXES_FOR_A_TRY = 20_000
 # This is enough for nearly every true claim in a few states.
 BOXES_FOR_A_PROOF = 200_000
-# This is for a proof that nothing else can replace. The time limit usually ends it first.
-BOXES_FOR_A_LAST_RESORT = 50_000_000
+# This is for a proof whose failure is final, such as that of a saved region. The time limit usually ends it.
+BOXES_FOR_A_LONG_PROOF = 50_000_000
 
 # A round examines at least this number of boxes if it has them, since NumPy is only quick on long arrays.
 _MIN_BOXES_PER_ROUND = 1024
@@ -215,13 +215,14 @@ def least_value(
     low[perturbations], high[perturbations] = -1.0, 1.0
 
     # `system.domain` has the guards of its equations f. Once they are known to be defined on the whole box, a
-    # state that the polynomial lacks needs no halving.
-    if Enclosure(system.algebra, [system.algebra.one], system.domain)(low, high)[0][0, 0] > 0:
-        unused = sorted(set(range(system.axis_count)) - system.algebra.states_of(poly) - set(perturbations))
+    # state that the polynomial lacks needs no halving. The constant 1 is enclosed by NaN unless they are.
+    lower_on_one, _ = Enclosure(system.algebra, [system.algebra.one], system.domain).on_one_box(low, high)
+    if lower_on_one > 0:
+        unused = sorted(set(range(system.axis_count)) - system.algebra.axes_of(poly) - set(perturbations))
         high[unused] = low[unused]
 
     # Along a state in which the polynomial only rises or only falls, its least value lies at one end.
-    states = sorted(system.algebra.states_of(poly) - set(perturbations))
+    states = sorted(system.algebra.axes_of(poly) - set(perturbations))
     if states:
         slopes = [system.algebra.diff(poly, axis) for axis in states]
         least_slope, greatest_slope = Enclosure(system.algebra, slopes, system.domain)(low, high)
@@ -229,13 +230,14 @@ def least_value(
         low[states] = np.where(greatest_slope < 0, high[states], low[states])
 
     bound = Modes(system.algebra, poly, system.domain, balls)
+    # `Modes` covers the affine perturbations by a formula, so the box needs no width along them.
     low[bound.affine] = high[bound.affine] = 0.0
 
     def bound_boxes(low: Array, high: Array) -> BoxBounds:
         """Bound the boxes, and aim no higher than the least value at their centres, less the tolerance."""
         found = bound(low, high)
         at_centres = np.nan_to_num(found.at_centre[0], nan=-np.inf, posinf=np.inf, neginf=-np.inf)
-        return BoxBounds(found.lower, found.smear, float(at_centres.min()) - (tolerance or 0.0))
+        return BoxBounds(found.lower, found.smear, reachable=float(at_centres.min()) - (tolerance or 0.0))
 
     if tolerance is None:
         return branch_and_bound(bound_boxes, (low, high), 0.0, work, floor=0.0)
@@ -265,7 +267,8 @@ class _WorstCase:
             ([1 + affine.index(j) for j in ball if j in affine], list(set(ball) - set(affine)))
             for ball in balls
         ]
-        self._axes, self._count = sorted(frozenset().union(*map(algebra.states_of, parts))), len(parts)
+        self._axes = sorted(frozenset().union(*map(algebra.axes_of, parts)))
+        self._part_count = len(parts)
         slopes = [algebra.diff(part, axis) for part in parts for axis in self._axes]
         self._at_centre = Enclosure(algebra, parts, guards)
         self._on_box = Enclosure(algebra, [*parts, *slopes], guards)
@@ -276,7 +279,8 @@ class _WorstCase:
     def __call__(self, low: Array, high: Array) -> Bound:
         """Bound the polynomial on each box, by the better of the mean value form and the parts' ranges."""
         centre, widths = intervals.midpoint_radius((low, high))
-        centre, radius, count = np.clip(centre, low, high), widths[self._axes], self._count
+        centre = np.clip(centre, low, high)
+        radius, count = widths[self._axes], self._part_count
         with np.errstate(all="ignore"):
             # The parts at the centre, and then the parts and their slopes on the whole box.
             at, at_error = intervals.midpoint_radius(self._at_centre(centre, centre))
@@ -421,7 +425,7 @@ def affine_axes(algebra: Algebra, polys: Sequence[Poly], perturbations: Iterable
 
     Their worst values have a closed form, so boxes need not be halved along these axes.
     """
-    in_atoms = frozenset().union(*(atom.states for atom in algebra.atoms.values()))
+    in_atoms = frozenset().union(*(atom.axes for atom in algebra.atoms.values()))
     found: list[int] = []
     for axis in sorted(set(perturbations) - in_atoms, reverse=True):
         if all(p.derivative(axis).derivative(other).is_zero() for p in polys for other in (axis, *found)):

@@ -56,12 +56,11 @@ def read_conserved(record: object, states: States) -> dict[sympy.Expr, tuple[flo
     """Read the saved conserved sums: the `(low, high)` of each expression."""
     if not isinstance(record, Mapping) or len(record) > len(states):
         raise InputError("The region's conserved sums must be a dict of ranges, at most one per state.")
-    return {
-        parse(total, states, what="The conserved sum", exactly=True): _read_range(
-            ends, "A conserved sum's range"
-        )
-        for total, ends in record.items()
-    }
+    sums = {}
+    for text, ends in record.items():
+        total = parse(text, states, what="The conserved sum", exactly=True)
+        sums[total] = _read_range(ends, "A conserved sum's range")
+    return sums
 
 
 def read_ellipsoid(confidence: object, record: object) -> tuple[float | None, Covariance | None]:
@@ -151,6 +150,7 @@ def describe_uncertainty(
         ranges = inequalities(uncertainty.ranges, uncertainty.ranges.values())
         yield f"This holds for all signals with {ranges}, however they vary in time{within}."
     if uncertainty.covariance is not None and uncertainty.confidence is not None:
+        # Moving the decimal point as text keeps 0.07 from printing as 7.000000000000001%.
         percent = f"{Decimal(in_full(uncertainty.confidence)).scaleb(2):f}%"
         yield f"This holds for every model in the {percent} confidence ellipsoid of the fitted numbers."
         fitted = set(map(sympy.Symbol, uncertainty.covariance.names))

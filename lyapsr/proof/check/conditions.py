@@ -144,9 +144,8 @@ class LyapunovConditions:
         if not self.at_equilibrium:
             return (
                 f"f was not shown to be exactly zero at {point_text(self.system.origin, self.box)}, so that "
-                "may "
-                "be no equilibrium. Where it is only rounded, write it exactly, or use region_of_attraction, "
-                "which allows for that."
+                "may be no equilibrium. Where it is only rounded, write it exactly, or use "
+                "region_of_attraction, which allows for that."
             )
         if not positivity.is_defined_throughout(self.system, self.budget):
             return "f, V or its gradient could not be shown to be defined and continuous on the whole box."
@@ -160,7 +159,7 @@ class LyapunovConditions:
         if not self.V_is_positive:
             return None
 
-        # Subtracting from 0.0 avoids a negative zero.
+        # The greatest V' is zero at the centre, as the least V is. Subtracting from 0.0 avoids a -0.0.
         V_min, Vdot_max = self.zero_minimum, (0.0 - self.zero_minimum[1], 0.0)
         equilibrium = f"the equilibrium {point_text(system.origin, self.box)}"
         low, high = system.inner_box
@@ -171,10 +170,10 @@ class LyapunovConditions:
 
         if positivity.is_positive(system, system.W, work, system.W_products):
             reason = f"V > 0 and V' < 0 on the whole box, apart from {equilibrium}.{remark}"
-            return Verdict(Status.PROVED, reason, None, V_min, Vdot_max)
+            return Verdict(Status.PROVED, reason, V_min=V_min, Vdot_max=Vdot_max)
         # Failing that, W >= 0 holds wherever `weak.condition` is positive, which must be the whole box.
         weak = positivity.semidefinite(system, system.W, work)
-        if weak is None or not positivity.positive_outside(system, weak.condition, None, work):
+        if weak is None or not positivity.positive_outside(system, weak.condition, radii=None, work=work):
             return None
         if is_on_edge:
             reason = f"V > 0 and V' <= 0 on the whole box, apart from {equilibrium}.{remark}"
@@ -183,17 +182,19 @@ class LyapunovConditions:
                 f"V > 0 and V' <= 0 on the whole box, so {equilibrium} is stable. "
                 "V' < 0 is not shown, so convergence needs more: see region_of_attraction."
             )
-        return Verdict(Status.WEAK, reason, None, V_min, Vdot_max)
+        return Verdict(Status.WEAK, reason, V_min=V_min, Vdot_max=Vdot_max)
 
     def decays_at(self, decay_rate: float, find_squares: FindSquares | None = None) -> bool:
         """Whether V' <= -decay_rate * V is shown on the box, so that V falls exponentially.
 
         `find_squares` is a solver that may propose a sum of squares for this.
         """
-        system, factor = self.system, -rational(decimal(decay_rate)) * self.system.algebra.one
+        system = self.system
+        factor = -rational(decimal(decay_rate)) * system.algebra.one
         work = BoxBudget(self.budget, _BOXES_FOR_AN_EXTRA, "Proving a decay rate", find_squares=find_squares)
         # Running out of time here must not cost the verdict.
         with suppress(NotProvedError):
+            # The surplus is W - decay_rate * V, and the products are the same before it is multiplied out.
             surplus, products = system.W + factor * system.V, [*system.W_products, (factor, system.V)]
             return self.obstacle is None and positivity.is_positive(system, surplus, work, products)
         return False
@@ -219,9 +220,8 @@ class LyapunovConditions:
             violation = "V = 0"
         else:
             return None
-        return Verdict(
-            Status.REFUTED, f"{violation} at {point_text(x, self.box)}. {self.obstacle or ''}".rstrip(), x
-        )
+        reason = f"{violation} at {point_text(x, self.box)}. {self.obstacle or ''}".rstrip()
+        return Verdict(Status.REFUTED, reason, counterexample=x)
 
     def refute_at_centre(self) -> Verdict | None:
         """Return the verdict "refuted" if V is surely not zero at the equilibrium, and otherwise None."""
@@ -229,7 +229,7 @@ class LyapunovConditions:
         if not (self.at_equilibrium and (value > 0 or value < 0)):
             return None
         reason = f"V is {to_float(self.V_at_centre):.6g} at the equilibrium, and must be 0. Subtract that."
-        return Verdict(Status.REFUTED, reason, tuple(self.system.origin.tolist()))
+        return Verdict(Status.REFUTED, reason, counterexample=tuple(self.system.origin.tolist()))
 
     def minimum(self, poly: Poly, start: Array, scale: float) -> tuple[tuple[float, float], Array]:
         """Return bounds on the least value of V or W in the box, and the lowest point that was seen.
@@ -238,10 +238,11 @@ class LyapunovConditions:
         that point, in z. Differences far below `scale`, the function's typical magnitude, are not resolved.
         """
         system = self.system
-        bound, (least, most) = LowerBound(system.algebra, poly, system.guards), system.inner_box
+        bound = LowerBound(system.algebra, poly, system.guards)
+        least, most = system.inner_box
 
         def upper_bounds(found: Bound) -> Array:
-            """Only a point that is truly in the box bounds its minimum from above."""
+            """Return upper bounds on the minimum from the boxes' centres. One outside the box gives none."""
             within = ((least <= found.centre) & (found.centre <= most)).all(axis=0)
             return np.where(within & ~np.isnan(found.at_centre[1]), found.at_centre[1], np.inf)
 

@@ -26,6 +26,7 @@ from typing import NamedTuple
 
 import sympy
 
+from ...core.checks import Box
 from ...core.exact_numbers import decimal, decimals, exact
 from ...core.parsing import parse
 from ...core.symbolic import States
@@ -106,10 +107,11 @@ def delayed_inclusion(
     if not extended.admits(sides, sides, extended_states):
         raise NotProvedError("The confidence ellipsoid is about other equations than the loop's.")
     whole = extended.inclusion(sides, extended_states)
+    *rates, perturbed_signal = whole.f
     # An input with a range may vary at any speed, so it can make s jump, just as a sign can.
-    if whole.f[-1].has(sympy.sign, *whole.perturbations[: len(extended.ranges)]):
+    if perturbed_signal.has(sympy.sign, *whole.perturbations[: len(extended.ranges)]):
         raise NotProvedError("The signal that the dead time delays can jump, so its gap has no small bound.")
-    return replace(whole, f=whole.f[:-1], states=tuple(states)), whole.f[-1]
+    return replace(whole, f=tuple(rates), states=tuple(states)), perturbed_signal
 
 
 def prove_ladder(
@@ -125,6 +127,7 @@ def prove_ladder(
         raise NotProvedError("The dead time is not a positive number, or the data do not determine it.")
     top = _GapProof(region, f, dead_time, ladder[0].gap, work)
     top.check_edges()
+    # The first rung is its own rung above.
     top.check_speed(ladder[0], longest)
     for rung, lower in pairwise(ladder):
         proof = top if rung is ladder[0] else _GapProof(region, f, dead_time, rung.gap, work)
@@ -159,7 +162,8 @@ def _check_ends(region: Region, f: Sequence[sympy.Expr], dead_time: DeadTime, la
 class _GapProof:
     """Proves facts about the region's V, for all gaps up to one magnitude and all other perturbations.
 
-    Each check raises NotProvedError if it fails. Guards are the parts of f and s that must be defined.
+    Each check raises NotProvedError if it fails. An `Obligation` is a polynomial that must be positive below
+    a level of V, with its guards: the parts of f and s that must be defined there.
     """
 
     def __init__(
@@ -167,7 +171,7 @@ class _GapProof:
     ) -> None:
         inclusion, signal = delayed_inclusion(dead_time, f, region.states, uncertainty_of(region), gap)
         centre = decimals(region.equilibrium)
-        system = inclusion.scaled(exact(region.V), region.box, centre, [signal], work.budget)
+        system = inclusion.scaled(exact(region.V), region.box, centre, more=[signal], budget=work.budget)
         (signal_poly,), signal_guards = system.algebra.read([signal])
         self._region, self._system = region, system
         # This is s', the rate of the delayed signal along the equations.
@@ -177,24 +181,25 @@ class _GapProof:
         self._cells, self._faces = partition(
             region.box, region.holes, invariance.barriers(inclusion, region.box)
         )
-        # No sums are conserved. Each `highest` below gets its level as its floor too, so it proves that very
-        # level or raises an error. An `Obligation` is a polynomial that must be positive below the level.
-        self._levels = LevelProof(system, inclusion, [], 0.0, work)
+        # `V_centre` only matters where a level may be lowered, and none is here.
+        self._levels = LevelProof(system, inclusion, sum_constraints=[], V_centre=0.0, work=work)
+
+    def _require(self, obligation: Obligation | None, boxes: Sequence[Box], level: float, what: str) -> None:
+        """Prove the obligation wherever V <= `level` in the boxes. Without one, prove V > `level` on them."""
+        self._levels.highest_level(obligation, boxes, level, floor=level, what=what)
 
     def check_edges(self) -> None:
         """Check the edges anew. A face that small gaps never cross may let large ones through."""
-        level = self._region.level
-        self._levels.highest(None, self._faces, level, level, "V > level on the edge of the box")
+        self._require(None, self._faces, self._region.level, "V > level on the edge of the box")
 
     def check_fall(self, level: float, lower_level: float) -> None:
         """Check that V falls wherever it lies between the two levels."""
         falls = Obligation(self._system.W, self._guards, inner_level=lower_level)
-        self._levels.highest(falls, self._cells, level, level, "that V falls despite the dead time")
+        self._require(falls, self._cells, level, "that V falls despite the dead time")
 
     def check_speed(self, rung: Rung, longest: float) -> None:
         """Check that below the rung's level, s changes by less than its gap in the `longest` dead time."""
         change = rational(decimal(longest)) * self._speed
         for side in (1, -1):
             is_slow = Obligation(rational(decimal(rung.gap)) + side * change, self._guards)
-            claim = "that the delayed signal changes slowly enough"
-            self._levels.highest(is_slow, self._cells, rung.level, rung.level, claim)
+            self._require(is_slow, self._cells, rung.level, "that the delayed signal changes slowly enough")

@@ -67,7 +67,8 @@ def vanishes(f: Sequence[sympy.Expr], states: States, centre: Centre) -> bool:
 def has_kink(slopes: Callable[[Array], Array], axis_count: int) -> bool:
     """Whether a Jacobian jumps, or is not finite, at the origin of `axis_count` scaled states.
 
-    Its eigenvalues then say nothing: the mean of two Jacobians can be unstable at a stable focus.
+    `slopes` gives the Jacobian at a point. At a kink its eigenvalues say nothing about stability: the mean of
+    two Jacobians can be unstable at a stable focus.
     """
     # Unequal entries keep the increment off a kink such as that of abs(x - y).
     increment = _JUMP_DISTANCE_IN_Z * np.sqrt(np.linspace(1, 2, axis_count))
@@ -84,11 +85,10 @@ def instability(system: ScaledSystem) -> str | None:
 
     This uses plain floats. That is safe, because it only ever ends an attempt at a proof.
     """
-    values = np.linalg.eigvals(np.nan_to_num(system.linearisation(), posinf=0, neginf=0))
-    worst = values[values.real.argmax()]
-    if worst.real <= ROUNDING_ERROR * np.abs(values).max() or has_kink(
-        system.linearisation, system.axis_count
-    ):
+    eigenvalues = np.linalg.eigvals(np.nan_to_num(system.linearisation(), posinf=0, neginf=0))
+    worst = eigenvalues[eigenvalues.real.argmax()]
+    has_no_growth = worst.real <= ROUNDING_ERROR * np.abs(eigenvalues).max()
+    if has_no_growth or has_kink(system.linearisation, system.axis_count):
         return None
     shown = f"{worst.real:.4g}"
     if worst.imag:
@@ -112,7 +112,8 @@ def centred_on_V(
     if (centre := _krawczyk(f, states, as_in_V)) is None:
         return f, near
     at = dict(zip(states, centre, strict=True))
-    if not is_zero(substitute(with_exact_centre(V, states, centre)[0], at)):
+    centred_V, _ = with_exact_centre(V, states, centre)
+    if not is_zero(substitute(centred_V, at)):
         return f, near
     # What is subtracted is zero, but only in this form does the algebra know it.
     return [rate - substitute(rate, at) for rate in f], centre
@@ -157,6 +158,7 @@ def _krawczyk(f: Sequence[sympy.Expr], states: States, near: Centre) -> Centre |
     centre, symbols = tuple(unknowns.get(c, c) for c in near), list(unknowns.values())
     at = dict(zip(states, centre, strict=True))
     equations = [value for rate in f if not is_zero(value := substitute(rate, at))]
+    # The test needs one equation for each unknown.
     if not symbols or len(equations) != len(symbols):
         return None
     J = [[ball(entry) for entry in row] for row in jacobian(equations, symbols)]
@@ -224,8 +226,8 @@ def basin(system: ScaledSystem) -> tuple[float, Array] | None:
     extent = np.sqrt(max(float(inverse[i, i]) for i in range(n)))
     cube_norm = np.sqrt(np.abs(matrix).sum())
     R = _SAFETY_FACTOR * radii[contracts].max(initial=0.0) / extent
-    origin = np.zeros((n, 1))
-    residual = intervals.magnitude(Enclosure(algebra, system.field)(origin, origin)).max()
+    at_centre = Enclosure(algebra, system.field)(system.z_at_centre, system.z_at_centre)
+    residual = intervals.magnitude(at_centre).max()
     if not residual * cube_norm < _SAFETY_FACTOR * mu * R:
         return None
     # The smallest of the ellipsoids that are never left holds the equilibrium too.
@@ -254,10 +256,11 @@ def contracts_at_fixed_sums(
     ]
     J = [[algebra.along(system.field[i], vector) for vector in null_vectors] for i in free]
     entries = Enclosure(algebra, [entry for row in J for entry in row])
-    at_centre = entries.estimate(np.zeros((system.axis_count, 1))).reshape(n, n)
+    at_centre = entries.estimate(system.z_at_centre).reshape(n, n)
     if not free or (metric := _contraction_metric(at_centre)) is None:
         return False
-    P = [[rational(entry) for entry in row] for row in metric[0].tolist()]
+    matrix, _ = metric
+    P = [[rational(entry) for entry in row] for row in matrix.tolist()]
     axes = range(n)
     weighted = [[sum((P[i][k] * J[k][j] for k in axes), algebra.zero) for j in axes] for i in axes]
     contraction = Enclosure(
@@ -298,14 +301,13 @@ def _tightened_by_newton(system: ScaledSystem, jacobian: Array, offset: Array) -
     The bound from contraction alone is often too wide to confirm the digits of the printed equilibrium.
     """
     algebra, n = system.algebra, system.axis_count
-    origin = 0 * offset
     g = [
         z - sum((rational(y) * f for y, f in zip(row, system.field, strict=True)), algebra.zero)
         for z, row in zip(algebra.generators, np.linalg.inv(jacobian).tolist(), strict=False)
     ]
-    at_origin = intervals.magnitude(Enclosure(algebra, g)(origin, origin))
+    at_centre = intervals.magnitude(Enclosure(algebra, g)(system.z_at_centre, system.z_at_centre))
     slopes = Enclosure(algebra, [algebra.diff(entry, axis) for entry in g for axis in range(n)])
     for _ in range(_TIGHTENING_ITERATIONS):
         steepest = intervals.magnitude(slopes(-offset, offset)).reshape(n, n)
-        offset = np.fmin(offset, (at_origin + steepest @ offset) / _SAFETY_FACTOR)
+        offset = np.fmin(offset, (at_centre + steepest @ offset) / _SAFETY_FACTOR)
     return offset

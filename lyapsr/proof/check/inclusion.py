@@ -49,8 +49,8 @@ _CORRELATION_WIDENING = 1e-10
 class ScaledSystem:
     """f, V and W = -V' on a box, in coordinates z that put the centre at 0 and the box within [-1, 1].
 
-    `bounds` is the box in x, and `origin` the centre in floats. `box` is the box in z, rounded outwards, and
-    `field` has the rates z'. There are three sets of guards:
+    `bounds` is the box in x, and `origin` the centre in floats. `box` is the box in z, rounded outwards,
+    `z_at_centre` a column of zeros, and `field` has the rates z'. There are three sets of guards:
 
     - Where the `V_guards` are defined, V has a value.
     - Where the `guards` are defined, f is continuous and V is smooth.
@@ -76,6 +76,7 @@ class ScaledSystem:
             raise NotProvedError("The equilibrium is undefined, or too large for floating point.")
         self.scale = np.abs(self.bounds - self.origin[:, None]).max(axis=1)
         self.axis_count = len(states)
+        self.z_at_centre = np.zeros((self.axis_count, 1))
 
         # A root whose argument is never negative on the box stays defined, whatever rounding says.
         bases = (root.base for root in roots_in([*f, V, *more]))
@@ -84,7 +85,7 @@ class ScaledSystem:
         (self.V,), self.V_guards = algebra.read([V])
         rates, f_guards = algebra.read(f)
         self.field = [rate / rational(scale) for rate, scale in zip(rates, algebra.scale, strict=False)]
-        algebra.linear_states = _linear_states(algebra, rates)
+        algebra.linear_axes = _linear_axes(algebra, rates)
 
         gradient = [algebra.diff(self.V, axis) for axis in range(self.axis_count)]
         smooth_V = self.V_guards | set(algebra.atoms_of(gradient))
@@ -145,22 +146,18 @@ class ScaledSystem:
     def linearisation(self, z: Array | None = None) -> Array:
         """Estimate the Jacobian of the scaled field at z, which by default is the centre."""
         entries = [self.algebra.diff(rate, axis) for rate in self.field for axis in range(self.axis_count)]
-        point = np.zeros(self.axis_count) if z is None else z
-        return (
-            Enclosure(self.algebra, entries)
-            .estimate(point[:, None])
-            .reshape(self.axis_count, self.axis_count)
-        )
+        point = self.z_at_centre if z is None else z[:, None]
+        return Enclosure(self.algebra, entries).estimate(point).reshape(self.axis_count, self.axis_count)
 
     def curvature(self, poly: Poly) -> Array:
         """Estimate half the Hessian at the centre. It gives the shape of the level sets there."""
         slopes = [self.algebra.diff(poly, axis) for axis in range(self.axis_count)]
         entries = [self.algebra.diff(slope, axis) for slope in slopes for axis in range(self.axis_count)]
-        at_centre = Enclosure(self.algebra, entries).estimate(np.zeros((self.axis_count, 1)))
+        at_centre = Enclosure(self.algebra, entries).estimate(self.z_at_centre)
         return at_centre.reshape(self.axis_count, self.axis_count) / 2
 
 
-def _linear_states(algebra: Algebra, rates: Sequence[Poly]) -> frozenset[int]:
+def _linear_axes(algebra: Algebra, rates: Sequence[Poly]) -> frozenset[int]:
     """Return the axes that occur in no nonlinear term of the rates.
 
     A test of a matrix M(z) can keep these axes out of M, and then need not halve along them.
@@ -171,7 +168,7 @@ def _linear_states(algebra: Algebra, rates: Sequence[Poly]) -> frozenset[int]:
         for powers, _ in algebra.timed(terms(rate))
         if sum(powers) > 1 or any(powers[algebra.axis_count :])
     ]
-    return frozenset(range(algebra.axis_count)).difference(*map(algebra.states_of, nonlinear_terms))
+    return frozenset(range(algebra.axis_count)).difference(*map(algebra.axes_of, nonlinear_terms))
 
 
 @dataclass(frozen=True)
@@ -279,19 +276,18 @@ class Uncertainty:
     def admits(self, f: Sequence[sympy.Expr], equations: Sequence[sympy.Expr], states: States) -> bool:
         """Whether f is one of the uncertain equations, so that a proof about them covers it.
 
-        It is if it equals them with the fitted numbers at their values. Perturbations that f does not name
-        must be either all at their middles, or all as near to zero as their ranges allow.
+        The uncertain equations are the covariance's, or else `equations`. f must equal them with the fitted
+        numbers at their values. Inputs and parameters that f does not name must be either all at the middles
+        of their ranges, or all as near to zero as those allow.
         """
         named = set().union(*(rate.free_symbols for rate in f))
         absent = {s: decimals(ends) for n, ends in self.ranges.items() if (s := sympy.Symbol(n)) not in named}
         fitted = {sympy.Symbol(name): decimal(value) for name, value in self._fitted.items()}
         middles = {symbol: (low + high) / 2 for symbol, (low, high) in absent.items()}
         nearest_zero = {symbol: min(max(low, sympy.S.Zero), high) for symbol, (low, high) in absent.items()}
-        general = self.equations(equations, states)
+        general, exact_f = self.equations(equations, states), [exact(rate) for rate in f]
         return any(
-            _same_equations(
-                [exact(rate) for rate in f], [substitute(rate, fitted | values) for rate in general]
-            )
+            _same_equations(exact_f, [substitute(rate, fitted | values) for rate in general])
             for values in (middles, nearest_zero)
         )
 

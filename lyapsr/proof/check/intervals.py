@@ -217,9 +217,8 @@ def positive_definite(a: Interval) -> Mask:
     eye, error = np.eye(n), (2 * n + 4) * ROUNDING
     with np.errstate(all="ignore"):
         diagonal = np.einsum("kii->ki", a[0])
-        usable = (np.isfinite(a[0]) & np.isfinite(a[1])).all(axis=(1, 2)) & (diagonal > UNDERFLOW_ERROR).all(
-            axis=1
-        )
+        usable = (np.isfinite(a[0]) & np.isfinite(a[1])).all(axis=(1, 2))
+        usable &= (diagonal > UNDERFLOW_ERROR).all(axis=1)
         scaling = 1 / np.sqrt(np.where(usable[:, None], diagonal, 1.0))
         # A larger diagonal only helps, so its lower end stands for all of it.
         middle, radius = midpoint_radius((a[0], np.where(eye > 0, a[0], a[1])))
@@ -243,14 +242,17 @@ def ranges_of(states: States, box: Box) -> dict[sympy.Symbol, Range]:
 
 
 def is_fractional_power(node: sympy.Expr) -> bool:
-    """Whether the expression is a fractional power, such as sqrt(h)."""
+    """Whether the expression is a root: a power whose exponent is a fraction, and not a whole number.
+
+    Examples are sqrt(h) and h**(-3/2). Unlike a whole power, a root is undefined where its base is negative.
+    """
     return bool(node.is_Pow and node.exp.is_Rational and not node.exp.is_Integer)
 
 
 def roots_in(expressions: Iterable[sympy.Expr]) -> list[sympy.Expr]:
-    """Return the fractional powers in the expressions, other than constants, in a fixed order.
+    """Return the roots in the expressions, other than constants, in a fixed order.
 
-    A root is undefined below zero and infinitely steep at zero, so several proofs treat each one specially.
+    A root ends at zero, where it may be infinitely steep, so several proofs treat each one specially.
     """
     found = {
         node
@@ -412,6 +414,11 @@ class Enclosure:
             parts = [self._enclose(low[:, part], high[:, part]) for part in self._chunks(low)]
         return np.hstack([part[0] for part in parts]), np.hstack([part[1] for part in parts])
 
+    def on_one_box(self, low: Array, high: Array) -> tuple[float, float]:
+        """Return the lower and the upper bound on a single polynomial, over a single box `(axes, 1)`."""
+        lower, upper = self(low, high)
+        return lower.item(), upper.item()
+
     def estimate(self, points: Array) -> Array:
         """Return plain floating-point values `(polys, points)`, which guide searches and prove nothing."""
         with np.errstate(all="ignore"):
@@ -435,9 +442,8 @@ class Enclosure:
         generator_values = dict(enumerate(zip(low, high, strict=True)))
         nan_if_undefined = np.zeros(count)
         for index, table in self._arguments.items():
-            value = generator_values[index] = self._enclose_atom(
-                index, table.enclose(generator_values, count), count
-            )
+            arguments = table.enclose(generator_values, count)
+            value = generator_values[index] = self._enclose_atom(index, arguments, count)
             if index not in self._guards:
                 continue
             if self._atoms[index].kind == "sign":
@@ -509,7 +515,7 @@ class LowerBound:
     """
 
     def __init__(self, algebra: Algebra, poly: Poly, guards: Iterable[int] = ()) -> None:
-        self._axes = sorted(algebra.states_of(poly))
+        self._axes = sorted(algebra.axes_of(poly))
         slopes = [algebra.diff(poly, axis) for axis in self._axes]
         self._pairs = np.triu_indices(len(slopes))
         second_derivatives = [
@@ -532,14 +538,14 @@ class LowerBound:
             # The most that each term of Taylor's formula can change the value within the box.
             first_order = magnitudes[1 : n + 1] * radius
             second_order = magnitudes[n + 1 :] * radius[first_axes] * radius[second_axes]
-            # Along each axis, the least of -slope * d + curve * d**2 for d in [0, 1].
+            # Along each axis, the most that -slope * d + curve * d**2 falls below zero for d in [0, 1].
             slope = magnitude(point)[1:] * radius
             curve = 0.5 * box[0][n + 1 :][first_axes == second_axes] * radius**2
-            least_change = np.where(slope < 2 * curve, slope * (slope / (4 * curve)), slope - curve)
+            greatest_fall = np.where(slope < 2 * curve, slope * (slope / (4 * curve)), slope - curve)
             # The relative error counts the roundings in the sums below, with some to spare.
             value, error = point[0][0], (len(first_axes) + 2 * n + 16) * ROUNDING
             first = value - first_order.sum(0) - error * (np.abs(value) + first_order.sum(0))
-            second = value - least_change.sum(0) - second_order[first_axes != second_axes].sum(0)
+            second = value - greatest_fall.sum(0) - second_order[first_axes != second_axes].sum(0)
             second -= error * (np.abs(value) + slope.sum(0) + second_order.sum(0))
             # A derivative's bound says nothing where the function itself may be undefined.
             taylor = np.where(np.isnan(box[0][0]), np.nan, np.fmax(first, second) - UNDERFLOW_ERROR)

@@ -135,17 +135,17 @@ def face_functions(
 
     Such a V is the greatest of several terms. Each is affine in one state, or the absolute value of that.
     """
-    terms = []
+    affine_terms = []
     for term in V.args if isinstance(V, Max) else [V]:
         factor, cofactor = term.as_coeff_Mul()
         is_absolute_value = isinstance(cofactor, sympy.Abs) and factor > 0
         if is_absolute_value:
-            terms += [factor * cofactor.args[0], -factor * cofactor.args[0]]
+            affine_terms += [factor * cofactor.args[0], -factor * cofactor.args[0]]
         else:
-            terms.append(term)
+            affine_terms.append(term)
 
     functions = {}
-    for term in terms:
+    for term in affine_terms:
         if len(term.free_symbols) != 1 or not term.is_polynomial() or term.has(sympy.Pow):
             return None
         (state,) = term.free_symbols
@@ -155,7 +155,7 @@ def face_functions(
         # A rising term bounds the state from above, and a falling one from below.
         end = 1 if slope > 0 else 0
         functions[list(states).index(state), end] = (slope, intercept)
-    has_one_term_per_face = len(functions) == len(terms)
+    has_one_term_per_face = len(functions) == len(affine_terms)
     return functions if has_one_term_per_face else None
 
 
@@ -167,7 +167,7 @@ def _flows_inwards(
     A trajectory that stays in the outer box then enters the inner one, and never leaves it.
     """
     # New coordinates turn the boxes into one unit cube: s picks the box, and a share the position along a
-    # side.
+    # side. The rates stay those of x, since only their signs matter.
     s = sympy.Dummy("s")
     shares = [sympy.Dummy(state.name) for state in inclusion.states]
     positions = {}
@@ -199,8 +199,11 @@ def prove_ellipsoid_levels(
     claim's box. Any other V raises NotProvedError, as does a failed proof.
 
     Let y be the deviation from V's minimum V₀. Then V = V₀ + y'Py and y' = A y + D v, where each entry of v
-    lies between -1 and 1. If Q = -(PA + A'P + αP) is definite for a rate α, then V' <= -α (V - V₀) + v'(D'P
-    Q⁻¹ P D)v. So V falls wherever V - V₀ exceeds the greatest value of that last form, divided by α.
+    lies between -1 and 1. If Q = -(PA + A'P + αP) is definite for a decay rate α, then
+
+        V' <= -α (V - V₀) + v'(D'P Q⁻¹ P D)v.
+
+    So V falls wherever V - V₀ exceeds the greatest value of that last form, divided by α.
     """
     assert claim.target is not None
     system = inclusion.scaled(claim.V, claim.box, decimals(claim.equilibrium), budget=work.budget)
@@ -214,14 +217,14 @@ def prove_ellipsoid_levels(
             for i, row in enumerate(part.B.tolist())
         ]
     )
-    alpha = rational(
-        least_invariant_level(to_float_matrix(part.A), to_float_matrix(P), to_float_matrix(pushes))[1]
-    )
+    _, best_decay_rate = least_invariant_level(*map(to_float_matrix, (part.A, P, pushes)))
+    alpha = rational(best_decay_rate)
     Q = -(P * part.A + part.A.transpose() * P + alpha * P)
     if not (alpha > 0 and is_definite(Q, strictly=True)):
         raise NotProvedError("V does not fall along the linear part of f.")
     form = (P * pushes).transpose() * Q.solve(P * pushes)
-    least = max(V_start, V_minimum + sum(map(abs, form.entries())) / alpha)
+    # The inner set must also hold the equilibrium, so that a start there never leaves the target.
+    inner_level = max(V_start, V_minimum + sum(map(abs, form.entries())) / alpha)
 
     def highest_level_within(box: Box) -> fmpq:
         """Return the level at which the ellipsoid first touches a face of the box."""
@@ -236,8 +239,8 @@ def prove_ellipsoid_levels(
     level, highest = claim.level, float_below(_float(highest_level_within(claim.box)))
     if level > highest and not may_lower_level:
         raise NotProvedError("It could not be proved V > level on the edge of the box.")
-    level, lowest = min(level, highest), float_above(_float(least))
-    if not (lowest <= level and least < highest_level_within(claim.target)):
+    level, lowest = min(level, highest), float_above(_float(inner_level))
+    if not (lowest <= level and inner_level < highest_level_within(claim.target)):
         raise NotProvedError("It could not be proved that V falls throughout the region, outside the target.")
     return lowest, level
 
@@ -265,9 +268,9 @@ def _read_quadratic_V(system: ScaledSystem, state_count: int) -> tuple[fmpq_mat,
 def least_invariant_level(A: Array, P: Array, pushes: Array) -> tuple[float, float]:
     """Guess the lowest level of y'Py that y' = A y + pushes · v never leaves, and its best decay rate α.
 
-    Each entry of v lies between -1 and 1. The results are infinity and 0 if y'Py does not fall along y' = A
-    y. This is the argument of `prove_ellipsoid_levels` in plain floats, which then checks it exactly for this
-    α.
+    Each entry of v lies between -1 and 1. The results are infinity and 0 if y'Py does not fall without
+    pushes. This is the argument of `prove_ellipsoid_levels` in plain floats. That function checks it exactly
+    for this α, and the search uses it to compare candidates for P.
     """
     try:
         root = np.linalg.cholesky(P).T
@@ -315,8 +318,9 @@ class Narrowing:
             return False
         inner = exact_box(box)
         for axis, end in self._moved_faces(box):
-            room = inner[axis][end] - reachable[axis][end]
-            if not (room > 0 if end else room < 0):
+            difference = inner[axis][end] - reachable[axis][end]
+            lies_beyond = difference > 0 if end else difference < 0
+            if not lies_beyond:
                 return False
         self.stages.append(box)
         return True
@@ -374,7 +378,7 @@ def barriers(inclusion: Inclusion, box: Box) -> set[BoxFace]:
 
 
 def _keeps_f_lipschitz(root_or_sign: sympy.Expr, beyond: Mapping[sympy.Symbol, Range]) -> bool:
-    """Whether a root or a sign leaves f Lipschitz in the strip just beyond a face."""
+    """Whether a root or a sign leaves f Lipschitz in the ranges `beyond`, a thin strip outside a face."""
     low, high = exact_range(root_or_sign.args[0], beyond)
     keeps_away_from_zero = low > 0 or high < 0
     # A root of what is not positive is undefined, or as zero as it is on the face.
@@ -416,7 +420,7 @@ def drifts(system: ScaledSystem, direction: Sequence[float], work: BoxBudget) ->
     Every trajectory then leaves the box, which proves to the user that no region exists in it.
     """
     rates = (rational(weight) * rate for weight, rate in zip(direction, system.field, strict=True))
-    return positivity.positive_outside(system, sum(rates, system.algebra.zero), None, work)
+    return positivity.positive_outside(system, sum(rates, system.algebra.zero), radii=None, work=work)
 
 
 @dataclass(frozen=True)
@@ -511,7 +515,7 @@ def _straight_line(system: ScaledSystem, poly: Poly, state_count: int) -> tuple[
     values, nominal = np.split(estimates, 2)
     if not np.isfinite([values, nominal]).all():
         raise NotProvedError("A term of f is undefined on the box.")
-    axes = [axis for axis in sorted(system.algebra.states_of(poly)) if axis < state_count]
+    axes = [axis for axis in sorted(system.algebra.axes_of(poly)) if axis < state_count]
     slopes = np.zeros(state_count)
     regressors = np.column_stack([z[axes].T, np.ones(len(nominal))])
     slopes[axes] = np.linalg.lstsq(regressors, nominal)[0][:-1]
@@ -576,24 +580,23 @@ def _impulse_norms(A: fmpq_mat, B: fmpq_mat) -> fmpq_mat:
     Φ(t) G Φ(t)', where G is the controllability Gramian of A + σ, and Φ its transition matrix.
     """
     n, identity = A.nrows(), _identity(A.nrows())
-    decay, fastest = (
-        slowest_decay_rate(to_float_matrix(A)),
-        float(np.abs(np.linalg.eigvals(to_float_matrix(A))).max()),
-    )
+    slowest = slowest_decay_rate(to_float_matrix(A))
+    fastest = float(np.abs(np.linalg.eigvals(to_float_matrix(A))).max())
     # Any σ below the slowest decay rate would do, and a short fraction keeps the arithmetic quick.
-    sigma = rational(rounded(decay / 2, 2))
+    sigma = rational(rounded(slowest / 2, digits=2))
     input_vectors = [_column(column) for column in B.transpose().tolist()]
     with precision():
         shifted = arb_mat(A + sigma * identity)
-        witness, *gramians = _solve_lyapunov(shifted, [identity, *(b * b.transpose() for b in input_vectors)])
+        sources = [identity, *(b * b.transpose() for b in input_vectors)]
+        for_identity, *gramians = _solve_lyapunov(shifted, sources)
         # A matrix decays if its Lyapunov equation has a definite solution. Sylvester's criterion tests that.
-        minors = (arb_mat([row[:k] for row in witness.tolist()[:k]]).det() for k in range(1, n + 1))
+        minors = (arb_mat([row[:k] for row in for_identity.tolist()[:k]]).det() for k in range(1, n + 1))
         if not all(minor > 0 for minor in minors):
             raise NotProvedError("The linear part of f could not be proved to decay.")
 
         def tails() -> Iterator[tuple[arb, list[arb]]]:
             """Yield ∫ exp(-2σt) and each ∫ h² exp(2σt) from each time on, and finally zeros for infinity."""
-            for t, transition in _transitions(shifted, 1 / fastest, _HORIZON_IN_TIME_CONSTANTS / decay):
+            for t, transition in _transitions(shifted, 1 / fastest, _HORIZON_IN_TIME_CONSTANTS / slowest):
                 transposed = transition.transpose()
                 energies = [transition * gramian * transposed for gramian in gramians]
                 weight = (-2 * arb(sigma) * t).exp() / (2 * arb(sigma))
@@ -639,11 +642,9 @@ def _transitions(A: arb_mat, first: float, last: float) -> Iterator[tuple[arb, a
         for count in range(start, 2 * _INTERVALS_PER_DOUBLING):
             yield count * interval, transition
             transition = over_one_interval * transition
-        interval, over_one_interval, start = (
-            2 * interval,
-            over_one_interval * over_one_interval,
-            _INTERVALS_PER_DOUBLING,
-        )
+        # Counted in intervals of twice the length, the time reached is half as many.
+        interval, start = 2 * interval, _INTERVALS_PER_DOUBLING
+        over_one_interval = over_one_interval * over_one_interval
 
 
 def exact_box(box: Box) -> ExactBox:

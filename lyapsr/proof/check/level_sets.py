@@ -78,7 +78,11 @@ def prove_levels(
     """Prove the claim, or raise NotProvedError. Return the lowest and the highest level at which it holds.
 
     The highest is the claim's own if that can be proved. Otherwise, with `may_lower_level`, it is about the
-    highest that can be. `centre` is a guess at the exact point that the floats of the equilibrium stand for.
+    highest that can be. The lowest is the level of the inner set. Without a target it is minus infinity,
+    since every smaller level set converges too.
+
+    The proof works around `centre`: exact numbers, such as pi, that the floats of the claim's equilibrium
+    seem to stand for. It does not assume that f vanishes there, but checks that where it matters.
     """
     box, holes, equilibrium, level = claim.box, claim.holes, claim.equilibrium, claim.level
     if not in_box(equilibrium, box) or any(in_box(equilibrium, hole) for hole in holes):
@@ -90,55 +94,59 @@ def prove_levels(
         raise NotProvedError(f"The equilibrium {point_text(equilibrium)} {reason}")
 
     # Without a target the claim is about the exact centre. With one, it is about the floats that it names.
-    origin = np.zeros((system.axis_count, 1))
     named_point = _in_z(system, [tuple((x, x) for x in equilibrium)])
-    start = (origin, origin) if claim.target is None else named_point
+    start = (system.z_at_centre, system.z_at_centre) if claim.target is None else named_point
     V_values = Enclosure(system.algebra, [system.V], system.V_guards)
-    V_centre = float(V_values(*start)[1][0, 0])
+    _, V_centre = V_values.on_one_box(*start)
     if not V_centre < level:
         raise NotProvedError(f"V is not below the level at the equilibrium {point_text(equilibrium)}.")
     _check_sums(system, inclusion, claim)
-    proof = LevelProof(
-        system, inclusion, invariance.sum_range_constraints(system, claim.conserved), V_centre, work
-    )
+    sum_constraints = invariance.sum_range_constraints(system, claim.conserved)
+    proof = LevelProof(system, inclusion, sum_constraints, V_centre, work)
     # A level within rounding of V at the equilibrium would leave no region.
-    lowest = V_centre + LAST_DIGITS_ERROR * (level - V_centre)
+    floor = V_centre + LAST_DIGITS_ERROR * (level - V_centre)
     # The level prints as a decimal, which may lie just above the float. Exact arithmetic would notice.
-    above = math.nextafter(level, math.inf)
+    level_above = math.nextafter(level, math.inf)
 
     # Step 3 of the argument comes first, because it tells where V has to fall.
     if claim.target is None:
         obligations, offset = _obligations_without_target(
-            system, inclusion, centre, above, work, is_classical=is_classical
+            system, inclusion, centre, level_above, work, is_classical=is_classical
         )
     else:
-        # This becomes the inner level. V exceeds it outside the target, but not at the equilibrium.
+        # V exceeds the inner level outside the target, but not at the equilibrium.
         outside, _ = partition(box, [*holes, claim.target])
-        lowest = proof.highest(None, outside, level, lowest, "that the target holds a level set of V")
-        obligations = [Obligation(system.W, system.domain, inner_level=lowest)]
+        fits = "that the target holds a level set of V"
+        inner_level = proof.highest_level(None, outside, level, floor, fits)
+        obligations = [Obligation(system.W, system.domain, inner_level=inner_level)]
+        floor = inner_level
+    # The next two steps may lower the level as far as the floor.
+    if not may_lower_level:
+        floor = level
 
     # Step 1: nothing leaves.
-    floor = lowest if may_lower_level else level
     cells, faces = partition(box, holes, () if is_classical else invariance.barriers(inclusion, box))
     tries_whole_edge = is_classical and not holes and system.axis_count >= _MIN_STATES_FOR_WHOLE_EDGE
-    if not (tries_whole_edge and _exceeds_level_on_boundary(system, V_centre, above, work)):
-        level = proof.highest(None, faces, level, floor, "V > level on the edge of the box")
+    if not (tries_whole_edge and _exceeds_level_on_boundary(system, V_centre, level_above, work)):
+        level = proof.highest_level(None, faces, level, floor, "V > level on the edge of the box")
 
     # Step 2: V falls.
     falls = "that V falls throughout the region"
     if claim.target is not None:
         falls += ", outside the target"
     for obligation in obligations:
-        level = proof.highest(obligation, cells, level, floor, falls)
+        level = proof.highest_level(obligation, cells, level, floor, falls)
 
     if claim.target is None:
         _check_equilibrium_position(system, V_values, equilibrium, offset, level)
         return -math.inf, level
+    # With conserved sums and nothing uncertain, the claim says more: each start converges to the one
+    # equilibrium with its sums. That follows if such trajectories approach each other within the target.
     if claim.conserved and not inclusion.perturbations:
         sum_weights = invariance.sum_weights(list(claim.conserved), inclusion.states)
         if not contracts_at_fixed_sums(system, sum_weights, _in_z(system, [claim.target]), work):
             raise NotProvedError("It could not be proved that each conserved value has one equilibrium.")
-    return lowest, level
+    return inner_level, level
 
 
 class LevelProof:
@@ -163,7 +171,7 @@ class LevelProof:
         self._V = LowerBound(system.algebra, system.V, system.V_guards)
         self._sum_violations = [LowerBound(system.algebra, -poly) for poly in sum_constraints]
 
-    def highest(
+    def highest_level(
         self, obligation: Obligation | None, boxes: Sequence[Box], level: float, floor: float, what: str
     ) -> float:
         """Return a level, at most `level`, that V exceeds wherever in the boxes the obligation may fail.
@@ -175,6 +183,7 @@ class LevelProof:
         low, high = _in_z(system, boxes)
         test = None if obligation is None else _ObligationTest(system, self._balls, obligation)
         if test is not None:
+            # Only the perturbations that are halved need a range. A formula covers the others.
             low[test.halved_perturbations], high[test.halved_perturbations] = -1.0, 1.0
         level_bound = level  # from the counterexamples seen so far
 
@@ -182,11 +191,12 @@ class LevelProof:
             """Bound V on each box, by infinity if it meets the obligation or has a sum out of range."""
             nonlocal level_bound
             V = self._V(low, high)
+            V_at_centres = V.at_centre[0]
             lower, smear = V.lower, V.smear
             centre_fails = np.ones(low.shape[1], dtype=bool)
             if test is not None:
                 # Halving for V only helps a box whose centre is above the level.
-                is_met, centre_fails, smear = test(low, high, V.smear * (V.at_centre[0] > level_bound))
+                is_met, centre_fails, smear = test(low, high, V.smear * (V_at_centres > level_bound))
                 lower = np.where(is_met, np.inf, lower)
             for bound in self._sum_violations:
                 violation = bound(low, high)
@@ -196,7 +206,7 @@ class LevelProof:
                 smear = smear + violation.smear * centre_is_outside
 
             # A centre that fails is a counterexample, and no level above its V can be proved.
-            V_at_failures = np.where(centre_fails, np.nan_to_num(V.at_centre[0], nan=-np.inf), np.inf)
+            V_at_failures = np.where(centre_fails, np.nan_to_num(V_at_centres, nan=-np.inf), np.inf)
             limit = float(V_at_failures.min())
             if limit < level_bound:
                 work.counterexamples.append(system.to_x(V.centre[:, [V_at_failures.argmin()]]))
@@ -204,7 +214,7 @@ class LevelProof:
             if floor < level and math.isfinite(limit):
                 limit -= _BACK_OFF_SHARE * (limit - self._V_centre)
             level_bound = min(level_bound, limit)
-            return BoxBounds(lower, smear, limit)
+            return BoxBounds(lower, smear, reachable=limit)
 
         proved = branch_and_bound(bound_boxes, (low, high), level, work, floor=floor)
         if proved < floor:
@@ -236,9 +246,8 @@ class _ObligationTest:
         """
         found = self._bound(low, high)
         is_met = (found.lower > 0) | positivity.within_radii(low, high, self._radii)
-        centre_passes = (found.at_centre[0] > 0) | positivity.within_radii(
-            found.centre, found.centre, self._radii
-        )
+        centre_is_exempt = positivity.within_radii(found.centre, found.centre, self._radii)
+        centre_passes = (found.at_centre[0] > 0) | centre_is_exempt
         smear = smear + found.smear * centre_passes + _FAILING_SMEAR_WEIGHT * found.smear
         if self._minus_V is not None and self._inner_level is not None:
             minus_V = self._minus_V(low, high)
@@ -260,11 +269,11 @@ def _check_equilibrium_position(
     position = np.append(named, np.zeros(system.axis_count - len(named)))[:, None]
     half_widths = (offset + np.abs(system.to_z(position))) / _EQUILIBRIUM_ERROR_SHARE
     # A box around the centre on which V <= level crosses no boundary, so it lies in the region.
-    if not V(-half_widths, half_widths)[1][0, 0] <= level:
+    _, V_upper = V.on_one_box(-half_widths, half_widths)
+    if not V_upper <= level:
         raise NotProvedError(
             f"The equilibrium could not be proved to lie at {point_text(named)}, to a millionth of the "
-            "region's "
-            "extent."
+            "region's extent."
         )
 
 
@@ -272,7 +281,7 @@ def _check_sums(system: ScaledSystem, inclusion: Inclusion, claim: LevelClaim) -
     """Raise NotProvedError unless the claim's sums are linear, conserved, and in range at the equilibrium."""
     at = dict(zip(inclusion.states, decimals(claim.equilibrium), strict=True))
     if claim.conserved:
-        invariance.sum_weights(list(claim.conserved), inclusion.states)
+        invariance.sum_weights(list(claim.conserved), inclusion.states)  # It raises unless they are linear.
         if claim.target is None:
             raise NotProvedError("A region with conserved sums needs a target that holds their equilibria.")
     for total, (low, high) in claim.conserved.items():
@@ -301,6 +310,7 @@ def _obligations_without_target(
     """
     algebra, state_axes = system.algebra, list(range(len(inclusion.states)))
     at_equilibrium = vanishes(inclusion.nominal, inclusion.states, centre)
+    no_offset = np.zeros((system.axis_count, 1))
 
     def falls_by_squares(inner_radius: float = 0.0) -> bool:
         """Whether a sum of squares shows W > 0 in the whole region, beyond this half-width in z."""
@@ -311,22 +321,22 @@ def _obligations_without_target(
         )
 
     # W can only be positive all around the equilibrium if V's gradient vanishes there.
-    origin = np.zeros((system.axis_count, 1))
-    low, high = Enclosure(algebra, [algebra.diff(system.V, axis) for axis in state_axes])(origin, origin)
+    gradient = Enclosure(algebra, [algebra.diff(system.V, axis) for axis in state_axes])
+    low, high = gradient(system.z_at_centre, system.z_at_centre)
     is_stationary = at_equilibrium and not ((low > 0) | (high < 0)).any()
     if is_stationary:
         if is_classical and (positivity.definite_throughout(system, system.W, work) or falls_by_squares()):
-            return [], origin
+            return [], no_offset
         radii = positive_neighbourhood(algebra, system.W, system.domain, system.box, state_axes, work)
         if radii is not None:
-            return [Obligation(system.W, system.domain, radii)], origin
+            return [Obligation(system.W, system.domain, radii)], no_offset
     # If the signs of its terms show W > 0, it only remains that f is defined.
     if at_equilibrium and positivity.term_by_term(system, system.W, state_axes):
-        return [Obligation(algebra.one, system.domain)], origin
+        return [Obligation(algebra.one, system.domain)], no_offset
     if not is_classical:
         raise NotProvedError("V could not be shown to fall all the way to the equilibrium.")
     if is_stationary and (obligations := _lasalle(system, work.limited_to(BOXES_FOR_A_TRY))) is not None:
-        return obligations, origin
+        return obligations, no_offset
 
     # The equilibrium or V is rounded. V need only fall outside a small cube, in which the flow contracts.
     found = basin(system)
@@ -342,13 +352,14 @@ def _obligations_without_target(
         )
     basin_radius, offset = found
     if at_equilibrium:
-        offset = origin
+        offset = no_offset
     inner_radius = min(basin_radius, _MAX_INNER_RADIUS_IN_Z)
     curvature = system.curvature(system.W)
     if np.isfinite(curvature).all() and np.linalg.eigvalsh(curvature)[0] <= 0:
         raise NotProvedError(
             f"V does not fall in every direction from the equilibrium {point_text(system.origin)}."
         )
+    # Where this form is definite, W > 0 beyond the inner radius.
     form = QuadraticForm(algebra, system.W, system.guards, state_axes, inner_radius)
     # For one or two states, halving boxes is quicker than a test of the whole box at once.
     if system.axis_count > 2 and (
@@ -383,9 +394,8 @@ def _lasalle(system: ScaledSystem, work: BoxBudget) -> list[Obligation] | None:
         max_terms = _MAX_WITNESS_TERMS_WITH_ATOMS if algebra.atoms_of([total]) else _MAX_WITNESS_TERMS
         if len(total) > max_terms:
             break
-        if (
-            radii := positive_neighbourhood(algebra, total, system.guards, system.box, all_axes, work)
-        ) is not None:
+        radii = positive_neighbourhood(algebra, total, system.guards, system.box, all_axes, work)
+        if radii is not None:
             return [Obligation(weak.condition, system.guards), Obligation(total, system.guards, radii)]
         derivatives = [algebra.along(poly, system.field) for poly in derivatives]
     return None
@@ -399,14 +409,14 @@ def _exceeds_level_on_boundary(system: ScaledSystem, V_centre: float, level: flo
     squares are tried.
     """
     algebra, all_axes = system.algebra, list(range(system.axis_count))
-    low, high = system.enclose(system.bounds, system.bounds)
-    nearest = np.minimum(-high[:, 0], low[:, 1]).tolist()
+    low, high = system.inner_box
+    nearest = np.minimum(-low[:, 0], high[:, 0]).tolist()
     if min(nearest) <= 0:
         return False
     base, rise = rational(V_centre), rational(level) - rational(V_centre)
     for axis, distance in enumerate(nearest):
         poly = system.V - base - rise * (algebra.generators[axis] / rational(distance)) ** 2
-        form = QuadraticForm(algebra, poly, system.V_guards, all_axes, min(nearest))
+        form = QuadraticForm(algebra, poly, system.V_guards, all_axes, inner_radius=min(nearest))
         if not positivity.passes_matrix_test(system, form, work):
             return _may_use_squares(system, work) and exceeds_on_faces(
                 system, level, work.find_squares, work.budget

@@ -59,16 +59,20 @@ def is_positive(system: ScaledSystem, poly: Poly, work: BoxBudget, products: Sum
 
 def is_defined_throughout(system: ScaledSystem, budget: Budget) -> bool:
     """Whether f is continuous and V is smooth on the whole box. The other proofs here assume so."""
-    # The constant 1 is enclosed by NaN wherever a guard may be undefined.
-    check = Enclosure(system.algebra, [system.algebra.one], system.guards)
+    one = Enclosure(system.algebra, [system.algebra.one], system.guards)
+
+    def is_defined(low: Array, high: Array) -> Mask:
+        # The constant 1 is enclosed by NaN wherever a guard may be undefined.
+        (lower,), _ = one(low, high)
+        return np.asarray(lower > 0)
 
     def bound_boxes(low: Array, high: Array) -> BoxBounds:
         """Score each box above zero if every guard is defined on it, and else below zero."""
         centre = 0.5 * (low + high)
-        # Wide boxes get the higher score and wait, so a pole is tracked down and not paved.
+        # Narrow boxes score lowest and are halved first, which finds a pole in few rounds.
         score = -1 / (high - low).max(axis=0)
-        lower = np.where(check(low, high)[0][0] > 0, 1.0, score)
-        return BoxBounds.for_sign(lower, high - low, check(centre, centre)[0] > 0)
+        lower = np.where(is_defined(low, high), 1.0, score)
+        return BoxBounds.for_sign(lower, high - low, is_defined(centre, centre))
 
     return all_positive(bound_boxes, system.box, BoxBudget(budget, BOXES_FOR_A_PROOF))
 
@@ -92,6 +96,7 @@ def term_by_term(system: ScaledSystem, poly: Poly, axes: Iterable[int]) -> bool:
         found = set()
         for index in (i for i, k in enumerate(powers) if k):
             atom = algebra.atoms.get(index)
+            # The absolute value or root of a single term is zero only where that term is.
             if atom is not None and atom.kind in ("Abs", "power") and len(atom.arguments[0]) == 1:
                 found |= zeros(atom.arguments[0].monomial(0))
             else:
@@ -106,10 +111,10 @@ def definite_throughout(system: ScaledSystem, poly: Poly, work: BoxBudget) -> bo
 
     This is not tried for one or two states, where halving boxes is quicker.
     """
-    all_axes = list(range(system.axis_count))
-    return system.axis_count > 2 and passes_matrix_test(
-        system, QuadraticForm(system.algebra, poly, system.guards, all_axes), work
-    )
+    if system.axis_count <= 2:
+        return False
+    form = QuadraticForm(system.algebra, poly, system.guards, list(range(system.axis_count)))
+    return passes_matrix_test(system, form, work)
 
 
 def passes_matrix_test(system: ScaledSystem, form: QuadraticForm, work: BoxBudget) -> bool:
@@ -168,8 +173,9 @@ def semidefinite(system: ScaledSystem, poly: Poly, work: BoxBudget) -> Semidefin
     if (witnesses := _witnesses_of_squares(algebra, poly)) is not None:
         return Semidefinite(algebra.one, witnesses)
     zero_of_squares, cofactor = _square_factors(algebra, poly)
-    origin = np.zeros((system.axis_count, 1))
-    if Enclosure(algebra, [cofactor])(origin, origin)[0][0, 0] > 0:
+    # A cofactor that is positive at the centre is left to the caller, to prove wherever that is needed.
+    lower_at_centre, _ = Enclosure(algebra, [cofactor]).on_one_box(system.z_at_centre, system.z_at_centre)
+    if lower_at_centre > 0:
         return Semidefinite(cofactor, [zero_of_squares])
     if (witnesses := _witnesses_of_squares(algebra, cofactor)) is not None:
         return Semidefinite(algebra.one, [zero_of_squares * witness for witness in witnesses])
@@ -178,8 +184,10 @@ def semidefinite(system: ScaledSystem, poly: Poly, work: BoxBudget) -> Semidefin
     local_axes = list(range(system.axis_count))
     for axis in range(system.axis_count):
         fewer = [i for i in local_axes if i != axis]
-        if algebra.clean(expand(algebra, cofactor, fewer, 1).subs(dict.fromkeys(fewer, 0))).is_zero():
+        series = expand(algebra, cofactor, fewer, taylor_order=1)
+        if algebra.clean(series.subs(dict.fromkeys(fewer, 0))).is_zero():
             local_axes = fewer
+    # All axes and no square factor would mean a definite polynomial, which the callers have already tried.
     if not local_axes or (zero_of_squares.is_constant() and len(local_axes) == system.axis_count):
         return None
     radii = positive_neighbourhood(algebra, cofactor, system.guards, system.box, local_axes, work)
@@ -194,10 +202,11 @@ def _witnesses_of_squares(algebra: Algebra, poly: Poly) -> list[Poly] | None:
     That is so for a semidefinite quadratic plus terms that are never negative. For any other, the result is
     None.
     """
-    completed = complete_squares(algebra, poly, range(algebra.axis_count))
-    if completed is None or not algebra.plainly_nonnegative(completed[1]):
+    if (completed := complete_squares(algebra, poly, range(algebra.axis_count))) is None:
         return None
     linear_forms, other_terms = completed
+    if not algebra.plainly_nonnegative(other_terms):
+        return None
     # Each of the other terms is zero only where the product of its generators is.
     monomials = {tuple(i for i, k in enumerate(powers) if k) for powers, _ in terms(other_terms)}
     products = [
@@ -248,6 +257,7 @@ def _rank_of_linear_forms(algebra: Algebra, polys: list[Poly]) -> int:
 
     As many independent forms as there are axes are all zero only at the centre.
     """
+    # Each term of a linear form has degree 1, and that in z rather than in an atom.
     linear = [p for p in polys if all(sum(k) == 1 == sum(k[: algebra.axis_count]) for k, _ in terms(p))]
     units = [generator.monoms()[0] for generator in algebra.generators[: algebra.axis_count]]
     return fmpq_mat([[p[unit] for unit in units] for p in linear]).rank() if linear else 0

@@ -170,7 +170,8 @@ class Region:
         inside = self._in_domain(flat)
         if inside.any():
             system, V = self._evaluator
-            inside[inside] = V(*system.enclose(flat[:, inside], flat[:, inside]))[1][0] <= self.level
+            _, (V_upper,) = V(*system.enclose(flat[:, inside], flat[:, inside]))
+            inside[inside] = V_upper <= self.level
             inside[inside] = self._has_sums_in_range(flat[:, inside])
         return inside.reshape(x.shape[:-1]) if x.ndim > 1 else bool(inside[0])
 
@@ -185,9 +186,11 @@ class Region:
             return self._in_domain(x) & (V.estimate(z)[0] <= self.level) & self._has_sums_in_range(x)
 
         share = is_inside(sampling.kronecker(system.box, _VOLUME_SAMPLES)).mean()
+        # Rays would not do for the thin slab that conserved sums leave.
         if share > _MIN_SAMPLED_SHARE or self.conserved:
             return float(share * np.prod(np.ptp(self.box, axis=1)))
         # A thin region, or one in many states, is measured along rays on which it is about round.
+        # Its volume is that of the unit ball, times the mean of radius**n, times the stretch in volume.
         stretch = sampling.ellipsoid_map(system.curvature(system.V))
         rays = stretch @ sampling.directions(n, _VOLUME_RAYS)
         edges = sampling.to_edge(rays, system.box)
@@ -331,7 +334,8 @@ class Region:
             return np.ones(x.shape[1], dtype=bool)
         system = self._evaluator[0]
         constraints = Enclosure(system.algebra, sum_range_constraints(system, self.conserved))
-        return np.asarray((constraints(*system.enclose(x, x))[0] >= 0).all(axis=0))
+        lower_bounds, _ = constraints(*system.enclose(x, x))
+        return np.asarray((lower_bounds >= 0).all(axis=0))
 
 
 def prove_region(
@@ -348,6 +352,9 @@ def prove_region(
     The level is the claim's own. With `may_lower_level`, it is the highest up to that which can be proved.
     With `shorten`, a little of the result is given up for short numbers. `centre` is a guess at the exact
     point that the floats of the equilibrium stand for.
+
+    An f that lies beside the claim's ellipsoid is proved on its own, at the claim's level alone. So pass such
+    an f only with both options off.
     """
     # A region with ranges records the equations in which their names stand, unless its covariance does.
     uncertainty, equations = uncertainty_of(claim), None
@@ -368,7 +375,7 @@ def prove_region(
     claim_of_V = LevelClaim(
         exact(claim.V), claim.level, claim.box, claim.holes, claim.equilibrium, first_target, claim.conserved
     )
-    least, level = _prove_V(inclusion, claim_of_V, centre, work, may_lower_level=may_lower_level)
+    lowest_level, level = _prove_V(inclusion, claim_of_V, centre, work, may_lower_level=may_lower_level)
     if stages and target is not None:
         # Each stage is proved from the one before, by either of two arguments that need no V.
         narrowing = Narrowing(inclusion, stages[0], claim.equilibrium, work)
@@ -380,7 +387,7 @@ def prove_region(
             raise NotProvedError("It could not be proved that the trajectories enter the target.")
 
     region = replace(claim, level=level, equations=equations, stages=stages)
-    return _marked_as_proved(_shortened(region, least) if shorten else region, f)
+    return _marked_as_proved(_shortened(region, lowest_level) if shorten else region, f)
 
 
 def narrowed(region: Region, add_stages: Callable[[Narrowing], None], work: BoxBudget) -> Region:
@@ -389,6 +396,7 @@ def narrowed(region: Region, add_stages: Callable[[Narrowing], None], work: BoxB
     `add_stages` proposes ever smaller boxes to a `Narrowing`, which keeps only those that it proves.
     """
     f, target = region._proved_for, wide_target(region)
+    # Only a proved target that has some width, and no stages yet, is narrowed.
     if not (f and target and is_proved(region)) or region.stages:
         return region
     uncertainty, equations = uncertainty_of(region), region.equations or f
@@ -398,6 +406,7 @@ def narrowed(region: Region, add_stages: Callable[[Narrowing], None], work: BoxB
     inclusion = uncertainty.inclusion(equations, region.states)
     narrowing = Narrowing(inclusion, target, region.equilibrium, work)
     add_stages(narrowing)
+    # The first stage is the old target, and too many could not be loaded again.
     if not 1 < len(narrowing.stages) <= MAX_STAGES:
         return region
     narrower = tuple(map(_widened, narrowing.stages[-1], target))
@@ -426,16 +435,16 @@ def _marked_as_proved(region: Region, f: Sequence[sympy.Expr]) -> Region:
     return region
 
 
-def _shortened(region: Region, least: float) -> Region:
-    """Return the region with a slightly lower level, not below `least`, and a slightly wider target.
+def _shortened(region: Region, lowest_level: float) -> Region:
+    """Return the region with a slightly wider target, and a slightly lower level down to `lowest_level`.
 
     Both claim less, and print as short decimals. That also leaves room for a second proof, which may cut its
     boxes differently.
     """
     system, V = region._evaluator
-    rise = abs(region.level - V.estimate(np.zeros((system.axis_count, 1)))[0, 0])
+    rise = abs(region.level - V.estimate(system.z_at_centre).item())
     short_level = shortest(region.level - _LEVEL_CUT_SHARE * rise, _LEVEL_CUT_TOLERANCE_SHARE * rise)
-    level = min(region.level, max(least, short_level))
+    level = min(region.level, max(lowest_level, short_level))
     target = region.target
     if sides := wide_target(region):
         target = tuple(map(_widened, sides, region.box))
@@ -479,7 +488,10 @@ def is_proved_for(region: Region | None, f: Sequence[sympy.Expr], states: States
 
 
 def proved_equations(region: Region) -> tuple[sympy.Expr, ...] | None:
-    """Return the exact equations for which the region was proved, or None if it is only a claim."""
+    """Return the exact equations for which a proof made the region, or None if none did.
+
+    This overlooks a later edit of its ranges, which `is_proved` notices.
+    """
     return region._proved_for
 
 
@@ -531,8 +543,9 @@ def holds_box(region: Region, box: Box) -> bool:
     (low, high), (least, most) = np.transpose(box), np.transpose(region.box)
     if not np.all((least <= low) & (low <= high) & (high <= most)):
         return False
-    if any(np.all((low <= ends[1]) & (ends[0] <= high)) for ends in map(np.transpose, region.holes)):
-        return False
+    for hole_low, hole_high in map(np.transpose, region.holes):
+        if np.all((low <= hole_high) & (hole_low <= high)):
+            return False
     system = region._evaluator[0]
     # The level may be read as a binary or as a decimal number, so the lower of the two is taken.
     level = min(rational(region.level), rational(decimal(region.level)))
@@ -546,7 +559,8 @@ def holds_box(region: Region, box: Box) -> bool:
         def bound_boxes(a: Array, b: Array) -> BoxBounds:
             """Bound the function on each box, and give up if it may be undefined or negative at a centre."""
             found = bound(a, b)
-            return BoxBounds(found.lower, found.smear, float(np.nan_to_num(found.at_centre[1], nan=-1).min()))
+            upper_at_centres = np.nan_to_num(found.at_centre[1], nan=-1)
+            return BoxBounds(found.lower, found.smear, reachable=float(upper_at_centres.min()))
 
         # This runs while a model prints, so it has no time limit and reports no progress.
         work = BoxBudget(Budget(None, lambda _: None), BOXES_FOR_A_PROOF)
@@ -587,11 +601,11 @@ def _output_bounds(region: Region, target: Box, output: sympy.Expr) -> tuple[flo
             box, target = (*box, (low, high)), (*target, (low, high))
     if not output.free_symbols <= set(states):
         raise NotProvedError(f"{output} depends on more than the states and the inputs of the proof.")
+    # The output stands in the place of V, only so that it is read and bounded in the same way.
     no_dynamics = [sympy.S.Zero] * len(states)
     system = ScaledSystem(no_dynamics, output, states, box, decimals(centre))
-    # The output stands in the place of V, only so that it is read and bounded in the same way.
     ends = system.enclose(*np.transpose(target)[:, :, None])
-    low, high = (float(end[0, 0]) for end in Enclosure(system.algebra, [system.V], system.V_guards)(*ends))
+    low, high = Enclosure(system.algebra, [system.V], system.V_guards).on_one_box(*ends)
     if not np.isfinite(high - low):
         raise NotProvedError(f"{output} may be undefined in the target.")
     low, high = _widened((low, high))
@@ -627,6 +641,7 @@ def describe_box(region: Region) -> str:
 def describe_equilibrium(region: Region) -> str:
     """Write the equilibrium, with enough digits for the region itself, which may be tiny beside its box."""
     x = np.array(region.equilibrium)
+    # A mere claim's V may be one that cannot be bounded, so the region is not consulted.
     if not is_proved(region):
         return point_text(x, region.box, FULL_DIGITS)
     for digits in range(FULL_DIGITS, ALL_DIGITS):

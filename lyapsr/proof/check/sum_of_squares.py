@@ -109,11 +109,11 @@ def positive_by_squares(
     if find_squares is None:
         return False
     algebra = system.algebra
-    bounds = [] if level is None else [rational(level) - system.V]
+    within_level = [] if level is None else [rational(level) - system.V]
     with suppress(NotProvedError):
-        lifting = Lifting(system, [*(factor for pair in products for factor in pair), *bounds])
+        lifting = Lifting(system, [*(factor for pair in products for factor in pair), *within_level])
         total = sum((algebra.times(lifting.lift(a), lifting.lift(b)) for a, b in products), algebra.zero)
-        low_order_terms, total = lifting.split(total, 2)
+        low_order_terms, total = lifting.split(total, degree=2)
         if inner_radius:
             # Beyond the inner radius r, 1 <= |y|² / r² and |y_i| <= |y|² / r. So a multiple of |y|² covers
             # the terms below second order.
@@ -123,10 +123,13 @@ def positive_by_squares(
             if not np.isfinite(slack):
                 return False
             total -= rational(slack) * sum(algebra.generators[i] ** 2 for i in lifting.variables)
+        # Without an inner radius, the centre must be a minimum of value zero.
         elif not algebra.clean(low_order_terms).is_zero():
             return False
-        facts = [lifting.lift(bound) for bound in bounds]
-        return _is_certified(lifting, lifting.enclose(total), facts, lifting.states, find_squares, budget)
+        facts = [lifting.lift(poly) for poly in within_level]
+        return _is_certified(
+            lifting, lifting.enclose(total), facts, lifting.state_monomials, find_squares, budget
+        )
     return False
 
 
@@ -155,7 +158,7 @@ class Lifting:
     """The atoms of `polys` as variables, with facts that hold on the system's whole box.
 
     The facts are polynomials that are `nonnegative` or `zero` there. `variables` are the generators that are
-    y, and `states` the monomials of the z among them.
+    y, and `state_monomials` are the z among them, as monomials in y.
 
     A lifted polynomial is still one of the system's algebra, but an atom's generator stands for its y. Atoms
     that are constants stay as they are, until `enclose` bounds them.
@@ -177,13 +180,12 @@ class Lifting:
         for poly in polys:
             self._add_atoms(poly)
         # An identity holds at the centre too, so its constant is zero, though the algebra may not see that.
-        self.zero = [
-            self.split(self.lift(poly), 1)[1]
-            for poly in self._identities()
-            if self._needs_no_new_variable(poly)
-        ]
+        self.zero = []
+        for identity in filter(self._needs_no_new_variable, self._identities()):
+            _, change = self.split(self.lift(identity), degree=1)
+            self.zero.append(change)
         self._ring = fmpq_mpoly_ctx.get(("y", len(self.variables)), "lex")
-        self.states = [next(terms(y))[0] for y in self._ring.gens()[: system.axis_count]]
+        self.state_monomials = [next(terms(y))[0] for y in self._ring.gens()[: system.axis_count]]
 
     def lift(self, poly: Poly) -> Poly:
         """Return the polynomial in the variables y."""
@@ -230,16 +232,16 @@ class Lifting:
         algebra = self._algebra
         for index in generators_in(poly):
             atom = algebra.atoms.get(index)
-            if atom is None or not atom.states or index in self._seen:
+            if atom is None or not atom.axes or index in self._seen:
                 continue
             self._seen.add(index)
             if atom.kind == "group":
                 self._add_atoms(atom.arguments[0])
                 # A group is only a sum that was kept whole, so it is multiplied out.
                 self._images[index] = self.lift(atom.arguments[0])
-            elif len(atom.states) == 1:
+            elif len(atom.axes) == 1:
                 # As a function of its one state, it needs no variables for the atoms inside it.
-                (axis,) = atom.states
+                (axis,) = atom.axes
                 x = {algebra.states[axis]: algebra.centre[axis] + algebra.scale[axis] * T}
                 function = substitute(algebra.to_sympy(algebra.generators[index]), x)
                 self._add_function(index, function, algebra.generators[axis])
@@ -250,10 +252,11 @@ class Lifting:
     def _add_function(self, index: int, function: sympy.Expr, argument: Poly) -> None:
         """Add a variable for the change g(p + q) - g(p), where p is the argument's value at the centre.
 
-        Its facts bound g by two constants, by two lines through the centre (a sector), and by two parabolas.
+        g is the `function` of T that the atom `index` applies to its `argument`. The facts bound g by two
+        constants, by two lines through the centre (a sector), and by two parabolas.
         """
         algebra = self._algebra
-        base, q = self.split(self.lift(argument), 1)
+        base, q = self.split(self.lift(argument), degree=1)
         at, p = {T: algebra.to_sympy(base)}, self._enclose_constants([base])
         q_range = Enclosure(algebra, [argument - base])(*self._box)
         knots = np.linspace(min(q_range[0].item(), 0.0), max(q_range[1].item(), 0.0), _CELL_COUNT + 1)
@@ -273,7 +276,8 @@ class Lifting:
             _between(sector[0] * q, change, sector[1] * q),
         ]
         if parabolas is not None:
-            bend = change - algebra.convert(substitute(taylor_term(function, 1)[0], at)) * q
+            slope, _ = taylor_term(function, 1)
+            bend = change - algebra.convert(substitute(slope, at)) * q
             below, above = bend - parabolas[0] * q**2, parabolas[1] * q**2 - bend
             self.nonnegative += [below, above, below * above]
 
@@ -305,7 +309,7 @@ class Lifting:
         here.
         """
         atoms = self._algebra.atoms
-        new = [i for i in generators_in(poly) if i in atoms and atoms[i].states and i not in self._seen]
+        new = [i for i in generators_in(poly) if i in atoms and atoms[i].axes and i not in self._seen]
         if not all(
             atoms[i].kind == "group" and self._needs_no_new_variable(atoms[i].arguments[0]) for i in new
         ):
@@ -328,11 +332,10 @@ def _is_certified(
     claim: IntervalPolynomial,
     facts: Sequence[Poly],
     unless_zero: Sequence[Monomial],
-    find_squares: FindSquares | None,
+    find_squares: FindSquares,
     budget: Budget,
 ) -> bool:
     """Ask the solver why `claim` is positive where the facts are not negative, and check its answer."""
-    assert find_squares is not None
     nonnegative = [lifting.enclose(fact) for fact in (*facts, *lifting.nonnegative)]
     question = Question(claim, nonnegative, list(map(lifting.enclose, lifting.zero)), unless_zero)
     certificate = find_squares(question, budget)
@@ -351,6 +354,8 @@ def _power_of_two(magnitude: float) -> fmpq:
 
 def _remainder_bounds(function: sympy.Expr, k: int, p: Interval, knots: Array) -> tuple[fmpq, fmpq] | None:
     """Bound r in g(p + q) = (Taylor's terms below order k) + r q**k, for q within the knots.
+
+    g is the `function` of T, and the knots cut q's range into cells that are bounded one by one.
 
     For k = 0, r is g itself. Otherwise Taylor's integral form makes r the mean of g⁽ᵏ⁾(p + tq) / k! over t in
     [0, 1], with the weight k (1 - t)**(k - 1). That mean is far tighter than the range of the derivative. The
@@ -374,7 +379,11 @@ def _remainder_bounds(function: sympy.Expr, k: int, p: Interval, knots: Array) -
 
 
 def certifies(certificate: Certificate, question: Question) -> bool:
-    """Whether the certificate proves that the answer to the question is yes."""
+    """Whether the certificate proves that the answer to the question is yes.
+
+    Its floats are rounded to fractions, so p = m'Gm + Σ multiplier · fact holds only nearly. G is corrected
+    until that is exact, and must then still be positive definite.
+    """
     ring = question.positive.middle.context()
     if not _is_well_formed(certificate, question, ring.nvars()):
         return False

@@ -11,7 +11,7 @@ Here z is the scaled deviation from the equilibrium. The functions are polynomia
 stand for parts such as sin(x). Guards are atoms that must be defined for a result to count. The `local_axes`
 are those that are taken near zero. Any others, such as perturbations, range over the whole box.
 
-An atom has a `kind`, polynomials as its `arguments`, and the axes on which it depends as its `states`. A
+An atom has a `kind`, polynomials as its `arguments`, and the `axes` on which it depends. A
 "group" is a sum that is kept whole, and a "dirac" is the derivative of sign. An `Enclosure` bounds
 polynomials on boxes `(axes, boxes)`. `all_positive` halves boxes until the scores that a function
 `bound_boxes` gives them are all above zero.
@@ -96,21 +96,23 @@ def expand(algebra: Algebra, poly: Poly, local_axes: Collection[int], taylor_ord
     """Return the same function, with each atom g(p + q) written as a series in q.
 
     q is the part of the argument that vanishes with the `local_axes`. The series ends on q**taylor_order
-    times a "remainder" atom, so it equals the function exactly, wherever that atom is finite.
+    times a "remainder" atom, so it equals the function exactly, wherever that atom is finite. In this form it
+    shows how fast the function vanishes at the centre: 1 - cos(z) becomes z**2 / 2 and higher powers.
     """
     images = list(algebra.generators)
     # These atoms have no series at the centre. `images` holds what replaces each generator.
     kinks: list[int] = []
     for index in algebra.atoms_of([poly]):
         atom = algebra.atoms[index]
-        if atom.states.isdisjoint(local_axes):
+        if atom.axes.isdisjoint(local_axes):
             continue
         argument = atom.arguments[0].compose(*images)
         if atom.kind == "group":
             images[index] = argument
             continue
         base = argument.subs(dict.fromkeys([*local_axes, *kinks], 0))
-        at, varying = algebra.to_sympy(base), algebra.states_of(base)
+        # The base p may vary with the other axes, and then pass through a kink.
+        at, varying = algebra.to_sympy(base), algebra.axes_of(base)
         may_be_at_kink = atom.kind in ("Abs", "sign", "power") and (varying or is_zero(at))
         if not (atom.kind == "dirac" or may_be_at_kink):
             images[index] = _series(algebra, atom, base, argument - base, at, taylor_order)
@@ -161,13 +163,15 @@ class QuadraticForm:
         inner_radius: float = 0.0,
     ) -> None:
         series = expand(algebra, poly, local_axes, _TAYLOR_ORDERS[0])
+        # Terms that are zero in truth must go, unless an inner radius allows for low orders anyway.
         series = series if inner_radius else algebra.clean(series)
         self._axis_count, self._inner_radius = len(local_axes), inner_radius
         # The key (i, j) holds an entry of M, (i,) the factor of z_i alone, and () what has no local axis.
         entries: dict[tuple[int, ...], dict[tuple[int, ...], fmpq]] = defaultdict(dict)
         for powers, c in algebra.timed(terms(series)):
-            for key, share in _shares_among_entries(powers, local_axes, algebra.linear_states).items():
-                entries[key][tuple(k - key.count(i) for i, k in enumerate(powers))] = c * share
+            for key, share in _shares_among_entries(powers, local_axes, algebra.linear_axes).items():
+                powers_left = tuple(k - key.count(i) for i, k in enumerate(powers))
+                entries[key][powers_left] = c * share
         # Without an inner radius, a term below second order means that no such M exists.
         self._is_usable = bool(inner_radius) or all(len(key) == 2 for key in entries)
         keys = [*itertools.product(local_axes, repeat=2), (), *((i,) for i in local_axes)]
@@ -177,7 +181,7 @@ class QuadraticForm:
         self._influence = np.zeros((algebra.axis_count, 1))
         for powers, c in algebra.timed(term for entry in polys for term in terms(entry)):
             for index in (i for i, k in enumerate(powers) if k):
-                axes = list(algebra.atoms[index].states) if index in algebra.atoms else index
+                axes = list(algebra.atoms[index].axes) if index in algebra.atoms else index
                 self._influence[axes] += abs(float(c)) * powers[index]
 
     def definite(self, low: Array, high: Array) -> Mask:
@@ -196,9 +200,8 @@ class QuadraticForm:
 
     def estimate(self, points: Array) -> Array:
         """Return M `(points, axes, axes)` at these points in plain floats, by which a search shapes V."""
-        return self._entries.estimate(points)[: self._axis_count**2].T.reshape(
-            -1, self._axis_count, self._axis_count
-        )
+        n = self._axis_count
+        return self._entries.estimate(points)[: n * n].T.reshape(-1, n, n)
 
     def radius(self, box: Interval, local_axes: Sequence[int]) -> float:
         """Return the largest half-width of the local axes on which M is definite without halving, or 0."""
@@ -234,7 +237,7 @@ def _shares_among_entries(
     ways = {entry: count for entry, count in ways.items() if count}
     if not ways:
         return {tuple(present): fmpq(1)}
-    # States in which f is linear are kept out of M, which then has fewer axes to halve.
+    # f is linear in the axes `linear`. They are taken out first, so that M has fewer axes to halve.
     most = max((i in linear) + (j in linear) for i, j in ways)
     ways = {(i, j): count for (i, j), count in ways.items() if (i in linear) + (j in linear) == most}
     return {entry: fmpq(count, sum(ways.values())) for entry, count in ways.items()}
@@ -284,6 +287,7 @@ def _blow_up(
     bound, w, others = divided
     # If the centre is on the box's edge, that state has one sign only.
     has_side = [(box[0][i, 0] < 0, box[1][i, 0] > 0) if i in unmixed else (True, True) for i in local_axes]
+    # Each row has the range of one u_i. A face of the cube is a row's index, with an end that is not zero.
     cube = np.array(has_side, float) * [-1, 1]
     faces = [(k, end) for k in range(len(local_axes)) for end in cube[k] if end]
     # The first row stands in for r. It is NaN where a guard may be undefined.
@@ -305,7 +309,7 @@ def _blow_up(
         radii = limits.min(0)[:, None]
         # The axes of these boxes are u, r and the other generators. There is one for each face of the cube.
         least, most = ranges(*_cut_to_radii(box, radii))
-        least[0], most[0] = 0 * least[0], 0 * most[0] + r
+        least[0], most[0] = 0 * least[0], 0 * most[0] + r  # Multiplying by zero keeps a NaN.
         low = np.repeat(np.vstack([cube[:, :1], least]), len(faces), axis=1)
         high = np.repeat(np.vstack([cube[:, 1:], most]), len(faces), axis=1)
         for column, (k, end) in enumerate(faces):

@@ -203,7 +203,7 @@ def _next_iterate(
 
     # Each product of two states in V adds one polynomial to W. The constant in f is only rounding.
     rates = [lifting.split(lifting.lift(rate), 1)[1] for rate in system.field]
-    states = lifting.states
+    states = lifting.state_monomials
     pairs = np.transpose(np.tril_indices(state_count)).tolist()
     W_parts = [lifting.bounds(-z[i] * rates[j] - z[j] * rates[i]) for i, j in pairs]
     W_monomials = {monomial for monomials, _ in W_parts for monomial in monomials}

@@ -582,7 +582,7 @@ class MatrixSearch:
             [np.zeros((count, 1)), eye, -eye, self._corners, np.rint(even), even[:, :_INSIDE_SAMPLES]]
         )
         # M hardly depends on the states in which f is linear.
-        tested[sorted(template.system.algebra.linear_states)] = 0.0
+        tested[sorted(template.system.algebra.linear_axes)] = 0.0
         # Adding zero makes -0.0 equal to 0.0.
         distinct = np.sort(np.unique(tested + 0.0, axis=1, return_index=True)[1])
         self._test_points = tested[:, distinct[:_MAX_TEST_POINTS]]
