@@ -61,12 +61,12 @@ _ROOM_FACTOR = 1.05
 # Without a box, a region may reach this multiple of the points' distance. An ellipsoid may have to be far
 # wider than the points, in a fast state above all.
 _OPEN_REACH_FACTOR = 1e6
-# A set and the box on which its worst case is found depend on each other, and get this number of rounds.
-_MAX_FIXED_POINT_ROUNDS = 4
 # The way between two boxes is halved at most this number of times, which leaves about 2% of it.
 _MAX_BOX_HALVINGS = 6
 # The box for f's nonlinear terms is enlarged to this multiple of the ellipsoid, since the next is larger.
 _ENLARGEMENT_FACTOR = _ROOM_FACTOR**3
+# An ellipsoid that has outgrown this number of such boxes is given up for an invariant box.
+_MAX_ELLIPSOID_ROUNDS = 3
 # Rounding an ellipsoid's V may widen its region by this factor.
 _MAX_ROUNDING_FACTOR = 1.1
 # The flow must enter a region's box fast enough to widen it by this share, which lets V have few digits.
@@ -115,7 +115,7 @@ class InvariantSetSearch:
     def _ellipsoid_claims(self) -> Iterator[Region]:
         """Yield at most one claim. The box on which f's nonlinear terms are bounded must grow to hold it."""
         box, centre = self._within_limits(self.extent), self.centre[:, None]
-        for _ in range(_MAX_FIXED_POINT_ROUNDS):
+        for _ in range(_MAX_ELLIPSOID_ROUNDS):
             if (claim := self._ellipsoid_on(box)) is None:
                 return
             needed = np.array(claim.box)
@@ -448,6 +448,8 @@ _MIN_INFLOW_SHARE_OF_ASKED = 0.25
 _SETTLED_SPEED_SHARE = 0.01
 # They stay so if the newly found worst points leave their speeds within this multiple of that.
 _RESETTLING_FACTOR = 10
+# Otherwise they settle anew, at most this number of times in all.
+_MAX_RESETTLING_ROUNDS = 4
 # The embedding system is followed for this time, since strongly coupled faces settle slowly.
 _EMBEDDING_HORIZON_IN_TIME_CONSTANTS = 1e8
 # It is frozen after this number of evaluations, which ends the integration.
@@ -582,7 +584,7 @@ class _Embedding:
         tolerance, growth = _SETTLED_SPEED_SHARE * least_inflow, np.zeros(room.size)
         positions = self.flows.worst_positions(box_after(np.minimum(0.5, room)))
         # The worst positions move with the box, so they are sought again once it has settled.
-        for _ in range(_MAX_FIXED_POINT_ROUNDS):
+        for _ in range(_MAX_RESETTLING_ROUNDS):
             growth = _settled_growth(speeds, growth, tolerance)
             positions = self.flows.worst_positions(box_after(growth))
             if np.abs(speeds(growth)).max() < _RESETTLING_FACTOR * tolerance:
