@@ -122,8 +122,8 @@ _FADING_RATIO = 0.98
 _DIED_DOWN_RATIO = 0.4
 # A motion is monotone, up to noise and a small overshoot, if its ends are this share of its range apart.
 _MONOTONE_SHARE = 0.8
-# Speeds are taken between the means of this number of parts of a run, which averages the noise away.
-_PARTS_FOR_SPEEDS = 20
+# Whether a run slows down is judged from the means of this number of parts, which average the noise away.
+_PARTS_FOR_SLOWING = 10
 # A drift counts from this number of standard errors. With more, a noisy run could never show a steady state.
 _DRIFT_IN_STANDARD_ERRORS = 3.0
 
@@ -184,7 +184,7 @@ def _run_settling(record: Record, rows: Indices) -> Settling:
     has_slowed = late < _DIED_DOWN_RATIO / 2 * early
 
     # A movement that began late is large in the last third, although it is ending.
-    speeds = _speeds(t[second:], z[second:])
+    speeds = _speeds(t[second:], z[second:], _PARTS_FOR_SLOWING)
     is_ending = _is_monotone(z[second:]) and _CLEAR_FACTOR * speeds[-1] < speeds.max()
     is_sustained = late > max(min_motion, (1 - _SMALL_SHARE) * middle, _SMALL_SHARE * early)
     objection = None
@@ -224,12 +224,12 @@ def _is_monotone(z: Array) -> bool:
     return bool(np.all((np.abs(z[-1] - z[0]) >= _MONOTONE_SHARE * ranges) | (ranges < _MIN_MOTION_IN_SCALES)))
 
 
-def _speeds(t: Array, z: Array) -> Array:
+def _speeds(t: Array, z: Array, part_count: int) -> Array:
     """Cut the time into equal parts, and return the distances between neighbouring parts' means.
 
     The means are over time and not over samples, so that uneven sampling does not weigh them.
     """
-    ends = np.linspace(t[0], t[-1], _PARTS_FOR_SPEEDS + 1)
+    ends = np.linspace(t[0], t[-1], part_count + 1)
     integrals = cumulative_trapezoid(z, t, axis=0, initial=0)
     means = np.array([np.diff(np.interp(ends, t, integral)) / np.diff(ends) for integral in integrals.T])
     return np.linalg.norm(np.diff(means, axis=1), axis=0)
@@ -239,6 +239,8 @@ def _speeds(t: Array, z: Array) -> Array:
 
 # A run's envelope is its largest distance from its final state within this time, which is more than a period.
 _ENVELOPE_WINDOW_IN_RADIANS = 8.0
+# Braking is brief, so it is sought in the speeds between this larger number of parts of a run.
+_PARTS_FOR_BRAKING = 20
 # A monotone motion ends at the median of the last of this number of parts of its last third.
 _PARTS_FOR_FINAL_VALUE = 10
 # The motion is surely free once it has lost this share of all that it loses, since a push adds to it.
@@ -334,8 +336,8 @@ def _samples_before_braking(record: Record, rows: Indices) -> int:
     t, z = record.t[rows], record.smooth[rows] / record.y_scale
     if len(rows) < MIN_SAMPLES_TO_JUDGE or not _is_monotone(z):
         return len(rows)
-    speeds = _speeds(t, z)
-    readings_per_part = record.reading_counts[rows].sum() / _PARTS_FOR_SPEEDS
+    speeds = _speeds(t, z, _PARTS_FOR_BRAKING)
+    readings_per_part = record.reading_counts[rows].sum() / _PARTS_FOR_BRAKING
     speed_noise = np.linalg.norm(record.noise / record.y_scale) * np.sqrt(2 / readings_per_part)
     fastest_before, fastest_after = np.maximum.accumulate(speeds), np.maximum.accumulate(speeds[::-1])[::-1]
     clearly_faster = _CLEAR_FACTOR * speeds + SIGNIFICANT_DEVIATIONS * speed_noise + _MIN_MOTION_IN_SCALES
@@ -343,7 +345,7 @@ def _samples_before_braking(record: Record, rows: Indices) -> int:
     if not is_dip.any():
         return len(rows)
     slowest_part = int(np.argmin(np.where(is_dip, speeds, np.inf)))
-    braking_time = t[0] + (t[-1] - t[0]) * (slowest_part + 1) / _PARTS_FOR_SPEEDS
+    braking_time = t[0] + (t[-1] - t[0]) * (slowest_part + 1) / _PARTS_FOR_BRAKING
     return max(MIN_STRETCH_SAMPLES, int(np.searchsorted(t, braking_time)))
 
 
@@ -425,8 +427,10 @@ _LAG_COUNT = 6
 # A missing term, or a wrong guess at the input between its samples, ties a signal to the input a little in
 # open loop too. So the signal must remove this share of the variance that the input's own past leaves.
 _MIN_EXPLAINED_SHARE = 0.1
-# It must also remove this χ² for each regressor, which chance does about one time in ten thousand.
-_CHI_SQUARED_PER_REGRESSOR = 5.0
+# A fit's errors must also remove this χ² for each regressor, which chance does about once in ten thousand.
+_CHI_SQUARED_PER_LAGGED_ERROR = 5.0
+# The signals themselves need less, since a second test has to agree before a controller is assumed.
+_CHI_SQUARED_PER_LAGGED_SIGNAL = 4.0
 # More samples than this would make the test slower, but no surer.
 _MAX_FEEDBACK_TEST_SAMPLES = 20_000
 # An input's innovation is a jump, such as a change of the set point, from this multiple of the median
@@ -465,7 +469,9 @@ def _responds_to_errors(u: Array, errors: Array) -> bool:
         # The input's own past predicts it exactly, so it follows a schedule.
         return False
     helped = _unpredicted(present, np.hstack([past, recent_errors]), is_calm)
-    return _helps_to_predict(alone[is_calm], helped[is_calm], recent_errors.shape[1])
+    return _helps_to_predict(
+        alone[is_calm], helped[is_calm], _CHI_SQUARED_PER_LAGGED_ERROR * recent_errors.shape[1]
+    )
 
 
 class FeedthroughCause(Enum):
@@ -548,12 +554,12 @@ def _feedthrough_cause(history: Array, y_column: int, u_column: int, signal_coun
 def _responds_to_signals(u: Array, past: Array, signal_count: int) -> bool:
     """Granger's test of one input against the signals, which are the first columns of `past`."""
     alone, helped = _unpredicted(u, past[:, signal_count:]), _unpredicted(u, past)
-    return _helps_to_predict(alone, helped, _LAG_COUNT * signal_count)
+    return _helps_to_predict(alone, helped, _CHI_SQUARED_PER_LAGGED_SIGNAL * _LAG_COUNT * signal_count)
 
 
-def _helps_to_predict(alone: Array, helped: Array, regressor_count: int) -> bool:
+def _helps_to_predict(alone: Array, helped: Array, min_chi_squared: float) -> bool:
     """Compare the residuals of a regression without and with some more regressors. True if those matter."""
-    chance_share = _CHI_SQUARED_PER_REGRESSOR * regressor_count / len(alone)
+    chance_share = min_chi_squared / len(alone)
     return bool(helped @ helped < (1 - max(_MIN_EXPLAINED_SHARE, chance_share)) * (alone @ alone))
 
 

@@ -45,9 +45,8 @@ _CERTAIN_DEVIATIONS = 6.0
 _STILL_IN_NOISE_DEVIATIONS = 1.2
 # A reading and its two neighbours on each side, which are enough to fix a cubic.
 _NEIGHBOURHOOD_IN_READINGS = 5
-# Fewer readings than this are quick to fit as they are. So binning leaves at least this number, and a shorter
-# steady state is not pooled.
-_MIN_READINGS_TO_AVERAGE = 1_500
+# Binning leaves at least this number of samples, since fewer would save no time worth having.
+_MIN_BINNED_SAMPLES = 1_500
 
 
 class _PreparedRun(NamedTuple):
@@ -68,7 +67,7 @@ def make_record(data: Data, hold: str = "auto") -> Record:
     lengths = [len(t) if data.u else _transient_length(y, t, noise) for y, t in runs]
     transients = [(y[:length], t[:length]) for (y, t), length in zip(runs, lengths, strict=True)]
     frequency = _fastest_frequency(transients, noise)
-    max_bin_width = 0 if data.u else sum(lengths) // _MIN_READINGS_TO_AVERAGE
+    max_bin_width = 0 if data.u else sum(lengths) // _MIN_BINNED_SAMPLES
     averaged = [
         _averaged(y, t, length, max_bin_width, frequency, noise)
         for (y, t), length in zip(runs, lengths, strict=True)
@@ -493,6 +492,8 @@ def _characteristic_frequency(runs: list[_Series], noise: float) -> float:
 
 # Averaging
 
+# A steady state of fewer readings is quick to fit as it is, and is not pooled into one sample.
+_MIN_POOLED_READINGS = 1_000
 # Each window in which a slow tail is sought is this multiple of the one before, and so has half its noise.
 _WINDOW_GROWTH_FACTOR = 4
 # At the start of a run, bins widen by one reading each time that this number of readings has passed.
@@ -529,11 +530,11 @@ def _transient_length(y: Array, t: Array, noise: Array) -> int:
         length = max(2 * _readings_until_settled(values, own_noise), MIN_SAMPLES_TO_JUDGE)
         # A fast oscillation may be smaller than the noise and have no mean, but it adds to the variance.
         max_deviation = _STILL_IN_NOISE_DEVIATIONS * own_noise + RESOLUTION_SHARE * np.ptp(values)
-        latest_start = len(rows) - _MIN_READINGS_TO_AVERAGE
+        latest_start = len(rows) - _MIN_POOLED_READINGS
         while length < latest_start and values[length : 2 * length].std() > max_deviation:
             length *= 2
         longest = max(longest, rows[min(length, len(rows) - 1)])
-    return len(t) if len(t) - longest < _MIN_READINGS_TO_AVERAGE else int(longest)
+    return len(t) if len(t) - longest < _MIN_POOLED_READINGS else int(longest)
 
 
 def _averaged(
