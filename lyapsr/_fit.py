@@ -44,7 +44,8 @@ from .core.tolerances import MAX_QUOTED_CHARACTERS, NUMERICAL_FLOOR
 from .errors import InputError, LyapSRWarning, SolverError
 from .fitting.default_library import default_polynomial
 from .fitting.estimation import NOISE_PAST_A_ROOT_IN_RANGES, POOR_FIT_IN_SCALES, systematic_error
-from .fitting.experiment import is_pushed_periodically, recorded_input_ranges, require_excitation, settling
+from .fitting.experiment import recorded_input_ranges, require_excitation
+from .fitting.free_response import is_pushed_periodically, settling
 from .fitting.initial_state import released_from_rest
 from .fitting.moves.order import model_set_of_order
 from .fitting.preprocessing import make_record

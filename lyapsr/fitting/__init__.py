@@ -2,8 +2,8 @@
 
 Read the files in this order. docs/fit.md gives the method. Nothing here knows of `Model`.
 
-- The data: `preprocessing` turns the user's runs into a `record`. `experiment` tells how they were taken:
-  whether the inputs vary enough, where the motion is free, and whether the loop was closed.
+- The data: `preprocessing` turns the user's runs into a `record`. `experiment` asks whether the inputs vary
+  enough and whether the loop was closed. Without inputs, `free_response` asks where the motion is free.
 - The model: a `structure` is a choice of terms from a model set, and of `disturbances`. `specification`
   builds both from the user's arguments, with the `default_library` if they name none.
 - First guesses: `vector_fitting` guesses poles and dead times, and `initial_state` the hidden states.

@@ -39,7 +39,7 @@ from ..disturbances import (
     Skew,
 )
 from ..estimation import MAX_FIT_ITERATIONS, estimate, follows_record
-from ..experiment import resting_level, settling, surely_free_spans, waits_or_brakes
+from ..free_response import resting_level, settling, surely_free_spans, waits_or_brakes
 from ..likelihood import Diverged, FilterPass, Regression
 from ..record import MEDIAN_WINDOW_IN_SAMPLES, MIN_STRETCH_SAMPLES, RESOLUTION_SHARE, Record
 from ..score import MAX_CONTENDERS, RIVAL_SCORE_GAP, TYPICAL_TERM_COST, Candidate

@@ -35,7 +35,7 @@ from ..estimation import (
     evaluate_structure,
     systematic_error,
 )
-from ..experiment import settling
+from ..free_response import settling
 from ..initial_state import state_guesses
 from ..record import Record
 from ..score import MAX_CONTENDERS, TYPICAL_TERM_COST, Candidate, are_unresolved, likelihood_weight

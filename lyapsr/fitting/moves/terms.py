@@ -32,7 +32,7 @@ from ...core.exact_numbers import decimal, rounded
 from ...core.library import polynomial
 from ...core.tolerances import ALL_DIGITS, NUMERICAL_FLOOR, ROUNDING_ERROR
 from ..default_library import MAX_VARIABLES_FOR_CUBIC_PRODUCTS, takes_both_signs
-from ..experiment import settling
+from ..free_response import settling
 from ..likelihood import Regression, SubsetCriterion, best_subsets, linearised_regression
 from ..prior import degree
 from ..record import Record

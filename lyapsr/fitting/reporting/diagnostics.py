@@ -36,7 +36,8 @@ from ...proof.search.problem import conserved_sums
 from ...report import Covariance, Rival, listed
 from ..disturbances import descriptions
 from ..estimation import POOR_FIT_IN_SCALES, systematic_error
-from ..experiment import FeedthroughCause, feedthrough_causes, has_feedback, moving_together, settling
+from ..experiment import FeedthroughCause, feedthrough_causes, has_feedback, moving_together
+from ..free_response import settling
 from ..moves.inputs import allowed_feedthrough, feedthrough_gains
 from ..moves.terms import MAX_WHOLE_WEIGHT
 from ..prior import Bounds, as_written

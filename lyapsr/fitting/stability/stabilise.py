@@ -32,7 +32,7 @@ from ...proof.check.region import Region, holds_box, wide_target
 from ...proof.search.given_v import counterexamples_in_level_set
 from ...proof.search.regions import find_region
 from ..estimation import evaluate_structure, systematic_error
-from ..experiment import APART_IN_SCALES, Settling, settling
+from ..free_response import APART_IN_SCALES, Settling, settling
 from ..moves.terms import ROUGH_POSITION_ERROR_IN_SCALES
 from ..score import MAX_CONTENDERS, RIVAL_SCORE_GAP
 from ..selection import FinalFit, Shortlist
