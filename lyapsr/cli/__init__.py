@@ -47,7 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("\nlyapsr: interrupted", file=sys.stderr)
         return Exit.INTERRUPTED
-    except BrokenPipeError:
+    except BrokenPipeError:  # The program that read the output, such as `head`, has ended.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Or the last flush fails too.
         return Exit.INTERRUPTED
     except OSError as error:
@@ -57,7 +57,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
     """Read a command's arguments. argparse prints any mistake, and exits with code 2."""
-    # argparse takes -1e-3 or -inf for a flag, unless it begins with a space. Numbers are read without that.
+    # argparse takes -1e-3 or -inf for a flag, unless a space leads it. `float` ignores the space.
     arguments = _parser().parse_args([f" {word}" if _NEGATIVE_VALUE.match(word) else word for word in words])
     arguments.words = list(words)  # The HTML report shows the command that made it.
     return arguments
@@ -73,9 +73,9 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
     def add_command(name: str, text: str) -> argparse.ArgumentParser:
-        own = commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.", **style)
-        own.set_defaults(command=name)
-        return own
+        command = commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.", **style)
+        command.set_defaults(command=name)
+        return command
 
     fit = add_command("fit", "learn equations, a Lyapunov function and a proved region from files")
     fit.add_argument(

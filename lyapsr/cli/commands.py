@@ -76,11 +76,17 @@ def run_fit(arguments: argparse.Namespace) -> Exit:
         if doubt not in model.report.warnings:  # The summary has shown those.
             print(f"Warning: {with_flags(doubt)}", file=sys.stderr)
 
-    validation = None if unseen is None else _check_on_unseen(arguments, model, data, unseen)
+    validation = None if unseen is None else _validate_and_print(arguments, model, data, unseen)
     if arguments.html:
         _write_report(arguments, model, data, unseen, validation)
-    box, region = tuple((low, high) for low, high in model.report.stable_on), model.region
-    return Exit.OK if region is not None and (not box or holds_box(region, box)) else Exit.NOT_PROVED
+    box = _stable_on_box(model)
+    is_proved = model.region is not None and (not box or holds_box(model.region, box))
+    return Exit.OK if is_proved else Exit.NOT_PROVED
+
+
+def _stable_on_box(model: Model) -> tuple[tuple[float, float], ...]:
+    """The ranges of --stable-on, which the region is to hold. There are none without that flag."""
+    return tuple((low, high) for low, high in model.report.stable_on)
 
 
 def _check_output_paths(arguments: argparse.Namespace) -> None:
@@ -166,7 +172,8 @@ def _save_model_and_figure(arguments: argparse.Namespace, model: Model, data: Da
 def _read_unseen(arguments: argparse.Namespace, fitted: Data) -> Data | None:
     """Read the second record, if there is one. This comes before the fit, so that a mistake costs no time.
 
-    The file is taken to be written like the fitted one, so the same options apply unless it has its own.
+    It is taken to be written like the fitted one, so the same options apply unless it has its own. Only
+    --start, --stop and --runs are not passed on, since they pick a part of one particular record.
     """
     from ..io.reading import read
     from ..validation.check import matched_to, require_samples_left
@@ -175,9 +182,8 @@ def _read_unseen(arguments: argparse.Namespace, fitted: Data) -> Data | None:
         if stray := list(given(arguments, VALIDATION)):
             raise InputError(f"{flag(stray[0])} describes a second record. Name its file with --validate.")
         return None
-    options = given(arguments, ["time", "columns", "inputs", *SPELLING]) | given(
-        arguments, RECORD, VALIDATION_PREFIX
-    )
+    options = given(arguments, ["time", "columns", "inputs", *SPELLING])
+    options |= given(arguments, RECORD, VALIDATION_PREFIX)
     try:
         data = matched_to(fitted, read(arguments.validate, **options))
     except InputError as error:
@@ -188,7 +194,7 @@ def _read_unseen(arguments: argparse.Namespace, fitted: Data) -> Data | None:
     return data
 
 
-def _check_on_unseen(
+def _validate_and_print(
     arguments: argparse.Namespace, model: Model, fitted: Data, unseen: Data
 ) -> "Validation | None":
     """Validate the model on the unseen record, print the outcome, and save its figure if --plot was given.
@@ -219,13 +225,14 @@ def _print_validation(validation: "Validation", model: Model, fitted: Data, unse
 
     # The samples that a run has `used` to estimate its first state do not count in its error.
     runs = evidence_of(validation).runs
-    used_counts = " or ".join(map(str, sorted({run.used.stop - run.used.start for run in runs})))
-    start, judged = f"the state that the first {used_counts} samples give", " after those"
-    if all(run.is_fitted for run in runs):
-        start, judged = "the fitted first state", ""
+    if all(run.is_fitted for run in runs):  # The file is the fitted one, so its first state is known.
+        start, which_samples = "the fitted first state", ""
+    else:
+        used_counts = " or ".join(map(str, sorted({run.used.stop - run.used.start for run in runs})))
+        start, which_samples = f"the state that the first {used_counts} samples give", " after those"
     print(f"\nValidation: a free simulation from {start}.")
     for label, rms, share in zip(unseen.labels, *simulation_errors(runs), strict=True):
-        print(f"  Error in {label!r}{judged}: {_error_in_words(rms, share)}")
+        print(f"  Error in {label!r}{which_samples}: {_error_in_words(rms, share)}")
     print(with_flags("\n".join(verdict_lines(validation)), VALIDATION_PREFIX))
 
     doubts = [doubt for run in runs for doubt in run.doubts] + list(reasons_for_doubt(model, fitted, unseen))
@@ -275,7 +282,7 @@ def _write_report(
         subject=f"{html_report.describe_signals(data)}, from {_file_names(arguments.files)}",
         source=[*files, *map(with_flags, html_report.describe_data(data))],
         fit_png=png(plots.fit(model, data)),
-        check=_report_check(arguments, model, data, unseen, validation),
+        check=_check_section(arguments, model, data, unseen, validation),
         alternatives=model.alternatives._repr_html_(),
         recipe=shlex.join(["lyapsr", *arguments.words]),
     )
@@ -283,14 +290,14 @@ def _write_report(
     print(f"Saved the report in {arguments.html}", file=sys.stderr)
 
 
-def _report_check(
+def _check_section(
     arguments: argparse.Namespace,
     model: Model,
     data: Data,
     unseen: Data | None,
     validation: "Validation | None",
 ) -> "Check":
-    """The report's section on the check: on the record of --validate, or else on the fitted data."""
+    """The report's section on how well the model predicts the unseen record, or else the fitted one."""
     from .. import plots
     from ..plots import html_report
     from ..plots.style import png
@@ -327,10 +334,9 @@ def run_verify(arguments: argparse.Namespace) -> Exit:
     model = Model(**fields._asdict())
     if is_edited:
         print(f"{arguments.model} was edited after it was saved.", file=sys.stderr)
-    # The states keep their full names, as they do in the region.
-    print(
-        *replace(text_of(model).equations, V=None, symbols=(), equilibrium=None).lines(), sep="\n", flush=True
-    )
+    # V and the equilibrium wait for the proof. The states keep their full names, as they do in the region.
+    equations = replace(text_of(model).equations, V=None, symbols=(), equilibrium=None)
+    print(*equations.lines(), sep="\n", flush=True)
     if model.region is None:
         raise NotProvedError("Not proved: the file claims no region of attraction.")
     try:
@@ -344,7 +350,7 @@ def run_verify(arguments: argparse.Namespace) -> Exit:
     print(region)
     if model.inputs and (bounds := replace(model, region=region).output_bounds):
         print(output_sentence(output_names(model), bounds, region))
-    if box := tuple((low, high) for low, high in model.report.stable_on):
+    if box := _stable_on_box(model):
         sides = inequalities(model.states, box)
         print(f"The region is {'proved' if holds_box(region, box) else 'not shown'} to hold {sides}.")
     return Exit.OK

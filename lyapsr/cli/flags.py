@@ -154,7 +154,10 @@ def flag(name: str) -> str:
 
 
 def given(arguments: argparse.Namespace, names: Iterable[str], prefix: str = "") -> dict[str, Any]:
-    """The values of those of these options that were set. Their flags begin with the `prefix`."""
+    """The keywords for `read` or `fit`: the `names` that have a value. The others keep their default.
+
+    With the `prefix` "validate_", the value of `time` comes from --validate-time.
+    """
     return {name: value for name in names if (value := getattr(arguments, prefix + name)) is not None}
 
 
@@ -173,7 +176,7 @@ def with_flags(message: str, record_prefix: str = "") -> str:
 
 def _flag_spelling(name: str, value: Any, record_prefix: str = "") -> str | None:
     """An argument of Python as it is typed in a shell, or None if the command line has no such option."""
-    if name == "library":
+    if name == "library":  # The only value that messages give it is polynomial(degree).
         return "--degree, --trigonometric or --terms" if value is None else f"--degree {value.degree}"
     if name in _FLAGS_OF_OTHER_NAME:
         return _FLAGS_OF_OTHER_NAME[name]
@@ -185,8 +188,8 @@ def _flag_spelling(name: str, value: Any, record_prefix: str = "") -> str | None
         return {True: flag(name), False: flag(f"no_{name}")}.get(value)
     own_flag = flag(record_prefix + name if name in RECORD else name)
     words = list(_shell_words(value))
-    if len(words) == 1 and words[0].lstrip("'").startswith("-") and isinstance(value, str):
-        return f"{own_flag}={words[0]}"  # Apart from its flag, it would be taken for another.
+    if isinstance(value, str) and words[0].lstrip("'").startswith("-"):
+        return f"{own_flag}={words[0]}"  # After a space, text such as '-x' would be taken for a flag.
     return " ".join([own_flag, *words])
 
 

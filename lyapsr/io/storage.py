@@ -101,7 +101,7 @@ class SavedFile(NamedTuple):
 
 
 def to_json(model: ModelFields, alternatives: Sequence[ModelFields]) -> bytes:
-    """The content of a model's file."""
+    """The bytes of a model's file: its entries, those of its alternatives, and a checksum over both."""
     entries = _model_entries(model)
     entries["alternatives"] = list(map(_model_entries, alternatives))
     entries["checksum"] = checksum(entries)
@@ -144,7 +144,7 @@ def _model_entries(model: ModelFields) -> dict[str, Any]:
         f=tuple(map(to_text, model.f)),
         V=None if model.V is None else to_text(model.V),
         equilibrium=model.equilibrium,
-        region=None,
+        region=None,  # It is filled in below.
         order=model.order,
         labels=model.labels,
         report=model.report,
@@ -214,17 +214,17 @@ def _parse_model(contents: _Contents) -> ModelFields:
     outputs = tuple(parse(output, (*states, *inputs), what="The output") for output in contents.outputs)
     _check_report(contents.report, len(states), len(outputs))
     if contents.equilibrium is not None:
-        as_point(contents.equilibrium, states, "equilibrium")
+        as_point(contents.equilibrium, states, "equilibrium")  # It raises unless there is a number per state.
     V = None
     if contents.V is not None:
-        V = _unrounded(*(parse(contents.V, states, what="V", exactly=exactly) for exactly in (False, True)))
+        V = _unrounded(parse(contents.V, states, what="V"), parse(contents.V, states, what="V", exactly=True))
     region = None
     if contents.region is not None:
         shared = {"V": contents.V, "equilibrium": contents.equilibrium}
         region = Region.from_record(shared | contents.region, states)
     in_floats = parse_field(contents.f, states, others=inputs, exactly=False)
-    spelled = parse_field(contents.f, states, others=inputs, exactly=True)
-    f = tuple(map(_unrounded, in_floats, spelled))
+    in_fractions = parse_field(contents.f, states, others=inputs, exactly=True)
+    f = tuple(map(_unrounded, in_floats, in_fractions))
     return ModelFields(
         states,
         f,
@@ -260,7 +260,7 @@ def _parse_inputs(contents: _Contents, states: tuple[sympy.Symbol, ...]) -> tupl
 
 def _check_report(report: Report, state_count: int, output_count: int) -> None:
     """Check that the report's entries have the lengths that these numbers of states and outputs call for."""
-    if report.symbols:
+    if report.symbols:  # The short names under which the states print. This raises if they are not valid.
         make_states(report.symbols, state_count)
     for what in ("fitted", "extent", "stable_on", "input_ranges"):
         if any(len(pair) != 2 for pair in getattr(report, what)):
@@ -301,24 +301,22 @@ def _check_noise(noise: NoiseModel, state_count: int) -> None:
         non_negative_number(blur, "Each of report.noise_model.blur")
     for part in noise.parts:
         kind = SAVED_KINDS[one_of(part.kind, list(SAVED_KINDS), "The kind of a part of report.noise_model")]
-        # A load drives a state. Any other part is added to a signal, and `blur` has an entry for each of
-        # those.
-        one_of(
-            part.target, range(state_count if kind.is_load else len(noise.blur)), f"The target of {part.kind}"
-        )
+        # A load drives a state, and any other part is added to a signal. `blur` has an entry for each signal.
+        target_count = state_count if kind.is_load else len(noise.blur)
+        one_of(part.target, range(target_count), f"The target of {part.kind}")
         for name in ("variance", "rate", "frequency"):
             check = positive_number if name in kind.fitted else non_negative_number
             check(getattr(part, name), f"The {name} of {part.kind}")
 
 
-def _unrounded(in_floats: sympy.Expr, spelled: sympy.Expr) -> sympy.Expr:
+def _unrounded(in_floats: sympy.Expr, in_fractions: sympy.Expr) -> sympy.Expr:
     """The expression that a saved text states, given that text as parsed in floats and as parsed exactly.
 
     The floats are kept where they equal the exact reading, so that a model loads as it was saved. Arithmetic
     in an edited text, such as 0.1*3, rounds in floats, and a proof would then be about another model than the
     file's.
     """
-    return in_floats if exact(in_floats) == spelled else in_decimals(spelled)
+    return in_floats if exact(in_floats) == in_fractions else in_decimals(in_fractions)
 
 
 def checksum(entries: dict[str, Any]) -> str:

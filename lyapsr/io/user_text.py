@@ -65,7 +65,7 @@ def parse_numbers(text: str, what: str) -> list[float]:
 
 def _may_have_decimal_commas(text: str) -> bool:
     """True for "-3,5 3,5": commas stand between digits, although something else parts the numbers."""
-    if "." in text:
+    if "." in text:  # Nobody uses both decimal marks at once.
         return False
     lists = [part.strip(" \t\n,;") for part in re.split(r"[()\[\]]", text)]
     return any(re.search(r"\d,\d", each) and re.search(r"[\s;]", each) for each in lists)
@@ -79,7 +79,7 @@ def paired_ends(ends: Sequence[float]) -> list[tuple[float, float]]:
 
 
 def parse_delays(text: str) -> float | str | list[float | str]:
-    """A dead time for all inputs, or one for each. Each is a time or "auto"."""
+    """The argument `delay`: one dead time for all inputs, or a list. Each is a time or "auto"."""
     words = re.findall(r"[^\s,;]+", text)
     found: list[float | str] = []
     for word in words:
@@ -90,7 +90,10 @@ def parse_delays(text: str) -> float | str | list[float | str]:
 
 
 def parse_coefficient_bounds(texts: Sequence[str]) -> dict[str, dict[str, tuple[float | None, float | None]]]:
-    """Each text is STATE:TERM=LOW,HIGH, in which an end may be left empty. Semicolons part several."""
+    """Bounds by state and term, from texts such as 'T:Q=0,', which gives {"T": {"Q": (0.0, None)}}.
+
+    Semicolons or line breaks part several bounds in one text.
+    """
     found: dict[str, dict[str, tuple[float | None, float | None]]] = {}
     for text in filter(str.strip, re.split(r"[;\n]", "\n".join(texts))):
         parts = _COEFFICIENT_BOUND.fullmatch(text.strip())
@@ -100,25 +103,26 @@ def parse_coefficient_bounds(texts: Sequence[str]) -> dict[str, dict[str, tuple[
                 f"The bound {_in_quotes(text)} must be written as STATE:TERM=LOW,HIGH. An end may be left "
                 "empty, as in T:Q=0, for a coefficient that is not negative."
             )
-        terms, term = found.setdefault(parts[1], {}), parts[2].strip()
-        if term in terms:
-            raise InputError(f"The term {_in_quotes(term)} is bounded twice for {parts[1]}. Leave one out.")
+        state, term = parts[1], parts[2].strip()
+        if term in found.setdefault(state, {}):
+            raise InputError(f"The term {_in_quotes(term)} is bounded twice for {state}. Leave one out.")
         low, high = (end[0] if end else None for end in ends)
-        terms[term] = low, high
+        found[state][term] = low, high
     return found
 
 
 def parse_system(
     equations: str, parameters: str, outputs: str, first_state: str, inputs: Sequence[str]
 ) -> dict[str, Any]:
-    """The keywords of a `System`, from the texts that state known equations. There are none without any."""
+    """The keywords of a `System`, from the texts that state known equations. Without equations, it is {}."""
     if not equations.strip():
         if (parameters + outputs + first_state).strip():
             raise InputError(
                 "Parameters, outputs and a first state belong to known equations. Give those too."
             )
         return {}
-    names, f = zip(*map(_parse_equation, split_entries(equations) or [equations]), strict=True)
+    entries = split_entries(equations) or [equations]  # A lone ";" is then refused as an equation.
+    names, f = zip(*map(_parse_equation, entries), strict=True)
     optional = {
         "inputs": list(inputs),
         "parameters": _parse_parameters(parameters),
@@ -209,7 +213,7 @@ def reworded(message: str, spelling: Spelling) -> str:
         name = mention["keyword"] or mention["alone"] or mention["called"]
         if mention["of_system"]:
             name = "input_names" if mention["of_system"] == "inputs" else "outputs"
-        if name is None:
+        if name is None:  # It is quoted text.
             return mention[0]
         words = spelling(name, _literal_value(mention["value"]))
         return _UNAVAILABLE if words is None else words

@@ -152,7 +152,7 @@ def _as_plant(model: object) -> Model:
             V=None,
             equilibrium=None,
             region=None,
-            report=Report("written", "finished", starts=starts),
+            report=Report(method="written", status="finished", starts=starts),
             outputs=dynamics.outputs,
             inputs=model.inputs,
         )
@@ -203,7 +203,8 @@ def _usual_inputs(connection: Connection, ranges: InputRanges) -> Array:
 def _equilibrium_guesses(connection: Connection, box: PerState | None) -> list[Array]:
     """States from which to seek the loop's equilibrium, the likeliest first.
 
-    Where only the plant's states are known, the controller's are zero.
+    They are the centre of the user's box, the plant's equilibrium and the centre of its data. Where only the
+    plant's states are known, the controller's are zero.
     """
     plant, guesses = connection.plant, []
     if box is not None:
@@ -212,12 +213,9 @@ def _equilibrium_guesses(connection: Connection, box: PerState | None) -> list[A
         guesses.append(np.array(plant.equilibrium))
     if (extent := fitted_extent(plant)) is not None:
         guesses.append(extent.mean(axis=1))
-    if not guesses:
-        guesses = [
-            np.zeros(len(plant.states)),
-            *map(np.array, plant.report.starts),
-            np.ones(len(plant.states)),
-        ]
+    if not guesses:  # A `System` has no data. Ones serve where its equations are singular at zero.
+        origin = np.zeros(len(plant.states))
+        guesses = [origin, *map(np.array, plant.report.starts), np.ones_like(origin)]
     return [np.pad(guess, (0, len(connection.states) - len(guess))) for guess in guesses]
 
 
@@ -227,9 +225,10 @@ def _equilibrium_guesses(connection: Connection, box: PerState | None) -> list[A
 def _unproved_loop(connection: Connection, point: "_OperatingPoint", ranges: InputRanges) -> Loop:
     """The loop as a `Model` without a region. Its report has the step responses in place of fitted data."""
     plant, has_range = connection.plant, connection.has_setpoint_range
+    usual_setpoint, *usual_loads = point.inputs.tolist()
     close: CloseLoop = partial(
         connection.close,
-        setpoint=connection.setpoint_symbol if has_range else decimal(point.inputs[0]),
+        setpoint=connection.setpoint_symbol if has_range else decimal(usual_setpoint),
         gap=connection.gap if connection.dead_time else sympy.S.Zero,
         tracking_pole=point.tracking_pole,
     )
@@ -244,13 +243,13 @@ def _unproved_loop(connection: Connection, point: "_OperatingPoint", ranges: Inp
     hold = plant.hold if connection.loads and plant.hold else "step"
 
     report = Report(
-        "feedback",
-        "closed",
+        method="feedback",
+        status="closed",
         warnings=tuple(_actuator_warnings(connection, point)),
         starts=tuple(tuple(x[0].tolist()) for x in step_responses),
         extent=_extent_of(step_responses, point.equilibrium),
         input_ranges=tuple(ranges[u.name] for u in inputs) if len(ranges) == len(inputs) else (),
-        input_means=tuple((point.inputs if has_range else point.inputs[1:]).tolist()),
+        input_means=(usual_setpoint, *usual_loads) if has_range else tuple(usual_loads),
         input_labels=tuple(labels.get(u, u.name) for u in inputs),
         covariance_delays=tuple(delay_names.get(u, "") for u in plant_inputs),
         time_unit=plant.report.time_unit,
@@ -293,7 +292,7 @@ def _with_error_bars(report: Report, connection: Connection, close: CloseLoop) -
     """Give the loop's report the plant's covariance, so that `confidence` and `band` work for the loop too.
 
     A covariance holds the equations with a name for each fitted number, so the loop is closed around those.
-    So it is around the plant's rivals: the other terms that fit about as well, each with a covariance.
+    The same is done for the plant's rivals, which are the other sets of terms that fit about as well.
     """
     plant, plant_report, wiring = connection.plant, connection.plant.report, report.wiring
     assert wiring is not None
@@ -391,13 +390,14 @@ def _check_provable(loop: Loop, ranges: InputRanges, *, has_box: bool) -> None:
     """Raise a `NotProvedError` that names what rules out a proof, before any search is spent on it."""
     if loop.equilibrium is None:
         raise NotProvedError("No equilibrium of the loop was found. Check the set point and the limits.")
-    x, u, delayed = np.array(loop.equilibrium), np.array(loop.report.input_means), delayed_dynamics_of(loop)
+    x, u = np.array(loop.equilibrium), np.array(loop.report.input_means)
+    delayed = delayed_dynamics_of(loop)
 
     def is_unstable_with(pade_order: int) -> bool:
-        """With an approximant of this order for each dead time. Order 0 leaves the dead times out."""
+        """Judge the poles with a Padé approximant for each dead time. Order 0 leaves the dead times out."""
         return _is_unstable(delayed.with_pade(pade_order), delayed.with_pade_states(x, u, pade_order), u)
 
-    if is_unstable_with(0):
+    if is_unstable_with(pade_order=0):
         raise NotProvedError(
             f"The loop is unstable at its equilibrium {point_text(x)}. Check the controller's sign, and its "
             "gain."
@@ -429,6 +429,7 @@ def _with_new_region(loop: Loop, region: Region) -> Loop:
     # A wide target is a box that the trajectories approach. The region's own point is only one within that.
     equilibrium = loop.equilibrium if wide_target(region) else region.equilibrium
     loop = replace(loop, V=region.V, region=region, equilibrium=equilibrium)
+    # `proved_region` is None if the region was proved for other equations than the loop's own.
     if proved_region(loop) is None and (proved_f := proved_equations(region)):
         # Rounding has moved the plant's numbers just outside their confidence ellipsoid, so the proof does
         # not cover them. The loop takes the ellipsoid's centre instead.
@@ -468,7 +469,7 @@ class _OperatingPoint:
             guesses = [unlimited_equilibrium]
         magnitudes = np.abs(_poles(unlimited, guesses[0], inputs))
         # It has only two digits, since it becomes a part of the printed equations.
-        self.tracking_pole = rounded(min(magnitudes[magnitudes > 0], default=1.0), 2)
+        self.tracking_pole = rounded(min(magnitudes[magnitudes > 0], default=1.0), digits=2)
         self.dynamics, self._control_law = self._equations(self.tracking_pole)
         self.equilibrium = _find_equilibrium(self.dynamics, guesses, inputs)
 
@@ -490,7 +491,10 @@ class _OperatingPoint:
         return float(control_law(np.append(self.equilibrium, self.inputs))[0])
 
     def step_responses(self) -> list[Array]:
-        """Trajectories `(times, states)` that come back to the equilibrium, from as far out as the data."""
+        """Trajectories back to the equilibrium, from as far out as the data. The proof aims to hold them.
+
+        Each has a row of states for each time. A start from which the loop never comes back gives none.
+        """
         if (equilibrium := self.equilibrium) is None:
             return []
         decay_rates = -_poles(self.dynamics, equilibrium, self.inputs).real
@@ -518,13 +522,15 @@ class _OperatingPoint:
         extent = fitted_extent(plant)
         if extent is not None and connection.setpoint and connection.output_index is not None:
             u = plant.report.input_means or np.zeros(len(plant.inputs))
-            corners = np.array([np.append(corner, u) for corner in extent.T])
-            setpoints += simulator_of(plant).dynamics.observe(corners)[:, connection.output_index].tolist()
+            lowest_and_highest = np.array([np.append(corner, u) for corner in extent.T])
+            outputs = simulator_of(plant).dynamics.observe(lowest_and_highest)
+            setpoints += outputs[:, connection.output_index].tolist()
         else:
             for start in plant.report.starts:
                 yield np.pad(start, (0, len(connection.controller_states)))
-            for k, ends in enumerate([] if extent is None else extent):
-                yield from (np.where(np.arange(len(equilibrium)) == k, end, equilibrium) for end in ends)
+            for state, ends in enumerate([] if extent is None else extent):
+                is_moved = np.arange(len(equilibrium)) == state
+                yield from (np.where(is_moved, end, equilibrium) for end in ends)
         for setpoint in setpoints:
             inputs = np.append(setpoint, self.inputs[1:])
             if (at_rest := _find_equilibrium(self.dynamics, [equilibrium], inputs)) is not None:
@@ -546,7 +552,7 @@ def _find_equilibrium(dynamics: Dynamics, guesses: Iterable[Array], u: Array) ->
         # Friction is zero at a standstill, and Newton's method would only jump across that.
         without_friction = tuple(rate.xreplace(signs) for rate in undriven.f)
         finders.append(EquilibriumFinder(replace(undriven, known_part=without_friction)))
-    unstable = []
+    unstable = []  # Such a point lets the user be told that the loop is unstable.
     for guess, finder in itertools.product(guesses, finders):
         if (x := finder.by_newton_or_settling(guess, u=np.empty(0))) is not None:
             if not _is_unstable(dynamics, x, u):
@@ -571,9 +577,11 @@ def _poles(dynamics: Dynamics, x: Array, u: Array) -> NDArray[np.complex128]:
     # Each row moves one state, and no input.
     moves = np.pad(np.diag(increments), ((0, 0), (0, len(u))))
     ahead, behind = f(point + moves) - f(point), f(point) - f(point - moves)
-    is_smooth = np.abs(ahead - behind) <= _KINK_SHARE * np.abs(ahead + behind).max(axis=0)
+    central = ahead + behind
+    is_smooth = np.abs(ahead - behind) <= _KINK_SHARE * np.abs(central).max(axis=0)
     if not is_smooth.all() or any(rate.has(sympy.sign) for rate in dynamics.f):
         return np.empty(0, dtype=np.complex128)
-    poles = np.linalg.eigvals((ahead + behind).T / (2 * increments)).astype(np.complex128)
+    jacobian = central.T / (2 * increments)
+    poles = np.linalg.eigvals(jacobian).astype(np.complex128)
     poles.real[np.abs(poles.real) < _ZERO_POLE_SHARE * np.abs(poles).max()] = 0.0
     return poles

@@ -89,16 +89,8 @@ class Connection:
             output_index = _chosen_index(output, output_names(plant), plant.labels, "output")
         names = ["z"] if state_count == 1 else [f"z{k + 1}" for k in range(state_count)]
         states = tuple(sympy.Symbol(unused(name, taken)) for name in names)
-        return cls(
-            plant,
-            controller,
-            actuator,
-            output_index,
-            setpoints,
-            _read_limits(limits),
-            setpoint_symbol,
-            states,
-        )
+        ends = _read_limits(limits)
+        return cls(plant, controller, actuator, output_index, setpoints, ends, setpoint_symbol, states)
 
     def with_dead_time(self, dead_time: float) -> "Connection":
         """Give the actuator the dead time that the user stated. In the covariance it loses its error bar."""
@@ -192,11 +184,11 @@ class Connection:
             command = controller.command(states, error_at_zero_input)
             control_law = _saturated(command / (1 + controller.direct_gain * feedthrough), limits)
             error = error_at_zero_input - feedthrough * control_law
-            observer = controller.denominator
+            observer = controller.denominator  # This choice adds no anti-windup.
             if tracking_pole is not None and limits != _NO_LIMITS:
                 observer = controller.observer_polynomial(tracking_pole)
             f += controller.rates(states, error, control_law, observer)
-        else:
+        else:  # A dead time delays the whole expression, so that counts as the measurement.
             measurement = substitute(controller, {self.setpoint_symbol: setpoint})
             control_law = _saturated(measurement + gap, limits)
         return ClosedEquations(
@@ -226,7 +218,7 @@ class Connection:
                 )
             reads_an_input = measurement.has(*self.plant.inputs)
         else:
-            reads_an_input = self.has_setpoint_range
+            reads_an_input = self.has_setpoint_range  # The set point is then an input of the loop.
         if self.dead_time and (reads_an_input or any(y.has(self.actuator) for y in outputs)):
             raise InputError(
                 f"{self.actuator} has a dead time, and an output or the control law holds an input directly. "
@@ -305,7 +297,7 @@ def _saturated(command: sympy.Expr, limits: tuple[float, float]) -> sympy.Expr:
 
 @dataclass(frozen=True)
 class LinearController:
-    """The transfer function N(s)/D(s) from the error to the command. Both have one length, and D is monic."""
+    """The transfer function N(s)/D(s) from error to command. D is monic, and N is padded to its length."""
 
     numerator: Polynomial
     denominator: Polynomial
@@ -335,7 +327,7 @@ class LinearController:
         return _rounded_polynomial(np.poly(np.where(_are_stable(poles), poles, -tracking_pole)).real)
 
     def command(self, states: Sequence[sympy.Symbol], error: sympy.Expr) -> sympy.Expr:
-        """What the controller asks of the actuator. In the form of `rates`, its first state adds to that."""
+        """What the controller asks of the actuator: its direct part, plus its first state (see `rates`)."""
         return self.direct_gain * error + (states[0] if states else 0)
 
     def rates(
@@ -360,7 +352,7 @@ def _read_controller(controller: object) -> LinearController:
 
     It may be a gain, a system from SciPy or python-control, or a tuple that `scipy.signal.lti` takes.
     """
-    numerator, denominator = (np.trim_zeros(part, "f") for part in _transfer_function(controller))
+    numerator, denominator = (np.trim_zeros(part, trim="f") for part in _transfer_function(controller))
     if not (np.isfinite(numerator).all() and np.isfinite(denominator).all() and denominator.size):
         raise InputError("The controller has a coefficient that is not finite, or a denominator of zero.")
     if not numerator.size:
@@ -412,7 +404,7 @@ def _transfer_function(controller: Any) -> tuple[Array, Array]:
         numerator, denominator = controller.num[0][0], controller.den[0][0]
     else:
         transfer = controller.to_tf()
-        _require_one_channel(len(np.atleast_2d(transfer.num)), 1)
+        _require_one_channel(output_count=len(np.atleast_2d(transfer.num)), input_count=1)
         numerator, denominator = transfer.num, transfer.den
     return real_array(numerator, "controller").ravel(), real_array(denominator, "controller").ravel()
 
@@ -439,7 +431,7 @@ def _from_state_space(system: Any) -> tuple[Array, Array]:
     # Since det(sI - A + BC) = det(sI - A) (1 + C (sI - A)⁻¹ B), two characteristic polynomials give it.
     denominator = A.charpoly().all_coeffs()
     with_feedback = (A - B @ C).charpoly().all_coeffs()
-    numerator = [a + (D[0] - 1) * b for a, b in zip(with_feedback, denominator, strict=True)]
+    numerator = np.array(with_feedback) + (D[0] - 1) * np.array(denominator)
     return np.array(numerator, dtype=float), np.array(denominator, dtype=float)
 
 

@@ -104,7 +104,7 @@ class DelayedLoop(Loop):
         return _recast(self, Loop, inputs=inputs, delays=delays, hold=self.hold or "step", report=report)
 
     def to_function(self) -> Callable[..., Array]:
-        """A loop with a dead time has no such function."""
+        """Always refused, since the rates of a loop with a dead time depend on its past."""
         _refuse_delay_equation(self)
 
     def observe(self, x: ArrayLike, *, u: InputLike | None = None, t: ArrayLike | None = None) -> Array:
@@ -169,7 +169,7 @@ def _refuse_delay_equation(loop: DelayedLoop) -> NoReturn:
 
 
 def _recast(model: Model, new_class: type[ModelType], **changes: Any) -> ModelType:
-    """As `dataclasses.replace`, but into another class."""
+    """As `dataclasses.replace`, but into another class, which decides how a model runs and prints."""
     return new_class(**{each.name: getattr(model, each.name) for each in fields(model)} | changes)
 
 
@@ -240,6 +240,7 @@ def _method_of_steps(
         spline = CubicSpline(knots, delayed_at_knots)
 
         def inputs(time: Array, spline: CubicSpline = spline) -> Array:
+            """The loop's own inputs, held after the last time, and then the delayed measurement."""
             return np.vstack([_inputs_at(schedule, np.minimum(time, t[-1])), spline(time)])
 
         is_in_interval = (knots[0] < t) & (t <= knots[-1])
@@ -251,10 +252,12 @@ def _method_of_steps(
         )
         x[is_in_interval] = trajectory[np.searchsorted(times, t[is_in_interval])]
         delayed[is_in_interval] = spline(t[is_in_interval])
-        state, delayed_at_knots = trajectory[-1], measure(trajectory[np.isin(times, knots)])[:, 0]
-        knots = knots[-1] + knot_offsets
+        # What is measured at these knots reaches the controller at the next ones.
+        delayed_at_knots = measure(trajectory[np.isin(times, knots)])[:, 0]
+        state, knots = trajectory[-1], knots[-1] + knot_offsets
+    gaps = delayed - measure(x)[:, 0]
     # The last interval may run past the last time, and what goes wrong there is no concern.
-    return x, delayed - measure(x)[:, 0], failure if np.isnan(x[-1]).any() else None
+    return x, gaps, failure if np.isnan(x[-1]).any() else None
 
 
 def _inputs_at(schedule: InputSchedule, time: Array) -> Array:
@@ -274,7 +277,7 @@ class _LoopText(ModelText):
 
     @property
     def equations(self) -> PrintedEquations:
-        """The control law stands on a line of its own, and under the actuator's name in the other lines."""
+        """For short equations, the control law is printed once, and elsewhere by the actuator's name."""
         equations, law, actuator = super().equations, self.model.control_law, self.model.wiring.input
 
         def with_law_named(side: sympy.Expr) -> sympy.Expr:
@@ -287,12 +290,13 @@ class _LoopText(ModelText):
 
     @property
     def layout(self) -> Layout:
-        """It also says what the loop does, and has a caution where only a bound is proved."""
+        """The parts of the summary, with what the loop does, and a caution where only a bound is proved."""
         layout, region = super().layout, proved_region(self.model)
         verdict = list(layout.verdict)
         # A wide target is a box that the trajectories approach, in place of a single point.
         if region is not None and wide_target(region) is not None:
             verdict.append("This is a bound. That the loop converges to one point is not proved.")
+        # `errors` holds the lines right below the equations.
         return replace(layout, errors=[self._description(), *layout.errors], verdict=verdict)
 
     def _description(self) -> str:

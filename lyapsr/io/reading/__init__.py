@@ -168,15 +168,15 @@ def read(
         for whole_table in read_tables(file, options)
         for table, own_options in split_side_by_side(whole_table, state_keys, input_keys, options)
     ]
-    first = selections[0]
-    found = []
+    first = selections[0]  # It gives the data their names and units.
+    runs_with_tables = []
     for selection in selections:
         values = matched_values(first, selection, options, are_states_guessed=state_keys is None)
         for run in split_at_restarts(selection.table, selection.times, values, repeats):
-            found.append((selection.table, run))
+            runs_with_tables.append((selection.table, run))
     if runs is not None:
-        found = _picked_runs(found, _as_list(runs))
-    kept = [cropped_run(table, run, start, stop, len(first.states)) for table, run in found]
+        runs_with_tables = _picked_runs(runs_with_tables, _as_list(runs))
+    kept = [cropped_run(table, run, start, stop, len(first.states)) for table, run in runs_with_tables]
     return replace(
         _data_from_runs(first, kept, drop_constant_states=state_keys is None),
         notes=_joined_notes([selection.table for selection in selections]),
@@ -312,7 +312,7 @@ def _data_from_runs(first: Selection, runs: list[RunSamples], *, drop_constant_s
     Each run's `values` has a column for each state, and then one for each input.
     """
     kept = list(range(len(first.states)))
-    if drop_constant_states:
+    if drop_constant_states:  # The states were guessed, and a constant is more likely a setting.
         kept = varying_states(first.table, first.states, [run.values for run in runs])
     names, labels = names_and_labels(first.table, [first.states[k] for k in kept], first.inputs)
     state_count = len(kept)
@@ -325,7 +325,7 @@ def _data_from_runs(first: Selection, runs: list[RunSamples], *, drop_constant_s
 
 
 def _common_time_unit(selections: list[Selection]) -> str:
-    """The unit of the times of all tables, or an empty string unless each table has it.
+    """The unit of the times of all tables, or an empty string if some table states none.
 
     Times in calendar units are not converted, so tables in months and in years, for example, are refused.
     """

@@ -38,7 +38,8 @@ _NUMERIC_CLASSES = (b"double", b"single", b"int", b"uint", b"logical")
 # The fields of a list of channels, in lower case and in order of preference. Simulink has `values`, `label`,
 # `title` and `blockName`. dSPACE has `Data`, `Name`, `Path` and `Unit`.
 _VALUE_FIELDS = ("values", "data", "value", "samples")
-_NAME_FIELDS = ("label", "name", "title", "blockname")
+_LABEL_FIELDS = ("label", "name", "title")
+_NAME_FIELDS = (*_LABEL_FIELDS, "blockname")
 _UNIT_FIELDS = ("unit", "units")
 
 
@@ -88,7 +89,7 @@ class _FileVariable:
         return self.is_time_axis or (self.is_vector and may_name_time(self.name.split(".")[-1]))
 
     def columns(self, run: int) -> list[Column]:
-        """Its columns in one run. A channel also answers to its full name, with or without its index."""
+        """Its columns in one run. The user may also choose a channel as 'rec.Y.Data' or 'rec.Y.Data[2]'."""
         aliases = () if self.index is None else (self.full_name, f"{self.full_name}[{self.index}]")
         cells = self.runs[run].T
         if self.channel_name and len(cells) == 1:
@@ -137,7 +138,7 @@ def array_tables(contents: dict[str, object], source: str, options: ReadOptions)
 
 
 def _share_times(sampled: list[_FileVariable]) -> None:
-    """Repeat a single vector of times for each run, where runs of its length have no times of their own."""
+    """Repeat a lone vector of times, in place, for each run of its length, so that they form one record."""
     for variable in sampled:
         if len(variable.runs) == 1 and variable.may_be_time:
             run_counts = [len(other.runs) for other in sampled if set(other.lengths) == set(variable.lengths)]
@@ -150,7 +151,7 @@ def _choose_record(sampled: list[_FileVariable], source: str, wanted: tuple[str,
     Where the user named none, it is the only group of equal lengths that has a time. Any doubt is refused.
     """
     by_lengths: dict[tuple[int, ...], list[_FileVariable]] = {}
-    # Times come after the states, and booleans last, so that positions count the states.
+    # Times come after the states, and booleans last, so that columns=0 chooses the first state.
     for variable in sorted(sampled, key=lambda variable: (variable.is_flag, variable.may_be_time)):
         by_lengths.setdefault(variable.lengths, []).append(variable)
     records = list(by_lengths.values())
@@ -175,8 +176,7 @@ def _choose_record(sampled: list[_FileVariable], source: str, wanted: tuple[str,
 
 def _wanted_names_in(record: list[_FileVariable], wanted: tuple[str, ...]) -> set[str]:
     """Those of the wanted names that choose a column of this record."""
-    columns = [column for variable in record for column in variable.columns(0)]
-    table = Table("", columns, np.arange(0), "sample")
+    table = Table.for_lookup([column for variable in record for column in variable.columns(run=0)])
     return {name for name in wanted if table.named(name)}
 
 
@@ -265,7 +265,10 @@ def _field_variables(full_name: str, structure: np.ndarray, notes: list[str]) ->
 def _cells_of_structures(
     full_name: str, cells: list[np.ndarray], notes: list[str]
 ) -> Iterator[_FileVariable]:
-    """The variables in cells that hold structures with the same fields."""
+    """The variables in a cell array of structures, in which each cell is a run or a channel.
+
+    There are none if the structures have different fields, or are MATLAB's objects.
+    """
     if len({cell.dtype for cell in cells}) > 1 or isinstance(cells[0], matlab.MatlabOpaque):
         return
     if len(cells) > 1 and all(map(_is_channel_list, cells)):
@@ -286,14 +289,15 @@ def _is_channel_list(value: object) -> bool:
         return False
     if any(RUN_NAME.search(_field_text(element, _NAME_FIELDS)) for element in value.flat):
         return False
-    # Runs have more sampled fields than one, such as their own times. Channels with times also have units.
-    others = [
+    # Further fields of samples mark a run, unless they are the times of a channel that also states its unit.
+    other_sampled_fields = [
         name
         for name in value.dtype.names or ()
         if name != value_field
-        and any(_has_samples(_runs_in_array(name, cell, [])) for cell in value[name].flat)
+        and any(_has_samples(_runs_in_array(name, cell, notes=[])) for cell in value[name].flat)
     ]
-    if others and not (_field_called(value, _UNIT_FIELDS) and all(map(may_name_time, others))):
+    are_timed_channels = _field_called(value, _UNIT_FIELDS) and all(map(may_name_time, other_sampled_fields))
+    if other_sampled_fields and not are_timed_channels:
         return False
     if value_field == "values" and "dimensions" in (value.dtype.names or ()):  # These are Simulink's.
         return True
@@ -324,7 +328,8 @@ def _channel_names(full_name: str, channels: np.ndarray) -> list[str]:
     names = []
     for index, element in enumerate(channels.flat):
         # Simulink's block names are paths, such as 'model/Scope', and its inherited labels are '<speed>'.
-        name = _field_text(element, _NAME_FIELDS[:-1]) or _field_text(element, ("blockname",)).split("/")[-1]
+        block = _field_text(element, ("blockname",)).split("/")[-1]
+        name = _field_text(element, _LABEL_FIELDS) or block
         names.append(name.strip("<>") or f"{full_name.split('.')[-1]}{index + 1}")
     # dSPACE calls many channels 'Out1' or 'Value'. The last block in their paths tells them apart.
     counts = Counter(names)
@@ -336,7 +341,7 @@ def _channel_names(full_name: str, channels: np.ndarray) -> list[str]:
 
 
 def _field_called(structure: object, names: tuple[str, ...]) -> str:
-    """The first field of a MATLAB structure that has one of these names in any case, or an empty string."""
+    """A structure's own spelling of the first of these lower-case field names that it has, if any."""
     if not isinstance(structure, np.ndarray | np.void) or not structure.dtype.hasobject:
         return ""
     fields = {field.lower(): field for field in structure.dtype.names or ()}
@@ -344,12 +349,15 @@ def _field_called(structure: object, names: tuple[str, ...]) -> str:
 
 
 def _field_text(element: np.void, names: tuple[str, ...]) -> str:
-    """The text in the first of these fields of a structure that holds any, or an empty string."""
+    """A channel's name, unit or path, from the first of the fields `names` that holds text, or else "".
+
+    MATLAB may store a text as several padded rows. They are joined into one line, so that it can be a label.
+    """
     for name in names:
         if field := _field_called(element, (name,)):
-            value = np.asarray(element[field])
-            if value.dtype.kind == "U" and (text := " ".join(" ".join(value.flat).split())):
-                return text
+            rows = np.asarray(element[field])
+            if rows.dtype.kind == "U" and (words := " ".join(rows.flat).split()):
+                return " ".join(words)
     return ""
 
 
@@ -376,28 +384,33 @@ def _runs_in_array(full_name: str, value: object, notes: list[str]) -> Matrices:
 
 
 def _runs_in_cells(full_name: str, cells: np.ndarray, notes: list[str]) -> Matrices:
-    """The runs in a cell array. In a list, each cell is one. In a grid, each row or column is, as {t, x}."""
+    """The runs in a MATLAB cell array, or none if it has none of these three layouts.
+
+    - {1, 2, 3}: each cell holds one number, so they are read as an ordinary array.
+    - {t1, x1; t2, x2}, or its transpose: the times and states of each run are joined into one matrix.
+    - {x1, x2, x3}: a single row or column, with a run in each cell.
+    """
     if all(np.size(cell) == 1 and np.asarray(cell).dtype.kind in "iuf" for cell in cells.flat):
         numbers = [np.asarray(cell).item() for cell in cells.flat]
         return _runs_in_array(full_name, np.reshape(numbers, cells.shape), notes)
 
-    contents = [_runs_in_array(full_name, cell, notes) for cell in cells.flat]
-    grid = np.arange(cells.size).reshape(len(cells), -1)  # Indices into `contents`.
+    runs_by_cell = [_runs_in_array(full_name, cell, notes) for cell in cells.flat]
+    grid = np.arange(cells.size).reshape(len(cells), -1)  # Indices into `runs_by_cell`.
     # Whole rows or columns of parameters, remarks or empty cells belong to no run.
-    has_samples = np.reshape([_has_samples(content) for content in contents], grid.shape)
+    has_samples = np.reshape([_has_samples(runs) for runs in runs_by_cell], grid.shape)
     grid = grid[np.ix_(has_samples.any(axis=1), has_samples.any(axis=0))]
-    if not grid.size or not all(contents[i] for i in grid.flat):
+    if not grid.size or not all(runs_by_cell[i] for i in grid.flat):
         return []
     if grid.size < cells.size:
         notes.append(f"Left out the cells of {quoted(full_name)} that hold fewer than {MIN_SAMPLES} numbers.")
 
-    if all(len(contents[i]) == 1 for i in grid.flat):
-        for rows in (grid, grid.T):
-            runs = [[contents[i][0] for i in row] for row in rows]
-            if all(map(_are_times_and_states, runs)):
-                return [np.hstack(run) for run in runs]
+    if all(len(runs_by_cell[i]) == 1 for i in grid.flat):
+        for oriented_grid in (grid, grid.T):
+            parts_by_run = [[runs_by_cell[i][0] for i in row] for row in oriented_grid]
+            if all(map(_are_times_and_states, parts_by_run)):
+                return [np.hstack(parts) for parts in parts_by_run]
     is_list = 1 in grid.shape
-    return [run for i in grid.flat for run in contents[i]] if is_list else []
+    return [run for i in grid.flat for run in runs_by_cell[i]] if is_list else []
 
 
 def _are_times_and_states(cells: Matrices) -> bool:
@@ -411,8 +424,10 @@ def _are_times_and_states(cells: Matrices) -> bool:
         return False
     increments = [np.diff(cell[:, 0].astype(float)) for cell in cells]
     first_rises, *others_rise = [bool((each >= 0).all()) for each in increments]
-    if not first_rises or not all(others_rise):
-        return first_rises
+    if not first_rises:
+        return False
+    if not all(others_rise):
+        return True
     are_even = [np.ptp(each) < STEP_TOLERANCE_SHARE * each.mean() for each in increments]
     return bool(are_even[0]) and not any(are_even[1:])
 
@@ -438,7 +453,10 @@ def load_numpy(path: Path, source: str) -> dict[str, object]:
 
 
 def _npy_value_count(file: IO[bytes], source: str) -> int:
-    """The number of values in an array, from its header alone. Pickled objects get a clear refusal here."""
+    """The number of values in an .npy file, from its header, so that one too large is refused unread.
+
+    An array of pickled objects is refused here. Otherwise the file is rewound, so that it can be read next.
+    """
     is_version_1 = npy.read_magic(file) == (1, 0)
     shape, _, dtype = npy.read_array_header_1_0(file) if is_version_1 else npy.read_array_header_2_0(file)
     if dtype.hasobject:
@@ -451,7 +469,7 @@ def _npy_value_count(file: IO[bytes], source: str) -> int:
 
 
 def _values_per_element(dtype: np.dtype) -> int:
-    """One for a plain array. An element of a structured array has fields, and each may be an array."""
+    """The numbers in one element of an array: 1, or for a structured array the total of all its fields."""
     fields = [dtype[name] for name in dtype.names or ()]
     return sum(math.prod(field.shape) * _values_per_element(field.base) for field in fields) or 1
 
@@ -470,8 +488,8 @@ def load_matlab(path: Path, source: str) -> dict[str, object]:
         for part in parts:
             for name, value in matlab.loadmat(part).items():
                 if name == "None" and isinstance(value, matlab.MatlabOpaque):
-                    name = value.item(0)[0].decode("latin-1")
-                if not name.startswith("__"):
+                    name = value.item(0)[0].decode("latin-1")  # An object's first field has its true name.
+                if not name.startswith("__"):  # SciPy adds entries such as __header__.
                     variables[name] = value
     return variables
 
@@ -520,9 +538,10 @@ def _hdf5_value(node: "h5py.Group | h5py.Dataset") -> object:
     matlab_class = np.bytes_(node.attrs.get("MATLAB_class", "cell"))
     if isinstance(node, h5py.Group):
         return _hdf5_structure(node) if matlab_class == b"struct" else None
-    if node.attrs.get("MATLAB_empty") or node.external or node.is_virtual:
+    is_in_other_files = node.external or node.is_virtual
+    if node.attrs.get("MATLAB_empty") or is_in_other_files:
         return None
-    if h5py.check_ref_dtype(node.dtype):
+    if h5py.check_ref_dtype(node.dtype):  # A cell array holds references to its cells.
         references = node[()].T
         cells = np.empty(references.shape, dtype=object)
         for index, reference in np.ndenumerate(references):

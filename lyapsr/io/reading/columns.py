@@ -65,7 +65,7 @@ def select_columns(
     searched = _without_inputs(table, input_keys) if options.time is None else table
     times = read_times(searched, _time_column(searched, options), options)
 
-    inputs = _chosen_positions(table, input_keys, times.columns, [], "an input")
+    inputs = _chosen_positions(table, input_keys, times.columns, inputs=[], role="an input")
     if len(inputs) > MAX_STATES:
         raise table.column_error(
             f"There are {len(inputs):,} inputs, and lyapsr takes up to {MAX_STATES}. Name fewer."
@@ -74,7 +74,7 @@ def select_columns(
     if state_keys is None:
         states = _guess_states(table, times.columns, inputs, options)
     else:
-        states = _chosen_positions(table, state_keys, times.columns, inputs, "a state")
+        states = _chosen_positions(table, state_keys, times.columns, inputs, role="a state")
     _check_state_count(table, states)
     return Selection(table, times, states, inputs)
 
@@ -140,7 +140,7 @@ def _guess_time_column(table: Table, options: ReadOptions) -> int | None:
 
     first, *others = _without_timers(candidates, names, values)
     are_copies = all(table.columns[i].equals(table.columns[first]) for i in others)
-    if not are_copies and [first, *others] != sorted(date_and_clock(table, first)):
+    if not are_copies and [first, *others] != sorted(date_and_clock(table, first)):  # That pair is one time.
         listing = ", ".join(map(str, candidates))
         raise table.column_error(f"The columns {listing} could each be the time. {TIME_REMEDY}")
     return first
@@ -153,15 +153,15 @@ def _without_timers(candidates: list[int], names: list[str], values: dict[int, A
     """
     if any(i not in values or len(values[i]) < 2 for i in candidates):
         return candidates
-    clocks = [i for i in candidates if (np.diff(values[i]) >= 0).all()]
-    if len(clocks) != 1:
+    never_falling = [i for i in candidates if (np.diff(values[i]) >= 0).all()]
+    if len(never_falling) != 1:
         return candidates
-    [clock] = clocks
+    [clock] = never_falling
     # A column of the same name, or with another step, times another channel or run.
     for i in set(candidates) - {clock}:
         if names[i] == names[clock] or not _have_same_step(values[i], values[clock]):
             return candidates
-    return clocks
+    return [clock]
 
 
 def _guess_unnamed_time_column(table: Table, rising: dict[int, Array]) -> int | None:
@@ -170,11 +170,11 @@ def _guess_unnamed_time_column(table: Table, rising: dict[int, Array]) -> int | 
     `rising` holds the values of the rising columns by position. A clock rises in even steps, and usually
     stands before the measurements.
     """
-    if len(table.columns) == 1:
+    if len(table.columns) == 1:  # It must be the measurement.
         return None
     counters = [i for i in rising if is_counter(rising[i])]
     even = [i for i in rising if i not in counters and _has_even_steps(rising[i])]
-    first = next((i for i, column in enumerate(table.columns) if column.kind is CellKind.NUMBER), None)
+    leftmost = next((i for i, column in enumerate(table.columns) if column.kind is CellKind.NUMBER), None)
 
     if table.sampling:  # The step is stated, so a ramp among the channels need not be the time.
         for i in even:
@@ -182,8 +182,8 @@ def _guess_unnamed_time_column(table: Table, rising: dict[int, Array]) -> int | 
             tolerance = _STATED_STEP_TOLERANCE_SHARE if is_channel else STEP_TOLERANCE_SHARE
             if math.isclose(usual_step(rising[i]), table.sampling.step, rel_tol=tolerance):
                 return i
-        if first in counters or (first in even and not _is_named_channel(table.columns[first])):
-            return first
+        if leftmost in counters or (leftmost in even and not _is_named_channel(table.columns[leftmost])):
+            return leftmost
         return None
 
     if len(even) == 1:
@@ -191,10 +191,10 @@ def _guess_unnamed_time_column(table: Table, rising: dict[int, Array]) -> int | 
     if any(column.label and not column.variable for column in table.columns):
         return None  # There is a header, and it names no time.
     is_one_matrix = len({column.variable for column in table.columns}) == 1
-    if first in even and is_one_matrix:
+    if leftmost in even and is_one_matrix:
         # A second clock like the first may belong to another run, or to another channel.
-        has_twin = any(_are_like_clocks(rising[first], rising[i]) for i in even if i != first)
-        return None if has_twin else first
+        has_twin = any(_are_like_clocks(rising[leftmost], rising[i]) for i in even if i != leftmost)
+        return None if has_twin else leftmost
     # A count of rows is the time only where the next column cannot be.
     next_may_be_time = len(table.columns) > 2 and 1 in rising
     return 0 if counters == [0] and not even and not next_may_be_time else None
@@ -326,7 +326,7 @@ def _is_clock_or_index(table: Table, position: int, values: Array) -> bool:
         return False
     if names_sample_time(label) or (names_time(label) and not table.format_defines_time):
         return True
-    # The number of every tenth sample is still an index. A population N that grows about evenly is none.
+    # 'N' over 0, 10, 20 numbers every tenth sample. A population N that grows only about evenly is a state.
     share_of_exact_steps = np.mean(np.diff(values) == usual_step(values))
     has_stride = are_whole(values) and share_of_exact_steps > MIN_SHARE_OF_REGULAR_STEPS
     return bool(label and names_index(label) and has_stride)
@@ -366,19 +366,20 @@ def names_and_labels(
     """The names for the equations and the labels for the plots, of the states and then the inputs."""
     default_states = [f"x{k + 1}" for k in range(len(states))]
     default_inputs = ["u"] if len(inputs) == 1 else [f"u{k + 1}" for k in range(len(inputs))]
-    names = names_from_labels(_stems(table, states, default_states) + _stems(table, inputs, default_inputs))
+    texts = _texts_for_names(table, states, default_states) + _texts_for_names(table, inputs, default_inputs)
+    names = names_from_labels(texts)
     labels = [table.columns[i].label or name for i, name in zip(states + inputs, names, strict=True)]
     return names, tuple(labels)
 
 
-def _stems(table: Table, positions: list[int], defaults: list[str]) -> list[str]:
-    """The text from which each symbol is made. Several columns of an array x become x1, x2 and so on."""
+def _texts_for_names(table: Table, positions: list[int], defaults: list[str]) -> list[str]:
+    """The text to name each column after: its label or default, or x1, x2 and so on within an array x."""
     columns = [table.columns[i] for i in positions]
-    stems = []
+    texts = []
     for column, default in zip(columns, defaults, strict=True):
         siblings = [other for other in columns if column.variable and other.variable == column.variable]
         if len(siblings) > 1:
-            stems.append(f"{without_unit(column.label)}{siblings.index(column) + 1}")
+            texts.append(f"{without_unit(column.label)}{siblings.index(column) + 1}")
         else:
-            stems.append(column.label or default)
-    return stems
+            texts.append(column.label or default)
+    return texts

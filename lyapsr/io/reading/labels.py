@@ -94,7 +94,10 @@ _PREFIX_EXPONENTS = {
 
 
 def normalized(text: str) -> str:
-    """The text without the differences that a reader does not see, such as two kinds of space."""
+    """The text in a form in which a name that the user types equals the label that looks the same.
+
+    Runs of spaces become one, and Unicode's variants are unified: the micro sign becomes μ, and ² becomes 2.
+    """
     return " ".join(unicodedata.normalize("NFKC", text).split())
 
 
@@ -118,14 +121,17 @@ def fill_forward(names: Iterable[str]) -> tuple[str, ...]:
 
 
 def labelled(name: str, unit: str) -> str:
-    """The label of a channel whose file stores its name and its unit apart."""
+    """A label such as 'Speed (rpm)', for a channel whose file stores its name and its unit apart."""
     if not unit or stated_unit(name) == normalized(unit):
         return name
     return f"{name} ({unit})"
 
 
 def without_unit(label: str) -> str:
-    """The label without what stands in brackets or after a slash."""
+    """The quantity's name in a label: 'Speed' for 'Speed (m/s)', 'Speed [rpm]' and 'Speed / rpm'.
+
+    Users choose a column by this name, and its words tell a time. All brackets go, even those with a remark.
+    """
     return re.sub(r"\(.*?\)|\[.*?\]|/.*", " ", normalized(label)).strip()
 
 
@@ -135,7 +141,10 @@ def without_last_bracket(label: str) -> str:
 
 
 def stated_unit(label: str) -> str:
-    """What stands in brackets or after a slash. In 'X(CH1) (s)', it is the part that is known as a unit."""
+    """What stands in a label's brackets or after its slash, or an empty string. It may only be a remark.
+
+    Of several such parts, a known unit is preferred, so 'X(CH1) (s)' gives 's'.
+    """
     matches = re.findall(r"\((.*?)\)|\[(.*?)\]|/([^(\[]+)", normalized(label))
     parts = ["".join(groups).strip() for groups in matches]
     return next(filter(is_unit, parts), parts[0] if parts else "")
@@ -194,7 +203,7 @@ def time_unit_of(label: str) -> str | None:
 
 
 def calendar_unit_of(label: str) -> str | None:
-    """The unit in a label such as 'Year', 'Age (months)' or 'time_weeks'."""
+    """The calendar unit, such as 'month', in a label such as 'Year', 'Age (months)' or 'time_weeks'."""
     for text in (caseless(stated_unit(label)), *words_of(without_unit(label))[-1:]):
         for unit, spelling in _CALENDAR_UNIT_SPELLINGS.items():
             if re.fullmatch(spelling, text):

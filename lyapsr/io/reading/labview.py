@@ -72,12 +72,15 @@ _ESCAPE = re.compile(r"\\(09|0A|0D|2C|5C)")
 
 
 def _table_of_labels(labels: Sequence[str]) -> Table:
-    """A table without rows, in which names can be looked up before any values are read."""
-    return Table("", [Column(label, np.empty(0)) for label in labels], np.arange(0), "sample")
+    """A table without rows, whose method `named` says which of these channels a name of the user's means.
+
+    That decides which channels make up the real table, so it must be known before that table is built.
+    """
+    return Table.for_lookup([Column(label, cells=np.empty(0)) for label in labels])
 
 
 def _asked_for(labels: Sequence[str], options: ReadOptions) -> list[int]:
-    """The indices of the channels that the user named, or of all if none were named."""
+    """The indices of the channels that the user named, or of all if the names match none of them."""
     table = _table_of_labels(labels)
     return sorted({i for name in options.wanted for i in table.named(name)}) or list(range(len(labels)))
 
@@ -100,14 +103,12 @@ def _sampled_together(
 
 
 def _clock_channel(table: Table) -> int | None:
-    """The first channel that holds timestamps, or is plainly called the time. A program may log its own."""
-    clocks = [
-        i
-        for i, column in enumerate(table.columns)
-        if column.kind is CellKind.TIMESTAMP
-        or (column.kind is CellKind.NUMBER and names_sample_time(column.label))
-    ]
-    return clocks[0] if clocks else None
+    """The position of the first channel in which a program logged the time itself, if there is one."""
+    for position, column in enumerate(table.columns):
+        is_named_time = column.kind is CellKind.NUMBER and names_sample_time(column.label)
+        if is_named_time or column.kind is CellKind.TIMESTAMP:
+            return position
+    return None
 
 
 def _note_unused_clock(table: Table, clock: int, options: ReadOptions) -> None:
@@ -149,7 +150,7 @@ class _Segment:
         return [labelled(name, self.tag_text("y_unit_label", i)) for i, name in enumerate(self.names)]
 
     def tag_text(self, tag: str, column: int = 1) -> str:
-        """A tag's value for one channel, which stands in that channel's column."""
+        """A tag's value for the channel in this column, if any. One for all channels stands in column 1."""
         cells = self.tags.get(tag, [])
         return cells[column] if 0 < column < len(cells) else ""
 
@@ -183,14 +184,15 @@ def lvm_delimiter(lines: list[str]) -> str | None:
 def read_lvm(
     lines: list[str], delimiter: str, source: str, options: ReadOptions, notes: list[str]
 ) -> list[Table]:
-    """A table for each run. Segments that continue each other are one run."""
+    """A table for each run in the lines of an .lvm file. Segments that continue each other are one run."""
     notes = list(notes)
     segments = _segments(lines, delimiter, source, notes)
     if not segments:
         raise InputError(f"{source} holds no rows of numbers. Check that it is the file of measurements.")
     last = segments[-1]
     lacks_line_end = last.lines[-1] == len(lines) - 1
-    if lacks_line_end and len(last.lines) > 1 and len(split_line(lines[-1], delimiter)) <= last.channels[-1]:
+    lacks_last_channel = len(split_line(lines[-1], delimiter)) <= last.channels[-1]
+    if lacks_line_end and lacks_last_channel and len(last.lines) > 1:
         notes.append(f"Dropped line {last.lines.pop() + 1}, where the file breaks off.")
     segments = _segments_over_time(segments, source, options, notes)
 
@@ -201,7 +203,8 @@ def read_lvm(
         stated_mark = alike[0].tag_text("decimal_separator")
         cells = [split_line(lines[i], delimiter) for i in probed_rows(rows)]
         decimal = infer_decimal_mark(cells, stated_mark if stated_mark in (".", ",") else None)
-        table = Table(source, [], np.array(rows) + 1, "line", [*notes], decimal)
+        line_numbers = np.array(rows) + 1
+        table = Table(source, [], line_numbers, row_word="line", notes=[*notes], decimal=decimal)
         table.columns = read_columns(table, [lines[i] for i in rows], alike[0].labels, delimiter, options)
         runs += _timed_runs(table, alike, options)
     if len(runs) > 1:
@@ -212,7 +215,7 @@ def read_lvm(
 
 
 def _segments(lines: list[str], delimiter: str, source: str, notes: list[str]) -> list[_Segment]:
-    """The segments that hold samples. The tags of the file's header count for each of them."""
+    """Split the lines into the segments that hold samples. Each inherits the tags of the file's header."""
     segments: list[_Segment] = []
     file_tags: dict[str, list[str]] = {}
     segment_tags: dict[str, list[str]] = {}
@@ -232,7 +235,7 @@ def _segments(lines: list[str], delimiter: str, source: str, notes: list[str]) -
             is_special = tag != "***end_special***"
         elif tag == _END_OF_HEADER:
             tags = {row[0].lower(): row for row in unfinished_header.values()}
-            if "channels" in tags:
+            if "channels" in tags:  # Only a segment's header counts its channels.
                 segment_tags = tags
             else:
                 file_tags = tags
@@ -248,7 +251,7 @@ def _segments(lines: list[str], delimiter: str, source: str, notes: list[str]) -
                 f"{source}: The samples from line {i + 1} on have no row of names that begins with X_Value "
                 "above them. Mend that row."
             )
-        else:
+        else:  # A sample. So the rows of words before it were no header.
             if starts_segment:
                 segments.append(_Segment(file_tags | segment_tags, names))
             segments[-1].lines.append(i)
@@ -263,7 +266,10 @@ def _segments(lines: list[str], delimiter: str, source: str, notes: list[str]) -
 def _segments_over_time(
     segments: list[_Segment], source: str, options: ReadOptions, notes: list[str]
 ) -> list[_Segment]:
-    """The segments whose x-axis is a time. Others hold spectra, for example."""
+    """The segments whose x-axis is a time, and not a frequency, for example.
+
+    If there is none, the user must say where the times come from, and then all segments are kept.
+    """
     dimensions = [segment.tag_text("x_dimension") or "Time" for segment in segments]
     timed = [segment for segment, name in zip(segments, dimensions, strict=True) if names_time(name)]
     if timed and len(timed) < len(segments):
@@ -308,7 +314,10 @@ def _blank_spare_columns(table: Table, names: list[str], options: ReadOptions) -
 
 
 def _set_lvm_timing(table: Table, x: Array, step: float, unit: str, options: ReadOptions) -> None:
-    """Time the table by its x-values, unless they only count the samples and a channel holds the time."""
+    """Time the table by its x-values, unless they only count the samples and a channel holds the time.
+
+    `step` is the header's Delta_X. The table is changed in place, and a note says what was assumed.
+    """
     had_x_values = table.columns[0].kind is not CellKind.BLANK
     table.columns[0] = Column(table.columns[0].label, x)
     table.format_defines_time, table.time_column, table.time_unit = True, 0, unit
@@ -358,10 +367,8 @@ def _channel_times(
         # A single column of x-values belongs to the first channel with the most samples. A channel with one
         # value in each segment has no step of its own.
         longest = max(segment.channels, key=lambda i: np.nan_to_num(segment.tag_number("samples", i)))
-        has_other_step = segment.tag_text("delta_x", channel) not in (
-            "",
-            segment.tag_text("delta_x", longest),
-        )
+        shared_step_text = segment.tag_text("delta_x", longest)
+        has_other_step = segment.tag_text("delta_x", channel) not in ("", shared_step_text)
         has_own_step = has_other_step and segment.tag_number("samples", channel) > 1
         if has_x_values and not has_own_step:
             continue
@@ -400,7 +407,7 @@ def _keep_simultaneous(table: Table, times_by_channel: dict[int, Array], options
 
 
 def _x_unit(table: Table, segment: _Segment, channel: int, options: ReadOptions) -> str:
-    """The unit of a channel's x-values, which is seconds unless the header names another."""
+    """The unit of a channel's x-values: the user's `time_unit`, or else the header's, or else seconds."""
     written = segment.tag_text("x_unit_label", channel)
     unit = options.time_unit or time_unit_named(written or "s")
     if unit is None and options.time is None:
@@ -423,7 +430,7 @@ def _join_segments(
     for (before, rows_before), (segment, rows) in pairwise(timed):
         start_before, end_before = np.nanmin(x[rows_before]), np.nanmax(x[rows_before])
         own_start = np.nanmin(x[rows])
-        if own_start + shift <= end_before:
+        if own_start + shift <= end_before:  # The x-values start again.
             clock, clock_before = segment.start_time(channel), before.start_time(channel)
             elapsed = (clock - clock_before).total_seconds() if clock and clock_before else math.nan
             start = start_before + elapsed / seconds_per_unit
@@ -431,9 +438,9 @@ def _join_segments(
             tolerance = step / 2 + len(before.lines) * _DELTA_X_ROUNDING_ERROR
             if start > end_before and min(len(before.lines), len(segment.lines)) < MIN_SAMPLES:
                 shift = start - own_start  # These are single readings, and too few to be runs.
-            elif abs(start - (end_before + step)) <= tolerance:
+            elif abs(start - (end_before + step)) <= tolerance:  # It follows one step after the last sample.
                 shift = end_before + step - own_start
-            else:
+            else:  # There was a pause, or the headers do not tell.
                 shift = 0.0
                 run_starts.append(rows.start)
         x[rows] += shift
@@ -450,7 +457,7 @@ def _rows_of(table: Table, rows: slice) -> Table:
 
 
 def read_tdms(path: Path, source: str, options: ReadOptions) -> list[Table]:
-    """A table for each run. Groups with the same channels are runs."""
+    """A table for each run in a TDMS file. Groups with the same channels are runs. Others need sheet=."""
     from nptdms import TdmsFile
 
     with path.open("rb") as stream:
@@ -539,7 +546,7 @@ def _simultaneous_channels(
     def are_simultaneous(i: int, k: int) -> bool:
         """A multiplexer takes its channels one after another, but all within one step."""
         sampling, other = _waveform_sampling(timed_by[i]), _waveform_sampling(timed_by[k])
-        if sampling is None or other is None:
+        if sampling is None or other is None:  # Two plain lists are paired by position.
             return sampling == other
         start, other_start = (timed_by[each].properties.get("wf_start_time") for each in (i, k))
         has_starts = start is not None and other_start is not None
@@ -553,8 +560,8 @@ def _set_tdms_timing(table: Table, channels: list["TdmsChannel"], options: ReadO
     """Time the table by its waveforms, unless they lack real timing and a channel holds the time."""
     waveform = next(filter(_waveform_sampling, channels), None)
     clock = _clock_channel(table)
-    if waveform is None:
-        _note_unequal_lengths(table, channels, clock or 0)
+    if waveform is None:  # The file states no timing, so the time is guessed later, as in a CSV file.
+        _note_unequal_lengths(table, channels, reference=clock or 0)
         return
     table.sampling = _waveform_sampling(waveform)
     table.format_defines_time = True
@@ -588,7 +595,8 @@ def _note_unequal_lengths(table: Table, channels: list["TdmsChannel"], reference
         )
         if surplus > 0 and table.columns[position].kind is CellKind.NUMBER and channel.dtype.kind in "iuf":
             first, paired = float(channel[0]), channel[surplus:].astype(float)
-            if max(first - paired.max(), paired.min() - first) > np.ptp(paired):
+            distance_from_others = max(first - paired.max(), paired.min() - first)
+            if distance_from_others > np.ptp(paired):
                 note += (
                     f" The first in {table.title(position)}, {first:g}, lies far from the others. If it is "
                     "no sample, the others are paired with times that are too late."

@@ -92,21 +92,18 @@ class Surroundings:
 
 def find_block(row: RowGetter, row_count: int) -> Block | None:
     """The rows of samples, or None if no row holds a number or a timestamp."""
-    head = {i: [kind_of(cell) for cell in row(i)] for i in range(min(row_count, MAX_ROWS_ABOVE_SAMPLES))}
-    head = {i: kinds for i, kinds in head.items() if any(kind is not CellKind.BLANK for kind in kinds)}
-    columns = _value_columns(head.values())
+    top_kinds = [list(map(kind_of, row(i))) for i in range(min(row_count, MAX_ROWS_ABOVE_SAMPLES))]
+    filled_rows = [i for i, kinds in enumerate(top_kinds) if set(kinds) - {CellKind.BLANK}]
+    filled_kinds = [top_kinds[i] for i in filled_rows]
+    columns = _value_columns(filled_kinds)
     if not columns:
         return None
-    filled_rows = list(head)
-    first = filled_rows[_first_sample_index(list(head.values()), columns)]
-    if (
-        first == filled_rows[0]
-        and len(filled_rows) > 1
-        and _is_header_of_positions(row(first), row(filled_rows[1]))
-    ):
+    first = filled_rows[_first_sample_index(filled_kinds, columns)]
+    is_top_of_several = first == filled_rows[0] and len(filled_rows) > 1
+    if is_top_of_several and _is_header_of_positions(row(first), row(filled_rows[1])):
         first = filled_rows[1]
     elif first > 1 and _is_spoilt_first_sample(row(first - 1), row(first - 2), columns):
-        first -= 1  # Reading it will name the cell.
+        first -= 1  # It counts as a sample, so that the user is told of its bad cell.
     stop = row_count
     while stop > first + 1 and _is_footer(row(stop - 1), columns):
         stop -= 1
@@ -156,10 +153,13 @@ def _in_columns(kinds: list[CellKind], columns: tuple[int, ...]) -> list[CellKin
 
 
 def _is_sample(kinds: list[CellKind], columns: tuple[int, ...]) -> bool:
-    """Whether, in the value columns, a row does not open with a word and has no more words than values."""
+    """Whether a row is a sample, perhaps with gaps or remarks. Only its value columns are judged.
+
+    It must have a value, no more words than values, and no word in front, as a setting or a total has.
+    """
     own = _in_columns(kinds, columns)
-    values = sum(kind in VALUE_KINDS for kind in own)
-    return own[0] is not CellKind.TEXT and values >= max(1, own.count(CellKind.TEXT))
+    value_count = sum(kind in VALUE_KINDS for kind in own)
+    return own[0] is not CellKind.TEXT and value_count >= max(1, own.count(CellKind.TEXT))
 
 
 def _is_spoilt_first_sample(cells: Cells, cells_above: Cells, columns: tuple[int, ...]) -> bool:
@@ -187,7 +187,8 @@ def _is_header_of_positions(cells: Cells, next_cells: Cells) -> bool:
     if len(cells) < 2 or filled != [str(i) for i in range(len(filled))]:
         return False
     next_time_is_positive = re.match(r"\+?[0.,]*[1-9]", next_cells[0].strip()) is not None
-    return not (cells[0].strip() and next_time_is_positive)
+    has_unnamed_index = not cells[0].strip()
+    return has_unnamed_index or not next_time_is_positive  # After a sample at time 0, the time would rise.
 
 
 # The header
@@ -220,7 +221,10 @@ def read_surroundings(row: RowGetter, row_count: int, block: Block, row_word: st
 
 
 def _read_header(row: RowGetter, block: Block) -> tuple[list[str], list[int]]:
-    """The labels, and the rows that they came from. Units below the names and runs above them are joined."""
+    """The labels, and the rows that they came from. There are none if the samples have no header.
+
+    A label takes in the unit below its name, and the name of a run above it, as in 'Run 2: Speed (rpm)'.
+    """
     candidates = _header_candidates(row, block)
     if not candidates:
         return [], []
@@ -229,7 +233,7 @@ def _read_header(row: RowGetter, block: Block) -> tuple[list[str], list[int]]:
     naming_time = [
         i
         for i in worded[:_MAX_HEADER_ROWS]
-        if any(names_time(cell) and not time_unit_named(cell) for cell in row(i))
+        if any(names_time(cell) and not time_unit_named(cell) for cell in row(i))  # 'Second' is only a unit.
     ]
     names_row = (naming_time or worded)[0]
     labels = [" ".join(cell.split()) for cell in row(names_row)]

@@ -80,8 +80,8 @@ def split_side_by_side(
         return [(table, options)]
 
     # A time that was chosen in one run stands for the column of that name in each.
-    if options.time is not None and (time := _positions_of_keys(table, [options.time])):
-        options = replace(options, time=labels[time[0]])
+    if options.time is not None and (time_positions := _positions_of_keys(table, [options.time])):
+        options = replace(options, time=labels[time_positions[0]])
     tables = [_table_of_run(table, run, labels) for run in runs]
     kept = [run for run in tables if len(run.row_numbers) >= MIN_SAMPLES] or tables
     note = f"Read {len(kept)} runs side by side. If they are one run, give its columns by position."
@@ -99,7 +99,7 @@ def _columns_of_runs(table: Table) -> tuple[list[str], list[list[int]]]:
     Both are empty if the table holds a single run. A column that belongs to no run, such as a shared time, is
     listed in each.
     """
-    if any(column.variable for column in table.columns):
+    if any(column.variable for column in table.columns):  # MATLAB and NumPy files have their runs apart.
         return [], []
     run_names, labels = _run_names([column.label for column in table.columns])
     runs = [name for name in dict.fromkeys(run_names) if name]
@@ -129,10 +129,10 @@ def _run_names(labels: list[str]) -> tuple[Sequence[str], list[str]]:
         return run_names, list(bare_labels)
     # Without names, a run begins wherever the first repeated label stands. pandas writes it as 'Time.1'.
     stems = [re.sub(r"\.[0-9]+$", "", label) for label in labels]
-    labels = [stem if stem in labels else label for stem, label in zip(stems, labels, strict=True)]
-    opening = next((label for label, count in Counter(labels).items() if label and count > 1), None)
-    run_numbers = accumulate(int(label == opening) for label in labels)
-    return [str(number) if number else "" for number in run_numbers], labels
+    restored = [stem if stem in labels else label for stem, label in zip(stems, labels, strict=True)]
+    opening = next((label for label, count in Counter(restored).items() if label and count > 1), None)
+    run_numbers = accumulate(int(label == opening) for label in restored)
+    return [str(number) if number else "" for number in run_numbers], restored
 
 
 def _split_run_name(label: str) -> tuple[str, str]:
@@ -145,7 +145,10 @@ def _split_run_name(label: str) -> tuple[str, str]:
 
 
 def _positions_of_keys(table: Table, keys: Sequence[ColumnKey]) -> list[int]:
-    """The positions that the keys choose. There are none if one fails, as a name that all runs have does."""
+    """The positions that the keys choose in the whole table, or none if a key is unknown or ambiguous.
+
+    That is no error yet: a name such as 'Speed' may stand in every run, and be unique within each.
+    """
     try:
         return [position for key in keys for position in table.find(key)]
     except InputError:
@@ -158,8 +161,8 @@ def _table_of_run(table: Table, positions: list[int], labels: list[str]) -> Tabl
     Runs differ in length, so its rows end with the last one in which the run has more than a time.
     """
     is_kept = np.any([table.columns[i].is_filled for i in positions], axis=0)
-    if states := [table.columns[i].is_filled for i in positions if not names_time(labels[i])]:
-        last_row = np.flatnonzero(np.any(states, axis=0)).max(initial=-1)
+    if filled_by_state := [table.columns[i].is_filled for i in positions if not names_time(labels[i])]:
+        last_row = np.flatnonzero(np.any(filled_by_state, axis=0)).max(initial=-1)
         is_kept[last_row + 1 :] = False
     columns = [Column.blank(int(is_kept.sum()))] * len(labels)
     for i in positions:
@@ -206,7 +209,8 @@ def _noted_values(table: Table, position: int, options: ReadOptions) -> Array:
 def _matched_states(first: Table, first_states: list[int], table: Table, states: list[int]) -> list[int]:
     """The positions of a later table's states, arranged like the first table's by their labels.
 
-    Files of one experiment need not list their columns alike. A table without a header is taken as it stands.
+    Files of one experiment need not list their columns alike. Labels are compared whole, and then without
+    their units. A table without a header is taken as it stands.
     """
     for simplified in (caseless, _name_without_unit):
         wanted = [simplified(first.columns[i].label) for i in first_states]
@@ -260,7 +264,8 @@ def _name_without_unit(label: str) -> str:
 
 def _column_unit(table: Table, position: int, options: ReadOptions) -> str:
     """The unit that is typed in a column's cells, or else stated in its label."""
-    return column_values(table, position, options)[1] or stated_unit(table.columns[position].label)
+    _, unit_in_cells = column_values(table, position, options)
+    return unit_in_cells or stated_unit(table.columns[position].label)
 
 
 # Runs below each other
@@ -335,31 +340,34 @@ def _with_distinct_times(
 
 
 def _spread_between_ticks(table: Table, t: Array) -> Array:
-    """Distinct times for samples whose clock ticks more slowly than they were taken.
+    """Distinct times from a clock that is coarser than the sampling: 0, 0, 1, 1, 2 gives 0, 0.5, 1, 1.5, 2.
 
-    A tick is taken as the time of the first sample that shows the new reading.
+    The clock ticks where its reading changes, and the first sample after a tick is taken to be on time. If
+    one steady step meets every tick to within a step, all samples get their times from that.
     """
-    ticks = np.flatnonzero(np.diff(t) > 0) + 1
-    if len(ticks) < 2:
+    tick_indices = np.flatnonzero(np.diff(t) > 0) + 1
+    if len(tick_indices) < 2:
         raise table.column_error("The clock hardly moves. Give the time between samples with step=.")
-    samples = np.arange(len(t))
-    # If one steady step explains all ticks, every sample gets its time from that.
-    step, offset = np.polyfit(ticks, t[ticks] - t[0], 1)
-    steady = t[0] + offset + step * samples
-    if np.abs(steady[ticks] - t[ticks]).max() <= step:
+    step, offset = np.polyfit(tick_indices, t[tick_indices] - t[0], deg=1)
+    steady = t[0] + offset + step * np.arange(len(t))
+    if np.abs(steady[tick_indices] - t[tick_indices]).max() <= step:
         return np.asarray(steady)
+    return _spread_within_readings(t, tick_indices)
 
-    # The step is not steady, or there are pauses. So the samples of each reading share its duration, which
-    # is no longer than usual.
-    first_samples = np.concatenate([[0], ticks])
-    counts = np.diff(first_samples, append=len(t))
-    durations = np.minimum(np.diff(t[first_samples], append=np.inf), np.median(np.diff(t[ticks])))
-    # The record begins and ends within a reading, so the first and the last have room for more samples.
-    slots = counts.astype(float)
-    slots[[0, -1]] = np.maximum(slots[[0, -1]], np.median(counts))
-    slot_of_sample = (samples - np.repeat(first_samples, counts)).astype(float)
-    slot_of_sample[: ticks[0]] += slots[0] - counts[0]
-    return np.asarray(t + slot_of_sample * np.repeat(durations / slots, counts))
+
+def _spread_within_readings(t: Array, tick_indices: NDArray[np.intp]) -> Array:
+    """Distinct times where sampling is not steady: the samples of each clock reading divide its duration."""
+    first_indices = np.concatenate([[0], tick_indices])
+    sample_counts = np.diff(first_indices, append=len(t))
+    # A reading lasts until the next, but no longer than usual, so that a pause stays a pause.
+    durations = np.minimum(np.diff(t[first_indices], append=np.inf), np.median(np.diff(t[tick_indices])))
+    # The record holds only the end of its first reading and the start of its last. So those two are divided
+    # into at least the usual number of slots, and the samples of the first take its last slots.
+    slot_counts = sample_counts.astype(float)
+    slot_counts[[0, -1]] = np.maximum(slot_counts[[0, -1]], np.median(sample_counts))
+    slot_of_sample = (np.arange(len(t)) - np.repeat(first_indices, sample_counts)).astype(float)
+    slot_of_sample[: tick_indices[0]] += slot_counts[0] - sample_counts[0]
+    return np.asarray(t + slot_of_sample * np.repeat(durations / slot_counts, sample_counts))
 
 
 def cropped_run(
@@ -374,7 +382,8 @@ def cropped_run(
     is_kept = np.ones(len(t), dtype=bool)
     if len(t) > 1 and (start is not None or stop is not None):
         elapsed = t - t[0]
-        slack = _CROP_TOLERANCE_IN_STEPS * np.median(np.diff(t)) + 2 * np.spacing(np.abs(t).max())
+        subtraction_error = 2 * np.spacing(np.abs(t).max())  # It matters for large times, such as Unix times.
+        slack = _CROP_TOLERANCE_IN_STEPS * np.median(np.diff(t)) + subtraction_error
         is_kept = (elapsed >= (start or 0) - slack) & (elapsed <= (stop or np.inf) + slack)
         if is_kept.sum() < MIN_SAMPLES <= len(t):
             raise table.error(

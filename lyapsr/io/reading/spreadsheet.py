@@ -93,9 +93,9 @@ def read_xls(path: Path, source: str, options: ReadOptions) -> Table:
 def _only_table(grids: dict[str, Grid], source: str, options: ReadOptions) -> Table:
     """The table of the only sheet that has samples, or of the only one that has the columns asked for."""
     tables = {title: table for title, grid in grids.items() if (table := _sheet_table(grid, source))}
-    tables = {
-        title: table for title, table in tables.items() if len(table.row_numbers) >= MIN_SAMPLES
-    } or tables
+    # A sheet with a few numbers is a cover or a summary, unless there is no other.
+    long_tables = {title: table for title, table in tables.items() if len(table.row_numbers) >= MIN_SAMPLES}
+    tables = long_tables or tables
     if not tables:
         raise InputError(
             f"{source} holds no rows of numbers in {', '.join(map(quoted, grids))}. If the cells are "
@@ -127,23 +127,22 @@ def _sheet_table(grid: Grid, source: str) -> Table | None:
     block = find_block(row, len(grid))
     if block is None:
         return None
-    surroundings = read_surroundings(row, len(grid), block, "row")
+    surroundings = read_surroundings(row, len(grid), block, row_word="row")
     kept = [i for i in range(block.first, block.stop) if any(str(cell).strip() for cell in grid[i])]
     cells = np.array([grid[i] for i in kept], dtype=object)
     columns = [
         Column.blank(len(kept)) if i in surroundings.setting_columns else Column(label, cells[:, i])
         for i, label in enumerate(surroundings.labels or [""] * len(span))
     ]
-    decimal = infer_decimal_mark(probed_rows(cells))
     return Table(
         source,
         columns,
-        np.array(kept) + 1,
-        "row",
-        surroundings.notes,
-        decimal,
-        surroundings.sampling,
-        surroundings.time_unit,
+        row_numbers=np.array(kept) + 1,
+        row_word="row",
+        notes=surroundings.notes,
+        decimal=infer_decimal_mark(probed_rows(cells)),
+        sampling=surroundings.sampling,
+        time_unit=surroundings.time_unit,
     )
 
 
@@ -154,7 +153,7 @@ def _grid_cell(value: object, number_format: str | None, epoch: datetime.datetim
     if isinstance(value, bool) or not isinstance(value, int | float):
         return str(value)
     if number_format not in (None, "General") and is_date_format(number_format):
-        return _timestamp_text(value, "y" in str(number_format).lower(), epoch)
+        return _timestamp_text(value, shows_year="y" in str(number_format).lower(), epoch=epoch)
     if isinstance(value, float) and value.is_integer() and abs(value) < _MAX_EXACT_INTEGER:
         return int(value)  # So that a header cell reads 1, and not 1.0.
     return value
@@ -176,6 +175,6 @@ def _timestamp_text(days: float, shows_year: bool, epoch: datetime.datetime) -> 
     is_duration = not shows_year and days < EARLIEST_SERIAL_DAY
     if is_duration:
         return f"{seconds // SECONDS_PER_HOUR}:{seconds // 60 % 60:02}:{seconds % 60:02}{fraction}"
-    if epoch == WINDOWS_EPOCH and days < _PHANTOM_LEAP_DAY:
+    if epoch == WINDOWS_EPOCH and days < _PHANTOM_LEAP_DAY:  # The epoch is only right for the days after it.
         seconds += SECONDS_PER_DAY
     return f"{epoch + datetime.timedelta(seconds=seconds)}{fraction}"

@@ -179,8 +179,13 @@ class Table:
     format_defines_time: bool = False
     time_column: int | None = None
 
+    @classmethod
+    def for_lookup(cls, columns: list[Column]) -> "Table":
+        """A table without rows, only to ask with `named` which columns the user's names would choose."""
+        return cls(source="", columns=columns, row_numbers=np.arange(0), row_word="sample")
+
     def title(self, position: int) -> str:
-        """How messages name a column."""
+        """How messages name a column: by its label, as in "column 'Speed'", or else by its position."""
         label = self.columns[position].label
         return f"column {quoted(label)}" if label else f"column {position}"
 
@@ -246,7 +251,7 @@ class Table:
         A whole label counts before a part of it, and a stricter spelling before a looser one.
         """
         labels = [column.label for column in self.columns]
-        whole_names = (
+        whole_names = (  # For 'Oil temp (°C)': itself, 'Oil temp' twice, and its symbol 'Oil_temp'.
             labels,
             [without_unit(label) for label in labels],
             [without_last_bracket(label) for label in labels],
@@ -259,7 +264,7 @@ class Table:
             for spelling in (str, normalized, caseless):
                 for names in forms:
                     found = [i for i, own in enumerate(names) if own and spelling(own) == spelling(name)]
-                    if found := [i for i in found if labels[i]]:
+                    if found := [i for i in found if labels[i]]:  # A made-up symbol such as x1 is no name.
                         return found
         return []
 
@@ -334,7 +339,7 @@ def probed_rows(rows: Sequence[_AnyRow] | np.ndarray) -> Sequence[_AnyRow]:
 
 
 def cell_text(cell: str) -> str:
-    """The cell with ordinary digits, spaces and minus signs."""
+    """The cell stripped, and with ASCII's digits, spaces and minus signs, which the patterns here expect."""
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell).replace("−", "-").replace("–", "-")
     return cell.strip()
@@ -435,10 +440,9 @@ def column_values(table: Table, position: int, options: ReadOptions) -> tuple[Ar
 
 
 def flag_meanings(column: Column) -> str:
-    """How a column's words for on and off are read, as in "'ON' as 1 and 'OFF' as 0"."""
-    spellings = {_flag_word(cell): cell for cell in set(column.cells.tolist())}
-    words = [word for word in _FLAG_VALUES if word in spellings]
-    return " and ".join(f"{word!r} as {_FLAG_VALUES[word]:g}" for word in words)
+    """For a note: how a column's words for on and off are read, as in "'on' as 1 and 'off' as 0"."""
+    used = set(map(_flag_word, set(column.cells.tolist())))
+    return " and ".join(f"{word!r} as {value:g}" for word, value in _FLAG_VALUES.items() if word in used)
 
 
 def _parse_column(table: Table, position: int, options: ReadOptions) -> tuple[Array, str]:

@@ -75,7 +75,7 @@ def read_text(lines: list[str], source: str, options: ReadOptions, notes: list[s
     delimiter = options.delimiter
     if declared := re.fullmatch(r'"?sep=(.)"?[ ,;]*', lines[0], re.I):  # A line that Excel understands.
         delimiter = delimiter or declared[1]
-        lines = ["", *lines[1:]]
+        lines = ["", *lines[1:]]  # It is blanked, so that line numbers hold.
     head = [re.sub(r'^DEF=(?=")', "", line) for line in lines[:MAX_ROWS_ABOVE_SAMPLES]]  # CASSY's header.
     lines = head + lines[len(head) :]
     delimiter = delimiter or _guess_delimiter(head, options.decimal)
@@ -97,7 +97,7 @@ def read_text(lines: list[str], source: str, options: ReadOptions, notes: list[s
         """The cells of line i if it is read as a header, which may be split in other ways."""
         return _split_like_sample(lines[i], delimiter, first_sample)
 
-    surroundings = read_surroundings(header_cells, len(lines), block, "line")
+    surroundings = read_surroundings(header_cells, len(lines), block, row_word="line")
     notes = notes + surroundings.notes
     kept = _sample_lines(lines, block, surroundings.header_rows, delimiter, notes)
     lacks_line_end = kept[-1] == len(lines) - 1
@@ -105,7 +105,7 @@ def read_text(lines: list[str], source: str, options: ReadOptions, notes: list[s
         notes.append(f"Dropped line {kept.pop() + 1}, where the file breaks off.")
 
     decimal = infer_decimal_mark([sample_cells(i) for i in probed_rows(kept)])
-    table = Table(source, [], np.array(kept) + 1, "line", notes, decimal)
+    table = Table(source, [], row_numbers=np.array(kept) + 1, row_word="line", notes=notes, decimal=decimal)
     table.sampling, table.time_unit = surroundings.sampling, surroundings.time_unit
     if not surroundings.labels:
         _refuse_mismatched_header(table, lines, block, delimiter, first_sample)
@@ -127,8 +127,8 @@ def _refuse_document(lines: list[str], block: Block | None, source: str) -> None
     opening, closing = filled[0].lstrip(), filled[-1].rstrip()
     if opening.startswith("<") and re.search(r"</[\w:.-]+>$", closing):
         # Some instruments only wrap an ordinary table in tags.
-        has_columns = block is not None and len(block.value_columns) > 1
-        if block and has_columns and not any("<" in line for line in lines[block.first : block.stop]):
+        sample_lines = lines[block.first : block.stop] if block and len(block.value_columns) > 1 else []
+        if sample_lines and not any("<" in line for line in sample_lines):
             return
         kind = "an XML or HTML document"
     elif opening.startswith(("{", "[")) and closing.endswith(("}", "]")) and _is_json("".join(filled)):
@@ -179,7 +179,7 @@ def decode_lines(raw: bytes, source: str, options: ReadOptions) -> tuple[list[st
 
 
 def _unicode_encoding(raw: bytes) -> str | None:
-    """The name of the encoding if it is one of Unicode's."""
+    """The encoding if a byte order mark, the zero bytes of UTF-16 or valid UTF-8 show it, or None."""
     for mark, encoding in _BYTE_ORDER_MARKS:
         if raw.startswith(mark):
             return encoding
@@ -275,8 +275,8 @@ def _is_one_column_with_decimal_commas(lines: list[str], head: list[str], decima
         return False
     if decimal == ",":
         return True
-    if titles := [line for line in head if _LETTER_BUT_E.search(line)]:
-        return "," not in titles[-1]
+    if worded_lines := [line for line in head if _LETTER_BUT_E.search(line)]:
+        return "," not in worded_lines[-1]  # The header of two columns would have a comma too.
     # Nobody writes the whole numbers 05 or -0.
     return any(re.search(r",0[0-9]|-0,", line) for line in lines)
 
@@ -335,7 +335,7 @@ def _split_like_sample(line: str, delimiter: str, sample: Cells) -> Cells:
 def _sample_lines(
     lines: list[str], block: Block, header_rows: list[int], delimiter: str, notes: list[str]
 ) -> list[int]:
-    """The indices of the block's lines that are not blank, comments, or the heading of another run."""
+    """The indices of the block's lines that hold samples. Comments and repeated headings go into `notes`."""
     headings = {lines[i] for i in range(block.first) if i in header_rows or lines[i][:1].isalpha()}
     padding = f' \t"{delimiter}'
 
@@ -472,7 +472,7 @@ def _refuse_mismatched_header(
     line_above = next((line for line in reversed(lines[: block.first]) if line.strip()), "")
     names = split_line(line_above, delimiter)
     has_too_few_names = 1 < len(names) <= block.value_columns[-1]
-    if delimiter == " " or not has_too_few_names:
+    if delimiter == " " or not has_too_few_names:  # Spaces split any title, so their count shows nothing.
         return
     may_have_decimal_commas = delimiter == "," and "." not in lines[block.first]
     if may_have_decimal_commas or any(map(may_name_time, names)):  # Otherwise the line is a title.

@@ -86,19 +86,19 @@ def read_times(table: Table, position: int | None, options: ReadOptions) -> Time
     row_indices = np.arange(len(table.row_numbers), dtype=float)
     if options.step is not None:
         seconds = row_indices * options.step * SECONDS_PER_UNIT[options.time_unit or "s"]
-        return Times(seconds, [], unit="s" if options.time_unit else "")
+        return Times(seconds, columns=[], unit="s" if options.time_unit else "")
 
     if position is None:
         if table.sampling is None:
             raise table.column_error(f"It is unclear which column holds the time. {TIME_REMEDY}")
-        return Times(_from_sampling(table, table.sampling, row_indices, options), [])
+        return Times(_from_stated_step(table, table.sampling, row_indices, options), columns=[])
 
     if table.columns[position].kind is CellKind.TIMESTAMP:
         positions = date_and_clock(table, position)
         times = Times(_from_timestamps(table, positions, options), positions, from_timestamps=True)
     elif table.sampling and _is_sample_counter(table, position, options):
         sample_numbers = column_values(table, position, options)[0]
-        return Times(_from_sampling(table, table.sampling, sample_numbers, options), [position])
+        return Times(_from_stated_step(table, table.sampling, sample_numbers, options), [position])
     else:
         times = _from_numbers(table, position, options)
     if table.sampling:
@@ -135,8 +135,11 @@ def _is_sample_counter(table: Table, position: int, options: ReadOptions) -> boo
     return not unit_in_cells and is_counter(values[np.isfinite(values)])
 
 
-def _from_sampling(table: Table, sampling: Sampling, sample_numbers: Array, options: ReadOptions) -> Array:
-    """The seconds at which these samples were taken, by the step that the file states. A note says so."""
+def _from_stated_step(table: Table, sampling: Sampling, sample_numbers: Array, options: ReadOptions) -> Array:
+    """The seconds at which the samples with these numbers were taken, by the file's own start and step.
+
+    The user's `time_unit` overrides the file's unit for both. A note in the table says which step was used.
+    """
     unit = options.time_unit or sampling.unit
     table.notes.append(f"Took the stored time step, {sampling.step:g} {unit}.")
     return (sampling.origin + sample_numbers * sampling.step) * SECONDS_PER_UNIT[unit]
@@ -154,7 +157,7 @@ def _reconciled(table: Table, position: int, seconds: Array, sampling: Sampling)
         return seconds
     float_error = _READING_ERROR_IN_ULPS * np.spacing(np.abs(readings).max())
     mismatch = np.ptp(readings - rows * step)
-    if mismatch <= float_error:
+    if mismatch <= float_error:  # The column and the step agree.
         return seconds
 
     # Small values may be written with more decimals than large ones, so the later half shows the rounding.
@@ -188,7 +191,10 @@ def _resolution(readings: Array, float_error: float) -> float:
 
 
 def _from_numbers(table: Table, position: int, options: ReadOptions) -> Times:
-    """The times in a column of numbers. They become seconds if their unit is known, and otherwise stay."""
+    """The times in a column of numbers. They become seconds if their unit is known, and otherwise stay.
+
+    The unit is the user's, or else that in the cells, in the label or the settings, or that of a Unix time.
+    """
     column, title = table.columns[position], table.title(position)
     values, unit_in_cells = column_values(table, position, options)
     finite = values[np.isfinite(values)]
@@ -241,7 +247,10 @@ def _unix_unit(values: Array) -> str | None:
 
 
 def _unconverted_unit(table: Table, position: int, unit_in_cells: str) -> str:
-    """The calendar unit of times that stay as written, or an empty string. Any stated unit gets a note."""
+    """For times that cannot become seconds: their calendar unit, or else an empty string.
+
+    If any unit is stated, a note in the table tells the user that the times were left as written.
+    """
     column = table.columns[position]
     stated = unit_in_cells or stated_unit(column.label)
     if calendar_unit := calendar_unit_of(f"{column.label} ({stated})"):
@@ -324,7 +333,7 @@ def date_and_clock(table: Table, position: int) -> list[int]:
     returned, with the date first.
     """
     stamped = [i for i, column in enumerate(table.columns) if column.kind is CellKind.TIMESTAMP]
-    parts = {i: _timestamp_parts(table.columns[i]) for i in stamped}
+    parts = {i: _has_date_and_clock(table.columns[i]) for i in stamped}
     dates = [i for i, (has_date, has_clock) in parts.items() if has_date and not has_clock]
     clocks = [i for i, (has_date, has_clock) in parts.items() if has_clock and not has_date]
     if len(dates) == len(clocks) == 1 and position in dates + clocks:
@@ -332,8 +341,8 @@ def date_and_clock(table: Table, position: int) -> list[int]:
     return [position]
 
 
-def _timestamp_parts(column: Column) -> tuple[bool, bool]:
-    """Whether a column's timestamps have a date, and whether they have a clock reading."""
+def _has_date_and_clock(column: Column) -> tuple[bool, bool]:
+    """Two answers: whether a column's timestamps have a date, and whether they have a clock reading."""
     texts = [cell_text(cell) for cell in column.cells[:PROBED_ROW_COUNT] if isinstance(cell, str)]
     stamps = [stamp for text in texts if (stamp := TIMESTAMP.fullmatch(text))]
     has_date = any(stamp["date"] for stamp in stamps)
@@ -436,7 +445,8 @@ def _seconds_without_dates(
     period = period_seconds * NANOSECONDS_PER_SECOND
     restarts = np.flatnonzero(np.diff(clock) < -period // 2) + 1
     if len(restarts) and clock.max() < period:
-        clock = clock + period * np.searchsorted(restarts, np.arange(len(clock)), side="right")
+        restarts_so_far = np.searchsorted(restarts, np.arange(len(clock)), side="right")
+        clock = clock + period * restarts_so_far
         table.notes.append(f"The clock starts again on {table.locate(np.array(rows)[restarts])}; counted on.")
     return np.asarray((clock - clock[0]) / NANOSECONDS_PER_SECOND)
 
@@ -452,10 +462,9 @@ def _seconds_with_dates(
     date_of_row, distinct_dates = pd.factorize(np.array(dates, dtype=object))
     whole_seconds, nanoseconds = np.divmod(clock - clock[0], NANOSECONDS_PER_SECOND)
     candidates = []
+    has_one_date = len(distinct_dates) == 1  # It then cancels, and so need not be understood.
     for sequence in {None: ("dmy", "mdy", "ymd"), True: ("dmy",), False: ("mdy",)}[day_first]:
         try:
-            # A single date cancels, and so need not be understood.
-            has_one_date = len(distinct_dates) == 1
             days = [0] if has_one_date else [_day_number(date, sequence) for date in distinct_dates]
         except (ValueError, OverflowError):
             continue
