@@ -22,7 +22,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
-from scipy.integrate import RK45
 
 from ..errors import InputError
 from .checks import MAX_COEFFICIENTS, MAX_STATES, Array
@@ -32,10 +31,22 @@ from .symbolic import partial_derivative
 from .tape import Registers, Tape, evaluate, kernel, subroutine
 
 # Dormand and Prince's Butcher tableau. Its last stage is f at the end of the step, for the error estimate.
-_RUNGE_KUTTA_TIMES = np.append(RK45.C, 1.0)
-_RUNGE_KUTTA_WEIGHTS = np.vstack([np.pad(RK45.A, ((0, 0), (0, 1))), RK45.B])
-_RUNGE_KUTTA_ERROR_WEIGHTS = RK45.E
-_RUNGE_KUTTA_ORDER = RK45.order
+_RUNGE_KUTTA_TIMES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
+_RUNGE_KUTTA_WEIGHTS = np.array(
+    [
+        [0, 0, 0, 0, 0, 0],
+        [1 / 5, 0, 0, 0, 0, 0],
+        [3 / 40, 9 / 40, 0, 0, 0, 0],
+        [44 / 45, -56 / 15, 32 / 9, 0, 0, 0],
+        [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729, 0, 0],
+        [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656, 0],
+        [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
+    ]
+)
+_RUNGE_KUTTA_ERROR_WEIGHTS = np.array(
+    [71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40]
+)
+_RUNGE_KUTTA_ORDER = 5
 # Richardson's weights for the results of one, two, three and four Euler steps, which give fourth order. The
 # error is the difference from the third-order result of the last three.
 _EXTRAPOLATION_WEIGHTS = np.array([-1 / 6, 4, -27 / 2, 32 / 3])
@@ -61,7 +72,7 @@ _LAST_STEP_SIZE_FACTOR = 1.4
 _MAX_COLUMNS = MAX_COEFFICIENTS + 303  # with room for the first state, the loads and the named parameters
 _MAX_REGISTERS = 100_000
 _MAX_MODES = 64
-_MAX_INPUTS = 256
+_MAX_TAPED_INPUTS = 256
 
 # Numba passes a record as one pointer. Separate arrays would make each call, and the compiling, far slower.
 _WORKSPACE = np.dtype(
@@ -85,9 +96,13 @@ _WORKSPACE = np.dtype(
         ("surfaces", np.uint32, (_MAX_MODES, _MAX_COLUMNS)),  # each mode's s, then its derivatives as in z
         # The registers from which it reads the modes and the inputs.
         ("mode_registers", np.uint32, _MAX_MODES),
-        ("input_registers", np.uint32, (_MAX_INPUTS, 2)),  # each input, and its slope in time
+        ("input_registers", np.uint32, (_MAX_TAPED_INPUTS, 2)),  # each input, and its slope in time
         # What is asked of the integration.
-        ("delay_columns", np.intp, _MAX_INPUTS),  # the column of z for each dead time, or 0 if it has none
+        (
+            "delay_columns",
+            np.intp,
+            _MAX_TAPED_INPUTS,
+        ),  # the column of z for each dead time, or 0 if it has none
         ("tolerances", float, MAX_STATES),  # the error that one step may make in each state
         ("switch_precision", float),  # the share of an interval to which the time of a switch is located
         ("steps_left", np.intp),  # for the whole record, so that a hopeless model ends soon
@@ -96,9 +111,13 @@ _WORKSPACE = np.dtype(
         ("step_size", float),  # of the next step
         ("modes", float, _MAX_MODES),
         ("event_values", float, _MAX_MODES),  # each mode's `_event_value` at the start of the step
-        ("pieces", np.intp, _MAX_INPUTS),  # the row of the `InputTable` that each input is on
-        ("cubics", float, (_MAX_INPUTS, PIECE_COEFFICIENTS)),  # its coefficients, the highest power first
-        ("cubic_origins", float, _MAX_INPUTS),  # the time from which each of these polynomials counts
+        ("pieces", np.intp, _MAX_TAPED_INPUTS),  # the row of the `InputTable` that each input is on
+        (
+            "cubics",
+            float,
+            (_MAX_TAPED_INPUTS, PIECE_COEFFICIENTS),
+        ),  # its coefficients, the highest power first
+        ("cubic_origins", float, _MAX_TAPED_INPUTS),  # the time from which each of these polynomials counts
         # Scratch space for one step.
         ("trial", float, (MAX_STATES, _MAX_COLUMNS)),  # z within the step, and finally at its end
         ("runge_kutta_stages", float, (len(_RUNGE_KUTTA_TIMES), MAX_STATES, _MAX_COLUMNS)),
@@ -155,7 +174,7 @@ class TapedDynamics:
         self._input_slopes = [tape.register() for _ in dynamics.inputs]
 
         # f itself, with the loads added.
-        f = self._record_equations(None)
+        f = self._record_equations()
         for state, load in zip(loaded_states, self.load_registers.tolist(), strict=True):
             f[state] = tape.total([f[state], load])
         # Its derivatives by the loads and by p, each with its equation and its column of z.
@@ -188,7 +207,7 @@ class TapedDynamics:
             "surfaces": surfaces,
             "df_dmode": df_dmode,
             "mode_registers": _register_table([tape.record(form.modes[k]) for k in used_modes]),
-            "input_registers": _register_table(inputs, 2),
+            "input_registers": _register_table(inputs, width=2),
             "delay_columns": self._delay_columns(),
         }
         # The outputs are only needed at the samples, so they get instructions of their own.
@@ -212,14 +231,15 @@ class TapedDynamics:
             work[name][tuple(map(slice, table.shape))] = table
         work["state_count"] = len(scale)
         work["input_count"] = len(self.dynamics.inputs)
-        work["mode_count"], work["column_count"] = tables["surfaces"].shape
+        work["mode_count"] = len(tables["surfaces"])
+        work["column_count"] = self._first_parameter_column + len(self._wrt)
         work["instruction_count"] = len(tables["code"])
         work["df_dx_count"] = len(tables["df_dx"])
         work["df_dp_count"] = len(tables["df_dp"])
         work["tolerances"][: len(scale)] = tolerance * scale
         work["switch_precision"] = np.sqrt(tolerance)
         work["steps_left"] = max_steps
-        work["step_size"] = np.inf
+        work["step_size"] = np.inf  # The first step tries the whole interval.
         work["pieces"] = 0
         work["modes"] = 1.0
         return work
@@ -265,7 +285,7 @@ class TapedDynamics:
             if factor
         }
 
-    def _record_equations(self, by: sympy.Symbol | None) -> list[int]:
+    def _record_equations(self, by: sympy.Symbol | None = None) -> list[int]:
         """Record each equation, or its derivative `by` a symbol, and return their registers."""
         tape, products = self._tape, [list[int]() for _ in self.dynamics.states]
         for equation, factor, expression in self._summands:
@@ -315,7 +335,10 @@ class TapedDynamics:
 
     def _sparse_table(self, entries: list[tuple[int, int, int]]) -> Registers:
         """Return a matrix's entries, each as (row, column, register), except those that are always 0."""
-        return _register_table([entry for entry in entries if entry[2] != self._tape.zero], 3)
+        nonzero = [
+            (row, column, register) for row, column, register in entries if register != self._tape.zero
+        ]
+        return _register_table(nonzero, width=3)
 
     def _delay_columns(self) -> np.ndarray:
         """Return the column of z for each input's dead time, or 0 where that is not estimated."""
@@ -427,9 +450,8 @@ def _integrate(work: Integrator, begin: float, end: float) -> bool:
             factor = _STEP_SIZE_SAFETY_FACTOR * error ** (-1 / _RUNGE_KUTTA_ORDER)
             step_size = taken * min(_MAX_STEP_SIZE_FACTOR, max(_MIN_STEP_SIZE_FACTOR, factor))
             work.step_size = step_size
-            is_limited_by_stability = (
-                step_size * _fastest_decay_rate(work) > _STIFF_STEP_SIZE_IN_TIME_CONSTANTS
-            )
+            time_constants = step_size * _fastest_decay_rate(work)
+            is_limited_by_stability = time_constants > _STIFF_STEP_SIZE_IN_TIME_CONSTANTS
             has_many_steps_left = end - time > _MIN_STEPS_LEFT_FOR_IMPLICIT * step_size
             if error <= 1 and is_limited_by_stability and has_many_steps_left:
                 is_stiff = True
@@ -439,7 +461,7 @@ def _integrate(work: Integrator, begin: float, end: float) -> bool:
             continue  # The step is rejected, and taken again with the new size.
         share = _share_until_switch(work)
         if (1 - share) * taken > precision:
-            # Aim just past the switch, so that the next attempt sees it.
+            # The step has run too far past a switch. Take it again, to end just past it.
             step_size = share * taken + precision / 2
             continue
         _copy(work, work.z, work.trial)
@@ -457,7 +479,8 @@ def _fastest_decay_rate(work: Integrator) -> float:
     """
     decay_rate = 0.0
     for k in range(work.df_dx_count):
-        if work.df_dx[k, 0] == work.df_dx[k, 1]:
+        is_diagonal = work.df_dx[k, 0] == work.df_dx[k, 1]
+        if is_diagonal:
             decay_rate -= work.values[work.df_dx[k, 2]]
     return decay_rate
 
@@ -476,7 +499,7 @@ def _surface_rate(work: Integrator, mode: int) -> float:
 
 @subroutine
 def _surface_rate_by_mode(work: Integrator, mode: int) -> float:
-    """Return the derivative of ds/dt by the mode. It is negative where friction opposes the motion."""
+    """Return the derivative of s' by the mode. Only where it is negative can friction hold the state."""
     rate_by_mode = 0.0
     for i in range(work.state_count):
         rate_by_mode += work.values[work.surfaces[mode, 1 + i]] * work.values[work.df_dmode[mode, i]]
@@ -698,7 +721,7 @@ def _cross_surface(work: Integrator, time: float, mode: int) -> None:
     distance by which the state has passed the surface.
     """
     z = work.z
-    f_before = work.trial
+    f_before = work.trial  # It is free between steps, and no array can be allocated here.
     _evaluate_field(work, z, time)
     for i in range(work.state_count):
         f_before[i, 0] = work.values[work.f[i]]
@@ -712,7 +735,7 @@ def _cross_surface(work: Integrator, time: float, mode: int) -> None:
         work.modes[mode] = -1.0 if rate_without_friction < 0 else 1.0
     _evaluate_field(work, z, time)
     if arrival_rate == 0:
-        return
+        return  # The state has not moved across the surface, so there is nothing to take back.
     for column in range(work.column_count):
         # Column 0 gives s itself. The others give its derivatives: directly, and through the state.
         is_by_state = 1 <= column <= work.state_count

@@ -11,7 +11,7 @@ compile this loop and all others of the package.
 import zlib
 from collections.abc import Callable, Iterable, Sequence
 from enum import IntEnum, auto
-from functools import reduce
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any
 
@@ -126,16 +126,13 @@ class Tape:
     def total(self, registers: Iterable[int]) -> int:
         """Return the register of a sum of registers. A summand of zero costs no instruction."""
         parts = [register for register in registers if register != self.zero]
-        return (
-            reduce(lambda left, right: self._apply(_Operation.ADD, left, right), parts)
-            if parts
-            else self.zero
-        )
+        return reduce(partial(self._apply, _Operation.ADD), parts) if parts else self.zero
 
     def finish(self) -> Registers:
         """Return the instructions so far, and begin a new list that works on the same registers.
 
-        Each row holds an operation, the registers of its two operands, and the register of its result.
+        Each row holds an operation, the registers of its two operands, and the register of its result. The
+        new list reuses no result of the old one, so that either can be run alone.
         """
         instructions = [(*instruction, result) for instruction, result in self._instructions.items()]
         self._instructions = {}
@@ -165,7 +162,7 @@ class Tape:
             return reduce(self.product, operands)
         if node.func in EXTREMA:  # min or max, of any number of arguments
             operation = _Operation.MIN if EXTREMA[node.func] is Min else _Operation.MAX
-            return reduce(lambda left, right: self._apply(operation, left, right), operands)
+            return reduce(partial(self._apply, operation), operands)
         return self._apply(_OPERATION_OF_FUNCTION[node.func], operands[0])
 
     def _power(self, base: int, exponent: sympy.Expr) -> int:
