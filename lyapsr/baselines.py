@@ -111,9 +111,10 @@ def ssr(
             super()._reduce(x, y)
             # PySINDy takes the model before the error's largest jump. If that is the full one, it returns
             # the last one by mistake, which is right only where dropping that too would jump further.
-            errors = np.array([*self.err_history_, np.sum(y**2)])
+            errors = np.array([*self.err_history_, np.sum(y**2)])  # The last is that of no terms at all.
             with np.errstate(all="ignore"):
-                if np.nanargmax(errors[1:] / errors[:-1]) == 0:
+                needs_all_terms = np.nanargmax(errors[1:] / errors[:-1]) == 0
+                if needs_all_terms:
                     self.coef_ = self._regress(x, y)
 
     optimiser = CompleteSSR(**_ridge_option(ridge, weak))
@@ -203,7 +204,7 @@ def _pysindy() -> ModuleType:
 
 
 def _ridge_option(ridge: float | None, weak: bool | float) -> dict[str, float]:
-    """Return the optimiser's keyword for the ridge weight, or none where PySINDy's default is to hold."""
+    """Return the optimiser's keyword for the ridge weight. PySINDy's default would swamp the weak form."""
     if ridge is None:
         return {"alpha": 0.0} if weak else {}
     return {"alpha": non_negative_number(ridge, "ridge")}
@@ -292,7 +293,8 @@ def _fit_baseline(
                 rates = _pysindy().FiniteDifference()(run, times)
             values = term_values(terms, states, run)
             if weak:
-                values, rates = _weak_form(values, run, times, _WEAK_WINDOW_SHARE if weak is True else weak)
+                share = _WEAK_WINDOW_SHARE if weak is True else weak
+                values, rates = _weak_form(values, run, times, share)
             features.append(np.asarray(values))
             targets.append(np.asarray(rates))
         coefficients = np.asarray(optimiser.fit(np.vstack(features), np.vstack(targets)).coef_)

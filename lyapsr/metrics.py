@@ -165,18 +165,18 @@ def coefficient_table(
 
 
 def expanded_coefficients(
-    expressions: Sequence[sympy.Expr], states: States
+    expressions: Sequence[sympy.Expr], variables: States
 ) -> dict[tuple[int, sympy.Expr], float]:
     """Multiply out the expressions, and return the coefficient of each term that they have.
 
     The keys are the position of the expression and the term. Two models can then be compared term by term,
-    however their brackets were written.
+    however their brackets were written. A factor without any of the `variables` belongs to the coefficient.
     """
     sums: dict[tuple[int, sympy.Expr], sympy.Expr] = defaultdict(lambda: sympy.S.Zero)
     for position, expression in enumerate(expressions):
         # In fractions, terms that cancel leave no rounding error behind.
         for part in _summands(exact(expression)):
-            factor, term = part.as_independent(*states, as_Add=False)
+            factor, term = part.as_independent(*variables, as_Add=False)
             sums[position, term] += factor
     return {key: float(total) for key, total in sums.items() if total != 0}
 
@@ -201,11 +201,9 @@ def _summands(expression: sympy.Expr) -> list[sympy.Expr]:
         can_multiply_out = power.exp.is_Integer and power.exp > 0
         if power.base.is_Add and not can_multiply_out:
             sums_kept_whole[power] = hide(power)
-    back = {dummy: power for power, dummy in stand_ins.items()}
-    return [
-        part.xreplace(back)
-        for part in sympy.Add.make_args(sympy.expand(expression.xreplace(sums_kept_whole)))
-    ]
+    originals = {dummy: power for power, dummy in stand_ins.items()}
+    expanded = sympy.expand(expression.xreplace(sums_kept_whole))
+    return [part.xreplace(originals) for part in sympy.Add.make_args(expanded)]
 
 
 def true_field(truth: Truth, states: States, inputs: States = ()) -> tuple[sympy.Expr, ...]:
@@ -254,13 +252,13 @@ def _require_model(model: object) -> None:
 
 
 def _variables(model: Model) -> States:
-    """Return the states and the inputs. Any other symbol or number in a term belongs to its coefficient."""
+    """Return the states and the inputs, which are what the model's terms are functions of."""
     _require_model(model)
     return (*model.states, *model.inputs)
 
 
 def grid(box: ArrayLike, points: int) -> Array:
-    """Return the nodes of an error map: `points` along each state, as `(points, …, states)`."""
+    """Return a grid for an error map or a plot, with `points` along each state, as `(points, …, states)`."""
     ends = np.array(box)
     state_count = len(ends)
     if whole_number(points, "points", minimum=2) ** state_count > _MAX_GRID_POINTS:

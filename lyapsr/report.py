@@ -13,7 +13,7 @@ def listed(parts: Sequence[str]) -> str:
 
 @dataclass(frozen=True)
 class Estimate:
-    """The coefficient of one term in the equation of one state."""
+    """The coefficient of one term in a state's equation, or else the value of the parameter `term`."""
 
     state: str
     term: str
@@ -57,9 +57,9 @@ class NoisePart:
 class NoiseModel:
     """All that the fitted record held besides the plant's response.
 
-    `blur` is the standard deviation of the white noise that the fit added to each very exact signal.
-    `freedom` is the number of degrees of freedom: the independent residuals of one signal behind these
-    numbers.
+    `blur` has an entry for each signal: the standard deviation of further white noise that the fit assumed,
+    because the record was very exact.
+    `freedom` is the number of degrees of freedom: the independent residuals of one signal behind the parts.
     """
 
     parts: tuple[NoisePart, ...]
@@ -81,7 +81,7 @@ class Rival:
 
 @dataclass(frozen=True)
 class Round:
-    """One round of repair: the candidate, the prover's verdict on it, and what was done about that."""
+    """One round of a repair: a candidate f and V, the prover's verdict, and what was done about that."""
 
     f: tuple[str, ...]
     V: str

@@ -50,7 +50,8 @@ class System:
         The default number of samples.
     parameters : dict, optional
         Names in the equations that `fit` is to estimate. Each has a guess, or `(guess, low, high)`.
-        Elsewhere, as in `generate`, the guess is its value.
+        Equal bounds pin a parameter, so that `fit` leaves it at that value. Elsewhere, as in `generate`,
+        the guess is its value.
     outputs : sequence of str or sympy.Expr, optional
         What is measured, in terms of the states, inputs and parameters. By default the states.
     inputs : sequence of str, optional
@@ -93,8 +94,9 @@ class System:
         if shared := set(states) & set(input_symbols):
             raise InputError(f"The name {shared.pop()} is given to a state and to an input. Rename one.")
         given = _checked_parameters({} if parameters is None else parameters, (*states, *input_symbols))
-        symbols = (*states, *input_symbols, *map(sympy.Symbol, given))
-        rates = parse_field(f, states, others=symbols[len(states) :])
+        inputs_and_parameters = (*input_symbols, *map(sympy.Symbol, given))
+        symbols = (*states, *inputs_and_parameters)
+        rates = parse_field(f, states, others=inputs_and_parameters)
         measured = states if outputs is None else right_hand_sides(outputs)
         # The class is frozen, so its fields cannot be assigned in the usual way.
         vars(self).update(
@@ -110,7 +112,7 @@ class System:
         )
         if not self.outputs or not all(output.has(*states) for output in self.outputs):
             raise InputError("outputs must be one or more expressions, each of which holds a state.")
-        for symbol in symbols[len(states) :]:
+        for symbol in inputs_and_parameters:
             if not any(each.has(symbol) for each in (*self.f, *self.outputs)):
                 kind = "input" if symbol in input_symbols else "parameter"
                 raise InputError(f"The {kind} {symbol} is in no equation and no output. Leave it out.")
@@ -121,7 +123,7 @@ class System:
 
 
 def system_dynamics(system: System) -> Dynamics:
-    """Return the system as the simulator takes it, with the guesses as the parameters' values."""
+    """Return the system as the simulator takes it, with the guesses put in and nothing rounded."""
     guesses = {sympy.Symbol(name): guess for name, guess in system.parameters.items()}
     f = tuple(with_numbers(rate, guesses, ALL_DIGITS) for rate in system.f)
     outputs = tuple(with_numbers(output, guesses, ALL_DIGITS) for output in system.outputs)
@@ -157,7 +159,8 @@ def _checked_parameters(
 def with_pinned_parameters(system: System, expressions: Sequence[sympy.Expr]) -> tuple[sympy.Expr, ...]:
     """Return the expressions with a number in place of each parameter whose two bounds are equal.
 
-    `fit` has nothing to estimate about those, so it writes them into the equations first.
+    `fit` has nothing to estimate about those, so it writes them into the equations first. The values keep
+    their digits. A number that follows from them, such as 1/7.3, is rounded as the model will print it.
     """
     pinned = {
         sympy.Symbol(name): system.parameters[name]
@@ -228,29 +231,35 @@ def generate(
     times = check_times(np.arange(system.samples) * system.step if t is None else t, "t")
     dynamics = system_dynamics(system)
     schedule = InputSchedule.from_argument(
-        u, times, system.inputs, (), one_of(hold, HOLDS, "hold"), np.zeros(len(system.inputs))
+        u,
+        times,
+        system.inputs,
+        labels=(),
+        hold=one_of(hold, HOLDS, "hold"),
+        delays=np.zeros(len(system.inputs)),
     )
-    clean = []
+    state_runs = []
     for first_state in first_states:
         run, failure = schedule.simulate(dynamics, as_point(first_state, system.states, "A start"))
         if failure:
             raise InputError(
                 f"The run from {first_state.tolist()} {failure}. Start elsewhere, or stop earlier."
             )
-        clean.append(run)
-    rates = [_output_rates(dynamics, run, schedule) for run in clean]
+        state_runs.append(run)
+    rates = [_output_rates(dynamics, run, schedule) for run in state_runs]
     names = [y if y in system.states else f"y{k + 1}" for k, y in enumerate(system.outputs)]
-    exact = as_data([schedule.observe(dynamics, run) for run in clean], times, names, x_dot=rates)
+    exact = as_data([schedule.observe(dynamics, run) for run in state_runs], times, names, x_dot=rates)
     data = with_noise(exact, noise, noise_on, derivatives, whole_number(seed, "seed", minimum=0))
     if not system.inputs:
         return as_driven_data(data)
-    return as_driven_data(data, u=[schedule.samples] * len(clean), input_names=system.inputs)
+    return as_driven_data(data, u=[schedule.samples] * len(state_runs), input_names=system.inputs)
 
 
 def _output_rates(dynamics: Dynamics, x: Array, schedule: InputSchedule) -> Array:
     """Return the outputs' exact derivatives along the states x, by the chain rule.
 
-    An input's rate is the slope between its samples, so a step in it adds nothing.
+    They are what `derivatives="exact"` gives. An input's rate is the slope between its samples, so a jump
+    in it adds nothing.
     """
     points = np.hstack([x, schedule.delayed_samples])
     state_rates = np.nan_to_num(numeric(dynamics.f, dynamics.variables)(points))
@@ -270,7 +279,7 @@ def with_noise(data: Data, noise: float, noise_on: str, derivatives: str, seed: 
     random = np.random.default_rng(seed)
     errors = [noise * random.standard_normal(run.shape) for run in data.x]
     runs = _with_errors(data.x, errors if on_states else None)
-    if np.isnan(data.samples).any():
+    if np.isnan(data.samples).any():  # Differences cannot be taken across missing values.
         if not on_states:
             raise InputError("Trajectories with missing values have no derivatives. Use noise_on='states'.")
         return replace(data, x=runs, x_dot=None)

@@ -60,7 +60,7 @@ class Budget:
         self._cancelled = False
         self._has_drawn_line = False
         self._last_report_seconds = -math.inf
-        self._error: Exception | None = None
+        self._callback_error: Exception | None = None
 
     def __enter__(self) -> "Budget":
         return self
@@ -69,8 +69,8 @@ class Budget:
         """Wipe the progress line, and raise the callback's exception if it had one."""
         if self._has_drawn_line:
             print(_ERASE_LINE, end="", file=sys.stderr, flush=True)
-        if self._error is not None:
-            raise self._error from self._error.__cause__
+        if self._callback_error is not None:
+            raise self._callback_error from self._callback_error.__cause__
 
     @property
     def elapsed(self) -> float:
@@ -128,7 +128,7 @@ class Budget:
                     if root._callback(progress) is True:
                         self.cancel()
                 except Exception as error:
-                    root._error = error
+                    root._callback_error = error
                     self.cancel()
             elif elapsed > _QUIET_SECONDS and sys.stderr is not None and sys.stderr.isatty():
                 print(f"{_ERASE_LINE}{progress}", end="", file=sys.stderr, flush=True)

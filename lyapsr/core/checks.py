@@ -64,7 +64,7 @@ def by_name(values: Any, states: Iterable[object], what: str, labels: Sequence[s
     if not (is_dict or hasattr(values, "axes")):
         return values
     given = list(values if is_dict else values.axes[-1])
-    keys = {str(key): key for key in given}
+    keys = {str(key): key for key in given}  # A key may be a SymPy symbol, or a number.
     for wanted in (names, labels):
         is_unambiguous = len(set(wanted)) == len(wanted) and len(keys) == len(given)
         if wanted and is_unambiguous and set(wanted) <= set(keys):
@@ -92,14 +92,14 @@ def real_array(values: Any, what: str) -> Array:
         if np.ma.isMaskedArray(values):
             return np.ma.filled(values.astype(float), np.nan)
         return np.array(values, dtype=float)
-    except InputError:
+    except InputError:  # It is a `ValueError` too, and must keep its own message.
         raise
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{what} must be a rectangular array of numbers ({error}).") from None
 
 
 def entry_count(values: PerState) -> int:
-    """Return how many states a per-state argument speaks of, even if its entries are expressions."""
+    """Count an argument's entries, numbers or not, to tell if it is about the states or the signals."""
     return len(values) if isinstance(values, Mapping) else np.size(np.array(values, dtype=object))
 
 

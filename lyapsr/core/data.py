@@ -157,12 +157,12 @@ def as_data(
 def require_motion(data: Data) -> None:
     """Raise `InputError` if a state is constant or has too few values, so that nothing can be learned."""
     for column, name in enumerate(data.names):
-        runs = [run[:, column][np.isfinite(run[:, column])] for run in data.x]
-        if sum(map(len, runs)) < MIN_SAMPLES:
+        present = [run[:, column][np.isfinite(run[:, column])] for run in data.x]
+        if sum(map(len, present)) < MIN_SAMPLES:
             raise InputError(
                 f"State {name} has fewer than {MIN_SAMPLES} values. Leave it out, or record more."
             )
-        if all(np.ptp(run) <= STORED_NUMBER_ERROR * np.abs(run).max() for run in runs if len(run)):
+        if all(np.ptp(run) <= STORED_NUMBER_ERROR * np.abs(run).max() for run in present if len(run)):
             raise InputError(
                 f"State {name} is constant, so it shows no dynamics. Leave it out, or record the system "
                 "while it moves."
@@ -256,7 +256,9 @@ def _from_frames(frames: list[Any], t: Any) -> tuple[list[Any], Any, tuple[str, 
     if isinstance(t, str):
         if t not in headers:
             raise InputError(f"t={t!r} is no column of x. The columns are {headers}.")
-        t, frames = [frame[t] for frame in frames], [frame.drop(columns=t) for frame in frames]
+        time_header = t
+        t = [frame[time_header] for frame in frames]
+        frames = [frame.drop(columns=time_header) for frame in frames]
     elif t is None and all(frame.index.dtype.kind in "fMm" for frame in frames):
         # An index of floats, dates or durations holds times. One of integers only counts the rows.
         t = [frame.index for frame in frames]
@@ -372,9 +374,9 @@ def as_driven_data(
         # The first run's headers, if it has any, set the order of the other runs' columns.
         labels = _headers(tables[0])
         if labels:
-            tables = [_inputs_in_order(table, labels, "u") for table in tables]
+            tables = [_inputs_in_order(table, labels) for table in tables]
     runs = [
-        _input_samples(table, len(times), _run_name("u", i, tables))
+        _checked_input_run(table, len(times), _run_name("u", i, tables))
         for i, (table, times) in enumerate(zip(tables, data.t, strict=True))
     ]
     input_counts = {run.shape[1] for run in runs}
@@ -392,33 +394,34 @@ def as_driven_data(
     return replace(data, u=tuple(runs), input_names=names, input_labels=tuple(labels or names))
 
 
-def as_input_samples(u: Any, names: Sequence[str], labels: Sequence[str], samples: int) -> Array:
+def as_input_samples(u: Any, names: Sequence[str], labels: Sequence[str], sample_count: int) -> Array:
     """Return a model's inputs as `(samples, inputs)`, from samples or from one constant for each input.
 
-    Columns that bear the inputs' `names` or `labels` are put in their order.
-
-    This reads the `u` of a simulation. `as_driven_data` reads that of a fit.
+    This reads the `u` of a simulation, as `as_driven_data` reads that of a fit. Columns that bear the inputs'
+    `names` or `labels` are put in their order.
     """
-    values = real_array(_inputs_in_order(u, names, "u", labels), "u")
+    values = real_array(_inputs_in_order(u, names, labels), "u")
     if isinstance(u, dict):
-        values = values.T
-    if values.ndim < 2 and values.size == len(names):
-        values = np.broadcast_to(values, (samples, len(names)))
-    values = _input_samples(values, samples, "u")
+        values = values.T  # It gave a row for each input.
+    holds_constants = values.ndim < 2 and values.size == len(names)
+    if holds_constants:
+        values = np.broadcast_to(values, (sample_count, len(names)))
+    values = _checked_input_run(values, sample_count, "u")
     if values.shape[1] != len(names):
         raise InputError(f"u has {values.shape[1]} columns. Give one for each of {', '.join(names)}.")
     return values
 
 
-def _inputs_in_order(table: Any, names: Sequence[str], what: str, labels: Sequence[str] = ()) -> Any:
+def _inputs_in_order(table: Any, names: Sequence[str], labels: Sequence[str] = ()) -> Any:
     """Put the inputs of a dict, DataFrame or Series in the order of their names.
 
-    A Series with a row for each sample is a single input, so its index is not read as names.
+    A dict may mix constants with samples, and becomes a tuple of equally long arrays. A Series with a row
+    for each sample is a single input, so its index is not read as names.
     """
-    is_column = hasattr(table, "axes") and table.ndim == 1 and len(table) != len(names)
     if isinstance(table, dict):
-        return np.broadcast_arrays(*(real_array(v, what) for v in by_name(table, names, what, labels)))
-    return table if is_column else by_name(table, names, what, labels)
+        return np.broadcast_arrays(*(real_array(each, "u") for each in by_name(table, names, "u", labels)))
+    is_single_input = hasattr(table, "axes") and table.ndim == 1 and len(table) != len(names)
+    return table if is_single_input else by_name(table, names, "u", labels)
 
 
 def _input_column_names(u: Any) -> list[str]:
@@ -467,7 +470,7 @@ def _input_tables(u: Any, data: Data) -> list[Any]:
     return tables
 
 
-def _input_samples(table: Any, sample_count: int, what: str) -> Array:
+def _checked_input_run(table: Any, sample_count: int, what: str) -> Array:
     """Return one run's inputs as `(samples, inputs)`. NaN may stand for some values, but not for all."""
     values = real_array(table, what)
     if isinstance(table, tuple) and values.shape[-1:] == (sample_count,):
@@ -540,21 +543,22 @@ class Inputs:
         NaN marks a missing value, which the hold bridges.
         """
         spans = np.array([times[-1] - times[0] for times in t])
-        gap = spans.max() or 1.0
+        longest = spans.max() or 1.0
         # Between two runs lies twice the longest one, so that no dead time reaches into the run before.
-        origins = np.cumsum(spans + 2 * gap) - spans - 2 * gap
+        origins = np.cumsum(spans + 2 * longest) - spans - 2 * longest
         polynomials = []
         for j in range(u[0].shape[1]):
-            runs = zip(u, t, origins, strict=True)
             parts = [
-                _run_pieces(run[:, j], times - times[0] + origin, hold, gap) for run, times, origin in runs
+                _run_pieces(run[:, j], times - times[0] + origin, hold, time_before=longest)
+                for run, times, origin in zip(u, t, origins, strict=True)
             ]
             knots, coefficients = (np.hstack(arrays) for arrays in zip(*parts, strict=True))
-            polynomials.append(PPoly.construct_fast(coefficients, np.append(knots, knots[-1] + gap)))
+            polynomials.append(PPoly.construct_fast(coefficients, np.append(knots, knots[-1] + longest)))
         first_times = np.array([times[0] for times in t])
         steps = np.concatenate([np.diff(times) for times in t])
         step = float(np.median(steps)) if len(steps) else 0.0
-        return cls(tuple(polynomials), np.zeros(len(polynomials)), first_times, origins, step, float(gap))
+        no_delays = np.zeros(len(polynomials))
+        return cls(tuple(polynomials), no_delays, first_times, origins, step, duration=float(longest))
 
     @property
     def knot_count(self) -> int:
@@ -575,7 +579,7 @@ class Inputs:
 
     def common_time(self, t: Array, run: Indices | int = 0) -> Array:
         """Convert times on these runs' own clocks to the common axis, which all other methods take."""
-        return t - self.first_times[run] + self.origins[run] if self.polynomials else t
+        return (t - self.first_times[run] + self.origins[run]) if self.polynomials else t
 
     def __call__(self, t: Array, derivative: int = 0) -> Array:
         """Return the delayed inputs, or a derivative of them, as `(inputs, times)`.
@@ -626,7 +630,7 @@ class Inputs:
         """The same inputs in plain arrays, for the compiled integrator."""
         if not self._shared_table:
             knots = [polynomial.x[:-1] for polynomial in self.polynomials]
-            cubics = [
+            cubics = [  # A piece of a lower degree gets leading zeros.
                 np.pad(polynomial.c.T, ((0, 0), (PIECE_COEFFICIENTS - len(polynomial.c), 0)))
                 for polynomial in self.polynomials
             ]
@@ -638,9 +642,8 @@ class Inputs:
     def coarsened(self, t: Array) -> "Inputs":
         """Return the inputs with knots at these rising times alone, so that an integrator takes fewer steps.
 
-        On each new interval an input is the line that has the same mean and first moment as before.
-
-        A fit needs this where it works on a thinned copy of a long record.
+        A fit needs this where it works on a thinned copy of a long record. On each new interval an input is
+        the line that has the same mean and first moment as before. One with no more knots than that stays.
         """
         # Each run keeps the knot that parts it from the run before.
         t = np.union1d(t, self.origins - self.duration)
@@ -673,7 +676,7 @@ class Inputs:
         return self._shared_integrals
 
 
-NO_INPUTS = Inputs((), np.empty(0), np.zeros(1), np.zeros(1))
+NO_INPUTS = Inputs(polynomials=(), delays=np.empty(0), first_times=np.zeros(1), origins=np.zeros(1))
 
 
 def _polynomials_at(pieces: Sequence[tuple[Array, float]], t: Array) -> Array:
@@ -693,7 +696,8 @@ def _run_pieces(values: Array, t: Array, hold: str, time_before: float) -> tuple
     is_present = np.isfinite(values)
     values, t = values[is_present], t[is_present]
     if hold == "step" or len(t) < 2:
-        inner = np.pad(values[None, :-1], ((_DEGREE_OF_HOLD[hold], 0), (0, 0)))
+        higher_powers = np.zeros((_DEGREE_OF_HOLD[hold], len(t) - 1))
+        inner = np.vstack([higher_powers, values[:-1]])
     elif hold == "linear":
         inner = np.array([np.diff(values) / np.diff(t), values[:-1]])
     else:

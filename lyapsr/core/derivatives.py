@@ -26,7 +26,11 @@ _CHUNK_SAMPLES = 2_000
 
 
 def differentiate(x: Array, t: Array, method: str = "differenced") -> Array:
-    """Estimate the derivatives of `x` `(samples, states)`, by second-order differences or by `smooth`."""
+    """Estimate the derivatives of `x` `(samples, states)`.
+
+    "differenced" takes second-order differences, which suit clean data and magnify noise. "smoothed" suits
+    noisy data, at the price of blunting fast changes.
+    """
     if one_of(method, DERIVATIVE_METHODS, "derivatives") == "differenced":
         return np.gradient(x, t, axis=0, edge_order=2)
     return smooth(x, t)[1]
@@ -35,7 +39,7 @@ def differentiate(x: Array, t: Array, method: str = "differenced") -> Array:
 def smooth(x: Array, t: Array, *, widest: float = np.inf) -> tuple[Array, Array]:
     """Return noisy samples smoothed, and their derivatives, from a cubic that is fitted around each sample.
 
-    Each state gets the window that cross-validates best, of at most `widest` samples.
+    Each state gets the window that cross-validates best. It spans at most `widest` samples, or else five.
     """
     widest = max(min(len(t), widest), _WINDOWS_IN_SAMPLES[0])
     windows = [window for window in _WINDOWS_IN_SAMPLES if window <= widest]
@@ -45,10 +49,10 @@ def smooth(x: Array, t: Array, *, widest: float = np.inf) -> tuple[Array, Array]
         value, _, leverage = _local_cubics(x, t, probes, window)
         # This is the error of generalised cross-validation.
         errors.append(np.mean((x[probes] - value) ** 2, axis=0) / (1 - leverage.mean()) ** 2)
-    best = np.take(windows, np.argmin(errors, axis=0))
+    window_of_state = np.take(windows, np.argmin(errors, axis=0))
     values, slopes = np.empty_like(x), np.empty_like(x)
-    for window in np.unique(best):
-        state_indices = np.flatnonzero(best == window)
+    for window in np.unique(window_of_state):
+        state_indices = np.flatnonzero(window_of_state == window)
         chosen = x[:, state_indices]
         for first in range(0, len(t), _CHUNK_SAMPLES):
             samples = np.arange(first, min(first + _CHUNK_SAMPLES, len(t)))
@@ -69,7 +73,9 @@ def _local_cubics(x: Array, t: Array, samples: np.ndarray, window: int) -> tuple
     powers = np.polynomial.polynomial.polyvander(offsets / span, _SMOOTHING_DEGREE)
     inverse = np.linalg.pinv(powers.mT @ powers, hermitian=True)
     coefficients = inverse @ (powers.mT @ x[neighbours])
-    return coefficients[:, 0], coefficients[:, 1] / span, inverse[:, 0, 0]
+    # Each cubic counts time from its own sample, so its value there is its constant, and its slope the next.
+    value, slope, leverage = coefficients[:, 0], coefficients[:, 1] / span, inverse[:, 0, 0]
+    return value, slope, leverage
 
 
 def needs_simulation(model: Dynamics, data: Data) -> bool:
@@ -91,8 +97,8 @@ def simulation_score(data: Data, simulated: Sequence[Array]) -> float:
     """
     predicted = np.vstack([differentiate(y, t) for y, t in zip(simulated, data.t, strict=True)])
     if not np.isfinite(predicted).all():
-        return -np.inf
-    return _r_squared(_measured_rates(data.x, data.t, data.x_dot), predicted)
+        return -np.inf  # The simulation has failed.
+    return _r_squared(np.vstack(_measured_rates(data.x, data.t, data.x_dot)), predicted)
 
 
 def derivative_score(model: Dynamics, data: Data, inputs: Sequence[Inputs]) -> float:
@@ -102,26 +108,25 @@ def derivative_score(model: Dynamics, data: Data, inputs: Sequence[Inputs]) -> f
     """
     runs, rates = list(data.x), data.x_dot
     state_count, signal_count = len(model.states), len(model.outputs)
-    if len(data.names) == signal_count:
-        while runs[0].shape[1] < state_count:
-            if not rates:
-                rates = tuple(
-                    differentiate(run[:, -signal_count:], t) for run, t in zip(runs, data.t, strict=True)
-                )
-            runs = [np.hstack(pair) for pair in zip(runs, rates, strict=True)]
-            rates = None  # The given derivatives have become states, so the next ones must be estimated.
+    while len(data.names) == signal_count and runs[0].shape[1] < state_count:
+        newest_states = [run[:, -signal_count:] for run in runs]
+        next_states = _measured_rates(newest_states, data.t, rates)
+        runs = [np.hstack(pair) for pair in zip(runs, next_states, strict=True)]
+        rates = None  # The given derivatives have become states, so the next ones must be estimated.
     if runs[0].shape[1] != state_count:
         names = ", ".join(map(str, model.states))
         raise InputError(f"x has shape {runs[0].shape}. Give one column for each of {names}.")
     # `u.common_time(t)` converts a run's own times to the clock on which its `Inputs` are evaluated.
     points = [np.hstack([run, u(u.common_time(t)).T]) for run, t, u in zip(runs, data.t, inputs, strict=True)]
     predicted = numeric(model.f, model.variables)(np.vstack(points))
-    return _r_squared(_measured_rates(runs, data.t, rates), predicted)
+    return _r_squared(np.vstack(_measured_rates(runs, data.t, rates)), predicted)
 
 
-def _measured_rates(runs: Sequence[Array], times: Sequence[Array], rates: Sequence[Array] | None) -> Array:
-    """Return the given derivatives of all runs in one array, or differences where none are given."""
-    return np.vstack(rates or [differentiate(run, t) for run, t in zip(runs, times, strict=True)])
+def _measured_rates(
+    runs: Sequence[Array], times: Sequence[Array], given: Sequence[Array] | None
+) -> Sequence[Array]:
+    """Return each run's derivatives: the `given` ones, or else differences."""
+    return given or [differentiate(run, t) for run, t in zip(runs, times, strict=True)]
 
 
 def _r_squared(measured: Array, predicted: Array) -> float:

@@ -157,7 +157,7 @@ class Dynamics:
         terms = self.with_numbers([self.terms[k] for k in self.term_of[used]], p)
         for i, factors in enumerate(self.directions[self.row_of[used]].T):
             # Each used coefficient acts on equation i with its factor from D, which is mostly 0 or 1.
-            coefficients, summands = [1.0], [f[i]]
+            coefficients, summands = [1.0], [f[i]]  # The sum begins with the known part.
             for k in np.flatnonzero(factors):
                 coefficients.append(p[used[k]])
                 summands.append(terms[k] if factors[k] == 1 else decimal(factors[k]) * exact(terms[k]))
@@ -245,7 +245,7 @@ def with_delay_parameters(dynamics: Dynamics) -> Dynamics:
 
 
 class StateFunction:
-    """Evaluates expressions, such as the outputs, at points x `(..., variables)` and for a model's numbers p.
+    """Evaluates expressions, such as the outputs, at points `(..., variables)` and for a model's numbers p.
 
     A point may leave out the inputs, which then count as zero. Code is generated only on first use, since a
     search makes many models whose outputs or surfaces it never evaluates.
@@ -254,35 +254,36 @@ class StateFunction:
     def __init__(self, dynamics: Dynamics, expressions: Sequence[sympy.Expr]) -> None:
         self._expressions = expressions
         self._coefficient_count = dynamics.coefficient_count
-        self._variables = (*dynamics.states, *dynamics.parameters, *dynamics.inputs)
+        self._symbols = (*dynamics.states, *dynamics.parameters, *dynamics.inputs)
         self._state_count = len(dynamics.states)
         self._input_count = len(dynamics.inputs)
 
-    def __call__(self, x: Array, p: Array = NO_PARAMETERS) -> Array:
+    def __call__(self, points: Array, p: Array = NO_PARAMETERS) -> Array:
         """Return the values, as `(..., expressions)`."""
         if not self._expressions:
-            return np.empty((*np.shape(x)[:-1], 0))
-        return self._values(self._arguments(x, p))
+            return np.empty((*np.shape(points)[:-1], 0))
+        return self._values(self._symbol_values(points, p))
 
-    def jacobian(self, x: Array, p: Array = NO_PARAMETERS) -> Array:
+    def jacobian(self, points: Array, p: Array = NO_PARAMETERS) -> Array:
         """Return the derivatives by the states and then the parameters, along a last axis."""
-        return self._jacobian(self._arguments(x, p))[..., : len(self._variables) - self._input_count]
+        by_all_symbols = self._jacobian(self._symbol_values(points, p))
+        return by_all_symbols[..., : len(self._symbols) - self._input_count]
 
     @cached_property
     def _values(self) -> Callable[[Array], Array]:
-        return numeric(self._expressions, self._variables)
+        return numeric(self._expressions, self._symbols)
 
     @cached_property
     def _jacobian(self) -> Callable[[Array], Array]:
-        return numeric_jacobian(self._expressions, self._variables)
+        return numeric_jacobian(self._expressions, self._symbols)
 
-    def _arguments(self, x: Array, p: Array) -> Array:
-        """Return the states, the parameters and the inputs of each point, side by side."""
-        if len(self._variables) == self._state_count:
-            return x
-        shape = np.shape(x)[:-1]
+    def _symbol_values(self, points: Array, p: Array) -> Array:
+        """Return the states, the parameters and the inputs of each point, in the order of `_symbols`."""
+        if len(self._symbols) == self._state_count:
+            return points  # The model has neither parameters nor inputs.
+        shape = np.shape(points)[:-1]
         theta = p[self._coefficient_count :]
-        x, u = np.split(x, [self._state_count], axis=-1)
+        x, u = np.split(points, [self._state_count], axis=-1)
         if not u.shape[-1]:
             u = np.zeros((*shape, self._input_count))
         return np.concatenate([x, np.broadcast_to(theta, (*shape, len(theta))), u], axis=-1)
@@ -378,7 +379,7 @@ class ClampedFunction:
         return self._function(*(self.within(x.T).T if self.edges else x), *others)
 
     def within(self, x: Array) -> Array:
-        """Return the states `(..., states)`, with any that has passed its own edge moved back onto it."""
+        """Return the states `(..., states)`, each clipped to where the roots of it alone are defined."""
         return np.clip(x, self._low, self._high)
 
 
@@ -467,7 +468,7 @@ class VectorField:
         self._functions = [
             _with_gradient(form.expressions[k], dynamics.arguments, self._gradient_length) for k in self._used
         ]
-        self._equations = [np.flatnonzero(self._factors[:, k]).tolist() for k in self._used]
+        self._equations_of_terms = [np.flatnonzero(self._factors[:, k]).tolist() for k in self._used]
 
         symbols = set().union(*(form.expressions[k].free_symbols for k in self._used))
         self.switches: Indices = np.flatnonzero([mode in symbols for mode in form.modes])
@@ -484,14 +485,16 @@ class VectorField:
         of_coefficients = np.flatnonzero(wrt < dynamics.coefficient_count)
         of_parameters = np.flatnonzero(wrt >= dynamics.coefficient_count)
         directions = dynamics.directions[dynamics.row_of[wrt[of_coefficients]]]
-        which, equations = np.nonzero(directions)
+        coefficients, equations = np.nonzero(directions)  # the pairs in which the one acts on the other
         self.equation_indices = np.concatenate(
             [equations, np.repeat(np.arange(state_count), len(of_parameters))]
         )
-        self.wrt_indices = np.concatenate([of_coefficients[which], np.tile(of_parameters, state_count)])
+        self.wrt_indices = np.concatenate(
+            [of_coefficients[coefficients], np.tile(of_parameters, state_count)]
+        )
         # A derivative by a coefficient is its term times a factor. One by a parameter is in the gradient.
-        self._wrt_terms = dynamics.term_of[wrt[of_coefficients[which]]]
-        self._wrt_factors = None if dynamics.flows is None else directions[which, equations][:, None]
+        self._wrt_terms = dynamics.term_of[wrt[of_coefficients[coefficients]]]
+        self._wrt_factors = None if dynamics.flows is None else directions[coefficients, equations][:, None]
         self._wrt_parameters = state_count + wrt[of_parameters] - dynamics.coefficient_count
         self._needs_all_terms = not np.isin(self._wrt_terms, self._used).all()
 
@@ -520,14 +523,13 @@ class VectorField:
         theta = self.dynamics.theta(self.p)
         arguments = (*x, *theta, *modes, *self._widths, *u)
         terms = np.zeros((self._factors.shape[1], point_count))
-        gradients = np.zeros(
-            (state_count, self._gradient_length, point_count)
-        )  # by the states, the parameters and the modes
+        # Each equation's derivatives by the states, the parameters and the modes.
+        gradients = np.zeros((state_count, self._gradient_length, point_count))
         if self._needs_all_terms:  # ∂f/∂p is asked for a coefficient that is zero, whose term is not in use.
             for k, value in enumerate(self.dynamics.smooth_function(*arguments)):
                 terms[k] = value
         for k, (function, nonzero_indices), equations in zip(
-            self._used, self._functions, self._equations, strict=True
+            self._used, self._functions, self._equations_of_terms, strict=True
         ):
             terms[k], *gradient = function(*arguments)
             for i in equations:
@@ -539,21 +541,23 @@ class VectorField:
         if len(self._wrt_parameters):
             df_dp = np.vstack([df_dp, gradients[:, self._wrt_parameters].reshape(-1, point_count)])
         f = self._factors[:, self._used] @ terms[self._used]
-        return FieldValues(
-            f, gradients[:, :state_count], gradients[:, state_count + len(theta) :], df_dp, modes
-        )
+        df_dx, df_dmode = gradients[:, :state_count], gradients[:, state_count + len(theta) :]
+        return FieldValues(f, df_dx, df_dmode, df_dp, modes)
 
     def modes_by_sign(self, x: Array) -> Array:
         """Return each mode as the sign of its surface at these states, which is right unless they slide."""
-        return np.sign(self.dynamics.surfaces(x.T, self.p)).T
+        return np.sign(self._surface_values(x))
 
     def first_modes(self, x: Array, u: Array, scale: Array) -> Array:
-        """Return the modes in which trajectories leave these states. On a surface, the forces decide."""
+        """Return the modes in which trajectories leave these states.
+
+        On a surface, up to rounding relative to the states' `scale`, the forces decide.
+        """
         modes = self.modes_by_sign(x)
         if not len(self.switches):
             return modes
         tolerances = ROUNDING_ERROR * np.abs(self._normals(x)) @ scale
-        is_on_surface = (np.abs(self.dynamics.surfaces(x.T, self.p)[:, self.switches]) <= tolerances).T
+        is_on_surface = np.abs(self._surface_values(x)[self.switches]) <= tolerances.T
         # Such a state is treated as if it had just arrived from the positive side.
         modes[self.switches] = np.where(is_on_surface, 1.0, modes[self.switches])
         for k, points in enumerate(is_on_surface):
@@ -570,8 +574,8 @@ class VectorField:
         leaves the range from -1 to 1.
         """
         in_use = modes[self.switches]
-        moving_values = in_use * self.dynamics.surfaces(x.T, self.p).T[self.switches]
-        if in_use.all():
+        moving_values = in_use * self._surface_values(x)[self.switches]
+        if (in_use != 0).all():  # Nothing slides, so f need not be evaluated.
             return moving_values
         sliding_values = 1 - np.abs(self(x, u, modes).modes[self.switches])
         return np.where(in_use != 0, moving_values, sliding_values)
@@ -603,10 +607,14 @@ class VectorField:
         # f does not jump where sliding ends.
         jumps = was_moving & (arrival_rate != 0)
         saltation = np.divide(f_after - f_before, arrival_rate, out=np.zeros_like(x), where=jumps)
-        return Crossing(new_modes, saltation, self.dynamics.surfaces(x.T, self.p)[points, ended[0]])
+        return Crossing(new_modes, saltation, self._surface_values(x)[ended])
+
+    def _surface_values(self, x: Array) -> Array:
+        """Return s for each mode, as `(modes, points)`."""
+        return self.dynamics.surfaces(x.T, self.p).T
 
     def _normals(self, x: Array) -> Array:
-        """Return the gradient of each surface in use, as `(points, switches, states)`."""
+        """Return ∇s for each surface in use, as `(points, switches, states)`. The rate of s is ∇s·f."""
         return self.dynamics.surfaces.jacobian(x.T, self.p)[:, self.switches][:, :, : len(x)]
 
 

@@ -88,8 +88,8 @@ def shortened_range(low: float, high: float, *, outwards: bool) -> tuple[float, 
     """Round the ends of a range to about three digits of its width, for printing.
 
     Read as decimals, the result holds the given range if `outwards` is set, and otherwise lies within it.
-
     A proved bound is rounded outwards, and a range that the proof assumes inwards, so the claim stays true.
+    A range that cannot be rounded safely comes back as it is.
     """
     if not SMALLEST_MAGNITUDE < high - low < 1 / SMALLEST_MAGNITUDE:
         return low, high
@@ -213,7 +213,9 @@ def to_float(number: sympy.Expr | float) -> float:
     if not isinstance(number, sympy.Expr) or number.is_Number:
         return float(number)
     value = ball(number)
-    return (0.0 if value.contains(0) else float(value)) if value.is_finite() else math.nan
+    if not value.is_finite():
+        return math.nan
+    return 0.0 if value.contains(0) else float(value)
 
 
 def _evaluate_ball(node: sympy.Expr, point: Mapping[sympy.Symbol, arb]) -> arb:

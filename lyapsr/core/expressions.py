@@ -34,7 +34,7 @@ def to_text(expression: sympy.Expr, digits: int | None = None) -> str:
 def to_display(expression: sympy.Expr) -> str:
     """Return the text for a reader: without factors of 1.0, and with 2.5e+06 for 2500000.0.
 
-    Written out, those zeros would look like known digits.
+    Written out, four or more zeros would look like known digits.
     """
     return re.sub(
         r"(?<![\w.])(\d+0{4})\.0\b",
@@ -50,7 +50,7 @@ def point_text(
 
     If the point is shown with a `box`, each coordinate gets as many more as it takes to place it in there.
     """
-    values = [to_float(value) + 0.0 for value in point]
+    values = [to_float(value) + 0.0 for value in point]  # Adding zero turns -0.0 into 0.0.
     widths = np.full(len(values), np.inf) if box is None else np.ptp(box, axis=1)
 
     def text(value: float, width: float) -> str:
@@ -64,10 +64,13 @@ def point_text(
     return f"({', '.join(map(text, values, widths))})"
 
 
-def compiled(expressions: Sequence[sympy.Expr], states: States) -> Callable[..., list[Array]]:
-    """Return a NumPy function that takes one argument for each state, and gives each expression's value."""
+def compiled(expressions: Sequence[sympy.Expr], symbols: States) -> Callable[..., list[Array]]:
+    """Return a NumPy function that takes one argument for each symbol, and lists each expression's value.
+
+    It suits a solver's inner loop. Unlike `numeric`, it builds no array, and leaves a constant a scalar.
+    """
     # Generated code sees only these names, and never the user's.
-    plain = {state: sympy.Symbol(f"s{i}") for i, state in enumerate(states)}
+    plain = {symbol: sympy.Symbol(f"s{i}") for i, symbol in enumerate(symbols)}
     bodies = [exact(sympy.sympify(e, strict=True)).xreplace(plain) for e in expressions]
     modules = [{"whole_power": _whole_power, "minimum": np.minimum, "maximum": np.maximum}, "numpy"]
     printer = _CodePrinter({"fully_qualified_modules": False, "inline": True})

@@ -61,11 +61,10 @@ class Library:
         """Return the Python expression that builds this library, as reports and messages show it."""
         parts: list[str] = []
         for whole, subtracted in self.differences:
-            is_one_part = subtracted in (
-                Library(subtracted.degree),
-                Library(expressions=subtracted.expressions),
-            )
-            text = f"{whole!r} - {subtracted!r}" if is_one_part else f"{whole!r} - ({subtracted!r})"
+            is_only_monomials = subtracted == Library(subtracted.degree)
+            is_only_a_list = subtracted == Library(expressions=subtracted.expressions)
+            subtrahend = f"{subtracted!r}" if is_only_monomials or is_only_a_list else f"({subtracted!r})"
+            text = f"{whole!r} - {subtrahend}"
             # Without its brackets, a later difference would also take from what stands before it.
             parts.append(f"({text})" if parts else text)
         if self.degree is not None:
@@ -78,7 +77,7 @@ class Library:
 
     @property
     def unreduced(self) -> "Library":
-        """The library as it would be if nothing had been subtracted."""
+        """The library without its subtractions. `fit` warns if that would explain the data better."""
         return sum((whole.unreduced for whole, _ in self.differences), replace(self, differences=()))
 
     def removed(self, states: States) -> set[sympy.Expr]:
@@ -105,9 +104,10 @@ class Library:
                 f"{MAX_LIBRARY_TERMS:,}. Change the degree, or list the terms that you expect."
             )
         bases = list(states) if centre is None else [s - c for s, c in zip(states, centre, strict=True)]
+        degrees = () if self.degree is None else range(self.degree + 1)
         terms = [
             sympy.Mul(*factors)
-            for degree in range(0 if self.degree is None else self.degree + 1)
+            for degree in degrees
             for factors in itertools.combinations_with_replacement(bases, degree)
         ]
         if self.trigonometric:
@@ -132,7 +132,7 @@ class Library:
         return tuple(term for term in whole.terms(states, centre) if uncentred.get(term, term) in kept)
 
     def _uncentred_terms(self, states: States) -> set[sympy.Expr]:
-        """Return the terms that are left after all subtractions. Subtracting an absent term is an error."""
+        """Return the terms that the subtractions leave, about zero. Naming an absent term is an error."""
         added = replace(self, differences=())
         found = set() if added == Library() else set(added.terms(states))
         for whole, subtracted in self.differences:
@@ -254,7 +254,7 @@ def _require_defined(
 
 
 def potential(term: sympy.Expr) -> sympy.Expr | None:
-    """Return the integral of g(u) over u, if the term is one of the usual functions g, or else None.
+    """Return the integral of g(u) over u, if the term is g(u) with g in `_ANTIDERIVATIVES`, or else None.
 
     An energy that is built from these potentials often makes a short Lyapunov function.
     """

@@ -43,7 +43,7 @@ class LazyLinearProgram:
 
     @property
     def infeasible(self) -> bool:
-        """Whether the last solve showed that there is no point, rather than fail to find one."""
+        """Whether the last solve showed that there is no point, as opposed to failing to find one."""
         return bool(self._highs.getModelStatus() == self._statuses.kInfeasible)
 
     def set_cost(self, cost: Array) -> None:

@@ -106,7 +106,7 @@ def short_names(states: Sequence[str], signals: Sequence[str]) -> tuple[str, ...
     for signal in sorted(long_signals, key=len, reverse=True):
         taken = {name.split("_")[0] for name in short} | set(_AVOIDED_LETTERS)
         letter = next((each for each in (signal[0], *_SPARE_LETTERS) if each not in taken), signal)
-        is_signal_or_rate = re.compile(rf"{signal}(_d+ot_*)?").fullmatch
+        is_signal_or_rate = re.compile(rf"{signal}(_d+ot_*)?").fullmatch  # as in T, T_dot and T_ddot
         short = [letter + name[len(signal) :] if is_signal_or_rate(name) else name for name in short]
     return () if short == list(states) else tuple(short)
 
@@ -117,7 +117,8 @@ def as_points(points: PerState, states: Sequence[sympy.Symbol], what: str) -> Ar
     Columns are matched with the states by name, or by the name that their header would give, or by position.
     """
     names, state_count = [state.name for state in states], len(states)
-    headers = list(map(str, getattr(points, "axes", [()])[-1]))
+    # A Series or a DataFrame has `axes`, of which the last holds its names.
+    headers = list(map(str, points.axes[-1])) if hasattr(points, "axes") else []
     by_header = dict(zip(names_from_labels(headers), headers, strict=True))
     labels = [by_header[name] for name in names] if set(names) <= set(by_header) else []
     x = real_array(by_name(points, names, what, labels), what)
@@ -172,4 +173,5 @@ def _bracketed(unit: str) -> str:
 
 def percentage(error: float) -> str:
     """Return a relative error with two digits, such as "1.2%". Beyond 100% its value says nothing more."""
-    return f"{100 * rounded(error, 2):.2g}%" if rounded(error, 2) < 1 else "over 100%"
+    share = rounded(error, digits=2)
+    return f"{100 * share:.2g}%" if share < 1 else "over 100%"

@@ -151,8 +151,14 @@ def _domain(node: sympy.Expr) -> set[tuple[sympy.Expr, str]]:
     return conditions
 
 
+def _refuse_deep_calls(node: ast.AST) -> None:
+    """Raise `RecursionError` if the calls are nested too deeply. `parse` turns it into a message."""
+    if _call_depth(node) > _MAX_CALL_DEPTH:
+        raise RecursionError
+
+
 def _call_depth(node: ast.AST) -> int:
-    """Return how deeply the function calls in this tree are nested, to compare with `_MAX_CALL_DEPTH`."""
+    """Return how deeply the function calls in this tree are nested."""
     return isinstance(node, ast.Call) + max(map(_call_depth, ast.iter_child_nodes(node)), default=0)
 
 
@@ -189,7 +195,7 @@ class _Parser:
     def _cancelled(self, expression: sympy.Expr) -> Iterator[sympy.Expr]:
         """Yield the operations that are undefined somewhere, where the expression no longer shows that."""
         if not self.exactly:
-            return
+            return  # Only a proof must know of them.
         visible = set().union(*map(_domain, sympy.preorder_traversal(expression)))
         for operation in self.operations:
             for node in sympy.preorder_traversal(operation):
@@ -233,6 +239,7 @@ class _Parser:
             return self.symbols[token]
         if token in _EXTREMA_BY_NAME:
             raise _unknown_name(token, self.states, self.description)
+        # The slice keeps `int` quick on an absurdly long exponent.
         exponent = int(token.lower().partition("e")[2][:_MAX_DIGITS] or 0)
         if max(len(token), abs(exponent)) > _MAX_DIGITS or math.isinf(float(token)):
             raise OverflowError
@@ -246,8 +253,7 @@ class _Parser:
             case ast.Call(func=ast.Name(id=name), args=[inner], keywords=[]) if (
                 self._token(name) in _FUNCTIONS_BY_NAME
             ):
-                if _call_depth(node) > _MAX_CALL_DEPTH:
-                    raise RecursionError
+                _refuse_deep_calls(node)
                 argument = self._build(inner, exactly)
                 if not exactly and not argument.free_symbols:
                     # A constant argument is read exactly, since a function would magnify any rounding.
@@ -260,8 +266,7 @@ class _Parser:
                     raise InputError(
                         f"{self.description} needs two or more arguments in min and max: 'max(x, 0)'."
                     )
-                if _call_depth(node) > _MAX_CALL_DEPTH:
-                    raise RecursionError
+                _refuse_deep_calls(node)
                 extremum = _EXTREMA_BY_NAME[self._token(name)]
                 return self._checked(extremum(*(self._build(inner, exactly) for inner in inners)))
             case ast.BinOp(op=ast.Add() | ast.Sub()):
@@ -299,7 +304,7 @@ class _Parser:
         return [self._build(node, exactly)]
 
     def _checked(self, value: sympy.Expr) -> sympy.Expr:
-        """Note an operation's result and return it, unless it is huge or not real.
+        """Keep an operation's result for `_cancelled` and return it, or raise if it is huge or not real.
 
         This stops a tower such as exp(exp(exp(99))) before it is worked out.
         """

@@ -38,20 +38,18 @@ def inside(points: Array, box: Interval) -> Mask:
 
 @lru_cache
 def directions(state_count: int, count: int) -> Array:
-    """Return about `count` unit vectors: evenly spaced in the plane, or else the axes and random ones."""
+    """Return about `count` unit vectors: evenly spaced in the plane, or else the axes and random ones.
+
+    They are the rays along which a region is explored. The array is cached, so do not change it.
+    """
     if state_count == 1:
         return np.array([[-1.0, 1.0]])
     if state_count == 2:
         angles = np.arange(count) * (2 * np.pi / count)
         # Rounding off the last digit puts the rays along the axes exactly on them.
         return np.array([np.cos(angles), np.sin(angles)]).round(np.finfo(float).precision)
-    rays = np.hstack(
-        [
-            np.eye(state_count),
-            -np.eye(state_count),
-            np.random.default_rng(0).standard_normal((state_count, count)),
-        ]
-    )
+    random_rays = np.random.default_rng(seed=0).standard_normal((state_count, count))
+    rays = np.hstack([np.eye(state_count), -np.eye(state_count), random_rays])
     return rays / np.linalg.norm(rays, axis=0)
 
 
@@ -68,7 +66,7 @@ def along_rays(rays: Array, radii: Array) -> Array:
 
 
 def lattice(box: Interval, side: int) -> Array:
-    """Return a regular grid on the box, with `side` points along each state."""
+    """Return a regular grid on the box, with `side` points along each state. Two give its corners."""
     axes = np.linspace(box[0][:, 0], box[1][:, 0], side, axis=1)
     return np.array(np.meshgrid(*axes, indexing="ij")).reshape(len(axes), -1)
 
@@ -110,16 +108,17 @@ def extent_along_rays(
 
     Each ray is scanned outwards from `first_share`, since the condition may hold again after it has failed.
     The outer part gets `scan_points` evenly spaced points, and the inner part a third as many. The first
-    failure is then located by a number of `halvings`. The defaults give about three digits.
+    failure is then located by a number of `halvings`. The defaults give about three digits. A ray that
+    fails at once still gets `first_share`.
     """
     inner = np.geomspace(first_share, _GEOMETRIC_SHARE_OF_RAY, scan_points // 3, endpoint=False)
     shares = np.concatenate([inner, np.linspace(_GEOMETRIC_SHARE_OF_RAY, 1, scan_points)])
-    good = holds(along_rays(rays, shares)).reshape(len(shares), -1)
-    first_failure = np.where(good.all(axis=0), len(shares), good.argmin(axis=0))
+    holds_at = holds(along_rays(rays, shares)).reshape(len(shares), -1)
+    first_failure = np.where(holds_at.all(axis=0), len(shares), holds_at.argmin(axis=0))
     low = shares[np.maximum(first_failure - 1, 0)]
     high = shares[np.minimum(first_failure, len(shares) - 1)]
     for _ in range(halvings):
-        middle = np.sqrt(low * high)
+        middle = np.sqrt(low * high)  # The geometric mean also suits a tiny share.
         passed = holds(rays * middle)
         low, high = np.where(passed, middle, low), np.where(passed, high, middle)
     return low

@@ -96,7 +96,7 @@ def simulate(
     """Return the states `(times, states)` from x0, and the failure if there is one. After it they are NaN.
 
     p holds the model's coefficients and parameters, and `tolerance` is relative. With a `longest_step`, no
-    pulse of the input that lasts that long is stepped over.
+    pulse of the input that lasts that long is stepped over. A lower `max_steps` gives up sooner.
     """
     x = np.full((len(t), len(x0)), np.nan)
     x[0] = x0
@@ -117,9 +117,8 @@ def simulate(
             is_whole_step = time == solver.t
             if has_stalled or not is_bounded or (is_whole_step and stepper.has_left_domain(time, solver.y)):
                 is_far = np.abs(last_state).max() > _FAR_RATIO * stepper.scale.max()
-                return x, Failure(
-                    FailureCause.DIVERGES if is_far else FailureCause.UNDEFINED, t[0] + last_time
-                )
+                cause = FailureCause.DIVERGES if is_far else FailureCause.UNDEFINED
+                return x, Failure(cause, t[0] + last_time)
             last_time, last_state = time, solver.y.copy()
             samples_reached = int(np.searchsorted(elapsed, time, side="right"))
             if samples_reached > samples_done:
@@ -197,7 +196,7 @@ class _Stepper:
         rates = [np.array(self._rate_function()(0.0, x), dtype=float) for x in (x0, _NEARBY_START_RATIO * x0)]
         movement = np.nan_to_num(np.abs(rates)).max(axis=0) * interval
         scale = np.where(x0 != 0, np.abs(x0), movement)
-        scale[scale == 0] = scale.max() or 1.0
+        scale[scale == 0] = scale.max() or 1.0  # One that does not move either borrows the largest scale.
         if self.field is None:
             return scale
         # A speed that sticks is zero only up to rounding, and no tolerance can be relative to that.
@@ -232,13 +231,13 @@ class _Stepper:
             return False
         # It has left only if no state that is moved by the slack, either way, would be inside.
         slack = _EDGE_OVERSHOOT_IN_TOLERANCES * self.tolerance * np.diag(self.scale)
-        near = self.equations.edges(*(x[:, None] + np.hstack([slack, -slack])), *self.u(time))
-        return any(np.max(edge) < 0 for edge in near)
+        neighbours = x[:, None] + np.hstack([slack, -slack])
+        return any(np.max(edge) < 0 for edge in self.equations.edges(*neighbours, *self.u(time)))
 
     def _rate_function(self) -> Callable[[float, Array], Sequence[Array] | Array]:
         """Return f(time, x) in the current modes, as SciPy's solvers call it."""
         function, field, modes, u = self.equations.rates, self.field, self.modes, self.u
-        is_sticking = not modes.all()
+        is_sticking = bool((modes == 0).any())
         if field is not None and is_sticking:
 
             def sliding(time: float, x: Array) -> Array:
@@ -320,7 +319,7 @@ def within_domain(dynamics: Dynamics, x: Array) -> Array:
 
 
 def simulate_driven(
-    model: Dynamics,
+    dynamics: Dynamics,
     x0: Array,
     t: Array,
     inputs: Inputs,
@@ -336,32 +335,32 @@ def simulate_driven(
     used even without inputs if the motion `is_long`, and would take SciPy thousands of steps.
     """
     if not inputs.polynomials and not is_long:
-        return simulate(model, x0, t, tolerance=tolerance)
+        return simulate(dynamics, x0, t, tolerance=tolerance)
     # `Inputs` puts all runs on one common axis of time, and is evaluated on that.
     common_t = inputs.common_time(t, run)
     x = np.full((len(t), len(x0)), np.nan)
     x[0] = x0
     is_worth_compiling = is_long or inputs.knot_count > _MAX_KNOTS_FOR_SCIPY
-    fast_simulator = _CompiledSimulator(model, inputs, tolerance) if is_worth_compiling else None
+    fast_simulator = _CompiledSimulator(dynamics, inputs, tolerance) if is_worth_compiling else None
     samples_done = 1
     while samples_done < len(t):
         # SciPy takes all that is left, or else one interval, after which the compiled integrator goes on.
         span = slice(samples_done - 1, len(t) if fast_simulator is None else samples_done + 1)
-        if failure := _simulate_between_knots(model, x[span], common_t[span], inputs, tolerance):
+        if failure := _simulate_between_knots(dynamics, x[span], common_t[span], inputs, tolerance):
             return x, Failure(failure.cause, failure.time - common_t[0] + t[0])
         samples_done = len(t) if fast_simulator is None else fast_simulator.follow(x, common_t, span.stop)
-    return within_domain(model, x), None
+    return within_domain(dynamics, x), None
 
 
 def _simulate_between_knots(
-    model: Dynamics, x: Array, t: Array, inputs: Inputs, tolerance: float
+    dynamics: Dynamics, x: Array, t: Array, inputs: Inputs, tolerance: float
 ) -> Failure | None:
     """Fill in x from its first row, starting SciPy anew wherever an input may jump. Returns any failure."""
     state = x[0]
     for begin, end, u in inputs.smooth_intervals(t[0], t[-1]):
         samples = np.arange(*np.searchsorted(t, [begin, end], "right"))
         times = np.unique([begin, *t[samples], end])
-        trajectory, failure = simulate(model, state, times, u=u, tolerance=tolerance)
+        trajectory, failure = simulate(dynamics, state, times, u=u, tolerance=tolerance)
         x[samples] = trajectory[1 : 1 + len(samples)]
         state = trajectory[-1]
         if failure:
@@ -372,17 +371,19 @@ def _simulate_between_knots(
 class _CompiledSimulator:
     """Follows a trajectory with the compiled integrator, for as long as that succeeds."""
 
-    def __init__(self, model: Dynamics, inputs: Inputs, tolerance: float) -> None:
-        self.model = model
+    def __init__(self, dynamics: Dynamics, inputs: Inputs, tolerance: float) -> None:
+        self.dynamics = dynamics
         self.inputs = inputs
         self.tolerance = tolerance
-        self.taped = TapedDynamics(model, support=(), wrt=(), loaded_states=())
-        self.largest = np.zeros(len(model.states))  # each state's magnitude so far, which sets its tolerance
+        self.taped = TapedDynamics(dynamics, support=(), wrt=(), loaded_states=())  # without sensitivities
+        # Each state's magnitude so far, which sets its tolerance.
+        self.largest = np.zeros(len(dynamics.states))
 
     def follow(self, x: Array, t: Array, samples_done: int) -> int:
         """Fill in x after the samples that are done, and return the number that are done after that.
 
         The blocks start short and double, because each takes its tolerances from the magnitudes so far.
+        If the integrator stops early, the rest of x is NaN.
         """
         block_length = 2
         self.largest = np.maximum(self.largest, np.abs(x[samples_done - 2 : samples_done]).max(axis=0))
@@ -398,23 +399,23 @@ class _CompiledSimulator:
 
     def _follow_block(self, x: Array, t: Array) -> int:
         """Fill in x from its first row. Returns the number of rows that were reached, the first included."""
-        model = self.model
+        dynamics = self.dynamics
         scale = np.where(self.largest > 0, self.largest, self.largest.max() or 1.0)
-        edge_scale = edge_scales(model, NO_PARAMETERS, x[0], scale)
-        # A polynomial's `x` are its knots.
+        edge_scale = edge_scales(dynamics, NO_PARAMETERS, x[0], scale)
+        # Count the knots between the block's two ends. A polynomial's `x` are its knots.
         knot_count = sum(np.ptp(np.searchsorted(each.x, t[[0, -1]])) for each in self.inputs.polynomials)
         max_steps = _MAX_STEPS_PER_INTERVAL * int(len(t) + knot_count)
-        integrator = self.taped.integrator(
-            NO_PARAMETERS, NUMERICAL_FLOOR * edge_scale, scale, self.tolerance, max_steps
-        )
+        widths = NUMERICAL_FLOOR * edge_scale  # over which the roots are softened
+        integrator = self.taped.integrator(NO_PARAMETERS, widths, scale, self.tolerance, max_steps)
         reached = int(follow_times(integrator, self.inputs.table, np.array(t), x))
-        if model.smooth_form.edges:
+        if dynamics.smooth_form.edges:
             # The compiled integrator lets a root go on past its edge, and a trajectory must not.
-            edges = model.edges(np.hstack([x[:reached], self.inputs(t[:reached]).T]))
-            in_use = VectorField(model, NO_PARAMETERS).edge_indices
+            edges = dynamics.edges(np.hstack([x[:reached], self.inputs(t[:reached]).T]))
+            in_use = VectorField(dynamics, NO_PARAMETERS).edge_indices
             is_inside = (edges > -_EDGE_OVERSHOOT_SHARE * edge_scale)[:, in_use].all(axis=1)
             if not is_inside.all():
-                reached = max(1, int(is_inside.argmin()))
+                first_outside = int(is_inside.argmin())
+                reached = max(1, first_outside)
         self.largest = np.maximum(self.largest, np.abs(x[:reached]).max(axis=0))
         return reached
 
@@ -447,24 +448,25 @@ class InputSchedule:
             samples = as_input_samples(u, names, labels, len(t))
             return cls(t, samples, Inputs.from_samples([samples], [t], hold).delayed(delays))
 
-        def at(time: float) -> Array:
+        def checked_value(time: float) -> Array:
             """Return the value of the user's function, checked and in the order of the inputs."""
             return as_input_samples(u(float(time)), names, labels, 1)[0]
 
         def delayed(times: Array) -> Array:
-            """Return each input as it was one dead time ago. The function is called once per dead time."""
-            by_delay = {delay: at(max(times[0] - delay, t[0])) for delay in set(delays.tolist())}
+            """Return each input as it was one dead time before the single time in `times`, as a column."""
+            # Inputs with the same dead time share one call of the user's function.
+            by_delay = {delay: checked_value(max(times[0] - delay, t[0])) for delay in set(delays.tolist())}
             return np.array([[by_delay[delay][j]] for j, delay in enumerate(delays.tolist())])
 
-        samples = np.array([at(time) for time in t])
+        samples = np.array([checked_value(time) for time in t])
         return cls(t, samples, Inputs.from_samples([samples], [t], hold).delayed(delays), delayed)
 
-    def simulate(self, model: Dynamics, x0: Array) -> tuple[Array, Failure | None]:
+    def simulate(self, dynamics: Dynamics, x0: Array) -> tuple[Array, Failure | None]:
         """Return the model's states at the schedule's times, and the failure if there is one."""
         if self.function is None or len(self.t) < 2:
-            return simulate_driven(model, x0, self.t, self.inputs)
+            return simulate_driven(dynamics, x0, self.t, self.inputs)
         # No step is longer than the median time between samples, so that no pulse of that length is missed.
-        return simulate(model, x0, self.t, u=self.function, longest_step=self.inputs.step)
+        return simulate(dynamics, x0, self.t, u=self.function, longest_step=self.inputs.step)
 
     @property
     def delayed_samples(self) -> Array:
@@ -473,11 +475,11 @@ class InputSchedule:
             return self.inputs(self.inputs.common_time(self.t)).T
         return np.hstack([self.function(time) for time in self.t[:, None]]).T
 
-    def observe(self, model: Dynamics, x: Array) -> Array:
+    def observe(self, dynamics: Dynamics, x: Array) -> Array:
         """Return the outputs, given the state at each time.
 
         They are NaN wherever the state is, even if an output such as min(x, 10) would hide that.
         """
         # `feedthrough_indices` lists the inputs that an output holds directly.
-        y = model.observe(np.hstack([x, self.delayed_samples]) if model.feedthrough_indices else x)
+        y = dynamics.observe(np.hstack([x, self.delayed_samples]) if dynamics.feedthrough_indices else x)
         return np.where(np.isfinite(x).all(axis=1, keepdims=True), y, np.nan)

@@ -75,7 +75,7 @@ def exact_power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
     factor, other = base.as_coeff_Mul()
     is_unwieldy = exponent.is_Rational and max(exponent.q, abs(exponent)) > MAX_EXPONENT
     if is_unwieldy and factor.is_Rational and abs(factor) not in (0, 1):
-        # SymPy would work out every digit, or factorise a number that has millions.
+        # SymPy would work out factor**exponent, or factorise it, though it may have millions of digits.
         magnitude = sympy.exp(_shield_argument(exponent * sympy.log(abs(factor))))
         return magnitude * exact_power(sympy.sign(factor) * other, exponent)
     if exponent.is_Integer:
@@ -199,8 +199,8 @@ def _derivative(node: sympy.Expr, x: sympy.Symbol) -> sympy.Expr:
     if isinstance(node, Extremum):
         first, others = node.args[0], node.func(*node.args[1:])
         # This is 1 where the first argument is the extremum, and -1 where another is.
-        first_wins = node.side * apply(sympy.sign, first - others)
-        return ((1 + first_wins) * _derivative(first, x) + (1 - first_wins) * _derivative(others, x)) / 2
+        selector = node.side * apply(sympy.sign, first - others)
+        return ((1 + selector) * _derivative(first, x) + (1 - selector) * _derivative(others, x)) / 2
     inner = [_derivative(argument, x) for argument in node.args]
     if node.is_Add:
         return sympy.Add(*inner)
@@ -217,17 +217,21 @@ def _inverse_rule(function: Function, argument: sympy.Expr) -> sympy.Expr | None
 
     Shielding the argument would hide the cancellation from SymPy.
     """
-    factor, inner = argument.as_coeff_Mul()
     if function is sympy.exp:
         # exp(a + c·log(b)) = exp(a)·b**c
-        logs = [t for t in sympy.Add.make_args(argument) if isinstance(t.as_coeff_Mul()[1], sympy.log)]
-        powers = [exact_power(log.args[0], c) for c, log in (term.as_coeff_Mul() for term in logs)]
+        logs, powers = [], []
+        for term in sympy.Add.make_args(argument):
+            exponent, log = term.as_coeff_Mul()
+            if isinstance(log, sympy.log):
+                logs.append(term)
+                powers.append(exact_power(log.args[0], exponent))
         return sympy.Mul(*powers, apply(sympy.exp, argument - sympy.Add(*logs))) if logs else None
     if function is sympy.log and isinstance(argument, sympy.exp):
         return argument.args[0]
     if function is sympy.log and argument.is_Mul and all(ball(part) > 0 for part in argument.args):
         return sympy.Add(*(apply(sympy.log, part) for part in argument.args))
     # The sine, cosine and tangent of ±atan(a) are algebraic in a.
+    factor, inner = argument.as_coeff_Mul()
     if function in (sympy.sin, sympy.cos, sympy.tan) and isinstance(inner, sympy.atan) and abs(factor) == 1:
         tangent = factor * inner.args[0]
         cosine = exact_power(1 + tangent**2, -sympy.S.Half)
@@ -256,16 +260,17 @@ def _is_plain(node: sympy.Expr) -> bool:
 
 
 def _shield_argument(node: sympy.Expr) -> sympy.Expr:
-    """Wrap each constant of a function's argument in a `Constant`, unless it is plain."""
+    """Wrap each constant of a function's argument in a `Constant`, unless SymPy cannot mistake its sign."""
     if _is_plain(node):
         return node
     if not node.free_symbols:
-        if _is_plain(node := _expanded(exact(node))):
+        node = _expanded(exact(node))
+        if _is_plain(node):
             return node
         # All multiples of a constant share one `Constant`, so that they still cancel.
         factor, primitive = node.primitive()
-        side = -1 if primitive.could_extract_minus_sign() else 1
-        return side * factor * Constant(side * primitive)
+        sign = -1 if primitive.could_extract_minus_sign() else 1
+        return sign * factor * Constant(sign * primitive)
     if node.is_Add or node.is_Mul:
         constant = node.func(*(argument for argument in node.args if not argument.free_symbols))
         varying = [argument for argument in node.args if argument.free_symbols]
@@ -279,7 +284,7 @@ def _expanded(constant: sympy.Expr) -> sympy.Expr:
     if _expanded_term_count(unfolded) > _MAX_TERMS_OF_A_CONSTANT:
         return unfolded
     expanded = sympy.expand(unfolded)
-    # Two roots of a constant may have given it back.
+    # Multiplying sqrt(c) by sqrt(c) brings a wrapped c out of its root, which must then be unfolded too.
     return expanded if _unfolded(expanded) == expanded else _expanded(expanded)
 
 

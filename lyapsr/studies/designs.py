@@ -139,15 +139,13 @@ def noise_study(
     _check_truth(truth, clean)
     settings = list(itertools.product(methods, levels, seeds))
     jobs = [(methods[name], data[level, seed]) for name, level, seed in settings]
-    fits = dict(
-        zip(settings, _run_fits(jobs, _DiskCache(cache), n_jobs, budget, bar=progress is None), strict=True)
-    )
+    results = _run_fits(jobs, _DiskCache(cache), n_jobs, budget, bar=progress is None)
+    fits = dict(zip(settings, results, strict=True))
     cells = []
     for (name, level, seed), cell in fits.items():
         reference = fits[name, 0.0, seed].model if truth is None else truth
-        cells.append(
-            scored(replace(cell, settings={"method": name, "noise": level, "seed": seed}), reference)
-        )
+        with_settings = replace(cell, settings={"method": name, "noise": level, "seed": seed})
+        cells.append(scored(with_settings, reference))
     return NoiseStudy(tuple(cells))
 
 
@@ -270,6 +268,7 @@ def _check_truth(truth: Truth | None, data: Data) -> None:
         is_of_higher_order = remainder == 0 and order <= MAX_ORDER
         if measures_the_signals or is_of_higher_order:
             states = truth.states
+    # This raises if the truth cannot be written in these states and inputs.
     true_field(truth, states, make_states(data.input_names) if data.u else ())
 
 
@@ -288,9 +287,10 @@ def _run_fits(
     # A method that cannot be cached is known by its identity, which holds for this call alone.
     keys = [joblib.hash((method if _is_cacheable(method) else id(method), data)) for method, data in jobs]
     distinct = dict(zip(keys, jobs, strict=True))
-    # This has an entry for each job that may be cached, which is None if the cache does not hold it yet.
-    stored = {key: cache.get(key) for key, (method, _) in distinct.items() if _is_cacheable(method)}
-    cells = {key: replace(found, cached=True) for key, found in stored.items() if isinstance(found, Cell)}
+    cacheable = {key for key, (method, _) in distinct.items() if _is_cacheable(method)}
+    cells = {
+        key: replace(found, cached=True) for key in cacheable if isinstance(found := cache.get(key), Cell)
+    }
     waiting = {key: job for key, job in distinct.items() if key not in cells}
     # For tqdm, None shows the bar in Jupyter and on a terminal, and keeps it out of logs.
     hides_bar = None if bar and not os.environ.get("TQDM_DISABLE") else True
@@ -303,17 +303,18 @@ def _run_fits(
         # joblib warns of the jobs that are left when a study stops early.
         warnings.filterwarnings("ignore", category=UserWarning, module="joblib.parallel")
         try:
+            # `tell` reports the progress, and is true once the time is up or the user has cancelled.
             while not budget.tell(f"{len(cells)} of {len(distinct)} fits done"):
                 key, cell = next(arrivals)
-                if key in stored and cell.model and cell.model.report.status == "interrupted":
+                if key in cacheable and cell.model and cell.model.report.status == "interrupted":
                     break  # The fit took the Ctrl-C that was meant for the study, and is unfinished.
                 cells[key] = cell
                 # A failure may be the machine's fault, so the next run tries again.
-                if key in stored and cell.outcome != "failed":
+                if key in cacheable and cell.outcome != "failed":
                     cache.put(key, cell)
                 meter.update()
         except (StopIteration, KeyboardInterrupt, TimeoutError, multiprocessing.TimeoutError):
-            pass
+            pass  # All jobs are done, or the study ends with those that are.
     if len(cells) < len(distinct):
         message = f"The study stopped after {len(cells)} of {len(distinct)} fits. The rest are 'not run'."
         warnings.warn(message, LyapSRWarning, stacklevel=3)  # It points at the user's call of the study.
@@ -405,7 +406,7 @@ class _DiskCache:
 
 
 def _is_cacheable(value: object) -> bool:
-    """Return whether `value` holds only plain data and lyapsr's own functions, so that its hash fixes it.
+    """Return whether a method holds only plain data and lyapsr's own functions, so that its hash fixes it.
 
     Anyone else's function can read a class attribute, another module or a file, which no hash covers. The
     types are compared exactly, because a subclass can bring such code too.

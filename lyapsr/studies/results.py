@@ -63,7 +63,7 @@ class Cell:
 
 
 def scored(cell: Cell, truth: Truth | None) -> Cell:
-    """Return the cell with its outcome and its error set, by comparing its model with the truth."""
+    """Return the cell with the truth, and with the outcome and the error of its model if it has both."""
     if cell.model is None or truth is None:
         return replace(cell, truth=truth)
     try:
@@ -183,13 +183,13 @@ class ComplexitySweep(Study):
         # Each fit is only optimal within this gap, so losses that are closer than it tie.
         tie = OPTIMAL_GAP * table["loss"].max()
         kept = []
-        best = math.inf  # the least loss of the smaller models
+        least_of_smaller = math.inf
         for _, rows in table.groupby("size"):
             least = rows["loss"].min()
-            if least < best - tie:
+            if least < least_of_smaller - tie:
                 # Of the cells that tie, the first has the tightest limits.
                 kept.append(rows.index[rows["loss"] <= least + tie][0])
-                best = least
+                least_of_smaller = least
         return table.loc[kept]
 
 
