@@ -22,7 +22,7 @@ from lyapsr.proof.check import invariance
 from lyapsr.proof.check.branch_and_bound import BoxBudget, least_value
 from lyapsr.proof.check.dead_time import Rung, covers_dead_time, prove_ladder
 from lyapsr.proof.check.inclusion import Inclusion
-from lyapsr.proof.check.region import is_proved, narrowed
+from lyapsr.proof.check.region import is_proved, narrowed, prove_region
 from lyapsr.proof.search.given_v import establish
 from lyapsr.report import DeadTime, Report
 
@@ -460,3 +460,19 @@ def test_a_ladder_with_a_false_or_missing_step_is_refused(claim):
     prove(claim)  # The region itself holds, for the narrow range of the gap.
     with pytest.raises(NotProvedError):
         climb_down(claim)
+
+
+def test_the_level_is_not_lowered_for_an_f_that_was_proved_beside_the_ellipsoid():
+    escapes = "10*max(x - 4.5, 0)"
+    record = DISC | ellipsoid([f"a + b - x + {escapes}"], a=(0, 1), b=(0, 1))
+    del record["f"]
+    claim = Region.from_record(
+        record | {"V": "x**2", "level": 25, "equilibrium": [0], "target": cube(3.6)}, STATES[:1]
+    )
+
+    def lowered(f):
+        return prove_region(claim, field([f]), (sympy.S.Zero,), work(), may_lower_level=True)
+
+    assert 3.5**2 < lowered(f"-x + {escapes}").level < 4.7**2
+    with pytest.raises(NotProvedError):
+        lowered("-1.01*x")

@@ -353,8 +353,7 @@ def prove_region(
     With `shorten`, a little of the result is given up for short numbers. `centre` is a guess at the exact
     point that the floats of the equilibrium stand for.
 
-    An f that lies beside the claim's ellipsoid is proved on its own, at the claim's level alone. So pass such
-    an f only with both options off.
+    An f that lies beside the claim's ellipsoid is proved on its own, and then both options are ignored.
     """
     # A region with ranges records the equations in which their names stand, unless its covariance does.
     uncertainty, equations = uncertainty_of(claim), None
@@ -366,6 +365,8 @@ def prove_region(
             raise NotProvedError("The region is about other equations than the model's.")
         # Numbers that are worked out from fitted ones are rounded, so f need not lie in the ellipsoid.
         prove_region(replace(claim, confidence=None, covariance=None), f, centre, work, may_lower_level=False)
+        # That proof holds for the claim's level alone, so the level must not move.
+        may_lower_level = shorten = False
     inclusion = uncertainty.inclusion(equations or f, claim.states)
 
     # V need only bring the trajectories into the first stage. The later stages take them on to the target.
