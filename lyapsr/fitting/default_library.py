@@ -258,11 +258,13 @@ class _Laws:
         values, scale = self.record.smooth[:, i], self.scale[i]
         ends = values[[rows[-1] for rows in self.record.runs]]
         final = values.min() if self.record.is_driven else np.median(ends)
-        side = 1 if values.max() - final > final - values.min() else -1
-        extreme = values.min() if side > 0 else values.max()
+        falls = values.max() - final > final - values.min()
+        side, extreme = (1, values.min()) if falls else (-1, values.max())
         if side * (final - extreme) >= _NOISE_PAST_A_BOUND_IN_SCALES * scale:
+            # It has overshot its final value, which a level that drains cannot do.
             return
         trials = tuple(extreme - side * scale * depth for depth in _OUTLET_DEPTHS_IN_SCALES)
+        # Where the centre of the monomials is fitted, it is the outlet too.
         outlet = shift if shift.is_Symbol else self._new_level(i, trials)
         self.terms.append(sympy.sqrt(side * (self.variables[i] - outlet)))
         if self.equilibrium is not None and self.equilibrium[i] and not self.record.is_driven:
@@ -297,8 +299,8 @@ class _Laws:
         largest = np.abs(self.points[:, i]).max()
         limit = _MAX_ARGUMENT_OF_EXP / largest
         trials = tuple(np.clip(np.array(_EXPONENTS_PER_SCALE) / self.scale[i], -limit, limit).tolist())
-        # The second argument is the longest update of k, which changes the exponent by at most a half.
-        parameter = Parameter(trials[0], 0.5 / largest, -limit, limit, trials, is_additive=True)
+        max_update = 0.5 / largest  # of k, which then changes the exponent by at most a half
+        parameter = Parameter(trials[0], max_update, -limit, limit, trials, is_additive=True)
         self._add_speculative(sympy.exp(self._new_parameter("k", parameter) * self.variables[i]))
 
     def add_friction(self, i: int) -> None:
@@ -355,17 +357,18 @@ class _Laws:
 
     def _new_positive(self, name: str, trials: Array, low: float, high: float) -> sympy.Symbol:
         """Register a positive parameter, which moves by factors between `low` and `high`."""
-        return self._new_parameter(name, Parameter(trials[0], low, low, high, tuple(trials.tolist())))
+        parameter = Parameter(trials[0], unit=low, low=low, high=high, trials=tuple(trials.tolist()))
+        return self._new_parameter(name, parameter)
 
 
-def _input_products(bare: Dynamics, record: Record, centre: Sequence[sympy.Expr]) -> list[sympy.Expr]:
+def _input_products(bare: Dynamics, record: Record, shifts: Sequence[sympy.Expr]) -> list[sympy.Expr]:
     """Return the monomials that hold an input. An input with k levels cannot show a power beyond k - 1."""
-    factors = [*bare.inputs, *(x - c for x, c in zip(bare.states, centre, strict=True))]
+    factors = [*bare.inputs, *(x - shift for x, shift in zip(bare.states, shifts, strict=True))]
     max_degree = _DEFAULT_DEGREE if len(factors) <= MAX_VARIABLES_FOR_CUBIC_PRODUCTS else 2
     products = []
     for degree in range(1, max_degree + 1):
         for chosen in itertools.combinations_with_replacement(range(len(factors)), degree):
-            has_input = chosen[0] < len(bare.inputs)
+            has_input = min(chosen) < len(bare.inputs)
             is_identifiable = all(chosen.count(j) < levels for j, levels in enumerate(record.input_levels))
             if has_input and is_identifiable:
                 products.append(sympy.Mul(*(factors[k] for k in chosen)))
@@ -380,6 +383,7 @@ def _speeds_of_positions(bare: Dynamics, record: Record) -> dict[int, int]:
     """
     hidden = {i: bare.states.index(rate) for i, rate in enumerate(bare.known_part) if rate != 0}
     if 0 in hidden:
+        # In the companion form, every signal has a hidden derivative if the first has one.
         return {i: hidden[i] for i in range(record.signal_count)}
     changes, integrals = [], []
     for segment in record.segments:

@@ -86,7 +86,7 @@ class Disturbance:
         return np.ones((len(record.t), 1))
 
     def limits(self, name: str, record: Record) -> tuple[float, float]:
-        """Return the `(low, high)` of the fitted field with this name."""
+        """Return the `(low, high)` of a fitted field. A decay rate stays where the record can show it."""
         if name == "rate":
             return 1 / _MAX_MEMORY_IN_DURATIONS / record.duration, MAX_DECAY_RATE_PER_STEP / record.step
         return 0.0, np.inf
@@ -386,7 +386,8 @@ class UnknownInput(Disturbance):
         padding = record.step + _DELAY_ERROR_IN_RADIANS / record.frequency if self.delay else 0.0
         half_step = record.step / 2
         is_early = record.elapsed - record.intervals < self.delay + padding - half_step
-        # Each sample stands for the interval that ends at it.
+        # Each sample stands for the interval that ends at it. That meets a delayed gap if more gaps begin
+        # before its end than end before its beginning.
         begins, ends = record.input_times - record.intervals, record.input_times
         gaps_begun = np.searchsorted(begins[record.follows_gap] + self.delay - padding, ends - half_step)
         gaps_ended = np.searchsorted(ends[record.follows_gap] + self.delay + padding, begins + half_step)

@@ -106,7 +106,8 @@ def estimate(
     """
     if (current := _first_pass(structure, None if is_final else budget)) is None:
         return None
-    tolerance, damping_index = _misfit_tolerance(structure.record, is_final), 0
+    tolerance = _misfit_tolerance(structure.record, is_final)
+    damping_index = 0
     if early_stop is not None:
         max_iterations = min(max_iterations, _MAX_ITERATIONS_IN_LOOKAHEADS * early_stop.iterations)
     for iteration in range(max_iterations):
@@ -133,6 +134,7 @@ def estimate(
         if trial is None:
             break
         gain, current = _misfit(current) - _misfit(trial), trial
+        # An update that had to meet a constraint says nothing about convergence.
         if enters_constraints or _misses_equilibrium(regression):
             continue
         if gain < tolerance or (iteration > 0 and _cannot_win(current, gain, early_stop)):
@@ -142,7 +144,7 @@ def estimate(
 
 def evaluate_structure(structure: Structure) -> Candidate | None:
     """Return the candidate with the structure's numbers as they are, without a fit. None if it diverges."""
-    found = _filter_pass(structure, None)
+    found = _filter_pass(structure, budget=None)
     return None if found is None else _as_candidate(found)
 
 
@@ -234,7 +236,8 @@ def _damped_update(
         gain_from_p = regression.sum_of_squares(structure.p) - regression.sum_of_squares(p)
         if (gain_from_p + regression.initial_state_gain < tolerance and not must_move) or budget.spent:
             break
-        trial = _filter_pass(regression.structure_at(p, active_terms, 1 / (1 + _DAMPINGS[index])), budget)
+        moved = regression.structure_at(p, active_terms, share=1 / (1 + _DAMPINGS[index]))
+        trial = _filter_pass(moved, budget)
         # The gain from the disturbances is only a forecast, so half of it is asked for.
         if trial is not None and (must_move or _misfit(trial) < _misfit(current) - noise_gain / 2):
             return trial, max(index - 1, 0)
@@ -380,7 +383,10 @@ def _solved_within(information: Array, gradient: Array, low: Array, high: Array)
 
 
 def _change_limits(current: FilterPass) -> tuple[Array, Array]:
-    """Return the lowest and the highest relative change of each fitted field in one update."""
+    """Return the lowest and the highest relative change of each fitted field in one update.
+
+    A field changes by a limited factor, stays within its own `limits`, and a sensor's noise above its floor.
+    """
     disturbances, record = current.structure.disturbances, current.structure.record
     fields = _fitted_fields(disturbances)
     values = np.array([getattr(disturbances[k], name) for k, name in fields])
@@ -436,7 +442,9 @@ def estimate_by_output_error(
     if first is None or budget.spent:
         return first
     start = first.structure
-    if structure.may_have_model_error or start is not plain:
+    was_guided = start is not plain
+    if structure.may_have_model_error or was_guided:
+        # What process noise explained until now is left to the sensors' noise.
         start = _with_sensor_noise(start, first.relative_errors)
     return estimate(start, budget, early_stop, is_final=is_final)
 
@@ -490,6 +498,7 @@ def systematic_error(
         structure = structure.with_changes(disturbances=stochastic)
     is_unchanged = len(structure.disturbances) == len(fit.structure.disturbances)
     if is_unchanged and not with_noise.may_have_model_error:
+        # The fit is a plain simulation already, and has found nothing but white noise beside it.
         return np.zeros(record.signal_count)
     if (simulation := evaluate_structure(structure)) is None:
         return np.full(record.signal_count, np.inf)

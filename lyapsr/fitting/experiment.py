@@ -63,6 +63,7 @@ def moving_together(data: Data, share: float) -> str | None:
     u = np.vstack(data.u)
     u = u[np.isfinite(u).all(axis=1)]
     if len(u) <= u.shape[1] or not np.ptp(u, axis=0).all():
+        # With so few complete rows, or with a constant input, a correlation means nothing.
         return None
     variances, axes = np.linalg.eigh(np.corrcoef(u.T))
     # For two inputs, the least eigenvalue is half of the share that one leaves of the other's variance.
@@ -137,17 +138,15 @@ def _responds_to_errors(u: Array, errors: Array) -> bool:
     """Granger's test of one input against the present and recent prediction errors `(samples, signals)`."""
     windows = sliding_window_view(_standardised(u), _LAG_COUNT + 1)
     present, past = windows[:, -1], windows[:, :-1]
-    recent_errors = sliding_window_view(_standardised(errors), _LAG_COUNT + 1, axis=0).reshape(
-        len(windows), -1
-    )
+    error_windows = sliding_window_view(_standardised(errors), _LAG_COUNT + 1, axis=0)
+    recent_errors = error_windows.reshape(len(windows), -1)
     alone, is_calm = _innovations_between_jumps(present, past, _SMALL_JUMP_IN_MEDIANS)
     if np.median(np.abs(alone)) <= NUMERICAL_FLOOR:
         # The input's own past predicts it exactly, so it follows a schedule.
         return False
     helped = _unpredicted(present, np.hstack([past, recent_errors]), is_calm)
-    return _helps_to_predict(
-        alone[is_calm], helped[is_calm], _CHI_SQUARED_PER_LAGGED_ERROR * recent_errors.shape[1]
-    )
+    min_chi_squared = _CHI_SQUARED_PER_LAGGED_ERROR * recent_errors.shape[1]
+    return _helps_to_predict(alone[is_calm], helped[is_calm], min_chi_squared)
 
 
 class FeedthroughCause(Enum):
@@ -166,9 +165,8 @@ def feedthrough_causes(record: Record) -> tuple[FeedthroughCause, ...]:
     feedthrough, and would end at the controller's inverse. So this is judged before there is a model. A
     record that is too short to show a controller is taken to have none.
     """
-    table = _standardised(
-        np.hstack([record.y, record.inputs(record.holds[0]).uncoarsened(record.input_times).T])
-    )
+    u_as_logged = record.inputs(record.holds[0]).uncoarsened(record.input_times).T
+    table = _standardised(np.hstack([record.y, u_as_logged]))
     signal_count, column_count = record.signal_count, table.shape[1]
     windows = []
     for rows in record.segments:
@@ -194,6 +192,7 @@ def _feedthrough_cause(history: Array, y_column: int, u_column: int, signal_coun
     y_innovations = _unpredicted(y, past, is_calm)
     noise = y_innovations[is_calm].std()
     if noise < _NOISELESS_SHARE:
+        # A controller would have no noise to pass on.
         return FeedthroughCause.PLANT
 
     # No noise explains a signal that leaps whenever the input jumps.
@@ -254,7 +253,9 @@ def _innovations_between_jumps(u: Array, past: Array, jump_in_medians: float) ->
 def _unpredicted(present: Array, past: Array, rows: Mask | slice = slice(None)) -> Array:
     """Regress `present` on `past` and a constant over these rows, and return the residuals of all rows."""
     design = np.column_stack([past.reshape(len(past), -1), np.ones(len(past))])
-    return np.asarray(present - design @ np.linalg.lstsq(design[rows], present[rows], ROUNDING_ERROR)[0])
+    return np.asarray(
+        present - design @ np.linalg.lstsq(design[rows], present[rows], rcond=ROUNDING_ERROR)[0]
+    )
 
 
 def _correlation_sign(one: Array, other: Array) -> int:
@@ -269,7 +270,7 @@ def _later_step_response(history: Array, y_column: int, u_column: int) -> float:
     Its sign is that of the plant's gain. `history` is `(rows, columns, lags + 1)`, the present value last.
     """
     design = np.column_stack([history[:, u_column], history[:, y_column, :-1], np.ones(len(history))])
-    coefficients = np.linalg.lstsq(design, history[:, y_column, -1], ROUNDING_ERROR)[0]
+    coefficients = np.linalg.lstsq(design, history[:, y_column, -1], rcond=ROUNDING_ERROR)[0]
     of_input, of_signal = coefficients[: _LAG_COUNT + 1], coefficients[_LAG_COUNT + 1 : -1]
     # The input rises at position `_LAG_COUNT`, after zeros that stand for the past.
     y = np.zeros(2 * _LAG_COUNT + 1)

@@ -95,6 +95,7 @@ def settling(record: Record) -> Settling:
 def _run_settling(record: Record, rows: Indices) -> Settling:
     """Judge how one run ends, by comparing the motion in its three thirds."""
     t, z = record.t[rows], record.smooth[rows] / record.y_scale
+    # A sample that is the mean of several readings has less noise.
     readings = np.maximum(record.reading_counts[rows].mean(axis=0), 1)
     noise = np.sqrt(((record.noise / record.y_scale) ** 2 / readings).sum())
     min_motion = _CLEAR_FACTOR * noise + _MIN_MOTION_IN_SCALES
@@ -115,7 +116,8 @@ def _run_settling(record: Record, rows: Indices) -> Settling:
     if is_sustained and not is_ending:
         objection = "the motion in the last third of the record is no smaller than before"
 
-    rise, drop = (np.max(side - np.minimum.accumulate(side)) for side in (z[:, 0], -z[:, 0]))
+    rise = np.max(z[:, 0] - np.minimum.accumulate(z[:, 0]))
+    drop = np.max(np.maximum.accumulate(z[:, 0]) - z[:, 0])
     return Settling(
         final_state=record.smooth[rows[third:]].mean(axis=0),
         is_steady=bool(is_still and (is_long or has_slowed)),
@@ -226,7 +228,7 @@ def resting_level(record: Record) -> Array | None:
     if np.any(np.median(np.abs(after - level), axis=0) > _CLEAR_FACTOR * noise):
         return None
     errors = SIGNIFICANT_DEVIATIONS * noise / np.sqrt(len(before))
-    return np.array([shortest(value, error) for value, error in zip(level, errors / 2, strict=True)])
+    return np.array([shortest(value, error / 2) for value, error in zip(level, errors, strict=True)])
 
 
 def _wait_length(record: Record, rows: Indices) -> int:
@@ -238,7 +240,7 @@ def _wait_length(record: Record, rows: Indices) -> int:
 
 
 def _samples_in_first_band(record: Record, rows: Indices, y: Array) -> int:
-    """Return the number of samples for which y stays within noise of its first value, if that is a wait.
+    """Return the number of samples for which y stays within noise of its first value, or 0 if it is no wait.
 
     A smooth start lingers too, but then it also takes long to cross the next band of the same width.
     """

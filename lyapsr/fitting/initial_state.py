@@ -55,10 +55,17 @@ def initial_state(
     start = None if extent is None else _typical_state(extent)
     fits = []
     for states in state_guesses(model, NO_PARAMETERS, record, start):
-        model_set = empty_model_set(model, record, states, None)
+        model_set = empty_model_set(model, record, states)
         if extent is not None:
             model_set = _with_extent(model_set, extent, as_prior=has_prior)
-        structure = Structure(model_set, record, (), NO_PARAMETERS, states[:1], sensors)
+        structure = Structure(
+            model_set,
+            record,
+            active_terms=(),
+            p=NO_PARAMETERS,
+            initial_states=states[:1],
+            disturbances=sensors,
+        )
         structure = with_better_initial_states(structure)
         fit = estimate(structure, Budget(), is_final=True, fix_disturbances=has_prior)
         # A fit that has had to take on process noise is no trajectory of the model.
@@ -74,8 +81,9 @@ def initial_state(
 def _with_extent(model_set: ModelSet, extent: Array, *, as_prior: bool) -> ModelSet:
     """Give the states their scales from the extent, since a short record shows little of their ranges.
 
-    `as_prior`, the initial state is also expected to lie within the extent.
+    With `as_prior`, the initial state is also expected to lie within the extent.
     """
+    # The scales come from the typical `points` of states and inputs, so the extent's two corners join those.
     some_inputs = model_set.points[:2, len(extent) :]
     model_set = replace(model_set, points=np.vstack([model_set.points, np.hstack([extent.T, some_inputs])]))
     if not as_prior:
@@ -113,7 +121,7 @@ def released_from_rest(model: Dynamics, y: Array, extent: Array | None) -> Array
     """
     at_rest = np.pad(y, (0, len(y) * (_derivatives_needed(model) - 1)))[None]
     guess = np.ones(len(model.states)) if extent is None else _typical_state(extent)
-    state = states_from_outputs(model, NO_PARAMETERS, at_rest, guess, np.ones(at_rest.shape[1]))[0]
+    [state] = states_from_outputs(model, NO_PARAMETERS, at_rest, guess, units=np.ones(at_rest.shape[1]))
     typical_output = np.abs(model.observe(guess)).max()
     if not np.allclose(model.observe(state), y, rtol=NUMERICAL_FLOOR, atol=NUMERICAL_FLOOR * typical_output):
         raise InputError(f"No state at rest gives the signals {y.tolist()}. Pass one number for each state.")
@@ -138,7 +146,7 @@ def states_from_outputs(
 
     Each row of `targets` has y, y', … side by side, and `units` has the typical magnitude of each column.
     This inverts the observability map, the outputs' Lie derivatives, by Newton's method from `guess`. The
-    inputs `u` `(points, inputs)` count as constant.
+    inputs `u` `(points, inputs)` count as constant. Where no state fits, the nearest one found is returned.
     """
     state_count = len(dynamics.states)
     function = StateFunction(dynamics, _lie_derivatives(dynamics, targets.shape[1]))
@@ -158,11 +166,11 @@ def states_from_outputs(
         for _ in range(MAX_FIT_ITERATIONS):
             slope = function.jacobian(with_inputs(x), p)[:, :, :state_count] / units[:, None]
             slope = np.nan_to_num(slope, posinf=0, neginf=0)
-            norms = np.linalg.norm(slope, axis=1, keepdims=True) + SMALLEST_MAGNITUDE
+            # Each state's column is scaled to a length of one, so that its unit cannot hide it.
+            norms = np.linalg.norm(slope, axis=1) + SMALLEST_MAGNITUDE
+            inverse = np.linalg.pinv(slope / norms[:, None], rcond=ROUNDING_ERROR)
             error = np.nan_to_num(errors_at(x), posinf=0, neginf=0)
-            update = (np.linalg.pinv(slope / norms, ROUNDING_ERROR) @ error[:, :, None])[:, :, 0] / norms[
-                :, 0
-            ]
+            update = (inverse @ error[:, :, None])[:, :, 0] / norms
             # Each point takes the share of its update that is best for it. The first share is zero.
             trials = x + np.array(_NEWTON_UPDATE_SHARES)[:, None, None] * update
             best = np.nan_to_num((errors_at(trials) ** 2).sum(axis=2), nan=np.inf).argmin(axis=0)
@@ -211,14 +219,13 @@ def state_guesses(dynamics: Dynamics, p: Array, record: Record, start: Array | N
         ]
     )
     units = np.concatenate([record.y_scale * record.frequency**k for k in range(derivative_count)])
-    u_averaged = record.input_values(np.zeros(len(dynamics.inputs)))
+    u_averaged = record.input_values(delays=np.zeros(len(dynamics.inputs)))
     from_derivatives = states_from_outputs(dynamics, p, derivatives, from_signals, units, u_averaged)
 
+    solved = from_signals if record.is_driven else from_derivatives
     trajectories, model = [], dynamics.fixed(p)
     for rows in record.segments:
-        first = start
-        if first is None:
-            first = (from_signals if record.is_driven else from_derivatives)[rows.start]
+        first = solved[rows.start] if start is None else start
         trajectory, _ = simulate_driven(
             model, first, record.t[rows], inputs, record.run[rows.start], tolerance=NUMERICAL_FLOOR
         )
@@ -233,12 +240,13 @@ def state_guesses(dynamics: Dynamics, p: Array, record: Record, start: Array | N
 
 def _smoothed_derivatives(t: Array, y: Array, derivative_count: int, frequency: float) -> Array:
     """Return y, y', y'', … side by side, `derivative_count` in all, with less noise than differences have."""
-    columns = [y]
-    while len(columns) < derivative_count:
+    derivatives = [y]
+    while len(derivatives) < derivative_count:
         if len(t) < MIN_SAMPLES:
             # These are too few to smooth.
-            columns.append(CubicSpline(t, columns[-1])(t, 1) if len(t) > 1 else 0 * y)
+            rates = CubicSpline(t, derivatives[-1])(t, nu=1) if len(t) > 1 else np.zeros_like(y)
         else:
-            widest = _MAX_SMOOTHING_IN_RADIANS / (frequency * np.median(np.diff(t)))
-            columns.append(smooth(columns[-1], t, widest=widest)[1])
-    return np.hstack(columns)
+            widest_in_samples = _MAX_SMOOTHING_IN_RADIANS / (frequency * np.median(np.diff(t)))
+            _, rates = smooth(derivatives[-1], t, widest=widest_in_samples)
+        derivatives.append(rates)
+    return np.hstack(derivatives)

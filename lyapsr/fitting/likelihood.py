@@ -158,10 +158,10 @@ class FilterPass:
         plant = (integrator, inputs, tape.load_registers, tape.output_code, tape.outputs)
         data = (_feedthrough_inputs(structure), record.input_times, record.y)
         for first in range(0, sample_count, _SAMPLES_PER_BUDGET_CHECK):
-            is_out_of_time = first and budget is not None and budget.tell("Fitting the whole record")
-            end = min(first + _SAMPLES_PER_BUDGET_CHECK, sample_count)
-            if is_out_of_time:
+            # `tell` reports the progress, and is True once the time is up.
+            if first > 0 and budget is not None and budget.tell("Fitting the whole record"):
                 raise Diverged
+            end = min(first + _SAMPLES_PER_BUDGET_CHECK, sample_count)
             if not _extended_filter(*plant, *data, self.states, self._model, noise, work, first, end):
                 raise Diverged
         self.innovations = self._collected(noise, work)
@@ -173,7 +173,8 @@ class FilterPass:
     ) -> Innovations:
         """Return the innovations of the linearised model under other disturbances, without integrating."""
         noise = self._noise_arrays(disturbances)
-        work = self._new_workspace(noise, self.innovations.whitened.shape[2] - 1 if derivatives else 0)
+        derivative_count = self.states.shape[1] + len(self.p_indices) if derivatives else 0
+        work = self._new_workspace(noise, derivative_count)
         _linear_filter(self._model, noise, work, 0, len(self.states))
         return self._collected(noise, work)
 
@@ -252,6 +253,7 @@ def _integration_tolerance(structure: Structure) -> float:
     variances = record.noise**2
     for each in structure.disturbances:
         if isinstance(each, SensorNoise):
+            # Another disturbance may have taken the sensor's place, so its fitted noise counts only so far.
             variances[each.target] = max(each.variance, NUMERICAL_FLOOR * variances[each.target])
     # The added variance is never zero, so the tolerance stays above the rounding errors.
     noise_in_scales = (np.sqrt(variances + record.added_variance.min(axis=0)) / record.y_scale).min()
@@ -289,6 +291,7 @@ def _linear_filter(model: _LinearisedPlant, noise: _Noise, work: _Workspace, fir
     Column 0 of the mean is the estimate. Its other columns are derivatives, and go through the same filter.
     The matrix products are written as loops, because the matrices are tiny and nothing may be allocated.
     Of the filter's `total_count` states, the first `plant_count` are the plant's and the others amplitudes.
+    The mean has no columns for the loads, so its column for an entry of p is `load_count` further in `model`.
     """
     mean, covariance, transition, scratch = work.mean, work.covariance, work.transition, work.scratch
     output_row, cross_covariance = work.output_row, work.cross_covariance
@@ -322,7 +325,8 @@ def _linear_filter(model: _LinearisedPlant, noise: _Noise, work: _Workspace, fir
                 for j in range(plant_count, total_count):
                     target = noise.targets[j - plant_count]
                     if target < 0:
-                        by_load = model.transitions[k, i, plant_count - target]
+                        load = -1 - target
+                        by_load = model.transitions[k, i, 1 + plant_count + load]
                         transition[i, j] = by_load * noise.shapes[k, j - plant_count]
             # Time update of the mean: x = A x + constant. A derivative by p gains the interval's own.
             for i in range(plant_count):
@@ -520,7 +524,8 @@ class Regression:
         is_parameter = np.arange(len(p)) >= structure.dynamics.coefficient_count
         is_free = np.zeros(len(p), dtype=bool)
         is_free[structure.estimated_indices_with(active_terms)] = True
-        update = np.where(is_free | is_parameter, 0.0, -p)
+        is_inactive_coefficient = ~is_free & ~is_parameter
+        update = np.where(is_inactive_coefficient, -p, 0.0)
         if fixed is not None:
             is_free[fixed] = False
         chosen = is_free[self.p_indices]
@@ -557,7 +562,7 @@ class Regression:
         is_parameter = self.p_indices >= self.structure.dynamics.coefficient_count
         chosen = np.isin(self.p_indices, coefficients) | is_parameter
         design, target = self.design[:, chosen] / self._norms[chosen], self.target
-        left = target - design @ np.linalg.lstsq(design, target, ROUNDING_ERROR)[0]
+        left = target - design @ np.linalg.lstsq(design, target, rcond=ROUNDING_ERROR)[0]
         return float(left @ left + self.unexplained)
 
     def information(self, active_terms: Support) -> Array:
@@ -619,7 +624,10 @@ class Regression:
 
 
 def linearised_regression(structure: Structure, p_indices: Indices) -> Regression | None:
-    """Run the filter, and return the regression on these entries of p. None if the model diverges."""
+    """Run the filter, and return the regression on these entries of p. None if the model diverges.
+
+    They may include terms that are not active, so that the search can forecast their gain without a fit.
+    """
     try:
         return Regression(structure, p_indices, FilterPass(structure, p_indices).innovations)
     except Diverged:
@@ -628,10 +636,11 @@ def linearised_regression(structure: Structure, p_indices: Indices) -> Regressio
 
 def bounded_least_squares(design: Array, target: Array, low: Array, high: Array) -> Array:
     """Solve a least-squares problem within bounds. They seldom matter, so it is first tried without them."""
-    solution = np.asarray(np.linalg.lstsq(design, target, LAST_DIGITS_ERROR)[0], dtype=float)
+    solution = np.asarray(np.linalg.lstsq(design, target, rcond=LAST_DIGITS_ERROR)[0], dtype=float)
     if np.any((solution < low) | (solution > high)):
         # SciPy needs each upper bound strictly above its lower one.
-        return lsq_linear(design, target, (low, np.maximum(high, np.nextafter(low, np.inf))), "bvls").x
+        high = np.maximum(high, np.nextafter(low, np.inf))
+        return lsq_linear(design, target, bounds=(low, high), method="bvls").x
     return solution
 
 
@@ -643,7 +652,8 @@ def unit_columns(matrix: Array) -> Array:
 def _triangular_factor(table: Array) -> Array:
     """Return a square triangular R with RᵀR = tableᵀ table, which is all that a regression needs."""
     factor = np.zeros((table.shape[1],) * 2)
-    factor[: len(table)] = qr(table, mode="raw", check_finite=False)[1]
+    _, upper_rows = qr(table, mode="raw", check_finite=False)
+    factor[: len(table)] = upper_rows
     return factor
 
 
@@ -721,8 +731,8 @@ def _neighbours(
         + np.append(penalty, 0)
         - np.append(penalty[chosen], 0)[:, None]
     )
-    members = group[chosen].sum() + np.append(group, 0) - np.append(group[chosen], 0)[:, None]
-    table += criterion.group_penalty[members]
+    count_in_group = group[chosen].sum() + np.append(group, 0) - np.append(group[chosen], 0)[:, None]
+    table += criterion.group_penalty[count_in_group]
     own_score = float(table[-1, -1])
 
     # No column is taken twice. A full subset cannot grow, and one that is too large can only shrink.

@@ -72,19 +72,19 @@ def make_record(data: Data, hold: str = "auto") -> Record:
         _averaged(y, t, length, max_bin_width, frequency, noise)
         for (y, t), length in zip(runs, lengths, strict=True)
     ]
-    quantum = [_quantum(_without_missing(*runs[0], signal)[0]) for signal in range(len(noise))]
+    first_run, _ = runs[0]
+    quantum = [_quantum(values[np.isfinite(values)]) for values in first_run.T]
     record = replace(_joined(averaged, noise, frequency), quantum=np.array(quantum), spike_count=spike_count)
     return _with_inputs(record, data, hold) if data.u else record
 
 
 def plain_record(y: Array, t: Array) -> Record:
-    """Return the record of one run as it is, without any averaging. It may be short, and need not move."""
+    """Return the record of one run as it is, for a model that exists. It may be short, and need not move."""
     if (fewest := np.isfinite(y).sum(axis=0).min()) < MIN_SAMPLES:
         raise InputError(f"A signal has {fewest} values, and needs {MIN_SAMPLES}. Pass more samples.")
     noise = np.array([_noise_level([_without_missing(y, t, signal)]) for signal in range(y.shape[1])])
-    return _joined(
-        [_PreparedRun(t, y, np.isfinite(y).astype(float))], noise, _fastest_frequency([(y, t)], noise)
-    )
+    run = _PreparedRun(t, y, reading_counts=np.isfinite(y).astype(float))
+    return _joined([run], noise, _fastest_frequency([(y, t)], noise))
 
 
 def with_added_noise(record: Record) -> Record:
@@ -158,11 +158,8 @@ def _with_inputs(record: Record, data: Data, hold: str) -> Record:
     )
     # A controller answers the noise with its next sample. A line or a spline between the input's samples
     # would show the model a part of that answer in advance.
-    if hold == "auto" and FeedthroughCause.CONTROLLER in feedthrough_causes(
-        record.excerpt(MAX_SEARCH_SAMPLES)
-    ):
-        return replace(record, holds=("step",))
-    return record
+    causes = feedthrough_causes(record.excerpt(MAX_SEARCH_SAMPLES)) if hold == "auto" else ()
+    return replace(record, holds=("step",)) if FeedthroughCause.CONTROLLER in causes else record
 
 
 def _likely_holds(u_runs: tuple[Array, ...]) -> tuple[str, ...]:
@@ -228,7 +225,7 @@ def _require_motion_above_noise(data: Data, runs: list[_Series], noise: Array) -
 
 
 def _is_only_noise(values: Array, noise: float) -> bool:
-    """True if a signal has no more variance than its noise has, and no transient either."""
+    """True if a signal is long enough to judge, and has neither a transient nor more variance than noise."""
     if len(values) < MIN_SAMPLES_TO_JUDGE:
         return False
     is_still = values.std() < _STILL_IN_NOISE_DEVIATIONS * noise
@@ -280,7 +277,8 @@ def _noise_between_spikes(runs: list[_Series]) -> float:
 
     Spikes are judged against the noise, which is not known yet. So the last digit stands in for it here.
     """
-    noise, quantum = _noise_level(runs), _quantum(runs[0][0])
+    first_run, _ = runs[0]
+    noise, quantum = _noise_level(runs), _quantum(first_run)
     kept = [~_find_spikes(y, quantum) for y, _ in runs]
     if np.mean(np.concatenate(kept)) > 1 - _FREQUENT_SPIKE_SHARE:
         return noise
@@ -383,7 +381,7 @@ def _find_spikes(y: Array, noise: float) -> Mask:
     found = _isolated_spikes(y, noise)
     if found.mean() > _FREQUENT_SPIKE_SHARE:
         # Spikes that stand close together hide each other, so the remaining readings are searched again.
-        found[~found] = _find_spikes(y[~found], noise) | _bursts(y[~found], noise, 0.0)
+        found[~found] = _find_spikes(y[~found], noise) | _bursts(y[~found], noise, min_increment=0.0)
     return found
 
 
@@ -408,7 +406,10 @@ def _isolated_spikes(y: Array, noise: float) -> Mask:
 
 
 def _bursts(y: Array, noise: float, min_increment: Array | float) -> Mask:
-    """Mark short stretches that lie far from all around them, such as a logger's error code."""
+    """Mark short stretches that lie far from all around them, such as a logger's error code.
+
+    Their height is judged against the typical increment there, which counts as at least `min_increment`.
+    """
     increments = np.abs(np.diff(y, append=y[-2]))
     typical = np.maximum(min_increment, median_filter(increments, MEDIAN_WINDOW_IN_SAMPLES, mode="mirror"))
     trend = median_filter(y, MEDIAN_WINDOW_IN_SAMPLES, mode="nearest")
@@ -547,7 +548,8 @@ def _averaged(
     if len(steady := y[transient_length:]):
         # A steady state is the same at any later time, so one sample stands for all that follows.
         pooled_counts = np.isfinite(steady).sum(axis=0)
-        times = np.append(times, 2 * times[-1] - times[-2])
+        one_interval_later = 2 * times[-1] - times[-2]
+        times = np.append(times, one_interval_later)
         values = np.vstack([values, np.nansum(steady, axis=0) / np.maximum(pooled_counts, 1)])
         counts = np.vstack([counts, pooled_counts])
     return _PreparedRun(times, np.where(counts > 0, values, np.nan), counts)
@@ -572,6 +574,7 @@ def bin_run(y: Array, t: Array, width: int, noise: Array) -> _PreparedRun:
         count = np.add.reduceat(is_present.astype(float), firsts)
         filled = np.flatnonzero(count > 0)
         if len(filled) < _NEIGHBOURHOOD_IN_READINGS:
+            # Too few bins hold a reading to show a curvature.
             continue
         mean, mean_offset, mean_square_offset = (
             np.add.reduceat(np.where(is_present, quantity, 0.0), firsts)[filled] / count[filled]

@@ -116,11 +116,12 @@ class TermPrior:
     def cost(self, active_terms: Sequence[int]) -> float:
         """Return the cost of these terms together, by adding them one after the other."""
         chosen = np.array(active_terms, dtype=int)
-        earlier = np.tril(self._kind[chosen, None] == self._kind[chosen], -1).sum(axis=1)
-        return float(self._cost_after(earlier, chosen).sum())
+        is_same_kind = self._kind[chosen, None] == self._kind[chosen]
+        earlier_of_its_kind = np.tril(is_same_kind, k=-1).sum(axis=1)
+        return float(self._cost_after(earlier_of_its_kind, chosen).sum())
 
     def marginal_costs(self, active_terms: Sequence[int]) -> Array:
-        """Return what each coefficient of the library costs on top of the other active ones."""
+        """Return what each coefficient costs on top of the other active ones, to rank changes of one term."""
         others = np.bincount(self._kind[list(active_terms)], minlength=len(self._kind))[self._kind]
         others[list(active_terms)] -= 1
         return self._cost_after(others, np.arange(len(others)))
@@ -128,7 +129,7 @@ class TermPrior:
     def _cost_after(self, others: Indices, coefficients: Indices) -> Array:
         """Return the cost of these coefficients, each with this number of `others` of its kind active.
 
-        With k others active out of m, a term's odds are (α + k) : (β + m - 1 - k).
+        With k others active out of m, a term's odds are (α + k) : (β + m - 1 - k). No cost is negative.
         """
         inactive = np.maximum(self._count_of_kind[coefficients] - 1 - others, 0)
         odds = (self._alpha[coefficients] + others) / (self._beta[coefficients] + inactive)
@@ -199,7 +200,8 @@ def _counted_from_zero(term: sympy.Expr) -> set[sympy.Symbol]:
     """Return the symbols whose zero matters to a term: x for x**2, but none for x, exp(x) or (x - 1)**2."""
     if term.is_Symbol or term.func is sympy.exp:
         return set()
-    return term.replace(lambda part: part.is_Add, lambda part: sympy.S.One).free_symbols
+    without_sums = term.replace(lambda part: part.is_Add, lambda part: sympy.S.One)
+    return without_sums.free_symbols
 
 
 class _Limit(NamedTuple):
@@ -323,7 +325,7 @@ class CoefficientRules:
             chain = self._derivative_chain(states[0])
             if chain[-1] == dynamics.equation_of[k]:
                 # A term in a higher derivative's equation needs one more factor of a frequency for each.
-                found[k] = rounded(self.min_decay_rate * self.frequency ** (len(chain) - 1), 1)
+                found[k] = rounded(self.min_decay_rate * self.frequency ** (len(chain) - 1), digits=1)
         return found
 
     def _restoring_limits(self, active_terms: Support) -> Iterator[_Limit]:

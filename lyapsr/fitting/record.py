@@ -246,7 +246,7 @@ class Record:
     # Parts of the record
 
     def restricted_to(self, rows: Indices) -> "Record":
-        """Return the record of these rows alone."""
+        """Return the record of these rows alone. Its scales, noise and frequency stay those of the whole."""
         segment = np.cumsum(self.starts_segment)[rows]
         columns = {name: getattr(self, name)[rows] for name in ("t", "y", "reading_counts", "smooth", "run")}
         return replace(self, starts_segment=np.diff(segment, prepend=0) > 0, **columns)
@@ -266,7 +266,7 @@ class Record:
         return thin.restricted_to(thin.opening_rows(max_samples))
 
     def thinned(self, max_stride: int) -> "Record":
-        """Return one sample in every `max_stride`, or more if it takes more to resolve the motion."""
+        """Keep one sample in every `max_stride`, or a denser choice where that would lose the motion."""
         max_step = _MAX_DRIVEN_STEP_IN_RADIANS if self.is_driven else _MAX_STEP_IN_RADIANS
         stride = int(min(max_stride, max_step / (self.frequency * self.step)))
         if stride < 2:
@@ -299,7 +299,8 @@ class Record:
         blocks = list(dict.fromkeys([0, *extremes.clip(0, last_block), *evenly[::-1]]))
         rows = (np.sort(first_rows[blocks[:_MIN_EXCERPT_SEGMENTS]])[:, None] + np.arange(length)).ravel()
         starts_segment = self.starts_segment.copy()
-        starts_segment[rows[np.diff(rows, prepend=-2) > 1]] = True
+        follows_a_cut = np.append(True, np.diff(rows) > 1)
+        starts_segment[rows[follows_a_cut]] = True
         return replace(self, starts_segment=starts_segment).restricted_to(rows)
 
 

@@ -121,6 +121,7 @@ class Candidate:
             hums = []
         max_oscillations = structure.model_set.state_count // 2 + len(hums)
         if max_oscillations < 2:
+            # There is no pair, so the poles need not be computed.
             return False
         pairs = itertools.product(hums, self.poles.imag[self.poles.imag > 0])
         is_near_a_hum = any(abs(hum - mode) < _FREQUENCY_CHANGE_SHARE * mode for hum, mode in pairs)
@@ -142,7 +143,7 @@ def are_unresolved(poles: np.ndarray, record: Record) -> bool:
 
 
 def is_better(candidate: Candidate, other: Candidate | None) -> bool:
-    """True if the candidate scores better, by more than the two fits' convergence could explain."""
+    """True if there is no other, or the candidate beats it by more than the fits' convergence explains."""
     return other is None or candidate.score < other.score - 2 * NEGLIGIBLE_GAIN
 
 
@@ -164,7 +165,10 @@ def has_zero_prior(candidate: Candidate, task: SearchTask) -> bool:
 
 
 def score(misfit: float, regression: Regression, p: Array, active_terms: Support) -> float:
-    """Return the score of the regression's structure, if it had these terms, this p and this misfit."""
+    """Return the score of the regression's structure, if it had these terms, this p and this misfit.
+
+    The search passes other terms than the structure's own, to forecast their score without a fit.
+    """
     structure = regression.structure
     record = structure.record
     disturbances = sum(each.cost(record) for each in structure.disturbances)
@@ -186,7 +190,7 @@ def _plant_cost(regression: Regression, p: Array, active_terms: Support) -> floa
     strengths = model_set.strengths(p)
     excess_strengths = np.maximum(1, strengths / _MAX_PLAUSIBLE_STRENGTH)
     hidden_states = max(model_set.state_count - record.signal_count, 0)
-    nonlinear_terms = int(np.sum(~model_set.is_linear[list(active_terms)]))
+    nonlinear_count = int(np.sum(~model_set.is_linear[list(active_terms)]))
     # The record lists the ways in which its inputs may behave between samples, the likeliest first.
     has_unlikely_hold = structure.hold != record.holds[0]
     # Where the likelihood of many runs is discounted, so is the cost of their many initial states.
@@ -199,24 +203,24 @@ def _plant_cost(regression: Regression, p: Array, active_terms: Support) -> floa
         + _CANCELLATION_COST * np.log(excess_strengths).sum()
         + TYPICAL_TERM_COST * model_set.numbers_read_off  # from the data without a fit, such as a centre
         + TYPICAL_TERM_COST * hidden_states
-        + _BUILT_IN_PARAMETER_COST * len(model_set.acting_parameters(()))
-        + nonlinearity_cost(structure, nonlinear_terms)
+        + _BUILT_IN_PARAMETER_COST * len(model_set.acting_parameters(active_terms=()))
+        + nonlinearity_cost(structure, nonlinear_count)
         + _dead_time_cost(structure)
         + SIGNIFICANCE_COST * len(structure.feedthrough_entries)
         + SIGNIFICANCE_COST * has_unlikely_hold
     )
 
 
-def nonlinearity_cost(structure: Structure, terms: int) -> float:
+def nonlinearity_cost(structure: Structure, term_count: int) -> float:
     """Return the cost of having this number of nonlinear terms, on top of each one's own.
 
     Most plants look linear over the range of a record, so the first one costs extra unless the user gave a
     library. Where the equations may be in error, any further term can patch that a little, so each costs more
     than the last.
     """
-    cost = SIGNIFICANCE_COST if terms and structure.model_set.is_default else 0.0
+    cost = SIGNIFICANCE_COST if term_count and structure.model_set.is_default else 0.0
     if structure.may_have_model_error or structure.record.uses_output_error:
-        pairs = terms * (terms - 1) / 2
+        pairs = term_count * (term_count - 1) / 2
         cost += _NONLINEAR_PAIR_COST * pairs
     return cost
 
@@ -264,8 +268,9 @@ def _outlier_cost(structure: Structure) -> float:
     if not structure.outliers:
         return 0.0
     record, count = structure.record, len(structure.outliers)
-    values = int((record.reading_counts > 0).sum())
-    which = -2 * (xlogy(count, count / values) + xlogy(values - count, 1 - count / values))
+    value_count = int((record.reading_counts > 0).sum())
+    probability = count / value_count
+    which = -2 * (xlogy(count, probability) + xlogy(value_count - count, 1 - probability))
     # The misfit leaves out the 2π of each Gaussian value, so this does too.
     where = structure.is_outlier.sum(axis=0) @ np.log(np.ptp(record.y, axis=0) ** 2 / (2 * np.pi))
     return float(SIGNIFICANCE_COST + which + where)

@@ -69,7 +69,7 @@ class GreyBox:
         return np.array([guess for guess, _, _ in self.parameters.values()])
 
     def with_guesses(self, values: Array) -> "GreyBox":
-        """Return the equations with other guesses. Further values, such as dead times, are ignored."""
+        """Return the equations with fitted values as guesses. Further ones, the dead times, are ignored."""
         pairs = zip(self.parameters.items(), values.tolist(), strict=False)
         return replace(self, parameters={name: (value, low, high) for (name, (_, low, high)), value in pairs})
 
@@ -173,21 +173,23 @@ class SearchTask:
         return self._cache[key]
 
     def is_first_time(self, key: Hashable) -> bool:
-        """True only the first time that it is asked about this key. It keeps a move from being repeated."""
-        is_first_time = key not in self._cache
+        """Note the key, and return True if it is new. That keeps a move from being repeated."""
+        is_new = key not in self._cache
         self._cache[key] = None
-        return is_first_time
+        return is_new
 
 
 # Model sets
 
 
-def empty_model_set(bare: Dynamics, record: Record, states: Array, equilibrium: Array | None) -> ModelSet:
+def empty_model_set(
+    bare: Dynamics, record: Record, states: Array, equilibrium: Array | None = None
+) -> ModelSet:
     """Return a model set with the states and outputs of `bare`, and no library yet.
 
     `states` `(samples, states)` only give each number its natural magnitude, so a rough guess will do.
     """
-    points = np.hstack([states, record.input_values(np.zeros(len(bare.inputs)))])
+    points = np.hstack([states, record.input_values(delays=np.zeros(len(bare.inputs)))])
     evenly = np.arange(0, len(points), 1 + len(points) // _TYPICAL_POINT_COUNT)
     # The extremes are kept too, so that the ranges are right.
     rows = np.unique(np.concatenate([evenly, points.argmin(axis=0), points.argmax(axis=0)]))
@@ -242,7 +244,10 @@ def with_library(
 
 
 def finish_model_set(model_set: ModelSet, record: Record, spec: Specification) -> ModelSet:
-    """Add what the user knows of the terms, and parameters for the feedthrough and the dead times."""
+    """Add what the user knows of the terms, and parameters for the feedthrough and the dead times.
+
+    Every model set passes through here before a fit, so a library that is too large is refused here too.
+    """
     model_set = _with_prior_knowledge(model_set, record, spec)
     if (count := int(model_set.allowed.sum())) > MAX_COEFFICIENTS:
         raise InputError(
@@ -255,7 +260,8 @@ def finish_model_set(model_set: ModelSet, record: Record, spec: Specification) -
     if not dynamics.inputs:
         return model_set
     longest = _MAX_DELAY_IN_RUNS * record.inputs(record.holds[0]).duration
-    delay = Parameter(0.0, _MAX_DELAY_CHANGE_IN_RADIANS / record.frequency, 0.0, longest, is_additive=True)
+    max_change = _MAX_DELAY_CHANGE_IN_RADIANS / record.frequency
+    delay = Parameter(guess=0.0, unit=max_change, low=0.0, high=longest, is_additive=True)
     parameters = (*model_set.parameters, *[delay] * len(dynamics.inputs))
     return replace(model_set, dynamics=with_delay_parameters(dynamics), parameters=parameters)
 
@@ -320,15 +326,17 @@ def with_feedthrough(model_set: ModelSet, record: Record) -> ModelSet:
         for u, width in zip(dynamics.inputs, ranges, strict=True):
             entry = sympy.Symbol(unused(f"{x.name}_per_{u.name}", [*taken, *map(str, entries)]))
             # An entry of this magnitude would give the signal its whole range.
-            entries[entry] = Parameter(0.0, 2 * scale / (width or 1.0), is_additive=True)
+            entries[entry] = Parameter(guess=0.0, unit=2 * scale / (width or 1.0), is_additive=True)
             signal += entry * u
         outputs.append(output.xreplace({x: signal}))
-    end = len(model_set.parameters) - len(dynamics.delay_indices)
-    symbols = (*dynamics.parameters[:end], *entries, *dynamics.parameters[end:])
+    first_delay = len(model_set.parameters) - len(dynamics.delay_indices)
+    symbols, parameters = list(dynamics.parameters), list(model_set.parameters)
+    symbols[first_delay:first_delay] = entries.keys()
+    parameters[first_delay:first_delay] = entries.values()
     return replace(
         model_set,
-        dynamics=replace(dynamics, outputs=tuple(outputs), parameters=symbols),
-        parameters=(*model_set.parameters[:end], *entries.values(), *model_set.parameters[end:]),
+        dynamics=replace(dynamics, outputs=tuple(outputs), parameters=tuple(symbols)),
+        parameters=tuple(parameters),
         feedthrough_count=len(entries),
     )
 
@@ -338,11 +346,13 @@ def with_sensor_limits(bare: Dynamics, record: Record) -> Dynamics:
 
     A limit of zero is not imposed, since friction or an empty tank explains a stop there.
     """
+    if not record.is_driven:
+        return bare
     outputs = []
     for output, y, count in zip(bare.outputs, record.y.T, record.reading_counts.T, strict=True):
         for side, clip in ((1, Min), (-1, Max)):
             # `saturation_level` finds an upper limit, or None. Negating y finds a lower one.
-            if record.is_driven and (limit := saturation_level(side * y[count > 0])):
+            if limit := saturation_level(side * y[count > 0]):
                 output = clip(output, sympy.Float(side * limit))
         outputs.append(output)
     return replace(bare, outputs=tuple(outputs))
@@ -401,7 +411,8 @@ def unknown_inputs(model_set: ModelSet, record: Record, delays: Array) -> list[D
 def inheriting(first: Structure, best: Structure) -> Structure:
     """Give the first structure of a new model set what `best` has learned that does not depend on f.
 
-    That is the sensors' disturbances, the outliers, the feedthrough and the hold.
+    That is the sensors' disturbances, the outliers, the feedthrough and the hold. Without them the new model
+    set would lose to `best` for reasons that have nothing to do with its terms.
     """
     sensors = [each for each in best.disturbances if not (each.is_load or each.may_be_model_error)]
     loads = [each for each in first.disturbances if each.is_load]

@@ -15,6 +15,7 @@ the one that takes it across its range in one radian. A *law* is a term with a p
 root or a sine. A *load* is a disturbance that drives a state, as process noise does.
 """
 
+import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
@@ -104,7 +105,7 @@ class ModelSet:
     @property
     def order(self) -> int:
         """The number of states for each signal, rounded up."""
-        return -(-self.state_count // len(self.dynamics.outputs))
+        return math.ceil(self.state_count / len(self.dynamics.outputs))
 
     @cached_property
     def scale(self) -> Array:
@@ -247,7 +248,8 @@ class ModelSet:
         result, theta = p + update, self.dynamics.theta
         if theta(update).any():
             phi = self._phi(theta(p)) + theta(update) / self.parameter_magnitudes(p)
-            in_units = np.sinh(phi, out=phi, where=self._parameter_table["is_additive"] == 0)
+            moves_by_factors = self._parameter_table["is_additive"] == 0
+            in_units = np.sinh(phi, out=phi, where=moves_by_factors)
             new_theta = self.within_bounds(self._parameter_table["unit"] * in_units)
             theta(result)[:] = np.where(theta(update) == 0, theta(p), new_theta)
         return result
@@ -375,7 +377,7 @@ class Structure:
 
     @property
     def kinds(self) -> frozenset[tuple[type, int]]:
-        """The class of each disturbance, with the number of the signal or state on which it acts."""
+        """Which disturbances it has, whatever their numbers: each one's class, and its signal or state."""
         return frozenset((type(each), each.target) for each in self.disturbances)
 
     @property
@@ -436,6 +438,7 @@ class Structure:
             return limits
         inputs_in_outputs = self.dynamics.feedthrough_indices
         if self.model_set.feedthrough_count:
+            # The outputs hold all of D, but only its fitted entries act. An entry's column is its input.
             inputs_in_outputs = tuple(entry % len(self.dynamics.inputs) for entry in self.feedthrough_entries)
         for j in set(inputs_in_outputs) & set(self.delayed_inputs):
             step = self.inputs.step
@@ -447,7 +450,7 @@ class Structure:
         return limits
 
     def within_limits(self, p: Array) -> Array:
-        """Return p with its estimated entries clipped to their bounds."""
+        """Return p with its estimated entries clipped to their bounds, which rounding may have crossed."""
         inside, estimated = p.copy(), self.estimated_indices
         inside[estimated] = np.clip(p, *self.limits(self.active_terms))[estimated]
         return inside
@@ -517,7 +520,8 @@ class Structure:
     def on_beginnings(self) -> "Structure":
         """Return the structure on the beginnings of the runs, if the record is too long for a search.
 
-        Unlike thinning, this keeps neighbouring samples, and so any noise with a short memory.
+        Checks that refit many times use it. Unlike thinning, it keeps neighbouring samples, and so any noise
+        with a short memory.
         """
         if len(self.record.t) <= MAX_SEARCH_SAMPLES:
             return self

@@ -56,15 +56,17 @@ def linear_guesses(
     """Return linear models with this number of poles for each signal, the best first.
 
     The dead times that are NaN in `delays` are zero in the last model. If other values for them fit better, a
-    model with those comes before it.
+    model with those comes before it. There is none if every segment of the record is too short.
     """
     fit = _VectorFit(record.excerpt(MAX_GUESS_SAMPLES))
     if not fit.stretches:
         return []
+    # The ends of the ladder are left out, so that a single pole lies in its middle.
     ladder = np.geomspace(_MIN_TRIAL_POLE_IN_FREQUENCIES, _MAX_TRIAL_POLE_IN_FREQUENCIES, pole_count + 2)
     trial_poles = -record.frequency * ladder[1:-1].astype(complex)
+    poles = [trial_poles] * record.signal_count
     current = LinearGuess(
-        [trial_poles] * record.signal_count, np.nan_to_num(delays), np.inf, feedthrough_entries
+        poles, np.nan_to_num(delays), misfit=np.inf, feedthrough_entries=feedthrough_entries
     )
     undelayed = best = fit.relocated(current)
     # Dead times and poles are fitted in turn, twice. The poles that suit no dead time may be meaningless, so
@@ -99,8 +101,9 @@ class _VectorFit:
             direct = self._feedthrough_regressors(guess.delays, self._inputs_fed_through(guess, signal))
             for _ in range(_RELOCATION_COUNT):
                 y, design = self._regression(signal, poles, inputs, direct)
-                solution = np.linalg.lstsq(design, y, ROUNDING_ERROR)[0]
-                poles = self._next_poles(poles, solution[: len(poles)] * np.abs(poles[poles.imag >= 0]).max())
+                solution = np.linalg.lstsq(design, y, rcond=ROUNDING_ERROR)[0]
+                # The regressors were multiplied by the fastest pole, which the residues get back.
+                poles = self._next_poles(poles, solution[: len(poles)] * np.abs(poles).max())
             moved.append(poles)
             misfits.append(np.log(np.mean((y - design @ solution) ** 2) + SMALLEST_MAGNITUDE))
         return LinearGuess(moved, guess.delays, float(np.mean(misfits)), guess.feedthrough_entries)
@@ -113,20 +116,20 @@ class _VectorFit:
         """
         record, step = self.record, self.stretches[0].step
         stride = max(1, int(TIME_RESOLUTION_IN_RADIANS / (record.frequency * step)))
-        longest = int(_MAX_TRIAL_DELAY_IN_RUNS * record.duration / step)
+        max_delay_in_steps = int(_MAX_TRIAL_DELAY_IN_RUNS * record.duration / step)
         undelayed = np.where(np.arange(len(guess.delays)) == j, 0.0, guess.delays)
         inputs = [stretch.inputs(record, undelayed) for stretch in self.stretches]
-        misfits = np.zeros(longest // stride + 1)
+        misfits = np.zeros(max_delay_in_steps // stride + 1)
         for signal, poles in enumerate(guess.poles):
             fed_through = self._inputs_fed_through(guess, signal)
             direct = self._feedthrough_regressors(undelayed, [other for other in fed_through if other != j])
             y, others = self._regression(signal, poles, [np.delete(u, j, axis=1) for u in inputs], direct)
             shifted = []
             for stretch, u in zip(self.stretches, inputs, strict=True):
-                modes = _modes_after_rest(u[:, j], poles, stretch.step, longest)
+                modes = _modes_after_rest(u[:, j], poles, stretch.step, max_delay_in_steps)
                 if j in fed_through:
                     samples = stretch.input_samples(record, undelayed)[:, j] / np.abs(poles).max()
-                    modes = np.column_stack([modes, np.pad(samples, (longest, 0), "edge")])
+                    modes = np.column_stack([modes, np.pad(samples, (max_delay_in_steps, 0), mode="edge")])
                 # Each window begins one more stride before the stretch does, and so is one trial dead time.
                 shifted.append(sliding_window_view(modes, len(stretch.t), axis=0)[::-stride])
             misfits += np.log(_squares_left_by_each_trial(y, others, np.concatenate(shifted, axis=2)))
@@ -155,8 +158,8 @@ class _VectorFit:
         """
         fastest, filters, free_responses = np.abs(poles).max(), [], []
         for stretch, u in zip(self.stretches, inputs, strict=True):
-            own = (stretch.y[1:, signal] + stretch.y[:-1, signal]) / 2
-            filter_inputs = np.column_stack([self._level(signal) - own, u / self._largest_magnitudes(inputs)])
+            y_in_intervals = (stretch.y[1:, signal] + stretch.y[:-1, signal]) / 2 - self._level(signal)
+            filter_inputs = np.column_stack([-y_in_intervals, u / self._largest_magnitudes(inputs)])
             modes = fastest * first_order_response(filter_inputs, poles, stretch.step)
             filters.append(_real_columns(modes.mT, poles).reshape(len(stretch.t), -1))
             free_responses.append(_real_columns(stretch.free_response(poles), poles))
@@ -250,8 +253,8 @@ class Stretch(NamedTuple):
 
     def input_samples(self, record: Record, delays: Array) -> Array:
         """Return `(times, inputs)`: the delayed inputs less their means, interpolated as y was."""
-        at_nodes = record.inputs(record.holds[0]).delayed(delays).uncoarsened(record.input_times)
-        return np.transpose([np.interp(self.t, record.input_times, u) for u in at_nodes]) - record.u_mean
+        at_samples = record.inputs(record.holds[0]).delayed(delays).uncoarsened(record.input_times)
+        return np.transpose([np.interp(self.t, record.input_times, u) for u in at_samples]) - record.u_mean
 
 
 def even_stretches(record: Record, min_samples: int = 3) -> list[Stretch]:
