@@ -271,7 +271,8 @@ def even_stretches(record: Record, min_samples: int = 3) -> list[Stretch]:
         if len(t) <= 2:
             # Two samples get at least one time between them.
             intervals += 1
-        even = np.linspace(t[0], t[-1], intervals + 1)
+        # A densely sampled run may be shorter than the usual step of the others, and still keeps both ends.
+        even = np.linspace(t[0], t[-1], max(intervals, 1) + 1)
         y = [np.interp(even, t, column) for column in (record.y[segment] / record.y_scale).T]
         found.append(Stretch(even, np.transpose(y)))
     return found

@@ -7,6 +7,7 @@ import pytest
 from scipy.linalg import expm
 from scipy.stats import multivariate_normal
 
+from lyapsr import fit
 from lyapsr.core.budget import Budget
 from lyapsr.core.data import as_driven_data
 from lyapsr.core.dynamics import Dynamics
@@ -133,3 +134,13 @@ def test_a_given_order_allows_two_close_modes_but_no_extra_terms(order, max_term
     candidate = evaluate_structure(Structure(model_set, record, (0, 2, 5, 7), p, guess[:1], disturbances))
     assert candidate.has_unresolved_modes
     assert has_zero_prior(candidate, SearchTask(record, spec, Budget())) == is_ruled_out
+
+
+@pytest.mark.parametrize("is_first", [True, False])
+def test_a_run_may_be_shorter_than_one_step_of_the_others(is_first):
+    rng = np.random.default_rng(0)
+    brief, long = 0.002 * np.arange(20), 0.1 * np.arange(300)
+    times = [brief, long] if is_first else [long, brief]
+    runs = [(np.exp(-t / 5) * np.cos(t) + 0.01 * rng.standard_normal(len(t)))[:, None] for t in times]
+    released = fit(runs, times).simulate([1.0, -0.2], long)
+    np.testing.assert_allclose(released[:, 0], np.exp(-long / 5) * np.cos(long), atol=0.02)
