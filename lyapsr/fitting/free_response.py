@@ -32,12 +32,14 @@ from .record import (
 APART_IN_SCALES = 0.3
 """Steady states that are further apart than this are different ones, whatever the noise."""
 
+SUSTAINED_SHARE = 0.9
+"""A motion that keeps more than this share of its amplitude has hardly decayed."""
+
 # A sensor may drift by this much, so a smaller motion does not count even without any noise.
 _MIN_MOTION_IN_SCALES = 0.02
 # One motion, speed or duration is clearly larger than another if it is so by this factor.
 _CLEAR_FACTOR = 1.5
-# A change by less than this share of a motion, or of a scale, is a small one. A motion that loses no more is
-# sustained.
+# A change by less than this share of a motion, or of a scale, is a small one.
 _SMALL_SHARE = 0.1
 # A run is fading if each third has less than this share of the motion of the third before. The share is near
 # 1, since a lightly damped plant is stable too.
@@ -111,7 +113,7 @@ def _run_settling(record: Record, rows: Indices) -> Settling:
     # A movement that began late is large in the last third, although it is ending.
     speeds = _speeds(t[second:], z[second:], _PARTS_FOR_SLOWING)
     is_ending = _is_monotone(z[second:]) and _CLEAR_FACTOR * speeds[-1] < speeds.max()
-    is_sustained = late > max(min_motion, (1 - _SMALL_SHARE) * middle, _SMALL_SHARE * early)
+    is_sustained = late > max(min_motion, SUSTAINED_SHARE * middle, _SMALL_SHARE * early)
     objection = None
     if is_sustained and not is_ending:
         objection = "the motion in the last third of the record is no smaller than before"
@@ -330,7 +332,7 @@ def _onset_of_decay(record: Record, rows: Indices) -> _Onset | None:
     loss = _FREE_AFTER_DECAY_SHARE * (peak - final_amplitude)
     # These are the last samples before the run has lost that much once, and twice.
     once, twice = (int(np.flatnonzero(distance >= peak - times * loss)[-1]) for times in (1, 2))
-    nearly_the_peak = (1 - _SMALL_SHARE) * peak
+    nearly_the_peak = SUSTAINED_SHARE * peak
     is_sustained = is_periodic or final_amplitude > nearly_the_peak
     # The last swing of a sustained motion may be a little smaller by chance.
     ends_soon = (t[-1] - t[once]) * record.frequency < _CLEAR_FACTOR * _ENVELOPE_WINDOW_IN_RADIANS

@@ -46,7 +46,6 @@ from .experiment import has_feedback
 from .initial_state import states_from_outputs
 from .moves.inputs import change_timing
 from .moves.noise import (
-    EXACT_ERROR_IN_SCALES,
     change_disturbances,
     change_outliers,
     free_stretches,
@@ -204,11 +203,6 @@ class FinalFit:
     def spread(self) -> Array:
         """Each signal's standard deviation, without its outliers."""
         return self.record.y.std(axis=0, where=self.structure.is_used)
-
-    @property
-    def is_exact(self) -> bool:
-        """Whether the errors are so small that the data must be free of noise, and the equations right."""
-        return bool(self.candidate.relative_errors.max() < EXACT_ERROR_IN_SCALES)
 
     @property
     def is_linear(self) -> bool:

@@ -38,7 +38,7 @@ from ..disturbances import (
     SensorNoise,
     Skew,
 )
-from ..estimation import MAX_FIT_ITERATIONS, estimate, follows_record
+from ..estimation import estimate, follows_record
 from ..free_response import resting_level, settling, surely_free_spans, waits_or_brakes
 from ..likelihood import Diverged, FilterPass, Regression
 from ..record import MEDIAN_WINDOW_IN_SAMPLES, MIN_STRETCH_SAMPLES, RESOLUTION_SHARE, Record
@@ -221,6 +221,8 @@ _DEVIATION_IN_MEDIANS = 1.48
 _INITIAL_OUTLIER_SHARE = 0.05
 # It expects at least this number of outliers in the record, since a share of zero could never grow again.
 _MIN_EXPECTED_OUTLIERS = 0.1
+# It starts from the median, and is near enough to its end after this number of iterations.
+_MIXTURE_ITERATIONS = 15
 
 
 def change_outliers(best: Candidate, task: SearchTask) -> Iterator[Structure]:
@@ -257,7 +259,7 @@ def _is_likelier_uniform(errors: Array, width: float) -> Mask:
     centre, floor = np.median(errors), ROUNDING_ERROR * width
     deviation = _DEVIATION_IN_MEDIANS * np.median(np.abs(errors - centre)) + floor
     uniform_share, min_share = _INITIAL_OUTLIER_SHARE, _MIN_EXPECTED_OUTLIERS / len(errors)
-    for _ in range(MAX_FIT_ITERATIONS):
+    for _ in range(_MIXTURE_ITERATIONS):
         bell = np.exp(-(((errors - centre) / deviation) ** 2) / 2)
         gaussian = (1 - uniform_share) * bell / (deviation * np.sqrt(2 * np.pi))
         chance_of_gaussian = gaussian / (gaussian + uniform_share / width)

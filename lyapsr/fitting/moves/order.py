@@ -435,6 +435,8 @@ _LINEAR_RANGE_IN_GUESSES = 0.03
 _SPREAD_OF_GUESSES_IN_E_FOLDINGS = 1.2
 # A simulation is far cheaper than a fit, so this number of other guesses is simulated to pick from.
 _GUESSES_SIMULATED = 16
+# The linear model that guesses the dead times has at most this number of poles. More could mimic a dead time.
+_MAX_POLES_TO_GUESS_DELAYS = 3
 
 
 def _grey_box_structures(task: SearchTask, record: Record) -> Iterator[Structure]:
@@ -449,8 +451,7 @@ def _grey_box_structures(task: SearchTask, record: Record) -> Iterator[Structure
     model_set = _grey_box_model_set(equations, empty, task, record)
     delay_guesses: list[Array | None] = []
     if np.isnan(spec.delays).any():
-        # A linear model guesses the dead times.
-        poles = min(model_set.state_count, MAX_ORDER)
+        poles = min(model_set.state_count, _MAX_POLES_TO_GUESS_DELAYS)
         delay_guesses = [each.delays for each in linear_guesses(record, poles, spec.delays, task.budget)]
     for number, states in enumerate(guesses):
         for delays in delay_guesses or [None]:

@@ -395,9 +395,8 @@ def _rest_position(empty: ModelSet, record: Record) -> Array:
 
 # Flows that conserve a sum
 
-MAX_WHOLE_WEIGHT = 6
-"""Stoichiometric weights are whole numbers up to this. Other weights of a sum are written as decimals."""
-
+# Stoichiometric weights are whole numbers up to this. Other weights of a sum are fitted as decimals.
+_MAX_WHOLE_WEIGHT = 6
 # A sum is constant if its variance is below this multiple of that of its noise, which is only estimated.
 _MAX_VARIANCE_RATIO = 1.5
 # A sum that varies far less than its noise is no better for it, so this is added to that ratio.
@@ -490,7 +489,7 @@ def _roundings(signal_weights: Array, scale: Array) -> Iterator[Array]:
     The caller takes the first that the data allow, so that the sum is written as simply as it can be.
     """
     relative = signal_weights / signal_weights[np.abs(signal_weights).argmax()]
-    for largest in range(1, MAX_WHOLE_WEIGHT + 1):
+    for largest in range(1, _MAX_WHOLE_WEIGHT + 1):
         yield np.round(relative * largest)
     # A signal whose part in the sum is below the last digit is left out.
     shares = np.abs(signal_weights) * scale / (np.abs(signal_weights) * scale).max()

@@ -22,7 +22,7 @@ from ...core.dynamics import Dynamics, count_terms
 from ...core.expressions import to_text
 from ...core.tolerances import BRIEF_DIGITS, SMALLEST_MAGNITUDE
 from ...report import Rival
-from ..estimation import QUICK_ITERATIONS, EarlyStop, estimate, evaluate_structure, fit_numbers
+from ..estimation import EarlyStop, estimate, evaluate_structure, fit_numbers
 from ..moves.noise import on_record
 from ..moves.terms import Forecast, forecast_of
 from ..record import VISIBLE_SHARE
@@ -38,6 +38,8 @@ from .uncertainty import rival_covariance
 _MAX_ALTERNATIVES = 6
 # A model is of no use, and is not shown, if its error is larger by this share than that of a shorter one.
 _CLEARLY_WORSE_SHARE = 0.05
+# A rival starts from nearly the right numbers, so its error bars need only this number of iterations.
+_ITERATIONS_FOR_ERROR_BARS = 3
 
 
 def rivals(
@@ -86,7 +88,9 @@ def _with_disturbances_of(fit: FinalFit, rival: Candidate) -> Candidate:
     if own.kinds >= disturbed.kinds:
         return rival
     start = disturbed.on_beginnings().with_changes(p=own.p, active_terms=own.active_terms)
-    refitted = estimate(start, fit.whole_task.budget, fix_disturbances=True, max_iterations=QUICK_ITERATIONS)
+    refitted = estimate(
+        start, fit.whole_task.budget, fix_disturbances=True, max_iterations=_ITERATIONS_FOR_ERROR_BARS
+    )
     return refitted or rival
 
 

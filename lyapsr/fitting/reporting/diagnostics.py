@@ -30,23 +30,22 @@ from ...core.expressions import numeric, to_text
 from ...core.library import polynomial
 from ...core.names import with_unit
 from ...core.simulation import within_domain
-from ...core.tolerances import NUMERICAL_FLOOR, ROUNDING_ERROR, SAMPLES_PER_BOX, SMALLEST_MAGNITUDE
+from ...core.tolerances import NUMERICAL_FLOOR, ROUNDING_ERROR, SMALLEST_MAGNITUDE
 from ...proof.check.inclusion import Uncertainty
 from ...proof.search.problem import conserved_sums
 from ...report import Covariance, Rival, listed
 from ..disturbances import descriptions
 from ..estimation import POOR_FIT_IN_SCALES, systematic_error
 from ..experiment import FeedthroughCause, feedthrough_causes, has_feedback, moving_together
-from ..free_response import settling
+from ..free_response import SUSTAINED_SHARE, settling
 from ..moves.inputs import allowed_feedthrough, feedthrough_gains
-from ..moves.terms import MAX_WHOLE_WEIGHT
 from ..prior import Bounds, as_written
 from ..record import OBVIOUS_ERROR_SHARE
 from ..score import RIVAL_SCORE_GAP, TYPICAL_TERM_COST, Candidate, likelihood_weight
 from ..search import Search
 from ..selection import FinalFit, Shortlist
 from ..specification import SearchTask, Specification, rules_for, with_feedthrough
-from ..stability.long_run import SUSTAINED_SHARE, LongRun, OperatingRange, brief_text, outermost
+from ..stability.long_run import LongRun, OperatingRange, brief_text, outermost
 from ..stability.stabilise import NEAR_DATA_IN_SCALES, AssessedFit, is_continuation
 from ..structure import Structure
 from ..vector_fitting import linear_guesses
@@ -62,6 +61,8 @@ _REACH_DIVISIONS = 10
 # A sample within this share of the data's extent from the equilibrium does not count for the reach. Noise
 # carries a motion a little past the edge of a root, where no region goes.
 _MIN_REACH_SAMPLE_SHARE = 0.1
+# A conserved sum is printed with whole weights up to this. Larger ones read better as decimals up to 1.
+_MAX_PRINTED_WHOLE_WEIGHT = 12
 
 
 def free_motion_remarks(whole: Data, fitted: Data) -> Iterator[str]:
@@ -108,7 +109,7 @@ def continuum_remarks(chosen: AssessedFit, starts: Sequence[Sequence[float]]) ->
     sums = [] if outcome.is_driven else conserved_sums(Uncertainty().inclusion(f, states))
     for total in sums:
         largest = max(map(abs, total.as_coefficients_dict().values()))
-        shown = total if largest <= MAX_WHOLE_WEIGHT else in_decimals(total / largest)
+        shown = total if largest <= _MAX_PRINTED_WHOLE_WEIGHT else in_decimals(total / largest)
         values = dict.fromkeys(f"{value:.4g}" for value in numeric([shown], states)(starts)[:, 0])
         yield f"{to_text(shown)} is conserved, at {', '.join(values)}."
     if outcome.fault:
@@ -190,6 +191,10 @@ def region_reach(chosen: AssessedFit) -> float | None:
 # A line or an exact fit can be trusted this far outside the data. A curve that only approximates the rate can
 # cross zero anywhere, and is trusted less far.
 _TRUSTED_EXTRAPOLATION_IN_SCALES = 2.0
+# A wrong law seldom comes this near to the data, so a fit with a smaller error is spared some warnings.
+_TRUSTED_ERROR_IN_SCALES = 1e-5
+# The proved share of a box is sampled at this number of points, which gives it to about one percent.
+_POINTS_FOR_PROVED_SHARE = 4_000
 
 
 def stability_warnings(
@@ -234,7 +239,7 @@ def _box_is_not_proved(chosen: AssessedFit, stable_on: OperatingRange) -> str:
     """Word the warning for a region that misses a part of `stable_on`. The share is never shown as 100%."""
     share = 0.0
     if chosen.region is not None:
-        share = float(np.mean(chosen.region.contains(stable_on.filled(SAMPLES_PER_BOX))))
+        share = float(np.mean(chosen.region.contains(stable_on.filled(_POINTS_FOR_PROVED_SHARE))))
     fate = f" The model {chosen.escape}." if chosen.escape else ""
     return (
         f"Only {min(int(100 * share), 99)}% of stable_on is proved (a sampled share).{fate} Shrink the box, "
@@ -324,9 +329,14 @@ def _is_extrapolated(fit: FinalFit, equilibrium: Array) -> bool:
     if len(equilibrium) == 1 and equilibrium[0] == 0 and fit.record.reaches_zero[0]:
         return False
     distances = np.maximum(states.min(axis=0) - equilibrium, equilibrium - states.max(axis=0)) / fit.scale
-    if fit.is_linear or fit.model_set.is_grey_box or fit.is_exact:
+    if fit.is_linear or fit.model_set.is_grey_box or _is_exact(fit):
         return bool(distances.max() > _TRUSTED_EXTRAPOLATION_IN_SCALES)
     return bool(distances.max() > NEAR_DATA_IN_SCALES)
+
+
+def _is_exact(fit: FinalFit) -> bool:
+    """Whether the errors are so small that the data must be free of noise, and the equations right."""
+    return bool(fit.candidate.relative_errors.max() < _TRUSTED_ERROR_IN_SCALES)
 
 
 # Warnings on the states, the terms, the inputs and the parameters
@@ -365,7 +375,7 @@ def structure_warnings(shortlist: Shortlist, fit: FinalFit, rivals: Sequence[Riv
             f"The residuals are not noise: a systematic error of {100 * error:.2g}% of the signal's standard "
             f"deviation is left. {_remedy_for_residuals(shortlist)}"
         )
-    elif (terms := _most_terms_in_one_variable(fit)) >= _TERMS_THAT_TRACE_A_CURVE and not fit.is_exact:
+    elif (terms := _most_terms_in_one_variable(fit)) >= _TERMS_THAT_TRACE_A_CURVE and not _is_exact(fit):
         yield (
             f"{terms} terms in one state can trace any curve, and say nothing beyond the data. Pass the law "
             "that you expect as system=."

@@ -21,7 +21,7 @@ from ...core.dynamics import Dynamics
 from ...core.exact_numbers import decimal
 from ...core.expressions import to_text
 from ...core.names import unused
-from ...core.tolerances import DIFFERENCE_INCREMENT, SMALLEST_MAGNITUDE
+from ...core.tolerances import SMALLEST_MAGNITUDE
 from ...report import Covariance, Estimate, NoiseModel, NoisePart
 from ..disturbances import KINDS, Disturbance, SensorNoise, Skew, UnknownInput
 from ..experiment import MIN_SHARE_IN_COMBINATION
@@ -33,6 +33,8 @@ from ..structure import Structure
 SAVED_KINDS = {kind.__name__: kind for kind in (SensorNoise, *KINDS, Skew) if kind is not UnknownInput}
 """The kinds of disturbance by their names in a file. An input that was not logged belongs to one record."""
 
+# A number of the noise model moves by this share in a finite difference, far above the filter's own error.
+_NOISE_INCREMENT_SHARE = 1e-3
 # Student's distribution has a variance from three degrees of freedom on.
 _MIN_DEGREES_OF_FREEDOM = 3.0
 # No number of the noise model counts as more uncertain than this, or one that has no effect would dominate.
@@ -138,13 +140,13 @@ def _effective_freedom(fit: Candidate) -> float:
     for k, each in enumerate(structure.disturbances):
         for name in each.fitted if each.is_stochastic else ():
             disturbances = list(structure.disturbances)
-            disturbances[k] = replace(each, **{name: getattr(each, name) * (1 + DIFFERENCE_INCREMENT)})
+            disturbances[k] = replace(each, **{name: getattr(each, name) * (1 + _NOISE_INCREMENT_SHARE)})
             other = filter_pass.innovations_under(disturbances)
             changes.append(log_variance(other) - before)
             # Each value informs through its mean and through its variance.
             means = (other.errors - now.errors)[used] / np.sqrt(now.variances[used])
             rows.append(np.append(means, (other.variances / now.variances - 1)[used] / np.sqrt(2)))
-    gradient, design = np.array(changes) / DIFFERENCE_INCREMENT, np.array(rows) / DIFFERENCE_INCREMENT
+    gradient, design = np.array(changes) / _NOISE_INCREMENT_SHARE, np.array(rows) / _NOISE_INCREMENT_SHARE
     information = design @ design.T + np.eye(len(design)) / _MAX_NOISE_ERROR_IN_E_FOLDINGS**2
     variance = float(gradient @ np.linalg.solve(information, gradient)) * len(structure.record.t) / samples
     return min(spare, max(2 / variance, _MIN_DEGREES_OF_FREEDOM)) if variance > 0 else spare

@@ -34,7 +34,7 @@ from ..estimation import estimate
 from ..likelihood import Regression
 from ..moves.terms import regression_on
 from ..prior import degree
-from ..score import DECISIVE_GAIN, TYPICAL_TERM_COST, likelihood_weight
+from ..score import TYPICAL_TERM_COST, likelihood_weight
 from ..selection import MAX_RIVALS, FinalFit, Shortlist
 from .long_run import SAME_POINT_IN_SCALES, OperatingRange, evenly_sampled, outermost
 
@@ -51,6 +51,8 @@ _MAX_NODES_PER_ROUND = 60
 _GAP_SHARE = 0.02
 # The regression has no Occam factor, so a term costs about what its prior does.
 _TERM_PENALTY = 0.7 * TYPICAL_TERM_COST
+# The objective only approximates the score, so a solution may cost this number of terms more than is allowed.
+_SLACK_IN_TERMS = 3
 # The program needs a bound on each coefficient, and only terms that cancel each other would reach this one.
 _BOUND_IN_NATURAL_MAGNITUDES = 30.0
 # If the base fit has a large coefficient, its bound is this multiple of that, to leave it room to move.
@@ -165,10 +167,10 @@ class ConstrainedFit:
             points = self._constraints_at(failures)
             faster = _DECAY_FACTOR_AT_FAILURES * program.min_decay
             program = program.with_points(points.where(points.defined), faster)
-        # The objective only approximates the score, so the limit allows twice the loss, and a few more terms.
+        # A solution above this limit is not worth a refit. It is generous, and allows twice the loss.
         term_count = len(self.base.active_terms) + len(self.known_equations)
         misfit = regression.residual @ regression.residual * likelihood_weight(self.record)
-        limit = misfit + 2 * max_loss + term_count * _TERM_PENALTY + DECISIVE_GAIN
+        limit = misfit + 2 * max_loss + (term_count + _SLACK_IN_TERMS) * _TERM_PENALTY
 
         for number in range(MAX_PROGRAM_ROUNDS):
             try:

@@ -32,15 +32,12 @@ from ...core.tolerances import (
 )
 from ...proof.check.equilibrium import has_kink
 from ...report import listed
+from ..free_response import SUSTAINED_SHARE
 from ..moves.terms import ROUGH_POSITION_ERROR_IN_SCALES
-from ..record import MIN_STRETCH_SAMPLES
 from ..selection import FinalFit
 
 SAME_POINT_IN_SCALES = 1e-3
 """Two states within this distance are the same point, which no plot would tell apart."""
-
-SUSTAINED_SHARE = 0.9
-"""A motion that keeps more than this share of its distance from the equilibrium has hardly decayed."""
 
 MAX_TRAJECTORIES = 16
 """To limit the work, a model is followed from at most this number of runs, corners or extreme inputs."""
@@ -69,6 +66,8 @@ _NEAR_GIVEN_IN_SCALES = 1e-2
 _EQUILIBRIUM_TOLERANCE = 1e-14
 # A coordinate of it that is smaller than this may be exactly zero, and is tried as that.
 _NEAR_ZERO_IN_SCALES = 1e-4
+# A line of equilibria is tested at this distance, where even a high power of a state no longer vanishes.
+_ALONG_LINE_IN_SCALES = 0.1
 # From the end of a trajectory, Newton's method needs only a few of these iterations.
 _MAX_NEWTON_ITERATIONS = 12
 # It moves a state sooner than the value of a sign that sticks, whose columns get this weight.
@@ -370,7 +369,7 @@ class _ScaledField:
             if not (np.isfinite(matrix).all() and np.isfinite(values).all()):
                 return z, np.inf
             update = np.linalg.lstsq(matrix, values, rcond=ROUNDING_ERROR)[0][: len(z)]
-            if np.abs(update).max() < LAST_DIGITS_ERROR:
+            if np.abs(update).max() < _EQUILIBRIUM_TOLERANCE:
                 break
             z = z - update
         return z, self._residual(z, stuck)
@@ -383,7 +382,7 @@ class _ScaledField:
 
         def has_equilibria_along(axis: Array) -> bool:
             """Whether there is another equilibrium a clear distance away along this axis, on either side."""
-            neighbours = (z + side * ROUGH_POSITION_ERROR_IN_SCALES * axis for side in (1, -1))
+            neighbours = (z + side * _ALONG_LINE_IN_SCALES * axis for side in (1, -1))
             return any(self._newton(start, stuck, frozen=axis)[1] < LAST_DIGITS_ERROR for start in neighbours)
 
         _, singular_values, axes = np.linalg.svd(np.nan_to_num(self._equations(z, stuck)[1]))
@@ -412,6 +411,8 @@ OPERATING_RANGE_FACTOR = 2.0
 _ESCAPE_IN_RADIANS = 200.0
 # Its trajectory has this number of even samples, so that they show the peak of each swing.
 _ESCAPE_SAMPLES = 800
+# If the integrator gives up before this number of them, the trajectory is too short to be judged.
+_MIN_ESCAPE_SAMPLES = 80
 # It is back once it stays within this distance of the equilibrium, which is well inside the data.
 _BACK_IN_SCALES = 0.5
 # It is on its way back if its last part keeps less than this share of the distance in the part before. The
@@ -520,11 +521,10 @@ class OperatingRange:
                     start, str(failure.cause if _may_be_undefined(model) else FailureCause.DIVERGES)
                 )
             deviations = (trajectory[np.isfinite(trajectory).all(axis=1)] - equilibrium) / fit.scale
-            *_, earlier, last = np.array_split(deviations, _PARTS_COMPARED)
-            if len(last) < MIN_STRETCH_SAMPLES:
-                # The integrator gave up too early to show anything.
+            if len(deviations) < _MIN_ESCAPE_SAMPLES:
                 continue
 
+            *_, earlier, last = np.array_split(deviations, _PARTS_COMPARED)
             last_distance, offset = np.abs(last).max(), last.mean(axis=0)
             is_at_rest = _comes_to_rest(earlier, last)
             is_on_its_way = last_distance < _RETURNING_SHARE * np.abs(earlier).max() and not is_at_rest

@@ -33,6 +33,7 @@ from ...proof.search.given_v import counterexamples_in_level_set
 from ...proof.search.regions import find_region
 from ..estimation import evaluate_structure, systematic_error
 from ..free_response import APART_IN_SCALES, Settling, settling
+from ..moves.noise import EXACT_ERROR_IN_SCALES
 from ..moves.terms import ROUGH_POSITION_ERROR_IN_SCALES
 from ..score import MAX_CONTENDERS, RIVAL_SCORE_GAP
 from ..selection import FinalFit, Shortlist
@@ -366,7 +367,8 @@ class Stabiliser:
         if fit.record.is_driven and state_count >= _MAX_STATES_TO_IMPROVE and not free.escape:
             return True
         # Exact data pin the coefficients, so the constraints cannot improve them.
-        return free.region is not None and (fit.is_exact or state_count > _MAX_STATES_TO_IMPROVE)
+        is_exact = fit.candidate.relative_errors.max() <= EXACT_ERROR_IN_SCALES
+        return free.region is not None and (is_exact or state_count > _MAX_STATES_TO_IMPROVE)
 
     def _refuse_if_data_are_unstable(self, free: AssessedFit) -> None:
         """Refuse an unstable fit for which no replacement was found, unless the data are not to blame.
