@@ -26,7 +26,8 @@ from ..core.simulation import simulate_driven
 from .disturbances import SensorNoise
 from .estimation import EarlyStop, fit_numbers
 from .likelihood import FilterPass
-from .moves.inputs import add_cascade, change_feedthrough, change_timing
+from .moves.cascade import add_cascade
+from .moves.inputs import change_feedthrough, change_timing
 from .moves.noise import (
     add_loud_hum,
     change_disturbances,

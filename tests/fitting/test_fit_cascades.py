@@ -8,7 +8,7 @@ import pytest
 import lyapsr
 from lyapsr.core.budget import Budget
 from lyapsr.core.data import as_driven_data
-from lyapsr.fitting.moves.inputs import likely_cascade
+from lyapsr.fitting.moves.cascade import likely_cascade
 from lyapsr.fitting.preprocessing import make_record
 from lyapsr.metrics import has_true_terms
 from lyapsr.systems import System

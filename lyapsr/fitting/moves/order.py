@@ -60,7 +60,8 @@ from ..structure import (
     with_process_noise,
 )
 from ..vector_fitting import LinearGuess, linear_guesses
-from .inputs import ERROR_SHARE_LEFT_BY_A_STATE, allowed_feedthrough
+from .cascade import ERROR_SHARE_LEFT_BY_A_STATE
+from .inputs import allowed_feedthrough
 from .noise import free_stretches, with_fitted_offsets
 from .terms import first_centre, rounded_centre
 
