@@ -213,8 +213,9 @@ def fit(
             raise InputError("stable_on needs the constraints. Leave out constrain=False.")
         data = as_driven_data(x, t, u, input_names)
         data, spec = _specify(data, names, order, library, system, equilibrium, max_terms, stable_on)
-        may_wait = find_release and not (data.has_start or data.u)
-        spec = replace(spec, delays=_checked_delays(data, hold, delay), find_release=may_wait)
+        # Only a free response has a release, and none is sought where the user has chosen its start.
+        seeks_release = find_release and not (data.has_start or data.u)
+        spec = replace(spec, delays=_checked_delays(data, hold, delay), find_release=seeks_release)
         spec = replace(
             spec,
             feedthrough=_checked_feedthrough(spec, feedthrough),
@@ -234,16 +235,16 @@ def fit(
         if coefficient_bounds is not None:
             spec = _with_bounds(SearchTask(record, spec, budget), coefficient_bounds)
         task = SearchTask(record, spec, budget.part(_SEARCH_SHARE * budget.remaining))
-        found = _searched(task, order, constrain)
+        shortlist = _search_or_refuse(task, order, constrain)
         search_ran_out_of_time = task.budget.spent
         # From here on, the rest of the time is for stability and its proof.
-        found = found.with_budget(budget)
-        best, box = found.best, None
+        shortlist = shortlist.with_budget(budget)
+        best, box = shortlist.best, None
         if stable_on is not None:
             box = _operating_range(stable_on, best.at_mean_input(), data, np.array(best.extent))
         assessor = Assessor(best, terms_of_V, max_terms_of_V, box, recorded_input_ranges(data), budget)
         # The program's own "auto" is Gurobi, with SCIP and a note to that effect where Gurobi cannot serve.
-        stabiliser = Stabiliser(assessor, found, "auto" if solver == "gurobi" else "scip")
+        stabiliser = Stabiliser(assessor, shortlist, "auto" if solver == "gurobi" else "scip")
         free = assessor.proved(assessor.simulated(best))
         chosen = stabiliser.impose(free) if constrain else free
 
@@ -253,28 +254,31 @@ def fit(
         elif search_ran_out_of_time or budget.spent:
             status = "time limit"
         has_own_names = names is not None or system is not None
-        model = make_model(data, found, assessor, free, chosen, status, may_shorten_names=not has_own_names)
+        model = make_model(
+            data, shortlist, assessor, free, chosen, status, may_shorten_names=not has_own_names
+        )
         doubts = [
-            *diagnostics.knowledge_warnings(found, budget),
-            *diagnostics.unclear_feedthrough_warnings(found),
-            *(diagnostics.missing_feedthrough_warnings(found, budget) if feedthrough is None else ()),
+            *diagnostics.knowledge_warnings(shortlist, budget),
+            *diagnostics.unclear_feedthrough_warnings(shortlist),
+            *(diagnostics.missing_feedthrough_warnings(shortlist, budget) if feedthrough is None else ()),
             *model.report.warnings,
             *dict.fromkeys(stabiliser.solver_notes),
         ]
     for doubt in doubts:
         warnings.warn(doubt, LyapSRWarning, stacklevel=2)
-    named = _DEFAULT_LYAPUNOV_LIBRARY if terms_of_V is None else repr(terms_of_V)
-    report = replace(model.report, warnings=tuple(doubts), lyapunov_library=named, time=budget.elapsed)
+    library_text = _DEFAULT_LYAPUNOV_LIBRARY if terms_of_V is None else repr(terms_of_V)
+    report = replace(model.report, warnings=tuple(doubts), lyapunov_library=library_text, time=budget.elapsed)
     return replace(model, report=report)
 
 
-def _searched(task: SearchTask, order: OrderLike, constrain: bool) -> Shortlist:
+def _search_or_refuse(task: SearchTask, order: OrderLike, constrain: bool) -> Shortlist:
     """Return the search's best fit with its rivals, or raise an error that says why there is none."""
     record, spec = task.record, task.spec
     if spec.equilibrium is not None and spec.equations is None:
         # If the signals' whole motion is lost in rounding beside this distance, the units must be wrong.
-        distances = np.abs(spec.equilibrium[: spec.signal_count] - record.smooth[-1])
-        if np.any(record.y_scale < NUMERICAL_FLOOR * distances):
+        last_values, half_ranges = record.smooth[-1], record.y_scale
+        distances = np.abs(spec.equilibrium[: spec.signal_count] - last_values)
+        if np.any(half_ranges < NUMERICAL_FLOOR * distances):
             raise InputError(
                 f"equilibrium={spec.equilibrium.tolist()} is nowhere near the data. Check its units."
             )
@@ -313,15 +317,15 @@ def _best_shortlist(task: SearchTask, order: OrderLike) -> Shortlist | None:
     """Run the search, or with `integrating=True` one search for each signal, and return the best outcome.
 
     That argument does not say which signal integrates, so each is tried in that role, in its share of the
-    time.
+    time. The result is None if no model could be fitted.
     """
     spec, found = task.spec, []
     if spec.integrating is not True:
         return select_model(task, prefer_one_state=order is None)
     for signal in range(spec.signal_count):
         share = task.budget.part(task.budget.remaining / (spec.signal_count - signal))
-        own = SearchTask(task.record, replace(spec, integrator=signal), share)
-        found.append(select_model(own, prefer_one_state=order is None))
+        signal_task = SearchTask(task.record, replace(spec, integrator=signal), share)
+        found.append(select_model(signal_task, prefer_one_state=order is None))
     return min(filter(None, found), key=lambda each: each.best_by_likelihood.score, default=None)
 
 
@@ -373,7 +377,7 @@ def _specify(
 
     if stable_on is not None:
         # A malformed box is refused now, and not after the search.
-        _box(stable_on, states, data)
+        _checked_box(stable_on, states, data)
     terms = None if library is None else _checked_library(library, data, (*states, *inputs), measured)
     if max_terms is not None:
         max_terms = whole_number(max_terms, "max_terms", minimum=signal_count if system is None else 1)
@@ -441,13 +445,13 @@ def _checked_delays(data: Data, hold: str, delay: DelayLike) -> Array:
 
 
 def _checked_switch(value: Switch, what: str) -> Switch:
-    """Check an argument that is True, False or "auto". `what` is its name."""
+    """Check an argument that is True, False or "auto", and make NumPy's bool a plain one. `what` names it."""
     one_of(bool(value) if isinstance(value, np.bool_) else value, ("auto", True, False), what)
     return "auto" if isinstance(value, str) else bool(value)
 
 
 def _checked_feedthrough(spec: Specification, feedthrough: Switch | None) -> Switch:
-    """Check `feedthrough`. Left out it is False, so that `observe` needs no inputs."""
+    """Check `feedthrough`. Left out it is False, so that the model's outputs follow from its states alone."""
     feedthrough = False if feedthrough is None else _checked_switch(feedthrough, "feedthrough")
     if feedthrough is True and not spec.inputs:
         raise InputError("feedthrough=True needs inputs, but there are none. Pass their samples as u=.")
@@ -496,16 +500,17 @@ def _checked_library(
 def _operating_range(stable_on: PerState, model: Dynamics, data: Data, extent: Array) -> OperatingRange:
     """Return `stable_on` as a box in the model's states.
 
-    Ranges of the signals alone stand for releases from rest, with the inputs at their mean.
+    Ranges of the signals alone stand for releases from rest, with the inputs at their mean. The box then
+    spans the states of such releases, which are sought from `extent`, each fitted state's `(low, high)`.
     """
-    box = OperatingRange(*np.transpose(_box(stable_on, model.states, data)))
+    box = OperatingRange(*np.transpose(_checked_box(stable_on, model.states, data)))
     if len(box.low) < len(model.states):
         starts = np.array([released_from_rest(model, y, extent) for y in box.starts])
         return OperatingRange(starts.min(axis=0), starts.max(axis=0))
     return box
 
 
-def _box(stable_on: PerState, states: tuple[sympy.Symbol, ...], data: Data) -> Box:
+def _checked_box(stable_on: PerState, states: tuple[sympy.Symbol, ...], data: Data) -> Box:
     """Check `stable_on`, which has one range for each state or else one for each signal."""
     is_of_signals = _count_ranges(stable_on) == len(data.names) < len(states)
     return as_box(stable_on, data.names if is_of_signals else states, "stable_on")
@@ -528,8 +533,8 @@ def _with_inputs_of(system: System | None, data: Data) -> Data:
             f"The system has {len(names)} inputs, and the data have {len(data.input_names)}. Name them with "
             "System(..., inputs=[...]), and pass a column for each as u=."
         )
-    own = data.input_names if set(data.input_names) == set(names) else names
-    permutation = [own.index(name) for name in names]
+    column_names = data.input_names if set(data.input_names) == set(names) else names
+    permutation = [column_names.index(name) for name in names]
     labels = tuple(data.input_labels[j] for j in permutation)
     return replace(
         data, u=data.u and tuple(u[:, permutation] for u in data.u), input_names=names, input_labels=labels
@@ -547,9 +552,10 @@ def _as_grey_box(data: Data, system: System) -> tuple[Data, GreyBox]:
     named = {state.name: state for state in system.states}
     outputs = system.outputs
     if set(data.names) <= set(named):
-        own = tuple(named[name] for name in data.names)
+        named_states = tuple(named[name] for name in data.names)
         # x1, x2, … may be the default names, and then they say nothing against outputs that were given.
-        outputs = own if outputs == system.states or set(outputs) == set(own) else outputs
+        if outputs == system.states or set(outputs) == set(named_states):
+            outputs = named_states
     if len(outputs) != len(data.names):
         raise InputError(
             f"The data have {len(data.names)} signals, and the system has {len(outputs)} outputs. Say what "
@@ -662,6 +668,7 @@ class _AvailableTerms:
         try:
             term = exact(parse(text, tuple(dict.fromkeys([*self.bare_dynamics.variables, *constants]))))
         except InputError:
+            # Fail again without the constants, so that the message only offers names that the user knows.
             term = exact(parse(text, self.bare_dynamics.variables, what=what))
         if term not in set(self._terms(model_sets)):
             library = self.spec.library or model_sets[0].description
@@ -673,6 +680,7 @@ class _AvailableTerms:
 
     def require(self, state: sympy.Symbol, term: sympy.Expr, ends: tuple[float, float]) -> None:
         """Refuse a bound that excludes zero, if the fit could not put its term into that equation."""
+        # An equation such as x' = x_dot only defines a hidden state, and takes no terms.
         rate = self.bare_dynamics.known_part[self.bare_dynamics.states.index(state)]
         is_definition = rate in self.bare_dynamics.states
         model_sets = list(self._model_sets(replace(self.spec, bounds={(state, term): ends})))
@@ -686,7 +694,10 @@ class _AvailableTerms:
             )
 
     def _model_sets(self, spec: Specification) -> Iterator[ModelSet]:
-        """Yield the first model set, and that of order 2 if it has laws of its own, such as friction."""
+        """Yield the first model set, and that of order 2 if it has laws of its own, such as friction.
+
+        A user's own equations yield none, since all of their terms come from the user's library.
+        """
         task = replace(self.task, spec=spec)
         if spec.equations is None:
             yield model_set_of_order(task, task.record, spec.order or 1)

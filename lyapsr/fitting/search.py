@@ -86,7 +86,11 @@ MOVES_BETWEEN_MODEL_SETS: tuple[Move, ...] = (
 
 
 class Search:
-    """A greedy search that fits each structure once, and keeps all fits. `moves` stay within a model set."""
+    """A greedy search that fits each structure once, and keeps all fits.
+
+    `run` is the whole search. A caller that has a start of its own calls `fit` on it, and then `improve` to
+    apply `moves`, which stay within the model set, or `explore` to try other model sets.
+    """
 
     def __init__(self, task: SearchTask, moves: Sequence[Move] = MOVES_WITHIN_MODEL_SET) -> None:
         self.task, self.moves = task, moves
@@ -125,7 +129,7 @@ class Search:
         """Take the moves in turn, and repeat each for as long as it helps. Stop once all have failed.
 
         This is hill climbing. `score_to_beat` is that of another model set, with which this one must catch
-        up.
+        up. A move that gains too little on it counts as failed, although its result is kept.
         """
         turn = failures = 0
         while failures < len(moves) and not self.task.budget.spent:
@@ -148,17 +152,18 @@ class Search:
 
         A first guess in a new model set seldom has the right terms, so it could not compete as it is.
         """
-        leaders: dict[Hashable, Candidate | None] = {}
+        best_starts: dict[Hashable, Candidate | None] = {}
         for structure in structures:
             group = structure.model_set, structure.record
-            leader = leaders.setdefault(group, None)
-            found = self._best_fit([structure], leader) if leader else self.fit(structure, incumbent)
-            if found and self._beats(found, leader):
-                leaders[group] = found
+            start = best_starts.setdefault(group, None)
+            # A model set's first start has to approach the incumbent, and a later one to beat the first.
+            found = self._best_fit([structure], start) if start else self.fit(structure, incumbent)
+            if found and self._beats(found, start):
+                best_starts[group] = found
         best = None
-        for leader in sorted(filter(None, leaders.values()), key=lambda candidate: candidate.score):
+        for start in sorted(filter(None, best_starts.values()), key=lambda candidate: candidate.score):
             rival = min(filter(None, [incumbent, best]), key=lambda candidate: candidate.score, default=None)
-            improved = self.improve(leader, rival)
+            improved = self.improve(start, rival)
             if self._beats(improved, best):
                 best = improved
         return best
@@ -166,7 +171,10 @@ class Search:
     def _best_fit(
         self, structures: Iterable[Structure], incumbent: Candidate | None, score_to_beat: float = np.inf
     ) -> Candidate | None:
-        """Fit the structures, and return the best. A fit that cannot come near it is cut short."""
+        """Fit the structures, and return the best of them, which may be worse than `incumbent`.
+
+        A fit is cut short if it cannot come near the best so far, or gain on another model set's score.
+        """
         best = None
         for structure in structures:
             so_far = self._best_score(incumbent, best)
@@ -180,6 +188,7 @@ class Search:
 
     def _fit(self, structure: Structure, early_stop: EarlyStop) -> Candidate | None:
         """Return the fit of one structure, from the cache if it has been made before. None if it fails."""
+        # The user's bounds may require a term that this model set lacks, or that this structure must add.
         if not structure.model_set.is_possible:
             return None
         structure = structure.obeying_rules()
@@ -221,7 +230,7 @@ class Search:
 def _score_needed(score: float, score_to_beat: float) -> float:
     """Return what a move must reach from `score` to be of use, while another model set has `score_to_beat`.
 
-    Without such a gap, it is enough to come near, since close rivals are reported too.
+    It must close a share of the gap. Without one, it is enough to come near, since rivals are reported too.
     """
     return score + RIVAL_SCORE_GAP - _CATCH_UP_SHARE * max(score - score_to_beat, 0.0)
 

@@ -267,7 +267,10 @@ class Shortlist:
 
 
 def require_explanation(fit: FinalFit) -> None:
-    """Refuse data that the best model predicts hardly better than a constant does."""
+    """Refuse data that the best model predicts hardly better than a constant does, such as pure noise.
+
+    The model passes if its gain is significant, or if it explains a good share of any one signal.
+    """
     record, used = fit.search_fit.structure.record, fit.search_fit.structure.is_used
     about_mean = ((record.y - np.average(record.y, axis=0, weights=used)) ** 2 * used).sum(axis=0)
     unexplained = (fit.search_fit.errors**2 * used).sum(axis=0) / about_mean + SMALLEST_MAGNITUDE
@@ -325,7 +328,7 @@ def _choose_terms(ranked: list[Candidate], task: SearchTask) -> tuple[Candidate,
     noise.
     """
     likeliest, first_choice = ranked[0], ranked[0].structure
-    samples = max(_SAMPLES_TO_ADD_A_TERM, _samples_in_noise(first_choice))
+    samples = max(_SAMPLES_TO_ADD_A_TERM, _samples_needed_in_noise(first_choice))
     may_lack_terms = first_choice.may_have_model_error or first_choice.record.has_added_noise
     # In much noise the simulation counts for all of its samples, so whatever is significant also matters.
     may_have_spare_terms = bool(first_choice.nonlinear_terms) and samples < len(first_choice.record.t)
@@ -383,25 +386,26 @@ def _without_weak_empirical_terms(fit: Candidate, budget: Budget) -> Candidate:
     structure = fit.structure
     model_set, p = structure.model_set, structure.p.copy()
     # A term's strength is how much it varies over the data, times its coefficient.
-    strengths, equation = model_set.strengths(p), structure.dynamics.row_of
+    strengths, equation_of = model_set.strengths(p), structure.dynamics.row_of
     empirical = [k for k in structure.active_terms if model_set.is_empirical[k]]
-    weak = [
-        k for k in empirical if strengths[k] < OBVIOUS_ERROR_SHARE * strengths[equation == equation[k]].max()
-    ]
+    strongest = {k: strengths[equation_of == equation_of[k]].max() for k in empirical}
+    weak = [k for k in empirical if strengths[k] < OBVIOUS_ERROR_SHARE * strongest[k]]
     if not weak:
         return fit
     # A constant takes over their mean.
-    constants = np.flatnonzero(model_set.is_constant & model_set.allowed & np.isin(equation, equation[weak]))
+    is_in_their_equation = np.isin(equation_of, equation_of[weak])
+    constants = np.flatnonzero(model_set.is_constant & model_set.allowed & is_in_their_equation)
     active_terms = {*structure.active_terms, *constants.tolist()} - set(weak)
     p[weak] = 0.0
     plainer = structure.with_changes(active_terms=tuple(sorted(active_terms)), p=p)
     return estimate(plainer.obeying_rules(), budget) or fit
 
 
-def _samples_in_noise(structure: Structure) -> float:
+def _samples_needed_in_noise(structure: Structure) -> float:
     """Return the samples that a simulation must count for if a visible error is to matter in this noise.
 
-    White noise does average out, so the more of the simulation's error it makes up, the more samples count.
+    Much white noise dwarfs the error of a missing term, which a count of only a few samples would then
+    overlook. But such noise does average out, so the more there is of it, the more samples may count.
     """
     record = structure.record
     variances = np.maximum(structure.white_variances - record.added_variance, 0).mean(axis=0)
@@ -467,6 +471,7 @@ def _advantage(challenger: Candidate, incumbent: Candidate, first_choice: Struct
     record = incumbent.structure.record
     weight = likelihood_weight(record)
     misfit_gain = incumbent.misfit - challenger.misfit
+    # A score is the weighted misfit plus the cost of the terms, so this is what the challenger's terms save.
     cost_saved = incumbent.score - challenger.score - weight * misfit_gain
     if misfit_gain > 0:
         # A slow load has even fewer independent values than an error of the equations has.
@@ -482,7 +487,10 @@ def _advantage(challenger: Candidate, incumbent: Candidate, first_choice: Struct
 
 
 def _samples_to_keep(incumbent: Structure, shorter: Structure) -> float:
-    """Return the number of samples for which the larger error of a shorter model counts against it."""
+    """Return the number of samples for which the larger error of a shorter model counts against it.
+
+    The more there are, the harder it is to drop a term, so terms that are to be expected get the most.
+    """
     record, samples = incumbent.record, float(_SAMPLES_TO_KEEP_A_TERM)
     drops_only_linear_terms = shorter.nonlinear_terms == incumbent.nonlinear_terms
     if drops_only_linear_terms or not incumbent.model_set.is_default:
@@ -491,7 +499,7 @@ def _samples_to_keep(incumbent: Structure, shorter: Structure) -> float:
         # Each half period of a driven record tests the equations anew, whereas a decay's error only adds up.
         half_periods = record.intervals.sum() * record.frequency / np.pi
         samples = np.clip(half_periods, _SAMPLES_TO_KEEP_A_TERM, _SAMPLES_TO_KEEP_AN_EXPECTED_TERM)
-    return max(samples, _samples_in_noise(incumbent))
+    return max(samples, _samples_needed_in_noise(incumbent))
 
 
 def _error_ratio(one: Candidate, other: Candidate) -> float:
@@ -530,7 +538,7 @@ def _final_fit(
     show is searched again: the ends of the free motion, the outliers and the noise. A rival keeps its terms.
     """
     structure, seen = candidate.structure, candidate.structure.record
-    whole = _final_task(structure, search_fit.structure, whole)
+    whole = _without_useless_detail(structure, search_fit.structure, whole)
     task = whole.with_criterion_of(seen)
     saw_everything = seen.total_samples == len(whole.record.t)
     moves: list[Move] = []
@@ -555,8 +563,8 @@ def _final_fit(
     return None if fit is None else FinalFit(fit, search_fit, whole)
 
 
-def _final_task(structure: Structure, searched: Structure, whole: SearchTask) -> SearchTask:
-    """Return the task with the whole record, less the detail that would not make the numbers any better.
+def _without_useless_detail(structure: Structure, searched: Structure, whole: SearchTask) -> SearchTask:
+    """Return the task for the final fit, with its record thinned or blurred where detail would not help.
 
     `searched` is the best structure by the likelihood, which shows whether the equations may be in error.
     """
@@ -645,6 +653,7 @@ def _rounded_numbers(fit: Candidate, max_share: float) -> Array:
         compensation = np.clip(-root[0] @ (design[:, done] @ changes[done]), -limit, limit)
         tolerance = min(_ROUNDING_IN_STANDARD_ERRORS * np.linalg.norm(root[0]), max_roundings[k])
         p[estimated[k]] = shortest(fitted[estimated[k]] + compensation, tolerance)
+        # Rounding may have carried a parameter past its bound. `theta` is a view of the parameters in p.
         theta(p)[:] = structure.model_set.within_bounds(theta(p))
         changes[k] = p[estimated[k]] - fitted[estimated[k]]
     return p

@@ -39,7 +39,7 @@ _TOLERANCE_SHARE = 1e-5
 _NOT_CHOSEN = "This is an alternative to the model that the fit chose."
 
 
-class _Source(NamedTuple):
+class _SharedFields(NamedTuple):
     """What the chosen model and its alternatives have in common."""
 
     report: Report  # with the entries that describe the data
@@ -71,7 +71,7 @@ def make_model(
     """
     fit, region, outcome, stable_on = chosen.fit, chosen.region, chosen.long_run, assessor.stable_on
     record, V = fit.record, None if region is None else region.V
-    # With a target, the region's own point is only one within that.
+    # A region has the equilibrium as it was proved. With inputs, that is only some point within its bound.
     equilibrium = outcome.equilibrium if region is None or record.is_driven else np.array(region.equilibrium)
     data = _fitted_part(whole, fit.whole_task.record, record)
     data = data_without_outliers(data, record, fit.structure.is_outlier)
@@ -86,13 +86,13 @@ def make_model(
         input_labels=whole.input_labels,
         time_unit=whole.time_unit,
     )
-    source = _Source(of_the_data, whole.labels, whole.names if may_shorten_names else ())
+    shared = _SharedFields(of_the_data, whole.labels, whole.names if may_shorten_names else ())
     # A fit names a `solver` only if the Lyapunov constraints have changed it, and its error bars are then
     # widened. But if the user's `stable_on` is true, they only move the numbers towards the plant's.
     is_constrained = bool(chosen.solver) and stable_on is None
     joint = uncertainty.covariance(fit, is_constrained=is_constrained)
-    model = _unproved(fit, equilibrium, joint, source)
-    others = rivals(shortlist, fit, outcome.equilibrium, joint.freedom)
+    model = _model_without_proof(fit, equilibrium, joint, shared)
+    close_rivals = rivals(shortlist, fit, outcome.equilibrium, joint.freedom)
     cut_short = f"The fit was cut short ({status}), so better terms or a larger region may exist."
     report = replace(
         model.report,
@@ -105,7 +105,7 @@ def make_model(
         error=tuple(simulation.error.tolist()),
         starts=starts,
         fitted=tuple((float(t[0]), float(t[-1])) for t in data.t),
-        rivals=others,
+        rivals=close_rivals,
         proof=region_sentence(region, None) if region else f"Nothing is proved: {chosen.why_no_region}",
         findings=(
             *diagnostics.free_motion_remarks(whole, data),
@@ -122,24 +122,27 @@ def make_model(
             *diagnostics.input_warnings(whole, chosen.f),
             *diagnostics.settling_warnings(fit, V, outcome),
             *diagnostics.parameter_warnings(fit, joint),
-            *diagnostics.structure_warnings(shortlist, fit, others),
+            *diagnostics.structure_warnings(shortlist, fit, close_rivals),
         ),
     )
+    # The alternatives are only fitted when a user first asks for them.
     term_count = count_terms(model.f, model.outputs)
     pending = pending_alternatives(shortlist, fit.structure)
     fits = partial(worth_showing, pending, term_count, max(report.error))
-    make_others = partial(_alternative_models, fits, source)
-    return replace(model, V=V, region=region, report=report, _runners_up=LazyAlternatives(make_others))
+    make_alternatives = partial(_alternative_models, fits, shared)
+    return replace(model, V=V, region=region, report=report, _runners_up=LazyAlternatives(make_alternatives))
 
 
-def _unproved(fit: FinalFit, equilibrium: Array | None, joint: Covariance, source: _Source) -> Model:
+def _model_without_proof(
+    fit: FinalFit, equilibrium: Array | None, joint: Covariance, shared: _SharedFields
+) -> Model:
     """Return the model of a fit with its error bars, which the chosen model and the alternatives all have.
 
     It has no V and no region yet. `joint` is the covariance of all fitted numbers.
     """
     dynamics, delays = fit.dynamics, fit.structure.delays
     report = replace(
-        source.report,
+        shared.report,
         library=fit.model_set.description,
         estimates=uncertainty.estimates(fit, joint),
         parameters=uncertainty.parameter_estimates(fit, joint),
@@ -148,7 +151,7 @@ def _unproved(fit: FinalFit, equilibrium: Array | None, joint: Covariance, sourc
         covariance_delays=uncertainty.named_delays(fit),
         noise_model=uncertainty.noise_model(fit.likeliest),
         extent=fit.extent,
-        symbols=short_names([state.name for state in dynamics.states], source.header_names),
+        symbols=short_names([state.name for state in dynamics.states], shared.header_names),
     )
     # The last parameters are the dead times, which the model holds apart.
     names = [symbol.name for symbol in dynamics.parameters[: len(dynamics.parameters) - len(delays)]]
@@ -159,17 +162,19 @@ def _unproved(fit: FinalFit, equilibrium: Array | None, joint: Covariance, sourc
         equilibrium=None if equilibrium is None else tuple(equilibrium.tolist()),
         region=None,
         report=report,
-        labels=source.labels,
+        labels=shared.labels,
         parameters=parameters if fit.model_set.is_grey_box else {},
     )
 
 
-def _alternative_models(fits: Callable[[], Iterator[FittedAlternative]], source: _Source) -> Iterator[Model]:
-    """Yield the models with other numbers of terms, without their regions. `fits` makes them on demand."""
+def _alternative_models(
+    fits: Callable[[], Iterator[FittedAlternative]], shared: _SharedFields
+) -> Iterator[Model]:
+    """Yield the models with other numbers of terms, without their regions. Calling `fits` fits them."""
     for fit, _, errors in fits():
         record, outcome = fit.record, long_run(fit)
         report = replace(
-            source.report,
+            shared.report,
             noise=tuple((errors * fit.spread).tolist()),
             error=tuple(errors.tolist()),
             starts=tuple(tuple(fit.states[samples[0]].tolist()) for samples in record.runs),
@@ -178,7 +183,8 @@ def _alternative_models(fits: Callable[[], Iterator[FittedAlternative]], source:
             findings=(_NOT_CHOSEN,),
         )
         equilibrium = None if outcome.fault else outcome.equilibrium
-        yield _unproved(fit, equilibrium, uncertainty.covariance(fit), source._replace(report=report))
+        joint = uncertainty.covariance(fit)
+        yield _model_without_proof(fit, equilibrium, joint, shared._replace(report=report))
 
 
 def _fitted_part(whole: Data, uncut: Record, fitted: Record) -> Data:

@@ -88,7 +88,8 @@ class Cascade:
     def response(self, u: Array, step: float) -> tuple[list[Array], Array]:
         """Return each state of the stages at the ends of even intervals, and the last stage's mean in each.
 
-        `u` has the input's mean in each interval. The stages start at rest.
+        `u` has the input's mean in each interval. The stages start at rest, at its first value. The states
+        are a first guess for the fit, and the last stage's mean is what the signals' equations receive.
         """
         states, feed = list[Array](), u - u[0]
         for pole in self.poles:
@@ -140,9 +141,9 @@ def _cascade_from_poles(best: Candidate) -> Cascade | None:
     is_second_order = len(dynamics.states) == 2 and dynamics.known_part[0] == dynamics.states[1]
     if not is_second_order or len(dynamics.inputs) > 1 or len(structure.nonlinear_terms) < 2:
         return None
-    if np.any(np.abs(poles.imag) > -poles.real):
-        return None
-    return Cascade(0, (-float(np.abs(poles).mean()),), structure.delays)
+    is_well_damped = not np.any(np.abs(poles.imag) > -poles.real)
+    mean_pole = -float(np.abs(poles).mean())
+    return Cascade(source=0, poles=(mean_pole,), delays=structure.delays) if is_well_damped else None
 
 
 def _cascade_structures(cascade: Cascade, best: Structure, task: SearchTask) -> Iterator[Structure]:
@@ -201,7 +202,8 @@ class _CascadeEquations:
 
         With a gain of one, each stage rests at the input's value, and a mode's rate is zero.
         """
-        hidden = [(u[self.cascade.source], 0.0)[: len(stage)] for stage in self.stages]
+        value = u[self.cascade.source]
+        hidden = [[value] if len(stage) == 1 else [value, 0.0] for stage in self.stages]
         return np.concatenate([signals, *hidden])
 
     def connected(self, model_set: ModelSet) -> ModelSet:
@@ -311,21 +313,22 @@ _START_CLEARANCE = 1e-4
 def likely_cascade(record: Record, delays: Array, given_delays: Array, budget: Budget) -> Cascade | None:
     """Guess the cascade in front of the signals. None where a dead time or a linear model does as well.
 
-    `delays` are a guess at the dead times. Those that are NaN in `given_delays` may change.
+    It is None too if the record has too many variables or no even stretch, or if time runs out. `delays` are
+    a guess at the dead times. Those that are NaN in `given_delays` may change.
     """
     excerpt = record.excerpt(MAX_GUESS_SAMPLES)
     if record.signal_count + len(delays) > _MAX_VARIABLES or not (stretches := even_stretches(excerpt)):
         return None
-    fit, found = _EquationError(excerpt, stretches, np.isnan(given_delays)), []
+    criterion, found = _EquationError(excerpt, stretches, np.isnan(given_delays)), []
     for source in range(len(delays)):
-        for candidate in fit.candidates(source, delays):
+        for candidate in criterion.candidates(source, delays):
             if budget.tell("Guessing hidden stages"):
                 return None
             found.append(candidate)
     # Each state must pay for itself by cutting the error.
     error, best = min(found, key=lambda each: each[0] / ERROR_SHARE_LEFT_BY_A_STATE ** each[1].state_count)
     # One signal of a linear plant cannot tell which stage comes first, and its derivatives serve as well.
-    linear_error = np.linalg.norm(fit.residuals(best, is_linear=True))
+    linear_error = np.linalg.norm(criterion.residuals(best, is_linear=True))
     is_linear = record.signal_count == 1 and error > ERROR_SHARE_LEFT_BY_A_STATE * linear_error
     return best if best.poles and not is_linear else None
 
@@ -348,7 +351,7 @@ class _EquationError:
         # Each is (signals, intervals). The changes are scaled so that every signal counts alike.
         self.signals = np.vstack([(stretch.y[1:] + stretch.y[:-1]) / 2 for stretch in stretches]).T
         self.changes = np.vstack([np.diff(stretch.y, axis=0) for stretch in stretches]).T
-        integrated = self._integrated(self.changes, (), self.changes[:0])
+        integrated = self._integrated(self.changes, poles=(), factors=self.changes[:0])
         self.changes /= np.linalg.norm(integrated, axis=1, keepdims=True) + SMALLEST_MAGNITUDE
 
     def candidates(self, source: int, delays: Array) -> Iterator[tuple[float, Cascade]]:
@@ -371,6 +374,7 @@ class _EquationError:
         yield error, lag
         yield self._best([Cascade(source, (mode,), delays) for mode in modes])
         yield self._best([Cascade(source, (*lag.poles, -decay_rate), delays) for decay_rate in lags])
+        # Before a mode, the best single lag may be far off, so one at the record's frequency is tried too.
         lag_poles = (*lag.poles, -self.record.frequency)
         yield self._best([Cascade(source, poles, delays) for poles in itertools.product(lag_poles, modes)])
 
@@ -385,26 +389,27 @@ class _EquationError:
             u[:, cascade.source] = cascade.response(u[:, cascade.source], stretch.step)[1]
         x = np.vstack([self.signals, np.vstack(inputs).T])
         x = (x - x.mean(axis=1, keepdims=True)) / (x.std(axis=1, keepdims=True) + SMALLEST_MAGNITUDE)
-        nonlinear = x[:0] if is_linear else x
-        first, second = np.triu_indices(len(nonlinear))
-        products, cubes = nonlinear[first] * nonlinear[second], nonlinear * nonlinear * nonlinear
         linear = np.vstack([np.ones(x.shape[1]), x])
-        table = self._integrated(np.vstack([self.changes, linear, products, cubes]), cascade.poles, linear)
+        first, second = np.triu_indices(len(x))
+        nonlinear = [] if is_linear else [x[first] * x[second], x * x * x]
+        table = self._integrated(np.vstack([self.changes, linear, *nonlinear]), cascade.poles, linear)
         changes, regressors = np.split(table, [len(self.changes)])
         return _regression_residuals(regressors, changes).ravel()
 
     def _integrated(self, rates: Array, poles: tuple[complex, ...], factors: Array) -> Array:
         """Integrate each row of `rates`, which has a value for each interval, and subtract its moving mean.
 
-        That avoids differentiating noisy signals. The stages' initial states are unknown, so their free
-        response, times each row of `factors`, is projected out.
+        That avoids differentiating noisy signals. The stages' initial states are unknown, so the free
+        response of their `poles` is projected out. So is its product with each row of `factors`, since a
+        product of the last stage with another variable holds that too.
         """
         blocks, first = [], 0
         for stretch, window in zip(self.stretches, self.windows, strict=True):
-            free = stretch.free_response(np.array(poles))[:-1].T
-            own = slice(first, first + free.shape[1])
-            free = np.vstack([free.real, free.imag[np.iscomplex(poles)]])[:, None] * factors[:, own]
-            sums = np.cumsum(np.vstack([rates[:, own], *free]), axis=1)
+            exponentials = stretch.free_response(np.array(poles))[:-1].T
+            own = slice(first, first + exponentials.shape[1])
+            free_responses = np.vstack([exponentials.real, exponentials.imag[np.iscomplex(poles)]])
+            transients = free_responses[:, None] * factors[:, own]
+            sums = np.cumsum(np.vstack([rates[:, own], *transients]), axis=1)
             sums -= uniform_filter1d(sums, window, mode="mirror")
             blocks.append(_regression_residuals(sums[len(rates) :], sums[: len(rates)]))
             first = own.stop
@@ -428,9 +433,8 @@ class _EquationError:
             frequency * first.delays[self.has_free_delay],
         ]
         damping_limits = _MIN_DAMPING_RATIO, _MAX_DAMPING_RATIO
-        limits = np.vstack(
-            [np.log([self.pole_limits, damping_limits]), [0, frequency * self.record.duration]]
-        )
+        delay_limits = 0, frequency * self.record.duration
+        limits = np.vstack([np.log([self.pole_limits, damping_limits]), delay_limits])
         low, high = np.repeat(limits, list(map(len, parts)), axis=0).T
         start = np.concatenate(parts).clip(low, high)
 
@@ -445,12 +449,12 @@ class _EquationError:
             moved = np.exp(log_magnitudes) * (-damping + 1j * np.sqrt(1 - damping**2))
             return Cascade(first.source, tuple(moved.tolist()), delays)
 
-        if not len(start):
+        if not len(start):  # There is no stage and no free dead time, and so nothing to fit.
             return float(np.linalg.norm(self.residuals(first))), first
         bounds = np.minimum(low - start, -_START_CLEARANCE), np.maximum(high - start, _START_CLEARANCE)
         found = least_squares(
             lambda update: self.residuals(cascade_at(update)),
-            0 * start,
+            np.zeros_like(start),
             bounds=bounds,
             ftol=_MIN_GUESS_GAIN_SHARE,
             max_nfev=_MAX_GUESS_EVALUATIONS,

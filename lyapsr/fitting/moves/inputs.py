@@ -34,14 +34,15 @@ def change_timing(best: Candidate, task: SearchTask) -> Iterator[Structure]:
         return
     step, is_unknown = structure.inputs.step, np.isnan(task.spec.delays)
     for j in structure.delayed_inputs:
-        # With one input, a dead time of a radian of the motion has already beaten the guess without it.
+        # An only input keeps a dead time of a radian or more, which has beaten a first guess without it.
         if len(is_unknown) > 1 or structure.delays[j] * record.frequency < 1:
-            others = np.arange(len(is_unknown)) != j
-            yield structure.with_delays(structure.delays * others, set(structure.delayed_inputs) - {j})
+            without_delay = np.where(np.arange(len(is_unknown)) == j, 0.0, structure.delays)
+            yield structure.with_delays(without_delay, set(structure.delayed_inputs) - {j})
     if delayed := _promising_delays(structure, np.flatnonzero(is_unknown).tolist()):
         yield structure.with_delays(structure.delays, delayed)
     for hold in record.holds:
         if hold != structure.hold:
+            # The open dead times make up for the difference between the two holds' lags.
             lost_lag_in_steps = _mean_lag_in_steps(structure.hold) - _mean_lag_in_steps(hold)
             shifted = structure.delays + step * lost_lag_in_steps
             shifted = shifted * (shifted > _MIN_DELAY_IN_STEPS * step)
@@ -112,13 +113,8 @@ def _without_entry(entry: int, best: Candidate, task: SearchTask) -> Iterator[St
     structure = best.structure
     without = structure.with_feedthrough(set(structure.feedthrough_entries) - {entry})
     yield without
-    situation = (
-        structure.model_set,
-        structure.record,
-        structure.kinds,
-        structure.hold,
-        structure.delayed_inputs,
-    )
+    timing = structure.hold, structure.delayed_inputs
+    situation = structure.model_set, structure.record, structure.kinds, timing
     if task.is_first_time(("without feedthrough", entry, *situation)):
         for other in change_timing(replace(best, structure=without), task):
             # Left free, the noise would grow to cover the change before the plant had made up for it.

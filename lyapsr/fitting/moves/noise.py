@@ -81,9 +81,9 @@ def change_disturbances(best: Candidate, task: SearchTask) -> Iterator[Structure
                 return
             trials = [_forecast(filter_pass, (*base, *guess)) for guess in guesses]
             options += sorted(trials, key=lambda trial: trial.score)[:1]
-    now = _forecast(filter_pass, present).score
-    options = [each for each in options if each.score < now and each.structure.key != structure.key]
-    for option in sorted(options, key=lambda each: each.score)[:MAX_CONTENDERS]:
+    as_it_is = _forecast(filter_pass, present).score
+    better = [each for each in options if each.score < as_it_is and each.structure.key != structure.key]
+    for option in sorted(better, key=lambda each: each.score)[:MAX_CONTENDERS]:
         yield option.structure
 
 
@@ -140,6 +140,7 @@ def _new_disturbances(
     for kind in KINDS:
         by_target = []
         for target in model_set.disturbed_states if kind.is_load else range(record.signal_count):
+            # A state may not be measured, so a load on it is guessed from all signals' errors together.
             own = errors_in_scales * model_set.scale[target] if kind.is_load else errors[:, target]
             if (kind, target) not in taken and own.any():
                 by_target.append(list(kind.guesses(target, PredictionErrors(own, delay), record)))
@@ -158,7 +159,7 @@ def add_loud_hum(best: Candidate, task: SearchTask) -> Iterator[Structure]:
     for signal, errors in enumerate((best.errors * structure.is_used).T):
         if (Hum, signal) in structure.kinds:
             continue
-        for hum in Hum.guesses(signal, PredictionErrors(errors, 0.0), record):
+        for hum in Hum.guesses(signal, PredictionErrors(errors, delay=0.0), record):
             waves = hum.shapes(record)
             # Over n samples, a cosine and a sine are nearly orthogonal, and each has the squared norm n / 2.
             explained = sum(
@@ -237,6 +238,7 @@ def change_outliers(best: Candidate, task: SearchTask) -> Iterator[Structure]:
     for signal in range(record.signal_count):
         samples = np.flatnonzero((record.reading_counts[:, signal] > 0) & ~record.is_frozen[:, signal])
         deviations = np.sqrt(best.variances[samples, signal])
+        # The filter expects larger errors after a start or a gap, so all are brought to one deviation.
         errors = best.errors[samples, signal] * np.median(deviations) / deviations
         # A stretch of large errors is the model's fault, and no outlier.
         heights = np.abs(errors - median_filter(errors, MEDIAN_WINDOW_IN_SAMPLES, mode="mirror"))
@@ -294,7 +296,7 @@ def move_release(best: Candidate, task: SearchTask) -> Iterator[Structure]:
     """Propose the same structure on longer stretches, as far as its model follows the record either way."""
     structure, whole = best.structure, task.record
     record = structure.record
-    if record is whole:
+    if record is whole:  # Nothing is left out.
         return
     forwards = structure.dynamics.fixed(structure.p)
     backwards = replace(forwards, known_part=tuple(-rate for rate in forwards.known_part))
@@ -314,7 +316,7 @@ def move_release(best: Candidate, task: SearchTask) -> Iterator[Structure]:
 def free_stretches(task: SearchTask) -> list[Record]:
     """Return the records on which the search starts: the part that is surely free motion, and the whole.
 
-    The first is left out if all of the record seems to be free.
+    The list has only the whole if all of that seems to be free.
     """
     return task.cached("free stretches", lambda: [*_surely_free_part(task), task.record])
 
@@ -381,6 +383,7 @@ def _agreement(
 ) -> tuple[int, Array]:
     """Simulate from x0 along these samples. Return for how many steps the record agrees, and the state there.
 
+    The samples begin at one end of the fitted stretch, and lead away from it, forwards or backwards in time.
     The agreement ends where a cumulative sum test finds a change. The errors are measured against the
     `residuals` of the stretch that was fitted, which have NaN for the values that were not used.
     """
@@ -392,9 +395,11 @@ def _agreement(
     variance += whole.added_variance[samples] + (EXACT_ERROR_IN_SCALES * whole.y_scale) ** 2
     times = np.abs(whole.t[samples] - whole.t[samples[0]])
     trajectory = simulate(model, x0, times, tolerance=RESOLUTION_SHARE, max_steps=_MAX_STEPS_OUTWARDS)[0]
-    errors = (whole.y[samples] - offset - model.observe(trajectory)) ** 2 / variance
-    errors = np.fmin(errors, _MAX_SQUARE_IN_VARIANCES)
-    excess = ((errors - _MAX_MEAN_SQUARE_IN_VARIANCES) * (whole.reading_counts[samples] > 0)).sum(axis=1)
+    errors = whole.y[samples] - offset - model.observe(trajectory)
+    # Where the simulation has failed, `fmin` turns its NaN into the largest square.
+    relative_squares = np.fmin(errors**2 / variance, _MAX_SQUARE_IN_VARIANCES)
+    is_measured = whole.reading_counts[samples] > 0
+    excess = ((relative_squares - _MAX_MEAN_SQUARE_IN_VARIANCES) * is_measured).sum(axis=1)
     # The sum falls while the errors are small, and rises from where the record leaves the model.
     last = int(np.argmin(np.append(0.0, np.cumsum(excess[1:]))))
     return last, trajectory[last]
@@ -416,7 +421,7 @@ def _cut_record(task: SearchTask, spans: list[tuple[int, int]]) -> Record:
         left_out_count = len(whole.t) - len(part.t)
         return replace(part, left_out_count=left_out_count, left_out_cost=cost) if left_out_count else whole
 
-    return task.cached(("window", *spans), cut)
+    return task.cached(("cut record", *spans), cut)
 
 
 def _description_length(record: Record, samples: Indices) -> float:

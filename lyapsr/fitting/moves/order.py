@@ -22,7 +22,7 @@ from enum import IntEnum, auto
 import numpy as np
 import sympy
 
-from ...core.checks import Array
+from ...core.checks import Array, Mask
 from ...core.dynamics import Dynamics, VectorField
 from ...core.names import unused
 from ...core.sampling import kronecker
@@ -130,6 +130,7 @@ def drop_integrator(best: Candidate, task: SearchTask) -> Iterator[Structure]:
     first = first_structure(model_set_of_order(task, record, order), record, spec, starts, structure.delays)
     first = inheriting(first, structure).with_changes(attempt=_Attempt.WITHOUT_INTEGRATOR)
     if record.signal_count == 1:
+        # The pole nearest to zero is the integrator.
         other_poles = best.poles[np.argsort(np.abs(best.poles))[1:]]
         first = _with_poles(first, [other_poles])
     # Several signals get their poles from a short fit. For one signal, that only shows that it can be fitted.
@@ -194,7 +195,7 @@ def _orders_to_try(best: Candidate, task: SearchTask) -> list[int]:
     return orders
 
 
-def _linear_models(task: SearchTask, record: Record, poles: int) -> list[LinearGuess]:
+def _linear_models(task: SearchTask, record: Record, pole_count: int) -> list[LinearGuess]:
     """Return quick linear models with this number of poles, the best first, as starts for the real fit.
 
     One has direct feedthrough if the user said so, or if it gains more than a term costs.
@@ -203,15 +204,15 @@ def _linear_models(task: SearchTask, record: Record, poles: int) -> list[LinearG
     def make() -> list[LinearGuess]:
         delays, entries = task.spec.delays, allowed_feedthrough(task)
         if entries and task.spec.feedthrough is True:
-            return linear_guesses(record, poles, delays, task.budget, entries)
-        plain = linear_guesses(record, poles, delays, task.budget)
-        direct = linear_guesses(record, poles, delays, task.budget, entries) if entries else []
+            return linear_guesses(record, pole_count, delays, task.budget, entries)
+        plain = linear_guesses(record, pole_count, delays, task.budget)
+        direct = linear_guesses(record, pole_count, delays, task.budget, entries) if entries else []
         if not (plain and direct):
             return plain or direct
         gain = likelihood_weight(record) * record.y.size * (plain[0].misfit - direct[0].misfit)
         return [direct[0], *plain] if gain > TYPICAL_TERM_COST * len(entries) else plain
 
-    return task.cached(("poles", record, poles), make)
+    return task.cached(("poles", record, pole_count), make)
 
 
 def _linear_model_is_promising(task: SearchTask, best: Candidate, order: int) -> bool:
@@ -231,7 +232,7 @@ def _linear_model_is_promising(task: SearchTask, best: Candidate, order: int) ->
         ("simulated", best), lambda: estimate_by_output_error(best.structure, task.budget)
     )
     if simulated is None:
-        return True
+        return True  # The best model cannot even be simulated, so any linear one may beat it.
     of_plant = systematic_error(simulated, best, plant_only=True) / record.y_scale
     linear_error = np.exp(higher[0].misfit / 2)
     # The linear model may still gain nonlinear terms, so it may err twice as much.
@@ -244,13 +245,13 @@ def _has_second_mode(task: SearchTask, record: Record) -> bool:
     Only then is it worth searching at order 4 straight from order 2.
     """
 
-    def oscillating_modes(room: int) -> int:
+    def oscillating_modes(pairs: int) -> int:
         """Count the lightly damped pairs of poles in the best linear model with this number of pairs."""
-        guesses = _linear_models(task, record, poles=2 * room)
+        guesses = _linear_models(task, record, pole_count=2 * pairs)
         poles = guesses[0].poles[0] if guesses else np.empty(0)
         return int(np.count_nonzero(poles.imag > np.abs(poles.real)))
 
-    return oscillating_modes(room=1) < oscillating_modes(room=2)
+    return oscillating_modes(pairs=1) < oscillating_modes(pairs=2)
 
 
 # First guesses at a structure of a given order
@@ -318,9 +319,11 @@ def _with_poles(first: Structure, poles: Sequence[Array]) -> Structure:
     """Give a first structure in companion form these poles, of which there is one array for each signal."""
     signal_count, jacobian = len(poles), {}
     for signal, own in enumerate(poles):
-        # The equation of the highest derivative holds the characteristic polynomial's coefficients.
+        # The states are all signals, then all their first derivatives, and so on. The equation of the highest
+        # derivative holds the characteristic polynomial's coefficients, without its leading 1.
         highest = (len(own) - 1) * signal_count + signal
-        for k, coefficient in enumerate(np.poly(own).real[:0:-1]):
+        from_the_constant_up = np.poly(own).real[1:][::-1]
+        for k, coefficient in enumerate(from_the_constant_up):
             jacobian[highest, k * signal_count + signal] = -coefficient
     return _with_jacobian(first, jacobian)
 
@@ -333,6 +336,7 @@ def _with_jacobian(first: Structure, jacobian: dict[tuple[int, int], float]) -> 
     """
     dynamics, p, fixed = first.dynamics, first.p.copy(), []
     for k in first.active_terms:
+        # The terms are linear, so each holds one state or none.
         for state in dynamics.terms[dynamics.term_of[k]].free_symbols & set(dynamics.states):
             p[k] = jacobian.get((int(dynamics.equation_of[k]), dynamics.states.index(state)), 0.0)
             fixed.append(k)
@@ -370,7 +374,7 @@ def _reads_better_as_modes(poles: Array, task: SearchTask, record: Record) -> bo
 def _modal_model_set(
     task: SearchTask, record: Record, poles: Array
 ) -> tuple[ModelSet, dict[tuple[int, int], float]]:
-    """Write the signal as an offset plus modes and lags, the slowest first.
+    """Return the model set in which the signal is an offset plus modes and lags, each kind slowest first.
 
     A mode has two states, mode1 and mode1_dot, and a lag has one. The second result has the entries of ∂f/∂x
     that give these poles.
@@ -415,7 +419,7 @@ def _modal_model_set(
     return finish_model_set(model_set, record, spec), jacobian
 
 
-def _linear_couplings(dynamics: Dynamics) -> np.ndarray:
+def _linear_couplings(dynamics: Dynamics) -> Mask:
     """Mark `(equations, terms)`: each linear term in another mode's states, and each constant but the first.
 
     They would only change the modes' coordinates, and so could not be identified.
@@ -452,8 +456,8 @@ def _grey_box_structures(task: SearchTask, record: Record) -> Iterator[Structure
     model_set = _grey_box_model_set(equations, empty, task, record)
     delay_guesses: list[Array | None] = []
     if np.isnan(spec.delays).any():
-        poles = min(model_set.state_count, _MAX_POLES_TO_GUESS_DELAYS)
-        delay_guesses = [each.delays for each in linear_guesses(record, poles, spec.delays, task.budget)]
+        pole_count = min(model_set.state_count, _MAX_POLES_TO_GUESS_DELAYS)
+        delay_guesses = [each.delays for each in linear_guesses(record, pole_count, spec.delays, task.budget)]
     for number, states in enumerate(guesses):
         for delays in delay_guesses or [None]:
             structure = first_structure(model_set, record, spec, states[record.starts_segment], delays)
@@ -481,6 +485,7 @@ def try_other_guesses(best: Candidate, task: SearchTask) -> Iterator[Structure]:
     for number, log_factors in enumerate(kronecker((-spread, spread), _GUESSES_SIMULATED).T):
         update = np.zeros(len(first.p))
         update[indices] = log_factors * model_set.natural_magnitudes(first.p)[indices]
+        # The first structures have used the attempts from 0 up.
         trial = first.with_changes(p=model_set.updated(first.p, update), attempt=-1 - number)
         if not task.budget.spent and (found := evaluate_structure(trial)) is not None:
             trials.append(found)
@@ -498,8 +503,8 @@ def _grey_box_model_set(equations: GreyBox, empty: ModelSet, task: SearchTask, r
     magnitudes = _magnitudes_by_effect(equations, empty, record)
     for (guess, low, high), magnitude in zip(equations.parameters.values(), magnitudes, strict=True):
         # A guess of zero says nothing about the parameter's magnitude, so its effect has to.
-        unit = _LINEAR_RANGE_IN_GUESSES * abs(guess) if guess else min(magnitude, high - low)
-        parameters.append(Parameter(guess, unit, low, high))
+        linear_range = _LINEAR_RANGE_IN_GUESSES * abs(guess) if guess else min(magnitude, high - low)
+        parameters.append(Parameter(guess, linear_range, low, high))
     if library is not None:
         dynamics = replace(dynamics, terms=library.terms(dynamics.variables), learned=empty.disturbed_states)
         description += f" + {library!r}"
@@ -518,9 +523,11 @@ def _magnitudes_by_effect(equations: GreyBox, empty: ModelSet, record: Record) -
     x, u = np.split(empty.points.T, [state_count])
     field, effect = VectorField(dynamics, guess, np.arange(len(guess))), np.zeros(len(guess))
     observed_rates = empty.frequency * empty.scale[field.equation_indices, None]
+    # `df_dp` has a row for each pair of an equation and a parameter in it. A parameter's largest row counts.
     with np.errstate(all="ignore"):
         on_rates = field.with_modes(x, u, field.modes_by_sign(x)).df_dp / observed_rates
-    np.maximum.at(effect, field.wrt_indices, np.abs(np.nan_to_num(on_rates, posinf=0, neginf=0)).mean(axis=1))
+    mean_effects = np.abs(np.nan_to_num(on_rates, posinf=0, neginf=0)).mean(axis=1)
+    np.maximum.at(effect, field.wrt_indices, mean_effects)
     on_outputs = dynamics.observe.jacobian(empty.points, guess)[:, :, state_count:] / record.y_scale[:, None]
     effect = np.maximum(effect, np.abs(np.nan_to_num(on_outputs)).mean(axis=0).max(axis=0))
     return 1 / np.where(effect > 0, effect, 1.0)

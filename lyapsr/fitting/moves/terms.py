@@ -94,6 +94,7 @@ def change_terms(best: Candidate, task: SearchTask) -> Iterator[Structure]:
         usable = np.setdiff1d(usable, barred)
     forecasts = [forecast_of(regression, best, each) for each in subsets if each != structure.active_terms]
     forecasts.sort(key=lambda forecast: forecast.score)
+    # A subset is fitted if it comes near the lowest score, which a guess with too many terms cannot set.
     lowest = forecasts[0].score if forecasts else np.inf
     if len(structure.active_terms) <= task.term_limit(structure):
         lowest = min(lowest, best.score)
@@ -114,6 +115,7 @@ def try_laws(best: Candidate, task: SearchTask) -> Iterator[Structure]:
     structure = best.structure
     model_set, active = structure.model_set, structure.active_terms
     laws = _laws_worth_trying(structure)
+    # The laws are tried again only once the nonlinear terms, or a hum, a drift or an offset, have changed.
     deterministic = frozenset(type(each) for each in structure.disturbances if not each.is_stochastic)
     situation = ("laws", model_set, structure.record, deterministic, *structure.nonlinear_terms)
     if not len(laws) or not task.is_first_time(situation):
@@ -282,8 +284,8 @@ def _ranked_subsets(
 ) -> list[Support]:
     """Return good subsets of the coefficients `among`, the best first, by an approximation to the score.
 
-    Each gain in the misfit is multiplied by `gain_factor`. The search starts from the active terms, or else
-    from the `law`, which each subset then holds.
+    Each gain in the misfit is multiplied by `gain_factor`, so one above 1 favours longer subsets. The search
+    starts from the active terms, or if a `law` is given from that alone, and each subset then holds it.
     """
     structure = regression.structure
     model_set, active, record = structure.model_set, structure.active_terms, structure.record
@@ -344,7 +346,7 @@ ROUGH_POSITION_ERROR_IN_SCALES = 0.05
 # Farther from zero than this, plain powers are too alike over the data to be told apart.
 _FAR_FROM_ZERO_IN_SCALES = 10.0
 # A centre is printed in each term, so it is rounded to this number of decimal places below its state's scale.
-_CENTRE_DIGITS = 3
+_CENTRE_DECIMALS = 3
 
 
 def recentre(best: Candidate, task: SearchTask) -> Iterator[Structure]:
@@ -371,7 +373,10 @@ def recentre(best: Candidate, task: SearchTask) -> Iterator[Structure]:
 
 
 def first_centre(empty: ModelSet, record: Record) -> Array | None:
-    """Return a centre for the library's powers if some state stays far from zero, and otherwise None."""
+    """Return a centre for a new library's powers if some state stays far from zero, and otherwise None.
+
+    A temperature in kelvin is such a state. `empty.points` are guesses at the states along the record.
+    """
     distances = np.abs(empty.points[:, : empty.state_count]).min(axis=0)
     if np.all(distances <= _FAR_FROM_ZERO_IN_SCALES * empty.scale):
         return None
@@ -380,7 +385,7 @@ def first_centre(empty: ModelSet, record: Record) -> Array | None:
 
 def rounded_centre(state: Array, scale: Array) -> Array:
     """Round a centre to a few digits of each state's scale, or to zero, so that the terms are short."""
-    decimals = (_CENTRE_DIGITS - np.floor(np.log10(scale))).astype(int).tolist()
+    decimals = (_CENTRE_DECIMALS - np.floor(np.log10(scale))).astype(int).tolist()
     short = [round(value, digits) for value, digits in zip(state.tolist(), decimals, strict=True)]
     return np.where(np.abs(state) > ROUGH_POSITION_ERROR_IN_SCALES * scale, short, 0.0)
 
@@ -426,6 +431,7 @@ def conserve(best: Candidate, task: SearchTask) -> Iterator[Structure]:
     if bounds_a_magnitude or (sums := _constant_sums(record)) is None:
         return
     directions = _flows(sums)
+    # Each flow gets the library's terms, and is listed under the first state that it changes.
     learned = tuple((directions != 0).argmax(axis=1).tolist())
     bare = replace(with_sensor_limits(spec.bare_dynamics(1), record), flows=directions, learned=learned)
     if len(bare.states) > MAX_VARIABLES_FOR_CUBIC_PRODUCTS:
@@ -434,7 +440,8 @@ def conserve(best: Candidate, task: SearchTask) -> Iterator[Structure]:
     balanced = with_library(empty_model_set(bare, record, record.smooth, model_set.equilibrium), record, spec)
     first = first_structure(balanced, record, spec, best.structure.initial_states, best.structure.delays)
     # Some flows are sums of others, and with all of them the first fit would have no single answer.
-    independent = qr(directions.T, pivoting=True)[2][: len(bare.states) - len(sums)]
+    *_, pivots = qr(directions.T, pivoting=True)
+    independent = pivots[: len(bare.states) - len(sums)]
     active_terms = tuple(k for k in first.active_terms if balanced.dynamics.row_of[k] in independent)
     yield inheriting(first.with_changes(active_terms=active_terms), best.structure)
 
@@ -457,6 +464,7 @@ def _constant_sums(record: Record) -> Array | None:
             mean = np.average(record.y[samples], axis=0, weights=readings[samples])
             parts.append((record.y[samples] - mean) * np.sqrt(readings[samples, None]))
     variations = np.vstack(parts)
+    # In units of the noise, a direction along which the variance is about 1 holds nothing but noise.
     _, deviations, axes = np.linalg.svd(variations / noise / np.sqrt(len(variations)), full_matrices=False)
     basis = axes[deviations**2 < _MAX_VARIANCE_RATIO]
     if not 0 < len(basis) < record.signal_count:
@@ -473,8 +481,9 @@ def _constant_sums(record: Record) -> Array | None:
         return next(each for each in _roundings(signal_weights, record.y_scale) if misfit(each) < acceptable)
 
     # In reduced echelon form, each sum has as few signals as it can.
-    pivots = qr(basis, pivoting=True)[2][: len(basis)]
-    sums = np.array([simplest(row) for row in np.linalg.solve(basis[:, pivots], basis) / noise])
+    *_, pivots = qr(basis, pivoting=True)
+    echelon = np.linalg.solve(basis[:, pivots[: len(basis)]], basis)
+    sums = np.array([simplest(row) for row in echelon / noise])
     # Some combination of the sums must be a balance, with two or more weights and no negative one.
     for signs in itertools.product((1, 0, -1), repeat=len(sums)):
         combined = np.array(signs) @ sums

@@ -74,7 +74,7 @@ def rivals(
 
 
 def short_equations(dynamics: Dynamics, p: Array) -> tuple[str, ...]:
-    """Write the equations with these numbers as text, with few digits."""
+    """Write the equations with the numbers p and few digits, to name another model in a message."""
     sides = zip(dynamics.states, dynamics.equations(p), strict=True)
     return tuple(f"{state.name}' = {to_text(rate, BRIEF_DIGITS)}" for state, rate in sides)
 
@@ -122,8 +122,8 @@ def _restates(rival: Structure, fit: FinalFit, equilibrium: Array | None) -> boo
 def _can_stand_in(terms: Array, others: Array) -> bool:
     """Whether each column of `others` is a weighted sum of the columns of `terms`, as far as a plot shows."""
     terms = terms / (np.linalg.norm(terms, axis=0) + SMALLEST_MAGNITUDE)
-    left = others - terms @ np.linalg.lstsq(terms, others)[0]
-    return bool(np.all(np.linalg.norm(left, axis=0) <= VISIBLE_SHARE * np.linalg.norm(others, axis=0)))
+    errors = others - terms @ np.linalg.lstsq(terms, others)[0]
+    return bool(np.all(np.linalg.norm(errors, axis=0) <= VISIBLE_SHARE * np.linalg.norm(others, axis=0)))
 
 
 # The best model with each number of terms
@@ -168,8 +168,8 @@ def pending_alternatives(shortlist: Shortlist, chosen: Structure) -> list[Pendin
     times = _fitted_times(best.structure)
     options = [each for each in options if _fitted_times(each.structure) == times]
     # Scores by output error and by the likelihood do not compare, so those of the best fit's kind come first.
-    criterion = best.structure.record.uses_output_error
-    options.sort(key=lambda each: (each.structure.record.uses_output_error != criterion, each.score))
+    kind_of_best = best.structure.record.uses_output_error
+    options.sort(key=lambda each: (each.structure.record.uses_output_error != kind_of_best, each.score))
     by_count: dict[int, Structure] = {}
     for _, structure in options:
         by_count.setdefault(_estimated_term_count(structure), structure)
@@ -198,6 +198,7 @@ def worth_showing(
     """
     finished = filter(None, (other.finished() for other in others))
     useful = (each for each in finished if each.errors.max() ** 2 < MAX_UNEXPLAINED_SHARE)
+    # `min_error` is the least of all shorter models.
     term_counts, min_error = {chosen_term_count}, np.inf
     for each in sorted(useful, key=lambda each: (each.term_count, each.errors.max())):
         if each.term_count > chosen_term_count:

@@ -112,11 +112,12 @@ def continuum_remarks(chosen: AssessedFit, starts: Sequence[Sequence[float]]) ->
         shown = total if largest <= _MAX_PRINTED_WHOLE_WEIGHT else in_decimals(total / largest)
         values = dict.fromkeys(f"{value:.4g}" for value in numeric([shown], states)(starts)[:, 0])
         yield f"{to_text(shown)} is conserved, at {', '.join(values)}."
-    if outcome.fault:
+    if outcome.fault:  # The model does not come to rest on its line.
         return
     # These states are the same all along the line.
     constant = np.flatnonzero(np.abs(outcome.line / chosen.fit.scale).max(axis=0) < NUMERICAL_FLOOR).tolist()
     if constant and len(constant) + len(outcome.line) == len(states):
+        # Adding 0 turns -0.0 into 0.0.
         position = ", ".join(f"{states[i]} = {outcome.equilibrium[i] + 0:.4g}" for i in constant)
     else:
         shape = "line" if len(outcome.line) == 1 else "surface"
@@ -180,7 +181,7 @@ def region_reach(chosen: AssessedFit) -> float | None:
     outline = outline[np.abs(outline).max(axis=1) > _MIN_REACH_SAMPLE_SHARE]
     rays = (_MAX_REACH_FACTOR * extent * outline).T
     shares = sampling.extent_along_rays(
-        lambda x: np.asarray(region.contains(equilibrium + x.T)), rays, 1 / _MAX_REACH_FACTOR
+        lambda x: np.asarray(region.contains(equilibrium + x.T)), rays, first_share=1 / _MAX_REACH_FACTOR
     )
     reach = _MAX_REACH_FACTOR * shares.min()
     return float(np.floor(_REACH_DIVISIONS * reach + ROUNDING_ERROR) / _REACH_DIVISIONS)
@@ -205,7 +206,7 @@ def stability_warnings(
     `coverage` is the share of the samples that lie in the proved region.
     """
     outcome, box = chosen.long_run, chosen.operating_range
-    if outcome.integrates:
+    if outcome.integrates:  # No bound exists for an integrator, so its lack is no reason for doubt.
         return
     if stable_on is not None and chosen.proved_share_of_range < 1:
         yield _box_is_not_proved(chosen, stable_on)
@@ -247,7 +248,7 @@ def _box_is_not_proved(chosen: AssessedFit, stable_on: OperatingRange) -> str:
     )
 
 
-def _record_longer(fit: AssessedFit) -> str:
+def _advice_on_recording(fit: AssessedFit) -> str:
     """Advise what to record, so that the data show whether the plant is stable."""
     if fit.long_run.is_driven:
         return "Record a stretch in which it settles."
@@ -258,7 +259,7 @@ def _lack_of_proof(free: AssessedFit) -> Iterator[str]:
     """Warn if a free fit that is returned as it is does not settle, or has no proved region."""
     outcome = free.long_run
     if outcome.fault:
-        yield f"The model that fits best {outcome.fault}. {_record_longer(free)}"
+        yield f"The model that fits best {outcome.fault}. {_advice_on_recording(free)}"
     elif free.region is None and outcome.is_driven:
         yield "No bound was proved for the inputs' whole range. region_of_attraction can try a narrower one."
     elif free.region is None and not outcome.is_continuum:
@@ -277,13 +278,13 @@ def _choice_by_stability(free: AssessedFit) -> str:
     if free.long_run.fault:
         return (
             f"The model that fits best {free.long_run.fault}. Stability was imposed, and the data do not "
-            f"show it. {_record_longer(free)}"
+            f"show it. {_advice_on_recording(free)}"
         )
     if free.region is None:
         escapes = "" if free.comes_back else f" It {free.escape}."
         return (
             f"The model that fits best has no proved region, so stability was imposed.{escapes} "
-            f"{_record_longer(free)}"
+            f"{_advice_on_recording(free)}"
         )
     if not free.comes_back:
         return (
@@ -316,8 +317,8 @@ def settling_warnings(fit: FinalFit, V: sympy.Expr | None, outcome: LongRun) -> 
 
 def _hardly_decays(fit: FinalFit, V: sympy.Expr) -> bool:
     """Whether every run ends with most of the V that it began with, which is poor evidence of stability."""
-    ends = fit.states[[samples[[0, -1]] for samples in fit.record.runs]]
-    first, last = numeric([V], fit.dynamics.states)(ends)[:, :, 0].T
+    ends = fit.states[[samples[[0, -1]] for samples in fit.record.runs]]  # (runs, 2, states)
+    first, last = numeric([V], fit.dynamics.states)(ends).squeeze(axis=-1).T
     # V grows as the square of the distance from the equilibrium.
     return bool((last > SUSTAINED_SHARE**2 * first).all())
 
@@ -480,8 +481,8 @@ def knowledge_warnings(shortlist: Shortlist, budget: Budget) -> Iterator[str]:
     spec, best = shortlist.excerpt_task.spec, shortlist.best_of_any_order
     whole_library = spec.library and spec.library.unreduced
     if spec.integrating == "auto" and not spec.bounds and whole_library == spec.library:
-        return
-    # Open bounds keep the terms as they were written.
+        return  # The user has stated nothing.
+    # The bounds are opened and not dropped, so that the search still writes their terms as the user did.
     open_bounds = dict.fromkeys(spec.bounds, (-np.inf, np.inf))
     task = replace(shortlist.excerpt_task, budget=budget)
     free = _best_under(task, replace(spec, integrating="auto", bounds=open_bounds, library=whole_library))
@@ -550,7 +551,7 @@ def _removed_terms(free: Structure, spec: Specification) -> str:
 
 
 def missing_feedthrough_warnings(shortlist: Shortlist, budget: Budget) -> Iterator[str]:
-    """Warn where `feedthrough` was left out, and would fit far better. A forecast spares a search."""
+    """Warn where `feedthrough` was left out, and would fit far better. Forecasts tell, without a search."""
     best, spec = shortlist.best_of_any_order, replace(shortlist.excerpt_task.spec, feedthrough="auto")
     task = replace(shortlist.excerpt_task, spec=spec, budget=budget)
     if budget.spent or not (entries := allowed_feedthrough(task)):
@@ -560,8 +561,8 @@ def missing_feedthrough_warnings(shortlist: Shortlist, budget: Budget) -> Iterat
         gains = {entry: _gain_of_linear_models(best, task, entry) for entry in entries}
     if max(gains.values(), default=0.0) > _DECISIVE_FORECAST:
         yield (
-            f"{_jump(max(gains, key=gains.__getitem__), spec)}, so a model with direct feedthrough would "
-            "fit decisively better. Pass feedthrough='auto'."
+            f"{_jump_text(max(gains, key=gains.__getitem__), spec)}, so a model with direct feedthrough "
+            "would fit decisively better. Pass feedthrough='auto'."
         )
 
 
@@ -573,7 +574,7 @@ def unclear_feedthrough_warnings(shortlist: Shortlist) -> Iterator[str]:
         unclear = [entry for entry, cause in enumerate(causes) if cause is FeedthroughCause.EITHER]
         for entry in unclear[:1]:
             yield (
-                f"{_jump(entry, task.spec)}, which may be direct feedthrough or a controller. It was "
+                f"{_jump_text(entry, task.spec)}, which may be direct feedthrough or a controller. It was "
                 "taken for the latter. If the record was taken in open loop, pass feedthrough=True."
             )
 
@@ -600,18 +601,18 @@ def _gain_of_linear_models(best: Candidate, task: SearchTask, entry: int) -> flo
     """
     record, order = task.record, best.structure.model_set.order
 
-    def score(poles: int, entries: tuple[int, ...]) -> float:
+    def score(pole_count: int, entries: tuple[int, ...]) -> float:
         """Score the best linear model with these entries of D. Its `misfit` is the log of its variance."""
-        guesses = linear_guesses(record, poles, task.spec.delays, task.budget, entries)
+        guesses = linear_guesses(record, pole_count, task.spec.delays, task.budget, entries)
         misfit = guesses[0].misfit if guesses else 0.0
-        return likelihood_weight(record) * record.y.size * misfit + _COST_OF_A_POLE * poles
+        return likelihood_weight(record) * record.y.size * misfit + _COST_OF_A_POLE * pole_count
 
     pole_counts = {max(order - 1, 1), order}
-    without_entry = min(score(poles, ()) for poles in pole_counts)
-    return without_entry - min(score(poles, (entry,)) for poles in pole_counts)
+    without_entry = min(score(count, entries=()) for count in pole_counts)
+    return without_entry - min(score(count, entries=(entry,)) for count in pole_counts)
 
 
-def _jump(entry: int, spec: Specification) -> str:
+def _jump_text(entry: int, spec: Specification) -> str:
     """Say which signal jumps with which input, for this entry of D."""
     signal, j = divmod(entry, len(spec.inputs))
     return f"{spec.names[signal]} moves with {spec.inputs[j]} at the very same sample"

@@ -83,6 +83,7 @@ def _with_names(structure: Structure, matrix: Array, freedom: float) -> Covarian
     for number, index in enumerate(terms, start=1):
         names.append(unused(f"c{number}", [*taken, *names]))
         term = dynamics.terms[dynamics.term_of[index]]
+        # A term adds to one state's rate, or to several where it is a flow that conserves a sum.
         for i, weight in enumerate(dynamics.directions[dynamics.row_of[index]]):
             f[i] += decimal(weight) * sympy.Symbol(names[-1]) * term
         state = dynamics.states[dynamics.equation_of[index]]
@@ -136,7 +137,7 @@ def _effective_freedom(fit: Candidate) -> float:
     now = filter_pass.innovations_under(structure.disturbances)
     used, before = now.is_used, log_variance(now)
     # Each number of the noise model is moved a little, to see what it does to the error bars and the fit.
-    changes, rows = [], []
+    changes, sensitivities = [], []
     for k, each in enumerate(structure.disturbances):
         for name in each.fitted if each.is_stochastic else ():
             disturbances = list(structure.disturbances)
@@ -144,9 +145,11 @@ def _effective_freedom(fit: Candidate) -> float:
             other = filter_pass.innovations_under(disturbances)
             changes.append(log_variance(other) - before)
             # Each value informs through its mean and through its variance.
-            means = (other.errors - now.errors)[used] / np.sqrt(now.variances[used])
-            rows.append(np.append(means, (other.variances / now.variances - 1)[used] / np.sqrt(2)))
-    gradient, design = np.array(changes) / _NOISE_INCREMENT_SHARE, np.array(rows) / _NOISE_INCREMENT_SHARE
+            of_means = (other.errors - now.errors)[used] / np.sqrt(now.variances[used])
+            of_variances = (other.variances / now.variances - 1)[used] / np.sqrt(2)
+            sensitivities.append(np.append(of_means, of_variances))
+    gradient = np.array(changes) / _NOISE_INCREMENT_SHARE
+    design = np.array(sensitivities) / _NOISE_INCREMENT_SHARE
     information = design @ design.T + np.eye(len(design)) / _MAX_NOISE_ERROR_IN_E_FOLDINGS**2
     variance = float(gradient @ np.linalg.solve(information, gradient)) * len(structure.record.t) / samples
     return min(spare, max(2 / variance, _MIN_DEGREES_OF_FREEDOM)) if variance > 0 else spare
@@ -173,6 +176,7 @@ def estimates(fit: FinalFit, joint: Covariance) -> tuple[Estimate, ...]:
     Where a sum is conserved, one fitted number acts in two equations, and a coefficient may be a sum of them.
     """
     dynamics, number_count = fit.dynamics, len(joint.values)
+    # For each state and term: the weights with which the fitted numbers add up to its coefficient.
     sums: dict[tuple[int, int], Array] = defaultdict(lambda: np.zeros(number_count))
     for k, index in enumerate(fit.active_terms):
         direction = dynamics.directions[dynamics.row_of[index]]
@@ -237,7 +241,7 @@ def noise_model(fit: Candidate) -> NoiseModel:
 
 
 def disturbances_of(noise: NoiseModel) -> tuple[Disturbance, ...]:
-    """Rebuild the disturbances that `noise_model` has saved."""
+    """Rebuild the disturbances that `noise_model` has saved, so that a filter can run on another record."""
     return tuple(
         SAVED_KINDS[part.kind](part.target, part.variance, part.rate, part.frequency) for part in noise.parts
     )

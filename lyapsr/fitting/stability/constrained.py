@@ -132,9 +132,8 @@ class ConstrainedFit:
         # The program takes each term to have the same magnitude in all equations, in units of their rates.
         self.coefficient_count = dynamics.coefficient_count
         rescale = (self.scale / base.model_set.scale)[dynamics.equation_of]
-        self.natural_magnitudes = (
-            base.model_set.natural_magnitudes(base.p)[: self.coefficient_count] * rescale
-        )
+        magnitudes = base.model_set.natural_magnitudes(base.p)
+        self.natural_magnitudes = magnitudes[: self.coefficient_count] * rescale
         # A known right-hand side is one more term, whose coefficient is fixed at 1 in its own equation.
         self.known_equations = [i for i, rate in enumerate(dynamics.known_part) if rate != 0]
         self.c_shape = len(states), len(dynamics.terms) + len(self.known_equations)
@@ -183,12 +182,14 @@ class ConstrainedFit:
             if solution.objective > limit:
                 break
             if number == 0 and self.box is None:
-                found.append(self._refitted(program, solution.c, solution.v, solution.solver, budget, 0))
-            points_before = len(program.margins)
+                found.append(
+                    self._refitted(program, solution.c, solution.v, solution.solver, budget, max_cuts=0)
+                )
+            points_before = len(program.points.terms)
             program, c, v = self._with_cuts(program, solution.c, solution.v, _MAX_CUTS, may_change_V=True)
             if c is not None:
                 # Without a cut, the first round's solution is the one that was just refitted.
-                is_new = len(program.margins) > points_before or not found
+                is_new = len(program.points.terms) > points_before or not found
                 if is_new and program.objective(c, v) <= limit:
                     found.append(self._refitted(program, c, v, solution.solver, budget, _MAX_CUTS))
                 if program.objective(c, v) < solution.objective + _TERM_PENALTY:
@@ -213,6 +214,7 @@ class ConstrainedFit:
             program = program.with_points(failing, program.min_decay)
             trial_Vs = [v]
             if may_change_V:
+                # V keeps its terms only if the user has limited their number.
                 other = best_lyapunov(program, c, support_of(v) if self.max_lyapunov_terms else None)
                 # With a positive margin, that V meets all conditions for the present c.
                 if other is not None and other.margin > 0:
@@ -297,34 +299,32 @@ class ConstrainedFit:
         coefficients = regression.p_indices[regression.p_indices < self.coefficient_count]
         positions, deviation = self.position_in_c[coefficients], likelihood_weight(self.record) ** -0.5
         matrix = np.zeros((len(regression.design), np.prod(self.c_shape)))
-        matrix[:, positions] = (
-            regression.design[:, : len(coefficients)] * self.natural_magnitudes[coefficients]
-        )
+        design = regression.design[:, : len(coefficients)]
+        matrix[:, positions] = design * self.natural_magnitudes[coefficients]
         ridge = np.zeros((len(coefficients), matrix.shape[1]))
-        ridge[np.arange(len(coefficients)), positions] = _RIDGE_AT_BOUND / self._bounds(coefficients)
+        ridge[np.arange(len(coefficients)), positions] = _RIDGE_AT_BOUND / self._max_magnitudes(coefficients)
         target = np.append(regression.target / deviation, np.zeros(len(coefficients)))
         return SquaredLoss(np.vstack([matrix / deviation, ridge]), target)
 
-    def _bounds(self, coefficients: Indices) -> Array:
-        """Return the bound on each of these coefficients in c, which leaves ample room for the base's own."""
+    def _max_magnitudes(self, coefficients: Indices) -> Array:
+        """Return how large each of these coefficients may be in c, with ample room for the base's own."""
         own = np.abs(self.base.p[: self.coefficient_count] / self.natural_magnitudes)[coefficients]
         return np.maximum(_BOUND_IN_NATURAL_MAGNITUDES, _BOUND_IN_BASE_COEFFICIENTS * own)
 
-    def _limits(self, regression: Regression) -> tuple[Array, Array]:
+    def _bounds_on_c(self, regression: Regression) -> tuple[Array, Array]:
         """Return the lower and the upper bounds on c, within any that the user has stated.
 
         Both are 0 for a term that is not offered, and 1 for a known right-hand side in its own equation.
         """
         coefficients = regression.p_indices[regression.p_indices < self.coefficient_count]
         positions, upper = self.position_in_c[coefficients], np.zeros(self.c_shape)
-        upper.flat[positions] = self._bounds(coefficients)
+        upper.flat[positions] = self._max_magnitudes(coefficients)
         lower = -upper
         of_known_part = self.known_equations, len(self.dynamics.terms) + np.arange(len(self.known_equations))
         lower[of_known_part] = upper[of_known_part] = 1.0
         if (rules := self.base.model_set.rules) is not None:
-            stated = (
-                rules.limits(self.base.active_terms)[:, coefficients] / self.natural_magnitudes[coefficients]
-            )
+            stated_in_p = rules.limits(self.base.active_terms)[:, coefficients]
+            stated = stated_in_p / self.natural_magnitudes[coefficients]
             for ends in (lower, upper):
                 ends.flat[positions] = ends.flat[positions].clip(*stated)
         return lower, upper
@@ -334,7 +334,7 @@ class ConstrainedFit:
 
         It has the first constraint points, and allows as many terms as the free search could have used.
         """
-        lower, upper = self._limits(regression)
+        lower, upper = self._bounds_on_c(regression)
         points = self._constraints_at(self._first_points())
         at_equilibrium = self._phi(np.append(self.equilibrium, self.record.u_mean))
         radians = max(np.ptp(self.record.t[samples]) for samples in self.record.runs) * self.record.frequency
@@ -364,6 +364,7 @@ class ConstrainedFit:
 
     def _counterexamples(self, program: Program, c: Array, v: Array) -> ConstraintPoints:
         """Return the next cut: points of the level set to hold, where V is not positive or does not fall."""
+        # V at each scanned point, over the largest V that the region must hold.
         levels = self._scan.lyapunov_terms @ v / np.nanmax(self._psi(self.points_to_hold) @ v)
         matters = levels <= _MAX_LEVEL_FACTOR
         if self.has_target:
@@ -391,7 +392,7 @@ class ConstrainedFit:
         shapes = shapes[np.abs(shapes).max(axis=1) > _NEAR_IN_SCALES]
         return self._constraints_at(self.equilibrium + shapes @ increments)
 
-    def _numbers(self, c: Array) -> Array:
+    def _as_p(self, c: Array) -> Array:
         """Convert the program's c to the fit's p, whose parameters stay those of the base."""
         coefficients = c.flat[self.position_in_c] * self.natural_magnitudes
         return np.append(coefficients, self.dynamics.theta(self.base.p))
@@ -402,7 +403,7 @@ class ConstrainedFit:
         """Fit the chosen terms to the trajectories by Gauss-Newton, with V decreasing at every iteration.
 
         The program's loss is only a linearisation, so its own numbers are not yet the best. None if this
-        fails.
+        fails. Each iteration may add up to `max_cuts` cuts, and `solver` is only passed on to the result.
         """
 
         def constrained_update(regression: Regression) -> Array:
@@ -412,9 +413,9 @@ class ConstrainedFit:
             best = best_field(program, support_of(c), v)
             if best is not None:
                 program, best, _ = self._with_cuts(program, best, v, max_cuts, may_change_V=False)
-            return regression.structure.p if best is None else self._numbers(best)
+            return regression.structure.p if best is None else self._as_p(best)
 
-        p = self._numbers(c)
+        p = self._as_p(c)
         terms = support_of(p[: self.coefficient_count])
         if not terms:
             return None

@@ -12,6 +12,7 @@ radian.
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import sympy
@@ -118,9 +119,12 @@ class _Destination:
 
 
 def long_run(fit: FinalFit) -> LongRun:
-    """Follow the runs past their ends, and look for one stable equilibrium there."""
+    """Follow the runs past their ends, and look for one stable equilibrium there.
+
+    This tells the prover where to prove a region, and rules an unstable fit out before any proof is tried.
+    """
     record, given, scale = fit.record, fit.model_set.equilibrium, fit.scale
-    if record.is_driven and (drifting := _integrating_states(fit)):
+    if record.is_driven and (drifting := _names_of_integrating_states(fit)):
         why = f"integrates its input: nothing pulls {drifting} back, so a constant input leaves any bound"
         return LongRun(None, fit.states[:0], why, is_driven=True, integrates=True)
     model = fit.at_mean_input()
@@ -222,26 +226,34 @@ def _is_apart(z: Array, points: list[Array]) -> bool:
     return all(distance(z, point) > SAME_POINT_IN_SCALES for point in points)
 
 
-def _integrating_states(fit: FinalFit) -> str | None:
+def _names_of_integrating_states(fit: FinalFit) -> str | None:
     """Name the states that an input moves and nothing pulls back, or return None. No bound exists for those.
 
     ∂f/∂x is then singular all along the data, and an input acts in the direction that it lacks.
     """
     record, model, state_count = fit.record, fit.dynamics.fixed(fit.p), len(fit.dynamics.states)
-    points = np.hstack(
-        [evenly_sampled(fit.states), fit.structure.inputs(evenly_sampled(record.input_times)).T]
-    )
+    u = fit.structure.inputs(evenly_sampled(record.input_times)).T
+    points = np.hstack([evenly_sampled(fit.states), u])
     slopes = np.nan_to_num(numeric_jacobian(model.f, model.variables)(points), posinf=0, neginf=0)
     units = np.append(fit.scale, np.ptp(points[:, state_count:], axis=0))
-    by_state, by_input = np.split(
-        slopes * units / fit.scale[:, None] / record.frequency, [state_count], axis=2
-    )
+    scaled_slopes = slopes * units / fit.scale[:, None] / record.frequency
+    by_state, by_input = np.split(scaled_slopes, [state_count], axis=2)
     left, singular_values, right = np.linalg.svd(by_state)
-    input_effects = np.abs(np.einsum("pi,pij->pj", left[:, :, -1], by_input))
+    # At each point: the combination of rates that no state affects, and the motion that changes no rate.
+    unaffected_rates, free_motion = left[:, :, -1], right[:, -1]
+    input_effects = np.abs(np.einsum("pi,pij->pj", unaffected_rates, by_input))
     if singular_values[:, -1].max() > ROUNDING_ERROR or input_effects.max() < _VANISHING_RATE:
         return None
-    drifts = np.abs(right[:, -1]).max(axis=0) > SAME_POINT_IN_SCALES
+    drifts = np.abs(free_motion).max(axis=0) > SAME_POINT_IN_SCALES
     return listed([model.states[i].name for i in np.flatnonzero(drifts)])
+
+
+class _Equations(NamedTuple):
+    """What must vanish at an equilibrium, and its derivatives by the scaled states and by the stuck signs."""
+
+    values: Array
+    by_z: Array
+    by_sign: Array
 
 
 class _ScaledField:
@@ -265,9 +277,10 @@ class _ScaledField:
         late = trajectory[len(trajectory) // 2 :]
         stuck = np.arange(0)
         if self.model.smooth_form.surfaces:
-            sides, near = self._surfaces(late)[0], SAME_POINT_IN_SCALES
+            sides, _ = self._surfaces(late)
             # A sign may stick if the late motion touches or crosses its surface.
-            stuck = np.flatnonzero((sides.min(axis=0) < near) & (sides.max(axis=0) > -near))
+            lowest, highest = sides.min(axis=0), sides.max(axis=0)
+            stuck = np.flatnonzero((lowest < SAME_POINT_IN_SCALES) & (highest > -SAME_POINT_IN_SCALES))
         z, residual = self._newton(trajectory[-1], stuck)
         line = np.empty((0, len(z)))
         # An equilibrium that is more than a scale away is not where the trajectory has stopped.
@@ -277,6 +290,7 @@ class _ScaledField:
         if not len(line) and len(stuck):
             z, residual = self._newton(late.mean(axis=0), stuck)
         elif not len(line):
+            # With `jac`, SciPy takes the values and their derivatives as a pair.
             found = root(
                 lambda z: self._equations(z, stuck)[:2],
                 late.mean(axis=0),
@@ -308,7 +322,9 @@ class _ScaledField:
             return None if opposes_motion and not grows else _LIMIT_CYCLE
 
         approaches = np.all(late < np.maximum(SUSTAINED_SHARE * early, SAME_POINT_IN_SCALES))
-        is_smooth = not has_kink(lambda offset: self._equations(main.z + offset, main.stuck)[1], state_count)
+        is_smooth = not has_kink(
+            lambda offset: self._equations(main.z + offset, main.stuck).by_z, state_count
+        )
         if approaches and not is_smooth:
             return None  # At a kink the eigenvalues hold on one side at most.
         eigenvalues = np.linalg.eigvals(np.nan_to_num(by_z))
@@ -318,6 +334,7 @@ class _ScaledField:
         if leading.real > ROUNDING_ERROR and is_smooth:
             position, eigenvalue = brief_text(main.z * self.scale), leading * self.frequency
             return f"has an unstable equilibrium at {position}, with an eigenvalue of {eigenvalue:.3g}"
+        # A slow decay may not show within the simulated time. A fast one that does not show is only local.
         decays_slowly = -_WELL_DAMPED_DECAY_PER_RADIAN <= leading.real <= -ROUNDING_ERROR
         if approaches or decays_slowly:
             return None
@@ -329,21 +346,19 @@ class _ScaledField:
         lengths = np.linalg.norm(slopes, axis=-1) + SMALLEST_MAGNITUDE
         return self.model.surfaces(z * self.scale) / lengths, slopes / lengths[..., None]
 
-    def _equations(self, z: Array, stuck: Indices) -> tuple[Array, Array, Array]:
-        """Return what must vanish at an equilibrium, and its derivatives by z and by the stuck signs.
-
-        That is f with the stuck signs at 0, followed by the distances from their surfaces.
-        """
+    def _equations(self, z: Array, stuck: Indices) -> _Equations:
+        """Return f at z with the stuck signs at 0, followed by the distances from their surfaces."""
         x, rate_unit = (z * self.scale)[:, None], self.scale * self.frequency
         signs = self.field.modes_by_sign(x)
         signs[stuck] = 0.0
-        local = self.field.with_modes(x, x[:0], signs)
+        no_inputs = x[:0]
+        local = self.field.with_modes(x, no_inputs, signs)
         values, by_z = local.f[:, 0] / rate_unit, local.df_dx[:, :, 0] * self.scale / rate_unit[:, None]
         by_sign = np.pad(local.df_dmode[:, stuck, 0] / rate_unit[:, None], ((0, len(stuck)), (0, 0)))
         if len(stuck):
             distances, slopes = self._surfaces(z)
             values, by_z = np.append(values, distances[stuck]), np.vstack([by_z, slopes[stuck]])
-        return values, by_z, by_sign
+        return _Equations(values, by_z, by_sign)
 
     def _residual(self, z: Array, stuck: Indices) -> float:
         """Return how far z is from being an equilibrium, as the largest of `_equations` there.
@@ -383,9 +398,10 @@ class _ScaledField:
         def has_equilibria_along(axis: Array) -> bool:
             """Whether there is another equilibrium a clear distance away along this axis, on either side."""
             neighbours = (z + side * _ALONG_LINE_IN_SCALES * axis for side in (1, -1))
-            return any(self._newton(start, stuck, frozen=axis)[1] < LAST_DIGITS_ERROR for start in neighbours)
+            solutions = (self._newton(start, stuck, frozen=axis) for start in neighbours)
+            return any(residual < LAST_DIGITS_ERROR for _, residual in solutions)
 
-        _, singular_values, axes = np.linalg.svd(np.nan_to_num(self._equations(z, stuck)[1]))
+        _, singular_values, axes = np.linalg.svd(np.nan_to_num(self._equations(z, stuck).by_z))
         flat_axes = axes[singular_values < _VANISHING_RATE]
         return np.reshape([axis for axis in flat_axes if has_equilibria_along(axis)], (-1, len(z)))
 
@@ -455,7 +471,7 @@ class OperatingRange:
         # Each state's rate where it is zero itself, with the others at their highest and at their lowest.
         f, off_axis = numeric(model.f, model.states), 1 - np.eye(len(highest))
         rates_at_zero = np.array([np.diagonal(f(others * off_axis)) for others in (highest, lowest)])
-        stops_at_zero = ~(np.abs(rates_at_zero[0]) > 0)
+        stops_at_zero = (rates_at_zero[0] == 0) | np.isnan(rates_at_zero[0])
         # Below zero, the flow that a lag passes on would drain a tank out of its domain.
         may_feed_a_tank = _may_be_undefined(model) & ~(rates_at_zero < 0).any(axis=0)
         is_amount = (lowest >= 0) & (stops_at_zero | may_feed_a_tank)
@@ -508,18 +524,19 @@ class OperatingRange:
             return None
         model = fit.at_mean_input()
         t = np.linspace(0, _ESCAPE_IN_RADIANS / fit.record.frequency, _ESCAPE_SAMPLES)
+        # A state counts as an angle if it stands in a sine or a cosine.
         angles = sympy.Tuple(*sympy.Tuple(*model.f).atoms(sympy.sin, sympy.cos)).free_symbols
         is_angle = np.array([state in angles for state in model.states])
 
         first_turn = None
         for start in self.starts:
             trajectory, failure = follow(model, start, t)
+            # A motion that has only used up the integrator's steps is judged as far as it got.
             if failure and failure.cause != FailureCause.TOO_FAST:
                 # A model that is defined everywhere can only fail by diverging, though an exponential may
                 # blow up too fast for the integrator to see that.
-                return Escape(
-                    start, str(failure.cause if _may_be_undefined(model) else FailureCause.DIVERGES)
-                )
+                cause = failure.cause if _may_be_undefined(model) else FailureCause.DIVERGES
+                return Escape(start, str(cause))
             deviations = (trajectory[np.isfinite(trajectory).all(axis=1)] - equilibrium) / fit.scale
             if len(deviations) < _MIN_ESCAPE_SAMPLES:
                 continue

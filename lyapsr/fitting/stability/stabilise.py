@@ -71,9 +71,9 @@ class AssessedFit:
     f: tuple[sympy.Expr, ...]
     long_run: LongRun
     solver: str  # that of the constrained program which made it, or "" for a free fit
-    why_no_region: str = ""
-    operating_range: OperatingRange | None = None
+    operating_range: OperatingRange | None
     escape: Escape | None = None  # a start in that range from which a simulation does not come back
+    why_no_region: str = ""
     region: Region | None = None
     proved_share_of_data: float = 0.0  # of the fitted states, which lies in the region
     proved_share_of_range: float = 0.0  # of the range's surface; for `stable_on`, 1 only if all is proved
@@ -101,27 +101,28 @@ class Assessor:
     def simulated(self, fit: FinalFit, solver: str = "") -> AssessedFit:
         """Round a fit, and simulate it from the ends of the runs and from the edge of the operating range.
 
-        Rounding comes before the proof, so that the model shown is the model proved.
+        Rounding comes before the proof, so that the model shown is the model proved. `solver` is only named
+        for a fit that the constrained program made.
         """
         fit = fit.rounded(_CONSTRAINED_ROUNDING_SHARE) if solver else fit.rounded()
         f, outcome = fit.dynamics.equations(fit.p), long_run(fit)
         if outcome.fault or outcome.equilibrium is None:
-            return AssessedFit(fit, f, outcome, solver, f"the model {outcome.fault}.", self.stable_on)
+            reason = f"the model {outcome.fault}."
+            return AssessedFit(fit, f, outcome, solver, self.stable_on, why_no_region=reason)
         box = self.stable_on
         if box is None:
-            box = OperatingRange.beyond(
-                _states_in_basin(fit, outcome), outcome.equilibrium, fit.at_mean_input()
-            )
-        # Once the work is stopped, no region will be claimed, and the report says that it was cut short.
-        if self.budget.spent or fit.is_linear:
-            # A linear model that converges does so from everywhere, however slowly.
-            return AssessedFit(fit, f, outcome, solver, "", box)
-        return AssessedFit(fit, f, outcome, solver, "", box, box.escape(fit, outcome))
+            visited = _states_in_basin(fit, outcome)
+            box = OperatingRange.beyond(visited, outcome.equilibrium, fit.at_mean_input())
+        # A linear model that converges does so from everywhere, however slowly. Once the work is stopped, no
+        # region will be claimed, and the report says that it was cut short.
+        escape = None if self.budget.spent or fit.is_linear else box.escape(fit, outcome)
+        return AssessedFit(fit, f, outcome, solver, box, escape)
 
     def proved(self, assessed: AssessedFit, guess: sympy.Expr | None = None) -> AssessedFit:
         """Add a region that holds the data, and as much of the operating range as can be proved.
 
-        The search starts from the `guess` at V, where the constrained program has found one.
+        The search starts from the `guess` at V, where the constrained program has found one. A fit that does
+        not converge comes back unchanged, and one whose proof fails has the reason in `why_no_region`.
         """
         fit, outcome, box = assessed.fit, assessed.long_run, assessed.operating_range
         if assessed.why_no_region or outcome.equilibrium is None or box is None:
@@ -162,7 +163,7 @@ class Assessor:
         if library is None:
             terms = [dynamics.terms[k] for k in np.unique(dynamics.term_of[list(best.active_terms)])]
             used = dynamics.with_numbers([term for term in terms if not term.has(*dynamics.inputs)], best.p)
-            library = energy_library(Library(0, expressions=used), dynamics.states, equilibrium)
+            library = energy_library(Library(degree=0, expressions=used), dynamics.states, equilibrium)
         return library.terms(dynamics.states, [sympy.Float(x) if x else 0 for x in equilibrium.tolist()])
 
     def _enlarged(self, assessed: AssessedFit, points: Array, V: sympy.Expr | None = None) -> AssessedFit:
@@ -190,7 +191,10 @@ class Assessor:
         V: sympy.Expr | None = None,
         guess: sympy.Expr | None = None,
     ) -> AssessedFit:
-        """Call the prover for a region around these points, and measure what that holds."""
+        """Call the prover for a region around these points, and measure what that holds.
+
+        A given `V` is kept, and a `guess` is only the search's start. Raises `NotProvedError` if it fails.
+        """
         equilibrium, box = assessed.long_run.equilibrium, assessed.operating_range
         assert equilibrium is not None
         assert box is not None
@@ -212,7 +216,7 @@ class Assessor:
         proved_share_of_data = float(np.mean(region.contains(_data_to_hold(assessed))))
         proved_share_of_range = float(np.mean(region.contains(box.surface)))
         if proved_share_of_range == 1 and self.stable_on is not None and not holds_box(region, box.ranges):
-            # The samples missed a part of the box that is not proved.
+            # The samples missed a part of the box that is not proved, which then counts as one of them.
             proved_share_of_range = 1 - 1 / len(box.surface)
         return replace(
             assessed,
@@ -267,9 +271,9 @@ def _data_to_hold(assessed: AssessedFit) -> Array:
     """Return the fitted states that a region should hold: a sample, the runs' starts, and the extremes."""
     record, is_in_basin = assessed.fit.record, assessed.long_run.is_in_basin
     states = _states_in_basin(assessed.fit, assessed.long_run)
-    is_start = (
-        record.starts_segment if is_in_basin is None else record.starts_segment[is_in_basin[record.run]]
-    )
+    is_start = record.starts_segment
+    if is_in_basin is not None:
+        is_start = is_start[is_in_basin[record.run]]
     # Each extreme counts, since a driven motion may reach it only once.
     extremes = states[np.append(states.argmin(axis=0), states.argmax(axis=0))]
     return np.vstack([evenly_sampled(states), evenly_sampled(states[is_start]), extremes])
@@ -356,6 +360,7 @@ class Stabiliser:
     def _is_final(self, free: AssessedFit) -> bool:
         """Whether the free fit is the answer, so that no other need be tried."""
         fit, outcome, state_count = free.fit, free.long_run, len(free.f)
+        # An integrator is no fault of the fit, unless the user has said that the plant settles.
         if outcome.integrates and self.shortlist.whole_task.spec.integrating is not False:
             return True
         if outcome.fault:
@@ -409,7 +414,7 @@ class Stabiliser:
     def _stable_over_data(self, free: AssessedFit) -> AssessedFit:
         """Return the best fit whose proved region holds all of the data, or failing that most of them."""
         best, fault = free, free.long_run.fault
-        for option in self._options(free, self._allowed_loss(free), None):
+        for option in self._options(free, self._allowed_loss(free), box=None):
             if self.budget.spent or best.proved_share_of_data == 1:
                 break
             other = self.assessor.proved(self.assessor.simulated(option.fit, option.solver), option.V)
@@ -447,19 +452,18 @@ class Stabiliser:
             if not other.comes_back:
                 continue
             other = self.assessor.proved(other, option.V)
-            is_further = (
-                other.proved_share_of_range > best.proved_share_of_range + _MIN_GAIN_IN_SHARE_OF_RANGE
-            )
+            share_to_beat = best.proved_share_of_range + _MIN_GAIN_IN_SHARE_OF_RANGE
             holds_data = other.region is not None and other.proved_share_of_data >= best.proved_share_of_data
-            if holds_data and (best is base or is_further):
+            if holds_data and (best is base or other.proved_share_of_range > share_to_beat):
                 best = other
         return best
 
     def _stable_on_box(self, free: AssessedFit, box: OperatingRange) -> AssessedFit:
         """Return the best fit that is proved on all of the user's box, or failing that on most of it.
 
-        Where the prover rejects the program's V, the points at which it fails join the next round. Raises
-        `NotStableError` if the free fit escapes from the box and no replacement is found.
+        Where the prover rejects the program's V, the points at which it fails join the next round, which is
+        linearised about the best of the rejected fits. Raises `NotStableError` if the free fit escapes from
+        the box and no replacement is found.
         """
         best, next_base, failures = free, free, np.empty((0, len(free.f)))
         worst_score = free.fit.score + _CONTRADICTING_SCORE_GAP
@@ -485,7 +489,7 @@ class Stabiliser:
                     if next_base is base:
                         next_base = other
             if len(failures) == failures_before:
-                break
+                break  # Another round would only solve the same program.
         fate = free.long_run.fault or free.escape
         is_stable = best.region is not None and best.escape is None
         if fate and not is_stable and not self.budget.spent:
@@ -505,6 +509,7 @@ class Stabiliser:
         counterexamples.
         """
         worst_score = base.fit.score + max_loss
+        # A round with counterexamples is a later one, and the rivals have been tried in the first.
         is_repair = failures is not None and len(failures) > 0
         rivals = [] if is_repair else self._stable_rivals(base, worst_score, box)
         options = [StableFit(rival) for rival, _ in rivals]
@@ -516,12 +521,12 @@ class Stabiliser:
         # The program chooses among a library's terms, and knows nothing of conserved sums.
         if base.fit.dynamics.terms and base.fit.dynamics.flows is None:
             # The other half of the time is kept for proving the results.
-            time, score_to_beat = self.budget.part(self.budget.remaining / 2), worst_score
+            budget, score_to_beat = self.budget.part(self.budget.remaining / 2), worst_score
             for fit, equilibrium in expansion_points:
-                if time.spent:
+                if budget.spent:
                     break
                 program = self._program(fit, equilibrium, box)
-                found = program.solve(self.solver, time, score_to_beat - fit.score, failures)
+                found = program.solve(self.solver, budget, score_to_beat - fit.score, failures)
                 self.solver_notes.extend(program.solver_notes)
                 options += found
                 score_to_beat = min([score_to_beat, *(each.fit.score for each in found)])
@@ -584,7 +589,8 @@ class Stabiliser:
     def _last_state(self, fit: FinalFit) -> Array:
         """Return where the runs end, with any rates at zero, as a guess at the equilibrium.
 
-        A driven plant has no end, and takes its mean.
+        If the signals are not the first states, the fitted states tell: the last ones, or their mean where
+        inputs keep them moving.
         """
         signal_count, states = fit.record.signal_count, fit.dynamics.states
         if fit.dynamics.outputs == states[:signal_count]:
