@@ -14,7 +14,7 @@ from functools import partial
 from importlib import import_module
 from unittest import mock
 
-from lyapsr.widgets import Panel, lessons
+from lyapsr.widgets import Panel, lessons, plant_panels
 
 _ASKED_FOR_GUROBI = "(Gurobi was asked for.)"
 
@@ -48,7 +48,10 @@ class Reader:
         def watched_panel(solve, controls, **options):
             return Panel(partial(_solve_in_worker, solve, self.solver), controls, **options)
 
-        with mock.patch.object(lessons, "Panel", watched_panel):
+        with (
+            mock.patch.object(lessons, "Panel", watched_panel),
+            mock.patch.object(plant_panels, "Panel", watched_panel),
+        ):
             return make_panel(start=False)
 
     def solve(self, make_panel, **settings):
