@@ -218,7 +218,7 @@ def noise_maps(
             maps.append((axes, np.median(errors, axis=0)))
         else:
             axes.text(0.5, 0.5, "no model", transform=axes.transAxes, ha="center", fontsize=SMALL_TEXT_POINTS)
-    _draw_error_maps(figure, maps, scene, None)
+    _draw_error_maps(figure, maps, scene, scale=None)
     return figure
 
 
@@ -339,8 +339,8 @@ def alternatives(model: Model | Alternatives) -> Figure:
     handles = []
     for i, count in enumerate(np.unique(state_counts)):
         label = "1 state" if count == 1 else f"{count} states"
-        own, marker = state_counts == count, MARKERS[i % len(MARKERS)]
-        handles += axes.plot(terms[own], percentages[own], marker, color=BLUE, label=label)
+        has_count, marker = state_counts == count, MARKERS[i % len(MARKERS)]
+        handles += axes.plot(terms[has_count], percentages[has_count], marker, color=BLUE, label=label)
     chosen = terms[table.chosen], percentages[table.chosen]
     handles += axes.plot(*chosen, "o", color=ORANGE, markersize=14, fillstyle="none", label="chosen")
     for number, point in enumerate(zip(terms, percentages, strict=True)):
@@ -384,7 +384,9 @@ def _draw_error_maps(
     figure: Figure, maps: list[tuple[Axes, Array]], scene: Scene, scale: tuple[float, float] | None
 ) -> None:
     """Draw each grid of errors on its axes, with the data in white, and one colour bar for them all."""
-    errors = np.concatenate([error[np.isfinite(error)] for _, error in maps] + [[_MIN_FIELD_ERROR]])
+    finite_errors = [error[np.isfinite(error)] for _, error in maps]
+    # The added error gives a logarithmic scale even where all others are zero, or none is finite.
+    errors = np.concatenate([*finite_errors, [_MIN_FIELD_ERROR]])
     low, high = _whole_decades(errors) if scale is None else _checked_scale(scale)
     norm = LogNorm(low, high, clip=True)
     colour_count = max(round(_COLOURS_PER_DECADE * np.log10(high / low)), _COLOURS_PER_DECADE)
@@ -393,6 +395,7 @@ def _draw_error_maps(
     for axes, error in maps:
         axes.imshow(np.maximum(error.T, low), colours, norm, aspect="auto", origin="lower", extent=extent)
         axes.plot(*scene.samples.T, ".", color="white", ms=CROWDED_DOT_POINTS, scalex=False, scaley=False)
+    # The colour bar gets an arrow at each end that errors may pass.
     extend = "min" if scale is None else "both"
     all_axes = [axes for axes, _ in maps]
     bar = figure.colorbar(ScalarMappable(norm, colours), ax=all_axes, extend=extend, aspect=30)
@@ -400,7 +403,7 @@ def _draw_error_maps(
 
 
 def _whole_decades(errors: Array) -> tuple[float, float]:
-    """The two powers of ten between which a colour scale shows these errors best."""
+    """The ends of a colour scale: powers of ten that hold all but the very smallest of these errors."""
     top = np.ceil(np.log10(errors.max()))
     smallest = max(np.quantile(errors, _SHARE_IN_VALLEYS), _MIN_FIELD_ERROR)
     bottom = np.clip(np.floor(np.log10(smallest)), top - _MAX_DECADES, top - 1)
@@ -419,7 +422,7 @@ def _checked_scale(scale: ArrayLike) -> tuple[float, float]:
 
 
 def _fits_by_method_and_noise(study: "NoiseStudy") -> dict[str, dict[object, list["Cell"]]]:
-    """The study's cells that have an error to draw. A method without any is left out."""
+    """The cells with a finite error, as `groups[method][noise]`. A method without any is left out."""
     groups: dict[str, dict[object, list[Cell]]] = {}
     for cell in study.cells:
         if not np.isfinite(cell.error):
@@ -438,17 +441,17 @@ def _draw_outcomes(axes: Axes, sweep: "ComplexitySweep", chosen: tuple[int, int]
     f_limits, V_limits = sweep.values("max_terms"), sweep.values("max_lyapunov_terms")
     handles: list[Artist] = []
     for cell in sweep.cells:
-        limits = tuple(cell.settings.values())
-        x, y = f_limits.index(limits[0]), V_limits.index(limits[1])
+        f_limit, V_limit = cell.settings["max_terms"], cell.settings["max_lyapunov_terms"]
+        x, y = f_limits.index(f_limit), V_limits.index(V_limit)
         colour = to_rgba(_OUTCOME_COLOURS.get(cell.outcome, PURPLE), 0.75)
         axes.add_patch(Rectangle((x - 0.5, y - 0.5), 1, 1, fc=colour, ec="white", lw=BOX_LINE_POINTS))
-        if limits == chosen:
+        if (f_limit, V_limit) == chosen:
             # The outline lies just inside the tile, so that it does not reach into the neighbours.
             axes.add_patch(Rectangle((x - 0.47, y - 0.47), 0.94, 0.94, fill=False, linewidth=2.5, zorder=3))
         words = cell.outcome
         report = None if cell.model is None else cell.model.report
         if report is not None and report.loss is not None:
-            if report.gap and report.status != "optimal":
+            if report.gap and report.status != "optimal":  # The solver stopped at a limit.
                 words += "*"
                 handles.append(Patch(color="none", label="* best found, not proved optimal"))
             words += f"\nloss {report.loss:.2g}"

@@ -117,7 +117,10 @@ def report_page(
 
 
 def describe_check_on_fitted(model: Model, data: Data) -> list[str]:
-    """The tests of the residuals on the data that were fitted. A pass there is not marked as a success."""
+    """Validate the model on the data that it was fitted to, and return the lines that say how it did.
+
+    A pass there shows little, so its line avoids the opening "Passed", which `paragraphs` would mark green.
+    """
     try:
         validation = model.validate(data)
     except InputError as error:
@@ -161,7 +164,7 @@ def describe_data(data: Data) -> list[str]:
 
 
 def notes_on_reading(data: Data) -> list[str]:
-    """The lines that a record prints: its number of samples, and then one indented note after another."""
+    """A line on the record's samples, and one for each note on how it was read, cut from its printed text."""
     return repr(data).split("\n  ")
 
 
@@ -182,8 +185,8 @@ def reworded_layout(model: Model, reword: Callable[[str], str], remarks: Sequenc
 def with_remarks(layout: Layout, lines: Sequence[str]) -> Layout:
     """A model's text with further lines after its verdict. Warnings join its own, and none is said twice."""
     notes = [line for line in lines if not line.startswith(_WARNING)]
-    doubts = [line for line in lines if line.startswith(_WARNING)]
-    warnings = list(dict.fromkeys([*layout.warnings, *doubts]))
+    further_warnings = [line for line in lines if line.startswith(_WARNING)]
+    warnings = list(dict.fromkeys([*layout.warnings, *further_warnings]))
     return replace(layout, verdict=[*layout.verdict, *notes], warnings=warnings)
 
 

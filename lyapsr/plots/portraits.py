@@ -5,8 +5,7 @@ A `Scene` holds all that one picture shows: the equations `f`, V, the region, th
 
 Two more boxes may be outlined. `stable_on` is the box of starts that the user asked the fit to prove stable.
 The target is a box around the equilibrium that all trajectories of the region approach, where inputs, error
-bars or friction keep them from converging to a point. `wide_target` gives that box, or None if there is none
-or it is just the equilibrium.
+bars or friction keep them from converging to a point.
 """
 
 import itertools
@@ -77,8 +76,8 @@ _SHARE_AWAY_FROM_POLES = 0.95
 _MAX_GROWTH_NEAR_POLES = 2
 # The axes reach this multiple of a curve's height, so that its peak does not touch the frame.
 _HEADROOM_FACTOR = 1.1
-# The quantiles of V at which its contours are drawn. Squaring spaces them evenly for a quadratic V.
-_CONTOUR_QUANTILES = np.linspace(0.12, 0.92, 6) ** 2
+# The share of the picture that lies within each contour of V. Squaring spaces those of a quadratic V evenly.
+_SHARES_BELOW_CONTOURS = np.linspace(0.12, 0.92, 6) ** 2
 # A target that spans less than this share of the axes would hide under the equilibrium, and gets a marker.
 _MIN_VISIBLE_SHARE = 0.04
 # The space around the starts of `releases`, as a share of their range.
@@ -227,10 +226,11 @@ def rounds(model: Model, data: Data | ArrayLike | None = None, *, box: ArrayLike
     history = model.report.rounds if isinstance(model, Model) else ()
     if not history:
         raise InputError("This model has no rounds to show. Fit it with repair.")
+    # Of a short history, this picks some rounds twice, and `unique` leaves each once.
     shown = np.unique(np.linspace(0, len(history) - 1, _MAX_AXES).round().astype(int))
-    figure, cells = new_figure_with_axes("rounds of a repair", len(shown))
+    figure, all_axes = new_figure_with_axes("rounds of a repair", len(shown))
     handles = []
-    for axes, index in zip(cells, shown, strict=True):
+    for axes, index in zip(all_axes, shown, strict=True):
         candidate = history[index]
         scene = replace(
             common,
@@ -285,12 +285,13 @@ def releases(
     for name, model in models.items():
         if not isinstance(model, Model) or len(model.states) != 2 or model.inputs:
             raise InputError(f"{name} is not a Model of two states without inputs. Leave it out.")
-    first, times = next(iter(models.values())), check_times(t, "t")
-    points = as_points(starts, first.states, "starts").reshape(-1, 2)
+    first_model, times = next(iter(models.values())), check_times(t, "t")
+    points = as_points(starts, first_model.states, "starts").reshape(-1, 2)
     if not len(points) or not np.isfinite(points).all():
         raise InputError("starts must be one or more finite states.")
     if box is None:
-        samples = make_scene(first, data, box_around(points)).samples
+        # Only the data's states are wanted here, for which any box will do.
+        samples = make_scene(first_model, data, box_around(points)).samples
         box = box_around(np.vstack([points, samples]), _PADDING_SHARE_AROUND_STARTS)
 
     figure, planes = new_figure_with_axes("simulations from other starts", len(models))
@@ -318,12 +319,15 @@ def draw_scene(
 
 
 def _portrait(description: str, scene: Scene) -> Figure:
-    """A figure with one axes for each pair of states. Neighbours, such as x and its rate, come first."""
+    """A figure with one axes for each of up to six pairs of states, or for the line of a single state.
+
+    Neighbouring states, such as x and its rate, come first.
+    """
     pairs = list(itertools.combinations(range(len(scene.states)), 2)) or [(0, 1)]
     pairs = sorted(pairs, key=lambda pair: pair[1] - pair[0])[:_MAX_AXES]
-    figure, cells = new_figure_with_axes(description, len(pairs))
+    figure, all_axes = new_figure_with_axes(description, len(pairs))
     handles = []
-    for axes, pair in zip(cells, pairs, strict=True):
+    for axes, pair in zip(all_axes, pairs, strict=True):
         handles += draw_scene(axes, scene, pair=pair)
     legend(figure, handles)
     return figure
@@ -368,8 +372,8 @@ def _draw_streamlines(axes: Axes, across: Array, up: Array, rates: Array) -> Non
     with np.errstate(all="ignore"):
         stops[1:] |= (rates[1:] * rates[:-1]).sum(axis=-1) <= 0
         stops[:, 1:] |= (rates[:, 1:] * rates[:, :-1]).sum(axis=-1) <= 0
-    u, v = (np.ma.masked_where(stops, rates[..., i]) for i in range(2))
-    axes.streamplot(across, up, u, v, **_FLOW_STYLE)
+    rate_across, rate_up = (np.ma.masked_where(stops, rates[..., i]) for i in range(2))
+    axes.streamplot(across, up, rate_across, rate_up, **_FLOW_STYLE)
 
 
 def _draw_region(axes: Axes, across: Array, up: Array, depth: Array, style: Style) -> list[Artist]:
@@ -386,8 +390,8 @@ def _draw_level_sets(axes: Axes, across: Array, up: Array, V: Array) -> list[Art
     """Draw contours at quantiles of V, so that they spread over the picture however steep V is."""
     finite = V[np.isfinite(V)]
     if len(np.unique(finite)) < 2:
-        return []
-    levels = np.unique(np.quantile(finite, _CONTOUR_QUANTILES))
+        return []  # A constant V has no contours.
+    levels = np.unique(np.quantile(finite, _SHARES_BELOW_CONTOURS))
     axes.contour(across, up, V, levels, colors=GREY, linewidths=GUIDE_LINE_POINTS, linestyles="dashed")
     return [Line2D([], [], color=GREY, linewidth=GUIDE_LINE_POINTS, linestyle="--", label="level sets of V")]
 
@@ -490,7 +494,8 @@ def _draw_box(axes: Axes, box: Array, style: Style) -> Artist:
     """Draw a rectangle in the plane of two states, or a band on the line of one."""
     if len(box) == 1:
         return axes.axvspan(*box[0], **style)
-    return axes.add_patch(Rectangle(tuple(box[:, 0]), *np.ptp(box, axis=1), **style))
+    (left, right), (bottom, top) = box
+    return axes.add_patch(Rectangle((left, bottom), right - left, top - bottom, **style))
 
 
 def _region_style(scene: Scene) -> Style:
@@ -509,18 +514,27 @@ def _region_style(scene: Scene) -> Style:
 
 def _rising_V_style(scene: Scene) -> Style:
     """The colour of V̇ > 0, with a label that says where it was sought, and under which inputs."""
-    label = _title_with_values("dV/dt > 0", "at", scene.input_values).replace("\n", " ") + " (sampled)"
-    if scene.region is not None and wide_target(scene.region) is not None:
+    inputs = f" at {_values_text(scene.input_values)}" if scene.input_values else ""
+    label = f"dV/dt > 0{inputs} (sampled)"
+    if _has_wide_target(scene):
         label += ";\nexpected in or near the target, unshaded"
     return {"facecolor": to_rgba(ORANGE, _VIOLATION_OPACITY), "label": label}
 
 
-def _title_with_values(title: str, preposition: str, values: Mapping[Any, float]) -> str:
+def _title_with_values(title: str, opening: str, values: Mapping[Any, float]) -> str:
     """The title with a further line such as "slice at z = 0", if there are any values."""
-    if not values:
-        return title
+    return f"{title}\n{opening} {_values_text(values)}".strip() if values else title
+
+
+def _values_text(values: Mapping[Any, float]) -> str:
+    """A text such as "u = 1, z = 0", which is short enough for a title or a legend."""
     text = ", ".join(f"{name} = {value:.3g}" for name, value in values.items())
-    return f"{title}\n{preposition} {truncated(text, _MAX_VALUES_CHARACTERS)}".strip()
+    return truncated(text, _MAX_VALUES_CHARACTERS)
+
+
+def _has_wide_target(scene: Scene) -> bool:
+    """True if the region's trajectories are proved to approach only a box, and not the equilibrium itself."""
+    return scene.region is not None and wide_target(scene.region) is not None
 
 
 def _V_and_V_dot(V: sympy.Expr, states: States, points: Array, rates: Array) -> tuple[Array, Array]:
@@ -543,20 +557,22 @@ def _median_magnitude(values: Array) -> float:
 
 
 def _violations(scene: Scene, points: Array, V: Array, V_dot: Array) -> list[tuple[Array, Style]]:
-    """For each Lyapunov condition, values that are positive where it fails, and the shade for that."""
+    """For each Lyapunov condition, values that are positive where it fails, and the shade for that.
+
+    Where a failure is not to be shaded, the value is made negative and not zero, to keep contours smooth.
+    """
     # A function that only brings the motion into a target may have any sign.
-    has_target = scene.region is not None and wide_target(scene.region) is not None
-    if has_target and not scene.region_has_other_function:
+    if _has_wide_target(scene) and not scene.region_has_other_function:
         conditions = [(V_dot, _rising_V_style(scene))]
     else:
         # Where both fail, only V < 0 is shaded, as the mixed colour would be in no legend.
         rise = np.where(V < 0, -np.abs(V_dot), V_dot)
         conditions = [(rise, _rising_V_style(scene)), (-V, _NEGATIVE_V_STYLE)]
-    may_fail = _where_V_may_fail(scene, points)
-    return [(np.where(may_fail, -np.abs(values), values), style) for values, style in conditions]
+    is_exempt = _where_V_is_exempt(scene, points)
+    return [(np.where(is_exempt, -np.abs(values), values), style) for values, style in conditions]
 
 
-def _where_V_may_fail(scene: Scene, points: Array) -> Mask:
+def _where_V_is_exempt(scene: Scene, points: Array) -> Mask:
     """True for the points at which the proof asks nothing of V, so that nothing is shaded there.
 
     They are those in the region's target. A proof may narrow its target through a sequence of boxes, the
@@ -576,4 +592,5 @@ def _depth_in_region(region: Region, states: States, points: Array) -> Array:
     """
     inside = np.reshape(region.contains(points.reshape(-1, points.shape[-1])), points.shape[:-1])
     distance = np.abs(region.level - numeric([region.V], states)(points)[..., 0])
+    # Where the function is not finite, only the sign matters, and the level stands in for the distance.
     return np.where(inside, 1, -1) * np.nan_to_num(distance, nan=region.level, posinf=region.level)

@@ -41,7 +41,7 @@ from .scene import (
     box_around,
     estimated_states,
     make_scene,
-    signal_names,
+    output_axis_names,
     with_measured_outputs,
 )
 from .style import (
@@ -213,7 +213,8 @@ def validation(check: Validation) -> Figure:
     model = evidence_of(check).model
     assert isinstance(model, Model)
     heights = _row_heights(model)
-    signal_count = min(len(model.outputs), _MAX_SIGNAL_ROWS)
+    signal_count = _drawn_signal_count(model)
+    # Each signal has an axes for its residuals' own past, and with inputs another for theirs.
     correlation_count = 2 * signal_count if model.inputs else signal_count
     height = max(sum(heights) + LEGEND_HEIGHT_INCHES, _CORRELATION_INCHES * correlation_count)
     figure = _page_wide_figure("prediction and the residuals' correlations", height)
@@ -227,9 +228,9 @@ def validation(check: Validation) -> Figure:
     handles = _draw_runs(rows, model, evidence_of(check).runs, title)
 
     right = layout[1].subgridspec(correlation_count, 1).subplots(squeeze=False)
-    for signal, own_axes in enumerate(right.reshape(signal_count, -1)):
+    for signal, signal_axes in enumerate(right.reshape(signal_count, -1)):
         is_last = signal == signal_count - 1
-        handles += _draw_correlations(list(own_axes), model, check, signal, label_lags=is_last)
+        handles += _draw_correlations(list(signal_axes), model, check, signal, label_lags=is_last)
     legend(figure, handles)
     return figure
 
@@ -272,11 +273,11 @@ def bounds(model: Model, t: ArrayLike, u: InputLike, *, box: ArrayLike | None = 
     schedule = simulator.schedule(u, times)
     y = schedule.observe(simulator.dynamics, x)
 
-    heights = [2] * len(model.outputs) + [1] * len(model.inputs)
-    height = _BOUNDED_ROW_INCHES * len(heights) + LEGEND_HEIGHT_INCHES
+    ratios = [2] * len(model.outputs) + [1] * len(model.inputs)  # An output's row is twice as high.
+    height = _BOUNDED_ROW_INCHES * len(ratios) + LEGEND_HEIGHT_INCHES
     figure = _page_wide_figure("response within the proved bounds", height)
-    layout = figure.add_gridspec(len(heights), 2, width_ratios=_WIDTH_RATIOS, height_ratios=heights)
-    rows = [figure.add_subplot(layout[i, 0]) for i in range(len(heights))]
+    layout = figure.add_gridspec(len(ratios), 2, width_ratios=_WIDTH_RATIOS, height_ratios=ratios)
+    rows = [figure.add_subplot(layout[i, 0]) for i in range(len(ratios))]
     output_rows, input_rows = rows[: len(model.outputs)], rows[len(model.outputs) :]
     handles: list[Artist] = []
     for axes, values, ends in zip(output_rows, y.T, output_bounds, strict=True):
@@ -286,7 +287,7 @@ def bounds(model: Model, t: ArrayLike, u: InputLike, *, box: ArrayLike | None = 
         if allowed := region.uncertain.get(symbol.name):
             handles.append(axes.axhspan(*allowed, color=PALE, alpha=0.4, lw=0, label="range of the proof"))
         handles += axes.plot(times, values, **_input_style(model))
-    names = [*signal_names(model), *_input_names(model)]
+    names = [*output_axis_names(model), *_input_axis_names(model)]
     _label_rows(rows, names, time_label(model.report.time_unit))
     for axes in rows:
         axes.use_sticky_edges = False  # Otherwise the bounds would lie on the frame.
@@ -349,6 +350,7 @@ def step_response(
     x0 = loop.report.starts[0] if x0 is None else x0
     u = np.array(loop.report.input_means) if u is None and loop.inputs else u
     times, wiring = check_times(t, "t"), loop.wiring
+    # The index of the controlled output. Without one, the first is drawn.
     output = output_names(loop).index(wiring.output) if wiring.output in output_names(loop) else 0
 
     figure = _page_wide_figure("step response of a loop")
@@ -362,7 +364,7 @@ def step_response(
         true_response, true_applied = response_and_actuator(true_loop, x0, times, u)
         handles += output_axes.plot(times, true_response.y[:, output], **_TRUE_LOOP_STYLE)
         input_axes.plot(times, true_applied, **_TRUE_LOOP_STYLE)
-    label_axes(output_axes, "", signal_names(loop)[output]).tick_params(labelbottom=False)
+    label_axes(output_axes, "", output_axis_names(loop)[output]).tick_params(labelbottom=False)
     label_axes(input_axes, time_label(loop.report.time_unit), wiring.input)
     for axes in (output_axes, input_axes):
         axes.set_xlim(times[0], times[-1])
@@ -434,18 +436,21 @@ def _natural_plane(model: Model) -> tuple[int, int]:
 # The rows of signals, residuals and inputs
 
 
+def _drawn_signal_count(model: Model) -> int:
+    return min(len(model.outputs), _MAX_SIGNAL_ROWS)
+
+
 def _row_heights(model: Model) -> list[float]:
     """The heights in inches of a row for each signal and its residuals, and then of one for each input."""
-    signal_count = min(len(model.outputs), _MAX_SIGNAL_ROWS)
     input_count = min(len(model.inputs), _MAX_INPUT_ROWS)
-    return [_SIGNAL_INCHES, _RESIDUAL_INCHES] * signal_count + [_INPUT_INCHES] * input_count
+    return [_SIGNAL_INCHES, _RESIDUAL_INCHES] * _drawn_signal_count(model) + [_INPUT_INCHES] * input_count
 
 
 def _draw_runs(
     rows: Sequence[Axes], model: Model, runs: Sequence[SimulatedRun], title: str, time_unit: str = ""
 ) -> list[Artist]:
-    """Draw the runs end to end, on one axes for each of the `_row_heights`."""
-    signal_count = min(len(model.outputs), _MAX_SIGNAL_ROWS)
+    """Draw the runs end to end. The `rows` are each signal's, then its residuals', and last the inputs'."""
+    signal_count = _drawn_signal_count(model)
     signal_rows, residual_rows = rows[0 : 2 * signal_count : 2], rows[1 : 2 * signal_count : 2]
     input_rows = rows[2 * signal_count :]
     times = _end_to_end([run.t for run in runs])
@@ -462,9 +467,9 @@ def _draw_runs(
         handles += _mark_what_was_fitted(axes, times, runs)
 
     names = []
-    for name in signal_names(model)[:signal_count]:
+    for name in output_axis_names(model)[:signal_count]:
         names += [name, "residual"]
-    names += _input_names(model)[:_MAX_INPUT_ROWS]
+    names += _input_axis_names(model)[:_MAX_INPUT_ROWS]
     time = time_label(time_unit or model.report.time_unit)
     _label_rows(rows, names, time if len(runs) == 1 else f"{time}, with the runs end to end", title)
     return handles
@@ -478,7 +483,7 @@ def _label_rows(rows: Sequence[Axes], names: Sequence[str], time: str, title: st
         axes.tick_params(labelbottom=is_last)
 
 
-def _input_names(model: Model) -> list[str]:
+def _input_axis_names(model: Model) -> list[str]:
     """The caption of each input's axis, from its symbol and the heading that its column had in the file."""
     labels = model.report.input_labels or ("",) * len(model.inputs)
     return [axis_name(u.name, label) for u, label in zip(model.inputs, labels, strict=False)]
@@ -520,7 +525,7 @@ def _draw_signal(
 def _draw_input(
     axes: Axes, times: list[Array], runs: Sequence[SimulatedRun], model: Model, index: int
 ) -> list[Artist]:
-    """Draw an input as it was measured, before its dead time, and each end of the fitted range it passes."""
+    """Draw an input as measured, without its dead time. An end of the fitted range is marked if passed."""
     handles: list[Artist] = []
     low, high = model.report.input_ranges[index] if model.report.input_ranges else (-np.inf, np.inf)
     for t, run in zip(times, runs, strict=True):
@@ -535,7 +540,7 @@ def _draw_input(
 
 
 def _mark_what_was_fitted(axes: Axes, times: list[Array], runs: Sequence[SimulatedRun]) -> list[Artist]:
-    """Rule off the runs, shade what the fit left out, and mark where a new run's prediction begins."""
+    """Separate the runs, and shade what the fit left out. Mark where an unfitted run's prediction begins."""
     handles: list[Artist] = []
     for t, run in zip(times, runs, strict=True):
         if t is not times[0]:
@@ -551,7 +556,7 @@ def _mark_what_was_fitted(axes: Axes, times: list[Array], runs: Sequence[Simulat
 
 
 def _prediction_title(runs: Sequence[SimulatedRun]) -> str:
-    """Why a simulation failed, or else the error on the runs that the model was not fitted to, if any."""
+    """The title of `fit`: why a simulation failed, or else the error on any runs that were not fitted."""
     for run in runs:
         if run.failure:
             return run.failure
@@ -572,7 +577,7 @@ def _end_to_end(times: Sequence[Array]) -> list[Array]:
     return shifted
 
 
-# The band of `Model.band`
+# The band of `Model.band`, within which most simulations of models drawn from the error bars stay
 
 
 def _can_afford_bands(times: Sequence[Array]) -> bool:
@@ -595,15 +600,15 @@ def _draw_bands_of_run(
     signal_rows: Sequence[Axes], residual_rows: Sequence[Axes], model: Model, t: Array, run: SimulatedRun
 ) -> list[Artist]:
     """Draw the band around each simulation, and around zero in its residuals, where a narrow one shows."""
-    simulated = slice(run.used.start, None)
-    u = None if run.u is None else run.u[simulated]
-    band = _sampled_band(model, run.x[simulated][0], run.t[simulated], u)
+    first = run.used.start  # The simulation begins at this sample.
+    u = None if run.u is None else run.u[first:]
+    band = _sampled_band(model, run.x[first], run.t[first:], u)
     if band is None:
         return []
     handles = []
     for k, (above, below) in enumerate(zip(signal_rows, residual_rows, strict=True)):
-        handles.append(_draw_band(above, t[simulated], band[:, :, k]))
-        _draw_band(below, t[simulated], band[:, :, k] - run.simulated[simulated, k])
+        handles.append(_draw_band(above, t[first:], band[:, :, k]))
+        _draw_band(below, t[first:], band[:, :, k] - run.simulated[first:, k])
     return handles
 
 
@@ -621,16 +626,16 @@ def _draw_band(axes: Axes, t: Array, edges: Array) -> Artist:
 
 
 def _draw_correlations(
-    own_axes: list[Axes], model: Model, check: Validation, signal: int, *, label_lags: bool
+    signal_axes: list[Axes], model: Model, check: Validation, signal: int, *, label_lags: bool
 ) -> list[Artist]:
-    """Draw one signal's residuals against their own past and, on a second axes, against past inputs."""
-    names = signal_names(model)
+    """Draw how one signal's residuals correlate with their own past and, on any second axes, with inputs."""
+    names = output_axis_names(model)
     subject = "Residuals"
     if len(names) > 1:
         subject += f" of {truncated(names[signal], _MAX_SHORT_NAME_CHARACTERS)}"
     lag = f"lag in {time_label(model.report.time_unit)}"
-    for axes, past in zip(own_axes, ["their own past", "past inputs"], strict=False):
-        is_lowest = label_lags and axes is own_axes[-1]
+    for axes, past in zip(signal_axes, ["their own past", "past inputs"], strict=False):
+        is_lowest = label_lags and axes is signal_axes[-1]
         label_axes(axes, lag if is_lowest else "", "correlation", f"{subject} against {past}")
     correlations = evidence_of(check).correlations
     if correlations is None:  # The Kalman filter lost track, and so left no residuals to correlate.
@@ -638,14 +643,14 @@ def _draw_correlations(
 
     handles: list[Artist] = []
     lags = correlations.lags
-    own_axes[0].plot(lags, correlations.own[signal], ".-", color=INK, **_CORRELATION_STYLE)
+    signal_axes[0].plot(lags, correlations.own[signal], ".-", color=INK, **_CORRELATION_STYLE)
     inputs = model.inputs[:_MAX_INPUT_ROWS]
     for u, curve, colour in zip(inputs, correlations.inputs[signal], (BLUE, *SERIES_COLOURS), strict=False):
         label = f"correlation with {truncated(u.name, _MAX_SHORT_NAME_CHARACTERS)}"
-        handles += own_axes[1].plot(lags, curve, ".-", color=colour, label=label, **_CORRELATION_STYLE)
+        handles += signal_axes[1].plot(lags, curve, ".-", color=colour, label=label, **_CORRELATION_STYLE)
     # A correlation of n samples of white noise is normal, with a deviation of 1/√n.
     limit = ndtri((1 + _SHARE_OF_LAGS_IN_RANGE) / 2) / np.sqrt(correlations.samples[signal])
-    return handles + [_shade_range_of_white_noise(axes, limit) for axes in own_axes]
+    return handles + [_shade_range_of_white_noise(axes, limit) for axes in signal_axes]
 
 
 def _shade_range_of_white_noise(axes: Axes, limit: float) -> Artist:
@@ -669,11 +674,10 @@ def _draw_set_point_and_limits(
         handles.append(output_axes.axhspan(*loop.output_bounds[output], **_PROVED_BOUNDS_STYLE))
         output_axes.use_sticky_edges = False  # Otherwise the bounds would lie on the frame.
     if wiring.setpoint:
-        is_first_input = len(wiring.setpoint) == 2
-        if is_first_input:
+        if len(wiring.setpoint) == 2:  # It has a range, and so is the loop's first input.
             values = simulator_of(loop).schedule(u, times).samples[:, 0]
         else:
-            values = np.full(len(times), wiring.setpoint)
+            values = np.full(len(times), wiring.setpoint[0])
         handles += output_axes.step(
             times, values, where="post", color=GREY, linewidth=GUIDE_LINE_POINTS, label="set point"
         )
@@ -683,25 +687,31 @@ def _draw_set_point_and_limits(
 
 
 def _draw_trajectory(axes: Axes, loop: Loop, output: int, x: Array) -> list[Artist]:
-    """Draw the loop's states `x` over its region.
-
-    The plane is that of the controlled state and the controller's first.
-    """
+    """Draw the loop's simulated states `x` over its proved region. `output` is the controlled one's index."""
     region = proved_region(loop)
     corners = [] if region is None else [np.transpose(region.box)]
     box = box_around(np.vstack([x[np.isfinite(x).all(axis=1)], *corners]), TIGHT_PADDING_SHARE)
     scene = replace(make_scene(replace(loop, region=region, V=None), box=box), V=None)
-    across = next((i for i, state in enumerate(loop.states) if loop.outputs[output].has(state)), 0)
-    others = [i for i in range(len(loop.states)) if i != across]
-    # The controller's states come last, and its law holds the first of them.
-    up = max((i for i in others if loop.control_law.has(loop.states[i])), default=min(others, default=0))
+    across, up = _plane_of_loop(loop, output)
     title = "Nothing is proved" if region is None else "Proved for the model"
     # With a dead time, the motion at a state depends on the past, so there is no flow to draw.
     has_flow = loop.wiring.dead_time is None
     scene = scene if has_flow else replace(scene, input_values={})
     handles = draw_scene(axes, scene, title, (across, up), flow=has_flow)
-    if others:
+    if len(loop.states) > 1:
         axes.plot(
             x[:, across], x[:, up], marker="o", markevery=[0], markersize=START_DOT_POINTS, **_LOOP_STYLE
         )
     return handles
+
+
+def _plane_of_loop(loop: Loop, output: int) -> tuple[int, int]:
+    """The indices of the two states to draw: the first in the controlled output, and the controller's first.
+
+    The controller's states come last, and only the first of them enters the control law. So it is the last
+    state in the law. If the law has no other state, the loop's first other one is taken.
+    """
+    across = next((i for i, state in enumerate(loop.states) if loop.outputs[output].has(state)), 0)
+    others = [i for i in range(len(loop.states)) if i != across]
+    in_law = [i for i in others if loop.control_law.has(loop.states[i])]
+    return across, max(in_law) if in_law else min(others, default=0)

@@ -102,6 +102,7 @@ def make_scene(
             stable_on = np.array(subject.report.stable_on)
         if V is None and region is None:
             V, region = subject.V, subject.region
+        # The model's equilibrium is that under its mean inputs, which a region's ranges may leave out.
         if equilibrium is None and (region is None or _covers_mean_inputs(region.uncertain, subject)):
             equilibrium = subject.equilibrium
     if region is not None:
@@ -141,7 +142,7 @@ def make_scene(
 def _is_proved_for_subject(region: Region | None, subject: Model | System, f: Sequence[sympy.Expr]) -> bool:
     """True if the region is proved for the subject, whose equations are `f`, as its legend will say."""
     if isinstance(subject, Model):
-        # A model may ask for more than its equations do, as a loop does for its dead time.
+        # For a loop with a dead time, the proof must cover that too, which `f` alone does not show.
         return proved_region(replace(subject, region=region)) is not None
     return is_proved_for(region, f, subject.states)
 
@@ -162,9 +163,9 @@ def _checked_counterexamples(counterexamples: ArrayLike | None, state_count: int
 # The axes
 
 
-def signal_names(model: Model) -> list[str]:
+def output_axis_names(model: Model) -> list[str]:
     """The label of each output's axis."""
-    labels = model.labels + ("",) * len(model.outputs)
+    labels = model.labels + ("",) * len(model.outputs)  # A model may have no labels.
     return [axis_name(name, label) for name, label in zip(output_names(model), labels, strict=False)]
 
 
@@ -199,7 +200,7 @@ def _default_box(
     """Limits for the axes, where the user gave none.
 
     They hold the data, the target, the box of `stable_on`, and the `landmarks`, which are the equilibrium and
-    the counterexamples. Without data, the region or the range of the fitted trajectories sets the scale.
+    the counterexamples. Without data, the region's box is taken, or else the fitted trajectories' range.
     """
     target = None if region is None else region.target
     corners = [np.transpose(each) for each in (stable_on, target) if each is not None]
@@ -213,7 +214,7 @@ def _default_box(
 
     points_and_region = np.vstack([points, np.transpose(region.box)])
     if not len(samples):
-        return np.array(region.box) if stable_on is None else box_around(points_and_region, 0)
+        return np.array(region.box) if stable_on is None else box_around(points_and_region, padding_share=0)
     # The region's edge is shown too, unless that would make the data too small to see.
     close, wide = box_around(points), box_around(points_and_region, TIGHT_PADDING_SHARE)
     return wide if (np.ptp(wide, axis=1) < _MAX_ZOOM_OUT * np.ptp(close, axis=1)).all() else close
@@ -263,7 +264,8 @@ def _covers_mean_inputs(ranges: Mapping[str, tuple[float, float]], model: Model)
 def with_measured_outputs(model: Model, data: Data) -> Model:
     """The model, with one output for each column of the data.
 
-    The columns may be the model's own outputs, all its states, or its positions without their rates.
+    It can then be simulated against them. The columns may be the model's own outputs, all its states, or
+    its positions without their rates.
     """
     signal_count, state_count = len(data.names), len(model.states)
     if len(data.input_names) != len(model.inputs):
@@ -280,6 +282,7 @@ def with_measured_outputs(model: Model, data: Data) -> Model:
             f"The data have {signal_count} states and the model has {state_count}. Give a column for each of "
             f"{', '.join(output_names(model))}."
         )
+    # The labels and the noise levels belong to the former outputs.
     return replace(
         model, outputs=model.states[:signal_count], labels=(), report=replace(model.report, noise=())
     )
@@ -308,14 +311,14 @@ def estimated_states(model: Model, runs: Sequence[SimulatedRun]) -> Array:
 def _restarted_where_drifted(model: Model, run: SimulatedRun, max_segments: int) -> Array:
     """The run's simulated states, simulated afresh in the segments where they miss the data.
 
-    Over many periods a simulation drifts out of phase. Up to `max_segments` of the segments in which its
-    error exceeds the noise get a first state of their own, and the others are left out as NaN.
+    Over many periods a simulation drifts out of phase. A segment has drifted if its error exceeds the noise.
+    Up to `max_segments` of those start anew from their own samples, and the rest of those become NaN.
     """
     x, errors = run.x.copy(), np.abs(run.y - run.simulated)
     complete = np.flatnonzero(np.isfinite(run.y).all(axis=1))
     complete = complete[complete >= run.used.start]
     if len(complete) < MIN_SAMPLES:
-        return x
+        return x  # Too few samples have all signals to estimate a state from.
     simulator, noise = simulator_of(model), model.report.noise or 0
     # Each segment holds the indices of the samples in about one period of the model's slowest pole.
     segments = split_into_periods(simulator, run.t, complete)
@@ -336,7 +339,7 @@ def _states_of_data(subject: Model | System, data: Data | ArrayLike | None) -> A
     if data is None:
         return np.empty((0, state_count))
     if not isinstance(data, Data):
-        samples = as_data(data, 1.0, missing=True).samples
+        samples = as_data(data, t=1.0, missing=True).samples  # Only the states are drawn, so any step serves.
         if samples.shape[1] != state_count:
             raise InputError(
                 f"The data have {samples.shape[1]} states and the model has {state_count}. Signals alone "
@@ -353,14 +356,14 @@ def _states_of_data(subject: Model | System, data: Data | ArrayLike | None) -> A
 
 def _as_model(system: System) -> Model:
     """Wrap a system as a model without V or a region, since only a model can estimate its states."""
-    dynamics, report = system_dynamics(system), Report("written", "finished")
+    dynamics = system_dynamics(system)
     return Model(
         system.states,
         dynamics.f,
-        None,
-        None,
-        None,
-        report,
+        V=None,
+        equilibrium=None,
+        region=None,
+        report=Report(method="written", status="finished"),
         outputs=dynamics.outputs,
         inputs=system.inputs,
     )

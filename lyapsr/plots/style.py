@@ -122,7 +122,7 @@ def time_label(unit: str | None) -> str:
 
 
 def legend(figure: Figure, handles: Iterable[Artist]) -> None:
-    """One legend below the whole figure, with each label once, in as many columns as fit."""
+    """Put one legend below the whole figure, with each label once, in as many columns as fit."""
     distinct = {str(handle.get_label()): handle for handle in handles}
     # A legend's width is known only once it is made, so the widest is tried first.
     for column_count in range(len(distinct), 0, -1):
@@ -150,6 +150,7 @@ def envelope(t: Array, values: Array) -> tuple[Array, Array]:
     if len(values) <= MAX_DRAWN_POINTS:
         return t, values
     block_length = math.ceil(2 * len(values) / MAX_DRAWN_POINTS)
+    # The last value is repeated to fill the last block.
     blocks = np.pad(values, (0, -len(values) % block_length), mode="edge").reshape(-1, block_length)
     lowest = np.where(np.isnan(blocks), np.inf, blocks).argmin(axis=1)
     highest = np.where(np.isnan(blocks), -np.inf, blocks).argmax(axis=1)
@@ -172,5 +173,6 @@ def truncated(text: str, length: int = _MAX_LABEL_CHARACTERS) -> str:
 def _wrapped(text: str, inches: float) -> str:
     """Break text into lines of about that width, and at least an inch, at spaces and after underscores."""
     width = math.ceil(_CHARACTERS_PER_INCH * max(inches, 1))
-    lines = re.findall(rf".{{1,{width}}}(?:[ _]|$)|.{{{width}}}", text, re.MULTILINE)
+    up_to_a_break, within_a_long_word = rf".{{1,{width}}}(?:[ _]|$)", rf".{{{width}}}"
+    lines = re.findall(f"{up_to_a_break}|{within_a_long_word}", text, re.MULTILINE)
     return "\n".join(map(str.strip, lines))

@@ -57,7 +57,7 @@ def slider_of_multiples(label: str, value: float, factors: tuple[float, ...]) ->
 
 
 def round_notches(low: float, high: float, spacings: list[float]) -> list[float]:
-    """Round numbers that span a slider's range. They are one of `spacings` times a power of ten apart."""
+    """Round numbers from at most `low` to at least `high`, one of `spacings` times a power of ten apart."""
     return [tidied(value) for value in MaxNLocator(MAX_NOTCHES, steps=spacings).tick_values(low, high)]
 
 
@@ -105,9 +105,13 @@ def arrange(controls: Iterable[ipywidgets.Widget]) -> ipywidgets.GridBox:
     return ipywidgets.GridBox([_with_hint(control) for control in controls], layout=layout)
 
 
-def set_shown(widget: ipywidgets.Widget, is_shown: bool) -> None:
+def is_shown(widget: ipywidgets.Widget) -> bool:
+    return bool(widget.layout.display != "none")
+
+
+def set_shown(widget: ipywidgets.Widget, shown: bool) -> None:
     """Show or hide a widget. A control's hint goes with it."""
-    widget.layout.display = None if is_shown else "none"
+    widget.layout.display = None if shown else "none"
 
 
 def hidden_style(css: str) -> ipywidgets.HTML:
@@ -115,12 +119,8 @@ def hidden_style(css: str) -> ipywidgets.HTML:
     return ipywidgets.HTML(css, layout={"display": "none"})
 
 
-def is_shown(widget: ipywidgets.Widget) -> bool:
-    return bool(widget.layout.display != "none")
-
-
 def set_options(control: ipywidgets.ValueWidget, options: Mapping[str, object]) -> None:
-    """Replace the entries of a menu or a list, and keep what was chosen where it is still there."""
+    """Replace a menu's or a list's entries. A choice stays if it can, and else a menu takes its first."""
     before, values = control.value, list(options.values())
     if list(options.items()) == list(control.options):
         return  # Setting them anew would clear the choice for a moment, which counts as a change.

@@ -151,7 +151,7 @@ def file_panel(
 
 
 def preview(data: Data, *, start: float | None = None, stop: float | None = None) -> Figure:
-    """The first eight states and two inputs against the time since each run's first sample.
+    """The first eight signals and two inputs against the time since each run's first sample.
 
     Parameters
     ----------
@@ -178,14 +178,14 @@ class _FilePanel(FitPanel):
     """A `FitPanel` whose form chooses a file, shows what is in it, and says how to check the model.
 
     Another file starts afresh: the result goes, and every setting returns to its default. Whatever moves
-    controls runs inside `_fill_form`, so that no solve starts on a form that is half filled in.
+    controls runs inside `_update_form`, so that no solve starts on a form that is half filled in.
     """
 
     _sections = {**SECTIONS, "Reading options": _READING_CONTROLS}
-    _of_the_data = ("file", "columns", "inputs")
+    _data_control_names = ("file", "columns", "inputs")
 
     def __init__(self, order: Order) -> None:
-        self._first_order = order  # The control returns to it with each new file.
+        self._initial_order = order  # The control returns to it with each new file.
         self._given_files: list[str] = []  # from the caller, and perhaps not in the working folder
         self._file_table: Table | None = None
         self._record: Data | None = None  # the chosen columns, before any crop
@@ -193,14 +193,15 @@ class _FilePanel(FitPanel):
         self._must_choose = False
         controls = _data_controls() | _reading_controls() | _check_controls() | fit_controls()
         super().__init__(_load_records, controls, self._build_form(controls))
-        self._fill_form(self._list_files)
-        self._fill_form(self._open_new_file)
+        self._update_form(self._list_files)
+        self._update_form(self._open_new_file)
 
     def begin_with(
         self, path: str, columns: Keys, inputs: Keys, start: float | None, stop: float | None
     ) -> None:
         """Open a file with the arguments of `read`, and solve."""
-        data = read(path, None, columns, start, stop, inputs=inputs)  # Bad arguments are the caller's to see.
+        # This is outside `_update_form`, so that a bad argument is raised to the caller and not only shown.
+        data = read(path, columns=columns, start=start, stop=stop, inputs=inputs)
         self._given_files.append(path)
 
         def fill() -> None:
@@ -215,7 +216,7 @@ class _FilePanel(FitPanel):
             )
             self._read_record()
 
-        self._fill_form(fill)
+        self._update_form(fill)
         self.solve()
 
     def _build_form(self, controls: dict[str, ipywidgets.ValueWidget]) -> list[ipywidgets.Widget]:
@@ -224,24 +225,23 @@ class _FilePanel(FitPanel):
         def grid(*names: str) -> ipywidgets.Widget:
             return arrange(controls[name] for name in names)
 
-        self._upload = UploadButton("Upload a file", partial(self._uploaded, "file"), self.guard)
+        self._upload = UploadButton("Upload a file", partial(self._choose_upload, "file"), self.guard)
         self._second_upload = UploadButton(
-            "Upload a second file", partial(self._uploaded, "check_file"), self.guard
+            "Upload a second file", partial(self._choose_upload, "check_file"), self.guard
         )
         self._look_again = ipywidgets.Button(
             description="Look again", icon="refresh", tooltip="List the folder and read the file again"
         )
-        self._look_again.on_click(self.guard(lambda button: self._changed({"owner": button})))
-        self._rows = ipywidgets.HTML(layout={"overflow": "auto"})
+        self._look_again.on_click(self.guard(lambda button: self._on_control_moved({"owner": button})))
+        self._first_rows_box = ipywidgets.HTML(layout={"overflow": "auto"})
         self._picture = ipywidgets.Image(layout={"max_width": "100%", "align_self": "flex-start"})
         self._remarks = ipywidgets.HTML().add_class("lyapsr-remarks")
         self._request_to_choose = ipywidgets.HTML(_REQUEST_TO_CHOOSE).add_class("lyapsr-request")
         self._reading_options = folded("Reading options", grid(*_READING_CONTROLS))
-        self._second_file = ipywidgets.VBox(
-            [arrange([controls["check_file"], self._second_upload]), grid(*_CONTROLS_OF_SECOND_FILE[1:])]
-        )
+        file_menu, *fields = (controls[name] for name in _CONTROLS_OF_SECOND_FILE)
+        self._second_file = ipywidgets.VBox([arrange([file_menu, self._second_upload]), arrange(fields)])
         # These parts appear once there is a file.
-        self._rest_of_form = ipywidgets.VBox(
+        self._form_below_file = ipywidgets.VBox(
             [
                 self._request_to_choose,
                 grid("columns", "inputs"),
@@ -259,8 +259,8 @@ class _FilePanel(FitPanel):
         return [
             ipywidgets.HTML(_FILE_PANEL_CSS + heading("1. Choose the data")),
             arrange([controls["file"], ipywidgets.HBox([self._upload, self._look_again])]),
-            self._rows,
-            self._rest_of_form,
+            self._first_rows_box,
+            self._form_below_file,
         ]
 
     # The settings
@@ -286,12 +286,12 @@ class _FilePanel(FitPanel):
 
     # Changes
 
-    def _clicked(self, button: object) -> None:
+    def _on_solve_clicked(self, button: object) -> None:
         """Answer the Solve button, but first read the file again if it has been overwritten."""
-        self._fill_form(partial(self._follow_up, button))
-        super()._clicked(button)
+        self._update_form(partial(self._adjust_form_to, button))
+        super()._on_solve_clicked(button)
 
-    def _follow_up(self, control: object) -> None:
+    def _adjust_form_to(self, control: object) -> None:
         """Redo as much as the moved control affects: open the file, read its columns, or only redraw."""
         name = next((name for name, each in self.controls.items() if each is control), None)
         if name == "file":
@@ -299,8 +299,9 @@ class _FilePanel(FitPanel):
             return
         if control is self._look_again:
             self._list_files()
-        if _revision(self.controls["file"].value) != self._loaded_revision:
-            self._discard()
+        was_overwritten = _revision(self.controls["file"].value) != self._loaded_revision
+        if was_overwritten:
+            self._discard_result()
             self._open_file()
         elif name in _READING_CONTROLS or control is self._reset_button:
             self._open_file()
@@ -312,25 +313,25 @@ class _FilePanel(FitPanel):
         elif name in ("start", "stop", "check", "split"):
             self._show_record()
 
-    def _fill_form(self, action: Callable[[], None]) -> None:
+    def _update_form(self, action: Callable[[], None]) -> None:
         """Let `action` move controls without starting a solve, and then show the controls that apply.
 
         A fault in the file or in the crop is shown in the form, beside the controls that mend it.
         """
 
         def attempt() -> None:
-            self._show_controls_of_check()
+            self._show_controls_of_check()  # `action` reads the values, which depend on what is shown.
             try:
                 action()
             except InputError as error:
-                if self._record is None:  # The file is at fault, not the crop.
+                if self._record is None:  # The file is at fault, not the crop, so unfold its options.
                     self._reading_options.selected_index = 0
                 set_shown(self._picture, False)
                 self._remarks.value = self._error_as_html(error)
             self._show_controls_of_check()
             set_shown(self._request_to_choose, self._must_choose)
 
-        super()._fill_form(attempt)
+        super()._update_form(attempt)
 
     def _show_controls_of_check(self) -> None:
         """Show only the chosen check's controls. A hidden control counts as being at its default."""
@@ -339,10 +340,10 @@ class _FilePanel(FitPanel):
         for widget in (self._second_file, *(self.controls[name] for name in _CONTROLS_OF_SECOND_FILE)):
             set_shown(widget, check == "file")
 
-    def _uploaded(self, name: str, path: str) -> None:
+    def _choose_upload(self, name: str, path: str) -> None:
         """Choose a file that has arrived in the menu of this name. The error of an earlier upload goes."""
         self._clear_callback_error()
-        self._fill_form(self._list_files)
+        self._update_form(self._list_files)
         self.controls[name].value = path
 
     # The file
@@ -357,11 +358,11 @@ class _FilePanel(FitPanel):
 
     def _open_new_file(self) -> None:
         """Drop the result and the settings of the last file, and open the one that is chosen now."""
-        self._discard()
+        self._discard_result()
         self._reset()
-        self.controls["order"].value = self._first_order
+        self.controls["order"].value = self._initial_order
         self.controls["columns"].value = self.controls["inputs"].value = ()
-        show_controls_for_inputs(self.controls, False)
+        show_controls_for_inputs(self.controls, has_inputs=False)
         self._open_file()
 
     def _open_file(self) -> None:
@@ -370,18 +371,19 @@ class _FilePanel(FitPanel):
         self._read_record()
 
     def _list_columns(self) -> None:
-        """Show the file's first rows, and offer its columns."""
+        """Forget the last record, read the file's table, show its first rows, and offer its columns."""
         path = self.controls["file"].value
         self._loaded_revision = _revision(path)
         self._file_table = self._record = None
         self._must_choose = False
-        self._rows.value = self._remarks.value = ""
+        self._first_rows_box.value = self._remarks.value = ""
         set_shown(self._picture, False)
-        set_shown(self._rest_of_form, bool(path))
+        set_shown(self._form_below_file, bool(path))
         if not path:
             return
+        # Some formats have a table for each run, and the first stands for all.
         self._file_table = table = read_tables(path, _table_options(self._values()))[0]
-        self._rows.value = _first_rows(table)
+        self._first_rows_box.value = _first_rows(table)
         positions = range(min(len(table.columns), _MAX_OFFERED_COLUMNS))
         titles = {_column_title(table, position): _column_key(table, position) for position in positions}
         set_options(self.controls["time"], _AUTOMATIC | titles)
@@ -390,12 +392,16 @@ class _FilePanel(FitPanel):
             self.controls[name].rows = min(max(len(titles), _MIN_LIST_LINES), _MAX_LIST_LINES)
 
     def _read_record(self) -> None:
-        """Read the chosen columns. With none chosen, read all, and choose them if there is no doubt."""
+        """Read the chosen columns, adapt the form to them, and draw them.
+
+        With none chosen, all are read. They become the choice if they belong together, and else the user is
+        asked to choose.
+        """
         if self._file_table is None:
-            return
+            return  # No file is chosen, or it could not be read.
         values, columns = self._values(), self.controls["columns"]
         self._record, self._must_choose = None, False
-        self._record = record = read(values["file"], **_read_arguments(values | {"start": "", "stop": ""}))
+        self._record = record = _read_uncropped(values)
         if not columns.value and (keys := self._entries_for_labels(record.labels)):
             self._must_choose = not _belong_together(self._file_table, keys)
             columns.value = () if self._must_choose else keys
@@ -515,22 +521,22 @@ def _show_time_unit(controls: Controls, unit: str) -> None:
 
 
 def _load_records(script: Script, values: Values, wording: Wording) -> Records:
-    """Read the data to fit and those to check on. Both come first, so that a mistake costs no fit."""
+    """Read the data to fit and those to check on. Both are read before the fit, so mistakes show at once."""
     if not (path := values["file"]):
         raise InputError("No file is chosen. Pick one from the list, or upload one.")
     if values["must_choose"]:
         raise InputError(_REQUEST_TO_CHOOSE)
-    arguments, name = _read_arguments(values), Path(path).name
+    arguments, name, stem = _read_arguments(values), Path(path).name, Path(path).stem
     if values["check"] == "end":
-        whole = read(path, **_read_arguments({**values, "start": "", "stop": ""}))
+        whole = _read_uncropped(values)
         split = _split_time(values, whole)
         data = script.call("data", "read", path, **arguments | {"stop": split})
         unseen = script.call("unseen", "read", path, **arguments | {"start": split})
         unseen_name = f"{name} from {split:g} {whole.time_unit or 's'} on, which was not fitted"
-        return Records(data, name, Path(path).stem, [describe_file(path)], unseen, unseen_name)
+        return Records(data, name, stem, [describe_file(path)], unseen, unseen_name)
     data = script.call("data", "read", path, **arguments)
     if values["check"] != "file":
-        return Records(data, name, Path(path).stem, [describe_file(path)])
+        return Records(data, name, stem, [describe_file(path)])
     if not (second := values["check_file"]):
         raise InputError("No second file is chosen. Pick one, upload one, or check on the fitted data.")
     try:
@@ -543,7 +549,12 @@ def _load_records(script: Script, values: Values, wording: Wording) -> Records:
     if second != path:
         files.append(f"For the check. {describe_file(second)}")
     unseen_name = f"{', '.join(unseen.labels)} in {Path(second).name}"
-    return Records(data, name, Path(path).stem, files, unseen, unseen_name)
+    return Records(data, name, stem, files, unseen, unseen_name)
+
+
+def _read_uncropped(values: Values) -> Data:
+    """The chosen columns in full, on which the crop is drawn and the end for the check is measured."""
+    return read(values["file"], **_read_arguments({**values, "start": "", "stop": ""}))
 
 
 def _table_options(values: Values) -> ReadOptions:
@@ -558,6 +569,7 @@ def _read_arguments(values: Values) -> dict[str, Any]:
     """The keywords of `read`. Those at their defaults are left out, to keep the shown Python short."""
     start, stop = _crop(values)
     arguments = {name: values[name] for name in _READING_CONTROLS if name != "variable"} | {
+        # `read` has no keyword for an array of a .mat or .npz file, and takes its name as a column.
         "columns": list(values["columns"]) or values["variable"],
         "inputs": list(values["inputs"]),
         "start": start,
@@ -588,7 +600,7 @@ def _split_time(values: Values, whole: Data) -> float | None:
     if split is None:
         if last <= first:
             raise InputError(f"start={first:g} lies after the end of the record, which is at {last:g}.")
-        # It is rounded to a hundredth of the record or less, so that it reads well.
+        # The last digit is worth at most a hundredth of the record's length, so that the time reads well.
         decimals = 2 - math.floor(math.log10(last - first))
         split = round(float(first + _FITTED_SHARE * (last - first)), decimals)
     if not first < split < last:
@@ -659,6 +671,7 @@ def _belong_together(table: Table, keys: Sequence[ColumnKey]) -> bool:
 
     That holds for one column, and for the columns of one array, which were saved as one state vector.
     """
+    # A column's `variable` is the name of its array, and is empty in a file without arrays.
     arrays = {table.columns[position].variable for key in keys for position in table.find(key)}
     return len(keys) == 1 or (len(arrays) == 1 and "" not in arrays)
 

@@ -95,22 +95,23 @@ def fit_panel(
     """
     data = as_driven_data(x, t, u, input_names)
     # The Python that the panel shows takes the caller's variables to be named like these arguments.
-    given = ["x"] if t is None else ["x", "t"]
+    argument_texts = ["x"] if t is None else ["x", "t"]
     if isinstance(x, Data):
-        given = ["data"]
+        argument_texts = ["data"]
     if u is not None:
-        given.append("u=u")
+        argument_texts.append("u=u")
     if names is not None:
-        own = tuple(state.name for state in make_states(names, len(data.names)))
+        new_names = tuple(state.name for state in make_states(names, len(data.names)))
+        # Labels that came from a file's headers stay. Any others only repeat the names.
         has_headers = data.labels != data.names
-        data = replace(data, names=own, labels=data.labels if has_headers else own)
-        given.append(f"names={list(own)!r}")
+        data = replace(data, names=new_names, labels=data.labels if has_headers else new_names)
+        argument_texts.append(f"names={list(new_names)!r}")
     if input_names is not None:
-        given.append(f"input_names={list(data.input_names)!r}")
+        argument_texts.append(f"input_names={list(data.input_names)!r}")
 
     controls = fit_controls()
     adapt_to_data(controls, data, data.time_unit or "as t")
-    load = partial(_given_records, data, ", ".join(given))
+    load = partial(_given_records, data, ", ".join(argument_texts))
     panel = FitPanel(load, controls, fit_form(controls))
     controls["order"].value = checked_order(order)
     panel.solve()
@@ -141,7 +142,7 @@ class _FinishedFit:
     """The model that the fit chose, and the lines of warning that came with it."""
 
     model: Model
-    doubts: Sequence[str]
+    warning_lines: Sequence[str]
 
 
 @dataclass(frozen=True)
@@ -152,13 +153,13 @@ class _FitView(View):
     fit_key: str = ""  # that of the settings which the fit depends on
     heading: str = ""
     rows: Sequence[AlternativeRow] = ()
-    shown_row: int = 0
+    shown_number: int = 0
     check: Check = field(default_factory=lambda: Check([]))
     downloads: str = ""
 
 
 def _given_records(data: Data, source: str, script: Script, *_: object) -> Records:
-    """The `RecordLoader` for data in memory. `source` is how the Python that is shown names them."""
+    """With `data` and `source` bound, the `RecordLoader` of `fit_panel`. `source` is their Python text."""
     return Records(script.name(source, data), "your data")
 
 
@@ -168,20 +169,20 @@ def _given_records(data: Data, source: str, script: Script, *_: object) -> Recor
 class FitPanel(Panel):
     """A panel whose solve is a `_FitRequest`. The controls' first values are their defaults.
 
-    It extends `Panel`, which solves for `_values`, calls `_changed` when a control moves, sends `_work` to
-    the worker process, keeps results in `_cache`, and shows one with `_fill_result`.
+    It extends `Panel`, which solves for `_values`, sends `_task_for_worker` to the worker process, keeps
+    results in `_cache`, and shows one with `_fill_result`.
     """
 
     _sections: Mapping[str, Sequence[str]] = SECTIONS
     # These say which data are meant. They are no settings, and so are neither listed nor reset.
-    _of_the_data: Sequence[str] = ()
+    _data_control_names: Sequence[str] = ()
 
     def __init__(self, load: RecordLoader, controls: Controls, form: Sequence[ipywidgets.Widget]) -> None:
         self._load = load
-        self._is_filling = False  # True while the panel itself moves controls.
+        self._is_updating_form = False  # True while the panel itself moves controls.
         # This control is not in the form. The buttons of the table of alternatives set it.
-        rows = {"chosen": None} | {f"Model {row}": row for row in range(_ALTERNATIVES_IN_MENU)}
-        controls = {**controls, "alternative": menu("shown", rows)}
+        entries = {"chosen": None} | {f"Model {number}": number for number in range(_ALTERNATIVES_IN_MENU)}
+        controls = {**controls, "alternative": menu("shown", entries)}
         self._defaults = {name: control.value for name, control in controls.items()}
         self._changed_text = ipywidgets.HTML(layout={"flex": "1 1 auto"})
         self._reset_button = ipywidgets.Button(description="Reset", icon="undo", layout={"flex": "0 0 90px"})
@@ -189,7 +190,7 @@ class FitPanel(Panel):
         self._changed_line.add_class("lyapsr-changed")
         whole_form = ipywidgets.VBox([hidden_style(_FIT_PANEL_CSS), *form, self._changed_line])
         super().__init__(_FitRequest.run, controls, form=whole_form, start=False)
-        self._reset_button.on_click(self.guard(self._reset_clicked))
+        self._reset_button.on_click(self.guard(self._on_reset_clicked))
         self._key_of_last_fit = self._fit_key(self._values())
         self._list_changed_settings()
 
@@ -211,12 +212,12 @@ class FitPanel(Panel):
     def _changed_settings(self, values: dict[str, Any]) -> list[str]:
         """The settings that differ from their defaults, in words."""
         wording = self._wording()
-        names = [name for name in self._settings_names() if values[name] not in (self._defaults[name], None)]
-        return [wording.setting(name, values[name]) for name in names]
+        names = [name for name in self._setting_names() if values[name] not in (self._defaults[name], None)]
+        return [wording.describe_setting(name, values[name]) for name in names]
 
-    def _settings_names(self) -> list[str]:
+    def _setting_names(self) -> list[str]:
         """The controls that Reset restores: all but those that say which data are meant."""
-        return [name for name in self.controls if name not in self._of_the_data]
+        return [name for name in self.controls if name not in self._data_control_names]
 
     def _list_changed_settings(self) -> None:
         """List the changed settings above Solve, since a folded section would hide that they apply."""
@@ -234,45 +235,46 @@ class FitPanel(Panel):
 
     # Changes
 
-    def _changed(self, change: Mapping[str, object]) -> None:
+    def _on_control_moved(self, change: Mapping[str, object]) -> None:
         """Bring the form up to date first, so that no solve starts on settings that are half filled in."""
-        if not self._is_filling:
-            self._fill_form(partial(self._follow_up, change["owner"]))
-            super()._changed(change)
+        if not self._is_updating_form:
+            self._update_form(partial(self._adjust_form_to, change["owner"]))
+            super()._on_control_moved(change)
 
-    def _follow_up(self, control: object) -> None:
+    def _adjust_form_to(self, control: object) -> None:
         """Adjust the rest of the form to a control that the user has moved. Only the file panel needs to."""
 
-    def _fill_form(self, action: Callable[[], None]) -> None:
+    def _update_form(self, action: Callable[[], None]) -> None:
         """Let `action` move controls without starting a solve, and then list the settings that differ."""
-        self._is_filling = True
+        self._is_updating_form = True
         try:
             action()
             if (key := self._fit_key(self._values())) != self._key_of_last_fit:
                 # Another fit has other alternatives.
                 self.controls["alternative"].value, self._key_of_last_fit = None, key
         finally:
-            self._is_filling = False
+            self._is_updating_form = False
             self._list_changed_settings()
 
     def _reset(self) -> None:
-        for name in self._settings_names():
+        """Return each setting to its default. The choice of the data stays."""
+        for name in self._setting_names():
             self.controls[name].value = self._defaults[name]
 
-    def _reset_clicked(self, button: object) -> None:
+    def _on_reset_clicked(self, button: object) -> None:
         """Restore all defaults, and treat that as one change, so that at most one solve follows."""
-        self._fill_form(self._reset)
-        self._changed({"owner": button})
+        self._update_form(self._reset)
+        self._on_control_moved({"owner": button})
 
     def _show_alternative(self, row: AlternativeRow, _: object) -> None:
         """Show the model of the row that was clicked. The fit's own choice is the control's default, None."""
         wanted = None if row.is_chosen else row.number
-        self._fill_form(partial(setattr, self.controls["alternative"], "value", wanted))
+        self._update_form(partial(setattr, self.controls["alternative"], "value", wanted))
         self.solve()
 
     # The result
 
-    def _work(self, values: dict[str, Any]) -> Callable[[Callback], View]:
+    def _task_for_worker(self, values: dict[str, Any]) -> Callable[[Callback], View]:
         """The worker's task. It reuses a cached fit if only the alternative or the check differs."""
         key = self._fit_key(values)
         cached = [view for view in self._cache.values() if isinstance(view, _FitView)]
@@ -280,14 +282,14 @@ class FitPanel(Panel):
         request = _FitRequest(
             self._load, values, self._changed_settings(values), self._wording(), key, earlier
         )
-        return partial(self._solve, request)
+        return partial(self._solve, request)  # `_solve` is `_FitRequest.run`.
 
     def _build_result(self) -> list[ipywidgets.Widget]:
         """Add a heading, the alternatives, the check and the downloads to `Panel`'s widgets for a result.
 
         Those are a box with the model's `_words` and its `_image`, and the Python.
         """
-        model, code = super()._build_result()
+        model_box, code = super()._build_result()
         self._heading = ipywidgets.HTML().add_class("lyapsr-heading")
         self._check = ipywidgets.HTML().add_class("lyapsr-check")
         self._check_image = ipywidgets.Image(layout={"max_width": "100%", "align_self": "flex-start"})
@@ -295,10 +297,10 @@ class FitPanel(Panel):
         self._table = _AlternativesTable(self.guard(self._show_alternative))
         self._downloads = ipywidgets.HTML().add_class("lyapsr-downloads")
         # The table stands between the equations and the picture, so that a click shows its effect on both.
-        model.children = [self._words]
+        model_box.children = [self._words]
         self._words.layout.align_items = self._image.layout.align_self = "flex-start"
         check = [self._check, self._check_image]
-        return [self._heading, model, self._table, self._image, *check, self._downloads, code]
+        return [self._heading, model_box, self._table, self._image, *check, self._downloads, code]
 
     def _fill_result(self, result: View) -> None:
         """Fill the added widgets too. A plain `View`, with which `Panel` clears the result, empties them."""
@@ -308,7 +310,7 @@ class FitPanel(Panel):
         self._check.value = (heading("The check") + paragraphs(view.check.lines)) if view.check.lines else ""
         self._check_image.value = view.check.png
         set_shown(self._check_image, bool(view.check.png))
-        self._table.fill(view.rows, view.shown_row)
+        self._table.fill(view.rows, view.shown_number)
 
     def _mark_result(self, is_current: bool) -> None:
         """A result for other settings cannot be downloaded, and its alternatives cannot be taken."""
@@ -338,13 +340,13 @@ class _AlternativesTable(ipywidgets.VBox):
             + f'<div class="lyapsr-row" style="margin-left: 144px">{titles}</div>'
         )
 
-    def fill(self, rows: Sequence[AlternativeRow], shown: int) -> None:
-        """Show these alternatives, and mark the one whose model is `shown`. Earlier lines are used again."""
+    def fill(self, rows: Sequence[AlternativeRow], shown_number: int) -> None:
+        """List these alternatives, and mark the one that the panel shows. Earlier lines are used again."""
         self._rows = rows
         while len(self._lines) < len(rows):
             self._add_line()
         for row, button, cells in zip(rows, self.buttons, self._cells, strict=False):
-            is_current = row.number == shown
+            is_current = row.number == shown_number
             button.description = f"Model {row.number} (chosen)" if row.is_chosen else f"Model {row.number}"
             button.button_style = "primary" if is_current else ""
             numbers = "".join(
@@ -390,20 +392,22 @@ class _FitRequest:
         script = Script(progress)
         records = self.load(script, self.values, self.wording)
         fit = self._fit(script, records.data)
-        if progress(Progress("comparing shorter and longer models", 0.0)):
+        # The kernel keeps the clock, so each stage is reported with a time of 0.
+        is_cancelled = progress(Progress("comparing shorter and longer models", 0.0))
+        if is_cancelled:
             return self._view_after_cancel(records, fit, script.text)
-        row = self._row_to_show(fit.model)
-        model, doubts = fit.model, fit.doubts
-        if row != fit.model.alternatives.chosen:
+        number = self._number_to_show(fit.model)
+        model, warning_lines = fit.model, fit.warning_lines
+        if number != fit.model.alternatives.chosen:
             progress(Progress("proving this alternative", 0.0))
-            model, doubts = fit.model.alternatives[row], []
+            model, warning_lines = fit.model.alternatives[number], []
             if self.values["stable_on"].strip():
-                doubts = ["Warning: stable_on applies to the chosen model only, and not to this one."]
-            script.add(f"model = model.alternatives[{row}]")
+                warning_lines = ["Warning: stable_on applies to the chosen model only, and not to this one."]
+            script.add(f"model = model.alternatives[{number}]")
         progress(Progress("checking", 0.0))
         check = self._check(script, model, records)
         progress(Progress("drawing", 0.0))
-        return self._view(records, fit, row, doubts, check, script.text)
+        return self._view(records, fit, number, warning_lines, check, script.text)
 
     def _fit(self, script: Script, data: Data) -> _FinishedFit:
         """Fit the data, or reuse the earlier fit. The call is written into the script either way."""
@@ -412,27 +416,27 @@ class _FitRequest:
             script.write_call("model", "fit", data, **arguments)
             return self.earlier
         try:
-            with collected_warnings() as doubts:
+            with collected_warnings() as warning_lines:
                 model = script.call("model", "fit", data, **arguments)
         except (NotStableError, SolverError) as error:
             # A stray column is a likely cause, so the message says which columns were fitted.
             raise user_text.naming_the_columns(error, data) from None
-        return _FinishedFit(model, doubts)
+        return _FinishedFit(model, warning_lines)
 
-    def _row_to_show(self, chosen: Model) -> int:
+    def _number_to_show(self, fitted: Model) -> int:
         """The position of the alternative that the user clicked, or else that of the model the fit chose."""
-        row, table = self.values["alternative"], chosen.alternatives
-        if row is None:
+        number, table = self.values["alternative"], fitted.alternatives
+        if number is None:
             return table.chosen
-        if row >= len(table):
-            raise InputError(f"There is no alternative {row}. Choose one from 0 to {len(table) - 1}.")
-        return int(row)
+        if number >= len(table):
+            raise InputError(f"There is no alternative {number}. Choose one from 0 to {len(table) - 1}.")
+        return int(number)
 
     def _check(self, script: Script, model: Model, records: Records) -> Check:
         """Validate the model on the unseen data, or else on the fitted ones. A failure is only a warning."""
         if records.unseen is None:
             lines = html_report.describe_check_on_fitted(model, records.data)
-            if "check" in self.wording.controls:
+            if "check" in self.wording.controls:  # Only the file panel has that control.
                 lines.append("To check on data that were not fitted, change “check on”.")
             # The picture of the fit already shows this simulation and its residuals.
             return Check([self.wording.reworded(line) for line in lines])
@@ -458,13 +462,19 @@ class _FitRequest:
         return Check([wording.reworded(line) for line in lines], png(plots.validation(validation)))
 
     def _view(
-        self, records: Records, fit: _FinishedFit, row: int, doubts: Sequence[str], check: Check, code: str
+        self,
+        records: Records,
+        fit: _FinishedFit,
+        number: int,
+        warning_lines: Sequence[str],
+        check: Check,
+        code: str,
     ) -> _FitView:
-        """Draw the alternative in this `row`, and write the report on it."""
+        """All that the panel shows for the alternative of this `number`: text, picture and downloads."""
         table = fit.model.alternatives
-        model, rows = table[row], table_rows(table)
+        model, rows = table[number], table_rows(table)
         layout = html_report.reworded_layout(
-            model, self.wording.reworded, [*_parameter_lines(model), *doubts]
+            model, self.wording.reworded, [*_parameter_lines(model), *warning_lines]
         )
         picture = png(plots.fit(model, records.data))
         source = [*records.files, *map(self.wording.reworded, html_report.describe_data(records.data))]
@@ -475,7 +485,7 @@ class _FitRequest:
             source=[*source, self._settings_line()],
             fit_png=picture,
             check=check,
-            alternatives=alternatives_as_html(rows, marked=row),
+            alternatives=alternatives_as_html(rows, marked=number),
             recipe=code,
         )
         return _FitView(
@@ -488,7 +498,7 @@ class _FitRequest:
             fit_key=self.fit_key,
             heading=self._heading(records),
             rows=rows,
-            shown_row=row,
+            shown_number=number,
             check=check,
             downloads=_model_link(records.file_stem, model) + _report_link(records.file_stem, report),
         )
@@ -500,7 +510,7 @@ class _FitRequest:
         is pickled for the kernel, so they are taken off it.
         """
         model = without_alternatives(fit.model)
-        text = html_report.reworded_layout(model, self.wording.reworded, fit.doubts).html_of_words()
+        text = html_report.reworded_layout(model, self.wording.reworded, fit.warning_lines).html_of_words()
         link = _model_link(records.file_stem, model)
         return _FitView(
             model, typeset(model), text, code=code, heading=self._heading(records), downloads=link

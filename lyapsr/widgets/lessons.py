@@ -4,9 +4,9 @@ Those defined here fit simulated records of the pendulum and the oscillator, and
 two that take the reader's own model are defined in `plant_panels`. "The program" is the paper's
 mixed-integer program, which `fit_miqcp` solves for the equations f and the Lyapunov function V together.
 
-Each has a public function that lays out its controls, and a private one that solves for their values. The
-second runs in the panel's worker process. It calls lyapsr through a `Script`, which keeps the Python that
-the panel shows: `script.call(variable, function, ...)` does the call, and writes it down.
+Each panel has a public function that lays out its controls, and a private one that solves for their values
+in the panel's worker process. That calls lyapsr through a `Script`, which keeps the Python that the panel
+shows: `script.call(variable, function, ...)` does the call, and writes it down.
 
 The numbers in the controls and the calls are the lessons' settings. The notebooks' exercises quote them.
 """
@@ -54,6 +54,7 @@ __all__ = [
 
 Options = dict[str, object]
 
+# The notches of the sliders for the price of a term.
 _PENALTIES = (0.0001, 0.001, 0.005, 0.02, 0.1, 0.5)
 # The function in lyapsr behind each method's name.
 _METHODS = {"fit_miqcp": "fit_miqcp", "fit": "fit", "SSR": "baselines.ssr", "MIOSR": "baselines.miosr"}
@@ -150,7 +151,9 @@ def _solve_pendulum(
         shift = np.sign(angles[-1]) * np.pi
         (low, high), rate_limits = box
         box = [(low + shift, high + shift), rate_limits]
-    return Result(model, lyapsr.plots.proof(model, data, box=box), _remarks(model, PENDULUM), script.text)
+    return Result(
+        model, lyapsr.plots.proof(model, data, box=box), _comparison_with_truth(model, PENDULUM), script.text
+    )
 
 
 # Notebook 2: the oscillator, by four methods
@@ -210,7 +213,7 @@ def _solve_oscillator(
         options |= _PAPER_OPTIONS_FOR_OSCILLATOR
     model = script.call("model", _METHODS[method], data, library=polynomial(degree), **options)
     figure = lyapsr.plots.field_error(model, OSCILLATOR, data, box=_OSCILLATOR_BOX, scale=_FIELD_ERROR_SCALE)
-    return Result(model, figure, _remarks(model, OSCILLATOR), script.text)
+    return Result(model, figure, _comparison_with_truth(model, OSCILLATOR), script.text)
 
 
 # Notebook 3: noise
@@ -369,7 +372,7 @@ def _solve_sweep(
     cell = sweep[column, row]
     notes = [f"Cell ({column}, {row}): {cell.outcome}. {cell.message}"]
     if cell.model is not None:
-        notes += _remarks(cell.model, PENDULUM)
+        notes += _comparison_with_truth(cell.model, PENDULUM)
     figure = lyapsr.plots.complexity_map(sweep, chosen=(column, row))
     return Result(sweep, figure, notes, f"{script.text}\nmodel = sweep[{column}, {row}].model", cell.model)
 
@@ -427,14 +430,17 @@ def repair_panel(*, start: bool = True) -> Panel:
 
 
 class _Repair:
-    """A repair in progress, which solves a further round only when that is asked for."""
+    """A repair in progress, which solves a further round only when that is asked for.
+
+    Each round solves the program, checks its V on the whole box, and rules that V out if it fails.
+    """
 
     def __init__(self, strategy: str, half_width: float, progress: Callback) -> None:
         self.progress = progress
         self.was_stopped = self.is_infeasible = False
         self.models: list[Model] = []
         self.box = [(-half_width, half_width)] * 2
-        self.script = script = Script(self._report)
+        self.script = script = Script(self._pass_on_progress)
         times = script.times(PENDULUM.step, 30)
         self.data = script.call("data", "systems.generate", PENDULUM, (-1.5, 2), times, derivatives="exact")
         task = script.call(
@@ -457,7 +463,7 @@ class _Repair:
             self.is_infeasible = True
         return self.models[:count]
 
-    def _report(self, progress: Progress) -> bool:
+    def _pass_on_progress(self, progress: Progress) -> bool:
         """Pass the progress on to the solve that is running now, which need not be the one that began."""
         if self.progress(progress):
             self.was_stopped = True
@@ -494,6 +500,7 @@ def _solve_repair(*, progress: Callback, strategy: str, half_width: float, round
         )
         model = _with_first_warning(model, bent)
     figure = lyapsr.plots.proof(model, repair.data, box=repair.box, counterexamples=rounds[-1].counterexample)
+    # The script serves later solves too, so these lines are not written into it.
     code = f"{repair.script.text}\nfor _ in range({len(rounds)}):\n    model = next(history)"
     return Result(model, figure, notes, code)
 
@@ -614,15 +621,15 @@ def _fit_by_each_method(
     models, notes, errors = {}, [], []
     for method, (variable, function, options) in calls.items():
         try:
-            model = _fit_once(script, variable, function, data, {"library": polynomial(3), **options})
+            model = _fit_or_reuse(script, variable, function, data, {"library": polynomial(3), **options})
         except LyapSRError as error:
             notes.append(str(error) if str(error).startswith(method) else f"{method}: {error}")
             errors.append(error)
             continue
         models[method] = model
         field_error = np.median(metrics.vector_field_error(model, OSCILLATOR, box))
-        remarks = " ".join(_remarks(model, OSCILLATOR))
-        notes.append(f"{method}: {remarks} Median field error {_short(field_error)}.")
+        comparison = " ".join(_comparison_with_truth(model, OSCILLATOR))
+        notes.append(f"{method}: {comparison} Median field error {_error_text(field_error)}.")
         notes.append(_rates_text(model))
         if model.report.warnings:
             notes.append(f"Warning: {method}: {' '.join(model.report.warnings)}")
@@ -631,7 +638,7 @@ def _fit_by_each_method(
     return models, notes
 
 
-def _fit_once(script: Script, variable: str, function: str, data: object, options: Options) -> Model:
+def _fit_or_reuse(script: Script, variable: str, function: str, data: object, options: Options) -> Model:
     """As `Script.call`, but a fit that this worker process has finished before is not done again.
 
     So a further method, or the error bars, cost only their own time.
@@ -648,23 +655,23 @@ def _fit_once(script: Script, variable: str, function: str, data: object, option
     return model
 
 
-def _remarks(model: Model, truth: System) -> list[str]:
+def _comparison_with_truth(model: Model, truth: System) -> list[str]:
     """Sentences on how the model compares with the truth, and on how the program's solve ended."""
     terms = "True" if metrics.has_true_terms(model, truth) else "Wrong"
-    lines = [f"{terms} terms, coefficient error {_short(metrics.coefficient_error(model, truth))}."]
+    lines = [f"{terms} terms, coefficient error {_error_text(metrics.coefficient_error(model, truth))}."]
     report = model.report
     if report.method == "fit_miqcp":
         lines.append(f"Objective {report.objective:.4g} ({report.status}, {report.solver}).")
     return lines
 
 
-def _short(error: float) -> str:
+def _error_text(error: float) -> str:
     """An error to two digits and without an exponent. One below a millionth is rounding, and shows as 0."""
     return np.format_float_positional(round(error, 6), precision=2, fractional=False, trim="-")
 
 
 def _rates_text(model: Model) -> str:
-    """The model's rounded equations on one line, without V."""
+    """The model's rounded equations on one line. V is printed after them, and is left out."""
     return "; ".join(repr(equations(model)).splitlines()[: len(model.states)])
 
 

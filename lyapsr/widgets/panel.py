@@ -35,6 +35,7 @@ _OVERTAKEN_SECONDS = 5.0
 _LONG_TEXT_IN_CHARACTERS = 700
 # This replaces the key of a solve whose result nobody wants any more.
 _DISCARDED_KEY = "discarded"
+_EMPTY_STATUS = "Press Solve."
 _STALE_STATUS = "The settings have changed. Press Solve."
 # Colours come from JupyterLab's theme, or are translucent, so that they suit a light and a dark page.
 _PANEL_CSS = """<style>
@@ -113,13 +114,15 @@ class Panel(ipywidgets.VBox):
         self._is_moving_controls = False  # `run` is at work, and will solve once all controls are set.
         self._error: Exception | None = None  # that of the solve
         self._callback_error: Exception | None = None  # the latest that `guard` has caught
-        super().__init__(self._build(arrange(self.controls.values()) if form is None else form, live))
+        if form is None:
+            form = arrange(self.controls.values())
+        super().__init__(self._build_children(form, live))
         self.add_class("lyapsr-panel")
         for control in self.controls.values():
-            control.observe(self.guard(self._changed), "value")
-        self._solve_button.on_click(self.guard(self._clicked))
+            control.observe(self.guard(self._on_control_moved), "value")
+        self._solve_button.on_click(self.guard(self._on_solve_clicked))
         self._cancel_button.on_click(self.guard(lambda _: self.cancel()))
-        self._set_state("empty", "Press Solve.")
+        self._set_state("empty", _EMPTY_STATUS)
         if start:
             self.solve()
 
@@ -213,7 +216,7 @@ class Panel(ipywidgets.VBox):
     def __repr__(self) -> str:
         return "Interactive panel: run this notebook in JupyterLab to use it."
 
-    def _build(self, form: ipywidgets.Widget, live: bool) -> list[ipywidgets.Widget]:
+    def _build_children(self, form: ipywidgets.Widget, live: bool) -> list[ipywidgets.Widget]:
         """The panel's widgets from top to bottom: the form, the buttons, any messages, and the result."""
         self._solve_button = ipywidgets.Button(description="Solve", button_style="primary", icon="play")
         self._cancel_button = ipywidgets.Button(description="Cancel", icon="stop")
@@ -251,6 +254,7 @@ class Panel(ipywidgets.VBox):
             values = self._values()
             key = joblib.hash(values)
             if self._job is not None:
+                # A job that is at work on these very settings is left to finish.
                 if key != self._job_key or self._job.stopped:
                     self._solve_again = True
                     self._job.stop(_OVERTAKEN_SECONDS)
@@ -258,19 +262,19 @@ class Panel(ipywidgets.VBox):
             elif key in self._cache:
                 self._show(self._cache[key], "done", "Done, from the cache.")
             else:
-                self._job, self._job_key = Job(self._work(values), self._show_progress, self._job_ended), key
-                self._cancelled, self._job_seconds = False, 0.0
+                self._job = Job(self._task_for_worker(values), self._show_progress, self._on_job_end)
+                self._job_key, self._cancelled, self._job_seconds = key, False, 0.0
                 self._idle.clear()
                 self._set_state("running", "Solving…")
 
-    def _discard(self) -> None:
-        """Remove the result, and whatever a running solve may still hand in."""
+    def _discard_result(self) -> None:
+        """Clear the result, and drop that of any running solve, as when the user opens another file."""
         with self._lock:
             if self._job is not None:
                 self._solve_again, self._cancelled, self._job_key = False, True, _DISCARDED_KEY
                 self._job.stop(_OVERTAKEN_SECONDS)
             self._fill_result(View())
-            self._set_state("empty", "Press Solve.")
+            self._set_state("empty", _EMPTY_STATUS)
 
     def _show_progress(self, progress: Progress) -> None:
         """Show the job's progress in the status line, unless that is to go on saying "Stopping…"."""
@@ -279,7 +283,7 @@ class Panel(ipywidgets.VBox):
             if not self._cancelled:
                 self._set_status(f"Solving: {progress}")
 
-    def _job_ended(self, result: View | None, error: Exception | None) -> None:
+    def _on_job_end(self, result: View | None, error: Exception | None) -> None:
         """Take the job's outcome, on its thread. `wait` returns unless that starts a further job."""
         with self._lock:
             finished = self._job is not None and not self._job.stopped
@@ -291,8 +295,8 @@ class Panel(ipywidgets.VBox):
     def _handle_outcome(self, result: View | None, error: Exception | None, finished: bool) -> None:
         """Cache a solve's result, and show it, or its error, or start the solve that has been waiting.
 
-        A solve has `finished` if nobody asked it to stop. Any other may have handed in less than its best,
-        and is not cached.
+        A solve has `finished` if nobody asked it to stop, even if it failed. Any other may have handed in
+        less than its best, and is not cached.
         """
         if finished and result is not None:
             self._cache[self._job_key] = result
@@ -303,7 +307,7 @@ class Panel(ipywidgets.VBox):
             self._solve_again = False
             self._request_result()
         elif self._job_key == _DISCARDED_KEY:
-            self._set_state("empty", "Press Solve.")
+            self._set_state("empty", _EMPTY_STATUS)
         elif result is None and finished:
             self._set_state("failed", "No result.", error)
         elif result is None:
@@ -315,25 +319,25 @@ class Panel(ipywidgets.VBox):
         else:
             self._show(result, "cancelled", "Cancelled. This is the best result so far.")
 
-    def _show(self, result: View, state: str, line: str) -> None:
+    def _show(self, result: View, state: str, status: str) -> None:
         """Show a result with this status line, and tell `on_result`. A stale result stays dimmed."""
         self._fill_result(result)
         if self._on_result is not None:
             self.guard(self._on_result)(result.value)
-        self._set_state(state, line)
+        self._set_state(state, status)
         if state != "stale":
             self._mark_result(is_current=True)
 
-    def _set_state(self, state: str, line: str, error: Exception | None = None) -> None:
+    def _set_state(self, state: str, status: str, error: Exception | None = None) -> None:
         """Set the state, its status line and any error. The result is dimmed, which `_show` may undo."""
         self.state, self._error = state, error
         self._error_box.value = "" if error is None else self._error_as_html(error)
         self._cancel_button.disabled = state != "running"
         self._mark_result(is_current=False)
-        self._set_status(line)
+        self._set_status(status)
 
-    def _set_status(self, line: str) -> None:
-        self._status.value = f'<span role="status">{html.escape(line)}</span>'
+    def _set_status(self, status: str) -> None:
+        self._status.value = f'<span role="status">{html.escape(status)}</span>'
 
     def _raise_callback_error(self) -> None:
         """Raise, once, the exception that `guard` has caught, so that a script does not miss it."""
@@ -347,25 +351,28 @@ class Panel(ipywidgets.VBox):
         """The settings that a solve gets, by name."""
         return {name: control.value for name, control in self.controls.items()}
 
-    def _clicked(self, _: object) -> None:
+    def _on_solve_clicked(self, _: object) -> None:
         """Answer the Solve button."""
         self._clear_callback_error()
         self._request_result()
 
-    def _changed(self, change: Mapping[str, object]) -> None:
-        """Solve for a moved control if the panel is live or has the result cached. Else mark it as stale."""
+    def _on_control_moved(self, change: Mapping[str, object]) -> None:
+        """Get the new result if the panel is live or has it cached. Otherwise mark the old one as stale.
+
+        The result of a job that is still running is marked when it arrives.
+        """
         with self._lock:
             if not self._is_moving_controls and (self._live.value or self._present_key() in self._cache):
                 self._request_result()
             elif self._job is None and self.state != "empty":
                 self._set_state("stale", _STALE_STATUS)
 
-    def _work(self, values: dict[str, Any]) -> Callable[[Callback], View]:
-        """What the other process is to do for these settings."""
+    def _task_for_worker(self, values: dict[str, Any]) -> Callable[[Callback], View]:
+        """The function that the worker process is to run for these settings, with a progress callback."""
         return functools.partial(solve_and_draw, self._solve, values)
 
     def _reworded(self, message: str) -> str:
-        """A panel that knows which of its controls stands for which argument names the controls here."""
+        """An error's message as it is shown. A subclass may name its controls in place of the arguments."""
         return message
 
     def _build_result(self) -> list[ipywidgets.Widget]:

@@ -75,7 +75,7 @@ def bound_panel(model: Model, *, start: bool = True) -> Panel:
 
 
 def _range_slider(label: str, fitted_low: float, fitted_high: float) -> ipywidgets.ValueWidget:
-    """A slider with round notches, which opens on those around the middle fifth of the fitted range."""
+    """A slider for an input's range. It reaches beyond the fitted one, and opens on its middle fifth."""
     width = fitted_high - fitted_low
     beyond, within = _SHARE_BEYOND_FITTED_RANGE * width, _SHARE_WITHIN_FITTED_RANGE * width
     notches = round_notches(fitted_low - beyond, fitted_high + beyond, spacings=[1, 2, 2.5, 5, 10])
@@ -100,7 +100,8 @@ def _solve_bounds(
     region = script.call("region", "region_of_attraction", script.name("model", model), uncertain=ranges)
 
     # With pade=0, a dead time adds no poles of its own.
-    time_constant = 1 / np.abs(np.linalg.eigvals(model.linearize(pade=0).A).real).min()
+    poles = np.linalg.eigvals(model.linearize(pade=0).A)
+    time_constant = 1 / np.abs(poles.real).min()
     u = _square_waves(list(ranges.values()), dwell)
     t = np.arange(len(u)) * time_constant / _SAMPLES_PER_TIME_CONSTANT
     # The input is held between samples, since a spline through them would overshoot its range.
@@ -109,13 +110,12 @@ def _solve_bounds(
     outputs = simulator_of(bounded).respond(region.equilibrium, t, u).y.T
 
     given = " and ".join(f"{low:g} <= {name} <= {high:g}" for name, (low, high) in ranges.items())
-    notes = [
-        f"Proved for all signals with {given}: {name} approaches the range from {low!r} to {high!r}. "
-        f"In this simulation it spans {y.min():.3g} to {y.max():.3g}."
-        for name, (low, high), y in zip(
-            output_names(model), bounded.output_bounds or (), outputs, strict=True
+    notes = []
+    for name, (low, high), y in zip(output_names(model), bounded.output_bounds or (), outputs, strict=True):
+        notes.append(
+            f"Proved for all signals with {given}: {name} approaches the range from {low!r} to {high!r}. "
+            f"In this simulation it spans {y.min():.3g} to {y.max():.3g}."
         )
-    ]
     notes.append(f"τ = {time_constant:.2g} is the slowest time constant.")
     return Result(region, figure, notes, script.text)
 
@@ -173,11 +173,11 @@ def loop_panel(
         raise InputError("This panel needs a fitted model with one input and one output.")
     integral_time = positive_number(integral_time, "integral_time")
     # Closing the loop once checks the other arguments, and shows the set points that the data span.
-    controller = ([gain, gain / integral_time], [1, 0])
+    controller = _pi_controller(gain, integral_time)
     opening_loop = lyapsr.feedback(model, controller, setpoint=setpoint, limits=limits, prove=False)
     if not np.isfinite(np.array(limits, dtype=float)).all() or np.ndim(setpoint):
         raise InputError("This panel needs one set point, and finite limits.")
-    # In its starts, the loop is at rest with the output at either end of the data.
+    # The report's starts have the output at either end of the data, which gives the set points' range.
     starts = np.reshape(opening_loop.report.starts, (-1, len(opening_loop.states)))
     outputs = np.append(opening_loop.observe(starts), setpoint)
     setpoints = sorted({setpoint, *round_notches(outputs.min(), outputs.max(), spacings=[1, 2, 5, 10])})
@@ -195,6 +195,11 @@ def loop_panel(
     return Panel(solve, controls, live=True, start=start)
 
 
+def _pi_controller(gain: float, integral_time: float) -> tuple[list[float], list[float]]:
+    """The numerator and the denominator of gain × (1 + 1/(integral_time × s)), by falling powers of s."""
+    return [gain, gain / integral_time], [1, 0]
+
+
 def _solve_loop(
     model: Model,
     duration: float,
@@ -208,15 +213,15 @@ def _solve_loop(
 ) -> Result:
     """Close the loop for the controls' values, and simulate it for `duration`, in the model's unit."""
     script = Script(progress)
-    # The numerator and the denominator of gain × (1 + 1/(integral_time × s)).
-    controller = ([gain, gain / integral_time], [1, 0])
+    controller = _pi_controller(gain, integral_time)
     script.name(f"([{gain}, {gain} / {integral_time}], [1, 0])", controller)
     options: dict[str, object] = {"setpoint": setpoint, "limits": tuple(map(tidied, limits))}
     if error_bars:
         options["confidence"] = DEFAULT_CONFIDENCE
     loop = script.call("loop", "feedback", script.name("model", model), controller, **options)
 
-    # A loop that comes to rest from nowhere starts as the record did, with its controller at zero.
+    # The report lists only starts from which the loop comes to rest. Without any, as for an unstable loop,
+    # the plant starts as its record did, and the controller's integral at zero.
     start = loop.report.starts[0] if loop.report.starts else (*model.report.starts[0], 0.0)
     t = np.linspace(0, duration, _SAMPLES_OF_STEP_RESPONSE)
     figure = lyapsr.plots.step_response(loop, t, x0=start)

@@ -83,22 +83,22 @@ def solve_and_draw(solve: Callable[..., Result], settings: dict[str, object], pr
 
     Both are slow, so this runs in the worker process.
     """
-    with collected_warnings() as doubts:
+    with collected_warnings() as warning_lines:
         result = solve(progress=progress, **settings)
     if not isinstance(result, Result):
         raise InputError(f"A panel's solve must return a lyapsr.widgets.Result, not {type(result).__name__}.")
     model = result.value if isinstance(result.value, Model) else result.model
-    lines = list(dict.fromkeys([*result.notes, *doubts]))
+    lines = list(dict.fromkeys([*result.notes, *warning_lines]))
     picture = b"" if result.figure is None else png(result.figure)
     if model is None:
-        return View(result.value, "", paragraphs(lines), picture, result.code)
+        return View(result.value, text=paragraphs(lines), png=picture, code=result.code)
     layout = with_remarks(text_of(model).layout, lines)
     return View(result.value, typeset(model), layout.html_of_words(), picture, result.code)
 
 
 def typeset(model: Model) -> str:
     """The model's equations for an `HTMLMath` widget. A long V is left to the text below them."""
-    # Where there is a proof, every digit belongs to it.
+    # A proof is about the exact numbers, so only a model without a region is rounded.
     shown = model if model.region is not None else _rounded_model(model, BRIEF_DIGITS)
     equations, _ = text_of(shown).equations.with_long_V_apart()
     return html.escape(f"$${equations.latex()}$$")
@@ -208,22 +208,22 @@ class Script:
         """Even times from zero, which are written as a rule and not one by one."""
         return self.name(f"[{step} * i for i in range({samples})]", [step * i for i in range(samples)])
 
-    def call(self, name: str, function: str, /, *arguments: object, **options: object) -> Any:
-        """Do and write `name = lyapsr.function(…)`. A function that reports progress is given the panel's."""
+    def call(self, variable: str, function: str, /, *arguments: object, **options: object) -> Any:
+        """Run and write `variable = lyapsr.function(…)`. Any `progress` is passed, but not written."""
         target = attrgetter(function)(lyapsr)
-        reports = {"progress": self._progress} if "progress" in inspect.signature(target).parameters else {}
-        value = target(*arguments, **options, **reports)
-        self.write_call(name, function, *arguments, **options)
-        return self.name(name, value)
+        unwritten = {"progress": self._progress} if "progress" in inspect.signature(target).parameters else {}
+        value = target(*arguments, **options, **unwritten)
+        self.write_call(variable, function, *arguments, **options)
+        return self.name(variable, value)
 
-    def write_call(self, name: str, function: str, /, *arguments: object, **options: object) -> None:
-        """Write a call whose result is known already."""
+    def write_call(self, variable: str, function: str, /, *arguments: object, **options: object) -> None:
+        """Write `variable = lyapsr.function(…)` without running it, as for a result that was cached."""
         parts = [self.source_of(argument) for argument in arguments]
         parts += [f"{keyword}={self.source_of(value)}" for keyword, value in options.items()]
         inside = ", ".join(parts)
         if len(function) + len(inside) > _MAX_CALL_CHARACTERS:
             inside = "".join(f"\n    {part}," for part in parts) + "\n"
-        self.add(f"{name} = lyapsr.{function}({inside})")
+        self.add(f"{variable} = lyapsr.{function}({inside})")
 
     def add(self, line: str) -> None:
         """Write a line of Python without running it."""

@@ -62,10 +62,10 @@ SECTIONS = {
 }
 """The names of the controls in each folded section."""
 
-_UNKNOWN = {"let the data decide": "auto"}
+_LET_THE_DATA_DECIDE = {"let the data decide": "auto"}
 _ORDERS = {"automatic": "auto", "1: all states measured": 1, "2: positions only": 2, "3": 3, "4": 4}
 _ONLY_WITH_INPUTS = ("gains", "feedthrough", "delay", "hold")
-# Further terms need something to join. Without known equations, that is a polynomial of this degree.
+# If the user adds sines or extra terms, but gives no degree and no equations, the polynomials have this one.
 _USUAL_DEGREE = 3
 # The list of the gains' signs scrolls if it is longer than this.
 _MAX_VISIBLE_GAINS = 4
@@ -91,7 +91,7 @@ def _knowledge_controls() -> dict[str, ipywidgets.ValueWidget]:
     return {
         "integrating": menu(
             "the plant",
-            _UNKNOWN | {"settles": False, "integrates": True},
+            _LET_THE_DATA_DECIDE | {"settles": False, "integrates": True},
             hint="A temperature settles under a constant input. A level or a position may keep on moving.",
         ),
         "stable_on": text_field(
@@ -107,7 +107,7 @@ def _knowledge_controls() -> dict[str, ipywidgets.ValueWidget]:
         ),
         "feedthrough": menu(
             "the output",
-            _UNKNOWN | {"jumps with the input": True, "never jumps": False},
+            _LET_THE_DATA_DECIDE | {"jumps with the input": True, "never jumps": False},
             hint="A battery's voltage jumps with its current. A temperature does not jump with the heating.",
         ),
         "delay": text_field(
@@ -223,7 +223,7 @@ def fit_arguments(script: Script, data: Data, values: Mapping[str, Any]) -> dict
     optional = {
         "library": _library(values, has_equations=bool(system_arguments)),
         "stable_on": user_text.paired_ends(user_text.parse_numbers(values["stable_on"], "stable_on")),
-        "equilibrium": _one_for_each(values["equilibrium"], len(data.names), "equilibrium="),
+        "equilibrium": _unambiguous_numbers(values["equilibrium"], len(data.names), "equilibrium="),
         "coefficient_bounds": _coefficient_bounds(values),
         "max_terms": values["max_terms"],
         "max_lyapunov_terms": values["max_lyapunov_terms"],
@@ -231,7 +231,7 @@ def fit_arguments(script: Script, data: Data, values: Mapping[str, Any]) -> dict
     arguments: dict[str, Any] = {}
     if system_arguments:
         arguments["system"] = script.call("system", "systems.System", **system_arguments)
-    # Left out, these two do not mean "auto" in Python, so "auto" is passed too. Given equations settle both.
+    # For these two, "auto" is not the default of `fit`, and must be passed, unless equations settle them.
     for name in ("order", "feedthrough") if data.u else ("order",):
         if not system_arguments or values[name] != "auto":
             arguments[name] = values[name]
@@ -252,7 +252,8 @@ def _library(values: Mapping[str, Any], *, has_equations: bool) -> Library | Non
     terms = tuple(user_text.split_entries(values["extra"]))
     if not (values["degree"] or values["waves"] or terms):
         return None
-    return Library(values["degree"] or (None if has_equations else _USUAL_DEGREE), values["waves"], terms)
+    degree = values["degree"] or (None if has_equations else _USUAL_DEGREE)
+    return Library(degree, trigonometric=values["waves"], expressions=terms)
 
 
 def _coefficient_bounds(values: Mapping[str, Any]) -> dict[str, dict[str, tuple[float | None, float | None]]]:
@@ -268,13 +269,13 @@ def _coefficient_bounds(values: Mapping[str, Any]) -> dict[str, dict[str, tuple[
     return bounds
 
 
-def _one_for_each(typed_text: str, count: int, what: str) -> list[float]:
-    """The numbers in a field that takes `count` of them. `what` names the field in an error.
+def _unambiguous_numbers(typed_text: str, expected_count: int, what: str) -> list[float]:
+    """The numbers in a field where a comma might be a decimal mark. `what` names the field in an error.
 
-    Where one number is expected, "0,5" is a half. Where several are, it could as well be 0 and 5, and is
-    refused.
+    If one number is expected, "0,5" is a half. If several are, it could as well be 0 and 5, and is refused.
+    How many numbers there are is left for `fit` to check.
     """
-    if count == 1 and re.fullmatch(r"\s*-?\d+,\d+\s*", typed_text):
+    if expected_count == 1 and re.fullmatch(r"\s*-?\d+,\d+\s*", typed_text):
         return [user_text.parse_number(typed_text, what)]
     if re.search(r"\d,\d", typed_text) and "." not in typed_text:
         raise InputError(f"For {what}, write decimals with a point, and put spaces between the numbers.")
@@ -285,7 +286,7 @@ def _dead_times(typed_text: str, input_count: int) -> float | str | list[float |
     """The argument `delay`: one dead time for all inputs, or one for each. Any of them may be "auto"."""
     if "auto" in typed_text:
         return user_text.parse_delays(typed_text)
-    times = _one_for_each(typed_text, input_count, "delay=")
+    times = _unambiguous_numbers(typed_text, input_count, "delay=")
     return times[0] if len(times) == 1 else list(times)
 
 
@@ -315,7 +316,7 @@ class _ControlText:
     label: str
     section: str  # the title under which it is folded away, if it is
     choices: Sequence[tuple[str, object]]  # the entries of a menu, with their values
-    is_in_use: bool
+    is_in_use: bool  # False while it is empty, zero or "no"
 
     def entry_for(self, value: object) -> str:
         """What a user chooses or types in this control to give it this value."""
@@ -358,7 +359,7 @@ class Wording:
         }
         return Wording({**self.controls, **own})
 
-    def setting(self, name: str, value: object) -> str:
+    def describe_setting(self, name: str, value: object) -> str:
         """A control with its value, as in "the plant: settles", for the list of changed settings."""
         control = self.controls[name]
         # Only a list from which several entries can be chosen has a tuple as its value.
@@ -369,12 +370,17 @@ class Wording:
         """A message that was written for Python, with the controls in place of the arguments."""
         message = user_text.reworded(message, self.spelling)
         for pattern, words in _VERBS.items():
+            at_start_of_sentence = pattern[0].upper() + pattern[1:]
             message = re.sub(rf"\b{pattern}", words, message)
-            message = re.sub(rf"\b{pattern[0].upper()}{pattern[1:]}", words.capitalize(), message)
+            message = re.sub(rf"\b{at_start_of_sentence}", words.capitalize(), message)
         return message
 
     def spelling(self, name: str, value: Any) -> str | None:
-        """The words for an argument and any value that is advised for it, or None if no control sets it."""
+        """The words that replace one argument in a message, such as "“settles” under “the plant”".
+
+        `value` is what the message advises for it, or None. If no control sets the argument, the result is
+        None, and the sentence with that advice is dropped.
+        """
         # No control sets these two, but the user can see what they stand for.
         if name == "summary":
             return "“The fit in detail”"

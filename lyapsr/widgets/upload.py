@@ -89,7 +89,7 @@ class UploadButton(ipywidgets.HBox):
         The browser waits for the answer before it sends more. After an error, the answer tells it to stop.
         """
         if self.field.value in ("", _STOP):
-            return
+            return  # This is the kernel's own answer, which changes the field too.
         answer = _STOP
         try:
             self._append_piece(**json.loads(self.field.value))
@@ -104,7 +104,7 @@ class UploadButton(ipywidgets.HBox):
         base64.
         """
         # A file beyond the size that `lyapsr.read` accepts is refused at its first piece.
-        check_bytes(size, f"{name} has")
+        check_bytes(size, what=f"{name} has")
         if offset == 0:
             self._received = bytearray()
         if offset != len(self._received):
@@ -131,7 +131,8 @@ def _save(sent_name: str, content: bytes) -> Path:
 
     Nothing is overwritten: another file of the same name gets a number. The same file is kept only once.
     """
-    name = Path(Path(sent_name.replace("\\", "/")).name.lstrip(".") or "upload")
+    without_folders = Path(sent_name.replace("\\", "/")).name
+    name = Path(without_folders.lstrip(".") or "upload")  # A leading dot would hide the file.
     stem, folder = name.stem[:_MAX_STEM_CHARACTERS], upload_folder()
     endings = itertools.chain([""], (f"-{number}" for number in itertools.count(2)))
     paths = (folder / f"{stem}{ending}{name.suffix}" for ending in endings)

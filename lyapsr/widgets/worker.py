@@ -73,16 +73,17 @@ class Job:
     def _wait(self) -> tuple[Any, Exception | None]:
         """Hand the work to a process, and pass its progress on until it answers or must be killed.
 
-        A process sends a `Progress`, or its pickled answer. None means that it has died.
+        Returns the work's value and its error. The process sends a `Progress`, or that pair pickled as
+        bytes. None in the inbox means that it has died.
         """
         with _pool_lock:
             worker = _idle.pop() if _idle and _idle[-1].alive else _Worker()
         worker.outbox.put(self._request)
-        began, asked, latest = time.monotonic(), False, Progress("working", 0.0)
+        began, latest, has_sent_stop = time.monotonic(), Progress("working", 0.0), False
         while time.monotonic() < self._kill_at:
-            if self.stopped and not asked:
+            if self.stopped and not has_sent_stop:
                 worker.outbox.put(_STOP_REQUEST)
-                asked = True
+                has_sent_stop = True
             try:
                 message = worker.inbox.get(timeout=_POLL_SECONDS)
             except queue.Empty:
@@ -91,7 +92,7 @@ class Job:
                 worker.kill()
                 raise SolverError("The solve's process crashed, or ran out of memory. Try smaller settings.")
             if isinstance(message, bytes):
-                _release(worker)
+                _keep_idle(worker)
                 return pickle.loads(message)
             # The clock runs here, so that it moves while a solver is silent.
             latest = message
@@ -107,7 +108,7 @@ def _warm_up() -> None:
             _idle[:] = [_Worker()]
 
 
-def _release(worker: "_Worker") -> None:
+def _keep_idle(worker: "_Worker") -> None:
     """Keep this process for the next job. One is enough, so any other idle one is ended."""
     with _pool_lock:
         spare, _idle[:] = list(_idle), [worker]
@@ -124,6 +125,7 @@ class _Worker:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
+            # The worker must find the same modules as the kernel, including the user's own.
             env={**os.environ, "PYTHONPATH": os.pathsep.join(map(str, sys.path))},
         )
         self.inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -155,7 +157,7 @@ def _kill_descendants(pid: int) -> None:
 
 
 def _receive(pipe: IO[bytes], deliver: Callable[[Any], None]) -> None:
-    """Deliver each message, and None when the other side is gone."""
+    """Pass each pickled message in the pipe to `deliver`, and then None once the other process is gone."""
     with suppress(EOFError, OSError, pickle.UnpicklingError), pipe:
         while True:
             deliver(pickle.load(pipe))
@@ -173,10 +175,12 @@ def _send(pipe: IO[bytes], messages: "queue.SimpleQueue[object]") -> None:
 def serve() -> None:
     """The worker's side: run each request, until the kernel goes away."""
     # The pipes move to descriptors of their own, where nothing that a solver prints can reach them.
-    source, sink = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    stdin, stdout = 0, 1
+    from_kernel, to_kernel = os.fdopen(os.dup(stdin), "rb"), os.fdopen(os.dup(stdout), "wb")
     nowhere = os.open(os.devnull, os.O_RDWR)
-    os.dup2(nowhere, 0)
-    os.dup2(nowhere, 1)
+    os.dup2(nowhere, stdin)
+    os.dup2(nowhere, stdout)
+    # Interrupting the kernel signals its child processes too, and must not end this one.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     requests: queue.SimpleQueue[tuple[str, bytes]] = queue.SimpleQueue()
     stop = threading.Event()
@@ -193,15 +197,16 @@ def serve() -> None:
             requests.put(message)
 
     def reply(message: object) -> bool:
-        """This also serves as the work's progress function, and so returns whether to stop."""
-        sink.write(pickle.dumps(message))
-        sink.flush()
+        """Send a message to the kernel. As the work's progress callback, it also returns whether to stop."""
+        to_kernel.write(pickle.dumps(message))
+        to_kernel.flush()
         return stop.is_set()
 
-    threading.Thread(target=_receive, args=(source, take), daemon=True).start()
+    threading.Thread(target=_receive, args=(from_kernel, take), daemon=True).start()
     import_module("scipy.integrate")  # While idle, so that the first solve need not.
     while True:
-        reply(_answer(*requests.get(), reply))
+        folder, work = requests.get()
+        reply(_answer(folder, work, progress=reply))
 
 
 def _answer(folder: str, work: bytes, progress: Callback) -> bytes:
@@ -213,6 +218,8 @@ def _answer(folder: str, work: bytes, progress: Callback) -> bytes:
         if not isinstance(error, LyapSRError):
             error.add_note(traceback.format_exc())
         try:
-            return cloudpickle.dumps((None, pickle.loads(cloudpickle.dumps(error))))
-        except Exception:  # Not every exception can be rebuilt on the other side.
+            # Not every exception can be rebuilt from its pickle, so that is tried here and not in the kernel.
+            rebuilt = pickle.loads(cloudpickle.dumps(error))
+            return cloudpickle.dumps((None, rebuilt))
+        except Exception:
             return pickle.dumps((None, RuntimeError(f"{type(error).__name__}: {error}")))
