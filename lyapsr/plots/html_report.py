@@ -144,9 +144,10 @@ def not_checked(error: InputError) -> str:
 
 def describe_file(path: PathLike) -> str:
     """A file's name with its size and checksum, by which a reader can tell it from any other."""
+    path = Path(path).expanduser()  # as `lyapsr.read` does
     with open(path, "rb") as file:
         digest = hashlib.file_digest(file, "sha256").hexdigest()
-    return f"File: {Path(path).name} ({Path(path).stat().st_size:,} bytes, SHA-256 {digest})"
+    return f"File: {path.name} ({path.stat().st_size:,} bytes, SHA-256 {digest})"
 
 
 def describe_signals(data: Data) -> str:

@@ -685,7 +685,8 @@ def _column_key(table: Table, position: int) -> ColumnKey:
 
 def _revision(path: str | None) -> tuple[int, int] | None:
     """What changes when a file is overwritten: its time of change and its size."""
-    if not path or not os.path.isfile(path):
+    path = os.path.expanduser(path or "")  # as `read` does
+    if not os.path.isfile(path):
         return None
     status = os.stat(path)
     return status.st_mtime_ns, status.st_size

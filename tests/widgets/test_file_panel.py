@@ -3,6 +3,7 @@
 import base64
 import html
 import json
+import os
 import re
 from pathlib import Path
 
@@ -340,3 +341,14 @@ def test_a_panel_for_arrays_shows_python_that_names_them():
     variables = {"x": x, "t": T, "u": STEPS}
     exec(panel._view.code, variables)
     assert (variables["model"].f, variables["model"].V) == (model.f, model.V)
+
+
+def test_a_path_from_the_home_folder_is_fitted_and_watched_for_changes():
+    # The worker process may be running already, so the home folder itself cannot be moved for this test.
+    Path("decay.csv").write_bytes(decay(1))
+    panel = widgets.file_panel(Path("~", os.path.relpath("decay.csv", Path.home().resolve())))
+    panel.wait()
+    assert "decay-report.html" in downloads(panel)
+    first = panel.run(LINEAR)
+    Path("decay.csv").write_bytes(decay(2))
+    assert panel.run().f != first.f
