@@ -248,7 +248,7 @@ def _names_of_integrating_states(fit: FinalFit) -> str | None:
     return listed([model.states[i].name for i in np.flatnonzero(drifts)])
 
 
-class _EquilibriumEquations(NamedTuple):
+class _ValuesAndSlopes(NamedTuple):
     """What must vanish at an equilibrium, and its derivatives by the scaled states and by the stuck signs."""
 
     values: Array
@@ -346,7 +346,7 @@ class _ScaledField:
         lengths = np.linalg.norm(slopes, axis=-1) + SMALLEST_MAGNITUDE
         return self.model.surfaces(z * self.scale) / lengths, slopes / lengths[..., None]
 
-    def _equations(self, z: Array, stuck: Indices) -> _EquilibriumEquations:
+    def _equations(self, z: Array, stuck: Indices) -> _ValuesAndSlopes:
         """Return f at z with the stuck signs at 0, followed by the distances from their surfaces."""
         x, rate_unit = (z * self.scale)[:, None], self.scale * self.frequency
         signs = self.field.modes_by_sign(x)
@@ -358,7 +358,7 @@ class _ScaledField:
         if len(stuck):
             distances, slopes = self._surfaces(z)
             values, by_z = np.append(values, distances[stuck]), np.vstack([by_z, slopes[stuck]])
-        return _EquilibriumEquations(values, by_z, by_sign)
+        return _ValuesAndSlopes(values, by_z, by_sign)
 
     def _residual(self, z: Array, stuck: Indices) -> float:
         """Return how far z is from being an equilibrium, as the largest of `_equations` there.
