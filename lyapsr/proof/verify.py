@@ -106,7 +106,7 @@ def decide(
     f, V = [exact(rate) for rate in f], exact(V)
     try:
         if centre is None:
-            centre = equilibria.default_equilibrium(f, states, box, V, edge=True)
+            centre = equilibria.default_equilibrium(f, states, box, V, allows_edge=True)
         elif not vanishes(f, states, centre):
             # The given floats may stand for exact numbers, such as pi or 1/3.
             centre = equilibria.recognise(f, states, centre, scale=np.ptp(box, axis=1), V=V) or centre
@@ -235,7 +235,7 @@ def check_grid(
     if whole_number(samples, "samples", minimum=2) > _MAX_GRID_SAMPLES:
         raise InputError(f"samples is {samples:,}. Use at most {_MAX_GRID_SAMPLES:,}.")
     try:
-        centre = centre or equilibria.default_equilibrium(field, states, bounds, candidate, edge=True)
+        centre = centre or equilibria.default_equilibrium(field, states, bounds, candidate, allows_edge=True)
         system = ScaledSystem(field, candidate, states, bounds, centre)
     except NotProvedError as error:
         raise InputError(str(error)) from None

@@ -77,7 +77,7 @@ _MAX_TARGET_PROOFS_IN_MANY_STATES = 2
 
 
 class Certifier:
-    """Rounds and proves candidates. Each public method yields the regions that it proves, which may be none.
+    """Rounds and proves candidates. Each `from_...` method yields the regions that it proves, if any.
 
     The checker may examine `max_boxes` boxes in one proof.
     """
@@ -139,13 +139,13 @@ class Certifier:
 
         V = template.expression(candidate.term_indices, coefficients, digits)
         if candidate.inner_level:
-            if level:
-                yield from self._measured_and_proved(short, V, 0.0, level)
+            if level:  # It is 0 if the samples allow the rounded V no region.
+                yield from self._measured_and_proved(short, V, lowest=0.0, rise=level)
         elif search.state_count > MAX_STATES_TO_SAMPLE:
             yield from self._at_best_level(V)
         else:
             _, highest_level = samples.levels(as_printed)
-            yield from self._proved(candidate, V, 0.0, highest_level)
+            yield from self._proved(candidate, V, lowest=0.0, rise=highest_level)
 
     def _notable_coefficients(self, candidate: CandidateV, digits: int) -> Array:
         """Return the coefficients, with zeros for the terms whose share of V does not show at these digits.
@@ -190,7 +190,7 @@ class Certifier:
             if (measured := levelled(candidate, search.samples(candidate, density=2))) is None:
                 return
             candidate = search.with_new_box(measured)
-        yield from self._measured_and_proved(candidate, V, lowest, 1 / candidate.coefficients[0])
+        yield from self._measured_and_proved(candidate, V, lowest, rise=1 / candidate.coefficients[0])
 
     def _measured_and_proved(
         self, candidate: CandidateV, V: sympy.Expr, lowest: float, rise: float
@@ -207,6 +207,7 @@ class Certifier:
             if (remeasured := levelled(measured, samples)) is None:
                 return
             measured = remeasured
+        # Measuring has rescaled the candidate, by a factor that any of its coefficients shows.
         largest = np.abs(candidate.coefficients).argmax()
         rise = rise * candidate.coefficients[largest] / measured.coefficients[largest]
         yield from self._proved(measured, V, lowest, rise)
@@ -246,7 +247,7 @@ class Certifier:
         """Yield the targets to try: the equilibrium itself if the samples allow that, then ever wider boxes.
 
         None stands for plain convergence to the equilibrium. With uncertainty or friction, the same claim is
-        written as a target of no width.
+        written as a target of no width. Each target counts against the proofs that one search may try.
         """
         if not candidate.inner_level:
             yield None
@@ -295,7 +296,9 @@ class Certifier:
         def decay_rate(coefficients: Array) -> float:
             """Return the least W/V under the linearisation, or minus infinity if V is not positive."""
             P = np.tensordot(coefficients, curvatures, 1)
-            return _ratio_range(self.search.W_matrix(P), P)[0] if np.linalg.eigvalsh(P)[0] > 0 else -np.inf
+            if not np.linalg.eigvalsh(P).min() > 0:
+                return -np.inf
+            return min(_ratio_range(self.search.W_matrix(P), P))
 
         needed_rate = _KEPT_LINEAR_DECAY_SHARE * decay_rate(ellipsoid.coefficients)
         for coefficients, digits in self._roundings(indices, ellipsoid.coefficients):
@@ -317,6 +320,7 @@ class Certifier:
         )
         if P is None:
             return
+        # These are the coefficients of the terms whose sum is z'Pz.
         unrounded = np.linalg.lstsq(curvatures.reshape(len(indices), -1).T, P.ravel())[0].astype(float)
         for coefficients, digits in self._roundings(indices, unrounded):
             short_P = np.tensordot(coefficients, curvatures, 1)
@@ -350,7 +354,10 @@ class Certifier:
     def _at_best_level(
         self, V: sympy.Expr, enough: float | None = None, *, by_squares: bool = False
     ) -> Iterator[Region]:
-        """Prove convergence at the highest level of V, or at one that is `enough`. Note any failure."""
+        """Prove convergence at the highest level of V, or at one that is `enough`.
+
+        A failure is kept for `why_not`. `by_squares` allows sums of squares, which are slow.
+        """
         try:
             yield best_level(
                 self.template.f,

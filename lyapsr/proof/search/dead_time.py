@@ -79,7 +79,8 @@ def find_region_with_dead_time(
 ) -> RegionWithDeadTime:
     """Return a proved region as `find_region` does, for equations that have the gap of a dead time in them.
 
-    The gap's range is chosen here, from the ladder that narrows the region most.
+    The gap's range is chosen here, from the first ladder that is good enough, or else the one that narrows
+    the region most.
     """
     if near is None:
         raise NotProvedError("The loop has no known equilibrium. Pass equilibrium=.")
@@ -115,13 +116,8 @@ def cover_dead_time(
     for rung in samples.rungs(region.level):
         ladder.append(rung)
         if rung.gap <= allowed_gap:
-            return prove_ladder(
-                region,
-                f,
-                dead_time,
-                ladder,
-                BoxBudget(budget, BOXES_FOR_A_LARGE_REGION, "Proving the dead time"),
-            )
+            work = BoxBudget(budget, BOXES_FOR_A_LARGE_REGION, "Proving the dead time")
+            return prove_ladder(region, f, dead_time, ladder, work)
     raise NotProvedError(f"The dead time could not be shown to keep {dead_time.gap} within its range.")
 
 
@@ -152,8 +148,8 @@ class _LoopWithGap:
     def __post_init__(self) -> None:
         self.longest_dead_time = longest_duration(self.dead_time, self.uncertainty)
         # With a range of ±1, the gap is the first perturbation itself.
-        self.inclusion, signal = delayed_inclusion(self.dead_time, self.f, self.states, self.uncertainty, 1.0)
-        self.speed = self.rate_of(signal)
+        self.inclusion, s = delayed_inclusion(self.dead_time, self.f, self.states, self.uncertainty, gap=1.0)
+        self.speed = self.rate_of(s)
         self.variables = (*self.states, *self.inclusion.perturbations)
 
     def rate_of(self, function: sympy.Expr) -> sympy.Expr:
@@ -203,6 +199,7 @@ class _LoopWithGap:
             # Points halfway to the faces stand for the box.
             holding = centre + np.vstack([np.diag(end - centre) for end in np.transpose(box)]) / 2
         speed = numeric([self.speed], self.variables)
+        # A given V keeps its shape whatever the gap, so only the least gap, which is easiest, is tried.
         for factor in _SHRINK_FACTORS if V is None else _SHRINK_FACTORS[-1:]:
             points = centre + factor * (holding - centre)
             speeds = speed(np.pad(points, ((0, 0), (0, len(self.inclusion.perturbations)))))
@@ -262,12 +259,11 @@ class _LadderSamples:
             bottom = ladder[-1].level - self.lowest
             narrowing = (bottom / height) ** 0.5
             # Limits bound even a loop that its dead time makes swing, and that bound is not worth reporting.
-            without_gap = self._inner_height(height, 0.0, _MIN_RADIUS_SHARE**2 * height)
+            without_gap = self._inner_height(height, gap=0.0, floor=_MIN_RADIUS_SHARE**2 * height)
             if narrowing < _GOOD_NARROWING_SHARE or bottom < _MAX_TARGET_WIDENING_FACTOR**2 * without_gap:
                 gap = rounded(_GAP_PADDING_FACTOR * ladder[-1].gap, 2)
-                yield _Plan(
-                    self.region.V, self._box(self.lowest + height / _RUNG_PADDING_FACTOR), gap, narrowing
-                )
+                box = self._box(self.lowest + height / _RUNG_PADDING_FACTOR)
+                yield _Plan(self.region.V, box, gap, narrowing)
 
     def rungs(self, level: float) -> Iterator[Rung]:
         """Yield the ladder from this level while the gap shrinks, or nothing if V may rise there."""
@@ -297,19 +293,20 @@ class _LadderSamples:
 
     def _gap_needed(self, height: float, gap: float) -> float:
         """Return how far s can move in one dead time, below this height and with gaps up to `gap`."""
-        speeds = self._worst_rates(self.points[self.heights <= height], gap)[1]
+        _, speeds = self._worst_rates(self.points[self.heights <= height], gap)
         return float(_RUNG_PADDING_FACTOR * self.loop.longest_dead_time * speeds.max(initial=0.0))
 
     def _inner_height(self, height: float, gap: float, floor: float) -> float:
         """Return the height, above the `floor`, to which V falls from this one with gaps up to `gap`."""
         between = (floor <= self.heights) & (self.heights <= height)
-        may_rise = ~(self._worst_rates(self.points[between], gap)[0] < 0)
+        rises, _ = self._worst_rates(self.points[between], gap)
+        may_rise = ~(rises < 0)
         return float(_RUNG_PADDING_FACTOR**2 * self.heights[between][may_rise].max(initial=floor))
 
     def _worst_rates(self, points: Array, gap: float) -> tuple[Array, Array]:
         """Return the greatest V' and |s'| at each point, for gaps up to `gap` and all other perturbations.
 
-        Those lie in unit balls, whose axes are in `ball_axes`. Each ball adds its own worst effect.
+        Those lie in unit balls, which follow the gap's own in `ball_axes`. Each ball adds its worst effect.
         """
         count, state_count = len(self.loop.inclusion.perturbations), len(self.centre)
         worst = []

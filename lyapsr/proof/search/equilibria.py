@@ -59,16 +59,16 @@ def position_of(centre: Iterable[sympy.Expr]) -> Array:
 
 
 def default_equilibrium(
-    f: Sequence[sympy.Expr], states: States, box: Box, V: sympy.Expr | None, *, edge: bool
+    f: Sequence[sympy.Expr], states: States, box: Box, V: sympy.Expr | None, *, allows_edge: bool
 ) -> Centre:
     """Return the equilibrium that a user who names none most likely means.
 
     That is the origin if f vanishes there. Otherwise it is a stable one in the box, with the least V or else
-    nearest to the middle. `edge` says whether it may lie on the box's edge.
+    nearest to the middle. Only with `allows_edge` may it lie on the box's edge.
     """
     origin = decimals([0] * len(states))
     origin_is_inside = all(low < 0 < high for low, high in box)
-    origin_is_allowed = origin_is_inside or (edge and all(low <= 0 <= high for low, high in box))
+    origin_is_allowed = origin_is_inside or (allows_edge and all(low <= 0 <= high for low, high in box))
     if origin_is_allowed and vanishes(f, states, origin):
         V_at_origin = sympy.S.Zero if V is None else substitute(V, dict(zip(states, origin, strict=True)))
         # On the edge, as for populations, the origin is meant only if V is zero there.
@@ -77,10 +77,10 @@ def default_equilibrium(
     middle = decimals([low / 2 + high / 2 for low, high in box])
     system = ScaledSystem(f, sympy.S.Zero if V is None else V, states, box, middle)
     zeros = zeros_in_box(system)
-    if not edge:
+    if not allows_edge:
         zeros = zeros[:, np.abs(zeros).max(axis=0, initial=0.0) < 1 - ROUNDING_ERROR]
     if zeros.size:
-        for z in _likeliest_first(system, zeros, zero_V_first=edge).T[:_MAX_ZEROS_TO_POLISH]:
+        for z in _likeliest_first(system, zeros, zero_V_first=allows_edge).T[:_MAX_ZEROS_TO_POLISH]:
             if (centre := _polished(system, f, z, V)) is not None and in_box(centre, box):
                 return centre
     raise NotProvedError("No equilibrium was found inside the box. Widen the box, or pass equilibrium=.")
@@ -89,7 +89,7 @@ def default_equilibrium(
 def _likeliest_first(system: ScaledSystem, zeros: Array, *, zero_V_first: bool) -> Array:
     """Sort zeros of f: the stable ones first, then by V, and then by their distance from the box's middle.
 
-    With `zero_V_first`, those at which V vanishes come before all others.
+    With `zero_V_first`, those at which V vanishes come before all others, since that V was made for them.
     """
     values = np.nan_to_num(
         _jacobian_evaluator(system, [system.V]).estimate(zeros), nan=1 / SMALLEST_MAGNITUDE
@@ -213,7 +213,7 @@ def _exact_numbers_near(value: float, scale: float, constants: Sequence[sympy.Ex
         )
 
     guesses = [
-        sympy.Rational(f"{value:.11e}"),
+        sympy.Rational(f"{value:.11e}"),  # Twelve digits, which is one fewer than the tolerance tests.
         fraction(value / math.pi) * sympy.pi,
         fraction(value),
         *(side * constant for constant in constants for side in (1, -1)),
@@ -259,13 +259,15 @@ def zeros_by_newton(system: ScaledSystem, starts: Array) -> Array:
     for _ in range(_MAX_ITERATIONS_IN_FLOATS):
         values = np.nan_to_num(f_and_jacobian.estimate(z), nan=0.0, posinf=0.0, neginf=0.0)
         jacobians = values[count:].T.reshape(-1, count, count) / typical
-        update = (np.linalg.pinv(jacobians) @ (values[:count] / typical).T[:, :, None])[:, :, 0].T
+        residuals = (values[:count] / typical).T[:, :, None]
+        update = (np.linalg.pinv(jacobians) @ residuals)[:, :, 0].T
         length = np.abs(update).max(axis=0)
         z -= update / np.maximum(1.0, length / _MAX_NEWTON_UPDATE_IN_Z)
         is_moving_near_box = (length > FLOAT_RESOLUTION) & (np.abs(z).max(axis=0) < 2)
         if not is_moving_near_box.any():
             break
-    return z[:, (np.abs(f_and_jacobian.estimate(z)[:count]) <= LAST_DIGITS_ERROR * typical).all(axis=0)]
+    rates = f_and_jacobian.estimate(z)[:count]
+    return z[:, (np.abs(rates) <= LAST_DIGITS_ERROR * typical).all(axis=0)]
 
 
 def _jacobian_evaluator(system: ScaledSystem, functions: Sequence[Poly]) -> Enclosure:
@@ -277,7 +279,10 @@ def _jacobian_evaluator(system: ScaledSystem, functions: Sequence[Poly]) -> Encl
 def _polished(
     system: ScaledSystem, f: Sequence[sympy.Expr], z: Array, V: sympy.Expr | None = None
 ) -> Centre | None:
-    """Refine a zero of f that was found at z in floats. Return None if it was an artefact of rounding."""
+    """Refine a zero of f that was found at z in floats. Return None if it was an artefact of rounding.
+
+    The result is exact if it can be recognised, for which the constants in V are tried too.
+    """
     rough, states = system.to_x(z[:, None])[:, 0], system.algebra.states
     if (x := _newton_in_high_precision(f, states, rough, system.scale)) is None:
         return recognise(f, states, rough, system.scale, V)
@@ -360,10 +365,10 @@ def equilibrium_by_least_squares(
     for some other constant perturbations.
     """
     equations = _EquilibriumEquations(inclusion, sums, near or _default_start(inclusion, box), box)
-    found = equations.solve(equations.is_state)
+    found = equations.solve(free=equations.is_state)
     is_at_start = found is not None and np.abs(found).max() < _SOLVED_SHARE
     if near is not None and inclusion.perturbations and not is_at_start:
-        at_near = equations.solve(~equations.is_state)
+        at_near = equations.solve(free=~equations.is_state)
         if at_near is not None:
             found = at_near
     # A sign that starts inside its range stays there, so both ends are tried too.
@@ -377,7 +382,8 @@ def equilibrium_by_least_squares(
     position, scale = equations.position(found), np.ptp(box, axis=1)
     position = np.where(np.abs(position) < _RECOGNITION_SHARE * scale, 0.0, position)
     centre = recognise(inclusion.nominal, inclusion.states, position, scale) or decimals(position)
-    return Equilibrium(centre, *equations.jumps_and_kinks(found))
+    sticks, is_nonsmooth = equations.jumps_and_kinks(found)
+    return Equilibrium(centre, sticks, is_nonsmooth)
 
 
 def _default_start(inclusion: Inclusion, box: Box) -> Centre:
@@ -385,7 +391,7 @@ def _default_start(inclusion: Inclusion, box: Box) -> Centre:
     # A sign need not be friction. In sign(p)*sqrt(abs(p)), the flow between two tanks, it must stay.
     for f in dict.fromkeys([with_signs_at(inclusion.nominal, sympy.S.Zero), inclusion.nominal]):
         with suppress(NotProvedError):
-            return default_equilibrium(f, inclusion.states, box, None, edge=False)
+            return default_equilibrium(f, inclusion.states, box, None, allows_edge=False)
     return decimals(np.mean(box, axis=1))
 
 
@@ -434,6 +440,7 @@ class _EquilibriumEquations:
             y[free] = values
             return self._residual(y)
 
+        # A start that is a solution already is kept as it is, with all of its digits.
         if np.abs(self._residual(y)).max() > FLOAT_RESOLUTION:
             low, high = self.bounds[free].T
             # With more unknowns than equations, the trust region divides by singular values of zero.

@@ -96,7 +96,7 @@ def best_level(
             quick_claim = claim(enough, rays.box_for(enough, _QUICK_BOX_FACTOR))
             return establish(f, quick_claim, work.limited_to(0), may_lower_level=False)
         if len(states) > MAX_STATES_TO_SUBDIVIDE:
-            rays.level = enough
+            rays.level = enough  # Each proof is dear in so many states, so no higher level is tried.
     return _by_bisection(f, rays, claim(rays.level, box), work)
 
 
@@ -139,9 +139,9 @@ def where_defined(system: ScaledSystem, guards: Iterable[int], domain: Array) ->
     # This constant evaluates to NaN wherever a guard is undefined.
     one = Enclosure(system.algebra, [system.algebra.one], guards)
     ends = system.to_z(domain)
-    axes = np.hstack([np.diag(ends[:, 0]), np.diag(ends[:, 1])])
+    rays_to_faces = np.hstack([np.diag(ends[:, 0]), np.diag(ends[:, 1])])
     shares = sampling.extent_along_rays(
-        lambda z: np.isfinite(one.estimate(z)[0]), axes, halvings=_HALVINGS_FOR_DOMAIN
+        lambda z: np.isfinite(one.estimate(z)[0]), rays_to_faces, halvings=_HALVINGS_FOR_DOMAIN
     )
     shares = shares.reshape(2, -1).T
     reach = shares * (domain - system.origin[:, None])
@@ -185,17 +185,21 @@ class _RaySamples:
         self.limits = where_defined(system, system.V_guards, system.bounds)
         ends = system.to_z(self.limits)
         self.edges = sampling.to_edge(directions, (ends[:, :1], ends[:, 1:]))
-        self.V_centre = float(system.values.estimate(np.zeros((system.axis_count, 1)))[0, 0])
+        self.V_centre = self._V(np.zeros((system.axis_count, 1))).item()
         self.innermost_share, self.noise = self._rounding_limits()
         # Each ray is followed for as long as V falls with time. The level is the least of V's peaks on them.
-        reach = sampling.extent_along_rays(
-            lambda z: self.falls(system.values.estimate(z)[1]), self.edges, self.innermost_share
-        )
+        reach = sampling.extent_along_rays(lambda z: self.falls(self._W(z)), self.edges, self.innermost_share)
         shares = np.linspace(1 / _POINTS_PER_RAY, 1, _POINTS_PER_RAY)
-        V = system.values.estimate(sampling.along_rays(self.edges * reach, shares))[0]
+        V = self._V(sampling.along_rays(self.edges * reach, shares))
         self.level = float(np.nanmax(V.reshape(len(shares), -1), axis=0, initial=self.V_centre).min())
         if system.axis_count <= MAX_STATES_TO_SAMPLE:
             self.level += _LEVEL_EXCESS_SHARE * (self.level - self.V_centre)
+
+    def _V(self, z: Array) -> Array:
+        return np.asarray(self.system.values.estimate(z)[0])
+
+    def _W(self, z: Array) -> Array:
+        return np.asarray(self.system.values.estimate(z)[1])
 
     def _rounding_limits(self) -> tuple[float, float]:
         """Return `innermost_share` and `noise`, from the innermost shells on which V is positive and falls.
@@ -211,6 +215,7 @@ class _RaySamples:
             passes = ((self.V_centre < V) & falls).all(axis=1)
         # Rounding, of the floats here or of V's centre, may spoil the innermost shells or pass one by chance.
         passes_with_next = passes[:-1] & passes[1:]
+        # The outermost decade says nothing about the equilibrium's neighbourhood.
         if not passes_with_next[:-_SHELLS_PER_DECADE].any():
             # The middle shells are near the equilibrium, but well clear of rounding.
             is_positive = (V[half : half + _SHELLS_PER_DECADE] > self.V_centre).all()
@@ -232,9 +237,8 @@ class _RaySamples:
     def box_for(self, level: float, factor: float) -> Box:
         """Return a box in x around the equilibrium's part of V <= level, widened by the factor."""
         system = self.system
-        points = self.edges * sampling.extent_along_rays(
-            lambda z: system.values.estimate(z)[0] <= level, self.edges, self.innermost_share
-        )
+        shares = sampling.extent_along_rays(lambda z: self._V(z) <= level, self.edges, self.innermost_share)
+        points = self.edges * shares
         low, high = points.min(axis=1, keepdims=True), points.max(axis=1, keepdims=True)
         if system.axis_count > MAX_STATES_TO_SAMPLE:
             # The proof for the faces of many states sees a symmetric box, and mostly V's quadratic part.
@@ -270,6 +274,7 @@ def _by_bisection(f: Sequence[sympy.Expr], rays: _RaySamples, claim: Region, wor
     """Lower the level until it is proved, and then bisect between the proved and the failed level.
 
     Levels are measured as shares of the way from V at the equilibrium to the level that the rays allow.
+    Raise the last failure if none is proved.
     """
     subdivides = len(claim.states) <= MAX_STATES_TO_SUBDIVIDE
     max_boxes = int(_BOXES_PER_ATTEMPT_SHARE * work.boxes) if subdivides else 0
@@ -351,6 +356,7 @@ class _FloodFill:
         if np.isnan(V).any():
             # Where only f is undefined, V still has a value.
             V = Enclosure(system.algebra, [system.V], system.V_guards).estimate(z)[0]
+        # A node where V is undefined is forbidden. It lies below every level, so no region may touch it.
         self.V = np.where(np.isnan(V), -np.inf, V).reshape(shape)
         self.is_forbidden = ~rays.falls(W).reshape(shape)
 

@@ -48,7 +48,13 @@ from ..check.inclusion import Inclusion
 from ..check.invariance import LinearPart, Narrowing, least_invariant_level, reachable_box, to_float_matrix
 from ..check.region import MAX_STAGES, Region, narrowed, uncertainty_of
 from .given_v import establish
-from .problem import END_TOLERANCE_SHARE, PADDING_TOLERANCE_SHARE, RegionProblem, is_linear_in_states
+from .problem import (
+    END_TOLERANCE_SHARE,
+    PADDING_TOLERANCE_SHARE,
+    ROOM_FACTOR,
+    RegionProblem,
+    is_linear_in_states,
+)
 from .template import digit_share
 
 ROUGH_SIMULATION_TOLERANCE = 1e-4
@@ -56,15 +62,13 @@ ROUGH_SIMULATION_TOLERANCE = 1e-4
 
 # The direction in which the lower and the upper face move as a box grows.
 _OUTWARDS = np.array([-1.0, 1.0])
-# A region reaches this factor beyond the points that it is to hold, and an inner set beyond its least level.
-_ROOM_FACTOR = 1.05
 # Without a box, a region may reach this multiple of the points' distance. An ellipsoid may have to be far
 # wider than the points, in a fast state above all.
 _OPEN_REACH_FACTOR = 1e6
 # The way between two boxes is halved at most this number of times, which leaves about 2% of it.
 _MAX_BOX_HALVINGS = 6
 # The box for f's nonlinear terms is enlarged to this multiple of the ellipsoid, since the next is larger.
-_ENLARGEMENT_FACTOR = _ROOM_FACTOR**3
+_ENLARGEMENT_FACTOR = ROOM_FACTOR**3
 # An ellipsoid that has outgrown this number of such boxes is given up for an invariant box.
 _MAX_ELLIPSOID_ROUNDS = 3
 # Rounding an ellipsoid's V may widen its region by this factor.
@@ -179,13 +183,16 @@ class InvariantSetSearch:
         return _as_tuples(self._within_limits(np.vectorize(shortest)(ends, tolerances)))
 
     def _box_claims(self) -> Iterator[Region]:
-        """Yield claims for the least invariant box around the points, or else the largest one found."""
+        """Yield claims for the least invariant box around the points, or else the largest one found.
+
+        For a single state a square is tried first as V, since it is plainer than a maximum.
+        """
         flows, extent = _FaceFlows(self.inclusion), self._within_limits(self.extent)
         if not (np.diagonal(flows.secants(extent)) < 0).all():
             # The flow leaves through the faces of a state whose rate does not fall with it, like a position.
             return
         embedding = _Embedding.around(flows, extent, _WIDE_PADDING_SHARE)
-        box = None if self.points is None else self._invariant_box(embedding, 1.0)
+        box = None if self.points is None else self._invariant_box(embedding, share=1.0)
         if box is None:
             embedding = _Embedding.around(flows, extent, _NARROW_PADDING_SHARE)
             if (box := self._largest_invariant_box(embedding)) is None:
@@ -196,11 +203,14 @@ class InvariantSetSearch:
             yield claim
 
     def _invariant_box(self, embedding: "_Embedding", share: float) -> Array | None:
-        """Return the least invariant box that goes this share of the way to the points, or to the limits."""
+        """Return the least invariant box that goes this share of the way to the points, or to the limits.
+
+        The result is None if a face has reached the limits, and the flow still does not enter it.
+        """
         centre, wanted = self.centre[:, None], self.limits
         if self.points is not None:
             around_points = np.column_stack([self.points.min(axis=0), self.points.max(axis=0)])
-            wanted = centre + _ROOM_FACTOR * (around_points - centre)
+            wanted = centre + ROOM_FACTOR * (around_points - centre)
         seed = np.where(self._barriers, self.limits, centre + share * (self._within_limits(wanted) - centre))
         box = embedding.invariant_hull(seed, self.limits)
         is_closed = embedding.flows_inwards(embedding.flows.worst_outflows(box)) | self._barriers
@@ -208,9 +218,9 @@ class InvariantSetSearch:
 
     def _largest_invariant_box(self, embedding: "_Embedding") -> Array | None:
         """Bisect for the invariant box that goes furthest towards the points, or towards the limits."""
-        if (box := self._invariant_box(embedding, 1.0)) is not None:
+        if (box := self._invariant_box(embedding, share=1.0)) is not None:
             return box
-        if (best := self._invariant_box(embedding, 0.0)) is None:
+        if (best := self._invariant_box(embedding, share=0.0)) is None:
             return None
         low, high = 0.0, 1.0
         for _ in range(_MAX_BOX_HALVINGS):
@@ -227,7 +237,7 @@ class InvariantSetSearch:
 
         A state that could stay on its barrier for ever, as an extinct population does, is kept off it.
         """
-        is_barrier = self.problem.barriers(_as_tuples(self.limits))
+        is_barrier = self.problem.barrier_faces(_as_tuples(self.limits))
         for axis, end in np.argwhere(is_barrier):
             edge = self.limits[axis, end]
             rate = substitute(self.inclusion.f[axis], {self.inclusion.states[axis]: decimal(edge)})
@@ -244,7 +254,7 @@ class InvariantSetSearch:
         """
         least = embedding.invariant_hull(np.tile(self.centre[:, None], 2), box)
         middle = shortest(self.centre[0], _MIDDLE_TOLERANCE_SHARE * np.ptp(least))
-        radius, inner_radius = (_ROOM_FACTOR * np.abs(sides - middle).max() for sides in (box, least))
+        radius, inner_radius = (ROOM_FACTOR * np.abs(sides - middle).max() for sides in (box, least))
         short = np.array(embedding.rounded(box, self.limits))
         target = np.clip(self._box_around(np.array([middle]), np.array([inner_radius])), *short[0])
         V = (self.inclusion.states[0] - decimal(middle)) ** 2
@@ -392,20 +402,21 @@ class _EllipsoidDesign:
         """
         pushes = np.hstack([self.offset + self.A @ middle[:, None], self.pushes])
         # The inner set must be one that the pushes cannot leave, and must hold the equilibrium.
-        least_level = max(least_invariant_level(self.A, P, pushes)[0], float(middle @ P @ middle))
-        if not 0 < (inner_level := _ROOM_FACTOR * least_level) < math.inf:
+        invariant_level, _ = least_invariant_level(self.A, P, pushes)
+        least_level = max(invariant_level, float(middle @ P @ middle))
+        if not 0 < (inner_level := ROOM_FACTOR * least_level) < math.inf:
             return None
         unit_half_widths = np.sqrt(np.linalg.inv(P).diagonal())
         room = ((self.limits - middle[:, None]) * _OUTWARDS).min(axis=1).clip(0)
         highest = float((room / unit_half_widths).min()) ** 2 / _LIMIT_CLEARANCE_FACTOR
-        if highest < _ROOM_FACTOR * inner_level:
+        if highest < ROOM_FACTOR * inner_level:
             return None
         if self.points is None:
             # The cost is minus the logarithm of the mean radius.
             level, cost = highest, -(np.log(highest) - np.linalg.slogdet(P)[1] / len(P)) / 2
         else:
             offsets = self.points - middle
-            needed = _ROOM_FACTOR * max(inner_level, np.einsum("pi,ij,pj->p", offsets, P, offsets).max())
+            needed = ROOM_FACTOR * max(inner_level, np.einsum("pi,ij,pj->p", offsets, P, offsets).max())
             level, cost = min(needed, highest), np.log(math.sqrt(needed) * unit_half_widths).mean()
             cost += _MISSED_POINTS_COST_FACTOR * math.log(needed / level)
         return _Ellipsoid(P, inner_level, level, math.sqrt(level) * unit_half_widths, cost)
@@ -423,10 +434,10 @@ def _round_gramian(A: Array) -> Array:
 
 
 def linear_response(inclusion: Inclusion, centre: Array, scale: Array, budget: Budget) -> Array | None:
-    """Return the box that perturbations can reach in the linearisation at the centre, or None if that grows.
+    """Return the box that perturbations can reach in the linearisation, or None unless that decays.
 
     It tells the search how narrow a target can be. The linearisation is taken as f's linear part on a box
-    that is tiny against the states' `scale`.
+    around the `centre` that is tiny against the states' `scale`.
     """
     tiny = _as_tuples(centre[:, None] + DIFFERENCE_INCREMENT * scale[:, None] * _OUTWARDS)
     try:
@@ -485,7 +496,8 @@ class _FaceFlows:
         from each of two opposite corners.
         """
         positions = np.zeros((2, self.state_count, 2, self._axis_count))
-        positions[..., : self.state_count] = _OUTWARDS[:, None, None, None]
+        positions[0, ..., : self.state_count] = -1.0
+        positions[1, ..., : self.state_count] = 1.0
         groups = [*self._balls, *([axis] for axis in range(self.state_count))]
         for group in 2 * groups:
             positions[..., group] = self._worst_along(box, positions, group)
@@ -582,8 +594,9 @@ class _Embedding:
 
         least_inflow = self._in_widths(self.inflows)[self.self_damping > 0].min(initial=1.0)
         tolerance, growth = _SETTLED_SPEED_SHARE * least_inflow, np.zeros(room.size)
+        # The seed may be a point, which has no worst positions, so they are first sought on a wider box.
         positions = self.flows.worst_positions(box_after(np.minimum(0.5, room)))
-        # The worst positions move with the box, so they are sought again once it has settled.
+        # They move with the box, so they are sought again once it has settled.
         for _ in range(_MAX_RESETTLING_ROUNDS):
             growth = _settled_growth(speeds, growth, tolerance)
             positions = self.flows.worst_positions(box_after(growth))
@@ -649,7 +662,10 @@ _NARROWEST_TARGET_SHARE = 1e-7
 
 
 def with_narrow_target(region: Region, budget: Budget) -> Region:
-    """Return the same region, with its target narrowed as far as nested boxes and impulse responses go."""
+    """Return the same region, with its target narrowed as far as nested boxes and impulse responses go.
+
+    That is only tried where f has perturbations and no conserved sums.
+    """
     if not uncertainty_of(region) or region.conserved:
         return region
     return narrowed(region, _add_stages, BoxBudget(budget, BOXES_FOR_A_SCAN, "Narrowing the target"))
@@ -675,7 +691,7 @@ def _next_box(narrowing: Narrowing, flows: _FaceFlows, padding_share: float) -> 
     """Return the smallest box to which samples of the flow lead from the last stage, if it gains enough."""
     outer = np.array(narrowing.stages[-1])
     if not np.ptp(outer, axis=1).all():
-        return None
+        return None  # The faces move in units of the box's widths.
     embedding = _Embedding.around(flows, outer, padding_share)
     inner = embedding.inner_box(outer, _narrowest_target(narrowing))
     if inner is None or _narrowing_share(outer, inner) < _MIN_NESTED_GAIN_SHARE:
@@ -695,9 +711,8 @@ def _add_impulse_stage(narrowing: Narrowing) -> bool:
     # The padding lets a second proof bound the nonlinear terms a little differently.
     padding = _TARGET_PADDING_SHARE * np.maximum(np.ptp(ends, axis=1), np.ptp(least, axis=1))[:, None]
     wanted = _OUTWARDS * np.maximum(_OUTWARDS * ends + padding, _OUTWARDS * least)
-    inner = np.vectorize(shortest)(wanted, _IMPULSE_TOLERANCE_SHARE * padding).clip(
-        outer[:, :1], outer[:, 1:]
-    )
+    short = np.vectorize(shortest)(wanted, _IMPULSE_TOLERANCE_SHARE * padding)
+    inner = short.clip(outer[:, :1], outer[:, 1:])
     if _narrowing_share(outer, inner) < _MIN_IMPULSE_GAIN_SHARE:
         return False
     return narrowing.add_by_impulse_response(_as_tuples(inner))

@@ -195,9 +195,10 @@ class SlackProgram:
             trials = []
             for k in least_first(left)[: _CHOICES_FOR_LAST_DROPS if is_nearly_short_enough else 1]:
                 self._bound([k], 0.0)
-                trials.append((*self.solve(), k))
+                trial, slack = self.solve()
+                trials.append((slack, trial, k))
                 self._bound([k], _MAX_UNKNOWN)
-            x, _, k = max(trials, key=lambda trial: trial[1])
+            _, x, k = max(trials, key=lambda each: each[0])
             self._bound([k], 0.0)
             left.remove(k)
         return x, sorted(left)
@@ -351,10 +352,15 @@ class SampledConstraints:
         old, count = self.old, self.term_count
         if not old.inner_level:
             return replace(old, coefficients=solution)
-        level = solution[count + 1] if self.goal.narrows else 1.0
-        inner_level = old.inner_level * max(solution[count] / level, _MIN_INNER_SHRINK_SHARE)
+        inner_factor, level = self._levels_in(solution)
+        inner_level = old.inner_level * max(inner_factor / level, _MIN_INNER_SHRINK_SHARE)
         inner_level = min(max(inner_level, MIN_INNER_LEVEL), 1 - SLACK_WITH_TARGET)
         return replace(old, coefficients=solution[:count] / level, inner_level=inner_level)
+
+    def _levels_in(self, solution: Array) -> tuple[float, float]:
+        """Return a solution's inner level as a multiple of the old one, and its region's level."""
+        inner_factor, *other_unknowns = solution[self.term_count :]
+        return inner_factor, other_unknowns[0] if self.goal.narrows else 1.0
 
     def _multipliers(self) -> tuple[Array, Array]:
         """Return a and λ at each sample. They are chosen so that a sample that passes now still passes.
@@ -387,7 +393,8 @@ class SampledConstraints:
     def rows_and_floors(self, coefficients: Array) -> tuple[Array, Array]:
         """Return all constraints, under the worst perturbations for these coefficients.
 
-        The first are those of the S-procedure, one for each sample.
+        The first are those of the S-procedure, one for each sample. The others keep V positive, hold the
+        required points, and tie the target to the inner set if the goal is to narrow it.
         """
         at_required = self.sampler.template.values(self.old.term_indices, self.goal.required)
         at_required = at_required[:, np.isfinite(at_required).all(axis=0)]
@@ -402,12 +409,10 @@ class SampledConstraints:
 
     def cuts(self, solution: Array) -> tuple[Array, Array]:
         """Return the constraints of the samples that fail most, under this solution's worst perturbations."""
-        count, samples, edge_weights = self.term_count, self.samples, self.edge_weights
-        coefficients = solution[:count]
+        samples, edge_weights, coefficients = self.samples, self.edge_weights, solution[: self.term_count]
         V, W = coefficients @ samples.terms, samples.W(coefficients)
-        inner_level = self.old.inner_level * solution[count]
-        level = solution[count + 1] if self.goal.narrows else 1.0
-        surplus = W - self.inner_multipliers * (V - inner_level)
+        inner_factor, level = self._levels_in(solution)
+        surplus = W - self.inner_multipliers * (V - inner_factor * self.old.inner_level)
         slack = (1 - edge_weights) * surplus + edge_weights * (V - level)
         slack /= np.maximum(samples.scales, edge_weights)
         lacking = np.flatnonzero(slack <= max(slack.min(), self.goal.slack))
@@ -428,9 +433,8 @@ class SampledConstraints:
         """Return constraints for V > 0, each divided by about the V that its sample should have."""
         samples, inner_level = self.samples, self.old.inner_level
         if inner_level:
-            chosen = np.flatnonzero(_MIN_POSITIVE_LEVEL_SHARE * inner_level < self.old_V)[
-                ::_POSITIVITY_STRIDE
-            ]
+            is_off_minimum = _MIN_POSITIVE_LEVEL_SHARE * inner_level < self.old_V
+            chosen = np.flatnonzero(is_off_minimum)[::_POSITIVITY_STRIDE]
             on_terms = _POSITIVITY_FACTOR_WITH_TARGET * samples.terms[:, chosen]
             return self._constraints(on_terms / self.old_V[chosen].clip(max=1))
         # V > 0 follows from W > 0 only if the equilibrium is known to attract.
@@ -452,7 +456,7 @@ class SampledConstraints:
             chosen = is_near & (shares[face] > 0)
             on_terms = samples.terms[:, chosen] / old.inner_level
             rows, _ = self._constraints(on_terms, on_inner_level=-1 / old.inner_level)
-            rows[:, self.term_count + 2 + face] = 1.0
+            rows[:, self.term_count + 2 + face] = 1.0  # The faces' unknowns follow the two levels.
             yield rows, shares[face, chosen] ** 2
 
     def _constraints(

@@ -42,6 +42,8 @@ END_TOLERANCE_SHARE = 0.01
 """The end of a range that must hold another may move by this share of the range, to print shorter."""
 PADDING_TOLERANCE_SHARE = 0.1
 """An end that was placed with some padding may move by this share of the padding, to print shorter."""
+ROOM_FACTOR = 1.05
+"""A level set exceeds what it must hold by this factor, which leaves room for rounding and for the proof."""
 
 # A state that never moves gives no scale of its own, so it is given this share of its value.
 _STILL_STATE_EXTENT_SHARE = 0.1
@@ -161,7 +163,7 @@ class RegionProblem:
             sides.append((shortest(x - reach, tolerance), shortest(x + reach, tolerance)))
         return tuple(sides)
 
-    def barriers(self, limits: Box) -> Mask:
+    def barrier_faces(self, limits: Box) -> Mask:
         """Return which faces `(states, 2)` of a box are barriers at which a state runs out.
 
         A state runs out at zero, at the edge of f's domain, or at the equilibrium. On any other face V must
@@ -187,7 +189,7 @@ class RegionProblem:
         domain = where_defined(system, guards, limits)
         if not self.has_target:
             return domain, np.zeros(domain.shape, dtype=bool)
-        is_barrier = self.barriers(self.limits)[kept_axes] & (domain == limits)
+        is_barrier = self.barrier_faces(self.limits)[kept_axes] & (domain == limits)
         if ((domain == self.equilibrium.position[kept_axes, None]) & ~is_barrier).any():
             raise NotProvedError(
                 f"The equilibrium {point_text(self.equilibrium.centre)} is not strictly inside the box or "
@@ -262,7 +264,7 @@ class Linearisation:
     def _sticking_distance(self, inclusion: Inclusion, A: Array) -> float:
         """Return how far out friction can hold the state: as far as an equal constant force would push it."""
         if len(A) == 1:
-            return 0.0
+            return 0.0  # A single state sticks only on the jump itself.
         sliding = numeric(with_signs_at(inclusion.nominal, sympy.S.One), inclusion.states)
         force = np.nan_to_num(sliding(self.system.origin)) / self.system.scale
         return float(self.norm(np.linalg.pinv(A) @ force[:, None])[0])
@@ -317,7 +319,7 @@ class _Reduction:
         for (total, ends), perturbation in zip(conserved.items(), perturbations, strict=True):
             low, high = decimals(ends)
             equations.append(total - ((low + high) / 2 + (high - low) / 2 * perturbation))
-        # The states on which f depends least are the ones to go.
+        # `linsolve` solves for the first states that it can, so those on which f depends least come first.
         ranking = sorted(states, key=lambda x: (sum(rate.count(x) for rate in whole.f), -states.index(x)))
         (solution,) = sympy.linsolve(equations, ranking)
         solved = {x: value for x, value in zip(ranking, solution, strict=True) if x != value}
@@ -331,7 +333,7 @@ class _Reduction:
         return cls(inclusion, kept_axes, tuple(solved.get(state, state) for state in states))
 
     def lift(self, box: Box, limits: Box) -> Box:
-        """Return a box in all states that holds this one in the kept states, as far as the limits allow."""
+        """Extend a box in the kept states by the ranges that the others then have, within the limits."""
         sides, ranges = [], self.inclusion.ranges(box)
         for axis, (state, (least, most)) in enumerate(zip(self.lifted, limits, strict=True)):
             low, high = map(float, exact_range(state, ranges))
@@ -350,6 +352,7 @@ def within_roots(inclusion: Inclusion, box: Box) -> Box:
         argument = sympy.Add(*root.base.args) if is_continued else root.base
         if (crossing := _zero_crossing(inclusion, box, argument)) is None:
             continue
+        # A root whose argument falls with the state is defined below its edge, and so limits the upper end.
         axis, is_upper, low, high = crossing
         rate_at_edge = substitute(inclusion.nominal[axis], {inclusion.states[axis]: low})
         if is_continued and low == high != 0 and rate_at_edge != 0:
@@ -379,7 +382,7 @@ def _short_of_poles(inclusion: Inclusion, box: Box, centre: Array, points: Array
         is_upper = bool(centre[axis] < crossing.low)
         pole = float(crossing.low if is_upper else crossing.high)
         gaps = np.append([] if points is None else points[:, axis], centre[axis]) - pole
-        is_on_side_of_centre = gaps * gaps[-1] > 0
+        is_on_side_of_centre = gaps * (centre[axis] - pole) > 0
         clearance = _POLE_CLEARANCE_SHARE * min(gaps[is_on_side_of_centre], key=abs, default=0.0)
         _cut(sides[axis], shortest(pole + clearance, PADDING_TOLERANCE_SHARE * abs(clearance)), is_upper)
     return tuple((low, high) for low, high in sides)

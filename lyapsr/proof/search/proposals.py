@@ -102,7 +102,10 @@ class RegionSearch(ABC):
         """Yield proved regions, those with the shortest V first."""
 
     def best_region(self) -> Region | None:
-        """Run the search, and return the best region, or None if none was proved."""
+        """Run the search, and return the best region, or None if none was proved.
+
+        A `NotProvedError` that ends the search is passed on only if there is no region yet.
+        """
         try:
             for region in self._regions():
                 if _length_of(region.V) > (self.request.max_terms or math.inf):
@@ -150,7 +153,9 @@ class RegionSearch(ABC):
     @property
     def max_boxes(self) -> int:
         """The number of boxes that the checker may examine in one proof."""
-        return BOXES_FOR_A_LARGE_REGION if self.points is None else BOXES_FOR_A_TRY * len(self.request.states)
+        if self.points is None:
+            return BOXES_FOR_A_LARGE_REGION
+        return BOXES_FOR_A_TRY * len(self.request.states)
 
     @property
     def max_degree(self) -> int:
@@ -188,11 +193,8 @@ class RegionSearch(ABC):
         """The term sets in which V may be sought. Where samples are sparse, only quadratics and energies."""
         if self.state_count > _MAX_STATES_TO_SEARCH:
             return []
-        return (
-            self.sampled.template.term_sets[:2]
-            if self.samples_are_sparse
-            else self.sampled.template.term_sets
-        )
+        all_sets = self.sampled.template.term_sets
+        return all_sets[:2] if self.samples_are_sparse else all_sets
 
     @property
     def sampled_term_sets(self) -> list[list[int]]:
@@ -285,11 +287,11 @@ class LargestRegion(RegionSearch):
         if self.best is not None:
             # The box may be far larger than the basin, so the first region sets the scale.
             search.expect_region_in(np.array(self.best.box))
-        first, first_volume = self.best, self.merit
+        first_region, first_volume = self.best, self.merit
         ellipsoid = search.start(search.expected_extent * rays)
         yield from self._by_squares(ellipsoid, None, _SEMIDEFINITE_PROGRAMS_FOR_LARGEST)
         # Once sums of squares have gained, a matrix inequality can only add a V that is not quadratic.
-        if self.samples_are_sparse and (self.best is first or len(self.term_sets) > 1):
+        if self.samples_are_sparse and (self.best is first_region or len(self.term_sets) > 1):
             yield from self._by_ever_larger_boxes(first_volume)
         yield from self._by_linear_programs(search.start(_START_EXTENT_SHARE * search.expected_extent * rays))
         if (candidate := self._around_the_basin()) is not None:
@@ -303,6 +305,7 @@ class LargestRegion(RegionSearch):
             yield from regions
             previous = volume
             volume = max([volume, *(region.volume for region in regions)])
+            # The first box is only as large as the first region, so it need not gain.
             if volume <= (1 + MIN_WORTHWHILE_GAIN_SHARE) * previous and factor > 1:
                 return
 
@@ -377,7 +380,7 @@ _MATRIX_SHRINK_FACTORS = (0.7, 0.45)
 _LAST_RESORT_SHRINK_FACTORS = (0.2, 0.02)
 # The share of the points that is held is measured on this number of them.
 _COUNTED_POINTS = 240
-# This number of the thinned points are added, which bring in the outliers.
+# This number of the representative points are added, which bring in the outliers.
 _COUNTED_OUTLIERS = 60
 # A term set of this multiple of the user's limit would lose all of its gain when it is shortened.
 _FAR_TOO_LONG_FACTOR = 5
@@ -416,6 +419,7 @@ class RegionAroundPoints(RegionSearch):
                 first = search.start(points, self.request.guess, term_set)
             yield from self._holding_all(first, points)
         yield from ellipsoid
+        # Growing takes more linear programs with each state, as far as samples reach.
         search.effort = _EFFORT_PER_PHASE * min(self.state_count, MAX_STATES_TO_SAMPLE) / 2
         yield from self._holding_most(start, all_points, points)
 
@@ -431,7 +435,7 @@ class RegionAroundPoints(RegionSearch):
                     yield from self._holding_all(search.start(factor * points), factor * points)
 
     def _without_samples(self, ellipsoid: CandidateV, points: Array) -> Iterator[Region]:
-        """Try the two methods for many states. If they hold too few points, aim at a shrunken copy."""
+        """Try a matrix inequality and sums of squares. If they hold too few points, aim at shrunken ones."""
         regions = list(self._by_matrix_inequality(points))
         yield from regions
         yield from self._by_squares(ellipsoid, points, _SEMIDEFINITE_PROGRAMS_FOR_POINTS)
@@ -455,7 +459,11 @@ class RegionAroundPoints(RegionSearch):
             yield from self.certifier.from_samples(found, points)
 
     def _holding_most(self, candidate: CandidateV, all_points: Array, thinned: Array) -> Iterator[Region]:
-        """Grow the candidate towards the points through ever longer V, and prove the two that hold most."""
+        """Grow the candidate towards the points through ever longer V, and prove the two that hold most.
+
+        `thinned` are the representative points. They have lost the density of `all_points`, so the share that
+        is held is counted mostly on the latter. A V that holds nearly all is then aimed at all.
+        """
         search = self.sampled
         counted = np.hstack([_every_nth(all_points, _COUNTED_POINTS), _every_nth(thinned, _COUNTED_OUTLIERS)])
         counted = counted[:, sampling.inside(counted, search.domain_in_z)]
@@ -521,7 +529,7 @@ class RegionWithTarget(RegionSearch):
     def max_degree(self) -> int:
         """The highest degree of V's monomials. It is lower, since perturbations make the proof dearer."""
         if self.state_count <= 2:
-            return super().max_degree - 2
+            return super().max_degree - 2  # This is the next even degree down.
         return 2 if self.samples_are_sparse else _MAX_DEGREE_WITH_TARGET_IN_SPACE
 
     def _regions(self) -> Iterator[Region]:
@@ -548,7 +556,8 @@ class RegionWithTarget(RegionSearch):
                 return
 
         template = self.sampled.template
-        drains_to_empty = problem.equilibrium.is_nonsmooth and not self.sampled.domain_in_z[0].any()
+        lowest_corner, _ = self.sampled.domain_in_z
+        drains_to_empty = problem.equilibrium.is_nonsmooth and not lowest_corner.any()
         if template.is_default and self.state_count > 1 and drains_to_empty:
             # Where tanks drain into each other, a weighted sum of their levels falls term by term.
             linear_terms = template.indices_of((axis,) for axis in range(self.state_count))
@@ -561,7 +570,8 @@ class RegionWithTarget(RegionSearch):
     def _is_good_enough(self, region: Region, sets: InvariantSetSearch) -> bool:
         """Return whether the linear programs, which take seconds, have little to add to an invariant set."""
         if self.state_count > MAX_STATES_TO_SUBDIVIDE:
-            return True
+            return True  # Their V could not be proved.
+        # On sparse samples they seldom do better, and a linear plant's target is already about exact.
         if self.samples_are_sparse or is_linear_in_states(self.problem.inclusion):
             return self.points is None or sets.holds_all(region)
         if self.points is None:
@@ -594,9 +604,8 @@ class RegionWithTarget(RegionSearch):
         search, points = self.sampled, None
         if self.points is not None:
             z = self._in_z(self.points)
-            points = _representative_points(
-                z[:, in_box_up_to_rounding(z, search.domain_in_z)], search.domain_in_z
-            )
+            in_domain = z[:, in_box_up_to_rounding(z, search.domain_in_z)]
+            points = _representative_points(in_domain, search.domain_in_z)
         with self._leaving_time_to_prove():
             first = search.start_with_inner_set(
                 term_sets[:_SHORT_TERM_SET_COUNT], points, expects_convergence=expects_convergence
@@ -654,6 +663,7 @@ class RegionWithTarget(RegionSearch):
                 return
             candidate, proved_widths, term_sets_without_gain = narrower, widths, 0
             if self.best.target is not None:
+                # The next V must also beat what stages, or an earlier region, have made of the target.
                 best_widths = np.ptp(self.best.target, axis=1)[self.problem.reduction.kept_axes]
                 proved_widths = np.minimum(widths, best_widths / search.template.system.scale)
             is_dear_to_go_on = self.state_count > 2 and points is not None

@@ -146,7 +146,7 @@ def find_region(
 def _equilibrium_and_box(
     request: RegionRequest, sums: Sequence[sympy.Expr], near: Centre | None
 ) -> tuple[Equilibrium, Box]:
-    """Return the equilibrium, and the box in which it was sought.
+    """Return the equilibrium that keeps the conserved `sums` of `near`, and the box in which it was sought.
 
     Without the user's box, it is first sought near the points. Inputs other than those of a fit move the
     equilibrium away from the fit's data, so a far wider box comes next.
@@ -207,7 +207,7 @@ def _to_equilibrium(request: RegionRequest, near: Centre | None, budget: Budget)
     """Prove that trajectories converge to an isolated equilibrium, around which f is certain and smooth."""
     f, states, V = request.f, request.states, request.V
     box = request.box or request.box_around_points(near, _NEAR_BOX_FACTOR)
-    near = near or default_equilibrium(f, states, box, V, edge=False)
+    near = near or default_equilibrium(f, states, box, V, allows_edge=False)
     centre = stable_centre(f, states, near, box, V)
     problem = RegionProblem(request, Equilibrium(centre), has_target=False)
     search = (
@@ -259,8 +259,6 @@ _CORNERS_AND_MIDDLES_SIDE = 3
 _HORIZON_IN_TIME_SCALES = 300.0
 # The simulation starts this share of the box off the equilibrium, which parameters alone would never leave.
 _START_OFFSET_SHARE = 1e-3
-# Its absolute tolerance lies far below that offset.
-_SIMULATION_TOLERANCE_IN_Z = 1e-7
 # The simulated perturbations switch as tanh of this multiple of their effect, which keeps f smooth.
 _SWITCHING_GAIN = 20.0
 # Further equilibria are sought at these distances along the direction in which f does not change.
@@ -268,7 +266,10 @@ _CURVE_DISTANCES_IN_Z = np.array([-0.03, -0.01, 0.01, 0.03])
 
 
 def _advice_on_small_box(request: RegionRequest, near: Centre | None, budget: Budget) -> str | None:
-    """Return advice to widen the user's box, if an invariant set is proved that does not fit in it."""
+    """Return advice to widen the user's box, if an invariant set is proved that does not fit in it.
+
+    The set has a V of its own, so it says nothing about a V that the user has given.
+    """
     if request.box is None or request.V is not None:
         return None
     with suppress(NotProvedError):
@@ -325,6 +326,7 @@ def _proved_escape(
 def _direction_of_drift(system: ScaledSystem) -> Array | None:
     """Return a direction in z along which all samples of the box move forwards, or None if there is none."""
     count = system.axis_count
+    # Even samples miss the corners, where a rate is often least. In many states only one corner is added.
     lattice_is_small = _CORNERS_AND_MIDDLES_SIDE**count <= SAMPLES_PER_BOX
     lattice = sampling.lattice(system.box, _CORNERS_AND_MIDDLES_SIDE if lattice_is_small else 1)
     z = np.hstack([sampling.kronecker(system.box, SAMPLES_PER_BOX), lattice])
@@ -346,9 +348,9 @@ def _simulated_escape(inclusion: Inclusion, centre: Centre, box: Box) -> str | N
     system = ScaledSystem(inclusion.nominal, sympy.S.Zero, inclusion.states, box, centre)
     linear, count = Linearisation(inclusion, system), len(inclusion.perturbations)
     if not linear.speed or sign_terms(inclusion.f):
-        return None
+        return None  # There is no time scale to simulate for, or the integrator would stall at a jump.
     function = numeric(inclusion.f, (*inclusion.states, *inclusion.perturbations))
-    low, high = system.box[0][:, 0], system.box[1][:, 0]
+    low, high = np.hstack(system.box).T
 
     def rates_under(z: Array, perturbations: Array) -> Array:
         """Return z' at one point, with a row for each row of values of the perturbations."""
@@ -373,9 +375,10 @@ def _simulated_escape(inclusion: Inclusion, centre: Centre, box: Box) -> str | N
         _START_OFFSET_SHARE * high,
         events=room,
         rtol=ROUGH_SIMULATION_TOLERANCE,
-        atol=_SIMULATION_TOLERANCE_IN_Z,
+        atol=ROUGH_SIMULATION_TOLERANCE * _START_OFFSET_SHARE,
     )
-    if run.status != 1:
+    has_left_box = run.status == 1
+    if not has_left_box:
         return None
     return (
         "No bounded region was found, and none seems to exist in the box "
@@ -392,7 +395,7 @@ def _describe_curve_of_equilibria(
     system = ScaledSystem(f, sympy.S.Zero, states, box, centre)
     if not np.isfinite(jacobian := system.linearisation()).all():
         return None
-    null_direction = np.linalg.svd(jacobian)[2][-1]
+    null_direction = np.linalg.svd(jacobian).Vh[-1]
     zeros = zeros_by_newton(system, np.outer(null_direction, _CURVE_DISTANCES_IN_Z))
     if zeros.shape[1] < len(_CURVE_DISTANCES_IN_Z):
         return None

@@ -102,8 +102,9 @@ class SamplesOfV:
 
     `fields` is f, divided by the rate at which V should fall. Its shape is `(combinations, 1 + affine
     perturbations, states, points)`. Perturbations in which f is not affine are tried in fixed combinations.
-    For each, the second axis has f itself, and then the change that each affine perturbation makes. The
-    square matrix `shares_a_ball` is 1 where two affine perturbations lie in one ball.
+    For each, the second axis has f itself, and then the change that each affine perturbation makes. Without
+    perturbations, `fields[0, 0]` is all there is. The square matrix `shares_a_ball` is 1 where two affine
+    perturbations lie in one ball.
 
     `scales` is about what V should be at each point, so that conditions near to and far from the equilibrium
     can be compared. `boundary` marks the points that must have V > 1: those on the bounding box, and those
@@ -178,6 +179,7 @@ class SamplesOfV:
             return 0.0, float(V[fails].min(initial=np.inf))
         if not len(V):
             return 0.0, 0.0
+        # If the highest sample passes, no failure ends the last gap.
         top = [] if fails[V.argmax()] else [_TOP_LEVEL_FACTOR * V.max()]
         ends = np.sort(np.concatenate([[0.0], V[fails].clip(0), top]))
         # Far out the samples thin out, so a gap is measured by the number of samples in it.
@@ -332,6 +334,7 @@ class Sampler:
         curvature = np.tensordot(candidate.coefficients, self.template.curvatures(candidate.term_indices), 1)
         rays = ties.critical_directions(curvature, self.W_matrix(curvature), ray_count)
         if self.state_count == 2:
+            # Those rays follow V's quadratic part, and a V of high degree may have quite another shape.
             rays = np.hstack([rays, self.expected_extent * sampling.directions(2, ray_count // 2)])
 
         # The rays pass through a barrier, and are then clipped. That spreads them over its face.
@@ -394,7 +397,8 @@ class Sampler:
     def samples(self, candidate: CandidateV, density: int) -> SamplesOfV:
         """Return fresh samples: all over the box, along rays, on its faces, and where V fails most.
 
-        Their number grows in proportion to the `density`, of which 1 is the least.
+        Those where it fails most come last. The number of samples grows in proportion to the `density`, of
+        which 1 is the least.
         """
         box, count = candidate.bounding_box, self.state_count
         if count <= 2:
@@ -424,15 +428,14 @@ class Sampler:
         # One state has only two rays, so each is sampled many times.
         copies = ray_count // 2 if self.state_count == 1 else 1
         inner_edge = np.tile(self.level_set(candidate, ray_count, candidate.inner_level), copies)
+        inner_lengths = np.linalg.norm(inner_edge, axis=0)
         outer_lengths = np.linalg.norm(np.tile(edge, copies), axis=0)
 
         def stratified(count: int) -> Array:
             """For each ray, draw one share from each of `count` equal parts of the range from 0 to 1."""
             return (np.arange(count)[:, None] + self._random.random((count, inner_edge.shape[1]))) / count
 
-        ratios = (outer_lengths + SMALLEST_MAGNITUDE) / (
-            np.linalg.norm(inner_edge, axis=0) + SMALLEST_MAGNITUDE
-        )
+        ratios = (outer_lengths + SMALLEST_MAGNITUDE) / (inner_lengths + SMALLEST_MAGNITUDE)
         near = _INNER_RAY_SHARES[:, None] + _INNER_RAY_JITTER_SHARE * (stratified(1) - 0.5)
         between = ratios ** stratified(_SAMPLES_BEYOND_THE_INNER_SET)
         anywhere = ratios * _MIN_TARGET_SHARE ** stratified(_SAMPLES_BEYOND_THE_INNER_SET)
@@ -557,12 +560,12 @@ class _PerturbedField:
     def __init__(self, problem: RegionProblem, template: Template, domain: Array) -> None:
         inclusion, system = problem.inclusion, template.system
         self._system, self._domain, self._has_target = system, domain, problem.has_target
-        self._in_z = Enclosure(system.algebra, system.field)
+        self._f_in_z = Enclosure(system.algebra, system.field)
         self.shares_a_ball = np.zeros((0, 0))
         self.has_jumps = False
         self.perturbation_share = 1.0
         if problem.has_target:
-            self._in_x = numeric(inclusion.f, (*inclusion.states, *inclusion.perturbations))
+            self._f_in_x = numeric(inclusion.f, (*inclusion.states, *inclusion.perturbations))
             self._combinations, self.shares_a_ball = _perturbation_combinations(problem)
             surfaces = [sign.args[0] for sign in sign_terms(inclusion.nominal)]
             self._surfaces = numeric(surfaces, inclusion.states)
@@ -573,13 +576,13 @@ class _PerturbedField:
         """Return z' at these points, as `(combinations, 1 + affine perturbations, states, points)`."""
         if not self._has_target:
             # In z, f keeps its digits next to the equilibrium, where convergence to a point is decided.
-            return self._in_z.estimate(z)[None, None]
+            return self._f_in_z.estimate(z)[None, None]
         # In x, a point can be put exactly on the edge of a root's domain.
         x = self._system.to_x(z).clip(self._domain[:, :1], self._domain[:, 1:]).T
         perturbations = self.perturbation_share * self._combinations[..., None, :]
         shape = (*self._combinations.shape[:-1], len(x))
         parts = [np.broadcast_to(part, (*shape, part.shape[-1])) for part in (x, perturbations)]
-        fields = np.swapaxes(self._in_x(np.concatenate(parts, axis=-1)) / self._system.scale, -1, -2)
+        fields = np.swapaxes(self._f_in_x(np.concatenate(parts, axis=-1)) / self._system.scale, -1, -2)
         with np.errstate(invalid="ignore"):
             fields[:, 1:] -= fields[:, :1]
         return fields

@@ -63,15 +63,15 @@ def squares_for(state_count: int) -> FindSquares | None:
 def find_squares(question: Question, budget: Budget) -> Certificate | None:
     """Return a certificate in floats, if one is found with few enough monomials.
 
-    The `question` holds the polynomial p that is to be positive, the facts and the identities, in that order.
-    The checker rounds the certificate and verifies it, so the solver's accuracy is not trusted.
+    The `question` holds the polynomial p that is to be `positive`, the facts, and the identities. The checker
+    rounds the certificate and verifies it, so the solver's accuracy is not trusted.
 
     The program is Lasserre's, over moments L(monomial): minimise L(p), with the moment matrix L(m m')
     semidefinite and of trace 1, each L(g m m') semidefinite and each L(h m) zero. Its dual variables are the
     certificate whose Gram matrix has the greatest least eigenvalue, which is the room that rounding needs.
     """
     claim = _middle_coefficients(question.positive)
-    module = _QuadraticModule.containing(claim, *question[1:])
+    module = _QuadraticModule.containing(claim, question.nonnegative, question.zero, question.unless_zero)
     if module is None or budget.spent:
         return None
 
@@ -188,7 +188,7 @@ def _next_iterate(
 
     It is posed in coordinates in which the box around the last ellipsoid is about the unit cube. A `Lifting`
     turns functions such as sin(x) into further variables, and lists the facts and identities that tie them to
-    the states on that box.
+    the states on that box. Where that fails, or the solver does, `NotProvedError` is raised.
     """
     state_count = len(P)
     room = np.minimum(-domain[0], domain[1])[:, 0] / _DOMAIN_CLEARANCE_FACTOR
@@ -202,7 +202,8 @@ def _next_iterate(
     P, S = P * units, S * units
 
     # Each product of two states in V adds one polynomial to W. The constant in f is only rounding.
-    rates = [lifting.split(lifting.lift(rate), 1)[1] for rate in system.field]
+    constants_and_rates = [lifting.split(lifting.lift(rate), degree=1) for rate in system.field]
+    rates = [rate for _, rate in constants_and_rates]
     states = lifting.state_monomials
     pairs = np.transpose(np.tril_indices(state_count)).tolist()
     W_parts = [lifting.bounds(-z[i] * rates[j] - z[j] * rates[i]) for i, j in pairs]
@@ -217,7 +218,8 @@ def _next_iterate(
     products = [monomial_product(states[i], states[j]) for i, j in pairs]
     packing_factors = _packed(np.ones_like(P))
     form = np.array([module.vector({product: 1.0}) for product in products]).T * packing_factors
-    decrease = np.array([module.vector(dict(zip(ms, ends[0], strict=True))) for ms, ends in W_parts]).T
+    W_polys = [dict(zip(monomials, lows, strict=True)) for monomials, (lows, _) in W_parts]
+    decrease = np.array([module.vector(poly) for poly in W_polys]).T
     decrease *= packing_factors / (2 * decay_rate)
 
     def times_form(other: Array) -> Array:
@@ -255,9 +257,9 @@ def _next_iterate(
     )
     b = np.pad(b, (0, A.shape[0] - len(b)))
     cones = _Cones(len(form), 1 + len(to_hold), [state_count] * len(matrix_constraints) + module.matrix_sides)
-    cost = np.zeros(A.shape[1])
-    cost[2 * count] = -_SHORTFALL_COST
-    cost[2 * count + 1] = 1 / (np.einsum("ki,ij,kj->k", to_hold, P, to_hold).max() or 1.0)
+    cost, decay_index, furthest_index = np.zeros(A.shape[1]), 2 * count, 2 * count + 1
+    cost[decay_index] = -_SHORTFALL_COST
+    cost[furthest_index] = 1 / (np.einsum("ki,ij,kj->k", to_hold, P, to_hold).max() or 1.0)
     if points is None:
         cost[:count] = _packed(np.linalg.inv(P)) / state_count  # This is the slope of log det P.
 
@@ -269,7 +271,7 @@ def _next_iterate(
     new_P, new_S = (_unpacked(part, state_count) for part in (x[:count], x[count : 2 * count]))
     if not np.isfinite(x).all() or np.linalg.eigvalsh(new_P - P / (2 + 2 * trust))[0] <= 0:
         return None  # The solver has broken down, or has left the trust region far behind.
-    return _Iterate(new_P / units, new_S / units, float(x[2 * count]))
+    return _Iterate(new_P / units, new_S / units, float(x[decay_index]))
 
 
 class _QuadraticModule:
@@ -305,7 +307,10 @@ class _QuadraticModule:
         identities: Sequence[IntervalPolynomial],
         needed: Sequence[Monomial],
     ) -> "_QuadraticModule | None":
-        """Return a module with the claim's monomials, and `needed` in its basis, unless it is too large."""
+        """Return a module with the claim's monomials, or None if it would be too large.
+
+        The `needed` monomials join its basis, so that a definite G is positive wherever one is not zero.
+        """
         if len(basis := _gram_basis(claim, needed)) > MAX_MONOMIALS:
             return None
         return cls(basis, list(map(_middle_coefficients, facts)), list(map(_middle_coefficients, identities)))

@@ -45,7 +45,7 @@ from .linear_programs import (
     SlackProgram,
     orthonormal_combinations,
 )
-from .problem import RegionProblem
+from .problem import ROOM_FACTOR, RegionProblem
 from .sampler import FINE_RAYS_PER_STATE, MIN_INNER_LEVEL, CandidateV, Sampler, SamplesOfV, levelled
 from .template import Template
 
@@ -63,8 +63,6 @@ DECAY_SHARE_AFTER_ROUNDING = 0.8
 """Rounding a V whose region was fitted to its decay must keep this share of that decay."""
 SMALL_BALL_RADIUS = 0.1
 """A ball of this share of the expected extent lies next to the equilibrium, where f is about linear."""
-POINTS_CLEARANCE_FACTOR = 1.05
-"""A region that is made for some points leaves this factor of room beyond the furthest."""
 
 # A first V is fitted to this number of samples for each coefficient.
 _START_SAMPLES_PER_TERM = 8
@@ -98,6 +96,8 @@ _FIRST_PERTURBATION_SHARE = 0.4
 # That share is then raised by increments, and the search gives up on any smaller than this.
 _MIN_PERTURBATION_INCREMENT = 0.03
 
+# A slack below this is taken for none, since V is 1 at the region's edge.
+_MIN_SLACK = 1e-5
 # With this slack a V that holds all points is easy to prove, so the search for one ends.
 _ENOUGH_SLACK = 0.03
 # It also ends once a round adds less than this share of the slack.
@@ -163,11 +163,8 @@ class SampledSearch(Sampler):
         It is the least-squares fit, in the term set, to the `guess`, or else to the linearisation's Lyapunov
         function. The default term set is the template's first, which is the quadratic terms.
         """
-        indices, system, count = (
-            term_set or self.template.term_sets[0],
-            self.template.system,
-            self.state_count,
-        )
+        indices = term_set or self.template.term_sets[0]
+        system, count = self.template.system, self.state_count
         if guess is None:
             rays, P = sampling.directions(count, _START_SAMPLES_PER_TERM * count**2), np.eye(count)
             if self.decay_rate:
@@ -191,7 +188,8 @@ class SampledSearch(Sampler):
     ) -> CandidateV | None:
         """Return a first V that falls outside some inner set, or None if none is found.
 
-        With `expects_convergence` to the equilibrium itself, the least inner set is tried first.
+        Its region should hold the `points`, or else fill the domain, but need not do so yet. With
+        `expects_convergence` to the equilibrium itself, the least inner set is tried first.
         """
         found = self._from_ellipsoids(term_sets, points, expects_convergence=expects_convergence)
         if found is None and self.problem.inclusion.perturbations and not expects_convergence:
@@ -257,20 +255,22 @@ class SampledSearch(Sampler):
         """
         wanted = _WANTED_RADIUS_SHARE * self.outline(guess) if points is None else points
         goal = Goal(self._no_points, self._nearest_the_edge(guess, wanted), slack=SLACK_WITH_TARGET)
-        ranked = sorted(
-            (abs(math.log(decay_rate / decay_rates[0], _DECAY_FACTOR_PER_TERM_SET)) + k, decay_rate, k)
-            for decay_rate, k in itertools.product(decay_rates, range(len(term_sets)))
-        )
+        attempts = []
+        for decay_rate, k in itertools.product(decay_rates, range(len(term_sets))):
+            unlikeliness = k + abs(math.log(decay_rate / decay_rates[0], _DECAY_FACTOR_PER_TERM_SET))
+            attempts.append((unlikeliness, decay_rate, k))
         samples_by_term_set: dict[int, SamplesOfV] = {}
-        for _, decay_rate, k in ranked:
+        for _, decay_rate, k in sorted(attempts):
             if self.budget.tell("Searching for V"):
                 return None
             # The guess keeps its own terms, since the term set may lack them.
             old = guess.with_terms(list(dict.fromkeys([*term_sets[k], *guess.term_indices])))
             if k not in samples_by_term_set:
                 samples_by_term_set[k] = self.samples(old, density=1)
+            # The samples hold f over the decay rate, which is 1 for the guess. So they serve for every rate.
             samples = replace(samples_by_term_set[k], fields=samples_by_term_set[k].fields / decay_rate)
-            result = self._iterate(replace(old, decay_rate=decay_rate), goal, samples, len(term_sets[k]))
+            old = replace(old, decay_rate=decay_rate)
+            result = self._iterate(old, goal, samples, usable_term_count=len(term_sets[k]))
             if found := _if_valid(result):
                 return found.with_terms(term_sets[k])
         return None
@@ -288,7 +288,7 @@ class SampledSearch(Sampler):
             radius = _DOMAIN_FILLING_SHARE * float((room / linear.half_widths).min())
             smaller = [share * radius for share in _SMALLER_RADIUS_SHARES]
             return [radius, smaller[0], _DOMAIN_FILLING_SHARE * widest, *smaller[1:]]
-        radius = POINTS_CLEARANCE_FACTOR * float(linear.norm(points).max())
+        radius = ROOM_FACTOR * float(linear.norm(points).max())
         larger = [_LARGER_RADIUS_FACTOR * radius]
         if linear.perturbed_reach > radius / 2:
             larger = [factor * linear.perturbed_reach for factor in _PERTURBED_RADIUS_FACTORS]
@@ -323,7 +323,9 @@ class SampledSearch(Sampler):
         gradient = np.tensordot(ellipsoid.coefficients, samples.gradients, 1)
         # A ray that a barrier has cut short ends at a far lower V.
         is_on_level = (V > 0.5) & ~samples.boundary
-        rises = (gradient * samples.fields[:, 0].mean(axis=0)).sum(axis=0)[is_on_level] / V[is_on_level]
+        mean_field = samples.fields[:, 0].mean(axis=0)  # The mean is over the perturbations.
+        rises = (gradient * mean_field).sum(axis=0)[is_on_level] / V[is_on_level]
+        # A quadratic V falls at twice the rate at which the state does.
         inflow = max(-rises.mean() / 2, _MIN_INFLOW_SHARE * np.abs(rises).mean()) if rises.size else 0.0
         # Friction takes energy out that the linearisation knows nothing of.
         linear_rate = self.problem.linearisation.decay_rate
@@ -336,7 +338,10 @@ class SampledSearch(Sampler):
         return decay_rates
 
     def enclosing(self, start: CandidateV, points: Array, rounds: int) -> CandidateV | None:
-        """Return a V in the same terms that has all points in V < 1, if fresh samples confirm one."""
+        """Return a V in the same terms that has all points in V < 1, if fresh samples confirm one.
+
+        Each of the `rounds` is a linear program that raises the slack. The V with the most slack is taken.
+        """
         candidate, last_slack = start, -np.inf
         best: CandidateV | None = None
         for rounds_left in reversed(range(rounds)):
@@ -346,7 +351,7 @@ class SampledSearch(Sampler):
             candidate, samples = result
             slack = candidate.slack
             gain, last_slack = slack - last_slack, slack
-            if slack <= NUMERICAL_FLOOR:
+            if slack <= _MIN_SLACK:
                 if slack + gain * min(rounds_left, _MAX_EXTRAPOLATED_ROUNDS) <= 0:
                     break  # At this pace the slack will not become positive.
                 continue
@@ -362,6 +367,7 @@ class SampledSearch(Sampler):
         """Return a V in the same terms whose region holds more of the points, or without them more volume.
 
         Each round asks the region to take in the points that lie nearest to its edge, while it keeps `slack`.
+        If the samples allow no region in any round, the result is the `start` itself.
         """
         best = levelled(start, self.samples(start, density=2))
         best_score, rounds_without_gain = self.score(best, points), 0
@@ -428,7 +434,10 @@ class SampledSearch(Sampler):
         return best
 
     def shortened(self, candidate: CandidateV, points: Array, max_terms: int) -> CandidateV:
-        """Drop terms while the region holds the points with a good slack, and then down to `max_terms`."""
+        """Drop terms while the region holds the points with a good slack, and then down to `max_terms`.
+
+        No fresh samples confirm the result, so the caller must refit it.
+        """
         if not len(samples := self.samples(candidate, density=2)):
             return candidate
         norms = np.abs(_terms_near_region(candidate, samples)).max(axis=1) + SMALLEST_MAGNITUDE
@@ -500,7 +509,10 @@ class SampledSearch(Sampler):
 
 def _if_valid(result: tuple[CandidateV, SamplesOfV] | None) -> CandidateV | None:
     """Return a linear program's V at the levels that its samples allow, if its slack is positive."""
-    return levelled(*result) if result is not None and result[0].slack > 0 else None
+    if result is None:
+        return None
+    candidate, samples = result
+    return levelled(candidate, samples) if candidate.slack > 0 else None
 
 
 def _scaled_basis(old: CandidateV, samples: SamplesOfV, usable_term_count: int | None) -> Array:
@@ -566,8 +578,10 @@ class MatrixSearch:
         self.search, self.term_set = search, term_set
         template, count = search.template, search.state_count
         # Each form writes one term's W as z'M(z)z, and `estimate` gives that M at some points.
+        # The inner radius allows for the terms below second order that a rounded centre leaves in W.
+        algebra, axes = template.system.algebra, list(range(count))
         self._forms = [
-            QuadraticForm(template.system.algebra, template.W_of_term(k), (), list(range(count)), 1.0)
+            QuadraticForm(algebra, template.W_of_term(k), guards=(), local_axes=axes, inner_radius=1.0)
             for k in term_set
         ]
         self._curvatures = template.curvatures(term_set)
@@ -582,7 +596,7 @@ class MatrixSearch:
             [np.zeros((count, 1)), eye, -eye, self._corners, np.rint(even), even[:, :_INSIDE_SAMPLES]]
         )
         # M hardly depends on the states in which f is linear.
-        tested[sorted(template.system.algebra.linear_axes)] = 0.0
+        tested[sorted(algebra.linear_axes)] = 0.0
         # Adding zero makes -0.0 equal to 0.0.
         distinct = np.sort(np.unique(tested + 0.0, axis=1, return_index=True)[1])
         self._test_points = tested[:, distinct[:_MAX_TEST_POINTS]]
@@ -592,9 +606,8 @@ class MatrixSearch:
         search, template = self.search, self.search.template
         at_points = np.nan_to_num(template.values(self.term_set, points))
         extent = np.abs(points).max(axis=1, keepdims=True).clip(_MIN_EXTENT_SHARE * np.abs(points).max())
-        norms = (
-            np.abs(template.values(self.term_set, extent * self._corners)).max(axis=1) + SMALLEST_MAGNITUDE
-        )
+        at_corners = template.values(self.term_set, extent * self._corners)
+        norms = np.abs(at_corners).max(axis=1) + SMALLEST_MAGNITUDE
         self._set_box(_FIRST_BOX_FACTOR * extent)
         program = SlackProgram(np.diag(1 / np.nan_to_num(norms, nan=1.0)), cuts=self._cuts)
         coefficients = search.start(points).with_terms(self.term_set).coefficients
@@ -602,7 +615,7 @@ class MatrixSearch:
         program.require(*self._cuts(coefficients), coefficients)
         # The region of each solution may need a larger box, on which the program is solved again.
         for _ in range(_MAX_BOX_ENLARGEMENTS):
-            coefficients, slack = program.solve(NUMERICAL_FLOOR, _MAX_CUTTING_ROUNDS)
+            coefficients, slack = program.solve(min_slack=NUMERICAL_FLOOR, max_rounds=_MAX_CUTTING_ROUNDS)
             if slack <= 0 or search.budget.tell("Searching for V"):
                 return None
             needed, present = self._needed_half_widths(coefficients, at_points), self._half_widths
@@ -616,7 +629,7 @@ class MatrixSearch:
             norms, max_terms, search.budget, share=_KEPT_MATRIX_SLACK_SHARE, ample_slack=AMPLE_SLACK
         )
         if len(self.term_set) <= max_terms and self._least_eigenvalue(short, at_points) <= 0:
-            return candidate
+            return candidate  # The short V fails on the box that it needs, and the long one is allowed.
         return replace(candidate, coefficients=short).with_terms([self.term_set[k] for k in kept])
 
     def rounded(self, candidate: CandidateV, points: Array) -> tuple[Array, int, float]:
@@ -632,7 +645,7 @@ class MatrixSearch:
             in_all_terms = replace(candidate, coefficients=short).with_terms(self.term_set).coefficients
             if self._least_eigenvalue(in_all_terms, at_points) > DECAY_SHARE_AFTER_ROUNDING * unrounded:
                 break
-        return short, digits, POINTS_CLEARANCE_FACTOR * float((in_all_terms @ at_points).max())
+        return short, digits, ROOM_FACTOR * float((in_all_terms @ at_points).max())
 
     def _least_eigenvalue(self, coefficients: Array, at_points: Array) -> float:
         """Return M's least eigenvalue on the box that V needs, with V scaled to 1 at the furthest point."""
@@ -671,6 +684,6 @@ class MatrixSearch:
         curvatures = self._curvatures * (self._half_widths * self._half_widths.T)
         eye = np.eye(self.search.state_count)
         differences = np.tensordot(coefficients, curvatures, 1) - eye[:, :, None] * eye[:, None, :]
-        u = np.linalg.eigh(differences)[1][:, :, 0]
+        u = np.linalg.eigh(differences).eigenvectors[:, :, 0]
         box_rows = np.einsum("ci,kij,cj->ck", u, curvatures, u)
         return np.vstack([rows, box_rows]), np.append(floors, u.diagonal() ** 2)

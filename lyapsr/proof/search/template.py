@@ -135,6 +135,7 @@ class Template:
 
     def _default_term_sets(self, highest_degree: int) -> list[list[int]]:
         """Return the quadratic terms, then f's energies too, then all monomials up to each even degree."""
+        # So far, the template's only terms are the potentials of f's functions.
         state_count, potentials = len(self.states), list(range(len(self.terms)))
 
         # The basin of an odd field is symmetric, so terms of odd degree would add nothing.
@@ -154,7 +155,8 @@ class Template:
         for rate in self.system.field:
             for powers, _ in poly_terms(rate):
                 factors = [axis for axis in range(state_count) for _ in range(powers[axis])]
-                if sum(powers) == len(factors) > 1:
+                has_only_states = sum(powers) == len(factors)
+                if has_only_states and len(factors) > 1:
                     energies |= {tuple(sorted([*factors, axis])) for axis in factors}
         term_sets = [self.indices_of(monomials_up_to(2))]
         if len(term_sets[0]) + len(potentials) + len(energies) <= _MAX_TERMS_WITH_ENERGIES:
@@ -189,6 +191,7 @@ class Template:
         parts = [substitute(part, at_centre) for part in (term, *gradient)]
         if not all(ball(part).is_finite() for part in parts):
             return None
+        # An irrational value is cut to the 15 digits that every float keeps, so that V can be printed.
         value, *slopes = (p if p.is_Rational else sympy.Rational(f"{to_float(p):.14e}") for p in parts)
         if any(slopes) and not allows_linear:
             return None
@@ -220,10 +223,9 @@ class Template:
         """Return the matrix in z of each term's quadratic part, as `(terms, states, states)`."""
         count, cache = len(self.states), self._curvature_cache
         for k in set(indices) - set(cache):
-            is_above_quadratic = all(sum(powers[:count]) > 2 for powers, _ in poly_terms(self.polys[k]))
-            cache[k] = (
-                np.zeros((count, count)) if is_above_quadratic else self.system.curvature(self.polys[k])
-            )
+            poly = self.polys[k]
+            is_above_quadratic = all(sum(powers[:count]) > 2 for powers, _ in poly_terms(poly))
+            cache[k] = np.zeros((count, count)) if is_above_quadratic else self.system.curvature(poly)
         return np.nan_to_num(np.array([cache[k] for k in indices]))
 
     def rounded(self, indices: Sequence[int], coefficients: Array, digits: int) -> Array:
@@ -233,10 +235,10 @@ class Template:
         else its first term.
         """
         diagonals = np.einsum("kii->ki", self.curvatures(indices)) * coefficients[:, None]
-        # Each pair is a term and a state along which it curves upwards. Monomials have the later indices.
-        pairs = np.argwhere(diagonals > 0).tolist()
-        if pairs:
-            leading, _ = min(pairs, key=lambda pair: (pair[1], -indices[pair[0]]))
+        # The first state goes first, and for it a monomial, since those have the later indices in a template.
+        curving_upwards = [(axis, -indices[k], k) for k, axis in np.argwhere(diagonals > 0).tolist()]
+        if curving_upwards:
+            _, _, leading = min(curving_upwards)
         else:
             leading = np.flatnonzero(coefficients)[0]
         unit = abs(coefficients[leading])
