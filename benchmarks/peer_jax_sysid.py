@@ -20,7 +20,7 @@ ADAM, LBFGS, LBFGS_WARM = 1000, 1000, 2000
 def grid(samples, known):
     """Few enough settings to keep a record's training within about 150 CPU seconds."""
     if samples > MOST_TRIED:
-        # Each trial is dear, and so many samples need little penalty.
+        # Each trial is dear on a long record, and a long record needs little penalty.
         cases = list(product((2, 4), [8], (1e-6, 1e-8), [0]))
     else:
         cases = [*product((2, 4), [0], [1e-6], [0]), *product((2, 4), [8], (1e-4, 1e-6), (0, 1))]

@@ -344,7 +344,7 @@ class BilinearSearch:
         for v in longer[:POLISHED_CANDIDATES]:
             if is_promising(len(support_of(v))):
                 offer_regression(incumbent, v, self.regressed)
-        # The f that was found may not need so long a V.
+        # The f that was found may do with a V of fewer terms.
         if incumbent.best is not None and np.count_nonzero(incumbent.best.v) > length:
             c = incumbent.best.c
             for found in shrinking_lyapunov(program, c, incumbent.must_stop):

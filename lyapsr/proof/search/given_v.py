@@ -96,7 +96,8 @@ def best_level(
             quick_claim = claim(enough, rays.box_for(enough, _QUICK_BOX_FACTOR))
             return establish(f, quick_claim, work.limited_to(0), may_lower_level=False)
         if len(states) > MAX_STATES_TO_SUBDIVIDE:
-            rays.level = enough  # Each proof is dear in so many states, so no higher level is tried.
+            # The cost of a proof grows fast with the number of states, so no higher level is tried.
+            rays.level = enough
     return _by_bisection(f, rays, claim(rays.level, box), work)
 
 
