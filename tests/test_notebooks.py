@@ -50,7 +50,7 @@ def test_nbval_fails_on_a_changed_coefficient_and_on_a_broken_callback(tmp_path)
         "lighter = systems.System(['x2', '-sin(x1) - 0.98*x2'], start=(-2, -1.5), step=0.05, samples=400)\n"
         "data = systems.generate(lighter, derivatives='exact')"
     )
-    breakage = nbformat.v4.new_code_cell("lyapsr.widgets.Panel._changed = lambda *_: 1 / 0")
+    breakage = nbformat.v4.new_code_cell("lyapsr.widgets.Panel._on_control_moved = lambda *_: 1 / 0")
     kept = [cells[0], cell_with("data = "), cell_with("library = "), fit, less_damping, fit]
     # The callback fails as the control moves, before anything is solved.
     use = nbformat.v4.new_code_cell("lessons.pendulum_panel(start=False).run({'samples': 200})")
