@@ -101,7 +101,7 @@ _POOR_GAIN_SHARE = 0.1
 _GOOD_GAIN_SHARE = 0.5
 # The ellipsoid holds the points, with room for rounding V, once they lie below this level.
 _MAX_LEVEL_OF_POINTS = 0.9
-# V is asked to fall at this share of the linearisation's rate, which leaves room for rounding it.
+# V is asked to fall at this share of the slowest mode's rate, which leaves room for rounding it.
 _ELLIPSOID_DECAY_SHARE = 0.02
 # What a shortfall of that share costs, against an objective of about 1.
 _SHORTFALL_COST = 20.0
@@ -116,7 +116,7 @@ _MAX_GUESS_GAP = 1e-3
 
 
 class _Iterate(NamedTuple):
-    """The matrices of V and of its multiplier σ, and V's decay rate as a share of the linearisation's."""
+    """The matrices of V and of its multiplier σ, and V's decay rate as a share of the slowest mode's."""
 
     P: Array
     S: Array
@@ -186,92 +186,139 @@ def _next_iterate(
 ) -> _Iterate | None:
     """Solve one program of `grown_ellipsoid` for the next P and S. Return None if the answer is useless.
 
-    It is posed in coordinates in which the box around the last ellipsoid is about the unit cube. A `Lifting`
-    turns functions such as sin(x) into further variables, and lists the facts and identities that tie them to
-    the states on that box. Where that fails, or the solver does, `NotProvedError` is raised.
+    It is posed in coordinates in which the box around the last ellipsoid is about the unit cube, since high
+    powers of the states then stay near 1. `NotProvedError` is raised if it cannot be posed or solved.
     """
-    state_count = len(P)
     room = np.minimum(-domain[0], domain[1])[:, 0] / _DOMAIN_CLEARANCE_FACTOR
     reach = np.minimum(_PROOF_BOX_FACTOR * np.sqrt(np.diagonal(np.linalg.inv(P))), room)
     box = tuple(map(tuple, template.system.to_x(np.outer(reach, [-1, 1])).tolist()))
     system = ScaledSystem(template.f, sympy.S.Zero, template.states, box, template.centre, budget=budget)
     if budget.spent or not positivity.is_defined_throughout(system, budget):
         raise NotProvedError("f is not defined around the ellipsoid.")
-    lifting, z = Lifting(system, system.field), system.algebra.generators
+
     units = np.outer(reach, reach)
     P, S = P * units, S * units
-
-    # Each product of two states in V adds one polynomial to W. The constant in f is only rounding.
-    constants_and_rates = [lifting.split(lifting.lift(rate), degree=1) for rate in system.field]
-    rates = [rate for _, rate in constants_and_rates]
-    states = lifting.state_monomials
-    pairs = np.transpose(np.tril_indices(state_count)).tolist()
-    W_parts = [lifting.bounds(-z[i] * rates[j] - z[j] * rates[i]) for i, j in pairs]
-    W_monomials = {monomial for monomials, _ in W_parts for monomial in monomials}
-    facts = list(map(lifting.enclose, lifting.nonnegative))
-    identities = list(map(lifting.enclose, lifting.zero))
-    if (module := _QuadraticModule.containing(W_monomials, facts, identities, states)) is None:
-        raise NotProvedError("The system is too large for sums of squares.")
-
-    # `form`, `decrease` and `times_form` map a packed symmetric matrix Q to a polynomial's coefficients: to
-    # those of z'Qz, of minus its rate in the linearisation's time, and of its product with another form.
-    products = [monomial_product(states[i], states[j]) for i, j in pairs]
-    packing_factors = _packed(np.ones_like(P))
-    form = np.array([module.vector({product: 1.0}) for product in products]).T * packing_factors
-    W_polys = [dict(zip(monomials, lows, strict=True)) for monomials, (lows, _) in W_parts]
-    decrease = np.array([module.vector(poly) for poly in W_polys]).T
-    decrease *= packing_factors / (2 * decay_rate)
-
-    def times_form(other: Array) -> Array:
-        factor = list(zip(products, _packed(other) * packing_factors, strict=True))
-        vectors = [module.vector({monomial_product(a, b): value for b, value in factor}) for a in products]
-        return np.array(vectors).T * packing_factors
-
-    # The unknowns are the new P and S, the decay share, V at the furthest point, and the module's u. Below,
-    # V₀ and σ₀ are the old V and σ.
-    count, old, eye = len(pairs), _packed(P), sparse.eye_array(len(pairs))
-    times_S, u = times_form(S), sparse.eye_array(module.rows.shape[0], format="csr")
-    to_hold = np.zeros((1, state_count)) if points is None else points.T / reach
-    within_domain = [-_packed(np.diag(row)) for row in np.diag((reach / room) ** 2)]
-    # P and S keep to the trust region, the user's box, and σ >= 0.
-    matrix_constraints = [
-        [eye, None, None, None, None],
-        *[[-eye, None, None, None, None]] * (1 + state_count),
-        [None, -eye, None, None, None],
-    ]
-    A = sparse.block_array(
-        [
-            # W + σ₀ (V - V₀) - σ (1 - V₀) - decay share · V₀ is in the module.
-            [decrease + times_S, times_form(P) - form, -(form @ old)[:, None], None, -module.rows.T],
-            # The decay share is capped, and V at each point is at most that at the furthest.
-            [None, None, np.ones((1, 1)), None, None],
-            [_packed(to_hold[:, :, None] * to_hold[:, None]), None, None, -np.ones((len(to_hold), 1)), None],
-            *matrix_constraints,
-            [None, None, None, None, -u[module.free_count :]],
-        ],
-        format="csc",
-    )
-    trust_region = [(1 + trust) * old, -old / (1 + trust)]
-    b = np.hstack(
-        [times_S @ old, _ELLIPSOID_DECAY_SHARE, np.zeros(len(to_hold)), *trust_region, *within_domain]
-    )
-    b = np.pad(b, (0, A.shape[0] - len(b)))
-    cones = _Cones(len(form), 1 + len(to_hold), [state_count] * len(matrix_constraints) + module.matrix_sides)
-    cost, decay_index, furthest_index = np.zeros(A.shape[1]), 2 * count, 2 * count + 1
-    cost[decay_index] = -_SHORTFALL_COST
-    cost[furthest_index] = 1 / (np.einsum("ki,ij,kj->k", to_hold, P, to_hold).max() or 1.0)
-    if points is None:
-        cost[:count] = _packed(np.linalg.inv(P)) / state_count  # This is the slope of log det P.
+    scaled_points = None if points is None else points.T / reach
+    program = _growth_program(_FormMaps(system, decay_rate), P, S, scaled_points, trust, reach / room)
 
     def is_enough(info: Any) -> bool:
         residual = max(info.res_primal, info.res_dual)
         return bool(info.gap_abs < _MAX_GUESS_GAP and residual < _MAX_GUESS_RESIDUAL)
 
-    x = np.array(_solve_on_clarabel(cost, A, b, cones, budget, is_enough).x)
-    new_P, new_S = (_unpacked(part, state_count) for part in (x[:count], x[count : 2 * count]))
-    if not np.isfinite(x).all() or np.linalg.eigvalsh(new_P - P / (2 + 2 * trust))[0] <= 0:
-        return None  # The solver has broken down, or has left the trust region far behind.
-    return _Iterate(new_P / units, new_S / units, float(x[decay_index]))
+    x = np.array(_solve_on_clarabel(*program, budget, is_enough).x)
+    count = len(_packed(P))
+    new_P, new_S = _unpacked(x[:count], len(P)), _unpacked(x[count : 2 * count], len(P))
+    # The program asks for new P >= P / (1 + trust). A solver that misses even half of that has broken down.
+    if not np.isfinite(x).all() or np.linalg.eigvalsh(new_P - P / (2 * (1 + trust)))[0] <= 0:
+        return None
+    return _Iterate(new_P / units, new_S / units, decay_share=float(x[2 * count]))
+
+
+class _FormMaps:
+    """Matrices that map a packed symmetric Q to the coefficients, in `module`, of polynomials linear in Q.
+
+    `form` gives those of z'Qz. `decrease` gives those of minus its rate along f, over twice `decay_rate`. On
+    that scale, the square of the slowest mode falls at a rate of 1.
+    """
+
+    def __init__(self, system: ScaledSystem, decay_rate: float) -> None:
+        # A `Lifting` makes f a polynomial, with further variables for functions such as sin(x). It lists the
+        # facts and identities that tie those to the states on the system's box.
+        lifting, z = Lifting(system, system.field), system.algebra.generators
+        states = lifting.state_monomials
+        pairs = np.transpose(np.tril_indices(len(states))).tolist()
+
+        # The terms of f below degree 1 are left out, since at an equilibrium they are only rounding.
+        constants_and_rates = [lifting.split(lifting.lift(rate), degree=1) for rate in system.field]
+        rates = [rate for _, rate in constants_and_rates]
+        # Each product of two states in V adds one polynomial to W.
+        W_parts: list[_Coefficients] = []
+        for i, j in pairs:
+            # The bounds on a coefficient differ only by rounding, so either will do for a guess.
+            monomials, (lower_bounds, _) = lifting.bounds(-z[i] * rates[j] - z[j] * rates[i])
+            W_parts.append(dict(zip(monomials, lower_bounds, strict=True)))
+
+        W_monomials = {monomial for part in W_parts for monomial in part}
+        facts = list(map(lifting.enclose, lifting.nonnegative))
+        identities = list(map(lifting.enclose, lifting.zero))
+        if (module := _QuadraticModule.containing(W_monomials, facts, identities, states)) is None:
+            raise NotProvedError("The system is too large for sums of squares.")
+
+        self.module = module
+        self._products = [monomial_product(states[i], states[j]) for i, j in pairs]
+        self._packing_factors = _packed(np.ones((len(states), len(states))))
+        self.form = self._columns([{product: 1.0} for product in self._products]) * self._packing_factors
+        self.decrease = self._columns(W_parts) * (self._packing_factors / (2 * decay_rate))
+
+    def times(self, other: Array) -> Array:
+        """Return the map from Q to the product of z'Qz and z'(other)z."""
+        other_terms = list(zip(self._products, _packed(other) * self._packing_factors, strict=True))
+        polys = [{monomial_product(a, b): value for b, value in other_terms} for a in self._products]
+        return self._columns(polys) * self._packing_factors
+
+    def _columns(self, polys: Sequence[_Coefficients]) -> Array:
+        return np.array([self.module.vector(poly) for poly in polys]).T
+
+
+def _growth_program(
+    maps: _FormMaps, P: Array, S: Array, points: Array | None, trust: float, share_of_room: Array
+) -> tuple[Array, sparse.csc_array, Array, "_Cones"]:
+    """Return the cost, A, b and cones of the program that improves on P and S. b - Ax must lie in the cones.
+
+    x has five blocks: the new P and S when packed, the decay share, V at the furthest of the `points`, and
+    the module's u. Here each point is a row. The user's box ends at z_i = ±1 / share_of_room[i].
+    """
+    module, state_count, old_P = maps.module, len(P), _packed(P)
+    count = len(old_P)
+    eye, u = sparse.eye_array(count), sparse.eye_array(module.rows.shape[0], format="csr")
+    to_hold = np.zeros((1, state_count)) if points is None else points
+    times_S = maps.times(S)
+
+    # Each constraint is its five blocks of A, and its part of b. V₀ and σ₀ are the old V and σ.
+    # W + σ₀ (V - V₀) - σ (1 - V₀) - decay share · V₀ equals the module's polynomial.
+    V_falls = [
+        maps.decrease + times_S,
+        maps.times(P) - maps.form,
+        -(maps.form @ old_P)[:, None],
+        None,
+        -module.rows.T,
+    ]
+    equalities = [(V_falls, times_S @ old_P)]
+
+    V_at_points = _packed(to_hold[:, :, None] * to_hold[:, None])
+    inequalities = [
+        # A faster decay than is asked for earns nothing.
+        ([None, None, np.ones((1, 1)), None, None], np.array([_ELLIPSOID_DECAY_SHARE])),
+        # V at each point is at most that at the furthest.
+        ([V_at_points, None, None, -np.ones((len(to_hold), 1)), None], np.zeros(len(to_hold))),
+    ]
+
+    # P >= c² e_i e_i' keeps the ellipsoid within |z_i| <= 1 / c.
+    least_Ps = [_packed(np.diag(row)) for row in np.diag(share_of_room**2)]
+    matrix_inequalities = [
+        # The trust region is old P / (1 + trust) <= P <= (1 + trust) old P.
+        ([eye, None, None, None, None], (1 + trust) * old_P),
+        ([-eye, None, None, None, None], -old_P / (1 + trust)),
+        *(([-eye, None, None, None, None], -least_P) for least_P in least_Ps),
+        # The multiplier σ is not negative.
+        ([None, -eye, None, None, None], np.zeros(count)),
+    ]
+    gram_rows = u[module.free_count :]
+    semidefinite_grams = ([None, None, None, None, -gram_rows], np.zeros(gram_rows.shape[0]))
+
+    blocks, b_parts = zip(*equalities, *inequalities, *matrix_inequalities, semidefinite_grams, strict=True)
+    A = sparse.block_array(blocks, format="csc")
+    matrix_sides = [state_count] * len(matrix_inequalities) + module.matrix_sides
+    cones = _Cones(len(maps.form), 1 + len(to_hold), matrix_sides)
+
+    # The ellipsoid grows towards the furthest point, or without points in volume.
+    cost, decay_index, furthest_index = np.zeros(A.shape[1]), 2 * count, 2 * count + 1
+    cost[decay_index] = -_SHORTFALL_COST
+    cost[furthest_index] = 1 / (np.einsum("ki,ij,kj->k", to_hold, P, to_hold).max() or 1.0)
+    if points is None:
+        slope_of_log_det = np.asarray(np.linalg.inv(P), dtype=float)
+        cost[:count] = _packed(slope_of_log_det) / state_count
+    return cost, A, np.hstack(b_parts), cones
 
 
 class _QuadraticModule:
