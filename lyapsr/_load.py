@@ -127,7 +127,10 @@ def _true_equilibrium(fields: ModelFields) -> tuple[float, ...] | None:
 
 
 def _saved_alternative(fields: ModelFields) -> Model:
-    """One of the models of other sizes that were saved too. What its report says of a proof is a claim."""
+    """Build one of the saved `alternatives`, which have more or fewer terms than the model itself.
+
+    Only the model itself is proved again. So an alternative has no region, and its proof reads as a claim.
+    """
     return without_region(Model(**fields._asdict(), _loaded=True), claims.as_claim(fields.report.proof))
 
 

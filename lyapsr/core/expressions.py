@@ -173,7 +173,8 @@ def with_numbers(
     """Put values in place of parameters, and keep the numbers that result short enough to read.
 
     The arithmetic is exact. A long result is rounded to one digit more than the longest parameter or number
-    in the expression has, and to at least `min_digits`. So k*(p - 101325.25) keeps its zero for any k.
+    in the expression has, and to at least `min_digits`. So k*(p - 101325.25) keeps its zero to those
+    eight digits, however short k is.
     """
     used = {symbol: value for symbol, value in values.items() if symbol in expression.free_symbols}
     if not used:
@@ -212,6 +213,7 @@ def with_numbers(
         return node.func(*map(in_floats, node.args)) if node.args else node
 
     numbers = {symbol: decimal(value) for symbol, value in used.items()}
+    # Shielding hides constants such as sin(1) from SymPy's automatic rewriting while the numbers go in.
     with_values = substitute(shield(exact(expression)), numbers)
     return in_floats(unshielded(with_values.replace(sympy.exp, _with_its_factor_outside)))
 

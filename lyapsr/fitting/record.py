@@ -134,7 +134,9 @@ class Record:
     @cached_property
     def elapsed(self) -> Array:
         """For each sample, the time since its segment began."""
-        return self.t - self.t[self.starts_segment][np.cumsum(self.starts_segment) - 1]
+        start_times = self.t[self.starts_segment]
+        segment_of_sample = np.cumsum(self.starts_segment) - 1
+        return self.t - start_times[segment_of_sample]
 
     @cached_property
     def duration(self) -> float:

@@ -382,7 +382,10 @@ class Structure:
 
     @property
     def offsets(self) -> list[Disturbance]:
-        """The disturbances that are offsets between runs."""
+        """The disturbances that shift a sensor's zero by another constant in each run.
+
+        With one of them, runs that end at different readings can still share one equilibrium.
+        """
         return [each for each in self.disturbances if isinstance(each, Offset)]
 
     @property

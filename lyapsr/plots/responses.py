@@ -449,7 +449,7 @@ def _row_heights(model: Model) -> list[float]:
 def _draw_runs(
     rows: Sequence[Axes], model: Model, runs: Sequence[SimulatedRun], title: str, time_unit: str = ""
 ) -> list[Artist]:
-    """Draw the runs end to end. The `rows` are each signal's, then its residuals', and last the inputs'."""
+    """Draw the runs end to end. In `rows`, each signal is followed by its residuals, and inputs come last."""
     signal_count = _drawn_signal_count(model)
     signal_rows, residual_rows = rows[0 : 2 * signal_count : 2], rows[1 : 2 * signal_count : 2]
     input_rows = rows[2 * signal_count :]

@@ -45,7 +45,7 @@ _UNNAMED = re.compile(r"[xyu]?\d*")
 
 
 class ModelLike(Protocol):
-    """The public attributes of `Model`, for the code that this class is built on, which cannot import it."""
+    """The public attributes of `Model`. `Model` imports this file, so this file cannot import `Model`."""
 
     @property
     def states(self) -> tuple[sympy.Symbol, ...]: ...

@@ -366,11 +366,12 @@ class _ScoreTests:
     def _robust_share(self, basis: Array) -> float:
         """Return the explained share in Wooldridge's form, which allows the errors' variance to change.
 
-        Noise that comes in bursts makes the products of neighbouring errors scatter more than their variance
-        would have it, without any autocorrelation.
+        Noise that comes in bursts puts large errors next to each other, which the plain test takes for
+        autocorrelation. This form regresses a column of ones on the products of regressors and errors.
         """
-        products = _reliable_basis(unit_columns(basis * self._unexplained[:, None]))
-        return float(np.sum(products.sum(axis=0) ** 2) / self.freedom.sum())
+        product_basis = _reliable_basis(unit_columns(basis * self._unexplained[:, None]))
+        # The basis is orthonormal, so each column's sum is its coefficient in that regression.
+        return float(np.sum(product_basis.sum(axis=0) ** 2) / self.freedom.sum())
 
     def _new_part(self, regressors: Array) -> Array:
         """Return the part of each regressor that no change of the initial states or the numbers can mimic.

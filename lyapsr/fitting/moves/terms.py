@@ -426,12 +426,13 @@ def conserve(best: Candidate, task: SearchTask) -> Iterator[Structure]:
     has_moved = settling(record).has_died_down or len(record.runs) > 1 or record.is_driven
     if not has_moved or not task.is_first_time(("flows", record)):
         return
-    # A printed coefficient is then a sum of several flows, of which only the signs can be bounded.
+    # In a model of flows, a printed coefficient is a sum of several, so only its sign can be bounded.
     bounds_a_magnitude = any(np.isfinite(end) and end != 0 for ends in spec.bounds.values() for end in ends)
     if bounds_a_magnitude or (sums := _constant_sums(record)) is None:
         return
     directions = _flows(sums)
-    # Each flow gets the library's terms, and is listed under the first state that it changes.
+    # Each flow is a row of coefficients for the library's terms. `learned` names a state for each such row,
+    # which here is the first state that the flow changes.
     learned = tuple((directions != 0).argmax(axis=1).tolist())
     bare = replace(with_sensor_limits(spec.bare_dynamics(1), record), flows=directions, learned=learned)
     if len(bare.states) > MAX_VARIABLES_FOR_CUBIC_PRODUCTS:
@@ -493,7 +494,7 @@ def _constant_sums(record: Record) -> Array | None:
 
 
 def _roundings(signal_weights: Array, scale: Array) -> Iterator[Array]:
-    """Yield a sum's weights as small whole numbers, then with ever more digits, and at last as they are.
+    """Yield a sum's weights as small whole numbers, then with ever more digits, and at last unrounded.
 
     The caller takes the first that the data allow, so that the sum is written as simply as it can be.
     """

@@ -268,7 +268,10 @@ def _states_in_basin(fit: FinalFit, outcome: LongRun) -> Array:
 
 
 def _data_to_hold(assessed: AssessedFit) -> Array:
-    """Return the fitted states that a region should hold: a sample, the runs' starts, and the extremes."""
+    """Return the fitted states that a region should hold, thinned so that the search stays quick.
+
+    Thinning could drop the outermost states. So each state's extremes are added, and the runs' starts.
+    """
     record, is_in_basin = assessed.fit.record, assessed.long_run.is_in_basin
     states = _states_in_basin(assessed.fit, assessed.long_run)
     is_start = record.starts_segment

@@ -76,7 +76,8 @@ def read_text(lines: list[str], source: str, options: ReadOptions, notes: list[s
     if declared := re.fullmatch(r'"?sep=(.)"?[ ,;]*', lines[0], re.I):  # A line that Excel understands.
         delimiter = delimiter or declared[1]
         lines = ["", *lines[1:]]  # It is blanked, so that line numbers hold.
-    head = [re.sub(r'^DEF=(?=")', "", line) for line in lines[:MAX_ROWS_ABOVE_SAMPLES]]  # CASSY's header.
+    # Leybold's CASSY loggers put DEF= in front of their header.
+    head = [re.sub(r'^DEF=(?=")', "", line) for line in lines[:MAX_ROWS_ABOVE_SAMPLES]]
     lines = head + lines[len(head) :]
     delimiter = delimiter or _guess_delimiter(head, options.decimal)
 
@@ -114,6 +115,7 @@ def read_text(lines: list[str], source: str, options: ReadOptions, notes: list[s
     allow_extra_cells = not surroundings.labels and delimiter != ","
     columns = read_columns(table, [lines[i] for i in kept], labels, delimiter, options, allow_extra_cells)
     for position, column in enumerate(columns):
+        # A column of the instrument's settings holds no samples. It is blanked, so that column numbers hold.
         is_setting = position in surroundings.setting_columns
         table.columns.append(Column.blank(len(kept), column.label) if is_setting else column)
     return table

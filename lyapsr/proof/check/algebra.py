@@ -415,15 +415,16 @@ class Algebra:
     def clean(self, poly: Poly) -> Poly:
         """Drop terms whose constants, such as sqrt(3)**2 - 3, add up to exactly zero.
 
-        An interval around such a sum holds both signs. A test at the equilibrium needs to know that the term
-        is absent.
+        An interval around such a sum holds both signs. To show that f and V vanish at the equilibrium, a
+        proof needs to know that the term is absent.
         """
         constants = {i for i in generators_in(poly) if i in self.atoms and not self.atoms[i].axes}
         # Terms with the same varying part form a group. The sum of their constant parts is its factor.
         groups: dict[tuple[int, ...], dict[tuple[int, ...], fmpq]] = {}
         for powers, c in terms(poly) if constants else ():
             varying = tuple(0 if i in constants else k for i, k in enumerate(powers))
-            groups.setdefault(varying, {})[tuple(k - v for k, v in zip(powers, varying, strict=True))] = c
+            constant = tuple(k if i in constants else 0 for i, k in enumerate(powers))
+            groups.setdefault(varying, {})[constant] = c
         for varying, group in groups.items():
             factor = self.ring.from_dict(group)
             if not factor.is_constant() and is_zero(self.to_sympy(factor)):

@@ -1,7 +1,8 @@
 """Branch and bound: prove a lower bound on a function by halving boxes until each is settled.
 
 Boxes are two arrays `(axes, boxes)` of ends in the scaled states z. The functions are polynomials in z and in
-atoms, which stand for parts such as sin(x). Guards are the atoms that must be defined for a bound to count.
+atoms, which stand for parts such as sin(x). Both kinds of variable are the generators of the polynomial ring.
+Guards are the atoms that must be defined for a bound to count.
 
 Some axes may be perturbations e, such as inputs and uncertain parameters. They come in groups that each lie
 in a unit ball, and `balls` lists the axes of each group. Where p = p₀ + Σ eⱼ pⱼ, its least value over a ball
@@ -360,7 +361,7 @@ class Modes:
         self.affine = affine_axes(algebra, [poly], itertools.chain(*balls))
 
     def _bound(self, mode: int) -> _WorstCase | LowerBound:
-        """Return the bound on the smooth polynomial of one mode, in which each sign(p) and |p| has its side.
+        """Return the function that bounds one mode's polynomial, in which sign(p) is ±1 and |p| is ±p.
 
         It is built when a box first needs it, since most boxes touch few of the modes.
         """

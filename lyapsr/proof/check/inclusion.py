@@ -136,7 +136,7 @@ class ScaledSystem:
             return intervals.widen((low - error) / scale, (high + error) / scale, 2 * intervals.ROUNDING)
 
     def to_z(self, x: Array) -> Array:
-        """Convert points `(states, points)` from x to z, in plain floats."""
+        """Convert points `(states, points)` from x to z. A proof uses `enclose`, which bounds rounding."""
         return (x - self.origin[:, None]) / self.scale[:, None]
 
     def to_x(self, z: Array) -> Array:

@@ -109,7 +109,7 @@ class Region:
         Boxes that are left out, because they hold other, unconnected parts of V <= level.
     target : tuple or None
         One `(low, high)` per state. It has no width where all trajectories converge to the equilibrium. It is
-        None where nothing is uncertain, nothing sticks and no sum is conserved.
+        None where nothing is uncertain, no dry friction sticks and no sum is conserved.
     uncertain : dict
         The `(low, high)` of each input, disturbance or parameter, by name.
     equations : tuple of sympy.Expr or None
@@ -210,6 +210,7 @@ class Region:
         dict
             V as text; the level, box, equilibrium and holes; and whichever of the others are set.
         """
+        # The trip through JSON turns the covariance's tuples into lists.
         optional = {
             "target": self.target and [list(side) for side in self.target],
             "uncertain": {name: list(ends) for name, ends in self.uncertain.items()},
@@ -353,7 +354,8 @@ def prove_region(
     With `shorten`, a little of the result is given up for short numbers. `centre` is a guess at the exact
     point that the floats of the equilibrium stand for.
 
-    An f that lies beside the claim's ellipsoid is proved on its own, and then both options are ignored.
+    An f outside the confidence ellipsoid of the claim's fitted numbers gets a second proof of its own, and
+    then both options are ignored.
     """
     # A region with ranges records the equations in which their names stand, unless its covariance does.
     uncertainty, equations = uncertainty_of(claim), None
@@ -363,7 +365,7 @@ def prove_region(
     if uncertainty and not uncertainty.admits(f, equations or f, claim.states):
         if claim.covariance is None:
             raise NotProvedError("The region is about other equations than the model's.")
-        # Numbers that are worked out from fitted ones are rounded, so f need not lie in the ellipsoid.
+        # f holds products and ratios of the fitted numbers in rounded form, so it can miss the ellipsoid.
         prove_region(replace(claim, confidence=None, covariance=None), f, centre, work, may_lower_level=False)
         # That proof holds for the claim's level alone, so the level must not move.
         may_lower_level = shorten = False
