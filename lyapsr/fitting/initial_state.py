@@ -186,10 +186,12 @@ def _lie_derivatives(dynamics: Dynamics, count: int) -> list[sympy.Expr]:
     Together they are the observability map, from which hidden states can be solved for.
     """
     smooth_form = dynamics.smooth_form
-    # That form has symbols for each sign and for the softening of each root, which get their values back.
+    # In that form, a symbol called a mode stands for each sign(surface), and each root is rounded off over a
+    # width. With the signs put back and a negligible width, its slopes are finite even where a root is zero.
     values = dict(zip(smooth_form.modes, map(sympy.sign, smooth_form.surfaces), strict=True))
     values |= dict.fromkeys(smooth_form.widths, sympy.Float(NO_WIDTH))
-    f = [rate.xreplace(values) for rate in smooth_form.expressions[-len(dynamics.states) :]]
+    right_hand_sides = smooth_form.expressions[-len(dynamics.states) :]  # Any library terms come first.
+    f = [rate.xreplace(values) for rate in right_hand_sides]
     derivatives = list(dynamics.outputs)
     while len(derivatives) < count:
         slopes = jacobian(derivatives[-len(dynamics.outputs) :], dynamics.states)

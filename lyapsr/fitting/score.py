@@ -179,7 +179,7 @@ def score(misfit: float, regression: Regression, p: Array, active_terms: Support
 
 
 def likelihood_weight(record: Record) -> float:
-    """Return the factor that discounts a long record to its largest effective number of samples."""
+    """Return the factor by which a long record counts for no more than `max_effective_samples`."""
     return min(1.0, record.max_effective_samples / record.total_samples)
 
 

@@ -166,7 +166,7 @@ def _model_entries(model: ModelFields) -> dict[str, Any]:
 
 
 def read_claim(path: PathLike) -> SavedFile:
-    """Read a model's file and check its form. Nothing in it is proved, and nothing is run as code."""
+    """Read a model's file, and check its form and its checksum. Nothing is proved, or run as code."""
     entries = _read_json(_checked_path(path))
     if not isinstance(entries, dict) or entries.get("format") != FORMAT:
         raise InputError(f"{path} is no lyapsr model. Name a file that Model.save or lyapsr fit --out wrote.")

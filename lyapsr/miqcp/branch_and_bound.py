@@ -411,7 +411,7 @@ class _BranchProblems:
         return [branch] if is_anything_left else []
 
     def _tighten_ratios(self, branch: Branch, max_loss: float) -> list[Branch]:
-        """Cut c down to the cones in which the loss is low enough and some V could decrease."""
+        """Return a branch for each cone of c in which the loss is low enough and some V could decrease."""
         c_bounds = self._c_bounds(branch, max_loss, _TIGHTENING_ROUNDS)
         if c_bounds is None:
             return []

@@ -588,7 +588,8 @@ def _where_V_is_exempt(scene: Scene, points: Array) -> Mask:
 def _depth_in_region(region: Region, states: States, points: Array) -> Array:
     """How far the region's function is from its level: positive inside the region, and negative outside.
 
-    Its zero contour is a smooth outline, where that of `region.contains` would be a staircase.
+    Its zero contour is a smooth outline, where that of `region.contains` would be a staircase. The sign still
+    comes from `contains`, since a point below the level may lie outside the box on which the proof holds.
     """
     inside = np.reshape(region.contains(points.reshape(-1, points.shape[-1])), points.shape[:-1])
     distance = np.abs(region.level - numeric([region.V], states)(points)[..., 0])

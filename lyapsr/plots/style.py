@@ -96,7 +96,7 @@ def new_figure_with_axes(description: str, axes_count: int) -> tuple[Figure, lis
 
 
 def png(figure: Figure) -> bytes:
-    """The figure as a PNG file. It names no software version, so a stored notebook does not change."""
+    """The figure as PNG bytes. They name no software version, so an upgrade changes no stored notebook."""
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", metadata={"Software": None})
     return buffer.getvalue()

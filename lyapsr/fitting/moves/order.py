@@ -86,7 +86,9 @@ class _Attempt(IntEnum):
 def first_structures(task: SearchTask) -> Iterator[Structure]:
     """Yield the search's first structures, of the lowest order that could describe the record.
 
-    Where the record seems to hold a wait or a push, the part that is surely free motion gets its own.
+    A record without inputs may begin with a wait before the plant is released, or hold a push or a brake that
+    nobody logged. `free_stretches` then gives the part that is surely free motion, and in any case the whole
+    record. The search starts on each, and later chooses between them.
     """
     for record in free_stretches(task):
         if task.spec.equations is not None:
@@ -94,7 +96,8 @@ def first_structures(task: SearchTask) -> Iterator[Structure]:
             continue
         order = task.spec.order or _min_order(record)
         if not model_set_of_order(task, record, order).is_possible:
-            # The user requires a term in an equation that at this order only defines a derivative.
+            # The user requires a term in an equation that at this order only defines a derivative. If the
+            # user had fixed this order too, `fit` would have refused.
             order = 1
         yield from _structures_of_order(task, record, order)
 
@@ -164,6 +167,7 @@ def model_set_of_order(task: SearchTask, record: Record, order: int) -> ModelSet
 
 def _min_order(record: Record) -> int:
     """Return 2 for a single free signal that turns back, which one state cannot do, and otherwise 1."""
+    # `reverses` is never set for a driven record, whose input can turn a single state back.
     return 2 if record.signal_count == 1 and settling(record).reverses else 1
 
 

@@ -206,8 +206,8 @@ def parameter_estimates(fit: FinalFit, joint: Covariance) -> tuple[Estimate, ...
 def confounded(fit: FinalFit, joint: Covariance) -> list[list[str]]:
     """Return the groups of a user's parameters that the data cannot tell apart, for a warning.
 
-    A group of one has no visible effect. A combination of parameters is not determined if its standard error
-    exceeds their own natural magnitude, which is a factor of e.
+    A parameter that is alone in its group has no visible effect. A combination of parameters is not
+    determined if its standard error exceeds their natural magnitude, which is usually their own value.
     """
     first, magnitudes = len(fit.active_terms), parameter_magnitudes(fit.likeliest)
     if not fit.model_set.is_grey_box or not len(magnitudes):
@@ -219,7 +219,8 @@ def confounded(fit: FinalFit, joint: Covariance) -> list[list[str]]:
     separate_effects = np.linalg.norm(design, axis=0) @ np.abs(axes)
     cancels = np.linalg.norm(design @ axes, axis=0) < SENSITIVITY_ERROR * separate_effects
     flat_axes = axes[:, (variances > 1) | cancels]
-    # Two parameters are linked if both have a part in the combinations that are not determined.
+    # Two parameters are linked if both have a part in the combinations that are not determined. Each entry is
+    # a product of two parts, hence the square.
     are_linked = np.abs(flat_axes @ flat_axes.T) > MIN_SHARE_IN_COMBINATION**2
     groups: dict[int, list[str]] = defaultdict(list)
     for k, group in enumerate(connected_components(are_linked, directed=False)[1]):

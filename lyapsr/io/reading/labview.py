@@ -150,7 +150,7 @@ class _Segment:
         return [labelled(name, self.tag_text("y_unit_label", i)) for i, name in enumerate(self.names)]
 
     def tag_text(self, tag: str, column: int = 1) -> str:
-        """A tag's value for the channel in this column, if any. One for all channels stands in column 1."""
+        """A tag's text in a channel's column, or "". A tag that all channels share has it in column 1."""
         cells = self.tags.get(tag, [])
         return cells[column] if 0 < column < len(cells) else ""
 

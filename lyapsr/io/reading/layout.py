@@ -378,6 +378,7 @@ def _find_settings(row: RowGetter, block: Block) -> tuple[list[int], list[str]]:
     Oscilloscopes list settings in columns beside the first samples. Those columns must not become states, and
     their lines may state the time step.
     """
+    # The last sample is never among the top rows, so that at least one lower row is left.
     top_rows = range(
         max(block.first - _MAX_SETTING_ROWS, 0), min(block.first + _MAX_SETTING_ROWS, block.stop - 1)
     )
@@ -414,7 +415,9 @@ def _find_settings(row: RowGetter, block: Block) -> tuple[list[int], list[str]]:
 
         # Tektronix and Siglent put distinct names, their values and perhaps units beside the first samples.
         names = {cell(i, column) for i in filled if kind_of(cell(i, column)) is CellKind.TEXT}
-        if len(names) < len(filled) or filled_rows(column - 1):
+        holds_only_distinct_names = len(names) == len(filled)
+        is_set_apart = not filled_rows(column - 1)  # Text right beside a sample may be a remark on it.
+        if not (holds_only_distinct_names and is_set_apart):
             continue
         rows_with_values = filled_rows(column + 1)
         if rows_with_values and rows_with_values <= filled:

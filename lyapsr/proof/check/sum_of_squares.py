@@ -202,7 +202,7 @@ class Lifting:
         return below, lifted - below
 
     def bounds(self, lifted: Poly) -> tuple[list[Monomial], Interval]:
-        """Return the monomials in y, and bounds on their coefficients, which may be such as sin(1)."""
+        """Return the monomials in y, and bounds on their coefficients, which may hold sin(1) or the like."""
         groups: dict[Monomial, dict[Monomial, fmpq]] = defaultdict(dict)
         for powers, c in self._algebra.timed(terms(lifted)):
             constants = tuple(0 if i in self.variables else k for i, k in enumerate(powers))

@@ -302,9 +302,9 @@ def _short_centre(system: ScaledSystem, is_exact_equilibrium: bool) -> tuple[Cen
 
 
 def _monomial_factors(term: sympy.Expr, states: States) -> tuple[int, ...] | None:
-    """Return the axes of a monomial's factors, whichever centre it has, or None for any other term.
+    """Return the axes of the factors, if each is a state plus a constant, or None for any other term.
 
-    A user's monomial such as x*(y - 1) is thus rewritten around V's own centre.
+    x**2*(y - 1) gives (0, 0, 1). From that, the caller rebuilds a user's monomial around V's own centre.
     """
     factors: list[int] = []
     for factor in sympy.Mul.make_args(term):
