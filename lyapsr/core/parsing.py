@@ -1,8 +1,9 @@
 """Read mathematics from text, without ever running it as code. Proofs trust this file.
 
-SymPy's own parser calls `eval`, and simplifies by floating-point signs. So expressions are built here with
-`apply` and `exact_power`, which make no simplification that may be false. `ball` gives a rigorous enclosure
-of a constant, and a `Constant` is a number that SymPy must treat as a symbol.
+SymPy's own parser calls `eval`, and its simplifications trust the signs that floating point computes. So
+expressions are built here with `apply` and `exact_power`, which make no simplification that may be false.
+They shield each doubtful number as a `Constant`, which SymPy must treat as a symbol. `ball` gives a rigorous
+enclosure of a constant.
 """
 
 import ast

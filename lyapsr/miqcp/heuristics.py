@@ -290,7 +290,7 @@ def offer_regression(incumbent: Incumbent, v: Array, tangent_point: Array) -> No
 
 
 def offer_field_for(incumbent: Incumbent, v: Array, must_stop: Callable[[], bool]) -> None:
-    """Offer the best of the ever shorter f along which this V decreases. It needs no mixed-integer solver."""
+    """Drop f's terms while this V still decreases, and offer the best few f. No mixed-integer solver runs."""
     program = incumbent.program
     fields = _shrinking_field(program, v, must_stop)
     allowed = [c for c in fields if np.count_nonzero(c) <= program.field_term_limit]

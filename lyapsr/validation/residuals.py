@@ -242,7 +242,7 @@ FALSE_ALARM_RATE = 0.01
 
 # The past is looked at back to this share of a run. Beyond that, too few samples have such a past.
 _MAX_LAG_IN_RUNS = 0.25
-# Up to this lag each value is looked at alone, to find fast modes. Earlier ones are averaged in windows that
+# Up to this lag each value is looked at alone, to find fast modes. Earlier ones are pooled in windows that
 # double in length, so that a few regressors reach far back.
 _MAX_SINGLE_LAG_IN_STEPS = 4
 # The correlations for a plot reach back no further than this, so that its bars stay apart.

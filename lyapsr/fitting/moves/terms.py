@@ -94,7 +94,7 @@ def change_terms(best: Candidate, task: SearchTask) -> Iterator[Structure]:
         usable = np.setdiff1d(usable, barred)
     forecasts = [forecast_of(regression, best, each) for each in subsets if each != structure.active_terms]
     forecasts.sort(key=lambda forecast: forecast.score)
-    # A subset is fitted if it comes near the lowest score, which a guess with too many terms cannot set.
+    # A subset is fitted if it comes near the lowest score. That of `best` counts only within the term limit.
     lowest = forecasts[0].score if forecasts else np.inf
     if len(structure.active_terms) <= task.term_limit(structure):
         lowest = min(lowest, best.score)

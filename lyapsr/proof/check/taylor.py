@@ -300,7 +300,8 @@ def _blow_up(
     def proved_radii(radius: float) -> Array | None:
         """Return the half-widths in z that this radius in y covers, if the series is positive there."""
         r = radius ** (1 / w.min())
-        # Each z in a y gets an equal share of its range, and must keep to the least of its shares.
+        # Each y is a sum of multiples of the z, and its range |y| <= r**w is split equally among those terms.
+        # A z may occur in several y, so its radius is the least that any of them allows.
         shares = np.full(algebra.axis_count, np.inf)
         shares[local_axes] = (
             r**w * (1 - intervals.FORMULA_ERROR) / np.count_nonzero(mixing[local_axes], axis=1)

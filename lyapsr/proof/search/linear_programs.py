@@ -271,7 +271,7 @@ _MAX_HEIGHT_FOR_MULTIPLIER = 3
 # far from 1 a sample could hardly change sides of the edge.
 _BREAK_EVEN_FACTOR = 3
 
-# Where V > 0 follows from W > 0, its constraints only steady the program, and one in this number will do.
+# Where the constraints for V > 0 only steady the program, one in this number will do.
 _POSITIVITY_STRIDE = 5
 # These factors weigh V > 0, without and with an inner set. The smaller, the larger V must be for a slack.
 _POSITIVITY_FACTOR = 3
@@ -433,11 +433,14 @@ class SampledConstraints:
         """Return constraints for V > 0, each divided by about the V that its sample should have."""
         samples, inner_level = self.samples, self.old.inner_level
         if inner_level:
+            # A proof with an inner set does not need V > 0, so these constraints only steady the program. V's
+            # minimum need not lie at the centre there, so its size is taken from the old V.
             is_off_minimum = _MIN_POSITIVE_LEVEL_SHARE * inner_level < self.old_V
             chosen = np.flatnonzero(is_off_minimum)[::_POSITIVITY_STRIDE]
             on_terms = _POSITIVITY_FACTOR_WITH_TARGET * samples.terms[:, chosen]
             return self._constraints(on_terms / self.old_V[chosen].clip(max=1))
-        # V > 0 follows from W > 0 only if the equilibrium is known to attract.
+        # V > 0 follows from W > 0 only if the equilibrium is known to attract. It is if the linearisation
+        # decays, and otherwise `decay_rate` is 0.
         stride = _POSITIVITY_STRIDE if self.sampler.decay_rate else 1
         return self._constraints((_POSITIVITY_FACTOR * samples.terms / samples.scales)[:, ::stride])
 
