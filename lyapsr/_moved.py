@@ -12,6 +12,8 @@ from types import ModuleType
 # The module of a release: its classes, and where they are now.
 _MOVED = {
     "lyapsr.alternatives": {"Alternatives": "lyapsr.model.model", "RunnersUp": "lyapsr.model.model"},
+    "lyapsr.budget": {"Progress": "lyapsr.core.budget"},
+    "lyapsr.core.balls": {"Constant": "lyapsr.core.exact_numbers"},
     "lyapsr.data": {"Data": "lyapsr.core.data"},
     "lyapsr.library": {"Library": "lyapsr.core.library"},
     "lyapsr.miqcp.basis": {"BasisFunctions": "lyapsr.miqcp.task"},

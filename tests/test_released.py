@@ -275,3 +275,15 @@ def test_a_pickled_model_keeps_its_alternatives():
     model = pickle.loads((Path(__file__).parent / "released" / "d0f59c5" / "model.pickle").read_bytes())
     assert len(model.alternatives) == 2
     assert "Proved" in str(model)
+
+
+def test_a_pickled_model_keeps_an_exact_constant_in_its_equations():
+    model = open_c624a6c("constant", "pickle")
+    assert "sin(1)" in str(model.f[0])
+    assert "Proved" in str(model)
+    assert 0 < model.simulate([1.0], [0, 5])[-1, 0] < 0.1
+
+
+def test_a_pickled_report_of_progress_opens():
+    progress = pickle.loads((FOLDER / "progress.pickle").read_bytes())
+    assert str(progress).startswith(progress.stage)
