@@ -221,7 +221,7 @@ def to_float(number: sympy.Expr | float) -> float:
 def _evaluate_ball(node: sympy.Expr, point: Mapping[sympy.Symbol, arb]) -> arb:
     """Evaluate the expression recursively, at the current precision.
 
-    What is undefined or unknown gives NaN, from which no proof can conclude anything.
+    An undefined value or an unknown function gives NaN, from which no proof can conclude anything.
     """
     if node.is_Rational:
         return arb(fmpq(node.p, node.q))

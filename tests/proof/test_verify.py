@@ -268,6 +268,17 @@ def test_the_extremes_are_witnessed_inside_the_box():
     assert 0.031 < low <= 0.03125 <= high
 
 
+@pytest.mark.parametrize(("error", "status"), [(5e-14, "proved"), (5e-13, "refuted")])
+def test_a_number_in_V_is_read_as_the_equilibrium_only_if_it_agrees_to_13_digits(error, status):
+    centre = brentq(lambda x: math.cos(x) - x, 0, 1, xtol=1e-16) * (1 + error)
+    assert check(["cos(x) - x"], f"(x - {centre!r})**2", [(0, 1.5)]).status == status
+
+
+def test_a_denominator_with_many_factors_is_proved():
+    denominator = sympy.expand(sympy.prod(sympy.Symbol("x") + k for k in range(2, 15)))
+    assert check([f"-x/({denominator})"], "x**2", [(-1, 1)]).status == "proved"
+
+
 def test_an_exact_V_is_left_as_it_is():
     verdict = check(["1 + exp(-40) - x"], "(x - 1 - exp(-40))**2", [(0, 4)], equilibrium="1 + exp(-40)")
     assert verdict.status == "proved"

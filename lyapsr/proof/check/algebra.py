@@ -33,8 +33,8 @@ _Counted = TypeVar("_Counted")
 MAX_EXPANDED_TERMS = 50_000
 # A product is not even tried if it multiplies more pairs of terms than this, since few of them cancel.
 _MAX_PAIRS_OF_TERMS = 100 * MAX_EXPANDED_TERMS
-# Factoring takes far longer than multiplying, so a longer polynomial is left whole.
-MAX_TERMS_TO_FACTOR = 400
+# Each factor of a denominator takes an atom, and those are few. So a longer denominator is left whole.
+_MAX_DENOMINATOR_TERMS_TO_FACTOR = 12
 # The number of generators is fixed at the start. This leaves room for the atoms that derivatives add.
 _ATOMS_PER_FUNCTION = 20
 # Looking at the clock costs more than handling one term, so a loop over terms only does so now and then.
@@ -304,7 +304,8 @@ class Algebra:
 
     def _inverse(self, poly: Poly) -> Poly:
         """Return 1 / poly, with one atom for each factor, so that each can cancel on its own."""
-        content, factors = poly.factor() if 0 < len(poly) <= MAX_TERMS_TO_FACTOR else (1, [(poly, 1)])
+        is_short = 0 < len(poly) <= _MAX_DENOMINATOR_TERMS_TO_FACTOR
+        content, factors = poly.factor() if is_short else (1, [(poly, 1)])
         result = self.one / content
         for factor, k in factors:
             # FLINT's factors have whole coefficients, which may be so long that their powers overflow.

@@ -77,7 +77,7 @@ def covers_dead_time(region: Region | None, dead_time: DeadTime) -> bool:
 def longest_duration(dead_time: DeadTime, uncertainty: Uncertainty) -> float:
     """Return the dead time, or its upper end in the confidence ellipsoid if it has an error bar.
 
-    A longer dead time makes a larger gap, so a proof for this one covers all the others.
+    The bound on the gap grows with the dead time, so a proof for this one covers all the others.
     """
     covariance, confidence = uncertainty.covariance, uncertainty.confidence
     if covariance is None or confidence is None or dead_time.covariance_name not in covariance.names:

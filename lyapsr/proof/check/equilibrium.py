@@ -24,7 +24,7 @@ from scipy.linalg import solve_continuous_lyapunov
 from ...core.checks import Array, Box, Interval, Mask
 from ...core.exact_numbers import Enclosed, ball, decimals, exact, rounded, to_float
 from ...core.symbolic import States, is_zero, jacobian, substitute
-from ...core.tolerances import LAST_DIGITS_ERROR, ROUNDING_ERROR
+from ...core.tolerances import ROUNDING_ERROR
 from . import intervals
 from .algebra import rational
 from .branch_and_bound import BoxBounds, BoxBudget, all_positive
@@ -36,6 +36,10 @@ Centre = tuple[sympy.Expr, ...]
 
 # A decimal with more digits than this is taken for a rounded number, which is right to at least these digits.
 _TRUSTED_DIGITS = 12
+# A number in V stands for a coordinate of the equilibrium if they differ by less than this share.
+_SAME_NUMBER_SHARE = 1e-13
+# An eigenvalue counts as decaying if its real part is below minus this share of the largest one's magnitude.
+_MIN_DECAYING_EIGENVALUE_SHARE = 1e-11
 # A jump of the Jacobian is sought over this distance in scaled states, which is well above rounding.
 _JUMP_DISTANCE_IN_Z = 1e-10
 # A smooth Jacobian changes by far less than this share of its magnitude over that distance.
@@ -107,7 +111,8 @@ def centred_on_V(
     # V may spell the equilibrium with slightly other digits than `near`, and with either sign.
     written = sorted(side * n for n in V.atoms(sympy.Rational) if _is_rounded(n) for side in (1, -1))
     as_in_V = tuple(
-        next((n for n in written if math.isclose(n, to_float(c), rel_tol=LAST_DIGITS_ERROR)), c) for c in near
+        next((n for n in written if math.isclose(n, to_float(c), rel_tol=_SAME_NUMBER_SHARE)), c)
+        for c in near
     )
     if (centre := _krawczyk(f, states, as_in_V)) is None:
         return f, near
@@ -182,7 +187,7 @@ def slowest_decay_rate(jacobian: Array) -> float:
         return 0.0
     eigenvalues = np.linalg.eigvals(jacobian)
     slowest = float(-eigenvalues.real.max())
-    return slowest if slowest > LAST_DIGITS_ERROR * np.abs(eigenvalues).max() else 0.0
+    return slowest if slowest > _MIN_DECAYING_EIGENVALUE_SHARE * np.abs(eigenvalues).max() else 0.0
 
 
 def lyapunov_matrix(jacobian: Array, decay_rate: float) -> Array:

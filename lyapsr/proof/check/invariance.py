@@ -38,11 +38,10 @@ from ...core import sampling
 from ...core.checks import Array, Box
 from ...core.exact_numbers import decimal, decimals, precision, rounded
 from ...core.symbolic import Max, States, jacobian, substitute
-from ...core.tolerances import FULL_DIGITS
 from ...errors import NotProvedError
 from . import positivity
 from .algebra import Poly, rational, sympy_fraction, terms
-from .branch_and_bound import BOXES_FOR_A_SCAN, BOXES_FOR_A_TRY, BoxBudget, least_value
+from .branch_and_bound import BOXES_FOR_A_TRY, BoxBudget, least_value
 from .equilibrium import slowest_decay_rate
 from .inclusion import Inclusion, LevelClaim, ScaledSystem
 from .intervals import Enclosure, Range, exact_range, float_above, float_below, is_fractional_power, roots_in
@@ -65,6 +64,10 @@ _MAX_DISTURBANCES = 24
 _MAX_MATRIX_ENTRY = 10**75
 # A disturbance's straight line is fitted to this number of samples. A rough slope does nearly as well.
 _SAMPLES_FOR_A_SLOPE = 256
+# The slope has this number of digits, and a range is bounded with this number of boxes. A saved target is
+# proved again with the same two, so other values could fail to prove it.
+_SLOPE_DIGITS = 5
+_BOXES_PER_RANGE = 4_000
 # The proved range of a disturbance may exceed its true range by this share, which saves most of the halving.
 _RANGE_EXCESS_SHARE = 2e-3
 # An impulse response is integrated over intervals that double in length after this number of them. That
@@ -443,7 +446,7 @@ class LinearPart:
         directions = [entry for direction in disturbances for entry in direction]
         B = fmpq_mat(len(disturbances), state_count, directions).transpose()
         low, high = [], []
-        work = work.limited_to(BOXES_FOR_A_SCAN)
+        work = work.limited_to(_BOXES_PER_RANGE)
         for direction, poly in disturbances.items():
             # Moving a straight line from the disturbance into A leaves it a narrower range.
             slopes, spread = _straight_line(system, poly, state_count)
@@ -519,7 +522,7 @@ def _straight_line(system: ScaledSystem, poly: Poly, state_count: int) -> tuple[
     slopes = np.zeros(state_count)
     regressors = np.column_stack([z[axes].T, np.ones(len(nominal))])
     slopes[axes] = np.linalg.lstsq(regressors, nominal)[0][:-1]
-    short = [rational(rounded(slope, FULL_DIGITS)) for slope in slopes]
+    short = [rational(rounded(slope, _SLOPE_DIGITS)) for slope in slopes]
     return short, float(np.ptp(values - slopes @ z[:state_count]))
 
 

@@ -28,7 +28,7 @@ from ...core.checks import Array, Box, Interval, Mask
 from ...core.exact_numbers import decimal, decimals
 from ...core.expressions import point_text
 from ...core.symbolic import substitute
-from ...core.tolerances import LAST_DIGITS_ERROR, SAMPLES_PER_BOX
+from ...core.tolerances import LAST_DIGITS_ERROR
 from ...errors import NotProvedError
 from . import invariance, positivity
 from .algebra import Poly, rational
@@ -57,6 +57,8 @@ _MAX_WITNESS_TERMS = 2_000
 _MAX_WITNESS_TERMS_WITH_ATOMS = 100
 # The squares are balanced in this inner share of the box, since their sum is least near the equilibrium.
 _WITNESS_SAMPLE_SHARE = 0.3
+# They are balanced at this number of points.
+_WITNESS_SAMPLES = 64
 
 
 class Obligation(NamedTuple):
@@ -382,7 +384,7 @@ def _lasalle(system: ScaledSystem, work: BoxBudget) -> list[Obligation] | None:
     weak = positivity.semidefinite(system, system.W, work)
     if weak is None or not weak.witnesses:
         return None
-    samples = _WITNESS_SAMPLE_SHARE * sampling.kronecker(system.box, SAMPLES_PER_BOX)
+    samples = _WITNESS_SAMPLE_SHARE * sampling.kronecker(system.box, _WITNESS_SAMPLES)
     total, derivatives = algebra.zero, weak.witnesses
     # Each round adds one more derivative. Twice the number of states leaves room for nonlinear couplings.
     for _ in range(2 * system.axis_count + 1):

@@ -20,12 +20,15 @@ from flint import fmpq_mat
 
 from ...core.budget import Budget
 from ...core.checks import Array, Mask
-from .algebra import MAX_TERMS_TO_FACTOR, Algebra, Poly, generators_in, terms
+from .algebra import Algebra, Poly, generators_in, terms
 from .branch_and_bound import BOXES_FOR_A_PROOF, BOXES_FOR_A_SCAN, BoxBounds, BoxBudget, all_positive
 from .inclusion import ScaledSystem, SumOfProducts
 from .intervals import Enclosure, LowerBound
 from .sum_of_squares import positive_by_squares
 from .taylor import QuadraticForm, complete_squares, expand, positive_neighbourhood
+
+# A factorisation cannot be interrupted, so a longer polynomial is left whole.
+_MAX_TERMS_TO_FACTOR = 400
 
 
 class Semidefinite(NamedTuple):
@@ -239,7 +242,7 @@ def _square_factors(algebra: Algebra, poly: Poly) -> tuple[Poly, Poly]:
 
     Returns a polynomial that is zero wherever one of those is, and the product of the other factors.
     """
-    if len(poly) > MAX_TERMS_TO_FACTOR:
+    if len(poly) > _MAX_TERMS_TO_FACTOR:
         return algebra.one, poly
     content, factors = poly.factor()
     cofactor, removed = algebra.one * content, []

@@ -354,8 +354,8 @@ def prove_region(
     With `shorten`, a little of the result is given up for short numbers. `centre` is a guess at the exact
     point that the floats of the equilibrium stand for.
 
-    An f outside the confidence ellipsoid of the claim's fitted numbers gets a second proof of its own, and
-    then both options are ignored.
+    Where the claim has a covariance, an f that is not exactly the fitted equations gets a second proof of its
+    own, and then both options are ignored.
     """
     # A region with ranges records the equations in which their names stand, unless its covariance does.
     uncertainty, equations = uncertainty_of(claim), None
@@ -365,7 +365,7 @@ def prove_region(
     if uncertainty and not uncertainty.admits(f, equations or f, claim.states):
         if claim.covariance is None:
             raise NotProvedError("The region is about other equations than the model's.")
-        # f holds products and ratios of the fitted numbers in rounded form, so it can miss the ellipsoid.
+        # f holds products and ratios of the fitted numbers in rounded form, so it can differ a little.
         prove_region(replace(claim, confidence=None, covariance=None), f, centre, work, may_lower_level=False)
         # That proof holds for the claim's level alone, so the level must not move.
         may_lower_level = shorten = False
@@ -515,7 +515,7 @@ def uncertainty_of(region: Region) -> Uncertainty:
 def wide_target(region: Region) -> Box | None:
     """Return the target, or None if trajectories converge to the equilibrium itself.
 
-    They do so if there is no target, or if it has no width.
+    They do so if there is no target, or if it is that point alone.
     """
     is_point = region.target is None or np.array_equal(np.transpose(region.target), [region.equilibrium] * 2)
     return None if is_point else region.target
@@ -560,7 +560,7 @@ def holds_box(region: Region, box: Box) -> bool:
         """Whether halving shows the function above zero on the whole box of starts."""
 
         def bound_boxes(a: Array, b: Array) -> BoxBounds:
-            """Bound the function on each box, and give up if it may be undefined or negative at a centre."""
+            """Bound the function on each box. Give up if at a centre it is negative, or may be undefined."""
             found = bound(a, b)
             upper_at_centres = np.nan_to_num(found.at_centre[1], nan=-1)
             return BoxBounds(found.lower, found.smear, reachable=float(upper_at_centres.min()))

@@ -48,7 +48,7 @@ _MIN_RELATIVE_RADIUS = 2.0**-70
 _DENOMINATOR = 2**48
 # The exact test of a Gram matrix with more rows than this would take too long.
 MAX_MONOMIALS = 80
-# No true certificate has a higher power than this, and a broken one must not stall the check.
+# A certificate with a higher power than this is refused, so that a broken one cannot stall the check.
 _MAX_CERTIFICATE_DEGREE = 32
 # For the same reason, its numbers must be below this magnitude.
 _MAX_CERTIFICATE_ENTRY = 1e15

@@ -33,13 +33,16 @@ from ...core.tolerances import ROUNDING_ERROR, SMALLEST_MAGNITUDE
 from ...errors import NotProvedError
 from . import intervals
 from .algebra import MAX_EXPANDED_TERMS, Algebra, Atom, Poly, atom_expression, generators_in, terms
-from .branch_and_bound import BOXES_FOR_A_SCAN, BOXES_FOR_A_TRY, BoxBounds, BoxBudget, all_positive
+from .branch_and_bound import BOXES_FOR_A_TRY, BoxBounds, BoxBudget, all_positive
 from .intervals import Enclosure, LowerBound, T, taylor_term
 
 # The half-widths in z that are tried for a neighbourhood, all at once. The first covers the whole box.
 _RADII = 0.5 ** np.arange(-0.5, 44, 0.5)
-# Where each half-width costs a branch and bound, only these are tried in turn. The first covers the box too.
-_COSTLY_RADII = (1.01, 0.5, 0.25, 2.0**-4, 2.0**-8, 2.0**-16)
+# Where the other axes must be halved too, only every eighth is tried, each with this number of boxes.
+_RADII_WITH_HALVING = _RADII[4:44:8]
+_BOXES_PER_RADIUS = 2_000
+# The half-widths that a blow-up tries in turn, in the coordinate that shrinks most slowly.
+_BLOW_UP_RADII = (1.01, 0.5, 0.25, 2.0**-4, 2.0**-8, 2.0**-16)
 # The orders of the remainder that a blow-up tries in turn. The lowest leaves the quadratic terms exact, which
 # is all that a quadratic form needs.
 _TAYLOR_ORDERS = (3, 5, 9)
@@ -66,9 +69,9 @@ def positive_neighbourhood(
         return radii
     if len(local_axes) < algebra.axis_count:
         # The other states range over the whole box, which may have to be cut up.
-        for radius in _COSTLY_RADII:
+        for radius in _RADII_WITH_HALVING:
             radii[local_axes] = radius
-            if all_positive(form.bound_boxes, _cut_to_radii(box, radii), work.limited_to(BOXES_FOR_A_SCAN)):
+            if all_positive(form.bound_boxes, _cut_to_radii(box, radii), work.limited_to(_BOXES_PER_RADIUS)):
                 return radii
     # A series that is too long to bound is one more way of not finding a neighbourhood.
     with suppress(NotProvedError):
@@ -321,7 +324,7 @@ def _blow_up(
     # At r = 0 only the lowest terms are left. Where they fail, no neighbourhood is small enough.
     if proved_radii(0.0) is None:
         return None
-    for radius in _COSTLY_RADII:
+    for radius in _BLOW_UP_RADII:
         if (radii := proved_radii(radius)) is not None:
             return radii
     return None
