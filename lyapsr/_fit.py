@@ -275,7 +275,7 @@ def _search_or_refuse(task: SearchTask, order: OrderLike, constrain: bool) -> Sh
     """Return the search's best fit with its rivals, or raise an error that says why there is none."""
     record, spec = task.record, task.spec
     if spec.equilibrium is not None and spec.equations is None:
-        # If the signals' whole motion is lost in rounding beside this distance, the units must be wrong.
+        # If the signals' whole motion is negligible beside this distance, the units must be wrong.
         last_values, half_ranges = record.smooth[-1], record.y_scale
         distances = np.abs(spec.equilibrium[: spec.signal_count] - last_values)
         if np.any(half_ranges < NUMERICAL_FLOOR * distances):

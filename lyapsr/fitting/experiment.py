@@ -21,7 +21,6 @@ from ..core.tolerances import LAST_DIGITS_ERROR, NUMERICAL_FLOOR, ROUNDING_ERROR
 from ..errors import InputError
 from ..report import listed
 from .record import (
-    MIN_SAMPLES_TO_JUDGE,
     MIN_VALUES_PER_COEFFICIENT,
     SIGNIFICANT_DEVIATIONS,
     Record,
@@ -36,6 +35,8 @@ MIN_SHARE_IN_COMBINATION = 0.1
 
 # Each end of an input's range moves outwards by up to twice this share of its width, to a short decimal.
 _INPUT_RANGE_PADDING_SHARE = 2e-3
+# An end that is short already must stay within reach of the padded one, however that is rounded.
+_REACH_IN_PADDINGS = 1.001
 
 
 def require_excitation(data: Data) -> None:
@@ -82,8 +83,7 @@ def recorded_input_ranges(data: Data) -> dict[str, tuple[float, float]]:
     for name, values in _inputs_by_name(data).items():
         low, high = float(np.nanmin(values)), float(np.nanmax(values))
         padding = _INPUT_RANGE_PADDING_SHARE * (high - low)
-        # An end that is short already must stay within reach, whatever the rounding of `low - padding`.
-        reach = padding + LAST_DIGITS_ERROR * max(abs(low), abs(high))
+        reach = _REACH_IN_PADDINGS * padding
         ranges[name] = (min(low, shortest(low - padding, reach)), max(high, shortest(high + padding, reach)))
     return ranges
 
@@ -101,6 +101,8 @@ def _inputs_by_name(data: Data) -> dict[str, Array]:
 
 # Each value is predicted from this number of earlier samples, which covers a plant and a simple controller.
 _LAG_COUNT = 6
+# The test of a fit's errors needs this number of samples for each lag of each signal.
+_MIN_SAMPLES_PER_LAG = 10
 # A missing term, or a wrong guess at the input between its samples, ties a signal to the input a little in
 # open loop too. So the signal must remove this share of the variance that the input's own past leaves.
 _MIN_EXPLAINED_SHARE = 0.1
@@ -126,7 +128,7 @@ _HIGH_CORRELATION = 0.9
 def has_feedback(structure: Structure, errors: Array) -> bool:
     """True if a fitted structure's prediction errors help to predict an input, which shows a closed loop."""
     record, tested = structure.record, slice(_MAX_FEEDBACK_TEST_SAMPLES)
-    if not record.is_driven or len(record.t) < MIN_SAMPLES_TO_JUDGE * record.signal_count:
+    if not record.is_driven or len(record.t) < _MIN_SAMPLES_PER_LAG * _LAG_COUNT * record.signal_count:
         return False
     errors = (errors * structure.is_used / record.y_scale)[tested]
     # An input may jump at a sample, and the value that counts is the one just after it.

@@ -14,13 +14,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
 from scipy.ndimage import median_filter
 
 from ..core.checks import Array, Indices
 from ..core.exact_numbers import shortest
 from .record import (
-    MIN_SAMPLES_TO_JUDGE,
     MIN_STRETCH_SAMPLES,
     SIGNIFICANT_DEVIATIONS,
     Record,
@@ -50,6 +48,10 @@ _DIED_DOWN_RATIO = 0.4
 _MONOTONE_SHARE = 0.8
 # Whether a run slows down is judged from the means of this number of parts, which average the noise away.
 _PARTS_FOR_SLOWING = 10
+# A part's mean is taken at this number of even times, so that uneven sampling does not weigh it.
+_TIMES_PER_PART = 60
+# A shorter run, of less than about half a period, may look still only for want of time.
+_MIN_DURATION_IN_RADIANS = 3.0
 # A drift counts from this number of standard errors. With more, a noisy run could never show a steady state.
 _DRIFT_IN_STANDARD_ERRORS = 3.0
 
@@ -106,8 +108,7 @@ def _run_settling(record: Record, rows: Indices) -> Settling:
     early, middle, late = (np.sqrt(part.var(axis=0).sum()) for part in thirds)
 
     is_still = late < min_motion and _has_stopped_drifting(z, noise)
-    # A run of less than half a period may look still only for want of time.
-    is_long = (t[-1] - t[0]) * record.frequency > np.pi
+    is_long = (t[-1] - t[0]) * record.frequency > _MIN_DURATION_IN_RADIANS
     has_slowed = late < _DIED_DOWN_RATIO / 2 * early
 
     # A movement that began late is large in the last third, although it is ending.
@@ -153,14 +154,11 @@ def _is_monotone(z: Array) -> bool:
 
 
 def _speeds(t: Array, z: Array, part_count: int) -> Array:
-    """Cut the time into equal parts, and return the distances between neighbouring parts' means.
-
-    The means are over time and not over samples, so that uneven sampling does not weigh them.
-    """
-    ends = np.linspace(t[0], t[-1], part_count + 1)
-    integrals = cumulative_trapezoid(z, t, axis=0, initial=0)
-    means = np.array([np.diff(np.interp(ends, t, integral)) / np.diff(ends) for integral in integrals.T])
-    return np.linalg.norm(np.diff(means, axis=1), axis=0)
+    """Cut the time into equal parts, and return the distances between neighbouring parts' means."""
+    even_times = np.linspace(t[0], t[-1], _TIMES_PER_PART * part_count)
+    resampled = np.column_stack([np.interp(even_times, t, signal) for signal in z.T])
+    means = resampled.reshape(part_count, _TIMES_PER_PART, -1).mean(axis=1)
+    return np.linalg.norm(np.diff(means, axis=0), axis=1)
 
 
 # Waits, pushes and braking
@@ -169,6 +167,8 @@ def _speeds(t: Array, z: Array, part_count: int) -> Array:
 _ENVELOPE_WINDOW_IN_RADIANS = 8.0
 # Braking is brief, so it is sought in the speeds between this larger number of parts of a run.
 _PARTS_FOR_BRAKING = 20
+# A shorter run would have too few samples in each part.
+_MIN_SAMPLES_FOR_BRAKING = 4 * MIN_STRETCH_SAMPLES
 # A monotone motion ends at the median of the last of this number of parts of its last third.
 _PARTS_FOR_FINAL_VALUE = 10
 # The motion is surely free once it has lost this share of all that it loses, since a push adds to it.
@@ -262,7 +262,7 @@ def _samples_before_braking(record: Record, rows: Indices) -> int:
     Braking shows where a monotone motion, such as a coast-down, has slowed down and then speeds up again.
     """
     t, z = record.t[rows], record.smooth[rows] / record.y_scale
-    if len(rows) < MIN_SAMPLES_TO_JUDGE or not _is_monotone(z):
+    if len(rows) < _MIN_SAMPLES_FOR_BRAKING or not _is_monotone(z):
         return len(rows)
     speeds = _speeds(t, z, _PARTS_FOR_BRAKING)
     readings_per_part = record.reading_counts[rows].sum() / _PARTS_FOR_BRAKING

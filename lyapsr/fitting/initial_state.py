@@ -33,6 +33,8 @@ from .structure import ModelSet, Structure
 
 # These shares of each update are tried, since far from the solution a whole one may overshoot.
 _NEWTON_UPDATE_SHARES = (0.0, 1.0, 0.5, 0.1, 0.01)
+# A state gives the wanted outputs if it misses them by less than this share of their magnitude.
+_MAX_OUTPUT_ERROR_SHARE = 1e-8
 # Derivatives are smoothed over at most this time, a quarter of a period, so that an oscillation survives it.
 _MAX_SMOOTHING_IN_RADIANS = 1.5
 # A first guess lies at this share of each state's range. In the middle, a symmetric output has no slope.
@@ -123,7 +125,8 @@ def released_from_rest(model: Dynamics, y: Array, extent: Array | None) -> Array
     guess = np.ones(len(model.states)) if extent is None else _typical_state(extent)
     [state] = states_from_outputs(model, NO_PARAMETERS, at_rest, guess, units=np.ones(at_rest.shape[1]))
     typical_output = np.abs(model.observe(guess)).max()
-    if not np.allclose(model.observe(state), y, rtol=NUMERICAL_FLOOR, atol=NUMERICAL_FLOOR * typical_output):
+    allowed = _MAX_OUTPUT_ERROR_SHARE * (np.abs(y) + typical_output)
+    if not np.all(np.abs(model.observe(state) - y) <= allowed):
         raise InputError(f"No state at rest gives the signals {y.tolist()}. Pass one number for each state.")
     # What rounding has left of a zero is cleared, since friction tells a tiny speed from none.
     return np.where(np.abs(state) < LAST_DIGITS_ERROR * np.abs(guess), 0.0, state)

@@ -51,8 +51,8 @@ Move = Callable[[Candidate, SearchTask], Iterable[Structure]]
 _Evaluator = Callable[[Iterable[Structure], Candidate], Candidate | None]
 """A function from a move's proposals, and the candidate that they are to beat, to the best of their fits."""
 
-LOOKAHEAD_ITERATIONS = 3
-"""A fit is given up if this number of iterations like its last would not reach the score that it needs."""
+# A fit is given up if this number of iterations like its last would not reach the score that it needs.
+_LOOKAHEAD_ITERATIONS = 3
 
 # The first fit of a model set gets more iterations, since later moves may yet improve it.
 _LOOKAHEAD_ITERATIONS_OF_A_FIRST_FIT = 20
@@ -179,7 +179,7 @@ class Search:
         for structure in structures:
             so_far = self._best_score(incumbent, best)
             needed = _score_needed(so_far, score_to_beat) if np.isfinite(so_far) else np.inf
-            found = self._fit(structure, EarlyStop(needed, LOOKAHEAD_ITERATIONS))
+            found = self._fit(structure, EarlyStop(needed, _LOOKAHEAD_ITERATIONS))
             if found and self._beats(found, best):
                 best = found
             if self.task.budget.spent:

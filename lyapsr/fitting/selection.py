@@ -66,8 +66,8 @@ from .structure import GUIDING_PROCESS_NOISE_IN_SCALES, ModelSet, Structure, wit
 MAX_RIVALS = 5
 """This number of the next best choices of terms is reported, and lends its terms to a constrained fit."""
 
-MAX_UNEXPLAINED_SHARE = 0.7
-"""A model that leaves more than this share of a signal's variance is hardly better than a constant."""
+# A model that leaves more than this share of a signal's variance is hardly better than a constant.
+_MAX_UNEXPLAINED_SHARE = 0.7
 
 SENSITIVITY_ERROR = 1e-4
 """The filter's derivatives are exact to this share, so columns that cancel to it may be dependent."""
@@ -227,7 +227,7 @@ class FinalFit:
         }
 
     def rounded(self, max_share: float = _COEFFICIENT_ROUNDING_SHARE) -> "FinalFit":
-        """Return the fit with no more digits than the data fix. No coefficient moves by more than this share.
+        """Return the fit with no more digits than the data fix. No single rounding exceeds `max_share`.
 
         The states stay as they are, since rounding is too small to move them.
         """
@@ -275,7 +275,7 @@ def require_explanation(fit: FinalFit) -> None:
     about_mean = ((record.y - np.average(record.y, axis=0, weights=used)) ** 2 * used).sum(axis=0)
     unexplained = (fit.search_fit.errors**2 * used).sum(axis=0) / about_mean + SMALLEST_MAGNITUDE
     misfit_gain = -used.sum(axis=0) @ np.log(unexplained)
-    if misfit_gain < DECISIVE_GAIN and unexplained.min() > MAX_UNEXPLAINED_SHARE:
+    if misfit_gain < DECISIVE_GAIN and unexplained.min() > _MAX_UNEXPLAINED_SHARE:
         raise InputError(
             "No model explains the data better than a constant does. Crop any part that is driven, pass "
             "order='auto' if some states were not measured, or try another library."

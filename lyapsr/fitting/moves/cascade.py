@@ -44,8 +44,8 @@ from ..structure import ModelSet, Parameter, Structure
 from ..vector_fitting import MAX_GUESS_SAMPLES, Stretch, even_stretches, first_order_response
 from .terms import change_terms, first_centre
 
-ERROR_SHARE_LEFT_BY_A_STATE = 0.9
-"""One more state is worth a search if it cuts the root mean square error of a first guess to this share."""
+# One more state is worth a search if it cuts the root mean square error of a first guess to this share.
+_ERROR_SHARE_LEFT_BY_A_STATE = 0.9
 
 # A stage's parameter moves by factors down to this share of its guess, and can reach zero below that.
 _LINEAR_RANGE_IN_STAGE_GUESSES = 0.3
@@ -326,10 +326,10 @@ def likely_cascade(record: Record, delays: Array, given_delays: Array, budget: B
                 return None
             found.append(candidate)
     # Each state must pay for itself by cutting the error.
-    error, best = min(found, key=lambda each: each[0] / ERROR_SHARE_LEFT_BY_A_STATE ** each[1].state_count)
+    error, best = min(found, key=lambda each: each[0] / _ERROR_SHARE_LEFT_BY_A_STATE ** each[1].state_count)
     # One signal of a linear plant cannot tell which stage comes first, and its derivatives serve as well.
     linear_error = np.linalg.norm(criterion.residuals(best, is_linear=True))
-    is_linear = record.signal_count == 1 and error > ERROR_SHARE_LEFT_BY_A_STATE * linear_error
+    is_linear = record.signal_count == 1 and error > _ERROR_SHARE_LEFT_BY_A_STATE * linear_error
     return best if best.poles and not is_linear else None
 
 

@@ -50,9 +50,10 @@ from .terms import Forecast
 # A new disturbance is forecast at a trial magnitude, and will gain more once it is fitted. So the forecast
 # only charges this share of its cost.
 _FORECAST_COST_SHARE = 0.4
-# A disturbance that no forecast can see starts at this share of the most that it could be: an offset at that
-# of its signal's scale, and a shift in time at that of a step.
-_INITIAL_DISTURBANCE_SHARE = 0.1
+# An offset, which no forecast can see, starts at this share of its signal's scale.
+_INITIAL_OFFSET_SHARE = 0.1
+# A shift in time between signals starts with a deviation of one step, divided by this.
+_STEP_IN_INITIAL_SKEWS = 10
 
 _Disturbances = tuple[Disturbance, ...]
 
@@ -192,7 +193,7 @@ def with_fitted_offsets(structure: Structure, task: SearchTask) -> Iterator[Stru
         for each in structure.disturbances
         if not (each.may_be_model_error or type(each) in (Drift, Offset))
     ]
-    deviations = _INITIAL_DISTURBANCE_SHARE * structure.record.y_scale
+    deviations = _INITIAL_OFFSET_SHARE * structure.record.y_scale
     offsets = [Offset(signal, deviation**2) for signal, deviation in enumerate(deviations.tolist())]
     guided = with_process_noise(
         structure.with_changes(disturbances=(*kept, *offsets)), SMALL_PROCESS_NOISE_IN_SCALES
@@ -207,7 +208,7 @@ def try_skew(best: Candidate, task: SearchTask) -> Iterator[Structure]:
     structure = best.structure
     record = structure.record
     if record.signal_count > 1 and task.is_first_time(("skew", structure.model_set)):
-        deviation = _INITIAL_DISTURBANCE_SHARE * record.step
+        deviation = record.step / _STEP_IN_INITIAL_SKEWS
         skews = [Skew(signal, deviation**2) for signal in range(1, record.signal_count)]
         yield structure.with_changes(disturbances=(*structure.disturbances, *skews))
 

@@ -38,7 +38,7 @@ from ..estimation import (
 from ..free_response import settling
 from ..initial_state import state_guesses
 from ..record import Record
-from ..score import MAX_CONTENDERS, TYPICAL_TERM_COST, Candidate, are_unresolved, likelihood_weight
+from ..score import TYPICAL_TERM_COST, Candidate, are_unresolved, likelihood_weight
 from ..specification import (
     MAX_ORDER,
     GreyBox,
@@ -60,7 +60,6 @@ from ..structure import (
     with_process_noise,
 )
 from ..vector_fitting import LinearGuess, linear_guesses
-from .cascade import ERROR_SHARE_LEFT_BY_A_STATE
 from .inputs import allowed_feedthrough
 from .noise import free_stretches, with_fitted_offsets
 from .terms import first_centre, rounded_centre
@@ -71,6 +70,8 @@ _MAX_LEARNED_STATES = 8
 _CLEAR_GROWTH_PER_RADIAN = 0.05
 # A state brings at least one term and an initial value with it.
 _MIN_COST_OF_A_STATE = 2.5 * TYPICAL_TERM_COST
+# A further pole is worth a search if it cuts a linear model's residual variance to this share.
+_VARIANCE_SHARE_LEFT_BY_A_POLE = 0.8
 # A new lag starts at least this long, since the fit could hardly see a shorter one.
 _MIN_NEW_LAG_IN_RADIANS = 0.2
 
@@ -226,7 +227,7 @@ def _linear_model_is_promising(task: SearchTask, best: Candidate, order: int) ->
     """
     record = best.structure.record
     lower, higher = _linear_models(task, record, order - 1), _linear_models(task, record, order)
-    min_gain = -np.log(ERROR_SHARE_LEFT_BY_A_STATE**2)
+    min_gain = -np.log(_VARIANCE_SHARE_LEFT_BY_A_POLE)
     if not (lower and higher) or not higher[0].misfit < lower[0].misfit - min_gain:
         return False
     # Two modes that the record cannot separate would only mimic the nonlinear one.
@@ -444,6 +445,8 @@ _LINEAR_RANGE_IN_GUESSES = 0.03
 _SPREAD_OF_GUESSES_IN_E_FOLDINGS = 1.2
 # A simulation is far cheaper than a fit, so this number of other guesses is simulated to pick from.
 _GUESSES_SIMULATED = 16
+# This number of the best of them is fitted.
+_GUESSES_FITTED = 2
 # The linear model that guesses the dead times has at most this number of poles. More could mimic a dead time.
 _MAX_POLES_TO_GUESS_DELAYS = 3
 
@@ -493,7 +496,7 @@ def try_other_guesses(best: Candidate, task: SearchTask) -> Iterator[Structure]:
         trial = first.with_changes(p=model_set.updated(first.p, update), attempt=-1 - number)
         if not task.budget.spent and (found := evaluate_structure(trial)) is not None:
             trials.append(found)
-    for found in sorted(trials, key=lambda candidate: candidate.misfit)[:MAX_CONTENDERS]:
+    for found in sorted(trials, key=lambda candidate: candidate.misfit)[:_GUESSES_FITTED]:
         yield found.structure
 
 

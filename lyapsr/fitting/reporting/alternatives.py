@@ -27,8 +27,7 @@ from ..moves.noise import on_record
 from ..moves.terms import Forecast, forecast_of
 from ..record import VISIBLE_SHARE
 from ..score import RIVAL_SCORE_GAP, Candidate
-from ..search import LOOKAHEAD_ITERATIONS
-from ..selection import MAX_RIVALS, MAX_UNEXPLAINED_SHARE, FinalFit, Shortlist, simulation_is_biased
+from ..selection import MAX_RIVALS, FinalFit, Shortlist, simulation_is_biased
 from ..specification import SearchTask
 from ..stability.long_run import OPERATING_RANGE_FACTOR, evenly_sampled
 from ..structure import Structure
@@ -38,6 +37,10 @@ from .uncertainty import rival_covariance
 _MAX_ALTERNATIVES = 6
 # A model is of no use, and is not shown, if its error is larger by this share than that of a shorter one.
 _CLEARLY_WORSE_SHARE = 0.05
+# A model that errs by this share of the signal's standard deviation is hardly better than a constant.
+_USELESS_ERROR_SHARE = 0.8
+# With no score to reach, this only ends a fit that keeps crawling along a valley.
+_STOP_CRAWLING = EarlyStop(np.inf, 2)
 # A rival starts from nearly the right numbers, so its error bars need only this number of iterations.
 _ITERATIONS_FOR_ERROR_BARS = 3
 
@@ -150,9 +153,7 @@ class PendingAlternative:
         """Fit it to the end, since the search gave up on what could not win. None if that fails."""
         record = replace(self.task.record, uses_output_error=self.uses_output_error)
         task = replace(self.task, record=record)
-        # With no score to reach, this only ends a fit that keeps crawling along a valley.
-        stop = EarlyStop(np.inf, LOOKAHEAD_ITERATIONS)
-        if (fit := fit_numbers(on_record(self.structure, task), task.budget, stop)) is None:
+        if (fit := fit_numbers(on_record(self.structure, task), task.budget, _STOP_CRAWLING)) is None:
             return None
         final = FinalFit(fit, self.search_fit, self.task).rounded()
         model = final.dynamics.fixed(final.p)
@@ -197,10 +198,9 @@ def worth_showing(
     is hardly better than a constant.
     """
     finished = filter(None, (other.finished() for other in others))
-    useful = (each for each in finished if each.errors.max() ** 2 < MAX_UNEXPLAINED_SHARE)
     # `min_error` is the least of all shorter models.
-    term_counts, min_error = {chosen_term_count}, np.inf
-    for each in sorted(useful, key=lambda each: (each.term_count, each.errors.max())):
+    term_counts, min_error = {chosen_term_count}, _USELESS_ERROR_SHARE
+    for each in sorted(finished, key=lambda each: (each.term_count, each.errors.max())):
         if each.term_count > chosen_term_count:
             min_error = min(min_error, chosen_error)
         if each.term_count not in term_counts and each.errors.max() < (1 + _CLEARLY_WORSE_SHARE) * min_error:

@@ -37,7 +37,7 @@ from ...report import Covariance, Rival, listed
 from ..disturbances import descriptions
 from ..estimation import POOR_FIT_IN_SCALES, systematic_error
 from ..experiment import FeedthroughCause, feedthrough_causes, has_feedback, moving_together
-from ..free_response import SUSTAINED_SHARE, settling
+from ..free_response import settling
 from ..moves.inputs import allowed_feedthrough, feedthrough_gains
 from ..prior import Bounds, as_written
 from ..record import OBVIOUS_ERROR_SHARE
@@ -56,6 +56,8 @@ from .uncertainty import confounded
 
 # The region's reach is sought up to this multiple of the data's extent. More would say nothing new.
 _MAX_REACH_FACTOR = 10.0
+# It is sought along this number of directions.
+_REACH_DIRECTIONS = 100
 # It is only sampled, so it is rounded down, on a scale that has this number of divisions to each extent.
 _REACH_DIVISIONS = 10
 # A sample within this share of the data's extent from the equilibrium does not count for the reach. Noise
@@ -177,7 +179,7 @@ def region_reach(chosen: AssessedFit) -> float | None:
     offsets = chosen.fit.states - equilibrium
     extent = np.abs(offsets).max(axis=0)
     z = offsets / (extent + SMALLEST_MAGNITUDE)
-    outline = z[outermost(z)]
+    outline = z[outermost(z, _REACH_DIRECTIONS)]
     outline = outline[np.abs(outline).max(axis=1) > _MIN_REACH_SAMPLE_SHARE]
     rays = (_MAX_REACH_FACTOR * extent * outline).T
     shares = sampling.extent_along_rays(
@@ -194,6 +196,8 @@ def region_reach(chosen: AssessedFit) -> float | None:
 _TRUSTED_EXTRAPOLATION_IN_SCALES = 2.0
 # A wrong law seldom comes this near to the data, so a fit with a smaller error is spared some warnings.
 _TRUSTED_ERROR_IN_SCALES = 1e-5
+# A motion that keeps more than this share of V has hardly decayed.
+_UNDECAYED_SHARE_OF_V = 0.8
 # The proved share of a box is sampled at this number of points, which gives it to about one percent.
 _POINTS_FOR_PROVED_SHARE = 4_000
 
@@ -319,8 +323,7 @@ def _hardly_decays(fit: FinalFit, V: sympy.Expr) -> bool:
     """Whether every run ends with most of the V that it began with, which is poor evidence of stability."""
     ends = fit.states[[samples[[0, -1]] for samples in fit.record.runs]]  # (runs, 2, states)
     first, last = numeric([V], fit.dynamics.states)(ends).squeeze(axis=-1).T
-    # V grows as the square of the distance from the equilibrium.
-    return bool((last > SUSTAINED_SHARE**2 * first).all())
+    return bool((last > _UNDECAYED_SHARE_OF_V * first).all())
 
 
 def _is_extrapolated(fit: FinalFit, equilibrium: Array) -> bool:

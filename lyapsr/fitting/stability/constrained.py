@@ -38,9 +38,8 @@ from ..score import TYPICAL_TERM_COST, likelihood_weight
 from ..selection import MAX_RIVALS, FinalFit, Shortlist
 from .long_run import SAME_POINT_IN_SCALES, OperatingRange, evenly_sampled, outermost
 
-MAX_PROGRAM_ROUNDS = 4
-"""After counterexamples have been added, the program is solved anew, up to this number of times in all."""
-
+# One fit solves the program up to this number of times, each time with more counterexamples.
+_MAX_PROGRAM_ROUNDS = 4
 # The program's time grows fast, so it gets the base fit's terms and only this number of others.
 _SPARE_TERMS = 14
 # The work ends on counts and not on the clock, so that its result repeats. This limits the cuts in a round.
@@ -171,7 +170,7 @@ class ConstrainedFit:
         misfit = regression.residual @ regression.residual * likelihood_weight(self.record)
         limit = misfit + 2 * max_loss + (term_count + _SLACK_IN_TERMS) * _TERM_PENALTY
 
-        for number in range(MAX_PROGRAM_ROUNDS):
+        for number in range(_MAX_PROGRAM_ROUNDS):
             try:
                 solution = solve_program(
                     program, solver, budget, gap=_GAP_SHARE, node_limit=_MAX_NODES_PER_ROUND

@@ -40,12 +40,11 @@ from ..selection import FinalFit
 SAME_POINT_IN_SCALES = 1e-3
 """Two states within this distance are the same point, which no plot would tell apart."""
 
-MAX_TRAJECTORIES = 16
-"""To limit the work, a model is followed from at most this number of runs, corners or extreme inputs."""
-
 DIRECTION_COUNT = 240
 """A shape around the equilibrium, such as a box or a motion, is sampled in this number of directions."""
 
+# To limit the work, a model is followed from at most this number of runs, or of a box's corners.
+_MAX_TRAJECTORIES = 8
 # A run is followed past its end for this time, which is about 25 periods, or far more than a settling time.
 _SETTLING_IN_RADIANS = 150.0
 # The prover has to hold each sample of such a trajectory, so there are few.
@@ -204,7 +203,7 @@ def _trajectories_from(ends: Array, field: "_ScaledField") -> tuple[list[Array],
     # The runs that end farthest out in each state are the likeliest to part ways.
     chosen = list(dict.fromkeys([0, *ends.argmin(axis=0), *ends.argmax(axis=0), *range(len(ends))]))
     trajectories, fault = [], None
-    for end in ends[chosen[:MAX_TRAJECTORIES]]:
+    for end in ends[chosen[:_MAX_TRAJECTORIES]]:
         trajectory, failure = follow(field.model, end, _settling_times(field.frequency), NUMERICAL_FLOOR)
         if failure and (fault is None or failure.cause == FailureCause.DIVERGES):
             fault = str(failure.cause)
@@ -493,7 +492,7 @@ class OperatingRange:
         """The starts `(points, states)` to simulate: corners and then the middles of the faces, each once."""
         state_count = len(self.low)
         faces = 0.5 + np.vstack([np.eye(state_count), -np.eye(state_count)]) / 2
-        points = self.low + np.vstack([self._corners(MAX_TRAJECTORIES), faces]) * (self.high - self.low)
+        points = self.low + np.vstack([self._corners(_MAX_TRAJECTORIES), faces]) * (self.high - self.low)
         return points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
 
     @cached_property

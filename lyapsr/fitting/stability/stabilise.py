@@ -37,9 +37,8 @@ from ..moves.noise import EXACT_ERROR_IN_SCALES
 from ..moves.terms import ROUGH_POSITION_ERROR_IN_SCALES
 from ..score import MAX_CONTENDERS, RIVAL_SCORE_GAP
 from ..selection import FinalFit, Shortlist
-from .constrained import MAX_PROGRAM_ROUNDS, ConstrainedFit, StableFit
+from .constrained import ConstrainedFit, StableFit
 from .long_run import (
-    MAX_TRAJECTORIES,
     Escape,
     LongRun,
     OperatingRange,
@@ -52,6 +51,8 @@ from .long_run import (
 
 # With more states, a search for another V seldom gains what it costs.
 _MAX_STATES_TO_IMPROVE = 4
+# To limit the work, the responses to at most this number of extreme inputs are simulated.
+_MAX_STEP_RESPONSES = 16
 # A constrained fit is only just stable, so rounding may change its coefficients by no more than this share.
 _CONSTRAINED_ROUNDING_SHARE = 1e-4
 # The operating range is widened by this factor, since V may bulge between the points on its faces.
@@ -230,7 +231,7 @@ class Assessor:
         if not self.input_ranges:
             return
         extremes = itertools.product(*self.input_ranges.values())
-        for u in itertools.islice(extremes, MAX_TRAJECTORIES):
+        for u in itertools.islice(extremes, _MAX_STEP_RESPONSES):
             yield from self._trajectories(fit.dynamics.fixed(fit.p, np.array(u)), equilibrium[None])
 
     def _trajectories(self, model: Dynamics, starts: Array) -> Iterator[Array]:
@@ -295,8 +296,11 @@ _SUSTAINED_ERROR_IN_SCALES = 0.05
 _MIN_GAIN_IN_SHARE_OF_DATA = 0.002
 # Beyond the data less is at stake, so there it must hold this much more of the operating range.
 _MIN_GAIN_IN_SHARE_OF_RANGE = 0.1
-# To limit the work, at most this number of rivals or continuations is simulated in place of one fit.
-_MAX_REPLACEMENTS_SIMULATED = 20
+# To limit the work, at most these numbers of rivals and of continuations are simulated in place of one fit.
+_MAX_RIVALS_SIMULATED = 20
+_MAX_CONTINUATIONS = 16
+# For `stable_on`, the constrained fit is repeated with new counterexamples, up to this number of times.
+_MAX_ROUNDS_FOR_STABLE_ON = 3
 # Runs that have settled show their equilibrium, so one may be imposed only this far from where they end.
 _MAX_DISTANCE_IF_STEADY_IN_SCALES = 0.1
 # Runs that still move may have most of their way before them.
@@ -470,7 +474,7 @@ class Stabiliser:
         """
         best, next_base, failures = free, free, np.empty((0, len(free.f)))
         worst_score = free.fit.score + _CONTRADICTING_SCORE_GAP
-        for _ in range(MAX_PROGRAM_ROUNDS):
+        for _ in range(_MAX_ROUNDS_FOR_STABLE_ON):
             if best.proved_share_of_range == 1 or self.budget.spent:
                 break
             base, failures_before = next_base, len(failures)
@@ -542,7 +546,7 @@ class Stabiliser:
         """Return a few free fits of other terms that converge in simulation, each with its equilibrium."""
         found = []
         rivals = self.shortlist.rivals(worst_score - self.shortlist.best.score)
-        for rival in itertools.islice(rivals, _MAX_REPLACEMENTS_SIMULATED):
+        for rival in itertools.islice(rivals, _MAX_RIVALS_SIMULATED):
             outcome = long_run(rival)
             if outcome.fault or outcome.equilibrium is None or rival.active_terms == base.fit.active_terms:
                 continue
@@ -636,7 +640,7 @@ def _continuations(fit: FinalFit) -> Iterator[FinalFit]:
     """Yield other fits with the same rates over the data, which differ from this one only beyond them."""
     choices = itertools.product(*_equal_terms(fit))
     # The first choice is the fit itself.
-    for choice in itertools.islice(choices, 1, 1 + _MAX_REPLACEMENTS_SIMULATED):
+    for choice in itertools.islice(choices, 1, 1 + _MAX_CONTINUATIONS):
         p, terms = fit.p.copy(), tuple(sorted({term for term, _ in choice}))
         p[list(fit.active_terms)] = 0.0
         for own, (term, sign) in zip(fit.active_terms, choice, strict=True):
