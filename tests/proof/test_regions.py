@@ -379,3 +379,9 @@ def test_the_search_is_stopped_on_long_series(holding):
     f = ["-x - (x + y + z + w)**20", "-y", "-z", "-w"]
     with pytest.raises(NotProvedError, match="stopped on the long series"):
         attraction(f, [(-0.1, 0.1)] * 4, holding=holding, progress=lambda _: True)
+
+
+def test_the_equilibrium_is_found_in_a_very_narrow_box():
+    box, V = [(0.79202997, 0.79211997)], "(x - 0.792059968430677)**2"
+    region = region_of_attraction(["3 - exp(x) - x"], ["x"], box, V=V)
+    assert region.contains([0.79206])

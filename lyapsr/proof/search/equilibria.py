@@ -225,8 +225,12 @@ def _exact_numbers_near(value: float, scale: float, constants: Sequence[sympy.Ex
     return list(dict.fromkeys([*close, *decimals([value])]))
 
 
-# Newton's method starts from this number of points of a box, to find most of the zeros in it.
-_NEWTON_STARTS = 96
+# Newton's method starts from this number of points of a box for each state, to find most of the zeros in it.
+_NEWTON_STARTS_PER_STATE = 24
+# Each start is dearer in more states, so there are never more than this.
+_MAX_NEWTON_STARTS = 96
+# A start has reached a zero if f there is below this share of its typical magnitude in the box.
+_MAX_RESIDUAL_AT_A_ZERO_SHARE = 1e-11
 # Rounding can keep a start moving for ever, so it gets only this number of iterations.
 _MAX_ITERATIONS_IN_FLOATS = 100
 # A longer update is cut to this length, so that a start does not jump past the nearest zero.
@@ -240,7 +244,8 @@ _MIN_POLISHING_UPDATE_IN_Z = 1e-18
 def zeros_in_box(system: ScaledSystem) -> Array:
     """Return the distinct equilibria `(states, zeros)` in z that Newton's method finds. It may miss some."""
     low, high = system.box
-    zeros = zeros_by_newton(system, kronecker(system.box, _NEWTON_STARTS))
+    start_count = min(_NEWTON_STARTS_PER_STATE * system.axis_count, _MAX_NEWTON_STARTS)
+    zeros = zeros_by_newton(system, kronecker(system.box, start_count))
     zeros = zeros[:, ((zeros >= low - LAST_DIGITS_ERROR) & (zeros <= high + LAST_DIGITS_ERROR)).all(axis=0)]
     # Adding zero makes -0.0 equal to 0.0.
     _, first_indices = np.unique(zeros.round(_SAME_ZERO_DECIMALS) + 0.0, axis=1, return_index=True)
@@ -267,7 +272,7 @@ def zeros_by_newton(system: ScaledSystem, starts: Array) -> Array:
         if not is_moving_near_box.any():
             break
     rates = f_and_jacobian.estimate(z)[:count]
-    return z[:, (np.abs(rates) <= LAST_DIGITS_ERROR * typical).all(axis=0)]
+    return z[:, (np.abs(rates) <= _MAX_RESIDUAL_AT_A_ZERO_SHARE * typical).all(axis=0)]
 
 
 def _jacobian_evaluator(system: ScaledSystem, functions: Sequence[Poly]) -> Enclosure:

@@ -117,6 +117,8 @@ def establish(
 _SHORT_BOX_PADDING_SHARE = 0.02
 # A box stops short of where a function ceases to be defined, by this share of the way there.
 _UNDEFINED_CLEARANCE_SHARE = 5e-4
+# To print shorter, it may move by this smaller share.
+_UNDEFINED_ROUNDING_SHARE = 3e-4
 # This number of halvings locates that edge far more precisely than the clearance.
 _HALVINGS_FOR_DOMAIN = 16
 
@@ -147,7 +149,8 @@ def where_defined(system: ScaledSystem, guards: Iterable[int], domain: Array) ->
     shares = shares.reshape(2, -1).T
     reach = shares * (domain - system.origin[:, None])
     clearance = _UNDEFINED_CLEARANCE_SHARE * reach
-    drawn_in = np.vectorize(shortest)(system.origin[:, None] + reach - clearance, np.abs(clearance) / 2)
+    tolerance = _UNDEFINED_ROUNDING_SHARE * np.abs(reach)
+    drawn_in = np.vectorize(shortest)(system.origin[:, None] + reach - clearance, tolerance)
     return np.where(shares < 1, drawn_in, domain)
 
 
@@ -314,6 +317,8 @@ _GRID_SIDES = {1: 2001, 2: 141, 3: 35}
 _BOX_WIDENING_FACTOR = 1.7
 # That ends once it is this multiple of the region's width, where the grid has become too coarse.
 _MAX_BOX_FACTOR = 8
+# Holes lengthen the printed claim, so they must add this share of the level's height.
+_MIN_GAIN_OF_HOLES_SHARE = 0.02
 # This number of halvings places the level to 1e-4 of its height, which is finer than the grid can tell.
 _HALVINGS_FOR_LEVEL = 14
 
@@ -321,22 +326,23 @@ _HALVINGS_FOR_LEVEL = 14
 def _by_flood_fill(rays: _RaySamples) -> tuple[float, float, Box, tuple[Box, ...]]:
     """Return the level that needs no holes, the level with holes, the box, and those holes.
 
-    The box is widened for as long as it alone limits the level. Holes are made only if they raise the level.
+    The box is widened for as long as it alone limits the level. Holes are made only if they gain enough.
     """
 
-    def is_clearly_below(level: float, other: float) -> bool:
-        return level - rays.V_centre < (1 - _SAME_LEVEL_SHARE) * (other - rays.V_centre)
+    def is_below(level: float, other: float, by_share: float) -> bool:
+        return level - rays.V_centre < (1 - by_share) * (other - rays.V_centre)
 
     factor = BOX_FACTOR
     while True:
         box = rays.box_for(rays.level, factor)
         grid = _FloodFill(rays, box)
         level, is_limited_by_box = grid.highest_level(rays.level)
-        if not (is_clearly_below(level, rays.level) and is_limited_by_box) or factor > _MAX_BOX_FACTOR:
+        falls_short = is_below(level, rays.level, _SAME_LEVEL_SHARE)
+        if not (falls_short and is_limited_by_box) or factor > _MAX_BOX_FACTOR:
             break
         factor *= _BOX_WIDENING_FACTOR
     level_without_holes = min(level, float(grid.V[grid.is_forbidden].min()))
-    holes = grid.holes(level) if is_clearly_below(level_without_holes, level) else ()
+    holes = grid.holes(level) if is_below(level_without_holes, level, _MIN_GAIN_OF_HOLES_SHARE) else ()
     return level_without_holes, level, box, holes
 
 

@@ -42,7 +42,7 @@ from ...core.expressions import numeric
 from ...core.symbolic import Max, substitute
 from ...core.tolerances import ALL_DIGITS, DIFFERENCE_INCREMENT, LAST_DIGITS_ERROR, SMALLEST_MAGNITUDE
 from ...errors import NotProvedError
-from ..check.branch_and_bound import BOXES_FOR_A_SCAN, BOXES_FOR_A_TRY, BoxBudget
+from ..check.branch_and_bound import BOXES_FOR_A_TRY, BoxBudget
 from ..check.equilibrium import slowest_decay_rate
 from ..check.inclusion import Inclusion
 from ..check.invariance import LinearPart, Narrowing, least_invariant_level, reachable_box, to_float_matrix
@@ -659,6 +659,8 @@ _MIN_IMPULSE_GAIN_SHARE = 0.02
 _MIN_IMPULSE_TARGET_SHARE = 2e-4
 # No target is narrowed below this share of its first stage, which ends the narrowing of an undisturbed state.
 _NARROWEST_TARGET_SHARE = 1e-7
+# The proof of one stage may examine this number of boxes.
+_BOXES_TO_NARROW = 4_000
 
 
 def with_narrow_target(region: Region, budget: Budget) -> Region:
@@ -668,7 +670,7 @@ def with_narrow_target(region: Region, budget: Budget) -> Region:
     """
     if not uncertainty_of(region) or region.conserved:
         return region
-    return narrowed(region, _add_stages, BoxBudget(budget, BOXES_FOR_A_SCAN, "Narrowing the target"))
+    return narrowed(region, _add_stages, BoxBudget(budget, _BOXES_TO_NARROW, "Narrowing the target"))
 
 
 def _add_stages(narrowing: Narrowing) -> None:

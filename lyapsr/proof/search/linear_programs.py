@@ -59,7 +59,9 @@ _SHORTFALL_SHARE_WITH_CUTS = 0.3
 _FIRST_BATCH_SHARE = 0.25
 # It ends once this number of terms have proved to be needed.
 _MAX_FAILED_DROPS = 10
-# The last drops down to the user's limit matter most. This number of terms is compared for each of them.
+# This number of the last drops down to the user's limit matter most.
+_CAREFUL_DROPS = 3
+# For each of them, this number of terms is compared.
 _CHOICES_FOR_LAST_DROPS = 5
 # A combination of terms with less than this share of the greatest variance is only rounding.
 _MIN_VARIANCE_SHARE = 1e-13
@@ -191,7 +193,7 @@ class SlackProgram:
             batch = max(1, batch // 2)
 
         while len(left) > max_terms and not budget.tell("Shortening V"):
-            is_nearly_short_enough = len(left) - max_terms < _CHOICES_FOR_LAST_DROPS
+            is_nearly_short_enough = len(left) - max_terms <= _CAREFUL_DROPS
             trials = []
             for k in least_first(left)[: _CHOICES_FOR_LAST_DROPS if is_nearly_short_enough else 1]:
                 self._bound([k], 0.0)

@@ -368,12 +368,15 @@ class LargestRegion(RegionSearch):
 
 # One phase of holding points may take this effort, in terms of V times states over all linear programs.
 _EFFORT_PER_PHASE = 2_400
-# A shortened V, or one for a small region, gets this effort.
+# Refitting a V and the last resort each get this effort, and shortening a V gets the larger one.
+_EFFORT_FOR_A_QUICK_TRY = 300
 _EFFORT_FOR_A_SHORT_V = 800
 # An ellipsoid around the points is sought with this number of semidefinite programs.
 _SEMIDEFINITE_PROGRAMS_FOR_POINTS = 8
 # A region with this share of the points that it could have holds nearly all of them.
 _NEARLY_ALL_SHARE = 0.95
+# No second candidate is tried once the proof has kept this share of the points that the first one held.
+_ENOUGH_PROVED_SHARE = 0.96
 # If the matrix inequality fails for the points, it is tried for copies that are shrunk by these factors.
 _MATRIX_SHRINK_FACTORS = (0.7, 0.45)
 # If nothing else is proved, any V is sought for copies that are shrunk by these factors.
@@ -428,7 +431,7 @@ class RegionAroundPoints(RegionSearch):
             if allows_energies:
                 yield from certifier.from_energies()
             for factor in _LAST_RESORT_SHRINK_FACTORS:
-                search.effort = _EFFORT_FOR_A_SHORT_V
+                search.effort = _EFFORT_FOR_A_QUICK_TRY
                 if self.state_count > MAX_STATES_TO_SUBDIVIDE:
                     yield from self._by_matrix_inequality(factor * points)
                 else:
@@ -452,7 +455,7 @@ class RegionAroundPoints(RegionSearch):
             return
         short = search.shortened(found, points, self.max_terms)
         if short.term_indices != found.term_indices:
-            search.effort = max(search.effort, _EFFORT_FOR_A_SHORT_V)
+            search.effort = max(search.effort, _EFFORT_FOR_A_QUICK_TRY)
             if (refitted := search.enclosing(short, points, MENDING_ROUNDS)) is not None:
                 yield from self.certifier.from_samples(refitted, points)
         if len(found.term_indices) <= self.max_terms:
@@ -486,7 +489,7 @@ class RegionAroundPoints(RegionSearch):
             for region in self.certifier.from_samples(self._shorter(candidate, counted, share), counted):
                 yield region
                 proved_share = np.mean(region.contains(search.template.system.to_x(counted).T))
-                if proved_share > _NEARLY_ALL_SHARE * share:
+                if proved_share > _ENOUGH_PROVED_SHARE * share:
                     return
 
     def _shorter(self, candidate: CandidateV, points: Array, share: float) -> CandidateV:

@@ -213,7 +213,7 @@ def levelled(candidate: CandidateV, samples: SamplesOfV) -> CandidateV | None:
     return replace(candidate, coefficients=candidate.coefficients / level, inner_level=inner_level / level)
 
 
-# Nearer to the equilibrium than this share of the region's width, rounding decides the sign of W.
+# No sample lies nearer to the equilibrium than this share of the region's width, well inside any target.
 _MIN_DISTANCE_SHARE = _MIN_TARGET_SHARE / 10
 # A level set is found by scanning each ray at about this number of points, and then halving.
 _SCAN_POINTS = 12
@@ -268,6 +268,8 @@ _BASIN_TRAJECTORIES = 600
 _BASIN_INCREMENT_SHARE = 0.01
 # They are given up after this number of increments, which is about a lap around the domain.
 _MAX_BASIN_INCREMENTS = 800
+# The test whether one has arrived costs more than an increment, so it comes only once in this number of them.
+_INCREMENTS_PER_ARRIVAL_TEST = 10
 
 
 class Sampler:
@@ -531,11 +533,12 @@ class Sampler:
             with np.errstate(all="ignore"):
                 return _BASIN_INCREMENT_SHARE * field / np.linalg.norm(field / half_widths, axis=0)
 
-        for _ in range(_MAX_BASIN_INCREMENTS):
+        for count in range(_MAX_BASIN_INCREMENTS):
             z = z + increment(z + increment(z) / 2)
-            is_in_domain = sampling.inside(z, self.domain_in_z)
-            arrives[moving] = is_in_domain & has_arrived(z)
-            goes_on = is_in_domain & ~arrives[moving]
+            goes_on = sampling.inside(z, self.domain_in_z)
+            if count % _INCREMENTS_PER_ARRIVAL_TEST == 0:
+                arrives[moving] = goes_on & has_arrived(z)
+                goes_on &= ~arrives[moving]
             z, moving = z[:, goes_on], moving[goes_on]
             if not moving.size:
                 break

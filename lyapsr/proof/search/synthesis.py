@@ -33,7 +33,7 @@ from ...core import sampling
 from ...core.budget import Budget
 from ...core.checks import Array, Interval
 from ...core.expressions import numeric
-from ...core.tolerances import NUMERICAL_FLOOR, ROUNDING_ERROR, SMALLEST_MAGNITUDE
+from ...core.tolerances import ROUNDING_ERROR, SMALLEST_MAGNITUDE
 from ..check.equilibrium import lyapunov_matrix
 from ..check.taylor import QuadraticForm
 from . import ties
@@ -550,6 +550,8 @@ _INSIDE_SAMPLES = 40
 _MAX_TEST_POINTS = 300
 # Cutting planes close in slowly, so they get this number of rounds.
 _MAX_CUTTING_ROUNDS = 60
+# The rounds end early once the slack is below this, which would leave the proof no room.
+_MIN_MATRIX_SLACK = 1e-4
 # Each round adds this number of them.
 _EIGENVECTORS_PER_ROUND = 60
 # They come from this number of the least eigenvalues at each point.
@@ -564,6 +566,8 @@ _ELLIPSOID_BOX_FACTOR = 1.1
 _BOX_ENLARGEMENT_FACTOR = 1.08
 # That is done at most this number of times.
 _MAX_BOX_ENLARGEMENTS = 4
+# V is rounded to the fewest digits that keep M positive definite, and to at most this number.
+_MAX_DIGITS_FOR_MATRIX = 8
 # Dropping terms must keep this share of the slack, since M is only tested at some points.
 _KEPT_MATRIX_SLACK_SHARE = 0.65
 
@@ -615,7 +619,7 @@ class MatrixSearch:
         program.require(*self._cuts(coefficients), coefficients)
         # The region of each solution may need a larger box, on which the program is solved again.
         for _ in range(_MAX_BOX_ENLARGEMENTS):
-            coefficients, slack = program.solve(min_slack=NUMERICAL_FLOOR, max_rounds=_MAX_CUTTING_ROUNDS)
+            coefficients, slack = program.solve(min_slack=_MIN_MATRIX_SLACK, max_rounds=_MAX_CUTTING_ROUNDS)
             if slack <= 0 or search.budget.tell("Searching for V"):
                 return None
             needed, present = self._needed_half_widths(coefficients, at_points), self._half_widths
@@ -640,7 +644,7 @@ class MatrixSearch:
         template = self.search.template
         at_points = np.nan_to_num(template.values(self.term_set, points))
         unrounded = self._least_eigenvalue(candidate.with_terms(self.term_set).coefficients, at_points)
-        for digits in range(1, ENOUGH_DIGITS_OF_V + 1):
+        for digits in range(1, _MAX_DIGITS_FOR_MATRIX + 1):
             short = template.rounded(candidate.term_indices, candidate.coefficients, digits)
             in_all_terms = replace(candidate, coefficients=short).with_terms(self.term_set).coefficients
             if self._least_eigenvalue(in_all_terms, at_points) > DECAY_SHARE_AFTER_ROUNDING * unrounded:
