@@ -23,10 +23,9 @@ from .core.budget import Budget, Callback
 from .core.checks import Array, Box, PerState, one_of, positive_number, whole_number
 from .core.dynamics import support_of
 from .core.expressions import to_text
-from .core.tolerances import SAMPLES_PER_BOX
 from .errors import InfeasibleError, InputError, SolverError
 from .miqcp.program import DEFAULT_EXCLUSION_RADIUS, Program
-from .miqcp.task import NEAR_EQUILIBRIUM_IN_EXTENTS, BasisFunctions, ProgramTask, prepare
+from .miqcp.task import BasisFunctions, ProgramTask, prepare
 from .model import Model
 from .model.from_miqcp import solved_model, verdict_on, with_verdict
 from .proof.check.conditions import Status
@@ -48,6 +47,10 @@ _POSITIVE_POINTS = 200
 _INNER_POINT_SHARE = 0.25
 # This number of counterexamples joins the prover's. Each may save a round, but more would lie close together.
 _EXTRA_COUNTEREXAMPLES = 4
+# They are sought among this number of random points of the box.
+_SCANNED_POINTS = 2048
+# Nearer to the equilibrium than this, floats cannot tell the terms apart, so no counterexample lies there.
+_MIN_DISTANCE_IN_EXTENTS = 1e-4
 # A V that only just passes at the new points would fail beside them, round after round. So there it
 # must decay at this share of its median decay rate.
 _DECAY_MARGIN_SHARE = 0.02
@@ -288,7 +291,7 @@ def _spread_counterexamples(
     """
     offset = first - basis.equilibrium
     # If it is too near the equilibrium, it moves outwards. The same ray fails a little further out too.
-    factor = max(1.0, NEAR_EQUILIBRIUM_IN_EXTENTS / np.abs(offset / basis.extent).max())
+    factor = max(1.0, _MIN_DISTANCE_IN_EXTENTS / np.abs(offset / basis.extent).max())
     chosen = (basis.equilibrium + offset * factor)[None]
     points = basis.usable(_scattered_points(box))
     signs_only = replace(program, min_growth=0, min_decay=0)  # It asks just for V ≥ 0 and V̇ ≤ 0.
@@ -302,4 +305,4 @@ def _spread_counterexamples(
 def _scattered_points(box: Box) -> Array:
     """Return points that are spread over the box at random, and are the same in every round."""
     low, high = np.array(box).T
-    return np.random.default_rng(0).uniform(low, high, (SAMPLES_PER_BOX, len(box)))
+    return np.random.default_rng(0).uniform(low, high, (_SCANNED_POINTS, len(box)))

@@ -40,7 +40,7 @@ from ..core.checks import Array, Indices, Interval
 from ..core.dynamics import Support, support_of
 from ..core.linear_program import LinearRow
 from ..core.tolerances import NUMERICAL_FLOOR
-from .convex import MAX_LAZY_ROUNDS, best_field, best_lyapunov, bounds_on, cost_lower_bound, tightened_bounds
+from .convex import best_field, best_lyapunov, bounds_on, cost_lower_bound, tightened_bounds
 from .formulation import (
     CoefficientVariables,
     add_bilinear_decrease,
@@ -74,11 +74,15 @@ _MAX_PRODUCTS = 120
 _SECOND_TRY_NODES_FACTOR = 10
 # A longer V is tried early only where it could save at least the penalty of this number of terms of f.
 _WORTHWHILE_SAVING_IN_TERMS = 3
+# Of the supports of V that suit the regressed f, this number with the widest margins is polished into models.
+_POLISHED_SUPPORTS = 2
 
 # A bound need not be exact, so its linear programs get only this number of rounds of lazy constraints.
 _TIGHTENING_ROUNDS = 4
 # For the same reason, a search for a bound ends within this share of the variable's range.
 _TIGHTENING_GAP_SHARE = 0.01
+# It also ends after this number of nodes.
+_TIGHTENING_NODES = 40
 # Where the ranges of c keep more than this share of their width, those of v would stay wide too.
 _WIDE_RANGE_SHARE = 0.25
 
@@ -87,6 +91,8 @@ _WIDE_RANGE_SHARE = 0.25
 _MAX_VARIABLES_TIMES_RATIOS = 100
 # A range of ratios is shaved on a grid with this number of cells. A finer one costs more linear programs.
 _SHAVING_CELLS = 256
+# The attempt to refute a range of ratios is given up after this number of rounds of lazy constraints.
+_REFUTATION_ROUNDS = 30
 # A coefficient that stays above this share of its greatest magnitude can be the denominator of all ratios.
 _STEADY_DENOMINATOR_SHARE = 0.25
 
@@ -209,7 +215,7 @@ class BilinearSearch:
         # V's margin says how much faster it decreases along the regression's f than the program demands. It
         # is negative where V fails, and the V that fails least is likely to need little change of f.
         widest_first = sorted(candidates, key=lambda support: -candidates[support].margin)
-        for support in widest_first[:POLISHED_CANDIDATES]:
+        for support in widest_first[:_POLISHED_SUPPORTS]:
             incumbent.offer_support(support_of(self.regressed), candidates[support].v)
         if widest_first and self._length_bound(length) < incumbent.cutoff:
             offer_regression(incumbent, candidates[widest_first[0]].v, self.regressed)
@@ -454,7 +460,7 @@ class _BranchProblems:
             k = v.positions[index]
             bounding = _bounding_problem(problem, v.columns[index], sign)
             gap = _TIGHTENING_GAP_SHARE * (upper[k] - lower[k])
-            result = self.solver.run(bounding, gap=gap, nodes=QUICK_TRY_NODES)
+            result = self.solver.run(bounding, gap=gap, nodes=_TIGHTENING_NODES)
             if result.bound == math.inf:
                 return False
             side = lower if sign > 0 else upper
@@ -723,7 +729,7 @@ def no_lyapunov_function(program: Program, box: Array) -> bool:
 
     problem.separators.append(separate)
     # Any positive V makes this program feasible, so a verdict of infeasible is not believed.
-    return FEASIBILITY_TOLERANCE < cost_lower_bound(problem, MAX_LAZY_ROUNDS) < math.inf
+    return FEASIBILITY_TOLERANCE < cost_lower_bound(problem, _REFUTATION_ROUNDS) < math.inf
 
 
 def _conditioned_basis(program: Program, growth: Array, max_coefficient: float) -> Array:

@@ -29,14 +29,14 @@ from .formulation import CoefficientVariables, add_field, add_lyapunov, add_poin
 from .program import Program, SquaredLoss, breaks_equalities
 from .solvers import LYAPUNOV_CHOICE_NODES, SEPARATION_IN_TOLERANCES, Subproblem
 
-RIDGE_SHARE = 1e-8
-"""The ridge of least squares, as a share of the matrix's magnitude. It only settles what the loss cannot."""
+# The ridge of least squares, as a share of the matrix's magnitude. It only settles what the loss cannot.
+_RIDGE_SHARE = 1e-8
 
 # In rows that are scaled to about 1, (14) is kept by this much. That exceeds the tolerance of HiGHS, so that
-# the results pass the program's check, which has none.
+# the results pass the program's check, which allows only for rounding.
 _DECREASE_CLEARANCE = 2e-8
 # The limits on rounds and iterations are far above the usual need. They only end a stall.
-MAX_LAZY_ROUNDS = 300
+_MAX_LAZY_ROUNDS = 300
 _NNLS_ITERATIONS_PER_ROW = 30
 # The tolerances are tighter than those of the mixed-integer solvers, since these results are the final ones.
 _LINEAR_PROGRAM_OPTIONS = {
@@ -208,7 +208,7 @@ def _minimise(problem: Subproblem) -> Array | None:
     """Solve a subproblem without products on HiGHS. Returns its optimal point, or None."""
     linear = _linear_program(problem)
     linear.set_cost(np.array(problem.cost) * problem.cost_scale)
-    return linear.solve(_separator(problem), MAX_LAZY_ROUNDS)
+    return linear.solve(_separator(problem), _MAX_LAZY_ROUNDS)
 
 
 def _linear_program(problem: Subproblem) -> LazyLinearProgram:
@@ -296,7 +296,7 @@ def _least_squares(
 
     if basis.shape[1]:  # Otherwise the equalities and the bounds leave no choice.
         matrix = loss.matrix @ basis
-        ridge = RIDGE_SHARE * (np.abs(matrix).max() or 1.0) * np.eye(basis.shape[1])
+        ridge = _RIDGE_SHARE * (np.abs(matrix).max() or 1.0) * np.eye(basis.shape[1])
         q, r = np.linalg.qr(np.vstack([matrix, ridge]))
         # c becomes the unconstrained optimum, and a move of -whitened @ z from there raises the loss by |z|².
         whitened = solve_triangular(r, basis.T, trans="T").T

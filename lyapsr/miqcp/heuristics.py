@@ -25,7 +25,6 @@ from ..core.checks import Array
 from ..core.dynamics import Support, support_of
 from ..core.tolerances import LAST_DIGITS_ERROR, ROUNDING_ERROR
 from .convex import (
-    RIDGE_SHARE,
     LyapunovCandidate,
     add_decrease_in_c,
     best_field,
@@ -64,8 +63,12 @@ _TRUST_REGION_SHRINK_FACTOR = 4
 
 # Supports up to this length are fitted even when the time is up: that is quick, and some model must return.
 _QUICK_FIT_TERMS = 50
+# Of the ever shorter f that suit one V, this number of the cheapest is polished.
+_POLISHED_FIELDS = 2
 # Stepwise regression treats f = 0 at the equilibrium as one more sample, heavier than any by this factor.
 _EQUALITY_WEIGHT_FACTOR = 1e3
+# Backward elimination adds a ridge of this share of the matrix's magnitude, to settle dependent columns.
+_ELIMINATION_RIDGE_SHARE = 1e-10
 
 # The local search must stay quick beside the exact one, so it expands only this number of supports.
 _EXPANDED_SUPPORTS = 10
@@ -294,7 +297,7 @@ def offer_field_for(incumbent: Incumbent, v: Array, must_stop: Callable[[], bool
     program = incumbent.program
     fields = _shrinking_field(program, v, must_stop)
     allowed = [c for c in fields if np.count_nonzero(c) <= program.field_term_limit]
-    for c in sorted(allowed, key=program.field_cost)[:POLISHED_CANDIDATES]:
+    for c in sorted(allowed, key=program.field_cost)[:_POLISHED_FIELDS]:
         incumbent.offer_support(support_of(c), v)
 
 
@@ -341,7 +344,7 @@ def stepwise_support(program: Program, must_stop: Callable[[], bool]) -> Support
     # Go from short to long, since long supports are slow to fit and soon cost more in penalties alone.
     terms: list[int] = []
     least_cost = math.inf
-    for kept in reversed(list(backward_elimination(matrix[:, free], target, ridge=RIDGE_SHARE))):
+    for kept in reversed(list(backward_elimination(matrix[:, free], target, ridge=_ELIMINATION_RIDGE_SHARE))):
         trial = [free[k] for k in kept]
         if len(trial) > max_free_terms or program.term_penalty * len(trial) >= least_cost:
             break

@@ -188,7 +188,7 @@ class ProgramTask:
     def checked_box(self, box: PerState | None) -> Box:
         """Return the box on which V is to be verified, which must hold the equilibrium.
 
-        It is the user's, or else the least one around the equilibrium that holds the samples.
+        It is the user's, or else one that holds the samples and reaches a little past the equilibrium.
         """
         centre, padding = np.array(self.basis.equilibrium), _BOX_PADDING_IN_EXTENTS * self.basis.extent
         if box is None:

@@ -56,6 +56,8 @@ _MAX_TIED_SUPPORTS = 60
 _RAY_COUNT = 100
 # The samples may all lie far from the equilibrium, so each ray gets points at these shares of its length.
 _SHARES_OF_A_RAY = (0.25, 0.5, 0.75)
+# Two margins tie if they agree to this number of digits. Beyond that lies the solver's noise.
+_MARGIN_DIGITS = 7
 
 # These numbers of significant digits are tried in turn, so that the coefficients print as short as they can.
 _DIGITS_TO_TRY = (3, 4, 6, 8, 10, 12)
@@ -233,7 +235,7 @@ def _break_ties(
                 passing.append(found)
         if passing:
             # The margins are rounded, so that the solver's noise does not decide between equal ones.
-            widest = max(passing, key=lambda found: rounded(found.margin, FULL_DIGITS))
+            widest = max(passing, key=lambda found: rounded(found.margin, _MARGIN_DIGITS))
             return c, _round_lyapunov(conditions, c, widest.v)
     return c, _round_lyapunov(program, c, v)
 
