@@ -12,6 +12,7 @@ from typing import Any
 from .. import __version__
 from ..errors import InfeasibleError, InputError, LyapSRError, NotProvedError, NotStableError
 from .flags import EXIT_CODES, GROUPS, Exit, flag, with_flags
+from .notebooks import run_notebooks
 
 _EXAMPLES = """examples:
   lyapsr fit cooling.csv
@@ -31,10 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")  # A header can hold what the terminal cannot.
     arguments = parse_arguments(sys.argv[1:] if argv is None else argv)
     try:
-        from .commands import run_fit, run_notebooks, run_verify
-
-        run = {"fit": run_fit, "verify": run_verify, "notebooks": run_notebooks}[arguments.command]
-        code = run(arguments)
+        code = _run_command(arguments)
         sys.stdout.flush()
         return int(code)
     except LyapSRError as error:
@@ -53,6 +51,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OSError as error:
         print(f"lyapsr: {error}", file=sys.stderr)
         return Exit.BAD_INPUT
+
+
+def _run_command(arguments: argparse.Namespace) -> Exit:
+    """Run the command that the arguments name, and load the slow libraries only if it needs them."""
+    if arguments.command == "notebooks":
+        return run_notebooks(arguments)
+    from .commands import run_fit, run_verify
+
+    return run_fit(arguments) if arguments.command == "fit" else run_verify(arguments)
 
 
 def parse_arguments(words: Sequence[str]) -> argparse.Namespace:

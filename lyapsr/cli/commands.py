@@ -1,4 +1,4 @@
-"""The commands `lyapsr fit`, `lyapsr verify` and `lyapsr notebooks`. Each returns its exit code.
+"""The commands `lyapsr fit` and `lyapsr verify`. Each returns its exit code.
 
 `arguments` holds the flags of `flags.py`, whose groups have names in capitals. `given` picks those of a group
 that the user set, and `with_flags` rewords a message so that it names flags in place of Python's keywords.
@@ -22,7 +22,7 @@ from ..core.budget import Budget
 from ..core.data import Data
 from ..core.library import Library, polynomial
 from ..core.names import percentage
-from ..errors import InputError, LyapSRError, LyapSRWarning, NotProvedError, NotStableError, SolverError
+from ..errors import InputError, LyapSRWarning, NotProvedError, NotStableError, SolverError
 from ..io import storage, user_text
 from ..loops.loop import as_loop, with_dead_time_covered
 from ..model import Model, output_names, text_of
@@ -357,27 +357,3 @@ def run_verify(arguments: argparse.Namespace) -> Exit:
 
 
 # lyapsr notebooks
-
-
-def run_notebooks(arguments: argparse.Namespace) -> Exit:
-    """Copy each notebook and its data, unless the folder already has a file of that name."""
-    package = Path(__file__).parents[1]
-    # A wheel carries them inside the package. In a clone they lie beside it.
-    home = package / "notebooks" if (package / "notebooks").is_dir() else package.parent / "notebooks"
-    sources = sorted([*home.glob("*.ipynb"), *home.glob("*.csv")])
-    if not sources:
-        raise LyapSRError("This installation holds no notebooks. Install lyapsr again.")
-    if arguments.folder.exists() and not arguments.folder.is_dir():
-        raise InputError(f"{arguments.folder} is a file. Name a folder.")
-    arguments.folder.mkdir(parents=True, exist_ok=True)
-    for source in sources:
-        target = arguments.folder / source.name
-        try:
-            with target.open("xb") as file:
-                file.write(source.read_bytes())
-        except FileExistsError:
-            print(f"Kept your {target}")
-        else:
-            print(f"Copied {target}")
-    print(f"To open them, with lyapsr's notebooks extra installed: jupyter lab {arguments.folder}")
-    return Exit.OK

@@ -125,6 +125,13 @@ def test_notebooks_overwrites_nothing(capsys):
     assert "Kept your" in capsys.readouterr().out
 
 
+def test_notebooks_does_not_wait_for_sympy():
+    script = "import sys; from lyapsr.cli import main; main(['notebooks', 'new']); print(*sys.modules)"
+    output = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    assert "Copied" in output
+    assert "sympy" not in output.split()
+
+
 def test_the_real_program_on_an_ascii_terminal():
     command = [sys.executable, "-m", "lyapsr", "fit", record("a.csv", np.exp(-T), "t,θ (°)")]
     done = subprocess.run(
