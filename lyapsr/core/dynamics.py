@@ -27,7 +27,7 @@ from .expressions import compiled, numeric, numeric_jacobian, with_numbers
 from .library import combine
 from .names import unused
 from .symbolic import States, apply, jacobian, substitute
-from .tolerances import MAX_CACHED_EXPRESSIONS, ROUNDING_ERROR
+from .tolerances import MAX_CACHED_EXPRESSIONS
 
 Symbols = tuple[sympy.Symbol, ...]
 Support = tuple[int, ...]
@@ -35,6 +35,8 @@ Support = tuple[int, ...]
 
 NO_PARAMETERS: Array = np.empty(0)
 """The vector p of a model whose equations hold all of their numbers."""
+# A state within this share of its scale of a switching surface is on it. That is finer than any simulation.
+_ON_SURFACE_SHARE = 1e-11
 # Added to a divisor or to a matrix, this avoids a division by zero, and changes no other result.
 _NEGLIGIBLE = 1e-100
 NO_WIDTH = _NEGLIGIBLE
@@ -556,7 +558,7 @@ class VectorField:
         modes = self.modes_by_sign(x)
         if not len(self.switches):
             return modes
-        tolerances = ROUNDING_ERROR * np.abs(self._normals(x)) @ scale
+        tolerances = _ON_SURFACE_SHARE * np.abs(self._normals(x)) @ scale
         is_on_surface = np.abs(self._surface_values(x)[self.switches]) <= tolerances.T
         # Such a state is treated as if it had just arrived from the positive side.
         modes[self.switches] = np.where(is_on_surface, 1.0, modes[self.switches])

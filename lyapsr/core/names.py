@@ -173,5 +173,5 @@ def _bracketed(unit: str) -> str:
 
 def percentage(error: float) -> str:
     """Return a relative error with two digits, such as "1.2%". Beyond 100% its value says nothing more."""
-    share = rounded(error, digits=2)
-    return f"{100 * share:.2g}%" if share < 1 else "over 100%"
+    percent = rounded(100 * error, digits=2)
+    return f"{percent:.2g}%" if percent < 100 else "over 100%"

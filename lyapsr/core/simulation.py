@@ -48,7 +48,7 @@ _EXTRA_STEPS_PER_SAMPLE = 20
 _EDGE_OVERSHOOT_IN_TOLERANCES = 1e3
 # The first state times this ratio is a start next to it, which moves even if the first is an equilibrium.
 _NEARBY_START_RATIO = 1.001
-# A state is at rest if it has not changed in this number of steps, which is far more than a turn takes.
+# A state is at rest if it has hardly changed in this number of steps, which is far more than a turn takes.
 _STEPS_BETWEEN_REST_CHECKS = 1_000
 
 # Inputs with up to this number of knots are cheap for SciPy, and then nothing needs to be compiled.

@@ -26,15 +26,12 @@ from ..core.dynamics import NO_PARAMETERS, Dynamics
 from ..core.exact_numbers import decimal, in_decimals, rounded
 from ..core.expressions import numeric, point_text, to_text
 from ..core.parsing import parse
-from ..core.tolerances import DIFFERENCE_INCREMENT
+from ..core.simulation import simulate
+from ..core.tolerances import DIFFERENCE_INCREMENT, NUMERICAL_FLOOR
 from ..errors import InputError, LyapSRWarning, NotProvedError
 from ..model import Model, fitted_extent, proved_region, simulator_of
 from ..model.claims import sentence_for
-from ..model.linearisation import (
-    SETTLING_TIME_IN_TIME_CONSTANTS,
-    EquilibriumFinder,
-    simulate_settling,
-)
+from ..model.linearisation import EquilibriumFinder
 from ..model.model import delayed_dynamics_of, without_region
 from ..proof.attraction import REGION_TIME_LIMIT_IN_SECONDS, region_of_attraction
 from ..proof.check.claim_text import read_uncertain_ranges
@@ -441,6 +438,10 @@ def _with_new_region(loop: Loop, region: Region) -> Loop:
 
 # A step response is simulated at this number of times, which is enough to find its overshoot.
 _STEP_RESPONSE_SAMPLES = 100
+# A response is simulated for this time, in which its slowest mode decays to about a billionth.
+_SETTLING_TIME_IN_TIME_CONSTANTS = 20
+# One that takes the integrator more steps than this is taken not to settle, which bounds the wait.
+_MAX_SETTLING_STEPS = 10_000
 # It has come back if each state ends within this share of its greatest distance from the equilibrium. That
 # leaves room for friction, and for a mode that is slower than the linearisation's.
 _RETURNED_SHARE = 0.2
@@ -500,11 +501,17 @@ class _OperatingPoint:
         decay_rates = -_poles(self.dynamics, equilibrium, self.inputs).real
         slowest = min(decay_rates[decay_rates > 0], default=self.tracking_pole)
         # The cube crowds the times towards the start, where the fast modes move.
-        t = SETTLING_TIME_IN_TIME_CONSTANTS / slowest * np.linspace(0, 1, _STEP_RESPONSE_SAMPLES) ** 3
+        t = _SETTLING_TIME_IN_TIME_CONSTANTS / slowest * np.linspace(0, 1, _STEP_RESPONSE_SAMPLES) ** 3
         undriven, responses = self.dynamics.fixed(NO_PARAMETERS, self.inputs), []
         for start in self._starts(equilibrium):
             for share in _START_SHARES:
-                x, failure = simulate_settling(undriven, start + (1 - share) * (equilibrium - start), t)
+                x, failure = simulate(
+                    undriven,
+                    start + (1 - share) * (equilibrium - start),
+                    t,
+                    tolerance=NUMERICAL_FLOOR,
+                    max_steps=_MAX_SETTLING_STEPS,
+                )
                 if failure is None and _comes_back(x, equilibrium):
                     responses.append(x)
                     break

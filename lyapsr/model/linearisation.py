@@ -20,7 +20,7 @@ from ..core.dynamics import NO_PARAMETERS, ClampedFunction, Dynamics
 from ..core.exact_numbers import decimal, exact, rounded
 from ..core.expressions import numeric, numeric_jacobian, point_text
 from ..core.names import unused
-from ..core.simulation import Failure, simulate
+from ..core.simulation import simulate
 from ..core.symbolic import ELEMENTARY_FUNCTIONS, EXTREMA, States, substitute
 from ..core.tolerances import LAST_DIGITS_ERROR, NUMERICAL_FLOOR, ROUNDING_ERROR
 from ..errors import InputError, LyapSRWarning
@@ -34,10 +34,9 @@ if TYPE_CHECKING:
 _EQUILIBRIUM_DIGITS = 13
 # The inputs move to their new values in this number of equal increments, each a short way for Newton.
 _CONTINUATION_INCREMENTS = 8
-# After this time, the slowest mode of a stable model has decayed to about a billionth.
-SETTLING_TIME_IN_TIME_CONSTANTS = 20
-# A model that takes the integrator more steps than this to settle is taken not to, which bounds the wait.
-_MAX_SETTLING_STEPS = 10_000
+# Where Newton's method fails, the model is first simulated for this multiple of 1 / |slowest pole|. That is
+# long, since a lightly damped mode decays far more slowly than it turns.
+_SIMULATED_TIME_IN_SLOWEST_RADIANS = 50
 
 
 class EquilibriumFinder:
@@ -72,9 +71,9 @@ class EquilibriumFinder:
             return x
         A = self._finite_slopes(guess, u)[:, : len(guess)]
         slowest_pole = min((abs(pole) for pole in np.linalg.eigvals(A) if pole != 0), default=1.0)
-        duration = SETTLING_TIME_IN_TIME_CONSTANTS / slowest_pole
+        duration = _SIMULATED_TIME_IN_SLOWEST_RADIANS / slowest_pole
         undriven = self._dynamics.fixed(NO_PARAMETERS, u)
-        trajectory, failure = simulate_settling(undriven, guess, np.array([0.0, duration]))
+        trajectory, failure = simulate(undriven, guess, np.array([0.0, duration]), tolerance=NUMERICAL_FLOOR)
         return None if failure else self.by_newton(trajectory[-1], u)
 
     def by_continuation(self, x: Array, old_u: Array, u: Array) -> Array:
@@ -100,11 +99,6 @@ class EquilibriumFinder:
     def _finite_slopes(self, x: Array, u: Array) -> Array:
         """The Jacobian of f by x and u, with zero for a slope that does not exist, as at a root's edge."""
         return np.nan_to_num(self._jacobian(np.append(x, u)), posinf=0.0, neginf=0.0)
-
-
-def simulate_settling(dynamics: Dynamics, x0: Array, t: Array) -> tuple[Array, Failure | None]:
-    """Simulate roughly and with a limit on the effort, which is enough to see where the motion goes."""
-    return simulate(dynamics, x0, t, tolerance=NUMERICAL_FLOOR, max_steps=_MAX_SETTLING_STEPS)
 
 
 def updated_equilibrium(

@@ -25,12 +25,14 @@ from ..core.parsing import parse
 from ..core.sampling import kronecker
 from ..core.simulation import InputSchedule
 from ..core.symbolic import Extremum, jacobian, substitute
-from ..core.tolerances import DEFAULT_CONFIDENCE, NUMERICAL_FLOOR, ROUNDING_ERROR, SAMPLES_PER_BOX
+from ..core.tolerances import DEFAULT_CONFIDENCE, NUMERICAL_FLOOR, ROUNDING_ERROR
 from ..errors import InputError
 from ..report import Covariance
 from .prediction import Response, Simulator
 
 _EQUATIONS_CHANGED = "The model's equations were changed, so its covariance is not theirs. Fit it again."
+# To notice such a change, f is compared with the covariance's equations at this number of points.
+_COMPARISON_POINTS = 32
 
 
 @dataclass(frozen=True)
@@ -166,7 +168,7 @@ def _agrees_with_model(uncertain: UncertainModel, simulator: Simulator) -> bool:
     if len(ranges) != len(own.variables):
         ranges = [(0.0, 1.0)] * len(own.variables)  # The report lacks the extent, and any box will do.
     low, high = np.transpose(ranges)[:, :, None]
-    points = kronecker((low, high), SAMPLES_PER_BOX).T  # spread evenly over that box
+    points = kronecker((low, high), _COMPARISON_POINTS).T  # spread evenly over that box
     f_and_outputs = numeric((*general.f, *general.outputs), (*general.variables, *general.parameters))
 
     def values_with(p: Array) -> Array:

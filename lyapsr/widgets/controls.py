@@ -15,7 +15,7 @@ from ..core.exact_numbers import rounded
 Choices = Sequence[object] | Mapping[str, object]
 """The values that a control offers, or a mapping from the words that it shows to those values."""
 
-# A slider over a range of the user's numbers has at most this number of notches.
+# A slider over a range of the user's numbers has about this number of notches at most.
 MAX_NOTCHES = 20
 # A slider's increments leave errors, as in 0.30000000000000004, which rounding to these digits removes.
 _SLIDER_DIGITS = 12

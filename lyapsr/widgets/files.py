@@ -660,7 +660,7 @@ def _column_title(table: Table, position: int) -> str:
 
 
 def _cell_for_display(cell: object) -> str:
-    """A cell as it is shown. A missing number is blank, and ten digits show a time stamp in full."""
+    """A cell as it is shown. A missing number is blank, and ten digits show a time stamp to the second."""
     if isinstance(cell, float | np.floating):
         return "" if np.isnan(cell) else f"{cell:.10g}"
     return truncated(str(cell), _MAX_CELL_CHARACTERS)

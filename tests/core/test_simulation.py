@@ -127,3 +127,9 @@ def test_a_start_at_an_equilibrium_takes_few_steps():
         states, failure = simulate(dynamics, start, t, tolerance=1e-4, max_steps=900)
         assert failure is None
         np.testing.assert_allclose(states[-1], start, atol=1e-4)
+
+
+def test_a_state_just_beside_a_surface_reaches_it_despite_a_large_offset():
+    dynamics = Dynamics((x, v), (-sympy.sign(x - v), sympy.S.Zero))
+    trajectory, _ = simulate(dynamics, np.array([1e6 + 0.001, 1e6]), np.array([0.0, 1.0]))
+    assert trajectory[-1, 0] - trajectory[-1, 1] == pytest.approx(0, abs=1e-5)

@@ -6,8 +6,10 @@ from dataclasses import replace
 import control
 import numpy as np
 import pytest
+import sympy
 
-from lyapsr import InputError, LyapSRWarning
+from lyapsr import InputError, LyapSRWarning, Model
+from lyapsr.report import Report
 from tests.written_plants import tanks_model
 
 PLANT = tanks_model()
@@ -57,3 +59,17 @@ def test_a_missing_python_control_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "control", None)
     with pytest.raises(ImportError, match="`control` extra"):
         PLANT.to_control()
+
+
+@pytest.mark.parametrize("fast_stiffness", [None, 1e4])
+def test_a_lightly_damped_plant_is_linearised_past_a_fold(fast_stiffness):
+    x, y, v, u = sympy.symbols("x y v u")
+    if fast_stiffness:
+        states, f = (x, y, v), (u + x - x**3, v, fast_stiffness * (x - y) - v / 10)
+    else:
+        states, f = (x, v), (v, u + x - x**3 - 0.02 * v)
+    at_rest = (*[-1.0] * (len(states) - 1), 0.0)
+    report = Report(method="fit", status="converged", input_means=(0.0,))
+    model = Model(states=states, f=f, V=None, equilibrium=at_rest, region=None, report=report, inputs=(u,))
+    upper_branch = max(np.roots([-1, 0, 1, 2]).real)
+    assert model.linearize(2.0).A[:, 0].min() == pytest.approx(1 - 3 * upper_branch**2)

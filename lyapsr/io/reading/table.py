@@ -38,7 +38,7 @@ _MAX_LISTED_ROWS = 3
 BYTES_PER_NUMBER = np.dtype(float).itemsize  # Every value becomes a float, however the file stores it.
 _MAX_CELLS = MAX_FILE_BYTES // BYTES_PER_NUMBER  # They fill as much memory as the largest file.
 _MAX_VALUE_CHARACTERS = 400  # The largest float has 309 digits. Longer cells would only slow the patterns.
-PROBED_ROW_COUNT = 500  # This number of rows is enough to show how a table is written.
+_PROBED_ROW_COUNT = 500  # This number of rows is enough to show how a table is written.
 _SCPI_NON_VALUES = (9.9e37, 9.91e37)  # What instruments write for an overload, and for no reading.
 
 _MISSING_CELL = re.compile(
@@ -332,7 +332,7 @@ def numbered(word: str, numbers: Sequence[int] | NDArray[np.int64]) -> str:
 
 def probed_rows(rows: Sequence[_AnyRow] | np.ndarray) -> Sequence[_AnyRow]:
     """A few hundred of the rows, evenly spread, which are enough to see how all are written."""
-    return list(rows[:: len(rows) // PROBED_ROW_COUNT + 1])
+    return list(rows[:: len(rows) // _PROBED_ROW_COUNT + 1])
 
 
 # Single cells

@@ -31,7 +31,6 @@ from .labels import (
     words_of,
 )
 from .table import (
-    PROBED_ROW_COUNT,
     TIMESTAMP,
     CellKind,
     Column,
@@ -67,6 +66,7 @@ STEP_TOLERANCE_SHARE = 0.1
 MIN_SHARE_OF_REGULAR_STEPS = 0.75  # Restarts, slips and lost rows make up the others.
 _READING_ERROR_IN_ULPS = 8  # A few operations on a reading lose up to this many units in its last place.
 _MAX_DECIMALS_OF_SECONDS = 15  # Down to femtoseconds, which is finer than any instrument's clock.
+_PROBED_TIMESTAMPS = 50  # This number of a column's first cells show how its timestamps are written.
 
 _NUMERIC_DATE = re.compile(r"([0-9]{1,4})([-/.]) ?([0-9]{1,2})\2 ?([0-9]{4}|[0-9]{1,2})\.?")
 TIME_REMEDY = "Choose the time column with time=, or give the time between samples with step=."
@@ -343,7 +343,7 @@ def date_and_clock(table: Table, position: int) -> list[int]:
 
 def _has_date_and_clock(column: Column) -> tuple[bool, bool]:
     """Two answers: whether a column's timestamps have a date, and whether they have a clock reading."""
-    texts = [cell_text(cell) for cell in column.cells[:PROBED_ROW_COUNT] if isinstance(cell, str)]
+    texts = [cell_text(cell) for cell in column.cells[:_PROBED_TIMESTAMPS] if isinstance(cell, str)]
     stamps = [stamp for text in texts if (stamp := TIMESTAMP.fullmatch(text))]
     has_date = any(stamp["date"] for stamp in stamps)
     # A spreadsheet adds 00:00:00 to a plain date.
@@ -413,7 +413,7 @@ def _unit_of_short_readings(label: str, texts: list[str], options: ReadOptions) 
         return options.time_unit
     if "h:mm" in caseless(label):
         return "min"
-    if "m:ss" in caseless(label) or any("." in text for text in texts[:PROBED_ROW_COUNT]):
+    if "m:ss" in caseless(label) or any("." in text for text in texts[:_PROBED_TIMESTAMPS]):
         return "s"
     return None
 
