@@ -354,6 +354,3 @@ def run_verify(arguments: argparse.Namespace) -> Exit:
         sides = inequalities(model.states, box)
         print(f"The region is {'proved' if holds_box(region, box) else 'not shown'} to hold {sides}.")
     return Exit.OK
-
-
-# lyapsr notebooks

@@ -53,7 +53,7 @@ _FORECAST_COST_SHARE = 0.4
 # An offset, which no forecast can see, starts at this share of its signal's scale.
 _INITIAL_OFFSET_SHARE = 0.1
 # A shift in time between signals starts with a deviation of one step, divided by this.
-_STEP_IN_INITIAL_SKEWS = 10
+_INITIAL_SKEW_DIVISOR = 10
 
 _Disturbances = tuple[Disturbance, ...]
 
@@ -208,7 +208,7 @@ def try_skew(best: Candidate, task: SearchTask) -> Iterator[Structure]:
     structure = best.structure
     record = structure.record
     if record.signal_count > 1 and task.is_first_time(("skew", structure.model_set)):
-        deviation = record.step / _STEP_IN_INITIAL_SKEWS
+        deviation = record.step / _INITIAL_SKEW_DIVISOR
         skews = [Skew(signal, deviation**2) for signal in range(1, record.signal_count)]
         yield structure.with_changes(disturbances=(*structure.disturbances, *skews))
 
