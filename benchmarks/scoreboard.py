@@ -380,6 +380,7 @@ the battery.
 `tests/reference/random_plants.py` draws each plant with its constants, units and time scale. A record has
 300 to 1,000 samples, noise of 0.5 to 3% of the signal's deviation, and up to two flaws. A record with two
 flaws counts under both. The seeds of this page are kept apart from those used in development.
+Rounding can decide a close choice in the search, so a count may differ a little between processors.
 
 A model is right if it has the true number of states, settles or integrates as the plant does, and follows the
 true response to a new input, or from a new start, within 10% of that response's standard deviation (RMS).
