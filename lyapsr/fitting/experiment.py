@@ -36,7 +36,7 @@ MIN_SHARE_IN_COMBINATION = 0.1
 # Each end of an input's range moves outwards by up to twice this share of its width, to a short decimal.
 _INPUT_RANGE_PADDING_SHARE = 2e-3
 # An end that is short already must stay within reach of the padded one, however that is rounded.
-_REACH_IN_PADDINGS = 1.001
+_ROUNDING_TOLERANCE_IN_PADDINGS = 1.001
 
 
 def require_excitation(data: Data) -> None:
@@ -83,8 +83,11 @@ def recorded_input_ranges(data: Data) -> dict[str, tuple[float, float]]:
     for name, values in _inputs_by_name(data).items():
         low, high = float(np.nanmin(values)), float(np.nanmax(values))
         padding = _INPUT_RANGE_PADDING_SHARE * (high - low)
-        reach = _REACH_IN_PADDINGS * padding
-        ranges[name] = (min(low, shortest(low - padding, reach)), max(high, shortest(high + padding, reach)))
+        tolerance = _ROUNDING_TOLERANCE_IN_PADDINGS * padding
+        ranges[name] = (
+            min(low, shortest(low - padding, tolerance)),
+            max(high, shortest(high + padding, tolerance)),
+        )
     return ranges
 
 

@@ -125,8 +125,8 @@ def released_from_rest(model: Dynamics, y: Array, extent: Array | None) -> Array
     guess = np.ones(len(model.states)) if extent is None else _typical_state(extent)
     [state] = states_from_outputs(model, NO_PARAMETERS, at_rest, guess, units=np.ones(at_rest.shape[1]))
     typical_output = np.abs(model.observe(guess)).max()
-    allowed = _MAX_OUTPUT_ERROR_SHARE * (np.abs(y) + typical_output)
-    if not np.all(np.abs(model.observe(state) - y) <= allowed):
+    error_near_zero = _MAX_OUTPUT_ERROR_SHARE * typical_output
+    if not np.allclose(model.observe(state), y, rtol=_MAX_OUTPUT_ERROR_SHARE, atol=error_near_zero):
         raise InputError(f"No state at rest gives the signals {y.tolist()}. Pass one number for each state.")
     # What rounding has left of a zero is cleared, since friction tells a tiny speed from none.
     return np.where(np.abs(state) < LAST_DIGITS_ERROR * np.abs(guess), 0.0, state)

@@ -131,12 +131,16 @@ class Record:
         """The time since the sample before. At the first sample of a segment it is the usual step."""
         return np.where(self.starts_segment, self.step, np.diff(self.t, prepend=0.0))
 
+    @property
+    def segment_of_sample(self) -> Indices:
+        """For each sample, the number of its segment, counted from 0."""
+        return np.cumsum(self.starts_segment) - 1
+
     @cached_property
     def elapsed(self) -> Array:
         """For each sample, the time since its segment began."""
         start_times = self.t[self.starts_segment]
-        segment_of_sample = np.cumsum(self.starts_segment) - 1
-        return self.t - start_times[segment_of_sample]
+        return self.t - start_times[self.segment_of_sample]
 
     @cached_property
     def duration(self) -> float:
@@ -249,9 +253,9 @@ class Record:
 
     def restricted_to(self, rows: Indices) -> "Record":
         """Return the record of these rows alone. Its scales, noise and frequency stay those of the whole."""
-        segment = np.cumsum(self.starts_segment)[rows]
+        segment = self.segment_of_sample[rows]
         columns = {name: getattr(self, name)[rows] for name in ("t", "y", "reading_counts", "smooth", "run")}
-        return replace(self, starts_segment=np.diff(segment, prepend=0) > 0, **columns)
+        return replace(self, starts_segment=np.diff(segment, prepend=-1) > 0, **columns)
 
     def excerpt(self, max_samples: int) -> "Record":
         """Return at most about `max_samples`, so that a fit is quick.

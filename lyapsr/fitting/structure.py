@@ -529,7 +529,7 @@ class Structure:
         if len(self.record.t) <= MAX_SEARCH_SAMPLES:
             return self
         rows = self.record.opening_rows(MAX_SEARCH_SAMPLES)
-        segments = np.unique(np.cumsum(self.record.starts_segment)[rows] - 1)
+        segments = np.unique(self.record.segment_of_sample[rows])
         return self.with_changes(
             record=self.record.restricted_to(rows),
             initial_states=self.initial_states[segments],

@@ -34,9 +34,9 @@ if TYPE_CHECKING:
 _EQUILIBRIUM_DIGITS = 13
 # The inputs move to their new values in this number of equal increments, each a short way for Newton.
 _CONTINUATION_INCREMENTS = 8
-# Where Newton's method fails, the model is first simulated for this multiple of 1 / |slowest pole|. That is
+# Where Newton's method fails, the model is first simulated for this time of its slowest mode. That is
 # long, since a lightly damped mode decays far more slowly than it turns.
-_SIMULATED_TIME_IN_SLOWEST_RADIANS = 50
+_SIMULATED_TIME_IN_RADIANS = 50
 
 
 class EquilibriumFinder:
@@ -71,7 +71,7 @@ class EquilibriumFinder:
             return x
         A = self._finite_slopes(guess, u)[:, : len(guess)]
         slowest_pole = min((abs(pole) for pole in np.linalg.eigvals(A) if pole != 0), default=1.0)
-        duration = _SIMULATED_TIME_IN_SLOWEST_RADIANS / slowest_pole
+        duration = _SIMULATED_TIME_IN_RADIANS / slowest_pole
         undriven = self._dynamics.fixed(NO_PARAMETERS, u)
         trajectory, failure = simulate(undriven, guess, np.array([0.0, duration]), tolerance=NUMERICAL_FLOOR)
         return None if failure else self.by_newton(trajectory[-1], u)

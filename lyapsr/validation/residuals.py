@@ -521,8 +521,7 @@ def _past_errors(record: Record, errors: Array, edges: Indices) -> Array:
 
     A window does not reach back beyond the start of its own segment.
     """
-    segment_of_sample = np.cumsum(record.starts_segment) - 1
-    segment_starts = np.flatnonzero(record.starts_segment)[segment_of_sample]
+    segment_starts = np.flatnonzero(record.starts_segment)[record.segment_of_sample]
     edge_indices = np.maximum(np.arange(len(errors))[:, None] - edges, segment_starts[:, None])
     sums_before = np.append(0.0, np.cumsum(errors))
     return -np.diff(sums_before[edge_indices], axis=1)

@@ -40,9 +40,8 @@ from ..selection import FinalFit
 SAME_POINT_IN_SCALES = 1e-3
 """Two states within this distance are the same point, which no plot would tell apart."""
 
-DIRECTION_COUNT = 240
-"""A shape around the equilibrium, such as a box or a motion, is sampled in this number of directions."""
-
+# The faces of a box are sampled in this number of directions from its middle.
+_DIRECTION_COUNT = 240
 # To limit the work, a model is followed from at most this number of runs, or of a box's corners.
 _MAX_TRAJECTORIES = 8
 # A run is followed past its end for this time, which is about 25 periods, or far more than a settling time.
@@ -184,7 +183,7 @@ def evenly_sampled(points: Array) -> Array:
     return points[:: math.ceil(len(points) / SAMPLES_PER_BOX)]
 
 
-def outermost(z: Array, direction_count: int = DIRECTION_COUNT) -> Indices:
+def outermost(z: Array, direction_count: int) -> Indices:
     """Return the rows of `z` that lie furthest out in some direction, and so outline all of the points."""
     return np.unique([np.argmax(z @ each) for each in sampling.directions(z.shape[1], direction_count).T])
 
@@ -498,8 +497,8 @@ class OperatingRange:
     @cached_property
     def surface(self) -> Array:
         """Points `(points, states)` all over the faces, on which it is measured how much a region holds."""
-        rays = sampling.directions(len(self.low), DIRECTION_COUNT)
-        shares = np.vstack([self._corners(DIRECTION_COUNT), 0.5 + (rays / np.abs(rays).max(axis=0)).T / 2])
+        rays = sampling.directions(len(self.low), _DIRECTION_COUNT)
+        shares = np.vstack([self._corners(_DIRECTION_COUNT), 0.5 + (rays / np.abs(rays).max(axis=0)).T / 2])
         return np.clip(self.low + shares * (self.high - self.low), self.low, self.high)
 
     def filled(self, count: int) -> Array:

@@ -34,7 +34,6 @@ from .sampler import MIN_INNER_LEVEL, CandidateV, levelled
 from .semidefinite import MAX_STATES_TO_SUBDIVIDE, grown_ellipsoid
 from .synthesis import (
     DECAY_SHARE_AFTER_ROUNDING,
-    ENOUGH_DIGITS_OF_V,
     MIN_FIRST_INNER_LEVEL,
     MatrixSearch,
     SampledSearch,
@@ -44,6 +43,8 @@ from .template import digit_share, energy_functions
 
 # Rounding V may distort an ellipsoid, or widen a target, by this factor.
 _MAX_DISTORTION_FACTOR = 1.02
+# A V that more digits than these would improve leaves its proof no room.
+_ENOUGH_DIGITS_OF_V = 7
 # Rounding a V from samples must keep this share of the region's volume.
 _KEPT_VOLUME_SHARE = 0.995
 # It must also keep this share of the candidate's slack, to leave the proof room.
@@ -132,7 +133,7 @@ class Certifier:
             if not 0 < level < np.inf:
                 continue
             short = replace(candidate, coefficients=coefficients / level, inner_level=inner_level / level)
-            if digits >= ENOUGH_DIGITS_OF_V:
+            if digits >= _ENOUGH_DIGITS_OF_V:
                 break
             if search.score(short, points) >= needed_score and self._keeps_target(short, unrounded):
                 break

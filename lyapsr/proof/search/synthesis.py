@@ -57,8 +57,6 @@ MENDING_ROUNDS = 3
 """This number of linear programs is enough to mend a V that is nearly right."""
 MIN_FIRST_INNER_LEVEL = 0.05
 """A first guess at the inner level is at least this, so that the samples around the inner set show it."""
-ENOUGH_DIGITS_OF_V = 7
-"""A V that more digits than these would improve leaves its proof no room."""
 DECAY_SHARE_AFTER_ROUNDING = 0.8
 """Rounding a V whose region was fitted to its decay must keep this share of that decay."""
 SMALL_BALL_RADIUS = 0.1
@@ -550,8 +548,6 @@ _INSIDE_SAMPLES = 40
 _MAX_TEST_POINTS = 300
 # Cutting planes close in slowly, so they get this number of rounds.
 _MAX_CUTTING_ROUNDS = 60
-# The rounds end early once the slack is below this, which would leave the proof no room.
-_MIN_MATRIX_SLACK = 1e-4
 # Each round adds this number of them.
 _EIGENVECTORS_PER_ROUND = 60
 # They come from this number of the least eigenvalues at each point.
@@ -562,6 +558,8 @@ _MIN_EXTENT_SHARE = 0.05
 _FIRST_BOX_FACTOR = 1.2
 # A box must be wider than the ellipsoid of V's quadratic part by this factor, for the proof of its faces.
 _ELLIPSOID_BOX_FACTOR = 1.1
+# The rounds end early once the slack is below this, which would leave the proof no room.
+_MIN_MATRIX_SLACK = 1e-4
 # A box that is too small is enlarged to this multiple of what V needs, since the next V will need more.
 _BOX_ENLARGEMENT_FACTOR = 1.08
 # That is done at most this number of times.
