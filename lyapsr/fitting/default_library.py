@@ -26,8 +26,8 @@ from ..core.library import Library, polynomial
 from ..core.names import unit_of
 from ..core.symbolic import Max, Min
 from ..core.tolerances import NUMERICAL_FLOOR
-from .likelihood import unit_columns
 from .record import MAX_DECAY_RATE_PER_STEP, Record
+from .regression import unit_columns
 from .structure import ModelSet, Parameter
 
 MAX_VARIABLES_FOR_CUBIC_PRODUCTS = 3

@@ -27,8 +27,9 @@ from ..core.checks import Array
 from ..core.dynamics import VectorField, edge_scales
 from ..core.tolerances import DIFFERENCE_INCREMENT, NUMERICAL_FLOOR
 from .disturbances import Disturbance, GrowingNoise, SensorNoise, UnknownInput
-from .likelihood import Diverged, FilterPass, Innovations, Regression, bounded_least_squares
+from .likelihood import Diverged, FilterPass, Innovations
 from .record import RESOLUTION_SHARE, Record, cached_while_alive
+from .regression import Regression, bounded_least_squares
 from .score import NEGLIGIBLE_GAIN, Candidate, likelihood_weight
 from .structure import GUIDING_PROCESS_NOISE_IN_SCALES, Structure, with_process_noise
 

@@ -22,9 +22,9 @@ from scipy.special import xlogy
 from ..core.checks import Array
 from ..core.dynamics import Support, VectorField
 from ..core.tolerances import ROUNDING_ERROR
-from .likelihood import Regression
 from .prior import SIGNIFICANCE_COST
 from .record import VISIBLE_SHARE, Record
+from .regression import Regression
 from .specification import SearchTask
 from .structure import Structure
 

@@ -35,9 +35,10 @@ from ..core.tolerances import SMALLEST_MAGNITUDE
 from ..fitting.disturbances import Disturbance, UnknownInput
 from ..fitting.estimation import estimate, with_better_initial_states
 from ..fitting.initial_state import state_guesses
-from ..fitting.likelihood import Diverged, FilterPass, Innovations, Regression, unit_columns
+from ..fitting.likelihood import Diverged, FilterPass, Innovations
 from ..fitting.moves.noise import add_loud_hum, change_disturbances, change_outliers, try_offsets
 from ..fitting.record import Record
+from ..fitting.regression import Regression, unit_columns
 from ..fitting.reporting.uncertainty import disturbances_of
 from ..fitting.score import Candidate, likelihood_weight
 from ..fitting.search import Search

@@ -15,8 +15,9 @@ from lyapsr.core.library import as_library
 from lyapsr.core.simulation import simulate
 from lyapsr.fitting.disturbances import ColouredNoise, Drift, Hum, Offset, ProcessNoise, SensorNoise
 from lyapsr.fitting.estimation import evaluate_structure
-from lyapsr.fitting.likelihood import FilterPass, SubsetCriterion, best_subsets
+from lyapsr.fitting.likelihood import FilterPass
 from lyapsr.fitting.preprocessing import bin_run, make_record
+from lyapsr.fitting.regression import SubsetCriterion, best_subsets
 from lyapsr.fitting.score import has_zero_prior
 from lyapsr.fitting.specification import SearchTask, Specification, empty_model_set
 from lyapsr.fitting.structure import Structure

@@ -16,7 +16,7 @@ import numpy as np
 
 from ..estimation import QUICK_ITERATIONS, estimate
 from ..experiment import FeedthroughCause, feedthrough_causes
-from ..likelihood import linearised_regression
+from ..regression import linearised_regression
 from ..score import RIVAL_SCORE_GAP, TYPICAL_TERM_COST, Candidate, likelihood_weight
 from ..specification import (
     SearchTask,

@@ -40,8 +40,9 @@ from ..disturbances import (
 )
 from ..estimation import estimate, follows_record
 from ..free_response import resting_level, settling, surely_free_spans, waits_or_brakes
-from ..likelihood import Diverged, FilterPass, Regression
+from ..likelihood import Diverged, FilterPass
 from ..record import MEDIAN_WINDOW_IN_SAMPLES, MIN_STRETCH_SAMPLES, RESOLUTION_SHARE, Record
+from ..regression import Regression
 from ..score import MAX_CONTENDERS, RIVAL_SCORE_GAP, TYPICAL_TERM_COST, Candidate
 from ..specification import SearchTask
 from ..structure import SMALL_PROCESS_NOISE_IN_SCALES, Structure, with_process_noise

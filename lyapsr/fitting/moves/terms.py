@@ -33,9 +33,9 @@ from ...core.library import polynomial
 from ...core.tolerances import ALL_DIGITS, NUMERICAL_FLOOR, ROUNDING_ERROR
 from ..default_library import MAX_VARIABLES_FOR_CUBIC_PRODUCTS, takes_both_signs
 from ..free_response import settling
-from ..likelihood import Regression, SubsetCriterion, best_subsets, linearised_regression
 from ..prior import degree
 from ..record import Record
+from ..regression import Regression, SubsetCriterion, best_subsets, linearised_regression
 from ..score import (
     MAX_CONTENDERS,
     RIVAL_SCORE_GAP,

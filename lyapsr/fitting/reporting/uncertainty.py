@@ -25,7 +25,8 @@ from ...core.tolerances import SMALLEST_MAGNITUDE
 from ...report import Covariance, Estimate, NoiseModel, NoisePart
 from ..disturbances import KINDS, Disturbance, SensorNoise, Skew, UnknownInput
 from ..experiment import MIN_SHARE_IN_COMBINATION
-from ..likelihood import Diverged, FilterPass, Innovations, Regression
+from ..likelihood import Diverged, FilterPass, Innovations
+from ..regression import Regression
 from ..score import Candidate
 from ..selection import SENSITIVITY_ERROR, FinalFit, covariance_root, parameter_magnitudes, regularised_design
 from ..structure import Structure

@@ -31,9 +31,9 @@ from ...miqcp.convex import best_field, best_lyapunov
 from ...miqcp.decomposition import solve_program
 from ...miqcp.program import ConstraintPoints, Program, SquaredLoss
 from ..estimation import estimate
-from ..likelihood import Regression
 from ..moves.terms import regression_on
 from ..prior import degree
+from ..regression import Regression
 from ..score import TYPICAL_TERM_COST, likelihood_weight
 from ..selection import MAX_RIVALS, FinalFit, Shortlist
 from .long_run import SAME_POINT_IN_SCALES, OperatingRange, evenly_sampled, outermost
